@@ -1,0 +1,1 @@
+"""Readers for users' files: studies, series and charging logs."""

@@ -1,0 +1,1 @@
+"""Forecasts: from what is known at the gate to weighted scenarios."""

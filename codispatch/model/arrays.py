@@ -1,0 +1,52 @@
+"""Array types, and tables whose columns are arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.float64]
+ComplexArray = NDArray[np.complex128]
+IntArray = NDArray[np.int64]
+BoolArray = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A table: every array field has one row per item on its first axis. Other fields are common to all rows."""
+
+    def _columns(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns().values())))
+
+    def take(self, rows: IntArray | BoolArray) -> Self:
+        return replace(self, **{name: column[rows] for name, column in self._columns().items()})
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Stack one or more tables."""
+        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._columns()}
+        return replace(parts[0], **columns)
+
+
+def sum_by(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
+    """Add up the rows of `values`, shape (N, ...), by group, into shape (groups, ...)."""
+    total = np.zeros((groups, *values.shape[1:]))
+    np.add.at(total, group, values)
+    return total
+
+
+def ratio(numerator: FloatArray, denominator: FloatArray, *, otherwise: float) -> FloatArray:
+    """Divide, giving `otherwise` where the denominator is zero."""
+    shape = np.broadcast_shapes(np.shape(numerator), np.shape(denominator))
+    return np.divide(numerator, denominator, out=np.full(shape, otherwise, dtype=float), where=denominator != 0)
+
+
+def find(keys: IntArray, wanted: IntArray) -> tuple[BoolArray, IntArray]:
+    """Which of `wanted` are among the sorted `keys`, and the positions in `keys` of those that are."""
+    found = np.isin(wanted, keys)
+    return found, np.searchsorted(keys, wanted[found])

@@ -1,0 +1,1 @@
+"""Simulated devices. Each kind is written once, as arrays over one or more devices."""

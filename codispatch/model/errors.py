@@ -1,0 +1,24 @@
+"""Errors that the user is meant to read. They cross process boundaries, so they hold nothing but text."""
+
+
+class CodispatchError(Exception):
+    """Base of every error that codispatch raises on purpose."""
+
+
+class InputError(CodispatchError):
+    """Faults in what the user gave us. Each names its place, its cause and the cure."""
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        return self.args
+
+    def __str__(self) -> str:
+        return "\n".join(self.faults)
+
+
+class SolveError(CodispatchError):
+    """No solver gave a usable answer."""
+
+
+class ClusterError(CodispatchError):
+    """Ray could not be reached, or an actor died or stopped answering."""

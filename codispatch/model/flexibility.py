@@ -1,0 +1,81 @@
+"""The convex offer of batteries and cars."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray, IntArray, Rows
+from codispatch.model.timeline import Timeline
+
+PLACEHOLDER = -1
+"""The `unit` of a car that is expected but is no real one."""
+
+
+def stored_kw(power_kw: FloatArray, efficiency: FloatArray, resistance_per_kw: FloatArray) -> FloatArray:
+    """The rate at which terminal power p changes the stored energy. Units are on the first axis.
+
+        stored = efficiency * max(p, 0) + min(p, 0) / efficiency - resistance * p**2
+
+    The last term is the virtual line of Stai et al. (2020), section 3, taken at nominal voltage.
+    """
+    power = power_kw.T
+    return (np.where(power > 0, power * efficiency, power / efficiency) - resistance_per_kw * power**2).T
+
+
+@dataclass(frozen=True, eq=False)
+class Flexibility(Rows):
+    """What N units can do over T steps. A unit is a battery, or one stay of one car.
+
+    Powers are at the terminals and energies at the end of each step. A car's energy counts from its arrival, and
+    outside its stay both of its power bounds are zero. The bounds can always be met, the due energy included, and
+    are tight: from any energy within them there is a way to go on.
+    """
+
+    step_h: float
+    unit: IntArray  # (N,) identifies the unit within its feeder
+    port: IntArray  # (N,) its bus, among those of the feeder that have controllable devices
+    energy_kwh: FloatArray  # (N,) at the start
+    power_min_kw: FloatArray  # (N, T)
+    power_max_kw: FloatArray  # (N, T)
+    energy_min_kwh: FloatArray  # (N, T)
+    energy_max_kwh: FloatArray  # (N, T)
+    energy_due_kwh: FloatArray  # (N, T) a floor that only a grid limit overrules, such as a car's need
+    unmet_kwh: FloatArray  # (N,) how far the request had to be eased to be within reach
+    final_kwh: FloatArray  # (N,) the least to leave at the end, for planners that have such a condition
+    capacity_kwh: FloatArray  # (N,) zero for a car
+    rated_kw: FloatArray  # (N,)
+    apparent_kva: FloatArray  # (N,) the converter's rating; zero if the unit gives no reactive power
+    efficiency: FloatArray  # (N,)
+    resistance_per_kw: FloatArray  # (N,)
+    retention: FloatArray  # (N,) the share of its energy that an idle unit keeps over a step
+
+    @classmethod
+    def empty(cls, timeline: Timeline) -> "Flexibility":
+        ids, row, table = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros((0, timeline.steps))
+        return cls(timeline.step_h, ids, ids, row, table, table, table, table, table, *[row] * 8)
+
+    @property
+    def steps(self) -> int:
+        return self.power_max_kw.shape[1]
+
+    def stored_kw(self, power_kw: FloatArray) -> FloatArray:
+        return stored_kw(power_kw, self.efficiency, self.resistance_per_kw)
+
+    def terminal_kw(self, stored_kw: FloatArray) -> FloatArray:
+        """The inverse of `stored_kw`."""
+        stored = stored_kw.T
+        gain = np.where(stored > 0, self.efficiency, 1 / self.efficiency)
+        return (2 * stored / (gain + np.sqrt(np.maximum(gain**2 - 4 * self.resistance_per_kw * stored, 0)))).T
+
+    def energy_after_kwh(self, energy_kwh: FloatArray, power_kw: FloatArray) -> FloatArray:
+        """One step of Stai et al. (2020), equation (8). Shapes are (N,)."""
+        return self.retention * energy_kwh + self.step_h * self.stored_kw(power_kw)
+
+    def power_between_kw(self, before_kwh: FloatArray, after_kwh: FloatArray) -> FloatArray:
+        """The terminal power that leads from one energy to another in one step."""
+        return self.terminal_kw((after_kwh - (self.retention * before_kwh.T).T) / self.step_h)
+
+    def scaled(self, factor: float) -> "Flexibility":
+        """Every unit at a multiple of its size."""
+        sizes = {name: value * factor for name, value in vars(self).items() if name.endswith(("_kwh", "_kw", "_kva"))}
+        return replace(self, **sizes | {"resistance_per_kw": self.resistance_per_kw / factor})

@@ -1,0 +1,74 @@
+"""What all parts of a study file share: strictness, durations, zones and paths."""
+
+import re
+from datetime import timedelta
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo
+
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+
+
+class Section(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True):
+    """A mapping in the study file."""
+
+
+def suggestion(word: str, choices: list[str]) -> str:
+    """A sentence that names the nearest of the choices, or lists them if none is near."""
+    lowered = {choice.lower(): choice for choice in choices}
+    if near := get_close_matches(word.lower(), lowered, n=1, cutoff=0.5):
+        return f"Did you mean {lowered[near[0]]!r}?"
+    return f"Choose from {', '.join(choices[:15])}{', ...' if len(choices) > 15 else ''}."
+
+
+def duration_text(duration: timedelta) -> str:
+    seconds = int(duration.total_seconds())
+    unit = next(unit for unit in ("h", "min", "s") if seconds % _SECONDS[unit] == 0)
+    return f"{seconds // _SECONDS[unit]}{unit}"
+
+
+def _duration(value: Any) -> timedelta:
+    if isinstance(value, timedelta):
+        return value
+    match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?(s|min|h|d)", "0s" if value == 0 else str(value).strip())
+    if not match:
+        raise ValueError(f"{value!r} is not a duration. Write a number and a unit, such as 10s, 15min or 6h.")
+    return timedelta(seconds=round(float(match[1]) * _SECONDS[match[2]]))
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"{name!r} is no time zone. {suggestion(name, sorted(available_timezones()))}") from None
+    return name
+
+
+def existing_file(path: Path, info: ValidationInfo) -> Path:
+    """Resolve a path against the study file's folder, which the reader passes as context."""
+    path = Path((info.context or {}).get("folder", "."), path.expanduser()).absolute()
+    try:
+        if path.is_file():
+            return path
+    except OSError as error:
+        raise ValueError(f"cannot open {path}: {error.strerror}.") from None
+    raise ValueError(f"there is no file {path}. Paths are relative to the study file.")
+
+
+def _no_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {str(value).lower()}.")
+    return value
+
+
+Duration = Annotated[timedelta, BeforeValidator(_duration)]
+Zone = Annotated[str, AfterValidator(_zone)]
+File = Annotated[Path, AfterValidator(existing_file)]
+Number = Annotated[float, BeforeValidator(_no_truth_value)]
+Whole = Annotated[int, BeforeValidator(_no_truth_value)]
+Amount = Annotated[Number, Field(ge=0)]
+Positive = Annotated[Number, Field(gt=0)]
+Share = Annotated[Number, Field(ge=0, le=1)]

@@ -1,0 +1,33 @@
+"""References to users' data files. Each setting that is left out is taken from the file, or is asked for."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from codispatch.model.schema.base import File, Number, Positive, Section, Zone
+
+
+class TableFile(Section, frozen=True):
+    file: File
+    timezone: Zone | None = None  # of stamps without an offset; the study's by default
+    time_format: str | None = None  # strptime codes, for stamps that are not ISO 8601
+    decimal: Literal[".", ","] | None = None
+
+
+class SeriesFile(TableFile, frozen=True):
+    column: str | None = None
+    time_column: str | None = None
+    stamp: Literal["start", "end"] | None = None
+    scale: Number = 1
+
+
+class PowerFile(SeriesFile, frozen=True):
+    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = None
+
+
+class PriceFile(SeriesFile, frozen=True):
+    unit: Literal["per_kWh", "per_MWh"] | None = None
+
+
+class SessionsFile(TableFile, frozen=True):
+    max_power_kw: Positive | None = Field(default=None, description="For a log without that column, or blanks in it.")

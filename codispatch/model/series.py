@@ -1,0 +1,51 @@
+"""A measured series at its own resolution, which decides when each value becomes known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.timeline import END_OF_TIME_S, Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """`values[i]` is the mean from `edges_s[i]` to `edges_s[i + 1]`, and NaN where it is missing."""
+
+    edges_s: IntArray
+    values: FloatArray
+
+    @classmethod
+    def constant(cls, value: float) -> "Series":
+        return cls(np.array([-END_OF_TIME_S, END_OF_TIME_S]), np.array([value]))
+
+    def scaled(self, factor: float) -> "Series":
+        return Series(self.edges_s, self.values * factor)
+
+    def known_at(self, time_s: int) -> "Series":
+        """The intervals that have ended by then."""
+        ended = int(np.searchsorted(self.edges_s[1:], time_s, side="right"))
+        return Series(self.edges_s[: ended + 1], self.values[:ended])
+
+    def known_from_s(self, time_s: int) -> int:
+        """When everything before `time_s` is known: the end of the interval that reaches it."""
+        return int(self.edges_s[np.searchsorted(self.edges_s, time_s)])
+
+    def on(self, timeline: Timeline) -> FloatArray:
+        return self.means(timeline.starts_s, timeline.step_s)
+
+    def means(self, starts_s: IntArray, span_s: int) -> FloatArray:
+        """The mean over each span, which keeps the energy. It is NaN if any part of the span has no value."""
+        means = np.full(len(starts_s), np.nan)
+        inside = (starts_s >= self.edges_s[0]) & (starts_s + span_s <= self.edges_s[-1])
+        starts_s = starts_s[inside]
+        first = np.searchsorted(self.edges_s, starts_s, side="right") - 1
+        count = np.searchsorted(self.edges_s, starts_s + span_s) - first
+        # One piece for each interval that a span overlaps.
+        span = np.repeat(np.arange(len(starts_s)), count)
+        piece = first[span] + np.arange(len(span)) - (np.cumsum(count) - count)[span]
+        overlap_s = np.minimum(self.edges_s[piece + 1], starts_s[span] + span_s) - np.maximum(
+            self.edges_s[piece], starts_s[span]
+        )
+        means[inside] = np.bincount(span, self.values[piece] * (overlap_s / span_s), len(starts_s))
+        return means

@@ -1,0 +1,75 @@
+"""Time: equal UTC steps, with a local zone for the calendar. Instants are whole seconds since 1970."""
+
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta
+from typing import Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from codispatch.model.arrays import IntArray
+
+HOUR_S = 3600
+DAY_S = 24 * HOUR_S
+END_OF_TIME_S = 2**40
+
+
+@dataclass(frozen=True)
+class Timeline:
+    start_s: int
+    step_s: int
+    steps: int
+    zone: str
+
+    @property
+    def step_h(self) -> float:
+        return self.step_s / HOUR_S
+
+    @property
+    def end_s(self) -> int:
+        return self.start_s + self.steps * self.step_s
+
+    @property
+    def starts_s(self) -> IntArray:
+        return self.start_s + self.step_s * np.arange(self.steps)
+
+    @property
+    def ends_s(self) -> IntArray:
+        return self.starts_s + self.step_s
+
+    def index(self, time_s: int) -> int:
+        """The step that holds an instant. It may lie outside the timeline."""
+        return (time_s - self.start_s) // self.step_s
+
+    def window(self, first: int, steps: int) -> Self:
+        """Some steps on the same grid, which may reach past either end."""
+        return replace(self, start_s=self.start_s + first * self.step_s, steps=steps)
+
+    def refined(self, step_s: int) -> Self:
+        """The same span in shorter steps."""
+        return replace(self, step_s=step_s, steps=self.steps * self.step_s // step_s)
+
+    def days(self) -> list[tuple[date, Self]]:
+        """The parts that fall on each local day. A whole day has 23, 24 or 25 hours."""
+        first, last = local_time(self.start_s, self.zone).date(), local_time(self.end_s - 1, self.zone).date()
+        dates = [first + timedelta(days=n) for n in range((last - first).days + 1)]
+        cuts = [0, *(self.index(midnight_s(day, self.zone)) for day in dates[1:]), self.steps]
+        return [(day, self.window(cuts[n], cuts[n + 1] - cuts[n])) for n, day in enumerate(dates)]
+
+
+def midnight_s(day: date, zone: str) -> int:
+    return int(datetime.combine(day, time(), ZoneInfo(zone)).timestamp())
+
+
+def local_time(time_s: int, zone: str) -> datetime:
+    return datetime.fromtimestamp(time_s, ZoneInfo(zone))
+
+
+def local_text(time_s: int, zone: str) -> str:
+    return f"{local_time(time_s, zone):%Y-%m-%d %H:%M}"
+
+
+def same_clock_s(times_s: IntArray, days: int, zone: str) -> IntArray:
+    """The instants at which the wall clock reads the same, `days` days later."""
+    shifted = [(local_time(time_s, zone) + timedelta(days=days)).timestamp() for time_s in times_s.tolist()]
+    return np.array(shifted, dtype=np.int64)

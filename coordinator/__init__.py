@@ -1,0 +1,1 @@
+"""Aggregation, planning, tracking and dispersion: pure numerics."""

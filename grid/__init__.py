@@ -1,0 +1,1 @@
+"""Networks: import from pandapower, the radial AC load flow, its linearisation and its validation."""
