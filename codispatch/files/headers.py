@@ -22,7 +22,7 @@ _START = {"start", "starts", "starting", "starttime", "begin", "beginning", "fro
 def _terms(name: str) -> list[str]:
     """The words of a name, with those of `intervalEnd`, `HourUTC` and `loadkWh` apart."""
     name = re.sub(r"(?<![A-Z])([kKM][wW][hH]?|W[hH])(?![a-z])", lambda unit: f" {unit[0].lower()} ", name)
-    return words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    return words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).split()
 
 
 def marks_end(name: str) -> bool:

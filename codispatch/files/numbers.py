@@ -50,7 +50,7 @@ def _decimal_mark(column: Column, table: Table, findings: Findings) -> str:
     doubtful = column.matches(r"[-+−]?\d+[.,]\d+")
     if not doubtful.any() or (table.point_is_decimal and not column.matches(r".*\d,\d.*").any()):
         return "."
-    votes = sum(_votes(other) for other in table.columns)
+    votes = pd.DataFrame([_votes(other) for other in table.columns]).sum()
     if not votes.all() and votes.any() and not table.point_is_decimal:
         return str(votes.idxmax())
     column.fault(findings, doubtful, "may have a decimal mark or a thousands mark. Set `decimal` to '.' or ','.")

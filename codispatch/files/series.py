@@ -20,8 +20,8 @@ from codispatch.model.timeline import HOUR_S
 _CLOCK = re.compile(r"\d\d?:\d\d")
 _AMOUNT = re.compile(r"[-+−(€$£ ]*[.,]?\d")
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "start", "end"}
-_ROW_NUMBERS = ([], ["index"], ["id"], ["unnamed", "0"], ["index", "level", "0"])
-_UNIT_COLUMNS = (["unit"], ["units"], ["uom"], ["einheit"], ["eenheid"])
+_ROW_NUMBERS = ("", "index", "id", "unnamed 0", "index level 0")
+_UNIT_COLUMNS = ("unit", "units", "uom", "einheit", "eenheid")
 
 
 def read_power(spec: PowerFile, zone: str) -> tuple[Series, list[str]]:
@@ -71,7 +71,7 @@ def _mostly(pattern: re.Pattern[str], column: Column) -> bool:
 def _dated(table: Table) -> list[Column]:
     """The columns that look like stamps or, failing that, are named so."""
     dated = [column for column in table.columns if _mostly(DATE_LIKE, column)]
-    return dated or [column for column in table.columns if _TIME_WORDS.intersection(words(column.name))][:1]
+    return dated or [column for column in table.columns if _TIME_WORDS.intersection(words(column.name).split())][:1]
 
 
 def _time_column(table: Table, name: str | None, findings: Findings) -> Column:

@@ -37,7 +37,7 @@ def read_sessions(spec: SessionsFile, zone: str) -> tuple[ChargingLog, list[str]
     log = ChargingLog(
         arrival_s=times_s["arrival"],
         departure_s=times_s["departure"],
-        charger=columns["charger"].cells.to_numpy(object).astype(str),
+        charger=columns["charger"].cells.str.normalize("NFC").str.replace("\u00a0", " ").to_numpy(object).astype(str),
         stated_departure_s=np.where(too_early, np.nan, times_s["stated_departure"]),
         **amounts,
     )

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import islice, zip_longest
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +24,8 @@ DATE_LIKE = re.compile(
     r"|[a-z]{3,9}\.? \d{1,2},? \d{4}",
     re.IGNORECASE,
 )
-NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?")
+_NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?")
+_UNIT_LIKE = re.compile(r"-?|(?:\S+ ?/ ?)?[km]?(?:wh?|var?h?)|w/m[2²]|°c|[%av€$£]|eur|utc", re.IGNORECASE)
 
 _MISSING = ["", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "nat", "null", "none"]
 _SEPARATORS = "\t;|,"  # The comma is last, because it also occurs inside numbers.
@@ -78,9 +79,9 @@ class Table:
         return found[0]
 
 
-def words(name: str) -> list[str]:
+def words(name: str) -> str:
     """A header without its case and punctuation."""
-    return re.findall(r"[^\W_]+", name.casefold())
+    return " ".join(re.findall(r"[^\W_]+", name.casefold()))
 
 
 def read_table(path: Path) -> tuple[Table, Findings]:
@@ -122,8 +123,11 @@ def _from_text(text: str, findings: Findings) -> Table:
     separator = _separator(text, findings)
     rows, lines = _rows(text, separator, findings)
     top = _header_row(rows[:_SAMPLE_ROWS], findings)
-    findings.note("skipped as a title above the header.", np.array(lines[:top]))
-    names = [" ".join(cell.split()) for cell in rows[top]]
+    header = rows[top - 1 : top + 1] if top and _gives_units(rows[top], rows[top - 1]) else [rows[top]]
+    findings.note("skipped as a title above the header.", np.array(lines[: top + 1 - len(header)]))
+    names = [_name(*parts) for parts in zip(*header, strict=True)]
+    if len(rows) > top + 2 and len(rows[-1]) < min(map(len, rows[top:-1])) and text[-1] not in "\r\n":
+        findings.fault("the file ends in the middle of a row. Copy it again, or delete the line.", np.array(lines[-1:]))
     body = [row for row in range(top + 1, len(rows)) if rows[row] != rows[top]]  # Joined exports repeat the header.
     rows, row_lines = [rows[row] for row in body], np.array(lines)[body]
     _check_widths(rows, row_lines, len(names), findings, separator)
@@ -185,8 +189,21 @@ def _header_row(rows: list[list[str]], findings: Findings) -> int:
     if not above:
         raise findings.error("has no header. Add a first line with the names of the columns.")
     # A row with numbers may be data with a broken stamp, and is the header only if no row of words is as full.
-    worded = (row for row in above if not any(NUMBER_LIKE.fullmatch(cell) for cell in rows[row]))
-    return next((row for row in islice(worded, 1) if filled[row] >= filled[above[0]]), above[0])
+    worded = [row for row in above if not any(map(_NUMBER_LIKE.fullmatch, rows[row]))]
+    return worded[0] if worded and filled[worded[0]] >= filled[above[0]] else above[0]
+
+
+def _gives_units(row: list[str], above: list[str]) -> bool:
+    """Whether the row is a line of units under a line of names."""
+    units = all(_UNIT_LIKE.fullmatch(cell.strip(" []()")) for cell in row)
+    return units and len(row) == len(above) and all(name.strip() for name in above[1:])
+
+
+def _name(name: str, unit: str = "") -> str:
+    """A column's name, followed by its unit unless it ends in that already."""
+    if not f" {words(name)}".endswith(f" {words(unit)}".rstrip()):
+        name = f"{name} {unit}"
+    return " ".join(name.split())
 
 
 def _check_widths(rows: list[list[str]], lines: IntArray, width: int, findings: Findings, separator: str) -> None:

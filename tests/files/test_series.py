@@ -1,0 +1,202 @@
+import gzip
+import lzma
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from codispatch.files import container
+from codispatch.files.series import read_power, read_prices
+from codispatch.model.errors import InputError
+from codispatch.model.schema.inputs import PowerFile, PriceFile
+
+PLAIN = "time,load_kw\n2024-01-13 00:00,1.5\n2024-01-13 00:30,-2.25\n2024-01-13 01:00,1200\n"
+MIDNIGHT_S = 1_705_104_000  # 13 January 2024, UTC.
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, *, prices=False, **settings):
+        path = tmp_path / "meter.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        if prices:
+            return read_prices(PriceFile(file=path, **settings), "UTC")
+        return read_power(PowerFile(file=path, **settings), "UTC")
+
+    return read
+
+
+def rows(minutes, values, header="time,load_kw", separator=","):
+    stamps = (pd.Timestamp("2024-01-13") + pd.Timedelta(minutes=minute) for minute in minutes)
+    return "\n".join([header, *(f"{stamp}{separator}{value}" for stamp, value in zip(stamps, values, strict=True))])
+
+
+def assert_series(series, minutes, values):
+    assert_array_equal(series.edges_s, MIDNIGHT_S + 60 * np.array(minutes))
+    assert_allclose(series.values, values, rtol=1e-12)  # Only the rounding of a unit's factor.
+
+
+SAME_AS_PLAIN = {
+    "plain": PLAIN,
+    "windows": PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
+    "old mac": PLAIN.replace("\n", "\r"),
+    "utf-16": PLAIN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": PLAIN.encode("utf-16-be"),
+    "cp1252": PLAIN.replace("load", "Bezug_Süd").encode("cp1252"),
+    "gzip": gzip.compress(PLAIN.encode(), mtime=0),
+    "xz": lzma.compress(PLAIN.encode()),
+    "decimal comma": PLAIN.replace(",", ";").replace(".", ",").replace("1200", "1.200,0"),
+    "thousands": PLAIN.replace("1200", '"1,200"'),
+    "bars and spaces": PLAIN.replace(",", " | ").upper(),
+    "title": "Meter export\nMeter,4711\nExported,2024-02-01\n\n" + PLAIN.replace("\n", "\n,\n\n"),
+    "repeated": PLAIN + PLAIN,
+    "any order": rows([60, 0, 30], [1200, 1.5, -2.25]),
+    "row numbers": ",time,kW\n0,2024-01-13,1.5\n1,2024-01-13 00:30,-2.25\n2,2024-01-13 01:00,1.2e3",
+    "offsets": "t,kW\n2024-01-13T00:00Z,1.5\n2024-01-13T06:00:00.000+05:30,-2.25\n2024-01-12 17:00-0800,1200",
+    "day first": PLAIN.replace("2024-01-13", "13.01.2024"),
+    "month first": "t,kW\n1/13/2024 12:00 AM,1.5\n1/13/2024 12:30 AM,-2.25\n1/13/2024 1:00 AM,1200",
+    "month name": PLAIN.replace("2024-01-13", "13 Jan 2024"),
+    "24:00": PLAIN.replace("2024-01-13 00:00", "2024-01-12 24:00"),
+    "date and time apart": PLAIN.replace("time", "date,time").replace(" ", ","),
+    "end stamps": rows([30, 60, 90], [1.5, -2.25, 1200], "IntervalEnd,kW"),
+    "energy": rows([0, 30, 60], [750, -1125, 600_000], "time,Energy [Wh]"),
+    "line of units": rows([0, 30, 60], [1500, -2250, 1_200_000], "time,load\n,[W]"),
+    "megawatts": rows([0, 30, 60], [0.0015, -0.00225, 1.2], "time,demandMW"),
+}
+
+
+@pytest.mark.parametrize("form", SAME_AS_PLAIN)
+def test_forms_of_one_series(read, form):
+    assert_series(read(SAME_AS_PLAIN[form])[0], [0, 30, 60, 90], [1.5, -2.25, 1200])
+
+
+def test_parquet_with_a_zoned_index(read):
+    index = pd.date_range("2024-01-13 01:00", periods=3, freq="30min", tz="Europe/Berlin")
+    series, _ = read(pd.DataFrame({"load_kw": [1.234, np.nan, 2.345]}, index).to_parquet())
+    assert_series(series, [0, 30, 60, 90], [1.234, 1.234, 2.345])
+
+
+def test_settings_win_over_the_header(read):
+    text = "a;b;Load kW\n24/01/13 01:30;7;1.500\n24/01/13 02:00;7;2.000"
+    settings = {"time_column": "A", "time_format": "%y/%m/%d %H:%M", "timezone": "Europe/Paris", "stamp": "end"}
+    series, notes = read(text, column="load_kw", unit="Wh", decimal=",", scale=-1, **settings)
+    assert_series(series, [0, 30, 60], [-3, -4])
+    assert notes == ["meter.csv: column 'Load kW' is read as Wh, as `unit` says, although its name says otherwise."]
+
+
+def test_only_assumptions_are_noted(read):
+    assert read(PLAIN, timezone="UTC")[1] == []
+    zone, unit = read(PLAIN.replace("_kw", ""))[1]
+    assert "`timezone`" in zone
+    assert "`unit`" in unit
+
+
+@pytest.mark.parametrize(("name", "per_kwh"), [("eur_per_kwh", 80), ("Preis [€/MWh]", 0.08), ("price", 80)])
+def test_price_units(read, name, per_kwh):
+    assert_series(read(rows([0, 15], [80, -80], f"time,{name}"), prices=True)[0], [0, 15, 30], [per_kwh, -per_kwh])
+
+
+def test_prices_in_cents_are_asked_about(read):
+    with pytest.raises(InputError, match=r"scale: 0\.01"):
+        read(rows([0, 15], [30, 31], "time,ct/kWh"), prices=True)
+
+
+def test_a_gap_is_held_for_two_hours_whether_blank_or_absent(read):
+    blank, notes = read(rows(range(0, 420, 60), ["", 1, 2, "NA", "-", "null", 9]), timezone="UTC")
+    absent, _ = read(rows([0, 60, 120, 360], ["", 1, 2, 9]))
+    for series in (blank, absent):
+        assert_series(series, range(0, 480, 60), [np.nan, 1, 2, 2, 2, np.nan, 9])
+    assert "fills 2 h; 2 h stay missing" in notes[0]
+
+
+def test_later_rows_do_not_change_earlier_values(read):
+    values = [1, 2, "", "", "", "", "", "", 7, "", 3]
+    whole, _ = read(rows(range(0, 330, 30), values))
+    for count in range(2, len(values)):
+        assert_array_equal(read(rows(range(0, 30 * count, 30), values[:count]))[0].values, whole.values[:count])
+
+
+def test_a_stray_stamp_years_away_costs_one_interval(read):
+    series, _ = read(PLAIN + "2124-01-13 00:00,5")
+    assert_array_equal(series.values, [1.5, -2.25, *[1200] * 5, np.nan, 5])
+
+
+@pytest.mark.parametrize("stamp", ["start", "end"])
+@pytest.mark.parametrize("lengths", [[30] * 4 + [15] * 8, [15] * 4 + [30] * 8, [15] * 9 + [60] * 3, [30, 30, 15]])
+def test_a_change_of_interval_keeps_each_rows_energy(read, lengths, stamp):
+    lengths = lengths + lengths[-1:] * 2 if stamp == "start" else lengths[:1] + lengths + lengths[-1:]
+    edges = np.cumsum([0, *lengths])
+    text = rows(edges[:-1] if stamp == "start" else edges[1:], [1] * len(lengths), "time,kWh")
+    series, notes = read(text, stamp=stamp)
+    assert_series(series, edges, 60 / np.array(lengths))
+    assert "interval changes" in notes[-1]
+
+
+REFUSED = {
+    "empty": ("", "is empty"),
+    "binary": (bytes(range(256)), "neither text nor Parquet"),
+    "workbook": (b"PK\x03\x04rest", "Save the table in it as CSV"),
+    "cut gzip": (gzip.compress(PLAIN.encode())[:-12], "cut off"),
+    "cut parquet": (b"PAR1rest", "cut off"),
+    "open quote": (PLAIN.replace("-2.25", '"2'), "line 3: a quote is not closed"),
+    "cut row": (PLAIN + "2024-01-1", "line 5: the file ends in the middle"),
+    "no rows": ("time,load_kw", "no rows"),
+    "one row": (rows([0], [1]), "at least two rows"),
+    "no header": (PLAIN.partition("\n")[2], "has no header"),
+    "bare decimal comma": (PLAIN.replace(".", ","), "lines 2, 3: more cells"),
+    "day or month": (PLAIN.replace("2024-01-13", "02/01/2024"), "day or the month first. Set `time_format`"),
+    "short year": (PLAIN.replace("2024-01-13", "24-01-13"), "`time_format`"),
+    "broken first stamp": (PLAIN.replace("2024-01-13 00:00", "now"), "line 2: 'now'"),
+    "decimal or thousands": (rows([0, 15], ["1.234", "2.345"], "time;kW", ";"), "Set `decimal`"),
+    "two marks": (rows([0, 15, 30], ["1.5", "2,5", "3.5"], "time;kW", ";"), "line 3: .* decimal mark"),
+    "two columns": (rows([0, 15], ["1,2", "3,4"], "time,load_kw,pv"), "Choose one with `column`"),
+    "infinite": (rows([0, 15, 30], [1, "-inf", "1e999"]), "lines 3, 4: .* infinite"),
+    "all blank": (rows([0, 15], ["", ""]), "has no values"),
+    "reactive": (PLAIN.replace("kw", "kvar"), "`unit`"),
+    "unit by row": (rows([0, 15], ["1,kWh", "2,kWh"], "time,value,unit"), "Set `unit`"),
+    "clash": (PLAIN + "2024-01-13 00:30,7", "lines 3, 5: the same time with different values"),
+    "off the interval": (rows([0, 15, 30, 45, 52, 60], range(6)), "lines 6, 7: .* interval of 15min"),
+    "register": (rows(range(30), range(5000, 5030), "time,kWh"), "running total"),
+}
+
+
+@pytest.mark.parametrize("form", REFUSED)
+def test_refusals_name_the_file_and_the_cause(read, form):
+    content, message = REFUSED[form]
+    with pytest.raises(InputError, match=f"^meter.csv.*{message}"):
+        read(content)
+
+
+@pytest.mark.parametrize("time_format", ["%Q", "%d %d", "mixed", "%H:%M"])
+def test_an_unusable_time_format_is_named(read, time_format):
+    with pytest.raises(InputError, match="`time_format`"):
+        read(PLAIN, time_format=time_format)
+
+
+def test_all_faults_come_together_with_repeats_counted(read):
+    with pytest.raises(InputError) as caught:
+        read(rows(range(9), ["x"] * 9) + "\n\n2024-02-30 00:00,1")
+    stamp, number = caught.value.faults
+    assert stamp.startswith("meter.csv, line 12: '2024-02-30 00:00' in column 'time'")
+    assert number.startswith("meter.csv, lines 2, 3, 4 and 6 more: 'x' in column 'load_kw'")
+
+
+def test_a_missing_column_names_the_nearest(read):
+    with pytest.raises(InputError, match="Did you mean 'load_kw'"):
+        read(PLAIN, column="laod_kw")
+
+
+def test_the_size_limit_applies_after_unpacking(read, monkeypatch):
+    monkeypatch.setattr(container, "MAX_BYTES", 1000)
+    with pytest.raises(InputError, match="holds more than"):
+        read(gzip.compress(PLAIN.encode() * 100))
+
+
+def test_a_file_that_has_gone(tmp_path):
+    path = tmp_path / "meter.csv"
+    path.touch()
+    spec = PowerFile(file=path)
+    path.unlink()
+    with pytest.raises(InputError, match="cannot be opened"):
+        read_power(spec, "UTC")
