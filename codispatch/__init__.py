@@ -1,1 +1,37 @@
-"""x"""
+"""codispatch makes feeders and charging sites dispatchable.
+
+The names below are the public interface. They load on first use, so that `import codispatch` stays quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from codispatch.files.study import load_study
+    from codispatch.model.errors import CodispatchError, InputError
+    from codispatch.model.results import Results
+    from codispatch.model.schema.study import Study
+    from codispatch.studies.folder import load_results
+    from codispatch.studies.run import run
+
+__all__ = ["CodispatchError", "InputError", "Results", "Study", "load_results", "load_study", "run"]
+
+_HOMES = {
+    "CodispatchError": "model.errors",
+    "InputError": "model.errors",
+    "Results": "model.results",
+    "Study": "model.schema.study",
+    "load_results": "studies.folder",
+    "load_study": "files.study",
+    "run": "studies.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'codispatch' has no attribute {name!r}")
+    return getattr(import_module(f"codispatch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows
 from codispatch.model.timeline import Timeline
 
 PLACEHOLDER = -1
@@ -42,6 +42,7 @@ class Flexibility(Rows):
     energy_due_kwh: FloatArray  # (N, T) a floor that only a grid limit overrules, such as a car's need
     unmet_kwh: FloatArray  # (N,) how far the request had to be eased to be within reach
     final_kwh: FloatArray  # (N,) the least to leave at the end, for planners that have such a condition
+    laxity_h: FloatArray  # (N,) how long a car can still wait; infinite for a battery
     capacity_kwh: FloatArray  # (N,) zero for a car
     rated_kw: FloatArray  # (N,)
     apparent_kva: FloatArray  # (N,) the converter's rating; zero if the unit gives no reactive power
@@ -52,11 +53,16 @@ class Flexibility(Rows):
     @classmethod
     def empty(cls, timeline: Timeline) -> "Flexibility":
         ids, row, table = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros((0, timeline.steps))
-        return cls(timeline.step_h, ids, ids, row, table, table, table, table, table, *[row] * 8)
+        return cls(timeline.step_h, ids, ids, row, table, table, table, table, table, *[row] * 9)
 
     @property
     def steps(self) -> int:
         return self.power_max_kw.shape[1]
+
+    @property
+    def can_act(self) -> BoolArray:
+        """Shape (N, T)."""
+        return (self.power_max_kw > self.power_min_kw) | (self.apparent_kva[:, None] > 0)
 
     def stored_kw(self, power_kw: FloatArray) -> FloatArray:
         return stored_kw(power_kw, self.efficiency, self.resistance_per_kw)
@@ -75,7 +81,17 @@ class Flexibility(Rows):
         """The terminal power that leads from one energy to another in one step."""
         return self.terminal_kw((after_kwh - (self.retention * before_kwh.T).T) / self.step_h)
 
-    def scaled(self, factor: float) -> "Flexibility":
-        """Every unit at a multiple of its size."""
-        sizes = {name: value * factor for name, value in vars(self).items() if name.endswith(("_kwh", "_kw", "_kva"))}
-        return replace(self, **sizes | {"resistance_per_kw": self.resistance_per_kw / factor})
+    def power_to_reach_kw(self, step: int, energy_kwh: FloatArray, target_kwh: FloatArray) -> FloatArray:
+        """The power, within its bounds, that ends a step nearest to the target."""
+        power_kw = self.power_between_kw(energy_kwh, target_kwh)
+        return np.clip(power_kw, self.power_min_kw[:, step], self.power_max_kw[:, step])
+
+    def reactive_room_kvar(self, power_kw: FloatArray) -> FloatArray:
+        """What the converter's circle leaves beside an active power; Stai et al. (2020), equation (10)."""
+        return np.sqrt(np.maximum(self.apparent_kva**2 - power_kw.T**2, 0)).T
+
+    def scaled(self, factor: FloatArray) -> "Flexibility":
+        """Each unit at a multiple of its size."""
+        sized = ("_kwh", "_kw", "_kva")
+        fields = {name: (value.T * factor).T for name, value in self._columns().items() if name.endswith(sized)}
+        return replace(self, **fields | {"resistance_per_kw": self.resistance_per_kw / factor})

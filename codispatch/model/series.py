@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.timeline import END_OF_TIME_S, Timeline
+from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +49,11 @@ class Series:
         )
         means[inside] = np.bincount(span, self.values[piece] * (overlap_s / span_s), len(starts_s))
         return means
+
+
+def repeat_last_day(values: FloatArray, timeline: Timeline) -> FloatArray:
+    """Fill each missing step with the value of 24 hours before, or on the first day with that of the step before."""
+    values, day = values.copy(), DAY_S // timeline.step_s
+    for step in np.flatnonzero(np.isnan(values)):
+        values[step] = values[step - day if step >= day else step - 1]
+    return values

@@ -53,6 +53,11 @@ class Sessions(Rows):
             energy_kwh=np.where(left, known.energy_kwh, known.expected_kwh),
         )
 
+    def arriving(self, timeline: Timeline, *, after_s: int) -> "Sessions":
+        return self.take(
+            (self.arrival_s > after_s) & (self.arrival_s >= timeline.start_s) & (self.arrival_s < timeline.end_s)
+        )
+
     def most_kwh(self, timeline: Timeline, until_s: FloatArray) -> FloatArray:
         """What each car takes in each step at full power, from its arrival until the given time. Shape (N, T)."""
         plugged_s = np.minimum(timeline.ends_s, until_s[:, None]) - np.maximum(
@@ -87,6 +92,7 @@ class Sessions(Rows):
             energy_due_kwh=np.clip(fastest_kwh - (reach_kwh - need_kwh)[:, None], floor_kwh, ceiling_kwh),
             unmet_kwh=np.maximum(self.expected_kwh - need_kwh, 0),
             final_kwh=zeros,
+            laxity_h=(reach_kwh - need_kwh) / self.max_power_kw,
             capacity_kwh=zeros,
             rated_kw=self.max_power_kw,
             apparent_kva=zeros,

@@ -1,0 +1,151 @@
+"""Read a study file, apply overrides, and check it against the schema."""
+
+import os
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.constructor import SafeConstructor
+from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
+
+from codispatch.files.study_faults import describe
+from codispatch.model.errors import InputError
+from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.study import STUDY_FORMAT, Key, Origin, Study
+
+_DEEPEST_KEY = 5
+
+
+class _DatesAsText(SafeConstructor):
+    """Leaves dates to the schema, which names the key of a wrong one."""
+
+
+_DatesAsText.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
+
+
+def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
+    """Read a study file. `overrides` sets dotted keys, as `--set` does: `{"plan.method": "codistflow"}`.
+
+    In a list, a part of a key is an index or an entry's name: `devices.b1.capacity_kwh`. None restores a default.
+    Raises `InputError` with every fault that the schema finds.
+    """
+    path = Path(path)
+    data, lines = _parse(path)
+    faults, overridden = [], []
+    for dotted, value in (overrides or {}).items():
+        try:
+            overridden.append(_override(data, dotted, deepcopy(value)))
+        except ValueError as error:
+            faults.append(f"--set {dotted}: {error}")
+    origin = Origin(str(path), lines, tuple(overridden))
+    if isinstance(data.get("format"), int) and data["format"] > STUDY_FORMAT:
+        raise InputError(
+            f"{origin.place(('format',))}: this codispatch reads format {STUDY_FORMAT}, not {data['format']}. Upgrade it."
+        )
+    faults += _repeated_names(data, origin)
+    try:
+        study = Study.model_validate(data, context={"folder": path.parent})
+    except ValidationError as error:
+        raise InputError(*describe(error, origin), *faults) from None
+    if faults:
+        raise InputError(*faults)
+    study._origin = origin
+    return study
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Split the KEY=VALUE of `--set`. The value is YAML."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: write KEY=VALUE, such as plan.method=codistflow.")
+    try:
+        return key.strip(), _yaml().load(value)
+    except YAMLError:
+        raise InputError(f"--set {text}: the value is not valid YAML. Put text in quotes.") from None
+
+
+def _yaml() -> YAML:
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Constructor = _DatesAsText
+    return yaml
+
+
+def _parse(path: Path) -> tuple[dict[str, Any], dict[Key, int]]:
+    try:
+        content = path.read_bytes()
+        data, lines = _yaml().load(content), dict(_lines(_yaml().compose(content), ()))
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the study file: {error.strerror}. Check the path.") from None
+    except YAMLError as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
+        if mark is None:
+            raise InputError(f"{path}: this is not UTF-8 text. Save the study file as UTF-8.") from None
+        raise InputError(
+            f"{path}:{mark.line + 1}: this is not valid YAML: {problem}. Check the keys, brackets and indentation there."
+        ) from None
+    except (RecursionError, ValueError, TypeError) as error:
+        raise InputError(f"{path}: this is not valid YAML: {error}.") from None
+    if not isinstance(data, dict):
+        raise InputError(f"{path}: a study is a mapping with at least timezone, start, days and devices.")
+    return data, lines
+
+
+def _lines(node: Node | None, key: Key) -> Iterator[tuple[Key, int]]:
+    children: list[tuple[str | int, Node, Node]] = []
+    if isinstance(node, MappingNode):
+        children = [(str(name.value), name, value) for name, value in node.value]
+    elif isinstance(node, SequenceNode):
+        children = [(index, item, item) for index, item in enumerate(node.value)]
+    for part, marker, child in children if len(key) < _DEEPEST_KEY else []:
+        yield (*key, part), marker.start_mark.line + 1
+        yield from _lines(child, (*key, part))
+
+
+def _override(data: dict[str, Any], dotted: str, value: Any) -> Key:
+    """Set one key in place, and return it with names turned into indices."""
+    key: list[str | int] = []
+    parts = dotted.replace("[", ".").replace("]", "").split(".")
+    section: Any = data
+    for depth, text in enumerate(parts, start=1):
+        if not isinstance(section, dict | list):
+            raise ValueError(f"{parts[depth - 2]} is a single value, and has no key {text!r}.")
+        part = _index(section, text) if isinstance(section, list) else text
+        key.append(part)
+        if depth < len(parts):
+            child = section[part] if isinstance(part, int) else section.get(part, {})
+            if depth == 1 and part in ("forecast", "plan", "track", "disperse") and isinstance(child, str):
+                child = {"method": child}
+            # A copy, since a YAML alias may share this part with another entry.
+            section[part] = child = deepcopy({} if child is None else child)
+            section = child
+        elif value is not None:
+            section[part] = value
+        elif isinstance(part, int) or part in section:
+            del section[part]
+        elif section is data and part not in Study.model_fields:
+            raise ValueError(f"unknown key. {suggestion(text, list(Study.model_fields))}")
+    return tuple(key)
+
+
+def _index(entries: list[Any], text: str) -> Any:
+    names = _names(entries)
+    if text in names:
+        return names.index(text)
+    if text.isdecimal() and int(text) < len(entries):
+        return int(text)
+    choices = [name or str(index) for index, name in enumerate(names)]
+    raise ValueError(f"there is no entry {text!r}. {suggestion(text, choices)}")
+
+
+def _names(entries: list[Any]) -> list[str]:
+    return [str(entry.get("name", "")) if isinstance(entry, dict) else "" for entry in entries]
+
+
+def _repeated_names(data: dict[str, Any], origin: Origin) -> Iterator[str]:
+    first: dict[str, int] = {}
+    for index, name in enumerate(_names(data["devices"]) if isinstance(data.get("devices"), list) else []):
+        if name and first.setdefault(name, index) != index:
+            yield f"{origin.place(('devices', index, 'name'))}: devices[{first[name]}] is called {name!r} too. Rename one."

@@ -1,0 +1,95 @@
+"""Turn pydantic's findings into sentences that name the place, the cause and the cure."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.study import Key, Origin, Study
+
+_QUOTED = r"'([^']*)'"
+_BOUNDS = {
+    "greater_than": "above",
+    "greater_than_equal": "at least",
+    "less_than": "below",
+    "less_than_equal": "at most",
+}
+_SHAPES = {
+    "model": "a mapping, such as {key: value}",
+    "dict": "a mapping, such as {key: value}",
+    "tuple": "a list",
+    "float": "a number (with a decimal point, and without a unit)",
+    "finite": "a finite number",
+    "int": "a whole number",
+    "bool": "true or false",
+    "string": "text",
+    "path": "a file's path",
+    "date": "a date such as 2019-06-03",
+}
+
+
+def describe(error: ValidationError, origin: Origin) -> list[str]:
+    faults = []
+    for finding in error.errors():
+        key, section = _locate(finding["loc"])
+        if finding["type"].startswith("union_tag"):
+            key = (*key, finding["ctx"]["discriminator"].strip("'"))
+        faults.append(f"{origin.place(key)}: {_sentence(finding, key, section)}")
+    return list(dict.fromkeys(faults))
+
+
+def _sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel]) -> str:
+    kind, context, given = finding["type"], finding.get("ctx", {}), repr(finding["input"])[:60]
+    if kind == "extra_forbidden":
+        return f"unknown key. {suggestion(str(key[-1]), list(section.model_fields))}"
+    if kind in ("missing", "union_tag_not_found"):
+        return "this key is required. Add it."
+    if kind in ("union_tag_invalid", "literal_error"):
+        word = str(context.get("tag", finding["input"]))
+        expected = context.get("expected_tags") or context["expected"]
+        return f"{word!r} is not known. {suggestion(word, re.findall(_QUOTED, expected) or [expected])}"
+    if kind == "value_error":
+        return str(context["error"])
+    if kind in _BOUNDS:
+        return f"must be {_BOUNDS[kind]} {next(iter(context.values()))}, not {given}."
+    if kind.endswith("too_short"):
+        return "must not be empty."
+    if shape := _SHAPES.get(kind.split("_")[0]):
+        return f"must be {shape}, not {given}."
+    return f"{finding['msg']}, not {given}."
+
+
+def _locate(location: tuple[str | int, ...]) -> tuple[Key, type[BaseModel]]:
+    """Drop the names of union members from pydantic's location. Also give the section that holds its last key."""
+    key: list[str | int] = []
+    section: type[BaseModel] = Study
+    inner: list[type[BaseModel]] = [Study]
+    named_entries = False
+    for depth, part in enumerate(location, start=1):
+        if isinstance(part, int) or named_entries:
+            key.append(part)
+            named_entries = False
+        elif len(inner) > 1:
+            inner = [model for model in inner if part in _tags(model)]
+        elif key and key[-1] in ("import_per_kwh", "export_per_kwh") and location[depth - 2] == key[-1]:
+            continue  # Whether a price is a number or a file.
+        elif inner:
+            key.append(part)
+            section = inner[0]
+            annotation = section.model_fields[part].annotation if part in section.model_fields else None
+            inner, named_entries = list(_sections(annotation)), get_origin(annotation) is dict
+    return tuple(key), section
+
+
+def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _sections(argument)
+
+
+def _tags(section: type[BaseModel]) -> list[str]:
+    fields = [section.model_fields[name].annotation for name in ("kind", "method") if name in section.model_fields]
+    return [tag for annotation in fields if get_origin(annotation) is Literal for tag in get_args(annotation)]

@@ -1,0 +1,18 @@
+"""From the study's `forecast` options to a forecaster."""
+
+from codispatch.forecast.calendar import Calendar, region_of
+from codispatch.forecast.perfect import Perfect
+from codispatch.forecast.similar_days import SimilarDays
+from codispatch.model.forecast import Forecaster
+from codispatch.model.schema.methods import PerfectOptions, SimilarDaysOptions
+
+
+def make_forecaster(
+    options: SimilarDaysOptions | PerfectOptions, *, scenarios: int, zone: str
+) -> tuple[Forecaster, list[str]]:
+    """Also gives what was assumed."""
+    if isinstance(options, PerfectOptions):
+        return Perfect(), []
+    region = options.holidays or region_of(zone)
+    assumed = f"Public holidays: {region}, going by the time zone {zone}. forecast.holidays names others."
+    return SimilarDays(scenarios, Calendar(region, frozenset(options.days_off))), [] if options.holidays else [assumed]

@@ -1,0 +1,51 @@
+"""Loads and PV: devices that follow a series."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.forecast import History, Measured
+from codispatch.model.series import Series
+from codispatch.model.sessions import Sessions
+from codispatch.model.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """One series, which may stand for many consumers. The grid knows how its level spreads over the buses."""
+
+    kind: ClassVar[str] = "Load"
+    may_refuse: ClassVar[bool] = False
+    follows_sun: ClassVar[bool] = False
+
+    name: str
+    series: Series
+
+    def split(self) -> list[Self]:
+        return [self]
+
+    def initial_state(self) -> State:
+        return {}
+
+    def history(self, known_s: int) -> History:
+        return History((Measured(self.name, self.series.known_at(known_s), self.follows_sun),), Sessions.empty())
+
+    def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
+        """The first step's own level if `known_s` lies inside it, and otherwise the last one measured."""
+        if known_s > timeline.start_s:
+            level = self.series.on(timeline.window(0, 1))
+        else:
+            level = np.append(np.nan, self.series.known_at(known_s).values[-1:])[-1:]
+        return Reading(Flexibility.empty(timeline), level)
+
+    def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
+        return state, Outcome(Delivery.empty(), self.series.on(tick), self.series.known_from_s(tick.end_s))
+
+
+@dataclass(frozen=True, eq=False)
+class PV(Load):
+    kind: ClassVar[str] = "PV"
+    follows_sun: ClassVar[bool] = True

@@ -1,0 +1,72 @@
+"""A radial network, linearised at given injections."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+
+SEND_KW, SEND_KVAR, RECEIVE_KW, RECEIVE_KVAR, VOLTAGE_SQUARED = range(5)
+"""The first axis of a grid state, whose second axis is the node.
+
+Node 0 is the slack, and its sent power is the feeder's import. Every other node stands for itself and for the branch
+that feeds it. Power is sent into the branch at its upper end, and received from it by the node.
+"""
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """The shape and the limits of a network of n nodes, parents first. A limit that does not apply is infinite."""
+
+    parent: IntArray
+    resistance_per_kw: FloatArray
+    min_voltage_pu: FloatArray
+    max_voltage_pu: FloatArray
+    send_limit_kva: FloatArray  # the allowed current, as a power at 1 pu
+    receive_limit_kva: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class GridModel:
+    """The AC state of C cases, and how it moves with the power of M ports while the losses stand still.
+
+        state(u) = state + slope @ (u - point)
+
+    This is the corrected DistFlow model of Stai et al. (2020), section 5.1: the correction terms are the difference
+    between the AC state and the lossless one, so they never have to be formed.
+    """
+
+    tree: Tree
+    point: FloatArray  # (2M, C) kW of every port, then kvar
+    state: FloatArray  # (5, n, C)
+    slope: FloatArray  # (5, n, 2M)
+    converged: BoolArray  # (C,) where false, `state` is the lossless flow
+
+    @property
+    def ports(self) -> int:
+        return len(self.point) // 2
+
+    @property
+    def import_kva(self) -> ComplexArray:
+        return self.state[SEND_KW, 0] + 1j * self.state[SEND_KVAR, 0]
+
+    def predict(self, point: FloatArray) -> FloatArray:
+        return self.state + np.einsum("knm,mc->knc", self.slope, point - self.point)
+
+    def voltage_excess_pu(self) -> FloatArray:
+        """How far each voltage lies below its minimum, and above its maximum. Shape (2, n, C); negative if within."""
+        voltage_pu = np.sqrt(np.maximum(self.state[VOLTAGE_SQUARED], 0))
+        tree = self.tree
+        return np.stack([tree.min_voltage_pu[:, None] - voltage_pu, voltage_pu - tree.max_voltage_pu[:, None]])
+
+    def radius_kva(self) -> FloatArray:
+        """The apparent power that the sending and receiving end may carry, Stai's (6) and (7). Shape (2, n, C)."""
+        voltage_pu = np.sqrt(np.maximum(self.state[VOLTAGE_SQUARED], 0.01))
+        tree = self.tree
+        return np.stack(
+            [tree.send_limit_kva[:, None] * voltage_pu[tree.parent], tree.receive_limit_kva[:, None] * voltage_pu]
+        )
+
+    def apparent_kva(self) -> FloatArray:
+        """The apparent power at the sending and the receiving end. Shape (2, n, C)."""
+        return np.hypot(self.state[[SEND_KW, RECEIVE_KW]], self.state[[SEND_KVAR, RECEIVE_KVAR]])

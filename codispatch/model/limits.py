@@ -1,0 +1,21 @@
+"""Limits at a feeder's connection point, and how closely any limit is judged."""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from codispatch.model.arrays import BoolArray, FloatArray
+
+POWER_SLACK_KW = 1e-3
+VOLTAGE_SLACK_PU = 1e-5
+LOADING_SLACK = 1e-4
+
+
+@dataclass(frozen=True)
+class Connection:
+    import_kw: float = inf
+    export_kw: float = inf
+
+    def exceeded(self, power_kw: FloatArray) -> BoolArray:
+        return np.maximum(power_kw - self.import_kw, -power_kw - self.export_kw) > POWER_SLACK_KW

@@ -1,0 +1,97 @@
+"""What a planner is asked, and the plan that comes of it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows, sum_by
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.limits import Connection
+from codispatch.model.tariff import Prices
+from codispatch.model.timeline import Timeline
+
+EVERY_SCENARIO = -1
+
+
+@dataclass(frozen=True, eq=False)
+class PlanRequest:
+    """D scenarios over T steps. A case is one step of one scenario; case d * T + t is step t of scenario d."""
+
+    timeline: Timeline
+    weights: FloatArray  # (D,)
+    levels: FloatArray  # (S, D, T)
+    units: Flexibility
+    scenario: IntArray  # of each unit, or EVERY_SCENARIO
+    ports: int
+    prices: Prices
+    connection: Connection
+    inherited_kva: ComplexArray  # the first steps' commitment, which stands; Stai et al. (2020), equation (12)
+
+    @property
+    def cases(self) -> int:
+        return len(self.weights) * self.timeline.steps
+
+    @property
+    def case_levels(self) -> FloatArray:
+        return self.levels.reshape(len(self.levels), self.cases)
+
+    def by_scenario(self) -> "PlanRequest":
+        """The same request, with a row in each scenario for the units that are there in all."""
+        common, own = np.flatnonzero(self.scenario == EVERY_SCENARIO), np.flatnonzero(self.scenario != EVERY_SCENARIO)
+        scenarios = np.arange(len(self.weights))
+        rows = np.concatenate([np.tile(common, len(scenarios)), own])
+        scenario = np.concatenate([np.repeat(scenarios, len(common)), self.scenario[own]])
+        return replace(self, units=self.units.take(rows), scenario=scenario)
+
+    def mean(self) -> "PlanRequest":
+        """One scenario: the mean levels, and every scenario's cars at a size in proportion to its weight."""
+        size = np.where(self.scenario == EVERY_SCENARIO, 1, self.weights[self.scenario])
+        levels = np.einsum("d,sdt->st", self.weights, self.levels)[:, None]
+        units = self.units if (size == 1).all() else self.units.scaled(size)
+        return replace(self, weights=np.ones(1), levels=levels, units=units, scenario=np.zeros_like(self.scenario))
+
+    def expected(self, values: ComplexArray) -> ComplexArray:
+        """The mean over the scenarios of one value per case."""
+        return np.einsum("d,dt->t", self.weights, values.reshape(len(self.weights), -1))
+
+    def point(self, power_kw: FloatArray, reactive_kvar: FloatArray) -> FloatArray:
+        """Add up the units' powers, shape (N, T), into a point of the grid model, shape (2M, D * T).
+
+        Every unit must belong to one scenario, as after `by_scenario` or `mean`.
+        """
+        group, groups = self.units.port * len(self.weights) + self.scenario, self.ports * len(self.weights)
+        by_port = [sum_by(group, power, groups) for power in (power_kw, reactive_kvar)]
+        return np.concatenate(by_port).reshape(2 * self.ports, self.cases)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule(Rows):
+    """What N units are to do over T steps."""
+
+    unit: IntArray
+    power_kw: FloatArray  # (N, T)
+    reactive_kvar: FloatArray  # (N, T)
+    energy_kwh: FloatArray  # (N, T + 1)
+    given_up_kwh: FloatArray  # (N,) due energy that had to yield to a limit
+
+
+@dataclass(frozen=True, eq=False)
+class PlanStatus:
+    passes: int
+    converged: bool
+    gap_kw: float  # between the planner's model and the AC load flow
+    undeliverable_kw: FloatArray  # (T,) committed, but beyond the devices
+    unmet_kwh: float  # asked for by cars and batteries, but out of reach or given up
+    over_limit: BoolArray  # (T,) in any scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A commitment at the slack, and the schedule of the known units behind it, in order of unit."""
+
+    issued_s: int
+    timeline: Timeline
+    power_kva: ComplexArray  # (T,) kW + j kvar
+    uncontrolled_kw: FloatArray  # (T,) the forecast import without control
+    schedule: Schedule
+    status: PlanStatus

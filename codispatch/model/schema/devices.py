@@ -1,0 +1,95 @@
+"""The entries of `devices` and `profiles`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from codispatch.model.schema.base import Amount, Number, Positive, Section, Share, Whole
+from codispatch.model.schema.inputs import PowerFile, SessionsFile
+
+LOAD_BUSES = "loads"
+"""As a `bus`: every bus at which the network has a load."""
+
+
+def _bus(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise ValueError(f"{value!r} is not a bus. Give the bus's index in the network, or its name.")
+    return value
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Bus = Annotated[int | str, BeforeValidator(_bus)]
+Buses = Annotated[tuple[Bus, ...], BeforeValidator(_as_list), Field(min_length=1)]
+
+
+class Entry(Section, frozen=True):
+    name: str = Field(min_length=1)
+
+
+class Population(Entry, frozen=True):
+    """Equal devices, spread evenly over the buses: one at each, unless `count` says how many in all."""
+
+    bus: Buses | None = None
+    count: Annotated[Whole, Field(ge=1, le=10_000_000)] | None = None
+
+
+class LoadEntry(Population, frozen=True):
+    kind: Literal["load"]
+    series: PowerFile
+    power_factor: Number = Field(default=1, gt=0, le=1)
+
+
+class PVEntry(Population, frozen=True):
+    kind: Literal["pv"]
+    series: PowerFile
+
+
+class BatteryEntry(Population, frozen=True):
+    kind: Literal["battery"]
+    capacity_kwh: Amount
+    max_power_kw: Amount
+    max_apparent_kva: Amount | None = None
+    efficiency: Annotated[Number, Field(gt=0, le=1)] | None = None
+    resistance_pu: Annotated[Number, Field(ge=0, le=0.25)] | None = None
+    initial_soc: Share = 0.5
+    final_soc: Share | None = None
+    min_soc: Share = 0
+    max_soc: Share = 1
+    self_discharge_per_day: Share = 0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        faults = []
+        if self.min_soc > self.max_soc:
+            faults.append(f"min_soc {self.min_soc:g} is above max_soc {self.max_soc:g}. Lower min_soc.")
+        if self.final_soc is not None and self.final_soc > self.max_soc:
+            faults.append(f"final_soc {self.final_soc:g} is above max_soc {self.max_soc:g}. Lower final_soc.")
+        if self.efficiency is not None and self.resistance_pu is not None:
+            faults.append("efficiency and resistance_pu are two models of the same loss. Keep one.")
+        if self.max_apparent_kva is not None and self.max_apparent_kva < self.max_power_kw:
+            faults.append(f"max_apparent_kva {self.max_apparent_kva:g} is below max_power_kw. Raise it.")
+        if faults:
+            raise ValueError(" ".join(faults))
+        return self
+
+
+class ChargersEntry(Entry, frozen=True):
+    kind: Literal["chargers"]
+    bus: Bus | None = None
+    sessions: SessionsFile
+
+
+DeviceEntry = Annotated[LoadEntry | PVEntry | BatteryEntry | ChargersEntry, Field(discriminator="kind")]
+
+
+class Profile(Section, frozen=True):
+    """A series that drives the network's own loads or static generators, in place of their `scaling`."""
+
+    table: Literal["load", "sgen"]
+    elements: Annotated[tuple[Whole, ...], BeforeValidator(_as_list), Field(min_length=1)] | None = None
+    series: PowerFile
+    peak_kw: Positive | None = None
+    peak_scaling: Amount = 1

@@ -1,0 +1,83 @@
+"""The methods of each stage, and their options. The first of a stage is its default."""
+
+from datetime import date, timedelta
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Whole
+
+
+class SimilarDaysOptions(Section, frozen=True):
+    method: Literal["similar_days"] = "similar_days"
+    holidays: str | None = None
+    days_off: tuple[date, ...] = ()
+
+
+class PerfectOptions(Section, frozen=True):
+    method: Literal["perfect"] = "perfect"
+
+
+class PlanOptions(Section, frozen=True):
+    method: str
+    scenarios: Whole = Field(default=10, ge=1, le=1000)
+    gate: Duration = timedelta(0)
+    lookahead: Duration = timedelta(hours=6)
+
+    @field_validator("gate")
+    @classmethod
+    def _within_the_day_before(cls, gate: timedelta) -> timedelta:
+        if gate > timedelta(hours=23):
+            raise ValueError("must be at most 23h, so that it falls on the day before.")
+        return gate
+
+    @field_validator("lookahead")
+    @classmethod
+    def _within_a_week(cls, lookahead: timedelta) -> timedelta:
+        if lookahead > timedelta(days=7):
+            raise ValueError("must be at most 7d.")
+        return lookahead
+
+
+class DeterministicOptions(PlanOptions, frozen=True):
+    method: Literal["deterministic"] = "deterministic"
+
+
+class Weights(Section, frozen=True):
+    """Of objective (13) in Stai et al. (2020), on a scale where the dearest energy costs 2."""
+
+    band: Amount = Field(default=1, le=50)
+    reactive: Amount = Field(default=1, le=50)
+    mismatch: Positive = Field(default=10, le=50)
+
+
+class CoDistFlowOptions(PlanOptions, frozen=True):
+    method: Literal["codistflow"] = "codistflow"
+    weights: Weights = Weights()
+    band_margin: Number = Field(default=0.05, ge=0, le=0.5)
+    solver: Literal["clarabel", "scs"] = "clarabel"
+
+
+class DirectOptions(Section, frozen=True):
+    method: Literal["direct"] = "direct"
+
+
+class DisperseOptions(Section, frozen=True):
+    method: Literal["plan", "consistent"] = "plan"
+
+
+def _stage(default: str) -> BeforeValidator:
+    """Let a stage leave its method out, or be nothing but the method's name."""
+
+    def complete(value: Any) -> Any:
+        if isinstance(value, str):
+            return {"method": value}
+        return {"method": default} | value if isinstance(value, dict) else value
+
+    return BeforeValidator(complete)
+
+
+ForecastStage = Annotated[SimilarDaysOptions | PerfectOptions, Field(discriminator="method"), _stage("similar_days")]
+PlanStage = Annotated[DeterministicOptions | CoDistFlowOptions, Field(discriminator="method"), _stage("deterministic")]
+TrackStage = Annotated[DirectOptions, _stage("direct")]
+DisperseStage = Annotated[DisperseOptions, _stage("plan")]

@@ -1,0 +1,140 @@
+"""The study file as a whole. docs/study-file.md describes every key."""
+
+from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Discriminator, Field, PrivateAttr, Tag, ValidationInfo, field_validator
+
+from codispatch.model.schema import methods
+from codispatch.model.schema.base import (
+    Amount,
+    Duration,
+    Number,
+    Positive,
+    Section,
+    Whole,
+    Zone,
+    duration_text,
+    existing_file,
+)
+from codispatch.model.schema.devices import DeviceEntry, Profile
+from codispatch.model.schema.inputs import PriceFile
+
+STUDY_FORMAT = 1
+
+Key = tuple[str | int, ...]
+Price = Annotated[
+    Annotated[Number, Tag("number")] | Annotated[PriceFile, Tag("series")],
+    Discriminator(lambda value: "series" if isinstance(value, dict | PriceFile) else "number"),
+]
+
+
+class TariffSection(Section, frozen=True):
+    import_per_kwh: Price = 0.30
+    export_per_kwh: Price = 0.0
+    imbalance_per_kwh: Amount = 0.0
+    currency: str = ""
+
+
+class ConnectionLimits(Section, frozen=True):
+    import_kw: Amount | None = None
+    export_kw: Amount | None = None
+
+
+class Limits(ConnectionLimits, frozen=True):
+    feeders: dict[str, ConnectionLimits] = Field(default_factory=dict)
+    min_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
+    max_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
+    max_loading_percent: Positive | None = None
+
+
+class ResultsSection(Section, frozen=True):
+    devices: bool | None = None
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where each key of a study was written, for error messages."""
+
+    file: str = "study"
+    lines: dict[Key, int] = field(default_factory=dict)
+    overridden: tuple[Key, ...] = ()
+
+    def place(self, key: Key) -> str:
+        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
+        if any(key[: len(overridden)] == overridden for overridden in self.overridden):
+            return f"--set {path}"
+        line = next((f":{self.lines[key[:n]]}" for n in range(len(key), 0, -1) if key[:n] in self.lines), "")
+        return f"{self.file}{line}: {path}" if path else self.file
+
+
+class Study(Section, frozen=True):
+    """A study that has passed the schema. `codispatch.run` checks its data and its network."""
+
+    format: Literal[1] = 1
+    name: str | None = None
+    timezone: Zone
+    start: date = Field(ge=date(1971, 1, 1), le=date(2200, 1, 1))
+    days: Whole = Field(ge=1, le=3660)
+    step: Duration = timedelta(minutes=15)
+    tick: Duration | None = None
+    seed: Whole = Field(default=0, ge=0)
+    network: str | None = None
+    split: Literal["slack"] = "slack"
+    profiles: tuple[Profile, ...] = ()
+    devices: tuple[DeviceEntry, ...]
+    limits: Limits = Limits()
+    tariff: TariffSection = TariffSection()
+    forecast: methods.ForecastStage = methods.SimilarDaysOptions()
+    plan: methods.PlanStage = methods.DeterministicOptions()
+    track: methods.TrackStage = methods.DirectOptions()
+    disperse: methods.DisperseStage = methods.DisperseOptions()
+    tolerance_kw: Amount | None = None
+    placement: Literal["actors", "packed", "inline"] | None = None
+    results: ResultsSection = ResultsSection()
+
+    _origin: Origin = PrivateAttr(default_factory=Origin)
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _written_as_a_date(cls, start: Any) -> Any:
+        if isinstance(start, int | float | datetime):
+            raise ValueError("must be a date such as 2019-06-03. A run starts at local midnight.")
+        return start
+
+    @field_validator("step")
+    @classmethod
+    def _divides_the_hour(cls, step: timedelta) -> timedelta:
+        if step < timedelta(minutes=1) or timedelta(hours=1) % step:
+            raise ValueError("must divide the hour and be at least 1min. Use 5min, 15min, 30min or 1h.")
+        return step
+
+    @field_validator("tick")
+    @classmethod
+    def _divides_the_step(cls, tick: timedelta | None, info: ValidationInfo) -> timedelta | None:
+        step = info.data.get("step")
+        if tick is not None and step and (not tick or step % tick):
+            raise ValueError(f"must divide the step of {duration_text(step)}.")
+        return tick
+
+    @field_validator("plan")
+    @classmethod
+    def _in_whole_steps(cls, plan: methods.PlanOptions, info: ValidationInfo) -> methods.PlanOptions:
+        step = info.data.get("step")
+        if step and (plan.gate % step or plan.lookahead % step):
+            raise ValueError(f"gate and lookahead must be whole steps of {duration_text(step)}.")
+        return plan
+
+    @field_validator("network")
+    @classmethod
+    def _file_or_name(cls, network: str | None, info: ValidationInfo) -> str | None:
+        if network is None or network.isidentifier() or network.startswith("simbench:"):
+            return network
+        return str(existing_file(Path(network), info))
+
+
+def place(study: Study, *key: str | int) -> str:
+    """The file, line and path of a key, to start an error message with."""
+    return study._origin.place(key)

@@ -1,0 +1,41 @@
+"""Prices of imported and exported energy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray
+from codispatch.model.series import Series, repeat_last_day
+from codispatch.model.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """Per kWh, for each of T steps."""
+
+    import_per_kwh: FloatArray
+    export_per_kwh: FloatArray
+
+    def convex(self) -> "Prices":
+        """Export valued at no more than import, which a convex planner needs."""
+        return Prices(self.import_per_kwh, np.minimum(self.export_per_kwh, self.import_per_kwh))
+
+    @property
+    def largest(self) -> float:
+        """The scale of the prices; 1 if they are all zero."""
+        return float(np.abs([self.import_per_kwh, self.export_per_kwh]).max()) or 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tariff:
+    import_per_kwh: Series
+    export_per_kwh: Series
+
+    def prices(self, timeline: Timeline, *, published_until_s: int) -> Prices:
+        """The prices as a planner knows them. A step that is not yet published repeats the day before."""
+
+        def known(series: Series) -> FloatArray:
+            values = np.where(timeline.ends_s <= published_until_s, series.on(timeline), np.nan)
+            return repeat_last_day(values, timeline)
+
+        return Prices(known(self.import_per_kwh), known(self.export_per_kwh))

@@ -1,0 +1,46 @@
+"""CoDistFlow as a planner of the correction loop."""
+
+import numpy as np
+
+from codispatch.coordinator.codistflow.costs import Costs
+from codispatch.coordinator.codistflow.reduced import ReducedProblem
+from codispatch.coordinator.codistflow.rows import LimitRows
+from codispatch.coordinator.correction import Draft, tolerance_kw
+from codispatch.coordinator.dispersion import Room
+from codispatch.coordinator.schedules import roll_out
+from codispatch.model.arrays import FloatArray
+from codispatch.model.grid_model import GridModel
+from codispatch.model.plan import PlanRequest
+from codispatch.model.schema.methods import CoDistFlowOptions
+
+_NEAR = 0.25  # Of the largest unit's rating: a limit this near is likely to bind.
+
+
+class CoDistFlow:
+    """Each scenario's units know that scenario's future, so only the plan is a decision; the schedule is a guide."""
+
+    def __init__(self, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> None:
+        self.request, self._options = request, options
+        self.costs = Costs.of(request, options, idle)
+        self.rows = LimitRows.none(idle)
+        self._accurate = True
+        # The first pass guesses that units go on as they must: idle, or at full power if they are outside their band.
+        self.last_power_kw = roll_out(request.units, lambda room: np.clip(0, room.low_kw, room.high_kw)).power_kw
+        self.accepts(idle)
+
+    def draft(self, grid: GridModel) -> Draft:
+        units = self.request.units
+        solution = ReducedProblem(self.request, self.costs, grid, self.last_power_kw).solve(
+            self.rows, self._options.solver
+        )
+
+        def reach_energy(room: Room) -> FloatArray:
+            return np.nan_to_num(units.power_between_kw(room.energy_kwh, solution.energy_kwh[:, room.step]))
+
+        schedule = roll_out(units, reach_energy, solution.reactive_kvar)
+        self.last_power_kw, self._accurate = schedule.power_kw, solution.accurate
+        return Draft(solution.plan_kva, schedule, solution.point, np.zeros(units.steps))
+
+    def accepts(self, grid: GridModel) -> bool:
+        missed = self.rows.extend(grid, near_kw=_NEAR * self.costs.size_kw, tolerance_kw=tolerance_kw(self.request))
+        return not missed

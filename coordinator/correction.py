@@ -1,0 +1,109 @@
+"""CoDistFlow's outer loop, which wraps every planner: solve with the losses held still, then correct them.
+
+References
+----------
+Stai et al. (2020), algorithm 1. It stops here when model and load flow agree, rather than when the battery powers
+settle. The fixed point satisfies the AC equations, but is no optimum of the AC problem: it ignores marginal losses.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, sum_by
+from codispatch.model.flexibility import PLACEHOLDER
+from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
+from codispatch.model.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
+from codispatch.model.plan import PlanRequest, PlanStatus, Schedule
+
+MOST_PASSES = 15
+_VOLTAGE_GAP = 1e-5  # In the squared voltage.
+
+Linearise = Callable[[FloatArray, FloatArray], GridModel]
+"""From the sources' levels, shape (S, C), and the ports' powers, shape (2M, C), to the grid at that point."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """The result of one convex step."""
+
+    plan_kva: ComplexArray  # (T,)
+    schedule: Schedule  # a row for each unit of the planner's request
+    point: FloatArray  # the ports' powers as the planner modelled them, shape (2M, C)
+    undeliverable_kw: FloatArray  # (T,)
+
+
+class Planner(Protocol):
+    """One round of planning. It may keep what it learns from one pass to the next."""
+
+    def draft(self, grid: GridModel) -> Draft: ...
+
+    def accepts(self, grid: GridModel) -> bool:
+        """Whether its last draft stands, given the load flow that it leads to."""
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    plan_kva: ComplexArray
+    schedule: Schedule
+    status: PlanStatus
+
+
+def tolerance_kw(request: PlanRequest) -> float:
+    """0.1 kW, and less for a fleet so small that this would be coarse."""
+    return float(np.clip(1e-4 * request.units.rated_kw.sum() / len(request.weights), 1e-6, 0.1))
+
+
+def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: Linearise) -> Corrected:
+    """Every unit of the request must belong to one scenario."""
+    grid, passes, converged = idle, 0, False
+    while not converged and passes < MOST_PASSES:
+        passes += 1
+        draft = planner.draft(grid)
+        predicted = grid.predict(draft.point)
+        grid = linearise(request.case_levels, request.point(draft.schedule.power_kw, draft.schedule.reactive_kvar))
+        error = grid.state - predicted
+        gap_kw = float(np.abs(error[:VOLTAGE_SQUARED]).max())
+        agree = gap_kw < tolerance_kw(request) and np.abs(error[VOLTAGE_SQUARED]).max() < _VOLTAGE_GAP
+        converged = planner.accepts(grid) and bool(agree)
+
+    # What is left of the gap goes into the plan. Small as it is, it would add up in the batteries over a day.
+    plan_kva = draft.plan_kva + request.expected(error[SEND_KW, 0] + 1j * error[SEND_KVAR, 0])
+    plan_kva = _onto_limits(plan_kva, request)
+    plan_kva[: len(request.inherited_kva)] = request.inherited_kva
+    weight = request.weights[request.scenario]
+    real = request.units.unit != PLACEHOLDER
+    status = PlanStatus(
+        passes=passes,
+        converged=converged and bool(grid.converged.all()),
+        gap_kw=gap_kw,
+        undeliverable_kw=draft.undeliverable_kw,
+        unmet_kwh=float((weight * (real * request.units.unmet_kwh + draft.schedule.given_up_kwh)).sum()),
+        over_limit=_over_limit(grid, request).reshape(len(request.weights), -1).any(axis=0),
+    )
+    return Corrected(plan_kva, _mean_schedule(draft.schedule.take(real), weight[real]), status)
+
+
+def _onto_limits(plan_kva: ComplexArray, request: PlanRequest) -> ComplexArray:
+    """Where the plan passes a connection limit by no more than the loop's tolerance, put it on the limit."""
+    within_kw = np.clip(plan_kva.real, -request.connection.export_kw, request.connection.import_kw)
+    near = np.abs(plan_kva.real - within_kw) <= tolerance_kw(request)
+    return np.where(near, within_kw + 1j * plan_kva.imag, plan_kva)
+
+
+def _over_limit(grid: GridModel, request: PlanRequest) -> BoolArray:
+    return (
+        ~grid.converged
+        | (grid.voltage_excess_pu() > VOLTAGE_SLACK_PU).any(axis=(0, 1))
+        | (grid.apparent_kva() > grid.radius_kva() * (1 + LOADING_SLACK)).any(axis=(0, 1))
+        | request.connection.exceeded(_onto_limits(grid.import_kva, request).real)
+    )
+
+
+def _mean_schedule(rows: Schedule, weight: FloatArray) -> Schedule:
+    """Each unit's mean over the scenarios, in order of unit."""
+    unit, group = np.unique(rows.unit, return_inverse=True)
+    columns = (rows.power_kw, rows.reactive_kvar, rows.energy_kwh, rows.given_up_kwh)
+    return Schedule(unit, *(sum_by(group, (column.T * weight).T, len(unit)) for column in columns))

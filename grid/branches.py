@@ -1,0 +1,104 @@
+"""Read the bus and branch model that pandapower derives from a network's tables.
+
+Building on that model, rather than on the tables, brings switches, taps, the transformer's T model and every unit
+conversion along exactly as `runpp` sees them.
+"""
+
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower
+from pandapower.pypower import idx_brch, idx_bus
+from pandapower.pypower.makeYbus import branch_vectors
+
+from codispatch.grid.library import PandapowerNet, quiet_pandapower
+from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows
+from codispatch.model.errors import InputError
+
+_PARAMETERS = [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_G, idx_brch.BR_B, idx_brch.TAP]
+
+
+@dataclass(frozen=True, eq=False)
+class Branches(Rows):
+    """The branches in service. The last axis runs from the from-end to the to-end. The base is 1 kVA."""
+
+    name: np.ndarray[tuple[int], np.dtype[np.str_]]
+    ends: IntArray  # (B, 2)
+    admittance: ComplexArray  # (B, 2, 2), without the phase shift, which changes no flow in a radial network
+    tap: FloatArray  # at the from-end
+    shift_degree: FloatArray
+    rating_kva: FloatArray  # (B, 2)
+    max_loading: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class BranchModel:
+    """Buses here are pandapower's inner ones: fused over closed switches, and added at open line ends."""
+
+    branches: Branches
+    inner_bus: dict[int, int]  # of each supplied bus of the network
+    shunt: ComplexArray
+    load_kva: ComplexArray
+
+
+def branch_model(net: PandapowerNet) -> BranchModel:
+    net = deepcopy(net)
+    try:
+        # Only the model is wanted, and it is built before the first iteration.
+        with quiet_pandapower(), suppress(pandapower.LoadflowNotConverged, FloatingPointError):
+            pandapower.runpp(net, init="flat", max_iteration=1, numba=False)
+        return _read_model(net)
+    except Exception as error:  # pandapower raises whatever a faulty table happens to trip.
+        raise InputError(
+            f"pandapower cannot model the network ({type(error).__name__}: {error}). "
+            "Check it with pandapower.diagnostic."
+        ) from None
+
+
+def _read_model(net: PandapowerNet) -> BranchModel:
+    bus, lookup = net._ppc["bus"], net._pd2ppc_lookups["bus"]
+    supplied = bus[:, idx_bus.BUS_TYPE] != idx_bus.NONE
+    return BranchModel(
+        branches=_branches(net, supplied),
+        inner_bus={int(b): int(lookup[b]) for b in net.bus.index[net.bus.in_service] if supplied[lookup[b]]},
+        shunt=1000 * (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]),
+        load_kva=1000 * (bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]),
+    )
+
+
+def _branches(net: PandapowerNet, supplied: BoolArray) -> Branches:
+    table = net._ppc["branch"].real.copy()
+    ends = table[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64)
+    shift_degree = table[:, idx_brch.SHIFT].copy()
+    table[:, idx_brch.SHIFT] = 0
+    broken = ~np.isfinite(table[:, _PARAMETERS]).all(axis=1) | ~table[:, _PARAMETERS[:2]].any(axis=1)
+    table[np.ix_(broken, _PARAMETERS)] = 1
+    to_to, from_from, from_to, to_from = branch_vectors(table, len(table))
+    admittance = 1000 * net._ppc["baseMVA"] * np.array([[from_from, from_to], [to_from, to_to]]).transpose(2, 0, 1)
+    admittance[broken] = np.nan
+    tap = np.where(table[:, idx_brch.TAP] == 0, 1, table[:, idx_brch.TAP])
+
+    names, rating_ka, max_loading = np.empty(len(table), object), np.full(ends.shape, np.inf), np.ones(len(table))
+    for kind, (first, last) in dict(net._pd2ppc_lookups["branch"]).items():
+        rows = net[kind][net._impedance_bb_switches] if kind == "switch" else net[kind]
+        names[first:last] = [f"{kind} {index}" for index in rows.index]
+        if kind == "line":
+            rating_ka[first:last] = (rows.max_i_ka * rows.df * rows.parallel).to_numpy(float)[:, None]
+        if kind == "trafo":
+            rated_mva = (rows.sn_mva * rows.df * rows.parallel).to_numpy(float)[:, None]
+            rating_ka[first:last] = rated_mva / (np.sqrt(3) * rows[["vn_hv_kv", "vn_lv_kv"]].to_numpy(float))
+        if "max_loading_percent" in rows:
+            max_loading[first:last] = rows.max_loading_percent.to_numpy(float) / 100
+    rating_kva = 1000 * np.sqrt(3) * net._ppc["bus"][ends, idx_bus.BASE_KV] * rating_ka
+    branches = Branches(
+        name=names.astype(str),
+        ends=ends,
+        admittance=admittance,
+        tap=tap,
+        shift_degree=shift_degree,
+        rating_kva=np.where(rating_kva > 0, rating_kva, np.inf),
+        max_loading=np.where(max_loading > 0, max_loading, 1),
+    )
+    return branches.take((table[:, idx_brch.BR_STATUS] > 0) & supplied[ends].all(axis=1))

@@ -1,0 +1,191 @@
+"""Split a pandapower network into one radial network per slack."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codispatch.grid.branches import Branches, BranchModel, branch_model
+from codispatch.grid.library import PandapowerNet
+from codispatch.grid.network import Elements, RadialNetwork
+from codispatch.grid.support import in_service, named, refusals
+from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
+from codispatch.model.errors import InputError
+from codispatch.model.grid_model import Tree
+
+DEFAULT_VOLTAGE_PU = (0.9, 1.1)
+
+
+@dataclass(frozen=True, eq=False)
+class Island:
+    name: str
+    ext_grid: int
+    network: RadialNetwork
+
+
+@dataclass(frozen=True)
+class LimitOverrides:
+    """Limits that replace the network's own."""
+
+    min_voltage_pu: float | None = None
+    max_voltage_pu: float | None = None
+    max_loading_percent: float | None = None
+
+
+def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -> list[Island]:
+    """Raises `InputError` with every loop and unsupported element."""
+    overrides = overrides or LimitOverrides()
+    faults = refusals(net)
+    try:
+        model = branch_model(net)
+    except InputError as error:
+        raise InputError(*(faults or error.faults)) from None
+    if overrides.max_loading_percent is not None:
+        max_loading = np.full(len(model.branches), overrides.max_loading_percent / 100)
+        model = replace(model, branches=replace(model.branches, max_loading=max_loading))
+    slacks = in_service(net, "ext_grid")
+    slacks = slacks[slacks.bus.isin(list(model.inner_bus))]
+    parents = [_walk(model.branches, model.inner_bus[bus]) for bus in slacks.bus]
+    faults += _faulty_branches(model.branches) + _loops(model.branches, parents)
+    faults += _shared_islands([int(index) for index in slacks.index], parents)
+    if faults or slacks.empty:
+        raise InputError(*faults or ["no ext_grid stands on a bus that is in service. Put one in service."])
+    names = [name.strip() if isinstance(name, str) else "" for name in slacks.name]
+    if not all(names) or len(set(names)) < len(names):
+        names = [f"slack {index}" for index in slacks.index]
+    return [
+        Island(name, int(index), _network(net, model, parent, float(slacks.vm_pu[index]), overrides))
+        for name, index, parent in zip(names, slacks.index, parents, strict=True)
+    ]
+
+
+def _walk(branches: Branches, root: int) -> dict[int, int]:
+    """The parent of every inner bus that the root reaches, parents first. The root is its own."""
+    neighbours = defaultdict(list)
+    for one, other in branches.ends.tolist():
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    parent, queue = {root: root}, [root]
+    for bus in queue:
+        for neighbour in neighbours[bus]:
+            if neighbour not in parent:
+                parent[neighbour] = bus
+                queue.append(neighbour)
+    return parent
+
+
+def _faulty_branches(branches: Branches) -> list[str]:
+    broken = ~np.isfinite(branches.admittance).all(axis=(1, 2))
+    return [f"{name} has no valid impedance. Give it a length and values above 0." for name in branches.name[broken]]
+
+
+def _loops(branches: Branches, parents: list[dict[int, int]]) -> list[str]:
+    """Name the branches that are in no tree, and parallel ones whose phase shifts drive a current around them."""
+    closing = []
+    parent = {bus: up for tree in reversed(parents) for bus, up in tree.items()}
+    shift_into: dict[int, float] = {}
+    for name, (one, other), shift in zip(branches.name, branches.ends.tolist(), branches.shift_degree, strict=True):
+        if one not in parent or other not in parent:
+            continue
+        if one == other or (parent[other] != one and parent[one] != other):
+            closing.append(name)
+            continue
+        lower, shift = (other, shift) if parent[other] == one else (one, -shift)
+        if abs((shift_into.setdefault(lower, shift) - shift + 180) % 360 - 180) > 1e-9:
+            closing.append(name)
+    if not closing:
+        return []
+    return [
+        f"a loop is closed by {named('', closing).strip()}. The network must be radial: open a switch in each loop."
+    ]
+
+
+def _shared_islands(ext_grids: list[int], parents: list[dict[int, int]]) -> list[str]:
+    groups = defaultdict(list)
+    for ext_grid, parent in zip(ext_grids, parents, strict=True):
+        groups[min(parent)].append(ext_grid)
+    return [
+        f"{named('ext_grid', group)} feed the same buses, which makes a loop. Open a switch between them."
+        for group in groups.values()
+        if len(group) > 1
+    ]
+
+
+def _network(
+    net: PandapowerNet, model: BranchModel, parent_bus: dict[int, int], slack_pu: float, overrides: LimitOverrides
+) -> RadialNetwork:
+    inner = np.array(list(parent_bus))
+    node_of_inner = np.full(len(model.shunt), -1)
+    node_of_inner[inner] = np.arange(len(inner))
+    node_of_bus = {bus: int(node_of_inner[i]) for bus, i in model.inner_bus.items() if node_of_inner[i] >= 0}
+    elements, element_ratio = _pointing_down(model.branches, node_of_inner)
+
+    # Parallel elements add up. Whatever their ratios differ by ends up in the shunts.
+    admittance, ratio = np.zeros((len(inner), 2, 2), dtype=complex), np.ones(len(inner))
+    np.add.at(admittance, elements.node, elements.admittance)
+    ratio[elements.node] = element_ratio
+    series = -admittance[:, 0, 1] * ratio
+    impedance = np.append(0, 1 / series[1:])
+    send_limit_kva, receive_limit_kva = _branch_limits_kva(elements, admittance)
+    tree = Tree(
+        parent=node_of_inner[list(parent_bus.values())],
+        resistance_per_kw=impedance.real,
+        min_voltage_pu=_voltage_limit_pu(net, node_of_bus, len(inner), overrides.min_voltage_pu, upper=False),
+        max_voltage_pu=_voltage_limit_pu(net, node_of_bus, len(inner), overrides.max_voltage_pu, upper=True),
+        send_limit_kva=send_limit_kva,
+        receive_limit_kva=receive_limit_kva,
+    )
+    return RadialNetwork(
+        tree=tree,
+        slack_voltage_pu=slack_pu,
+        ratio=ratio,
+        impedance=impedance,
+        upper_shunt=admittance[:, 0, 0] * ratio**2 - series,
+        lower_shunt=admittance[:, 1, 1] - series,
+        bus_shunt=model.shunt[inner],
+        load_kva=model.load_kva[inner],
+        elements=elements,
+        node_of_bus=node_of_bus,
+    )
+
+
+def _pointing_down(branches: Branches, node_of_inner: IntArray) -> tuple[Elements, FloatArray]:
+    """An island's branches with their upper end first, and the voltage ratio of each in that direction."""
+    branches = branches.take(node_of_inner[branches.ends[:, 0]] >= 0)
+    ends = node_of_inner[branches.ends]
+    flip = ends[:, 0] > ends[:, 1]
+    elements = Elements(
+        name=branches.name,
+        node=ends.max(axis=1),
+        admittance=np.where(flip[:, None, None], branches.admittance[:, ::-1, ::-1], branches.admittance),
+        rating_kva=np.where(flip[:, None], branches.rating_kva[:, ::-1], branches.rating_kva),
+        max_loading=branches.max_loading,
+    )
+    return elements, np.where(flip, 1 / branches.tap, branches.tap)
+
+
+def _branch_limits_kva(elements: Elements, admittance: ComplexArray) -> FloatArray:
+    """The flow at each end at which the first of a branch's elements reaches its limit. Shape (2, n).
+
+    Parallel elements are taken to share the current by their series admittance, which is exact for equal ones.
+    """
+    share = np.abs(elements.admittance[:, 0, 1] / admittance[elements.node, 0, 1])
+    limit_kva = np.full((len(admittance), 2), np.inf)
+    np.minimum.at(limit_kva, elements.node, elements.rating_kva * (elements.max_loading / share)[:, None])
+    return limit_kva.T
+
+
+def _voltage_limit_pu(
+    net: PandapowerNet, node_of_bus: dict[int, int], nodes: int, override: float | None, *, upper: bool
+) -> FloatArray:
+    """The strictest limit among each node's buses. The slack and open line ends have none."""
+    own = net.bus.reindex(index=list(node_of_bus), columns=["max_vm_pu" if upper else "min_vm_pu"]).to_numpy(float)[
+        :, 0
+    ]
+    # pandapower fills in 0 and 2 for "no limit".
+    by_bus = np.where((own > 0) & (own < 2), own, DEFAULT_VOLTAGE_PU[upper]) if override is None else override
+    none = np.inf if upper else -np.inf
+    limit_pu = np.full(nodes, none)
+    (np.minimum if upper else np.maximum).at(limit_pu, list(node_of_bus.values()), by_bus)
+    limit_pu[0] = none
+    return limit_pu

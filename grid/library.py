@@ -1,0 +1,82 @@
+"""Open a pandapower network: from a file, by the name that pandapower gives it, or from SimBench."""
+
+import inspect
+import logging
+import random
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandapower
+import pandapower.networks
+
+from codispatch.model.errors import InputError
+from codispatch.model.schema.base import suggestion
+
+PandapowerNet = Any
+
+
+@contextmanager
+def quiet_pandapower() -> Iterator[None]:
+    """Hold back pandapower's notices about its own formats and internals, which our users cannot act on."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def open_network(source: str) -> PandapowerNet:
+    with quiet_pandapower():
+        if source.startswith("simbench:"):
+            return _from_simbench(source.removeprefix("simbench:"))
+        return _by_name(source) if source.isidentifier() else _from_file(source)
+
+
+def _from_file(path: str) -> PandapowerNet:
+    cure = "Save the network with pandapower.to_json."
+    try:
+        net = pandapower.from_json(path)
+    except Exception as error:  # pandapower raises whatever a broken file happens to trip.
+        raise InputError(f"{path} cannot be read as a pandapower network ({str(error)[:200]}). {cure}") from None
+    if not isinstance(net, pandapower.pandapowerNet):
+        raise InputError(f"{path} holds no pandapower network. {cure}")
+    return net
+
+
+def _makers() -> dict[str, Callable[[], PandapowerNet]]:
+    """Every network that pandapower can make without arguments, by its function's name and by a short one."""
+    makers = {}
+    for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction):
+        parameters = inspect.signature(function).parameters.values()
+        takes_nothing = all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in parameters)
+        if function.__module__.startswith("pandapower.networks") and takes_nothing:
+            makers[name] = makers[name.removeprefix("create_").replace("_network_", "_")] = function
+    return makers
+
+
+def _by_name(name: str) -> PandapowerNet:
+    makers = _makers()
+    if name not in makers:
+        raise InputError(f"pandapower has no network {name!r}. {suggestion(name, sorted(makers))}")
+    # The Kerber networks draw their cable types from the global generator.
+    generator = random.getstate()
+    random.seed(0)
+    try:
+        return makers[name]()
+    finally:
+        random.setstate(generator)
+
+
+def _from_simbench(code: str) -> PandapowerNet:
+    try:
+        import simbench
+    except ImportError:
+        raise InputError("SimBench is not installed. Install it with `pip install simbench`.") from None
+    if code not in (codes := simbench.collect_all_simbench_codes()):
+        raise InputError(f"SimBench has no network {code!r}. {suggestion(code, codes)}")
+    return simbench.get_simbench_net(code)

@@ -1,0 +1,130 @@
+"""The radial AC load flow, compiled, for many cases at once.
+
+References
+----------
+Stai et al. (2020), equations (1) to (4), with shunt conductances and transformer ratios added. They are exact for a
+radial network. Each sweep sums the flows from the leaves to the root, then drops the voltages from root to leaves.
+"""
+
+import numba
+import numpy as np
+
+from codispatch.grid.network import RadialNetwork
+from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
+
+_BLOCK = 64  # Cases per pass over the tree: enough to vectorise, few enough to stay in the cache.
+_TOLERANCE = 1e-12  # On the mean move of the squared voltages.
+_MAX_SWEEPS = 300  # Five to ten are usual; the rest are for the edge of voltage collapse.
+
+
+def load_flow(network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """The grid state, shape (5, n, C), for the consumption at each node, shape (n, C).
+
+    Also gives whether each case converged. The state of one that did not is NaN, and it affects no other.
+    """
+    return _solve(network, power_kw, reactive_kvar, network.slack_voltage_pu**2, losses=True)
+
+
+def lossless_flow(network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray) -> FloatArray:
+    """The state without the series losses, which is affine in the consumption and so always exists."""
+    return _solve(network, power_kw, reactive_kvar, network.slack_voltage_pu**2, losses=False)[0]
+
+
+def sensitivity(network: RadialNetwork, nodes: IntArray) -> FloatArray:
+    """The change of the lossless state per kW at each of M nodes, then per kvar. Shape (5, n, 2M)."""
+    probe_kva = 1e6  # The equations are linear, and a large probe leaves the tolerance far behind.
+    at_node = probe_kva * (np.arange(len(network.ratio))[:, None] == nodes)
+    nothing = np.zeros_like(at_node)
+    state, _ = _solve(network, np.hstack([at_node, nothing]), np.hstack([nothing, at_node]), 0.0, losses=False)
+    return state / probe_kva
+
+
+def _solve(
+    network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, slack_squared: float, *, losses: bool
+) -> tuple[FloatArray, BoolArray]:
+    branches = np.stack([network.impedance, network.upper_shunt, network.lower_shunt, network.bus_shunt])
+    consumption = np.stack([power_kw, reactive_kvar]).astype(float, order="C")
+    return _sweep_blocks(network.tree.parent, network.ratio**-2, branches, consumption, slack_squared, losses)
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _sweep_blocks(
+    parent: IntArray,
+    gain: FloatArray,
+    branches: ComplexArray,
+    consumption: FloatArray,
+    slack_squared: float,
+    losses: bool,
+) -> tuple[FloatArray, BoolArray]:
+    _, nodes, cases = consumption.shape
+    result, converged = np.empty((5, nodes, cases)), np.zeros(cases, dtype=np.bool_)
+    for first in range(0, cases, _BLOCK):
+        width = min(_BLOCK, cases - first)
+        state, drop, change = np.empty((5, nodes, width)), np.empty((nodes, width)), np.empty(width)
+        state[VOLTAGE_SQUARED] = slack_squared
+        for _ in range(_MAX_SWEEPS):
+            _sum_flows(parent, gain, branches, consumption, first, losses, state, drop)
+            _drop_voltages(parent, gain, drop, state, change)
+            if not (change > _TOLERANCE).any():  # NaN compares false: such a case is lost, and holds up no other.
+                break
+        for case in range(width):
+            lowest = state[VOLTAGE_SQUARED, :, case].min()
+            converged[first + case] = change[case] <= _TOLERANCE and (lowest > 0 or not losses)
+        for quantity in range(5):
+            for node in range(nodes):
+                for case in range(width):
+                    kept = converged[first + case] or not losses
+                    result[quantity, node, first + case] = state[quantity, node, case] if kept else np.nan
+    return result, converged
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _sum_flows(
+    parent: IntArray,
+    gain: FloatArray,
+    branches: ComplexArray,
+    consumption: FloatArray,
+    first: int,
+    losses: bool,
+    state: FloatArray,
+    drop: FloatArray,
+) -> None:
+    """Leaves to root, at the present voltages. Leaves the drop of the squared voltage over each branch in `drop`."""
+    nodes, width = drop.shape
+    voltage, received_kw, received_kvar = state[VOLTAGE_SQUARED], state[RECEIVE_KW], state[RECEIVE_KVAR]
+    sent_kw, sent_kvar = state[SEND_KW], state[SEND_KVAR]
+    for node in range(nodes):
+        shunt = branches[3, node]
+        for case in range(width):
+            received_kw[node, case] = consumption[0, node, first + case] + shunt.real * voltage[node, case]
+            received_kvar[node, case] = consumption[1, node, first + case] - shunt.imag * voltage[node, case]
+    for node in range(nodes - 1, 0, -1):
+        up, r, x = parent[node], branches[0, node].real, branches[0, node].imag
+        upper, lower = branches[1, node] * gain[node], branches[2, node]
+        for case in range(width):
+            p = received_kw[node, case] + lower.real * voltage[node, case]
+            q = received_kvar[node, case] - lower.imag * voltage[node, case]
+            current_squared = (p * p + q * q) / voltage[node, case] if losses else 0.0
+            drop[node, case] = 2 * (r * p + x * q) + (r * r + x * x) * current_squared
+            sent_kw[node, case] = p + r * current_squared + upper.real * voltage[up, case]
+            sent_kvar[node, case] = q + x * current_squared - upper.imag * voltage[up, case]
+        for case in range(width):
+            received_kw[up, case] += sent_kw[node, case]
+            received_kvar[up, case] += sent_kvar[node, case]
+    for case in range(width):
+        sent_kw[0, case], sent_kvar[0, case] = received_kw[0, case], received_kvar[0, case]
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _drop_voltages(parent: IntArray, gain: FloatArray, drop: FloatArray, state: FloatArray, change: FloatArray) -> None:
+    """Root to leaves. Leaves each case's mean move in `change`."""
+    nodes, width = drop.shape
+    voltage = state[VOLTAGE_SQUARED]
+    change[:] = 0.0
+    for node in range(1, nodes):
+        up = parent[node]
+        for case in range(width):
+            new = gain[node] * voltage[up, case] - drop[node, case]
+            change[case] += abs(new - voltage[node, case]) / nodes
+            voltage[node, case] = new

@@ -1,0 +1,61 @@
+"""A radial network as arrays. Per-unit values are on a base of 1 kVA, so that per-unit powers read in kW."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows
+from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, VOLTAGE_SQUARED, Tree
+
+
+@dataclass(frozen=True, eq=False)
+class Elements(Rows):
+    """The lines, transformers and impedances. Parallel ones feed the same node."""
+
+    name: np.ndarray[tuple[int], np.dtype[np.str_]]
+    node: IntArray
+    admittance: ComplexArray  # (E, 2, 2), from the voltages at the upper and lower end to the currents into them
+    rating_kva: FloatArray  # (E, 2) the rated current at each end, as a power at 1 pu; infinite if unrated
+    max_loading: FloatArray  # as a share of the rating
+
+
+@dataclass(frozen=True, eq=False)
+class RadialNetwork:
+    """n nodes, parents first, with the slack as node 0. The branch into each other node is
+
+    parent --[ratio : 1]--+--[impedance]--+-- node
+                          |               |
+                     upper_shunt     lower_shunt
+    """
+
+    tree: Tree
+    slack_voltage_pu: float
+    ratio: FloatArray
+    impedance: ComplexArray
+    upper_shunt: ComplexArray
+    lower_shunt: ComplexArray
+    bus_shunt: ComplexArray
+    load_kva: ComplexArray  # the constant consumption of the network's own elements
+    elements: Elements
+    node_of_bus: dict[int, int]  # by pandapower's index; a closed switch joins its buses into one node
+
+    @classmethod
+    def single_bus(cls) -> "RadialNetwork":
+        """A site without a network. Its bus is 0."""
+        zero, unlimited, no_ids = np.zeros(1, dtype=complex), np.full(1, np.inf), np.zeros(0, dtype=np.int64)
+        tree = Tree(np.zeros(1, dtype=np.int64), np.zeros(1), -unlimited, unlimited, unlimited, unlimited)
+        elements = Elements(no_ids.astype(str), no_ids, np.zeros((0, 2, 2), complex), np.zeros((0, 2)), np.zeros(0))
+        return cls(tree, 1.0, np.ones(1), zero, zero, zero, zero, zero, elements, {0: 0})
+
+    def nodes(self, buses: IntArray) -> IntArray:
+        return np.array([self.node_of_bus[bus] for bus in buses.tolist()], dtype=np.int64)
+
+    def loading(self, state: FloatArray) -> FloatArray:
+        """Each element's current as a share of its rating, at the worse end. Shape (E, C)."""
+        node = self.elements.node
+        lower_pu = np.sqrt(state[VOLTAGE_SQUARED, node])
+        received = (state[RECEIVE_KW, node] - 1j * state[RECEIVE_KVAR, node]) * (1 / lower_pu)
+        through = received + self.lower_shunt[node, None] * lower_pu
+        upper_pu = self.ratio[node, None] * (lower_pu + self.impedance[node, None] * through)
+        current = np.einsum("eij,jec->eic", self.elements.admittance, np.stack([upper_pu, lower_pu + 0j]))
+        return (np.abs(current) / self.elements.rating_kva[:, :, None]).max(axis=1)

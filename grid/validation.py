@@ -1,0 +1,73 @@
+"""Check our load flow against pandapower's Newton-Raphson, on the user's own tables."""
+
+from copy import deepcopy
+
+import numpy as np
+import pandapower
+
+from codispatch.grid.feeder_grid import FeederGrid
+from codispatch.grid.library import PandapowerNet, quiet_pandapower
+from codispatch.grid.wiring import Flows, Gap
+from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
+from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
+
+_ALL_UP_TO = 200  # Cases; a pandapower run costs some tens of milliseconds.
+_ALL_UP_TO_BUS_CASES = 200_000
+_SAMPLE = 40
+
+
+def sample(flows: Flows, buses: int) -> IntArray:
+    """Every converged case of a small run. Of a large one, an even sample and the worst cases of each kind."""
+    solved = np.flatnonzero(~np.isnan(flows.loss_kw))
+    if len(solved) <= min(_ALL_UP_TO, _ALL_UP_TO_BUS_CASES // buses):
+        return solved
+    flows = flows.take(solved)
+    import_kw = flows.import_kva.real
+    stresses = (import_kw, -import_kw, flows.loss_kw, -flows.min_voltage_pu, flows.max_voltage_pu, flows.max_loading)
+    even = np.linspace(0, len(solved) - 1, _SAMPLE).astype(int)
+    return solved[np.unique([*even, *(np.argmax(stress) for stress in stresses)])]
+
+
+def pandapower_gap(net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: FloatArray, point: FloatArray) -> Gap:
+    """Run `runpp` for every case, with the devices added to the network as loads."""
+    net, wiring = deepcopy(net), grid.wiring
+    net.ext_grid["in_service"] = net.ext_grid.index == ext_grid
+    buses, nodes = list(wiring.network.node_of_bus), list(wiring.network.node_of_bus.values())
+    device_kva = _device_kva(grid, levels, point)
+    ours = grid.state(levels, point)
+    power_gaps_kw, voltage_gaps_pu = [], []
+    with quiet_pandapower():
+        added = [pandapower.create_load(net, bus, p_mw=0) for bus in device_kva]
+        for case in range(point.shape[1]):
+            case_mva = np.array([power_kva[case] for power_kva in device_kva.values()], dtype=complex) / 1000
+            net.load.loc[added, "p_mw"], net.load.loc[added, "q_mvar"] = case_mva.real, case_mva.imag
+            for spread, level in zip(wiring.spreads, levels[:, case], strict=True):
+                if spread.table:
+                    net[spread.table].loc[spread.rows, "scaling"] = level
+            try:
+                # Phase shifts change no flow in a radial network. Without them a flat start works, and the
+                # default start divides by zero on a line without reactance.
+                pandapower.runpp(net, calculate_voltage_angles=False, init="flat", max_iteration=30, numba=False)
+            except pandapower.LoadflowNotConverged:
+                continue
+            slack_kva = 1000 * net.res_ext_grid.loc[ext_grid, ["p_mw", "q_mvar"]].to_numpy(float)
+            power_gaps_kw.append(np.abs(ours[[SEND_KW, SEND_KVAR], 0, case] - slack_kva).max())
+            voltage_pu = net.res_bus.vm_pu[buses].to_numpy()
+            voltage_gaps_pu.append(np.abs(np.sqrt(ours[VOLTAGE_SQUARED, nodes, case]) - voltage_pu).max())
+    return Gap(
+        checked=len(power_gaps_kw),
+        unchecked=point.shape[1] - len(power_gaps_kw),
+        power_kw=float(np.max(power_gaps_kw, initial=0)),
+        voltage_pu=float(np.max(voltage_gaps_pu, initial=0)),
+    )
+
+
+def _device_kva(grid: FeederGrid, levels: FloatArray, point: FloatArray) -> dict[int, ComplexArray]:
+    """What the study's own devices consume at each bus, per case."""
+    ports = len(grid.wiring.port_bus)
+    by_bus = dict(zip(grid.wiring.port_bus.tolist(), point[:ports] + 1j * point[ports:], strict=True))
+    for spread, level in zip(grid.wiring.spreads, levels, strict=True):
+        if not spread.table:
+            for bus, power_kva in zip(spread.bus.tolist(), spread.power_kva, strict=True):
+                by_bus[bus] = by_bus.get(bus, 0) + power_kva * level
+    return by_bus

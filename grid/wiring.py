@@ -1,0 +1,54 @@
+"""Where a feeder's devices sit in its network, and what is measured there. Importing this needs numpy alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from codispatch.grid.network import RadialNetwork
+from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """What one unit of a source's level consumes at each of some buses."""
+
+    bus: IntArray
+    power_kva: ComplexArray
+    # For a profile, the network's own rows. Its level is then their `scaling`.
+    table: str | None = None
+    rows: IntArray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    network: RadialNetwork
+    spreads: tuple[Spread, ...]  # one per source
+    port_bus: IntArray  # the buses that have controllable devices
+
+    @cached_property
+    def bus_nodes(self) -> IntArray:
+        """The nodes that are buses, rather than the open end of a line."""
+        return np.unique(list(self.network.node_of_bus.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Flows(Rows):
+    """The AC load flow of C cases in brief. Figures are NaN where it diverged."""
+
+    import_kva: ComplexArray
+    loss_kw: FloatArray
+    min_voltage_pu: FloatArray
+    max_voltage_pu: FloatArray
+    max_loading: FloatArray
+    within_limits: BoolArray
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The largest differences between our load flow and pandapower's."""
+
+    checked: int = 0
+    unchecked: int = 0  # cases that we solved and pandapower did not
+    power_kw: float = 0.0  # at the slack, active or reactive
+    voltage_pu: float = 0.0

@@ -1,0 +1,81 @@
+"""Networks for the tests."""
+
+import numpy as np
+import pandapower as pp
+
+from codispatch.grid.library import quiet_pandapower
+
+
+def random_radial(seed, buses=12, *, rating_ka=0.4):
+    """A 110/20/0.4 kV tree with sparse indices and every feature that the import must honour."""
+    rng = np.random.default_rng(seed)
+    with quiet_pandapower():
+        net = pp.create_empty_network(sn_mva=rng.choice([1, 10, 100]))
+        indices = iter(rng.permutation(10 * buses + 50))
+
+        def bus(kv):
+            return pp.create_bus(net, kv, index=int(next(indices)))
+
+        def line(one, other):
+            one, other = rng.permutation([one, other])
+            return pp.create_line_from_parameters(
+                net, one, other, rng.uniform(0.3, 3), rng.uniform(0.1, 0.5), rng.uniform(0.1, 0.4),
+                rng.uniform(0, 300), rating_ka, g_us_per_km=rng.uniform(0, 1), parallel=int(rng.integers(1, 3)),
+                df=rng.uniform(0.8, 1),
+            )  # fmt: skip
+
+        def trafo(high, low, mva, high_kv, low_kv):
+            pp.create_transformer_from_parameters(
+                net, high, low, mva, high_kv, low_kv, vkr_percent=rng.uniform(0.3, 1), vk_percent=rng.uniform(5, 12),
+                pfe_kw=mva * rng.uniform(0, 1), i0_percent=0.2, shift_degree=150, tap_side=rng.choice(["hv", "lv"]),
+                tap_neutral=0, tap_min=-3, tap_max=3, tap_pos=int(rng.integers(-2, 3)), tap_step_percent=1.5,
+                tap_changer_type="Ratio",
+            )  # fmt: skip
+
+        high, medium = bus(110), [bus(20)]
+        pp.create_ext_grid(net, high, vm_pu=rng.uniform(0.98, 1.04))
+        for _ in range(rng.integers(1, 3)):
+            trafo(high, medium[0], 25, 110, rng.choice([20, 20.5]))
+        for _ in range(buses):
+            up, new, kind = rng.choice(medium), bus(20), rng.random()
+            if kind < 0.1:
+                pp.create_switch(net, up, new, "b", z_ohm=rng.choice([0, 0.1]))
+            elif kind < 0.2:
+                pp.create_impedance(net, up, new, rft_pu=0.002, xft_pu=0.003, sn_mva=1)
+            else:
+                for _ in range(2 if kind < 0.3 else 1):
+                    line(up, new)
+            medium.append(new)
+            pp.create_load(net, new, rng.uniform(0, 0.6), rng.uniform(-0.1, 0.2), scaling=rng.uniform(0.5, 1))
+        low = bus(0.4)
+        trafo(rng.choice(medium), low, 0.63, 20, 0.41)
+        pp.create_load(net, low, 0.3, 0.05)
+        trafo(above := bus(110), rng.choice(medium), 10, 110, 20)  # Fed from its low side.
+        pp.create_load(net, above, 0.2)
+        pp.create_load(net, high, 0.1)
+        pp.create_load(net, low, 9, in_service=False)
+        pp.create_sgen(net, rng.choice(medium), rng.uniform(0, 5), scaling=0.9)
+        pp.create_storage(net, rng.choice(medium), rng.uniform(-0.3, 0.3), max_e_mwh=1)
+        pp.create_shunt(net, rng.choice(medium), q_mvar=rng.uniform(-0.5, 0.5), p_mw=0.002)
+        pp.create_switch(net, medium[-1], line(medium[0], medium[-1]), "l", closed=False)
+        net.line.loc[line(medium[1], medium[-1]), "in_service"] = False
+        pp.create_load(net, bus(20), 1)  # Not supplied.
+    return net
+
+
+def chain(loads_mw=(1.0, 1.0, 1.0), *, km=4.0, rating_ka=0.4, min_pu=0.9):
+    """Bus 0 is the slack, and buses 1, 2, ... hang on it in a row of 20 kV cables."""
+    with quiet_pandapower():
+        net = pp.create_empty_network()
+        pp.create_buses(net, len(loads_mw) + 1, 20, min_vm_pu=min_pu, max_vm_pu=1.1)
+        pp.create_ext_grid(net, 0, name="main")
+        for bus, load_mw in enumerate(loads_mw, start=1):
+            pp.create_line_from_parameters(net, bus - 1, bus, km, 0.4, 0.3, 200, rating_ka)
+            pp.create_load(net, bus, load_mw, 0.2 * load_mw)
+    return net
+
+
+def runpp(net, **options):
+    with quiet_pandapower():
+        pp.runpp(net, numba=False, **options)
+    return net
