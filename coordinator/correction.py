@@ -76,6 +76,7 @@ def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: 
     weight = request.weights[request.scenario]
     real = request.units.unit != PLACEHOLDER
     status = PlanStatus(
+        scenarios=len(request.weights),
         passes=passes,
         converged=converged and bool(grid.converged.all()),
         gap_kw=gap_kw,

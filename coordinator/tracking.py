@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.coordinator.dispersion import Aim, Room, Rule, disperse
 from codispatch.coordinator.level_rule import level_rule
-from codispatch.model.arrays import FloatArray, find
+from codispatch.model.arrays import FloatArray, find, look_up
 from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import GridModel
@@ -26,12 +26,10 @@ def room_under(plan: Plan, units: Flexibility, tick: Timeline) -> Room:
     """The units' room in a tick, with what the plan has in mind for them."""
     step = plan.timeline.index(tick.start_s)
     progress = (tick.end_s - plan.timeline.window(step, 1).start_s) / plan.timeline.step_s
-    known, row = find(plan.schedule.unit, units.unit)
+    known, _ = find(plan.schedule.unit, units.unit)
 
     def by_unit(values: FloatArray) -> FloatArray:
-        spread = np.zeros(len(units))
-        spread[known] = values[row]
-        return spread
+        return look_up(plan.schedule.unit, values, units.unit)
 
     schedule = plan.schedule
     planned_kwh = by_unit((1 - progress) * schedule.energy_kwh[:, step] + progress * schedule.energy_kwh[:, step + 1])

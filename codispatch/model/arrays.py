@@ -48,5 +48,15 @@ def ratio(numerator: FloatArray, denominator: FloatArray, *, otherwise: float) -
 
 def find(keys: IntArray, wanted: IntArray) -> tuple[BoolArray, IntArray]:
     """Which of `wanted` are among the sorted `keys`, and the positions in `keys` of those that are."""
-    found = np.isin(wanted, keys)
-    return found, np.searchsorted(keys, wanted[found])
+    position = np.searchsorted(keys, wanted)
+    found = position < len(keys)
+    found[found] = keys[position[found]] == wanted[found]
+    return found, position[found]
+
+
+def look_up(keys: IntArray, values: FloatArray, wanted: IntArray) -> FloatArray:
+    """The value of each wanted key, and zero where it is not among the sorted `keys`."""
+    found, position = find(keys, wanted)
+    result = np.zeros(len(wanted))
+    result[found] = values[position]
+    return result

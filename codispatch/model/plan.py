@@ -77,6 +77,7 @@ class Schedule(Rows):
 
 @dataclass(frozen=True, eq=False)
 class PlanStatus:
+    scenarios: int
     passes: int
     converged: bool
     gap_kw: float  # between the planner's model and the AC load flow

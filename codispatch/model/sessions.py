@@ -24,6 +24,11 @@ class ChargingLog(Rows):
     stated_departure_s: FloatArray
     stated_kwh: FloatArray
 
+    @classmethod
+    def empty(cls) -> "ChargingLog":
+        none = np.zeros(0)
+        return cls(none, none, none, none, none.astype(str), none, none)
+
 
 @dataclass(frozen=True, eq=False)
 class Sessions(Rows):

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows, find
+from codispatch.model.arrays import FloatArray, IntArray, Rows
 from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility, stored_kw
 from codispatch.model.forecast import History
@@ -29,6 +29,10 @@ class Batteries(Rows):
     efficiency: FloatArray
     resistance_per_kw: FloatArray
     self_discharge_per_day: FloatArray
+
+    @property
+    def count(self) -> int:
+        return len(self)
 
     def split(self) -> list["Batteries"]:
         return [self.take(np.array([row])) for row in range(len(self))]
@@ -81,9 +85,7 @@ class Batteries(Rows):
         """Follow the set-points as far as the energy bounds and the converter allow. Active power comes first."""
         energy_kwh = state["energy_kwh"]
         offer = self.flexibility(energy_kwh, tick)
-        power_kw, reactive_kvar = np.zeros(len(self)), np.zeros(len(self))
-        named, row = find(set_points.unit, self.unit)
-        power_kw[named], reactive_kvar[named] = set_points.power_kw[row], set_points.reactive_kvar[row]
+        power_kw, reactive_kvar = set_points.powers(self.unit)
         power_kw = np.clip(
             power_kw,
             offer.power_to_reach_kw(0, energy_kwh, offer.energy_min_kwh[:, 0]),

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, IntArray, find
+from codispatch.model.arrays import BoolArray, IntArray
 from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
 from codispatch.model.forecast import History
 from codispatch.model.sessions import ENERGY_TOLERANCE_KWH, Sessions
@@ -23,6 +23,14 @@ class Chargers:
     sessions: Sessions
     charger: IntArray  # of each session
     start_s: int  # cars that arrive earlier are history, and are not simulated
+
+    @property
+    def unit(self) -> IntArray:
+        return self.sessions.unit
+
+    @property
+    def count(self) -> int:
+        return len(np.unique(self.charger))
 
     def split(self) -> list["Chargers"]:
         masks = [self.charger == charger for charger in np.unique(self.charger)]
@@ -52,9 +60,7 @@ class Chargers:
         """A car takes its set-point, unless it fills up or leaves first."""
         rows = self._present(tick.start_s, tick.end_s - 1)
         cars, delivered_kwh = self.sessions.take(rows), state["delivered_kwh"].copy()
-        offered_kwh = np.zeros(len(cars))
-        named, row = find(set_points.unit, cars.unit)
-        offered_kwh[named] = set_points.power_kw[row] * tick.step_h
+        offered_kwh = set_points.powers(cars.unit)[0] * tick.step_h
         most_kwh = np.minimum(cars.most_kwh(tick, cars.departure_s)[:, 0], cars.energy_kwh - delivered_kwh[rows])
         taken_kwh = np.maximum(np.minimum(offered_kwh, most_kwh), 0)
         delivered_kwh[rows] = np.minimum(delivered_kwh[rows] + taken_kwh, cars.energy_kwh)

@@ -1,11 +1,12 @@
 """How the loop reaches a device: read what it offers, apply a set-point, hear what it did."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows
+from codispatch.model.arrays import FloatArray, IntArray, Rows, find, look_up
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.timeline import Timeline
@@ -27,6 +28,13 @@ class SetPoints(Rows):
     power_kw: FloatArray
     reactive_kvar: FloatArray
 
+    def of(self, units: IntArray) -> "SetPoints":
+        return self.take(find(self.unit, units)[1])
+
+    def powers(self, units: IntArray) -> tuple[FloatArray, FloatArray]:
+        """The kW and the kvar of each of the units."""
+        return look_up(self.unit, self.power_kw, units), look_up(self.unit, self.reactive_kvar, units)
+
 
 @dataclass(frozen=True, eq=False)
 class Delivery(Rows):
@@ -44,6 +52,12 @@ class Delivery(Rows):
         ids = np.zeros(0, dtype=np.int64)
         return cls(ids, ids, *[np.zeros(0)] * 4)
 
+    @classmethod
+    def latest(cls, deliveries: Sequence["Delivery"]) -> "Delivery":
+        """Each unit's last row, in order of unit."""
+        newest_first = cls.join(deliveries[::-1])
+        return newest_first.take(np.unique(newest_first.unit, return_index=True)[1])
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -58,6 +72,14 @@ class Devices(Protocol):
     kind: ClassVar[str]
     may_refuse: ClassVar[bool]
     """Whether they can fall short of a set-point within their offer. Those that can are served first."""
+
+    @property
+    def unit(self) -> IntArray:
+        """The units that take set-points, in order."""
+
+    @property
+    def count(self) -> int:
+        """How many devices `split` gives."""
 
     def split(self) -> list[Self]:
         """The single devices."""

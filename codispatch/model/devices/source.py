@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from codispatch.model.arrays import IntArray
 from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History, Measured
@@ -23,6 +24,14 @@ class Load:
 
     name: str
     series: Series
+
+    @property
+    def unit(self) -> IntArray:
+        return np.zeros(0, dtype=np.int64)
+
+    @property
+    def count(self) -> int:
+        return 1
 
     def split(self) -> list[Self]:
         return [self]

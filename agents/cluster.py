@@ -1,0 +1,131 @@
+"""Start Ray on this machine, or join a cluster.
+
+An embedded Ray listens on loopback only and contacts nothing. Ray reads some of its settings on import, so this module
+imports it late.
+"""
+
+import logging
+import os
+import secrets
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+from codispatch.model.errors import ClusterError, InputError
+
+if TYPE_CHECKING:
+    from codispatch.agents.actor import Actors
+
+_QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "off",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # Else `uv run` uploads the working directory and builds a second venv.
+}
+_EMBEDDED = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On Linux too: loopback listeners, and no probe for a public route.
+    "RAY_enable_metrics_collection": "0",
+    "RAY_AUTH_MODE": "token",
+    "RAY_AUTH_TOKEN": secrets.token_hex(32),  # Else Ray writes one to the user's home.
+}
+_CONNECT_S = 5
+
+
+@contextmanager
+def ray_actors(address: str | None) -> Iterator["Actors"]:
+    """A Ray that the caller has started is used, and left running. The actors end in any case."""
+    with ExitStack() as stack:
+        if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
+            stack.enter_context(joined_ray(address) if address else embedded_ray())
+        from codispatch.agents.actor import Actors
+
+        actors = Actors()
+        stack.callback(actors.end)
+        yield actors
+
+
+@contextmanager
+def embedded_ray() -> Iterator[None]:
+    with _environment(_QUIET | _EMBEDDED), ExitStack() as stack:
+        import ray
+        from ray._private import node, ray_constants
+
+        stack.callback(ray.shutdown)
+        # The constant is for a Ray that the caller imported before we set its variable.
+        stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        with _replaced(node.Node, "start_api_server", _no_api_server):
+            ray.init(
+                address="local",
+                include_dashboard=False,
+                num_gpus=0,
+                resources={"TPU": 0},  # Else Ray asks a cloud's metadata service.
+                object_store_memory=200 * 2**20,
+                logging_level=logging.ERROR,
+                log_to_driver=False,
+            )
+        yield
+
+
+@contextmanager
+def joined_ray(address: str) -> Iterator[None]:
+    _require_listener(address)
+    with _environment(_QUIET):
+        import ray
+
+        try:
+            try:
+                ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+            except Exception as error:  # Ray has no one class for a refused token, version or address.
+                raise ClusterError(f"Cannot join the Ray cluster at {address}: {error}") from None
+            yield
+        finally:
+            ray.shutdown()
+
+
+def _require_listener(address: str) -> None:
+    """Ray itself would go on trying for many minutes."""
+    if address == "auto":
+        return
+    host, _, port = address.rpartition(":")
+    if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"--address {address}: give the head node as HOST:PORT, such as 127.0.0.1:6379, or auto.")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=_CONNECT_S).close()
+    except OSError as error:
+        raise ClusterError(f"No Ray cluster answers at {address} ({error}). Check that its head node runs.") from None
+
+
+def _no_api_server(node: Any, **_: Any) -> None:
+    """Stands in for the start of Ray's API server, which asks cloud metadata addresses even with statistics off."""
+    import ray
+
+    # The raylet waits for these ports, and gives up after a fixed time on a busy machine (Ray issue 65983).
+    for name in ("metrics_agent_port", "metrics_export_port", "dashboard_agent_listen_port"):
+        ray._raylet.persist_port(node.get_session_dir_path(), node._node_id, name, -1)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        node._ray_params.runtime_env_agent_port = free.getsockname()[1]
+
+
+@contextmanager
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    original = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
+
+
+@contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value

@@ -1,0 +1,29 @@
+"""The device agent. Its process imports numpy and nothing heavier."""
+
+from codispatch.model.devices.protocol import Devices, Outcome, Reading, SetPoints, State
+from codispatch.model.forecast import History
+from codispatch.model.timeline import Timeline
+
+
+class DeviceAgent:
+    """Offers flexibility, takes set-points and reports what happened. It only caches its state, which the loop owns."""
+
+    def __init__(self, devices: Devices) -> None:
+        self._devices = devices
+        self._state = devices.initial_state()
+
+    def load(self, state: State) -> None:
+        self._state = state
+
+    def dump(self) -> State:
+        return self._state
+
+    def history(self, known_s: int) -> History:
+        return self._devices.history(known_s)
+
+    def read(self, timeline: Timeline, known_s: int) -> Reading:
+        return self._devices.read(self._state, timeline, known_s)
+
+    def apply(self, tick: Timeline, set_points: SetPoints) -> Outcome:
+        self._state, outcome = self._devices.apply(self._state, tick, set_points)
+        return outcome

@@ -1,0 +1,26 @@
+"""How one agent calls another, whether that one is a Ray actor or an object in the same process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Concatenate, Generic, ParamSpec, Protocol, TypeVar
+
+A = TypeVar("A")
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Link(Protocol[A]):  # type: ignore[misc]
+    def send(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
+        """Start a call of one of the agent's methods. Calling the result waits for the answer.
+
+        Send to all agents first and then wait, so that they work side by side.
+        """
+
+
+@dataclass(frozen=True)
+class Local(Generic[A]):
+    agent: A
+
+    def send(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
+        answer = method(self.agent, *args, **kwargs)
+        return lambda: answer

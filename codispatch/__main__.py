@@ -1,0 +1,5 @@
+import sys
+
+from codispatch.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,32 @@
+"""What each command does."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import codispatch
+from codispatch.cli.terminal import progress_bar, summary_lines
+from codispatch.files.study import load_study, parse_override
+from codispatch.model.errors import CodispatchError
+
+
+def run(study_file: Path, out: Path, settings: list[str], address: str | None) -> None:
+    study = load_study(study_file, dict(map(parse_override, settings)))
+    with progress_bar() as progress:
+        results = codispatch.run(study, out=out, address=address, progress=progress)
+    print(*summary_lines(results.summary), f"Report: {out / 'report.html'}", sep="\n")
+
+
+def demo(out: Path, settings: list[str], address: str | None) -> None:
+    """Also leaves the study beside its results, unless a copy that the user may have changed is there."""
+    from codispatch.studies.demo import write_demo
+
+    with tempfile.TemporaryDirectory() as scratch:
+        study_file = write_demo(Path(scratch, "study"))
+        run(study_file, out, settings, address)
+        try:
+            if not (out / "study").exists():
+                shutil.copytree(study_file.parent, out / "study")
+        except OSError as error:
+            raise CodispatchError(f"Cannot copy the demo's study to {out}: {error}") from None
+    print(f"Study:  {out / 'study' / study_file.name}")

@@ -1,0 +1,53 @@
+"""The progress bar, and the summary after a run."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """On standard error. Where that is no terminal, a line for every tenth of the run."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        tenths: set[int] = set()
+
+        def line(doing: str, share: float) -> None:
+            if share and int(10 * share) not in tenths:
+                tenths.add(int(10 * share))
+                print(f"{share:4.0%} {doing}", file=sys.stderr)
+
+        yield line
+        return
+    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}"))
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task("Starting", total=1)
+        yield lambda doing, share: bar.update(task, description=doing, completed=share)
+
+
+def summary_lines(summary: dict[str, Any]) -> list[str]:
+    def row(label: str, key: str, spec: str) -> str:
+        cells = ["-" if side[key] is None else format(side[key], spec) for side in (summary, summary["uncontrolled"])]
+        return f"{label:<26}{cells[0]:>14}{cells[1]:>14}"
+
+    currency, cars = summary["study"]["currency"], summary["cars"]
+    lines = [
+        f"{'':<26}{'controlled':>14}{'uncontrolled':>14}",
+        row("Mismatch, kWh", "mismatch_kwh", ",.1f"),
+        row("Steps on plan", "tracking_ratio", ".1%"),
+        row(f"Total cost, {currency}" if currency else "Total cost", "total_cost", ",.2f"),
+        row("Peak import, kW", "peak_import_kw", ",.1f"),
+        row("Steps over a limit", "over_limit_steps", ","),
+    ]
+    if cars["count"]:
+        lines.append(f"Cars filled: {cars['count'] - cars['short']:,} of {cars['count']:,}")
+    if summary["pandapower_steps"]:
+        lines.append(
+            f"pandapower checked {summary['pandapower_steps']:,} load flows: the largest gap is "
+            f"{summary['pandapower_gap_kw']:.1g} kW and {summary['pandapower_gap_pu']:.1g} pu"
+        )
+    return [*lines, *(f"Warning: {warning}" for warning in summary["warnings"])]

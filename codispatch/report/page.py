@@ -1,0 +1,5 @@
+from codispatch.model.results import Results
+
+
+def render(results: Results) -> str:
+    return ""

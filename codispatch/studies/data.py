@@ -1,0 +1,45 @@
+"""Read a study's series, and check that they cover its days."""
+
+import numpy as np
+
+from codispatch.files.series import read_power, read_prices
+from codispatch.model.errors import InputError
+from codispatch.model.schema.inputs import PowerFile, PriceFile, SeriesFile
+from codispatch.model.series import Series
+from codispatch.model.tariff import Tariff
+from codispatch.model.timeline import Timeline, local_text
+from codispatch.studies.findings import Findings
+
+
+def power_series(findings: Findings, spec: PowerFile, run: Timeline) -> Series:
+    return _covering(findings.read(read_power, spec), spec, run)
+
+
+def read_tariff(findings: Findings, run: Timeline) -> Tariff:
+    section, series = findings.study.tariff, []
+    for key in ("import_per_kwh", "export_per_kwh"):
+        price = getattr(section, key)
+        series.append(Series.constant(np.nan if isinstance(price, PriceFile) else price))
+        if isinstance(price, PriceFile):
+            with findings.at("tariff", key):
+                series[-1] = _covering(findings.read(read_prices, price), price, run)
+        elif key not in section.model_fields_set:
+            findings.assumptions.append(f"tariff.{key} is not given, and is taken as {price:g}.")
+    if inverted := int((series[1].on(run) > series[0].on(run)).sum()):
+        findings.warnings.append(
+            f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
+            "the costs in the results use the tariff as given."
+        )
+    return Tariff(*series)
+
+
+def _covering(series: Series, spec: SeriesFile, run: Timeline) -> Series:
+    missing_s = run.starts_s[np.isnan(series.on(run))]
+    if len(missing_s):
+        first, last = (local_text(int(edge_s), run.zone) for edge_s in series.edges_s[[0, -1]])
+        raise InputError(
+            f"{spec.file.name} has no value for {len(missing_s)} of the run's {run.steps} steps, the first at "
+            f"{local_text(int(missing_s[0]), run.zone)}. Its data runs from {first} to {last}. "
+            "Change start or days, or complete the file."
+        )
+    return series

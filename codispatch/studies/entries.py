@@ -1,0 +1,242 @@
+"""From the study's `devices` and `profiles` to simulated devices, dealt to their feeders."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from codispatch.files.sessions import read_sessions
+from codispatch.forecast.drivers import expectations
+from codispatch.grid.wiring import Spread
+from codispatch.model.arrays import BoolArray, IntArray
+from codispatch.model.devices.battery import Batteries
+from codispatch.model.devices.charger import Chargers
+from codispatch.model.devices.source import PV, Load
+from codispatch.model.errors import InputError
+from codispatch.model.schema.devices import BatteryEntry, ChargersEntry, DeviceEntry, LoadEntry, Profile, PVEntry
+from codispatch.model.series import Series
+from codispatch.model.sessions import ChargingLog, Sessions
+from codispatch.model.timeline import Timeline, local_text
+from codispatch.studies.assembly import NO_METER, NO_SOURCE, Assembly, ListedCars, Listing
+from codispatch.studies.data import power_series
+from codispatch.studies.findings import Findings
+from codispatch.studies.site import Site
+
+DEFAULT_EFFICIENCY = 0.95
+MOST_DEVICES_IN_DETAIL = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Members:
+    """Those of an entry's devices that stand on one feeder."""
+
+    entry_index: int
+    number: IntArray  # within the entry
+    bus: IntArray
+    alone: bool
+
+
+class Builder:
+    """Faults go to the findings. With a faulty network, which leaves no site, the data is still read and checked."""
+
+    def __init__(
+        self, findings: Findings, site: Site | None, run: Timeline, *, first_gate_s: int, foresight: bool
+    ) -> None:
+        self._findings, self._site, self._run = findings, site, run
+        self._first_gate_s, self._foresight = first_gate_s, foresight
+        self._assemblies: list[Assembly] = []
+
+    def build(self) -> list[Assembly]:
+        study = self._findings.study
+        buses = [self._buses(index, entry) for index, entry in enumerate(study.devices)]
+        detail = (
+            sum(map(len, buses)) <= MOST_DEVICES_IN_DETAIL if study.results.devices is None else study.results.devices
+        )
+        self._assemblies = [Assembly(detail) for _ in (self._site.names if self._site else [])]
+        driven: set[tuple[str, int]] = set()
+        for index, profile in enumerate(study.profiles):
+            self._add_profile(index, profile, driven)
+        kinds: dict[str, Callable[[int, Any, IntArray], None]] = {
+            "load": self._add_sources,
+            "pv": self._add_sources,
+            "battery": self._add_batteries,
+            "chargers": self._add_chargers,
+        }
+        for index, entry in enumerate(study.devices):
+            kinds[entry.kind](index, entry, buses[index])
+        return self._assemblies
+
+    def _buses(self, index: int, entry: DeviceEntry) -> IntArray:
+        """The bus of each of an entry's devices; none if they cannot be placed."""
+        with self._findings.at("devices", index, "bus"):
+            if self._site and isinstance(entry, ChargersEntry):
+                buses = self._site.buses(None if entry.bus is None else (entry.bus,))
+                if len(buses) > 1:
+                    raise InputError("the chargers of one log stand at one bus. Give its index or name.")
+                return buses
+            if self._site and not isinstance(entry, ChargersEntry):
+                buses = self._site.buses(entry.bus)
+                count = entry.count or len(buses)
+                return buses[np.arange(count) * len(buses) // count]
+        return np.zeros(0, dtype=np.int64)
+
+    def _by_feeder(self, index: int, buses: IntArray) -> Iterator[tuple[Assembly, _Members]]:
+        feeder = self._site.feeder_of(buses) if self._site else buses
+        for own in np.unique(feeder[feeder >= 0]):
+            number = np.flatnonzero(feeder == own)
+            yield self._assemblies[own], _Members(index, number, buses[number], alone=len(buses) == 1)
+
+    def _add_sources(self, index: int, entry: LoadEntry | PVEntry, buses: IntArray) -> None:
+        with self._findings.at("devices", index, "series"):
+            series = power_series(self._findings, entry.series, self._run)
+            name = f"{entry.name!r} ({entry.series.file.name})"
+            if isinstance(entry, PVEntry):
+                if np.nansum(series.values) < 0:
+                    raise InputError("a PV series is positive, but this one is mostly negative. Add `scale: -1`.")
+                source, per_level_kva = PV(name, series), complex(-1)
+            else:
+                source, per_level_kva = Load(name, series), complex(1, np.tan(np.arccos(entry.power_factor)))  # type: ignore[assignment]
+            for assembly, members in self._by_feeder(index, buses):
+                number = assembly.add_source(source, Spread(members.bus, np.full(len(members.bus), per_level_kva)))
+                _list(assembly, entry, members, source=number, per_level_kva=per_level_kva)
+
+    def _add_batteries(self, index: int, entry: BatteryEntry, buses: IntArray) -> None:
+        resistive = entry.resistance_pu is not None
+        if not resistive and entry.efficiency is None:
+            self._findings.assumptions.append(
+                f"{entry.name!r} has no efficiency; it is taken as {DEFAULT_EFFICIENCY} each way."
+            )
+        if not entry.min_soc <= entry.initial_soc <= entry.max_soc:
+            short_kwh = entry.capacity_kwh * max(entry.min_soc - entry.initial_soc, entry.initial_soc - entry.max_soc)
+            self._findings.warnings.append(
+                f"Battery {entry.name!r} starts {short_kwh:.4g} kWh outside its band of {entry.min_soc:g} to "
+                f"{entry.max_soc:g}. It moves no further out, and returns as fast as it can."
+            )
+        final_soc = np.clip(
+            entry.initial_soc if entry.final_soc is None else entry.final_soc, entry.min_soc, entry.max_soc
+        )
+        ratings = {
+            "capacity_kwh": entry.capacity_kwh,
+            "min_kwh": entry.min_soc * entry.capacity_kwh,
+            "max_kwh": entry.max_soc * entry.capacity_kwh,
+            "initial_kwh": entry.initial_soc * entry.capacity_kwh,
+            "final_kwh": final_soc * entry.capacity_kwh,
+            "max_power_kw": entry.max_power_kw,
+            "apparent_kva": entry.max_apparent_kva or entry.max_power_kw,
+            "efficiency": 1.0 if resistive else entry.efficiency or DEFAULT_EFFICIENCY,
+            "resistance_per_kw": (entry.resistance_pu or 0) / (entry.max_power_kw or 1),
+            "self_discharge_per_day": entry.self_discharge_per_day,
+        }
+        for assembly, members in self._by_feeder(index, buses):
+            count, meter = len(members.bus), assembly.new_meters(len(members.bus))
+            columns = {name: np.full(count, float(value)) for name, value in ratings.items()}
+            assembly.controlled.append(Batteries(assembly.new_units(meter), assembly.ports(members.bus), **columns))
+            assembly.storage_meters += np.unique(meter).tolist()
+            assembly.stored_kwh += [count * ratings[name] for name in ("initial_kwh", "min_kwh", "max_kwh")]
+            assembly.batteries += count
+            _list(assembly, entry, members, meter=meter)
+
+    def _add_chargers(self, index: int, entry: ChargersEntry, buses: IntArray) -> None:
+        with self._findings.at("devices", index, "sessions"):
+            log = self._findings.read(read_sessions, entry.sessions)
+            during = (log.arrival_s >= self._run.start_s) & (log.arrival_s < self._run.end_s)
+            self._note_log(entry, log, during)
+            expected = (log.departure_s, log.energy_kwh) if self._foresight else expectations(log)
+            for assembly, members in self._by_feeder(index, buses):
+                meter = assembly.new_meters(1)
+                unit, port = assembly.new_units(meter.repeat(len(log))), assembly.ports(members.bus).repeat(len(log))
+                cars = Sessions(unit, port, log.arrival_s, log.departure_s, log.energy_kwh, log.max_power_kw, *expected)
+                charger = np.unique(log.charger, return_inverse=True)[1]
+                assembly.controlled.append(Chargers(cars, charger, self._run.start_s))
+                assembly.cars.append(ListedCars(entry.name, log.take(during), unit[during]))
+                _list(assembly, entry, members, meter=meter)
+
+    def _note_log(self, entry: ChargersEntry, log: ChargingLog, during: BoolArray) -> None:
+        findings, start_s = self._findings, self._run.start_s
+        if not during.any():
+            findings.warnings.append(f"No car arrives at {entry.name!r} during the run.")
+        elif not self._foresight and not (log.arrival_s < self._first_gate_s).any():
+            findings.warnings.append(
+                f"The log of {entry.name!r} has no history, so the first plans expect no cars there."
+            )
+        if early := int(((log.arrival_s < start_s) & (log.departure_s > start_s)).sum()):
+            findings.assumptions.append(
+                f"{early} of the cars at {entry.name!r} arrived before the run and are left out."
+            )
+        if not self._foresight and (blank := int(np.isnan(log.stated_departure_s + log.stated_kwh)[during].sum())):
+            findings.assumptions.append(
+                f"{blank} of the drivers at {entry.name!r} stated no departure or no energy. Earlier stays give an estimate."
+            )
+
+    def _add_profile(self, index: int, profile: Profile, driven: set[tuple[str, int]]) -> None:
+        rows = None
+        with self._findings.at("profiles", index):
+            rows = self._site and _profile_rows(self._site, profile, driven)
+        with self._findings.at("profiles", index, "series"):
+            series = power_series(self._findings, profile.series, self._run)
+            scaling = series.scaled(profile.peak_scaling / self._peak_kw(profile, series))
+            if rows is None:
+                return
+            kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
+            source = kind(f"the {profile.table} profile ({profile.series.file.name})", scaling)
+            power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
+            for assembly, members in self._by_feeder(index, rows.bus.to_numpy(np.int64)):
+                own = members.number
+                assembly.add_source(
+                    source, Spread(members.bus, power_kva[own], profile.table, rows.index.to_numpy()[own])
+                )
+
+    def _peak_kw(self, profile: Profile, series: Series) -> float:
+        peak_kw = profile.peak_kw or float(np.nanmax(series.known_at(self._first_gate_s).values, initial=0))
+        if peak_kw <= 0:
+            raise InputError(
+                f"too little history in {profile.series.file.name}: a profile is divided by its peak before "
+                f"{local_text(self._first_gate_s, self._run.zone)}, and there is no value above 0. Start later, or set peak_kw."
+            )
+        if not profile.peak_kw:
+            self._findings.assumptions.append(
+                f"The {profile.table} profile is {profile.series.file.name} over its history's peak of {peak_kw:,.6g} kW."
+            )
+        return peak_kw
+
+
+def _profile_rows(site: Site, profile: Profile, driven: set[tuple[str, int]]) -> Any:
+    """The network's rows in service that a profile drives."""
+    if site.net is None:
+        raise InputError("a profile drives a network's own elements. Add `network`, or make this an entry of devices.")
+    table = site.net[profile.table]
+    if unknown := [element for element in profile.elements or () if element not in table.index]:
+        raise InputError(f"the network has no {profile.table} {', '.join(map(str, unknown))}. Correct `elements`.")
+    rows = table[table.index.isin(profile.elements or table.index) & table.in_service]
+    if rows.empty:
+        raise InputError(f"there is no {profile.table} in service to drive. Remove this profile.")
+    own = {(profile.table, int(row)) for row in rows.index}
+    if twice := own & driven:
+        raise InputError(f"{profile.table} {min(twice)[1]} has a profile already. Give each its own `elements`.")
+    driven |= own
+    return rows
+
+
+def _list(
+    assembly: Assembly,
+    entry: DeviceEntry,
+    members: _Members,
+    *,
+    meter: IntArray | int = NO_METER,
+    source: int = NO_SOURCE,
+    per_level_kva: complex = 0,
+) -> None:
+    count = len(members.bus)
+    assembly.listings.append(
+        Listing(
+            order=np.stack([np.full(count, members.entry_index), members.number], axis=1),
+            name=np.array([entry.name if members.alone else f"{entry.name}.{n + 1}" for n in members.number]),
+            kind=np.full(count, entry.kind),
+            bus=members.bus,
+            meter=np.broadcast_to(meter, count),
+            source=np.full(count, source),
+            per_level_kva=np.full(count, per_level_kva, dtype=complex),
+            stores=np.full(count, isinstance(entry, BatteryEntry)),
+        )
+    )

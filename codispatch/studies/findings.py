@@ -1,0 +1,44 @@
+"""What the second pass over a study finds: faults, which are reported together, and notes for the report."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from codispatch.model.errors import InputError
+from codispatch.model.schema.inputs import TableFile
+from codispatch.model.schema.study import Study, place
+
+Spec = TypeVar("Spec", bound=TableFile)
+Read = TypeVar("Read")
+
+
+@dataclass
+class Findings:
+    study: Study
+    faults: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+    _files: dict[TableFile, object] = field(default_factory=dict)
+
+    @contextmanager
+    def at(self, *key: str | int) -> Iterator[None]:
+        """Note the faults that the block raises as those of a key, and go on after it."""
+        try:
+            yield
+        except InputError as error:
+            self.faults += [f"{place(self.study, *key)}: {fault}" for fault in error.faults]
+
+    def fault(self, *key: str | int, cause: str) -> None:
+        self.faults.append(f"{place(self.study, *key)}: {cause}")
+
+    def read(self, reader: Callable[[Spec, str], tuple[Read, list[str]]], spec: Spec) -> Read:
+        """Read a file once, however many entries name it."""
+        if spec not in self._files:
+            self._files[spec], notes = reader(spec, self.study.timezone)
+            self.assumptions += notes
+        return self._files[spec]  # type: ignore[return-value]
+
+    def raise_faults(self) -> None:
+        if self.faults:
+            raise InputError(*dict.fromkeys(self.faults))

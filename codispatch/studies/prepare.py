@@ -1,0 +1,141 @@
+"""The second pass over a study: read its data and its network, and build its feeders. No agent runs yet."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from math import inf
+
+import numpy as np
+
+from codispatch.agents.feeder import Control, Feeder
+from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placement
+from codispatch.coordinator.planners import METHODS
+from codispatch.forecast.methods import make_forecaster
+from codispatch.forecast.perfect import Perfect
+from codispatch.grid.wiring import Wiring
+from codispatch.model.forecast import Forecaster, History
+from codispatch.model.limits import Connection
+from codispatch.model.rounds import Round, daily_rounds
+from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.study import ConnectionLimits, Study
+from codispatch.model.timeline import END_OF_TIME_S, Timeline, midnight_s
+from codispatch.studies.assembly import Assembly
+from codispatch.studies.data import read_tariff
+from codispatch.studies.entries import Builder
+from codispatch.studies.findings import Findings
+from codispatch.studies.site import Site, open_site
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    study: Study
+    control: Control
+    rounds: list[Round]
+    placement: str
+    feeders: list[Feeder]
+    assemblies: list[Assembly]
+    warnings: list[str]
+    assumptions: list[str]
+
+
+def prepare(study: Study) -> Prepared:
+    """Raises `InputError` with every fault in the data and the network."""
+    findings = Findings(study)
+    run = _timeline(findings)
+    rounds = daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
+    forecaster = _forecaster(findings)
+    site = open_site(findings)
+    assemblies = Builder(findings, site, run, first_gate_s=rounds[0].issued_s, foresight=forecaster.sees_future).build()
+    tariff = read_tariff(findings, run)
+    feeders = _feeders(findings, site, assemblies) if site else []
+    for feeder in feeders:
+        _check_history(findings, forecaster, feeder, rounds)
+    placement = study.placement or default_placement(feeders)
+    _check_size(findings, placement, feeders, assemblies)
+    findings.raise_faults()
+    tick_s = _seconds(study.tick or study.step)
+    control = Control(run, tick_s, tariff, forecaster, study.plan, study.track.method, study.disperse.method)
+    warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (findings.warnings, findings.assumptions))
+    return Prepared(study, control, rounds, placement, feeders, assemblies, warnings, assumptions)
+
+
+def _seconds(duration: timedelta) -> int:
+    return int(duration.total_seconds())
+
+
+def _timeline(findings: Findings) -> Timeline:
+    study, step_s = findings.study, _seconds(findings.study.step)
+    midnights_s = np.array([midnight_s(study.start + timedelta(days=n), study.timezone) for n in range(study.days + 1)])
+    if (np.diff(midnights_s) % step_s).any():
+        findings.fault(
+            "step", cause=f"a clock change in {study.timezone} is no whole number of steps. Use a shorter step."
+        )
+        findings.raise_faults()
+    return Timeline(int(midnights_s[0]), step_s, int(midnights_s[-1] - midnights_s[0]) // step_s, study.timezone)
+
+
+def _forecaster(findings: Findings) -> Forecaster:
+    study = findings.study
+    with findings.at("forecast", "holidays"):
+        forecaster, assumed = make_forecaster(study.forecast, scenarios=study.plan.scenarios, zone=study.timezone)
+        findings.assumptions += assumed
+        return forecaster
+    return Perfect()  # Only so that the search for faults can go on.
+
+
+def _feeders(findings: Findings, site: Site, assemblies: list[Assembly]) -> list[Feeder]:
+    limits = findings.study.limits
+    for name in limits.feeders.keys() - set(site.names):
+        findings.fault("limits", "feeders", name, cause=f"there is no such feeder. {suggestion(name, site.names)}")
+    for key in ("import_kw", "export_kw"):
+        if getattr(limits, key) is not None and len(site.names) > 1:
+            cure = f"Give each its own under limits.feeders: {', '.join(site.names)}."
+            findings.fault("limits", key, cause=f"feeders cannot share a limit. {cure}")
+    if (limits.min_voltage_pu or 0) >= (limits.max_voltage_pu or inf):
+        findings.fault("limits", "min_voltage_pu", cause="must be below max_voltage_pu.")
+    return [
+        Feeder(
+            name=name,
+            wiring=Wiring(network, tuple(assembly.spreads), np.array(list(assembly.port_of_bus), dtype=np.int64)),
+            reference=reference,
+            connection=_connection([limits, limits.feeders.get(name, limits)]),
+            devices=(*assembly.sources, *assembly.controlled),
+            meter=assembly.unit_meter,
+        )
+        for name, network, reference, assembly in zip(
+            site.names, site.networks, site.references, assemblies, strict=True
+        )
+    ]
+
+
+def _connection(limits: Sequence[ConnectionLimits]) -> Connection:
+    """The strictest of the limits."""
+    return Connection(
+        import_kw=min((limit.import_kw for limit in limits if limit.import_kw is not None), default=inf),
+        export_kw=min((limit.export_kw for limit in limits if limit.export_kw is not None), default=inf),
+    )
+
+
+def _check_history(findings: Findings, forecaster: Forecaster, feeder: Feeder, rounds: list[Round]) -> None:
+    """Make the first week's forecasts, which meet every kind of day. Later ones have more history still."""
+    with findings.at("start"):
+        for round_ in rounds[:7]:
+            known_s = END_OF_TIME_S if forecaster.sees_future else round_.issued_s
+            history = History.join([devices.history(known_s) for devices in feeder.devices])
+            forecaster.forecast(history, round_.horizon, round_.issued_s)
+
+
+def _check_size(findings: Findings, placement: str, feeders: list[Feeder], assemblies: list[Assembly]) -> None:
+    method = findings.study.plan.method
+    for feeder, assembly in zip(feeders, assemblies, strict=True):
+        if assembly.batteries > (most := METHODS[method].most_batteries):
+            findings.fault(
+                "plan",
+                "method",
+                cause=f"{method} takes up to {most} batteries a feeder, and {feeder.name!r} has {assembly.batteries}. "
+                "Use deterministic, or merge the batteries.",
+            )
+    if placement == "actors" and (count := actor_count(feeders)) > MOST_ACTORS:
+        findings.fault(
+            "placement", cause=f"{count} actors would not fit in memory; the most is {MOST_ACTORS}. Use packed."
+        )

@@ -1,0 +1,136 @@
+"""Put the results together, and say in words what fell short."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from codispatch.agents.feeder import Feeder
+from codispatch.agents.records import FeederRecord
+from codispatch.model.limits import POWER_SLACK_KW
+from codispatch.model.results import RESULTS_FORMAT, Results
+from codispatch.report.metrics import SHORT_KWH, car_figures, default_tolerance_kw, figures
+from codispatch.studies.prepare import Prepared
+from codispatch.studies.tables import device_table, feeder_table, plan_table, session_table
+
+_AGREEMENT_KW, _AGREEMENT_PU = 0.01, 1e-6
+
+
+def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
+    study, control = prepared.study, prepared.control
+    feeders, sessions, plans = (table(prepared, records) for table in (feeder_table, session_table, plan_table))
+    tolerance_kw = default_tolerance_kw(feeders) if study.tolerance_kw is None else study.tolerance_kw
+    figures_of = partial(
+        figures,
+        step_h=control.timeline.step_h,
+        tolerance_kw=tolerance_kw,
+        imbalance_per_kwh=study.tariff.imbalance_per_kwh,
+    )
+    by_feeder = dict(list(feeders.groupby("feeder", sort=False)))
+    cars = car_figures(sessions)
+    warnings = [*prepared.warnings, *_car_warnings(cars)]
+    for feeder, record in zip(prepared.feeders, records, strict=True):
+        found = [
+            *_plan_warnings(plans[plans.feeder == feeder.name]),
+            *_grid_warnings(feeder, by_feeder[feeder.name], record),
+        ]
+        warnings += [f"{feeder.name}: {warning}" if len(records) > 1 else warning for warning in found]
+    summary = {
+        "format": RESULTS_FORMAT,
+        **figures_of(feeders),
+        "tolerance_kw": tolerance_kw,
+        "stored_change_kwh": float(
+            feeders.groupby("feeder").stored_kwh.last().sum() - sum(a.stored_kwh[0] for a in prepared.assemblies)
+        ),
+        "cars": cars,
+        "diverged_steps": int(feeders.actual_kw.isna().sum()),
+        "pandapower_gap_kw": max(record.gap.power_kw for record in records),
+        "pandapower_gap_pu": max(record.gap.voltage_pu for record in records),
+        "pandapower_steps": sum(record.gap.checked for record in records),
+        "feeders": {f.name: figures_of(by_feeder[f.name]) | {"limits": _limits(f)} for f in prepared.feeders},
+        "study": _description(prepared),
+        "warnings": warnings,
+        "assumptions": prepared.assumptions,
+    }
+    return Results(feeders, device_table(prepared, records), sessions, plans, summary)
+
+
+def _description(prepared: Prepared) -> dict[str, Any]:
+    study = prepared.study
+    return {
+        "name": study.name,
+        "timezone": study.timezone,
+        "start": study.start.isoformat(),
+        "days": study.days,
+        "step_s": prepared.control.timeline.step_s,
+        "tick_s": prepared.control.tick_s,
+        "network": study.network and Path(study.network).name,
+        "currency": study.tariff.currency,
+        **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
+    }
+
+
+def _limits(feeder: Feeder) -> dict[str, float | None]:
+    network = feeder.wiring.network
+    limits = {
+        "import_kw": feeder.connection.import_kw,
+        "export_kw": feeder.connection.export_kw,
+        "min_voltage_pu": network.tree.min_voltage_pu.max(),
+        "max_voltage_pu": network.tree.max_voltage_pu.min(),
+        "max_loading_percent": 100 * network.elements.max_loading.min(initial=np.inf),
+    }
+    return {name: float(limit) if np.isfinite(limit) else None for name, limit in limits.items()}
+
+
+def _car_warnings(cars: dict[str, Any]) -> Iterator[str]:
+    if cars["short"]:
+        short_kwh = cars["wanted_kwh"] - cars["delivered_kwh"]
+        yield f"{cars['short']} of {cars['count']} cars left short, by {short_kwh:,.2f} kWh in all."
+
+
+def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
+    def some(rows: pd.Series) -> str:
+        return f"{rows.sum()} of {len(plans)} plans"
+
+    if (rows := ~plans.converged).any():
+        yield (
+            f"In {some(rows)}, the loss corrections or a load flow did not converge. "
+            f"The largest gap between model and load flow was {plans.gap_kw[rows].max():,.3g} kW."
+        )
+    if (rows := plans.undeliverable_kwh > SHORT_KWH).any():
+        yield (
+            f"In {some(rows)}, the summed battery promised more than its devices can deliver: "
+            f"a shortfall of {plans.undeliverable_kwh.sum():,.2f} kWh."
+        )
+    if (rows := plans.unmet_kwh > SHORT_KWH).any():
+        yield (
+            f"In {some(rows)}, cars or batteries asked for more than can be delivered in time: "
+            f"a shortfall of up to {plans.unmet_kwh.max():,.2f} kWh."
+        )
+    if (rows := plans.over_limit_steps > 0).any():
+        yield f"In {some(rows)}, the forecast breaks a limit despite the plan, at {plans.over_limit_steps.sum()} steps in all."
+
+
+def _grid_warnings(feeder: Feeder, rows: pd.DataFrame, record: FeederRecord) -> Iterator[str]:
+    if diverged := rows.actual_kw.isna().sum():
+        yield (
+            f"The load flow diverged at {diverged} of {len(rows)} steps, which count in no figure. "
+            "The network cannot carry their load: check the series' units."
+        )
+    if broken := (~rows.within_limits & rows.actual_kw.notna()).sum():
+        worst, import_kw = list(record.broken_limits), record.run.flows.import_kva.real
+        for name, power_kw in (("import", import_kw), ("export", -import_kw)):
+            peak_kw, limit_kw = np.nanmax(power_kw), getattr(feeder.connection, f"{name}_kw")
+            if peak_kw > limit_kw + POWER_SLACK_KW:
+                worst.append(f"{name} at {peak_kw:,.2f} kW (limit {limit_kw:,g})")
+        yield f"A limit was broken at {broken} of {len(rows)} steps. The worst: {'; '.join(worst)}."
+    if record.gap.unchecked:
+        yield f"pandapower did not converge on {record.gap.unchecked} of the load flows that it was to check."
+    if record.gap.power_kw > _AGREEMENT_KW or record.gap.voltage_pu > _AGREEMENT_PU:
+        yield (
+            f"The load flow differs from pandapower's by up to {record.gap.power_kw:.3g} kW and "
+            f"{record.gap.voltage_pu:.2g} pu. Treat these results with care."
+        )
