@@ -1,5 +1,67 @@
+"""The report: one HTML page that needs no network and no script."""
+
+from datetime import date, timedelta
+from functools import cache
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
 from codispatch.model.results import Results
+from codispatch.report import charts, tables, text, verdicts
+from codispatch.report.feeder_charts import feeder_charts, tariff_chart
+
+MAX_CHARTED = 6
+"""Of more feeders than this, only the worst get charts."""
 
 
 def render(results: Results) -> str:
-    return ""
+    """The same results always give the same page."""
+    summary, study = results.summary, results.summary["study"]
+    by_feeder = {str(name): rows for name, rows in results.feeders.groupby("feeder", sort=False)}
+    ranked = {name: by_feeder[name] for name in tables.worst_first(by_feeder, summary)}
+    anchors = {name: f"feeder-{place}" for place, name in enumerate(list(ranked)[:MAX_CHARTED], start=1)}
+    first_rows = next(iter(by_feeder.values()))
+    tariff = tariff_chart(first_rows, summary)
+    return (
+        environment()
+        .get_template("page.html")
+        .render(
+            summary=summary,
+            study=study,
+            dates=_dates(study),
+            cards=verdicts.cards(results.feeders, summary),
+            feeder_table=tables.feeder_table(ranked, anchors, summary) if len(ranked) > 1 else None,
+            feeders=[(name, anchor, _drawings(name, ranked[name], summary)) for name, anchor in anchors.items()],
+            tariff=tariff and charts.draw(tariff),
+            prices=[text.number(first_rows[f"{way}_per_kwh"].iloc[0]) for way in ("import", "export")],
+            plugged_in=len(results.sessions) - summary["cars"]["count"],
+            short_cars=tables.short_car_table(results.sessions, study["timezone"]),
+            plans=tables.plan_table(results.plans, study["timezone"]),
+        )
+    )
+
+
+@cache
+def environment() -> Environment:
+    """The templates in data/, which escape every value."""
+    templates = Environment(
+        loader=PackageLoader("codispatch.report", "data"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    templates.globals.update(text=text, verdicts=verdicts, box=f"0 0 {charts.WIDTH} {charts.HEIGHT}")
+    return templates
+
+
+def _drawings(name: str, rows: pd.DataFrame, summary: dict[str, Any]) -> list[charts.Drawing]:
+    return [charts.draw(chart) for chart in feeder_charts(rows, summary["feeders"][name]["limits"], summary)]
+
+
+def _dates(study: dict[str, Any]) -> str:
+    first = date.fromisoformat(study["start"])
+    last = first + timedelta(days=study["days"] - 1)
+    return text.day(first) if first == last else f"{text.day(first, year=first.year != last.year)} – {text.day(last)}"

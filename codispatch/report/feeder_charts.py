@@ -1,0 +1,126 @@
+"""Which charts a feeder gets, and what is in them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from codispatch.model.arrays import FloatArray
+from codispatch.report import text
+from codispatch.report.axes import TimeAxis
+from codispatch.report.charts import Band, Chart, Layer, Limit, Line, Shade, bucket_steps
+
+_WITH, _WITHOUT = "With control", "Without control"
+_LIMIT_REACH = 2
+"""A power limit further from the data than this many times their peak would flatten the chart, and is only named."""
+
+
+def feeder_charts(rows: pd.DataFrame, limits: dict[str, float | None], summary: dict[str, Any]) -> list[Chart]:
+    """`rows` are one feeder's, in order of time."""
+    time = _time_axis(rows, summary)
+    charts = [_power(rows, time, limits)]
+    if bucket_steps(time) > 1:
+        charts += _worst_day(rows, limits, summary)
+    details = [_deviation(rows, time, summary["tolerance_kw"])]
+    if (rows.stored_max_kwh > 0).any():
+        details.append(_stored(rows, time))
+    if rows[["min_voltage_pu", "uncontrolled_min_voltage_pu"]].notna().any(axis=None):
+        details.append(_voltage(rows, time, limits))
+    if rows[["max_loading_percent", "uncontrolled_max_loading_percent"]].notna().any(axis=None):
+        details.append(_loading(rows, time, limits))
+    if len(details) % 2:  # The others stand in pairs.
+        details[0] = replace(details[0], wide=True)
+    return charts + details
+
+
+def tariff_chart(rows: pd.DataFrame, summary: dict[str, Any]) -> Chart | None:
+    """From any one feeder's rows. None for flat prices."""
+    if rows.import_per_kwh.nunique() <= 1 and rows.export_per_kwh.nunique() <= 1:
+        return None
+    lines = [Line("Export", _of(rows.export_per_kwh), "second"), Line("Import", _of(rows.import_per_kwh))]
+    unit = f"{summary['study']['currency']} per kWh".strip()
+    return Chart("Price of energy", unit, _time_axis(rows, summary), lines, from_zero=True, wide=True)
+
+
+def _of(column: pd.Series) -> FloatArray:
+    return column.to_numpy(dtype=float)
+
+
+def _time_axis(rows: pd.DataFrame, summary: dict[str, Any]) -> TimeAxis:
+    return TimeAxis(rows.time.iloc[0].timestamp(), summary["study"]["step_s"], len(rows), summary["study"]["timezone"])
+
+
+def _limit(label: str, value: float | None) -> list[Layer]:
+    return [] if value is None else [Limit(label, value)]
+
+
+def _compared(rows: pd.DataFrame, column: str, which: str = "") -> list[Layer]:
+    without = Line(_WITHOUT, _of(rows[f"uncontrolled_{column}"]), "without", which)
+    return [without, Line(_WITH, _of(rows[column]), which=which)]
+
+
+def _power(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | None]) -> Chart:
+    lines = [
+        Line(_WITHOUT, _of(rows.uncontrolled_kw), "without"),
+        Line("Plan", _of(rows.plan_kw), "plan"),
+        Line("Actual", _of(rows.actual_kw)),
+    ]
+    known_kw = np.nan_to_num([line.values for line in lines])
+    drawn, notes = [], ["Positive is import."]
+    for name, sign in (("export", -1), ("import", 1)):
+        if (limit_kw := limits[f"{name}_kw"]) is None:
+            continue
+        if limit_kw - (sign * known_kw).max() <= _LIMIT_REACH * np.abs(known_kw).max():
+            drawn.append(Limit(f"{name.capitalize()} limit", sign * limit_kw))
+        else:
+            notes.append(f"The {name} limit of {text.amount(limit_kw, 'kW')} lies far outside the chart.")
+    diverged = rows.actual_kw.isna().to_numpy()
+    shades = [
+        Shade("Load flow diverged", diverged, "diverged"),
+        Shade("A limit was broken", ~rows.within_limits.to_numpy(dtype=bool) & ~diverged),
+    ]
+    return Chart("Power at the connection", "kW", time, [*shades, *drawn, *lines], " ".join(notes), wide=True)
+
+
+def _worst_day(rows: pd.DataFrame, limits: dict[str, float | None], summary: dict[str, Any]) -> list[Chart]:
+    """A close-up, since a thinned chart cannot show how the plan was followed."""
+    days = rows.time.dt.tz_convert(summary["study"]["timezone"]).dt.date
+    error_kw = (rows.actual_kw - rows.plan_kw).abs().groupby(days).sum()
+    if len(error_kw) == 1 or not error_kw.any():
+        return []
+    day_rows = rows[days == error_kw.idxmax()]
+    chart = _power(day_rows, _time_axis(day_rows, summary), limits)
+    return [replace(chart, title=f"The day furthest from the plan: {text.day(error_kw.idxmax())}")]
+
+
+def _deviation(rows: pd.DataFrame, time: TimeAxis, tolerance_kw: float) -> Chart:
+    margin_kw = np.full(len(rows), tolerance_kw, dtype=float)
+    layers: list[Layer] = [
+        Band(f"Tolerance ±{text.amount(tolerance_kw, 'kW')}", -margin_kw, margin_kw),
+        Line(_WITHOUT, _of(rows.uncontrolled_kw - rows.uncontrolled_plan_kw), "without"),
+        Line(_WITH, _of(rows.actual_kw - rows.plan_kw)),
+    ]
+    note = "Positive is more import than planned. Without control, the plan is the forecast."
+    return Chart("Deviation from the plan", "kW", time, layers, note, from_zero=True)
+
+
+def _stored(rows: pd.DataFrame, time: TimeAxis) -> Chart:
+    band = Band("Allowed", _of(rows.stored_min_kwh), _of(rows.stored_max_kwh))
+    layers: list[Layer] = [band, Line("Stored", _of(rows.stored_kwh))]
+    return Chart("Energy in the batteries", "kWh", time, layers, at_end=True, from_zero=True)
+
+
+def _voltage(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | None]) -> Chart:
+    lowest, highest = _compared(rows, "min_voltage_pu", "lowest"), _compared(rows, "max_voltage_pu", "highest")
+    bounds = [*_limit("Max", limits["max_voltage_pu"]), *_limit("Min", limits["min_voltage_pu"])]
+    layers = [*bounds, lowest[0], highest[0], lowest[1], highest[1]]
+    note = "Where the buses' limits differ, the strictest are drawn." if bounds else ""
+    return Chart("Lowest and highest bus voltage", "pu", time, layers, note)
+
+
+def _loading(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | None]) -> Chart:
+    bound = _limit("Limit", limits["max_loading_percent"])
+    layers = [*bound, *_compared(rows, "max_loading_percent")]
+    note = "Where their limits differ, the strictest is drawn." if bound else ""
+    return Chart("Highest loading of a line or transformer", "%", time, layers, note, from_zero=True)

@@ -1,0 +1,115 @@
+"""The page's tables, as text."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from codispatch.report import text
+from codispatch.report.metrics import SHORT_KWH
+
+_MAX_CARS, _MAX_PLANS = 5, 24
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`aside` is the figure without control."""
+
+    value: str
+    aside: str = ""
+    fault: bool = False
+    anchor: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `words` columns hold text, and the rest numbers."""
+
+    head: list[str]
+    rows: list[list[Cell]]
+    words: int
+    note: str = ""
+
+
+def worst_first(by_feeder: dict[str, pd.DataFrame], summary: dict[str, Any]) -> list[str]:
+    """By steps that diverged or broke a limit, then by the energy off plan."""
+
+    def trouble(name: str) -> tuple[int, float]:
+        figures = summary["feeders"][name]
+        return by_feeder[name].actual_kw.isna().sum() + figures["over_limit_steps"], figures["mismatch_kwh"] or 0
+
+    return sorted(by_feeder, key=trouble, reverse=True)
+
+
+def feeder_table(by_feeder: dict[str, pd.DataFrame], anchors: dict[str, str], summary: dict[str, Any]) -> Table:
+    figures = [
+        side for name in by_feeder for side in (summary["feeders"][name], summary["feeders"][name]["uncontrolled"])
+    ]
+    columns = [
+        [text.share(side["tracking_ratio"]) for side in figures],
+        text.alike("kWh", *(side["mismatch_kwh"] for side in figures)),
+        text.alike("kW", *(side["peak_import_kw"] for side in figures)),
+        text.money(summary["study"]["currency"], *(side["total_cost"] for side in figures)),
+    ]
+    rows = []
+    for index, (name, steps) in enumerate(by_feeder.items()):
+        pair = slice(2 * index, 2 * index + 2)
+        broken = [side["over_limit_steps"] for side in figures[pair]]
+        diverged = [steps.actual_kw.isna().sum(), steps.uncontrolled_kw.isna().sum()]
+        compared = [Cell(column[pair][0], column[pair][1]) for column in columns]
+        faults = [Cell(f"{own:,}", f"{without:,}", fault=own > 0) for own, without in (broken, diverged)]
+        rows.append([Cell(name, anchor=anchors.get(name, "")), *compared, *faults])
+    head = ["Feeder", "Steps on plan", "Energy off plan", "Peak import", "Total cost", "Over a limit", "Diverged"]
+    return Table(head, rows, 1, "The worst come first. Beneath each figure is the one without control.")
+
+
+def short_car_table(sessions: pd.DataFrame, timezone: str) -> Table | None:
+    if sessions.empty:
+        return None
+    ended = sessions[sessions.ended].assign(short_kwh=lambda cars: cars.wanted_kwh - cars.delivered_kwh)
+    short = ended[ended.short_kwh > SHORT_KWH].sort_values("short_kwh", ascending=False, kind="stable")
+    rows = [
+        [
+            Cell(str(car.device)),
+            Cell(str(car.charger)),
+            *(Cell(text.moment(when.tz_convert(timezone))) for when in (car.arrival, car.departure)),
+            *(Cell(text.quantity(kwh, "kWh")) for kwh in (car.wanted_kwh, car.delivered_kwh)),
+            Cell(text.quantity(car.short_kwh, "kWh"), fault=True),
+        ]
+        for car in short.head(_MAX_CARS).itertuples()
+    ]
+    head = ["Device", "Charger", "Arrival", "Departure", "Wanted", "Delivered", "Short by"]
+    note = f"The {_MAX_CARS} that lacked most. sessions.parquet has every car." if len(short) > _MAX_CARS else ""
+    return Table(head, rows, 4, note) if rows else None
+
+
+def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
+    if plans.empty:
+        return None
+    note = ""
+    if len(plans) > _MAX_PLANS:
+        short = (plans.undeliverable_kwh > SHORT_KWH) | (plans.unmet_kwh > SHORT_KWH) | (plans.over_limit_steps > 0)
+        faults = short.astype(int) + 2 * ~plans.converged
+        note = (
+            f"{_MAX_PLANS} of {len(plans):,} plans, of which {(faults > 0).sum():,} fell short or did not converge; "
+            "any such come first. plans.parquet has them all."
+        )
+        plans = plans.iloc[(-faults).to_numpy().argsort(kind="stable")[:_MAX_PLANS]]
+    rows = [
+        [
+            Cell(str(plan.feeder)),
+            *(Cell(text.moment(when.tz_convert(timezone))) for when in (plan.issued, plan.start)),
+            Cell("yes" if plan.converged else "no", fault=not plan.converged),
+            Cell(f"{plan.scenarios:,}"),
+            Cell(f"{plan.passes:,}"),
+            Cell(text.quantity(plan.gap_kw, "kW")),
+            *(
+                Cell(text.quantity(kwh, "kWh"), fault=kwh > SHORT_KWH)
+                for kwh in (plan.undeliverable_kwh, plan.unmet_kwh)
+            ),
+            Cell(f"{plan.over_limit_steps:,}", fault=plan.over_limit_steps > 0),
+        ]
+        for plan in plans.itertuples()
+    ]
+    head = ["Feeder", "Issued", "From", "Converged", "Scenarios", "Passes", "Gap", "Undeliverable", "Unmet", "At risk"]
+    return Table(head, rows, 4, note)

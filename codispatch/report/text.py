@@ -1,0 +1,82 @@
+"""Numbers and times as the page writes them, whatever the locale."""
+
+import math
+from datetime import date, datetime
+
+MISSING = "–"
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_LARGER_UNIT = {"kW": "MW", "kWh": "MWh"}
+_LARGER_FROM = 2000
+_NO_BREAK = "\u00a0"
+
+
+def number(value: float | None, decimals: int | None = None) -> str:
+    """Unless told the decimals: three significant digits, but every whole digit and nothing finer than 0.001."""
+    if value is None or not math.isfinite(value):
+        return MISSING
+    if decimals is None:
+        decimals = 0 if round(value, 3) == 0 else min(3, max(0, 2 - math.floor(math.log10(abs(value)))))
+    return f"{value:z,.{decimals}f}".replace("-", "−")
+
+
+def unit_for(largest: float, unit: str) -> tuple[str, float]:
+    """The unit in which to show values up to `largest`, and what to divide them by."""
+    return (_LARGER_UNIT[unit], 1000.0) if unit in _LARGER_UNIT and largest >= _LARGER_FROM else (unit, 1.0)
+
+
+def quantity(value: float | None, unit: str, decimals: int | None = None) -> str:
+    text = number(value, decimals)
+    return text if text == MISSING or not unit else f"{text}{_NO_BREAK}{unit}"
+
+
+def alike(unit: str, *values: float | None, decimals: int | None = None) -> list[str]:
+    """Values that are read side by side, in one unit."""
+    unit, divisor = unit_for(max((abs(value) for value in values if value is not None), default=0), unit)
+    return [quantity(None if value is None else value / divisor, unit, decimals) for value in values]
+
+
+def amount(value: float | None, unit: str) -> str:
+    return alike(unit, value)[0]
+
+
+def money(currency: str, *values: float | None) -> list[str]:
+    """Sums that are read side by side, with cents only if all are small."""
+    large = any(value is not None and abs(value) >= 1000 for value in values)
+    return [quantity(value, currency, 0 if large else 2) for value in values]
+
+
+def share(ratio: float | None) -> str:
+    """A percentage that reads 0 or 100 only when it is."""
+    if ratio is None:
+        return MISSING
+    if ratio in (0, 1):
+        return quantity(100 * ratio, "%", 0)
+    return ("<" if ratio < 0.0005 else "") + quantity(min(max(100 * ratio, 0.1), 99.9), "%", 1)
+
+
+def count(items: int, noun: str) -> str:
+    return f"{items:,} {noun}{'' if items == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    if seconds % 86400 == 0:
+        return count(int(seconds // 86400), "day")
+    size, unit = next((pair for pair in ((3600, "h"), (60, "min")) if seconds % pair[0] == 0), (1, "s"))
+    return f"{seconds / size:g}{_NO_BREAK}{unit}"
+
+
+def day(when: date, *, year: bool = True) -> str:
+    return f"{when.day} {MONTHS[when.month - 1]}" + (f" {when.year}" if year else "")
+
+
+def moment(when: datetime) -> str:
+    return f"{day(when)}, {when:%H:%M}"
+
+
+def gap(value: float | None, unit: str) -> str:
+    """A difference that may be many orders of magnitude below 1."""
+    if value is None or value == 0 or not value < 0.01:
+        return quantity(value, unit)
+    mantissa, exponent = f"{value:.1e}".split("e")
+    power = str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return _NO_BREAK.join((mantissa, "×", f"10{power}", unit))

@@ -1,0 +1,155 @@
+"""The three answers at the top of the page. docs/results.md defines the figures that they judge."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pandas as pd
+
+from codispatch.report import text
+
+Grade = Literal["good", "mixed", "bad", "neutral"]
+
+FOLLOWED_RATIO = 0.95
+"""The plan counts as followed if every feeder is within the tolerance at this share of its steps..."""
+FOLLOWED_MISMATCH = 0.01
+"""...and, if any step is not, the mismatch is at most this share of the energy imported and exported."""
+MISSED_RATIO = 0.5
+_SAME_COST = 5e-4
+"""Costs that differ by less than this share count as equal."""
+_BORROWED_SAVING = 0.1
+"""A saving is qualified if the energy taken from the batteries is worth this share of it, at the mean import price."""
+
+
+@dataclass(frozen=True)
+class Card:
+    """`headline` and each of `details` are a label, the figure with control, and the figure without."""
+
+    question: str
+    grade: Grade
+    verdict: str
+    headline: tuple[str, ...]
+    details: list[tuple[str, ...]]
+    note: str = ""
+
+
+def cards(feeders: pd.DataFrame, summary: dict[str, Any]) -> list[Card]:
+    return [_plan_card(summary), _cost_card(feeders, summary), _grid_card(feeders, summary)]
+
+
+def _both(summary: dict[str, Any], figure: str) -> tuple[Any, Any]:
+    return summary[figure], summary["uncontrolled"][figure]
+
+
+def _steps(steps: int, summary: dict[str, Any]) -> str:
+    return text.count(steps, "step" if len(summary["feeders"]) == 1 else "feeder step")
+
+
+def _plan_card(summary: dict[str, Any]) -> Card:
+    grade, verdict = _tracking_verdict(summary)
+    if grade == "good" and summary["over_limit_steps"]:
+        grade, verdict = "mixed", "Yes, but limits were broken on the way."
+    headline = ("Steps on plan", *map(text.share, _both(summary, "tracking_ratio")))
+    details = [
+        ("Energy off plan", *text.alike("kWh", *_both(summary, "mismatch_kwh"))),
+        ("RMS deviation", *text.alike("kW", *_both(summary, "rmse_kw"))),
+    ]
+    note = f"A step is on plan within ±{text.amount(summary['tolerance_kw'], 'kW')}."
+    return Card("Did it follow the plan?", grade, verdict, headline, details, note)
+
+
+def _tracking_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
+    ratio = summary["tracking_ratio"]
+    if ratio is None:
+        return "bad", "Unknown: no load flow converged."
+    if ratio < MISSED_RATIO:
+        return "bad", f"No: it was off plan at {text.share(1 - ratio)} of the steps."
+    if ratio < FOLLOWED_RATIO:
+        return "mixed", f"Partly: it was off plan at {text.share(1 - ratio)} of the steps."
+    if summary["diverged_steps"]:
+        return "mixed", f"Not known in full: {_steps(summary['diverged_steps'], summary)} diverged."
+    if behind := sum(feeder["tracking_ratio"] < FOLLOWED_RATIO for feeder in summary["feeders"].values()):
+        return "mixed", f"Mostly, but {text.count(behind, 'feeder')} did not."
+    if ratio == 1:
+        return "good", "Yes, at every step."
+    if summary["mismatch_kwh"] > FOLLOWED_MISMATCH * (summary["import_kwh"] + summary["export_kwh"]):
+        return "mixed", "Mostly, but the few misses were large."
+    return "good", "Yes, at nearly every step."
+
+
+def _cost_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
+    figures = ("total_cost", "energy_cost", "imbalance_cost")
+    sums = text.money("", *(cost for figure in figures for cost in _both(summary, figure)))
+    details = [("Energy", *sums[2:4]), ("Imbalance", *sums[4:])]
+    note = _stored_note(summary["stored_change_kwh"]) if (feeders.stored_max_kwh > 0).any() else ""
+    headline = (f"Total in {currency}" if (currency := summary["study"]["currency"]) else "Total", *sums[:2])
+    return Card("What did it cost?", *_cost_verdict(feeders, summary), headline, details, note)
+
+
+def _stored_note(change_kwh: float | None) -> str:
+    if change_kwh is None:
+        return ""
+    if round(change_kwh, 3) == 0:
+        return "The batteries end with the energy that they started with."
+    change = f"{text.amount(abs(change_kwh), 'kWh')} {'more' if change_kwh > 0 else 'less'}"
+    return f"The batteries end with {change} than they started with. No cost figure values that."
+
+
+def _cost_verdict(feeders: pd.DataFrame, summary: dict[str, Any]) -> tuple[Grade, str]:
+    cost, uncontrolled_cost = _both(summary, "total_cost")
+    if cost is None:
+        return "bad", "Unknown: no load flow converged."
+    if feeders.actual_kw.isna().any() or feeders.uncontrolled_kw.isna().any():
+        return "mixed", "No fair comparison: steps that diverged count in no cost."
+    saving = uncontrolled_cost - cost
+    if abs(saving) < max(0.005, _SAME_COST * abs(uncontrolled_cost)):
+        return "neutral", "About the same as without control."
+    difference = text.money(summary["study"]["currency"], abs(saving))[0]
+    if saving < 0:
+        return "mixed", f"{difference} more than without control."
+    drawn_worth = -(summary["stored_change_kwh"] or 0) * feeders.import_per_kwh.mean()
+    caveats = {
+        "limits were broken": summary["over_limit_steps"] > 0,
+        "the batteries end emptier": drawn_worth > _BORROWED_SAVING * saving,
+        "cars left short": summary["cars"]["short"] > 0,
+        "the plan was not held": _tracking_verdict(summary)[0] != "good",
+    }
+    if caveat := next((words for words, applies in caveats.items() if applies), None):
+        return "mixed", f"{difference} less than without control, but {caveat}."
+    return "good", f"{difference} less than without control."
+
+
+def _grid_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
+    limited = any(limit is not None for feeder in summary["feeders"].values() for limit in feeder["limits"].values())
+    broken = [
+        text.number(figures["over_limit_steps"], 0) if limited and figures["total_cost"] is not None else text.MISSING
+        for figures in (summary, summary["uncontrolled"])
+    ]
+    details = [("Peak import", *text.alike("kW", *_both(summary, "peak_import_kw")))]
+    for label, column, worst, unit, decimals in (
+        ("Lowest voltage", "min_voltage_pu", "min", "pu", 3),
+        ("Highest voltage", "max_voltage_pu", "max", "pu", 3),
+        ("Highest loading", "max_loading_percent", "max", "%", 1),
+    ):
+        if (values := feeders[[column, f"uncontrolled_{column}"]].agg(worst)).notna().any():
+            details.append((label, *(text.quantity(value, unit, decimals) for value in values)))
+    notes = [] if summary["study"]["network"] else ["Without a network, no voltage or loading was checked."]
+    if diverged := int(feeders.uncontrolled_kw.isna().sum()):
+        notes.append(f"Without control, {_steps(diverged, summary)} diverged.")
+    headline = ("Steps over a limit" if len(summary["feeders"]) == 1 else "Feeder steps over a limit", *broken)
+    return Card("Did the grid hold?", *_grid_verdict(summary, limited=limited), headline, details, " ".join(notes))
+
+
+def _grid_verdict(summary: dict[str, Any], *, limited: bool) -> tuple[Grade, str]:
+    broken, uncontrolled_broken = _both(summary, "over_limit_steps")
+    faults = [
+        f"{fault} at {_steps(steps, summary)}"
+        for fault, steps in (("a limit was broken", broken), ("the load flow diverged", summary["diverged_steps"]))
+        if steps
+    ]
+    if faults:
+        return "bad", f"No: {', and '.join(faults)}."
+    if not limited:
+        return "neutral", "Not checked: the study sets no limits."
+    if uncontrolled_broken:
+        return "good", "Yes, and without control it would not have."
+    return "good", "Yes: every limit held at every step."
