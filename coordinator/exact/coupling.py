@@ -1,0 +1,197 @@
+"""What ties the units together, as prices: the task's costs and limits, their multipliers, and the bound they prove.
+
+Limits and floors are exact penalties, so every task has an optimum. Each rank of the priorities costs several times
+as much as all that could be gained in the ranks below it: excess over a limit, then due energy, then final energy.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codispatch.coordinator.exact.shard import Outline, Report
+from codispatch.coordinator.exact.sweep import Hinges, Signal, Smooth, add_smooth_price, along_paths
+from codispatch.coordinator.exact.task import Task, Tree
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
+
+_SPREAD, _DEVIATION, _PEAK, _LIMITS = range(4)  # Hinges; from _LIMITS on, each node has an upper and a lower one.
+_RANK = 3.0  # How many times a priority outweighs the next, losses aside.
+_STIFFNESS = 4.0  # At first, a quarter of the units' power beyond a corner moves its price over the range of prices.
+_LEAST_CURVATURE = 1e-5  # Of the range of prices over the units' power. Less would cost digits of the schedules.
+_LEAST_COST = 1e-3  # Of the range of prices on the units' full power. Costs nearer to zero set no scale for a gap.
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """Per kWh."""
+
+    excess: float
+    floors: FloatArray  # (2,) short of due and of final energy
+
+
+class Coupling:
+    """The coordinator's side of the problem. Its state is the multipliers, and `firmness`, a factor on stiffness."""
+
+    def __init__(self, task: Task, tree: Tree, outline: Outline) -> None:
+        self.task, self.tree = task, tree
+        self.size_kw = np.where(outline.size_kw > 0, outline.size_kw, 1.0)
+        self.low_kw, self.high_kw = tree.load_kw + outline.low_kw, tree.load_kw + outline.high_kw
+        self.smooth = _smooth(task)
+        self.price_range, dearest = self._price_scales()
+        rank = _RANK / max(outline.efficiency, 0.25)
+        self.penalties = Penalties(outline.floors * rank**3 * dearest, np.array([rank**2, rank]) * dearest)
+        self._rows, self.hinges = self._hinges()
+        self._is_limit = self._rows >= _LIMITS
+        self.firmness = 1.0
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the prices are the same whatever the units do."""
+        return not (self._smooth_curvature().any() or (self.hinges.low < self.hinges.high).any())
+
+    def memory(self) -> tuple[FloatArray, FloatArray, float]:
+        multiplier = np.zeros((_LIMITS + 2 * len(self.tree.parent), self.task.steps))
+        multiplier[self._rows] = self.hinges.multiplier
+        return multiplier, self.hinges.level_kw[self._rows == _PEAK], self.firmness
+
+    def recall(self, multiplier: FloatArray, peak_kw: FloatArray, firmness: float) -> None:
+        """Start from the `memory` of a similar task."""
+        if len(multiplier) == _LIMITS + 2 * len(self.tree.parent):
+            self.hinges.multiplier[:] = np.clip(multiplier[self._rows], self.hinges.low, self.hinges.high)
+            self.firmness = firmness
+            if len(peak_kw):
+                self.hinges.level_kw[self._rows == _PEAK] = np.maximum(peak_kw, self.task.peak_so_far_kw)
+
+    def signal(self, report: Report, wear: float) -> Signal:
+        hinges = self.hinges._replace(stiffness=self.firmness * self.hinges.stiffness)
+        bends = (hinges.low < hinges.high).any(axis=1)
+        curvature = np.zeros_like(self.tree.load_kw)
+        # A flow is never at both of its limits, so they count as one.
+        np.maximum.at(curvature, hinges.node[bends & self._is_limit], hinges.stiffness[bends & self._is_limit, None])
+        curvature[0] += hinges.stiffness[bends & ~self._is_limit].sum() + self._smooth_curvature()
+        least = max(_LEAST_CURVATURE * self.price_range / self.size_kw[0], 1e-3 * curvature[0].max())
+        curvature[0] = np.maximum(curvature[0], least)
+        return Signal(self.tree.parent, self.flow_kw(report), self.smooth, hinges, curvature, wear)
+
+    def flow_kw(self, report: Report) -> FloatArray:
+        return self.tree.load_kw + report.power_kw
+
+    def update(self, report: Report) -> FloatArray:
+        """Move the multipliers to the prices that the units last saw. Returns each move over its stiffness, in kW."""
+        hinges, flow_kw = self.hinges, self.flow_kw(report)
+        stiffness = self.firmness * hinges.stiffness[:, None]
+        for k in np.flatnonzero(self._rows == _PEAK):
+            pressure_kw = flow_kw[0] + hinges.multiplier[k] / stiffness[k]
+            above_kw = self.task.demand_per_kw / (self.task.step_h * stiffness[k, 0])
+            hinges.level_kw[k] = max(_level_under(pressure_kw, above_kw), self.task.peak_so_far_kw)
+        pushed = hinges.multiplier + stiffness * (flow_kw[hinges.node] - hinges.level_kw)
+        multiplier = np.clip(pushed, hinges.low, hinges.high)
+        residual_kw = (multiplier - hinges.multiplier) / stiffness
+        hinges.multiplier[:] = multiplier
+        return residual_kw
+
+    def minorant(self, import_kw: FloatArray) -> tuple[FloatArray, float]:
+        """Prices for each node's own units, and a constant, whose sum over any schedules is at most their merit.
+
+        The differentiable costs give their tangent at `import_kw`, and each hinge the line with its multiplier's slope.
+        """
+        task, hinges, smooth = self.task, self.hinges, self.smooth
+        price = np.zeros_like(self.tree.load_kw)
+        add_smooth_price(smooth, import_kw, 0, price[0])
+        corners = task.deviation_per_kwh * np.abs(import_kw - task.committed_kw)
+        corners -= task.spread_per_kwh * np.minimum(import_kw, 0)
+        constant = task.cost(import_kw) - task.demand_per_kw * max(import_kw.max() - task.peak_so_far_kw, 0)
+        constant += task.step_h * (price[0] * (task.load_kw - import_kw) - corners).sum()
+        multiplier, level_kw = hinges.multiplier.copy(), hinges.level_kw.copy()
+        for k in np.flatnonzero(self._rows == _PEAK):
+            multiplier[k] /= max(task.step_h * multiplier[k].sum() / task.demand_per_kw, 1)
+            level_kw[k] = task.peak_so_far_kw
+        np.add.at(price, hinges.node, multiplier)
+        constant += task.step_h * (multiplier * (self.tree.load_kw[hinges.node] - level_kw)).sum()
+        return along_paths(self.tree.parent, price), float(constant)
+
+    def penalty(self, report: Report) -> float:
+        excess_kwh = self.task.step_h * self.tree.excess_kw(self.flow_kw(report)).sum()
+        return float(self.penalties.excess * excess_kwh + (self.penalties.floors * report.short_kwh).sum())
+
+    def cost(self, report: Report) -> float:
+        return self.task.cost(self.flow_kw(report)[0])
+
+    def merit(self, report: Report) -> float:
+        """What is minimised."""
+        return self.cost(report) + self.penalty(report)
+
+    def gap(self, report: Report, bound: float) -> float:
+        """By what share of the cost the merit may be above its least."""
+        return max(self.merit(report) - bound, 0) / self.cost_scale(report)
+
+    def cost_scale(self, report: Report) -> float:
+        full_kwh = self.size_kw[0] * self.task.steps * self.task.step_h
+        return max(abs(self.cost(report)), _LEAST_COST * self.price_range * full_kwh)
+
+    def overcharge(self, report: Report) -> float:
+        """How much less than its penalty the present excess would cost to remove, going by the multipliers."""
+        hinges, limits = self.hinges, self._is_limit
+        beyond_kw = self.flow_kw(report)[hinges.node[limits]] - hinges.level_kw[limits]
+        full = np.maximum(hinges.low[limits] * beyond_kw, hinges.high[limits] * beyond_kw)
+        return float(self.task.step_h * (full - np.maximum(hinges.multiplier[limits] * beyond_kw, 0)).sum())
+
+    def is_overruled(self) -> BoolArray:
+        """Where a limit's multiplier has reached the penalty, so that the limit gives way. Shape (G + 1, T)."""
+        overruled = np.zeros(self.tree.load_kw.shape, dtype=bool)
+        at_penalty = np.abs(self.hinges.multiplier[self._is_limit]) >= self.penalties.excess
+        np.logical_or.at(overruled, self.hinges.node[self._is_limit], at_penalty)
+        return overruled
+
+    def _smooth_curvature(self) -> FloatArray:
+        return np.maximum(self.smooth.rising, self.smooth.falling) + 4 * self.smooth.ramp
+
+    def _price_scales(self) -> tuple[float, float]:
+        """How much marginal prices typically differ, and how large they can be at most."""
+        task, smooth, ends_kw = self.task, self.smooth, np.stack([self.low_kw[0], self.high_kw[0]])
+        ends = smooth.base + smooth.rising * np.maximum(ends_kw, 0) + smooth.falling * np.minimum(ends_kw, 0)
+        ends += np.stack([-task.spread_per_kwh - task.deviation_per_kwh, task.each_step(task.deviation_per_kwh)])
+        ramp = 2 * smooth.ramp * np.ptp(np.append(ends_kw, task.previous_kw if task.previous_kw is not None else []))
+        peak = task.demand_per_kw / task.step_h
+        dearest = np.abs(ends).max() + ramp + peak
+        usual = max(np.ptp(ends), 0.1 * np.abs(ends).max()) + ramp + peak / task.steps
+        return (float(usual), float(dearest)) if dearest > 0 else (1.0, 1.0)
+
+    def _hinges(self) -> tuple[IntArray, Hinges]:
+        """The hinges that matter, and their places among all. A corner out of the units' reach leaves one slope."""
+        task, tree, excess = self.task, self.tree, self.penalties.excess
+        node = np.concatenate([np.zeros(_LIMITS, dtype=np.int64), np.repeat(np.arange(len(tree.parent)), 2)])
+        level_kw, low, high = np.zeros((3, len(node), task.steps))
+        low[_SPREAD] = -task.spread_per_kwh
+        level_kw[_DEVIATION], high[_DEVIATION] = task.committed_kw, task.deviation_per_kwh
+        low[_DEVIATION] = -high[_DEVIATION]
+        level_kw[_PEAK], high[_PEAK] = task.peak_so_far_kw, task.demand_per_kw / task.step_h
+        level_kw[_LIMITS::2], high[_LIMITS::2] = tree.highest_kw, excess
+        level_kw[_LIMITS + 1 :: 2], low[_LIMITS + 1 :: 2] = tree.lowest_kw, -excess
+        never_above, never_below = self.high_kw[node] <= level_kw, self.low_kw[node] >= level_kw
+        never_below[_PEAK] = False  # Its level moves.
+        level = np.clip(0, low, high)
+        low, high = (
+            np.where(never_below, np.where(never_above, level, high), low),
+            np.where(never_above, np.where(never_below, level, low), high),
+        )
+        level_kw[_PEAK] = max(task.peak_so_far_kw, task.load_kw.max())
+        level_kw[np.isinf(level_kw)] = 0
+        rows = np.flatnonzero((low != 0).any(axis=1) | (high != 0).any(axis=1))
+        stiffness = _STIFFNESS * self.price_range / self.size_kw[node]
+        low, high = low[rows], high[rows]
+        return rows, Hinges(node[rows], level_kw[rows], low, high, np.clip(0, low, high), stiffness[rows])
+
+
+def _smooth(task: Task) -> Smooth:
+    return Smooth(
+        base=task.each_step(task.import_per_kwh - 2 * task.tracking_per_kw2h * task.target_kw),
+        rising=task.each_step(2 * (task.import_per_kw2h + task.tracking_per_kw2h)),
+        falling=task.each_step(2 * (task.export_per_kw2h + task.tracking_per_kw2h)),
+        ramp=float(2 * task.ramp_per_kw2 / task.step_h),
+        previous_kw=np.nan if task.previous_kw is None else float(task.previous_kw),
+    )
+
+
+def _level_under(values: FloatArray, above: float) -> float:
+    """The level for which Σ max(values − level, 0) = above."""
+    return float(((np.cumsum(np.sort(values)[::-1]) - above) / np.arange(1, len(values) + 1)).max())

@@ -1,0 +1,129 @@
+"""The least that units can pay at given prices, which is the fleet's part of every lower bound.
+
+A unit starts at its lowest power in every step. Each step then offers stored energy at a price, and the offers wait in
+a sorted pool: the cheapest are taken when the lower energy bound demands it, the dearest are dropped when the upper
+bound leaves no room for them, and at the end those with a negative price are taken.
+
+With losses a step makes two offers: to discharge less, and to charge. At a negative price the second would be the
+cheaper, which no schedule can use, so the step offers the chord between full discharging and full charging instead.
+The result is then a lower bound, and otherwise exact.
+"""
+
+import numba
+import numpy as np
+
+from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed
+from codispatch.model.arrays import FloatArray, IntArray
+
+_PRICE, _SIZE = range(2)
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def least_payment(fleet: Packed, node: IntArray, price: FloatArray, penalty: FloatArray) -> float:
+    """Σ over units of min (step_h * price · p + Σ penalty * max(floor − e, 0)). Unit j pays `price[node[j]]`."""
+    pool, total = np.empty((3 * price.shape[1] + 4, 2)), 0.0
+    for j in range(len(node)):
+        own = slice(fleet.floor[j], fleet.floor[j + 1])
+        total += _least(
+            fleet.bounds[fleet.row[j] : fleet.row[j + 1]],
+            (fleet.step_h, fleet.start_kwh[j], fleet.efficiency[j], fleet.retention[j]),
+            price[node[j], fleet.first[j] :],
+            fleet.floor_step[own],
+            fleet.floor_kwh[own],
+            penalty[own],
+            pool,
+        )
+    return total
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _least(
+    bounds: FloatArray,
+    storage: tuple[float, float, float, float],
+    price: FloatArray,
+    floor_step: IntArray,
+    floor_kwh: FloatArray,
+    penalty: FloatArray,
+    pool: FloatArray,
+) -> float:
+    step_h, bottom, efficiency, retention = storage
+    top, inverse, paid, floor = bottom, 1 / efficiency, 0.0, 0
+    head = tail = len(floor_step)
+    for t in range(len(bounds)):
+        if retention != 1:
+            for k in range(head, tail):
+                pool[k, _PRICE] /= retention
+                pool[k, _SIZE] *= retention
+        out_kwh, in_kwh = -step_h * bounds[t, POWER_MIN], step_h * bounds[t, POWER_MAX]
+        lost_kwh, gained_kwh = out_kwh * inverse, in_kwh * efficiency
+        paid -= price[t] * out_kwh
+        if efficiency == 1:
+            tail = _offer(pool, head, tail, price[t], out_kwh + in_kwh)
+        elif price[t] < 0:
+            size_kwh = lost_kwh + gained_kwh
+            tail = _offer(pool, head, tail, price[t] * (out_kwh + in_kwh) / size_kwh, size_kwh)
+        else:
+            tail = _offer(pool, head, tail, price[t] * efficiency, lost_kwh)
+            tail = _offer(pool, head, tail, price[t] * inverse, gained_kwh)
+        bottom, top = retention * bottom - lost_kwh, retention * top + gained_kwh
+        head, cost = _take(pool, head, tail, bounds[t, ENERGY_MIN] - bottom)
+        tail = _drop(pool, head, tail, top - bounds[t, ENERGY_MAX])
+        bottom, top, paid = max(bottom, bounds[t, ENERGY_MIN]), min(top, bounds[t, ENERGY_MAX]), paid + cost
+        while floor < len(floor_step) and floor_step[floor] == t:
+            paid += penalty[floor] * max(floor_kwh[floor] - bottom, 0.0)
+            head = _discount(pool, head, tail, floor_kwh[floor] - bottom, penalty[floor])
+            floor += 1
+    for k in range(head, tail):
+        paid += min(pool[k, _PRICE], 0.0) * pool[k, _SIZE]
+    return paid
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _offer(pool: FloatArray, head: int, tail: int, price: float, size_kwh: float) -> int:
+    if size_kwh <= 0:
+        return tail
+    k = tail
+    while k > head and pool[k - 1, _PRICE] > price:
+        pool[k, _PRICE], pool[k, _SIZE] = pool[k - 1, _PRICE], pool[k - 1, _SIZE]
+        k -= 1
+    pool[k, _PRICE], pool[k, _SIZE] = price, size_kwh
+    return tail + 1
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _take(pool: FloatArray, head: int, tail: int, wanted_kwh: float) -> tuple[int, float]:
+    """Buy from the cheap end. Returns the new head and the cost."""
+    cost = 0.0
+    while wanted_kwh > 0 and head < tail:
+        if pool[head, _SIZE] > wanted_kwh:
+            pool[head, _SIZE] -= wanted_kwh
+            return head, cost + pool[head, _PRICE] * wanted_kwh
+        cost += pool[head, _PRICE] * pool[head, _SIZE]
+        wanted_kwh -= pool[head, _SIZE]
+        head += 1
+    return head, cost
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _drop(pool: FloatArray, head: int, tail: int, surplus_kwh: float) -> int:
+    """Discard from the dear end. Returns the new tail."""
+    while surplus_kwh > 0 and head < tail:
+        if pool[tail - 1, _SIZE] > surplus_kwh:
+            pool[tail - 1, _SIZE] -= surplus_kwh
+            break
+        surplus_kwh -= pool[tail - 1, _SIZE]
+        tail -= 1
+    return tail
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _discount(pool: FloatArray, head: int, tail: int, lacking_kwh: float, penalty: float) -> int:
+    """The offers that fill up to a floor save its penalty; the last of them is split. Returns the new head."""
+    for k in range(head, tail):
+        part_kwh = min(pool[k, _SIZE], max(lacking_kwh, 0.0))
+        pool[k - 1, _PRICE], pool[k - 1, _SIZE] = pool[k, _PRICE] - penalty, part_kwh
+        pool[k, _SIZE] -= part_kwh
+        lacking_kwh -= part_kwh
+        if lacking_kwh <= 0:
+            break
+    return head - 1 if head < tail else head

@@ -1,0 +1,247 @@
+"""One unit's best response to a price that rises with its own power, by dynamic programming over the value of energy.
+
+The unit minimises, within its bounds,
+
+    step_h * Σ (price * p + curvature * p² / 2 + wear * |p|) + Σ penalty * max(floor − e, 0)
+
+If stored energy is worth v, each step's best power is a clipped ramp in v, so the energy after step t,
+
+    E[t](v) = clip(retention * E[t − 1](v) + step_h * stored(p[t](v)), e_min[t], e_max[t]),
+
+is piecewise linear and never falls. It is kept as sorted knots, each a value of v and the change of slope there. The
+forward pass notes the values at which E is clipped; the backward pass starts from v = 0 and clips v to them.
+
+With losses, a negative price makes a step's cost concave in the stored energy where the power changes sign. The cost
+of the direction that the unit does not have at present is then overstated just enough to be convex. The response is
+still physical and no worse than the present schedule, but may be only a local optimum.
+"""
+
+import numba
+import numpy as np
+
+from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed
+from codispatch.model.arrays import FloatArray, IntArray
+
+_DUST_KWH = 1e-10
+_VALUE, _CHANGE = range(2)
+# Columns of the notes on a step: the values at which charging starts and discharging ends, the power per unit of
+# value, the values at which the energy is clipped, and the value of energy that results.
+_CHARGE, _DISCHARGE, _GIVE, _LOWEST, _HIGHEST, _WORTH = range(6)
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def workspace(steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Room for the knots, the notes on each step, and the value at which each floor is met."""
+    return np.empty((6 * steps + 8, 2)), np.empty((steps, 6)), np.empty(steps + 1)
+
+
+@numba.njit(cache=True, error_model="numpy", inline="always")  # type: ignore[untyped-decorator]
+def respond(
+    fleet: Packed,
+    unit: int,
+    price: FloatArray,
+    curvature: FloatArray,
+    wear: float,
+    penalty: FloatArray,
+    work: tuple[FloatArray, FloatArray, FloatArray],
+    power_kw: FloatArray,
+    short_kwh: FloatArray,
+) -> None:
+    """Overwrite `power_kw`, which like `price` and `curvature` covers the unit's own steps.
+
+    `penalty` and `short_kwh` have an entry for every floor of the fleet; the unit's shortfalls are overwritten.
+    """
+    knots, notes, met_at = work
+    bounds = fleet.bounds[fleet.row[unit] : fleet.row[unit + 1]]
+    own = slice(fleet.floor[unit], fleet.floor[unit + 1])
+    floor_step, floor_kwh, penalty = fleet.floor_step[own], fleet.floor_kwh[own], penalty[own]
+    storage = fleet.step_h, fleet.start_kwh[unit], fleet.efficiency[unit], fleet.retention[unit]
+    _thresholds(price, curvature, wear, fleet.efficiency[unit], power_kw, notes)
+    _forward(bounds, storage, curvature, floor_step, floor_kwh, penalty, knots, notes, met_at)
+    _backward(len(bounds), fleet.retention[unit], floor_step, penalty, notes, met_at)
+    _powers(fleet.efficiency[unit], notes, power_kw)
+    _follow(bounds, storage, floor_step, floor_kwh, power_kw, short_kwh[own])
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _thresholds(
+    price: FloatArray, curvature: FloatArray, wear: float, efficiency: float, power_kw: FloatArray, notes: FloatArray
+) -> None:
+    inverse = 1 / efficiency
+    for t in range(len(power_kw)):
+        charge, discharge = (price[t] + wear) * inverse, (price[t] - wear) * efficiency
+        if discharge > charge:
+            charge = discharge = discharge if power_kw[t] < 0 else charge
+        notes[t, _CHARGE], notes[t, _DISCHARGE], notes[t, _GIVE] = charge, discharge, 1 / curvature[t]
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _forward(
+    bounds: FloatArray,
+    storage: tuple[float, float, float, float],
+    curvature: FloatArray,
+    floor_step: IntArray,
+    floor_kwh: FloatArray,
+    penalty: FloatArray,
+    knots: FloatArray,
+    notes: FloatArray,
+    met_at: FloatArray,
+) -> None:
+    step_h, bottom, efficiency, retention = storage
+    top, inverse, floor = bottom, 1 / efficiency, 0
+    head = tail = 2 * len(floor_step) + 1
+    for t in range(len(bounds)):
+        if retention != 1:
+            for k in range(head, tail):
+                knots[k, _VALUE] /= retention
+                knots[k, _CHANGE] *= retention**2
+        low_kw, high_kw = bounds[t, POWER_MIN], bounds[t, POWER_MAX]
+        charge, discharge = notes[t, _CHARGE], notes[t, _DISCHARGE]
+        start, end = discharge + low_kw * curvature[t] * efficiency, charge + high_kw * curvature[t] * inverse
+        slope = step_h * notes[t, _GIVE]
+        if efficiency == 1 and charge == discharge:
+            tail = _add_ramp(knots, head, tail, start, end, slope)
+        else:
+            tail = _add_ramp(knots, head, tail, start, discharge, slope * inverse**2)
+            tail = _add_ramp(knots, head, tail, charge, end, slope * efficiency**2)
+        bottom, top = retention * bottom + step_h * inverse * low_kw, retention * top + step_h * efficiency * high_kw
+        head, notes[t, _LOWEST] = _clip_below(knots, head, tail, bounds[t, ENERGY_MIN] - bottom)
+        tail, notes[t, _HIGHEST] = _clip_above(knots, head, tail, top - bounds[t, ENERGY_MAX])
+        bottom, top = max(bottom, bounds[t, ENERGY_MIN]), min(top, bounds[t, ENERGY_MAX])
+        while floor < len(floor_step) and floor_step[floor] == t:
+            head, met_at[floor] = _reward(knots, head, tail, floor_kwh[floor] - bottom, penalty[floor])
+            floor += 1
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _add_ramp(knots: FloatArray, head: int, tail: int, start: float, end: float, slope: float) -> int:
+    """Insert the two knots of a ramp, and return the new tail."""
+    if end <= start:
+        return tail
+    k = tail
+    while k > head and knots[k - 1, _VALUE] > end:
+        knots[k + 1, _VALUE], knots[k + 1, _CHANGE] = knots[k - 1, _VALUE], knots[k - 1, _CHANGE]
+        k -= 1
+    knots[k + 1, _VALUE], knots[k + 1, _CHANGE] = end, -slope
+    while k > head and knots[k - 1, _VALUE] > start:
+        knots[k, _VALUE], knots[k, _CHANGE] = knots[k - 1, _VALUE], knots[k - 1, _CHANGE]
+        k -= 1
+    knots[k, _VALUE], knots[k, _CHANGE] = start, slope
+    return tail + 2
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _climb(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float, float]:
+    """Where E has risen by a positive height: the next knot, the value, and the slope there."""
+    value, slope = knots[head, _VALUE], 0.0
+    for k in range(head, tail):
+        rise_kwh = slope * (knots[k, _VALUE] - value)
+        if rise_kwh >= height_kwh:
+            # Slopes that cancel only to rounding could put the value beyond its segment, and unsort the knots.
+            return k, min(value + height_kwh / slope, knots[k, _VALUE]), slope
+        height_kwh -= rise_kwh
+        value, slope = knots[k, _VALUE], slope + knots[k, _CHANGE]
+    return tail, value, 0.0
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _clip_below(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float]:
+    """Cut a height off the bottom of E. Returns the new head, and the value below which E is now flat."""
+    if height_kwh <= 0 or head == tail:
+        return head, -np.inf
+    head, value, slope = _climb(knots, head, tail, height_kwh)
+    if head < tail:
+        head -= 1
+        knots[head, _VALUE], knots[head, _CHANGE] = value, slope
+    return head, value
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _clip_above(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float]:
+    """The mirror image of `_clip_below`."""
+    if height_kwh <= 0 or head == tail:
+        return tail, np.inf
+    value, slope = knots[tail - 1, _VALUE], 0.0
+    for k in range(tail - 1, head - 1, -1):
+        fall_kwh = slope * (value - knots[k, _VALUE])
+        if fall_kwh >= height_kwh:
+            value = max(value - height_kwh / slope, knots[k, _VALUE])
+            knots[k + 1, _VALUE], knots[k + 1, _CHANGE] = value, -slope
+            return k + 2, value
+        height_kwh -= fall_kwh
+        value, slope = knots[k, _VALUE], slope - knots[k, _CHANGE]
+    return head, value
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _reward(knots: FloatArray, head: int, tail: int, height_kwh: float, penalty: float) -> tuple[int, float]:
+    """Energy below a floor is worth the penalty more, so that part of E moves to lower values by as much.
+
+    Returns the new head, and the value at which the floor was met before the move.
+    """
+    if height_kwh <= 0 or head == tail:
+        return head, -np.inf
+    split, value, slope = _climb(knots, head, tail, height_kwh)
+    for k in range(head, split):
+        knots[k - 2, _VALUE], knots[k - 2, _CHANGE] = knots[k, _VALUE] - penalty, knots[k, _CHANGE]
+    knots[split - 2, _VALUE], knots[split - 2, _CHANGE] = value - penalty, -slope
+    knots[split - 1, _VALUE], knots[split - 1, _CHANGE] = value, slope
+    return head - 2, value
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _backward(
+    steps: int, retention: float, floor_step: IntArray, penalty: FloatArray, notes: FloatArray, met_at: FloatArray
+) -> None:
+    value, floor = 0.0, len(floor_step) - 1
+    for t in range(steps - 1, -1, -1):
+        while floor >= 0 and floor_step[floor] == t:
+            value = min(max(met_at[floor], value), value + penalty[floor])
+            floor -= 1
+        value = max(min(value, notes[t, _HIGHEST]), notes[t, _LOWEST])
+        notes[t, _WORTH] = value
+        value *= retention
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _powers(efficiency: float, notes: FloatArray, power_kw: FloatArray) -> None:
+    inverse = 1 / efficiency
+    for t in range(len(power_kw)):
+        up, down = max(notes[t, _WORTH] - notes[t, _CHARGE], 0.0), min(notes[t, _WORTH] - notes[t, _DISCHARGE], 0.0)
+        power_kw[t] = (up * efficiency + down * inverse) * notes[t, _GIVE]
+
+
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _follow(
+    bounds: FloatArray,
+    storage: tuple[float, float, float, float],
+    floor_step: IntArray,
+    floor_kwh: FloatArray,
+    power_kw: FloatArray,
+    short_kwh: FloatArray,
+) -> None:
+    """Clip the powers to their bounds, keep rounding from carrying the energy out of its own, and note shortfalls."""
+    step_h, energy_kwh, efficiency, retention = storage
+    gain_h, loss_h, floor = step_h * efficiency, step_h / efficiency, 0
+    for t in range(len(bounds)):
+        power = min(max(power_kw[t], bounds[t, POWER_MIN]), bounds[t, POWER_MAX])
+        kept_kwh = retention * energy_kwh
+        energy_kwh = kept_kwh + (gain_h * max(power, 0.0) + loss_h * min(power, 0.0))
+        if max(bounds[t, ENERGY_MIN] - energy_kwh, energy_kwh - bounds[t, ENERGY_MAX]) > _DUST_KWH:
+            energy_kwh = min(max(energy_kwh, bounds[t, ENERGY_MIN]), bounds[t, ENERGY_MAX])
+            power = (energy_kwh - kept_kwh) / (gain_h if energy_kwh > kept_kwh else loss_h)
+            power = min(max(power, bounds[t, POWER_MIN]), bounds[t, POWER_MAX])
+        power_kw[t] = power
+        while floor < len(floor_step) and floor_step[floor] == t:
+            short_kwh[floor] = max(floor_kwh[floor] - energy_kwh, 0.0)
+            floor += 1
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def fit(fleet: Packed, power_kw: FloatArray, short_kwh: FloatArray) -> None:
+    """Move nearly feasible schedules, shape (N, T), into their bounds, and overwrite the floors' shortfalls."""
+    for j in range(len(power_kw)):
+        bounds, own = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], slice(fleet.floor[j], fleet.floor[j + 1])
+        storage = fleet.step_h, fleet.start_kwh[j], fleet.efficiency[j], fleet.retention[j]
+        own_kw = power_kw[j, fleet.first[j] :]
+        _follow(bounds, storage, fleet.floor_step[own], fleet.floor_kwh[own], own_kw, short_kwh[own])

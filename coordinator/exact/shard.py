@@ -1,0 +1,180 @@
+"""A part of the fleet that keeps its units' bounds and schedules, and tells the solver only their sums."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from codispatch.coordinator.exact.greedy import least_payment
+from codispatch.coordinator.exact.packing import lacking_kwh, pack, reach_kw
+from codispatch.coordinator.exact.response import fit
+from codispatch.coordinator.exact.sweep import Signal, behind_nodes, sweep
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio
+from codispatch.model.errors import InputError
+from codispatch.model.flexibility import Flexibility
+
+R = TypeVar("R")
+
+_NEGLIGIBLE_H = 1e-7  # A shortfall of less than this at full power is rounding.
+_LEAST_VISITS = 100  # A round's messages take about as long as this many visits, so small shards sweep repeatedly.
+_MOST_PASSES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Sums over schedules. Rows are the nodes of the tree of limits, each with all the units behind it."""
+
+    power_kw: FloatArray  # (G + 1, T)
+    short_kwh: FloatArray  # (2,) below the floors of due and of final energy
+
+    @classmethod
+    def total(cls, parts: Sequence["Report"]) -> "Report":
+        return cls(np.sum([part.power_kw for part in parts], axis=0), np.sum([p.short_kwh for p in parts], axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What the solver needs to know of units before it starts."""
+
+    low_kw: FloatArray  # (G + 1, T) no schedules add up to less
+    high_kw: FloatArray  # (G + 1, T)
+    size_kw: FloatArray  # (G + 1,) the sum of the units' largest powers
+    units: int
+    unit_steps: int  # how many steps of how many units are to be scheduled
+    efficiency: float  # the lowest share of a kWh that storing it and taking it out again returns
+    floors: int  # the most that one unit has
+    report: Report
+    memory: Any  # what the last solve left for the next
+
+    @classmethod
+    def total(cls, parts: Sequence["Outline"]) -> "Outline":
+        summed = ("low_kw", "high_kw", "size_kw", "units", "unit_steps")
+        sums: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in summed}
+        report = Report.total([part.report for part in parts])
+        efficiency, floors = min(part.efficiency for part in parts), max(part.floors for part in parts)
+        return cls(**sums, efficiency=efficiency, floors=floors, report=report, memory=parts[0].memory)
+
+
+@dataclass(frozen=True, eq=False)
+class Handover:
+    """A shard's units and schedules, for the general solver. Shards with equal keys are interchangeable."""
+
+    key: str
+    units: Flexibility
+    node: IntArray
+    power_kw: FloatArray
+
+
+class Shard:
+    """Units, the group of each (-1 for none), and their schedules, which the methods' caller never sees."""
+
+    def __init__(self, units: Flexibility, group: IntArray | None = None, seed: int = 0) -> None:
+        self.power_kw = np.zeros((len(units), units.steps))
+        self._units, self._fleet = units, pack(units)
+        self._node = np.zeros(len(units), dtype=np.int64) if group is None else np.asarray(group, dtype=np.int64) + 1
+        if self._node.shape != (len(units),) or self._node.min(initial=0) < 0:
+            raise InputError(f"Give each of the {len(units)} units the index of its group, or -1 for none.")
+        nodes = int(self._node.max(initial=0)) + 1
+        self._low_kw, self._high_kw, self._size_kw = reach_kw(self._fleet, self._node, nodes, units.steps)
+        self._visits = _visits(self._size_kw, np.diff(self._fleet.row) > 0)
+        self._short_kwh = np.zeros(len(self._fleet.floor_kwh))
+        self._seed, self._random = seed, np.random.default_rng(seed)
+        self._memory: Any = None
+
+    def outline(self, parent: IntArray, steps: int) -> Outline:
+        if steps != self._units.steps or len(self._low_kw) > len(parent):
+            raise InputError(
+                f"The task has {steps} steps and {len(parent) - 1} groups, but the units have {self._units.steps} "
+                f"steps and name {len(self._low_kw) - 1} groups. Make them agree."
+            )
+        nodes = np.arange(len(self._low_kw))
+        kept = self._fleet.efficiency**2 * self._fleet.retention**steps
+        return Outline(
+            low_kw=behind_nodes(parent, nodes, self._low_kw),
+            high_kw=behind_nodes(parent, nodes, self._high_kw),
+            size_kw=self._node_size_kw(parent),
+            units=len(self._node),
+            unit_steps=len(self._fleet.bounds),
+            efficiency=float(kept.min(initial=1)),
+            floors=int(np.diff(self._fleet.floor).max(initial=1)),
+            report=self._report(parent),
+            memory=self._memory,
+        )
+
+    def sweep(self, signal: Signal, size_kw: FloatArray, penalty: FloatArray, hold: bool = False) -> Report:
+        """One round. `size_kw` is the whole fleet's, and `penalty` is per kWh short of due and of final energy.
+
+        With `hold`, floors that are missed already count for nothing.
+        """
+        stretch = ratio(size_kw, self._node_size_kw(signal.parent), otherwise=1)
+        per_floor = penalty[self._fleet.floor_kind]
+        if hold:
+            per_floor[self._short_kwh > _NEGLIGIBLE_H * np.repeat(self._size_kw, np.diff(self._fleet.floor))] = 0
+        passes = min(max(_LEAST_VISITS // max(len(self._visits), 1), 1), _MOST_PASSES)
+        order = np.concatenate([self._random.permutation(self._visits) for _ in range(passes)])
+        sweep(self._fleet, self._node, order, signal, stretch, per_floor, self.power_kw, self._short_kwh)
+        return self._report(signal.parent)
+
+    def least_payment(self, price: FloatArray, penalty: FloatArray) -> float:
+        """No schedules pay less, penalties included, at these prices per kWh for each node's own units."""
+        return least_payment(self._fleet, self._node, price, penalty[self._fleet.floor_kind])
+
+    def finish(self, memory: Any) -> FloatArray:
+        """Keep the solver's state for its next start. Returns the due and the final energy given up, shape (2,)."""
+        self._memory = memory
+        return self._given_up_kwh().sum(axis=0)
+
+    @property
+    def given_up_kwh(self) -> FloatArray:
+        """The most by which each unit falls behind its due energy. Shape (N,)."""
+        return self._given_up_kwh()[:, 0]
+
+    def hand_over(self) -> Handover:
+        return Handover(self._key(), self._units, self._node, self.power_kw.copy())
+
+    def adopt(self, power_kw: Mapping[str, FloatArray], parent: IntArray) -> Report:
+        """Take the schedules filed under this shard's key, moved into the bounds where a solver left them outside."""
+        self.power_kw[:] = power_kw[self._key()]
+        fit(self._fleet, self.power_kw, self._short_kwh)
+        return self._report(parent)
+
+    def _report(self, parent: IntArray) -> Report:
+        short_kwh = np.bincount(self._fleet.floor_kind, self._short_kwh, minlength=2)
+        return Report(behind_nodes(parent, self._node, self.power_kw), short_kwh.astype(float))
+
+    def _node_size_kw(self, parent: IntArray) -> FloatArray:
+        return behind_nodes(parent, self._node, self._size_kw.reshape(-1, 1))[:, 0]
+
+    def _given_up_kwh(self) -> FloatArray:
+        behind_kwh = lacking_kwh(self._units, self._fleet, self.power_kw)
+        return np.where(behind_kwh > _NEGLIGIBLE_H * np.maximum(self._size_kw, 1e-3)[:, None], behind_kwh, 0)
+
+    def _key(self) -> str:
+        content = b"".join(np.asarray(part).tobytes() for part in (*self._fleet, self._node))
+        return hashlib.sha256(content + str(self._seed).encode()).hexdigest()
+
+
+class Shards(Protocol):
+    def each(self, method: Callable[..., R], *args: Any) -> list[R]:
+        """Call a method of `Shard` on every shard. The answers always come in the same order."""
+
+
+@dataclass(frozen=True, eq=False)
+class LocalShards:
+    """Shards in this process."""
+
+    shards: Sequence[Shard]
+
+    def each(self, method: Callable[..., R], *args: Any) -> list[R]:
+        return [method(shard, *args) for shard in self.shards]
+
+
+def _visits(size_kw: FloatArray, can_act: BoolArray) -> IntArray:
+    """The units to visit in a pass. A visit moves a unit by about a typical one's size, so large ones come often."""
+    units = np.flatnonzero(can_act)
+    if not size_kw.any():
+        return units
+    typical_kw = max(np.median(size_kw[size_kw > 0]), size_kw.sum() / (2 * len(units)))
+    return np.repeat(units, np.maximum(size_kw[units] // typical_kw, 1).astype(np.int64))

@@ -1,0 +1,154 @@
+"""What a fleet is asked to do: the costs and limits of its connection point, and the limits of groups behind it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.errors import InputError
+
+PerStep = FloatArray | float
+"""Shape (T,), or one value for all steps."""
+
+_WEIGHTS = (
+    "import_per_kw2h",
+    "export_per_kw2h",
+    "ramp_per_kw2",
+    "demand_per_kw",
+    "tracking_per_kw2h",
+    "deviation_per_kwh",
+)
+_PROFILES = ("load_kw", "import_per_kwh", "target_kw", "committed_kw", "peak_so_far_kw")
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Nested limits. What flows into a group is its `load_kw` plus the power of its own and its subgroups' units."""
+
+    parent: IntArray  # (G,) the enclosing group, or -1 for the connection point
+    import_kw: FloatArray  # (G, T) may be infinite
+    export_kw: FloatArray  # (G, T) the flow stays above minus this
+    load_kw: FloatArray  # (G, T) all fixed load behind the limit; it is not added to the parent's or the task's
+
+    def __post_init__(self) -> None:
+        above = self.parent
+        if ((above < -1) | (above >= len(above))).any():
+            raise InputError(f"A group's parent must be -1 or one of the {len(above)} groups.")
+        for _ in range(len(above).bit_length()):
+            above = np.where(above < 0, -1, above[above])
+        if (above >= 0).any():
+            raise InputError(f"Group {np.argmax(above >= 0)} never leads to the connection point. Check the parents.")
+        if not np.isfinite(self.load_kw).all():
+            raise InputError("The groups' load_kw must be finite.")
+        _require_band("a group", self.import_kw, self.export_kw)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Costs and limits of the import g = load + the fleet's power. With g⁺ = max(g, 0) and g⁻ = min(g, 0):
+
+        cost = step_h * Σ [import_per_kwh * g⁺ + export_per_kwh * g⁻ + import_per_kw2h * g⁺² + export_per_kw2h * g⁻²
+                           + tracking_per_kw2h * (g − target)² + deviation_per_kwh * |g − committed|]
+               + ramp_per_kw2 * Σ (g[t] − g[t − 1])² + demand_per_kw * max(max g − peak_so_far, 0)
+
+    References
+    ----------
+    Appino (2019), equations (3.5) and (3.34).
+    """
+
+    step_h: float
+    load_kw: FloatArray  # (T,) all fixed load, that of the groups included
+    import_per_kwh: PerStep = 0.0
+    export_per_kwh: PerStep | None = None  # at most the import price, which is also the default
+    import_per_kw2h: PerStep = 0.0
+    export_per_kw2h: PerStep = 0.0
+    ramp_per_kw2: float = 0.0
+    previous_kw: float | None = None  # the import before the first step, if the ramp from it counts
+    demand_per_kw: float = 0.0
+    peak_so_far_kw: float = 0.0
+    target_kw: PerStep = 0.0
+    tracking_per_kw2h: PerStep = 0.0
+    committed_kw: PerStep = 0.0
+    deviation_per_kwh: PerStep = 0.0
+    import_kw: PerStep = np.inf
+    export_kw: PerStep = np.inf  # the import stays above minus this
+    groups: Groups | None = None
+
+    def __post_init__(self) -> None:
+        faults = [
+            f"The task's {name} has shape {np.shape(value)}. Give one value, or one for each of {self.steps} steps."
+            for name, value in vars(self).items()
+            if np.shape(value) not in ((), (self.steps,))
+        ]
+        faults += [
+            f"The task's {name} must be finite."
+            for name in (*_PROFILES, *_WEIGHTS, "export_per_kwh", "previous_kw")
+            if getattr(self, name) is not None and not np.isfinite(getattr(self, name)).all()
+        ]
+        faults += [f"The task's {name} must not be negative." for name in _WEIGHTS if np.min(getattr(self, name)) < 0]
+        if faults:
+            raise InputError(*faults)
+        if (self.spread_per_kwh < 0).any():
+            step = np.argmax(self.spread_per_kwh < 0)
+            raise InputError(f"Export pays more than import costs in step {step}. Lower export_per_kwh.")
+        _require_band("the connection point", self.import_kw, self.export_kw)
+
+    @property
+    def steps(self) -> int:
+        return len(self.load_kw)
+
+    @property
+    def spread_per_kwh(self) -> FloatArray:
+        """How much more import costs than export pays. Shape (T,)."""
+        return self.each_step(0.0 if self.export_per_kwh is None else self.import_per_kwh - self.export_per_kwh)
+
+    def each_step(self, value: PerStep) -> FloatArray:
+        return np.full(self.steps, value, dtype=float)
+
+    def cost(self, import_kw: FloatArray) -> float:
+        """The cost of an import profile, whether or not it keeps the limits."""
+        drawn_kw, fed_kw = np.maximum(import_kw, 0), np.minimum(import_kw, 0)
+        per_h = (
+            self.import_per_kwh * import_kw
+            - self.spread_per_kwh * fed_kw
+            + self.import_per_kw2h * drawn_kw**2
+            + self.export_per_kw2h * fed_kw**2
+            + self.tracking_per_kw2h * (import_kw - self.target_kw) ** 2
+            + self.deviation_per_kwh * np.abs(import_kw - self.committed_kw)
+        )
+        ramp_kw = np.diff(import_kw, prepend=import_kw[0] if self.previous_kw is None else self.previous_kw)
+        peak_kw = max(import_kw.max() - self.peak_so_far_kw, 0)
+        return float(self.step_h * per_h.sum() + self.ramp_per_kw2 * (ramp_kw**2).sum() + self.demand_per_kw * peak_kw)
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """The connection point, as node 0, and group g as node g + 1. Tables have shape (G + 1, T)."""
+
+    parent: IntArray  # -1 for node 0
+    load_kw: FloatArray
+    lowest_kw: FloatArray
+    highest_kw: FloatArray
+
+    @classmethod
+    def of(cls, task: Task) -> "Tree":
+        none = np.zeros((0, task.steps))
+        groups = task.groups or Groups(np.zeros(0, dtype=np.int64), none, none, none)
+
+        def stack(own: PerStep, others: FloatArray) -> FloatArray:
+            return np.vstack([task.each_step(own), np.broadcast_to(others, (len(groups.parent), task.steps))])
+
+        return cls(
+            parent=np.concatenate([[-1], groups.parent + 1]).astype(np.int64),
+            load_kw=stack(task.load_kw, groups.load_kw),
+            lowest_kw=-stack(task.export_kw, groups.export_kw),
+            highest_kw=stack(task.import_kw, groups.import_kw),
+        )
+
+    def excess_kw(self, flow_kw: FloatArray) -> FloatArray:
+        return np.maximum(np.maximum(flow_kw - self.highest_kw, self.lowest_kw - flow_kw), 0)
+
+
+def _require_band(place: str, import_kw: PerStep, export_kw: PerStep) -> None:
+    if not np.all((import_kw >= -export_kw) & (import_kw > -np.inf) & (export_kw > -np.inf)):
+        raise InputError(f"The limits of {place} are crossed or not numbers. Keep import_kw at or above -export_kw.")
