@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from codispatch.agents.actor import Actors
 
 _QUIET = {
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",  # It takes SIGTERM for a crash, and prints a stack.
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "off",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # Else `uv run` uploads the working directory and builds a second venv.
@@ -26,6 +27,7 @@ _QUIET = {
 _EMBEDDED = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On Linux too: loopback listeners, and no probe for a public route.
     "RAY_enable_metrics_collection": "0",
+    "RAY_DISABLE_CUSTOM_ARROW_JSON_OPTIONS_SERIALIZATION": "1",  # Spares every actor an import.
     "RAY_AUTH_MODE": "token",
     "RAY_AUTH_TOKEN": secrets.token_hex(32),  # Else Ray writes one to the user's home.
 }
@@ -49,20 +51,25 @@ def ray_actors(address: str | None) -> Iterator["Actors"]:
 def embedded_ray() -> Iterator[None]:
     with _environment(_QUIET | _EMBEDDED), ExitStack() as stack:
         import ray
-        from ray._private import node, ray_constants
+        from ray._private import node, ray_constants, worker
 
         stack.callback(ray.shutdown)
         # The constant is for a Ray that the caller imported before we set its variable.
         stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
-        with _replaced(node.Node, "start_api_server", _no_api_server):
-            ray.init(
+        with (
+            _replaced(node.Node, "start_api_server", _no_api_server),
+            # A process each, for forwarding logs and for autoscaling. We use neither.
+            _replaced(node.Node, "start_log_monitor", _nothing),
+            _replaced(node.Node, "start_monitor", _nothing),
+            # It would print a warning for having more actors than cores. Real faults reach us as errors.
+            _replaced(worker, "listen_error_messages", _nothing),
+        ):
+            _init(
                 address="local",
                 include_dashboard=False,
                 num_gpus=0,
                 resources={"TPU": 0},  # Else Ray asks a cloud's metadata service.
                 object_store_memory=200 * 2**20,
-                logging_level=logging.ERROR,
-                log_to_driver=False,
             )
         yield
 
@@ -75,12 +82,21 @@ def joined_ray(address: str) -> Iterator[None]:
 
         try:
             try:
-                ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+                _init(address=address)
             except Exception as error:  # Ray has no one class for a refused token, version or address.
                 raise ClusterError(f"Cannot join the Ray cluster at {address}: {error}") from None
             yield
         finally:
             ray.shutdown()
+
+
+def _init(**options: Any) -> None:
+    """Signals stay the caller's business."""
+    import ray
+    from ray._private import utils
+
+    with _replaced(utils, "set_sigterm_handler", _nothing):
+        ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
 def _require_listener(address: str) -> None:
@@ -96,13 +112,17 @@ def _require_listener(address: str) -> None:
         raise ClusterError(f"No Ray cluster answers at {address} ({error}). Check that its head node runs.") from None
 
 
+def _nothing(*_: Any) -> None:
+    pass
+
+
 def _no_api_server(node: Any, **_: Any) -> None:
     """Stands in for the start of Ray's API server, which asks cloud metadata addresses even with statistics off."""
     import ray
 
     # The raylet waits for these ports, and gives up after a fixed time on a busy machine (Ray issue 65983).
     for name in ("metrics_agent_port", "metrics_export_port", "dashboard_agent_listen_port"):
-        ray._raylet.persist_port(node.get_session_dir_path(), node._node_id, name, -1)
+        ray._raylet.persist_port(node.get_session_dir_path(), node._node_id, name, -1)  # type: ignore[attr-defined]
     with socket.create_server(("127.0.0.1", 0)) as free:
         node._ray_params.runtime_env_agent_port = free.getsockname()[1]
 

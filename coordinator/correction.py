@@ -82,7 +82,7 @@ def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: 
         gap_kw=gap_kw,
         undeliverable_kw=draft.undeliverable_kw,
         unmet_kwh=float((weight * (real * request.units.unmet_kwh + draft.schedule.given_up_kwh)).sum()),
-        over_limit=_over_limit(grid, request).reshape(len(request.weights), -1).any(axis=0),
+        over_limit=_over_limit(grid, request).reshape(len(request.weights), -1).max(axis=0),
     )
     return Corrected(plan_kva, _mean_schedule(draft.schedule.take(real), weight[real]), status)
 

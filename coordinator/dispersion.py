@@ -46,8 +46,8 @@ class Room:
 
     def pinned(self, rows: BoolArray, power_kw: FloatArray) -> "Room":
         """With some units held at a given power."""
-        bounds_kw = {name: np.where(rows, power_kw, getattr(self, name)) for name in ("floor_kw", "low_kw", "high_kw")}
-        return replace(self, **bounds_kw)
+        floor_kw, low_kw, high_kw = np.where(rows, power_kw, [self.floor_kw, self.low_kw, self.high_kw])
+        return replace(self, floor_kw=floor_kw, low_kw=low_kw, high_kw=high_kw)
 
     def nearest_kw(self, total_kw: float, *, most_kw: float) -> float:
         """The total nearest to the one asked for. Due energy comes before that, and the limit `most_kw` before both."""

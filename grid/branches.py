@@ -48,7 +48,7 @@ def branch_model(net: PandapowerNet) -> BranchModel:
     try:
         # Only the model is wanted, and it is built before the first iteration.
         with quiet_pandapower(), suppress(pandapower.LoadflowNotConverged, FloatingPointError):
-            pandapower.runpp(net, init="flat", max_iteration=1, numba=False)
+            pandapower.runpp(net, init="flat", max_iteration=1)
         return _read_model(net)
     except Exception as error:  # pandapower raises whatever a faulty table happens to trip.
         raise InputError(

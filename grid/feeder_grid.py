@@ -91,5 +91,6 @@ class FeederGrid:
         own_kva = self.wiring.network.load_kva
         consumption = np.einsum("kns,sc->knc", self._per_level, levels)
         consumption += np.stack([own_kva.real, own_kva.imag])[:, :, None]
-        np.add.at(consumption, (slice(None), self._port_nodes), point.reshape(2, len(point) // 2, point.shape[1]))
+        for total, by_port in zip(consumption, np.split(point, 2), strict=True):
+            np.add.at(total, self._port_nodes, by_port)
         return consumption

@@ -121,10 +121,10 @@ def _network(
     elements, element_ratio = _pointing_down(model.branches, node_of_inner)
 
     # Parallel elements add up. Whatever their ratios differ by ends up in the shunts.
-    admittance, ratio = np.zeros((len(inner), 2, 2), dtype=complex), np.ones(len(inner))
+    admittance, ratio = np.zeros((len(inner), 2, 2), dtype=np.complex128), np.ones(len(inner))
     np.add.at(admittance, elements.node, elements.admittance)
     ratio[elements.node] = element_ratio
-    series = -admittance[:, 0, 1] * ratio
+    series: ComplexArray = -admittance[:, 0, 1] * ratio
     impedance = np.append(0, 1 / series[1:])
     send_limit_kva, receive_limit_kva = _branch_limits_kva(elements, admittance)
     tree = Tree(

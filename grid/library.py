@@ -19,15 +19,20 @@ PandapowerNet = Any
 
 @contextmanager
 def quiet_pandapower() -> Iterator[None]:
-    """Hold back pandapower's notices about its own formats and internals, which our users cannot act on."""
+    """Hold back pandapower's notices about its own formats and internals, which our users cannot act on.
+
+    Also keep it from compiling its load flow, which it does anew in each process and which takes longer than our runs.
+    """
     logger = logging.getLogger("pandapower")
-    level = logger.level
+    level, has_numba = logger.level, pandapower.auxiliary._check_if_numba_is_installed
     logger.setLevel(logging.CRITICAL)
+    pandapower.auxiliary._check_if_numba_is_installed = lambda *_: False
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
     finally:
         logger.setLevel(level)
+        pandapower.auxiliary._check_if_numba_is_installed = has_numba
 
 
 def open_network(source: str) -> PandapowerNet:
@@ -50,7 +55,7 @@ def _from_file(path: str) -> PandapowerNet:
 
 def _makers() -> dict[str, Callable[[], PandapowerNet]]:
     """Every network that pandapower can make without arguments, by its function's name and by a short one."""
-    makers = {}
+    makers: dict[str, Callable[[], PandapowerNet]] = {}
     for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction):
         parameters = inspect.signature(function).parameters.values()
         takes_nothing = all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in parameters)

@@ -12,7 +12,7 @@ from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 
 _ALL_UP_TO = 200  # Cases; a pandapower run costs some tens of milliseconds.
-_ALL_UP_TO_BUS_CASES = 200_000
+_ALL_UP_TO_BUS_CASES = 20_000
 _SAMPLE = 40
 
 
@@ -47,7 +47,7 @@ def pandapower_gap(net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: 
             try:
                 # Phase shifts change no flow in a radial network. Without them a flat start works, and the
                 # default start divides by zero on a line without reactance.
-                pandapower.runpp(net, calculate_voltage_angles=False, init="flat", max_iteration=30, numba=False)
+                pandapower.runpp(net, calculate_voltage_angles=False, init="flat", max_iteration=30)
             except pandapower.LoadflowNotConverged:
                 continue
             slack_kva = 1000 * net.res_ext_grid.loc[ext_grid, ["p_mw", "q_mvar"]].to_numpy(float)

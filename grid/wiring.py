@@ -28,8 +28,9 @@ class Wiring:
 
     @cached_property
     def bus_nodes(self) -> IntArray:
-        """The nodes that are buses, rather than the open end of a line."""
-        return np.unique(list(self.network.node_of_bus.values()))
+        """The nodes whose voltage is reported: no open end of a line, and the slack only if it is alone."""
+        nodes = np.unique(list(self.network.node_of_bus.values()))
+        return nodes[1:] if len(nodes) > 1 else nodes
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest.register_assert_rewrite("tests.scenes")
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
 
@@ -14,3 +15,10 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the measured data in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def scene(tmp_path):
+    from tests.scenes import Scene
+
+    return Scene.make(tmp_path)

@@ -77,5 +77,5 @@ def chain(loads_mw=(1.0, 1.0, 1.0), *, km=4.0, rating_ka=0.4, min_pu=0.9):
 
 def runpp(net, **options):
     with quiet_pandapower():
-        pp.runpp(net, numba=False, **options)
+        pp.runpp(net, **options)
     return net

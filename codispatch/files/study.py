@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML
 from ruamel.yaml.constructor import SafeConstructor
+from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from codispatch.files.study_faults import describe
@@ -17,6 +18,7 @@ from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.study import STUDY_FORMAT, Key, Origin, Study
 
 _DEEPEST_KEY = 5
+_STAGES = ("forecast", "plan", "track", "disperse")
 
 
 class _DatesAsText(SafeConstructor):
@@ -42,17 +44,14 @@ def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
             faults.append(f"--set {dotted}: {error}")
     origin = Origin(str(path), lines, tuple(overridden))
     if isinstance(data.get("format"), int) and data["format"] > STUDY_FORMAT:
-        raise InputError(
-            f"{origin.place(('format',))}: this codispatch reads format {STUDY_FORMAT}, not {data['format']}. Upgrade it."
-        )
+        raise InputError(f"{origin.place(('format',))}: format {data['format']} needs a newer codispatch. Upgrade it.")
     faults += _repeated_names(data, origin)
     try:
-        study = Study.model_validate(data, context={"folder": path.parent})
+        study = Study.model_validate(data, context={"folder": path.parent, "origin": origin})
     except ValidationError as error:
         raise InputError(*describe(error, origin), *faults) from None
     if faults:
         raise InputError(*faults)
-    study._origin = origin
     return study
 
 
@@ -84,7 +83,7 @@ def _parse(path: Path) -> tuple[dict[str, Any], dict[Key, int]]:
         if mark is None:
             raise InputError(f"{path}: this is not UTF-8 text. Save the study file as UTF-8.") from None
         raise InputError(
-            f"{path}:{mark.line + 1}: this is not valid YAML: {problem}. Check the keys, brackets and indentation there."
+            f"{path}:{mark.line + 1}: this is not valid YAML: {problem}. Check the brackets and indentation there."
         ) from None
     except (RecursionError, ValueError, TypeError) as error:
         raise InputError(f"{path}: this is not valid YAML: {error}.") from None
@@ -106,31 +105,28 @@ def _lines(node: Node | None, key: Key) -> Iterator[tuple[Key, int]]:
 
 def _override(data: dict[str, Any], dotted: str, value: Any) -> Key:
     """Set one key in place, and return it with names turned into indices."""
-    key: list[str | int] = []
-    parts = dotted.replace("[", ".").replace("]", "").split(".")
+    *path, last = dotted.replace("[", ".").replace("]", "").split(".")
+    key: list[Any] = []
     section: Any = data
-    for depth, text in enumerate(parts, start=1):
-        if not isinstance(section, dict | list):
-            raise ValueError(f"{parts[depth - 2]} is a single value, and has no key {text!r}.")
-        part = _index(section, text) if isinstance(section, list) else text
-        key.append(part)
-        if depth < len(parts):
-            child = section[part] if isinstance(part, int) else section.get(part, {})
-            if depth == 1 and part in ("forecast", "plan", "track", "disperse") and isinstance(child, str):
-                child = {"method": child}
-            # A copy, since a YAML alias may share this part with another entry.
-            section[part] = child = deepcopy({} if child is None else child)
-            section = child
-        elif value is not None:
-            section[part] = value
-        elif isinstance(part, int) or part in section:
-            del section[part]
-        elif section is data and part not in Study.model_fields:
-            raise ValueError(f"unknown key. {suggestion(text, list(Study.model_fields))}")
+    for text in path:
+        key.append(_part(section, text))
+        child = section[key[-1]] if isinstance(key[-1], int) else section.get(text)
+        if section is data and text in _STAGES and isinstance(child, str):
+            child = {"method": child}
+        if child is not None and not isinstance(child, dict | list):
+            raise ValueError(f"{text} is a single value, and has no keys.")
+        # A copy, since a YAML alias may share this part with another entry.
+        section[key[-1]] = section = deepcopy({} if child is None else child)
+    key.append(part := _part(section, last))
+    section[part] = value
+    if value is None:
+        del section[part]
     return tuple(key)
 
 
-def _index(entries: list[Any], text: str) -> Any:
+def _part(entries: dict[str, Any] | list[Any], text: str) -> str | int:
+    if isinstance(entries, dict):
+        return text
     names = _names(entries)
     if text in names:
         return names.index(text)
@@ -148,4 +144,5 @@ def _repeated_names(data: dict[str, Any], origin: Origin) -> Iterator[str]:
     first: dict[str, int] = {}
     for index, name in enumerate(_names(data["devices"]) if isinstance(data.get("devices"), list) else []):
         if name and first.setdefault(name, index) != index:
-            yield f"{origin.place(('devices', index, 'name'))}: devices[{first[name]}] is called {name!r} too. Rename one."
+            place = origin.place(("devices", index, "name"))
+            yield f"{place}: devices[{first[name]}] is called {name!r} too. Rename one."

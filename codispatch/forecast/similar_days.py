@@ -14,7 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from codispatch.forecast.calendar import Calendar
-from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import InputError
 from codispatch.model.flexibility import PLACEHOLDER
 from codispatch.model.forecast import Forecast, History, Measured
@@ -94,11 +94,12 @@ def _arrivals(past: Sessions, part: Timeline, days: list[_LikeDay]) -> list[Sess
         start_s, end_s = same_clock_s(np.array([part.start_s, part.end_s]), -day.days_back, part.zone)
         if (past.arrival_s < start_s + DAY_S).any():
             cars = past.take((past.arrival_s >= start_s) & (past.arrival_s < end_s))
-            tables.append(_as_placeholders(cars, same_clock_s(cars.arrival_s.astype(int), day.days_back, part.zone)))
+            arrival_s = same_clock_s(cars.arrival_s.astype(int), day.days_back, part.zone)
+            tables.append(_as_placeholders(cars, arrival_s.astype(float)))
     return tables or [Sessions.empty()]
 
 
-def _as_placeholders(cars: Sessions, arrival_s: IntArray) -> Sessions:
+def _as_placeholders(cars: Sessions, arrival_s: FloatArray) -> Sessions:
     """Cars that take what these took, and that can wait as long as a controller would have let these wait."""
     charging_s = HOUR_S * cars.energy_kwh / cars.max_power_kw
     expected_stay_s = cars.expected_departure_s - cars.arrival_s
@@ -108,7 +109,7 @@ def _as_placeholders(cars: Sessions, arrival_s: IntArray) -> Sessions:
     return replace(
         cars,
         unit=np.full(len(cars), PLACEHOLDER),
-        arrival_s=arrival_s.astype(float),
+        arrival_s=arrival_s,
         departure_s=arrival_s + stay_s,
         expected_departure_s=arrival_s + deadline_s,
         expected_kwh=np.minimum(cars.energy_kwh, cars.max_power_kw * deadline_s / HOUR_S),

@@ -1,10 +1,11 @@
 """The convex offer of batteries and cars."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows, sum_by
 from codispatch.model.timeline import Timeline
 
 PLACEHOLDER = -1
@@ -93,5 +94,18 @@ class Flexibility(Rows):
     def scaled(self, factor: FloatArray) -> "Flexibility":
         """Each unit at a multiple of its size."""
         sized = ("_kwh", "_kw", "_kva")
-        fields = {name: (value.T * factor).T for name, value in self._columns().items() if name.endswith(sized)}
-        return replace(self, **fields | {"resistance_per_kw": self.resistance_per_kw / factor})
+        fields: dict[str, Any] = {
+            name: (value.T * factor).T for name, value in self._columns().items() if name.endswith(sized)
+        }
+        fields["resistance_per_kw"] = self.resistance_per_kw / factor
+        return replace(self, **fields)
+
+    def pooled(self, *keys: IntArray) -> "Flexibility":
+        """One placeholder for each group of cars that share their port and all the keys: the sum of their bounds."""
+        _, first, group = np.unique([self.port, *keys], axis=1, return_index=True, return_inverse=True)
+        sums: dict[str, Any] = {
+            name: sum_by(group, value, len(first))
+            for name, value in self._columns().items()
+            if name.endswith(("_kwh", "_kw"))
+        }
+        return replace(self.take(first), unit=np.full(len(first), PLACEHOLDER), **sums)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows, sum_by
-from codispatch.model.flexibility import Flexibility
+from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.limits import Connection
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
@@ -36,12 +36,17 @@ class PlanRequest:
         return self.levels.reshape(len(self.levels), self.cases)
 
     def by_scenario(self) -> "PlanRequest":
-        """The same request, with a row in each scenario for the units that are there in all."""
-        common, own = np.flatnonzero(self.scenario == EVERY_SCENARIO), np.flatnonzero(self.scenario != EVERY_SCENARIO)
-        scenarios = np.arange(len(self.weights))
-        rows = np.concatenate([np.tile(common, len(scenarios)), own])
-        scenario = np.concatenate([np.repeat(scenarios, len(common)), self.scenario[own]])
-        return replace(self, units=self.units.take(rows), scenario=scenario)
+        """The same request, with a row in each scenario for the units that are there in all.
+
+        A scenario's placeholders become one unit per port, which is many times quicker to plan with.
+        """
+        parts = []
+        for scenario in range(len(self.weights)):
+            units = self.units.take(np.isin(self.scenario, (EVERY_SCENARIO, scenario)))
+            expected = units.unit == PLACEHOLDER
+            parts.append(Flexibility.join([units.take(~expected), units.take(expected).pooled()]))
+        sizes = [len(part) for part in parts]
+        return replace(self, units=Flexibility.join(parts), scenario=np.repeat(np.arange(len(parts)), sizes))
 
     def mean(self) -> "PlanRequest":
         """One scenario: the mean levels, and every scenario's cars at a size in proportion to its weight."""

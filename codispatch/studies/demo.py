@@ -14,13 +14,11 @@ _FIRST_DAY, _DAYS, _ZONE = "2025-03-31", 84, "Europe/Berlin"
 
 def write_demo(folder: Path) -> Path:
     """Write the study and its data into a new folder, and give the study file's path."""
-    load, roofs, farm, market, cars = np.random.default_rng(_SEED).spawn(5)
+    load, sun, market, cars = np.random.default_rng(_SEED).spawn(4)
     stamps = pd.date_range(_FIRST_DAY, periods=96 * _DAYS, freq="15min", tz=_ZONE, name="time")
-    sun = synthetic.pv_kw(roofs, stamps, peak_kw=1)
     profiles = {
         "demand_kw": synthetic.demand_kw(load, stamps, mean_kw=20_000),
-        "roofs_kw": 7000 * sun,
-        "farm_kw": 2000 * (0.7 * sun + 0.3 * synthetic.pv_kw(farm, stamps, peak_kw=1)),
+        "farm_kw": synthetic.pv_kw(sun, stamps, peak_kw=5000),
     }
     hours = stamps[::4]
     price = synthetic.price_per_kwh(market, hours)

@@ -1,4 +1,4 @@
-"""From the study's `devices` and `profiles` to simulated devices, dealt to their feeders."""
+"""From the study's `devices` to simulated devices, dealt to their feeders."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,10 +14,9 @@ from codispatch.model.devices.battery import Batteries
 from codispatch.model.devices.charger import Chargers
 from codispatch.model.devices.source import PV, Load
 from codispatch.model.errors import InputError
-from codispatch.model.schema.devices import BatteryEntry, ChargersEntry, DeviceEntry, LoadEntry, Profile, PVEntry
-from codispatch.model.series import Series
+from codispatch.model.schema.devices import BatteryEntry, ChargersEntry, DeviceEntry, LoadEntry, PVEntry
 from codispatch.model.sessions import ChargingLog, Sessions
-from codispatch.model.timeline import Timeline, local_text
+from codispatch.model.timeline import Timeline
 from codispatch.studies.assembly import NO_METER, NO_SOURCE, Assembly, ListedCars, Listing
 from codispatch.studies.data import power_series
 from codispatch.studies.findings import Findings
@@ -54,9 +53,6 @@ class Builder:
             sum(map(len, buses)) <= MOST_DEVICES_IN_DETAIL if study.results.devices is None else study.results.devices
         )
         self._assemblies = [Assembly(detail) for _ in (self._site.names if self._site else [])]
-        driven: set[tuple[str, int]] = set()
-        for index, profile in enumerate(study.profiles):
-            self._add_profile(index, profile, driven)
         kinds: dict[str, Callable[[int, Any, IntArray], None]] = {
             "load": self._add_sources,
             "pv": self._add_sources,
@@ -82,21 +78,20 @@ class Builder:
         return np.zeros(0, dtype=np.int64)
 
     def _by_feeder(self, index: int, buses: IntArray) -> Iterator[tuple[Assembly, _Members]]:
-        feeder = self._site.feeder_of(buses) if self._site else buses
-        for own in np.unique(feeder[feeder >= 0]):
-            number = np.flatnonzero(feeder == own)
-            yield self._assemblies[own], _Members(index, number, buses[number], alone=len(buses) == 1)
+        for feeder, number in self._site.by_feeder(buses) if self._site else []:
+            yield self._assemblies[feeder], _Members(index, number, buses[number], alone=len(buses) == 1)
 
     def _add_sources(self, index: int, entry: LoadEntry | PVEntry, buses: IntArray) -> None:
         with self._findings.at("devices", index, "series"):
             series = power_series(self._findings, entry.series, self._run)
             name = f"{entry.name!r} ({entry.series.file.name})"
-            if isinstance(entry, PVEntry):
-                if np.nansum(series.values) < 0:
-                    raise InputError("a PV series is positive, but this one is mostly negative. Add `scale: -1`.")
-                source, per_level_kva = PV(name, series), complex(-1)
+            source, per_level_kva = Load(name, series), complex(1)
+            if isinstance(entry, LoadEntry):
+                per_level_kva = complex(1, np.tan(np.arccos(entry.power_factor)))
+            elif np.nansum(series.values) < 0:
+                raise InputError("a PV series is positive, but this one is mostly negative. Add `scale: -1`.")
             else:
-                source, per_level_kva = Load(name, series), complex(1, np.tan(np.arccos(entry.power_factor)))  # type: ignore[assignment]
+                source, per_level_kva = PV(name, series), complex(-1)
             for assembly, members in self._by_feeder(index, buses):
                 number = assembly.add_source(source, Spread(members.bus, np.full(len(members.bus), per_level_kva)))
                 _list(assembly, entry, members, source=number, per_level_kva=per_level_kva)
@@ -166,56 +161,9 @@ class Builder:
             )
         if not self._foresight and (blank := int(np.isnan(log.stated_departure_s + log.stated_kwh)[during].sum())):
             findings.assumptions.append(
-                f"{blank} of the drivers at {entry.name!r} stated no departure or no energy. Earlier stays give an estimate."
+                f"{blank} of the drivers at {entry.name!r} stated no departure or no energy. "
+                "Earlier stays give an estimate."
             )
-
-    def _add_profile(self, index: int, profile: Profile, driven: set[tuple[str, int]]) -> None:
-        rows = None
-        with self._findings.at("profiles", index):
-            rows = self._site and _profile_rows(self._site, profile, driven)
-        with self._findings.at("profiles", index, "series"):
-            series = power_series(self._findings, profile.series, self._run)
-            scaling = series.scaled(profile.peak_scaling / self._peak_kw(profile, series))
-            if rows is None:
-                return
-            kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
-            source = kind(f"the {profile.table} profile ({profile.series.file.name})", scaling)
-            power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
-            for assembly, members in self._by_feeder(index, rows.bus.to_numpy(np.int64)):
-                own = members.number
-                assembly.add_source(
-                    source, Spread(members.bus, power_kva[own], profile.table, rows.index.to_numpy()[own])
-                )
-
-    def _peak_kw(self, profile: Profile, series: Series) -> float:
-        peak_kw = profile.peak_kw or float(np.nanmax(series.known_at(self._first_gate_s).values, initial=0))
-        if peak_kw <= 0:
-            raise InputError(
-                f"too little history in {profile.series.file.name}: a profile is divided by its peak before "
-                f"{local_text(self._first_gate_s, self._run.zone)}, and there is no value above 0. Start later, or set peak_kw."
-            )
-        if not profile.peak_kw:
-            self._findings.assumptions.append(
-                f"The {profile.table} profile is {profile.series.file.name} over its history's peak of {peak_kw:,.6g} kW."
-            )
-        return peak_kw
-
-
-def _profile_rows(site: Site, profile: Profile, driven: set[tuple[str, int]]) -> Any:
-    """The network's rows in service that a profile drives."""
-    if site.net is None:
-        raise InputError("a profile drives a network's own elements. Add `network`, or make this an entry of devices.")
-    table = site.net[profile.table]
-    if unknown := [element for element in profile.elements or () if element not in table.index]:
-        raise InputError(f"the network has no {profile.table} {', '.join(map(str, unknown))}. Correct `elements`.")
-    rows = table[table.index.isin(profile.elements or table.index) & table.in_service]
-    if rows.empty:
-        raise InputError(f"there is no {profile.table} in service to drive. Remove this profile.")
-    own = {(profile.table, int(row)) for row in rows.index}
-    if twice := own & driven:
-        raise InputError(f"{profile.table} {min(twice)[1]} has a profile already. Give each its own `elements`.")
-    driven |= own
-    return rows
 
 
 def _list(

@@ -23,6 +23,7 @@ from codispatch.studies.assembly import Assembly
 from codispatch.studies.data import read_tariff
 from codispatch.studies.entries import Builder
 from codispatch.studies.findings import Findings
+from codispatch.studies.profiles import add_profiles
 from codispatch.studies.site import Site, open_site
 
 
@@ -46,6 +47,7 @@ def prepare(study: Study) -> Prepared:
     forecaster = _forecaster(findings)
     site = open_site(findings)
     assemblies = Builder(findings, site, run, first_gate_s=rounds[0].issued_s, foresight=forecaster.sees_future).build()
+    add_profiles(findings, site, assemblies, run, first_gate_s=rounds[0].issued_s)
     tariff = read_tariff(findings, run)
     feeders = _feeders(findings, site, assemblies) if site else []
     for feeder in feeders:

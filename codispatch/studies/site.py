@@ -34,6 +34,11 @@ class Site:
             feeder[np.isin(buses, list(network.node_of_bus))] = index
         return feeder
 
+    def by_feeder(self, buses: IntArray) -> list[tuple[int, IntArray]]:
+        """Each feeder that supplies some of the buses, with their positions."""
+        feeder = self.feeder_of(buses)
+        return [(own, np.flatnonzero(feeder == own)) for own in np.unique(feeder[feeder >= 0]).tolist()]
+
     def buses(self, named: tuple[int | str, ...] | None) -> IntArray:
         """The indices of buses that are given by index, by name, or as all that have a load."""
         if self.net is None:
@@ -42,7 +47,8 @@ class Site:
             return np.zeros(1, dtype=np.int64)
         if named is None:
             raise InputError(f"a device on a network needs a bus. Give its index or name, or `{LOAD_BUSES}`.")
-        found, faults = [], []
+        found: list[int] = []
+        faults: list[str] = []
         for bus in named:
             try:
                 found += self._load_buses() if bus == LOAD_BUSES else [self._bus(bus)]

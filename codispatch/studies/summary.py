@@ -111,7 +111,7 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
             f"a shortfall of up to {plans.unmet_kwh.max():,.2f} kWh."
         )
     if (rows := plans.over_limit_steps > 0).any():
-        yield f"In {some(rows)}, the forecast breaks a limit despite the plan, at {plans.over_limit_steps.sum()} steps in all."
+        yield f"In {some(rows)}, a limit is expected to break, at {plans.over_limit_steps.sum()} steps in all."
 
 
 def _grid_warnings(feeder: Feeder, rows: pd.DataFrame, record: FeederRecord) -> Iterator[str]:

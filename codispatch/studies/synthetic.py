@@ -31,7 +31,8 @@ def demand_kw(rng: np.random.Generator, stamps: pd.DatetimeIndex, *, mean_kw: fl
     morning = np.where(weekend, 0.25 * _bump(hour, 10, 2), 0.35 * _bump(hour, 8, 1.5))
     shape = 0.55 + morning + np.where(weekend, 0.25, 0.4) * _bump(hour, 13, 3) + 0.55 * _bump(hour, 19, 2)
     weather, habits, noise = (_wander(rng, stamps, memory_h) for memory_h in (30, 3, 0.3))
-    return mean_kw * shape / shape.mean() * np.exp(0.08 * weather + 0.055 * habits + 0.025 * noise)
+    weather *= np.sqrt(np.abs(weather))  # Most days are ordinary, and a few are far off.
+    return mean_kw * shape / shape.mean() * np.exp(0.11 * weather + 0.04 * habits + 0.025 * noise)
 
 
 def pv_kw(rng: np.random.Generator, stamps: pd.DatetimeIndex, *, peak_kw: float) -> FloatArray:
@@ -50,7 +51,7 @@ def price_per_kwh(rng: np.random.Generator, stamps: pd.DatetimeIndex) -> FloatAr
 
 
 def charging_log(rng: np.random.Generator, days: pd.DatetimeIndex, *, chargers: int, power_kw: float) -> pd.DataFrame:
-    """A workplace car park. Drivers overstate their need, and are vague about when they leave."""
+    """A workplace car park. Drivers overstate their need, and stay up to an hour longer than they say."""
     rows = []
     for day in days:
         for charger in np.flatnonzero(rng.random(chargers) < (0.3 if day.dayofweek >= 5 else 0.9)):
@@ -58,7 +59,7 @@ def charging_log(rng: np.random.Generator, days: pd.DatetimeIndex, *, chargers: 
             energy_kwh = min(rng.gamma(5, 5), 0.7 * power_kw * stay_h)
             arrival, departure, stated = (
                 (day + pd.Timedelta(hours=hours)).round("min")
-                for hours in (arrival_h, arrival_h + stay_h, arrival_h + stay_h + rng.normal(-0.4, 0.4))
+                for hours in (arrival_h, arrival_h + stay_h, arrival_h + stay_h - rng.uniform(0, 1))
             )
             rows.append(
                 {

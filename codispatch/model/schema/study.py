@@ -97,6 +97,10 @@ class Study(Section, frozen=True):
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
 
+    def model_post_init(self, context: Any) -> None:
+        if context and "origin" in context:
+            self._origin = context["origin"]  # type: ignore[misc]
+
     @field_validator("start", mode="before")
     @classmethod
     def _written_as_a_date(cls, start: Any) -> Any:

@@ -3,28 +3,28 @@
 format: 1
 name: Oberrhein demo (synthetic profiles)
 timezone: Europe/Berlin
-start: 2025-06-03            # earlier data is history
+start: 2025-05-26            # two days of about the median forecast error; earlier data is history
 days: 2
 network: mv_oberrhein
 
-profiles:                    # for the network's own elements
-  - {table: load, series: {file: profiles.csv, column: demand_kw}, peak_scaling: 0.55}
-  - {table: sgen, series: {file: profiles.csv, column: roofs_kw}, peak_scaling: 0.3}
+profiles:                    # for the network's own loads
+  - {table: load, series: {file: profiles.csv, column: demand_kw}, peak_scaling: 0.5}
 
+# The batteries are large because a day's forecast error can add up to four hours of mean load, either way.
 devices:
   - &battery
     kind: battery
     name: north substation
     bus: 39
-    capacity_kwh: 16000
-    max_power_kw: 4000
+    capacity_kwh: 40000
+    max_power_kw: 5000
     efficiency: 0.96
     min_soc: 0.05
     max_soc: 0.95
     self_discharge_per_day: 0.01
-  - {<<: *battery, name: north field, bus: 80, capacity_kwh: 8000, max_power_kw: 2000}
+  - {<<: *battery, name: north field, bus: 80, capacity_kwh: 20000, max_power_kw: 2500}
   - {<<: *battery, name: south substation, bus: 319}
-  - {<<: *battery, name: south field, bus: 29, capacity_kwh: 12000, max_power_kw: 3000}
+  - {<<: *battery, name: south field, bus: 29, capacity_kwh: 20000, max_power_kw: 2500}
   - {kind: pv, name: solar farm, bus: 29, series: {file: profiles.csv, column: farm_kw}}
   - {kind: chargers, name: car park, bus: 80, sessions: {file: sessions.csv}}
 

@@ -1,0 +1,69 @@
+"""From the study's `profiles` to sources that drive the network's own loads and generators."""
+
+from typing import Any
+
+import numpy as np
+
+from codispatch.grid.wiring import Spread
+from codispatch.model.devices.source import PV, Load
+from codispatch.model.errors import InputError
+from codispatch.model.schema.devices import Profile
+from codispatch.model.series import Series
+from codispatch.model.timeline import Timeline, local_text
+from codispatch.studies.assembly import Assembly
+from codispatch.studies.data import power_series
+from codispatch.studies.findings import Findings
+from codispatch.studies.site import Site
+
+
+def add_profiles(
+    findings: Findings, site: Site | None, assemblies: list[Assembly], run: Timeline, *, first_gate_s: int
+) -> None:
+    """A profile's level is its rows' `scaling`."""
+    driven: set[tuple[str, int]] = set()
+    for index, profile in enumerate(findings.study.profiles):
+        rows = scaling = None
+        with findings.at("profiles", index):
+            rows = _rows(site, profile, driven) if site else None
+        with findings.at("profiles", index, "series"):
+            series = power_series(findings, profile.series, run)
+            peak_kw = profile.peak_kw or _history_peak_kw(findings, profile, series, first_gate_s)
+            scaling = series.scaled(profile.peak_scaling / peak_kw)
+        if site is None or rows is None or scaling is None:
+            continue
+        kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
+        source = kind(f"the {profile.table} profile ({profile.series.file.name})", scaling)
+        power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
+        buses = rows.bus.to_numpy(np.int64)
+        for feeder, own in site.by_feeder(buses):
+            spread = Spread(buses[own], power_kva[own], profile.table, rows.index.to_numpy()[own])
+            assemblies[feeder].add_source(source, spread)
+
+
+def _history_peak_kw(findings: Findings, profile: Profile, series: Series, first_gate_s: int) -> float:
+    file, peak_kw = profile.series.file.name, float(np.nanmax(series.known_at(first_gate_s).values, initial=0))
+    if peak_kw <= 0:
+        raise InputError(
+            f"too little history in {file}: a profile is divided by its peak before "
+            f"{local_text(first_gate_s, findings.study.timezone)}, and there is no value above 0. "
+            "Start later, or set peak_kw."
+        )
+    findings.assumptions.append(f"The {profile.table} profile is {file} over its history's peak of {peak_kw:,.6g} kW.")
+    return peak_kw
+
+
+def _rows(site: Site, profile: Profile, driven: set[tuple[str, int]]) -> Any:
+    """The network's rows in service that a profile drives."""
+    if site.net is None:
+        raise InputError("a profile drives a network's own elements. Add `network`, or make this an entry of devices.")
+    table = site.net[profile.table]
+    if unknown := [element for element in profile.elements or () if element not in table.index]:
+        raise InputError(f"the network has no {profile.table} {', '.join(map(str, unknown))}. Correct `elements`.")
+    rows = table[table.index.isin(profile.elements or table.index) & table.in_service]
+    if rows.empty:
+        raise InputError(f"there is no {profile.table} in service to drive. Remove this profile.")
+    own = {(profile.table, int(row)) for row in rows.index}
+    if twice := own & driven:
+        raise InputError(f"{profile.table} {min(twice)[1]} has a profile already. Give each its own `elements`.")
+    driven |= own
+    return rows

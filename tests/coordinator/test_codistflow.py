@@ -1,0 +1,124 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from codispatch.coordinator.codistflow.literal import LiteralProblem
+from codispatch.coordinator.codistflow.planner import CoDistFlow
+from codispatch.coordinator.codistflow.reduced import ReducedProblem
+from codispatch.coordinator.correction import correct
+from codispatch.coordinator.planners import make_plan
+from codispatch.grid.feeder_grid import FeederGrid
+from codispatch.grid.islands import LimitOverrides, split_islands
+from codispatch.grid.wiring import Spread, Wiring
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.limits import Connection
+from codispatch.model.plan import EVERY_SCENARIO, PlanRequest
+from codispatch.model.schema.methods import CoDistFlowOptions
+from codispatch.model.tariff import Prices
+from codispatch.model.timeline import Timeline
+from tests.networks import chain, random_radial
+from tests.units import batteries, cars
+
+TIMELINE = Timeline(0, 1800, 10, "UTC")
+
+
+def case(net, overrides=None, *, seed=0, scenarios=3, spread_kw=600, **changes):
+    """Two batteries and a car at the far end of a network, with an uncertain load there."""
+    rng = np.random.default_rng(seed)
+    network = split_islands(net, overrides)[0].network
+    medium = [bus for bus in network.node_of_bus if net.bus.vn_kv[bus] == 20]
+    far = np.array(sorted(medium, key=network.node_of_bus.get)[-2:])
+    grid = FeederGrid(Wiring(network, (Spread(far[1:], np.array([1 + 0.3j])),), far))
+    stationary = batteries(
+        TIMELINE, power_kw=[800, 500], capacity_kwh=[1500, 700], energy_kwh=[700, 100], port=[0, 1],
+        efficiency=[0.93, 1], resistance_pu=[0, 0.03], leak=0.02,
+    )  # fmt: skip
+    car = cars(TIMELINE, arrival_h=0.7, departure_h=4.2, need_kwh=300, power_kw=150, port=1)
+    buy = rng.uniform(0.05, 0.3, TIMELINE.steps)
+    request = PlanRequest(
+        timeline=TIMELINE,
+        weights=rng.dirichlet(np.full(scenarios, 5)),
+        levels=rng.normal(0, spread_kw, (1, scenarios, TIMELINE.steps)),
+        units=Flexibility.join([stationary, car]),
+        scenario=np.full(3, EVERY_SCENARIO),
+        ports=2,
+        prices=Prices(buy, buy - 0.1),
+        connection=Connection(),
+        inherited_kva=np.zeros(0, dtype=complex),
+    )
+    return replace(request, **changes), grid
+
+
+def iterate(request, grid):
+    """Run the loop, and keep the grid model of every pass."""
+    models = []
+
+    def linearise(levels, point):
+        models.append(grid.linearise(levels, point))
+        return models[-1]
+
+    idle = linearise(request.case_levels, np.zeros((4, request.cases)))
+    planner = CoDistFlow(request, CoDistFlowOptions(), idle)
+    return planner, correct(request, planner, idle, linearise), models
+
+
+CASES = {
+    "slack limits": lambda: case(chain()),
+    "flows that change sign": lambda: case(chain((0.1, 0.1, 0.1))),
+    "binding current": lambda: case(chain(rating_ka=0.1)),
+    "binding voltage": lambda: case(chain(min_pu=0.968)),
+    "impossible limits": lambda: case(chain(rating_ka=0.04, min_pu=0.99)),
+    "connection and inherited steps": lambda: case(
+        chain(), connection=Connection(3300, 0), inherited_kva=np.array([3000 + 100j, 2500])
+    ),
+    "transformers": lambda: case(random_radial(5, 6), seed=1),
+    "transformers and high voltage": lambda: case(random_radial(8, 6), LimitOverrides(max_voltage_pu=1.0), seed=2),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_reduced_form_has_the_minimum_of_the_literal_one(name):
+    request, grid = CASES[name]()
+    request = request.by_scenario()
+    planner, plan, models = iterate(request, grid)
+    assert plan.status.converged
+    corrections = (request, planner.costs, models[-1], planner.last_power_kw)
+    network, spread = grid.wiring.network, grid.wiring.spreads[0]
+    load_kva = np.repeat(network.load_kva[:, None], request.cases, axis=1)
+    load_kva[network.nodes(spread.bus)] += spread.power_kva * request.case_levels
+    literal = LiteralProblem(*corrections, network, network.nodes(grid.wiring.port_bus), load_kva)
+    assert ReducedProblem(*corrections).solve(planner.rows, "clarabel").objective == pytest.approx(
+        literal.minimum(), rel=1e-6
+    )
+    assert planner.rows.active.any() == any(word in name for word in ("binding", "impossible", "high"))
+
+
+def test_scs_finds_the_same_plan_as_clarabel():
+    request, grid = case(chain(rating_ka=0.1), scenarios=1)
+    plans = [make_plan(request, CoDistFlowOptions(solver=solver), grid.linearise) for solver in ("clarabel", "scs")]
+    assert all(plan.status.converged for plan in plans)
+    assert_allclose(plans[0].plan_kva.real, plans[1].plan_kva.real, atol=2)  # Of 3,000 kW, at SCS's tolerance.
+
+
+def test_scenarios_that_the_batteries_can_span_all_meet_the_plan():
+    request, grid = case(chain(), spread_kw=80)
+    request = request.by_scenario()
+    _, plan, models = iterate(request, grid)
+    assert np.ptp(models[0].import_kva.real.reshape(3, -1), axis=0).mean() > 50
+    assert_allclose(models[-1].import_kva, np.tile(plan.plan_kva, 3), atol=0.2)
+
+
+def test_inherited_steps_stand():
+    inherited_kva = np.array([3000 + 100j, 2500])
+    request, grid = case(chain(), inherited_kva=inherited_kva)
+    assert make_plan(request, CoDistFlowOptions(), grid.linearise).plan_kva[:2].tolist() == inherited_kva.tolist()
+
+
+def test_a_loop_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr("codispatch.coordinator.correction.MOST_PASSES", 1)
+    request, grid = case(chain())
+    status = make_plan(request, CoDistFlowOptions(), grid.linearise).status
+    assert not status.converged
+    assert status.gap_kw > 10

@@ -1,0 +1,123 @@
+"""A request that cannot be met gets the best plan and a stated shortfall."""
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.networks import chain
+from tests.scenes import GARAGE, LOAD, PRICES, battery, device, error_kw, warned
+
+PLANNERS = ["deterministic", "codistflow"]
+
+
+@pytest.mark.parametrize("method", PLANNERS)
+@pytest.mark.parametrize("forecast", ["perfect", "similar_days"])
+def test_a_car_that_cannot_be_filled_gets_full_power(scene, method, forecast):
+    scene.cars(("2025-06-03 00:00", "2025-06-03 00:45", 26, 7, "2025-06-03 00:45", 26))
+    results = scene.run(LOAD, GARAGE, step="15min", plan=method, forecast=forecast)
+    assert_allclose(device(results, "garage").power_kw[:4], [7, 7, 7, 0], atol=1e-6)
+    assert results.plans.unmet_kwh[0] == pytest.approx(20.75)
+    assert warned(results, "1 of 1 cars left short, by 20.75 kWh")
+
+
+def test_what_a_driver_states_is_a_hint(scene):
+    scene.cars(
+        ("2025-06-03 08:00", "2025-06-03 16:00", 30, 7, "2025-06-03 09:00", 2),
+        ("2025-06-03 08:10", "2025-06-03 16:00", 30, 7),
+        ("2025-06-03 10:05", "2025-06-03 10:20", 5, 12),
+    )
+    assert_allclose(scene.run(LOAD, GARAGE).sessions.delivered_kwh, [30, 30, 3])
+
+
+@pytest.mark.parametrize("method", PLANNERS)
+@pytest.mark.parametrize(
+    ("initial_soc", "expected_kwh"), [(0, [9, 18, 27, 36]), (1, [188.889, 177.778, 166.667, 155.556])]
+)
+def test_a_battery_outside_its_band_returns_at_full_power(scene, method, initial_soc, expected_kwh):
+    outside = battery(max_power_kw=20, efficiency=0.9, initial_soc=initial_soc, min_soc=0.2, max_soc=0.75)
+    results = scene.run(LOAD, outside, plan=method, forecast="perfect")
+    energy_kwh = device(results, "b1").energy_kwh
+    assert_allclose(energy_kwh[:4], expected_kwh, atol=1e-3)
+    assert energy_kwh[4:].between(40 - 1e-6, 150 + 1e-6).all()
+    assert error_kw(results).max() < 0.01
+    assert warned(results, "outside its band")
+
+
+@pytest.mark.parametrize("method", PLANNERS)
+def test_an_import_limit_comes_before_the_cars(scene, method):
+    scene.meters["load_kw"] = 10
+    scene.cars(*[("2025-06-03 08:00", "2025-06-03 12:00", 40, 11)] * 2)
+    results = scene.run(LOAD, GARAGE, limits={"import_kw": 25}, plan=method, forecast="perfect")
+    assert results.feeders.plan_kw.max() <= 25
+    assert results.feeders.actual_kw.max() <= 25 + 1e-6
+    assert results.sessions.delivered_kwh.sum() == pytest.approx(4 * 15, abs=1e-2)
+    assert results.plans.unmet_kwh[0] == pytest.approx(20, abs=1e-2)
+
+
+def test_an_import_limit_holds_for_cars_that_no_plan_expected(scene):
+    scene.meters["load_kw"] = 10
+    scene.cars(*[("2025-06-03 08:00", "2025-06-03 12:00", 40, 11)] * 2)
+    results = scene.run(LOAD, GARAGE, limits={"import_kw": 25})
+    assert results.summary["peak_import_kw"] == pytest.approx(25)
+    assert_allclose(results.sessions.delivered_kwh, [30, 30])
+
+
+@pytest.mark.parametrize("method", PLANNERS)
+def test_a_limit_that_cannot_be_kept_is_stated(scene, method):
+    scene.meters["load_kw"] = 100
+    results = scene.run(
+        LOAD, battery(efficiency=1), limits={"import_kw": 50}, plan={"method": method, "lookahead": "0h"}
+    )
+    assert results.feeders.actual_kw.sum() / 2 == pytest.approx(2400 - 100, abs=0.1)  # The battery gave its all.
+    assert warned(results, "a limit is expected to break")
+    assert warned(results, "(limit 50)")
+
+
+@pytest.mark.parametrize("network", [{"rating_ka": 0.092}, {"min_pu": 0.9695}], ids=["current", "voltage"])
+def test_codistflow_keeps_the_limits_that_arbitrage_would_break(scene, network):
+    def run(method):
+        large = battery(bus=3, capacity_kwh=3000, max_power_kw=1000)
+        tariff = {"import_per_kwh": PRICES}
+        return scene.run(large, net=chain(**network), tariff=tariff, forecast="perfect", plan=method, step="1h")
+
+    blind, ours = run("deterministic"), run("codistflow")
+    assert blind.summary["over_limit_steps"] > 0 == blind.summary["uncontrolled"]["over_limit_steps"]
+    assert warned(blind, "line 0 at" if "rating_ka" in network else "bus 3 at")
+    assert ours.summary["over_limit_steps"] == 0
+    assert ours.summary["warnings"] == []
+    assert ours.summary["energy_cost"] < ours.summary["uncontrolled"]["energy_cost"]
+
+
+def test_a_grid_that_is_overloaded_whatever_we_do_gets_relief(scene):
+    net = chain(rating_ka=0.05, min_pu=0.99)
+    results = scene.run(battery(bus=3), net=net, forecast="perfect", plan="codistflow", step="1h")
+    feeders = results.feeders
+    assert results.plans.over_limit_steps[0] == results.summary["over_limit_steps"] == 24
+    assert feeders.plan_kw.min() > 2900
+    assert error_kw(results).max() < 0.01
+    assert feeders.min_voltage_pu.mean() > feeders.uncontrolled_min_voltage_pu.mean()
+    assert feeders.max_loading_percent.mean() < feeders.uncontrolled_max_loading_percent.mean()
+
+
+@pytest.mark.parametrize("method", PLANNERS)
+@pytest.mark.parametrize("forecast", ["perfect", "similar_days"])
+def test_a_diverging_load_flow_is_flagged_and_spoils_no_other(scene, tmp_path, method, forecast):
+    scene.meters.loc["2025-06-03 10:00", "load_kw"] = 5e5
+    plan = {"method": method, "scenarios": 2}
+    results = scene.run(
+        LOAD | {"bus": 3}, battery(bus=2), net=chain(), plan=plan, forecast=forecast, out=tmp_path / "out"
+    )
+    feeders = results.feeders
+    assert feeders.index[feeders.actual_kw.isna()].tolist() == [20]
+    assert not feeders.within_limits[20]
+    assert feeders.plan_kw.notna().all()
+    assert results.summary["diverged_steps"] == 1
+    assert results.summary["pandapower_steps"] == 47
+    assert results.summary["pandapower_gap_kw"] < 0.01
+    assert results.plans.converged[0] == (forecast != "perfect")
+    assert warned(results, "diverged at 1 of 48 steps")
+
+
+def test_a_run_that_never_converges_reports_no_figures(scene, tmp_path):
+    summary = scene.run(net=chain((500, 500)), out=tmp_path / "out").summary
+    assert summary["mismatch_kwh"] is None
+    assert summary["diverged_steps"] == 48

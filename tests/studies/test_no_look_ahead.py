@@ -1,0 +1,85 @@
+"""Changing what is not yet known changes no decision."""
+
+import pandas as pd
+import pytest
+
+from tests.networks import chain
+from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, device, local
+
+
+def run(scene, **keys):
+    return scene.run(
+        ROOF | {"bus": 2},
+        GARAGE | {"bus": 3},
+        battery(bus=1, capacity_kwh=2000, max_power_kw=300),
+        net=chain((0.1, 0.1, 0.1)),
+        profiles=[{"table": "load", "series": LOAD["series"]}],
+        tariff={"import_per_kwh": PRICES},
+        days=2,
+        **keys,
+    )
+
+
+def change_from(scene, time):
+    """Every measurement that ends after `time`, and all about the cars that is not known by then."""
+    unknown = scene.meters.index + pd.Timedelta("30min") > time
+    scene.meters.loc[unknown, ["load_kw", "pv_kw"]] *= 1.7
+    log = scene.sessions
+    arrival, departure = (pd.to_datetime(log[column], utc=True) for column in ("arrival", "departure"))
+    log.loc[departure > time, "departure"] = (departure + pd.Timedelta("50min")).map(pd.Timestamp.isoformat)
+    log.loc[arrival > time, ["energy_kwh", "stated_kwh", "max_power_kw"]] += 3
+
+
+def assert_same_until(one, other, time):
+    for table in ("feeders", "devices"):
+        before = [getattr(results, table).query("time < @time", local_dict={"time": time}) for results in (one, other)]
+        pd.testing.assert_frame_equal(*before, check_exact=True)
+    assert not device(one, "b1").power_kw.equals(device(other, "b1").power_kw)
+
+
+@pytest.mark.parametrize("method", ["deterministic", "codistflow"])
+@pytest.mark.parametrize(("gate", "issued"), [("0h", "2025-06-04 00:00"), ("12h", "2025-06-03 12:00")])
+def test_a_plan_knows_only_what_came_before_its_gate(scene, method, gate, issued):
+    scene.sessions.loc[::2, ["stated_departure", "stated_kwh"]] = None
+    plan = {"method": method, "gate": gate, "scenarios": 3}
+    before = run(scene, plan=plan)
+    change_from(scene, local(issued))
+    scene.meters.loc["2025-06-05":, "price_per_kwh"] *= 3
+    after = run(scene, plan=plan)
+    columns = ["plan_kw", "plan_kvar", "uncontrolled_plan_kw"]
+    pd.testing.assert_frame_equal(before.feeders[columns], after.feeders[columns], check_exact=True)
+    assert_same_until(before, after, local(issued))
+
+
+def test_the_first_plan_does_not_see_a_measurement_that_spans_its_gate(scene):
+    keys = {"plan": {"gate": "15min"}, "step": "15min"}
+    before = run(scene, **keys)
+    scene.meters.loc["2025-06-02 23:30", "load_kw"] *= 5  # It would also be the profile's peak.
+    pd.testing.assert_series_equal(
+        before.feeders.plan_kw[:96], run(scene, **keys).feeders.plan_kw[:96], check_exact=True
+    )
+
+
+@pytest.mark.parametrize("stated", [("2025-06-03 17:00", 30), ()], ids=["stated", "blank"])
+def test_a_cars_true_need_and_departure_stay_hidden(scene, stated):
+    history = scene.sessions[scene.sessions.arrival < "2025-06-03"]
+
+    def with_car(departure, energy_kwh):
+        scene.cars((local("2025-06-03 08:00").isoformat(), local(departure).isoformat(), energy_kwh, 11, *stated))
+        scene.sessions = pd.concat([history, scene.sessions.dropna(axis=1)])
+        return run(scene)
+
+    # By 10:00 the car can have taken 22 kWh at most, so it has neither left nor filled up.
+    assert_same_until(with_car("2025-06-03 10:10", 23), with_car("2025-06-03 19:00", 60), local("2025-06-03 10:00"))
+
+
+@pytest.mark.parametrize("interval", ["5min", "15min"])
+def test_a_tick_sees_no_measurement_before_its_interval_has_ended(tmp_path, interval):
+    scene = Scene.make(tmp_path, interval=interval)
+    keys = {"step": "15min", "tick": "5min"}
+    before = scene.run(LOAD, battery(capacity_kwh=2000), **keys)
+    scene.meters.loc[local("2025-06-03 12:15") - pd.Timedelta(interval) :, "load_kw"] += 20
+    after = scene.run(LOAD, battery(capacity_kwh=2000), **keys)
+    same = device(before, "b1").power_kw == device(after, "b1").power_kw
+    assert same[: local("2025-06-03 12:00")].all()
+    assert not same[local("2025-06-03 12:15")]
