@@ -9,14 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.coordinator.exact.shard import Outline, Report
-from codispatch.coordinator.exact.sweep import Hinges, Signal, Smooth, add_smooth_price, along_paths
+from codispatch.coordinator.exact.sweep import Hinges, Signal, Smooth, add_smooth_price
 from codispatch.coordinator.exact.task import Task, Tree
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 
 _SPREAD, _DEVIATION, _PEAK, _LIMITS = range(4)  # Hinges; from _LIMITS on, each node has an upper and a lower one.
 _RANK = 3.0  # How many times a priority outweighs the next, losses aside.
 _STIFFNESS = 4.0  # At first, a quarter of the units' power beyond a corner moves its price over the range of prices.
-_LEAST_CURVATURE = 1e-5  # Of the range of prices over the units' power. Less would cost digits of the schedules.
+_SOFTEST, _FIRMEST = 1e-3, 1e6  # Factors on that.
+_LEAST_CURVATURE = 3e-5  # Of the range of prices over a unit's power. Less would cost digits of the schedules.
+_MANY_UNITS = 300  # Beyond this, the least curvature would come near that of real costs, and slow the sweeps.
 _LEAST_COST = 1e-3  # Of the range of prices on the units' full power. Costs nearer to zero set no scale for a gap.
 
 
@@ -28,20 +30,34 @@ class Penalties:
     floors: FloatArray  # (2,) short of due and of final energy
 
 
+@dataclass(frozen=True)
+class Score:
+    cost: float
+    penalty: float  # for excess and shortfalls
+    scale: float  # what a gap is a share of
+
+    @property
+    def merit(self) -> float:
+        """What is minimised."""
+        return self.cost + self.penalty
+
+
 class Coupling:
-    """The coordinator's side of the problem. Its state is the multipliers, and `firmness`, a factor on stiffness."""
+    """The coordinator's side of the problem. Its state is the hinges' multipliers, and factors on their stiffness."""
 
     def __init__(self, task: Task, tree: Tree, outline: Outline) -> None:
-        self.task, self.tree = task, tree
+        self.task, self.tree, self._units = task, tree, max(outline.units, 1)
         self.size_kw = np.where(outline.size_kw > 0, outline.size_kw, 1.0)
         self.low_kw, self.high_kw = tree.load_kw + outline.low_kw, tree.load_kw + outline.high_kw
-        self.smooth = _smooth(task)
+        self.smooth, self.has_losses = _smooth(task), outline.efficiency < 1
+        self._full_kwh = self.size_kw[0] * task.steps * task.step_h
         self.price_range, dearest = self._price_scales()
         rank = _RANK / max(outline.efficiency, 0.25)
         self.penalties = Penalties(outline.floors * rank**3 * dearest, np.array([rank**2, rank]) * dearest)
         self._rows, self.hinges = self._hinges()
         self._is_limit = self._rows >= _LIMITS
-        self.firmness = 1.0
+        self._firmness = 1.0
+        self._boost, self._residual_kw = np.ones_like(self.hinges.low), np.zeros_like(self.hinges.low)
 
     @property
     def is_separable(self) -> bool:
@@ -51,46 +67,71 @@ class Coupling:
     def memory(self) -> tuple[FloatArray, FloatArray, float]:
         multiplier = np.zeros((_LIMITS + 2 * len(self.tree.parent), self.task.steps))
         multiplier[self._rows] = self.hinges.multiplier
-        return multiplier, self.hinges.level_kw[self._rows == _PEAK], self.firmness
+        return multiplier, self.hinges.level_kw[self._rows == _PEAK], self._firmness
 
     def recall(self, multiplier: FloatArray, peak_kw: FloatArray, firmness: float) -> None:
         """Start from the `memory` of a similar task."""
         if len(multiplier) == _LIMITS + 2 * len(self.tree.parent):
             self.hinges.multiplier[:] = np.clip(multiplier[self._rows], self.hinges.low, self.hinges.high)
-            self.firmness = firmness
+            self._firmness = firmness
             if len(peak_kw):
                 self.hinges.level_kw[self._rows == _PEAK] = np.maximum(peak_kw, self.task.peak_so_far_kw)
 
     def signal(self, report: Report, wear: float) -> Signal:
-        hinges = self.hinges._replace(stiffness=self.firmness * self.hinges.stiffness)
+        hinges = self.hinges._replace(stiffness=self._firmness * self._boost * self.hinges.stiffness)
         bends = (hinges.low < hinges.high).any(axis=1)
         curvature = np.zeros_like(self.tree.load_kw)
         # A flow is never at both of its limits, so they count as one.
-        np.maximum.at(curvature, hinges.node[bends & self._is_limit], hinges.stiffness[bends & self._is_limit, None])
-        curvature[0] += hinges.stiffness[bends & ~self._is_limit].sum() + self._smooth_curvature()
-        least = max(_LEAST_CURVATURE * self.price_range / self.size_kw[0], 1e-3 * curvature[0].max())
-        curvature[0] = np.maximum(curvature[0], least)
+        np.maximum.at(curvature, hinges.node[bends & self._is_limit], hinges.stiffness[bends & self._is_limit])
+        curvature[0] += hinges.stiffness[bends & ~self._is_limit].sum(axis=0) + self._smooth_curvature()
+        least = (
+            _LEAST_CURVATURE
+            * self.price_range
+            / self.size_kw[0]
+            * (self._units if self.is_separable else min(self._units, _MANY_UNITS))
+        )
+        curvature[0] = np.maximum(curvature[0], max(least, 1e-3 * self._smooth_curvature().max()))
         return Signal(self.tree.parent, self.flow_kw(report), self.smooth, hinges, curvature, wear)
 
     def flow_kw(self, report: Report) -> FloatArray:
         return self.tree.load_kw + report.power_kw
 
-    def update(self, report: Report) -> FloatArray:
-        """Move the multipliers to the prices that the units last saw. Returns each move over its stiffness, in kW."""
+    def update(self, report: Report) -> float:
+        """Move the multipliers to the prices that the units last saw. Returns how far that is, as money.
+
+        A residual that repeats means that no unit reacts: the price is far from where one will, as when it must rise
+        to a penalty. Such an entry is stiffened quickly and relaxes slowly.
+        """
         hinges, flow_kw = self.hinges, self.flow_kw(report)
-        stiffness = self.firmness * hinges.stiffness[:, None]
+        stiffness = self._firmness * self._boost * hinges.stiffness
         for k in np.flatnonzero(self._rows == _PEAK):
             pressure_kw = flow_kw[0] + hinges.multiplier[k] / stiffness[k]
-            above_kw = self.task.demand_per_kw / (self.task.step_h * stiffness[k, 0])
-            hinges.level_kw[k] = max(_level_under(pressure_kw, above_kw), self.task.peak_so_far_kw)
+            level_kw = _level_under(pressure_kw, stiffness[k], self.task.demand_per_kw / self.task.step_h)
+            hinges.level_kw[k] = max(level_kw, self.task.peak_so_far_kw)
         pushed = hinges.multiplier + stiffness * (flow_kw[hinges.node] - hinges.level_kw)
         multiplier = np.clip(pushed, hinges.low, hinges.high)
         residual_kw = (multiplier - hinges.multiplier) / stiffness
         hinges.multiplier[:] = multiplier
-        return residual_kw
+        size_kw = np.abs(residual_kw)
+        persists = (np.abs(residual_kw - self._residual_kw) < 0.05 * size_kw) & (
+            size_kw > 0.03 * size_kw.max(initial=0)
+        )
+        self._boost = np.clip(self._boost * np.where(persists, 3, 0.95), 1, _FIRMEST)
+        self._residual_kw = residual_kw
+        return float(self.task.step_h * self.price_range * size_kw.sum())
+
+    def rebalance(self, residual: float, regret: float, wear: float) -> None:
+        """Stiff hinges settle the multipliers sooner, and soft ones the schedules. Help whichever lags.
+
+        The regret is what units could still save at the present prices; what the wear causes of it says nothing.
+        """
+        if residual > 50 * regret:
+            self._firmness = min(2 * self._firmness, _FIRMEST)
+        elif regret > max(residual, wear * self._full_kwh):
+            self._firmness = max(self._firmness / 2, _SOFTEST)
 
     def minorant(self, import_kw: FloatArray) -> tuple[FloatArray, float]:
-        """Prices for each node's own units, and a constant, whose sum over any schedules is at most their merit.
+        """A price on the power behind each node, and a constant, that together never exceed costs and excess penalty.
 
         The differentiable costs give their tangent at `import_kw`, and each hinge the line with its multiplier's slope.
         """
@@ -107,26 +148,13 @@ class Coupling:
             level_kw[k] = task.peak_so_far_kw
         np.add.at(price, hinges.node, multiplier)
         constant += task.step_h * (multiplier * (self.tree.load_kw[hinges.node] - level_kw)).sum()
-        return along_paths(self.tree.parent, price), float(constant)
+        return price, float(constant)
 
-    def penalty(self, report: Report) -> float:
-        excess_kwh = self.task.step_h * self.tree.excess_kw(self.flow_kw(report)).sum()
-        return float(self.penalties.excess * excess_kwh + (self.penalties.floors * report.short_kwh).sum())
-
-    def cost(self, report: Report) -> float:
-        return self.task.cost(self.flow_kw(report)[0])
-
-    def merit(self, report: Report) -> float:
-        """What is minimised."""
-        return self.cost(report) + self.penalty(report)
-
-    def gap(self, report: Report, bound: float) -> float:
-        """By what share of the cost the merit may be above its least."""
-        return max(self.merit(report) - bound, 0) / self.cost_scale(report)
-
-    def cost_scale(self, report: Report) -> float:
-        full_kwh = self.size_kw[0] * self.task.steps * self.task.step_h
-        return max(abs(self.cost(report)), _LEAST_COST * self.price_range * full_kwh)
+    def score(self, report: Report) -> Score:
+        flow_kw = self.flow_kw(report)
+        cost, excess_kwh = self.task.cost(flow_kw[0]), self.task.step_h * self.tree.excess_kw(flow_kw).sum()
+        penalty = self.penalties.excess * excess_kwh + (self.penalties.floors * report.short_kwh).sum()
+        return Score(cost, float(penalty), max(abs(cost), float(_LEAST_COST * self.price_range * self._full_kwh)))
 
     def overcharge(self, report: Report) -> float:
         """How much less than its penalty the present excess would cost to remove, going by the multipliers."""
@@ -177,7 +205,7 @@ class Coupling:
         level_kw[_PEAK] = max(task.peak_so_far_kw, task.load_kw.max())
         level_kw[np.isinf(level_kw)] = 0
         rows = np.flatnonzero((low != 0).any(axis=1) | (high != 0).any(axis=1))
-        stiffness = _STIFFNESS * self.price_range / self.size_kw[node]
+        stiffness = np.repeat(_STIFFNESS * self.price_range / self.size_kw[node, None], task.steps, axis=1)
         low, high = low[rows], high[rows]
         return rows, Hinges(node[rows], level_kw[rows], low, high, np.clip(0, low, high), stiffness[rows])
 
@@ -192,6 +220,7 @@ def _smooth(task: Task) -> Smooth:
     )
 
 
-def _level_under(values: FloatArray, above: float) -> float:
-    """The level for which Σ max(values − level, 0) = above."""
-    return float(((np.cumsum(np.sort(values)[::-1]) - above) / np.arange(1, len(values) + 1)).max())
+def _level_under(values: FloatArray, weight: FloatArray, above: float) -> float:
+    """The level for which Σ weight * max(values − level, 0) = above."""
+    order = np.argsort(-values, kind="stable")
+    return float(((np.cumsum((weight * values)[order]) - above) / np.cumsum(weight[order])).max())

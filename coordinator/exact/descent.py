@@ -5,59 +5,92 @@ import numpy as np
 from codispatch.coordinator.exact.coupling import Coupling
 from codispatch.coordinator.exact.mending import mend
 from codispatch.coordinator.exact.shard import Report, Shard, Shards
+from codispatch.coordinator.exact.sweep import along_paths
 from codispatch.model.arrays import BoolArray, FloatArray
+
+_FADING = 0.6  # What a round leaves of the wear.
+_MOST_BETWEEN_BOUNDS = 3  # Rounds. A bound costs about a third of a sweep, and a call of its own.
+_STALL_BOUNDS, _STALL_SHARE = 5, 0.01  # A stall closes less than this share of the gap over this many bounds.
 
 
 class Descent:
-    """The state of one solve: the sums of the shards' present schedules, and the best bound on their merit so far."""
+    """One solve: the sums of the shards' present schedules, their score, and the best bound on their merit so far."""
 
     def __init__(self, shards: Shards, coupling: Coupling, report: Report) -> None:
         self.shards, self.coupling, self.report = shards, coupling, report
-        self.bound, self.rounds = -np.inf, 0
+        self.score, self.bound, self.rounds = coupling.score(report), -np.inf, 0
+        self._caution = 1.0
+        self._concave_gaps: list[float] = []
 
     @property
     def gap(self) -> float:
-        return self.coupling.gap(self.report, self.bound)
+        """By what share of the cost the merit may be above its least."""
+        return max(self.score.merit - self.bound, 0) / self.score.scale
 
-    def run(self, gap: float, max_rounds: int) -> None:
-        coupling, aim, check = self.coupling, gap, 1
-        if np.any(coupling.task.tracking_per_kw2h):
-            self.certify(coupling.task.each_step(coupling.task.target_kw))
+    def run(self, gap: float, max_rounds: int, *, wear: float, warm: bool) -> None:
+        """Sweep until the gap is closed, and leave no excess that can be avoided.
+
+        `wear` is the first price on throughput, which fades. A `warm` start that is good enough is left as it is.
+        """
+        coupling, task = self.coupling, self.coupling.task
+        if np.any(task.tracking_per_kw2h):
+            self._raise_bound(task.each_step(task.target_kw))  # Exact where the target can be met.
+        if warm:
+            self._raise_bound(coupling.flow_kw(self.report)[0])
+            if self._finishes(gap, residual=0):
+                return
+        next_bound = 1 if warm or coupling.is_separable else 2
         while self.rounds < max_rounds:
-            signal = coupling.signal(self.report, 0.0)
-            self.report = Report.total(
-                self.shards.each(Shard.sweep, signal, coupling.size_kw, coupling.penalties.floors)
-            )
-            residual_kw = coupling.update(self.report)
+            signal = coupling.signal(self.report, wear)
+            self.receive(self.shards.each(Shard.sweep, signal, coupling.size_kw, coupling.penalties.floors))
+            residual, wear = coupling.update(self.report), wear * _FADING
             self.rounds += 1
-            if self.rounds < check:
+            if self.rounds < min(next_bound, max_rounds):
                 continue
-            check = self.rounds + min(1 + self.rounds // 4, 3)
-            regret = self.certify(coupling.flow_kw(self.report)[0])
-            unrest = coupling.task.step_h * coupling.price_range * np.abs(residual_kw).sum()
-            scale = coupling.cost_scale(self.report)
-            likely = coupling.merit(self.report) - coupling.overcharge(self.report) - self.bound
-            if likely <= aim * scale and min(unrest, coupling.overcharge(self.report)) <= aim * scale:
-                self.mend(exempt=coupling.is_overruled())
-                if self.gap <= gap:
-                    return
-                aim /= 3
-            elif unrest > 10 * regret:
-                coupling.firmness = min(coupling.firmness * 2, 1e6)
-            elif regret > 10 * unrest:
-                coupling.firmness = max(coupling.firmness / 2, 1e-3)
-        self.mend(exempt=np.zeros(coupling.low_kw.shape, dtype=bool))
+            next_bound = self.rounds + min(1 + self.rounds // 4, _MOST_BETWEEN_BOUNDS)
+            regret, is_concave = self._raise_bound(coupling.flow_kw(self.report)[0])
+            if self._finishes(gap, residual):
+                return
+            if self._stalls(is_concave, residual):
+                break
+            coupling.rebalance(residual, regret, wear)
+        self.mend(coupling.is_overruled(), last_resort=True)
 
-    def certify(self, import_kw: FloatArray) -> float:
-        """Raise the bound with the prices at this import. Returns what the units could save at those prices."""
+    def receive(self, reports: list[Report]) -> None:
+        self.report = Report.total(reports)
+        self.score = self.coupling.score(self.report)
+
+    def mend(self, exempt: BoolArray, *, last_resort: bool) -> bool:
+        """Returns whether the limits now hold, wherever they are not exempt."""
+        report, rounds, holds = mend(self.shards, self.coupling, self.report, exempt, last_resort=last_resort)
+        if rounds:
+            self.receive([report])
+            self.rounds += rounds
+        return holds
+
+    def _raise_bound(self, import_kw: FloatArray) -> tuple[float, bool]:
+        """Try the prices at this import. Returns what units could save at them, and whether wasting energy pays."""
         coupling, floors = self.coupling, self.coupling.penalties.floors
-        price, constant = coupling.minorant(import_kw)
+        node_price, constant = coupling.minorant(import_kw)
+        price = along_paths(coupling.tree.parent, node_price)
         least = sum(self.shards.each(Shard.least_payment, price, floors))
         self.bound = max(self.bound, constant + least)
-        own_price = price - np.where(coupling.tree.parent[:, None] < 0, 0, price[coupling.tree.parent])
-        paid = coupling.task.step_h * (own_price * self.report.power_kw).sum() + (floors * self.report.short_kwh).sum()
-        return float(paid - least)
+        paid = coupling.task.step_h * (node_price * self.report.power_kw).sum() + (floors * self.report.short_kwh).sum()
+        return float(paid - least), coupling.has_losses and bool((price < 0).any())
 
-    def mend(self, *, exempt: BoolArray) -> None:
-        self.report, rounds = mend(self.shards, self.coupling, self.report, exempt)
-        self.rounds += rounds
+    def _finishes(self, gap: float, residual: float) -> bool:
+        """Mend the schedules if that is likely to close the gap, and say whether it did."""
+        allowed = gap * self.score.scale / self._caution
+        if self.gap > gap and max(self._likely_gap(), residual / 3) > allowed:
+            return False
+        self._caution *= 2
+        return self.mend(self.coupling.is_overruled(), last_resort=False) and self.gap <= gap
+
+    def _likely_gap(self) -> float:
+        """In money, once the excess is mended."""
+        return self.score.merit - self.coupling.overcharge(self.report) - self.bound
+
+    def _stalls(self, is_concave: bool, residual: float) -> bool:
+        """Where waste pays, the bound counts on it but schedules cannot, so that a gap may stay for ever."""
+        gaps = self._concave_gaps = [*self._concave_gaps[1 - _STALL_BOUNDS :], self._likely_gap()] if is_concave else []
+        return len(gaps) == _STALL_BOUNDS and max(np.ptp(gaps), residual) < _STALL_SHARE * gaps[-1]

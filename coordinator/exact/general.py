@@ -80,7 +80,7 @@ class _Model:
         self._flow_kw = self._typical_kw * cp.Variable(coupling.tree.load_kw.size)
 
     def merit(self) -> cp.Expression:
-        """`Coupling.merit`, in multiples of `unit_cost`."""
+        """`Score.merit`, in multiples of `unit_cost`."""
         fleet, task, tree, penalties = self._fleet, self._coupling.task, self._coupling.tree, self._coupling.penalties
         merit = import_cost(task, self._flow_kw[: task.steps])
         for sign, limit_kw in ((1, tree.highest_kw.ravel()), (-1, tree.lowest_kw.ravel())):

@@ -12,7 +12,8 @@ The result is then a lower bound, and otherwise exact.
 import numba
 import numpy as np
 
-from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed
+from codispatch.coordinator.exact.compiled import kernel
+from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed, Unit, unit_of
 from codispatch.model.arrays import FloatArray, IntArray
 
 _PRICE, _SIZE = range(2)
@@ -23,30 +24,13 @@ def least_payment(fleet: Packed, node: IntArray, price: FloatArray, penalty: Flo
     """Σ over units of min (step_h * price · p + Σ penalty * max(floor − e, 0)). Unit j pays `price[node[j]]`."""
     pool, total = np.empty((3 * price.shape[1] + 4, 2)), 0.0
     for j in range(len(node)):
-        own = slice(fleet.floor[j], fleet.floor[j + 1])
-        total += _least(
-            fleet.bounds[fleet.row[j] : fleet.row[j + 1]],
-            (fleet.step_h, fleet.start_kwh[j], fleet.efficiency[j], fleet.retention[j]),
-            price[node[j], fleet.first[j] :],
-            fleet.floor_step[own],
-            fleet.floor_kwh[own],
-            penalty[own],
-            pool,
-        )
+        total += _least(unit_of(fleet, j), price[node[j], fleet.first[j] :], penalty[fleet.floor[j] :], pool)
     return total
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
-def _least(
-    bounds: FloatArray,
-    storage: tuple[float, float, float, float],
-    price: FloatArray,
-    floor_step: IntArray,
-    floor_kwh: FloatArray,
-    penalty: FloatArray,
-    pool: FloatArray,
-) -> float:
-    step_h, bottom, efficiency, retention = storage
+@kernel
+def _least(unit: Unit, price: FloatArray, penalty: FloatArray, pool: FloatArray) -> float:
+    bounds, step_h, bottom, efficiency, retention, floor_step, floor_kwh = unit
     top, inverse, paid, floor = bottom, 1 / efficiency, 0.0, 0
     head = tail = len(floor_step)
     for t in range(len(bounds)):
@@ -78,7 +62,7 @@ def _least(
     return paid
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@kernel
 def _offer(pool: FloatArray, head: int, tail: int, price: float, size_kwh: float) -> int:
     if size_kwh <= 0:
         return tail
@@ -90,7 +74,7 @@ def _offer(pool: FloatArray, head: int, tail: int, price: float, size_kwh: float
     return tail + 1
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@kernel
 def _take(pool: FloatArray, head: int, tail: int, wanted_kwh: float) -> tuple[int, float]:
     """Buy from the cheap end. Returns the new head and the cost."""
     cost = 0.0
@@ -104,7 +88,7 @@ def _take(pool: FloatArray, head: int, tail: int, wanted_kwh: float) -> tuple[in
     return head, cost
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@kernel
 def _drop(pool: FloatArray, head: int, tail: int, surplus_kwh: float) -> int:
     """Discard from the dear end. Returns the new tail."""
     while surplus_kwh > 0 and head < tail:
@@ -116,7 +100,7 @@ def _drop(pool: FloatArray, head: int, tail: int, surplus_kwh: float) -> int:
     return tail
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@kernel
 def _discount(pool: FloatArray, head: int, tail: int, lacking_kwh: float, penalty: float) -> int:
     """The offers that fill up to a floor save its penalty; the last of them is split. Returns the new head."""
     for k in range(head, tail):

@@ -13,46 +13,70 @@ from codispatch.model.arrays import BoolArray, FloatArray
 
 _CLEARANCE = 1e-13  # Of the power behind a node. It lets a limit hold in whatever order the powers are added up.
 _WIDEST_MARGIN = 1e-4  # Of the same.
+_IMMEASURABLE_KW = 1e-8
 _PATIENCE = 12  # Rounds in which the excess must halve.
 _MOST_ROUNDS = 300
 _FLOORS_HELD = np.array([[1.0, 1.0], [1.0, 0.0], [0.0, 0.0]])
 
 
-def mend(shards: Shards, coupling: Coupling, report: Report, exempt: BoolArray) -> tuple[Report, int]:
-    """Returns the new sums and the rounds taken. Where `exempt`, shape (G + 1, T), an excess only must not grow."""
-    tree, rounds, flow_kw = coupling.tree, 0, coupling.flow_kw(report)
-    lowest_kw = np.minimum(tree.lowest_kw, np.where(exempt, flow_kw, coupling.high_kw))
-    highest_kw = np.maximum(tree.highest_kw, np.where(exempt, flow_kw, coupling.low_kw))
-    can_hold = (lowest_kw == tree.lowest_kw) & (highest_kw == tree.highest_kw)
-    scale_kw = coupling.size_kw[:, None] + np.abs(tree.load_kw)
-    room_kw = np.where(can_hold, (highest_kw - lowest_kw) / 2, 0)
-    clearance_kw = np.minimum(_CLEARANCE * scale_kw, room_kw - _CLEARANCE * scale_kw)
+def mend(
+    shards: Shards, coupling: Coupling, report: Report, exempt: BoolArray, *, last_resort: bool
+) -> tuple[Report, int, bool]:
+    """Returns the new sums, the rounds taken, and whether the limits hold.
 
-    def excess(report: Report) -> FloatArray:
-        flow_kw = coupling.flow_kw(report)
-        beyond_kw = np.maximum(flow_kw - highest_kw, lowest_kw - flow_kw)
-        beyond_kw += np.where(report.power_kw == 0, np.minimum(clearance_kw, 0), clearance_kw)
-        return np.where(can_hold, np.maximum(beyond_kw, 0), 0).max(axis=1)
-
-    excess_kw = excess(report)
+    Where `exempt`, shape (G + 1, T), an excess only must not grow. Unless this is the `last_resort`, floors give way
+    only by amounts that nobody could measure.
+    """
+    band, rounds = _Band(coupling, report, exempt), 0
+    excess_kw = band.excess_kw(report)
     for held in _FLOORS_HELD:
         history: list[float] = []
         while excess_kw.any() and len(history) < _MOST_ROUNDS:
             history.append(float((excess_kw / coupling.size_kw).max()))
             if len(history) > _PATIENCE and history[-1] > history[-1 - _PATIENCE] / 2:
                 break
-            margin_kw = np.minimum(excess_kw / 2, _WIDEST_MARGIN * coupling.size_kw)[:, None] + 2 * clearance_kw
-            margin_kw = np.clip(margin_kw, 0, room_kw)
-            signal = _signal(coupling, report, lowest_kw + margin_kw, highest_kw - margin_kw)
-            penalty = held * 1e3 * min(history[-1] + _CLEARANCE, 1) * len(tree.parent)
+            # A stronger pull of the floors than this would cost digits of the schedules.
+            penalty = held * 1e3 * len(excess_kw) * (history[-1] + _CLEARANCE)
+            signal = _signal(coupling, report, *band.drawn_in_kw(excess_kw))
             report = Report.total(shards.each(Shard.sweep, signal, coupling.size_kw, penalty, True))
-            excess_kw, rounds = excess(report), rounds + 1
-    return report, rounds
+            excess_kw, rounds = band.excess_kw(report), rounds + 1
+        if not last_resort and excess_kw.max() > _IMMEASURABLE_KW:
+            break
+    return report, rounds, not excess_kw.any()
+
+
+class _Band:
+    """The limits, widened where they are exempt or beyond the units' power. Tables have shape (G + 1, T)."""
+
+    def __init__(self, coupling: Coupling, report: Report, exempt: BoolArray) -> None:
+        self._coupling, tree, flow_kw = coupling, coupling.tree, coupling.flow_kw(report)
+        self._lowest_kw = np.minimum(tree.lowest_kw, np.where(exempt, flow_kw, coupling.high_kw))
+        self._highest_kw = np.maximum(tree.highest_kw, np.where(exempt, flow_kw, coupling.low_kw))
+        self._can_hold = (self._lowest_kw == tree.lowest_kw) & (self._highest_kw == tree.highest_kw)
+        self._room_kw = np.where(self._can_hold, (self._highest_kw - self._lowest_kw) / 2, 0)
+        rounding_kw = _CLEARANCE * (coupling.size_kw[:, None] + np.abs(tree.load_kw))
+        # Where the units can only just keep a limit, or both limits are the same, rounding must be let pass.
+        spare_kw = np.minimum(self._highest_kw - coupling.low_kw, coupling.high_kw - self._lowest_kw)
+        self._clearance_kw = np.where(np.minimum(self._room_kw, spare_kw) > 4 * rounding_kw, rounding_kw, -rounding_kw)
+
+    def excess_kw(self, report: Report) -> FloatArray:
+        """Each node's worst. Idle units need no clearance."""
+        flow_kw = self._coupling.flow_kw(report)
+        beyond_kw = np.maximum(flow_kw - self._highest_kw, self._lowest_kw - flow_kw)
+        beyond_kw += np.where(report.power_kw == 0, np.minimum(self._clearance_kw, 0), self._clearance_kw)
+        return np.where(self._can_hold, np.maximum(beyond_kw, 0), 0).max(axis=1)
+
+    def drawn_in_kw(self, excess_kw: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Aiming inside the limits ends the excess after a finite number of sweeps."""
+        margin_kw = np.minimum(excess_kw / 2, _WIDEST_MARGIN * self._coupling.size_kw)[:, None] + 2 * self._clearance_kw
+        margin_kw = np.clip(margin_kw, 0, self._room_kw)
+        return self._lowest_kw + margin_kw, self._highest_kw - margin_kw
 
 
 def _signal(coupling: Coupling, report: Report, lowest_kw: FloatArray, highest_kw: FloatArray) -> Signal:
     """The price of each node is its excess, as a share of the power behind it."""
     nodes, steps = lowest_kw.shape
+    curvature = np.repeat(1 / coupling.size_kw[:, None], steps, axis=1)
     level_kw = np.stack([highest_kw, lowest_kw], axis=1).reshape(-1, steps)
     bounded, upper = np.isfinite(level_kw), np.tile([True, False], nodes)[:, None]
     hinges = Hinges(
@@ -61,8 +85,7 @@ def _signal(coupling: Coupling, report: Report, lowest_kw: FloatArray, highest_k
         low=np.where(bounded & ~upper, -np.inf, 0),
         high=np.where(bounded & upper, np.inf, 0),
         multiplier=np.zeros_like(level_kw),
-        stiffness=np.repeat(1 / coupling.size_kw, 2),
+        stiffness=np.repeat(curvature, 2, axis=0),
     )
     free = Smooth(np.zeros(steps), np.zeros(steps), np.zeros(steps), 0.0, np.nan)
-    curvature = np.repeat(1 / coupling.size_kw[:, None], steps, axis=1)
     return Signal(coupling.tree.parent, coupling.flow_kw(report), free, hinges, curvature, 0.0)

@@ -37,6 +37,27 @@ class Packed(NamedTuple):
     floor_kwh: FloatArray
 
 
+class Unit(NamedTuple):
+    """One unit's part of `Packed`."""
+
+    bounds: FloatArray
+    step_h: float
+    start_kwh: float
+    efficiency: float
+    retention: float
+    floor_step: IntArray
+    floor_kwh: FloatArray
+
+
+@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+def unit_of(fleet: Packed, j: int) -> Unit:
+    bounds, floors = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], slice(fleet.floor[j], fleet.floor[j + 1])
+    start_kwh, efficiency, retention = fleet.start_kwh[j], fleet.efficiency[j], fleet.retention[j]
+    return Unit(
+        bounds, fleet.step_h, start_kwh, efficiency, retention, fleet.floor_step[floors], fleet.floor_kwh[floors]
+    )
+
+
 def pack(units: Flexibility) -> Packed:
     """Energy bounds that a unit cannot reach are eased to what it can."""
     step_h = float(units.step_h)

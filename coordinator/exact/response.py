@@ -19,9 +19,13 @@ still physical and no worse than the present schedule, but may be only a local o
 import numba
 import numpy as np
 
-from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed
-from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.coordinator.exact.compiled import kernel
+from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed, Unit, unit_of
+from codispatch.model.arrays import FloatArray
 
+Workspace = tuple[FloatArray, FloatArray, FloatArray]
+
+_ROUNDING_KWH = 1e-13
 _DUST_KWH = 1e-10
 _VALUE, _CHANGE = range(2)
 # Columns of the notes on a step: the values at which charging starts and discharging ends, the power per unit of
@@ -30,40 +34,32 @@ _CHARGE, _DISCHARGE, _GIVE, _LOWEST, _HIGHEST, _WORTH = range(6)
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def workspace(steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+def workspace(steps: int) -> Workspace:
     """Room for the knots, the notes on each step, and the value at which each floor is met."""
     return np.empty((6 * steps + 8, 2)), np.empty((steps, 6)), np.empty(steps + 1)
 
 
-@numba.njit(cache=True, error_model="numpy", inline="always")  # type: ignore[untyped-decorator]
+@kernel
 def respond(
-    fleet: Packed,
-    unit: int,
+    unit: Unit,
     price: FloatArray,
     curvature: FloatArray,
     wear: float,
     penalty: FloatArray,
-    work: tuple[FloatArray, FloatArray, FloatArray],
+    work: Workspace,
     power_kw: FloatArray,
     short_kwh: FloatArray,
 ) -> None:
-    """Overwrite `power_kw`, which like `price` and `curvature` covers the unit's own steps.
-
-    `penalty` and `short_kwh` have an entry for every floor of the fleet; the unit's shortfalls are overwritten.
-    """
+    """Overwrite `power_kw` and `short_kwh`. Arrays cover the unit's own steps, or its own floors."""
     knots, notes, met_at = work
-    bounds = fleet.bounds[fleet.row[unit] : fleet.row[unit + 1]]
-    own = slice(fleet.floor[unit], fleet.floor[unit + 1])
-    floor_step, floor_kwh, penalty = fleet.floor_step[own], fleet.floor_kwh[own], penalty[own]
-    storage = fleet.step_h, fleet.start_kwh[unit], fleet.efficiency[unit], fleet.retention[unit]
-    _thresholds(price, curvature, wear, fleet.efficiency[unit], power_kw, notes)
-    _forward(bounds, storage, curvature, floor_step, floor_kwh, penalty, knots, notes, met_at)
-    _backward(len(bounds), fleet.retention[unit], floor_step, penalty, notes, met_at)
-    _powers(fleet.efficiency[unit], notes, power_kw)
-    _follow(bounds, storage, floor_step, floor_kwh, power_kw, short_kwh[own])
+    _thresholds(price, curvature, wear, unit.efficiency, power_kw, notes)
+    _forward(unit, curvature, penalty, knots, notes, met_at)
+    _backward(unit, penalty, notes, met_at)
+    _powers(unit.efficiency, notes, power_kw)
+    _follow(unit, power_kw, short_kwh)
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@kernel
 def _thresholds(
     price: FloatArray, curvature: FloatArray, wear: float, efficiency: float, power_kw: FloatArray, notes: FloatArray
 ) -> None:
@@ -75,21 +71,13 @@ def _thresholds(
         notes[t, _CHARGE], notes[t, _DISCHARGE], notes[t, _GIVE] = charge, discharge, 1 / curvature[t]
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@kernel
 def _forward(
-    bounds: FloatArray,
-    storage: tuple[float, float, float, float],
-    curvature: FloatArray,
-    floor_step: IntArray,
-    floor_kwh: FloatArray,
-    penalty: FloatArray,
-    knots: FloatArray,
-    notes: FloatArray,
-    met_at: FloatArray,
+    unit: Unit, curvature: FloatArray, penalty: FloatArray, knots: FloatArray, notes: FloatArray, met_at: FloatArray
 ) -> None:
-    step_h, bottom, efficiency, retention = storage
+    bounds, step_h, bottom, efficiency, retention, floor_step, floor_kwh = unit
     top, inverse, floor = bottom, 1 / efficiency, 0
-    head = tail = 2 * len(floor_step) + 1
+    head = tail = 2 * (len(bounds) + len(floor_step))
     for t in range(len(bounds)):
         if retention != 1:
             for k in range(head, tail):
@@ -100,10 +88,15 @@ def _forward(
         start, end = discharge + low_kw * curvature[t] * efficiency, charge + high_kw * curvature[t] * inverse
         slope = step_h * notes[t, _GIVE]
         if efficiency == 1 and charge == discharge:
-            tail = _add_ramp(knots, head, tail, start, end, slope)
+            head = _insert_low(knots, head, tail, start, slope)
+            tail = _insert_high(knots, head, tail, end, -slope)
         else:
-            tail = _add_ramp(knots, head, tail, start, discharge, slope * inverse**2)
-            tail = _add_ramp(knots, head, tail, charge, end, slope * efficiency**2)
+            if low_kw < 0:
+                head = _insert_low(knots, head, tail, discharge, -slope * inverse**2)
+                head = _insert_low(knots, head, tail, start, slope * inverse**2)
+            if high_kw > 0:
+                tail = _insert_high(knots, head, tail, charge, slope * efficiency**2)
+                tail = _insert_high(knots, head, tail, end, -slope * efficiency**2)
         bottom, top = retention * bottom + step_h * inverse * low_kw, retention * top + step_h * efficiency * high_kw
         head, notes[t, _LOWEST] = _clip_below(knots, head, tail, bounds[t, ENERGY_MIN] - bottom)
         tail, notes[t, _HIGHEST] = _clip_above(knots, head, tail, top - bounds[t, ENERGY_MAX])
@@ -113,24 +106,29 @@ def _forward(
             floor += 1
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def _add_ramp(knots: FloatArray, head: int, tail: int, start: float, end: float, slope: float) -> int:
-    """Insert the two knots of a ramp, and return the new tail."""
-    if end <= start:
-        return tail
+@kernel
+def _insert_low(knots: FloatArray, head: int, tail: int, value: float, change: float) -> int:
+    """Insert a knot that is likely to be among the lowest. Returns the new head."""
+    k = head
+    while k < tail and knots[k, _VALUE] < value:
+        knots[k - 1, _VALUE], knots[k - 1, _CHANGE] = knots[k, _VALUE], knots[k, _CHANGE]
+        k += 1
+    knots[k - 1, _VALUE], knots[k - 1, _CHANGE] = value, change
+    return head - 1
+
+
+@kernel
+def _insert_high(knots: FloatArray, head: int, tail: int, value: float, change: float) -> int:
+    """Insert a knot that is likely to be among the highest. Returns the new tail."""
     k = tail
-    while k > head and knots[k - 1, _VALUE] > end:
-        knots[k + 1, _VALUE], knots[k + 1, _CHANGE] = knots[k - 1, _VALUE], knots[k - 1, _CHANGE]
-        k -= 1
-    knots[k + 1, _VALUE], knots[k + 1, _CHANGE] = end, -slope
-    while k > head and knots[k - 1, _VALUE] > start:
+    while k > head and knots[k - 1, _VALUE] > value:
         knots[k, _VALUE], knots[k, _CHANGE] = knots[k - 1, _VALUE], knots[k - 1, _CHANGE]
         k -= 1
-    knots[k, _VALUE], knots[k, _CHANGE] = start, slope
-    return tail + 2
+    knots[k, _VALUE], knots[k, _CHANGE] = value, change
+    return tail + 1
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@kernel
 def _climb(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float, float]:
     """Where E has risen by a positive height: the next knot, the value, and the slope there."""
     value, slope = knots[head, _VALUE], 0.0
@@ -144,10 +142,10 @@ def _climb(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[
     return tail, value, 0.0
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@kernel
 def _clip_below(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float]:
     """Cut a height off the bottom of E. Returns the new head, and the value below which E is now flat."""
-    if height_kwh <= 0 or head == tail:
+    if height_kwh <= _ROUNDING_KWH or head == tail:
         return head, -np.inf
     head, value, slope = _climb(knots, head, tail, height_kwh)
     if head < tail:
@@ -156,10 +154,10 @@ def _clip_below(knots: FloatArray, head: int, tail: int, height_kwh: float) -> t
     return head, value
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@kernel
 def _clip_above(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float]:
     """The mirror image of `_clip_below`."""
-    if height_kwh <= 0 or head == tail:
+    if height_kwh <= _ROUNDING_KWH or head == tail:
         return tail, np.inf
     value, slope = knots[tail - 1, _VALUE], 0.0
     for k in range(tail - 1, head - 1, -1):
@@ -173,7 +171,7 @@ def _clip_above(knots: FloatArray, head: int, tail: int, height_kwh: float) -> t
     return head, value
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@kernel
 def _reward(knots: FloatArray, head: int, tail: int, height_kwh: float, penalty: float) -> tuple[int, float]:
     """Energy below a floor is worth the penalty more, so that part of E moves to lower values by as much.
 
@@ -189,10 +187,9 @@ def _reward(knots: FloatArray, head: int, tail: int, height_kwh: float, penalty:
     return head - 2, value
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def _backward(
-    steps: int, retention: float, floor_step: IntArray, penalty: FloatArray, notes: FloatArray, met_at: FloatArray
-) -> None:
+@kernel
+def _backward(unit: Unit, penalty: FloatArray, notes: FloatArray, met_at: FloatArray) -> None:
+    steps, retention, floor_step = len(unit.bounds), unit.retention, unit.floor_step
     value, floor = 0.0, len(floor_step) - 1
     for t in range(steps - 1, -1, -1):
         while floor >= 0 and floor_step[floor] == t:
@@ -203,7 +200,7 @@ def _backward(
         value *= retention
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@kernel
 def _powers(efficiency: float, notes: FloatArray, power_kw: FloatArray) -> None:
     inverse = 1 / efficiency
     for t in range(len(power_kw)):
@@ -211,17 +208,10 @@ def _powers(efficiency: float, notes: FloatArray, power_kw: FloatArray) -> None:
         power_kw[t] = (up * efficiency + down * inverse) * notes[t, _GIVE]
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
-def _follow(
-    bounds: FloatArray,
-    storage: tuple[float, float, float, float],
-    floor_step: IntArray,
-    floor_kwh: FloatArray,
-    power_kw: FloatArray,
-    short_kwh: FloatArray,
-) -> None:
+@kernel
+def _follow(unit: Unit, power_kw: FloatArray, short_kwh: FloatArray) -> None:
     """Clip the powers to their bounds, keep rounding from carrying the energy out of its own, and note shortfalls."""
-    step_h, energy_kwh, efficiency, retention = storage
+    bounds, step_h, energy_kwh, efficiency, retention, floor_step, floor_kwh = unit
     gain_h, loss_h, floor = step_h * efficiency, step_h / efficiency, 0
     for t in range(len(bounds)):
         power = min(max(power_kw[t], bounds[t, POWER_MIN]), bounds[t, POWER_MAX])
@@ -241,7 +231,4 @@ def _follow(
 def fit(fleet: Packed, power_kw: FloatArray, short_kwh: FloatArray) -> None:
     """Move nearly feasible schedules, shape (N, T), into their bounds, and overwrite the floors' shortfalls."""
     for j in range(len(power_kw)):
-        bounds, own = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], slice(fleet.floor[j], fleet.floor[j + 1])
-        storage = fleet.step_h, fleet.start_kwh[j], fleet.efficiency[j], fleet.retention[j]
-        own_kw = power_kw[j, fleet.first[j] :]
-        _follow(bounds, storage, fleet.floor_step[own], fleet.floor_kwh[own], own_kw, short_kwh[own])
+        _follow(unit_of(fleet, j), power_kw[j, fleet.first[j] :], short_kwh[fleet.floor[j] :])

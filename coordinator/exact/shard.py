@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from codispatch.coordinator.exact.calming import calm
 from codispatch.coordinator.exact.greedy import least_payment
 from codispatch.coordinator.exact.packing import lacking_kwh, pack, reach_kw
 from codispatch.coordinator.exact.response import fit
@@ -81,6 +82,7 @@ class Shard:
         self._visits = _visits(self._size_kw, np.diff(self._fleet.row) > 0)
         self._short_kwh = np.zeros(len(self._fleet.floor_kwh))
         self._seed, self._random = seed, np.random.default_rng(seed)
+        self._circulating_kw = 0.0
         self._memory: Any = None
 
     def outline(self, parent: IntArray, steps: int) -> Outline:
@@ -120,6 +122,13 @@ class Shard:
     def least_payment(self, price: FloatArray, penalty: FloatArray) -> float:
         """No schedules pay less, penalties included, at these prices per kWh for each node's own units."""
         return least_payment(self._fleet, self._node, price, penalty[self._fleet.floor_kind])
+
+    def calm(self, parent: IntArray) -> Report:
+        """Undo circulation, unless about as much was left the last time: repeated solves must settle."""
+        tolerated_kw = 2 * self._circulating_kw
+        self._circulating_kw = calm(self._fleet, self._node, self._size_kw, self.power_kw, self._random, tolerated_kw)
+        fit(self._fleet, self.power_kw, self._short_kwh)
+        return self._report(parent)
 
     def finish(self, memory: Any) -> FloatArray:
         """Keep the solver's state for its next start. Returns the due and the final energy given up, shape (2,)."""
@@ -177,4 +186,4 @@ def _visits(size_kw: FloatArray, can_act: BoolArray) -> IntArray:
     if not size_kw.any():
         return units
     typical_kw = max(np.median(size_kw[size_kw > 0]), size_kw.sum() / (2 * len(units)))
-    return np.repeat(units, np.maximum(size_kw[units] // typical_kw, 1).astype(np.int64))
+    return np.repeat(units, np.maximum(size_kw[units] // (2 * typical_kw), 1).astype(np.int64))

@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.coordinator.exact.coupling import Coupling
 from codispatch.coordinator.exact.descent import Descent
-from codispatch.coordinator.exact.shard import LocalShards, Outline, Report, Shard, Shards
+from codispatch.coordinator.exact.shard import LocalShards, Outline, Shard, Shards
 from codispatch.coordinator.exact.task import Task, Tree
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import SolveError
@@ -16,6 +16,9 @@ from codispatch.model.flexibility import Flexibility
 __all__ = ["LocalShards", "Shards", "Solution", "deal", "solve"]
 
 Method = Literal["sweeps", "greedy", "general"]
+
+_FEW_UNITS = 200
+_SOLVER_TOLERANCE = 1e-6  # Of the power behind a limit. The general solver leaves more excess only where it must.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,45 +43,69 @@ def deal(n_units: int, shards: int, seed: int) -> list[IntArray]:
 
 
 def solve(
-    shards: Shards, task: Task, *, gap: float = 1e-6, max_rounds: int = 500, general_up_to: int = 30_000
+    shards: Shards,
+    task: Task,
+    *,
+    gap: float = 1e-6,
+    max_rounds: int = 500,
+    general_up_to: int = 30_000,
+    calm: bool = True,
 ) -> Solution:
     """Give the shards the cheapest schedules. A later call starts from them, so a similar task takes few rounds.
 
     Device bounds always hold. Then come, in this order: the least excess over limits, due energy, final energy, cost.
     If `max_rounds` of sweeps leave more than `gap`, and the units act in at most `general_up_to` steps between them,
     the shards hand them over to a general solver. Rounds that remove a last excess come on top of `max_rounds`.
+
+    With `calm`, further work goes into choosing, among equally cheap schedules, some with little throughput.
     """
     tree = Tree.of(task)
     outline = Outline.total(shards.each(Shard.outline, tree.parent, task.steps))
-    coupling = Coupling(task, tree, outline)
-    descent = Descent(shards, coupling, outline.report)
-    method: Method = "greedy" if coupling.is_separable else "sweeps"
-    if outline.memory:
+    coupling, warm = Coupling(task, tree, outline), outline.memory is not None
+    if warm:
         coupling.recall(*outline.memory)
-    descent.run(gap, max(max_rounds, 1))
+    descent = Descent(shards, coupling, outline.report)
+    descent.run(gap, max(max_rounds, 1), wear=_first_wear(coupling, outline) if calm and not warm else 0.0, warm=warm)
+    method: Method = "greedy" if coupling.is_separable else "sweeps"
     if descent.gap > gap and 0 < outline.unit_steps <= general_up_to and _take_over(descent):
         method = "general"
+    if calm and method != "greedy" and descent.rounds:
+        descent.receive(shards.each(Shard.calm, tree.parent))
     given_up_kwh, final_short_kwh = np.sum(shards.each(Shard.finish, coupling.memory()), axis=0)
-    report = descent.report
     return Solution(
-        power_kw=report.power_kw[0],
-        cost=coupling.cost(report),
-        lower_bound=min(descent.bound - coupling.penalty(report), coupling.cost(report)),
+        power_kw=descent.report.power_kw[0],
+        cost=descent.score.cost,
+        lower_bound=min(descent.bound - descent.score.penalty, descent.score.cost),
         gap=descent.gap,
         rounds=descent.rounds,
-        excess_kw=tree.excess_kw(coupling.flow_kw(report)),
+        excess_kw=tree.excess_kw(coupling.flow_kw(descent.report)),
         given_up_kwh=float(given_up_kwh),
         final_short_kwh=float(final_short_kwh),
-        converged=bool(descent.gap <= gap),
+        converged=descent.gap <= gap,
         method=method,
     )
+
+
+def _first_wear(coupling: Coupling, outline: Outline) -> float:
+    """A price on throughput that holds a typical unit back by a part of its power.
+
+    It takes some twenty rounds to fade. Large fleets are spared these, unless they have losses and energy can be free:
+    otherwise the losses are such a price already, and units without any can trade their circulation away.
+    """
+    task = coupling.task
+    can_be_free = coupling.has_losses and (task.import_per_kwh - task.spread_per_kwh <= 0).any()
+    if coupling.is_separable or (outline.units > _FEW_UNITS and not can_be_free):
+        return 0.0
+    curvature = coupling.signal(outline.report, 0.0).curvature
+    per_unit = (curvature.max(axis=1) * coupling.size_kw).max() / max(outline.units, 1)
+    return float(min(0.3 * per_unit, 0.1 * coupling.price_range))
 
 
 def _take_over(descent: Descent) -> bool:
     """Try the general solver, and keep the better schedules. Returns whether they are its own."""
     from codispatch.coordinator.exact.general import solve_general
 
-    shards, coupling, merit = descent.shards, descent.coupling, descent.coupling.merit(descent.report)
+    shards, coupling, merit = descent.shards, descent.coupling, descent.score.merit
     parts = shards.each(Shard.hand_over)
     units, node = Flexibility.join([part.units for part in parts]), np.concatenate([part.node for part in parts])
     try:
@@ -87,12 +114,12 @@ def _take_over(descent: Descent) -> bool:
         return False
     pieces = np.split(answer.power_kw, np.cumsum([len(part.node) for part in parts[:-1]], dtype=np.int64))
     found = {part.key: piece for part, piece in zip(parts, pieces, strict=True)}
-    descent.report = Report.total(shards.each(Shard.adopt, found, coupling.tree.parent))
+    descent.receive(shards.each(Shard.adopt, found, coupling.tree.parent))
     descent.bound = max(descent.bound, answer.bound)
     excess = coupling.tree.excess_kw(coupling.flow_kw(descent.report)) / coupling.size_kw[:, None]
-    descent.mend(exempt=excess > 1e-6)
-    if coupling.merit(descent.report) < merit:
+    descent.mend(excess > _SOLVER_TOLERANCE, last_resort=True)
+    if descent.score.merit < merit:
         return True
     before = {part.key: part.power_kw for part in parts}
-    descent.report = Report.total(shards.each(Shard.adopt, before, coupling.tree.parent))
+    descent.receive(shards.each(Shard.adopt, before, coupling.tree.parent))
     return False

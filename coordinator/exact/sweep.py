@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from codispatch.coordinator.exact.packing import Packed
+from codispatch.coordinator.exact.compiled import kernel
+from codispatch.coordinator.exact.packing import Packed, unit_of
 from codispatch.coordinator.exact.response import respond, workspace
 from codispatch.model.arrays import FloatArray, IntArray
 
@@ -36,7 +37,7 @@ class Hinges(NamedTuple):
     low: FloatArray  # (K, T)
     high: FloatArray  # (K, T)
     multiplier: FloatArray  # (K, T)
-    stiffness: FloatArray  # (K,)
+    stiffness: FloatArray  # (K, T)
 
 
 class Signal(NamedTuple):
@@ -81,7 +82,8 @@ def sweep(
             for k in range(first_hinge[above], first_hinge[above + 1]):
                 _add_hinge_price(signal.hinges, k, flow_kw[above], start, price[:length])
             above = parent[above]
-        respond(fleet, j, price, own_curvature, signal.wear, penalty, work, own_kw, short_kwh)
+        floors = slice(fleet.floor[j], fleet.floor[j + 1])
+        respond(unit_of(fleet, j), price, own_curvature, signal.wear, penalty[floors], work, own_kw, short_kwh[floors])
         above = node[j]
         while above >= 0:
             moved_kw, factor = flow_kw[above, start:], stretch[above]
@@ -90,7 +92,7 @@ def sweep(
             above = parent[above]
 
 
-@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+@kernel
 def add_smooth_price(smooth: Smooth, import_kw: FloatArray, start: int, price: FloatArray) -> None:
     """Add to `price`, which begins at step `start`."""
     base, rising, falling, flow_kw = (
@@ -108,12 +110,12 @@ def add_smooth_price(smooth: Smooth, import_kw: FloatArray, start: int, price: F
             price[t - start] += smooth.ramp * (2 * import_kw[t] - before_kw - after_kw)
 
 
-@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+@kernel
 def _add_hinge_price(hinges: Hinges, k: int, flow_kw: FloatArray, start: int, price: FloatArray) -> None:
     level_kw, multiplier, own_kw = hinges.level_kw[k, start:], hinges.multiplier[k, start:], flow_kw[start:]
-    low, high, stiffness = hinges.low[k, start:], hinges.high[k, start:], hinges.stiffness[k]
+    low, high, stiffness = hinges.low[k, start:], hinges.high[k, start:], hinges.stiffness[k, start:]
     for i in range(len(price)):
-        price[i] += min(max(multiplier[i] + stiffness * (own_kw[i] - level_kw[i]), low[i]), high[i])
+        price[i] += min(max(multiplier[i] + stiffness[i] * (own_kw[i] - level_kw[i]), low[i]), high[i])
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]

@@ -1,6 +1,7 @@
 """What a fleet is asked to do: the costs and limits of its connection point, and the limits of groups behind it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -97,7 +98,7 @@ class Task:
     def steps(self) -> int:
         return len(self.load_kw)
 
-    @property
+    @cached_property
     def spread_per_kwh(self) -> FloatArray:
         """How much more import costs than export pays. Shape (T,)."""
         return self.each_step(0.0 if self.export_per_kwh is None else self.import_per_kwh - self.export_per_kwh)
@@ -116,7 +117,7 @@ class Task:
             + self.tracking_per_kw2h * (import_kw - self.target_kw) ** 2
             + self.deviation_per_kwh * np.abs(import_kw - self.committed_kw)
         )
-        ramp_kw = np.diff(import_kw, prepend=import_kw[0] if self.previous_kw is None else self.previous_kw)
+        ramp_kw = import_kw - np.append(import_kw[0] if self.previous_kw is None else self.previous_kw, import_kw[:-1])
         peak_kw = max(import_kw.max() - self.peak_so_far_kw, 0)
         return float(self.step_h * per_h.sum() + self.ramp_per_kw2 * (ramp_kw**2).sum() + self.demand_per_kw * peak_kw)
 
