@@ -47,16 +47,19 @@ def fleet(count: int, seed: int, *, losses: bool = False) -> Flexibility:
 def day(count: int, seed: int, *, limited: bool) -> Task:
     """Homes with morning and evening peaks and some PV, at spot prices, with either a quadratic cost or a limit.
 
-    The quadratic cost adds about as much to the marginal price as the spot price varies. The limit is the load's own
-    peak, a third of what the fleet would draw at the spot prices alone.
+    The seed sets how hard the day is. The load peaks at 3 to 9 kW a unit. The quadratic cost adds 0.01 to 0.1 per kWh
+    to the marginal price for each kW a unit. The limit is 80 to 110 % of the load's own peak.
     """
     random, hour = np.random.default_rng([seed, 1]), (np.arange(STEPS) + 0.5) * STEP_H
 
     def bump(centre_h: float, width_h: float) -> np.ndarray:
         return np.exp(-(((hour - centre_h) / width_h) ** 2))
 
-    load_kw = count * (1 + bump(7.5, 1.5) + 2 * bump(19, 2.5) - 1.5 * bump(13, 3) + random.normal(0, 0.05, STEPS))
+    size, weight, share = random.uniform(1, 3), 0.005 * 10 ** random.random() / count, random.uniform(0.8, 1.1)
+    load_kw = (
+        size * count * (1 + bump(7.5, 1.5) + 2 * bump(19, 2.5) - 1.5 * bump(13, 3) + random.normal(0, 0.05, STEPS))
+    )
     price = 0.2 + 0.08 * bump(8, 2) + 0.14 * bump(19, 2) - 0.08 * bump(13.5, 2.5) + random.normal(0, 0.01, STEPS)
     if limited:
-        return Task(STEP_H, load_kw, price, import_kw=load_kw.max(), export_kw=load_kw.max())
-    return Task(STEP_H, load_kw, price, import_per_kw2h=0.03 / count, export_per_kw2h=0.03 / count)
+        return Task(STEP_H, load_kw, price, import_kw=share * load_kw.max(), export_kw=share * load_kw.max())
+    return Task(STEP_H, load_kw, price, import_per_kw2h=weight, export_per_kw2h=weight)

@@ -20,6 +20,7 @@ from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility
 
 _FLOOR_PENALTY = np.array([1e3, 1e3])  # Against prices of 1, so that due and final energy bind.
+_BOUND_ACCURACY = 1e-7  # Of the units' power, in each step.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class Proof:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """`deliverable` is None if neither schedules nor a proof were found, as losses can cause."""
+    """`deliverable` is None if neither schedules nor a proof were found, as with losses, or at the very edge."""
 
     deliverable: bool | None
     power_kw: FloatArray  # (N, T) schedules that meet every request, and add up to `nearest_kw`
@@ -42,23 +43,28 @@ class Verdict:
     proof: Proof | None  # with losses, a profile can be disproved by a positive bound on its error, without any set
 
 
-def check(units: Flexibility, profile_kw: FloatArray, *, tolerance_kw: float = 1e-4, seed: int = 0) -> Verdict:
-    """Can the units' summed power follow the profile, within the tolerance in each step, and meet every request?"""
-    shard = Shard(units, None, seed)
-    task = Task(units.step_h, np.zeros(units.steps), target_kw=profile_kw, tracking_per_kw2h=1.0)
-    profile_kw, allowed = task.each_step(profile_kw), units.step_h * units.steps * tolerance_kw**2
-    for gap in (1e-6, 1e-10, 1e-14):
+def check(units: Flexibility, profile_kw: FloatArray, *, tolerance_kw: float | None = None, seed: int = 0) -> Verdict:
+    """Can the units' summed power follow the profile, within the tolerance in each step, and meet every request?
+
+    The default tolerance is a millionth of the most power that the units have together.
+    """
+    shard, step_h, nothing = Shard(units, None, seed), units.step_h, np.zeros(units.steps)
+    squared = Task(step_h, nothing, target_kw=profile_kw, tracking_per_kw2h=1.0)
+    absolute = Task(step_h, nothing, committed_kw=profile_kw, deviation_per_kwh=1.0)
+    size_kw = float(shard.outline(np.array([-1]), units.steps).size_kw[0])
+    tolerance_kw = 1e-6 * size_kw + 1e-12 if tolerance_kw is None else tolerance_kw
+    # Squares rank the steps for a proof, but near a deliverable profile they pull too weakly to arrive.
+    for task, gap in ((squared, 1e-6), (absolute, 1e-5), (squared, 1e-10)):
         near = solve(LocalShards([shard]), task, gap=gap)
         error_kw = profile_kw - near.power_kw
-        follows = np.abs(error_kw).max() <= tolerance_kw
-        proof = None if follows else _worst_set(shard, units.step_h, profile_kw, error_kw, tolerance_kw)
-        disproved = not follows and (
-            proof is not None or (near.lower_bound > allowed and near.cost < 2 * near.lower_bound)
-        )
-        if follows or disproved or not near.converged:
-            break
-    deliverable = bool(follows) if follows or disproved else None
-    return Verdict(deliverable, shard.power_kw, near.power_kw, units.step_h * float(np.abs(error_kw).sum()), proof)
+        found = shard.power_kw, near.power_kw, step_h * float(np.abs(error_kw).sum())
+        if np.abs(error_kw).max() <= tolerance_kw:
+            return Verdict(True, *found, proof=None)
+        if task is absolute:
+            is_disproved = near.lower_bound > step_h * units.steps * (tolerance_kw + _BOUND_ACCURACY * size_kw)
+        elif proof := _worst_set(shard, step_h, squared.each_step(profile_kw), error_kw, tolerance_kw):
+            return Verdict(False, *found, proof=proof)
+    return Verdict(False if is_disproved else None, *found, proof=None)
 
 
 def _worst_set(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from codispatch.coordinator.exact.compiled import kernel
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility
 
@@ -96,6 +97,17 @@ def _windows(low_kw: FloatArray, high_kw: FloatArray, retention: FloatArray) -> 
     return first, row
 
 
+@kernel
+def _narrow_powers(bounds: FloatArray, start_kwh: float, retention: float, gain_h: float, loss_h: float) -> None:
+    """No step can cross more than the band of energy. Saying so leaves a relaxation less room to waste energy in."""
+    least, most, in_per_h, out_per_h = start_kwh, start_kwh, 1 / gain_h, 1 / loss_h
+    for i in range(len(bounds)):
+        held_kwh, room_kwh = retention * most - bounds[i, ENERGY_MIN], bounds[i, ENERGY_MAX] - retention * least
+        bounds[i, POWER_MIN] = max(bounds[i, POWER_MIN], -max(held_kwh, 0.0) * out_per_h)
+        bounds[i, POWER_MAX] = min(bounds[i, POWER_MAX], max(room_kwh, 0.0) * in_per_h)
+        least, most = bounds[i, ENERGY_MIN], bounds[i, ENERGY_MAX]
+
+
 @numba.njit((*_LAYOUT, *[_REALS] * 3, *[_TABLE] * 4), cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
 def _tighten(
     bounds: FloatArray,
@@ -131,6 +143,7 @@ def _tighten(
             least = min(max(own[i, ENERGY_MIN], least), most)
             own[i, ENERGY_MIN], own[i, ENERGY_MAX] = least, most
             least, most = undo * (least - gain_h * own[i, POWER_MAX]), undo * (most - loss_h * own[i, POWER_MIN])
+        _narrow_powers(own, start_kwh[j], kept, gain_h, loss_h)
 
 
 @numba.njit((*_LAYOUT, _REALS, _REALS, _TABLE, _REALS), cache=True)  # type: ignore[untyped-decorator]
@@ -174,21 +187,17 @@ def _floors(
     return floor, found[:count]
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
 def reach_kw(fleet: Packed, node: IntArray, nodes: int, steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Bounds on the summed power of each node's own units, shape (nodes, T), and each unit's largest power."""
+    """The summed power bounds of each node's own units, shape (nodes, T), and each unit's largest power."""
     low_kw, high_kw, size_kw = np.zeros((nodes, steps)), np.zeros((nodes, steps)), np.zeros(len(node))
     for j in range(len(node)):
-        own, kept = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], fleet.retention[j]
+        own, size = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], 0.0
         lows_kw, highs_kw = low_kw[node[j], fleet.first[j] :], high_kw[node[j], fleet.first[j] :]
-        out_per_h, in_per_h = fleet.efficiency[j] / fleet.step_h, 1 / (fleet.efficiency[j] * fleet.step_h)
-        least, most, size = fleet.start_kwh[j], fleet.start_kwh[j], 0.0
         for i in range(len(own)):
-            low = max(own[i, POWER_MIN], min(own[i, ENERGY_MIN] - kept * most, 0.0) * out_per_h)
-            high = min(own[i, POWER_MAX], max(own[i, ENERGY_MAX] - kept * least, 0.0) * in_per_h)
-            lows_kw[i] += low
-            highs_kw[i] += high
-            least, most, size = own[i, ENERGY_MIN], own[i, ENERGY_MAX], max(size, high, -low)
+            lows_kw[i] += own[i, POWER_MIN]
+            highs_kw[i] += own[i, POWER_MAX]
+            size = max(size, max(own[i, POWER_MAX], -own[i, POWER_MIN]))
         size_kw[j] = size
     return low_kw, high_kw, size_kw
 

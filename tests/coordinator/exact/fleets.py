@@ -164,6 +164,17 @@ def excess_kwh(task, group, power_kw):
     return task.step_h * sum(np.maximum(np.maximum(flow - up, -flow - down), 0).sum() for flow, up, down in triples)
 
 
+def counted_steps(units):
+    """A battery's due energy counts in every step, and a car's once."""
+    return np.isfinite(units.final_kwh)[:, None] | (np.arange(units.steps) == units.steps - 1)
+
+
+def shortfalls_kwh(units, power_kw):
+    energy_kwh = energies_kwh(units, power_kw)
+    due_kwh = counted_steps(units) * np.maximum(units.energy_due_kwh - energy_kwh, 0)
+    return due_kwh.sum(), np.maximum(units.final_kwh - energy_kwh[:, -1], 0).sum()
+
+
 def oracle(units, task, group, *, ranked=False):
     """The least cost with every request met; if `ranked`, the least excess, due and final shortfall and cost.
 
@@ -182,7 +193,7 @@ def oracle(units, task, group, *, ranked=False):
     ]
     lacks = [
         cp.hstack(over),
-        cp.max(np.maximum(units.energy_due_kwh, units.energy_min_kwh) - energy, axis=1),
+        cp.multiply(counted_steps(units), np.maximum(units.energy_due_kwh, units.energy_min_kwh) - energy),
         np.maximum(units.final_kwh, units.energy_min_kwh[:, -1]) - energy[:, -1],
     ]
     least = []
