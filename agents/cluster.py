@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from codispatch.model.errors import ClusterError, InputError
+from codispatch.model.interrupts import uninterrupted
 
 if TYPE_CHECKING:
     from codispatch.agents.actor import Actors
@@ -53,10 +54,11 @@ def embedded_ray() -> Iterator[None]:
         import ray
         from ray._private import node, ray_constants, worker
 
-        stack.callback(ray.shutdown)
+        stack.callback(uninterrupted()(ray.shutdown))
         # The constant is for a Ray that the caller imported before we set its variable.
         stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
         with (
+            uninterrupted(),  # A Ray that is half started crashes on shutdown.
             _replaced(node.Node, "start_api_server", _no_api_server),
             # A process each, for forwarding logs and for autoscaling. We use neither.
             _replaced(node.Node, "start_log_monitor", _nothing),

@@ -1,12 +1,13 @@
 """The device agent. Its process imports numpy and nothing heavier."""
 
+from codispatch.model.arrays import FloatArray
 from codispatch.model.devices.protocol import Devices, Outcome, Reading, SetPoints, State
 from codispatch.model.forecast import History
 from codispatch.model.timeline import Timeline
 
 
 class DeviceAgent:
-    """Offers flexibility, takes set-points and reports what happened. It only caches its state, which the loop owns."""
+    """Offers flexibility, takes set-points and reports what happened. Its state can be taken out and put back."""
 
     def __init__(self, devices: Devices) -> None:
         self._devices = devices
@@ -17,6 +18,9 @@ class DeviceAgent:
 
     def dump(self) -> State:
         return self._state
+
+    def energy_kwh(self) -> FloatArray:
+        return self._devices.energy_kwh(self._state)
 
     def history(self, known_s: int) -> History:
         return self._devices.history(known_s)

@@ -9,6 +9,7 @@ from codispatch.model.devices.protocol import Devices
 from codispatch.model.forecast import Forecaster
 from codispatch.model.limits import Connection
 from codispatch.model.schema.methods import PlanOptions
+from codispatch.model.series import Series
 from codispatch.model.tariff import Tariff
 from codispatch.model.timeline import Timeline
 
@@ -24,6 +25,8 @@ class Control:
     plan: PlanOptions
     track: str
     disperse: str
+    target: Series | None  # an import that plans aim for
+    seed: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,5 +43,10 @@ class Feeder:
     wiring: Wiring
     reference: Reference | None
     connection: Connection
-    devices: tuple[Devices, ...]  # sources in the order of the wiring's spreads
+    sources: tuple[Devices, ...]  # in the order of the wiring's spreads
+    shards: tuple[tuple[Devices, ...], ...]  # the devices that take set-points; at least one shard
     meter: IntArray  # of each unit: the group within which its power is recorded
+
+    @property
+    def devices(self) -> list[Devices]:
+        return [*self.sources, *(devices for shard in self.shards for devices in shard)]

@@ -1,6 +1,6 @@
 """How one agent calls another, whether that one is a Ray actor or an object in the same process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
@@ -24,3 +24,14 @@ class Local(Generic[A]):
     def send(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
         answer = method(self.agent, *args, **kwargs)
         return lambda: answer
+
+
+def ask_all(
+    links: Sequence[Link[A]], method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs
+) -> list[R]:
+    """The same call to every agent, side by side."""
+    return answers([link.send(method, *args, **kwargs) for link in links])
+
+
+def answers(pending: Sequence[Callable[[], R]]) -> list[R]:
+    return [answer() for answer in pending]

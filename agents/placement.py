@@ -4,12 +4,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.device import DeviceAgent
+from codispatch.agents.device_set import DeviceSet, Member
 from codispatch.agents.feeder import Control, Feeder
-from codispatch.agents.fleet import Fleet, Member
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import Link, Local
+from codispatch.agents.shard_agent import ShardAgent
+from codispatch.agents.team import Team
 from codispatch.model.devices.protocol import Devices
 
 MOST_ACTORS_BY_DEFAULT = 20
@@ -34,18 +38,15 @@ def placed(
 ) -> Iterator[list[Link[AggregatorAgent]]]:
     """Each feeder's aggregator, with its other agents behind it. All actors end on leaving."""
     if placement == "inline":
-        yield [Local(_aggregator(feeder, control, feeder.devices, _here)) for feeder in feeders]
+        yield [Local(_aggregator(feeder, control, _here, apart=False)) for feeder in feeders]
         return
     from codispatch.agents.cluster import ray_actors
 
     with ray_actors(address) as actors:
-        aggregators: list[Link[AggregatorAgent]] = []
-        for feeder in feeders:
-            if placement == "packed":
-                aggregators.append(actors.start("Feeder", _aggregator(feeder, control, feeder.devices, _here)))
-            else:
-                singles = [single for devices in feeder.devices for single in devices.split()]
-                aggregators.append(actors.start("Aggregator", _aggregator(feeder, control, singles, actors.start)))
+        apart = placement == "actors"
+        aggregators: list[Link[AggregatorAgent]] = [
+            actors.start("Aggregator", _aggregator(feeder, control, actors.start, apart=apart)) for feeder in feeders
+        ]
         actors.wait_until_ready()
         yield aggregators
 
@@ -54,8 +55,20 @@ def _here(role: str, agent: Any) -> Link[Any]:
     return Local(agent)
 
 
-def _aggregator(feeder: Feeder, control: Control, groups: Sequence[Devices], host: Host) -> AggregatorAgent:
-    members = [Member(host(devices.kind, DeviceAgent(devices)), devices.unit, devices.may_refuse) for devices in groups]
-    grid = host("Grid", GridAgent(feeder.wiring, feeder.reference))
-    ports = len(feeder.wiring.port_bus)
-    return AggregatorAgent(control, feeder.connection, ports, feeder.meter, Fleet(tuple(members)), grid)
+def _aggregator(feeder: Feeder, control: Control, host: Host, *, apart: bool) -> AggregatorAgent:
+    """Several shards each get a home. With `apart`, so do the grid and every single device."""
+    own_home, ports = host if apart else _here, feeder.wiring.ports
+
+    def device_set(groups: Sequence[Devices]) -> DeviceSet:
+        if apart:
+            groups = [devices.select(np.array([index])) for devices in groups for index in range(devices.count)]
+        return DeviceSet(
+            tuple(Member(own_home(one.kind, DeviceAgent(one)), one.unit, one.may_refuse) for one in groups)
+        )
+
+    shard_home = host if len(feeder.shards) > 1 else _here
+    shards = [
+        shard_home("Shard", ShardAgent(device_set(own), ports, feeder.meter, control.disperse)) for own in feeder.shards
+    ]
+    grid = own_home("Grid", GridAgent(feeder.wiring, feeder.reference))
+    return AggregatorAgent(control, Team(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection))

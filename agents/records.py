@@ -1,21 +1,46 @@
-"""The state that the loop carries, and what it writes down."""
+"""The state of a feeder, and what the loop writes down."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from codispatch.grid.wiring import Flows, Gap
-from codispatch.model.arrays import ComplexArray, FloatArray, Rows
-from codispatch.model.devices.protocol import Delivery, State
-from codispatch.model.plan import Plan, PlanStatus
-from codispatch.model.rounds import Round
+from codispatch.model.arrays import FloatArray, Rows
+from codispatch.model.devices.protocol import State
+from codispatch.model.plan import Plan, Schedule
+from codispatch.model.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class ShardState:
+    devices: tuple[State, ...]
+    schedule: tuple[Timeline, Schedule] | None
 
 
 @dataclass(frozen=True, eq=False)
 class FeederState:
     """All that a feeder carries from one step to the next. Fresh agents can go on from it."""
 
-    devices: tuple[State, ...]
-    plan: Plan | None = None
+    shards: tuple[ShardState, ...]
+    plan: Plan | None
+    peaks_kw: dict[tuple[int, int], float]  # the highest import of each local year and month
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """What some units did in one tick."""
+
+    point: FloatArray  # (2M,)
+    uncontrolled_point: FloatArray
+    metered: FloatArray  # (3, meters) power, reactive power and energy
+    known_from_s: int
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(
+            self.point + other.point,
+            self.uncontrolled_point + other.uncontrolled_point,
+            self.metered + other.metered,
+            max(self.known_from_s, other.known_from_s),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +69,6 @@ class Slot:
     flows: Flows  # a row per tick
     uncontrolled_flows: Flows
     metered: Metered
-    last_heard: Delivery  # of each unit, in order of unit
 
     @classmethod
     def join(cls, slots: Sequence["Slot"]) -> "Slot":
@@ -53,29 +77,18 @@ class Slot:
             flows=Flows.join([slot.flows for slot in slots]),
             uncontrolled_flows=Flows.join([slot.uncontrolled_flows for slot in slots]),
             metered=Metered.join([slot.metered for slot in slots]),
-            last_heard=Delivery.latest([slot.last_heard for slot in slots]),
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Commitment:
-    """The steps of a plan that bind."""
-
-    round: Round
-    power_kva: ComplexArray
-    uncontrolled_kw: FloatArray
-    status: PlanStatus
-
-    @classmethod
-    def of(cls, plan: Plan, round_: Round) -> "Commitment":
-        steps, status = round_.committed_steps, plan.status
-        status = replace(status, undeliverable_kw=status.undeliverable_kw[steps], over_limit=status.over_limit[steps])
-        return cls(round_, plan.power_kva[steps], plan.uncontrolled_kw[steps], status)
+class Audit:
+    gap: Gap
+    broken_limits: list[str]
+    energy_kwh: FloatArray  # of each unit, at the end
 
 
 @dataclass(frozen=True, eq=False)
 class FeederRecord:
-    commitments: list[Commitment]
+    plans: list[Plan]  # one per round
     run: Slot
-    gap: Gap
-    broken_limits: list[str]
+    audit: Audit

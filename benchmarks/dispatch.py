@@ -34,9 +34,10 @@ def examples(scratch: Path) -> None:
 def perfect(scratch: Path) -> None:
     study = codispatch.load_study(write_demo(scratch / "study"), {"forecast": "perfect", "placement": "inline"})
     feeders = codispatch.run(study).feeders
+    error_kw = (feeders.actual_kw - feeders.plan_kw).abs().max()
     print(
-        f"perfect forecast: plan and AC import differ by at most {(feeders.actual_kw - feeders.plan_kw).abs().max():.1g}"
-        f" kW; the losses are {feeders.groupby('time').loss_kw.sum().mean():.0f} kW on average"
+        f"perfect forecast: plan and AC import differ by at most {error_kw:.1g} kW; "
+        f"the losses are {feeders.groupby('time').loss_kw.sum().mean():.0f} kW on average"
     )
 
 

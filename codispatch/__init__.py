@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from codispatch.coordinator.fleet import Fleet, FleetSchedule, Group
     from codispatch.files.study import load_study
     from codispatch.model.errors import CodispatchError, InputError
     from codispatch.model.results import Results
@@ -14,10 +15,13 @@ if TYPE_CHECKING:
     from codispatch.studies.folder import load_results
     from codispatch.studies.run import run
 
-__all__ = ["CodispatchError", "InputError", "Results", "Study", "load_results", "load_study", "run"]
+__all__ = ["CodispatchError", "Fleet", "FleetSchedule", "Group", "InputError", "Results", "Study", "load_results", "load_study", "run"]
 
 _HOMES = {
     "CodispatchError": "model.errors",
+    "Fleet": "coordinator.fleet",
+    "FleetSchedule": "coordinator.fleet",
+    "Group": "coordinator.fleet",
     "InputError": "model.errors",
     "Results": "model.results",
     "Study": "model.schema.study",

@@ -20,8 +20,8 @@ _SETTINGS = {
 }
 
 
-def solve(problem: cp.Problem, solver: str = "clarabel") -> bool:
-    """Solve, and say whether to full accuracy. The other solver takes over if the one named gives no answer."""
+def solve(problem: cp.Problem, solver: str = "clarabel") -> str:
+    """Solve, and say which solver did, and if not to full accuracy. The other takes over where one fails."""
     endings = []
     for name in sorted(_SETTINGS, key=lambda name: name != solver):
         try:
@@ -32,6 +32,6 @@ def solve(problem: cp.Problem, solver: str = "clarabel") -> bool:
             endings.append(f"{name} failed")
             continue
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return problem.status == cp.OPTIMAL
+            return name if problem.status == cp.OPTIMAL else f"{name}, inaccurate"
         endings.append(f"{name} ended as {problem.status}")
     raise SolveError(f"No plan was found: {' and '.join(endings)}. Check that sizes and prices are in kW and per kWh.")

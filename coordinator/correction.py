@@ -12,13 +12,13 @@ from typing import Protocol
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, sum_by
-from codispatch.model.flexibility import PLACEHOLDER
+from codispatch.coordinator.schedules import Settled, settle
+from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
 from codispatch.model.plan import PlanRequest, PlanStatus, Schedule
 
-MOST_PASSES = 15
+MOST_PASSES = 30  # Three to six are usual. Where limits bind on a weak grid, the gap shrinks by a fifth a pass.
 _VOLTAGE_GAP = 1e-5  # In the squared voltage.
 
 Linearise = Callable[[FloatArray, FloatArray], GridModel]
@@ -30,9 +30,12 @@ class Draft:
     """The result of one convex step."""
 
     plan_kva: ComplexArray  # (T,)
-    schedule: Schedule  # a row for each unit of the planner's request
-    point: FloatArray  # the ports' powers as the planner modelled them, shape (2M, C)
+    modelled: FloatArray  # (2M, C) the ports' powers as the planner saw them
+    delivered: FloatArray  # (2M, C) as the units' own loss models make them
+    schedule: Schedule | None  # a row for each unit of the request; None if the schedules stay with their shards
     undeliverable_kw: FloatArray  # (T,)
+    solver: str
+    optimality_gap: float = np.nan
 
 
 class Planner(Protocol):
@@ -47,13 +50,13 @@ class Planner(Protocol):
 @dataclass(frozen=True, eq=False)
 class Corrected:
     plan_kva: ComplexArray
-    schedule: Schedule
+    settled: Settled | None
     status: PlanStatus
 
 
 def tolerance_kw(request: PlanRequest) -> float:
     """0.1 kW, and less for a fleet so small that this would be coarse."""
-    return float(np.clip(1e-4 * request.units.rated_kw.sum() / len(request.weights), 1e-6, 0.1))
+    return float(np.clip(1e-4 * request.size_kw, 1e-6, 0.1))
 
 
 def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: Linearise) -> Corrected:
@@ -62,8 +65,8 @@ def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: 
     while not converged and passes < MOST_PASSES:
         passes += 1
         draft = planner.draft(grid)
-        predicted = grid.predict(draft.point)
-        grid = linearise(request.case_levels, request.point(draft.schedule.power_kw, draft.schedule.reactive_kvar))
+        predicted = grid.predict(draft.modelled)
+        grid = linearise(request.case_levels, draft.delivered)
         error = grid.state - predicted
         gap_kw = float(np.abs(error[:VOLTAGE_SQUARED]).max())
         agree = gap_kw < tolerance_kw(request) and np.abs(error[VOLTAGE_SQUARED]).max() < _VOLTAGE_GAP
@@ -73,18 +76,21 @@ def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: 
     plan_kva = draft.plan_kva + request.expected(error[SEND_KW, 0] + 1j * error[SEND_KVAR, 0])
     plan_kva = _onto_limits(plan_kva, request)
     plan_kva[: len(request.inherited_kva)] = request.inherited_kva
-    weight = request.weights[request.scenario]
-    real = request.units.unit != PLACEHOLDER
     status = PlanStatus(
         scenarios=len(request.weights),
         passes=passes,
-        converged=converged and bool(grid.converged.all()),
+        converged=converged,
         gap_kw=gap_kw,
+        solver=draft.solver,
+        optimality_gap=draft.optimality_gap,
         undeliverable_kw=draft.undeliverable_kw,
-        unmet_kwh=float((weight * (real * request.units.unmet_kwh + draft.schedule.given_up_kwh)).sum()),
         over_limit=_over_limit(grid, request).reshape(len(request.weights), -1).max(axis=0),
+        diverged=~grid.converged.reshape(len(request.weights), -1).min(axis=0),
     )
-    return Corrected(plan_kva, _mean_schedule(draft.schedule.take(real), weight[real]), status)
+    if draft.schedule is None:
+        return Corrected(plan_kva, None, status)
+    weight = request.weights[request.scenario]
+    return Corrected(plan_kva, settle(request.units, draft.schedule, weight, request.ports), status)
 
 
 def _onto_limits(plan_kva: ComplexArray, request: PlanRequest) -> ComplexArray:
@@ -101,10 +107,3 @@ def _over_limit(grid: GridModel, request: PlanRequest) -> BoolArray:
         | (grid.apparent_kva() > grid.radius_kva() * (1 + LOADING_SLACK)).any(axis=(0, 1))
         | request.connection.exceeded(_onto_limits(grid.import_kva, request).real)
     )
-
-
-def _mean_schedule(rows: Schedule, weight: FloatArray) -> Schedule:
-    """Each unit's mean over the scenarios, in order of unit."""
-    unit, group = np.unique(rows.unit, return_inverse=True)
-    columns = (rows.power_kw, rows.reactive_kvar, rows.energy_kwh, rows.given_up_kwh)
-    return Schedule(unit, *(sum_by(group, (column.T * weight).T, len(unit)) for column in columns))

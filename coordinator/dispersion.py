@@ -1,93 +1,95 @@
-"""Turn one set-point for a fleet into one for each unit."""
+"""The rules that turn one set-point for a fleet into one for each unit.
+
+A rule takes a ladder that stands at the least that keeps every departure within reach, and builds it up to the most
+that the batteries and cars can take. Below that, a limit cuts what is due evenly. Above it, PV is curtailed.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.coordinator.level_rule import level_rule
+from codispatch.coordinator.ladder import Ladder
+from codispatch.coordinator.room import Room
 from codispatch.model.arrays import BoolArray, FloatArray
-from codispatch.model.flexibility import Flexibility
+from codispatch.model.ports import Ports
+
+Rule = Callable[[Ladder, Room, BoolArray], Ladder]
+"""The mask marks batteries and cars; the other units curtail PV."""
 
 
-@dataclass(frozen=True, eq=False)
-class Aim:
-    """What the plan has in mind for each unit in one step. All is zero for a unit that it does not know."""
-
-    scheduled: BoolArray
-    catch_up_kw: FloatArray  # leads from the present energy to the planned one
-    power_kw: FloatArray
-    reactive_kvar: FloatArray
-
-    @classmethod
-    def none(cls, units: int) -> "Aim":
-        return cls(np.zeros(units, dtype=bool), *[np.zeros(units)] * 3)
+def ladder_of(rule: Rule, room: Room, ports: Ports) -> Ladder:
+    units, stores = room.units, ~ports.curtails(room.units.port)
+    ladder = Ladder((room.floor_kw,)).climb(stores, room.low_kw, room.low_kw, units.rated_kw)
+    ladder = rule(ladder, room, stores).climb(~stores, room.high_kw, room.aim.power_kw, units.rated_kw)
+    for group, (import_kw, export_kw) in enumerate(zip(ports.group_import_kw, ports.group_export_kw, strict=True)):
+        ladder = ladder.limited(ports.within(group)[units.port], -export_kw, import_kw)
+    return ladder
 
 
-@dataclass(frozen=True, eq=False)
-class Room:
-    """What each unit can do in one step, from the energy that it has."""
-
-    units: Flexibility
-    step: int
-    energy_kwh: FloatArray
-    floor_kw: FloatArray  # the least it can take
-    low_kw: FloatArray  # the least that keeps its due energy within reach
-    high_kw: FloatArray
-    aim: Aim
-
-    @classmethod
-    def of(cls, units: Flexibility, step: int, energy_kwh: FloatArray) -> "Room":
-        floor_kw, low_kw, high_kw = (
-            units.power_to_reach_kw(step, energy_kwh, bound_kwh[:, step])
-            for bound_kwh in (units.energy_min_kwh, units.energy_due_kwh, units.energy_max_kwh)
-        )
-        return cls(units, step, energy_kwh, floor_kw, low_kw, high_kw, Aim.none(len(units)))
-
-    def pinned(self, rows: BoolArray, power_kw: FloatArray) -> "Room":
-        """With some units held at a given power."""
-        floor_kw, low_kw, high_kw = np.where(rows, power_kw, [self.floor_kw, self.low_kw, self.high_kw])
-        return replace(self, floor_kw=floor_kw, low_kw=low_kw, high_kw=high_kw)
-
-    def nearest_kw(self, total_kw: float, *, most_kw: float) -> float:
-        """The total nearest to the one asked for. Due energy comes before that, and the limit `most_kw` before both."""
-        total_kw = min(max(total_kw, self.low_kw.sum()), self.high_kw.sum(), most_kw)
-        return max(total_kw, self.floor_kw.sum())
-
-
-Rule = Callable[[Room, float], FloatArray]
-"""Shares a total that lies between the sums of `low_kw` and `high_kw`."""
-
-
-def disperse(rule: Rule, room: Room, total_kw: float) -> FloatArray:
-    """Share by the rule. If a limit leaves too little for all that is due, the units share the cut evenly."""
-    if total_kw < room.low_kw.sum():
-        return level_rule(room.low_kw, room.units.rated_kw, room.floor_kw, room.low_kw, total_kw)
-    return rule(room, total_kw)
-
-
-def follow_plan(room: Room, total_kw: float) -> FloatArray:
-    """Steer each unit to its planned energy. Cars without a schedule take what is left, by least laxity."""
-    known, aim, rated_kw = room.aim.scheduled, room.aim, room.units.rated_kw
-    power_kw = np.clip(aim.catch_up_kw, room.low_kw, room.high_kw)
-    urgency_kw = rated_kw[~known] * (1 - room.units.laxity_h[~known] / room.units.step_h)
-    power_kw[~known] = level_rule(
-        urgency_kw, rated_kw[~known], room.low_kw[~known], room.high_kw[~known], total_kw - power_kw[known].sum()
+def follow_plan(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
+    """Steer each unit to its planned energy. Cars without a schedule take any difference first, by least laxity."""
+    aim, rated_kw = room.aim, room.units.rated_kw
+    known, loose = stores & aim.scheduled, stores & ~aim.scheduled
+    by_plan, by_laxity = (aim.catch_up_kw, rated_kw), (urgency_kw(room), rated_kw)
+    planned_kw = np.clip(aim.power_kw, room.low_kw, room.high_kw)
+    turn_kw = _turning_point_kw(room.rest_kw, np.where(known, planned_kw - room.rest_kw, 0))
+    own = Ladder((room.low_kw,)).climb(known, turn_kw, *by_plan).climb(known, room.high_kw, *by_plan)
+    on_plan_kw = own.share(np.where(known, np.clip(aim.catch_up_kw, room.low_kw, room.high_kw), room.low_kw).sum())
+    return (
+        ladder.climb(loose, room.rest_kw, *by_laxity)
+        .climb(known, np.minimum(turn_kw, on_plan_kw), *by_plan)
+        .climb(known, on_plan_kw, *by_plan)
+        .climb(~stores, planned_kw, planned_kw, rated_kw)
+        .climb(loose, room.high_kw, *by_laxity)
+        .climb(known, turn_kw, *by_plan)
+        .climb(known, room.high_kw, *by_plan)
     )
-    total_kw -= power_kw[~known].sum()
-    # No unit runs against the others further than the plan has it do: evening out energies only burns some.
-    low_kw, high_kw, planned_kw = room.low_kw[known], room.high_kw[known], aim.power_kw[known]
-    against_kw = np.clip(np.minimum(planned_kw, 0), low_kw, high_kw)
-    along_kw = np.clip(np.maximum(planned_kw, 0), low_kw, high_kw)
-    if total_kw >= against_kw.sum():
-        low_kw = against_kw
-    if total_kw <= along_kw.sum():
-        high_kw = along_kw
-    power_kw[known] = level_rule(aim.catch_up_kw[known], rated_kw[known], low_kw, high_kw, total_kw)
-    return power_kw
 
 
-def consistent(room: Room, total_kw: float) -> FloatArray:
+def _turning_point_kw(rest_kw: FloatArray, planned_kw: FloatArray) -> FloatArray:
+    """The plan, with the stronger of its two directions scaled down until they cancel.
+
+    With a rung there, no unit runs against the others further than the plan has it do. Evening out their energies
+    would only burn some.
+    """
+    up_kw, down_kw = np.maximum(planned_kw, 0), np.minimum(planned_kw, 0)
+    up, down = up_kw.sum(), -down_kw.sum()
+    return rest_kw + (min(up, down) * (up_kw / up + down_kw / down) if up and down else 0)
+
+
+def urgency_kw(room: Room) -> FloatArray:
+    """What a car must take now to be filled at full power from then on. It is far below zero for one that can wait."""
+    laxity_h = room.units.laxity_h
+    return np.where(
+        np.isfinite(laxity_h), room.units.rated_kw * (1 - np.nan_to_num(laxity_h, posinf=0) / room.units.step_h), 0
+    )
+
+
+def least_laxity(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
+    """Charge the cars that can wait least, and only then batteries. Discharge batteries, and only then cars.
+
+    Among batteries, those go first that could keep it up longest.
+    """
+    units, rated_kw = room.units, room.units.rated_kw
+    cars = stores & np.isfinite(units.laxity_h)
+    to_empty_kw, to_full_kw = (
+        (bound_kwh[:, room.step] - room.energy_kwh) / units.step_h
+        for bound_kwh in (units.energy_due_kwh, units.energy_max_kwh)
+    )
+    return (
+        ladder.climb(cars, room.rest_kw, urgency_kw(room), rated_kw)
+        .climb(stores & ~cars, room.rest_kw, to_empty_kw, rated_kw)
+        .climb(cars, room.high_kw, urgency_kw(room), rated_kw)
+        .climb(stores & ~cars, room.high_kw, to_full_kw, rated_kw)
+    )
+
+
+def equal_share(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
+    """The same power for every unit that can take it."""
+    return ladder.climb(stores, room.high_kw, np.zeros(len(stores)), np.ones(len(stores)))
+
+
+def consistent(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
     """Leave the fleet the most power, up and down, for the following step.
 
     A unit keeps its full range in that step if its power now lies between α and β. The cost (4.30) of Appino's thesis
@@ -97,20 +99,19 @@ def consistent(room: Room, total_kw: float) -> FloatArray:
     following = min(room.step + 1, units.steps - 1)
 
     def power_before_kw(bound_kwh: FloatArray, power_kw: FloatArray) -> FloatArray:
-        energy_kwh = (
-            bound_kwh[:, following] - units.step_h * units.stored_kw(power_kw[:, following])
-        ) / units.retention
-        return units.power_between_kw(room.energy_kwh, energy_kwh)
+        before_kwh = bound_kwh[:, following] - units.step_h * units.stored_kw(power_kw[:, following])
+        return units.power_between_kw(room.energy_kwh, before_kwh / units.retention)
 
     alpha_kw = power_before_kw(units.energy_due_kwh, units.power_min_kw)
     beta_kw = power_before_kw(units.energy_max_kwh, units.power_max_kw)
-    inner_kw = np.clip(np.sort([alpha_kw, beta_kw], axis=0), room.low_kw, room.high_kw)
-    stages_kw = np.vstack([room.low_kw, inner_kw, room.high_kw])
-    sums_kw = stages_kw.sum(axis=1)
-    stage = int(np.clip(np.searchsorted(sums_kw, total_kw), 1, 3))
-    span_kw = sums_kw[stage] - sums_kw[stage - 1]
-    filled = np.clip((total_kw - sums_kw[stage - 1]) / span_kw, 0, 1) if span_kw > 0 else 0
-    return stages_kw[stage - 1] + filled * (stages_kw[stage] - stages_kw[stage - 1])
+    for rung_kw in (*np.clip(np.sort([alpha_kw, beta_kw], axis=0), room.low_kw, room.high_kw), room.high_kw):
+        ladder = ladder.climb(stores, rung_kw, ladder.top_kw, rung_kw - ladder.top_kw)
+    return ladder
 
 
-RULES: dict[str, Rule] = {"plan": follow_plan, "consistent": consistent}
+RULES: dict[str, Rule] = {
+    "plan": follow_plan,
+    "consistent": consistent,
+    "least_laxity": least_laxity,
+    "equal_share": equal_share,
+}

@@ -6,39 +6,52 @@ import numpy as np
 from codispatch.model.arrays import FloatArray
 
 
+@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
 def level_rule(aim: FloatArray, weight: FloatArray, low: FloatArray, high: FloatArray, total: float) -> FloatArray:
     """The shares p within their bounds that add up to `total` and minimise Σ (p − aim)² / weight.
 
         p = clip(aim + θ * weight, low, high)
 
     A total out of reach gives the nearer bounds. A unit without weight stays at its aim.
+
+    The sum is piecewise linear in θ, so Newton's method ends on the exact answer. Until θ is bracketed, steps are held
+    to a length that grows fourfold each time; after that, a step that would leave the bracket halves it instead.
     """
-    return _level(*(np.ascontiguousarray(column, dtype=float) for column in (aim, weight, low, high)), float(total))
-
-
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
-def _level(aim: FloatArray, weight: FloatArray, low: FloatArray, high: FloatArray, total: float) -> FloatArray:
-    """Newton steps on θ, inside a bracket that bisection falls back on. The sum is piecewise linear in θ."""
-    below, above, size = 0.0, 0.0, 0.0
-    for j in range(len(aim)):
-        size += abs(low[j]) + abs(high[j])
-        if weight[j] > 0:
-            below = min(below, (low[j] - aim[j]) / weight[j])
-            above = max(above, (high[j] - aim[j]) / weight[j])
-    level, shares = 0.0, np.empty(len(aim))
-    for _ in range(200):
-        missing, slope = total, 0.0
-        for j in range(len(aim)):
-            free = aim[j] + level * weight[j]
-            shares[j] = min(max(free, low[j]), high[j])
-            missing -= shares[j]
-            slope += weight[j] if low[j] < free < high[j] else 0.0
-        if missing > 0:
-            below = level
-        else:
-            above = level
-        if abs(missing) <= 1e-13 * size or above - below <= 1e-15 * abs(level):
+    shares, level, below, above = np.empty(len(aim)), 0.0, -np.inf, np.inf
+    for attempt in range(1, 200):
+        summed, slope, steepest, size = _fill(shares, aim, weight, low, high, level)
+        missing = total - summed
+        if abs(missing) <= 1e-13 * size or (slope == 0 and _all_at(shares, high if missing > 0 else low, weight)):
             break
-        newton = level + missing / slope
+        below, above = (level, above) if missing > 0 else (below, level)
+        if above - below <= 1e-15 * abs(level):
+            break
+        newton = level + missing / (slope if np.isfinite(above - below) else max(slope, steepest / 4.0**attempt))
+        if newton == level:
+            break
         level = newton if below < newton < above else (below + above) / 2
     return shares
+
+
+# Its sums may be reordered, which lets them vectorise.
+@numba.njit(cache=True, fastmath={"reassoc", "nsz", "contract"})  # type: ignore[untyped-decorator]
+def _fill(
+    shares: FloatArray, aim: FloatArray, weight: FloatArray, low: FloatArray, high: FloatArray, level: float
+) -> tuple[float, float, float, float]:
+    """Set the shares for a level. Gives their sum, its slope in θ, the most that can be, and the sum of sizes."""
+    summed, slope, steepest, size = 0.0, 0.0, 0.0, 0.0
+    for j in range(len(aim)):
+        free, least, most, rate = aim[j] + level * weight[j], low[j], high[j], weight[j]
+        share = free if free > least else least
+        share = share if share < most else most
+        shares[j] = share
+        summed += share
+        slope += rate if (free > least) & (free < most) else 0.0
+        steepest += rate
+        size += abs(share)
+    return summed, slope, steepest, size
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _all_at(shares: FloatArray, bound: FloatArray, weight: FloatArray) -> bool:
+    return not ((shares != bound) & (weight > 0)).any()

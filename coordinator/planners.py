@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -10,36 +10,55 @@ from codispatch.coordinator.correction import Corrected, Draft, Linearise, Plann
 from codispatch.coordinator.schedules import roll_out
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
-from codispatch.model.schema.methods import CoDistFlowOptions, DeterministicOptions, PlanOptions
+from codispatch.model.schema.methods import PlanOptions
+
+if TYPE_CHECKING:
+    from codispatch.coordinator.exact.shard import Shards
 
 
 @dataclass(frozen=True)
 class PlanMethod:
+    """What a planner needs, and what it can take."""
+
+    name: str
     scenarios: Callable[[PlanRequest], PlanRequest]
     """What it makes of the forecast's scenarios."""
-    start: Callable[[PlanRequest, Any, GridModel], Planner]
-    """From that request, its options and the grid with idle units."""
-    on_grid_agent: bool = False
-    """Whether it needs the network more than the fleet, and so runs where the network is."""
+    start: Callable[[PlanRequest, Any, GridModel, Any], Planner]
+    """From that request, its options, the grid with idle units, and the shards if it runs on them."""
+    runs_on: Literal["shards", "aggregator", "grid"]
+    """Anywhere but on the shards, they hand over their units' offers and are handed their schedules."""
     most_batteries: float = np.inf
+    takes_groups: bool = False
+    takes_curtailment: bool = True
 
 
-def _deterministic(request: PlanRequest, options: DeterministicOptions, idle: GridModel) -> Planner:
-    from codispatch.coordinator.summed_planner import SummedPlanner
+def _exact(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
+    from codispatch.coordinator.deterministic import ExactPlanner
 
-    return SummedPlanner(request)
+    return ExactPlanner(request, options, shards)
 
 
-def _codistflow(request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> Planner:
+def _summed(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> Planner:
+    from codispatch.coordinator.deterministic import SummedPlanner
+
+    return SummedPlanner(request, options)
+
+
+def _codistflow(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> Planner:
     from codispatch.coordinator.codistflow.planner import CoDistFlow
 
     return CoDistFlow(request, options, idle)
 
 
-METHODS = {
-    "deterministic": PlanMethod(PlanRequest.mean, _deterministic),
-    "codistflow": PlanMethod(PlanRequest.by_scenario, _codistflow, on_grid_agent=True, most_batteries=20),
+_METHODS = {
+    "exact": PlanMethod("deterministic", PlanRequest.mean, _exact, "shards", takes_groups=True),
+    "summed": PlanMethod("the summed battery", PlanRequest.mean, _summed, "aggregator", takes_curtailment=False),
+    "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid", most_batteries=20),
 }
+
+
+def method_of(options: PlanOptions) -> PlanMethod:
+    return _METHODS[getattr(options, "aggregation", options.method)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,18 +68,22 @@ class _NothingToDecide:
     request: PlanRequest
 
     def draft(self, grid: GridModel) -> Draft:
-        schedule = roll_out(self.request.units, lambda room: room.high_kw)
-        return Draft(
-            self.request.expected(grid.import_kva), schedule, grid.point, np.zeros(self.request.timeline.steps)
+        schedule, plan_kva = (
+            roll_out(self.request.units, lambda room: room.high_kw),
+            self.request.expected(grid.import_kva),
         )
+        return Draft(plan_kva, grid.point, grid.point, schedule, np.zeros(len(plan_kva)), solver="none")
 
     def accepts(self, grid: GridModel) -> bool:
         return True
 
 
-def make_plan(request: PlanRequest, options: PlanOptions, linearise: Linearise) -> Corrected:
-    method = METHODS[options.method]
+def make_plan(
+    request: PlanRequest, options: PlanOptions, linearise: Linearise, shards: "Shards | None" = None
+) -> Corrected:
+    method = method_of(options)
     request = method.scenarios(request)
-    idle = linearise(request.case_levels, np.zeros((2 * request.ports, request.cases)))
-    planner = method.start(request, options, idle) if request.units.can_act.any() else _NothingToDecide(request)
+    idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
+    can_act = shards is not None or request.units.can_act.any()
+    planner = method.start(request, options, idle, shards) if can_act else _NothingToDecide(request)
     return correct(request, planner, idle, linearise)

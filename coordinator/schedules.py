@@ -1,15 +1,22 @@
 """Make a solver's powers into a schedule that the units can follow to the last digit."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.coordinator.dispersion import Room
-from codispatch.model.arrays import FloatArray
-from codispatch.model.flexibility import Flexibility
-from codispatch.model.plan import Schedule
+from codispatch.coordinator.room import Room
+from codispatch.model.arrays import FloatArray, sum_by
+from codispatch.model.flexibility import PLACEHOLDER, Flexibility
+from codispatch.model.plan import FleetPlan, Schedule
+from codispatch.model.ports import Ports
 
 _NEGLIGIBLE = 1e-5  # Of an hour at rated power.
+
+
+def noticeable(lacking_kwh: FloatArray, units: Flexibility) -> FloatArray:
+    """What each unit lacks, and zero where that is only a solver's tolerance."""
+    return np.where(lacking_kwh > _NEGLIGIBLE * units.rated_kw, lacking_kwh, 0)
 
 
 def roll_out(
@@ -29,5 +36,26 @@ def roll_out(
         power_kw=power_kw,
         reactive_kvar=np.clip(0 if reactive_kvar is None else reactive_kvar, -room_kvar, room_kvar),
         energy_kwh=energy_kwh,
-        given_up_kwh=np.where(behind_kwh > _NEGLIGIBLE * units.rated_kw, behind_kwh, 0),
+        given_up_kwh=noticeable(behind_kwh, units),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    schedule: Schedule  # of the real units, in order: each one's mean over the scenarios
+    fleet: FleetPlan
+
+
+def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports) -> Settled:
+    """`weight` is the probability of each row's scenario."""
+    real, stores = units.unit != PLACEHOLDER, weight * ~ports.curtails(units.port)
+    unit, group = np.unique(units.unit[real], return_inverse=True)
+    columns = (rows.power_kw, rows.reactive_kvar, rows.energy_kwh, rows.given_up_kwh)
+    schedule = Schedule(unit, *(sum_by(group, (column[real].T * weight[real]).T, len(unit)) for column in columns))
+    fleet = FleetPlan(
+        power_kw=np.einsum("n,nt->t", stores, rows.power_kw),
+        energy_kwh=np.einsum("n,nt->t", stores, rows.energy_kwh[:, 1:]),
+        placeholders_kw=np.einsum("n,nt->t", weight * ~real, rows.power_kw),
+        unmet_kwh=float((weight * (real * units.unmet_kwh + rows.given_up_kwh)).sum()),
+    )
+    return Settled(schedule, fleet)

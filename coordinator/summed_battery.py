@@ -1,56 +1,57 @@
 """The time-varying battery: a fleet seen as one unit.
 
+The sum is an outer bound. It allows every profile that the units can deliver, and some that they cannot.
+
 References
 ----------
-Appino's thesis, (4.13) and (4.14), with the arrivals and departures of (4.46) and (4.47). A car's energy counts from
-its arrival here, so an arrival adds none. A car that has left stays in the sum, with its energy and without power.
-
-The sum is an outer bound. It allows every profile that the units can deliver, and some that they cannot.
+Appino's thesis: (4.13) and (4.14), with the one loss coefficient of (4.43), and the arrivals and departures of (4.46)
+and (4.47). A car's energy counts from its arrival here, so an arrival adds none. A car that has left stays in the sum,
+with its energy and without power. It leaves with exactly its need, so the sum holds no surplus of a car that is gone,
+and (4.48), which keeps such a surplus from being sold, holds by itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, ratio
+from codispatch.model.arrays import BoolArray, FloatArray, ratio
 from codispatch.model.flexibility import Flexibility
 
+_ROUNDING_KWH = 1e-9
 
-@dataclass(frozen=True, eq=False)
-class SummedBattery:
-    step_h: float
-    energy_kwh: float
-    final_kwh: float
-    retention: float
-    power_min_kw: FloatArray  # (T,), like all below
-    power_max_kw: FloatArray
-    energy_min_kwh: FloatArray
-    energy_max_kwh: FloatArray
-    energy_due_kwh: FloatArray
-    charge_efficiency: FloatArray
-    discharge_efficiency: FloatArray
 
-    @classmethod
-    def of(cls, units: Flexibility) -> "SummedBattery":
-        """The efficiencies are the units' own, weighted by their power; a resistance counts at half its rating."""
-        efficiency = units.efficiency - units.resistance_per_kw * units.rated_kw / 2
+def summed_battery(units: Flexibility) -> Flexibility:
+    """Its efficiency is the mean by rated power, with a resistance at half load. Its retention is that by capacity."""
 
-        def mean_efficiency(power_kw: FloatArray) -> FloatArray:
-            return ratio(np.einsum("n,nt->t", efficiency, power_kw), power_kw.sum(axis=0), otherwise=1)
+    def total(column: FloatArray) -> FloatArray:
+        return column.sum(axis=0, keepdims=True)
 
-        return cls(
-            step_h=units.step_h,
-            energy_kwh=units.energy_kwh.sum(),
-            final_kwh=np.maximum(units.final_kwh, units.energy_due_kwh[:, -1]).sum(),
-            retention=float(ratio((units.retention * units.capacity_kwh).sum(), units.capacity_kwh.sum(), otherwise=1)),
-            power_min_kw=units.power_min_kw.sum(axis=0),
-            power_max_kw=units.power_max_kw.sum(axis=0),
-            energy_min_kwh=units.energy_min_kwh.sum(axis=0),
-            energy_max_kwh=units.energy_max_kwh.sum(axis=0),
-            energy_due_kwh=units.energy_due_kwh.sum(axis=0),
-            charge_efficiency=mean_efficiency(units.power_max_kw),
-            discharge_efficiency=mean_efficiency(units.power_min_kw),
-        )
+    def mean(column: FloatArray, weight: FloatArray) -> FloatArray:
+        return 1 - ratio(total((1 - column) * weight), total(weight), otherwise=0)
 
-    def stored_kw(self, power_kw: FloatArray) -> FloatArray:
-        return np.where(power_kw > 0, power_kw * self.charge_efficiency, power_kw / self.discharge_efficiency)
+    bounds = (units.power_min_kw, units.power_max_kw, units.energy_min_kwh, units.energy_max_kwh)
+    return replace(
+        Flexibility.lossless(units.step_h, total(units.energy_kwh), *map(total, bounds)),
+        energy_due_kwh=total(units.energy_due_kwh),
+        final_kwh=total(np.maximum(units.final_kwh, units.energy_due_kwh[:, -1])),
+        capacity_kwh=total(units.capacity_kwh),
+        efficiency=mean(units.efficiency - units.resistance_per_kw * units.rated_kw / 2, units.rated_kw),
+        retention=mean(units.retention, units.capacity_kwh),
+    )
+
+
+def assumptions_hold(units: Flexibility) -> BoolArray:
+    """Whether each unit meets Appino's Assumption 1, and Assumption 2, from every step to the next. Shape (2, N).
+
+    Assumption 1, (4.19): from any allowed energy, some allowed energy can be reached. Assumption 2, (4.28): from some
+    allowed energy the whole power range is open, and every allowed energy can be reached from one before it.
+    """
+    low, high, kept = units.energy_due_kwh, units.energy_max_kwh, units.retention[:, None]
+    low_before, high_before, low, high = kept * low[:, :-1], kept * high[:, :-1], low[:, 1:], high[:, 1:]
+    down, up = (
+        units.step_h * units.stored_kw(power_kw[:, 1:]) for power_kw in (units.power_min_kw, units.power_max_kw)
+    )
+    first = np.maximum(low - (low_before + up), high_before + down - high)
+    open_range = np.maximum(low_before, low - down) - np.minimum(high_before, high - up)
+    reached = np.maximum(low_before + down - low, high - (high_before + up))
+    return np.stack([first, np.maximum(open_range, reached)]).max(axis=2, initial=0) <= _ROUNDING_KWH

@@ -1,81 +1,99 @@
-"""Follow the plan: from the committed power at the slack to a set-point for each unit."""
+"""Follow the plan: from the committed power at the slack to one command for all shards."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.coordinator.dispersion import Aim, Room, Rule, disperse
+from codispatch.coordinator.ladder import Ladder, position_for
 from codispatch.coordinator.level_rule import level_rule
-from codispatch.model.arrays import FloatArray, find, look_up
+from codispatch.coordinator.room import Room
+from codispatch.model.arrays import FloatArray
 from codispatch.model.devices.protocol import SetPoints
-from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import Connection
-from codispatch.model.plan import Plan
+from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 _SETTLED_KW = 1e-5
 _MOST_PASSES = 30
 
-GridAt = Callable[[FloatArray, FloatArray], GridModel]
-"""The grid with the latest known load, and with each unit at a given kW and kvar."""
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """All that a tracker needs to know of some units in one tick."""
+
+    rungs_kw: FloatArray  # the sums of their ladder's rungs
+    planned_kw: float
+    apparent_kva: float
+
+    @classmethod
+    def of(cls, room: Room, ladder: Ladder) -> "Span":
+        return cls(ladder.sums_kw, room.aim.power_kw.sum(), room.units.apparent_kva.sum())
+
+    def __add__(self, other: "Span") -> "Span":
+        return Span(
+            self.rungs_kw + other.rungs_kw, self.planned_kw + other.planned_kw, self.apparent_kva + other.apparent_kva
+        )
 
 
-def room_under(plan: Plan, units: Flexibility, tick: Timeline) -> Room:
-    """The units' room in a tick, with what the plan has in mind for them."""
-    step = plan.timeline.index(tick.start_s)
-    progress = (tick.end_s - plan.timeline.window(step, 1).start_s) / plan.timeline.step_s
-    known, _ = find(plan.schedule.unit, units.unit)
+@dataclass(frozen=True)
+class Command:
+    position: float  # on the ladder
+    reactive_share: float  # of the converters' rating, on top of the planned reactive power
 
-    def by_unit(values: FloatArray) -> FloatArray:
-        return look_up(plan.schedule.unit, values, units.unit)
+    def set_points(self, room: Room, ladder: Ladder) -> SetPoints:
+        units, planned_kvar, power_kw = room.units, room.aim.reactive_kvar, ladder.at(self.position)
+        room_kvar = units.reactive_room_kvar(power_kw)
+        total_kvar = planned_kvar.sum() + self.reactive_share * units.apparent_kva.sum()
+        reactive_kvar = level_rule(planned_kvar, units.apparent_kva, -room_kvar, room_kvar, total_kvar)
+        return SetPoints(units.unit, power_kw, reactive_kvar)
 
-    schedule = plan.schedule
-    planned_kwh = by_unit((1 - progress) * schedule.energy_kwh[:, step] + progress * schedule.energy_kwh[:, step + 1])
-    catch_up_kw = np.where(known, units.power_between_kw(units.energy_kwh, planned_kwh), 0)
-    aim = Aim(known, catch_up_kw, by_unit(schedule.power_kw[:, step]), by_unit(schedule.reactive_kvar[:, step]))
-    room = Room.of(units, 0, units.energy_kwh)
-    # What the plan gave up for the sake of a limit is no longer due.
-    eased_kw = np.clip(catch_up_kw, room.floor_kw, room.low_kw)
-    return replace(room, aim=aim, low_kw=np.where(by_unit(schedule.given_up_kwh) > 0, eased_kw, room.low_kw))
+
+def expected_level(latest: Series, forecast: Series, tick: Timeline) -> float:
+    """A source's level in a tick: the last measurement, moved on by as much as the forecast has moved since."""
+    if latest.edges_s[-1] >= tick.end_s:
+        return float(latest.values[0])
+    error = latest.values - forecast.means(latest.edges_s[:-1], int(latest.edges_s[-1] - latest.edges_s[0]))
+    return float(forecast.on(tick)[0] + np.nansum(error))
 
 
 @dataclass(frozen=True)
 class Direct:
     """Ask the fleet for the whole difference between plan and load, at once.
 
-    This is the controller of Appino's thesis (section 3.2) and of Stai et al. (2020), section 6. It repeats the load
-    flow until the losses that the fleet causes are covered too.
+    This is the controller of Appino's thesis and of Stai et al. (2020), section 6. It repeats the load flow until the
+    losses that the fleet causes are covered too.
     """
 
-    rule: Rule
     connection: Connection
 
-    def set_points(self, room: Room, target_kva: complex, grid_at: GridAt) -> tuple[SetPoints, complex]:
-        """Also gives the import that they are expected to cause."""
-        units, limit = room.units, self.connection
-        target_kw = min(max(target_kva.real, -limit.export_kw), limit.import_kw)
-        total_kva = complex(room.nearest_kw(room.aim.power_kw.sum(), most_kw=np.inf), room.aim.reactive_kvar.sum())
+    def command(
+        self, span: Span, planned_kw: float, target_kva: complex, grid_under: Callable[[Command], GridModel]
+    ) -> tuple[Command, complex]:
+        """`grid_under` gives the grid with the expected load. Also gives the import that is then to be expected.
+
+        The target is the plan, or what makes up for the step's earlier ticks.
+        """
+        command = Command(position_for(span.rungs_kw, span.planned_kw), 0.0)
+        grid = grid_under(command)
+        # A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.
+        scheduled_kw, limit = grid.import_kva[0].real, self.connection
+        least_kw = min(-limit.export_kw, max(planned_kw, scheduled_kw))
+        most_kw = max(limit.import_kw, min(planned_kw, scheduled_kw))
+        target_kva = complex(min(max(target_kva.real, least_kw), most_kw), target_kva.imag)
         for _ in range(_MOST_PASSES):
-            power_kw = disperse(self.rule, room, total_kva.real)
-            room_kvar = units.reactive_room_kvar(power_kw)
-            reactive_kvar = level_rule(
-                room.aim.reactive_kvar, units.apparent_kva, -room_kvar, room_kvar, total_kva.imag
-            )
-            import_kva = complex(grid_at(power_kw, reactive_kvar).import_kva[0])
-            if np.isnan(import_kva):  # Nothing has been measured yet, so the schedule stands.
-                import_kva = target_kva
+            import_kva, total_kw = grid.import_kva[0], grid.point[: grid.ports].sum()
+            if abs(missing_kva := target_kva - import_kva) <= _SETTLED_KW:
                 break
-            others_kva = import_kva - complex(power_kw.sum(), reactive_kvar.sum())
-            wanted_kva = complex(
-                room.nearest_kw(target_kw - others_kva.real, most_kw=limit.import_kw - others_kva.real),
-                np.clip(target_kva.imag - others_kva.imag, -units.apparent_kva.sum(), units.apparent_kva.sum()),
+            command = Command(
+                position_for(span.rungs_kw, total_kw + missing_kva.real, most_kw=total_kw + most_kw - import_kva.real),
+                command.reactive_share + missing_kva.imag / (span.apparent_kva or np.inf),
             )
-            if abs(wanted_kva - total_kva) <= _SETTLED_KW:
+            grid = grid_under(command)
+            if abs(grid.import_kva[0] - import_kva) <= _SETTLED_KW:
                 break
-            total_kva = wanted_kva
-        return SetPoints(units.unit, power_kw, reactive_kvar), import_kva
+        return command, complex(grid.import_kva[0])
 
 
 TRACKERS = {"direct": Direct}

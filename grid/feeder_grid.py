@@ -74,7 +74,7 @@ class FeederGrid:
 
     @cached_property
     def _port_nodes(self) -> IntArray:
-        return self.wiring.network.nodes(self.wiring.port_bus)
+        return self.wiring.network.nodes(self.wiring.ports.bus)
 
     @cached_property
     def _per_level(self) -> FloatArray:

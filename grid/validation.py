@@ -1,5 +1,6 @@
 """Check our load flow against pandapower's Newton-Raphson, on the user's own tables."""
 
+from collections import defaultdict
 from copy import deepcopy
 
 import numpy as np
@@ -64,10 +65,11 @@ def pandapower_gap(net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: 
 
 def _device_kva(grid: FeederGrid, levels: FloatArray, point: FloatArray) -> dict[int, ComplexArray]:
     """What the study's own devices consume at each bus, per case."""
-    ports = len(grid.wiring.port_bus)
-    by_bus = dict(zip(grid.wiring.port_bus.tolist(), point[:ports] + 1j * point[ports:], strict=True))
+    by_bus: dict[int, ComplexArray] = defaultdict(lambda: np.zeros(point.shape[1], dtype=complex))
+    for bus, power_kw, reactive_kvar in zip(grid.wiring.ports.bus.tolist(), *np.split(point, 2), strict=True):
+        by_bus[bus] += power_kw + 1j * reactive_kvar
     for spread, level in zip(grid.wiring.spreads, levels, strict=True):
         if not spread.table:
             for bus, power_kva in zip(spread.bus.tolist(), spread.power_kva, strict=True):
-                by_bus[bus] = by_bus.get(bus, 0) + power_kva * level
+                by_bus[bus] += power_kva * level
     return by_bus

@@ -7,6 +7,7 @@ import numpy as np
 
 from codispatch.grid.network import RadialNetwork
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows
+from codispatch.model.ports import Ports
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Spread:
 class Wiring:
     network: RadialNetwork
     spreads: tuple[Spread, ...]  # one per source
-    port_bus: IntArray  # the buses that have controllable devices
+    ports: Ports
 
     @cached_property
     def bus_nodes(self) -> IntArray:

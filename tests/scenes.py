@@ -99,13 +99,14 @@ def assert_invariants(study, results):
     assert_allclose(feeders.actual_kw, devices_kw + feeders.network_kw + feeders.loss_kw, atol=1e-6)
     assert (feeders.loss_kw >= -1e-9).all()
     sessions, step_h = results.sessions, study.step.total_seconds() / 3600
-    assert sessions.delivered_kwh.between(0, sessions.wanted_kwh).all()
+    assert (sessions.delivered_kwh <= sessions.wanted_kwh).all()
     for entry in study.devices:
         rows = results.devices[results.devices.device.str.fullmatch(re.escape(entry.name) + r"(\.\d+)?")]
         if entry.kind == "chargers":
-            assert (rows.power_kw >= 0).all()
-            delivered_kwh = sessions.delivered_kwh[sessions.device == entry.name].sum()
-            assert_allclose(step_h * rows.power_kw.sum(), delivered_kwh, atol=1e-6)
+            assert (rows.power_kw >= 0).all() or entry.vehicle_to_grid_kwh
+            delivered_kwh = sessions.delivered_kwh[sessions.device == entry.name]
+            assert (delivered_kwh >= -entry.vehicle_to_grid_kwh).all()
+            assert_allclose(step_h * rows.power_kw.sum(), delivered_kwh.sum(), atol=1e-6)
         if entry.kind == "battery":
             for _, one in rows.groupby("device"):
                 _assert_battery(entry, one, step_h, single_tick=study.tick in (None, study.step))

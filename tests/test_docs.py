@@ -17,3 +17,10 @@ def test_links_between_the_pages_lead_somewhere():
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_examples_on_fleets_run():
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "fleets.md").read_text(), re.DOTALL)
+    assert len(examples) == 2
+    for example in examples:
+        exec(example, {})

@@ -32,7 +32,9 @@ def cars(timeline, *, arrival_h, departure_h, need_kwh, power_kw, port=0, first=
         for column in np.broadcast_arrays(np.atleast_1d(arrival_h), departure_h, need_kwh, power_kw, port)
     )
     stay = (3600 * departure_h, need_kwh)
-    sessions = Sessions(first + np.arange(len(port)), port.astype(int), 3600 * arrival_h, *stay, power_kw, *stay)
+    sessions = Sessions(
+        first + np.arange(len(port)), port.astype(int), 3600 * arrival_h, *stay, power_kw, *stay, 0 * need_kwh
+    )
     return sessions.flexibility(timeline, np.zeros(len(port)))
 
 

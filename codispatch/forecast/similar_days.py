@@ -94,7 +94,7 @@ def _arrivals(past: Sessions, part: Timeline, days: list[_LikeDay]) -> list[Sess
         start_s, end_s = same_clock_s(np.array([part.start_s, part.end_s]), -day.days_back, part.zone)
         if (past.arrival_s < start_s + DAY_S).any():
             cars = past.take((past.arrival_s >= start_s) & (past.arrival_s < end_s))
-            arrival_s = same_clock_s(cars.arrival_s.astype(int), day.days_back, part.zone)
+            arrival_s = same_clock_s(cars.arrival_s.astype(np.int64), day.days_back, part.zone)
             tables.append(_as_placeholders(cars, arrival_s.astype(float)))
     return tables or [Sessions.empty()]
 

@@ -35,8 +35,11 @@ class Rows:
 
 def sum_by(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
     """Add up the rows of `values`, shape (N, ...), by group, into shape (groups, ...)."""
-    total = np.zeros((groups, *values.shape[1:]))
-    np.add.at(total, group, values)
+    if values.ndim == 1:
+        return np.bincount(group, values, groups).astype(float)
+    total, order = np.zeros((groups, *values.shape[1:])), np.argsort(group, kind="stable")
+    present, first = np.unique(group[order], return_index=True)
+    total[present] = np.add.reduceat(values[order], first)
     return total
 
 

@@ -50,11 +50,48 @@ class Flexibility(Rows):
     efficiency: FloatArray  # (N,)
     resistance_per_kw: FloatArray  # (N,)
     retention: FloatArray  # (N,) the share of its energy that an idle unit keeps over a step
+    need_kwh: FloatArray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.need_kwh is None:
+            object.__setattr__(self, "need_kwh", np.zeros(len(self.unit)))
+
+    @classmethod
+    def lossless(
+        cls,
+        step_h: float,
+        energy_kwh: FloatArray,
+        power_min_kw: FloatArray,
+        power_max_kw: FloatArray,
+        energy_min_kwh: FloatArray,
+        energy_max_kwh: FloatArray,
+    ) -> "Flexibility":
+        """Units that are nothing but their bounds, on one port."""
+        zeros, ones = np.zeros(len(energy_kwh)), np.ones(len(energy_kwh))
+        return cls(
+            step_h=step_h,
+            unit=np.arange(len(zeros)),
+            port=np.zeros(len(zeros), dtype=np.int64),
+            energy_kwh=energy_kwh,
+            power_min_kw=power_min_kw,
+            power_max_kw=power_max_kw,
+            energy_min_kwh=energy_min_kwh,
+            energy_max_kwh=energy_max_kwh,
+            energy_due_kwh=energy_min_kwh,
+            unmet_kwh=zeros,
+            final_kwh=energy_min_kwh[:, -1],
+            laxity_h=np.full(len(zeros), np.inf),
+            capacity_kwh=zeros,
+            rated_kw=np.maximum(power_max_kw.max(axis=1), -power_min_kw.min(axis=1)),
+            apparent_kva=zeros,
+            efficiency=ones,
+            resistance_per_kw=zeros,
+            retention=ones,
+        )
 
     @classmethod
     def empty(cls, timeline: Timeline) -> "Flexibility":
-        ids, row, table = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros((0, timeline.steps))
-        return cls(timeline.step_h, ids, ids, row, table, table, table, table, table, *[row] * 9)
+        return cls.lossless(timeline.step_h, np.zeros(0), *[np.zeros((0, timeline.steps))] * 4)
 
     @property
     def steps(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.limits import Connection
+from codispatch.model.ports import Ports
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
 
@@ -22,10 +23,13 @@ class PlanRequest:
     levels: FloatArray  # (S, D, T)
     units: Flexibility
     scenario: IntArray  # of each unit, or EVERY_SCENARIO
-    ports: int
+    ports: Ports
     prices: Prices
     connection: Connection
     inherited_kva: ComplexArray  # the first steps' commitment, which stands; Stai et al. (2020), equation (12)
+    size_kw: float  # the rating of the whole fleet, of which `units` may be only a part
+    previous_kw: float | None = None  # the commitment for the step before the first
+    target_kw: FloatArray | None = None  # (T,) an import to aim for; NaN where there is none
 
     @property
     def cases(self) -> int:
@@ -35,6 +39,11 @@ class PlanRequest:
     def case_levels(self) -> FloatArray:
         return self.levels.reshape(len(self.levels), self.cases)
 
+    def with_units(self, units: Flexibility) -> "PlanRequest":
+        """With further units, which are there in every scenario."""
+        scenario = np.append(np.full(len(units), EVERY_SCENARIO), self.scenario)
+        return replace(self, units=Flexibility.join([units, self.units]), scenario=scenario)
+
     def by_scenario(self) -> "PlanRequest":
         """The same request, with a row in each scenario for the units that are there in all.
 
@@ -43,6 +52,7 @@ class PlanRequest:
         parts = []
         for scenario in range(len(self.weights)):
             units = self.units.take(np.isin(self.scenario, (EVERY_SCENARIO, scenario)))
+            units = self.ports.under(units, self.levels[:, scenario])
             expected = units.unit == PLACEHOLDER
             parts.append(Flexibility.join([units.take(~expected), units.take(expected).pooled()]))
         sizes = [len(part) for part in parts]
@@ -52,7 +62,7 @@ class PlanRequest:
         """One scenario: the mean levels, and every scenario's cars at a size in proportion to its weight."""
         size = np.where(self.scenario == EVERY_SCENARIO, 1, self.weights[self.scenario])
         levels = np.einsum("d,sdt->st", self.weights, self.levels)[:, None]
-        units = self.units if (size == 1).all() else self.units.scaled(size)
+        units = self.ports.under(self.units if (size == 1).all() else self.units.scaled(size), levels[:, 0])
         return replace(self, weights=np.ones(1), levels=levels, units=units, scenario=np.zeros_like(self.scenario))
 
     def expected(self, values: ComplexArray) -> ComplexArray:
@@ -64,9 +74,9 @@ class PlanRequest:
 
         Every unit must belong to one scenario, as after `by_scenario` or `mean`.
         """
-        group, groups = self.units.port * len(self.weights) + self.scenario, self.ports * len(self.weights)
+        group, groups = self.units.port * len(self.weights) + self.scenario, len(self.ports) * len(self.weights)
         by_port = [sum_by(group, power, groups) for power in (power_kw, reactive_kvar)]
-        return np.concatenate(by_port).reshape(2 * self.ports, self.cases)
+        return np.concatenate(by_port).reshape(2 * len(self.ports), self.cases)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,23 +91,48 @@ class Schedule(Rows):
 
 
 @dataclass(frozen=True, eq=False)
+class FleetPlan:
+    """The expected sums over the schedules of batteries and cars, placeholders included."""
+
+    power_kw: FloatArray  # (T,)
+    energy_kwh: FloatArray  # (T,)
+    placeholders_kw: FloatArray  # (T,) their part of the power
+    unmet_kwh: float  # asked for, but out of reach or given up
+
+    def __add__(self, other: "FleetPlan") -> "FleetPlan":
+        return FleetPlan(*(own + getattr(other, name) for name, own in vars(self).items()))
+
+
+@dataclass(frozen=True, eq=False)
 class PlanStatus:
     scenarios: int
     passes: int
     converged: bool
     gap_kw: float  # between the planner's model and the AC load flow
+    solver: str
+    optimality_gap: float  # certified, as a share of the cost; NaN if the planner gives none
     undeliverable_kw: FloatArray  # (T,) committed, but beyond the devices
-    unmet_kwh: float  # asked for by cars and batteries, but out of reach or given up
     over_limit: BoolArray  # (T,) in any scenario
+    diverged: BoolArray  # (T,) in any scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """A fleet as the outside sees it."""
+
+    battery: Flexibility  # one unit: the time-varying battery
+    broken_assumptions: IntArray  # how many known units break Appino's Assumption 1, and how many Assumption 2
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A commitment at the slack, and the schedule of the known units behind it, in order of unit."""
+    """A commitment at the slack. The schedules behind it stay with the shards."""
 
     issued_s: int
     timeline: Timeline
     power_kva: ComplexArray  # (T,) kW + j kvar
+    levels: FloatArray  # (S, T) the mean forecast
     uncontrolled_kw: FloatArray  # (T,) the forecast import without control
-    schedule: Schedule
+    offer: Offer
+    fleet: FleetPlan
     status: PlanStatus

@@ -19,6 +19,10 @@ class Series:
     def constant(cls, value: float) -> "Series":
         return cls(np.array([-END_OF_TIME_S, END_OF_TIME_S]), np.array([value]))
 
+    @classmethod
+    def over(cls, timeline: Timeline, values: FloatArray) -> "Series":
+        return cls(np.append(timeline.starts_s, timeline.end_s), values)
+
     def scaled(self, factor: float) -> "Series":
         return Series(self.edges_s, self.values * factor)
 

@@ -10,6 +10,7 @@ from codispatch.model.timeline import HOUR_S, Timeline
 
 ENERGY_TOLERANCE_KWH = 1e-6
 """A car that lacks less than this is full."""
+_CARS_AT_ONCE = 4000  # Keeps the tables of a large forecast small.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +43,12 @@ class Sessions(Rows):
     max_power_kw: FloatArray
     expected_departure_s: FloatArray
     expected_kwh: FloatArray
+    lends_kwh: FloatArray  # how far a car may be drawn below the energy that it came with; 0 if it cannot discharge
 
     @classmethod
     def empty(cls) -> "Sessions":
         ids = np.zeros(0, dtype=np.int64)
-        return cls(ids, ids, *[np.zeros(0)] * 6)
+        return cls(ids, ids, *[np.zeros(0)] * 7)
 
     def known_at(self, time_s: int) -> "Sessions":
         """The cars that have arrived. Expected values stand in for the outcome of those that have not left."""
@@ -78,30 +80,33 @@ class Sessions(Rows):
     def flexibility(self, timeline: Timeline, delivered_kwh: FloatArray) -> Flexibility:
         """The offer of cars that are to have their expected energy by their expected departure."""
         most_kwh = self.most_kwh(timeline, self.expected_departure_s)
-        fastest_kwh = delivered_kwh[:, None] + np.cumsum(most_kwh, axis=1)
+        moved_kwh, now_kwh = np.cumsum(most_kwh, axis=1), delivered_kwh[:, None]
         left_h = np.maximum(self.expected_departure_s - np.maximum(self.arrival_s, timeline.start_s), 0) / HOUR_S
         reach_kwh = delivered_kwh + self.max_power_kw * left_h
         need_kwh = np.clip(self.expected_kwh, delivered_kwh, reach_kwh)
-        floor_kwh = np.repeat(delivered_kwh[:, None], timeline.steps, axis=1)
-        ceiling_kwh = np.minimum(fastest_kwh, need_kwh[:, None])
-        zeros, ones = np.zeros(len(self)), np.ones(len(self))
-        return Flexibility(
-            step_h=timeline.step_h,
+        two_way = self.lends_kwh[:, None] > 0
+        floor_kwh = np.maximum(now_kwh - two_way * moved_kwh, -self.lends_kwh[:, None])
+        ceiling_kwh = np.minimum(now_kwh + moved_kwh, need_kwh[:, None])
+        most_kw = most_kwh / timeline.step_h
+        return replace(
+            Flexibility.lossless(timeline.step_h, delivered_kwh, two_way * -most_kw, most_kw, floor_kwh, ceiling_kwh),
             unit=self.unit,
             port=self.port,
-            energy_kwh=delivered_kwh,
-            power_min_kw=np.zeros_like(most_kwh),
-            power_max_kw=most_kwh / timeline.step_h,
-            energy_min_kwh=floor_kwh,
-            energy_max_kwh=ceiling_kwh,
-            energy_due_kwh=np.clip(fastest_kwh - (reach_kwh - need_kwh)[:, None], floor_kwh, ceiling_kwh),
+            energy_due_kwh=np.clip(now_kwh + moved_kwh - (reach_kwh - need_kwh)[:, None], floor_kwh, ceiling_kwh),
             unmet_kwh=np.maximum(self.expected_kwh - need_kwh, 0),
-            final_kwh=zeros,
             laxity_h=(reach_kwh - need_kwh) / self.max_power_kw,
-            capacity_kwh=zeros,
+            need_kwh=need_kwh,
             rated_kw=self.max_power_kw,
-            apparent_kva=zeros,
-            efficiency=ones,
-            resistance_per_kw=zeros,
-            retention=ones,
         )
+
+    def placeholders(self, timeline: Timeline) -> Flexibility:
+        """The offer of cars that are yet to come. Those with the same first and last step are summed."""
+        first, last = (
+            np.ceil((time_s - timeline.start_s) / timeline.step_s).astype(np.int64)
+            for time_s in (self.arrival_s, self.expected_departure_s)
+        )
+        order, parts = np.lexsort([last, first]), [Flexibility.empty(timeline)]
+        for start in range(0, len(self), _CARS_AT_ONCE):
+            rows = order[start : start + _CARS_AT_ONCE]
+            parts.append(self.take(rows).flexibility(timeline, np.zeros(len(rows))).pooled(first[rows], last[rows]))
+        return Flexibility.join(parts)

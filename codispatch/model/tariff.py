@@ -1,6 +1,6 @@
 """Prices of imported and exported energy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,14 +11,14 @@ from codispatch.model.timeline import Timeline
 
 @dataclass(frozen=True, eq=False)
 class Prices:
-    """Per kWh, for each of T steps."""
-
-    import_per_kwh: FloatArray
-    export_per_kwh: FloatArray
+    import_per_kwh: FloatArray  # (T,)
+    export_per_kwh: FloatArray  # (T,)
+    demand_per_kw: float = 0.0  # on the import above the peak so far
+    peak_so_far_kw: float = 0.0
 
     def convex(self) -> "Prices":
         """Export valued at no more than import, which a convex planner needs."""
-        return Prices(self.import_per_kwh, np.minimum(self.export_per_kwh, self.import_per_kwh))
+        return replace(self, export_per_kwh=np.minimum(self.export_per_kwh, self.import_per_kwh))
 
     @property
     def largest(self) -> float:
@@ -30,12 +30,13 @@ class Prices:
 class Tariff:
     import_per_kwh: Series
     export_per_kwh: Series
+    demand_per_kw: float = 0.0  # on each calendar month's highest import
 
-    def prices(self, timeline: Timeline, *, published_until_s: int) -> Prices:
+    def prices(self, timeline: Timeline, *, published_until_s: int, peak_so_far_kw: float = 0.0) -> Prices:
         """The prices as a planner knows them. A step that is not yet published repeats the day before."""
 
         def known(series: Series) -> FloatArray:
             values = np.where(timeline.ends_s <= published_until_s, series.on(timeline), np.nan)
             return repeat_last_day(values, timeline)
 
-        return Prices(known(self.import_per_kwh), known(self.export_per_kwh))
+        return Prices(known(self.import_per_kwh), known(self.export_per_kwh), self.demand_per_kw, peak_so_far_kw)

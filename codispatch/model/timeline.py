@@ -65,11 +65,16 @@ def local_time(time_s: int, zone: str) -> datetime:
     return datetime.fromtimestamp(time_s, ZoneInfo(zone))
 
 
+def local_month(time_s: int, zone: str) -> tuple[int, int]:
+    return local_time(time_s, zone).timetuple()[:2]
+
+
 def local_text(time_s: int, zone: str) -> str:
     return f"{local_time(time_s, zone):%Y-%m-%d %H:%M}"
 
 
 def same_clock_s(times_s: IntArray, days: int, zone: str) -> IntArray:
     """The instants at which the wall clock reads the same, `days` days later."""
-    shifted = [(local_time(time_s, zone) + timedelta(days=days)).timestamp() for time_s in times_s.tolist()]
-    return np.array(shifted, dtype=np.int64)
+    distinct_s, position = np.unique(times_s, return_inverse=True)
+    shifted = [(local_time(time_s, zone) + timedelta(days=days)).timestamp() for time_s in distinct_s.tolist()]
+    return np.array(shifted, dtype=np.int64)[position]

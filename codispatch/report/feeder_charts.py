@@ -31,7 +31,7 @@ def feeder_charts(rows: pd.DataFrame, limits: dict[str, float | None], summary: 
         details.append(_loading(rows, time, limits))
     if len(details) % 2:  # The others stand in pairs.
         details[0] = replace(details[0], wide=True)
-    return charts + details
+    return charts + details + (_fleet(rows, time) if (rows.fleet_max_kw > 0).any() else [])
 
 
 def tariff_chart(rows: pd.DataFrame, summary: dict[str, Any]) -> Chart | None:
@@ -109,6 +109,25 @@ def _stored(rows: pd.DataFrame, time: TimeAxis) -> Chart:
     band = Band("Allowed", _of(rows.stored_min_kwh), _of(rows.stored_max_kwh))
     layers: list[Layer] = [band, Line("Stored", _of(rows.stored_kwh))]
     return Chart("Energy in the batteries", "kWh", time, layers, at_end=True, from_zero=True)
+
+
+def _fleet(rows: pd.DataFrame, time: TimeAxis) -> list[Chart]:
+    """The time-varying battery, as each day's plan saw it."""
+    power: list[Layer] = [
+        Band("Offered", _of(rows.fleet_min_kw), _of(rows.fleet_max_kw)),
+        Line("Plan", _of(rows.fleet_plan_kw), "plan"),
+        Line("Actual", _of(rows.fleet_kw)),
+    ]
+    energy: list[Layer] = [
+        Band("Offered", _of(rows.fleet_min_kwh), _of(rows.fleet_max_kwh)),
+        Line("Plan", _of(rows.fleet_plan_kwh), "plan"),
+    ]
+    outer = "The sum of all batteries and expected cars. Not every path within the bounds can be delivered."
+    anew = "A car counts with what it has taken since it came. Each plan starts from the cars that are there."
+    return [
+        Chart("The fleet as one battery: power", "kW", time, power, outer, from_zero=True),
+        Chart("The fleet as one battery: energy", "kWh", time, energy, anew, at_end=True, from_zero=True),
+    ]
 
 
 def _voltage(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | None]) -> Chart:

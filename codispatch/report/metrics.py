@@ -17,7 +17,15 @@ def default_tolerance_kw(feeders: pd.DataFrame) -> float:
     return float(np.fmax(_TOLERANCE_SHARE * feeders.uncontrolled_kw.abs().mean(), 1e-2 * POWER_SLACK_KW))
 
 
-def figures(feeders: pd.DataFrame, *, step_h: float, tolerance_kw: float, imbalance_per_kwh: float) -> dict[str, Any]:
+def figures(
+    feeders: pd.DataFrame,
+    *,
+    step_h: float,
+    tolerance_kw: float,
+    imbalance_per_kwh: float,
+    demand_per_kw: float = 0,
+    zone: str = "UTC",
+) -> dict[str, Any]:
     """The figures of some rows of the feeders' table, with those without control under "uncontrolled"."""
 
     def of(power: str, plan: str, within_limits: str) -> dict[str, Any]:
@@ -26,6 +34,10 @@ def figures(feeders: pd.DataFrame, *, step_h: float, tolerance_kw: float, imbala
         import_kwh, export_kwh = step_h * rows[power].clip(lower=0), step_h * (-rows[power]).clip(lower=0)
         mismatch_kwh = step_h * error_kw.sum()
         energy_cost = (import_kwh * rows.import_per_kwh - export_kwh * rows.export_per_kwh).sum()
+        local = rows.time.dt.tz_convert(zone).dt
+        demand_cost = (
+            demand_per_kw * rows[power].clip(lower=0).groupby([rows.feeder, local.year, local.month]).max().sum()
+        )
         values = {
             "mismatch_kwh": mismatch_kwh,
             "tracking_ratio": (error_kw <= tolerance_kw).mean(),
@@ -33,7 +45,8 @@ def figures(feeders: pd.DataFrame, *, step_h: float, tolerance_kw: float, imbala
             "peak_import_kw": rows.groupby("time")[power].sum().max(),
             "energy_cost": energy_cost,
             "imbalance_cost": imbalance_per_kwh * mismatch_kwh,
-            "total_cost": energy_cost + imbalance_per_kwh * mismatch_kwh,
+            "demand_cost": demand_cost,
+            "total_cost": energy_cost + imbalance_per_kwh * mismatch_kwh + demand_cost,
             "import_kwh": import_kwh.sum(),
             "export_kwh": export_kwh.sum(),
         }

@@ -80,7 +80,7 @@ def short_car_table(sessions: pd.DataFrame, timezone: str) -> Table | None:
     ]
     head = ["Device", "Charger", "Arrival", "Departure", "Wanted", "Delivered", "Short by"]
     note = f"The {_MAX_CARS} that lacked most. sessions.parquet has every car." if len(short) > _MAX_CARS else ""
-    return Table(head, rows, 4, note) if rows else None
+    return Table(head, rows, 5, note) if rows else None
 
 
 def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
@@ -100,6 +100,8 @@ def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
             Cell(str(plan.feeder)),
             *(Cell(text.moment(when.tz_convert(timezone))) for when in (plan.issued, plan.start)),
             Cell("yes" if plan.converged else "no", fault=not plan.converged),
+            Cell(plan.solver),
+            Cell(text.MISSING if pd.isna(plan.optimality_gap) else f"{plan.optimality_gap:.0e}"),
             Cell(f"{plan.scenarios:,}"),
             Cell(f"{plan.passes:,}"),
             Cell(text.quantity(plan.gap_kw, "kW")),
@@ -111,5 +113,6 @@ def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
         ]
         for plan in plans.itertuples()
     ]
-    head = ["Feeder", "Issued", "From", "Converged", "Scenarios", "Passes", "Gap", "Undeliverable", "Unmet", "At risk"]
+    head = ["Feeder", "Issued", "From", "Converged", "Solver", "Optimal within", "Scenarios", "Passes", "Gap"]
+    head += ["Undeliverable", "Unmet", "At risk"]
     return Table(head, rows, 4, note)

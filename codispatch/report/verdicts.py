@@ -77,9 +77,11 @@ def _tracking_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
 
 
 def _cost_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
-    figures = ("total_cost", "energy_cost", "imbalance_cost")
+    figures = ("total_cost", "energy_cost", "imbalance_cost", "demand_cost")
     sums = text.money("", *(cost for figure in figures for cost in _both(summary, figure)))
-    details = [("Energy", *sums[2:4]), ("Imbalance", *sums[4:])]
+    details = [("Energy", *sums[2:4]), ("Imbalance", *sums[4:6])]
+    if any(_both(summary, "demand_cost")):
+        details.append(("Demand charge", *sums[6:]))
     note = _stored_note(summary["stored_change_kwh"]) if (feeders.stored_max_kwh > 0).any() else ""
     headline = (f"Total in {currency}" if (currency := summary["study"]["currency"]) else "Total", *sums[:2])
     return Card("What did it cost?", *_cost_verdict(feeders, summary), headline, details, note)

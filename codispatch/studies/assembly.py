@@ -1,34 +1,35 @@
 """Collect a feeder's devices, and number its units, ports and meters."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
 from codispatch.grid.wiring import Spread
-from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows
+from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows
+from codispatch.model.devices.battery import Batteries
 from codispatch.model.devices.protocol import Devices
+from codispatch.model.ports import NONE
 from codispatch.model.sessions import ChargingLog
-
-NO_SOURCE = NO_METER = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Listing(Rows):
-    """The devices as the results list them. Each is read from a meter, or follows from a source's level."""
+    """The devices as the results list them. Each has a share of a meter, follows a source's level, or both."""
 
     order: IntArray  # (N, 2) the entry in the study, and the member of its population
     name: np.ndarray[tuple[int], np.dtype[np.str_]]
     kind: np.ndarray[tuple[int], np.dtype[np.str_]]
     bus: IntArray
-    meter: IntArray
-    source: IntArray
+    meter: IntArray  # or NONE
+    meter_share: FloatArray
+    source: IntArray  # or NONE
     per_level_kva: ComplexArray
-    stores: BoolArray  # whether its energy is stored, rather than delivered
 
     @classmethod
     def empty(cls) -> "Listing":
         ids, text = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=str)
-        return cls(ids.reshape(0, 2), text, text, ids, ids, ids, ids.astype(complex), ids.astype(bool))
+        return cls(ids.reshape(0, 2), text, text, ids, ids, np.zeros(0), ids, ids.astype(complex))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,23 +46,32 @@ class Assembly:
     detail: bool
     sources: list[Devices] = field(default_factory=list)
     spreads: list[Spread] = field(default_factory=list)
-    controlled: list[Devices] = field(default_factory=list)
+    batteries: list[Batteries] = field(default_factory=list)
+    other_controlled: list[Devices] = field(default_factory=list)
     listings: list[Listing] = field(default_factory=list)
     cars: list[ListedCars] = field(default_factory=list)
-    port_of_bus: dict[int, int] = field(default_factory=dict)
-    unit_meter: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     storage_meters: list[int] = field(default_factory=list)
-    stored_kwh: FloatArray = field(default_factory=lambda: np.zeros(3))  # at the start, the least and the most
-    batteries: int = 0
+    port_of: dict[tuple[int, int, int], int] = field(default_factory=dict)  # by bus, group and source
+    unit_meters: list[IntArray] = field(default_factory=list)
+    units: int = 0
     meters: int = 0
+
+    @property
+    def controlled(self) -> list[Devices]:
+        """The batteries of all entries are one table, which steps as fast as one of them."""
+        return [*([Batteries.join(self.batteries)] if self.batteries else []), *self.other_controlled]
+
+    def stored_kwh(self, which: Literal["initial_kwh", "min_kwh", "max_kwh"]) -> float:
+        return float(sum(getattr(batteries, which).sum() for batteries in self.batteries))
 
     def add_source(self, source: Devices, spread: Spread) -> int:
         self.sources.append(source)
         self.spreads.append(spread)
         return len(self.sources) - 1
 
-    def ports(self, buses: IntArray) -> IntArray:
-        return np.array([self.port_of_bus.setdefault(bus, len(self.port_of_bus)) for bus in buses.tolist()], np.int64)
+    def ports(self, buses: IntArray, *, group: int = NONE, source: int = NONE) -> IntArray:
+        keys = [(bus, group, source) for bus in buses.tolist()]
+        return np.array([self.port_of.setdefault(key, len(self.port_of)) for key in keys], dtype=np.int64)
 
     def new_meters(self, devices: int) -> IntArray:
         """The meter of each of an entry's devices."""
@@ -70,6 +80,6 @@ class Assembly:
         return meter
 
     def new_units(self, meter: IntArray) -> IntArray:
-        first = len(self.unit_meter)
-        self.unit_meter = np.concatenate([self.unit_meter, meter])
-        return first + np.arange(len(meter))
+        self.unit_meters.append(meter)
+        self.units += len(meter)
+        return np.arange(self.units - len(meter), self.units)

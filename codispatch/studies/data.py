@@ -10,6 +10,8 @@ from codispatch.model.tariff import Tariff
 from codispatch.model.timeline import Timeline, local_text
 from codispatch.studies.findings import Findings
 
+_PLAUSIBLE_PER_KWH = 5
+
 
 def power_series(findings: Findings, spec: PowerFile, run: Timeline) -> Series:
     return _covering(findings.read(read_power, spec), spec, run)
@@ -23,6 +25,11 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
         if isinstance(price, PriceFile):
             with findings.at("tariff", key):
                 series[-1] = _covering(findings.read(read_prices, price), price, run)
+                if price.unit is None and (mean := np.abs(series[-1].on(run)).mean()) > _PLAUSIBLE_PER_KWH:
+                    findings.warnings.append(
+                        f"The prices in {price.file.name} are read as {mean:,.4g} per kWh on average. If they are per "
+                        f"MWh, set tariff.{key}.unit to per_MWh; if not, to per_kWh."
+                    )
         elif key not in section.model_fields_set:
             findings.assumptions.append(f"tariff.{key} is not given, and is taken as {price:g}.")
     if inverted := int((series[1].on(run) > series[0].on(run)).sum()):
@@ -30,7 +37,7 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
             f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
             "the costs in the results use the tariff as given."
         )
-    return Tariff(*series)
+    return Tariff(series[0], series[1], section.demand_per_kw)
 
 
 def _covering(series: Series, spec: SeriesFile, run: Timeline) -> Series:

@@ -9,15 +9,19 @@ import numpy as np
 from codispatch.files.sessions import read_sessions
 from codispatch.forecast.drivers import expectations
 from codispatch.grid.wiring import Spread
-from codispatch.model.arrays import BoolArray, IntArray
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.devices.battery import Batteries
 from codispatch.model.devices.charger import Chargers
+from codispatch.model.devices.inverter import Inverters
 from codispatch.model.devices.source import PV, Load
 from codispatch.model.errors import InputError
+from codispatch.model.nesting import Nesting
+from codispatch.model.ports import NONE
 from codispatch.model.schema.devices import BatteryEntry, ChargersEntry, DeviceEntry, LoadEntry, PVEntry
+from codispatch.model.series import Series
 from codispatch.model.sessions import ChargingLog, Sessions
 from codispatch.model.timeline import Timeline
-from codispatch.studies.assembly import NO_METER, NO_SOURCE, Assembly, ListedCars, Listing
+from codispatch.studies.assembly import Assembly, ListedCars, Listing
 from codispatch.studies.data import power_series
 from codispatch.studies.findings import Findings
 from codispatch.studies.site import Site
@@ -40,10 +44,17 @@ class Builder:
     """Faults go to the findings. With a faulty network, which leaves no site, the data is still read and checked."""
 
     def __init__(
-        self, findings: Findings, site: Site | None, run: Timeline, *, first_gate_s: int, foresight: bool
+        self,
+        findings: Findings,
+        site: Site | None,
+        run: Timeline,
+        nesting: Nesting[str],
+        *,
+        first_gate_s: int,
+        foresight: bool,
     ) -> None:
         self._findings, self._site, self._run = findings, site, run
-        self._first_gate_s, self._foresight = first_gate_s, foresight
+        self._nesting, self._first_gate_s, self._foresight = nesting, first_gate_s, foresight
         self._assemblies: list[Assembly] = []
 
     def build(self) -> list[Assembly]:
@@ -62,6 +73,9 @@ class Builder:
         for index, entry in enumerate(study.devices):
             kinds[entry.kind](index, entry, buses[index])
         return self._assemblies
+
+    def _ports(self, assembly: Assembly, entry: DeviceEntry, buses: IntArray) -> IntArray:
+        return assembly.ports(buses, group=self._nesting.innermost.get(entry.name, NONE))
 
     def _buses(self, index: int, entry: DeviceEntry) -> IntArray:
         """The bus of each of an entry's devices; none if they cannot be placed."""
@@ -94,42 +108,18 @@ class Builder:
                 source, per_level_kva = PV(name, series), complex(-1)
             for assembly, members in self._by_feeder(index, buses):
                 number = assembly.add_source(source, Spread(members.bus, np.full(len(members.bus), per_level_kva)))
-                _list(assembly, entry, members, source=number, per_level_kva=per_level_kva)
+                curtailable = isinstance(entry, PVEntry) and entry.curtailable
+                meter, share = _add_inverters(assembly, members, number, series) if curtailable else (NONE, 0.0)
+                _list(assembly, entry, members, meter=meter, share=share, source=number, per_level_kva=per_level_kva)
 
     def _add_batteries(self, index: int, entry: BatteryEntry, buses: IntArray) -> None:
-        resistive = entry.resistance_pu is not None
-        if not resistive and entry.efficiency is None:
-            self._findings.assumptions.append(
-                f"{entry.name!r} has no efficiency; it is taken as {DEFAULT_EFFICIENCY} each way."
-            )
-        if not entry.min_soc <= entry.initial_soc <= entry.max_soc:
-            short_kwh = entry.capacity_kwh * max(entry.min_soc - entry.initial_soc, entry.initial_soc - entry.max_soc)
-            self._findings.warnings.append(
-                f"Battery {entry.name!r} starts {short_kwh:.4g} kWh outside its band of {entry.min_soc:g} to "
-                f"{entry.max_soc:g}. It moves no further out, and returns as fast as it can."
-            )
-        final_soc = np.clip(
-            entry.initial_soc if entry.final_soc is None else entry.final_soc, entry.min_soc, entry.max_soc
-        )
-        ratings = {
-            "capacity_kwh": entry.capacity_kwh,
-            "min_kwh": entry.min_soc * entry.capacity_kwh,
-            "max_kwh": entry.max_soc * entry.capacity_kwh,
-            "initial_kwh": entry.initial_soc * entry.capacity_kwh,
-            "final_kwh": final_soc * entry.capacity_kwh,
-            "max_power_kw": entry.max_power_kw,
-            "apparent_kva": entry.max_apparent_kva or entry.max_power_kw,
-            "efficiency": 1.0 if resistive else entry.efficiency or DEFAULT_EFFICIENCY,
-            "resistance_per_kw": (entry.resistance_pu or 0) / (entry.max_power_kw or 1),
-            "self_discharge_per_day": entry.self_discharge_per_day,
-        }
+        ratings = _battery_ratings(self._findings, entry)
         for assembly, members in self._by_feeder(index, buses):
             count, meter = len(members.bus), assembly.new_meters(len(members.bus))
             columns = {name: np.full(count, float(value)) for name, value in ratings.items()}
-            assembly.controlled.append(Batteries(assembly.new_units(meter), assembly.ports(members.bus), **columns))
+            unit, port = assembly.new_units(meter), self._ports(assembly, entry, members.bus)
+            assembly.batteries.append(Batteries(unit, port, **columns))
             assembly.storage_meters += np.unique(meter).tolist()
-            assembly.stored_kwh += [count * ratings[name] for name in ("initial_kwh", "min_kwh", "max_kwh")]
-            assembly.batteries += count
             _list(assembly, entry, members, meter=meter)
 
     def _add_chargers(self, index: int, entry: ChargersEntry, buses: IntArray) -> None:
@@ -140,10 +130,16 @@ class Builder:
             expected = (log.departure_s, log.energy_kwh) if self._foresight else expectations(log)
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(1)
-                unit, port = assembly.new_units(meter.repeat(len(log))), assembly.ports(members.bus).repeat(len(log))
-                cars = Sessions(unit, port, log.arrival_s, log.departure_s, log.energy_kwh, log.max_power_kw, *expected)
+                unit, port = assembly.new_units(meter.repeat(len(log))), self._ports(assembly, entry, members.bus)
+                outcome, lends_kwh = (
+                    (log.departure_s, log.energy_kwh),
+                    np.full(len(log), entry.vehicle_to_grid_kwh, float),
+                )
+                cars = Sessions(
+                    unit, port.repeat(len(log)), log.arrival_s, *outcome, log.max_power_kw, *expected, lends_kwh
+                )
                 charger = np.unique(log.charger, return_inverse=True)[1]
-                assembly.controlled.append(Chargers(cars, charger, self._run.start_s))
+                assembly.other_controlled.append(Chargers(cars, charger, self._run.start_s))
                 assembly.cars.append(ListedCars(entry.name, log.take(during), unit[during]))
                 _list(assembly, entry, members, meter=meter)
 
@@ -166,13 +162,48 @@ class Builder:
             )
 
 
+def _battery_ratings(findings: Findings, entry: BatteryEntry) -> dict[str, float]:
+    resistive = entry.resistance_pu is not None
+    if not resistive and entry.efficiency is None:
+        findings.assumptions.append(f"{entry.name!r} has no efficiency; it is taken as {DEFAULT_EFFICIENCY} each way.")
+    if not entry.min_soc <= entry.initial_soc <= entry.max_soc:
+        short_kwh = entry.capacity_kwh * max(entry.min_soc - entry.initial_soc, entry.initial_soc - entry.max_soc)
+        findings.warnings.append(
+            f"Battery {entry.name!r} starts {short_kwh:.4g} kWh outside its band of {entry.min_soc:g} to "
+            f"{entry.max_soc:g}. It moves no further out, and returns as fast as it can."
+        )
+    final_soc = np.clip(entry.initial_soc if entry.final_soc is None else entry.final_soc, entry.min_soc, entry.max_soc)
+    return {
+        "capacity_kwh": entry.capacity_kwh,
+        "min_kwh": entry.min_soc * entry.capacity_kwh,
+        "max_kwh": entry.max_soc * entry.capacity_kwh,
+        "initial_kwh": entry.initial_soc * entry.capacity_kwh,
+        "final_kwh": final_soc * entry.capacity_kwh,
+        "max_power_kw": entry.max_power_kw,
+        "apparent_kva": entry.max_apparent_kva or entry.max_power_kw,
+        "efficiency": 1.0 if resistive else entry.efficiency or DEFAULT_EFFICIENCY,
+        "resistance_per_kw": (entry.resistance_pu or 0) / (entry.max_power_kw or 1),
+        "self_discharge_per_day": entry.self_discharge_per_day,
+    }
+
+
+def _add_inverters(assembly: Assembly, members: _Members, source: int, series: Series) -> tuple[IntArray, FloatArray]:
+    """Gives each plant's meter, and its share of it."""
+    buses, at, plants = np.unique(members.bus, return_inverse=True, return_counts=True)
+    meter = assembly.new_meters(len(buses))
+    unit, port = assembly.new_units(meter), assembly.ports(buses, source=source)
+    assembly.other_controlled.append(Inverters(unit, port, plants.astype(float), series))
+    return meter[at], 1 / plants[at]
+
+
 def _list(
     assembly: Assembly,
     entry: DeviceEntry,
     members: _Members,
     *,
-    meter: IntArray | int = NO_METER,
-    source: int = NO_SOURCE,
+    meter: IntArray | int = NONE,
+    share: FloatArray | float = 1.0,
+    source: int = NONE,
     per_level_kva: complex = 0,
 ) -> None:
     count = len(members.bus)
@@ -183,8 +214,8 @@ def _list(
             kind=np.full(count, entry.kind),
             bus=members.bus,
             meter=np.broadcast_to(meter, count),
+            meter_share=np.broadcast_to(share, count),
             source=np.full(count, source),
             per_level_kva=np.full(count, per_level_kva, dtype=complex),
-            stores=np.full(count, isinstance(entry, BatteryEntry)),
         )
     )

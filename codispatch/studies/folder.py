@@ -2,16 +2,13 @@
 
 import json
 import os
-import signal
 import tempfile
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
 
 from codispatch.model.errors import CodispatchError, InputError
+from codispatch.model.interrupts import uninterrupted
 from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.report.page import render
 
@@ -87,27 +84,8 @@ def _move_into_place(staging: Path, folder: Path) -> None:
     for path in files:
         with path.open("r+b") as file:
             os.fsync(file.fileno())
-    with _signals_deferred():
+    with uninterrupted():
         (folder / SUMMARY).unlink(missing_ok=True)
         (folder / f"{_OPTIONAL}.parquet").unlink(missing_ok=True)
         for path in files:
             path.replace(folder / path.name)
-
-
-@contextmanager
-def _signals_deferred() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():  # Then no signal interrupts us.
-        yield
-        return
-    heard: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda number, frame: heard.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        for received in heard:
-            signal.raise_signal(received)

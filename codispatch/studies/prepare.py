@@ -9,21 +9,26 @@ import numpy as np
 
 from codispatch.agents.feeder import Control, Feeder
 from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placement
-from codispatch.coordinator.planners import METHODS
+from codispatch.coordinator.planners import method_of
 from codispatch.forecast.methods import make_forecaster
 from codispatch.forecast.perfect import Perfect
 from codispatch.grid.wiring import Wiring
+from codispatch.model.errors import InputError
 from codispatch.model.forecast import Forecaster, History
 from codispatch.model.limits import Connection
+from codispatch.model.nesting import Nesting
 from codispatch.model.rounds import Round, daily_rounds
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.study import ConnectionLimits, Study
+from codispatch.model.series import Series
 from codispatch.model.timeline import END_OF_TIME_S, Timeline, midnight_s
 from codispatch.studies.assembly import Assembly
-from codispatch.studies.data import read_tariff
+from codispatch.studies.data import power_series, read_tariff
 from codispatch.studies.entries import Builder
 from codispatch.studies.findings import Findings
+from codispatch.studies.groups import nest_groups, ports_of
 from codispatch.studies.profiles import add_profiles
+from codispatch.studies.sharding import deal_devices
 from codispatch.studies.site import Site, open_site
 
 
@@ -46,17 +51,24 @@ def prepare(study: Study) -> Prepared:
     rounds = daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
     forecaster = _forecaster(findings)
     site = open_site(findings)
-    assemblies = Builder(findings, site, run, first_gate_s=rounds[0].issued_s, foresight=forecaster.sees_future).build()
-    add_profiles(findings, site, assemblies, run, first_gate_s=rounds[0].issued_s)
+    nesting, first_gate_s = nest_groups(findings), rounds[0].issued_s
+    builder = Builder(findings, site, run, nesting, first_gate_s=first_gate_s, foresight=forecaster.sees_future)
+    assemblies = builder.build()
+    add_profiles(findings, site, assemblies, run, first_gate_s=first_gate_s)
     tariff = read_tariff(findings, run)
-    feeders = _feeders(findings, site, assemblies) if site else []
+    feeders = _feeders(findings, site, assemblies, nesting) if site else []
+    target = _target(findings, run, len(feeders))
     for feeder in feeders:
         _check_history(findings, forecaster, feeder, rounds)
     placement = study.placement or default_placement(feeders)
-    _check_size(findings, placement, feeders, assemblies)
+    if placement == "actors" and (count := actor_count(feeders)) > MOST_ACTORS:
+        findings.fault("placement", cause=f"{count} actors would not fit in memory. Use packed above {MOST_ACTORS}.")
+    _check_method(findings, feeders, assemblies)
     findings.raise_faults()
     tick_s = _seconds(study.tick or study.step)
-    control = Control(run, tick_s, tariff, forecaster, study.plan, study.track.method, study.disperse.method)
+    control = Control(
+        run, tick_s, tariff, forecaster, study.plan, study.track.method, study.disperse.method, target, study.seed
+    )
     warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (findings.warnings, findings.assumptions))
     return Prepared(study, control, rounds, placement, feeders, assemblies, warnings, assumptions)
 
@@ -85,7 +97,7 @@ def _forecaster(findings: Findings) -> Forecaster:
     return Perfect()  # Only so that the search for faults can go on.
 
 
-def _feeders(findings: Findings, site: Site, assemblies: list[Assembly]) -> list[Feeder]:
+def _feeders(findings: Findings, site: Site, assemblies: list[Assembly], nesting: Nesting[str]) -> list[Feeder]:
     limits = findings.study.limits
     for name in limits.feeders.keys() - set(site.names):
         findings.fault("limits", "feeders", name, cause=f"there is no such feeder. {suggestion(name, site.names)}")
@@ -95,19 +107,29 @@ def _feeders(findings: Findings, site: Site, assemblies: list[Assembly]) -> list
             findings.fault("limits", key, cause=f"feeders cannot share a limit. {cure}")
     if (limits.min_voltage_pu or 0) >= (limits.max_voltage_pu or inf):
         findings.fault("limits", "min_voltage_pu", cause="must be below max_voltage_pu.")
-    return [
-        Feeder(
+    feeders = []
+    for index, (assembly, ports) in enumerate(zip(assemblies, ports_of(findings, nesting, assemblies), strict=True)):
+        name = site.names[index]
+        feeder = Feeder(
             name=name,
-            wiring=Wiring(network, tuple(assembly.spreads), np.array(list(assembly.port_of_bus), dtype=np.int64)),
-            reference=reference,
+            wiring=Wiring(site.networks[index], tuple(assembly.spreads), ports),
+            reference=site.references[index],
             connection=_connection([limits, limits.feeders.get(name, limits)]),
-            devices=(*assembly.sources, *assembly.controlled),
-            meter=assembly.unit_meter,
+            sources=tuple(assembly.sources),
+            shards=deal_devices(assembly.controlled, ports, findings.study.shards),
+            meter=np.concatenate([np.zeros(0, dtype=np.int64), *assembly.unit_meters]),
         )
-        for name, network, reference, assembly in zip(
-            site.names, site.networks, site.references, assemblies, strict=True
-        )
-    ]
+        feeders.append(feeder)
+    return feeders
+
+
+def _target(findings: Findings, run: Timeline, feeders: int) -> Series | None:
+    if spec := getattr(findings.study.plan, "target", None):
+        with findings.at("plan", "target"):
+            if feeders > 1:
+                raise InputError(f"a target is for one feeder, and the network has {feeders}. Remove it.")
+            return power_series(findings, spec, run)
+    return None
 
 
 def _connection(limits: Sequence[ConnectionLimits]) -> Connection:
@@ -127,17 +149,15 @@ def _check_history(findings: Findings, forecaster: Forecaster, feeder: Feeder, r
             forecaster.forecast(history, round_.horizon, round_.issued_s)
 
 
-def _check_size(findings: Findings, placement: str, feeders: list[Feeder], assemblies: list[Assembly]) -> None:
-    method = findings.study.plan.method
+def _check_method(findings: Findings, feeders: list[Feeder], assemblies: list[Assembly]) -> None:
+    study, method = findings.study, method_of(findings.study.plan)
+    cure = "Use deterministic, with its exact aggregation."
     for feeder, assembly in zip(feeders, assemblies, strict=True):
-        if assembly.batteries > (most := METHODS[method].most_batteries):
-            findings.fault(
-                "plan",
-                "method",
-                cause=f"{method} takes up to {most} batteries a feeder, and {feeder.name!r} has {assembly.batteries}. "
-                "Use deterministic, or merge the batteries.",
-            )
-    if placement == "actors" and (count := actor_count(feeders)) > MOST_ACTORS:
-        findings.fault(
-            "placement", cause=f"{count} actors would not fit in memory; the most is {MOST_ACTORS}. Use packed."
-        )
+        if (count := sum(map(len, assembly.batteries))) > method.most_batteries:
+            cause = f"{method.name} takes up to {method.most_batteries} batteries, and {feeder.name!r} has {count}."
+            findings.fault("plan", cause=f"{cause} {cure}")
+    if study.limits.groups and not method.takes_groups:
+        findings.fault("limits", "groups", cause=f"{method.name} does not plan for groups. {cure}")
+    for index, entry in enumerate(study.devices):
+        if getattr(entry, "curtailable", False) and not method.takes_curtailment:
+            findings.fault("devices", index, "curtailable", cause=f"{method.name} cannot curtail PV. {cure}")

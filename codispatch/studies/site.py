@@ -87,6 +87,8 @@ def open_site(findings: Findings) -> Site | None:
     """None if the network has faults. The rows that a profile drives count as no constant load."""
     study = findings.study
     if study.network is None:
+        if study.limits.model_fields_set & {"min_voltage_pu", "max_voltage_pu", "max_loading_percent"}:
+            findings.warnings.append("Without a network, the limits on voltage and loading do not apply.")
         return Site.single_bus()
     from codispatch.grid.islands import LimitOverrides, split_islands
     from codispatch.grid.library import open_network

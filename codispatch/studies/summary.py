@@ -17,6 +17,7 @@ from codispatch.studies.prepare import Prepared
 from codispatch.studies.tables import device_table, feeder_table, plan_table, session_table
 
 _AGREEMENT_KW, _AGREEMENT_PU = 0.01, 1e-6
+_NOTABLE_GAP = 1e-3
 
 
 def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
@@ -28,6 +29,8 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
         step_h=control.timeline.step_h,
         tolerance_kw=tolerance_kw,
         imbalance_per_kwh=study.tariff.imbalance_per_kwh,
+        demand_per_kw=study.tariff.demand_per_kw,
+        zone=study.timezone,
     )
     by_feeder = dict(list(feeders.groupby("feeder", sort=False)))
     cars = car_figures(sessions)
@@ -43,13 +46,14 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
         **figures_of(feeders),
         "tolerance_kw": tolerance_kw,
         "stored_change_kwh": float(
-            feeders.groupby("feeder").stored_kwh.last().sum() - sum(a.stored_kwh[0] for a in prepared.assemblies)
+            feeders.groupby("feeder").stored_kwh.last().sum()
+            - sum(a.stored_kwh("initial_kwh") for a in prepared.assemblies)
         ),
         "cars": cars,
         "diverged_steps": int(feeders.actual_kw.isna().sum()),
-        "pandapower_gap_kw": max(record.gap.power_kw for record in records),
-        "pandapower_gap_pu": max(record.gap.voltage_pu for record in records),
-        "pandapower_steps": sum(record.gap.checked for record in records),
+        "pandapower_gap_kw": max(record.audit.gap.power_kw for record in records),
+        "pandapower_gap_pu": max(record.audit.gap.voltage_pu for record in records),
+        "pandapower_steps": sum(record.audit.gap.checked for record in records),
         "feeders": {f.name: figures_of(by_feeder[f.name]) | {"limits": _limits(f)} for f in prepared.feeders},
         "study": _description(prepared),
         "warnings": warnings,
@@ -95,11 +99,17 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
     def some(rows: pd.Series) -> str:
         return f"{rows.sum()} of {len(plans)} plans"
 
+    if (rows := plans.diverged_steps > 0).any():
+        yield f"In {some(rows)}, a forecast load flow diverged. The plan for such a step leaves out the losses."
     if (rows := ~plans.converged).any():
         yield (
-            f"In {some(rows)}, the loss corrections or a load flow did not converge. "
+            f"In {some(rows)}, the loss corrections did not settle. "
             f"The largest gap between model and load flow was {plans.gap_kw[rows].max():,.3g} kW."
         )
+    if (rows := plans.optimality_gap > _NOTABLE_GAP).any():
+        yield f"In {some(rows)}, the cost is proved to be only within {plans.optimality_gap.max():.2%} of the least."
+    if (rows := plans.solver.str.endswith("inaccurate")).any():
+        yield f"In {some(rows)}, the solver did not reach its full accuracy."
     if (rows := plans.undeliverable_kwh > SHORT_KWH).any():
         yield (
             f"In {some(rows)}, the summed battery promised more than its devices can deliver: "
@@ -116,21 +126,22 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
 
 def _grid_warnings(feeder: Feeder, rows: pd.DataFrame, record: FeederRecord) -> Iterator[str]:
     if diverged := rows.actual_kw.isna().sum():
-        yield (
-            f"The load flow diverged at {diverged} of {len(rows)} steps, which count in no figure. "
-            "The network cannot carry their load: check the series' units."
-        )
+        own = (rows.actual_kw.isna() & rows.uncontrolled_kw.notna()).sum()
+        cause = "The network cannot carry their load: check the series' units."
+        if own:
+            cause = f"At {own} of them it is the devices' power that the network cannot carry: plan with codistflow."
+        yield f"The load flow diverged at {diverged} of {len(rows)} steps, which count in no figure. {cause}"
     if broken := (~rows.within_limits & rows.actual_kw.notna()).sum():
-        worst, import_kw = list(record.broken_limits), record.run.flows.import_kva.real
+        worst, import_kw = list(record.audit.broken_limits), record.run.flows.import_kva.real
         for name, power_kw in (("import", import_kw), ("export", -import_kw)):
             peak_kw, limit_kw = np.nanmax(power_kw), getattr(feeder.connection, f"{name}_kw")
             if peak_kw > limit_kw + POWER_SLACK_KW:
                 worst.append(f"{name} at {peak_kw:,.2f} kW (limit {limit_kw:,g})")
         yield f"A limit was broken at {broken} of {len(rows)} steps. The worst: {'; '.join(worst)}."
-    if record.gap.unchecked:
-        yield f"pandapower did not converge on {record.gap.unchecked} of the load flows that it was to check."
-    if record.gap.power_kw > _AGREEMENT_KW or record.gap.voltage_pu > _AGREEMENT_PU:
+    if record.audit.gap.unchecked:
+        yield f"pandapower did not converge on {record.audit.gap.unchecked} of the load flows that it was to check."
+    if record.audit.gap.power_kw > _AGREEMENT_KW or record.audit.gap.voltage_pu > _AGREEMENT_PU:
         yield (
-            f"The load flow differs from pandapower's by up to {record.gap.power_kw:.3g} kW and "
-            f"{record.gap.voltage_pu:.2g} pu. Treat these results with care."
+            f"The load flow differs from pandapower's by up to {record.audit.gap.power_kw:.3g} kW and "
+            f"{record.audit.gap.voltage_pu:.2g} pu. Treat these results with care."
         )

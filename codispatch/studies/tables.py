@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.agents.feeder import Control, Feeder
+from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import FeederRecord
 from codispatch.grid.wiring import Flows
-from codispatch.model.arrays import FloatArray, look_up
+from codispatch.model.arrays import FloatArray
+from codispatch.model.plan import Plan
+from codispatch.model.ports import NONE
+from codispatch.model.rounds import Round
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import Timeline
-from codispatch.studies.assembly import NO_METER, Assembly, Listing
+from codispatch.studies.assembly import Assembly, Listing
 from codispatch.studies.prepare import Prepared
 
 
@@ -26,12 +29,32 @@ def _by_step(by_tick: Any, timeline: Timeline) -> Any:
 
 def feeder_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
     parts = zip(prepared.feeders, prepared.assemblies, records, strict=True)
-    return pd.concat([_feeder_rows(prepared.control, *part) for part in parts], ignore_index=True)
+    return pd.concat([_feeder_rows(prepared, *part) for part in parts], ignore_index=True)
 
 
-def _feeder_rows(control: Control, feeder: Feeder, assembly: Assembly, record: FeederRecord) -> pd.DataFrame:
-    timeline, run = control.timeline, record.run
-    plan_kva = np.concatenate([commitment.power_kva for commitment in record.commitments])
+def _planned(plan: Plan, round_: Round) -> dict[str, Any]:
+    battery = plan.offer.battery
+    columns = {
+        "plan_kw": plan.power_kva.real,
+        "plan_kvar": plan.power_kva.imag,
+        "day_ahead_kw": plan.power_kva.real,
+        "uncontrolled_plan_kw": plan.uncontrolled_kw,
+        "fleet_plan_kw": plan.fleet.power_kw + plan.status.undeliverable_kw,
+        "fleet_min_kw": battery.power_min_kw[0],
+        "fleet_max_kw": battery.power_max_kw[0],
+        "fleet_plan_kwh": plan.fleet.energy_kwh,
+        "fleet_min_kwh": battery.energy_due_kwh[0],
+        "fleet_max_kwh": battery.energy_max_kwh[0],
+    }
+    return {name: values[round_.committed_steps] for name, values in columns.items()}
+
+
+def _feeder_rows(prepared: Prepared, feeder: Feeder, assembly: Assembly, record: FeederRecord) -> pd.DataFrame:
+    control, timeline, run = prepared.control, prepared.control.timeline, record.run
+    days = list(map(_planned, record.plans, prepared.rounds))
+    planned = {name: np.concatenate([day[name] for day in days]) for name in days[0]}
+    port_kw = _by_step(run.ticks.point[:, : len(feeder.wiring.ports)], timeline).mean(axis=1)
+    curtails = feeder.wiring.ports.source != NONE
     actual_kva = _by_step(run.flows.import_kva, timeline).mean(axis=1)
     own_kw = np.array([spread.power_kva.real.sum() if spread.table else 0 for spread in feeder.wiring.spreads])
     network_kw = feeder.wiring.network.load_kva.real.sum() + (run.ticks.levels * own_kw).sum(axis=1)
@@ -39,18 +62,18 @@ def _feeder_rows(control: Control, feeder: Feeder, assembly: Assembly, record: F
         {
             "time": _utc(timeline.starts_s),
             "feeder": feeder.name,
-            "plan_kw": plan_kva.real,
-            "plan_kvar": plan_kva.imag,
-            "day_ahead_kw": plan_kva.real,
+            **{name: planned.pop(name) for name in ("plan_kw", "plan_kvar", "day_ahead_kw")},
             "actual_kw": actual_kva.real,
             "actual_kvar": actual_kva.imag,
             "uncontrolled_kw": _by_step(run.uncontrolled_flows.import_kva.real, timeline).mean(axis=1),
-            "uncontrolled_plan_kw": np.concatenate([commitment.uncontrolled_kw for commitment in record.commitments]),
+            **planned,
+            "fleet_kw": port_kw[:, ~curtails].sum(axis=1),
+            "curtailed_kw": port_kw[:, curtails].sum(axis=1),
             "network_kw": _by_step(network_kw, timeline).mean(axis=1),
             "loss_kw": _by_step(run.flows.loss_kw, timeline).mean(axis=1),
             "stored_kwh": run.metered.energy_kwh[:, assembly.storage_meters].sum(axis=1),
-            "stored_min_kwh": assembly.stored_kwh[1],
-            "stored_max_kwh": assembly.stored_kwh[2],
+            "stored_min_kwh": assembly.stored_kwh("min_kwh"),
+            "stored_max_kwh": assembly.stored_kwh("max_kwh"),
             **_stress(feeder, run.flows, timeline, ""),
             **_stress(feeder, run.uncontrolled_flows, timeline, "uncontrolled_"),
             "import_per_kwh": control.tariff.import_per_kwh.on(timeline),
@@ -99,16 +122,15 @@ def device_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFram
 
 def _device_series(listing: Listing, record: FeederRecord, timeline: Timeline) -> FloatArray:
     """Power, reactive power and energy. Shape (3, devices, T)."""
-    series, metered = np.full((3, len(listing), timeline.steps), np.nan), record.run.metered
-    read = listing.meter != NO_METER
-    series[:, read] = np.stack([metered.power_kw, metered.reactive_kvar, metered.energy_kwh])[
-        :, :, listing.meter[read]
-    ].mT
-    delivers = read & ~listing.stores
-    series[2, delivers] = timeline.step_h * np.cumsum(series[0, delivers], axis=1)
+    series, metered = np.zeros((3, len(listing), timeline.steps)), record.run.metered
+    read, follows = listing.meter != NONE, listing.source != NONE
+    by_meter = np.stack([metered.power_kw, metered.reactive_kvar, metered.energy_kwh]).mT
+    series[:, read] = by_meter[:, listing.meter[read]] * listing.meter_share[read, None]
     levels = _by_step(record.run.ticks.levels, timeline).mean(axis=1).T
-    power_kva = listing.per_level_kva[~read, None] * levels[listing.source[~read]]
-    series[:2, ~read] = np.stack([power_kva.real, power_kva.imag]) + 0.0  # Adding zero turns −0 into 0.
+    power_kva = listing.per_level_kva[follows, None] * levels[listing.source[follows]]
+    series[:2, follows] += np.stack([power_kva.real, power_kva.imag])
+    series[2, follows], chargers = np.nan, listing.kind == "chargers"
+    series[2, chargers] = timeline.step_h * np.cumsum(series[0, chargers], axis=1)
     return series
 
 
@@ -118,7 +140,7 @@ def session_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFra
         for cars in assembly.cars:
             logs.append(cars.log)
             devices += [cars.device] * len(cars.log)
-            delivered_kwh.append(look_up(record.run.last_heard.unit, record.run.last_heard.energy_kwh, cars.unit))
+            delivered_kwh.append(record.audit.energy_kwh[cars.unit])
     log = ChargingLog.join(logs)
     table = pd.DataFrame(
         {
@@ -138,18 +160,24 @@ def plan_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "feeder": feeder.name,
-            "issued": commitment.round.issued_s,
-            "start": commitment.round.committed.start_s,
-            "end": commitment.round.committed.end_s,
-            "scenarios": commitment.status.scenarios,
-            "passes": commitment.status.passes,
-            "converged": commitment.status.converged,
-            "gap_kw": commitment.status.gap_kw,
-            "undeliverable_kwh": np.abs(commitment.status.undeliverable_kw).sum() * commitment.round.committed.step_h,
-            "unmet_kwh": commitment.status.unmet_kwh,
-            "over_limit_steps": int(commitment.status.over_limit.sum()),
+            "issued": round_.issued_s,
+            "start": round_.committed.start_s,
+            "end": round_.committed.end_s,
+            "scenarios": plan.status.scenarios,
+            "passes": plan.status.passes,
+            "converged": plan.status.converged,
+            "gap_kw": plan.status.gap_kw,
+            "solver": plan.status.solver,
+            "optimality_gap": plan.status.optimality_gap,
+            "undeliverable_kwh": np.abs(plan.status.undeliverable_kw[round_.committed_steps]).sum()
+            * plan.timeline.step_h,
+            "unmet_kwh": plan.fleet.unmet_kwh,
+            "over_limit_steps": int(plan.status.over_limit[round_.committed_steps].sum()),
+            "diverged_steps": int(plan.status.diverged[round_.committed_steps].sum()),
+            "assumption_1_broken": plan.offer.broken_assumptions[0],
+            "assumption_2_broken": plan.offer.broken_assumptions[1],
         }
         for feeder, record in zip(prepared.feeders, records, strict=True)
-        for commitment in record.commitments
+        for plan, round_ in zip(record.plans, prepared.rounds, strict=True)
     )
     return table.assign(**{column: _utc(table[column]) for column in ("issued", "start", "end")})

@@ -28,6 +28,7 @@ class Costs:
     scenario: FloatArray  # (D,) λ, scaled to a mean of 1
     buy: FloatArray  # (T,)
     sell: FloatArray  # (T,)
+    demand: float  # on the peak above that so far
     band_min_kwh: FloatArray  # (N, T) the preferred band
     band_max_kwh: FloatArray  # (N, T)
     cycling: FloatArray  # (N, T) on the absolute terminal power
@@ -50,6 +51,7 @@ class Costs:
             scenario=request.weights * len(request.weights),
             buy=buy,
             sell=sell,
+            demand=DEAREST * prices.demand_per_kw / (prices.largest * units.step_h),
             band_min_kwh=units.energy_due_kwh + margin_kwh,
             band_max_kwh=units.energy_max_kwh - margin_kwh,
             cycling=marginal * (1 - units.efficiency)[:, None],

@@ -149,8 +149,9 @@ class LiteralProblem:
         return excess
 
     def _exchange_cost(self, p: cp.Expression, q: cp.Expression) -> cp.Expression:
-        """Terms two to five of (13)."""
+        """Terms two to five of (13), and the demand charge."""
         costs = self._costs
         w3, w4 = (costs.buy - costs.sell) / 2, (costs.buy + costs.sell) / 2
         mismatch = cp.norm1(p - self._plan_p) + cp.norm1(q - self._plan_q)
-        return costs.reactive * cp.norm1(q) + w3 @ cp.abs(p) + w4 @ p + costs.mismatch * mismatch
+        demand = costs.demand * cp.pos(cp.max(p) - self._request.prices.peak_so_far_kw / self._base_kva)
+        return costs.reactive * cp.norm1(q) + w3 @ cp.abs(p) + w4 @ p + costs.mismatch * mismatch + demand

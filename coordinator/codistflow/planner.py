@@ -6,7 +6,7 @@ from codispatch.coordinator.codistflow.costs import Costs
 from codispatch.coordinator.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.codistflow.rows import LimitRows
 from codispatch.coordinator.correction import Draft, tolerance_kw
-from codispatch.coordinator.dispersion import Room
+from codispatch.coordinator.room import Room
 from codispatch.coordinator.schedules import roll_out
 from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
@@ -23,9 +23,8 @@ class CoDistFlow:
         self.request, self._options = request, options
         self.costs = Costs.of(request, options, idle)
         self.rows = LimitRows.none(idle)
-        self._accurate = True
         # The first pass guesses that units go on as they must: idle, or at full power if they are outside their band.
-        self.last_power_kw = roll_out(request.units, lambda room: np.clip(0, room.low_kw, room.high_kw)).power_kw
+        self.last_power_kw = roll_out(request.units, lambda room: room.rest_kw).power_kw
         self.accepts(idle)
 
     def draft(self, grid: GridModel) -> Draft:
@@ -38,8 +37,9 @@ class CoDistFlow:
             return np.nan_to_num(units.power_between_kw(room.energy_kwh, solution.energy_kwh[:, room.step]))
 
         schedule = roll_out(units, reach_energy, solution.reactive_kvar)
-        self.last_power_kw, self._accurate = schedule.power_kw, solution.accurate
-        return Draft(solution.plan_kva, schedule, solution.point, np.zeros(units.steps))
+        self.last_power_kw = schedule.power_kw
+        delivered = self.request.point(schedule.power_kw, schedule.reactive_kvar)
+        return Draft(solution.plan_kva, solution.point, delivered, schedule, np.zeros(units.steps), solution.solver)
 
     def accepts(self, grid: GridModel) -> bool:
         missed = self.rows.extend(grid, near_kw=_NEAR * self.costs.size_kw, tolerance_kw=tolerance_kw(self.request))

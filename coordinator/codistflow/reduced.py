@@ -22,7 +22,7 @@ from codispatch.model.plan import PlanRequest
 @dataclass(frozen=True, eq=False)
 class Solution:
     objective: float
-    accurate: bool
+    solver: str
     plan_kva: ComplexArray  # (T,)
     energy_kwh: FloatArray  # (N, T); NaN where a unit cannot act
     reactive_kvar: FloatArray  # (N, T)
@@ -75,13 +75,13 @@ class ReducedProblem:
         self._network_limits(rows)
         self._tie_break()
         problem = cp.Problem(cp.Minimize(sum(self._terms)), self._constraints)
-        accurate = solve(problem, solver)
+        solver = solve(problem, solver)
         energy_kwh, reactive_kvar = np.full(self._cells.shape, np.nan), np.zeros(self._cells.shape)
         energy_kwh[self._cells] = self._value(self._energy)
         reactive_kvar[self._cells & (self._request.units.apparent_kva[:, None] > 0)] = self._value(self._reactive)
         return Solution(
             objective=self._size_kw * problem.value,
-            accurate=accurate,
+            solver=solver,
             plan_kva=self._size_kw * (self._plan.value[0] + 1j * self._plan.value[1]) + self._reference_kva(),
             energy_kwh=energy_kwh,
             reactive_kvar=reactive_kvar,
@@ -180,7 +180,7 @@ class ReducedProblem:
             self._terms.append(costs.band * self._case_weight[self._case[cells]] @ outside)
 
     def _exchange(self) -> None:
-        """The other terms of (13), the inherited steps (12), and the limits of the connection."""
+        """The other terms of (13), the demand charge, the inherited steps (12), and the limits of the connection."""
         request, costs, weight = self._request, self._costs, self._case_weight
         case = np.arange(request.cases)
         step = case % request.timeline.steps
@@ -194,6 +194,10 @@ class ReducedProblem:
         reference = self._reference_kva()[step] / self._size_kw
         for row, (flow, offset) in enumerate([(active, reference.real), (reactive, reference.imag)]):
             self._terms.append(costs.mismatch * weight @ cp.abs(self._of(flow) - offset - self._plan[row, step]))
+        if costs.demand:
+            imported = cp.reshape(self._of(active), (len(costs.scenario), -1), order="C")
+            above_peak = cp.pos(cp.max(imported, axis=1) - request.prices.peak_so_far_kw / self._size_kw)
+            self._terms.append(costs.demand * costs.scenario @ above_peak)
         if inherited := len(request.inherited_kva):
             self._constraints.append(self._plan[:, :inherited] == 0)
 

@@ -9,7 +9,9 @@ from numpy.testing import assert_array_equal
 import codispatch
 from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.cluster import embedded_ray
+from codispatch.agents.link import Local
 from codispatch.agents.placement import placed
+from codispatch.agents.shard_agent import ShardAgent
 from codispatch.model.errors import ClusterError
 from codispatch.studies.prepare import prepare
 from tests.networks import chain
@@ -47,6 +49,35 @@ def test_every_placement_gives_the_same_results(scene, ray_running, method):
         assert_same_results(inline, scene.run(*DEVICES, placement=placement, **keys))
 
 
+def test_shards_are_actors_and_change_no_result(scene, ray_running):
+    homes = battery(name="cellars", count=900, capacity_kwh=10, max_power_kw=5)
+    keys = {"shards": 3, "tariff": {"import_per_kwh": PRICES}, "limits": {"import_kw": 1000}, "step": "1h"}
+    inline = scene.run(LOAD, GARAGE, homes, **keys)
+    assert_same_results(inline, scene.run(LOAD, GARAGE, homes, placement="packed", **keys))
+    prepared = prepare(codispatch.load_study(scene.folder / "study.yaml"))
+    with placed(prepared.feeders, prepared.control, "packed", None):
+        assert list(actors().values()).count("ray::ShardAgent") == 3
+
+
+def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):
+    def largest_message(count):
+        sizes, send = [], Local.send
+
+        def measured(link, method, *args):
+            answer = send(link, method, *args)
+            if isinstance(link.agent, ShardAgent) and method is not ShardAgent.energies_kwh:  # The final account.
+                sizes.append(len(pickle.dumps((args, answer()))))
+            return answer
+
+        path = scene.write(LOAD, battery(count=count), shards=2, results={"devices": False}, step="1h")
+        with monkeypatch.context() as patch:
+            patch.setattr(Local, "send", measured)
+            codispatch.run(codispatch.load_study(path))
+        return max(sizes)
+
+    assert largest_message(4000) < largest_message(40) + 100
+
+
 def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_running):
     prepared = prepare(codispatch.load_study(scene.write(*DEVICES, net=chain())))
     with placed(prepared.feeders, prepared.control, "actors", None):
@@ -69,7 +100,7 @@ def test_a_dead_actor_is_a_clear_error(scene, ray_running):
         for process in (process for process, role in actors().items() if role == "ray::BatteryAgent"):
             os.kill(process.pid, signal.SIGKILL)
         with pytest.raises(ClusterError, match="A Battery actor died"):
-            aggregator.send(AggregatorAgent.initial_state)()
+            aggregator.send(AggregatorAgent.dump)()
 
 
 def test_fresh_agents_go_on_from_a_state(scene):
@@ -80,13 +111,11 @@ def test_fresh_agents_go_on_from_a_state(scene):
         with placed(prepared.feeders, prepared.control, "inline", None) as (aggregator,):
             return aggregator.agent
 
-    agent = fresh()
-    noon, _ = agent.operate(agent.plan(agent.initial_state(), prepared.rounds[0]), morning)
-    kept = pickle.dumps(noon)
-    slots = [
-        agent.operate(noon, afternoon)[1],
-        agent.operate(noon, afternoon)[1],
-        fresh().operate(pickle.loads(kept), afternoon)[1],
-    ]
-    for slot in slots[1:]:
-        assert_array_equal(slot.metered.power_kw, slots[0].metered.power_kw)
+    agent, successor = fresh(), fresh()
+    agent.plan(prepared.rounds[0])
+    agent.operate(morning)
+    noon = pickle.dumps(agent.dump())
+    expected = agent.operate(afternoon).metered.power_kw
+    for one in (agent, successor):
+        one.load(pickle.loads(noon))
+        assert_array_equal(one.operate(afternoon).metered.power_kw, expected)

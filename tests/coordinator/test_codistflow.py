@@ -15,6 +15,7 @@ from codispatch.grid.wiring import Spread, Wiring
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection
 from codispatch.model.plan import EVERY_SCENARIO, PlanRequest
+from codispatch.model.ports import Ports
 from codispatch.model.schema.methods import CoDistFlowOptions
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
@@ -30,7 +31,7 @@ def case(net, overrides=None, *, seed=0, scenarios=3, spread_kw=600, **changes):
     network = split_islands(net, overrides)[0].network
     medium = [bus for bus in network.node_of_bus if net.bus.vn_kv[bus] == 20]
     far = np.array(sorted(medium, key=network.node_of_bus.get)[-2:])
-    grid = FeederGrid(Wiring(network, (Spread(far[1:], np.array([1 + 0.3j])),), far))
+    grid = FeederGrid(Wiring(network, (Spread(far[1:], np.array([1 + 0.3j])),), Ports.at(far)))
     stationary = batteries(
         TIMELINE, power_kw=[800, 500], capacity_kwh=[1500, 700], energy_kwh=[700, 100], port=[0, 1],
         efficiency=[0.93, 1], resistance_pu=[0, 0.03], leak=0.02,
@@ -43,7 +44,8 @@ def case(net, overrides=None, *, seed=0, scenarios=3, spread_kw=600, **changes):
         levels=rng.normal(0, spread_kw, (1, scenarios, TIMELINE.steps)),
         units=Flexibility.join([stationary, car]),
         scenario=np.full(3, EVERY_SCENARIO),
-        ports=2,
+        ports=grid.wiring.ports,
+        size_kw=1450,
         prices=Prices(buy, buy - 0.1),
         connection=Connection(),
         inherited_kva=np.zeros(0, dtype=complex),
@@ -73,6 +75,7 @@ CASES = {
     "connection and inherited steps": lambda: case(
         chain(), connection=Connection(3300, 0), inherited_kva=np.array([3000 + 100j, 2500])
     ),
+    "demand charge": lambda: case(chain(), prices=Prices(np.full(10, 0.2), np.zeros(10), 0.5, 2900)),
     "transformers": lambda: case(random_radial(5, 6), seed=1),
     "transformers and high voltage": lambda: case(random_radial(8, 6), LimitOverrides(max_voltage_pu=1.0), seed=2),
 }
@@ -88,7 +91,7 @@ def test_the_reduced_form_has_the_minimum_of_the_literal_one(name):
     network, spread = grid.wiring.network, grid.wiring.spreads[0]
     load_kva = np.repeat(network.load_kva[:, None], request.cases, axis=1)
     load_kva[network.nodes(spread.bus)] += spread.power_kva * request.case_levels
-    literal = LiteralProblem(*corrections, network, network.nodes(grid.wiring.port_bus), load_kva)
+    literal = LiteralProblem(*corrections, network, network.nodes(grid.wiring.ports.bus), load_kva)
     assert ReducedProblem(*corrections).solve(planner.rows, "clarabel").objective == pytest.approx(
         literal.minimum(), rel=1e-6
     )

@@ -7,22 +7,33 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from codispatch.coordinator.dispersion import RULES, Aim, Room, consistent, disperse, follow_plan
+from codispatch.coordinator.dispersion import RULES, ladder_of
+from codispatch.coordinator.ladder import position_for
 from codispatch.coordinator.level_rule import level_rule
+from codispatch.coordinator.room import Aim, Room
 from codispatch.coordinator.schedules import roll_out
-from codispatch.coordinator.summed_battery import SummedBattery
+from codispatch.coordinator.summed_battery import summed_battery
 from codispatch.model.flexibility import Flexibility
+from codispatch.model.ports import Ports
 from tests.units import batteries, cars, hours, random_fleet
 
 SEEDS = st.integers(0, 10**6)
+ONE_PORT = Ports.at(np.array([0]))
 
 
 def room_of(units):
     return Room.of(units, 0, units.energy_kwh)
 
 
+def disperse(rule, room, total_kw, ports=ONE_PORT):
+    ladder = ladder_of(RULES[rule], room, ports)
+    return ladder.at(position_for(ladder.sums_kw, total_kw))
+
+
 def test_the_level_rule_by_hand():
-    assert_allclose(level_rule(np.zeros(3), np.array([1, 2, 1]), np.zeros(3), np.array([1, 10, 10]), 7), [1, 4, 2])
+    assert_allclose(
+        level_rule(np.zeros(3), np.array([1.0, 2, 1]), np.zeros(3), np.array([1.0, 10, 10]), 7.0), [1, 4, 2]
+    )
 
 
 @settings(max_examples=20)
@@ -44,7 +55,7 @@ def test_the_level_rule_solves_its_quadratic_programme(seed, share):
 )
 def test_consistent_dispersion_on_appinos_examples(energy_kwh, total_kw, expected_kw):
     room = room_of(batteries(hours(2), power_kw=[5, 5], capacity_kwh=20, energy_kwh=energy_kwh))
-    assert_allclose(consistent(room, room.nearest_kw(total_kw, most_kw=np.inf)), expected_kw)
+    assert_allclose(disperse("consistent", room, total_kw), expected_kw)
 
 
 @settings(max_examples=20)
@@ -60,7 +71,7 @@ def test_consistent_dispersion_minimises_equation_4_30(seed, share):
     lost = cp.sum(lost_down + lost_up)
     bounds = [power_kw >= room.low_kw, power_kw <= room.high_kw, cp.sum(power_kw) == total_kw]
     least = cp.Problem(cp.Minimize(lost), bounds).solve(cp.CLARABEL)
-    power_kw.value = consistent(room, total_kw)
+    power_kw.value = disperse("consistent", room, total_kw)
     assert all(bound.value() for bound in bounds)
     assert lost.value == pytest.approx(least, abs=1e-6)
 
@@ -73,10 +84,10 @@ def test_whatever_is_asked_every_car_is_filled_and_every_total_is_met(rule, seed
     units = random_fleet(rng, hours(8), 4)
 
     def choose(room):
-        total_kw = room.nearest_kw(rng.normal(0, 25), most_kw=np.inf)
+        total_kw = np.clip(rng.normal(0, 25), room.low_kw.sum(), room.high_kw.sum())
         known = units.capacity_kwh > 0
         aim = Aim(known, known * rng.normal(0, 5, 8), known * rng.normal(0, 5, 8), np.zeros(8))
-        power_kw = disperse(RULES[rule], replace(room, aim=aim), total_kw)
+        power_kw = disperse(rule, replace(room, aim=aim), total_kw)
         assert power_kw.sum() == pytest.approx(total_kw, abs=1e-9)
         assert (power_kw >= room.low_kw - 1e-12).all()
         assert (power_kw <= room.high_kw + 1e-12).all()
@@ -87,21 +98,70 @@ def test_whatever_is_asked_every_car_is_filled_and_every_total_is_met(rule, seed
 
 def test_cars_without_a_schedule_go_by_least_laxity():
     units = cars(hours(2), arrival_h=0, departure_h=[9, 4, 6], need_kwh=14, power_kw=7)
-    assert_allclose(follow_plan(room_of(units), 10), [0, 7, 3])
+    assert_allclose(disperse("plan", room_of(units), 10), [0, 7, 3])
 
 
 def test_batteries_do_not_even_out_their_energies_against_each_other():
     units = batteries(hours(2), power_kw=[5, 5], capacity_kwh=20, energy_kwh=[15, 5])
     aim = Aim(np.array([True, True]), np.array([-5.0, 5.0]), np.zeros(2), np.zeros(2))
-    assert_allclose(follow_plan(replace(room_of(units), aim=aim), 2), [0, 2])
+    assert_allclose(disperse("plan", replace(room_of(units), aim=aim), 2), [0, 2])
 
 
 def test_the_summed_battery_keeps_a_car_from_arrival_to_the_end():
     timeline = hours(5)
     stationary = batteries(timeline, power_kw=2, capacity_kwh=4, energy_kwh=1)
     car = cars(timeline, arrival_h=1, departure_h=4, need_kwh=10, power_kw=7)
-    summed = SummedBattery.of(Flexibility.join([stationary, car]))
-    assert summed.power_max_kw.tolist() == [2, 9, 9, 9, 2]
-    assert summed.power_min_kw.tolist() == [-2] * 5
-    assert summed.energy_max_kwh.tolist() == [4, 11, 14, 14, 14]
-    assert summed.energy_due_kwh.tolist() == [0, 0, 3, 10, 10]
+    summed = summed_battery(Flexibility.join([stationary, car]))
+    assert summed.power_max_kw.tolist() == [[2, 9, 9, 9, 2]]
+    assert summed.power_min_kw.tolist() == [[-2] * 5]
+    assert summed.energy_max_kwh.tolist() == [[4, 11, 14, 14, 14]]
+    assert summed.energy_due_kwh.tolist() == [[0, 0, 3, 10, 10]]
+    # (4.48): once the car has left, no more than the battery's 4 kWh can be sold.
+    assert summed.energy_max_kwh[0, 3] - summed.energy_due_kwh[0, 4] == 4
+
+
+@pytest.mark.parametrize(
+    ("rule", "total_kw", "expected_kw"),
+    [
+        ("least_laxity", 9, [0, 0, 2, 7]),  # Cars before batteries, and the urgent one first.
+        ("least_laxity", 20, [5, 1, 7, 7]),  # Then the battery with the longer time to go.
+        ("least_laxity", -6, [-1, -5, 0, 0]),
+        ("equal_share", 8, [2, 2, 2, 2]),
+        ("equal_share", 22, [5, 5, 6, 6]),
+        ("equal_share", -6, [-3, -3, 0, 0]),
+    ],
+)
+def test_the_rules_without_a_plan_by_hand(rule, total_kw, expected_kw):
+    stationary = batteries(hours(2), power_kw=[5, 5], capacity_kwh=40, energy_kwh=[10, 30])
+    plugged = cars(hours(2), arrival_h=0, departure_h=[9, 4], need_kwh=14, power_kw=7)
+    assert_allclose(disperse(rule, room_of(Flexibility.join([stationary, plugged])), total_kw), expected_kw)
+
+
+@pytest.mark.parametrize("rule", RULES)
+@settings(max_examples=25)
+@given(seed=SEEDS, total_kw=st.floats(-40, 40))
+def test_nested_limits_hold_and_cost_no_reach(rule, seed, total_kw):
+    rng = np.random.default_rng(seed)
+    units = batteries(hours(2), power_kw=rng.uniform(1, 8, 6), capacity_kwh=99, energy_kwh=50, port=[0, 0, 1, 1, 2, 2])
+    (inner_kw, outer_kw), rated_kw = rng.uniform(0, 12, 2), units.rated_kw
+    limits_kw = np.array([inner_kw, outer_kw])
+    ports = Ports(np.zeros(3), np.array([0, 1, -1]), np.full(3, -1), np.array([1, -1]), limits_kw, limits_kw)
+    aim = Aim(np.ones(6, dtype=bool), rng.normal(0, 5, 6), np.zeros(6), np.zeros(6))
+    power_kw = disperse(rule, replace(room_of(units), aim=aim), total_kw, ports)
+    reach_kw = min(min(rated_kw[:2].sum(), inner_kw) + rated_kw[2:4].sum(), outer_kw) + rated_kw[4:].sum()
+    assert abs(power_kw[:2].sum()) <= inner_kw + 1e-9
+    assert abs(power_kw[:4].sum()) <= outer_kw + 1e-9
+    assert power_kw.sum() == pytest.approx(np.clip(total_kw, -reach_kw, reach_kw), abs=1e-9)
+
+
+@settings(max_examples=25)
+@given(seed=SEEDS, share=st.floats(0, 1))
+def test_shards_that_share_a_position_disperse_as_one_fleet(seed, share):
+    units = random_fleet(np.random.default_rng(seed), hours(3), 6)
+    whole, *parts = (
+        ladder_of(RULES["consistent"], room_of(units.take(rows)), ONE_PORT)
+        for rows in np.split(np.tile(np.arange(12), 2), [12, 17])
+    )
+    total_kw = whole.sums_kw[1] + share * (whole.sums_kw[-1] - whole.sums_kw[1])
+    position = position_for(parts[0].sums_kw + parts[1].sums_kw, total_kw)
+    assert_allclose(np.concatenate([part.at(position) for part in parts]), whole.share(total_kw), atol=1e-9)

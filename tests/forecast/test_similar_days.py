@@ -74,7 +74,7 @@ def test_across_a_clock_change_loads_keep_to_the_clock_and_pv_to_the_sun():
 def test_arrivals_come_from_the_like_days_that_the_log_covers():
     arrival_s = np.array([seconds("2025-06-04 08:00"), seconds("2025-06-05 09:30")], dtype=float)
     stay = (arrival_s + 4 * 3600, np.array([10.0, 20.0]))
-    past = Sessions(np.arange(2), np.zeros(2, dtype=int), arrival_s, *stay, np.full(2, 11.0), *stay)
+    past = Sessions(np.arange(2), np.zeros(2, dtype=int), arrival_s, *stay, np.full(2, 11.0), *stay, np.zeros(2))
     arrivals = forecast("2025-06-06", day_of_month, since="2025-05-01", sessions=past).arrivals
     assert [cars.expected_kwh.tolist() for cars in arrivals] == [[20], [10], [20]]
     assert arrivals[0].arrival_s.tolist() == [seconds("2025-06-06 09:30")]

@@ -6,10 +6,11 @@ from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
 from codispatch.grid.validation import pandapower_gap, sample
 from codispatch.grid.wiring import Spread, Wiring
+from codispatch.model.ports import Ports
 from tests.networks import chain
 
 NET = chain()
-WIRING = Wiring(split_islands(NET)[0].network, (Spread(np.array([3]), np.array([1 + 0.2j])),), np.array([2]))
+WIRING = Wiring(split_islands(NET)[0].network, (Spread(np.array([3]), np.array([1 + 0.2j])),), Ports.at(np.array([2])))
 
 
 def test_the_check_sees_a_wrong_model():

@@ -56,6 +56,7 @@ def feeder(name="North", steps=24, **columns):
         "time": pd.date_range(START, periods=steps, freq="h"),
         "feeder": name,
         **{"plan_kw": 100.0, "actual_kw": 100.0, "uncontrolled_kw": 110.0, "uncontrolled_plan_kw": 105.0},
+        **{"fleet_min_kw": 0.0, "fleet_max_kw": 0.0},
         **{"stored_kwh": 50.0, "stored_min_kwh": 10.0, "stored_max_kwh": 90.0},
         **{"within_limits": True, "uncontrolled_within_limits": True, "import_per_kwh": 0.2, "export_per_kwh": 0.05},
     }
@@ -73,6 +74,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
     terms = {"step_h": 1, "tolerance_kw": 1, "imbalance_per_kwh": 0.1}
     plans = pd.DataFrame(
         {"feeder": table.feeder.unique(), "issued": START, "start": START, "scenarios": 7, "passes": 2}
+        | {"solver": "sweeps", "optimality_gap": 1e-7}
         | {"converged": True, "gap_kw": 0.02, "undeliverable_kwh": 0.0, "unmet_kwh": 0.0, "over_limit_steps": 0}
     )
     description = (
@@ -115,7 +117,7 @@ def test_the_page_says_what_was_run_and_checked():
     assert page.texts("warnings") == ["1 warning Mind the gap."]
     assert page.texts("assumptions") == ["Assumptions Prices repeat."]
     assert "24 load flows. The largest difference was 2.0 × 10⁻⁶ kW" in page.texts("check")[0]
-    assert "North 3 Jun 2025, 00:00 3 Jun 2025, 00:00 yes 7 2 0.020 kW" in page.texts("plans")[0]
+    assert "North 3 Jun 2025, 00:00 3 Jun 2025, 00:00 yes sweeps 1e-07 7 2 0.020 kW" in page.texts("plans")[0]
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.networks import chain
-from tests.scenes import GARAGE, LOAD, PRICES, battery, device, error_kw, warned
+from tests.scenes import GARAGE, LOAD, PRICES, ROOF, battery, device, error_kw, warned
 
 PLANNERS = ["deterministic", "codistflow"]
 
@@ -113,7 +113,7 @@ def test_a_diverging_load_flow_is_flagged_and_spoils_no_other(scene, tmp_path, m
     assert results.summary["diverged_steps"] == 1
     assert results.summary["pandapower_steps"] == 47
     assert results.summary["pandapower_gap_kw"] < 0.01
-    assert results.plans.converged[0] == (forecast != "perfect")
+    assert results.plans.diverged_steps[0] == (forecast == "perfect")
     assert warned(results, "diverged at 1 of 48 steps")
 
 
@@ -121,3 +121,43 @@ def test_a_run_that_never_converges_reports_no_figures(scene, tmp_path):
     summary = scene.run(net=chain((500, 500)), out=tmp_path / "out").summary
     assert summary["mismatch_kwh"] is None
     assert summary["diverged_steps"] == 48
+
+
+@pytest.mark.parametrize("method", PLANNERS)
+def test_cars_that_no_plan_expected_do_not_all_wait_for_a_limit_that_cannot_serve_them(scene, method):
+    scene.cars(
+        *[(f"2025-06-03 {hour:02}:00", "2025-06-03 17:00", 14, 7, "2025-06-03 17:00", 14) for hour in (6, 8, 10, 12)]
+    )
+    assert_allclose(scene.run(GARAGE, limits={"import_kw": 8}, plan=method).sessions.delivered_kwh, 14)
+
+
+def test_nor_for_a_groups_limit(scene):
+    scene.cars(*[("2025-06-03 08:00", "2025-06-03 17:00", 14, 7, "2025-06-03 17:00", 14)] * 4)
+    results = scene.run(GARAGE, limits={"groups": {"cable": {"devices": ["garage"], "import_kw": 8}}})
+    assert_allclose(results.sessions.delivered_kwh, 14)
+    assert results.summary["peak_import_kw"] == pytest.approx(8)
+
+
+@pytest.mark.parametrize("method", PLANNERS)
+def test_the_best_plan_for_a_limit_that_cannot_be_kept_is_followed(scene, method):
+    scene.meters["pv_kw"] *= 2
+    results = scene.run(ROOF, battery(capacity_kwh=50), limits={"export_kw": 8}, plan=method, forecast="perfect")
+    assert results.summary["over_limit_steps"] > 0
+    assert error_kw(results).max() < 0.01
+
+
+def test_a_final_state_of_charge_that_a_limit_forbids_is_stated(scene):
+    scene.meters["load_kw"] = 10
+    results = scene.run(LOAD, battery(efficiency=1, final_soc=0.8), limits={"import_kw": 11}, plan={"lookahead": "0h"})
+    assert results.plans.unmet_kwh[0] == pytest.approx(60 - 24, abs=1e-2)
+
+
+def test_a_collapse_that_the_plan_causes_is_not_blamed_on_the_data(scene):
+    huge = battery(bus=3, capacity_kwh=2e5, max_power_kw=1e5)
+    results = scene.run(huge, net=chain(), tariff={"import_per_kwh": PRICES, "export_per_kwh": PRICES})
+    assert warned(results, "it is the devices' power that the network cannot carry")
+
+
+def test_prices_that_look_like_per_megawatt_hour_are_pointed_out(scene):
+    scene.meters["spot"] = 1000 * scene.meters.price_per_kwh
+    assert warned(scene.run(LOAD, tariff={"import_per_kwh": PRICES | {"column": "spot"}}), "per_MWh")

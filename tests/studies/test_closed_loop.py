@@ -104,7 +104,9 @@ def test_the_summed_battery_states_its_shortfall(scene):
     scene.meters["price_per_kwh"] = np.where(scene.meters.index.hour < 12, 0.1, 0.5)
     fast = battery(name="fast", capacity_kwh=200, max_power_kw=100, efficiency=1)
     slow = battery(name="slow", capacity_kwh=1000, max_power_kw=1, efficiency=1)
-    results = scene.run(fast, slow, tariff=MARKET, plan={"lookahead": "0h"}, disperse="consistent")
+    results = scene.run(
+        fast, slow, tariff=MARKET, plan={"lookahead": "0h", "aggregation": "summed"}, disperse="consistent"
+    )
     # It plans to move 600 kWh in and out again; the two can take 112 kWh, and give 212 back.
     # How the slow one's 24 kWh are used depends on the dispersion.
     assert 0 <= results.plans.undeliverable_kwh[0] - (600 - 112) - (600 - 212) <= 24
@@ -132,6 +134,10 @@ def test_ticks_within_a_step_make_up_for_earlier_ones(tmp_path):
     load_kw = scene.meters.load_kw["2025-06-03":"2025-06-03"].to_numpy().reshape(-1, 6)
     feeders = results.feeders
     assert_allclose(feeders.actual_kw - feeders.plan_kw, (load_kw[:, 5] - load_kw[:, 4]) / 6, atol=1e-6)
+
+
+def test_between_measurements_a_tick_goes_by_the_forecast(scene):
+    assert error_kw(scene.run(LOAD, ROOF, battery(), tick="5min", forecast="perfect")).max() < 1e-3
 
 
 def test_a_population_spreads_over_the_load_buses(scene):

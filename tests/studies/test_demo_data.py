@@ -17,6 +17,6 @@ def test_the_demand_is_as_hard_to_forecast_as_a_measured_substation(tmp_path):
 
 def test_the_demo_has_an_actor_for_every_device(tmp_path):
     prepared = prepare(codispatch.load_study(write_demo(tmp_path / "demo")))
-    kinds = [single.kind for feeder in prepared.feeders for devices in feeder.devices for single in devices.split()]
+    kinds = [devices.kind for feeder in prepared.feeders for devices in feeder.devices for _ in range(devices.count)]
     assert prepared.placement == "actors"
     assert {kind: kinds.count(kind) for kind in kinds} == {"Battery": 4, "Charger": 8, "PV": 1, "Load": 2}

@@ -34,17 +34,23 @@ class Batteries(Rows):
     def count(self) -> int:
         return len(self)
 
-    def split(self) -> list["Batteries"]:
-        return [self.take(np.array([row])) for row in range(len(self))]
+    def select(self, devices: IntArray) -> "Batteries":
+        return self.take(devices)
+
+    def device_ports(self) -> IntArray:
+        return self.port
 
     def initial_state(self) -> State:
         return {"energy_kwh": self.initial_kwh}
+
+    def energy_kwh(self, state: State) -> FloatArray:
+        return state["energy_kwh"]
 
     def history(self, known_s: int) -> History:
         return History.join([])
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
-        return Reading(self.flexibility(state["energy_kwh"], timeline), np.zeros(0))
+        return Reading(self.flexibility(state["energy_kwh"], timeline))
 
     def flexibility(self, energy_kwh: FloatArray, timeline: Timeline) -> Flexibility:
         """A battery outside its band moves no further out, and is due back as fast as it can go."""

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, IntArray
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find
 from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
 from codispatch.model.forecast import History
 from codispatch.model.sessions import ENERGY_TOLERANCE_KWH, Sessions
@@ -21,7 +21,7 @@ class Chargers:
     may_refuse: ClassVar[bool] = True
 
     sessions: Sessions
-    charger: IntArray  # of each session
+    charger: IntArray  # of each session, counted from 0 without a gap
     start_s: int  # cars that arrive earlier are history, and are not simulated
 
     @property
@@ -30,40 +30,46 @@ class Chargers:
 
     @property
     def count(self) -> int:
-        return len(np.unique(self.charger))
+        return int(self.charger.max(initial=-1)) + 1
 
-    def split(self) -> list["Chargers"]:
-        masks = [self.charger == charger for charger in np.unique(self.charger)]
-        return [Chargers(self.sessions.take(mask), self.charger[mask], self.start_s) for mask in masks]
+    def select(self, devices: IntArray) -> "Chargers":
+        rows, charger = find(devices, self.charger)
+        return Chargers(self.sessions.take(rows), charger, self.start_s)
+
+    def device_ports(self) -> IntArray:
+        return self.sessions.port[np.unique(self.charger, return_index=True)[1]]
 
     def initial_state(self) -> State:
         return {"delivered_kwh": np.zeros(len(self.sessions))}
+
+    def energy_kwh(self, state: State) -> FloatArray:
+        return state["delivered_kwh"]
 
     def history(self, known_s: int) -> History:
         return History((), self.sessions.known_at(known_s))
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
-        """Offer the cars that are plugged in and still draw. What a driver stated is a hint, not a cap."""
-        now_s = timeline.start_s
-        drawing = self.sessions.energy_kwh - state["delivered_kwh"] > ENERGY_TOLERANCE_KWH
-        rows = self._present(now_s, known_s) & drawing
-        cars, delivered_kwh = self.sessions.take(rows), state["delivered_kwh"][rows]
-        wants_more = cars.expected_kwh - delivered_kwh <= ENERGY_TOLERANCE_KWH
+        """Offer the cars that are plugged in and can still act. What a driver stated is a hint, not a cap."""
+        now_s, full = timeline.start_s, self.sessions.energy_kwh - state["delivered_kwh"] <= ENERGY_TOLERANCE_KWH
+        rows = self._present(now_s, min(known_s, timeline.end_s - 1)) & (~full | (self.sessions.lends_kwh > 0))
+        cars, delivered_kwh, full = self.sessions.take(rows), state["delivered_kwh"][rows], full[rows]
+        wants_more = ~full & (cars.expected_kwh - delivered_kwh <= ENERGY_TOLERANCE_KWH)
         need_kwh = np.where(wants_more, delivered_kwh + TOP_UP_H * cars.max_power_kw, cars.expected_kwh)
+        need_kwh[full] = delivered_kwh[full]
         from_s = np.maximum(cars.arrival_s, now_s)
         soonest_s = from_s + HOUR_S * (need_kwh - delivered_kwh) / cars.max_power_kw
         deadline_s = np.where(wants_more | (cars.expected_departure_s <= from_s), soonest_s, cars.expected_departure_s)
         cars = replace(cars, expected_kwh=need_kwh, expected_departure_s=deadline_s)
-        return Reading(cars.flexibility(timeline, delivered_kwh), np.zeros(0))
+        return Reading(cars.flexibility(timeline, delivered_kwh))
 
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
-        """A car takes its set-point, unless it fills up or leaves first."""
+        """A car follows its set-point, unless it fills up or leaves first."""
         rows = self._present(tick.start_s, tick.end_s - 1)
         cars, delivered_kwh = self.sessions.take(rows), state["delivered_kwh"].copy()
-        offered_kwh = set_points.powers(cars.unit)[0] * tick.step_h
-        most_kwh = np.minimum(cars.most_kwh(tick, cars.departure_s)[:, 0], cars.energy_kwh - delivered_kwh[rows])
-        taken_kwh = np.maximum(np.minimum(offered_kwh, most_kwh), 0)
-        delivered_kwh[rows] = np.minimum(delivered_kwh[rows] + taken_kwh, cars.energy_kwh)
+        most_kwh, before_kwh = cars.most_kwh(tick, cars.departure_s)[:, 0], delivered_kwh[rows]
+        taken_kwh = np.clip(set_points.powers(cars.unit)[0] * tick.step_h, (cars.lends_kwh > 0) * -most_kwh, most_kwh)
+        delivered_kwh[rows] = np.clip(before_kwh + taken_kwh, -cars.lends_kwh, cars.energy_kwh) + 0.0
+        taken_kwh = np.clip(taken_kwh, -cars.lends_kwh - before_kwh, cars.energy_kwh - before_kwh) + 0.0
         delivery = Delivery(
             unit=cars.unit,
             port=cars.port,

@@ -1,6 +1,5 @@
 """How the loop reaches a device: read what it offers, apply a set-point, hear what it did."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, Self
 
@@ -9,6 +8,7 @@ import numpy as np
 from codispatch.model.arrays import FloatArray, IntArray, Rows, find, look_up
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
+from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 State = dict[str, FloatArray]
@@ -17,7 +17,7 @@ State = dict[str, FloatArray]
 @dataclass(frozen=True, eq=False)
 class Reading:
     flexibility: Flexibility
-    levels: FloatArray  # of the device's sources: the latest known, or NaN if there is none
+    latest: tuple[Series, ...] = ()  # of each of the device's sources: the last interval known, if there is one
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +52,6 @@ class Delivery(Rows):
         ids = np.zeros(0, dtype=np.int64)
         return cls(ids, ids, *[np.zeros(0)] * 4)
 
-    @classmethod
-    def latest(cls, deliveries: Sequence["Delivery"]) -> "Delivery":
-        """Each unit's last row, in order of unit."""
-        newest_first = cls.join(deliveries[::-1])
-        return newest_first.take(np.unique(newest_first.unit, return_index=True)[1])
-
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -79,12 +73,18 @@ class Devices(Protocol):
 
     @property
     def count(self) -> int:
-        """How many devices `split` gives."""
+        """How many devices these are. One device, such as a charger, may have many units over time."""
 
-    def split(self) -> list[Self]:
-        """The single devices."""
+    def select(self, devices: IntArray) -> Self:
+        """Some of the devices, by their positions in ascending order."""
+
+    def device_ports(self) -> IntArray:
+        """The port of each device that takes set-points."""
 
     def initial_state(self) -> State: ...
+
+    def energy_kwh(self, state: State) -> FloatArray:
+        """Of each unit."""
 
     def history(self, known_s: int) -> History: ...
 

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from codispatch.model.arrays import IntArray
+from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History, Measured
@@ -33,11 +33,17 @@ class Load:
     def count(self) -> int:
         return 1
 
-    def split(self) -> list[Self]:
-        return [self]
+    def select(self, devices: IntArray) -> Self:
+        return self
+
+    def device_ports(self) -> IntArray:
+        return self.unit
 
     def initial_state(self) -> State:
         return {}
+
+    def energy_kwh(self, state: State) -> FloatArray:
+        return np.zeros(0)
 
     def history(self, known_s: int) -> History:
         return History((Measured(self.name, self.series.known_at(known_s), self.follows_sun),), Sessions.empty())
@@ -45,10 +51,11 @@ class Load:
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
         """The first step's own level if `known_s` lies inside it, and otherwise the last one measured."""
         if known_s > timeline.start_s:
-            level = self.series.on(timeline.window(0, 1))
+            latest = Series.over(timeline.window(0, 1), self.series.on(timeline.window(0, 1)))
         else:
-            level = np.append(np.nan, self.series.known_at(known_s).values[-1:])[-1:]
-        return Reading(Flexibility.empty(timeline), level)
+            known = self.series.known_at(known_s)
+            latest = Series(known.edges_s[-2:], known.values[-1:])
+        return Reading(Flexibility.empty(timeline), (latest,))
 
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
         return state, Outcome(Delivery.empty(), self.series.on(tick), self.series.known_from_s(tick.end_s))

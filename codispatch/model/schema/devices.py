@@ -45,6 +45,7 @@ class LoadEntry(Population, frozen=True):
 class PVEntry(Population, frozen=True):
     kind: Literal["pv"]
     series: PowerFile
+    curtailable: bool = False
 
 
 class BatteryEntry(Population, frozen=True):
@@ -80,6 +81,7 @@ class ChargersEntry(Entry, frozen=True):
     kind: Literal["chargers"]
     bus: Bus | None = None
     sessions: SessionsFile
+    vehicle_to_grid_kwh: Amount = 0
 
 
 DeviceEntry = Annotated[LoadEntry | PVEntry | BatteryEntry | ChargersEntry, Field(discriminator="kind")]

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Whole
+from codispatch.model.schema.inputs import PowerFile
 
 
 class SimilarDaysOptions(Section, frozen=True):
@@ -41,6 +42,13 @@ class PlanOptions(Section, frozen=True):
 
 class DeterministicOptions(PlanOptions, frozen=True):
     method: Literal["deterministic"] = "deterministic"
+    aggregation: Literal["exact", "summed"] = "exact"
+    gap: Number = Field(default=1e-6, gt=0, lt=1)
+    import_per_kw2h: Amount = 0
+    export_per_kw2h: Amount = 0
+    ramp_per_kw2: Amount = 0
+    target: PowerFile | None = None
+    tracking_per_kw2h: Positive = 1
 
 
 class Weights(Section, frozen=True):
@@ -63,7 +71,7 @@ class DirectOptions(Section, frozen=True):
 
 
 class DisperseOptions(Section, frozen=True):
-    method: Literal["plan", "consistent"] = "plan"
+    method: Literal["plan", "consistent", "least_laxity", "equal_share"] = "plan"
 
 
 def _stage(default: str) -> BeforeValidator:

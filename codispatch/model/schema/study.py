@@ -34,6 +34,7 @@ Price = Annotated[
 class TariffSection(Section, frozen=True):
     import_per_kwh: Price = 0.30
     export_per_kwh: Price = 0.0
+    demand_per_kw: Amount = 0.0
     imbalance_per_kwh: Amount = 0.0
     currency: str = ""
 
@@ -43,8 +44,13 @@ class ConnectionLimits(Section, frozen=True):
     export_kw: Amount | None = None
 
 
+class GroupLimits(ConnectionLimits, frozen=True):
+    devices: tuple[str, ...] = Field(min_length=1)
+
+
 class Limits(ConnectionLimits, frozen=True):
     feeders: dict[str, ConnectionLimits] = Field(default_factory=dict)
+    groups: dict[str, GroupLimits] = Field(default_factory=dict)
     min_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
     max_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
     max_loading_percent: Positive | None = None
@@ -93,6 +99,7 @@ class Study(Section, frozen=True):
     disperse: methods.DisperseStage = methods.DisperseOptions()
     tolerance_kw: Amount | None = None
     placement: Literal["actors", "packed", "inline"] | None = None
+    shards: Annotated[Whole, Field(ge=1, le=64)] | None = None
     results: ResultsSection = ResultsSection()
 
     _origin: Origin = PrivateAttr(default_factory=Origin)

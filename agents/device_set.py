@@ -1,4 +1,4 @@
-"""A feeder's device agents, seen as one. Rows are in order of unit, so no result depends on how they are placed."""
+"""Several device agents, seen as one. Rows are in order of unit, so no result depends on how they are placed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.agents.device import DeviceAgent
-from codispatch.agents.link import Link
-from codispatch.model.arrays import IntArray
+from codispatch.agents.link import Link, answers, ask_all
+from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
@@ -22,23 +22,31 @@ class Member:
 
 
 @dataclass(frozen=True, eq=False)
-class Fleet:
+class DeviceSet:
     members: tuple[Member, ...]
 
+    @property
+    def _links(self) -> list[Link[DeviceAgent]]:
+        return [member.link for member in self.members]
+
     def load(self, states: Sequence[State]) -> None:
-        for done in [m.link.send(DeviceAgent.load, state) for m, state in zip(self.members, states, strict=True)]:
-            done()
+        answers([link.send(DeviceAgent.load, state) for link, state in zip(self._links, states, strict=True)])
 
     def dump(self) -> tuple[State, ...]:
-        return tuple(answer() for answer in [member.link.send(DeviceAgent.dump) for member in self.members])
+        return tuple(ask_all(self._links, DeviceAgent.dump))
+
+    def energies_kwh(self) -> tuple[IntArray, FloatArray]:
+        """Every unit, and its energy."""
+        unit = np.concatenate([np.zeros(0, dtype=np.int64), *(member.units for member in self.members)])
+        return unit, np.concatenate([[], *ask_all(self._links, DeviceAgent.energy_kwh)])
 
     def history(self, known_s: int) -> History:
-        return History.join([answer() for answer in [m.link.send(DeviceAgent.history, known_s) for m in self.members]])
+        return History.join(ask_all(self._links, DeviceAgent.history, known_s))
 
     def read(self, timeline: Timeline, known_s: int) -> Reading:
-        readings = [answer() for answer in [m.link.send(DeviceAgent.read, timeline, known_s) for m in self.members]]
+        readings = ask_all(self._links, DeviceAgent.read, timeline, known_s)
         units = Flexibility.join([Flexibility.empty(timeline), *(reading.flexibility for reading in readings)])
-        return Reading(units.take(np.argsort(units.unit)), np.concatenate([[], *(r.levels for r in readings)]))
+        return Reading(units.take(np.argsort(units.unit)), tuple(last for r in readings for last in r.latest))
 
     def apply(self, tick: Timeline, set_points: SetPoints, *, may_refuse: bool) -> Outcome:
         """Serve either the devices that may refuse or the others. Each hears only its own set-points."""
@@ -47,7 +55,7 @@ class Fleet:
             for member in self.members
             if member.may_refuse == may_refuse
         ]
-        return merged([answer() for answer in pending])
+        return merged(answers(pending))
 
 
 def merged(outcomes: Sequence[Outcome]) -> Outcome:

@@ -1,0 +1,110 @@
+"""One round of an aggregator's planning: forecast, offer, plan, and commit."""
+
+from dataclasses import replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from codispatch.agents.feeder import Control
+from codispatch.agents.grid_agent import GridAgent
+from codispatch.agents.link import answers, ask_all
+from codispatch.agents.shard_agent import ShardAgent
+from codispatch.agents.team import Team
+from codispatch.coordinator.correction import Corrected
+from codispatch.coordinator.planners import make_plan, method_of
+from codispatch.coordinator.summed_battery import summed_battery
+from codispatch.model.arrays import FloatArray
+from codispatch.model.flexibility import PLACEHOLDER, Flexibility
+from codispatch.model.forecast import Forecast, History
+from codispatch.model.plan import FleetPlan, Offer, Plan, PlanRequest
+from codispatch.model.rounds import Round
+from codispatch.model.sessions import Sessions
+from codispatch.model.timeline import END_OF_TIME_S
+
+
+def plan_round(team: Team, control: Control, round_: Round, last: Plan | None, peak_so_far_kw: float) -> Plan:
+    known_s = END_OF_TIME_S if control.forecaster.sees_future else round_.issued_s
+    history = History.join([team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)])
+    forecast = control.forecaster.forecast(history, round_.horizon, round_.issued_s)
+    offers = ask_all(team.shards, ShardAgent.offer, round_.horizon, known_s)
+    request = _request(team, control, round_, forecast, last, peak_so_far_kw)
+    mean = request.mean()
+    battery = summed_battery(Flexibility.join([mean.units, *(offer.battery for offer in offers)]))
+    offer = Offer(battery, reduce(add, (offer.broken_assumptions for offer in offers)))
+    if method_of(control.plan).runs_on == "shards":
+        corrected, fleet = _on_shards(team, control, replace(mean, size_kw=battery.rated_kw[0]))
+    else:
+        corrected, fleet = _in_one_place(team, control, replace(request, size_kw=battery.rated_kw[0]))
+    return Plan(
+        issued_s=round_.issued_s,
+        timeline=round_.horizon,
+        power_kva=corrected.plan_kva,
+        levels=mean.levels[:, 0],
+        uncontrolled_kw=_uncontrolled_kw(team, control, round_, history.sessions, forecast),
+        offer=offer,
+        fleet=fleet,
+        status=corrected.status,
+    )
+
+
+def _request(
+    team: Team, control: Control, round_: Round, forecast: Forecast, last: Plan | None, peak_so_far_kw: float
+) -> PlanRequest:
+    """Its units are the placeholders. Real cars, also those that a perfect forecast sees coming, are the shards'."""
+    horizon = round_.horizon
+    expected = [cars.take(cars.unit == PLACEHOLDER).placeholders(horizon) for cars in forecast.arrivals]
+    published_until_s = END_OF_TIME_S if control.forecaster.sees_future else round_.committed.end_s
+    now = last.timeline.index(horizon.start_s) if last else 0
+    return PlanRequest(
+        timeline=horizon,
+        weights=forecast.weights,
+        levels=forecast.levels,
+        units=Flexibility.join(expected),
+        scenario=np.repeat(np.arange(len(expected)), [len(cars) for cars in expected]),
+        ports=team.ports,
+        prices=control.tariff.prices(horizon, published_until_s=published_until_s, peak_so_far_kw=peak_so_far_kw),
+        connection=team.connection,
+        inherited_kva=last.power_kva[now : now + round_.inherited_steps] if last else np.zeros(0, dtype=complex),
+        size_kw=0,
+        previous_kw=last.power_kva[now - 1].real if last and now else None,
+        target_kw=control.target.on(horizon) if control.target else None,
+    )
+
+
+def _on_shards(team: Team, control: Control, mean: PlanRequest) -> tuple[Corrected, FleetPlan]:
+    shards = len(team.shards)
+    placeholders = [mean.units.take(np.arange(index, len(mean.units), shards)) for index in range(shards)]
+    seeds = np.random.SeedSequence(control.seed).generate_state(shards).tolist()
+    parts = zip(team.shards, placeholders, seeds, strict=True)
+    answers([shard.send(ShardAgent.start_solver, cars, mean.levels[:, 0], seed) for shard, cars, seed in parts])
+    corrected = make_plan(mean, control.plan, team.linearise, team)
+    return corrected, reduce(add, ask_all(team.shards, ShardAgent.commit_own))
+
+
+def _in_one_place(team: Team, control: Control, request: PlanRequest) -> tuple[Corrected, FleetPlan]:
+    parts = ask_all(team.shards, ShardAgent.units)
+    units = Flexibility.join(parts)
+    request = request.with_units(units.take(np.argsort(units.unit)))
+    if method_of(control.plan).runs_on == "grid":
+        corrected = team.grid.send(GridAgent.plan, request, control.plan)()
+    else:
+        corrected = make_plan(request, control.plan, team.linearise)
+    assert corrected.settled is not None
+    schedule = corrected.settled.schedule
+    own = [schedule.take(np.isin(schedule.unit, part.unit)) for part in parts]
+    answers([shard.send(ShardAgent.commit, rows) for shard, rows in zip(team.shards, own, strict=True)])
+    return corrected, corrected.settled.fleet
+
+
+def _uncontrolled_kw(team: Team, control: Control, round_: Round, known: Sessions, forecast: Forecast) -> FloatArray:
+    """The forecast of the import with idle batteries, and with cars at full power from their arrival."""
+    horizon, arrival_s = round_.horizon, known.arrival_s
+    present = (arrival_s >= control.timeline.start_s) & (arrival_s <= round_.issued_s)
+    arrived = known.take(present & (known.departure_s > horizon.start_s))
+    expected_kw = np.zeros(horizon.steps)
+    for scenario, weight in enumerate(forecast.weights):
+        cars = Sessions.join([arrived, forecast.arrivals[scenario]])
+        point = team.ports.point(cars.port, cars.uncontrolled_kw(horizon))
+        expected_kw += weight * team.linearise(forecast.levels[:, scenario], point).import_kva.real
+    return expected_kw

@@ -1,0 +1,164 @@
+"""The shard agent: a part of a feeder's batteries and cars. Their offers, schedules and set-points stay here."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from codispatch.agents.device_set import DeviceSet, merged
+from codispatch.agents.records import ShardState, Totals
+from codispatch.coordinator.crowding import uncrowded
+from codispatch.coordinator.dispersion import RULES, ladder_of
+from codispatch.coordinator.ladder import Ladder
+from codispatch.coordinator.room import Room
+from codispatch.coordinator.summed_battery import assumptions_hold, summed_battery
+from codispatch.coordinator.tracking import Command, Span
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find, look_up, sum_by
+from codispatch.model.devices.protocol import Outcome
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.forecast import History
+from codispatch.model.plan import FleetPlan, Offer, Schedule
+from codispatch.model.ports import Ports
+from codispatch.model.timeline import HOUR_S, Timeline
+
+if TYPE_CHECKING:
+    from codispatch.coordinator.deterministic import PlanningShard
+
+_REFUSED_KW = 1e-6
+
+
+@dataclass(eq=False)
+class _Round:
+    """Lasts from `offer` to `commit`."""
+
+    horizon: Timeline
+    units: Flexibility
+    solver: "PlanningShard | None" = None
+
+
+@dataclass(eq=False)
+class _Tick:
+    """Lasts from `begin_tick` to `serve_rest`."""
+
+    timeline: Timeline
+    room: Room
+    ladder: Ladder
+    first: Outcome
+
+
+class ShardAgent:
+    _round: _Round
+    _tick: _Tick
+
+    def __init__(self, devices: DeviceSet, ports: Ports, meter: IntArray, disperse: str) -> None:
+        self._devices, self._ports, self._meter, self._disperse = devices, ports, meter, disperse
+        self._meters = int(meter.max(initial=-1)) + 1
+        self._schedule: tuple[Timeline, Schedule] | None = None
+
+    def dump(self) -> ShardState:
+        return ShardState(self._devices.dump(), self._schedule)
+
+    def load(self, state: ShardState) -> None:
+        self._devices.load(state.devices)
+        self._schedule = state.schedule
+
+    def history(self, known_s: int) -> History:
+        return self._devices.history(known_s)
+
+    def energies_kwh(self) -> tuple[IntArray, FloatArray]:
+        return self._devices.energies_kwh()
+
+    # Planning.
+
+    def offer(self, horizon: Timeline, known_s: int) -> Offer:
+        self._round = _Round(horizon, self._devices.read(horizon, known_s).flexibility)
+        stores = self._round.units.take(~self._ports.curtails(self._round.units.port))
+        return Offer(summed_battery(stores), (~assumptions_hold(stores)).sum(axis=1))
+
+    def units(self) -> Flexibility:
+        """For a planner that works elsewhere."""
+        return self._round.units
+
+    def start_solver(self, placeholders: Flexibility, levels: FloatArray, seed: int) -> None:
+        from codispatch.coordinator.deterministic import PlanningShard
+
+        self._round.units = Flexibility.join([self._ports.under(self._round.units, levels), placeholders])
+        self._round.solver = PlanningShard(self._round.units, self._ports, seed)
+
+    def call_solver(self, method: str, *args: Any) -> Any:
+        return getattr(self._round.solver, method)(*args)
+
+    def commit_own(self) -> FleetPlan:
+        assert self._round.solver is not None
+        settled = self._round.solver.settled()
+        self.commit(settled.schedule)
+        return settled.fleet
+
+    def commit(self, schedule: Schedule) -> None:
+        self._schedule = self._round.horizon, schedule
+        del self._round
+
+    # Operation.
+
+    def begin_tick(self, tick: Timeline, known_s: int, levels: FloatArray, headroom_kw: FloatArray) -> Span:
+        """`headroom_kw`, shape (T,), is what the plan leaves this shard's unscheduled cars under the import limit."""
+        assert self._schedule is not None
+        horizon, schedule = self._schedule
+        # Two ticks, since dispersion may look at the following one.
+        units = self._devices.read(tick.window(0, 2), known_s).flexibility
+        units = self._ports.under(units, np.stack([levels, levels], axis=1))
+        step = horizon.index(tick.start_s)
+        progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
+        room = Room.of(units, 0, units.energy_kwh).under(schedule, step, progress)
+        later = horizon.ends_s > tick.end_s
+        ends_h = (horizon.ends_s[later] - tick.start_s) / HOUR_S
+        for behind, left_kw in [*self._group_headroom(room, schedule), (np.ones(len(units), bool), headroom_kw)]:
+            if np.isfinite(left_kw).all():
+                room = uncrowded(room, behind, ends_h, left_kw[later])
+        self._tick = _Tick(tick, room, self._ladder(room), merged([]))
+        return Span.of(room, self._tick.ladder)
+
+    def point(self, command: Command) -> FloatArray:
+        """The ports' powers that a command would lead to."""
+        set_points = command.set_points(self._tick.room, self._tick.ladder)
+        return self._ports.point(self._tick.room.units.port, set_points.power_kw, set_points.reactive_kvar)
+
+    def serve_first(self, command: Command) -> bool:
+        """Serve the devices that may refuse, and say whether one did."""
+        tick = self._tick
+        set_points = command.set_points(tick.room, tick.ladder)
+        tick.first = self._devices.apply(tick.timeline, set_points, may_refuse=True)
+        asked_kw, _ = set_points.powers(tick.first.delivery.unit)
+        return bool((np.abs(tick.first.delivery.power_kw - asked_kw) > _REFUSED_KW).any())
+
+    def span_of_rest(self) -> Span:
+        """Hold the units that were served first at what they drew. Commands are then for the others."""
+        tick = self._tick
+        drawn, unit = tick.first.delivery, tick.room.units.unit
+        tick.room = tick.room.pinned(find(drawn.unit, unit)[0], look_up(drawn.unit, drawn.power_kw, unit))
+        tick.ladder = self._ladder(tick.room)
+        return Span.of(tick.room, tick.ladder)
+
+    def serve_rest(self, command: Command) -> Totals:
+        tick = self._tick
+        rest = self._devices.apply(tick.timeline, command.set_points(tick.room, tick.ladder), may_refuse=False)
+        outcome = merged([tick.first, rest])
+        done, meter = outcome.delivery, self._meter[outcome.delivery.unit]
+        return Totals(
+            point=self._ports.point(done.port, done.power_kw, done.reactive_kvar),
+            uncontrolled_point=self._ports.point(done.port, done.uncontrolled_kw),
+            metered=sum_by(
+                meter, np.stack([done.power_kw, done.reactive_kvar, done.energy_kwh], axis=1), self._meters
+            ).T,
+            known_from_s=outcome.known_from_s,
+        )
+
+    def _group_headroom(self, room: Room, schedule: Schedule) -> Iterator[tuple[BoolArray, FloatArray]]:
+        """Each group's units, and what the scheduled ones among them leave under its limit."""
+        for group, limit_kw in enumerate(self._ports.group_import_kw):
+            behind = self._ports.within(group)[room.units.port]
+            yield behind, limit_kw - schedule.power_kw[find(schedule.unit, room.units.unit[behind])[1]].sum(axis=0)
+
+    def _ladder(self, room: Room) -> Ladder:
+        return ladder_of(RULES[self._disperse], room, self._ports)

@@ -1,0 +1,32 @@
+"""The agents that an aggregator works with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from codispatch.agents.device_set import DeviceSet
+from codispatch.agents.grid_agent import GridAgent
+from codispatch.agents.link import Link, ask_all
+from codispatch.agents.shard_agent import ShardAgent
+from codispatch.model.arrays import FloatArray
+from codispatch.model.grid_model import GridModel
+from codispatch.model.limits import Connection
+from codispatch.model.ports import Ports
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False)
+class Team:
+    sources: DeviceSet
+    shards: tuple[Link[ShardAgent], ...]
+    grid: Link[GridAgent]
+    ports: Ports
+    connection: Connection
+
+    def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
+        return self.grid.send(GridAgent.linearise, levels, point)()
+
+    def each(self, method: Callable[..., R], *args: Any) -> list[R]:
+        """Call a method of every shard's solver. With this, a team serves as the exact solver's `Shards`."""
+        return ask_all(self.shards, ShardAgent.call_solver, method.__name__, *args)

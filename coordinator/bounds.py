@@ -1,0 +1,98 @@
+"""From a caller's arrays of bounds to a checked, tight `Flexibility`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from codispatch.model.arrays import BoolArray, FloatArray, ratio
+from codispatch.model.errors import InputError
+from codispatch.model.flexibility import Flexibility
+
+_FAULTS_OF_A_KIND = 3
+
+
+def as_numbers(name: str, value: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
+    """Broadcast to a shape. For a table, a flat array has one value per device."""
+    try:
+        numbers = np.array(value, dtype=float)
+        return np.broadcast_to(numbers[:, None] if numbers.ndim == 1 and len(shape) == 2 else numbers, shape)
+    except (ValueError, TypeError):
+        flat = f", or {shape[:1]}" if len(shape) == 2 else ""
+        raise InputError(f"{name} must be one number, or numbers of shape {shape}{flat}.") from None
+
+
+def checked(
+    bounds: dict[str, FloatArray],
+    initial_kwh: FloatArray,
+    efficiency: FloatArray,
+    step_h: float,
+    names: Sequence[object],
+) -> Flexibility:
+    """The units as given, with infinite energy bounds brought in to what a unit could ever reach."""
+    low_kw, high_kw, low_kwh, high_kwh = bounds.values()
+    findings: list[tuple[BoolArray, str]] = [(np.isnan(table), f"{name} is NaN") for name, table in bounds.items()]
+    findings += [
+        (np.isinf(low_kw) | np.isinf(high_kw), "a power bound is infinite"),
+        (low_kw > high_kw, "power_min_kw is above power_max_kw"),
+        (
+            (low_kw <= high_kw) & ((low_kw > 0) | (high_kw < 0)),
+            "the power bounds exclude 0; move the fixed part to load_kw",
+        ),
+        ((low_kwh > high_kwh) | (low_kwh == np.inf) | (high_kwh == -np.inf), "energy_min_kwh is above energy_max_kwh"),
+        (~np.isfinite(initial_kwh), "initial_kwh is not a finite number"),
+        (~((efficiency > 0) & (efficiency <= 1)), "efficiency must be above 0 and at most 1"),
+    ]
+    faults = []
+    for wrong, cause in findings:
+        devices = np.flatnonzero(wrong.any(axis=1) if wrong.ndim == 2 else wrong)
+        for device in devices[:_FAULTS_OF_A_KIND]:
+            step = f", step {np.argmax(wrong[device])}" if wrong.ndim == 2 else ""
+            faults.append(f"Device {names[device]!r}{step}: {cause}.")
+        if len(devices) > _FAULTS_OF_A_KIND:
+            faults.append(f"So it is with {len(devices) - _FAULTS_OF_A_KIND} more devices.")
+    if faults:
+        raise InputError(*faults)
+    if np.isinf(low_kwh).any() or np.isinf(high_kwh).any():
+        reach_kwh = (step_h * (high_kw - low_kw).sum(axis=1) / efficiency)[:, None]
+        low_kwh = np.where(np.isinf(low_kwh), np.minimum(initial_kwh[:, None] - reach_kwh, high_kwh), low_kwh)
+        high_kwh = np.where(np.isinf(high_kwh), np.maximum(initial_kwh[:, None] + reach_kwh, low_kwh), high_kwh)
+    return replace(Flexibility.lossless(step_h, initial_kwh, low_kw, high_kw, low_kwh, high_kwh), efficiency=efficiency)
+
+
+def tightened(units: Flexibility) -> Flexibility:
+    """Ease the energy bounds that cannot be reached, then narrow each to the energies that lead on.
+
+    A floor above the initial energy becomes due energy, which a limit may overrule.
+    """
+    low_kwh, high_kwh = (np.array(bound.T, order="C") for bound in (units.energy_min_kwh, units.energy_max_kwh))
+    down_kwh, up_kwh = (units.step_h * units.stored_kw(power).T for power in (units.power_min_kw, units.power_max_kw))
+    least_kwh, most_kwh, unmet_kwh = units.energy_kwh, units.energy_kwh, np.zeros(len(units))
+    for step in range(units.steps):
+        least_kwh, most_kwh = least_kwh + down_kwh[step], most_kwh + up_kwh[step]
+        unmet_kwh = np.maximum.reduce([unmet_kwh, low_kwh[step] - most_kwh, least_kwh - high_kwh[step]])
+        low_kwh[step], high_kwh[step] = np.minimum(low_kwh[step], most_kwh), np.maximum(high_kwh[step], least_kwh)
+        least_kwh, most_kwh = np.maximum(least_kwh, low_kwh[step]), np.minimum(most_kwh, high_kwh[step])
+    floor_kwh = np.minimum(low_kwh, units.energy_kwh)
+    for step in reversed(range(1, units.steps)):
+        for bound_kwh in (low_kwh, floor_kwh):
+            bound_kwh[step - 1] = np.maximum(bound_kwh[step - 1], bound_kwh[step] - up_kwh[step])
+        high_kwh[step - 1] = np.minimum(high_kwh[step - 1], high_kwh[step] - down_kwh[step])
+    return replace(
+        units,
+        energy_min_kwh=floor_kwh.T,
+        energy_max_kwh=high_kwh.T,
+        energy_due_kwh=low_kwh.T,
+        final_kwh=floor_kwh[-1],
+        unmet_kwh=unmet_kwh,
+    )
+
+
+def laxity_h(units: Flexibility, step: int, energy_kwh: FloatArray) -> FloatArray:
+    """How long each unit can stay idle from a step on. It is infinite for one that has all that will be due."""
+    lacking_kwh = units.energy_due_kwh[:, step:] - energy_kwh[:, None]
+    rows, wait = np.arange(len(units)), np.argmax(lacking_kwh > 0, axis=1)
+    full_kwh = units.step_h * units.efficiency * units.power_max_kw[rows, step + wait]
+    share = ratio(lacking_kwh[rows, wait], full_kwh, otherwise=1)
+    return np.where(lacking_kwh[rows, wait] > 0, units.step_h * (wait + 1 - share), np.inf)

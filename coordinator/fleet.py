@@ -1,0 +1,230 @@
+"""Exact fleet scheduling without a study: arrays of bounds in, schedules out. docs/fleets.md is its manual."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from codispatch.coordinator.bounds import as_numbers, checked, laxity_h, tightened
+from codispatch.coordinator.dispersion import RULES, ladder_of
+from codispatch.coordinator.exact.deliverable import Verdict, check
+from codispatch.coordinator.exact.shard import LocalShards, Shard
+from codispatch.coordinator.exact.solver import solve
+from codispatch.coordinator.exact.task import Groups, Task
+from codispatch.coordinator.ladder import position_for
+from codispatch.coordinator.room import Room
+from codispatch.coordinator.summed_battery import assumptions_hold, summed_battery
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
+from codispatch.model.errors import InputError
+from codispatch.model.nesting import nest
+from codispatch.model.plan import Schedule
+from codispatch.model.ports import NONE, Ports
+from codispatch.model.schema.base import suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A limit on the power of some devices, by index, plus all fixed load behind it. Values may be one per step."""
+
+    devices: Collection[int]
+    import_kw: ArrayLike = np.inf
+    export_kw: ArrayLike = np.inf
+    load_kw: ArrayLike = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class FleetSchedule:
+    power_kw: FloatArray  # (N, T)
+    energy_kwh: FloatArray  # (N, T), at the end of each step
+    import_kw: FloatArray  # (T,) the load plus the fleet
+    cost: float
+    lower_bound: float  # proved: no schedules cost less
+    gap: float  # cost − lower_bound, as a share of the cost
+    converged: bool  # whether the gap is as small as was asked
+    method: str  # "greedy", "sweeps", or "general" if a general solver took over
+    excess_kw: FloatArray  # (T,) the most by which any limit is passed; zero if they can all be kept
+    shortfall_kwh: FloatArray  # (N,) the most by which a device misses an energy bound
+
+
+class Fleet:
+    """N devices over T steps. Positive power charges, and energy bounds apply at the end of each step.
+
+    A bound has shape (N, T), or (N,) if it is constant, or is one number. `initial_kwh` has shape (N,). Charging
+    multiplies by `efficiency`, and discharging divides by it. `steps` is needed if no bound has shape (N, T).
+    Raises `InputError` for NaN or crossed bounds, naming each device by `names` or by its index.
+    """
+
+    def __init__(
+        self,
+        *,
+        power_min_kw: ArrayLike,
+        power_max_kw: ArrayLike,
+        energy_min_kwh: ArrayLike,
+        energy_max_kwh: ArrayLike,
+        initial_kwh: ArrayLike,
+        step_h: float,
+        efficiency: ArrayLike = 1.0,
+        steps: int | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        given = {
+            "power_min_kw": power_min_kw,
+            "power_max_kw": power_max_kw,
+            "energy_min_kwh": energy_min_kwh,
+            "energy_max_kwh": energy_max_kwh,
+        }
+        shapes = [
+            np.shape(np.asarray(bound, dtype=object) if isinstance(bound, list) else bound) for bound in given.values()
+        ]
+        count, steps = np.size(initial_kwh), steps or max((shape[1] for shape in shapes if len(shape) == 2), default=0)
+        if steps < 1 or not 0 < step_h < np.inf:
+            raise InputError("A fleet needs a step_h above 0, and either `steps` or a bound of shape (devices, steps).")
+        if names is not None and len(names) != count:
+            raise InputError(f"There are {len(names)} names for {count} devices. Give one for each.")
+        self._given = checked(
+            {name: as_numbers(name, bound, (count, steps)) for name, bound in given.items()},
+            as_numbers("initial_kwh", initial_kwh, (count,)),
+            as_numbers("efficiency", efficiency, (count,)),
+            float(step_h),
+            range(count) if names is None else list(map(str, names)),
+        )
+        self._units = tightened(self._given)
+
+    def __len__(self) -> int:
+        return len(self._units)
+
+    def schedule(
+        self,
+        *,
+        load_kw: ArrayLike = 0.0,
+        import_per_kwh: ArrayLike = 0.0,
+        export_per_kwh: ArrayLike | None = None,
+        import_per_kw2h: ArrayLike = 0.0,
+        export_per_kw2h: ArrayLike = 0.0,
+        ramp_per_kw2: float = 0.0,
+        previous_kw: float | None = None,
+        demand_per_kw: float = 0.0,
+        peak_so_far_kw: float = 0.0,
+        target_kw: ArrayLike | None = None,
+        tracking_per_kw2h: ArrayLike = 1.0,
+        import_kw: ArrayLike = np.inf,
+        export_kw: ArrayLike = np.inf,
+        groups: Sequence[Group] = (),
+        gap: float = 1e-6,
+        seed: int = 0,
+    ) -> FleetSchedule:
+        """The cheapest schedules. With g the load plus the fleet's power, g⁺ = max(g, 0) and g⁻ = min(g, 0):
+
+            cost = step_h * Σ [import_per_kwh * g⁺ + export_per_kwh * g⁻ + import_per_kw2h * g⁺² + export_per_kw2h * g⁻²
+                               + tracking_per_kw2h * (g − target_kw)²]
+                   + ramp_per_kw2 * Σ (g[t] − g[t − 1])² + demand_per_kw * max(max g − peak_so_far_kw, 0)
+
+        subject to −export_kw ≤ g ≤ import_kw and the groups' limits. `export_per_kwh` is the import price by default.
+        """
+        units, (group, limits) = self._units, self._nested(groups)
+        per_step = {
+            "load_kw": load_kw,
+            "import_per_kwh": import_per_kwh,
+            "export_per_kwh": import_per_kwh if export_per_kwh is None else export_per_kwh,
+            "import_per_kw2h": import_per_kw2h,
+            "export_per_kw2h": export_per_kw2h,
+            "target_kw": 0 if target_kw is None else target_kw,
+            "tracking_per_kw2h": 0 if target_kw is None else tracking_per_kw2h,
+            "import_kw": import_kw,
+            "export_kw": export_kw,
+        }
+        task = Task(
+            step_h=units.step_h,
+            ramp_per_kw2=ramp_per_kw2,
+            previous_kw=previous_kw,
+            demand_per_kw=demand_per_kw,
+            peak_so_far_kw=peak_so_far_kw,
+            groups=limits,
+            **{name: self._per_step(name, value) for name, value in per_step.items()},
+        )
+        shard = Shard(units, group, seed)
+        solution = solve(LocalShards([shard]), task, gap=gap)
+        return FleetSchedule(
+            power_kw=shard.power_kw,
+            energy_kwh=units.energy_kwh[:, None] + units.step_h * np.cumsum(units.stored_kw(shard.power_kw), axis=1),
+            import_kw=task.load_kw + solution.power_kw,
+            cost=solution.cost,
+            lower_bound=solution.lower_bound,
+            gap=solution.gap,
+            converged=solution.converged,
+            method=solution.method,
+            excess_kw=solution.excess_kw.max(axis=0),
+            shortfall_kwh=units.unmet_kwh + shard.given_up_kwh,
+        )
+
+    def deliver(self, profile_kw: ArrayLike, *, tolerance_kw: float = 1e-4) -> Verdict:
+        """Whether the devices' powers can add up to a profile: schedules that do, or steps that prove that none can."""
+        return check(self._units, self._per_step("profile_kw", profile_kw), tolerance_kw=tolerance_kw)
+
+    def disperse(
+        self,
+        total_kw: float,
+        *,
+        rule: Literal["plan", "consistent", "least_laxity", "equal_share"],
+        step: int = 0,
+        energy_kwh: ArrayLike | None = None,
+        plan: FleetSchedule | None = None,
+    ) -> FloatArray:
+        """Share one step's set-point, as far as that keeps every energy bound within reach. Shape (N,).
+
+        `energy_kwh` is what the devices hold now, by default their initial energy. The rule "plan" follows `plan`.
+        """
+        units = self._units
+        if rule not in RULES:
+            raise InputError(f"{rule!r} is no rule. {suggestion(rule, list(RULES))}")
+        if rule == "plan" and (plan is None or plan.power_kw.shape != units.power_max_kw.shape):
+            raise InputError("The rule 'plan' needs a result of this fleet's `schedule` as `plan`.")
+        now_kwh = units.energy_kwh if energy_kwh is None else as_numbers("energy_kwh", energy_kwh, (len(self),))
+        if not (0 <= step < units.steps and np.isfinite(total_kw) and np.isfinite(now_kwh).all()):
+            raise InputError(f"total_kw and energy_kwh must be finite, and step between 0 and {units.steps - 1}.")
+        if rule == "least_laxity":
+            units = replace(units, laxity_h=laxity_h(units, step, now_kwh))
+        room = Room.of(units, step, now_kwh)
+        if plan is not None:
+            power_kw, energy = plan.power_kw[:, [step]], plan.energy_kwh[:, [step, step]]
+            room = room.under(Schedule(units.unit, power_kw, 0 * power_kw, energy, plan.shortfall_kwh), 0)
+        ladder = ladder_of(RULES[rule], room, Ports.at(np.zeros(1, dtype=np.int64)))
+        return ladder.at(position_for(ladder.sums_kw, total_kw)).copy()
+
+    def summed(self) -> "Fleet":
+        """Appino's time-varying battery, (4.13): one device whose bounds are the sums. It may promise too much."""
+        battery = summed_battery(self._given)
+        return Fleet(
+            power_min_kw=battery.power_min_kw,
+            power_max_kw=battery.power_max_kw,
+            energy_min_kwh=battery.energy_min_kwh,
+            energy_max_kwh=battery.energy_max_kwh,
+            initial_kwh=battery.energy_kwh,
+            step_h=battery.step_h,
+            efficiency=battery.efficiency,
+        )
+
+    def assumptions(self) -> BoolArray:
+        """Whether each device meets Appino's Assumption 1, and whether it meets Assumption 2. Shape (2, N)."""
+        return assumptions_hold(self._given)
+
+    def _per_step(self, name: str, value: ArrayLike) -> FloatArray:
+        return as_numbers(name, value, (self._units.steps,)).copy()
+
+    def _nested(self, groups: Sequence[Group]) -> tuple[IntArray, Groups]:
+        """The innermost group of each device, and the groups as a tree."""
+        members = {index: set(np.asarray(list(group.devices)).tolist()) for index, group in enumerate(groups)}
+        for index, devices in members.items():
+            if not devices or not all(type(device) is int and 0 <= device < len(self) for device in devices):
+                raise InputError(f"Group {index} must list devices by their index, from 0 to {len(self) - 1}.")
+        nesting = nest(members)
+        import_kw, export_kw, load_kw = (
+            np.reshape(
+                [self._per_step(key, getattr(groups[index], key)) for index in nesting.names], (-1, self._units.steps)
+            )
+            for key in ("import_kw", "export_kw", "load_kw")
+        )
+        innermost = np.array([nesting.innermost.get(device, NONE) for device in range(len(self))], dtype=np.int64)
+        return innermost, Groups(nesting.parent, import_kw, export_kw, load_kw)

@@ -1,0 +1,66 @@
+"""What each unit can do in one step, and what the plan has in mind for it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codispatch.model.arrays import BoolArray, FloatArray, find, look_up
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.plan import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class Aim:
+    """All is zero for a unit that the plan does not know."""
+
+    scheduled: BoolArray
+    catch_up_kw: FloatArray  # leads from the present energy to the planned one
+    power_kw: FloatArray
+    reactive_kvar: FloatArray
+
+    @classmethod
+    def none(cls, units: int) -> "Aim":
+        return cls(np.zeros(units, dtype=bool), *[np.zeros(units)] * 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    units: Flexibility
+    step: int
+    energy_kwh: FloatArray
+    floor_kw: FloatArray  # the least that a unit can take
+    low_kw: FloatArray  # the least that keeps its due energy within reach
+    high_kw: FloatArray
+    aim: Aim
+
+    @classmethod
+    def of(cls, units: Flexibility, step: int, energy_kwh: FloatArray) -> "Room":
+        floor_kw, low_kw, high_kw = (
+            units.power_to_reach_kw(step, energy_kwh, bound_kwh[:, step])
+            for bound_kwh in (units.energy_min_kwh, units.energy_due_kwh, units.energy_max_kwh)
+        )
+        return cls(units, step, energy_kwh, floor_kw, low_kw, high_kw, Aim.none(len(units)))
+
+    @property
+    def rest_kw(self) -> FloatArray:
+        """As near to idle as each unit can be."""
+        return np.clip(0, self.low_kw, self.high_kw)
+
+    def under(self, schedule: Schedule, step: int, progress: float = 1) -> "Room":
+        """With the aims of a schedule's step, of which the share `progress` will have passed."""
+
+        def by_unit(values: FloatArray) -> FloatArray:
+            return look_up(schedule.unit, values, self.units.unit)
+
+        known, energy_kwh = find(schedule.unit, self.units.unit)[0], schedule.energy_kwh
+        planned_kwh = by_unit((1 - progress) * energy_kwh[:, step] + progress * energy_kwh[:, step + 1])
+        catch_up_kw = np.where(known, self.units.power_between_kw(self.energy_kwh, planned_kwh), 0)
+        aim = Aim(known, catch_up_kw, by_unit(schedule.power_kw[:, step]), by_unit(schedule.reactive_kvar[:, step]))
+        # What the plan gave up for the sake of a limit is no longer due.
+        eased_kw = np.clip(catch_up_kw, self.floor_kw, self.low_kw)
+        return replace(self, aim=aim, low_kw=np.where(by_unit(schedule.given_up_kwh) > 0, eased_kw, self.low_kw))
+
+    def pinned(self, rows: BoolArray, power_kw: FloatArray) -> "Room":
+        """With some units held at a given power."""
+        floor_kw, low_kw, high_kw = np.where(rows, power_kw, [self.floor_kw, self.low_kw, self.high_kw])
+        return replace(self, floor_kw=floor_kw, low_kw=low_kw, high_kw=high_kw)
