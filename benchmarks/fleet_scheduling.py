@@ -3,7 +3,7 @@
     pip install piqp highspy
     python benchmarks/fleet_scheduling.py [--seeds 5]
 
-Figures are ratios of CPU time within this run: the median over the seeds, and their range. Our time is the least of a
+Figures are ratios of CPU time within this run: the median over the seeds, and their range. Our time is the median of a
 few repeats. It includes packing the bounds and proving the gap, and leaves out compilation. General solvers return
 any one of the cheapest schedules, so each ratio is given without and with the work of choosing calm ones.
 """
@@ -53,7 +53,7 @@ def ours(parts: Sequence[Flexibility], task: Task, gap: float, *, calm: bool, re
     assert solution.converged
     assert not solution.excess_kw.any()
     assert solution.given_up_kwh == solution.final_short_kwh == 0
-    return min(times_s), solution
+    return float(np.median(times_s)), solution
 
 
 def fastest_general(units: Flexibility, task: Task, gap: float) -> tuple[float, float, str]:
@@ -97,7 +97,7 @@ def at_scale(seeds: int) -> list[str]:
         for calm in (False, True):
             whole_s = ours([units], task, 1e-6, calm=calm, repeats=3)[0]
             sharding[calm].append(ours(parts, task, 1e-6, calm=calm, repeats=3)[0] / whole_s)
-            large_s.append(ours([large], large_task, 1e-6, calm=calm, repeats=2)[0])
+            large_s.append(ours([large], large_task, 1e-6, calm=calm, repeats=3)[0])
             growth[calm].append(large_s[-1] / whole_s)
         del large
     peak_gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

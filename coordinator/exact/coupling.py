@@ -2,6 +2,8 @@
 
 Limits and floors are exact penalties, so every task has an optimum. Each rank of the priorities costs several times
 as much as all that could be gained in the ranks below it: excess over a limit, then due energy, then final energy.
+With losses the order is not strict: a little more excess is accepted where it buys several times as much due energy.
+A unit's shortfalls are summed over its floors, so a battery below its band counts in every step, and a car once.
 """
 
 from dataclasses import dataclass

@@ -4,9 +4,9 @@ In a set A of steps, unit j takes at least m_j(A) and at most b_j(A). So a profi
 
     Σ m_j(A) ≤ step_h * p(A) ≤ Σ b_j(A)    for every A.
 
-Without losses and self-discharge the units' schedules form generalised polymatroids, for which the converse holds too
-(Frank and Tardos, 1988), and a set that fails is among those where the nearest profile errs most. With losses a set
-that fails is still a proof, but a profile may be out of reach although no set shows it.
+Without losses and self-discharge the units' schedules form generalised polymatroids, for which the converse holds too,
+and a set that fails is among those where the nearest profile errs most. With losses a set that fails is still a proof,
+but a profile may be out of reach although no set shows it.
 """
 
 from dataclasses import dataclass

@@ -19,6 +19,7 @@ class Descent:
     def __init__(self, shards: Shards, coupling: Coupling, report: Report) -> None:
         self.shards, self.coupling, self.report = shards, coupling, report
         self.score, self.bound, self.rounds = coupling.score(report), -np.inf, 0
+        self.stalled = False  # whether a gap was left to the waste that the bound counts on
         self._caution = 1.0
         self._concave_gaps: list[float] = []
 
@@ -27,19 +28,20 @@ class Descent:
         """By what share of the cost the merit may be above its least."""
         return max(self.score.merit - self.bound, 0) / self.score.scale
 
-    def run(self, gap: float, max_rounds: int, *, wear: float, warm: bool) -> None:
+    def run(self, gap: float, max_rounds: int, *, wear: float, warm_gap: float | None) -> None:
         """Sweep until the gap is closed, and leave no excess that can be avoided.
 
-        `wear` is the first price on throughput, which fades. A `warm` start that is good enough is left as it is.
+        `wear` is the first price on throughput, which fades. A warm start within `warm_gap` is left as it is.
         """
         coupling, task = self.coupling, self.coupling.task
         if np.any(task.tracking_per_kw2h):
             self._raise_bound(task.each_step(task.target_kw))  # Exact where the target can be met.
-        if warm:
+        if warm_gap is not None:
             self._raise_bound(coupling.flow_kw(self.report)[0])
-            if self._finishes(gap, residual=0):
+            if self._finishes(warm_gap, residual=0):
+                self.stalled = self.gap > gap
                 return
-        next_bound = 1 if warm or coupling.is_separable else 2
+        next_bound = 1 if warm_gap is not None or coupling.is_separable else 2
         while self.rounds < max_rounds:
             signal = coupling.signal(self.report, wear)
             self.receive(self.shards.each(Shard.sweep, signal, coupling.size_kw, coupling.penalties.floors))
@@ -52,6 +54,7 @@ class Descent:
             if self._finishes(gap, residual):
                 return
             if self._stalls(is_concave, residual):
+                self.stalled = True
                 break
             coupling.rebalance(residual, regret, wear)
         self.mend(coupling.is_overruled(), last_resort=True)
@@ -67,6 +70,12 @@ class Descent:
             self.receive([report])
             self.rounds += rounds
         return holds
+
+    def calm(self) -> None:
+        """Undo circulation. The flows change by rounding only, but not even that may pass a limit."""
+        exceeded = self.coupling.tree.excess_kw(self.coupling.flow_kw(self.report)) > 0
+        self.receive(self.shards.each(Shard.calm, self.coupling.tree.parent))
+        self.mend(exceeded, last_resort=False)
 
     def _raise_bound(self, import_kw: FloatArray) -> tuple[float, bool]:
         """Try the prices at this import. Returns what units could save at them, and whether wasting energy pays."""

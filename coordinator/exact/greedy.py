@@ -12,7 +12,7 @@ The result is then a lower bound, and otherwise exact.
 import numba
 import numpy as np
 
-from codispatch.coordinator.exact.compiled import kernel
+from codispatch.coordinator.exact.compiled import get, insert_high, insert_low, kernel, put
 from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed, Unit, unit_of
 from codispatch.model.arrays import FloatArray, IntArray
 
@@ -32,7 +32,7 @@ def least_payment(fleet: Packed, node: IntArray, price: FloatArray, penalty: Flo
 def _least(unit: Unit, price: FloatArray, penalty: FloatArray, pool: FloatArray) -> float:
     bounds, step_h, bottom, efficiency, retention, floor_step, floor_kwh = unit
     top, inverse, paid, floor = bottom, 1 / efficiency, 0.0, 0
-    head = tail = len(floor_step)
+    head = tail = len(bounds) + len(floor_step)
     for t in range(len(bounds)):
         if retention != 1:
             for k in range(head, tail):
@@ -42,13 +42,13 @@ def _least(unit: Unit, price: FloatArray, penalty: FloatArray, pool: FloatArray)
         lost_kwh, gained_kwh = out_kwh * inverse, in_kwh * efficiency
         paid -= price[t] * out_kwh
         if efficiency == 1:
-            tail = _offer(pool, head, tail, price[t], out_kwh + in_kwh)
-        elif price[t] < 0:
+            tail = insert_high(pool, head, tail, (price[t], out_kwh + in_kwh))
+        elif price[t] < 0 < lost_kwh + gained_kwh:
             size_kwh = lost_kwh + gained_kwh
-            tail = _offer(pool, head, tail, price[t] * (out_kwh + in_kwh) / size_kwh, size_kwh)
+            tail = insert_high(pool, head, tail, (price[t] * (out_kwh + in_kwh) / size_kwh, size_kwh))
         else:
-            tail = _offer(pool, head, tail, price[t] * efficiency, lost_kwh)
-            tail = _offer(pool, head, tail, price[t] * inverse, gained_kwh)
+            head = insert_low(pool, head, tail, (price[t] * efficiency, lost_kwh)) if lost_kwh > 0 else head
+            tail = insert_high(pool, head, tail, (price[t] * inverse, gained_kwh))
         bottom, top = retention * bottom - lost_kwh, retention * top + gained_kwh
         head, cost = _take(pool, head, tail, bounds[t, ENERGY_MIN] - bottom)
         tail = _drop(pool, head, tail, top - bounds[t, ENERGY_MAX])
@@ -63,28 +63,15 @@ def _least(unit: Unit, price: FloatArray, penalty: FloatArray, pool: FloatArray)
 
 
 @kernel
-def _offer(pool: FloatArray, head: int, tail: int, price: float, size_kwh: float) -> int:
-    if size_kwh <= 0:
-        return tail
-    k = tail
-    while k > head and pool[k - 1, _PRICE] > price:
-        pool[k, _PRICE], pool[k, _SIZE] = pool[k - 1, _PRICE], pool[k - 1, _SIZE]
-        k -= 1
-    pool[k, _PRICE], pool[k, _SIZE] = price, size_kwh
-    return tail + 1
-
-
-@kernel
 def _take(pool: FloatArray, head: int, tail: int, wanted_kwh: float) -> tuple[int, float]:
     """Buy from the cheap end. Returns the new head and the cost."""
     cost = 0.0
     while wanted_kwh > 0 and head < tail:
-        if pool[head, _SIZE] > wanted_kwh:
-            pool[head, _SIZE] -= wanted_kwh
-            return head, cost + pool[head, _PRICE] * wanted_kwh
-        cost += pool[head, _PRICE] * pool[head, _SIZE]
-        wanted_kwh -= pool[head, _SIZE]
-        head += 1
+        price, size_kwh = get(pool, head)
+        if size_kwh > wanted_kwh:
+            put(pool, head, (price, size_kwh - wanted_kwh))
+            return head, cost + price * wanted_kwh
+        cost, wanted_kwh, head = cost + price * size_kwh, wanted_kwh - size_kwh, head + 1
     return head, cost
 
 
@@ -92,11 +79,11 @@ def _take(pool: FloatArray, head: int, tail: int, wanted_kwh: float) -> tuple[in
 def _drop(pool: FloatArray, head: int, tail: int, surplus_kwh: float) -> int:
     """Discard from the dear end. Returns the new tail."""
     while surplus_kwh > 0 and head < tail:
-        if pool[tail - 1, _SIZE] > surplus_kwh:
-            pool[tail - 1, _SIZE] -= surplus_kwh
+        price, size_kwh = get(pool, tail - 1)
+        if size_kwh > surplus_kwh:
+            put(pool, tail - 1, (price, size_kwh - surplus_kwh))
             break
-        surplus_kwh -= pool[tail - 1, _SIZE]
-        tail -= 1
+        surplus_kwh, tail = surplus_kwh - size_kwh, tail - 1
     return tail
 
 
@@ -104,9 +91,10 @@ def _drop(pool: FloatArray, head: int, tail: int, surplus_kwh: float) -> int:
 def _discount(pool: FloatArray, head: int, tail: int, lacking_kwh: float, penalty: float) -> int:
     """The offers that fill up to a floor save its penalty; the last of them is split. Returns the new head."""
     for k in range(head, tail):
-        part_kwh = min(pool[k, _SIZE], max(lacking_kwh, 0.0))
-        pool[k - 1, _PRICE], pool[k - 1, _SIZE] = pool[k, _PRICE] - penalty, part_kwh
-        pool[k, _SIZE] -= part_kwh
+        price, size_kwh = get(pool, k)
+        part_kwh = min(size_kwh, max(lacking_kwh, 0.0))
+        put(pool, k - 1, (price - penalty, part_kwh))
+        put(pool, k, (price, size_kwh - part_kwh))
         lacking_kwh -= part_kwh
         if lacking_kwh <= 0:
             break

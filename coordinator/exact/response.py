@@ -19,15 +19,14 @@ still physical and no worse than the present schedule, but may be only a local o
 import numba
 import numpy as np
 
-from codispatch.coordinator.exact.compiled import kernel
+from codispatch.coordinator.exact.compiled import get, insert_high, insert_low, kernel, put
 from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed, Unit, unit_of
 from codispatch.model.arrays import FloatArray
 
 Workspace = tuple[FloatArray, FloatArray, FloatArray]
 
-_ROUNDING_KWH = 1e-13
-_DUST_KWH = 1e-10
-_VALUE, _CHANGE = range(2)
+_ROUNDING_KWH = 1e-13  # Tight bounds touch E all the time, and clipping so little off it would only take time.
+_DUST_KWH = 1e-10  # An energy further out of its bounds than this is moved back.
 # Columns of the notes on a step: the values at which charging starts and discharging ends, the power per unit of
 # value, the values at which the energy is clipped, and the value of energy that results.
 _CHARGE, _DISCHARGE, _GIVE, _LOWEST, _HIGHEST, _WORTH = range(6)
@@ -81,22 +80,22 @@ def _forward(
     for t in range(len(bounds)):
         if retention != 1:
             for k in range(head, tail):
-                knots[k, _VALUE] /= retention
-                knots[k, _CHANGE] *= retention**2
+                value, change = get(knots, k)
+                put(knots, k, (value / retention, change * retention**2))
         low_kw, high_kw = bounds[t, POWER_MIN], bounds[t, POWER_MAX]
         charge, discharge = notes[t, _CHARGE], notes[t, _DISCHARGE]
         start, end = discharge + low_kw * curvature[t] * efficiency, charge + high_kw * curvature[t] * inverse
         slope = step_h * notes[t, _GIVE]
         if efficiency == 1 and charge == discharge:
-            head = _insert_low(knots, head, tail, start, slope)
-            tail = _insert_high(knots, head, tail, end, -slope)
+            head = insert_low(knots, head, tail, (start, slope))
+            tail = insert_high(knots, head, tail, (end, -slope))
         else:
             if low_kw < 0:
-                head = _insert_low(knots, head, tail, discharge, -slope * inverse**2)
-                head = _insert_low(knots, head, tail, start, slope * inverse**2)
+                head = insert_low(knots, head, tail, (discharge, -slope * inverse**2))
+                head = insert_low(knots, head, tail, (start, slope * inverse**2))
             if high_kw > 0:
-                tail = _insert_high(knots, head, tail, charge, slope * efficiency**2)
-                tail = _insert_high(knots, head, tail, end, -slope * efficiency**2)
+                tail = insert_high(knots, head, tail, (charge, slope * efficiency**2))
+                tail = insert_high(knots, head, tail, (end, -slope * efficiency**2))
         bottom, top = retention * bottom + step_h * inverse * low_kw, retention * top + step_h * efficiency * high_kw
         head, notes[t, _LOWEST] = _clip_below(knots, head, tail, bounds[t, ENERGY_MIN] - bottom)
         tail, notes[t, _HIGHEST] = _clip_above(knots, head, tail, top - bounds[t, ENERGY_MAX])
@@ -107,38 +106,17 @@ def _forward(
 
 
 @kernel
-def _insert_low(knots: FloatArray, head: int, tail: int, value: float, change: float) -> int:
-    """Insert a knot that is likely to be among the lowest. Returns the new head."""
-    k = head
-    while k < tail and knots[k, _VALUE] < value:
-        knots[k - 1, _VALUE], knots[k - 1, _CHANGE] = knots[k, _VALUE], knots[k, _CHANGE]
-        k += 1
-    knots[k - 1, _VALUE], knots[k - 1, _CHANGE] = value, change
-    return head - 1
-
-
-@kernel
-def _insert_high(knots: FloatArray, head: int, tail: int, value: float, change: float) -> int:
-    """Insert a knot that is likely to be among the highest. Returns the new tail."""
-    k = tail
-    while k > head and knots[k - 1, _VALUE] > value:
-        knots[k, _VALUE], knots[k, _CHANGE] = knots[k - 1, _VALUE], knots[k - 1, _CHANGE]
-        k -= 1
-    knots[k, _VALUE], knots[k, _CHANGE] = value, change
-    return tail + 1
-
-
-@kernel
 def _climb(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float, float]:
     """Where E has risen by a positive height: the next knot, the value, and the slope there."""
-    value, slope = knots[head, _VALUE], 0.0
-    for k in range(head, tail):
-        rise_kwh = slope * (knots[k, _VALUE] - value)
+    value, slope = get(knots, head)
+    for k in range(head + 1, tail):
+        knot, change = get(knots, k)
+        rise_kwh = slope * (knot - value)
         if rise_kwh >= height_kwh:
             # Slopes that cancel only to rounding could put the value beyond its segment, and unsort the knots.
-            return k, min(value + height_kwh / slope, knots[k, _VALUE]), slope
+            return k, min(value + height_kwh / slope, knot), slope
         height_kwh -= rise_kwh
-        value, slope = knots[k, _VALUE], slope + knots[k, _CHANGE]
+        value, slope = knot, slope + change
     return tail, value, 0.0
 
 
@@ -150,7 +128,7 @@ def _clip_below(knots: FloatArray, head: int, tail: int, height_kwh: float) -> t
     head, value, slope = _climb(knots, head, tail, height_kwh)
     if head < tail:
         head -= 1
-        knots[head, _VALUE], knots[head, _CHANGE] = value, slope
+        put(knots, head, (value, slope))
     return head, value
 
 
@@ -159,15 +137,16 @@ def _clip_above(knots: FloatArray, head: int, tail: int, height_kwh: float) -> t
     """The mirror image of `_clip_below`."""
     if height_kwh <= _ROUNDING_KWH or head == tail:
         return tail, np.inf
-    value, slope = knots[tail - 1, _VALUE], 0.0
-    for k in range(tail - 1, head - 1, -1):
-        fall_kwh = slope * (value - knots[k, _VALUE])
+    value, descent = get(knots, tail - 1)
+    for k in range(tail - 2, head - 1, -1):
+        knot, change = get(knots, k)
+        fall_kwh = descent * (knot - value)
         if fall_kwh >= height_kwh:
-            value = max(value - height_kwh / slope, knots[k, _VALUE])
-            knots[k + 1, _VALUE], knots[k + 1, _CHANGE] = value, -slope
+            value = max(value + height_kwh / descent, knot)
+            put(knots, k + 1, (value, descent))
             return k + 2, value
         height_kwh -= fall_kwh
-        value, slope = knots[k, _VALUE], slope - knots[k, _CHANGE]
+        value, descent = knot, descent + change
     return head, value
 
 
@@ -181,9 +160,10 @@ def _reward(knots: FloatArray, head: int, tail: int, height_kwh: float, penalty:
         return head, -np.inf
     split, value, slope = _climb(knots, head, tail, height_kwh)
     for k in range(head, split):
-        knots[k - 2, _VALUE], knots[k - 2, _CHANGE] = knots[k, _VALUE] - penalty, knots[k, _CHANGE]
-    knots[split - 2, _VALUE], knots[split - 2, _CHANGE] = value - penalty, -slope
-    knots[split - 1, _VALUE], knots[split - 1, _CHANGE] = value, slope
+        knot, change = get(knots, k)
+        put(knots, k - 2, (knot - penalty, change))
+    put(knots, split - 2, (value - penalty, -slope))
+    put(knots, split - 1, (value, slope))
     return head - 2, value
 
 

@@ -18,6 +18,10 @@ __all__ = ["LocalShards", "Shards", "Solution", "deal", "solve"]
 Method = Literal["sweeps", "greedy", "general"]
 
 _FEW_UNITS = 200
+# Where waste pays, the general solver too finds only a local optimum, in many solves. That gains little but in very
+# small fleets, and repeating it, or sweeping on at about the gap that was left before, would keep a loop from settling.
+_SMALLER_IF_STALLED = 15
+_SAME_GAP = 1.05
 _SOLVER_TOLERANCE = 1e-6  # Of the power behind a limit. The general solver leaves more excess only where it must.
 
 
@@ -35,6 +39,14 @@ class Solution:
     final_short_kwh: float
     converged: bool  # whether the gap is as small as was asked
     method: Method  # "greedy" if the units could not change the prices, so that each chose alone
+
+
+@dataclass(frozen=True, eq=False)
+class _Memory:
+    """What the shards keep for the next solve."""
+
+    prices: tuple[FloatArray, FloatArray, float]
+    stalled_gap: float  # zero unless the sweeps stalled
 
 
 def deal(n_units: int, shards: int, seed: int) -> list[IntArray]:
@@ -57,21 +69,27 @@ def solve(
     If `max_rounds` of sweeps leave more than `gap`, and the units act in at most `general_up_to` steps between them,
     the shards hand them over to a general solver. Rounds that remove a last excess come on top of `max_rounds`.
 
+    With losses, a negative marginal price makes the problem non-convex, and a gap may stay.
     With `calm`, further work goes into choosing, among equally cheap schedules, some with little throughput.
     """
     tree = Tree.of(task)
     outline = Outline.total(shards.each(Shard.outline, tree.parent, task.steps))
-    coupling, warm = Coupling(task, tree, outline), outline.memory is not None
-    if warm:
-        coupling.recall(*outline.memory)
+    coupling, memory = Coupling(task, tree, outline), outline.memory
     descent = Descent(shards, coupling, outline.report)
-    descent.run(gap, max(max_rounds, 1), wear=_first_wear(coupling, outline) if calm and not warm else 0.0, warm=warm)
+    if memory:
+        coupling.recall(*memory.prices)
+        descent.run(gap, max(max_rounds, 1), wear=0.0, warm_gap=max(gap, _SAME_GAP * memory.stalled_gap))
+    else:
+        descent.run(gap, max(max_rounds, 1), wear=_first_wear(coupling, outline) if calm else 0.0, warm_gap=None)
     method: Method = "greedy" if coupling.is_separable else "sweeps"
+    if descent.stalled:
+        general_up_to = 0 if memory and memory.stalled_gap else general_up_to // _SMALLER_IF_STALLED
     if descent.gap > gap and 0 < outline.unit_steps <= general_up_to and _take_over(descent):
         method = "general"
     if calm and method != "greedy" and descent.rounds:
-        descent.receive(shards.each(Shard.calm, tree.parent))
-    given_up_kwh, final_short_kwh = np.sum(shards.each(Shard.finish, coupling.memory()), axis=0)
+        descent.calm()
+    memory = _Memory(coupling.memory(), descent.gap if descent.stalled else 0.0)
+    given_up_kwh, final_short_kwh = np.sum(shards.each(Shard.finish, memory), axis=0)
     return Solution(
         power_kw=descent.report.power_kw[0],
         cost=descent.score.cost,

@@ -27,7 +27,7 @@ class Smooth(NamedTuple):
 class Hinges(NamedTuple):
     """Costs with a corner. Hinge k has slope `low` where the flow of its node is below `level_kw`, and `high` above.
 
-    The method of multipliers (Rockafellar, 1976) rounds the corner, so that units see the price
+    The method of multipliers rounds the corner, so that units see the price
 
         clip(multiplier + stiffness * (flow − level), low, high)
     """

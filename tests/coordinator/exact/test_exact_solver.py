@@ -260,3 +260,14 @@ def test_faulty_groups_are_refused():
         Groups(np.array([1, 0]), table, table, table)
     with pytest.raises(InputError, match="name 3 groups"):
         schedule(batteries(1), Task(1.0, LOAD_KW, groups=Groups(np.array([-1, 0]), table, table, table)), np.array([2]))
+
+
+def test_a_gap_that_negative_prices_leave_ends_the_sweeps_and_settles():
+    shard, price = Shard(batteries(300, 0.9)), np.random.default_rng(0).normal(-0.05, 0.05, STEPS)
+    first = solve(LocalShards([shard]), Task(1.0, 100 * LOAD_KW, price, import_kw=1200.0))
+    assert (first.method, first.converged) == ("sweeps", False)
+    assert first.rounds < 200
+    assert first.gap < 0.1
+    assert not first.excess_kw.any()
+    again = solve(LocalShards([shard]), Task(1.0, 100 * LOAD_KW - 1e-3, price, import_kw=1200.0))
+    assert_array_equal(again.power_kw, first.power_kw)
