@@ -40,9 +40,10 @@ class AggregatorAgent:
     def operate(self, steps: Timeline) -> Slot:
         """Follow the plan through some steps."""
         assert self._plan is not None
+        ticks_of_steps = [steps.window(step, 1).refined(self._control.tick_s) for step in range(steps.steps)]
+        foresight = self._control.forecaster.sees_future
         by_step = [
-            follow(self._team, self._tracker, self._plan, steps.window(step, 1).refined(self._control.tick_s))
-            for step in range(steps.steps)
+            follow(self._team, self._tracker, self._plan, ticks, foresight=foresight) for ticks in ticks_of_steps
         ]
         slot = self._record(by_step)
         import_kw = slot.flows.import_kva.real.reshape(steps.steps, -1).mean(axis=1)

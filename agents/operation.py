@@ -6,12 +6,12 @@ from operator import add
 
 import numpy as np
 
-from codispatch.agents.link import ask_all
+from codispatch.agents.link import answers, ask_all
 from codispatch.agents.records import Totals
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
-from codispatch.coordinator.tracking import Command, Direct, expected_level
-from codispatch.model.arrays import FloatArray
+from codispatch.coordinator.tracking import Command, Direct, Span, expected_level
+from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import Plan
@@ -28,7 +28,7 @@ class Ticked:
     expected_kva: complex  # the import, as the tracker reckoned it
 
 
-def follow(team: Team, tracker: Direct, plan: Plan, ticks: Timeline) -> list[Ticked]:
+def follow(team: Team, tracker: Direct, plan: Plan, ticks: Timeline, *, foresight: bool) -> list[Ticked]:
     """Each of a step's ticks aims at the power that would bring the step's mean to the plan."""
     planned_kva = plan.power_kva[plan.timeline.index(ticks.start_s)]
     done: list[Ticked] = []
@@ -39,22 +39,26 @@ def follow(team: Team, tracker: Direct, plan: Plan, ticks: Timeline) -> list[Tic
             measured_kva.append(team.linearise(past.levels[:, None], past.totals.point[:, None]).import_kva[0])
         so_far_kva = sum(measured_kva) + sum(past.expected_kva for past in done[len(measured_kva) :])
         target_kva = (planned_kva * ticks.steps - so_far_kva) / (ticks.steps - index)
-        done.append(_tick(team, tracker, plan, tick, target_kva, ideal=ticks.steps == 1))
+        done.append(_tick(team, tracker, plan, tick, target_kva, ideal=ticks.steps == 1, foresight=foresight))
     return done
 
 
-def _tick(team: Team, tracker: Direct, plan: Plan, tick: Timeline, target_kva: complex, *, ideal: bool) -> Ticked:
-    """An `ideal` controller sees what happens within the tick: its load, its arrivals, a car that stops drawing."""
+def _tick(
+    team: Team, tracker: Direct, plan: Plan, tick: Timeline, target_kva: complex, *, ideal: bool, foresight: bool
+) -> Ticked:
+    """An `ideal` controller sees what happens within the tick: its load, its arrivals, a car that stops drawing.
+
+    With `foresight`, any controller knows of the arrivals, as the plan did.
+    """
     known_s = tick.end_s - 1 if ideal else tick.start_s
     sources = zip(team.sources.read(tick, known_s).latest, plan.levels, strict=True)
     levels = np.array([expected_level(latest, Series.over(plan.timeline, own), tick) for latest, own in sources])
     planned_kw = plan.power_kva[plan.timeline.index(tick.start_s)].real
-    headroom_kw = (team.connection.import_kw - plan.power_kva.real + plan.fleet.placeholders_kw) / len(team.shards)
 
     def grid_under(command: Command) -> GridModel:
         return team.linearise(levels[:, None], reduce(add, ask_all(team.shards, ShardAgent.point, command))[:, None])
 
-    span = reduce(add, ask_all(team.shards, ShardAgent.begin_tick, tick, known_s, levels, headroom_kw))
+    span = _span(team, plan, tick, tick.end_s - 1 if foresight else known_s, levels)
     command, expected_kva = tracker.command(span, planned_kw, target_kva, grid_under)
     if any(ask_all(team.shards, ShardAgent.serve_first, command)) and ideal:
         span = reduce(add, ask_all(team.shards, ShardAgent.span_of_rest))
@@ -64,3 +68,14 @@ def _tick(team: Team, tracker: Direct, plan: Plan, tick: Timeline, target_kva: c
     return Ticked(
         drawn.levels, replace(totals, known_from_s=max(totals.known_from_s, drawn.known_from_s)), expected_kva
     )
+
+
+def _span(team: Team, plan: Plan, tick: Timeline, known_s: int, levels: FloatArray) -> Span:
+    """The shards share the headroom under the import limit by what their unscheduled cars lack."""
+    lacking_kwh = np.array(ask_all(team.shards, ShardAgent.begin_tick, tick, known_s, levels))
+    headroom_kw = team.connection.import_kw - plan.power_kva.real + plan.fleet.placeholders_kw
+    shares = np.where(lacking_kwh > 0, ratio(lacking_kwh, lacking_kwh.sum(), otherwise=1), 1)
+    pending = [
+        shard.send(ShardAgent.span, share * headroom_kw) for shard, share in zip(team.shards, shares, strict=True)
+    ]
+    return reduce(add, answers(pending))

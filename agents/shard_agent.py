@@ -8,7 +8,7 @@ import numpy as np
 
 from codispatch.agents.device_set import DeviceSet, merged
 from codispatch.agents.records import ShardState, Totals
-from codispatch.coordinator.crowding import uncrowded
+from codispatch.coordinator.crowding import uncrowded, unscheduled_cars
 from codispatch.coordinator.dispersion import RULES, ladder_of
 from codispatch.coordinator.ladder import Ladder
 from codispatch.coordinator.room import Room
@@ -101,8 +101,8 @@ class ShardAgent:
 
     # Operation.
 
-    def begin_tick(self, tick: Timeline, known_s: int, levels: FloatArray, headroom_kw: FloatArray) -> Span:
-        """`headroom_kw`, shape (T,), is what the plan leaves this shard's unscheduled cars under the import limit."""
+    def begin_tick(self, tick: Timeline, known_s: int, levels: FloatArray) -> float:
+        """Read the devices. Gives the energy that the cars without a schedule still lack."""
         assert self._schedule is not None
         horizon, schedule = self._schedule
         # Two ticks, since dispersion may look at the following one.
@@ -111,13 +111,19 @@ class ShardAgent:
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
         room = Room.of(units, 0, units.energy_kwh).under(schedule, step, progress)
+        self._tick = _Tick(tick, room, Ladder((room.floor_kw,)), merged([]))
+        return float((units.need_kwh - units.energy_kwh)[unscheduled_cars(room)].sum())
+
+    def span(self, headroom_kw: FloatArray) -> Span:
+        """`headroom_kw`, shape (T,), is what the plan leaves this shard's unscheduled cars under the import limit."""
+        assert self._schedule is not None
+        (horizon, schedule), tick, room = self._schedule, self._tick.timeline, self._tick.room
         later = horizon.ends_s > tick.end_s
         ends_h = (horizon.ends_s[later] - tick.start_s) / HOUR_S
-        for behind, left_kw in [*self._group_headroom(room, schedule), (np.ones(len(units), bool), headroom_kw)]:
+        for behind, left_kw in [*self._group_headroom(room, schedule), (np.ones(len(room.units), bool), headroom_kw)]:
             if np.isfinite(left_kw).all():
                 room = uncrowded(room, behind, ends_h, left_kw[later])
-        self._tick = _Tick(tick, room, self._ladder(room), merged([]))
-        return Span.of(room, self._tick.ladder)
+        return self._take(room)
 
     def point(self, command: Command) -> FloatArray:
         """The ports' powers that a command would lead to."""
@@ -134,11 +140,9 @@ class ShardAgent:
 
     def span_of_rest(self) -> Span:
         """Hold the units that were served first at what they drew. Commands are then for the others."""
-        tick = self._tick
-        drawn, unit = tick.first.delivery, tick.room.units.unit
-        tick.room = tick.room.pinned(find(drawn.unit, unit)[0], look_up(drawn.unit, drawn.power_kw, unit))
-        tick.ladder = self._ladder(tick.room)
-        return Span.of(tick.room, tick.ladder)
+        drawn, room = self._tick.first.delivery, self._tick.room
+        unit = room.units.unit
+        return self._take(room.pinned(find(drawn.unit, unit)[0], look_up(drawn.unit, drawn.power_kw, unit)))
 
     def serve_rest(self, command: Command) -> Totals:
         tick = self._tick
@@ -160,5 +164,6 @@ class ShardAgent:
             behind = self._ports.within(group)[room.units.port]
             yield behind, limit_kw - schedule.power_kw[find(schedule.unit, room.units.unit[behind])[1]].sum(axis=0)
 
-    def _ladder(self, room: Room) -> Ladder:
-        return ladder_of(RULES[self._disperse], room, self._ports)
+    def _take(self, room: Room) -> Span:
+        self._tick.room, self._tick.ladder = room, ladder_of(RULES[self._disperse], room, self._ports)
+        return Span.of(room, self._tick.ladder)

@@ -1,6 +1,5 @@
 """How fast exact fleet scheduling is, against general solvers and against itself at scale.
 
-    pip install piqp highspy
     python benchmarks/fleet_scheduling.py [--seeds 5]
 
 Figures are ratios of CPU time within this run: the median over the seeds, and their range. Our time is the median of a
@@ -18,8 +17,8 @@ import numpy as np
 from fleet_baselines import SOLVERS, programme
 from synthetic_fleet import day, fleet
 
-from codispatch.coordinator.exact.shard import Shard
-from codispatch.coordinator.exact.solver import LocalShards, Solution, deal, solve
+from codispatch.coordinator.exact.shard import LocalShards, Shard
+from codispatch.coordinator.exact.solver import Solution, solve
 from codispatch.coordinator.exact.task import Task
 from codispatch.model.flexibility import Flexibility
 
@@ -92,7 +91,7 @@ def at_scale(seeds: int) -> list[str]:
     large_s = []
     for seed in range(seeds):
         units, task = fleet(10_000, seed), day(10_000, seed, limited=False)
-        parts = [units.take(rows) for rows in deal(len(units), 8, seed)]
+        parts = [units.take(rows) for rows in np.split(np.random.default_rng(seed).permutation(len(units)), 8)]
         large, large_task = fleet(100_000, seed), day(100_000, seed, limited=False)
         for calm in (False, True):
             whole_s = ours([units], task, 1e-6, calm=calm, repeats=3)[0]

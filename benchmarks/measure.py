@@ -22,4 +22,5 @@ def measured_command(command: list[str]) -> str:
             time.sleep(0.5)
     if root.returncode:
         raise subprocess.CalledProcessError(root.returncode, command)
-    return f"{time.monotonic() - started:.0f} s, {shared_once / 2**30:.1f} GiB ({resident / 2**30:.1f} GiB resident in sum)"
+    memory = f"{shared_once / 2**30:.1f} GiB ({resident / 2**30:.1f} GiB resident in sum)"
+    return f"{time.monotonic() - started:.0f} s, {memory}"

@@ -34,6 +34,7 @@ def fleet(count: int, seed: int, *, losses: bool = False) -> Flexibility:
         energy_due_kwh=(step >= (arrival + stay - 1)[:, None]) * (need_kwh * is_car)[:, None],
         unmet_kwh=np.zeros(count),
         final_kwh=start_kwh * ~is_car,
+        need_kwh=need_kwh * is_car,
         laxity_h=np.full(count, np.inf),
         capacity_kwh=capacity_kwh * ~is_car,
         rated_kw=rated_kw,

@@ -15,7 +15,18 @@ if TYPE_CHECKING:
     from codispatch.studies.folder import load_results
     from codispatch.studies.run import run
 
-__all__ = ["CodispatchError", "Fleet", "FleetSchedule", "Group", "InputError", "Results", "Study", "load_results", "load_study", "run"]
+__all__ = [
+    "CodispatchError",
+    "Fleet",
+    "FleetSchedule",
+    "Group",
+    "InputError",
+    "Results",
+    "Study",
+    "load_results",
+    "load_study",
+    "run",
+]
 
 _HOMES = {
     "CodispatchError": "model.errors",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,18 @@ def as_numbers(name: str, value: ArrayLike, shape: tuple[int, ...]) -> FloatArra
     except (ValueError, TypeError):
         flat = f", or {shape[:1]}" if len(shape) == 2 else ""
         raise InputError(f"{name} must be one number, or numbers of shape {shape}{flat}.") from None
+
+
+def as_number(name: str, value: object, *, above: float = -np.inf) -> float:
+    if not isinstance(value, Real) or not above < value < np.inf:  # type: ignore[operator]
+        raise InputError(f"{name} must be one finite number{'' if np.isinf(above) else f' above {above:g}'}.")
+    return float(value)
+
+
+def as_whole(name: str, value: object, *, least: int, most: float = np.inf) -> int:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least}{'' if np.isinf(most) else f' to {most}'}.")
+    return int(value)
 
 
 def checked(
@@ -59,6 +72,24 @@ def checked(
         low_kwh = np.where(np.isinf(low_kwh), np.minimum(initial_kwh[:, None] - reach_kwh, high_kwh), low_kwh)
         high_kwh = np.where(np.isinf(high_kwh), np.maximum(initial_kwh[:, None] + reach_kwh, low_kwh), high_kwh)
     return replace(Flexibility.lossless(step_h, initial_kwh, low_kw, high_kw, low_kwh, high_kwh), efficiency=efficiency)
+
+
+def as_curtailment(units: Flexibility, generates: BoolArray) -> tuple[Flexibility, FloatArray]:
+    """Turn generators into units that consume what is curtailed, so that for them too idle is the calm choice.
+
+    Also gives what that takes out of each unit's power, shape (N, T).
+    """
+    output_kw = np.where(generates[:, None], units.power_min_kw, 0)
+    if not generates.any():
+        return units, output_kw
+    rows, start_kwh = generates[:, None], units.energy_kwh[:, None]
+    floor_kwh = np.where(rows, start_kwh, units.energy_min_kwh)
+    ceiling_kwh = np.where(rows, start_kwh - units.step_h * np.cumsum(output_kw, axis=1), units.energy_max_kwh)
+    powers_kw = units.power_min_kw - output_kw, units.power_max_kw - output_kw
+    turned = Flexibility.lossless(units.step_h, units.energy_kwh, *powers_kw, floor_kwh, ceiling_kwh)
+    return replace(
+        turned, port=generates.astype(np.int64), efficiency=np.where(generates, 1, units.efficiency)
+    ), output_kw
 
 
 def tightened(units: Flexibility) -> Flexibility:

@@ -12,13 +12,17 @@ from codispatch.model.arrays import BoolArray, FloatArray
 _COUNTED_ON = 0.5  # Of the headroom. The rest is for cars that have not come yet.
 
 
+def unscheduled_cars(room: Room) -> BoolArray:
+    return ~room.aim.scheduled & np.isfinite(room.units.laxity_h)
+
+
 def uncrowded(room: Room, behind: BoolArray, ends_h: FloatArray, headroom_kw: FloatArray) -> Room:
     """Raise what is due now from the unscheduled cars behind a limit, so that what is due later fits under it.
 
     `headroom_kw` is what the plan leaves them in the spans that follow this step, and `ends_h` is when those end.
     """
     units = room.units
-    cars = behind & ~room.aim.scheduled & np.isfinite(units.laxity_h)
+    cars = behind & unscheduled_cars(room)
     if not cars.any() or not len(ends_h):
         return room
     rated_kw, lacking_kwh = units.rated_kw[cars], (units.need_kwh - room.energy_kwh)[cars]

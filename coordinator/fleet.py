@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from codispatch.coordinator.bounds import as_numbers, checked, laxity_h, tightened
+from codispatch.coordinator.bounds import as_curtailment, as_number, as_numbers, as_whole, checked, laxity_h, tightened
 from codispatch.coordinator.dispersion import RULES, ladder_of
 from codispatch.coordinator.exact.deliverable import Verdict, check
 from codispatch.coordinator.exact.shard import LocalShards, Shard
@@ -23,10 +23,13 @@ from codispatch.model.plan import Schedule
 from codispatch.model.ports import NONE, Ports
 from codispatch.model.schema.base import suggestion
 
+_LIMITS = ("import_kw", "export_kw")
+_PORTS = replace(Ports.at(np.zeros(2, dtype=np.int64)), source=np.array([NONE, 0]))  # For storage, and for generators.
+
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """A limit on the power of some devices, by index, plus all fixed load behind it. Values may be one per step."""
+    """A limit on the power of some devices, by index, plus all fixed load behind it, inner groups' included."""
 
     devices: Collection[int]
     import_kw: ArrayLike = np.inf
@@ -41,7 +44,7 @@ class FleetSchedule:
     import_kw: FloatArray  # (T,) the load plus the fleet
     cost: float
     lower_bound: float  # proved: no schedules cost less
-    gap: float  # cost − lower_bound, as a share of the cost
+    gap: float  # cost − lower_bound, as a share of the cost, or of a floor where the cost is near zero
     converged: bool  # whether the gap is as small as was asked
     method: str  # "greedy", "sweeps", or "general" if a general solver took over
     excess_kw: FloatArray  # (T,) the most by which any limit is passed; zero if they can all be kept
@@ -53,6 +56,7 @@ class Fleet:
 
     A bound has shape (N, T), or (N,) if it is constant, or is one number. `initial_kwh` has shape (N,). Charging
     multiplies by `efficiency`, and discharging divides by it. `steps` is needed if no bound has shape (N, T).
+    A device that cannot consume and has infinite energy bounds is a generator, such as PV, that may be curtailed.
     Raises `InputError` for NaN or crossed bounds, naming each device by `names` or by its index.
     """
 
@@ -75,22 +79,25 @@ class Fleet:
             "energy_min_kwh": energy_min_kwh,
             "energy_max_kwh": energy_max_kwh,
         }
-        shapes = [
-            np.shape(np.asarray(bound, dtype=object) if isinstance(bound, list) else bound) for bound in given.values()
-        ]
-        count, steps = np.size(initial_kwh), steps or max((shape[1] for shape in shapes if len(shape) == 2), default=0)
-        if steps < 1 or not 0 < step_h < np.inf:
-            raise InputError("A fleet needs a step_h above 0, and either `steps` or a bound of shape (devices, steps).")
+        shapes = {name: _shape(bound) for name, bound in given.items()}
+        if len(_shape(initial_kwh)) != 1:
+            raise InputError("initial_kwh must list one number for each device.")
+        if steps is None and not (steps := max((s[1] for s in shapes.values() if len(s) == 2), default=0)):
+            raise InputError("A fleet needs either `steps` or a bound of shape (devices, steps).")
+        (count,), steps = _shape(initial_kwh), as_whole("steps", steps, least=1)
         if names is not None and len(names) != count:
             raise InputError(f"There are {len(names)} names for {count} devices. Give one for each.")
+        bounds = {name: as_numbers(name, bound, (count, steps)) for name, bound in given.items()}
         self._given = checked(
-            {name: as_numbers(name, bound, (count, steps)) for name, bound in given.items()},
+            bounds,
             as_numbers("initial_kwh", initial_kwh, (count,)),
             as_numbers("efficiency", efficiency, (count,)),
-            float(step_h),
+            as_number("step_h", step_h, above=0),
             range(count) if names is None else list(map(str, names)),
         )
-        self._units = tightened(self._given)
+        endless = np.isinf(bounds["energy_min_kwh"]) & np.isinf(bounds["energy_max_kwh"])
+        units, self._output_kw = as_curtailment(self._given, (endless & (bounds["power_max_kw"] == 0)).all(axis=1))
+        self._units = tightened(units)
 
     def __len__(self) -> int:
         return len(self._units)
@@ -125,7 +132,7 @@ class Fleet:
         """
         units, (group, limits) = self._units, self._nested(groups)
         per_step = {
-            "load_kw": load_kw,
+            "load_kw": self._per_step("load_kw", load_kw) + self._output_kw.sum(axis=0),
             "import_per_kwh": import_per_kwh,
             "export_per_kwh": import_per_kwh if export_per_kwh is None else export_per_kwh,
             "import_per_kw2h": import_per_kw2h,
@@ -137,18 +144,19 @@ class Fleet:
         }
         task = Task(
             step_h=units.step_h,
-            ramp_per_kw2=ramp_per_kw2,
-            previous_kw=previous_kw,
-            demand_per_kw=demand_per_kw,
-            peak_so_far_kw=peak_so_far_kw,
+            ramp_per_kw2=as_number("ramp_per_kw2", ramp_per_kw2),
+            previous_kw=None if previous_kw is None else as_number("previous_kw", previous_kw),
+            demand_per_kw=as_number("demand_per_kw", demand_per_kw),
+            peak_so_far_kw=as_number("peak_so_far_kw", peak_so_far_kw),
             groups=limits,
             **{name: self._per_step(name, value) for name, value in per_step.items()},
         )
-        shard = Shard(units, group, seed)
-        solution = solve(LocalShards([shard]), task, gap=gap)
+        shard = Shard(units, group, as_whole("seed", seed, least=0))
+        solution = solve(LocalShards([shard]), task, gap=as_number("gap", gap, above=0))
+        power_kw = shard.power_kw + self._output_kw
         return FleetSchedule(
-            power_kw=shard.power_kw,
-            energy_kwh=units.energy_kwh[:, None] + units.step_h * np.cumsum(units.stored_kw(shard.power_kw), axis=1),
+            power_kw=power_kw,
+            energy_kwh=units.energy_kwh[:, None] + units.step_h * np.cumsum(self._given.stored_kw(power_kw), axis=1),
             import_kw=task.load_kw + solution.power_kw,
             cost=solution.cost,
             lower_bound=solution.lower_bound,
@@ -159,9 +167,18 @@ class Fleet:
             shortfall_kwh=units.unmet_kwh + shard.given_up_kwh,
         )
 
-    def deliver(self, profile_kw: ArrayLike, *, tolerance_kw: float = 1e-4) -> Verdict:
+    def deliver(self, profile_kw: ArrayLike, *, tolerance_kw: float | None = None) -> Verdict:
         """Whether the devices' powers can add up to a profile: schedules that do, or steps that prove that none can."""
-        return check(self._units, self._per_step("profile_kw", profile_kw), tolerance_kw=tolerance_kw)
+        profile_kw, output_kw = self._per_step("profile_kw", profile_kw), self._output_kw.sum(axis=0)
+        if not np.isfinite(profile_kw).all():
+            raise InputError("profile_kw must be finite.")
+        tolerance_kw = None if tolerance_kw is None else as_number("tolerance_kw", tolerance_kw, above=0)
+        verdict = check(self._units, profile_kw - output_kw, tolerance_kw=tolerance_kw)
+        if proof := verdict.proof:
+            output_kwh = self._units.step_h * float(output_kw[proof.steps].sum())
+            proof = replace(proof, asked_kwh=proof.asked_kwh + output_kwh, possible_kwh=proof.possible_kwh + output_kwh)
+        power_kw = verdict.power_kw + self._output_kw
+        return replace(verdict, power_kw=power_kw, nearest_kw=verdict.nearest_kw + output_kw, proof=proof)
 
     def disperse(
         self,
@@ -179,19 +196,22 @@ class Fleet:
         units = self._units
         if rule not in RULES:
             raise InputError(f"{rule!r} is no rule. {suggestion(rule, list(RULES))}")
-        if rule == "plan" and (plan is None or plan.power_kw.shape != units.power_max_kw.shape):
-            raise InputError("The rule 'plan' needs a result of this fleet's `schedule` as `plan`.")
+        fits = isinstance(plan, FleetSchedule) and plan.power_kw.shape == units.power_max_kw.shape
+        if not fits and (rule == "plan" or plan is not None):
+            raise InputError("`plan` must be a result of this fleet's `schedule`, and the rule 'plan' needs one.")
+        step, generates = as_whole("step", step, least=0, most=units.steps - 1), _PORTS.curtails(units.port)
         now_kwh = units.energy_kwh if energy_kwh is None else as_numbers("energy_kwh", energy_kwh, (len(self),))
-        if not (0 <= step < units.steps and np.isfinite(total_kw) and np.isfinite(now_kwh).all()):
-            raise InputError(f"total_kw and energy_kwh must be finite, and step between 0 and {units.steps - 1}.")
+        if not np.isfinite(now_kwh).all():
+            raise InputError("energy_kwh must be finite.")
+        now_kwh, output_kw = np.where(generates, units.energy_kwh, now_kwh), self._output_kw[:, step]
         if rule == "least_laxity":
             units = replace(units, laxity_h=laxity_h(units, step, now_kwh))
         room = Room.of(units, step, now_kwh)
         if plan is not None:
-            power_kw, energy = plan.power_kw[:, [step]], plan.energy_kwh[:, [step, step]]
-            room = room.under(Schedule(units.unit, power_kw, 0 * power_kw, energy, plan.shortfall_kwh), 0)
-        ladder = ladder_of(RULES[rule], room, Ports.at(np.zeros(1, dtype=np.int64)))
-        return ladder.at(position_for(ladder.sums_kw, total_kw)).copy()
+            power_kw, planned_kwh = (plan.power_kw[:, step] - output_kw)[:, None], plan.energy_kwh[:, [step, step]]
+            room = room.under(Schedule(units.unit, power_kw, 0 * power_kw, planned_kwh, plan.shortfall_kwh), 0)
+        ladder = ladder_of(RULES[rule], room, _PORTS)
+        return ladder.at(position_for(ladder.sums_kw, as_number("total_kw", total_kw) - output_kw.sum())) + output_kw
 
     def summed(self) -> "Fleet":
         """Appino's time-varying battery, (4.13): one device whose bounds are the sums. It may promise too much."""
@@ -215,16 +235,25 @@ class Fleet:
 
     def _nested(self, groups: Sequence[Group]) -> tuple[IntArray, Groups]:
         """The innermost group of each device, and the groups as a tree."""
-        members = {index: set(np.asarray(list(group.devices)).tolist()) for index, group in enumerate(groups)}
-        for index, devices in members.items():
-            if not devices or not all(type(device) is int and 0 <= device < len(self) for device in devices):
-                raise InputError(f"Group {index} must list devices by their index, from 0 to {len(self) - 1}.")
+        if not isinstance(groups, Sequence) or not all(isinstance(group, Group) for group in groups):
+            raise InputError("groups must be a list of codispatch.Group.")
+        members = {index: self._members(index, group) for index, group in enumerate(groups)}
         nesting = nest(members)
-        import_kw, export_kw, load_kw = (
-            np.reshape(
-                [self._per_step(key, getattr(groups[index], key)) for index in nesting.names], (-1, self._units.steps)
-            )
-            for key in ("import_kw", "export_kw", "load_kw")
-        )
+        import_kw, export_kw, load_kw = np.zeros((3, len(groups), self._units.steps))
+        for row, index in enumerate(nesting.names):
+            group = groups[index]
+            import_kw[row], export_kw[row] = (self._per_step(key, getattr(group, key)) for key in _LIMITS)
+            load_kw[row] = self._per_step("load_kw", group.load_kw) + self._output_kw[list(members[index])].sum(axis=0)
         innermost = np.array([nesting.innermost.get(device, NONE) for device in range(len(self))], dtype=np.int64)
         return innermost, Groups(nesting.parent, import_kw, export_kw, load_kw)
+
+    def _members(self, index: int, group: Group) -> set[int]:
+        devices = list(group.devices) if isinstance(group.devices, Collection) else []
+        if not devices or not all(np.issubdtype(type(one), np.integer) and 0 <= one < len(self) for one in devices):
+            raise InputError(f"Group {index} must list devices by their index, from 0 to {len(self) - 1}.")
+        return set(map(int, devices))
+
+
+def _shape(values: ArrayLike) -> tuple[int, ...]:
+    """Also of ragged lists, whose fault is reported later."""
+    return np.shape(np.array(values, dtype=object) if isinstance(values, list | tuple) else values)

@@ -1,6 +1,7 @@
 """The `codispatch` command. Exit status: 0 done, 2 bad input, 1 anything else."""
 
 import argparse
+import io
 import signal
 import sys
 from collections.abc import Sequence
@@ -42,6 +43,8 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Users' names must not end a finished run on an ASCII terminal.
+        sys.stdout.reconfigure(errors="backslashreplace")
     before = signal.signal(signal.SIGTERM, _interrupt)
     try:
         from codispatch.cli import commands

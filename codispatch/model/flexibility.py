@@ -34,7 +34,7 @@ class Flexibility(Rows):
 
     step_h: float
     unit: IntArray  # (N,) identifies the unit within its feeder
-    port: IntArray  # (N,) its bus, among those of the feeder that have controllable devices
+    port: IntArray  # (N,) where it connects; see `Ports`
     energy_kwh: FloatArray  # (N,) at the start
     power_min_kw: FloatArray  # (N, T)
     power_max_kw: FloatArray  # (N, T)
@@ -43,6 +43,7 @@ class Flexibility(Rows):
     energy_due_kwh: FloatArray  # (N, T) a floor that only a grid limit overrules, such as a car's need
     unmet_kwh: FloatArray  # (N,) how far the request had to be eased to be within reach
     final_kwh: FloatArray  # (N,) the least to leave at the end, for planners that have such a condition
+    need_kwh: FloatArray  # (N,) what a car is to have when it leaves, which may be after the last step
     laxity_h: FloatArray  # (N,) how long a car can still wait; infinite for a battery
     capacity_kwh: FloatArray  # (N,) zero for a car
     rated_kw: FloatArray  # (N,)
@@ -50,11 +51,6 @@ class Flexibility(Rows):
     efficiency: FloatArray  # (N,)
     resistance_per_kw: FloatArray  # (N,)
     retention: FloatArray  # (N,) the share of its energy that an idle unit keeps over a step
-    need_kwh: FloatArray = None  # type: ignore[assignment]
-
-    def __post_init__(self) -> None:
-        if self.need_kwh is None:
-            object.__setattr__(self, "need_kwh", np.zeros(len(self.unit)))
 
     @classmethod
     def lossless(
@@ -80,6 +76,7 @@ class Flexibility(Rows):
             energy_due_kwh=energy_min_kwh,
             unmet_kwh=zeros,
             final_kwh=energy_min_kwh[:, -1],
+            need_kwh=zeros,
             laxity_h=np.full(len(zeros), np.inf),
             capacity_kwh=zeros,
             rated_kw=np.maximum(power_max_kw.max(axis=1), -power_min_kw.min(axis=1)),

@@ -13,7 +13,7 @@ from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import LOAD_BUSES
 from codispatch.studies.findings import Findings
 
-SINGLE_FEEDER = "feeder"
+SINGLE_FEEDER = "site"
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from codispatch.coordinator.codistflow.costs import Costs
 from codispatch.coordinator.codistflow.rows import on_path, voltage_slope
-from codispatch.coordinator.convex import DUE_PENALTY, LIMIT_PENALTY, solve
+from codispatch.coordinator.convex import DUE_PENALTY, limit_cost, solve
 from codispatch.grid.network import RadialNetwork
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility
@@ -126,8 +126,12 @@ class LiteralProblem:
             v[1:] == (v_up - drop)[1:],  # (4)
             v[0] == network.slack_voltage_pu**2,
         ]
-        excess = self._excess(v, [(big_p, big_q), (received_p, received_q)], cases)
-        return self._exchange_cost(big_p[0], big_q[0]) + LIMIT_PENALTY * sum(cp.sum(cp.pos(row)) for row in excess)
+        cost = self._exchange_cost(big_p[0], big_q[0])
+        for excess in self._excess(v, [(big_p, big_q), (received_p, received_q)], cases):
+            penalty, constraint = limit_cost(excess, np.ones(len(cases)))
+            self._constraints.append(constraint)
+            cost += penalty
+        return cost
 
     def _excess(
         self, v: cp.Expression, ends: list[tuple[cp.Expression, cp.Expression]], cases: IntArray

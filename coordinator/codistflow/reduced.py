@@ -13,7 +13,7 @@ from scipy import sparse
 
 from codispatch.coordinator.codistflow.costs import Costs
 from codispatch.coordinator.codistflow.rows import FLOWS, HIGH_VOLTAGE, LOW_VOLTAGE, LimitRows, voltage_slope
-from codispatch.coordinator.convex import DUE_PENALTY, LIMIT_PENALTY, solve
+from codispatch.coordinator.convex import DUE_PENALTY, limit_cost, solve
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.plan import PlanRequest
@@ -186,11 +186,11 @@ class ReducedProblem:
         step = case % request.timeline.steps
         active, reactive = (self._state(quantity, np.zeros_like(case), case) for quantity in (SEND_KW, SEND_KVAR))
         self._terms += [(weight * costs.sell[step]) @ self._of(active), -costs.reactive * weight @ self._of(reactive)]
-        self._above(active, 0, weight * (costs.buy - costs.sell)[step], self._grid.import_kva.real)
-        self._above(reactive, 0, 2 * costs.reactive * weight, self._grid.import_kva.imag)
-        self._above(active, request.connection.import_kw, LIMIT_PENALTY * weight, self._grid.import_kva.real)
-        exported = _Affine(-active.matrix, -active.offset)
-        self._above(exported, request.connection.export_kw, LIMIT_PENALTY * weight, -self._grid.import_kva.real)
+        self._positive_part(active, weight * (costs.buy - costs.sell)[step], self._grid.import_kva.real)
+        self._positive_part(reactive, 2 * costs.reactive * weight, self._grid.import_kva.imag)
+        for sign, limit_kw in ((1, request.connection.import_kw), (-1, request.connection.export_kw)):
+            if np.isfinite(limit_kw):
+                self._limit(sign * self._of(active) - limit_kw / self._size_kw, weight)
         reference = self._reference_kva()[step] / self._size_kw
         for row, (flow, offset) in enumerate([(active, reference.real), (reactive, reference.imag)]):
             self._terms.append(costs.mismatch * weight @ cp.abs(self._of(flow) - offset - self._plan[row, step]))
@@ -201,16 +201,21 @@ class ReducedProblem:
         if inherited := len(request.inherited_kva):
             self._constraints.append(self._plan[:, :inherited] == 0)
 
-    def _above(self, flow: _Affine, level_kw: float, weight: FloatArray, now_kw: FloatArray) -> None:
-        """Add weight * max(0, flow − level) for each case. Where the units cannot change its sign, it has no kink."""
+    def _positive_part(self, flow: _Affine, weight: FloatArray, now_kw: FloatArray) -> None:
+        """Add weight * max(0, flow) for each case. Where the units cannot change its sign, it has no kink."""
         units = self._request.units
         rating_kva = np.maximum(units.rated_kw, units.apparent_kva)[self._unit]
         reach_kw = 2.5 * np.bincount(self._case, rating_kva, len(weight))  # End to end, with room for losses.
-        always, perhaps = now_kw - reach_kw >= level_kw, now_kw + reach_kw > level_kw
+        always, perhaps = now_kw - reach_kw >= 0, now_kw + reach_kw > 0
         if always.any():
-            self._terms.append(weight[always] @ (self._of(flow[always]) - level_kw / self._size_kw))
+            self._terms.append(weight[always] @ self._of(flow[always]))
         if (kinked := perhaps & ~always & (weight > 0)).any():
-            self._terms.append(weight[kinked] @ cp.pos(self._of(flow[kinked]) - level_kw / self._size_kw))
+            self._terms.append(weight[kinked] @ cp.pos(self._of(flow[kinked])))
+
+    def _limit(self, excess: cp.Expression, weight: FloatArray) -> None:
+        cost, constraint = limit_cost(excess, weight)
+        self._terms.append(cost)
+        self._constraints.append(constraint)
 
     def _network_limits(self, rows: LimitRows) -> None:
         """(5), (6) and (7), for the rows that are switched on."""
@@ -229,7 +234,7 @@ class ReducedProblem:
                 }[kind]
                 voltage = self._of(self._state(VOLTAGE_SQUARED, node, case))
                 excess = cp.multiply(sign / slope[node], voltage - limit_pu[node] ** 2 / self._size_kw)
-            self._terms.append(LIMIT_PENALTY * self._case_weight[case] @ cp.pos(excess))
+            self._limit(excess, self._case_weight[case])
 
     def _tie_break(self) -> None:
         """The losses that the units would cause by themselves: in their own resistance, and the batteries' in lines."""

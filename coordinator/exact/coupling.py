@@ -3,6 +3,8 @@
 Limits and floors are exact penalties, so every task has an optimum. Each rank of the priorities costs several times
 as much as all that could be gained in the ranks below it: excess over a limit, then due energy, then final energy.
 With losses the order is not strict: a little more excess is accepted where it buys several times as much due energy.
+Where the load alone passes a limit, excess that the units add counts at least twice. Otherwise they would make one
+step's overload worse to relieve another's, for a gain in price or to burn energy.
 A unit's shortfalls are summed over its floors, so a battery below its band counts in every step, and a car once.
 """
 
@@ -15,7 +17,8 @@ from codispatch.coordinator.exact.sweep import Hinges, Signal, Smooth, add_smoot
 from codispatch.coordinator.exact.task import Task, Tree
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 
-_SPREAD, _DEVIATION, _PEAK, _LIMITS = range(4)  # Hinges; from _LIMITS on, each node has an upper and a lower one.
+_SPREAD, _DEVIATION, _PEAK, _LIMITS = range(4)  # Hinges. From _LIMITS on come those of each node:
+_PER_NODE = 4  # its upper and lower limit, then the same widened to its load.
 _RANK = 3.0  # How many times a priority outweighs the next, losses aside.
 _STIFFNESS = 4.0  # At first, a quarter of the units' power beyond a corner moves its price over the range of prices.
 _SOFTEST, _FIRMEST = 1e-3, 1e6  # Factors on that.
@@ -29,6 +32,7 @@ class Penalties:
     """Per kWh."""
 
     excess: float
+    added_excess: float  # on top, beyond the widened limits
     floors: FloatArray  # (2,) short of due and of final energy
 
 
@@ -55,7 +59,8 @@ class Coupling:
         self._full_kwh = self.size_kw[0] * task.steps * task.step_h
         self.price_range, dearest = self._price_scales()
         rank = _RANK / max(outline.efficiency, 0.25)
-        self.penalties = Penalties(outline.floors * rank**3 * dearest, np.array([rank**2, rank]) * dearest)
+        excess, self.widened = outline.floors * rank**3 * dearest, tree.widened()
+        self.penalties = Penalties(excess, rank / _RANK * excess, np.array([rank**2, rank]) * dearest)
         self._rows, self.hinges = self._hinges()
         self._is_limit = self._rows >= _LIMITS
         self._firmness = 1.0
@@ -67,13 +72,13 @@ class Coupling:
         return not (self._smooth_curvature().any() or (self.hinges.low < self.hinges.high).any())
 
     def memory(self) -> tuple[FloatArray, FloatArray, float]:
-        multiplier = np.zeros((_LIMITS + 2 * len(self.tree.parent), self.task.steps))
+        multiplier = np.zeros((_LIMITS + _PER_NODE * len(self.tree.parent), self.task.steps))
         multiplier[self._rows] = self.hinges.multiplier
         return multiplier, self.hinges.level_kw[self._rows == _PEAK], self._firmness
 
     def recall(self, multiplier: FloatArray, peak_kw: FloatArray, firmness: float) -> None:
         """Start from the `memory` of a similar task."""
-        if len(multiplier) == _LIMITS + 2 * len(self.tree.parent):
+        if len(multiplier) == _LIMITS + _PER_NODE * len(self.tree.parent):
             self.hinges.multiplier[:] = np.clip(multiplier[self._rows], self.hinges.low, self.hinges.high)
             self._firmness = firmness
             if len(peak_kw):
@@ -83,8 +88,12 @@ class Coupling:
         hinges = self.hinges._replace(stiffness=self._firmness * self._boost * self.hinges.stiffness)
         bends = (hinges.low < hinges.high).any(axis=1)
         curvature = np.zeros_like(self.tree.load_kw)
-        # A flow is never at both of its limits, so they count as one.
-        np.maximum.at(curvature, hinges.node[bends & self._is_limit], hinges.stiffness[bends & self._is_limit])
+        widened = (self._rows - _LIMITS) % _PER_NODE >= 2
+        for limits in (bends & self._is_limit & ~widened, bends & self._is_limit & widened):
+            if limits.any():  # A flow is never at both its upper and its lower limit, so they count as one.
+                steepest = np.zeros_like(curvature)
+                np.maximum.at(steepest, hinges.node[limits], hinges.stiffness[limits])
+                curvature += steepest
         curvature[0] += hinges.stiffness[bends & ~self._is_limit].sum(axis=0) + self._smooth_curvature()
         least = (
             _LEAST_CURVATURE
@@ -156,6 +165,7 @@ class Coupling:
         flow_kw = self.flow_kw(report)
         cost, excess_kwh = self.task.cost(flow_kw[0]), self.task.step_h * self.tree.excess_kw(flow_kw).sum()
         penalty = self.penalties.excess * excess_kwh + (self.penalties.floors * report.short_kwh).sum()
+        penalty += self.penalties.added_excess * self.task.step_h * self.widened.excess_kw(flow_kw).sum()
         return Score(cost, float(penalty), max(abs(cost), float(_LEAST_COST * self.price_range * self._full_kwh)))
 
     def overcharge(self, report: Report) -> float:
@@ -168,7 +178,9 @@ class Coupling:
     def is_overruled(self) -> BoolArray:
         """Where a limit's multiplier has reached the penalty, so that the limit gives way. Shape (G + 1, T)."""
         overruled = np.zeros(self.tree.load_kw.shape, dtype=bool)
-        at_penalty = np.abs(self.hinges.multiplier[self._is_limit]) >= self.penalties.excess
+        hinges, limits = self.hinges, self._is_limit
+        penalty = np.maximum(hinges.high[limits], -hinges.low[limits])
+        at_penalty = (np.abs(hinges.multiplier[limits]) >= penalty) & (penalty > 0)
         np.logical_or.at(overruled, self.hinges.node[self._is_limit], at_penalty)
         return overruled
 
@@ -188,15 +200,19 @@ class Coupling:
 
     def _hinges(self) -> tuple[IntArray, Hinges]:
         """The hinges that matter, and their places among all. A corner out of the units' reach leaves one slope."""
-        task, tree, excess = self.task, self.tree, self.penalties.excess
-        node = np.concatenate([np.zeros(_LIMITS, dtype=np.int64), np.repeat(np.arange(len(tree.parent)), 2)])
+        task, tree, penalties = self.task, self.tree, self.penalties
+        node = np.concatenate([np.zeros(_LIMITS, dtype=np.int64), np.repeat(np.arange(len(tree.parent)), _PER_NODE)])
         level_kw, low, high = np.zeros((3, len(node), task.steps))
         low[_SPREAD] = -task.spread_per_kwh
         level_kw[_DEVIATION], high[_DEVIATION] = task.committed_kw, task.deviation_per_kwh
         low[_DEVIATION] = -high[_DEVIATION]
         level_kw[_PEAK], high[_PEAK] = task.peak_so_far_kw, task.demand_per_kw / task.step_h
-        level_kw[_LIMITS::2], high[_LIMITS::2] = tree.highest_kw, excess
-        level_kw[_LIMITS + 1 :: 2], low[_LIMITS + 1 :: 2] = tree.lowest_kw, -excess
+        sides = ((high, 1, tree.highest_kw, self.widened.highest_kw), (low, -1, tree.lowest_kw, self.widened.lowest_kw))
+        for first, (slope, sign, limit_kw, widened_kw) in enumerate(sides, start=_LIMITS):
+            own, further = slice(first, None, _PER_NODE), slice(first + 2, None, _PER_NODE)
+            same = widened_kw == limit_kw  # Then one hinge does for both.
+            level_kw[own], slope[own] = limit_kw, sign * (penalties.excess + same * penalties.added_excess)
+            level_kw[further], slope[further] = widened_kw, sign * np.where(same, 0, penalties.added_excess)
         never_above, never_below = self.high_kw[node] <= level_kw, self.low_kw[node] >= level_kw
         never_below[_PEAK] = False  # Its level moves.
         level = np.clip(0, low, high)

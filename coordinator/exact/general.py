@@ -35,7 +35,8 @@ def solve_general(units: Flexibility, node: IntArray, coupling: Coupling) -> Ans
     model = _Model(units, node, coupling)
     merit = model.merit()
     relaxed = cp.Problem(cp.Minimize(merit), model.constraints())
-    bound = float(relaxed.value) * model.unit_cost if convex.solve(relaxed) else -np.inf
+    convex.solve(relaxed)
+    bound = float(relaxed.value) * model.unit_cost if relaxed.status == cp.OPTIMAL else -np.inf
     for _ in range(_MOST_CURES):
         convex.solve(cp.Problem(cp.Minimize(merit + _WEAR * model.unrest()), model.constraints()))
         if not model.forbid_waste():
@@ -83,9 +84,10 @@ class _Model:
         """`Score.merit`, in multiples of `unit_cost`."""
         fleet, task, tree, penalties = self._fleet, self._coupling.task, self._coupling.tree, self._coupling.penalties
         merit = import_cost(task, self._flow_kw[: task.steps])
-        for sign, limit_kw in ((1, tree.highest_kw.ravel()), (-1, tree.lowest_kw.ravel())):
-            if len(at := np.flatnonzero(np.isfinite(limit_kw))):
-                merit += penalties.excess * task.step_h * cp.sum(cp.pos(sign * (self._flow_kw[at] - limit_kw[at])))
+        for limits, penalty in ((tree, penalties.excess), (self._coupling.widened, penalties.added_excess)):
+            for sign, limit_kw in ((1, limits.highest_kw.ravel()), (-1, limits.lowest_kw.ravel())):
+                if len(at := np.flatnonzero(np.isfinite(limit_kw))):
+                    merit += penalty * task.step_h * cp.sum(cp.pos(sign * (self._flow_kw[at] - limit_kw[at])))
         if len(fleet.floor_kwh):
             at = np.repeat(fleet.row[:-1], np.diff(fleet.floor)) + fleet.floor_step
             short_kwh = cp.pos(fleet.floor_kwh - self._energy_kwh[at])

@@ -7,13 +7,11 @@ import numpy as np
 
 from codispatch.coordinator.exact.coupling import Coupling
 from codispatch.coordinator.exact.descent import Descent
-from codispatch.coordinator.exact.shard import LocalShards, Outline, Shard, Shards
+from codispatch.coordinator.exact.shard import Outline, Shard, Shards
 from codispatch.coordinator.exact.task import Task, Tree
-from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import SolveError
 from codispatch.model.flexibility import Flexibility
-
-__all__ = ["LocalShards", "Shards", "Solution", "deal", "solve"]
 
 Method = Literal["sweeps", "greedy", "general"]
 
@@ -47,11 +45,6 @@ class _Memory:
 
     prices: tuple[FloatArray, FloatArray, float]
     stalled_gap: float  # zero unless the sweeps stalled
-
-
-def deal(n_units: int, shards: int, seed: int) -> list[IntArray]:
-    """The units of each shard, ascending. Shards that are alike need fewer rounds than shards sorted by kind."""
-    return [np.sort(part) for part in np.array_split(np.random.default_rng(seed).permutation(n_units), shards)]
 
 
 def solve(

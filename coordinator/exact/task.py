@@ -146,6 +146,13 @@ class Tree:
             highest_kw=stack(task.import_kw, groups.import_kw),
         )
 
+    def widened(self) -> "Tree":
+        """The limits, moved out to the load where that alone passes them. A node whose load never does has none."""
+        overloaded = self.excess_kw(self.load_kw).any(axis=1, keepdims=True)
+        lowest_kw = np.where(overloaded, np.minimum(self.lowest_kw, self.load_kw), -np.inf)
+        highest_kw = np.where(overloaded, np.maximum(self.highest_kw, self.load_kw), np.inf)
+        return Tree(self.parent, self.load_kw, lowest_kw, highest_kw)
+
     def excess_kw(self, flow_kw: FloatArray) -> FloatArray:
         return np.maximum(np.maximum(flow_kw - self.highest_kw, self.lowest_kw - flow_kw), 0)
 

@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import signal
@@ -36,6 +37,11 @@ def test_bad_input_has_status_2_and_writes_nothing(scene, tmp_path, capsys, argu
     assert main(["run", str(scene.write(LOAD)), "--out", str(tmp_path / "out"), *arguments]) == 2
     assert expected in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_names_that_the_terminal_cannot_show_are_no_error(scene, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert main(["run", str(scene.write(LOAD, tariff={"currency": "€"})), "--out", str(tmp_path / "out")]) == 0
 
 
 def test_an_address_where_nothing_listens_has_status_1(scene, tmp_path, capsys):

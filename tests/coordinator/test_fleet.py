@@ -137,6 +137,32 @@ def test_curtailable_pv_is_a_device_without_energy_bounds():
     )
 
 
+def test_pv_is_curtailed_last():
+    fleet = fleet_of([(-5, 5, 0, 10, 5), (-4, 0, -np.inf, np.inf, 0)], 2)
+    assert_allclose(fleet.schedule().power_kw, [[0, 0], [-4, -4]], atol=1e-6)
+    assert_allclose(
+        fleet.schedule(load_kw=2, import_per_kwh=0.3, export_per_kwh=0).power_kw, [[0, 0], [-4, -4]], atol=1e-3
+    )
+    assert_allclose(fleet.schedule(groups=[Group([1], export_kw=3)]).power_kw[1], -3, atol=1e-3)
+    for rule in ("consistent", "least_laxity", "equal_share"):
+        assert_allclose([fleet.disperse(total_kw, rule=rule) for total_kw in (-2, 3)], [[2, -4], [5, -2]])
+    proof = fleet.deliver([-9, -9]).proof
+    assert (proof.asked_kwh, proof.possible_kwh) == pytest.approx((-18, -13))
+
+
+@pytest.mark.parametrize(("energy_kwh", "efficiency", "load_kw"), [(0, 1, 20), (10, 0.95, -20), (0, 1, [10, 20])])
+def test_an_overload_is_never_made_worse(energy_kwh, efficiency, load_kw):
+    fleet = fleet_of([(-10, 10, 0, 10, energy_kwh)], 2, efficiency=efficiency)
+    result = fleet.schedule(load_kw=load_kw, import_kw=10, export_kw=10, import_per_kwh=[0.1, 0.2])
+    assert_allclose(result.power_kw, 0, atol=1e-3)
+
+
+def test_a_large_fleet_delivers_its_own_schedule():
+    rng = np.random.default_rng(0)
+    fleet = fleet_of([(-kw, kw, 0, kwh, kwh / 2) for kw, kwh in rng.uniform(3, 15, (400, 2))], 24, efficiency=0.95)
+    assert fleet.deliver(fleet.schedule(import_per_kwh=rng.random(24), import_per_kw2h=1e-4).import_kw).deliverable
+
+
 def test_what_cannot_be_met_is_stated():
     car = fleet_of([(0, 7, 0, 30, 0)], 3, energy_min_kwh=[[0, 0, 26]], step_h=0.25)
     assert car.schedule().shortfall_kwh == pytest.approx([20.75])
@@ -164,7 +190,9 @@ def test_an_empty_fleet_costs_its_load():
         ({"efficiency": [1, 0]}, "Device 'van': efficiency"),
         ({"power_max_kw": [1, 2, 3]}, r"power_max_kw must be one number, or numbers of shape \(2, 2\), or \(2,\)"),
         ({"power_max_kw": [[1, 2], [3]]}, "power_max_kw must be"),
-        ({"step_h": 0}, "step_h above 0"),
+        ({"initial_kwh": 1}, "initial_kwh must list"),
+        ({"step_h": "15min"}, "step_h must be"),
+        ({"step_h": 0}, "step_h must be one finite number above 0"),
     ],
 )
 def test_bad_bounds_are_refused_by_device(changes, expected):
@@ -178,6 +206,10 @@ def test_bad_bounds_are_refused_by_device(changes, expected):
         ({"import_per_kwh": [1, 2, 3]}, "import_per_kwh must be"),
         ({"load_kw": np.nan}, "load_kw must be finite"),
         ({"groups": [Group([0, 1]), Group([1, 2])]}, "groups 0 and 1 overlap"),
+        ({"groups": Group([0])}, "a list of codispatch.Group"),
+        ({"groups": [Group(0)]}, "Group 0 must list"),
+        ({"ramp_per_kw2": [1, 2]}, "ramp_per_kw2 must be one"),
+        ({"gap": np.nan}, "gap must be"),
         ({"groups": [Group([3])]}, "from 0 to 2"),
     ],
 )

@@ -161,3 +161,12 @@ def test_a_collapse_that_the_plan_causes_is_not_blamed_on_the_data(scene):
 def test_prices_that_look_like_per_megawatt_hour_are_pointed_out(scene):
     scene.meters["spot"] = 1000 * scene.meters.price_per_kwh
     assert warned(scene.run(LOAD, tariff={"import_per_kwh": PRICES | {"column": "spot"}}), "per_MWh")
+
+
+@pytest.mark.parametrize("method", PLANNERS)
+def test_prices_do_not_pile_an_overload_up(scene, method):
+    scene.meters["load_kw"] = 20
+    empty = battery(efficiency=1, initial_soc=0)
+    plan = {"method": method} | ({"band_margin": 0} if method == "codistflow" else {})
+    results = scene.run(LOAD, empty, limits={"import_kw": 10}, tariff={"import_per_kwh": PRICES}, plan=plan)
+    assert results.summary["peak_import_kw"] < 21.5

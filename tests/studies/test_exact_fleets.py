@@ -139,3 +139,17 @@ def test_a_car_that_stays_past_the_horizon_does_not_stand_in_for_a_batterys_fina
     scene.cars(("2025-06-03 18:00", "2025-06-04 09:00", 30, 11))
     results = scene.run(GARAGE, battery(capacity_kwh=20, final_soc=0.9), forecast="perfect", plan=ONE_DAY)
     assert device(results, "b1").energy_kwh.iloc[-1] == pytest.approx(18)
+
+
+def test_a_foreseen_car_charges_in_the_tick_of_its_arrival(scene):
+    scene.cars(("2025-06-03 10:01", "2025-06-03 11:00", 7.5, 8))
+    results = scene.run(GARAGE, forecast="perfect", step="1h", tick="15min")
+    assert results.sessions.delivered_kwh[0] == pytest.approx(7.5)
+    assert error_kw(results).max() < 1e-6
+
+
+def test_the_headroom_goes_to_the_shard_that_has_the_car(scene):
+    scene.cars(("2025-06-03 08:00", "2025-06-03 17:00", 14, 7, "2025-06-03 17:00", 14))
+    idle = battery(count=2, max_power_kw=0)
+    one, three = (device(scene.run(GARAGE, idle, limits={"import_kw": 8}, shards=n), "garage") for n in (1, 3))
+    assert_allclose(one.power_kw, three.power_kw, atol=1e-9)

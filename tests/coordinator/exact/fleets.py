@@ -5,8 +5,8 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from codispatch.coordinator.exact.shard import Shard
-from codispatch.coordinator.exact.solver import LocalShards, deal, solve
+from codispatch.coordinator.exact.shard import LocalShards, Shard
+from codispatch.coordinator.exact.solver import solve
 from codispatch.coordinator.exact.task import Groups, Task
 from codispatch.model.flexibility import Flexibility
 
@@ -35,6 +35,7 @@ def units_of(rows, steps, *, step_h=1.0, due=-np.inf, final=-np.inf, efficiency=
         energy_due_kwh=np.broadcast_to(np.asarray(due, dtype=float), (count, steps)),
         unmet_kwh=each(0),
         final_kwh=each(final),
+        need_kwh=each(0),
         laxity_h=each(np.inf),
         capacity_kwh=each(0),
         rated_kw=table(1).max(axis=1),
@@ -43,6 +44,10 @@ def units_of(rows, steps, *, step_h=1.0, due=-np.inf, final=-np.inf, efficiency=
         resistance_per_kw=each(0),
         retention=each(retention),
     )
+
+
+def deal(count, shards):
+    return [np.sort(part) for part in np.array_split(np.random.default_rng(0).permutation(count), shards)]
 
 
 def car(arrival, departure, power_kw, need_kwh, steps, *, step_h=1.0, two_way=False, efficiency=1.0):
@@ -125,7 +130,7 @@ def membership(parent, group):
 
 def schedule(units, task, group=None, *, shards=1, **options):
     """The solution, and the schedules in the order of the units."""
-    rows = deal(len(units), shards, 0)
+    rows = deal(len(units), shards)
     parts = [Shard(units.take(own), None if group is None else group[own], seed) for seed, own in enumerate(rows)]
     solution, power_kw = solve(LocalShards(parts), task, **options), np.zeros((len(units), units.steps))
     for own, part in zip(rows, parts, strict=True):
@@ -191,6 +196,12 @@ def oracle(units, task, group, *, ranked=False):
     over = [
         cp.hstack([flow - np.minimum(up, 1e3), -flow - np.minimum(down, 1e3)]) * task.step_h for flow, up, down in flows
     ]
+    idle = [np.asarray(flow) for flow, _, _ in flows_and_limits(task, group, np.zeros(shape))]
+    added = [
+        cp.hstack([flow - np.clip(load, up, None).clip(max=1e3), -flow - np.clip(-load, down, None).clip(max=1e3)])
+        for (flow, up, down), load in zip(flows, idle, strict=True)
+    ]
+    rules += [cp.hstack(added) <= 1e-6] * ranked  # Idle units pass no limit further than the load does.
     lacks = [
         cp.hstack(over),
         cp.multiply(counted_steps(units), np.maximum(units.energy_due_kwh, units.energy_min_kwh) - energy),

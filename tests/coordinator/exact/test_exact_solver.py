@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from codispatch.coordinator.exact.shard import Shard
-from codispatch.coordinator.exact.solver import LocalShards, deal, solve
+from codispatch.coordinator.exact.shard import LocalShards, Shard
+from codispatch.coordinator.exact.solver import solve
 from codispatch.coordinator.exact.task import Groups, Task
 from codispatch.model.errors import InputError
 from codispatch.model.flexibility import Flexibility
@@ -198,18 +198,14 @@ def test_results_do_not_depend_on_where_shards_live_and_messages_not_on_their_si
         random = np.random.default_rng(0)
         units = random_fleet(random, count, STEPS, losses=True)
         task, group = random_task(random, units, ("limit", "groups"), room=(0.9, 1))
-        shards = [Shard(units.take(rows), group[rows], seed) for seed, rows in enumerate(deal(count, 2, 0))]
+        shards = [
+            Shard(units.take(rows), group[rows], seed) for seed, rows in enumerate(np.array_split(np.arange(count), 2))
+        ]
         remote, options = Remote(shards), {"max_rounds": 10, "general_up_to": 0}
         assert solve(remote, task, **options).cost == solve(LocalShards(shards), task, **options).cost
         assert_array_equal(pickle.loads(remote.stored[1]).power_kw, shards[1].power_kw)
         largest.append(remote.largest)
     assert largest[1] < 1.5 * largest[0]
-
-
-def test_deal_gives_every_unit_to_one_shard():
-    parts = deal(10, 3, 1)
-    assert sorted(np.concatenate(parts)) == list(range(10))
-    assert [len(part) for part in parts] == [4, 3, 3]
 
 
 @SOLVERS
