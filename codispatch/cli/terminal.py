@@ -8,6 +8,8 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+_ASSUMPTIONS_SHOWN = 5
+
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
@@ -50,4 +52,8 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
             f"pandapower checked {summary['pandapower_steps']:,} load flows: the largest gap is "
             f"{summary['pandapower_gap_kw']:.1g} kW and {summary['pandapower_gap_pu']:.1g} pu"
         )
+    assumptions = summary["assumptions"]
+    lines += [f"Assumed: {assumption}" for assumption in assumptions[:_ASSUMPTIONS_SHOWN]]
+    if len(assumptions) > _ASSUMPTIONS_SHOWN:
+        lines.append(f"Assumed: {len(assumptions) - _ASSUMPTIONS_SHOWN} more things, which the report lists.")
     return [*lines, *(f"Warning: {warning}" for warning in summary["warnings"])]

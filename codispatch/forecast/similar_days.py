@@ -23,6 +23,7 @@ from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text, same_
 
 FEWEST_DAYS = 2
 _FURTHEST_DAYS = 3660
+_LONGEST_PART_S = 23 * HOUR_S - 1  # Any longer part of a day counts as a whole one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,10 @@ class SimilarDays:
         parts = timeline.days()
         found = [self._like_days(history.sources, day, part, issued_s) for day, part in parts]
         # The day that is planned is the first whole one. Around it, other days may have to be used twice.
-        count = len(max(zip(parts, found, strict=True), key=lambda pair: min(pair[0][1].steps, _day(timeline)))[1])
+        whole = [
+            days for (_, part), days in zip(parts, found, strict=True) if part.end_s - part.start_s > _LONGEST_PART_S
+        ]
+        count = len((whole or found)[0])
         levels = [np.hstack([days[n % len(days)].levels for days in found]) for n in range(count)]
         by_part = [_arrivals(history.sessions, part, days) for (_, part), days in zip(parts, found, strict=True)]
         arrivals = [Sessions.join([tables[n % len(tables)] for tables in by_part]) for n in range(count)]
@@ -80,11 +84,6 @@ class SimilarDays:
             levels = [s.series.means(by_sun_s if s.follows_sun else by_clock_s, part.step_s) for s in sources]
             if by_clock_s[-1] + part.step_s <= issued_s and not np.isnan(levels).any():
                 yield _LikeDay(days_back, np.reshape(levels, (len(sources), part.steps)))
-
-
-def _day(timeline: Timeline) -> int:
-    """The steps of the shortest whole day."""
-    return 23 * HOUR_S // timeline.step_s
 
 
 def _arrivals(past: Sessions, part: Timeline, days: list[_LikeDay]) -> list[Sessions]:

@@ -165,7 +165,7 @@ class Builder:
 def _battery_ratings(findings: Findings, entry: BatteryEntry) -> dict[str, float]:
     resistive = entry.resistance_pu is not None
     if not resistive and entry.efficiency is None:
-        findings.assumptions.append(f"{entry.name!r} has no efficiency; it is taken as {DEFAULT_EFFICIENCY} each way.")
+        findings.assumptions.append(f"Where a battery has no efficiency, it is taken as {DEFAULT_EFFICIENCY} each way.")
     if not entry.min_soc <= entry.initial_soc <= entry.max_soc:
         short_kwh = entry.capacity_kwh * max(entry.min_soc - entry.initial_soc, entry.initial_soc - entry.max_soc)
         findings.warnings.append(

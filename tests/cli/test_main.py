@@ -26,6 +26,7 @@ def test_run_writes_the_results_and_a_summary(scene, tmp_path, capsys):
     printed = capsys.readouterr()
     assert f"{results.summary['mismatch_kwh']:,.1f}" in printed.out
     assert "report.html" in printed.out
+    assert f"Assumed: {results.summary['assumptions'][0]}" in printed.out
     assert "100%" in printed.err
 
 
