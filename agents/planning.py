@@ -20,11 +20,10 @@ from codispatch.model.forecast import Forecast, History
 from codispatch.model.plan import FleetPlan, Offer, Plan, PlanRequest
 from codispatch.model.rounds import Round
 from codispatch.model.sessions import Sessions
-from codispatch.model.timeline import END_OF_TIME_S
 
 
 def plan_round(team: Team, control: Control, round_: Round, last: Plan | None, peak_so_far_kw: float) -> Plan:
-    known_s = END_OF_TIME_S if control.forecaster.sees_future else round_.issued_s
+    known_s = round_.known_until_s(foresight=control.forecaster.sees_future)
     history = History.join([team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)])
     forecast = control.forecaster.forecast(history, round_.horizon, round_.issued_s)
     offers = ask_all(team.shards, ShardAgent.offer, round_.horizon, known_s)
@@ -54,7 +53,7 @@ def _request(
     """Its units are the placeholders. Real cars, also those that a perfect forecast sees coming, are the shards'."""
     horizon = round_.horizon
     expected = [cars.take(cars.unit == PLACEHOLDER).placeholders(horizon) for cars in forecast.arrivals]
-    published_until_s = END_OF_TIME_S if control.forecaster.sees_future else round_.committed.end_s
+    published_until_s = round_.priced_until_s(foresight=control.forecaster.sees_future)
     now = last.timeline.index(horizon.start_s) if last else 0
     return PlanRequest(
         timeline=horizon,

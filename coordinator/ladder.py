@@ -9,9 +9,8 @@ import numpy as np
 from codispatch.coordinator.level_rule import level_rule
 from codispatch.model.arrays import BoolArray, FloatArray
 
-_DUE = (
-    1  # The first rung is the least that units can take, and the second the least that keeps all due energy in reach.
-)
+# The first rung is the least that units can take, and the second the least that keeps all due energy in reach.
+_DUE = 1
 
 
 @dataclass(frozen=True, eq=False)

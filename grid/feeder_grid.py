@@ -32,9 +32,9 @@ class FeederGrid:
     def measure(self, levels: FloatArray, point: FloatArray) -> Flows:
         network, consumption = self.wiring.network, self._consumption(levels, point)
         state, converged = load_flow(network, *consumption)
-        tree, loading = network.tree, network.loading(state)
+        loading = network.loading(state)
         voltage_pu = np.sqrt(state[VOLTAGE_SQUARED])
-        outside_pu = np.maximum(tree.min_voltage_pu[:, None] - voltage_pu, voltage_pu - tree.max_voltage_pu[:, None])
+        outside = network.tree.voltage_excess_pu(voltage_pu) > VOLTAGE_SLACK_PU
         overloaded = loading > network.elements.max_loading[:, None] * (1 + LOADING_SLACK)
         at_buses_pu = voltage_pu[self.wiring.bus_nodes]
         return Flows(
@@ -43,7 +43,7 @@ class FeederGrid:
             min_voltage_pu=at_buses_pu.min(axis=0),
             max_voltage_pu=at_buses_pu.max(axis=0),
             max_loading=loading.max(axis=0, initial=0),
-            within_limits=converged & ~(outside_pu > VOLTAGE_SLACK_PU).any(axis=0) & ~overloaded.any(axis=0),
+            within_limits=converged & ~outside.any(axis=(0, 1)) & ~overloaded.any(axis=0),
         )
 
     def broken_limits(self, levels: FloatArray, point: FloatArray) -> list[str]:
@@ -54,13 +54,11 @@ class FeederGrid:
             return []
         bus_of_node = {node: bus for bus, node in reversed(network.node_of_bus.items())}
         voltage_pu, found = np.sqrt(state[VOLTAGE_SQUARED]), []
-        for sign, worst_pu, limit_pu in (
-            (-1, voltage_pu.min(axis=1), network.tree.min_voltage_pu),
-            (1, voltage_pu.max(axis=1), network.tree.max_voltage_pu),
-        ):
-            node = int(np.argmax(sign * (worst_pu - limit_pu)))
-            if sign * (worst_pu[node] - limit_pu[node]) > VOLTAGE_SLACK_PU:
-                found.append(f"bus {bus_of_node[node]} at {worst_pu[node]:.4f} pu (limit {limit_pu[node]:g})")
+        limits_pu = (network.tree.min_voltage_pu, network.tree.max_voltage_pu)
+        for excess_pu, limit_pu in zip(network.tree.voltage_excess_pu(voltage_pu), limits_pu, strict=True):
+            node, case = divmod(int(np.argmax(excess_pu)), excess_pu.shape[1])
+            if excess_pu[node, case] > VOLTAGE_SLACK_PU:
+                found.append(f"bus {bus_of_node[node]} at {voltage_pu[node, case]:.4f} pu (limit {limit_pu[node]:g})")
         loading, allowed = network.loading(state).max(axis=1), network.elements.max_loading
         if (loading > allowed * (1 + LOADING_SLACK)).any():
             worst = np.argmax(loading / allowed)

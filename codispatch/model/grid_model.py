@@ -25,6 +25,10 @@ class Tree:
     send_limit_kva: FloatArray  # the allowed current, as a power at 1 pu
     receive_limit_kva: FloatArray
 
+    def voltage_excess_pu(self, voltage_pu: FloatArray) -> FloatArray:
+        """How far each voltage, shape (n, C), lies below its minimum and above its maximum. Shape (2, n, C)."""
+        return np.stack([self.min_voltage_pu[:, None] - voltage_pu, voltage_pu - self.max_voltage_pu[:, None]])
+
 
 @dataclass(frozen=True, eq=False)
 class GridModel:
@@ -54,10 +58,7 @@ class GridModel:
         return self.state + np.einsum("knm,mc->knc", self.slope, point - self.point)
 
     def voltage_excess_pu(self) -> FloatArray:
-        """How far each voltage lies below its minimum, and above its maximum. Shape (2, n, C); negative if within."""
-        voltage_pu = np.sqrt(np.maximum(self.state[VOLTAGE_SQUARED], 0))
-        tree = self.tree
-        return np.stack([tree.min_voltage_pu[:, None] - voltage_pu, voltage_pu - tree.max_voltage_pu[:, None]])
+        return self.tree.voltage_excess_pu(np.sqrt(np.maximum(self.state[VOLTAGE_SQUARED], 0)))
 
     def radius_kva(self) -> FloatArray:
         """The apparent power that the sending and receiving end may carry, Stai's (6) and (7). Shape (2, n, C)."""

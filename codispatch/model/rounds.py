@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from codispatch.model.timeline import Timeline
+from codispatch.model.timeline import END_OF_TIME_S, Timeline
 
 
 @dataclass(frozen=True)
@@ -12,6 +12,13 @@ class Round:
     issued_s: int
     horizon: Timeline
     committed: Timeline
+
+    def known_until_s(self, *, foresight: bool) -> int:
+        """Up to when measurements and cars are known."""
+        return END_OF_TIME_S if foresight else self.issued_s
+
+    def priced_until_s(self, *, foresight: bool) -> int:
+        return END_OF_TIME_S if foresight else self.committed.end_s
 
     @property
     def inherited_steps(self) -> int:

@@ -21,7 +21,7 @@ from codispatch.model.rounds import Round, daily_rounds
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.study import ConnectionLimits, Study
 from codispatch.model.series import Series
-from codispatch.model.timeline import END_OF_TIME_S, Timeline, midnight_s
+from codispatch.model.timeline import Timeline, midnight_s
 from codispatch.studies.assembly import Assembly
 from codispatch.studies.data import power_series, read_tariff
 from codispatch.studies.entries import Builder
@@ -144,7 +144,7 @@ def _check_history(findings: Findings, forecaster: Forecaster, feeder: Feeder, r
     """Make the first week's forecasts, which meet every kind of day. Later ones have more history still."""
     with findings.at("start"):
         for round_ in rounds[:7]:
-            known_s = END_OF_TIME_S if forecaster.sees_future else round_.issued_s
+            known_s = round_.known_until_s(foresight=forecaster.sees_future)
             history = History.join([devices.history(known_s) for devices in feeder.devices])
             forecaster.forecast(history, round_.horizon, round_.issued_s)
 

@@ -160,7 +160,7 @@ def plan_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "feeder": feeder.name,
-            "issued": round_.issued_s,
+            "issued": plan.issued_s,
             "start": round_.committed.start_s,
             "end": round_.committed.end_s,
             "scenarios": plan.status.scenarios,

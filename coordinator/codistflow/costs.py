@@ -2,14 +2,21 @@
 
 from dataclasses import dataclass
 
+import cvxpy as cp
 import numpy as np
 
-from codispatch.coordinator.convex import DEAREST
 from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import CoDistFlowOptions
 
+# Prices are scaled so that the dearest energy costs this much, as w3 + w4 does in Stai et al. (2020), section 6.
+_DEAREST = 2.0
+# Limits are exact penalties per kW and step on that scale, so that an impossible request still gets the best plan.
+# The grid comes before due energy, and that before any commitment or price.
+_LIMIT_PENALTY = 500.0
+DUE_PENALTY = 100.0
+_EXCESS_SCALE = 10.0  # At an excess of this many times the largest unit's rating, its penalty has doubled.
 _LEAST_RESISTANCE_PU = 0.01
 
 
@@ -38,7 +45,7 @@ class Costs:
     @classmethod
     def of(cls, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> "Costs":
         units, prices = request.units, request.prices.convex()
-        buy, sell = (DEAREST * price / prices.largest for price in (prices.import_per_kwh, prices.export_per_kwh))
+        buy, sell = (_DEAREST * price / prices.largest for price in (prices.import_per_kwh, prices.export_per_kwh))
         importing = idle.import_kva.real.reshape(len(request.weights), -1) > 0
         marginal = np.maximum(np.where(importing, buy, sell), 0)[request.scenario]
         margin_kwh = np.minimum(
@@ -51,7 +58,7 @@ class Costs:
             scenario=request.weights * len(request.weights),
             buy=buy,
             sell=sell,
-            demand=DEAREST * prices.demand_per_kw / (prices.largest * units.step_h),
+            demand=_DEAREST * prices.demand_per_kw / (prices.largest * units.step_h),
             band_min_kwh=units.energy_due_kwh + margin_kwh,
             band_max_kwh=units.energy_max_kwh - margin_kwh,
             cycling=marginal * (1 - units.efficiency)[:, None],
@@ -60,3 +67,9 @@ class Costs:
             ),
             size_kw=float(units.rated_kw.max(initial=0)) or 1.0,
         )
+
+
+def limit_cost(excess: cp.Expression, weight: FloatArray) -> tuple[cp.Expression, cp.Constraint]:
+    """The square spreads an excess that cannot be avoided. Without it, prices could pile it up in one step."""
+    beyond = cp.Variable(len(weight), nonneg=True)
+    return _LIMIT_PENALTY * weight @ (beyond + cp.square(beyond) / (2 * _EXCESS_SCALE)), beyond >= excess

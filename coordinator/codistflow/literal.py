@@ -7,9 +7,9 @@ branches have the ratios and shunt conductances that real transformers need.
 import cvxpy as cp
 import numpy as np
 
-from codispatch.coordinator.codistflow.costs import Costs
+from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs, limit_cost
 from codispatch.coordinator.codistflow.rows import on_path, voltage_slope
-from codispatch.coordinator.convex import DUE_PENALTY, limit_cost, solve
+from codispatch.coordinator.convex import solve
 from codispatch.grid.network import RadialNetwork
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility

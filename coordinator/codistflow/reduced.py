@@ -11,9 +11,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.codistflow.costs import Costs
+from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs, limit_cost
 from codispatch.coordinator.codistflow.rows import FLOWS, HIGH_VOLTAGE, LOW_VOLTAGE, LimitRows, voltage_slope
-from codispatch.coordinator.convex import DUE_PENALTY, limit_cost, solve
+from codispatch.coordinator.convex import solve
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.plan import PlanRequest
