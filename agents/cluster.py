@@ -11,6 +11,7 @@ import socket
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partialmethod
 from typing import TYPE_CHECKING, Any
 
 from codispatch.model.errors import ClusterError, InputError
@@ -54,12 +55,13 @@ def embedded_ray() -> Iterator[None]:
         import ray
         from ray._private import node, ray_constants, worker
 
+        agent_port = stack.enter_context(reserved_port())
         stack.callback(uninterrupted()(ray.shutdown))
         # The constant is for a Ray that the caller imported before we set its variable.
         stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
         with (
             uninterrupted(),  # A Ray that is half started crashes on shutdown.
-            _replaced(node.Node, "start_api_server", _no_api_server),
+            _replaced(node.Node, "start_api_server", partialmethod(_no_api_server, agent_port)),
             # A process each, for forwarding logs and for autoscaling. We use neither.
             _replaced(node.Node, "start_log_monitor", _nothing),
             _replaced(node.Node, "start_monitor", _nothing),
@@ -118,15 +120,29 @@ def _nothing(*_: Any) -> None:
     pass
 
 
-def _no_api_server(node: Any, **_: Any) -> None:
+def _no_api_server(node: Any, agent_port: int, **_: Any) -> None:
     """Stands in for the start of Ray's API server, which asks cloud metadata addresses even with statistics off."""
     import ray
 
     # The raylet waits for these ports, and gives up after a fixed time on a busy machine (Ray issue 65983).
     for name in ("metrics_agent_port", "metrics_export_port", "dashboard_agent_listen_port"):
         ray._raylet.persist_port(node.get_session_dir_path(), node._node_id, name, -1)  # type: ignore[attr-defined]
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        node._ray_params.runtime_env_agent_port = free.getsockname()[1]
+    node._ray_params.runtime_env_agent_port = agent_port
+
+
+@contextmanager
+def reserved_port() -> Iterator[int]:
+    """A loopback port that is given to no one who asks for any port, yet is open to a server that names it.
+
+    Ray's agent binds its port seconds after the start, and takes the node down if another listener has got it since.
+    """
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        port = holder.getsockname()[1]
+        if sys.platform != "linux":  # Other systems do not share a bound port in this way.
+            holder.close()
+        yield port
 
 
 @contextmanager
