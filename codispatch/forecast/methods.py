@@ -4,7 +4,7 @@ from codispatch.forecast.calendar import Calendar, region_of
 from codispatch.forecast.perfect import Perfect
 from codispatch.forecast.similar_days import SimilarDays
 from codispatch.model.forecast import Forecaster
-from codispatch.model.schema.methods import PerfectOptions, SimilarDaysOptions
+from codispatch.model.schema.forecasts import PerfectOptions, SimilarDaysOptions
 
 
 def make_forecaster(

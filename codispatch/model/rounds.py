@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from codispatch.model.timeline import END_OF_TIME_S, Timeline
+from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
+
+REPLAN_HORIZON_S = DAY_S
 
 
 @dataclass(frozen=True)

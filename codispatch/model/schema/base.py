@@ -72,3 +72,14 @@ Whole = Annotated[int, BeforeValidator(_no_truth_value)]
 Amount = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
+
+
+def stage(default: str) -> BeforeValidator:
+    """Let a stage of the loop leave its method out, or be nothing but the method's name."""
+
+    def complete(value: Any) -> Any:
+        if isinstance(value, str):
+            return {"method": value}
+        return {"method": default} | value if isinstance(value, dict) else value
+
+    return BeforeValidator(complete)

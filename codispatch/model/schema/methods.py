@@ -1,22 +1,19 @@
-"""The methods of each stage, and their options. The first of a stage is its default."""
+"""The methods of planning, tracking and dispersion, and their options. The first of a stage is its default."""
 
-from datetime import date, timedelta
-from typing import Annotated, Any, Literal
+from datetime import timedelta
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import Field, field_validator
 
-from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Whole
+from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Whole, stage
 from codispatch.model.schema.inputs import PowerFile
 
 
-class SimilarDaysOptions(Section, frozen=True):
-    method: Literal["similar_days"] = "similar_days"
-    holidays: str | None = None
-    days_off: tuple[date, ...] = ()
+class ReplanOptions(Section, frozen=True):
+    """R and T_fixed of Stai et al. (2020), section 4."""
 
-
-class PerfectOptions(Section, frozen=True):
-    method: Literal["perfect"] = "perfect"
+    every: Duration
+    fixed: Whole = Field(default=1, ge=1)
 
 
 class PlanOptions(Section, frozen=True):
@@ -63,7 +60,7 @@ class CoDistFlowOptions(PlanOptions, frozen=True):
     method: Literal["codistflow"] = "codistflow"
     weights: Weights = Weights()
     band_margin: Number = Field(default=0.05, ge=0, le=0.5)
-    solver: Literal["clarabel", "scs"] = "clarabel"
+    solver: Literal["structured", "clarabel", "scs"] = "structured"
 
 
 class DirectOptions(Section, frozen=True):
@@ -74,18 +71,6 @@ class DisperseOptions(Section, frozen=True):
     method: Literal["plan", "consistent", "least_laxity", "equal_share"] = "plan"
 
 
-def _stage(default: str) -> BeforeValidator:
-    """Let a stage leave its method out, or be nothing but the method's name."""
-
-    def complete(value: Any) -> Any:
-        if isinstance(value, str):
-            return {"method": value}
-        return {"method": default} | value if isinstance(value, dict) else value
-
-    return BeforeValidator(complete)
-
-
-ForecastStage = Annotated[SimilarDaysOptions | PerfectOptions, Field(discriminator="method"), _stage("similar_days")]
-PlanStage = Annotated[DeterministicOptions | CoDistFlowOptions, Field(discriminator="method"), _stage("deterministic")]
-TrackStage = Annotated[DirectOptions, _stage("direct")]
-DisperseStage = Annotated[DisperseOptions, _stage("plan")]
+PlanStage = Annotated[DeterministicOptions | CoDistFlowOptions, Field(discriminator="method"), stage("deterministic")]
+TrackStage = Annotated[DirectOptions, stage("direct")]
+DisperseStage = Annotated[DisperseOptions, stage("plan")]

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, PrivateAttr, Tag, ValidationInfo, field_validator
 
-from codispatch.model.schema import methods
+from codispatch.model.rounds import REPLAN_HORIZON_S
+from codispatch.model.schema import forecasts, methods
 from codispatch.model.schema.base import (
     Amount,
     Duration,
@@ -36,6 +37,8 @@ class TariffSection(Section, frozen=True):
     export_per_kwh: Price = 0.0
     demand_per_kw: Amount = 0.0
     imbalance_per_kwh: Amount = 0.0
+    up_regulation_per_kwh: Amount = 0.0
+    down_regulation_per_kwh: Amount = 0.0
     currency: str = ""
 
 
@@ -93,8 +96,9 @@ class Study(Section, frozen=True):
     devices: tuple[DeviceEntry, ...]
     limits: Limits = Limits()
     tariff: TariffSection = TariffSection()
-    forecast: methods.ForecastStage = methods.SimilarDaysOptions()
+    forecast: forecasts.ForecastStage = forecasts.SimilarDaysOptions()
     plan: methods.PlanStage = methods.DeterministicOptions()
+    replan: methods.ReplanOptions | None = None
     track: methods.TrackStage = methods.DirectOptions()
     disperse: methods.DisperseStage = methods.DisperseOptions()
     tolerance_kw: Amount | None = None
@@ -137,6 +141,22 @@ class Study(Section, frozen=True):
         if step and (plan.gate % step or plan.lookahead % step):
             raise ValueError(f"gate and lookahead must be whole steps of {duration_text(step)}.")
         return plan
+
+    @field_validator("replan")
+    @classmethod
+    def _fits_its_horizon(
+        cls, replan: methods.ReplanOptions | None, info: ValidationInfo
+    ) -> methods.ReplanOptions | None:
+        step = info.data.get("step")
+        if replan is None or not step:
+            return replan
+        if not replan.every or replan.every % step:
+            raise ValueError(f"every must be one or more whole steps of {duration_text(step)}.")
+        if replan.fixed > replan.every // step:
+            raise ValueError(f"fixed must be at most the {replan.every // step} steps between two replans. Lower it.")
+        if replan.every + replan.fixed * step > timedelta(seconds=REPLAN_HORIZON_S):
+            raise ValueError("every and the fixed steps must fit in 24h together. Leave replan out for one plan a day.")
+        return replan
 
     @field_validator("network")
     @classmethod
