@@ -12,7 +12,7 @@ from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.coordinator.tracking import TRACKERS
 from codispatch.model.plan import Plan
-from codispatch.model.rounds import Round
+from codispatch.model.rounds import Commitment, Round
 from codispatch.model.timeline import Timeline, local_month
 
 
@@ -23,18 +23,21 @@ class AggregatorAgent:
         self._control, self._team = control, team
         self._tracker = TRACKERS[control.track](team.connection)
         self._plan: Plan | None = None
+        self._standing = Commitment.none()
         self._peaks_kw: dict[tuple[int, int], float] = {}
 
     def dump(self) -> FeederState:
-        return FeederState(tuple(ask_all(self._team.shards, ShardAgent.dump)), self._plan, dict(self._peaks_kw))
+        shards = tuple(ask_all(self._team.shards, ShardAgent.dump))
+        return FeederState(shards, self._plan, self._standing, dict(self._peaks_kw))
 
     def load(self, state: FeederState) -> None:
         answers([shard.send(ShardAgent.load, own) for shard, own in zip(self._team.shards, state.shards, strict=True)])
-        self._plan, self._peaks_kw = state.plan, dict(state.peaks_kw)
+        self._plan, self._standing, self._peaks_kw = state.plan, state.standing, dict(state.peaks_kw)
 
     def plan(self, round_: Round) -> Plan:
         peak_kw = self._peaks_kw.get(local_month(round_.committed.start_s, round_.committed.zone), 0.0)
-        self._plan = plan_round(self._team, self._control, round_, self._plan, peak_kw)
+        self._plan = plan_round(self._team, self._control, round_, self._standing, peak_kw)
+        self._standing = self._standing.revised(round_, self._plan.power_kva)
         return self._plan
 
     def operate(self, steps: Timeline) -> Slot:

@@ -1,4 +1,4 @@
-"""The one loop: plan at every gate, operate in between, and audit the flows at the end."""
+"""The one loop: plan at every gate and every replan, operate in between, and audit the flows at the end."""
 
 from collections.abc import Callable, Iterator, Sequence
 

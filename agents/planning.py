@@ -18,16 +18,16 @@ from codispatch.model.arrays import FloatArray
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.forecast import Forecast, History
 from codispatch.model.plan import FleetPlan, Offer, Plan, PlanRequest
-from codispatch.model.rounds import Round
+from codispatch.model.rounds import Commitment, Round
 from codispatch.model.sessions import Sessions
 
 
-def plan_round(team: Team, control: Control, round_: Round, last: Plan | None, peak_so_far_kw: float) -> Plan:
+def plan_round(team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float) -> Plan:
     known_s = round_.known_until_s(foresight=control.forecaster.sees_future)
     history = History.join([team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)])
     forecast = control.forecaster.forecast(history, round_.horizon, round_.issued_s)
     offers = ask_all(team.shards, ShardAgent.offer, round_.horizon, known_s)
-    request = _request(team, control, round_, forecast, last, peak_so_far_kw)
+    request = _request(team, control, round_, forecast, standing, peak_so_far_kw)
     mean = request.mean()
     battery = summed_battery(Flexibility.join([mean.units, *(offer.battery for offer in offers)]))
     offer = Offer(battery, reduce(add, (offer.broken_assumptions for offer in offers)))
@@ -48,13 +48,13 @@ def plan_round(team: Team, control: Control, round_: Round, last: Plan | None, p
 
 
 def _request(
-    team: Team, control: Control, round_: Round, forecast: Forecast, last: Plan | None, peak_so_far_kw: float
+    team: Team, control: Control, round_: Round, forecast: Forecast, standing: Commitment, peak_so_far_kw: float
 ) -> PlanRequest:
     """Its units are the placeholders. Real cars, also those that a perfect forecast sees coming, are the shards'."""
     horizon = round_.horizon
     expected = [cars.take(cars.unit == PLACEHOLDER).placeholders(horizon) for cars in forecast.arrivals]
     published_until_s = round_.priced_until_s(foresight=control.forecaster.sees_future)
-    now = last.timeline.index(horizon.start_s) if last else 0
+    previous_kva = standing.on(horizon.window(-1, 1))
     return PlanRequest(
         timeline=horizon,
         weights=forecast.weights,
@@ -64,9 +64,9 @@ def _request(
         ports=team.ports,
         prices=control.tariff.prices(horizon, published_until_s=published_until_s, peak_so_far_kw=peak_so_far_kw),
         connection=team.connection,
-        inherited_kva=last.power_kva[now : now + round_.inherited_steps] if last else np.zeros(0, dtype=complex),
+        inherited_kva=standing.on(horizon.window(0, round_.inherited_steps)),
         size_kw=0,
-        previous_kw=last.power_kva[now - 1].real if last and now else None,
+        previous_kw=previous_kva[0].real if len(previous_kva) else None,
         target_kw=control.target.on(horizon) if control.target else None,
     )
 

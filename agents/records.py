@@ -7,6 +7,7 @@ from codispatch.grid.wiring import Flows, Gap
 from codispatch.model.arrays import FloatArray, Rows
 from codispatch.model.devices.protocol import State
 from codispatch.model.plan import Plan, Schedule
+from codispatch.model.rounds import Commitment
 from codispatch.model.timeline import Timeline
 
 
@@ -22,6 +23,7 @@ class FeederState:
 
     shards: tuple[ShardState, ...]
     plan: Plan | None
+    standing: Commitment
     peaks_kw: dict[tuple[int, int], float]  # the highest import of each local year and month
 
 

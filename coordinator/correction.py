@@ -36,6 +36,7 @@ class Draft:
     undeliverable_kw: FloatArray  # (T,)
     solver: str
     optimality_gap: float = np.nan
+    cost: float = np.nan  # what the planner minimised
 
 
 class Planner(Protocol):

@@ -87,7 +87,7 @@ def warned(results, words):
 
 
 def assert_same_results(one, other):
-    for table in ("feeders", "devices", "sessions", "plans"):
+    for table in ("feeders", "devices", "sessions", "plans", "issued"):
         pd.testing.assert_frame_equal(getattr(one, table), getattr(other, table), check_exact=True)
     assert one.summary == other.summary
 

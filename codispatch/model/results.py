@@ -17,4 +17,5 @@ class Results:
     devices: "pd.DataFrame | None"
     sessions: "pd.DataFrame"
     plans: "pd.DataFrame"
+    issued: "pd.DataFrame"
     summary: dict[str, Any]

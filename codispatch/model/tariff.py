@@ -6,7 +6,7 @@ import numpy as np
 
 from codispatch.model.arrays import FloatArray
 from codispatch.model.series import Series, repeat_last_day
-from codispatch.model.timeline import Timeline
+from codispatch.model.timeline import DAY_S, Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,10 @@ class Tariff:
     def prices(self, timeline: Timeline, *, published_until_s: int, peak_so_far_kw: float = 0.0) -> Prices:
         """The prices as a planner knows them. A step that is not yet published repeats the day before."""
 
+        day = DAY_S // timeline.step_s
+        steps = timeline.window(-day, day + timeline.steps)
+
         def known(series: Series) -> FloatArray:
-            values = np.where(timeline.ends_s <= published_until_s, series.on(timeline), np.nan)
-            return repeat_last_day(values, timeline)
+            return repeat_last_day(np.where(steps.ends_s <= published_until_s, series.on(steps), np.nan), steps)[day:]
 
         return Prices(known(self.import_per_kwh), known(self.export_per_kwh), self.demand_per_kw, peak_so_far_kw)

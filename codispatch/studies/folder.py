@@ -13,7 +13,7 @@ from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.report.page import render
 
 SUMMARY, REPORT = "summary.json", "report.html"
-_TABLES = ("feeders", "devices", "sessions", "plans")
+_TABLES = ("feeders", "devices", "sessions", "plans", "issued")
 _OPTIONAL = "devices"
 
 

@@ -17,7 +17,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.forecast import Forecaster, History
 from codispatch.model.limits import Connection
 from codispatch.model.nesting import Nesting
-from codispatch.model.rounds import Round, daily_rounds
+from codispatch.model.rounds import Round, daily_rounds, with_replans
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.study import ConnectionLimits, Study
 from codispatch.model.series import Series
@@ -48,7 +48,7 @@ def prepare(study: Study) -> Prepared:
     """Raises `InputError` with every fault in the data and the network."""
     findings = Findings(study)
     run = _timeline(findings)
-    rounds = daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
+    rounds = _rounds(study, run)
     forecaster = _forecaster(findings)
     site = open_site(findings)
     nesting, first_gate_s = nest_groups(findings), rounds[0].issued_s
@@ -86,6 +86,13 @@ def _timeline(findings: Findings) -> Timeline:
         )
         findings.raise_faults()
     return Timeline(int(midnights_s[0]), step_s, int(midnights_s[-1] - midnights_s[0]) // step_s, study.timezone)
+
+
+def _rounds(study: Study, run: Timeline) -> list[Round]:
+    daily = daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
+    if study.replan is None:
+        return daily
+    return with_replans(daily, every_s=_seconds(study.replan.every), fixed=study.replan.fixed)
 
 
 def _forecaster(findings: Findings) -> Forecaster:
@@ -142,8 +149,11 @@ def _connection(limits: Sequence[ConnectionLimits]) -> Connection:
 
 def _check_history(findings: Findings, forecaster: Forecaster, feeder: Feeder, rounds: list[Round]) -> None:
     """Make the first week's forecasts, which meet every kind of day. Later ones have more history still."""
+    daily = [round_ for round_ in rounds if round_.kind == "day"][:7]
+    # A replan also looks into the day after. The week's last one reaches furthest.
+    replans = [round_ for round_ in rounds if round_.kind == "replan" and round_.issued_s < daily[-1].committed.end_s]
     with findings.at("start"):
-        for round_ in rounds[:7]:
+        for round_ in [*daily, *replans[-1:]]:
             known_s = round_.known_until_s(foresight=forecaster.sees_future)
             history = History.join([devices.history(known_s) for devices in feeder.devices])
             forecaster.forecast(history, round_.horizon, round_.issued_s)

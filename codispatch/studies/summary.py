@@ -14,7 +14,7 @@ from codispatch.model.limits import POWER_SLACK_KW
 from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.report.metrics import SHORT_KWH, car_figures, default_tolerance_kw, figures
 from codispatch.studies.prepare import Prepared
-from codispatch.studies.tables import device_table, feeder_table, plan_table, session_table
+from codispatch.studies.tables import device_table, feeder_table, issued_table, plan_table, session_table
 
 _AGREEMENT_KW, _AGREEMENT_PU = 0.01, 1e-6
 _NOTABLE_GAP = 1e-3
@@ -59,7 +59,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
         "warnings": warnings,
         "assumptions": prepared.assumptions,
     }
-    return Results(feeders, device_table(prepared, records), sessions, plans, summary)
+    return Results(feeders, device_table(prepared, records), sessions, plans, issued_table(prepared, records), summary)
 
 
 def _description(prepared: Prepared) -> dict[str, Any]:

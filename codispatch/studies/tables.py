@@ -1,5 +1,6 @@
 """From what the loop recorded to the tables of the results."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -32,12 +33,22 @@ def feeder_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFram
     return pd.concat([_feeder_rows(prepared, *part) for part in parts], ignore_index=True)
 
 
-def _planned(plan: Plan, round_: Round) -> dict[str, Any]:
+def _planned(plans: list[Plan], rounds: list[Round], run: Timeline) -> dict[str, FloatArray]:
+    """For each step, what the last plan that committed it says. The first is always its day's own."""
+    planned: dict[str, FloatArray] = defaultdict(lambda: np.full(run.steps, np.nan))
+    for plan, round_ in zip(plans, rounds, strict=True):
+        steps = slice(run.index(round_.committed.start_s), run.index(round_.committed.end_s))
+        first = {"day_ahead_kw": plan.power_kva.real} if round_.kind == "day" else {}
+        for name, values in (_plan_columns(plan) | first).items():
+            planned[name][steps] = values[round_.committed_steps]
+    return dict(planned)
+
+
+def _plan_columns(plan: Plan) -> dict[str, FloatArray]:
     battery = plan.offer.battery
-    columns = {
+    return {
         "plan_kw": plan.power_kva.real,
         "plan_kvar": plan.power_kva.imag,
-        "day_ahead_kw": plan.power_kva.real,
         "uncontrolled_plan_kw": plan.uncontrolled_kw,
         "fleet_plan_kw": plan.fleet.power_kw + plan.status.undeliverable_kw,
         "fleet_min_kw": battery.power_min_kw[0],
@@ -46,13 +57,11 @@ def _planned(plan: Plan, round_: Round) -> dict[str, Any]:
         "fleet_min_kwh": battery.energy_due_kwh[0],
         "fleet_max_kwh": battery.energy_max_kwh[0],
     }
-    return {name: values[round_.committed_steps] for name, values in columns.items()}
 
 
 def _feeder_rows(prepared: Prepared, feeder: Feeder, assembly: Assembly, record: FeederRecord) -> pd.DataFrame:
     control, timeline, run = prepared.control, prepared.control.timeline, record.run
-    days = list(map(_planned, record.plans, prepared.rounds))
-    planned = {name: np.concatenate([day[name] for day in days]) for name in days[0]}
+    planned = _planned(record.plans, prepared.rounds, timeline)
     port_kw = _by_step(run.ticks.point[:, : len(feeder.wiring.ports)], timeline).mean(axis=1)
     curtails = feeder.wiring.ports.source != NONE
     actual_kva = _by_step(run.flows.import_kva, timeline).mean(axis=1)
@@ -161,6 +170,7 @@ def plan_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
         {
             "feeder": feeder.name,
             "issued": plan.issued_s,
+            "kind": round_.kind,
             "start": round_.committed.start_s,
             "end": round_.committed.end_s,
             "scenarios": plan.status.scenarios,
@@ -181,3 +191,22 @@ def plan_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
         for plan, round_ in zip(record.plans, prepared.rounds, strict=True)
     )
     return table.assign(**{column: _utc(table[column]) for column in ("issued", "start", "end")})
+
+
+def issued_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
+    """Every plan over its whole horizon."""
+    rounds = prepared.rounds
+    steps, times_s = [own.horizon.steps for own in rounds], np.concatenate([own.horizon.starts_s for own in rounds])
+    edges_s = np.repeat([(own.committed.start_s, own.committed.end_s) for own in rounds], steps, axis=0)
+    common = {
+        "issued": _utc(np.repeat([own.issued_s for own in rounds], steps)),
+        "kind": np.repeat(np.array([own.kind for own in rounds], dtype=object), steps),
+        "time": _utc(times_s),
+        "role": np.array(["inherited", "committed", "lookahead"], dtype=object)[(times_s >= edges_s.T).sum(axis=0)],
+    }
+    parts = []
+    for feeder, record in zip(prepared.feeders, records, strict=True):
+        power_kva = np.concatenate([plan.power_kva for plan in record.plans])
+        powers = {"plan_kw": power_kva.real, "plan_kvar": power_kva.imag}
+        parts.append(pd.DataFrame({"feeder": feeder.name, **common, **powers}))
+    return pd.concat(parts, ignore_index=True)

@@ -93,7 +93,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
         "warnings": [],
         "assumptions": [],
     }
-    return Results(table, None, sessions, plans, usual | summary)
+    return Results(table, None, sessions, plans, pd.DataFrame(), usual | summary)
 
 
 def first_steps(count, value, otherwise, steps=24):

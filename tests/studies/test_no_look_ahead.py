@@ -83,3 +83,16 @@ def test_a_tick_sees_no_measurement_before_its_interval_has_ended(tmp_path, inte
     same = device(before, "b1").power_kw == device(after, "b1").power_kw
     assert same[: local("2025-06-03 12:00")].all()
     assert not same[local("2025-06-03 12:15")]
+
+
+@pytest.mark.parametrize("method", ["deterministic", "codistflow"])
+def test_a_replan_knows_neither_later_measurements_nor_prices_before_their_gate(scene, method):
+    keys, now = {"plan": {"method": method, "scenarios": 2}, "replan": {"every": "9h"}}, local("2025-06-03 18:00")
+    before = run(scene, **keys)
+    change_from(scene, now)
+    scene.meters.loc["2025-06-04":, "price_per_kwh"] *= 3
+    after = run(scene, **keys)
+    issued = [results.issued[results.issued.issued <= now] for results in (before, after)]
+    assert issued[0].issued.max() == now
+    pd.testing.assert_frame_equal(*issued, check_exact=True)
+    assert_same_until(before, after, now)
