@@ -8,7 +8,7 @@ from codispatch.model.schema.forecasts import PerfectOptions, SimilarDaysOptions
 
 
 def make_forecaster(
-    options: SimilarDaysOptions | PerfectOptions, *, scenarios: int, zone: str
+    options: SimilarDaysOptions | PerfectOptions, *, scenarios: int, zone: str, seed: int = 0
 ) -> tuple[Forecaster, list[str]]:
     """Also gives what was assumed."""
     if isinstance(options, PerfectOptions):
