@@ -5,9 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from codispatch.model.arrays import FloatArray
 from codispatch.model.forecast import Forecast, History
-from codispatch.model.series import repeat_last_day
-from codispatch.model.timeline import Timeline
+from codispatch.model.series import Series, repeat_last_day
+from codispatch.model.timeline import DAY_S, Timeline
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,14 @@ class Perfect:
 
     def forecast(self, history: History, timeline: Timeline, issued_s: int) -> Forecast:
         """Where the lookahead runs past the data, the last day repeats."""
-        levels = [repeat_last_day(source.series.on(timeline), timeline) for source in history.sources]
+        levels = [_continued(source.series, timeline) for source in history.sources]
         arrivals = history.sessions.arriving(timeline, after_s=issued_s)
         return Forecast(np.ones(1), np.reshape(levels, (len(levels), 1, timeline.steps)), (arrivals,))
+
+
+def _continued(series: Series, timeline: Timeline) -> FloatArray:
+    """The day to repeat may begin before the timeline does."""
+    day = DAY_S // timeline.step_s
+    earlier = day - int(np.argmax(~np.isnan(series.on(timeline.window(-day, day + 1)))))
+    longer = timeline.window(-earlier, earlier + timeline.steps)
+    return repeat_last_day(series.on(longer), longer)[earlier:]

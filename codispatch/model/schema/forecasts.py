@@ -8,14 +8,22 @@ from pydantic import Field
 from codispatch.model.schema.base import Section, stage
 
 
-class SimilarDaysOptions(Section, frozen=True):
-    method: Literal["similar_days"] = "similar_days"
+class CalendarOptions(Section, frozen=True):
     holidays: str | None = None
     days_off: tuple[date, ...] = ()
+
+
+class SimilarDaysOptions(CalendarOptions, frozen=True):
+    method: Literal["similar_days"] = "similar_days"
+
+
+class ArmaOptions(CalendarOptions, frozen=True):
+    method: Literal["arma"] = "arma"
 
 
 class PerfectOptions(Section, frozen=True):
     method: Literal["perfect"] = "perfect"
 
 
-ForecastStage = Annotated[SimilarDaysOptions | PerfectOptions, Field(discriminator="method"), stage("similar_days")]
+ForecastOptions = SimilarDaysOptions | ArmaOptions | PerfectOptions
+ForecastStage = Annotated[ForecastOptions, Field(discriminator="method"), stage("similar_days")]

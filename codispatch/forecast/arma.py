@@ -1,0 +1,125 @@
+"""An ARMA model of each source's deviation from its daily shape, with scenarios from a Gaussian copula.
+
+References
+----------
+Stai et al. (2020), section 6.2. The departures from it are listed in docs/forecasts.md.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from codispatch.forecast.calendar import Calendar
+from codispatch.forecast.copula import copula_scenarios
+from codispatch.forecast.daily_shape import daily_shape
+from codispatch.forecast.like_days import expected_arrivals, latest_like_days
+from codispatch.forecast.process import Process
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.errors import InputError
+from codispatch.model.forecast import Forecast, History, Measured
+from codispatch.model.series import Series
+from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text
+
+FEWEST_DAYS = 7
+_WINDOW_DAYS = 56
+_SHORTEST_INTERVAL_S = 900
+_NEAR_H = (-2, -1, 0, 1, 2)  # Past forecasts count as like this one if they were issued so near to its time of day.
+_RARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class _Past:
+    """A source on the intervals of its model, from the start of its window to the end of the horizon."""
+
+    source: Measured
+    intervals: Timeline
+    levels: FloatArray  # NaN in gaps, and from the last measurement on
+
+    @property
+    def per_day(self) -> int:
+        return DAY_S // self.intervals.step_s
+
+    @property
+    def days(self) -> int:
+        """How often the worst measured time of day is known."""
+        padded = np.append(self.levels, np.full(-len(self.levels) % self.per_day, np.nan))
+        return int((~np.isnan(padded)).reshape(-1, self.per_day).sum(axis=0).min())
+
+
+@dataclass(frozen=True)
+class Arma:
+    """Fits anew at each call, so a forecast follows from the history, the issue time and the seed alone."""
+
+    sees_future: ClassVar[bool] = False
+
+    scenarios: int
+    calendar: Calendar
+    seed: int = 0
+
+    def forecast(self, history: History, timeline: Timeline, issued_s: int) -> Forecast:
+        pasts = [_past(source, timeline, issued_s) for source in history.sources]
+        _require_history(pasts, issued_s, timeline.zone)
+        # All sources replay the same past forecasts, which is what relates their errors.
+        days = min((past.days for past in pasts), default=FEWEST_DAYS) - 1
+        ago_s = np.add.outer(DAY_S * np.arange(1, days + 1), HOUR_S * np.array(_NEAR_H)).ravel()
+        rng = np.random.default_rng([self.seed % 2**64, issued_s % 2**64])
+        normals = rng.standard_normal((self.scenarios, len(ago_s)))
+        levels = np.empty((len(pasts), self.scenarios, timeline.steps))
+        for index, past in enumerate(pasts):
+            ahead, outcomes = _outcomes(past, self.calendar, ago_s, timeline.start_s)
+            levels[index] = [Series.over(ahead, row).on(timeline) for row in copula_scenarios(outcomes, normals)]
+        days_back = latest_like_days(self.calendar, timeline, issued_s=issued_s, count=self.scenarios)
+        arrivals = expected_arrivals(history.sessions, timeline, days_back, issued_s=issued_s, count=self.scenarios)
+        return Forecast(np.full(self.scenarios, 1 / self.scenarios), levels, arrivals)
+
+
+def _past(source: Measured, timeline: Timeline, issued_s: int) -> _Past:
+    series = source.series.known_at(min(issued_s, timeline.start_s))
+    anchor_s, interval_s = timeline.start_s, max(timeline.step_s, _SHORTEST_INTERVAL_S)
+    if len(series.values):
+        own_s = int(np.median(np.diff(series.edges_s[-100:])))
+        if own_s >= interval_s and DAY_S % own_s == 0:
+            anchor_s, interval_s = int(series.edges_s[-1]), own_s
+    grid = Timeline(anchor_s, interval_s, 0, timeline.zone)
+    first = grid.index(issued_s - _WINDOW_DAYS * DAY_S)
+    intervals = grid.window(first, grid.index(timeline.end_s - 1) + 1 - first)
+    levels = series.on(intervals)
+    known = levels[~np.isnan(levels)]
+    # A load that is hardly ever near zero reads exactly zero when its meter fails.
+    if not source.follows_sun and len(known) and np.quantile(known, _RARE) > _RARE * known.mean() > 0:
+        levels[levels == 0] = np.nan
+    return _Past(source, intervals, levels)
+
+
+def _require_history(pasts: list[_Past], issued_s: int, zone: str) -> None:
+    if short := [past for past in pasts if past.days < FEWEST_DAYS]:
+        raise InputError(
+            f"too little history in {' and '.join(past.source.name for past in short)}. arma needs every time of day "
+            f"on {FEWEST_DAYS} of the {_WINDOW_DAYS} days before {local_text(issued_s, zone)}, and has it on "
+            f"{min(past.days for past in short)}. Start later, add earlier data, or set forecast.method to "
+            "similar_days or perfect."
+        )
+
+
+def _outcomes(past: _Past, calendar: Calendar, ago_s: IntArray, start_s: int) -> tuple[Timeline, FloatArray]:
+    """The intervals from `start_s` on, and N outcomes on them: the prediction, plus the errors of N earlier ones."""
+    shape = daily_shape(past.levels, past.intervals, calendar, follows_sun=past.source.follows_sun)
+    deviations = (past.levels - shape.usual) / shape.spread
+    process = Process.fit(deviations, per_day=past.per_day)
+    predicted, shocks = process.complete(deviations)
+    unknown = int(np.flatnonzero(~np.isnan(past.levels))[-1]) + 1
+    replayed = np.arange(unknown, len(shocks)) - np.round(ago_s / past.intervals.step_s).astype(int)[:, None]
+    first = past.intervals.index(start_s)
+    errors = process.response(_borrowed(shocks, past.per_day)[replayed])[:, first - unknown :]
+    outcomes = shape.usual[first:] + shape.spread[first:] * (predicted[first:] + errors - errors.mean(axis=0))
+    return past.intervals.window(first, len(shocks) - first), np.clip(outcomes, shape.lowest, shape.highest[first:])
+
+
+def _borrowed(shocks: FloatArray, per_day: int) -> FloatArray:
+    """Whole days of shocks, in which the unknown ones are those of other days at the same time, taken in turn."""
+    table = np.append(shocks, np.full(-len(shocks) % per_day, np.nan)).reshape(-1, per_day)
+    missing = np.isnan(table)
+    known_first = np.take_along_axis(table, np.argsort(missing, axis=0, kind="stable"), axis=0)
+    turn = (np.cumsum(missing[::-1], axis=0)[::-1] - 1) % np.maximum((~missing).sum(axis=0), 1)
+    return np.nan_to_num(np.where(missing, np.take_along_axis(known_first, turn, axis=0), table)).ravel()
