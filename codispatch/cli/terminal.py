@@ -40,11 +40,20 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     lines = [
         f"{'':<26}{'controlled':>14}{'uncontrolled':>14}",
         row("Mismatch, kWh", "mismatch_kwh", ",.1f"),
+        row("  netted hourly, kWh a day", "daily_net_mismatch_kwh", ",.1f"),
+        row("Largest error, kW", "max_error_kw", ",.1f"),
         row("Steps on plan", "tracking_ratio", ".1%"),
         row(f"Total cost, {currency}" if currency else "Total cost", "total_cost", ",.2f"),
+        row("  of which imbalance", "imbalance_cost", ",.2f"),
         row("Peak import, kW", "peak_import_kw", ",.1f"),
         row("Steps over a limit", "over_limit_steps", ","),
     ]
+    if summary["study"]["replan"] and summary["revised_kwh"] is not None:
+        lines.append(
+            f"Re-dispatch moved the commitment by {summary['revised_kwh']:,.1f} kWh. This run is "
+            f"{summary['day_ahead_mismatch_kwh']:,.1f} kWh off its day-ahead plan, of which the changes avoided "
+            f"{summary['avoided_mismatch_kwh']:z,.1f}."
+        )
     if cars["count"]:
         lines.append(f"Cars filled: {cars['count'] - cars['short']:,} of {cars['count']:,}")
     if summary["pandapower_steps"]:

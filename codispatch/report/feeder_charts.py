@@ -61,11 +61,10 @@ def _compared(rows: pd.DataFrame, column: str, which: str = "") -> list[Layer]:
 
 
 def _power(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | None]) -> Chart:
-    lines = [
-        Line(_WITHOUT, _of(rows.uncontrolled_kw), "without"),
-        Line("Plan", _of(rows.plan_kw), "plan"),
-        Line("Actual", _of(rows.actual_kw)),
-    ]
+    plans = [Line("Plan", _of(rows.plan_kw), "plan")]
+    if (rows.day_ahead_kw != rows.plan_kw).any():
+        plans = [replace(plans[0], label="Last commitment"), Line("Day-ahead plan", _of(rows.day_ahead_kw), "first")]
+    lines = [Line(_WITHOUT, _of(rows.uncontrolled_kw), "without"), *plans, Line("Actual", _of(rows.actual_kw))]
     known_kw = np.nan_to_num([line.values for line in lines])
     drawn, notes = [], ["Positive is import."]
     for name, sign in (("export", -1), ("import", 1)):
@@ -112,7 +111,7 @@ def _stored(rows: pd.DataFrame, time: TimeAxis) -> Chart:
 
 
 def _fleet(rows: pd.DataFrame, time: TimeAxis) -> list[Chart]:
-    """The time-varying battery, as each day's plan saw it."""
+    """The time-varying battery, as the last plan for each step saw it."""
     power: list[Layer] = [
         Band("Offered", _of(rows.fleet_min_kw), _of(rows.fleet_max_kw)),
         Line("Plan", _of(rows.fleet_plan_kw), "plan"),

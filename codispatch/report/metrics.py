@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from codispatch.model.limits import POWER_SLACK_KW
+from codispatch.model.schema.study import TariffSection
 
 _TOLERANCE_SHARE = 1e-3
 SHORT_KWH = 1e-3
@@ -18,44 +19,101 @@ def default_tolerance_kw(feeders: pd.DataFrame) -> float:
 
 
 def figures(
-    feeders: pd.DataFrame,
-    *,
-    step_h: float,
-    tolerance_kw: float,
-    imbalance_per_kwh: float,
-    demand_per_kw: float = 0,
-    zone: str = "UTC",
+    feeders: pd.DataFrame, *, step_h: float, tolerance_kw: float, tariff: TariffSection, zone: str
 ) -> dict[str, Any]:
     """The figures of some rows of the feeders' table, with those without control under "uncontrolled"."""
 
     def of(power: str, plan: str, within_limits: str) -> dict[str, Any]:
         rows = feeders[feeders[power].notna()]
-        error_kw = (rows[power] - rows[plan]).abs()
-        import_kwh, export_kwh = step_h * rows[power].clip(lower=0), step_h * (-rows[power]).clip(lower=0)
-        mismatch_kwh = step_h * error_kw.sum()
-        energy_cost = (import_kwh * rows.import_per_kwh - export_kwh * rows.export_per_kwh).sum()
-        local = rows.time.dt.tz_convert(zone).dt
-        demand_cost = (
-            demand_per_kw * rows[power].clip(lower=0).groupby([rows.feeder, local.year, local.month]).max().sum()
-        )
+        error_kw = rows[power] - rows[plan]
         values = {
-            "mismatch_kwh": mismatch_kwh,
-            "tracking_ratio": (error_kw <= tolerance_kw).mean(),
+            "mismatch_kwh": step_h * error_kw.abs().sum(),
+            "tracking_ratio": (error_kw.abs() <= tolerance_kw).mean(),
             "rmse_kw": np.sqrt((error_kw**2).mean()),
+            "max_error_kw": error_kw.abs().max(),
             "peak_import_kw": rows.groupby("time")[power].sum().max(),
-            "energy_cost": energy_cost,
-            "imbalance_cost": imbalance_per_kwh * mismatch_kwh,
-            "demand_cost": demand_cost,
-            "total_cost": energy_cost + imbalance_per_kwh * mismatch_kwh + demand_cost,
-            "import_kwh": import_kwh.sum(),
-            "export_kwh": export_kwh.sum(),
+            **_imbalance(rows, error_kw, step_h=step_h, tariff=tariff, zone=zone),
+            **_exchange(rows, rows[power], step_h=step_h, tariff=tariff, zone=zone),
         }
-        # With no converged step there is no figure, and a sum of nothing must not read as a perfect run.
-        known = {name: None if rows.empty else float(value) for name, value in values.items()}
-        return known | {"over_limit_steps": int((~rows[within_limits]).sum())}
+        values["total_cost"] = values["energy_cost"] + values["imbalance_cost"] + values["demand_cost"]
+        return _known(values, rows) | {"over_limit_steps": int((~rows[within_limits]).sum())}
 
     uncontrolled = of("uncontrolled_kw", "uncontrolled_plan_kw", "uncontrolled_within_limits")
-    return of("actual_kw", "plan_kw", "within_limits") | {"uncontrolled": uncontrolled}
+    return of("actual_kw", "plan_kw", "within_limits") | _revisions(feeders, step_h) | {"uncontrolled": uncontrolled}
+
+
+def _known(values: dict[str, Any], rows: pd.DataFrame) -> dict[str, Any]:
+    """With no converged step there is no figure, and a sum of nothing must not read as a perfect run."""
+    return {name: None if rows.empty else float(value) for name, value in values.items()}
+
+
+def _imbalance(
+    rows: pd.DataFrame, error_kw: pd.Series, *, step_h: float, tariff: TariffSection, zone: str
+) -> dict[str, Any]:
+    """The error as a balancing market settles it: for each feeder and hour h of the local clock,
+
+        net[h] = step * Σ error[t]
+        cost[h] = up * max(net[h], 0) + down * max(−net[h], 0) + reserve * step * Σ |error[t]|
+
+    A daily figure is each feeder's sum, scaled from the hours that it has rows for to 24, and added over the feeders.
+
+    References
+    ----------
+    Stai et al. (2020), (15) to (18). Their sums run one step into the next hour, and (17) takes the larger of two
+    products, which is the price that the text names only while χ⁺ ≥ χ⁻. We follow the text.
+    """
+    # An hour is named by its start in UTC, so that the one which a clock change repeats is two hours.
+    hour = rows.time - pd.to_timedelta(_seconds_past_the_hour(rows.time, zone), unit="s")
+    steps = pd.DataFrame({"net_kwh": step_h * error_kw, "gross_kwh": step_h * error_kw.abs(), "span_h": step_h})
+    hours = steps.groupby([rows.feeder, hour]).sum()
+    up_kwh, down_kwh = hours.net_kwh.clip(lower=0), (-hours.net_kwh).clip(lower=0)
+    cost = tariff.up_regulation_per_kwh * up_kwh + tariff.down_regulation_per_kwh * down_kwh
+    cost += tariff.imbalance_per_kwh * hours.gross_kwh
+    days = hours.span_h.groupby(level="feeder").transform("sum") / 24
+    return {
+        "up_regulation_kwh": up_kwh.sum(),
+        "down_regulation_kwh": down_kwh.sum(),
+        "daily_net_mismatch_kwh": (hours.net_kwh.abs() / days).sum(),
+        "hourly_net_mismatch_p98_kwh": hours.net_kwh.abs().quantile(0.98),
+        "imbalance_cost": cost.sum(),
+        "daily_imbalance_cost": (cost / days).sum(),
+    }
+
+
+def _seconds_past_the_hour(times: pd.Series, zone: str) -> pd.Series:
+    local = times.dt.tz_convert(zone).dt
+    return 60 * local.minute + local.second
+
+
+def _exchange(
+    rows: pd.DataFrame, power_kw: pd.Series, *, step_h: float, tariff: TariffSection, zone: str
+) -> dict[str, Any]:
+    import_kw, export_kw = power_kw.clip(lower=0), (-power_kw).clip(lower=0)
+    local = rows.time.dt.tz_convert(zone).dt
+    return {
+        "import_kwh": step_h * import_kw.sum(),
+        "export_kwh": step_h * export_kw.sum(),
+        "energy_cost": step_h * (import_kw * rows.import_per_kwh - export_kw * rows.export_per_kwh).sum(),
+        "demand_cost": tariff.demand_per_kw * import_kw.groupby([rows.feeder, local.year, local.month]).max().sum(),
+    }
+
+
+def _revisions(feeders: pd.DataFrame, step_h: float) -> dict[str, Any]:
+    """What happened, scored against the first commitment. A run without re-dispatch would have gone otherwise."""
+    rows = feeders[feeders.actual_kw.notna()]
+    first_kwh, last_kwh = (step_h * (rows.actual_kw - rows[plan]).abs().sum() for plan in ("day_ahead_kw", "plan_kw"))
+    values = {
+        "day_ahead_mismatch_kwh": first_kwh,
+        "avoided_mismatch_kwh": first_kwh - last_kwh,
+        "revised_kwh": step_h * (rows.plan_kw - rows.day_ahead_kw).abs().sum(),
+    }
+    return _known(values, rows)
+
+
+def days_kept(feeders: pd.DataFrame, *, tolerance_kw: float, zone: str) -> int:
+    """The local days on which every feeder was on plan at every step. A step that diverged is not on plan."""
+    on_plan = (feeders.actual_kw - feeders.plan_kw).abs() <= tolerance_kw
+    return int(on_plan.groupby(feeders.time.dt.tz_convert(zone).dt.date).all().sum())
 
 
 def car_figures(sessions: pd.DataFrame) -> dict[str, Any]:

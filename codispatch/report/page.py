@@ -29,7 +29,6 @@ def render(results: Results) -> str:
         .render(
             summary=summary,
             study=study,
-            dates=_dates(study),
             cards=verdicts.cards(results.feeders, summary),
             feeder_table=tables.feeder_table(ranked, anchors, summary) if len(ranked) > 1 else None,
             feeders=[(name, anchor, _drawings(name, ranked[name], summary)) for name, anchor in anchors.items()],
@@ -37,6 +36,8 @@ def render(results: Results) -> str:
             prices=[text.number(first_rows[f"{way}_per_kwh"].iloc[0]) for way in ("import", "export")],
             plugged_in=len(results.sessions) - summary["cars"]["count"],
             short_cars=tables.short_car_table(results.sessions, study["timezone"]),
+            imbalance=tables.imbalance_table(summary),
+            solvers=tables.solver_counts(results.plans),
             plans=tables.plan_table(results.plans, study["timezone"]),
         )
     )
@@ -53,7 +54,7 @@ def environment() -> Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.globals.update(text=text, verdicts=verdicts, box=f"0 0 {charts.WIDTH} {charts.HEIGHT}")
+    templates.globals.update(text=text, verdicts=verdicts, dates=_dates, box=f"0 0 {charts.WIDTH} {charts.HEIGHT}")
     return templates
 
 

@@ -19,6 +19,7 @@ class Cell:
     aside: str = ""
     fault: bool = False
     anchor: str = ""
+    wraps: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,36 @@ def feeder_table(by_feeder: dict[str, pd.DataFrame], anchors: dict[str, str], su
     return Table(head, rows, 1, "The worst come first. Beneath each figure is the one without control.")
 
 
+def imbalance_table(summary: dict[str, Any]) -> Table:
+    def row(label: str, key: str, unit: str = "kWh") -> list[Cell]:
+        values = summary[key], summary["uncontrolled"].get(key)
+        shown = text.alike(unit, *values) if unit else text.money(summary["study"]["currency"], *values)
+        return [Cell(label), *map(Cell, shown)]
+
+    rows = [
+        row("Energy off plan, step by step", "mismatch_kwh"),
+        row("Netted within each hour: above the plan", "up_regulation_kwh"),
+        row("Netted within each hour: below the plan", "down_regulation_kwh"),
+        row("Netted within each hour: both, per day", "daily_net_mismatch_kwh"),
+        row("98 % of the hours stay within", "hourly_net_mismatch_p98_kwh"),
+        row("Imbalance cost per day", "daily_imbalance_cost", ""),
+    ]
+    note = "After Stai et al. (2020), (15) to (18). Each feeder is netted by itself."
+    if summary["study"]["replan"]:
+        rows += [
+            row("Energy off the day-ahead plan", "day_ahead_mismatch_kwh"),
+            row("Avoided by changing the commitment", "avoided_mismatch_kwh"),
+            row("Commitment moved by", "revised_kwh"),
+        ]
+        note += " The last three set this run against its first commitment. They are no second run without re-dispatch."
+    return Table(["Figure", "With control", "Without control"], rows, 1, note)
+
+
+def solver_counts(plans: pd.DataFrame) -> list[str]:
+    """What finished how many plans, since the table of plans may leave a takeover out."""
+    return [f"{solver} ({text.count(count, 'plan')})" for solver, count in plans.solver.value_counts().items()]
+
+
 def short_car_table(sessions: pd.DataFrame, timezone: str) -> Table | None:
     if sessions.empty:
         return None
@@ -86,7 +117,7 @@ def short_car_table(sessions: pd.DataFrame, timezone: str) -> Table | None:
 def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
     if plans.empty:
         return None
-    note = ""
+    note, revised = "", (plans.kind == "replan").any()
     if len(plans) > _MAX_PLANS:
         short = (plans.undeliverable_kwh > SHORT_KWH) | (plans.unmet_kwh > SHORT_KWH) | (plans.over_limit_steps > 0)
         faults = short.astype(int) + 2 * ~plans.converged
@@ -98,9 +129,10 @@ def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
     rows = [
         [
             Cell(str(plan.feeder)),
+            *([Cell(plan.kind)] if revised else []),
             *(Cell(text.moment(when.tz_convert(timezone))) for when in (plan.issued, plan.start)),
             Cell("yes" if plan.converged else "no", fault=not plan.converged),
-            Cell(plan.solver),
+            Cell(plan.solver, wraps=True),
             Cell(text.MISSING if pd.isna(plan.optimality_gap) else f"{plan.optimality_gap:.0e}"),
             Cell(f"{plan.scenarios:,}"),
             Cell(f"{plan.passes:,}"),
@@ -113,6 +145,6 @@ def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
         ]
         for plan in plans.itertuples()
     ]
-    head = ["Feeder", "Issued", "From", "Converged", "Solver", "Optimal within", "Scenarios", "Passes", "Gap"]
-    head += ["Undeliverable", "Unmet", "At risk"]
-    return Table(head, rows, 4, note)
+    words = ["Feeder", *(["Kind"] if revised else []), "Issued", "From", "Converged", "Solver"]
+    numbers = ["Optimal within", "Scenarios", "Passes", "Gap", "Undeliverable", "Unmet", "At risk"]
+    return Table(words + numbers, rows, len(words), note)

@@ -52,8 +52,13 @@ def _plan_card(summary: dict[str, Any]) -> Card:
     details = [
         ("Energy off plan", *text.alike("kWh", *_both(summary, "mismatch_kwh"))),
         ("RMS deviation", *text.alike("kW", *_both(summary, "rmse_kw"))),
+        ("Largest deviation", *text.alike("kW", *_both(summary, "max_error_kw"))),
     ]
     note = f"A step is on plan within ±{text.amount(summary['tolerance_kw'], 'kW')}."
+    if summary["study"]["replan"] and summary["revised_kwh"] is not None:
+        note += (
+            f" The plan is the last commitment: re-dispatch moved it by {text.amount(summary['revised_kwh'], 'kWh')}."
+        )
     return Card("Did it follow the plan?", grade, verdict, headline, details, note)
 
 

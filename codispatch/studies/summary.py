@@ -12,6 +12,7 @@ from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import FeederRecord
 from codispatch.model.limits import POWER_SLACK_KW
 from codispatch.model.results import RESULTS_FORMAT, Results
+from codispatch.model.schema.methods import PlanOptions
 from codispatch.report.metrics import SHORT_KWH, car_figures, default_tolerance_kw, figures
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.tables import device_table, feeder_table, issued_table, plan_table, session_table
@@ -25,12 +26,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
     feeders, sessions, plans = (table(prepared, records) for table in (feeder_table, session_table, plan_table))
     tolerance_kw = default_tolerance_kw(feeders) if study.tolerance_kw is None else study.tolerance_kw
     figures_of = partial(
-        figures,
-        step_h=control.timeline.step_h,
-        tolerance_kw=tolerance_kw,
-        imbalance_per_kwh=study.tariff.imbalance_per_kwh,
-        demand_per_kw=study.tariff.demand_per_kw,
-        zone=study.timezone,
+        figures, step_h=control.timeline.step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone
     )
     by_feeder = dict(list(feeders.groupby("feeder", sort=False)))
     cars = car_figures(sessions)
@@ -38,7 +34,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
     for feeder, record in zip(prepared.feeders, records, strict=True):
         found = [
             *_plan_warnings(plans[plans.feeder == feeder.name]),
-            *_grid_warnings(feeder, by_feeder[feeder.name], record),
+            *_grid_warnings(feeder, by_feeder[feeder.name], record, study.plan),
         ]
         warnings += [f"{feeder.name}: {warning}" if len(records) > 1 else warning for warning in found]
     summary = {
@@ -63,7 +59,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
 
 
 def _description(prepared: Prepared) -> dict[str, Any]:
-    study = prepared.study
+    study, replan = prepared.study, prepared.study.replan
     return {
         "name": study.name,
         "timezone": study.timezone,
@@ -74,6 +70,7 @@ def _description(prepared: Prepared) -> dict[str, Any]:
         "network": study.network and Path(study.network).name,
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
+        "replan": replan and {"every_s": int(replan.every.total_seconds()), "fixed": replan.fixed},
     }
 
 
@@ -97,15 +94,24 @@ def _car_warnings(cars: dict[str, Any]) -> Iterator[str]:
 
 def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
     def some(rows: pd.Series) -> str:
-        return f"{rows.sum()} of {len(plans)} plans"
+        return f"{rows.sum():,} of {len(plans):,} plans"
+
+    def extent(values: pd.Series, spec: str, unit: str) -> str:
+        """Replans commit the same steps again and again, so their sum would count each many times."""
+        if (plans.kind == "replan").any():
+            return f"up to {values.max():{spec}} {unit} in one plan"
+        return f"{values.sum():{spec}} {unit} in all"
 
     if (rows := plans.diverged_steps > 0).any():
         yield f"In {some(rows)}, a forecast load flow diverged. The plan for such a step leaves out the losses."
     if (rows := ~plans.converged).any():
         yield (
-            f"In {some(rows)}, the loss corrections did not settle. "
+            f"In {some(rows)}, the loss corrections did not settle. Such a plan is the best pass whose AC load flow "
+            "kept the limits, or else the one that broke them least. "
             f"The largest gap between model and load flow was {plans.gap_kw[rows].max():,.3g} kW."
         )
+    if (rows := plans.solver.str.contains("after structured failed")).any():
+        yield f"In {some(rows)}, the structured solver failed, and Clarabel took over."
     if (rows := plans.optimality_gap > _NOTABLE_GAP).any():
         yield f"In {some(rows)}, the cost is proved to be only within {plans.optimality_gap.max():.2%} of the least."
     if (rows := plans.solver.str.endswith("inaccurate")).any():
@@ -113,7 +119,7 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
     if (rows := plans.undeliverable_kwh > SHORT_KWH).any():
         yield (
             f"In {some(rows)}, the summed battery promised more than its devices can deliver: "
-            f"a shortfall of {plans.undeliverable_kwh.sum():,.2f} kWh."
+            f"a shortfall of {extent(plans.undeliverable_kwh, ',.2f', 'kWh')}."
         )
     if (rows := plans.unmet_kwh > SHORT_KWH).any():
         yield (
@@ -121,15 +127,18 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
             f"a shortfall of up to {plans.unmet_kwh.max():,.2f} kWh."
         )
     if (rows := plans.over_limit_steps > 0).any():
-        yield f"In {some(rows)}, a limit is expected to break, at {plans.over_limit_steps.sum()} steps in all."
+        yield f"In {some(rows)}, a limit is expected to break, at {extent(plans.over_limit_steps, ',', 'steps')}."
 
 
-def _grid_warnings(feeder: Feeder, rows: pd.DataFrame, record: FeederRecord) -> Iterator[str]:
+def _grid_warnings(feeder: Feeder, rows: pd.DataFrame, record: FeederRecord, plan: PlanOptions) -> Iterator[str]:
     if diverged := rows.actual_kw.isna().sum():
         own = (rows.actual_kw.isna() & rows.uncontrolled_kw.notna()).sum()
         cause = "The network cannot carry their load: check the series' units."
         if own:
-            cause = f"At {own} of them it is the devices' power that the network cannot carry: plan with codistflow."
+            cure = "Check their ratings, and the network's limits."
+            if getattr(plan, "aggregation", None) == "summed":
+                cure = "A summed plan is blind to the network: set plan.aggregation to exact."
+            cause = f"At {own} of them it is the devices' power that the network cannot carry. {cure}"
         yield f"The load flow diverged at {diverged} of {len(rows)} steps, which count in no figure. {cause}"
     if broken := (~rows.within_limits & rows.actual_kw.notna()).sum():
         worst, import_kw = list(record.audit.broken_limits), record.run.flows.import_kva.real

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from codispatch.model.results import Results
+from codispatch.model.schema.study import TariffSection
 from codispatch.report.metrics import car_figures, figures
 from codispatch.report.page import render
 
@@ -55,7 +56,8 @@ def feeder(name="North", steps=24, **columns):
     usual = {
         "time": pd.date_range(START, periods=steps, freq="h"),
         "feeder": name,
-        **{"plan_kw": 100.0, "actual_kw": 100.0, "uncontrolled_kw": 110.0, "uncontrolled_plan_kw": 105.0},
+        **{"plan_kw": 100.0, "day_ahead_kw": 100.0, "actual_kw": 100.0},
+        **{"uncontrolled_kw": 110.0, "uncontrolled_plan_kw": 105.0},
         **{"fleet_min_kw": 0.0, "fleet_max_kw": 0.0},
         **{"stored_kwh": 50.0, "stored_min_kwh": 10.0, "stored_max_kwh": 90.0},
         **{"within_limits": True, "uncontrolled_within_limits": True, "import_per_kwh": 0.2, "export_per_kwh": 0.05},
@@ -71,16 +73,16 @@ def cars(*delivered_kwh, **columns):
 
 def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
     table, sessions = pd.concat(feeders or [feeder()], ignore_index=True), cars() if sessions is None else sessions
-    terms = {"step_h": 1, "tolerance_kw": 1, "imbalance_per_kwh": 0.1}
+    terms = {"step_h": 1, "tolerance_kw": 1, "tariff": TariffSection(imbalance_per_kwh=0.1), "zone": "Europe/Berlin"}
     plans = pd.DataFrame(
         {"feeder": table.feeder.unique(), "issued": START, "start": START, "scenarios": 7, "passes": 2}
-        | {"solver": "sweeps", "optimality_gap": 1e-7}
+        | {"kind": "day", "solver": "sweeps", "optimality_gap": 1e-7}
         | {"converged": True, "gap_kw": 0.02, "undeliverable_kwh": 0.0, "unmet_kwh": 0.0, "over_limit_steps": 0}
     )
     description = (
         {"name": "Trial", "timezone": "Europe/Berlin", "start": "2025-06-03", "days": table.time.nunique() // 24}
         | {"step_s": 3600, "tick_s": 3600, "network": "town.json", "currency": "EUR"}
-        | {"forecast": "perfect", "plan": "codistflow", "track": "direct", "disperse": "plan"}
+        | {"forecast": "perfect", "plan": "codistflow", "track": "direct", "disperse": "plan", "replan": None}
     )
     usual = figures(table, **terms) | {
         "tolerance_kw": 1,
@@ -135,6 +137,25 @@ def test_the_page_says_what_was_run_and_checked():
 )
 def test_a_shortcoming_is_never_green(columns, grades):
     assert Page(results(feeder(**columns))).grades == grades.split()
+
+
+def test_the_day_ahead_plan_is_shown_only_where_it_was_revised():
+    revised = results(feeder(day_ahead_kw=first_steps(5, 104.0, 100)), study={"replan": {"every_s": 7200, "fixed": 1}})
+    page = Page(revised)
+    assert "Re-dispatch every 2 h, 1 step fixed" in page.texts("header")[0]
+    assert "re-dispatch moved it by 20.0 kWh" in page.texts("article")[0]
+    assert "Day-ahead plan Last commitment" in page.texts("figure")[0]
+    assert "Avoided by changing the commitment 20.0 kWh" in page.texts("imbalance")[0]
+    assert not re.search("ay-ahead|e-dispatch", Page(results()).texts("body")[0])
+
+
+def test_a_takeover_is_not_lost_among_many_plans():
+    usual = results()
+    plans = pd.concat([usual.plans.assign(kind="replan")] * 900, ignore_index=True)
+    plans.loc[700, "solver"] = "clarabel, as it is faster here"
+    page = Page(replace(usual, plans=plans))
+    assert "sweeps (899 plans); clarabel, as it is faster here (1 plan)." in page.texts("plans")[0]
+    assert len(page.html) < 50_000
 
 
 def test_a_saving_drawn_from_the_batteries_is_qualified():
