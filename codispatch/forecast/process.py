@@ -2,7 +2,8 @@
 
 References
 ----------
-Stai et al. (2020), section 6.2, with three recent lags and three around one day. The estimator is Hannan and Rissanen's, from statsmodels.
+Stai et al. (2020), section 6.2, with three recent lags and three around one day.
+The estimator is that of Hannan and Rissanen, from statsmodels.
 """
 
 import warnings

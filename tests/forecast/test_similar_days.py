@@ -51,6 +51,18 @@ def test_each_day_of_the_horizon_has_its_own_like_days():
     assert levels[:, [0, 12, 36]].T.tolist() == [[4, 3, 2], [4, 3, 2], [1, 31, 29]]
 
 
+@pytest.mark.parametrize("hour", [1, 12, 23])
+def test_a_horizon_from_any_hour_continues_each_like_day_into_the_next(hour):
+    levels = forecast(f"2025-06-05 {hour}:00", day_of_month, since="2025-05-01").levels[0]
+    assert levels.tolist() == [[day] * (24 - hour) + [day + 1] * hour for day in (4, 3, 2)]
+
+
+def test_the_longer_part_of_a_horizon_decides_how_many_scenarios_there_are():
+    # Three days off are known on this Sunday evening, and five working days.
+    found = forecast("2025-06-08 20:00", day_of_month, since="2025-05-31", scenarios=9, region="none")
+    assert len(found.weights) == 5
+
+
 def test_a_day_with_a_gap_is_passed_over():
     def with_gap(stamps):
         return np.where((stamps.day == 4) & (stamps.hour == 3), np.nan, stamps.day)
@@ -79,6 +91,14 @@ def test_arrivals_come_from_the_like_days_that_the_log_covers():
     assert [cars.expected_kwh.tolist() for cars in arrivals] == [[20], [10], [20]]
     assert arrivals[0].arrival_s.tolist() == [seconds("2025-06-06 09:30")]
     assert arrivals[0].expected_departure_s.tolist() == [seconds("2025-06-06 13:30")]
+
+
+def test_an_evening_before_the_log_begins_is_no_evening_without_cars():
+    arrival_s = np.array([seconds("2025-06-04 08:00"), seconds("2025-06-04 19:00")], dtype=float)
+    stay = (arrival_s + 4 * 3600, np.array([10.0, 20.0]))
+    past = Sessions(np.arange(2), np.zeros(2, dtype=int), arrival_s, *stay, np.full(2, 11.0), *stay, np.zeros(2))
+    arrivals = forecast("2025-06-05 18:00", day_of_month, since="2025-05-01", sessions=past, hours=6).arrivals
+    assert [cars.expected_kwh.tolist() for cars in arrivals] == [[20]] * 3
 
 
 def test_holidays_follow_the_time_zone_or_are_named():
