@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from codispatch.model.schema.study import Study
     from codispatch.studies.folder import load_results
     from codispatch.studies.run import run
+    from codispatch.studies.sizing import Sizing, size
 
 __all__ = [
     "CodispatchError",
@@ -22,10 +23,12 @@ __all__ = [
     "Group",
     "InputError",
     "Results",
+    "Sizing",
     "Study",
     "load_results",
     "load_study",
     "run",
+    "size",
 ]
 
 _HOMES = {
@@ -35,10 +38,12 @@ _HOMES = {
     "Group": "coordinator.fleet",
     "InputError": "model.errors",
     "Results": "model.results",
+    "Sizing": "studies.sizing",
     "Study": "model.schema.study",
     "load_results": "studies.folder",
     "load_study": "files.study",
     "run": "studies.run",
+    "size": "studies.sizing",
 }
 
 

@@ -3,9 +3,10 @@
 import shutil
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import codispatch
-from codispatch.cli.terminal import progress_bar, summary_lines
+from codispatch.cli.terminal import progress_bar, sizing_lines, summary_lines
 from codispatch.files.study import load_study, parse_override
 from codispatch.model.errors import CodispatchError
 
@@ -15,6 +16,13 @@ def run(study_file: Path, out: Path, settings: list[str], address: str | None) -
     with progress_bar() as progress:
         results = codispatch.run(study, out=out, address=address, progress=progress)
     print(*summary_lines(results.summary), f"Report: {out / 'report.html'}", sep="\n")
+
+
+def size(study_file: Path, out: Path, settings: list[str], address: str | None, **question: Any) -> None:
+    study = load_study(study_file, dict(map(parse_override, settings)))
+    with progress_bar() as progress:
+        sizing = codispatch.size(study, **question, out=out, address=address, progress=progress)
+    print(*sizing_lines(sizing), f"Report: {out / 'report.html'}", sep="\n")
 
 
 def demo(out: Path, settings: list[str], address: str | None) -> None:

@@ -21,11 +21,17 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help="run the built-in study", allow_abbrev=False)
     demo.add_argument("--out", type=Path, default=Path("codispatch-demo"), metavar="DIR", help="default: %(default)s")
     run = commands.add_parser("run", help="plan and operate the days of a study", allow_abbrev=False)
-    run.add_argument("study", type=Path, metavar="STUDY", help="the study file")
-    run.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results and the report")
-    for command in (demo, run):
+    size = commands.add_parser("size", help="find how large a battery keeps the plan", allow_abbrev=False)
+    for command in (run, size):
+        command.add_argument("study_file", type=Path, metavar="STUDY", help="the study file")
+        command.add_argument(
+            "--out", type=Path, required=True, metavar="DIR", help="the folder for the results and the report"
+        )
+    _add_sizing_options(size)
+    for command in (demo, run, size):
         command.add_argument(
             "--set",
+            dest="settings",
             action="append",
             default=[],
             metavar="KEY=VALUE",
@@ -37,22 +43,55 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_sizing_options(size: argparse.ArgumentParser) -> None:
+    """Each is an argument of `codispatch.size`, which holds its default."""
+    add = size.add_argument_group("sizing", argument_default=argparse.SUPPRESS).add_argument
+    add(
+        "--sizes",
+        dest="sizes_kwh",
+        type=_numbers,
+        metavar="KWH,...",
+        help="capacities to try, of all scaled batteries together; default: 0, 0.25, 0.5, 1, 2 and 4 times the study's",
+    )
+    add(
+        "--replan",
+        type=lambda periods: [period.strip() for period in periods.split(",")],
+        metavar="PERIOD,...",
+        help="periods of re-dispatch to try; default: never,6h,2h and the study's own",
+    )
+    add(
+        "--battery",
+        dest="batteries",
+        action="append",
+        metavar="NAME",
+        help="scale only this entry of devices; may be repeated; default: all batteries",
+    )
+    add("--keep-power", action="store_true", help="scale the capacity alone; by default the power grows with it")
+    add("--cost-per-kwh", type=float, metavar="PRICE", help="of battery capacity; default: 280")
+    add("--lifetime-years", type=float, metavar="YEARS", help="over which that price is spread; default: 20")
+    add("--share", type=float, help="of the days on which the plan must be kept; default: 0.95")
+
+
+def _numbers(listed: str) -> list[float]:
+    try:
+        return [float(number) for number in listed.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write numbers without a unit, such as 50,100,200, not {listed!r}") from None
+
+
 def _interrupt(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = vars(_parser().parse_args(arguments))
     if isinstance(sys.stdout, io.TextIOWrapper):  # Users' names must not end a finished run on an ASCII terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
     before = signal.signal(signal.SIGTERM, _interrupt)
     try:
         from codispatch.cli import commands
 
-        if options.command == "demo":
-            commands.demo(options.out, options.set, options.address)
-        else:
-            commands.run(options.study, options.out, options.set, options.address)
+        getattr(commands, options.pop("command"))(**options)
     except InputError as error:
         count = len(error.faults)
         print(f"{count} faults:" if count > 1 else "Error:", *error.faults, sep="\n  ", file=sys.stderr)

@@ -1,14 +1,20 @@
 """The progress bar, and the summary after a run."""
 
 import sys
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+if TYPE_CHECKING:
+    from codispatch.studies.sizing import Sizing
+
 _ASSUMPTIONS_SHOWN = 5
+_PLAIN = str.maketrans({"\u00a0": " ", "−": "-", "–": "-", "✓": "*", "±": None})
+"""For the page's signs, which not every terminal has."""
 
 
 @contextmanager
@@ -61,8 +67,29 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
             f"pandapower checked {summary['pandapower_steps']:,} load flows: the largest gap is "
             f"{summary['pandapower_gap_kw']:.1g} kW and {summary['pandapower_gap_pu']:.1g} pu"
         )
-    assumptions = summary["assumptions"]
-    lines += [f"Assumed: {assumption}" for assumption in assumptions[:_ASSUMPTIONS_SHOWN]]
+    return lines + _notes(summary["assumptions"], summary["warnings"])
+
+
+def sizing_lines(sizing: "Sizing") -> list[str]:
+    from codispatch.report import sizing_page, text
+
+    runs, summary = sizing.runs, sizing.summary
+    table = sizing_page.run_table(runs, summary)
+    rows = [table.head, *([cell.value for cell in row] for row in table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    lines += [*textwrap.wrap(table.note, 100), "", sizing_page.question(summary), sizing_page.definition(summary)]
+    for answer in sizing_page.answers(runs, summary):
+        lines.append(f"  {answer.period}: {answer.size}")
+        lines += [f"    {answer.verdict}", *(f"    {label}: {value}" for label, value in answer.details)]
+    warnings, others = sizing_page.split_warnings(summary)
+    if others:
+        warnings.append(f"The other runs gave {text.count(len(others), 'warning')}, which the report lists.")
+    return [line.translate(_PLAIN) for line in (*lines, "", *_notes(summary["assumptions"], warnings))]
+
+
+def _notes(assumptions: list[str], warnings: list[str]) -> list[str]:
+    lines = [f"Assumed: {assumption}" for assumption in assumptions[:_ASSUMPTIONS_SHOWN]]
     if len(assumptions) > _ASSUMPTIONS_SHOWN:
         lines.append(f"Assumed: {len(assumptions) - _ASSUMPTIONS_SHOWN} more things, which the report lists.")
-    return [*lines, *(f"Warning: {warning}" for warning in summary["warnings"])]
+    return [*lines, *(f"Warning: {warning}" for warning in warnings)]

@@ -1,9 +1,13 @@
-"""Write and read a results folder."""
+"""Write and read a folder of results."""
 
 import json
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -15,9 +19,26 @@ from codispatch.report.page import render
 SUMMARY, REPORT = "summary.json", "report.html"
 _TABLES = ("feeders", "devices", "sessions", "plans", "issued")
 _OPTIONAL = "devices"
+_RUNS = "runs.csv"
 
 
-def require_writable(folder: Path) -> None:
+@dataclass(frozen=True)
+class Kind:
+    """What a command writes. It replaces only a folder of its own kind."""
+
+    name: str
+    format: int
+    key: str  # that only this kind's summary has
+    optional: tuple[str, ...] = ()  # files that must not outlive the summary that they came with
+    guarded: tuple[str, ...] = ()  # files that are someone else's if they come without a summary
+
+
+RUN = Kind("a run", RESULTS_FORMAT, "mismatch_kwh", optional=(f"{_OPTIONAL}.parquet",))
+SIZING = Kind("a sizing", 1, "answers", guarded=(REPORT, _RUNS))
+_KINDS = (RUN, SIZING)
+
+
+def require_writable(folder: Path, kind: Kind) -> None:
     """Called before a run, so that no work is lost to a wrong path. Leaves nothing behind."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
@@ -26,25 +47,43 @@ def require_writable(folder: Path) -> None:
         tempfile.TemporaryDirectory(dir=nearest, prefix=".codispatch-").cleanup()
     except OSError as error:
         raise InputError(f"--out {folder}: cannot write to {nearest}: {error.strerror}. Name another folder.") from None
-    if (folder / SUMMARY).exists():
-        try:
-            _read_summary(folder)
-        except InputError as error:
-            raise InputError(f"--out {error} It is left as it is: name another folder.") from None
+    try:
+        _require_replaceable(folder, kind)
+    except InputError as error:
+        raise InputError(f"--out {error} It is left as it is: name another folder.") from None
+
+
+def _require_replaceable(folder: Path, kind: Kind) -> None:
+    if os.path.lexists(folder / SUMMARY):
+        _read_summary(folder, kind)
+    elif taken := [name for name in kind.guarded if os.path.lexists(folder / name)]:
+        raise InputError(f"{folder}: {taken[0]} there does not belong to {kind.name}.")
 
 
 def save_results(results: Results, folder: Path) -> None:
-    """Write everything aside first, so that a failure leaves earlier results whole."""
+    with _staged(folder, RUN, render(results), results.summary) as staging:
+        for table in _TABLES:
+            if (frame := getattr(results, table)) is not None:
+                frame.to_parquet(staging / f"{table}.parquet", index=False)
+
+
+def save_sizing(runs: pd.DataFrame, page: str, summary: dict[str, Any], folder: Path) -> None:
+    with _staged(folder, SIZING, page, summary) as staging:
+        runs.to_csv(staging / _RUNS, index=False, float_format="%.10g")
+
+
+@contextmanager
+def _staged(folder: Path, kind: Kind, page: str, summary: dict[str, Any]) -> Iterator[Path]:
+    """A place for the tables. Everything is written aside first, so that a failure leaves earlier results whole."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".codispatch-") as name:
             staging = Path(name)
-            for table in _TABLES:
-                if (frame := getattr(results, table)) is not None:
-                    frame.to_parquet(staging / f"{table}.parquet", index=False)
-            (staging / REPORT).write_text(render(results), encoding="utf-8")
-            (staging / SUMMARY).write_text(json.dumps(results.summary, indent=2, allow_nan=False) + "\n", "utf-8")
-            _move_into_place(staging, folder)
+            yield staging
+            (staging / REPORT).write_text(page, encoding="utf-8")
+            (staging / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", "utf-8")
+            _require_replaceable(folder, kind)  # Another command may have written here in the meantime.
+            _move_into_place(staging, folder, kind)
     except OSError as error:
         raise CodispatchError(f"Cannot write the results to {folder}: {error.strerror or error}.") from None
 
@@ -52,7 +91,7 @@ def save_results(results: Results, folder: Path) -> None:
 def load_results(folder: str | os.PathLike[str]) -> Results:
     """Read a results folder."""
     folder = Path(folder)
-    summary, tables = _read_summary(folder), {}
+    summary, tables = _read_summary(folder, RUN), {}
     for table in _TABLES:
         path = folder / f"{table}.parquet"
         try:
@@ -62,30 +101,34 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     return Results(**tables, summary=summary)
 
 
-def _read_summary(folder: Path) -> dict[str, object]:
+def _read_summary(folder: Path, kind: Kind) -> dict[str, object]:
     try:
         summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
     except OSError as error:
         raise InputError(f"{folder}: cannot read {SUMMARY}: {error.strerror}.") from None
     except ValueError:
         summary = None
-    if not isinstance(summary, dict) or not isinstance(summary.get("format"), int) or "mismatch_kwh" not in summary:
+    versioned = isinstance(summary, dict) and isinstance(summary.get("format"), int)
+    found = next((own for own in _KINDS if versioned and own.key in summary), None)
+    if found is None:
         raise InputError(f"{folder}: {SUMMARY} there is not one of codispatch.")
-    if summary["format"] > RESULTS_FORMAT:
+    if found != kind:
+        raise InputError(f"{folder}: it holds the results of {found.name}, not of {kind.name}.")
+    if summary["format"] > kind.format:
         raise InputError(
             f"{folder}: the results there have format {summary['format']}, which needs a newer codispatch."
         )
     return summary
 
 
-def _move_into_place(staging: Path, folder: Path) -> None:
+def _move_into_place(staging: Path, folder: Path, kind: Kind) -> None:
     """The summary goes first and comes last, so that old and new files never pass for one run."""
     files = sorted(staging.iterdir(), key=lambda path: path.name == SUMMARY)
     for path in files:
         with path.open("r+b") as file:
             os.fsync(file.fileno())
     with uninterrupted():
-        (folder / SUMMARY).unlink(missing_ok=True)
-        (folder / f"{_OPTIONAL}.parquet").unlink(missing_ok=True)
+        for name in (SUMMARY, *kind.optional):
+            (folder / name).unlink(missing_ok=True)
         for path in files:
             path.replace(folder / path.name)

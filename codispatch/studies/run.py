@@ -9,8 +9,8 @@ from codispatch.agents.placement import placed
 from codispatch.model.errors import InputError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study, place
-from codispatch.studies.folder import require_writable, save_results
-from codispatch.studies.prepare import prepare
+from codispatch.studies.folder import RUN, require_writable, save_results
+from codispatch.studies.prepare import Prepared, prepare
 from codispatch.studies.summary import collect_results
 
 
@@ -28,20 +28,28 @@ def run(
 
     Raises `InputError` with every fault in the data and the network, before Ray starts.
     """
-    if not isinstance(study, Study):
-        raise InputError(f"run takes a study, not {study!r:.60}. Read the file with codispatch.load_study first.")
-    if address and study.placement == "inline":
-        raise InputError(f"{place(study, 'placement')}: inline runs without Ray. Remove it, or the address.")
+    require_runnable(study, address)
     if out is not None:
-        require_writable(Path(out))
+        require_writable(Path(out), RUN)
     tell = progress or (lambda doing, share: None)
     tell("Reading the data", 0)
     prepared = prepare(study)
     tell("Starting the agents", 0)
-    with placed(prepared.feeders, prepared.control, prepared.placement, address) as aggregators:
-        records = run_loop(aggregators, prepared.control.timeline, prepared.rounds, tell)
-    results = collect_results(prepared, records)
+    results = run_prepared(prepared, address, tell)
     if out is not None:
         save_results(results, Path(out))
     tell("Done", 1)
     return results
+
+
+def require_runnable(study: Study, address: str | None) -> None:
+    if not isinstance(study, Study):
+        raise InputError(f"This takes a study, not {study!r:.60}. Read the file with codispatch.load_study first.")
+    if address and study.placement == "inline":
+        raise InputError(f"{place(study, 'placement')}: inline runs without Ray. Remove it, or the address.")
+
+
+def run_prepared(prepared: Prepared, address: str | None, progress: Callable[[str, float], None]) -> Results:
+    with placed(prepared.feeders, prepared.control, prepared.placement, address) as aggregators:
+        records = run_loop(aggregators, prepared.control.timeline, prepared.rounds, progress)
+    return collect_results(prepared, records)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from itertools import product
 
 import psutil
 import pytest
@@ -67,11 +68,16 @@ def test_help_and_schema_faults_need_no_heavy_library(scene):
     )
 
 
-@pytest.mark.parametrize(("number", "whole_group"), [(signal.SIGINT, True), (signal.SIGTERM, False)])
-@pytest.mark.parametrize("moment", ["gcs_server", "ray::AggregatorAgent"])
-def test_an_interrupt_leaves_no_process_behind(scene, tmp_path, number, whole_group, moment):
+@pytest.mark.parametrize(
+    ("verb", "moment", "number"),
+    [
+        *product(["run"], ["gcs_server", "ray::AggregatorAgent"], [signal.SIGINT, signal.SIGTERM]),
+        ("size", "ray::_work", signal.SIGINT),
+    ],
+)
+def test_an_interrupt_leaves_no_process_behind(scene, tmp_path, verb, moment, number):
     study = scene.write(LOAD, battery(), placement="actors", days=4, tick="1min")
-    command = [*COMMAND, "run", str(study), "--out", str(tmp_path / "out")]
+    command = [*COMMAND, verb, str(study), "--out", str(tmp_path / "out")]
     mark = {"CODISPATCH_TEST_RUN": str(tmp_path)}
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, start_new_session=True, env=os.environ | mark
@@ -81,7 +87,7 @@ def test_an_interrupt_leaves_no_process_behind(scene, tmp_path, number, whole_gr
             assert run.poll() is None
             time.sleep(0.05)
             seen |= titles(psutil.Process(run.pid).children(recursive=True))
-        (os.killpg if whole_group else os.kill)(run.pid, number)
+        (os.killpg if number == signal.SIGINT else os.kill)(run.pid, number)  # Ctrl-C reaches the whole group.
         _, errors = run.communicate(timeout=60)
     assert (run.returncode, errors.splitlines()[-1]) == (1, "Interrupted.")
     assert "Traceback" not in errors
