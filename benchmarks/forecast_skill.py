@@ -1,4 +1,4 @@
-"""The forecasters' errors by lead on measured data, out of sample, and how often their 80 % interval holds.
+"""The forecasters' mean absolute errors on measured data, out of sample, and how often their 80 % interval holds.
 
 python benchmarks/forecast_skill.py [FOLDER OF THE SERIES]
 """

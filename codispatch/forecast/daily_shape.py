@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from codispatch.forecast.calendar import Calendar
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
@@ -15,8 +16,9 @@ _HALF_LIVES_DAYS = (2, 4, 10, 25)
 _UNLIKE_WEIGHTS = (0.01, 0.2, 1.0)  # Of a day of the other kind.
 _WEEKDAY_WEIGHTS = (1.0, 4.0)
 _LEAST_SPREAD = 0.2  # of the day's largest
+_LEAST_SUN = 0.07  # of the peak, so that twilight's deviations are not blown up
 _SUNLIT_DAYS = 14
-_ABOVE_PEAK, _ABOVE_RECENT = 1.05, 2.0
+_ABOVE_PEAK, _ABOVE_CLEAR_SKY = 1.05, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +38,16 @@ def daily_shape(levels: FloatArray, intervals: Timeline, calendar: Calendar, *, 
     day, slot = clock_s // DAY_S - first_day, clock_s % DAY_S // intervals.step_s
     table = np.full((day.max() + 1, DAY_S // intervals.step_s), np.nan)
     table[day, slot] = levels
+    if follows_sun:
+        usual, clear, peak = _usual(table, None), _clear_sky(table), np.nanmax(table, initial=0)
+        spread = np.maximum(clear, _LEAST_SUN * peak or 1.0)
+        highest = np.minimum(_ABOVE_PEAK * peak, _ABOVE_CLEAR_SKY * clear)
+        return DailyShape(usual[day, slot], spread[day, slot], 0.0, highest[day, slot])
     dates = [date(1970, 1, 1) + timedelta(days=first_day + n) for n in range(len(table))]
-    usual = _usual(table, None if follows_sun else np.array([calendar.is_working_day(day) for day in dates]))
+    usual = _usual(table, np.array([calendar.is_working_day(day) for day in dates]))
     spread = _spread(table - usual, reach=HOUR_S // intervals.step_s)
-    highest = _brightest(table) if follows_sun else np.full(table.shape[1], np.inf)
-    lowest = 0.0 if follows_sun or np.nanmin(levels) >= 0 else -np.inf
-    return DailyShape(usual[day, slot], spread[slot], lowest, highest[slot])
+    lowest = 0.0 if np.nanmin(levels) >= 0 else -np.inf
+    return DailyShape(usual[day, slot], spread[slot], lowest, np.full(len(levels), np.inf))
 
 
 def _clock_s(intervals: Timeline, *, follows_sun: bool) -> IntArray:
@@ -80,9 +86,10 @@ def _spread(deviations: FloatArray, *, reach: int) -> FloatArray:
     return np.maximum(spread, _LEAST_SPREAD * spread.max() or 1.0)
 
 
-def _brightest(table: FloatArray) -> FloatArray:
-    """The most that a PV plant may give at each slot: nothing where it has been dark of late."""
+def _clear_sky(table: FloatArray) -> FloatArray:
+    """For each day and slot, the largest of the last `_SUNLIT_DAYS` values, or early on of the first so many."""
     known = ~np.isnan(table)
-    recent = known & (np.cumsum(known[::-1], axis=0)[::-1] <= _SUNLIT_DAYS)
-    peak, recent_peaks = np.nanmax(table, initial=0), np.max(table, axis=0, where=recent, initial=0)
-    return np.minimum(_ABOVE_PEAK * peak, _ABOVE_RECENT * recent_peaks)
+    known_first = np.take_along_axis(np.fmax(table, 0), np.argsort(~known, axis=0, kind="stable"), axis=0)
+    peaks = sliding_window_view(known_first, min(_SUNLIT_DAYS, len(table)), axis=0).max(axis=-1)
+    earlier = np.cumsum(known, axis=0) - known
+    return np.take_along_axis(peaks, np.maximum(earlier - _SUNLIT_DAYS, 0), axis=0)
