@@ -1,17 +1,28 @@
 from pathlib import Path
 
+import pandapower as pp
+import pandas as pd
 import pytest
 
 import codispatch
+from benchmarks.stai_feeder import stai_feeder
 from tests.scenes import assert_invariants
 
-EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.yaml"))
+FOLDER = Path(__file__).parents[1] / "examples"
+EXAMPLES = sorted(FOLDER.glob("*.yaml"))
+QUICKER = {"stai": {"plan.scenarios": 5, "replan.every": "6h"}}
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_runs_and_control_helps(shared_data, path):
-    study = codispatch.load_study(path, {"days": 1, "placement": "inline"})
+    study = codispatch.load_study(path, {"days": 1, "placement": "inline"} | QUICKER.get(path.stem, {}))
     results = codispatch.run(study)
     assert_invariants(study, results)
     assert results.plans.converged.all()
     assert results.summary["mismatch_kwh"] < results.summary["uncontrolled"]["mismatch_kwh"]
+
+
+def test_the_stored_feeder_is_that_of_the_benchmarks():
+    stored, built = pp.from_json(str(FOLDER / "stai_feeder.json")), stai_feeder()
+    for table in ("bus", "line", "load", "sgen", "ext_grid"):
+        pd.testing.assert_frame_equal(stored[table].select_dtypes("number"), built[table].select_dtypes("number"))
