@@ -155,5 +155,5 @@ def _periods(study: Study, asked: list[str], faults: list[str]) -> dict[str, Rep
         except ValidationError as error:
             if asked:
                 cause = error.errors()[0]["msg"].removeprefix("Value error, ")
-                faults.append(f"--replan {period}: {cause} Here, one plan a day is written {NEVER}.")
+                faults.append(f"--replan {period}: {cause} For example: --replan {NEVER},6h")
     return dict(sorted(periods.items(), key=lambda pair: -pair[1].every.total_seconds() if pair[1] else -math.inf))
