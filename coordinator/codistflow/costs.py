@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, ratio
@@ -14,9 +13,11 @@ from codispatch.model.schema.methods import CoDistFlowOptions
 _DEAREST = 2.0
 # Limits are exact penalties per kW and step on that scale, so that an impossible request still gets the best plan.
 # The grid comes before due energy, and that before any commitment or price.
-_LIMIT_PENALTY = 500.0
+LIMIT_PENALTY = 500.0
 DUE_PENALTY = 100.0
-_EXCESS_SCALE = 10.0  # At an excess of this many times the largest unit's rating, its penalty has doubled.
+# A limit's penalty is on excess + excess² / (2 EXCESS_SCALE), in multiples of the largest unit's rating. The square
+# spreads an excess that cannot be avoided. Without it, prices could pile it up in one step.
+EXCESS_SCALE = 10.0
 _LEAST_RESISTANCE_PU = 0.01
 
 
@@ -24,9 +25,10 @@ _LEAST_RESISTANCE_PU = 0.01
 class Costs:
     """Weights per kW and step; the band's is per kWh. In the paper's terms, buy = w4 + w3 and sell = w4 − w3.
 
-    Two terms are added to (13). It leaves open how the units share their power, and the losses that they would cause
+    Three terms are added to (13). It leaves open how the units share their power, and the losses that they would cause
     break that tie. And since a correction is a constant, the solver would not see that cycling a battery costs
-    energy: `cycling` charges it for that.
+    energy: `cycling` charges it for that. Lastly, `curtailing` PV costs more than it could gain in mismatch and
+    prices, so that only a limit or a negative export price leads to it.
     """
 
     band: float  # w1
@@ -39,6 +41,7 @@ class Costs:
     band_min_kwh: FloatArray  # (N, T) the preferred band
     band_max_kwh: FloatArray  # (N, T)
     cycling: FloatArray  # (N, T) on the absolute terminal power
+    curtailing: FloatArray  # (N, T) on the power
     tie_break_per_kw: FloatArray  # (N,) on the squared powers
     size_kw: float  # Solvers see powers as multiples of this.
 
@@ -51,6 +54,7 @@ class Costs:
         margin_kwh = np.minimum(
             options.band_margin * units.capacity_kwh[:, None], (units.energy_max_kwh - units.energy_due_kwh) / 2
         )
+        wasteful = request.ports.curtails(units.port)[:, None] & (request.prices.export_per_kwh >= 0)
         return cls(
             band=options.weights.band,
             reactive=options.weights.reactive,
@@ -62,14 +66,9 @@ class Costs:
             band_min_kwh=units.energy_due_kwh + margin_kwh,
             band_max_kwh=units.energy_max_kwh - margin_kwh,
             cycling=marginal * (1 - units.efficiency)[:, None],
+            curtailing=np.where(wasteful, options.weights.mismatch + 2 * _DEAREST, 0.0),
             tie_break_per_kw=np.maximum(
                 units.resistance_per_kw, ratio(np.array(_LEAST_RESISTANCE_PU), units.rated_kw, otherwise=0)
             ),
             size_kw=float(units.rated_kw.max(initial=0)) or 1.0,
         )
-
-
-def limit_cost(excess: cp.Expression, weight: FloatArray) -> tuple[cp.Expression, cp.Constraint]:
-    """The square spreads an excess that cannot be avoided. Without it, prices could pile it up in one step."""
-    beyond = cp.Variable(len(weight), nonneg=True)
-    return _LIMIT_PENALTY * weight @ (beyond + cp.square(beyond) / (2 * _EXCESS_SCALE)), beyond >= excess

@@ -7,8 +7,10 @@ branches have the ratios and shunt conductances that real transformers need.
 import cvxpy as cp
 import numpy as np
 
-from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs, limit_cost
+from codispatch.coordinator.codistflow.conic import limit_cost
+from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs
 from codispatch.coordinator.codistflow.rows import on_path, voltage_slope
+from codispatch.coordinator.codistflow.unknowns import cells_of
 from codispatch.coordinator.convex import solve
 from codispatch.grid.network import RadialNetwork
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
@@ -85,9 +87,10 @@ class LiteralProblem:
             [np.diag(costs.tie_break_per_kw[rows]), np.abs(self._network.impedance.real)[:, None] * below]
         )
         cost = (
-            costs.band * cp.sum((units.capacity_kwh > 0) @ outside)
+            costs.band * cp.sum(cp.multiply(cells_of(units) & (units.capacity_kwh[:, None] > 0), outside))
             + DUE_PENALTY / units.step_h * cp.sum(given_up)
             + cp.sum(cp.multiply(costs.cycling[rows], terminal))
+            + cp.sum(cp.multiply(costs.curtailing[rows], stored))
             + sum(cp.sum_squares(np.sqrt(base * resistance) @ power) for power in (stored, q))
         )
         return stored + (last_kw - units.stored_kw(last_kw)) / base, q, cost
@@ -128,8 +131,8 @@ class LiteralProblem:
         ]
         cost = self._exchange_cost(big_p[0], big_q[0])
         for excess in self._excess(v, [(big_p, big_q), (received_p, received_q)], cases):
-            penalty, constraint = limit_cost(excess, np.ones(len(cases)))
-            self._constraints.append(constraint)
+            penalty, constraints = limit_cost(excess, np.ones(len(cases)))
+            self._constraints += constraints
             cost += penalty
         return cost
 

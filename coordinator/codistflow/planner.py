@@ -5,6 +5,7 @@ import numpy as np
 from codispatch.coordinator.codistflow.costs import Costs
 from codispatch.coordinator.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.codistflow.rows import LimitRows
+from codispatch.coordinator.codistflow.solvers import reported
 from codispatch.coordinator.correction import Draft, tolerance_kw
 from codispatch.coordinator.room import Room
 from codispatch.coordinator.schedules import roll_out
@@ -25,6 +26,7 @@ class CoDistFlow:
         self.rows = LimitRows.none(idle)
         # The first pass guesses that units go on as they must: idle, or at full power if they are outside their band.
         self.last_power_kw = roll_out(request.units, lambda room: room.rest_kw).power_kw
+        self._solver: str = options.solver
         self.accepts(idle)
 
     def draft(self, grid: GridModel) -> Draft:
@@ -38,8 +40,9 @@ class CoDistFlow:
 
         schedule = roll_out(units, reach_energy, solution.reactive_kvar)
         self.last_power_kw = schedule.power_kw
+        self._solver = reported(self._solver, solution.solver)
         delivered = self.request.point(schedule.power_kw, schedule.reactive_kvar)
-        return Draft(solution.plan_kva, solution.point, delivered, schedule, np.zeros(units.steps), solution.solver)
+        return Draft(solution.plan_kva, solution.point, delivered, schedule, np.zeros(units.steps), self._solver)
 
     def accepts(self, grid: GridModel) -> bool:
         missed = self.rows.extend(grid, near_kw=_NEAR * self.costs.size_kw, tolerance_kw=tolerance_kw(self.request))

@@ -7,15 +7,24 @@ of Stai et al. (2020); `literal.py` states the same problem as the paper does.
 
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs, limit_cost
-from codispatch.coordinator.codistflow.rows import FLOWS, HIGH_VOLTAGE, LOW_VOLTAGE, LimitRows, voltage_slope
-from codispatch.coordinator.convex import solve
-from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from codispatch.model.grid_model import RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
+from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs
+from codispatch.coordinator.codistflow.program import Affine, Band, Bound, Converter, DiscLimit, Limit, Program
+from codispatch.coordinator.codistflow.rows import (
+    FLOWS,
+    HIGH_VOLTAGE,
+    LOW_VOLTAGE,
+    LimitRows,
+    carried_share,
+    flow_slope,
+    voltage_slope,
+)
+from codispatch.coordinator.codistflow.solvers import minimise
+from codispatch.coordinator.codistflow.unknowns import Unknowns
+from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
+from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.plan import PlanRequest
 
 
@@ -29,86 +38,70 @@ class Solution:
     point: FloatArray  # (2M, C)
 
 
-@dataclass(frozen=True, eq=False)
-class _Affine:
-    """matrix @ x + offset"""
-
-    matrix: sparse.csr_array
-    offset: FloatArray
-
-    def __getitem__(self, rows: IntArray | BoolArray) -> "_Affine":
-        return _Affine(self.matrix[rows], self.offset[rows])
-
-    def mapped(self, by: sparse.csr_array, plus: FloatArray | float = 0.0) -> "_Affine":
-        return _Affine(sparse.csr_array(by @ self.matrix), by @ self.offset + plus)
-
-
 class ReducedProblem:
-    """A cell is a step at which a unit can act. x holds each cell's energy, then each converter cell's kvar."""
+    """Powers and energies are multiples of `costs.size_kw`."""
 
     def __init__(self, request: PlanRequest, costs: Costs, grid: GridModel, last_power_kw: FloatArray) -> None:
         self._request, self._costs, self._grid, self._size_kw = request, costs, grid, costs.size_kw
-        units, steps = request.units, request.timeline.steps
-        self._cells = units.can_act
-        self._unit, step = np.nonzero(self._cells)
-        self._case = request.scenario[self._unit] * steps + step
-        self._converter = np.flatnonzero(units.apparent_kva[self._unit] > 0)
-        self._case_weight = np.repeat(costs.scenario, steps)
         self._last_power_kw = last_power_kw
-
-        cells, unknowns = len(self._unit), len(self._unit) + len(self._converter)
-        self._x = cp.Variable(unknowns)
-        identity = sparse.eye_array(unknowns, format="csr")
-        self._energy = _Affine(identity[:cells], np.zeros(cells))
-        self._reactive = _Affine(identity[cells:], np.zeros(unknowns - cells))
+        self._x = Unknowns(request, with_peak=costs.demand > 0)
+        self._case_weight = np.repeat(costs.scenario, request.timeline.steps)
+        self._cell_weight = self._case_weight[self._x.case]
         self._stored = self._stored_power()
         self._point = self._port_powers()
-        self._plan = cp.Variable((2, steps))
-        self._terms: list[cp.Expression] = []
-        self._constraints: list[cp.Constraint] = []
+        case = np.arange(request.cases)
+        self._active, self._reactive = (self._state(flow, np.zeros_like(case), case) for flow in (SEND_KW, SEND_KVAR))
+
+    def program(self, rows: LimitRows) -> Program:
+        x = self._x
+        nothing = sparse.csr_array((x.count, x.count))
+        program = Program(x.scenario_start, self._guess(), x.width, nothing, np.zeros(x.count))
+        self._unit_limits(program)
+        self._converters(program)
+        self._preferred_band(program)
+        self._exchange(program)
+        self._connection(program)
+        self._voltage_limits(program, rows)
+        self._current_limits(program, rows)
+        self._tie_break(program)
+        return program
 
     def solve(self, rows: LimitRows, solver: str) -> Solution:
-        self._unit_limits()
-        self._converters()
-        self._preferred_band()
-        self._exchange()
-        self._network_limits(rows)
-        self._tie_break()
-        problem = cp.Problem(cp.Minimize(sum(self._terms)), self._constraints)
-        solver = solve(problem, solver)
-        energy_kwh, reactive_kvar = np.full(self._cells.shape, np.nan), np.zeros(self._cells.shape)
-        energy_kwh[self._cells] = self._value(self._energy)
-        reactive_kvar[self._cells & (self._request.units.apparent_kva[:, None] > 0)] = self._value(self._reactive)
+        minimum, x = minimise(self.program(rows), solver), self._x
+        found = self._size_kw * minimum.x
+        energy_kwh, reactive_kvar = np.full(x.cells.shape, np.nan), np.zeros(x.cells.shape)
+        energy_kwh[x.cells] = x.energy.at(found)
+        reactive_kvar[x.unit[x.converter], x.step[x.converter]] = x.reactive.at(found)
+        plan = x.plan.at(found)
         return Solution(
-            objective=self._size_kw * problem.value,
-            solver=solver,
-            plan_kva=self._size_kw * (self._plan.value[0] + 1j * self._plan.value[1]) + self._reference_kva(),
+            objective=self._size_kw * minimum.objective,
+            solver=minimum.solver,
+            plan_kva=plan[::2] + 1j * plan[1::2] + self._reference_kva(),
             energy_kwh=energy_kwh,
             reactive_kvar=reactive_kvar,
-            point=self._value(self._point).reshape(self._grid.point.shape),
+            point=self._size_kw * self._point.at(minimum.x).reshape(self._grid.point.shape),
         )
 
-    # The unknowns, and all that is affine in them.
+    # All that is affine in the unknowns.
 
-    def _stored_power(self) -> _Affine:
+    def _stored_power(self) -> Affine:
         """(8) and (11), solved for the power."""
-        units, unit = self._request.units, self._unit
-        first = np.diff(unit, prepend=-1) != 0
-        before = sparse.diags_array(np.where(first, 0, units.retention[unit])) @ sparse.eye_array(len(unit), k=-1)
-        initial = first * (units.retention * units.energy_kwh)[unit] / self._size_kw
-        return self._energy.mapped((sparse.eye_array(len(unit)) - before) / units.step_h, -initial / units.step_h)
+        units, x = self._request.units, self._x
+        kept = units.retention[x.unit] ** np.where(x.first, x.step + 1, np.diff(x.step, prepend=0))
+        before = x.energy[np.arange(len(kept)) - 1].scaled(~x.first * kept)
+        initial = x.first * kept * units.energy_kwh[x.unit] / self._size_kw
+        return (x.energy - before).scaled(1 / units.step_h, -initial / units.step_h)
 
-    def _port_powers(self) -> _Affine:
+    def _port_powers(self) -> Affine:
         """The grid model's point, flattened. Each unit's own loss is a correction from the last pass."""
-        units, (rows, cases) = self._request.units, self._grid.point.shape
+        units, x, (rows, cases) = self._request.units, self._x, self._grid.point.shape
         loss = self._scaled(self._last_power_kw - units.stored_kw(self._last_power_kw))
-        position = units.port[self._unit] * cases + self._case
+        position = units.port[x.unit] * cases + x.case
         to_active = _scatter(position, rows * cases)
-        active = self._stored.mapped(to_active, to_active @ loss)
-        reactive = self._reactive.mapped(_scatter(position[self._converter] + rows // 2 * cases, rows * cases))
-        return _Affine(active.matrix + reactive.matrix, active.offset)
+        to_reactive = _scatter(position[x.converter] + rows // 2 * cases, rows * cases)
+        return self._stored.mapped(to_active, to_active @ loss) + x.reactive.mapped(to_reactive)
 
-    def _state(self, quantity: int, node: IntArray, case: IntArray) -> _Affine:
+    def _state(self, quantity: int, node: IntArray, case: IntArray) -> Affine:
         """(1), (2) and (4): one quantity of the grid state at some nodes and cases."""
         grid = self._grid
         rows, cases = grid.point.shape
@@ -127,132 +120,118 @@ class ReducedProblem:
 
     def _scaled(self, values: FloatArray) -> FloatArray:
         """One value per unit and step, for the cells and in the solver's scale."""
-        return values[self._cells] / self._size_kw
+        return values[self._x.cells] / self._size_kw
 
-    def _of(self, affine: _Affine) -> cp.Expression:
-        return affine.matrix @ self._x + affine.offset
-
-    def _value(self, affine: _Affine) -> FloatArray:
-        return self._size_kw * (affine.matrix @ self._x.value + affine.offset)
+    def _guess(self) -> FloatArray:
+        """Energies in the middle of their range, and a peak above every import."""
+        units, x = self._request.units, self._x
+        guess = x.energy.matrix.T @ self._scaled((units.energy_due_kwh + units.energy_max_kwh) / 2)
+        if len(x.peak):
+            highest = self._active.at(guess).reshape(len(x.peak), -1).max(axis=1)
+            guess += x.peak.matrix.T @ np.maximum(highest, self._request.prices.peak_so_far_kw / self._size_kw)
+        return guess
 
     # The terms and limits.
 
-    def _unit_limits(self) -> None:
-        """(9), the power ratings, and the energy that is due."""
-        units, energy, stored = self._request.units, self._of(self._energy), self._of(self._stored)
-        self._constraints += [
-            stored >= self._scaled(units.stored_kw(units.power_min_kw)),
-            stored <= self._scaled(units.stored_kw(units.power_max_kw)),
-            energy >= self._scaled(units.energy_min_kwh),
-            energy <= self._scaled(units.energy_max_kwh),
-        ]
-        due = np.flatnonzero((units.energy_due_kwh > units.energy_min_kwh)[self._cells])
-        if len(due):
-            owing, row = np.unique(self._unit[due], return_inverse=True)
-            given_up = cp.Variable(len(owing), nonneg=True)
-            self._constraints.append(energy[due] + given_up[row] >= self._scaled(units.energy_due_kwh)[due])
-            self._terms.append(
-                DUE_PENALTY / units.step_h * self._costs.scenario[self._request.scenario[owing]] @ given_up
-            )
+    def _unit_limits(self, program: Program) -> None:
+        """(9), the power ratings, the energy that is due, and the cost of curtailing."""
+        units, x = self._request.units, self._x
+        lowest, highest = (self._scaled(units.stored_kw(kw)) for kw in (units.power_min_kw, units.power_max_kw))
+        program.add_bounds(self._stored, lowest, highest)
+        program.add_bounds(x.energy, self._scaled(units.energy_min_kwh), self._scaled(units.energy_max_kwh))
+        program.add_linear(self._stored, self._cell_weight * self._costs.curtailing[x.cells])
+        if len(x.due):
+            behind = (x.energy[x.due] + x.given_up[x.owed_by]).scaled(-1, self._scaled(units.energy_due_kwh)[x.due])
+            program.terms += [Bound(behind), Bound(x.given_up.scaled(-1))]
+            weight = self._costs.scenario[self._request.scenario[x.owing]]
+            program.add_linear(x.given_up, DUE_PENALTY / units.step_h * weight)
 
-    def _converters(self) -> None:
+    def _converters(self, program: Program) -> None:
         """(10). The absolute terminal power is convex in the stored power, with a resistance taken at the last pass."""
-        cells, units = self._converter, self._request.units
-        if not len(cells):
-            return
-        unit, stored = self._unit[cells], self._of(self._stored[cells])
-        resistive = units.resistance_per_kw[unit] * np.abs(self._last_power_kw[self._cells][cells])
-        terminal = cp.Variable(len(cells))
-        self._constraints += [
-            cp.multiply(units.efficiency[unit] - resistive, terminal) >= stored,
-            cp.multiply(1 / units.efficiency[unit] + resistive, terminal) >= -stored,
-            cp.SOC(units.apparent_kva[unit] / self._size_kw, cp.vstack([terminal, self._of(self._reactive)])),
-        ]
-        self._terms.append((self._case_weight[self._case] * self._costs.cycling[self._cells])[cells] @ terminal)
+        units, x = self._request.units, self._x
+        resistive = units.resistance_per_kw[x.unit] * np.abs(self._last_power_kw[x.cells])
+        efficiency, weight = units.efficiency[x.unit], self._cell_weight * self._costs.cycling[x.cells]
+        charging, discharging = 1 / (efficiency - resistive), 1 / (1 / efficiency + resistive)
+        if len(cells := x.converter):
+            rating = units.apparent_kva[x.unit[cells]] / self._size_kw
+            program.terms.append(
+                Converter(self._stored[cells], x.reactive, charging[cells], discharging[cells], rating, weight[cells])
+            )
+        weight = weight * (units.apparent_kva[x.unit] == 0)
+        program.add_hinge(self._stored, weight * (charging + discharging))
+        program.add_linear(self._stored, -weight * discharging)
 
-    def _preferred_band(self) -> None:
+    def _preferred_band(self, program: Program) -> None:
         """The first term of (13)."""
-        costs, cells = self._costs, np.flatnonzero(self._request.units.capacity_kwh[self._unit] > 0)
+        costs, cells = self._costs, np.flatnonzero(self._request.units.capacity_kwh[self._x.unit] > 0)
         if len(cells) and costs.band:
-            energy = self._of(self._energy[cells])
             low, high = self._scaled(costs.band_min_kwh)[cells], self._scaled(costs.band_max_kwh)[cells]
-            outside = cp.maximum(low - energy, energy - high, 0)
-            self._terms.append(costs.band * self._case_weight[self._case[cells]] @ outside)
+            program.terms.append(Band(self._x.energy[cells], low, high, costs.band * self._cell_weight[cells]))
 
-    def _exchange(self) -> None:
-        """The other terms of (13), the demand charge, the inherited steps (12), and the limits of the connection."""
-        request, costs, weight = self._request, self._costs, self._case_weight
-        case = np.arange(request.cases)
-        step = case % request.timeline.steps
-        active, reactive = (self._state(quantity, np.zeros_like(case), case) for quantity in (SEND_KW, SEND_KVAR))
-        self._terms += [(weight * costs.sell[step]) @ self._of(active), -costs.reactive * weight @ self._of(reactive)]
-        self._positive_part(active, weight * (costs.buy - costs.sell)[step], self._grid.import_kva.real)
-        self._positive_part(reactive, 2 * costs.reactive * weight, self._grid.import_kva.imag)
-        for sign, limit_kw in ((1, request.connection.import_kw), (-1, request.connection.export_kw)):
-            if np.isfinite(limit_kw):
-                self._limit(sign * self._of(active) - limit_kw / self._size_kw, weight)
+    def _exchange(self, program: Program) -> None:
+        """The other terms of (13). The inherited steps (12) are in the reference."""
+        costs, weight, import_kva = self._costs, self._case_weight, self._grid.import_kva
+        step = np.arange(self._request.cases) % self._request.timeline.steps
+        program.add_linear(self._active, weight * costs.sell[step])
+        program.add_linear(self._reactive, -costs.reactive * weight)
+        self._positive_part(program, self._active, weight * (costs.buy - costs.sell)[step], import_kva.real)
+        self._positive_part(program, self._reactive, 2 * costs.reactive * weight, import_kva.imag)
         reference = self._reference_kva()[step] / self._size_kw
-        for row, (flow, offset) in enumerate([(active, reference.real), (reactive, reference.imag)]):
-            self._terms.append(costs.mismatch * weight @ cp.abs(self._of(flow) - offset - self._plan[row, step]))
-        if costs.demand:
-            imported = cp.reshape(self._of(active), (len(costs.scenario), -1), order="C")
-            above_peak = cp.pos(cp.max(imported, axis=1) - request.prices.peak_so_far_kw / self._size_kw)
-            self._terms.append(costs.demand * costs.scenario @ above_peak)
-        if inherited := len(request.inherited_kva):
-            self._constraints.append(self._plan[:, :inherited] == 0)
+        for row, (flow, offset) in enumerate([(self._active, reference.real), (self._reactive, reference.imag)]):
+            program.add_absolute(flow - self._x.plan[2 * step + row].scaled(1, offset), costs.mismatch * weight)
 
-    def _positive_part(self, flow: _Affine, weight: FloatArray, now_kw: FloatArray) -> None:
+    def _positive_part(self, program: Program, flow: Affine, weight: FloatArray, now_kw: FloatArray) -> None:
         """Add weight * max(0, flow) for each case. Where the units cannot change its sign, it has no kink."""
         units = self._request.units
-        rating_kva = np.maximum(units.rated_kw, units.apparent_kva)[self._unit]
-        reach_kw = 2.5 * np.bincount(self._case, rating_kva, len(weight))  # End to end, with room for losses.
+        rating_kva = np.maximum(units.rated_kw, units.apparent_kva)[self._x.unit]
+        reach_kw = 2.5 * np.bincount(self._x.case, rating_kva, len(weight))  # End to end, with room for losses.
         always, perhaps = now_kw - reach_kw >= 0, now_kw + reach_kw > 0
-        if always.any():
-            self._terms.append(weight[always] @ self._of(flow[always]))
-        if (kinked := perhaps & ~always & (weight > 0)).any():
-            self._terms.append(weight[kinked] @ cp.pos(self._of(flow[kinked])))
+        program.add_linear(flow, weight * always)
+        program.add_hinge(flow, weight * (perhaps & ~always))
 
-    def _limit(self, excess: cp.Expression, weight: FloatArray) -> None:
-        cost, constraint = limit_cost(excess, weight)
-        self._terms.append(cost)
-        self._constraints.append(constraint)
+    def _connection(self, program: Program) -> None:
+        """The limits of the connection, and the demand charge."""
+        request, peak = self._request, self._x.peak
+        for sign, limit_kw in ((1, request.connection.import_kw), (-1, request.connection.export_kw)):
+            if np.isfinite(limit_kw):
+                program.terms.append(Limit(self._active.scaled(sign, -limit_kw / self._size_kw), self._case_weight))
+        if len(peak):
+            below_so_far = peak.scaled(-1, request.prices.peak_so_far_kw / self._size_kw)
+            scenario = np.arange(request.cases) // request.timeline.steps
+            program.terms += [Bound(self._active - peak[scenario]), Bound(below_so_far)]
+            program.add_linear(below_so_far, -self._costs.demand * self._costs.scenario)
 
-    def _network_limits(self, rows: LimitRows) -> None:
-        """(5), (6) and (7), for the rows that are switched on."""
-        grid, slope = self._grid, voltage_slope(self._grid)
-        for kind, active in enumerate(rows.active):
-            node, case = np.nonzero(active)
-            if not len(node):
-                continue
-            if kind in FLOWS:
-                flow = cp.vstack([self._of(self._state(quantity, node, case)) for quantity in FLOWS[kind]])
-                excess = cp.norm(flow, axis=0) - grid.radius_kva()[list(FLOWS).index(kind), node, case] / self._size_kw
-            else:
-                sign, limit_pu = {
-                    LOW_VOLTAGE: (-1, grid.tree.min_voltage_pu),
-                    HIGH_VOLTAGE: (1, grid.tree.max_voltage_pu),
-                }[kind]
-                voltage = self._of(self._state(VOLTAGE_SQUARED, node, case))
-                excess = cp.multiply(sign / slope[node], voltage - limit_pu[node] ** 2 / self._size_kw)
-            self._limit(excess, self._case_weight[case])
+    def _voltage_limits(self, program: Program, rows: LimitRows) -> None:
+        """(5), for the rows that are switched on."""
+        tree, slope = self._grid.tree, voltage_slope(self._grid)
+        for kind, sign, limit_pu in ((LOW_VOLTAGE, -1, tree.min_voltage_pu), (HIGH_VOLTAGE, 1, tree.max_voltage_pu)):
+            case, node = np.nonzero(rows.active[kind].T)
+            if len(node):
+                factor, voltage = sign / slope[node], self._state(VOLTAGE_SQUARED, node, case)
+                excess = voltage.scaled(factor, -factor * limit_pu[node] ** 2 / self._size_kw)
+                program.terms.append(Limit(excess, self._case_weight[case]))
 
-    def _tie_break(self) -> None:
+    def _current_limits(self, program: Program, rows: LimitRows) -> None:
+        """(6) and (7), for the rows that are switched on."""
+        slope = flow_slope(self._grid)
+        for end, (kind, flows) in enumerate(FLOWS.items()):
+            if rows.active[kind].any():
+                case, node = np.nonzero(rows.active[kind].T)
+                active, reactive = (self._state(flow, node, case).scaled(1 / slope[node]) for flow in flows)
+                radius = self._grid.radius_kva()[end, node, case] / (self._size_kw * slope[node])
+                program.terms.append(DiscLimit(active, reactive, radius, self._case_weight[case]))
+
+    def _tie_break(self, program: Program) -> None:
         """The losses that the units would cause by themselves: in their own resistance, and the batteries' in lines."""
-        units, grid, cells = self._request.units, self._grid, self._converter
-        weight = self._size_kw * self._case_weight[self._case]
-        own = sparse.diags_array(weight * self._costs.tie_break_per_kw[self._unit]).tocsr()
-        below = np.round(grid.slope[RECEIVE_KW, :, : grid.ports])
+        units, grid, x, cells = self._request.units, self._grid, self._x, self._x.converter
+        own = sparse.diags_array(self._size_kw * self._cell_weight * self._costs.tie_break_per_kw[x.unit]).tocsr()
+        below, cases = carried_share(grid), len(self._case_weight)
         shared = np.einsum("n,ni,nj->ij", np.abs(grid.tree.resistance_per_kw), below, below)
-        cases = len(self._case_weight)
-        to_port = _scatter(units.port[self._unit[cells]] * cases + self._case[cells], grid.ports * cases)
+        to_port = _scatter(units.port[x.unit[cells]] * cases + x.case[cells], grid.ports * cases)
         lines = to_port.T @ sparse.kron(shared, sparse.diags_array(self._size_kw * self._case_weight)) @ to_port
-        squares = [(self._stored, own), (self._stored[cells], lines), (self._reactive, own[cells][:, cells] + lines)]
-        quadratic = sum(power.matrix.T @ matrix @ power.matrix for power, matrix in squares)
-        linear = sum(2 * power.matrix.T @ (matrix @ power.offset) for power, matrix in squares)
-        constant = sum(power.offset @ (matrix @ power.offset) for power, matrix in squares)
-        self._terms.append(
-            cp.quad_form(self._x, sparse.csc_array(quadratic), assume_PSD=True) + linear @ self._x + constant
-        )
+        program.add_square(self._stored, own)
+        program.add_square(self._stored[cells], lines)
+        program.add_square(x.reactive, own[cells][:, cells] + lines)
 
 
 def _scatter(position: IntArray, size: int) -> sparse.csr_array:

@@ -22,9 +22,22 @@ def voltage_slope(grid: GridModel) -> FloatArray:
     return np.where(slope > _LEAST_VOLTAGE_SHARE * slope.max(), slope, 0)
 
 
+def carried_share(grid: GridModel) -> FloatArray:
+    """The share of each port's power that each node's branch carries, shape (n, M).
+
+    It is 0 or 1 unless a port is spread over several buses. Rounding takes off what shunts add as the voltage moves.
+    """
+    return np.round(grid.slope[RECEIVE_KW, :, : grid.ports], 2)
+
+
+def flow_slope(grid: GridModel) -> FloatArray:
+    """Each branch's largest share. Divided by this, a current row reads in kW of a port, as a voltage row does."""
+    return np.abs(carried_share(grid)).max(axis=1, initial=0)
+
+
 def on_path(grid: GridModel) -> BoolArray:
-    """The nodes whose branch carries the power of some port."""
-    return np.abs(grid.slope[RECEIVE_KW]).max(axis=1, initial=0) > 0.5
+    """The nodes whose branch carries power of some port."""
+    return flow_slope(grid) > 0
 
 
 @dataclass(eq=False)
@@ -55,5 +68,5 @@ def _excess_kw(grid: GridModel) -> FloatArray:
     excess_kw[LOW_VOLTAGE, moved] = (tree.min_voltage_pu[moved, None] ** 2 - voltage[moved]) / slope[moved, None]
     excess_kw[HIGH_VOLTAGE, moved] = (voltage[moved] - tree.max_voltage_pu[moved, None] ** 2) / slope[moved, None]
     path = on_path(grid)
-    excess_kw[SEND_CURRENT:, path] = (grid.apparent_kva() - grid.radius_kva())[:, path]
+    excess_kw[SEND_CURRENT:, path] = (grid.apparent_kva() - grid.radius_kva())[:, path] / flow_slope(grid)[path, None]
     return excess_kw

@@ -1,0 +1,144 @@
+"""A convex program as a list of terms, which both our own solver and the general ones can read."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """matrix @ x + offset"""
+
+    matrix: sparse.csr_array
+    offset: FloatArray
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def __getitem__(self, rows: IntArray | BoolArray) -> "Affine":
+        return Affine(self.matrix[rows], self.offset[rows])
+
+    def __add__(self, other: "Affine") -> "Affine":
+        return Affine(self.matrix + other.matrix, self.offset + other.offset)
+
+    def __sub__(self, other: "Affine") -> "Affine":
+        return Affine(self.matrix - other.matrix, self.offset - other.offset)
+
+    def mapped(self, by: sparse.csr_array, plus: FloatArray | float = 0.0) -> "Affine":
+        return Affine(sparse.csr_array(by @ self.matrix), by @ self.offset + plus)
+
+    def scaled(self, factor: FloatArray | float, plus: FloatArray | float = 0.0) -> "Affine":
+        matrix = self.matrix.copy()
+        matrix.data *= np.repeat(np.broadcast_to(factor, len(self)), np.diff(matrix.indptr))
+        return Affine(matrix, factor * self.offset + plus)
+
+    def at(self, x: FloatArray) -> FloatArray:
+        return self.matrix @ x + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """The constraint excess ≤ 0."""
+
+    excess: Affine
+
+
+@dataclass(frozen=True, eq=False)
+class Hinge:
+    """weight * max(0, excess)"""
+
+    excess: Affine
+    weight: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """weight * max(low − value, 0, value − high), where low ≤ high."""
+
+    value: Affine
+    low: FloatArray
+    high: FloatArray
+    weight: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """weight * the penalty of `costs.py` on max(0, excess)."""
+
+    excess: Affine
+    weight: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class DiscLimit:
+    """The same penalty on max(0, |active + j reactive| − radius)."""
+
+    active: Affine
+    reactive: Affine
+    radius: FloatArray
+    weight: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Converter:
+    """With terminal = max(charging * stored, −discharging * stored), the cost weight * terminal, and the constraint
+    |terminal + j reactive| ≤ rating."""
+
+    stored: Affine
+    reactive: Affine
+    charging: FloatArray
+    discharging: FloatArray
+    rating: FloatArray
+    weight: FloatArray
+
+
+Term = Bound | Hinge | Band | Limit | DiscLimit | Converter
+
+
+@dataclass(eq=False)
+class Program:
+    """Minimise x' quadratic x + linear' x + constant, and the terms.
+
+    The unknowns of scenario d are x[scenario_start[d] : scenario_start[d + 1]], in the order of time, and the plan
+    follows the last scenario. A row of a term involves one scenario, and only a `Hinge` may add one entry of the plan.
+    """
+
+    scenario_start: IntArray  # (D + 1,)
+    guess: FloatArray  # where an iteration may start
+    width: IntArray  # (D, T) how many unknowns each case has
+    quadratic: sparse.csr_array
+    linear: FloatArray
+    constant: float = 0.0
+    terms: list[Term] = field(default_factory=list)
+
+    def add_linear(self, value: Affine, weight: FloatArray) -> None:
+        self.linear = self.linear + value.matrix.T @ weight
+        self.constant += float((weight * value.offset).sum())
+
+    def add_square(self, value: Affine, weight: sparse.csr_array) -> None:
+        """Add value' weight value, for a symmetric weight."""
+        weighted = weight @ value.offset
+        self.quadratic = sparse.csr_array(self.quadratic + value.matrix.T @ (weight @ value.matrix))
+        self.linear = self.linear + 2 * (value.matrix.T @ weighted)
+        self.constant += float((weighted * value.offset).sum())
+
+    def add_hinge(self, excess: Affine, weight: FloatArray) -> None:
+        if (costly := weight > 0).any():
+            self.terms.append(Hinge(excess[costly], weight[costly]))
+
+    def add_absolute(self, value: Affine, weight: FloatArray) -> None:
+        self.add_hinge(value, 2 * weight)
+        self.add_linear(value, -weight)
+
+    def add_bounds(self, value: Affine, low: FloatArray, high: FloatArray) -> None:
+        self.terms += [Bound(value.scaled(-1, low)), Bound(value.scaled(1, -high))]
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    x: FloatArray
+    objective: float
+    solver: str
