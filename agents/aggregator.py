@@ -7,7 +7,7 @@ from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import answers, ask_all
 from codispatch.agents.operation import Ticked, follow
 from codispatch.agents.planning import plan_round
-from codispatch.agents.records import Audit, FeederState, Metered, Slot, Ticks
+from codispatch.agents.records import Audit, FeederState, InForce, Metered, Slot, Ticks
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.coordinator.tracking import TRACKERS
@@ -22,31 +22,31 @@ class AggregatorAgent:
     def __init__(self, control: Control, team: Team) -> None:
         self._control, self._team = control, team
         self._tracker = TRACKERS[control.track](team.connection)
-        self._plan: Plan | None = None
+        self._in_force: InForce | None = None
         self._standing = Commitment.none()
         self._peaks_kw: dict[tuple[int, int], float] = {}
 
     def dump(self) -> FeederState:
         shards = tuple(ask_all(self._team.shards, ShardAgent.dump))
-        return FeederState(shards, self._plan, self._standing, dict(self._peaks_kw))
+        return FeederState(shards, self._in_force, self._standing, dict(self._peaks_kw))
 
     def load(self, state: FeederState) -> None:
         answers([shard.send(ShardAgent.load, own) for shard, own in zip(self._team.shards, state.shards, strict=True)])
-        self._plan, self._standing, self._peaks_kw = state.plan, state.standing, dict(state.peaks_kw)
+        self._in_force, self._standing, self._peaks_kw = state.in_force, state.standing, dict(state.peaks_kw)
 
     def plan(self, round_: Round) -> Plan:
         peak_kw = self._peaks_kw.get(local_month(round_.committed.start_s, round_.committed.zone), 0.0)
-        self._plan = plan_round(self._team, self._control, round_, self._standing, peak_kw)
-        self._standing = self._standing.revised(round_, self._plan.power_kva)
-        return self._plan
+        self._in_force = plan_round(self._team, self._control, round_, self._standing, peak_kw)
+        self._standing = self._standing.revised(round_, self._in_force.plan.power_kva)
+        return self._in_force.plan
 
     def operate(self, steps: Timeline) -> Slot:
         """Follow the plan through some steps."""
-        assert self._plan is not None
+        assert self._in_force is not None
         ticks_of_steps = [steps.window(step, 1).refined(self._control.tick_s) for step in range(steps.steps)]
         foresight = self._control.forecaster.sees_future
         by_step = [
-            follow(self._team, self._tracker, self._plan, ticks, foresight=foresight) for ticks in ticks_of_steps
+            follow(self._team, self._tracker, self._in_force, ticks, foresight=foresight) for ticks in ticks_of_steps
         ]
         slot = self._record(by_step)
         import_kw = slot.flows.import_kva.real.reshape(steps.steps, -1).mean(axis=1)

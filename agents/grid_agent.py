@@ -2,11 +2,12 @@
 
 from codispatch.agents.feeder import Reference
 from codispatch.coordinator.correction import Corrected
-from codispatch.coordinator.planners import make_plan
+from codispatch.coordinator.planners import PlanMethod, make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.wiring import Flows, Gap, Wiring
 from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
+from codispatch.model.guide import Guide
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import PlanOptions
 
@@ -25,6 +26,10 @@ class GridAgent:
 
     def plan(self, request: PlanRequest, options: PlanOptions) -> Corrected:
         return make_plan(request, options, self._grid.linearise)
+
+    def guide(self, request: PlanRequest, options: PlanOptions, method: PlanMethod) -> Guide:
+        assert method.guide is not None
+        return method.guide(request, options, self._grid.linearise)
 
     def audit(self, levels: FloatArray, point: FloatArray, flows: Flows) -> tuple[Gap, list[str]]:
         """The gap to pandapower over a run's cases, and the worst limits that they broke."""

@@ -7,14 +7,14 @@ from operator import add
 import numpy as np
 
 from codispatch.agents.link import answers, ask_all
-from codispatch.agents.records import Totals
+from codispatch.agents.records import InForce, Totals
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
-from codispatch.coordinator.tracking import Command, Direct, Span, expected_level
-from codispatch.model.arrays import FloatArray, ratio
+from codispatch.coordinator.tracking import Command, Direct, PortCommand, Span, expected_level
+from codispatch.model.arrays import FloatArray
 from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.grid_model import GridModel
-from codispatch.model.plan import Plan
+from codispatch.model.limits import LOADING_SLACK
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
@@ -28,9 +28,9 @@ class Ticked:
     expected_kva: complex  # the import, as the tracker reckoned it
 
 
-def follow(team: Team, tracker: Direct, plan: Plan, ticks: Timeline, *, foresight: bool) -> list[Ticked]:
+def follow(team: Team, tracker: Direct, in_force: InForce, ticks: Timeline, *, foresight: bool) -> list[Ticked]:
     """Each of a step's ticks aims at the power that would bring the step's mean to the plan."""
-    planned_kva = plan.power_kva[plan.timeline.index(ticks.start_s)]
+    planned_kva = in_force.plan.power_kva[in_force.plan.timeline.index(ticks.start_s)]
     done: list[Ticked] = []
     measured_kva: list[complex] = []  # Later ticks count as expected, since their measurements are not yet in.
     for index in range(ticks.steps):
@@ -39,43 +39,71 @@ def follow(team: Team, tracker: Direct, plan: Plan, ticks: Timeline, *, foresigh
             measured_kva.append(team.linearise(past.levels[:, None], past.totals.point[:, None]).import_kva[0])
         so_far_kva = sum(measured_kva) + sum(past.expected_kva for past in done[len(measured_kva) :])
         target_kva = (planned_kva * ticks.steps - so_far_kva) / (ticks.steps - index)
-        done.append(_tick(team, tracker, plan, tick, target_kva, ideal=ticks.steps == 1, foresight=foresight))
+        done.append(_tick(team, tracker, in_force, tick, target_kva, ideal=ticks.steps == 1, foresight=foresight))
     return done
 
 
 def _tick(
-    team: Team, tracker: Direct, plan: Plan, tick: Timeline, target_kva: complex, *, ideal: bool, foresight: bool
+    team: Team, tracker: Direct, in_force: InForce, tick: Timeline, target_kva: complex, *, ideal: bool, foresight: bool
 ) -> Ticked:
     """An `ideal` controller sees what happens within the tick: its load, its arrivals, a car that stops drawing.
 
     With `foresight`, any controller knows of the arrivals, as the plan did.
     """
-    known_s = tick.end_s - 1 if ideal else tick.start_s
+    plan, known_s = in_force.plan, tick.end_s - 1 if ideal else tick.start_s
     sources = zip(team.sources.read(tick, known_s).latest, plan.levels, strict=True)
     levels = np.array([expected_level(latest, Series.over(plan.timeline, own), tick) for latest, own in sources])
-    planned_kw = plan.power_kva[plan.timeline.index(tick.start_s)].real
+    step, outlook = plan.timeline.index(tick.start_s), _Outlook(team, levels)
 
-    def grid_under(command: Command) -> GridModel:
-        return team.linearise(levels[:, None], reduce(add, ask_all(team.shards, ShardAgent.point, command))[:, None])
+    def decide(span: Span) -> tuple[Command | PortCommand, GridModel]:
+        command, grid = tracker.command(span, plan.power_kva[step].real, target_kva, outlook.grid_under)
+        return outlook.guarded(grid, span, in_force.excess_kw[:, :, [step]]) or (command, grid)
 
-    span = _span(team, plan, tick, tick.end_s - 1 if foresight else known_s, levels)
-    command, expected_kva = tracker.command(span, planned_kw, target_kva, grid_under)
+    demands = ask_all(team.shards, ShardAgent.begin_tick, tick, tick.end_s - 1 if foresight else known_s, levels)
+    parts = zip(team.shards, in_force.headroom.divided(plan.timeline.index(tick.end_s), demands), strict=True)
+    command, grid = decide(reduce(add, answers([shard.send(ShardAgent.span, own) for shard, own in parts])))
     if any(ask_all(team.shards, ShardAgent.serve_first, command)) and ideal:
-        span = reduce(add, ask_all(team.shards, ShardAgent.span_of_rest))
-        command, expected_kva = tracker.command(span, planned_kw, target_kva, grid_under)
+        command, grid = decide(reduce(add, ask_all(team.shards, ShardAgent.span_of_rest)))
     totals = reduce(add, ask_all(team.shards, ShardAgent.serve_rest, command))
     drawn = team.sources.apply(tick, _NO_SET_POINTS, may_refuse=False)
-    return Ticked(
-        drawn.levels, replace(totals, known_from_s=max(totals.known_from_s, drawn.known_from_s)), expected_kva
-    )
+    totals = replace(totals, known_from_s=max(totals.known_from_s, drawn.known_from_s))
+    return Ticked(drawn.levels, totals, complex(grid.import_kva[0]))
 
 
-def _span(team: Team, plan: Plan, tick: Timeline, known_s: int, levels: FloatArray) -> Span:
-    """The shards share the headroom under the import limit by what their unscheduled cars lack."""
-    lacking_kwh = np.array(ask_all(team.shards, ShardAgent.begin_tick, tick, known_s, levels))
-    headroom_kw = team.connection.import_kw - plan.power_kva.real + plan.fleet.placeholders_kw
-    shares = np.where(lacking_kwh > 0, ratio(lacking_kwh, lacking_kwh.sum(), otherwise=1), 1)
-    pending = [
-        shard.send(ShardAgent.span, share * headroom_kw) for shard, share in zip(team.shards, shares, strict=True)
-    ]
-    return reduce(add, answers(pending))
+@dataclass(frozen=True, eq=False)
+class _Outlook:
+    """What commands would lead to in one tick, at the levels that are expected."""
+
+    team: Team
+    levels: FloatArray
+
+    def grid_at(self, point: FloatArray) -> GridModel:
+        return self.team.linearise(self.levels[:, None], point[:, None])
+
+    def grid_under(self, command: Command) -> GridModel:
+        return self.grid_at(self._point(command))
+
+    def guarded(
+        self, asked: GridModel, span: Span, planned_excess_kw: FloatArray
+    ) -> tuple[PortCommand, GridModel] | None:
+        """Another command, if the one that was asked for breaks a limit of the network.
+
+        A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.
+        """
+        allowed_kw = planned_excess_kw
+        if allowed_kw.any():
+            scheduled_kw = self.grid_under(span.scheduled).excess_kw()
+            allowed_kw = (1 + LOADING_SLACK) * np.clip(scheduled_kw, 0, allowed_kw)
+        if (asked.excess_kw() <= allowed_kw).all():
+            return None
+        from codispatch.coordinator.guard import Guard, PortSpan
+
+        rungs_kw = reduce(add, ask_all(self.team.shards, ShardAgent.rungs_kw))
+        ports = PortSpan(rungs_kw, self.team.ports.curtails(np.arange(asked.ports)), self._reactive_room_kvar)
+        return Guard(asked, ports, self.team.connection, allowed_kw).command(self.grid_at)
+
+    def _reactive_room_kvar(self, position: FloatArray) -> FloatArray:
+        return self._point(PortCommand(position, np.ones(len(position))))[len(position) :]
+
+    def _point(self, command: Command | PortCommand) -> FloatArray:
+        return reduce(add, ask_all(self.team.shards, ShardAgent.point, command))

@@ -71,4 +71,6 @@ def _aggregator(feeder: Feeder, control: Control, host: Host, *, apart: bool) ->
         shard_home("Shard", ShardAgent(device_set(own), ports, feeder.meter, control.disperse)) for own in feeder.shards
     ]
     grid = own_home("Grid", GridAgent(feeder.wiring, feeder.reference))
-    return AggregatorAgent(control, Team(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection))
+    count = sum(devices.count for own in feeder.shards for devices in own)
+    team = Team(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection, count)
+    return AggregatorAgent(control, team)

@@ -9,20 +9,24 @@ import numpy as np
 from codispatch.agents.feeder import Control
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import answers, ask_all
+from codispatch.agents.records import InForce
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.coordinator.correction import Corrected
-from codispatch.coordinator.planners import make_plan, method_of
+from codispatch.coordinator.crowding import Headroom
+from codispatch.coordinator.planners import PlanMethod, make_plan, method_of
 from codispatch.coordinator.summed_battery import summed_battery
 from codispatch.model.arrays import FloatArray
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.forecast import Forecast, History
-from codispatch.model.plan import FleetPlan, Offer, Plan, PlanRequest
+from codispatch.model.guide import Guide
+from codispatch.model.plan import FleetPlan, Offer, Plan, PlanRequest, PortPlan
+from codispatch.model.ports import NONE
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.sessions import Sessions
 
 
-def plan_round(team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float) -> Plan:
+def plan_round(team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float) -> InForce:
     known_s = round_.known_until_s(foresight=control.forecaster.sees_future)
     history = History.join([team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)])
     forecast = control.forecaster.forecast(history, round_.horizon, round_.issued_s)
@@ -31,11 +35,15 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
     mean = request.mean()
     battery = summed_battery(Flexibility.join([mean.units, *(offer.battery for offer in offers)]))
     offer = Offer(battery, reduce(add, (offer.broken_assumptions for offer in offers)))
-    if method_of(control.plan).runs_on == "shards":
-        corrected, fleet = _on_shards(team, control, replace(mean, size_kw=battery.rated_kw[0]))
+    request, mean = (replace(own, size_kw=battery.rated_kw[0]) for own in (request, mean))
+    method = method_of(control.plan, devices=team.devices, groups=bool((team.ports.group != NONE).any()))
+    if method.runs_on == "shards":
+        corrected, fleet, ports = _on_shards(team, control, replace(mean, guide=_guide(team, control, method, request)))
     else:
-        corrected, fleet = _in_one_place(team, control, replace(request, size_kw=battery.rated_kw[0]))
-    return Plan(
+        corrected, fleet, ports = _in_one_place(team, control, method, request)
+    planned = team.linearise(mean.case_levels, ports.point)
+    headroom = Headroom.of(planned, corrected.plan_kva.real, ports.placeholders_kw, team.ports, team.connection)
+    plan = Plan(
         issued_s=round_.issued_s,
         timeline=round_.horizon,
         power_kva=corrected.plan_kva,
@@ -43,8 +51,9 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
         uncontrolled_kw=_uncontrolled_kw(team, control, round_, history.sessions, forecast),
         offer=offer,
         fleet=fleet,
-        status=corrected.status,
+        status=replace(corrected.status, scenarios=len(request.weights)) if method.guide else corrected.status,
     )
+    return InForce(plan, headroom, np.maximum(planned.excess_kw(), 0) * method.sees_network_limits)
 
 
 def _request(
@@ -71,21 +80,31 @@ def _request(
     )
 
 
-def _on_shards(team: Team, control: Control, mean: PlanRequest) -> tuple[Corrected, FleetPlan]:
+def _guide(team: Team, control: Control, method: PlanMethod, request: PlanRequest) -> Guide | None:
+    if method.guide is None:
+        return None
+    request = request.with_units(Flexibility.join(ask_all(team.shards, ShardAgent.sums)))
+    return team.grid.send(GridAgent.guide, request, control.plan, method)()
+
+
+def _on_shards(team: Team, control: Control, mean: PlanRequest) -> tuple[Corrected, FleetPlan, PortPlan]:
     shards = len(team.shards)
     placeholders = [mean.units.take(np.arange(index, len(mean.units), shards)) for index in range(shards)]
     seeds = np.random.SeedSequence(control.seed).generate_state(shards).tolist()
     parts = zip(team.shards, placeholders, seeds, strict=True)
     answers([shard.send(ShardAgent.start_solver, cars, mean.levels[:, 0], seed) for shard, cars, seed in parts])
     corrected = make_plan(mean, control.plan, team.linearise, team)
-    return corrected, reduce(add, ask_all(team.shards, ShardAgent.commit_own))
+    fleets, ports = zip(*ask_all(team.shards, ShardAgent.commit_own), strict=True)
+    return corrected, reduce(add, fleets), reduce(add, ports)
 
 
-def _in_one_place(team: Team, control: Control, request: PlanRequest) -> tuple[Corrected, FleetPlan]:
+def _in_one_place(
+    team: Team, control: Control, method: PlanMethod, request: PlanRequest
+) -> tuple[Corrected, FleetPlan, PortPlan]:
     parts = ask_all(team.shards, ShardAgent.units)
     units = Flexibility.join(parts)
     request = request.with_units(units.take(np.argsort(units.unit)))
-    if method_of(control.plan).runs_on == "grid":
+    if method.runs_on == "grid":
         corrected = team.grid.send(GridAgent.plan, request, control.plan)()
     else:
         corrected = make_plan(request, control.plan, team.linearise)
@@ -93,7 +112,7 @@ def _in_one_place(team: Team, control: Control, request: PlanRequest) -> tuple[C
     schedule = corrected.settled.schedule
     own = [schedule.take(np.isin(schedule.unit, part.unit)) for part in parts]
     answers([shard.send(ShardAgent.commit, rows) for shard, rows in zip(team.shards, own, strict=True)])
-    return corrected, corrected.settled.fleet
+    return corrected, corrected.settled.fleet, corrected.settled.ports
 
 
 def _uncontrolled_kw(team: Team, control: Control, round_: Round, known: Sessions, forecast: Forecast) -> FloatArray:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from codispatch.coordinator.crowding import Headroom
 from codispatch.grid.wiring import Flows, Gap
 from codispatch.model.arrays import FloatArray, Rows
 from codispatch.model.devices.protocol import State
@@ -18,11 +19,20 @@ class ShardState:
 
 
 @dataclass(frozen=True, eq=False)
+class InForce:
+    """The latest plan, with what only its tracking needs."""
+
+    plan: Plan
+    headroom: Headroom
+    excess_kw: FloatArray  # (4, n, T) by which the plan knowingly passes the network's limits
+
+
+@dataclass(frozen=True, eq=False)
 class FeederState:
     """All that a feeder carries from one step to the next. Fresh agents can go on from it."""
 
     shards: tuple[ShardState, ...]
-    plan: Plan | None
+    in_force: InForce | None
     standing: Commitment
     peaks_kw: dict[tuple[int, int], float]  # the highest import of each local year and month
 

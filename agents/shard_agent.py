@@ -1,6 +1,5 @@
 """The shard agent: a part of a feeder's batteries and cars. Their offers, schedules and set-points stay here."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,22 +7,22 @@ import numpy as np
 
 from codispatch.agents.device_set import DeviceSet, merged
 from codispatch.agents.records import ShardState, Totals
-from codispatch.coordinator.crowding import uncrowded, unscheduled_cars
+from codispatch.coordinator.crowding import Headroom, demand, uncrowded
 from codispatch.coordinator.dispersion import RULES, ladder_of
 from codispatch.coordinator.ladder import Ladder
 from codispatch.coordinator.room import Room
-from codispatch.coordinator.summed_battery import assumptions_hold, summed_battery
-from codispatch.coordinator.tracking import Command, Span
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find, look_up, sum_by
+from codispatch.coordinator.summed_battery import assumptions_hold, kind_of, summed_battery, summed_by
+from codispatch.coordinator.tracking import Command, PortCommand, Span
+from codispatch.model.arrays import FloatArray, IntArray, find, look_up, sum_by
 from codispatch.model.devices.protocol import Outcome
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
-from codispatch.model.plan import FleetPlan, Offer, Schedule
+from codispatch.model.plan import FleetPlan, Offer, PortPlan, Schedule
 from codispatch.model.ports import Ports
 from codispatch.model.timeline import HOUR_S, Timeline
 
 if TYPE_CHECKING:
-    from codispatch.coordinator.deterministic import PlanningShard
+    from codispatch.coordinator.planning_shard import PlanningShard
 
 _REFUSED_KW = 1e-6
 
@@ -80,8 +79,13 @@ class ShardAgent:
         """For a planner that works elsewhere."""
         return self._round.units
 
+    def sums(self) -> Flexibility:
+        """A time-varying battery for each kind of unit at each port."""
+        units = self._round.units
+        return summed_by(units, units.port, kind_of(units, self._ports))
+
     def start_solver(self, placeholders: Flexibility, levels: FloatArray, seed: int) -> None:
-        from codispatch.coordinator.deterministic import PlanningShard
+        from codispatch.coordinator.planning_shard import PlanningShard
 
         self._round.units = Flexibility.join([self._ports.under(self._round.units, levels), placeholders])
         self._round.solver = PlanningShard(self._round.units, self._ports, seed)
@@ -89,11 +93,11 @@ class ShardAgent:
     def call_solver(self, method: str, *args: Any) -> Any:
         return getattr(self._round.solver, method)(*args)
 
-    def commit_own(self) -> FleetPlan:
+    def commit_own(self) -> tuple[FleetPlan, PortPlan]:
         assert self._round.solver is not None
         settled = self._round.solver.settled()
         self.commit(settled.schedule)
-        return settled.fleet
+        return settled.fleet, settled.ports
 
     def commit(self, schedule: Schedule) -> None:
         self._schedule = self._round.horizon, schedule
@@ -101,8 +105,8 @@ class ShardAgent:
 
     # Operation.
 
-    def begin_tick(self, tick: Timeline, known_s: int, levels: FloatArray) -> float:
-        """Read the devices. Gives the energy that the cars without a schedule still lack."""
+    def begin_tick(self, tick: Timeline, known_s: int, levels: FloatArray) -> FloatArray:
+        """Read the devices. Gives the cars' `demand`."""
         assert self._schedule is not None
         horizon, schedule = self._schedule
         # Two ticks, since dispersion may look at the following one.
@@ -112,25 +116,30 @@ class ShardAgent:
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
         room = Room.of(units, 0, units.energy_kwh).under(schedule, step, progress)
         self._tick = _Tick(tick, room, Ladder((room.floor_kw,)), merged([]))
-        return float((units.need_kwh - units.energy_kwh)[unscheduled_cars(room)].sum())
+        return demand(room, len(self._ports))
 
-    def span(self, headroom_kw: FloatArray) -> Span:
-        """`headroom_kw`, shape (T,), is what the plan leaves this shard's unscheduled cars under the import limit."""
+    def span(self, headroom: Headroom) -> Span:
+        """The headroom is this shard's part, in the steps that end after the tick."""
         assert self._schedule is not None
         (horizon, schedule), tick, room = self._schedule, self._tick.timeline, self._tick.room
-        later = horizon.ends_s > tick.end_s
-        ends_h = (horizon.ends_s[later] - tick.start_s) / HOUR_S
-        for behind, left_kw in [*self._group_headroom(room, schedule), (np.ones(len(room.units), bool), headroom_kw)]:
-            if np.isfinite(left_kw).all():
-                room = uncrowded(room, behind, ends_h, left_kw[later])
+        if len(headroom):
+            later, (known, rows) = horizon.ends_s > tick.end_s, find(schedule.unit, room.units.unit)
+            aimed_kwh = room.units.energy_after_kwh(room.energy_kwh, room.aim.catch_up_kw)
+            planned_kwh = np.zeros((len(known), later.sum()))
+            planned_kwh[known] = schedule.energy_kwh[rows, 1:][:, later] - aimed_kwh[known, None]
+            room = uncrowded(room, headroom, (horizon.ends_s[later] - tick.start_s) / HOUR_S, planned_kwh)
         return self._take(room)
 
-    def point(self, command: Command) -> FloatArray:
+    def rungs_kw(self) -> FloatArray:
+        """The sums of the ladder's rungs at each port."""
+        return self._tick.ladder.sums_by_kw(self._tick.room.units.port, len(self._ports))
+
+    def point(self, command: Command | PortCommand) -> FloatArray:
         """The ports' powers that a command would lead to."""
         set_points = command.set_points(self._tick.room, self._tick.ladder)
         return self._ports.point(self._tick.room.units.port, set_points.power_kw, set_points.reactive_kvar)
 
-    def serve_first(self, command: Command) -> bool:
+    def serve_first(self, command: Command | PortCommand) -> bool:
         """Serve the devices that may refuse, and say whether one did."""
         tick = self._tick
         set_points = command.set_points(tick.room, tick.ladder)
@@ -144,7 +153,7 @@ class ShardAgent:
         unit = room.units.unit
         return self._take(room.pinned(find(drawn.unit, unit)[0], look_up(drawn.unit, drawn.power_kw, unit)))
 
-    def serve_rest(self, command: Command) -> Totals:
+    def serve_rest(self, command: Command | PortCommand) -> Totals:
         tick = self._tick
         rest = self._devices.apply(tick.timeline, command.set_points(tick.room, tick.ladder), may_refuse=False)
         outcome = merged([tick.first, rest])
@@ -157,12 +166,6 @@ class ShardAgent:
             ).T,
             known_from_s=outcome.known_from_s,
         )
-
-    def _group_headroom(self, room: Room, schedule: Schedule) -> Iterator[tuple[BoolArray, FloatArray]]:
-        """Each group's units, and what the scheduled ones among them leave under its limit."""
-        for group, limit_kw in enumerate(self._ports.group_import_kw):
-            behind = self._ports.within(group)[room.units.port]
-            yield behind, limit_kw - schedule.power_kw[find(schedule.unit, room.units.unit[behind])[1]].sum(axis=0)
 
     def _take(self, room: Room) -> Span:
         self._tick.room, self._tick.ladder = room, ladder_of(RULES[self._disperse], room, self._ports)

@@ -23,6 +23,7 @@ class Team:
     grid: Link[GridAgent]
     ports: Ports
     connection: Connection
+    devices: int  # how many the shards hold
 
     def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
         return self.grid.send(GridAgent.linearise, levels, point)()

@@ -6,16 +6,16 @@ Stai et al. (2020), algorithm 1. It stops here when model and load flow agree, r
 settle. The fixed point satisfies the AC equations, but is no optimum of the AC problem: it ignores marginal losses.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from codispatch.coordinator.schedules import Settled, settle
-from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray
+from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
-from codispatch.model.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
+from codispatch.model.limits import LOADING_SLACK, POWER_SLACK_KW, VOLTAGE_SLACK_PU
 from codispatch.model.plan import PlanRequest, PlanStatus, Schedule
 
 MOST_PASSES = 30  # Three to six are usual. Where limits bind on a weak grid, the gap shrinks by a fifth a pass.
@@ -36,7 +36,7 @@ class Draft:
     undeliverable_kw: FloatArray  # (T,)
     solver: str
     optimality_gap: float = np.nan
-    cost: float = np.nan  # what the planner minimised
+    keep: Callable[[], object] = lambda: None  # tells the shards that these are the schedules to settle on, so far
 
 
 class Planner(Protocol):
@@ -60,11 +60,23 @@ def tolerance_kw(request: PlanRequest) -> float:
     return float(np.clip(1e-4 * request.size_kw, 1e-6, 0.1))
 
 
-def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: Linearise) -> Corrected:
-    """Every unit of the request must belong to one scenario."""
-    grid, passes, converged = idle, 0, False
-    while not converged and passes < MOST_PASSES:
-        passes += 1
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    draft: Draft
+    grid: GridModel  # the load flow that the draft leads to
+    error_kva: ComplexArray  # (C,) of the planner's model at the slack
+    gap_kw: float
+    converged: bool
+    excess: FloatArray  # (C,) over the worst limit, as a share of it; zero where all hold
+
+    @property
+    def rank(self) -> tuple[bool, float, float]:
+        """The lowest is the best. Costs cannot decide, since each pass's are those of another model."""
+        return not self.converged, float(self.excess.sum()), self.gap_kw
+
+
+def _passes(request: PlanRequest, planner: Planner, grid: GridModel, linearise: Linearise) -> Iterator[_Pass]:
+    for _ in range(MOST_PASSES):
         draft = planner.draft(grid)
         predicted = grid.predict(draft.modelled)
         grid = linearise(request.case_levels, draft.delivered)
@@ -72,20 +84,40 @@ def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: 
         gap_kw = float(np.abs(error[:VOLTAGE_SQUARED]).max())
         agree = gap_kw < tolerance_kw(request) and np.abs(error[VOLTAGE_SQUARED]).max() < _VOLTAGE_GAP
         converged = planner.accepts(grid) and bool(agree)
+        error_kva = error[SEND_KW, 0] + 1j * error[SEND_KVAR, 0]
+        yield _Pass(draft, grid, error_kva, gap_kw, converged, _excess(grid, request))
+        if converged:
+            return
+
+
+def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: Linearise) -> Corrected:
+    """Every unit of the request must belong to one scenario.
+
+    If the loop does not settle, the plan is that of the pass whose load flow keeps the limits and is nearest to its
+    model. If none keeps them, it is that of the pass that breaks them least.
+    """
+    best, passes = None, 0
+    for latest in _passes(request, planner, idle, linearise):
+        passes += 1
+        if best is None or latest.rank < best.rank:
+            best = latest
+            best.draft.keep()
+    assert best is not None
+    draft, grid = best.draft, best.grid
 
     # What is left of the gap goes into the plan. Small as it is, it would add up in the batteries over a day.
-    plan_kva = draft.plan_kva + request.expected(error[SEND_KW, 0] + 1j * error[SEND_KVAR, 0])
+    plan_kva = draft.plan_kva + request.expected(best.error_kva)
     plan_kva = _onto_limits(plan_kva, request)
     plan_kva[: len(request.inherited_kva)] = request.inherited_kva
     status = PlanStatus(
         scenarios=len(request.weights),
         passes=passes,
-        converged=converged,
-        gap_kw=gap_kw,
+        converged=best.converged,
+        gap_kw=best.gap_kw,
         solver=draft.solver,
         optimality_gap=draft.optimality_gap,
         undeliverable_kw=draft.undeliverable_kw,
-        over_limit=_over_limit(grid, request).reshape(len(request.weights), -1).max(axis=0),
+        over_limit=(best.excess > 0).reshape(len(request.weights), -1).max(axis=0),
         diverged=~grid.converged.reshape(len(request.weights), -1).min(axis=0),
     )
     if draft.schedule is None:
@@ -101,10 +133,10 @@ def _onto_limits(plan_kva: ComplexArray, request: PlanRequest) -> ComplexArray:
     return np.where(near, within_kw + 1j * plan_kva.imag, plan_kva)
 
 
-def _over_limit(grid: GridModel, request: PlanRequest) -> BoolArray:
-    return (
-        ~grid.converged
-        | (grid.voltage_excess_pu() > VOLTAGE_SLACK_PU).any(axis=(0, 1))
-        | (grid.apparent_kva() > grid.radius_kva() * (1 + LOADING_SLACK)).any(axis=(0, 1))
-        | request.connection.exceeded(_onto_limits(grid.import_kva, request).real)
-    )
+def _excess(grid: GridModel, request: PlanRequest) -> FloatArray:
+    """A case whose load flow diverged counts as passing its limits by their whole size."""
+    voltage = grid.voltage_excess_pu().max(axis=(0, 1)) - VOLTAGE_SLACK_PU
+    current = (grid.apparent_kva() / grid.radius_kva()).max(axis=(0, 1)) - 1 - LOADING_SLACK
+    import_kw, limit = _onto_limits(grid.import_kva, request).real, request.connection
+    beyond_kw = np.maximum(import_kw - limit.import_kw, -import_kw - limit.export_kw) - POWER_SLACK_KW
+    return np.max([voltage, current, ratio(beyond_kw, np.abs(import_kw), otherwise=0), ~grid.converged], axis=0)

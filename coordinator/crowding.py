@@ -1,34 +1,77 @@
-"""Cars that no plan knows must not all wait for their last moment, when a limit would not let them all charge."""
+"""Cars must not all put off their charging, when a limit would not let them all catch up."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.dispersion import urgency_kw
 from codispatch.coordinator.level_rule import level_rule
 from codispatch.coordinator.room import Room
-from codispatch.model.arrays import BoolArray, FloatArray
+from codispatch.model.arrays import FloatArray, Rows, ratio, sum_by
+from codispatch.model.grid_model import GridModel
+from codispatch.model.limits import Connection
+from codispatch.model.ports import Ports
 
-_COUNTED_ON = 0.5  # Of the headroom. The rest is for cars that have not come yet.
+_COUNTED_ON = 0.5  # Of the headroom. The rest is for cars that have not come yet, and for errors of the forecast.
 
 
-def unscheduled_cars(room: Room) -> BoolArray:
-    return ~room.aim.scheduled & np.isfinite(room.units.laxity_h)
+@dataclass(frozen=True, eq=False)
+class Headroom(Rows):
+    """What a plan leaves under each of K limits, for cars that it does not know or that have fallen behind it."""
+
+    share: FloatArray  # (K, M) how much of each port's power counts
+    power_kw: FloatArray  # (K, T)
+
+    @classmethod
+    def of(
+        cls, planned: GridModel, plan_kw: FloatArray, placeholders_kw: FloatArray, ports: Ports, connection: Connection
+    ) -> "Headroom":
+        """`placeholders_kw`, shape (M, T), is the part of the planned power that stands for cars to come."""
+        limits = Bottlenecks.join([Bottlenecks.of_groups(ports, len(plan_kw)), Bottlenecks.of_network(planned)])
+        share = np.vstack([limits.share, np.ones(len(ports))])
+        left_kw = np.vstack(
+            [limits.highest_kw - limits.flow_kw(planned.point[: len(ports)]), connection.import_kw - plan_kw]
+        )
+        every = cls(share, np.maximum(left_kw + np.einsum("km,mt->kt", share, placeholders_kw), 0))
+        every = every.take(np.isfinite(every.power_kw[:, 0]))
+        return every.take(np.argsort(every.share.sum(axis=1), kind="stable"))  # Inner limits first.
+
+    def divided(self, first_step: int, demands: list[FloatArray]) -> list["Headroom"]:
+        """The steps from one on, for the limits that cars could fill. Shards share them by what their cars lack."""
+        lacking_kwh, rated_kw = np.einsum("km,sim->isk", self.share, np.array(demands))
+        later_kw = self.power_kw[:, first_step:]
+        tight = rated_kw.sum(axis=0) > _COUNTED_ON * later_kw.min(axis=1, initial=np.inf)
+        parts = ratio(lacking_kwh, lacking_kwh.sum(axis=0), otherwise=1)
+        return [Headroom(self.share, part[:, None] * later_kw).take(tight) for part in parts]
 
 
-def uncrowded(room: Room, behind: BoolArray, ends_h: FloatArray, headroom_kw: FloatArray) -> Room:
-    """Raise what is due now from the unscheduled cars behind a limit, so that what is due later fits under it.
+def demand(room: Room, ports: int) -> FloatArray:
+    """The energy that the cars at each port lack, and their rated power. Shape (2, M)."""
+    units, cars = room.units, np.isfinite(room.units.laxity_h)
+    both = np.stack([units.need_kwh - room.energy_kwh, units.rated_kw], axis=1)
+    return sum_by(units.port[cars], both[cars], ports).T
 
-    `headroom_kw` is what the plan leaves them in the spans that follow this step, and `ends_h` is when those end.
+
+def uncrowded(room: Room, headroom: Headroom, ends_h: FloatArray, planned_kwh: FloatArray) -> Room:
+    """Raise the least that cars take now, so that what they need beyond their schedules fits under the limits later.
+
+    `ends_h` is when the headroom's steps end, and `planned_kwh`, shape (N, T), what each unit is scheduled to gain
+    from the end of this tick until then. No car is made to run ahead of its schedule.
     """
-    units = room.units
-    cars = behind & unscheduled_cars(room)
-    if not cars.any() or not len(ends_h):
-        return room
+    cars = np.flatnonzero(np.isfinite(room.units.laxity_h))
+    units, share = room.units, headroom.share[:, room.units.port[cars]]
     rated_kw, lacking_kwh = units.rated_kw[cars], (units.need_kwh - room.energy_kwh)[cars]
-    due_kwh = np.minimum(rated_kw * (ends_h[:, None] - units.laxity_h[cars]).clip(0), lacking_kwh).sum(axis=1)
-    later_kwh = np.cumsum(_COUNTED_ON * np.maximum(headroom_kw, 0) * np.diff(ends_h, prepend=units.step_h))
-    now_kw, low_kw = (due_kwh - later_kwh).max() / units.step_h, room.low_kw.copy()
-    if now_kw > 0:
-        low_kw[cars] = level_rule(urgency_kw(room)[cars], rated_kw, room.rest_kw[cars], room.high_kw[cars], now_kw)
+    due_kwh = np.minimum(rated_kw * (ends_h[:, None] - units.laxity_h[cars]).clip(0), lacking_kwh)
+    beyond_kwh = np.einsum("kn,tn->kt", share, np.maximum(due_kwh - planned_kwh[cars].T.clip(0), 0))
+    later_kwh = np.cumsum(_COUNTED_ON * headroom.power_kw * np.diff(ends_h, prepend=units.step_h), axis=1)
+    now_kw = (beyond_kwh - later_kwh).max(axis=1) / units.step_h
+    most_kw = np.where(room.aim.scheduled, np.clip(room.aim.catch_up_kw, room.low_kw, room.high_kw), room.high_kw)
+    low_kw, urgent_kw = room.low_kw.copy(), urgency_kw(room)
+    for row in np.flatnonzero(now_kw > 0):
+        behind, weight = cars[share[row] > 0], share[row, share[row] > 0]
+        rest_kw = np.clip(0, low_kw[behind], most_kw[behind])
+        columns = (urgent_kw[behind], units.rated_kw[behind], rest_kw, most_kw[behind])
+        raised_kw = level_rule(*(weight * column for column in columns), now_kw[row]) / weight
+        low_kw[behind] = np.clip(raised_kw, rest_kw, most_kw[behind])
     return replace(room, low_kw=low_kw)

@@ -1,81 +1,98 @@
 """The cheapest schedule for the mean forecast: of every unit, or of the summed battery as a baseline."""
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
 
+from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.correction import Draft, tolerance_kw
 from codispatch.coordinator.dispersion import consistent, ladder_of
+from codispatch.coordinator.exact.paths import weighted_paths
 from codispatch.coordinator.exact.shard import LocalShards, Shard, Shards
 from codispatch.coordinator.exact.solver import Solution, solve
 from codispatch.coordinator.exact.task import Groups, Task
 from codispatch.coordinator.ladder import position_for
+from codispatch.coordinator.planning_shard import PlanningShard
 from codispatch.coordinator.room import Room
-from codispatch.coordinator.schedules import Settled, noticeable, roll_out, settle
+from codispatch.coordinator.schedules import roll_out
 from codispatch.coordinator.summed_battery import summed_battery
 from codispatch.model.arrays import FloatArray
-from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
 from codispatch.model.plan import PlanRequest, Schedule
-from codispatch.model.ports import Ports
 from codispatch.model.schema.methods import DeterministicOptions
 
-
-class PlanningShard(Shard):
-    """A shard whose units have ports, and may have a loss resistance.
-
-    The solver knows efficiencies only. It sees a resistance as the efficiency at full power, which is the worst. The
-    unit then follows the solver's energies, with less power than the solver thinks; the loop corrects for that.
-    """
-
-    def __init__(self, units: Flexibility, ports: Ports, seed: int) -> None:
-        self._true = self._seen = units
-        self._ports = ports
-        if units.resistance_per_kw.any():
-            seen = replace(units, resistance_per_kw=np.zeros(len(units)))
-            seen = replace(seen, efficiency=units.efficiency - units.resistance_per_kw * units.rated_kw)
-            # Either way, full power must move the energy as fast as it truly does.
-            self._seen = replace(seen, power_min_kw=seen.terminal_kw(units.stored_kw(units.power_min_kw)))
-        super().__init__(self._seen, ports.group[units.port], seed)
-
-    def delivered(self) -> FloatArray:
-        """The ports' powers, shape (2M, T)."""
-        return self._ports.point(self._true.port, self._true_power_kw())
-
-    def settled(self) -> Settled:
-        power_kw = self._true_power_kw()
-        schedule = roll_out(self._true, lambda room: power_kw[:, room.step])
-        settled = settle(self._true, schedule, np.ones(len(self._true)), self._ports)
-        lacking_kwh = self._true.final_kwh - np.maximum(schedule.energy_kwh[:, -1], self._true.energy_due_kwh[:, -1])
-        unmet_kwh = settled.fleet.unmet_kwh + noticeable(lacking_kwh, self._true).sum()
-        return replace(settled, fleet=replace(settled.fleet, unmet_kwh=unmet_kwh))
-
-    def _true_power_kw(self) -> FloatArray:
-        if self._seen is self._true:
-            return self.power_kw
-        power_kw = self._true.terminal_kw(self._seen.stored_kw(self.power_kw))
-        return np.clip(power_kw, self._true.power_min_kw, self._true.power_max_kw)
+_MOST_SOLVES = 8  # In one pass.
+# Where a network's limits bind, the model is right only to per cents, since it leaves out marginal losses. And exact
+# optima of slightly different models lie far apart, so that the loop would not settle on them.
+_NETWORK_GAP, _NETWORK_ROUNDS, _NETWORK_GENERAL_UP_TO = 3e-4, 150, 3000
+_STRIVING_PASSES = 3  # Later ones keep the schedules, as long as these are nearly as good as before.
 
 
 class ExactPlanner:
-    """Schedules every unit where it is, in its `PlanningShard`. Only sums come here."""
+    """Schedules every unit where it is, in its `PlanningShard`. Only sums by port come here.
+
+    A limit of the network enters the task once a schedule has broken it, and then stays.
+    """
+
+    _solution: Solution
+    _expected_excess_kw: FloatArray
 
     def __init__(self, request: PlanRequest, options: DeterministicOptions, shards: Shards) -> None:
         self._request, self._options, self._shards = request, options, shards
         self._fleet_kw = self._others_kw = np.zeros(request.timeline.steps)
+        self._watched, self._passes = np.zeros(0, dtype=np.int64), 0
 
     def draft(self, grid: GridModel) -> Draft:
         self._others_kw = grid.import_kva.real - self._fleet_kw
-        solution = solve(self._shards, task_of(self._request, self._options, self._others_kw), gap=self._options.gap)
-        self._fleet_kw = solution.power_kw
-        point = reduce(add, self._shards.each(PlanningShard.delivered))
-        return _draft(grid, point, np.zeros_like(self._fleet_kw), solution)
+        self._passes += 1
+        network = Bottlenecks.of_network(grid.drawn_in(2 * tolerance_kw(self._request)))
+        for _ in range(_MOST_SOLVES):
+            point = self._solve(network.take(self._watched))
+            if not len(broken := network.to_watch(point[: grid.ports], self._watched)):
+                break
+            self._watched = np.append(self._watched, broken)
+        self._expected_excess_kw = np.zeros_like(network.highest_kw)
+        known = self._watched[: len(self._watched) - len(broken)]
+        self._expected_excess_kw[known] = self._solution.excess_kw[len(self._solution.excess_kw) - len(known) :]
+        draft = _draft(grid, point, np.zeros_like(self._fleet_kw), self._solution)
+        return replace(draft, keep=partial(self._shards.each, PlanningShard.keep))
 
     def accepts(self, grid: GridModel) -> bool:
         moved_kw = grid.import_kva.real - self._fleet_kw - self._others_kw
-        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request))
+        holds = Bottlenecks.of_network(grid).excess_kw(grid.point[: grid.ports]) <= self._expected_excess_kw
+        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request) and holds.all())
+
+    def _solve(self, network: Bottlenecks) -> FloatArray:
+        """Returns the point that the schedules lead to."""
+        task = replace(task_of(self._request, self._options, self._others_kw), groups=_groups(self._request, network))
+        if len(network):
+            late = self._passes - _STRIVING_PASSES
+            settling = (1 + late) * self._solution.gap if late > 0 else 0
+            gap = max(self._options.gap, _NETWORK_GAP, settling)
+            self._solution = solve(
+                self._shards, task, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=_NETWORK_GENERAL_UP_TO
+            )
+        else:
+            self._solution = solve(self._shards, task, gap=self._options.gap)
+        self._fleet_kw = self._solution.power_kw
+        return reduce(add, self._shards.each(PlanningShard.delivered))
+
+
+def _groups(request: PlanRequest, network: Bottlenecks) -> Groups:
+    """The network's limits come last, since they grow in number from one solve to the next.
+
+    Curtailing is the last resort: it pays a toll that outweighs any price, unless export has a negative one.
+    """
+    ports, prices, steps = request.ports, request.prices, request.timeline.steps
+    curtails, unlimited = ports.curtails(np.arange(len(ports)))[None], np.full((1, steps), np.inf)
+    tolled = Bottlenecks(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
+    limits = Bottlenecks.join([tolled, Bottlenecks.of_groups(ports, steps), network])
+    toll_per_kwh = np.zeros_like(limits.highest_kw)
+    toll_per_kwh[: len(tolled)] = 2 * prices.largest * (prices.convex().export_per_kwh >= 0)
+    no_load_kw = np.zeros_like(toll_per_kwh)
+    return Groups(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, toll_per_kwh)
 
 
 class SummedPlanner:
@@ -120,7 +137,7 @@ def _draft(
 
 def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: FloatArray) -> Task:
     """`others_kw` is the import without the fleet, losses included."""
-    prices, ports, steps, step_h = request.prices.convex(), request.ports, len(others_kw), request.timeline.step_h
+    prices, steps, step_h = request.prices.convex(), len(others_kw), request.timeline.step_h
     target_kw = np.full(steps, np.nan) if request.target_kw is None else request.target_kw
     tracking = np.where(np.isnan(target_kw), 0, options.tracking_per_kw2h)
     # Leaving an inherited commitment costs more than any other term can gain from it.
@@ -128,8 +145,6 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
     swing_kw = np.abs(others_kw).max() + np.abs(np.nan_to_num(target_kw)).max() + request.size_kw
     deviation = 5 * prices.largest + 2 * prices.demand_per_kw / step_h + 4 * curvature * swing_kw
     inherited = len(request.inherited_kva)
-    no_load_kw = np.zeros((len(ports.group_parent), steps))
-    import_kw, export_kw = no_load_kw + ports.group_import_kw[:, None], no_load_kw + ports.group_export_kw[:, None]
     return Task(
         step_h=step_h,
         load_kw=others_kw,
@@ -147,5 +162,4 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
         deviation_per_kwh=deviation * (np.arange(steps) < inherited),
         import_kw=request.connection.import_kw,
         export_kw=request.connection.export_kw,
-        groups=Groups(ports.group_parent, import_kw, export_kw, no_load_kw),
     )

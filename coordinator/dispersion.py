@@ -19,7 +19,8 @@ Rule = Callable[[Ladder, Room, BoolArray], Ladder]
 
 def ladder_of(rule: Rule, room: Room, ports: Ports) -> Ladder:
     units, stores = room.units, ~ports.curtails(room.units.port)
-    ladder = Ladder((room.floor_kw,)).climb(stores, room.low_kw, room.low_kw, units.rated_kw)
+    ladder = Ladder((room.floor_kw,)).climb(stores, room.due_kw, room.due_kw, units.rated_kw)
+    ladder = ladder.climb(stores, room.low_kw, urgency_kw(room), units.rated_kw)
     ladder = rule(ladder, room, stores).climb(~stores, room.high_kw, room.aim.power_kw, units.rated_kw)
     for group, (import_kw, export_kw) in enumerate(zip(ports.group_import_kw, ports.group_export_kw, strict=True)):
         ladder = ladder.limited(ports.within(group)[units.port], -export_kw, import_kw)

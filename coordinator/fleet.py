@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from codispatch.coordinator.bounds import as_curtailment, as_number, as_numbers, as_whole, checked, laxity_h, tightened
 from codispatch.coordinator.dispersion import RULES, ladder_of
 from codispatch.coordinator.exact.deliverable import Verdict, check
+from codispatch.coordinator.exact.paths import nested_paths
 from codispatch.coordinator.exact.shard import LocalShards, Shard
 from codispatch.coordinator.exact.solver import solve
 from codispatch.coordinator.exact.task import Groups, Task
@@ -245,7 +246,7 @@ class Fleet:
             import_kw[row], export_kw[row] = (self._per_step(key, getattr(group, key)) for key in _LIMITS)
             load_kw[row] = self._per_step("load_kw", group.load_kw) + self._output_kw[list(members[index])].sum(axis=0)
         innermost = np.array([nesting.innermost.get(device, NONE) for device in range(len(self))], dtype=np.int64)
-        return innermost, Groups(nesting.parent, import_kw, export_kw, load_kw)
+        return innermost, Groups(nested_paths(nesting.parent), import_kw, export_kw, load_kw)
 
     def _members(self, index: int, group: Group) -> set[int]:
         devices = list(group.devices) if isinstance(group.devices, Collection) else []

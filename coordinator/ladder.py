@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from codispatch.coordinator.level_rule import level_rule
-from codispatch.model.arrays import BoolArray, FloatArray
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, sum_by
 
-# The first rung is the least that units can take, and the second the least that keeps all due energy in reach.
-_DUE = 1
+DUE, WANTED = 1, 2
+"""Rung 0 is the least that units can take. These are the least that keeps all due energy within reach, and the least
+that keeps cars from crowding a limit later."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,22 @@ class Ladder:
         total_kw = self.sums_kw[stage] + (position - stage) * (self.sums_kw[stage + 1] - self.sums_kw[stage])
         return self._within(stage, total_kw)
 
+    def sums_by_kw(self, port: IntArray, ports: int) -> FloatArray:
+        """The rungs' sums for each port. Shape (rungs, M)."""
+        return np.array([sum_by(port, rung_kw, ports) for rung_kw in self.rungs_kw])
+
+    def at_each(self, port: IntArray, position: FloatArray) -> FloatArray:
+        """The units of each port stand at a position of their own."""
+        stage = position.astype(np.int64)
+        power_kw = np.array(self.rungs_kw)[stage[port], np.arange(len(port))]
+        for between in np.flatnonzero(position > stage):
+            rows, own = np.flatnonzero(port == between), stage[between]
+            columns = (*self.stages[own], self.rungs_kw[own], self.rungs_kw[own + 1])
+            aim_kw, weight, low_kw, high_kw = (column[rows] for column in columns)
+            total_kw = low_kw.sum() + (position[between] - own) * (high_kw.sum() - low_kw.sum())
+            power_kw[rows] = level_rule(aim_kw, weight, low_kw, high_kw, total_kw)
+        return power_kw
+
     def share(self, total_kw: float) -> FloatArray:
         """The powers whose sum is nearest to the total."""
         stage = min(max(bisect_left(self.sums_kw, total_kw), 1), len(self.stages)) - 1
@@ -65,4 +82,4 @@ class Ladder:
 
 def position_for(sums_kw: FloatArray, total_kw: float, *, most_kw: float = np.inf) -> float:
     """The position nearest to a total. Due energy comes before that total, and the limit `most_kw` before both."""
-    return float(np.interp(min(max(total_kw, sums_kw[_DUE]), most_kw), sums_kw, np.arange(len(sums_kw))))
+    return float(np.interp(min(max(total_kw, sums_kw[WANTED]), most_kw), sums_kw, np.arange(len(sums_kw))))

@@ -9,8 +9,9 @@ import numpy as np
 from codispatch.coordinator.correction import Corrected, Draft, Linearise, Planner, correct
 from codispatch.coordinator.schedules import roll_out
 from codispatch.model.grid_model import GridModel
+from codispatch.model.guide import Guide
 from codispatch.model.plan import PlanRequest
-from codispatch.model.schema.methods import PlanOptions
+from codispatch.model.schema.methods import CoDistFlowOptions, PlanOptions
 
 if TYPE_CHECKING:
     from codispatch.coordinator.exact.shard import Shards
@@ -27,8 +28,10 @@ class PlanMethod:
     """From that request, its options, the grid with idle units, and the shards if it runs on them."""
     runs_on: Literal["shards", "aggregator", "grid"]
     """Anywhere but on the shards, they hand over their units' offers and are handed their schedules."""
-    most_batteries: float = np.inf
+    guide: Callable[[PlanRequest, Any, Linearise], Guide] | None = None
+    """A first stage, which runs in the grid agent on the sums of the units at each port."""
     takes_groups: bool = False
+    sees_network_limits: bool = True
     takes_curtailment: bool = True
 
 
@@ -50,14 +53,37 @@ def _codistflow(request: PlanRequest, options: Any, idle: GridModel, shards: Non
     return CoDistFlow(request, options, idle)
 
 
+def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> Guide:
+    from codispatch.coordinator.codistflow.aggregates import guide
+
+    return guide(request, options, linearise)
+
+
+def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
+    from codispatch.coordinator.guided import GuidedPlanner
+
+    return GuidedPlanner(request, shards)
+
+
 _METHODS = {
     "exact": PlanMethod("deterministic", PlanRequest.mean, _exact, "shards", takes_groups=True),
-    "summed": PlanMethod("the summed battery", PlanRequest.mean, _summed, "aggregator", takes_curtailment=False),
-    "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid", most_batteries=20),
+    "summed": PlanMethod(
+        "the summed battery",
+        PlanRequest.mean,
+        _summed,
+        "aggregator",
+        takes_curtailment=False,
+        sees_network_limits=False,
+    ),
+    "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid"),
+    "guided": PlanMethod("codistflow", PlanRequest.mean, _guided, "shards", _guide, takes_groups=True),
 }
 
 
-def method_of(options: PlanOptions) -> PlanMethod:
+def method_of(options: PlanOptions, *, devices: int = 0, groups: bool = False) -> PlanMethod:
+    """For a feeder with so many devices to control, and with or without limits on groups of them."""
+    if isinstance(options, CoDistFlowOptions) and (devices > options.aggregate_above or groups):
+        return _METHODS["guided"]
     return _METHODS[getattr(options, "aggregation", options.method)]
 
 
@@ -81,7 +107,7 @@ class _NothingToDecide:
 def make_plan(
     request: PlanRequest, options: PlanOptions, linearise: Linearise, shards: "Shards | None" = None
 ) -> Corrected:
-    method = method_of(options)
+    method = _METHODS["guided"] if request.guide else method_of(options)
     request = method.scenarios(request)
     idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
     can_act = shards is not None or request.units.can_act.any()

@@ -29,7 +29,8 @@ class Room:
     step: int
     energy_kwh: FloatArray
     floor_kw: FloatArray  # the least that a unit can take
-    low_kw: FloatArray  # the least that keeps its due energy within reach
+    due_kw: FloatArray  # the least that keeps its due energy within reach
+    low_kw: FloatArray  # that, or more where cars would else crowd a limit later
     high_kw: FloatArray
     aim: Aim
 
@@ -39,7 +40,7 @@ class Room:
             units.power_to_reach_kw(step, energy_kwh, bound_kwh[:, step])
             for bound_kwh in (units.energy_min_kwh, units.energy_due_kwh, units.energy_max_kwh)
         )
-        return cls(units, step, energy_kwh, floor_kw, low_kw, high_kw, Aim.none(len(units)))
+        return cls(units, step, energy_kwh, floor_kw, low_kw, low_kw, high_kw, Aim.none(len(units)))
 
     @property
     def rest_kw(self) -> FloatArray:
@@ -58,9 +59,12 @@ class Room:
         aim = Aim(known, catch_up_kw, by_unit(schedule.power_kw[:, step]), by_unit(schedule.reactive_kvar[:, step]))
         # What the plan gave up for the sake of a limit is no longer due.
         eased_kw = np.clip(catch_up_kw, self.floor_kw, self.low_kw)
-        return replace(self, aim=aim, low_kw=np.where(by_unit(schedule.given_up_kwh) > 0, eased_kw, self.low_kw))
+        due_kw = np.where(by_unit(schedule.given_up_kwh) > 0, eased_kw, self.low_kw)
+        return replace(self, aim=aim, due_kw=due_kw, low_kw=due_kw)
 
     def pinned(self, rows: BoolArray, power_kw: FloatArray) -> "Room":
         """With some units held at a given power."""
-        floor_kw, low_kw, high_kw = np.where(rows, power_kw, [self.floor_kw, self.low_kw, self.high_kw])
-        return replace(self, floor_kw=floor_kw, low_kw=low_kw, high_kw=high_kw)
+        floor_kw, due_kw, low_kw, high_kw = np.where(
+            rows, power_kw, [self.floor_kw, self.due_kw, self.low_kw, self.high_kw]
+        )
+        return replace(self, floor_kw=floor_kw, due_kw=due_kw, low_kw=low_kw, high_kw=high_kw)

@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.coordinator.room import Room
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
-from codispatch.model.plan import FleetPlan, Schedule
+from codispatch.model.plan import FleetPlan, PortPlan, Schedule
 from codispatch.model.ports import Ports
 
 _NEGLIGIBLE = 1e-5  # Of an hour at rated power.
@@ -44,6 +44,7 @@ def roll_out(
 class Settled:
     schedule: Schedule  # of the real units, in order: each one's mean over the scenarios
     fleet: FleetPlan
+    ports: PortPlan
 
 
 def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports) -> Settled:
@@ -55,7 +56,8 @@ def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports)
     fleet = FleetPlan(
         power_kw=np.einsum("n,nt->t", stores, rows.power_kw),
         energy_kwh=np.einsum("n,nt->t", stores, rows.energy_kwh[:, 1:]),
-        placeholders_kw=np.einsum("n,nt->t", weight * ~real, rows.power_kw),
         unmet_kwh=float((weight * (real * units.unmet_kwh + rows.given_up_kwh)).sum()),
     )
-    return Settled(schedule, fleet)
+    power_kw, reactive_kvar = weight[:, None] * rows.power_kw, weight[:, None] * rows.reactive_kvar
+    placeholders_kw = sum_by(units.port[~real], power_kw[~real], len(ports))
+    return Settled(schedule, fleet, PortPlan(ports.point(units.port, power_kw, reactive_kvar), placeholders_kw))

@@ -10,21 +10,39 @@ with its energy and without power. It leaves with exactly its need, so the sum h
 and (4.48), which keeps such a surplus from being sold, holds by itself.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, FloatArray, ratio
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
+from codispatch.model.ports import Ports
+
+KINDS = 3
+BATTERY, CAR, CURTAILMENT = range(KINDS)
 
 _ROUNDING_KWH = 1e-9
 
 
 def summed_battery(units: Flexibility) -> Flexibility:
-    """Its efficiency is the mean by rated power, with a resistance at half load. Its retention is that by capacity."""
+    return _summed(units, lambda column: column.sum(axis=0, keepdims=True))
 
-    def total(column: FloatArray) -> FloatArray:
-        return column.sum(axis=0, keepdims=True)
+
+def summed_by(units: Flexibility, *keys: IntArray) -> Flexibility:
+    """One time-varying battery for each set of units that share all the keys, at the port of its first."""
+    _, first, group = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    return replace(_summed(units, lambda column: sum_by(group, column, len(first))), port=units.port[first])
+
+
+def kind_of(units: Flexibility, ports: Ports) -> IntArray:
+    """What may be summed with what. A sum is of the kind of its parts."""
+    stationary = (units.capacity_kwh > 0) | (units.apparent_kva > 0)
+    return np.select([ports.curtails(units.port), stationary], [CURTAILMENT, BATTERY], CAR)
+
+
+def _summed(units: Flexibility, total: Callable[[FloatArray], FloatArray]) -> Flexibility:
+    """Its efficiency is the mean by rated power, with a resistance at half load. Its retention is that by capacity."""
 
     def mean(column: FloatArray, weight: FloatArray) -> FloatArray:
         return 1 - ratio(total((1 - column) * weight), total(weight), otherwise=0)
@@ -35,6 +53,7 @@ def summed_battery(units: Flexibility) -> Flexibility:
         energy_due_kwh=total(units.energy_due_kwh),
         final_kwh=total(np.maximum(units.final_kwh, units.energy_due_kwh[:, -1])),
         capacity_kwh=total(units.capacity_kwh),
+        apparent_kva=total(units.apparent_kva),
         efficiency=mean(units.efficiency - units.resistance_per_kw * units.rated_kw / 2, units.rated_kw),
         retention=mean(units.retention, units.capacity_kwh),
     )

@@ -31,6 +31,11 @@ class Span:
     def of(cls, room: Room, ladder: Ladder) -> "Span":
         return cls(ladder.sums_kw, room.aim.power_kw.sum(), room.units.apparent_kva.sum())
 
+    @property
+    def scheduled(self) -> "Command":
+        """The command that has the units draw what their schedules say."""
+        return Command(position_for(self.rungs_kw, self.planned_kw), 0.0)
+
     def __add__(self, other: "Span") -> "Span":
         return Span(
             self.rungs_kw + other.rungs_kw, self.planned_kw + other.planned_kw, self.apparent_kva + other.apparent_kva
@@ -48,6 +53,19 @@ class Command:
         total_kvar = planned_kvar.sum() + self.reactive_share * units.apparent_kva.sum()
         reactive_kvar = level_rule(planned_kvar, units.apparent_kva, -room_kvar, room_kvar, total_kvar)
         return SetPoints(units.unit, power_kw, reactive_kvar)
+
+
+@dataclass(frozen=True, eq=False)
+class PortCommand:
+    """In place of a `Command`, where the network's limits need each port to be told apart."""
+
+    position: FloatArray  # (M,) on the ladder
+    reactive_fill: FloatArray  # (M,) the signed share of what the converters have left
+
+    def set_points(self, room: Room, ladder: Ladder) -> SetPoints:
+        units = room.units
+        power_kw = ladder.at_each(units.port, self.position)
+        return SetPoints(units.unit, power_kw, self.reactive_fill[units.port] * units.reactive_room_kvar(power_kw))
 
 
 def expected_level(latest: Series, forecast: Series, tick: Timeline) -> float:
@@ -70,12 +88,12 @@ class Direct:
 
     def command(
         self, span: Span, planned_kw: float, target_kva: complex, grid_under: Callable[[Command], GridModel]
-    ) -> tuple[Command, complex]:
-        """`grid_under` gives the grid with the expected load. Also gives the import that is then to be expected.
+    ) -> tuple[Command, GridModel]:
+        """`grid_under` gives the grid with the expected load. Also gives the grid under the command.
 
         The target is the plan, or what makes up for the step's earlier ticks.
         """
-        command = Command(position_for(span.rungs_kw, span.planned_kw), 0.0)
+        command = span.scheduled
         grid = grid_under(command)
         # A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.
         scheduled_kw, limit = grid.import_kva[0].real, self.connection
@@ -93,7 +111,7 @@ class Direct:
             grid = grid_under(command)
             if abs(grid.import_kva[0] - import_kva) <= _SETTLED_KW:
                 break
-        return command, complex(grid.import_kva[0])
+        return command, grid
 
 
 TRACKERS = {"direct": Direct}

@@ -1,6 +1,6 @@
 """A radial network, linearised at given injections."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,14 @@ SEND_KW, SEND_KVAR, RECEIVE_KW, RECEIVE_KVAR, VOLTAGE_SQUARED = range(5)
 Node 0 is the slack, and its sent power is the feeder's import. Every other node stands for itself and for the branch
 that feeds it. Power is sent into the branch at its upper end, and received from it by the node.
 """
+
+LOW_VOLTAGE, HIGH_VOLTAGE, SEND_CURRENT, RECEIVE_CURRENT = range(4)
+"""The kinds of limit."""
+FLOWS = {SEND_CURRENT: (SEND_KW, SEND_KVAR), RECEIVE_CURRENT: (RECEIVE_KW, RECEIVE_KVAR)}
+
+_VOLTAGE_MARGIN_PU = 2e-5
+_LEAST_VOLTAGE_SHARE = 1e-4  # Of the slope at the most sensitive node.
+_LEAST_FLOW_SHARE = 5e-3  # Of a port's power. Less is the effect of the voltage on the shunts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +64,43 @@ class GridModel:
 
     def predict(self, point: FloatArray) -> FloatArray:
         return self.state + np.einsum("knm,mc->knc", self.slope, point - self.point)
+
+    def moved_to(self, point: FloatArray) -> "GridModel":
+        """The same model, stated at another point."""
+        return replace(self, point=point, state=self.predict(point))
+
+    def drawn_in(self, margin_kva: float) -> "GridModel":
+        """With limits that are tighter by a few times the gap at which the correction loop stops.
+
+        A plan that keeps these keeps the true ones in the AC load flow, so that no tracker has to trim it.
+        """
+        tree = self.tree
+        send_kva, receive_kva = (
+            np.maximum(kva - margin_kva, 0.99 * kva) for kva in (tree.send_limit_kva, tree.receive_limit_kva)
+        )
+        low_pu, high_pu = tree.min_voltage_pu + _VOLTAGE_MARGIN_PU, tree.max_voltage_pu - _VOLTAGE_MARGIN_PU
+        return replace(self, tree=Tree(tree.parent, tree.resistance_per_kw, low_pu, high_pu, send_kva, receive_kva))
+
+    def voltage_slope(self) -> FloatArray:
+        """Each node's largest change of squared voltage per kW or kvar. Divided by this, a voltage row reads in kW.
+
+        It is zero where no port has a say.
+        """
+        slope = np.abs(self.slope[VOLTAGE_SQUARED]).max(axis=1, initial=0)
+        return np.where(slope > _LEAST_VOLTAGE_SHARE * slope.max(), slope, 0)
+
+    def on_path(self) -> BoolArray:
+        """The nodes whose branch carries power of some port."""
+        return np.abs(self.slope[RECEIVE_KW, :, : self.ports]).max(axis=1, initial=0) > _LEAST_FLOW_SHARE
+
+    def excess_kw(self) -> FloatArray:
+        """How far each kind of limit is passed, shape (4, n, C). It is −∞ for a limit that the ports cannot move."""
+        tree, voltage, slope, path = self.tree, self.state[VOLTAGE_SQUARED], self.voltage_slope(), self.on_path()
+        excess_kw, moved = np.full((4, *voltage.shape), -np.inf), (slope > 0) & np.isfinite(tree.min_voltage_pu)
+        excess_kw[LOW_VOLTAGE, moved] = (tree.min_voltage_pu[moved, None] ** 2 - voltage[moved]) / slope[moved, None]
+        excess_kw[HIGH_VOLTAGE, moved] = (voltage[moved] - tree.max_voltage_pu[moved, None] ** 2) / slope[moved, None]
+        excess_kw[SEND_CURRENT:, path] = (self.apparent_kva() - self.radius_kva())[:, path]
+        return excess_kw
 
     def voltage_excess_pu(self) -> FloatArray:
         return self.tree.voltage_excess_pu(np.sqrt(np.maximum(self.state[VOLTAGE_SQUARED], 0)))

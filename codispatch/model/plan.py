@@ -1,17 +1,21 @@
 """What a planner is asked, and the plan that comes of it."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
+from codispatch.model.guide import Guide
 from codispatch.model.limits import Connection
 from codispatch.model.ports import Ports
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
 
 EVERY_SCENARIO = -1
+
+Values = TypeVar("Values", FloatArray, ComplexArray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class PlanRequest:
     size_kw: float  # the rating of the whole fleet, of which `units` may be only a part
     previous_kw: float | None = None  # the commitment for the step before the first
     target_kw: FloatArray | None = None  # (T,) an import to aim for; NaN where there is none
+    guide: Guide | None = None
 
     @property
     def cases(self) -> int:
@@ -44,6 +49,10 @@ class PlanRequest:
         scenario = np.append(np.full(len(units), EVERY_SCENARIO), self.scenario)
         return replace(self, units=Flexibility.join([units, self.units]), scenario=scenario)
 
+    def units_in(self, scenario: int) -> Flexibility:
+        units = self.units.take(np.isin(self.scenario, (EVERY_SCENARIO, scenario)))
+        return self.ports.under(units, self.levels[:, scenario])
+
     def by_scenario(self) -> "PlanRequest":
         """The same request, with a row in each scenario for the units that are there in all.
 
@@ -51,8 +60,7 @@ class PlanRequest:
         """
         parts = []
         for scenario in range(len(self.weights)):
-            units = self.units.take(np.isin(self.scenario, (EVERY_SCENARIO, scenario)))
-            units = self.ports.under(units, self.levels[:, scenario])
+            units = self.units_in(scenario)
             expected = units.unit == PLACEHOLDER
             parts.append(Flexibility.join([units.take(~expected), units.take(expected).pooled()]))
         sizes = [len(part) for part in parts]
@@ -65,7 +73,7 @@ class PlanRequest:
         units = self.ports.under(self.units if (size == 1).all() else self.units.scaled(size), levels[:, 0])
         return replace(self, weights=np.ones(1), levels=levels, units=units, scenario=np.zeros_like(self.scenario))
 
-    def expected(self, values: ComplexArray) -> ComplexArray:
+    def expected(self, values: Values) -> Values:
         """The mean over the scenarios of one value per case."""
         return np.einsum("d,dt->t", self.weights, values.reshape(len(self.weights), -1))
 
@@ -96,11 +104,21 @@ class FleetPlan:
 
     power_kw: FloatArray  # (T,)
     energy_kwh: FloatArray  # (T,)
-    placeholders_kw: FloatArray  # (T,) their part of the power
     unmet_kwh: float  # asked for, but out of reach or given up
 
     def __add__(self, other: "FleetPlan") -> "FleetPlan":
         return FleetPlan(*(own + getattr(other, name) for name, own in vars(self).items()))
+
+
+@dataclass(frozen=True, eq=False)
+class PortPlan:
+    """The expected sums over all schedules at each port."""
+
+    point: FloatArray  # (2M, T)
+    placeholders_kw: FloatArray  # (M, T) their part of the active power
+
+    def __add__(self, other: "PortPlan") -> "PortPlan":
+        return PortPlan(self.point + other.point, self.placeholders_kw + other.placeholders_kw)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,7 @@ from typing import Literal
 import numpy as np
 
 from codispatch.model.arrays import ComplexArray, IntArray, Rows, find
-from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
-
-REPLAN_HORIZON_S = DAY_S
+from codispatch.model.timeline import END_OF_TIME_S, Timeline
 
 
 @dataclass(frozen=True)
@@ -70,17 +68,17 @@ def daily_rounds(run: Timeline, *, gate_s: int, lookahead_s: int) -> list[Round]
     return rounds
 
 
-def with_replans(daily: Sequence[Round], *, every_s: int, fixed: int) -> list[Round]:
+def with_replans(daily: Sequence[Round], *, every_s: int, fixed: int, horizon_s: int) -> list[Round]:
     """Add the re-dispatch of Stai et al. (2020), section 4. At a gate, the replan comes before the next day's plan."""
-    return sorted([*_replans(daily, every_s, fixed), *daily], key=lambda round_: round_.issued_s)
+    return sorted([*_replans(daily, every_s, fixed, horizon_s), *daily], key=lambda round_: round_.issued_s)
 
 
-def _replans(daily: Sequence[Round], every_s: int, fixed: int) -> Iterator[Round]:
+def _replans(daily: Sequence[Round], every_s: int, fixed: int, horizon_s: int) -> Iterator[Round]:
     """Counted from each midnight. A replan revises the days that have had their gate, and only looks at the next."""
     for index, today in enumerate(daily):
         day = today.committed
         for first in range(0, day.steps, every_s // day.step_s):
-            horizon = day.window(first, REPLAN_HORIZON_S // day.step_s)
+            horizon = day.window(first, horizon_s // day.step_s)
             issued = [own.committed.end_s for own in daily[index : index + 2] if own.issued_s < horizon.start_s]
             steps = horizon.index(min(max(issued, default=0), horizon.end_s)) - fixed
             if steps > 0:

@@ -8,6 +8,7 @@ import numpy as np
 from codispatch.grid.wiring import Spread
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows
 from codispatch.model.devices.battery import Batteries
+from codispatch.model.devices.charger import Chargers
 from codispatch.model.devices.protocol import Devices
 from codispatch.model.ports import NONE
 from codispatch.model.sessions import ChargingLog
@@ -47,7 +48,8 @@ class Assembly:
     sources: list[Devices] = field(default_factory=list)
     spreads: list[Spread] = field(default_factory=list)
     batteries: list[Batteries] = field(default_factory=list)
-    other_controlled: list[Devices] = field(default_factory=list)
+    chargers: list[Chargers] = field(default_factory=list)
+    inverters: list[Devices] = field(default_factory=list)
     listings: list[Listing] = field(default_factory=list)
     cars: list[ListedCars] = field(default_factory=list)
     storage_meters: list[int] = field(default_factory=list)
@@ -58,8 +60,9 @@ class Assembly:
 
     @property
     def controlled(self) -> list[Devices]:
-        """The batteries of all entries are one table, which steps as fast as one of them."""
-        return [*([Batteries.join(self.batteries)] if self.batteries else []), *self.other_controlled]
+        """The batteries of all entries are one table, which steps as fast as one of them. So are the chargers."""
+        batteries = [Batteries.join(self.batteries)] if self.batteries else []
+        return [*batteries, *([Chargers.join(self.chargers)] if self.chargers else []), *self.inverters]
 
     def stored_kwh(self, which: Literal["initial_kwh", "min_kwh", "max_kwh"]) -> float:
         return float(sum(getattr(batteries, which).sum() for batteries in self.batteries))

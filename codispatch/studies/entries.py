@@ -139,7 +139,7 @@ class Builder:
                     unit, port.repeat(len(log)), log.arrival_s, *outcome, log.max_power_kw, *expected, lends_kwh
                 )
                 charger = np.unique(log.charger, return_inverse=True)[1]
-                assembly.other_controlled.append(Chargers(cars, charger, self._run.start_s))
+                assembly.chargers.append(Chargers(cars, charger, self._run.start_s))
                 assembly.cars.append(ListedCars(entry.name, log.take(during), unit[during]))
                 _list(assembly, entry, members, meter=meter)
 
@@ -192,7 +192,7 @@ def _add_inverters(assembly: Assembly, members: _Members, source: int, series: S
     buses, at, plants = np.unique(members.bus, return_inverse=True, return_counts=True)
     meter = assembly.new_meters(len(buses))
     unit, port = assembly.new_units(meter), assembly.ports(buses, source=source)
-    assembly.other_controlled.append(Inverters(unit, port, plants.astype(float), series))
+    assembly.inverters.append(Inverters(unit, port, plants.astype(float), series))
     return meter[at], 1 / plants[at]
 
 

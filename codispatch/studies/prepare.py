@@ -19,6 +19,7 @@ from codispatch.model.limits import Connection
 from codispatch.model.nesting import Nesting
 from codispatch.model.rounds import Round, daily_rounds, with_replans
 from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.methods import REPLAN_HORIZON
 from codispatch.model.schema.study import ConnectionLimits, Study
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, midnight_s
@@ -63,7 +64,7 @@ def prepare(study: Study) -> Prepared:
     placement = study.placement or default_placement(feeders)
     if placement == "actors" and (count := actor_count(feeders)) > MOST_ACTORS:
         findings.fault("placement", cause=f"{count} actors would not fit in memory. Use packed above {MOST_ACTORS}.")
-    _check_method(findings, feeders, assemblies)
+    _check_method(findings)
     findings.raise_faults()
     tick_s = _seconds(study.tick or study.step)
     control = Control(
@@ -92,13 +93,17 @@ def _rounds(study: Study, run: Timeline) -> list[Round]:
     daily = daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
     if study.replan is None:
         return daily
-    return with_replans(daily, every_s=_seconds(study.replan.every), fixed=study.replan.fixed)
+    return with_replans(
+        daily, every_s=_seconds(study.replan.every), fixed=study.replan.fixed, horizon_s=_seconds(REPLAN_HORIZON)
+    )
 
 
 def _forecaster(findings: Findings) -> Forecaster:
     study = findings.study
     with findings.at("forecast", "holidays"):
-        forecaster, assumed = make_forecaster(study.forecast, scenarios=study.plan.scenarios, zone=study.timezone)
+        forecaster, assumed = make_forecaster(
+            study.forecast, scenarios=study.plan.scenarios, zone=study.timezone, seed=study.seed
+        )
         findings.assumptions += assumed
         return forecaster
     return Perfect()  # Only so that the search for faults can go on.
@@ -159,13 +164,10 @@ def _check_history(findings: Findings, forecaster: Forecaster, feeder: Feeder, r
             forecaster.forecast(history, round_.horizon, round_.issued_s)
 
 
-def _check_method(findings: Findings, feeders: list[Feeder], assemblies: list[Assembly]) -> None:
-    study, method = findings.study, method_of(findings.study.plan)
+def _check_method(findings: Findings) -> None:
+    study = findings.study
+    method = method_of(study.plan, groups=bool(study.limits.groups))
     cure = "Use deterministic, with its exact aggregation."
-    for feeder, assembly in zip(feeders, assemblies, strict=True):
-        if (count := sum(map(len, assembly.batteries))) > method.most_batteries:
-            cause = f"{method.name} takes up to {method.most_batteries} batteries, and {feeder.name!r} has {count}."
-            findings.fault("plan", cause=f"{cause} {cure}")
     if study.limits.groups and not method.takes_groups:
         findings.fault("limits", "groups", cause=f"{method.name} does not plan for groups. {cure}")
     for index, entry in enumerate(study.devices):

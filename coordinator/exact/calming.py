@@ -20,7 +20,7 @@ _URGENCY = 1e3  # How far undoing circulation comes before sharing the rest in p
 
 def calm(
     fleet: Packed,
-    node: IntArray,
+    place: IntArray,
     size_kw: FloatArray,
     power_kw: FloatArray,
     random: np.random.Generator,
@@ -28,14 +28,14 @@ def calm(
 ) -> float:
     """Change `power_kw` if more circulates than is tolerated. Returns what still does, summed over steps."""
     members = _two_way_without_losses(fleet)
-    members = members[np.argsort(node[members], kind="stable")]
-    first, end = (np.searchsorted(node[members], node[members], side) for side in ("left", "right"))
-    against_kw = _against_the_rest(members, node, size_kw, power_kw)
+    members = members[np.argsort(place[members], kind="stable")]
+    first, end = (np.searchsorted(place[members], place[members], side) for side in ("left", "right"))
+    against_kw = _against_the_rest(members, place, size_kw, power_kw)
     while (before_kw := against_kw.sum()) > tolerated_kw:
         chosen = np.flatnonzero(against_kw)
         chosen = np.tile(chosen, max(_LEAST_TRIES // len(chosen), 1))
         _trade(fleet, members[chosen], members[random.integers(first[chosen], end[chosen])], size_kw, power_kw)
-        against_kw, tolerated_kw = _against_the_rest(members, node, size_kw, power_kw), 0
+        against_kw, tolerated_kw = _against_the_rest(members, place, size_kw, power_kw), 0
         if against_kw.sum() > (1 - _WORTHWHILE) * before_kw:
             break
     return float(against_kw.sum())
@@ -53,17 +53,17 @@ def _two_way_without_losses(fleet: Packed) -> IntArray:
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def _against_the_rest(members: IntArray, node: IntArray, size_kw: FloatArray, power_kw: FloatArray) -> FloatArray:
-    """For each member, its power in the steps in which the members at its node together go the other way."""
+def _against_the_rest(members: IntArray, place: IntArray, size_kw: FloatArray, power_kw: FloatArray) -> FloatArray:
+    """For each member, its power in the steps in which the members at its place together go the other way."""
     steps, against_kw = power_kw.shape[1], np.zeros(len(members))
-    net_kw = np.zeros((node[members[-1]] + 1 if len(members) else 0, steps))
+    net_kw = np.zeros((place[members[-1]] + 1 if len(members) else 0, steps))
     for j in members:
         for t in range(steps):
-            net_kw[node[j], t] += power_kw[j, t]
+            net_kw[place[j], t] += power_kw[j, t]
     for k, j in enumerate(members):
         total_kw = 0.0
         for t in range(steps):
-            total_kw += max(-power_kw[j, t] if net_kw[node[j], t] >= 0 else power_kw[j, t], 0.0)
+            total_kw += max(-power_kw[j, t] if net_kw[place[j], t] >= 0 else power_kw[j, t], 0.0)
         against_kw[k] = total_kw if total_kw > _NEGLIGIBLE * size_kw[j] else 0.0
     return against_kw
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from codispatch.coordinator.exact.shard import Outline, Report
 from codispatch.coordinator.exact.sweep import Hinges, Signal, Smooth, add_smooth_price
-from codispatch.coordinator.exact.task import Task, Tree
+from codispatch.coordinator.exact.task import Nodes, Task
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 
 _SPREAD, _DEVIATION, _PEAK, _LIMITS = range(4)  # Hinges. From _LIMITS on come those of each node:
-_PER_NODE = 4  # its upper and lower limit, then the same widened to its load.
+_PER_NODE, _TOLL = 5, 4  # its upper and lower limit, the same widened to its load, and its toll.
 _RANK = 3.0  # How many times a priority outweighs the next, losses aside.
 _STIFFNESS = 4.0  # At first, a quarter of the units' power beyond a corner moves its price over the range of prices.
 _SOFTEST, _FIRMEST = 1e-3, 1e6  # Factors on that.
@@ -31,15 +31,15 @@ _LEAST_COST = 1e-3  # Of the range of prices on the units' full power. Costs nea
 class Penalties:
     """Per kWh."""
 
-    excess: float
-    added_excess: float  # on top, beyond the widened limits
+    excess: FloatArray  # (G + 1, 1) higher where a unit must yield several kWh to take one off the node
+    added_excess: FloatArray  # on top, beyond the widened limits
     floors: FloatArray  # (2,) short of due and of final energy
 
 
 @dataclass(frozen=True)
 class Score:
     cost: float
-    penalty: float  # for excess and shortfalls
+    penalty: float  # for excess and shortfalls, and the tolls
     scale: float  # what a gap is a share of
 
     @property
@@ -51,18 +51,20 @@ class Score:
 class Coupling:
     """The coordinator's side of the problem. Its state is the hinges' multipliers, and factors on their stiffness."""
 
-    def __init__(self, task: Task, tree: Tree, outline: Outline) -> None:
-        self.task, self.tree, self._units = task, tree, max(outline.units, 1)
+    def __init__(self, task: Task, nodes: Nodes, outline: Outline) -> None:
+        self.task, self.nodes, self._units = task, nodes, max(outline.units, 1)
         self.size_kw = np.where(outline.size_kw > 0, outline.size_kw, 1.0)
-        self.low_kw, self.high_kw = tree.load_kw + outline.low_kw, tree.load_kw + outline.high_kw
+        self.low_kw, self.high_kw = nodes.load_kw + outline.low_kw, nodes.load_kw + outline.high_kw
         self.smooth, self.has_losses = _smooth(task), outline.efficiency < 1
         self._full_kwh = self.size_kw[0] * task.steps * task.step_h
         self.price_range, dearest = self._price_scales()
         rank = _RANK / max(outline.efficiency, 0.25)
-        excess, self.widened = outline.floors * rank**3 * dearest, tree.widened()
+        least_share = np.ones((len(nodes), 1))
+        np.minimum.at(least_share[:, 0], nodes.paths.node, nodes.paths.share)
+        excess, self.widened = outline.floors * rank**3 * dearest / least_share, nodes.widened()
         self.penalties = Penalties(excess, rank / _RANK * excess, np.array([rank**2, rank]) * dearest)
         self._rows, self.hinges = self._hinges()
-        self._is_limit = self._rows >= _LIMITS
+        self._is_limit = (self._rows >= _LIMITS) & ((self._rows - _LIMITS) % _PER_NODE != _TOLL)
         self._firmness = 1.0
         self._boost, self._residual_kw = np.ones_like(self.hinges.low), np.zeros_like(self.hinges.low)
 
@@ -72,22 +74,23 @@ class Coupling:
         return not (self._smooth_curvature().any() or (self.hinges.low < self.hinges.high).any())
 
     def memory(self) -> tuple[FloatArray, FloatArray, float]:
-        multiplier = np.zeros((_LIMITS + _PER_NODE * len(self.tree.parent), self.task.steps))
+        multiplier = np.zeros((_LIMITS + _PER_NODE * len(self.nodes), self.task.steps))
         multiplier[self._rows] = self.hinges.multiplier
         return multiplier, self.hinges.level_kw[self._rows == _PEAK], self._firmness
 
     def recall(self, multiplier: FloatArray, peak_kw: FloatArray, firmness: float) -> None:
-        """Start from the `memory` of a similar task."""
-        if len(multiplier) == _LIMITS + _PER_NODE * len(self.tree.parent):
-            self.hinges.multiplier[:] = np.clip(multiplier[self._rows], self.hinges.low, self.hinges.high)
-            self._firmness = firmness
-            if len(peak_kw):
-                self.hinges.level_kw[self._rows == _PEAK] = np.maximum(peak_kw, self.task.peak_so_far_kw)
+        """Start from the `memory` of a similar task. Nodes that were added since come last."""
+        known = self._rows < len(multiplier)
+        hinges, rows = self.hinges, self._rows[known]
+        hinges.multiplier[known] = np.clip(multiplier[rows], hinges.low[known], hinges.high[known])
+        self._firmness = firmness
+        if len(peak_kw):
+            hinges.level_kw[self._rows == _PEAK] = np.maximum(peak_kw, self.task.peak_so_far_kw)
 
     def signal(self, report: Report, wear: float) -> Signal:
         hinges = self.hinges._replace(stiffness=self._firmness * self._boost * self.hinges.stiffness)
         bends = (hinges.low < hinges.high).any(axis=1)
-        curvature = np.zeros_like(self.tree.load_kw)
+        curvature = np.zeros_like(self.nodes.load_kw)
         widened = (self._rows - _LIMITS) % _PER_NODE >= 2
         for limits in (bends & self._is_limit & ~widened, bends & self._is_limit & widened):
             if limits.any():  # A flow is never at both its upper and its lower limit, so they count as one.
@@ -102,10 +105,10 @@ class Coupling:
             * (self._units if self.is_separable else min(self._units, _MANY_UNITS))
         )
         curvature[0] = np.maximum(curvature[0], max(least, 1e-3 * self._smooth_curvature().max()))
-        return Signal(self.tree.parent, self.flow_kw(report), self.smooth, hinges, curvature, wear)
+        return Signal(self.nodes.paths, self.flow_kw(report), self.smooth, hinges, curvature, wear)
 
     def flow_kw(self, report: Report) -> FloatArray:
-        return self.tree.load_kw + report.power_kw
+        return self.nodes.load_kw + report.power_kw
 
     def update(self, report: Report) -> float:
         """Move the multipliers to the prices that the units last saw. Returns how far that is, as money.
@@ -147,7 +150,7 @@ class Coupling:
         The differentiable costs give their tangent at `import_kw`, and each hinge the line with its multiplier's slope.
         """
         task, hinges, smooth = self.task, self.hinges, self.smooth
-        price = np.zeros_like(self.tree.load_kw)
+        price = np.zeros_like(self.nodes.load_kw)
         add_smooth_price(smooth, import_kw, 0, price[0])
         corners = task.deviation_per_kwh * np.abs(import_kw - task.committed_kw)
         corners -= task.spread_per_kwh * np.minimum(import_kw, 0)
@@ -158,14 +161,15 @@ class Coupling:
             multiplier[k] /= max(task.step_h * multiplier[k].sum() / task.demand_per_kw, 1)
             level_kw[k] = task.peak_so_far_kw
         np.add.at(price, hinges.node, multiplier)
-        constant += task.step_h * (multiplier * (self.tree.load_kw[hinges.node] - level_kw)).sum()
+        constant += task.step_h * (multiplier * (self.nodes.load_kw[hinges.node] - level_kw)).sum()
         return price, float(constant)
 
     def score(self, report: Report) -> Score:
         flow_kw = self.flow_kw(report)
-        cost, excess_kwh = self.task.cost(flow_kw[0]), self.task.step_h * self.tree.excess_kw(flow_kw).sum()
-        penalty = self.penalties.excess * excess_kwh + (self.penalties.floors * report.short_kwh).sum()
-        penalty += self.penalties.added_excess * self.task.step_h * self.widened.excess_kw(flow_kw).sum()
+        cost, penalties = self.task.cost(flow_kw[0]), self.penalties
+        per_h = penalties.excess * self.nodes.excess_kw(flow_kw) + self.nodes.toll_per_kwh * flow_kw
+        per_h += penalties.added_excess * self.widened.excess_kw(flow_kw)
+        penalty = self.task.step_h * per_h.sum() + (penalties.floors * report.short_kwh).sum()
         return Score(cost, float(penalty), max(abs(cost), float(_LEAST_COST * self.price_range * self._full_kwh)))
 
     def overcharge(self, report: Report) -> float:
@@ -177,7 +181,7 @@ class Coupling:
 
     def is_overruled(self) -> BoolArray:
         """Where a limit's multiplier has reached the penalty, so that the limit gives way. Shape (G + 1, T)."""
-        overruled = np.zeros(self.tree.load_kw.shape, dtype=bool)
+        overruled = np.zeros(self.nodes.load_kw.shape, dtype=bool)
         hinges, limits = self.hinges, self._is_limit
         penalty = np.maximum(hinges.high[limits], -hinges.low[limits])
         at_penalty = (np.abs(hinges.multiplier[limits]) >= penalty) & (penalty > 0)
@@ -194,25 +198,29 @@ class Coupling:
         ends += np.stack([-task.spread_per_kwh - task.deviation_per_kwh, task.each_step(task.deviation_per_kwh)])
         ramp = 2 * smooth.ramp * np.ptp(np.append(ends_kw, task.previous_kw if task.previous_kw is not None else []))
         peak = task.demand_per_kw / task.step_h
-        dearest = np.abs(ends).max() + ramp + peak
+        dearest = np.abs(ends).max() + ramp + peak + self.nodes.toll_per_kwh.max()
         usual = max(np.ptp(ends), 0.1 * np.abs(ends).max()) + ramp + peak / task.steps
         return (float(usual), float(dearest)) if dearest > 0 else (1.0, 1.0)
 
     def _hinges(self) -> tuple[IntArray, Hinges]:
         """The hinges that matter, and their places among all. A corner out of the units' reach leaves one slope."""
-        task, tree, penalties = self.task, self.tree, self.penalties
-        node = np.concatenate([np.zeros(_LIMITS, dtype=np.int64), np.repeat(np.arange(len(tree.parent)), _PER_NODE)])
+        task, nodes, penalties = self.task, self.nodes, self.penalties
+        node = np.concatenate([np.zeros(_LIMITS, dtype=np.int64), np.repeat(np.arange(len(nodes)), _PER_NODE)])
         level_kw, low, high = np.zeros((3, len(node), task.steps))
         low[_SPREAD] = -task.spread_per_kwh
         level_kw[_DEVIATION], high[_DEVIATION] = task.committed_kw, task.deviation_per_kwh
         low[_DEVIATION] = -high[_DEVIATION]
         level_kw[_PEAK], high[_PEAK] = task.peak_so_far_kw, task.demand_per_kw / task.step_h
-        sides = ((high, 1, tree.highest_kw, self.widened.highest_kw), (low, -1, tree.lowest_kw, self.widened.lowest_kw))
+        sides = (
+            (high, 1, nodes.highest_kw, self.widened.highest_kw),
+            (low, -1, nodes.lowest_kw, self.widened.lowest_kw),
+        )
         for first, (slope, sign, limit_kw, widened_kw) in enumerate(sides, start=_LIMITS):
             own, further = slice(first, None, _PER_NODE), slice(first + 2, None, _PER_NODE)
             same = widened_kw == limit_kw  # Then one hinge does for both.
             level_kw[own], slope[own] = limit_kw, sign * (penalties.excess + same * penalties.added_excess)
             level_kw[further], slope[further] = widened_kw, sign * np.where(same, 0, penalties.added_excess)
+        low[_LIMITS + _TOLL :: _PER_NODE] = high[_LIMITS + _TOLL :: _PER_NODE] = nodes.toll_per_kwh
         never_above, never_below = self.high_kw[node] <= level_kw, self.low_kw[node] >= level_kw
         never_below[_PEAK] = False  # Its level moves.
         level = np.clip(0, low, high)

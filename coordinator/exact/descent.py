@@ -4,8 +4,8 @@ import numpy as np
 
 from codispatch.coordinator.exact.coupling import Coupling
 from codispatch.coordinator.exact.mending import mend
+from codispatch.coordinator.exact.paths import along_paths
 from codispatch.coordinator.exact.shard import Report, Shard, Shards
-from codispatch.coordinator.exact.sweep import along_paths
 from codispatch.model.arrays import BoolArray, FloatArray
 
 _FADING = 0.6  # What a round leaves of the wear.
@@ -73,15 +73,15 @@ class Descent:
 
     def calm(self) -> None:
         """Undo circulation. The flows change by rounding only, but not even that may pass a limit."""
-        exceeded = self.coupling.tree.excess_kw(self.coupling.flow_kw(self.report)) > 0
-        self.receive(self.shards.each(Shard.calm, self.coupling.tree.parent))
+        exceeded = self.coupling.nodes.excess_kw(self.coupling.flow_kw(self.report)) > 0
+        self.receive(self.shards.each(Shard.calm, self.coupling.nodes.paths))
         self.mend(exceeded, last_resort=False)
 
     def _raise_bound(self, import_kw: FloatArray) -> tuple[float, bool]:
         """Try the prices at this import. Returns what units could save at them, and whether wasting energy pays."""
         coupling, floors = self.coupling, self.coupling.penalties.floors
         node_price, constant = coupling.minorant(import_kw)
-        price = along_paths(coupling.tree.parent, node_price)
+        price = along_paths(coupling.nodes.paths, node_price)
         least = sum(self.shards.each(Shard.least_payment, price, floors))
         self.bound = max(self.bound, constant + least)
         paid = coupling.task.step_h * (node_price * self.report.power_kw).sum() + (floors * self.report.short_kwh).sum()

@@ -9,7 +9,6 @@ from scipy import sparse
 from codispatch.coordinator import convex
 from codispatch.coordinator.exact.coupling import Coupling
 from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, pack
-from codispatch.coordinator.exact.sweep import behind_nodes
 from codispatch.coordinator.exact.task import Task
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility
@@ -25,14 +24,14 @@ class Answer:
     bound: float  # on the merit; minus infinity if the solver did not reach full accuracy
 
 
-def solve_general(units: Flexibility, node: IntArray, coupling: Coupling) -> Answer:
+def solve_general(units: Flexibility, place: IntArray, coupling: Coupling) -> Answer:
     """Solve once for the bound, and again with a trace of wear, which picks the calmest of the cheapest schedules.
 
     The problem lets a unit with losses waste energy by charging and discharging at once. Where it does, the direction
     against its net stored energy is forbidden and the problem is solved again. That keeps the energies feasible, but
     is a heuristic, so a gap may remain.
     """
-    model = _Model(units, node, coupling)
+    model = _Model(units, place, coupling)
     merit = model.merit()
     relaxed = cp.Problem(cp.Minimize(merit), model.constraints())
     convex.solve(relaxed)
@@ -68,8 +67,8 @@ def import_cost(task: Task, import_kw: cp.Expression) -> cp.Expression:
 class _Model:
     """Vectors have an entry for each row of the packed bounds. The variables count in a typical unit's power."""
 
-    def __init__(self, units: Flexibility, node: IntArray, coupling: Coupling) -> None:
-        self._fleet, self._node, self._coupling = pack(units), node, coupling
+    def __init__(self, units: Flexibility, place: IntArray, coupling: Coupling) -> None:
+        self._fleet, self._place, self._coupling = pack(units), place, coupling
         fleet, rows = self._fleet, len(self._fleet.bounds)
         self._unit = np.repeat(np.arange(len(units)), np.diff(fleet.row))
         self._step = np.arange(rows) - fleet.row[self._unit] + fleet.first[self._unit]
@@ -78,16 +77,20 @@ class _Model:
         self._typical_kw = coupling.size_kw[0] / len(units)
         self.unit_cost = coupling.price_range * self._typical_kw * fleet.step_h
         self._charge_kw, self._discharge_kw, self._energy_kwh = (self._typical_kw * cp.Variable(rows) for _ in range(3))
-        self._flow_kw = self._typical_kw * cp.Variable(coupling.tree.load_kw.size)
+        self._flow_kw = self._typical_kw * cp.Variable(coupling.nodes.load_kw.size)
 
     def merit(self) -> cp.Expression:
         """`Score.merit`, in multiples of `unit_cost`."""
-        fleet, task, tree, penalties = self._fleet, self._coupling.task, self._coupling.tree, self._coupling.penalties
-        merit = import_cost(task, self._flow_kw[: task.steps])
-        for limits, penalty in ((tree, penalties.excess), (self._coupling.widened, penalties.added_excess)):
+        fleet, task, nodes, penalties = self._fleet, self._coupling.task, self._coupling.nodes, self._coupling.penalties
+        merit = (
+            import_cost(task, self._flow_kw[: task.steps]) + task.step_h * nodes.toll_per_kwh.ravel() @ self._flow_kw
+        )
+        for limits, penalty in ((nodes, penalties.excess), (self._coupling.widened, penalties.added_excess)):
             for sign, limit_kw in ((1, limits.highest_kw.ravel()), (-1, limits.lowest_kw.ravel())):
                 if len(at := np.flatnonzero(np.isfinite(limit_kw))):
-                    merit += penalty * task.step_h * cp.sum(cp.pos(sign * (self._flow_kw[at] - limit_kw[at])))
+                    merit += (
+                        task.step_h * penalty[at // task.steps, 0] @ cp.pos(sign * (self._flow_kw[at] - limit_kw[at]))
+                    )
         if len(fleet.floor_kwh):
             at = np.repeat(fleet.row[:-1], np.diff(fleet.floor)) + fleet.floor_step
             short_kwh = cp.pos(fleet.floor_kwh - self._energy_kwh[at])
@@ -115,7 +118,7 @@ class _Model:
 
     def schedules_kw(self) -> FloatArray:
         """The physical powers that store what the solution stores."""
-        stored_kw, power_kw = self._stored_kw().value, np.zeros((len(self._node), self._coupling.task.steps))
+        stored_kw, power_kw = self._stored_kw().value, np.zeros((len(self._place), self._coupling.task.steps))
         power_kw[self._unit, self._step] = stored_kw * np.where(stored_kw > 0, 1 / self._efficiency, self._efficiency)
         return power_kw
 
@@ -145,10 +148,11 @@ class _Model:
         )
 
     def _power_balance(self) -> cp.Constraint:
-        tree, rows = self._coupling.tree, np.arange(len(self._unit))
-        nodes, steps = tree.load_kw.shape
-        encloses = sparse.csr_array(behind_nodes(tree.parent, np.arange(nodes), np.eye(nodes)))
-        at = self._node[self._unit] * steps + self._step
-        own = sparse.csr_array((np.ones(len(rows)), (at, rows)), shape=(nodes * steps, len(rows)))
-        behind = sparse.kron(encloses, sparse.eye_array(steps), format="csr") @ own
-        return self._flow_kw == tree.load_kw.ravel() + behind @ (self._charge_kw - self._discharge_kw)
+        nodes, rows = self._coupling.nodes, np.arange(len(self._unit))
+        count, steps = nodes.load_kw.shape
+        paths, places = nodes.paths, len(nodes.paths.start) - 1
+        shares = sparse.csc_array((paths.share, paths.node, paths.start), shape=(count, places))
+        at = self._place[self._unit] * steps + self._step
+        own = sparse.csr_array((np.ones(len(rows)), (at, rows)), shape=(places * steps, len(rows)))
+        behind = sparse.kron(shares, sparse.eye_array(steps), format="csr") @ own
+        return self._flow_kw == nodes.load_kw.ravel() + behind @ (self._charge_kw - self._discharge_kw)

@@ -20,11 +20,11 @@ _PRICE, _SIZE = range(2)
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def least_payment(fleet: Packed, node: IntArray, price: FloatArray, penalty: FloatArray) -> float:
-    """Σ over units of min (step_h * price · p + Σ penalty * max(floor − e, 0)). Unit j pays `price[node[j]]`."""
+def least_payment(fleet: Packed, place: IntArray, price: FloatArray, penalty: FloatArray) -> float:
+    """Σ over units of min (step_h * price · p + Σ penalty * max(floor − e, 0)). Unit j pays `price[place[j]]`."""
     pool, total = np.empty((3 * price.shape[1] + 4, 2)), 0.0
-    for j in range(len(node)):
-        total += _least(unit_of(fleet, j), price[node[j], fleet.first[j] :], penalty[fleet.floor[j] :], pool)
+    for j in range(len(place)):
+        total += _least(unit_of(fleet, j), price[place[j], fleet.first[j] :], penalty[fleet.floor[j] :], pool)
     return total
 
 

@@ -49,12 +49,12 @@ class _Band:
     """The limits, widened where they are exempt or beyond the units' power. Tables have shape (G + 1, T)."""
 
     def __init__(self, coupling: Coupling, report: Report, exempt: BoolArray) -> None:
-        self._coupling, tree, flow_kw = coupling, coupling.tree, coupling.flow_kw(report)
-        self._lowest_kw = np.minimum(tree.lowest_kw, np.where(exempt, flow_kw, coupling.high_kw))
-        self._highest_kw = np.maximum(tree.highest_kw, np.where(exempt, flow_kw, coupling.low_kw))
-        self._can_hold = (self._lowest_kw == tree.lowest_kw) & (self._highest_kw == tree.highest_kw)
+        self._coupling, nodes, flow_kw = coupling, coupling.nodes, coupling.flow_kw(report)
+        self._lowest_kw = np.minimum(nodes.lowest_kw, np.where(exempt, flow_kw, coupling.high_kw))
+        self._highest_kw = np.maximum(nodes.highest_kw, np.where(exempt, flow_kw, coupling.low_kw))
+        self._can_hold = (self._lowest_kw == nodes.lowest_kw) & (self._highest_kw == nodes.highest_kw)
         self._room_kw = np.where(self._can_hold, (self._highest_kw - self._lowest_kw) / 2, 0)
-        rounding_kw = _CLEARANCE * (coupling.size_kw[:, None] + np.abs(tree.load_kw))
+        rounding_kw = _CLEARANCE * (coupling.size_kw[:, None] + np.abs(nodes.load_kw))
         # Where the units can only just keep a limit, or both limits are the same, rounding must be let pass.
         spare_kw = np.minimum(self._highest_kw - coupling.low_kw, coupling.high_kw - self._lowest_kw)
         self._clearance_kw = np.where(np.minimum(self._room_kw, spare_kw) > 4 * rounding_kw, rounding_kw, -rounding_kw)
@@ -75,12 +75,12 @@ class _Band:
 
 def _signal(coupling: Coupling, report: Report, lowest_kw: FloatArray, highest_kw: FloatArray) -> Signal:
     """The price of each node is its excess, as a share of the power behind it."""
-    nodes, steps = lowest_kw.shape
+    count, steps = lowest_kw.shape
     curvature = np.repeat(1 / coupling.size_kw[:, None], steps, axis=1)
     level_kw = np.stack([highest_kw, lowest_kw], axis=1).reshape(-1, steps)
-    bounded, upper = np.isfinite(level_kw), np.tile([True, False], nodes)[:, None]
+    bounded, upper = np.isfinite(level_kw), np.tile([True, False], count)[:, None]
     hinges = Hinges(
-        node=np.repeat(np.arange(nodes), 2),
+        node=np.repeat(np.arange(count), 2),
         level_kw=np.where(bounded, level_kw, 0),
         low=np.where(bounded & ~upper, -np.inf, 0),
         high=np.where(bounded & upper, np.inf, 0),
@@ -88,4 +88,4 @@ def _signal(coupling: Coupling, report: Report, lowest_kw: FloatArray, highest_k
         stiffness=np.repeat(curvature, 2, axis=0),
     )
     free = Smooth(np.zeros(steps), np.zeros(steps), np.zeros(steps), 0.0, np.nan)
-    return Signal(coupling.tree.parent, coupling.flow_kw(report), free, hinges, curvature, 0.0)
+    return Signal(coupling.nodes.paths, coupling.flow_kw(report), free, hinges, curvature, 0.0)

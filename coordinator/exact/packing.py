@@ -188,12 +188,12 @@ def _floors(
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def reach_kw(fleet: Packed, node: IntArray, nodes: int, steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The summed power bounds of each node's own units, shape (nodes, T), and each unit's largest power."""
-    low_kw, high_kw, size_kw = np.zeros((nodes, steps)), np.zeros((nodes, steps)), np.zeros(len(node))
-    for j in range(len(node)):
+def reach_kw(fleet: Packed, place: IntArray, places: int, steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The summed power bounds of each place's own units, shape (places, T), and each unit's largest power."""
+    low_kw, high_kw, size_kw = np.zeros((places, steps)), np.zeros((places, steps)), np.zeros(len(place))
+    for j in range(len(place)):
         own, size = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], 0.0
-        lows_kw, highs_kw = low_kw[node[j], fleet.first[j] :], high_kw[node[j], fleet.first[j] :]
+        lows_kw, highs_kw = low_kw[place[j], fleet.first[j] :], high_kw[place[j], fleet.first[j] :]
         for i in range(len(own)):
             lows_kw[i] += own[i, POWER_MIN]
             highs_kw[i] += own[i, POWER_MAX]

@@ -10,8 +10,9 @@ import numpy as np
 from codispatch.coordinator.exact.calming import calm
 from codispatch.coordinator.exact.greedy import least_payment
 from codispatch.coordinator.exact.packing import lacking_kwh, pack, reach_kw
+from codispatch.coordinator.exact.paths import Paths, behind_nodes, kin
 from codispatch.coordinator.exact.response import fit
-from codispatch.coordinator.exact.sweep import Signal, behind_nodes, sweep
+from codispatch.coordinator.exact.sweep import Signal, sweep
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio
 from codispatch.model.errors import InputError
 from codispatch.model.flexibility import Flexibility
@@ -25,7 +26,7 @@ _MOST_PASSES = 8
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """Sums over schedules. Rows are the nodes of the tree of limits, each with all the units behind it."""
+    """Sums over schedules. Rows are the nodes, each with all the units behind it."""
 
     power_kw: FloatArray  # (G + 1, T)
     short_kwh: FloatArray  # (2,) below the floors of due and of final energy
@@ -64,44 +65,44 @@ class Handover:
 
     key: str
     units: Flexibility
-    node: IntArray
+    place: IntArray
     power_kw: FloatArray
 
 
 class Shard:
-    """Units, the group of each (-1 for none), and their schedules, which the methods' caller never sees."""
+    """Units and their schedules, which the methods' caller never sees. A unit of group g stands at place g + 1."""
 
     def __init__(self, units: Flexibility, group: IntArray | None = None, seed: int = 0) -> None:
         self.power_kw = np.zeros((len(units), units.steps))
         self._units, self._fleet = units, pack(units)
-        self._node = np.zeros(len(units), dtype=np.int64) if group is None else np.asarray(group, dtype=np.int64) + 1
-        if self._node.shape != (len(units),) or self._node.min(initial=0) < 0:
+        self._place = np.zeros(len(units), dtype=np.int64) if group is None else np.asarray(group, dtype=np.int64) + 1
+        if self._place.shape != (len(units),) or self._place.min(initial=0) < 0:
             raise InputError(f"Give each of the {len(units)} units the index of its group, or -1 for none.")
-        nodes = int(self._node.max(initial=0)) + 1
-        self._low_kw, self._high_kw, self._size_kw = reach_kw(self._fleet, self._node, nodes, units.steps)
+        places = int(self._place.max(initial=0)) + 1
+        self._low_kw, self._high_kw, self._size_kw = reach_kw(self._fleet, self._place, places, units.steps)
         self._visits = _visits(self._size_kw, np.diff(self._fleet.row) > 0)
         self._short_kwh = np.zeros(len(self._fleet.floor_kwh))
         self._seed, self._random = seed, np.random.default_rng(seed)
         self._circulating_kw = 0.0
         self._memory: Any = None
 
-    def outline(self, parent: IntArray, steps: int) -> Outline:
-        if steps != self._units.steps or len(self._low_kw) > len(parent):
+    def outline(self, paths: Paths, steps: int) -> Outline:
+        if steps != self._units.steps or len(self._low_kw) >= len(paths.start):
             raise InputError(
-                f"The task has {steps} steps and {len(parent) - 1} groups, but the units have {self._units.steps} "
+                f"The task has {steps} steps and {len(paths.start) - 2} groups, but the units have {self._units.steps} "
                 f"steps and name {len(self._low_kw) - 1} groups. Make them agree."
             )
-        nodes = np.arange(len(self._low_kw))
+        places = np.arange(len(self._low_kw))
         kept = self._fleet.efficiency**2 * self._fleet.retention**steps
         return Outline(
-            low_kw=behind_nodes(parent, nodes, self._low_kw),
-            high_kw=behind_nodes(parent, nodes, self._high_kw),
-            size_kw=self._node_size_kw(parent),
-            units=len(self._node),
+            low_kw=behind_nodes(paths, places, self._low_kw),
+            high_kw=behind_nodes(paths, places, self._high_kw),
+            size_kw=self._node_size_kw(paths),
+            units=len(self._place),
             unit_steps=len(self._fleet.bounds),
             efficiency=float(kept.min(initial=1)),
             floors=int(np.diff(self._fleet.floor).max(initial=1)),
-            report=self._report(parent),
+            report=self._report(paths),
             memory=self._memory,
         )
 
@@ -110,25 +111,25 @@ class Shard:
 
         With `hold`, floors that are missed already count for nothing.
         """
-        stretch = ratio(size_kw, self._node_size_kw(signal.parent), otherwise=1)
+        stretch = ratio(size_kw, self._node_size_kw(signal.paths), otherwise=1)
         per_floor = penalty[self._fleet.floor_kind]
         if hold:
             per_floor[self._short_kwh > _NEGLIGIBLE_H * np.repeat(self._size_kw, np.diff(self._fleet.floor))] = 0
         passes = min(max(_LEAST_VISITS // max(len(self._visits), 1), 1), _MOST_PASSES)
         order = np.concatenate([self._random.permutation(self._visits) for _ in range(passes)])
-        sweep(self._fleet, self._node, order, signal, stretch, per_floor, self.power_kw, self._short_kwh)
-        return self._report(signal.parent)
+        sweep(self._fleet, self._place, order, signal, stretch, per_floor, self.power_kw, self._short_kwh)
+        return self._report(signal.paths)
 
     def least_payment(self, price: FloatArray, penalty: FloatArray) -> float:
-        """No schedules pay less, penalties included, at these prices per kWh for each node's own units."""
-        return least_payment(self._fleet, self._node, price, penalty[self._fleet.floor_kind])
+        """No schedules pay less, penalties included, at these prices per kWh for each place."""
+        return least_payment(self._fleet, self._place, price, penalty[self._fleet.floor_kind])
 
-    def calm(self, parent: IntArray) -> Report:
+    def calm(self, paths: Paths) -> Report:
         """Undo circulation, unless about as much was left the last time: repeated solves must settle."""
-        tolerated_kw = 2 * self._circulating_kw
-        self._circulating_kw = calm(self._fleet, self._node, self._size_kw, self.power_kw, self._random, tolerated_kw)
+        alike, tolerated_kw = kin(paths)[self._place], 2 * self._circulating_kw
+        self._circulating_kw = calm(self._fleet, alike, self._size_kw, self.power_kw, self._random, tolerated_kw)
         fit(self._fleet, self.power_kw, self._short_kwh)
-        return self._report(parent)
+        return self._report(paths)
 
     def finish(self, memory: Any) -> FloatArray:
         """Keep the solver's state for its next start. Returns the due and the final energy given up, shape (2,)."""
@@ -141,27 +142,27 @@ class Shard:
         return self._given_up_kwh()[:, 0]
 
     def hand_over(self) -> Handover:
-        return Handover(self._key(), self._units, self._node, self.power_kw.copy())
+        return Handover(self._key(), self._units, self._place, self.power_kw.copy())
 
-    def adopt(self, power_kw: Mapping[str, FloatArray], parent: IntArray) -> Report:
+    def adopt(self, power_kw: Mapping[str, FloatArray], paths: Paths) -> Report:
         """Take the schedules filed under this shard's key, moved into the bounds where a solver left them outside."""
         self.power_kw[:] = power_kw[self._key()]
         fit(self._fleet, self.power_kw, self._short_kwh)
-        return self._report(parent)
+        return self._report(paths)
 
-    def _report(self, parent: IntArray) -> Report:
+    def _report(self, paths: Paths) -> Report:
         short_kwh = np.bincount(self._fleet.floor_kind, self._short_kwh, minlength=2)
-        return Report(behind_nodes(parent, self._node, self.power_kw), short_kwh.astype(float))
+        return Report(behind_nodes(paths, self._place, self.power_kw), short_kwh.astype(float))
 
-    def _node_size_kw(self, parent: IntArray) -> FloatArray:
-        return behind_nodes(parent, self._node, self._size_kw.reshape(-1, 1))[:, 0]
+    def _node_size_kw(self, paths: Paths) -> FloatArray:
+        return behind_nodes(paths, self._place, self._size_kw.reshape(-1, 1))[:, 0]
 
     def _given_up_kwh(self) -> FloatArray:
         behind_kwh = lacking_kwh(self._units, self._fleet, self.power_kw)
         return np.where(behind_kwh > _NEGLIGIBLE_H * np.maximum(self._size_kw, 1e-3)[:, None], behind_kwh, 0)
 
     def _key(self) -> str:
-        content = b"".join(np.asarray(part).tobytes() for part in (*self._fleet, self._node))
+        content = b"".join(np.asarray(part).tobytes() for part in (*self._fleet, self._place))
         return hashlib.sha256(content + str(self._seed).encode()).hexdigest()
 
 

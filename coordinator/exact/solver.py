@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.coordinator.exact.coupling import Coupling
 from codispatch.coordinator.exact.descent import Descent
 from codispatch.coordinator.exact.shard import Outline, Shard, Shards
-from codispatch.coordinator.exact.task import Task, Tree
+from codispatch.coordinator.exact.task import Nodes, Task
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import SolveError
 from codispatch.model.flexibility import Flexibility
@@ -65,9 +65,9 @@ def solve(
     With losses, a negative marginal price makes the problem non-convex, and a gap may stay.
     With `calm`, further work goes into choosing, among equally cheap schedules, some with little throughput.
     """
-    tree = Tree.of(task)
-    outline = Outline.total(shards.each(Shard.outline, tree.parent, task.steps))
-    coupling, memory = Coupling(task, tree, outline), outline.memory
+    nodes = Nodes.of(task)
+    outline = Outline.total(shards.each(Shard.outline, nodes.paths, task.steps))
+    coupling, memory = Coupling(task, nodes, outline), outline.memory
     descent = Descent(shards, coupling, outline.report)
     if memory:
         coupling.recall(*memory.prices)
@@ -89,7 +89,7 @@ def solve(
         lower_bound=min(descent.bound - descent.score.penalty, descent.score.cost),
         gap=descent.gap,
         rounds=descent.rounds,
-        excess_kw=tree.excess_kw(coupling.flow_kw(descent.report)),
+        excess_kw=nodes.excess_kw(coupling.flow_kw(descent.report)),
         given_up_kwh=float(given_up_kwh),
         final_short_kwh=float(final_short_kwh),
         converged=descent.gap <= gap,
@@ -118,19 +118,19 @@ def _take_over(descent: Descent) -> bool:
 
     shards, coupling, merit = descent.shards, descent.coupling, descent.score.merit
     parts = shards.each(Shard.hand_over)
-    units, node = Flexibility.join([part.units for part in parts]), np.concatenate([part.node for part in parts])
+    units, place = Flexibility.join([part.units for part in parts]), np.concatenate([part.place for part in parts])
     try:
-        answer = solve_general(units, node, coupling)
+        answer = solve_general(units, place, coupling)
     except SolveError:
         return False
-    pieces = np.split(answer.power_kw, np.cumsum([len(part.node) for part in parts[:-1]], dtype=np.int64))
+    pieces = np.split(answer.power_kw, np.cumsum([len(part.place) for part in parts[:-1]], dtype=np.int64))
     found = {part.key: piece for part, piece in zip(parts, pieces, strict=True)}
-    descent.receive(shards.each(Shard.adopt, found, coupling.tree.parent))
+    descent.receive(shards.each(Shard.adopt, found, coupling.nodes.paths))
     descent.bound = max(descent.bound, answer.bound)
-    excess = coupling.tree.excess_kw(coupling.flow_kw(descent.report)) / coupling.size_kw[:, None]
+    excess = coupling.nodes.excess_kw(coupling.flow_kw(descent.report)) / coupling.size_kw[:, None]
     descent.mend(excess > _SOLVER_TOLERANCE, last_resort=True)
     if descent.score.merit < merit:
         return True
     before = {part.key: part.power_kw for part in parts}
-    descent.receive(shards.each(Shard.adopt, before, coupling.tree.parent))
+    descent.receive(shards.each(Shard.adopt, before, coupling.nodes.paths))
     return False

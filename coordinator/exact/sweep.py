@@ -7,6 +7,7 @@ import numpy as np
 
 from codispatch.coordinator.exact.compiled import kernel
 from codispatch.coordinator.exact.packing import Packed, unit_of
+from codispatch.coordinator.exact.paths import Paths, along_paths
 from codispatch.coordinator.exact.response import respond, workspace
 from codispatch.model.arrays import FloatArray, IntArray
 
@@ -41,9 +42,9 @@ class Hinges(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """All that a shard is told in a round. Tables have a row for each node of the tree of limits."""
+    """All that a shard is told in a round. Tables have a row for each node."""
 
-    parent: IntArray
+    paths: Paths
     flow_kw: FloatArray
     smooth: Smooth
     hinges: Hinges
@@ -54,7 +55,7 @@ class Signal(NamedTuple):
 @numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
 def sweep(
     fleet: Packed,
-    node: IntArray,
+    place: IntArray,
     order: IntArray,
     signal: Signal,
     stretch: FloatArray,
@@ -67,29 +68,27 @@ def sweep(
     Other shards move at the same time. Each assumes that the whole of a node's flow changes `stretch` times as much as
     its own part. The inverse stretches add up to 1, so by convexity the joint move gains at least what they expect.
     """
-    steps, flow_kw, parent = power_kw.shape[1], signal.flow_kw.copy(), signal.parent
-    curvature = along_paths(parent, signal.curvature * stretch.reshape(-1, 1))
-    first_hinge = np.searchsorted(signal.hinges.node, np.arange(len(parent) + 1))
+    steps, flow_kw, paths = power_kw.shape[1], signal.flow_kw.copy(), signal.paths
+    squared = Paths(paths.nodes, paths.start, paths.node, paths.share**2)
+    curvature = along_paths(squared, signal.curvature * stretch.reshape(-1, 1))
+    first_hinge = np.searchsorted(signal.hinges.node, np.arange(paths.nodes + 1))
     work, price, before_kw = workspace(steps), np.empty(steps), np.empty(steps)
     for j in order:
         start, length = fleet.first[j], fleet.row[j + 1] - fleet.row[j]
-        own_kw, own_curvature = power_kw[j, start : start + length], curvature[node[j], start : start + length]
+        own_kw, own_curvature = power_kw[j, start : start + length], curvature[place[j], start : start + length]
         for i in range(length):
             before_kw[i], price[i] = own_kw[i], -own_curvature[i] * own_kw[i]
         add_smooth_price(signal.smooth, flow_kw[0], start, price[:length])
-        above = node[j]
-        while above >= 0:
-            for k in range(first_hinge[above], first_hinge[above + 1]):
-                _add_hinge_price(signal.hinges, k, flow_kw[above], start, price[:length])
-            above = parent[above]
+        for link in range(paths.start[place[j]], paths.start[place[j] + 1]):
+            node = paths.node[link]
+            for k in range(first_hinge[node], first_hinge[node + 1]):
+                _add_hinge_price(signal.hinges, k, flow_kw[node], paths.share[link], start, price[:length])
         floors = slice(fleet.floor[j], fleet.floor[j + 1])
         respond(unit_of(fleet, j), price, own_curvature, signal.wear, penalty[floors], work, own_kw, short_kwh[floors])
-        above = node[j]
-        while above >= 0:
-            moved_kw, factor = flow_kw[above, start:], stretch[above]
+        for link in range(paths.start[place[j]], paths.start[place[j] + 1]):
+            moved_kw, factor = flow_kw[paths.node[link], start:], paths.share[link] * stretch[paths.node[link]]
             for i in range(length):
                 moved_kw[i] += factor * (own_kw[i] - before_kw[i])
-            above = parent[above]
 
 
 @kernel
@@ -111,34 +110,8 @@ def add_smooth_price(smooth: Smooth, import_kw: FloatArray, start: int, price: F
 
 
 @kernel
-def _add_hinge_price(hinges: Hinges, k: int, flow_kw: FloatArray, start: int, price: FloatArray) -> None:
+def _add_hinge_price(hinges: Hinges, k: int, flow_kw: FloatArray, share: float, start: int, price: FloatArray) -> None:
     level_kw, multiplier, own_kw = hinges.level_kw[k, start:], hinges.multiplier[k, start:], flow_kw[start:]
     low, high, stiffness = hinges.low[k, start:], hinges.high[k, start:], hinges.stiffness[k, start:]
     for i in range(len(price)):
-        price[i] += min(max(multiplier[i] + stiffness[i] * (own_kw[i] - level_kw[i]), low[i]), high[i])
-
-
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def along_paths(parent: IntArray, table: FloatArray) -> FloatArray:
-    """For each node, the sum of its own row and those of the nodes that enclose it."""
-    total = np.zeros_like(table)
-    for node in range(len(parent)):
-        above = node
-        while above >= 0:
-            for t in range(table.shape[1]):
-                total[node, t] += table[above, t]
-            above = parent[above]
-    return total
-
-
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def behind_nodes(parent: IntArray, node: IntArray, table: FloatArray) -> FloatArray:
-    """For each node, the sum of the rows of all units behind it."""
-    total = np.zeros((len(parent), table.shape[1]))
-    for j in range(len(node)):
-        above = node[j]
-        while above >= 0:
-            for t in range(table.shape[1]):
-                total[above, t] += table[j, t]
-            above = parent[above]
-    return total
+        price[i] += share * min(max(multiplier[i] + stiffness[i] * (own_kw[i] - level_kw[i]), low[i]), high[i])

@@ -1,11 +1,12 @@
 """What a fleet is asked to do: the costs and limits of its connection point, and the limits of groups behind it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.coordinator.exact.paths import Paths, weighted_paths
+from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import InputError
 
 PerStep = FloatArray | float
@@ -24,21 +25,15 @@ _PROFILES = ("load_kw", "import_per_kwh", "target_kw", "committed_kw", "peak_so_
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Nested limits. What flows into a group is its `load_kw` plus the power of its own and its subgroups' units."""
+    """Further limits. Group g is node g + 1 of the paths. Its flow is its `load_kw` plus its share of the units."""
 
-    parent: IntArray  # (G,) the enclosing group, or -1 for the connection point
+    paths: Paths
     import_kw: FloatArray  # (G, T) may be infinite
     export_kw: FloatArray  # (G, T) the flow stays above minus this
-    load_kw: FloatArray  # (G, T) all fixed load behind the limit; it is not added to the parent's or the task's
+    load_kw: FloatArray  # (G, T) all fixed load behind the limit; it is not added to another's or the task's
+    toll_per_kwh: PerStep = 0.0  # (G, T) on the flow; it steers like a price, but is no part of the cost
 
     def __post_init__(self) -> None:
-        above = self.parent
-        if ((above < -1) | (above >= len(above))).any():
-            raise InputError(f"A group's parent must be -1 or one of the {len(above)} groups.")
-        for _ in range(len(above).bit_length()):
-            above = np.where(above < 0, -1, above[above])
-        if (above >= 0).any():
-            raise InputError(f"Group {np.argmax(above >= 0)} never leads to the connection point. Check the parents.")
         if not np.isfinite(self.load_kw).all():
             raise InputError("The groups' load_kw must be finite.")
         _require_band("a group", self.import_kw, self.export_kw)
@@ -123,35 +118,40 @@ class Task:
 
 
 @dataclass(frozen=True, eq=False)
-class Tree:
+class Nodes:
     """The connection point, as node 0, and group g as node g + 1. Tables have shape (G + 1, T)."""
 
-    parent: IntArray  # -1 for node 0
+    paths: Paths
     load_kw: FloatArray
     lowest_kw: FloatArray
     highest_kw: FloatArray
+    toll_per_kwh: FloatArray
 
     @classmethod
-    def of(cls, task: Task) -> "Tree":
+    def of(cls, task: Task) -> "Nodes":
         none = np.zeros((0, task.steps))
-        groups = task.groups or Groups(np.zeros(0, dtype=np.int64), none, none, none)
+        groups = task.groups or Groups(weighted_paths(np.zeros((0, 0))), none, none, none)
 
-        def stack(own: PerStep, others: FloatArray) -> FloatArray:
-            return np.vstack([task.each_step(own), np.broadcast_to(others, (len(groups.parent), task.steps))])
+        def stack(own: PerStep, others: PerStep) -> FloatArray:
+            return np.vstack([task.each_step(own), np.broadcast_to(others, (groups.paths.nodes - 1, task.steps))])
 
         return cls(
-            parent=np.concatenate([[-1], groups.parent + 1]).astype(np.int64),
+            paths=groups.paths,
             load_kw=stack(task.load_kw, groups.load_kw),
             lowest_kw=-stack(task.export_kw, groups.export_kw),
             highest_kw=stack(task.import_kw, groups.import_kw),
+            toll_per_kwh=stack(0.0, groups.toll_per_kwh),
         )
 
-    def widened(self) -> "Tree":
+    def __len__(self) -> int:
+        return self.paths.nodes
+
+    def widened(self) -> "Nodes":
         """The limits, moved out to the load where that alone passes them. A node whose load never does has none."""
         overloaded = self.excess_kw(self.load_kw).any(axis=1, keepdims=True)
         lowest_kw = np.where(overloaded, np.minimum(self.lowest_kw, self.load_kw), -np.inf)
         highest_kw = np.where(overloaded, np.maximum(self.highest_kw, self.load_kw), np.inf)
-        return Tree(self.parent, self.load_kw, lowest_kw, highest_kw)
+        return replace(self, lowest_kw=lowest_kw, highest_kw=highest_kw)
 
     def excess_kw(self, flow_kw: FloatArray) -> FloatArray:
         return np.maximum(np.maximum(flow_kw - self.highest_kw, self.lowest_kw - flow_kw), 0)

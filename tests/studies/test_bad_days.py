@@ -72,24 +72,10 @@ def test_a_limit_that_cannot_be_kept_is_stated(scene, method):
     assert warned(results, "(limit 50)")
 
 
-@pytest.mark.parametrize("network", [{"rating_ka": 0.092}, {"min_pu": 0.9695}], ids=["current", "voltage"])
-def test_codistflow_keeps_the_limits_that_arbitrage_would_break(scene, network):
-    def run(method):
-        large = battery(bus=3, capacity_kwh=3000, max_power_kw=1000)
-        tariff = {"import_per_kwh": PRICES}
-        return scene.run(large, net=chain(**network), tariff=tariff, forecast="perfect", plan=method, step="1h")
-
-    blind, ours = run("deterministic"), run("codistflow")
-    assert blind.summary["over_limit_steps"] > 0 == blind.summary["uncontrolled"]["over_limit_steps"]
-    assert warned(blind, "line 0 at" if "rating_ka" in network else "bus 3 at")
-    assert ours.summary["over_limit_steps"] == 0
-    assert ours.summary["warnings"] == []
-    assert ours.summary["energy_cost"] < ours.summary["uncontrolled"]["energy_cost"]
-
-
-def test_a_grid_that_is_overloaded_whatever_we_do_gets_relief(scene):
+@pytest.mark.parametrize("method", PLANNERS)
+def test_a_grid_that_is_overloaded_whatever_we_do_gets_relief(scene, method):
     net = chain(rating_ka=0.05, min_pu=0.99)
-    results = scene.run(battery(bus=3), net=net, forecast="perfect", plan="codistflow", step="1h")
+    results = scene.run(battery(bus=3), net=net, forecast="perfect", plan=method, step="1h")
     feeders = results.feeders
     assert results.plans.over_limit_steps[0] == results.summary["over_limit_steps"] == 24
     assert feeders.plan_kw.min() > 2900
@@ -152,10 +138,16 @@ def test_a_final_state_of_charge_that_a_limit_forbids_is_stated(scene):
     assert results.plans.unmet_kwh[0] == pytest.approx(60 - 24, abs=1e-2)
 
 
-def test_a_collapse_that_the_plan_causes_is_not_blamed_on_the_data(scene):
+@pytest.mark.parametrize("aggregation", ["exact", "summed"])
+def test_a_battery_that_could_collapse_the_network_does_not(scene, aggregation):
     huge = battery(bus=3, capacity_kwh=2e5, max_power_kw=1e5)
-    results = scene.run(huge, net=chain(), tariff={"import_per_kwh": PRICES, "export_per_kwh": PRICES})
-    assert warned(results, "it is the devices' power that the network cannot carry")
+    results = scene.run(
+        huge,
+        net=chain(),
+        tariff={"import_per_kwh": PRICES, "export_per_kwh": PRICES},
+        plan={"aggregation": aggregation},
+    )
+    assert results.summary["diverged_steps"] == results.summary["over_limit_steps"] == 0
 
 
 def test_prices_that_look_like_per_megawatt_hour_are_pointed_out(scene):

@@ -79,11 +79,14 @@ def test_the_faults_of_data_and_network_come_together(scene):
         ([battery(resistance_pu=0.1)], {}, "Keep one"),
         ([battery(capacity_kwh=True)], {}, "must be a number, not true"),
         ([battery(capacity_kwh=".nan")], {}, "capacity_kwh: must be"),
-        ([battery(count=30)], {"plan": "codistflow"}, "takes up to 20 batteries"),
         ([battery(count=300)], {"placement": "actors"}, "300 actors would not fit"),
         ([ROOF | {"series": ROOF["series"] | {"scale": -1}}], {}, "mostly negative"),
         ([battery()], {"limits": {"groups": {"g": {"devices": ["b2"]}}}}, "Did you mean 'b1'?"),
-        ([battery()], {"limits": {"groups": {"g": {"devices": ["b1"]}}}, "plan": "codistflow"}, "not plan for groups"),
+        (
+            [battery()],
+            {"limits": {"groups": {"g": {"devices": ["b1"]}}}, "plan": {"aggregation": "summed"}},
+            "not plan for groups",
+        ),
         (
             [battery(name=name) for name in "abc"],
             {"limits": {"groups": {"g": {"devices": ["a", "b"]}, "h": {"devices": ["b", "c"]}}}},

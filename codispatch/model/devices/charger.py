@@ -1,5 +1,6 @@
 """EV chargers, and the cars that come to them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -23,6 +24,12 @@ class Chargers:
     sessions: Sessions
     charger: IntArray  # of each session, counted from 0 without a gap
     start_s: int  # cars that arrive earlier are history, and are not simulated
+
+    @classmethod
+    def join(cls, parts: Sequence["Chargers"]) -> "Chargers":
+        first = np.cumsum([0, *(part.count for part in parts)])
+        charger = np.concatenate([part.charger + own for part, own in zip(parts, first[:-1], strict=True)])
+        return cls(Sessions.join([part.sessions for part in parts]), charger, parts[0].start_s)
 
     @property
     def unit(self) -> IntArray:

@@ -8,6 +8,8 @@ from pydantic import Field, field_validator
 from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Whole, stage
 from codispatch.model.schema.inputs import PowerFile
 
+REPLAN_HORIZON = timedelta(hours=24)
+
 
 class ReplanOptions(Section, frozen=True):
     """R and T_fixed of Stai et al. (2020), section 4."""
@@ -60,6 +62,8 @@ class CoDistFlowOptions(PlanOptions, frozen=True):
     method: Literal["codistflow"] = "codistflow"
     weights: Weights = Weights()
     band_margin: Number = Field(default=0.05, ge=0, le=0.5)
+    aggregate_above: Whole = Field(default=20, ge=0)
+    zones: Whole = Field(default=3, ge=1, le=20)
     solver: Literal["structured", "clarabel", "scs"] = "structured"
 
 

@@ -7,7 +7,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, PrivateAttr, Tag, ValidationInfo, field_validator
 
-from codispatch.model.rounds import REPLAN_HORIZON_S
 from codispatch.model.schema import forecasts, methods
 from codispatch.model.schema.base import (
     Amount,
@@ -154,7 +153,7 @@ class Study(Section, frozen=True):
             raise ValueError(f"every must be one or more whole steps of {duration_text(step)}.")
         if replan.fixed > replan.every // step:
             raise ValueError(f"fixed must be at most the {replan.every // step} steps between two replans. Lower it.")
-        if replan.every + replan.fixed * step > timedelta(seconds=REPLAN_HORIZON_S):
+        if replan.every + replan.fixed * step > methods.REPLAN_HORIZON:
             raise ValueError("every and the fixed steps must fit in 24h together. Leave replan out for one plan a day.")
         return replan
 

@@ -1,16 +1,22 @@
 """Fleets and tasks for the tests, and a per-device problem that shares no code with the solver."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 
+from codispatch.coordinator.exact.paths import nested_paths, weighted_paths
 from codispatch.coordinator.exact.shard import LocalShards, Shard
 from codispatch.coordinator.exact.solver import solve
 from codispatch.coordinator.exact.task import Groups, Task
 from codispatch.model.flexibility import Flexibility
 
 COSTS = ("prices", "spread", "quadratic", "ramp", "demand", "tracking", "committed", "limit", "groups")
+
+
+@dataclass(frozen=True, eq=False)
+class StatedGroups(Groups):
+    member: np.ndarray = None  # (G, N) the share of each unit, for the oracle
 
 
 def units_of(rows, steps, *, step_h=1.0, due=-np.inf, final=-np.inf, efficiency=1.0, retention=1.0):
@@ -105,18 +111,23 @@ def random_task(random, units, costs, *, room=(0.6, 1.0)):
     }
     for name in costs:
         task = replace(task, **terms.get(name, {}))
-    if {"limit", "groups"} & set(costs):
+    if {"limit", "groups", "voltages"} & set(costs):
         calm_kw = schedule(units, Task(units.step_h, task.load_kw, 0, 0, 1, 1), gap=1e-2, general_up_to=0)[1]
     if "limit" in costs:
         import_kw = task.load_kw + calm_kw.sum(axis=0)
         most_kw = max(import_kw.max(), 0.1) * random.uniform(*room)
         task = replace(task, import_kw=most_kw, export_kw=max(-import_kw.min(), 0.3 * scale_kw))
-    if "groups" in costs:
+    if {"groups", "voltages"} & set(costs):
         parent, group = np.array([2, 2, -1, -1]), random.integers(-1, 4, len(units))
+        paths, member = nested_paths(parent), membership(parent, group)
+        if "voltages" in costs:  # Limits that overlap, and on which each place weighs differently.
+            share = np.maximum(random.uniform(0.05, 1, (4, 4)) * (random.random((4, 4)) < 0.8), np.eye(4))
+            paths, member = weighted_paths(share), share[:, group] * (group >= 0)
         load_kw = 0.1 * scale_kw * random.uniform(0, 1, (4, steps))
-        peak_kw = np.abs(load_kw + membership(parent, group) @ calm_kw).max(axis=1, keepdims=True)
+        peak_kw = np.abs(load_kw + member @ calm_kw).max(axis=1, keepdims=True)
         most_kw = np.where(random.random((4, steps)) < 0.9, peak_kw * random.uniform(*room, (4, 1)), np.inf)
-        task = replace(task, groups=Groups(parent, most_kw, np.broadcast_to(peak_kw, (4, steps)), load_kw))
+        groups = StatedGroups(paths, most_kw, np.broadcast_to(peak_kw, (4, steps)), load_kw, member=member)
+        task = replace(task, groups=groups)
     return task, group
 
 
@@ -160,7 +171,7 @@ def flows_and_limits(task, group, power_kw):
     """Triples of flow, import limit and export limit. Powers may be numbers or cvxpy expressions."""
     yield task.load_kw + np.ones(len(group)) @ power_kw, task.each_step(task.import_kw), task.each_step(task.export_kw)
     if groups := task.groups:
-        for g, member in enumerate(membership(groups.parent, group)):
+        for g, member in enumerate(groups.member):
             yield groups.load_kw[g] + member @ power_kw, groups.import_kw[g], groups.export_kw[g]
 
 

@@ -19,7 +19,7 @@ from tests.coordinator.exact.fleets import (
     shortfalls_kwh,
 )
 
-CASES = [*[(name,) for name in COSTS], COSTS]
+CASES = [*[(name,) for name in COSTS], COSTS, ("voltages",), ("voltages", "limit", "quadratic", "spread")]
 
 
 def case(costs, losses, count=12, **options):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from codispatch.coordinator.exact.paths import nested_paths
 from codispatch.coordinator.exact.shard import LocalShards, Shard
 from codispatch.coordinator.exact.solver import solve
 from codispatch.coordinator.exact.task import Groups, Task
@@ -253,9 +254,13 @@ def test_a_faulty_task_is_refused(change, message):
 def test_faulty_groups_are_refused():
     table = np.ones((2, STEPS))
     with pytest.raises(InputError, match="never leads to the connection point"):
-        Groups(np.array([1, 0]), table, table, table)
+        nested_paths(np.array([1, 0]))
     with pytest.raises(InputError, match="name 3 groups"):
-        schedule(batteries(1), Task(1.0, LOAD_KW, groups=Groups(np.array([-1, 0]), table, table, table)), np.array([2]))
+        schedule(
+            batteries(1),
+            Task(1.0, LOAD_KW, groups=Groups(nested_paths(np.array([-1, 0])), table, table, table)),
+            np.array([2]),
+        )
 
 
 def test_a_gap_that_negative_prices_leave_ends_the_sweeps_and_settles():

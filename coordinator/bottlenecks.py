@@ -1,0 +1,89 @@
+"""A network's voltage and current limits, as limits on weighted sums of the ports' active power."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray, IntArray, Rows
+from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
+from codispatch.model.ports import Ports
+
+_DECIMALS = 3  # Of a share. What is rounded away comes back with the losses, as a correction.
+_MOST_AT_ONCE = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Bottlenecks(Rows):
+    """K limits over C cases. The flow through limit k is `share[k] @ power`, with the power of the M ports.
+
+    Reactive power and losses are held still. A voltage counts in kW at the port that moves it most.
+    """
+
+    share: FloatArray  # (K, M) from 0 to 1
+    lowest_kw: FloatArray  # (K, C)
+    highest_kw: FloatArray  # (K, C)
+
+    @classmethod
+    def of_network(cls, grid: GridModel) -> "Bottlenecks":
+        """The rows and their order depend on the network alone. Limits with the same shares are one row."""
+        every = cls.join([_voltages(grid), _currents(grid)])
+        every = every.take((every.share.sum(axis=1) > 0) & np.isfinite(every.highest_kw[:, 0]))
+        share, row = np.unique(every.share, axis=0, return_inverse=True)
+        highest_kw = np.full((len(share), grid.point.shape[1]), np.inf)
+        lowest_kw = -highest_kw
+        np.maximum.at(lowest_kw, row, every.lowest_kw)
+        np.minimum.at(highest_kw, row, every.highest_kw)
+        flow_kw = np.einsum("km,mc->kc", share, grid.point[: grid.ports])
+        return cls(share, flow_kw + np.minimum(lowest_kw, highest_kw), flow_kw + highest_kw)
+
+    @classmethod
+    def of_groups(cls, ports: Ports, cases: int) -> "Bottlenecks":
+        groups = len(ports.group_parent)
+        share = np.reshape([ports.within(group) for group in range(groups)], (groups, len(ports))).astype(float)
+        zero = np.zeros((groups, cases))
+        return cls(share, zero - ports.group_export_kw[:, None], zero + ports.group_import_kw[:, None])
+
+    def flow_kw(self, power_kw: FloatArray) -> FloatArray:
+        return np.einsum("km,m...->k...", self.share, power_kw)
+
+    def excess_kw(self, power_kw: FloatArray) -> FloatArray:
+        """Negative inside the limits. Shape (K, C)."""
+        flow_kw = self.flow_kw(power_kw)
+        return np.maximum(flow_kw - self.highest_kw, self.lowest_kw - flow_kw)
+
+    def to_watch(self, power_kw: FloatArray, watched: IntArray) -> IntArray:
+        """A few broken rows that are not yet watched, such that keeping them is likely to keep the others too.
+
+        Neighbouring voltages break together. Each choice therefore counts the relief that it brings to the rest.
+        """
+        excess_kw, chosen = self.excess_kw(power_kw), list[int]()
+        excess_kw[watched] = 0
+        while len(chosen) < _MOST_AT_ONCE and (excess_kw > 0).any():
+            chosen.append(row := int(excess_kw.max(axis=1).argmax()))
+            overlap = self.flow_kw(self.share[row])
+            excess_kw -= np.outer(overlap / overlap[row], np.maximum(excess_kw[row], 0))
+        return np.array(chosen, dtype=np.int64)
+
+
+def _voltages(grid: GridModel) -> Bottlenecks:
+    """With the bounds counted from the present flow, as in `_currents`."""
+    drop = np.maximum(-grid.slope[VOLTAGE_SQUARED, :, : grid.ports], 0)
+    steepest = drop.max(axis=1, initial=0)
+    node = np.flatnonzero(steepest > 1e-3 * grid.voltage_slope().max())
+    per_kw, voltage, tree = steepest[node, None], grid.state[VOLTAGE_SQUARED, node], grid.tree
+    return Bottlenecks(
+        share=np.round(drop[node] / per_kw, _DECIMALS),
+        lowest_kw=(voltage - tree.max_voltage_pu[node, None] ** 2) / per_kw,
+        highest_kw=(voltage - tree.min_voltage_pu[node, None] ** 2) / per_kw,
+    )
+
+
+def _currents(grid: GridModel) -> Bottlenecks:
+    """Stai et al. (2020), equations (6) and (7), solved for the active power."""
+    active_kw, reactive_kvar = grid.state[[SEND_KW, RECEIVE_KW]], grid.state[[SEND_KVAR, RECEIVE_KVAR]]
+    most_kw = np.sqrt(np.maximum(grid.radius_kva() ** 2 - reactive_kvar**2, 0))
+    return Bottlenecks(
+        share=np.round(grid.slope[RECEIVE_KW, :, : grid.ports]).clip(0, 1) + 0.0,
+        lowest_kw=(-most_kw - active_kw).max(axis=0),
+        highest_kw=(most_kw - active_kw).min(axis=0),
+    )

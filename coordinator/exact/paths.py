@@ -1,0 +1,80 @@
+"""Through which limits the power of a unit flows."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.errors import InputError
+
+
+class Paths(NamedTuple):
+    """Units stand at places, and limits at nodes. Node 0 is the connection point, and place 0 lies behind it alone.
+
+    Of the power at place p, `share[k]` flows through `node[k]`, for each k in `start[p]:start[p + 1]`.
+    """
+
+    nodes: int
+    start: IntArray
+    node: IntArray
+    share: FloatArray
+
+
+def weighted_paths(share: FloatArray) -> Paths:
+    """`share`, shape (G, P) and from 0 to 1, is how much of the power at place p + 1 counts at node g + 1."""
+    table = np.zeros((share.shape[1] + 1, len(share) + 1))
+    table[:, 0], table[1:, 1:] = 1, share.T
+    place, node = np.nonzero(table)
+    return Paths(len(share) + 1, np.searchsorted(place, np.arange(len(table) + 1)), node.copy(), table[place, node])
+
+
+def nested_paths(parent: IntArray) -> Paths:
+    """Group g is place and node g + 1. Its `parent` is the enclosing group, or -1."""
+    if ((parent < -1) | (parent >= len(parent))).any():
+        raise InputError(f"A group's parent must be -1 or one of the {len(parent)} groups.")
+    paths = [[0]]
+    for group in range(len(parent)):
+        paths.append(path := [group + 1])
+        while path[-1]:
+            if len(path) > len(parent):
+                raise InputError(f"Group {group} never leads to the connection point. Check the parents.")
+            path.append(parent[path[-1] - 1] + 1)
+    node = np.concatenate(paths).astype(np.int64)
+    return Paths(len(paths), np.cumsum([0, *map(len, paths)]), node, np.ones(len(node)))
+
+
+def kin(paths: Paths) -> IntArray:
+    """A label for each place, which is the same where the paths are."""
+    labels: dict[bytes, int] = {}
+    spans = map(slice, paths.start[:-1], paths.start[1:])
+    keys = (paths.node[span].tobytes() + paths.share[span].tobytes() for span in spans)
+    return np.array([labels.setdefault(key, len(labels)) for key in keys])
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def along_paths(paths: Paths, table: FloatArray) -> FloatArray:
+    """For each place, the sum of its nodes' rows, each by its share."""
+    total = np.zeros((len(paths.start) - 1, table.shape[1]))
+    for place in range(len(total)):
+        for k in range(paths.start[place], paths.start[place + 1]):
+            _add(total[place], paths.share[k], table[paths.node[k]])
+    return total
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def behind_nodes(paths: Paths, place: IntArray, table: FloatArray) -> FloatArray:
+    """For each node, the sum of the rows of all units behind it, each by its share."""
+    by_place, total = np.zeros((len(paths.start) - 1, table.shape[1])), np.zeros((paths.nodes, table.shape[1]))
+    for j in range(len(place)):
+        _add(by_place[place[j]], 1.0, table[j])
+    for at in range(len(by_place)):
+        for k in range(paths.start[at], paths.start[at + 1]):
+            _add(total[paths.node[k]], paths.share[k], by_place[at])
+    return total
+
+
+@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+def _add(total: FloatArray, factor: float, row: FloatArray) -> None:
+    for t in range(len(total)):
+        total[t] += factor * row[t]
