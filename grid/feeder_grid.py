@@ -19,7 +19,7 @@ class FeederGrid:
     wiring: Wiring
 
     def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
-        network, consumption = self.wiring.network, self._consumption(levels, point)
+        network, consumption = self.wiring.network, self.consumption(levels, point)
         state, converged = load_flow(network, *consumption)
         if not converged.all():
             state[:, :, ~converged] = lossless_flow(network, *consumption[:, :, ~converged])
@@ -27,10 +27,10 @@ class FeederGrid:
 
     def state(self, levels: FloatArray, point: FloatArray) -> FloatArray:
         """The grid state, which is NaN where the load flow diverges."""
-        return load_flow(self.wiring.network, *self._consumption(levels, point))[0]
+        return load_flow(self.wiring.network, *self.consumption(levels, point))[0]
 
     def measure(self, levels: FloatArray, point: FloatArray) -> Flows:
-        network, consumption = self.wiring.network, self._consumption(levels, point)
+        network, consumption = self.wiring.network, self.consumption(levels, point)
         state, converged = load_flow(network, *consumption)
         loading = network.loading(state)
         voltage_pu = np.sqrt(state[VOLTAGE_SQUARED])
@@ -84,7 +84,7 @@ class FeederGrid:
             per_level[:, :, source] = sum_by(network.nodes(spread.bus), by_bus, len(network.ratio)).T
         return per_level
 
-    def _consumption(self, levels: FloatArray, point: FloatArray) -> FloatArray:
+    def consumption(self, levels: FloatArray, point: FloatArray) -> FloatArray:
         """kW and kvar at each node. Shape (2, n, C)."""
         own_kva = self.wiring.network.load_kva
         consumption = np.einsum("kns,sc->knc", self._per_level, levels)

@@ -44,8 +44,14 @@ def _solve(
     network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, slack_squared: float, *, losses: bool
 ) -> tuple[FloatArray, BoolArray]:
     branches = np.stack([network.impedance, network.upper_shunt, network.lower_shunt, network.bus_shunt])
-    consumption = np.stack([power_kw, reactive_kvar]).astype(float, order="C")
-    return _sweep_blocks(network.tree.parent, network.ratio**-2, branches, consumption, slack_squared, losses)
+    consumption = tuple(np.require(part, float, ["C", "W"]) for part in (power_kw, reactive_kvar))
+    # numpy asks the system for large pages, which numba does not.
+    state, converged = np.empty((5, *power_kw.shape)), np.empty(power_kw.shape[1], dtype=bool)
+    tree = network.tree.parent, network.ratio**-2, branches
+    _sweep_blocks(*tree, *consumption, slack_squared, losses, state, converged)
+    if losses and not converged.all():
+        state[:, :, ~converged] = np.nan
+    return state, converged
 
 
 @numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
@@ -53,30 +59,41 @@ def _sweep_blocks(
     parent: IntArray,
     gain: FloatArray,
     branches: ComplexArray,
-    consumption: FloatArray,
+    power_kw: FloatArray,
+    reactive_kvar: FloatArray,
     slack_squared: float,
     losses: bool,
-) -> tuple[FloatArray, BoolArray]:
-    _, nodes, cases = consumption.shape
-    result, converged = np.empty((5, nodes, cases)), np.zeros(cases, dtype=np.bool_)
+    result: FloatArray,
+    converged: BoolArray,
+) -> None:
+    nodes, cases = power_kw.shape
+    most = min(_BLOCK, cases)
+    state, consumption, drop = np.empty((5, nodes, most)), np.empty((2, nodes, most)), np.empty((nodes, most))
     for first in range(0, cases, _BLOCK):
         width = min(_BLOCK, cases - first)
-        state, drop, change = np.empty((5, nodes, width)), np.empty((nodes, width)), np.empty(width)
-        state[VOLTAGE_SQUARED] = slack_squared
+        for node in range(nodes):
+            _copy(power_kw[node, first:], consumption[0, node], width)
+            _copy(reactive_kvar[node, first:], consumption[1, node], width)
+        state[VOLTAGE_SQUARED], change = slack_squared, np.empty(width)
         for _ in range(_MAX_SWEEPS):
-            _sum_flows(parent, gain, branches, consumption, first, losses, state, drop)
+            _sum_flows(parent, gain, branches, consumption, width, losses, state, drop)
             _drop_voltages(parent, gain, drop, state, change)
             if not (change > _TOLERANCE).any():  # NaN compares false: such a case is lost, and holds up no other.
                 break
+        for node in range(nodes):
+            for case in range(width):
+                change[case] = np.nan if losses and state[VOLTAGE_SQUARED, node, case] <= 0 else change[case]
+            for quantity in range(5):
+                _copy(state[quantity, node], result[quantity, node, first:], width)
         for case in range(width):
-            lowest = state[VOLTAGE_SQUARED, :, case].min()
-            converged[first + case] = change[case] <= _TOLERANCE and (lowest > 0 or not losses)
-        for quantity in range(5):
-            for node in range(nodes):
-                for case in range(width):
-                    kept = converged[first + case] or not losses
-                    result[quantity, node, first + case] = state[quantity, node, case] if kept else np.nan
-    return result, converged
+            converged[first + case] = change[case] <= _TOLERANCE
+
+
+@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+def _copy(source: FloatArray, target: FloatArray, count: int) -> None:
+    """Several times quicker than numba's assignment to a slice."""
+    for index in range(count):
+        target[index] = source[index]
 
 
 @numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
@@ -85,20 +102,20 @@ def _sum_flows(
     gain: FloatArray,
     branches: ComplexArray,
     consumption: FloatArray,
-    first: int,
+    width: int,
     losses: bool,
     state: FloatArray,
     drop: FloatArray,
 ) -> None:
     """Leaves to root, at the present voltages. Leaves the drop of the squared voltage over each branch in `drop`."""
-    nodes, width = drop.shape
+    nodes = len(parent)
     voltage, received_kw, received_kvar = state[VOLTAGE_SQUARED], state[RECEIVE_KW], state[RECEIVE_KVAR]
     sent_kw, sent_kvar = state[SEND_KW], state[SEND_KVAR]
     for node in range(nodes):
         shunt = branches[3, node]
         for case in range(width):
-            received_kw[node, case] = consumption[0, node, first + case] + shunt.real * voltage[node, case]
-            received_kvar[node, case] = consumption[1, node, first + case] - shunt.imag * voltage[node, case]
+            received_kw[node, case] = consumption[0, node, case] + shunt.real * voltage[node, case]
+            received_kvar[node, case] = consumption[1, node, case] - shunt.imag * voltage[node, case]
     for node in range(nodes - 1, 0, -1):
         up, r, x = parent[node], branches[0, node].real, branches[0, node].imag
         upper, lower = branches[1, node] * gain[node], branches[2, node]
@@ -119,7 +136,7 @@ def _sum_flows(
 @numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
 def _drop_voltages(parent: IntArray, gain: FloatArray, drop: FloatArray, state: FloatArray, change: FloatArray) -> None:
     """Root to leaves. Leaves each case's mean move in `change`."""
-    nodes, width = drop.shape
+    nodes, width = len(parent), len(change)
     voltage = state[VOLTAGE_SQUARED]
     change[:] = 0.0
     for node in range(1, nodes):

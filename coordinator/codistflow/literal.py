@@ -6,6 +6,7 @@ branches have the ratios and shunt conductances that real transformers need.
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from codispatch.coordinator.codistflow.conic import limit_cost
 from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs
@@ -117,21 +118,23 @@ class LiteralProblem:
         last_series = (state[SEND_KW] + 1j * state[SEND_KVAR]) / base - up.conj()[:, None] * last_v_up
         f = np.abs(last_series) ** 2 / last_v_up
 
-        big_p, big_q, v = cp.Variable(p.shape), cp.Variable(p.shape), cp.Variable(p.shape)
-        v_up = (adjacency.T / network.ratio[:, None] ** 2) @ v
-        received_p = adjacency @ big_p + p + np.diag(bus.real) @ v
-        received_q = adjacency @ big_q + q - np.diag(bus.imag) @ v
-        series_p, series_q = big_p - np.diag(up.real) @ v_up, big_q + np.diag(up.imag) @ v_up
-        drop = 2 * (np.diag(z.real) @ series_p + np.diag(z.imag) @ series_q) - np.abs(z)[:, None] ** 2 * f
+        # Voltages move far less than powers. Unless they are scaled to match, a solver's last digits are wrong.
+        swing = voltage_slope(self._grid).max() * base or 1.0
+        big_p, big_q, v = cp.Variable(p.shape), cp.Variable(p.shape), 1 + swing * cp.Variable(p.shape)
+        v_up = sparse.csr_array(adjacency.T / network.ratio[:, None] ** 2) @ v
+        received_p = sparse.csr_array(adjacency) @ big_p + p + _diagonal(bus.real) @ v
+        received_q = sparse.csr_array(adjacency) @ big_q + q - _diagonal(bus.imag) @ v
+        series_p, series_q = big_p - _diagonal(up.real) @ v_up, big_q + _diagonal(up.imag) @ v_up
+        drop = 2 * (_diagonal(z.real) @ series_p + _diagonal(z.imag) @ series_q) - np.abs(z)[:, None] ** 2 * f
         self._constraints += [
-            series_p == received_p + np.diag(down.real) @ v + z.real[:, None] * f,  # (1)
-            series_q == received_q - np.diag(down.imag) @ v + z.imag[:, None] * f,  # (2)
-            v[1:] == (v_up - drop)[1:],  # (4)
-            v[0] == network.slack_voltage_pu**2,
+            series_p == received_p + _diagonal(down.real) @ v + z.real[:, None] * f,  # (1)
+            series_q == received_q - _diagonal(down.imag) @ v + z.imag[:, None] * f,  # (2)
+            (v - v_up + drop)[1:] / swing == 0,  # (4)
+            (v[0] - network.slack_voltage_pu**2) / swing == 0,
         ]
         cost = self._exchange_cost(big_p[0], big_q[0])
         for excess in self._excess(v, [(big_p, big_q), (received_p, received_q)], cases):
-            penalty, constraints = limit_cost(excess, np.ones(len(cases)))
+            penalty, constraints = limit_cost(cp.vec(excess, order="C"), np.ones(excess.size))
             self._constraints += constraints
             cost += penalty
         return cost
@@ -147,12 +150,14 @@ class LiteralProblem:
             for sign, kw in ((1, limit.import_kw), (-1, limit.export_kw))
             if np.isfinite(kw)
         ]
-        for node in np.flatnonzero((slope > 0) & np.isfinite(tree.min_voltage_pu)):
-            excess.append((tree.min_voltage_pu[node] ** 2 - v[node]) / slope[node])
-            excess.append((v[node] - tree.max_voltage_pu[node] ** 2) / slope[node])
-        for (p, q), radius in zip(ends, self._grid.radius_kva()[:, :, cases] / base, strict=True):
-            for node in np.flatnonzero(on_path(self._grid) & np.isfinite(radius[:, 0])):
-                excess.append(cp.norm(cp.vstack([p[node], q[node]]), axis=0) - radius[node])
+        if len(nodes := np.flatnonzero((slope > 0) & np.isfinite(tree.min_voltage_pu))):
+            per_slope = 1 / slope[nodes, None]
+            excess.append(cp.multiply(per_slope, tree.min_voltage_pu[nodes, None] ** 2 - v[nodes]))
+            excess.append(cp.multiply(per_slope, v[nodes] - tree.max_voltage_pu[nodes, None] ** 2))
+        for end, radius in zip(ends, self._grid.radius_kva()[:, :, cases] / base, strict=True):
+            if len(nodes := np.flatnonzero(on_path(self._grid) & np.isfinite(radius[:, 0]))):
+                flow = cp.vstack([cp.vec(part[nodes], order="C") for part in end])
+                excess.append(cp.norm(flow, axis=0) - radius[nodes].ravel())
         return excess
 
     def _exchange_cost(self, p: cp.Expression, q: cp.Expression) -> cp.Expression:
@@ -162,3 +167,7 @@ class LiteralProblem:
         mismatch = cp.norm1(p - self._plan_p) + cp.norm1(q - self._plan_q)
         demand = costs.demand * cp.pos(cp.max(p) - self._request.prices.peak_so_far_kw / self._base_kva)
         return costs.reactive * cp.norm1(q) + w3 @ cp.abs(p) + w4 @ p + costs.mismatch * mismatch + demand
+
+
+def _diagonal(values: FloatArray) -> sparse.csr_array:
+    return sparse.csr_array(np.diag(values))

@@ -12,7 +12,7 @@ def minimise(program: Program, solver: str) -> Minimum:
     """Clarabel takes over from the structured solver where that fails or would be slower, and the result says so."""
     if solver != "structured":
         return _general(program, solver)
-    slower = _structured_is_slower(program)
+    slower = structured_is_slower(program)
     if not slower and (minimum := interior.minimise(program)):
         return minimum
     minimum = _general(program, "clarabel")
@@ -29,7 +29,7 @@ def reported(earlier: str, latest: str) -> str:
     return latest
 
 
-def _structured_is_slower(program: Program) -> bool:
+def structured_is_slower(program: Program) -> bool:
     """Judged by size alone, so that the choice is the same on every machine.
 
     The figures are nanoseconds an iteration, fitted to `benchmarks/codistflow.py sizes`. Our blocks of one case and of
