@@ -87,7 +87,8 @@ class Round:
 @cache
 def timed_round(name: str, scenarios: int, solver: str = "structured", **case: int) -> tuple[float, str]:
     seconds, found = timed(partial(Round.run, *feeder(name).case(scenarios, **case), solver))
-    return seconds, f"{seconds:.1f} s in {found.status.passes} passes"
+    over = f" ({steps} steps cannot keep them)" if (steps := found.status.over_limit.sum()) else ""
+    return seconds, f"{seconds:.1f} s in {found.status.passes} passes{over}"
 
 
 def round_over_usual(quantity: str, name: str, other: tuple[float, str], **target: float) -> Row:

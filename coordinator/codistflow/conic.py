@@ -23,7 +23,7 @@ from codispatch.model.arrays import FloatArray
 def minimise(program: Program, solver: str) -> Minimum:
     x = cp.Variable(len(program.linear))
     cost = cp.quad_form(x, sparse.csc_array(program.quadratic), assume_PSD=True) + program.linear @ x
-    costs, constraints = zip(*(_stated(term, x) for term in program.terms), strict=True)
+    costs, constraints = zip(*(_stated(term, x) for term in program.terms.values()), strict=True)
     problem = cp.Problem(cp.Minimize(cost + sum(costs)), [one for several in constraints for one in several])
     solver = solve(problem, solver)
     return Minimum(x.value, problem.value + program.constant, solver)

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from codispatch.coordinator.codistflow.conic import limit_cost
 from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs
-from codispatch.coordinator.codistflow.rows import on_path, voltage_slope
 from codispatch.coordinator.codistflow.unknowns import cells_of
 from codispatch.coordinator.convex import solve
 from codispatch.grid.network import RadialNetwork
@@ -119,7 +118,7 @@ class LiteralProblem:
         f = np.abs(last_series) ** 2 / last_v_up
 
         # Voltages move far less than powers. Unless they are scaled to match, a solver's last digits are wrong.
-        swing = voltage_slope(self._grid).max() * base or 1.0
+        swing = self._grid.voltage_slope().max() * base or 1.0
         big_p, big_q, v = cp.Variable(p.shape), cp.Variable(p.shape), 1 + swing * cp.Variable(p.shape)
         v_up = sparse.csr_array(adjacency.T / network.ratio[:, None] ** 2) @ v
         received_p = sparse.csr_array(adjacency) @ big_p + p + _diagonal(bus.real) @ v
@@ -144,7 +143,7 @@ class LiteralProblem:
     ) -> list[cp.Expression]:
         """By how much (5), (6), (7) and the connection's limits are passed, wherever the units have a say."""
         tree, base, limit = self._network.tree, self._base_kva, self._request.connection
-        slope = voltage_slope(self._grid) * base
+        slope = self._grid.voltage_slope() * base
         excess = [
             sign * ends[0][0][0] - kw / base
             for sign, kw in ((1, limit.import_kw), (-1, limit.export_kw))
@@ -155,7 +154,7 @@ class LiteralProblem:
             excess.append(cp.multiply(per_slope, tree.min_voltage_pu[nodes, None] ** 2 - v[nodes]))
             excess.append(cp.multiply(per_slope, v[nodes] - tree.max_voltage_pu[nodes, None] ** 2))
         for end, radius in zip(ends, self._grid.radius_kva()[:, :, cases] / base, strict=True):
-            if len(nodes := np.flatnonzero(on_path(self._grid) & np.isfinite(radius[:, 0]))):
+            if len(nodes := np.flatnonzero(self._grid.on_path() & np.isfinite(radius[:, 0]))):
                 flow = cp.vstack([cp.vec(part[nodes], order="C") for part in end])
                 excess.append(cp.norm(flow, axis=0) - radius[nodes].ravel())
         return excess

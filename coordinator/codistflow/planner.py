@@ -3,6 +3,7 @@
 import numpy as np
 
 from codispatch.coordinator.codistflow.costs import Costs
+from codispatch.coordinator.codistflow.program import Waypoint
 from codispatch.coordinator.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.codistflow.rows import LimitRows
 from codispatch.coordinator.codistflow.solvers import reported
@@ -27,20 +28,20 @@ class CoDistFlow:
         # The first pass guesses that units go on as they must: idle, or at full power if they are outside their band.
         self.last_power_kw = roll_out(request.units, lambda room: room.rest_kw).power_kw
         self._solver: str = options.solver
+        self._waypoint: Waypoint | None = None
         self.accepts(idle)
 
     def draft(self, grid: GridModel) -> Draft:
         units = self.request.units
-        solution = ReducedProblem(self.request, self.costs, grid, self.last_power_kw).solve(
-            self.rows, self._options.solver
-        )
+        problem = ReducedProblem(self.request, self.costs, grid, self.last_power_kw)
+        solution = problem.solve(self.rows, self._options.solver, self._waypoint)
+        self._solver, self._waypoint = reported(self._solver, solution.solver), solution.waypoint
 
         def reach_energy(room: Room) -> FloatArray:
             return np.nan_to_num(units.power_between_kw(room.energy_kwh, solution.energy_kwh[:, room.step]))
 
         schedule = roll_out(units, reach_energy, solution.reactive_kvar)
         self.last_power_kw = schedule.power_kw
-        self._solver = reported(self._solver, solution.solver)
         delivered = self.request.point(schedule.power_kw, schedule.reactive_kvar)
         return Draft(solution.plan_kva, solution.point, delivered, schedule, np.zeros(units.steps), self._solver)
 

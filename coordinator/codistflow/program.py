@@ -1,4 +1,4 @@
-"""A convex program as a list of terms, which both our own solver and the general ones can read."""
+"""A convex program as named terms, which both our own solver and the general ones can read."""
 
 from dataclasses import dataclass, field
 
@@ -52,6 +52,7 @@ class Hinge:
 
     excess: Affine
     weight: FloatArray
+    label: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,7 @@ class Limit:
 
     excess: Affine
     weight: FloatArray
+    label: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,7 @@ class DiscLimit:
     reactive: Affine
     radius: FloatArray
     weight: FloatArray
+    label: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +107,8 @@ class Program:
 
     The unknowns of scenario d are x[scenario_start[d] : scenario_start[d + 1]], in the order of time, and the plan
     follows the last scenario. A row of a term involves one scenario, and only a `Hinge` may add one entry of the plan.
+
+    Where a term's rows may differ from pass to pass, their rising `label` tells which are the same.
     """
 
     scenario_start: IntArray  # (D + 1,)
@@ -112,7 +117,7 @@ class Program:
     quadratic: sparse.csr_array
     linear: FloatArray
     constant: float = 0.0
-    terms: list[Term] = field(default_factory=list)
+    terms: dict[str, Term] = field(default_factory=dict)
 
     def add_linear(self, value: Affine, weight: FloatArray) -> None:
         self.linear = self.linear + value.matrix.T @ weight
@@ -125,16 +130,26 @@ class Program:
         self.linear = self.linear + 2 * (value.matrix.T @ weighted)
         self.constant += float((weighted * value.offset).sum())
 
-    def add_hinge(self, excess: Affine, weight: FloatArray) -> None:
-        if (costly := weight > 0).any():
-            self.terms.append(Hinge(excess[costly], weight[costly]))
+    def add_hinge(self, name: str, excess: Affine, weight: FloatArray) -> None:
+        if len(costly := np.flatnonzero(weight > 0)):
+            self.terms[name] = Hinge(excess[costly], weight[costly], costly)
 
-    def add_absolute(self, value: Affine, weight: FloatArray) -> None:
-        self.add_hinge(value, 2 * weight)
+    def add_absolute(self, name: str, value: Affine, weight: FloatArray) -> None:
+        self.add_hinge(name, value, 2 * weight)
         self.add_linear(value, -weight)
 
-    def add_bounds(self, value: Affine, low: FloatArray, high: FloatArray) -> None:
-        self.terms += [Bound(value.scaled(-1, low)), Bound(value.scaled(1, -high))]
+    def add_bounds(self, name: str, value: Affine, low: FloatArray, high: FloatArray) -> None:
+        self.terms[f"least {name}"] = Bound(value.scaled(-1, low))
+        self.terms[f"most {name}"] = Bound(value.scaled(1, -high))
+
+
+@dataclass(frozen=True, eq=False)
+class Waypoint:
+    """An iterate of the structured solver, well short of the minimum, from which a similar program can start."""
+
+    x: FloatArray
+    mu: float
+    rows: dict[str, tuple[IntArray, FloatArray]]  # the labels and the state of each block of rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,3 +157,4 @@ class Minimum:
     x: FloatArray
     objective: float
     solver: str
+    waypoint: Waypoint | None = None

@@ -11,20 +11,21 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs
-from codispatch.coordinator.codistflow.program import Affine, Band, Bound, Converter, DiscLimit, Limit, Program
-from codispatch.coordinator.codistflow.rows import (
-    FLOWS,
-    HIGH_VOLTAGE,
-    LOW_VOLTAGE,
-    LimitRows,
-    carried_share,
-    flow_slope,
-    voltage_slope,
+from codispatch.coordinator.codistflow.program import (
+    Affine,
+    Band,
+    Bound,
+    Converter,
+    DiscLimit,
+    Limit,
+    Program,
+    Waypoint,
 )
+from codispatch.coordinator.codistflow.rows import LimitRows, carried_share, flow_slope
 from codispatch.coordinator.codistflow.solvers import minimise
 from codispatch.coordinator.codistflow.unknowns import Unknowns
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
+from codispatch.model.grid_model import FLOWS, HIGH_VOLTAGE, LOW_VOLTAGE, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.plan import PlanRequest
 
 
@@ -36,6 +37,7 @@ class Solution:
     energy_kwh: FloatArray  # (N, T); NaN where a unit cannot act
     reactive_kvar: FloatArray  # (N, T)
     point: FloatArray  # (2M, C)
+    waypoint: Waypoint | None
 
 
 class ReducedProblem:
@@ -66,8 +68,8 @@ class ReducedProblem:
         self._tie_break(program)
         return program
 
-    def solve(self, rows: LimitRows, solver: str) -> Solution:
-        minimum, x = minimise(self.program(rows), solver), self._x
+    def solve(self, rows: LimitRows, solver: str, start: Waypoint | None = None) -> Solution:
+        minimum, x = minimise(self.program(rows), solver, start), self._x
         found = self._size_kw * minimum.x
         energy_kwh, reactive_kvar = np.full(x.cells.shape, np.nan), np.zeros(x.cells.shape)
         energy_kwh[x.cells] = x.energy.at(found)
@@ -80,6 +82,7 @@ class ReducedProblem:
             energy_kwh=energy_kwh,
             reactive_kvar=reactive_kvar,
             point=self._size_kw * self._point.at(minimum.x).reshape(self._grid.point.shape),
+            waypoint=minimum.waypoint,
         )
 
     # All that is affine in the unknowns.
@@ -113,8 +116,10 @@ class ReducedProblem:
         return self._point.mapped(by, (grid.state[quantity, node, case] - by @ grid.point.ravel()) / self._size_kw)
 
     def _reference_kva(self) -> ComplexArray:
-        """The plan is solved for as its distance from this, which keeps the unknowns of one size."""
-        reference_kva = self._request.expected(self._grid.import_kva)
+        """The plan is solved for as its distance from this, the mean import with idle units, which keeps it small."""
+        grid = self._grid
+        moved_kva = np.einsum("m,mc->c", grid.slope[SEND_KW, 0] + 1j * grid.slope[SEND_KVAR, 0], grid.point)
+        reference_kva = self._request.expected(grid.import_kva - moved_kva)
         reference_kva[: len(self._request.inherited_kva)] = self._request.inherited_kva
         return reference_kva
 
@@ -137,12 +142,12 @@ class ReducedProblem:
         """(9), the power ratings, the energy that is due, and the cost of curtailing."""
         units, x = self._request.units, self._x
         lowest, highest = (self._scaled(units.stored_kw(kw)) for kw in (units.power_min_kw, units.power_max_kw))
-        program.add_bounds(self._stored, lowest, highest)
-        program.add_bounds(x.energy, self._scaled(units.energy_min_kwh), self._scaled(units.energy_max_kwh))
+        program.add_bounds("power", self._stored, lowest, highest)
+        program.add_bounds("energy", x.energy, self._scaled(units.energy_min_kwh), self._scaled(units.energy_max_kwh))
         program.add_linear(self._stored, self._cell_weight * self._costs.curtailing[x.cells])
         if len(x.due):
             behind = (x.energy[x.due] + x.given_up[x.owed_by]).scaled(-1, self._scaled(units.energy_due_kwh)[x.due])
-            program.terms += [Bound(behind), Bound(x.given_up.scaled(-1))]
+            program.terms |= {"due energy": Bound(behind), "least given up": Bound(x.given_up.scaled(-1))}
             weight = self._costs.scenario[self._request.scenario[x.owing]]
             program.add_linear(x.given_up, DUE_PENALTY / units.step_h * weight)
 
@@ -154,11 +159,10 @@ class ReducedProblem:
         charging, discharging = 1 / (efficiency - resistive), 1 / (1 / efficiency + resistive)
         if len(cells := x.converter):
             rating = units.apparent_kva[x.unit[cells]] / self._size_kw
-            program.terms.append(
-                Converter(self._stored[cells], x.reactive, charging[cells], discharging[cells], rating, weight[cells])
-            )
+            gains = charging[cells], discharging[cells]
+            program.terms["converter"] = Converter(self._stored[cells], x.reactive, *gains, rating, weight[cells])
         weight = weight * (units.apparent_kva[x.unit] == 0)
-        program.add_hinge(self._stored, weight * (charging + discharging))
+        program.add_hinge("cycling", self._stored, weight * (charging + discharging))
         program.add_linear(self._stored, -weight * discharging)
 
     def _preferred_band(self, program: Program) -> None:
@@ -166,7 +170,7 @@ class ReducedProblem:
         costs, cells = self._costs, np.flatnonzero(self._request.units.capacity_kwh[self._x.unit] > 0)
         if len(cells) and costs.band:
             low, high = self._scaled(costs.band_min_kwh)[cells], self._scaled(costs.band_max_kwh)[cells]
-            program.terms.append(Band(self._x.energy[cells], low, high, costs.band * self._cell_weight[cells]))
+            program.terms["band"] = Band(self._x.energy[cells], low, high, costs.band * self._cell_weight[cells])
 
     def _exchange(self, program: Program) -> None:
         """The other terms of (13). The inherited steps (12) are in the reference."""
@@ -174,52 +178,54 @@ class ReducedProblem:
         step = np.arange(self._request.cases) % self._request.timeline.steps
         program.add_linear(self._active, weight * costs.sell[step])
         program.add_linear(self._reactive, -costs.reactive * weight)
-        self._positive_part(program, self._active, weight * (costs.buy - costs.sell)[step], import_kva.real)
-        self._positive_part(program, self._reactive, 2 * costs.reactive * weight, import_kva.imag)
+        self._positive_part(program, "import", self._active, weight * (costs.buy - costs.sell)[step], import_kva.real)
+        self._positive_part(program, "reactive import", self._reactive, 2 * costs.reactive * weight, import_kva.imag)
         reference = self._reference_kva()[step] / self._size_kw
         for row, (flow, offset) in enumerate([(self._active, reference.real), (self._reactive, reference.imag)]):
-            program.add_absolute(flow - self._x.plan[2 * step + row].scaled(1, offset), costs.mismatch * weight)
+            mismatch = flow - self._x.plan[2 * step + row].scaled(1, offset)
+            program.add_absolute(f"mismatch {row}", mismatch, costs.mismatch * weight)
 
-    def _positive_part(self, program: Program, flow: Affine, weight: FloatArray, now_kw: FloatArray) -> None:
+    def _positive_part(self, program: Program, name: str, flow: Affine, weight: FloatArray, now_kw: FloatArray) -> None:
         """Add weight * max(0, flow) for each case. Where the units cannot change its sign, it has no kink."""
         units = self._request.units
         rating_kva = np.maximum(units.rated_kw, units.apparent_kva)[self._x.unit]
         reach_kw = 2.5 * np.bincount(self._x.case, rating_kva, len(weight))  # End to end, with room for losses.
         always, perhaps = now_kw - reach_kw >= 0, now_kw + reach_kw > 0
         program.add_linear(flow, weight * always)
-        program.add_hinge(flow, weight * (perhaps & ~always))
+        program.add_hinge(name, flow, weight * (perhaps & ~always))
 
     def _connection(self, program: Program) -> None:
         """The limits of the connection, and the demand charge."""
-        request, peak = self._request, self._x.peak
+        request, peak, case = self._request, self._x.peak, np.arange(self._request.cases)
         for sign, limit_kw in ((1, request.connection.import_kw), (-1, request.connection.export_kw)):
             if np.isfinite(limit_kw):
-                program.terms.append(Limit(self._active.scaled(sign, -limit_kw / self._size_kw), self._case_weight))
+                excess = self._active.scaled(sign, -limit_kw / self._size_kw)
+                program.terms[f"connection {sign}"] = Limit(excess, self._case_weight, case)
         if len(peak):
             below_so_far = peak.scaled(-1, request.prices.peak_so_far_kw / self._size_kw)
-            scenario = np.arange(request.cases) // request.timeline.steps
-            program.terms += [Bound(self._active - peak[scenario]), Bound(below_so_far)]
+            above_peak = self._active - peak[case // request.timeline.steps]
+            program.terms |= {"peak": Bound(above_peak), "least peak": Bound(below_so_far)}
             program.add_linear(below_so_far, -self._costs.demand * self._costs.scenario)
 
     def _voltage_limits(self, program: Program, rows: LimitRows) -> None:
         """(5), for the rows that are switched on."""
-        tree, slope = self._grid.tree, voltage_slope(self._grid)
+        tree, slope = self._grid.tree, self._grid.voltage_slope()
         for kind, sign, limit_pu in ((LOW_VOLTAGE, -1, tree.min_voltage_pu), (HIGH_VOLTAGE, 1, tree.max_voltage_pu)):
-            case, node = np.nonzero(rows.active[kind].T)
-            if len(node):
+            label, case, node = rows.listed(kind)
+            if len(label):
                 factor, voltage = sign / slope[node], self._state(VOLTAGE_SQUARED, node, case)
                 excess = voltage.scaled(factor, -factor * limit_pu[node] ** 2 / self._size_kw)
-                program.terms.append(Limit(excess, self._case_weight[case]))
+                program.terms[f"network {kind}"] = Limit(excess, self._case_weight[case], label)
 
     def _current_limits(self, program: Program, rows: LimitRows) -> None:
         """(6) and (7), for the rows that are switched on."""
         slope = flow_slope(self._grid)
         for end, (kind, flows) in enumerate(FLOWS.items()):
-            if rows.active[kind].any():
-                case, node = np.nonzero(rows.active[kind].T)
+            label, case, node = rows.listed(kind)
+            if len(label):
                 active, reactive = (self._state(flow, node, case).scaled(1 / slope[node]) for flow in flows)
                 radius = self._grid.radius_kva()[end, node, case] / (self._size_kw * slope[node])
-                program.terms.append(DiscLimit(active, reactive, radius, self._case_weight[case]))
+                program.terms[f"network {kind}"] = DiscLimit(active, reactive, radius, self._case_weight[case], label)
 
     def _tie_break(self, program: Program) -> None:
         """The losses that the units would cause by themselves: in their own resistance, and the batteries' in lines."""

@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 
-from codispatch.coordinator.codistflow.program import Minimum, Program
+from codispatch.coordinator.codistflow.program import Minimum, Program, Waypoint
 from codispatch.coordinator.codistflow.structured import interior
 
 _FAILED, _FASTER = "after structured failed", "as it is faster here"
 
 
-def minimise(program: Program, solver: str) -> Minimum:
+def minimise(program: Program, solver: str, start: Waypoint | None = None) -> Minimum:
     """Clarabel takes over from the structured solver where that fails or would be slower, and the result says so."""
     if solver != "structured":
         return _general(program, solver)
     slower = structured_is_slower(program)
-    if not slower and (minimum := interior.minimise(program)):
+    if not slower and (minimum := interior.minimise(program, start)):
         return minimum
     minimum = _general(program, "clarabel")
     name, comma, accuracy = minimum.solver.partition(",")

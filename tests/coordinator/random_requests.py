@@ -1,10 +1,11 @@
-"""Random requests on random feeders, many of them unreasonable."""
+"""Random requests on random feeders, many of them unreasonable, and their minimum as the paper states it."""
 
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
+from codispatch.coordinator.codistflow.literal import LiteralProblem
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import LimitOverrides, split_islands
 from codispatch.grid.network import RadialNetwork
@@ -116,3 +117,10 @@ def random_request(seed, *, feeders=6, most_steps=12, most_scenarios=4):
         band=rng.choice([0, 1, 50]), reactive=rng.choice([0, 1, 1, 50]), mismatch=rng.choice([0.1, 10, 50])
     )
     return request.by_scenario(), FeederGrid(Wiring(network, spreads, ports)), CoDistFlowOptions(weights=weights)
+
+
+def literal_minimum(planner, grid, model):
+    request, network = planner.request, grid.wiring.network
+    load_kw, load_kvar = grid.consumption(request.case_levels, 0 * model.point)
+    feeder = network, network.nodes(request.ports.bus), load_kw + 1j * load_kvar
+    return LiteralProblem(request, planner.costs, model, planner.last_power_kw, *feeder).minimum()

@@ -1,16 +1,17 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from codispatch.coordinator.codistflow.literal import LiteralProblem
 from codispatch.coordinator.codistflow.planner import CoDistFlow
 from codispatch.coordinator.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.correction import correct
 from codispatch.coordinator.planners import make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import LimitOverrides, split_islands
+from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Spread, Wiring
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection
@@ -19,6 +20,7 @@ from codispatch.model.ports import Ports
 from codispatch.model.schema.methods import CoDistFlowOptions
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
+from tests.coordinator.random_requests import curtailment, literal_minimum
 from tests.networks import chain, random_radial
 from tests.units import batteries, cars
 
@@ -61,7 +63,7 @@ def iterate(request, grid):
         models.append(grid.linearise(levels, point))
         return models[-1]
 
-    idle = linearise(request.case_levels, np.zeros((4, request.cases)))
+    idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
     planner = CoDistFlow(request, CoDistFlowOptions(), idle)
     return planner, correct(request, planner, idle, linearise), models
 
@@ -82,20 +84,54 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_reduced_form_has_the_minimum_of_the_literal_one(name):
+def test_all_three_forms_have_the_same_minimum(name):
     request, grid = CASES[name]()
     request = request.by_scenario()
     planner, plan, models = iterate(request, grid)
     assert plan.status.converged
-    corrections = (request, planner.costs, models[-1], planner.last_power_kw)
-    network, spread = grid.wiring.network, grid.wiring.spreads[0]
-    load_kva = np.repeat(network.load_kva[:, None], request.cases, axis=1)
-    load_kva[network.nodes(spread.bus)] += spread.power_kva * request.case_levels
-    literal = LiteralProblem(*corrections, network, network.nodes(grid.wiring.ports.bus), load_kva)
-    assert ReducedProblem(*corrections).solve(planner.rows, "clarabel").objective == pytest.approx(
-        literal.minimum(), rel=1e-6
-    )
+    assert plan.status.solver == "structured"
+    reduced = ReducedProblem(request, planner.costs, models[-1], planner.last_power_kw)
+    literal = literal_minimum(planner, grid, models[-1])
+    for solver in ("structured", "clarabel"):
+        assert reduced.solve(planner.rows, solver).objective == pytest.approx(literal, rel=1e-6)
     assert planner.rows.active.any() == any(word in name for word in ("binding", "impossible", "high"))
+
+
+@pytest.mark.parametrize(
+    ("export_kw", "export_price", "curtailed_kw"),
+    [(np.inf, 0.05, [0, 0]), (np.inf, 0, [0, 0]), (250, 0.05, [0, 150]), (np.inf, -0.05, [100, 400])],
+)
+def test_pv_is_curtailed_only_for_a_limit_or_a_negative_price(export_kw, export_price, curtailed_kw):
+    # One scenario has four times the other's sun, so curtailing would always cure a mismatch.
+    ports = replace(Ports.at(np.zeros(1, dtype=int)), source=np.zeros(1, dtype=int))
+    grid = FeederGrid(Wiring(RadialNetwork.single_bus(), (Spread(ports.bus, np.array([-1 + 0j])),), ports))
+    request = replace(
+        case(chain(), scenarios=2)[0],
+        levels=np.repeat([[[100.0], [400.0]]], TIMELINE.steps, axis=2),
+        units=curtailment(TIMELINE, port=0),
+        scenario=np.array([EVERY_SCENARIO]),
+        ports=ports,
+        prices=Prices(np.full(TIMELINE.steps, 0.2), np.full(TIMELINE.steps, export_price)),
+        connection=Connection(export_kw=export_kw),
+    )
+    _, _, models = iterate(request.by_scenario(), grid)
+    assert_allclose(models[-1].point[0], np.repeat(curtailed_kw, TIMELINE.steps), atol=0.01)
+
+
+def test_a_port_that_is_spread_over_buses_keeps_the_limit_of_a_branch_with_a_small_share():
+    request, grid = case(chain((0, 0, 0)), scenarios=1, spread_kw=0)
+    request = request.by_scenario()
+    mix = np.kron(np.eye(2), [[0.98, 0.98], [0.02, 0.02]])  # 2 % of each port is at the far end.
+    tree = replace(grid.wiring.network.tree, receive_limit_kva=np.array([np.inf, np.inf, np.inf, 3.0]))
+
+    def linearise(levels, point):
+        real = grid.linearise(levels, mix @ point)
+        return replace(real, tree=tree, point=point, slope=real.slope @ mix)
+
+    request = replace(request, inherited_kva=np.array([1000 + 0j]))  # Far more than the branch lets the units take.
+    _, plan, models = iterate(request, SimpleNamespace(linearise=linearise))
+    assert plan.status.converged
+    assert_allclose(models[-1].apparent_kva()[1, -1].max(), 3, rtol=2e-3)  # The limit is a current, at about 1 pu.
 
 
 def test_scs_finds_the_same_plan_as_clarabel():

@@ -7,61 +7,67 @@ Mehrotra (1992), with one step length for all variables, and less trust in a pre
 
 import numpy as np
 
-from codispatch.coordinator.codistflow.program import Minimum, Program
-from codispatch.coordinator.codistflow.structured import barrier
+from codispatch.coordinator.codistflow.program import Minimum, Program, Waypoint
+from codispatch.coordinator.codistflow.structured import barrier, start
 from codispatch.coordinator.codistflow.structured.barrier import DUAL
 from codispatch.coordinator.codistflow.structured.envelope import subtract
 from codispatch.coordinator.codistflow.structured.newton import Newton
 from codispatch.coordinator.codistflow.structured.penalties import Penalties
 from codispatch.model.arrays import FloatArray
 
-MOST_ITERATIONS = 150  # 15 to 45 are usual.
+MOST_ITERATIONS = 150  # 15 to 45 are usual, and 5 to 15 from a waypoint.
 _TOLERANCE = 1e-8  # On the error of the objective, as a share of it.
 _BOUND_TOLERANCE = 1e-7  # On any constraint.
 _USUAL_COST = (0.1, 10.0)  # Per case. An objective outside this range says little about what the units can change.
 _MOST_REFINEMENTS = 6
-_LEAST_MU = 100.0  # At the start. With less, hard cases stall at the boundary.
+_WAYPOINT_ERROR = 1e-3  # Nearer to the boundary, a start leaves too little room for the change from pass to pass.
 _GIVE = 1e-9  # Over the first μ, this caps a row's stiffness, so that the Newton matrix keeps some digits.
 _TO_BOUNDARY = 0.99
 
 
-def minimise(program: Program) -> Minimum | None:
-    """None if no point passed the test of optimality.
-
-    Where an impossible limit swells the objective, its tolerance is coarse for all else. So the search goes on for a
-    few iterations after the first point that passes, and ends with the best.
-    """
-    lowest, highest = (cost * program.width.size for cost in _USUAL_COST)
-    best, least_error, refinements = None, np.inf, 0
+def minimise(program: Program, waypoint: Waypoint | None = None) -> Minimum | None:
+    """None if no point passed the test of optimality. A start from the waypoint that leads nowhere is dropped."""
     with np.errstate(all="ignore"):  # A breakdown shows as an error that is not finite.
-        path = _Path(program)
-        for _ in range(MOST_ITERATIONS):
-            error, scale = path.error(), max(abs(path.objective), lowest)
-            if error < min(_TOLERANCE * scale, least_error) and path.keeps_bounds():
-                best, least_error = Minimum(path.x, path.objective, "structured"), error
-            refinements += best is not None
-            if least_error < _TOLERANCE * highest or refinements > _MOST_REFINEMENTS or not np.isfinite(error):
-                break
-            path.advance()
+        rows = Penalties(program)
+        newton, mu = Newton(rows), start.first_mu(rows)
+        if waypoint and (state := start.resumed(rows, waypoint)) is not None:
+            minimum = _follow(_Path(rows, newton, waypoint.x, state, _GIVE / mu), MOST_ITERATIONS // 3)
+            if minimum:
+                return minimum
+        state = start.centred(rows, program.guess, mu)
+        return _follow(_Path(rows, newton, program.guess, state, _GIVE / mu), MOST_ITERATIONS)
+
+
+def _follow(path: "_Path", iterations: int) -> Minimum | None:
+    """Where an impossible limit swells the objective, its tolerance is coarse for all else. So the search goes on for
+    a few iterations after the first point that passes, and ends with the best."""
+    lowest, highest = (cost * path.cases for cost in _USUAL_COST)
+    best, waypoint, least_error, refinements = None, None, np.inf, 0
+    for _ in range(iterations):
+        error, scale = path.error(), max(abs(path.objective), lowest)
+        if waypoint is None and error < _WAYPOINT_ERROR * min(scale, highest):
+            waypoint = path.waypoint()
+        if error < min(_TOLERANCE * scale, least_error) and path.keeps_bounds():
+            best, least_error = Minimum(path.x, path.objective, "structured", waypoint), error
+        refinements += best is not None
+        if least_error < _TOLERANCE * highest or refinements > _MOST_REFINEMENTS or not np.isfinite(error):
+            break
+        path.advance()
     return best
 
 
 class _Path:
     """The iterate: x, and the state of every row."""
 
-    def __init__(self, program: Program) -> None:
-        self._rows = rows = Penalties(program)
-        self._newton = Newton(rows)
-        self._move_to(program.guess)
-        # The barrier must outweigh the costs at first, also those of limits that are passed by far.
-        g = self._tangent.excess
-        penalty = np.where((g > 0) & ~rows.hard, rows.weight + rows.square * g, 0)
-        force = self._gradient + rows.pull(self._tangent, penalty)
-        mu = max(_LEAST_MU, float(np.abs(force).max()))
-        self._state, self._give = barrier.centred(g, rows.weight, rows.square, rows.hard, mu), _GIVE / mu
+    def __init__(self, rows: Penalties, newton: Newton, x: FloatArray, state: FloatArray, give: float) -> None:
+        self._rows, self._newton, self._state, self._give = rows, newton, state, give
+        self.cases = rows.smooth.width.size
         self._step, self._targets = np.zeros((4, rows.rows)), np.empty((2, rows.rows))
         self._stiffness, self._dz = np.empty(rows.rows), np.empty(rows.rows)
-        self._assess()
+        self._move_to(x)
+
+    def waypoint(self) -> Waypoint:
+        return start.waypoint(self._rows, self.x, self._gap / (2 * self._rows.rows), self._state)
 
     def error(self) -> float:
         """The duality gap, and what the unmet equations are worth if no unknown has far to go."""
@@ -82,7 +88,6 @@ class _Path:
         length = _TO_BOUNDARY * barrier.longest(state, step, 1 / _TO_BOUNDARY)
         subtract(state.ravel(), -length, step.ravel())
         self._move_to(self.x + length * dx)
-        self._assess()
 
     def _direction(self, *, mu: float, trust: float) -> FloatArray:
         """Newton's step towards the path at μ. Gives that of x, and leaves the rows' in place of their last."""
@@ -100,7 +105,5 @@ class _Path:
         self._gradient = 2 * half + smooth.linear
         penalty = self._rows.cost(self._tangent.excess)
         self.objective = float(((half + smooth.linear) * x).sum()) + smooth.constant + penalty
-
-    def _assess(self) -> None:
         self._gap = np.float64(barrier.gap_after(self._state, self._step, 0.0))
         self._residual = self._gradient + self._rows.pull(self._tangent, self._state[DUAL])

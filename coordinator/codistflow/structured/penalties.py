@@ -18,7 +18,7 @@ from codispatch.coordinator.codistflow.program import (
     Term,
 )
 from codispatch.coordinator.exact.compiled import kernel
-from codispatch.model.arrays import BoolArray, FloatArray
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 
 _HARD = np.inf  # The weight of a constraint.
 
@@ -32,6 +32,7 @@ class _Block:
     square: FloatArray | float = 0.0
     second: Affine | None = None
     shape: tuple[FloatArray | float, ...] = ()  # of a disc; see `_round_off`
+    label: IntArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +52,10 @@ class Penalties:
     """
 
     def __init__(self, program: Program) -> None:
-        self.smooth = replace(program, terms=[])
-        blocks = [block for term in program.terms for block in _blocks(term, self.smooth)]
-        blocks.sort(key=lambda block: block.second is not None)
+        self.smooth = replace(program, terms={})
+        named = _named_blocks(program.terms, self.smooth)
+        blocks = list(named.values())
+        self.labels = {name: np.arange(len(b.first)) if b.label is None else b.label for name, b in named.items()}
         forms = [block.first for block in blocks] + [block.second for block in blocks if block.second is not None]
         self.forms = Affine(
             sparse.vstack([form.matrix for form in forms], format="csr"),
@@ -91,20 +93,25 @@ class Penalties:
         return _cost(excess, self.weight, self.square)
 
 
+def _named_blocks(terms: dict[str, Term], smooth: Program) -> dict[str, _Block]:
+    named = {f"{name} {n}": block for name, term in terms.items() for n, block in enumerate(_blocks(term, smooth))}
+    return dict(sorted(named.items(), key=lambda item: item[1].second is not None))
+
+
 def _blocks(term: Term, smooth: Program) -> list[_Block]:
     """What is linear in a term goes to `smooth`."""
     match term:
         case Bound(excess):
             return [_Block(excess, _HARD)]
-        case Hinge(excess, weight):
-            return [_Block(excess, weight)]
+        case Hinge(excess, weight, label):
+            return [_Block(excess, weight, label=label)]
         case Band(value, low, high, weight):
             return [_Block(value.scaled(-1, low), weight), _Block(value.scaled(1, -high), weight)]
-        case Limit(excess, weight):
-            return [_Block(excess, LIMIT_PENALTY * weight, LIMIT_PENALTY / EXCESS_SCALE * weight)]
-        case DiscLimit(active, reactive, radius, weight):
+        case Limit(excess, weight, label):
+            return [_Block(excess, LIMIT_PENALTY * weight, LIMIT_PENALTY / EXCESS_SCALE * weight, label=label)]
+        case DiscLimit(active, reactive, radius, weight, label):
             penalty = LIMIT_PENALTY * weight
-            return [_Block(active, penalty, penalty / EXCESS_SCALE, reactive, (radius, 1.0, 1.0, radius))]
+            return [_Block(active, penalty, penalty / EXCESS_SCALE, reactive, (radius, 1.0, 1.0, radius), label)]
         case Converter(stored, reactive, charging, discharging, rating, weight):
             smooth.add_linear(stored, -weight * discharging)
             cycling = _Block(stored[weight > 0], (weight * (charging + discharging))[weight > 0])
