@@ -1,11 +1,10 @@
 """How much mismatch re-dispatch avoids in examples/stai.yaml, beside Table 1 of Stai et al. (2020).
 
-python benchmarks/redispatch.py [KEY=VALUE ...], for example start=2019-06-03 plan.scenarios=80
+python benchmarks/redispatch.py [KEY=VALUE ...], for example start=2019-06-03, or profiles.1.peak_scaling=0 for no PV
 """
 
 import sys
 import time
-from math import inf
 from pathlib import Path
 
 import codispatch
@@ -22,7 +21,7 @@ FIGURES = {
 
 
 def cut(before: float, after: float) -> str:
-    return f"{before / after if after else inf:,.1f}"
+    return f"{before / after:,.1f}" if after >= 0.005 else "none left"
 
 
 def main(overrides: dict[str, object]) -> None:

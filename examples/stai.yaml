@@ -1,6 +1,7 @@
 # Ten days of re-dispatch as in Stai et al. (2020), section 6, with Western Power Distribution's open data.
 # Their feeder and measurements are not public, so the network (benchmarks/stai_feeder.py) and its profiles are assumed.
-# For one plan a day, add `--set replan=null`.
+# For one plan a day, add `--set replan=null`. All 5 MWp of PV follow one solar farm, whose errors are more than these
+# batteries can cover. `--set profiles.1.peak_scaling=0` leaves the PV out.
 format: 1
 name: Re-dispatch on a feeder like Stai's
 timezone: Europe/London
