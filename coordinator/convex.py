@@ -11,16 +11,20 @@ _SETTINGS = {
     "clarabel": {"solver": cp.CLARABEL, "direct_solve_method": "qdldl", "tol_gap_rel": 1e-9, "tol_gap_abs": 1e-9},
     "scs": {"solver": cp.SCS, "eps_abs": 1e-6, "eps_rel": 1e-6, "linear_solver": "qdldl", "max_iters": 200_000},
 }
+_FEASIBLE = {"clarabel": {"tol_infeas_rel": 1e-15}, "scs": {"eps_infeas": 1e-15}}
 
 
-def solve(problem: cp.Problem, solver: str = "clarabel") -> str:
-    """Solve, and say which solver did, and if not to full accuracy. The other takes over where one fails."""
+def solve(problem: cp.Problem, solver: str = "clarabel", *, feasible: bool = False) -> str:
+    """Solve, and say which solver did, and if not to full accuracy. The other takes over where one fails.
+
+    If the problem is known to be `feasible`, they are kept from mistaking a huge cost for proof that it is not.
+    """
     endings = []
     for name in sorted(_SETTINGS, key=lambda name: name != solver):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(**_SETTINGS[name])
+                problem.solve(**_SETTINGS[name], **(_FEASIBLE[name] if feasible else {}))
         except cp.SolverError:
             endings.append(f"{name} failed")
             continue

@@ -25,7 +25,7 @@ def minimise(program: Program, solver: str) -> Minimum:
     cost = cp.quad_form(x, sparse.csc_array(program.quadratic), assume_PSD=True) + program.linear @ x
     costs, constraints = zip(*(_stated(term, x) for term in program.terms.values()), strict=True)
     problem = cp.Problem(cp.Minimize(cost + sum(costs)), [one for several in constraints for one in several])
-    solver = solve(problem, solver)
+    solver = solve(problem, solver, feasible=True)
     return Minimum(x.value, problem.value + program.constant, solver)
 
 

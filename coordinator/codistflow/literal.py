@@ -54,7 +54,7 @@ class LiteralProblem:
 
     def minimum(self, solver: str = "clarabel") -> float:
         problem = cp.Problem(cp.Minimize(self._objective), self._constraints)
-        solve(problem, solver)
+        solve(problem, solver, feasible=True)
         return self._base_kva * problem.value
 
     def _units(

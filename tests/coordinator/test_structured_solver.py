@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -45,7 +45,6 @@ def test_agrees_with_clarabel_on_random_feeders_and_units(seed):
     planner, _, problem = second_pass(request, grid, options)
     ours = problem.solve(planner.rows, "structured")
     assert ours.solver == "structured"
-    assume(ours.objective < 1e8 * planner.costs.size_kw)  # Beyond that, Clarabel tends to give up.
     assert ours.objective == near(problem.solve(planner.rows, "clarabel").objective, planner)
     assert problem.solve(planner.rows, "structured", ours.waypoint).objective == near(ours.objective, planner)
 

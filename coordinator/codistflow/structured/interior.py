@@ -16,10 +16,11 @@ from codispatch.coordinator.codistflow.structured.penalties import Penalties
 from codispatch.model.arrays import FloatArray
 
 MOST_ITERATIONS = 150  # 15 to 45 are usual, and 5 to 15 from a waypoint.
-_TOLERANCE = 1e-8  # On the error of the objective, as a share of it.
+_TOLERANCE = 3e-7  # On the error of the objective, as a share of it.
+_AIM = 1e-8  # The same, where rounding allows it.
 _BOUND_TOLERANCE = 1e-7  # On any constraint.
 _USUAL_COST = (0.1, 10.0)  # Per case. An objective outside this range says little about what the units can change.
-_MOST_REFINEMENTS = 6
+_MOST_REFINEMENTS = 8
 _WAYPOINT_ERROR = 1e-3  # Nearer to the boundary, a start leaves too little room for the change from pass to pass.
 _GIVE = 1e-9  # Over the first μ, this caps a row's stiffness, so that the Newton matrix keeps some digits.
 _TO_BOUNDARY = 0.99
@@ -39,8 +40,8 @@ def minimise(program: Program, waypoint: Waypoint | None = None) -> Minimum | No
 
 
 def _follow(path: "_Path", iterations: int) -> Minimum | None:
-    """Where an impossible limit swells the objective, its tolerance is coarse for all else. So the search goes on for
-    a few iterations after the first point that passes, and ends with the best."""
+    """The search goes on for a few iterations after the first point that passes, and ends with the best. That matters
+    most where an impossible limit swells the objective, so that its tolerance is coarse for all else."""
     lowest, highest = (cost * path.cases for cost in _USUAL_COST)
     best, waypoint, least_error, refinements = None, None, np.inf, 0
     for _ in range(iterations):
@@ -50,7 +51,7 @@ def _follow(path: "_Path", iterations: int) -> Minimum | None:
         if error < min(_TOLERANCE * scale, least_error) and path.keeps_bounds():
             best, least_error = Minimum(path.x, path.objective, "structured", waypoint), error
         refinements += best is not None
-        if least_error < _TOLERANCE * highest or refinements > _MOST_REFINEMENTS or not np.isfinite(error):
+        if least_error < _AIM * min(scale, highest) or refinements > _MOST_REFINEMENTS or not np.isfinite(error):
             break
         path.advance()
     return best
