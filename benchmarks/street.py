@@ -9,11 +9,15 @@ import pandapower as pp
 import pandas as pd
 
 from codispatch.grid.library import quiet_pandapower
+from codispatch.model.results import Results
 from codispatch.studies import synthetic
 
-ZONE, START = "Europe/Berlin", "2025-06-03"
+ZONE, SUMMER, WINTER = "Europe/Berlin", "2025-06-03", "2025-02-04"
 MIN_PU, MAX_PU = 0.95, 1.05
 _KVA_A_HOME, _CABLES = 3.2, (0.45, 0.3, 0.15, 0.1)  # The share of the homes along each cable.
+_FEES_PER_KWH = 0.15
+BLIND = {"limits": {"min_voltage_pu": 0.5, "max_voltage_pu": 1.5, "max_loading_percent": 1000}}
+"""Keys under which neither plans nor tracking know of the limits."""
 
 
 def street(homes: int, seed: int = 0) -> Any:
@@ -36,15 +40,15 @@ def street(homes: int, seed: int = 0) -> Any:
     return net
 
 
-def write_study(folder: Path, homes: int, *, seed: int = 0, **keys: Any) -> Path:
+def write_study(folder: Path, homes: int, *, seed: int = 0, start: str = SUMMER, **keys: Any) -> Path:
     """Every home has a load, PV that may be curtailed, a battery and a charger: four devices."""
     rng, net = np.random.default_rng(seed), street(homes, seed)
-    days = pd.date_range(pd.Timestamp(START) - pd.Timedelta(days=14), periods=19, tz=ZONE)
+    days = pd.date_range(pd.Timestamp(start) - pd.Timedelta(days=14), periods=19, tz=ZONE)
     stamps = pd.date_range(days[0], days[-1], freq="15min", inclusive="left", name="time")
     series = {
         "load_kw": synthetic.demand_kw(rng, stamps, mean_kw=1),
         "pv_kw": synthetic.pv_kw(rng, stamps, peak_kw=7),
-        "import_per_kwh": (market := synthetic.price_per_kwh(rng, stamps)) + 0.05,
+        "import_per_kwh": (market := synthetic.price_per_kwh(rng, stamps)) + _FEES_PER_KWH,
         "export_per_kwh": market,
     }
     pd.DataFrame(series, index=stamps).to_csv(folder / "meters.csv")
@@ -62,7 +66,7 @@ def write_study(folder: Path, homes: int, *, seed: int = 0, **keys: Any) -> Path
         devices.append({"kind": "chargers", "name": f"car{home}", "bus": bus, "sessions": {"file": f"car{home}.csv"}})
     study = {
         "timezone": ZONE,
-        "start": START,
+        "start": start,
         "days": 2,
         "network": "street.json",
         "profiles": [{"table": "load", "series": column["load_kw"]}],
@@ -91,3 +95,28 @@ def _charging_log(rng: np.random.Generator, days: pd.DatetimeIndex) -> pd.DataFr
         "charger": "home",
     }
     return pd.DataFrame(outcome | {"stated_departure": departure, "stated_kwh": energy_kwh})
+
+
+def steps_over_limits(results: Results, folder: Path) -> int:
+    """In how many steps pandapower finds any limit passed, given what every device did and the street's own load."""
+    with quiet_pandapower():
+        net = pp.from_json(str(folder / "street.json"))
+        homes, home_kw = net.load.index, 1000 * net.load.p_mw.sum()
+        added = pp.create_loads(net, net.load.bus, 0.0)
+        by_bus = results.devices.groupby(["time", "bus"])[["power_kw", "reactive_kvar"]].sum()
+        broken = 0
+        for time, network_kw in zip(results.feeders.time, results.feeders.network_kw, strict=True):
+            net.load.loc[homes, "scaling"] = network_kw / home_kw
+            net.load.loc[added, ["p_mw", "q_mvar"]] = by_bus.loc[time].loc[net.load.bus[added]].to_numpy() / 1000
+            pp.runpp(net, numba=False, tolerance_mva=1e-10)
+            loading = max(net.res_line.loading_percent.max(), net.res_trafo.loading_percent.max())
+            broken += loading > 100 or not net.res_bus.vm_pu[1:].between(MIN_PU, MAX_PU).all()
+    return broken
+
+
+def first_plan_cost(results: Results) -> float:
+    """The energy cost of the first plan over its whole horizon, so that no run gains by what it leaves in store."""
+    plan = results.issued[results.issued.issued == results.issued.issued.min()]
+    prices = results.feeders.set_index("time").loc[plan.time]
+    per_kwh = np.where(plan.plan_kw > 0, prices.import_per_kwh, prices.export_per_kwh)
+    return float(per_kwh @ plan.plan_kw * results.summary["study"]["step_s"] / 3600)

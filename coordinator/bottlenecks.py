@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows
+from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
 from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.ports import Ports
 
 _DECIMALS = 3  # Of a share. What is rounded away comes back with the losses, as a correction.
 _MOST_AT_ONCE = 12
+_STEEPEST = 4.0  # How many times faster than in the model a limit may be neared.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,28 @@ class Bottlenecks(Rows):
         """Negative inside the limits. Shape (K, C)."""
         flow_kw = self.flow_kw(power_kw)
         return np.maximum(flow_kw - self.highest_kw, self.lowest_kw - flow_kw)
+
+    def beside(self, power_kw: FloatArray) -> "Bottlenecks":
+        """What is left for other power."""
+        flow_kw = self.flow_kw(power_kw)
+        return Bottlenecks(self.share, self.lowest_kw - flow_kw, self.highest_kw - flow_kw)
+
+    def steadied(self, idle: "Bottlenecks", power_kw: FloatArray) -> "Bottlenecks":
+        """Where these limits, taken at `power_kw`, are broken, move them to the secant from the `idle` ones.
+
+        Losses grow with the flow, so holding them still would overstate the cut that is needed.
+        """
+        flow_kw, bounds_kw = self.flow_kw(power_kw), []
+        for sign, bound_kw, idle_kw in ((-1, self.lowest_kw, idle.lowest_kw), (1, self.highest_kw, idle.highest_kw)):
+            steepness = 1 + ratio(idle_kw - bound_kw, flow_kw, otherwise=0).clip(0, _STEEPEST - 1)
+            bounds_kw.append(
+                np.where(sign * (flow_kw - bound_kw) > 0, flow_kw + (bound_kw - flow_kw) / steepness, bound_kw)
+            )
+        return Bottlenecks(self.share, np.minimum(*bounds_kw), bounds_kw[1])
+
+    def within(self, other: "Bottlenecks") -> "Bottlenecks":
+        highest_kw = np.minimum(self.highest_kw, other.highest_kw)
+        return Bottlenecks(self.share, np.minimum(np.maximum(self.lowest_kw, other.lowest_kw), highest_kw), highest_kw)
 
     def to_watch(self, power_kw: FloatArray, watched: IntArray) -> IntArray:
         """A few broken rows that are not yet watched, such that keeping them is likely to keep the others too.

@@ -18,7 +18,7 @@ from codispatch.coordinator.planning_shard import PlanningShard
 from codispatch.coordinator.room import Room
 from codispatch.coordinator.schedules import roll_out
 from codispatch.coordinator.summed_battery import summed_battery
-from codispatch.model.arrays import FloatArray
+from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
 from codispatch.model.plan import PlanRequest, Schedule
 from codispatch.model.schema.methods import DeterministicOptions
@@ -26,7 +26,7 @@ from codispatch.model.schema.methods import DeterministicOptions
 _MOST_SOLVES = 8  # In one pass.
 # Where a network's limits bind, the model is right only to per cents, since it leaves out marginal losses. And exact
 # optima of slightly different models lie far apart, so that the loop would not settle on them.
-_NETWORK_GAP, _NETWORK_ROUNDS, _NETWORK_GENERAL_UP_TO = 3e-4, 150, 3000
+_NETWORK_GAP, _NETWORK_ROUNDS, _TOLERATED_GAP = 3e-4, 150, 1e-2
 _STRIVING_PASSES = 3  # Later ones keep the schedules, as long as these are nearly as good as before.
 
 
@@ -37,60 +37,66 @@ class ExactPlanner:
     """
 
     _solution: Solution
-    _expected_excess_kw: FloatArray
+    _overruled: BoolArray  # (K, T) where the schedules could not keep a limit of the network
 
-    def __init__(self, request: PlanRequest, options: DeterministicOptions, shards: Shards) -> None:
+    def __init__(self, request: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
         self._request, self._options, self._shards = request, options, shards
-        self._fleet_kw = self._others_kw = np.zeros(request.timeline.steps)
+        self._others_kw = np.zeros(request.timeline.steps)
+        self._idle = self._network = self._drawn_in(idle)
         self._watched, self._passes = np.zeros(0, dtype=np.int64), 0
 
     def draft(self, grid: GridModel) -> Draft:
-        self._others_kw = grid.import_kva.real - self._fleet_kw
         self._passes += 1
-        network = Bottlenecks.of_network(grid.drawn_in(2 * tolerance_kw(self._request)))
-        for _ in range(_MOST_SOLVES):
-            point = self._solve(network.take(self._watched))
-            if not len(broken := network.to_watch(point[: grid.ports], self._watched)):
-                break
-            self._watched = np.append(self._watched, broken)
-        self._expected_excess_kw = np.zeros_like(network.highest_kw)
-        known = self._watched[: len(self._watched) - len(broken)]
-        self._expected_excess_kw[known] = self._solution.excess_kw[len(self._solution.excess_kw) - len(known) :]
-        draft = _draft(grid, point, np.zeros_like(self._fleet_kw), self._solution)
-        return replace(draft, keep=partial(self._shards.each, PlanningShard.keep))
+        power_kw, unseen_kw = grid.point[: grid.ports], reduce(add, self._shards.each(PlanningShard.unseen_kw))
+        self._others_kw = grid.import_kva.real - power_kw.sum(axis=0) + unseen_kw.sum(axis=0)
+        network = self._drawn_in(grid).steadied(self._idle, power_kw).beside(unseen_kw)
+        # Late passes only tighten the limits. Else power could swing for ever to the steps that had no losses.
+        self._network = network.within(self._network) if self._passes > _STRIVING_PASSES else network
+        groups = Bottlenecks.of_groups(self._request.ports, len(self._others_kw)).beside(unseen_kw)
+        return replace(self._draft_within(grid, groups, unseen_kw), keep=partial(self._shards.each, PlanningShard.keep))
 
     def accepts(self, grid: GridModel) -> bool:
-        moved_kw = grid.import_kva.real - self._fleet_kw - self._others_kw
-        holds = Bottlenecks.of_network(grid).excess_kw(grid.point[: grid.ports]) <= self._expected_excess_kw
+        moved_kw = grid.import_kva.real - self._solution.power_kw - self._others_kw
+        holds = (Bottlenecks.of_network(grid).excess_kw(grid.point[: grid.ports]) <= 0) | self._overruled
         return bool(np.abs(moved_kw).max() < tolerance_kw(self._request) and holds.all())
 
-    def _solve(self, network: Bottlenecks) -> FloatArray:
-        """Returns the point that the schedules lead to."""
-        task = replace(task_of(self._request, self._options, self._others_kw), groups=_groups(self._request, network))
-        if len(network):
-            late = self._passes - _STRIVING_PASSES
-            settling = (1 + late) * self._solution.gap if late > 0 else 0
-            gap = max(self._options.gap, _NETWORK_GAP, settling)
-            self._solution = solve(
-                self._shards, task, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=_NETWORK_GENERAL_UP_TO
+    def _drawn_in(self, grid: GridModel) -> Bottlenecks:
+        return Bottlenecks.of_network(grid.drawn_in(2 * tolerance_kw(self._request)))
+
+    def _draft_within(self, grid: GridModel, groups: Bottlenecks, unseen_kw: FloatArray) -> Draft:
+        """Solve, and again with more of the network's limits as long as the schedules break some."""
+        task, broken = task_of(self._request, self._options, self._others_kw), self._watched[:0]
+        for _ in range(_MOST_SOLVES):
+            watched = self._watched = np.append(self._watched, broken)
+            # The network's limits come last, since they grow in number from one solve to the next.
+            task = replace(task, groups=_groups(self._request, Bottlenecks.join([groups, self._network.take(watched)])))
+            self._solution = (
+                self._under_network(task) if len(watched) else solve(self._shards, task, gap=self._options.gap)
             )
-        else:
-            self._solution = solve(self._shards, task, gap=self._options.gap)
-        self._fleet_kw = self._solution.power_kw
-        return reduce(add, self._shards.each(PlanningShard.delivered))
+            point = reduce(add, self._shards.each(PlanningShard.delivered))
+            if not len(broken := self._network.to_watch(point[: grid.ports] - unseen_kw, watched)):
+                break
+        excess_kw, self._overruled = self._solution.excess_kw, self._network.lowest_kw == self._network.highest_kw
+        self._overruled[watched] |= excess_kw[len(excess_kw) - len(watched) :] > 0
+        return _draft(grid, point, np.zeros_like(self._others_kw), self._solution)
+
+    def _under_network(self, task: Task) -> Solution:
+        late = self._passes - _STRIVING_PASSES
+        gap = max(self._options.gap, _NETWORK_GAP, (1 + late) * self._solution.gap if late > 0 else 0)
+        solution = solve(self._shards, task, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=0)
+        if solution.gap <= max(gap, _TOLERATED_GAP):
+            return solution
+        return solve(self._shards, task, gap=_TOLERATED_GAP)
 
 
-def _groups(request: PlanRequest, network: Bottlenecks) -> Groups:
-    """The network's limits come last, since they grow in number from one solve to the next.
-
-    Curtailing is the last resort: it pays a toll that outweighs any price, unless export has a negative one.
-    """
+def _groups(request: PlanRequest, limits: Bottlenecks) -> Groups:
+    """Curtailing is the last resort: its toll outweighs any price and any guide, unless export has a negative price."""
     ports, prices, steps = request.ports, request.prices, request.timeline.steps
     curtails, unlimited = ports.curtails(np.arange(len(ports)))[None], np.full((1, steps), np.inf)
     tolled = Bottlenecks(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
-    limits = Bottlenecks.join([tolled, Bottlenecks.of_groups(ports, steps), network])
-    toll_per_kwh = np.zeros_like(limits.highest_kw)
-    toll_per_kwh[: len(tolled)] = 2 * prices.largest * (prices.convex().export_per_kwh >= 0)
+    limits = Bottlenecks.join([tolled, limits])
+    toll_per_kwh, pull_per_kwh = np.zeros_like(limits.highest_kw), request.guide.pull_per_kwh if request.guide else 0
+    toll_per_kwh[: len(tolled)] = (2 * prices.largest + pull_per_kwh) * (prices.convex().export_per_kwh >= 0)
     no_load_kw = np.zeros_like(toll_per_kwh)
     return Groups(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, toll_per_kwh)
 
@@ -144,7 +150,11 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
     curvature = options.import_per_kw2h + options.export_per_kw2h + tracking.max() + 4 * options.ramp_per_kw2 / step_h
     swing_kw = np.abs(others_kw).max() + np.abs(np.nan_to_num(target_kw)).max() + request.size_kw
     deviation = 5 * prices.largest + 2 * prices.demand_per_kw / step_h + 4 * curvature * swing_kw
-    inherited = len(request.inherited_kva)
+    committed_kw, deviation_per_kwh, inherited = np.zeros(steps), np.zeros(steps), len(request.inherited_kva)
+    if guide := request.guide:
+        committed_kw[:], deviation_per_kwh[:] = guide.target_kw, guide.pull_per_kwh
+    committed_kw[:inherited] = request.inherited_kva.real
+    deviation_per_kwh[:inherited] = deviation + 2 * deviation_per_kwh[0]
     return Task(
         step_h=step_h,
         load_kw=others_kw,
@@ -158,8 +168,8 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
         peak_so_far_kw=prices.peak_so_far_kw,
         target_kw=np.nan_to_num(target_kw),
         tracking_per_kw2h=tracking,
-        committed_kw=np.pad(request.inherited_kva.real, (0, steps - inherited)),
-        deviation_per_kwh=deviation * (np.arange(steps) < inherited),
+        committed_kw=committed_kw,
+        deviation_per_kwh=deviation_per_kwh,
         import_kw=request.connection.import_kw,
         export_kw=request.connection.export_kw,
     )

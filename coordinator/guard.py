@@ -27,7 +27,8 @@ from codispatch.model.limits import Connection
 
 # Per kW. Leaving the tracker's sharing costs up to about 1.
 _LIMIT, _DUE, _LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 3e5, 3e3, 300.0, 15.0, 2.0
-_SETTLED = 1e-6  # Of the power that the ports can move. The aim lies five times as far inside the limits.
+_SETTLED, _COARSEST_KW = 1e-6, 0.01  # Of the power that the ports can move, and at most.
+_MARGIN = 5  # How many times as far inside the limits the aim lies.
 _MOST_PASSES = 20
 _ROWS_AT_ONCE = 3  # Of each kind of limit.
 
@@ -67,6 +68,7 @@ class Guard:
         self._asked, self._span, self._allowed_kw = asked, span, allowed_kw
         self._room_kvar = span.reactive_room(span.positions(asked.point[: asked.ports, 0]))
         self._size_kw = float((span.rungs_kw[-1] - span.rungs_kw[0] + self._room_kvar).sum())
+        self._settled_kw = min(_SETTLED * self._size_kw, _COARSEST_KW)
         # Where the tracker has let the import pass its limit, that stands.
         import_kw = asked.import_kva[0].real
         self._band_kw = min(-connection.export_kw, import_kw), max(connection.import_kw, import_kw)
@@ -103,7 +105,7 @@ class Guard:
             ],
             np.abs(grid.radius_kva()[rated] - radius_kva[rated])[self._watched[SEND_CURRENT:, :, None][rated]],
         )
-        settled = all((error_kw < _SETTLED * self._size_kw).all() for error_kw in errors_kw)
+        settled = all((error_kw < self._settled_kw).all() for error_kw in errors_kw)
         return settled and not self._watch(grid)
 
     def _total_excess_kw(self, grid: GridModel) -> float:
@@ -151,7 +153,7 @@ class Guard:
             return np.append(base.slope[quantity, node, moves.entry] * moves.sign, base.state[quantity, node, 0])
 
         one, asked_kva, per_kw = np.append(np.zeros(len(moves)), 1), self._asked.import_kva[0], base.voltage_slope()
-        hinges, discs, margin_kw = [], [], 5 * _SETTLED * self._size_kw
+        hinges, discs, margin_kw = [], [], _MARGIN * self._settled_kw
         for sign, limit_kw in zip((-1, 1), self._band_kw, strict=True):
             hinges.append((_IMPORT, sign * (state(SEND_KW, 0) - asked_kva.real * one)))
             hinges.append((_REACTIVE_IMPORT, sign * (state(SEND_KVAR, 0) - asked_kva.imag * one)))

@@ -11,31 +11,40 @@ from codispatch.coordinator.deterministic import ExactPlanner
 from codispatch.coordinator.exact.shard import Shards
 from codispatch.coordinator.planning_shard import PlanningShard
 from codispatch.model.grid_model import GridModel
+from codispatch.model.guide import Reserve
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import DeterministicOptions
 
-PULL = 1.0
 _GAP = 1e-4
 
 
 class GuidedPlanner(ExactPlanner):
     """The reserve is held, unless a limit or some due energy would then have to give way."""
 
-    def __init__(self, mean: PlanRequest, shards: Shards) -> None:
-        guide = mean.guide
-        assert guide is not None
-        pull = PULL * mean.prices.largest / (mean.size_kw or 1.0)
-        options = DeterministicOptions(gap=_GAP, tracking_per_kw2h=pull)
-        super().__init__(replace(mean, target_kw=guide.target_kw), options, shards)
-        self._guide, self._holds = guide, True
-        self._point = reduce(add, shards.each(PlanningShard.take_reserve, guide.reserve, True))
+    def __init__(self, mean: PlanRequest, idle: GridModel, shards: Shards) -> None:
+        assert mean.guide is not None
+        super().__init__(mean, DeterministicOptions(gap=_GAP), idle, shards)
+        self._guide, self._idle_grid = mean.guide, idle
+        self._start(mean.guide.reserve, hold=True)
 
     def draft(self, grid: GridModel) -> Draft:
-        # The first pass starts from idle units, without the reactive power that is already fixed.
-        grid = grid.moved_to(np.concatenate([grid.point[: grid.ports], self._point[grid.ports :]]))
-        draft = super().draft(grid)
+        draft = super().draft(self._with_reactive_power(grid))
         if self._holds and (self._solution.given_up_kwh or self._solution.excess_kw.any()):
-            self._holds = False
-            self._shards.each(PlanningShard.take_reserve, self._guide.reserve, False)
-            draft = super().draft(grid)
+            self._start(self._released(), hold=False)
+            draft = super().draft(self._with_reactive_power(grid))
         return replace(draft, solver=f"{draft.solver}, guided by {self._guide.solver}", optimality_gap=np.nan)
+
+    def _start(self, reserve: Reserve, *, hold: bool) -> None:
+        self._holds, self._passes = hold, 0
+        self._at_rest = reduce(add, self._shards.each(PlanningShard.take_reserve, reserve, hold))
+        self._idle = self._drawn_in(self._idle_grid.moved_to(self._at_rest))
+
+    def _with_reactive_power(self, grid: GridModel) -> GridModel:
+        return grid.moved_to(np.concatenate([grid.point[: grid.ports], self._at_rest[grid.ports :]]))
+
+    def _released(self) -> Reserve:
+        """Reactive power stays only in the steps in which it eases the nearest limit."""
+        grids = self._idle_grid.moved_to(self._at_rest), self._idle_grid
+        with_kw, without_kw = (grid.excess_kw().max(axis=(0, 1)) for grid in grids)
+        reserve = self._guide.reserve
+        return replace(reserve, reactive_share=reserve.reactive_share * (with_kw <= without_kw))

@@ -38,7 +38,7 @@ class PlanMethod:
 def _exact(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
     from codispatch.coordinator.deterministic import ExactPlanner
 
-    return ExactPlanner(request, options, shards)
+    return ExactPlanner(request, options, idle, shards)
 
 
 def _summed(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> Planner:
@@ -62,7 +62,7 @@ def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> Guide:
 def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
     from codispatch.coordinator.guided import GuidedPlanner
 
-    return GuidedPlanner(request, shards)
+    return GuidedPlanner(request, idle, shards)
 
 
 _METHODS = {

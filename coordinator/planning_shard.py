@@ -6,7 +6,7 @@ import numpy as np
 
 from codispatch.coordinator.exact.shard import Shard
 from codispatch.coordinator.schedules import Settled, noticeable, roll_out, settle
-from codispatch.model.arrays import FloatArray
+from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.guide import Reserve
 from codispatch.model.ports import Ports
@@ -41,6 +41,11 @@ class PlanningShard(Shard):
     def delivered(self) -> FloatArray:
         """The ports' powers, shape (2M, T)."""
         return self._ports.point(self._true.port, self._true_power_kw(), self._reactive_kvar)
+
+    def unseen_kw(self) -> FloatArray:
+        """By how much the ports' power exceeds what the solver thinks. Shape (M, T)."""
+        rows = self._true.resistance_per_kw > 0
+        return sum_by(self._true.port[rows], self._true_power_kw()[rows] - self.power_kw[rows], len(self._ports))
 
     def keep(self) -> None:
         """Note the present schedules as those to settle on."""

@@ -33,5 +33,6 @@ class Reserve:
 @dataclass(frozen=True, eq=False)
 class Guide:
     target_kw: FloatArray  # (T,)
+    pull_per_kwh: float  # what leaving it costs
     reserve: Reserve
     solver: str

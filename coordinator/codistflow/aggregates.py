@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from codispatch.coordinator.codistflow.costs import _DEAREST as DEAREST
 from codispatch.coordinator.codistflow.planner import CoDistFlow
 from codispatch.coordinator.codistflow.zones import zones_of
 from codispatch.coordinator.correction import Linearise
@@ -35,7 +36,8 @@ def guide(request: PlanRequest, options: CoDistFlowOptions, linearise: Linearise
     aggregate, mix = _aggregates(zone, size_kwh)
     pooled = _pooled(request, aggregate)
     plan_kw, schedule, solver = _plan(pooled, options, _mixed(linearise, mix))
-    return Guide(plan_kw, _reserve(pooled, schedule, options.band_margin, aggregate[BATTERY]), solver)
+    pull_per_kwh = options.weights.mismatch * request.prices.largest / DEAREST
+    return Guide(plan_kw, pull_per_kwh, _reserve(pooled, schedule, options.band_margin, aggregate[BATTERY]), solver)
 
 
 def _sizes_kwh(units: Flexibility, ports: Ports) -> FloatArray:

@@ -63,7 +63,7 @@ class CoDistFlowOptions(PlanOptions, frozen=True):
     weights: Weights = Weights()
     band_margin: Number = Field(default=0.05, ge=0, le=0.5)
     aggregate_above: Whole = Field(default=20, ge=0)
-    zones: Whole = Field(default=3, ge=1, le=20)
+    zones: Whole = Field(default=4, ge=1, le=20)
     solver: Literal["structured", "clarabel", "scs"] = "structured"
 
 
