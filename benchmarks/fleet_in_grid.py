@@ -6,6 +6,7 @@ python benchmarks/fleet_in_grid.py [large] [small]
 import sys
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ def timed_run(path: Path, keys: dict[str, Any]) -> tuple[codispatch.Results, flo
     results = codispatch.run(
         codispatch.load_study(path, keys), progress=lambda doing, share: marks.append((doing, time.process_time()))
     )
-    spans = zip(marks, marks[1:], strict=False)
+    spans = pairwise(marks)
     return results, np.mean([end - start for (doing, start), (_, end) in spans if doing.startswith("Planning")])
 
 
@@ -39,11 +40,12 @@ def large(folder: Path) -> None:
         for way, keys in WAYS.items():
             results, round_s = timed_run(path, {"forecast": forecast} | keys)
             summary, moved_kwh = results.summary, results.feeders.fleet_kw.abs().sum() / 4
+            uncontrolled = "not judged" if keys is street.BLIND else summary["uncontrolled"]["over_limit_steps"]
             print(
                 f"  {forecast}, {way}: pandapower finds {street.steps_over_limits(results, folder)} steps over a limit "
-                f"({summary['uncontrolled']['over_limit_steps']} uncontrolled); {summary['cars']['short']} of "
-                f"{summary['cars']['count']} cars short; mismatch {summary['mismatch_kwh']:.3g} kWh, of {moved_kwh:.0f} "
-                f"moved; {results.feeders.curtailed_kw.sum() / 4:.0f} kWh curtailed; {round_s:.1f} s a round",
+                f"({uncontrolled} uncontrolled); {summary['cars']['short']} of {summary['cars']['count']} cars short; "
+                f"mismatch {summary['mismatch_kwh']:.4g} kWh, of {moved_kwh:.0f} moved; "
+                f"{results.feeders.curtailed_kw.sum() / 4:.0f} kWh curtailed; {round_s:.1f} s a round",
                 flush=True,
             )
 
