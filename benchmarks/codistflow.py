@@ -138,7 +138,7 @@ def flow(name: str) -> Iterator[Row]:
 
 def sizes(name: str) -> Iterator[Row]:
     long = [(1, 96, 2, 0), (1, 384, 2, 0), (1, 768, 2, 0), (3, 768, 2, 0), (10, 384, 2, 0)]
-    wide = [(1, 96, 20, 0), (5, 96, 10, 0), (1, 96, 2, 50), (3, 96, 2, 100), (1, 96, 2, 200), (1, 96, 2, 500)]
+    wide = [(1, 96, 20, 0), (5, 96, 10, 0), (1, 96, 2, 50), (3, 96, 2, 100), (1, 96, 2, 200), (1, 96, 2, 300)]
     for scenarios, steps, batteries, cars in long + wide:
         request, grid = feeder(name).case(scenarios, batteries=10)
         request = mixed_fleet(request, steps, batteries, cars).by_scenario()

@@ -33,12 +33,12 @@ def structured_is_slower(program: Program) -> bool:
     """Judged by size alone, so that the choice is the same on every machine.
 
     The figures are nanoseconds an iteration, fitted to `benchmarks/codistflow.py sizes`. Our blocks of one case and of
-    the plan are dense, and Clarabel's work grows with the unknowns alone. Its figure is doubled, and has a share of
+    the plan are dense, and Clarabel's work grows with the unknowns alone. Its figure is taken high, and has a share of
     importing cvxpy added, so that it takes over only where it clearly wins.
     """
     width, steps = program.width.astype(float), program.width.shape[1]
     structured = (400 * width + 0.2 * steps * width**2 + 1.4 * width**3).sum() + 0.3 * steps**3
-    return bool(structured > 8000 * width.sum() + 3e7)
+    return bool(structured > 6000 * width.sum() + 1.5e7)
 
 
 def _general(program: Program, solver: str) -> Minimum:

@@ -22,7 +22,7 @@ _BOUND_TOLERANCE = 1e-7  # On any constraint.
 _USUAL_COST = (0.1, 10.0)  # Per case. An objective outside this range says little about what the units can change.
 _MOST_REFINEMENTS = 8
 _WAYPOINT_ERROR = 1e-3  # Nearer to the boundary, a start leaves too little room for the change from pass to pass.
-_GIVE = 1e-9  # Over the first μ, this caps a row's stiffness, so that the Newton matrix keeps some digits.
+_GIVE = 1e-7  # Over the first μ, this caps a row's stiffness, so that the Newton matrix keeps some digits.
 _TO_BOUNDARY = 0.99
 
 
