@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,14 +19,10 @@ from codispatch.coordinator.codistflow.structured import interior
 from codispatch.coordinator.codistflow.structured.newton import Newton
 from codispatch.coordinator.codistflow.structured.penalties import Penalties
 from codispatch.coordinator.planners import make_plan
-from codispatch.model.flexibility import Flexibility
 from codispatch.model.schema.methods import CoDistFlowOptions
-from codispatch.model.tariff import Prices
-from codispatch.model.timeline import Timeline
 from tests.coordinator.random_requests import literal_minimum, random_request
 from tests.coordinator.test_codistflow import case
 from tests.networks import chain
-from tests.units import batteries, cars
 
 
 def second_pass(request, grid, options):
@@ -78,24 +75,16 @@ def test_the_newton_step_solves_the_dense_equations(seed):
     assert_allclose(newton.solve(right), dx, atol=1e-5)  # The proximal term is not in the dense matrix.
 
 
-@pytest.mark.parametrize("count", [20, 40, 60, 80])
-def test_small_cars_beside_large_batteries_need_no_takeover(count):
+@pytest.mark.parametrize(("steps", "cars"), [(56, 20), (40, 40), (56, 60)])
+def test_small_cars_beside_large_batteries_need_no_takeover(monkeypatch, steps, cars):
     # With one scenario the plan is nearly free, so its pivots are the first to be lost to rounding.
-    rng, timeline, (request, grid) = (
-        np.random.default_rng(0),
-        Timeline(0, 900, 96, "UTC"),
-        case(chain(km=0.5), scenarios=1),
-    )
-    arrival_h, need_kwh = rng.uniform(0, 16, count), rng.uniform(10, 50, count)
-    buy = 0.2 + 0.05 * np.sin(np.arange(96) / 15)
-    units = Flexibility.join([
-        batteries(timeline, power_kw=3000, capacity_kwh=3000, energy_kwh=1500, port=[0, 1], resistance_pu=0.03),
-        cars(timeline, arrival_h=arrival_h, departure_h=arrival_h + 7, need_kwh=need_kwh, power_kw=11),
-    ])  # fmt: skip
-    request = replace(request, timeline=timeline, levels=rng.normal(0, 100, (1, 1, 96)), prices=Prices(buy, buy / 4))
-    request = replace(request, units=units, scenario=np.zeros(len(units), dtype=int))
-    planner, _, problem = second_pass(request, grid, CoDistFlowOptions())
-    assert problem.solve(planner.rows, "structured").solver == "structured"
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    from codistflow_cases import feeder, mixed_fleet
+
+    request, grid = feeder("stai").case(1, batteries=10)
+    request = mixed_fleet(request, steps, 2, cars).by_scenario()
+    idle = grid.linearise(request.case_levels, np.zeros((20, request.cases)))
+    assert CoDistFlow(request, CoDistFlowOptions(), idle).draft(idle).solver == "structured"
 
 
 def test_a_takeover_in_the_first_pass_is_reported_after_the_last(monkeypatch):
