@@ -7,7 +7,7 @@ settle. The fixed point satisfies the AC equations, but is no optimum of the AC 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -58,6 +58,14 @@ class Corrected:
 def tolerance_kw(request: PlanRequest) -> float:
     """0.1 kW, and less for a fleet so small that this would be coarse."""
     return float(np.clip(1e-4 * request.size_kw, 1e-6, 0.1))
+
+
+def with_margin(grid: GridModel, request: PlanRequest) -> GridModel:
+    """With limits that are tighter by a few times the gap at which the loop stops.
+
+    A plan that keeps these keeps the true ones in the AC load flow, so that no tracker has to trim it.
+    """
+    return replace(grid, tree=grid.tree.drawn_in(2 * _VOLTAGE_GAP, 2 * tolerance_kw(request)))
 
 
 @dataclass(frozen=True, eq=False)

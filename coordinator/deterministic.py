@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 
 from codispatch.coordinator.bottlenecks import Bottlenecks
-from codispatch.coordinator.correction import Draft, tolerance_kw
+from codispatch.coordinator.correction import Draft, tolerance_kw, with_margin
 from codispatch.coordinator.dispersion import consistent, ladder_of
 from codispatch.coordinator.exact.paths import weighted_paths
 from codispatch.coordinator.exact.shard import LocalShards, Shard, Shards
@@ -61,7 +61,7 @@ class ExactPlanner:
         return bool(np.abs(moved_kw).max() < tolerance_kw(self._request) and holds.all())
 
     def _drawn_in(self, grid: GridModel) -> Bottlenecks:
-        return Bottlenecks.of_network(grid.drawn_in(2 * tolerance_kw(self._request)))
+        return Bottlenecks.of_network(with_margin(grid, self._request))
 
     def _draft_within(self, grid: GridModel, groups: Bottlenecks, unseen_kw: FloatArray) -> Draft:
         """Solve, and again with more of the network's limits as long as the schedules break some."""

@@ -17,7 +17,6 @@ LOW_VOLTAGE, HIGH_VOLTAGE, SEND_CURRENT, RECEIVE_CURRENT = range(4)
 """The kinds of limit."""
 FLOWS = {SEND_CURRENT: (SEND_KW, SEND_KVAR), RECEIVE_CURRENT: (RECEIVE_KW, RECEIVE_KVAR)}
 
-_VOLTAGE_MARGIN_PU = 2e-5
 _LEAST_VOLTAGE_SHARE = 1e-4  # Of the slope at the most sensitive node.
 _LEAST_FLOW_SHARE = 5e-3  # Of a port's power. Less is the effect of the voltage on the shunts.
 
@@ -32,6 +31,14 @@ class Tree:
     max_voltage_pu: FloatArray
     send_limit_kva: FloatArray  # the allowed current, as a power at 1 pu
     receive_limit_kva: FloatArray
+
+    def drawn_in(self, margin_pu: float, margin_kva: float) -> "Tree":
+        """With tighter limits. A current's loses at most 1 %."""
+        send_kva, receive_kva = (
+            np.maximum(kva - margin_kva, 0.99 * kva) for kva in (self.send_limit_kva, self.receive_limit_kva)
+        )
+        low_pu, high_pu = self.min_voltage_pu + margin_pu, self.max_voltage_pu - margin_pu
+        return Tree(self.parent, self.resistance_per_kw, low_pu, high_pu, send_kva, receive_kva)
 
     def voltage_excess_pu(self, voltage_pu: FloatArray) -> FloatArray:
         """How far each voltage, shape (n, C), lies below its minimum and above its maximum. Shape (2, n, C)."""
@@ -69,18 +76,6 @@ class GridModel:
         """The same model, stated at another point."""
         return replace(self, point=point, state=self.predict(point))
 
-    def drawn_in(self, margin_kva: float) -> "GridModel":
-        """With limits that are tighter by a few times the gap at which the correction loop stops.
-
-        A plan that keeps these keeps the true ones in the AC load flow, so that no tracker has to trim it.
-        """
-        tree = self.tree
-        send_kva, receive_kva = (
-            np.maximum(kva - margin_kva, 0.99 * kva) for kva in (tree.send_limit_kva, tree.receive_limit_kva)
-        )
-        low_pu, high_pu = tree.min_voltage_pu + _VOLTAGE_MARGIN_PU, tree.max_voltage_pu - _VOLTAGE_MARGIN_PU
-        return replace(self, tree=Tree(tree.parent, tree.resistance_per_kw, low_pu, high_pu, send_kva, receive_kva))
-
     def voltage_slope(self) -> FloatArray:
         """Each node's largest change of squared voltage per kW or kvar. Divided by this, a voltage row reads in kW.
 
@@ -115,4 +110,4 @@ class GridModel:
 
     def apparent_kva(self) -> FloatArray:
         """The apparent power at the sending and the receiving end. Shape (2, n, C)."""
-        return np.hypot(self.state[[SEND_KW, RECEIVE_KW]], self.state[[SEND_KVAR, RECEIVE_KVAR]])
+        return np.sqrt(self.state[SEND_KW:VOLTAGE_SQUARED:2] ** 2 + self.state[SEND_KVAR:VOLTAGE_SQUARED:2] ** 2)

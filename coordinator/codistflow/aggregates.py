@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from codispatch.coordinator.codistflow.costs import _DEAREST as DEAREST
+from codispatch.coordinator.codistflow.costs import DEAREST
 from codispatch.coordinator.codistflow.planner import CoDistFlow
 from codispatch.coordinator.codistflow.zones import zones_of
 from codispatch.coordinator.correction import Linearise

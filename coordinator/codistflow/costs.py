@@ -10,7 +10,7 @@ from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import CoDistFlowOptions
 
 # Prices are scaled so that the dearest energy costs this much, as w3 + w4 does in Stai et al. (2020), section 6.
-_DEAREST = 2.0
+DEAREST = 2.0
 # Limits are exact penalties per kW and step on that scale, so that an impossible request still gets the best plan.
 # The grid comes before due energy, and that before any commitment or price.
 LIMIT_PENALTY = 500.0
@@ -48,7 +48,7 @@ class Costs:
     @classmethod
     def of(cls, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> "Costs":
         units, prices = request.units, request.prices.convex()
-        buy, sell = (_DEAREST * price / prices.largest for price in (prices.import_per_kwh, prices.export_per_kwh))
+        buy, sell = (DEAREST * price / prices.largest for price in (prices.import_per_kwh, prices.export_per_kwh))
         importing = idle.import_kva.real.reshape(len(request.weights), -1) > 0
         marginal = np.maximum(np.where(importing, buy, sell), 0)[request.scenario]
         margin_kwh = np.minimum(
@@ -62,11 +62,11 @@ class Costs:
             scenario=request.weights * len(request.weights),
             buy=buy,
             sell=sell,
-            demand=_DEAREST * prices.demand_per_kw / (prices.largest * units.step_h),
+            demand=DEAREST * prices.demand_per_kw / (prices.largest * units.step_h),
             band_min_kwh=units.energy_due_kwh + margin_kwh,
             band_max_kwh=units.energy_max_kwh - margin_kwh,
             cycling=marginal * (1 - units.efficiency)[:, None],
-            curtailing=np.where(wasteful, options.weights.mismatch + 2 * _DEAREST, 0.0),
+            curtailing=np.where(wasteful, options.weights.mismatch + 2 * DEAREST, 0.0),
             tie_break_per_kw=np.maximum(
                 units.resistance_per_kw, ratio(np.array(_LEAST_RESISTANCE_PU), units.rated_kw, otherwise=0)
             ),

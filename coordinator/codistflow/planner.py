@@ -7,7 +7,7 @@ from codispatch.coordinator.codistflow.program import Waypoint
 from codispatch.coordinator.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.codistflow.rows import LimitRows
 from codispatch.coordinator.codistflow.solvers import reported
-from codispatch.coordinator.correction import Draft, tolerance_kw
+from codispatch.coordinator.correction import Draft, tolerance_kw, with_margin
 from codispatch.coordinator.room import Room
 from codispatch.coordinator.schedules import roll_out
 from codispatch.model.arrays import FloatArray
@@ -33,7 +33,7 @@ class CoDistFlow:
 
     def draft(self, grid: GridModel) -> Draft:
         units = self.request.units
-        problem = ReducedProblem(self.request, self.costs, grid, self.last_power_kw)
+        problem = ReducedProblem(self.request, self.costs, with_margin(grid, self.request), self.last_power_kw)
         solution = problem.solve(self.rows, self._options.solver, self._waypoint)
         self._solver, self._waypoint = reported(self._solver, solution.solver), solution.waypoint
 
@@ -46,5 +46,6 @@ class CoDistFlow:
         return Draft(solution.plan_kva, solution.point, delivered, schedule, np.zeros(units.steps), self._solver)
 
     def accepts(self, grid: GridModel) -> bool:
+        grid = with_margin(grid, self.request)
         missed = self.rows.extend(grid, near_kw=_NEAR * self.costs.size_kw, tolerance_kw=tolerance_kw(self.request))
         return not missed

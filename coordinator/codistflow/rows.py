@@ -7,8 +7,6 @@ import numpy as np
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.grid_model import RECEIVE_KW, SEND_CURRENT, GridModel
 
-voltage_slope, on_path = GridModel.voltage_slope, GridModel.on_path
-
 
 def carried_share(grid: GridModel) -> FloatArray:
     """The share of each port's power that each node's branch carries, shape (n, M).
