@@ -59,6 +59,15 @@ def test_shards_are_actors_and_change_no_result(scene, ray_running):
         assert list(actors().values()).count("ray::ShardAgent") == 3
 
 
+def test_a_fleet_at_the_limits_of_its_grid_gives_the_same_results_on_ray(scene, ray_running):
+    homes = battery(name="cellars", bus=[1, 2, 3], count=30, capacity_kwh=100, max_power_kw=50)
+    keys = {"net": chain(rating_ka=0.095), "shards": 2, "step": "1h", "tariff": {"import_per_kwh": PRICES}}
+    keys |= {"plan": {"method": "codistflow", "scenarios": 3}, "forecast": "arma", "replan": {"every": "12h"}}
+    inline = scene.run(*DEVICES, homes, **keys)
+    assert inline.feeders.max_loading_percent.max() == pytest.approx(100, abs=0.01)
+    assert_same_results(inline, scene.run(*DEVICES, homes, placement="packed", **keys))
+
+
 def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):
     def largest_message(count):
         sizes, send = [], Local.send
