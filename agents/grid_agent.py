@@ -27,7 +27,7 @@ class GridAgent:
     def plan(self, request: PlanRequest, options: PlanOptions) -> Corrected:
         return make_plan(request, options, self._grid.linearise)
 
-    def guide(self, request: PlanRequest, options: PlanOptions, method: PlanMethod) -> Guide:
+    def guide(self, request: PlanRequest, options: PlanOptions, method: PlanMethod) -> Guide | None:
         assert method.guide is not None
         return method.guide(request, options, self._grid.linearise)
 

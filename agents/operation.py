@@ -14,7 +14,7 @@ from codispatch.coordinator.tracking import Command, Direct, PortCommand, Span, 
 from codispatch.model.arrays import FloatArray
 from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import LOADING_SLACK
+from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, Connection
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
@@ -86,21 +86,34 @@ class _Outlook:
     def guarded(
         self, asked: GridModel, span: Span, planned_excess_kw: FloatArray
     ) -> tuple[PortCommand, GridModel] | None:
-        """Another command, if the one that was asked for breaks a limit of the network.
-
-        A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.
-        """
-        allowed_kw = planned_excess_kw
-        if allowed_kw.any():
-            scheduled_kw = self.grid_under(span.scheduled).excess_kw()
-            allowed_kw = (1 + LOADING_SLACK) * np.clip(scheduled_kw, 0, allowed_kw)
-        if (asked.excess_kw() <= allowed_kw).all():
+        """Another command, if the one that was asked for breaks a limit of the network."""
+        if (asked.excess_kw() <= 0).all():
             return None
         from codispatch.coordinator.guard import Guard, PortSpan
 
-        rungs_kw = reduce(add, ask_all(self.team.shards, ShardAgent.rungs_kw))
-        ports = PortSpan(rungs_kw, self.team.ports.curtails(np.arange(asked.ports)), self._reactive_room_kvar)
+        allowed_kw = self._allowed_kw(span, planned_excess_kw) if planned_excess_kw.any() else planned_excess_kw
+        if (asked.excess_kw() <= allowed_kw).all():
+            return None
+        ports = PortSpan(self._rungs_kw(), self.team.ports, self._reactive_room_kvar)
         return Guard(asked, ports, self.team.connection, allowed_kw).command(self.grid_at)
+
+    def _allowed_kw(self, span: Span, planned_kw: FloatArray) -> FloatArray:
+        """A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.
+
+        It never stands where the units cause it, or where reactive power, which uses nothing up, can remove it.
+        """
+        from codispatch.coordinator.guard import Guard, PortSpan
+
+        scheduled = self.grid_under(span.scheduled)
+        ports, none_kw = PortSpan(self._rungs_kw(), self.team.ports, self._reactive_room_kvar), 0 * planned_kw
+        helped = Guard(scheduled, ports.held_at(scheduled), Connection(), none_kw).command(self.grid_at)
+        idle = self.grid_at(np.zeros(len(scheduled.point)))
+        idle_kw = replace(idle, tree=idle.tree.drawn_in(NEGLIGIBLE_PU, 0)).excess_kw()
+        least_kw = np.min([planned_kw, (helped[1] if helped else scheduled).excess_kw(), idle_kw], axis=0)
+        return (1 + LOADING_SLACK) * np.maximum(least_kw, 0)
+
+    def _rungs_kw(self) -> FloatArray:
+        return reduce(add, ask_all(self.team.shards, ShardAgent.rungs_kw))
 
     def _reactive_room_kvar(self, position: FloatArray) -> FloatArray:
         return self._point(PortCommand(position, np.ones(len(position))))[len(position) :]

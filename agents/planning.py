@@ -16,7 +16,7 @@ from codispatch.coordinator.correction import Corrected
 from codispatch.coordinator.crowding import Headroom
 from codispatch.coordinator.planners import PlanMethod, make_plan, method_of
 from codispatch.coordinator.summed_battery import summed_battery
-from codispatch.model.arrays import FloatArray
+from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.forecast import Forecast, History
 from codispatch.model.guide import Guide
@@ -33,12 +33,15 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
     offers = ask_all(team.shards, ShardAgent.offer, round_.horizon, known_s)
     request = _request(team, control, round_, forecast, standing, peak_so_far_kw)
     mean = request.mean()
-    battery = summed_battery(Flexibility.join([mean.units, *(offer.battery for offer in offers)]))
-    offer = Offer(battery, reduce(add, (offer.broken_assumptions for offer in offers)))
-    request, mean = (replace(own, size_kw=battery.rated_kw[0]) for own in (request, mean))
+    offer = _offer(mean.units, offers, len(team.ports))
+    # PV offers no rating before its level is known, and so counts as large.
+    port_kw = np.where(team.ports.source == NONE, offer.port_kw, 1e12)
+    request, mean = (replace(own, size_kw=offer.battery.rated_kw[0], port_kw=port_kw) for own in (request, mean))
     method = method_of(control.plan, devices=team.devices, groups=bool((team.ports.group != NONE).any()))
     if method.runs_on == "shards":
-        corrected, fleet, ports = _on_shards(team, control, replace(mean, guide=_guide(team, control, method, request)))
+        corrected, fleet, ports = _on_shards(
+            team, control, method, replace(mean, guide=_guide(team, control, method, request))
+        )
     else:
         corrected, fleet, ports = _in_one_place(team, control, method, request)
     planned = team.linearise(mean.case_levels, ports.point)
@@ -54,6 +57,14 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
         status=replace(corrected.status, scenarios=len(request.weights)) if method.guide else corrected.status,
     )
     return InForce(plan, headroom, np.maximum(planned.excess_kw(), 0) * method.sees_network_limits)
+
+
+def _offer(placeholders: Flexibility, offers: list[Offer], ports: int) -> Offer:
+    return Offer(
+        battery=summed_battery(Flexibility.join([placeholders, *(offer.battery for offer in offers)])),
+        port_kw=sum((offer.port_kw for offer in offers), sum_by(placeholders.port, placeholders.rated_kw, ports)),
+        broken_assumptions=reduce(add, (offer.broken_assumptions for offer in offers)),
+    )
 
 
 def _request(
@@ -87,13 +98,15 @@ def _guide(team: Team, control: Control, method: PlanMethod, request: PlanReques
     return team.grid.send(GridAgent.guide, request, control.plan, method)()
 
 
-def _on_shards(team: Team, control: Control, mean: PlanRequest) -> tuple[Corrected, FleetPlan, PortPlan]:
+def _on_shards(
+    team: Team, control: Control, method: PlanMethod, mean: PlanRequest
+) -> tuple[Corrected, FleetPlan, PortPlan]:
     shards = len(team.shards)
     placeholders = [mean.units.take(np.arange(index, len(mean.units), shards)) for index in range(shards)]
     seeds = np.random.SeedSequence(control.seed).generate_state(shards).tolist()
     parts = zip(team.shards, placeholders, seeds, strict=True)
     answers([shard.send(ShardAgent.start_solver, cars, mean.levels[:, 0], seed) for shard, cars, seed in parts])
-    corrected = make_plan(mean, control.plan, team.linearise, team)
+    corrected = make_plan(mean, control.plan, team.linearise, team, method)
     fleets, ports = zip(*ask_all(team.shards, ShardAgent.commit_own), strict=True)
     return corrected, reduce(add, fleets), reduce(add, ports)
 

@@ -8,13 +8,13 @@ import numpy as np
 from codispatch.agents.device_set import DeviceSet, merged
 from codispatch.agents.records import ShardState, Totals
 from codispatch.coordinator.crowding import Headroom, demand, uncrowded
-from codispatch.coordinator.dispersion import RULES, ladder_of
+from codispatch.coordinator.dispersion import RULES, ladder_of, within_groups
 from codispatch.coordinator.ladder import Ladder
 from codispatch.coordinator.room import Room
 from codispatch.coordinator.summed_battery import assumptions_hold, kind_of, summed_battery, summed_by
 from codispatch.coordinator.tracking import Command, PortCommand, Span
 from codispatch.model.arrays import FloatArray, IntArray, find, look_up, sum_by
-from codispatch.model.devices.protocol import Outcome
+from codispatch.model.devices.protocol import Outcome, SetPoints
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.plan import FleetPlan, Offer, PortPlan, Schedule
@@ -43,7 +43,11 @@ class _Tick:
     timeline: Timeline
     room: Room
     ladder: Ladder
+    free_ladder: Ladder  # without the groups' limits, which a command for each port keeps by itself
     first: Outcome
+
+    def set_points(self, command: Command | PortCommand) -> SetPoints:
+        return command.set_points(self.room, self.ladder if isinstance(command, Command) else self.free_ladder)
 
 
 class ShardAgent:
@@ -73,7 +77,11 @@ class ShardAgent:
     def offer(self, horizon: Timeline, known_s: int) -> Offer:
         self._round = _Round(horizon, self._devices.read(horizon, known_s).flexibility)
         stores = self._round.units.take(~self._ports.curtails(self._round.units.port))
-        return Offer(summed_battery(stores), (~assumptions_hold(stores)).sum(axis=1))
+        return Offer(
+            summed_battery(stores),
+            sum_by(stores.port, stores.rated_kw, len(self._ports)),
+            (~assumptions_hold(stores)).sum(axis=1),
+        )
 
     def units(self) -> Flexibility:
         """For a planner that works elsewhere."""
@@ -115,7 +123,7 @@ class ShardAgent:
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
         room = Room.of(units, 0, units.energy_kwh).under(schedule, step, progress)
-        self._tick = _Tick(tick, room, Ladder((room.floor_kw,)), merged([]))
+        self._tick = _Tick(tick, room, Ladder(()), Ladder(()), merged([]))
         return demand(room, len(self._ports))
 
     def span(self, headroom: Headroom) -> Span:
@@ -132,17 +140,17 @@ class ShardAgent:
 
     def rungs_kw(self) -> FloatArray:
         """The sums of the ladder's rungs at each port."""
-        return self._tick.ladder.sums_by_kw(self._tick.room.units.port, len(self._ports))
+        return self._tick.free_ladder.sums_by_kw(self._tick.room.units.port, len(self._ports))
 
     def point(self, command: Command | PortCommand) -> FloatArray:
         """The ports' powers that a command would lead to."""
-        set_points = command.set_points(self._tick.room, self._tick.ladder)
+        set_points = self._tick.set_points(command)
         return self._ports.point(self._tick.room.units.port, set_points.power_kw, set_points.reactive_kvar)
 
     def serve_first(self, command: Command | PortCommand) -> bool:
         """Serve the devices that may refuse, and say whether one did."""
         tick = self._tick
-        set_points = command.set_points(tick.room, tick.ladder)
+        set_points = tick.set_points(command)
         tick.first = self._devices.apply(tick.timeline, set_points, may_refuse=True)
         asked_kw, _ = set_points.powers(tick.first.delivery.unit)
         return bool((np.abs(tick.first.delivery.power_kw - asked_kw) > _REFUSED_KW).any())
@@ -155,7 +163,7 @@ class ShardAgent:
 
     def serve_rest(self, command: Command | PortCommand) -> Totals:
         tick = self._tick
-        rest = self._devices.apply(tick.timeline, command.set_points(tick.room, tick.ladder), may_refuse=False)
+        rest = self._devices.apply(tick.timeline, tick.set_points(command), may_refuse=False)
         outcome = merged([tick.first, rest])
         done, meter = outcome.delivery, self._meter[outcome.delivery.unit]
         return Totals(
@@ -168,5 +176,7 @@ class ShardAgent:
         )
 
     def _take(self, room: Room) -> Span:
-        self._tick.room, self._tick.ladder = room, ladder_of(RULES[self._disperse], room, self._ports)
-        return Span.of(room, self._tick.ladder)
+        tick = self._tick
+        tick.room, tick.free_ladder = room, ladder_of(RULES[self._disperse], room, self._ports)
+        tick.ladder = within_groups(tick.free_ladder, room.units.port, self._ports)
+        return Span.of(room, tick.ladder)

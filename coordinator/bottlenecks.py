@@ -5,7 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
-from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
+from codispatch.model.grid_model import (
+    LEAST_VOLTAGE_SHARE,
+    RECEIVE_KVAR,
+    RECEIVE_KW,
+    SEND_KVAR,
+    SEND_KW,
+    VOLTAGE_SQUARED,
+    GridModel,
+)
 from codispatch.model.ports import Ports
 
 _DECIMALS = 3  # Of a share. What is rounded away comes back with the losses, as a correction.
@@ -92,7 +100,7 @@ def _voltages(grid: GridModel) -> Bottlenecks:
     """With the bounds counted from the present flow, as in `_currents`."""
     drop = np.maximum(-grid.slope[VOLTAGE_SQUARED, :, : grid.ports], 0)
     steepest = drop.max(axis=1, initial=0)
-    node = np.flatnonzero(steepest > 1e-3 * grid.voltage_slope().max())
+    node = np.flatnonzero(steepest > LEAST_VOLTAGE_SHARE * grid.voltage_slope().max())
     per_kw, voltage, tree = steepest[node, None], grid.state[VOLTAGE_SQUARED, node], grid.tree
     return Bottlenecks(
         share=np.round(drop[node] / per_kw, _DECIMALS),

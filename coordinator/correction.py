@@ -15,7 +15,7 @@ import numpy as np
 from codispatch.coordinator.schedules import Settled, settle
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
-from codispatch.model.limits import LOADING_SLACK, POWER_SLACK_KW, VOLTAGE_SLACK_PU
+from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, POWER_SLACK_KW, VOLTAGE_SLACK_PU
 from codispatch.model.plan import PlanRequest, PlanStatus, Schedule
 
 MOST_PASSES = 30  # Three to six are usual. Where limits bind on a weak grid, the gap shrinks by a fifth a pass.
@@ -60,6 +60,17 @@ def tolerance_kw(request: PlanRequest) -> float:
     return float(np.clip(1e-4 * request.size_kw, 1e-6, 0.1))
 
 
+def heeded_slope(idle: GridModel, port_kw: FloatArray) -> FloatArray:
+    """The slope that plans heed. A voltage that is out anyway holds up no ports that together hardly move it."""
+    effect = np.abs(idle.slope[VOLTAGE_SQUARED, :, : idle.ports]) * port_kw
+    order = np.argsort(effect, axis=1, kind="stable")
+    together = np.take_along_axis(np.take_along_axis(effect, order, axis=1).cumsum(axis=1), np.argsort(order), axis=1)
+    out = idle.voltage_excess_pu().max(axis=(0, 2)) > 0
+    slope = idle.slope.copy()
+    slope[VOLTAGE_SQUARED, :, : idle.ports][out[:, None] & (together < NEGLIGIBLE_PU)] = 0
+    return slope
+
+
 def with_margin(grid: GridModel, request: PlanRequest) -> GridModel:
     """With limits that are tighter by a few times the gap at which the loop stops.
 
@@ -83,15 +94,17 @@ class _Pass:
         return not self.converged, float(self.excess.sum()), self.gap_kw
 
 
-def _passes(request: PlanRequest, planner: Planner, grid: GridModel, linearise: Linearise) -> Iterator[_Pass]:
+def _passes(request: PlanRequest, planner: Planner, idle: GridModel, linearise: Linearise) -> Iterator[_Pass]:
+    """The planner heeds the slope of `idle`, and is judged by the load flow."""
+    grid = idle
     for _ in range(MOST_PASSES):
-        draft = planner.draft(grid)
+        draft = planner.draft(replace(grid, slope=idle.slope))
         predicted = grid.predict(draft.modelled)
         grid = linearise(request.case_levels, draft.delivered)
         error = grid.state - predicted
         gap_kw = float(np.abs(error[:VOLTAGE_SQUARED]).max())
         agree = gap_kw < tolerance_kw(request) and np.abs(error[VOLTAGE_SQUARED]).max() < _VOLTAGE_GAP
-        converged = planner.accepts(grid) and bool(agree)
+        converged = planner.accepts(replace(grid, slope=idle.slope)) and bool(agree)
         error_kva = error[SEND_KW, 0] + 1j * error[SEND_KVAR, 0]
         yield _Pass(draft, grid, error_kva, gap_kw, converged, _excess(grid, request))
         if converged:

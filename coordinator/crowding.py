@@ -63,6 +63,8 @@ def uncrowded(room: Room, headroom: Headroom, ends_h: FloatArray, planned_kwh: F
     units, share = room.units, headroom.share[:, room.units.port[cars]]
     rated_kw, lacking_kwh = units.rated_kw[cars], (units.need_kwh - room.energy_kwh)[cars]
     due_kwh = np.minimum(rated_kw * (ends_h[:, None] - units.laxity_h[cars]).clip(0), lacking_kwh)
+    pace = ratio(ends_h[-1], units.laxity_h[cars] + ratio(lacking_kwh, rated_kw, otherwise=0), otherwise=1)
+    due_kwh[-1] = np.maximum(due_kwh[-1], np.minimum(pace, 1) * lacking_kwh)  # As plans have it, for the last step.
     beyond_kwh = np.einsum("kn,tn->kt", share, np.maximum(due_kwh - planned_kwh[cars].T.clip(0), 0))
     later_kwh = np.cumsum(_COUNTED_ON * headroom.power_kw * np.diff(ends_h, prepend=units.step_h), axis=1)
     now_kw = (beyond_kwh - later_kwh).max(axis=1) / units.step_h

@@ -10,7 +10,7 @@ import numpy as np
 
 from codispatch.coordinator.ladder import Ladder
 from codispatch.coordinator.room import Room
-from codispatch.model.arrays import BoolArray, FloatArray
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.ports import Ports
 
 Rule = Callable[[Ladder, Room, BoolArray], Ladder]
@@ -18,12 +18,16 @@ Rule = Callable[[Ladder, Room, BoolArray], Ladder]
 
 
 def ladder_of(rule: Rule, room: Room, ports: Ports) -> Ladder:
+    """Without regard to the groups' limits."""
     units, stores = room.units, ~ports.curtails(room.units.port)
     ladder = Ladder((room.floor_kw,)).climb(stores, room.due_kw, room.due_kw, units.rated_kw)
     ladder = ladder.climb(stores, room.low_kw, urgency_kw(room), units.rated_kw)
-    ladder = rule(ladder, room, stores).climb(~stores, room.high_kw, room.aim.power_kw, units.rated_kw)
+    return rule(ladder, room, stores).climb(~stores, room.high_kw, room.aim.power_kw, units.rated_kw)
+
+
+def within_groups(ladder: Ladder, port: IntArray, ports: Ports) -> Ladder:
     for group, (import_kw, export_kw) in enumerate(zip(ports.group_import_kw, ports.group_export_kw, strict=True)):
-        ladder = ladder.limited(ports.within(group)[units.port], -export_kw, import_kw)
+        ladder = ladder.limited(ports.within(group)[port], -export_kw, import_kw)
     return ladder
 
 

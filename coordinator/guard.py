@@ -1,19 +1,21 @@
 """Keep a tick within the network's limits, whatever the tracker asks.
 
 Where the tracker's command would break a voltage or current limit, power is moved between ports until it holds. The
-ranks are: the limits, due energy, curtailing no more PV, the import, the reactive import, and the tracker's sharing.
+ranks are: the groups' limits, the other limits, due energy, curtailing no more PV, the import, the reactive import,
+and the tracker's sharing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
+from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.ladder import DUE, WANTED
 from codispatch.coordinator.tracking import PortCommand
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows, ratio
+from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
 from codispatch.model.grid_model import (
     FLOWS,
     HIGH_VOLTAGE,
@@ -24,9 +26,10 @@ from codispatch.model.grid_model import (
     GridModel,
 )
 from codispatch.model.limits import Connection
+from codispatch.model.ports import Ports
 
 # Per kW. Leaving the tracker's sharing costs up to about 1.
-_LIMIT, _DUE, _LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 3e5, 3e3, 300.0, 15.0, 2.0
+_GROUP, _LIMIT, _DUE, _LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 3e6, 3e5, 3e3, 300.0, 15.0, 2.0
 _SETTLED, _COARSEST_KW = 1e-6, 0.01  # Of the power that the ports can move, and at most.
 _MARGIN = 5  # How many times as far inside the limits the aim lies.
 _MOST_PASSES = 20
@@ -38,9 +41,15 @@ class PortSpan:
     """All that the guard needs to know of the units in one tick."""
 
     rungs_kw: FloatArray  # (R, M) the sums of their ladder's rungs
-    curtails: BoolArray  # (M,)
+    ports: Ports
     reactive_room: Callable[[FloatArray], FloatArray]
     """From each port's position on the ladder to the kvar that its converters then have left."""
+
+    def held_at(self, grid: GridModel) -> "PortSpan":
+        """With the active power as it is, so that only reactive power can move."""
+        power_kw = grid.point[: grid.ports, 0]
+        room_kvar = self.reactive_room(self.positions(power_kw))
+        return PortSpan(np.broadcast_to(power_kw, self.rungs_kw.shape), self.ports, lambda position: room_kvar)
 
     def positions(self, power_kw: FloatArray) -> FloatArray:
         rungs = np.arange(len(self.rungs_kw))
@@ -131,19 +140,30 @@ class Guard:
 
     def _moves(self) -> tuple[FloatArray, _Moves]:
         """The point from which they count: what units must have, and for PV what the tracker curtails."""
-        ports, curtails, room_kvar = self._asked.ports, self._span.curtails, self._room_kvar
+        ports, curtails, room_kvar = (
+            self._asked.ports,
+            self._span.ports.curtails(np.arange(self._asked.ports)),
+            self._room_kvar,
+        )
         asked_kw, asked_kvar = np.split(self._asked.point[:, 0], 2)
         floor_kw, due_kw, wanted_kw, top_kw = self._span.rungs_kw[[0, DUE, WANTED, -1]]
         base_kw, port, zero = np.where(curtails, asked_kw, wanted_kw), np.arange(ports), np.zeros(ports)
-        reach_kw, one = top_kw - floor_kw, zero + 1
+        reach_kw = top_kw - floor_kw
+
+        def active(*, sign: int, most_kw: FloatArray, price: FloatArray | float, aim_kw: FloatArray = zero) -> _Moves:
+            return _Moves(port, zero + sign, zero, most_kw, aim_kw, zero + price, reach_kw)
+
         moves = _Moves.join(
             [
-                _Moves(port, -one, zero, due_kw - floor_kw, zero, _DUE * one, reach_kw),
-                _Moves(port, -one, zero, base_kw - due_kw, zero, np.where(curtails, 0, _LAST_RESORT), reach_kw),
-                _Moves(
-                    port, one, zero, top_kw - base_kw, asked_kw - base_kw, np.where(curtails, _LAST_RESORT, 0), reach_kw
+                active(sign=-1, most_kw=due_kw - floor_kw, price=_DUE),
+                active(sign=-1, most_kw=base_kw - due_kw, price=np.where(curtails, 0, _LAST_RESORT)),
+                active(
+                    sign=1,
+                    most_kw=top_kw - base_kw,
+                    price=np.where(curtails, _LAST_RESORT, 0),
+                    aim_kw=asked_kw - base_kw,
                 ),
-                _Moves(ports + port, one, -room_kvar, room_kvar, asked_kvar, zero, 2 * room_kvar + reach_kw),
+                _Moves(ports + port, zero + 1, -room_kvar, room_kvar, asked_kvar, zero, 2 * room_kvar + reach_kw),
             ]
         )
         return np.concatenate([base_kw, zero]), moves.take(moves.most_kw - moves.least_kw > 1e-12 * self._size_kw)
@@ -153,7 +173,8 @@ class Guard:
             return np.append(base.slope[quantity, node, moves.entry] * moves.sign, base.state[quantity, node, 0])
 
         one, asked_kva, per_kw = np.append(np.zeros(len(moves)), 1), self._asked.import_kva[0], base.voltage_slope()
-        hinges, discs, margin_kw = [], [], _MARGIN * self._settled_kw
+        margin_kw, discs = _MARGIN * self._settled_kw, []
+        hinges = list(self._group_hinges(base, moves, margin_kw))
         for sign, limit_kw in zip((-1, 1), self._band_kw, strict=True):
             hinges.append((_IMPORT, sign * (state(SEND_KW, 0) - asked_kva.real * one)))
             hinges.append((_REACTIVE_IMPORT, sign * (state(SEND_KVAR, 0) - asked_kva.imag * one)))
@@ -171,6 +192,15 @@ class Guard:
                 beyond = sign * (state(VOLTAGE_SQUARED, node) - limit_pu[node] ** 2 * one) / per_kw[node]
                 hinges.append((_LIMIT, beyond - eased_kw * one))
         return _minimise(moves, hinges, discs, self._size_kw / base.ports)
+
+    def _group_hinges(self, base: GridModel, moves: _Moves, margin_kw: float) -> Iterator[tuple[float, FloatArray]]:
+        groups = Bottlenecks.of_groups(self._span.ports, 1).beside(base.point[: base.ports])
+        shares = np.hstack([groups.share, 0 * groups.share])[:, moves.entry] * moves.sign
+        for share, lowest_kw, highest_kw in zip(shares, groups.lowest_kw[:, 0], groups.highest_kw[:, 0], strict=True):
+            inside_kw = min(margin_kw, (highest_kw - lowest_kw) / 2)
+            for sign, limit_kw in ((-1, lowest_kw), (1, highest_kw)):
+                if np.isfinite(limit_kw):
+                    yield _GROUP, np.append(sign * share, inside_kw - sign * limit_kw)
 
 
 def _minimise(

@@ -10,6 +10,7 @@ from codispatch.coordinator.correction import Draft
 from codispatch.coordinator.deterministic import ExactPlanner
 from codispatch.coordinator.exact.shard import Shards
 from codispatch.coordinator.planning_shard import PlanningShard
+from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.guide import Reserve
 from codispatch.model.plan import PlanRequest
@@ -29,22 +30,24 @@ class GuidedPlanner(ExactPlanner):
 
     def draft(self, grid: GridModel) -> Draft:
         draft = super().draft(self._with_reactive_power(grid))
-        if self._holds and (self._solution.given_up_kwh or self._solution.excess_kw.any()):
-            self._start(self._released(), hold=False)
+        solution = self._solution
+        if self._holds and (solution.given_up_kwh or solution.final_short_kwh or solution.excess_kw.any()):
+            self._start(self._released(grid, draft.delivered), hold=False)
             draft = super().draft(self._with_reactive_power(grid))
         return replace(draft, solver=f"{draft.solver}, guided by {self._guide.solver}", optimality_gap=np.nan)
 
     def _start(self, reserve: Reserve, *, hold: bool) -> None:
+        """The schedules start anew, and with them the count of passes. The limits that were found stay watched."""
         self._holds, self._passes = hold, 0
-        self._at_rest = reduce(add, self._shards.each(PlanningShard.take_reserve, reserve, hold))
+        self._at_rest = reduce(add, self._shards.each(PlanningShard.follow_guide, reserve, hold))
         self._idle = self._drawn_in(self._idle_grid.moved_to(self._at_rest))
 
     def _with_reactive_power(self, grid: GridModel) -> GridModel:
         return grid.moved_to(np.concatenate([grid.point[: grid.ports], self._at_rest[grid.ports :]]))
 
-    def _released(self) -> Reserve:
-        """Reactive power stays only in the steps in which it eases the nearest limit."""
-        grids = self._idle_grid.moved_to(self._at_rest), self._idle_grid
-        with_kw, without_kw = (grid.excess_kw().max(axis=(0, 1)) for grid in grids)
+    def _released(self, grid: GridModel, point: FloatArray) -> Reserve:
+        """Reactive power stays only in the steps in which it eases the nearest limit, under the schedules so far."""
+        active = np.concatenate([point[: grid.ports], np.zeros_like(point[grid.ports :])])
+        with_kw, without_kw = (grid.moved_to(own).excess_kw().max(axis=(0, 1)) for own in (point, active))
         reserve = self._guide.reserve
         return replace(reserve, reactive_share=reserve.reactive_share * (with_kw <= without_kw))

@@ -1,17 +1,17 @@
 """From the study's `plan` options to a corrected plan. A planner's solvers are imported only where it runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from codispatch.coordinator.correction import Corrected, Draft, Linearise, Planner, correct
+from codispatch.coordinator.correction import Corrected, Draft, Linearise, Planner, correct, heeded_slope
 from codispatch.coordinator.schedules import roll_out
 from codispatch.model.grid_model import GridModel
 from codispatch.model.guide import Guide
 from codispatch.model.plan import PlanRequest
-from codispatch.model.schema.methods import CoDistFlowOptions, PlanOptions
+from codispatch.model.schema.methods import CoDistFlowOptions, DeterministicOptions, PlanOptions
 
 if TYPE_CHECKING:
     from codispatch.coordinator.exact.shard import Shards
@@ -28,7 +28,7 @@ class PlanMethod:
     """From that request, its options, the grid with idle units, and the shards if it runs on them."""
     runs_on: Literal["shards", "aggregator", "grid"]
     """Anywhere but on the shards, they hand over their units' offers and are handed their schedules."""
-    guide: Callable[[PlanRequest, Any, Linearise], Guide] | None = None
+    guide: Callable[[PlanRequest, Any, Linearise], Guide | None] | None = None
     """A first stage, which runs in the grid agent on the sums of the units at each port."""
     takes_groups: bool = False
     sees_network_limits: bool = True
@@ -53,7 +53,7 @@ def _codistflow(request: PlanRequest, options: Any, idle: GridModel, shards: Non
     return CoDistFlow(request, options, idle)
 
 
-def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> Guide:
+def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> Guide | None:
     from codispatch.coordinator.codistflow.aggregates import guide
 
     return guide(request, options, linearise)
@@ -62,7 +62,9 @@ def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> Guide:
 def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
     from codispatch.coordinator.guided import GuidedPlanner
 
-    return GuidedPlanner(request, idle, shards)
+    return (
+        GuidedPlanner(request, idle, shards) if request.guide else _exact(request, DeterministicOptions(), idle, shards)
+    )
 
 
 _METHODS = {
@@ -105,11 +107,18 @@ class _NothingToDecide:
 
 
 def make_plan(
-    request: PlanRequest, options: PlanOptions, linearise: Linearise, shards: "Shards | None" = None
+    request: PlanRequest,
+    options: PlanOptions,
+    linearise: Linearise,
+    shards: "Shards | None" = None,
+    method: PlanMethod | None = None,
 ) -> Corrected:
-    method = _METHODS["guided"] if request.guide else method_of(options)
+    """By default, the method is that for a few devices."""
+    method = method or method_of(options)
     request = method.scenarios(request)
     idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
+    if request.port_kw is not None:
+        idle = replace(idle, slope=heeded_slope(idle, request.port_kw))
     can_act = shards is not None or request.units.can_act.any()
     planner = method.start(request, options, idle, shards) if can_act else _NothingToDecide(request)
     return correct(request, planner, idle, linearise)

@@ -24,12 +24,12 @@ class PlanningShard(Shard):
         self._reactive_kvar: FloatArray | None = None
         self._start(units, seed)
 
-    def take_reserve(self, reserve: Reserve, hold: bool) -> FloatArray:
-        """Start anew, with the reactive power fixed and no final energy. Returns the point with no active power.
+    def follow_guide(self, reserve: Reserve, hold: bool) -> FloatArray:
+        """Start anew, with the reactive power fixed and no `final_soc`. Returns the point with no active power.
 
         Without `hold`, the reserve of energy is open to the plan.
         """
-        units = self._true = replace(self._true, final_kwh=self._true.energy_min_kwh[:, -1])
+        units = self._true = self._true.without_final_soc()
         rating_kva, share = units.apparent_kva[:, None], reserve.reactive_share[units.port]
         self._reactive_kvar = share * rating_kva
         room_kw = np.where(rating_kva > 0, rating_kva * np.sqrt(np.maximum(1 - share**2, 0)), np.inf)
@@ -55,7 +55,7 @@ class PlanningShard(Shard):
         schedule = roll_out(self._true, lambda room: self._kept_kw[:, room.step], self._reactive_kvar)
         settled = settle(self._true, schedule, np.ones(len(self._true)), self._ports)
         lacking_kwh = self._true.final_kwh - np.maximum(schedule.energy_kwh[:, -1], self._true.energy_due_kwh[:, -1])
-        unmet_kwh = settled.fleet.unmet_kwh + noticeable(lacking_kwh, self._true).sum()
+        unmet_kwh = settled.fleet.unmet_kwh + noticeable(lacking_kwh, self._true)[self._true.stationary].sum()
         return replace(settled, fleet=replace(settled.fleet, unmet_kwh=unmet_kwh))
 
     def _start(self, units: Flexibility, seed: int) -> None:

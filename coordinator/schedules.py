@@ -56,7 +56,7 @@ def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports)
     fleet = FleetPlan(
         power_kw=np.einsum("n,nt->t", stores, rows.power_kw),
         energy_kwh=np.einsum("n,nt->t", stores, rows.energy_kwh[:, 1:]),
-        unmet_kwh=float((weight * (real * units.unmet_kwh + rows.given_up_kwh)).sum()),
+        unmet_kwh=float((weight * real * (units.unmet_kwh + rows.given_up_kwh)).sum()),
     )
     power_kw, reactive_kvar = weight[:, None] * rows.power_kw, weight[:, None] * rows.reactive_kvar
     placeholders_kw = sum_by(units.port[~real], power_kw[~real], len(ports))

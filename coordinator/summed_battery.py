@@ -37,8 +37,7 @@ def summed_by(units: Flexibility, *keys: IntArray) -> Flexibility:
 
 def kind_of(units: Flexibility, ports: Ports) -> IntArray:
     """What may be summed with what. A sum is of the kind of its parts."""
-    stationary = (units.capacity_kwh > 0) | (units.apparent_kva > 0)
-    return np.select([ports.curtails(units.port), stationary], [CURTAILMENT, BATTERY], CAR)
+    return np.select([ports.curtails(units.port), units.stationary], [CURTAILMENT, BATTERY], CAR)
 
 
 def _summed(units: Flexibility, total: Callable[[FloatArray], FloatArray]) -> Flexibility:

@@ -62,6 +62,8 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         )
     if cars["count"]:
         lines.append(f"Cars filled: {cars['count'] - cars['short']:,} of {cars['count']:,}")
+    if round(summary["curtailed_kwh"], 1):
+        lines.append(f"PV curtailed: {summary['curtailed_kwh']:,.1f} kWh")
     if summary["pandapower_steps"]:
         lines.append(
             f"pandapower checked {summary['pandapower_steps']:,} load flows: the largest gap is "

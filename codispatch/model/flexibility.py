@@ -42,7 +42,9 @@ class Flexibility(Rows):
     energy_max_kwh: FloatArray  # (N, T)
     energy_due_kwh: FloatArray  # (N, T) a floor that only a grid limit overrules, such as a car's need
     unmet_kwh: FloatArray  # (N,) how far the request had to be eased to be within reach
-    final_kwh: FloatArray  # (N,) the least to leave at the end, for planners that have such a condition
+    final_kwh: (
+        FloatArray  # (N,) the least to have at the end, after all due energy; a battery's binds only some planners
+    )
     need_kwh: FloatArray  # (N,) what a car is to have when it leaves, which may be after the last step
     laxity_h: FloatArray  # (N,) how long a car can still wait; infinite for a battery
     capacity_kwh: FloatArray  # (N,) zero for a car
@@ -124,6 +126,20 @@ class Flexibility(Rows):
     def reactive_room_kvar(self, power_kw: FloatArray) -> FloatArray:
         """What the converter's circle leaves beside an active power; Stai et al. (2020), equation (10)."""
         return np.sqrt(np.maximum(self.apparent_kva**2 - power_kw.T**2, 0)).T
+
+    @property
+    def stationary(self) -> BoolArray:
+        return (self.capacity_kwh > 0) | (self.apparent_kva > 0)
+
+    def without_final_soc(self) -> "Flexibility":
+        """Batteries may end empty. Cars still keep their pace."""
+        return replace(self, final_kwh=np.where(self.stationary, self.energy_min_kwh[:, -1], self.final_kwh))
+
+    def with_final_due(self) -> "Flexibility":
+        """For a planner that knows no final energy."""
+        due_kwh = self.energy_due_kwh.copy()
+        due_kwh[:, -1] = np.maximum(due_kwh[:, -1], np.minimum(self.final_kwh, self.energy_max_kwh[:, -1]))
+        return replace(self, energy_due_kwh=due_kwh)
 
     def scaled(self, factor: FloatArray) -> "Flexibility":
         """Each unit at a multiple of its size."""

@@ -17,7 +17,7 @@ LOW_VOLTAGE, HIGH_VOLTAGE, SEND_CURRENT, RECEIVE_CURRENT = range(4)
 """The kinds of limit."""
 FLOWS = {SEND_CURRENT: (SEND_KW, SEND_KVAR), RECEIVE_CURRENT: (RECEIVE_KW, RECEIVE_KVAR)}
 
-_LEAST_VOLTAGE_SHARE = 1e-4  # Of the slope at the most sensitive node.
+LEAST_VOLTAGE_SHARE = 1e-4  # Of the slope at the most sensitive node.
 _LEAST_FLOW_SHARE = 5e-3  # Of a port's power. Less is the effect of the voltage on the shunts.
 
 
@@ -82,7 +82,7 @@ class GridModel:
         It is zero where no port has a say.
         """
         slope = np.abs(self.slope[VOLTAGE_SQUARED]).max(axis=1, initial=0)
-        return np.where(slope > _LEAST_VOLTAGE_SHARE * slope.max(), slope, 0)
+        return np.where(slope > LEAST_VOLTAGE_SHARE * slope.max(), slope, 0)
 
     def on_path(self) -> BoolArray:
         """The nodes whose branch carries power of some port."""

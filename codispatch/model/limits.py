@@ -10,6 +10,8 @@ from codispatch.model.arrays import BoolArray, FloatArray
 POWER_SLACK_KW = 1e-3
 VOLTAGE_SLACK_PU = 1e-5
 LOADING_SLACK = 1e-4
+NEGLIGIBLE_PU = 1e-4
+"""By so much the devices may worsen a voltage that is outside its limits without them."""
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ class PlanRequest:
     size_kw: float  # the rating of the whole fleet, of which `units` may be only a part
     previous_kw: float | None = None  # the commitment for the step before the first
     target_kw: FloatArray | None = None  # (T,) an import to aim for; NaN where there is none
+    port_kw: FloatArray | None = None  # (M,) the rating of the whole fleet at each port
     guide: Guide | None = None
 
     @property
@@ -50,8 +51,9 @@ class PlanRequest:
         return replace(self, units=Flexibility.join([units, self.units]), scenario=scenario)
 
     def units_in(self, scenario: int) -> Flexibility:
+        """As Stai et al. (2020) have no condition on the batteries' final energy, only the cars' is kept."""
         units = self.units.take(np.isin(self.scenario, (EVERY_SCENARIO, scenario)))
-        return self.ports.under(units, self.levels[:, scenario])
+        return self.ports.under(units.without_final_soc().with_final_due(), self.levels[:, scenario])
 
     def by_scenario(self) -> "PlanRequest":
         """The same request, with a row in each scenario for the units that are there in all.
@@ -139,6 +141,7 @@ class Offer:
     """A fleet as the outside sees it."""
 
     battery: Flexibility  # one unit: the time-varying battery
+    port_kw: FloatArray  # (M,) the rating of its batteries and cars at each port
     broken_assumptions: IntArray  # how many known units break Appino's Assumption 1, and how many Assumption 2
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows
+from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.timeline import HOUR_S, Timeline
 
@@ -78,7 +78,11 @@ class Sessions(Rows):
         return self.most_kwh(timeline, np.minimum(self.departure_s, full_s)) / timeline.step_h
 
     def flexibility(self, timeline: Timeline, delivered_kwh: FloatArray) -> Flexibility:
-        """The offer of cars that are to have their expected energy by their expected departure."""
+        """The offer of cars that are to have their expected energy by their expected departure.
+
+        One that stays past the last step should by then have kept pace. Else all would leave the rest to a time in
+        which no plan sees the limits.
+        """
         most_kwh = self.most_kwh(timeline, self.expected_departure_s)
         moved_kwh, now_kwh = np.cumsum(most_kwh, axis=1), delivered_kwh[:, None]
         left_h = np.maximum(self.expected_departure_s - np.maximum(self.arrival_s, timeline.start_s), 0) / HOUR_S
@@ -87,12 +91,14 @@ class Sessions(Rows):
         two_way = self.lends_kwh[:, None] > 0
         floor_kwh = np.maximum(now_kwh - two_way * moved_kwh, -self.lends_kwh[:, None])
         ceiling_kwh = np.minimum(now_kwh + moved_kwh, need_kwh[:, None])
+        passed = ratio(moved_kwh[:, -1], self.max_power_kw * left_h, otherwise=1)
         most_kw = most_kwh / timeline.step_h
         return replace(
             Flexibility.lossless(timeline.step_h, delivered_kwh, two_way * -most_kw, most_kw, floor_kwh, ceiling_kwh),
             unit=self.unit,
             port=self.port,
             energy_due_kwh=np.clip(now_kwh + moved_kwh - (reach_kwh - need_kwh)[:, None], floor_kwh, ceiling_kwh),
+            final_kwh=delivered_kwh + (need_kwh - delivered_kwh) * np.minimum(passed, 1),
             unmet_kwh=np.maximum(self.expected_kwh - need_kwh, 0),
             laxity_h=(reach_kwh - need_kwh) / self.max_power_kw,
             need_kwh=need_kwh,

@@ -88,8 +88,10 @@ def _cost_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
     if any(_both(summary, "demand_cost")):
         details.append(("Demand charge", *sums[6:]))
     note = _stored_note(summary["stored_change_kwh"]) if (feeders.stored_max_kwh > 0).any() else ""
+    if round(summary["curtailed_kwh"], 1):
+        note += f" {text.amount(summary['curtailed_kwh'], 'kWh')} of PV was curtailed."
     headline = (f"Total in {currency}" if (currency := summary["study"]["currency"]) else "Total", *sums[:2])
-    return Card("What did it cost?", *_cost_verdict(feeders, summary), headline, details, note)
+    return Card("What did it cost?", *_cost_verdict(feeders, summary), headline, details, note.strip())
 
 
 def _stored_note(change_kwh: float | None) -> str:

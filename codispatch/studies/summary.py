@@ -30,7 +30,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
     )
     by_feeder = dict(list(feeders.groupby("feeder", sort=False)))
     cars = car_figures(sessions)
-    warnings = [*prepared.warnings, *_car_warnings(cars)]
+    warnings = [*prepared.warnings, *_car_warnings(cars, broken=not feeders.within_limits.all())]
     for feeder, record in zip(prepared.feeders, records, strict=True):
         found = [
             *_plan_warnings(plans[plans.feeder == feeder.name]),
@@ -45,6 +45,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
             feeders.groupby("feeder").stored_kwh.last().sum()
             - sum(a.stored_kwh("initial_kwh") for a in prepared.assemblies)
         ),
+        "curtailed_kwh": float(feeders.curtailed_kw.sum() * control.timeline.step_h),
         "cars": cars,
         "diverged_steps": int(feeders.actual_kw.isna().sum()),
         "pandapower_gap_kw": max(record.audit.gap.power_kw for record in records),
@@ -86,10 +87,11 @@ def _limits(feeder: Feeder) -> dict[str, float | None]:
     return {name: float(limit) if np.isfinite(limit) else None for name, limit in limits.items()}
 
 
-def _car_warnings(cars: dict[str, Any]) -> Iterator[str]:
+def _car_warnings(cars: dict[str, Any], *, broken: bool) -> Iterator[str]:
     if cars["short"]:
         short_kwh = cars["wanted_kwh"] - cars["delivered_kwh"]
-        yield f"{cars['short']} of {cars['count']} cars left short, by {short_kwh:,.2f} kWh in all."
+        cause = " Cars wait behind a limit that is broken, even if other load breaks it." if broken else ""
+        yield f"{cars['short']} of {cars['count']} cars left short, by {short_kwh:,.2f} kWh in all.{cause}"
 
 
 def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
@@ -123,8 +125,8 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         )
     if (rows := plans.unmet_kwh > SHORT_KWH).any():
         yield (
-            f"In {some(rows)}, cars or batteries asked for more than can be delivered in time: "
-            f"a shortfall of up to {plans.unmet_kwh.max():,.2f} kWh."
+            f"In {some(rows)}, cars, or batteries by their band or final_soc, asked for more than can be delivered "
+            f"in time: a shortfall of up to {plans.unmet_kwh.max():,.2f} kWh."
         )
     if (rows := plans.over_limit_steps > 0).any():
         yield f"In {some(rows)}, a limit is expected to break, at {extent(plans.over_limit_steps, ',', 'steps')}."

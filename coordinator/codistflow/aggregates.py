@@ -24,9 +24,11 @@ from codispatch.model.schema.methods import CoDistFlowOptions
 _FEWEST_PASSES, _MOST_PASSES = 2, 4  # The real units' own loop corrects the losses to the last digit.
 
 
-def guide(request: PlanRequest, options: CoDistFlowOptions, linearise: Linearise) -> Guide:
-    """The request's units may be real ones, or their sums by port and kind."""
+def guide(request: PlanRequest, options: CoDistFlowOptions, linearise: Linearise) -> Guide | None:
+    """The request's units may be real ones, or their sums by port and kind. None if none of them can act."""
     ports, mean = request.ports, request.mean()
+    if not mean.units.can_act.any():
+        return None
     size_kwh = _sizes_kwh(mean.units, ports)
     idle = linearise(mean.case_levels, np.zeros((2 * len(ports), mean.cases)))
     low_kw, high_kw = (

@@ -200,7 +200,7 @@ class Coupling:
         peak = task.demand_per_kw / task.step_h
         dearest = np.abs(ends).max() + ramp + peak + self.nodes.toll_per_kwh.max()
         usual = max(np.ptp(ends), 0.1 * np.abs(ends).max()) + ramp + peak / task.steps
-        return (float(usual), float(dearest)) if dearest > 0 else (1.0, 1.0)
+        return (float(usual or dearest), float(dearest)) if dearest > 0 else (1.0, 1.0)
 
     def _hinges(self) -> tuple[IntArray, Hinges]:
         """The hinges that matter, and their places among all. A corner out of the units' reach leaves one slope."""

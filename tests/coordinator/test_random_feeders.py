@@ -8,7 +8,7 @@ import pytest
 from codispatch.coordinator import correction
 from codispatch.coordinator.codistflow.aggregates import guide
 from codispatch.coordinator.exact.shard import LocalShards
-from codispatch.coordinator.planners import make_plan
+from codispatch.coordinator.planners import make_plan, method_of
 from codispatch.coordinator.planning_shard import PlanningShard
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
@@ -79,7 +79,8 @@ def plan_with(planner, request, grid):
         guidance = guide(request, options, grid.linearise) if planner == "guided" else None
         request, options = replace(request.mean(), guide=guidance), options if guidance else DeterministicOptions()
         shard = PlanningShard(request.units, request.ports, 0)
-    plan = make_plan(request, options, linearise, shard and LocalShards([shard]))
+    method = method_of(options, groups=planner == "guided")
+    plan = make_plan(request, options, linearise, shard and LocalShards([shard]), method)
     return plan, flows[1:], (plan.settled or shard.settled()).ports.point
 
 

@@ -87,6 +87,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
     usual = figures(table, **terms) | {
         "tolerance_kw": 1,
         "stored_change_kwh": 0.0,
+        "curtailed_kwh": 0.0,
         "cars": car_figures(sessions),
         "diverged_steps": int(table.actual_kw.isna().sum()),
         **{"pandapower_gap_kw": 2e-6, "pandapower_gap_pu": 3e-11, "pandapower_steps": 24},

@@ -79,7 +79,8 @@ def test_a_grid_that_is_overloaded_whatever_we_do_gets_relief(scene, method):
     feeders = results.feeders
     assert results.plans.over_limit_steps[0] == results.summary["over_limit_steps"] == 24
     assert feeders.plan_kw.min() > 2900
-    assert error_kw(results).max() < 0.01
+    # `deterministic` plans no reactive power. Tracking adds some, which lowers the losses.
+    assert error_kw(results).max() < (0.01 if method == "codistflow" else 5)
     assert feeders.min_voltage_pu.mean() > feeders.uncontrolled_min_voltage_pu.mean()
     assert feeders.max_loading_percent.mean() < feeders.uncontrolled_max_loading_percent.mean()
 

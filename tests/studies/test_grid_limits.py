@@ -153,3 +153,57 @@ def test_no_limit_is_broken_that_idle_devices_would_keep(tmp_path_factory, seed,
     feeders = scene.run(*devices, net=net, step="1h", **keys).feeders
     assert feeders.max_loading_percent.max() <= 100
     assert feeders.min_voltage_pu.min() >= net.bus.min_vm_pu[0]
+
+
+@pytest.mark.parametrize("forecast", ["perfect", "similar_days"])
+@pytest.mark.parametrize("plan", PLANS)
+def test_cars_that_stay_past_the_horizon_do_not_all_leave_their_charging_to_its_end(scene, plan, forecast):
+    """They need 11.6 of their 14 hours at the limit, and the first plan ends two hours before they leave."""
+    arrival, departure = local("2025-06-03 18:00").isoformat(), local("2025-06-04 08:00").isoformat()
+    scene.cars(*[(arrival, departure, 40, 11, departure, 40)] * 6)
+    keys = {"limits": {"import_kw": 20.7}, "tariff": {"import_per_kwh": PRICES}, "step": "1h"}
+    results = scene.run(GARAGE, days=2, forecast=forecast, plan=PLANS[plan], **keys)
+    assert results.summary["cars"] == pytest.approx({"count": 6, "wanted_kwh": 240, "delivered_kwh": 240, "short": 0})
+
+
+def test_reactive_power_holds_a_voltage_that_the_plan_expects_to_be_too_low(scene):
+    results = scene.run(battery(bus=3, capacity_kwh=1000, max_power_kw=1000), net=chain(min_pu=0.975), step="1h")
+    assert warned(results, "a limit is expected to break")
+    assert results.feeders.min_voltage_pu.min() >= 0.975
+
+
+def test_a_groups_limit_goes_to_the_battery_that_the_grid_needs(scene):
+    """The far line needs 300 kW of relief, which is more than half of what the two may give together."""
+    scene.meters["load_kw"] = 100.0
+    scene.meters.loc["2025-06-03 12:00":"2025-06-03 12:30", "load_kw"] = 1000
+    net = chain((0, 0, 0), km=0.1)
+    net.line.loc[2, "max_i_ka"] = 0.7 / (20 * np.sqrt(3))
+    both = battery(name="near", bus=1, **LARGE), battery(name="far", bus=3, **LARGE)
+    limits = {"groups": {"both": {"devices": ["near", "far"], "export_kw": 400}}}
+    results = scene.run(LOAD | {"bus": 3}, *both, net=net, limits=limits, step="1h")
+    assert results.summary["over_limit_steps"] == 0
+    assert -400 <= results.feeders.fleet_kw.min() < -399.9
+
+
+@pytest.mark.parametrize("plan", PLANS)
+def test_a_voltage_that_is_out_anyway_holds_up_no_car_that_hardly_moves_it(scene, plan):
+    net = chain(min_pu=0.99)
+    net.line.loc[0, "length_km"] = 0.2
+    scene.cars(stay("08:00", "12:00", 30, 11))
+    results = scene.run(GARAGE | {"bus": 1}, net=net, forecast="perfect", plan=PLANS[plan], step="1h")
+    assert results.summary["over_limit_steps"] == 24
+    assert results.summary["cars"]["short"] == 0
+
+
+@pytest.mark.parametrize("plan", PLANS)
+def test_a_round_without_any_unit_plans_the_forecast(scene, plan):
+    scene.cars((local("2025-05-20 10:00").isoformat(), local("2025-05-20 12:00").isoformat(), 5, 11))
+    results = scene.run(GARAGE | {"bus": 2}, net=chain(), forecast="perfect", plan=PLANS[plan], step="1h")
+    assert error_kw(results).max() < 1e-6
+
+
+@pytest.mark.parametrize("plan", PLANS)
+def test_free_energy_is_no_reason_to_curtail(scene, plan):
+    keys = {"tariff": {"import_per_kwh": 0}, "forecast": "perfect", "plan": PLANS[plan], "step": "1h"}
+    results = scene.run(LOAD, battery(), ROOF | {"curtailable": True}, **keys)
+    assert results.summary["curtailed_kwh"] < 1e-3

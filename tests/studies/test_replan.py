@@ -67,7 +67,10 @@ def test_every_step_is_committed_before_it_begins_and_inside_the_latest_plan(sta
     run = Timeline(int(first.timestamp()), HOUR_S, (end - first) // pd.Timedelta("1h"), ZONE)
     fixed = data.draw(st.integers(1, min(every_h, 24 - every_h)))
     daily = daily_rounds(run, gate_s=gate_h * HOUR_S, lookahead_s=0)
-    rounds, standing = with_replans(daily, every_s=every_h * HOUR_S, fixed=fixed, horizon_s=24 * HOUR_S), Commitment.none()
+    rounds, standing = (
+        with_replans(daily, every_s=every_h * HOUR_S, fixed=fixed, horizon_s=24 * HOUR_S),
+        Commitment.none(),
+    )
     for round_, until_s in zip(rounds, [*(later.horizon.start_s for later in rounds[1:]), run.end_s], strict=True):
         horizon = round_.horizon
         assert len(standing.on(horizon.window(0, round_.inherited_steps))) == round_.inherited_steps
