@@ -30,24 +30,30 @@ class GuidedPlanner(ExactPlanner):
 
     def draft(self, grid: GridModel) -> Draft:
         draft = super().draft(self._with_reactive_power(grid))
-        solution = self._solution
-        if self._holds and (solution.given_up_kwh or solution.final_short_kwh or solution.excess_kw.any()):
-            self._start(self._released(grid, draft.delivered), hold=False)
+        while reserve := self._eased(grid, draft.delivered):
+            self._start(reserve, hold=False)
             draft = super().draft(self._with_reactive_power(grid))
         return replace(draft, solver=f"{draft.solver}, guided by {self._guide.solver}", optimality_gap=np.nan)
 
     def _start(self, reserve: Reserve, *, hold: bool) -> None:
         """The schedules start anew, and with them the count of passes. The limits that were found stay watched."""
-        self._holds, self._passes = hold, 0
+        self._reserve, self._holds, self._passes = reserve, hold, 0
         self._at_rest = reduce(add, self._shards.each(PlanningShard.follow_guide, reserve, hold))
         self._idle = self._drawn_in(self._idle_grid.moved_to(self._at_rest))
 
     def _with_reactive_power(self, grid: GridModel) -> GridModel:
         return grid.moved_to(np.concatenate([grid.point[: grid.ports], self._at_rest[grid.ports :]]))
 
-    def _released(self, grid: GridModel, point: FloatArray) -> Reserve:
-        """Reactive power stays only in the steps in which it eases the nearest limit, under the schedules so far."""
-        active = np.concatenate([point[: grid.ports], np.zeros_like(point[grid.ports :])])
-        with_kw, without_kw = (grid.moved_to(own).excess_kw().max(axis=(0, 1)) for own in (point, active))
-        reserve = self._guide.reserve
-        return replace(reserve, reactive_share=reserve.reactive_share * (with_kw <= without_kw))
+    def _eased(self, grid: GridModel, point: FloatArray) -> Reserve | None:
+        """What is left of the reserve if the schedules have had to give way, and None if it can stay as it is.
+
+        On release, reactive power stays only in the steps in which it eases the nearest limit. It goes altogether
+        where a limit is then still broken that idle units would keep.
+        """
+        solution, share = self._solution, self._reserve.reactive_share
+        if self._holds and (solution.given_up_kwh or solution.final_short_kwh or solution.excess_kw.any()):
+            active = np.concatenate([point[: grid.ports], np.zeros_like(point[grid.ports :])])
+            with_kw, without_kw = (grid.moved_to(own).excess_kw().max(axis=(0, 1)) for own in (point, active))
+            return replace(self._reserve, reactive_share=share * (with_kw <= without_kw))
+        needless = (solution.excess_kw[1:].sum(axis=0) > 0) & (self._idle_grid.excess_kw().max(axis=(0, 1)) <= 0)
+        return replace(self._reserve, reactive_share=share * ~needless) if share[:, needless].any() else None

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from codispatch.coordinator.dispersion import RULES, ladder_of
+from codispatch.coordinator.dispersion import RULES, ladder_of, within_groups
 from codispatch.coordinator.ladder import position_for
 from codispatch.coordinator.level_rule import level_rule
 from codispatch.coordinator.room import Aim, Room
@@ -26,7 +26,7 @@ def room_of(units):
 
 
 def disperse(rule, room, total_kw, ports=ONE_PORT):
-    ladder = ladder_of(RULES[rule], room, ports)
+    ladder = within_groups(ladder_of(RULES[rule], room, ports), room.units.port, ports)
     return ladder.at(position_for(ladder.sums_kw, total_kw))
 
 
