@@ -10,7 +10,7 @@ from codispatch.agents.planning import plan_round
 from codispatch.agents.records import Audit, FeederState, InForce, Metered, Slot, Ticks
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
-from codispatch.coordinator.tracking import TRACKERS
+from codispatch.coordinator.tracking import Direct
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.timeline import Timeline, local_month
@@ -21,7 +21,7 @@ class AggregatorAgent:
 
     def __init__(self, control: Control, team: Team) -> None:
         self._control, self._team = control, team
-        self._tracker = TRACKERS[control.track](team.connection)
+        self._tracker = Direct(team.connection)
         self._in_force: InForce | None = None
         self._standing = Commitment.none()
         self._peaks_kw: dict[tuple[int, int], float] = {}

@@ -8,7 +8,7 @@ from codispatch.model.arrays import IntArray
 from codispatch.model.devices.protocol import Devices
 from codispatch.model.forecast import Forecaster
 from codispatch.model.limits import Connection
-from codispatch.model.schema.methods import PlanOptions
+from codispatch.model.schema.methods import PlanOptions, TrackOptions
 from codispatch.model.series import Series
 from codispatch.model.tariff import Tariff
 from codispatch.model.timeline import Timeline
@@ -23,10 +23,11 @@ class Control:
     tariff: Tariff
     forecaster: Forecaster
     plan: PlanOptions
-    track: str
+    track: TrackOptions
     disperse: str
     target: Series | None  # an import that plans aim for
     seed: int
+    tolerance_kw: float  # the study's own; zero if it gives none
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,10 @@ from codispatch.coordinator.correction import Corrected
 from codispatch.coordinator.crowding import Headroom
 from codispatch.coordinator.planners import PlanMethod, make_plan, method_of
 from codispatch.coordinator.summed_battery import summed_battery
+from codispatch.forecast.net_load import net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
-from codispatch.model.forecast import Forecast, History
+from codispatch.model.forecast import DECILES, Forecast, History
 from codispatch.model.guide import Guide
 from codispatch.model.plan import FleetPlan, Offer, Plan, PlanRequest, PortPlan
 from codispatch.model.ports import NONE
@@ -31,6 +32,7 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
     history = History.join([team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)])
     forecast = control.forecaster.forecast(history, round_.horizon, round_.issued_s)
     offers = ask_all(team.shards, ShardAgent.offer, round_.horizon, known_s)
+    net_load = net_load_of(forecast, history.sources, round_.horizon.step_h, certain=control.forecaster.sees_future)
     request = _request(team, control, round_, forecast, standing, peak_so_far_kw)
     mean = request.mean()
     offer = _offer(mean.units, offers, len(team.ports))
@@ -46,6 +48,7 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
         corrected, fleet, ports = _in_one_place(team, control, method, request)
     planned = team.linearise(mean.case_levels, ports.point)
     headroom = Headroom.of(planned, corrected.plan_kva.real, ports.placeholders_kw, team.ports, team.connection)
+    unknown = np.full((9, round_.horizon.steps), np.nan)
     plan = Plan(
         issued_s=round_.issued_s,
         timeline=round_.horizon,
@@ -55,6 +58,10 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
         offer=offer,
         fleet=fleet,
         status=replace(corrected.status, scenarios=len(request.weights)) if method.guide else corrected.status,
+        deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
+        deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,
+        on_plan=unknown[0],
+        warnings=forecast.warnings,
     )
     return InForce(plan, headroom, np.maximum(planned.excess_kw(), 0) * method.sees_network_limits)
 

@@ -39,6 +39,7 @@ def fleet(count: int, seed: int, *, losses: bool = False) -> Flexibility:
         capacity_kwh=capacity_kwh * ~is_car,
         rated_kw=rated_kw,
         apparent_kva=np.zeros(count),
+        dead_band_kw=np.zeros(count),
         efficiency=efficiency,
         resistance_per_kw=np.zeros(count),
         retention=np.ones(count),

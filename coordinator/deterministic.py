@@ -28,6 +28,7 @@ _MOST_SOLVES = 8  # In one pass.
 # optima of slightly different models lie far apart, so that the loop would not settle on them.
 _NETWORK_GAP, _NETWORK_ROUNDS, _TOLERATED_GAP = 3e-4, 150, 1e-2
 _STRIVING_PASSES = 3  # Later ones keep the schedules, as long as these are nearly as good as before.
+_PLAIN = DeterministicOptions()
 
 
 class ExactPlanner:
@@ -141,27 +142,34 @@ def _draft(
     return Draft(plan_kva, point, point, schedule, undeliverable_kw, solution.method, solution.gap)
 
 
+def binding_per_kwh(request: PlanRequest, others_kw: FloatArray, options: DeterministicOptions = _PLAIN) -> float:
+    """A price on leaving a commitment that is more than any other term can gain from it."""
+    prices, step_h = request.prices.convex(), request.timeline.step_h
+    curvature, swing_kw = prices.import_per_kw2h + prices.export_per_kw2h, np.abs(others_kw).max() + request.size_kw
+    curvature += 4 * options.ramp_per_kw2 / step_h
+    if request.target_kw is not None:
+        curvature += options.tracking_per_kw2h
+        swing_kw += np.abs(np.nan_to_num(request.target_kw)).max()
+    return float(5 * prices.largest + 2 * prices.demand_per_kw / step_h + 4 * curvature * swing_kw)
+
+
 def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: FloatArray) -> Task:
     """`others_kw` is the import without the fleet, losses included."""
     prices, steps, step_h = request.prices.convex(), len(others_kw), request.timeline.step_h
     target_kw = np.full(steps, np.nan) if request.target_kw is None else request.target_kw
     tracking = np.where(np.isnan(target_kw), 0, options.tracking_per_kw2h)
-    # Leaving an inherited commitment costs more than any other term can gain from it.
-    curvature = options.import_per_kw2h + options.export_per_kw2h + tracking.max() + 4 * options.ramp_per_kw2 / step_h
-    swing_kw = np.abs(others_kw).max() + np.abs(np.nan_to_num(target_kw)).max() + request.size_kw
-    deviation = 5 * prices.largest + 2 * prices.demand_per_kw / step_h + 4 * curvature * swing_kw
     committed_kw, deviation_per_kwh, inherited = np.zeros(steps), np.zeros(steps), len(request.inherited_kva)
     if guide := request.guide:
         committed_kw[:], deviation_per_kwh[:] = guide.target_kw, guide.pull_per_kwh
     committed_kw[:inherited] = request.inherited_kva.real
-    deviation_per_kwh[:inherited] = deviation + 2 * deviation_per_kwh[0]
+    deviation_per_kwh[:inherited] = binding_per_kwh(request, others_kw, options) + 2 * deviation_per_kwh[0]
     return Task(
         step_h=step_h,
         load_kw=others_kw,
         import_per_kwh=prices.import_per_kwh,
         export_per_kwh=prices.export_per_kwh,
-        import_per_kw2h=options.import_per_kw2h,
-        export_per_kw2h=options.export_per_kw2h,
+        import_per_kw2h=prices.import_per_kw2h,
+        export_per_kw2h=prices.export_per_kw2h,
         ramp_per_kw2=options.ramp_per_kw2,
         previous_kw=request.previous_kw,
         demand_per_kw=prices.demand_per_kw,

@@ -10,7 +10,7 @@ from codispatch.coordinator.correction import Draft
 from codispatch.coordinator.deterministic import ExactPlanner
 from codispatch.coordinator.exact.shard import Shards
 from codispatch.coordinator.planning_shard import PlanningShard
-from codispatch.model.arrays import FloatArray
+from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.guide import Reserve
 from codispatch.model.plan import PlanRequest
@@ -33,7 +33,14 @@ class GuidedPlanner(ExactPlanner):
         while reserve := self._eased(grid, draft.delivered):
             self._start(reserve, hold=False)
             draft = super().draft(self._with_reactive_power(grid))
-        return replace(draft, solver=f"{draft.solver}, guided by {self._guide.solver}", optimality_gap=np.nan)
+        solver = f"{draft.solver}, guided by {self._guide.solver}"
+        return replace(draft, plan_kva=self._committed(draft.plan_kva), solver=solver, optimality_gap=np.nan)
+
+    def _committed(self, delivered_kva: ComplexArray) -> ComplexArray:
+        """An imbalance that the guide expects carries the plan no further past a limit."""
+        delivered_kw, limit = delivered_kva.real, self._request.connection
+        least_kw, most_kw = np.minimum(delivered_kw, -limit.export_kw), np.maximum(delivered_kw, limit.import_kw)
+        return np.clip(delivered_kw + self._guide.imbalance_kw, least_kw, most_kw) + 1j * delivered_kva.imag
 
     def _start(self, reserve: Reserve, *, hold: bool) -> None:
         """The schedules start anew, and with them the count of passes. The limits that were found stay watched."""

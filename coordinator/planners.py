@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -59,6 +60,13 @@ def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> Guide | 
     return guide(request, options, linearise)
 
 
+def _pooled(request: PlanRequest, options: Any, linearise: Linearise) -> Guide:
+    from codispatch.coordinator.pool import pooled_guide
+
+    stage = import_module(f"codispatch.coordinator.{options.method}").outline
+    return pooled_guide(stage, request, options, linearise)
+
+
 def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
     from codispatch.coordinator.guided import GuidedPlanner
 
@@ -79,6 +87,10 @@ _METHODS = {
     ),
     "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid"),
     "guided": PlanMethod("codistflow", PlanRequest.mean, _guided, "shards", _guide, takes_groups=True),
+    **{
+        name: PlanMethod(name, PlanRequest.mean, _guided, "shards", _pooled, takes_groups=True)
+        for name in ("scenario", "probabilistic", "offset")
+    },
 }
 
 

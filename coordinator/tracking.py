@@ -112,6 +112,3 @@ class Direct:
             if abs(grid.import_kva[0] - import_kva) <= _SETTLED_KW:
                 break
         return command, grid
-
-
-TRACKERS = {"direct": Direct}

@@ -21,8 +21,8 @@ def batteries(timeline, *, power_kw, capacity_kwh, energy_kwh, port=0, efficienc
     )
     unit, zeros = first + np.arange(len(power_kw)), np.zeros(len(power_kw))
     return Batteries(
-        unit, port.astype(int), capacity_kwh, zeros, capacity_kwh, energy_kwh, zeros, power_kw, power_kw, efficiency,
-        resistance_pu / power_kw, leak,
+        unit, port.astype(int), capacity_kwh, zeros, capacity_kwh, energy_kwh, zeros, power_kw, power_kw, zeros,
+        efficiency, resistance_pu / power_kw, leak,
     ).flexibility(energy_kwh, timeline)  # fmt: skip
 
 

@@ -50,6 +50,7 @@ class Flexibility(Rows):
     capacity_kwh: FloatArray  # (N,) zero for a car
     rated_kw: FloatArray  # (N,)
     apparent_kva: FloatArray  # (N,) the converter's rating; zero if the unit gives no reactive power
+    dead_band_kw: FloatArray  # (N,) it gives no less than this, or nothing; not convex, so most planners ignore it
     efficiency: FloatArray  # (N,)
     resistance_per_kw: FloatArray  # (N,)
     retention: FloatArray  # (N,) the share of its energy that an idle unit keeps over a step
@@ -83,6 +84,7 @@ class Flexibility(Rows):
             capacity_kwh=zeros,
             rated_kw=np.maximum(power_max_kw.max(axis=1), -power_min_kw.min(axis=1)),
             apparent_kva=zeros,
+            dead_band_kw=zeros,
             efficiency=ones,
             resistance_per_kw=zeros,
             retention=ones,

@@ -11,6 +11,11 @@ from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import Timeline
 
+PROBABILITIES = np.arange(1, 100) / 100
+"""Of the quantiles of a `NetLoad`."""
+DECILES = slice(9, None, 10)
+PATHS = 400
+
 
 @dataclass(frozen=True, eq=False)
 class Measured:
@@ -19,6 +24,7 @@ class Measured:
     name: str
     series: Series
     follows_sun: bool  # rather than the clock
+    kw_per_level: float = 1.0  # what it adds to the feeder's net load; negative for PV
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,22 @@ class History:
 
 
 @dataclass(frozen=True, eq=False)
+class NetLoad:
+    """What the sum of a feeder's sources may be, without cars and losses. Quantiles never cross."""
+
+    power_kw: FloatArray  # (99, T) quantiles
+    energy_kwh: FloatArray  # (99, T) quantiles of the energy from the timeline's start to each step's end
+    paths_kw: FloatArray  # (N, T) equally likely; their energy has those quantiles, and their power nearly so
+
+    @classmethod
+    def of_paths(cls, paths_kw: FloatArray, step_h: float) -> "NetLoad":
+        power_kw, energy_kwh = np.quantile(
+            [paths_kw, step_h * paths_kw.cumsum(axis=1)], PROBABILITIES, axis=1
+        ).swapaxes(0, 1)
+        return cls(power_kw, energy_kwh, paths_kw)
+
+
+@dataclass(frozen=True, eq=False)
 class Forecast:
     """D weighted scenarios of S sources over T steps, and of the cars that are yet to arrive.
 
@@ -45,6 +67,8 @@ class Forecast:
     weights: FloatArray  # (D,), adding up to 1
     levels: FloatArray  # (S, D, T)
     arrivals: tuple[Sessions, ...]  # one table per scenario
+    net_load: NetLoad | None = None  # from a forecaster that knows more of the spread than its scenarios show
+    warnings: tuple[str, ...] = ()  # without dates, so that many plans can share one
 
 
 class Forecaster(Protocol):

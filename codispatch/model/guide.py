@@ -36,3 +36,4 @@ class Guide:
     pull_per_kwh: float  # what leaving it costs
     reserve: Reserve
     solver: str
+    imbalance_kw: FloatArray | float = 0.0  # (T,) to commit on top of what the units deliver for the mean forecast

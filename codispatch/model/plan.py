@@ -36,6 +36,8 @@ class PlanRequest:
     target_kw: FloatArray | None = None  # (T,) an import to aim for; NaN where there is none
     port_kw: FloatArray | None = None  # (M,) the rating of the whole fleet at each port
     guide: Guide | None = None
+    errors_kw: FloatArray | None = None  # (N, T) equally likely errors of the mean forecast, if its spread is known
+    tolerance_kw: float = 0.0  # how near to the plan counts as on it
 
     @property
     def cases(self) -> int:
@@ -157,3 +159,7 @@ class Plan:
     offer: Offer
     fleet: FleetPlan
     status: PlanStatus
+    deciles_kw: FloatArray  # (9, T) of the sources' net load; NaN if the forecast tells of no spread
+    deciles_kwh: FloatArray  # (9, T) of its energy from the timeline's start
+    on_plan: FloatArray  # (T,) the probability that each step will be; NaN as above
+    warnings: tuple[str, ...]  # the forecast's

@@ -1,6 +1,7 @@
 """Prices of imported and exported energy."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,25 @@ from codispatch.model.series import Series, repeat_last_day
 from codispatch.model.timeline import DAY_S, Timeline
 
 
+@dataclass(frozen=True)
+class ImbalancePrices:
+    """On actual − plan: Appino (3.6) in each step, and Stai et al. (2020), (17), on the net of each local hour."""
+
+    per_kwh: float = 0.0
+    per_kw2h: float = 0.0
+    up_per_kwh: float = 0.0
+    down_per_kwh: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Prices:
     import_per_kwh: FloatArray  # (T,)
     export_per_kwh: FloatArray  # (T,)
     demand_per_kw: float = 0.0  # on the import above the peak so far
     peak_so_far_kw: float = 0.0
+    import_per_kw2h: float = 0.0  # per hour, on the squared import; Appino (3.34)
+    export_per_kw2h: float = 0.0
+    imbalance: ImbalancePrices = ImbalancePrices()
 
     def convex(self) -> "Prices":
         """Export valued at no more than import, which a convex planner needs."""
@@ -31,6 +45,9 @@ class Tariff:
     import_per_kwh: Series
     export_per_kwh: Series
     demand_per_kw: float = 0.0  # on each calendar month's highest import
+    import_per_kw2h: float = 0.0
+    export_per_kw2h: float = 0.0
+    imbalance: ImbalancePrices = ImbalancePrices()
 
     def prices(self, timeline: Timeline, *, published_until_s: int, peak_so_far_kw: float = 0.0) -> Prices:
         """The prices as a planner knows them. A step that is not yet published repeats the day before."""
@@ -41,4 +58,8 @@ class Tariff:
         def known(series: Series) -> FloatArray:
             return repeat_last_day(np.where(steps.ends_s <= published_until_s, series.on(steps), np.nan), steps)[day:]
 
-        return Prices(known(self.import_per_kwh), known(self.export_per_kwh), self.demand_per_kw, peak_so_far_kw)
+        by_step: dict[str, Any] = {
+            "import_per_kwh": known(self.import_per_kwh),
+            "export_per_kwh": known(self.export_per_kwh),
+        }
+        return Prices(**vars(self) | by_step, peak_so_far_kw=peak_so_far_kw)

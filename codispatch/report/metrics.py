@@ -33,6 +33,7 @@ def figures(
             "max_error_kw": error_kw.abs().max(),
             "peak_import_kw": rows.groupby("time")[power].sum().max(),
             **_imbalance(rows, error_kw, step_h=step_h, tariff=tariff, zone=zone),
+            "schedule_cost": _energy_cost(rows, rows[plan], step_h, tariff),
             **_exchange(rows, rows[power], step_h=step_h, tariff=tariff, zone=zone),
         }
         values["total_cost"] = values["energy_cost"] + values["imbalance_cost"] + values["demand_cost"]
@@ -54,21 +55,24 @@ def _imbalance(
 
         net[h] = step * Σ error[t]
         cost[h] = up * max(net[h], 0) + down * max(−net[h], 0) + reserve * step * Σ |error[t]|
+                  + quadratic * step * Σ error[t]²
 
     A daily figure is each feeder's sum, scaled from the hours that it has rows for to 24, and added over the feeders.
 
     References
     ----------
     Stai et al. (2020), (15) to (18). Their sums run one step into the next hour, and (17) takes the larger of two
-    products, which is the price that the text names only while χ⁺ ≥ χ⁻. We follow the text.
+    products, which is the price that the text names only while χ⁺ ≥ χ⁻. We follow the text. The last two terms are
+    Appino's (3.6).
     """
     # An hour is named by its start in UTC, so that the one which a clock change repeats is two hours.
     hour = rows.time - pd.to_timedelta(_seconds_past_the_hour(rows.time, zone), unit="s")
-    steps = pd.DataFrame({"net_kwh": step_h * error_kw, "gross_kwh": step_h * error_kw.abs(), "span_h": step_h})
+    per_h = error_kw.abs() * (tariff.imbalance_per_kwh + tariff.imbalance_per_kw2h * error_kw.abs())
+    steps = pd.DataFrame({"net_kwh": step_h * error_kw, "cost": step_h * per_h, "span_h": step_h})
     hours = steps.groupby([rows.feeder, hour]).sum()
     up_kwh, down_kwh = hours.net_kwh.clip(lower=0), (-hours.net_kwh).clip(lower=0)
     cost = tariff.up_regulation_per_kwh * up_kwh + tariff.down_regulation_per_kwh * down_kwh
-    cost += tariff.imbalance_per_kwh * hours.gross_kwh
+    cost += hours.cost
     days = hours.span_h.groupby(level="feeder").transform("sum") / 24
     return {
         "up_regulation_kwh": up_kwh.sum(),
@@ -93,9 +97,16 @@ def _exchange(
     return {
         "import_kwh": step_h * import_kw.sum(),
         "export_kwh": step_h * export_kw.sum(),
-        "energy_cost": step_h * (import_kw * rows.import_per_kwh - export_kw * rows.export_per_kwh).sum(),
+        "energy_cost": _energy_cost(rows, power_kw, step_h, tariff),
         "demand_cost": tariff.demand_per_kw * import_kw.groupby([rows.feeder, local.year, local.month]).max().sum(),
     }
+
+
+def _energy_cost(rows: pd.DataFrame, power_kw: pd.Series, step_h: float, tariff: TariffSection) -> float:
+    """Appino (3.34)."""
+    import_kw, export_kw = power_kw.clip(lower=0), (-power_kw).clip(lower=0)
+    per_h = import_kw * (rows.import_per_kwh + tariff.import_per_kw2h * import_kw)
+    return step_h * (per_h - export_kw * (rows.export_per_kwh - tariff.export_per_kw2h * export_kw)).sum()
 
 
 def _revisions(feeders: pd.DataFrame, step_h: float) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Collect a feeder's devices, and number its units, ports and meters."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows
 from codispatch.model.devices.battery import Batteries
 from codispatch.model.devices.charger import Chargers
 from codispatch.model.devices.protocol import Devices
+from codispatch.model.devices.source import Load
 from codispatch.model.ports import NONE
 from codispatch.model.sessions import ChargingLog
 
@@ -67,8 +68,8 @@ class Assembly:
     def stored_kwh(self, which: Literal["initial_kwh", "min_kwh", "max_kwh"]) -> float:
         return float(sum(getattr(batteries, which).sum() for batteries in self.batteries))
 
-    def add_source(self, source: Devices, spread: Spread) -> int:
-        self.sources.append(source)
+    def add_source(self, source: Load, spread: Spread) -> int:
+        self.sources.append(replace(source, kw_per_level=float(spread.power_kva.real.sum())))
         self.spreads.append(spread)
         return len(self.sources) - 1
 

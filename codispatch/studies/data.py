@@ -6,7 +6,7 @@ from codispatch.files.series import read_power, read_prices
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import PowerFile, PriceFile, SeriesFile
 from codispatch.model.series import Series
-from codispatch.model.tariff import Tariff
+from codispatch.model.tariff import ImbalancePrices, Tariff
 from codispatch.model.timeline import Timeline, local_text
 from codispatch.studies.findings import Findings
 
@@ -37,7 +37,15 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
             f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
             "the costs in the results use the tariff as given."
         )
-    return Tariff(series[0], series[1], section.demand_per_kw)
+    imbalance = ImbalancePrices(
+        section.imbalance_per_kwh,
+        section.imbalance_per_kw2h,
+        section.up_regulation_per_kwh,
+        section.down_regulation_per_kwh,
+    )
+    return Tariff(
+        series[0], series[1], section.demand_per_kw, section.import_per_kw2h, section.export_per_kw2h, imbalance
+    )
 
 
 def _covering(series: Series, spec: SeriesFile, run: Timeline) -> Series:

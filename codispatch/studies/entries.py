@@ -181,6 +181,7 @@ def _battery_ratings(findings: Findings, entry: BatteryEntry) -> dict[str, float
         "final_kwh": final_soc * entry.capacity_kwh,
         "max_power_kw": entry.max_power_kw,
         "apparent_kva": entry.max_apparent_kva or entry.max_power_kw,
+        "dead_band_kw": entry.dead_band_kw,
         "efficiency": 1.0 if resistive else entry.efficiency or DEFAULT_EFFICIENCY,
         "resistance_per_kw": (entry.resistance_pu or 0) / (entry.max_power_kw or 1),
         "self_discharge_per_day": entry.self_discharge_per_day,

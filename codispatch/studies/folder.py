@@ -35,7 +35,9 @@ class Kind:
 
 RUN = Kind("a run", RESULTS_FORMAT, "mismatch_kwh", optional=(f"{_OPTIONAL}.parquet",))
 SIZING = Kind("a sizing", 1, "answers", guarded=(REPORT, _RUNS))
-_KINDS = (RUN, SIZING)
+DAY_PLAN = Kind("a day's plan", 1, "day", guarded=(REPORT, "schedule.csv"))
+COMPARISON = Kind("a comparison", 1, "varied", guarded=(REPORT, _RUNS))
+_KINDS = (RUN, SIZING, DAY_PLAN, COMPARISON)
 
 
 def require_writable(folder: Path, kind: Kind) -> None:
@@ -61,19 +63,19 @@ def _require_replaceable(folder: Path, kind: Kind) -> None:
 
 
 def save_results(results: Results, folder: Path) -> None:
-    with _staged(folder, RUN, render(results), results.summary) as staging:
+    with staged(folder, RUN, render(results), results.summary) as staging:
         for table in _TABLES:
             if (frame := getattr(results, table)) is not None:
                 frame.to_parquet(staging / f"{table}.parquet", index=False)
 
 
 def save_sizing(runs: pd.DataFrame, page: str, summary: dict[str, Any], folder: Path) -> None:
-    with _staged(folder, SIZING, page, summary) as staging:
+    with staged(folder, SIZING, page, summary) as staging:
         runs.to_csv(staging / _RUNS, index=False, float_format="%.10g")
 
 
 @contextmanager
-def _staged(folder: Path, kind: Kind, page: str, summary: dict[str, Any]) -> Iterator[Path]:
+def staged(folder: Path, kind: Kind, page: str, summary: dict[str, Any]) -> Iterator[Path]:
     """A place for the tables. Everything is written aside first, so that a failure leaves earlier results whole."""
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -68,7 +68,16 @@ def prepare(study: Study) -> Prepared:
     findings.raise_faults()
     tick_s = _seconds(study.tick or study.step)
     control = Control(
-        run, tick_s, tariff, forecaster, study.plan, study.track.method, study.disperse.method, target, study.seed
+        run,
+        tick_s,
+        tariff,
+        forecaster,
+        study.plan,
+        study.track,
+        study.disperse.method,
+        target,
+        study.seed,
+        study.tolerance_kw or 0,
     )
     warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (findings.warnings, findings.assumptions))
     return Prepared(study, control, rounds, placement, feeders, assemblies, warnings, assumptions)

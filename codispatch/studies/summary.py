@@ -1,5 +1,6 @@
 """Put the results together, and say in words what fell short."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,10 +12,12 @@ import pandas as pd
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import FeederRecord
 from codispatch.model.limits import POWER_SLACK_KW
+from codispatch.model.plan import Plan
 from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.model.schema.methods import PlanOptions
 from codispatch.report.metrics import SHORT_KWH, car_figures, default_tolerance_kw, figures
 from codispatch.studies.prepare import Prepared
+from codispatch.studies.scores import forecast_figures, promises
 from codispatch.studies.tables import device_table, feeder_table, issued_table, plan_table, session_table
 
 _AGREEMENT_KW, _AGREEMENT_PU = 0.01, 1e-6
@@ -33,6 +36,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
     warnings = [*prepared.warnings, *_car_warnings(cars, broken=not feeders.within_limits.all())]
     for feeder, record in zip(prepared.feeders, records, strict=True):
         found = [
+            *_forecast_warnings(record.plans),
             *_plan_warnings(plans[plans.feeder == feeder.name]),
             *_grid_warnings(feeder, by_feeder[feeder.name], record, study.plan),
         ]
@@ -40,6 +44,8 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
     summary = {
         "format": RESULTS_FORMAT,
         **figures_of(feeders),
+        **promises(feeders, getattr(study.plan, "security", None)),
+        "forecast": forecast_figures(prepared, records),
         "tolerance_kw": tolerance_kw,
         "stored_change_kwh": float(
             feeders.groupby("feeder").stored_kwh.last().sum()
@@ -71,6 +77,7 @@ def _description(prepared: Prepared) -> dict[str, Any]:
         "network": study.network and Path(study.network).name,
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
+        "security": getattr(study.plan, "security", None),
         "replan": replan and {"every_s": int(replan.every.total_seconds()), "fixed": replan.fixed},
     }
 
@@ -92,6 +99,11 @@ def _car_warnings(cars: dict[str, Any], *, broken: bool) -> Iterator[str]:
         short_kwh = cars["wanted_kwh"] - cars["delivered_kwh"]
         cause = " Cars wait behind a limit that is broken, even if other load breaks it." if broken else ""
         yield f"{cars['short']} of {cars['count']} cars left short, by {short_kwh:,.2f} kWh in all.{cause}"
+
+
+def _forecast_warnings(plans: list[Plan]) -> Iterator[str]:
+    for warning, count in Counter(warning for plan in plans for warning in plan.warnings).items():
+        yield f"In {count:,} of {len(plans):,} forecasts: {warning}"
 
 
 def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:

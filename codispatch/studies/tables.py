@@ -49,7 +49,12 @@ def _plan_columns(plan: Plan) -> dict[str, FloatArray]:
     return {
         "plan_kw": plan.power_kva.real,
         "plan_kvar": plan.power_kva.imag,
+        "plan_issued": np.full(plan.timeline.steps, plan.issued_s),
+        "on_plan_probability": plan.on_plan,
         "uncontrolled_plan_kw": plan.uncontrolled_kw,
+        "forecast_p10_kw": plan.deciles_kw[0],
+        "forecast_p50_kw": plan.deciles_kw[4],
+        "forecast_p90_kw": plan.deciles_kw[-1],
         "fleet_plan_kw": plan.fleet.power_kw + plan.status.undeliverable_kw,
         "fleet_min_kw": battery.power_min_kw[0],
         "fleet_max_kw": battery.power_max_kw[0],
@@ -65,17 +70,20 @@ def _feeder_rows(prepared: Prepared, feeder: Feeder, assembly: Assembly, record:
     port_kw = _by_step(run.ticks.point[:, : len(feeder.wiring.ports)], timeline).mean(axis=1)
     curtails = feeder.wiring.ports.source != NONE
     actual_kva = _by_step(run.flows.import_kva, timeline).mean(axis=1)
-    own_kw = np.array([spread.power_kva.real.sum() if spread.table else 0 for spread in feeder.wiring.spreads])
+    per_level_kw = np.array([spread.power_kva.real.sum() for spread in feeder.wiring.spreads])
+    own_kw = per_level_kw * [bool(spread.table) for spread in feeder.wiring.spreads]
     network_kw = feeder.wiring.network.load_kva.real.sum() + (run.ticks.levels * own_kw).sum(axis=1)
     return pd.DataFrame(
         {
             "time": _utc(timeline.starts_s),
             "feeder": feeder.name,
             **{name: planned.pop(name) for name in ("plan_kw", "plan_kvar", "day_ahead_kw")},
+            "plan_issued": _utc(planned.pop("plan_issued")),
             "actual_kw": actual_kva.real,
             "actual_kvar": actual_kva.imag,
             "uncontrolled_kw": _by_step(run.uncontrolled_flows.import_kva.real, timeline).mean(axis=1),
             **planned,
+            "net_load_kw": _by_step((run.ticks.levels * per_level_kw).sum(axis=1), timeline).mean(axis=1),
             "fleet_kw": port_kw[:, ~curtails].sum(axis=1),
             "curtailed_kw": port_kw[:, curtails].sum(axis=1),
             "network_kw": _by_step(network_kw, timeline).mean(axis=1),
@@ -174,6 +182,7 @@ def plan_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
             "start": round_.committed.start_s,
             "end": round_.committed.end_s,
             "scenarios": plan.status.scenarios,
+            "expected_tracking_ratio": plan.on_plan[round_.committed_steps].mean(),
             "passes": plan.status.passes,
             "converged": plan.status.converged,
             "gap_kw": plan.status.gap_kw,

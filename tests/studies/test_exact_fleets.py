@@ -54,9 +54,10 @@ def test_the_exact_plan_earns_what_the_summed_battery_only_promises(scene):
 
 def test_every_cost_of_a_study_against_the_problem_stated_directly(scene):
     scene.meters["target_kw"] = 30 + 10 * np.sin(np.arange(len(scene.meters)) / 5)
-    costs = {"import_per_kw2h": 1e-3, "export_per_kw2h": 2e-3, "ramp_per_kw2": 1e-3, "tracking_per_kw2h": 5e-4}
+    costs = {"ramp_per_kw2": 1e-3, "tracking_per_kw2h": 5e-4}
     plan = ONE_DAY | costs | {"target": {"file": "meters.csv", "column": "target_kw"}, "gap": 1e-8}
     tariff = {"import_per_kwh": PRICES, "export_per_kwh": 0.01, "demand_per_kw": 0.5}
+    tariff |= {"import_per_kw2h": 1e-3, "export_per_kw2h": 2e-3}
     fleet = [battery(efficiency=1, capacity_kwh=60), battery(name="b2", efficiency=1, max_power_kw=5)]
     planned_kw = scene.run(LOAD, ROOF, *fleet, tariff=tariff, plan=plan, forecast="perfect").feeders.plan_kw
 

@@ -26,6 +26,7 @@ class Batteries(Rows):
     final_kwh: FloatArray
     max_power_kw: FloatArray
     apparent_kva: FloatArray
+    dead_band_kw: FloatArray
     efficiency: FloatArray
     resistance_per_kw: FloatArray
     self_discharge_per_day: FloatArray
@@ -83,6 +84,7 @@ class Batteries(Rows):
             capacity_kwh=self.capacity_kwh,
             rated_kw=self.max_power_kw,
             apparent_kva=self.apparent_kva,
+            dead_band_kw=self.dead_band_kw,
             efficiency=self.efficiency,
             resistance_per_kw=self.resistance_per_kw,
             retention=retention,

@@ -24,6 +24,7 @@ class Load:
 
     name: str
     series: Series
+    kw_per_level: float = 1.0
 
     @property
     def unit(self) -> IntArray:
@@ -46,7 +47,9 @@ class Load:
         return np.zeros(0)
 
     def history(self, known_s: int) -> History:
-        return History((Measured(self.name, self.series.known_at(known_s), self.follows_sun),), Sessions.empty())
+        return History(
+            (Measured(self.name, self.series.known_at(known_s), self.follows_sun, self.kw_per_level),), Sessions.empty()
+        )
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
         """The first step's own level if `known_s` lies inside it, and otherwise the last one measured."""

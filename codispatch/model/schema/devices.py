@@ -53,6 +53,7 @@ class BatteryEntry(Population, frozen=True):
     capacity_kwh: Amount
     max_power_kw: Amount
     max_apparent_kva: Amount | None = None
+    dead_band_kw: Amount = 0
     efficiency: Annotated[Number, Field(gt=0, le=1)] | None = None
     resistance_pu: Annotated[Number, Field(ge=0, le=0.25)] | None = None
     initial_soc: Share = 0.5
@@ -72,6 +73,8 @@ class BatteryEntry(Population, frozen=True):
             faults.append("efficiency and resistance_pu are two models of the same loss. Keep one.")
         if self.max_apparent_kva is not None and self.max_apparent_kva < self.max_power_kw:
             faults.append(f"max_apparent_kva {self.max_apparent_kva:g} is below max_power_kw. Raise it.")
+        if self.dead_band_kw > self.max_power_kw:
+            faults.append(f"dead_band_kw {self.dead_band_kw:g} is above max_power_kw. Lower it.")
         if faults:
             raise ValueError(" ".join(faults))
         return self

@@ -21,9 +21,14 @@ class ArmaOptions(CalendarOptions, frozen=True):
     method: Literal["arma"] = "arma"
 
 
+class QuantileOptions(CalendarOptions, frozen=True):
+    method: Literal["quantile"] = "quantile"
+    trained_until: date | None = None
+
+
 class PerfectOptions(Section, frozen=True):
     method: Literal["perfect"] = "perfect"
 
 
-ForecastOptions = SimilarDaysOptions | ArmaOptions | PerfectOptions
+ForecastOptions = SimilarDaysOptions | ArmaOptions | QuantileOptions | PerfectOptions
 ForecastStage = Annotated[ForecastOptions, Field(discriminator="method"), stage("similar_days")]

@@ -43,8 +43,6 @@ class DeterministicOptions(PlanOptions, frozen=True):
     method: Literal["deterministic"] = "deterministic"
     aggregation: Literal["exact", "summed"] = "exact"
     gap: Number = Field(default=1e-6, gt=0, lt=1)
-    import_per_kw2h: Amount = 0
-    export_per_kw2h: Amount = 0
     ramp_per_kw2: Amount = 0
     target: PowerFile | None = None
     tracking_per_kw2h: Positive = 1
@@ -67,14 +65,37 @@ class CoDistFlowOptions(PlanOptions, frozen=True):
     solver: Literal["structured", "clarabel", "scs"] = "structured"
 
 
+class ProbabilisticOptions(PlanOptions, frozen=True):
+    method: Literal["probabilistic"] = "probabilistic"
+    security: Number = Field(default=0.8, gt=0, lt=1)
+    ramp_per_kw2: Amount = 0
+
+
+class ScenarioOptions(PlanOptions, frozen=True):
+    method: Literal["scenario"] = "scenario"
+
+
+class OffsetOptions(PlanOptions, frozen=True):
+    method: Literal["offset"] = "offset"
+    peak_kw: Number | None = None
+
+
 class DirectOptions(Section, frozen=True):
     method: Literal["direct"] = "direct"
+
+
+class RescheduleOptions(Section, frozen=True):
+    method: Literal["reschedule"] = "reschedule"
+    horizon: Duration = timedelta(hours=11)
+    max_imbalance_kw: Amount | None = None
 
 
 class DisperseOptions(Section, frozen=True):
     method: Literal["plan", "consistent", "least_laxity", "equal_share"] = "plan"
 
 
-PlanStage = Annotated[DeterministicOptions | CoDistFlowOptions, Field(discriminator="method"), stage("deterministic")]
-TrackStage = Annotated[DirectOptions, stage("direct")]
+AnyPlan = DeterministicOptions | ScenarioOptions | ProbabilisticOptions | OffsetOptions | CoDistFlowOptions
+TrackOptions = DirectOptions | RescheduleOptions
+PlanStage = Annotated[AnyPlan, Field(discriminator="method"), stage("deterministic")]
+TrackStage = Annotated[TrackOptions, Field(discriminator="method"), stage("direct")]
 DisperseStage = Annotated[DisperseOptions, stage("plan")]

@@ -46,6 +46,7 @@ def units_of(rows, steps, *, step_h=1.0, due=-np.inf, final=-np.inf, efficiency=
         capacity_kwh=each(0),
         rated_kw=table(1).max(axis=1),
         apparent_kva=each(0),
+        dead_band_kw=each(0),
         efficiency=each(efficiency),
         resistance_per_kw=each(0),
         retention=each(retention),

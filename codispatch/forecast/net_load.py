@@ -1,0 +1,36 @@
+"""The spread of the net load, for forecasters that give nothing but scenarios."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray
+from codispatch.model.forecast import PATHS, Forecast, Measured, NetLoad
+
+
+def net_kw(sources: Sequence[Measured], levels: FloatArray) -> FloatArray:
+    """From the sources' levels, shape (S, ...), to their sum in kW."""
+    return np.einsum("s,s...->...", np.array([source.kw_per_level for source in sources], dtype=float), levels)
+
+
+def net_load_of(forecast: Forecast, sources: Sequence[Measured], step_h: float, *, certain: bool) -> NetLoad | None:
+    """The forecaster's own, or else one from its scenarios. One scenario tells of no spread, unless it is `certain`."""
+    if forecast.net_load is not None or (len(forecast.weights) == 1 and not certain):
+        return forecast.net_load
+    return NetLoad.of_paths(further_paths(net_kw(sources, forecast.levels), forecast.weights), step_h)
+
+
+def further_paths(scenarios: FloatArray, weights: FloatArray) -> FloatArray:
+    """What one more draw may be, after D of them, shape (D, T). Shape (N, T).
+
+    For normal draws that is Student's t with D − 1 degrees of freedom and their covariance times 1 + 1 / D. So ten
+    scenarios give a wider spread than their own, as they should. Paths come in opposite pairs, which keeps the mean.
+    """
+    count, mean = len(weights), np.einsum("d,dt->t", weights, scenarios)
+    if count == 1:
+        return scenarios
+    rng = np.random.default_rng(0)
+    size = np.sqrt((count + 1) / rng.chisquare(count - 1, (PATHS // 2, 1)))
+    mixture = size * rng.standard_normal((PATHS // 2, count)) * np.sqrt(weights)
+    deviations = np.einsum("nd,dt->nt", mixture, scenarios - mean)  # No BLAS, whose threads change the sums.
+    return mean + np.concatenate([deviations, -deviations])

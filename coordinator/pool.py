@@ -1,0 +1,112 @@
+"""The first stage of the planners that weigh uncertainty on the time-varying battery.
+
+The sum promises too much and knows no network, so its plan is never committed. It sets a target and a reserve, and
+the real units are then scheduled towards them, within every limit and with the losses corrected.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from codispatch.coordinator.correction import Linearise, tolerance_kw
+from codispatch.coordinator.deterministic import binding_per_kwh
+from codispatch.coordinator.summed_battery import summed_battery
+from codispatch.model.arrays import FloatArray, ratio, sum_by
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.guide import Guide, Reserve
+from codispatch.model.plan import PlanRequest
+
+_MOST_PASSES = 3  # The real units' own loop corrects the losses to the last digit.
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """A feeder as one bus with one battery. PV that may be curtailed is left to the second stage."""
+
+    request: PlanRequest
+    load_kw: FloatArray  # (T,) the import without batteries and cars, for the mean forecast; losses included
+    scenario_load_kw: FloatArray  # (D, T)
+
+    @property
+    def inherited_kw(self) -> FloatArray:
+        return self.request.inherited_kva.real
+
+    @cached_property
+    def units(self) -> Flexibility:
+        """The batteries and cars, with the expected cars at their mean size. Only the cars have a final energy."""
+        return self._stores(self.request.mean().units_in(0))
+
+    @cached_property
+    def battery(self) -> Flexibility:
+        return summed_battery(self.units)
+
+    @cached_property
+    def scenario_batteries(self) -> Flexibility:
+        """D units: the sum in each scenario."""
+        scenarios = range(len(self.request.weights))
+        return Flexibility.join([summed_battery(self._stores(self.request.units_in(own))) for own in scenarios])
+
+    @cached_property
+    def opening_kwh(self) -> FloatArray:
+        """The energy from now to the first step that is open, if the mean forecast comes true; Appino (3.37)."""
+        battery, energy_kwh = self.battery, [self.battery.energy_kwh]
+        for step, asked_kw in enumerate(self.inherited_kw - self.load_kw[: len(self.inherited_kw)]):
+            low_kw, high_kw = (
+                battery.power_to_reach_kw(step, energy_kwh[-1], bound_kwh[:, step])
+                for bound_kwh in (battery.energy_due_kwh, battery.energy_max_kwh)
+            )
+            energy_kwh.append(battery.energy_after_kwh(energy_kwh[-1], np.clip(asked_kw, low_kw, high_kw)))
+        return np.concatenate(energy_kwh)
+
+    def _stores(self, units: Flexibility) -> Flexibility:
+        return units.take(~self.request.ports.curtails(units.port))
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What a first stage decides, over the whole horizon. Shapes are (T,)."""
+
+    import_kw: FloatArray  # to commit
+    power_kw: FloatArray  # of the battery, for the mean forecast; it need not add up with the load to the commitment
+    low_kwh: FloatArray  # between these its energy is to stay, for the mean forecast; the rest is reserve
+    high_kwh: FloatArray
+    solver: str
+
+
+Stage = Callable[[Pool, Any], Outline]
+"""From the pool and the planner's options."""
+
+
+def pooled_guide(stage: Stage, request: PlanRequest, options: Any, linearise: Linearise) -> Guide:
+    """The request's units may be real ones, or their sums by port."""
+    mean, ports = request.mean(), request.ports
+    size_kw = sum_by(mean.units.port, mean.units.rated_kw * ~ports.curtails(mean.units.port), len(ports))
+    mix = np.append(ratio(size_kw, size_kw.sum(), otherwise=0), np.zeros(len(ports)))
+
+    def load_kw(own: PlanRequest, power_kw: FloatArray) -> FloatArray:
+        point = np.outer(mix, np.tile(power_kw, len(own.weights)))
+        return linearise(own.case_levels, point).import_kva.real.reshape(len(own.weights), -1) - mix.sum() * power_kw
+
+    power_kw = np.zeros(request.timeline.steps)
+    for _ in range(_MOST_PASSES):
+        pool = Pool(request, load_kw(mean, power_kw)[0], load_kw(request, power_kw))
+        outline = stage(pool, options)
+        power_kw = outline.power_kw
+        if np.abs(load_kw(mean, power_kw)[0] - pool.load_kw).max() < tolerance_kw(request):
+            break
+    target_kw = pool.load_kw + power_kw
+    pull_per_kwh = binding_per_kwh(request, pool.load_kw)
+    return Guide(target_kw, pull_per_kwh, _reserve(pool, outline), outline.solver, outline.import_kw - target_kw)
+
+
+def _reserve(pool: Pool, outline: Outline) -> Reserve:
+    """Every battery holds back the share of its range that the sum does."""
+    due_kwh, max_kwh = pool.battery.energy_due_kwh[0], pool.battery.energy_max_kwh[0]
+    held_kwh = np.maximum([0 * due_kwh, outline.low_kwh - due_kwh, max_kwh - outline.high_kwh], 0)
+    held_kwh[:, : len(pool.inherited_kw)] = 0
+    return Reserve(
+        *np.repeat(ratio(held_kwh, max_kwh - due_kwh, otherwise=0)[:, None], len(pool.request.ports), axis=1)
+    )
