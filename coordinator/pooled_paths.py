@@ -1,0 +1,108 @@
+"""Paths of time-varying batteries: as the tracker drives them, and as convex constraints that burn no energy.
+
+Stored energy is concave in the power. So a floor under it is convex, but a ceiling is not, and the usual relaxation
+keeps a ceiling by charging and discharging at once. Here the ceiling binds a tangent instead, which is never below the
+true energy, and equals it where the power has the sign that the tangent was taken at.
+"""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from codispatch.coordinator.pool import Outline, Pool
+from codispatch.model.arrays import FloatArray
+from codispatch.model.flexibility import Flexibility
+
+ROUNDING = 1e-6
+"""In multiples of `unit_kw`."""
+_BOUNDS = ("power_min_kw", "power_max_kw", "energy_min_kwh", "energy_max_kwh", "energy_due_kwh")
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    power_kw: FloatArray  # (N, T)
+    energy_kwh: FloatArray  # (N, T) at each step's end
+
+
+def unit_kw(pool: Pool) -> float:
+    """Problems are stated in multiples of this, so that a home and a substation look alike to the solver."""
+    battery = pool.battery
+    range_kw = (battery.energy_max_kwh - battery.energy_min_kwh).max() / battery.step_h
+    return float(max(np.abs(pool.scenario_load_kw).max(), min(battery.rated_kw[0], range_kw))) or 1.0
+
+
+def paced(batteries: Flexibility) -> Flexibility:
+    """With the due energy raised in time for what is due later, which the sum and the cars' final energy leave out."""
+    due_kwh, gain_kwh = batteries.energy_due_kwh.copy(), batteries.step_h * batteries.stored_kw(batteries.power_max_kw)
+    for step in range(batteries.steps - 1, 0, -1):
+        needed_kwh = (due_kwh[:, step] - gain_kwh[:, step]) / batteries.retention
+        due_kwh[:, step - 1] = np.minimum(
+            np.maximum(due_kwh[:, step - 1], needed_kwh), batteries.energy_max_kwh[:, step - 1]
+        )
+    return replace(batteries, energy_due_kwh=due_kwh)
+
+
+def from_step(batteries: Flexibility, first: int, energy_kwh: FloatArray) -> Flexibility:
+    return replace(batteries, energy_kwh=energy_kwh, **{name: getattr(batteries, name)[:, first:] for name in _BOUNDS})
+
+
+def follow(batteries: Flexibility, asked_kw: FloatArray) -> Paths:
+    """Give what is asked in each step, as far as the bounds and the due energy allow; Appino (3.9)."""
+    paths, energy_kwh = Paths(np.zeros(asked_kw.shape), np.zeros(asked_kw.shape)), batteries.energy_kwh
+    for step in range(asked_kw.shape[1]):
+        low_kw, high_kw = (
+            batteries.power_to_reach_kw(step, energy_kwh, bound_kwh[:, step])
+            for bound_kwh in (batteries.energy_due_kwh, batteries.energy_max_kwh)
+        )
+        paths.power_kw[:, step] = np.clip(asked_kw[:, step], low_kw, high_kw)
+        paths.energy_kwh[:, step] = energy_kwh = batteries.energy_after_kwh(energy_kwh, paths.power_kw[:, step])
+    return paths
+
+
+def at_least_kwh(batteries: Flexibility, power_kw: cp.Expression) -> tuple[cp.Variable, list[cp.Constraint]]:
+    """An energy that can be anything up to the true one, and the constraints that make it so."""
+    energy_kwh, efficiency = cp.Variable(power_kw.shape), batteries.efficiency[:, None] * np.ones(power_kw.shape)
+    stored_kw = _stored_kw(batteries, energy_kwh)
+    return energy_kwh, [stored_kw <= cp.multiply(gain, power_kw) for gain in (efficiency, 1 / efficiency)]
+
+
+def at_most_kwh(
+    batteries: Flexibility, power_kw: cp.Expression, about_kw: FloatArray
+) -> tuple[cp.Variable, list[cp.Constraint]]:
+    """The tangent to the energy at an earlier power, and the constraints that make it so."""
+    sign = np.sign(about_kw) * (np.abs(about_kw) > ROUNDING)
+    energy_kwh, gain = cp.Variable(power_kw.shape), batteries.efficiency[:, None] ** sign
+    return energy_kwh, [_stored_kw(batteries, energy_kwh) == cp.multiply(gain, power_kw)]
+
+
+def within_bounds(batteries: Flexibility, power_kw: cp.Expression, known: Paths) -> list[cp.Constraint]:
+    """The `known` paths always meet these: a bound that the sum's one efficiency puts out of reach yields to them."""
+    least_kwh, least = at_least_kwh(batteries, power_kw)
+    most_kwh, most = at_most_kwh(batteries, power_kw, known.power_kw)
+    rating = [power_kw >= batteries.power_min_kw, power_kw <= batteries.power_max_kw]
+    due = least_kwh >= np.minimum(batteries.energy_due_kwh, known.energy_kwh)
+    capacity = most_kwh <= np.maximum(batteries.energy_max_kwh, known.energy_kwh)
+    return [*least, *most, *rating, due, capacity]
+
+
+def outline_of(pool: Pool, open_kw: FloatArray, solver: str) -> Outline:
+    """For a commitment of the open steps, with no reserve.
+
+    Where the mean forecast takes the sum past a limit of the connection, the outline passes it by as much. It is for
+    the real units to settle that, by curtailing or by giving up due energy, and it must not count as an imbalance.
+    """
+    limit, battery = pool.request.connection, pool.battery
+    import_kw = np.append(pool.inherited_kw, np.clip(open_kw, -limit.export_kw, limit.import_kw))
+    asked_kw = np.append(pool.inherited_kw, open_kw) - pool.load_kw
+    power_kw = follow(paced(battery), asked_kw[None]).power_kw[0]
+    actual_kw, first = pool.load_kw + power_kw, len(pool.inherited_kw)
+    import_kw[first:] += (actual_kw - np.clip(actual_kw, -limit.export_kw, limit.import_kw))[first:]
+    return Outline(import_kw, power_kw, battery.energy_due_kwh[0], battery.energy_max_kwh[0], solver)
+
+
+def _stored_kw(batteries: Flexibility, energy_kwh: cp.Variable) -> cp.Expression:
+    steps, kept = batteries.steps, batteries.retention[:, None] * np.ones(energy_kwh.shape)
+    before_kwh = energy_kwh @ sparse.eye_array(steps, k=1) + np.outer(batteries.energy_kwh, np.arange(steps) == 0)
+    return (energy_kwh - cp.multiply(kept, before_kwh)) / batteries.step_h
