@@ -1,0 +1,77 @@
+"""Series as tables of days by times of day, and what each day had to tell of the next."""
+
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from codispatch.forecast.calendar import Calendar
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.timeline import DAY_S, Timeline
+
+SUNDAY = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    """Where intervals lie in a table. Its first row is empty, and stands for all that came before."""
+
+    cell: IntArray  # (I,) row * per_day + time of day
+    per_day: int
+    weekday: IntArray  # (rows,) a holiday counts as a Sunday
+    working: IntArray  # (rows,) 0 or 1
+
+    @classmethod
+    def by_clock(cls, intervals: Timeline, calendar: Calendar) -> "Days":
+        stamps = pd.DatetimeIndex(intervals.starts_s.astype("datetime64[s]"), tz="UTC").tz_convert(intervals.zone)
+        clock_s = stamps.tz_localize(None).to_numpy("datetime64[s]").astype(np.int64)
+        first, last = int(clock_s.min()) // DAY_S - 1, int(clock_s.max()) // DAY_S
+        dates = [date(1970, 1, 1) + timedelta(days=n) for n in range(first, last + 1)]
+        working = np.array([calendar.is_working_day(day) for day in dates], dtype=np.int64)
+        weekday = np.array([day.weekday() for day in dates])
+        weekday[(working == 0) & (weekday < 5)] = SUNDAY
+        return cls((clock_s - first * DAY_S) // intervals.step_s, DAY_S // intervals.step_s, weekday, working)
+
+    @classmethod
+    def by_sun(cls, intervals: Timeline) -> "Days":
+        """The sun knows neither clock changes nor days off."""
+        per_day = DAY_S // intervals.step_s
+        alike = np.zeros(intervals.steps // per_day + 2, dtype=np.int64)
+        return cls(per_day + np.arange(intervals.steps), per_day, alike, alike)
+
+    def table(self, values: FloatArray) -> FloatArray:
+        """From shape (I,) to (rows, per_day). Of an hour that the clock repeats, it holds the first."""
+        table = np.full(len(self.working) * self.per_day, np.nan)
+        first = np.diff(np.maximum.accumulate(self.cell), prepend=0) > 0
+        table[self.cell[first]] = values[first]
+        return table.reshape(-1, self.per_day)
+
+    def latest(self, origin: IntArray, target: IntArray) -> IntArray:
+        """The last cell at each target's time of day that was over when the interval `origin` began."""
+        ahead = self.cell[target] - self.cell[origin]
+        cell = self.cell[target] - (np.maximum(ahead, 0) // self.per_day + 1) * self.per_day
+        return np.maximum(cell, 0)
+
+
+def fading_mean(table: FloatArray, half_life_days: float, weights: FloatArray | None = None) -> FloatArray:
+    """Of each row and those before it, skipping NaN. Weights of shape (K, rows) give K tables."""
+    from scipy.signal import lfilter
+
+    known = ~np.isnan(table)
+    parts = np.stack([np.where(known, table, 0), known])
+    if weights is not None:
+        parts = parts[:, None] * weights[:, :, None]
+    total, weight = lfilter([1.0], [1.0, -(0.5 ** (1 / half_life_days))], parts, axis=-2)
+    return np.divide(total, weight, out=np.full(total.shape, np.nan), where=weight > 0)
+
+
+def running_quantiles(table: FloatArray, days: int, probabilities: tuple[float, ...]) -> FloatArray:
+    """Of the last `days` known values up to each row, by nearest rank. Shape (Q, rows, per_day)."""
+    known = ~np.isnan(table)
+    known_first = np.take_along_axis(table, np.argsort(~known, axis=0, kind="stable"), axis=0)
+    padded = np.vstack([np.full((days, table.shape[1]), np.nan), known_first])
+    ordered, count = np.sort(sliding_window_view(padded, days, axis=0), axis=-1), known.cumsum(axis=0)
+    rank = np.rint(np.multiply.outer(probabilities, np.clip(count, 1, days) - 1)).astype(int)
+    return ordered[count, np.arange(table.shape[1]), rank]

@@ -1,0 +1,107 @@
+"""A feeder's past on the regression's intervals: the sum of its loads, the sum of its PV, and the weather."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.forecast import Measured
+from codispatch.model.series import Series
+from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
+from codispatch.model.weather import Weather
+
+_RARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """Values are NaN in gaps, and where they are not yet known."""
+
+    intervals: Timeline
+    load_kw: FloatArray  # (I,)
+    pv_kw: FloatArray  # (I,) what is generated
+    weather: FloatArray  # (W, I)
+    weather_known_s: IntArray  # (W, I) from when each value may be used; it never falls
+
+    @classmethod
+    def of(cls, sources: Sequence[Measured], weather: Sequence[Weather], intervals: Timeline, issued_s: int) -> "Past":
+        load_kw, sun_kw = (
+            total_kw([source for source in sources if source.follows_sun == sun], intervals) for sun in (False, True)
+        )
+        values = np.empty((len(weather), intervals.steps))
+        known_s = np.empty(values.shape, dtype=np.int64)
+        for index, column in enumerate(weather):
+            series = column.known_at(issued_s)
+            ends_s = np.append(series.edges_s, END_OF_TIME_S)[np.searchsorted(series.edges_s, intervals.ends_s)]
+            values[index], known_s[index] = series.on(intervals), ends_s - column.known_ahead_s
+        return cls(intervals, load_kw, -sun_kw, values, known_s)
+
+    @property
+    def per_day(self) -> int:
+        return DAY_S // self.intervals.step_s
+
+    @property
+    def net_kw(self) -> FloatArray:
+        return self.load_kw - self.pv_kw
+
+    def between(self, start_s: int, end_s: int) -> "Past":
+        first, end = np.clip([self.intervals.index(start_s), self.intervals.index(end_s)], 0, self.intervals.steps)
+        part = slice(first, end)
+        return Past(
+            self.intervals.window(int(first), int(end - first)),
+            self.load_kw[part],
+            self.pv_kw[part],
+            self.weather[:, part],
+            self.weather_known_s[:, part],
+        )
+
+    def without_dropouts(self) -> "Past":
+        """A load that is hardly ever near zero reads exactly zero when its meter fails."""
+        known = self.load_kw[~np.isnan(self.load_kw)]
+        if known.all() or not np.quantile(known, _RARE) > _RARE * known.mean() > 0:
+            return self
+        load_kw = np.where(self.load_kw == 0, np.nan, self.load_kw)
+        return Past(self.intervals, load_kw, self.pv_kw, self.weather, self.weather_known_s)
+
+
+def by_day(values: FloatArray, per_day: int) -> FloatArray:
+    """From shape (I,) to (days, per_day), padded with NaN."""
+    return np.append(values, np.full(-len(values) % per_day, np.nan)).reshape(-1, per_day)
+
+
+def days_known(values: FloatArray, per_day: int) -> int:
+    """How often the worst measured time of day is known."""
+    return int((~np.isnan(by_day(values, per_day))).sum(axis=0).min())
+
+
+def total_kw(sources: Sequence[Measured], intervals: Timeline) -> FloatArray:
+    """The sum. While sources with most of the energy are measured, the others repeat their last measured day."""
+    parts = [series.on(intervals) for series in _merged(sources, intervals)]
+    if len(parts) < 2:
+        return parts[0] if parts else np.zeros(intervals.steps)
+    total, missing, whole = np.zeros(intervals.steps), np.zeros(intervals.steps), 0.0
+    for part in parts:
+        table = by_day(part, DAY_S // intervals.step_s)
+        last = np.maximum.accumulate(np.where(np.isnan(table), 0, np.arange(len(table))[:, None]))
+        total += np.take_along_axis(table, last, axis=0).ravel()[: intervals.steps]
+        size = np.nansum(np.abs(part)) / max(np.count_nonzero(~np.isnan(part)), 1)
+        missing += size * np.isnan(part)
+        whole += size
+    return np.where((missing > whole / 2) | np.isnan(parts).all(axis=0), np.nan, total)
+
+
+def _merged(sources: Sequence[Measured], intervals: Timeline) -> list[Series]:
+    """In kW. Sources with the same stamps and gaps are added first, since resampling a hundred would be slow."""
+    merged: list[Series] = []
+    for source in sources:
+        first = max(int(np.searchsorted(source.series.edges_s, intervals.start_s, side="right")) - 1, 0)
+        edges_s, power_kw = source.series.edges_s[first:], source.kw_per_level * source.series.values[first:]
+        gaps = np.isnan(power_kw)
+        for other in merged[:3]:
+            if np.array_equal(other.edges_s, edges_s) and np.array_equal(np.isnan(other.values), gaps):
+                np.add(other.values, power_kw, out=other.values)
+                break
+        else:
+            merged.append(Series(edges_s, power_kw))
+    return merged

@@ -1,0 +1,37 @@
+"""From many scenarios to a weighted few, by fast forward selection.
+
+References
+----------
+Heitsch and Römisch (2003), algorithm 2.4, as used by Appino (2019), section 5.1.4, after Conejo et al. (2010).
+"""
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray, IntArray, ratio
+
+
+def path_distances(paths_kw: FloatArray) -> FloatArray:
+    """Between N paths, shape (N, T): Euclidean in power and cumulative energy, each scaled to a variance of 1."""
+    from scipy.spatial.distance import pdist, squareform
+
+    parts = (paths_kw, paths_kw.cumsum(axis=1))
+    scaled = [ratio(part, np.sqrt(part.var(axis=0).sum()), otherwise=0) for part in parts]
+    return squareform(pdist(np.hstack(scaled)))
+
+
+def fast_forward(distances: FloatArray, probabilities: FloatArray, count: int) -> tuple[IntArray, FloatArray]:
+    """Which `count` of N scenarios to keep, at most all, and their weights, which are positive if the N's are.
+
+    Each in turn is the one that most lowers sum_n probabilities[n] * min_kept distances[n, kept].
+    A scenario that is dropped leaves its probability to the nearest that is kept.
+    """
+    kept: list[int] = []
+    remaining = distances.copy()  # [u, n]: from n to the nearest of u and those kept
+    for _ in range(min(count, len(distances))):
+        cost = np.einsum("un,n->u", remaining, probabilities)
+        cost[kept] = np.inf
+        kept.append(int(np.argmin(cost)))
+        np.minimum(remaining, remaining[kept[-1]].copy(), out=remaining)
+    heir = np.argmin(distances[kept], axis=0)
+    heir[kept] = np.arange(len(kept))
+    return np.array(kept), np.bincount(heir, probabilities).astype(float)
