@@ -10,9 +10,10 @@ from codispatch.agents.link import answers, ask_all
 from codispatch.agents.records import InForce, Totals
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
-from codispatch.coordinator.tracking import Command, Direct, PortCommand, Span, expected_level
+from codispatch.coordinator.tracking import Command, Direct, PortCommand, Span, expected_level, latest_error
 from codispatch.model.arrays import FloatArray
 from codispatch.model.devices.protocol import SetPoints
+from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, Connection
 from codispatch.model.series import Series
@@ -30,7 +31,9 @@ class Ticked:
 
 def follow(team: Team, tracker: Direct, in_force: InForce, ticks: Timeline, *, foresight: bool) -> list[Ticked]:
     """Each of a step's ticks aims at the power that would bring the step's mean to the plan."""
-    planned_kva = in_force.plan.power_kva[in_force.plan.timeline.index(ticks.start_s)]
+    planned_kva = in_force.plan.power_kva[in_force.plan.timeline.index(ticks.start_s)] + _offset_kw(
+        team, in_force, ticks
+    )
     done: list[Ticked] = []
     measured_kva: list[complex] = []  # Later ticks count as expected, since their measurements are not yet in.
     for index in range(ticks.steps):
@@ -41,6 +44,22 @@ def follow(team: Team, tracker: Direct, in_force: InForce, ticks: Timeline, *, f
         target_kva = (planned_kva * ticks.steps - so_far_kva) / (ticks.steps - index)
         done.append(_tick(team, tracker, in_force, tick, target_kva, ideal=ticks.steps == 1, foresight=foresight))
     return done
+
+
+def _offset_kw(team: Team, in_force: InForce, ticks: Timeline) -> float:
+    """How far rescheduling moves the step's reference off the plan."""
+    plan, lookout = in_force.plan, in_force.lookout
+    if lookout is None:
+        return 0.0
+    step, known_s = plan.timeline.index(ticks.start_s), ticks.end_s - 1 if ticks.steps == 1 else ticks.start_s
+    steps, latest = plan.timeline.window(step, lookout.steps_from(step)), team.sources.read(ticks, known_s).latest
+    errors = [
+        latest_error(last, Series.over(plan.timeline, own)) for last, own in zip(latest, plan.levels, strict=True)
+    ]
+    seen = plan.timeline.index(max((int(last.edges_s[-1]) for last in latest), default=0) - 1)
+    # Cars that arrive within the step are among those that the plan expects.
+    present = Flexibility.join(ask_all(team.shards, ShardAgent.outlook, steps, ticks.start_s))
+    return lookout.offset_kw(step, present, seen, float(np.sum(lookout.kw_per_level * errors)))
 
 
 def _tick(

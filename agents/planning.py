@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import reduce
 from operator import add
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,56 +15,93 @@ from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.coordinator.correction import Corrected
 from codispatch.coordinator.crowding import Headroom
+from codispatch.coordinator.following import following_of
 from codispatch.coordinator.planners import PlanMethod, make_plan, method_of
-from codispatch.coordinator.summed_battery import summed_battery
-from codispatch.forecast.net_load import net_load_of
+from codispatch.coordinator.rehearsal import rehearse
+from codispatch.coordinator.schedules import Settled
+from codispatch.coordinator.summed_battery import summed_battery, summed_by
+from codispatch.forecast.net_load import net_kw, net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.forecast import DECILES, Forecast, History
 from codispatch.model.guide import Guide
-from codispatch.model.plan import FleetPlan, Offer, Plan, PlanRequest, PortPlan
+from codispatch.model.limits import default_tolerance_kw
+from codispatch.model.plan import Offer, Plan, PlanRequest
 from codispatch.model.ports import NONE
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.sessions import Sessions
 
+if TYPE_CHECKING:
+    from codispatch.coordinator.reschedule import Lookout
+
 
 def plan_round(team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float) -> InForce:
-    known_s = round_.known_until_s(foresight=control.forecaster.sees_future)
+    foresight, horizon = control.forecaster.sees_future, round_.horizon
+    known_s = round_.known_until_s(foresight=foresight)
     history = History.join([team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)])
-    forecast = control.forecaster.forecast(history, round_.horizon, round_.issued_s)
-    offers = ask_all(team.shards, ShardAgent.offer, round_.horizon, known_s)
-    net_load = net_load_of(forecast, history.sources, round_.horizon.step_h, certain=control.forecaster.sees_future)
+    forecast = control.forecaster.forecast(history, horizon, round_.issued_s)
+    net_load = net_load_of(forecast, history.sources, horizon.step_h, certain=foresight)
+    uncontrolled_kw = _uncontrolled_kw(team, control, round_, history.sessions, forecast)
+    offers = ask_all(team.shards, ShardAgent.offer, horizon, known_s)
     request = _request(team, control, round_, forecast, standing, peak_so_far_kw)
     mean = request.mean()
     offer = _offer(mean.units, offers, len(team.ports))
     # PV offers no rating before its level is known, and so counts as large.
     port_kw = np.where(team.ports.source == NONE, offer.port_kw, 1e12)
-    request, mean = (replace(own, size_kw=offer.battery.rated_kw[0], port_kw=port_kw) for own in (request, mean))
+    following = following_of(
+        request,
+        net_load.paths_kw - net_kw(history.sources, mean.levels[:, 0]) if net_load else None,
+        control.track,
+        until=round_.committed_steps.stop,
+        tolerance_kw=control.tolerance_kw or default_tolerance_kw(uncontrolled_kw),
+    )
+    request, mean = (
+        replace(own, size_kw=offer.battery.rated_kw[0], port_kw=port_kw, following=following) for own in (request, mean)
+    )
     method = method_of(control.plan, devices=team.devices, groups=bool((team.ports.group != NONE).any()))
     if method.runs_on == "shards":
-        corrected, fleet, ports = _on_shards(
-            team, control, method, replace(mean, guide=_guide(team, control, method, request))
-        )
+        corrected = _on_shards(team, control, method, replace(mean, guide=_guide(team, control, method, request)))
     else:
-        corrected, fleet, ports = _in_one_place(team, control, method, request)
-    planned = team.linearise(mean.case_levels, ports.point)
-    headroom = Headroom.of(planned, corrected.plan_kva.real, ports.placeholders_kw, team.ports, team.connection)
-    unknown = np.full((9, round_.horizon.steps), np.nan)
+        corrected = _in_one_place(team, control, method, request)
+    settled = corrected.settled
+    assert settled is not None
+    planned = team.linearise(mean.case_levels, settled.ports.point)
+    missing_kw, unknown = (corrected.plan_kva - planned.import_kva).real, np.full((9, horizon.steps), np.nan)
     plan = Plan(
         issued_s=round_.issued_s,
-        timeline=round_.horizon,
+        timeline=horizon,
         power_kva=corrected.plan_kva,
         levels=mean.levels[:, 0],
-        uncontrolled_kw=_uncontrolled_kw(team, control, round_, history.sessions, forecast),
+        uncontrolled_kw=uncontrolled_kw,
         offer=offer,
-        fleet=fleet,
+        fleet=settled.fleet,
         status=replace(corrected.status, scenarios=len(request.weights)) if method.guide else corrected.status,
         deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
         deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,
-        on_plan=unknown[0],
+        on_plan=rehearse(settled.leeway, team.ports, missing_kw, following).on_plan if net_load else unknown[0],
         warnings=forecast.warnings,
     )
-    return InForce(plan, headroom, np.maximum(planned.excess_kw(), 0) * method.sees_network_limits)
+    return InForce(
+        plan,
+        Headroom.of(planned, plan.power_kva.real, settled.ports.placeholders_kw, team.ports, team.connection),
+        np.maximum(planned.excess_kw(), 0) * method.sees_network_limits,
+        _lookout(mean, settled, missing_kw, history) if control.track.method == "reschedule" else None,
+    )
+
+
+def _lookout(mean: PlanRequest, settled: Settled, missing_kw: FloatArray, history: History) -> "Lookout":
+    from codispatch.coordinator.reschedule import Lookout
+
+    leeway, cars = settled.leeway, mean.units
+    spare_kw = (leeway.units.power_max_kw - leeway.power_kw)[mean.ports.curtails(leeway.units.port)]
+    return Lookout(
+        asked_kw=settled.fleet.power_kw + missing_kw,
+        curtailable_kw=np.maximum(spare_kw.sum(axis=0), 0),
+        expected=summed_by(cars, cars.can_act.argmax(axis=1)),
+        kw_per_level=np.array([source.kw_per_level for source in history.sources]),
+        persistence=mean.following.persistence,
+        max_imbalance_kw=mean.following.max_imbalance_kw,
+    )
 
 
 def _offer(placeholders: Flexibility, offers: list[Offer], ports: int) -> Offer:
@@ -105,22 +143,17 @@ def _guide(team: Team, control: Control, method: PlanMethod, request: PlanReques
     return team.grid.send(GridAgent.guide, request, control.plan, method)()
 
 
-def _on_shards(
-    team: Team, control: Control, method: PlanMethod, mean: PlanRequest
-) -> tuple[Corrected, FleetPlan, PortPlan]:
+def _on_shards(team: Team, control: Control, method: PlanMethod, mean: PlanRequest) -> Corrected:
     shards = len(team.shards)
     placeholders = [mean.units.take(np.arange(index, len(mean.units), shards)) for index in range(shards)]
     seeds = np.random.SeedSequence(control.seed).generate_state(shards).tolist()
     parts = zip(team.shards, placeholders, seeds, strict=True)
     answers([shard.send(ShardAgent.start_solver, cars, mean.levels[:, 0], seed) for shard, cars, seed in parts])
     corrected = make_plan(mean, control.plan, team.linearise, team, method)
-    fleets, ports = zip(*ask_all(team.shards, ShardAgent.commit_own), strict=True)
-    return corrected, reduce(add, fleets), reduce(add, ports)
+    return replace(corrected, settled=reduce(add, ask_all(team.shards, ShardAgent.commit_own)))
 
 
-def _in_one_place(
-    team: Team, control: Control, method: PlanMethod, request: PlanRequest
-) -> tuple[Corrected, FleetPlan, PortPlan]:
+def _in_one_place(team: Team, control: Control, method: PlanMethod, request: PlanRequest) -> Corrected:
     parts = ask_all(team.shards, ShardAgent.units)
     units = Flexibility.join(parts)
     request = request.with_units(units.take(np.argsort(units.unit)))
@@ -132,7 +165,7 @@ def _in_one_place(
     schedule = corrected.settled.schedule
     own = [schedule.take(np.isin(schedule.unit, part.unit)) for part in parts]
     answers([shard.send(ShardAgent.commit, rows) for shard, rows in zip(team.shards, own, strict=True)])
-    return corrected, corrected.settled.fleet, corrected.settled.ports
+    return corrected
 
 
 def _uncontrolled_kw(team: Team, control: Control, round_: Round, known: Sessions, forecast: Forecast) -> FloatArray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from codispatch.coordinator.crowding import Headroom
 from codispatch.grid.wiring import Flows, Gap
@@ -10,6 +11,9 @@ from codispatch.model.devices.protocol import State
 from codispatch.model.plan import Plan, Schedule
 from codispatch.model.rounds import Commitment
 from codispatch.model.timeline import Timeline
+
+if TYPE_CHECKING:
+    from codispatch.coordinator.reschedule import Lookout
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,7 @@ class InForce:
     plan: Plan
     headroom: Headroom
     excess_kw: FloatArray  # (4, n, T) by which the plan knowingly passes the network's limits
+    lookout: "Lookout | None"  # under `reschedule`
 
 
 @dataclass(frozen=True, eq=False)

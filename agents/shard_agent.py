@@ -1,6 +1,6 @@
 """The shard agent: a part of a feeder's batteries and cars. Their offers, schedules and set-points stay here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,21 +8,23 @@ import numpy as np
 from codispatch.agents.device_set import DeviceSet, merged
 from codispatch.agents.records import ShardState, Totals
 from codispatch.coordinator.crowding import Headroom, demand, uncrowded
+from codispatch.coordinator.dead_band import past_dead_bands
 from codispatch.coordinator.dispersion import RULES, ladder_of, within_groups
 from codispatch.coordinator.ladder import Ladder
 from codispatch.coordinator.room import Room
-from codispatch.coordinator.summed_battery import assumptions_hold, kind_of, summed_battery, summed_by
+from codispatch.coordinator.summed_battery import assumptions_hold, class_of, summed_battery, summed_by
 from codispatch.coordinator.tracking import Command, PortCommand, Span
 from codispatch.model.arrays import FloatArray, IntArray, find, look_up, sum_by
 from codispatch.model.devices.protocol import Outcome, SetPoints
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
-from codispatch.model.plan import FleetPlan, Offer, PortPlan, Schedule
+from codispatch.model.plan import Offer, Schedule
 from codispatch.model.ports import Ports
 from codispatch.model.timeline import HOUR_S, Timeline
 
 if TYPE_CHECKING:
     from codispatch.coordinator.planning_shard import PlanningShard
+    from codispatch.coordinator.schedules import Settled
 
 _REFUSED_KW = 1e-6
 
@@ -46,8 +48,11 @@ class _Tick:
     free_ladder: Ladder  # without the groups' limits, which a command for each port keeps by itself
     first: Outcome
 
-    def set_points(self, command: Command | PortCommand) -> SetPoints:
-        return command.set_points(self.room, self.ladder if isinstance(command, Command) else self.free_ladder)
+    def set_points(self, command: Command | PortCommand, ports: Ports) -> SetPoints:
+        port = self.room.units.port
+        ladder, pool = (self.ladder, ports.group[port]) if isinstance(command, Command) else (self.free_ladder, port)
+        set_points = command.set_points(self.room, ladder)
+        return replace(set_points, power_kw=past_dead_bands(set_points.power_kw, self.room, pool))
 
 
 class ShardAgent:
@@ -88,9 +93,9 @@ class ShardAgent:
         return self._round.units
 
     def sums(self) -> Flexibility:
-        """A time-varying battery for each kind of unit at each port."""
+        """A time-varying battery for each class of unit at each port."""
         units = self._round.units
-        return summed_by(units, units.port, kind_of(units, self._ports))
+        return summed_by(units, units.port, class_of(units, self._ports))
 
     def start_solver(self, placeholders: Flexibility, levels: FloatArray, seed: int) -> None:
         from codispatch.coordinator.planning_shard import PlanningShard
@@ -101,17 +106,23 @@ class ShardAgent:
     def call_solver(self, method: str, *args: Any) -> Any:
         return getattr(self._round.solver, method)(*args)
 
-    def commit_own(self) -> tuple[FleetPlan, PortPlan]:
+    def commit_own(self) -> "Settled":
+        """Gives the sums alone."""
         assert self._round.solver is not None
         settled = self._round.solver.settled()
         self.commit(settled.schedule)
-        return settled.fleet, settled.ports
+        return replace(settled, schedule=settled.schedule.take(np.zeros(0, dtype=np.int64)))
 
     def commit(self, schedule: Schedule) -> None:
         self._schedule = self._round.horizon, schedule
         del self._round
 
     # Operation.
+
+    def outlook(self, steps: Timeline, known_s: int) -> Flexibility:
+        """The sum of the batteries and cars that are here, over some steps from now."""
+        units = self._devices.read(steps, known_s).flexibility
+        return summed_battery(units.take(~self._ports.curtails(units.port)))
 
     def begin_tick(self, tick: Timeline, known_s: int, levels: FloatArray) -> FloatArray:
         """Read the devices. Gives the cars' `demand`."""
@@ -144,13 +155,13 @@ class ShardAgent:
 
     def point(self, command: Command | PortCommand) -> FloatArray:
         """The ports' powers that a command would lead to."""
-        set_points = self._tick.set_points(command)
+        set_points = self._tick.set_points(command, self._ports)
         return self._ports.point(self._tick.room.units.port, set_points.power_kw, set_points.reactive_kvar)
 
     def serve_first(self, command: Command | PortCommand) -> bool:
         """Serve the devices that may refuse, and say whether one did."""
         tick = self._tick
-        set_points = tick.set_points(command)
+        set_points = tick.set_points(command, self._ports)
         tick.first = self._devices.apply(tick.timeline, set_points, may_refuse=True)
         asked_kw, _ = set_points.powers(tick.first.delivery.unit)
         return bool((np.abs(tick.first.delivery.power_kw - asked_kw) > _REFUSED_KW).any())
@@ -163,7 +174,7 @@ class ShardAgent:
 
     def serve_rest(self, command: Command | PortCommand) -> Totals:
         tick = self._tick
-        rest = self._devices.apply(tick.timeline, tick.set_points(command), may_refuse=False)
+        rest = self._devices.apply(tick.timeline, tick.set_points(command, self._ports), may_refuse=False)
         outcome = merged([tick.first, rest])
         done, meter = outcome.delivery, self._meter[outcome.delivery.unit]
         return Totals(

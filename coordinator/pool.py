@@ -13,7 +13,7 @@ import numpy as np
 
 from codispatch.coordinator.correction import Linearise, tolerance_kw
 from codispatch.coordinator.deterministic import binding_per_kwh
-from codispatch.coordinator.summed_battery import summed_battery
+from codispatch.coordinator.summed_battery import class_of, summed_battery, summed_by
 from codispatch.model.arrays import FloatArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.guide import Guide, Reserve
@@ -42,6 +42,10 @@ class Pool:
     @cached_property
     def battery(self) -> Flexibility:
         return summed_battery(self.units)
+
+    @cached_property
+    def classes(self) -> Flexibility:
+        return summed_by(self.units, class_of(self.units, self.request.ports))
 
     @cached_property
     def scenario_batteries(self) -> Flexibility:

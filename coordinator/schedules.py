@@ -1,10 +1,11 @@
 """Make a solver's powers into a schedule that the units can follow to the last digit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from codispatch.coordinator.leeway import Leeway
 from codispatch.coordinator.room import Room
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
@@ -45,6 +46,11 @@ class Settled:
     schedule: Schedule  # of the real units, in order: each one's mean over the scenarios
     fleet: FleetPlan
     ports: PortPlan
+    leeway: Leeway
+
+    def __add__(self, other: "Settled") -> "Settled":
+        schedule, leeway = Schedule.join([self.schedule, other.schedule]), Leeway.join([self.leeway, other.leeway])
+        return Settled(schedule, self.fleet + other.fleet, self.ports + other.ports, leeway)
 
 
 def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports) -> Settled:
@@ -60,4 +66,7 @@ def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports)
     )
     power_kw, reactive_kvar = weight[:, None] * rows.power_kw, weight[:, None] * rows.reactive_kvar
     placeholders_kw = sum_by(units.port[~real], power_kw[~real], len(ports))
-    return Settled(schedule, fleet, PortPlan(ports.point(units.port, power_kw, reactive_kvar), placeholders_kw))
+    at_ports = PortPlan(ports.point(units.port, power_kw, reactive_kvar), placeholders_kw)
+    weighed = units if (weight == 1).all() else replace(units.scaled(weight), dead_band_kw=units.dead_band_kw)
+    leeway = Leeway(weighed, power_kw, weight[:, None] * rows.energy_kwh[:, 1:]).by_class(ports)
+    return Settled(schedule, fleet, at_ports, leeway)

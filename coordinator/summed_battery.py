@@ -26,18 +26,27 @@ _ROUNDING_KWH = 1e-9
 
 
 def summed_battery(units: Flexibility) -> Flexibility:
-    return _summed(units, lambda column: column.sum(axis=0, keepdims=True))
+    summed = _summed(units, lambda column: column.sum(axis=0, keepdims=True))
+    return replace(summed, dead_band_kw=np.array([units.dead_band_kw.min() if len(units) else 0.0]))
 
 
 def summed_by(units: Flexibility, *keys: IntArray) -> Flexibility:
     """One time-varying battery for each set of units that share all the keys, at the port of its first."""
     _, first, group = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-    return replace(_summed(units, lambda column: sum_by(group, column, len(first))), port=units.port[first])
+    summed, band_kw = _summed(units, lambda column: sum_by(group, column, len(first))), units.dead_band_kw[first]
+    np.minimum.at(band_kw, group, units.dead_band_kw)
+    return replace(summed, port=units.port[first], dead_band_kw=band_kw)
 
 
 def kind_of(units: Flexibility, ports: Ports) -> IntArray:
     """What may be summed with what. A sum is of the kind of its parts."""
     return np.select([ports.curtails(units.port), units.stationary], [CURTAILMENT, BATTERY], CAR)
+
+
+def class_of(units: Flexibility, ports: Ports) -> IntArray:
+    """The kind, and for a battery the octave of its hours at full power. A sum is of the class of its parts."""
+    hours = np.clip(ratio(units.capacity_kwh, units.rated_kw, otherwise=0), 2.0**-3, 2.0**6)
+    return kind_of(units, ports) + KINDS * np.round(np.log2(hours) + 3).astype(np.int64)
 
 
 def _summed(units: Flexibility, total: Callable[[FloatArray], FloatArray]) -> Flexibility:

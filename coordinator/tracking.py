@@ -26,10 +26,12 @@ class Span:
     rungs_kw: FloatArray  # the sums of their ladder's rungs
     planned_kw: float
     apparent_kva: float
+    dead_band_kw: float = 0.0  # the widest
 
     @classmethod
     def of(cls, room: Room, ladder: Ladder) -> "Span":
-        return cls(ladder.sums_kw, room.aim.power_kw.sum(), room.units.apparent_kva.sum())
+        units = room.units
+        return cls(ladder.sums_kw, room.aim.power_kw.sum(), units.apparent_kva.sum(), units.dead_band_kw.max(initial=0))
 
     @property
     def scheduled(self) -> "Command":
@@ -38,7 +40,10 @@ class Span:
 
     def __add__(self, other: "Span") -> "Span":
         return Span(
-            self.rungs_kw + other.rungs_kw, self.planned_kw + other.planned_kw, self.apparent_kva + other.apparent_kva
+            self.rungs_kw + other.rungs_kw,
+            self.planned_kw + other.planned_kw,
+            self.apparent_kva + other.apparent_kva,
+            max(self.dead_band_kw, other.dead_band_kw),
         )
 
 
@@ -72,8 +77,13 @@ def expected_level(latest: Series, forecast: Series, tick: Timeline) -> float:
     """A source's level in a tick: the last measurement, moved on by as much as the forecast has moved since."""
     if latest.edges_s[-1] >= tick.end_s:
         return float(latest.values[0])
-    error = latest.values - forecast.means(latest.edges_s[:-1], int(latest.edges_s[-1] - latest.edges_s[0]))
-    return float(forecast.on(tick)[0] + np.nansum(error))
+    return float(forecast.on(tick)[0]) + latest_error(latest, forecast)
+
+
+def latest_error(latest: Series, forecast: Series) -> float:
+    """Zero if nothing has been measured since the forecast's start."""
+    span_s = int(latest.edges_s[-1] - latest.edges_s[0])
+    return float(np.nansum(latest.values - forecast.means(latest.edges_s[:-1], span_s)))
 
 
 @dataclass(frozen=True)
@@ -111,4 +121,10 @@ class Direct:
             grid = grid_under(command)
             if abs(grid.import_kva[0] - import_kva) <= _SETTLED_KW:
                 break
+        import_kw, total_kw = grid.import_kva[0].real, grid.point[: grid.ports].sum()
+        if span.dead_band_kw and abs(beyond_kw := import_kw - min(max(import_kw, least_kw), most_kw)) > _SETTLED_KW:
+            # The nearer edge of a dead band lies past a limit, so take the other.
+            asked_kw = total_kw - np.sign(beyond_kw) * max(abs(beyond_kw), span.dead_band_kw)
+            command = Command(position_for(span.rungs_kw, asked_kw, most_kw=asked_kw), command.reactive_share)
+            grid = grid_under(command)
         return command, grid

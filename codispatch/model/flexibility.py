@@ -143,6 +143,12 @@ class Flexibility(Rows):
         due_kwh[:, -1] = np.maximum(due_kwh[:, -1], np.minimum(self.final_kwh, self.energy_max_kwh[:, -1]))
         return replace(self, energy_due_kwh=due_kwh)
 
+    def from_step(self, first: int, energy_kwh: FloatArray, steps: int | None = None) -> "Flexibility":
+        """The offer from a later step on, for units that have the given energies by then."""
+        window = slice(first, None if steps is None else first + steps)
+        tables: dict[str, Any] = {name: value[:, window] for name, value in self._columns().items() if value.ndim == 2}
+        return replace(self, energy_kwh=energy_kwh, **tables)
+
     def scaled(self, factor: FloatArray) -> "Flexibility":
         """Each unit at a multiple of its size."""
         sized = ("_kwh", "_kw", "_kva")

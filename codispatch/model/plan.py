@@ -19,6 +19,19 @@ Values = TypeVar("Values", FloatArray, ComplexArray)
 
 
 @dataclass(frozen=True, eq=False)
+class Following:
+    """What a plan will meet in operation."""
+
+    errors_kw: FloatArray | None  # (N, T) equally likely errors of the mean forecast; None if it tells of no spread
+    tolerance_kw: float  # how near to the plan counts as on it
+    until: int  # the step at which the commitment ends
+    persistence: (
+        FloatArray  # (T, M) the part of a step's error that is expected 0 to M − 1 steps on; M is 0 under `direct`
+    )
+    max_imbalance_kw: float = 0.0  # by which the tracker may aim off the plan
+
+
+@dataclass(frozen=True, eq=False)
 class PlanRequest:
     """D scenarios over T steps. A case is one step of one scenario; case d * T + t is step t of scenario d."""
 
@@ -36,8 +49,7 @@ class PlanRequest:
     target_kw: FloatArray | None = None  # (T,) an import to aim for; NaN where there is none
     port_kw: FloatArray | None = None  # (M,) the rating of the whole fleet at each port
     guide: Guide | None = None
-    errors_kw: FloatArray | None = None  # (N, T) equally likely errors of the mean forecast, if its spread is known
-    tolerance_kw: float = 0.0  # how near to the plan counts as on it
+    following: Following = Following(None, 0.0, 0, np.zeros((0, 0)))
 
     @property
     def cases(self) -> int:

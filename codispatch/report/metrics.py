@@ -5,17 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.model.limits import POWER_SLACK_KW
 from codispatch.model.schema.study import TariffSection
 
-_TOLERANCE_SHARE = 1e-3
 SHORT_KWH = 1e-3
 """A car that lacks less than this counts as filled."""
-
-
-def default_tolerance_kw(feeders: pd.DataFrame) -> float:
-    """Never finer than the solvers are."""
-    return float(np.fmax(_TOLERANCE_SHARE * feeders.uncontrolled_kw.abs().mean(), 1e-2 * POWER_SLACK_KW))
 
 
 def figures(

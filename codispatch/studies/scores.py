@@ -17,6 +17,7 @@ from codispatch.studies.prepare import Prepared
 
 _HISTORY_DAYS = 32  # As far as the baseline looks back.
 _ROUNDING = 1e-9
+_NOISE = 0.005
 
 
 def forecast_figures(prepared: Prepared, records: list[FeederRecord]) -> dict[str, float | None]:
@@ -70,3 +71,8 @@ def promises(feeders: pd.DataFrame, security: float | None) -> dict[str, float |
         "expected_tracking_ratio": float(expected.mean()),
         "promised_tracking_ratio": float(expected.clip(upper=security).mean()),
     }
+
+
+def too_small(expected: Any, security: float) -> Any:
+    """Whether a plan's expected tracking ratio is short of its level by more than the rehearsal's noise."""
+    return expected < security - _NOISE

@@ -11,13 +11,13 @@ import pandas as pd
 
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import FeederRecord
-from codispatch.model.limits import POWER_SLACK_KW
+from codispatch.model.limits import POWER_SLACK_KW, default_tolerance_kw
 from codispatch.model.plan import Plan
 from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.model.schema.methods import PlanOptions
-from codispatch.report.metrics import SHORT_KWH, car_figures, default_tolerance_kw, figures
+from codispatch.report.metrics import SHORT_KWH, car_figures, figures
 from codispatch.studies.prepare import Prepared
-from codispatch.studies.scores import forecast_figures, promises
+from codispatch.studies.scores import forecast_figures, promises, too_small
 from codispatch.studies.tables import device_table, feeder_table, issued_table, plan_table, session_table
 
 _AGREEMENT_KW, _AGREEMENT_PU = 0.01, 1e-6
@@ -27,24 +27,27 @@ _NOTABLE_GAP = 1e-3
 def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
     study, control = prepared.study, prepared.control
     feeders, sessions, plans = (table(prepared, records) for table in (feeder_table, session_table, plan_table))
-    tolerance_kw = default_tolerance_kw(feeders) if study.tolerance_kw is None else study.tolerance_kw
+    tolerance_kw = (
+        default_tolerance_kw(feeders.uncontrolled_kw.to_numpy()) if study.tolerance_kw is None else study.tolerance_kw
+    )
     figures_of = partial(
         figures, step_h=control.timeline.step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone
     )
     by_feeder = dict(list(feeders.groupby("feeder", sort=False)))
-    cars = car_figures(sessions)
+    cars, security = car_figures(sessions), getattr(study.plan, "security", None)
     warnings = [*prepared.warnings, *_car_warnings(cars, broken=not feeders.within_limits.all())]
     for feeder, record in zip(prepared.feeders, records, strict=True):
         found = [
             *_forecast_warnings(record.plans),
             *_plan_warnings(plans[plans.feeder == feeder.name]),
+            *_reliability_warnings(by_feeder[feeder.name], security, tolerance_kw),
             *_grid_warnings(feeder, by_feeder[feeder.name], record, study.plan),
         ]
         warnings += [f"{feeder.name}: {warning}" if len(records) > 1 else warning for warning in found]
     summary = {
         "format": RESULTS_FORMAT,
         **figures_of(feeders),
-        **promises(feeders, getattr(study.plan, "security", None)),
+        **promises(feeders, security),
         "forecast": forecast_figures(prepared, records),
         "tolerance_kw": tolerance_kw,
         "stored_change_kwh": float(
@@ -106,6 +109,19 @@ def _forecast_warnings(plans: list[Plan]) -> Iterator[str]:
         yield f"In {count:,} of {len(plans):,} forecasts: {warning}"
 
 
+def _reliability_warnings(rows: pd.DataFrame, security: float | None, tolerance_kw: float) -> Iterator[str]:
+    if security is None:
+        return
+    short = rows[too_small(rows.groupby("plan_issued").on_plan_probability.transform("mean"), security)]
+    if len(short):
+        achieved = ((short.actual_kw - short.plan_kw).abs() <= tolerance_kw).mean()
+        yield (
+            f"In {short.plan_issued.nunique():,} of {rows.plan_issued.nunique():,} plans, the storage is too small "
+            f"for a security of {security:.0%}. They announced {short.on_plan_probability.mean():.0%} instead, and "
+            f"were followed in {achieved:.0%} of their steps. Add storage, move plan.gate later, or replan."
+        )
+
+
 def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
     def some(rows: pd.Series) -> str:
         return f"{rows.sum():,} of {len(plans):,} plans"
@@ -126,6 +142,8 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         )
     if (rows := plans.solver.str.contains("after structured failed")).any():
         yield f"In {some(rows)}, the structured solver failed, and Clarabel took over."
+    if (rows := plans.solver.str.contains("softened")).any():
+        yield f"In {some(rows)}, the storage is too small for the worst case, so its bounds were softened."
     if (rows := plans.optimality_gap > _NOTABLE_GAP).any():
         yield f"In {some(rows)}, the cost is proved to be only within {plans.optimality_gap.max():.2%} of the least."
     if (rows := plans.solver.str.endswith("inaccurate")).any():

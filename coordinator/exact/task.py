@@ -1,7 +1,8 @@
 """What a fleet is asked to do: the costs and limits of its connection point, and the limits of groups behind it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -100,6 +101,16 @@ class Task:
 
     def each_step(self, value: PerStep) -> FloatArray:
         return np.full(self.steps, value, dtype=float)
+
+    def from_step(self, first: int) -> "Task":
+        """The rest of a task without groups, once its earlier steps have kept their commitment."""
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        tables: dict[str, Any] = {name: value[first:] for name, value in given.items() if np.ndim(value)}
+        earlier_kw = self.each_step(self.committed_kw)[:first]
+        peak_kw = earlier_kw.max(initial=self.peak_so_far_kw)
+        return replace(
+            self, **tables, previous_kw=earlier_kw[-1] if first else self.previous_kw, peak_so_far_kw=peak_kw
+        )
 
     def cost(self, import_kw: FloatArray) -> float:
         """The cost of an import profile, whether or not it keeps the limits."""

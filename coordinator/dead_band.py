@@ -1,0 +1,33 @@
+"""Keep set-points out of the converters' dead bands, Appino (5.5), and keep their sum as far as that allows."""
+
+import numba
+import numpy as np
+
+from codispatch.coordinator.room import Room
+from codispatch.model.arrays import FloatArray, IntArray
+
+
+def past_dead_bands(power_kw: FloatArray, room: Room, pool: IntArray) -> FloatArray:
+    """Units pass on what they cannot give to others of their pool, so that a small total goes to a few of them."""
+    band_kw = room.units.dead_band_kw
+    if not band_kw.any():
+        return power_kw
+    low_kw, high_kw = np.minimum(room.low_kw, power_kw), np.maximum(room.high_kw, power_kw)
+    return _rounded(power_kw.copy(), low_kw, high_kw, band_kw, np.unique(pool, return_inverse=True)[1])
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _rounded(
+    power_kw: FloatArray, low_kw: FloatArray, high_kw: FloatArray, band_kw: FloatArray, pool: IntArray
+) -> FloatArray:
+    """A first pass rounds the units that have a band. A second offers what is left to all."""
+    left_kw = np.zeros(pool.max() + 1)
+    for unit in np.concatenate((np.flatnonzero(band_kw), np.arange(len(pool)))):
+        wanted_kw = power_kw[unit] + left_kw[pool[unit]]
+        given_kw = min(max(wanted_kw, low_kw[unit]), high_kw[unit])
+        if abs(given_kw) < band_kw[unit]:
+            edge_kw = np.sign(given_kw) * band_kw[unit]
+            nearer = abs(given_kw) > band_kw[unit] / 2 or not low_kw[unit] <= 0 <= high_kw[unit]
+            given_kw = edge_kw if nearer and low_kw[unit] <= edge_kw <= high_kw[unit] else 0.0
+        power_kw[unit], left_kw[pool[unit]] = given_kw, wanted_kw - given_kw
+    return power_kw

@@ -1,0 +1,71 @@
+"""Spread an imbalance that is seen coming over the hours before it, rather than let it strike at once.
+
+The commitment stays as it is: only the tracker's reference moves.
+
+References
+----------
+Appino's thesis, problem (3.39).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codispatch.coordinator.exact.shard import LocalShards, Shard
+from codispatch.coordinator.exact.solver import solve
+from codispatch.coordinator.exact.task import Task
+from codispatch.coordinator.summed_battery import summed_battery
+from codispatch.model.arrays import FloatArray
+from codispatch.model.flexibility import Flexibility
+
+_ROUNDING = 1e-6  # Of the fleet's rating.
+
+
+@dataclass(frozen=True, eq=False)
+class Lookout:
+    """What a plan leaves for its rescheduling. Shapes are (T,), over its horizon."""
+
+    asked_kw: FloatArray  # of batteries and cars, to follow the plan if the forecast comes true
+    curtailable_kw: FloatArray  # PV that may still be turned down
+    expected: Flexibility  # the cars that are yet to come, summed by their first step
+    kw_per_level: FloatArray  # (S,)
+    persistence: FloatArray  # (T, M) see `Following`
+    max_imbalance_kw: float
+
+    def steps_from(self, step: int) -> int:
+        return int((~np.isnan(self.persistence[step])).sum())
+
+    def offset_kw(self, step: int, present: Flexibility, seen: int, error_kw: float) -> float:
+        """By how much to aim above the plan. `present` holds the units that are here, over `steps_from(step)`.
+
+        The forecast is brought up to date with its error in step `seen`, the last that was measured.
+        """
+        steps, asked_kw = slice(step, step + present.steps), self.asked_kw[step : step + present.steps].copy()
+        if seen >= 0:
+            slopes = np.nan_to_num(self.persistence[seen, step - seen :])[: present.steps]
+            asked_kw[: len(slopes)] -= slopes * error_kw
+        coming = self.expected.take(self.expected.can_act.argmax(axis=1) >= step)
+        coming = coming.from_step(step, np.zeros(len(coming)), present.steps)
+        battery, spare_kw = summed_battery(Flexibility.join([present, coming])), self.curtailable_kw[steps]
+        battery = replace(
+            battery,
+            power_max_kw=battery.power_max_kw + spare_kw,
+            energy_max_kwh=battery.energy_max_kwh + battery.step_h * spare_kw.cumsum(),
+            final_kwh=battery.energy_min_kwh[:, -1],
+        )
+        offset_kw = nearest_kw(battery, asked_kw)[0] - asked_kw[0]
+        return float(np.clip(offset_kw, -self.max_imbalance_kw, self.max_imbalance_kw))
+
+
+def nearest_kw(battery: Flexibility, asked_kw: FloatArray) -> FloatArray:
+    """The powers that one battery can deliver, and that are nearest to those asked for in the sum of squares."""
+    slack_kw, energy_kwh = _ROUNDING * battery.rated_kw[0], [battery.energy_kwh[0]]
+    for gain_kwh in battery.step_h * battery.stored_kw(asked_kw[None])[0]:
+        energy_kwh.append(battery.retention[0] * energy_kwh[-1] + gain_kwh)
+    beyond = [battery.power_min_kw - asked_kw, asked_kw - battery.power_max_kw]
+    beyond += [battery.energy_due_kwh - energy_kwh[1:], energy_kwh[1:] - battery.energy_max_kwh]
+    if np.max(beyond) <= slack_kw:
+        return asked_kw
+    task = Task(battery.step_h, -asked_kw, tracking_per_kw2h=1.0)
+    power_kw = solve(LocalShards([Shard(battery)]), task, general_up_to=0, calm=False).power_kw
+    return np.where(np.abs(power_kw - asked_kw) <= slack_kw, asked_kw, power_kw)
