@@ -12,12 +12,16 @@ if TYPE_CHECKING:
     from codispatch.model.errors import CodispatchError, InputError
     from codispatch.model.results import Results
     from codispatch.model.schema.study import Study
+    from codispatch.studies.comparison import Comparison, compare
+    from codispatch.studies.day_plan import DayPlan, plan
     from codispatch.studies.folder import load_results
     from codispatch.studies.run import run
     from codispatch.studies.sizing import Sizing, size
 
 __all__ = [
     "CodispatchError",
+    "Comparison",
+    "DayPlan",
     "Fleet",
     "FleetSchedule",
     "Group",
@@ -25,14 +29,18 @@ __all__ = [
     "Results",
     "Sizing",
     "Study",
+    "compare",
     "load_results",
     "load_study",
+    "plan",
     "run",
     "size",
 ]
 
 _HOMES = {
     "CodispatchError": "model.errors",
+    "Comparison": "studies.comparison",
+    "DayPlan": "studies.day_plan",
     "Fleet": "coordinator.fleet",
     "FleetSchedule": "coordinator.fleet",
     "Group": "coordinator.fleet",
@@ -40,8 +48,10 @@ _HOMES = {
     "Results": "model.results",
     "Sizing": "studies.sizing",
     "Study": "model.schema.study",
+    "compare": "studies.comparison",
     "load_results": "studies.folder",
     "load_study": "files.study",
+    "plan": "studies.day_plan",
     "run": "studies.run",
     "size": "studies.sizing",
 }

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import codispatch
-from codispatch.cli.terminal import progress_bar, sizing_lines, summary_lines
+from codispatch.cli.compare import compare as compare
+from codispatch.cli.terminal import day_plan_lines, progress_bar, sizing_lines, summary_lines
 from codispatch.files.study import load_study, parse_override
 from codispatch.model.errors import CodispatchError
 
@@ -16,6 +17,15 @@ def run(study_file: Path, out: Path, settings: list[str], address: str | None) -
     with progress_bar() as progress:
         results = codispatch.run(study, out=out, address=address, progress=progress)
     print(*summary_lines(results.summary), f"Report: {out / 'report.html'}", sep="\n")
+
+
+def plan(
+    study_file: Path, out: Path, settings: list[str], address: str | None, soc: list[tuple[str, float]], **present: Any
+) -> None:
+    study = load_study(study_file, dict(map(parse_override, settings)))
+    day_plan = codispatch.plan(study, soc=dict(soc), **present, out=out, address=address)
+    files = f"Schedule: {out / 'schedule.csv'}", f"Report:   {out / 'report.html'}"
+    print(*day_plan_lines(day_plan.summary), *files, sep="\n")
 
 
 def size(study_file: Path, out: Path, settings: list[str], address: str | None, **question: Any) -> None:

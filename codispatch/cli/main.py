@@ -5,10 +5,13 @@ import io
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 from types import FrameType
 
+from codispatch.cli import compare
 from codispatch.model.errors import CodispatchError, InputError
 
 
@@ -21,14 +24,18 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help="run the built-in study", allow_abbrev=False)
     demo.add_argument("--out", type=Path, default=Path("codispatch-demo"), metavar="DIR", help="default: %(default)s")
     run = commands.add_parser("run", help="plan and operate the days of a study", allow_abbrev=False)
+    plan = commands.add_parser("plan", help="plan one day from history and the present state", allow_abbrev=False)
+    sweep = commands.add_parser("compare", help="run a study with some keys varied", allow_abbrev=False)
     size = commands.add_parser("size", help="find how large a battery keeps the plan", allow_abbrev=False)
-    for command in (run, size):
+    for command in (run, plan, sweep, size):
         command.add_argument("study_file", type=Path, metavar="STUDY", help="the study file")
         command.add_argument(
             "--out", type=Path, required=True, metavar="DIR", help="the folder for the results and the report"
         )
+    _add_plan_options(plan)
+    compare.add_options(sweep)
     _add_sizing_options(size)
-    for command in (demo, run, size):
+    for command in (demo, run, plan, sweep, size):
         command.add_argument(
             "--set",
             dest="settings",
@@ -41,6 +48,35 @@ def _parser() -> argparse.ArgumentParser:
             "--address", metavar="HOST:PORT", help="join this Ray cluster instead of starting Ray here"
         )
     return parser
+
+
+def _add_plan_options(plan: argparse.ArgumentParser) -> None:
+    add = plan.add_argument_group("the present").add_argument
+    add("--day", type=_day, metavar="YYYY-MM-DD", help="the local day to plan; default: the study's start")
+    add(
+        "--soc",
+        type=_named_share,
+        action="append",
+        default=[],
+        metavar="NAME=SHARE",
+        help="a battery entry's state of charge at the gate, from 0 to 1; may be repeated; default: its initial_soc",
+    )
+    add("--in-force", type=Path, metavar="FILE", help="the schedule.csv of the day before, which stands until midnight")
+
+
+def _day(text: str) -> date:
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write a date such as 2019-06-03, not {text!r}") from None
+
+
+def _named_share(text: str) -> tuple[str, float]:
+    name, _, share = text.rpartition("=")
+    with suppress(ValueError):
+        if name:
+            return name, float(share)
+    raise argparse.ArgumentTypeError(f"write a battery's name and a share, such as b1=0.45, not {text!r}")
 
 
 def _add_sizing_options(size: argparse.ArgumentParser) -> None:

@@ -43,12 +43,14 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         return f"{label:<26}{cells[0]:>14}{cells[1]:>14}"
 
     currency, cars = summary["study"]["currency"], summary["cars"]
+    expected = summary["expected_tracking_ratio"]
     lines = [
         f"{'':<26}{'controlled':>14}{'uncontrolled':>14}",
         row("Mismatch, kWh", "mismatch_kwh", ",.1f"),
         row("  netted hourly, kWh a day", "daily_net_mismatch_kwh", ",.1f"),
         row("Largest error, kW", "max_error_kw", ",.1f"),
         row("Steps on plan", "tracking_ratio", ".1%"),
+        *([] if expected is None else [f"{'  expected by the plans':<26}{expected:>14.1%}"]),
         row(f"Total cost, {currency}" if currency else "Total cost", "total_cost", ",.2f"),
         row("  of which imbalance", "imbalance_cost", ",.2f"),
         row("Peak import, kW", "peak_import_kw", ",.1f"),
@@ -70,6 +72,19 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
             f"{summary['pandapower_gap_kw']:.1g} kW and {summary['pandapower_gap_pu']:.1g} pu"
         )
     return lines + _notes(summary["assumptions"], summary["warnings"])
+
+
+def day_plan_lines(summary: dict[str, Any]) -> list[str]:
+    from codispatch.report import day_plan_page
+
+    lines = [f"Plan for {summary['day']}, from what is known at {day_plan_page.gate_text(summary)}"]
+    for name, figures in summary["feeders"].items():
+        lines += [f"{name}:"] * (len(summary["feeders"]) > 1)
+        for card in day_plan_page.cards(figures, summary):
+            lines += [f"  {label:<34}{value:>14}" for label, value in (card.headline, *card.details)]
+        if not figures["storage_too_small"]:  # That is among the warnings.
+            lines += textwrap.wrap(day_plan_page.reliability(figures, summary)[1], 100)
+    return [line.translate(_PLAIN) for line in (*lines, *_notes(summary["assumptions"], summary["warnings"]))]
 
 
 def sizing_lines(sizing: "Sizing") -> list[str]:

@@ -12,7 +12,8 @@ from codispatch.files.stamps import Stamps
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows
 from codispatch.model.timeline import DAY_S, HOUR_S
 
-Quantity = Literal["power", "energy", "price"]
+Quantity = Literal["power", "energy", "level"]
+"""A level, such as a price or a temperature, is never a sum over its interval."""
 
 NO_CHANGES = "If the file's clock never changes, set `timezone` to UTC or a fixed zone such as Etc/GMT-1 (UTC+1)."
 

@@ -33,6 +33,10 @@ def marks_start(name: str) -> bool:
     return not _START.isdisjoint(_terms(name))
 
 
+def marks_issue(name: str) -> bool:
+    return not {"issued", "issue"}.isdisjoint(_terms(name))
+
+
 def marks_utc(name: str) -> bool:
     return not {"utc", "gmt"}.isdisjoint(_terms(name))
 

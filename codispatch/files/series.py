@@ -13,7 +13,7 @@ from codispatch.files.numbers import read_numbers
 from codispatch.files.stamps import Stamps, read_stamps
 from codispatch.files.table import DATE_LIKE, Column, Table, read_table, words
 from codispatch.model.arrays import FloatArray
-from codispatch.model.schema.inputs import PowerFile, PriceFile
+from codispatch.model.schema.inputs import PowerFile, PriceFile, SeriesFile, WeatherFile
 from codispatch.model.series import Series
 from codispatch.model.timeline import HOUR_S
 
@@ -34,24 +34,25 @@ def read_prices(spec: PriceFile, zone: str) -> tuple[Series, list[str]]:
     return _read(spec, zone)
 
 
-def _read(spec: PowerFile | PriceFile, zone: str) -> tuple[Series, list[str]]:
+def read_weather(spec: WeatherFile, zone: str) -> tuple[Series, list[str]]:
+    """Values in the file's own unit, and sentences on what was assumed, filled or merged. `zone` is the study's."""
+    return _read(spec, zone)
+
+
+def _read(spec: SeriesFile, zone: str) -> tuple[Series, list[str]]:
     table, findings = read_table(spec.file)
     if not len(table.lines):
         raise findings.error("has a header but no rows. Export it again with its data.")
     with findings.carrying_on():
-        times = _time_column(table, spec.time_column, findings)
-        stamps = _stamps(times, spec.time_format, findings)
-        if np.isnan(stamps.offset_s).any():
-            zone = headers.stamp_zone(times.name, spec.timezone, zone, findings)
+        stamps, zone, at_end = read_times(table, spec, zone, findings)
     with findings.carrying_on():
-        column = _value_column(table, spec, findings)
+        column = value_column(table, spec, findings)
         values = read_numbers(column, table, spec.decimal, findings)
         if column.blank().all():
             findings.fault(f"column {column.name!r} has no values. Check `column`.")
-        quantity, factor = _unit(column, table, spec, findings)
+        quantity, factor = unit_of(column, table, spec, findings)
     findings.raise_faults()
 
-    at_end = spec.stamp == "end" if spec.stamp else headers.marks_end(times.name)
     readings = in_order(in_utc(stamps, values, zone, findings, at_end=at_end, quantity=quantity), findings)
     starts_s, length_s = intervals_s(readings, findings, at_end=at_end)
     if quantity == "energy":
@@ -61,6 +62,21 @@ def _read(spec: PowerFile | PriceFile, zone: str) -> tuple[Series, list[str]]:
     findings.fault("the value is too large. Correct it, or check `scale`.", readings.lines[np.isinf(values)])
     findings.raise_faults()
     return without_holes(starts_s, length_s, values, readings.lines, findings), findings.notes
+
+
+def read_times(table: Table, spec: SeriesFile, zone: str, findings: Findings) -> tuple[Stamps, str, bool]:
+    """The rows' stamps, the zone of those without an offset, and whether they end their interval."""
+    times = _time_column(table, spec.time_column, findings)
+    stamps, zone = zoned_stamps(times, spec, zone, findings)
+    return stamps, zone, spec.stamp == "end" if spec.stamp else headers.marks_end(times.name)
+
+
+def zoned_stamps(column: Column, spec: SeriesFile, zone: str, findings: Findings) -> tuple[Stamps, str]:
+    column.fault(findings, column.blank(), "is no stamp. Fill it in, or delete the row.")
+    stamps = read_stamps(column, spec.time_format, findings)
+    if np.isnan(stamps.offset_s).any():
+        zone = headers.stamp_zone(column.name, spec.timezone, zone, findings)
+    return stamps, zone
 
 
 def _mostly(pattern: re.Pattern[str], column: Column) -> bool:
@@ -92,12 +108,7 @@ def _time_column(table: Table, name: str | None, findings: Findings) -> Column:
     return dates
 
 
-def _stamps(column: Column, time_format: str | None, findings: Findings) -> Stamps:
-    column.fault(findings, column.blank(), "is no stamp. Fill it in, or delete the row.")
-    return read_stamps(column, time_format, findings)
-
-
-def _value_column(table: Table, spec: PowerFile | PriceFile, findings: Findings) -> Column:
+def value_column(table: Table, spec: SeriesFile, findings: Findings) -> Column:
     if spec.column:
         return table.column(spec.column, findings, "Check `column`.")
     times = table.named(spec.time_column) if spec.time_column else []
@@ -119,8 +130,10 @@ def _value_column(table: Table, spec: PowerFile | PriceFile, findings: Findings)
     return others[0]
 
 
-def _unit(column: Column, table: Table, spec: PowerFile | PriceFile, findings: Findings) -> tuple[Quantity, float]:
+def unit_of(column: Column, table: Table, spec: SeriesFile, findings: Findings) -> tuple[Quantity, float]:
     """What the column measures, and the factor to kW, kWh or a price per kWh."""
+    if not isinstance(spec, PowerFile | PriceFile):
+        return "level", 1.0
     is_price = isinstance(spec, PriceFile)
     unit = (headers.price_unit if is_price else headers.power_unit)(column.name, spec.unit, findings)
     if not unit:
@@ -130,7 +143,7 @@ def _unit(column: Column, table: Table, spec: PowerFile | PriceFile, findings: F
         default = "a price per kWh" if is_price else "mean power in kW"
         findings.note(f"column {column.name!r} names no unit, and is read as {default}. Set `unit` if it is not.")
     if is_price:
-        return "price", 1e-3 if unit == "per_MWh" else 1.0
+        return "level", 1e-3 if unit == "per_MWh" else 1.0
     unit = unit or "kW"
     return "energy" if unit.endswith("h") else "power", headers.KILO[unit]
 

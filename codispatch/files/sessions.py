@@ -16,15 +16,19 @@ from codispatch.model.schema.inputs import SessionsFile
 from codispatch.model.sessions import ChargingLog
 
 _REQUIRED = ("arrival", "departure", "energy_kwh", "charger")
+_OUTCOME = ("departure", "energy_kwh")
 _TIMES = ("arrival", "departure", "stated_departure")
 _AMOUNTS = ("energy_kwh", "max_power_kw", "stated_kwh")
 _NAMES = (*_TIMES, *_AMOUNTS, "charger")
 
 
-def read_sessions(spec: SessionsFile, zone: str) -> tuple[ChargingLog, list[str]]:
-    """The stays in order of arrival, and sentences on what was assumed. `zone` is the study's."""
+def read_sessions(spec: SessionsFile, zone: str, *, ongoing: bool = False) -> tuple[ChargingLog, list[str]]:
+    """The stays in order of arrival, and sentences on what was assumed. `zone` is the study's.
+
+    With `ongoing`, a stay may lack its departure. Its energy is then that so far, and may be blank too.
+    """
     table, findings = read_table(spec.file)
-    columns = _columns(table, spec, findings)
+    columns = _columns(table, spec, findings, ongoing=ongoing)
     times_s = {name: np.full(len(table.lines), np.nan) for name in _TIMES}
     with findings.carrying_on():
         times_s = _times_s(columns, spec, zone, findings)
@@ -49,7 +53,7 @@ def read_sessions(spec: SessionsFile, zone: str) -> tuple[ChargingLog, list[str]
     return log, findings.notes
 
 
-def _columns(table: Table, spec: SessionsFile, findings: Findings) -> dict[str, Column]:
+def _columns(table: Table, spec: SessionsFile, findings: Findings, *, ongoing: bool) -> dict[str, Column]:
     """Every column of the layout. One that the file lacks is all blank, and a fault if it is needed."""
     blanks = pd.Series("", index=range(len(table.lines)), dtype="string[pyarrow]")
     columns = {name: Column(name, blanks, table.lines) for name in _NAMES}
@@ -62,7 +66,10 @@ def _columns(table: Table, spec: SessionsFile, findings: Findings) -> dict[str, 
             with findings.carrying_on():
                 columns[name] = table.column(name, findings, cure)
                 if name in _REQUIRED:
-                    columns[name].fault(findings, columns[name].blank(), "must be filled in. Or delete the row.")
+                    excused = ongoing & (name in _OUTCOME) & columns["departure"].blank()
+                    columns[name].fault(
+                        findings, columns[name].blank() & ~excused, "must be filled in. Or delete the row."
+                    )
                 elif is_power and not spec.max_power_kw:
                     cause = "must be filled in. Or set `max_power_kw` in the study."
                     columns[name].fault(findings, columns[name].blank(), cause)

@@ -1,5 +1,6 @@
 """From the study's `forecast` options to a forecaster."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 
 from codispatch.forecast.arma import Arma
@@ -7,13 +8,20 @@ from codispatch.forecast.calendar import Calendar, region_of
 from codispatch.forecast.perfect import Perfect
 from codispatch.forecast.similar_days import SimilarDays
 from codispatch.model.forecast import Forecaster
-from codispatch.model.schema.forecasts import ArmaOptions, ForecastOptions, PerfectOptions, QuantileOptions
+from codispatch.model.given_forecast import GivenForecast
+from codispatch.model.schema.forecasts import ArmaOptions, FileOptions, ForecastOptions, PerfectOptions, QuantileOptions
 from codispatch.model.timeline import midnight_s
-from codispatch.model.weather import Weather
+from codispatch.model.weather import IRRADIANCE, Weather
 
 
 def make_forecaster(
-    options: ForecastOptions, *, scenarios: int, zone: str, seed: int = 0, weather: tuple[Weather, ...] = ()
+    options: ForecastOptions,
+    *,
+    scenarios: int,
+    zone: str,
+    seed: int = 0,
+    weather: tuple[Weather, ...] = (),
+    given: Mapping[str, GivenForecast] | None = None,
 ) -> tuple[Forecaster, list[str]]:
     """Also gives what was assumed."""
     if isinstance(options, PerfectOptions):
@@ -28,8 +36,12 @@ def make_forecaster(
         last = options.trained_until
         until_s = midnight_s(last + timedelta(days=1), zone) if last else None
         forecaster = Quantile(scenarios, calendar, seed, weather, until_s)
+    elif isinstance(options, FileOptions):
+        from codispatch.forecast.from_file import FromFile
+
+        forecaster = FromFile(scenarios, calendar, seed, given or {}, options.weights)
     elif isinstance(options, ArmaOptions):
         forecaster = Arma(scenarios, calendar, seed)
     else:
-        forecaster = SimilarDays(scenarios, calendar)
+        forecaster = SimilarDays(scenarios, calendar, next((own for own in weather if own.name == IRRADIANCE), None))
     return forecaster, [] if options.holidays else [assumed]

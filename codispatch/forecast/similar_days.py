@@ -2,7 +2,7 @@
 
 References
 ----------
-Sossan et al. (2016), section III-A: the sets A and B, with the distance counted in days between the dates.
+Sossan et al. (2016), section III-A: the sets A, B and C, with the distance counted in days between the dates.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,10 +18,19 @@ from codispatch.forecast.like_days import expected_arrivals, like_days
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import InputError
 from codispatch.model.forecast import Forecast, History, Measured
+from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text, same_clock_s
+from codispatch.model.weather import Weather
 
 FEWEST_DAYS = 2
 _WHOLE_DAY_S = 23 * HOUR_S  # The shortest.
+_DAY_UNKNOWN = (
+    "The irradiance of the day to plan was not known yet, so the like days are the most recent ones. "
+    "Give a forecast of it, with a known_ahead that reaches the day's end."
+)
+_PAST_UNKNOWN = (
+    "The irradiance of too few past days is known, so the like days are the most recent ones. Add its history."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,22 +47,38 @@ class SimilarDays:
 
     scenarios: int
     calendar: Calendar
+    irradiance: Weather | None = None
 
     def forecast(self, history: History, timeline: Timeline, issued_s: int) -> Forecast:
         parts = timeline.days()
-        found = [self._like_days(history.sources, day, part, issued_s) for day, part in parts]
+        found, doubts = zip(*(self._chosen(history.sources, day, part, issued_s) for day, part in parts), strict=True)
         # The day that is planned is the first whole one, or else the longest part. Others may use a like day twice.
-        count = len(found[np.argmax([min(part.end_s - part.start_s, _WHOLE_DAY_S) for _, part in parts])])
+        planned = np.argmax([min(part.end_s - part.start_s, _WHOLE_DAY_S) for _, part in parts])
+        count = len(found[planned])
         levels = [np.hstack([days[n % len(days)].levels for days in found]) for n in range(count)]
         days_back = [[day.days_back for day in days] for days in found]
         return Forecast(
             weights=np.full(count, 1 / count),
             levels=np.stack(levels, axis=1),
             arrivals=expected_arrivals(history.sessions, timeline, days_back, issued_s=issued_s, count=count),
+            warnings=doubts[planned],
         )
 
+    def _chosen(
+        self, sources: Sequence[Measured], day: date, part: Timeline, issued_s: int
+    ) -> tuple[list[_LikeDay], tuple[str, ...]]:
+        """Of twice as many like days, those nearest in irradiance. Also gives the reason if that could not be done."""
+        found = self._like_days(sources, day, part, issued_s)
+        recent = found[: self.scenarios]
+        if self.irradiance is None:
+            return recent, ()
+        distance = _distances(self.irradiance.known_at(issued_s), part, [like.days_back for like in found])
+        if distance is None or np.isfinite(distance).sum() < len(recent):
+            return recent, (_DAY_UNKNOWN if distance is None else _PAST_UNKNOWN,)
+        return [found[n] for n in np.sort(np.argsort(distance, kind="stable")[: self.scenarios])], ()
+
     def _like_days(self, sources: Sequence[Measured], day: date, part: Timeline, issued_s: int) -> list[_LikeDay]:
-        found = list(islice(self._search(sources, day, part, issued_s), self.scenarios))
+        found = list(islice(self._search(sources, day, part, issued_s), self.scenarios * (2 if self.irradiance else 1)))
         needed = min(FEWEST_DAYS, self.scenarios)
         if len(found) >= needed:
             return found
@@ -75,3 +100,9 @@ class SimilarDays:
             levels = [s.series.means(by_sun_s if s.follows_sun else by_clock_s, part.step_s) for s in sources]
             if not np.isnan(levels).any():
                 yield _LikeDay(days_back, np.reshape(levels, (len(sources), part.steps)))
+
+
+def _distances(irradiance: Series, part: Timeline, days_back: Sequence[int]) -> FloatArray | None:
+    """From the mean over a part of a day to that over the same hours of past days. None if the first is not known."""
+    own, *past = irradiance.means(part.start_s - DAY_S * np.array([0, *days_back]), part.end_s - part.start_s)
+    return None if np.isnan(own) else np.abs(np.array(past) - own)

@@ -14,7 +14,13 @@ _PLAUSIBLE_PER_KWH = 5
 
 
 def power_series(findings: Findings, spec: PowerFile, run: Timeline) -> Series:
-    return _covering(findings.read(read_power, spec), spec, run)
+    return _covering(findings, findings.read(read_power, spec), spec, run)
+
+
+def measured_series(findings: Findings, spec: PowerFile, run: Timeline) -> Series:
+    if findings.present:
+        return findings.present.measured(findings.read(read_power, spec), spec.file.name)
+    return power_series(findings, spec, run)
 
 
 def read_tariff(findings: Findings, run: Timeline) -> Tariff:
@@ -24,7 +30,7 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
         series.append(Series.constant(np.nan if isinstance(price, PriceFile) else price))
         if isinstance(price, PriceFile):
             with findings.at("tariff", key):
-                series[-1] = _covering(findings.read(read_prices, price), price, run)
+                series[-1] = _covering(findings, findings.read(read_prices, price), price, run)
                 if price.unit is None and (mean := np.abs(series[-1].on(run)).mean()) > _PLAUSIBLE_PER_KWH:
                     findings.warnings.append(
                         f"The prices in {price.file.name} are read as {mean:,.4g} per kWh on average. If they are per "
@@ -48,13 +54,14 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
     )
 
 
-def _covering(series: Series, spec: SeriesFile, run: Timeline) -> Series:
+def _covering(findings: Findings, series: Series, spec: SeriesFile, run: Timeline) -> Series:
     missing_s = run.starts_s[np.isnan(series.on(run))]
     if len(missing_s):
         first, last = (local_text(int(edge_s), run.zone) for edge_s in series.edges_s[[0, -1]])
+        steps = f"the {run.steps} steps to plan" if findings.present else f"the run's {run.steps} steps"
+        cure = "Add them, or plan another day." if findings.present else "Change start or days, or complete the file."
         raise InputError(
-            f"{spec.file.name} has no value for {len(missing_s)} of the run's {run.steps} steps, the first at "
-            f"{local_text(int(missing_s[0]), run.zone)}. Its data runs from {first} to {last}. "
-            "Change start or days, or complete the file."
+            f"{spec.file.name} has no value for {len(missing_s)} of {steps}, the first at "
+            f"{local_text(int(missing_s[0]), run.zone)}. Its data runs from {first} to {last}. {cure}"
         )
     return series

@@ -1,7 +1,8 @@
 """From the study's `devices` to simulated devices, dealt to their feeders."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from codispatch.model.series import Series
 from codispatch.model.sessions import ChargingLog, Sessions
 from codispatch.model.timeline import Timeline
 from codispatch.studies.assembly import Assembly, ListedCars, Listing
-from codispatch.studies.data import power_series
+from codispatch.studies.data import measured_series
 from codispatch.studies.findings import Findings
 from codispatch.studies.site import Site
 
@@ -97,8 +98,9 @@ class Builder:
 
     def _add_sources(self, index: int, entry: LoadEntry | PVEntry, buses: IntArray) -> None:
         with self._findings.at("devices", index, "series"):
-            series = power_series(self._findings, entry.series, self._run)
+            series = measured_series(self._findings, entry.series, self._run)
             name = f"{entry.name!r} ({entry.series.file.name})"
+            self._findings.sources[entry.name] = name, 1.0
             source, per_level_kva = Load(name, series), complex(1)
             if isinstance(entry, LoadEntry):
                 per_level_kva = complex(1, np.tan(np.arccos(entry.power_factor)))
@@ -124,10 +126,17 @@ class Builder:
 
     def _add_chargers(self, index: int, entry: ChargersEntry, buses: IntArray) -> None:
         with self._findings.at("devices", index, "sessions"):
-            log = self._findings.read(read_sessions, entry.sessions)
-            during = (log.arrival_s >= self._run.start_s) & (log.arrival_s < self._run.end_s)
-            self._note_log(entry, log, during)
+            present, start_s = self._findings.present, self._run.start_s
+            log = self._findings.read(partial(read_sessions, ongoing=bool(present)), entry.sessions)
+            if present:  # Cars that came before the horizon count too, and bring what they have taken.
+                (log, taken_kwh), start_s = present.log(log, entry.sessions.file.name), 0
             expected = (log.departure_s, log.energy_kwh) if self._foresight else expectations(log)
+            if present:
+                log = replace(log, departure_s=present.departures_s(log, expected[0]))
+                during = log.departure_s > self._run.start_s
+            else:
+                during = (log.arrival_s >= start_s) & (log.arrival_s < self._run.end_s)
+                self._note_log(entry, log, during)
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(1)
                 unit, port = assembly.new_units(meter.repeat(len(log))), self._ports(assembly, entry, members.bus)
@@ -139,7 +148,9 @@ class Builder:
                     unit, port.repeat(len(log)), log.arrival_s, *outcome, log.max_power_kw, *expected, lends_kwh
                 )
                 charger = np.unique(log.charger, return_inverse=True)[1]
-                assembly.chargers.append(Chargers(cars, charger, self._run.start_s))
+                assembly.chargers.append(Chargers(cars, charger, start_s))
+                if present:
+                    present.taken_kwh[entry.name] = taken_kwh[during]
                 assembly.cars.append(ListedCars(entry.name, log.take(during), unit[during]))
                 _list(assembly, entry, members, meter=meter)
 

@@ -8,6 +8,7 @@ from typing import TypeVar
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import TableFile
 from codispatch.model.schema.study import Study, place
+from codispatch.studies.present import Present
 
 Spec = TypeVar("Spec", bound=TableFile)
 Read = TypeVar("Read")
@@ -16,9 +17,12 @@ Read = TypeVar("Read")
 @dataclass
 class Findings:
     study: Study
+    present: Present | None = None  # if only one day is planned, and nothing after its gate is read
     faults: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
+    sources: dict[str, tuple[str, float]] = field(default_factory=dict)
+    """By its key in `forecast.sources`: each source's name in a history, and its level per kW of its file."""
     _files: dict[TableFile, object] = field(default_factory=dict)
 
     @contextmanager

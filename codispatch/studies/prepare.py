@@ -10,24 +10,24 @@ import numpy as np
 from codispatch.agents.feeder import Control, Feeder
 from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placement
 from codispatch.coordinator.planners import method_of
-from codispatch.forecast.methods import make_forecaster
-from codispatch.forecast.perfect import Perfect
 from codispatch.grid.wiring import Wiring
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import Forecaster, History
 from codispatch.model.limits import Connection
 from codispatch.model.nesting import Nesting
 from codispatch.model.rounds import Round, daily_rounds, with_replans
 from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.forecasts import PerfectOptions
 from codispatch.model.schema.methods import REPLAN_HORIZON
-from codispatch.model.schema.study import ConnectionLimits, Study
+from codispatch.model.schema.study import ConnectionLimits, Study, place
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, midnight_s
 from codispatch.studies.assembly import Assembly
 from codispatch.studies.data import power_series, read_tariff
 from codispatch.studies.entries import Builder
 from codispatch.studies.findings import Findings
+from codispatch.studies.forecasting import read_forecaster, try_forecasts
 from codispatch.studies.groups import nest_groups, ports_of
+from codispatch.studies.present import Present
 from codispatch.studies.profiles import add_profiles
 from codispatch.studies.sharding import deal_devices
 from codispatch.studies.site import Site, open_site
@@ -45,27 +45,36 @@ class Prepared:
     assumptions: list[str]
 
 
-def prepare(study: Study) -> Prepared:
-    """Raises `InputError` with every fault in the data and the network."""
-    findings = Findings(study)
-    run = _timeline(findings)
-    rounds = _rounds(study, run)
-    forecaster = _forecaster(findings)
+def prepare(study: Study, present: Present | None = None) -> Prepared:
+    """Raises `InputError` with every fault in the data and the network.
+
+    With `present`, its round is the only one, and no measurement after its gate is needed or kept.
+    """
+    findings = Findings(study, present)
+    if present:
+        rounds, run = [present.round], present.round.horizon.window(0, present.round.committed_steps.stop)
+    else:
+        run = run_timeline(study)
+        rounds = rounds_of(study, run)
     site = open_site(findings)
     nesting, first_gate_s = nest_groups(findings), rounds[0].issued_s
-    builder = Builder(findings, site, run, nesting, first_gate_s=first_gate_s, foresight=forecaster.sees_future)
-    assemblies = builder.build()
+    foresight = isinstance(study.forecast, PerfectOptions)
+    assemblies = Builder(findings, site, run, nesting, first_gate_s=first_gate_s, foresight=foresight).build()
     add_profiles(findings, site, assemblies, run, first_gate_s=first_gate_s)
+    forecaster = read_forecaster(findings, rounds)
     tariff = read_tariff(findings, run)
     feeders = _feeders(findings, site, assemblies, nesting) if site else []
     target = _target(findings, run, len(feeders))
-    for feeder in feeders:
-        _check_history(findings, forecaster, feeder, rounds)
+    if forecaster:
+        for feeder in feeders:
+            try_forecasts(findings, forecaster, feeder, rounds)
     placement = study.placement or default_placement(feeders)
     if placement == "actors" and (count := actor_count(feeders)) > MOST_ACTORS:
         findings.fault("placement", cause=f"{count} actors would not fit in memory. Use packed above {MOST_ACTORS}.")
     _check_method(findings)
+    _note_unheeded(findings)
     findings.raise_faults()
+    assert forecaster is not None
     tick_s = _seconds(study.tick or study.step)
     control = Control(
         run,
@@ -87,35 +96,22 @@ def _seconds(duration: timedelta) -> int:
     return int(duration.total_seconds())
 
 
-def _timeline(findings: Findings) -> Timeline:
-    study, step_s = findings.study, _seconds(findings.study.step)
+def run_timeline(study: Study) -> Timeline:
+    step_s = _seconds(study.step)
     midnights_s = np.array([midnight_s(study.start + timedelta(days=n), study.timezone) for n in range(study.days + 1)])
     if (np.diff(midnights_s) % step_s).any():
-        findings.fault(
-            "step", cause=f"a clock change in {study.timezone} is no whole number of steps. Use a shorter step."
-        )
-        findings.raise_faults()
+        cause = f"a clock change in {study.timezone} is no whole number of steps. Use a shorter step."
+        raise InputError(f"{place(study, 'step')}: {cause}")
     return Timeline(int(midnights_s[0]), step_s, int(midnights_s[-1] - midnights_s[0]) // step_s, study.timezone)
 
 
-def _rounds(study: Study, run: Timeline) -> list[Round]:
+def rounds_of(study: Study, run: Timeline) -> list[Round]:
     daily = daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
     if study.replan is None:
         return daily
     return with_replans(
         daily, every_s=_seconds(study.replan.every), fixed=study.replan.fixed, horizon_s=_seconds(REPLAN_HORIZON)
     )
-
-
-def _forecaster(findings: Findings) -> Forecaster:
-    study = findings.study
-    with findings.at("forecast", "holidays"):
-        forecaster, assumed = make_forecaster(
-            study.forecast, scenarios=study.plan.scenarios, zone=study.timezone, seed=study.seed
-        )
-        findings.assumptions += assumed
-        return forecaster
-    return Perfect()  # Only so that the search for faults can go on.
 
 
 def _feeders(findings: Findings, site: Site, assemblies: list[Assembly], nesting: Nesting[str]) -> list[Feeder]:
@@ -161,18 +157,6 @@ def _connection(limits: Sequence[ConnectionLimits]) -> Connection:
     )
 
 
-def _check_history(findings: Findings, forecaster: Forecaster, feeder: Feeder, rounds: list[Round]) -> None:
-    """Make the first week's forecasts, which meet every kind of day. Later ones have more history still."""
-    daily = [round_ for round_ in rounds if round_.kind == "day"][:7]
-    # A replan also looks into the day after. The week's last one reaches furthest.
-    replans = [round_ for round_ in rounds if round_.kind == "replan" and round_.issued_s < daily[-1].committed.end_s]
-    with findings.at("start"):
-        for round_ in [*daily, *replans[-1:]]:
-            known_s = round_.known_until_s(foresight=forecaster.sees_future)
-            history = History.join([devices.history(known_s) for devices in feeder.devices])
-            forecaster.forecast(history, round_.horizon, round_.issued_s)
-
-
 def _check_method(findings: Findings) -> None:
     study = findings.study
     method = method_of(study.plan, groups=bool(study.limits.groups))
@@ -182,3 +166,13 @@ def _check_method(findings: Findings) -> None:
     for index, entry in enumerate(study.devices):
         if getattr(entry, "curtailable", False) and not method.takes_curtailment:
             findings.fault("devices", index, "curtailable", cause=f"{method.name} cannot curtail PV. {cure}")
+
+
+def _note_unheeded(findings: Findings) -> None:
+    """What the simulation or the costs hold, but the planner does not."""
+    study, method = findings.study, findings.study.plan.method
+    if method != "probabilistic" and any(getattr(entry, "dead_band_kw", 0) for entry in study.devices):
+        findings.assumptions.append(f"{method} plans as if no battery had a dead band. Only probabilistic heeds it.")
+    squared = [f"tariff.{key}" for key in ("import_per_kw2h", "export_per_kw2h") if getattr(study.tariff, key)]
+    if squared and method in ("codistflow", "offset"):
+        findings.assumptions.append(f"{method} plans without {' and '.join(squared)}. The costs count them in.")

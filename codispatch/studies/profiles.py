@@ -11,8 +11,9 @@ from codispatch.model.schema.devices import Profile
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, local_text
 from codispatch.studies.assembly import Assembly
-from codispatch.studies.data import power_series
+from codispatch.studies.data import measured_series
 from codispatch.studies.findings import Findings
+from codispatch.studies.forecasting import profile_key
 from codispatch.studies.site import Site
 
 
@@ -26,13 +27,15 @@ def add_profiles(
         with findings.at("profiles", index):
             rows = _rows(site, profile, driven) if site else None
         with findings.at("profiles", index, "series"):
-            series = power_series(findings, profile.series, run)
+            series = measured_series(findings, profile.series, run)
             peak_kw = profile.peak_kw or _history_peak_kw(findings, profile, series, first_gate_s)
             scaling = series.scaled(profile.peak_scaling / peak_kw)
         if site is None or rows is None or scaling is None:
             continue
         kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
-        source = kind(f"the {profile.table} profile ({profile.series.file.name})", scaling)
+        alone = sum(other.table == profile.table for other in findings.study.profiles) == 1
+        name = f"the {profile.table} profile{'' if alone else f' {index}'} ({profile.series.file.name})"
+        source, findings.sources[profile_key(index)] = kind(name, scaling), (name, profile.peak_scaling / peak_kw)
         power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
         buses = rows.bus.to_numpy(np.int64)
         for feeder, own in site.by_feeder(buses):

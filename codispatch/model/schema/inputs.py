@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from codispatch.model.schema.base import File, Number, Positive, Section, Zone
+from codispatch.model.schema.base import Duration, File, Number, Positive, Section, Zone
 
 
 class TableFile(Section, frozen=True):
@@ -25,8 +25,16 @@ class PowerFile(SeriesFile, frozen=True):
     unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = None
 
 
+class ForecastFile(PowerFile, frozen=True):
+    """Its `column` may also be the words that a set of quantiles or scenarios have in common."""
+
+
 class PriceFile(SeriesFile, frozen=True):
     unit: Literal["per_kWh", "per_MWh"] | None = None
+
+
+class WeatherFile(SeriesFile, frozen=True):
+    known_ahead: Duration = Field(description="0h for a measurement; for a stored forecast, how far it looked ahead.")
 
 
 class SessionsFile(TableFile, frozen=True):

@@ -1,0 +1,162 @@
+"""Users' own forecasts: a single one, quantiles or scenarios. docs/forecasts.md gives the rules."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from codispatch.files import headers
+from codispatch.files.clock import NO_CHANGES, instants_s
+from codispatch.files.curves import place_curves
+from codispatch.files.findings import Findings
+from codispatch.files.numbers import read_numbers
+from codispatch.files.series import read_times, unit_of, value_column, zoned_stamps
+from codispatch.files.table import Column, Table, read_table, words
+from codispatch.model.arrays import FloatArray
+from codispatch.model.given_forecast import Curves, GivenForecast
+from codispatch.model.schema.inputs import ForecastFile
+from codispatch.model.timeline import END_OF_TIME_S, HOUR_S
+
+_QUANTILE = re.compile(
+    r"(?<![a-z\d.,])(?:(?P<letter>percentile|quantile|[pq])[ _-]?)?"
+    r"(?P<number>\d+(?:[.,]\d+)?)(?P<sign> ?%)?(?![a-z\d.,])"
+)
+_SCENARIO = re.compile(r"\b(?:s|scenario|member|sample) ?(\d+)\b")
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    kind: Literal["point", "quantiles", "scenarios"]
+    columns: list[Column]
+    probabilities: tuple[float, ...] = ()
+
+
+def read_forecast(spec: ForecastFile, zone: str) -> tuple[GivenForecast, list[str]]:
+    """Mean powers in kW, and sentences on what was assumed. `zone` is the study's."""
+    table, findings = read_table(spec.file)
+    if not len(table.lines):
+        raise findings.error("has a header but no rows. Export it again with its data.")
+    issued = [column for column in table.columns if headers.marks_issue(column.name)]
+    table = replace(table, columns=tuple(column for column in table.columns if column not in issued))
+    with findings.carrying_on():
+        issued_s = _issued_s(issued, table, spec, zone, findings)
+    with findings.carrying_on():
+        stamps, zone, at_end = read_times(table, spec, zone, findings)
+    with findings.carrying_on():
+        layout = _layout(table, spec, findings)
+        values, is_energy = _values(layout, table, spec, findings)
+    findings.raise_faults()
+
+    by_issue, issues = sorted(pd.Series(issued_s).groupby(issued_s).indices.items()), []
+    for _, rows in by_issue:
+        if len(rows) < 2:
+            cure = "Give each forecast at least two rows, with the same `issued`."
+            raise findings.error(f"a forecast of one row does not show its interval. {cure}", table.lines[rows])
+        curves = place_curves(stamps.take(rows), values[:, rows], zone, findings, at_end=at_end)
+        issues.append(Curves(curves.edges_s, curves.values / (np.diff(curves.edges_s) / HOUR_S if is_energy else 1)))
+    findings.raise_faults()
+    probabilities = np.array(layout.probabilities)
+    if spec.scale < 0 and layout.kind == "quantiles":  # What was a low quantile is now a high one.
+        probabilities, issues = 1 - probabilities[::-1], [replace(own, values=own.values[::-1]) for own in issues]
+    times_s = tuple(int(time_s) for time_s, _ in by_issue)
+    return GivenForecast(findings.name, layout.kind, probabilities, times_s, tuple(issues)), findings.notes
+
+
+def _issued_s(found: list[Column], table: Table, spec: ForecastFile, zone: str, findings: Findings) -> FloatArray:
+    """In the hour that clocks repeat it is the later time, so that no forecast is used too early."""
+    if not found:
+        findings.note("there is no column `issued`, so all its values count as known in advance.")
+        return np.full(len(table.lines), -float(END_OF_TIME_S))
+    if len(found) > 1:
+        raise findings.error(f"{found[0].name!r} and {found[1].name!r} both name the time of issue. Keep one.")
+    stamps, zone = zoned_stamps(found[0], spec, zone, findings)
+    read, issued_s = np.isfinite(stamps.wall_s), instants_s(stamps, zone)[1]
+    found[0].fault(findings, read & np.isnan(issued_s), f"is in the hour that clocks skip in {zone}. {NO_CHANGES}")
+    if not spec.time_format and not found[0].matches(r".*(?::|\d[T ]\d{4}).*").any():
+        findings.note(f"{found[0].name!r} has no time of day, and is read as the start of each day.")
+    return issued_s
+
+
+def _layout(table: Table, spec: ForecastFile, findings: Findings) -> _Layout:
+    """`column` names the one column of a single forecast, or the words that a set of columns have in common."""
+    if spec.column and table.named(spec.column):
+        return _Layout("point", [value_column(table, spec, findings)])
+    common = f" {words(spec.column)} " if spec.column else " "
+    columns = [column for column in table.columns if common in f" {words(column.name)} "]
+    levels = [(level, column) for column in columns if (level := _probability(column.name, findings)) is not None]
+    numbered = [(int(found[1]), column) for column in columns if (found := _SCENARIO.search(words(column.name)))]
+    if levels and numbered:
+        raise findings.error(
+            f"{levels[0][1].name!r} is a quantile, and {numbered[0][1].name!r} a scenario. "
+            "Keep one kind, or give the word that its columns have in common in `column`."
+        )
+    if not (keyed := sorted(levels or numbered, key=lambda pair: pair[0])):
+        with findings.carrying_on():
+            return _Layout("point", [value_column(table, spec, findings)])
+        raise findings.error("no column is named as a quantile (p10, q0.9) or as a scenario (s1, s2).")
+    for (key, one), (next_key, other) in zip(keyed, keyed[1:], strict=False):  # noqa: RUF007
+        if key == next_key:
+            raise findings.error(
+                f"{one.name!r} and {other.name!r} are the same {'quantile' if levels else 'scenario'}. "
+                "Give the word that this source's columns have in common in `column`."
+            )
+    chosen, keys = [column for _, column in keyed], tuple(float(key) for key, _ in keyed)
+    if levels and not (keys[0] < 0.5 < keys[-1] or keys == (0.5,)):
+        raise findings.error("the quantiles must lie on both sides of the median, as p10 and p90 do. Add one.")
+    kind = "quantiles" if levels else "scenarios"
+    findings.note(
+        f"read as {kind}: {', '.join(repr(column.name) for column in chosen[:9])}{' ...' * (len(chosen) > 9)}."
+    )
+    if len(chosen) == 1:
+        return _Layout("point", chosen)
+    return _Layout("quantiles", chosen, keys) if levels else _Layout("scenarios", chosen)
+
+
+def _probability(name: str, findings: Findings) -> float | None:
+    """Of p10, 10 %, q10, q0.1, 0.1 and median."""
+    if "median" in words(name).split():
+        return 0.5
+    for found in _QUANTILE.finditer(name.casefold()):
+        letter, fraction = (found["letter"] or " ")[0], bool(re.match("0[.,]", found["number"]))
+        number = float(found["number"].replace(",", "."))
+        if letter == " " and not (found["sign"] or fraction):
+            continue
+        doubtful = fraction if letter == "p" else letter == "q" and bool(re.fullmatch("[1-9]", found["number"]))
+        probability = number if fraction and not found["sign"] else number / 100
+        if (doubtful and not found["sign"]) or not 0 < probability < 1:
+            raise findings.error(
+                f"column {name!r} names no clear probability between 0 and 1. Write it like p10 or q0.1, or remove it."
+            )
+        return round(probability, 9)
+    return None
+
+
+def _values(layout: _Layout, table: Table, spec: ForecastFile, findings: Findings) -> tuple[FloatArray, bool]:
+    """In kW or kWh, shape (K, rows), and whether they are energies."""
+    columns = layout.columns
+    values = np.array([read_numbers(column, table, spec.decimal, findings) for column in columns])
+    blank = np.array([column.blank() for column in columns])
+    if blank.all():
+        findings.fault(f"column {columns[0].name!r} has no values. Check `column`.")
+    for column, own in zip(columns, blank, strict=True):
+        column.fault(findings, own & ~blank.all(axis=0), "leaves its row incomplete. Fill it in, or delete the row.")
+    if layout.kind == "quantiles":
+        crossing = np.diff(values, axis=0) < -_ROUNDING * np.abs(values[1:])
+        for lower, higher, rows in zip(columns, columns[1:], crossing, strict=False):
+            cure = "Sort each row. A quantile is the value that is not exceeded with its probability, so p90 is high."
+            higher.fault(findings, rows, f"is below {lower.name!r}, but quantiles cannot cross. {cure}")
+        values = np.maximum.accumulate(values, axis=0)
+    # A per cent sign would pass for a unit. One column's unit holds for those that name none.
+    plain = [replace(column, name=column.name.replace("%", "").strip()) for column in columns]
+    named = [column for column in plain if headers.power_unit(column.name, spec.unit, Findings(findings.name))]
+    units = {unit_of(column, table, spec, findings) for column in named or plain[:1]}
+    if len(units) > 1:
+        raise findings.error("its columns name different units. Write them all in one.")
+    quantity, factor = units.pop()
+    with np.errstate(over="ignore"):
+        values = values * factor * spec.scale
+    findings.fault("the value is too large. Correct it, or check `scale`.", table.lines[np.isinf(values).any(axis=0)])
+    return values, quantity == "energy"

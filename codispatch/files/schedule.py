@@ -1,0 +1,65 @@
+"""A day's schedule as a CSV file: written for the user, and read again as the commitment in force."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from codispatch.files.curves import place_curves
+from codispatch.files.numbers import read_numbers
+from codispatch.files.series import read_times
+from codispatch.files.table import read_table
+from codispatch.model.rounds import Commitment
+from codispatch.model.schema.inputs import SeriesFile
+from codispatch.model.timeline import Timeline, local_text
+
+_CURE = "Give the schedule.csv that `codispatch plan` wrote for the day before."
+
+
+def write_schedule(schedule: pd.DataFrame, path: Path) -> None:
+    times = {name: schedule[name].map(lambda time: time.isoformat(sep=" ")) for name in ("time_utc", "time_local")}
+    numbers = schedule.select_dtypes(float).round(6) + 0.0  # Without the solvers' noise, and without −0.
+    table = schedule.assign(**times, **numbers, feeder=schedule.feeder.map(_as_text))
+    table.to_csv(path, index=False, float_format="%.12g")
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would take some names for formulas."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def read_commitment(path: Path, feeder: str, steps: Timeline, *, alone: bool) -> tuple[Commitment, list[str]]:
+    """What stands for some steps and the one before, or for that one if there are none. Also gives what was assumed.
+
+    The file of a feeder that is `alone` in its study need not name it.
+    """
+    table, findings = read_table(path)
+    own = np.ones(len(table.lines), dtype=bool)
+    if not alone or table.named("feeder"):
+        own = (
+            table.column("feeder", findings, _CURE)
+            .cells.isin([feeder.strip(), _as_text(feeder).strip()])
+            .to_numpy(bool)
+        )
+    if not own.any():
+        raise findings.error(f"has no rows for the feeder {feeder!r}. {_CURE}")
+    active = table.column("plan_kw", findings, _CURE)
+    reactive = table.named("plan_kvar") or [replace(active, cells=active.cells.str.replace(r".+", "0", regex=True))]
+    if not table.named("plan_kvar"):
+        findings.note("there is no column 'plan_kvar', so the reactive power in force is taken as 0.")
+    spec = SeriesFile(file=path, time_column="time_utc" if table.named("time_utc") else None)
+    stamps, zone, at_end = read_times(table, spec, steps.zone, findings)
+    values = np.array([read_numbers(column, table, None, findings) for column in (active, reactive[0])])
+    findings.raise_faults()
+
+    values[:, np.isnan(values).any(axis=0)] = np.nan
+    longer = steps.window(-1, steps.steps + 1)
+    power_kw, reactive_kvar = place_curves(stamps.take(own), values[:, own], zone, findings, at_end=at_end).on(longer)
+    known = ~np.isnan(power_kw)
+    if len(missing_s := longer.starts_s[~known & (np.arange(longer.steps) >= min(steps.steps, 1))]):
+        raise findings.error(
+            f"has no plan for {local_text(int(missing_s[0]), steps.zone)}, and must have one from then until "
+            f"{local_text(steps.end_s, steps.zone)}. {_CURE}"
+        )
+    return Commitment(longer.starts_s, power_kw + 1j * reactive_kvar).take(known), findings.notes

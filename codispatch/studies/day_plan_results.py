@@ -1,0 +1,128 @@
+"""From the plans for one day to its schedule and its summary."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from codispatch.agents.records import FeederState
+from codispatch.model.arrays import FloatArray
+from codispatch.model.plan import Plan
+from codispatch.model.rounds import Round
+from codispatch.model.timeline import local_time
+from codispatch.report.day_plan_page import too_small_sentence
+from codispatch.report.metrics import SHORT_KWH, _energy_cost
+from codispatch.studies.assembly import Assembly
+from codispatch.studies.folder import DAY_PLAN
+from codispatch.studies.prepare import Prepared
+from codispatch.studies.present import Present
+from codispatch.studies.scores import too_small
+from codispatch.studies.summary import _description, _limits
+
+
+def day_results(
+    prepared: Prepared, present: Present, plans: Sequence[Plan], states: Sequence[FeederState]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """`states` are the feeders' after planning, which hold the devices' schedules."""
+    round_, security = present.round, getattr(prepared.study.plan, "security", None)
+    tables, feeders, warnings = [], {}, [*present.warnings, *prepared.warnings]
+    for feeder, assembly, plan, state in zip(prepared.feeders, prepared.assemblies, plans, states, strict=True):
+        battery_kw, stored_kwh = _batteries(assembly, state, plan)
+        tables.append(rows := _rows(prepared, feeder.name, plan, battery_kw, stored_kwh))
+        expected = None if rows.on_plan_probability.isna().any() else float(rows.on_plan_probability.mean())
+        feeders[feeder.name] = figures = {
+            "expected_tracking_ratio": expected,
+            "storage_too_small": expected is not None and security is not None and bool(too_small(expected, security)),
+            **_trade(prepared, rows),
+            "stored_gate_kwh": assembly.stored_kwh("initial_kwh"),
+            "stored_start_kwh": float(stored_kwh[round_.inherited_steps]),
+            "stored_end_kwh": float(rows.stored_kwh.iloc[-1]),
+            "stored_min_kwh": assembly.stored_kwh("min_kwh"),
+            "stored_max_kwh": assembly.stored_kwh("max_kwh"),
+            "cars_plugged_in": sum(len(cars.unit) for cars in assembly.cars),
+            "limits": _limits(feeder),
+        }
+        found = [too_small_sentence(expected, security)] if figures["storage_too_small"] else []
+        found += [*plan.warnings, *_shortfalls(plan, round_)]
+        warnings += [f"{feeder.name}: {warning}" if len(plans) > 1 else warning for warning in found]
+    schedule = pd.concat(tables, ignore_index=True)
+    probability = schedule.on_plan_probability
+    return schedule, {
+        "format": DAY_PLAN.format,
+        "day": prepared.study.start.isoformat(),
+        "issued": local_time(round_.issued_s, "UTC").isoformat(),
+        "expected_tracking_ratio": None if probability.isna().any() else float(probability.mean()),
+        "feeders": feeders,
+        "study": _description(prepared),
+        "warnings": list(dict.fromkeys(warnings)),
+        "assumptions": list(dict.fromkeys([*present.assumptions, *prepared.assumptions])),
+    }
+
+
+def _batteries(assembly: Assembly, state: FeederState, plan: Plan) -> tuple[FloatArray, FloatArray]:
+    """The sums of their schedules, shapes (T,) and (T + 1,)."""
+    power_kw, energy_kwh = np.zeros(plan.timeline.steps), np.zeros(plan.timeline.steps + 1)
+    units = np.concatenate([[], *(batteries.unit for batteries in assembly.batteries)])
+    for shard in state.shards:
+        assert shard.schedule is not None
+        own = shard.schedule[1].take(np.isin(shard.schedule[1].unit, units))
+        power_kw, energy_kwh = power_kw + own.power_kw.sum(axis=0), energy_kwh + own.energy_kwh.sum(axis=0)
+    return power_kw, energy_kwh
+
+
+def _rows(prepared: Prepared, feeder: str, plan: Plan, battery_kw: FloatArray, stored_kwh: FloatArray) -> pd.DataFrame:
+    (round_,), tariff = prepared.rounds, prepared.control.tariff
+    planned = {
+        "plan_kw": plan.power_kva.real,
+        "plan_kvar": plan.power_kva.imag,
+        "on_plan_probability": plan.on_plan,
+        "forecast_p10_kw": plan.deciles_kw[0],
+        "forecast_p50_kw": plan.deciles_kw[4],
+        "forecast_p90_kw": plan.deciles_kw[-1],
+        "battery_kw": battery_kw,
+        "cars_kw": plan.fleet.power_kw - battery_kw,
+        "stored_kwh": stored_kwh[1:],
+    }
+    times = pd.to_datetime(round_.committed.starts_s, unit="s", utc=True)
+    return pd.DataFrame(
+        {
+            "time_utc": times,
+            "time_local": times.tz_convert(prepared.study.timezone),
+            "feeder": feeder,
+            **{name: values[round_.committed_steps] for name, values in planned.items()},
+            "import_per_kwh": tariff.import_per_kwh.on(round_.committed),
+            "export_per_kwh": tariff.export_per_kwh.on(round_.committed),
+        }
+    )
+
+
+def _trade(prepared: Prepared, rows: pd.DataFrame) -> dict[str, float]:
+    step_h = prepared.control.timeline.step_h
+    import_kw, export_kw = rows.plan_kw.clip(lower=0), (-rows.plan_kw).clip(lower=0)
+    return {
+        "energy_cost": float(_energy_cost(rows, rows.plan_kw, step_h, prepared.study.tariff)),
+        "import_kwh": float(step_h * import_kw.sum()),
+        "export_kwh": float(step_h * export_kw.sum()),
+        "peak_import_kw": float(import_kw.max()),
+    }
+
+
+def _shortfalls(plan: Plan, round_: Round) -> Iterator[str]:
+    status, day = plan.status, round_.committed_steps
+    if steps := status.diverged[day].sum():
+        yield f"A forecast load flow diverged at {steps} of the day's steps. The plan for those leaves out the losses."
+    if not status.converged:
+        yield f"The loss corrections did not settle: the model is up to {status.gap_kw:,.3g} kW off the load flow."
+    if status.solver.endswith("inaccurate"):
+        yield "The solver did not reach its full accuracy."
+    if "softened" in status.solver:
+        yield "The storage is too small for the worst case, so the plan's bounds were softened."
+    if status.optimality_gap > 1e-3:
+        yield f"The cost is proved to be only within {status.optimality_gap:.2%} of the least."
+    if (short_kwh := np.abs(status.undeliverable_kw[day]).sum() * plan.timeline.step_h) > SHORT_KWH:
+        yield f"The plan promises {short_kwh:,.2f} kWh more than the devices can deliver."
+    if plan.fleet.unmet_kwh > SHORT_KWH:
+        yield f"Cars or batteries ask for {plan.fleet.unmet_kwh:,.2f} kWh more than can be delivered in time."
+    if steps := status.over_limit[day].sum():
+        yield f"A limit is expected to break at {steps} of the day's steps."

@@ -1,0 +1,81 @@
+"""A study's data as it stands at one gate, for a plan of a day that is yet to come."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray
+from codispatch.model.errors import InputError
+from codispatch.model.rounds import Round
+from codispatch.model.series import Series
+from codispatch.model.sessions import ChargingLog
+from codispatch.model.timeline import DAY_S, END_OF_TIME_S, HOUR_S, local_text
+
+_QUIET_DAYS = 4  # A long weekend.
+
+
+@dataclass(frozen=True, eq=False)
+class Present:
+    """Cuts off all that came after the gate, and notes what is amiss with the rest."""
+
+    round: Round
+    warnings: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+    taken_kwh: dict[str, FloatArray] = field(default_factory=dict)  # by entry, of each car that is plugged in
+
+    def measured(self, series: Series, file: str) -> Series:
+        gate_s, known = self.round.issued_s, series.known_at(self.round.issued_s)
+        if not len(rows := np.flatnonzero(~np.isnan(known.values))):
+            raise InputError(f"{file} has no value before the gate at {self._text(gate_s)}. Plan a later day.")
+        start_s, end_s = known.edges_s[rows[-1] : rows[-1] + 2].tolist()
+        ends = f"{file} ends at {self._text(end_s)}, {_age(gate_s - end_s)} before the gate"
+        if gate_s - end_s > DAY_S:
+            self.warnings.append(f"The data is stale: {ends}. Bring it up to date, or check the day to plan.")
+        elif gate_s - end_s >= end_s - start_s:
+            self.assumptions.append(f"{ends}. The forecast goes without the time since.")
+        return known
+
+    def log(self, log: ChargingLog, file: str) -> tuple[ChargingLog, FloatArray]:
+        """The stays that have begun, and what each car that is still there has taken. Those have no outcome yet."""
+        gate_s = self.round.issued_s
+        log = log.take(log.arrival_s <= gate_s)
+        ongoing, there = np.isnan(log.departure_s), ~(log.departure_s <= gate_s)
+        for row in np.flatnonzero(ongoing):
+            if (log.charger[row + 1 :] == log.charger[row]).any():
+                raise InputError(
+                    f"{file}: the stay from {self._text(log.arrival_s[row])} at charger {str(log.charger[row])!r} has "
+                    "no departure, but a later car has come there. Fill it in, or delete the row."
+                )
+        if not len(log):
+            self.warnings.append(f"{file} has no stay before the gate, so the plan expects no cars there.")
+        elif (quiet_s := gate_s - log.arrival_s[-1]) > _QUIET_DAYS * DAY_S:
+            self.warnings.append(
+                f"The last car in {file} came {_age(quiet_s)} before the gate. If the log is stale, the plan expects "
+                "too few cars."
+            )
+        delivered_kwh = np.where(ongoing, log.energy_kwh, np.nan)
+        if unknown := int((there & np.isnan(delivered_kwh)).sum()):
+            self.assumptions.append(
+                f"{file}: {unknown} of the cars that are plugged in at the gate count as having taken nothing yet. "
+                "For such a car, leave the departure blank and give the energy so far."
+            )
+        delivered_kwh = np.nan_to_num(delivered_kwh)
+        # One that has had what its driver asked for is taken to be full.
+        energy_kwh = np.where(delivered_kwh >= log.stated_kwh, delivered_kwh, np.inf)
+        departure_s = np.where(there, END_OF_TIME_S, log.departure_s)
+        return replace(
+            log, departure_s=departure_s, energy_kwh=np.where(there, energy_kwh, log.energy_kwh)
+        ), delivered_kwh
+
+    def departures_s(self, log: ChargingLog, expected_s: FloatArray) -> FloatArray:
+        """If the horizon starts after the gate, the cars that are expected to leave in between are gone by then."""
+        start_s = self.round.horizon.start_s
+        gone = (start_s > self.round.issued_s) & (expected_s <= start_s)
+        return np.where(gone, np.minimum(log.departure_s, start_s), log.departure_s)
+
+    def _text(self, time_s: float) -> str:
+        return local_text(int(time_s), self.round.horizon.zone)
+
+
+def _age(seconds: float) -> str:
+    return f"{seconds / DAY_S:,.0f} days" if seconds >= 2 * DAY_S else f"{seconds / HOUR_S:.3g} h"
