@@ -1,7 +1,7 @@
 """Points joined by lines over a numeric axis, as SVG geometry, which data/curves.html turns into markup."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,19 @@ from codispatch.report import text
 from codispatch.report.axes import Tick, ValueAxis
 from codispatch.report.charts import HEIGHT, WIDTH
 
+_PENS = 6
+"""How many styles of curve data/page.css has."""
+_LETTER_WIDTH, _LINE_HEIGHT = 2.2, 5.5
+"""Of a dot's mark, as percentages of the smallest box."""
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """It has a gap at NaN. The point at x = `ringed` is singled out. A `guide` has no dots."""
+    """It has a gap at NaN. The point at x = `ringed` is singled out. A `guide` has no dots.
+
+    `names` are the points' own, for their tips. `marks` are written beside them, where there is room. Points of any
+    other `shape` than a circle are not joined.
+    """
 
     label: str
     x: FloatArray
@@ -21,6 +30,9 @@ class Curve:
     style: str
     ringed: float | None = None
     guide: bool = False
+    names: Sequence[str] = ()
+    marks: Sequence[str] = ()
+    shape: str = "circle"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +47,7 @@ class Plot:
     note: str = ""
     from_zero: bool = True
     wide: bool = False
+    x_from_zero: bool = True
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,7 @@ class Dot:
     down: float
     tip: str
     ringed: bool
+    mark: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +76,13 @@ class Sketch:
     traces: list[Trace]
     x_ticks: list[Tick]
     y_ticks: list[Tick]
+
+    @property
+    def legend(self) -> list[Trace]:
+        """Curves that share a label share an entry, which shows a line if any of them has one."""
+        drawn = [trace for trace in self.traces if trace.path or trace.dots]
+        entries = dict.fromkeys(trace.curve.label for trace in drawn)
+        return [max((t for t in drawn if t.curve.label == label), key=lambda t: "L" in t.path) for label in entries]
 
 
 @dataclass(frozen=True)
@@ -82,21 +103,41 @@ class _Scale:
         return (value / self.divisor - self.axis.low) / (self.axis.high - self.axis.low)
 
 
+def pen(index: int) -> str:
+    return f"pen pen{index % _PENS}"
+
+
 def sketch(plot: Plot) -> Sketch:
-    across = _Scale.covering([curve.x for curve in plot.curves], plot.x_unit, from_zero=True)
+    across = _Scale.covering([curve.x for curve in plot.curves], plot.x_unit, from_zero=plot.x_from_zero)
     up = _Scale.covering([curve.y for curve in plot.curves], plot.unit, from_zero=plot.from_zero)
     traces = [_trace(plot, curve, across, up) for curve in plot.curves]
-    return Sketch(plot, up.unit, across.unit, traces, across.axis.ticks(), up.axis.ticks())
+    return Sketch(plot, up.unit, across.unit, _uncrowded(traces), across.axis.ticks(), up.axis.ticks())
 
 
 def _trace(plot: Plot, curve: Curve, across: _Scale, up: _Scale) -> Trace:
-    path, dots, pen = "", [], "M"
-    for x, y in zip(curve.x.tolist(), curve.y.tolist(), strict=True):
-        if np.isnan(y):
-            pen = "M"
+    path, dots, move = "", [], "M"
+    for index, (x, y) in enumerate(zip(curve.x.tolist(), curve.y.tolist(), strict=True)):
+        if np.isnan(x + y):
+            move = "M"
             continue
         right, down = across.share(x), 1 - up.share(y)
-        path, pen = f"{path}{pen}{round(WIDTH * right)} {round(HEIGHT * down)}", "L"
-        tip = f"{curve.label}, {text.amount(x, plot.x_unit)}: {text.amount(y, plot.unit)}"
-        dots.append(Dot(round(100 * right, 2), round(100 * down, 2), tip, x == curve.ringed))
-    return Trace(curve, path, [] if curve.guide else dots)
+        path, move = f"{path}{move}{round(WIDTH * right)} {round(HEIGHT * down)}", "L"
+        name, mark = curve.names[index] if curve.names else curve.label, curve.marks[index] if curve.marks else ""
+        tip = f"{name}, {text.amount(x, plot.x_unit)}: {text.amount(y, plot.unit)}"
+        dots.append(Dot(round(100 * right, 2), round(100 * down, 2), tip, x == curve.ringed, mark))
+    return Trace(curve, path if curve.shape == "circle" else "", [] if curve.guide else dots)
+
+
+def _uncrowded(traces: list[Trace]) -> list[Trace]:
+    """Without the marks that would run into an earlier one."""
+    marked: list[Dot] = []
+
+    def placed(dot: Dot) -> Dot:
+        for other in marked:
+            apart = _LETTER_WIDTH * (len(dot.mark) + len(other.mark) + 1) / 2
+            if abs(dot.right - other.right) < apart and abs(dot.down - other.down) < _LINE_HEIGHT:
+                return replace(dot, mark="")
+        marked.extend([dot] if dot.mark else [])
+        return dot
+
+    return [replace(trace, dots=list(map(placed, trace.dots))) for trace in traces]

@@ -29,8 +29,12 @@ def feeder_charts(rows: pd.DataFrame, limits: dict[str, float | None], summary: 
         details.append(_voltage(rows, time, limits))
     if rows[["max_loading_percent", "uncontrolled_max_loading_percent"]].notna().any(axis=None):
         details.append(_loading(rows, time, limits))
+    if rows.on_plan_probability.notna().any():
+        details.append(_reliability(rows, time, summary))
     if len(details) % 2:  # The others stand in pairs.
         details[0] = replace(details[0], wide=True)
+    if rows.forecast_p50_kw.notna().any():
+        details.append(_forecast(rows, time))
     return charts + details + (_fleet(rows, time) if (rows.fleet_max_kw > 0).any() else [])
 
 
@@ -102,6 +106,29 @@ def _deviation(rows: pd.DataFrame, time: TimeAxis, tolerance_kw: float) -> Chart
     ]
     note = "Positive is more import than planned. Without control, the plan is the forecast."
     return Chart("Deviation from the plan", "kW", time, layers, note, from_zero=True)
+
+
+def _reliability(rows: pd.DataFrame, time: TimeAxis, summary: dict[str, Any]) -> Chart:
+    days = rows.time.dt.tz_convert(summary["study"]["timezone"]).dt.date
+    on_plan = ((rows.actual_kw - rows.plan_kw).abs() <= summary["tolerance_kw"]).astype(float)
+    expected, achieved = (
+        100 * _of(share.where(rows.actual_kw.notna()).groupby(days).transform("mean"))
+        for share in (rows.on_plan_probability, on_plan)
+    )
+    asked = _limit("Asked for", summary["study"]["security"] and 100 * summary["study"]["security"])
+    layers = [*asked, Line("Expected", expected, "plan"), Line("Achieved", achieved)]
+    note = "Misses come in spells, so single days scatter widely around what was expected."
+    return Chart("Steps on plan, day by day", "%", time, layers, note, from_zero=True)
+
+
+def _forecast(rows: pd.DataFrame, time: TimeAxis) -> Chart:
+    layers: list[Layer] = [
+        Band("10 % to 90 % quantile", _of(rows.forecast_p10_kw), _of(rows.forecast_p90_kw)),
+        Line("Median", _of(rows.forecast_p50_kw), "first"),
+        Line("Net load", _of(rows.net_load_kw)),
+    ]
+    note = "Loads less PV, without batteries and cars. A right band holds it at four steps in five."
+    return Chart("Net load and its forecast", "kW", time, layers, note, wide=True)
 
 
 def _stored(rows: pd.DataFrame, time: TimeAxis) -> Chart:

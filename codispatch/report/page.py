@@ -17,7 +17,7 @@ MAX_CHARTED = 6
 
 def render(results: Results) -> str:
     """The same results always give the same page."""
-    summary, study = results.summary, results.summary["study"]
+    summary, study, scores = results.summary, results.summary["study"], results.summary["forecast"]
     by_feeder = {str(name): rows for name, rows in results.feeders.groupby("feeder", sort=False)}
     ranked = {name: by_feeder[name] for name in tables.worst_first(by_feeder, summary)}
     anchors = {name: f"feeder-{place}" for place, name in enumerate(list(ranked)[:MAX_CHARTED], start=1)}
@@ -36,6 +36,8 @@ def render(results: Results) -> str:
             prices=[text.number(first_rows[f"{way}_per_kwh"].iloc[0]) for way in ("import", "export")],
             plugged_in=len(results.sessions) - summary["cars"]["count"],
             short_cars=tables.short_car_table(results.sessions, study["timezone"]),
+            promise=verdicts.promise(summary),
+            forecast=None if scores["mae_kw"] is None else tables.forecast_table({study["forecast"]: scores}),
             imbalance=tables.imbalance_table(summary),
             solvers=tables.solver_counts(results.plans),
             plans=tables.plan_table(results.plans, study["timezone"]),

@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.report import text
-from codispatch.report.curves import Curve, Plot, sketch
+from codispatch.report import text, verdicts
+from codispatch.report.curves import Curve, Plot, pen, sketch
 from codispatch.report.page import environment
 from codispatch.report.tables import Cell, Table
 from codispatch.report.verdicts import Grade
-
-_PENS = 6
-"""How many styles of curve data/page.css has."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +20,10 @@ class Answer:
     size: str
     verdict: str
     details: list[tuple[str, str]]
+
+    @property
+    def card(self) -> verdicts.Answer:
+        return verdicts.Answer(self.period, self.grade, self.verdict, ("Battery size", self.size), self.details)
 
 
 def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
@@ -158,7 +159,7 @@ def _plots(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Plot]:
         for index, answer in enumerate(summary["answers"]):
             own = runs.replan == answer["replan"]
             x, y = runs.size_kwh[own].to_numpy(float), values[own].to_numpy(float)
-            found.append(Curve(period_name(answer["replan"]), x, y, f"pen pen{index % _PENS}", answer.get(ringed)))
+            found.append(Curve(period_name(answer["replan"]), x, y, pen(index), answer.get(ringed)))
         return found
 
     def guide(label: str, values: list[float], style: str) -> Curve:

@@ -9,6 +9,8 @@ from codispatch.report import text
 from codispatch.report.metrics import SHORT_KWH
 
 _MAX_CARS, _MAX_PLANS = 5, 24
+RIGHT_COVERAGE = 0.8
+"""Of the band between a forecast's 10 % and 90 % quantiles."""
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,13 @@ class Cell:
 
 @dataclass(frozen=True)
 class Table:
-    """The first `words` columns hold text, and the rest numbers."""
+    """The first `words` columns hold text, and the rest numbers. The last `references` rows are set apart."""
 
     head: list[str]
     rows: list[list[Cell]]
     words: int
     note: str = ""
+    references: int = 0
 
 
 def worst_first(by_feeder: dict[str, pd.DataFrame], summary: dict[str, Any]) -> list[str]:
@@ -87,6 +90,25 @@ def imbalance_table(summary: dict[str, Any]) -> Table:
         ]
         note += " The last three set this run against its first commitment. They are no second run without re-dispatch."
     return Table(["Figure", "With control", "Without control"], rows, 1, note)
+
+
+def forecast_table(scored: dict[str, dict[str, float | None]]) -> Table:
+    """`scored` has forecasts' scores as a summary gives them, by name."""
+    rows = [
+        [
+            Cell(name, wraps=True),
+            Cell(text.quantity(None if own["skill"] is None else 100 * own["skill"], "%", 1)),
+            *(Cell(text.share(own[score])) for score in ("coverage", "energy_coverage")),
+            *map(Cell, text.alike("kW", own["mae_kw"], own["pinball_kw"])),
+        ]
+        for name, own in scored.items()
+    ]
+    note = (
+        "Skill is how far the pinball loss is below that of a baseline: the last 28 days at the same time of day. "
+        f"Coverage is how often the net load lay between the 10 % and 90 % quantiles; "
+        f"{100 * RIGHT_COVERAGE:g} % is right."
+    )
+    return Table(["Forecast", "Skill", "Coverage", "Energy coverage", "Mean error", "Pinball loss"], rows, 1, note)
 
 
 def solver_counts(plans: pd.DataFrame) -> list[str]:

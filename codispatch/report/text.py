@@ -47,7 +47,7 @@ def money(currency: str, *values: float | None) -> list[str]:
 
 def share(ratio: float | None) -> str:
     """A percentage that reads 0 or 100 only when it is."""
-    if ratio is None:
+    if ratio is None or math.isnan(ratio):
         return MISSING
     if ratio in (0, 1):
         return quantity(100 * ratio, "%", 0)

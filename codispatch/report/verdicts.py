@@ -14,6 +14,8 @@ FOLLOWED_RATIO = 0.95
 FOLLOWED_MISMATCH = 0.01
 """...and, if any step is not, the mismatch is at most this share of the energy imported and exported."""
 MISSED_RATIO = 0.5
+PROMISE_MARGIN = 0.03
+"""A share of steps on plan that is at most this far below a promise still keeps it."""
 _SAME_COST = 5e-4
 """Costs that differ by less than this share count as equal."""
 _BORROWED_SAVING = 0.1
@@ -30,6 +32,28 @@ class Card:
     headline: tuple[str, ...]
     details: list[tuple[str, ...]]
     note: str = ""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A card with nothing to set beside its figures. `headline` and each of `details` are a label and a value."""
+
+    question: str
+    grade: Grade
+    verdict: str
+    headline: tuple[str, str]
+    details: list[tuple[str, str]]
+
+
+def promise(summary: dict[str, Any]) -> str:
+    """What the plans said beforehand, beside what came of it. Empty if they said nothing."""
+    expected, promised, achieved = (summary[f"{which}tracking_ratio"] for which in ("expected_", "promised_", ""))
+    if expected is None or achieved is None:
+        return ""
+    words = f"The plans expected {text.share(expected)} of the steps to be on plan"
+    if security := summary["study"]["security"]:
+        words += f", and promised {text.share(promised)} where {text.share(security)} was asked for"
+    return f"{words}. The run achieved {text.share(achieved)}."
 
 
 def cards(feeders: pd.DataFrame, summary: dict[str, Any]) -> list[Card]:
@@ -55,6 +79,9 @@ def _plan_card(summary: dict[str, Any]) -> Card:
         ("Largest deviation", *text.alike("kW", *_both(summary, "max_error_kw"))),
     ]
     note = f"A step is on plan within ±{text.amount(summary['tolerance_kw'], 'kW')}."
+    if summary["promised_tracking_ratio"] is not None:
+        said = "promised" if summary["study"]["security"] else "expected"
+        details.insert(0, (f"Steps {said}", text.share(summary["promised_tracking_ratio"]), text.MISSING))
     if summary["study"]["replan"] and summary["revised_kwh"] is not None:
         note += (
             f" The plan is the last commitment: re-dispatch moved it by {text.amount(summary['revised_kwh'], 'kWh')}."
@@ -66,19 +93,51 @@ def _tracking_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
     ratio = summary["tracking_ratio"]
     if ratio is None:
         return "bad", "Unknown: no load flow converged."
+    if summary["study"]["security"]:
+        return _security_verdict(summary)
     if ratio < MISSED_RATIO:
         return "bad", f"No: it was off plan at {text.share(1 - ratio)} of the steps."
     if ratio < FOLLOWED_RATIO:
         return "mixed", f"Partly: it was off plan at {text.share(1 - ratio)} of the steps."
-    if summary["diverged_steps"]:
-        return "mixed", f"Not known in full: {_steps(summary['diverged_steps'], summary)} diverged."
-    if behind := sum(feeder["tracking_ratio"] < FOLLOWED_RATIO for feeder in summary["feeders"].values()):
-        return "mixed", f"Mostly, but {text.count(behind, 'feeder')} did not."
+    if doubt := _doubt(summary, FOLLOWED_RATIO):
+        return "mixed", doubt
     if ratio == 1:
         return "good", "Yes, at every step."
     if summary["mismatch_kwh"] > FOLLOWED_MISMATCH * (summary["import_kwh"] + summary["export_kwh"]):
         return "mixed", "Mostly, but the few misses were large."
     return "good", "Yes, at nearly every step."
+
+
+def _security_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
+    """Misses are bargained for here, so their size does not count."""
+    ratio, security, promised = (
+        summary["tracking_ratio"],
+        summary["study"]["security"],
+        summary["promised_tracking_ratio"],
+    )
+    against = f"on plan at {text.share(ratio)} of the steps, where {text.share(security)} was asked for"
+    if falls_short(ratio, security):
+        if promised is not None and not falls_short(ratio, promised):
+            return "mixed", f"No, as the plans had announced: {against}."
+        return "bad", f"No: {against}."
+    if ratio < security:
+        return "mixed", f"Nearly: {against}."
+    if doubt := _doubt(summary, security):
+        return "mixed", doubt
+    return "good", f"Yes: {against}."
+
+
+def _doubt(summary: dict[str, Any], level: float) -> str:
+    """Why a run that reached the level as a whole may not have everywhere."""
+    if summary["diverged_steps"]:
+        return f"Not known in full: {_steps(summary['diverged_steps'], summary)} diverged."
+    behind = sum(feeder["tracking_ratio"] < level for feeder in summary["feeders"].values())
+    return f"Mostly, but {text.count(behind, 'feeder')} did not." if behind else ""
+
+
+def falls_short(achieved: Any, promised: Any) -> Any:
+    """For shares, or columns of them."""
+    return promised - achieved > PROMISE_MARGIN + 1e-12
 
 
 def _cost_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:

@@ -69,9 +69,14 @@ def save_results(results: Results, folder: Path) -> None:
                 frame.to_parquet(staging / f"{table}.parquet", index=False)
 
 
-def save_sizing(runs: pd.DataFrame, page: str, summary: dict[str, Any], folder: Path) -> None:
-    with staged(folder, SIZING, page, summary) as staging:
-        runs.to_csv(staging / _RUNS, index=False, float_format="%.10g")
+def save_runs(runs: pd.DataFrame, page: str, summary: dict[str, Any], folder: Path, kind: Kind) -> None:
+    with staged(folder, kind, page, summary) as staging:
+        runs.map(_inert).to_csv(staging / _RUNS, index=False, float_format="%.10g")
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 @contextmanager

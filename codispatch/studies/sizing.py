@@ -81,7 +81,8 @@ def size(
         trials = _Search(question, runner, tell).trials()
     sizing = _collect(question, trials)
     if out is not None:
-        folder.save_sizing(sizing.runs, sizing_page.render(sizing.runs, sizing.summary), sizing.summary, Path(out))
+        page = sizing_page.render(sizing.runs, sizing.summary)
+        folder.save_runs(sizing.runs, page, sizing.summary, Path(out), folder.SIZING)
     tell("Done", 1)
     return sizing
 

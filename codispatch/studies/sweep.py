@@ -1,6 +1,6 @@
 """Run many variants of a study side by side."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -34,13 +34,18 @@ class Sweep:
         worker, so that only what is needed travels back. `ended` is called after each run.
         """
         outcomes = {}
-        jobs = (partial(_run, prepare_variant(study), digest) for study in studies)
-        for position, outcome in self.workers.finish(jobs):
+        for position, outcome in self.finish(map(prepare_variant, studies), digest):
             if isinstance(outcome, InputError):
                 raise outcome
             outcomes[position] = outcome
             ended()
         return [outcomes[position] for position in range(len(studies))]
+
+    def finish(
+        self, variants: Iterable[Prepared], digest: Callable[[Results], Digest]
+    ) -> Iterator[tuple[int, Digest | SolveError | InputError]]:
+        """The position and the outcome of each of `prepare_variant`'s runs, in the order in which they end."""
+        return self.workers.finish(partial(_run, prepared, digest) for prepared in variants)
 
 
 @contextmanager

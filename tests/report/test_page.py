@@ -17,6 +17,7 @@ NO_LIMITS = dict.fromkeys(["import_kw", "export_kw", "min_voltage_pu", "max_volt
 LIMITS = NO_LIMITS | {"min_voltage_pu": 0.9, "max_voltage_pu": 1.1, "max_loading_percent": 100.0}
 STRESS = {"min_voltage_pu": 0.97, "max_voltage_pu": 1.02, "max_loading_percent": 60.0}
 STRESS |= {f"uncontrolled_{name}": value for name, value in STRESS.items()}
+SCORES = {"skill": 0.125, "coverage": 0.75, "energy_coverage": 0.5, "mae_kw": 3.0, "pinball_kw": 1.0}
 NO_STRESS = dict.fromkeys(STRESS, np.nan)
 
 
@@ -58,6 +59,7 @@ def feeder(name="North", steps=24, **columns):
         "feeder": name,
         **{"plan_kw": 100.0, "day_ahead_kw": 100.0, "actual_kw": 100.0},
         **{"uncontrolled_kw": 110.0, "uncontrolled_plan_kw": 105.0},
+        **dict.fromkeys(["on_plan_probability", "forecast_p10_kw", "forecast_p50_kw", "forecast_p90_kw"], np.nan),
         **{"fleet_min_kw": 0.0, "fleet_max_kw": 0.0},
         **{"stored_kwh": 50.0, "stored_min_kwh": 10.0, "stored_max_kwh": 90.0},
         **{"within_limits": True, "uncontrolled_within_limits": True, "import_per_kwh": 0.2, "export_per_kwh": 0.05},
@@ -83,11 +85,13 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
         {"name": "Trial", "timezone": "Europe/Berlin", "start": "2025-06-03", "days": table.time.nunique() // 24}
         | {"step_s": 3600, "tick_s": 3600, "network": "town.json", "currency": "EUR"}
         | {"forecast": "perfect", "plan": "codistflow", "track": "direct", "disperse": "plan", "replan": None}
+        | {"security": None}
     )
     usual = figures(table, **terms) | {
         "tolerance_kw": 1,
         "stored_change_kwh": 0.0,
         "curtailed_kwh": 0.0,
+        **{"expected_tracking_ratio": None, "promised_tracking_ratio": None, "forecast": dict.fromkeys(SCORES)},
         "cars": car_figures(sessions),
         "diverged_steps": int(table.actual_kw.isna().sum()),
         **{"pandapower_gap_kw": 2e-6, "pandapower_gap_pu": 3e-11, "pandapower_steps": 24},
@@ -173,7 +177,7 @@ def test_a_run_that_diverged_throughout_shows_no_figure():
 
 
 def test_a_site_of_zeros_gets_only_the_charts_that_apply():
-    zeros = {name: 0.0 for name in feeder() if name.endswith(("_kw", "_kwh"))}
+    zeros = {name: 0.0 for name in feeder() if name.endswith(("_kw", "_kwh")) and "forecast" not in name}
     site = results(feeder(**zeros, **NO_STRESS), limits=NO_LIMITS, study={"network": None, "name": None})
     page = Page(site)
     assert page.texts("h3") == ["Power at the connection kW", "Deviation from the plan kW"]

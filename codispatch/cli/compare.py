@@ -1,0 +1,64 @@
+"""The `compare` command."""
+
+import argparse
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from codispatch.report.tables import Table
+    from codispatch.studies.comparison import Comparison
+
+_WIDTH = 100
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="KEY=A,B",
+        help="values to try for a key of the study, such as forecast.method=similar_days,arma; may be repeated",
+    )
+
+
+def compare(study_file: Path, out: Path, settings: list[str], address: str | None, vary: list[str]) -> None:
+    from codispatch.cli.terminal import progress_bar
+    from codispatch.files.study import parse_override
+    from codispatch.studies.variants import Draft, parse_vary
+
+    draft, values = Draft.of_file(study_file, dict(map(parse_override, settings))), parse_vary(vary)
+
+    from codispatch.studies.comparison import compare_draft
+
+    with progress_bar() as progress:
+        comparison = compare_draft(draft, values, out=out, address=address, progress=progress)
+    print(*comparison_lines(comparison), f"Report: {out / 'report.html'}", sep="\n")
+
+
+def comparison_lines(comparison: "Comparison") -> list[str]:
+    from codispatch.cli import terminal
+    from codispatch.report import comparison_answers, comparison_page, comparison_plots, comparison_runs, tables, text
+
+    runs, summary = comparison_runs.judged(comparison.runs), comparison.summary
+    table = comparison_page.run_table(runs, summary)
+    lines = [*_aligned(table), *textwrap.wrap(" ".join([table.note, *summary["notes"]]), _WIDTH), ""]
+    if scored := comparison_plots.forecasts(runs, list(summary["varied"])):
+        lines += [*_aligned(tables.forecast_table(scored)), ""]
+    for answer in comparison_answers.answers(runs, summary):
+        lines.append(f"{answer.question} {answer.headline[1]}")
+        lines += textwrap.wrap(answer.verdict, _WIDTH, initial_indent="  ", subsequent_indent="  ")
+    warnings, others = comparison_page.split_warnings(runs, summary)
+    if others:
+        warnings.append(f"The other runs gave {text.count(len(others), 'warning')}, which the report lists.")
+    lines += ["", *terminal._notes(summary["assumptions"], warnings)]
+    return [line.translate(terminal._PLAIN).replace("×", "x") for line in lines]
+
+
+def _aligned(table: "Table") -> list[str]:
+    """A title's last word goes on a line of its own, which keeps the columns narrow."""
+    above, _, below = zip(*(title.rpartition(" ") for title in table.head), strict=True)
+    rows = [above, below, *(tuple(cell.value for cell in row) for row in table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust if index < table.words else str.rjust for index in range(len(widths))]
+    return ["  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)) for row in rows]

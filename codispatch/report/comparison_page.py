@@ -1,0 +1,106 @@
+"""A comparison as a page. The terminal shares the answers and the table with it."""
+
+from typing import Any
+
+import pandas as pd
+
+from codispatch.report import text
+from codispatch.report.comparison_answers import answers, per_day
+from codispatch.report.comparison_plots import forecasts, plots
+from codispatch.report.comparison_runs import VARIANT, judged
+from codispatch.report.curves import sketch
+from codispatch.report.metrics import SHORT_KWH
+from codispatch.report.page import environment
+from codispatch.report.tables import Cell, Table, forecast_table
+
+
+def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
+    """The same comparison always gives the same page."""
+    runs = judged(runs)
+    warnings, other_warnings = split_warnings(runs, summary)
+    scored = forecasts(runs, list(summary["varied"]))
+    unknown = {stage: "varied" for stage in ("forecast", "plan", "track", "disperse") if not summary["study"][stage]}
+    return (
+        environment()
+        .get_template("comparison.html")
+        .render(
+            summary=summary,
+            study=summary["study"] | unknown | ({"network": "varied"} if "network" in summary["varied"] else {}),
+            variants=int((runs.kind == VARIANT).sum()),
+            answers=answers(runs, summary),
+            warnings=warnings,
+            other_warnings=other_warnings,
+            sketches=[sketch(plot) for plot in plots(runs, scored, summary)],
+            runs=run_table(runs, summary),
+            forecasts=forecast_table(scored) if scored else None,
+        )
+    )
+
+
+def split_warnings(runs: pd.DataFrame, summary: dict[str, Any]) -> tuple[list[str], list[str]]:
+    """Those of the comparison and of the runs that won or failed; and those of the other runs."""
+    chosen = {summary["cheapest"], summary["most_reliable"], *runs.run[runs.failed]}
+    named = [(run["run"], f"{run['run']}: {one}") for run in summary["run_warnings"] for one in run["warnings"]]
+    first, other = ([words for name, words in named if (name in chosen) == wanted] for wanted in (True, False))
+    return [*summary["warnings"], *first], other
+
+
+def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
+    """Of judged runs. A column that would hold nothing but zeros and blanks is left out."""
+    days = runs.simulated_days if per_day(runs) else 1
+
+    def shares(values: pd.Series) -> list[Cell]:
+        return [Cell(text.share(value)) for value in values]
+
+    def money(values: pd.Series) -> list[Cell]:
+        return [Cell(words) for words in text.money("", *(values / days))]
+
+    def energies(values: pd.Series) -> list[Cell]:
+        values = values / days
+        return [Cell(text.number(value, 0 if values.abs().max() >= 1000 else 1)) for value in values]
+
+    def faults(values: pd.Series) -> list[Cell]:
+        return [Cell(text.number(count, 0), fault=count > 0) for count in values]
+
+    def promised(values: pd.Series) -> list[Cell]:
+        pairs = zip(values, runs.broke_promise, strict=True)
+        return [Cell("× " * broken + text.share(value), fault=broken) for value, broken in pairs]
+
+    variant = runs.kind == VARIANT
+    columns = {
+        "#": [Cell(str(number) if own else "") for number, own in variant.items()],
+        "Run": [Cell(name, wraps=True) for name in runs.run],
+        "On plan": [
+            Cell("failed", fault=True) if run.failed else Cell(text.share(run.tracking_ratio))
+            for run in runs.itertuples()
+        ],
+    }
+    for title, cells, values in (
+        ("Promised", promised, runs.promised_tracking_ratio),
+        ("Off plan, kWh", energies, runs.mismatch_kwh),
+        ("Revised, kWh", energies, runs.revised_kwh),
+        ("Imbalance cost", money, runs.imbalance_cost),
+        ("Total cost", money, runs.total_cost),
+        ("Stored, kWh", energies, runs.stored_change_kwh),
+        ("Cars behind, kWh", energies, runs.cars_behind_kwh),
+        ("Adjusted cost", money, runs.adjusted_cost),
+        ("Saving", money, runs.saving),
+        ("Above perfect", money, runs.above_perfect),
+        ("Over a limit", faults, runs.over_limit_steps),
+        ("Cars short", faults, runs.cars_short),
+        ("Diverged", faults, runs.diverged_steps),
+    ):
+        if (values.abs() > SHORT_KWH).any() or title in ("Off plan, kWh", "Total cost", "Adjusted cost"):
+            columns[title] = cells(values)
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    return Table(list(columns), rows, 2, _table_note(runs, summary), references=int((~variant).sum()))
+
+
+def _table_note(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
+    currency = summary["study"]["currency"]
+    return (
+        f"Sums are {'per day' if per_day(runs) else 'over the run'}{f', and costs in {currency}' if currency else ''}. "
+        "The adjusted cost also values, at the mean import price, the change of stored energy and what cars got less "
+        "than without control. The saving is on no control. Both it and the distance to perfect foresight are of the "
+        f"adjusted cost, in the variant's own setting.{' × marks a broken promise.' * bool(runs.broke_promise.any())}"
+    )
