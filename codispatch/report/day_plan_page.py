@@ -25,7 +25,9 @@ class Card:
 
 def render(schedule: pd.DataFrame, summary: dict[str, Any]) -> str:
     by_feeder = {str(name): rows for name, rows in schedule.groupby("feeder", sort=False)}
-    ranked = sorted(summary["feeders"].items(), key=lambda item: item[1]["expected_tracking_ratio"] or 0)
+    ranked = list(summary["feeders"].items())
+    if len(ranked) > MAX_CHARTED:
+        ranked.sort(key=lambda item: item[1]["expected_tracking_ratio"] or 0)
     feeders = [
         (name, cards(figures, summary), [charts.draw(own) for own in _charts(by_feeder[name], figures, summary)])
         for name, figures in ranked[:MAX_CHARTED]

@@ -40,19 +40,7 @@ class Present:
         gate_s = self.round.issued_s
         log = log.take(log.arrival_s <= gate_s)
         ongoing, there = np.isnan(log.departure_s), ~(log.departure_s <= gate_s)
-        for row in np.flatnonzero(ongoing):
-            if (log.charger[row + 1 :] == log.charger[row]).any():
-                raise InputError(
-                    f"{file}: the stay from {self._text(log.arrival_s[row])} at charger {str(log.charger[row])!r} has "
-                    "no departure, but a later car has come there. Fill it in, or delete the row."
-                )
-        if not len(log):
-            self.warnings.append(f"{file} has no stay before the gate, so the plan expects no cars there.")
-        elif (quiet_s := gate_s - log.arrival_s[-1]) > _QUIET_DAYS * DAY_S:
-            self.warnings.append(
-                f"The last car in {file} came {_age(quiet_s)} before the gate. If the log is stale, the plan expects "
-                "too few cars."
-            )
+        self._check_log(log, file)
         delivered_kwh = np.where(ongoing, log.energy_kwh, np.nan)
         if unknown := int((there & np.isnan(delivered_kwh)).sum()):
             self.assumptions.append(
@@ -72,6 +60,24 @@ class Present:
         start_s = self.round.horizon.start_s
         gone = (start_s > self.round.issued_s) & (expected_s <= start_s)
         return np.where(gone, np.minimum(log.departure_s, start_s), log.departure_s)
+
+    def _check_log(self, log: ChargingLog, file: str) -> None:
+        gate_s = self.round.issued_s
+        for row in np.flatnonzero(np.isnan(log.departure_s)):
+            stay = f"{file}: the stay from {self._text(log.arrival_s[row])} at charger {str(log.charger[row])!r}"
+            if (log.charger[row + 1 :] == log.charger[row]).any():
+                raise InputError(
+                    f"{stay} has no departure, but a later car has come there. Fill it in, or delete the row."
+                )
+            if gate_s - log.arrival_s[row] > _QUIET_DAYS * DAY_S:
+                self.warnings.append(f"{stay} has no departure, so that car counts as still plugged in.")
+        if not len(log):
+            self.warnings.append(f"{file} has no stay before the gate, so the plan expects no cars there.")
+        elif (quiet_s := gate_s - log.arrival_s[-1]) > _QUIET_DAYS * DAY_S:
+            self.warnings.append(
+                f"The last car in {file} came {_age(quiet_s)} before the gate. If the log is stale, the plan expects "
+                "too few cars."
+            )
 
     def _text(self, time_s: float) -> str:
         return local_text(int(time_s), self.round.horizon.zone)

@@ -136,9 +136,10 @@ def test_a_source_without_a_file_comes_from_like_days(scene):
 
 def test_the_forecast_of_a_profile_is_scaled_as_its_series(scene):
     net, options = chain(), write(scene, {"kw": scene.meters.load_kw}, sources={"profile_0": {"file": "own.csv"}})
-    results = scene.run(net=net, profiles=[{"table": "load", "series": LOAD["series"]}], forecast=options)
-    assert results.feeders.actual_kw.std() > 1
-    assert results.summary["mismatch_kwh"] == pytest.approx(0, abs=0.01)
+    profile = {"table": "load", "series": LOAD["series"], "peak_kw": 100}
+    study = codispatch.load_study(scene.write(net=net, profiles=[profile], forecast=options))
+    # The network's loads are 3 MW at the profile's peak.
+    assert_allclose(codispatch.plan(study).schedule.plan_kw, 30 * scene.meters.load_kw.loc["2025-06-03"], rtol=0.03)
 
 
 @pytest.mark.parametrize(

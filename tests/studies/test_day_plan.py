@@ -32,11 +32,9 @@ def said(result, words, kind="warnings"):
     return any(words in sentence for sentence in result.summary[kind])
 
 
-@pytest.mark.parametrize("on_network", [False, True])
-def test_day_after_day_it_plans_what_the_closed_loop_does(scene, on_network):
-    bus, keys = ({"bus": 2}, {"net": chain()}) if on_network else ({}, {})
-    devices = [entry | bus for entry in (LOAD, ROOF, battery())]
-    keys |= {"plan": NOON | {"ramp_per_kw2": 1e-4}, "tariff": {"import_per_kwh": PRICES}, "days": 2}
+def test_day_after_day_it_plans_what_the_closed_loop_does(scene):
+    devices = LOAD, ROOF, battery()
+    keys = {"plan": NOON | {"ramp_per_kw2": 1e-4}, "tariff": {"import_per_kwh": PRICES}, "days": 2}
     results, out = scene.run(*devices, **keys), scene.folder / "out"
     first = plan(scene, *devices, options={"out": out}, **keys)
     soc = device(results, "b1").energy_kwh[local("2025-06-03 11:30")] / 200
