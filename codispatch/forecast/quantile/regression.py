@@ -17,10 +17,13 @@ from codispatch.model.arrays import BoolArray, FloatArray, ratio
 
 SCORES = np.array([-1.8, -1.0, 0.0, 1.0, 1.8])
 """The fitted levels, as quantiles of the standard normal distribution: from 3.6 % to 96.4 %."""
-_LONGEST_LEAD_DAYS = 2
+LONGEST_LEAD_DAYS = 2
+_LEADS_H = (0.0, 0.5, 2.0, 6.0, 18.0, 48.0)  # The means' coefficients are linear in the lead between these.
 _WARM_UP_DAYS = 5
 _PAIRS, _QUANTILE_PAIRS, _FEWEST_PAIRS = 30_000, 8_000, 1_000
 _RIDGE_DAYS = 1.0  # The prior, that a regressor is of no use, weighs as much as so many days of data.
+_PLAIN_MEMORY_H = 2.0
+ROUNDING = 1e-9
 _NORMAL_SPREAD = np.sqrt(np.pi / 2)  # standard deviations per mean absolute deviation
 
 Rows = slice | BoolArray
@@ -30,14 +33,14 @@ Rows = slice | BoolArray
 class Fit:
     """Coefficients. Those for known weather come last, and are absent if it is not used."""
 
-    load: FloatArray
+    load: FloatArray  # (L, F) at each of `_LEADS_H`
     pv: FloatArray
     quantiles: FloatArray  # (K, G)
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """With neither fit, it is the plain forecast: normal around the usual."""
+    """With neither fit, it is the plain forecast: normal around the usual, plus the latest error as it fades."""
 
     blind: Fit | None = None
     informed: Fit | None = None
@@ -45,10 +48,7 @@ class Model:
     def predict(self, known: Regressors, rows: Rows) -> FloatArray:
         """The mean of the PV, then the net load's quantiles at `SCORES`, in order. Shape (1 + K, ...)."""
         if self.blind is None:
-            load, pv = known.load, known.pv
-            spread_kw = _NORMAL_SPREAD * np.hypot(load.spread_kw[rows], pv.spread_kw[rows])
-            net_kw = load.usual_kw[rows] - pv.usual_kw[rows] + np.multiply.outer(SCORES, spread_kw)
-            return np.concatenate([pv.usual_kw[None, rows], net_kw])
+            return _plain(known, rows)
         predicted = _predict(self.blind, known, rows, informed=False)
         if self.informed is None:
             return predicted
@@ -62,7 +62,7 @@ def fit_model(past: Past, calendar: Calendar) -> Model:
 
     measured, rng = np.flatnonzero(~np.isnan(past.net_kw)), np.random.default_rng(0)
     target = rng.choice(measured, _PAIRS)
-    origin = target - (_LONGEST_LEAD_DAYS * past.per_day * rng.random(_PAIRS) ** 1.5).astype(int)
+    origin = target - (LONGEST_LEAD_DAYS * past.per_day * rng.random(_PAIRS) ** 2).astype(int)
     warm = origin >= measured[_WARM_UP_DAYS * past.per_day]
     origin, target = origin[warm], target[warm]
     weather_known = past.weather_known_s[:, target] <= past.intervals.starts_s[origin]
@@ -82,13 +82,23 @@ def _fit(
     if rows.sum() < _FEWEST_PAIRS:
         return None
     shifts = _shifts(known, rows, informed=informed)
-    load = _least_squares(shifts[0], (load_kw - known.load.usual_kw)[rows], ridge)
-    pv = _least_squares(shifts[1], (pv_kw - known.pv.usual_kw)[rows], ridge)
+    load = _least_squares(shifts[0], (load_kw - known.load.usual_kw)[rows], known.lead_h[rows], ridge)
+    pv = _least_squares(shifts[1], (pv_kw - known.pv.usual_kw)[rows], known.lead_h[rows], ridge)
     rows = rows & (rows.cumsum() <= _QUANTILE_PAIRS)
     mean_load_kw, mean_pv_kw = _means(load, pv, known, rows, informed=informed)
     errors_kw = (load_kw - pv_kw)[rows] - (mean_load_kw - mean_pv_kw)
+    if np.abs(errors_kw).mean() <= ROUNDING * np.abs(load_kw - pv_kw).mean():
+        return None
     quantiles = _quantile_regression(_spreads(known, rows, mean_load_kw, mean_pv_kw), errors_kw)
     return None if quantiles is None else Fit(load, pv, quantiles)
+
+
+def _plain(known: Regressors, rows: Rows) -> FloatArray:
+    fade = np.exp(-(known.lead_h[rows] + 0.5) / _PLAIN_MEMORY_H)
+    load_kw, pv_kw = (part.usual_kw[rows] + fade * part.shifts[0, rows] for part in (known.load, known.pv))
+    spread_kw = _NORMAL_SPREAD * np.hypot(known.load.spread_kw[rows], known.pv.spread_kw[rows]) * np.sqrt(1 - fade**2)
+    pv_kw = np.maximum(pv_kw, 0)
+    return np.concatenate([pv_kw[None], load_kw - pv_kw + np.multiply.outer(SCORES, spread_kw)])
 
 
 def _predict(fit: Fit, known: Regressors, rows: Rows, *, informed: bool) -> FloatArray:
@@ -106,8 +116,11 @@ def _means(
     load: FloatArray, pv: FloatArray, known: Regressors, rows: Rows, *, informed: bool
 ) -> tuple[FloatArray, FloatArray]:
     shifts = _shifts(known, rows, informed=informed)
-    load_kw = known.load.usual_kw[rows] + np.einsum("f,f...->...", load, shifts[0])
-    pv_kw = known.pv.usual_kw[rows] + np.einsum("f,f...->...", pv, shifts[1])
+    nearness = _nearness(known.lead_h[rows])
+    load_kw, pv_kw = (
+        part.usual_kw[rows] + (nearness * np.einsum("lf,f...->l...", coefficients, columns)).sum(axis=0)
+        for part, coefficients, columns in zip((known.load, known.pv), (load, pv), shifts, strict=True)
+    )
     return load_kw, np.where(known.pv.high_kw[rows] > 0, np.maximum(pv_kw, 0), 0)
 
 
@@ -136,21 +149,33 @@ def _spreads(known: Regressors, rows: Rows, load_kw: FloatArray, pv_kw: FloatArr
     )
 
 
-def _least_squares(columns: FloatArray, values: FloatArray, ridge: float) -> FloatArray:
+def _nearness(lead_h: FloatArray) -> FloatArray:
+    """The weight of each of `_LEADS_H` at these leads, shape (L, ...)."""
+    return np.array([np.interp(lead_h, _LEADS_H, unit) for unit in np.eye(len(_LEADS_H))])
+
+
+def _least_squares(columns: FloatArray, values: FloatArray, lead_h: FloatArray, ridge: float) -> FloatArray:
+    """Ridge regression at each of `_LEADS_H`, on the pairs near it. The better it fits, the less it is shrunk."""
     sizes = np.sqrt(np.mean(columns**2, axis=1))
-    scaled = ratio(columns, sizes[:, None], otherwise=0)
-    gram = scaled @ scaled.T / len(values) + ridge * np.eye(len(columns))
-    return ratio(np.linalg.solve(gram, scaled @ values / len(values)), sizes, otherwise=0)
+    scaled, fitted = ratio(columns, sizes[:, None], otherwise=0), []
+    for weights in _nearness(lead_h):
+        weighted = scaled * (weights / max(weights.sum(), 1))
+        gram, moments = weighted @ scaled.T, weighted @ values
+        variance = weights @ values**2 / max(weights.sum(), 1)
+        first = np.linalg.solve(gram + ridge * np.eye(len(gram)), moments)
+        unexplained = max(1 - first @ moments / variance, 1e-3) if variance > 0 else 1
+        fitted.append(np.linalg.solve(gram + ridge * unexplained * np.eye(len(gram)), moments))
+    return ratio(np.array(fitted, dtype=float), sizes, otherwise=0)
 
 
 def _quantile_regression(columns: FloatArray, values: FloatArray) -> FloatArray | None:
-    """Shape (K, G), or None if there is no error to learn from."""
+    """Shape (K, G), or None if it fails."""
     from scipy.special import ndtr
     from statsmodels.regression.quantile_regression import QuantReg
     from statsmodels.tools.sm_exceptions import ModelWarning
 
     size = np.abs(values).mean()
-    if not size > 0 or not columns.any():
+    if not columns.any():
         return None
     # Orthonormal regressors, without those that hardly vary, keep the iteration short and the coefficients small.
     variances, axes = np.linalg.eigh(columns @ columns.T / len(values))

@@ -23,7 +23,7 @@ class Part:
     """Of the load or of the PV. All is in kW, and NaN only in `usual_kw`, where nothing is known."""
 
     usual_kw: FloatArray
-    shifts: FloatArray  # (F, ...) regressors of the mean's distance from the usual
+    shifts: FloatArray  # (F, ...) regressors of the mean's distance from the usual; first the latest error
     low_kw: FloatArray
     median_kw: FloatArray
     high_kw: FloatArray
@@ -54,12 +54,12 @@ def regressors(
         for part, (power_kw, days) in enumerate([(past.load_kw, clock), (past.pv_kw, sun)]):
             if known[index].any():
                 weather[part, index] = known[index] * _weather_shifts(power_kw, column, days, origin, target)
-    return Regressors(load, pv, lead_h, known.any(axis=0), weather.reshape(2, 3 * len(known), *target.shape))
+    return Regressors(load, pv, lead_h, known.sum(axis=0) > 0, weather.reshape(2, 3 * len(known), *target.shape))
 
 
 def _load(past: Past, days: Days, origin: IntArray, target: IntArray, weather_lags: list[FloatArray]) -> Part:
     table, hour = days.table(past.load_kw), HOUR_S // past.intervals.step_s
-    lead_h, row, cell = (target - origin) / hour, days.cell[target] // days.per_day, days.latest(origin, target)
+    row, cell = days.cell[target] // days.per_day, days.latest(origin, target)
     kinds = np.where(np.equal.outer(range(2), days.working), 1, _UNLIKE)
     weekdays = np.where(np.equal.outer(range(7), days.weekday), 1, _UNLIKE)
     by_kind = fading_mean(table, 14, kinds)
@@ -75,7 +75,10 @@ def _load(past: Past, days: Days, origin: IntArray, target: IntArray, weather_la
     weekly = fading_mean(table, 50, weekdays).take(days.weekday[row] * table.size + cell)
     spread = fading_mean(np.abs(surprise), 14)
     spread_kw, errors, scales = spread.take(cell), surprise.take(days.cell), spread.take(days.cell - days.per_day)
+    spans = (1, 2, 4 * hour, 24 * hour, 168 * hour)
     shifts = [
+        *(_mean_before(errors, span)[origin] for span in spans),
+        *(_ratio_before(errors, scales, span)[origin] * spread_kw for span in spans),
         slow - usual,
         weekly - slow,
         of_kind(fading_mean(table, 4, kinds)) - usual,
@@ -85,33 +88,30 @@ def _load(past: Past, days: Days, origin: IntArray, target: IntArray, weather_la
         fading_mean(surprise, 2).take(cell),
         fading_mean(surprise, 7).take(cell),
     ]
-    for span, fades_h in ((1, (0.5, 2, 8)), (3 * hour, (2, 8, 48)), (24 * hour, (8, 48)), (168 * hour, (48,))):
-        plain, scaled = _mean_before(errors, span), _ratio_before(errors, scales, span)
-        for fade_h in fades_h:
-            fade = np.exp(-lead_h / fade_h)
-            shifts += [plain[origin] * fade, scaled[origin] * fade * spread_kw]
-    shifts += [lag * spread_kw * np.exp(-lead_h / 24) for lag in weather_lags]
+    shifts += [past.load_kw[origin - 1] - usual, *(lag * spread_kw for lag in weather_lags)]
     low, median, high = (part.take(cell) for part in running_quantiles(table, 28, (0.1, 0.5, 0.9)))
     unrest_kw = spread_kw * _ratio_before(np.abs(errors), scales, 24 * hour)[origin]
-    return Part(usual, *map(_or_zero, (np.array([*shifts, median - usual]), low, median, high, spread_kw, unrest_kw)))
+    return Part(usual, *map(_or_zero, (_stack([*shifts, median - usual]), low, median, high, spread_kw, unrest_kw)))
 
 
 def _pv(past: Past, days: Days, origin: IntArray, target: IntArray, weather_lags: list[FloatArray]) -> Part:
     table, hour = days.table(past.pv_kw), HOUR_S // past.intervals.step_s
-    lead_h, cell, before = (target - origin) / hour, days.latest(origin, target), days.cell - days.per_day
+    cell, before = days.latest(origin, target), days.cell - days.per_day
     mean, quantiles = fading_mean(table, 10), running_quantiles(table, 20, (0.15, 0.5, 1))
     usual, (low, median, clear) = mean.take(cell), (part.take(cell) for part in quantiles)
     errors, scales = past.pv_kw - mean.take(before), quantiles[-1].take(before)
     twilight = _LEAST_SUN * np.fmax.accumulate(_or_zero(scales))
-    shifts = [usual, clear - usual, median - usual, *(fading_mean(table, n).take(cell) - usual for n in (3, 30))]
-    for span, fades_h in ((1, (0.5, 2, 8)), (3 * hour, (2, 8, 48)), (24 * hour, (8, 48))):
-        clearer = _ratio_before(errors, np.maximum(scales, twilight), span)[origin]
-        shifts += [clearer * clear * np.exp(-lead_h / fade_h) for fade_h in fades_h]
-    shifts += [lag * clear * np.exp(-lead_h / 24) for lag in weather_lags]
+    scales = np.maximum(scales, twilight)
+    shifts = [_ratio_before(errors, scales, span)[origin] * clear for span in (1, 2, 4 * hour, 24 * hour)]
+    shifts += [usual, clear - usual, median - usual, *(fading_mean(table, n).take(cell) - usual for n in (3, 30))]
+    # The share of the clear sky's power that last came through holds on, but only if the sun was up.
+    clearness, up = (_ratio_before(part, scales, 1)[origin] for part in (past.pv_kw, quantiles[-1].take(before)))
+    shifts += [clearness * clear - up * usual, _mean_before(errors, 1)[origin] * (clear > 0)]
+    shifts += [lag * clear for lag in weather_lags]
     spread = fading_mean(days.table(np.abs(errors)), 14)
     spread_kw = spread.take(cell)
     unrest_kw = spread_kw * _ratio_before(np.abs(errors), spread.take(before), 24 * hour)[origin]
-    return Part(usual, *map(_or_zero, (np.array(shifts), low, median, clear, spread_kw, unrest_kw)))
+    return Part(usual, *map(_or_zero, (_stack(shifts), low, median, clear, spread_kw, unrest_kw)))
 
 
 def _weather_lags(past: Past, days: Days, origin: IntArray) -> list[FloatArray]:
@@ -149,6 +149,10 @@ def _ratio_before(values: FloatArray, scales: FloatArray, span: int) -> FloatArr
     """It is bounded, since after a flat stretch the first change is any number of times the usual one."""
     means = (_mean_before(np.where(np.isnan(values + scales), 0, part), span) for part in (values, scales))
     return np.clip(ratio(*means, otherwise=0), -_MOST_UNUSUAL, _MOST_UNUSUAL)
+
+
+def _stack(parts: list[FloatArray]) -> FloatArray:
+    return np.array(np.broadcast_arrays(*parts))
 
 
 def _or_zero(values: FloatArray) -> FloatArray:

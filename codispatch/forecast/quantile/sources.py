@@ -6,7 +6,7 @@ import numpy as np
 
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.quantile.days import Days
-from codispatch.model.arrays import FloatArray, ratio
+from codispatch.model.arrays import BoolArray, FloatArray, ratio
 from codispatch.model.forecast import Measured
 from codispatch.model.timeline import DAY_S, Timeline
 
@@ -14,7 +14,7 @@ _HALF_LIFE_DAYS, _UNLIKE = 10, 0.05
 _OWN_DAYS = 14
 
 
-def with_mean(scenarios: FloatArray, weights: FloatArray, mean: FloatArray, *, signed: FloatArray) -> FloatArray:
+def with_mean(scenarios: FloatArray, weights: FloatArray, mean: FloatArray, *, signed: BoolArray) -> FloatArray:
     """Shift scenarios (..., D, T) to a mean (..., T). Unless `signed`, cut them at 0 and scale them back."""
     deviations = scenarios - np.einsum("d,...dt->...t", weights, scenarios)[..., None, :]
     mean = np.where(signed, mean, np.maximum(mean, 0))[..., None, :]
@@ -49,8 +49,8 @@ def source_levels(
     own = own[:, (np.arange(len(weights))[:, None] + row[0] - row) % len(recent), slot]
     own -= np.einsum("d,sdt->st", weights, own)[:, None]
 
-    kw_per_level, signed = np.array([source.kw_per_level for source in sources]), (tables < 0).any(axis=(1, 2))
-    signed &= not sources[0].follows_sun
+    kw_per_level = np.array([source.kw_per_level for source in sources])
+    signed = np.array([not sources[0].follows_sun and (table < 0).any() for table in tables])
     size = np.abs(usual) + (0 if sources[0].follows_sun else 1e-3 * np.abs(by_kind).mean(axis=(1, 2))[:, None])
     share = np.sign(kw_per_level)[:, None] * ratio(size, np.einsum("s,st->t", np.abs(kw_per_level), size), otherwise=0)
     levels, total_mean_kw = usual[:, None] + own, np.einsum("d,dt->t", weights, total_kw)

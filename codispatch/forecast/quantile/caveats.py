@@ -1,0 +1,74 @@
+"""What keeps a forecast from being made, or makes it a plainer one."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from codispatch.forecast.quantile.outlook import Outlook
+from codispatch.forecast.quantile.past import Past, days_known
+from codispatch.forecast.quantile.regression import LONGEST_LEAD_DAYS
+from codispatch.forecast.quantile.steps import interval_s
+from codispatch.forecast.quantile.training import FEWEST_TRAINING_DAYS
+from codispatch.model.errors import InputError
+from codispatch.model.forecast import Measured
+from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text
+from codispatch.model.weather import Weather
+
+FEWEST_DAYS, RECENT_DAYS = 7, 56
+_ENOUGH_REPLAYS = 28
+_MOST_GAPS = 0.1
+_MOST_NAMES = 5
+
+
+def require_history(sources: Sequence[Measured], recent: Past, window: Timeline, issued_s: int) -> None:
+    if (days := days_known(recent.net_kw, recent.per_day)) >= FEWEST_DAYS:
+        return
+    short = [source for source in sources if days_known(source.series.on(window), recent.per_day) < FEWEST_DAYS]
+    raise InputError(
+        f"too little history in {_names(short or sources)}. quantile needs every time of day on {FEWEST_DAYS} of the "
+        f"{RECENT_DAYS} days before {local_text(issued_s, window.zone)}, and has it on {days}. Start later, add "
+        "earlier data, or set forecast.method to similar_days or perfect."
+    )
+
+
+def of_history(sources: Sequence[Measured], recent: Past, found: Outlook, known_s: int) -> Iterator[str]:
+    net_kw = recent.between(recent.intervals.start_s, known_s).net_kw
+    if found.certain:
+        yield "The net load has been flat or the same every day, so the quantile forecast repeats it with no spread."
+    elif not found.fitted:
+        yield (
+            f"The quantile regression needs {FEWEST_TRAINING_DAYS} days of varying history to learn from. "
+            "Without them, the forecast is a plainer one: the usual day, with its recent errors."
+        )
+    elif found.replays < _ENOUGH_REPLAYS:
+        yield f"The quantile forecast was recalibrated on under {_ENOUGH_REPLAYS} days, so its spread is rough."
+    if stale := [source for source in sources if _lacks_last_hours(source, known_s)]:
+        yield f"The latest measurements of {_names(stale)} are missing, so the forecast rests on older ones."
+    elif np.isnan(net_kw[np.isnan(net_kw).argmin() :]).mean() > _MOST_GAPS:
+        yield f"Over {100 * _MOST_GAPS:.0f} % of the recent history is missing, so the forecast rests on fewer days."
+
+
+def of_horizon(timeline: Timeline, issued_s: int) -> Iterator[str]:
+    if timeline.end_s - issued_s > LONGEST_LEAD_DAYS * DAY_S + HOUR_S:  # A clock change may add an hour.
+        hours = 24 * LONGEST_LEAD_DAYS
+        yield f"The quantile regression learns up to {hours} h ahead. Later steps use its coefficients for {hours} h."
+
+
+def of_weather(weather: Sequence[Weather], past: Past, found: Outlook, ahead: Timeline, issued_s: int) -> Iterator[str]:
+    ends_s = past.intervals.ends_s
+    for column, values in zip(weather, past.weather, strict=True):
+        due_s = issued_s + column.known_ahead_s - interval_s(column.known_at(issued_s))
+        if np.isnan(values[(ends_s > min(due_s, ahead.start_s) - 3 * HOUR_S) & (ends_s <= due_s)]).any():
+            yield f"Values of the weather column {column.name!r} are missing, so the forecast does without them."
+    if found.fitted and found.weather_unused:
+        yield "The weather columns have too little history to learn from, so the forecast does without them."
+
+
+def _lacks_last_hours(source: Measured, known_s: int) -> bool:
+    since_s = known_s - HOUR_S - interval_s(source.series)
+    return bool(np.isnan(source.series.values[np.searchsorted(source.series.edges_s[1:], since_s) :]).all())
+
+
+def _names(sources: Sequence[Measured]) -> str:
+    more = [f"{len(sources) - _MOST_NAMES} more"] if len(sources) > _MOST_NAMES else []
+    return " and ".join([*(source.name for source in sources[:_MOST_NAMES]), *more])

@@ -1,0 +1,70 @@
+"""Between a timeline's steps and the regression's intervals, which last from a quarter of an hour to an hour."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from codispatch.forecast.quantile.past import total_kw
+from codispatch.model.arrays import FloatArray
+from codispatch.model.forecast import Measured
+from codispatch.model.series import Series
+from codispatch.model.timeline import DAY_S, HOUR_S, Timeline
+
+_INTERVALS_S = (900, 1200, 1800, HOUR_S)
+_DETAIL_DAYS = 14
+
+
+def interval_s(series: Series) -> int:
+    """Its usual one of late, or 0 if it is empty."""
+    return int(np.median(np.diff(series.edges_s[-100:]))) if len(series.values) else 0
+
+
+def intervals_for(timeline: Timeline, sources: Sequence[Measured]) -> Timeline:
+    """They cover the timeline, and are as short as its steps and the finest meter allow."""
+    own_s = [interval_s(source.series) for source in sources]
+    length_s = next((length_s for length_s in _INTERVALS_S if length_s >= max(timeline.step_s, min(own_s))), HOUR_S)
+    if length_s == timeline.step_s:
+        return timeline
+    grid = Timeline(int(sources[own_s.index(min(own_s))].series.edges_s[-1]), length_s, 0, timeline.zone)
+    first = grid.index(timeline.start_s)
+    return grid.window(first, grid.index(timeline.end_s - 1) + 1 - first)
+
+
+def reaching_back(ahead: Timeline, since_s: int) -> Timeline:
+    first = ahead.index(since_s)
+    return ahead.window(first, ahead.steps - first)
+
+
+def on_steps(timeline: Timeline, intervals: Timeline, values: FloatArray) -> FloatArray:
+    """Means over the steps, of values (..., I) that hold through each interval."""
+    if timeline == intervals:
+        return values
+    first, into_s = np.divmod(timeline.starts_s - intervals.start_s, intervals.step_s)
+    means = np.zeros((*values.shape[:-1], timeline.steps))
+    for n in range((int(into_s.max()) + timeline.step_s - 1) // intervals.step_s + 1):
+        edges_s = np.clip(intervals.step_s * np.array([[n], [n + 1]]) - into_s, 0, timeline.step_s)
+        means += values[..., np.minimum(first + n, intervals.steps - 1)] * ((edges_s[1] - edges_s[0]) / timeline.step_s)
+    return means
+
+
+def detail_kw(
+    sources: Sequence[Measured], timeline: Timeline, intervals: Timeline, paths_kw: FloatArray, known_s: int
+) -> FloatArray:
+    """What paths (N, I) do within their intervals, shape (N, T), if the meters tell. It has a mean of 0 at each step.
+
+    In each interval, a path takes the detail of the recent day whose mean there ranks as the path's does.
+    """
+    if max(timeline.step_s, min(interval_s(source.series) for source in sources)) >= intervals.step_s:
+        return np.zeros((1, timeline.steps))
+    per_day, newest = DAY_S // intervals.step_s, intervals.index(known_s)
+    past = intervals.window(newest - _DETAIL_DAYS * per_day, _DETAIL_DAYS * per_day)
+    fine = past.refined(math.gcd(timeline.step_s, intervals.step_s))
+    table_kw = total_kw(sources, fine).reshape(_DETAIL_DAYS, per_day, -1)
+    means_kw = table_kw.mean(axis=2, keepdims=True)
+    table_kw = np.take_along_axis(table_kw - means_kw, np.argsort(means_kw, axis=0), axis=0)  # Gaps come last.
+    slot, days = (np.arange(intervals.steps) - newest) % per_day, (~np.isnan(means_kw[..., 0])).sum(axis=0)
+    day = np.argsort(np.argsort(paths_kw, axis=0, kind="stable"), axis=0) * days[slot] // len(paths_kw)
+    found_kw = np.nan_to_num(table_kw[day, slot]).reshape(len(paths_kw), -1)
+    found_kw = on_steps(timeline, intervals.refined(fine.step_s), found_kw)
+    return found_kw - found_kw.mean(axis=0)
