@@ -43,10 +43,10 @@ def comparison_lines(comparison: "Comparison") -> list[str]:
     runs, summary = comparison_runs.judged(comparison.runs), comparison.summary
     table = comparison_page.run_table(runs, summary)
     lines = [*_aligned(table), *textwrap.wrap(" ".join([table.note, *summary["notes"]]), _WIDTH), ""]
-    if scored := comparison_plots.forecasts(runs, list(summary["varied"])):
+    if scored := comparison_plots.forecasts(runs, summary):
         lines += [*_aligned(tables.forecast_table(scored)), ""]
     for answer in comparison_answers.answers(runs, summary):
-        lines.append(f"{answer.question} {answer.headline[1]}")
+        lines.append(f"{answer.question} {': '.join(answer.headline)}")
         lines += textwrap.wrap(answer.verdict, _WIDTH, initial_indent="  ", subsequent_indent="  ")
     warnings, others = comparison_page.split_warnings(runs, summary)
     if others:

@@ -1,21 +1,26 @@
 """The three answers at the top of a comparison. They take its runs as `comparison_runs.judged` gives them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from codispatch.report import names, text
 from codispatch.report.comparison_runs import PERFECT, VARIANT, ranked
-from codispatch.report.verdicts import PROMISE_MARGIN, Answer, Grade, falls_short
+from codispatch.report.verdicts import MISSED_RATIO, PROMISE_MARGIN, Answer, Grade, falls_short
 
 _CHEAPEST, _MOST_RELIABLE = "Which is cheapest?", "Which is most reliable?"
 _SAME_COST = 0.005
+_FEW_DAYS = 28
 
 
 def answers(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Answer]:
     if summary["cheapest"] is None:
         unknown = "Unknown: in every variant that ran, a load flow diverged."
-        found = [Answer(question, "bad", unknown, ("Variant", "none"), []) for question in (_CHEAPEST, _MOST_RELIABLE)]
+        found = [
+            Answer(question, "bad", unknown, ("Variants ranked", "none"), [])
+            for question in (_CHEAPEST, _MOST_RELIABLE)
+        ]
     else:
         found = [_cheapest(runs, summary), _most_reliable(runs, summary)]
     return [*found, _promises(runs[runs.kind == VARIANT])]
@@ -36,79 +41,81 @@ def _flaws(run: pd.Series) -> list[str]:
     return [words.format(text.count(int(count), noun)) for words, (count, noun) in counts.items() if count]
 
 
-def _passed_over(better: pd.DataFrame, how: str) -> list[str]:
-    if better.empty:
-        return []
-    return [f"{how}, but with limits broken or cars left short: {names.some(list(better.run), 2)}."]
+def _numbered(variants: pd.DataFrame) -> str:
+    return f"variant{'s' * (len(variants) > 1)} {names.some(list(map(str, variants.index)), 4, ', ')}"
+
+
+def _remarks(tied: pd.DataFrame, passed_over: pd.DataFrame, better: str) -> Iterator[str]:
+    if len(tied):
+        yield f"It ties with {_numbered(tied)}."
+    if len(passed_over):
+        yield f"{better}, but with limits broken or cars left short: {_numbered(passed_over)}."
+
+
+def _winner(field: pd.DataFrame, name: str) -> tuple[pd.Series, pd.DataFrame]:
+    """And the others."""
+    return field[field.run == name].iloc[0], field[field.run != name]
 
 
 def _cheapest(runs: pd.DataFrame, summary: dict[str, Any]) -> Answer:
-    field = ranked(runs)
-    best = field[field.run == summary["cheapest"]].iloc[0]
-    extra = (field.daily_cost - best.daily_cost)[field.run != best.run] * best.simulated_days
-    rivals = extra[best.flawed | ~field.flawed[extra.index]]
-    sentences = []
-    if (tied := int((rivals < _SAME_COST).sum())) > 0:
-        sentences.append(f"It ties with {text.count(tied, 'other variant')}.")
-    elif len(rivals):
-        sentences.append(
-            f"The next, {field.run[rivals.idxmin()]}, costs {_money(rivals.min(), best, runs, summary)} more."
-        )
+    best, others = _winner(ranked(runs), summary["cheapest"])
+    extra = (others.daily_cost - best.daily_cost) * best.simulated_days
     caveats = [*_flaws(best), *(["No control costs less."] if best.saving < -_SAME_COST else [])]
-    sentences += [*caveats, *_passed_over(field.loc[extra.index[extra < -_SAME_COST]], "Cheaper")]
+    sentences = [f"Variant {best.name}: {best.run}.", *caveats]
+    sentences += _remarks(others[extra.abs() <= _SAME_COST], others[extra < -_SAME_COST], "Cheaper")
+    if len(dearer := extra[extra > _SAME_COST]):
+        sentences.append(f"Next is variant {dearer.idxmin()}, at {_money(dearer.min(), best, runs, summary)} more.")
     if (runs.kind == PERFECT).sum() > 1:
         sentences.append("The settings differ too, and no cost includes the price of equipment.")
     details = [
-        ("Adjusted cost", _money(best.adjusted_cost, best, runs, summary)),
         ("Saved on no control", _money(best.saving, best, runs, summary)),
         ("Above perfect foresight", _money(best.above_perfect, best, runs, summary)),
         ("Steps on plan", text.share(best.tracking_ratio)),
     ]
-    verdict = " ".join(sentences) or "There is no other to compare it with."
-    return Answer(_CHEAPEST, "mixed" if caveats else "good", verdict, (f"Variant {best.name}", best.run), details)
+    headline = ("Adjusted cost", _money(best.adjusted_cost, best, runs, summary))
+    return Answer(_CHEAPEST, "mixed" if caveats else "good", " ".join(sentences), headline, details)
 
 
 def _most_reliable(runs: pd.DataFrame, summary: dict[str, Any]) -> Answer:
-    field = ranked(runs)
-    best, cheapest = (field[field.run == summary[key]].iloc[0] for key in ("most_reliable", "cheapest"))
-    sentences = [f"It was on plan at {text.share(best.tracking_ratio)} of the steps."]
-    if best.run == cheapest.run:
-        sentences.append("It is also the cheapest.")
-    else:
-        extra = (best.daily_cost - cheapest.daily_cost) * best.simulated_days
-        sentences.append(f"It costs {_money(extra, best, runs, summary)} more than the cheapest.")
-    if tied := int((field.tracking_ratio == best.tracking_ratio).sum()) - 1:
-        sentences.append(f"It ties with {text.count(tied, 'other variant')}.")
+    (best, others), (cheapest, _) = (_winner(ranked(runs), summary[key]) for key in ("most_reliable", "cheapest"))
     caveats = _flaws(best)
+    if best.tracking_ratio < MISSED_RATIO:
+        caveats.append("Even so, it was off plan at most steps.")
     if best.revised_kwh > 0:
         caveats.append(f"Re-dispatch moved its plan by {text.amount(best.revised_kwh, 'kWh')}.")
-    sentences += [*caveats, *_passed_over(field[field.tracking_ratio > best.tracking_ratio], "More reliable")]
+    lead = others.tracking_ratio - best.tracking_ratio
+    remarks = _remarks(others[lead == 0], others[lead > 0], "More reliable")
     details = [
-        ("Adjusted cost", _money(best.adjusted_cost, best, runs, summary)),
         ("Energy off plan", text.amount(best.mismatch_kwh, "kWh")),
-        ("Steps promised", text.share(best.promised_tracking_ratio)),
-        ("Steps on plan", text.share(best.tracking_ratio)),
+        ("Adjusted cost", _money(best.adjusted_cost, best, runs, summary)),
+        (
+            "Above the cheapest",
+            _money((best.daily_cost - cheapest.daily_cost) * best.simulated_days, best, runs, summary),
+        ),
     ]
-    grade: Grade = "mixed" if caveats else "good"
-    return Answer(_MOST_RELIABLE, grade, " ".join(sentences), (f"Variant {best.name}", best.run), details)
+    verdict = " ".join([f"Variant {best.name}: {best.run}.", *caveats, *remarks])
+    headline = ("Steps on plan", text.share(best.tracking_ratio))
+    return Answer(_MOST_RELIABLE, "mixed" if caveats else "good", verdict, headline, details)
 
 
 def _promises(variants: pd.DataFrame) -> Answer:
     question, made = "Were the promises kept?", variants[variants.shortfall.notna()]
     if made.empty:
-        return Answer(question, "neutral", "No variant has a promise to judge.", ("Kept", text.MISSING), [])
+        return Answer(question, "neutral", "No variant has a promise to judge.", ("Promises kept", text.MISSING), [])
     broken = made[made.broke_promise].sort_values("shortfall", ascending=False, kind="stable")
     margin, worst = f"{100 * PROMISE_MARGIN:g} points", made.loc[made.shortfall.idxmax()]
     grade: Grade = "good" if broken.empty else "bad" if len(broken) == len(made) else "mixed"
     if len(broken):
-        verdict = f"{'No' if grade == 'bad' else 'Not all'}. Over {margin} short: {names.some(list(broken.run), 2)}."
+        verdict = f"{'No' if grade == 'bad' else 'Not all'}. Over {margin} short: {_numbered(broken)}."
+        if worst.simulated_days < _FEW_DAYS:
+            verdict += " On so few days, that may be bad luck."
     elif worst.shortfall > 0:
         verdict = f"Yes, to within {margin}."
     else:
         verdict = "Yes: each was on plan at least as often as it promised."
-    if missed := int(falls_short(made.tracking_ratio, made.security).sum()):
+    if len(missed := made[falls_short(made.tracking_ratio, made.security)]):
         grade = "mixed" if grade == "good" else grade
-        verdict += f" {text.count(missed, 'variant')} did not reach the security asked for."
+        verdict += f" {_numbered(missed).capitalize()} did not reach the security asked for."
     details = [
         ("Closest to breaking it" if worst.shortfall <= 0 else "Furthest short", f"variant {worst.name}"),
         ("It promised", text.share(worst.promised_tracking_ratio)),
@@ -116,4 +123,4 @@ def _promises(variants: pd.DataFrame) -> Answer:
     ]
     if len(made) < len(variants):
         details.append(("Without a promise", text.count(len(variants) - len(made), "variant")))
-    return Answer(question, grade, verdict, ("Kept", f"{len(made) - len(broken):,} of {len(made):,}"), details)
+    return Answer(question, grade, verdict, ("Promises kept", f"{len(made) - len(broken):,} of {len(made):,}"), details)

@@ -18,7 +18,7 @@ def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
     """The same comparison always gives the same page."""
     runs = judged(runs)
     warnings, other_warnings = split_warnings(runs, summary)
-    scored = forecasts(runs, list(summary["varied"]))
+    scored = forecasts(runs, summary)
     unknown = {stage: "varied" for stage in ("forecast", "plan", "track", "disperse") if not summary["study"][stage]}
     return (
         environment()

@@ -17,20 +17,22 @@ Scores = dict[str, float | None]
 _ON_PLAN = "Steps on plan"
 
 
-def forecasts(runs: pd.DataFrame, keys: list[str]) -> dict[str, Scores]:
+def forecasts(runs: pd.DataFrame, summary: dict[str, Any]) -> dict[str, Scores]:
     """The scores of each distinct forecast, by what its variants have in common."""
+    keys, usual = list(summary["varied"]), summary["study"]["forecast"] or "all"
     groups, scores = defaultdict[tuple[str, ...], list[names.Choices]](list), {}
     for _, run in runs[(runs.kind == VARIANT) & runs.forecast_mae_kw.notna()].iterrows():
         own = {score: run[f"forecast_{score}"] for score in FORECAST_SCORES}
         scores[alike(own.values())] = own
         groups[alike(own.values())].append(_choices(run, keys))
     everyone = [choices for group in groups.values() for choices in group]
-    titles = names.distinct(names.group_name(group, everyone, keys) or "The study's" for group in groups.values())
+    titles = names.distinct(names.group_name(group, everyone, keys) or usual for group in groups.values())
     return dict(zip(titles, scores.values(), strict=True))
 
 
 def plots(runs: pd.DataFrame, scored: dict[str, Scores], summary: dict[str, Any]) -> list[Plot]:
     keys = list(summary["varied"])
+    runs = runs.assign(won=runs.run.isin([summary["cheapest"], summary["most_reliable"]]))
     found = _cost_plots(runs, keys, summary["study"]["currency"] or "")
     if runs.shortfall[runs.kind == VARIANT].notna().any():
         found.append(_promise_plot(runs, keys))
@@ -58,7 +60,8 @@ def _variant_curves(runs: pd.DataFrame, keys: list[str], x: pd.Series, y: pd.Ser
         own = variants.loc[members].sort_values(along or "run")
         points = x[own.index].to_numpy(float), y[own.index].to_numpy(float)
         marks = [f"{number}{'!' * flawed}" for number, flawed in own.flawed.items()]
-        curves.append(Curve(hue, *points, pen(hues.index(hue)), names=list(own.run), marks=marks))
+        style = pen(hues.index(hue))
+        curves.append(Curve(hue, *points, style, names=list(own.run), marks=marks, chosen=list(own.run[own.won])))
     return curves
 
 
@@ -71,7 +74,7 @@ def _cost_plots(runs: pd.DataFrame, keys: list[str], currency: str) -> list[Plot
         points = x[own].to_numpy(float), y[own].to_numpy(float)
         references.append(Curve(label, *points, "reference", names=list(runs.run[own]), shape=style))
     unit = f"{currency} per day".strip() if per_day(runs) else currency
-    note = "Lower right is better. The numbers are those in the table."
+    note = "Lower right is better. Numbers are those in the table, and rings mark the answers."
     if runs.flawed[runs.kind == VARIANT].any():
         note += " A ! marks limits broken or cars left short."
     title = "Adjusted cost against reliability"
@@ -87,7 +90,7 @@ def _promise_plot(runs: pd.DataFrame, keys: list[str]) -> Plot:
     shown = pd.concat([x, y], axis=1)[runs.kind == VARIANT].dropna().to_numpy()
     low, high = max(0, 10 * np.ceil(shown.min() / 10) - 10), min(100, 10 * np.floor(shown.max() / 10) + 10)
     diagonal = Curve("As promised", np.array([low, high]), np.array([low, high]), "without", guide=True)
-    note = "On or above the diagonal, a promise was kept. A plan promises its security, or what it expects if less."
+    note = "On or above the diagonal, a promise was kept. A plan promises what it expects, up to its security."
     curves = [diagonal, *_variant_curves(runs, keys, x, y)]
     return Plot(
         "Steps on plan against the promise", "%", "Promised", "%", curves, note, from_zero=False, x_from_zero=False

@@ -12,7 +12,7 @@ from codispatch.report.charts import HEIGHT, WIDTH
 
 _PENS = 6
 """How many styles of curve data/page.css has."""
-_LETTER_WIDTH, _LINE_HEIGHT = 2.2, 5.5
+_LETTER_WIDTH, _LINE_HEIGHT = 2.0, 5.0
 """Of a dot's mark, as percentages of the smallest box."""
 
 
@@ -32,6 +32,7 @@ class Curve:
     guide: bool = False
     names: Sequence[str] = ()
     marks: Sequence[str] = ()
+    chosen: Sequence[str] = ()  # names of further points to ring
     shape: str = "circle"
 
 
@@ -59,6 +60,7 @@ class Dot:
     tip: str
     ringed: bool
     mark: str = ""
+    below: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,20 +126,27 @@ def _trace(plot: Plot, curve: Curve, across: _Scale, up: _Scale) -> Trace:
         path, move = f"{path}{move}{round(WIDTH * right)} {round(HEIGHT * down)}", "L"
         name, mark = curve.names[index] if curve.names else curve.label, curve.marks[index] if curve.marks else ""
         tip = f"{name}, {text.amount(x, plot.x_unit)}: {text.amount(y, plot.unit)}"
-        dots.append(Dot(round(100 * right, 2), round(100 * down, 2), tip, x == curve.ringed, mark))
+        dots.append(
+            Dot(round(100 * right, 2), round(100 * down, 2), tip, x == curve.ringed or name in curve.chosen, mark)
+        )
     return Trace(curve, path if curve.shape == "circle" else "", [] if curve.guide else dots)
 
 
 def _uncrowded(traces: list[Trace]) -> list[Trace]:
-    """Without the marks that would run into an earlier one."""
-    marked: list[Dot] = []
+    """A mark goes above its dot, or else below it, or else is left out. Those of ringed dots choose first."""
+    dots = [dot for trace in traces for dot in trace.dots]
+    taken, placed = [(dot.right, dot.down, 0) for dot in dots], {}
 
-    def placed(dot: Dot) -> Dot:
-        for other in marked:
-            apart = _LETTER_WIDTH * (len(dot.mark) + len(other.mark) + 1) / 2
-            if abs(dot.right - other.right) < apart and abs(dot.down - other.down) < _LINE_HEIGHT:
-                return replace(dot, mark="")
-        marked.extend([dot] if dot.mark else [])
-        return dot
+    def free(dot: Dot, down: float) -> bool:
+        return not any(
+            abs(dot.right - right) < _LETTER_WIDTH * (len(dot.mark) + letters + 1) / 2
+            and abs(down - own_down) < _LINE_HEIGHT * (0.9 if letters else 0.6)
+            for right, own_down, letters in taken
+        )
 
-    return [replace(trace, dots=list(map(placed, trace.dots))) for trace in traces]
+    for dot in sorted(dots, key=lambda dot: not dot.ringed):
+        sides = [side for side in (-1, 1) if dot.mark and free(dot, dot.down + side * _LINE_HEIGHT)]
+        if dot.mark and (sides := sides or [-1] * dot.ringed):
+            taken.append((dot.right, dot.down + sides[0] * _LINE_HEIGHT, len(dot.mark)))
+            placed[dot] = replace(dot, below=sides[0] > 0)
+    return [replace(trace, dots=[placed.get(dot, replace(dot, mark="")) for dot in trace.dots]) for trace in traces]

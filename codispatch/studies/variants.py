@@ -173,6 +173,10 @@ class _Combination:
         self._values, self._data = values, deepcopy(draft.data)
         outer_first = dict(sorted(values.items(), key=lambda pair: len(pair[0])))  # Or a section would undo its keys.
         self._keys, self._faults = _set_keys(self._data, outer_first, "--vary")
+        first: dict[Key, str] = {}
+        for name, key in self._keys.items():
+            if values[name] is not None and first.setdefault(key, name) != name:
+                self._faults.append(f"--vary {name}: this is the same key as {first[key]}. Keep one.")
         origin = draft.origin
         self._origin = _VariedOrigin(origin.file, origin.lines, origin.overridden, tuple(self._keys.values()))
         self.left_out: list[tuple[str, str]] = []

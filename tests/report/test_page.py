@@ -255,3 +255,33 @@ def test_a_long_run_stays_small_and_shows_its_worst_day():
     page = Page(results(feeder(steps=8760, actual_kw=actual_kw)))
     assert "The day furthest from the plan: 3 Jul 2025 kW" in page.texts("h3")
     assert len(page.html) < 200_000
+
+
+@pytest.mark.parametrize(
+    ("misses", "promised", "grade", "words"),
+    [
+        (4, 0.8, "good", "Yes: on plan at 83.3 % of the steps, where 80.0 % was asked for."),
+        (5, 0.8, "mixed", "Nearly"),
+        (8, 0.8, "bad", "No: on plan at 66.7 %"),
+        (8, 0.68, "mixed", "No, as the plans had announced"),
+    ],
+)
+def test_a_study_with_a_security_is_judged_by_it(misses, promised, grade, words):
+    rows, ratios = feeder(actual_kw=first_steps(misses, 50.0, 100)), {"promised_tracking_ratio": promised}
+    page = Page(results(rows, study={"security": 0.8}, expected_tracking_ratio=promised, **ratios))
+    assert page.grades[0] == grade
+    assert words in page.texts("article")[0]
+    assert "on it at 80 % of its steps" in page.texts("footer")[0]
+
+
+def test_promises_and_the_forecast_stand_beside_what_came():
+    band = {"net_load_kw": 110.0, "forecast_p10_kw": 90.0, "forecast_p50_kw": 105.0, "forecast_p90_kw": 120.0}
+    rows = feeder(steps=48, actual_kw=first_steps(6, 50.0, 100, 48), on_plan_probability=0.9, **band)
+    page = Page(results(rows, expected_tracking_ratio=0.9, promised_tracking_ratio=0.9, forecast=SCORES))
+    (section,) = page.texts("forecast")
+    assert "expected 90.0 % of the steps to be on plan. The run achieved 87.5 %." in section
+    assert "perfect 12.5 % 75.0 % 50.0 % 3.00 kW 1.00 kW" in section
+    readouts = [json.loads(attrs["data-readout"]) for _, attrs, _ in page.elements if "data-readout" in attrs]
+    lines = dict(line for readout in readouts for line in readout["lines"])
+    assert (lines["Achieved"], lines["Expected"]) == ([75] * 24 + [100] * 24, [90] * 48)
+    assert (lines["Net load"], lines["Median"]) == ([110] * 48, [105] * 48)

@@ -1,0 +1,63 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from codispatch.report.comparison_answers import answers
+from codispatch.report.comparison_runs import judged, winners
+from codispatch.report.curves import Curve, Plot, sketch
+
+
+def answered(**columns):
+    """Of the variants a, b and c. No control costs 20, and perfect foresight 5."""
+    usual = {"run": list("abc"), "kind": "variant", "adjusted_cost": [10.0, 11, 12], "tracking_ratio": [0.7, 0.8, 0.9]}
+    usual |= dict.fromkeys(["over_limit_steps", "cars_short", "revised_kwh", "mismatch_kwh"], 0)
+    usual |= {"promised_tracking_ratio": np.nan, "security": np.nan, "simulated_days": 30}
+    usual |= {"no_control_run": "idle", "perfect_foresight_run": "best"}
+    references = {"run": ["idle", "best"], "kind": ["no_control", "perfect_foresight"], "adjusted_cost": [20, 5]}
+    runs = pd.concat([pd.DataFrame(usual | columns), pd.DataFrame(references)])
+    return answers(judged(runs), winners(runs) | {"study": {"currency": ""}})
+
+
+def test_the_winners_stand_beside_their_references():
+    cheapest, reliable, promises = answered()
+    assert cheapest.verdict == "Variant 1: a. Next is variant 2, at 1.00 more."
+    assert cheapest.details[:2] == [("Saved on no control", "10.00"), ("Above perfect foresight", "5.00")]
+    assert (reliable.verdict, reliable.details[-1]) == ("Variant 3: c.", ("Above the cheapest", "2.00"))
+    assert promises.grade == "neutral"
+
+
+def test_a_flawed_variant_wins_only_if_all_are():
+    cheapest, reliable, _ = answered(over_limit_steps=[3, 0, 0], cars_short=[0, 0, 1])
+    assert cheapest.verdict.startswith("Variant 2: b. Cheaper, but with limits broken or cars left short: variant 1.")
+    assert reliable.verdict == "Variant 2: b. More reliable, but with limits broken or cars left short: variant 3."
+    cheapest = answered(cars_short=2)[0]
+    assert cheapest.grade == "mixed"
+    assert cheapest.verdict.startswith("Variant 1: a. It left 2 cars short.")
+
+
+def test_cost_breaks_a_tie_and_a_loss_is_not_green():
+    cheapest, reliable, _ = answered(adjusted_cost=[23.0, 22, 21], tracking_ratio=[0.9, 0.9, 0.5])
+    assert (cheapest.grade, reliable.verdict) == ("mixed", "Variant 2: b. It ties with variant 1.")
+
+
+@pytest.mark.parametrize(
+    ("promised", "security", "grade", "words"),
+    [
+        ([0.7, 0.7, 0.7], np.nan, "good", "at least as often"),
+        ([0.73, 0.8, np.nan], np.nan, "good", "to within 3 points"),
+        ([0.74, 0.8, 0.99], np.nan, "mixed", "Over 3 points short: variants 3, 1."),
+        ([1, 1, 1], np.nan, "bad", "No."),
+        ([0.7, 0.8, 0.8], 0.8, "mixed", "Variant 1 did not reach the security"),
+    ],
+)
+def test_promises_are_judged(promised, security, grade, words):
+    answer = answered(promised_tracking_ratio=promised, security=security)[2]
+    assert answer.grade == grade
+    assert words in answer.verdict
+
+
+def test_in_a_crowd_the_answer_keeps_its_mark():
+    at = np.array([1.0, 1, 1, 1, 9])
+    curve = Curve("", at, at, "", names=list("abcde"), marks=list("12345"), chosen=["d"])
+    dots = sketch(Plot("", "", "", "", [curve])).traces[0].dots
+    assert [(dot.mark, dot.below) for dot in dots if dot.mark] == [("1", True), ("4", False), ("5", False)]
