@@ -5,13 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from codispatch.report import names, text
+from codispatch.report import text
 from codispatch.report.comparison_runs import PERFECT, VARIANT, ranked
 from codispatch.report.verdicts import MISSED_RATIO, PROMISE_MARGIN, Answer, Grade, falls_short
 
 _CHEAPEST, _MOST_RELIABLE = "Which is cheapest?", "Which is most reliable?"
 _SAME_COST = 0.005
 _FEW_DAYS = 28
+_MOST_LISTED = 5
 
 
 def answers(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Answer]:
@@ -42,7 +43,9 @@ def _flaws(run: pd.Series) -> list[str]:
 
 
 def _numbered(variants: pd.DataFrame) -> str:
-    return f"variant{'s' * (len(variants) > 1)} {names.some(list(map(str, variants.index)), 4, ', ')}"
+    if len(variants) > _MOST_LISTED:
+        return text.count(len(variants), "variant")
+    return f"variant{'s' * (len(variants) > 1)} {', '.join(map(str, sorted(variants.index)))}"
 
 
 def _remarks(tied: pd.DataFrame, passed_over: pd.DataFrame, better: str) -> Iterator[str]:
@@ -101,12 +104,12 @@ def _most_reliable(runs: pd.DataFrame, summary: dict[str, Any]) -> Answer:
 def _promises(variants: pd.DataFrame) -> Answer:
     question, made = "Were the promises kept?", variants[variants.shortfall.notna()]
     if made.empty:
-        return Answer(question, "neutral", "No variant has a promise to judge.", ("Promises kept", text.MISSING), [])
-    broken = made[made.broke_promise].sort_values("shortfall", ascending=False, kind="stable")
+        return Answer(question, "neutral", "No variant has a promise to judge.", ("Kept", text.MISSING), [])
+    broken = made[made.broke_promise]
     margin, worst = f"{100 * PROMISE_MARGIN:g} points", made.loc[made.shortfall.idxmax()]
-    grade: Grade = "good" if broken.empty else "bad" if len(broken) == len(made) else "mixed"
+    grade: Grade = "good" if broken.empty else "bad" if len(broken) > len(made) / 2 else "mixed"
     if len(broken):
-        verdict = f"{'No' if grade == 'bad' else 'Not all'}. Over {margin} short: {_numbered(broken)}."
+        verdict = f"{'No' if len(broken) == len(made) else 'Not all'}. Over {margin} short: {_numbered(broken)}."
         if worst.simulated_days < _FEW_DAYS:
             verdict += " On so few days, that may be bad luck."
     elif worst.shortfall > 0:
@@ -123,4 +126,4 @@ def _promises(variants: pd.DataFrame) -> Answer:
     ]
     if len(made) < len(variants):
         details.append(("Without a promise", text.count(len(variants) - len(made), "variant")))
-    return Answer(question, grade, verdict, ("Promises kept", f"{len(made) - len(broken):,} of {len(made):,}"), details)
+    return Answer(question, grade, verdict, ("Kept", f"{len(made) - len(broken):,} of {len(made):,}"), details)

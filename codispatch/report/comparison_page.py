@@ -70,6 +70,7 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
     columns = {
         "#": [Cell(str(number) if own else "") for number, own in variant.items()],
         "Run": [Cell(name, wraps=True) for name in runs.run],
+        "Adjusted cost": money(runs.adjusted_cost),
         "On plan": [
             Cell("failed", fault=True) if run.failed else Cell(text.share(run.tracking_ratio))
             for run in runs.itertuples()
@@ -83,14 +84,13 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
         ("Total cost", money, runs.total_cost),
         ("Stored, kWh", energies, runs.stored_change_kwh),
         ("Cars behind, kWh", energies, runs.cars_behind_kwh),
-        ("Adjusted cost", money, runs.adjusted_cost),
         ("Saving", money, runs.saving),
         ("Above perfect", money, runs.above_perfect),
         ("Over a limit", faults, runs.over_limit_steps),
         ("Cars short", faults, runs.cars_short),
         ("Diverged", faults, runs.diverged_steps),
     ):
-        if (values.abs() > SHORT_KWH).any() or title in ("Off plan, kWh", "Total cost", "Adjusted cost"):
+        if (values.abs() > SHORT_KWH).any() or title in ("Off plan, kWh", "Total cost"):
             columns[title] = cells(values)
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     return Table(list(columns), rows, 2, _table_note(runs, summary), references=int((~variant).sum()))

@@ -90,7 +90,7 @@ def _promise_plot(runs: pd.DataFrame, keys: list[str]) -> Plot:
     shown = pd.concat([x, y], axis=1)[runs.kind == VARIANT].dropna().to_numpy()
     low, high = max(0, 10 * np.ceil(shown.min() / 10) - 10), min(100, 10 * np.floor(shown.max() / 10) + 10)
     diagonal = Curve("As promised", np.array([low, high]), np.array([low, high]), "without", guide=True)
-    note = "On or above the diagonal, a promise was kept. A plan promises what it expects, up to its security."
+    note = "Above the diagonal is better than promised. A plan promises what it expects, up to its security."
     curves = [diagonal, *_variant_curves(runs, keys, x, y)]
     return Plot(
         "Steps on plan against the promise", "%", "Promised", "%", curves, note, from_zero=False, x_from_zero=False

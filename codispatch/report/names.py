@@ -32,9 +32,9 @@ def distinct(names: Iterable[str]) -> list[str]:
     return found
 
 
-def some(names: Sequence[str], most: int = 3, between: str = "; ") -> str:
-    """Names hold commas, so by default semicolons part them."""
-    return between.join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+def some(names: Sequence[str], most: int = 3) -> str:
+    """Names hold commas, so semicolons part them."""
+    return "; ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def _named(key: str, values: Sequence[str | float], keys: Sequence[str]) -> str:

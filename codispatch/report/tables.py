@@ -105,7 +105,7 @@ def forecast_table(scored: dict[str, dict[str, float | None]]) -> Table:
     ]
     note = (
         "Skill is how far the pinball loss is below that of a baseline: the last 28 days at the same time of day. "
-        f"Coverage is how often the net load lay between the 10 % and 90 % quantiles; "
+        f"Coverage is how often the net load lay between the 10\u00a0% and 90\u00a0% quantiles; "
         f"{100 * RIGHT_COVERAGE:g} % is right."
     )
     return Table(["Forecast", "Skill", "Coverage", "Energy coverage", "Mean error", "Pinball loss"], rows, 1, note)

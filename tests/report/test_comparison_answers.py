@@ -45,7 +45,8 @@ def test_cost_breaks_a_tie_and_a_loss_is_not_green():
     [
         ([0.7, 0.7, 0.7], np.nan, "good", "at least as often"),
         ([0.73, 0.8, np.nan], np.nan, "good", "to within 3 points"),
-        ([0.74, 0.8, 0.99], np.nan, "mixed", "Over 3 points short: variants 3, 1."),
+        ([0.74, 0.8, 0.9], np.nan, "mixed", "Over 3 points short: variant 1."),
+        ([0.74, 0.8, 0.99], np.nan, "bad", "Not all. Over 3 points short: variants 1, 3."),
         ([1, 1, 1], np.nan, "bad", "No."),
         ([0.7, 0.8, 0.8], 0.8, "mixed", "Variant 1 did not reach the security"),
     ],

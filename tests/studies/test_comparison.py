@@ -127,13 +127,6 @@ def test_users_text_stays_text(surprise, tmp_path):
     assert not re.search(r"<b>|https?:|url\(|@import|src=", (tmp_path / "out" / "report.html").read_text())
 
 
-def test_workers_give_the_same_results(surprise):
-    vary = {"forecast.method": ["similar_days", "perfect"]}
-    inline, spread = (compare(surprise(placement=placement), vary) for placement in ("inline", "packed"))
-    pd.testing.assert_frame_equal(inline.runs, spread.runs, check_exact=True)
-    assert inline.summary == spread.summary
-
-
 def test_all_faults_come_before_any_run_and_name_their_variants(surprise, tmp_path, capsys, monkeypatch):
     monkeypatch.delattr(comparison, "sweep")
     vary = ["--vary", "days=1,30", "--vary", "plan.method=deterministic,probabilistic", "--vary", "plan.security=80"]

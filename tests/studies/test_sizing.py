@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import codispatch
+from codispatch.agents.cluster import embedded_ray
 from codispatch.cli.main import main
 from codispatch.model.errors import SolveError
 from codispatch.studies import sizing, sweep
@@ -119,10 +120,15 @@ def test_users_text_stays_text_on_a_page_that_stands_alone(surprise, tmp_path):
 
 
 def test_workers_give_the_same_results(surprise):
+    """Also for a comparison, since starting Ray takes longer than all the runs."""
     options = {"sizes_kwh": [23.5, 25], "replan": ["12h", "never"]}
-    inline, spread = (size(surprise(placement=placement), **options) for placement in ("inline", "packed"))
-    pd.testing.assert_frame_equal(inline.runs, spread.runs, check_exact=True)
-    assert inline.summary == spread.summary
+    studies = [codispatch.load_study(surprise(placement=placement)) for placement in ("inline", "packed")]
+    with embedded_ray():
+        inline, spread = (codispatch.size(study, **options) for study in studies)
+        compared = [codispatch.compare(study, vary={"forecast": ["similar_days", "perfect"]}) for study in studies]
+    for one, other in ((inline, spread), compared):
+        pd.testing.assert_frame_equal(one.runs, other.runs, check_exact=True)
+        assert one.summary == other.summary
     assert [answer["replan"] for answer in spread.summary["answers"]] == ["never", "12h"]
     assert list(spread.runs.revised_kwh > 0) == list(spread.runs.replan == "12h")
 
