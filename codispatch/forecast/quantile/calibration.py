@@ -12,10 +12,12 @@ from codispatch.model.forecast import PATHS
 
 _EDGES = np.sinh(np.linspace(-3, 3, 121))  # of the bins of scores, up to 10
 _LEAST_GAP = 0.03  # between fitted quantiles, as a share of their range
-HALF_LIFE_DAYS = 40
-NEAR_H, POOLED = 2.0, 0.5
-BLUR = 0.3
-MEMORY_DAYS = 60
+_SPREAD_HALF_LIFE_DAYS = 40  # of an earlier forecast's weight in the distribution at each step
+_SHAPE_HALF_LIFE_DAYS = 60  # of the number of paths that follow its errors through time
+_NEAR_H = 2.0  # A step shares the scores of its neighbours, by a bell with this standard deviation.
+_POOLED = 0.5  # The weight of the whole horizon's scores, against 1 for those near the step.
+_BLUR = 0.3  # The noise's share of a path's standard deviation with 100 earlier forecasts. Fewer get more.
+_LASTING = 0.5  # Over the number of earlier forecasts, the variance of an error that lasts the whole horizon.
 
 
 def scores_of(quantiles_kw: FloatArray, actual_kw: FloatArray) -> FloatArray:
@@ -45,8 +47,9 @@ def calibrated_kw(quantiles_kw: FloatArray, scores: FloatArray, step_h: float) -
 
     (replay, step), steps, bins = np.nonzero(~np.isnan(scores)), scores.shape[1], len(_EDGES) - 1
     cell = step * bins + np.searchsorted(_EDGES[1:-1], scores[replay, step])
-    counts = np.bincount(cell, 0.5 ** (replay / HALF_LIFE_DAYS), steps * bins).reshape(steps, bins).astype(float)
-    counts = gaussian_filter1d(counts, NEAR_H / step_h, axis=0) + POOLED * counts.mean(axis=0)
+    weights = 0.5 ** (replay / _SPREAD_HALF_LIFE_DAYS)
+    counts = np.bincount(cell, weights, steps * bins).reshape(steps, bins).astype(float)
+    counts = gaussian_filter1d(counts, _NEAR_H / step_h, axis=0) + _POOLED * counts.mean(axis=0)
     counts += 0.1 * np.diff(ndtr(_EDGES))  # What is left if there are no scores.
     below = np.insert(counts.cumsum(axis=1), 0, 0, axis=1) / counts.sum(axis=1, keepdims=True)
     (knots_kw, knots), levels = _knots(quantiles_kw), (np.arange(PATHS) + 0.5) / PATHS
@@ -63,12 +66,14 @@ def ranks(scores: FloatArray, per_day: int, rng: np.random.Generator) -> tuple[I
 
     scores = completed(scores, per_day, rng)
     normal = ndtri((_rank(scores) + 0.5) / len(scores))
-    weights = 0.5 ** (np.arange(len(scores)) / MEMORY_DAYS)
+    weights = 0.5 ** (np.arange(len(scores)) / _SHAPE_HALF_LIFE_DAYS)
     followed = np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(PATHS) + 0.5) / PATHS)
     others = followed[rng.integers(PATHS, size=(4, PATHS))]
     noise = np.einsum("mn,mnt->nt", rng.standard_normal(others.shape), normal[others]) / np.sqrt(len(others))
-    blur = min(BLUR * (100 / len(scores)) ** 0.5, 1)
-    return _rank(np.sqrt(1 - blur**2) * normal[followed] + blur * noise), followed
+    blur = min(_BLUR * (100 / len(scores)) ** 0.5, 1)
+    # Ranks hide what few forecasts' errors have in common, so that share of the variance is added as a lasting error.
+    lasting = np.sqrt(_LASTING / len(scores)) * rng.standard_normal((PATHS, 1))
+    return _rank(np.sqrt(1 - blur**2) * normal[followed] + blur * noise + lasting), followed
 
 
 def completed(scores: FloatArray, per_day: int, rng: np.random.Generator) -> FloatArray:

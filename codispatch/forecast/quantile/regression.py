@@ -23,7 +23,9 @@ _WARM_UP_DAYS = 5
 _PAIRS, _QUANTILE_PAIRS, _FEWEST_PAIRS = 30_000, 8_000, 1_000
 _RIDGE_DAYS = 1.0  # The prior, that a regressor is of no use, weighs as much as so many days of data.
 _PLAIN_MEMORY_H = 2.0
+_LEAST_VARIANCE = 1e-5  # of a combination of the quantiles' regressors that is kept, as a share of the largest
 ROUNDING = 1e-9
+"""A spread below this share of the values counts as none."""
 _NORMAL_SPREAD = np.sqrt(np.pi / 2)  # standard deviations per mean absolute deviation
 
 Rows = slice | BoolArray
@@ -179,7 +181,7 @@ def _quantile_regression(columns: FloatArray, values: FloatArray) -> FloatArray 
         return None
     # Orthonormal regressors, without those that hardly vary, keep the iteration short and the coefficients small.
     variances, axes = np.linalg.eigh(columns @ columns.T / len(values))
-    useful = variances > 1e-5 * variances[-1]
+    useful = variances > _LEAST_VARIANCE * variances[-1]
     basis = axes[:, useful] / np.sqrt(variances[useful])
     model = QuantReg(values / size, columns.T @ basis)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
