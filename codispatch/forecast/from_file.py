@@ -9,8 +9,7 @@ import numpy as np
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.like_days import expected_arrivals, latest_like_days
 from codispatch.forecast.net_load import further_paths, net_kw
-from codispatch.forecast.quantile.sources import with_mean
-from codispatch.forecast.reduction import fast_forward, path_distances
+from codispatch.forecast.reduction import fast_forward, path_distances, with_mean
 from codispatch.forecast.similar_days import SimilarDays
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.forecast import PATHS, Forecast, History, Measured, NetLoad

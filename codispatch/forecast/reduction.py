@@ -7,7 +7,7 @@ Heitsch and Römisch (2003), algorithm 2.4, as used by Appino (2019), section 5.
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, ratio
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio
 
 
 def path_distances(paths_kw: FloatArray) -> FloatArray:
@@ -35,3 +35,13 @@ def fast_forward(distances: FloatArray, probabilities: FloatArray, count: int) -
     heir = np.argmin(distances[kept], axis=0)
     heir[kept] = np.arange(len(kept))
     return np.array(kept), np.bincount(heir, probabilities).astype(float)
+
+
+def with_mean(scenarios: FloatArray, weights: FloatArray, mean: FloatArray, *, signed: BoolArray) -> FloatArray:
+    """Shift scenarios (..., D, T) to a mean (..., T). Unless `signed`, cut them at 0 and scale them back."""
+    deviations = scenarios - np.einsum("d,...dt->...t", weights, scenarios)[..., None, :]
+    mean = np.where(signed, mean, np.maximum(mean, 0))[..., None, :]
+    shifted = mean + deviations
+    cut = np.maximum(shifted, 0)
+    cut *= ratio(mean, np.einsum("d,...dt->...t", weights, cut)[..., None, :], otherwise=0)
+    return np.where(np.asarray(signed)[..., None], shifted, cut)

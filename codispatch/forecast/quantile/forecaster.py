@@ -11,10 +11,10 @@ from codispatch.forecast.like_days import expected_arrivals, latest_like_days
 from codispatch.forecast.quantile import caveats
 from codispatch.forecast.quantile.outlook import REPLAYS, Outlook, outlook
 from codispatch.forecast.quantile.past import Past
-from codispatch.forecast.quantile.sources import source_levels, with_mean
+from codispatch.forecast.quantile.sources import source_levels
 from codispatch.forecast.quantile.steps import detail_kw, intervals_for, on_steps, reaching_back
 from codispatch.forecast.quantile.training import RENEWAL_S, TRAINING_DAYS, Training
-from codispatch.forecast.reduction import fast_forward, path_distances
+from codispatch.forecast.reduction import fast_forward, path_distances, with_mean
 from codispatch.model.arrays import FloatArray
 from codispatch.model.forecast import PATHS, PROBABILITIES, Forecast, History, Measured, NetLoad
 from codispatch.model.sessions import Sessions

@@ -6,22 +6,13 @@ import numpy as np
 
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.quantile.days import Days
-from codispatch.model.arrays import BoolArray, FloatArray, ratio
+from codispatch.forecast.reduction import with_mean
+from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.forecast import Measured
 from codispatch.model.timeline import DAY_S, Timeline
 
 _HALF_LIFE_DAYS, _UNLIKE = 10, 0.05
 _OWN_DAYS = 14
-
-
-def with_mean(scenarios: FloatArray, weights: FloatArray, mean: FloatArray, *, signed: BoolArray) -> FloatArray:
-    """Shift scenarios (..., D, T) to a mean (..., T). Unless `signed`, cut them at 0 and scale them back."""
-    deviations = scenarios - np.einsum("d,...dt->...t", weights, scenarios)[..., None, :]
-    mean = np.where(signed, mean, np.maximum(mean, 0))[..., None, :]
-    shifted = mean + deviations
-    cut = np.maximum(shifted, 0)
-    cut *= ratio(mean, np.einsum("d,...dt->...t", weights, cut)[..., None, :], otherwise=0)
-    return np.where(np.asarray(signed)[..., None], shifted, cut)
 
 
 def source_levels(
