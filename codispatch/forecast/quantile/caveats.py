@@ -11,13 +11,24 @@ from codispatch.forecast.quantile.steps import interval_s
 from codispatch.forecast.quantile.training import FEWEST_TRAINING_DAYS
 from codispatch.model.errors import InputError
 from codispatch.model.forecast import Measured
-from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text
+from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text, same_clock_s
 from codispatch.model.weather import Weather
 
 FEWEST_DAYS, RECENT_DAYS = 7, 56
 _ENOUGH_REPLAYS = 28
 _MOST_GAPS = 0.1
 _MOST_NAMES = 5
+
+
+def require_reach(timeline: Timeline, issued_s: int) -> None:
+    """The limit is an hour longer when the clocks go back, as the day is."""
+    by_clock_s = int(same_clock_s(np.array([issued_s]), LONGEST_LEAD_DAYS, timeline.zone)[0])
+    if timeline.end_s > max(by_clock_s, issued_s + LONGEST_LEAD_DAYS * DAY_S):
+        raise InputError(
+            f"quantile forecasts reach {24 * LONGEST_LEAD_DAYS} h ahead, but the one of "
+            f"{local_text(issued_s, timeline.zone)} is asked for {(timeline.end_s - issued_s) / HOUR_S:g} h. "
+            "Shorten plan.gate and plan.lookahead to 24h together, or choose another forecast.method."
+        )
 
 
 def require_history(sources: Sequence[Measured], recent: Past, window: Timeline, issued_s: int) -> None:
@@ -31,7 +42,7 @@ def require_history(sources: Sequence[Measured], recent: Past, window: Timeline,
     )
 
 
-def of_history(sources: Sequence[Measured], recent: Past, found: Outlook, known_s: int) -> Iterator[str]:
+def of_history(sources: Sequence[Measured], recent: Past, found: Outlook, origin_s: int, known_s: int) -> Iterator[str]:
     net_kw = recent.between(recent.intervals.start_s, known_s).net_kw
     if found.certain:
         yield "The net load has been flat or the same every day, so the quantile forecast repeats it with no spread."
@@ -42,16 +53,10 @@ def of_history(sources: Sequence[Measured], recent: Past, found: Outlook, known_
         )
     elif found.replays < _ENOUGH_REPLAYS:
         yield f"The quantile forecast was recalibrated on under {_ENOUGH_REPLAYS} days, so its spread is rough."
-    if stale := [source for source in sources if _lacks_last_hours(source, known_s)]:
+    if stale := [source for source in sources if _lacks_last_hours(source, origin_s, known_s)]:
         yield f"The latest measurements of {_names(stale)} are missing, so the forecast rests on older ones."
     elif np.isnan(net_kw[np.isnan(net_kw).argmin() :]).mean() > _MOST_GAPS:
         yield f"Over {100 * _MOST_GAPS:.0f} % of the recent history is missing, so the forecast rests on fewer days."
-
-
-def of_horizon(timeline: Timeline, issued_s: int) -> Iterator[str]:
-    if timeline.end_s - issued_s > LONGEST_LEAD_DAYS * DAY_S + HOUR_S:  # A clock change may add an hour.
-        hours = 24 * LONGEST_LEAD_DAYS
-        yield f"The quantile regression learns up to {hours} h ahead. Later steps use its coefficients for {hours} h."
 
 
 def of_weather(weather: Sequence[Weather], past: Past, found: Outlook, ahead: Timeline, issued_s: int) -> Iterator[str]:
@@ -64,9 +69,12 @@ def of_weather(weather: Sequence[Weather], past: Past, found: Outlook, ahead: Ti
         yield "The weather columns have too little history to learn from, so the forecast does without them."
 
 
-def _lacks_last_hours(source: Measured, known_s: int) -> bool:
+def _lacks_last_hours(source: Measured, origin_s: int, known_s: int) -> bool:
+    """A load's zeros after `origin_s`, where the measurements end, have been taken for a meter's failure."""
     since_s = known_s - HOUR_S - interval_s(source.series)
-    return bool(np.isnan(source.series.values[np.searchsorted(source.series.edges_s[1:], since_s) :]).all())
+    values = source.series.values[np.searchsorted(source.series.edges_s[1:], since_s) :]
+    dropped = origin_s < since_s and not source.follows_sun
+    return bool((np.isnan(values) | (dropped & (values == 0))).all())
 
 
 def _names(sources: Sequence[Measured]) -> str:

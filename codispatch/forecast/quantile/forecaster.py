@@ -9,10 +9,10 @@ import numpy as np
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.like_days import expected_arrivals, latest_like_days
 from codispatch.forecast.quantile import caveats
-from codispatch.forecast.quantile.outlook import REPLAYS, Outlook, outlook
+from codispatch.forecast.quantile.outlook import READ_DAYS, REPLAYS, Outlook, outlook
 from codispatch.forecast.quantile.past import Past
 from codispatch.forecast.quantile.sources import source_levels
-from codispatch.forecast.quantile.steps import detail_kw, intervals_for, on_steps, reaching_back
+from codispatch.forecast.quantile.steps import intervals_for, on_steps, reaching_back, with_detail
 from codispatch.forecast.quantile.training import RENEWAL_S, TRAINING_DAYS, Training
 from codispatch.forecast.reduction import fast_forward, path_distances, with_mean
 from codispatch.model.arrays import FloatArray
@@ -43,23 +43,24 @@ class Quantile:
             nothing = _net_load(np.zeros((PATHS, timeline.steps)), timeline.step_h)
             weights = np.full(self.scenarios, 1 / self.scenarios)
             return Forecast(weights, np.empty((0, self.scenarios, timeline.steps)), arrivals, nothing)
+        caveats.require_reach(timeline, issued_s)
         known_s = min(issued_s, timeline.start_s)
         sources = [replace(source, series=source.series.known_at(known_s)) for source in history.sources]
         ahead = intervals_for(timeline, sources)
         past = Past.of(sources, self.weather, reaching_back(ahead, self._since_s(sources, known_s)), issued_s)
         window = reaching_back(ahead, known_s - caveats.RECENT_DAYS * DAY_S)
-        recent = past.between(window.start_s, window.end_s).without_dropouts()
+        read = past.between(known_s - READ_DAYS * DAY_S, window.end_s).without_dropouts()
+        recent = read.between(window.start_s, window.end_s)
         caveats.require_history(sources, recent, window, issued_s)
 
         origin_s = int(recent.intervals.ends_s[~np.isnan(recent.net_kw)][-1])
         rng = np.random.default_rng([self.seed % 2**64, issued_s % 2**64])
         found = outlook(Training(past, self.calendar, self.trained_until_s), ahead, origin_s, issued_s, rng)
         weights, levels = self._scenarios(sources, found, window)
-        paths_kw = on_steps(timeline, ahead, found.net_kw) + detail_kw(sources, timeline, ahead, found.net_kw, origin_s)
+        paths_kw = with_detail(sources, timeline, ahead, found.net_kw, origin_s)
         warnings = (
-            *caveats.of_history(sources, recent, found, known_s),
+            *caveats.of_history(sources, recent, found, origin_s, known_s),
             *caveats.of_weather(self.weather, recent, found, ahead, issued_s),
-            *caveats.of_horizon(timeline, issued_s),
         )
         net_load = _net_load(paths_kw, timeline.step_h)
         return Forecast(weights, on_steps(timeline, ahead, levels), arrivals, net_load, warnings)

@@ -14,7 +14,8 @@ from codispatch.model.arrays import FloatArray, IntArray, ratio
 from codispatch.model.timeline import DAY_S, Timeline
 
 REPLAYS = 120
-_WARM_UP_DAYS = 42
+READ_DAYS = REPLAYS + 42
+"""The oldest replay needs some weeks of history too."""
 _FEWEST_DAYS_BEFORE = 3  # that a replayed forecast needs
 _ABOVE_CLEAR_SKY = 1.15
 
@@ -43,7 +44,7 @@ class _Replays:
 
 def outlook(training: Training, ahead: Timeline, origin_s: int, issued_s: int, rng: np.random.Generator) -> Outlook:
     """`origin_s` is where the measurements end."""
-    since_s = 2 * origin_s - ahead.start_s - (REPLAYS + _WARM_UP_DAYS) * DAY_S
+    since_s = 2 * origin_s - ahead.start_s - READ_DAYS * DAY_S
     past = training.past.between(since_s, ahead.end_s).without_dropouts()
     made = _replay(training, past, ahead, origin_s, issued_s)
     scores = scores_of(made.quantiles_kw, past.net_kw[made.target])
@@ -54,12 +55,16 @@ def outlook(training: Training, ahead: Timeline, origin_s: int, issued_s: int, r
     mean_pv_kw, clear_kw = made.mean_pv_kw[0], made.known.pv.high_kw
     highest_pv_kw = _ABOVE_CLEAR_SKY * np.maximum(clear_kw[0], mean_pv_kw)
     values_kw = calibrated_kw(made.quantiles_kw[:, 0], scores[scored], ahead.step_h)
-    values_kw = np.clip(values_kw, *_bounds_kw(past.load_kw, highest_pv_kw))
+    low_kw, high_kw = _load_bounds_kw(past.load_kw)
+    values_kw = np.clip(values_kw, low_kw - highest_pv_kw, high_kw)
+    net_kw, mean_kw = np.take_along_axis(values_kw, rank, axis=0), values_kw.mean(axis=0)
     clearer = np.nan_to_num(ratio(past.pv_kw[made.target] - made.mean_pv_kw, clear_kw, otherwise=0))
+    pv_kw = np.clip(mean_pv_kw + clearer[scored[followed]] * clear_kw[0], 0, highest_pv_kw)
+    # The load is the rest of the net load, so PV takes what would lead it out of its bounds.
     return Outlook(
-        net_kw=np.take_along_axis(values_kw, rank, axis=0),
-        pv_kw=np.clip(mean_pv_kw + clearer[scored[followed]] * clear_kw[0], 0, highest_pv_kw),
-        mean_pv_kw=mean_pv_kw,
+        net_kw=net_kw,
+        pv_kw=np.clip(pv_kw, low_kw - net_kw, high_kw - net_kw),
+        mean_pv_kw=np.clip(mean_pv_kw, low_kw - mean_kw, high_kw - mean_kw),
         fitted=made.model.blind is not None,
         weather_unused=made.model.informed is None and bool(made.known.informed[0].any()),
         replays=len(scored),
@@ -84,9 +89,9 @@ def _replay(training: Training, past: Past, ahead: Timeline, origin_s: int, issu
     return _Replays(spells[0][0], known, target, predicted[0], predicted[1:])
 
 
-def _bounds_kw(load_kw: FloatArray, highest_pv_kw: FloatArray) -> tuple[FloatArray, float]:
+def _load_bounds_kw(load_kw: FloatArray) -> tuple[float, float]:
     """The load stays within half its range of what it has been, and keeps its sign if it always has."""
     low_kw, high_kw = float(np.nanmin(load_kw)), float(np.nanmax(load_kw))
     margin_kw = (high_kw - low_kw) / 2
     lowest_kw = max(low_kw - margin_kw, 0 if low_kw >= 0 else -np.inf)
-    return lowest_kw - highest_pv_kw, min(high_kw + margin_kw, 0 if high_kw <= 0 else np.inf)
+    return lowest_kw, min(high_kw + margin_kw, 0 if high_kw <= 0 else np.inf)

@@ -11,7 +11,7 @@ from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
 from codispatch.model.weather import Weather
 
-_RARE = 0.05
+_RARE, _HABITUAL = 0.05, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +57,13 @@ class Past:
         )
 
     def without_dropouts(self) -> "Past":
-        """A load that is hardly ever near zero reads exactly zero when its meter fails."""
+        """In a load that is hardly ever near zero, an exact zero is a meter's failure, unless it is a daily habit."""
         known = self.load_kw[~np.isnan(self.load_kw)]
         if known.all() or not np.quantile(known, _RARE) > _RARE * known.mean() > 0:
             return self
-        load_kw = np.where(self.load_kw == 0, np.nan, self.load_kw)
+        table = by_day(self.load_kw, self.per_day)
+        habitual = (table == 0).sum(axis=0) > _HABITUAL * (~np.isnan(table)).sum(axis=0)
+        load_kw = np.where((self.load_kw == 0) & ~np.resize(habitual, len(self.load_kw)), np.nan, self.load_kw)
         return Past(self.intervals, load_kw, self.pv_kw, self.weather, self.weather_known_s)
 
 

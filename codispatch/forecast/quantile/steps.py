@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from codispatch.forecast.quantile.past import total_kw
+from codispatch.forecast.reduction import with_mean
 from codispatch.model.arrays import FloatArray
 from codispatch.model.forecast import Measured
 from codispatch.model.series import Series
@@ -48,23 +49,27 @@ def on_steps(timeline: Timeline, intervals: Timeline, values: FloatArray) -> Flo
     return means
 
 
-def detail_kw(
+def with_detail(
     sources: Sequence[Measured], timeline: Timeline, intervals: Timeline, paths_kw: FloatArray, known_s: int
 ) -> FloatArray:
-    """What paths (N, I) do within their intervals, shape (N, T), if the meters tell. It has a mean of 0 at each step.
+    """Paths (N, I) on the steps, shape (N, T), with what they do within their intervals if the meters tell.
 
-    In each interval, a path takes the detail of the recent day whose mean there ranks as the path's does.
+    In each interval, a path takes the detail of the recent day whose mean there ranks as the path's does. The paths
+    keep their mean at each step, and their sign if the measurements and they have only one.
     """
+    stepped_kw = on_steps(timeline, intervals, paths_kw)
     if max(timeline.step_s, min(interval_s(source.series) for source in sources)) >= intervals.step_s:
-        return np.zeros((1, timeline.steps))
+        return stepped_kw
     per_day, newest = DAY_S // intervals.step_s, intervals.index(known_s)
     past = intervals.window(newest - _DETAIL_DAYS * per_day, _DETAIL_DAYS * per_day)
     fine = past.refined(math.gcd(timeline.step_s, intervals.step_s))
     table_kw = total_kw(sources, fine).reshape(_DETAIL_DAYS, per_day, -1)
+    signs = [sign for sign in (1, -1) if not ((sign * table_kw < 0).any() or (sign * paths_kw < 0).any())]
     means_kw = table_kw.mean(axis=2, keepdims=True)
     table_kw = np.take_along_axis(table_kw - means_kw, np.argsort(means_kw, axis=0), axis=0)  # Gaps come last.
     slot, days = (np.arange(intervals.steps) - newest) % per_day, (~np.isnan(means_kw[..., 0])).sum(axis=0)
     day = np.argsort(np.argsort(paths_kw, axis=0, kind="stable"), axis=0) * days[slot] // len(paths_kw)
     found_kw = np.nan_to_num(table_kw[day, slot]).reshape(len(paths_kw), -1)
-    found_kw = on_steps(timeline, intervals.refined(fine.step_s), found_kw)
-    return found_kw - found_kw.mean(axis=0)
+    found_kw = stepped_kw + on_steps(timeline, intervals.refined(fine.step_s), found_kw)
+    sign, weights = max(signs, default=1), np.full(len(paths_kw), 1 / len(paths_kw))
+    return sign * with_mean(sign * found_kw, weights, sign * stepped_kw.mean(axis=0), signed=np.array([not signs]))
