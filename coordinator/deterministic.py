@@ -28,6 +28,9 @@ _MOST_SOLVES = 8  # In one pass.
 # optima of slightly different models lie far apart, so that the loop would not settle on them.
 _NETWORK_GAP, _NETWORK_ROUNDS, _TOLERATED_GAP = 3e-4, 150, 1e-2
 _STRIVING_PASSES = 3  # Later ones keep the schedules, as long as these are nearly as good as before.
+# Of the price on leaving a commitment. Without it, batteries would burn energy in their losses to meet one that is too
+# high. It suffices down to an efficiency of 0.82.
+_WEAR = 0.2
 _PLAIN = DeterministicOptions()
 
 
@@ -160,7 +163,8 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
     tracking = np.where(np.isnan(target_kw), 0, options.tracking_per_kw2h)
     committed_kw, deviation_per_kwh, inherited = np.zeros(steps), np.zeros(steps), len(request.inherited_kva)
     if guide := request.guide:
-        committed_kw[:], deviation_per_kwh[:] = guide.target_kw, guide.pull_per_kwh
+        # The lookahead has no target, so that it can make up for where the units had to leave theirs.
+        committed_kw[:], deviation_per_kwh[: request.following.until] = guide.target_kw, guide.pull_per_kwh
     committed_kw[:inherited] = request.inherited_kva.real
     deviation_per_kwh[:inherited] = binding_per_kwh(request, others_kw, options) + 2 * deviation_per_kwh[0]
     return Task(
@@ -178,6 +182,7 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
         tracking_per_kw2h=tracking,
         committed_kw=committed_kw,
         deviation_per_kwh=deviation_per_kwh,
+        wear_per_kwh=_WEAR * deviation_per_kwh,
         import_kw=request.connection.import_kw,
         export_kw=request.connection.export_kw,
     )

@@ -150,8 +150,8 @@ def _least_offset(problem: _Problem, penalty: Callable[[cp.Expression], cp.Expre
         )
         solver = solve(convex, feasible=True)
         before, known = known, follow(battery, np.asarray(offset_kw.value))
-        signs = [np.sign([own.power_kw, own.power_kw + problem.up_kw]) for own in (before, known)]
-        if np.array_equal(*signs) or convex.value > cost * (1 - ROUNDING) - ROUNDING**2:
+        old, new = (np.sign([own.power_kw, own.power_kw + problem.up_kw]) for own in (before, known))
+        if (old == new).all() or convex.value > cost * (1 - ROUNDING) - ROUNDING**2:
             break
         cost = convex.value
     return known.power_kw, solver

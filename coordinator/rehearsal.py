@@ -61,11 +61,12 @@ def _stores(leeway: Leeway, ports: Ports) -> _Stores:
     down_kw, up_kw = np.minimum(units.power_min_kw - power_kw, 0), np.maximum(units.power_max_kw - power_kw, 0)
     below_kwh, above_kwh = units.energy_due_kwh - energy_kwh, units.energy_max_kwh - energy_kwh
     tables = (power_kw, down_kw, up_kw, np.minimum(below_kwh, 0), np.maximum(above_kwh, 0))
+    planned, down, up, below, above = (np.ascontiguousarray(table[rows].T) for table in tables)
     bands_kw = np.where(rows[:, None] & (up_kw > down_kw), units.dead_band_kw[:, None], np.inf)
     return _Stores(
         units.step_h,
-        *(np.ascontiguousarray(table[rows].T) for table in tables),
-        *(column[rows] for column in (units.rated_kw, units.efficiency, units.retention)),
+        *(planned, down, up, below, above),
+        *(units.rated_kw[rows], units.efficiency[rows], units.retention[rows]),
         np.nan_to_num(bands_kw.min(axis=0, initial=np.inf), posinf=0),
         power_kw[~rows].sum(axis=0),
         up_kw[~rows].sum(axis=0),

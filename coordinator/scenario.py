@@ -9,6 +9,7 @@ Appino's thesis: the SFS of section 5.1.4, which samples (3.11) without (3.11e).
 """
 
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import cvxpy as cp
 import numpy as np
@@ -32,8 +33,11 @@ from codispatch.model.schema.methods import ScenarioOptions
 from codispatch.model.tariff import ImbalancePrices, Prices
 from codispatch.model.timeline import Timeline, local_time
 
-_FREE_SOLVES, _HELD_SOLVES = 2, 2
-_SETTLED = 1e-4  # A gain by less than this share of the energy's worth is not worth another solve.
+_MOST_HELD_SOLVES = 4
+# As shares of the usual cost: how near the tracker must come to the free recourse, and what a held solve must gain.
+_EXACT, _WORTHWHILE = 1e-4, 1e-2
+_SMOOTHING = 0.25
+_by_cost = attrgetter("cost")
 _UNNETTED_SHARE = 0.1
 
 
@@ -41,17 +45,15 @@ def outline(pool: Pool, options: ScenarioOptions) -> Outline:
     if len(pool.inherited_kw) == len(pool.load_kw):
         return outline_of(pool, np.zeros(0), "none")
     stages = _TwoStages(pool)
-    trial, trials = stages.tried(stages.flat_kw, "none"), []
-    broken = np.zeros((2, len(pool.request.weights)), dtype=bool)
-    for held in [False] * _FREE_SOLVES + [True] * _HELD_SOLVES:
-        if held:
-            trial = min(trials, key=lambda own: own.cost)
-        before, (trial, promised) = trial, stages.improved(trial, broken if held else None)
-        trials.append(trial)
-        broken = broken | trial.broken
-        if before.cost - promised < stages.negligible_cost and trial.cost - promised < stages.negligible_cost:
+    # The first solve only finds the signs at which the second takes its tangents.
+    first, _ = stages.improved(stages.tried(stages.flat_kw, "none"), None)
+    latest, promised = stages.improved(first, None)
+    best, broken = min(first, latest, key=_by_cost), first.broken | latest.broken
+    for held in range(_MOST_HELD_SOLVES):
+        if abs(best.cost - promised) < (_WORTHWHILE if held else _EXACT) * stages.usual_cost:
             break
-    best = min(trials, key=lambda own: own.cost)
+        latest, _ = stages.improved(best, broken)
+        best, broken, promised = min(best, latest, key=_by_cost), broken | latest.broken, best.cost
     return outline_of(pool, best.open_kw * stages.unit_kw, best.solver)
 
 
@@ -99,9 +101,10 @@ class _TwoStages:
         self._past_kw, self._load_kw = load_kw[:, :first] + past.power_kw, load_kw[:, first:]
         self._batteries = from_step(batteries, first, past.energy_kwh[:, -1] if first else batteries.energy_kwh)
 
-        self.flat_kw = np.full(self._batteries.steps, pool.load_kw[first:].mean() / unit)
-        worth = prices.largest / self._unit_per_kwh * self._step_h * np.abs(pool.load_kw[first:]).sum() / unit
-        self.negligible_cost = _SETTLED * worth + ROUNDING
+        mean_kw = self._weights @ self._load_kw
+        self._spread_kw = float(np.sqrt(self._weights @ (self._load_kw - mean_kw) ** 2).mean())
+        self.flat_kw = np.full(len(mean_kw), mean_kw.mean())
+        self.usual_cost = prices.largest / self._unit_per_kwh * self._step_h * np.abs(mean_kw).sum()
 
     def tried(self, open_kw: FloatArray, solver: str) -> _Trial:
         open_kw = np.clip(open_kw, -self._limits_kw[-1], self._limits_kw[1])
@@ -142,6 +145,7 @@ class _TwoStages:
 
     def _cost(self, actual_kw: cp.Expression, error_kw: cp.Expression, surcharge: FloatArray) -> cp.Expression:
         per_h = [*self._tariff(actual_kw), *self._imbalance(error_kw, surcharge), *self._excess(actual_kw)]
+        per_h += self._roughness(actual_kw)
         return self._step_h / self._unit_per_kwh * cp.sum(cp.hstack(per_h))
 
     def _tariff(self, actual_kw: cp.Expression) -> list[cp.Expression]:
@@ -173,6 +177,13 @@ class _TwoStages:
     def _excess(self, actual_kw: cp.Expression) -> list[cp.Expression]:
         limits = [(sign, most) for sign, most in self._limits_kw.items() if np.isfinite(most)]
         return [self._excess_per_kwh * cp.sum(cp.pos(sign * actual_kw - most)) for sign, most in limits]
+
+    def _roughness(self, actual_kw: cp.Expression) -> list[cp.Expression]:
+        """Without it, a plan spikes to full power wherever that suits the few scenarios at hand, to no real gain."""
+        if self._batteries.steps == 1 or self._spread_kw < ROUNDING:
+            return []
+        change_kw = cp.diff(self._weights @ (actual_kw - self._load_kw))
+        return [_SMOOTHING * self._unit_per_kwh * self._spread_kw * cp.sum_squares(change_kw)]
 
     def _squared(self, per_kw2h: float, power_kw: cp.Expression) -> list[cp.Expression]:
         return [per_kw2h * self.unit_kw * cp.sum(self._weights @ cp.square(power_kw))] if per_kw2h else []

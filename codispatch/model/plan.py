@@ -24,7 +24,7 @@ class Following:
 
     errors_kw: FloatArray | None  # (N, T) equally likely errors of the mean forecast; None if it tells of no spread
     tolerance_kw: float  # how near to the plan counts as on it
-    until: int  # the step at which the commitment ends
+    until: int | None  # the step at which the commitment ends; None for the horizon's end
     persistence: (
         FloatArray  # (T, M) the part of a step's error that is expected 0 to M − 1 steps on; M is 0 under `direct`
     )
@@ -49,7 +49,7 @@ class PlanRequest:
     target_kw: FloatArray | None = None  # (T,) an import to aim for; NaN where there is none
     port_kw: FloatArray | None = None  # (M,) the rating of the whole fleet at each port
     guide: Guide | None = None
-    following: Following = Following(None, 0.0, 0, np.zeros((0, 0)))
+    following: Following = Following(None, 0.0, None, np.zeros((0, 0)))
 
     @property
     def cases(self) -> int:

@@ -16,7 +16,6 @@ from codispatch.model.given_forecast import GivenForecast
 from codispatch.model.rounds import Round
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.forecasts import FileOptions, SimilarDaysOptions, WeatherOptions
-from codispatch.model.schema.methods import RescheduleOptions
 from codispatch.model.timeline import local_text
 from codispatch.model.weather import IRRADIANCE, Weather
 from codispatch.studies.findings import Findings
@@ -128,10 +127,6 @@ def try_forecasts(findings: Findings, forecaster: Forecaster, feeder: Feeder, ro
     with findings.at("start"):
         for round_ in chain(daily, replans[-1:]):
             _check_spread(findings, *forecast(round_), certain=forecaster.sees_future)
-        if isinstance(track := findings.study.track, RescheduleOptions) and not findings.present:
-            day = daily[-1].committed
-            ahead = day.window(day.steps - 1, max(-(-int(track.horizon.total_seconds()) // day.step_s), 1))
-            forecast(Round(ahead.start_s, ahead, ahead))
 
 
 def _check_spread(findings: Findings, forecast: Forecast, history: History, *, certain: bool) -> None:

@@ -72,7 +72,8 @@ def _against_the_rest(members: IntArray, place: IntArray, size_kw: FloatArray, p
 def _trade(fleet: Packed, takers: IntArray, givers: IntArray, size_kw: FloatArray, power_kw: FloatArray) -> None:
     """For each pair in turn, move power from the giver to the taker, such that no step's circulation grows."""
     steps, none = power_kw.shape[1], np.zeros(0)
-    bounds, price, moved_kw, ones = np.empty((steps, 4)), np.empty(steps), np.empty(steps), np.ones(steps)
+    bounds, price, moved_kw = np.empty((steps, 4)), np.empty(steps), np.empty(steps)
+    zeros, ones = np.zeros(steps), np.ones(steps)
     trade, work = Unit(bounds, fleet.step_h, 0.0, 1.0, 1.0, np.zeros(0, np.int64), none), workspace(steps)
     for a, b in zip(takers, givers):  # noqa: B905  (numba has no strict zip)
         both_kw, opposed_kw = size_kw[a] + size_kw[b], 0.0
@@ -89,7 +90,7 @@ def _trade(fleet: Packed, takers: IntArray, givers: IntArray, size_kw: FloatArra
         if opposed_kw > 0:
             _narrow(bounds, unit_of(fleet, a), fleet.first[a], power_kw[a], 1.0)
             _narrow(bounds, unit_of(fleet, b), fleet.first[b], power_kw[b], -1.0)
-            respond(trade, price, ones, 0.0, none, work, moved_kw, none)
+            respond(trade, price, ones, zeros, none, work, moved_kw, none)
             for t in range(steps):
                 power_kw[a, t] += moved_kw[t]
                 power_kw[b, t] -= moved_kw[t]

@@ -39,7 +39,7 @@ class Penalties:
 @dataclass(frozen=True)
 class Score:
     cost: float
-    penalty: float  # for excess and shortfalls, and the tolls
+    penalty: float  # for excess and shortfalls, and the tolls and wear
     scale: float  # what a gap is a share of
 
     @property
@@ -55,7 +55,7 @@ class Coupling:
         self.task, self.nodes, self._units = task, nodes, max(outline.units, 1)
         self.size_kw = np.where(outline.size_kw > 0, outline.size_kw, 1.0)
         self.low_kw, self.high_kw = nodes.load_kw + outline.low_kw, nodes.load_kw + outline.high_kw
-        self.smooth, self.has_losses = _smooth(task), outline.efficiency < 1
+        self.smooth, self.has_losses, self._kept = _smooth(task), outline.efficiency < 1, outline.efficiency
         self._full_kwh = self.size_kw[0] * task.steps * task.step_h
         self.price_range, dearest = self._price_scales()
         rank = _RANK / max(outline.efficiency, 0.25)
@@ -72,6 +72,10 @@ class Coupling:
     def is_separable(self) -> bool:
         """Whether the prices are the same whatever the units do."""
         return not (self._smooth_curvature().any() or (self.hinges.low < self.hinges.high).any())
+
+    def waste_pays(self, price: FloatArray) -> bool:
+        """Whether some unit could gain by charging and discharging at once. Steps are on the last axis."""
+        return bool((price * (1 - self._kept) + self.task.wear_per_kwh * (1 + self._kept) < 0).any())
 
     def memory(self) -> tuple[FloatArray, FloatArray, float]:
         multiplier = np.zeros((_LIMITS + _PER_NODE * len(self.nodes), self.task.steps))
@@ -105,7 +109,14 @@ class Coupling:
             * (self._units if self.is_separable else min(self._units, _MANY_UNITS))
         )
         curvature[0] = np.maximum(curvature[0], max(least, 1e-3 * self._smooth_curvature().max()))
-        return Signal(self.nodes.paths, self.flow_kw(report), self.smooth, hinges, curvature, wear)
+        return Signal(
+            self.nodes.paths,
+            self.flow_kw(report),
+            self.smooth,
+            hinges,
+            curvature,
+            self.task.each_step(wear + self.task.wear_per_kwh),
+        )
 
     def flow_kw(self, report: Report) -> FloatArray:
         return self.nodes.load_kw + report.power_kw
@@ -169,7 +180,7 @@ class Coupling:
         cost, penalties = self.task.cost(flow_kw[0]), self.penalties
         per_h = penalties.excess * self.nodes.excess_kw(flow_kw) + self.nodes.toll_per_kwh * flow_kw
         per_h += penalties.added_excess * self.widened.excess_kw(flow_kw)
-        penalty = self.task.step_h * per_h.sum() + (penalties.floors * report.short_kwh).sum()
+        penalty = self.task.step_h * per_h.sum() + (penalties.floors * report.short_kwh).sum() + report.worn
         return Score(cost, float(penalty), max(abs(cost), float(_LEAST_COST * self.price_range * self._full_kwh)))
 
     def overcharge(self, report: Report) -> float:
@@ -198,7 +209,7 @@ class Coupling:
         ends += np.stack([-task.spread_per_kwh - task.deviation_per_kwh, task.each_step(task.deviation_per_kwh)])
         ramp = 2 * smooth.ramp * np.ptp(np.append(ends_kw, task.previous_kw if task.previous_kw is not None else []))
         peak = task.demand_per_kw / task.step_h
-        dearest = np.abs(ends).max() + ramp + peak + self.nodes.toll_per_kwh.max()
+        dearest = np.abs(ends).max() + ramp + peak + self.nodes.toll_per_kwh.max() + np.max(task.wear_per_kwh)
         usual = max(np.ptp(ends), 0.1 * np.abs(ends).max()) + ramp + peak / task.steps
         return (float(usual or dearest), float(dearest)) if dearest > 0 else (1.0, 1.0)
 

@@ -85,7 +85,7 @@ class Descent:
         least = sum(self.shards.each(Shard.least_payment, price, floors))
         self.bound = max(self.bound, constant + least)
         paid = coupling.task.step_h * (node_price * self.report.power_kw).sum() + (floors * self.report.short_kwh).sum()
-        return float(paid - least), coupling.has_losses and bool((price < 0).any())
+        return float(paid + self.report.worn - least), coupling.waste_pays(price)
 
     def _finishes(self, gap: float, residual: float) -> bool:
         """Mend the schedules if that is likely to close the gap, and say whether it did."""

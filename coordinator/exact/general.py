@@ -91,6 +91,10 @@ class _Model:
                     merit += (
                         task.step_h * penalty[at // task.steps, 0] @ cp.pos(sign * (self._flow_kw[at] - limit_kw[at]))
                     )
+        if np.any(task.wear_per_kwh):
+            merit += (
+                task.step_h * task.each_step(task.wear_per_kwh)[self._step] @ (self._charge_kw + self._discharge_kw)
+            )
         if len(fleet.floor_kwh):
             at = np.repeat(fleet.row[:-1], np.diff(fleet.floor)) + fleet.floor_step
             short_kwh = cp.pos(fleet.floor_kwh - self._energy_kwh[at])

@@ -4,7 +4,7 @@ A unit starts at its lowest power in every step. Each step then offers stored en
 a sorted pool: the cheapest are taken when the lower energy bound demands it, the dearest are dropped when the upper
 bound leaves no room for them, and at the end those with a negative price are taken.
 
-With losses a step makes two offers: to discharge less, and to charge. At a negative price the second would be the
+With losses a step makes two offers: to discharge less, and to charge. At a negative price the second can be the
 cheaper, which no schedule can use, so the step offers the chord between full discharging and full charging instead.
 The result is then a lower bound, and otherwise exact.
 """
@@ -20,16 +20,17 @@ _PRICE, _SIZE = range(2)
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def least_payment(fleet: Packed, place: IntArray, price: FloatArray, penalty: FloatArray) -> float:
-    """Σ over units of min (step_h * price · p + Σ penalty * max(floor − e, 0)). Unit j pays `price[place[j]]`."""
+def least_payment(fleet: Packed, place: IntArray, price: FloatArray, wear: FloatArray, penalty: FloatArray) -> float:
+    """Σ over units of min (step_h * (price · p + wear · |p|) + Σ penalty * max(floor − e, 0)), at `price[place[j]]`."""
     pool, total = np.empty((3 * price.shape[1] + 4, 2)), 0.0
     for j in range(len(place)):
-        total += _least(unit_of(fleet, j), price[place[j], fleet.first[j] :], penalty[fleet.floor[j] :], pool)
+        first = fleet.first[j]
+        total += _least(unit_of(fleet, j), price[place[j], first:], wear[first:], penalty[fleet.floor[j] :], pool)
     return total
 
 
 @kernel
-def _least(unit: Unit, price: FloatArray, penalty: FloatArray, pool: FloatArray) -> float:
+def _least(unit: Unit, price: FloatArray, wear: FloatArray, penalty: FloatArray, pool: FloatArray) -> float:
     bounds, step_h, bottom, efficiency, retention, floor_step, floor_kwh = unit
     top, inverse, paid, floor = bottom, 1 / efficiency, 0.0, 0
     head = tail = len(bounds) + len(floor_step)
@@ -40,15 +41,16 @@ def _least(unit: Unit, price: FloatArray, penalty: FloatArray, pool: FloatArray)
                 pool[k, _SIZE] *= retention
         out_kwh, in_kwh = -step_h * bounds[t, POWER_MIN], step_h * bounds[t, POWER_MAX]
         lost_kwh, gained_kwh = out_kwh * inverse, in_kwh * efficiency
-        paid -= price[t] * out_kwh
-        if efficiency == 1:
-            tail = insert_high(pool, head, tail, (price[t], out_kwh + in_kwh))
-        elif price[t] < 0 < lost_kwh + gained_kwh:
+        sell, buy = price[t] - wear[t], price[t] + wear[t]
+        paid -= sell * out_kwh
+        if efficiency == 1 and sell == buy:
+            tail = insert_high(pool, head, tail, (buy, out_kwh + in_kwh))
+        elif buy * inverse < sell * efficiency and lost_kwh + gained_kwh > 0:
             size_kwh = lost_kwh + gained_kwh
-            tail = insert_high(pool, head, tail, (price[t] * (out_kwh + in_kwh) / size_kwh, size_kwh))
+            tail = insert_high(pool, head, tail, ((sell * out_kwh + buy * in_kwh) / size_kwh, size_kwh))
         else:
-            head = insert_low(pool, head, tail, (price[t] * efficiency, lost_kwh)) if lost_kwh > 0 else head
-            tail = insert_high(pool, head, tail, (price[t] * inverse, gained_kwh))
+            head = insert_low(pool, head, tail, (sell * efficiency, lost_kwh)) if lost_kwh > 0 else head
+            tail = insert_high(pool, head, tail, (buy * inverse, gained_kwh))
         bottom, top = retention * bottom - lost_kwh, retention * top + gained_kwh
         head, cost = _take(pool, head, tail, bounds[t, ENERGY_MIN] - bottom)
         tail = _drop(pool, head, tail, top - bounds[t, ENERGY_MAX])

@@ -88,4 +88,4 @@ def _signal(coupling: Coupling, report: Report, lowest_kw: FloatArray, highest_k
         stiffness=np.repeat(curvature, 2, axis=0),
     )
     free = Smooth(np.zeros(steps), np.zeros(steps), np.zeros(steps), 0.0, np.nan)
-    return Signal(coupling.nodes.paths, coupling.flow_kw(report), free, hinges, curvature, 0.0)
+    return Signal(coupling.nodes.paths, coupling.flow_kw(report), free, hinges, curvature, 0 * curvature[0])

@@ -43,7 +43,7 @@ def respond(
     unit: Unit,
     price: FloatArray,
     curvature: FloatArray,
-    wear: float,
+    wear: FloatArray,
     penalty: FloatArray,
     work: Workspace,
     power_kw: FloatArray,
@@ -60,11 +60,16 @@ def respond(
 
 @kernel
 def _thresholds(
-    price: FloatArray, curvature: FloatArray, wear: float, efficiency: float, power_kw: FloatArray, notes: FloatArray
+    price: FloatArray,
+    curvature: FloatArray,
+    wear: FloatArray,
+    efficiency: float,
+    power_kw: FloatArray,
+    notes: FloatArray,
 ) -> None:
     inverse = 1 / efficiency
     for t in range(len(power_kw)):
-        charge, discharge = (price[t] + wear) * inverse, (price[t] - wear) * efficiency
+        charge, discharge = (price[t] + wear[t]) * inverse, (price[t] - wear[t]) * efficiency
         if discharge > charge:
             charge = discharge = discharge if power_kw[t] < 0 else charge
         notes[t, _CHARGE], notes[t, _DISCHARGE], notes[t, _GIVE] = charge, discharge, 1 / curvature[t]

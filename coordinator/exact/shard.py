@@ -30,10 +30,11 @@ class Report:
 
     power_kw: FloatArray  # (G + 1, T)
     short_kwh: FloatArray  # (2,) below the floors of due and of final energy
+    worn: float  # the task's price on throughput
 
     @classmethod
     def total(cls, parts: Sequence["Report"]) -> "Report":
-        return cls(np.sum([part.power_kw for part in parts], axis=0), np.sum([p.short_kwh for p in parts], axis=0))
+        return cls(*(np.sum([getattr(part, name) for part in parts], axis=0) for name in vars(parts[0])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +86,16 @@ class Shard:
         self._seed, self._random = seed, np.random.default_rng(seed)
         self._circulating_kw = 0.0
         self._memory: Any = None
+        self._wear = np.zeros(units.steps)
 
-    def outline(self, paths: Paths, steps: int) -> Outline:
+    def outline(self, paths: Paths, steps: int, wear_per_kwh: FloatArray | float = 0.0) -> Outline:
+        """Begins a solve. The price on throughput holds until the next."""
         if steps != self._units.steps or len(self._low_kw) >= len(paths.start):
             raise InputError(
                 f"The task has {steps} steps and {len(paths.start) - 2} groups, but the units have {self._units.steps} "
                 f"steps and name {len(self._low_kw) - 1} groups. Make them agree."
             )
-        places = np.arange(len(self._low_kw))
+        places, self._wear = np.arange(len(self._low_kw)), np.full(steps, wear_per_kwh, dtype=float)
         kept = self._fleet.efficiency**2 * self._fleet.retention**steps
         return Outline(
             low_kw=behind_nodes(paths, places, self._low_kw),
@@ -122,7 +125,7 @@ class Shard:
 
     def least_payment(self, price: FloatArray, penalty: FloatArray) -> float:
         """No schedules pay less, penalties included, at these prices per kWh for each place."""
-        return least_payment(self._fleet, self._place, price, penalty[self._fleet.floor_kind])
+        return least_payment(self._fleet, self._place, price, self._wear, penalty[self._fleet.floor_kind])
 
     def calm(self, paths: Paths) -> Report:
         """Undo circulation, unless about as much was left the last time: repeated solves must settle."""
@@ -152,7 +155,9 @@ class Shard:
 
     def _report(self, paths: Paths) -> Report:
         short_kwh = np.bincount(self._fleet.floor_kind, self._short_kwh, minlength=2)
-        return Report(behind_nodes(paths, self._place, self.power_kw), short_kwh.astype(float))
+        steps = np.flatnonzero(self._wear)
+        worn = self._units.step_h * (self._wear[steps] * np.abs(self.power_kw[:, steps]).sum(axis=0)).sum()
+        return Report(behind_nodes(paths, self._place, self.power_kw), short_kwh.astype(float), float(worn))
 
     def _node_size_kw(self, paths: Paths) -> FloatArray:
         return behind_nodes(paths, self._place, self._size_kw.reshape(-1, 1))[:, 0]

@@ -66,7 +66,7 @@ def solve(
     With `calm`, further work goes into choosing, among equally cheap schedules, some with little throughput.
     """
     nodes = Nodes.of(task)
-    outline = Outline.total(shards.each(Shard.outline, nodes.paths, task.steps))
+    outline = Outline.total(shards.each(Shard.outline, nodes.paths, task.steps, task.wear_per_kwh))
     coupling, memory = Coupling(task, nodes, outline), outline.memory
     descent = Descent(shards, coupling, outline.report)
     if memory:

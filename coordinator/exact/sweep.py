@@ -49,7 +49,7 @@ class Signal(NamedTuple):
     smooth: Smooth
     hinges: Hinges
     curvature: FloatArray  # no node's own price rises faster than this with its flow
-    wear: float  # a price on throughput in either direction
+    wear: FloatArray  # (T,) a price on throughput in either direction
 
 
 @numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
@@ -84,7 +84,8 @@ def sweep(
             for k in range(first_hinge[node], first_hinge[node + 1]):
                 _add_hinge_price(signal.hinges, k, flow_kw[node], paths.share[link], start, price[:length])
         floors = slice(fleet.floor[j], fleet.floor[j + 1])
-        respond(unit_of(fleet, j), price, own_curvature, signal.wear, penalty[floors], work, own_kw, short_kwh[floors])
+        wear = signal.wear[start:]
+        respond(unit_of(fleet, j), price, own_curvature, wear, penalty[floors], work, own_kw, short_kwh[floors])
         for link in range(paths.start[place[j]], paths.start[place[j] + 1]):
             moved_kw, factor = flow_kw[paths.node[link], start:], paths.share[link] * stretch[paths.node[link]]
             for i in range(length):

@@ -20,6 +20,7 @@ _WEIGHTS = (
     "demand_per_kw",
     "tracking_per_kw2h",
     "deviation_per_kwh",
+    "wear_per_kwh",
 )
 _PROFILES = ("load_kw", "import_per_kwh", "target_kw", "committed_kw", "peak_so_far_kw")
 
@@ -67,6 +68,7 @@ class Task:
     tracking_per_kw2h: PerStep = 0.0
     committed_kw: PerStep = 0.0
     deviation_per_kwh: PerStep = 0.0
+    wear_per_kwh: PerStep = 0.0  # on each unit's power either way; it steers like a price, but is no part of the cost
     import_kw: PerStep = np.inf
     export_kw: PerStep = np.inf  # the import stays above minus this
     groups: Groups | None = None
