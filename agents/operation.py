@@ -31,9 +31,8 @@ class Ticked:
 
 def follow(team: Team, tracker: Direct, in_force: InForce, ticks: Timeline, *, foresight: bool) -> list[Ticked]:
     """Each of a step's ticks aims at the power that would bring the step's mean to the plan."""
-    planned_kva = in_force.plan.power_kva[in_force.plan.timeline.index(ticks.start_s)] + _offset_kw(
-        team, in_force, ticks
-    )
+    planned_kva = in_force.plan.power_kva[in_force.plan.timeline.index(ticks.start_s)]
+    planned_kva += _offset_kw(team, in_force, ticks, foresight=foresight)
     done: list[Ticked] = []
     measured_kva: list[complex] = []  # Later ticks count as expected, since their measurements are not yet in.
     for index in range(ticks.steps):
@@ -46,7 +45,7 @@ def follow(team: Team, tracker: Direct, in_force: InForce, ticks: Timeline, *, f
     return done
 
 
-def _offset_kw(team: Team, in_force: InForce, ticks: Timeline) -> float:
+def _offset_kw(team: Team, in_force: InForce, ticks: Timeline, *, foresight: bool) -> float:
     """How far rescheduling moves the step's reference off the plan."""
     plan, lookout = in_force.plan, in_force.lookout
     if lookout is None:
@@ -57,8 +56,9 @@ def _offset_kw(team: Team, in_force: InForce, ticks: Timeline) -> float:
         latest_error(last, Series.over(plan.timeline, own)) for last, own in zip(latest, plan.levels, strict=True)
     ]
     seen = plan.timeline.index(max((int(last.edges_s[-1]) for last in latest), default=0) - 1)
-    # Cars that arrive within the step are among those that the plan expects.
-    present = Flexibility.join(ask_all(team.shards, ShardAgent.outlook, steps, ticks.start_s))
+    # Cars that arrive within the step are among those that the plan expects. With foresight, it expects the real ones.
+    cars_known_s = steps.end_s - 1 if foresight else ticks.start_s
+    present = Flexibility.join(ask_all(team.shards, ShardAgent.outlook, steps, cars_known_s))
     return lookout.offset_kw(step, present, seen, float(np.sum(lookout.kw_per_level * errors)))
 
 

@@ -93,9 +93,12 @@ def _lookout(mean: PlanRequest, settled: Settled, missing_kw: FloatArray, histor
     from codispatch.coordinator.reschedule import Lookout
 
     leeway, cars = settled.leeway, mean.units
-    spare_kw = (leeway.units.power_max_kw - leeway.power_kw)[mean.ports.curtails(leeway.units.port)]
+    curtails = mean.ports.curtails(leeway.units.port)
+    spare_kw = (leeway.units.power_max_kw - leeway.power_kw)[curtails]
     return Lookout(
-        asked_kw=settled.fleet.power_kw + missing_kw,
+        scheduled_kw=settled.fleet.power_kw,
+        gain_kwh=np.diff(settled.fleet.energy_kwh, prepend=leeway.units.energy_kwh[~curtails].sum()),
+        missing_kw=missing_kw,
         curtailable_kw=np.maximum(spare_kw.sum(axis=0), 0),
         expected=summed_by(cars, cars.can_act.argmax(axis=1)),
         kw_per_level=np.array([source.kw_per_level for source in history.sources]),

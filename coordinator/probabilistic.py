@@ -16,6 +16,7 @@ from codispatch.coordinator.deterministic import binding_per_kwh, task_of
 from codispatch.coordinator.exact.shard import LocalShards, Shard
 from codispatch.coordinator.exact.solver import solve
 from codispatch.coordinator.leeway import Leeway
+from codispatch.coordinator.odds import Odds
 from codispatch.coordinator.pool import Outline, Pool
 from codispatch.coordinator.rehearsal import Rehearsal, rehearse
 from codispatch.forecast.logistic import TwoLogistics
@@ -26,7 +27,6 @@ from codispatch.model.schema.methods import DeterministicOptions, ProbabilisticO
 
 _POWER_RISKS = np.arange(1, 51) / 100  # On each side. The least that leaves a share of the power range free is taken.
 _FREE_POWER = 0.2
-_NEARLY = 0.995  # Of the best probability that a step allows. The very best is one point, and jumps from step to step.
 _PER_PROBABILITY = 15  # Appino's α, per hour, in units of the range of energy at a price that binds.
 _SLACK_H = 3  # At first the price of a slack is less, and over this time it grows a thousandfold to α.
 _SMOOTHING = 1e-3  # Of the dearest price, at rated power. It picks the gentlest among equally cheap paths.
@@ -69,9 +69,10 @@ class _Planning:
     about_kw: FloatArray  # (T,) roughly the power that will be planned
 
     def attempt(self, level: float) -> _Attempt:
-        problem = self.problem(level)
+        odds, levels = self._odds.softened(level)
+        problem = self._problem(odds, levels)
         path_kwh, solver = cheapest_path(problem)[0], "dynamic programme"
-        low_kwh, high_kwh = self._corridor(path_kwh, problem.level)
+        low_kwh, high_kwh = odds.corridor(path_kwh, levels)
         if self.options.ramp_per_kw2 or self.pool.request.prices.demand_per_kw:
             aim_kw = self._with_coupled_costs(problem, path_kwh, low_kwh, high_kwh)
             nothing = {
@@ -85,14 +86,10 @@ class _Planning:
         found = Outline(import_kw, power_kw, np.append(opening_kwh, low_kwh), np.append(opening_kwh, high_kwh), solver)
         return _Attempt(found, float(rehearsal.on_plan[self._open.start : self.pool.request.following.until].mean()))
 
-    def problem(self, level: float) -> ChanceProblem:
+    def _problem(self, odds: Odds, levels: FloatArray) -> ChanceProblem:
         request, battery, load_kw = self.pool.request, self._battery, self.pool.load_kw[self._open]
         prices, limit, steps, step_h = request.prices.convex(), request.connection, battery.steps, battery.step_h
-        low_kwh, high_kwh, binding = (
-            battery.energy_due_kwh[0],
-            battery.energy_max_kwh[0],
-            binding_per_kwh(request, load_kw),
-        )
+        binding = binding_per_kwh(request, load_kw)
         eased = 1e-3 ** np.maximum(1 - step_h * np.arange(1, steps + 1) / _SLACK_H, 0)
         device_kw, limit_kw = (
             (battery.power_min_kw[0], battery.power_max_kw[0]),
@@ -116,11 +113,11 @@ class _Planning:
             beyond_per_kwh=binding * np.array([1e4, 1e6, 1e8]) / 10,
             dead_band_kw=battery.dead_band_kw[0],
             dead_per_kwh=binding * 1e4,
-            low_kwh=low_kwh,
-            high_kwh=high_kwh,
-            logistics=np.array([self._drain.weight, self._drain.centre, self._drain.scale]),
-            level=np.minimum(level, _NEARLY * self._probability(self._scan_kwh).max(axis=0)),
-            per_probability=_PER_PROBABILITY * binding * (high_kwh - low_kwh).max() * step_h * eased,
+            low_kwh=odds.low_kwh,
+            high_kwh=odds.high_kwh,
+            logistics=np.array([odds.drain.weight, odds.drain.centre, odds.drain.scale]),
+            level=levels,
+            per_probability=_PER_PROBABILITY * binding * (odds.high_kwh - odds.low_kwh).max() * step_h * eased,
         )
 
     @cached_property
@@ -143,6 +140,9 @@ class _Planning:
         return self.pool.request.following.errors_kw[:, self._open]
 
     @cached_property
+    def _odds(self) -> Odds:
+        return Odds(self._drain(), self._battery.energy_due_kwh[0], self._battery.energy_max_kwh[0], self._scan_kwh)
+
     def _drain(self) -> TwoLogistics:
         """The distribution of the energy that errors will have taken out of the battery: (3.24), with their losses.
 
@@ -161,13 +161,6 @@ class _Planning:
         least_kwh = 1e-6 * (np.ptp(self._scan_kwh, axis=0).max() or 1.0)
         return TwoLogistics.fit(np.quantile(paths_kwh, PROBABILITIES, axis=1), PROBABILITIES, least_spread=least_kwh)
 
-    def _probability(self, energy_kwh: FloatArray) -> FloatArray:
-        """That the battery is within its bounds if this is expected: (3.31)."""
-        battery = self._battery
-        return self._drain.cdf(energy_kwh - battery.energy_due_kwh[0]) - self._drain.cdf(
-            energy_kwh - battery.energy_max_kwh[0]
-        )
-
     def _safe_power_kw(self) -> tuple[FloatArray, FloatArray]:
         """(3.28) and (3.29), softened where the converter is too small. Standing still is always allowed."""
         low_kw, high_kw = self._battery.power_min_kw[0], self._battery.power_max_kw[0]
@@ -176,15 +169,6 @@ class _Planning:
         fits[-1] = True
         risk = fits.argmax(axis=0), np.arange(len(low_kw))
         return np.minimum(low_kw + over_kw[risk], 0), np.maximum(high_kw + under_kw[risk], 0)
-
-    def _corridor(self, path_kwh: FloatArray, level: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The interval around a path in which each step keeps its level, or is no worse off than on the path."""
-        scan_kwh = self._scan_kwh
-        unsafe = self._probability(scan_kwh) < np.minimum(level, self._probability(path_kwh))
-        below_kwh = np.where(unsafe & (scan_kwh < path_kwh), scan_kwh, -np.inf).max(axis=0)
-        above_kwh = np.where(unsafe & (scan_kwh > path_kwh), scan_kwh, np.inf).min(axis=0)
-        safe_kwh = np.where((below_kwh < scan_kwh) & (scan_kwh < above_kwh), scan_kwh, path_kwh)
-        return np.minimum(safe_kwh.min(axis=0), path_kwh), np.maximum(safe_kwh.max(axis=0), path_kwh)
 
     def _with_coupled_costs(
         self, problem: ChanceProblem, path_kwh: FloatArray, low_kwh: FloatArray, high_kwh: FloatArray

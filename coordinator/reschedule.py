@@ -25,7 +25,9 @@ _ROUNDING = 1e-6  # Of the fleet's rating.
 class Lookout:
     """What a plan leaves for its rescheduling. Shapes are (T,), over its horizon."""
 
-    asked_kw: FloatArray  # of batteries and cars, to follow the plan if the forecast comes true
+    scheduled_kw: FloatArray  # of batteries and cars
+    gain_kwh: FloatArray  # what their schedules add to their energy in each step
+    missing_kw: FloatArray  # what the plan asks of them beyond that, if the forecast comes true
     curtailable_kw: FloatArray  # PV that may still be turned down
     expected: Flexibility  # the cars that are yet to come, summed by their first step
     kw_per_level: FloatArray  # (S,)
@@ -40,18 +42,24 @@ class Lookout:
 
         The forecast is brought up to date with its error in step `seen`, the last that was measured.
         """
-        steps, asked_kw = slice(step, step + present.steps), self.asked_kw[step : step + present.steps].copy()
+        steps = slice(step, step + present.steps)
+        asked_kw = self.scheduled_kw[steps] + self.missing_kw[steps]
         if seen >= 0:
             slopes = np.nan_to_num(self.persistence[seen, step - seen :])[: present.steps]
             asked_kw[: len(slopes)] -= slopes * error_kw
         coming = self.expected.take(self.expected.can_act.argmax(axis=1) >= step)
         coming = coming.from_step(step, np.zeros(len(coming)), present.steps)
         battery, spare_kw = summed_battery(Flexibility.join([present, coming])), self.curtailable_kw[steps]
+        # The sum has one efficiency. Its bounds move by what that gets wrong about the schedules, which they can keep.
+        true_kwh = battery.energy_kwh + self.gain_kwh[steps].cumsum()
+        drift_kwh = _path_kwh(battery, self.scheduled_kw[steps]) - true_kwh
         battery = replace(
             battery,
             power_max_kw=battery.power_max_kw + spare_kw,
-            energy_max_kwh=battery.energy_max_kwh + battery.step_h * spare_kw.cumsum(),
-            final_kwh=battery.energy_min_kwh[:, -1],
+            energy_min_kwh=battery.energy_min_kwh + drift_kwh,
+            energy_due_kwh=battery.energy_due_kwh + drift_kwh,
+            energy_max_kwh=battery.energy_max_kwh + drift_kwh + battery.step_h * spare_kw.cumsum(),
+            final_kwh=battery.energy_min_kwh[:, -1] + drift_kwh[-1],
         )
         offset_kw = nearest_kw(battery, asked_kw)[0] - asked_kw[0]
         return float(np.clip(offset_kw, -self.max_imbalance_kw, self.max_imbalance_kw))
@@ -59,13 +67,18 @@ class Lookout:
 
 def nearest_kw(battery: Flexibility, asked_kw: FloatArray) -> FloatArray:
     """The powers that one battery can deliver, and that are nearest to those asked for in the sum of squares."""
-    slack_kw, energy_kwh = _ROUNDING * battery.rated_kw[0], [battery.energy_kwh[0]]
-    for gain_kwh in battery.step_h * battery.stored_kw(asked_kw[None])[0]:
-        energy_kwh.append(battery.retention[0] * energy_kwh[-1] + gain_kwh)
+    slack_kw, energy_kwh = _ROUNDING * battery.rated_kw[0], _path_kwh(battery, asked_kw)
     beyond = [battery.power_min_kw - asked_kw, asked_kw - battery.power_max_kw]
-    beyond += [battery.energy_due_kwh - energy_kwh[1:], energy_kwh[1:] - battery.energy_max_kwh]
+    beyond += [battery.energy_due_kwh - energy_kwh, energy_kwh - battery.energy_max_kwh]
     if np.max(beyond) <= slack_kw:
         return asked_kw
     task = Task(battery.step_h, -asked_kw, tracking_per_kw2h=1.0)
     power_kw = solve(LocalShards([Shard(battery)]), task, general_up_to=0, calm=False).power_kw
     return np.where(np.abs(power_kw - asked_kw) <= slack_kw, asked_kw, power_kw)
+
+
+def _path_kwh(battery: Flexibility, power_kw: FloatArray) -> FloatArray:
+    energy_kwh = [battery.energy_kwh[0]]
+    for gain_kwh in battery.step_h * battery.stored_kw(power_kw[None])[0]:
+        energy_kwh.append(battery.retention[0] * energy_kwh[-1] + gain_kwh)
+    return np.array(energy_kwh[1:])

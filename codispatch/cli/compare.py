@@ -51,8 +51,8 @@ def comparison_lines(comparison: "Comparison") -> list[str]:
     warnings, others = comparison_page.split_warnings(runs, summary)
     if others:
         warnings.append(f"The other runs gave {text.count(len(others), 'warning')}, which the report lists.")
-    lines += ["", *terminal._notes(summary["assumptions"], warnings)]
-    return [line.translate(terminal._PLAIN).replace("×", "x") for line in lines]
+    lines += ["", *terminal.notes(summary["assumptions"], warnings)]
+    return [line.translate(terminal.PLAIN).replace("×", "x") for line in lines]
 
 
 def _aligned(table: "Table") -> list[str]:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from codispatch.studies.sizing import Sizing
 
 _ASSUMPTIONS_SHOWN = 5
-_PLAIN = str.maketrans({"\u00a0": " ", "−": "-", "–": "-", "✓": "*", "±": None})
+PLAIN = str.maketrans({"\u00a0": " ", "−": "-", "–": "-", "✓": "*", "±": None})
 """For the page's signs, which not every terminal has."""
 
 
@@ -71,7 +71,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
             f"pandapower checked {summary['pandapower_steps']:,} load flows: the largest gap is "
             f"{summary['pandapower_gap_kw']:.1g} kW and {summary['pandapower_gap_pu']:.1g} pu"
         )
-    return lines + _notes(summary["assumptions"], summary["warnings"])
+    return lines + notes(summary["assumptions"], summary["warnings"])
 
 
 def day_plan_lines(summary: dict[str, Any]) -> list[str]:
@@ -84,7 +84,7 @@ def day_plan_lines(summary: dict[str, Any]) -> list[str]:
             lines += [f"  {label:<34}{value:>14}" for label, value in (card.headline, *card.details)]
         if not figures["storage_too_small"]:  # That is among the warnings.
             lines += textwrap.wrap(day_plan_page.reliability(figures, summary)[1], 100)
-    return [line.translate(_PLAIN) for line in (*lines, *_notes(summary["assumptions"], summary["warnings"]))]
+    return [line.translate(PLAIN) for line in (*lines, *notes(summary["assumptions"], summary["warnings"]))]
 
 
 def sizing_lines(sizing: "Sizing") -> list[str]:
@@ -102,10 +102,10 @@ def sizing_lines(sizing: "Sizing") -> list[str]:
     warnings, others = sizing_page.split_warnings(summary)
     if others:
         warnings.append(f"The other runs gave {text.count(len(others), 'warning')}, which the report lists.")
-    return [line.translate(_PLAIN) for line in (*lines, "", *_notes(summary["assumptions"], warnings))]
+    return [line.translate(PLAIN) for line in (*lines, "", *notes(summary["assumptions"], warnings))]
 
 
-def _notes(assumptions: list[str], warnings: list[str]) -> list[str]:
+def notes(assumptions: list[str], warnings: list[str]) -> list[str]:
     lines = [f"Assumed: {assumption}" for assumption in assumptions[:_ASSUMPTIONS_SHOWN]]
     if len(assumptions) > _ASSUMPTIONS_SHOWN:
         lines.append(f"Assumed: {len(assumptions) - _ASSUMPTIONS_SHOWN} more things, which the report lists.")

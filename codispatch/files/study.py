@@ -35,17 +35,17 @@ def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
     Raises `InputError` with every fault that the schema finds.
     """
     path = Path(path)
-    data, lines = _parse(path)
+    data, lines = parse_file(path)
     faults, overridden = [], []
     for dotted, value in (overrides or {}).items():
         try:
-            overridden.append(_override(data, dotted, deepcopy(value)))
+            overridden.append(set_key(data, dotted, deepcopy(value)))
         except ValueError as error:
             faults.append(f"--set {dotted}: {error}")
     origin = Origin(str(path), lines, tuple(overridden))
     if isinstance(data.get("format"), int) and data["format"] > STUDY_FORMAT:
         raise InputError(f"{origin.place(('format',))}: format {data['format']} needs a newer codispatch. Upgrade it.")
-    faults += _repeated_names(data, origin)
+    faults += repeated_names(data, origin)
     try:
         study = Study.model_validate(data, context={"folder": path.parent, "origin": origin})
     except ValidationError as error:
@@ -72,7 +72,7 @@ def _yaml() -> YAML:
     return yaml
 
 
-def _parse(path: Path) -> tuple[dict[str, Any], dict[Key, int]]:
+def parse_file(path: Path) -> tuple[dict[str, Any], dict[Key, int]]:
     try:
         content = path.read_bytes()
         data, lines = _yaml().load(content), dict(_lines(_yaml().compose(content), ()))
@@ -103,7 +103,7 @@ def _lines(node: Node | None, key: Key) -> Iterator[tuple[Key, int]]:
         yield from _lines(child, (*key, part))
 
 
-def _override(data: dict[str, Any], dotted: str, value: Any) -> Key:
+def set_key(data: dict[str, Any], dotted: str, value: Any) -> Key:
     """Set one key in place, and return it with names turned into indices."""
     *path, last = dotted.replace("[", ".").replace("]", "").split(".")
     key: list[Any] = []
@@ -140,7 +140,7 @@ def _names(entries: list[Any]) -> list[str]:
     return [str(entry.get("name", "")) if isinstance(entry, dict) else "" for entry in entries]
 
 
-def _repeated_names(data: dict[str, Any], origin: Origin) -> Iterator[str]:
+def repeated_names(data: dict[str, Any], origin: Origin) -> Iterator[str]:
     first: dict[str, int] = {}
     for index, name in enumerate(_names(data["devices"]) if isinstance(data.get("devices"), list) else []):
         if name and first.setdefault(name, index) != index:

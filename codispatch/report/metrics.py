@@ -26,7 +26,7 @@ def figures(
             "max_error_kw": error_kw.abs().max(),
             "peak_import_kw": rows.groupby("time")[power].sum().max(),
             **_imbalance(rows, error_kw, step_h=step_h, tariff=tariff, zone=zone),
-            "schedule_cost": _energy_cost(rows, rows[plan], step_h, tariff),
+            "schedule_cost": energy_cost(rows, rows[plan], step_h, tariff),
             **_exchange(rows, rows[power], step_h=step_h, tariff=tariff, zone=zone),
         }
         values["total_cost"] = values["energy_cost"] + values["imbalance_cost"] + values["demand_cost"]
@@ -90,12 +90,12 @@ def _exchange(
     return {
         "import_kwh": step_h * import_kw.sum(),
         "export_kwh": step_h * export_kw.sum(),
-        "energy_cost": _energy_cost(rows, power_kw, step_h, tariff),
+        "energy_cost": energy_cost(rows, power_kw, step_h, tariff),
         "demand_cost": tariff.demand_per_kw * import_kw.groupby([rows.feeder, local.year, local.month]).max().sum(),
     }
 
 
-def _energy_cost(rows: pd.DataFrame, power_kw: pd.Series, step_h: float, tariff: TariffSection) -> float:
+def energy_cost(rows: pd.DataFrame, power_kw: pd.Series, step_h: float, tariff: TariffSection) -> float:
     """Appino (3.34)."""
     import_kw, export_kw = power_kw.clip(lower=0), (-power_kw).clip(lower=0)
     per_h = import_kw * (rows.import_per_kwh + tariff.import_per_kw2h * import_kw)

@@ -12,13 +12,13 @@ from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
 from codispatch.model.timeline import local_time
 from codispatch.report.day_plan_page import too_small_sentence
-from codispatch.report.metrics import SHORT_KWH, _energy_cost
+from codispatch.report.metrics import SHORT_KWH, energy_cost
 from codispatch.studies.assembly import Assembly
 from codispatch.studies.folder import DAY_PLAN
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.present import Present
 from codispatch.studies.scores import too_small
-from codispatch.studies.summary import _description, _limits
+from codispatch.studies.summary import feeder_limits, study_description
 
 
 def day_results(
@@ -41,7 +41,7 @@ def day_results(
             "stored_min_kwh": assembly.stored_kwh("min_kwh"),
             "stored_max_kwh": assembly.stored_kwh("max_kwh"),
             "cars_plugged_in": sum(len(cars.unit) for cars in assembly.cars),
-            "limits": _limits(feeder),
+            "limits": feeder_limits(feeder),
         }
         found = [too_small_sentence(expected, security)] if figures["storage_too_small"] else []
         found += [*plan.warnings, *_shortfalls(plan, round_)]
@@ -54,7 +54,7 @@ def day_results(
         "issued": local_time(round_.issued_s, "UTC").isoformat(),
         "expected_tracking_ratio": None if probability.isna().any() else float(probability.mean()),
         "feeders": feeders,
-        "study": _description(prepared),
+        "study": study_description(prepared),
         "warnings": list(dict.fromkeys(warnings)),
         "assumptions": list(dict.fromkeys([*present.assumptions, *prepared.assumptions])),
     }
@@ -101,7 +101,7 @@ def _trade(prepared: Prepared, rows: pd.DataFrame) -> dict[str, float]:
     step_h = prepared.control.timeline.step_h
     import_kw, export_kw = rows.plan_kw.clip(lower=0), (-rows.plan_kw).clip(lower=0)
     return {
-        "energy_cost": float(_energy_cost(rows, rows.plan_kw, step_h, prepared.study.tariff)),
+        "energy_cost": float(energy_cost(rows, rows.plan_kw, step_h, prepared.study.tariff)),
         "import_kwh": float(step_h * import_kw.sum()),
         "export_kwh": float(step_h * export_kw.sum()),
         "peak_import_kw": float(import_kw.max()),

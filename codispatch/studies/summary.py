@@ -60,15 +60,15 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
         "pandapower_gap_kw": max(record.audit.gap.power_kw for record in records),
         "pandapower_gap_pu": max(record.audit.gap.voltage_pu for record in records),
         "pandapower_steps": sum(record.audit.gap.checked for record in records),
-        "feeders": {f.name: figures_of(by_feeder[f.name]) | {"limits": _limits(f)} for f in prepared.feeders},
-        "study": _description(prepared),
+        "feeders": {f.name: figures_of(by_feeder[f.name]) | {"limits": feeder_limits(f)} for f in prepared.feeders},
+        "study": study_description(prepared),
         "warnings": warnings,
         "assumptions": prepared.assumptions,
     }
     return Results(feeders, device_table(prepared, records), sessions, plans, issued_table(prepared, records), summary)
 
 
-def _description(prepared: Prepared) -> dict[str, Any]:
+def study_description(prepared: Prepared) -> dict[str, Any]:
     study, replan = prepared.study, prepared.study.replan
     return {
         "name": study.name,
@@ -85,7 +85,7 @@ def _description(prepared: Prepared) -> dict[str, Any]:
     }
 
 
-def _limits(feeder: Feeder) -> dict[str, float | None]:
+def feeder_limits(feeder: Feeder) -> dict[str, float | None]:
     network = feeder.wiring.network
     limits = {
         "import_kw": feeder.connection.import_kw,

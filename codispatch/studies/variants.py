@@ -16,7 +16,7 @@ from codispatch.files import study as study_file
 from codispatch.files.study_faults import describe
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
-from codispatch.model.schema.study import Key, Origin, Study
+from codispatch.model.schema.study import Key, Origin, Study, origin_of
 from codispatch.report.names import variant_name
 
 MOST_COMBINATIONS = 1000
@@ -44,11 +44,11 @@ class Draft:
         data = _plain(study)
         for stage in _OPTIONS.keys() & data.keys():
             data[stage]["method"] = getattr(study, stage).method
-        return cls(data, study._origin)
+        return cls(data, origin_of(study))
 
     @classmethod
     def of_file(cls, path: Path, overrides: Mapping[str, Any]) -> "Draft":
-        data, lines = study_file._parse(path)
+        data, lines = study_file.parse_file(path)
         keys, faults = _set_keys(data, overrides, "--set")
         if faults:
             raise InputError(*faults)
@@ -153,7 +153,7 @@ def _set_keys(data: dict[str, Any], values: Mapping[str, Any], flag: str) -> tup
     keys, faults = {}, []
     for dotted, value in values.items():
         try:
-            keys[dotted] = study_file._override(data, dotted, deepcopy(value))
+            keys[dotted] = study_file.set_key(data, dotted, deepcopy(value))
         except ValueError as error:
             faults.append(f"{flag} {dotted}: {error}")
     return keys, faults
@@ -187,7 +187,7 @@ class _Combination:
 
     def variant(self, compared: dict[str, list[str]]) -> Variant:
         """`compared` are the methods of all combinations, by stage."""
-        faults = [*self._faults, *study_file._repeated_names(self._data, self._origin)]
+        faults = [*self._faults, *study_file.repeated_names(self._data, self._origin)]
         applied = dict(self._keys)
         for stage, methods in compared.items():
             faults += self._drop_others_keys(stage, methods)

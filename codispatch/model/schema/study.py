@@ -168,6 +168,10 @@ class Study(Section, frozen=True):
         return str(existing_file(Path(network), info))
 
 
+def origin_of(study: Study) -> Origin:
+    return study._origin
+
+
 def place(study: Study, *key: str | int) -> str:
     """The file, line and path of a key, to start an error message with."""
     return study._origin.place(key)

@@ -224,7 +224,8 @@ def oracle(units, task, group, *, ranked=False):
         if ranked:
             least.append(cp.Problem(cp.Minimize(cp.sum(cp.pos(lack))), rules).solve(solver=cp.HIGHS))
         rules.append(cp.sum(cp.pos(lack)) <= least[-1] + 1e-7 if ranked else lack <= 0)
-    problem = cp.Problem(cp.Minimize(_cost(task, flows[0][0])), rules)
+    worn = task.step_h * cp.sum((charge + discharge) @ task.each_step(task.wear_per_kwh))
+    problem = cp.Problem(cp.Minimize(_cost(task, flows[0][0]) + worn), rules)
     problem.solve(solver=cp.CLARABEL)
     assert problem.status == cp.OPTIMAL
     return (*least, problem.value) if ranked else problem.value

@@ -105,3 +105,14 @@ def test_invariants_hold_whatever_is_asked(seed, costs, count, steps, negative_p
     assert solution.lower_bound <= solution.cost
     behind_kwh = np.maximum(units.energy_due_kwh - energies_kwh(units, power_kw), 0).max(axis=1)
     assert solution.given_up_kwh == pytest.approx(behind_kwh.sum(), abs=1e-5)  # Rounding is not counted.
+
+
+@pytest.mark.parametrize("general_up_to", [0, 100])
+def test_wear_makes_a_commitment_that_is_too_high_a_convex_task(general_up_to):
+    """Without it, the units would rather burn energy in their losses, and neither we nor the oracle would be exact."""
+    units, task, group = case(("quadratic",), True)
+    too_high_kw = task.load_kw + 0.5 * units.power_max_kw.sum(axis=0)
+    task = replace(task, committed_kw=too_high_kw, deviation_per_kwh=5.0, wear_per_kwh=1.0)
+    solution, power_kw = schedule(units, task, group, general_up_to=general_up_to)
+    assert solution.converged
+    assert solution.cost + task.step_h * np.abs(power_kw).sum() == pytest.approx(oracle(units, task, group), rel=2e-6)
