@@ -25,7 +25,8 @@ class ChanceProblem(NamedTuple):
     """With e the expected energy, p the power that moves it, and g = load + p, minimise the sum over the steps of
 
     step * [import_per_kwh * g⁺ + export_per_kwh * g⁻ + import_per_kw2h * g⁺² + export_per_kw2h * g⁻²
-            + pull_per_kw2h * (p − aim)² + Σ beyond_per_kwh * distance(p, band) + dead_per_kwh * depth(p, dead band)]
+            + pull_per_kw2h * (p − aim)² + Σ beyond_per_kwh * distance(p, band)
+            + dead_per_kwh * (depth(p, dead band) + depth(p, shunned))]
     + per_probability * max(level − F(e − low) + F(e − high), 0)
 
     F is the distribution of the energy that errors take out of the battery. Arrays have one value a step, on their
@@ -48,6 +49,7 @@ class ChanceProblem(NamedTuple):
     bands_kw: FloatArray  # (B, 2, T) the least and the most power, of B kinds
     beyond_per_kwh: FloatArray  # (B,)
     dead_band_kw: float
+    shunned_kw: FloatArray  # (2, T) between these, errors take the power into the dead band too often
     dead_per_kwh: float
     low_kwh: FloatArray  # the battery's bounds
     high_kwh: FloatArray
@@ -111,6 +113,8 @@ def _price_moves(problem: ChanceProblem, step: int, before_kwh: FloatArray, to_k
         per_h += fed_kw * (problem.export_per_kwh[step] + problem.export_per_kw2h * fed_kw)
         per_h += problem.pull_per_kw2h * (power_kw - problem.aim_kw[step]) ** 2
         per_h += problem.dead_per_kwh * max(min(abs(power_kw), problem.dead_band_kw - abs(power_kw)), 0.0)
+        shunned_kw = min(power_kw - problem.shunned_kw[0, step], problem.shunned_kw[1, step] - power_kw)
+        per_h += problem.dead_per_kwh * max(shunned_kw, 0.0)
         for band in range(len(problem.beyond_per_kwh)):
             beyond_kw = max(problem.bands_kw[band, 0, step] - power_kw, power_kw - problem.bands_kw[band, 1, step], 0.0)
             per_h += problem.beyond_per_kwh[band] * beyond_kw

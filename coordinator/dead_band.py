@@ -20,14 +20,17 @@ def past_dead_bands(power_kw: FloatArray, room: Room, pool: IntArray) -> FloatAr
 def _rounded(
     power_kw: FloatArray, low_kw: FloatArray, high_kw: FloatArray, band_kw: FloatArray, pool: IntArray
 ) -> FloatArray:
-    """A first pass rounds the units that have a band. A second offers what is left to all."""
+    """Three passes: switch off what lies in a band, top up the units that run, and round what is still left."""
     left_kw = np.zeros(pool.max() + 1)
-    for unit in np.concatenate((np.flatnonzero(band_kw), np.arange(len(pool)))):
-        wanted_kw = power_kw[unit] + left_kw[pool[unit]]
-        given_kw = min(max(wanted_kw, low_kw[unit]), high_kw[unit])
-        if abs(given_kw) < band_kw[unit]:
-            edge_kw = np.sign(given_kw) * band_kw[unit]
-            nearer = abs(given_kw) > band_kw[unit] / 2 or not low_kw[unit] <= 0 <= high_kw[unit]
-            given_kw = edge_kw if nearer and low_kw[unit] <= edge_kw <= high_kw[unit] else 0.0
-        power_kw[unit], left_kw[pool[unit]] = given_kw, wanted_kw - given_kw
+    for stage in range(3):
+        for unit in range(len(pool)):
+            wanted_kw, band = power_kw[unit] + left_kw[pool[unit]], band_kw[unit]
+            if stage == 0 and band == 0:
+                continue
+            given_kw = min(max(wanted_kw, low_kw[unit]), high_kw[unit])
+            if abs(given_kw) < band:
+                edge_kw, must = np.sign(given_kw) * band, not low_kw[unit] <= 0 <= high_kw[unit]
+                runs = must or (False, given_kw * power_kw[unit] > 0, abs(given_kw) > band / 2)[stage]
+                given_kw = edge_kw if runs and low_kw[unit] <= edge_kw <= high_kw[unit] else 0.0
+            power_kw[unit], left_kw[pool[unit]] = given_kw, wanted_kw - given_kw
     return power_kw

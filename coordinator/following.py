@@ -19,7 +19,7 @@ def following_of(
     following = Following(_with_cars(errors_kw, request), tolerance_kw, until, np.zeros((request.timeline.steps, 0)))
     if not isinstance(track, RescheduleOptions):
         return following
-    leads = int(track.horizon.total_seconds()) // request.timeline.step_s
+    leads = max(int(track.horizon.total_seconds()) // request.timeline.step_s, 1)
     persistence = _persistence(np.zeros((1, request.timeline.steps)) if errors_kw is None else errors_kw, leads, until)
     cap_kw = np.inf if track.max_imbalance_kw is None else track.max_imbalance_kw
     return replace(following, persistence=persistence, max_imbalance_kw=float(cap_kw))

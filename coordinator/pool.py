@@ -5,7 +5,7 @@ the real units are then scheduled towards them, within every limit and with the 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,7 @@ _MOST_PASSES = 3  # The real units' own loop corrects the losses to the last dig
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """A feeder as one bus with one battery. PV that may be curtailed is left to the second stage."""
+    """A feeder as one bus with one battery."""
 
     request: PlanRequest
     load_kw: FloatArray  # (T,) the import without batteries and cars, for the mean forecast; losses included
@@ -66,7 +66,13 @@ class Pool:
         return np.concatenate(energy_kwh)
 
     def _stores(self, units: Flexibility) -> Flexibility:
-        return units.take(~self.request.ports.curtails(units.port))
+        """The batteries of a group share its limits by their ratings."""
+        ports = self.request.ports
+        units = units.take(~ports.curtails(units.port))
+        own = units.stationary[:, None]
+        low_kw, high_kw = ports.within_groups(units.port, 0, own * units.power_min_kw, own * units.power_max_kw)
+        low_kw, high_kw = np.where(own, [low_kw, high_kw], [units.power_min_kw, units.power_max_kw])
+        return replace(units, power_min_kw=low_kw, power_max_kw=high_kw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,20 +96,37 @@ def pooled_guide(stage: Stage, request: PlanRequest, options: Any, linearise: Li
     size_kw = sum_by(mean.units.port, mean.units.rated_kw * ~ports.curtails(mean.units.port), len(ports))
     mix = np.append(ratio(size_kw, size_kw.sum(), otherwise=0), np.zeros(len(ports)))
 
+    # PV is turned off where import pays. Where export costs, only as much is curtailed as would be exported.
+    prices, curtailable_kw = request.prices.convex(), _curtailable_kw(request) * (options.method != "offset")
+    off_kw = curtailable_kw * (prices.import_per_kwh < 0)
+    spare_kw = request.expected(curtailable_kw - off_kw) * (prices.export_per_kwh < 0)
+
     def load_kw(own: PlanRequest, power_kw: FloatArray) -> FloatArray:
         point = np.outer(mix, np.tile(power_kw, len(own.weights)))
-        return linearise(own.case_levels, point).import_kva.real.reshape(len(own.weights), -1) - mix.sum() * power_kw
+        import_kw = linearise(own.case_levels, point).import_kva.real.reshape(len(own.weights), -1)
+        return import_kw - mix.sum() * power_kw + (request.expected(off_kw) if own is mean else off_kw)
 
     power_kw = np.zeros(request.timeline.steps)
     for _ in range(_MOST_PASSES):
-        pool = Pool(request, load_kw(mean, power_kw)[0], load_kw(request, power_kw))
+        mean_kw = load_kw(mean, power_kw)[0]
+        export_per_kwh = np.where((spare_kw > 0) & (mean_kw + spare_kw >= 0), 0, prices.export_per_kwh)
+        seen = replace(request, prices=replace(prices, export_per_kwh=export_per_kwh))
+        pool = Pool(seen, mean_kw, load_kw(request, power_kw))
         outline = stage(pool, options)
         power_kw = outline.power_kw
         if np.abs(load_kw(mean, power_kw)[0] - pool.load_kw).max() < tolerance_kw(request):
             break
-    target_kw = pool.load_kw + power_kw
-    pull_per_kwh = binding_per_kwh(request, pool.load_kw)
-    return Guide(target_kw, pull_per_kwh, _reserve(pool, outline), outline.solver, outline.import_kw - target_kw)
+    import_kw, pull_per_kwh = pool.load_kw + power_kw, binding_per_kwh(request, pool.load_kw)
+    target_kw = import_kw + np.clip(-import_kw, 0, spare_kw)
+    return Guide(target_kw, pull_per_kwh, _reserve(pool, outline), outline.solver, outline.import_kw - import_kw)
+
+
+def _curtailable_kw(request: PlanRequest) -> FloatArray:
+    """Shape (D, T)."""
+    if not request.ports.curtails(request.units.port).any():
+        return np.zeros(request.levels.shape[1:])
+    by_scenario = map(request.units_in, range(len(request.weights)))
+    return np.array([own.power_max_kw[request.ports.curtails(own.port)].sum(axis=0) for own in by_scenario])
 
 
 def _reserve(pool: Pool, outline: Outline) -> Reserve:

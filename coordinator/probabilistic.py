@@ -70,7 +70,7 @@ class _Planning:
 
     def attempt(self, level: float) -> _Attempt:
         odds, levels = self._odds.softened(level)
-        problem = self._problem(odds, levels)
+        problem = self._problem(odds, levels)._replace(shunned_kw=self._shunned_kw(level))
         path_kwh, solver = cheapest_path(problem)[0], "dynamic programme"
         low_kwh, high_kwh = odds.corridor(path_kwh, levels)
         if self.options.ramp_per_kw2 or self.pool.request.prices.demand_per_kw:
@@ -112,6 +112,7 @@ class _Planning:
             bands_kw=np.array([self._safe_power_kw(), limit_kw, device_kw]),
             beyond_per_kwh=binding * np.array([1e4, 1e6, 1e8]) / 10,
             dead_band_kw=battery.dead_band_kw[0],
+            shunned_kw=np.zeros((2, steps)),
             dead_per_kwh=binding * 1e4,
             low_kwh=odds.low_kwh,
             high_kwh=odds.high_kwh,
@@ -169,6 +170,17 @@ class _Planning:
         fits[-1] = True
         risk = fits.argmax(axis=0), np.arange(len(low_kw))
         return np.minimum(low_kw + over_kw[risk], 0), np.maximum(high_kw + under_kw[risk], 0)
+
+    def _shunned_kw(self, level: float) -> FloatArray:
+        """The powers at which errors would land in the dead band, and so miss the plan, more often than allowed."""
+        band_kw, tolerance_kw = self._battery.dead_band_kw[0], self.pool.request.following.tolerance_kw
+        if band_kw <= 2 * tolerance_kw:
+            return np.zeros((2, self._battery.steps))
+        power_kw = np.linspace(*self._safe_power_kw(), _SCAN) / 2  # Further out, energy would run short in a step.
+        size_kw = np.abs(power_kw[:, None] - self._errors_kw)
+        risky = ((size_kw > tolerance_kw) & (size_kw < band_kw - tolerance_kw)).mean(axis=1) > 1 - level
+        edges_kw = np.where(risky, power_kw, np.inf).min(axis=0), np.where(risky, power_kw, -np.inf).max(axis=0)
+        return np.where(risky.any(axis=0), edges_kw, 0)
 
     def _with_coupled_costs(
         self, problem: ChanceProblem, path_kwh: FloatArray, low_kwh: FloatArray, high_kwh: FloatArray

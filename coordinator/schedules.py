@@ -68,5 +68,8 @@ def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports)
     placeholders_kw = sum_by(units.port[~real], power_kw[~real], len(ports))
     at_ports = PortPlan(ports.point(units.port, power_kw, reactive_kvar), placeholders_kw)
     weighed = units if (weight == 1).all() else replace(units.scaled(weight), dead_band_kw=units.dead_band_kw)
+    if len(ports.group_parent):
+        low_kw, high_kw = ports.within_groups(units.port, power_kw, weighed.power_min_kw, weighed.power_max_kw)
+        weighed = replace(weighed, power_min_kw=low_kw, power_max_kw=high_kw)
     leeway = Leeway(weighed, power_kw, weight[:, None] * rows.energy_kwh[:, 1:]).by_class(ports)
     return Settled(schedule, fleet, at_ports, leeway)

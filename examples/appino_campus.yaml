@@ -5,7 +5,7 @@ format: 1
 name: A campus like Appino's, at market prices
 timezone: Europe/London
 start: 2019-09-16
-days: 14
+days: 90
 step: 1h
 
 devices:

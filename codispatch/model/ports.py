@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, sum_by
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
 
 NONE = -1
@@ -39,6 +39,20 @@ class Ports:
         for child in np.flatnonzero(self.group_parent == group).tolist():
             inside |= self.within(child)
         return inside
+
+    def within_groups(
+        self, port: IntArray, power_kw: FloatArray | float, low_kw: FloatArray, high_kw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Units' bounds, shape (N, T), drawn in towards their power in proportion until each group keeps its limits."""
+        power_kw = np.broadcast_to(power_kw, low_kw.shape)
+        bounds_kw = low_kw.copy(), high_kw.copy()
+        for group, limits_kw in enumerate(zip(-self.group_export_kw, self.group_import_kw, strict=True)):
+            rows = self.within(group)[port]
+            for bound_kw, limit_kw in zip(bounds_kw, limits_kw, strict=True):
+                room_kw = bound_kw[rows] - power_kw[rows]
+                share = ratio(limit_kw - power_kw[rows].sum(axis=0), room_kw.sum(axis=0), otherwise=1)
+                bound_kw[rows] = power_kw[rows] + share.clip(0, 1) * room_kw
+        return bounds_kw
 
     def point(self, port: IntArray, power_kw: FloatArray, reactive_kvar: FloatArray | None = None) -> FloatArray:
         """Add up units' powers, shape (N, ...), into a point of the grid model, shape (2M, ...)."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from codispatch.agents.records import FeederState
 from codispatch.model.arrays import FloatArray
+from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
 from codispatch.model.timeline import local_time
@@ -18,7 +19,7 @@ from codispatch.studies.folder import DAY_PLAN
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.present import Present
 from codispatch.studies.scores import too_small
-from codispatch.studies.summary import feeder_limits, study_description
+from codispatch.studies.summary import feeder_limits, peak_warnings, study_description
 
 
 def day_results(
@@ -45,6 +46,7 @@ def day_results(
         }
         found = [too_small_sentence(expected, security)] if figures["storage_too_small"] else []
         found += [*plan.warnings, *_shortfalls(plan, round_)]
+        found += peak_warnings(rows, prepared.study.plan, default_tolerance_kw(plan.uncontrolled_kw))
         warnings += [f"{feeder.name}: {warning}" if len(plans) > 1 else warning for warning in found]
     schedule = pd.concat(tables, ignore_index=True)
     probability = schedule.on_plan_probability

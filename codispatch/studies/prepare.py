@@ -173,6 +173,11 @@ def _note_unheeded(findings: Findings) -> None:
     study, method = findings.study, findings.study.plan.method
     if method != "probabilistic" and any(getattr(entry, "dead_band_kw", 0) for entry in study.devices):
         findings.assumptions.append(f"{method} plans as if no battery had a dead band. Only probabilistic heeds it.")
+    if method == "probabilistic" and (study.tick or study.step) < study.step:
+        findings.warnings.append(
+            "The expected reliability supposes a controller that sees each step's own load. With a shorter tick, "
+            "the last tick's error stays in every step, so it holds only if tolerance_kw is wider than that."
+        )
     squared = [f"tariff.{key}" for key in ("import_per_kw2h", "export_per_kw2h") if getattr(study.tariff, key)]
     if squared and method in ("codistflow", "offset"):
         findings.assumptions.append(f"{method} plans without {' and '.join(squared)}. The costs count them in.")

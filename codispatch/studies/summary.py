@@ -15,6 +15,7 @@ from codispatch.model.limits import POWER_SLACK_KW, default_tolerance_kw
 from codispatch.model.plan import Plan
 from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.model.schema.methods import PlanOptions
+from codispatch.model.schema.study import Study
 from codispatch.report.metrics import SHORT_KWH, car_figures, figures
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import forecast_figures, promises, too_small
@@ -40,7 +41,8 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
         found = [
             *_forecast_warnings(record.plans),
             *_plan_warnings(plans[plans.feeder == feeder.name]),
-            *_reliability_warnings(by_feeder[feeder.name], security, tolerance_kw),
+            *_reliability_warnings(by_feeder[feeder.name], study, tolerance_kw),
+            *peak_warnings(by_feeder[feeder.name], study.plan, tolerance_kw),
             *_grid_warnings(feeder, by_feeder[feeder.name], record, study.plan),
         ]
         warnings += [f"{feeder.name}: {warning}" if len(records) > 1 else warning for warning in found]
@@ -109,16 +111,26 @@ def _forecast_warnings(plans: list[Plan]) -> Iterator[str]:
         yield f"In {count:,} of {len(plans):,} forecasts: {warning}"
 
 
-def _reliability_warnings(rows: pd.DataFrame, security: float | None, tolerance_kw: float) -> Iterator[str]:
-    if security is None:
+def _reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float) -> Iterator[str]:
+    if (security := getattr(study.plan, "security", None)) is None:
         return
     short = rows[too_small(rows.groupby("plan_issued").on_plan_probability.transform("mean"), security)]
     if len(short):
         achieved = ((short.actual_kw - short.plan_kw).abs() <= tolerance_kw).mean()
+        has_band = any(getattr(entry, "dead_band_kw", 0) > 2 * tolerance_kw for entry in study.devices)
+        band = " A dead band also misses the plan, unless tolerance_kw is half as wide." * has_band
         yield (
             f"In {short.plan_issued.nunique():,} of {rows.plan_issued.nunique():,} plans, the storage is too small "
-            f"for a security of {security:.0%}. They announced {short.on_plan_probability.mean():.0%} instead, and "
-            f"were followed in {achieved:.0%} of their steps. Add storage, move plan.gate later, or replan."
+            f"for a security of {100 * security:g}%. They announced {short.on_plan_probability.mean():.0%} instead, "
+            f"and were followed in {achieved:.0%} of their steps. Add storage, move plan.gate later, or replan.{band}"
+        )
+
+
+def peak_warnings(rows: pd.DataFrame, plan: PlanOptions, tolerance_kw: float) -> Iterator[str]:
+    if (cap_kw := getattr(plan, "peak_kw", None)) is not None and (over := rows.plan_kw > cap_kw + tolerance_kw).any():
+        yield (
+            f"The plan passes plan.peak_kw, {cap_kw:,g} kW, at {over.sum():,} steps, with up to "
+            f"{rows.plan_kw.max():,.4g} kW. The storage cannot shave more."
         )
 
 

@@ -18,8 +18,9 @@ def problem(price, *, centres=(0, 0), scale=1, level=0, power_kw=100, **changes)
     ones = np.ones(len(price))
     return ChanceProblem(
         1.0, 6.75, 1.0, 1.0, 0 * ones, 13.5 * ones, 0 * ones, price * ones, price * ones, 0.0, 0.0, 0 * ones, 0.0,
-        np.multiply.outer([[-power_kw, power_kw]], ones), np.array([1e6]), 0.0, 1e4, 0 * ones, 13.5 * ones,
-        np.multiply.outer([[0.5, 0.5], centres, [scale, scale]], ones), level * ones, 1000 * ones,
+        np.multiply.outer([[-power_kw, power_kw]], ones), np.array([1e6]), 0.0, np.zeros((2, len(ones))), 1e4,
+        0 * ones, 13.5 * ones, np.multiply.outer([[0.5, 0.5], centres, [scale, scale]], ones), level * ones,
+        1000 * ones,
     )._replace(**changes)  # fmt: skip
 
 

@@ -1,5 +1,7 @@
 """Rescheduling, the dead band and the rehearsal, against cvxpy, hand calculations and a plain simulation."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,9 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from codispatch.coordinator.dead_band import past_dead_bands
 from codispatch.coordinator.leeway import Leeway
 from codispatch.coordinator.rehearsal import rehearse
 from codispatch.coordinator.reschedule import Lookout, nearest_kw
+from codispatch.coordinator.room import Room
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.plan import Following
 from codispatch.model.ports import Ports
@@ -67,3 +71,13 @@ def test_a_fast_battery_cannot_lend_its_power_to_a_slow_one():
     # Their sum, 11 kW and 55 kWh, could give 4 kW throughout.
     units = batteries(hours(4), power_kw=[10, 1], capacity_kwh=[10, 100], energy_kwh=[7.5, 50])
     assert_allclose(rehearsed(idle(units), np.full((1, 4), 4.0)).on_plan, [1, 1, 0, 0])
+
+
+@given(total_kw=st.floats(-50, 50), seed=st.integers(0, 100))
+def test_a_fleet_gives_any_total_beyond_one_dead_band(total_kw, seed):
+    units = batteries(hours(1), power_kw=np.full(10, 6), capacity_kwh=100, energy_kwh=50)
+    room = Room.of(replace(units, dead_band_kw=np.full(10, 2.0)), 0, units.energy_kwh)
+    shared_kw = total_kw * np.random.default_rng(seed).dirichlet(np.full(10, 3000))
+    power_kw = past_dead_bands(shared_kw, room, np.zeros(10, dtype=int))
+    assert ((power_kw == 0) | (np.abs(power_kw) >= 2)).all()
+    assert power_kw.sum() == pytest.approx(total_kw, abs=1e-9 if abs(total_kw) > 2.001 else 1.001)

@@ -119,3 +119,39 @@ def test_neither_the_plan_nor_its_rescheduling_looks_ahead(scene, method):
     same = device(before, "b1").power_kw == device(after, "b1").power_kw
     assert same[:12].all()
     assert not same[12:].all()
+
+
+@pytest.mark.parametrize("import_per_kwh", [-0.1, 0.1])
+@pytest.mark.parametrize("method", ["probabilistic", "scenario"])
+def test_at_a_negative_price_pv_is_curtailed_as_by_deterministic(scene, method, import_per_kwh):
+    noon = (scene.meters.index.hour >= 10) & (scene.meters.index.hour < 15)
+    scene.meters = scene.meters.assign(buy=np.where(noon, import_per_kwh, 0.3), sell=np.where(noon, -0.1, 0.05))
+    tariff = {"import_per_kwh": PRICES | {"column": "buy"}, "export_per_kwh": PRICES | {"column": "sell"}}
+    devices = LOAD, ROOF | {"curtailable": True, "count": 4}, battery(final_soc=0, efficiency=1)
+    best, own = (
+        scene.run(*devices, plan={"method": name, "lookahead": "0h"}, forecast="perfect", tariff=tariff).summary
+        for name in ("deterministic", method)
+    )
+    assert own["curtailed_kwh"] > 100
+    assert own["total_cost"] == pytest.approx(best["total_cost"], abs=1)  # Without curtailing, it is 30 more.
+
+
+@pytest.mark.parametrize(
+    ("entry", "keys"),
+    [
+        (battery(dead_band_kw=4), {}),
+        (battery(count=10, capacity_kwh=20, max_power_kw=6, dead_band_kw=1.5), {}),
+        (battery(), {"limits": {"groups": {"cable": {"devices": ["b1"], "import_kw": 8, "export_kw": 8}}}}),
+    ],
+    ids=["dead band", "small dead bands", "group"],
+)
+def test_a_promise_counts_what_holds_the_batteries_back(noisy, entry, keys):
+    summary = noisy(0.85, entry, days=15, **keys).summary
+    assert summary["tracking_ratio"] == pytest.approx(summary["expected_tracking_ratio"], abs=0.05)
+    assert summary["promised_tracking_ratio"] == pytest.approx(0.68 if keys else 0.85, abs=0.03)
+
+
+def test_what_a_plan_cannot_keep_is_said(scene):
+    assert warned(scene.run(LOAD, battery(), plan={"method": "offset", "peak_kw": 10}), "passes plan.peak_kw, 10 kW")
+    track = {"method": "reschedule", "horizon": "10min"}
+    assert warned(scene.run(LOAD, battery(), plan="probabilistic", tick="15min", track=track), "With a shorter tick")

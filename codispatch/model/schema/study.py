@@ -103,7 +103,7 @@ class Study(Section, frozen=True):
     replan: methods.ReplanOptions | None = None
     track: methods.TrackStage = methods.DirectOptions()
     disperse: methods.DisperseStage = methods.DisperseOptions()
-    tolerance_kw: Amount | None = None
+    tolerance_kw: Positive | None = None
     placement: Literal["actors", "packed", "inline"] | None = None
     shards: Annotated[Whole, Field(ge=1, le=64)] | None = None
     results: ResultsSection = ResultsSection()
