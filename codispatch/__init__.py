@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from codispatch.studies.comparison import Comparison, compare
     from codispatch.studies.day_plan import DayPlan, plan
     from codispatch.studies.folder import load_results
+    from codispatch.studies.identify import Identification, identify_circuit, identify_resistance, identify_signal
     from codispatch.studies.run import run
     from codispatch.studies.sizing import Sizing, size
 
@@ -25,11 +26,15 @@ __all__ = [
     "Fleet",
     "FleetSchedule",
     "Group",
+    "Identification",
     "InputError",
     "Results",
     "Sizing",
     "Study",
     "compare",
+    "identify_circuit",
+    "identify_resistance",
+    "identify_signal",
     "load_results",
     "load_study",
     "plan",
@@ -44,11 +49,15 @@ _HOMES = {
     "Fleet": "coordinator.fleet",
     "FleetSchedule": "coordinator.fleet",
     "Group": "coordinator.fleet",
+    "Identification": "studies.identify",
     "InputError": "model.errors",
     "Results": "model.results",
     "Sizing": "studies.sizing",
     "Study": "model.schema.study",
     "compare": "studies.comparison",
+    "identify_circuit": "studies.identify",
+    "identify_resistance": "studies.identify",
+    "identify_signal": "studies.identify",
     "load_results": "studies.folder",
     "load_study": "files.study",
     "plan": "studies.day_plan",

@@ -7,6 +7,7 @@ from typing import Any
 
 import codispatch
 from codispatch.cli.compare import compare as compare
+from codispatch.cli.identify import identify as identify
 from codispatch.cli.terminal import day_plan_lines, progress_bar, sizing_lines, summary_lines
 from codispatch.files.study import load_study, parse_override
 from codispatch.model.errors import CodispatchError

@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from types import FrameType
 
-from codispatch.cli import compare
+from codispatch.cli import compare, identify
 from codispatch.model.errors import CodispatchError, InputError
 
 
@@ -27,6 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     plan = commands.add_parser("plan", help="plan one day from history and the present state", allow_abbrev=False)
     sweep = commands.add_parser("compare", help="run a study with some keys varied", allow_abbrev=False)
     size = commands.add_parser("size", help="find how large a battery keeps the plan", allow_abbrev=False)
+    identify.add_options(commands.add_parser("identify", help="find a battery's parameters from tests"))
     for command in (run, plan, sweep, size):
         command.add_argument("study_file", type=Path, metavar="STUDY", help="the study file")
         command.add_argument(

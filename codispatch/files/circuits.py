@@ -33,6 +33,8 @@ def read_circuit(path: Path) -> tuple[CircuitRange, ...]:
     origin = Origin(str(path), lines, ())
     if isinstance(data.get("format"), int) and data["format"] > CIRCUIT_FORMAT:
         raise InputError(f"{origin.place(('format',))}: format {data['format']} needs a newer codispatch. Upgrade it.")
+    if data.get("format") == str(CIRCUIT_FORMAT):  # Like any other number, it may be in quotes.
+        data["format"] = CIRCUIT_FORMAT
     try:
         return CircuitFile.model_validate(data).ranges
     except ValidationError as error:

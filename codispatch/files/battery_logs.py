@@ -1,0 +1,221 @@
+"""Logs of a battery under test: samples at any intervals. docs/identification.md gives the rules."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from codispatch.files import headers
+from codispatch.files.findings import Findings
+from codispatch.files.numbers import read_numbers
+from codispatch.files.series import read_times
+from codispatch.files.table import DATE_LIKE, Column, Table, read_table, words
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.schema.inputs import SeriesFile
+
+_NAMES = {
+    "time": r".*\b(?:time|timestamp|elapsed|seconds|zeit)\b.*|t(?: \w+)?",
+    "current": r".*\b(?:current|amps|amperes?|strom)\b.*|i(?: ?dc)?(?: [mk]?a)?",
+    "voltage": r".*\b(?:voltage|volts?|spannung)\b.*|[uv](?: ?dc)?(?: [mk]?v)?",
+    "power": r".*\b(?:power|leistung|[km]?w)\b.*|p",
+    "soc": r".*\b(?:so ?c|state of charge)\b.*",
+}
+_SECONDS = {"s sec secs second seconds": 1, "ms millis milliseconds": 1e-3, "us μs": 1e-6, "ns": 1e-9}
+_LONGER = {"min mins minute minutes": 60, "h hr hrs hour hours": 3600, "d day days": 86400}
+_UNITS: dict[str, dict[str, float]] = {
+    "time": _SECONDS | _LONGER,
+    "current": {"ma": 1e-3, "ka": 1e3},
+    "voltage": {"mv": 1e-3, "kv": 1e3},
+    "soc": {"pct percent": 0.01},
+}
+_FRACTION = r"(\d:\d\d:\d\d)[.,](\d+)"
+_UNIT = r"[-%]?|[mk]?(?:[savw]|[aw]h|var)|sec|min|h|°?c"
+_LARGEST = 1e9
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to read a log. `columns` gives the header of a quantity whose name does not show it."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    positive: Literal["charge", "discharge"] = "charge"
+    stamp: Literal["start", "end"] | None = None
+    time_format: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """Time rises from 0. Values are in A, V, kW and shares, positive when charging, and only `soc` may be NaN."""
+
+    name: str
+    time_s: FloatArray
+    values: dict[str, FloatArray]
+    soc: FloatArray
+    at_end: bool  # whether current and power hold up to their stamp
+    notes: list[str]
+
+
+def read_log(path: Path, quantities: Sequence[str], layout: Layout) -> Log:
+    """`quantities` are required, beside the time. The state of charge is read if it is there."""
+    table, findings = read_table(path)
+    table = _with_units(table) if len(table.lines) else table
+    if len(table.lines) < 2:
+        raise findings.error("has fewer than two rows. Export it again with its data.")
+    values, soc = {}, np.full(len(table.lines), np.nan)
+    with findings.carrying_on():
+        time_s, at_end = _times(table, layout, findings)
+    for quantity in quantities:
+        with findings.carrying_on():
+            values[quantity] = _values(_required(table, quantity, layout, findings), quantity, table, layout, findings)
+    with findings.carrying_on():
+        if column := _column(table, "soc", layout, findings):
+            soc = _soc(column, table, layout, findings)
+    findings.raise_faults()
+
+    samples = np.array(list(values.values()))
+    blank = np.isnan(samples).any(axis=0)
+    findings.note(f"dropped, since the {' or '.join(quantities)} is blank.", table.lines[blank])
+    rows = _in_order(np.flatnonzero(~blank), time_s, samples, table.lines, findings)
+    values = {quantity: own[rows] for quantity, own in values.items()}
+    return Log(path.name, time_s[rows] - time_s[rows[0]], values, soc[rows], at_end, findings.notes)
+
+
+def _with_units(table: Table) -> Table:
+    """The reader of tables finds a line of units only above dates."""
+    units = [column.cells.iloc[0] for column in table.columns]
+    if not all(re.fullmatch(_UNIT, unit.strip("[]() "), re.IGNORECASE) for unit in units):
+        return table
+    columns = [
+        Column(f"{column.name} {unit}".strip(), column.cells.iloc[1:].reset_index(drop=True), column.lines[1:])
+        for column, unit in zip(table.columns, units, strict=True)
+    ]
+    return replace(table, columns=tuple(columns), lines=table.lines[1:])
+
+
+def _terms(name: str) -> str:
+    return words(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name))
+
+
+def _column(table: Table, quantity: str, layout: Layout, findings: Findings) -> Column | None:
+    if quantity in layout.columns:
+        return table.column(layout.columns[quantity], findings, f"Check --column {quantity}.")
+    found = [column for column in table.columns if re.fullmatch(_NAMES[quantity], _terms(column.name))]
+    if len(found) > 1:
+        names = ", ".join(repr(column.name) for column in found[:15])
+        raise findings.error(f"the columns {names} may all be the {quantity}. Choose with --column {quantity}=NAME.")
+    return found[0] if found else None
+
+
+def _required(table: Table, quantity: str, layout: Layout, findings: Findings) -> Column:
+    if column := _column(table, quantity, layout, findings):
+        return column
+    names = ", ".join(repr(column.name[:40]) for column in table.columns[:15])
+    raise findings.error(f"none of the columns {names} is named as the {quantity}. Give --column {quantity}=NAME.")
+
+
+def _factor(column: Column, quantity: str) -> float | None:
+    """Of the last unit in the header."""
+    factors = {unit: factor for units, factor in _UNITS[quantity].items() for unit in units.split()}
+    return next((factors[term] for term in reversed(_terms(column.name).split()) if term in factors), None)
+
+
+def _values(column: Column, quantity: str, table: Table, layout: Layout, findings: Findings) -> FloatArray:
+    values = read_numbers(column, table, layout.decimal, findings)
+    column.fault(findings, np.abs(values) > _LARGEST, "is too large. Correct the cell or leave it blank.")
+    if quantity == "voltage":
+        column.fault(findings, values <= 0, "is not above 0. Correct the cell or leave it blank.")
+        return values * (_factor(column, quantity) or 1)
+    sign = 1 if layout.positive == "charge" else -1
+    if quantity == "current":
+        return values * sign * (_factor(column, quantity) or 1)
+    units = [unit for unit in headers.KILO if unit.lower() in _terms(column.name).split()]
+    if not units:
+        findings.note(f"column {column.name!r} names no unit, and is read as kW.")
+    elif len(units) > 1 or units[0].endswith("h"):
+        raise findings.error(f"column {column.name!r} is not in W, kW or MW. Give --column power=NAME.")
+    return values * sign * headers.KILO[units[0] if units else "kW"]
+
+
+def _soc(column: Column, table: Table, layout: Layout, findings: Findings) -> FloatArray:
+    soc = read_numbers(column, table, layout.decimal, findings)
+    factor = 0.01 if "%" in column.name else _factor(column, "soc")
+    if factor is None and (soc > 1.5).sum() > np.isfinite(soc).sum() / 2:
+        findings.note(f"column {column.name!r} is read as per cent.")
+        factor = 0.01
+    soc = soc * (factor or 1)
+    column.fault(findings, np.abs(soc - 0.5) > 0.55, "is no state of charge. Give 0 to 1, or per cent throughout.")
+    return soc
+
+
+def _times(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray, bool]:
+    named = layout.columns.get("time")
+    candidates = [table.column(named, findings, "Check --column time.")] if named else table.columns
+    if layout.time_format or any(DATE_LIKE.match(cell) for column in candidates for cell in column.sample()[:3]):
+        return _stamps(table, layout, findings)
+    column = _required(table, "time", layout, findings)
+    if column.matches(".*:.*").any():
+        raise findings.error(f"column {column.name!r} has no date in a known form. Give --time-format, as '%H:%M:%S'.")
+    column.fault(findings, column.blank(), "is no time. Fill it in, or delete the row.")
+    time_s, factor = read_numbers(column, table, layout.decimal, findings), _factor(column, "time")
+    findings.raise_faults()
+    if factor is None:
+        findings.note(f"column {column.name!r} names no unit, and is read as seconds.")
+    if np.abs(time_s).max() > 1e11 / (factor or 1) or (factor is None and np.median(np.abs(np.diff(time_s))) < 9e-4):
+        raise findings.error(f"column {column.name!r} is hardly in seconds. Put its unit in its name, as in time_ms.")
+    return time_s * (factor or 1), layout.stamp == "end"
+
+
+def _stamps(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray, bool]:
+    """The reader of stamps works to the second, so fractions are taken off first. Only differences matter here."""
+    named = layout.columns.get("time")
+    fine = [column for column in table.columns if column.matches(f".*{_FRACTION}.*").any()]
+    whole = [
+        replace(column, cells=column.cells.str.replace(_FRACTION, r"\1", regex=True)) if column in fine else column
+        for column in table.columns
+    ]
+    spec = SeriesFile.model_construct(
+        file=Path(findings.name),
+        timezone="UTC",
+        time_column=named,
+        stamp=layout.stamp,
+        time_format=layout.time_format and re.sub("[.,]%f", "", layout.time_format),
+    )
+    if spec.time_format and not re.search("%[yY]", spec.time_format):  # The reader takes no stamp without a year.
+        clock = _required(table, "time", layout, findings)
+        index = table.columns.index(clock)
+        whole[index] = replace(whole[index], cells="2000 " + whole[index].cells)
+        spec = spec.model_copy(update={"time_format": f"%Y {spec.time_format}", "time_column": clock.name})
+    stamps, _, at_end = read_times(replace(table, columns=tuple(whole)), spec, "UTC", findings)
+    time_s = stamps.wall_s - np.nan_to_num(stamps.offset_s)
+    if named and (chosen := table.named(named)[0]).matches(".*:.*").any():
+        fine = [chosen]
+    for column in fine[:1]:
+        digits = column.cells.str.extract(_FRACTION)[1].fillna("0")
+        time_s = (time_s - time_s[0]) + ("0." + digits).to_numpy(object).astype(float)
+    return time_s, at_end
+
+
+def _in_order(rows: IntArray, time_s: FloatArray, samples: FloatArray, lines: IntArray, findings: Findings) -> IntArray:
+    """Rows are never sorted: that would shuffle two tests, or the two passes of an autumn hour, into one another."""
+    if np.sign(np.diff(time_s[rows])).sum() < 0:
+        rows = rows[::-1]
+    first = np.unique(np.vstack([time_s, samples])[:, rows], axis=1, return_index=True)[1]
+    findings.note("dropped as repeated.", lines[np.delete(rows, first)])
+    rows = rows[np.sort(first)]
+    step_s = np.diff(time_s[rows])
+    findings.fault(
+        "the time goes back. Sort the rows, give each test a file of its own, or add offsets if the clock changed.",
+        lines[rows[1:][step_s < 0]],
+    )
+    findings.fault(
+        "the time is that of the row before, with other values. Export finer stamps, or elapsed seconds.",
+        lines[rows[1:][step_s == 0]],
+    )
+    if len(rows) < 2:
+        findings.fault("has fewer than two rows with values. Export it again with its data.")
+    findings.raise_faults()
+    return rows

@@ -1,0 +1,1 @@
+"""Test signals for a battery, and its parameters from what was logged."""
