@@ -46,7 +46,12 @@ class DeviceSet:
     def read(self, timeline: Timeline, known_s: int) -> Reading:
         readings = ask_all(self._links, DeviceAgent.read, timeline, known_s)
         units = Flexibility.join([Flexibility.empty(timeline), *(reading.flexibility for reading in readings)])
-        return Reading(units.take(np.argsort(units.unit)), tuple(last for r in readings for last in r.latest))
+        return Reading(
+            units.take(np.argsort(units.unit)),
+            tuple(last for reading in readings for last in reading.latest),
+            tuple(own for reading in readings for own in reading.telemetry),
+            tuple(own for reading in readings for own in reading.generators),
+        )
 
     def apply(self, tick: Timeline, set_points: SetPoints, *, may_refuse: bool) -> Outcome:
         """Serve either the devices that may refuse or the others. Each hears only its own set-points."""
@@ -64,4 +69,7 @@ def merged(outcomes: Sequence[Outcome]) -> Outcome:
         delivery=delivery.take(np.argsort(delivery.unit)),
         levels=np.concatenate([[], *(outcome.levels for outcome in outcomes)]),
         known_from_s=max((outcome.known_from_s for outcome in outcomes), default=0),
+        levels_known_s=np.concatenate([np.zeros(0, dtype=np.int64), *(own.levels_known_s for own in outcomes)]),
+        missing=any(outcome.missing for outcome in outcomes),
+        electrics=tuple(own for outcome in outcomes for own in outcome.electrics),
     )

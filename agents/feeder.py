@@ -8,6 +8,7 @@ from codispatch.model.arrays import IntArray
 from codispatch.model.devices.protocol import Devices
 from codispatch.model.forecast import Forecaster
 from codispatch.model.limits import Connection
+from codispatch.model.rounds import Replanning
 from codispatch.model.schema.methods import PlanOptions, TrackOptions
 from codispatch.model.series import Series
 from codispatch.model.tariff import Tariff
@@ -28,6 +29,7 @@ class Control:
     target: Series | None  # an import that plans aim for
     seed: int
     tolerance_kw: float  # the study's own; zero if it gives none
+    replanning: Replanning
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,8 @@ class Feeder:
     sources: tuple[Devices, ...]  # in the order of the wiring's spreads
     shards: tuple[tuple[Devices, ...], ...]  # the devices that take set-points; at least one shard
     meter: IntArray  # of each unit: the group within which its power is recorded
+    generators: tuple[Devices, ...]
 
     @property
     def devices(self) -> list[Devices]:
-        return [*self.sources, *(devices for shard in self.shards for devices in shard)]
+        return [*self.sources, *(devices for shard in self.shards for devices in shard), *self.generators]

@@ -1,48 +1,61 @@
 """An aggregator follows its plan through one step."""
 
-from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
+from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.agents.link import answers, ask_all
-from codispatch.agents.records import InForce, Totals
+from codispatch.agents.feeder import Control
+from codispatch.agents.link import ask_all
+from codispatch.agents.records import InForce, Ticked
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
-from codispatch.coordinator.tracking import Command, Direct, PortCommand, Span, expected_level, latest_error
+from codispatch.agents.tick import Tick
+from codispatch.coordinator.tracking import latest_error
 from codispatch.model.arrays import FloatArray
-from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, Connection
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
-_NO_SET_POINTS = SetPoints(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
-
 
 @dataclass(frozen=True, eq=False)
-class Ticked:
-    levels: FloatArray
-    totals: Totals
-    expected_kva: complex  # the import, as the tracker reckoned it
+class Followed:
+    reference_kw: float
+    ticks: list[Ticked]
+    recent_levels: FloatArray  # (S, MEMORY) at the step's end
 
 
-def follow(team: Team, tracker: Direct, in_force: InForce, ticks: Timeline, *, foresight: bool) -> list[Ticked]:
-    """Each of a step's ticks aims at the power that would bring the step's mean to the plan."""
-    planned_kva = in_force.plan.power_kva[in_force.plan.timeline.index(ticks.start_s)]
-    planned_kva += _offset_kw(team, in_force, ticks, foresight=foresight)
-    done: list[Ticked] = []
-    measured_kva: list[complex] = []  # Later ticks count as expected, since their measurements are not yet in.
+def follow(team: Team, control: Control, in_force: InForce, ticks: Timeline, recent_levels: FloatArray) -> Followed:
+    """Each of a step's ticks aims at the power that would bring the step's mean to the reference."""
+    reference_kva = in_force.reference_kva[in_force.plan.timeline.index(ticks.start_s)]
+    reference_kva += _offset_kw(team, in_force, ticks, foresight=control.forecaster.sees_future)
+    done, so_far = list[Ticked](), _Reckoning(team)
     for index in range(ticks.steps):
-        tick = ticks.window(index, 1)
-        while len(measured_kva) < index and (past := done[len(measured_kva)]).totals.known_from_s <= tick.start_s:
-            measured_kva.append(team.linearise(past.levels[:, None], past.totals.point[:, None]).import_kva[0])
-        so_far_kva = sum(measured_kva) + sum(past.expected_kva for past in done[len(measured_kva) :])
-        target_kva = (planned_kva * ticks.steps - so_far_kva) / (ticks.steps - index)
-        done.append(_tick(team, tracker, in_force, tick, target_kva, ideal=ticks.steps == 1, foresight=foresight))
-    return done
+        rest = ticks.window(index, ticks.steps - index)
+        target_kva = (reference_kva * ticks.steps - so_far.sum_kva(done, rest.start_s)) / rest.steps
+        done.append(ticked := Tick(team, control, in_force, rest).run(target_kva, recent_levels))
+        known = ticked.levels_known_s <= rest.start_s + rest.step_s
+        recent_levels = np.column_stack([recent_levels[:, 1:], np.where(known, ticked.levels, ticked.expected_levels)])
+    return Followed(reference_kva.real, done, recent_levels)
+
+
+class _Reckoning:
+    """The import of a step's past ticks. What has not been measured yet counts as it was expected."""
+
+    def __init__(self, team: Team) -> None:
+        self._team, self._import_kva, self._next_news_s = team, list[complex](), list[float]()
+
+    def sum_kva(self, done: list[Ticked], now_s: int) -> complex:
+        for past in done[len(self._import_kva) :]:
+            self._import_kva.append(past.expected_kva)
+            self._next_news_s.append(past.levels_known_s.min(initial=past.totals.known_from_s))
+        for index in np.flatnonzero(np.less_equal(self._next_news_s, now_s)):
+            past = done[index]
+            levels = np.where(past.levels_known_s <= now_s, past.levels, past.expected_levels)
+            point = past.totals.point if past.totals.known_from_s <= now_s else past.expected_point
+            self._import_kva[index] = self._team.linearise(levels[:, None], point[:, None]).import_kva[0]
+            times_s = [*past.levels_known_s.tolist(), past.totals.known_from_s]
+            self._next_news_s[index] = min((time_s for time_s in times_s if time_s > now_s), default=np.inf)
+        return sum(self._import_kva)
 
 
 def _offset_kw(team: Team, in_force: InForce, ticks: Timeline, *, foresight: bool) -> float:
@@ -60,82 +73,3 @@ def _offset_kw(team: Team, in_force: InForce, ticks: Timeline, *, foresight: boo
     cars_known_s = steps.end_s - 1 if foresight else ticks.start_s
     present = Flexibility.join(ask_all(team.shards, ShardAgent.outlook, steps, cars_known_s))
     return lookout.offset_kw(step, present, seen, float(np.sum(lookout.kw_per_level * errors)))
-
-
-def _tick(
-    team: Team, tracker: Direct, in_force: InForce, tick: Timeline, target_kva: complex, *, ideal: bool, foresight: bool
-) -> Ticked:
-    """An `ideal` controller sees what happens within the tick: its load, its arrivals, a car that stops drawing.
-
-    With `foresight`, any controller knows of the arrivals, as the plan did.
-    """
-    plan, known_s = in_force.plan, tick.end_s - 1 if ideal else tick.start_s
-    sources = zip(team.sources.read(tick, known_s).latest, plan.levels, strict=True)
-    levels = np.array([expected_level(latest, Series.over(plan.timeline, own), tick) for latest, own in sources])
-    step, outlook = plan.timeline.index(tick.start_s), _Outlook(team, levels)
-
-    def decide(span: Span) -> tuple[Command | PortCommand, GridModel]:
-        command, grid = tracker.command(span, plan.power_kva[step].real, target_kva, outlook.grid_under)
-        return outlook.guarded(grid, span, in_force.excess_kw[:, :, [step]]) or (command, grid)
-
-    demands = ask_all(team.shards, ShardAgent.begin_tick, tick, tick.end_s - 1 if foresight else known_s, levels)
-    parts = zip(team.shards, in_force.headroom.divided(plan.timeline.index(tick.end_s), demands), strict=True)
-    command, grid = decide(reduce(add, answers([shard.send(ShardAgent.span, own) for shard, own in parts])))
-    if any(ask_all(team.shards, ShardAgent.serve_first, command)) and ideal:
-        command, grid = decide(reduce(add, ask_all(team.shards, ShardAgent.span_of_rest)))
-    totals = reduce(add, ask_all(team.shards, ShardAgent.serve_rest, command))
-    drawn = team.sources.apply(tick, _NO_SET_POINTS, may_refuse=False)
-    totals = replace(totals, known_from_s=max(totals.known_from_s, drawn.known_from_s))
-    return Ticked(drawn.levels, totals, complex(grid.import_kva[0]))
-
-
-@dataclass(frozen=True, eq=False)
-class _Outlook:
-    """What commands would lead to in one tick, at the levels that are expected."""
-
-    team: Team
-    levels: FloatArray
-
-    def grid_at(self, point: FloatArray) -> GridModel:
-        return self.team.linearise(self.levels[:, None], point[:, None])
-
-    def grid_under(self, command: Command) -> GridModel:
-        return self.grid_at(self._point(command))
-
-    def guarded(
-        self, asked: GridModel, span: Span, planned_excess_kw: FloatArray
-    ) -> tuple[PortCommand, GridModel] | None:
-        """Another command, if the one that was asked for breaks a limit of the network."""
-        if (asked.excess_kw() <= 0).all():
-            return None
-        from codispatch.coordinator.guard import Guard, PortSpan
-
-        allowed_kw = self._allowed_kw(span, planned_excess_kw) if planned_excess_kw.any() else planned_excess_kw
-        if (asked.excess_kw() <= allowed_kw).all():
-            return None
-        ports = PortSpan(self._rungs_kw(), self.team.ports, self._reactive_room_kvar)
-        return Guard(asked, ports, self.team.connection, allowed_kw).command(self.grid_at)
-
-    def _allowed_kw(self, span: Span, planned_kw: FloatArray) -> FloatArray:
-        """A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.
-
-        It never stands where the units cause it, or where reactive power, which uses nothing up, can remove it.
-        """
-        from codispatch.coordinator.guard import Guard, PortSpan
-
-        scheduled = self.grid_under(span.scheduled)
-        ports, none_kw = PortSpan(self._rungs_kw(), self.team.ports, self._reactive_room_kvar), 0 * planned_kw
-        helped = Guard(scheduled, ports.held_at(scheduled), Connection(), none_kw).command(self.grid_at)
-        idle = self.grid_at(np.zeros(len(scheduled.point)))
-        idle_kw = replace(idle, tree=idle.tree.drawn_in(NEGLIGIBLE_PU, 0)).excess_kw()
-        least_kw = np.min([planned_kw, (helped[1] if helped else scheduled).excess_kw(), idle_kw], axis=0)
-        return (1 + LOADING_SLACK) * np.maximum(least_kw, 0)
-
-    def _rungs_kw(self) -> FloatArray:
-        return reduce(add, ask_all(self.team.shards, ShardAgent.rungs_kw))
-
-    def _reactive_room_kvar(self, position: FloatArray) -> FloatArray:
-        return self._point(PortCommand(position, np.ones(len(position))))[len(position) :]
-
-    def _point(self, command: Command | PortCommand) -> FloatArray:
-        return reduce(add, ask_all(self.team.shards, ShardAgent.point, command))

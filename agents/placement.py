@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,11 +10,16 @@ from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.device import DeviceAgent
 from codispatch.agents.device_set import DeviceSet, Member
 from codispatch.agents.feeder import Control, Feeder
+from codispatch.agents.generators import GeneratorSet
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import Link, Local
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
+from codispatch.model.devices.circuit_battery import CircuitBatteries
 from codispatch.model.devices.protocol import Devices
+
+if TYPE_CHECKING:
+    from codispatch.agents.circuit_desk import CircuitDesk
 
 MOST_ACTORS_BY_DEFAULT = 20
 MOST_ACTORS = 200  # An actor takes about 60 MB.
@@ -68,9 +73,20 @@ def _aggregator(feeder: Feeder, control: Control, host: Host, *, apart: bool) ->
 
     shard_home = host if len(feeder.shards) > 1 else _here
     shards = [
-        shard_home("Shard", ShardAgent(device_set(own), ports, feeder.meter, control.disperse)) for own in feeder.shards
+        shard_home("Shard", ShardAgent(device_set(own), ports, feeder.meter, control.disperse, _desk(own, control)))
+        for own in feeder.shards
     ]
     grid = own_home("Grid", GridAgent(feeder.wiring, feeder.reference))
     count = sum(devices.count for own in feeder.shards for devices in own)
-    team = Team(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection, count)
+    generators = GeneratorSet(device_set(feeder.generators), ports, feeder.meter)
+    team = Team(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection, count, generators)
     return AggregatorAgent(control, team)
+
+
+def _desk(shard: Sequence[Devices], control: Control) -> "CircuitDesk | None":
+    groups = [devices for devices in shard if isinstance(devices, CircuitBatteries)]
+    if not groups:
+        return None
+    from codispatch.agents.circuit_desk import CircuitDesk
+
+    return CircuitDesk({unit: own.circuit for own in groups for unit in own.unit.tolist()}, control.tick_s)

@@ -17,6 +17,7 @@ from codispatch.coordinator.correction import Corrected
 from codispatch.coordinator.crowding import Headroom
 from codispatch.coordinator.following import following_of
 from codispatch.coordinator.planners import PlanMethod, make_plan, method_of
+from codispatch.coordinator.realtime.disturbance import Disturbance
 from codispatch.coordinator.rehearsal import rehearse
 from codispatch.coordinator.schedules import Settled
 from codispatch.coordinator.summed_battery import summed_battery, summed_by
@@ -29,6 +30,7 @@ from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Offer, Plan, PlanRequest
 from codispatch.model.ports import NONE
 from codispatch.model.rounds import Commitment, Round
+from codispatch.model.schema.methods import DeterministicOptions
 from codispatch.model.sessions import Sessions
 
 if TYPE_CHECKING:
@@ -36,6 +38,8 @@ if TYPE_CHECKING:
 
 
 def plan_round(team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float) -> InForce:
+    if round_.kind == "update" and control.plan.method != "commitment":
+        control = replace(control, plan=DeterministicOptions())  # With nothing to commit, no risk is left to weigh.
     foresight, horizon = control.forecaster.sees_future, round_.horizon
     known_s = round_.known_until_s(foresight=foresight)
     history = History.join([team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)])
@@ -47,7 +51,7 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
     mean = request.mean()
     offer = _offer(mean.units, offers, len(team.ports))
     # PV offers no rating before its level is known, and so counts as large.
-    port_kw = np.where(team.ports.source == NONE, offer.port_kw, 1e12)
+    port_kw = np.where(team.ports.stores, offer.port_kw, 1e12)
     following = following_of(
         request,
         net_load.paths_kw - net_kw(history.sources, mean.levels[:, 0]) if net_load else None,
@@ -65,8 +69,9 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
         corrected = _in_one_place(team, control, method, request)
     settled = corrected.settled
     assert settled is not None
-    planned = team.linearise(mean.case_levels, settled.ports.point)
+    planned = team.linearise(mean.case_levels, settled.ports.point + mean.generator_point(corrected.generation))
     missing_kw, unknown = (corrected.plan_kva - planned.import_kva).real, np.full((9, horizon.steps), np.nan)
+    tracked = net_load and control.track.method != "schedule"
     plan = Plan(
         issued_s=round_.issued_s,
         timeline=horizon,
@@ -78,14 +83,21 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
         status=replace(corrected.status, scenarios=len(request.weights)) if method.guide else corrected.status,
         deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
         deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,
-        on_plan=rehearse(settled.leeway, team.ports, missing_kw, following).on_plan if net_load else unknown[0],
+        on_plan=rehearse(settled.leeway, team.ports, missing_kw, following).on_plan if tracked else unknown[0],
         warnings=forecast.warnings,
+        generation=corrected.generation if mean.generators is not None else None,
     )
+    moves_reference = round_.kind == "update" and control.plan.method == "commitment"
     return InForce(
         plan,
         Headroom.of(planned, plan.power_kva.real, settled.ports.placeholders_kw, team.ports, team.connection),
         np.maximum(planned.excess_kw(), 0) * method.sees_network_limits,
-        _lookout(mean, settled, missing_kw, history) if control.track.method == "reschedule" else None,
+        _lookout(mean, settled, missing_kw * (not moves_reference), history)
+        if control.track.method == "reschedule"
+        else None,
+        Disturbance.fit(history, control.tick_s, round_.issued_s) if control.track.method == "stochastic_mpc" else None,
+        plan.power_kva - missing_kw * moves_reference,
+        following.tolerance_kw,
     )
 
 
@@ -136,6 +148,7 @@ def _request(
         size_kw=0,
         previous_kw=previous_kva[0].real if len(previous_kva) else None,
         target_kw=control.target.on(horizon) if control.target else None,
+        generators=team.generators.offer(horizon),
     )
 
 

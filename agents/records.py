@@ -4,15 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from codispatch.coordinator.crowding import Headroom
 from codispatch.grid.wiring import Flows, Gap
-from codispatch.model.arrays import FloatArray, Rows
-from codispatch.model.devices.protocol import State
+from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows, sum_by
+from codispatch.model.devices.protocol import Electrics, Outcome, State
+from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.plan import Plan, Schedule
-from codispatch.model.rounds import Commitment
+from codispatch.model.ports import Ports
+from codispatch.model.rounds import Commitment, Round
 from codispatch.model.timeline import Timeline
 
 if TYPE_CHECKING:
+    from codispatch.coordinator.realtime.disturbance import Disturbance
+    from codispatch.coordinator.realtime.kalman import Estimate
     from codispatch.coordinator.reschedule import Lookout
 
 
@@ -20,6 +26,7 @@ if TYPE_CHECKING:
 class ShardState:
     devices: tuple[State, ...]
     schedule: tuple[Timeline, Schedule] | None
+    estimates: dict[int, "Estimate"]  # of the circuits, by unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +37,9 @@ class InForce:
     headroom: Headroom
     excess_kw: FloatArray  # (4, n, T) by which the plan knowingly passes the network's limits
     lookout: "Lookout | None"  # under `reschedule`
+    disturbance: "Disturbance | None"  # under `stochastic_mpc`
+    reference_kva: ComplexArray  # (T,) what tracking aims at: the plan, unless an update has moved off it
+    tolerance_kw: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +50,9 @@ class FeederState:
     in_force: InForce | None
     standing: Commitment
     peaks_kw: dict[tuple[int, int], float]  # the highest import of each local year and month
+    generators: tuple[State, ...]
+    recent_levels: FloatArray  # (S, MEMORY) of the latest ticks, as far as they were known in time
+    alert: bool  # whether the last step asked for a new plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +63,22 @@ class Totals:
     uncontrolled_point: FloatArray
     metered: FloatArray  # (3, meters) power, reactive power and energy
     known_from_s: int
+    electrics: tuple[Electrics, ...]
+    events: Event
+
+    @classmethod
+    def of(cls, outcome: Outcome, ports: Ports, meter: IntArray, events: Event = NO_EVENT) -> "Totals":
+        """`meter` is that of each of the feeder's units."""
+        done = outcome.delivery
+        readings = np.stack([done.power_kw, done.reactive_kvar, done.energy_kwh], axis=1)
+        return cls(
+            point=ports.point(done.port, done.power_kw, done.reactive_kvar),
+            uncontrolled_point=ports.point(done.port, done.uncontrolled_kw),
+            metered=sum_by(meter[done.unit], readings, int(meter[-1]) + 1 if len(meter) else 0).T,
+            known_from_s=outcome.known_from_s,
+            electrics=outcome.electrics,
+            events=events,
+        )
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(
@@ -57,7 +86,29 @@ class Totals:
             self.uncontrolled_point + other.uncontrolled_point,
             self.metered + other.metered,
             max(self.known_from_s, other.known_from_s),
+            self.electrics + other.electrics,
+            self.events | other.events,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Ticked:
+    """What happened in a tick, and what its controller expected."""
+
+    levels: FloatArray
+    levels_known_s: IntArray
+    totals: Totals
+    expected_levels: FloatArray
+    expected_point: FloatArray
+    expected_kva: complex  # the import
+    events: Event
+    fallback: int
+    generation_cost: float
+    drift: float  # of the batteries from their planned energy, as a share of their capacity
+
+    @property
+    def known_from_s(self) -> int:
+        return int(self.levels_known_s.max(initial=self.totals.known_from_s))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +118,11 @@ class Ticks(Rows):
     levels: FloatArray  # (K, S)
     point: FloatArray  # (K, 2M)
     uncontrolled_point: FloatArray
+    reference_kw: FloatArray  # (K,) what its step aimed at
+    events: IntArray
+    fallback: IntArray
+    generation_cost: FloatArray
+    electrics: FloatArray  # (K, C, 7) of the batteries with a circuit, in order of unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +142,7 @@ class Slot:
     flows: Flows  # a row per tick
     uncontrolled_flows: Flows
     metered: Metered
+    alerts: tuple[tuple[Round, Plan], ...] = ()  # the plans that were made on the way
 
     @classmethod
     def join(cls, slots: Sequence["Slot"]) -> "Slot":
@@ -106,6 +163,7 @@ class Audit:
 
 @dataclass(frozen=True, eq=False)
 class FeederRecord:
+    rounds: list[Round]
     plans: list[Plan]  # one per round
     run: Slot
     audit: Audit

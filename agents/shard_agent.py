@@ -16,17 +16,21 @@ from codispatch.coordinator.summed_battery import assumptions_hold, class_of, su
 from codispatch.coordinator.tracking import Command, PortCommand, Span
 from codispatch.model.arrays import FloatArray, IntArray, find, look_up, sum_by
 from codispatch.model.devices.protocol import Outcome, SetPoints
+from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.plan import Offer, Schedule
-from codispatch.model.ports import Ports
+from codispatch.model.ports import NONE, Ports
+from codispatch.model.schema.methods import MpcOptions
 from codispatch.model.timeline import HOUR_S, Timeline
 
 if TYPE_CHECKING:
+    from codispatch.agents.circuit_desk import CircuitDesk
     from codispatch.coordinator.planning_shard import PlanningShard
     from codispatch.coordinator.schedules import Settled
 
 _REFUSED_KW = 1e-6
+_NOTHING_YET = merged([])
 
 
 @dataclass(eq=False)
@@ -47,6 +51,8 @@ class _Tick:
     ladder: Ladder
     free_ladder: Ladder  # without the groups' limits, which a command for each port keeps by itself
     first: Outcome
+    events: Event
+    free_room: Room | None = None  # while batteries are held at their first moves
 
     def set_points(self, command: Command | PortCommand, ports: Ports) -> SetPoints:
         port = self.room.units.port
@@ -59,17 +65,21 @@ class ShardAgent:
     _round: _Round
     _tick: _Tick
 
-    def __init__(self, devices: DeviceSet, ports: Ports, meter: IntArray, disperse: str) -> None:
+    def __init__(
+        self, devices: DeviceSet, ports: Ports, meter: IntArray, disperse: str, desk: "CircuitDesk | None"
+    ) -> None:
         self._devices, self._ports, self._meter, self._disperse = devices, ports, meter, disperse
-        self._meters = int(meter.max(initial=-1)) + 1
+        self._desk = desk
         self._schedule: tuple[Timeline, Schedule] | None = None
 
     def dump(self) -> ShardState:
-        return ShardState(self._devices.dump(), self._schedule)
+        return ShardState(self._devices.dump(), self._schedule, dict(self._desk.estimates) if self._desk else {})
 
     def load(self, state: ShardState) -> None:
         self._devices.load(state.devices)
         self._schedule = state.schedule
+        if self._desk:
+            self._desk.estimates = dict(state.estimates)
 
     def history(self, known_s: int) -> History:
         return self._devices.history(known_s)
@@ -129,12 +139,14 @@ class ShardAgent:
         assert self._schedule is not None
         horizon, schedule = self._schedule
         # Two ticks, since dispersion may look at the following one.
-        units = self._devices.read(tick.window(0, 2), known_s).flexibility
-        units = self._ports.under(units, np.stack([levels, levels], axis=1))
+        reading = self._devices.read(tick.window(0, 2), known_s)
+        units = self._ports.under(reading.flexibility, np.stack([levels, levels], axis=1))
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
         room = Room.of(units, 0, units.energy_kwh).under(schedule, step, progress)
-        self._tick = _Tick(tick, room, Ladder(()), Ladder(()), merged([]))
+        events = self._desk.observe(reading.telemetry) if self._desk else NO_EVENT
+        room = self._desk.made_safe(room) if self._desk else room
+        self._tick = _Tick(tick, room, Ladder(()), Ladder(()), _NOTHING_YET, events)
         return demand(room, len(self._ports))
 
     def span(self, headroom: Headroom) -> Span:
@@ -158,8 +170,30 @@ class ShardAgent:
         set_points = self._tick.set_points(command, self._ports)
         return self._ports.point(self._tick.room.units.port, set_points.power_kw, set_points.reactive_kvar)
 
+    def hold_first_moves(
+        self, command: Command | PortCommand, spare: float, ticks: int, options: MpcOptions
+    ) -> tuple[Span, float]:
+        """Have each circuit aim for a mean over some ticks: its share of a command, and `spare` of its rating.
+
+        Also gives by how much their first moves exceed those means. Batteries in a group keep to their share.
+        """
+        tick = self._tick
+        room = tick.free_room = tick.room
+        if self._desk is None:
+            return self._take(room), 0.0
+        mean_kw = tick.set_points(command, self._ports).power_kw + spare * self._desk.rated_kw(room)
+        moves = self._desk.first_moves(room, mean_kw, self._ports.group[room.units.port] == NONE, ticks, options)
+        tick.events |= moves.events
+        return self._take(moves.room), moves.ahead_kw
+
+    def release(self) -> None:
+        assert self._tick.free_room is not None
+        self._take(self._tick.free_room)
+
     def serve_first(self, command: Command | PortCommand) -> bool:
         """Serve the devices that may refuse, and say whether one did."""
+        if not any(member.may_refuse for member in self._devices.members):
+            return False
         tick = self._tick
         set_points = tick.set_points(command, self._ports)
         tick.first = self._devices.apply(tick.timeline, set_points, may_refuse=True)
@@ -174,20 +208,15 @@ class ShardAgent:
 
     def serve_rest(self, command: Command | PortCommand) -> Totals:
         tick = self._tick
-        rest = self._devices.apply(tick.timeline, tick.set_points(command, self._ports), may_refuse=False)
-        outcome = merged([tick.first, rest])
-        done, meter = outcome.delivery, self._meter[outcome.delivery.unit]
-        return Totals(
-            point=self._ports.point(done.port, done.power_kw, done.reactive_kvar),
-            uncontrolled_point=self._ports.point(done.port, done.uncontrolled_kw),
-            metered=sum_by(
-                meter, np.stack([done.power_kw, done.reactive_kvar, done.energy_kwh], axis=1), self._meters
-            ).T,
-            known_from_s=outcome.known_from_s,
-        )
+        set_points = tick.set_points(command, self._ports)
+        if self._desk:
+            self._desk.commanded(set_points)
+        rest = self._devices.apply(tick.timeline, set_points, may_refuse=False)
+        return Totals.of(merged([tick.first, rest]), self._ports, self._meter, tick.events)
 
     def _take(self, room: Room) -> Span:
         tick = self._tick
         tick.room, tick.free_ladder = room, ladder_of(RULES[self._disperse], room, self._ports)
         tick.ladder = within_groups(tick.free_ladder, room.units.port, self._ports)
-        return Span.of(room, tick.ladder)
+        circuit_kw = self._desk.rated_kw(room).sum() if self._desk else 0.0
+        return Span.of(room, tick.ladder, self._ports.stores[room.units.port], circuit_kw)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from codispatch.agents.device_set import DeviceSet
+from codispatch.agents.generators import GeneratorSet
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import Link, ask_all
 from codispatch.agents.shard_agent import ShardAgent
@@ -24,6 +25,7 @@ class Team:
     ports: Ports
     connection: Connection
     devices: int  # how many the shards hold
+    generators: GeneratorSet
 
     def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
         return self.grid.send(GridAgent.linearise, levels, point)()

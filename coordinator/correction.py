@@ -14,6 +14,7 @@ import numpy as np
 
 from codispatch.coordinator.schedules import Settled, settle
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
+from codispatch.model.generation import Generation
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, POWER_SLACK_KW, VOLTAGE_SLACK_PU
 from codispatch.model.plan import PlanRequest, PlanStatus, Schedule
@@ -37,6 +38,7 @@ class Draft:
     solver: str
     optimality_gap: float = np.nan
     keep: Callable[[], object] = lambda: None  # tells the shards that these are the schedules to settle on, so far
+    generation: Generation | None = None
 
 
 class Planner(Protocol):
@@ -53,6 +55,7 @@ class Corrected:
     plan_kva: ComplexArray
     settled: Settled | None
     status: PlanStatus
+    generation: Generation | None = None
 
 
 def tolerance_kw(request: PlanRequest) -> float:
@@ -144,7 +147,7 @@ def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: 
     if draft.schedule is None:
         return Corrected(plan_kva, None, status)
     weight = request.weights[request.scenario]
-    return Corrected(plan_kva, settle(request.units, draft.schedule, weight, request.ports), status)
+    return Corrected(plan_kva, settle(request.units, draft.schedule, weight, request.ports), status, draft.generation)
 
 
 def _onto_limits(plan_kva: ComplexArray, request: PlanRequest) -> ComplexArray:

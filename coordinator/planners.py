@@ -54,6 +54,12 @@ def _codistflow(request: PlanRequest, options: Any, idle: GridModel, shards: Non
     return CoDistFlow(request, options, idle)
 
 
+def _commitment(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> Planner:
+    from codispatch.coordinator.commitment import CommitmentPlanner
+
+    return CommitmentPlanner(request, options, idle)
+
+
 def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> Guide | None:
     from codispatch.coordinator.codistflow.aggregates import guide
 
@@ -86,6 +92,7 @@ _METHODS = {
         sees_network_limits=False,
     ),
     "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid"),
+    "commitment": PlanMethod("commitment", PlanRequest.mean, _commitment, "aggregator", takes_groups=True),
     "guided": PlanMethod("codistflow", PlanRequest.mean, _guided, "shards", _guide, takes_groups=True),
     **{
         name: PlanMethod(name, PlanRequest.mean, _guided, "shards", _pooled, takes_groups=True)
@@ -131,6 +138,6 @@ def make_plan(
     idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
     if request.port_kw is not None:
         idle = replace(idle, slope=heeded_slope(idle, request.port_kw))
-    can_act = shards is not None or request.units.can_act.any()
+    can_act = shards is not None or request.generators is not None or request.units.can_act.any()
     planner = method.start(request, options, idle, shards) if can_act else _NothingToDecide(request)
     return correct(request, planner, idle, linearise)

@@ -64,7 +64,11 @@ class Room:
 
     def pinned(self, rows: BoolArray, power_kw: FloatArray) -> "Room":
         """With some units held at a given power."""
-        floor_kw, due_kw, low_kw, high_kw = np.where(
-            rows, power_kw, [self.floor_kw, self.due_kw, self.low_kw, self.high_kw]
-        )
+        return self.bounded_by(np.where(rows, power_kw, self.bounds_kw()))
+
+    def bounds_kw(self) -> FloatArray:
+        return np.array([self.floor_kw, self.due_kw, self.low_kw, self.high_kw])
+
+    def bounded_by(self, bounds_kw: FloatArray) -> "Room":
+        floor_kw, due_kw, low_kw, high_kw = bounds_kw
         return replace(self, floor_kw=floor_kw, due_kw=due_kw, low_kw=low_kw, high_kw=high_kw)

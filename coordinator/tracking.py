@@ -1,14 +1,14 @@
 """Follow the plan: from the committed power at the slack to one command for all shards."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from codispatch.coordinator.ladder import Ladder, position_for
 from codispatch.coordinator.level_rule import level_rule
 from codispatch.coordinator.room import Room
-from codispatch.model.arrays import FloatArray
+from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import Connection
@@ -27,11 +27,24 @@ class Span:
     planned_kw: float
     apparent_kva: float
     dead_band_kw: float = 0.0  # the widest
+    stores_kw: float = 0.0  # the part of the planned power that is not curtailment
+    surplus_kwh: float = 0.0  # the batteries' energy above the planned one, at their terminals
+    capacity_kwh: float = 0.0
+    circuit_kw: float = 0.0  # the rating of the batteries that have a circuit
 
     @classmethod
-    def of(cls, room: Room, ladder: Ladder) -> "Span":
-        units = room.units
-        return cls(ladder.sums_kw, room.aim.power_kw.sum(), units.apparent_kva.sum(), units.dead_band_kw.max(initial=0))
+    def of(cls, room: Room, ladder: Ladder, stores: BoolArray, circuit_kw: float) -> "Span":
+        units, aim = room.units, room.aim
+        return cls(
+            rungs_kw=ladder.sums_kw,
+            planned_kw=aim.power_kw.sum(),
+            apparent_kva=units.apparent_kva.sum(),
+            dead_band_kw=units.dead_band_kw.max(initial=0),
+            stores_kw=aim.power_kw[stores].sum(),
+            surplus_kwh=units.step_h * (aim.power_kw - aim.catch_up_kw)[units.capacity_kwh > 0].sum(),
+            capacity_kwh=units.capacity_kwh.sum(),
+            circuit_kw=circuit_kw,
+        )
 
     @property
     def scheduled(self) -> "Command":
@@ -39,12 +52,8 @@ class Span:
         return Command(position_for(self.rungs_kw, self.planned_kw), 0.0)
 
     def __add__(self, other: "Span") -> "Span":
-        return Span(
-            self.rungs_kw + other.rungs_kw,
-            self.planned_kw + other.planned_kw,
-            self.apparent_kva + other.apparent_kva,
-            max(self.dead_band_kw, other.dead_band_kw),
-        )
+        sums = {name: own + getattr(other, name) for name, own in vars(self).items()}
+        return replace(Span(**sums), dead_band_kw=max(self.dead_band_kw, other.dead_band_kw))
 
 
 @dataclass(frozen=True)
@@ -82,8 +91,9 @@ def expected_level(latest: Series, forecast: Series, tick: Timeline) -> float:
 
 def latest_error(latest: Series, forecast: Series) -> float:
     """Zero if nothing has been measured since the forecast's start."""
-    span_s = int(latest.edges_s[-1] - latest.edges_s[0])
-    return float(np.nansum(latest.values - forecast.means(latest.edges_s[:-1], span_s)))
+    start_s, end_s = latest.edges_s[[0, -1]].tolist()
+    error = latest.values - forecast.on(Timeline(start_s, end_s - start_s, len(latest.values), "UTC"))
+    return float(error.sum()) if np.isfinite(error).all() else 0.0
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,14 @@ def warned(results, words):
 
 
 def assert_same_results(one, other):
-    for table in ("feeders", "devices", "sessions", "plans", "issued"):
+    for table in (
+        "feeders",
+        "devices",
+        "sessions",
+        "plans",
+        "issued",
+        *(own for own in ("ticks", "circuits") if getattr(one, own) is not None),
+    ):
         pd.testing.assert_frame_equal(getattr(one, table), getattr(other, table), check_exact=True)
     assert one.summary == other.summary
 
@@ -107,7 +114,7 @@ def assert_invariants(study, results):
             delivered_kwh = sessions.delivered_kwh[sessions.device == entry.name]
             assert (delivered_kwh >= -entry.vehicle_to_grid_kwh).all()
             assert_allclose(step_h * rows.power_kw.sum(), delivered_kwh.sum(), atol=1e-6)
-        if entry.kind == "battery":
+        if entry.kind == "battery" and not entry.circuit:
             for _, one in rows.groupby("device"):
                 _assert_battery(entry, one, step_h, single_tick=study.tick in (None, study.step))
 

@@ -105,7 +105,7 @@ def without_holes(
         f"{_text(HOLD_S)}, which fills {hours[held].sum():g} h; {hours[missing & ~held].sum():g} h stay missing.",
         lines[row[missing & ~np.append(False, missing[:-1])]],
     )
-    return Series(edges_s, np.where(held, values[last], values))
+    return Series(edges_s, np.where(held, values[last], values), held if held.any() else None)
 
 
 def _text(seconds: int) -> str:

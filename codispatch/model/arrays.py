@@ -29,6 +29,8 @@ class Rows:
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """Stack one or more tables."""
+        if len(parts) == 1:
+            return parts[0]
         columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._columns()}
         return replace(parts[0], **columns)
 

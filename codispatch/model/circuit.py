@@ -10,6 +10,7 @@ Sossan et al. (2016), (44) to (49) and (60).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,12 @@ class Hold:
     def after_v(self, branch_v: FloatArray, current_a: float) -> FloatArray:
         return self.kept * branch_v + (1 - self.kept) * self.branch_ohm * current_a
 
-    @property
+    @cached_property
+    def end_ohm(self) -> float:
+        """The rise of the voltage at the tick's end per ampere."""
+        return float(self.series_ohm + (1 - self.kept) @ self.branch_ohm)
+
+    @cached_property
     def mean_ohm(self) -> float:
         """The rise of the tick's mean voltage per ampere."""
         return float(self.series_ohm + (1 - self.mean_kept) @ self.branch_ohm)
@@ -53,26 +59,49 @@ class Circuit:
     series_ohm: FloatArray  # (K,)
     branch_ohm: FloatArray  # (K, B)
     branch_s: FloatArray  # (K, B) time constants
-    capacity_ah: float
+    capacity_kwh: float  # the integral of the voltage at rest over the charge
+    max_power_kw: float  # of the converter
+    min_soc: float
+    max_soc: float
     min_voltage_v: float
     max_voltage_v: float
     max_current_a: float
     max_ramp_a_per_s: float
     converter_efficiency: float
     voltage_noise_v: float
+    margin: float  # the share of each limit that a controller leaves unused
 
     def range_of(self, soc: float) -> int:
         return int(self.up_to_soc[:-1].searchsorted(soc))
 
+    @cached_property
+    def _curve(self) -> FloatArray:
+        """Shape (3, K + 2): states of charge, the voltage at rest there, and its integral."""
+        soc = np.concatenate([[0], self.up_to_soc - np.diff(self.up_to_soc, prepend=0) / 2, [1]])
+        rest_v = np.pad(self.voltage_v, 1, mode="edge")
+        return np.array([soc, rest_v, np.append(0, np.cumsum(np.diff(soc) * (rest_v[1:] + rest_v[:-1]) / 2))])
+
     def rest_v(self, soc: float) -> float:
-        return float(np.interp(soc, self.up_to_soc - np.diff(self.up_to_soc, prepend=0) / 2, self.voltage_v))
+        return float(np.interp(soc, self._curve[0], self._curve[1]))
+
+    @property
+    def steepest_v(self) -> float:
+        """The largest rise of the voltage at rest, per unit of the state of charge."""
+        return float((np.diff(self._curve[1]) / np.diff(self._curve[0])).max())
+
+    def energy_kwh(self, soc: FloatArray) -> FloatArray:
+        """An ampere-hour holds more energy in a full battery than in an empty one."""
+        knots, rest_v, integral = self._curve
+        below = knots[1:-1].searchsorted(soc)
+        rest = (soc - knots[below]) * (rest_v[below] + np.interp(soc, knots, rest_v)) / 2
+        return self.capacity_kwh * (integral[below] + rest) / integral[-1]
 
     def hold(self, index: int, tick_s: int) -> Hold:
         span = tick_s / self.branch_s[index]
         return Hold(float(self.series_ohm[index]), self.branch_ohm[index], np.exp(-span), -np.expm1(-span) / span)
 
     def soc_per_a(self, tick_s: int) -> float:
-        return tick_s / HOUR_S / self.capacity_ah
+        return float(tick_s / HOUR_S * self._curve[2, -1] / (1e3 * self.capacity_kwh))
 
     def dc_of(self, ac: float) -> float:
         """Of a power or an energy. The converter loses in both directions."""

@@ -90,6 +90,8 @@ class GridModel:
 
     def excess_kw(self) -> FloatArray:
         """How far each kind of limit is passed, shape (4, n, C). It is −∞ for a limit that the ports cannot move."""
+        if len(self.tree.parent) == 1:
+            return np.full((4, *self.state.shape[1:]), -np.inf)
         tree, voltage, slope, path = self.tree, self.state[VOLTAGE_SQUARED], self.voltage_slope(), self.on_path()
         excess_kw, moved = np.full((4, *voltage.shape), -np.inf), (slope > 0) & np.isfinite(tree.min_voltage_pu)
         excess_kw[LOW_VOLTAGE, moved] = (tree.min_voltage_pu[moved, None] ** 2 - voltage[moved]) / slope[moved, None]

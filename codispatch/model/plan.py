@@ -7,6 +7,7 @@ import numpy as np
 
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
+from codispatch.model.generation import Generation, GeneratorOffer
 from codispatch.model.guide import Guide
 from codispatch.model.limits import Connection
 from codispatch.model.ports import Ports
@@ -50,6 +51,7 @@ class PlanRequest:
     port_kw: FloatArray | None = None  # (M,) the rating of the whole fleet at each port
     guide: Guide | None = None
     following: Following = Following(None, 0.0, None, np.zeros((0, 0)))
+    generators: GeneratorOffer | None = None
 
     @property
     def cases(self) -> int:
@@ -92,6 +94,12 @@ class PlanRequest:
     def expected(self, values: Values) -> Values:
         """The mean over the scenarios of one value per case."""
         return np.einsum("d,dt->t", self.weights, values.reshape(len(self.weights), -1))
+
+    def generator_point(self, generation: Generation | None) -> FloatArray | float:
+        """Their part of a point of the grid model, for one scenario."""
+        if generation is None or self.generators is None:
+            return 0.0
+        return self.ports.point(self.generators.port, -generation.output_kw)
 
     def point(self, power_kw: FloatArray, reactive_kvar: FloatArray) -> FloatArray:
         """Add up the units' powers, shape (N, T), into a point of the grid model, shape (2M, D * T).
@@ -175,3 +183,4 @@ class Plan:
     deciles_kwh: FloatArray  # (9, T) of its energy from the timeline's start
     on_plan: FloatArray  # (T,) the probability that each step will be; NaN as above
     warnings: tuple[str, ...]  # the forecast's
+    generation: Generation | None = None

@@ -8,6 +8,7 @@ from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio, sum_
 from codispatch.model.flexibility import Flexibility
 
 NONE = -1
+GENERATORS = -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +17,7 @@ class Ports:
 
     bus: IntArray  # (M,)
     group: IntArray  # (M,) the innermost, or NONE
-    source: IntArray  # (M,) the PV that the port's units curtail, or NONE for batteries and cars
+    source: IntArray  # (M,) the PV that the port's units curtail, NONE for batteries and cars, or GENERATORS
     group_parent: IntArray  # (G,) a later group, or NONE
     group_import_kw: FloatArray  # (G,)
     group_export_kw: FloatArray  # (G,)
@@ -31,7 +32,12 @@ class Ports:
         return len(self.bus)
 
     def curtails(self, port: IntArray) -> BoolArray:
-        return self.source[port] != NONE
+        return self.source[port] >= 0
+
+    @property
+    def stores(self) -> BoolArray:
+        """The ports of batteries and cars."""
+        return self.source == NONE
 
     def within(self, group: int) -> BoolArray:
         """The ports of a group and of those inside it."""

@@ -11,7 +11,10 @@ RESULTS_FORMAT = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """The tables and the summary of a results folder. `devices` is None if the study turned it off."""
+    """The tables and the summary of a results folder. `devices` is None if the study turned it off.
+
+    `ticks` is None if a step has one tick, and `circuits` if no battery has a circuit.
+    """
 
     feeders: "pd.DataFrame"
     devices: "pd.DataFrame | None"
@@ -19,3 +22,5 @@ class Results:
     plans: "pd.DataFrame"
     issued: "pd.DataFrame"
     summary: dict[str, Any]
+    ticks: "pd.DataFrame | None" = None
+    circuits: "pd.DataFrame | None" = None

@@ -1,13 +1,16 @@
 """When plans are made, what each covers, and what stands committed."""
 
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from codispatch.model.arrays import ComplexArray, IntArray, Rows, find
-from codispatch.model.timeline import END_OF_TIME_S, Timeline
+from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
+
+Cause = Literal["gate", "period", "alert", "forecast"]
 
 
 @dataclass(frozen=True)
@@ -17,7 +20,8 @@ class Round:
     issued_s: int
     horizon: Timeline
     committed: Timeline
-    kind: Literal["day", "replan"] = "day"
+    kind: Literal["day", "replan", "update"] = "day"  # An update commits nothing: it inherits all that stands.
+    cause: Cause = "gate"
 
     def known_until_s(self, *, foresight: bool) -> int:
         """Up to when measurements and cars are known."""
@@ -33,6 +37,11 @@ class Round:
     @property
     def committed_steps(self) -> slice:
         return slice(self.inherited_steps, self.inherited_steps + self.committed.steps)
+
+    @property
+    def scheduled_steps(self) -> slice:
+        """Those that the plan answers for."""
+        return slice(0, self.inherited_steps) if self.kind == "update" else self.committed_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +77,37 @@ def daily_rounds(run: Timeline, *, gate_s: int, lookahead_s: int) -> list[Round]
     return rounds
 
 
-def with_replans(daily: Sequence[Round], *, every_s: int, fixed: int, horizon_s: int) -> list[Round]:
-    """Add the re-dispatch of Stai et al. (2020), section 4. At a gate, the replan comes before the next day's plan."""
-    return sorted([*_replans(daily, every_s, fixed, horizon_s), *daily], key=lambda round_: round_.issued_s)
+@dataclass(frozen=True, eq=False)
+class Replanning:
+    """Between the gates: the re-dispatch of Stai et al. (2020), section 4, or the update (16) of Cominesi et al."""
 
+    daily: Sequence[Round]
+    fixed: int = 1
+    keeps_commitment: bool = False
+    alert_drift: float | None = None  # the share of capacity that raises an alert; None if alerts start no plan
 
-def _replans(daily: Sequence[Round], every_s: int, fixed: int, horizon_s: int) -> Iterator[Round]:
-    """Counted from each midnight. A replan revises the days that have had their gate, and only looks at the next."""
-    for index, today in enumerate(daily):
-        day = today.committed
-        for first in range(0, day.steps, every_s // day.step_s):
-            horizon = day.window(first, horizon_s // day.step_s)
-            issued = [own.committed.end_s for own in daily[index : index + 2] if own.issued_s < horizon.start_s]
-            steps = horizon.index(min(max(issued, default=0), horizon.end_s)) - fixed
-            if steps > 0:
-                yield Round(horizon.start_s, horizon, horizon.window(fixed, steps), "replan")
+    def at(self, time_s: int, cause: Cause) -> Round | None:
+        """At the start of a step. It covers the days that have had their gate, and a replan looks into the next."""
+        issued = bisect_left(self.daily, time_s, key=lambda own: own.issued_s)
+        last = self.daily[max(issued - 1, 0)]
+        if not issued or not self.daily[0].horizon.start_s <= time_s < last.committed.end_s:
+            return None
+        horizon = last.horizon.window(last.horizon.index(time_s), DAY_S // last.horizon.step_s)
+        standing = horizon.index(last.committed.end_s)
+        if self.keeps_commitment:
+            if any(own.horizon.start_s == time_s for own in self.daily[max(issued - 1, 0) : issued + 1]):
+                return None
+            horizon = horizon.window(0, horizon.index(last.horizon.end_s))
+            return Round(time_s, horizon, horizon.window(standing, 0), "update", cause)
+        steps = min(standing, horizon.steps) - self.fixed
+        return Round(time_s, horizon, horizon.window(self.fixed, steps), "replan", cause) if steps > 0 else None
+
+    def rounds(self, *, every_s: int | None, forecasts_s: Iterable[int] = ()) -> list[Round]:
+        """All but the alerts. Periods count from each midnight. At a gate, a replan comes before the day's plan."""
+        steps, causes = self.daily[0].horizon, dict[int, Cause]()
+        for issued_s in forecasts_s:
+            causes[steps.window(steps.index(issued_s - 1) + 1, 1).start_s] = "forecast"
+        for day in (own.committed for own in self.daily if every_s):
+            causes |= dict.fromkeys(range(day.start_s, day.end_s, every_s or 1), "period")
+        between = (self.at(time_s, cause) for time_s, cause in causes.items() if time_s > self.daily[0].issued_s)
+        return sorted([*filter(None, between), *self.daily], key=lambda round_: round_.issued_s)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
 
 
@@ -14,6 +14,7 @@ class Series:
 
     edges_s: IntArray
     values: FloatArray
+    held: BoolArray | None = None  # where a file has a gap, and the value before it stands in
 
     @classmethod
     def constant(cls, value: float) -> "Series":
@@ -24,7 +25,7 @@ class Series:
         return cls(np.append(timeline.starts_s, timeline.end_s), values)
 
     def scaled(self, factor: float) -> "Series":
-        return Series(self.edges_s, self.values * factor)
+        return Series(self.edges_s, self.values * factor, self.held)
 
     def known_at(self, time_s: int) -> "Series":
         """The intervals that have ended by then."""
@@ -35,7 +36,15 @@ class Series:
         """When everything before `time_s` is known: the end of the interval that reaches it."""
         return int(self.edges_s[np.searchsorted(self.edges_s, time_s)])
 
+    def is_held(self, start_s: int, end_s: int) -> bool:
+        first, last = self.edges_s.searchsorted([start_s + 1, end_s])
+        return self.held is not None and bool(self.held[first - 1 : last].any())
+
     def on(self, timeline: Timeline) -> FloatArray:
+        if timeline.steps == 1:  # A tick mostly lies within one interval, and there are thousands a day.
+            after = int(self.edges_s.searchsorted(timeline.start_s, side="right"))
+            if 0 < after < len(self.edges_s) and timeline.end_s <= self.edges_s[after]:
+                return self.values[after - 1 : after].astype(float)
         return self.means(timeline.starts_s, timeline.step_s)
 
     def means(self, starts_s: IntArray, span_s: int) -> FloatArray:

@@ -29,7 +29,8 @@ def figures(
             "schedule_cost": energy_cost(rows, rows[plan], step_h, tariff),
             **_exchange(rows, rows[power], step_h=step_h, tariff=tariff, zone=zone),
         }
-        values["total_cost"] = values["energy_cost"] + values["imbalance_cost"] + values["demand_cost"]
+        values["generation_cost"] = rows.generation_cost.sum() if power == "actual_kw" else 0
+        values["total_cost"] = sum(values[f"{part}_cost"] for part in ("energy", "imbalance", "demand", "generation"))
         return _known(values, rows) | {"over_limit_steps": int((~rows[within_limits]).sum())}
 
     uncontrolled = of("uncontrolled_kw", "uncontrolled_plan_kw", "uncontrolled_within_limits")

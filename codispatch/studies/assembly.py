@@ -9,6 +9,7 @@ from codispatch.grid.wiring import Spread
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows
 from codispatch.model.devices.battery import Batteries
 from codispatch.model.devices.charger import Chargers
+from codispatch.model.devices.circuit_battery import CircuitBatteries
 from codispatch.model.devices.protocol import Devices
 from codispatch.model.devices.source import Load
 from codispatch.model.ports import NONE
@@ -51,6 +52,8 @@ class Assembly:
     batteries: list[Batteries] = field(default_factory=list)
     chargers: list[Chargers] = field(default_factory=list)
     inverters: list[Devices] = field(default_factory=list)
+    generators: list[Devices] = field(default_factory=list)
+    circuit_names: list[str] = field(default_factory=list)  # of the batteries that have one, in order of unit
     listings: list[Listing] = field(default_factory=list)
     cars: list[ListedCars] = field(default_factory=list)
     storage_meters: list[int] = field(default_factory=list)
@@ -61,9 +64,14 @@ class Assembly:
 
     @property
     def controlled(self) -> list[Devices]:
-        """The batteries of all entries are one table, which steps as fast as one of them. So are the chargers."""
-        batteries = [Batteries.join(self.batteries)] if self.batteries else []
+        """The plain batteries of all entries are one table, which steps as fast as one. So are the chargers."""
+        plain = [own for own in self.batteries if not isinstance(own, CircuitBatteries)]
+        batteries = [*([Batteries.join(plain)] if plain else []), *self.circuits]
         return [*batteries, *([Chargers.join(self.chargers)] if self.chargers else []), *self.inverters]
+
+    @property
+    def circuits(self) -> list[CircuitBatteries]:
+        return [own for own in self.batteries if isinstance(own, CircuitBatteries)]
 
     def stored_kwh(self, which: Literal["initial_kwh", "min_kwh", "max_kwh"]) -> float:
         return float(sum(getattr(batteries, which).sum() for batteries in self.batteries))

@@ -30,7 +30,7 @@ from codispatch.report.day_plan_page import render
 from codispatch.studies.assembly import Assembly
 from codispatch.studies.day_plan_results import day_results
 from codispatch.studies.folder import DAY_PLAN, require_writable, staged
-from codispatch.studies.prepare import Prepared, prepare, rounds_of, run_timeline
+from codispatch.studies.prepare import Prepared, daily_rounds_of, prepare, run_timeline
 from codispatch.studies.present import Present
 from codispatch.studies.run import require_runnable
 
@@ -111,7 +111,7 @@ def _study_of_day(study: Study, day: date, soc: Mapping[str, float]) -> Study:
 
 def _round(study: Study, *, from_gate: bool) -> Round:
     """As a run's later rounds, whose horizon starts at the gate, or else as its first."""
-    (first,) = rounds_of(study, run_timeline(study))
+    (first,) = daily_rounds_of(study, run_timeline(study))
     earlier = study.plan.gate // study.step if from_gate else 0
     return replace(first, horizon=first.horizon.window(-earlier, earlier + first.horizon.steps))
 

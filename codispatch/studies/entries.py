@@ -11,23 +11,22 @@ from codispatch.files.sessions import read_sessions
 from codispatch.forecast.drivers import expectations
 from codispatch.grid.wiring import Spread
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
-from codispatch.model.devices.battery import Batteries
 from codispatch.model.devices.charger import Chargers
 from codispatch.model.devices.inverter import Inverters
 from codispatch.model.devices.source import PV, Load
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
-from codispatch.model.ports import NONE
-from codispatch.model.schema.devices import BatteryEntry, ChargersEntry, DeviceEntry, LoadEntry, PVEntry
+from codispatch.model.ports import GENERATORS, NONE
+from codispatch.model.schema.devices import BatteryEntry, ChargersEntry, DeviceEntry, GeneratorEntry, LoadEntry, PVEntry
 from codispatch.model.series import Series
 from codispatch.model.sessions import ChargingLog, Sessions
 from codispatch.model.timeline import Timeline
 from codispatch.studies.assembly import Assembly, ListedCars, Listing
 from codispatch.studies.data import measured_series
 from codispatch.studies.findings import Findings
+from codispatch.studies.ratings import battery_maker, generators_of
 from codispatch.studies.site import Site
 
-DEFAULT_EFFICIENCY = 0.95
 MOST_DEVICES_IN_DETAIL = 10_000
 
 
@@ -70,6 +69,7 @@ class Builder:
             "pv": self._add_sources,
             "battery": self._add_batteries,
             "chargers": self._add_chargers,
+            "generator": self._add_generators,
         }
         for index, entry in enumerate(study.devices):
             kinds[entry.kind](index, entry, buses[index])
@@ -115,13 +115,20 @@ class Builder:
                 _list(assembly, entry, members, meter=meter, share=share, source=number, per_level_kva=per_level_kva)
 
     def _add_batteries(self, index: int, entry: BatteryEntry, buses: IntArray) -> None:
-        ratings = _battery_ratings(self._findings, entry)
+        with self._findings.at("devices", index, "circuit"):
+            make = battery_maker(self._findings, entry)
+            for assembly, members in self._by_feeder(index, buses):
+                meter = assembly.new_meters(len(members.bus))
+                assembly.batteries.append(make(assembly.new_units(meter), self._ports(assembly, entry, members.bus)))
+                assembly.storage_meters += np.unique(meter).tolist()
+                _list(assembly, entry, members, meter=meter)
+                assembly.circuit_names += assembly.listings[-1].name.tolist() if entry.circuit else []
+
+    def _add_generators(self, index: int, entry: GeneratorEntry, buses: IntArray) -> None:
         for assembly, members in self._by_feeder(index, buses):
-            count, meter = len(members.bus), assembly.new_meters(len(members.bus))
-            columns = {name: np.full(count, float(value)) for name, value in ratings.items()}
-            unit, port = assembly.new_units(meter), self._ports(assembly, entry, members.bus)
-            assembly.batteries.append(Batteries(unit, port, **columns))
-            assembly.storage_meters += np.unique(meter).tolist()
+            meter = assembly.new_meters(len(members.bus))
+            unit, port = assembly.new_units(meter), assembly.ports(members.bus, source=GENERATORS)
+            assembly.generators.append(generators_of(self._findings, entry, unit, port))
             _list(assembly, entry, members, meter=meter)
 
     def _add_chargers(self, index: int, entry: ChargersEntry, buses: IntArray) -> None:
@@ -171,32 +178,6 @@ class Builder:
                 f"{blank} of the drivers at {entry.name!r} stated no departure or no energy. "
                 "Earlier stays give an estimate."
             )
-
-
-def _battery_ratings(findings: Findings, entry: BatteryEntry) -> dict[str, float]:
-    resistive = entry.resistance_pu is not None
-    if not resistive and entry.efficiency is None:
-        findings.assumptions.append(f"Where a battery has no efficiency, it is taken as {DEFAULT_EFFICIENCY} each way.")
-    if not entry.min_soc <= entry.initial_soc <= entry.max_soc:
-        short_kwh = entry.capacity_kwh * max(entry.min_soc - entry.initial_soc, entry.initial_soc - entry.max_soc)
-        findings.warnings.append(
-            f"Battery {entry.name!r} starts {short_kwh:.4g} kWh outside its band of {entry.min_soc:g} to "
-            f"{entry.max_soc:g}. It moves no further out, and returns as fast as it can."
-        )
-    final_soc = np.clip(entry.initial_soc if entry.final_soc is None else entry.final_soc, entry.min_soc, entry.max_soc)
-    return {
-        "capacity_kwh": entry.capacity_kwh,
-        "min_kwh": entry.min_soc * entry.capacity_kwh,
-        "max_kwh": entry.max_soc * entry.capacity_kwh,
-        "initial_kwh": entry.initial_soc * entry.capacity_kwh,
-        "final_kwh": final_soc * entry.capacity_kwh,
-        "max_power_kw": entry.max_power_kw,
-        "apparent_kva": entry.max_apparent_kva or entry.max_power_kw,
-        "dead_band_kw": entry.dead_band_kw,
-        "efficiency": 1.0 if resistive else entry.efficiency or DEFAULT_EFFICIENCY,
-        "resistance_per_kw": (entry.resistance_pu or 0) / (entry.max_power_kw or 1),
-        "self_discharge_per_day": entry.self_discharge_per_day,
-    }
 
 
 def _add_inverters(assembly: Assembly, members: _Members, source: int, series: Series) -> tuple[IntArray, FloatArray]:

@@ -17,8 +17,8 @@ from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.report.page import render
 
 SUMMARY, REPORT = "summary.json", "report.html"
-_TABLES = ("feeders", "devices", "sessions", "plans", "issued")
-_OPTIONAL = "devices"
+_TABLES = ("feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits")
+_OPTIONAL = ("devices", "ticks", "circuits")
 _RUNS = "runs.csv"
 
 
@@ -33,11 +33,12 @@ class Kind:
     guarded: tuple[str, ...] = ()  # files that are someone else's if they come without a summary
 
 
-RUN = Kind("a run", RESULTS_FORMAT, "mismatch_kwh", optional=(f"{_OPTIONAL}.parquet",))
+RUN = Kind("a run", RESULTS_FORMAT, "mismatch_kwh", optional=tuple(f"{table}.parquet" for table in _OPTIONAL))
 SIZING = Kind("a sizing", 1, "answers", guarded=(REPORT, _RUNS))
 DAY_PLAN = Kind("a day's plan", 1, "day", guarded=(REPORT, "schedule.csv"))
 COMPARISON = Kind("a comparison", 1, "varied", guarded=(REPORT, _RUNS))
-_KINDS = (RUN, SIZING, DAY_PLAN, COMPARISON)
+CIRCUIT = Kind("an identification", 1, "ranges", guarded=(REPORT, "circuit.yaml"))
+_KINDS = (RUN, SIZING, DAY_PLAN, COMPARISON, CIRCUIT)
 
 
 def require_writable(folder: Path, kind: Kind) -> None:
@@ -102,7 +103,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     for table in _TABLES:
         path = folder / f"{table}.parquet"
         try:
-            tables[table] = None if table == _OPTIONAL and not path.exists() else pd.read_parquet(path)
+            tables[table] = None if table in _OPTIONAL and not path.exists() else pd.read_parquet(path)
         except (OSError, ValueError):
             raise InputError(f"{path} is missing or damaged. Run the study again.") from None
     return Results(**tables, summary=summary)

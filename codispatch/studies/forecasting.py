@@ -16,7 +16,7 @@ from codispatch.model.given_forecast import GivenForecast
 from codispatch.model.rounds import Round
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.forecasts import FileOptions, SimilarDaysOptions, WeatherOptions
-from codispatch.model.timeline import local_text
+from codispatch.model.timeline import Timeline, local_text
 from codispatch.model.weather import IRRADIANCE, Weather
 from codispatch.studies.findings import Findings
 
@@ -36,6 +36,19 @@ def read_forecaster(findings: Findings, rounds: Sequence[Round]) -> Forecaster |
         )
         findings.assumptions += assumed
     return forecaster if len(findings.faults) == faults else None
+
+
+def new_forecasts_s(findings: Findings, forecaster: Forecaster | None, run: Timeline) -> list[int]:
+    """When forecasts come out that are to start a plan."""
+    if not forecaster or not findings.study.replan or "forecast" not in findings.study.replan.when:
+        return []
+    issued_s = sorted({time_s for own in getattr(forecaster, "given", {}).values() for time_s in own.issued_s})
+    if not isinstance(findings.study.forecast, FileOptions):
+        cause = "only the forecast `file` has times of issue. The others are new at any time, so use replan.every."
+        findings.fault("replan", "when", cause=cause)
+    elif not any(run.start_s < time_s < run.end_s for time_s in issued_s):
+        findings.warnings.append("No forecast is issued during the run, so none starts a new plan. See `issued`.")
+    return issued_s
 
 
 def _weather(findings: Findings) -> Iterator[Weather]:

@@ -12,12 +12,12 @@ from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placem
 from codispatch.coordinator.planners import method_of
 from codispatch.grid.wiring import Wiring
 from codispatch.model.errors import InputError
+from codispatch.model.forecast import History
 from codispatch.model.limits import Connection
 from codispatch.model.nesting import Nesting
-from codispatch.model.rounds import Round, daily_rounds, with_replans
+from codispatch.model.rounds import Replanning, Round, daily_rounds
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.forecasts import PerfectOptions
-from codispatch.model.schema.methods import REPLAN_HORIZON
 from codispatch.model.schema.study import ConnectionLimits, Study, place
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, midnight_s
@@ -25,7 +25,7 @@ from codispatch.studies.assembly import Assembly
 from codispatch.studies.data import power_series, read_tariff
 from codispatch.studies.entries import Builder
 from codispatch.studies.findings import Findings
-from codispatch.studies.forecasting import read_forecaster, try_forecasts
+from codispatch.studies.forecasting import new_forecasts_s, read_forecaster, try_forecasts
 from codispatch.studies.groups import nest_groups, ports_of
 from codispatch.studies.present import Present
 from codispatch.studies.profiles import add_profiles
@@ -55,13 +55,17 @@ def prepare(study: Study, present: Present | None = None) -> Prepared:
         rounds, run = [present.round], present.round.horizon.window(0, present.round.committed_steps.stop)
     else:
         run = run_timeline(study)
-        rounds = rounds_of(study, run)
+        rounds = daily_rounds_of(study, run)
     site = open_site(findings)
     nesting, first_gate_s = nest_groups(findings), rounds[0].issued_s
     foresight = isinstance(study.forecast, PerfectOptions)
     assemblies = Builder(findings, site, run, nesting, first_gate_s=first_gate_s, foresight=foresight).build()
     add_profiles(findings, site, assemblies, run, first_gate_s=first_gate_s)
     forecaster = read_forecaster(findings, rounds)
+    replanning = _replanning(study, rounds)
+    if study.replan:
+        every_s = study.replan.every and _seconds(study.replan.every)
+        rounds = replanning.rounds(every_s=every_s or None, forecasts_s=new_forecasts_s(findings, forecaster, run))
     tariff = read_tariff(findings, run)
     feeders = _feeders(findings, site, assemblies, nesting) if site else []
     target = _target(findings, run, len(feeders))
@@ -73,6 +77,7 @@ def prepare(study: Study, present: Present | None = None) -> Prepared:
         findings.fault("placement", cause=f"{count} actors would not fit in memory. Use packed above {MOST_ACTORS}.")
     _check_method(findings)
     _note_unheeded(findings)
+    _note_coarse_sources(findings, feeders, run)
     findings.raise_faults()
     assert forecaster is not None
     tick_s = _seconds(study.tick or study.step)
@@ -87,6 +92,7 @@ def prepare(study: Study, present: Present | None = None) -> Prepared:
         target,
         study.seed,
         study.tolerance_kw or 0,
+        replanning,
     )
     warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (findings.warnings, findings.assumptions))
     return Prepared(study, control, rounds, placement, feeders, assemblies, warnings, assumptions)
@@ -105,13 +111,15 @@ def run_timeline(study: Study) -> Timeline:
     return Timeline(int(midnights_s[0]), step_s, int(midnights_s[-1] - midnights_s[0]) // step_s, study.timezone)
 
 
-def rounds_of(study: Study, run: Timeline) -> list[Round]:
-    daily = daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
-    if study.replan is None:
-        return daily
-    return with_replans(
-        daily, every_s=_seconds(study.replan.every), fixed=study.replan.fixed, horizon_s=_seconds(REPLAN_HORIZON)
-    )
+def daily_rounds_of(study: Study, run: Timeline) -> list[Round]:
+    return daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
+
+
+def _replanning(study: Study, daily: list[Round]) -> Replanning:
+    if (options := study.replan) is None:
+        return Replanning(daily)
+    keeps = options.commitment == "keep" if options.commitment else study.plan.method == "commitment"
+    return Replanning(daily, options.fixed, keeps, options.drift if "alert" in options.when else None)
 
 
 def _feeders(findings: Findings, site: Site, assemblies: list[Assembly], nesting: Nesting[str]) -> list[Feeder]:
@@ -135,6 +143,7 @@ def _feeders(findings: Findings, site: Site, assemblies: list[Assembly], nesting
             sources=tuple(assembly.sources),
             shards=deal_devices(assembly.controlled, ports, findings.study.shards),
             meter=np.concatenate([np.zeros(0, dtype=np.int64), *assembly.unit_meters]),
+            generators=tuple(assembly.generators),
         )
         feeders.append(feeder)
     return feeders
@@ -166,6 +175,9 @@ def _check_method(findings: Findings) -> None:
     for index, entry in enumerate(study.devices):
         if getattr(entry, "curtailable", False) and not method.takes_curtailment:
             findings.fault("devices", index, "curtailable", cause=f"{method.name} cannot curtail PV. {cure}")
+        if entry.kind == "generator" and study.plan.method != "commitment":
+            cause = f"{study.plan.method} cannot plan a generator's starts. Set plan.method to commitment."
+            findings.fault("devices", index, "kind", cause=cause)
 
 
 def _note_unheeded(findings: Findings) -> None:
@@ -179,5 +191,22 @@ def _note_unheeded(findings: Findings) -> None:
             "the last tick's error stays in every step, so it holds only if tolerance_kw is wider than that."
         )
     squared = [f"tariff.{key}" for key in ("import_per_kw2h", "export_per_kw2h") if getattr(study.tariff, key)]
-    if squared and method in ("codistflow", "offset"):
+    if squared and method in ("codistflow", "offset", "commitment"):
         findings.assumptions.append(f"{method} plans without {' and '.join(squared)}. The costs count them in.")
+
+
+def _note_coarse_sources(findings: Findings, feeders: list[Feeder], run: Timeline) -> None:
+    study = findings.study
+    if study.track.method not in ("mpc", "stochastic_mpc") or findings.present:
+        return
+    if (tick := study.tick or study.step) == study.step:
+        findings.assumptions.append(
+            f"{study.track.method} has one tick a step, and so sees each step's own load. Set tick, such as 1min."
+        )
+        return
+    for source in History.join([own.history(run.end_s) for feeder in feeders for own in feeder.sources]).sources:
+        if np.diff(source.series.edges_s[-2:]).max(initial=0) > _seconds(tick):
+            findings.warnings.append(
+                f"{source.name} is measured less often than every tick. {study.track.method} sees it late, and has "
+                "no model of its errors."
+            )

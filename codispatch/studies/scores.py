@@ -33,7 +33,7 @@ def forecast_figures(prepared: Prepared, records: list[FeederRecord]) -> dict[st
 
 def _scored_days(prepared: Prepared, feeder: Feeder, record: FeederRecord) -> Iterator[pd.DataFrame]:
     series, deciles = _net_load(feeder, prepared.control.timeline), PROBABILITIES[DECILES]
-    for plan, round_ in zip(record.plans, prepared.rounds, strict=True):
+    for plan, round_ in zip(record.plans, record.rounds, strict=True):
         if round_.kind == "day":
             actual_kw, steps = series.on(round_.horizon), round_.committed_steps
             baseline_kw = recent_quantiles(series, round_.committed, round_.issued_s, deciles)

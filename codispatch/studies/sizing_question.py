@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -144,16 +145,17 @@ def _total(prepared: Prepared, entries: dict[int, BatteryEntry], rating: str) ->
 
 
 def _periods(study: Study, asked: list[str], faults: list[str]) -> dict[str, ReplanOptions | None]:
-    """Each has the study's `fixed`. A default period that cannot hold so many steps is left out."""
-    fixed, own = ({"fixed": study.replan.fixed}, [duration_text(study.replan.every)]) if study.replan else ({}, [])
+    """Each has the study's other keys of `replan`. A default period that cannot hold so many steps is left out."""
+    fixed = study.replan.model_dump(exclude={"every"}) if study.replan else {}
+    own = [duration_text(study.replan.every)] if study.replan and study.replan.every else []
     periods: dict[str, ReplanOptions | None] = {}
     for period in asked or [*_DEFAULT_PERIODS, *own]:
         try:
             options = None if period == NEVER else {"every": period, **fixed}
             replan = Study.model_validate(dict(study) | {"replan": options}).replan
-            periods[duration_text(replan.every) if replan else NEVER] = replan
+            periods[duration_text(replan.every) if replan and replan.every else NEVER] = replan
         except ValidationError as error:
             if asked:
                 cause = error.errors()[0]["msg"].removeprefix("Value error, ")
                 faults.append(f"--replan {period}: {cause} For example: --replan {NEVER},6h")
-    return dict(sorted(periods.items(), key=lambda pair: -pair[1].every.total_seconds() if pair[1] else -math.inf))
+    return dict(sorted(periods.items(), key=lambda pair: getattr(pair[1], "every", timedelta.max), reverse=True))

@@ -20,6 +20,13 @@ from codispatch.report.metrics import SHORT_KWH, car_figures, figures
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import forecast_figures, promises, too_small
 from codispatch.studies.tables import device_table, feeder_table, issued_table, plan_table, session_table
+from codispatch.studies.tick_results import (
+    circuit_figures,
+    circuit_table,
+    control_figures,
+    control_warnings,
+    tick_table,
+)
 
 _AGREEMENT_KW, _AGREEMENT_PU = 0.01, 1e-6
 _NOTABLE_GAP = 1e-3
@@ -46,6 +53,9 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
             *_grid_warnings(feeder, by_feeder[feeder.name], record, study.plan),
         ]
         warnings += [f"{feeder.name}: {warning}" if len(records) > 1 else warning for warning in found]
+    ticks, circuits = tick_table(prepared, records), circuit_table(prepared, records)
+    within_steps = {"control": control_figures(ticks), "circuits": circuit_figures(prepared, circuits)}
+    warnings += control_warnings(**within_steps)
     summary = {
         "format": RESULTS_FORMAT,
         **figures_of(feeders),
@@ -57,7 +67,9 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
             - sum(a.stored_kwh("initial_kwh") for a in prepared.assemblies)
         ),
         "curtailed_kwh": float(feeders.curtailed_kw.sum() * control.timeline.step_h),
+        "generated_kwh": float(0 - feeders.generator_kw.sum() * control.timeline.step_h),
         "cars": cars,
+        **within_steps,
         "diverged_steps": int(feeders.actual_kw.isna().sum()),
         "pandapower_gap_kw": max(record.audit.gap.power_kw for record in records),
         "pandapower_gap_pu": max(record.audit.gap.voltage_pu for record in records),
@@ -67,7 +79,10 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
         "warnings": warnings,
         "assumptions": prepared.assumptions,
     }
-    return Results(feeders, device_table(prepared, records), sessions, plans, issued_table(prepared, records), summary)
+    devices, issued = device_table(prepared, records), issued_table(prepared, records)
+    return Results(
+        feeders, devices, sessions, plans, issued, summary, ticks if len(ticks) > len(feeders) else None, circuits
+    )
 
 
 def study_description(prepared: Prepared) -> dict[str, Any]:
@@ -83,7 +98,13 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
         "security": getattr(study.plan, "security", None),
-        "replan": replan and {"every_s": int(replan.every.total_seconds()), "fixed": replan.fixed},
+        "replan": replan
+        and {
+            "every_s": replan.every and int(replan.every.total_seconds()),
+            "fixed": replan.fixed,
+            "when": list(replan.when),
+            "commitment": "keep" if prepared.control.replanning.keeps_commitment else "revise",
+        },
     }
 
 
@@ -140,7 +161,7 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
 
     def extent(values: pd.Series, spec: str, unit: str) -> str:
         """Replans commit the same steps again and again, so their sum would count each many times."""
-        if (plans.kind == "replan").any():
+        if (plans.kind != "day").any():
             return f"up to {values.max():{spec}} {unit} in one plan"
         return f"{values.sum():{spec}} {unit} in all"
 

@@ -11,7 +11,7 @@ from codispatch.agents.records import FeederRecord
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import FloatArray
 from codispatch.model.plan import Plan
-from codispatch.model.ports import NONE
+from codispatch.model.ports import GENERATORS, NONE
 from codispatch.model.rounds import Round
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import Timeline
@@ -19,11 +19,11 @@ from codispatch.studies.assembly import Assembly, Listing
 from codispatch.studies.prepare import Prepared
 
 
-def _utc(times_s: Any) -> pd.DatetimeIndex:
+def utc(times_s: Any) -> pd.DatetimeIndex:
     return pd.to_datetime(np.round(np.asarray(times_s, dtype=float) * 1000).astype(np.int64), unit="ms", utc=True)
 
 
-def _by_step(by_tick: Any, timeline: Timeline) -> Any:
+def by_step(by_tick: Any, timeline: Timeline) -> Any:
     """Shape (K, ...) to (T, ticks of a step, ...)."""
     return by_tick.reshape(timeline.steps, len(by_tick) // timeline.steps, *by_tick.shape[1:])
 
@@ -66,28 +66,31 @@ def _plan_columns(plan: Plan) -> dict[str, FloatArray]:
 
 def _feeder_rows(prepared: Prepared, feeder: Feeder, assembly: Assembly, record: FeederRecord) -> pd.DataFrame:
     control, timeline, run = prepared.control, prepared.control.timeline, record.run
-    planned = _planned(record.plans, prepared.rounds, timeline)
-    port_kw = _by_step(run.ticks.point[:, : len(feeder.wiring.ports)], timeline).mean(axis=1)
-    curtails = feeder.wiring.ports.source != NONE
-    actual_kva = _by_step(run.flows.import_kva, timeline).mean(axis=1)
+    planned = _planned(record.plans, record.rounds, timeline)
+    port_kw = by_step(run.ticks.point[:, : len(feeder.wiring.ports)], timeline).mean(axis=1)
+    role = feeder.wiring.ports.source
+    actual_kva = by_step(run.flows.import_kva, timeline).mean(axis=1)
     per_level_kw = np.array([spread.power_kva.real.sum() for spread in feeder.wiring.spreads])
     own_kw = per_level_kw * [bool(spread.table) for spread in feeder.wiring.spreads]
     network_kw = feeder.wiring.network.load_kva.real.sum() + (run.ticks.levels * own_kw).sum(axis=1)
     return pd.DataFrame(
         {
-            "time": _utc(timeline.starts_s),
+            "time": utc(timeline.starts_s),
             "feeder": feeder.name,
             **{name: planned.pop(name) for name in ("plan_kw", "plan_kvar", "day_ahead_kw")},
-            "plan_issued": _utc(planned.pop("plan_issued")),
+            "plan_issued": utc(planned.pop("plan_issued")),
+            "reference_kw": by_step(run.ticks.reference_kw, timeline)[:, 0],
             "actual_kw": actual_kva.real,
             "actual_kvar": actual_kva.imag,
-            "uncontrolled_kw": _by_step(run.uncontrolled_flows.import_kva.real, timeline).mean(axis=1),
+            "uncontrolled_kw": by_step(run.uncontrolled_flows.import_kva.real, timeline).mean(axis=1),
             **planned,
-            "net_load_kw": _by_step((run.ticks.levels * per_level_kw).sum(axis=1), timeline).mean(axis=1),
-            "fleet_kw": port_kw[:, ~curtails].sum(axis=1),
-            "curtailed_kw": port_kw[:, curtails].sum(axis=1),
-            "network_kw": _by_step(network_kw, timeline).mean(axis=1),
-            "loss_kw": _by_step(run.flows.loss_kw, timeline).mean(axis=1),
+            "net_load_kw": by_step((run.ticks.levels * per_level_kw).sum(axis=1), timeline).mean(axis=1),
+            "fleet_kw": port_kw[:, role == NONE].sum(axis=1),
+            "curtailed_kw": port_kw[:, role >= 0].sum(axis=1),
+            "generator_kw": port_kw[:, role == GENERATORS].sum(axis=1),
+            "generation_cost": by_step(run.ticks.generation_cost, timeline).sum(axis=1),
+            "network_kw": by_step(network_kw, timeline).mean(axis=1),
+            "loss_kw": by_step(run.flows.loss_kw, timeline).mean(axis=1),
             "stored_kwh": run.metered.energy_kwh[:, assembly.storage_meters].sum(axis=1),
             "stored_min_kwh": assembly.stored_kwh("min_kwh"),
             "stored_max_kwh": assembly.stored_kwh("max_kwh"),
@@ -102,15 +105,15 @@ def _feeder_rows(prepared: Prepared, feeder: Feeder, assembly: Assembly, record:
 def _stress(feeder: Feeder, flows: Flows, timeline: Timeline, prefix: str) -> dict[str, Any]:
     """The worst tick of each step."""
     worst = {
-        "min_voltage_pu": _by_step(flows.min_voltage_pu, timeline).min(axis=1),
-        "max_voltage_pu": _by_step(flows.max_voltage_pu, timeline).max(axis=1),
-        "max_loading_percent": 100 * _by_step(flows.max_loading, timeline).max(axis=1),
+        "min_voltage_pu": by_step(flows.min_voltage_pu, timeline).min(axis=1),
+        "max_voltage_pu": by_step(flows.max_voltage_pu, timeline).max(axis=1),
+        "max_loading_percent": 100 * by_step(flows.max_loading, timeline).max(axis=1),
     }
     within = flows.within_limits & ~feeder.connection.exceeded(flows.import_kva.real)
     columns = {name: values if feeder.reference else np.nan for name, values in worst.items()}
     return {
         prefix + name: values
-        for name, values in (columns | {"within_limits": _by_step(within, timeline).all(axis=1)}).items()
+        for name, values in (columns | {"within_limits": by_step(within, timeline).all(axis=1)}).items()
     }
 
 
@@ -129,7 +132,7 @@ def device_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFram
     values = np.concatenate(series, axis=1)[:, order].reshape(3, -1)
     return pd.DataFrame(
         {
-            "time": _utc(np.tile(timeline.starts_s, len(order))),
+            "time": utc(np.tile(timeline.starts_s, len(order))),
             **{name: label[order].astype(object).repeat(timeline.steps) for name, label in labels.items()},
             "bus": listing.bus[order].repeat(timeline.steps),
             **dict(zip(("power_kw", "reactive_kvar", "energy_kwh"), values, strict=True)),
@@ -143,10 +146,10 @@ def _device_series(listing: Listing, record: FeederRecord, timeline: Timeline) -
     read, follows = listing.meter != NONE, listing.source != NONE
     by_meter = np.stack([metered.power_kw, metered.reactive_kvar, metered.energy_kwh]).mT
     series[:, read] = by_meter[:, listing.meter[read]] * listing.meter_share[read, None]
-    levels = _by_step(record.run.ticks.levels, timeline).mean(axis=1).T
+    levels = by_step(record.run.ticks.levels, timeline).mean(axis=1).T
     power_kva = listing.per_level_kva[follows, None] * levels[listing.source[follows]]
     series[:2, follows] += np.stack([power_kva.real, power_kva.imag])
-    series[2, follows], chargers = np.nan, listing.kind == "chargers"
+    series[2, follows | (listing.kind == "generator")], chargers = np.nan, listing.kind == "chargers"
     series[2, chargers] = timeline.step_h * np.cumsum(series[0, chargers], axis=1)
     return series
 
@@ -161,8 +164,8 @@ def session_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFra
     log = ChargingLog.join(logs)
     table = pd.DataFrame(
         {
-            "arrival": _utc(log.arrival_s),
-            "departure": _utc(log.departure_s),
+            "arrival": utc(log.arrival_s),
+            "departure": utc(log.departure_s),
             "device": np.array(devices, dtype=object),
             "charger": log.charger.astype(object),
             "wanted_kwh": log.energy_kwh,
@@ -179,43 +182,49 @@ def plan_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
             "feeder": feeder.name,
             "issued": plan.issued_s,
             "kind": round_.kind,
-            "start": round_.committed.start_s,
+            "cause": round_.cause,
+            "start": round_.horizon.window(round_.scheduled_steps.start, 1).start_s,
             "end": round_.committed.end_s,
             "scenarios": plan.status.scenarios,
-            "expected_tracking_ratio": plan.on_plan[round_.committed_steps].mean(),
+            "expected_tracking_ratio": plan.on_plan[round_.scheduled_steps].mean(),
             "passes": plan.status.passes,
             "converged": plan.status.converged,
             "gap_kw": plan.status.gap_kw,
             "solver": plan.status.solver,
             "optimality_gap": plan.status.optimality_gap,
-            "undeliverable_kwh": np.abs(plan.status.undeliverable_kw[round_.committed_steps]).sum()
+            "undeliverable_kwh": np.abs(plan.status.undeliverable_kw[round_.scheduled_steps]).sum()
             * plan.timeline.step_h,
             "unmet_kwh": plan.fleet.unmet_kwh,
-            "over_limit_steps": int(plan.status.over_limit[round_.committed_steps].sum()),
-            "diverged_steps": int(plan.status.diverged[round_.committed_steps].sum()),
+            "over_limit_steps": int(plan.status.over_limit[round_.scheduled_steps].sum()),
+            "diverged_steps": int(plan.status.diverged[round_.scheduled_steps].sum()),
             "assumption_1_broken": plan.offer.broken_assumptions[0],
             "assumption_2_broken": plan.offer.broken_assumptions[1],
         }
         for feeder, record in zip(prepared.feeders, records, strict=True)
-        for plan, round_ in zip(record.plans, prepared.rounds, strict=True)
+        for plan, round_ in zip(record.plans, record.rounds, strict=True)
     )
-    return table.assign(**{column: _utc(table[column]) for column in ("issued", "start", "end")})
+    return table.assign(**{column: utc(table[column]) for column in ("issued", "start", "end")})
 
 
 def issued_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
     """Every plan over its whole horizon."""
-    rounds = prepared.rounds
+    parts = zip(prepared.feeders, records, strict=True)
+    return pd.concat([_issued_rows(feeder.name, record) for feeder, record in parts], ignore_index=True)
+
+
+def _issued_rows(feeder: str, record: FeederRecord) -> pd.DataFrame:
+    rounds, power_kva = record.rounds, np.concatenate([plan.power_kva for plan in record.plans])
     steps, times_s = [own.horizon.steps for own in rounds], np.concatenate([own.horizon.starts_s for own in rounds])
     edges_s = np.repeat([(own.committed.start_s, own.committed.end_s) for own in rounds], steps, axis=0)
-    common = {
-        "issued": _utc(np.repeat([own.issued_s for own in rounds], steps)),
-        "kind": np.repeat(np.array([own.kind for own in rounds], dtype=object), steps),
-        "time": _utc(times_s),
-        "role": np.array(["inherited", "committed", "lookahead"], dtype=object)[(times_s >= edges_s.T).sum(axis=0)],
-    }
-    parts = []
-    for feeder, record in zip(prepared.feeders, records, strict=True):
-        power_kva = np.concatenate([plan.power_kva for plan in record.plans])
-        powers = {"plan_kw": power_kva.real, "plan_kvar": power_kva.imag}
-        parts.append(pd.DataFrame({"feeder": feeder.name, **common, **powers}))
-    return pd.concat(parts, ignore_index=True)
+    roles = np.array(["inherited", "committed", "lookahead"], dtype=object)
+    return pd.DataFrame(
+        {
+            "feeder": feeder,
+            "issued": utc(np.repeat([own.issued_s for own in rounds], steps)),
+            "kind": np.repeat(np.array([own.kind for own in rounds], dtype=object), steps),
+            "time": utc(times_s),
+            "role": roles[(times_s >= edges_s.T).sum(axis=0)],
+            "plan_kw": power_kva.real,
+            "plan_kvar": power_kva.imag,
+        }
+    )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import codispatch
-from codispatch.model.rounds import Commitment, daily_rounds, with_replans
+from codispatch.model.rounds import Commitment, Replanning, daily_rounds
 from codispatch.model.series import Series
 from codispatch.model.tariff import Tariff
 from codispatch.model.timeline import HOUR_S, Timeline
@@ -68,7 +68,7 @@ def test_every_step_is_committed_before_it_begins_and_inside_the_latest_plan(sta
     fixed = data.draw(st.integers(1, min(every_h, 24 - every_h)))
     daily = daily_rounds(run, gate_s=gate_h * HOUR_S, lookahead_s=0)
     rounds, standing = (
-        with_replans(daily, every_s=every_h * HOUR_S, fixed=fixed, horizon_s=24 * HOUR_S),
+        Replanning(daily, fixed).rounds(every_s=every_h * HOUR_S),
         Commitment.none(),
     )
     for round_, until_s in zip(rounds, [*(later.horizon.start_s for later in rounds[1:]), run.end_s], strict=True):

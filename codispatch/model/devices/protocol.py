@@ -1,23 +1,47 @@
 """How the loop reaches a device: read what it offers, apply a set-point, hear what it did."""
 
-from dataclasses import dataclass
-from typing import ClassVar, Protocol, Self
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray, Rows, find, look_up
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
+from codispatch.model.generation import GeneratorOffer
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 State = dict[str, FloatArray]
 
 
+class Telemetry(NamedTuple):
+    """What a battery with a circuit measured at the end of the last tick; NaN where it is missing."""
+
+    unit: int
+    soc: float
+    current_a: float
+    voltage_v: float
+
+
+class Electrics(NamedTuple):
+    """What truly happened to such a battery in a tick. No controller sees it."""
+
+    unit: int
+    soc: float
+    current_a: float
+    voltage_v: float  # at the end
+    lowest_v: float  # of the start and the end
+    highest_v: float
+    ramp_a_per_s: float
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     flexibility: Flexibility
     latest: tuple[Series, ...] = ()  # of each of the device's sources: the last interval known, if there is one
+    telemetry: tuple[Telemetry, ...] = ()
+    generators: tuple[GeneratorOffer, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +82,9 @@ class Outcome:
     delivery: Delivery
     levels: FloatArray  # of the device's sources
     known_from_s: int  # when the measurements behind this outcome are complete
+    levels_known_s: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # the same for each level
+    missing: bool = False  # whether a level was not measured, and an earlier one stands in
+    electrics: tuple[Electrics, ...] = ()
 
 
 class Devices(Protocol):

@@ -61,7 +61,8 @@ class Load:
         return Reading(Flexibility.empty(timeline), (latest,))
 
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
-        return state, Outcome(Delivery.empty(), self.series.on(tick), self.series.known_from_s(tick.end_s))
+        known_s, held = self.series.known_from_s(tick.end_s), self.series.is_held(tick.start_s, tick.end_s)
+        return state, Outcome(Delivery.empty(), self.series.on(tick), known_s, np.array([known_s]), held)
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,6 +58,10 @@ def existing_file(path: Path, info: ValidationInfo) -> Path:
     raise ValueError(f"there is no file {path}. Paths are relative to the study file.")
 
 
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
 def _no_truth_value(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"must be a number, not {str(value).lower()}.")

@@ -53,12 +53,12 @@ class Imperfections(Section, frozen=True):
 class Circuit(Section, frozen=True):
     ranges: Ranges | None = None
     file: File | None = None
-    capacity_ah: Positive | None = None
     min_voltage_v: Positive
     max_voltage_v: Positive
     max_current_a: Positive
     max_ramp_a_per_s: Positive | None = None
     converter_efficiency: Number = Field(default=0.98, gt=0.5, le=1)
+    margin: Number = Field(default=0.05, ge=0, le=0.5)
     simulated: Imperfections = Imperfections()
 
     @model_validator(mode="after")

@@ -1,10 +1,12 @@
 """The entries of `devices` and `profiles`."""
 
+from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from codispatch.model.schema.base import Amount, Number, Positive, Section, Share, Whole
+from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Share, Whole, as_list
+from codispatch.model.schema.circuits import Circuit
 from codispatch.model.schema.inputs import PowerFile, SessionsFile
 
 LOAD_BUSES = "loads"
@@ -17,12 +19,8 @@ def _bus(value: Any) -> Any:
     return value
 
 
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
 Bus = Annotated[int | str, BeforeValidator(_bus)]
-Buses = Annotated[tuple[Bus, ...], BeforeValidator(_as_list), Field(min_length=1)]
+Buses = Annotated[tuple[Bus, ...], BeforeValidator(as_list), Field(min_length=1)]
 
 
 class Entry(Section, frozen=True):
@@ -61,6 +59,7 @@ class BatteryEntry(Population, frozen=True):
     min_soc: Share = 0
     max_soc: Share = 1
     self_discharge_per_day: Share = 0
+    circuit: Circuit | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -75,6 +74,8 @@ class BatteryEntry(Population, frozen=True):
             faults.append(f"max_apparent_kva {self.max_apparent_kva:g} is below max_power_kw. Raise it.")
         if self.dead_band_kw > self.max_power_kw:
             faults.append(f"dead_band_kw {self.dead_band_kw:g} is above max_power_kw. Lower it.")
+        if self.circuit and not self.capacity_kwh:
+            faults.append("a battery with a circuit needs a capacity_kwh above 0.")
         if faults:
             raise ValueError(" ".join(faults))
         return self
@@ -87,14 +88,53 @@ class ChargersEntry(Entry, frozen=True):
     vehicle_to_grid_kwh: Amount = 0
 
 
-DeviceEntry = Annotated[LoadEntry | PVEntry | BatteryEntry | ChargersEntry, Field(discriminator="kind")]
+Seconds = Annotated[Number, Field(gt=0, le=3600)]
+
+
+class Response(Section, frozen=True):
+    """How a generator's output follows its set-point: (1) of Cominesi et al."""
+
+    delay_s: Number = Field(default=0, ge=0, le=3600)
+    lags_s: Annotated[tuple[Seconds, ...], BeforeValidator(as_list), Field(max_length=2)] = ()
+    lead_s: Number = Field(default=0, ge=0, le=3600)
+
+    @model_validator(mode="after")
+    def _proper(self) -> Self:
+        if self.lead_s and not self.lags_s:
+            raise ValueError("lead_s needs lags_s, or the output would have no bound.")
+        return self
+
+
+class GeneratorEntry(Population, frozen=True):
+    kind: Literal["generator"]
+    max_power_kw: Positive
+    min_power_kw: Amount = 0
+    cost_per_kwh: Amount
+    start_cost: Amount = 0
+    hot_start: Duration = timedelta(0)
+    cold_start: Duration | None = None
+    cold_after: Duration = timedelta(hours=1)
+    min_run: Duration = timedelta(0)
+    initially_on: bool = False
+    response: Response = Response()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min_power_kw > self.max_power_kw:
+            raise ValueError(f"min_power_kw {self.min_power_kw:g} is above max_power_kw. Lower it.")
+        return self
+
+
+DeviceEntry = Annotated[
+    LoadEntry | PVEntry | BatteryEntry | ChargersEntry | GeneratorEntry, Field(discriminator="kind")
+]
 
 
 class Profile(Section, frozen=True):
     """A series that drives the network's own loads or static generators, in place of their `scaling`."""
 
     table: Literal["load", "sgen"]
-    elements: Annotated[tuple[Whole, ...], BeforeValidator(_as_list), Field(min_length=1)] | None = None
+    elements: Annotated[tuple[Whole, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
     series: PowerFile
     peak_kw: Positive | None = None
     peak_scaling: Amount = 1

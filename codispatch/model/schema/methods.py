@@ -1,21 +1,30 @@
 """The methods of planning, tracking and dispersion, and their options. The first of a stage is its default."""
 
 from datetime import timedelta
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Whole, stage
+from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Whole, as_list, stage
 from codispatch.model.schema.inputs import PowerFile
 
 REPLAN_HORIZON = timedelta(hours=24)
 
 
 class ReplanOptions(Section, frozen=True):
-    """R and T_fixed of Stai et al. (2020), section 4."""
+    """R and T_fixed of Stai et al. (2020), section 4, and the triggers of Cominesi et al., section V."""
 
-    every: Duration
+    every: Duration | None = None
+    when: Annotated[tuple[Literal["alert", "forecast"], ...], BeforeValidator(as_list)] = ()
+    drift: Number = Field(default=0.1, gt=0, le=1)
     fixed: Whole = Field(default=1, ge=1)
+    commitment: Literal["revise", "keep"] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_trigger(self) -> Self:
+        if self.every is None and not self.when:
+            raise ValueError("give every, such as 6h, or when: alert or forecast. Leave replan out for one plan a day.")
+        return self
 
 
 class PlanOptions(Section, frozen=True):
@@ -80,6 +89,14 @@ class OffsetOptions(PlanOptions, frozen=True):
     peak_kw: Number | None = None
 
 
+class CommitmentOptions(PlanOptions, frozen=True):
+    method: Literal["commitment"] = "commitment"
+    band_margin: Number = Field(default=0.05, ge=0, le=0.5)
+    variation_per_kwh: Amount = 0
+    deviation_per_kwh: Positive | None = None
+    gap: Number = Field(default=1e-4, gt=0, lt=1)
+
+
 class DirectOptions(Section, frozen=True):
     method: Literal["direct"] = "direct"
 
@@ -90,12 +107,37 @@ class RescheduleOptions(Section, frozen=True):
     max_imbalance_kw: Amount | None = None
 
 
+class MpcOptions(Section, frozen=True):
+    method: Literal["mpc"] = "mpc"
+    solver: Literal["fast", "scs"] = "fast"
+    time_limit_s: Positive | None = None
+
+
+class StochasticOptions(Section, frozen=True):
+    method: Literal["stochastic_mpc"] = "stochastic_mpc"
+    risk: Number = Field(default=0.05, ge=0.001, le=0.5)
+    tolerance_kwh: Positive | None = None
+    tightening: Literal["gaussian", "cantelli", "scenarios"] = "gaussian"
+    time_limit_s: Positive | None = None
+
+
+class ScheduleOptions(Section, frozen=True):
+    method: Literal["schedule"] = "schedule"
+
+
 class DisperseOptions(Section, frozen=True):
     method: Literal["plan", "consistent", "least_laxity", "equal_share"] = "plan"
 
 
-AnyPlan = DeterministicOptions | ScenarioOptions | ProbabilisticOptions | OffsetOptions | CoDistFlowOptions
-TrackOptions = DirectOptions | RescheduleOptions
+AnyPlan = (
+    DeterministicOptions
+    | ScenarioOptions
+    | ProbabilisticOptions
+    | OffsetOptions
+    | CoDistFlowOptions
+    | CommitmentOptions
+)
+TrackOptions = DirectOptions | RescheduleOptions | MpcOptions | StochasticOptions | ScheduleOptions
 PlanStage = Annotated[AnyPlan, Field(discriminator="method"), stage("deterministic")]
 TrackStage = Annotated[TrackOptions, Field(discriminator="method"), stage("direct")]
 DisperseStage = Annotated[DisperseOptions, stage("plan")]

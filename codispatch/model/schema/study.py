@@ -152,6 +152,10 @@ class Study(Section, frozen=True):
         step = info.data.get("step")
         if replan is None or not step:
             return replan
+        if replan.every is None:
+            if replan.fixed * step >= methods.REPLAN_HORIZON:
+                raise ValueError("the fixed steps must be less than 24h. Lower fixed.")
+            return replan
         if not replan.every or replan.every % step:
             raise ValueError(f"every must be one or more whole steps of {duration_text(step)}.")
         if replan.fixed > replan.every // step:

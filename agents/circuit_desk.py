@@ -1,0 +1,64 @@
+"""The controllers of a shard's batteries that have a circuit, and what they have estimated so far."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from codispatch.coordinator.realtime.circuit_control import CircuitControl
+from codispatch.coordinator.realtime.kalman import Estimate, is_whole
+from codispatch.coordinator.room import Room
+from codispatch.model.arrays import BoolArray, FloatArray
+from codispatch.model.circuit import Circuit
+from codispatch.model.devices.protocol import SetPoints, Telemetry
+from codispatch.model.events import NO_EVENT, Deadline, Event
+from codispatch.model.schema.methods import MpcOptions
+
+
+@dataclass(frozen=True, eq=False)
+class FirstMoves:
+    room: Room  # with the batteries held at them
+    ahead_kw: float  # by which they exceed the mean power of the rest of the step
+    events: Event
+
+
+class CircuitDesk:
+    def __init__(self, circuits: Mapping[int, Circuit], tick_s: int) -> None:
+        """By unit, in order."""
+        shared = {circuit: CircuitControl(circuit, tick_s) for circuit in set(circuits.values())}
+        self._controls = {unit: shared[circuit] for unit, circuit in circuits.items()}
+        self._units = np.array(list(circuits), dtype=np.int64)
+        self.estimates: dict[int, Estimate] = {}
+
+    def observe(self, telemetry: Sequence[Telemetry]) -> Event:
+        for seen in telemetry:
+            self.estimates[seen.unit] = self._controls[seen.unit].observe(self.estimates.get(seen.unit), seen)
+        return NO_EVENT if all(map(is_whole, telemetry)) else Event.MEASUREMENT_MISSING
+
+    def made_safe(self, room: Room) -> Room:
+        """What a circuit allows in this tick takes the place of the plain battery's bounds."""
+        rows, bounds_kw = room.units.unit.searchsorted(self._units), room.bounds_kw()
+        low_kw, high_kw = np.transpose([own.safe_kw(self.estimates[unit]) for unit, own in self._controls.items()])
+        due_kw = np.where(room.due_kw[rows] > 0, room.due_kw[rows].clip(low_kw, high_kw), low_kw)  # If under its band.
+        bounds_kw[:, rows] = low_kw, due_kw, due_kw, high_kw
+        return room.bounded_by(bounds_kw)
+
+    def first_moves(self, room: Room, mean_kw: FloatArray, free: BoolArray, ticks: int, own: MpcOptions) -> FirstMoves:
+        """Towards each `free` unit's mean power over the rest of the step. Shapes are those of the room."""
+        bounds_kw, ahead_kw, events, deadline = room.bounds_kw(), 0.0, NO_EVENT, Deadline(own.time_limit_s)
+        for row, (unit, control) in zip(room.units.unit.searchsorted(self._units), self._controls.items(), strict=True):
+            if free[row]:
+                move = control.move(self.estimates[unit], mean_kw[row], ticks, own.solver, deadline)
+                bounds_kw[:, row] = first_kw = min(max(move.first_kw, room.low_kw[row]), room.high_kw[row])
+                ahead_kw, events = ahead_kw + first_kw - move.mean_kw, events | move.events
+        return FirstMoves(room.bounded_by(bounds_kw), ahead_kw, events)
+
+    def commanded(self, set_points: SetPoints) -> None:
+        for (unit, control), power_kw in zip(self._controls.items(), set_points.powers(self._units)[0], strict=True):
+            self.estimates[unit] = control.commanded(self.estimates[unit], power_kw)
+
+    def rated_kw(self, room: Room) -> FloatArray:
+        """Of each of the room's units; zero for those without a circuit."""
+        rated_kw, rows = np.zeros(len(room.units)), room.units.unit.searchsorted(self._units)
+        rated_kw[rows] = room.units.rated_kw[rows]
+        return rated_kw

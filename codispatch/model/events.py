@@ -1,0 +1,34 @@
+"""What kept a tick from going as it should. Each still ends in a safe set-point."""
+
+import time
+from enum import IntFlag, auto
+from math import inf
+
+
+class Event(IntFlag):
+    OUT_OF_REACH = auto()
+    MEASUREMENT_MISSING = auto()
+    SOLVER_FAILED = auto()
+    TIMED_OUT = auto()
+
+
+NO_EVENT = Event(0)
+
+
+class UnsolvedError(Exception):
+    """A controller's solver gave no answer."""
+
+    def __init__(self, event: Event) -> None:
+        super().__init__(event)
+        self.event = event
+
+
+class Deadline:
+    def __init__(self, limit_s: float | None = None) -> None:
+        self._end = inf if limit_s is None else time.perf_counter() + limit_s
+
+    def left_s(self) -> float:
+        """Raises `UnsolvedError` once it has passed."""
+        if (left_s := self._end - time.perf_counter()) <= 0:
+            raise UnsolvedError(Event.TIMED_OUT)
+        return left_s

@@ -1,0 +1,53 @@
+"""Write feeder.csv for study.yaml, in ten-second means.
+
+python examples/sossan/make_data.py [FOLDER]
+
+Measured: one day of 116 homes by the minute (OPEN, Oxford), and eight days of PV by 15 s (University of Cyprus).
+Synthetic: the homes' other days, for which each home is shifted by up to an hour, and all of the load within a minute.
+The load is scaled to a mean of 200 kW, and the PV to a peak of 95 kW.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+FAST = Path(__file__).parents[3] / "shared" / "data" / "fast"
+ZONE, TICKS_A_MINUTE = "Asia/Nicosia", 6
+
+
+def pv_kw() -> pd.Series:
+    """Over whole local days. A gap holds the last value for two minutes, and is dark after that."""
+    plant = pd.read_csv(FAST / "ucy_pv_15s.csv", index_col=0, parse_dates=True).tz_localize("UTC").tz_convert(ZONE)
+    days = plant.index.normalize()
+    fine = pd.date_range(days[0], days[-1] + pd.Timedelta(days=1), freq="5s", inclusive="left", name="time")
+    power = plant.reindex(fine).ffill(limit=24).fillna(0).sum(axis=1).resample("10s").mean()
+    return 95 * power / power.max()
+
+
+def minutes_kw(rng: np.random.Generator, days: int) -> np.ndarray:
+    homes_kw = pd.read_csv(FAST / "open_loads_1min.csv.gz", index_col=0).to_numpy().T
+    shifted_kw = [sum(np.roll(home_kw, rng.integers(-60, 61)) for home_kw in homes_kw) for _ in range(days)]
+    return np.concatenate(shifted_kw) * 200 / homes_kw.sum(axis=0).mean()
+
+
+def bridged_kw(rng: np.random.Generator, means_kw: np.ndarray) -> np.ndarray:
+    """Fill each minute with a Brownian bridge that has the variance of the minutes' own changes. Their means stay."""
+    walk_kw = rng.normal(0, np.diff(means_kw).std() / np.sqrt(TICKS_A_MINUTE), (len(means_kw), TICKS_A_MINUTE)).cumsum(
+        1
+    )
+    passed = np.arange(1, TICKS_A_MINUTE + 1) / TICKS_A_MINUTE
+    edges_kw = np.convolve(np.pad(means_kw, 1, mode="edge"), [0.5, 0.5], mode="valid")[:, None]
+    path_kw = edges_kw[:-1] + passed * (edges_kw[1:] - edges_kw[:-1] - walk_kw[:, -1:]) + walk_kw
+    return (path_kw + (means_kw - path_kw.mean(axis=1))[:, None]).ravel()
+
+
+def write(folder: Path, seed: int = 0) -> None:
+    rng, sun_kw = np.random.default_rng(seed), pv_kw()
+    load_kw = bridged_kw(rng, minutes_kw(rng, len(sun_kw) // (1440 * TICKS_A_MINUTE)))
+    pd.DataFrame({"load_kw": load_kw, "pv_kw": sun_kw}).to_csv(folder / "feeder.csv", float_format="%.3f")
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent)
