@@ -38,6 +38,8 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 
 def summary_lines(summary: dict[str, Any]) -> list[str]:
+    from codispatch.report.control import revises
+
     def row(label: str, key: str, spec: str) -> str:
         cells = ["-" if side[key] is None else format(side[key], spec) for side in (summary, summary["uncontrolled"])]
         return f"{label:<26}{cells[0]:>14}{cells[1]:>14}"
@@ -53,15 +55,17 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         *([] if expected is None else [f"{'  expected by the plans':<26}{expected:>14.1%}"]),
         row(f"Total cost, {currency}" if currency else "Total cost", "total_cost", ",.2f"),
         row("  of which imbalance", "imbalance_cost", ",.2f"),
+        *([row("  of which generation", "generation_cost", ",.2f")] if summary["generation_cost"] else []),
         row("Peak import, kW", "peak_import_kw", ",.1f"),
         row("Steps over a limit", "over_limit_steps", ","),
     ]
-    if summary["study"]["replan"] and summary["revised_kwh"] is not None:
+    if revises(summary["study"]) and summary["revised_kwh"] is not None:
         lines.append(
             f"Re-dispatch moved the commitment by {summary['revised_kwh']:,.1f} kWh. This run is "
             f"{summary['day_ahead_mismatch_kwh']:,.1f} kWh off its day-ahead plan, of which the changes avoided "
             f"{summary['avoided_mismatch_kwh']:z,.1f}."
         )
+    lines += _control_lines(summary)
     if cars["count"]:
         lines.append(f"Cars filled: {cars['count'] - cars['short']:,} of {cars['count']:,}")
     if round(summary["curtailed_kwh"], 1):
@@ -72,6 +76,17 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
             f"{summary['pandapower_gap_kw']:.1g} kW and {summary['pandapower_gap_pu']:.1g} pu"
         )
     return lines + notes(summary["assumptions"], summary["warnings"])
+
+
+def _control_lines(summary: dict[str, Any]) -> Iterator[str]:
+    """The other events and broken limits of circuits are among the warnings."""
+    control, study = summary["control"], summary["study"]
+    if round(summary["generated_kwh"], 1):
+        yield f"Generated: {summary['generated_kwh']:,.1f} kWh"
+    if any(fallbacks := control["fallbacks"][1:]):
+        yield "Fallbacks 1, 2 and 3 ran in {:,}, {:,} and {:,} of {:,} ticks".format(*fallbacks, control["ticks"])
+    if control["out_of_reach"] and study["tick_s"] != study["step_s"]:
+        yield f"The target was out of reach in {control['out_of_reach']:,} of {control['ticks']:,} ticks"
 
 
 def day_plan_lines(summary: dict[str, Any]) -> list[str]:

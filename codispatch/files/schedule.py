@@ -17,6 +17,11 @@ from codispatch.model.timeline import Timeline, local_text
 _CURE = "Give the schedule.csv that `codispatch plan` wrote for the day before."
 
 
+def generator_columns(name: str) -> tuple[str, str]:
+    """Of its signal and its output. The prefix keeps any name apart from the other columns, and from a formula."""
+    return f"generator.{name}.on", f"generator.{name}.output_kw"
+
+
 def write_schedule(schedule: pd.DataFrame, path: Path) -> None:
     times = {name: schedule[name].map(lambda time: time.isoformat(sep=" ")) for name in ("time_utc", "time_local")}
     numbers = schedule.select_dtypes(float).round(6) + 0.0  # Without the solvers' noise, and without −0.

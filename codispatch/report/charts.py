@@ -27,12 +27,13 @@ _BUCKETS_S = (300, 900, 1800, 3600, 2 * 3600, 3 * 3600, 6 * 3600, 12 * 3600)
 @dataclass(frozen=True, eq=False)
 class Line:
     """A value per step, with a gap at NaN. Lines that share a label share an entry in the legend; `which` tells them
-    apart in the read-out."""
+    apart in the read-out. With `up_to`, each step has a range."""
 
     label: str
     values: FloatArray
     style: str = "actual"
     which: str = ""
+    up_to: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +134,19 @@ def _extent(chart: Chart) -> tuple[float, float]:
 
 
 def _bounds(layer: Line | Band) -> tuple[FloatArray, FloatArray]:
-    return (layer.values, layer.values) if isinstance(layer, Line) else (layer.low, layer.high)
+    if isinstance(layer, Band):
+        return layer.low, layer.high
+    return layer.values, layer.values if layer.up_to is None else layer.up_to
+
+
+def shaded_path(marked: BoolArray, bucket: int) -> str:
+    """Boxes of the whole height, over the buckets in which any step is marked."""
+    x, any_marked = _edges(len(marked), bucket), np.logical_or.reduceat(marked, np.arange(0, len(marked), bucket))
+    return "".join(f"M{x[start]} 0H{x[stop]}V{HEIGHT}H{x[start]}Z" for start, stop in _runs(any_marked))
+
+
+def _edges(steps: int, bucket: int) -> IntArray:
+    return np.rint(WIDTH * np.append(np.arange(0, steps, bucket), steps) / steps).astype(np.int64)
 
 
 def _runs(present: BoolArray) -> list[tuple[int, int]]:
@@ -174,12 +187,10 @@ class _Frame:
             label = f"{layer.label} {value:zg} {self.unit}".replace(" -", " −")
             return Shape(label, layer.style, "line", f"M0 {self._y(np.array([value]))[0]}H{WIDTH}")
         if isinstance(layer, Shade):
-            x, marked = self._edges(), np.logical_or.reduceat(layer.steps, self._starts())
-            path = "".join(f"M{x[start]} 0H{x[stop]}V{HEIGHT}H{x[start]}Z" for start, stop in _runs(marked))
-            return Shape(layer.label, layer.style, "area", path)
+            return Shape(layer.label, layer.style, "area", shaded_path(layer.steps, self.bucket))
         low, high = self._thinned(layer)
         runs = _runs(np.isfinite(low) & np.isfinite(high))
-        if isinstance(layer, Line) and self.bucket == 1:
+        if isinstance(layer, Line) and not self._ranged(layer):
             return Shape(layer.label, layer.style, "line", "".join(_trace(self._points(low, *run)) for run in runs))
         path = "".join(_trace(self._points(high, *run) + self._points(low, *run)[::-1]) + "Z" for run in runs)
         return Shape(layer.label, layer.style, "range" if isinstance(layer, Line) else "area", path)
@@ -190,7 +201,7 @@ class _Frame:
         lines = [
             [
                 f"{layer.label}, {layer.which}" if layer.which else layer.label,
-                *(_listed(values, decimals) for values in self._thinned(layer)[: 1 if self.bucket == 1 else 2]),
+                *(_listed(values, decimals) for values in self._thinned(layer)[: 1 + self._ranged(layer)]),
             ]
             for layer in reversed(self.chart.layers)
             if isinstance(layer, Line)
@@ -202,9 +213,8 @@ class _Frame:
     def _starts(self) -> IntArray:
         return np.arange(0, self.chart.time.steps, self.bucket)
 
-    def _edges(self) -> IntArray:
-        steps = self.chart.time.steps
-        return np.rint(WIDTH * np.append(self._starts(), steps) / steps).astype(np.int64)
+    def _ranged(self, line: Line) -> bool:
+        return self.bucket > 1 or line.up_to is not None
 
     def _y(self, values: FloatArray) -> IntArray:
         return np.rint(HEIGHT * (self.axis.high - values) / (self.axis.high - self.axis.low)).astype(np.int64)
@@ -215,7 +225,7 @@ class _Frame:
         return np.fmin.reduceat(low, self._starts()), np.fmax.reduceat(high, self._starts())
 
     def _points(self, values: FloatArray, start: int, stop: int) -> list[tuple[int, int]]:
-        x, y = self._edges()[start : stop + 1], self._y(values[start:stop])
+        x, y = _edges(self.chart.time.steps, self.bucket)[start : stop + 1], self._y(values[start:stop])
         x, y = (x[1:], y) if self.chart.at_end and self.bucket == 1 else (x.repeat(2)[1:-1], y.repeat(2))
         return list(zip(x.tolist(), y.tolist(), strict=True))
 

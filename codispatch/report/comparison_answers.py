@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from codispatch.report import text
-from codispatch.report.comparison_runs import PERFECT, VARIANT, ranked
+from codispatch.report.comparison_runs import PERFECT, VARIANT, flaws_named, ranked
 from codispatch.report.verdicts import MISSED_RATIO, PROMISE_MARGIN, Answer, Grade, falls_short
 
 _CHEAPEST, _MOST_RELIABLE = "Which is cheapest?", "Which is most reliable?"
@@ -38,7 +38,11 @@ def _money(amount: float, run: pd.Series, runs: pd.DataFrame, summary: dict[str,
 
 
 def _flaws(run: pd.Series) -> list[str]:
-    counts = {"It broke a limit at {}.": (run.over_limit_steps, "step"), "It left {} short.": (run.cars_short, "car")}
+    counts = {
+        "It broke a limit at {}.": (run.over_limit_steps, "step"),
+        "It broke a battery's limit in {}.": (run.over_limit_ticks, "tick"),
+        "It left {} short.": (run.cars_short, "car"),
+    }
     return [words.format(text.count(int(count), noun)) for words, (count, noun) in counts.items() if count]
 
 
@@ -52,7 +56,7 @@ def _remarks(tied: pd.DataFrame, passed_over: pd.DataFrame, better: str) -> Iter
     if len(tied):
         yield f"It ties with {_numbered(tied)}."
     if len(passed_over):
-        yield f"{better}, but with limits broken or cars left short: {_numbered(passed_over)}."
+        yield f"{better}, but with {flaws_named(passed_over)}: {_numbered(passed_over)}."
 
 
 def _winner(field: pd.DataFrame, name: str) -> tuple[pd.Series, pd.DataFrame]:

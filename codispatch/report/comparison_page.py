@@ -81,12 +81,14 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
         ("Off plan, kWh", energies, runs.mismatch_kwh),
         ("Revised, kWh", energies, runs.revised_kwh),
         ("Imbalance cost", money, runs.imbalance_cost),
+        ("Generation cost", money, runs.generation_cost),
         ("Total cost", money, runs.total_cost),
         ("Stored, kWh", energies, runs.stored_change_kwh),
         ("Cars behind, kWh", energies, runs.cars_behind_kwh),
         ("Saving", money, runs.saving),
         ("Above perfect", money, runs.above_perfect),
         ("Over a limit", faults, runs.over_limit_steps),
+        ("Ticks over a battery limit", faults, runs.over_limit_ticks),
         ("Cars short", faults, runs.cars_short),
         ("Diverged", faults, runs.diverged_steps),
     ):
@@ -98,9 +100,10 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
 
 def _table_note(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
     currency = summary["study"]["currency"]
+    cars = " and what cars got less than without control" * bool((runs.cars_behind_kwh.abs() > SHORT_KWH).any())
     return (
         f"Sums are {'per day' if per_day(runs) else 'over the run'}{f', and costs in {currency}' if currency else ''}. "
-        "The adjusted cost also values, at the mean import price, the change of stored energy and what cars got less "
-        "than without control. The saving is on no control. Both it and the distance to perfect foresight are of the "
+        f"The adjusted cost also values, at the mean import price, the change of stored energy{cars}. "
+        "The saving is on no control. Both it and the distance to perfect foresight are of the "
         f"adjusted cost, in the variant's own setting.{' × marks a broken promise.' * bool(runs.broke_promise.any())}"
     )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from codispatch.report import names
 from codispatch.report.comparison_answers import per_day
-from codispatch.report.comparison_runs import FORECAST_SCORES, NO_CONTROL, PERFECT, VARIANT, alike
+from codispatch.report.comparison_runs import FORECAST_SCORES, NO_CONTROL, PERFECT, VARIANT, alike, flaws_named
 from codispatch.report.curves import Curve, Plot, pen
 from codispatch.report.tables import RIGHT_COVERAGE
 
@@ -75,8 +75,8 @@ def _cost_plots(runs: pd.DataFrame, keys: list[str], currency: str) -> list[Plot
         references.append(Curve(label, *points, "reference", names=list(runs.run[own]), shape=style))
     unit = f"{currency} per day".strip() if per_day(runs) else currency
     note = "Lower right is better. Numbers are those in the table, and rings mark the answers."
-    if runs.flawed[runs.kind == VARIANT].any():
-        note += " A ! marks limits broken or cars left short."
+    if len(flawed := runs[runs.flawed & (runs.kind == VARIANT)]):
+        note += f" A ! marks {flaws_named(flawed)}."
     title = "Adjusted cost against reliability"
     whole = Plot(title, unit, _ON_PLAN, "%", [*references, *variants], note, from_zero=False, x_from_zero=False)
     shown = (runs.kind == VARIANT) & y.notna()

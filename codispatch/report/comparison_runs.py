@@ -26,8 +26,14 @@ def judged(runs: pd.DataFrame) -> pd.DataFrame:
         above_perfect=runs.adjusted_cost - runs.perfect_foresight_run.map(cost),
         shortfall=runs.promised_tracking_ratio - runs.tracking_ratio,
         broke_promise=falls_short(runs.tracking_ratio, runs.promised_tracking_ratio),
-        flawed=(runs.over_limit_steps > 0) | (runs.cars_short > 0),
+        flawed=(runs.over_limit_steps > 0) | (runs.over_limit_ticks > 0) | (runs.cars_short > 0),
     )
+
+
+def flaws_named(flawed: pd.DataFrame) -> str:
+    """What some flawed runs have among them."""
+    limits = flawed.over_limit_steps.any() or flawed.over_limit_ticks.any()
+    return " or ".join(["limits broken"] * bool(limits) + ["cars left short"] * bool(flawed.cars_short.any()))
 
 
 def ranked(runs: pd.DataFrame) -> pd.DataFrame:

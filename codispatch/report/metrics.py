@@ -121,6 +121,11 @@ def days_kept(feeders: pd.DataFrame, *, tolerance_kw: float, zone: str) -> int:
     return int(on_plan.groupby(feeders.time.dt.tz_convert(zone).dt.date).all().sum())
 
 
+def over_limit_ticks(summary: dict[str, Any]) -> int:
+    """At which a battery broke a limit of its circuit, added over the batteries."""
+    return sum(own["over_limit_ticks"] for own in summary["circuits"].values())
+
+
 def car_figures(sessions: pd.DataFrame) -> dict[str, Any]:
     ended = sessions[sessions.ended]
     return {

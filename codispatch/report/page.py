@@ -8,8 +8,10 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from codispatch.model.results import Results
-from codispatch.report import charts, tables, text, verdicts
-from codispatch.report.feeder_charts import feeder_charts, tariff_chart
+from codispatch.report import charts, control, tables, text, verdicts
+from codispatch.report.circuit_charts import circuit_charts, circuit_table, nearest_first
+from codispatch.report.feeder_charts import feeder_charts, tariff_chart, time_axis
+from codispatch.report.strips import Strip
 
 MAX_CHARTED = 6
 """Of more feeders than this, only the worst get charts."""
@@ -23,6 +25,7 @@ def render(results: Results) -> str:
     anchors = {name: f"feeder-{place}" for place, name in enumerate(list(ranked)[:MAX_CHARTED], start=1)}
     first_rows = next(iter(by_feeder.values()))
     tariff = tariff_chart(first_rows, summary)
+    batteries = nearest_first(results.circuits, summary)
     return (
         environment()
         .get_template("page.html")
@@ -31,7 +34,11 @@ def render(results: Results) -> str:
             study=study,
             cards=verdicts.cards(results.feeders, summary),
             feeder_table=tables.feeder_table(ranked, anchors, summary) if len(ranked) > 1 else None,
-            feeders=[(name, anchor, _drawings(name, ranked[name], summary)) for name, anchor in anchors.items()],
+            feeders=[(name, anchor, *_figures(name, ranked[name], results)) for name, anchor in anchors.items()],
+            replanning=study["replan"] and control.replanning(study),
+            tick_counts=control.tick_counts(summary),
+            circuit_table=circuit_table(batteries) if batteries else None,
+            circuits=[(name, list(map(charts.draw, own))) for name, own in circuit_charts(batteries, study)],
             tariff=tariff and charts.draw(tariff),
             prices=[text.number(first_rows[f"{way}_per_kwh"].iloc[0]) for way in ("import", "export")],
             plugged_in=len(results.sessions) - summary["cars"]["count"],
@@ -39,6 +46,7 @@ def render(results: Results) -> str:
             promise=verdicts.promise(summary),
             forecast=None if scores["mae_kw"] is None else tables.forecast_table({study["forecast"]: scores}),
             imbalance=tables.imbalance_table(summary),
+            plan_counts=control.plan_counts(results.plans),
             solvers=tables.solver_counts(results.plans),
             plans=tables.plan_table(results.plans, study["timezone"]),
         )
@@ -60,8 +68,13 @@ def environment() -> Environment:
     return templates
 
 
-def _drawings(name: str, rows: pd.DataFrame, summary: dict[str, Any]) -> list[charts.Drawing]:
-    return [charts.draw(chart) for chart in feeder_charts(rows, summary["feeders"][name]["limits"], summary)]
+def _figures(name: str, rows: pd.DataFrame, results: Results) -> tuple[list[charts.Drawing], Strip | None]:
+    summary, plans, ticks = results.summary, results.plans, results.ticks
+    found = feeder_charts(rows, summary["feeders"][name]["limits"], summary, cars=not results.sessions.empty)
+    own_ticks = None if ticks is None else ticks[ticks.feeder == name]
+    return list(map(charts.draw, found)), control.strip(
+        time_axis(rows, summary), plans[plans.feeder == name], own_ticks
+    )
 
 
 def _dates(study: dict[str, Any]) -> str:

@@ -112,6 +112,7 @@ def _answer(answer: dict[str, Any], runs: pd.DataFrame, summary: dict[str, Any])
         "It is the smallest tried, and less may do.": answer["too_small_kwh"] is None and size_kwh > 0,
         "A larger size is not enough.": not runs.enough[runs.index > size_kwh].all(),
         "Limits were broken.": run.over_limit_steps > 0,
+        "A battery broke a limit of its circuit.": run.over_limit_ticks > 0,
         "Cars left short.": run.cars_short > 0,
         "The days are too few to be sure.": study["days"] < (summary["days_to_support"] or np.inf),
     }
@@ -119,15 +120,20 @@ def _answer(answer: dict[str, Any], runs: pd.DataFrame, summary: dict[str, Any])
     return Answer(period, "mixed" if found else "good", size_name(size_kwh), " ".join([f"{verdict}.", *found]), details)
 
 
+def _further_costs(runs: pd.DataFrame) -> list[str]:
+    return [key for key in ("demand", "generation") if runs[f"daily_{key}_cost"].any()]
+
+
 def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
-    """A column that would hold nothing but zeros is left out, if it is of a fault or a demand charge."""
+    """A column that would hold nothing but zeros is left out, if it is of a fault, a demand charge or generation."""
 
     def cells(values: list[str]) -> list[Cell]:
         return list(map(Cell, values))
 
     costs = {"Imbalance": "imbalance", "Battery": "battery", "Dispatch": "dispatch", "Energy": "energy"}
-    costs |= ({"Demand": "demand"} if runs.daily_demand_cost.any() else {}) | {"Total": "total"}
-    faults = {"Over a limit": runs.over_limit_steps, "Diverged": runs.diverged_steps, "Cars short": runs.cars_short}
+    costs |= {key.capitalize(): key for key in _further_costs(runs)} | {"Total": "total"}
+    faults = {"Over a limit": runs.over_limit_steps, "Ticks over a battery limit": runs.over_limit_ticks}
+    faults |= {"Diverged": runs.diverged_steps, "Cars short": runs.cars_short}
     stored_decimals = 0 if runs.stored_change_kwh.abs().max() >= 100 else 1
     columns = {
         "Replan": cells(list(runs.replan)),
@@ -175,12 +181,13 @@ def _plots(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Plot]:
     whole = runs.diverged_steps == 0  # A step that diverged would seem to cost nothing.
     dispatch = [*curves(runs.daily_dispatch_cost.where(whole), "least_dispatch_cost_kwh"), battery]
     total = curves(runs.daily_total_cost.where(whole), "least_total_cost_kwh")
+    also = text.listing(["energy", *_further_costs(runs)])
     stai = "The total cost of Stai et al. (2020), section 6.4. A ring marks the cheapest size tried."
     drawn_down = "The change of stored energy is not valued: on a short run, a large battery can live off its charge."
     return [
         plot("Days on which the plan is kept", "%", [*kept, wanted], "A ring marks the answer.", wide=True),
         plot("Dispatch cost: imbalance and battery", money, dispatch, stai),
-        plot("Total cost: also energy and demand", money, total, drawn_down, from_zero=False),
+        plot(f"Total cost: also {also}", money, total, drawn_down, from_zero=False),
         plot("Energy off plan per day", "kWh", curves(runs.daily_net_mismatch_kwh), "Netted within each hour."),
         plot("Change of stored energy over the run", "kWh", curves(runs.stored_change_kwh), "Negative ends emptier."),
     ]

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from codispatch.report import text
+from codispatch.report.control import revises
 from codispatch.report.metrics import SHORT_KWH
 
 _MAX_CARS, _MAX_PLANS = 5, 24
@@ -15,7 +16,7 @@ RIGHT_COVERAGE = 0.8
 
 @dataclass(frozen=True)
 class Cell:
-    """`aside` is the figure without control."""
+    """`aside` stands beneath the value, such as the figure without control."""
 
     value: str
     aside: str = ""
@@ -82,7 +83,7 @@ def imbalance_table(summary: dict[str, Any]) -> Table:
         row("Imbalance cost per day", "daily_imbalance_cost", ""),
     ]
     note = "After Stai et al. (2020), (15) to (18). Each feeder is netted by itself."
-    if summary["study"]["replan"]:
+    if revises(summary["study"]):
         rows += [
             row("Energy off the day-ahead plan", "day_ahead_mismatch_kwh"),
             row("Avoided by changing the commitment", "avoided_mismatch_kwh"),
@@ -139,7 +140,7 @@ def short_car_table(sessions: pd.DataFrame, timezone: str) -> Table | None:
 def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
     if plans.empty:
         return None
-    note, revised = "", (plans.kind == "replan").any()
+    note, revised = "", (plans.kind != "day").any()
     if len(plans) > _MAX_PLANS:
         short = (plans.undeliverable_kwh > SHORT_KWH) | (plans.unmet_kwh > SHORT_KWH) | (plans.over_limit_steps > 0)
         faults = short.astype(int) + 2 * ~plans.converged
@@ -151,11 +152,11 @@ def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
     rows = [
         [
             Cell(str(plan.feeder)),
-            *([Cell(plan.kind)] if revised else []),
+            *([Cell(plan.kind, plan.cause)] if revised else []),
             *(Cell(text.moment(when.tz_convert(timezone))) for when in (plan.issued, plan.start)),
             Cell("yes" if plan.converged else "no", fault=not plan.converged),
             Cell(plan.solver, wraps=True),
-            Cell(text.MISSING if pd.isna(plan.optimality_gap) else f"{plan.optimality_gap:.0e}"),
+            Cell(text.MISSING if pd.isna(plan.optimality_gap) else f"{plan.optimality_gap:.0e}".removesuffix("e+00")),
             Cell(f"{plan.scenarios:,}"),
             Cell(f"{plan.passes:,}"),
             Cell(text.quantity(plan.gap_kw, "kW")),
@@ -167,6 +168,6 @@ def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
         ]
         for plan in plans.itertuples()
     ]
-    words = ["Feeder", *(["Kind"] if revised else []), "Issued", "From", "Converged", "Solver"]
+    words = ["Feeder", *(["Kind and cause"] if revised else []), "Issued", "From", "Converged", "Solver"]
     numbers = ["Optimal within", "Scenarios", "Passes", "Gap", "Undeliverable", "Unmet", "At risk"]
     return Table(words + numbers, rows, len(words), note)

@@ -1,6 +1,7 @@
 """Numbers and times as the page writes them, whatever the locale."""
 
 import math
+from collections.abc import Sequence
 from datetime import date, datetime
 
 MISSING = "–"
@@ -56,6 +57,11 @@ def share(ratio: float | None) -> str:
 
 def count(items: int, noun: str) -> str:
     return f"{items:,} {noun}{'' if items == 1 else 's'}"
+
+
+def listing(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)
 
 
 def duration(seconds: float) -> str:

@@ -6,6 +6,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from codispatch.report import text
+from codispatch.report.control import revises
+from codispatch.report.metrics import over_limit_ticks
 
 Grade = Literal["good", "mixed", "bad", "neutral"]
 
@@ -68,9 +70,13 @@ def _steps(steps: int, summary: dict[str, Any]) -> str:
     return text.count(steps, "step" if len(summary["feeders"]) == 1 else "feeder step")
 
 
+def _broke_limits(summary: dict[str, Any]) -> bool:
+    return bool(summary["over_limit_steps"] or over_limit_ticks(summary))
+
+
 def _plan_card(summary: dict[str, Any]) -> Card:
     grade, verdict = _tracking_verdict(summary)
-    if grade == "good" and summary["over_limit_steps"]:
+    if grade == "good" and _broke_limits(summary):
         grade, verdict = "mixed", "Yes, but limits were broken on the way."
     headline = ("Steps on plan", *map(text.share, _both(summary, "tracking_ratio")))
     details = [
@@ -82,7 +88,7 @@ def _plan_card(summary: dict[str, Any]) -> Card:
     if summary["promised_tracking_ratio"] is not None:
         said = "promised" if summary["study"]["security"] else "expected"
         details.insert(0, (f"Steps {said}", text.share(summary["promised_tracking_ratio"]), text.MISSING))
-    if summary["study"]["replan"] and summary["revised_kwh"] is not None:
+    if revises(summary["study"]) and summary["revised_kwh"] is not None:
         note += (
             f" The plan is the last commitment: re-dispatch moved it by {text.amount(summary['revised_kwh'], 'kWh')}."
         )
@@ -141,14 +147,18 @@ def falls_short(achieved: Any, promised: Any) -> Any:
 
 
 def _cost_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
-    figures = ("total_cost", "energy_cost", "imbalance_cost", "demand_cost")
-    sums = text.money("", *(cost for figure in figures for cost in _both(summary, figure)))
-    details = [("Energy", *sums[2:4]), ("Imbalance", *sums[4:6])]
-    if any(_both(summary, "demand_cost")):
-        details.append(("Demand charge", *sums[6:]))
+    parts, further = (
+        {"Energy": "energy_cost", "Imbalance": "imbalance_cost"},
+        {"Demand charge": "demand_cost", "Fuel and starts": "generation_cost"},
+    )
+    parts |= {label: figure for label, figure in further.items() if any(_both(summary, figure))}
+    sums = text.money("", *(cost for figure in ("total_cost", *parts.values()) for cost in _both(summary, figure)))
+    details: list[tuple[str, ...]] = list(zip(parts, sums[2::2], sums[3::2], strict=True))
     note = _stored_note(summary["stored_change_kwh"]) if (feeders.stored_max_kwh > 0).any() else ""
     if round(summary["curtailed_kwh"], 1):
         note += f" {text.amount(summary['curtailed_kwh'], 'kWh')} of PV was curtailed."
+    if round(summary["generated_kwh"], 1):
+        note += f" Generators gave {text.amount(summary['generated_kwh'], 'kWh')}."
     headline = (f"Total in {currency}" if (currency := summary["study"]["currency"]) else "Total", *sums[:2])
     return Card("What did it cost?", *_cost_verdict(feeders, summary), headline, details, note.strip())
 
@@ -176,7 +186,7 @@ def _cost_verdict(feeders: pd.DataFrame, summary: dict[str, Any]) -> tuple[Grade
         return "mixed", f"{difference} more than without control."
     drawn_worth = -(summary["stored_change_kwh"] or 0) * feeders.import_per_kwh.mean()
     caveats = {
-        "limits were broken": summary["over_limit_steps"] > 0,
+        "limits were broken": _broke_limits(summary),
         "the batteries end emptier": drawn_worth > _BORROWED_SAVING * saving,
         "cars left short": summary["cars"]["short"] > 0,
         "the plan was not held": _tracking_verdict(summary)[0] != "good",
@@ -200,11 +210,14 @@ def _grid_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
     ):
         if (values := feeders[[column, f"uncontrolled_{column}"]].agg(worst)).notna().any():
             details.append((label, *(text.quantity(value, unit, decimals) for value in values)))
+    if summary["circuits"]:
+        details.append(("Ticks over a battery's limit", f"{over_limit_ticks(summary):,}", text.MISSING))
     notes = [] if summary["study"]["network"] else ["Without a network, no voltage or loading was checked."]
     if diverged := int(feeders.uncontrolled_kw.isna().sum()):
         notes.append(f"Without control, {_steps(diverged, summary)} diverged.")
     headline = ("Steps over a limit" if len(summary["feeders"]) == 1 else "Feeder steps over a limit", *broken)
-    return Card("Did the grid hold?", *_grid_verdict(summary, limited=limited), headline, details, " ".join(notes))
+    question = "Did the limits hold?" if summary["circuits"] else "Did the grid hold?"
+    return Card(question, *_grid_verdict(summary, limited=limited), headline, details, " ".join(notes))
 
 
 def _grid_verdict(summary: dict[str, Any], *, limited: bool) -> tuple[Grade, str]:
@@ -214,8 +227,12 @@ def _grid_verdict(summary: dict[str, Any], *, limited: bool) -> tuple[Grade, str
         for fault, steps in (("a limit was broken", broken), ("the load flow diverged", summary["diverged_steps"]))
         if steps
     ]
+    if ticks := over_limit_ticks(summary):
+        faults.append(f"a battery broke a limit of its circuit in {text.count(ticks, 'tick')}")
     if faults:
         return "bad", f"No: {', and '.join(faults)}."
+    if not limited and summary["circuits"]:
+        return "good", "The batteries kept their limits. The study sets none for the grid."
     if not limited:
         return "neutral", "Not checked: the study sets no limits."
     if uncontrolled_broken:

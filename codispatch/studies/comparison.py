@@ -11,7 +11,7 @@ import pandas as pd
 
 from codispatch.model.errors import InputError, SolveError
 from codispatch.model.schema.forecasts import PerfectOptions
-from codispatch.model.schema.methods import DeterministicOptions
+from codispatch.model.schema.methods import CommitmentOptions, DeterministicOptions
 from codispatch.model.schema.study import Study
 from codispatch.report import comparison_page, names, text
 from codispatch.report.comparison_runs import VARIANT, winners
@@ -77,7 +77,8 @@ def compare_draft(
 def foreseen(study: Study) -> Study:
     """The same site with perfect foresight. Whatever only copes with uncertainty is reset, so variants can share it."""
     usual = {key: Study.model_fields[key].default for key in ("name", "seed", "replan", "track", "disperse", "shards")}
-    plan = DeterministicOptions(lookahead=study.plan.lookahead)
+    generates = any(entry.kind == "generator" for entry in study.devices)  # No other planner can start one.
+    plan = (CommitmentOptions if generates else DeterministicOptions)(lookahead=study.plan.lookahead)
     return study.model_copy(update=usual | {"forecast": PerfectOptions(), "plan": plan})
 
 

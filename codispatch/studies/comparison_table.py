@@ -13,17 +13,18 @@ from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import HOUR_S
 from codispatch.report import names
 from codispatch.report.comparison_runs import FORECAST_SCORES, NO_CONTROL, PERFECT, VARIANT, alike
-from codispatch.report.metrics import SHORT_KWH
+from codispatch.report.metrics import SHORT_KWH, over_limit_ticks
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.variants import Variation
 
-_COSTS = ("total_cost", "energy_cost", "imbalance_cost", "demand_cost", "schedule_cost")
+_COSTS = ("total_cost", "energy_cost", "imbalance_cost", "demand_cost", "generation_cost", "schedule_cost")
 _BOTH_SIDES = ("tracking_ratio", "mismatch_kwh", *_COSTS, "peak_import_kw", "over_limit_steps")
 """The figures that a summary also has without control."""
 _PROMISES = ("promised_tracking_ratio", "expected_tracking_ratio")
 _FIGURES = (
     *("tracking_ratio", *_PROMISES, "security", "mismatch_kwh", "revised_kwh", "adjusted_cost", *_COSTS),
-    *("stored_change_kwh", "cars_behind_kwh", "cars_short", "peak_import_kw", "over_limit_steps", "diverged_steps"),
+    *("stored_change_kwh", "cars_behind_kwh", "cars_short", "peak_import_kw", "over_limit_steps", "over_limit_ticks"),
+    "diverged_steps",
     *(f"forecast_{score}" for score in FORECAST_SCORES),
     "simulated_days",
 )
@@ -70,6 +71,7 @@ class Outcome:
             security=summary["study"]["security"],
             cars_behind_kwh=self.uncontrolled_cars.delivered_kwh - self.delivered_kwh,
             cars_short=summary["cars"]["short"],
+            over_limit_ticks=over_limit_ticks(summary),
             diverged_steps=summary["diverged_steps"],
         )
 
@@ -79,6 +81,7 @@ class Outcome:
             stored_change_kwh=0.0,
             cars_behind_kwh=0.0,
             cars_short=self.uncontrolled_cars.short,
+            over_limit_ticks=0,
             diverged_steps=self.uncontrolled_diverged_steps,
         )
 

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from codispatch.agents.records import FeederState
+from codispatch.files.schedule import generator_columns
 from codispatch.model.arrays import FloatArray
+from codispatch.model.devices.generator import Generators
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
@@ -21,6 +23,8 @@ from codispatch.studies.present import Present
 from codispatch.studies.scores import too_small
 from codispatch.studies.summary import feeder_limits, peak_warnings, study_description
 
+_GENERATORS_AT_REST = "Each generator starts as its initially_on says: cold, or else running and free to stop."
+
 
 def day_results(
     prepared: Prepared, present: Present, plans: Sequence[Plan], states: Sequence[FeederState]
@@ -30,12 +34,14 @@ def day_results(
     tables, feeders, warnings = [], {}, [*present.warnings, *prepared.warnings]
     for feeder, assembly, plan, state in zip(prepared.feeders, prepared.assemblies, plans, states, strict=True):
         battery_kw, stored_kwh = _batteries(assembly, state, plan)
-        tables.append(rows := _rows(prepared, feeder.name, plan, battery_kw, stored_kwh))
+        generator_series, generator_figures = _generation(assembly, plan, round_.committed_steps)
+        tables.append(rows := _rows(prepared, feeder.name, plan, battery_kw, stored_kwh).assign(**generator_series))
         expected = None if rows.on_plan_probability.isna().any() else float(rows.on_plan_probability.mean())
         feeders[feeder.name] = figures = {
             "expected_tracking_ratio": expected,
             "storage_too_small": expected is not None and security is not None and bool(too_small(expected, security)),
             **_trade(prepared, rows),
+            **generator_figures,
             "stored_gate_kwh": assembly.stored_kwh("initial_kwh"),
             "stored_start_kwh": float(stored_kwh[round_.inherited_steps]),
             "stored_end_kwh": float(rows.stored_kwh.iloc[-1]),
@@ -49,6 +55,7 @@ def day_results(
         found += peak_warnings(rows, prepared.study.plan, default_tolerance_kw(plan.uncontrolled_kw))
         warnings += [f"{feeder.name}: {warning}" if len(plans) > 1 else warning for warning in found]
     schedule = pd.concat(tables, ignore_index=True)
+    assumptions = [*present.assumptions, *[_GENERATORS_AT_REST] * any(own.generators for own in prepared.assemblies)]
     probability = schedule.on_plan_probability
     return schedule, {
         "format": DAY_PLAN.format,
@@ -58,7 +65,7 @@ def day_results(
         "feeders": feeders,
         "study": study_description(prepared),
         "warnings": list(dict.fromkeys(warnings)),
-        "assumptions": list(dict.fromkeys([*present.assumptions, *prepared.assumptions])),
+        "assumptions": list(dict.fromkeys([*assumptions, *prepared.assumptions])),
     }
 
 
@@ -73,6 +80,23 @@ def _batteries(assembly: Assembly, state: FeederState, plan: Plan) -> tuple[Floa
     return power_kw, energy_kwh
 
 
+def _generation(assembly: Assembly, plan: Plan, day: slice) -> tuple[dict[str, FloatArray], dict[str, Any]]:
+    """Each generator's columns of the schedule, and the figures of them all. A start is paid for with its signal."""
+    names = [str(name) for listing in assembly.listings for name in listing.name[listing.kind == "generator"]]
+    members = [(own, row) for own in assembly.generators if isinstance(own, Generators) for row in range(len(own))]
+    columns, each = dict[str, FloatArray](), {}
+    for place, (name, (ratings, row)) in enumerate(zip(names, members, strict=True)):
+        assert plan.generation is not None
+        on, output_kw = plan.generation.on[place].astype(float), plan.generation.output_kw[place, day]
+        columns.update(zip(generator_columns(name), (on[day], output_kw), strict=True))
+        starts = int((np.diff(on, prepend=ratings.initially_on[row])[day] > 0).sum())
+        energy_kwh = float(output_kw.sum() * plan.timeline.step_h)
+        cost = float(starts * ratings.start_cost[row] + energy_kwh * ratings.cost_per_kwh[row])
+        each[name] = {"starts": starts, "generated_kwh": energy_kwh, "generation_cost": cost}
+    sums = {key: float(sum(own[key] for own in each.values())) for key in ("generated_kwh", "generation_cost")}
+    return columns, sums | {"generators": each}
+
+
 def _rows(prepared: Prepared, feeder: str, plan: Plan, battery_kw: FloatArray, stored_kwh: FloatArray) -> pd.DataFrame:
     (round_,), tariff = prepared.rounds, prepared.control.tariff
     planned = {
@@ -84,6 +108,9 @@ def _rows(prepared: Prepared, feeder: str, plan: Plan, battery_kw: FloatArray, s
         "forecast_p90_kw": plan.deciles_kw[-1],
         "battery_kw": battery_kw,
         "cars_kw": plan.fleet.power_kw - battery_kw,
+        "generator_kw": np.zeros(len(battery_kw))
+        if plan.generation is None
+        else 0 - plan.generation.output_kw.sum(axis=0),
         "stored_kwh": stored_kwh[1:],
     }
     times = pd.to_datetime(round_.committed.starts_s, unit="s", utc=True)

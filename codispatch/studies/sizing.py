@@ -18,7 +18,7 @@ from codispatch.model.errors import SolveError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study
 from codispatch.report import sizing_page, text
-from codispatch.report.metrics import days_kept
+from codispatch.report.metrics import days_kept, over_limit_ticks
 from codispatch.studies import folder
 from codispatch.studies.run import require_runnable
 from codispatch.studies.sizing_question import LUCK, Question, ask
@@ -29,6 +29,7 @@ _PRECISION = 0.05
 _MOST_HALVINGS = 8
 """...or after so many rounds, since an answer near 0 would never get there."""
 _USUAL_HALVINGS = 4
+_RUNNING_COSTS = ("energy_cost", "demand_cost", "generation_cost")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,8 +101,9 @@ def _outcome(results: Results) -> _Outcome:
         "days_kept": days_kept(results.feeders, tolerance_kw=summary["tolerance_kw"], zone=study["timezone"]),
         **{key: summary[key] for key in ("mismatch_kwh", "daily_net_mismatch_kwh", "revised_kwh", "stored_change_kwh")},
         **{key: summary[key] for key in ("over_limit_steps", "diverged_steps")},
+        "over_limit_ticks": over_limit_ticks(summary),
         "cars_short": summary["cars"]["short"],
-        **{f"daily_{key}": summary[key] and summary[key] / days for key in ("energy_cost", "demand_cost")},
+        **{f"daily_{key}": summary[key] and summary[key] / days for key in _RUNNING_COSTS},
         "daily_imbalance_cost": summary["daily_imbalance_cost"],
     }
     return _Outcome({key: np.nan if value is None else value for key, value in figures.items()}, summary)
@@ -180,6 +182,7 @@ def _collect(question: Question, trials: list[_Trial]) -> Sizing:
         "answers": [_answer(period, trials, runs[runs.replan == period]) for period in question.periods],
         **{key: getattr(question, key) for key in settings},
         "fixed": study.replan.fixed if study.replan else 1,
+        "commitment": next((own["study"]["replan"]["commitment"] for own in summaries if own["study"]["replan"]), None),
         "tolerance_kw": summaries[0]["tolerance_kw"],
         "study": {key: value for key, value in summaries[0]["study"].items() if key != "replan"},
         "warnings": [*_question_warnings(question), *_search_warnings(question, trials), *everywhere],
@@ -208,7 +211,7 @@ def _run_table(question: Question, trials: list[_Trial]) -> pd.DataFrame:
         for trial in trials
     )
     runs["daily_dispatch_cost"] = runs.daily_imbalance_cost + runs.daily_battery_cost
-    runs["daily_total_cost"] = runs.daily_dispatch_cost + runs.daily_energy_cost + runs.daily_demand_cost
+    runs["daily_total_cost"] = runs.daily_dispatch_cost + sum(runs[f"daily_{key}"] for key in _RUNNING_COSTS)
     return runs
 
 

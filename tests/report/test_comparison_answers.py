@@ -10,7 +10,7 @@ from codispatch.report.curves import Curve, Plot, sketch
 def answered(**columns):
     """Of the variants a, b and c. No control costs 20, and perfect foresight 5."""
     usual = {"run": list("abc"), "kind": "variant", "adjusted_cost": [10.0, 11, 12], "tracking_ratio": [0.7, 0.8, 0.9]}
-    usual |= dict.fromkeys(["over_limit_steps", "cars_short", "revised_kwh", "mismatch_kwh"], 0)
+    usual |= dict.fromkeys(["over_limit_steps", "over_limit_ticks", "cars_short", "revised_kwh", "mismatch_kwh"], 0)
     usual |= {"promised_tracking_ratio": np.nan, "security": np.nan, "simulated_days": 30}
     usual |= {"no_control_run": "idle", "perfect_foresight_run": "best"}
     references = {"run": ["idle", "best"], "kind": ["no_control", "perfect_foresight"], "adjusted_cost": [20, 5]}
@@ -28,11 +28,16 @@ def test_the_winners_stand_beside_their_references():
 
 def test_a_flawed_variant_wins_only_if_all_are():
     cheapest, reliable, _ = answered(over_limit_steps=[3, 0, 0], cars_short=[0, 0, 1])
-    assert cheapest.verdict.startswith("Variant 2: b. Cheaper, but with limits broken or cars left short: variant 1.")
-    assert reliable.verdict == "Variant 2: b. More reliable, but with limits broken or cars left short: variant 3."
+    assert cheapest.verdict.startswith("Variant 2: b. Cheaper, but with limits broken: variant 1.")
+    assert reliable.verdict == "Variant 2: b. More reliable, but with cars left short: variant 3."
     cheapest = answered(cars_short=2)[0]
     assert cheapest.grade == "mixed"
     assert cheapest.verdict.startswith("Variant 1: a. It left 2 cars short.")
+
+
+def test_a_broken_limit_of_a_circuit_is_a_flaw():
+    assert answered(over_limit_ticks=[1, 0, 0])[0].verdict.startswith("Variant 2: b. Cheaper, but with limits broken")
+    assert "It broke a battery's limit in 4 ticks." in answered(over_limit_ticks=4)[0].verdict
 
 
 def test_cost_breaks_a_tie_and_a_loss_is_not_green():

@@ -19,6 +19,8 @@ STRESS = {"min_voltage_pu": 0.97, "max_voltage_pu": 1.02, "max_loading_percent":
 STRESS |= {f"uncontrolled_{name}": value for name, value in STRESS.items()}
 SCORES = {"skill": 0.125, "coverage": 0.75, "energy_coverage": 0.5, "mae_kw": 3.0, "pinball_kw": 1.0}
 NO_STRESS = dict.fromkeys(STRESS, np.nan)
+EVENTS = ["out_of_reach", "measurement_missing", "solver_failed", "timed_out"]
+REPLAN = {"every_s": 7200, "fixed": 1, "when": [], "commitment": "revise"}
 
 
 class Page(HTMLParser):
@@ -57,7 +59,8 @@ def feeder(name="North", steps=24, **columns):
     usual = {
         "time": pd.date_range(START, periods=steps, freq="h"),
         "feeder": name,
-        **{"plan_kw": 100.0, "day_ahead_kw": 100.0, "actual_kw": 100.0},
+        **{"plan_kw": 100.0, "day_ahead_kw": 100.0, "actual_kw": 100.0, "reference_kw": 100.0},
+        **{"generator_kw": 0.0, "generation_cost": 0.0},
         **{"uncontrolled_kw": 110.0, "uncontrolled_plan_kw": 105.0},
         **dict.fromkeys(["on_plan_probability", "forecast_p10_kw", "forecast_p50_kw", "forecast_p90_kw"], np.nan),
         **{"fleet_min_kw": 0.0, "fleet_max_kw": 0.0},
@@ -78,7 +81,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
     terms = {"step_h": 1, "tolerance_kw": 1, "tariff": TariffSection(imbalance_per_kwh=0.1), "zone": "Europe/Berlin"}
     plans = pd.DataFrame(
         {"feeder": table.feeder.unique(), "issued": START, "start": START, "scenarios": 7, "passes": 2}
-        | {"kind": "day", "solver": "sweeps", "optimality_gap": 1e-7}
+        | {"kind": "day", "cause": "gate", "solver": "sweeps", "optimality_gap": 1e-7}
         | {"converged": True, "gap_kw": 0.02, "undeliverable_kwh": 0.0, "unmet_kwh": 0.0, "over_limit_steps": 0}
     )
     description = (
@@ -90,7 +93,8 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
     usual = figures(table, **terms) | {
         "tolerance_kw": 1,
         "stored_change_kwh": 0.0,
-        "curtailed_kwh": 0.0,
+        **{"curtailed_kwh": 0.0, "generated_kwh": -table.generator_kw.sum(), "circuits": {}},
+        "control": dict.fromkeys(EVENTS, 0) | {"ticks": len(table), "fallbacks": [len(table), 0, 0, 0]},
         **{"expected_tracking_ratio": None, "promised_tracking_ratio": None, "forecast": dict.fromkeys(SCORES)},
         "cars": car_figures(sessions),
         "diverged_steps": int(table.actual_kw.isna().sum()),
@@ -145,7 +149,7 @@ def test_a_shortcoming_is_never_green(columns, grades):
 
 
 def test_the_day_ahead_plan_is_shown_only_where_it_was_revised():
-    revised = results(feeder(day_ahead_kw=first_steps(5, 104.0, 100)), study={"replan": {"every_s": 7200, "fixed": 1}})
+    revised = results(feeder(day_ahead_kw=first_steps(5, 104.0, 100)), study={"replan": REPLAN})
     page = Page(revised)
     assert "Re-dispatch every 2 h, 1 step fixed" in page.texts("header")[0]
     assert "re-dispatch moved it by 20.0 kWh" in page.texts("article")[0]
@@ -156,7 +160,7 @@ def test_the_day_ahead_plan_is_shown_only_where_it_was_revised():
 
 def test_a_takeover_is_not_lost_among_many_plans():
     usual = results()
-    plans = pd.concat([usual.plans.assign(kind="replan")] * 900, ignore_index=True)
+    plans = pd.concat([usual.plans.assign(kind="replan", cause="period")] * 900, ignore_index=True)
     plans.loc[700, "solver"] = "clarabel, as it is faster here"
     page = Page(replace(usual, plans=plans))
     assert "sweeps (899 plans); clarabel, as it is faster here (1 plan)." in page.texts("plans")[0]

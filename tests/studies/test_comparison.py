@@ -53,6 +53,17 @@ def test_the_costs_and_the_references_by_hand(surprise, tmp_path, capsys):
     assert [name for name in (*summary, *runs) if f"`{name}`" not in manual] == list(summary["varied"])
 
 
+def test_fuel_is_no_saving(scene, surprise, tmp_path):
+    scene.meters["load_kw"] = 10.0
+    engine = {"kind": "generator", "name": "engine", "max_power_kw": 10, "cost_per_kwh": 0.1, "start_cost": 2}
+    path = surprise(engine, plan={"method": "commitment", "lookahead": "0h"})
+    runs = compare(path, {"devices.engine.cost_per_kwh": [0.1, 0.5]}, out=tmp_path / "out").runs
+    # 240 kWh, from the engine or else at 0.3. Then come no control, and perfect foresight for each price.
+    assert list(runs.generation_cost) == pytest.approx([26, 0, 0, 26, 0], abs=1e-3)
+    assert list(runs.adjusted_cost) == pytest.approx([26, 72, 72, 26, 72], abs=1e-3)
+    assert "Generation cost" in (tmp_path / "out" / "report.html").read_text()
+
+
 def test_a_variant_is_the_run_that_set_would_give(scene):
     path = scene.write(LOAD, battery(), step="1h", plan={"method": "probabilistic", "security": 0.7})
     runs = compare(path, {"plan.method": ["probabilistic", "deterministic"]}).runs

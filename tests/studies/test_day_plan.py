@@ -46,6 +46,25 @@ def test_day_after_day_it_plans_what_the_closed_loop_does(scene):
     assert_allclose(both.on_plan_probability, results.feeders.on_plan_probability, atol=0.02)
 
 
+def test_an_operator_gets_each_generators_signal_and_output(scene):
+    scene.meters["load_kw"] = 50.0
+    engine = {"kind": "generator", "min_power_kw": 5, "max_power_kw": 20, "cost_per_kwh": 0.1, "start_cost": 2}
+    cold, hot = engine | {"name": "=<b>, cold", "hot_start": "1h"}, engine | {"name": "hot", "initially_on": True}
+    keys, out = {"plan": {"method": "commitment", "lookahead": "0h"}, "step": "1h"}, scene.folder / "out"
+    figures = plan(scene, cold, LOAD, hot, options={"out": out}, **keys).summary["feeders"]["site"]
+    written = pd.read_csv(out / "schedule.csv")
+    # Both are cheaper than the grid, and the cold one takes an hour to start.
+    assert list(written["generator.=<b>, cold.on"]) == list(written["generator.hot.on"]) == [1] * 24
+    assert list(written["generator.=<b>, cold.output_kw"]) == [0] + [20] * 23
+    assert list(written.generator_kw) == list(written.plan_kw - 50) == [-20] + [-40] * 23
+    assert figures["generators"]["hot"] == pytest.approx({"starts": 0, "generated_kwh": 480, "generation_cost": 48})
+    assert figures["generation_cost"] == pytest.approx(2 + 46 + 48)
+    page = (out / "report.html").read_text()
+    assert "=&lt;b&gt;, cold <small>1 start, 460\u00a0kWh, 48.00" in page
+    assert "<dd>174.00</dd>" in page  # With 260 kWh from the grid.
+    plan(scene, LOAD, options={"day": date(2025, 6, 4), "in_force": out / "schedule.csv"}, step="1h")
+
+
 def test_nothing_after_the_gate_is_read(scene):
     earlier = (
         (local("2025-05-27 08:00"), local("2025-05-27 16:00"), 20, 11),

@@ -60,6 +60,18 @@ def test_the_size_and_the_costs_by_hand(surprise, tmp_path, capsys):
     assert [name for name in (*summary, *answer, *runs) if f"`{name}`" not in manual] == []
 
 
+def test_the_total_includes_fuel_and_a_broken_circuit_is_named(surprise, tmp_path, monkeypatch):
+    monkeypatch.setattr(sizing, "over_limit_ticks", lambda summary: 3)
+    engine = {"kind": "generator", "name": "engine", "max_power_kw": 10, "cost_per_kwh": 0.1, "start_cost": 2}
+    path = surprise(battery(), engine, days=1, plan={"method": "commitment", "lookahead": "0h"})
+    found = size(path, sizes_kwh=[10], cost_per_kwh=0, replan=["12h"], out=tmp_path / "out")
+    assert found.runs.daily_total_cost[0] == pytest.approx(2 + 0.1 * 240, abs=1e-3)
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "A battery broke a limit of its circuit." in page
+    assert "the commitment stays" in page
+    assert "last commitment" not in page
+
+
 def test_no_capacity_makes_up_for_too_little_power(surprise, tmp_path):
     found = size(surprise(tariff={}), sizes_kwh=[50, 500], keep_power=True, out=tmp_path / "out", **NEVER)
     assert (found.summary["answers"][0]["size_kwh"], list(found.runs.power_kw)) == (None, [5, 5])
