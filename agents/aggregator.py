@@ -44,7 +44,7 @@ class AggregatorAgent:
     def plan(self, round_: Round) -> Plan:
         first_s, self._alert = round_.horizon.window(round_.scheduled_steps.start, 1).start_s, False
         peak_kw = self._peaks_kw.get(local_month(first_s, round_.horizon.zone), 0.0)
-        self._in_force = plan_round(self._team, self._control, round_, self._standing, peak_kw)
+        self._in_force = plan_round(self._team, self._control, round_, self._standing, peak_kw, self._in_force)
         self._standing = self._standing.revised(round_, self._in_force.plan.power_kva)
         return self._in_force.plan
 

@@ -31,13 +31,16 @@ from codispatch.model.plan import Offer, Plan, PlanRequest
 from codispatch.model.ports import NONE
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.schema.methods import DeterministicOptions
+from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 
 if TYPE_CHECKING:
     from codispatch.coordinator.reschedule import Lookout
 
 
-def plan_round(team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float) -> InForce:
+def plan_round(
+    team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float, before: InForce | None
+) -> InForce:
     if round_.kind == "update" and control.plan.method != "commitment":
         control = replace(control, plan=DeterministicOptions())  # With nothing to commit, no risk is left to weigh.
     foresight, horizon = control.forecaster.sees_future, round_.horizon
@@ -48,6 +51,8 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
     uncontrolled_kw = _uncontrolled_kw(team, control, round_, history.sessions, forecast)
     offers = ask_all(team.shards, ShardAgent.offer, horizon, known_s)
     request = _request(team, control, round_, forecast, standing, peak_so_far_kw)
+    if stored_kwh := before.stored_kwh if before and round_.kind == "update" else None:
+        request = replace(request, stored_kwh=stored_kwh.on(horizon))
     mean = request.mean()
     offer = _offer(mean.units, offers, len(team.ports))
     # PV offers no rating before its level is known, and so counts as large.
@@ -98,6 +103,7 @@ def plan_round(team: Team, control: Control, round_: Round, standing: Commitment
         Disturbance.fit(history, control.tick_s, round_.issued_s) if control.track.method == "stochastic_mpc" else None,
         plan.power_kva - missing_kw * moves_reference,
         following.tolerance_kw,
+        stored_kwh or Series.over(horizon, settled.leeway.energy_kwh[settled.leeway.units.stationary].sum(axis=0)),
     )
 
 

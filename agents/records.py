@@ -14,6 +14,7 @@ from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.plan import Plan, Schedule
 from codispatch.model.ports import Ports
 from codispatch.model.rounds import Commitment, Round
+from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class InForce:
     disturbance: "Disturbance | None"  # under `stochastic_mpc`
     reference_kva: ComplexArray  # (T,) what tracking aims at: the plan, unless an update has moved off it
     tolerance_kw: float
+    stored_kwh: Series  # the batteries' energy at each step's end, by the last plan that committed anything
 
 
 @dataclass(frozen=True, eq=False)

@@ -117,6 +117,7 @@ class Tick:
     ) -> complex:
         """Moves the generators' set-points, and gives this tick's own target. Without an answer, it is as `direct`."""
         from codispatch.agents.lower_layer import LowerLayer
+        from codispatch.coordinator.realtime.stochastic import NO_BOUND_ON_DISCREPANCY
 
         model, offer, planned_kw = self._in_force.disturbance, self._generators, self._set_kw
         assert model is not None
@@ -142,7 +143,7 @@ class Tick:
             self._events, self._set_kw = error.event, planned_kw
             return target_kva - self._unforeseen_kw
         before, self._outlook, self._fallback = self._outlook, self._outlook_under(self._set_kw), shares.fallback
-        if self._rest.steps == 1 and self._fallback > 1:  # PV that may be curtailed can still help.
+        if self._fallback == NO_BOUND_ON_DISCREPANCY:  # Curtailing, or a circuit's reserve of power, may still help.
             return target_kva - self._unforeseen_kw
         return complex(base_kw + shares.fleet_kw + (self._outlook.generated - before.generated).sum(), target_kva.imag)
 
@@ -165,7 +166,7 @@ class Tick:
             totals += generated
         drawn = team.sources.apply(tick, _NO_SET_POINTS, may_refuse=False)
         events = self._events | totals.events | (Event.MEASUREMENT_MISSING if drawn.missing else NO_EVENT)
-        if abs(decision.missing_kw) > self._in_force.tolerance_kw or self._fallback == 3:
+        if abs(decision.missing_kw) > self._in_force.tolerance_kw:
             events |= Event.OUT_OF_REACH
         return Ticked(
             levels=drawn.levels,

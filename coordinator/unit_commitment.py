@@ -25,7 +25,7 @@ from codispatch.model.schema.methods import CommitmentOptions
 _MOST_NODES = 2000
 # In multiples of a price that binds: a limit comes before due energy, and that before a commitment.
 _LIMIT, _DUE = 100, 10
-_YIELDING = 0.4  # Of the price on leaving a commitment: final_soc and the reserve both give way to one.
+_YIELDING = 0.3  # Of the price on leaving a commitment. final_soc, the reserve and the way back all give way to one.
 _DISCOUNT = 0.01  # Over the horizon. A deviation that must come is put off, since the forecast may yet be wrong.
 _GENTLE = 1e-4  # Of the dearest price, on changes of power. It picks a calm one among equally cheap schedules.
 _ROUNDING = 1e-6
@@ -111,8 +111,10 @@ class _Programme:
         fuel_per_kwh = max((own.cost_per_kwh[0] for own in self._generators()), default=0)
         self._binding = max(binding_per_kwh(request, others_kw), 5 * fuel_per_kwh, options.deviation_per_kwh or 0)
         self._deviation_per_kwh = options.deviation_per_kwh or self._binding
+        self._stored_kwh: list[Any] = [0.0] * self._steps
         self._moves = [self._add_unit(row, one_way=own) for row, own in enumerate(one_way)]
         self._blocks = [self._add_generator(number, own) for number, own in enumerate(self._generators())]
+        self._add_way_back()
         self._add_exchange([others_kw[step] + sum(own[step] for own in self._port_kw) for step in range(self._steps)])
 
     def _generators(self) -> Iterator[GeneratorOffer]:
@@ -157,6 +159,7 @@ class _Programme:
             rules.add(energy == float(units.retention[row]) * before + step_h * stored_kw)
             if due_kwh > least_kwh and (units.stationary[row] or step == self._steps - 1):
                 self._charge(_DUE * self._binding, due_kwh - energy)
+            self._stored_kwh[step] += energy if units.stationary[row] else 0
             if reserve_kwh := float(self._options.band_margin * units.capacity_kwh[row]):
                 most_kwh = float(units.energy_max_kwh[row, step])
                 self._charge(
@@ -171,6 +174,13 @@ class _Programme:
                 change = charge - discharge - last_charge + last_discharge
                 self._charge(per_kw, change, -change)
         return moves
+
+    def _add_way_back(self) -> None:
+        """(15) leaves open when batteries return to their planned energy. Soon is safest, as an error tends to last."""
+        if (aims_kwh := self._request.stored_kwh) is not None:
+            for step in np.flatnonzero(np.isfinite(aims_kwh[: len(self._request.inherited_kva)])).tolist():
+                off_kwh = self._stored_kwh[step] - float(aims_kwh[step])
+                self._charge(self._reserve_per_kwh(step), off_kwh, -off_kwh)
 
     def _reserve_per_kwh(self, step: int) -> float:
         if step < len(self._request.inherited_kva):

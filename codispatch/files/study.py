@@ -18,6 +18,7 @@ from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.study import STUDY_FORMAT, Key, Origin, Study
 
 _DEEPEST_KEY = 5
+_REQUIRED = "timezone, start, days and devices"
 _STAGES = ("forecast", "plan", "track", "disperse")
 
 
@@ -72,23 +73,23 @@ def _yaml() -> YAML:
     return yaml
 
 
-def parse_file(path: Path) -> tuple[dict[str, Any], dict[Key, int]]:
+def parse_file(path: Path, kind: str = "study", needs: str = _REQUIRED) -> tuple[dict[str, Any], dict[Key, int]]:
     try:
         content = path.read_bytes()
         data, lines = _yaml().load(content), dict(_lines(_yaml().compose(content), ()))
     except OSError as error:
-        raise InputError(f"{path}: cannot read the study file: {error.strerror}. Check the path.") from None
+        raise InputError(f"{path}: cannot read the {kind} file: {error.strerror}. Check the path.") from None
     except YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
         if mark is None:
-            raise InputError(f"{path}: this is not UTF-8 text. Save the study file as UTF-8.") from None
+            raise InputError(f"{path}: this is not UTF-8 text. Save the {kind} file as UTF-8.") from None
         raise InputError(
             f"{path}:{mark.line + 1}: this is not valid YAML: {problem}. Check the brackets and indentation there."
         ) from None
     except (RecursionError, ValueError, TypeError) as error:
         raise InputError(f"{path}: this is not valid YAML: {error}.") from None
     if not isinstance(data, dict):
-        raise InputError(f"{path}: a study is a mapping with at least timezone, start, days and devices.")
+        raise InputError(f"{path}: a {kind} is a mapping with at least {needs}.")
     return data, lines
 
 

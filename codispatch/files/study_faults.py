@@ -30,10 +30,10 @@ _SHAPES = {
 }
 
 
-def describe(error: ValidationError, origin: Origin) -> list[str]:
+def describe(error: ValidationError, origin: Origin, root: type[BaseModel] = Study) -> list[str]:
     faults = []
     for finding in error.errors():
-        key, section = _locate(finding["loc"])
+        key, section = _locate(finding["loc"], root)
         if finding["type"].startswith("union_tag"):
             key = (*key, finding["ctx"]["discriminator"].strip("'"))
         faults.append(f"{origin.place(key)}: {_sentence(finding, key, section)}")
@@ -61,12 +61,10 @@ def _sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel]) ->
     return f"{finding['msg']}, not {given}."
 
 
-def _locate(location: tuple[str | int, ...]) -> tuple[Key, type[BaseModel]]:
+def _locate(location: tuple[str | int, ...], root: type[BaseModel]) -> tuple[Key, type[BaseModel]]:
     """Drop the names of union members from pydantic's location. Also give the section that holds its last key."""
     key: list[str | int] = []
-    section: type[BaseModel] = Study
-    inner: list[type[BaseModel]] = [Study]
-    named_entries = False
+    section, inner, named_entries = root, [root], False
     for depth, part in enumerate(location, start=1):
         if isinstance(part, int) or named_entries:
             key.append(part)

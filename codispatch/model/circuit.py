@@ -103,6 +103,12 @@ class Circuit:
     def soc_per_a(self, tick_s: int) -> float:
         return float(tick_s / HOUR_S * self._curve[2, -1] / (1e3 * self.capacity_kwh))
 
+    def sustained_kw(self) -> float:
+        """The AC power that every range can give for good, within the margins."""
+        ohm, spare_v = self.series_ohm + self.branch_ohm.sum(axis=1), self.voltage_v - self.min_voltage_v
+        current_a = (1 - self.margin) * np.minimum(self.max_current_a, np.minimum(spare_v, self.voltage_v / 2) / ohm)
+        return -self.ac_of(-float((current_a * (self.voltage_v - ohm * current_a)).min()) / 1e3)
+
     def dc_of(self, ac: float) -> float:
         """Of a power or an energy. The converter loses in both directions."""
         return ac * self.converter_efficiency if ac > 0 else ac / self.converter_efficiency

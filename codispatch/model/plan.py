@@ -52,6 +52,7 @@ class PlanRequest:
     guide: Guide | None = None
     following: Following = Following(None, 0.0, None, np.zeros((0, 0)))
     generators: GeneratorOffer | None = None
+    stored_kwh: FloatArray | None = None  # (T,) for an update: the batteries' energy as the commitment was made for
 
     @property
     def cases(self) -> int:

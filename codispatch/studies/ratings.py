@@ -27,12 +27,10 @@ def battery_maker(findings: Findings, entry: BatteryEntry) -> Callable[[IntArray
     ratings = _battery_ratings(findings, entry)
     kind: Callable[..., Batteries] = Batteries
     if entry.circuit:
-        circuit, errors = _circuit(entry), entry.circuit.simulated.model_dump(exclude={"voltage_noise_v"})
+        circuit, errors = circuit_of(entry), entry.circuit.simulated.model_dump(exclude={"voltage_noise_v"})
         for name in ("min_kwh", "max_kwh", "initial_kwh", "final_kwh"):
             ratings[name] = float(circuit.energy_kwh(np.array(ratings[name] / entry.capacity_kwh)))
-        # Plans count only on what the current's limit allows at the lowest voltage at rest.
-        dc_kw = (1 - circuit.margin) * circuit.max_current_a * circuit.voltage_v.min() / 1e3
-        ratings["max_power_kw"] = min(entry.max_power_kw, -circuit.ac_of(-dc_kw))
+        ratings["max_power_kw"] = min(entry.max_power_kw, circuit.sustained_kw())  # All that plans count on.
         own: dict[str, Any] = {"initial_soc": entry.initial_soc, "circuit": circuit, "seed": findings.study.seed}
         kind = partial(CircuitBatteries, **own, **errors)
     return lambda unit, port: kind(
@@ -66,7 +64,7 @@ def _battery_ratings(findings: Findings, entry: BatteryEntry) -> dict[str, float
     }
 
 
-def _circuit(entry: BatteryEntry) -> Circuit:
+def circuit_of(entry: BatteryEntry) -> Circuit:
     spec = entry.circuit
     assert spec is not None
     ranges = read_circuit(spec.file) if spec.file else spec.ranges or ()

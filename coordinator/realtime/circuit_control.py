@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _NOISE_DEVIATIONS = 3
 _MOST_MARGIN = 0.25  # Of a range, on each side.
+_MOST_SWING = 0.1  # Of the capacity. The problem holds the parameters still, so it suits no longer way.
 
 
 class Move(NamedTuple):
@@ -71,7 +72,8 @@ class CircuitControl:
         """Towards a mean AC power over so many ticks. Without a solution, that power itself, as far as it is safe."""
         mean_kw = min(max(mean_kw, -self.circuit.max_power_kw), self.circuit.max_power_kw)
         problem, events = self.problem(now, mean_kw, ticks), NO_EVENT
-        for name in ("fast", "scs")[solver == "scs" :]:
+        reach_a = min(abs(problem.target_w) / problem.idle_v[0], ticks * self._most_a)
+        for name in ("fast", "scs")[solver == "scs" :] if reach_a * self._per_a <= _MOST_SWING else ():
             try:
                 current_a = self._currents_a(name, problem, now, limit)
             except UnsolvedError as error:

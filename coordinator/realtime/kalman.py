@@ -31,8 +31,8 @@ class Estimate:
 
     @classmethod
     def at_rest(cls, circuit: Circuit, soc: float) -> "Estimate":
-        spread = np.append(np.full(circuit.branch_ohm.shape[1], _DRIFT), _FIRST) * circuit.rest_v(soc)
-        return cls(np.zeros(len(spread)), np.diag(spread**2), soc, 0.0)
+        states = circuit.branch_ohm.shape[1] + 1
+        return cls(np.zeros(states), (_FIRST * circuit.rest_v(soc)) ** 2 * np.eye(states), soc, 0.0)
 
     @property
     def branch_v(self) -> FloatArray:

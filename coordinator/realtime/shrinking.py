@@ -51,7 +51,7 @@ class Horizon:
 
     @cached_property
     def inverse(self) -> FloatArray:
-        return np.linalg.inv(self.hessian)
+        return np.linalg.inv(self.hessian).astype(np.float64)
 
     @cached_property
     def rows(self) -> FloatArray:

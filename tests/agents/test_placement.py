@@ -14,6 +14,7 @@ from codispatch.agents.placement import placed
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.model.errors import ClusterError
 from codispatch.studies.prepare import prepare
+from tests.circuits import sossan
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_same_results, battery
 
@@ -66,6 +67,14 @@ def test_a_fleet_at_the_limits_of_its_grid_gives_the_same_results_on_ray(scene, 
     inline = scene.run(*DEVICES, homes, **keys)
     assert inline.feeders.max_loading_percent.max() == pytest.approx(100, abs=0.01)
     assert_same_results(inline, scene.run(*DEVICES, homes, placement="packed", **keys))
+
+
+@pytest.mark.parametrize("track", ["mpc", "stochastic_mpc"])
+def test_circuits_and_generators_give_the_same_results_as_actors(scene, ray_running, track):
+    turbine = {"kind": "generator", "name": "turbine", "max_power_kw": 30, "cost_per_kwh": 0.1, "count": 2}
+    keys = {"plan": "commitment", "track": track, "step": "1h", "tick": "30min", "replan": {"when": "alert"}}
+    devices = LOAD, sossan(count=2), turbine
+    assert_same_results(scene.run(*devices, **keys), scene.run(*devices, placement="actors", **keys))
 
 
 def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):

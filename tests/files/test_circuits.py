@@ -20,7 +20,7 @@ def test_a_circuit_comes_back_as_it_was_written(tmp_path):
     ("text", "says"),
     [
         (None, "cannot read the circuit file"),
-        ("time,current", "a circuit file is a mapping"),
+        ("time,current", "a circuit is a mapping"),
         ("format: [", "not valid YAML"),
         ("format: 2\nother: 1", "c.yaml:1: format: format 2 needs a newer codispatch"),
         (f"format: 1\nranges: [{RANGE}, up_to_soc: 0.5}}]", "c.yaml:2: ranges: up_to_soc must rise"),
