@@ -32,9 +32,9 @@ def feeder(study: Path) -> None:
         print(f"RMSE, {name}: {(error_kw**2).mean() ** 0.5:.3f} kW ({by_day}); at most {error_kw.abs().max():.2f}")
     print(
         f"{summary['uncontrolled']['rmse_kw'] / summary['rmse_kw']:.0f} times less; {(~seen.within_limits).sum()} "
-        f"ticks over a limit; state of charge {seen.soc.min():.3f} to {seen.soc.max():.3f}, {seen.lowest_v.min():.0f} to "
-        f"{seen.highest_v.max():.0f} V, up to {seen.current_a.abs().max():.0f} A; {summary['control']}; "
-        f"{(time.process_time() - started) / 3:.0f} s of CPU a day for the whole simulation"
+        f"ticks over a limit; state of charge {seen.soc.min():.3f} to {seen.soc.max():.3f}, "
+        f"{seen.lowest_v.min():.0f} to {seen.highest_v.max():.0f} V, up to {seen.current_a.abs().max():.0f} A; "
+        f"{summary['control']}; {(time.process_time() - started) / 3:.0f} s of CPU a day for the whole simulation"
     )
 
 

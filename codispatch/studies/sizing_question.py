@@ -61,6 +61,7 @@ class Question:
         for entry in self.study.devices:
             ratings = {key: getattr(entry, key) for key in scaled if entry.name in self.batteries}
             update = {key: rating * (size_kwh / self.own_kwh) for key, rating in ratings.items() if rating}
+            update |= {"circuit": None} if ratings and not size_kwh else {}
             devices.append(entry.model_copy(update=update))
         return self.study.model_copy(update={"devices": tuple(devices), "replan": self.periods[period]})
 

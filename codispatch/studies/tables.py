@@ -34,13 +34,16 @@ def feeder_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFram
 
 
 def _planned(plans: list[Plan], rounds: list[Round], run: Timeline) -> dict[str, FloatArray]:
-    """For each step, what the last plan that committed it says. The first is always its day's own."""
+    """For each step, what the last plan that committed it says. An update renews only the fleet's part."""
     planned: dict[str, FloatArray] = defaultdict(lambda: np.full(run.steps, np.nan))
     for plan, round_ in zip(plans, rounds, strict=True):
-        steps = slice(run.index(round_.committed.start_s), run.index(round_.committed.end_s))
-        first = {"day_ahead_kw": plan.power_kva.real} if round_.kind == "day" else {}
-        for name, values in (_plan_columns(plan) | first).items():
-            planned[name][steps] = values[round_.committed_steps]
+        own, columns = round_.scheduled_steps, _plan_columns(plan)
+        first = run.index(round_.horizon.start_s) + own.start
+        if round_.kind == "day":
+            columns["day_ahead_kw"] = plan.power_kva.real
+        for name, values in columns.items():
+            if round_.kind != "update" or name.startswith("fleet_"):
+                planned[name][first : first + own.stop - own.start] = values[own]
     return dict(planned)
 
 

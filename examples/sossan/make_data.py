@@ -18,11 +18,11 @@ ZONE, TICKS_A_MINUTE = "Asia/Nicosia", 6
 
 
 def pv_kw() -> pd.Series:
-    """Over whole local days. A gap holds the last value for two minutes, and is dark after that."""
+    """Eight local days, laid on working days; the weekend repeats two. A gap holds for two minutes, then is dark."""
     plant = pd.read_csv(FAST / "ucy_pv_15s.csv", index_col=0, parse_dates=True).tz_localize("UTC").tz_convert(ZONE)
-    days = plant.index.normalize()
-    fine = pd.date_range(days[0], days[-1] + pd.Timedelta(days=1), freq="5s", inclusive="left", name="time")
+    fine = pd.date_range(plant.index[0].normalize(), periods=10 * 17_280, freq="5s", name="time")
     power = plant.reindex(fine).ffill(limit=24).fillna(0).sum(axis=1).resample("10s").mean()
+    power[:] = power.to_numpy().reshape(10, -1)[[0, 1, 2, 3, 4, 3, 4, 5, 6, 7]].ravel()
     return 95 * power / power.max()
 
 

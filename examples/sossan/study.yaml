@@ -3,7 +3,7 @@
 format: 1
 name: A feeder like Sossan's, under ten-second MPC
 timezone: Asia/Nicosia
-start: 2024-04-26
+start: 2024-04-29
 days: 3
 step: 5min
 tick: 10s

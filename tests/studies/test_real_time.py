@@ -182,3 +182,9 @@ def test_what_cannot_work_is_refused_with_the_reason(scene, entry, keys, words):
 def test_coarse_meters_get_a_warning(scene):
     results = scene.run(LOAD, battery(), track="stochastic_mpc", step="1h", tick="15min")
     assert warned(results, "is measured less often than every tick")
+
+
+def test_a_battery_with_a_circuit_can_be_sized_from_nothing(scene):
+    study = codispatch.load_study(scene.write(LOAD, sossan(), step="1h"))
+    runs = codispatch.size(study, sizes_kwh=[0, 500], replan=["none"]).runs
+    assert runs.daily_mismatch_kwh[1] < runs.daily_mismatch_kwh[0] / 4
