@@ -186,5 +186,5 @@ def test_coarse_meters_get_a_warning(scene):
 
 def test_a_battery_with_a_circuit_can_be_sized_from_nothing(scene):
     study = codispatch.load_study(scene.write(LOAD, sossan(), step="1h"))
-    runs = codispatch.size(study, sizes_kwh=[0, 500], replan=["none"]).runs
-    assert runs.daily_mismatch_kwh[1] < runs.daily_mismatch_kwh[0] / 4
+    runs = codispatch.size(study, sizes_kwh=[0, 500], replan=["never"]).runs
+    assert runs.mismatch_kwh.iloc[-1] < runs.mismatch_kwh.iloc[0] / 4
