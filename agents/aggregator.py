@@ -13,6 +13,7 @@ from codispatch.agents.records import Audit, FeederState, InForce, Metered, Slot
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.coordinator.realtime.disturbance import MEMORY
+from codispatch.model.arrays import sum_by
 from codispatch.model.devices.protocol import Electrics
 from codispatch.model.events import Event
 from codispatch.model.plan import Plan
@@ -68,7 +69,7 @@ class AggregatorAgent:
         assert self._in_force is not None
         followed = follow(self._team, self._control, self._in_force, ticks, self._recent_levels)
         last, most_drift = followed.ticks[-1], self._control.replanning.alert_drift
-        struggles = last.fallback >= 2 or Event.OUT_OF_REACH in last.events
+        struggles = last.strained or Event.OUT_OF_REACH in last.events
         self._alert = most_drift is not None and (struggles or last.drift >= most_drift)
         self._recent_levels = followed.recent_levels
         return followed
@@ -76,7 +77,7 @@ class AggregatorAgent:
     def audit(self, run: Slot) -> Audit:
         checked = self._team.grid.send(GridAgent.audit, run.ticks.levels.T, run.ticks.point.T, run.flows)
         unit, energy_kwh = map(np.concatenate, zip(*ask_all(self._team.shards, ShardAgent.energies_kwh), strict=True))
-        return Audit(*checked(), energy_kwh[np.argsort(unit)])
+        return Audit(*checked(), sum_by(unit, energy_kwh, len(self._team.generators.meter)))
 
     def _record(self, by_step: list[Followed]) -> Slot:
         every = [ticked for step in by_step for ticked in step.ticks]

@@ -39,7 +39,9 @@ class CircuitDesk:
         """What a circuit allows in this tick takes the place of the plain battery's bounds."""
         rows, bounds_kw = room.units.unit.searchsorted(self._units), room.bounds_kw()
         low_kw, high_kw = np.transpose([own.safe_kw(self.estimates[unit]) for unit, own in self._controls.items()])
-        due_kw = np.where(room.due_kw[rows] > 0, room.due_kw[rows].clip(low_kw, high_kw), low_kw)  # If under its band.
+        # A battery outside its band is due back.
+        high_kw = np.where(room.high_kw[rows] < 0, room.high_kw[rows].clip(low_kw, high_kw), high_kw)
+        due_kw = np.where(room.due_kw[rows] > 0, room.due_kw[rows].clip(low_kw, high_kw), low_kw)
         bounds_kw[:, rows] = low_kw, due_kw, due_kw, high_kw
         return room.bounded_by(bounds_kw)
 

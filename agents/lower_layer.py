@@ -18,6 +18,8 @@ from codispatch.model.generation import GeneratorOffer
 from codispatch.model.schema.methods import StochasticOptions
 from codispatch.model.timeline import Timeline
 
+_ROOM = 1.5  # The default tolerance, in multiples of the margin that the last tick's shock needs.
+
 
 @dataclass(frozen=True, eq=False)
 class LowerLayer:
@@ -28,7 +30,7 @@ class LowerLayer:
     rest: Timeline  # the ticks that are left of the step
     known_s: int
     seed: int
-    tolerance_kwh: float
+    least_tolerance_kwh: float  # for options that give none
 
     def unforeseen_kw(self, levels: FloatArray) -> FloatArray:
         """The net load that is expected on top of `levels`. There is none for a controller that sees the tick."""
@@ -58,7 +60,9 @@ class LowerLayer:
             response=np.zeros((0, rest.steps)) if running is None else running.response,
             impulse_kw=spread_kw[:, None] * self.disturbance.impulse(rest.steps),
         )
-        return shares(layer, margins(layer, self.options, self._shocks()), self.tolerance_kwh, deadline)
+        margin = margins(layer, self.options, self._shocks())
+        roomy_kwh = max(self.least_tolerance_kwh, _ROOM * margin[:, -1].max() * rest.step_h)
+        return shares(layer, margin, self.options.tolerance_kwh or roomy_kwh, deadline)
 
     def _shocks(self) -> FloatArray | None:
         if self.options.tightening != "scenarios":

@@ -105,6 +105,7 @@ class Ticked:
     expected_kva: complex  # the import
     events: Event
     fallback: int
+    strained: bool  # whether the devices were what forced fallback 2 or 3
     generation_cost: float
     drift: float  # of the batteries from their planned energy, as a share of their capacity
 

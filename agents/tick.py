@@ -53,7 +53,7 @@ class Tick:
         self._known_s = tick.end_s - 1 if self._ideal else tick.start_s
         sources = zip(team.sources.read(tick, self._known_s).latest, plan.levels, strict=True)
         self._levels = np.array([expected_level(last, Series.over(plan.timeline, own), tick) for last, own in sources])
-        self._events, self._fallback, self._unforeseen_kw = NO_EVENT, 0, 0.0
+        self._events, self._fallback, self._strained, self._unforeseen_kw = NO_EVENT, 0, False, 0.0
         self._generators = team.generators.offer(rest)
         self._set_kw = np.zeros(0) if plan.generation is None else plan.generation.output_kw[:, self._step]
         self._outlook = self._outlook_under(self._set_kw)
@@ -121,7 +121,7 @@ class Tick:
 
         model, offer, planned_kw = self._in_force.disturbance, self._generators, self._set_kw
         assert model is not None
-        tolerance_kwh = options.tolerance_kwh or self._in_force.tolerance_kw * self._in_force.plan.timeline.step_h
+        tolerance_kwh = self._in_force.tolerance_kw * self._in_force.plan.timeline.step_h
         layer = LowerLayer(
             self._team, options, model, recent_levels, self._rest, self._known_s, self._control.seed, tolerance_kwh
         )
@@ -142,7 +142,8 @@ class Tick:
         except UnsolvedError as error:
             self._events, self._set_kw = error.event, planned_kw
             return target_kva - self._unforeseen_kw
-        before, self._outlook, self._fallback = self._outlook, self._outlook_under(self._set_kw), shares.fallback
+        before, self._outlook = self._outlook, self._outlook_under(self._set_kw)
+        self._fallback, self._strained = shares.fallback, shares.strained
         if self._fallback == NO_BOUND_ON_DISCREPANCY:  # Curtailing, or a circuit's reserve of power, may still help.
             return target_kva - self._unforeseen_kw
         return complex(base_kw + shares.fleet_kw + (self._outlook.generated - before.generated).sum(), target_kva.imag)
@@ -177,6 +178,7 @@ class Tick:
             expected_kva=complex(decision.grid.import_kva[0]) + self._unforeseen_kw,
             events=events,
             fallback=self._fallback,
+            strained=self._strained,
             generation_cost=cost,
             drift=abs(span.surplus_kwh) / (span.capacity_kwh or np.inf),
         )

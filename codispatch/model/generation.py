@@ -40,8 +40,8 @@ class GeneratorOffer(GeneratorRatings):
         return np.where(self.on, self.wait_s, start_s)
 
     def output_kw(self, set_kw: FloatArray) -> FloatArray:
-        """Under set-points that hold from now on. Shape (G, T)."""
-        return self.free_kw + set_kw[:, None] * self.response.cumsum(axis=1)
+        """Under set-points that hold from now on. An overshoot ends at the rating, and at zero. Shape (G, T)."""
+        return np.clip(self.free_kw + set_kw[:, None] * self.response.cumsum(axis=1), 0, self.max_kw[:, None])
 
 
 @dataclass(frozen=True, eq=False)

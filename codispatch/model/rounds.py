@@ -92,7 +92,9 @@ class Replanning:
         last = self.daily[max(issued - 1, 0)]
         if not issued or not self.daily[0].horizon.start_s <= time_s < last.committed.end_s:
             return None
-        horizon = last.horizon.window(last.horizon.index(time_s), DAY_S // last.horizon.step_s)
+        midnight_s = last.committed.end_s if last.committed.start_s <= time_s else last.committed.start_s
+        span_s = max(DAY_S, midnight_s - time_s)  # A day may have 25 hours.
+        horizon = last.horizon.window(last.horizon.index(time_s), span_s // last.horizon.step_s)
         standing = horizon.index(last.committed.end_s)
         if self.keeps_commitment:
             if any(own.horizon.start_s == time_s for own in self.daily[max(issued - 1, 0) : issued + 1]):

@@ -32,6 +32,8 @@ from codispatch.studies.profiles import add_profiles
 from codispatch.studies.sharding import deal_devices
 from codispatch.studies.site import Site, open_site
 
+_MOST_TICKS = 120  # The work of a step grows with their fourth power.
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
@@ -172,6 +174,8 @@ def _check_method(findings: Findings) -> None:
     cure = "Use deterministic, with its exact aggregation."
     if study.limits.groups and not method.takes_groups:
         findings.fault("limits", "groups", cause=f"{method.name} does not plan for groups. {cure}")
+    if study.track.method == "stochastic_mpc" and study.step > _MOST_TICKS * (study.tick or study.step):
+        findings.fault("tick", cause=f"stochastic_mpc takes at most {_MOST_TICKS} ticks a step. Lengthen the tick.")
     for index, entry in enumerate(study.devices):
         if getattr(entry, "curtailable", False) and not method.takes_curtailment:
             findings.fault("devices", index, "curtailable", cause=f"{method.name} cannot curtail PV. {cure}")

@@ -16,7 +16,7 @@ from codispatch.studies.tables import utc
 
 _ROUNDING = 1e-9
 _EVENTS = {str(event.name).lower(): event for event in Event}
-_FALLBACKS = 4
+_FALLBACKS, _MANY = 4, 0.1
 _SAFE = "Each got the nearest safe set-point."
 _SENTENCES = {
     "measurement_missing": "a measurement was missing, and the last one or the model stood in",
@@ -82,6 +82,11 @@ def control_warnings(control: dict[str, Any], circuits: dict[str, Any]) -> Itera
     for name, sentence in _SENTENCES.items():
         if control[name]:
             yield f"In {control[name]:,} of {control['ticks']:,} ticks, {sentence}. {_SAFE}"
+    if control["fallbacks"][2] > _MANY * control["ticks"]:
+        yield (
+            f"In {control['fallbacks'][2]:,} of {control['ticks']:,} ticks, track.tolerance_kwh left no room for the "
+            "noise, so no chance constraint held. Widen it, or leave it out."
+        )
     if broken := {name: own["over_limit_ticks"] for name, own in circuits.items() if own["over_limit_ticks"]}:
         worst = max(broken, key=lambda name: broken[name])
         others = f", and so did {len(broken) - 1:,} more" * (len(broken) > 1)

@@ -65,7 +65,7 @@ class CircuitControl:
 
     def safe_kw(self, now: Estimate) -> tuple[float, float]:
         """The least and the most AC power for this tick."""
-        low_a, high_a = self._safe_a(now)
+        low_a, high_a = self._safe_a(now, now.rest_v(self.circuit))
         return self._power_kw(now, low_a), self._power_kw(now, high_a)
 
     def move(self, now: Estimate, mean_kw: float, ticks: int, solver: Literal["fast", "scs"], limit: Deadline) -> Move:
@@ -81,22 +81,24 @@ class CircuitControl:
                 continue
             if current_a is None:
                 break
-            first_a = float(np.clip(current_a[0], problem.low[0], problem.high[0]))
-            return Move(
-                self._power_kw(now, first_a), self.circuit.ac_of(problem.taken_w(current_a) / ticks / 1e3), events
-            )
+            first_a = min(max(current_a[0], problem.low[0]), problem.high[0])
+            first_kw = self._ac_kw(first_a * (problem.idle_v[0] + problem.horizon.hold.mean_ohm * first_a) / 1e3)
+            return Move(first_kw, self.circuit.ac_of(problem.taken_w(current_a) / ticks / 1e3), events)
         flat_kw = float(np.clip(mean_kw, *self.safe_kw(now)))
         return Move(flat_kw, flat_kw, events)
 
     def problem(self, now: Estimate, mean_kw: float, ticks: int) -> Shrinking:
         horizon, rest_v = self._horizon(self.circuit.range_of(now.soc), ticks), now.rest_v(self.circuit)
-        end_v, bounds = rest_v + horizon.decay @ (horizon.hold.kept * now.branch_v), np.empty((2, 4 * ticks - 1))
-        columns = zip(bounds, (-1, 1), self._safe_a(now), self._limits_v, self._charge_a(now), strict=True)
-        for own, sign, first_a, limit_v, charge_a in columns:
-            own[0], own[1:ticks], own[ticks : 2 * ticks - 1] = first_a, sign * self._most_a, sign * self._ramp_a
-            own[2 * ticks - 1 : -ticks], own[-ticks:] = limit_v - end_v, charge_a
+        end_v, (low_a, high_a) = rest_v + horizon.decay @ (horizon.hold.kept * now.branch_v), self._safe_a(now, rest_v)
+        (least_v, most_v), (least_a, most_a) = self._limits_v, self._charge_a(now)
+        limits = [
+            [low_a, -self._most_a, -self._ramp_a, least_v, least_a],
+            [high_a, self._most_a, self._ramp_a, most_v, most_a],
+        ]
+        bounds = np.array(limits).repeat([1, ticks - 1, ticks - 1, ticks, ticks], axis=1)
+        bounds[:, 2 * ticks - 1 : -ticks] -= end_v
         idle_v = rest_v + horizon.decay @ (horizon.hold.mean_kept * now.branch_v)
-        return Shrinking(horizon, idle_v, 1e3 * ticks * self.circuit.dc_of(mean_kw), *bounds)
+        return Shrinking(horizon, idle_v, 1e3 * ticks * self.circuit.dc_of(mean_kw), bounds[0], bounds[1])
 
     def _currents_a(self, solver: str, problem: Shrinking, now: Estimate, limit: Deadline) -> FloatArray | None:
         if solver == "fast":
@@ -104,19 +106,19 @@ class CircuitControl:
         limit.left_s()
         return self._statement(self.circuit.range_of(now.soc), problem.horizon.ticks).currents_a(problem, limit)
 
-    def _safe_a(self, now: Estimate) -> tuple[float, float]:
+    def _safe_a(self, now: Estimate, rest_v: float) -> tuple[float, float]:
         """Where limits conflict, the current's comes first, then the ramp's, the voltage's and the charge's."""
-        hold, rest_v = self._hold(now), now.rest_v(self.circuit)
+        hold = self._hold(now)
         end_v, end_ohm = rest_v + float(hold.kept @ now.branch_v), hold.end_ohm + self._drift_ohm
         start_v, (least_v, most_v) = rest_v + float(now.branch_v.sum()), self._limits_v
         low_a, high_a = -self._most_a, self._most_a
-        for wanted_a in (
+        for least_a, most_a in (
             (now.current_a - self._ramp_a, now.current_a + self._ramp_a),
             ((least_v - end_v) / end_ohm, (most_v - end_v) / end_ohm),
             (min((least_v - start_v) / hold.series_ohm, 0), max((most_v - start_v) / hold.series_ohm, 0)),
             self._charge_a(now),
         ):
-            low_a, high_a = (min(max(own_a, low_a), high_a) for own_a in wanted_a)
+            low_a, high_a = min(max(least_a, low_a), high_a), min(max(most_a, low_a), high_a)
         return low_a, high_a
 
     def _charge_a(self, now: Estimate) -> tuple[float, float]:
@@ -125,8 +127,10 @@ class CircuitControl:
         return min(least - now.soc, 0) / self._per_a, max(most - now.soc, 0) / self._per_a
 
     def _power_kw(self, now: Estimate, current_a: float) -> float:
-        power_kw = self.circuit.ac_of(self._hold(now).dc_kw(now.rest_v(self.circuit), now.branch_v, current_a))
-        return min(max(power_kw, -self.circuit.max_power_kw), self.circuit.max_power_kw)
+        return self._ac_kw(self._hold(now).dc_kw(now.rest_v(self.circuit), now.branch_v, current_a))
+
+    def _ac_kw(self, dc_kw: float) -> float:
+        return min(max(self.circuit.ac_of(float(dc_kw)), -self.circuit.max_power_kw), self.circuit.max_power_kw)
 
     def _hold(self, now: Estimate) -> Hold:
         return self._holds[self.circuit.range_of(now.soc)]

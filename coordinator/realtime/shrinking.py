@@ -83,27 +83,34 @@ def fast_currents_a(problem: Shrinking, deadline: Deadline) -> FloatArray | None
     """
     horizon, idle_v = problem.horizon, problem.idle_v
     per_v, idle_a = horizon.inverse.sum(axis=1), horizon.inverse @ idle_v
-    if (square := (2 * problem.target_w + idle_v @ idle_a) / per_v.sum()) > 0:
-        current_a = np.sqrt(square) * per_v - idle_a
-        bounded = np.concatenate([current_a, horizon.rows @ current_a])
-        if (problem.low <= bounded).all() and (bounded <= problem.high).all():
-            deadline.left_s()
-            return current_a
-    return _under_bounds_a(problem, deadline)
+    square = max((2 * problem.target_w + idle_v @ idle_a) / per_v.sum(), 0)
+    current_a = np.sqrt(square) * per_v - idle_a
+    bounded = np.concatenate([current_a, horizon.rows @ current_a])
+    if (problem.low <= bounded).all() and (bounded <= problem.high).all():
+        deadline.left_s()
+        return current_a
+    return _under_bounds_a(problem, square, deadline)
 
 
-def _under_bounds_a(problem: Shrinking, deadline: Deadline) -> FloatArray | None:
-    horizon, dearest_v = problem.horizon, DEAREST * problem.idle_v[0]
+def _under_bounds_a(problem: Shrinking, guess: float, deadline: Deadline) -> FloatArray | None:
+    """The search is over μ², in which W is piecewise linear."""
+    horizon, dearest = problem.horizon, (DEAREST * problem.idle_v[0]) ** 2
+    found: dict[float, FloatArray | None] = {}
 
-    def at(marginal_v: float) -> FloatArray | None:
-        return minimum(horizon.hessian, problem.idle_v - marginal_v, horizon.rows, problem.low, problem.high, deadline)
+    def at(square: float) -> FloatArray | None:
+        if square not in found:
+            slope = problem.idle_v - np.sqrt(square)
+            found[square] = minimum(horizon.hessian, slope, horizon.rows, problem.low, problem.high, deadline)
+        return found[square]
 
-    def surplus_w(marginal_v: float) -> float:
-        if (current_a := at(marginal_v)) is None:
+    def surplus_w(square: float) -> float:
+        if (current_a := at(square)) is None:
             raise UnsolvedError(Event.SOLVER_FAILED)
         return problem.taken_w(current_a) - problem.target_w
 
-    for sign, marginal_v in ((-1, 0.0), (1, dearest_v)):
-        if (extreme_a := at(marginal_v)) is None or sign * (problem.taken_w(extreme_a) - problem.target_w) <= 0:
-            return extreme_a
-    return at(brentq(surplus_w, 0, dearest_v, xtol=_ROUNDING * dearest_v, disp=False))
+    if at(guess := min(guess, dearest)) is None:
+        return None
+    end = 0.0 if surplus_w(guess) > 0 else dearest
+    if surplus_w(guess) * surplus_w(end) > 0:
+        return at(end)
+    return at(brentq(surplus_w, guess, end, xtol=_ROUNDING * dearest, disp=False))

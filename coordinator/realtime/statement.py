@@ -9,7 +9,7 @@ from codispatch.coordinator.realtime.shrinking import DEAREST, Horizon, Shrinkin
 from codispatch.model.arrays import FloatArray
 from codispatch.model.events import Deadline, Event, UnsolvedError
 
-ACCURACY = 1e-7
+_ACCURACY = 1e-6
 _MOST_ITERATIONS = 100_000
 
 
@@ -50,7 +50,7 @@ class Statement:
 def _solved(problem: cp.Problem, deadline: Deadline) -> bool:
     """False if it is infeasible."""
     left_s = deadline.left_s()
-    settings = {"eps_abs": ACCURACY, "eps_rel": ACCURACY, "max_iters": _MOST_ITERATIONS, "linear_solver": "qdldl"}
+    settings = {"eps_abs": _ACCURACY, "eps_rel": _ACCURACY, "max_iters": _MOST_ITERATIONS, "linear_solver": "qdldl"}
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")

@@ -9,7 +9,7 @@ Cominesi et al., (22) to (37), and algorithm 1. The departures are listed in doc
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -50,35 +50,37 @@ class Layer:
     def ticks(self) -> int:
         return len(self.excess_kw)
 
-    @cached_property
-    def rows(self) -> FloatArray:
-        """From the unknowns to the fleet's gain of energy after each tick, and to the step's discrepancy."""
-        ticks = self.ticks
-        arrived = self.response.cumsum(axis=1)[:, ::-1]  # Of a tick's set-point, by the step's end.
-        gained = np.pad(np.tri(ticks), ((0, 0), (0, arrived.size)))
-        return np.vstack([gained, np.append(np.ones(ticks), -arrived)])
-
-    @cached_property
-    def weights(self) -> FloatArray:
-        return np.append(np.full(self.ticks, (self.tick_h / _RECOVERY_H) ** 2), _TERMINAL)
-
-    @cached_property
-    def hessian(self) -> FloatArray:
-        return np.eye(self.rows.shape[1]) + self.rows.T @ (self.weights[:, None] * self.rows)
+    @property
+    def shape(self) -> "_Shape":
+        return _shape_of(self.tick_h, self.ticks, self.response.tobytes())
 
     def shock_response(self) -> FloatArray:
-        """Of the unknowns and the rows, to each group's shock in each tick. Shape (unknowns + n + 1, 2, n).
+        """Of the unknowns and the rows, to each group's shock in each tick. Shape (unknowns + n + 1, 2, n)."""
+        return self.shape.answered[:, None] * self.impulse_kw.cumsum(axis=1)[:, ::-1]
 
-        The feedback (22) is the finite-horizon LQR of this very cost: the best answer from the next tick on.
-        """
-        tick = np.arange(self.rows.shape[1]) % self.ticks
-        moves = np.zeros((len(tick), self.ticks))  # For each kW that a shock adds to the discrepancy.
-        for hit in range(self.ticks - 1):
-            later = tick > hit
-            moves[later, hit] = -np.linalg.solve(self.hessian[later][:, later], _TERMINAL * self.rows[-1, later])
-        answered = np.vstack([moves, self.rows @ moves])
-        answered[-1] += 1
-        return answered[:, None] * self.impulse_kw.cumsum(axis=1)[:, ::-1]
+
+class _Shape(NamedTuple):
+    """What depends only on the ticks that are left, and on the generators that run."""
+
+    rows: FloatArray  # from the unknowns to the fleet's gain of energy after each tick, and to the discrepancy
+    weights: FloatArray  # of the rows in the cost
+    hessian: FloatArray
+    answered: FloatArray  # (unknowns + n + 1, n) for each kW that a tick's shock adds to the discrepancy
+
+
+@lru_cache(maxsize=256)
+def _shape_of(tick_h: float, ticks: int, response: bytes) -> _Shape:
+    """The feedback (22) is the finite-horizon LQR of this very cost: the best answer from the next tick on."""
+    arrived = np.frombuffer(response).reshape(-1, ticks).cumsum(axis=1)[:, ::-1]  # Of a set-point, by the step's end.
+    rows = np.vstack([np.pad(np.tri(ticks), ((0, 0), (0, arrived.size))), np.append(np.ones(ticks), -arrived)])
+    weights = np.append(np.full(ticks, (tick_h / _RECOVERY_H) ** 2), _TERMINAL)
+    hessian, moves = np.eye(rows.shape[1]) + rows.T @ (weights[:, None] * rows), np.zeros((rows.shape[1], ticks))
+    for hit in range(ticks - 1):
+        later = np.arange(len(moves)) % ticks > hit
+        moves[later, hit] = -np.linalg.solve(hessian[later][:, later], _TERMINAL * rows[-1, later])
+    answered = np.vstack([moves, rows @ moves])
+    answered[-1] += 1
+    return _Shape(rows, weights, hessian, answered)
 
 
 class Shares(NamedTuple):
@@ -87,7 +89,7 @@ class Shares(NamedTuple):
     fleet_kw: float  # on top of its schedule
     generator_kw: FloatArray  # (G,) on top of theirs
     fallback: int  # the step of algorithm 1 that gave them
-    mean: FloatArray  # all the unknowns
+    strained: bool  # whether it is the devices that force fallback 2 or 3, and not a tolerance under the noise
 
 
 def margins(layer: Layer, options: StochasticOptions, shocks: FloatArray | None) -> FloatArray:
@@ -117,7 +119,8 @@ def shares(layer: Layer, margin: FloatArray, tolerance_kwh: float, deadline: Dea
         found = [_in_mode(layer, sign, own, allowed_kwh, deadline) for sign in (1, -1)]
         if solved := [one for one in found if one is not None]:
             mean = min(solved, key=lambda one: one[1])[0]
-            return Shares(float(mean[0]), mean[layer.ticks :: layer.ticks], fallback, mean)
+            strained = fallback > 2 or (fallback == 2 and margin[:, -1].mean() * layer.tick_h <= tolerance_kwh)
+            return Shares(float(mean[0]), mean[layer.ticks :: layer.ticks], fallback, bool(strained))
     raise UnsolvedError(Event.OUT_OF_REACH)
 
 
@@ -140,6 +143,7 @@ def _in_mode(
         low[:ticks] = np.maximum(low[:ticks], -layer.scheduled_kw - _ROUNDING_KW)
     else:
         high[:ticks] = np.minimum(high[:ticks], -layer.scheduled_kw + _ROUNDING_KW)
-    slope = layer.rows.T @ (layer.weights * np.append(np.full(ticks, layer.surplus_kwh / layer.tick_h), excess_kw))
-    mean = minimum(layer.hessian, slope, layer.rows, low, high, deadline)
-    return None if mean is None else (mean, float(mean @ (layer.hessian @ mean / 2 + slope)))
+    rows, weights, hessian, _ = layer.shape
+    slope = rows.T @ (weights * np.append(np.full(ticks, layer.surplus_kwh / layer.tick_h), excess_kw))
+    mean = minimum(hessian, slope, rows, low, high, deadline)
+    return None if mean is None else (mean, float(mean @ (hessian @ mean / 2 + slope)))

@@ -1,10 +1,13 @@
-"""Write feeder.csv for study.yaml, in ten-second means.
+"""Write the data for study.yaml: two weeks of history and three days to run, in ten-second means.
 
 python examples/sossan/make_data.py [FOLDER]
 
 Measured: one day of 116 homes by the minute (OPEN, Oxford), and eight days of PV by 15 s (University of Cyprus).
-Synthetic: the homes' other days, for which each home is shifted by up to an hour, and all of the load within a minute.
-The load is scaled to a mean of 200 kW, and the PV to a peak of 95 kW.
+The first five days of PV make the history, and the last three are run. The load is scaled to a mean of 200 kW, and
+the PV to a peak of 95 kW.
+
+Synthetic: the homes' other days, for which each home is shifted by up to an hour; the load within each minute; and the
+weather forecast that the paper's plan has, which is each day's mean PV with an error of 15 %.
 """
 
 import sys
@@ -15,14 +18,15 @@ import pandas as pd
 
 FAST = Path(__file__).parents[3] / "shared" / "data" / "fast"
 ZONE, TICKS_A_MINUTE = "Asia/Nicosia", 6
+PV_DAYS = [0, 1, 2, 3, 4, 0, 1] * 2 + [5, 6, 7]
 
 
 def pv_kw() -> pd.Series:
-    """Eight local days, laid on working days; the weekend repeats two. A gap holds for two minutes, then is dark."""
+    """A gap holds the last value for two minutes, and then is dark."""
     plant = pd.read_csv(FAST / "ucy_pv_15s.csv", index_col=0, parse_dates=True).tz_localize("UTC").tz_convert(ZONE)
-    fine = pd.date_range(plant.index[0].normalize(), periods=10 * 17_280, freq="5s", name="time")
+    fine = pd.date_range(plant.index[0].normalize(), periods=len(PV_DAYS) * 17_280, freq="5s", name="time")
     power = plant.reindex(fine).ffill(limit=24).fillna(0).sum(axis=1).resample("10s").mean()
-    power[:] = power.to_numpy().reshape(10, -1)[[0, 1, 2, 3, 4, 3, 4, 5, 6, 7]].ravel()
+    power[:] = power.to_numpy().reshape(len(PV_DAYS), -1)[PV_DAYS].ravel()
     return 95 * power / power.max()
 
 
@@ -47,6 +51,8 @@ def write(folder: Path, seed: int = 0) -> None:
     rng, sun_kw = np.random.default_rng(seed), pv_kw()
     load_kw = bridged_kw(rng, minutes_kw(rng, len(sun_kw) // (1440 * TICKS_A_MINUTE)))
     pd.DataFrame({"load_kw": load_kw, "pv_kw": sun_kw}).to_csv(folder / "feeder.csv", float_format="%.3f")
+    foretold_kw = sun_kw.resample("1h").mean() * rng.normal(1, 0.15, len(PV_DAYS)).repeat(24)
+    foretold_kw.rename("irradiance").to_csv(folder / "weather.csv", float_format="%.3f")
 
 
 if __name__ == "__main__":

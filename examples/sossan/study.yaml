@@ -3,7 +3,7 @@
 format: 1
 name: A feeder like Sossan's, under ten-second MPC
 timezone: Asia/Nicosia
-start: 2024-04-29
+start: 2024-05-06
 days: 3
 step: 5min
 tick: 10s
@@ -31,7 +31,10 @@ devices:
         - {up_to_soc: 0.8, voltage_v: 680.2, series_ohm: 0.014, branches: [{ohm: 0.079, farad: 9499}, {ohm: 0.009, farad: 2190}, {ohm: 6.8e-4, farad: 100.2}]}
         - {up_to_soc: 1.0, voltage_v: 733.2, series_ohm: 0.013, branches: [{ohm: 0.199, farad: 11234}, {ohm: 0.010, farad: 2505}, {ohm: 6.0e-4, farad: 6177.3}]}
 
-forecast: {method: similar_days, holidays: none}
+forecast:
+  method: similar_days
+  holidays: none
+  weather: {irradiance: {file: weather.csv, column: irradiance, known_ahead: 48h}}
 plan: {method: offset, scenarios: 5, gate: 1h, lookahead: 0h}
 track: {method: mpc}
 tolerance_kw: 1

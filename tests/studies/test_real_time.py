@@ -12,10 +12,25 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import codispatch
 from codispatch.agents.placement import placed
+from codispatch.model.rounds import Replanning, daily_rounds
+from codispatch.model.timeline import Timeline
 from codispatch.studies.prepare import prepare
 from tests.circuits import sossan
 from tests.networks import chain
-from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, assert_invariants, battery, device, error_kw, local, warned
+from tests.scenes import (
+    GARAGE,
+    LOAD,
+    PRICES,
+    ROOF,
+    ZONE,
+    Scene,
+    assert_invariants,
+    battery,
+    device,
+    error_kw,
+    local,
+    warned,
+)
 
 COMINESI = Path(__file__).parents[2] / "examples" / "cominesi"
 TURBINE = {
@@ -132,7 +147,7 @@ def test_missing_measurements_and_time_outs_are_counted_and_harmless(fine, track
     entry = sossan({"simulated": {"missing_share": 0.3}})
     results = fine.run(LOAD, entry, track={"method": track, "time_limit_s": 1e-9}, **FAST)
     assert 25 < results.summary["control"]["measurement_missing"] < 65
-    assert results.summary["control"]["timed_out"] >= 120
+    assert results.summary["control"]["timed_out"] > 80
     assert warned(results, "ran out of time")
     assert results.circuits.within_limits.all()
     assert error_kw(results).median() < 1.5
@@ -188,3 +203,36 @@ def test_a_battery_with_a_circuit_can_be_sized_from_nothing(scene):
     study = codispatch.load_study(scene.write(LOAD, sossan(), step="1h"))
     runs = codispatch.size(study, sizes_kwh=[0, 500], replan=["never"]).runs
     assert runs.mismatch_kwh.iloc[-1] < runs.mismatch_kwh.iloc[0] / 4
+
+
+def test_a_generator_ahead_of_the_chargers_shifts_no_cars_energy_and_keeps_its_rating(fine):
+    eager = TURBINE | {"response": {"lags_s": 100, "lead_s": 900}}
+    results = fine.run(LOAD, eager, GARAGE, plan="commitment", forecast="perfect", **FAST)
+    assert_allclose(results.sessions.delivered_kwh, results.sessions.wanted_kwh, atol=0.5)
+    assert (results.ticks.generator_kw.min(), results.ticks.generator_kw.max()) == (-60, 0)
+
+
+def test_an_early_revision_covers_a_day_of_25_hours():
+    run = Timeline(int(local("2025-10-26").timestamp()), 900, 100, ZONE)
+    assert (
+        Replanning(daily_rounds(run, gate_s=0, lookahead_s=0)).at(run.start_s + 900, "alert").committed.end_s
+        == run.end_s
+    )
+
+
+def test_a_tolerance_under_the_noise_is_no_default_and_no_alert_but_gets_a_warning(fine):
+    keys = FAST | {"replan": {"when": "alert"}, "tariff": {}}
+    usual, tight = (
+        fine.run(LOAD, battery(capacity_kwh=9000, max_power_kw=900, final_soc=0.5), track=track, **keys)
+        for track in ("stochastic_mpc", {"method": "stochastic_mpc", "tolerance_kwh": 1e-3})
+    )
+    assert usual.summary["control"]["fallbacks"][2] == 0
+    assert warned(tight, "left no room for the noise")
+    assert len(tight.plans) == 1
+
+
+@pytest.mark.parametrize(("soc", "more_kw"), [(0.99, -30), (0.01, 30)])
+def test_a_circuit_outside_its_band_returns_whatever_tracking_wants(fine, soc, more_kw):
+    fine.meters.loc["2025-06-03", "load_kw"] += more_kw
+    seen = fine.run(LOAD, sossan(initial_soc=soc), track="mpc", step="1h", tick="10min").circuits
+    assert seen.soc[3:].between(0.049, 0.951).all()

@@ -96,7 +96,7 @@ def tick_response(tick_s: int, *, delay_s: float, lags_s: tuple[float, ...], lea
     """
     lags = np.sort(lags_s) * (1 + _APART * (len(set(lags_s)) < len(lags_s)) * np.arange(len(lags_s)))
     ticks = int((delay_s + _SETTLED_LAGS * lags.max(initial=0)) // tick_s) + 2
-    since_s = np.maximum(tick_s * np.arange(-1, ticks + 1) - delay_s, 0)
+    since_s = np.maximum(tick_s * np.arange(-1, ticks + 1) - float(delay_s), 0)
     integral = since_s.copy()  # Of the response to a step.
     for own, lag_s in enumerate(lags):
         integral += (lag_s - lead_s) / np.prod(1 - np.delete(lags, own) / lag_s) * np.expm1(-since_s / lag_s)
