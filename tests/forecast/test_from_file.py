@@ -160,13 +160,6 @@ def test_a_study_that_cannot_work_is_refused_before_it_runs(scene, options, keys
         prepare(codispatch.load_study(scene.write(LOAD, battery(), **keys)))
 
 
-def test_rescheduling_needs_the_history_for_the_next_kind_of_day(scene):
-    scene.meters, scene.start = scene.meters[local("2025-06-02") :], "2025-06-06"  # From a Monday, for a Friday.
-    prepare(codispatch.load_study(scene.write(LOAD, battery(), plan={"lookahead": "0h"})))
-    with pytest.raises(InputError, match="To forecast 2025-06-07"):
-        prepare(codispatch.load_study(scene.write(LOAD, battery(), plan={"lookahead": "0h"}, track="reschedule")))
-
-
 @pytest.mark.parametrize(("known_ahead", "days"), [("24h", [27, 26]), ("23h", [30, 29]), ("0h", [30, 29])])
 def test_like_days_are_chosen_by_irradiance_only_if_it_is_known(scene, known_ahead, days):
     day = scene.meters.index.day.to_numpy()

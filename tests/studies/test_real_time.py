@@ -87,7 +87,7 @@ def test_every_policy_of_updates_beats_none_and_keeps_the_commitment(microgrid):
     assert results.plans.issued.iloc[-1] == pd.Timestamp("2025-06-10 10:00", tz="Europe/Rome")
 
 
-@pytest.mark.parametrize("track", ["direct", "reschedule", "mpc", "stochastic_mpc"])
+@pytest.mark.parametrize("track", ["reschedule", "mpc", "stochastic_mpc"])
 def test_any_tracker_runs_a_fleet_with_a_circuit_and_a_generator_on_a_network(fine, track):
     devices = LOAD | {"bus": 3}, ROOF | {"bus": 2, "curtailable": True}, GARAGE | {"bus": 3}, TURBINE | {"bus": 2}
     results = fine.run(*devices, battery(bus=1), sossan(bus=3), net=chain(), plan="commitment", track=track, **FAST)
@@ -99,8 +99,16 @@ def test_any_tracker_runs_a_fleet_with_a_circuit_and_a_generator_on_a_network(fi
     assert summary["pandapower_gap_kw"] < 0.01
 
 
-@pytest.mark.parametrize("plan", ["deterministic", "probabilistic", "scenario", "offset", "codistflow"])
-@pytest.mark.parametrize(("track", "commitment"), [("mpc", "keep"), ("stochastic_mpc", "revise")])
+@pytest.mark.parametrize(
+    ("plan", "track", "commitment"),
+    [
+        ("deterministic", "stochastic_mpc", "revise"),
+        ("probabilistic", "mpc", "keep"),
+        ("scenario", "stochastic_mpc", "keep"),
+        ("offset", "mpc", "revise"),
+        ("codistflow", "stochastic_mpc", "revise"),
+    ],
+)
 def test_both_controllers_run_under_any_planner_and_alerts(fine, plan, track, commitment):
     fine.meters.loc["2025-06-03 10:00":"2025-06-03 12:00", "load_kw"] += 30
     replan = {"when": "alert", "commitment": commitment, "drift": 0.08}

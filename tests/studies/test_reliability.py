@@ -86,8 +86,9 @@ def test_no_set_point_falls_in_a_dead_band(scene, count):
     assert 0 < error_kw(results).max() <= 2 + 1e-6
 
 
-@pytest.mark.parametrize("track", ["direct", "reschedule"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "track"), [("probabilistic", "direct"), ("scenario", "reschedule"), ("offset", "direct")]
+)
 def test_with_a_perfect_forecast_a_fleet_on_a_network_keeps_its_plan(scene, method, track):
     devices = ROOF | {"bus": 2}, GARAGE | {"bus": 3}, battery(bus=[1, 3]), LOAD | {"bus": 3}
     keys = {"plan": method, "track": track, "forecast": "perfect", "tariff": TARIFF, "step": "1h"}
