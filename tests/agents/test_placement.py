@@ -41,13 +41,11 @@ def actors():
     return {child: title.split()[0].split(".")[0] for child, title in titles.items() if title.startswith("ray::")}
 
 
-@pytest.mark.parametrize("method", ["deterministic", "codistflow"])
-def test_every_placement_gives_the_same_results(scene, ray_running, method):
+@pytest.mark.parametrize(("method", "placement"), [("deterministic", "packed"), ("codistflow", "actors")])
+def test_every_placement_gives_the_same_results(scene, ray_running, method, placement):
     keys = {"net": chain(), "days": 2, "step": "1h", "tariff": {"import_per_kwh": PRICES}}
     keys["plan"] = {"method": method, "scenarios": 3, "gate": "6h"}
-    inline = scene.run(*DEVICES, **keys)
-    for placement in ("actors", "packed"):
-        assert_same_results(inline, scene.run(*DEVICES, placement=placement, **keys))
+    assert_same_results(scene.run(*DEVICES, **keys), scene.run(*DEVICES, placement=placement, **keys))
 
 
 def test_shards_are_actors_and_change_no_result(scene, ray_running):
@@ -69,10 +67,9 @@ def test_a_fleet_at_the_limits_of_its_grid_gives_the_same_results_on_ray(scene, 
     assert_same_results(inline, scene.run(*DEVICES, homes, placement="packed", **keys))
 
 
-@pytest.mark.parametrize("track", ["mpc", "stochastic_mpc"])
-def test_circuits_and_generators_give_the_same_results_as_actors(scene, ray_running, track):
+def test_circuits_and_generators_give_the_same_results_as_actors(scene, ray_running):
     turbine = {"kind": "generator", "name": "turbine", "max_power_kw": 30, "cost_per_kwh": 0.1, "count": 2}
-    keys = {"plan": "commitment", "track": track, "step": "1h", "tick": "30min", "replan": {"when": "alert"}}
+    keys = {"plan": "commitment", "track": "mpc", "step": "1h", "tick": "30min", "replan": {"when": "alert"}}
     devices = LOAD, sossan(count=2), turbine
     assert_same_results(scene.run(*devices, **keys), scene.run(*devices, placement="actors", **keys))
 

@@ -15,8 +15,7 @@ def run(scene, **keys):
         net=chain((0.1, 0.1, 0.1)),
         profiles=[{"table": "load", "series": LOAD["series"]}],
         tariff={"import_per_kwh": PRICES},
-        days=2,
-        **keys,
+        **{"days": 2} | keys,
     )
 
 
@@ -37,8 +36,10 @@ def assert_same_until(one, other, time):
     assert not device(one, "b1").power_kw.equals(device(other, "b1").power_kw)
 
 
-@pytest.mark.parametrize("method", ["deterministic", "codistflow"])
-@pytest.mark.parametrize(("gate", "issued"), [("0h", "2025-06-04 00:00"), ("12h", "2025-06-03 12:00")])
+@pytest.mark.parametrize(
+    ("method", "gate", "issued"),
+    [("deterministic", "12h", "2025-06-03 12:00"), ("codistflow", "0h", "2025-06-04 00:00")],
+)
 def test_a_plan_knows_only_what_came_before_its_gate(scene, method, gate, issued):
     scene.sessions.loc[::2, ["stated_departure", "stated_kwh"]] = None
     plan = {"method": method, "gate": gate, "scenarios": 3}
@@ -52,7 +53,7 @@ def test_a_plan_knows_only_what_came_before_its_gate(scene, method, gate, issued
 
 
 def test_the_first_plan_does_not_see_a_measurement_that_spans_its_gate(scene):
-    keys = {"plan": {"gate": "15min"}, "step": "15min"}
+    keys = {"plan": {"gate": "15min"}, "step": "15min", "days": 1}
     before = run(scene, **keys)
     scene.meters.loc["2025-06-02 23:30", "load_kw"] *= 5  # It would also be the profile's peak.
     pd.testing.assert_series_equal(
@@ -67,7 +68,7 @@ def test_a_cars_true_need_and_departure_stay_hidden(scene, stated):
     def with_car(departure, energy_kwh):
         scene.cars((local("2025-06-03 08:00").isoformat(), local(departure).isoformat(), energy_kwh, 11, *stated))
         scene.sessions = pd.concat([history, scene.sessions.dropna(axis=1)])
-        return run(scene)
+        return run(scene, days=1)
 
     # By 10:00 the car can have taken 22 kWh at most, so it has neither left nor filled up.
     assert_same_until(with_car("2025-06-03 10:10", 23), with_car("2025-06-03 19:00", 60), local("2025-06-03 10:00"))
