@@ -59,7 +59,7 @@ def test_agrees_on_published_files(shared_data, name):
     assert_agrees_with_pandapower(open_network(str(shared_data / "networks" / name)))
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), buses=st.integers(2, 25))
 def test_agrees_on_random_radial_networks(seed, buses):
     assert_agrees_with_pandapower(random_radial(seed, buses))

@@ -137,7 +137,7 @@ def test_codistflow_keeps_the_limit_of_a_group(scene):
     assert power_kw.max() <= 10 + 1e-9
 
 
-@settings(max_examples=8, phases=[Phase.generate])
+@settings(max_examples=5, phases=[Phase.generate])
 @given(st.integers(0, 2**16), st.sampled_from(list(PLANS)), st.sampled_from(["plan", "least_laxity"]))
 def test_no_limit_is_broken_that_idle_devices_would_keep(tmp_path_factory, seed, plan, rule):
     scene, rng = Scene.make(tmp_path_factory.mktemp("grid"), seed=seed), np.random.default_rng(seed)

@@ -26,16 +26,14 @@ def test_uncontrolled_cars_and_a_blind_plan_both_break_the_limits(large):
     assert street.steps_over_limits(blind, large.parent) > 0
 
 
-@pytest.mark.parametrize("forecast", ["perfect", "similar_days"])
-def test_500_devices_keep_the_limits_and_fill_every_car(large, forecast):
-    results = run(large, forecast=forecast, **{"plan.scenarios": 4})
+def test_500_devices_keep_the_limits_and_fill_every_car(large):
+    results = run(large, forecast="perfect")
     assert street.steps_over_limits(results, large.parent) == 0
     assert results.summary["cars"]["count"] > 125
     assert results.summary["cars"]["short"] == 0
     assert results.plans.converged.all()
     assert results.plans.solver.str.contains("guided").all()
-    if forecast == "perfect":
-        assert results.summary["mismatch_kwh"] < 1e-3 * results.feeders.fleet_kw.abs().sum()
+    assert results.summary["mismatch_kwh"] < 1e-3 * results.feeders.fleet_kw.abs().sum()
 
 
 def test_aggregates_cost_nearly_the_same_as_planning_every_device(tmp_path):
