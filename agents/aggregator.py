@@ -43,8 +43,8 @@ class AggregatorAgent:
         self._recent_levels, self._alert = state.recent_levels, state.alert
 
     def plan(self, round_: Round) -> Plan:
-        first_s, self._alert = round_.horizon.window(round_.scheduled_steps.start, 1).start_s, False
-        peak_kw = self._peaks_kw.get(local_month(first_s, round_.horizon.zone), 0.0)
+        self._alert = False
+        peak_kw = self._peaks_kw.get(local_month(round_.scheduled_from_s, round_.horizon.zone), 0.0)
         self._in_force = plan_round(self._team, self._control, round_, self._standing, peak_kw, self._in_force)
         self._standing = self._standing.revised(round_, self._in_force.plan.power_kva)
         return self._in_force.plan

@@ -23,7 +23,7 @@ def run_loop(
     ends_s = [*(round_.horizon.start_s for round_ in rounds[1:]), timeline.end_s]
     work = len(rounds) + 0.5
     for done, (round_, end_s) in enumerate(zip(rounds, ends_s, strict=True)):
-        day = local_time(round_.horizon.window(round_.scheduled_steps.start, 1).start_s, timeline.zone).date()
+        day = local_time(round_.scheduled_from_s, timeline.zone).date()
         progress(f"Planning {day}", done / work)
         for own, plan in zip(planned, ask_all(aggregators, AggregatorAgent.plan, round_), strict=True):
             own.append((round_, plan))

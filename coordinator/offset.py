@@ -19,7 +19,6 @@ from codispatch.coordinator.pooled_paths import (
     at_least_kwh,
     at_most_kwh,
     follow,
-    from_step,
     outline_of,
     paced,
     unit_kw,
@@ -56,9 +55,7 @@ class _Problem:
 
     def width_kwh(self) -> FloatArray:
         """The least that the two paths get apart, which is when both charge."""
-        return _stored_kwh(self.battery, self.up_kw - self.down_kw) - _stored_kwh(
-            self.battery, np.zeros_like(self.up_kw)
-        )
+        return self.battery.path_kwh(self.up_kw - self.down_kw) - self.battery.path_kwh(np.zeros_like(self.up_kw))
 
     def may_fit(self) -> bool:
         battery = self.battery
@@ -76,7 +73,7 @@ class _Problem:
 
     def paths_kwh(self, offset_kw: FloatArray) -> list[FloatArray]:
         """(16), the mean forecast's path, and (17)."""
-        return [_stored_kwh(self.battery, offset_kw + error_kw) for error_kw in (self.down_kw, 0, self.up_kw)]
+        return [self.battery.path_kwh(offset_kw + error_kw) for error_kw in (self.down_kw, 0, self.up_kw)]
 
     def holds(self, offset_kw: FloatArray) -> bool:
         low_kwh, _, high_kwh = self.paths_kwh(offset_kw)
@@ -123,7 +120,7 @@ def _problem(pool: Pool, options: OffsetOptions, unit: float) -> _Problem:
     peak_kw = np.inf if options.peak_kw is None else options.peak_kw
     caps = [(1, peak_kw, _PEAK_PRICE), (1, limit.import_kw, _LIMIT_PRICE), (-1, limit.export_kw, _LIMIT_PRICE)]
     return _Problem(
-        battery=from_step(paced(pool.battery), first, pool.opening_kwh[-1:]).scaled(np.array([1 / unit])),
+        battery=paced(pool.battery).from_step(first, pool.opening_kwh[-1:]).scaled(np.array([1 / unit])),
         down_kw=errors_kw.min(axis=0, keepdims=True, initial=0),
         up_kw=errors_kw.max(axis=0, keepdims=True, initial=0),
         caps=[_Cap(sign, (most - sign * load_kw) / unit, price) for sign, most, price in caps if np.isfinite(most)],
@@ -165,11 +162,3 @@ def _shaving(offset_kw: cp.Expression, cap: _Cap) -> cp.Expression:
 
 def _band_kwh(battery: Flexibility) -> FloatArray:
     return np.maximum(battery.energy_max_kwh - battery.energy_due_kwh, 0)
-
-
-def _stored_kwh(battery: Flexibility, power_kw: FloatArray) -> FloatArray:
-    """(9), with no regard for the bounds."""
-    energy_kwh = [battery.energy_kwh]
-    for step_kw in power_kw.T:
-        energy_kwh.append(battery.energy_after_kwh(energy_kwh[-1], step_kw))
-    return np.transpose(energy_kwh[1:])

@@ -17,7 +17,6 @@ from codispatch.model.flexibility import Flexibility
 
 ROUNDING = 1e-6
 """In multiples of `unit_kw`."""
-_BOUNDS = ("power_min_kw", "power_max_kw", "energy_min_kwh", "energy_max_kwh", "energy_due_kwh")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +41,6 @@ def paced(batteries: Flexibility) -> Flexibility:
             np.maximum(due_kwh[:, step - 1], needed_kwh), batteries.energy_max_kwh[:, step - 1]
         )
     return replace(batteries, energy_due_kwh=due_kwh)
-
-
-def from_step(batteries: Flexibility, first: int, energy_kwh: FloatArray) -> Flexibility:
-    return replace(batteries, energy_kwh=energy_kwh, **{name: getattr(batteries, name)[:, first:] for name in _BOUNDS})
 
 
 def follow(batteries: Flexibility, asked_kw: FloatArray) -> Paths:

@@ -52,7 +52,7 @@ class Lookout:
         battery, spare_kw = summed_battery(Flexibility.join([present, coming])), self.curtailable_kw[steps]
         # The sum has one efficiency. Its bounds move by what that gets wrong about the schedules, which they can keep.
         true_kwh = battery.energy_kwh + self.gain_kwh[steps].cumsum()
-        drift_kwh = _path_kwh(battery, self.scheduled_kw[steps]) - true_kwh
+        drift_kwh = battery.path_kwh(self.scheduled_kw[None, steps])[0] - true_kwh
         battery = replace(
             battery,
             power_max_kw=battery.power_max_kw + spare_kw,
@@ -67,7 +67,7 @@ class Lookout:
 
 def nearest_kw(battery: Flexibility, asked_kw: FloatArray) -> FloatArray:
     """The powers that one battery can deliver, and that are nearest to those asked for in the sum of squares."""
-    slack_kw, energy_kwh = _ROUNDING * battery.rated_kw[0], _path_kwh(battery, asked_kw)
+    slack_kw, energy_kwh = _ROUNDING * battery.rated_kw[0], battery.path_kwh(asked_kw[None])[0]
     beyond = [battery.power_min_kw - asked_kw, asked_kw - battery.power_max_kw]
     beyond += [battery.energy_due_kwh - energy_kwh, energy_kwh - battery.energy_max_kwh]
     if np.max(beyond) <= slack_kw:
@@ -75,10 +75,3 @@ def nearest_kw(battery: Flexibility, asked_kw: FloatArray) -> FloatArray:
     task = Task(battery.step_h, -asked_kw, tracking_per_kw2h=1.0)
     power_kw = solve(LocalShards([Shard(battery)]), task, general_up_to=0, calm=False).power_kw
     return np.where(np.abs(power_kw - asked_kw) <= slack_kw, asked_kw, power_kw)
-
-
-def _path_kwh(battery: Flexibility, power_kw: FloatArray) -> FloatArray:
-    energy_kwh = [battery.energy_kwh[0]]
-    for gain_kwh in battery.step_h * battery.stored_kw(power_kw[None])[0]:
-        energy_kwh.append(battery.retention[0] * energy_kwh[-1] + gain_kwh)
-    return np.array(energy_kwh[1:])

@@ -22,7 +22,6 @@ from codispatch.coordinator.pooled_paths import (
     ROUNDING,
     Paths,
     follow,
-    from_step,
     outline_of,
     paced,
     unit_kw,
@@ -99,7 +98,7 @@ class _TwoStages:
         batteries, self._inherited_kw = batteries.scaled(np.full(len(batteries), 1 / unit)), pool.inherited_kw / unit
         past = follow(batteries, self._inherited_kw - load_kw[:, :first])
         self._past_kw, self._load_kw = load_kw[:, :first] + past.power_kw, load_kw[:, first:]
-        self._batteries = from_step(batteries, first, past.energy_kwh[:, -1] if first else batteries.energy_kwh)
+        self._batteries = batteries.from_step(first, past.energy_kwh[:, -1] if first else batteries.energy_kwh)
 
         mean_kw = self._weights @ self._load_kw
         self._spread_kw = float(np.sqrt(self._weights @ (self._load_kw - mean_kw) ** 2).mean())

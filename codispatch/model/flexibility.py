@@ -116,6 +116,13 @@ class Flexibility(Rows):
         """One step of Stai et al. (2020), equation (8). Shapes are (N,)."""
         return self.retention * energy_kwh + self.step_h * self.stored_kw(power_kw)
 
+    def path_kwh(self, power_kw: FloatArray) -> FloatArray:
+        """The energy at the end of each step, with no regard for the bounds. Shapes are (N, T)."""
+        energy_kwh = [self.energy_kwh]
+        for step_kw in power_kw.T:
+            energy_kwh.append(self.energy_after_kwh(energy_kwh[-1], step_kw))
+        return np.transpose(energy_kwh[1:])
+
     def power_between_kw(self, before_kwh: FloatArray, after_kwh: FloatArray) -> FloatArray:
         """The terminal power that leads from one energy to another in one step."""
         return self.terminal_kw((after_kwh - (self.retention * before_kwh.T).T) / self.step_h)

@@ -43,6 +43,10 @@ class Round:
         """Those that the plan answers for."""
         return slice(0, self.inherited_steps) if self.kind == "update" else self.committed_steps
 
+    @property
+    def scheduled_from_s(self) -> int:
+        return self.horizon.window(self.scheduled_steps.start, 1).start_s
+
 
 @dataclass(frozen=True, eq=False)
 class Commitment(Rows):

@@ -38,7 +38,7 @@ def _planned(plans: list[Plan], rounds: list[Round], run: Timeline) -> dict[str,
     planned: dict[str, FloatArray] = defaultdict(lambda: np.full(run.steps, np.nan))
     for plan, round_ in zip(plans, rounds, strict=True):
         own, columns = round_.scheduled_steps, _plan_columns(plan)
-        first = run.index(round_.horizon.start_s) + own.start
+        first = run.index(round_.scheduled_from_s)
         if round_.kind == "day":
             columns["day_ahead_kw"] = plan.power_kva.real
         for name, values in columns.items():
@@ -186,7 +186,7 @@ def plan_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
             "issued": plan.issued_s,
             "kind": round_.kind,
             "cause": round_.cause,
-            "start": round_.horizon.window(round_.scheduled_steps.start, 1).start_s,
+            "start": round_.scheduled_from_s,
             "end": round_.committed.end_s,
             "scenarios": plan.status.scenarios,
             "expected_tracking_ratio": plan.on_plan[round_.scheduled_steps].mean(),
