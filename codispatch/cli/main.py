@@ -7,10 +7,13 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from pkgutil import iter_modules
 from types import FrameType
 
+from codispatch import cli
 from codispatch.cli import compare, identify
 from codispatch.model.errors import CodispatchError, InputError
 
@@ -48,6 +51,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--address", metavar="HOST:PORT", help="join this Ray cluster instead of starting Ray here"
         )
+    for found in iter_modules(cli.__path__):
+        if found.name in ("inspect", "init", "serve", "scale"):
+            import_module(f"codispatch.cli.{found.name}").add_commands(commands)
     return parser
 
 
@@ -126,9 +132,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     before = signal.signal(signal.SIGTERM, _interrupt)
     try:
-        from codispatch.cli import commands
-
-        getattr(commands, options.pop("command"))(**options)
+        name = options.pop("command")
+        (options.pop("handler", None) or getattr(import_module("codispatch.cli.commands"), name))(**options)
     except InputError as error:
         count = len(error.faults)
         print(f"{count} faults:" if count > 1 else "Error:", *error.faults, sep="\n  ", file=sys.stderr)

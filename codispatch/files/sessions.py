@@ -18,7 +18,7 @@ from codispatch.model.sessions import ChargingLog
 _REQUIRED = ("arrival", "departure", "energy_kwh", "charger")
 _OUTCOME = ("departure", "energy_kwh")
 _TIMES = ("arrival", "departure", "stated_departure")
-_AMOUNTS = ("energy_kwh", "max_power_kw", "stated_kwh")
+_AMOUNTS = ("energy_kwh", "max_power_kw", "stated_kwh", "max_energy_kwh", "phases")
 _NAMES = (*_TIMES, *_AMOUNTS, "charger")
 
 
@@ -103,6 +103,8 @@ def _check_rows(log: ChargingLog, columns: dict[str, Column], findings: Findings
         ("departure", log.departure_s < log.arrival_s, "is before the arrival"),
         ("energy_kwh", log.energy_kwh < 0, "is negative"),
         ("stated_kwh", log.stated_kwh < 0, "is negative"),
+        ("max_energy_kwh", log.max_energy_kwh < 0, "is negative"),
+        ("phases", (log.phases != 1) & (log.phases != 3) & ~np.isnan(log.phases), "is neither 1 nor 3"),
         ("max_power_kw", log.max_power_kw <= 0, "is not above zero"),
     ):
         columns[name].fault(findings, wrong, f"{cause}. Correct it, or delete the row.")

@@ -24,11 +24,13 @@ class ChargingLog(Rows):
     charger: np.ndarray[tuple[int], np.dtype[np.str_]]
     stated_departure_s: FloatArray
     stated_kwh: FloatArray
+    max_energy_kwh: FloatArray  # the most that the car can take in this stay, known on arrival; NaN where blank
+    phases: FloatArray  # on how many it charges; NaN where blank
 
     @classmethod
     def empty(cls) -> "ChargingLog":
         none = np.zeros(0)
-        return cls(none, none, none, none, none.astype(str), none, none)
+        return cls(none, none, none, none, none.astype(str), *[none] * 4)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,7 @@ def test_every_placement_gives_the_same_results(scene, ray_running, method, plac
     assert_same_results(scene.run(*DEVICES, **keys), scene.run(*DEVICES, placement=placement, **keys))
 
 
+@pytest.mark.slow
 def test_shards_are_actors_and_change_no_result(scene, ray_running):
     homes = battery(name="cellars", count=900, capacity_kwh=10, max_power_kw=5)
     keys = {"shards": 3, "tariff": {"import_per_kwh": PRICES}, "limits": {"import_kw": 1000}, "step": "1h"}
@@ -58,6 +59,7 @@ def test_shards_are_actors_and_change_no_result(scene, ray_running):
         assert list(actors().values()).count("ray::ShardAgent") == 3
 
 
+@pytest.mark.slow
 def test_a_fleet_at_the_limits_of_its_grid_gives_the_same_results_on_ray(scene, ray_running):
     homes = battery(name="cellars", bus=[1, 2, 3], count=30, capacity_kwh=100, max_power_kw=50)
     keys = {"net": chain(rating_ka=0.095), "shards": 2, "step": "1h", "tariff": {"import_per_kwh": PRICES}}
@@ -67,6 +69,7 @@ def test_a_fleet_at_the_limits_of_its_grid_gives_the_same_results_on_ray(scene, 
     assert_same_results(inline, scene.run(*DEVICES, homes, placement="packed", **keys))
 
 
+@pytest.mark.slow
 def test_circuits_and_generators_give_the_same_results_as_actors(scene, ray_running):
     turbine = {"kind": "generator", "name": "turbine", "max_power_kw": 30, "cost_per_kwh": 0.1, "count": 2}
     keys = {"plan": "commitment", "track": "mpc", "step": "1h", "tick": "30min", "replan": {"when": "alert"}}

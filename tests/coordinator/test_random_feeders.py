@@ -23,6 +23,8 @@ from codispatch.model.timeline import Timeline
 from tests.networks import random_radial
 from tests.units import batteries, cars
 
+pytestmark = pytest.mark.slow
+
 TIMELINE = Timeline(0, 3600, 8, "UTC")
 FEEDERS = 200
 

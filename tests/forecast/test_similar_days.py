@@ -112,7 +112,7 @@ def test_blank_stated_values_are_estimated_from_earlier_days_only():
     arrival_s = 86400.0 * np.arange(13) + 8 * 3600
     stay_h, energy_kwh, blank = np.array([6.0] * 12 + [1]), np.array([20.0] * 12 + [3]), np.full(13, np.nan)
     log = ChargingLog(
-        arrival_s, arrival_s + 3600 * stay_h, energy_kwh, np.full(13, 7.0), np.full(13, "a"), blank, blank
+        arrival_s, arrival_s + 3600 * stay_h, energy_kwh, np.full(13, 7.0), np.full(13, "a"), *[blank] * 4
     )
     departure_s, expected_kwh = expectations(log)
     assert ((departure_s - arrival_s) / 3600).tolist() == [0] * 10 + [6] * 3

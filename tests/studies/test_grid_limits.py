@@ -10,6 +10,8 @@ from scipy.optimize import brentq
 from tests.networks import chain, runpp
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, device, error_kw, local, warned
 
+pytestmark = pytest.mark.slow
+
 PLANS = {
     "deterministic": {"method": "deterministic"},
     "codistflow": {"method": "codistflow"},

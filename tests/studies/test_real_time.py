@@ -32,6 +32,8 @@ from tests.scenes import (
     warned,
 )
 
+pytestmark = pytest.mark.slow
+
 COMINESI = Path(__file__).parents[2] / "examples" / "cominesi"
 TURBINE = {
     **{"kind": "generator", "name": "turbine", "min_power_kw": 20, "max_power_kw": 60, "cost_per_kwh": 0.09},

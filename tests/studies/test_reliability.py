@@ -9,6 +9,8 @@ import codispatch
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, battery, device, error_kw, local, warned
 
+pytestmark = pytest.mark.slow
+
 METHODS = ["probabilistic", "scenario", "offset"]
 TARIFF = {"import_per_kwh": PRICES, "export_per_kwh": 0.05, "imbalance_per_kwh": 1}
 

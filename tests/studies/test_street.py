@@ -6,6 +6,8 @@ import codispatch
 from benchmarks import street
 from tests.scenes import assert_invariants
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def large(tmp_path_factory):
