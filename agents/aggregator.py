@@ -1,6 +1,7 @@
 """The aggregator agent: it plans for one feeder, and has it follow the plan."""
 
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
 
@@ -28,7 +29,9 @@ class AggregatorAgent:
         self._control, self._team = control, team
         self._in_force: InForce | None = None
         self._standing = Commitment.none()
-        self._peaks_kw: dict[tuple[int, int], float] = {}
+        self._peaks_kw: dict[tuple[int, int], float] = {
+            local_month(control.timeline.start_s, control.timeline.zone): control.tariff.peak_so_far_kw
+        }
         self._recent_levels, self._alert = np.full((len(team.sources.members), MEMORY), np.nan), False
 
     def dump(self) -> FeederState:
@@ -51,12 +54,14 @@ class AggregatorAgent:
 
     def operate(self, steps: Timeline) -> Slot:
         """Follow the plan through some steps, and plan anew after one that raises an alert."""
-        by_step, alerts = [], []
+        by_step, alerts, peaks_kw = [], [], dict(self._peaks_kw)
         for step in range(steps.steps):
             ticks = steps.window(step, 1).refined(self._control.tick_s)
             if self._alert and (round_ := self._control.replanning.at(ticks.start_s, "alert")):
                 alerts.append((round_, self.plan(round_)))
-            by_step.append(self._follow(ticks))
+            month = local_month(ticks.start_s, ticks.zone)
+            by_step.append(self._follow(ticks, peaks_kw.setdefault(month, 0)))
+            peaks_kw[month] = max(peaks_kw[month], fmean(own.expected_kva.real for own in by_step[-1].ticks))
         slot = replace(self._record(by_step), alerts=tuple(alerts))
         import_kw = slot.flows.import_kva.real.reshape(steps.steps, -1).mean(axis=1)
         for start_s, power_kw, followed in zip(steps.starts_s.tolist(), import_kw, by_step, strict=True):
@@ -65,9 +70,9 @@ class AggregatorAgent:
                 self._peaks_kw[month] = float(np.fmax(self._peaks_kw.get(month, 0), power_kw))
         return slot
 
-    def _follow(self, ticks: Timeline) -> Followed:
+    def _follow(self, ticks: Timeline, peak_kw: float) -> Followed:
         assert self._in_force is not None
-        followed = follow(self._team, self._control, self._in_force, ticks, self._recent_levels)
+        followed = follow(self._team, self._control, self._in_force, ticks, self._recent_levels, peak_kw)
         last, most_drift = followed.ticks[-1], self._control.replanning.alert_drift
         struggles = last.strained or Event.OUT_OF_REACH in last.events
         self._alert = most_drift is not None and (struggles or last.drift >= most_drift)

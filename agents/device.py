@@ -31,3 +31,7 @@ class DeviceAgent:
     def apply(self, tick: Timeline, set_points: SetPoints) -> Outcome:
         self._state, outcome = self._devices.apply(self._state, tick, set_points)
         return outcome
+
+    def rehearse(self, tick: Timeline, set_points: SetPoints) -> Outcome:
+        """What `apply` would give. Only an ideal controller, which sees into its tick, may ask."""
+        return self._devices.apply(self._state, tick, set_points)[1]

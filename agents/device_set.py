@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,9 +10,12 @@ from codispatch.agents.device import DeviceAgent
 from codispatch.agents.link import Link, answers, ask_all
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
+from codispatch.model.drivers import Pilots, Prospects
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.timeline import Timeline
+
+Table = TypeVar("Table", Flexibility, Prospects, Pilots, Delivery)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,28 +49,41 @@ class DeviceSet:
 
     def read(self, timeline: Timeline, known_s: int) -> Reading:
         readings = ask_all(self._links, DeviceAgent.read, timeline, known_s)
-        units = Flexibility.join([Flexibility.empty(timeline), *(reading.flexibility for reading in readings)])
+        if len(readings) == 1:
+            return readings[0]
         return Reading(
-            units.take(np.argsort(units.unit)),
+            _in_order([own.flexibility for own in readings if len(own.flexibility)] or [Flexibility.empty(timeline)]),
             tuple(last for reading in readings for last in reading.latest),
             tuple(own for reading in readings for own in reading.telemetry),
             tuple(own for reading in readings for own in reading.generators),
+            _in_order([own.prospects for own in readings if len(own.prospects)] or [Reading.prospects]),
+            _in_order([own.pilots for own in readings if len(own.pilots)] or [Reading.pilots]),
         )
 
-    def apply(self, tick: Timeline, set_points: SetPoints, *, may_refuse: bool) -> Outcome:
-        """Serve either the devices that may refuse or the others. Each hears only its own set-points."""
-        pending = [
-            member.link.send(DeviceAgent.apply, tick, set_points.of(member.units))
-            for member in self.members
-            if member.may_refuse == may_refuse
-        ]
-        return merged(answers(pending))
+    def apply(self, tick: Timeline, set_points: SetPoints) -> Outcome:
+        """Each hears only its own set-points."""
+        return _merged(
+            answers([own.link.send(DeviceAgent.apply, tick, set_points.of(own.units)) for own in self.members])
+        )
+
+    def rehearse(self, tick: Timeline, set_points: SetPoints) -> Delivery:
+        """What the devices that may refuse would do."""
+        members = [member for member in self.members if member.may_refuse]
+        return _merged(
+            answers([own.link.send(DeviceAgent.rehearse, tick, set_points.of(own.units)) for own in members])
+        ).delivery
 
 
-def merged(outcomes: Sequence[Outcome]) -> Outcome:
-    delivery = Delivery.join([Delivery.empty(), *(outcome.delivery for outcome in outcomes)])
+def _in_order(parts: Sequence[Table]) -> Table:
+    table = type(parts[0]).join(parts)
+    return table if len(parts) == 1 else table.take(np.argsort(table.unit))
+
+
+def _merged(outcomes: Sequence[Outcome]) -> Outcome:
+    if len(outcomes) == 1:
+        return outcomes[0]
     return Outcome(
-        delivery=delivery.take(np.argsort(delivery.unit)),
+        delivery=_in_order([own.delivery for own in outcomes if len(own.delivery)] or [Delivery.empty()]),
         levels=np.concatenate([[], *(outcome.levels for outcome in outcomes)]),
         known_from_s=max((outcome.known_from_s for outcome in outcomes), default=0),
         levels_known_s=np.concatenate([np.zeros(0, dtype=np.int64), *(own.levels_known_s for own in outcomes)]),

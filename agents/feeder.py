@@ -26,6 +26,7 @@ class Control:
     plan: PlanOptions
     track: TrackOptions
     disperse: str
+    fairness: float
     target: Series | None  # an import that plans aim for
     seed: int
     tolerance_kw: float  # the study's own; zero if it gives none

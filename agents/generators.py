@@ -28,6 +28,6 @@ class GeneratorSet:
     def apply(self, tick: Timeline, offer: GeneratorOffer, on: BoolArray, set_kw: FloatArray) -> tuple[Totals, float]:
         """Also gives the cost of the fuel and of the starts."""
         set_points = GeneratorSetPoints(offer.unit, -set_kw, np.zeros(len(offer)), on)
-        outcome = self.devices.apply(tick, set_points, may_refuse=False)
+        outcome = self.devices.apply(tick, set_points)
         cost = offer.start_cost[on & ~offer.on].sum() - tick.step_h * (offer.cost_per_kwh @ outcome.delivery.power_kw)
         return Totals.of(outcome, self.ports, self.meter), float(cost)

@@ -1,6 +1,6 @@
 """An aggregator follows its plan through one step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from codispatch.agents.team import Team
 from codispatch.agents.tick import Tick
 from codispatch.coordinator.tracking import latest_error
 from codispatch.model.arrays import FloatArray
+from codispatch.model.devices.protocol import SetPoints
+from codispatch.model.events import NO_EVENT, UnsolvedError
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
@@ -24,17 +26,23 @@ class Followed:
     recent_levels: FloatArray  # (S, MEMORY) at the step's end
 
 
-def follow(team: Team, control: Control, in_force: InForce, ticks: Timeline, recent_levels: FloatArray) -> Followed:
+def follow(
+    team: Team, control: Control, in_force: InForce, ticks: Timeline, recent_levels: FloatArray, peak_kw: float
+) -> Followed:
     """Each of a step's ticks aims at the power that would bring the step's mean to the reference."""
     reference_kva = in_force.reference_kva[in_force.plan.timeline.index(ticks.start_s)]
-    reference_kva += _offset_kw(team, in_force, ticks, foresight=control.forecaster.sees_future)
+    try:
+        reference_kva, events = reference_kva + _offset_kw(team, control, in_force, ticks), NO_EVENT
+    except UnsolvedError as error:
+        events = error.event
     done, so_far = list[Ticked](), _Reckoning(team)
     for index in range(ticks.steps):
         rest = ticks.window(index, ticks.steps - index)
         target_kva = (reference_kva * ticks.steps - so_far.sum_kva(done, rest.start_s)) / rest.steps
-        done.append(ticked := Tick(team, control, in_force, rest).run(target_kva, recent_levels))
+        done.append(ticked := Tick(team, control, in_force, rest, peak_kw).run(target_kva, recent_levels))
         known = ticked.levels_known_s <= rest.start_s + rest.step_s
         recent_levels = np.column_stack([recent_levels[:, 1:], np.where(known, ticked.levels, ticked.expected_levels)])
+    done[0] = replace(done[0], events=done[0].events | events)
     return Followed(reference_kva.real, done, recent_levels)
 
 
@@ -58,7 +66,7 @@ class _Reckoning:
         return sum(self._import_kva)
 
 
-def _offset_kw(team: Team, in_force: InForce, ticks: Timeline, *, foresight: bool) -> float:
+def _offset_kw(team: Team, control: Control, in_force: InForce, ticks: Timeline) -> float:
     """How far rescheduling moves the step's reference off the plan."""
     plan, lookout = in_force.plan, in_force.lookout
     if lookout is None:
@@ -69,7 +77,25 @@ def _offset_kw(team: Team, in_force: InForce, ticks: Timeline, *, foresight: boo
         latest_error(last, Series.over(plan.timeline, own)) for last, own in zip(latest, plan.levels, strict=True)
     ]
     seen = plan.timeline.index(max((int(last.edges_s[-1]) for last in latest), default=0) - 1)
+    asked_kw = lookout.asked_kw(step, steps.steps, seen, float(np.sum(lookout.kw_per_level * errors)))
     # Cars that arrive within the step are among those that the plan expects. With foresight, it expects the real ones.
-    cars_known_s = steps.end_s - 1 if foresight else ticks.start_s
-    present = Flexibility.join(ask_all(team.shards, ShardAgent.outlook, steps, cars_known_s))
-    return lookout.offset_kw(step, present, seen, float(np.sum(lookout.kw_per_level * errors)))
+    cars_known_s = steps.end_s - 1 if control.forecaster.sees_future else ticks.start_s
+    if control.track.method == "reschedule":
+        return lookout.offset_kw(
+            step, Flexibility.join(ask_all(team.shards, ShardAgent.outlook, steps, cars_known_s)), asked_kw
+        )
+    from codispatch.coordinator.receding import receding_powers, with_curtailment
+
+    present = Flexibility.join(ask_all(team.shards, ShardAgent.present, steps, cars_known_s))
+    present, coming = present.take(np.argsort(present.unit)), lookout.coming(step, steps.steps)
+    units = with_curtailment(Flexibility.join([present, coming]), lookout.curtailable_kw[step : step + steps.steps])
+    if not len(units):
+        return 0.0
+    power_kw = receding_powers(units, asked_kw)[:, 0]
+    ask_all(
+        team.shards,
+        ShardAgent.aim_at,
+        SetPoints(present.unit, power_kw[: len(present)], 0 * present.rated_kw),
+        ticks.end_s,
+    )
+    return lookout.capped_kw(power_kw.sum() - asked_kw[0])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from codispatch.coordinator.tracking import Command, PortCommand, Span
 from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, Connection
+
+if TYPE_CHECKING:
+    from codispatch.coordinator.guard import PortSpan
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +40,12 @@ class Outlook:
         """Another command, if the one that was asked for breaks a limit of the network."""
         if (asked.excess_kw() <= 0).all():
             return None
-        from codispatch.coordinator.guard import Guard, PortSpan
+        from codispatch.coordinator.guard import Guard
 
         allowed_kw = self._allowed_kw(span, planned_excess_kw) if planned_excess_kw.any() else planned_excess_kw
         if (asked.excess_kw() <= allowed_kw).all():
             return None
-        ports = PortSpan(self._rungs_kw(), self.team.ports, self._reactive_room_kvar)
+        ports = self._port_span()
         return Guard(asked, ports, self.team.connection, allowed_kw).command(self.grid_at)
 
     def _allowed_kw(self, span: Span, planned_kw: FloatArray) -> FloatArray:
@@ -49,18 +53,21 @@ class Outlook:
 
         It never stands where the units cause it, or where reactive power, which uses nothing up, can remove it.
         """
-        from codispatch.coordinator.guard import Guard, PortSpan
+        from codispatch.coordinator.guard import Guard
 
         scheduled = self.grid_under(span.scheduled)
-        ports, none_kw = PortSpan(self._rungs_kw(), self.team.ports, self._reactive_room_kvar), 0 * planned_kw
+        ports, none_kw = self._port_span(), 0 * planned_kw
         helped = Guard(scheduled, ports.held_at(scheduled), Connection(), none_kw).command(self.grid_at)
         idle = self.grid_at(np.zeros(len(scheduled.point)))
         idle_kw = replace(idle, tree=idle.tree.drawn_in(NEGLIGIBLE_PU, 0)).excess_kw()
         least_kw = np.min([planned_kw, (helped[1] if helped else scheduled).excess_kw(), idle_kw], axis=0)
         return (1 + LOADING_SLACK) * np.maximum(least_kw, 0)
 
-    def _rungs_kw(self) -> FloatArray:
-        return reduce(add, ask_all(self.team.shards, ShardAgent.rungs_kw))
+    def _port_span(self) -> "PortSpan":
+        from codispatch.coordinator.guard import PortSpan
+
+        rungs_kw = reduce(add, ask_all(self.team.shards, ShardAgent.rungs_kw))
+        return PortSpan(rungs_kw, self.team.ports.beside(self.levels[:, None]), self._reactive_room_kvar)
 
     def _reactive_room_kvar(self, position: FloatArray) -> FloatArray:
         return self._point(PortCommand(position, np.ones(len(position))))[len(position) :]

@@ -73,7 +73,10 @@ def _aggregator(feeder: Feeder, control: Control, host: Host, *, apart: bool) ->
 
     shard_home = host if len(feeder.shards) > 1 else _here
     shards = [
-        shard_home("Shard", ShardAgent(device_set(own), ports, feeder.meter, control.disperse, _desk(own, control)))
+        shard_home(
+            "Shard",
+            ShardAgent(device_set(own), ports, feeder.meter, control.disperse, control.fairness, _desk(own, control)),
+        )
         for own in feeder.shards
     ]
     grid = own_home("Grid", GridAgent(feeder.wiring, feeder.reference))

@@ -28,9 +28,8 @@ from codispatch.model.forecast import DECILES, Forecast, History
 from codispatch.model.guide import Guide
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Offer, Plan, PlanRequest
-from codispatch.model.ports import NONE
 from codispatch.model.rounds import Commitment, Round
-from codispatch.model.schema.methods import DeterministicOptions
+from codispatch.model.schema.methods import DeterministicOptions, RescheduleOptions
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 
@@ -67,7 +66,7 @@ def plan_round(
     request, mean = (
         replace(own, size_kw=offer.battery.rated_kw[0], port_kw=port_kw, following=following) for own in (request, mean)
     )
-    method = method_of(control.plan, devices=team.devices, groups=bool((team.ports.group != NONE).any()))
+    method = method_of(control.plan, devices=team.devices, groups=bool(len(team.ports.limits)))
     if method.runs_on == "shards":
         corrected = _on_shards(team, control, method, replace(mean, guide=_guide(team, control, method, request)))
     else:
@@ -95,10 +94,10 @@ def plan_round(
     moves_reference = round_.kind == "update" and control.plan.method == "commitment"
     return InForce(
         plan,
-        Headroom.of(planned, plan.power_kva.real, settled.ports.placeholders_kw, team.ports, team.connection),
+        Headroom.of(planned, plan.power_kva.real, settled.ports.placeholders_kw, mean.ports, team.connection),
         np.maximum(planned.excess_kw(), 0) * method.sees_network_limits,
         _lookout(mean, settled, missing_kw * (not moves_reference), history)
-        if control.track.method == "reschedule"
+        if isinstance(control.track, RescheduleOptions)
         else None,
         Disturbance.fit(history, control.tick_s, round_.issued_s) if control.track.method == "stochastic_mpc" else None,
         plan.power_kva - missing_kw * moves_reference,
@@ -147,7 +146,7 @@ def _request(
         levels=forecast.levels,
         units=Flexibility.join(expected),
         scenario=np.repeat(np.arange(len(expected)), [len(cars) for cars in expected]),
-        ports=team.ports,
+        ports=team.ports.beside(np.einsum("d,sdt->st", forecast.weights, forecast.levels)),
         prices=control.tariff.prices(horizon, published_until_s=published_until_s, peak_so_far_kw=peak_so_far_kw),
         connection=team.connection,
         inherited_kva=standing.on(horizon.window(0, round_.inherited_steps)),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from codispatch.coordinator.crowding import Headroom
+from codispatch.coordinator.pilots import Sent
 from codispatch.grid.wiring import Flows, Gap
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows, sum_by
 from codispatch.model.devices.protocol import Electrics, Outcome, State
@@ -28,6 +29,7 @@ class ShardState:
     devices: tuple[State, ...]
     schedule: tuple[Timeline, Schedule] | None
     estimates: dict[int, "Estimate"]  # of the circuits, by unit
+    sent: Sent
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class InForce:
     plan: Plan
     headroom: Headroom
     excess_kw: FloatArray  # (4, n, T) by which the plan knowingly passes the network's limits
-    lookout: "Lookout | None"  # under `reschedule`
+    lookout: "Lookout | None"  # under `reschedule` and `receding`
     disturbance: "Disturbance | None"  # under `stochastic_mpc`
     reference_kva: ComplexArray  # (T,) what tracking aims at: the plan, unless an update has moved off it
     tolerance_kw: float

@@ -5,17 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from codispatch.agents.device_set import DeviceSet, merged
+from codispatch.agents.device_set import DeviceSet
 from codispatch.agents.records import ShardState, Totals
 from codispatch.coordinator.crowding import Headroom, demand, uncrowded
 from codispatch.coordinator.dead_band import past_dead_bands
-from codispatch.coordinator.dispersion import RULES, ladder_of, within_groups
+from codispatch.coordinator.dispersion import BY_PRIORITY, RULES, ladder_of, within_groups
 from codispatch.coordinator.ladder import Ladder
+from codispatch.coordinator.pilots import PilotTick, Sent
+from codispatch.coordinator.priority import hedged
 from codispatch.coordinator.room import Room
 from codispatch.coordinator.summed_battery import assumptions_hold, class_of, summed_battery, summed_by
 from codispatch.coordinator.tracking import Command, PortCommand, Span
 from codispatch.model.arrays import FloatArray, IntArray, find, look_up, sum_by
-from codispatch.model.devices.protocol import Outcome, SetPoints
+from codispatch.model.devices.protocol import SetPoints
+from codispatch.model.drivers import Prospects
 from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
     from codispatch.coordinator.schedules import Settled
 
 _REFUSED_KW = 1e-6
-_NOTHING_YET = merged([])
+_NO_LADDER = Ladder(())
 
 
 @dataclass(eq=False)
@@ -44,18 +47,21 @@ class _Round:
 
 @dataclass(eq=False)
 class _Tick:
-    """Lasts from `begin_tick` to `serve_rest`."""
+    """Lasts from `begin_tick` to `serve`."""
 
     timeline: Timeline
+    ports: Ports  # with the limits that the tick's load leaves
     room: Room
-    ladder: Ladder
-    free_ladder: Ladder  # without the groups' limits, which a command for each port keeps by itself
-    first: Outcome
+    prospects: Prospects
+    pilots: PilotTick | None  # until they are set
     events: Event
+    ladder: Ladder = _NO_LADDER
+    free_ladder: Ladder = _NO_LADDER  # without the groups' limits, which a command for each port keeps by itself
+    asked_kw: FloatArray | None = None  # what the units that draw less were told; NaN for the others
     free_room: Room | None = None  # while batteries are held at their first moves
 
-    def set_points(self, command: Command | PortCommand, ports: Ports) -> SetPoints:
-        port = self.room.units.port
+    def set_points(self, command: Command | PortCommand) -> SetPoints:
+        port, ports = self.room.units.port, self.ports
         ladder, pool = (self.ladder, ports.group[port]) if isinstance(command, Command) else (self.free_ladder, port)
         set_points = command.set_points(self.room, ladder)
         return replace(set_points, power_kw=past_dead_bands(set_points.power_kw, self.room, pool))
@@ -66,18 +72,27 @@ class ShardAgent:
     _tick: _Tick
 
     def __init__(
-        self, devices: DeviceSet, ports: Ports, meter: IntArray, disperse: str, desk: "CircuitDesk | None"
+        self,
+        devices: DeviceSet,
+        ports: Ports,
+        meter: IntArray,
+        disperse: str,
+        fairness: float,
+        desk: "CircuitDesk | None",
     ) -> None:
         self._devices, self._ports, self._meter, self._disperse = devices, ports, meter, disperse
-        self._desk = desk
+        self._fairness, self._desk, self._sent = fairness, desk, Sent.none()
+        self._aims: tuple[int, SetPoints] | None = None  # until an instant, in place of the schedules
         self._schedule: tuple[Timeline, Schedule] | None = None
 
     def dump(self) -> ShardState:
-        return ShardState(self._devices.dump(), self._schedule, dict(self._desk.estimates) if self._desk else {})
+        return ShardState(
+            self._devices.dump(), self._schedule, dict(self._desk.estimates) if self._desk else {}, self._sent
+        )
 
     def load(self, state: ShardState) -> None:
         self._devices.load(state.devices)
-        self._schedule = state.schedule
+        self._schedule, self._sent, self._aims = state.schedule, state.sent, None
         if self._desk:
             self._desk.estimates = dict(state.estimates)
 
@@ -111,7 +126,7 @@ class ShardAgent:
         from codispatch.coordinator.planning_shard import PlanningShard
 
         self._round.units = Flexibility.join([self._ports.under(self._round.units, levels), placeholders])
-        self._round.solver = PlanningShard(self._round.units, self._ports, seed)
+        self._round.solver = PlanningShard(self._round.units, self._ports.beside(levels), seed)
 
     def call_solver(self, method: str, *args: Any) -> Any:
         return getattr(self._round.solver, method)(*args)
@@ -129,10 +144,16 @@ class ShardAgent:
 
     # Operation.
 
-    def outlook(self, steps: Timeline, known_s: int) -> Flexibility:
-        """The sum of the batteries and cars that are here, over some steps from now."""
+    def present(self, steps: Timeline, known_s: int) -> Flexibility:
+        """The batteries and cars that are here, over some steps from now."""
         units = self._devices.read(steps, known_s).flexibility
-        return summed_battery(units.take(~self._ports.curtails(units.port)))
+        return units.take(~self._ports.curtails(units.port))
+
+    def outlook(self, steps: Timeline, known_s: int) -> Flexibility:
+        return summed_battery(self.present(steps, known_s))
+
+    def aim_at(self, aims: SetPoints, until_s: int) -> None:
+        self._aims = until_s, aims
 
     def begin_tick(self, tick: Timeline, known_s: int, levels: FloatArray) -> FloatArray:
         """Read the devices. Gives the cars' `demand`."""
@@ -144,9 +165,12 @@ class ShardAgent:
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
         room = Room.of(units, 0, units.energy_kwh).under(schedule, step, progress)
+        if self._aims and tick.start_s < self._aims[0]:
+            room = room.aiming_at(find(self._aims[1].unit, units.unit)[0], self._aims[1].powers(units.unit)[0])
         events = self._desk.observe(reading.telemetry) if self._desk else NO_EVENT
         room = self._desk.made_safe(room) if self._desk else room
-        self._tick = _Tick(tick, room, Ladder(()), Ladder(()), _NOTHING_YET, events)
+        pilots = PilotTick(room, reading.pilots, self._sent, tick) if len(reading.pilots) else None
+        self._tick = _Tick(tick, self._ports.beside(levels[:, None]), room, reading.prospects, pilots, events)
         return demand(room, len(self._ports))
 
     def span(self, headroom: Headroom) -> Span:
@@ -159,7 +183,10 @@ class ShardAgent:
             planned_kwh = np.zeros((len(known), later.sum()))
             planned_kwh[known] = schedule.energy_kwh[rows, 1:][:, later] - aimed_kwh[known, None]
             room = uncrowded(room, headroom, (horizon.ends_s[later] - tick.start_s) / HOUR_S, planned_kwh)
-        return self._take(room)
+        if self._disperse in BY_PRIORITY:
+            bonus = self._sent.bonus(room) if self._tick.pilots else 0.0
+            room = hedged(room, self._tick.prospects, tick.start_s, self._fairness, bonus)
+        return self._take(self._tick.pilots.opened(room) if self._tick.pilots else room)
 
     def rungs_kw(self) -> FloatArray:
         """The sums of the ladder's rungs at each port."""
@@ -167,7 +194,7 @@ class ShardAgent:
 
     def point(self, command: Command | PortCommand) -> FloatArray:
         """The ports' powers that a command would lead to."""
-        set_points = self._tick.set_points(command, self._ports)
+        set_points = self._tick.set_points(command)
         return self._ports.point(self._tick.room.units.port, set_points.power_kw, set_points.reactive_kvar)
 
     def hold_first_moves(
@@ -181,7 +208,7 @@ class ShardAgent:
         room = tick.free_room = tick.room
         if self._desk is None:
             return self._take(room), 0.0
-        mean_kw = tick.set_points(command, self._ports).power_kw + spare * self._desk.rated_kw(room)
+        mean_kw = tick.set_points(command).power_kw + spare * self._desk.rated_kw(room)
         moves = self._desk.first_moves(room, mean_kw, self._ports.group[room.units.port] == NONE, ticks, options)
         tick.events |= moves.events
         return self._take(moves.room), moves.ahead_kw
@@ -190,33 +217,50 @@ class ShardAgent:
         assert self._tick.free_room is not None
         self._take(self._tick.free_room)
 
-    def serve_first(self, command: Command | PortCommand) -> bool:
-        """Serve the devices that may refuse, and say whether one did."""
+    def set_pilots(self, command: Command | PortCommand) -> Span:
+        """Hold the cars that need a discrete pilot at one. Commands are then for the other units."""
+        tick, room = self._tick, self._tick.room
+        if tick.pilots:
+            room, self._sent = tick.pilots.rounded(room, tick.set_points(command).power_kw, tick.ports)
+            tick.pilots = None
+        return self._take(room)
+
+    def heed_refusals(self, command: Command | PortCommand, *, last: bool) -> bool:
+        """Hold the units that would draw less than a command asks at what they draw, and say whether there are any.
+
+        The `last` time, hold all that may refuse, so that the next command is sure to be followed.
+        """
         if not any(member.may_refuse for member in self._devices.members):
             return False
-        tick = self._tick
-        set_points = tick.set_points(command, self._ports)
-        tick.first = self._devices.apply(tick.timeline, set_points, may_refuse=True)
-        asked_kw, _ = set_points.powers(tick.first.delivery.unit)
-        return bool((np.abs(tick.first.delivery.power_kw - asked_kw) > _REFUSED_KW).any())
+        tick, unit = self._tick, self._tick.room.units.unit
+        told = self._told(command)
+        drawn = self._devices.rehearse(tick.timeline, told)
+        asked, drawn_kw = find(drawn.unit, unit)[0], look_up(drawn.unit, drawn.power_kw, unit)
+        earlier = np.zeros(len(unit), dtype=bool) if tick.asked_kw is None else ~np.isnan(tick.asked_kw)
+        refuses = asked & ~earlier & (np.abs(drawn_kw - told.power_kw) > _REFUSED_KW)
+        if refuses.any() or last:
+            tick.asked_kw = np.where(earlier | refuses, told.power_kw, np.nan)
+            tick.room = tick.room.pinned(asked if last else refuses, drawn_kw)
+        return bool(refuses.any())
 
-    def span_of_rest(self) -> Span:
-        """Hold the units that were served first at what they drew. Commands are then for the others."""
-        drawn, room = self._tick.first.delivery, self._tick.room
-        unit = room.units.unit
-        return self._take(room.pinned(find(drawn.unit, unit)[0], look_up(drawn.unit, drawn.power_kw, unit)))
+    def span_now(self) -> Span:
+        return self._take(self._tick.room)
 
-    def serve_rest(self, command: Command | PortCommand) -> Totals:
-        tick = self._tick
-        set_points = tick.set_points(command, self._ports)
+    def serve(self, command: Command | PortCommand) -> Totals:
+        tick, set_points = self._tick, self._told(command)
         if self._desk:
             self._desk.commanded(set_points)
-        rest = self._devices.apply(tick.timeline, set_points, may_refuse=False)
-        return Totals.of(merged([tick.first, rest]), self._ports, self._meter, tick.events)
+        return Totals.of(self._devices.apply(tick.timeline, set_points), self._ports, self._meter, tick.events)
+
+    def _told(self, command: Command | PortCommand) -> SetPoints:
+        set_points, asked_kw = self._tick.set_points(command), self._tick.asked_kw
+        if asked_kw is None:
+            return set_points
+        return replace(set_points, power_kw=np.where(np.isnan(asked_kw), set_points.power_kw, asked_kw))
 
     def _take(self, room: Room) -> Span:
         tick = self._tick
         tick.room, tick.free_ladder = room, ladder_of(RULES[self._disperse], room, self._ports)
-        tick.ladder = within_groups(tick.free_ladder, room.units.port, self._ports)
+        tick.ladder = within_groups(tick.free_ladder, room.units.port, tick.ports)
         circuit_kw = self._desk.rated_kw(room).sum() if self._desk else 0.0
-        return Span.of(room, tick.ladder, self._ports.stores[room.units.port], circuit_kw)
+        return Span.of(room, tick.ladder, self._ports.stores[room.units.port], circuit_kw, tick.pilots is not None)

@@ -22,6 +22,7 @@ from codispatch.model.schema.methods import MpcOptions, ScheduleOptions, Stochas
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
+_LOOKS = 2  # At the cars that stop drawing. What the first frees goes to all units, and the rest to batteries.
 _NO_SET_POINTS = SetPoints(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
 
@@ -41,8 +42,10 @@ class Tick:
     stops drawing. With foresight, any controller knows of the arrivals, as the plan did.
     """
 
-    def __init__(self, team: Team, control: Control, in_force: InForce, rest: Timeline) -> None:
-        """`rest` holds this tick and the later ones of its step."""
+    def __init__(self, team: Team, control: Control, in_force: InForce, rest: Timeline, peak_kw: float) -> None:
+        """`rest` holds this tick and the later ones of its step, and `peak_kw` is the month's so far."""
+        paid_kw = max(peak_kw, in_force.plan.power_kva.real.max()) if control.tariff.demand_per_kw else np.inf
+        self._direct = Direct(team.connection, paid_kw)
         self._team, self._control, self._in_force, self._rest = team, control, in_force, rest
         plan, tick = in_force.plan, rest.window(0, 1)
         self._tick, self._step, self._ideal = (
@@ -68,8 +71,14 @@ class Tick:
         decision = self._decide(span, target_kva)
         if isinstance(options, MpcOptions) and span.circuit_kw and self._rest.steps > 1:
             decision = self._with_first_moves(options, span, decision)
-        if any(ask_all(shards, ShardAgent.serve_first, decision.command)) and self._ideal:
-            decision = self._decide(reduce(add, ask_all(shards, ShardAgent.span_of_rest)), target_kva)
+        if span.pilots:
+            decision = self._decide(
+                reduce(add, ask_all(shards, ShardAgent.set_pilots, decision.command)), decision.target_kva
+            )
+        for left in reversed(range(_LOOKS if self._ideal else 0)):
+            if not any(ask_all(shards, ShardAgent.heed_refusals, decision.command, last=not left)):
+                break
+            decision = self._decide(reduce(add, ask_all(shards, ShardAgent.span_now)), target_kva)
         return self._served(decision, span)
 
     def _span(self) -> Span:
@@ -87,7 +96,7 @@ class Tick:
 
     def _decide(self, span: Span, target_kva: complex) -> _Decision:
         planned_kw, outlook = self._in_force.plan.power_kva[self._step].real, self._outlook
-        command, grid = Direct(self._team.connection).command(span, planned_kw, target_kva, outlook.grid_under)
+        command, grid = self._direct.command(span, planned_kw, target_kva, outlook.grid_under)
         guarded = outlook.guarded(grid, span, self._in_force.excess_kw[:, :, [self._step]])
         return _Decision(guarded[0], guarded[1], target_kva) if guarded else _Decision(command, grid, target_kva)
 
@@ -161,11 +170,11 @@ class Tick:
 
     def _served(self, decision: _Decision, span: Span) -> Ticked:
         team, tick, cost = self._team, self._tick, 0.0
-        totals = reduce(add, ask_all(team.shards, ShardAgent.serve_rest, decision.command))
+        totals = reduce(add, ask_all(team.shards, ShardAgent.serve, decision.command))
         if self._generators is not None:
             generated, cost = team.generators.apply(tick, self._generators, self._signals(), self._set_kw)
             totals += generated
-        drawn = team.sources.apply(tick, _NO_SET_POINTS, may_refuse=False)
+        drawn = team.sources.apply(tick, _NO_SET_POINTS)
         events = self._events | totals.events | (Event.MEASUREMENT_MISSING if drawn.missing else NO_EVENT)
         if abs(decision.missing_kw) > self._in_force.tolerance_kw:
             events |= Event.OUT_OF_REACH

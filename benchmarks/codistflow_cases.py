@@ -93,7 +93,7 @@ def mixed_fleet(request: PlanRequest, steps: int, batteries: int, cars: int) -> 
     )
     arrival_s, none = rng.uniform(0, 0.7 * timeline.end_s, cars), np.zeros(cars)
     stay, unit = (arrival_s + 7 * 3600, rng.uniform(10, 50, cars)), batteries + np.arange(cars)
-    plugged = Sessions(unit, unit, arrival_s, *stay, none + 11, *stay, none).flexibility(timeline, none)
+    plugged = Sessions(unit, unit, arrival_s, *stay, none + 11, *stay, none, none).flexibility(timeline, none)
     units = Flexibility.join([_batteries(batteries, 6000 / batteries, 6000 / batteries, timeline), plugged])
     return replace(
         request,

@@ -35,6 +35,7 @@ def fleet(count: int, seed: int, *, losses: bool = False) -> Flexibility:
         unmet_kwh=np.zeros(count),
         final_kwh=start_kwh * ~is_car,
         need_kwh=need_kwh * is_car,
+        reserve_kwh=0 * need_kwh,
         laxity_h=np.full(count, np.inf),
         capacity_kwh=capacity_kwh * ~is_car,
         rated_kw=rated_kw,

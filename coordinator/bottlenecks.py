@@ -47,10 +47,8 @@ class Bottlenecks(Rows):
 
     @classmethod
     def of_groups(cls, ports: Ports, cases: int) -> "Bottlenecks":
-        groups = len(ports.group_parent)
-        share = np.reshape([ports.within(group) for group in range(groups)], (groups, len(ports))).astype(float)
-        zero = np.zeros((groups, cases))
-        return cls(share, zero - ports.group_export_kw[:, None], zero + ports.group_import_kw[:, None])
+        limits, zero = ports.limits, np.zeros((len(ports.limits), cases))
+        return cls(limits.share, zero - limits.export_kw, zero + limits.import_kw)
 
     def flow_kw(self, power_kw: FloatArray) -> FloatArray:
         return np.einsum("km,m...->k...", self.share, power_kw)

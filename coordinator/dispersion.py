@@ -1,7 +1,8 @@
 """The rules that turn one set-point for a fleet into one for each unit.
 
 A rule takes a ladder that stands at the least that keeps every departure within reach, and builds it up to the most
-that the batteries and cars can take. Below that, a limit cuts what is due evenly. Above it, PV is curtailed.
+that the batteries and cars can take. Below that, a limit cuts what is due evenly. Above it, cars' reserves are
+filled, and then PV is curtailed.
 """
 
 from collections.abc import Callable
@@ -10,8 +11,10 @@ import numpy as np
 
 from codispatch.coordinator.ladder import Ladder
 from codispatch.coordinator.room import Room
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio
 from codispatch.model.ports import Ports
+
+_STEEPNESS = 100  # Cars whose priorities differ by a hundredth no longer share.
 
 Rule = Callable[[Ladder, Room, BoolArray], Ladder]
 """The mask marks batteries and cars; the other units curtail PV."""
@@ -20,14 +23,23 @@ Rule = Callable[[Ladder, Room, BoolArray], Ladder]
 def ladder_of(rule: Rule, room: Room, ports: Ports) -> Ladder:
     """Without regard to the groups' limits."""
     units, stores = room.units, ~ports.curtails(room.units.port)
-    ladder = Ladder((room.floor_kw,)).climb(stores, room.due_kw, room.due_kw, units.rated_kw)
-    ladder = ladder.climb(stores, room.low_kw, urgency_kw(room), units.rated_kw)
-    return rule(ladder, room, stores).climb(~stores, room.high_kw, room.aim.power_kw, units.rated_kw)
+    urgent_kw, needed = urgency_kw(room), room.without_reserves()
+    due_aim_kw = room.due_kw if room.priority is None else np.where(np.isnan(room.priority), room.due_kw, urgent_kw)
+    ladder = Ladder((room.floor_kw,)).climb(stores, room.due_kw, due_aim_kw, units.rated_kw)
+    ladder = rule(ladder.climb(stores, room.low_kw, urgent_kw, units.rated_kw), needed, stores)
+    # The last to leave goes first, since its surplus can make up for others' need longest; Appino, section 6.2.
+    stays_h = np.where(units.reserve_kwh > 0, units.laxity_h, 0) + ratio(
+        units.need_kwh - room.energy_kwh, units.rated_kw, otherwise=0
+    )
+    ladder = ladder.climb(units.reserve_kwh > 0, room.high_kw, units.rated_kw * stays_h / units.step_h, units.rated_kw)
+    return ladder.climb(~stores, room.high_kw, room.aim.power_kw, units.rated_kw)
 
 
 def within_groups(ladder: Ladder, port: IntArray, ports: Ports) -> Ladder:
-    for group, (import_kw, export_kw) in enumerate(zip(ports.group_import_kw, ports.group_export_kw, strict=True)):
-        ladder = ladder.limited(ports.within(group)[port], -export_kw, import_kw)
+    limits = ports.limits
+    for group in range(len(ports.group_parent)):
+        rows = limits.group == group
+        ladder = ladder.limited(limits.share[rows][:, port], -limits.export_kw[rows, 0], limits.import_kw[rows, 0])
     return ladder
 
 
@@ -51,6 +63,19 @@ def follow_plan(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
     )
 
 
+def battery_first(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
+    """Cars keep to their schedules, and batteries close the balance as far as they can: Appino (6.3)."""
+    aim, rated_kw = room.aim, room.units.rated_kw
+    cars, by_plan = stores & np.isfinite(room.units.laxity_h), (aim.catch_up_kw, rated_kw)
+    return (
+        ladder.climb(cars, np.clip(aim.catch_up_kw, room.low_kw, room.high_kw), urgency_kw(room), rated_kw)
+        .climb(stores & ~cars, room.rest_kw, *by_plan)
+        .climb(~stores, np.clip(aim.power_kw, room.low_kw, room.high_kw), aim.power_kw, rated_kw)
+        .climb(stores & ~cars, room.high_kw, *by_plan)
+        .climb(cars, room.high_kw, urgency_kw(room), rated_kw)
+    )
+
+
 def _turning_point_kw(rest_kw: FloatArray, planned_kw: FloatArray) -> FloatArray:
     """The plan, with the stronger of its two directions scaled down until they cancel.
 
@@ -63,11 +88,15 @@ def _turning_point_kw(rest_kw: FloatArray, planned_kw: FloatArray) -> FloatArray
 
 
 def urgency_kw(room: Room) -> FloatArray:
-    """What a car must take now to be filled at full power from then on. It is far below zero for one that can wait."""
+    """What a car must take now to be filled at full power from then on. It is far below zero for one that can wait.
+
+    A car with a priority has that in its place.
+    """
     laxity_h = room.units.laxity_h
-    return np.where(
-        np.isfinite(laxity_h), room.units.rated_kw * (1 - np.nan_to_num(laxity_h, posinf=0) / room.units.step_h), 0
-    )
+    share = np.where(np.isfinite(laxity_h), 1 - laxity_h / room.units.step_h, 0)
+    if room.priority is not None:
+        share = np.where(np.isnan(room.priority), share, _STEEPNESS * (room.priority - 1))
+    return room.units.rated_kw * share
 
 
 def least_laxity(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
@@ -116,7 +145,10 @@ def consistent(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
 
 RULES: dict[str, Rule] = {
     "plan": follow_plan,
+    "battery_first": battery_first,
     "consistent": consistent,
     "least_laxity": least_laxity,
     "equal_share": equal_share,
 }
+BY_PRIORITY = ("plan", "battery_first")
+"""The rules that serve uncertain cars by their priority. The others keep to the order that they are named for."""

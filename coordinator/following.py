@@ -26,11 +26,15 @@ def following_of(
 
 
 def _with_cars(errors_kw: FloatArray | None, request: PlanRequest) -> FloatArray | None:
-    """More cars than expected are more load, halfway between charging at once and at the last moment."""
+    """More cars than expected are more load, halfway between charging at once and at the last moment.
+
+    This is Appino's (4.52), with the cars' and the net load's errors added path by path rather than convolved.
+    """
     cars, weights = request.units, request.weights
     if errors_kw is None or not len(cars) or len(weights) == 1:
         return errors_kw
-    energy_kwh = sum_by(request.scenario, (cars.energy_due_kwh + cars.energy_max_kwh) / 2, len(weights))
+    soonest_kwh = np.minimum(cars.energy_max_kwh, cars.need_kwh[:, None])
+    energy_kwh = sum_by(request.scenario, (cars.energy_due_kwh + soonest_kwh) / 2, len(weights))
     power_kw = np.diff(energy_kwh, axis=1, prepend=0) / cars.step_h
     paths_kw = further_paths(power_kw - request.expected(power_kw), weights)
     return np.resize(errors_kw, paths_kw.shape) + np.random.default_rng(0).permutation(paths_kw)

@@ -37,18 +37,24 @@ class Lookout:
     def steps_from(self, step: int) -> int:
         return int((~np.isnan(self.persistence[step])).sum())
 
-    def offset_kw(self, step: int, present: Flexibility, seen: int, error_kw: float) -> float:
-        """By how much to aim above the plan. `present` holds the units that are here, over `steps_from(step)`.
-
-        The forecast is brought up to date with its error in step `seen`, the last that was measured.
-        """
-        steps = slice(step, step + present.steps)
-        asked_kw = self.scheduled_kw[steps] + self.missing_kw[steps]
+    def asked_kw(self, step: int, steps: int, seen: int, error_kw: float) -> FloatArray:
+        """What the plan asks of batteries and cars, with the forecast updated by its error in step `seen`."""
+        asked_kw = (self.scheduled_kw + self.missing_kw)[step : step + steps]
         if seen >= 0:
-            slopes = np.nan_to_num(self.persistence[seen, step - seen :])[: present.steps]
+            slopes = np.nan_to_num(self.persistence[seen, step - seen :])[:steps]
             asked_kw[: len(slopes)] -= slopes * error_kw
+        return asked_kw
+
+    def coming(self, step: int, steps: int) -> Flexibility:
         coming = self.expected.take(self.expected.can_act.argmax(axis=1) >= step)
-        coming = coming.from_step(step, np.zeros(len(coming)), present.steps)
+        return coming.from_step(step, np.zeros(len(coming)), steps)
+
+    def capped_kw(self, offset_kw: float) -> float:
+        return float(np.clip(offset_kw, -self.max_imbalance_kw, self.max_imbalance_kw))
+
+    def offset_kw(self, step: int, present: Flexibility, asked_kw: FloatArray) -> float:
+        """By how much to aim above the plan. `present` holds the units that are here, over `steps_from(step)`."""
+        steps, coming = slice(step, step + present.steps), self.coming(step, present.steps)
         battery, spare_kw = summed_battery(Flexibility.join([present, coming])), self.curtailable_kw[steps]
         # The sum has one efficiency. Its bounds move by what that gets wrong about the schedules, which they can keep.
         true_kwh = battery.energy_kwh + self.gain_kwh[steps].cumsum()
@@ -61,8 +67,7 @@ class Lookout:
             energy_max_kwh=battery.energy_max_kwh + drift_kwh + battery.step_h * spare_kw.cumsum(),
             final_kwh=battery.energy_min_kwh[:, -1] + drift_kwh[-1],
         )
-        offset_kw = nearest_kw(battery, asked_kw)[0] - asked_kw[0]
-        return float(np.clip(offset_kw, -self.max_imbalance_kw, self.max_imbalance_kw))
+        return self.capped_kw(nearest_kw(battery, asked_kw)[0] - asked_kw[0])
 
 
 def nearest_kw(battery: Flexibility, asked_kw: FloatArray) -> FloatArray:

@@ -33,6 +33,7 @@ class Room:
     low_kw: FloatArray  # that, or more where cars would else crowd a limit later
     high_kw: FloatArray
     aim: Aim
+    priority: FloatArray | None = None  # of the cars whose outcome is uncertain, and NaN for the other units
 
     @classmethod
     def of(cls, units: Flexibility, step: int, energy_kwh: FloatArray) -> "Room":
@@ -46,6 +47,22 @@ class Room:
     def rest_kw(self) -> FloatArray:
         """As near to idle as each unit can be."""
         return np.clip(0, self.low_kw, self.high_kw)
+
+    def without_reserves(self) -> "Room":
+        """Cars take no more than they need, unless the plan has them do so."""
+        units = self.units
+        if not units.reserve_kwh.any():
+            return self
+        most_kw = np.maximum(units.power_between_kw(self.energy_kwh, units.need_kwh), self.aim.power_kw)
+        return replace(
+            self, high_kw=np.where(units.reserve_kwh > 0, most_kw.clip(self.low_kw, self.high_kw), self.high_kw)
+        )
+
+    def aiming_at(self, rows: BoolArray, power_kw: FloatArray) -> "Room":
+        """With new aims for some units."""
+        aim = self.aim
+        catch_up_kw, power_kw = np.where(rows, power_kw, [aim.catch_up_kw, aim.power_kw])
+        return replace(self, aim=Aim(aim.scheduled | rows, catch_up_kw, power_kw, aim.reactive_kvar))
 
     def under(self, schedule: Schedule, step: int, progress: float = 1) -> "Room":
         """With the aims of a schedule's step, of which the share `progress` will have passed."""

@@ -6,8 +6,9 @@ References
 ----------
 Appino's thesis: (4.13) and (4.14), with the one loss coefficient of (4.43), and the arrivals and departures of (4.46)
 and (4.47). A car's energy counts from its arrival here, so an arrival adds none. A car that has left stays in the sum,
-with its energy and without power. It leaves with exactly its need, so the sum holds no surplus of a car that is gone,
-and (4.48), which keeps such a surplus from being sold, holds by itself.
+with its energy and without power. One without a reserve leaves with exactly its need, so (4.48), which keeps a surplus
+from being sold after its car has gone, holds by itself. With reserves the sum does not keep (4.48); the real units,
+whose schedules are what is committed, do.
 """
 
 from collections.abc import Callable
@@ -60,6 +61,8 @@ def _summed(units: Flexibility, total: Callable[[FloatArray], FloatArray]) -> Fl
         Flexibility.lossless(units.step_h, total(units.energy_kwh), *map(total, bounds)),
         energy_due_kwh=total(units.energy_due_kwh),
         final_kwh=total(np.maximum(units.final_kwh, units.energy_due_kwh[:, -1])),
+        need_kwh=total(units.need_kwh),
+        reserve_kwh=total(units.reserve_kwh),
         capacity_kwh=total(units.capacity_kwh),
         apparent_kva=total(units.apparent_kva),
         efficiency=mean(units.efficiency - units.resistance_per_kw * units.rated_kw / 2, units.rated_kw),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.coordinator.ladder import Ladder, position_for
+from codispatch.coordinator.ladder import DUE, WANTED, Ladder, position_for
 from codispatch.coordinator.level_rule import level_rule
 from codispatch.coordinator.room import Room
 from codispatch.model.arrays import BoolArray, FloatArray
@@ -31,10 +31,12 @@ class Span:
     surplus_kwh: float = 0.0  # the batteries' energy above the planned one, at their terminals
     capacity_kwh: float = 0.0
     circuit_kw: float = 0.0  # the rating of the batteries that have a circuit
+    deferrable_kw: float = 0.0  # the part of the rung WANTED that only guards uncertain cars against a risk
+    pilots: int = 0  # how many shards have discrete ones yet to set
 
     @classmethod
-    def of(cls, room: Room, ladder: Ladder, stores: BoolArray, circuit_kw: float) -> "Span":
-        units, aim = room.units, room.aim
+    def of(cls, room: Room, ladder: Ladder, stores: BoolArray, circuit_kw: float, pilots: int) -> "Span":
+        units, aim, due_kw, wanted_kw = room.units, room.aim, ladder.rungs_kw[DUE], ladder.rungs_kw[WANTED]
         return cls(
             rungs_kw=ladder.sums_kw,
             planned_kw=aim.power_kw.sum(),
@@ -44,6 +46,8 @@ class Span:
             surplus_kwh=units.step_h * (aim.power_kw - aim.catch_up_kw)[units.capacity_kwh > 0].sum(),
             capacity_kwh=units.capacity_kwh.sum(),
             circuit_kw=circuit_kw,
+            deferrable_kw=0.0 if room.priority is None else (wanted_kw - due_kw)[~np.isnan(room.priority)].sum(),
+            pilots=pilots,
         )
 
     @property
@@ -105,6 +109,7 @@ class Direct:
     """
 
     connection: Connection
+    paid_peak_kw: float = np.inf  # under a demand charge: the import up to which it costs nothing more
 
     def command(
         self, span: Span, planned_kw: float, target_kva: complex, grid_under: Callable[[Command], GridModel]
@@ -120,12 +125,17 @@ class Direct:
         least_kw = min(-limit.export_kw, max(planned_kw, scheduled_kw))
         most_kw = max(limit.import_kw, min(planned_kw, scheduled_kw))
         target_kva = complex(min(max(target_kva.real, least_kw), most_kw), target_kva.imag)
+        wanted_kw = span.rungs_kw[WANTED]
         for _ in range(_MOST_PASSES):
             import_kva, total_kw = grid.import_kva[0], grid.point[: grid.ports].sum()
+            others_kw = import_kva.real - total_kw
+            needed_kw = min(max(self.paid_peak_kw - others_kw, wanted_kw - span.deferrable_kw), wanted_kw)
             if abs(missing_kva := target_kva - import_kva) <= _SETTLED_KW:
                 break
             command = Command(
-                position_for(span.rungs_kw, total_kw + missing_kva.real, most_kw=total_kw + most_kw - import_kva.real),
+                position_for(
+                    span.rungs_kw, total_kw + missing_kva.real, least_kw=needed_kw, most_kw=most_kw - others_kw
+                ),
                 command.reactive_share + missing_kva.imag / (span.apparent_kva or np.inf),
             )
             grid = grid_under(command)

@@ -60,6 +60,7 @@ class Scene:
         self.meters.to_csv(self.folder / "meters.csv")
         self.sessions.to_csv(self.folder / "sessions.csv", index=False)
         study = {"timezone": ZONE, "start": self.start, "days": 1, "step": "30min", "placement": "inline"}
+        study["results"] = {"baselines": False}
         if net is not None:
             pp.to_json(net, str(self.folder / "grid.json"))
             study["network"] = "grid.json"
@@ -93,7 +94,7 @@ def assert_same_results(one, other):
         "sessions",
         "plans",
         "issued",
-        *(own for own in ("ticks", "circuits") if getattr(one, own) is not None),
+        *(own for own in ("ticks", "circuits", "groups") if getattr(one, own) is not None),
     ):
         pd.testing.assert_frame_equal(getattr(one, table), getattr(other, table), check_exact=True)
     assert one.summary == other.summary
@@ -106,7 +107,7 @@ def assert_invariants(study, results):
     assert_allclose(feeders.actual_kw, devices_kw + feeders.network_kw + feeders.loss_kw, atol=1e-6)
     assert (feeders.loss_kw >= -1e-9).all()
     sessions, step_h = results.sessions, study.step.total_seconds() / 3600
-    assert (sessions.delivered_kwh <= sessions.wanted_kwh).all()
+    assert (sessions.delivered_kwh <= np.fmax(sessions.wanted_kwh, sessions.max_energy_kwh)).all()
     for entry in study.devices:
         rows = results.devices[results.devices.device.str.fullmatch(re.escape(entry.name) + r"(\.\d+)?")]
         if entry.kind == "chargers":

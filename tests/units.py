@@ -33,7 +33,7 @@ def cars(timeline, *, arrival_h, departure_h, need_kwh, power_kw, port=0, first=
     )
     stay = (3600 * departure_h, need_kwh)
     sessions = Sessions(
-        first + np.arange(len(port)), port.astype(int), 3600 * arrival_h, *stay, power_kw, *stay, 0 * need_kwh
+        first + np.arange(len(port)), port.astype(int), 3600 * arrival_h, *stay, power_kw, *stay, *[0 * need_kwh] * 2
     )
     return sessions.flexibility(timeline, np.zeros(len(port)))
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from codispatch.report.tables import Table
     from codispatch.studies.comparison import Comparison
 
 _WIDTH = 100
@@ -42,9 +41,9 @@ def comparison_lines(comparison: "Comparison") -> list[str]:
 
     runs, summary = comparison_runs.judged(comparison.runs), comparison.summary
     table = comparison_page.run_table(runs, summary)
-    lines = [*_aligned(table), *textwrap.wrap(" ".join([table.note, *summary["notes"]]), _WIDTH), ""]
+    lines = [*terminal.aligned(table), *textwrap.wrap(" ".join([table.note, *summary["notes"]]), _WIDTH), ""]
     if scored := comparison_plots.forecasts(runs, summary):
-        lines += [*_aligned(tables.forecast_table(scored)), ""]
+        lines += [*terminal.aligned(tables.forecast_table(scored)), ""]
     for answer in comparison_answers.answers(runs, summary):
         lines.append(f"{answer.question} {': '.join(answer.headline)}")
         lines += textwrap.wrap(answer.verdict, _WIDTH, initial_indent="  ", subsequent_indent="  ")
@@ -53,12 +52,3 @@ def comparison_lines(comparison: "Comparison") -> list[str]:
         warnings.append(f"The other runs gave {text.count(len(others), 'warning')}, which the report lists.")
     lines += ["", *terminal.notes(summary["assumptions"], warnings)]
     return [line.translate(terminal.PLAIN).replace("×", "x") for line in lines]
-
-
-def _aligned(table: "Table") -> list[str]:
-    """A title's last word goes on a line of its own, which keeps the columns narrow."""
-    above, _, below = zip(*(title.rpartition(" ") for title in table.head), strict=True)
-    rows = [above, below, *(tuple(cell.value for cell in row) for row in table.rows)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust if index < table.words else str.rjust for index in range(len(widths))]
-    return ["  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)) for row in rows]

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 if TYPE_CHECKING:
+    from codispatch.report.tables import Table
     from codispatch.studies.sizing import Sizing
 
 _ASSUMPTIONS_SHOWN = 5
@@ -75,7 +76,16 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
             f"pandapower checked {summary['pandapower_steps']:,} load flows: the largest gap is "
             f"{summary['pandapower_gap_kw']:.1g} kW and {summary['pandapower_gap_pu']:.1g} pu"
         )
+    if summary["baselines"]:
+        lines += _baseline_lines(summary)
     return lines + notes(summary["assumptions"], summary["warnings"])
+
+
+def _baseline_lines(summary: dict[str, Any]) -> list[str]:
+    from codispatch.report import operator
+
+    answers = [line for pair in operator.findings(summary) for line in textwrap.wrap(" ".join(pair), 100)]
+    return [line.translate(PLAIN) for line in ("", *aligned(operator.way_table(summary)), "", *answers, "")]
 
 
 def _control_lines(summary: dict[str, Any]) -> Iterator[str]:
@@ -125,3 +135,12 @@ def notes(assumptions: list[str], warnings: list[str]) -> list[str]:
     if len(assumptions) > _ASSUMPTIONS_SHOWN:
         lines.append(f"Assumed: {len(assumptions) - _ASSUMPTIONS_SHOWN} more things, which the report lists.")
     return [*lines, *(f"Warning: {warning}" for warning in warnings)]
+
+
+def aligned(table: "Table") -> list[str]:
+    """A title's last word goes on a line of its own, which keeps the columns narrow."""
+    above, _, below = zip(*(title.rpartition(" ") for title in table.head), strict=True)
+    rows = [above, below, *(tuple(cell.value for cell in row) for row in table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust if index < table.words else str.rjust for index in range(len(widths))]
+    return ["  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)) for row in rows]

@@ -70,7 +70,9 @@ class Arma:
             ahead, outcomes = _outcomes(past, self.calendar, ago_s, timeline.start_s)
             levels[index] = [Series.over(ahead, row).on(timeline) for row in copula_scenarios(outcomes, normals)]
         days_back = latest_like_days(self.calendar, timeline, issued_s=issued_s, count=self.scenarios)
-        arrivals = expected_arrivals(history.sessions, timeline, days_back, issued_s=issued_s, count=self.scenarios)
+        arrivals = expected_arrivals(
+            history.sessions, self.calendar, timeline, days_back, issued_s=issued_s, count=self.scenarios
+        )
         return Forecast(np.full(self.scenarios, 1 / self.scenarios), levels, arrivals)
 
 

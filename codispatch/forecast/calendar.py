@@ -24,6 +24,9 @@ class Calendar:
         if self.region != NO_HOLIDAYS:
             _holidays(self.region)
 
+    def is_holiday(self, day: date) -> bool:
+        return self.region != NO_HOLIDAYS and day in _holidays(self.region)
+
     def is_working_day(self, day: date) -> bool:
         if day in self.days_off:
             return False

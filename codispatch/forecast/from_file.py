@@ -56,7 +56,9 @@ class FromFile:
         return Forecast(
             weights=weights,
             levels=levels,
-            arrivals=expected_arrivals(history.sessions, timeline, days_back, issued_s=issued_s, count=len(weights)),
+            arrivals=expected_arrivals(
+                history.sessions, self.calendar, timeline, days_back, issued_s=issued_s, count=len(weights)
+            ),
             net_load=None if paths_kw is None else NetLoad.of_paths(paths_kw, timeline.step_h),
             warnings=tuple(dict.fromkeys(warnings)),
         )

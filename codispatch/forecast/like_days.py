@@ -14,6 +14,7 @@ from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, midnight_s, same_clock_s
 
 _FURTHEST_DAYS = 3660
+_WEEKS, _FEWEST_WEEKS, _DISTINCT = 12, 4, 3.0
 
 
 def like_days(calendar: Calendar, day: date, part: Timeline, *, since_s: int, issued_s: int) -> Iterator[int]:
@@ -33,12 +34,49 @@ def latest_like_days(calendar: Calendar, timeline: Timeline, *, issued_s: int, c
 
 
 def expected_arrivals(
-    past: Sessions, timeline: Timeline, days_back: Sequence[Sequence[int]], *, issued_s: int, count: int
+    past: Sessions,
+    calendar: Calendar,
+    timeline: Timeline,
+    days_back: Sequence[Sequence[int]],
+    *,
+    issued_s: int,
+    count: int,
 ) -> tuple[Sessions, ...]:
     """`count` scenarios of the cars to come. Each day of the timeline uses its like days in turn."""
-    by_part = [_arrivals(past, day, part, back) for (day, part), back in zip(timeline.days(), days_back, strict=True)]
+    by_part = [
+        _arrivals(past, day, part, _heeding_weekdays(past, calendar, day, part, issued_s, count) or back)
+        for (day, part), back in zip(timeline.days(), days_back, strict=True)
+    ]
     scenarios = (Sessions.join([tables[n % len(tables)] for tables in by_part]) for n in range(count))
     return tuple(cars.arriving(timeline, after_s=issued_s) for cars in scenarios)
+
+
+def _heeding_weekdays(
+    past: Sessions, calendar: Calendar, day: date, part: Timeline, issued_s: int, count: int
+) -> list[int]:
+    """Other like days, if one weekday stands apart from its kind, such as a quiet Friday.
+
+    It then goes by its own past, and the other days go without it. Apart means that its mean energy differs from theirs
+    by three standard errors.
+    """
+    if not len(past):
+        return []
+    since_s = max(int(past.arrival_s.min()) + DAY_S, issued_s - 7 * _WEEKS * DAY_S)
+    back = np.array(list(like_days(calendar, day, part, since_s=since_s, issued_s=issued_s)), dtype=np.int64)
+    days_back = (midnight_s(day, part.zone) + DAY_S - 1 - past.arrival_s) // DAY_S
+    known = (days_back > 0) & (days_back <= back.max(initial=0))
+    energy_kwh = np.bincount(days_back[known].astype(np.int64), past.energy_kwh[known], back.max(initial=0) + 1)[back]
+    scores = np.zeros(7)
+    for weekday in range(7):
+        own, others = energy_kwh[back % 7 == weekday], energy_kwh[back % 7 != weekday]
+        if min(len(own), len(others)) >= _FEWEST_WEEKS:
+            variance = (len(own) * own.var() + len(others) * others.var()) / (len(back) - 2)
+            scores[weekday] = abs(own.mean() - others.mean()) / np.sqrt(
+                variance * (1 / len(own) + 1 / len(others)) + 1e-12
+            )
+    if scores.max() < _DISTINCT:
+        return []
+    return back[(back % 7 == scores.argmax()) == (scores.argmax() == 0)][:count].tolist()
 
 
 def _arrivals(past: Sessions, day: date, part: Timeline, days_back: Sequence[int]) -> list[Sessions]:

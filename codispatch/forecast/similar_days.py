@@ -60,7 +60,9 @@ class SimilarDays:
         return Forecast(
             weights=np.full(count, 1 / count),
             levels=np.stack(levels, axis=1),
-            arrivals=expected_arrivals(history.sessions, timeline, days_back, issued_s=issued_s, count=count),
+            arrivals=expected_arrivals(
+                history.sessions, self.calendar, timeline, days_back, issued_s=issued_s, count=count
+            ),
             warnings=doubts[planned],
         )
 

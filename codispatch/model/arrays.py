@@ -24,7 +24,8 @@ class Rows:
         return len(next(iter(self._columns().values())))
 
     def take(self, rows: IntArray | BoolArray) -> Self:
-        return replace(self, **{name: column[rows] for name, column in self._columns().items()})
+        fields = vars(self).items()
+        return type(self)(**{name: own[rows] if isinstance(own, np.ndarray) else own for name, own in fields})
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

@@ -46,6 +46,7 @@ class Flexibility(Rows):
         FloatArray  # (N,) the least to have at the end, after all due energy; a battery's binds only some planners
     )
     need_kwh: FloatArray  # (N,) what a car is to have when it leaves, which may be after the last step
+    reserve_kwh: FloatArray  # (N,) what a car can take on top of that
     laxity_h: FloatArray  # (N,) how long a car can still wait; infinite for a battery
     capacity_kwh: FloatArray  # (N,) zero for a car
     rated_kw: FloatArray  # (N,)
@@ -80,6 +81,7 @@ class Flexibility(Rows):
             unmet_kwh=zeros,
             final_kwh=energy_min_kwh[:, -1],
             need_kwh=zeros,
+            reserve_kwh=zeros,
             laxity_h=np.full(len(zeros), np.inf),
             capacity_kwh=zeros,
             rated_kw=np.maximum(power_max_kw.max(axis=1), -power_min_kw.min(axis=1)),

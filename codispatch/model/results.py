@@ -13,7 +13,8 @@ RESULTS_FORMAT = 1
 class Results:
     """The tables and the summary of a results folder. `devices` is None if the study turned it off.
 
-    `ticks` is None if a step has one tick, and `circuits` if no battery has a circuit.
+    `ticks` is None if a step has one tick, `circuits` if no battery has a circuit, and `groups` if no group or
+    phase has a limit.
     """
 
     feeders: "pd.DataFrame"
@@ -24,3 +25,4 @@ class Results:
     summary: dict[str, Any]
     ticks: "pd.DataFrame | None" = None
     circuits: "pd.DataFrame | None" = None
+    groups: "pd.DataFrame | None" = None

@@ -32,6 +32,11 @@ class ChargingLog(Rows):
         none = np.zeros(0)
         return cls(none, none, none, none, none.astype(str), *[none] * 4)
 
+    @property
+    def latest_start_s(self) -> FloatArray:
+        """At full power, to meet what the driver stated. NaN where that is blank."""
+        return self.stated_departure_s - HOUR_S * self.stated_kwh / self.max_power_kw
+
 
 @dataclass(frozen=True, eq=False)
 class Sessions(Rows):
@@ -46,11 +51,17 @@ class Sessions(Rows):
     expected_departure_s: FloatArray
     expected_kwh: FloatArray
     lends_kwh: FloatArray  # how far a car may be drawn below the energy that it came with; 0 if it cannot discharge
+    max_energy_kwh: FloatArray  # where above 0, the car goes on drawing up to this, and not only up to its energy
 
     @classmethod
     def empty(cls) -> "Sessions":
         ids = np.zeros(0, dtype=np.int64)
-        return cls(ids, ids, *[np.zeros(0)] * 7)
+        return cls(ids, ids, *[np.zeros(0)] * 8)
+
+    @property
+    def full_kwh(self) -> FloatArray:
+        """At which each car stops drawing."""
+        return np.maximum(self.energy_kwh, self.max_energy_kwh)
 
     def known_at(self, time_s: int) -> "Sessions":
         """The cars that have arrived. Expected values stand in for the outcome of those that have not left."""
@@ -92,7 +103,8 @@ class Sessions(Rows):
         need_kwh = np.clip(self.expected_kwh, delivered_kwh, reach_kwh)
         two_way = self.lends_kwh[:, None] > 0
         floor_kwh = np.maximum(now_kwh - two_way * moved_kwh, -self.lends_kwh[:, None])
-        ceiling_kwh = np.minimum(now_kwh + moved_kwh, need_kwh[:, None])
+        reserve_kwh = np.maximum(self.max_energy_kwh - need_kwh, 0)
+        ceiling_kwh = np.minimum(now_kwh + moved_kwh, (need_kwh + reserve_kwh)[:, None])
         passed = ratio(moved_kwh[:, -1], self.max_power_kw * left_h, otherwise=1)
         most_kw = most_kwh / timeline.step_h
         return replace(
@@ -104,6 +116,7 @@ class Sessions(Rows):
             unmet_kwh=np.maximum(self.expected_kwh - need_kwh, 0),
             laxity_h=(reach_kwh - need_kwh) / self.max_power_kw,
             need_kwh=need_kwh,
+            reserve_kwh=reserve_kwh,
             rated_kw=self.max_power_kw,
         )
 

@@ -1,7 +1,6 @@
 """Prices of imported and exported energy."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -48,18 +47,18 @@ class Tariff:
     import_per_kw2h: float = 0.0
     export_per_kw2h: float = 0.0
     imbalance: ImbalancePrices = ImbalancePrices()
+    peak_so_far_kw: float = 0.0  # in the first month, before the run
+    standing: tuple[bool, bool] = (False, False)  # whether each of the two prices is known for all time
 
     def prices(self, timeline: Timeline, *, published_until_s: int, peak_so_far_kw: float = 0.0) -> Prices:
         """The prices as a planner knows them. A step that is not yet published repeats the day before."""
-
         day = DAY_S // timeline.step_s
         steps = timeline.window(-day, day + timeline.steps)
-
-        def known(series: Series) -> FloatArray:
-            return repeat_last_day(np.where(steps.ends_s <= published_until_s, series.on(steps), np.nan), steps)[day:]
-
-        by_step: dict[str, Any] = {
-            "import_per_kwh": known(self.import_per_kwh),
-            "export_per_kwh": known(self.export_per_kwh),
-        }
-        return Prices(**vars(self) | by_step, peak_so_far_kw=peak_so_far_kw)
+        import_per_kwh, export_per_kwh = (
+            repeat_last_day(np.where(standing | (steps.ends_s <= published_until_s), series.on(steps), np.nan), steps)
+            for series, standing in zip((self.import_per_kwh, self.export_per_kwh), self.standing, strict=True)
+        )
+        squared = self.import_per_kw2h, self.export_per_kw2h
+        return Prices(
+            import_per_kwh[day:], export_per_kwh[day:], self.demand_per_kw, peak_so_far_kw, *squared, self.imbalance
+        )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.model.schema.study import TariffSection
+from codispatch.model.schema.tariffs import TariffSection
 
 SHORT_KWH = 1e-3
 """A car that lacks less than this counts as filled."""
@@ -88,11 +88,13 @@ def _exchange(
 ) -> dict[str, Any]:
     import_kw, export_kw = power_kw.clip(lower=0), (-power_kw).clip(lower=0)
     local = rows.time.dt.tz_convert(zone).dt
+    peaks_kw, month = import_kw.copy(), 12 * local.year + local.month
+    peaks_kw[month == month.min()] = import_kw.clip(lower=tariff.peak_so_far_kw)
     return {
         "import_kwh": step_h * import_kw.sum(),
         "export_kwh": step_h * export_kw.sum(),
         "energy_cost": energy_cost(rows, power_kw, step_h, tariff),
-        "demand_cost": tariff.demand_per_kw * import_kw.groupby([rows.feeder, local.year, local.month]).max().sum(),
+        "demand_cost": tariff.demand_per_kw * peaks_kw.groupby([rows.feeder, month]).max().sum(),
     }
 
 
@@ -127,10 +129,14 @@ def over_limit_ticks(summary: dict[str, Any]) -> int:
 
 
 def car_figures(sessions: pd.DataFrame) -> dict[str, Any]:
-    ended = sessions[sessions.ended]
+    """Of the stays that ended within the run. What a car took as a reserve does not count as delivered."""
+    wanted_kwh, delivered_kwh = (sessions.loc[sessions.ended, name] for name in ("wanted_kwh", "delivered_kwh"))
+    short = wanted_kwh - delivered_kwh > SHORT_KWH
     return {
-        "count": len(ended),
-        "wanted_kwh": float(ended.wanted_kwh.sum()),
-        "delivered_kwh": float(ended.delivered_kwh.sum()),
-        "short": int((ended.wanted_kwh - ended.delivered_kwh > SHORT_KWH).sum()),
+        "count": len(short),
+        "wanted_kwh": float(wanted_kwh.sum()),
+        "delivered_kwh": float(np.minimum(delivered_kwh, wanted_kwh).sum()),
+        "short": int(short.sum()),
+        "under_half": int((short & (delivered_kwh < wanted_kwh / 2)).sum()),
+        "empty": int((short & (delivered_kwh <= SHORT_KWH)).sum()),
     }

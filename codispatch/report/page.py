@@ -8,7 +8,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from codispatch.model.results import Results
-from codispatch.report import charts, control, tables, text, verdicts
+from codispatch.report import charts, control, operator, tables, text, verdicts
 from codispatch.report.circuit_charts import circuit_charts, circuit_table, nearest_first
 from codispatch.report.feeder_charts import feeder_charts, tariff_chart, time_axis
 from codispatch.report.strips import Strip
@@ -43,6 +43,10 @@ def render(results: Results) -> str:
             prices=[text.number(first_rows[f"{way}_per_kwh"].iloc[0]) for way in ("import", "export")],
             plugged_in=len(results.sessions) - summary["cars"]["count"],
             short_cars=tables.short_car_table(results.sessions, study["timezone"]),
+            ways=summary["baselines"] and operator.way_table(summary),
+            answers=summary["baselines"] and list(operator.findings(summary)),
+            drivers=operator.driver_table(results.sessions) if summary["cars"]["short"] else None,
+            groups=None if results.groups is None else operator.group_table(results.groups),
             promise=verdicts.promise(summary),
             forecast=None if scores["mae_kw"] is None else tables.forecast_table({study["forecast"]: scores}),
             imbalance=tables.imbalance_table(summary),

@@ -12,7 +12,7 @@ from codispatch.model.devices.charger import Chargers
 from codispatch.model.devices.circuit_battery import CircuitBatteries
 from codispatch.model.devices.protocol import Devices
 from codispatch.model.devices.source import Load
-from codispatch.model.ports import NONE
+from codispatch.model.ports import ALL_PHASES, NONE
 from codispatch.model.sessions import ChargingLog
 
 
@@ -51,13 +51,15 @@ class Assembly:
     spreads: list[Spread] = field(default_factory=list)
     batteries: list[Batteries] = field(default_factory=list)
     chargers: list[Chargers] = field(default_factory=list)
+    logs: list[ChargingLog] = field(default_factory=list)  # behind them, with their history
     inverters: list[Devices] = field(default_factory=list)
     generators: list[Devices] = field(default_factory=list)
     circuit_names: list[str] = field(default_factory=list)  # of the batteries that have one, in order of unit
     listings: list[Listing] = field(default_factory=list)
     cars: list[ListedCars] = field(default_factory=list)
     storage_meters: list[int] = field(default_factory=list)
-    port_of: dict[tuple[int, int, int], int] = field(default_factory=dict)  # by bus, group and source
+    port_of: dict[tuple[int, int, int, int], int] = field(default_factory=dict)  # by bus, group, phase and source
+    source_places: list[tuple[int, int]] = field(default_factory=list)  # the group and the phase of each
     unit_meters: list[IntArray] = field(default_factory=list)
     units: int = 0
     meters: int = 0
@@ -76,13 +78,16 @@ class Assembly:
     def stored_kwh(self, which: Literal["initial_kwh", "min_kwh", "max_kwh"]) -> float:
         return float(sum(getattr(batteries, which).sum() for batteries in self.batteries))
 
-    def add_source(self, source: Load, spread: Spread) -> int:
+    def add_source(self, source: Load, spread: Spread, *, group: int = NONE, phase: int = ALL_PHASES) -> int:
+        self.source_places.append((group, phase))
         self.sources.append(replace(source, kw_per_level=float(spread.power_kva.real.sum())))
         self.spreads.append(spread)
         return len(self.sources) - 1
 
-    def ports(self, buses: IntArray, *, group: int = NONE, source: int = NONE) -> IntArray:
-        keys = [(bus, group, source) for bus in buses.tolist()]
+    def ports(
+        self, buses: IntArray, *, group: IntArray | int = NONE, phase: IntArray | int = ALL_PHASES, source: int = NONE
+    ) -> IntArray:
+        keys = zip(*(column.tolist() for column in np.broadcast_arrays(buses, group, phase, source)), strict=True)
         return np.array([self.port_of.setdefault(key, len(self.port_of)) for key in keys], dtype=np.int64)
 
     def new_meters(self, devices: int) -> IntArray:

@@ -141,8 +141,8 @@ def _note_state(study: Study, present: Present, soc: Mapping[str, float]) -> Non
     if unread := [entry for entry in study.devices if isinstance(entry, BatteryEntry) and entry.name not in soc]:
         states = ", ".join(f"{entry.name} {entry.initial_soc:g}" for entry in unread[:5]) + ", ..." * (len(unread) > 5)
         notes.append(f"The state of charge at the gate is the study's initial_soc: {states}. --soc gives another.")
-    if study.tariff.demand_per_kw:
-        notes.append("The month's peak so far is not known, so the demand charge counts on this plan's whole peak.")
+    if study.tariff.demand_per_kw and "peak_so_far_kw" not in study.tariff.model_fields_set:
+        notes.append("tariff.peak_so_far_kw is not given, so the demand charge counts on this plan's whole peak.")
     present.assumptions[:0] = notes
 
 

@@ -1,17 +1,13 @@
 """From the study's `devices` to simulated devices, dealt to their feeders."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from codispatch.files.sessions import read_sessions
-from codispatch.forecast.drivers import expectations
 from codispatch.grid.wiring import Spread
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray
-from codispatch.model.devices.charger import Chargers
+from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.devices.inverter import Inverters
 from codispatch.model.devices.source import PV, Load
 from codispatch.model.errors import InputError
@@ -19,11 +15,12 @@ from codispatch.model.nesting import Nesting
 from codispatch.model.ports import GENERATORS, NONE
 from codispatch.model.schema.devices import BatteryEntry, ChargersEntry, DeviceEntry, GeneratorEntry, LoadEntry, PVEntry
 from codispatch.model.series import Series
-from codispatch.model.sessions import ChargingLog, Sessions
 from codispatch.model.timeline import Timeline
 from codispatch.studies.assembly import Assembly, ListedCars, Listing
+from codispatch.studies.cars import read_cars
 from codispatch.studies.data import measured_series
 from codispatch.studies.findings import Findings
+from codispatch.studies.groups import phase_index
 from codispatch.studies.ratings import battery_maker, generators_of
 from codispatch.studies.site import Site
 
@@ -75,8 +72,9 @@ class Builder:
             kinds[entry.kind](index, entry, buses[index])
         return self._assemblies
 
-    def _ports(self, assembly: Assembly, entry: DeviceEntry, buses: IntArray) -> IntArray:
-        return assembly.ports(buses, group=self._nesting.innermost.get(entry.name, NONE))
+    def _place(self, entry: LoadEntry | PVEntry | BatteryEntry) -> dict[str, int]:
+        group = self._nesting.innermost.get(entry.name, NONE)
+        return {"group": group, "phase": phase_index(self._findings.study, entry.phase)}
 
     def _buses(self, index: int, entry: DeviceEntry) -> IntArray:
         """The bus of each of an entry's devices; none if they cannot be placed."""
@@ -109,9 +107,10 @@ class Builder:
             else:
                 source, per_level_kva = PV(name, series), complex(-1)
             for assembly, members in self._by_feeder(index, buses):
-                number = assembly.add_source(source, Spread(members.bus, np.full(len(members.bus), per_level_kva)))
+                spread, place = Spread(members.bus, np.full(len(members.bus), per_level_kva)), self._place(entry)
+                number = assembly.add_source(source, spread, **place)
                 curtailable = isinstance(entry, PVEntry) and entry.curtailable
-                meter, share = _add_inverters(assembly, members, number, series) if curtailable else (NONE, 0.0)
+                meter, share = _add_inverters(assembly, members, number, series, place) if curtailable else (NONE, 0.0)
                 _list(assembly, entry, members, meter=meter, share=share, source=number, per_level_kva=per_level_kva)
 
     def _add_batteries(self, index: int, entry: BatteryEntry, buses: IntArray) -> None:
@@ -119,7 +118,9 @@ class Builder:
             make = battery_maker(self._findings, entry)
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(len(members.bus))
-                assembly.batteries.append(make(assembly.new_units(meter), self._ports(assembly, entry, members.bus)))
+                assembly.batteries.append(
+                    make(assembly.new_units(meter), assembly.ports(members.bus, **self._place(entry)))
+                )
                 assembly.storage_meters += np.unique(meter).tolist()
                 _list(assembly, entry, members, meter=meter)
                 assembly.circuit_names += assembly.listings[-1].name.tolist() if entry.circuit else []
@@ -133,58 +134,26 @@ class Builder:
 
     def _add_chargers(self, index: int, entry: ChargersEntry, buses: IntArray) -> None:
         with self._findings.at("devices", index, "sessions"):
-            present, start_s = self._findings.present, self._run.start_s
-            log = self._findings.read(partial(read_sessions, ongoing=bool(present)), entry.sessions)
-            if present:  # Cars that came before the horizon count too, and bring what they have taken.
-                (log, taken_kwh), start_s = present.log(log, entry.sessions.file.name), 0
-            expected = (log.departure_s, log.energy_kwh) if self._foresight else expectations(log)
-            if present:
-                log = replace(log, departure_s=present.departures_s(log, expected[0]))
-                during = log.departure_s > self._run.start_s
-            else:
-                during = (log.arrival_s >= start_s) & (log.arrival_s < self._run.end_s)
-                self._note_log(entry, log, during)
+            cars = read_cars(
+                self._findings, entry, self._run, first_gate_s=self._first_gate_s, foresight=self._foresight
+            )
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(1)
-                unit, port = assembly.new_units(meter.repeat(len(log))), self._ports(assembly, entry, members.bus)
-                outcome, lends_kwh = (
-                    (log.departure_s, log.energy_kwh),
-                    np.full(len(log), entry.vehicle_to_grid_kwh, float),
-                )
-                cars = Sessions(
-                    unit, port.repeat(len(log)), log.arrival_s, *outcome, log.max_power_kw, *expected, lends_kwh
-                )
-                charger = np.unique(log.charger, return_inverse=True)[1]
-                assembly.chargers.append(Chargers(cars, charger, start_s))
-                if present:
-                    present.taken_kwh[entry.name] = taken_kwh[during]
-                assembly.cars.append(ListedCars(entry.name, log.take(during), unit[during]))
+                unit = assembly.new_units(meter.repeat(len(cars.log)))
+                port = assembly.ports(members.bus.repeat(len(unit)), group=cars.groups(self._nesting), phase=cars.phase)
+                assembly.chargers.append(cars.chargers(unit, port))
+                assembly.logs.append(cars.log)
+                assembly.cars.append(ListedCars(entry.name, cars.log.take(cars.during), unit[cars.during]))
                 _list(assembly, entry, members, meter=meter)
 
-    def _note_log(self, entry: ChargersEntry, log: ChargingLog, during: BoolArray) -> None:
-        findings, start_s = self._findings, self._run.start_s
-        if not during.any():
-            findings.warnings.append(f"No car arrives at {entry.name!r} during the run.")
-        elif not self._foresight and not (log.arrival_s < self._first_gate_s).any():
-            findings.warnings.append(
-                f"The log of {entry.name!r} has no history, so the first plans expect no cars there."
-            )
-        if early := int(((log.arrival_s < start_s) & (log.departure_s > start_s)).sum()):
-            findings.assumptions.append(
-                f"{early} of the cars at {entry.name!r} arrived before the run and are left out."
-            )
-        if not self._foresight and (blank := int(np.isnan(log.stated_departure_s + log.stated_kwh)[during].sum())):
-            findings.assumptions.append(
-                f"{blank} of the drivers at {entry.name!r} stated no departure or no energy. "
-                "Earlier stays give an estimate."
-            )
 
-
-def _add_inverters(assembly: Assembly, members: _Members, source: int, series: Series) -> tuple[IntArray, FloatArray]:
+def _add_inverters(
+    assembly: Assembly, members: _Members, source: int, series: Series, place: dict[str, int]
+) -> tuple[IntArray, FloatArray]:
     """Gives each plant's meter, and its share of it."""
     buses, at, plants = np.unique(members.bus, return_inverse=True, return_counts=True)
     meter = assembly.new_meters(len(buses))
-    unit, port = assembly.new_units(meter), assembly.ports(buses, source=source)
+    unit, port = assembly.new_units(meter), assembly.ports(buses, source=source, **place)
     assembly.inverters.append(Inverters(unit, port, plants.astype(float), series))
     return meter[at], 1 / plants[at]
 

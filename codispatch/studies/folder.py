@@ -17,8 +17,8 @@ from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.report.page import render
 
 SUMMARY, REPORT = "summary.json", "report.html"
-_TABLES = ("feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits")
-_OPTIONAL = ("devices", "ticks", "circuits")
+_TABLES = ("feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits", "groups")
+_OPTIONAL = ("devices", "ticks", "circuits", "groups")
 _RUNS = "runs.csv"
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from codispatch.agents.feeder import Control, Feeder
 from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placement
+from codispatch.coordinator.dispersion import BY_PRIORITY
 from codispatch.coordinator.planners import method_of
 from codispatch.grid.wiring import Wiring
 from codispatch.model.errors import InputError
@@ -22,7 +23,7 @@ from codispatch.model.schema.study import ConnectionLimits, Study, place
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, midnight_s
 from codispatch.studies.assembly import Assembly
-from codispatch.studies.data import power_series, read_tariff
+from codispatch.studies.data import power_series
 from codispatch.studies.entries import Builder
 from codispatch.studies.findings import Findings
 from codispatch.studies.forecasting import new_forecasts_s, read_forecaster, try_forecasts
@@ -31,6 +32,7 @@ from codispatch.studies.present import Present
 from codispatch.studies.profiles import add_profiles
 from codispatch.studies.sharding import deal_devices
 from codispatch.studies.site import Site, open_site
+from codispatch.studies.tariffs import read_tariff
 
 _MOST_TICKS = 120  # The work of a step grows with their fourth power.
 
@@ -43,6 +45,7 @@ class Prepared:
     placement: str
     feeders: list[Feeder]
     assemblies: list[Assembly]
+    group_names: list[str]
     warnings: list[str]
     assumptions: list[str]
 
@@ -91,13 +94,14 @@ def prepare(study: Study, present: Present | None = None) -> Prepared:
         study.plan,
         study.track,
         study.disperse.method,
+        study.drivers.fairness,
         target,
         study.seed,
         study.tolerance_kw or 0,
         replanning,
     )
     warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (findings.warnings, findings.assumptions))
-    return Prepared(study, control, rounds, placement, feeders, assemblies, warnings, assumptions)
+    return Prepared(study, control, rounds, placement, feeders, assemblies, nesting.names, warnings, assumptions)
 
 
 def _seconds(duration: timedelta) -> int:
@@ -170,10 +174,15 @@ def _connection(limits: Sequence[ConnectionLimits]) -> Connection:
 
 def _check_method(findings: Findings) -> None:
     study = findings.study
-    method = method_of(study.plan, groups=bool(study.limits.groups))
+    grouped = "groups" if study.limits.groups else "current_a" if study.limits.current_a is not None else None
+    method = method_of(study.plan, groups=bool(grouped))
     cure = "Use deterministic, with its exact aggregation."
-    if study.limits.groups and not method.takes_groups:
-        findings.fault("limits", "groups", cause=f"{method.name} does not plan for groups. {cure}")
+    if grouped and not method.takes_groups:
+        findings.fault("limits", grouped, cause=f"{method.name} does not plan for groups or phases. {cure}")
+    if "fairness" in study.drivers.model_fields_set and study.disperse.method not in BY_PRIORITY:
+        findings.fault(
+            "drivers", "fairness", cause=f"{study.disperse.method} has an order of its own. Remove one of them."
+        )
     if study.track.method == "stochastic_mpc" and study.step > _MOST_TICKS * (study.tick or study.step):
         findings.fault("tick", cause=f"stochastic_mpc takes at most {_MOST_TICKS} ticks a step. Lengthen the tick.")
     for index, entry in enumerate(study.devices):

@@ -9,6 +9,7 @@ from codispatch.agents.placement import placed
 from codispatch.model.errors import InputError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study, place
+from codispatch.studies.baselines import with_baselines
 from codispatch.studies.folder import RUN, require_writable, save_results
 from codispatch.studies.prepare import Prepared, prepare
 from codispatch.studies.summary import collect_results
@@ -35,7 +36,7 @@ def run(
     tell("Reading the data", 0)
     prepared = prepare(study)
     tell("Starting the agents", 0)
-    results = run_prepared(prepared, address, tell)
+    results = run_prepared(prepared, address, tell, baselines=True)
     if out is not None:
         save_results(results, Path(out))
     tell("Done", 1)
@@ -49,7 +50,10 @@ def require_runnable(study: Study, address: str | None) -> None:
         raise InputError(f"{place(study, 'placement')}: inline runs without Ray. Remove it, or the address.")
 
 
-def run_prepared(prepared: Prepared, address: str | None, progress: Callable[[str, float], None]) -> Results:
+def run_prepared(
+    prepared: Prepared, address: str | None, progress: Callable[[str, float], None], *, baselines: bool = False
+) -> Results:
     with placed(prepared.feeders, prepared.control, prepared.placement, address) as aggregators:
         records = run_loop(aggregators, prepared.control.timeline, prepared.rounds, progress)
-    return collect_results(prepared, records)
+    results = collect_results(prepared, records)
+    return with_baselines(prepared, records, results) if baselines else results

@@ -19,7 +19,7 @@ from codispatch.model.schema.study import Study
 from codispatch.report.metrics import SHORT_KWH, car_figures, figures
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import forecast_figures, promises, too_small
-from codispatch.studies.tables import device_table, feeder_table, issued_table, plan_table, session_table
+from codispatch.studies.tables import device_table, feeder_table, group_table, issued_table, plan_table, session_table
 from codispatch.studies.tick_results import (
     circuit_figures,
     circuit_table,
@@ -41,6 +41,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
     figures_of = partial(
         figures, step_h=control.timeline.step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone
     )
+    groups = group_table(prepared, records)
     by_feeder = dict(list(feeders.groupby("feeder", sort=False)))
     cars, security = car_figures(sessions), getattr(study.plan, "security", None)
     warnings = [*prepared.warnings, *_car_warnings(cars, broken=not feeders.within_limits.all())]
@@ -50,7 +51,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
             *_plan_warnings(plans[plans.feeder == feeder.name]),
             *_reliability_warnings(by_feeder[feeder.name], study, tolerance_kw),
             *peak_warnings(by_feeder[feeder.name], study.plan, tolerance_kw),
-            *_grid_warnings(feeder, by_feeder[feeder.name], record, study.plan),
+            *_grid_warnings(feeder, by_feeder[feeder.name], record, study.plan, groups),
         ]
         warnings += [f"{feeder.name}: {warning}" if len(records) > 1 else warning for warning in found]
     ticks, circuits = tick_table(prepared, records), circuit_table(prepared, records)
@@ -69,6 +70,7 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
         "curtailed_kwh": float(feeders.curtailed_kw.sum() * control.timeline.step_h),
         "generated_kwh": float(0 - feeders.generator_kw.sum() * control.timeline.step_h),
         "cars": cars,
+        "baselines": None,
         **within_steps,
         "diverged_steps": int(feeders.actual_kw.isna().sum()),
         "pandapower_gap_kw": max(record.audit.gap.power_kw for record in records),
@@ -81,7 +83,15 @@ def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
     }
     devices, issued = device_table(prepared, records), issued_table(prepared, records)
     return Results(
-        feeders, devices, sessions, plans, issued, summary, ticks if len(ticks) > len(feeders) else None, circuits
+        feeders,
+        devices,
+        sessions,
+        plans,
+        issued,
+        summary,
+        ticks if len(ticks) > len(feeders) else None,
+        circuits,
+        groups,
     )
 
 
@@ -98,6 +108,7 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
         "security": getattr(study.plan, "security", None),
+        "undelivered_per_kwh": study.tariff.undelivered_per_kwh,
         "replan": replan
         and {
             "every_s": replan.every and int(replan.every.total_seconds()),
@@ -195,7 +206,9 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         yield f"In {some(rows)}, a limit is expected to break, at {extent(plans.over_limit_steps, ',', 'steps')}."
 
 
-def _grid_warnings(feeder: Feeder, rows: pd.DataFrame, record: FeederRecord, plan: PlanOptions) -> Iterator[str]:
+def _grid_warnings(
+    feeder: Feeder, rows: pd.DataFrame, record: FeederRecord, plan: PlanOptions, groups: pd.DataFrame | None
+) -> Iterator[str]:
     if diverged := rows.actual_kw.isna().sum():
         own = (rows.actual_kw.isna() & rows.uncontrolled_kw.notna()).sum()
         cause = "The network cannot carry their load: check the series' units."
@@ -211,6 +224,10 @@ def _grid_warnings(feeder: Feeder, rows: pd.DataFrame, record: FeederRecord, pla
             peak_kw, limit_kw = np.nanmax(power_kw), getattr(feeder.connection, f"{name}_kw")
             if peak_kw > limit_kw + POWER_SLACK_KW:
                 worst.append(f"{name} at {peak_kw:,.2f} kW (limit {limit_kw:,g})")
+        if groups is not None and len(over := groups[(groups.feeder == feeder.name) & ~groups.within_limits]):
+            row = over.loc[over.power_kw.abs().idxmax()]
+            amount = f"at {row.power_kw:,.2f} kW" if row.phase == "all" else f"{row.phase} at {row.current_a:,.1f} A"
+            worst.append(f"group {row.group} {amount}")
         yield f"A limit was broken at {broken} of {len(rows)} steps. The worst: {'; '.join(worst)}."
     if record.audit.gap.unchecked:
         yield f"pandapower did not converge on {record.audit.gap.unchecked} of the load flows that it was to check."

@@ -11,11 +11,12 @@ from codispatch.agents.records import FeederRecord
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import FloatArray
 from codispatch.model.plan import Plan
-from codispatch.model.ports import GENERATORS, NONE
+from codispatch.model.ports import ALL_PHASES, GENERATORS, NONE
 from codispatch.model.rounds import Round
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import Timeline
 from codispatch.studies.assembly import Assembly, Listing
+from codispatch.studies.groups import PHASES
 from codispatch.studies.prepare import Prepared
 
 
@@ -97,15 +98,24 @@ def _feeder_rows(prepared: Prepared, feeder: Feeder, assembly: Assembly, record:
             "stored_kwh": run.metered.energy_kwh[:, assembly.storage_meters].sum(axis=1),
             "stored_min_kwh": assembly.stored_kwh("min_kwh"),
             "stored_max_kwh": assembly.stored_kwh("max_kwh"),
-            **_stress(feeder, run.flows, timeline, ""),
-            **_stress(feeder, run.uncontrolled_flows, timeline, "uncontrolled_"),
+            **_stress(feeder, run.flows, run.ticks.levels, run.ticks.point, timeline, ""),
+            **_stress(
+                feeder,
+                run.uncontrolled_flows,
+                run.ticks.levels,
+                run.ticks.uncontrolled_point,
+                timeline,
+                "uncontrolled_",
+            ),
             "import_per_kwh": control.tariff.import_per_kwh.on(timeline),
             "export_per_kwh": control.tariff.export_per_kwh.on(timeline),
         }
     )
 
 
-def _stress(feeder: Feeder, flows: Flows, timeline: Timeline, prefix: str) -> dict[str, Any]:
+def _stress(
+    feeder: Feeder, flows: Flows, levels: FloatArray, point: FloatArray, timeline: Timeline, prefix: str
+) -> dict[str, Any]:
     """The worst tick of each step."""
     worst = {
         "min_voltage_pu": by_step(flows.min_voltage_pu, timeline).min(axis=1),
@@ -113,11 +123,38 @@ def _stress(feeder: Feeder, flows: Flows, timeline: Timeline, prefix: str) -> di
         "max_loading_percent": 100 * by_step(flows.max_loading, timeline).max(axis=1),
     }
     within = flows.within_limits & ~feeder.connection.exceeded(flows.import_kva.real)
+    limits = feeder.wiring.ports.limits
+    within &= limits.hold(limits.flow_kw(levels.T, point.T)).all(axis=0)
     columns = {name: values if feeder.reference else np.nan for name, values in worst.items()}
     return {
         prefix + name: values
         for name, values in (columns | {"within_limits": by_step(within, timeline).all(axis=1)}).items()
     }
+
+
+def group_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame | None:
+    """Each limit of a group or of a phase, with all its steps."""
+    timeline, kw_per_a, parts = prepared.control.timeline, prepared.study.voltage_v / 1000, []
+    for feeder, record in zip(prepared.feeders, records, strict=True):
+        limits, ticks = feeder.wiring.ports.limits, record.run.ticks
+        flow_kw, free_kw = (
+            limits.flow_kw(ticks.levels.T, point.T) for point in (ticks.point, ticks.uncontrolled_point)
+        )
+        for row, (phase, holds) in enumerate(zip(limits.phase, limits.hold(flow_kw), strict=True)):
+            own_kw, per_a = by_step(flow_kw[row], timeline), np.nan if phase == ALL_PHASES else kw_per_a
+            columns = {
+                "time": utc(timeline.starts_s),
+                "feeder": feeder.name,
+                "group": prepared.group_names[limits.group[row]],
+                "phase": "all" if phase == ALL_PHASES else PHASES[phase],
+                "power_kw": own_kw.mean(axis=1),
+                "uncontrolled_kw": by_step(free_kw[row], timeline).mean(axis=1),
+                "import_limit_kw": limits.import_kw[row, 0] if np.isfinite(limits.import_kw[row, 0]) else np.nan,
+                "current_a": np.abs(own_kw).max(axis=1) / per_a,
+                "within_limits": by_step(holds, timeline).all(axis=1),
+            }
+            parts.append(pd.DataFrame(columns))
+    return pd.concat(parts, ignore_index=True) if parts else None
 
 
 def device_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame | None:
@@ -173,6 +210,9 @@ def session_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFra
             "charger": log.charger.astype(object),
             "wanted_kwh": log.energy_kwh,
             "delivered_kwh": np.concatenate(delivered_kwh),
+            "stated_departure": pd.to_datetime(np.round(1000 * log.stated_departure_s), unit="ms", utc=True),
+            "stated_kwh": log.stated_kwh,
+            "max_energy_kwh": log.max_energy_kwh,
             "ended": log.departure_s <= prepared.control.timeline.end_s,
         }
     )

@@ -14,7 +14,7 @@ from codispatch.coordinator.room import Aim, Room
 from codispatch.coordinator.schedules import roll_out
 from codispatch.coordinator.summed_battery import summed_battery
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.ports import Ports
+from codispatch.model.ports import ALL_PHASES, GroupLimits, Ports
 from tests.units import batteries, cars, hours, random_fleet
 
 SEEDS = st.integers(0, 10**6)
@@ -144,8 +144,9 @@ def test_nested_limits_hold_and_cost_no_reach(rule, seed, total_kw):
     rng = np.random.default_rng(seed)
     units = batteries(hours(2), power_kw=rng.uniform(1, 8, 6), capacity_kwh=99, energy_kwh=50, port=[0, 0, 1, 1, 2, 2])
     (inner_kw, outer_kw), rated_kw = rng.uniform(0, 12, 2), units.rated_kw
-    limits_kw = np.array([inner_kw, outer_kw])
-    ports = Ports(np.zeros(3), np.array([0, 1, -1]), np.full(3, -1), np.array([1, -1]), limits_kw, limits_kw)
+    limits_kw, share = np.array([[inner_kw], [outer_kw]]), np.array([[1.0, 0, 0], [1, 1, 0]])
+    limits = GroupLimits(np.arange(2), np.full(2, ALL_PHASES), share, np.zeros((2, 0)), limits_kw, limits_kw)
+    ports = Ports(np.zeros(3), np.array([0, 1, -1]), np.full(3, -1), np.array([1, -1]), limits)
     aim = Aim(np.ones(6, dtype=bool), rng.normal(0, 5, 6), np.zeros(6), np.zeros(6))
     power_kw = disperse(rule, replace(room_of(units), aim=aim), total_kw, ports)
     reach_kw = min(min(rated_kw[:2].sum(), inner_kw) + rated_kw[2:4].sum(), outer_kw) + rated_kw[4:].sum()

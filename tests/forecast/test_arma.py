@@ -196,7 +196,7 @@ def test_a_short_history_is_refused_with_a_cure():
 def test_without_sources_there_are_still_the_cars_of_like_days():
     arrival_s = np.array([seconds("2025-05-30 15:00"), seconds("2025-06-02 16:00")], dtype=float)
     stay = (arrival_s + 4 * 3600, np.array([10.0, 20.0]))
-    past = Sessions(np.arange(2), np.zeros(2, dtype=int), arrival_s, *stay, np.full(2, 11.0), *stay, np.zeros(2))
+    past = Sessions(np.arange(2), np.zeros(2, dtype=int), arrival_s, *stay, np.full(2, 11.0), *stay, *np.zeros((2, 2)))
     found = forecast(sessions=past, scenarios=3)
     assert found.levels.shape == (0, 3, 48)
     assert [cars.expected_kwh.tolist() for cars in found.arrivals] == [[20], [10], [20]]

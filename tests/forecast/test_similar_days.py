@@ -6,11 +6,10 @@ import pytest
 
 from codispatch import InputError
 from codispatch.forecast.calendar import Calendar, region_of
-from codispatch.forecast.drivers import expectations
 from codispatch.forecast.similar_days import SimilarDays
 from codispatch.model.forecast import History, Measured
 from codispatch.model.series import Series
-from codispatch.model.sessions import ChargingLog, Sessions
+from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import Timeline
 from tests.scenes import ZONE, local
 
@@ -86,7 +85,7 @@ def test_across_a_clock_change_loads_keep_to_the_clock_and_pv_to_the_sun():
 def test_arrivals_come_from_the_like_days_that_the_log_covers():
     arrival_s = np.array([seconds("2025-06-04 08:00"), seconds("2025-06-05 09:30")], dtype=float)
     stay = (arrival_s + 4 * 3600, np.array([10.0, 20.0]))
-    past = Sessions(np.arange(2), np.zeros(2, dtype=int), arrival_s, *stay, np.full(2, 11.0), *stay, np.zeros(2))
+    past = Sessions(np.arange(2), np.zeros(2, dtype=int), arrival_s, *stay, np.full(2, 11.0), *stay, *np.zeros((2, 2)))
     arrivals = forecast("2025-06-06", day_of_month, since="2025-05-01", sessions=past).arrivals
     assert [cars.expected_kwh.tolist() for cars in arrivals] == [[20], [10], [20]]
     assert arrivals[0].arrival_s.tolist() == [seconds("2025-06-06 09:30")]
@@ -96,7 +95,7 @@ def test_arrivals_come_from_the_like_days_that_the_log_covers():
 def test_an_evening_before_the_log_begins_is_no_evening_without_cars():
     arrival_s = np.array([seconds("2025-06-04 08:00"), seconds("2025-06-04 19:00")], dtype=float)
     stay = (arrival_s + 4 * 3600, np.array([10.0, 20.0]))
-    past = Sessions(np.arange(2), np.zeros(2, dtype=int), arrival_s, *stay, np.full(2, 11.0), *stay, np.zeros(2))
+    past = Sessions(np.arange(2), np.zeros(2, dtype=int), arrival_s, *stay, np.full(2, 11.0), *stay, *np.zeros((2, 2)))
     arrivals = forecast("2025-06-05 18:00", day_of_month, since="2025-05-01", sessions=past, hours=6).arrivals
     assert [cars.expected_kwh.tolist() for cars in arrivals] == [[20]] * 3
 
@@ -106,14 +105,3 @@ def test_holidays_follow_the_time_zone_or_are_named():
     assert not Calendar(days_off=frozenset([date(2025, 6, 6)])).is_working_day(date(2025, 6, 6))
     with pytest.raises(InputError, match="DE-BW"):
         Calendar("DE-BWW")
-
-
-def test_blank_stated_values_are_estimated_from_earlier_days_only():
-    arrival_s = 86400.0 * np.arange(13) + 8 * 3600
-    stay_h, energy_kwh, blank = np.array([6.0] * 12 + [1]), np.array([20.0] * 12 + [3]), np.full(13, np.nan)
-    log = ChargingLog(
-        arrival_s, arrival_s + 3600 * stay_h, energy_kwh, np.full(13, 7.0), np.full(13, "a"), *[blank] * 4
-    )
-    departure_s, expected_kwh = expectations(log)
-    assert ((departure_s - arrival_s) / 3600).tolist() == [0] * 10 + [6] * 3
-    assert expected_kwh.tolist() == [0] * 10 + [20] * 3

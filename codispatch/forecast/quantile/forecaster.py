@@ -38,7 +38,9 @@ class Quantile:
         arrivals = (Sessions.empty(),) * self.scenarios
         if len(history.sessions):
             days_back = latest_like_days(self.calendar, timeline, issued_s=issued_s, count=self.scenarios)
-            arrivals = expected_arrivals(history.sessions, timeline, days_back, issued_s=issued_s, count=self.scenarios)
+            arrivals = expected_arrivals(
+                history.sessions, self.calendar, timeline, days_back, issued_s=issued_s, count=self.scenarios
+            )
         if not history.sources:
             nothing = _net_load(np.zeros((PATHS, timeline.steps)), timeline.step_h)
             weights = np.full(self.scenarios, 1 / self.scenarios)

@@ -80,6 +80,7 @@ class Batteries(Rows):
             unmet_kwh=self.min_kwh - due_kwh[:, -1],
             final_kwh=np.minimum(self.final_kwh, highest_kwh[:, -1]),
             need_kwh=np.zeros(len(self)),
+            reserve_kwh=np.zeros(len(self)),
             laxity_h=np.full(len(self), np.inf),
             capacity_kwh=self.capacity_kwh,
             rated_kw=self.max_power_kw,

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find
+from codispatch.model.arrays import FloatArray, IntArray, find
 from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
+from codispatch.model.drivers import Pilots, Prospects
 from codispatch.model.forecast import History
 from codispatch.model.sessions import ENERGY_TOLERANCE_KWH, Sessions
 from codispatch.model.timeline import HOUR_S, Timeline
@@ -24,12 +26,15 @@ class Chargers:
     sessions: Sessions
     charger: IntArray  # of each session, counted from 0 without a gap
     start_s: int  # cars that arrive earlier are history, and are not simulated
+    prospects: Prospects
+    pilots: Pilots
 
     @classmethod
     def join(cls, parts: Sequence["Chargers"]) -> "Chargers":
         first = np.cumsum([0, *(part.count for part in parts)])
         charger = np.concatenate([part.charger + own for part, own in zip(parts, first[:-1], strict=True)])
-        return cls(Sessions.join([part.sessions for part in parts]), charger, parts[0].start_s)
+        details = Prospects.join([part.prospects for part in parts]), Pilots.join([part.pilots for part in parts])
+        return cls(Sessions.join([part.sessions for part in parts]), charger, parts[0].start_s, *details)
 
     @property
     def unit(self) -> IntArray:
@@ -41,7 +46,8 @@ class Chargers:
 
     def select(self, devices: IntArray) -> "Chargers":
         rows, charger = find(devices, self.charger)
-        return Chargers(self.sessions.take(rows), charger, self.start_s)
+        cars = self.sessions.take(rows)
+        return Chargers(cars, charger, self.start_s, self.prospects.of(cars.unit), self.pilots.of(cars.unit))
 
     def device_ports(self) -> IntArray:
         return self.sessions.port[np.unique(self.charger, return_index=True)[1]]
@@ -57,26 +63,36 @@ class Chargers:
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
         """Offer the cars that are plugged in and can still act. What a driver stated is a hint, not a cap."""
-        now_s, full = timeline.start_s, self.sessions.energy_kwh - state["delivered_kwh"] <= ENERGY_TOLERANCE_KWH
-        rows = self._present(now_s, min(known_s, timeline.end_s - 1)) & (~full | (self.sessions.lends_kwh > 0))
-        cars, delivered_kwh, full = self.sessions.take(rows), state["delivered_kwh"][rows], full[rows]
-        wants_more = ~full & (cars.expected_kwh - delivered_kwh <= ENERGY_TOLERANCE_KWH)
-        need_kwh = np.where(wants_more, delivered_kwh + TOP_UP_H * cars.max_power_kw, cars.expected_kwh)
+        rows = self._present(timeline.start_s, min(known_s, timeline.end_s - 1))
+        full = self._full_kwh[rows] - state["delivered_kwh"][rows] <= ENERGY_TOLERANCE_KWH
+        acts = ~full | (self.sessions.lends_kwh[rows] > 0)
+        cars, delivered_kwh, full = self.sessions.take(rows[acts]), state["delivered_kwh"][rows[acts]], full[acts]
+        from_s, prospects = np.maximum(cars.arrival_s, timeline.start_s), self.prospects.of(cars.unit[~full])
+        need_kwh, deadline_s = cars.expected_kwh.astype(float), cars.expected_departure_s.astype(float)
+        if len(prospects):
+            own, power_kw = cars.unit.searchsorted(prospects.unit), cars.max_power_kw
+            laxity_h, lacking_kwh = prospects.cautious(from_s[own], delivered_kwh[own], power_kw[own])
+            lacking_kwh = np.maximum(lacking_kwh, power_kw[own] * timeline.step_h)  # It may well want more.
+            need_kwh[own] = delivered_kwh[own] + lacking_kwh
+            deadline_s[own] = from_s[own] + HOUR_S * (laxity_h + lacking_kwh / power_kw[own])
+        # A car with a reserve draws beyond its need, so that tells nothing.
+        wants_more = ~full & (need_kwh - delivered_kwh <= ENERGY_TOLERANCE_KWH) & (cars.max_energy_kwh == 0)
+        need_kwh[wants_more] = (delivered_kwh + TOP_UP_H * cars.max_power_kw)[wants_more]
         need_kwh[full] = delivered_kwh[full]
-        from_s = np.maximum(cars.arrival_s, now_s)
         soonest_s = from_s + HOUR_S * (need_kwh - delivered_kwh) / cars.max_power_kw
-        deadline_s = np.where(wants_more | (cars.expected_departure_s <= from_s), soonest_s, cars.expected_departure_s)
+        np.copyto(deadline_s, soonest_s, where=wants_more | (deadline_s <= from_s))
         cars = replace(cars, expected_kwh=need_kwh, expected_departure_s=deadline_s)
-        return Reading(cars.flexibility(timeline, delivered_kwh))
+        return Reading(cars.flexibility(timeline, delivered_kwh), prospects=prospects, pilots=self.pilots.of(cars.unit))
 
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
-        """A car follows its set-point, unless it fills up or leaves first."""
+        """A car follows its set-point, unless it fills up or leaves first. A pilot holds only while it is there."""
         rows = self._present(tick.start_s, tick.end_s - 1)
         cars, delivered_kwh = self.sessions.take(rows), state["delivered_kwh"].copy()
         most_kwh, before_kwh = cars.most_kwh(tick, cars.departure_s)[:, 0], delivered_kwh[rows]
-        taken_kwh = np.clip(set_points.powers(cars.unit)[0] * tick.step_h, (cars.lends_kwh > 0) * -most_kwh, most_kwh)
-        delivered_kwh[rows] = np.clip(before_kwh + taken_kwh, -cars.lends_kwh, cars.energy_kwh) + 0.0
-        taken_kwh = np.clip(taken_kwh, -cars.lends_kwh - before_kwh, cars.energy_kwh - before_kwh) + 0.0
+        hours = np.where(find(self.pilots.unit, cars.unit)[0], most_kwh / cars.max_power_kw, tick.step_h)
+        taken_kwh = np.clip(set_points.powers(cars.unit)[0] * hours, (cars.lends_kwh > 0) * -most_kwh, most_kwh)
+        delivered_kwh[rows] = np.clip(before_kwh + taken_kwh, -cars.lends_kwh, cars.full_kwh) + 0.0
+        taken_kwh = np.clip(taken_kwh, -cars.lends_kwh - before_kwh, cars.full_kwh - before_kwh) + 0.0
         delivery = Delivery(
             unit=cars.unit,
             port=cars.port,
@@ -87,6 +103,12 @@ class Chargers:
         )
         return {"delivered_kwh": delivered_kwh}, Outcome(delivery, np.zeros(0), tick.end_s)
 
-    def _present(self, now_s: int, arrived_by_s: int) -> BoolArray:
+    @cached_property
+    def _full_kwh(self) -> FloatArray:
+        return self.sessions.full_kwh
+
+    def _present(self, now_s: int, arrived_by_s: int) -> IntArray:
         cars = self.sessions
-        return (cars.arrival_s >= self.start_s) & (cars.arrival_s <= arrived_by_s) & (cars.departure_s > now_s)
+        return np.flatnonzero(
+            (cars.arrival_s >= self.start_s) & (cars.arrival_s <= arrived_by_s) & (cars.departure_s > now_s)
+        )

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray, Rows, find, look_up
+from codispatch.model.drivers import Pilots, Prospects
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.generation import GeneratorOffer
@@ -13,6 +14,7 @@ from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 State = dict[str, FloatArray]
+_CERTAIN, _CONTINUOUS = Prospects.empty(), Pilots.empty()
 
 
 class Telemetry(NamedTuple):
@@ -42,6 +44,8 @@ class Reading:
     latest: tuple[Series, ...] = ()  # of each of the device's sources: the last interval known, if there is one
     telemetry: tuple[Telemetry, ...] = ()
     generators: tuple[GeneratorOffer, ...] = ()
+    prospects: Prospects = _CERTAIN
+    pilots: Pilots = _CONTINUOUS
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +96,7 @@ class Devices(Protocol):
 
     kind: ClassVar[str]
     may_refuse: ClassVar[bool]
-    """Whether they can fall short of a set-point within their offer. Those that can are served first."""
+    """Whether they can fall short of a set-point within their offer. An ideal controller sees that they do."""
 
     @property
     def unit(self) -> IntArray:

@@ -21,6 +21,7 @@ def _bus(value: Any) -> Any:
 
 Bus = Annotated[int | str, BeforeValidator(_bus)]
 Buses = Annotated[tuple[Bus, ...], BeforeValidator(as_list), Field(min_length=1)]
+Phase = Literal["L1", "L2", "L3"]
 
 
 class Entry(Section, frozen=True):
@@ -38,12 +39,14 @@ class LoadEntry(Population, frozen=True):
     kind: Literal["load"]
     series: PowerFile
     power_factor: Number = Field(default=1, gt=0, le=1)
+    phase: Phase | None = None
 
 
 class PVEntry(Population, frozen=True):
     kind: Literal["pv"]
     series: PowerFile
     curtailable: bool = False
+    phase: Phase | None = None
 
 
 class BatteryEntry(Population, frozen=True):
@@ -60,6 +63,7 @@ class BatteryEntry(Population, frozen=True):
     max_soc: Share = 1
     self_discharge_per_day: Share = 0
     circuit: Circuit | None = None
+    phase: Phase | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -81,11 +85,29 @@ class BatteryEntry(Population, frozen=True):
         return self
 
 
+class Pilot(Section, frozen=True):
+    """The current that a charger offers its car, after IEC 61851-1."""
+
+    min_a: Positive = 6
+    step_a: Positive = 1
+    hold: Duration = timedelta(minutes=15)
+
+
+def _pilot(value: Any) -> Any:
+    if isinstance(value, str | bool) and value not in ("continuous", "discrete"):
+        raise ValueError("must be continuous, discrete, or a mapping with min_a, step_a and hold.")
+    return None if value == "continuous" else {} if value == "discrete" else value
+
+
 class ChargersEntry(Entry, frozen=True):
     kind: Literal["chargers"]
     bus: Bus | None = None
     sessions: SessionsFile
     vehicle_to_grid_kwh: Amount = 0
+    pilot: Annotated[Pilot | None, BeforeValidator(_pilot)] = None
+    phases: Literal[1, 3] | None = None
+    phase: Phase | None = None
+    wiring: dict[str, Phase] = Field(default_factory=dict)
 
 
 Seconds = Annotated[Number, Field(gt=0, le=3600)]

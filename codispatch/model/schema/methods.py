@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Whole, as_list, stage
+from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Share, Whole, as_list, stage
 from codispatch.model.schema.inputs import PowerFile
 
 REPLAN_HORIZON = timedelta(hours=24)
@@ -102,7 +102,7 @@ class DirectOptions(Section, frozen=True):
 
 
 class RescheduleOptions(Section, frozen=True):
-    method: Literal["reschedule"] = "reschedule"
+    method: Literal["reschedule", "receding"] = "reschedule"
     horizon: Duration = timedelta(hours=11)
     max_imbalance_kw: Amount | None = None
 
@@ -126,7 +126,12 @@ class ScheduleOptions(Section, frozen=True):
 
 
 class DisperseOptions(Section, frozen=True):
-    method: Literal["plan", "consistent", "least_laxity", "equal_share"] = "plan"
+    method: Literal["plan", "battery_first", "consistent", "least_laxity", "equal_share"] = "plan"
+
+
+class DriverOptions(Section, frozen=True):
+    risk: Number = Field(default=0.05, ge=0, le=0.5)
+    fairness: Share = 0.5
 
 
 AnyPlan = (

@@ -5,7 +5,7 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Discriminator, Field, PrivateAttr, Tag, ValidationInfo, field_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator
 
 from codispatch.model.schema import forecasts, methods
 from codispatch.model.schema.base import (
@@ -20,28 +20,11 @@ from codispatch.model.schema.base import (
     existing_file,
 )
 from codispatch.model.schema.devices import DeviceEntry, Profile
-from codispatch.model.schema.inputs import PriceFile
+from codispatch.model.schema.tariffs import TariffSection
 
 STUDY_FORMAT = 1
 
 Key = tuple[str | int, ...]
-Price = Annotated[
-    Annotated[Number, Tag("number")] | Annotated[PriceFile, Tag("series")],
-    Discriminator(lambda value: "series" if isinstance(value, dict | PriceFile) else "number"),
-]
-
-
-class TariffSection(Section, frozen=True):
-    import_per_kwh: Price = 0.30
-    export_per_kwh: Price = 0.0
-    import_per_kw2h: Amount = 0.0
-    export_per_kw2h: Amount = 0.0
-    demand_per_kw: Amount = 0.0
-    imbalance_per_kwh: Amount = 0.0
-    imbalance_per_kw2h: Amount = 0.0
-    up_regulation_per_kwh: Amount = 0.0
-    down_regulation_per_kwh: Amount = 0.0
-    currency: str = ""
 
 
 class ConnectionLimits(Section, frozen=True):
@@ -51,9 +34,11 @@ class ConnectionLimits(Section, frozen=True):
 
 class GroupLimits(ConnectionLimits, frozen=True):
     devices: tuple[str, ...] = Field(min_length=1)
+    current_a: Amount | None = None
 
 
 class Limits(ConnectionLimits, frozen=True):
+    current_a: Amount | None = None
     feeders: dict[str, ConnectionLimits] = Field(default_factory=dict)
     groups: dict[str, GroupLimits] = Field(default_factory=dict)
     min_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
@@ -63,6 +48,7 @@ class Limits(ConnectionLimits, frozen=True):
 
 class ResultsSection(Section, frozen=True):
     devices: bool | None = None
+    baselines: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +80,7 @@ class Study(Section, frozen=True):
     seed: Whole = Field(default=0, ge=0)
     network: str | None = None
     split: Literal["slack"] = "slack"
+    voltage_v: Positive = 230
     profiles: tuple[Profile, ...] = ()
     devices: tuple[DeviceEntry, ...]
     limits: Limits = Limits()
@@ -103,6 +90,7 @@ class Study(Section, frozen=True):
     replan: methods.ReplanOptions | None = None
     track: methods.TrackStage = methods.DirectOptions()
     disperse: methods.DisperseStage = methods.DisperseOptions()
+    drivers: methods.DriverOptions = methods.DriverOptions()
     tolerance_kw: Positive | None = None
     placement: Literal["actors", "packed", "inline"] | None = None
     shards: Annotated[Whole, Field(ge=1, le=64)] | None = None

@@ -42,6 +42,7 @@ def units_of(rows, steps, *, step_h=1.0, due=-np.inf, final=-np.inf, efficiency=
         unmet_kwh=each(0),
         final_kwh=each(final),
         need_kwh=each(0),
+        reserve_kwh=each(0),
         laxity_h=each(np.inf),
         capacity_kwh=each(0),
         rated_kw=table(1).max(axis=1),
