@@ -32,6 +32,7 @@ from codispatch.model.rounds import Commitment, Round
 from codispatch.model.schema.methods import DeterministicOptions, RescheduleOptions
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
+from codispatch.model.tariff import ImbalancePrices
 
 if TYPE_CHECKING:
     from codispatch.coordinator.reschedule import Lookout
@@ -92,11 +93,12 @@ def plan_round(
         generation=corrected.generation if mean.generators is not None else None,
     )
     moves_reference = round_.kind == "update" and control.plan.method == "commitment"
+    binding = hasattr(control.plan, "security") or control.tariff.imbalance != ImbalancePrices()
     return InForce(
         plan,
-        Headroom.of(planned, plan.power_kva.real, settled.ports.placeholders_kw, mean.ports, team.connection),
+        Headroom.of(request, planned, plan.power_kva.real, settled.ports.placeholders_kw, binding=binding),
         np.maximum(planned.excess_kw(), 0) * method.sees_network_limits,
-        _lookout(mean, settled, missing_kw * (not moves_reference), history)
+        _lookout(mean, settled, missing_kw * (not moves_reference), history, control.track)
         if isinstance(control.track, RescheduleOptions)
         else None,
         Disturbance.fit(history, control.tick_s, round_.issued_s) if control.track.method == "stochastic_mpc" else None,
@@ -106,7 +108,9 @@ def plan_round(
     )
 
 
-def _lookout(mean: PlanRequest, settled: Settled, missing_kw: FloatArray, history: History) -> "Lookout":
+def _lookout(
+    mean: PlanRequest, settled: Settled, missing_kw: FloatArray, history: History, options: RescheduleOptions
+) -> "Lookout":
     from codispatch.coordinator.reschedule import Lookout
 
     leeway, cars = settled.leeway, mean.units
@@ -120,7 +124,7 @@ def _lookout(mean: PlanRequest, settled: Settled, missing_kw: FloatArray, histor
         expected=summed_by(cars, cars.can_act.argmax(axis=1)),
         kw_per_level=np.array([source.kw_per_level for source in history.sources]),
         persistence=mean.following.persistence,
-        max_imbalance_kw=mean.following.max_imbalance_kw,
+        max_imbalance_kw=np.inf if options.max_imbalance_kw is None else options.max_imbalance_kw,
     )
 
 

@@ -16,7 +16,7 @@ from codispatch.coordinator.priority import hedged
 from codispatch.coordinator.room import Room
 from codispatch.coordinator.summed_battery import assumptions_hold, class_of, summed_battery, summed_by
 from codispatch.coordinator.tracking import Command, PortCommand, Span
-from codispatch.model.arrays import FloatArray, IntArray, find, look_up, sum_by
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find, look_up, sum_by
 from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.drivers import Prospects
 from codispatch.model.events import NO_EVENT, Event
@@ -173,8 +173,8 @@ class ShardAgent:
         self._tick = _Tick(tick, self._ports.beside(levels[:, None]), room, reading.prospects, pilots, events)
         return demand(room, len(self._ports))
 
-    def span(self, headroom: Headroom) -> Span:
-        """The headroom is this shard's part, in the steps that end after the tick."""
+    def span(self, headroom: Headroom, at_once: BoolArray) -> Span:
+        """The headroom is this shard's part, in the steps that end after the tick. See `Haste` for the rest."""
         assert self._schedule is not None
         (horizon, schedule), tick, room = self._schedule, self._tick.timeline, self._tick.room
         if len(headroom):
@@ -185,7 +185,7 @@ class ShardAgent:
             room = uncrowded(room, headroom, (horizon.ends_s[later] - tick.start_s) / HOUR_S, planned_kwh)
         if self._disperse in BY_PRIORITY:
             bonus = self._sent.bonus(room) if self._tick.pilots else 0.0
-            room = hedged(room, self._tick.prospects, tick.start_s, self._fairness, bonus)
+            room = hedged(room, self._tick.prospects, tick.start_s, self._fairness, at_once, bonus)
         return self._take(self._tick.pilots.opened(room) if self._tick.pilots else room)
 
     def rungs_kw(self) -> FloatArray:
@@ -230,7 +230,7 @@ class ShardAgent:
 
         The `last` time, hold all that may refuse, so that the next command is sure to be followed.
         """
-        if not any(member.may_refuse for member in self._devices.members):
+        if not len(self._tick.room.units) or not any(member.may_refuse for member in self._devices.members):
             return False
         tick, unit = self._tick, self._tick.room.units.unit
         told = self._told(command)

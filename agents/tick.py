@@ -44,8 +44,7 @@ class Tick:
 
     def __init__(self, team: Team, control: Control, in_force: InForce, rest: Timeline, peak_kw: float) -> None:
         """`rest` holds this tick and the later ones of its step, and `peak_kw` is the month's so far."""
-        paid_kw = max(peak_kw, in_force.plan.power_kva.real.max()) if control.tariff.demand_per_kw else np.inf
-        self._direct = Direct(team.connection, paid_kw)
+        self._direct = Direct(team.connection, max(peak_kw, in_force.headroom.haste.peak_kw))
         self._team, self._control, self._in_force, self._rest = team, control, in_force, rest
         plan, tick = in_force.plan, rest.window(0, 1)
         self._tick, self._step, self._ideal = (
@@ -86,7 +85,8 @@ class Tick:
         known_s = tick.end_s - 1 if self._control.forecaster.sees_future else self._known_s
         demands = ask_all(team.shards, ShardAgent.begin_tick, tick, known_s, self._levels)
         parts = zip(team.shards, self._in_force.headroom.divided(timeline.index(tick.end_s), demands), strict=True)
-        return reduce(add, answers([shard.send(ShardAgent.span, own) for shard, own in parts]))
+        at_once = self._in_force.headroom.haste.at_once[:, self._step]
+        return reduce(add, answers([shard.send(ShardAgent.span, own, at_once) for shard, own in parts]))
 
     def _outlook_under(self, set_kw: FloatArray, tick: int = 0) -> Outlook:
         offer, generated = self._generators, np.zeros(2 * len(self._team.ports))

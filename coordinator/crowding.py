@@ -8,12 +8,23 @@ from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.dispersion import urgency_kw
 from codispatch.coordinator.level_rule import level_rule
 from codispatch.coordinator.room import Room
-from codispatch.model.arrays import FloatArray, Rows, ratio, sum_by
+from codispatch.model.arrays import BoolArray, FloatArray, Rows, ratio, sum_by
 from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import Connection
-from codispatch.model.ports import Ports
+from codispatch.model.limits import POWER_SLACK_KW
+from codispatch.model.plan import PlanRequest
 
 _COUNTED_ON = 0.5  # Of the headroom. The rest is for cars that have not come yet, and for errors of the forecast.
+
+
+@dataclass(frozen=True, eq=False)
+class Haste:
+    """What a plan tells of the cars whose outcome is uncertain."""
+
+    at_once: BoolArray  # (M, T) where waiting gains nothing, and would use up room that later cars need
+    peak_kw: float  # what the busiest scenario would pay a demand charge on; infinite without such a charge
+
+
+_NO_HASTE = Haste(np.zeros((0, 0), dtype=bool), np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +33,35 @@ class Headroom(Rows):
 
     share: FloatArray  # (K, M) how much of each port's power counts
     power_kw: FloatArray  # (K, T)
+    haste: Haste
 
     @classmethod
     def of(
-        cls, planned: GridModel, plan_kw: FloatArray, placeholders_kw: FloatArray, ports: Ports, connection: Connection
+        cls,
+        request: PlanRequest,
+        planned: GridModel,
+        plan_kw: FloatArray,
+        placeholders_kw: FloatArray,
+        *,
+        binding: bool,
     ) -> "Headroom":
-        """`placeholders_kw`, shape (M, T), is the part of the planned power that stands for cars to come."""
+        """`placeholders_kw`, shape (M, T), is the part of the planned power that stands for cars to come.
+
+        A plan is `binding` if leaving it costs something or breaks a promise.
+        """
+        ports, prices = request.ports, request.prices
         limits = Bottlenecks.join([Bottlenecks.of_groups(ports, len(plan_kw)), Bottlenecks.of_network(planned)])
         share = np.vstack([limits.share, np.ones(len(ports))])
         left_kw = np.vstack(
-            [limits.highest_kw - limits.flow_kw(planned.point[: len(ports)]), connection.import_kw - plan_kw]
+            [limits.highest_kw - limits.flow_kw(planned.point[: len(ports)]), request.connection.import_kw - plan_kw]
         )
-        every = cls(share, np.maximum(left_kw + np.einsum("km,mt->kt", share, placeholders_kw), 0))
+        expected_kw = np.einsum("km,mt->kt", share, placeholders_kw)
+        peak_kw = _busiest_peak_kw(request, plan_kw, expected_kw[-1]) if prices.demand_per_kw else np.inf
+        spare_kw = np.vstack([left_kw[:-1], np.minimum(left_kw[-1], peak_kw - plan_kw)])
+        scarce_price = np.where(expected_kw > np.maximum(spare_kw, POWER_SLACK_KW), prices.import_per_kwh, -np.inf)
+        no_dearer = np.maximum.accumulate(scarce_price[:, ::-1], axis=1)[:, ::-1] >= prices.import_per_kwh
+        haste = Haste(((share > 0).T @ no_dearer) & (not binding), peak_kw)
+        every = cls(share, np.maximum(left_kw + expected_kw, 0), haste)
         every = every.take(np.isfinite(every.power_kw[:, 0]))
         return every.take(np.argsort(every.share.sum(axis=1), kind="stable"))  # Inner limits first.
 
@@ -43,7 +71,14 @@ class Headroom(Rows):
         later_kw = self.power_kw[:, first_step:]
         tight = rated_kw.sum(axis=0) > _COUNTED_ON * later_kw.min(axis=1, initial=np.inf)
         parts = ratio(lacking_kwh, lacking_kwh.sum(axis=0), otherwise=1)
-        return [Headroom(self.share, part[:, None] * later_kw).take(tight) for part in parts]
+        return [Headroom(self.share, part[:, None] * later_kw, _NO_HASTE).take(tight) for part in parts]
+
+
+def _busiest_peak_kw(request: PlanRequest, plan_kw: FloatArray, expected_kw: FloatArray) -> float:
+    """The month's peak is set by its busiest day, and the plan is for the mean one."""
+    need_kwh = sum_by(request.scenario, request.units.need_kwh, len(request.weights))
+    more = ratio(need_kwh.max(), request.expected(need_kwh)[0], otherwise=1) - 1
+    return float(max((plan_kw + more * expected_kw).max(), request.prices.peak_so_far_kw))
 
 
 def demand(room: Room, ports: int) -> FloatArray:

@@ -13,18 +13,21 @@ import numpy as np
 from codispatch.coordinator.dispersion import urgency_kw
 from codispatch.coordinator.level_rule import level_rule
 from codispatch.coordinator.room import Room
-from codispatch.model.arrays import FloatArray
+from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.drivers import Prospects
 
 _FIRST_KWH, _FIRST = 0.25, 2.0  # A car that has less goes before all others.
-_SHORT_PACE, _SHORT_BLUR_H = 1.3, 0.5
-_HALF_PACE, _HALF_BLUR_H = 1.0, 1.0
+_SHORT_PACE, _SHORT_BLUR_H = 1.6, 1.0
+_HALF_PACE, _HALF_BLUR_H = 1.4, 1.0
 _LITTLE_H = 0.75  # Of full power. A car that has had more is unlikely to be under half, whatever else is known.
 
 
-def hedged(room: Room, prospects: Prospects, now_s: int, fairness: float, bonus: FloatArray | float = 0.0) -> Room:
+def hedged(
+    room: Room, prospects: Prospects, now_s: int, fairness: float, at_once: BoolArray, bonus: FloatArray | float = 0.0
+) -> Room:
     """The cautious offer of the uncertain cars stays as what they want. Due is what those take that probably cannot
-    wait, and it goes to the cars of the highest priority. `bonus`, shape (N,), adds to the priorities.
+    wait, and it goes to the cars of the highest priority. At the ports that are marked `at_once`, they want all they
+    can take. `bonus`, shape (N,), adds to the priorities.
     """
     if not len(prospects):
         return room
@@ -44,7 +47,7 @@ def hedged(room: Room, prospects: Prospects, now_s: int, fairness: float, bonus:
     due_kw[rows] = level_rule(
         urgency_kw(room)[rows], rated_kw, rest_kw, np.where(empty & (late < 0.5), first_kw, high_kw), total_kw
     )
-    low_kw[rows] = np.maximum(low_kw[rows], due_kw[rows])
+    low_kw[rows] = np.where(at_once[room.units.port[rows]], high_kw, np.maximum(low_kw[rows], due_kw[rows]))
     return replace(room, due_kw=due_kw, low_kw=low_kw)
 
 

@@ -2,7 +2,8 @@
 
 References
 ----------
-Appino's thesis, problem (6.2). Its imbalance enters linearly, which is a misprint; it is squared here. The batteries'
+Appino's thesis, problem (6.2). Its imbalance enters linearly, which is a misprint; here it is absolute, and a
+little cheaper the later it comes, so that the plan holds for as long as it can. The batteries'
 losses are held still and then corrected, since a relaxation would burn energy to meet the plan.
 """
 
@@ -17,10 +18,16 @@ from codispatch.model.events import Event, UnsolvedError
 from codispatch.model.flexibility import Flexibility
 
 IMBALANCE, SURPLUS = 1000.0, 0.03
-"""Per kW² in each step, and per kWh² in the car that leaves last. The weight rises by as much for each earlier time."""
+"""Per kW in the first step, and per kWh² in the car that leaves last. That rises by as much for each earlier one."""
+PATIENCE = 0.5
+"""The share of its weight that an imbalance has lost by the horizon's end."""
 EVENNESS = 1e-3
 """Per kW² of each unit. It picks the gentlest among equally good schedules."""
 _MOST_PASSES, _SETTLED = 6, 1e-3
+
+
+def imbalance_weights(steps: int) -> FloatArray:
+    return IMBALANCE * (1 - PATIENCE * np.arange(steps) / steps)
 
 
 def surplus_weights(units: Flexibility) -> FloatArray:
@@ -43,9 +50,9 @@ def with_curtailment(units: Flexibility, curtailable_kw: FloatArray) -> Flexibil
 def receding_powers(units: Flexibility, asked_kw: FloatArray) -> FloatArray:
     """The schedules, shape (N, T), that minimise
 
-        IMBALANCE Σ (Σ p − asked)² + Σ weight * max(final energy − need, 0)² + EVENNESS Σ p²
+        Σ weight[t] |Σ p − asked| + Σ weight * max(final energy − need, 0)² + EVENNESS Σ p²
 
-    The unknowns are the energies, the powers, the imbalances and the surpluses.
+    The unknowns are the energies, the powers, the imbalances above and below, and the surpluses.
     """
     units = units.without_final_soc().with_final_due()
     (count, steps), size, eye = units.power_max_kw.shape, units.power_max_kw.size, sparse.eye_array
@@ -54,18 +61,18 @@ def receding_powers(units: Flexibility, asked_kw: FloatArray) -> FloatArray:
     matrix = sparse.block_array(
         [
             [eye(size) - kept, -units.step_h * eye(size), None, None],
-            [None, sparse.kron(np.ones((1, count)), eye(steps)), -eye(steps), None],
+            [None, sparse.kron(np.ones((1, count)), eye(steps)), sparse.hstack([-eye(steps), eye(steps)]), None],
             [final, None, None, -eye(count)],
+            [None, None, -eye(2 * steps), None],
             *([sign * eye(size), None, None, None] for sign in (1, -1)),
             *([None, sign * eye(size), None, None] for sign in (1, -1)),
         ],
         format="csc",
     )
-    weights = np.concatenate(
-        [np.zeros(size), np.full(size, EVENNESS), np.full(steps, IMBALANCE), surplus_weights(units)]
-    )
+    weights = np.concatenate([np.zeros(size), np.full(size, EVENNESS), np.zeros(2 * steps), surplus_weights(units)])
+    price = np.concatenate([np.zeros(2 * size), *[imbalance_weights(steps)] * 2, np.zeros(count)])
     bounds = (units.energy_max_kwh, -units.energy_due_kwh, units.power_max_kw, -units.power_min_kw)
-    upper = np.concatenate([units.need_kwh, *(bound.ravel() for bound in bounds)])
+    upper = np.concatenate([units.need_kwh, np.zeros(2 * steps), *(bound.ravel() for bound in bounds)])
     cones, settings = (
         [clarabel.ZeroConeT(size + steps), clarabel.NonnegativeConeT(len(upper))],
         clarabel.DefaultSettings(),
@@ -76,7 +83,7 @@ def receding_powers(units: Flexibility, asked_kw: FloatArray) -> FloatArray:
         gain_kwh = -units.step_h * loss_kw
         gain_kwh[:, 0] += units.retention * units.energy_kwh
         offset = np.concatenate([gain_kwh.ravel(), asked_kw, upper])
-        solution = clarabel.DefaultSolver(square, 0 * weights, matrix, offset, cones, settings).solve()
+        solution = clarabel.DefaultSolver(square, price, matrix, offset, cones, settings).solve()
         if solution.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
             if not attempt:
                 raise UnsolvedError(Event.SOLVER_FAILED)

@@ -37,9 +37,12 @@ class Room:
 
     @classmethod
     def of(cls, units: Flexibility, step: int, energy_kwh: FloatArray) -> "Room":
-        floor_kw, low_kw, high_kw = (
-            units.power_to_reach_kw(step, energy_kwh, bound_kwh[:, step])
-            for bound_kwh in (units.energy_min_kwh, units.energy_due_kwh, units.energy_max_kwh)
+        bounds_kwh = np.array(
+            [own[:, step] for own in (units.energy_min_kwh, units.energy_due_kwh, units.energy_max_kwh)]
+        )
+        power_kw = units.power_between_kw(energy_kwh[:, None], bounds_kwh.T).T
+        floor_kw, low_kw, high_kw = np.minimum(
+            np.maximum(power_kw, units.power_min_kw[:, step]), units.power_max_kw[:, step]
         )
         return cls(units, step, energy_kwh, floor_kw, low_kw, low_kw, high_kw, Aim.none(len(units)))
 

@@ -84,11 +84,13 @@ class FeederGrid:
             per_level[:, :, source] = sum_by(network.nodes(spread.bus), by_bus, len(network.ratio)).T
         return per_level
 
+    @cached_property
+    def _own(self) -> FloatArray:
+        own_kva = self.wiring.network.load_kva
+        return np.stack([own_kva.real, own_kva.imag])[:, :, None]
+
     def consumption(self, levels: FloatArray, point: FloatArray) -> FloatArray:
         """kW and kvar at each node. Shape (2, n, C)."""
-        own_kva = self.wiring.network.load_kva
-        consumption = np.einsum("kns,sc->knc", self._per_level, levels)
-        consumption += np.stack([own_kva.real, own_kva.imag])[:, :, None]
-        for total, by_port in zip(consumption, np.split(point, 2), strict=True):
-            np.add.at(total, self._port_nodes, by_port)
+        consumption = np.einsum("kns,sc->knc", self._per_level, levels) + self._own
+        np.add.at(consumption, (slice(None), self._port_nodes), point.reshape(2, len(point) // 2, point.shape[1]))
         return consumption

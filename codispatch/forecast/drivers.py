@@ -19,7 +19,7 @@ from codispatch.model.timeline import DAY_S, HOUR_S
 _RECENT, _ENOUGH = 3000, 10  # Stays that an estimate draws on.
 _CLOCK, _STAY, _ENERGY, _CHARGER, _WEEKDAY, _MONTHS = range(6)
 _UNLIKE = 12.0  # A stay that is this much further off than the nearest has no weight.
-_TRUST = 2.0
+_TRUST = 8.0
 _RESERVED_QUANTILE = 0.9
 
 
@@ -32,14 +32,14 @@ class Expectations:
     prospects: Prospects
 
 
-def expectations(log: ChargingLog, zone: str, risk: float) -> Expectations:
-    """Each draws only on stays that had ended by its arrival.
+def expectations(log: ChargingLog, zone: str, risk: float, *, until_s: float = np.inf) -> Expectations:
+    """Each draws only on stays that had ended by its arrival. Cars that come after `until_s` get no estimate.
 
     With too few of those, or if all that are alike went as stated, the driver's word counts. A car of which nothing
     is known is expected to need full power from the start.
     """
     departure_s, energy_kwh = _stated(log)
-    rows, stay_s, taken_kwh = _outcomes(log, zone)
+    rows, stay_s, taken_kwh = _outcomes(log, zone, until_s)
     latest_start_s = np.nan_to_num(log.latest_start_s, nan=np.inf)
     # A car with a reserve never shows what it needed, so its request stands.
     reserved = log.max_energy_kwh[rows] > 0
@@ -65,14 +65,16 @@ def _stated(log: ChargingLog) -> tuple[FloatArray, FloatArray]:
     ), energy_kwh
 
 
-def _outcomes(log: ChargingLog, zone: str) -> tuple[IntArray, FloatArray, FloatArray]:
+def _outcomes(log: ChargingLog, zone: str, until_s: float) -> tuple[IntArray, FloatArray, FloatArray]:
     """The rows whose outcome is uncertain, with their possible stays and energies."""
     stay_s, stated_s = log.departure_s - log.arrival_s, log.stated_departure_s - log.arrival_s
     by_departure = np.argsort(log.departure_s, kind="stable")
     ended = np.searchsorted(log.departure_s[by_departure], log.arrival_s)
     as_stated = (stated_s == stay_s) & (log.stated_kwh == log.energy_kwh)
     broken = np.append(0, np.cumsum(~as_stated[by_departure]))[ended] > 0
-    rows = np.flatnonzero((ended >= _ENOUGH) & (broken | np.isnan(stated_s + log.stated_kwh)))
+    rows = np.flatnonzero(
+        (ended >= _ENOUGH) & (log.arrival_s <= until_s) & (broken | np.isnan(stated_s + log.stated_kwh))
+    )
     if not len(rows):
         return rows, np.zeros((0, OUTCOMES)), np.zeros((0, OUTCOMES))
     traits = _traits(log, zone)

@@ -17,6 +17,8 @@ def net_load_of(forecast: Forecast, sources: Sequence[Measured], step_h: float, 
     """The forecaster's own, or else one from its scenarios. One scenario tells of no spread, unless it is `certain`."""
     if forecast.net_load is not None or (len(forecast.weights) == 1 and not certain):
         return forecast.net_load
+    if not sources:
+        return NetLoad.of_paths(np.zeros((1, forecast.levels.shape[2])), step_h)
     return NetLoad.of_paths(further_paths(net_kw(sources, forecast.levels), forecast.weights), step_h)
 
 

@@ -48,21 +48,22 @@ def sum_by(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
 
 def ratio(numerator: FloatArray, denominator: FloatArray, *, otherwise: float) -> FloatArray:
     """Divide, giving `otherwise` where the denominator is zero."""
-    shape = np.broadcast_shapes(np.shape(numerator), np.shape(denominator))
-    return np.divide(numerator, denominator, out=np.full(shape, otherwise, dtype=float), where=denominator != 0)
+    out = np.full(np.broadcast(numerator, denominator).shape, otherwise, dtype=float)
+    return np.divide(numerator, denominator, out=out, where=denominator != 0)
 
 
 def find(keys: IntArray, wanted: IntArray) -> tuple[BoolArray, IntArray]:
     """Which of `wanted` are among the sorted `keys`, and the positions in `keys` of those that are."""
-    position = np.searchsorted(keys, wanted)
-    found = position < len(keys)
-    found[found] = keys[position[found]] == wanted[found]
+    if not len(keys):
+        return np.zeros(len(wanted), dtype=bool), np.zeros(0, dtype=np.int64)
+    position = keys.searchsorted(wanted)
+    found = keys.take(position, mode="clip") == wanted
     return found, position[found]
 
 
 def look_up(keys: IntArray, values: FloatArray, wanted: IntArray) -> FloatArray:
     """The value of each wanted key, and zero where it is not among the sorted `keys`."""
-    found, position = find(keys, wanted)
-    result = np.zeros(len(wanted))
-    result[found] = values[position]
-    return result
+    if not len(keys):
+        return np.zeros(len(wanted))
+    position = keys.searchsorted(wanted)
+    return np.where(keys.take(position, mode="clip") == wanted, values.take(position, mode="clip"), 0.0)

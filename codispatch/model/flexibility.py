@@ -132,7 +132,7 @@ class Flexibility(Rows):
     def power_to_reach_kw(self, step: int, energy_kwh: FloatArray, target_kwh: FloatArray) -> FloatArray:
         """The power, within its bounds, that ends a step nearest to the target."""
         power_kw = self.power_between_kw(energy_kwh, target_kwh)
-        return np.clip(power_kw, self.power_min_kw[:, step], self.power_max_kw[:, step])
+        return np.minimum(np.maximum(power_kw, self.power_min_kw[:, step]), self.power_max_kw[:, step])
 
     def reactive_room_kvar(self, power_kw: FloatArray) -> FloatArray:
         """What the converter's circle leaves beside an active power; Stai et al. (2020), equation (10)."""

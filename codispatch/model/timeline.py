@@ -76,5 +76,14 @@ def local_text(time_s: int, zone: str) -> str:
 def same_clock_s(times_s: IntArray, days: int, zone: str) -> IntArray:
     """The instants at which the wall clock reads the same, `days` days later."""
     distinct_s, position = np.unique(times_s, return_inverse=True)
-    shifted = [(local_time(time_s, zone) + timedelta(days=days)).timestamp() for time_s in distinct_s.tolist()]
-    return np.array(shifted, dtype=np.int64)[position]
+
+    def shifted(own_s: IntArray) -> IntArray:
+        moved = [(local_time(time_s, zone) + timedelta(days=days)).timestamp() for time_s in own_s.tolist()]
+        return np.array(moved, dtype=np.int64)
+
+    # Mostly no clock changes, and the ends tell. Only a shift of months could meet two changes that cancel.
+    if len(distinct_s) > 2 and distinct_s[-1] - distinct_s[0] <= DAY_S and abs(days) < 90:
+        first_s, last_s = shifted(distinct_s[[0, -1]]) - distinct_s[[0, -1]]
+        if first_s == last_s == days * DAY_S:
+            return times_s + first_s
+    return shifted(distinct_s)[position]

@@ -67,7 +67,7 @@ def read_cars(findings: Findings, entry: ChargersEntry, run: Timeline, *, first_
     if foresight:
         expected = Expectations(log.departure_s, log.energy_kwh, Prospects.empty())
     else:
-        expected = expectations(log, study.timezone, study.drivers.risk)
+        expected = expectations(log, study.timezone, study.drivers.risk, until_s=run.end_s)
     if present:
         log = replace(log, departure_s=present.departures_s(log, expected.departure_s))
         during = log.departure_s > run.start_s

@@ -40,7 +40,7 @@ def test_a_lasting_error_is_spread_over_the_horizon(error_kw, cap_kw, offset_kw)
     draining, no_cars = np.full(4, -0.5), Flexibility.empty(timeline)
     lookout = Lookout(draining, draining, np.zeros(4), np.zeros(4), no_cars, np.ones(1), np.ones((4, 4)), cap_kw)
     half_full = batteries(timeline, power_kw=5, capacity_kwh=12, energy_kwh=4)
-    assert lookout.offset_kw(0, half_full, 0, error_kw) == pytest.approx(offset_kw, abs=1e-3)
+    assert lookout.offset_kw(0, half_full, lookout.asked_kw(0, 4, 0, error_kw)) == pytest.approx(offset_kw, abs=1e-3)
 
 
 def idle(units):

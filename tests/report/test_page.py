@@ -72,6 +72,7 @@ def feeder(name="North", steps=24, **columns):
 
 def cars(*delivered_kwh, **columns):
     usual = {"arrival": START, "departure": START + pd.Timedelta(hours=8), "device": "Depot", "wanted_kwh": 20.0}
+    usual["stated_departure"] = usual["departure"]
     chargers = [f"C{index}" for index in range(len(delivered_kwh))]
     return pd.DataFrame(usual | {"charger": chargers, "delivered_kwh": delivered_kwh, "ended": True} | columns)
 
@@ -97,6 +98,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
         "control": dict.fromkeys(EVENTS, 0) | {"ticks": len(table), "fallbacks": [len(table), 0, 0, 0]},
         **{"expected_tracking_ratio": None, "promised_tracking_ratio": None, "forecast": dict.fromkeys(SCORES)},
         "cars": car_figures(sessions),
+        "baselines": None,
         "diverged_steps": int(table.actual_kw.isna().sum()),
         **{"pandapower_gap_kw": 2e-6, "pandapower_gap_pu": 3e-11, "pandapower_steps": 24},
         "feeders": {name: figures(rows, **terms) | {"limits": limits} for name, rows in table.groupby("feeder")},

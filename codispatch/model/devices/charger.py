@@ -107,8 +107,12 @@ class Chargers:
     def _full_kwh(self) -> FloatArray:
         return self.sessions.full_kwh
 
+    @cached_property
+    def _simulated(self) -> tuple[IntArray, FloatArray, FloatArray]:
+        """The rows of the cars that are no history, with their arrivals and departures."""
+        rows = np.flatnonzero(self.sessions.arrival_s >= self.start_s)
+        return rows, self.sessions.arrival_s[rows], self.sessions.departure_s[rows]
+
     def _present(self, now_s: int, arrived_by_s: int) -> IntArray:
-        cars = self.sessions
-        return np.flatnonzero(
-            (cars.arrival_s >= self.start_s) & (cars.arrival_s <= arrived_by_s) & (cars.departure_s > now_s)
-        )
+        rows, arrival_s, departure_s = self._simulated
+        return rows[(arrival_s <= arrived_by_s) & (departure_s > now_s)]
