@@ -6,11 +6,13 @@ import random
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import pandapower
 import pandapower.networks
 
+from codispatch.files.networks import network_json
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
 
@@ -44,8 +46,9 @@ def open_network(source: str) -> PandapowerNet:
 
 def _from_file(path: str) -> PandapowerNet:
     cure = "Save the network with pandapower.to_json."
+    checked = network_json(Path(path))
     try:
-        net = pandapower.from_json(path)
+        net = pandapower.from_json_string(checked, convert=True)
     except Exception as error:  # pandapower raises whatever a broken file happens to trip.
         raise InputError(f"{path} cannot be read as a pandapower network ({str(error)[:200]}). {cure}") from None
     if not isinstance(net, pandapower.pandapowerNet):

@@ -9,10 +9,12 @@ from typing import Literal
 import numpy as np
 
 from codispatch.files import headers
+from codispatch.files.cells import Column, Table, words
+from codispatch.files.dates import DATE_LIKE
 from codispatch.files.findings import Findings
 from codispatch.files.numbers import read_numbers
-from codispatch.files.series import read_times
-from codispatch.files.table import DATE_LIKE, Column, Table, read_table, words
+from codispatch.files.table import read_table
+from codispatch.files.times import read_times
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.schema.inputs import SeriesFile
 
@@ -32,7 +34,6 @@ _UNITS: dict[str, dict[str, float]] = {
     "soc": {"pct percent": 0.01},
 }
 _FRACTION = r"(\d:\d\d:\d\d)[.,](\d+)"
-_UNIT = r"[-%]?|[mk]?(?:[savw]|[aw]h|var)|sec|min|h|°?c"
 _LARGEST = 1e9
 
 
@@ -62,7 +63,6 @@ class Log:
 def read_log(path: Path, quantities: Sequence[str], layout: Layout) -> Log:
     """`quantities` are required, beside the time. The state of charge is read if it is there."""
     table, findings = read_table(path)
-    table = _with_units(table) if len(table.lines) else table
     if len(table.lines) < 2:
         raise findings.error("has fewer than two rows. Export it again with its data.")
     values, soc = {}, np.full(len(table.lines), np.nan)
@@ -82,18 +82,6 @@ def read_log(path: Path, quantities: Sequence[str], layout: Layout) -> Log:
     rows = _in_order(np.flatnonzero(~blank), time_s, samples, table.lines, findings)
     values = {quantity: own[rows] for quantity, own in values.items()}
     return Log(path.name, time_s[rows] - time_s[rows[0]], values, soc[rows], at_end, findings.notes)
-
-
-def _with_units(table: Table) -> Table:
-    """The reader of tables finds a line of units only above dates."""
-    units = [column.cells.iloc[0] for column in table.columns]
-    if not all(re.fullmatch(_UNIT, unit.strip("[]() "), re.IGNORECASE) for unit in units):
-        return table
-    columns = [
-        Column(f"{column.name} {unit}".strip(), column.cells.iloc[1:].reset_index(drop=True), column.lines[1:])
-        for column, unit in zip(table.columns, units, strict=True)
-    ]
-    return replace(table, columns=tuple(columns), lines=table.lines[1:])
 
 
 def _terms(name: str) -> str:
@@ -154,12 +142,12 @@ def _soc(column: Column, table: Table, layout: Layout, findings: Findings) -> Fl
 def _times(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray, bool]:
     named = layout.columns.get("time")
     candidates = [table.column(named, findings, "Check --column time.")] if named else table.columns
-    if layout.time_format or any(DATE_LIKE.match(cell) for column in candidates for cell in column.sample()[:3]):
+    if layout.time_format or any(DATE_LIKE.match(cell) for column in candidates for cell in column.sample[:3]):
         return _stamps(table, layout, findings)
     column = _required(table, "time", layout, findings)
     if column.matches(".*:.*").any():
         raise findings.error(f"column {column.name!r} has no date in a known form. Give --time-format, as '%H:%M:%S'.")
-    column.fault(findings, column.blank(), "is no time. Fill it in, or delete the row.")
+    column.fault(findings, column.blank, "is no time. Fill it in, or delete the row.")
     time_s, factor = read_numbers(column, table, layout.decimal, findings), _factor(column, "time")
     findings.raise_faults()
     if factor is None:
@@ -173,29 +161,26 @@ def _stamps(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArra
     """The reader of stamps works to the second, so fractions are taken off first. Only differences matter here."""
     named = layout.columns.get("time")
     fine = [column for column in table.columns if column.matches(f".*{_FRACTION}.*").any()]
-    whole = [
-        replace(column, cells=column.cells.str.replace(_FRACTION, r"\1", regex=True)) if column in fine else column
-        for column in table.columns
-    ]
+    whole = [column.replaced(_FRACTION, r"\1") if column in fine else column for column in table.columns]
     spec = SeriesFile.model_construct(
         file=Path(findings.name),
         timezone="UTC",
-        time_column=named,
+        time_column=(named,) if named else None,
         stamp=layout.stamp,
         time_format=layout.time_format and re.sub("[.,]%f", "", layout.time_format),
     )
     if spec.time_format and not re.search("%[yY]", spec.time_format):  # The reader takes no stamp without a year.
         clock = _required(table, "time", layout, findings)
         index = table.columns.index(clock)
-        whole[index] = replace(whole[index], cells="2000 " + whole[index].cells)
-        spec = spec.model_copy(update={"time_format": f"%Y {spec.time_format}", "time_column": clock.name})
+        whole[index] = whole[index].replaced("^(.)", r"2000 \1")
+        spec = spec.model_copy(update={"time_format": f"%Y {spec.time_format}", "time_column": (clock.name,)})
     stamps, _, at_end = read_times(replace(table, columns=tuple(whole)), spec, "UTC", findings)
     time_s = stamps.wall_s - np.nan_to_num(stamps.offset_s)
     if named and (chosen := table.named(named)[0]).matches(".*:.*").any():
         fine = [chosen]
     for column in fine[:1]:
-        digits = column.cells.str.extract(_FRACTION)[1].fillna("0")
-        time_s = (time_s - time_s[0]) + ("0." + digits).to_numpy(object).astype(float)
+        (digits,) = column.groups(r"\d:\d\d:\d\d[.,](?P<digits>\d+)")
+        time_s = (time_s - time_s[0]) + digits.replaced(r"^(\d*)$", r"0.\1").cells.to_numpy(False).astype(float)
     return time_s, at_end
 
 

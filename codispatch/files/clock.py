@@ -12,7 +12,7 @@ from codispatch.files.stamps import Stamps
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows
 from codispatch.model.timeline import DAY_S, HOUR_S
 
-Quantity = Literal["power", "energy", "level"]
+Quantity = Literal["power", "energy", "register", "level"]
 """A level, such as a price or a temperature, is never a sum over its interval."""
 
 NO_CHANGES = "If the file's clock never changes, set `timezone` to UTC or a fixed zone such as Etc/GMT-1 (UTC+1)."
@@ -25,6 +25,7 @@ class Readings(Rows):
     utc_s: FloatArray
     wall_s: FloatArray
     values: FloatArray
+    length_s: FloatArray  # NaN unless the row states its end
     lines: IntArray
 
 
@@ -35,13 +36,15 @@ def instants_s(stamps: Stamps, zone: str) -> tuple[FloatArray, FloatArray]:
     """
     utc_s = stamps.wall_s - stamps.offset_s
     local = np.isfinite(stamps.wall_s) & np.isnan(stamps.offset_s)
+    if not local.any():
+        return utc_s, utc_s.copy()
     # Offsets and their changes fall on quarter-hours, so each quarter-hour is looked up once.
     quarters_s, which = np.unique(stamps.wall_s[local] // 900 * 900, return_inverse=True)
     earliest_s, latest_s = utc_s.copy(), utc_s.copy()
     # The offsets in force a day before and a day after are the only candidates.
     offsets_s = np.array([_offset_s(quarters_s + shift_s, zone) for shift_s in (-DAY_S, DAY_S)])
     changing = np.flatnonzero(offsets_s[0] != offsets_s[1])
-    for offset_s in offsets_s:
+    for offset_s in offsets_s if len(changing) else ():
         wrong = _offset_s(quarters_s[changing] - offset_s[changing], zone) != offset_s[changing]
         offset_s[changing[wrong]] = np.nan
     earliest_s[local] = stamps.wall_s[local] - np.fmax(*offsets_s)[which]
@@ -66,7 +69,7 @@ def in_utc(
     inside = before_s[0] < before_s[1]
     placeholder = np.isnan(before_s[0]) & np.isin(first_s, before_s[0] + 1)
     first_s, second_s = np.fmin(first_s, before_s[0] + 1), np.fmax(second_s, before_s[1] + 1)
-    readings = Readings(first_s, stamps.wall_s, values, stamps.lines)
+    readings = Readings(first_s, stamps.wall_s, values, stamps.length_s, stamps.lines)
 
     skipped = np.isnan(first_s) | placeholder
     used = skipped & (np.nan_to_num(values) != 0)
@@ -75,11 +78,14 @@ def in_utc(
             f"a value in the hour that clocks skip in {zone}. {NO_CHANGES} If stamps end their interval, set `stamp`.",
             stamps.lines[used],
         )
-    findings.note(f"dropped, as zeros or blanks in the hour that {zone} skips. {NO_CHANGES}", stamps.lines[skipped])
+    text = f"dropped, as zeros or blanks in the hour that {zone} skips. {NO_CHANGES}"
+    findings.drop("skipped_hour", text, stamps.lines[skipped])
 
     later, once = _passes(readings, second_s, inside, findings)
     summed = quantity == "energy" or (quantity == "power" and bool((values[skipped] == 0).any()))
     meaning = "the sum of both hours, and shared equally" if summed else "valid for both hours"
+    if quantity == "register":
+        values, meaning = np.where(once, np.nan, values), "unknown, so the energy around it is spread evenly"
     findings.note(f"the hour that {zone} repeats is given once; taken as {meaning}. {NO_CHANGES}", stamps.lines[once])
     readings = replace(
         readings, utc_s=np.where(later, second_s, first_s), values=np.where(once & summed, values / 2, values)

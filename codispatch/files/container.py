@@ -1,54 +1,114 @@
-"""From a path to bytes or text: compression and encodings."""
+"""From a path to bytes or text: compression, archives and encodings."""
 
+import bz2
 import codecs
 import gzip
 import io
 import lzma
+import re
+import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
+
+from charset_normalizer import from_bytes
 
 from codispatch.model.errors import InputError
+from codispatch.model.schema.size import MAX_BYTES, MAX_PARTS
 
-MAX_BYTES = 500 * 2**20
-"""The most that a file may hold, packed or unpacked."""
-
-_WORKBOOKS_AND_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
 
 
-def read_bytes(path: Path) -> bytes:
+@dataclass
+class Allowance:
+    """Counts the bytes that the files of one table unpack to."""
+
+    used: int = 0
+
+    def spend(self, name: str, size: int) -> None:
+        self.used += size
+        if self.used > MAX_BYTES:
+            raise InputError(f"{name}: holds more than {MAX_BYTES // 2**20} MB. Keep only the columns and days needed.")
+
+    def read(self, name: str, file: IO[bytes] | io.BufferedIOBase) -> bytes:
+        blocks = []
+        while block := file.read(2**22):
+            self.spend(name, len(block))
+            blocks.append(block)
+        return b"".join(blocks)
+
+
+@contextmanager
+def opening(path: Path) -> Iterator[None]:
     try:
-        with path.open("rb") as file:
-            return _bounded(path.name, file)
+        yield
     except OSError as error:
         raise InputError(f"{path.name}: cannot be opened ({error.strerror}). Check `file` and its rights.") from None
 
 
-def unpack(name: str, data: bytes) -> bytes:
-    """Undo gzip or xz. The content decides, since names often lie."""
+def read_bytes(path: Path) -> bytes:
+    with opening(path), path.open("rb") as file:
+        Allowance().spend(path.name, path.stat().st_size)
+        return Allowance().read(path.name, file)
+
+
+@contextmanager
+def _unpacking(name: str) -> Iterator[None]:
     try:
+        yield
+    except _DAMAGE:
+        raise InputError(
+            f"{name}: the compressed data is damaged, cut off or locked by a password. Copy the file again."
+        ) from None
+
+
+def unpack(name: str, data: bytes, allowance: Allowance) -> bytes:
+    """Undo gzip, xz or bzip2. The content decides, since names often lie."""
+    with _unpacking(name):
         if data.startswith(b"\x1f\x8b"):
-            return _bounded(name, gzip.GzipFile(fileobj=io.BytesIO(data)))
+            return allowance.read(name, gzip.GzipFile(fileobj=io.BytesIO(data)))
         if data.startswith(b"\xfd7zXZ"):
-            return _bounded(name, lzma.LZMAFile(io.BytesIO(data)))
-    except (OSError, EOFError, lzma.LZMAError, zlib.error):
-        raise InputError(f"{name}: the compressed data is damaged or cut off. Copy the file again.") from None
+            return allowance.read(name, lzma.LZMAFile(io.BytesIO(data)))
+        if re.match(rb"BZh\d1AY", data):
+            return allowance.read(name, bz2.BZ2File(io.BytesIO(data)))
+    allowance.spend(name, len(data))
     return data
 
 
+def members(name: str, data: bytes, allowance: Allowance) -> dict[str, bytes]:
+    """The files in a zip archive, without those that an operating system adds. Nothing is written to disk."""
+    with _unpacking(name), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        entries = [entry for entry in archive.infolist() if not re.search(r"/$|^__MACOSX|(^|/)\.", entry.filename)]
+        if len(entries) > MAX_PARTS:
+            raise InputError(f"{name}: holds more than {MAX_PARTS:,} files. Keep only those needed.")
+        Allowance(allowance.used).spend(name, sum(entry.file_size for entry in entries))
+        if len({entry.filename for entry in entries}) < len(entries):
+            raise InputError(f"{name}: holds two files of the same name. Pack it again.")
+        return {entry.filename: allowance.read(name, archive.open(entry)) for entry in entries}
+
+
 def decode(name: str, data: bytes) -> str:
-    if data.startswith(_WORKBOOKS_AND_ARCHIVES):
-        raise InputError(f"{name}: is a workbook or a zip archive. Save the table in it as CSV.")
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\ufeff", "").rstrip("\x1a")
-    raise InputError(f"{name}: is neither text nor Parquet, or is damaged. Save it as CSV in UTF-8.")
+    text = _text(data)
+    if text is None or "\0" in (text := text.rstrip("\0\x1a")):
+        raise InputError(f"{name}: is neither text, a workbook nor Parquet, or is damaged. Save it as CSV in UTF-8.")
+    return text.replace("\ufeff", "")
 
 
-def _encodings(data: bytes) -> list[str]:
+def _text(data: bytes) -> str | None:
+    for encoding in _likely_encodings(data):
+        with suppress(UnicodeError):
+            return data.decode(encoding)
+    lines = [line for line in data[: 2**16].splitlines() if not line.isascii()]
+    found = from_bytes(b"\n".join(lines) or data[: 2**16]).best()
+    return data.decode(found.encoding, errors="replace") if found else None
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return ["utf-32"]
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return ["utf-16"]
     # Without a byte order mark, UTF-16 shows in the zero half of each Latin letter.
@@ -56,13 +116,5 @@ def _encodings(data: bytes) -> list[str]:
         return ["utf-16-le"]
     if data[0:4:2] == b"\0\0":
         return ["utf-16-be"]
-    return ["utf-8", "cp1252"]
-
-
-def _bounded(name: str, file: io.BufferedIOBase) -> bytes:
-    data = bytearray()
-    while block := file.read(2**22):
-        data += block
-        if len(data) > MAX_BYTES:
-            raise InputError(f"{name}: holds more than {MAX_BYTES // 2**20} MB. Keep only the columns and days needed.")
-    return bytes(data)
+    # A header's few accents are too little for statistics. Other scripts show in long runs of high bytes.
+    return ["utf-8"] if re.search(rb"[\x80-\xff]{4}", data[: 2**16]) else ["utf-8", "cp1252"]

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from codispatch.files import headers
+from codispatch.files.amounts import unit_of
+from codispatch.files.cells import Column, Table, words
+from codispatch.files.channels import value_column
 from codispatch.files.clock import NO_CHANGES, instants_s
 from codispatch.files.curves import place_curves
 from codispatch.files.findings import Findings
 from codispatch.files.numbers import read_numbers
-from codispatch.files.series import read_times, unit_of, value_column, zoned_stamps
-from codispatch.files.table import Column, Table, read_table, words
+from codispatch.files.table import open_table
+from codispatch.files.times import read_times, zoned_stamps
 from codispatch.model.arrays import FloatArray
 from codispatch.model.given_forecast import Curves, GivenForecast
 from codispatch.model.schema.inputs import ForecastFile
@@ -36,7 +39,7 @@ class _Layout:
 
 def read_forecast(spec: ForecastFile, zone: str) -> tuple[GivenForecast, list[str]]:
     """Mean powers in kW, and sentences on what was assumed. `zone` is the study's."""
-    table, findings = read_table(spec.file)
+    table, findings = open_table(spec)
     if not len(table.lines):
         raise findings.error("has a header but no rows. Export it again with its data.")
     issued = [column for column in table.columns if headers.marks_issue(column.name)]
@@ -72,7 +75,7 @@ def _issued_s(found: list[Column], table: Table, spec: ForecastFile, zone: str, 
         return np.full(len(table.lines), -float(END_OF_TIME_S))
     if len(found) > 1:
         raise findings.error(f"{found[0].name!r} and {found[1].name!r} both name the time of issue. Keep one.")
-    stamps, zone = zoned_stamps(found[0], spec, zone, findings)
+    stamps, zone = zoned_stamps(found[0], table, spec, zone, findings)
     read, issued_s = np.isfinite(stamps.wall_s), instants_s(stamps, zone)[1]
     found[0].fault(findings, read & np.isnan(issued_s), f"is in the hour that clocks skip in {zone}. {NO_CHANGES}")
     if not spec.time_format and not found[0].matches(r".*(?::|\d[T ]\d{4}).*").any():
@@ -82,9 +85,12 @@ def _issued_s(found: list[Column], table: Table, spec: ForecastFile, zone: str, 
 
 def _layout(table: Table, spec: ForecastFile, findings: Findings) -> _Layout:
     """`column` names the one column of a single forecast, or the words that a set of columns have in common."""
-    if spec.column and table.named(spec.column):
-        return _Layout("point", [value_column(table, spec, findings)])
-    common = f" {words(spec.column)} " if spec.column else " "
+    name, *more = spec.column or ("",)
+    if more:
+        raise findings.error("a forecast's columns cannot be summed. Give one name in `column`.")
+    if name and table.named(name):
+        return _Layout("point", [value_column(table, name, spec, findings)])
+    common = f" {words(name)} " if name else " "
     columns = [column for column in table.columns if common in f" {words(column.name)} "]
     levels = [(level, column) for column in columns if (level := _probability(column.name, findings)) is not None]
     numbered = [(int(found[1]), column) for column in columns if (found := _SCENARIO.search(words(column.name)))]
@@ -95,7 +101,7 @@ def _layout(table: Table, spec: ForecastFile, findings: Findings) -> _Layout:
         )
     if not (keyed := sorted(levels or numbered, key=lambda pair: pair[0])):
         with findings.carrying_on():
-            return _Layout("point", [value_column(table, spec, findings)])
+            return _Layout("point", [value_column(table, name, spec, findings)])
         raise findings.error("no column is named as a quantile (p10, q0.9) or as a scenario (s1, s2).")
     for (key, one), (next_key, other) in zip(keyed, keyed[1:], strict=False):  # noqa: RUF007
         if key == next_key:
@@ -138,7 +144,7 @@ def _values(layout: _Layout, table: Table, spec: ForecastFile, findings: Finding
     """In kW or kWh, shape (K, rows), and whether they are energies."""
     columns = layout.columns
     values = np.array([read_numbers(column, table, spec.decimal, findings) for column in columns])
-    blank = np.array([column.blank() for column in columns])
+    blank = np.array([column.blank for column in columns])
     if blank.all():
         findings.fault(f"column {columns[0].name!r} has no values. Check `column`.")
     for column, own in zip(columns, blank, strict=True):
@@ -152,7 +158,7 @@ def _values(layout: _Layout, table: Table, spec: ForecastFile, findings: Finding
     # A per cent sign would pass for a unit. One column's unit holds for those that name none.
     plain = [replace(column, name=column.name.replace("%", "").strip()) for column in columns]
     named = [column for column in plain if headers.power_unit(column.name, spec.unit, Findings(findings.name))]
-    units = {unit_of(column, table, spec, findings) for column in named or plain[:1]}
+    units = {unit_of(column.name, table, spec, findings) for column in named or plain[:1]}
     if len(units) > 1:
         raise findings.error("its columns name different units. Write them all in one.")
     quantity, factor = units.pop()

@@ -1,76 +1,129 @@
-"""What a column's name says: its unit, its time zone, and which end of the interval it stamps."""
+"""What a column's name says: its unit, its time zone, its direction, and which end of the interval it stamps."""
 
 import re
+from functools import lru_cache
+from zoneinfo import available_timezones
 
+from codispatch.files.cells import words
 from codispatch.files.findings import Findings
-from codispatch.files.table import words
 
 KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 """Factors to kW or kWh."""
+PER_KWH = {"per_kWh": 1.0, "per_MWh": 1e-3, "cents_per_kWh": 0.01}
 
-_SPELLED = {"watt": "W", "kilowatt": "kW", "megawatt": "MW"}
-_UNITS = {unit.lower(): unit for unit in KILO} | _SPELLED | {f"{word}s": unit for word, unit in _SPELLED.items()}
-_NOT_ACTIVE_POWER = re.compile(
-    r"\b(?:[gt]wh?|[km]?var?h?|[km]?wp|w ?m ?[2²]|per [km]?wh|[km]?wh (?:per )?h|\w*watt hours?)\b"
+_UNITS = {unit.lower(): unit for unit in KILO}
+_NOT_ACTIVE_POWER = (
+    r"[gt]wh?|[km]?var?h?|[km]?wp|w ?m ?[2²]|per [km]?wh|[km]?wh (?:per )?(?:h|m[2²]|d|day)|[kmg]j|joules?|\w*btu"
+    r"|therms?|kcal|m[3³]|hp|amps|amperes?|volts?"
 )
-_MONEY = {"eur", "usd", "gbp", "chf", "dkk", "nok", "sek", "aud", "price"}
-_CENTS = {"c", "ct", "cts", "cent", "cents", "eurocent", "p", "pence", "rp", "rappen", "øre", "öre", "ore"}
-_END = {"end", "ends", "ending", "ended", "endtime", "until", "to", "stop", "bis", "ende", "tot", "fin"}
-_START = {"start", "starts", "starting", "starttime", "begin", "beginning", "from", "von", "beginn", "van"}
+_BRACKETED = r"\[ ?[^\W\d_]{1,5} ?\]|\((?:[AVJ]|°\w)\)"
+MONEY = (
+    r"eur|euro|usd|gbp|chf|dkk|nok|sek|aud|cad|pln|czk|\w*price\w*|\w*preis\w*|prijs|prix|pris|precio|prezzo|lmp|rrp"
+)
+_CENTS = r"c|ct|cts|cents?|eurocents?|p|pence|rp|rappen|øre|öre|ore"
+_START = r"start\w*|begin\w*|anfang\w*|from|von|ab|van|fra|från|d[ée]but|inicio|inizio|desde"
+_END = (
+    r"end(?:s|e|ed|ing|time|date|zeit\w*|datum)?|eind\w*|until|to|till?|stop\w*|bis|tot|fine?|hasta|slut\w*|finish\w*"
+)
+_IMPORT = (
+    r"import\w*|from grid|grid supply|offtake|purchased?|delivered|consumption|consumed|\w*bezug|verbrauch|afname"
+    r"|levering|verbruik|pr[ée]l[èe]vement|soutirage|consommation|prelievo|1 8 \d|1 29 0"
+)
+_EXPORT = (
+    r"export\w*|to grid|feed ?in|sold|returned|received|\w*einspeisung|inje[ck]ti\w+|teruglevering|immissione"
+    r"|2 8 \d|2 29 0"
+)
+_ZONES = {"cet|cest|mez|mesz": "Europe/Brussels", "eet|eest": "Europe/Helsinki", "wet|west": "Europe/Lisbon"}
 
 
-def _terms(name: str) -> list[str]:
-    """The words of a name, with those of `intervalEnd`, `HourUTC` and `loadkWh` apart."""
-    name = re.sub(r"(?<![A-Z])([kKM][wW][hH]?|W[hH])(?![a-z])", lambda unit: f" {unit[0].lower()} ", name)
-    return words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).split()
+@lru_cache(maxsize=2**15)
+def terms(name: str) -> str:
+    """The words of a name, with those of `intervalEnd`, `UTCStart` and `loadkWh` apart, and units abbreviated."""
+    unit = r"(?<![A-Z])([kKM][wW][hH]?|W[hH]|[kKM]VA[rR]?h?|SoC)(?![a-z])"
+    name = re.sub(unit, lambda found: f" {found[0].lower()} ", name)
+    name = words(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name))
+    spelled = r"\b(?:(k)ilo|(m)ega)?watts?(?: ?(hours?|stunden?))?\b"
+    return re.sub(spelled, lambda found: f"{found[1] or found[2] or ''}w{'h' * bool(found[3])}", name)
+
+
+def says(name: str, pattern: str) -> bool:
+    """Whether some of the name's words match."""
+    return bool(re.search(rf"\b(?:{pattern})\b", terms(name)))
 
 
 def marks_end(name: str) -> bool:
-    return not _END.isdisjoint(_terms(name)) and not marks_start(name)
+    return says(name, _END) and not marks_start(name)
 
 
 def marks_start(name: str) -> bool:
-    return not _START.isdisjoint(_terms(name))
+    return says(name, _START)
 
 
 def marks_issue(name: str) -> bool:
-    return not {"issued", "issue"}.isdisjoint(_terms(name))
+    return says(name, "issued?")
 
 
 def marks_utc(name: str) -> bool:
-    return not {"utc", "gmt"}.isdisjoint(_terms(name))
+    return says(name, "utc|gmt")
 
 
-def stamp_zone(name: str, setting: str | None, study_zone: str, findings: Findings) -> str:
+def marks_money(name: str) -> bool:
+    return says(name, MONEY) or bool(re.search(r"(?i)[€$£¢]|(?:/|per[ _]) ?[km]wh", name))
+
+
+def direction(name: str) -> int:
+    """1 for what is drawn from the grid, -1 for what is fed into it, and 0 if the name does not say."""
+    return -1 if says(name, _EXPORT) else int(says(name, _IMPORT))
+
+
+def stamp_zone(name: str, title: str, setting: str | None, study_zone: str, findings: Findings) -> str:
     """The zone of stamps that have no offset, in the column of this name."""
     if setting:
         return setting
-    if re.search(r"(?:UTC|GMT) ?[-+−] ?[0:]*[1-9]", name, re.IGNORECASE):
-        raise findings.error(f"column {name!r} names an offset, which may or may not hold in summer. Set `timezone`.")
-    if marks_utc(name):
-        return "UTC"
-    findings.note(f"stamps without an offset are read as {study_zone} time. Set `timezone` if they are not.")
+    stated = re.search(r"(?im)\b(?:time ?zone|zeitzone|times? (?:are|in|is))\b(.*)$", title)
+    for place, text in ((f"column {name!r}", name), ("the title", stated[1] if stated else "")):
+        if named := [zone for zone in re.findall(r"[A-Z]\w+/[\w/+-]+", text) if zone in _known_zones()]:
+            zone = named[0]
+        elif re.search(r"(?:UTC|GMT) ?[-+−] ?[0:]*[1-9]|(?:UTC|GMT) ?/ ?BST", text, re.IGNORECASE):
+            raise findings.error(f"{place} names an offset, which may or may not hold in summer. Set `timezone`.")
+        elif marks_utc(text):
+            zone = "UTC"
+        elif not (zone := next((zone for short, zone in _ZONES.items() if says(text, short)), "")):
+            continue
+        if zone != "UTC" or text is not name:
+            findings.note(f"stamps are read as {zone} time, as {place} suggests. Set `timezone` if they are not.")
+        findings.settings["timezone"] = zone
+        return zone
+    text = f"stamps without an offset are read as {study_zone} time. Set `timezone` if they are not."
+    findings.note(text, timezone=study_zone)
     return study_zone
+
+
+_known_zones = lru_cache(available_timezones)
+
+
+def units_in(name: str) -> set[str]:
+    return {_UNITS[term] for term in terms(name).split() if term in _UNITS}
 
 
 def power_unit(name: str, setting: str | None, findings: Findings) -> str | None:
     """One of `KILO`, or None if neither the study nor the header gives a unit."""
-    terms = _terms(name)
-    named = {_UNITS[term] for term in terms if term in _UNITS}
-    foreign = _NOT_ACTIVE_POWER.search(" ".join(terms)) or not _MONEY.isdisjoint(terms) or re.search("[€$£%]", name)
-    if not setting and (foreign or len(named) > 1):
+    named = units_in(name)
+    unknown = not named and re.search(_BRACKETED, name)
+    if not setting and (says(name, _NOT_ACTIVE_POWER) or marks_money(name) or "%" in name or unknown or len(named) > 1):
         raise findings.error(f"column {name!r} names no single unit of power or energy. Check `column`, or set `unit`.")
     return _chosen(name, named, setting, findings)
 
 
 def price_unit(name: str, setting: str | None, findings: Findings) -> str | None:
-    """`per_kWh` or `per_MWh`, or None if neither the study nor the header gives a unit."""
-    terms = _terms(name)
-    named = {f"per_{_UNITS[term]}" for term in terms if term in _UNITS}
-    if not setting and (len(named) > 1 or named - {"per_kWh", "per_MWh"}):
+    """One of `PER_KWH`, or None if neither the study nor the header gives a unit."""
+    named = {f"per_{unit}" for unit in units_in(name)}
+    if "¢" in name or says(name, _CENTS):
+        if not setting and named != {"per_kWh"}:
+            raise findings.error(f"column {name!r} seems to be in cents. Set `unit`, to cents_per_kWh if it is.")
+        named = {"cents_per_kWh"} if named == {"per_kWh"} else named
+    if not setting and (len(named) > 1 or named - PER_KWH.keys()):
         raise findings.error(f"column {name!r} is not clearly a price per kWh or MWh. Check `column`, or set `unit`.")
-    if not setting and ("¢" in name or not _CENTS.isdisjoint(terms)):
-        raise findings.error(f"column {name!r} seems to be in cents. Set `unit`, and `scale: 0.01` if it is.")
     return _chosen(name, named, setting, findings)
 
 

@@ -1,5 +1,6 @@
 """From stamped rows to a series without holes: each row's interval, repeats and gaps."""
 
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -17,6 +18,7 @@ HOLD_S = 2 * HOUR_S
 
 MAX_INTERVALS = 50_000_000
 
+_USUAL_STEPS_S = np.array([10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600])
 _RUN = 4
 """This many equal distances in a row are an interval, not gaps. Two suffice at either end of the file."""
 
@@ -28,15 +30,36 @@ def in_order(readings: Readings, findings: Findings) -> Readings:
     clash = repeat & (np.abs(np.diff(readings.values, prepend=np.nan)) > 0)
     if clash.any():
         raise findings.error(
-            "the same time with different values. Keep one row for each time, and check `time_column` and `timezone`.",
+            "the same time with different values. Keep one row for each time, or check `timezone`, `time_column`, "
+            "`where` and `sheet`.",
             readings.lines[clash | np.roll(clash, -1)],
         )
-    findings.note("dropped, as repeats of other rows.", readings.lines[repeat])
+    findings.drop("repeated", "dropped, as repeats of other rows.", readings.lines[repeat])
     return readings.take(~repeat)
 
 
-def intervals_s(readings: Readings, findings: Findings, *, at_end: bool) -> tuple[IntArray, IntArray]:
-    """The start and the length of each sorted row's interval."""
+def on_the_step(readings: Readings, findings: Findings) -> Readings:
+    """Loggers stamp a little early or late. If all sorted rows are that close to a usual step, put them on it."""
+    if len(readings) < 3:
+        return readings
+    step_s = _USUAL_STEPS_S[np.abs(_USUAL_STEPS_S - np.median(np.diff(readings.utc_s))).argmin()]
+    off_s = readings.wall_s - np.round(readings.wall_s / step_s) * step_s
+    close = np.abs(off_s).max() <= min(step_s / 5, 60)
+    if not close or not off_s.any() or (np.diff(readings.utc_s - off_s) <= 0).any():
+        return readings
+    findings.note(
+        f"the stamp is up to {np.abs(off_s).max():g} s off the file's step of {_text(step_s)}, and is moved onto it.",
+        readings.lines[off_s != 0],
+    )
+    return replace(readings, utc_s=readings.utc_s - off_s, wall_s=readings.wall_s - off_s)
+
+
+def intervals_s(
+    readings: Readings, findings: Findings, *, at_end: bool, samples: bool = False
+) -> tuple[IntArray, IntArray]:
+    """The start and the length of each sorted row's interval. `samples` may be taken at any times, as energy cannot."""
+    if 2 * (readings.length_s > 0).sum() > len(readings):
+        return readings.utc_s.astype(np.int64), _stated_lengths_s(readings, findings)
     if len(readings) < 2:
         raise findings.error("has only one stamp, which does not show the interval. Give at least two rows.")
     # Seen backwards, end stamps are start stamps.
@@ -47,7 +70,12 @@ def intervals_s(readings: Readings, findings: Findings, *, at_end: bool) -> tupl
     follows_clock = by_clock_s.min() > HOUR_S and len(np.unique(by_clock_s)) < len(np.unique(elapsed_s))
     distance_s = by_clock_s if follows_clock else elapsed_s
     length_s = _lengths_s(distance_s)
-    if (off_grid := distance_s % length_s != 0).any():
+    off_grid = distance_s % length_s != 0
+    if samples and len(readings) > 10 and 5 * off_grid.sum() > len(readings):
+        findings.note(f"the stamps have no regular interval; each value holds until the next, up to {_text(HOLD_S)}.")
+        length_s = np.minimum(np.append(elapsed_s, int(np.median(elapsed_s))), HOLD_S)[order]
+        return utc_s - length_s * at_end, length_s
+    if off_grid.any():
         raise findings.error(
             f"the stamp is off the file's interval of {_text(length_s[off_grid][0])}. "
             "Correct it, or resample the file to a regular interval.",
@@ -58,8 +86,25 @@ def intervals_s(readings: Readings, findings: Findings, *, at_end: bool) -> tupl
     return utc_s - length_s * at_end, length_s
 
 
+def _stated_lengths_s(readings: Readings, findings: Findings) -> IntArray:
+    """As the rows give them. By the wall clock, one that meets a clock change is an hour off."""
+    stated_s = readings.length_s
+    usual_s = np.median(stated_s[stated_s > 0])
+    to_next_s, by_clock_s = np.diff(readings.utc_s, append=np.inf), np.diff(readings.wall_s, append=np.inf)
+    length_s = np.where(stated_s > 0, stated_s, np.minimum(usual_s, to_next_s))
+    length_s = np.where(stated_s == by_clock_s, to_next_s, length_s)
+    findings.fault(
+        "the interval reaches into the next row's. Correct it, or check `where`.",
+        readings.lines[(length_s > to_next_s) & (length_s != to_next_s + HOUR_S)],
+    )
+    findings.raise_faults()
+    return np.minimum(length_s, to_next_s).astype(np.int64)
+
+
 def _lengths_s(distance_s: IntArray) -> IntArray:
     """The interval in force at each distance between two stamps: that of the last regular run, or of the next."""
+    if (distance_s == distance_s[0]).all():
+        return distance_s
     run = np.cumsum(np.diff(distance_s, prepend=0) != 0)
     count = np.bincount(run)[run]
     distinct_s, times = np.unique(distance_s, return_counts=True)
@@ -80,6 +125,14 @@ def _report_changes(length_s: IntArray, lines: IntArray, findings: Findings) -> 
     findings.note(f"the interval changes between {between}; each part is read at its own.", changes)
 
 
+def with_zeros(starts_s: IntArray, length_s: IntArray, values: FloatArray) -> Series:
+    """For a file in which no value means none."""
+    edges_s = np.union1d(starts_s, starts_s + length_s)
+    filled = np.zeros(len(edges_s) - 1)
+    filled[np.searchsorted(edges_s, starts_s)] = np.nan_to_num(values)
+    return Series(edges_s, filled)
+
+
 def without_holes(
     starts_s: IntArray, length_s: IntArray, values: FloatArray, lines: IntArray, findings: Findings
 ) -> Series:
@@ -89,6 +142,8 @@ def without_holes(
     """
     absent_s = np.append(np.diff(starts_s) - length_s[:-1], 0)
     added = np.minimum(-(-absent_s // length_s), HOLD_S // length_s + 1)
+    if not added.any() and not np.isnan(values).any():
+        return Series(np.append(starts_s, starts_s[-1] + length_s[-1]), values)
     if len(added) + added.sum() > MAX_INTERVALS:
         raise findings.error(f"has more than {MAX_INTERVALS:,} intervals with its gaps. Resample it to longer ones.")
     row = np.repeat(np.arange(len(values)), added + 1)

@@ -1,6 +1,5 @@
 """A day's schedule as a CSV file: written for the user, and read again as the commitment in force."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +7,8 @@ import pandas as pd
 
 from codispatch.files.curves import place_curves
 from codispatch.files.numbers import read_numbers
-from codispatch.files.series import read_times
 from codispatch.files.table import read_table
+from codispatch.files.times import read_times
 from codispatch.model.rounds import Commitment
 from codispatch.model.schema.inputs import SeriesFile
 from codispatch.model.timeline import Timeline, local_text
@@ -42,18 +41,14 @@ def read_commitment(path: Path, feeder: str, steps: Timeline, *, alone: bool) ->
     table, findings = read_table(path)
     own = np.ones(len(table.lines), dtype=bool)
     if not alone or table.named("feeder"):
-        own = (
-            table.column("feeder", findings, _CURE)
-            .cells.isin([feeder.strip(), _as_text(feeder).strip()])
-            .to_numpy(bool)
-        )
+        own = table.column("feeder", findings, _CURE).among([feeder.strip(), _as_text(feeder).strip()])
     if not own.any():
         raise findings.error(f"has no rows for the feeder {feeder!r}. {_CURE}")
     active = table.column("plan_kw", findings, _CURE)
-    reactive = table.named("plan_kvar") or [replace(active, cells=active.cells.str.replace(r".+", "0", regex=True))]
+    reactive = table.named("plan_kvar") or [active.replaced(".+", "0")]
     if not table.named("plan_kvar"):
         findings.note("there is no column 'plan_kvar', so the reactive power in force is taken as 0.")
-    spec = SeriesFile(file=path, time_column="time_utc" if table.named("time_utc") else None)
+    spec = SeriesFile(file=path, time_column=("time_utc",) if table.named("time_utc") else None)
     stamps, zone, at_end = read_times(table, spec, steps.zone, findings)
     values = np.array([read_numbers(column, table, None, findings) for column in (active, reactive[0])])
     findings.raise_faults()

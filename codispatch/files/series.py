@@ -1,161 +1,241 @@
 """Users' series of power, energy and prices. docs/data-files.md gives the rules."""
 
-import re
-from dataclasses import replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import TypeVar
 
 import numpy as np
 
 from codispatch.files import headers
-from codispatch.files.clock import Quantity, in_utc
+from codispatch.files.amounts import read_amounts, unit_of, without_sentinels
+from codispatch.files.cells import Table
+from codispatch.files.channels import Channel, choose_channels, number_columns, repeats
+from codispatch.files.clock import Quantity, Readings, in_utc
 from codispatch.files.findings import Findings
-from codispatch.files.intervals import in_order, intervals_s, without_holes
-from codispatch.files.numbers import read_numbers
-from codispatch.files.stamps import Stamps, read_stamps
-from codispatch.files.table import DATE_LIKE, Column, Table, read_table, words
-from codispatch.model.arrays import FloatArray
+from codispatch.files.intervals import in_order, intervals_s, on_the_step, with_zeros, without_holes
+from codispatch.files.registers import looks_cumulative, running_total
+from codispatch.files.slots import by_slot
+from codispatch.files.stamps import Stamps
+from codispatch.files.table import open_table
+from codispatch.files.times import read_times
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.schema.inputs import PowerFile, PriceFile, SeriesFile, WeatherFile
 from codispatch.model.series import Series
 from codispatch.model.timeline import HOUR_S
 
-_CLOCK = re.compile(r"\d\d?:\d\d")
-_AMOUNT = re.compile(r"[-+−(€$£ ]*[.,]?\d")
-_TIME_WORDS = {"time", "date", "datetime", "timestamp", "start", "end"}
-_ROW_NUMBERS = ("", "index", "id", "unnamed 0", "index level 0")
-_UNIT_COLUMNS = ("unit", "units", "uom", "einheit", "eenheid")
+Result = TypeVar("Result")
+
+_TIME_SETTINGS = ("time_column", "time_format", "date_order", "timezone", "stamp")
+_NONE_USED = r"(?i)no (?:consumption|usage)|geen verbruik|kein verbrauch|pas de consommation"
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesRead:
+    """A series, and the file's own intervals behind it, before any gap was filled."""
+
+    series: Series
+    starts_s: IntArray
+    length_s: IntArray
+    values: FloatArray
+    findings: Findings
 
 
 def read_power(spec: PowerFile, zone: str) -> tuple[Series, list[str]]:
     """Mean power in kW, and sentences on what was assumed, filled or merged. `zone` is the study's."""
-    return _read(spec, zone)
+    return _with_notes(read_series(spec, zone))
 
 
 def read_prices(spec: PriceFile, zone: str) -> tuple[Series, list[str]]:
     """Prices per kWh, and sentences on what was assumed, filled or merged. `zone` is the study's."""
-    return _read(spec, zone)
+    return _with_notes(read_series(spec, zone))
 
 
 def read_weather(spec: WeatherFile, zone: str) -> tuple[Series, list[str]]:
     """Values in the file's own unit, and sentences on what was assumed, filled or merged. `zone` is the study's."""
-    return _read(spec, zone)
+    return _with_notes(read_series(spec, zone))
 
 
-def _read(spec: SeriesFile, zone: str) -> tuple[Series, list[str]]:
-    table, findings = read_table(spec.file)
+def _with_notes(read: SeriesRead) -> tuple[Series, list[str]]:
+    return read.series, read.findings.notes
+
+
+def series_table(spec: SeriesFile) -> tuple[Table, Findings]:
+    """With a row for each interval."""
+    table, findings = open_table(spec, spec.column or ())
     if not len(table.lines):
         raise findings.error("has a header but no rows. Export it again with its data.")
+    return _once(table, "slots", findings, lambda own: _other(by_slot(table, own), table)) or table, findings
+
+
+def _other(found: Table, table: Table) -> Table | None:
+    """A table that kept itself would not be freed when it leaves the cache."""
+    return None if found is table else found
+
+
+def _once(table: Table, key: Hashable, findings: Findings, work: Callable[[Findings], Result]) -> Result:
+    """Do the work for the first series that is read from a table, and repeat its findings to the others."""
+    result, found = table.kept(key, lambda: (work(own := findings.fresh()), own))
+    findings.adopt(found)
+    return result
+
+
+@np.errstate(over="ignore", invalid="ignore")  # What overflows is reported.
+def read_series(spec: SeriesFile, zone: str) -> SeriesRead:
+    table, findings = series_table(spec)
+    stamps = None
     with findings.carrying_on():
-        stamps, zone, at_end = read_times(table, spec, zone, findings)
+        key = zone, *(getattr(spec, name) for name in _TIME_SETTINGS)
+        stamps, zone, at_end = _once(table, key, findings, lambda own: read_times(table, spec, zone, own))
     with findings.carrying_on():
-        column = value_column(table, spec, findings)
-        values = read_numbers(column, table, spec.decimal, findings)
-        if column.blank().all():
-            findings.fault(f"column {column.name!r} has no values. Check `column`.")
-        quantity, factor = unit_of(column, table, spec, findings)
+        channels = choose_channels(table, spec, stamps, findings)
+        values, quantity = _values(channels, table, spec, findings)
     findings.raise_faults()
+    assert stamps is not None
 
-    readings = in_order(in_utc(stamps, values, zone, findings, at_end=at_end, quantity=quantity), findings)
-    starts_s, length_s = intervals_s(readings, findings, at_end=at_end)
-    if quantity == "energy":
-        _refuse_register(column, readings.values, findings)
-    with np.errstate(over="ignore"):
-        values = readings.values * factor * spec.scale / (length_s / HOUR_S if quantity == "energy" else 1)
-    findings.fault("the value is too large. Correct it, or check `scale`.", readings.lines[np.isinf(values)])
+    if isinstance(spec, PowerFile) and _is_cumulative(channels, values, quantity, stamps, spec, findings):
+        quantity, at_end = "register", False
+        findings.settings.pop("stamp", None)
+    apart = any(channel.rows is not None for channel in channels) and (len(channels) == 1 or repeats(stamps))
+    placed = []
+    for channel, own in zip(channels, values, strict=True):
+        rows = channel.rows if apart and channel.rows is not None else np.ones(len(own), dtype=bool)
+        in_place = in_utc(stamps.take(rows), own[rows], zone, findings, at_end=at_end, quantity=quantity)
+        placed.append(on_the_step(in_order(in_place, findings), findings))
+    if quantity == "register":
+        readings, length_s = _between_readings(channels, placed, findings)
+        starts_s = readings.utc_s.astype(np.int64)
+    else:
+        readings = _net(channels, placed, findings)
+        starts_s, length_s = intervals_s(readings, findings, at_end=at_end, samples=quantity != "energy")
+    means = readings.values * spec.scale / (length_s / HOUR_S if quantity in ("energy", "register") else 1)
+    findings.fault("the value is too large. Correct it, or check `scale`.", readings.lines[np.isinf(means)])
     findings.raise_faults()
-    return without_holes(starts_s, length_s, values, readings.lines, findings), findings.notes
+    return _filled(starts_s, length_s, means, readings.lines, spec, findings)
 
 
-def read_times(table: Table, spec: SeriesFile, zone: str, findings: Findings) -> tuple[Stamps, str, bool]:
-    """The rows' stamps, the zone of those without an offset, and whether they end their interval."""
-    times = _time_column(table, spec.time_column, findings)
-    stamps, zone = zoned_stamps(times, spec, zone, findings)
-    return stamps, zone, spec.stamp == "end" if spec.stamp else headers.marks_end(times.name)
+def _filled(
+    starts_s: IntArray, length_s: IntArray, means: FloatArray, lines: IntArray, spec: SeriesFile, findings: Findings
+) -> SeriesRead:
+    if isinstance(spec, PowerFile) and spec.gaps == "zero":
+        return SeriesRead(with_zeros(starts_s, length_s, means), starts_s, length_s, np.nan_to_num(means), findings)
+    series, measured = without_holes(starts_s, length_s, means, lines, findings), ~np.isnan(means)
+    if isinstance(spec, PowerFile) and not spec.gaps and series.held is not None:
+        held_s = np.diff(series.edges_s)[series.held].sum()
+        findings.settings.setdefault("gaps", "hold")
+        if 4 * held_s > length_s[measured].sum():
+            share = held_s / (held_s + length_s[measured].sum())
+            findings.warn(f"{share:.0%} of the series is held over gaps. If no value means none, set `gaps` to zero.")
+    return SeriesRead(series, starts_s, length_s, means, findings)
 
 
-def zoned_stamps(column: Column, spec: SeriesFile, zone: str, findings: Findings) -> tuple[Stamps, str]:
-    column.fault(findings, column.blank(), "is no stamp. Fill it in, or delete the row.")
-    stamps = read_stamps(column, spec.time_format, findings)
-    if np.isnan(stamps.offset_s).any():
-        zone = headers.stamp_zone(column.name, spec.timezone, zone, findings)
-    return stamps, zone
+def _values(
+    channels: list[Channel], table: Table, spec: SeriesFile, findings: Findings
+) -> tuple[list[FloatArray], Quantity]:
+    """In kW, kWh or per kWh, for each of the table's rows."""
+    values, quantities = [], set[Quantity]()
+    for channel in channels:
+        column = channel.column if channel.rows is None else channel.column.where(channel.rows)
+        own, name = read_amounts(column, table, spec.decimal, findings)
+        own = without_sentinels(own, column, findings)
+        if not column.blank.all():
+            in_kind = headers.units_in(channel.kind) and not headers.units_in(name)
+            quantity, factor = unit_of(channel.kind if in_kind else name, table, spec, findings)
+            own = own * factor
+            quantities.add(quantity)
+        if isinstance(spec, PowerFile) and not spec.gaps and channel.column.blank.any():
+            none = channel.column.blank & _none_used(table) & (True if channel.rows is None else channel.rows)
+            findings.note("blank, and read as zero, as the row says that nothing was used.", table.lines[none])
+            own = np.where(none, 0, own)
+        if channel.sign < 0 and (own < 0).any() and not (own > 0).any():
+            findings.note(f"the export in {channel.kind or column.name!r} is negative already, and is added as it is.")
+            own = -own
+        values.append(own)
+    if not quantities:
+        raise findings.error(f"column {channels[0].column.name!r} has no values. Check `column`.")
+    if len(quantities) > 1:
+        raise findings.error("power and energy cannot be summed. Check `column`, or set `unit`.")
+    return values, quantities.pop()
 
 
-def _mostly(pattern: re.Pattern[str], column: Column) -> bool:
-    sample = column.sample()
-    return 2 * sum(bool(pattern.match(cell)) for cell in sample) >= max(len(sample), 1)
+def _none_used(table: Table) -> BoolArray:
+    def find() -> BoolArray:
+        remarks = (column.matches(_NONE_USED) for column in table.columns if column not in numbers)
+        return reduce(np.logical_or, remarks, np.zeros(len(table.lines), dtype=bool))
+
+    numbers = set(number_columns(table))
+    return table.kept("none used", find)
 
 
-def _dated(table: Table) -> list[Column]:
-    """The columns that look like stamps or, failing that, are named so."""
-    dated = [column for column in table.columns if _mostly(DATE_LIKE, column)]
-    return dated or [column for column in table.columns if _TIME_WORDS.intersection(words(column.name).split())][:1]
-
-
-def _time_column(table: Table, name: str | None, findings: Findings) -> Column:
-    found = [table.column(name, findings, "Check `time_column`.")] if name else _dated(table)
-    if not found:
-        raise findings.error("no column holds dates. Name it in `time_column`, and its form in `time_format`.")
-    if len(found) == 2 and headers.marks_start(found[0].name) and headers.marks_end(found[1].name):
-        found = found[:1]
-    if len(found) > 1:
-        names = ", ".join(repr(column.name) for column in found)
-        raise findings.error(f"the columns {names} all hold dates. Choose one with `time_column`.")
-    # A column of bare dates takes its clock from the next one.
-    dates = found[0]
-    for clock in table.columns[table.columns.index(dates) + 1 :][:1]:
-        if not dates.matches(".*:.*").any() and _mostly(_CLOCK, clock):
-            clock.fault(findings, clock.blank(), "is no time of day. Fill it in, or delete the row.")
-            return replace(dates, name=f"{dates.name} {clock.name}", cells=dates.cells + " " + clock.cells)
-    return dates
-
-
-def value_column(table: Table, spec: SeriesFile, findings: Findings) -> Column:
-    if spec.column:
-        return table.column(spec.column, findings, "Check `column`.")
-    times = table.named(spec.time_column) if spec.time_column else []
-    times += _dated(table) + [column for column in table.columns if _mostly(_CLOCK, column)]
-    others = [column for column in table.columns if column not in times]
-    if len(others) > 1:
-        others = [
-            column
-            for column in others
-            if words(column.name) not in _ROW_NUMBERS and any(map(_AMOUNT.match, column.sample()))
-        ]
-        if len(others) == 1:
-            findings.note(f"the values are taken from {others[0].name!r}, the only named column of numbers.")
-    if not others:
-        raise findings.error("no column holds numbers. Add the values, or name their column in `column`.")
-    if len(others) > 1:
-        names = ", ".join(repr(column.name) for column in others[:15]) + (", ..." if len(others) > 15 else "")
-        raise findings.error(f"the columns {names} all hold numbers. Choose one with `column`.")
-    return others[0]
-
-
-def unit_of(column: Column, table: Table, spec: SeriesFile, findings: Findings) -> tuple[Quantity, float]:
-    """What the column measures, and the factor to kW, kWh or a price per kWh."""
-    if not isinstance(spec, PowerFile | PriceFile):
-        return "level", 1.0
-    is_price = isinstance(spec, PriceFile)
-    unit = (headers.price_unit if is_price else headers.power_unit)(column.name, spec.unit, findings)
-    if not unit:
-        for other in table.columns:
-            if words(other.name) in _UNIT_COLUMNS:
-                raise findings.error(f"column {other.name!r} gives the unit row by row, which is not read. Set `unit`.")
-        default = "a price per kWh" if is_price else "mean power in kW"
-        findings.note(f"column {column.name!r} names no unit, and is read as {default}. Set `unit` if it is not.")
-    if is_price:
-        return "level", 1e-3 if unit == "per_MWh" else 1.0
-    unit = unit or "kW"
-    return "energy" if unit.endswith("h") else "power", headers.KILO[unit]
-
-
-def _refuse_register(column: Column, energy: FloatArray, findings: Findings) -> None:
-    """A meter's running total never falls, often rises, and is far larger than its steps."""
-    energy = energy[np.isfinite(energy)]
-    if len(energy) < 24 or energy.min() < 0:
-        return
-    rise = np.diff(energy)
-    if rise.min() >= 0 and np.mean(rise > 0) > 0.2 and energy[0] / 10 > rise.max():
-        findings.fault(
-            f"column {column.name!r} only ever rises, like a meter's running total. "
-            "Give the energy of each interval, which is the difference between readings."
+def _is_cumulative(
+    channels: list[Channel],
+    values: list[FloatArray],
+    quantity: Quantity,
+    stamps: Stamps,
+    spec: PowerFile,
+    findings: Findings,
+) -> bool:
+    cumulative, name = spec.cumulative, channels[0].kind or channels[0].column.name
+    unnamed = not spec.unit and any("names no unit" in note for note in findings.notes)
+    if cumulative is None and (quantity == "energy" or unnamed):
+        order = np.argsort(stamps.wall_s - np.nan_to_num(stamps.offset_s), kind="stable")
+        # A register that never moves, such as that of an unused rate, goes with the others.
+        verdicts = {
+            looks_cumulative(own[order], f"{channel.column.name} {channel.kind}")
+            for channel, own in zip(channels, values, strict=True)
+            if len(np.unique(own[np.isfinite(own)])) > 1
+        }
+        if quantity == "energy" and (None in verdicts or len(verdicts) > 1) and verdicts != {True, None}:
+            raise findings.error(f"{name!r} may be a meter's running total. Set `cumulative` to true or false.")
+        if cumulative := True in verdicts:
+            text = f"{name!r} keeps rising, and is read as a meter's running total. Set `cumulative` if it is not."
+            findings.note(text, cumulative=True)
+    if cumulative and quantity != "energy":
+        raise findings.error(
+            f"{name!r} is taken for a meter's running total, but is not in Wh, kWh or MWh. Set `unit`, or `cumulative`."
         )
+    return bool(cumulative)
+
+
+def _net(channels: list[Channel], placed: list[Readings], findings: Findings) -> Readings:
+    """Import less export. A sum lacks what any of its names lacks, but a meter may leave one direction blank."""
+    if len(placed) == 1:
+        return placed[0]
+    every = Readings.join(placed)
+    merged = every.take(np.unique(every.utc_s, return_index=True)[1])
+    by_name: dict[tuple[int, str], FloatArray] = {}
+    for channel, own in zip(channels, placed, strict=True):
+        total = by_name.setdefault((channel.sign, channel.name), np.full(len(merged), np.nan))
+        at = np.searchsorted(merged.utc_s, own.utc_s)
+        total[at] = np.where(np.isnan(own.values), total[at], np.nan_to_num(total[at]) + own.values)
+    drawn, fed = ([own for (sign, _), own in by_name.items() if sign == side] for side in (1, -1))
+    if not fed:
+        return replace(merged, values=np.sum(drawn, axis=0))
+    both = np.array([np.sum(drawn, axis=0), -np.sum(fed, axis=0)])
+    blank = np.array([np.isnan(drawn).all(axis=0), np.isnan(fed).all(axis=0)])
+    alone = blank & ~blank[::-1]
+    findings.note(
+        "only one of import and export has a value, and the other counts as 0.", merged.lines[alone.any(axis=0)]
+    )
+    return replace(merged, values=np.where(alone, 0, both).sum(axis=0))
+
+
+def _between_readings(channels: list[Channel], placed: list[Readings], findings: Findings) -> tuple[Readings, IntArray]:
+    """The energy from each reading to the next, and the time between them.
+
+    Where readings are missing, the interval is longer. So no energy is lost, and none is known before it was read.
+    """
+    totals = [running_total(own, findings) for own in placed]
+    times_s = reduce(np.intersect1d, (own.utc_s for own, _ in totals))
+    if len(times_s) < 2:
+        raise findings.error("a running total needs at least two readings. Check `column` and `cumulative`.")
+    energy, length_s = np.zeros(len(times_s) - 1), np.diff(times_s).astype(np.int64)
+    for channel, (own, breaks) in zip(channels, totals, strict=True):
+        at = np.searchsorted(own.utc_s, times_s)
+        energy += np.where(np.diff(breaks[at]) > 0, np.nan, channel.sign * np.diff(own.values[at]))
+    readings = replace(own.take(at[:-1]), values=energy)
+    findings.note(
+        "readings are missing after this row; the energy up to the next is spread evenly, and is known only then.",
+        readings.lines[length_s > 1.5 * np.median(length_s)],
+    )
+    return readings, length_s

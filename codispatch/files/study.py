@@ -1,8 +1,10 @@
 """Read a study file, apply overrides, and check it against the schema."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 from codispatch.files.study_faults import describe
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.size import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES, oversize
 from codispatch.model.schema.study import STUDY_FORMAT, Key, Origin, Study
 
 _DEEPEST_KEY = 5
@@ -51,6 +54,7 @@ def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
         study = Study.model_validate(data, context={"folder": path.parent, "origin": origin})
     except ValidationError as error:
         raise InputError(*describe(error, origin), *faults) from None
+    faults += [f"{origin.place(key)}: {cause}" for key, cause in oversize(study)]
     if faults:
         raise InputError(*faults)
     return study
@@ -62,21 +66,49 @@ def parse_override(text: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write KEY=VALUE, such as plan.method=codistflow.")
     try:
-        return key.strip(), _yaml().load(value)
-    except YAMLError:
+        return key.strip(), _load(value, f"--set {key.strip()}")[0]
+    except (YAMLError, ValueError, TypeError):
         raise InputError(f"--set {text}: the value is not valid YAML. Put text in quotes.") from None
 
 
-def _yaml() -> YAML:
+def _load(content: str | bytes, place: str) -> tuple[Any, Node | None]:
+    """The data and its tree, which is measured first: a few aliases of aliases can stand for billions of values."""
+    if len(content) > MAX_YAML_BYTES:
+        raise InputError(f"{place}: holds more than {MAX_YAML_BYTES // 2**20} MB. Use `count` for equal devices.")
     yaml = YAML(typ="safe", pure=True)
     yaml.Constructor = _DatesAsText
-    return yaml
+    too_deep = InputError(
+        f"{place}: is nested more than {MAX_YAML_DEPTH} deep, or contains itself. Check its brackets."
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of an anchor that is set twice, the last one counts.
+            tree = yaml.compose(content)
+        values, depth = _extent(tree, {})
+    except RecursionError:
+        raise too_deep from None
+    if depth > MAX_YAML_DEPTH:
+        raise too_deep
+    if values > MAX_YAML_VALUES:
+        raise InputError(f"{place}: has more than {MAX_YAML_VALUES:,} values with its aliases written out. Use fewer.")
+    return None if tree is None else yaml.constructor.construct_document(tree), tree
+
+
+def _extent(node: Node | None, known: dict[int, tuple[int, int]]) -> tuple[int, int]:
+    """How many values a node stands for, and how deeply they are nested."""
+    if not isinstance(node, MappingNode | SequenceNode):
+        return 1, 0
+    if id(node) not in known:
+        children = chain.from_iterable(node.value) if isinstance(node, MappingNode) else node.value
+        inner = [_extent(child, known) for child in children]
+        known[id(node)] = 1 + sum(values for values, _ in inner), 1 + max((depth for _, depth in inner), default=0)
+    return known[id(node)]
 
 
 def parse_file(path: Path, kind: str = "study", needs: str = _REQUIRED) -> tuple[dict[str, Any], dict[Key, int]]:
     try:
-        content = path.read_bytes()
-        data, lines = _yaml().load(content), dict(_lines(_yaml().compose(content), ()))
+        with path.open("rb") as file:
+            data, tree = _load(file.read(MAX_YAML_BYTES + 1), str(path))
+        lines = dict(_lines(tree, ()))
     except OSError as error:
         raise InputError(f"{path}: cannot read the {kind} file: {error.strerror}. Check the path.") from None
     except YAMLError as error:
@@ -86,7 +118,7 @@ def parse_file(path: Path, kind: str = "study", needs: str = _REQUIRED) -> tuple
         raise InputError(
             f"{path}:{mark.line + 1}: this is not valid YAML: {problem}. Check the brackets and indentation there."
         ) from None
-    except (RecursionError, ValueError, TypeError) as error:
+    except (ValueError, TypeError, KeyError, AssertionError) as error:
         raise InputError(f"{path}: this is not valid YAML: {error}.") from None
     if not isinstance(data, dict):
         raise InputError(f"{path}: a {kind} is a mapping with at least {needs}.")

@@ -1,217 +1,213 @@
-"""A file as named columns of text cells, each row with its line number. Nothing is interpreted here."""
+"""Open users' files as one table, whatever holds it: choose among sheets, join files, and keep them for reuse."""
 
-import csv
-import io
-import re
-from collections import Counter
-from dataclasses import dataclass
-from functools import lru_cache
-from itertools import zip_longest
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 
-from codispatch.files.container import MAX_BYTES, decode, read_bytes, unpack
-from codispatch.files.findings import Findings
-from codispatch.model.arrays import BoolArray, IntArray
+from codispatch.files import container, records, workbook
+from codispatch.files.cells import Column, Table, check_size, joined, tidy_name, words
+from codispatch.files.container import Allowance
+from codispatch.files.findings import PART, Findings, listed
+from codispatch.files.moments import moments
+from codispatch.files.sheet import table_of
+from codispatch.files.text import from_text
+from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.inputs import Files, TableFile
 
-DATE_LIKE = re.compile(
-    r"\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}(?![\d,.])|\d{8}T\d|\d{1,2}\.?[- /][a-z]{3,9}\.?[- /]\d\d"
-    r"|[a-z]{3,9}\.? \d{1,2},? \d{4}",
-    re.IGNORECASE,
-)
-_NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?")
-_UNIT_LIKE = re.compile(r"-?|(?:\S+ ?/ ?)?[km]?(?:wh?|var?h?)|w/m[2²]|°c|[%av€$£]|eur|utc", re.IGNORECASE)
-
-_MISSING = ["", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "nat", "null", "none"]
-_SEPARATORS = "\t;|,"  # The comma is last, because it also occurs inside numbers.
-_SAMPLE_ROWS = 200
-_TEXT = "string[pyarrow]"
+_KEPT_BYTES, _KEPT_FILES = 256 * 2**20, 128
+_SMALL_BYTES = 2**20  # Such a file can be written twice within one tick of the clock that stamps it.
+_FEW_ROWS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class _Part:
+    """A file's only table, a sheet or a member of an archive. One that cannot be read has no table, but faults."""
+
     name: str
-    cells: pd.Series
-    lines: IntArray
-
-    def blank(self) -> BoolArray:
-        return self.cells.str.lower().isin(_MISSING).to_numpy(bool)
-
-    def matches(self, pattern: str) -> BoolArray:
-        return self.cells.str.fullmatch(f"(?:{pattern})").to_numpy(bool)
-
-    def sample(self) -> list[str]:
-        """The first cells that are not blank."""
-        return list(self.cells[~self.blank()][:_SAMPLE_ROWS])
-
-    def fault(self, findings: Findings, rows: BoolArray, text: str) -> None:
-        """Report the rows, if there are any. The text continues a sentence that starts with the first one's cell."""
-        if rows.any():
-            cell = self.cells.iloc[int(rows.argmax())]
-            shown = repr(cell[:60]) if cell else "the blank"
-            findings.fault(f"{shown} in column {self.name!r} {text}", self.lines[rows])
+    table: Table | None
+    findings: Findings
+    hidden: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    columns: tuple[Column, ...]
-    lines: IntArray
-    point_is_decimal: bool
-    """Whether the format itself settles that 1.234 is a little more than one."""
-
-    def named(self, name: str) -> list[Column]:
-        """The columns with exactly this name or, failing that, with the same words."""
-        exact = [column for column in self.columns if column.name == name]
-        return exact or [column for column in self.columns if words(column.name) == words(name)]
-
-    def column(self, name: str, findings: Findings, cure: str) -> Column:
-        found = self.named(name)
-        if len(found) > 1:
-            raise findings.error(f"{len(found)} columns are called {name!r}. Rename all but one.")
-        if not found:
-            nearest = suggestion(name, [column.name for column in self.columns if column.name])
-            raise findings.error(f"there is no column {name!r}. {nearest} {cure}")
-        return found[0]
+_kept: OrderedDict[Hashable, tuple[list[_Part], int]] = OrderedDict()
+_lock = threading.RLock()
 
 
-def words(name: str) -> str:
-    """A header without its case and punctuation."""
-    return " ".join(re.findall(r"[^\W_]+", name.casefold()))
+def open_table(spec: TableFile, wanted: Sequence[str] = ()) -> tuple[Table, Findings]:
+    """The rows that a study's entry selects. `wanted` are names of columns, which may decide between sheets."""
+    table, findings = read_table(spec.file, spec.sheet or (), wanted)
+    for name, values in spec.where.items():
+        column = table.column(name, findings, "Check `where`.")
+        found, which = column.distinct
+        for value in values:
+            if value.casefold() not in map(str.casefold, found):
+                raise findings.error(f"no row has {value!r} in {name!r}. {suggestion(value, found)} Check `where`.")
+        chosen = {value.casefold() for value in values}
+        rows = np.flatnonzero(np.array([cell.casefold() in chosen for cell in found], dtype=bool)[which])
+        table = table.take(rows)
+    return table, findings
 
 
-def read_table(path: Path) -> tuple[Table, Findings]:
+def read_table(file: Path | Files, sheets: Sequence[str] = (), wanted: Sequence[str] = ()) -> tuple[Table, Findings]:
     """The table, and what was found on the way. Faults of single rows are left in the findings, not raised."""
-    table, found = _parse(path.name, read_bytes(path))
-    return table, Findings(found.name, found.row_word, list(found.faults), list(found.notes))
+    paths, allowance = file if isinstance(file, Files) else (file,), Allowance()
+    choice, parts, keys = Findings(file.name), [], []
+    for path in paths:
+        keys.append(_key(path))
+        own = _remembered(keys[-1], partial(_parse, path, allowance))
+        parts += _chosen(own, sheets, wanted, choice if len(paths) == 1 else Findings(path.name))
+    if len(parts) > 1:
+        parts = _remembered((*keys, *(part.name for part in parts)), partial(_join, parts, file.name))
+    table, findings = parts[0].table, parts[0].findings.fresh()
+    findings.adopt(choice)
+    findings.adopt(parts[0].findings)
+    if table is None:
+        raise InputError(*findings.faults)
+    return table, findings
 
 
-@lru_cache(maxsize=1)  # A study often takes many columns from one file.
-def _parse(name: str, data: bytes) -> tuple[Table, Findings]:
-    data = unpack(name, data)
-    if data.startswith(b"PAR1"):
-        findings = Findings(name, "row")
-        return _from_parquet(data, findings), findings
-    findings = Findings(name)
-    return _from_text(decode(name, data), findings), findings
+def _key(path: Path) -> Hashable:
+    with container.opening(path):
+        about = path.stat()
+    content = hashlib.sha256(container.read_bytes(path)).digest() if about.st_size < _SMALL_BYTES else None
+    return path, about.st_ino, about.st_size, about.st_mtime_ns, content
 
 
-def _from_parquet(data: bytes, findings: Findings) -> Table:
-    try:
-        file = pq.ParquetFile(pa.BufferReader(data))
-        if 8 * file.metadata.num_rows * file.metadata.num_columns > MAX_BYTES:
-            raise findings.error(f"holds more than {MAX_BYTES // 8:,} cells. Keep only the columns and days needed.")
-        stored = file.read()
-        lines = np.arange(1, stored.num_rows + 1)
-        columns = [
-            Column(name.strip(), pd.Series(cells.cast(pa.string()).fill_null(""), dtype=_TEXT).str.strip(), lines)
-            for name, cells in zip(stored.column_names, stored.columns, strict=True)
-            if not pa.types.is_nested(cells.type)
-        ]
-    except (pa.ArrowException, OSError, ValueError):
-        raise findings.error("the Parquet data is damaged or cut off. Write the file again.") from None
-    return Table(tuple(columns), lines, point_is_decimal=True)
+def _remembered(key: Hashable, make: Callable[[], list[_Part]]) -> list[_Part]:
+    """A study often takes hundreds of columns from a few files."""
+    with _lock:
+        if key not in _kept:
+            parts = make()
+            _kept[key] = parts, sum(each.cells.nbytes for part in parts if part.table for each in part.table.columns)
+            while len(_kept) > _KEPT_FILES or (len(_kept) > 1 and sum(n for _, n in _kept.values()) > _KEPT_BYTES):
+                _kept.popitem(last=False)
+        _kept.move_to_end(key)
+        return _kept[key][0]
 
 
-def _from_text(text: str, findings: Findings) -> Table:
-    if not text.strip():
-        raise findings.error("is empty. It needs a header line with the names of its columns.")
-    separator = _separator(text, findings)
-    rows, lines = _rows(text, separator, findings)
-    top = _header_row(rows[:_SAMPLE_ROWS], findings)
-    header = rows[top - 1 : top + 1] if top and _gives_units(rows[top], rows[top - 1]) else [rows[top]]
-    findings.note("skipped as a title above the header.", np.array(lines[: top + 1 - len(header)]))
-    names = [_name(*parts) for parts in zip(*header, strict=True)]
-    if len(rows) > top + 2 and len(rows[-1]) < min(map(len, rows[top:-1])) and text[-1] not in "\r\n":
-        findings.fault("the file ends in the middle of a row. Copy it again, or delete the line.", np.array(lines[-1:]))
-    body = [row for row in range(top + 1, len(rows)) if rows[row] != rows[top]]  # Joined exports repeat the header.
-    rows, row_lines = [rows[row] for row in body], np.array(lines)[body]
-    _check_widths(rows, row_lines, len(names), findings, separator)
-    cells = zip_longest(names, *rows, fillvalue="")
-    columns = [
-        Column(name, pd.Series(pa.array(column[1:], pa.string()), dtype=_TEXT).str.strip(), row_lines)
-        for name, column in zip(names, cells, strict=False)
-    ]
-    return Table(tuple(columns), row_lines, point_is_decimal=separator == ",")
+def _parse(path: Path, allowance: Allowance) -> list[_Part]:
+    return list(_parts(path.name, "", container.read_bytes(path), allowance))
 
 
-def _separator(text: str, findings: Findings) -> str:
-    """The separator that gives the most lines the same number of cells."""
-    sample = text[: 2**20].splitlines()[:_SAMPLE_ROWS]
+def _parts(file: str, member: str, data: bytes, allowance: Allowance) -> Iterator[_Part]:
+    def part(name: str, row_word: str, read: Callable[[Findings], Table], *, hidden: bool = False) -> _Part:
+        name, table = tidy_name("/".join(filter(None, (member, name)))), None
+        findings = Findings(f"{file} ({name})" if name else file, row_word)
+        with findings.carrying_on():
+            table = read(findings)
+        return _Part(name, table, findings, hidden)
 
-    def agreeing(separator: str) -> int:
-        widths = Counter(re.sub(r'"[^"]*"', "", line).count(separator) for line in sample)
-        return max((count for width, count in widths.items() if width), default=0)
-
-    best = max(_SEPARATORS, key=agreeing)
-    if not agreeing(best):
-        raise findings.error("has only one column. Separate the columns by commas, semicolons, tabs or |.")
-    return best
-
-
-def _rows(text: str, separator: str, findings: Findings) -> tuple[list[list[str]], list[int]]:
-    """The rows that hold anything, and the line on which each starts."""
-    # Spaces after a closing quote would count as a broken quote.
-    text = re.sub(rf'" +(?=[{separator}\r\n]|$)', '"', text)
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True, strict=True)
-    rows, lines, line = [], [], 1
-    try:
-        for row in reader:
-            if "".join(row).strip():
-                rows.append(row)
-                lines.append(line)
-            line = reader.line_num + 1
-    except csv.Error:
-        raise findings.error(
-            "a quote is not closed, or a cell is far too long. Mend the line, or export the file again as CSV.",
-            np.array([line]),
-        ) from None
-    if not rows:
-        raise findings.error("has only empty cells. It needs a header line with the names of its columns.")
-    return rows, lines
-
-
-def _header_row(rows: list[list[str]], findings: Findings) -> int:
-    """The nearest row of names above the first dated row. Without dates, the first of the widest rows."""
-    rows = [[cell.strip() for cell in row] for row in rows]
-    filled = [sum(map(bool, row)) for row in rows]
-    dated = [[place for place, cell in enumerate(row) if DATE_LIKE.match(cell)] for row in rows]
-    places = Counter(place for row, found in enumerate(dated) for place in found if filled[row] > 1)
-    if not places:
-        return filled.index(max(filled))
-    place = places.most_common(1)[0][0]
-    first = next(row for row, found in enumerate(dated) if place in found and len(rows[row]) > 1)
-    above = [row for row in reversed(range(first)) if len(rows[row]) > 1 and not dated[row]]
-    if not above:
-        raise findings.error("has no header. Add a first line with the names of the columns.")
-    # A row with numbers may be data with a broken stamp, and is the header only if no row of words is as full.
-    worded = [row for row in above if not any(map(_NUMBER_LIKE.fullmatch, rows[row]))]
-    return worded[0] if worded and filled[worded[0]] >= filled[above[0]] else above[0]
+    whole = Findings(f"{file} ({tidy_name(member)})" if member else file)
+    data = container.unpack(whole.name, data, Allowance(allowance.used - len(data)) if member else allowance)
+    allowance.spend(whole.name, len(data) if member else 0)
+    members = container.members(whole.name, data, allowance) if data.startswith((b"PK\3\4", b"PK\5\6")) else None
+    if data.startswith(workbook.OLD_EXCEL) or workbook.is_workbook(members or {}):
+        for name, sheet, hidden in workbook.sheets(data, members or {}, allowance, whole):
+            yield part(name, "row", partial(table_of, sheet), hidden=hidden)
+    elif members is not None:
+        if member:
+            raise whole.error("is an archive within an archive. Unpack it.")
+        for name in sorted(members):
+            yield from _parts(file, name, members[name], allowance)
+    elif data.startswith(b"PAR1"):
+        yield part("", "row", partial(records.from_parquet, data))
+    else:
+        try:
+            text = container.decode(whole.name, data)
+            tables = records.from_json(text, whole) if records.is_json(text) else None
+        except InputError as error:  # An archive may hold a manual or a picture beside its data.
+            yield _Part(tidy_name(member), None, replace(whole, faults=list(error.faults)))
+            return
+        if tables is None:
+            yield part("", "line", partial(from_text, text))
+        for name, table in (tables or {}).items():
+            yield part(name if len(tables or {}) > 1 else "", "record", partial(lambda own, _: own, table))
 
 
-def _gives_units(row: list[str], above: list[str]) -> bool:
-    """Whether the row is a line of units under a line of names."""
-    units = all(_UNIT_LIKE.fullmatch(cell.strip(" []()")) for cell in row)
-    return units and len(row) == len(above) and all(name.strip() for name in above[1:])
+def _chosen(parts: list[_Part], sheets: Sequence[str], wanted: Sequence[str], findings: Findings) -> list[_Part]:
+    names = [part.name for part in parts]
+    if not parts:
+        raise findings.error("is empty. Export it again with its data.")
+    if sheets:
+        if names == [""]:
+            raise findings.error("has no sheets. Leave `sheet` out.")
+        for sheet in sheets:
+            if not any(_is_called(name, sheet) for name in names):
+                raise findings.error(f"there is no sheet {sheet!r}. {suggestion(sheet, names)} Check `sheet`.")
+        return [part for part in parts if any(_is_called(part.name, sheet) for sheet in sheets)]
+    if len(parts) == 1:
+        return parts
+    alike: dict[frozenset[str], list[_Part]] = {}
+    rows: dict[frozenset[str], int] = {}
+    for part in parts:
+        if part.table and not part.hidden and len(part.table.columns) > 1 and moments(part.table):
+            header = frozenset(words(column.name) for column in part.table.columns)
+            alike.setdefault(header, []).append(part)
+            rows[header] = rows.get(header, 0) + len(part.table.lines)
+    headers = [header for header in alike if header.issuperset(map(words, wanted))] or list(alike)
+    headers = [header for header in headers if rows[header] > _FEW_ROWS] or headers
+    if len(headers) != 1:
+        found = [part.name for header in headers for part in alike[header]]
+        cause = f"{listed(found)} hold different tables" if found else f"none of {listed(names)} has a column of dates"
+        raise findings.error(f"{cause}. Choose with `sheet`.")
+    chosen = alike[headers[0]]
+    own, others = [part.name for part in chosen], [part.name for part in parts if part not in chosen]
+    findings.note(f"read from {listed(own)}{f', and not from {listed(others)}' if others else ''}.", sheet=own)
+    for part in parts:
+        if not part.table and part.name.lower().endswith(".csv"):
+            findings.warn(f"{part.name!r} is left out, since it cannot be read. Name it in `sheet` to see why.")
+    return chosen
 
 
-def _name(name: str, unit: str = "") -> str:
-    """A column's name, followed by its unit unless it ends in that already."""
-    if not f" {words(name)}".endswith(f" {words(unit)}".rstrip()):
-        name = f"{name} {unit}"
-    return " ".join(name.split())
+def _is_called(name: str, sheet: str) -> bool:
+    return name.casefold() == sheet.casefold() or fnmatchcase(name.casefold(), sheet.casefold())
 
 
-def _check_widths(rows: list[list[str]], lines: IntArray, width: int, findings: Findings, separator: str) -> None:
-    long = np.array([len(row) > width and bool("".join(row[width:]).strip()) for row in rows], dtype=bool)
-    findings.fault(
-        f"more cells than the header's {width}. Put quotes around cells that hold a {separator!r}, "
-        "or name the extra columns.",
-        lines[long],
-    )
-    short = np.array([len(row) < width for row in rows], dtype=bool)
-    findings.note(f"fewer cells than the header's {width}; the last columns count as blank.", lines[short])
+def _join(parts: list[_Part], name: str) -> list[_Part]:
+    """One under the other, by the names of their columns. Exports often overlap, so repeats of earlier parts go."""
+    findings = Findings(name, parts[0].findings.row_word, tuple(part.findings.name for part in parts))
+    for part in parts:
+        findings.adopt(part.findings)
+    tables = [part.table for part in parts if part.table]
+    if len(tables) < len(parts):
+        return [_Part("", None, findings)]
+    lines = np.concatenate([table.lines + PART * index for index, table in enumerate(tables)])
+    by_key = [_by_key(table) for table in tables]
+    names = {key: column.name for own in by_key for key, column in own.items()}
+    check_size(len(lines), len(names), findings)
+    Allowance().spend(name, sum(column.cells.nbytes for table in tables for column in table.columns))
+    columns = []
+    for key, header in names.items():
+        if header and (lacking := [part for part, own in zip(parts, by_key, strict=True) if key not in own]):
+            findings.warn(f"column {header!r} is not in {lacking[0].findings.name}, and counts as blank there.")
+        pieces = [(own.get(key) or table.filled_with("")).cells for table, own in zip(tables, by_key, strict=True)]
+        columns.append(Column(header, pa.concat_arrays(pieces), lines))
+    titles = "\n".join(dict.fromkeys(table.title for table in tables))
+    table = Table(tuple(columns), lines, all(table.point_is_decimal for table in tables), titles)
+    if columns and len(lines):
+        which = pc.dictionary_encode(joined(columns, "\0").cells).indices.to_numpy()
+        repeat = lines[np.unique(which, return_index=True)[1]][which] // PART < lines // PART
+        findings.drop("repeated", "dropped, as repeats of rows in an earlier file or sheet.", lines[repeat])
+        table = table.take(np.flatnonzero(~repeat)) if repeat.any() else table
+    return [_Part("", table, findings)]
+
+
+def _by_key(table: Table) -> dict[tuple[str, int], Column]:
+    """Columns with the same words are told apart by their order."""
+    keyed: dict[tuple[str, int], Column] = {}
+    seen: dict[str, int] = {}
+    for column in table.columns:
+        name = words(column.name)
+        seen[name] = seen.get(name, 0) + 1
+        keyed[name, seen[name]] = column
+    return keyed

@@ -3,12 +3,14 @@
 import re
 from datetime import timedelta
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo
 
+DURATION = r"(\d{1,6}(?:\.\d+)?) ?(s|min|h|d)"
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -33,7 +35,7 @@ def duration_text(duration: timedelta) -> str:
 def _duration(value: Any) -> timedelta:
     if isinstance(value, timedelta):
         return value
-    match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?(s|min|h|d)", "0s" if value == 0 else str(value).strip())
+    match = re.fullmatch(DURATION, "0s" if value == 0 else str(value).strip())
     if not match:
         raise ValueError(f"{value!r} is not a duration. Write a number and a unit, such as 10s, 15min or 6h.")
     return timedelta(seconds=round(float(match[1]) * _SECONDS[match[2]]))
@@ -78,12 +80,12 @@ Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 
 
+def with_method(value: Any, *, default: str) -> Any:
+    if isinstance(value, str):
+        return {"method": value}
+    return {"method": default} | value if isinstance(value, dict) else value
+
+
 def stage(default: str) -> BeforeValidator:
     """Let a stage of the loop leave its method out, or be nothing but the method's name."""
-
-    def complete(value: Any) -> Any:
-        if isinstance(value, str):
-            return {"method": value}
-        return {"method": default} | value if isinstance(value, dict) else value
-
-    return BeforeValidator(complete)
+    return BeforeValidator(partial(with_method, default=default))

@@ -1,0 +1,43 @@
+"""`codispatch init`: a first study around a user's files."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from codispatch.cli.inspect import zone_name
+from codispatch.model.errors import InputError
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser("init", help="write a commented study around your files", allow_abbrev=False)
+    add = parser.add_argument
+    add("files", nargs="*", type=Path, metavar="FILE", help="meter exports, charging logs, prices or a network")
+    add("--timezone", type=zone_name, metavar="ZONE", help="of the site, such as Europe/Berlin")
+    add("--out", type=Path, default=Path("study.yaml"), metavar="STUDY", help="default: %(default)s")
+    add("--schema", action="store_true", help="only print the JSON Schema of study files")
+    parser.set_defaults(handler=init)
+
+
+def init(files: list[Path], timezone: str | None, out: Path, schema: bool) -> None:
+    from codispatch.model.schema.json_schema import SCHEMA_FILE, study_schema
+
+    if schema:
+        print(study_schema(), end="")
+        return
+    if not files or not timezone:
+        raise InputError("name your files and the site's time zone: codispatch init meter.csv --timezone Europe/Berlin")
+    from codispatch.studies.starter import first_study
+
+    try:
+        out = out / "study.yaml" if out.is_dir() or not out.suffix else out
+        if out.exists():
+            raise InputError(f"{out} exists already. Delete it, or name another file with --out.")
+        text, told, undecided = first_study(files, timezone, out.parent)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(text, encoding="utf-8")
+        out.with_name(SCHEMA_FILE).write_text(study_schema(), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written ({error.strerror}). Name another place with --out.") from None
+    print(*told, *(f"To decide: {question}" for question in undecided), sep="\n")
+    then = "Settle the lines marked TO DECIDE" if undecided else "Check its comments"
+    print(f"Wrote {out}. {then}, then run: codispatch run {shlex.quote(str(out))} --out results")

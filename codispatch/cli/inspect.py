@@ -1,0 +1,120 @@
+"""`codispatch inspect`: how a data file is read."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from codispatch.model.errors import InputError
+
+if TYPE_CHECKING:
+    from codispatch.files.inspection import Inspection, Kind
+
+_KEYS = {"series": "series", "prices": "import_per_kwh", "weather": "irradiance", "sessions": "sessions"}
+_TITLES = {"series": "a series of power", "prices": "prices", "weather": "weather", "sessions": "a charging log"}
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser("inspect", help="show how a data file is read", allow_abbrev=False)
+    add = parser.add_argument
+    add("files", nargs="+", type=Path, metavar="FILE", help="a series, prices or a charging log; several are joined")
+    add("--timezone", type=zone_name, metavar="ZONE", help="of the study, such as Europe/Berlin; default: UTC")
+    add("--column", action="append", default=[], metavar="NAME", help="the values; if repeated, they are summed")
+    add("--kind", choices=list(_KEYS), help="what the file holds; default: what its headers suggest")
+    add(
+        "--set",
+        dest="settings",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a setting as in a study, such as unit=kWh or columns.arrival=Start; may be repeated",
+    )
+    add("--json", dest="as_json", action="store_true", help="print the findings as JSON")
+    parser.set_defaults(handler=inspect)
+
+
+def zone_name(name: str) -> str:
+    from pydantic import TypeAdapter, ValidationError
+
+    from codispatch.model.schema.base import Zone
+
+    try:
+        return TypeAdapter(Zone).validate_python(name)
+    except ValidationError as error:
+        raise argparse.ArgumentTypeError(str(error.errors()[0]["ctx"]["error"])) from None
+
+
+def inspect(
+    files: list[Path], timezone: str | None, column: list[str], kind: "Kind | None", settings: list[str], as_json: bool
+) -> None:
+    from codispatch.files.inspection import inspect_files
+
+    given = ({"column": column} if column else {}) | _settings(settings)
+    try:
+        found = inspect_files(files, timezone or "UTC", given, kind)
+    except InputError as error:
+        *faults, last = error.faults
+        hint = " On the command line, a setting is written --set KEY=VALUE." * ("`" in str(error))
+        raise InputError(*faults, last + hint) from None
+    print(json.dumps(found.figures, indent=2) if as_json else "\n".join(_lines(found, timezone or "UTC")))
+
+
+def _settings(texts: list[str]) -> dict[str, Any]:
+    """A value is taken as it is typed, such as %d/%m/%Y or 007, unless it is a list or a mapping."""
+    from codispatch.files.study import parse_override
+
+    settings: dict[str, Any] = {}
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"--set {text}: write KEY=VALUE, such as unit=kWh.")
+        parsed = parse_override(text)[1] if value.startswith(("[", "{", "'", '"')) else value
+        section, dot, name = key.strip().partition(".")
+        known = settings.get(section)
+        settings[section] = (known if isinstance(known, dict) else {}) | {name: parsed} if dot else parsed
+    return settings
+
+
+def _lines(found: "Inspection", zone: str) -> Iterator[str]:
+    from codispatch.files.inspection import yaml_lines
+
+    figures, file = found.figures, found.settings["file"]
+    yield f"{file if isinstance(file, str) else ', '.join(file)}: {_TITLES[found.kind]}"
+    yield from (f"  {label:<12}{text}" for label, text in _rows(found, zone))
+    assumed = [note for note in figures["assumptions"] if note not in figures["warnings"]]
+    for heading, notes in (("Assumed", assumed), ("Warnings", figures["warnings"])):
+        yield from [f"\n{heading}:", *(f"  {note}" for note in notes)] if notes else []
+    yield "\nIn a study, these lines make the choices explicit:"
+    yield f"  {_KEYS[found.kind]}:"
+    yield from (f"    {line}" for line in yaml_lines(found.settings))
+    if found.rating_kw:
+        yield f"    max_power_kw: {found.rating_kw:g}  # an estimate from the stays; a study needs it"
+
+
+def _rows(found: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
+    from codispatch.model.schema.base import duration_text
+    from codispatch.model.timeline import local_text
+
+    figures = found.figures
+    if found.kind == "sessions":
+        yield "Stays", f"{figures['count']:,}, at {figures['chargers']:,} charger{'s' * (figures['chargers'] != 1)}"
+    else:
+        yield "Steps", f"{figures['count']:,} of {duration_text(timedelta(seconds=figures['step_s']))}"
+    if found.span_s:
+        yield "From", "{} to {}, {} time".format(*(local_text(int(edge_s), zone) for edge_s in found.span_s), zone)
+    if "total_kwh" in figures:
+        yield "Energy", f"{figures['total_kwh']:,.3f} kWh"
+    if "mean" in figures:
+        unit = f" {figures['unit'].replace('_', ' ')}" if figures["unit"] else ""
+        yield "Mean", f"{figures['mean']:,.5g}{unit}, between {figures['min']:,.5g} and {figures['max']:,.5g}"
+    if figures.get("filled_h") or figures.get("missing_h"):
+        added = f", which adds {figures['filled_kwh']:,.3f} kWh" if "filled_kwh" in figures else ""
+        yield "Gaps", f"{figures['filled_h']:,.4g} h are filled{added}; {figures['missing_h']:,.4g} h stay missing"
+    if figures.get("zero_length"):
+        yield "Also kept", f"{figures['zero_length']:,} of no length, with {figures['zero_length_kwh']:,.3f} kWh"
+    for reason, count in figures["dropped"].items():
+        kwh = figures.get("dropped_kwh", {}).get(reason)
+        energy = "" if kwh is None else f", with {kwh:,.3f} kWh"
+        yield "Dropped", f"{count:,} row{'s' * (count != 1)}{energy}: {reason.replace('_', ' ')}"

@@ -1,0 +1,240 @@
+"""Read a file that no study describes yet, and say what it holds and how it was read."""
+
+import io
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import ValidationError
+from ruamel.yaml import YAML
+
+from codispatch.files import headers
+from codispatch.files.amounts import title_unit, unit_column
+from codispatch.files.cells import Table, words
+from codispatch.files.channels import number_columns
+from codispatch.files.findings import Caution, Findings
+from codispatch.files.log_columns import ARRIVES, STATION
+from codispatch.files.moments import DURATION, moments
+from codispatch.files.series import read_series
+from codispatch.files.sessions import read_stays
+from codispatch.files.slots import by_slot
+from codispatch.files.stamps import read_stamps
+from codispatch.files.study_faults import describe
+from codispatch.files.table import open_table
+from codispatch.model.errors import InputError
+from codispatch.model.schema.inputs import PowerFile, PriceFile, SeriesFile, SessionsFile, TableFile, WeatherFile
+from codispatch.model.schema.study import Origin
+from codispatch.model.series import Series
+from codispatch.model.timeline import HOUR_S
+
+Kind = Literal["series", "prices", "weather", "sessions"]
+
+_SPECS: dict[Kind, type[TableFile]] = {
+    "series": PowerFile,
+    "prices": PriceFile,
+    "weather": WeatherFile,
+    "sessions": SessionsFile,
+}
+_WEATHER = r"\w*radia\w+|\w*strahlung|[gd][hn]i|temp\w*|wind ?speed\w*|humidity|cloud\w*|w ?m ?[2²]"
+_RATINGS_KW = np.array([3.7, 7.4, 11, 22, 50, 150, 350])
+_PLAUSIBLE_PER_KWH = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    kind: Kind
+    figures: dict[str, Any]  # what `inspect --json` prints
+    settings: dict[str, Any]  # the entry for a study, with each choice of the reader made explicit
+    span_s: tuple[float, float] | None
+    series: Series | None = None
+    rating_kw: float | None = None  # a usual charger's power that fits a log which gives none
+
+
+def inspect_files(
+    files: Sequence[Path], zone: str, settings: Mapping[str, Any] | None = None, kind: Kind | None = None
+) -> Inspection:
+    """`zone` stands for the study's, and `settings` are those of a study's entry. Several files make one table."""
+    given = {"file": [str(file) for file in files], **(settings or {})}
+    kind = kind or kind_of(given)
+    if kind == "weather":
+        given.setdefault("known_ahead", "0h")
+    if kind == "sessions" and "column" in given:
+        given["columns"] = {"energy_kwh": given.pop("column")} | given.get("columns", {})
+    spec = checked(_SPECS[kind], given)
+    if isinstance(spec, SessionsFile):
+        return _sessions(spec, zone, given)
+    assert isinstance(spec, SeriesFile)
+    return _series(spec, kind, zone, given)
+
+
+def checked(model: type[TableFile], given: Mapping[str, Any]) -> Any:
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        faults = describe(error, Origin(overridden=((),)), model)
+        plain = (
+            own.removeprefix("--set file: ").replace(" Paths are relative to the study file.", "") for own in faults
+        )
+        raise InputError(*plain) from None
+
+
+def kind_of(given: Mapping[str, Any]) -> Kind:
+    """By the settings if they fit only one kind, and else by the file's headers."""
+    fitting = [kind for kind, model in _SPECS.items() if given.keys() <= model.model_fields.keys()]
+    if len(fitting) == 1:
+        return fitting[0]
+    unit = str(given.get("unit", ""))
+    if "per_" in unit:
+        return "prices"
+    spec = checked(SeriesFile, {key: own for key, own in given.items() if key in SeriesFile.model_fields})
+    table, findings = open_table(spec, spec.column or ())
+    if not given.keys() & {"time_column", "stamp", "scale"} and _is_log(table, spec):
+        return "sessions"
+    if unit or not len(table.lines):
+        return "series"
+    names = spec.column or [column.name for column in number_columns(by_slot(table, findings))]
+    names = [_in_full(name, table) for name in names]
+    units = unit_column(table)
+    beside = " ".join(units.sample[:1] if units else [title_unit(table) or ""])
+    if names and all(headers.marks_money(f"{name} {beside}") for name in names):
+        return "prices"
+    weather = names and all(headers.says(name, _WEATHER) and not _names_power(name) for name in names)
+    return "weather" if weather else "series"
+
+
+def _in_full(name: str, table: Table) -> str:
+    found = table.named(name) or [column for column in table.columns if words(column.name).startswith(words(name))]
+    return found[0].name if found else name
+
+
+def _names_power(name: str) -> bool:
+    return bool(headers.units_in(name)) and not headers.says(name, r"m ?[2²]")
+
+
+def _is_log(table: Table, spec: TableFile) -> bool:
+    """Meters too may give a start, an end and an energy. But their rows follow one another, or are equally long."""
+    names, found = [column.name for column in table.columns], moments(table)
+    if any(headers.says(name, ARRIVES) for name in [moment.name for moment in found] or names):
+        return True
+    of_chargers = any(headers.says(name, rf"{STATION}|connector|sessions?|transaction|rfid|lade\w+") for name in names)
+    starts = [moment for moment in found if not headers.marks_end(moment.name)]
+    ends = [moment for moment in found if headers.marks_end(moment.name)]
+    if not starts or not ends:
+        lengths = [column for column in table.columns if headers.says(column.name, rf"{DURATION}|charg\w+ time")]
+        return bool(lengths) and (of_chargers or 4 * len(lengths[0].distinct[0]) > min(len(table.lines) + 4, 20))
+    with suppress(InputError):
+        unheard = Findings("")
+        start, end = read_stamps([starts[0].column(unheard), ends[0].column(unheard)], spec, unheard, daily=True)
+        length_s = (end.wall_s - start.wall_s)[np.isfinite(end.wall_s - start.wall_s)]
+        if len(length_s) > 1:
+            following = np.isin(end.wall_s, start.wall_s).sum() >= 0.8 * (len(length_s) - 1)
+            equal = np.mean(length_s == np.median(length_s)) >= 0.8
+            return not (following and equal) if of_chargers else not (following or equal)
+    return of_chargers
+
+
+def _series(spec: SeriesFile, kind: Kind, zone: str, given: dict[str, Any]) -> Inspection:
+    read = read_series(spec, zone)
+    series, findings, valid = read.series, read.findings, ~np.isnan(read.values)
+    values, hours = read.values[valid], read.length_s[valid] / HOUR_S
+    if not len(values):
+        raise findings.error("has no interval with a value. Check `column`.")
+    filled = np.zeros(len(series.values), dtype=bool) if series.held is None else series.held
+    all_hours = np.diff(series.edges_s) / HOUR_S
+    figures = {
+        "kind": "series",
+        "count": len(values),
+        "first": _iso(read.starts_s[0]),
+        "last": _iso(read.starts_s[-1]),
+        "step_s": int(np.median(read.length_s)),
+        **({"total_kwh": _round(values @ hours)} if kind == "series" else {}),
+        "unit": {"series": "kW", "prices": "per_kWh"}.get(kind),
+        "mean": _round(values @ hours / hours.sum()),
+        "min": _round(values.min()),
+        "max": _round(values.max()),
+        "filled_h": _round(all_hours[filled].sum()),
+        **({"filled_kwh": _round(series.values[filled] @ all_hours[filled])} if kind == "series" else {}),
+        "missing_h": _round(all_hours[np.isnan(series.values)].sum()),
+    }
+    if kind == "prices" and "unit" not in given and np.abs(values).mean() > _PLAUSIBLE_PER_KWH:
+        findings.warn(f"{figures['mean']:,.4g} per kWh is a high price. If it is per MWh, set `unit` to per_MWh.")
+        findings.settings.pop("unit")
+    return _inspection(kind, figures, findings, given, (series.edges_s[0], series.edges_s[-1]), series=series)
+
+
+def _sessions(spec: SessionsFile, zone: str, given: dict[str, Any]) -> Inspection:
+    log, findings = read_stays(spec, zone, needs_power=False)
+    instant = log.take(log.departure_s == log.arrival_s)
+    log, rating_kw = log.take(log.departure_s > log.arrival_s), None
+    if np.isnan(log.max_power_kw).any():
+        mean_kw = np.quantile(log.energy_kwh * HOUR_S / (log.departure_s - log.arrival_s), 0.99, method="lower")
+        rating_kw = float(_RATINGS_KW[min(np.searchsorted(_RATINGS_KW, mean_kw / 1.05), len(_RATINGS_KW) - 1)])
+    figures = {
+        "kind": "sessions",
+        "count": len(log),
+        "first": _iso(log.arrival_s[0]) if len(log) else None,
+        "last": _iso(log.arrival_s[-1]) if len(log) else None,
+        "last_departure": _iso(log.departure_s.max()) if len(log) else None,
+        "total_kwh": _round(log.energy_kwh.sum()),
+        "chargers": len(np.unique(log.charger)),
+        "zero_length": len(instant),
+        "zero_length_kwh": _round(instant.energy_kwh.sum()),
+        "dropped_kwh": {reason: _round(kwh) for reason, kwh in findings.dropped_kwh.items()},
+    }
+    span_s = (log.arrival_s[0], log.arrival_s[-1]) if len(log) else None
+    return _inspection("sessions", figures, findings, given, span_s, rating_kw=rating_kw)
+
+
+def _inspection(
+    kind: Kind,
+    figures: dict[str, Any],
+    findings: Findings,
+    given: dict[str, Any],
+    span_s: tuple[float, float] | None,
+    **more: Any,
+) -> Inspection:
+    settings = {"file": None} | findings.settings | given
+    if "columns" in settings:
+        settings["columns"] = findings.settings.get("columns", {}) | given.get("columns", {})
+    explicit = _short({key: settings[key] for key in _SPECS[kind].model_fields if settings.get(key) is not None})
+    figures |= {
+        "assumptions": list(findings.notes),
+        "warnings": [note for note in findings.notes if isinstance(note, Caution)],
+        "dropped": findings.dropped,
+        "settings": explicit,
+    }
+    return Inspection(kind, figures, explicit, span_s, **more)
+
+
+def _short(value: Any) -> Any:
+    """A list of one is written as that one."""
+    if isinstance(value, dict):
+        return {key: _short(own) for key, own in value.items()}
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def _iso(time_s: float) -> str:
+    return f"{datetime.fromtimestamp(int(time_s), UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
+def _round(value: float) -> float:
+    """Without the noise of a long sum."""
+    if not np.isfinite(value):
+        raise InputError("the values are too large to add up. Correct them, or check `scale`.")
+    return float(f"{value:.12g}")
+
+
+def yaml_lines(settings: Mapping[str, Any]) -> list[str]:
+    """One line for each key, quoted as YAML needs."""
+    lines = []
+    for key, value in settings.items():
+        yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+        yaml.default_flow_style, yaml.width = True, 10**9
+        yaml.representer.sort_base_mapping_type_on_output = False
+        yaml.dump([value], text)
+        lines.append(f"{key}: {text.getvalue().strip()[1:-1]}")
+    return lines

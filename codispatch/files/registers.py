@@ -1,0 +1,71 @@
+"""A meter's running totals: how they show, and the energy between their readings."""
+
+import numpy as np
+
+from codispatch.files import headers
+from codispatch.files.clock import Readings
+from codispatch.files.findings import Findings
+from codispatch.model.arrays import BoolArray, FloatArray
+
+_NAMED = (
+    r"cum\w*|accum\w*|kumul\w*|register|counter|lifetime|readings?|\w*z(?:ä|ae)hlerstand|meterstand|index|[12] 8 \d"
+)
+_PLAUSIBLE = 3
+"""Around a reset, this many times the highest rate elsewhere is still taken for real."""
+_JUMP = 1000
+
+
+def looks_cumulative(values: FloatArray, name: str) -> bool | None:
+    """For values in order of time. None if they could be either.
+
+    A running total seldom falls, and then mostly to near zero. It is far larger than its steps, or rises for long.
+    """
+    values = values[np.isfinite(values)]
+    step = np.diff(values)
+    rises, falls = step[step > 0], int((step < 0).sum())
+    if not len(rises) or values.min() < 0 or falls > 0.15 * len(rises) + headers.says(name, _NAMED) * (len(rises) > 3):
+        return False
+    level = np.median(values) / np.median(rises)
+    if headers.says(name, _NAMED) or (len(rises) >= 8 and values[0] > 20 * np.median(rises) and level > 20):
+        return True
+    if len(rises) >= 48 and falls <= 0.05 * len(rises) and (level > 20 or np.ptp(rises) > 0.1 * rises.mean()):
+        return True
+    return None if len(rises) >= 24 or (len(rises) >= 2 and level > 100) else False
+
+
+def running_total(readings: Readings, findings: Findings) -> tuple[Readings, FloatArray]:
+    """The readings that can be used, as energy since the first; and at each, how many breaks lie before it."""
+    readings = readings.take(np.isfinite(readings.values))
+    dips = _dips(readings.values)
+    findings.drop("dip", "dropped, as the total dips here and then carries on as before.", readings.lines[dips])
+    readings = readings.take(~dips)
+    values, lines = readings.values, readings.lines[1:]
+    step, elapsed_s = np.diff(values), np.diff(readings.utc_s)
+    rates = (step / elapsed_s)[step > 0]
+    jump = step / elapsed_s > _JUMP * (np.quantile(rates, 0.9, method="lower") if len(rates) else np.inf)
+    most = _PLAUSIBLE * (step / elapsed_s)[~jump].max(initial=0) * elapsed_s
+
+    fell = step < 0
+    wrapped = 10 ** np.ceil(np.log10(np.where(fell & (values[:-1] > 0), values[:-1], 1))) + step
+    rolled = fell & (values[:-1] > 10 * most) & (wrapped >= 0) & (wrapped <= most)
+    reset = fell & ~rolled & (values[1:] >= 0) & (values[1:] <= most) & (values[1:] < values[:-1] / 2)
+    broken = (fell & ~rolled & ~reset) | jump
+    findings.note("the total rolls over its last digit here.", lines[rolled])
+    findings.note("the total is reset, and is taken to have restarted from zero after the row before.", lines[reset])
+    findings.warn(
+        "the total jumps, as when a meter is replaced. The energy since the row before is a gap.", lines[broken]
+    )
+    step = np.select([rolled, reset, broken], [wrapped, values[1:], 0], step)
+    total = np.append(0, np.cumsum(step))[: len(values)]
+    cumulated = Readings(readings.utc_s, readings.wall_s, total, readings.length_s, readings.lines)
+    return cumulated, np.append(0.0, np.cumsum(broken))[: len(values)]
+
+
+def _dips(values: FloatArray) -> BoolArray:
+    """Readings that fall and come back in one leap, as when a meter does not answer and zero is logged."""
+    dips, falls = np.zeros(len(values), dtype=bool), np.flatnonzero(np.diff(values) < 0)
+    for fall, until in zip(falls, [*falls[1:], len(values) - 1], strict=False):
+        back = fall + 1 + int(np.argmax(values[fall + 1 : until + 1] >= values[fall]))
+        if back > fall + 1 and values[back - 1] - values[fall + 1] < (values[fall] - values[fall + 1]) / 10:
+            dips[fall + 1 : back] = True
+    return dips

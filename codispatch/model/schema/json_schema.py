@@ -1,0 +1,81 @@
+"""The study file's JSON Schema, for editors. It is generated from the models, and admits the loader's short forms."""
+
+import json
+from datetime import timedelta
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema
+
+from codispatch.model.schema.base import DURATION, as_list, duration_text, with_method
+from codispatch.model.schema.study import Study
+
+SCHEMA_FILE = "study.schema.json"
+
+Json = dict[str, Any]
+
+_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+_QUOTED_NUMBER = r"^\s*[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
+_TRUTHS = ("true", "false", "yes", "no", "on", "off")
+
+
+class _AsLoaded(GenerateJsonSchema):
+    def timedelta_schema(self, schema: Any) -> Json:
+        return {"anyOf": [{"type": "string", "pattern": rf"^\s*{DURATION}\s*$"}, {"const": 0}], "examples": ["15min"]}
+
+    def str_schema(self, schema: Any) -> Json:
+        return super().str_schema(schema) | {"type": ["string", "number"]}
+
+    def float_schema(self, schema: Any) -> Json:
+        return super().float_schema(schema) | {"type": ["number", "string"], "pattern": _QUOTED_NUMBER}
+
+    def int_schema(self, schema: Any) -> Json:
+        return super().int_schema(schema) | {"type": ["integer", "string"], "pattern": _QUOTED_NUMBER}
+
+    def bool_schema(self, schema: Any) -> Json:
+        spelled = "|".join(spelling for word in _TRUTHS for spelling in (word, word.title(), word.upper()))
+        return {"anyOf": [{"type": "boolean"}, {"type": "string", "pattern": f"^({spelled})$"}, {"enum": [0, 1]}]}
+
+    def tagged_union_schema(self, schema: Any) -> Json:
+        return {"anyOf": super().tagged_union_schema(schema)["oneOf"]}
+
+    def function_before_schema(self, schema: Any) -> Json:
+        inner, function = super().function_before_schema(schema), schema["function"]["function"]
+        if function is as_list:
+            return {"anyOf": [inner["items"], inner]}
+        if getattr(function, "func", None) is with_method:
+            return self._stage(inner.get("anyOf", [inner]), function.keywords["default"])
+        return inner
+
+    def _stage(self, sections: list[Json], default: str) -> Json:
+        """A method's name, or its options, which name it unless it is the default."""
+        names, options = [], []
+        for section in sections:
+            method = self.resolve_ref_schema(section)["properties"]["method"]
+            names += (own := method.get("enum") or [method["const"]])
+            options.append(section if default in own else {"allOf": [section, {"required": ["method"]}]})
+        return {"anyOf": [{"enum": names}, *options]}
+
+    def encode_default(self, dft: Any) -> Any:
+        return duration_text(dft) if isinstance(dft, timedelta) else super().encode_default(dft)
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def _tidied(value: Any) -> Any:
+    """With bounds under their JSON names, and without defaults that only repeat those of a section's keys."""
+    if isinstance(value, list):
+        return list(map(_tidied, value))
+    if not isinstance(value, dict):
+        return value
+    return {
+        _BOUNDS.get(key, key) if isinstance(own, int | float) else key: _tidied(own)
+        for key, own in value.items()
+        if not (key == "default" and (own is None or isinstance(own, dict)))
+    }
+
+
+def study_schema() -> str:
+    schema = _tidied(Study.model_json_schema(schema_generator=_AsLoaded))
+    schema |= {"title": "codispatch study", "description": "docs/study-file.md and docs/data-files.md give each key."}
+    return json.dumps({"$schema": _AsLoaded.schema_dialect} | schema, indent=1) + "\n"
