@@ -12,6 +12,8 @@ from codispatch.files.numbers import read_numbers
 from codispatch.model.arrays import FloatArray
 from codispatch.model.schema.inputs import ForecastFile, PowerFile, PriceFile, SeriesFile
 
+PLAUSIBLE_PER_KWH = 5
+
 _MONEY = r"[€$£¢]|eur|usd|gbp|chf|dkk|nok|sek|ct?|p"
 _UNIT = rf"(?i:(?:(?:{_MONEY}) ?/ ?)?[kmg]?(?:wh?|var?h?)|{_MONEY}|%|°c|w/m[2²]|m?[av])"
 _WITH_UNIT = rf"^(?P<sign>[-−]?)(?P<money>[€$£]?) ?(?P<number>.*?\d)[ \x{{a0}}]?(?P<unit>{_UNIT})?$"
@@ -82,6 +84,17 @@ def unit_of(name: str, table: Table, spec: SeriesFile, findings: Findings) -> tu
     if is_price:
         return "level", headers.PER_KWH[unit]
     return "energy" if unit.endswith("h") else "power", headers.KILO[unit]
+
+
+def check_price(per_kwh: FloatArray, name: str, findings: Findings) -> None:
+    """Exchanges often name the currency alone. In these currencies, no kWh costs several units on average."""
+    strong = headers.says(name, "eur|euro|usd|gbp|chf|aud|cad") or re.search("[€$£]", name)
+    sizes = np.abs(per_kwh[np.isfinite(per_kwh)])
+    if strong and not headers.units_in(name) and len(sizes) and sizes.mean() > PLAUSIBLE_PER_KWH:
+        findings.fault(
+            f"column {name!r} names no unit, and {sizes.mean():.4g} on average is hardly a price per kWh. "
+            "Set `unit` to per_MWh, cents_per_kWh or per_kWh."
+        )
 
 
 def title_unit(table: Table) -> str | None:

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from ruamel.yaml import YAML
 
 from codispatch.files import headers
-from codispatch.files.amounts import title_unit, unit_column
+from codispatch.files.amounts import PLAUSIBLE_PER_KWH, title_unit, unit_column
 from codispatch.files.cells import Table, words
 from codispatch.files.channels import number_columns
 from codispatch.files.findings import Caution, Findings
@@ -41,7 +41,6 @@ _SPECS: dict[Kind, type[TableFile]] = {
 }
 _WEATHER = r"\w*radia\w+|\w*strahlung|[gd][hn]i|temp\w*|wind ?speed\w*|humidity|cloud\w*|w ?m ?[2²]"
 _RATINGS_KW = np.array([3.7, 7.4, 11, 22, 50, 150, 350])
-_PLAUSIBLE_PER_KWH = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +159,8 @@ def _series(spec: SeriesFile, kind: Kind, zone: str, given: dict[str, Any]) -> I
         **({"filled_kwh": _round(series.values[filled] @ all_hours[filled])} if kind == "series" else {}),
         "missing_h": _round(all_hours[np.isnan(series.values)].sum()),
     }
-    if kind == "prices" and "unit" not in given and np.abs(values).mean() > _PLAUSIBLE_PER_KWH:
+    per_kwh = "unit" not in given and findings.settings.get("unit") == "per_kWh"
+    if per_kwh and np.abs(values).mean() > PLAUSIBLE_PER_KWH:
         findings.warn(f"{figures['mean']:,.4g} per kWh is a high price. If it is per MWh, set `unit` to per_MWh.")
         findings.settings.pop("unit")
     return _inspection(kind, figures, findings, given, (series.edges_s[0], series.edges_s[-1]), series=series)

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from codispatch.files import headers
-from codispatch.files.amounts import read_amounts, unit_of, without_sentinels
+from codispatch.files.amounts import check_price, read_amounts, unit_of, without_sentinels
 from codispatch.files.cells import Table
 from codispatch.files.channels import Channel, choose_channels, number_columns, repeats
 from codispatch.files.clock import Quantity, Readings, in_utc
@@ -121,7 +121,7 @@ def _filled(
         return SeriesRead(with_zeros(starts_s, length_s, means), starts_s, length_s, np.nan_to_num(means), findings)
     series, measured = without_holes(starts_s, length_s, means, lines, findings), ~np.isnan(means)
     if isinstance(spec, PowerFile) and not spec.gaps and series.held is not None:
-        held_s = np.diff(series.edges_s)[series.held].sum()
+        held_s = np.diff(series.edges_s)[series.held & (series.values != 0)].sum()
         findings.settings.setdefault("gaps", "hold")
         if 4 * held_s > length_s[measured].sum():
             share = held_s / (held_s + length_s[measured].sum())
@@ -133,7 +133,7 @@ def _values(
     channels: list[Channel], table: Table, spec: SeriesFile, findings: Findings
 ) -> tuple[list[FloatArray], Quantity]:
     """In kW, kWh or per kWh, for each of the table's rows."""
-    values, quantities = [], set[Quantity]()
+    values, quantities, zeroed = [], set[Quantity](), np.zeros(len(table.lines), dtype=bool)
     for channel in channels:
         column = channel.column if channel.rows is None else channel.column.where(channel.rows)
         own, name = read_amounts(column, table, spec.decimal, findings)
@@ -142,15 +142,17 @@ def _values(
             in_kind = headers.units_in(channel.kind) and not headers.units_in(name)
             quantity, factor = unit_of(channel.kind if in_kind else name, table, spec, findings)
             own = own * factor
+            if isinstance(spec, PriceFile) and not spec.unit:
+                check_price(own * spec.scale, name, findings)
             quantities.add(quantity)
         if isinstance(spec, PowerFile) and not spec.gaps and channel.column.blank.any():
             none = channel.column.blank & _none_used(table) & (True if channel.rows is None else channel.rows)
-            findings.note("blank, and read as zero, as the row says that nothing was used.", table.lines[none])
-            own = np.where(none, 0, own)
+            own, zeroed = np.where(none, 0, own), zeroed | none
         if channel.sign < 0 and (own < 0).any() and not (own > 0).any():
             findings.note(f"the export in {channel.kind or column.name!r} is negative already, and is added as it is.")
             own = -own
         values.append(own)
+    findings.note("blank, and read as zero, as the row says that nothing was used.", table.lines[zeroed])
     if not quantities:
         raise findings.error(f"column {channels[0].column.name!r} has no values. Check `column`.")
     if len(quantities) > 1:

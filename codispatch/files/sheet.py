@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from codispatch.files.cells import Column, Table, check_size, tidy_name, words
-from codispatch.files.dates import DATE_LIKE
+from codispatch.files.dates import DATE, DATE_LIKE
 from codispatch.files.findings import Findings
 from codispatch.model.arrays import BoolArray, IntArray
 
@@ -152,15 +152,15 @@ def _remarks(body: Sheet, dated: list[int]) -> BoolArray:
     remark = first.matches(f"#.*|{_SUMMARY}")
     if remark.any():
         for place in dated:
-            remark &= ~body.column(place).matches(r"\d.*|.*\d:\d\d.*")
+            remark &= ~body.column(place).matches(rf"(?i).*(?:{DATE}|\d:\d\d).*")
         if not dated and 2 * remark.sum() > len(remark):  # Those are names, such as `Total 1` or `#4`.
             remark[:] = False
     for row in range(len(remark) - 1, max(len(remark) - SAMPLE_ROWS, 0), -1):
         cells = body.row(row)
         stamps, filled = [cells[place] for place in dated if place < len(cells)], [cell for cell in cells if cell]
-        if any(DATE_LIKE.match(cell) or re.fullmatch(r"\d[^a-z]*", cell) for cell in stamps):
-            break
         summary = any(re.fullmatch(_SUMMARY, cell) for cell in filled)
+        if any(DATE_LIKE.match(cell) or (re.fullmatch(r"\d[^a-z]*", cell) and not summary) for cell in stamps):
+            break
         lone_text = len(filled) == 1 and not _NUMBER_LIKE.fullmatch(filled[0])
         if not (summary or lone_text or (dated and (len(filled) <= 2 or any(stamps)))):
             break

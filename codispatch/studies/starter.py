@@ -96,7 +96,7 @@ def _entry(source: Source, folder: Path, indent: int) -> Iterator[str]:
     if not source.found:
         return
     if source.found.rating_kw:
-        yield f"{' ' * indent}max_power_kw: {source.found.rating_kw:g}  # an estimate from the stays; give the real rating"
+        yield f"{' ' * indent}max_power_kw: {source.found.rating_kw:g}  # an estimate; give the real rating"
     for note in source.found.figures["assumptions"]:
         yield from _comment(f"{'Warning' if note in source.found.figures['warnings'] else 'Assumed'}: {note}", indent)
     if source.unused:
@@ -118,7 +118,7 @@ def _devices(sources: list[Source], folder: Path) -> Iterator[str]:
         yield "  # - {kind: battery, name: battery, capacity_kwh: 100, max_power_kw: 50}"
         return
     power_kw = float(f"{2 * sum(powers_kw):.2g}") or 5
-    yield "  - kind: battery  # an example, sized from the mean power; `codispatch size` finds a size that keeps the plan"
+    yield "  - kind: battery  # an example, sized from the mean power; `codispatch size` finds a better size"
     yield "    name: battery"
     yield f"    capacity_kwh: {2 * power_kw:.10g}"
     yield f"    max_power_kw: {power_kw:.10g}"

@@ -6,9 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from codispatch.files.series import read_power, read_prices
+from codispatch.files.inspection import inspect_files
 from codispatch.files.sessions import read_sessions
-from codispatch.model.schema.inputs import PowerFile, PriceFile, SessionsFile
+from codispatch.grid.library import open_network
+from codispatch.model.errors import InputError
+from codispatch.model.schema.inputs import SessionsFile
+
+SYDNEY = "Australia/Sydney"
 
 
 @pytest.fixture(scope="module")
@@ -17,45 +21,108 @@ def truth(shared_data):
 
 
 @pytest.mark.parametrize(
-    ("name", "zone", "column", "settings", "kilo", "first_start"),
+    ("name", "zone", "settings", "kilo", "first"),
     [
-        ("ausgrid_109", "Australia/Sydney", "load_kwh", {}, 1, "2010-06-30 14:00Z"),
-        ("aew_A", "Europe/Zurich", "Grid_Supply_kW", {"stamp": "end"}, 1, "2018-12-31 22:45Z"),
-        ("wpd_demand", "Europe/London", "demand_MW", {"timezone": "UTC"}, 1000, "2017-11-03 00:00Z"),
-        ("wpd_pv", "UTC", "pv_power_mw", {}, 1000, "2017-11-03 00:00Z"),
-        ("liander_HFDP", "Europe/Amsterdam", "total_substation", {"unit": "MW"}, 1000, "2021-07-31 00:15Z"),
+        ("series/ausgrid_109.csv", SYDNEY, {"column": "load_kwh"}, 1, "2010-06-30T14:00"),
+        ("series/aew_A.csv", "Europe/Zurich", {"column": "Generation_kW"}, 1, "2018-12-31T22:45"),
+        ("series/wpd_demand.csv", "UTC", {"column": "demand_MW"}, 1000, "2017-11-03T00:00"),
+        ("series/wpd_pv.csv", "UTC", {"column": "pv_power_mw"}, 1000, "2017-11-03T00:00"),
+        ("series/liander_HFDP.csv", "CET", {"column": "total_substation", "unit": "MW"}, 1000, "2021-07-31T00:15"),
+        ("fast/uci_household_1min.txt", "Europe/Paris", {"column": "Global_active_power"}, 1, "2006-12-16T16:24"),
+        ("fast/ucy_pv_15s.csv", "UTC", {"column": "inverter1", "unit": "W"}, 1e-3, "2024-04-22T00:01:15"),
+        ("layouts/ausgrid_wide_3days.csv", SYDNEY, {"column": "GC", "unit": "kWh"}, 1, "2012-06-30T14:00"),
+        ("layouts/fluvius_semicolon_dst.csv", "Europe/Brussels", {"column": "Afname"}, 1, "2021-10-11T22:00"),
     ],
 )
-def test_series_keep_their_steps_and_energy(shared_data, truth, name, zone, column, settings, kilo, first_start):
-    file = f"series/{name}.csv"
-    series, _ = read_power(PowerFile(file=shared_data / file, column=column, **settings), zone)
-    step_s, figures = truth[file]["step_s"], truth[file]["columns"][column]
-    steps = np.arange(truth[file]["rows"] + 1)
-    assert np.array_equal(series.edges_s, pd.Timestamp(first_start).timestamp() + step_s * steps)
-    # The published totals leave out blank cells, some of which we fill.
-    measured = pd.read_csv(shared_data / file)[column].notna().to_numpy()
-    total = series.values[measured].sum() * step_s / 3600 / kilo
-    assert total == pytest.approx(figures.get("total") or figures["sum_times_step_h"], abs=1e-3)  # As rounded there.
+def test_series_keep_their_steps_and_energy(shared_data, truth, name, zone, settings, kilo, first):
+    found, known = inspect_files([shared_data / name], zone, settings).figures, truth[name]
+    column = known["columns"][settings["column"]]
+    assert found["first"].startswith(first)
+    assert found["step_s"] == known["step_s"]
+    assert found["count"] == (144 if "wide" in name else known.get("intervals", known["rows"] - column["blank"]))
+    total = column.get("total") or column["sum_times_step_h"]
+    assert found["total_kwh"] / kilo == pytest.approx(total, abs=1e-3)  # As rounded there.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["load", "pv"])
+def test_the_sum_of_many_homes(shared_data, truth, kind):
+    file = shared_data / (name := "series/ausgrid_53_homes.csv.xz")
+    columns = [own for own in pd.read_csv(file, nrows=0) if own.startswith(kind)]
+    found = inspect_files([file], SYDNEY, {"column": columns, "unit": "Wh"}).figures
+    assert found["count"] == truth[name]["rows"]
+    assert 1000 * found["total_kwh"] == pytest.approx(truth[name]["columns"][f"{kind}_all"]["total"], abs=1)
+
+
+def test_the_mean_of_many_sensors(shared_data, truth):
+    name, settings = "fast/hope_ghi_1s.csv.gz", {"column": [f"s{n:02}" for n in range(50)], "scale": 1 / 50}
+    found = inspect_files([shared_data / name], "UTC", settings, "weather").figures
+    assert found["count"] == truth[name]["rows"]
+    assert found["mean"] == pytest.approx(truth[name]["columns"]["mean_of_50"]["mean"], abs=1e-5)  # As rounded there.
+
+
+def test_registers(shared_data, truth):
+    name = "layouts/homewizard_cumulative.csv"
+    found = inspect_files([shared_data / name], "Europe/Amsterdam").figures
+    net = sum(kwh if "Import" in own else -kwh for own, kwh in truth[name]["last_minus_first_kwh"].items())
+    assert (found["total_kwh"], found["max"]) == pytest.approx((net, truth[name]["max_net_import_kw"]))
+
+
+@pytest.mark.parametrize(("name", "settings"), [("smard_2024_hourly", {}), ("energinet_dk2_2019", {"unit": "per_MWh"})])
+def test_prices(shared_data, truth, name, settings):
+    file, known = shared_data / f"prices/{name}.csv", truth[f"prices/{name}.csv"]
+    if settings:
+        with pytest.raises(InputError, match="Set `unit`"):
+            inspect_files([file], known["zone"], {"column": known["column"]})
+    found = inspect_files([file], known["zone"], {"column": known["column"]} | settings).figures
+    assert (found["count"], found["first"], found["last"]) == (
+        known["count"],
+        known["first_start"],
+        known["last_start"],
+    )
+    for key in ("mean", "min", "max"):
+        assert 1000 * found[key] == pytest.approx(known[key], abs=1e-4)  # As rounded there.
 
 
 @pytest.mark.parametrize(
-    ("name", "settings"),
-    [("smard_2024_hourly", {}), ("energinet_dk2_2019", {"time_column": "HourDK", "unit": "per_MWh"})],
+    ("name", "zone", "settings"),
+    [
+        ("acn_jpl_2019-05_08.csv.gz", "America/Los_Angeles", {}),
+        ("acn_jpl_2019-09_12.csv.gz", "America/Los_Angeles", {}),
+        ("dundee_2018-07.csv", "Europe/London", {}),
+        ("dundee_2018-02_swapped_dates.csv", "Europe/London", {"date_order": "swapped"}),
+        ("epfl_desl_dc.xlsx", "Europe/Zurich", {}),
+        ("gatech_workplace.csv", "UTC", {}),
+        ("norway_apartments.csv", "Europe/Oslo", {}),
+    ],
 )
-def test_prices(shared_data, truth, name, settings):
-    file = f"prices/{name}.csv"
-    figures = truth[file]
-    series, _ = read_prices(PriceFile(file=shared_data / file, column=figures["column"], **settings), figures["zone"])
-    assert len(series.values) == figures["count"]
-    assert series.edges_s[0] == pd.Timestamp(figures["first_start"]).timestamp()
-    assert 1000 * series.values.mean() == pytest.approx(figures["mean"], abs=1e-4)  # As rounded there.
+def test_logs(shared_data, truth, name, zone, settings):
+    file, known = shared_data / "sessions" / name, truth[f"sessions/{name}"]
+    if settings:
+        with pytest.raises(InputError, match="Set `date_order` to swapped"):
+            inspect_files([file], zone)
+    found = inspect_files([file], zone, settings).figures
+    assert (found["kind"], found["count"]) == ("sessions", known["valid_sessions"])
+    assert (found["first"], found["last_departure"]) == (known["first_arrival"], known["last_departure"])
+    assert found["total_kwh"] == pytest.approx(known["total_kwh"], abs=1e-3)  # As rounded there.
+    assert found["count"] + found["zero_length"] + sum(found["dropped"].values()) == known["rows"]
+    assert found["dropped"].get("missing_field", 0) == known["invalid"]["missing_field"]
+    if "norway" not in name:  # It names garages and users, but no chargers.
+        assert found["chargers"] == known["among_valid"]["chargers"]
 
 
-def test_the_plain_log_has_the_sessions_of_its_sources(shared_data, truth):
-    log, _ = read_sessions(SessionsFile(file=shared_data / "sessions/jpl_2019_plain.csv"), "America/Los_Angeles")
-    sources = [figures for name, figures in truth.items() if name.startswith("sessions/acn_jpl")]
-    assert len(log) == sum(source["valid_sessions"] for source in sources)
-    assert log.energy_kwh.sum() == pytest.approx(sum(source["total_kwh"] for source in sources), abs=0.01)  # Rounding.
-    assert len(set(log.charger)) == 52
-    # The plain log moves stamps onto a 5-minute grid.
-    assert log.arrival_s[0] == pytest.approx(pd.Timestamp(sources[0]["first_arrival"]).timestamp(), abs=300)
+def test_the_plain_log_states_what_its_sources_may(shared_data):
+    plain, raw = (
+        read_sessions(SessionsFile(file=shared_data / "sessions" / name, max_power_kw=7), "America/Los_Angeles")[0]
+        for name in ("jpl_2019_plain.csv", "acn_jpl_*.csv.gz")
+    )
+    assert len(plain) == len(raw)
+    assert np.isnan(plain.stated_kwh).sum() == np.isnan(raw.stated_kwh).sum() > 0
+    assert np.nansum(plain.stated_kwh) == pytest.approx(np.nansum(raw.stated_kwh), abs=0.1)  # Rounding.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["case533mt_hi_converted", "mv_oberrhein_2.1.0", "pandapower_example_1.6.1"])
+def test_networks_of_every_format_pass_as_plain_data(shared_data, truth, name):
+    net, known = open_network(str(shared_data / f"networks/{name}.json")), truth[f"networks/{name}.json"]
+    assert (len(net.bus), len(net.line)) == (known["buses"], known["lines"])

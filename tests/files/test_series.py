@@ -62,6 +62,23 @@ SAME_AS_PLAIN = {
     "end stamps": rows([30, 60, 90], [1.5, -2.25, 1200], "IntervalEnd,kW"),
     "energy": rows([0, 30, 60], [750, -1125, 600_000], "time,Energy [Wh]"),
     "line of units": rows([0, 30, 60], [1500, -2250, 1_200_000], "time,load\n,[W]"),
+    "no header": PLAIN.partition("\n")[2],
+    "spaces": PLAIN.replace(",", " "),
+    "each line in quotes": "".join(f'"{line}"\n' for line in PLAIN.splitlines()),
+    "cyrillic": PLAIN.replace("time,load_", "Время измерения,Потребление электроэнергии ").encode("cp1251"),
+    "dated title": "From,01.01.2024\nTo,31.01.2024\n" + PLAIN.replace("\n2", "\n7,2").replace("time", "id,time"),
+    "unit in the title": "Unit: W\n" + rows([0, 30, 60], [1500, -2250, 1_200_000], "time,load"),
+    "footer": PLAIN + "Total,1199.25\n\nExported on 2024-02-01 by Netz AG",
+    "units in the cells": rows([0, 30, 60], ["1500 W", "-2.25 kW", "1.2 MW"], "time,load"),
+    "unit by row": rows([0, 30, 60], ["0.75,kWh", "-1125,Wh", "600,kWh"], "time,value,unit"),
+    "accounts": PLAIN.replace("-2.25", "(2.25)"),
+    "cost beside it": rows([0, 30, 60], ["1.5,0.2", "-2.25,0", "1200,180"], "time,load_kw,Cost (EUR)"),
+    "blank direction": rows([0, 30, 60], ["1.5,", ",2.25", "1200,"], "time,Bezug kW,Einspeisung kW"),
+    "direction by row": rows([0, 30, 60], ["Import,1.5", "Export,2.25", "Import,1200"], "time,flow,kW"),
+    "late logger": PLAIN.replace(":00,", ":00:03,").replace(":30,", ":29:58,"),
+    "zone in the title": "Time zone: Asia/Tokyo\n" + rows([540, 570, 600], [1.5, -2.25, 1200]),
+    "abbreviated zone": rows([60, 90, 120], [1.5, -2.25, 1200]).replace(":00,", ":00 CET,"),
+    "calendar": "Year,Month,Day,Hour,Minute,kW\n2024,1,13,0,0,1.5\n2024,1,13,0,30,-2.25\n2024,1,13,1,0,1200",
     "megawatts": rows([0, 30, 60], [0.0015, -0.00225, 1.2], "time,demandMW"),
 }
 
@@ -92,14 +109,24 @@ def test_only_assumptions_are_noted(read):
     assert "`unit`" in unit
 
 
-@pytest.mark.parametrize(("name", "per_kwh"), [("eur_per_kwh", 80), ("Preis [€/MWh]", 0.08), ("price", 80)])
+@pytest.mark.parametrize(
+    ("name", "per_kwh"), [("eur_per_kwh", 80), ("Preis [€/MWh]", 0.08), ("price", 80), ("p/kWh", 0.8)]
+)
 def test_price_units(read, name, per_kwh):
     assert_series(read(rows([0, 15], [80, -80], f"time,{name}"), prices=True)[0], [0, 15, 30], [per_kwh, -per_kwh])
 
 
-def test_prices_in_cents_are_asked_about(read):
-    with pytest.raises(InputError, match=r"scale: 0\.01"):
-        read(rows([0, 15], [30, 31], "time,ct/kWh"), prices=True)
+@pytest.mark.parametrize("name", ["price in cents", "SpotPriceEUR", "EUR/MW"])
+def test_prices_in_no_clear_unit_are_asked_about(read, name):
+    with pytest.raises(InputError, match="`unit`"):
+        read(rows([0, 15], [30, 31], f"time,{name}"), prices=True)
+
+
+def test_cents_are_not_converted_twice(read):
+    text = rows([0, 15], [30, 31], "time,ct/kWh")
+    assert_series(read(text, prices=True, unit="per_kWh", scale=0.01)[0], [0, 15, 30], [0.3, 0.31])
+    with pytest.raises(InputError, match="Leave `scale` out"):
+        read(text, prices=True, scale=0.01)
 
 
 def test_a_gap_is_held_for_two_hours_whether_blank_or_absent(read):
@@ -135,17 +162,18 @@ def test_a_change_of_interval_keeps_each_rows_energy(read, lengths, stamp):
 
 REFUSED = {
     "empty": ("", "is empty"),
-    "binary": (bytes(range(256)), "neither text nor Parquet"),
-    "workbook": (b"PK\x03\x04rest", "Save the table in it as CSV"),
+    "binary": (bytes(range(256)), "neither text, a workbook nor Parquet"),
+    "cut zip": (b"PK\x03\x04rest", "cut off"),
+    "cut workbook": (b"\xd0\xcf\x11\xe0rest", "workbook is damaged"),
+    "cut json": ('[{"time": "2024-01-13", "kw": 1}, {"ti', "not valid JSON at line 1"),
     "cut gzip": (gzip.compress(PLAIN.encode())[:-12], "cut off"),
     "cut parquet": (b"PAR1rest", "cut off"),
     "open quote": (PLAIN.replace("-2.25", '"2'), "line 3: a quote is not closed"),
     "cut row": (PLAIN + "2024-01-1", "line 5: the file ends in the middle"),
     "no rows": ("time,load_kw", "no rows"),
     "one row": (rows([0], [1]), "at least two rows"),
-    "no header": (PLAIN.partition("\n")[2], "has no header"),
     "bare decimal comma": (PLAIN.replace(".", ","), "lines 2, 3: more cells"),
-    "day or month": (PLAIN.replace("2024-01-13", "02/01/2024"), "day or the month first. Set `time_format`"),
+    "day or month": (PLAIN.replace("2024-01-13", "02/01/2024"), "day or the month first. Set `date_order`"),
     "short year": (PLAIN.replace("2024-01-13", "24-01-13"), "`time_format`"),
     "broken first stamp": (PLAIN.replace("2024-01-13 00:00", "now"), "line 2: 'now'"),
     "decimal or thousands": (rows([0, 15], ["1.234", "2.345"], "time;kW", ";"), "Set `decimal`"),
@@ -154,10 +182,15 @@ REFUSED = {
     "infinite": (rows([0, 15, 30], [1, "-inf", "1e999"]), "lines 3, 4: .* infinite"),
     "all blank": (rows([0, 15], ["", ""]), "has no values"),
     "reactive": (PLAIN.replace("kw", "kvar"), "`unit`"),
-    "unit by row": (rows([0, 15], ["1,kWh", "2,kWh"], "time,value,unit"), "Set `unit`"),
+    "unknown unit": (PLAIN.replace("_kw", " [kJ]"), "`unit`"),
+    "energy in no unit": (PLAIN.replace("load_kw", "energy"), "`unit`"),
+    "units by row": (rows([0, 15], ["1,kWh", "2,kvarh"], "time,value,unit"), "mixes the units .* `where`"),
+    "two meters": (rows(sorted([*range(9)] * 2), ["a,1", "b,2"] * 9, "time,site,kW"), "each 'site'.* `where`"),
+    "two stamps": (rows([0, 15], ["2024-02-01 08:00,1", "2024-02-01 09:00,2"], "a,b,kW"), "`time_column`"),
     "clash": (PLAIN + "2024-01-13 00:30,7", "lines 3, 5: the same time with different values"),
     "off the interval": (rows([0, 15, 30, 45, 52, 60], range(6)), "lines 6, 7: .* interval of 15min"),
-    "register": (rows(range(30), range(5000, 5030), "time,kWh"), "running total"),
+    "register or ramp": (rows(range(30), range(30), "time,kWh"), "Set `cumulative`"),
+    "register in no unit": (rows(range(30), range(5000, 5030), "time,value"), "running total.* Set `unit`"),
 }
 
 
@@ -200,3 +233,57 @@ def test_a_file_that_has_gone(tmp_path):
     path.unlink()
     with pytest.raises(InputError, match="cannot be opened"):
         read_power(spec, "UTC")
+
+
+def test_no_value_may_mean_none(read):
+    text = rows([0, 15, 30, 45, 90], [4, "", 2, 2, 1])
+    assert_series(read(text, gaps="zero")[0], [0, 15, 30, 45, 60, 90, 105], [4, 0, 2, 2, 0, 1])
+    assert "set `gaps` to zero" in read(text)[1][-1]
+
+
+def test_a_loggers_mark_for_no_value_is_a_gap(read):
+    assert_series(read(rows([0, 15, 30], [4, -9999, -2]))[0], [0, 15, 30, 45], [4, 4, -2])
+    assert_series(read(rows([0, 15, 30], [4, -999, -980]))[0], [0, 15, 30, 45], [4, -999, -980])
+
+
+def test_stated_ends_give_each_rows_length(read):
+    text = "from,to,kWh\n@00:00,@06:00,6\n@06:00,@06:15,1\n@12:00,@12:30,1".replace("@", "2024-01-13 ")
+    assert_series(read(text, gaps="zero")[0], [0, 360, 375, 720, 750], [1, 4, 0, 2])
+
+
+def test_samples_at_any_times_hold_until_the_next(read):
+    minutes = np.cumsum([0, 7, 3, 11, 5, 13, 2, 7, 17, 4, 9, 7])
+    assert_series(read(rows(minutes, [3, 1] * 6))[0], [*minutes, minutes[-1] + 7], [3, 1] * 6)
+
+
+@pytest.mark.parametrize(
+    ("readings", "energy"),
+    [
+        ([500, 502, 505, 1, 3], [2, 3, 1, 2]),  # A reset.
+        ([9995, 9998, 1, 3, 6], [3, 3, 2, 3]),  # The last digit rolls over.
+        ([500, 502, 90, 93, 94], [2, 2, 3, 1]),  # Another meter: the gap holds the value before it.
+        ([500, 502, 0, 508, 509], [2, 3, 3, 1]),  # No answer.
+        ([500, 502, "", 508, 509], [2, 3, 3, 1]),
+    ],
+)
+def test_a_running_total_keeps_its_energy(read, readings, energy):
+    series, _ = read(rows(range(0, 300, 60), readings, "time,kWh"), cumulative=True)
+    assert_allclose(series.means(MIDNIGHT_S + 3600 * np.arange(4), 3600), energy)
+
+
+def test_energy_over_a_missing_reading_is_known_only_at_the_next(read):
+    series, _ = read(rows(range(0, 240, 60), [500, 502, "", 508], "time,Meter reading kWh"))
+    assert_series(series.known_at(MIDNIGHT_S + 2 * 3600), [0, 60], [2])
+
+
+def test_columns_are_summed_and_rows_are_chosen(read):
+    text = rows([0, 0, 15, 15], ["a,1,2,4", "b,9,9,9", "a,3,4,1", "b,9,9,9"], "time,site,x kW,y kW,z kW")
+    series, _ = read(text, where={"site": "a"}, column=["x kW", "y kW"], export_column="z kW")
+    assert_series(series, [0, 15, 30], [-1, 6])
+
+
+def test_dates_that_follow_one_another_show_their_order(read):
+    text = "time,kW\n" + "\n".join(f"{day}/02/2024 {hour}:00,1" for day in (1, 2) for hour in (0, 6, 12, 18))
+    series, notes = read(text)
+    assert series.edges_s[[0, -1]].tolist() == [MIDNIGHT_S + 19 * 86400, MIDNIGHT_S + 21 * 86400]
+    assert "`date_order`" in notes[0]
