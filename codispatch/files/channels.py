@@ -132,8 +132,12 @@ def _called(name: str, sign: int, table: Table, spec: SeriesFile, findings: Find
 
 def _labels(table: Table) -> list[Column]:
     """The columns that may say what a row holds."""
-    others = [column for column in _untimed(table) if column not in number_columns(table)]
-    return [column for column in others if column is not unit_column(table) and column.sample]
+
+    def find() -> list[Column]:
+        taken = {*number_columns(table), unit_column(table)}
+        return [column for column in _untimed(table) if column not in taken and column.sample]
+
+    return table.kept("labels", find)
 
 
 def _import_and_export(names: list[str], findings: Findings) -> dict[str, int]:

@@ -92,6 +92,8 @@ def members(name: str, data: bytes, allowance: Allowance) -> dict[str, bytes]:
 
 def decode(name: str, data: bytes) -> str:
     text = _text(data)
+    if text and "\0" in text:  # Fixed-width exports pad their cells with it.
+        text = re.sub(r'(?<=[^\0\n])\0++(?=[,;|\t"\r\n])', "", text)
     if text is None or "\0" in (text := text.rstrip("\0\x1a")):
         raise InputError(f"{name}: is neither text, a workbook nor Parquet, or is damaged. Save it as CSV in UTF-8.")
     return text.replace("\ufeff", "")

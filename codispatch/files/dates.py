@@ -80,7 +80,8 @@ def read_day(text: str) -> Day:
     early = any(len(part) == 4 and int(part) < 100 for part in parts)
     if month:
         year, day = parts if len(parts[0]) == 4 else parts[::-1]
-        return Day(*[_days(year, month, day)] * 3, nan, early)
+        days = _days(year, month, day)
+        return Day(days, days, days, nan, early)
     if len(parts) != 3:
         return Day()
     first, second, third = parts

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, SupportsFloat
 
 import numpy as np
 from pydantic import ValidationError
@@ -136,6 +136,7 @@ def _is_log(table: Table, spec: TableFile) -> bool:
     return of_chargers
 
 
+@np.errstate(over="ignore", invalid="ignore")  # `_round` reports it.
 def _series(spec: SeriesFile, kind: Kind, zone: str, given: dict[str, Any]) -> Inspection:
     read = read_series(spec, zone)
     series, findings, valid = read.series, read.findings, ~np.isnan(read.values)
@@ -166,13 +167,14 @@ def _series(spec: SeriesFile, kind: Kind, zone: str, given: dict[str, Any]) -> I
     return _inspection(kind, figures, findings, given, (series.edges_s[0], series.edges_s[-1]), series=series)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _sessions(spec: SessionsFile, zone: str, given: dict[str, Any]) -> Inspection:
     log, findings = read_stays(spec, zone, needs_power=False)
     instant = log.take(log.departure_s == log.arrival_s)
     log, rating_kw = log.take(log.departure_s > log.arrival_s), None
     if np.isnan(log.max_power_kw).any():
         mean_kw = np.quantile(log.energy_kwh * HOUR_S / (log.departure_s - log.arrival_s), 0.99, method="lower")
-        rating_kw = float(_RATINGS_KW[min(np.searchsorted(_RATINGS_KW, mean_kw / 1.05), len(_RATINGS_KW) - 1)])
+        rating_kw = float(_RATINGS_KW[np.searchsorted(_RATINGS_KW[:-1], mean_kw / 1.05)])
     figures = {
         "kind": "sessions",
         "count": len(log),
@@ -221,11 +223,11 @@ def _iso(time_s: float) -> str:
     return f"{datetime.fromtimestamp(int(time_s), UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
-def _round(value: float) -> float:
+def _round(value: SupportsFloat) -> float:
     """Without the noise of a long sum."""
-    if not np.isfinite(value):
+    if not np.isfinite(float(value)):
         raise InputError("the values are too large to add up. Correct them, or check `scale`.")
-    return float(f"{value:.12g}")
+    return float(f"{float(value):.12g}")
 
 
 def yaml_lines(settings: Mapping[str, Any]) -> list[str]:

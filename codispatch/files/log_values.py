@@ -129,7 +129,8 @@ def _in_kilo(role: str, column: Column, table: Table, spec: SessionsFile, findin
             cure = "Set `unit`." if taken else f"Put it in the name, or set `columns.{role}` to []."
             raise findings.error(f"column {name!r} names no unit, and may not be in {default}. {cure}")
         text = f"column {name!r} names no unit, and is read as {default}.{' Set `unit` if it is not.' * taken}"
-        findings.note(text, **({"unit": default} if taken else {}))
+        findings.note(text)
+        findings.settings |= {"unit": default} if taken else {}
     elif unit.endswith("h") != default.endswith("h"):
         raise findings.error(f"column {name!r} is in {unit}, which cannot be the {role}. Check `columns.{role}`.")
     return values * headers.KILO[unit or default]

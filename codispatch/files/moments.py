@@ -60,7 +60,7 @@ def named_moment(table: Table, names: Sequence[str], findings: Findings, cure: s
         return next((moment for moment in moments(table) if columns[0] in moment.sources), Moment(columns[0]))
     if len(columns) != 2:
         raise findings.error(f"a time is one column, or a date column and a time column. {cure}")
-    return Moment(columns[0], period=columns[1]) if _numbers_slots(columns[1]) else Moment(*columns)
+    return Moment(columns[0], period=columns[1]) if _numbers_slots(columns[1]) else Moment(columns[0], columns[1])
 
 
 def has_clock(column: Column) -> bool:

@@ -43,7 +43,8 @@ def from_parquet(data: bytes, findings: Findings) -> Table:
 
 
 def is_json(text: str) -> bool:
-    return bool(re.match(r'\s*(?:\{\s*["}]|\[\s*[\[{\]])', text))
+    """Also if a comment stands above it, so that the error speaks of JSON."""
+    return bool(re.match(r'\s*+(?:(?://|```).*\s*+)?(?:\{\s*["}]|\[\s*[\[{\]])', text))
 
 
 def from_json(text: str, findings: Findings) -> dict[str, Table]:

@@ -107,7 +107,8 @@ def _header_row(rows: list[list[str]]) -> tuple[int, list[int]]:
     # Titles may hold dates too. They are the rows above the fullest row of words, if none of them is fuller.
     fullest = max(range(len(rows) - 1), key=lambda row: filled[row] * worded[row], default=0)
     is_header = worded[fullest] and filled[fullest] >= max(2, *filled[: fullest + 1]) and 2 * fullest < SAMPLE_ROWS
-    begin = fullest if is_header and not any(row[:1] == [0] for row in dated[:fullest][-2:]) else 0
+    data_above = any(dated[row][:1] == [0] and filled[row] == filled[fullest] for row in range(fullest))
+    begin = fullest if is_header and not data_above else 0
     places = Counter(place for row in range(begin, len(rows)) for place in dated[row] if filled[row] > 1)
     if not places:
         top = begin if is_header else filled.index(max(filled))
@@ -141,7 +142,7 @@ def _repeats(body: Sheet, above: list[list[str]]) -> BoolArray:
     repeated = body.column(0).among([row[0] for row in above])
     if repeated.any():
         repeated &= body.column(1).among([row[1] if len(row) > 1 else "" for row in above])
-    for row in np.flatnonzero(repeated):
+    for row in np.flatnonzero(repeated).tolist():
         repeated[row] = body.row(row) in above
     return repeated
 

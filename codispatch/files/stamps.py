@@ -140,8 +140,9 @@ def _by_shape(
     readings = np.array([read_day(text.upper()) for text in texts]).reshape(-1, 5)
     early = np.unique(column.lines[readings[which, 4] > 0])
     findings.warn("the year is below 100, and is read as that year of this century: 0014 as 2014.", early)
-    order = spec.date_order if spec.date_order in _ORDERS else None
-    order = order or _order(column, dates, readings, findings, daily=daily and np.nansum(clock_s % DAY_S) > 0)
+    order = str(spec.date_order)
+    if order not in _ORDERS:
+        order = _order(column, dates, readings, findings, daily=daily and np.nansum(clock_s % DAY_S) > 0)
     days = readings[which, _ORDERS.index(order)]
     swapped = np.where(np.isnan(readings[which, 3]), days, readings[which, 3])
     if spec.date_order == "swapped":

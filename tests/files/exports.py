@@ -60,7 +60,9 @@ def table(edges, power_kw, times, values):
     """Rows under a header, with numbers as floats. `edges` are local times, one more than the powers."""
     header, cells = TIMES["day first" if values == "registers" and times not in ("iso", "epoch", "serial") else times]
     step_h = (edges[1].timestamp() - edges[0].timestamp()) / 3600
-    stamps = [cells(start, end) for start, end in zip(edges, [*edges[1:], edges[-1] + timedelta(hours=step_h)], strict=True)]
+    stamps = [
+        cells(start, end) for start, end in zip(edges, [*edges[1:], edges[-1] + timedelta(hours=step_h)], strict=True)
+    ]
     split = [(max(kw, 0) * step_h, max(-kw, 0) * step_h) for kw in map(float, power_kw)]
     if values == "registers":
         totals = pd.DataFrame([(8000, 300), *split]).cumsum().to_numpy().tolist()
@@ -111,7 +113,7 @@ def _records(rows):
 
 CONTAINERS = {
     "csv": lambda rows: text(rows).encode(),
-    "german": lambda rows: text(_framed(rows), ";", ",", "\r\n").encode("cp1252"),
+    "german": lambda rows: text(_framed(rows), ";", ",", "\r\n").encode("cp1252", "replace"),
     "unicode text": lambda rows: text(rows, "\t", end="\r\n").encode("utf-16"),
     "quoted": lambda rows: gzip.compress(text(rows, "|", quoting=csv.QUOTE_ALL).encode("utf-8-sig")),
     "xz": lambda rows: lzma.compress(text(rows, end="\r").encode(), preset=0),

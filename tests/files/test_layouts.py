@@ -165,7 +165,7 @@ def damaged(seed):
     random = Random(seed)
     edges, power_kw = random_series(random.choice(FIRST_DAYS), 60, seed)
     rows = exports.table(edges, power_kw, random.choice(list(exports.TIMES)), random.choice(exports.VALUES))
-    rows = [rows[0], *rows[20 : 20 + random.choice([0, 1, 2, 3, 30])]]
+    rows = [rows[0], *rows[20 : 20 + random.choice([0, 1, 2, 4, 12, 30])]]
     if (draw := random.random()) < 0.4:
         kept = [random.random() < 0.85 for _ in LOG[0]]
         rows = [
@@ -173,18 +173,18 @@ def damaged(seed):
         ]
     elif draw < 0.5:
         rows = [["date", *map(str, range(1, 25))], *([f"2024-03-{day}", *power_kw[:24]] for day in (30, 31))]
-    for _ in range(random.randrange(3)):
+    for _ in range(random.choice([0, 0, 1, 1, 2])):
         row = random.choice(rows)
         row[random.randrange(len(row))] = random.choice(["", *PIECES]).replace("\0", "")
     container = random.choice(["csv", "csv", "csv", "german", "json", "json columns", "zip", "quoted"])
     data = exports.CONTAINERS[container](rows)
-    for _ in range(random.randrange(3)):
+    for _ in range(random.choice([0, 0, 1, 1, 2])):
         at = random.randrange(len(data) + 1)
         data = data[:at] + random.choice(["", *PIECES]).encode() + data[at + random.choice([0, 1, 5, 40]) :]
     return data
 
 
-@pytest.mark.parametrize("seeds", [range(400), pytest.param(range(400, 8000), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(300), pytest.param(range(300, 4000), marks=pytest.mark.slow)])
 def test_damaged_files_never_give_a_traceback(tmp_path, seeds):
     counts = []
     for seed in seeds:

@@ -63,6 +63,7 @@ SAME_AS_PLAIN = {
     "energy": rows([0, 30, 60], [750, -1125, 600_000], "time,Energy [Wh]"),
     "line of units": rows([0, 30, 60], [1500, -2250, 1_200_000], "time,load\n,[W]"),
     "no header": PLAIN.partition("\n")[2],
+    "padded cells": PLAIN.replace("1.5", "1.5\0\0"),
     "spaces": PLAIN.replace(",", " "),
     "each line in quotes": "".join(f'"{line}"\n' for line in PLAIN.splitlines()),
     "cyrillic": PLAIN.replace("time,load_", "Время измерения,Потребление электроэнергии ").encode("cp1251"),

@@ -48,7 +48,7 @@ class _AsLoaded(GenerateJsonSchema):
 
     def _stage(self, sections: list[Json], default: str) -> Json:
         """A method's name, or its options, which name it unless it is the default."""
-        names, options = [], []
+        names, options = list[str](), []
         for section in sections:
             method = self.resolve_ref_schema(section)["properties"]["method"]
             names += (own := method.get("enum") or [method["const"]])
