@@ -19,6 +19,10 @@ _UNIT = rf"(?i:(?:(?:{_MONEY}) ?/ ?)?[kmg]?(?:wh?|var?h?)|{_MONEY}|%|°c|w/m[2²
 _WITH_UNIT = rf"^(?P<sign>[-−]?)(?P<money>[€$£]?) ?(?P<number>.*?\d)[ \x{{a0}}]?(?P<unit>{_UNIT})?$"
 _SHOWS_UNIT = re.compile(rf"[-−]?[€$£].*|.*\d\s?{_UNIT}")
 _UNIT_COLUMN = re.compile(r"(?:\w+ )?(?:units?|uom|\w*einheit|eenheid|unit[éeà]|unidad|enh?[eh]+[td])(?: of \w+)?")
+_TITLE_UNIT = re.compile(
+    r"(?im)(?:\bin|unit[sé]?|einheit|eenheid|[(\[]|(?<![\d\t])\t(?=[km]?wh?(?:\t|$)))"
+    r"[ \t:=]{0,9}((?:[^\s(\[]{1,5} ?/ ?)?[km]?wh?)\b(?!/)"
+)
 _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
 
 
@@ -99,7 +103,5 @@ def check_price(per_kwh: FloatArray, name: str, findings: Findings) -> None:
 
 def title_unit(table: Table) -> str | None:
     """The one unit that the title gives for the values. `5 kW` there is a rating, and no such unit."""
-    found = re.findall(
-        r"(?i)(?:\bin|units?|einheit|eenheid|[(\[])[ :=]*((?:\S{1,5} ?/ ?)?[km]?wh?)\b(?!/)", table.title
-    )
+    found = _TITLE_UNIT.findall(table.title)
     return found[0] if len({unit.casefold() for unit in found}) == 1 else None

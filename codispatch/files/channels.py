@@ -40,9 +40,15 @@ def number_columns(table: Table) -> list[Column]:
 
     def find() -> list[Column]:
         others = [column for column in _untimed(table) if not _LABELS.fullmatch(headers.terms(column.name))]
-        return [column for column in others if any(map(AMOUNT.match, column.sample))]
+        return [column for column in others if any(map(AMOUNT.match, column.sample)) and not _identifies(column)]
 
     return [table.values] if table.values else table.kept("numbers", find)
+
+
+def _identifies(column: Column) -> bool:
+    """A meter's or a customer's number is long, whole, and the same in many rows."""
+    whole = all(re.fullmatch(r"\d{7,}", cell) for cell in column.sample)
+    return whole and not headers.units_in(column.name) and 10 * len(column.distinct[0]) <= len(column.lines)
 
 
 def _untimed(table: Table) -> list[Column]:

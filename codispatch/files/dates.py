@@ -61,7 +61,7 @@ class Clock(NamedTuple):
 
 
 def _days(year: str, month: str, day: str) -> float:
-    if len(year) not in (2, 4):
+    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return nan
     number = int(year)
     if number < 100:
@@ -77,7 +77,7 @@ def read_day(text: str) -> Day:
     """Of a text that `DATE` matches, or of eight digits."""
     parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.findall(r"\d+", text)
     month = next((str(n + 1) for n, names in enumerate(_MONTHS) if len(parts) == 2 and _names(names, text)), None)
-    early = any(len(part) == 4 and int(part) < 100 for part in parts)
+    early = any(len(part) == 4 and part.startswith("00") for part in parts)
     if month:
         year, day = parts if len(parts[0]) == 4 else parts[::-1]
         days = _days(year, month, day)
@@ -99,7 +99,7 @@ def _names(month: str, text: str) -> bool:
 @lru_cache(maxsize=2**14)
 def read_clock(text: str) -> Clock:
     """Of what follows the date. Nothing is midnight."""
-    found = _CLOCK.fullmatch(text) if len(text) < 120 else None
+    found = _CLOCK.fullmatch(re.sub("  +", " ", text)) if len(text) < 120 else None
     if not found or (found["zone"] and found["zone"] not in _OFFSETS_H):
         return Clock()
     hour = int(found["hour"] or 0)

@@ -123,7 +123,8 @@ def _is_log(table: Table, spec: TableFile) -> bool:
     starts = [moment for moment in found if not headers.marks_end(moment.name)]
     ends = [moment for moment in found if headers.marks_end(moment.name)]
     if not starts or not ends:
-        lengths = [column for column in table.columns if headers.says(column.name, rf"{DURATION}|charg\w+ time")]
+        untimed = [column for column in table.columns if not any(column in moment.sources for moment in found)]
+        lengths = [column for column in untimed if headers.says(column.name, rf"{DURATION}|charg\w+ time")]
         return bool(lengths) and (of_chargers or 4 * len(lengths[0].distinct[0]) > min(len(table.lines) + 4, 20))
     with suppress(InputError):
         unheard = Findings("")

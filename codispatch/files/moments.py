@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import pyarrow as pa
+
 from codispatch.files import headers
 from codispatch.files.cells import Column, Table, joined
 from codispatch.files.dates import CLOCK_LIKE, DATE_LIKE
@@ -17,6 +19,8 @@ DURATION = r"\w*duration|\w*dauer|\w*duur|durée|stay|dwell|elapsed|hh mm(?: ss)
 _EVENT = r"arriv\w*|depart\w*|plug\w*|unplug\w*|connect(?:ed)?|disconnect\w*|created|ankunft|abfahrt"
 _PERIOD = r"hours?|hr|he|hora|ora|heure|stunde|uur|period[eo]?|ptu|isp|slot|interval|quarter|sp"
 _MIDNIGHT = r"(?:[T ]00:00(?::00(?:\.0+)?)?Z?| 12:00(?::00)? ?AM)$"
+_HOURS = re.compile(r"[0-2]?\d\s?[-–]\s?[0-2]?\d")
+_DOTTED = re.compile(r"[0-2]?\d\.[0-5]\d(?:\.[0-5]\d)?")
 _CALENDAR = ("year|jahr|jaar|yyyy", "month|monat|maand|mo", "day|tag|dag|dy")
 
 
@@ -42,7 +46,9 @@ class Moment:
         if not self.clock:
             return self.date
         date = spelled_out(self.date, findings).replaced(_MIDNIGHT, "")
-        both = joined([date, self.clock.replaced(r"^(?:1899-12-3[01]|1900-01-01)[T ]", "")])
+        hours = self.clock.mostly(_HOURS.fullmatch)
+        clock = self.clock.replaced(r"^(\d\d?)\D+(\d\d?)$", r"\1:00 - \2:00") if hours else self.clock
+        both = joined([date, clock])
         return replace(both.where(~(no_stamp(self.date) | self.clock.blank)), name=self.name)
 
 
@@ -67,10 +73,11 @@ def has_clock(column: Column) -> bool:
     """Whether any stamp is at another time than midnight."""
     if column.mostly(counts_time):
         return not column.matches(r"\d{5}(?:[.,]0*)?|\d{8}|\D*").all()
-    for part in (column.take(column.lines[:200].argsort()), column):  # Most columns show it at once.
-        if part.replaced(_MIDNIGHT, "").groups(SPLIT)[1].matches(r".*\d.*").any() or part.matches(r"\d\d?:.*").any():
-            return True
-    return False
+    if any(re.search(r"[1-9]\d?:\d\d(?! ?AM|:00 ?AM)|:[0-5][1-9]", cell) for cell in column.sample):
+        return True
+    texts = column.distinct[0]
+    different = Column(column.name, pa.array(texts, pa.string()), column.lines[: len(texts)])
+    return bool(different.replaced(_MIDNIGHT, "").groups(SPLIT)[1].matches(r".*\d.*").any())
 
 
 def _moments(table: Table) -> list[Moment]:
@@ -113,8 +120,14 @@ def _distance(date: Column, clock: Column, table: Table) -> tuple[bool, bool, fl
 
 
 def _is_clock(column: Column) -> bool:
-    return column.mostly(CLOCK_LIKE.match) and not headers.says(
-        column.name, r"\w*duration|\w*dauer|\w*duur|zone|offset"
+    """13.45 and 13-14 are times only under such a name."""
+    if column.mostly(CLOCK_LIKE.match):
+        return not headers.says(column.name, r"\w*duration|\w*dauer|\w*duur|zone|offset")
+    named = re.fullmatch(
+        r"(?:start |end )?(?:time|hours?|uhrzeit|zeit|stunde|tid|klo|aika|ora)", headers.terms(column.name)
+    )
+    return bool(named and column.sample) and all(
+        _DOTTED.fullmatch(own) or _HOURS.fullmatch(own) for own in column.sample
     )
 
 

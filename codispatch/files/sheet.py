@@ -93,7 +93,7 @@ def table_of(sheet: Sheet, findings: Findings, *, separator: str | None = None, 
     short = body.widths < max((place + 1 for place, name in enumerate(names) if name), default=0)
     findings.note(f"fewer cells than the header's {len(names)}; the last columns count as blank.", body.lines[short])
     columns = [body.column(place, name) for place, name in enumerate(names)]
-    title = "\n".join(" ".join(row) for row in sample[:titles])[:5000]
+    title = "\n".join("\t".join(row) for row in sample[:titles])[:5000]
     return Table(
         tuple(each for each in columns if each.name or each.sample), body.lines, separator in (",", None), title
     )

@@ -19,7 +19,7 @@ from codispatch.model.timeline import DAY_S
 SPLIT = rf"(?i)^'?{WEEKDAY}?(?P<date>{DATE}|\d{{8}})(?P<rest>\D.*|)$"
 """A stamp's date, and all that follows it."""
 
-_ISO = r"^(?P<date>\d{4}-\d\d-\d\d)(?P<rest>[ T][!-~]*|)$"
+_IN_DIGITS = r"^(?P<date>\d+[-/.]\d+[-/.]\d+)(?P<rest>[ T][ -~]*|)$"  # Most stamps are, and it is much quicker.
 _CLOCK_FIRST = r"(?i)^(\d\d?:\d\d(?::\d\d)?(?: ?[AP]M)?),? (.*\d.*\d)$"
 _COMPACT = r"((?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))((?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?"
 _NO_DATE = r"(?:0000-00-00|0001-01-01|1899-12-3[01]|1900-01-01|9999-12-31).*|0"
@@ -126,7 +126,7 @@ def _by_shape(
 ) -> tuple[FloatArray, FloatArray]:
     """A long column has few different dates and times of day, so each is read once."""
     written = spelled_out(column, findings)
-    dates, clocks = written.groups(_ISO)
+    dates, clocks = written.groups(_IN_DIGITS)
     if (dates.blank & ~column.blank).any():
         written = written.replaced("[\\s\u00a0\u202f]+", " ").replaced(_CLOCK_FIRST, r"\2 \1")
         dates, clocks = written.groups(SPLIT)

@@ -64,6 +64,8 @@ SAME_AS_PLAIN = {
     "line of units": rows([0, 30, 60], [1500, -2250, 1_200_000], "time,load\n,[W]"),
     "no header": PLAIN.partition("\n")[2],
     "padded cells": PLAIN.replace("1.5", "1.5\0\0"),
+    "dotted times": "Date;Time;kW\n13.1.2024;0.00;1,5\n13.1.2024;0.30;-2,25\n13.1.2024;1.00;1200",
+    "table above it": "Meter,Kind,Unit\n7a,load,W\n" + rows([0, 30, 60], [1500, -2250, 1_200_000], "time,value"),
     "spaces": PLAIN.replace(",", " "),
     "each line in quotes": "".join(f'"{line}"\n' for line in PLAIN.splitlines()),
     "cyrillic": PLAIN.replace("time,load_", "Время измерения,Потребление электроэнергии ").encode("cp1251"),
@@ -234,6 +236,13 @@ def test_a_file_that_has_gone(tmp_path):
     path.unlink()
     with pytest.raises(InputError, match="cannot be opened"):
         read_power(spec, "UTC")
+
+
+def test_ranges_of_whole_hours_beside_a_meters_number(read):
+    text = "MPRN;;Hours;Value\n" + "".join(
+        f"10001234567;13-01-2024;{n:02} - {(n + 1) % 24:02};{n % 3}\n" for n in range(24)
+    )
+    assert_series(read(text)[0], range(0, 1500, 60), np.arange(24) % 3)
 
 
 def test_no_value_may_mean_none(read):
