@@ -117,6 +117,14 @@ def test_init_marks_what_it_cannot_decide_and_keeps_names_as_text(capsys):
     assert (study.days, study.devices[0].series.file.name) == (1, name)
 
 
+def test_names_from_files_stay_text_in_the_report(scene):
+    scene.sessions = scene.sessions.rename(columns={"charger": "Station <img src=x>"})
+    scene.run(LOAD, GARAGE, out=Path("out"))
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "Station &lt;img src=x&gt;" in page
+    assert "<img src=x>" not in page
+
+
 def test_the_published_schema_is_current(capsys):
     assert main(["init", "--schema"]) == 0
     assert capsys.readouterr().out == SCHEMA.read_text(), "Renew it: codispatch init --schema > docs/study.schema.json"
