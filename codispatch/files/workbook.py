@@ -1,4 +1,4 @@
-"""The sheets of an Excel or OpenDocument workbook. Stored values are read; no formula or macro is run."""
+"""The sheets of an Excel workbook. Stored values are read; no formula or macro is run."""
 
 import io
 import re
@@ -26,8 +26,8 @@ def sheets(
     data: bytes, members: dict[str, bytes], allowance: Allowance, findings: Findings
 ) -> Iterator[tuple[str, Sheet, bool]]:
     """Each sheet with its name, and whether it is hidden. `members` are the files in the workbook, if it is a zip."""
-    if "xl/workbook.bin" in members:
-        raise findings.error("is a binary workbook. Save it as .xlsx or CSV.")
+    if members.keys() & {"xl/workbook.bin", "content.xml"}:  # Their extent cannot be checked beforehand.
+        raise findings.error("is a binary or an OpenDocument workbook. Save it as .xlsx or CSV.")
     for xml in members.values():
         _check_extent(xml, findings)
     with _reading(findings):
