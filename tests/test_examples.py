@@ -10,7 +10,7 @@ from tests.scenes import assert_invariants
 
 FOLDER = Path(__file__).parents[1] / "examples"
 EXAMPLES = sorted(FOLDER.glob("*.yaml"))
-QUICKER = {"stai": {"plan.scenarios": 5, "replan.every": "6h"}}
+QUICKER = {"garage": {"step": "30min"}, "stai": {"plan.scenarios": 5, "replan.every": "6h"}}
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)

@@ -69,10 +69,10 @@ def _locate(location: tuple[str | int, ...], root: type[BaseModel]) -> tuple[Key
         if isinstance(part, int) or named_entries:
             key.append(part)
             named_entries = False
+        elif key and key[-1] in ("import_per_kwh", "export_per_kwh") and location[depth - 2] == key[-1]:
+            inner = [model for model in inner if ("periods" in model.model_fields) == (part == "time_of_use")]
         elif len(inner) > 1:
             inner = [model for model in inner if part in _tags(model)]
-        elif key and key[-1] in ("import_per_kwh", "export_per_kwh") and location[depth - 2] == key[-1]:
-            continue  # Whether a price is a number or a file.
         elif inner:
             key.append(part)
             section = inner[0]

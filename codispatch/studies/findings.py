@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from codispatch.files.findings import Caution
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import TableFile
 from codispatch.model.schema.study import Study, place
@@ -40,7 +41,8 @@ class Findings:
         """Read a file once, however many entries name it."""
         if spec not in self._files:
             self._files[spec], notes = reader(spec, self.study.timezone)
-            self.assumptions += notes
+            for note in notes:
+                (self.warnings if isinstance(note, Caution) else self.assumptions).append(str(note))
         return self._files[spec]  # type: ignore[return-value]
 
     def raise_faults(self) -> None:

@@ -16,6 +16,7 @@ from codispatch.files import study as study_file
 from codispatch.files.study_faults import describe
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
+from codispatch.model.schema.size import oversize
 from codispatch.model.schema.study import Key, Origin, Study, origin_of
 from codispatch.report.names import variant_name
 
@@ -203,7 +204,8 @@ class _Combination:
         try:
             context = {"folder": Path(self._origin.file).parent, "origin": self._origin}
             study = Study.model_validate(self._data, context=context)
-            variant.study = None if faults else study
+            variant.faults += [f"{self._origin.place(key)}: {cause}" for key, cause in oversize(study)]
+            variant.study = None if variant.faults else study
         except ValidationError as error:
             variant.faults += describe(error, self._origin)
         return variant
