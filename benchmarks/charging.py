@@ -35,7 +35,7 @@ def october(folder: Path, keys: dict[str, Any]) -> tuple[dict[str, Any], float]:
 
 def delivery(name: str, summary: dict[str, Any], cpu_s: float | None, way: dict[str, Any] | None = None) -> None:
     own = way or summary | summary["cars"]
-    share = f"{100 * own['delivered_kwh'] / summary['cars']['wanted_kwh']:.2f}"
+    share = f"{100 * own['delivered_kwh'] / summary['cars']['wanted_kwh']:.3f}"
     row([name, share, own["under_half"], own["empty"], own["over_limit_steps"], f"{cpu_s:.0f}" if cpu_s else ""])
 
 
@@ -48,7 +48,7 @@ def limit(folder: Path) -> None:
 
 
 def fairness(folder: Path) -> None:
-    for share in (0, 0.75, 0.9):
+    for share in (0, 0.5, 0.75, 0.9):
         delivery(f"fairness {share}", *october(folder, FLAT | {"drivers.fairness": share}))
 
 

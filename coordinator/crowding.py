@@ -75,10 +75,16 @@ class Headroom(Rows):
 
 
 def _busiest_peak_kw(request: PlanRequest, plan_kw: FloatArray, expected_kw: FloatArray) -> float:
-    """The month's peak is set by its busiest day, and the plan is for the mean one."""
+    """The month's peak is set by its busiest day, and the plan is for the mean one.
+
+    A plan fills a peak that is paid for already, so the margin is only for the part that it adds.
+    """
     need_kwh = sum_by(request.scenario, request.units.need_kwh, len(request.weights))
     more = ratio(need_kwh.max(), request.expected(need_kwh)[0], otherwise=1) - 1
-    return float(max((plan_kw + more * expected_kw).max(), request.prices.peak_so_far_kw))
+    paid_kw, planned_kw = request.prices.peak_so_far_kw, plan_kw.max()
+    if planned_kw <= paid_kw:
+        return paid_kw
+    return float((plan_kw + (1 - paid_kw / planned_kw) * more * expected_kw).max())
 
 
 def demand(room: Room, ports: int) -> FloatArray:

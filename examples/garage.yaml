@@ -24,5 +24,5 @@ tariff:
   demand_per_kw: 15
   undelivered_per_kwh: 0.30
 
-drivers: {fairness: 0.5}  # 0 delivers the most energy, and 1 leaves the fewest cars under half
+drivers: {fairness: 0.4}  # 0 delivers the most energy, and 1 leaves the fewest cars under half
 placement: inline

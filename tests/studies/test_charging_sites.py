@@ -60,7 +60,7 @@ def test_phases_and_sub_circuits_hold_beside_a_building_and_a_battery(scene, pil
     scene.sessions["phases"] = np.where(scene.sessions.charger == "C1", 1, 3)
     scene.sessions["max_power_kw"] = np.where(scene.sessions.phases == 1, 7.36, 11)
     scene.meters.load_kw /= 4
-    limits = {"current_a": 40, "groups": {"row": {"devices": ["garage/C[12]"], "current_a": 20}}}
+    limits = {"current_a": 30, "groups": {"row": {"devices": ["garage/C[12]"], "current_a": 14}}}
     garage, small = GARAGE | {"pilot": pilot, "phase": "L2"}, battery(capacity_kwh=20, max_power_kw=10)
     results = scene.run(LOAD | {"power_factor": 0.9}, garage, small, limits=limits, plan=plan, step="15min")
     groups = results.groups.set_index(["group", "phase", "time"]).sort_index()
@@ -68,10 +68,10 @@ def test_phases_and_sub_circuits_hold_beside_a_building_and_a_battery(scene, pil
         device(results, "homes").power_kw / 0.9 + device(results, "b1").power_kw + device(results, "garage").power_kw
     )
     assert_allclose(groups.power_kw["(connection)"].groupby("time").sum(), others_kw, atol=1e-9)
-    assert_allclose(groups.current_a.groupby("group").max(), [40, 20], rtol=0.1)
+    assert_allclose(groups.current_a.groupby("group").max(), [30, 14], rtol=0.05)
     assert groups.within_limits.all()
     assert results.summary["uncontrolled"]["over_limit_steps"] > 0
-    assert results.summary["cars"]["delivered_kwh"] > 0.9 * results.summary["cars"]["wanted_kwh"]
+    assert results.summary["cars"]["delivered_kwh"] > 0.8 * results.summary["cars"]["wanted_kwh"]
 
 
 def test_pv_at_a_negative_price_is_curtailed_and_nothing_circulates(scene):

@@ -131,7 +131,7 @@ class DisperseOptions(Section, frozen=True):
 
 class DriverOptions(Section, frozen=True):
     risk: Number = Field(default=0.02, ge=0, le=0.5)
-    fairness: Share = 0.5
+    fairness: Share = 0.4
 
 
 AnyPlan = (
