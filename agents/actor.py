@@ -1,5 +1,6 @@
 """An agent as a Ray actor. Every message is one pickle, so that arrays arrive writable and errors as themselves."""
 
+import os
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,11 +9,17 @@ from typing import Any, Concatenate, Generic
 
 import ray
 
-from codispatch.agents.link import A, P, R
-from codispatch.model.errors import ClusterError, CodispatchError
+from codispatch.agents.link import A, ActorLostError, P, R, portable
 
-DEADLINE_S = 3600.0
-"""For any one answer, since a frozen actor raises nothing. The longest calls are large plans."""
+LOST = (
+    ray.exceptions.RayActorError,
+    ray.exceptions.ActorUnschedulableError,
+    ray.exceptions.NodeDiedError,
+    ray.exceptions.ObjectLostError,
+    ray.exceptions.OutOfMemoryError,
+    ray.exceptions.WorkerCrashedError,
+)
+"""What Ray raises in place of an answer whose process or node is gone."""
 
 
 class Shell:
@@ -25,57 +32,43 @@ class Shell:
         method, args, kwargs = pickle.loads(message)
         try:
             return pickle.dumps(getattr(self._agent, method)(*args, **kwargs))
-        except CodispatchError as error:
-            return pickle.dumps(error)
+        except Exception as error:
+            return pickle.dumps(portable(error))
+
+    @ray.method(concurrency_group="pulse")
+    def pulse(self) -> tuple[str, int]:
+        """Its node and process. A second thread answers, so a long plan does not look like a frozen actor."""
+        return ray.get_runtime_context().get_node_id(), os.getpid()
+
+
+def actor_class(role: str) -> Any:
+    """It is named for the role, which is how Ray's tools and the process list show it."""
+    # An actor that asks for a CPU waits for ever if there are more actors than CPUs, as after the loss of a node.
+    options: dict[str, Any] = {"num_cpus": 0, "concurrency_groups": {"pulse": 1}}
+    return ray.remote(**options)(type(f"{role}Agent", (Shell,), {}))
 
 
 @dataclass(frozen=True)
 class Remote(Generic[A]):
+    """For one actor to call another. It waits as long as it takes: the driver ends both if either is lost."""
+
     role: str
     handle: Any
 
     def send(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
-        return partial(self._answer, self.handle.call.remote(pickle.dumps((method.__name__, args, kwargs))))
+        return partial(self.answer, self.post(method.__name__, args, kwargs))
 
-    def _answer(self, pending: Any) -> Any:
-        answer = pickle.loads(_wait(pending, self.role))
-        if isinstance(answer, CodispatchError):
+    def post(self, method: str, args: Any, kwargs: Any) -> Any:
+        return self.handle.call.remote(pickle.dumps((method, args, kwargs)))
+
+    def answer(self, pending: Any) -> Any:
+        answer = pickle.loads(self.get(pending))
+        if isinstance(answer, Exception):
             raise answer
         return answer
 
-
-class Actors:
-    """The actors of one run. The driver makes them all, since an actor's children die with it."""
-
-    def __init__(self) -> None:
-        self._classes: dict[str, Any] = {}
-        self._started: list[tuple[Remote[Any], Any]] = []
-
-    def start(self, role: str, agent: A) -> Remote[A]:
-        """The actor's class is named for the role, which is how Ray's tools and the process list show it."""
-        if role not in self._classes:
-            # An actor that asks for a CPU waits for ever if there are more actors than CPUs.
-            self._classes[role] = ray.remote(num_cpus=0)(type(f"{role}Agent", (Shell,), {}))
-        link: Remote[A] = Remote(role, self._classes[role].remote())
-        self._started.append((link, link.handle.install.remote(pickle.dumps(agent))))
-        return link
-
-    def wait_until_ready(self) -> None:
-        """Needed before actors call each other: calls from different processes have no order."""
-        for link, installing in self._started:
-            _wait(installing, link.role)
-
-    def end(self) -> None:
-        for link, _ in self._started:
-            ray.kill(link.handle)
-
-
-def _wait(pending: Any, role: str) -> Any:
-    try:
-        return ray.get(pending, timeout=DEADLINE_S)
-    except ray.exceptions.GetTimeoutError:
-        raise ClusterError(f"A {role} actor gave no answer within {DEADLINE_S:g} s.") from None
-    except (ray.exceptions.RayActorError, ray.exceptions.OutOfMemoryError):
-        raise ClusterError(
-            f"A {role} actor died. If memory ran out, `placement: packed` or `inline` needs less."
-        ) from None
+    def get(self, pending: Any) -> Any:
+        try:
+            return ray.get(pending)
+        except LOST:
+            raise ActorLostError(f"An actor died ({self.role}).") from None

@@ -5,20 +5,22 @@ from statistics import fmean
 
 import numpy as np
 
+from codispatch.agents.carried import Arrays, merged
 from codispatch.agents.feeder import Control
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import answers, ask_all
 from codispatch.agents.operation import Followed, follow
 from codispatch.agents.planning import plan_round
-from codispatch.agents.records import Audit, FeederState, InForce, Metered, Slot, Ticks
+from codispatch.agents.records import FeederState, InForce, Metered, Slot, Ticks
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.coordinator.realtime.disturbance import MEMORY
-from codispatch.model.arrays import sum_by
+from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.devices.protocol import Electrics
 from codispatch.model.events import Event
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Commitment, Round
+from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, local_month
 
 
@@ -28,6 +30,7 @@ class AggregatorAgent:
     def __init__(self, control: Control, team: Team) -> None:
         self._control, self._team = control, team
         self._in_force: InForce | None = None
+        self._stored_kwh: Series | None = None  # of the plan in force, which an update keeps to
         self._standing = Commitment.none()
         self._peaks_kw: dict[tuple[int, int], float] = {
             local_month(control.timeline.start_s, control.timeline.zone): control.tariff.peak_so_far_kw
@@ -44,11 +47,38 @@ class AggregatorAgent:
         self._in_force, self._standing, self._peaks_kw = state.in_force, state.standing, dict(state.peaks_kw)
         self._team.generators.devices.load(state.generators)
         self._recent_levels, self._alert = state.recent_levels, state.alert
+        self._stored_kwh = state.in_force.stored_kwh if state.in_force else None
+
+    def carried(self) -> Arrays:
+        """Enough to go on from, if the next call is `plan`."""
+        units = merged([*ask_all(self._team.shards, ShardAgent.carried), self._team.generators.devices.carried()])
+        stored_kwh = self._stored_kwh or Series(np.zeros(0, dtype=np.int64), np.zeros(0))
+        return units | {
+            "standing.start_s": self._standing.start_s,
+            "standing.power_kva": self._standing.power_kva,
+            "peak.month": np.array(list(self._peaks_kw)),
+            "peak.power_kw": np.array(list(self._peaks_kw.values()), dtype=float),
+            "stored.edges_s": stored_kwh.edges_s,
+            "stored.energy_kwh": stored_kwh.values,
+            "recent_levels": self._recent_levels,
+            "alert": np.array(self._alert),
+        }
+
+    def restore(self, arrays: Arrays) -> None:
+        ask_all(self._team.shards, ShardAgent.restore, arrays)
+        self._team.generators.devices.restore(arrays)
+        self._in_force, self._standing = None, Commitment(arrays["standing.start_s"], arrays["standing.power_kva"])
+        peaks = zip(arrays["peak.month"].tolist(), arrays["peak.power_kw"].tolist(), strict=True)
+        self._peaks_kw = {(year, month): peak_kw for (year, month), peak_kw in peaks}
+        stored_kwh = Series(arrays["stored.edges_s"], arrays["stored.energy_kwh"])
+        self._stored_kwh = stored_kwh if len(stored_kwh.values) else None
+        self._recent_levels, self._alert = arrays["recent_levels"], bool(arrays["alert"])
 
     def plan(self, round_: Round) -> Plan:
         self._alert = False
         peak_kw = self._peaks_kw.get(local_month(round_.scheduled_from_s, round_.horizon.zone), 0.0)
-        self._in_force = plan_round(self._team, self._control, round_, self._standing, peak_kw, self._in_force)
+        self._in_force = plan_round(self._team, self._control, round_, self._standing, peak_kw, self._stored_kwh)
+        self._stored_kwh = self._in_force.stored_kwh
         self._standing = self._standing.revised(round_, self._in_force.plan.power_kva)
         return self._in_force.plan
 
@@ -79,10 +109,10 @@ class AggregatorAgent:
         self._recent_levels = followed.recent_levels
         return followed
 
-    def audit(self, run: Slot) -> Audit:
-        checked = self._team.grid.send(GridAgent.audit, run.ticks.levels.T, run.ticks.point.T, run.flows)
+    def energies_kwh(self) -> FloatArray:
+        """Of each of the feeder's units."""
         unit, energy_kwh = map(np.concatenate, zip(*ask_all(self._team.shards, ShardAgent.energies_kwh), strict=True))
-        return Audit(*checked(), sum_by(unit, energy_kwh, len(self._team.generators.meter)))
+        return sum_by(unit, energy_kwh, len(self._team.generators.meter))
 
     def _record(self, by_step: list[Followed]) -> Slot:
         every = [ticked for step in by_step for ticked in step.ticks]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from codispatch.agents.carried import Arrays, by_unit, merged, of_units
 from codispatch.coordinator.realtime.circuit_control import CircuitControl
 from codispatch.coordinator.realtime.kalman import Estimate, is_whole
 from codispatch.coordinator.room import Room
@@ -13,6 +14,8 @@ from codispatch.model.circuit import Circuit
 from codispatch.model.devices.protocol import SetPoints, Telemetry
 from codispatch.model.events import NO_EVENT, Deadline, Event
 from codispatch.model.schema.methods import MpcOptions
+
+_ESTIMATED = ("state_v", "covariance", "soc", "current_a")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,23 @@ class CircuitDesk:
         self._controls = {unit: shared[circuit] for unit, circuit in circuits.items()}
         self._units = np.array(list(circuits), dtype=np.int64)
         self.estimates: dict[int, Estimate] = {}
+
+    def carried(self) -> Arrays:
+        return merged(
+            by_unit("filter", np.array([unit]), {name: np.array([getattr(own, name)], float) for name in _ESTIMATED})
+            for unit, own in self.estimates.items()
+        )
+
+    def restore(self, arrays: Arrays) -> None:
+        self.estimates = {}
+        for unit in self._controls:
+            state_v, covariance, soc, current_a = (
+                of_units(arrays, f"filter.{name}", np.array([unit]))[1] for name in _ESTIMATED
+            )
+            if len(soc):
+                self.estimates[unit] = Estimate(
+                    state_v, covariance.reshape(len(state_v), -1), soc.item(), current_a.item()
+                )
 
     def observe(self, telemetry: Sequence[Telemetry]) -> Event:
         for seen in telemetry:

@@ -12,13 +12,10 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partialmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from codispatch.model.errors import ClusterError, InputError
 from codispatch.model.interrupts import uninterrupted
-
-if TYPE_CHECKING:
-    from codispatch.agents.actor import Actors
 
 _QUIET = {
     "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",  # It takes SIGTERM for a crash, and prints a stack.
@@ -33,48 +30,57 @@ _EMBEDDED = {
     "RAY_AUTH_MODE": "token",
     "RAY_AUTH_TOKEN": secrets.token_hex(32),  # Else Ray writes one to the user's home.
 }
+NODE_OPTIONS: dict[str, Any] = {
+    "include_dashboard": False,
+    "num_gpus": 0,
+    "resources": {"TPU": 0},  # Else Ray asks a cloud's metadata service.
+}
 _CONNECT_S = 5
 
 
 @contextmanager
-def ray_actors(address: str | None) -> Iterator["Actors"]:
-    """A Ray that the caller has started is used, and left running. The actors end in any case."""
+def running_ray(address: str | None) -> Iterator[None]:
+    """A Ray that the caller has started is used, and left running."""
     with ExitStack() as stack:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
             stack.enter_context(joined_ray(address) if address else embedded_ray())
-        from codispatch.agents.actor import Actors
-
-        actors = Actors()
-        stack.callback(actors.end)
-        yield actors
+        yield
 
 
 @contextmanager
 def embedded_ray() -> Iterator[None]:
-    with _environment(_QUIET | _EMBEDDED), ExitStack() as stack:
+    with on_loopback(), ExitStack() as stack:
         import ray
-        from ray._private import node, ray_constants, worker
 
         agent_port = stack.enter_context(reserved_port())
         stack.callback(uninterrupted()(ray.shutdown))
+        with uninterrupted(), lean_start(agent_port):  # A Ray that is half started crashes on shutdown.
+            _init(address="local", object_store_memory=200 * 2**20, **NODE_OPTIONS)
+        yield
+
+
+@contextmanager
+def on_loopback() -> Iterator[None]:
+    """The settings under which a Ray on this machine starts and runs."""
+    with _environment(_QUIET | _EMBEDDED):
+        from ray._private import ray_constants
+
         # The constant is for a Ray that the caller imported before we set its variable.
-        stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
-        with (
-            uninterrupted(),  # A Ray that is half started crashes on shutdown.
-            _replaced(node.Node, "start_api_server", partialmethod(_no_api_server, agent_port)),
-            # A process each, for forwarding logs and for autoscaling. We use neither.
-            _replaced(node.Node, "start_log_monitor", _nothing),
-            _replaced(node.Node, "start_monitor", _nothing),
-            # It would print a warning for having more actors than cores. Real faults reach us as errors.
-            _replaced(worker, "listen_error_messages", _nothing),
-        ):
-            _init(
-                address="local",
-                include_dashboard=False,
-                num_gpus=0,
-                resources={"TPU": 0},  # Else Ray asks a cloud's metadata service.
-                object_store_memory=200 * 2**20,
-            )
+        with _replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
+            yield
+
+
+@contextmanager
+def lean_start(agent_port: int) -> Iterator[None]:
+    """A node that starts within the block leaves out the processes that we have no use for."""
+    from ray._private import node
+
+    with (
+        _replaced(node.Node, "start_api_server", partialmethod(_no_api_server, agent_port)),
+        # A process each, for forwarding logs and for autoscaling.
+        _replaced(node.Node, "start_log_monitor", _nothing),
+        _replaced(node.Node, "start_monitor", _nothing),
+    ):
         yield
 
 
@@ -97,9 +103,10 @@ def joined_ray(address: str) -> Iterator[None]:
 def _init(**options: Any) -> None:
     """Signals stay the caller's business."""
     import ray
-    from ray._private import utils
+    from ray._private import utils, worker
 
-    with _replaced(utils, "set_sigterm_handler", _nothing):
+    # The listener would print a warning for having more actors than cores. Real faults reach us as errors.
+    with _replaced(utils, "set_sigterm_handler", _nothing), _replaced(worker, "listen_error_messages", _nothing):
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
 
 

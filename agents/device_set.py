@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from codispatch.agents.carried import Arrays, by_unit, merged, of_units
 from codispatch.agents.device import DeviceAgent
 from codispatch.agents.link import Link, answers, ask_all
 from codispatch.model.arrays import FloatArray, IntArray
@@ -39,10 +40,23 @@ class DeviceSet:
     def dump(self) -> tuple[State, ...]:
         return tuple(ask_all(self._links, DeviceAgent.dump))
 
+    @property
+    def units(self) -> IntArray:
+        return np.concatenate([np.zeros(0, dtype=np.int64), *(member.units for member in self.members)])
+
+    def carried(self) -> Arrays:
+        return merged(by_unit("device", own.units, state) for own, state in zip(self.members, self.dump(), strict=True))
+
+    def restore(self, arrays: Arrays) -> None:
+        states = [
+            {name: of_units(arrays, f"device.{name}", own.units)[1].reshape(rows.shape) for name, rows in state.items()}
+            for own, state in zip(self.members, self.dump(), strict=True)
+        ]
+        self.load(states)
+
     def energies_kwh(self) -> tuple[IntArray, FloatArray]:
         """Every unit, and its energy."""
-        unit = np.concatenate([np.zeros(0, dtype=np.int64), *(member.units for member in self.members)])
-        return unit, np.concatenate([[], *ask_all(self._links, DeviceAgent.energy_kwh)])
+        return self.units, np.concatenate([[], *ask_all(self._links, DeviceAgent.energy_kwh)])
 
     def history(self, known_s: int) -> History:
         return History.join(ask_all(self._links, DeviceAgent.history, known_s))

@@ -1,12 +1,20 @@
 """How one agent calls another, whether that one is a Ray actor or an object in the same process."""
 
+import pickle
+import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
+from codispatch.model.errors import ClusterError, CodispatchError
+
 A = TypeVar("A")
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+class ActorLostError(ClusterError):
+    """An actor has died or frozen. Others can take its place."""
 
 
 class Link(Protocol[A]):  # type: ignore[misc]
@@ -35,3 +43,14 @@ def ask_all(
 
 def answers(pending: Sequence[Callable[[], R]]) -> list[R]:
     return [answer() for answer in pending]
+
+
+def portable(error: Exception) -> Exception:
+    """An error that can be sent to another process. One that is not ours tells where it was raised."""
+    if not isinstance(error, CodispatchError) and not hasattr(error, "__notes__"):
+        error.add_note("".join(["First raised at:\n", *traceback.format_tb(error.__traceback__)[-3:]]).rstrip())
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error

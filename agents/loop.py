@@ -1,48 +1,104 @@
-"""The one loop: plan at every gate and every replan, operate in between, and audit the flows at the end."""
+"""The one loop. A round is a plan and the operation up to the next one. It is the unit of work, and of retry."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
 
-from codispatch.agents.aggregator import AggregatorAgent
-from codispatch.agents.link import Link, answers, ask_all
-from codispatch.agents.records import FeederRecord, Slot
-from codispatch.model.plan import Plan
+from codispatch.agents.carried import Arrays
+from codispatch.agents.island import IslandAgent
+from codispatch.agents.islands import Islands
+from codispatch.agents.link import ActorLostError
+from codispatch.agents.records import Audit, Failure, Lap
+from codispatch.model.errors import ClusterError, CodispatchError
 from codispatch.model.rounds import Round
-from codispatch.model.timeline import HOUR_S, Timeline, local_time
+from codispatch.model.timeline import Timeline
 
-_SLOT_S = 6 * HOUR_S  # Of operation in one call.
+ATTEMPTS = 4
+"""At one round. Whatever ends an actor so often in a row, such as a lack of memory, will go on doing so."""
 
-Progress = Callable[[str, float], None]
-"""Hears what is being done, and the share of the run that is behind."""
+R = TypeVar("R")
 
+Advance = Callable[[Islands, Round, Timeline], dict[int, list[Lap]]]
+"""Takes the islands through a round and its steps, and ends with their `close`.
 
-def run_loop(
-    aggregators: Sequence[Link[AggregatorAgent]], timeline: Timeline, rounds: Sequence[Round], progress: Progress
-) -> list[FeederRecord]:
-    """Advance all feeders side by side."""
-    planned, slots = [list[tuple[Round, Plan]]() for _ in aggregators], []
-    ends_s = [*(round_.horizon.start_s for round_ in rounds[1:]), timeline.end_s]
-    work = len(rounds) + 0.5
-    for done, (round_, end_s) in enumerate(zip(rounds, ends_s, strict=True)):
-        day = local_time(round_.scheduled_from_s, timeline.zone).date()
-        progress(f"Planning {day}", done / work)
-        for own, plan in zip(planned, ask_all(aggregators, AggregatorAgent.plan, round_), strict=True):
-            own.append((round_, plan))
-        windows = list(_slots(round_.horizon, end_s))
-        for index, steps in enumerate(windows):
-            progress(f"Following the plan for {day}", (done + 0.6 + 0.4 * index / len(windows)) / work)
-            slots.append(ask_all(aggregators, AggregatorAgent.operate, steps))
-            for own, slot in zip(planned, slots[-1], strict=True):
-                own += slot.alerts
-    progress("Checking the load flows", len(rounds) / work)
-    runs = [Slot.join(own) for own in zip(*slots, strict=True)]
-    audits = answers([link.send(AggregatorAgent.audit, run) for link, run in zip(aggregators, runs, strict=True)])
-    return [
-        FeederRecord([round_ for round_, _ in own], [plan for _, plan in own], run, audit)
-        for own, run, audit in zip(planned, runs, audits, strict=True)
-    ]
+It is run again after a fault, with every island back at the round's start. So it keeps nothing between two calls.
+"""
 
 
-def _slots(horizon: Timeline, end_s: int) -> Iterator[Timeline]:
-    steps, per_slot = horizon.index(end_s), _SLOT_S // horizon.step_s
-    for first in range(0, steps, per_slot):
-        yield horizon.window(first, min(per_slot, steps - first))
+def side_by_side(islands: Islands, round_: Round, steps: Timeline) -> dict[int, list[Lap]]:
+    """For islands that share nothing."""
+    return islands.ask_all(IslandAgent.advance, round_, steps)
+
+
+@dataclass(eq=False)
+class Position:
+    """Where a run stands between two rounds. Keys are islands."""
+
+    done: int = 0  # rounds
+    states: dict[int, list[Arrays]] = field(default_factory=dict)  # of a failed island, the last good ones
+    failures: dict[int, Failure] = field(default_factory=dict)
+
+
+class Loop:
+    def __init__(self, islands: Islands, position: Position) -> None:
+        """The position is kept up to date."""
+        self._islands, self._position, self._in_place = islands, position, not position.states
+        islands.raised = {island: CodispatchError(own.cause) for island, own in position.failures.items()}
+
+    def run(
+        self, timeline: Timeline, rounds: Sequence[Round], advance: Advance = side_by_side
+    ) -> Iterator[tuple[Timeline, dict[int, list[Lap]]]]:
+        """The steps of each round that is left, and the laps of the islands that got through it."""
+        position, islands = self._position, self._islands
+        if not position.states:
+            position.states = self.surely(partial(islands.ask_all, IslandAgent.dump))
+        ends_s = [*(round_.horizon.start_s for round_ in rounds[1:]), timeline.end_s]
+        for round_, end_s in zip(rounds[position.done :], ends_s[position.done :], strict=True):
+            steps = round_.horizon.window(0, round_.horizon.index(end_s))
+            laps = self.surely(partial(advance, islands, round_, steps))
+            self._note_failures(steps.start_s)
+            position.states |= {island: [lap.state for lap in own] for island, own in laps.items()}
+            position.done += 1
+            yield steps, laps
+
+    def audit(self, end_s: int) -> dict[int, list[Audit]]:
+        """Islands that have failed are audited too, as far as they came."""
+        islands, states = self._islands, self._position.states
+
+        def work() -> dict[int, list[Audit]]:
+            islands.ask(IslandAgent.load, {island: (states[island],) for island in islands.raised if island in states})
+            return islands.ask(IslandAgent.audit, dict.fromkeys(states, ()))
+
+        audits = self.surely(work)
+        self._note_failures(end_s)
+        return audits
+
+    def surely(self, work: Callable[[], R]) -> R:
+        """Do some work from the position. If an actor is lost on the way, replace it and begin again."""
+        islands, states, raised = self._islands, self._position.states, dict(self._islands.raised)
+        for attempt in range(1, ATTEMPTS + 1):
+            try:
+                if not self._in_place:
+                    islands.ask(IslandAgent.load, {own: (states[own],) for own in islands.working if own in states})
+                self._in_place = True
+                return work()
+            except ActorLostError as error:
+                lost, self._in_place, islands.raised = error, False, dict(raised)
+            if attempt < ATTEMPTS:
+                logging.getLogger("codispatch").warning("%s It is replaced, and its round is done again.", lost)
+                islands.mend()
+        cure = "If memory ran out, fewer `workers`, or `placement: packed` or `inline`, need less."
+        raise ClusterError(f"{lost} That is {ATTEMPTS} losses in one round, so the run gives up. {cure}")
+
+    def _note_failures(self, from_s: int) -> None:
+        """With no island left there is nothing to go on with, and the latest error is the run's."""
+        failures, raised = self._position.failures, self._islands.raised
+        new = [island for island in raised if island not in failures]
+        if new and not self._islands.working:
+            raise raised[new[0]]
+        for island in new:
+            error = raised[island]
+            cause = str(error) if isinstance(error, CodispatchError) else f"{type(error).__name__}: {error}"
+            failures[island] = Failure(cause, from_s)

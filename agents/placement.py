@@ -1,31 +1,24 @@
-"""Decide which agents are Ray actors. No result depends on it."""
+"""Decide which agents are Ray actors, and which islands share one. No result depends on it."""
 
-from collections.abc import Callable, Iterator, Sequence
+import heapq
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from codispatch.agents.aggregator import AggregatorAgent
-from codispatch.agents.device import DeviceAgent
-from codispatch.agents.device_set import DeviceSet, Member
+from codispatch.agents.building import here, island_of
 from codispatch.agents.feeder import Control, Feeder
-from codispatch.agents.generators import GeneratorSet
-from codispatch.agents.grid_agent import GridAgent
+from codispatch.agents.islands import Islands
 from codispatch.agents.link import Link, Local
-from codispatch.agents.shard_agent import ShardAgent
-from codispatch.agents.team import Team
-from codispatch.model.devices.circuit_battery import CircuitBatteries
-from codispatch.model.devices.protocol import Devices
+from codispatch.agents.pack import Pack
 
 if TYPE_CHECKING:
-    from codispatch.agents.circuit_desk import CircuitDesk
+    from codispatch.agents.crews import Crew, Crews
 
 MOST_ACTORS_BY_DEFAULT = 20
 MOST_ACTORS = 200  # An actor takes about 60 MB.
 
-Host = Callable[[str, Any], Link[Any]]
-"""Gives an agent a home under a role's name, such as "Battery"."""
+Island = Sequence[Feeder]
 
 
 def actor_count(feeders: Sequence[Feeder]) -> int:
@@ -39,57 +32,82 @@ def default_placement(feeders: Sequence[Feeder]) -> str:
 
 @contextmanager
 def placed(
-    feeders: Sequence[Feeder], control: Control, placement: str, address: str | None
-) -> Iterator[list[Link[AggregatorAgent]]]:
-    """Each feeder's aggregator, with its other agents behind it. All actors end on leaving."""
+    islands: Sequence[Island],
+    control: Control,
+    placement: str,
+    address: str | None = None,
+    workers: int | None = None,
+    memory_b: float = 0,
+) -> Iterator[Islands]:
+    """Actors start with the first call, and end on leaving. `memory_b` is what they need of a cluster at `address`."""
     if placement == "inline":
-        yield [Local(_aggregator(feeder, control, _here, apart=False)) for feeder in feeders]
+        pack = Pack({number: island_of(own, control) for number, own in enumerate(islands)})
+        yield Islands(_InProcess(pack), [range(len(islands))])
         return
-    from codispatch.agents.cluster import ray_actors
+    from codispatch.agents.cluster import running_ray
 
-    with ray_actors(address) as actors:
-        apart = placement == "actors"
-        aggregators: list[Link[AggregatorAgent]] = [
-            actors.start("Aggregator", _aggregator(feeder, control, actors.start, apart=apart)) for feeder in feeders
-        ]
-        actors.wait_until_ready()
-        yield aggregators
+    with running_ray(address):
+        from codispatch.agents.crews import Crews
+        from codispatch.agents.nodes import Nodes
 
-
-def _here(role: str, agent: Any) -> Link[Any]:
-    return Local(agent)
-
-
-def _aggregator(feeder: Feeder, control: Control, host: Host, *, apart: bool) -> AggregatorAgent:
-    """Several shards each get a home. With `apart`, so do the grid and every single device."""
-    own_home, ports = host if apart else _here, feeder.wiring.ports
-
-    def device_set(groups: Sequence[Devices]) -> DeviceSet:
-        if apart:
-            groups = [devices.select(np.array([index])) for devices in groups for index in range(devices.count)]
-        return DeviceSet(
-            tuple(Member(own_home(one.kind, DeviceAgent(one)), one.unit, one.may_refuse) for one in groups)
-        )
-
-    shard_home = host if len(feeder.shards) > 1 else _here
-    shards = [
-        shard_home(
-            "Shard",
-            ShardAgent(device_set(own), ports, feeder.meter, control.disperse, control.fairness, _desk(own, control)),
-        )
-        for own in feeder.shards
-    ]
-    grid = own_home("Grid", GridAgent(feeder.wiring, feeder.reference))
-    count = sum(devices.count for own in feeder.shards for devices in own)
-    generators = GeneratorSet(device_set(feeder.generators), ports, feeder.meter)
-    team = Team(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection, count, generators)
-    return AggregatorAgent(control, team)
+        nodes, apart = Nodes(address), placement == "actors"
+        nodes.require(workers=0 if apart else min(workers or 0, len(islands)), memory_b=memory_b)
+        workers = workers or nodes.cpus()
+        hands = deal([work_of(own) for own in islands], len(islands) if apart else workers)
+        crews = Crews(nodes)
+        try:
+            yield Islands(_OnRay(crews, islands, control, hands, apart, spare=workers > len(islands)), hands)
+        finally:
+            crews.end()
 
 
-def _desk(shard: Sequence[Devices], control: Control) -> "CircuitDesk | None":
-    groups = [devices for devices in shard if isinstance(devices, CircuitBatteries)]
-    if not groups:
-        return None
-    from codispatch.agents.circuit_desk import CircuitDesk
+def work_of(island: Island) -> float:
+    """In multiples of what any feeder costs, however small."""
+    return sum(
+        1 + len(feeder.wiring.network.ratio) / 50 + len(feeder.wiring.ports) / 10 + len(feeder.meter) / 300
+        for feeder in island
+    )
 
-    return CircuitDesk({unit: own.circuit for own in groups for unit in own.unit.tolist()}, control.tick_s)
+
+def deal(work: Sequence[float], workers: int) -> list[list[int]]:
+    """The islands of each worker that gets any: the largest first, each to the one that has least so far."""
+    hands: list[list[int]] = [[] for _ in range(min(workers, len(work)))]
+    loads = [(0.0, hand) for hand in range(len(hands))]
+    for island in sorted(range(len(work)), key=lambda own: -work[own]):
+        load, hand = loads[0]
+        hands[hand].append(island)
+        heapq.heapreplace(loads, (load + work[island], hand))
+    return [sorted(hand) for hand in hands]
+
+
+@dataclass(frozen=True, eq=False)
+class _InProcess:
+    pack: Pack
+
+    def links(self) -> Sequence[Link[Pack]]:
+        return [Local(self.pack)]
+
+    def mend(self) -> None:
+        """There is no actor to lose."""
+
+
+@dataclass(frozen=True, eq=False)
+class _OnRay:
+    crews: "Crews"
+    islands: Sequence[Island]
+    control: Control
+    hands: Sequence[Sequence[int]]
+    apart: bool  # whether every device and grid is an actor
+    spare: bool  # whether workers are left over, which a feeder's shards can use
+
+    def links(self) -> Sequence[Link[Pack]]:
+        return self.crews.manned(len(self.hands), self._start)
+
+    def mend(self) -> None:
+        self.crews.dismiss_broken()
+
+    def _start(self, number: int, crew: "Crew") -> Link[Pack]:
+        """One message holds the whole pack, so what its feeders share, such as the network, is sent once."""
+        host, hand = crew.start if self.apart or self.spare else here, self.hands[number]
+        pack = Pack({own: island_of(self.islands[own], self.control, host, apart=self.apart) for own in hand})
+        return crew.lead("Aggregator", pack, calls=sum(len(self.islands[own]) for own in hand))

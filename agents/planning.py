@@ -38,8 +38,9 @@ if TYPE_CHECKING:
 
 
 def plan_round(
-    team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float, before: InForce | None
+    team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float, before: Series | None
 ) -> InForce:
+    """`before` is the `stored_kwh` of the plan in force."""
     if round_.kind == "update" and control.plan.method != "commitment":
         control = replace(control, plan=DeterministicOptions())  # With nothing to commit, no risk is left to weigh.
     foresight, horizon = control.forecaster.sees_future, round_.horizon
@@ -50,7 +51,7 @@ def plan_round(
     uncontrolled_kw = _uncontrolled_kw(team, control, round_, history.sessions, forecast)
     offers = ask_all(team.shards, ShardAgent.offer, horizon, known_s)
     request = _request(team, control, round_, forecast, standing, peak_so_far_kw)
-    if stored_kwh := before.stored_kwh if before and round_.kind == "update" else None:
+    if stored_kwh := before if round_.kind == "update" else None:
         request = replace(request, stored_kwh=stored_kwh.on(horizon))
     mean = request.mean()
     offer = _offer(mean.units, offers, len(team.ports))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from codispatch.agents.carried import Arrays
 from codispatch.coordinator.crowding import Headroom
 from codispatch.coordinator.pilots import Sent
 from codispatch.grid.wiring import Flows, Gap
@@ -167,8 +168,17 @@ class Audit:
 
 
 @dataclass(frozen=True, eq=False)
-class FeederRecord:
-    rounds: list[Round]
-    plans: list[Plan]  # one per round
-    run: Slot
-    audit: Audit
+class Lap:
+    """What a feeder did in one round."""
+
+    planned: list[tuple[Round, Plan]]  # the round's own plan, and those after alerts
+    slot: Slot | None  # None if the next round follows at once
+    state: Arrays  # at its end
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An island's own code has raised. It takes no further part."""
+
+    cause: str
+    from_s: int = 0  # its figures end here

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from codispatch.agents.carried import Arrays, by_unit, of_units
 from codispatch.agents.device_set import DeviceSet
 from codispatch.agents.records import ShardState, Totals
 from codispatch.coordinator.crowding import Headroom, demand, uncrowded
@@ -95,6 +96,20 @@ class ShardAgent:
         self._schedule, self._sent, self._aims = state.schedule, state.sent, None
         if self._desk:
             self._desk.estimates = dict(state.estimates)
+
+    def carried(self) -> Arrays:
+        """All but the schedules, which the next plan replaces."""
+        pilots = {"power_kw": self._sent.power_kw, "held_until_s": self._sent.held_until_s}
+        filters = self._desk.carried() if self._desk else {}
+        return self._devices.carried() | by_unit("pilot", self._sent.unit, pilots) | filters
+
+    def restore(self, arrays: Arrays) -> None:
+        """Takes its own part of the feeder's."""
+        self._devices.restore(arrays)
+        units, self._schedule, self._aims = self._devices.units, None, None
+        self._sent = Sent(*of_units(arrays, "pilot.power_kw", units), of_units(arrays, "pilot.held_until_s", units)[1])
+        if self._desk:
+            self._desk.restore(arrays)
 
     def history(self, known_s: int) -> History:
         return self._devices.history(known_s)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
-from codispatch.agents.cluster import ray_actors
+from codispatch.agents.cluster import running_ray
 from codispatch.model.errors import ClusterError
 
 R = TypeVar("R")
@@ -23,8 +23,8 @@ def workers(*, inline: bool, address: str | None) -> Iterator[Workers]:
     if inline:
         yield _Here()
         return
-    with ray_actors(address):
-        tasks = _Tasks()
+    with running_ray(address):
+        tasks = _Tasks(address)
         try:
             yield tasks
         finally:
@@ -44,13 +44,13 @@ def _work(message: bytes) -> bytes:
 class _Tasks:
     """A job is a Ray task on one core. It has no deadline, since a whole run may take any time."""
 
-    def __init__(self) -> None:
+    def __init__(self, address: str | None) -> None:
         import ray
 
-        self._cores = int(ray.cluster_resources().get("CPU", 0))
-        if not self._cores:
-            raise ClusterError("The Ray cluster offers no CPU, so no run would ever start. Add a worker node.")
-        self._task = ray.remote(num_cpus=1, max_retries=0)(_work)
+        from codispatch.agents.nodes import Nodes
+
+        self._cores = Nodes(address).cpus()
+        self._task = ray.remote(num_cpus=1, max_retries=1)(_work)  # A job is pure, so it can be done again.
         self._pending: dict[Any, int] = {}
 
     def finish(self, jobs: Iterable[Callable[[], R]]) -> Iterator[tuple[int, R]]:

@@ -79,3 +79,15 @@ def runpp(net, **options):
     with quiet_pandapower():
         pp.runpp(net, **options)
     return net
+
+
+def town(*lengths):
+    """A chain with its own slack for each of the lengths: the feeders "f0", "f1" and so on."""
+    with quiet_pandapower():
+        net = pp.create_empty_network()
+        for number, length in enumerate(lengths):
+            buses = pp.create_buses(net, length + 1, 20)
+            pp.create_ext_grid(net, buses[0], name=f"f{number}")
+            pp.create_lines_from_parameters(net, buses[:-1], buses[1:], 2.0, 0.4, 0.3, 200, 0.4)
+            pp.create_loads(net, buses[1:], 0.1)
+    return net

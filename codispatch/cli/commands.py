@@ -13,11 +13,14 @@ from codispatch.files.study import load_study, parse_override
 from codispatch.model.errors import CodispatchError
 
 
-def run(study_file: Path, out: Path, settings: list[str], address: str | None) -> None:
+def run(study_file: Path, out: Path, settings: list[str], address: str | None, resume: bool = False) -> None:
     study = load_study(study_file, dict(map(parse_override, settings)))
     with progress_bar() as progress:
-        results = codispatch.run(study, out=out, address=address, progress=progress)
+        results = codispatch.run(study, out=out, address=address, progress=progress, resume=resume)
     print(*summary_lines(results.summary), f"Report: {out / 'report.html'}", sep="\n")
+    if failed := results.summary["failed"]:
+        count = f"{len(failed):,} of {len(results.summary['feeders']):,} feeders"
+        raise CodispatchError(f"{count} failed, as the warnings say. The results hold the others.")
 
 
 def plan(

@@ -36,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--out", type=Path, required=True, metavar="DIR", help="the folder for the results and the report"
         )
+    run.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
     _add_plan_options(plan)
     compare.add_options(sweep)
     _add_sizing_options(size)

@@ -1,5 +1,7 @@
 """What a run gives. docs/results.md describes every column and key."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +11,19 @@ if TYPE_CHECKING:
 RESULTS_FORMAT = 1
 
 
+class Later(ABC):
+    """Stands in `Results` for a table that is read when it is first used."""
+
+    @abstractmethod
+    def frame(self) -> "pd.DataFrame": ...
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
     """The tables and the summary of a results folder. `devices` is None if the study turned it off.
 
     `ticks` is None if a step has one tick, `circuits` if no battery has a circuit, and `groups` if no group or
-    phase has a limit.
+    phase has a limit. A long table of a run is read from its file when it is first used.
     """
 
     feeders: "pd.DataFrame"
@@ -26,3 +35,15 @@ class Results:
     ticks: "pd.DataFrame | None" = None
     circuits: "pd.DataFrame | None" = None
     groups: "pd.DataFrame | None" = None
+
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        return value.frame() if isinstance(value, Later) else value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
+
+
+def with_tables(results: Results, tables: Mapping[str, "pd.DataFrame | Later"]) -> Results:
+    """It reads none of them."""
+    return Results(**{**vars(results), **tables})

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.agents.records import FeederRecord
 from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.like_days import latest_like_days
@@ -29,16 +28,21 @@ _COSTS = ("energy_cost", "demand_cost", "imbalance_cost")
 _SHOWN = (*_COSTS, "peak_import_kw", "mismatch_kwh", "over_limit_steps")
 
 
-def with_baselines(prepared: Prepared, records: list[FeederRecord], results: Results) -> Results:
-    """As they are, unless the study is of a charging site."""
+def baselines_of(
+    prepared: Prepared, results: Results, final_kwh: FloatArray, forecast_kw: FloatArray
+) -> dict[str, Any] | None:
+    """None unless the study is of a charging site. Adds to the summary's warnings.
+
+    `final_kwh` is each unit's energy at the end, and `forecast_kw` the net load as the days' own plans expected it.
+    """
     study, sessions = prepared.study, results.sessions
     if study.network or prepared.feeders[0].generators or not sessions.ended.any() or study.results.baselines is False:
-        return results
+        return None
     warnings = results.summary["warnings"]
     if not study.results.baselines and (sessions.departure - sessions.arrival).sum() / study.step > MOST_CAR_STEPS:
         warnings.append("The site is too large to be compared with other ways of charging. results.baselines insists.")
-        return results
-    site = _Site(prepared, records[0], results)
+        return None
+    site = _Site(prepared, results, final_kwh, forecast_kw)
     ways = {
         "coordinated": site.way(results.summary, results.summary["cars"]),
         "uncontrolled": site.uncontrolled(),
@@ -49,13 +53,14 @@ def with_baselines(prepared: Prepared, records: list[FeederRecord], results: Res
         ways["foresight"] = site.with_foresight()
     except SolveError as error:
         warnings.append(f"There is no bound from perfect foresight: {error}.")
-    return replace(results, summary=results.summary | {"baselines": ways})
+    return ways
 
 
 class _Site:
-    def __init__(self, prepared: Prepared, record: FeederRecord, results: Results) -> None:
+    def __init__(self, prepared: Prepared, results: Results, final_kwh: FloatArray, forecast_kw: FloatArray) -> None:
         self._study, self._control, self._run = prepared.study, prepared.control, prepared.control.timeline
-        self._feeder, self._assembly, self._record = prepared.feeders[0], prepared.assemblies[0], record
+        self._feeder, self._assembly, self._rounds = prepared.feeders[0], prepared.assemblies[0], prepared.rounds
+        self._final_kwh, self._expected_kw = final_kwh, forecast_kw
         self._rows, self._tolerance_kw = results.feeders, results.summary["tolerance_kw"]
         self._sources = History.join([own.history(END_OF_TIME_S) for own in self._feeder.sources]).sources
         cars = Sessions.join([own.sessions for own in self._assembly.chargers])
@@ -115,7 +120,7 @@ class _Site:
         devices, run = (*self._assembly.batteries, *self._assembly.inverters), self._run
         units = [own.read(own.initial_state(), run, run.start_s).flexibility for own in devices]
         joined = self._feeder.wiring.ports.under(Flexibility.join([Flexibility.empty(run), *units]), self._levels(run))
-        return replace(joined, final_kwh=self._record.audit.energy_kwh[joined.unit])
+        return replace(joined, final_kwh=self._final_kwh[joined.unit])
 
     def _arriving(self, timeline: Timeline) -> Sessions:
         return self._all_cars.arriving(timeline, after_s=timeline.start_s - 1)
@@ -153,13 +158,13 @@ class _Site:
     def _forecast_kw(self, past: Timeline, cars_kw: FloatArray) -> FloatArray:
         calendar, days_kw = getattr(self._control.forecaster, "calendar", Calendar()), []
         first_s = max(past.start_s, self._all_cars.arrival_s[0] - DAY_S)
-        for plan, round_ in zip(self._record.plans, self._record.rounds, strict=True):
+        for round_ in self._rounds:
             if round_.kind == "day":
                 day = round_.committed
                 (back,) = latest_like_days(calendar, day, issued_s=round_.issued_s, count=self._study.plan.scenarios)
                 starts_s = [same_clock_s(day.starts_s, -days, day.zone) for days in back]
                 like_kw = [cars_kw[(own - past.start_s) // past.step_s] for own in starts_s if own[0] >= first_s]
-                load_kw = net_kw(self._sources, plan.levels[:, round_.committed_steps])
+                load_kw = self._expected_kw[self._run.index(day.start_s) : self._run.index(day.end_s)]
                 days_kw.append(load_kw + (np.mean(like_kw, axis=0) if like_kw else 0))
         return np.concatenate(days_kw)
 

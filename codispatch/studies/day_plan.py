@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.agents.aggregator import AggregatorAgent
+from codispatch.agents.carried import Arrays, prefixed
 from codispatch.agents.feeder import Feeder
-from codispatch.agents.link import answers, ask_all
+from codispatch.agents.island import IslandAgent
+from codispatch.agents.islands import Islands
+from codispatch.agents.loop import Loop, Position
 from codispatch.agents.placement import placed
 from codispatch.agents.records import FeederState
 from codispatch.files.schedule import read_commitment, write_schedule
 from codispatch.model.arrays import look_up
-from codispatch.model.devices.charger import Chargers
 from codispatch.model.errors import InputError
+from codispatch.model.plan import Plan
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import BatteryEntry
@@ -71,12 +74,8 @@ def plan(
     _note_state(study, present, soc or {})
     # An actor for each device gains nothing where no step is operated.
     placement = prepared.placement if prepared.placement != "actors" else "packed" if address else "inline"
-    with placed(prepared.feeders, prepared.control, placement, address) as aggregators:
-        parts = zip(ask_all(aggregators, AggregatorAgent.dump), prepared.feeders, prepared.assemblies, strict=True)
-        states = [replace(_with_cars(*part, present), standing=own) for part, own in zip(parts, standing, strict=True)]
-        answers([link.send(AggregatorAgent.load, state) for link, state in zip(aggregators, states, strict=True)])
-        plans = ask_all(aggregators, AggregatorAgent.plan, present.round)
-        states = ask_all(aggregators, AggregatorAgent.dump)
+    with placed(prepared.feeders_by_island, prepared.control, placement, address, study.workers) as islands:
+        plans, states = Loop(islands, Position()).surely(partial(_plan_day, islands, prepared, present, standing))
     result = DayPlan(*day_results(prepared, present, plans, states))
     if out is not None:
         with staged(Path(out), DAY_PLAN, render(result.schedule, result.summary), result.summary) as staging:
@@ -146,17 +145,26 @@ def _note_state(study: Study, present: Present, soc: Mapping[str, float]) -> Non
     present.assumptions[:0] = notes
 
 
-def _with_cars(state: FeederState, feeder: Feeder, assembly: Assembly, present: Present) -> FeederState:
-    """Give the cars that are plugged in what they have taken so far."""
-    if not assembly.cars:
-        return state
-    unit = np.concatenate([cars.unit for cars in assembly.cars])
-    taken_kwh = np.concatenate([present.taken_kwh[cars.device] for cars in assembly.cars])
-    shards = []
-    for shard, groups in zip(state.shards, feeder.shards, strict=True):
-        devices = (
-            own | {"delivered_kwh": look_up(unit, taken_kwh, group.unit)} if isinstance(group, Chargers) else own
-            for own, group in zip(shard.devices, groups, strict=True)
-        )
-        shards.append(replace(shard, devices=tuple(devices)))
-    return replace(state, shards=tuple(shards))
+def _plan_day(
+    islands: Islands, prepared: Prepared, present: Present, standing: list[Commitment]
+) -> tuple[list[Plan], list[FeederState]]:
+    """A schedule that lacks a feeder is of no use, so any island's error is the whole day's."""
+    starts = {
+        number: _at_the_gate(state, prepared.assemblies[number], present, standing[number])
+        for number, state in prepared.by_feeder(islands.ask_all(IslandAgent.dump)).items()
+    }
+    islands.ask(IslandAgent.load, {own: ([starts[one] for one in prepared.islands[own]],) for own in islands.working})
+    plans, states = islands.ask_all(IslandAgent.plan, present.round), islands.ask_all(IslandAgent.in_full)
+    for error in islands.raised.values():
+        raise error
+    return list(prepared.by_feeder(plans).values()), list(prepared.by_feeder(states).values())
+
+
+def _at_the_gate(state: Arrays, assembly: Assembly, present: Present, standing: Commitment) -> Arrays:
+    """With the commitment in force, and what the cars that are plugged in have taken so far."""
+    state = state | prefixed("standing", vars(standing))
+    if assembly.cars and "device.delivered_kwh" in state:
+        unit = np.concatenate([cars.unit for cars in assembly.cars])
+        taken_kwh = np.concatenate([present.taken_kwh[cars.device] for cars in assembly.cars])
+        state["device.delivered_kwh"] = look_up(unit, taken_kwh, state["device.delivered_kwh.unit"])
+    return state

@@ -3,7 +3,7 @@
 import json
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +13,14 @@ import pandas as pd
 
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.interrupts import uninterrupted
-from codispatch.model.results import RESULTS_FORMAT, Results
+from codispatch.model.results import RESULTS_FORMAT, Results, with_tables
 from codispatch.report.page import render
+from codispatch.studies.stored import StoredTable, store_tables
 
 SUMMARY, REPORT = "summary.json", "report.html"
 _TABLES = ("feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits", "groups")
 _OPTIONAL = ("devices", "ticks", "circuits", "groups")
+_TICK_POWERS = ("actual_kw", "fleet_kw", "generator_kw")
 _RUNS = "runs.csv"
 
 
@@ -63,11 +65,23 @@ def _require_replaceable(folder: Path, kind: Kind) -> None:
         raise InputError(f"{folder}: {taken[0]} there does not belong to {kind.name}.")
 
 
-def save_results(results: Results, folder: Path) -> None:
-    with staged(folder, RUN, render(results), results.summary) as staging:
+def save_results(results: Results, long: Mapping[str, Iterable[pd.DataFrame]], folder: Path) -> Results:
+    """`long` has the batches of the tables that the results lack. Gives results that read those when they are used."""
+    with staged(folder, RUN, None, results.summary) as staging:
         for table in _TABLES:
             if (frame := getattr(results, table)) is not None:
                 frame.to_parquet(staging / f"{table}.parquet", index=False)
+        stored = store_tables(long, staging)
+        (staging / REPORT).write_text(render(_for_the_page(results, stored)), encoding="utf-8")
+        for own in stored.values():
+            own.close()  # Windows moves no open file.
+    return with_tables(results, {table: StoredTable(folder / f"{table}.parquet") for table in long})
+
+
+def _for_the_page(results: Results, stored: Mapping[str, StoredTable]) -> Results:
+    """Of the ticks it shows only the events, which take a quarter of their memory."""
+    ticks = stored["ticks"].read(without=_TICK_POWERS, as_codes=["feeder"]) if "ticks" in stored else None
+    return with_tables(results, {**stored, "ticks": ticks})
 
 
 def save_runs(runs: pd.DataFrame, page: str, summary: dict[str, Any], folder: Path, kind: Kind) -> None:
@@ -81,14 +95,18 @@ def _inert(cell: Any) -> Any:
 
 
 @contextmanager
-def staged(folder: Path, kind: Kind, page: str, summary: dict[str, Any]) -> Iterator[Path]:
-    """A place for the tables. Everything is written aside first, so that a failure leaves earlier results whole."""
+def staged(folder: Path, kind: Kind, page: str | None, summary: dict[str, Any]) -> Iterator[Path]:
+    """A place for the tables, and for the page if none is given.
+
+    Everything is written aside first, so that a failure leaves earlier results whole.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".codispatch-") as name:
             staging = Path(name)
             yield staging
-            (staging / REPORT).write_text(page, encoding="utf-8")
+            if page is not None:
+                (staging / REPORT).write_text(page, encoding="utf-8")
             (staging / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", "utf-8")
             _require_replaceable(folder, kind)  # Another command may have written here in the meantime.
             _move_into_place(staging, folder, kind)

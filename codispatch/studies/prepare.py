@@ -1,9 +1,11 @@
 """The second pass over a study: read its data and its network, and build its feeders. No agent runs yet."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import chain
 from math import inf
+from typing import TypeVar
 
 import numpy as np
 
@@ -36,6 +38,8 @@ from codispatch.studies.tariffs import read_tariff
 
 _MOST_TICKS = 120  # The work of a step grows with their fourth power.
 
+Answer = TypeVar("Answer")
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
@@ -48,6 +52,16 @@ class Prepared:
     group_names: list[str]
     warnings: list[str]
     assumptions: list[str]
+    islands: list[list[int]]  # the numbers of the feeders that are simulated together
+
+    @property
+    def feeders_by_island(self) -> list[list[Feeder]]:
+        return [[self.feeders[number] for number in island] for island in self.islands]
+
+    def by_feeder(self, answers: Mapping[int, Sequence[Answer]]) -> dict[int, Answer]:
+        """From some islands' answers, which have an item for each of their feeders."""
+        pairs = (zip(self.islands[island], own, strict=True) for island, own in answers.items())
+        return dict(sorted(chain.from_iterable(pairs), key=lambda pair: pair[0]))
 
 
 def prepare(study: Study, present: Present | None = None) -> Prepared:
@@ -77,7 +91,7 @@ def prepare(study: Study, present: Present | None = None) -> Prepared:
     if forecaster:
         for feeder in feeders:
             try_forecasts(findings, forecaster, feeder, rounds)
-    placement = study.placement or default_placement(feeders)
+    placement = study.placement or ("packed" if study.workers else default_placement(feeders))
     if placement == "actors" and (count := actor_count(feeders)) > MOST_ACTORS:
         findings.fault("placement", cause=f"{count} actors would not fit in memory. Use packed above {MOST_ACTORS}.")
     _check_method(findings)
@@ -101,7 +115,10 @@ def prepare(study: Study, present: Present | None = None) -> Prepared:
         replanning,
     )
     warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (findings.warnings, findings.assumptions))
-    return Prepared(study, control, rounds, placement, feeders, assemblies, nesting.names, warnings, assumptions)
+    islands = [[number] for number in range(len(feeders))]
+    return Prepared(
+        study, control, rounds, placement, feeders, assemblies, nesting.names, warnings, assumptions, islands
+    )
 
 
 def _seconds(duration: timedelta) -> int:

@@ -4,15 +4,28 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from codispatch.agents.loop import run_loop
+import numpy as np
+
+from codispatch.agents.loop import Loop, Position
 from codispatch.agents.placement import placed
+from codispatch.agents.records import Audit
+from codispatch.grid.wiring import Gap
 from codispatch.model.errors import InputError
-from codispatch.model.results import Results
+from codispatch.model.results import Results, with_tables
 from codispatch.model.schema.study import Study, place
-from codispatch.studies.baselines import with_baselines
+from codispatch.model.timeline import local_time
+from codispatch.studies.fingerprint import fingerprint
 from codispatch.studies.folder import RUN, require_writable, save_results
+from codispatch.studies.journal import Journal, journal, writing
+from codispatch.studies.ledger import Ledger
 from codispatch.studies.prepare import Prepared, prepare
+from codispatch.studies.stored import store_tables
 from codispatch.studies.summary import collect_results
+from codispatch.studies.tables import Tables
+
+_LONG = ("devices", "issued", "ticks", "circuits")  # The tables that are never held whole.
+
+Progress = Callable[[str, float], None]
 
 
 def run(
@@ -20,25 +33,32 @@ def run(
     *,
     out: str | os.PathLike[str] | None = None,
     address: str | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
+    resume: bool = False,
 ) -> Results:
     """Plan and operate the study's days in closed loop.
 
     `out` is a folder to write the results and the report to. `address` is a Ray cluster to join, in place of starting
-    Ray here. `progress` is called with what is being done and the share of the run that is behind.
+    Ray here. `progress` is called with what is being done and the share of the run that is behind. With `resume`, the
+    run goes on from the checkpoint that an unfinished run of the same study has left in `out`, if there is one.
 
-    Raises `InputError` with every fault in the data and the network, before Ray starts.
+    Raises `InputError` with every fault in the data and the network, before Ray starts. A feeder that fails while
+    others finish raises nothing: it is named in `summary["failed"]`.
     """
     require_runnable(study, address)
-    if out is not None:
-        require_writable(Path(out), RUN)
+    folder = None if out is None else Path(out)
+    if folder is not None:
+        require_writable(folder, RUN)
+    elif resume:
+        raise InputError("resume: a checkpoint lies in the results folder. Give `out` too.")
     tell = progress or (lambda doing, share: None)
     tell("Reading the data", 0)
-    prepared = prepare(study)
-    tell("Starting the agents", 0)
-    results = run_prepared(prepared, address, tell, baselines=True)
-    if out is not None:
-        save_results(results, Path(out))
+    with journal(folder, {} if folder is None else fingerprint(study)) as opened:
+        if resume:
+            opened.resume()
+        prepared = prepare(study)
+        tell("Starting the agents", 0)
+        results = _run(prepared, opened, folder, address, tell, baselines=True)
     tell("Done", 1)
     return results
 
@@ -50,10 +70,62 @@ def require_runnable(study: Study, address: str | None) -> None:
         raise InputError(f"{place(study, 'placement')}: inline runs without Ray. Remove it, or the address.")
 
 
-def run_prepared(
-    prepared: Prepared, address: str | None, progress: Callable[[str, float], None], *, baselines: bool = False
+def run_prepared(prepared: Prepared, address: str | None, progress: Progress, *, baselines: bool = False) -> Results:
+    """Without a folder, and so without checkpoints."""
+    with journal(None, {}) as opened:
+        return _run(prepared, opened, None, address, progress, baselines=baselines)
+
+
+def _run(
+    prepared: Prepared, opened: Journal, out: Path | None, address: str | None, tell: Progress, *, baselines: bool
 ) -> Results:
-    with placed(prepared.feeders, prepared.control, prepared.placement, address) as aggregators:
-        records = run_loop(aggregators, prepared.control.timeline, prepared.rounds, progress)
-    results = collect_results(prepared, records)
-    return with_baselines(prepared, records, results) if baselines else results
+    position, ledger = opened.open(prepared)
+    audits = _simulate(prepared, opened, position, ledger, address, tell)
+    tell("Writing the results", _share(prepared, len(prepared.rounds) + 0.4))
+    failures = {feeder: own for island, own in position.failures.items() for feeder in prepared.islands[island]}
+    with writing(opened):
+        results, tables = (
+            collect_results(prepared, ledger, audits, failures, baselines=baselines),
+            Tables(prepared, ledger),
+        )
+        long = {table: tables.batches(table) for table in _LONG if table in ledger.parts}
+        if out is not None:
+            results = save_results(results, long, out)
+            opened.discard()
+            return results
+        if ledger.parts.written:
+            return with_tables(results, store_tables(long, opened.folder()))
+        return with_tables(results, {table: tables.whole(table) for table in long})
+
+
+def _simulate(
+    prepared: Prepared, opened: Journal, position: Position, ledger: Ledger, address: str | None, tell: Progress
+) -> list[Audit]:
+    """Through the rounds that are left. Gives each feeder's audit."""
+    control, rounds = prepared.control, prepared.rounds
+
+    def announce() -> None:
+        doing = "Checking the load flows"
+        if position.done < len(rounds):
+            day = local_time(rounds[position.done].scheduled_from_s, control.timeline.zone).date()
+            doing = f"Planning and operating {day}"
+        tell(doing, _share(prepared, position.done))
+
+    with placed(prepared.feeders_by_island, control, prepared.placement, address, prepared.study.workers) as islands:
+        loop = Loop(islands, position)
+        announce()
+        for steps, laps in loop.run(control.timeline, rounds):
+            with writing(opened):
+                ledger.enter(steps, prepared.by_feeder(laps))
+                laps.clear()  # Or two rounds' would be in memory.
+                opened.note(prepared, position, ledger)
+            announce()
+        audits = prepared.by_feeder(loop.audit(control.timeline.end_s))
+    return [
+        audits.get(number) or Audit(Gap(), [], np.full(len(feeder.meter), np.nan))
+        for number, feeder in enumerate(prepared.feeders)
+    ]
+
+
+def _share(prepared: Prepared, rounds: float) -> float:
+    return rounds / (len(prepared.rounds) + 0.5)

@@ -1,7 +1,7 @@
 """Put the results together, and say in words what fell short."""
 
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,90 +9,94 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from codispatch.agents.carried import Arrays
 from codispatch.agents.feeder import Feeder
-from codispatch.agents.records import FeederRecord
+from codispatch.agents.records import Audit, Failure
 from codispatch.model.limits import POWER_SLACK_KW, default_tolerance_kw
-from codispatch.model.plan import Plan
 from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.model.schema.methods import PlanOptions
 from codispatch.model.schema.study import Study
+from codispatch.model.timeline import local_text, local_time
 from codispatch.report.metrics import SHORT_KWH, car_figures, figures
+from codispatch.studies.baselines import baselines_of
+from codispatch.studies.ledger import Ledger
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import forecast_figures, promises, too_small
-from codispatch.studies.tables import device_table, feeder_table, group_table, issued_table, plan_table, session_table
-from codispatch.studies.tick_results import (
-    circuit_figures,
-    circuit_table,
-    control_figures,
-    control_warnings,
-    tick_table,
-)
+from codispatch.studies.tables import Tables, session_table
+from codispatch.studies.tick_results import circuit_figures, control_figures, control_warnings
 
 _AGREEMENT_KW, _AGREEMENT_PU = 0.01, 1e-6
 _NOTABLE_GAP = 1e-3
 
 
-def collect_results(prepared: Prepared, records: list[FeederRecord]) -> Results:
-    study, control = prepared.study, prepared.control
-    feeders, sessions, plans = (table(prepared, records) for table in (feeder_table, session_table, plan_table))
-    tolerance_kw = (
-        default_tolerance_kw(feeders.uncontrolled_kw.to_numpy()) if study.tolerance_kw is None else study.tolerance_kw
-    )
+def collect_results(
+    prepared: Prepared, ledger: Ledger, audits: Sequence[Audit], failures: Mapping[int, Failure], *, baselines: bool
+) -> Results:
+    """Without the long tables, which no figure needs. Audits and failures are by feeder."""
+    study, run, tables = prepared.study, prepared.control.timeline, Tables(prepared, ledger)
+    ends_s = [failures[own].from_s if own in failures else run.end_s for own in range(len(audits))]
+    feeders, plans, groups = (tables.whole(name) for name in ("feeders", "plans", "groups"))
+    assert feeders is not None
+    assert plans is not None
+    sessions, scores = session_table(prepared, audits, ends_s), ledger.parts.whole("scores")
+    tolerance_kw = study.tolerance_kw or default_tolerance_kw(feeders.uncontrolled_kw.to_numpy())
     figures_of = partial(
-        figures, step_h=control.timeline.step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone
+        figures, step_h=run.step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone
     )
-    groups = group_table(prepared, records)
-    by_feeder = dict(list(feeders.groupby("feeder", sort=False)))
-    cars, security = car_figures(sessions), getattr(study.plan, "security", None)
-    warnings = [*prepared.warnings, *_car_warnings(cars, broken=not feeders.within_limits.all())]
-    for feeder, record in zip(prepared.feeders, records, strict=True):
+    overall, cars, by_feeder = figures_of(feeders), car_figures(sessions), {}
+    warnings = [*_failure_warnings(prepared, failures), *prepared.warnings]
+    warnings += _car_warnings(cars, broken=not feeders.within_limits.all())
+    plans_of, groups_of = ({} if own is None else dict(list(own.groupby("feeder"))) for own in (plans, groups))
+    for number, feeder in enumerate(prepared.feeders):
+        rows = feeders.iloc[number * run.steps : number * run.steps + run.index(ends_s[number])]
+        own_plans, tally = plans_of.get(feeder.name, plans[:0]), ledger.tallies[number]
         found = [
-            *_forecast_warnings(record.plans),
-            *_plan_warnings(plans[plans.feeder == feeder.name]),
-            *_reliability_warnings(by_feeder[feeder.name], study, tolerance_kw),
-            *peak_warnings(by_feeder[feeder.name], study.plan, tolerance_kw),
-            *_grid_warnings(feeder, by_feeder[feeder.name], record, study.plan, groups),
+            *_forecast_warnings(ledger.forecast_warnings(number), len(own_plans)),
+            *_plan_warnings(own_plans),
+            *_reliability_warnings(rows, study, tolerance_kw),
+            *peak_warnings(rows, study.plan, tolerance_kw),
+            *_grid_warnings(feeder, rows, audits[number], tally, study.plan, groups_of.get(feeder.name)),
         ]
-        warnings += [f"{feeder.name}: {warning}" if len(records) > 1 else warning for warning in found]
-    ticks, circuits = tick_table(prepared, records), circuit_table(prepared, records)
-    within_steps = {"control": control_figures(ticks), "circuits": circuit_figures(prepared, circuits)}
-    warnings += control_warnings(**within_steps)
+        warnings += [f"{feeder.name}: {warning}" if len(audits) > 1 else warning for warning in found]
+        own = figures_of(rows) if len(audits) > 1 else deepcopy(overall)
+        by_feeder[feeder.name] = own | {"limits": feeder_limits(feeder)}
+    within_steps = {
+        "control": control_figures(ledger.tallies),
+        "circuits": circuit_figures(prepared.assemblies, ledger.tallies),
+    }
+    initial_kwh = pd.Series(
+        {name: own.stored_kwh("initial_kwh") for name, own in zip(by_feeder, prepared.assemblies, strict=True)}
+    )
+    final_kwh = feeders.groupby("feeder").stored_kwh.last().fillna(initial_kwh)
     summary = {
         "format": RESULTS_FORMAT,
-        **figures_of(feeders),
-        **promises(feeders, security),
-        "forecast": forecast_figures(prepared, records),
+        **overall,
+        **promises(feeders, getattr(study.plan, "security", None)),
+        "forecast": forecast_figures(scores),
         "tolerance_kw": tolerance_kw,
-        "stored_change_kwh": float(
-            feeders.groupby("feeder").stored_kwh.last().sum()
-            - sum(a.stored_kwh("initial_kwh") for a in prepared.assemblies)
-        ),
-        "curtailed_kwh": float(feeders.curtailed_kw.sum() * control.timeline.step_h),
-        "generated_kwh": float(0 - feeders.generator_kw.sum() * control.timeline.step_h),
+        "stored_change_kwh": float(final_kwh.sum() - sum(initial_kwh)),
+        "curtailed_kwh": float(feeders.curtailed_kw.sum() * run.step_h),
+        "generated_kwh": float(0 - feeders.generator_kw.sum() * run.step_h),
         "cars": cars,
         "baselines": None,
         **within_steps,
         "diverged_steps": int(feeders.actual_kw.isna().sum()),
-        "pandapower_gap_kw": max(record.audit.gap.power_kw for record in records),
-        "pandapower_gap_pu": max(record.audit.gap.voltage_pu for record in records),
-        "pandapower_steps": sum(record.audit.gap.checked for record in records),
-        "feeders": {f.name: figures_of(by_feeder[f.name]) | {"limits": feeder_limits(f)} for f in prepared.feeders},
+        "failed": {
+            prepared.feeders[number].name: {"from": local_time(own.from_s, "UTC").isoformat(), "error": own.cause}
+            for number, own in sorted(failures.items())
+        },
+        "pandapower_gap_kw": max(audit.gap.power_kw for audit in audits),
+        "pandapower_gap_pu": max(audit.gap.voltage_pu for audit in audits),
+        "pandapower_steps": sum(audit.gap.checked for audit in audits),
+        "feeders": by_feeder,
         "study": study_description(prepared),
-        "warnings": warnings,
+        "warnings": [*warnings, *control_warnings(**within_steps)],
         "assumptions": prepared.assumptions,
     }
-    devices, issued = device_table(prepared, records), issued_table(prepared, records)
-    return Results(
-        feeders,
-        devices,
-        sessions,
-        plans,
-        issued,
-        summary,
-        ticks if len(ticks) > len(feeders) else None,
-        circuits,
-        groups,
-    )
+    results = Results(feeders, None, sessions, plans, None, summary, groups=groups)
+    if baselines:
+        summary["baselines"] = baselines_of(prepared, results, audits[0].energy_kwh, scores.forecast_kw.to_numpy())
+    return results
 
 
 def study_description(prepared: Prepared) -> dict[str, Any]:
@@ -138,9 +142,18 @@ def _car_warnings(cars: dict[str, Any], *, broken: bool) -> Iterator[str]:
         yield f"{cars['short']} of {cars['count']} cars left short, by {short_kwh:,.2f} kWh in all.{cause}"
 
 
-def _forecast_warnings(plans: list[Plan]) -> Iterator[str]:
-    for warning, count in Counter(warning for plan in plans for warning in plan.warnings).items():
-        yield f"In {count:,} of {len(plans):,} forecasts: {warning}"
+def _failure_warnings(prepared: Prepared, failures: Mapping[int, Failure]) -> Iterator[str]:
+    run = prepared.control.timeline
+    for number, failure in sorted(failures.items()):
+        lost = f"From {local_text(failure.from_s, run.zone)} on, its steps have no figures and count in no total."
+        if failure.from_s == run.end_s:
+            lost = "Its steps have their figures, but the final check of its load flows and its cars is missing."
+        yield f"{prepared.feeders[number].name} failed: {failure.cause.rstrip('.')}. {lost}"
+
+
+def _forecast_warnings(counts: Mapping[str, int], plans: int) -> Iterator[str]:
+    for warning, count in counts.items():
+        yield f"In {count:,} of {plans:,} forecasts: {warning}"
 
 
 def _reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float) -> Iterator[str]:
@@ -207,7 +220,7 @@ def _plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
 
 
 def _grid_warnings(
-    feeder: Feeder, rows: pd.DataFrame, record: FeederRecord, plan: PlanOptions, groups: pd.DataFrame | None
+    feeder: Feeder, rows: pd.DataFrame, audit: Audit, tally: Arrays, plan: PlanOptions, groups: pd.DataFrame | None
 ) -> Iterator[str]:
     if diverged := rows.actual_kw.isna().sum():
         own = (rows.actual_kw.isna() & rows.uncontrolled_kw.notna()).sum()
@@ -219,20 +232,19 @@ def _grid_warnings(
             cause = f"At {own} of them it is the devices' power that the network cannot carry. {cure}"
         yield f"The load flow diverged at {diverged} of {len(rows)} steps, which count in no figure. {cause}"
     if broken := (~rows.within_limits & rows.actual_kw.notna()).sum():
-        worst, import_kw = list(record.audit.broken_limits), record.run.flows.import_kva.real
-        for name, power_kw in (("import", import_kw), ("export", -import_kw)):
-            peak_kw, limit_kw = np.nanmax(power_kw), getattr(feeder.connection, f"{name}_kw")
-            if peak_kw > limit_kw + POWER_SLACK_KW:
+        worst, (least_kw, most_kw) = list(audit.broken_limits), tally["import_range_kw"]
+        for name, peak_kw in (("import", most_kw), ("export", -least_kw)):
+            if peak_kw > (limit_kw := getattr(feeder.connection, f"{name}_kw")) + POWER_SLACK_KW:
                 worst.append(f"{name} at {peak_kw:,.2f} kW (limit {limit_kw:,g})")
-        if groups is not None and len(over := groups[(groups.feeder == feeder.name) & ~groups.within_limits]):
+        if groups is not None and len(over := groups[~groups.within_limits]):
             row = over.loc[over.power_kw.abs().idxmax()]
             amount = f"at {row.power_kw:,.2f} kW" if row.phase == "all" else f"{row.phase} at {row.current_a:,.1f} A"
             worst.append(f"group {row.group} {amount}")
         yield f"A limit was broken at {broken} of {len(rows)} steps. The worst: {'; '.join(worst)}."
-    if record.audit.gap.unchecked:
-        yield f"pandapower did not converge on {record.audit.gap.unchecked} of the load flows that it was to check."
-    if record.audit.gap.power_kw > _AGREEMENT_KW or record.audit.gap.voltage_pu > _AGREEMENT_PU:
+    if audit.gap.unchecked:
+        yield f"pandapower did not converge on {audit.gap.unchecked} of the load flows that it was to check."
+    if audit.gap.power_kw > _AGREEMENT_KW or audit.gap.voltage_pu > _AGREEMENT_PU:
         yield (
-            f"The load flow differs from pandapower's by up to {record.audit.gap.power_kw:.3g} kW and "
-            f"{record.audit.gap.voltage_pu:.2g} pu. Treat these results with care."
+            f"The load flow differs from pandapower's by up to {audit.gap.power_kw:.3g} kW and "
+            f"{audit.gap.voltage_pu:.2g} pu. Treat these results with care."
         )

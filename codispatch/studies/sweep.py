@@ -57,6 +57,9 @@ def sweep(study: Study, address: str | None) -> Iterator[Sweep]:
 
 def _run(prepared: Prepared, digest: Callable[[Results], Digest]) -> Digest | SolveError | InputError:
     try:
-        return digest(run_prepared(prepared, None, lambda doing, share: None))
+        results = run_prepared(prepared, None, lambda doing, share: None)
+        for name, failure in results.summary["failed"].items():  # Totals that lack a feeder compare with nothing.
+            return SolveError(f"{name} failed: {failure['error']}")
+        return digest(results)
     except (SolveError, InputError) as error:  # Raised in a worker, it would arrive wrapped in a traceback.
         return error

@@ -1,18 +1,21 @@
-"""What happened within the steps: the tables by tick, their figures, and their warnings."""
+"""What happened within the steps: the rows by tick, their figures, and their warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from codispatch.agents.records import FeederRecord
+from codispatch.agents.carried import Arrays
+from codispatch.agents.feeder import Feeder
+from codispatch.agents.records import Slot, Ticks
+from codispatch.model.arrays import FloatArray
 from codispatch.model.circuit import Circuit
 from codispatch.model.devices.protocol import Electrics
 from codispatch.model.events import Event
 from codispatch.model.ports import GENERATORS
-from codispatch.studies.prepare import Prepared
-from codispatch.studies.tables import utc
+from codispatch.model.timeline import Timeline
+from codispatch.studies.assembly import Assembly
+from codispatch.studies.parts import Columns
 
 _ROUNDING = 1e-9
 _EVENTS = {str(event.name).lower(): event for event in Event}
@@ -26,56 +29,63 @@ _SENTENCES = {
 _LIMITS = ("min_soc", "max_soc", "min_voltage_v", "max_voltage_v", "max_current_a", "max_ramp_a_per_s")
 
 
-def tick_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame:
-    parts, times = [], utc(prepared.control.timeline.refined(prepared.control.tick_s).starts_s)
-    for feeder, record in zip(prepared.feeders, records, strict=True):
-        ticks, ports = record.run.ticks, feeder.wiring.ports
-        port_kw = ticks.point[:, : len(ports)]
-        columns = {
-            "actual_kw": record.run.flows.import_kva.real,
-            "fleet_kw": port_kw[:, ports.stores].sum(axis=1),
-            "generator_kw": port_kw[:, ports.source == GENERATORS].sum(axis=1),
-            "fallback": ticks.fallback,
-            **{name: ticks.events & event > 0 for name, event in _EVENTS.items()},
-        }
-        parts.append(pd.DataFrame({"time": times, "feeder": feeder.name, **columns}))
-    return pd.concat(parts, ignore_index=True)
-
-
-def control_figures(ticks: pd.DataFrame) -> dict[str, Any]:
-    counts = {name: int(ticks[name].sum()) for name in _EVENTS}
-    return {"ticks": len(ticks), **counts, "fallbacks": np.bincount(ticks.fallback, minlength=_FALLBACKS).tolist()}
-
-
-def _circuits(prepared: Prepared) -> Iterator[tuple[int, int, str, Circuit]]:
-    """Each battery's feeder, its place among that feeder's, its name and its circuit."""
-    for feeder, assembly in enumerate(prepared.assemblies):
-        circuits = [own.circuit for own in assembly.circuits for _ in own.unit]
-        for place, (name, circuit) in enumerate(zip(assembly.circuit_names, circuits, strict=True)):
-            yield feeder, place, name, circuit
-
-
-def circuit_table(prepared: Prepared, records: list[FeederRecord]) -> pd.DataFrame | None:
-    parts, times = [], utc(prepared.control.timeline.refined(prepared.control.tick_s).starts_s)
-    for feeder, place, name, circuit in _circuits(prepared):
-        rows = pd.DataFrame(records[feeder].run.ticks.electrics[:, place], columns=Electrics._fields)
-        # A battery that starts outside its band breaks nothing by being there.
-        start = rows.soc[0]
-        within = rows.soc.between(min(circuit.min_soc, start) - _ROUNDING, max(circuit.max_soc, start) + _ROUNDING)
-        within &= (rows.lowest_v >= circuit.min_voltage_v) & (rows.highest_v <= circuit.max_voltage_v)
-        within &= (rows.current_a.abs() <= circuit.max_current_a) & (rows.ramp_a_per_s <= circuit.max_ramp_a_per_s)
-        labels = pd.DataFrame({"time": times, "device": name, "feeder": prepared.feeders[feeder].name})
-        parts.append(labels.join(rows.drop(columns="unit")).assign(within_limits=within))
-    return pd.concat(parts, ignore_index=True) if parts else None
-
-
-def circuit_figures(prepared: Prepared, table: pd.DataFrame | None) -> dict[str, Any]:
-    broken = {} if table is None else (~table.within_limits).groupby(table.device).sum()
+def tick_rows(feeder: Feeder, ticks: Timeline, slot: Slot) -> Columns:
+    ports = feeder.wiring.ports
+    port_kw = slot.ticks.point[:, : len(ports)]
     return {
-        name: {key: limit if np.isfinite(limit := getattr(circuit, key)) else None for key in _LIMITS}
-        | {"over_limit_ticks": int(broken[name])}
-        for _, _, name, circuit in _circuits(prepared)
+        "time": ticks.starts_s,
+        "actual_kw": slot.flows.import_kva.real,
+        "fleet_kw": port_kw[:, ports.stores].sum(axis=1),
+        "generator_kw": port_kw[:, ports.source == GENERATORS].sum(axis=1),
+        "fallback": slot.ticks.fallback,
+        **_events(slot.ticks),
     }
+
+
+def _events(ticks: Ticks) -> Arrays:
+    return {name: ticks.events & event > 0 for name, event in _EVENTS.items()}
+
+
+def control_counts(ticks: Ticks) -> Arrays:
+    counts = {name: happened.sum() for name, happened in _events(ticks).items()}
+    return {"ticks": np.array(len(ticks)), **counts, "fallbacks": np.bincount(ticks.fallback, minlength=_FALLBACKS)}
+
+
+def control_figures(tallies: Sequence[Arrays]) -> dict[str, Any]:
+    none = {name: np.zeros((), int) for name in ("ticks", *_EVENTS)} | {"fallbacks": np.zeros(_FALLBACKS, int)}
+    return {
+        name: np.sum([own.get(f"control.{name}", zero) for own in tallies], axis=0).tolist()
+        for name, zero in none.items()
+    }
+
+
+def circuits_of(assembly: Assembly) -> list[Circuit]:
+    """Of each battery that has one."""
+    return [own.circuit for own in assembly.circuits for _ in own.unit]
+
+
+def soc_of(electrics: FloatArray) -> FloatArray:
+    return electrics[..., Electrics._fields.index("soc")].copy()
+
+
+def circuit_rows(circuit: Circuit, ticks: Timeline, electrics: FloatArray, first_soc: float) -> Columns:
+    """A battery that starts outside its band breaks nothing by being there."""
+    seen = dict(zip(Electrics._fields[1:], electrics.T[1:], strict=True))
+    low, high = min(circuit.min_soc, first_soc) - _ROUNDING, max(circuit.max_soc, first_soc) + _ROUNDING
+    within = (low <= seen["soc"]) & (seen["soc"] <= high) & (np.abs(seen["current_a"]) <= circuit.max_current_a)
+    within &= (seen["lowest_v"] >= circuit.min_voltage_v) & (seen["highest_v"] <= circuit.max_voltage_v)
+    within &= seen["ramp_a_per_s"] <= circuit.max_ramp_a_per_s
+    return {"time": ticks.starts_s, **seen, "within_limits": within}
+
+
+def circuit_figures(assemblies: Sequence[Assembly], tallies: Sequence[Arrays]) -> dict[str, Any]:
+    figures = {}
+    for assembly, tally in zip(assemblies, tallies, strict=True):
+        broken = tally.get("circuit.over_limit_ticks", np.zeros(len(assembly.circuit_names)))
+        for name, circuit, ticks in zip(assembly.circuit_names, circuits_of(assembly), broken, strict=True):
+            limits = {key: limit if np.isfinite(limit := getattr(circuit, key)) else None for key in _LIMITS}
+            figures[name] = limits | {"over_limit_ticks": int(ticks)}
+    return figures
 
 
 def control_warnings(control: dict[str, Any], circuits: dict[str, Any]) -> Iterator[str]:

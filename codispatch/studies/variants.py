@@ -116,8 +116,8 @@ def _checked(vary: Any) -> dict[str, list[Any]]:
     for key, listed in values.items():
         if not isinstance(listed, list) or not listed:
             faults.append(f"--vary {key}: give a list of one or more values, {_EXAMPLE}.")
-        if key == "placement":
-            faults.append("--vary placement: it changes no result, and all runs share it. Use --set.")
+        if key in ("placement", "workers"):
+            faults.append(f"--vary {key}: it changes no result, and all runs share it. Use --set.")
     if not faults and (count := math.prod(map(len, values.values()))) > MOST_COMBINATIONS:
         faults.append(f"--vary: {count:,} combinations are too many. Try at most {MOST_COMBINATIONS:,} at a time.")
     if faults:

@@ -1,21 +1,20 @@
-import os
 import pickle
-import signal
 
 import psutil
 import pytest
 from numpy.testing import assert_array_equal
 
 import codispatch
-from codispatch.agents.aggregator import AggregatorAgent
+from codispatch.agents.building import local_aggregator
 from codispatch.agents.cluster import embedded_ray
+from codispatch.agents.crews import _Watched
+from codispatch.agents.island import IslandAgent
 from codispatch.agents.link import Local
-from codispatch.agents.placement import placed
+from codispatch.agents.placement import deal, placed
 from codispatch.agents.shard_agent import ShardAgent
-from codispatch.model.errors import ClusterError
 from codispatch.studies.prepare import prepare
 from tests.circuits import sossan
-from tests.networks import chain
+from tests.networks import chain, town
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_same_results, battery
 
 DEVICES = (LOAD | {"bus": 3}, ROOF | {"bus": 2}, GARAGE | {"bus": 3}, battery(bus=[1, 3]))
@@ -53,9 +52,10 @@ def test_shards_are_actors_and_change_no_result(scene, ray_running):
     homes = battery(name="cellars", count=900, capacity_kwh=10, max_power_kw=5)
     keys = {"shards": 3, "tariff": {"import_per_kwh": PRICES}, "limits": {"import_kw": 1000}, "step": "1h"}
     inline = scene.run(LOAD, GARAGE, homes, **keys)
-    assert_same_results(inline, scene.run(LOAD, GARAGE, homes, placement="packed", **keys))
+    assert_same_results(inline, scene.run(LOAD, GARAGE, homes, placement="packed", workers=3, **keys))
     prepared = prepare(codispatch.load_study(scene.folder / "study.yaml"))
-    with placed(prepared.feeders, prepared.control, "packed", None):
+    with placed(prepared.feeders_by_island, prepared.control, "packed", workers=3) as islands:
+        islands.ask_all(IslandAgent.dump)
         assert list(actors().values()).count("ray::ShardAgent") == 3
 
 
@@ -66,7 +66,7 @@ def test_a_fleet_at_the_limits_of_its_grid_gives_the_same_results_on_ray(scene, 
     keys |= {"plan": {"method": "codistflow", "scenarios": 3}, "forecast": "arma", "replan": {"every": "12h"}}
     inline = scene.run(*DEVICES, homes, **keys)
     assert inline.feeders.max_loading_percent.max() == pytest.approx(100, abs=0.01)
-    assert_same_results(inline, scene.run(*DEVICES, homes, placement="packed", **keys))
+    assert_same_results(inline, scene.run(*DEVICES, homes, placement="packed", workers=2, **keys))
 
 
 @pytest.mark.slow
@@ -83,7 +83,8 @@ def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):
 
         def measured(link, method, *args):
             answer = send(link, method, *args)
-            if isinstance(link.agent, ShardAgent) and method is not ShardAgent.energies_kwh:  # The final account.
+            accounts = ShardAgent.energies_kwh, ShardAgent.carried  # The final one, and a checkpoint's.
+            if isinstance(link.agent, ShardAgent) and method not in accounts:
                 sizes.append(len(pickle.dumps((args, answer()))))
             return answer
 
@@ -98,7 +99,8 @@ def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):
 
 def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_running):
     prepared = prepare(codispatch.load_study(scene.write(*DEVICES, net=chain())))
-    with placed(prepared.feeders, prepared.control, "actors", None):
+    with placed(prepared.feeders_by_island, prepared.control, "actors") as islands:
+        islands.ask_all(IslandAgent.dump)
         roles = list(actors().values())
         expected = {"Battery": 2, "Charger": 3, "PV": 1, "Load": 1, "Aggregator": 1, "Grid": 1}
         assert {role: roles.count(f"ray::{role}Agent") for role in expected} == expected
@@ -112,24 +114,33 @@ def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_runni
         assert not any("dashboard.py" in " ".join(p.cmdline()) for p in processes if p.status() != "zombie")
 
 
-def test_a_dead_actor_is_a_clear_error(scene, ray_running):
-    prepared = prepare(codispatch.load_study(scene.write(LOAD, battery())))
-    with placed(prepared.feeders, prepared.control, "actors", None) as (aggregator,):
-        for process in (process for process, role in actors().items() if role == "ray::BatteryAgent"):
-            os.kill(process.pid, signal.SIGKILL)
-        with pytest.raises(ClusterError, match="A Battery actor died"):
-            aggregator.send(AggregatorAgent.dump)()
+def test_islands_share_the_workers_at_one_call_a_round_and_change_no_result(scene, ray_running, monkeypatch):
+    devices = LOAD | {"bus": "load_buses"}, battery(bus="load_buses")
+    keys = {"net": town(3, 1, 2, 1), "step": "1h", "replan": {"every": "12h"}}
+    inline, calls, send = scene.run(*devices, **keys), [], _Watched.send
+
+    def counted(link, each, method, arguments):
+        calls.append((method, list(arguments)))
+        return send(link, each, method, arguments)
+
+    monkeypatch.setattr(_Watched, "send", counted)
+    assert_same_results(inline, scene.run(*devices, placement="packed", workers=2, **keys))
+    assert sorted(hand for method, hand in calls if method == "advance") == [[0, 3]] * 2 + [[1, 2]] * 2
+
+
+@pytest.mark.parametrize(
+    ("work", "workers", "hands"),
+    [([1, 1, 1, 3], 2, [[3], [0, 1, 2]]), ([2, 5], 4, [[1], [0]]), ([4, 3, 2, 1], 1, [[0, 1, 2, 3]])],
+)
+def test_islands_are_dealt_by_their_work(work, workers, hands):
+    assert deal(work, workers) == hands
 
 
 def test_fresh_agents_go_on_from_a_state(scene):
     prepared = prepare(codispatch.load_study(scene.write(*DEVICES, net=chain())))
     morning, afternoon = (prepared.control.timeline.window(first, 24) for first in (0, 24))
 
-    def fresh():
-        with placed(prepared.feeders, prepared.control, "inline", None) as (aggregator,):
-            return aggregator.agent
-
-    agent, successor = fresh(), fresh()
+    agent, successor = (local_aggregator(prepared.feeders[0], prepared.control) for _ in range(2))
     agent.plan(prepared.rounds[0])
     agent.operate(morning)
     noon = pickle.dumps(agent.dump())

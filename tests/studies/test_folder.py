@@ -11,7 +11,7 @@ from tests.scenes import GARAGE, LOAD, assert_same_results, battery
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
 def test_the_folder_has_the_documented_files_columns_and_keys(scene, tmp_path):

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import codispatch
-from codispatch.agents.placement import placed
+from codispatch.agents.building import local_aggregator
 from codispatch.model.rounds import Replanning, daily_rounds
 from codispatch.model.timeline import Timeline
 from codispatch.studies.prepare import prepare
@@ -177,8 +177,7 @@ def test_no_tick_sees_its_own_load(fine, track):
 def test_fresh_agents_go_on_with_the_filters_and_the_generators(fine):
     keys = FAST | {"plan": "commitment", "track": "stochastic_mpc"}
     prepared = prepare(codispatch.load_study(fine.write(LOAD, sossan(), TURBINE, **keys)))
-    with placed(prepared.feeders * 2, prepared.control, "inline", None) as links:
-        agent, successor = (link.agent for link in links)
+    agent, successor = (local_aggregator(prepared.feeders[0], prepared.control) for _ in range(2))
     agent.plan(prepared.rounds[0])
     agent.operate(prepared.control.timeline.window(0, 19))
     successor.load(pickle.loads(pickle.dumps(agent.dump())))

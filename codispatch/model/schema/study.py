@@ -93,6 +93,7 @@ class Study(Section, frozen=True):
     drivers: methods.DriverOptions = methods.DriverOptions()
     tolerance_kw: Positive | None = None
     placement: Literal["actors", "packed", "inline"] | None = None
+    workers: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
     shards: Annotated[Whole, Field(ge=1, le=64)] | None = None
     results: ResultsSection = ResultsSection()
 

@@ -1,0 +1,132 @@
+"""A checkpoint: all that a run needs to go on from the start of a round. Every later release must open it.
+
+It is one NumPy archive without pickles. `head` is JSON, in UTF-8. Every other name stands for an array of each feeder:
+NAME has their values end to end, and NAME/shapes a row for each feeder that has one, with its number and the shape.
+Names begin with `agent.` for what agents carry, and with `tally.` for the ledger's.
+"""
+
+import json
+import os
+import sys
+import zipfile
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from codispatch.agents.carried import Arrays, prefixed, under
+from codispatch.agents.records import Failure
+from codispatch.model.errors import InputError
+from codispatch.studies.parts import checksum, part_path
+
+CHECKPOINT_FORMAT = 1
+STATE = "state.npz"
+_AFRESH = "Run without --resume to start again."
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """Keys and positions are the feeders' numbers."""
+
+    study: dict[str, str]  # its fingerprint
+    feeders: list[str]
+    rounds_done: int
+    failures: dict[int, Failure]
+    parts: dict[str, list[int]]  # the checksums of each table's
+    agents: Sequence[Arrays]
+    tallies: Sequence[Arrays]
+
+
+def write_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
+    """The earlier one stands until this one is whole. The parts must be on the disk already."""
+    head = {
+        "format": CHECKPOINT_FORMAT,
+        "written_by": version("codispatch"),
+        "study": checkpoint.study,
+        "feeders": checkpoint.feeders,
+        "rounds_done": checkpoint.rounds_done,
+        "failed": [[feeder, own.from_s, own.cause] for feeder, own in checkpoint.failures.items()],
+        "parts": checkpoint.parts,
+    }
+    pairs = zip(checkpoint.agents, checkpoint.tallies, strict=True)
+    arrays = _packed([prefixed("agent", agent) | prefixed("tally", tally) for agent, tally in pairs])
+    aside = folder / f"{STATE}.new"
+    try:
+        with aside.open("wb") as file:
+            np.savez(file, allow_pickle=False, head=np.frombuffer(json.dumps(head).encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        _sync(folder)
+        aside.replace(folder / STATE)
+        _sync(folder)
+    finally:
+        aside.unlink(missing_ok=True)
+
+
+def read_checkpoint(folder: Path, study: Mapping[str, str]) -> Checkpoint:
+    """Raises `InputError` if it is newer, damaged, or of a study with another fingerprint."""
+    try:
+        with (folder / STATE).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            head = json.loads(archive["head"].tobytes())
+            if head["format"] > CHECKPOINT_FORMAT:
+                cause = f"has format {head['format']}, which needs a newer codispatch"
+                raise InputError(f"--resume: the checkpoint in {folder} {cause}. Upgrade, or run without --resume.")
+            _require_same(head["study"], study, folder)
+            feeders = _unpacked(archive, len(head["feeders"]))
+        for table, checksums in head["parts"].items():
+            if checksums != [checksum(part_path(folder, table, number)) for number in range(len(checksums))]:
+                raise ValueError(f"a part of {table} has changed")
+        failures = {feeder: Failure(cause, from_s) for feeder, from_s, cause in head["failed"]}
+        agents, tallies = ([under(prefix, own) for own in feeders] for prefix in ("agent", "tally"))
+        return Checkpoint(head["study"], head["feeders"], head["rounds_done"], failures, head["parts"], agents, tallies)
+    except OSError as error:
+        cause = f"cannot read {error.filename or folder}: {error.strerror or error}"
+        raise InputError(f"--resume: {cause}. {_AFRESH}") from None
+    except (ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile):
+        raise InputError(f"--resume: the checkpoint in {folder} is damaged. {_AFRESH}") from None
+
+
+def _require_same(before: Mapping[str, str], now: Mapping[str, str], folder: Path) -> None:
+    if changed := [name for name in {**now, **before} if before.get(name) != now.get(name)]:
+        names = ", ".join(changed[:8]) + ", ..." * (len(changed) > 8)
+        raise InputError(
+            f"--resume: the study has changed since the checkpoint in {folder} was written: {names}. Undo the change, "
+            "or run without --resume to start again."
+        )
+
+
+def _packed(feeders: Sequence[Arrays]) -> Arrays:
+    """A member of the archive costs as much as thousands of numbers, so all feeders share one."""
+    by_name = defaultdict[str, dict[int, np.ndarray]](dict)
+    for feeder, arrays in enumerate(feeders):
+        for name, values in arrays.items():
+            by_name[name][feeder] = values
+    packed = {}
+    for name, own in by_name.items():
+        packed[name] = np.concatenate([values.ravel() for values in own.values()])
+        packed[f"{name}/shapes"] = np.array([[feeder, *values.shape] for feeder, values in own.items()], dtype=np.int64)
+    return packed
+
+
+def _unpacked(archive: Mapping[str, np.ndarray], count: int) -> list[Arrays]:
+    feeders: list[Arrays] = [{} for _ in range(count)]
+    for name in (name.removesuffix("/shapes") for name in archive if name.endswith("/shapes")):
+        values, first = archive[name], 0
+        for feeder, *shape in archive[f"{name}/shapes"].tolist():
+            feeders[feeder][name] = values[first : first + prod(shape)].reshape(shape).copy()
+            first += prod(shape)
+    return feeders
+
+
+def _sync(folder: Path) -> None:
+    """Make a folder's list of files last."""
+    if sys.platform != "win32":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
