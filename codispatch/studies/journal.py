@@ -19,6 +19,7 @@ FOLDER = ".codispatch-checkpoint"
 MOST_APART_S = 60.0
 """Checkpoints are taken after the first round and then so that they cost 2 % of the time, or at least this often."""
 _WORK_PER_WRITE = 50
+_QUICK_S = 5.0  # A run that has ended by then needs no last one.
 
 
 class Journal:
@@ -27,7 +28,7 @@ class Journal:
         self._out, self._study, self._stack = out, dict(study), stack
         self._folder: Path | None = None
         self._resumed: Checkpoint | None = None
-        self._locked, self._due_s = False, 0.0
+        self._locked, self._due_s, self._opened_s = False, 0.0, time.monotonic()
         if out is not None and (out / FOLDER).is_dir():
             self._lock(out)
 
@@ -60,7 +61,8 @@ class Journal:
 
     def note(self, prepared: Prepared, position: Position, ledger: Ledger) -> None:
         """Take a checkpoint, if one is due."""
-        if self._out is None or (begun_s := time.monotonic()) < self._due_s:
+        begun_s, last = time.monotonic(), position.done == len(prepared.rounds)
+        if self._out is None or begun_s < self._due_s or (last and begun_s < self._opened_s + _QUICK_S):
             return
         ledger.parts.flush()
         agents, names = prepared.by_feeder(position.states), [feeder.name for feeder in prepared.feeders]

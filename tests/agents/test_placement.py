@@ -115,7 +115,7 @@ def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_runni
 
 
 def test_islands_share_the_workers_at_one_call_a_round_and_change_no_result(scene, ray_running, monkeypatch):
-    devices = LOAD | {"bus": "load_buses"}, battery(bus="load_buses")
+    devices = LOAD | {"bus": "loads"}, battery(bus="loads")
     keys = {"net": town(3, 1, 2, 1), "step": "1h", "replan": {"every": "12h"}}
     inline, calls, send = scene.run(*devices, **keys), [], _Watched.send
 
