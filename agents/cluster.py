@@ -9,7 +9,7 @@ import os
 import secrets
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partialmethod
 from typing import Any
@@ -35,7 +35,10 @@ NODE_OPTIONS: dict[str, Any] = {
     "num_gpus": 0,
     "resources": {"TPU": 0},  # Else Ray asks a cloud's metadata service.
 }
-_CONNECT_S = 5
+_IMPATIENT = {"RAY_NUM_REDIS_GET_RETRIES": "3"}  # At joining; Ray's own 20 attempts take many minutes.
+CONNECT_S = 10.0
+_HTTP2_SETTINGS = b"\x04"  # The kind of frame with which a gRPC server, such as Ray's head, opens a connection.
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _HTTP2_SETTINGS + bytes(5)
 
 
 @contextmanager
@@ -76,7 +79,12 @@ def lean_start(agent_port: int) -> Iterator[None]:
     from ray._private import node
 
     with (
-        _replaced(node.Node, "start_api_server", partialmethod(_no_api_server, agent_port)),
+        _replaced(
+            node.Node, "start_api_server", _nothing
+        ),  # It asks cloud metadata addresses, with statistics off too.
+        _replaced(
+            node.Node, "start_ray_processes", partialmethod(_with_ports, node.Node.start_ray_processes, agent_port)
+        ),
         # A process each, for forwarding logs and for autoscaling.
         _replaced(node.Node, "start_log_monitor", _nothing),
         _replaced(node.Node, "start_monitor", _nothing),
@@ -86,18 +94,41 @@ def lean_start(agent_port: int) -> Iterator[None]:
 
 @contextmanager
 def joined_ray(address: str) -> Iterator[None]:
-    _require_listener(address)
-    with _environment(_QUIET):
+    if address != "auto":
+        _require_listener(address)
+    with _environment(_QUIET | _IMPATIENT):
         import ray
 
+        if address == "auto":
+            _require_listener(address := _found_address())
         try:
             try:
                 _init(address=address)
             except Exception as error:  # Ray has no one class for a refused token, version or address.
-                raise ClusterError(f"Cannot join the Ray cluster at {address}: {error}") from None
+                raise ClusterError(f"Cannot join the Ray cluster at {address}: {_reason(error)}") from None
             yield
         finally:
             ray.shutdown()
+
+
+def _found_address() -> str:
+    from ray._private import services
+
+    try:
+        return services.get_ray_address_from_environment("auto", None)
+    except ConnectionError:
+        raise ClusterError("--address auto: no Ray runs on this machine. Start one, or give HOST:PORT.") from None
+
+
+def _reason(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    if "Version mismatch" in text:
+        cure = "Install the same Ray and the same Python everywhere, to the patch."
+    elif "token" in text.lower() or "authentication" in text.lower():
+        cure = "Set RAY_AUTH_MODE=token, and RAY_AUTH_TOKEN to the cluster's token."
+    else:
+        cure = "Check that this is the head's port, and that this machine is one of the cluster's nodes."
+    return f"{text.rstrip('.')}. {cure}"
 
 
 def _init(**options: Any) -> None:
@@ -112,29 +143,32 @@ def _init(**options: Any) -> None:
 
 def _require_listener(address: str) -> None:
     """Ray itself would go on trying for many minutes."""
-    if address == "auto":
-        return
     host, _, port = address.rpartition(":")
     if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
         raise InputError(f"--address {address}: give the head node as HOST:PORT, such as 127.0.0.1:6379, or auto.")
     try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=_CONNECT_S).close()
+        with socket.create_connection((host.strip("[]"), int(port)), timeout=CONNECT_S) as line:
+            if os.environ.get("RAY_USE_TLS", "0").lower() in ("0", "false"):
+                line.sendall(_HTTP2_GREETING)
+                if line.recv(9, socket.MSG_WAITALL)[3:4] != _HTTP2_SETTINGS:
+                    raise OSError("another kind of server listens there")
     except OSError as error:
-        raise ClusterError(f"No Ray cluster answers at {address} ({error}). Check that its head node runs.") from None
+        cure = "Check that its head node runs, and that this is its port, usually 6379."
+        raise ClusterError(f"No Ray cluster answers at {address} ({error}). {cure}") from None
 
 
-def _nothing(*_: Any) -> None:
+def _nothing(*_: Any, **__: Any) -> None:
     pass
 
 
-def _no_api_server(node: Any, agent_port: int, **_: Any) -> None:
-    """Stands in for the start of Ray's API server, which asks cloud metadata addresses even with statistics off."""
+def _with_ports(node: Any, start: Callable[[Any], None], agent_port: int) -> None:
     import ray
 
     # The raylet waits for these ports, and gives up after a fixed time on a busy machine (Ray issue 65983).
     for name in ("metrics_agent_port", "metrics_export_port", "dashboard_agent_listen_port"):
         ray._raylet.persist_port(node.get_session_dir_path(), node._node_id, name, -1)  # type: ignore[attr-defined]
     node._ray_params.runtime_env_agent_port = agent_port
+    start(node)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from codispatch.studies.fingerprint import fingerprint
 from codispatch.studies.folder import RUN, require_writable, save_results
 from codispatch.studies.journal import Journal, journal, writing
 from codispatch.studies.ledger import Ledger
+from codispatch.studies.memory import require_room_to_prepare, require_room_to_run
 from codispatch.studies.prepare import Prepared, prepare
 from codispatch.studies.stored import store_tables
 from codispatch.studies.summary import collect_results
@@ -51,6 +52,7 @@ def run(
         require_writable(folder, RUN)
     elif resume:
         raise InputError("resume: a checkpoint lies in the results folder. Give `out` too.")
+    require_room_to_prepare(study, address)
     tell = progress or (lambda doing, share: None)
     tell("Reading the data", 0)
     with journal(folder, {} if folder is None else fingerprint(study)) as opened:
@@ -111,7 +113,8 @@ def _simulate(
             doing = f"Planning and operating {day}"
         tell(doing, _share(prepared, position.done))
 
-    with placed(prepared.feeders_by_island, control, prepared.placement, address, prepared.study.workers) as islands:
+    workers, memory_b = prepared.study.workers, require_room_to_run(prepared, address)
+    with placed(prepared.feeders_by_island, control, prepared.placement, address, workers, memory_b) as islands:
         loop = Loop(islands, position)
         announce()
         for steps, laps in loop.run(control.timeline, rounds):

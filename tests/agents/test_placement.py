@@ -81,11 +81,11 @@ def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):
     def largest_message(count):
         sizes, send = [], Local.send
 
-        def measured(link, method, *args):
-            answer = send(link, method, *args)
+        def measured(link, method, *args, **kwargs):
+            answer = send(link, method, *args, **kwargs)
             accounts = ShardAgent.energies_kwh, ShardAgent.carried  # The final one, and a checkpoint's.
             if isinstance(link.agent, ShardAgent) and method not in accounts:
-                sizes.append(len(pickle.dumps((args, answer()))))
+                sizes.append(len(pickle.dumps((args, kwargs, answer()))))
             return answer
 
         path = scene.write(LOAD, battery(count=count), shards=2, results={"devices": False}, step="1h")
