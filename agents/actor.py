@@ -36,9 +36,9 @@ class Shell:
             return pickle.dumps(portable(error))
 
     @ray.method(concurrency_group="pulse")
-    def pulse(self) -> tuple[str, int]:
-        """Its node and process. A second thread answers, so a long plan does not look like a frozen actor."""
-        return ray.get_runtime_context().get_node_id(), os.getpid()
+    def pulse(self) -> int:
+        """Its process. A second thread answers, so a long plan does not look like a frozen actor."""
+        return os.getpid()
 
 
 def actor_class(role: str) -> Any:

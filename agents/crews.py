@@ -27,11 +27,11 @@ DEADLINE_S = 3600.0
 @dataclass(eq=False)
 class _Actor:
     link: Remote[Any]
-    node: str  # that it was sent to
+    node: str
     works: bool  # whether it keeps a CPU busy
     pulse: Any = None  # the question that is under way
     asked_s: float = 0.0
-    process: tuple[str, int] | None = None  # from its first answer
+    pid: int | None = None  # from its first answer
 
 
 @dataclass(eq=False)
@@ -123,7 +123,8 @@ class Crews:
         """Afterwards the others are idle."""
         while True:
             for number in [number for number, crew in self._crews.items() if crew.broken]:
-                self._crews.pop(number).end()
+                (lost := self._crews.pop(number)).end()
+                self._nodes.doubt(actor.node for actor in lost.actors)
             if (crew := next((crew for crew in self._crews.values() if crew.calls), None)) is None:
                 return
             pending, (link, _) = next(iter(crew.calls.items()))
@@ -148,12 +149,12 @@ class Crews:
     def _examine(self, actor: _Actor, *, answered: bool) -> None:
         silent_s = time.monotonic() - actor.asked_s
         if answered:
-            actor.process = actor.link.get(actor.pulse)
+            actor.pid = actor.link.get(actor.pulse)
             actor.pulse, actor.asked_s = actor.link.handle.pulse.remote(), time.monotonic()
-        elif actor.process is None:
+        elif actor.pid is None:
             if silent_s > START_S:
                 raise ActorLostError(f"An actor ({actor.link.role}) did not start within {START_S:g} s.")
         elif silent_s > SILENCE_S:
-            if not self._nodes.is_working(*actor.process) and not ray.wait([actor.pulse], timeout=0)[0]:
+            if not self._nodes.is_working(actor.node, actor.pid) and not ray.wait([actor.pulse], timeout=0)[0]:
                 raise ActorLostError(f"An actor froze ({actor.link.role}): it was silent for {silent_s:.0f} s.")
             actor.asked_s = time.monotonic()

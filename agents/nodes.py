@@ -61,6 +61,11 @@ class Nodes:
 
         return bool(self._ask([node], uses_cpu).get(node))
 
+    def doubt(self, nodes: Iterable[str]) -> None:
+        """Wait until each has answered or counts as lost. Ray takes a while to notice, and would send actors there."""
+        if len(usable := self._usable()) > 1:
+            self._ask(list({*nodes} & {own["NodeID"] for own in usable}), lambda: True)
+
     def _usable(self) -> list[dict[str, Any]]:
         nodes = [own for own in ray.nodes() if own["Alive"] and own["Resources"].get("CPU")]
         if self._address:
@@ -79,9 +84,7 @@ class Nodes:
 
             return {name: next((own.version for own in distributions(name=name)), "none") for name in names}
 
-        if not (new := [node for node in hosts if node not in self._checked]):
-            return
-        ours = versions()
+        new, ours = [node for node in hosts if node not in self._checked], versions()
         for node, theirs in self._ask(new, versions).items():
             if other := [f"{name} {theirs[name]} (here {ours[name]})" for name in names if theirs[name] != ours[name]]:
                 raise ClusterError(
@@ -92,20 +95,22 @@ class Nodes:
 
     def _ask(self, nodes: list[str], question: Callable[[], Any]) -> dict[str, Any]:
         """A node that gives no answer gets no more actors."""
+        if not nodes:
+            return {}
         task, answers = ray.remote(num_cpus=0, max_retries=0)(question), {}
-        pending = {task.options(scheduling_strategy=on(node, soft=False)).remote(): node for node in nodes}
+        pending = {task.options(scheduling_strategy=on(node)).remote(): node for node in nodes}
         ready, late = ray.wait(list(pending), num_returns=len(pending), timeout=ANSWER_S)
         for own in ready:
             try:
                 answers[pending[own]] = ray.get(own)
             except (*LOST, ray.exceptions.TaskUnschedulableError):
-                continue
+                continue  # If the node is gone, Ray now lists it as dead.
         for own in late:
             ray.cancel(own, force=True)
             self._silent.add(pending[own])
         return answers
 
 
-def on(node: str, *, soft: bool = True) -> NodeAffinitySchedulingStrategy:
-    """With `soft`, another node stands in if that one is gone."""
-    return NodeAffinitySchedulingStrategy(node, soft=soft)
+def on(node: str) -> NodeAffinitySchedulingStrategy:
+    """Ray takes no notice of a soft wish for an actor that asks for no CPU."""
+    return NodeAffinitySchedulingStrategy(node, soft=False)

@@ -146,7 +146,7 @@ def test_a_frozen_actor_and_a_lost_node_change_no_result(scene, nodes, monkeypat
         if len(nodes.cluster.worker_nodes) < 2:
             nodes.add(1)
     assert len(hosts) == 2  # A worker on each node.
-    assert re.findall(r"An actor (froze|died)", caplog.text)[:2] == ["froze", "died"]
+    assert re.findall(r"An actor (froze|died)", caplog.text) == ["froze", "died"]
     assert_same_results(undisturbed, disturbed)
 
 
