@@ -9,16 +9,13 @@ import os
 import secrets
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partialmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from codispatch.model.errors import ClusterError, InputError
 from codispatch.model.interrupts import uninterrupted
-
-if TYPE_CHECKING:
-    from codispatch.agents.actor import Actors
 
 _QUIET = {
     "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",  # It takes SIGTERM for a crash, and prints a stack.
@@ -33,101 +30,145 @@ _EMBEDDED = {
     "RAY_AUTH_MODE": "token",
     "RAY_AUTH_TOKEN": secrets.token_hex(32),  # Else Ray writes one to the user's home.
 }
-_CONNECT_S = 5
+NODE_OPTIONS: dict[str, Any] = {
+    "include_dashboard": False,
+    "num_gpus": 0,
+    "resources": {"TPU": 0},  # Else Ray asks a cloud's metadata service.
+}
+_IMPATIENT = {"RAY_NUM_REDIS_GET_RETRIES": "3"}  # At joining; Ray's own 20 attempts take many minutes.
+CONNECT_S = 10.0
+_HTTP2_SETTINGS = b"\x04"  # The kind of frame with which a gRPC server, such as Ray's head, opens a connection.
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _HTTP2_SETTINGS + bytes(5)
 
 
 @contextmanager
-def ray_actors(address: str | None) -> Iterator["Actors"]:
-    """A Ray that the caller has started is used, and left running. The actors end in any case."""
+def running_ray(address: str | None) -> Iterator[None]:
+    """A Ray that the caller has started is used, and left running."""
     with ExitStack() as stack:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
             stack.enter_context(joined_ray(address) if address else embedded_ray())
-        from codispatch.agents.actor import Actors
-
-        actors = Actors()
-        stack.callback(actors.end)
-        yield actors
+        yield
 
 
 @contextmanager
 def embedded_ray() -> Iterator[None]:
-    with _environment(_QUIET | _EMBEDDED), ExitStack() as stack:
+    with on_loopback(), ExitStack() as stack:
         import ray
-        from ray._private import node, ray_constants, worker
 
         agent_port = stack.enter_context(reserved_port())
         stack.callback(uninterrupted()(ray.shutdown))
+        with uninterrupted(), lean_start(agent_port):  # A Ray that is half started crashes on shutdown.
+            _init(address="local", object_store_memory=200 * 2**20, **NODE_OPTIONS)
+        yield
+
+
+@contextmanager
+def on_loopback() -> Iterator[None]:
+    """The settings under which a Ray on this machine starts and runs."""
+    with _environment(_QUIET | _EMBEDDED):
+        from ray._private import ray_constants
+
         # The constant is for a Ray that the caller imported before we set its variable.
-        stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
-        with (
-            uninterrupted(),  # A Ray that is half started crashes on shutdown.
-            _replaced(node.Node, "start_api_server", partialmethod(_no_api_server, agent_port)),
-            # A process each, for forwarding logs and for autoscaling. We use neither.
-            _replaced(node.Node, "start_log_monitor", _nothing),
-            _replaced(node.Node, "start_monitor", _nothing),
-            # It would print a warning for having more actors than cores. Real faults reach us as errors.
-            _replaced(worker, "listen_error_messages", _nothing),
-        ):
-            _init(
-                address="local",
-                include_dashboard=False,
-                num_gpus=0,
-                resources={"TPU": 0},  # Else Ray asks a cloud's metadata service.
-                object_store_memory=200 * 2**20,
-            )
+        with _replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
+            yield
+
+
+@contextmanager
+def lean_start(agent_port: int) -> Iterator[None]:
+    """A node that starts within the block leaves out the processes that we have no use for."""
+    from ray._private import node
+
+    with (
+        _replaced(
+            node.Node, "start_api_server", _nothing
+        ),  # It asks cloud metadata addresses, with statistics off too.
+        _replaced(
+            node.Node, "start_ray_processes", partialmethod(_with_ports, node.Node.start_ray_processes, agent_port)
+        ),
+        # A process each, for forwarding logs and for autoscaling.
+        _replaced(node.Node, "start_log_monitor", _nothing),
+        _replaced(node.Node, "start_monitor", _nothing),
+    ):
         yield
 
 
 @contextmanager
 def joined_ray(address: str) -> Iterator[None]:
-    _require_listener(address)
-    with _environment(_QUIET):
+    if address != "auto":
+        _require_listener(address)
+    with _environment(_QUIET | _IMPATIENT):
         import ray
 
+        if address == "auto":
+            _require_listener(address := _found_address())
         try:
             try:
                 _init(address=address)
             except Exception as error:  # Ray has no one class for a refused token, version or address.
-                raise ClusterError(f"Cannot join the Ray cluster at {address}: {error}") from None
+                raise ClusterError(f"Cannot join the Ray cluster at {address}: {_reason(error)}") from None
             yield
         finally:
             ray.shutdown()
 
 
+def _found_address() -> str:
+    from ray._private import services
+
+    try:
+        return services.get_ray_address_from_environment("auto", None)
+    except ConnectionError:
+        raise ClusterError("--address auto: no Ray runs on this machine. Start one, or give HOST:PORT.") from None
+
+
+def _reason(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    if "Version mismatch" in text:
+        cure = "Install the same Ray and the same Python everywhere, to the patch."
+    elif "token" in text.lower() or "authentication" in text.lower():
+        cure = "Set RAY_AUTH_MODE=token, and RAY_AUTH_TOKEN to the cluster's token."
+    else:
+        cure = "Check that this is the head's port, and that this machine is one of the cluster's nodes."
+    return f"{text.rstrip('.')}. {cure}"
+
+
 def _init(**options: Any) -> None:
     """Signals stay the caller's business."""
     import ray
-    from ray._private import utils
+    from ray._private import utils, worker
 
-    with _replaced(utils, "set_sigterm_handler", _nothing):
+    # The listener would print a warning for having more actors than cores. Real faults reach us as errors.
+    with _replaced(utils, "set_sigterm_handler", _nothing), _replaced(worker, "listen_error_messages", _nothing):
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
 def _require_listener(address: str) -> None:
     """Ray itself would go on trying for many minutes."""
-    if address == "auto":
-        return
     host, _, port = address.rpartition(":")
     if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
         raise InputError(f"--address {address}: give the head node as HOST:PORT, such as 127.0.0.1:6379, or auto.")
     try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=_CONNECT_S).close()
+        with socket.create_connection((host.strip("[]"), int(port)), timeout=CONNECT_S) as line:
+            if os.environ.get("RAY_USE_TLS", "0").lower() in ("0", "false"):
+                line.sendall(_HTTP2_GREETING)
+                if line.recv(9, socket.MSG_WAITALL)[3:4] != _HTTP2_SETTINGS:
+                    raise OSError("another kind of server listens there")
     except OSError as error:
-        raise ClusterError(f"No Ray cluster answers at {address} ({error}). Check that its head node runs.") from None
+        cure = "Check that its head node runs, and that this is its port, usually 6379."
+        raise ClusterError(f"No Ray cluster answers at {address} ({error}). {cure}") from None
 
 
-def _nothing(*_: Any) -> None:
+def _nothing(*_: Any, **__: Any) -> None:
     pass
 
 
-def _no_api_server(node: Any, agent_port: int, **_: Any) -> None:
-    """Stands in for the start of Ray's API server, which asks cloud metadata addresses even with statistics off."""
+def _with_ports(node: Any, start: Callable[[Any], None], agent_port: int) -> None:
     import ray
 
     # The raylet waits for these ports, and gives up after a fixed time on a busy machine (Ray issue 65983).
     for name in ("metrics_agent_port", "metrics_export_port", "dashboard_agent_listen_port"):
         ray._raylet.persist_port(node.get_session_dir_path(), node._node_id, name, -1)  # type: ignore[attr-defined]
     node._ray_params.runtime_env_agent_port = agent_port
+    start(node)
 
 
 @contextmanager
