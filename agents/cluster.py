@@ -58,7 +58,10 @@ def embedded_ray() -> Iterator[None]:
         agent_port = stack.enter_context(reserved_port())
         stack.callback(uninterrupted()(ray.shutdown))
         with uninterrupted(), lean_start(agent_port):  # A Ray that is half started crashes on shutdown.
-            _init(address="local", object_store_memory=200 * 2**20, **NODE_OPTIONS)
+            try:
+                _init(address="local", object_store_memory=200 * 2**20, **NODE_OPTIONS)
+            except Exception as error:  # Such as a full disk under its logs.
+                raise ClusterError(f"Ray could not start: {error}. `placement: inline` needs none.") from None
         yield
 
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from codispatch.agents.carried import Arrays, by_unit, merged, of_units
+from codispatch.agents.carried import Arrays, by_unit, merged, of_units, under
 from codispatch.agents.device import DeviceAgent
 from codispatch.agents.link import Link, answers, ask_all
 from codispatch.model.arrays import FloatArray, IntArray
@@ -48,10 +48,11 @@ class DeviceSet:
         return merged(by_unit("device", own.units, state) for own, state in zip(self.members, self.dump(), strict=True))
 
     def restore(self, arrays: Arrays) -> None:
-        states = [
-            {name: of_units(arrays, f"device.{name}", own.units)[1].reshape(rows.shape) for name, rows in state.items()}
-            for own, state in zip(self.members, self.dump(), strict=True)
-        ]
+        """A part of the state that an earlier release did not have stays as it is."""
+        states = [dict(state) for state in self.dump()]
+        for own, state in zip(self.members, states, strict=True):
+            for name in state.keys() & under("device", arrays).keys():
+                state[name] = of_units(arrays, f"device.{name}", own.units)[1].reshape(state[name].shape)
         self.load(states)
 
     def energies_kwh(self) -> tuple[IntArray, FloatArray]:

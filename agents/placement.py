@@ -11,6 +11,7 @@ from codispatch.agents.feeder import Control, Feeder
 from codispatch.agents.islands import Islands
 from codispatch.agents.link import Link, Local
 from codispatch.agents.pack import Pack
+from codispatch.model.errors import ClusterError
 
 if TYPE_CHECKING:
     from codispatch.agents.crews import Crew, Crews
@@ -47,6 +48,8 @@ def placed(
     from codispatch.agents.cluster import running_ray
 
     with running_ray(address):
+        from ray.exceptions import RayError
+
         from codispatch.agents.crews import Crews
         from codispatch.agents.nodes import Nodes
 
@@ -57,6 +60,8 @@ def placed(
         crews = Crews(nodes)
         try:
             yield Islands(_OnRay(crews, islands, control, hands, apart, spare=workers > len(islands)), hands)
+        except RayError as error:  # Such as a full disk under its object store. Agents' errors arrive as themselves.
+            raise ClusterError(f"Ray failed: {' '.join(str(getattr(error, 'cause', error)).split())}") from None
         finally:
             crews.end()
 

@@ -1,5 +1,6 @@
 """Where a run under way keeps its parts and its checkpoint: in the results folder, or else in a temporary one."""
 
+import os
 import shutil
 import sys
 import tempfile
@@ -128,5 +129,5 @@ def writing(opened: Journal) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = f"Cannot write to {opened.place}: {error.strerror or error}."
+        cause = f"Cannot write to {opened.place}: {os.strerror(error.errno) if error.errno else error}."
         raise CodispatchError(f"{cause} Make room there, or write less with `results.devices: false`.") from None

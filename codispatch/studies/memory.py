@@ -19,7 +19,7 @@ from codispatch.studies.prepare import Prepared
 
 _PROCESS_B, _DEVICE_ACTOR_B = 200e6, 40e6
 _DEVICE_B = 100
-_SCHEDULE_B, _SOLVE_B = 24, 60  # For a device and a step of the horizon: in every feeder, and in one that is planning.
+_SCHEDULE_B, _SOLVE_B = 24, 60  # For a battery and a step of the horizon: in every feeder, and in one that is planning.
 _DETAIL_B = 24  # For a device and a step of the round.
 _CASE_B = 48  # For a node, a scenario and a step.
 _ROW_B = 700  # Of the feeders' table, which is held whole for the summary.
@@ -71,7 +71,9 @@ def require_room_to_run(prepared: Prepared, address: str | None) -> float:
 
 def _agents(prepared: Prepared) -> list[_Need]:
     study, feeders, steps = prepared.study, prepared.feeders, max(own.horizon.steps for own in prepared.rounds)
-    counts = [sum(devices.count for shard in feeder.shards for devices in shard) for feeder in feeders]
+    counts = [
+        sum(own.count for own in assembly.batteries) for assembly in prepared.assemblies
+    ]  # Chargers may be empty.
     schedules_b = sum(counts) * (_DEVICE_B + _SCHEDULE_B * steps) + _SOLVE_B * max(counts) * steps
     scenarios_b = max(_scenario_b(study, feeder) for feeder in feeders) * study.plan.scenarios * steps
     needs = [
