@@ -55,7 +55,7 @@ class Nodes:
             import psutil  # type: ignore[import-untyped]  # Ray brings it.
 
             try:
-                return bool(psutil.Process(pid).cpu_percent(interval=2) > 2)
+                return bool(psutil.Process(pid).cpu_percent(interval=3))  # On a busy node it may get very little.
             except psutil.Error:
                 return False
 

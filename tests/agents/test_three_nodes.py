@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 import codispatch
-from codispatch.agents.cluster import NODE_OPTIONS, lean_start, on_loopback, reserved_port
+from codispatch.agents.cluster import NODE_OPTIONS, lean_start, on_loopback, reserved_port, running_ray
 from codispatch.cli.main import main
 from codispatch.model.errors import ClusterError
 from tests.gates import Gate, gated, wait_until
@@ -148,6 +148,29 @@ def test_a_frozen_actor_and_a_lost_node_change_no_result(scene, nodes, monkeypat
     assert len(hosts) == 2  # A worker on each node.
     assert re.findall(r"An actor (froze|died)", caplog.text) == ["froze", "died"]
     assert_same_results(undisturbed, disturbed)
+
+
+def test_an_actor_that_is_too_busy_to_answer_has_until_the_deadline(nodes, monkeypatch):
+    from codispatch.agents import crews
+    from codispatch.agents.nodes import Nodes as RayNodes
+
+    monkeypatch.setattr(crews, "SILENCE_S", 0.5)
+    monkeypatch.setattr(crews, "PULSE_S", 0.2)
+    with running_ray(nodes.address):
+        ray_nodes, probes = RayNodes(nodes.address), []
+        is_working, watch = ray_nodes.is_working, crews.Crews(ray_nodes)
+
+        def probe(*actor):
+            probes.append(is_working(*actor))
+            watch._crews[0].calls = {own: (link, 0) for own, (link, _) in watch._crews[0].calls.items()}  # Time is up.
+            return probes[-1]
+
+        (link,) = watch.manned(1, lambda _, crew: crew.lead("Busy", range(10**13), calls=1))
+        monkeypatch.setattr(ray_nodes, "is_working", probe)
+        with pytest.raises(ClusterError, match=r"An actor \(Busy\) took more than 3600 s"):
+            link.send(range.count, 0.5)()  # It never lets go of Python's lock.
+        watch.end()
+    assert probes == [True]
 
 
 def test_a_run_whose_driver_is_killed_is_resumed_on_other_workers(scene, nodes, monkeypatch):
