@@ -9,11 +9,12 @@ from codispatch.agents.carried import Arrays, merged
 from codispatch.agents.feeder import Control
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import answers, ask_all
-from codispatch.agents.operation import Followed, follow
+from codispatch.agents.operation import Followed, follow, reference_of
 from codispatch.agents.planning import plan_round
-from codispatch.agents.records import FeederState, InForce, Metered, Slot, Ticks
+from codispatch.agents.records import FeederState, InForce, Metered, Slot, Ticked, Ticks
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
+from codispatch.agents.tick import Tick
 from codispatch.coordinator.realtime.disturbance import MEMORY
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.devices.protocol import Electrics
@@ -103,11 +104,24 @@ class AggregatorAgent:
     def _follow(self, ticks: Timeline, peak_kw: float) -> Followed:
         assert self._in_force is not None
         followed = follow(self._team, self._control, self._in_force, ticks, self._recent_levels, peak_kw)
-        last, most_drift = followed.ticks[-1], self._control.replanning.alert_drift
-        struggles = last.strained or Event.OUT_OF_REACH in last.events
-        self._alert = most_drift is not None and (struggles or last.drift >= most_drift)
+        self._heed(followed.ticks[-1])
         self._recent_levels = followed.recent_levels
         return followed
+
+    def reference_kva(self, ticks: Timeline) -> complex:
+        """Of a step, for a live site, whose ticks come one at a time."""
+        assert self._in_force is not None
+        return reference_of(self._team, self._control, self._in_force, ticks)[0]
+
+    def steer(self, rest: Timeline, target_kva: complex, peak_kw: float) -> None:
+        """Run the first tick of the rest of a live site's step, whose mean is to be the target."""
+        assert self._in_force is not None
+        self._heed(Tick(self._team, self._control, self._in_force, rest, peak_kw).run(target_kva, self._recent_levels))
+
+    def _heed(self, last: Ticked) -> None:
+        most_drift = self._control.replanning.alert_drift
+        struggles = last.strained or Event.OUT_OF_REACH in last.events
+        self._alert = most_drift is not None and (struggles or last.drift >= most_drift)
 
     def energies_kwh(self) -> FloatArray:
         """Of each of the feeder's units."""

@@ -13,7 +13,7 @@ from codispatch.agents.tick import Tick
 from codispatch.coordinator.tracking import latest_error
 from codispatch.model.arrays import FloatArray
 from codispatch.model.devices.protocol import SetPoints
-from codispatch.model.events import NO_EVENT, UnsolvedError
+from codispatch.model.events import NO_EVENT, Event, UnsolvedError
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
@@ -30,11 +30,7 @@ def follow(
     team: Team, control: Control, in_force: InForce, ticks: Timeline, recent_levels: FloatArray, peak_kw: float
 ) -> Followed:
     """Each of a step's ticks aims at the power that would bring the step's mean to the reference."""
-    reference_kva = in_force.reference_kva[in_force.plan.timeline.index(ticks.start_s)]
-    try:
-        reference_kva, events = reference_kva + _offset_kw(team, control, in_force, ticks), NO_EVENT
-    except UnsolvedError as error:
-        events = error.event
+    reference_kva, events = reference_of(team, control, in_force, ticks)
     done, so_far = list[Ticked](), _Reckoning(team)
     for index in range(ticks.steps):
         rest = ticks.window(index, ticks.steps - index)
@@ -44,6 +40,15 @@ def follow(
         recent_levels = np.column_stack([recent_levels[:, 1:], np.where(known, ticked.levels, ticked.expected_levels)])
     done[0] = replace(done[0], events=done[0].events | events)
     return Followed(reference_kva.real, done, recent_levels)
+
+
+def reference_of(team: Team, control: Control, in_force: InForce, ticks: Timeline) -> tuple[complex, Event]:
+    """What a step's mean import is to be."""
+    reference_kva = in_force.reference_kva[in_force.plan.timeline.index(ticks.start_s)]
+    try:
+        return reference_kva + _offset_kw(team, control, in_force, ticks), NO_EVENT
+    except UnsolvedError as error:
+        return reference_kva, error.event
 
 
 class _Reckoning:

@@ -21,6 +21,7 @@ from codispatch.model.nesting import Nesting
 from codispatch.model.rounds import Replanning, Round, daily_rounds
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.forecasts import PerfectOptions
+from codispatch.model.schema.inputs import TableFile
 from codispatch.model.schema.study import ConnectionLimits, Study, place
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, midnight_s
@@ -64,12 +65,13 @@ class Prepared:
         return dict(sorted(chain.from_iterable(pairs), key=lambda pair: pair[0]))
 
 
-def prepare(study: Study, present: Present | None = None) -> Prepared:
+def prepare(study: Study, present: Present | None = None, given: Mapping[TableFile, object] | None = None) -> Prepared:
     """Raises `InputError` with every fault in the data and the network.
 
-    With `present`, its round is the only one, and no measurement after its gate is needed or kept.
+    With `present`, its round is the only one, and no measurement after its gate is needed or kept. `given` holds
+    data in place of some files.
     """
-    findings = Findings(study, present)
+    findings = Findings(study, present, _files=dict(given or {}))
     if present:
         rounds, run = [present.round], present.round.horizon.window(0, present.round.committed_steps.stop)
     else:
@@ -81,7 +83,7 @@ def prepare(study: Study, present: Present | None = None) -> Prepared:
     assemblies = Builder(findings, site, run, nesting, first_gate_s=first_gate_s, foresight=foresight).build()
     add_profiles(findings, site, assemblies, run, first_gate_s=first_gate_s)
     forecaster = read_forecaster(findings, rounds)
-    replanning = _replanning(study, rounds)
+    replanning = replanning_of(study, rounds)
     if study.replan:
         every_s = study.replan.every and _seconds(study.replan.every)
         rounds = replanning.rounds(every_s=every_s or None, forecasts_s=new_forecasts_s(findings, forecaster, run))
@@ -138,7 +140,7 @@ def daily_rounds_of(study: Study, run: Timeline) -> list[Round]:
     return daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
 
 
-def _replanning(study: Study, daily: list[Round]) -> Replanning:
+def replanning_of(study: Study, daily: list[Round]) -> Replanning:
     if (options := study.replan) is None:
         return Replanning(daily)
     keeps = options.commitment == "keep" if options.commitment else study.plan.method == "commitment"
