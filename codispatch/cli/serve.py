@@ -1,0 +1,50 @@
+"""The commands of a live site: `serve` and `export`."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from codispatch.model.errors import InputError
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser("serve", help="operate a charging site live", allow_abbrev=False)
+    parser.add_argument("site_file", type=Path, nargs="?", metavar="SITE", help="the site file")
+    parser.add_argument("--demo", action="store_true", help="in place of SITE: a synthetic site on a fast clock")
+    parser.add_argument("--port", type=_port, metavar="N", help="of the dashboard and the API; default: live.http.port")
+    parser.add_argument("--watch-only", action="store_true", help="measure, record and plan, but command nothing")
+    parser.set_defaults(handler=_serve)
+    parser = commands.add_parser("export", help="write a live site's history as a study", allow_abbrev=False)
+    parser.add_argument("site_file", type=Path, metavar="SITE", help="the site file")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="a new folder for the study and its data"
+    )
+    parser.set_defaults(handler=_export)
+
+
+def _port(text: str) -> int:
+    if not (text.isdecimal() and int(text) <= 65535):
+        raise argparse.ArgumentTypeError(f"write a number from 0 to 65535, not {text!r}")
+    return int(text)
+
+
+def _serve(site_file: Path | None, demo: bool, port: int | None, watch_only: bool) -> None:
+    if demo == (site_file is not None):
+        raise InputError("serve takes a site file, or --demo. Give one of the two.")
+    from codispatch.live.server import serve, until_stopped
+    from codispatch.live.site import load_site
+
+    if site_file is None:
+        from codispatch.live.demo.run import demonstrate
+
+        until_stopped(partial(demonstrate, port, watch_only=watch_only))
+    else:
+        until_stopped(partial(serve, load_site(site_file).with_options(port, watch_only=watch_only)))
+
+
+def _export(site_file: Path, out: Path) -> None:
+    from codispatch.live.export import export
+    from codispatch.live.site import load_site
+
+    print(export(load_site(site_file, secrets=False), out))

@@ -1,0 +1,1 @@
+"""A synthetic site whose devices speak the real protocols on loopback."""

@@ -1,0 +1,82 @@
+"""Simulated SunSpec devices behind one Modbus TCP server."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Protocol
+
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from codispatch.live.modbus import sunspec
+from codispatch.live.modbus.registers import decode, encode
+
+BASE = 40000
+_LENGTHS = {1: 66, 103: 50, 203: 105, 701: 153, 704: 65, 713: 7}
+_EXPONENTS = {"AphA": -2, "W": 1, "SoC": -2}
+_MOST_WORDS = 500
+
+
+class Image(Protocol):
+    """A device's registers from `BASE` on, and its points by model and name."""
+
+    words: list[int]
+
+    def set(self, model: int, name: str, value: float) -> None: ...
+
+    def get(self, model: int, name: str) -> float: ...
+
+
+class OwnImage:
+    def __init__(self, models: Sequence[int]) -> None:
+        self.words, self._starts = list(sunspec.MARKER), dict[int, int]()
+        for model in (1, *models):
+            self._starts[model] = start = len(self.words) + 2
+            self.words += [model, _LENGTHS[model], *[0] * _LENGTHS[model]]
+            for name, (_, _, factor) in sunspec.POINTS.get(model, {}).items():
+                if factor is not None and name in _EXPONENTS:
+                    self.words[start + factor] = _EXPONENTS[name] & 0xFFFF
+        self.words += [sunspec.END, 0]
+
+    def set(self, model: int, name: str, value: float) -> None:
+        point = sunspec.point(model, self._starts[model], name)
+        self.words[point.address : point.address + point.size] = encode(point, value, dict(enumerate(self.words)))
+
+    def get(self, model: int, name: str) -> float:
+        return decode(sunspec.point(model, self._starts[model], name), dict(enumerate(self.words))) or 0.0
+
+
+class Bus:
+    """Serves images by their unit."""
+
+    def __init__(self, images: Mapping[int, Image], on_write: Callable[[int], None] = lambda unit: None) -> None:
+        self.images, self._on_write, self.dead = images, on_write, set[int]()
+        self.requests: list[tuple[int, range]] | None = None  # A list here collects the reads.
+        block = partial(SimData, BASE, count=_MOST_WORDS, values=0, datatype=DataType.REGISTERS)
+        devices = [SimDevice(unit, [block()], action=partial(self._access, unit)) for unit in images]
+        self._server = ModbusTcpServer(devices, address=("127.0.0.1", 0))
+
+    async def start(self) -> int:
+        """Gives the port."""
+        await self._server.serve_forever(background=True)
+        return self._server.transport.sockets[0].getsockname()[1]  # type: ignore[attr-defined]
+
+    async def close(self) -> None:
+        await self._server.shutdown()  # type: ignore[no-untyped-call]
+
+    async def _access(
+        self, unit: int, code: int, start: int, address: int, count: int, served: list[int], written: list[int] | None
+    ) -> ExcCodes | None:
+        words, first = self.images[unit].words, address - BASE
+        if unit in self.dead:
+            return ExcCodes.GATEWAY_NO_RESPONSE
+        if not 0 <= first <= len(words) - count:
+            return ExcCodes.ILLEGAL_ADDRESS
+        if written:
+            words[first : first + len(written)] = written
+            self._on_write(unit)
+        else:
+            served[address - start : address - start + count] = words[first : first + count]
+            if self.requests is not None:
+                self.requests.append((unit, range(address, address + count)))
+        return None

@@ -1,0 +1,63 @@
+"""The physics of the simulated site: what truly flows, and what its meter, PV and battery show of it."""
+
+from collections.abc import Callable, Sequence
+from math import inf
+
+import numpy as np
+
+from codispatch.live.clock import Clock
+from codispatch.live.demo.charger import SimulatedCharger
+from codispatch.live.demo.registers import Bus, Image, OwnImage
+from codispatch.model.arrays import FloatArray
+
+METER_UNIT, PV_UNIT, BATTERY_UNIT = 1, 2, 3
+_KW_PER_A = 0.23
+_EFFICIENCY = 0.95
+
+
+class World:
+    def __init__(
+        self, clock: Clock, capacity_kwh: float = 60, image: Callable[[Sequence[int]], Image] = OwnImage
+    ) -> None:
+        self._clock, self._capacity_kwh = clock, capacity_kwh
+        self.meter, self.pv, self.battery = image([203]), image([103]), image([701, 704, 713])
+        self.bus = Bus({METER_UNIT: self.meter, PV_UNIT: self.pv, BATTERY_UNIT: self.battery}, self._written)
+        self.chargers: dict[str, SimulatedCharger] = {}
+        self.first_phase: dict[str, int] = {}  # of the chargers that are not wired straight
+        self.load_kw, self.pv_kw, self.soc = 0.0, 0.0, 0.5
+        self._set_kw, self._reverts_s = 0.0, -inf
+
+    @property
+    def battery_kw(self) -> float:
+        power_kw = self._set_kw if self._clock() < self._reverts_s else 0.0
+        return power_kw if (self.soc < 1 if power_kw > 0 else self.soc > 0) else 0.0
+
+    def currents_a(self) -> FloatArray:
+        currents_a = np.full(3, (self.load_kw - self.pv_kw + self.battery_kw) / 3 / _KW_PER_A)
+        for name, charger in self.chargers.items():
+            for connector, car in charger.cars.items():
+                currents_a[(self.first_phase.get(name, 0) + np.arange(car.phases)) % 3] += charger.current_a(connector)
+        return currents_a
+
+    def advance(self, seconds: float) -> None:
+        """Let the present currents flow for a time. The caller then moves the clock."""
+        stored_kw = self.battery_kw * (_EFFICIENCY if self.battery_kw > 0 else 1 / _EFFICIENCY)
+        self.soc = min(max(self.soc + stored_kw * seconds / 3600 / self._capacity_kwh, 0), 1)
+        for charger in self.chargers.values():
+            charger.advance(seconds)
+
+    def show(self) -> None:
+        """Bring the registers up to date."""
+        currents_a = self.currents_a().tolist()
+        for phase, current_a in zip("ABC", currents_a, strict=True):
+            self.meter.set(203, f"Aph{phase}", min(abs(current_a), 320))
+            self.meter.set(203, f"Wph{phase}", min(1000 * _KW_PER_A * current_a, 1e5))
+        self.meter.set(203, "W", min(1000 * _KW_PER_A * sum(currents_a), 3e5))
+        self.pv.set(103, "W", 1000 * self.pv_kw)
+        self.battery.set(701, "W", -1000 * self.battery_kw)
+        self.battery.set(713, "SoC", 100 * self.soc)
+
+    def _written(self, unit: int) -> None:
+        if unit == BATTERY_UNIT and self.battery.get(704, "WSetEna") == 1 and self.battery.get(704, "WSetMod") == 1:
+            self._set_kw = -self.battery.get(704, "WSet") / 1000
+            self._reverts_s = self._clock() + (self.battery.get(704, "WSetRvrtTms") or inf)

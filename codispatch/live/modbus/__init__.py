@@ -1,0 +1,1 @@
+"""Meters, batteries and PV over Modbus TCP."""

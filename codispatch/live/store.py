@@ -1,0 +1,183 @@
+"""The site's SQLite file: its format, and a writer that answers only after a durable commit."""
+
+import asyncio
+import fcntl
+import json
+import sqlite3
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import closing
+from pathlib import Path
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from codispatch.model.errors import InputError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Database = sqlite3.Connection
+
+APPLICATION_ID = 0x434F4449
+MIGRATIONS = (
+    """
+    CREATE TABLE sessions (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, charger TEXT NOT NULL, reference TEXT NOT NULL,
+        connector INTEGER NOT NULL, arrival_s REAL NOT NULL, departure_s REAL, stopped INTEGER NOT NULL DEFAULT 0,
+        authorised INTEGER NOT NULL, start_wh REAL, energy_kwh REAL NOT NULL DEFAULT 0,
+        peak_kw REAL NOT NULL DEFAULT 0, phases INTEGER, stated_departure_s REAL, stated_kwh REAL,
+        UNIQUE (charger, reference)
+    );
+    CREATE INDEX open_sessions ON sessions (charger, connector) WHERE departure_s IS NULL;
+    CREATE TABLE measurements (
+        device TEXT NOT NULL, quantity TEXT NOT NULL, start_s INTEGER NOT NULL, value REAL NOT NULL,
+        PRIMARY KEY (device, quantity, start_s)
+    ) WITHOUT ROWID;
+    CREATE TABLE plans (
+        id INTEGER PRIMARY KEY, issued_s INTEGER NOT NULL, cause TEXT NOT NULL, start_s INTEGER NOT NULL,
+        end_s INTEGER NOT NULL, step_s INTEGER NOT NULL, power_kw TEXT NOT NULL, reactive_kvar TEXT NOT NULL
+    );
+    CREATE TABLE commands (
+        time_s REAL NOT NULL, device TEXT NOT NULL, kind TEXT NOT NULL, value REAL NOT NULL, answer TEXT NOT NULL
+    );
+    CREATE INDEX commands_by_time ON commands (time_s);
+    CREATE TABLE events (time_s REAL NOT NULL, kind TEXT NOT NULL, subject TEXT NOT NULL, text TEXT NOT NULL);
+    CREATE INDEX events_by_time ON events (time_s);
+    CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+    """,
+)
+"""Script n leads from format n to format n + 1. A released one is never changed."""
+
+_MOST_WAITING = 10_000
+
+
+def connect(path: Path, *, writable: bool = False, migrations: Sequence[str] = MIGRATIONS) -> Database:
+    """A writer brings the file up to the newest format, each script in a transaction of its own."""
+    db = None
+    try:
+        uri = f"{path.absolute().as_uri()}?mode={'rwc' if writable else 'ro'}"
+        db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+        found = _format(db, path, len(migrations))
+        if writable:
+            db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+            for done, script in enumerate(migrations[found:], start=found + 1):
+                marks = f"PRAGMA user_version = {done}; PRAGMA application_id = {APPLICATION_ID};"
+                db.executescript(f"BEGIN IMMEDIATE; {script}; {marks} COMMIT;")
+        elif found < len(migrations):
+            raise InputError(f"{path} has the older format {found}. Run `codispatch serve` once, which updates it.")
+    except (sqlite3.Error, InputError) as error:
+        if db:
+            db.close()
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: cannot open the database: {error}. Check live.database and its folder.") from None
+    return db
+
+
+def _format(db: Database, path: Path, newest: int) -> int:
+    (found,), (owner,) = (db.execute(f"PRAGMA {name}").fetchone() for name in ("user_version", "application_id"))
+    if owner != APPLICATION_ID and db.execute("SELECT 1 FROM sqlite_master").fetchone():
+        raise InputError(f"{path} is another program's database. Set live.database to a new file.")
+    if found > newest:
+        raise InputError(f"{path} has format {found}, and this codispatch knows {newest}. Upgrade codispatch.")
+    return found
+
+
+class Store:
+    """Writes run on one thread, so that a slow disk delays nothing but their own answers. They share commits."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.fault = path, ""
+        try:
+            self._lock = path.with_name(f"{path.name}.lock").open("w")
+        except OSError as error:
+            raise InputError(f"{path}: cannot write here: {error.strerror}. Check live.database.") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._db = connect(path, writable=True)
+        except (BlockingIOError, InputError) as error:
+            self._lock.close()
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{path} is in use by another `codispatch serve`. Stop that one first.") from None
+        self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
+        self._thread = Thread(target=self._work, name="store", daemon=True)
+        self._thread.start()
+
+    async def write(self, job: Callable[Concatenate[Database, P], R], *args: P.args, **kwargs: P.kwargs) -> R:
+        """Returns once the change is on the disk."""
+        done = Future[R]()
+        done.set_running_or_notify_cancel()
+        self._jobs.put((lambda: job(self._db, *args, **kwargs), done))
+        return await asyncio.wrap_future(done)
+
+    def post(self, job: Callable[Concatenate[Database, P], object], *args: P.args, **kwargs: P.kwargs) -> None:
+        """A write that nobody waits for. It is dropped if the disk has stalled."""
+        if self._jobs.qsize() < _MOST_WAITING:
+            self._jobs.put((lambda: job(self._db, *args, **kwargs), Future()))
+        else:
+            self.fault = "the disk does not keep up"
+
+    def read(self, job: Callable[Concatenate[Database, P], R], *args: P.args, **kwargs: P.kwargs) -> R:
+        """Blocks, and may be called from any thread."""
+        with closing(connect(self.path)) as db:
+            return job(db, *args, **kwargs)
+
+    def close(self) -> None:
+        self._jobs.put(None)
+        self._thread.join()
+        self._db.close()
+        self._lock.close()
+
+    def _work(self) -> None:
+        while True:
+            batch = [self._jobs.get()]
+            batch += [self._jobs.get() for _ in range(min(self._jobs.qsize(), 500))]
+            if jobs := [job for job in batch if job]:
+                self._commit(jobs)
+            if None in batch:
+                return
+
+    def _commit(self, jobs: list[tuple[Callable[[], Any], Future[Any]]]) -> None:
+        try:
+            with self._db:
+                self._db.execute("BEGIN IMMEDIATE")
+                results = [job() for job, _ in jobs]
+        except Exception as error:
+            if len(jobs) > 1 and not isinstance(error, sqlite3.OperationalError):  # One job's fault is its own.
+                for job in jobs:
+                    self._commit([job])
+                return
+            self.fault = str(error)
+            for _, done in jobs:
+                done.set_exception(error)
+        else:
+            self.fault = ""
+            for (_, done), result in zip(jobs, results, strict=True):
+                done.set_result(result)
+
+
+def setting(db: Database, name: str, default: Any) -> Any:
+    row = db.execute("SELECT value FROM settings WHERE name = ?", (name,)).fetchone()
+    return json.loads(row[0]) if row else default
+
+
+def put_setting(db: Database, name: str, value: Any) -> None:
+    db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, json.dumps(value)))
+
+
+def log_command(db: Database, time_s: float, device: str, kind: str, value: float, answer: str) -> None:
+    db.execute("INSERT INTO commands VALUES (?, ?, ?, ?, ?)", (time_s, device, kind, value, answer))
+
+
+def log_event(db: Database, time_s: float, kind: str, subject: str, text: str) -> None:
+    db.execute("INSERT INTO events VALUES (?, ?, ?, ?)", (time_s, kind, subject, text))
+
+
+def prune(db: Database, *, data_before_s: float, logs_before_s: float) -> None:
+    """Open sessions stay, however old."""
+    db.execute("DELETE FROM measurements WHERE start_s < ?", (data_before_s,))
+    db.execute("DELETE FROM sessions WHERE departure_s < ?", (data_before_s,))
+    db.execute("DELETE FROM plans WHERE end_s < ?", (data_before_s,))
+    db.execute("DELETE FROM commands WHERE time_s < ?", (logs_before_s,))
+    db.execute("DELETE FROM events WHERE time_s < ?", (logs_before_s,))

@@ -1,0 +1,186 @@
+"""The `live` section of a site file. docs/live.md describes every key."""
+
+import os
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
+
+from codispatch.model.schema.base import Amount, Duration, File, Number, Section, Whole, as_list, existing_file
+
+_SHORTEST_TOKEN = 16
+MOST_REGISTERS = 125
+"""In one Modbus request."""
+
+
+def _secret(value: Any, info: ValidationInfo) -> str:
+    """No message here may hold the value. The context's `secrets` is false for a reader that needs none."""
+    if not (info.context or {}).get("secrets", True):
+        return "-" * _SHORTEST_TOKEN
+    if isinstance(value, dict) and list(value) == ["env"]:
+        if not (secret := os.environ.get(str(value["env"]))):
+            raise ValueError(f"the environment variable {value['env']} is not set, or empty. Set it.")
+        return secret
+    if isinstance(value, dict) and list(value) == ["file"]:
+        path = existing_file(Path(str(value["file"])), info)
+        try:
+            value = path.read_text(encoding="utf-8").strip()
+        except (OSError, UnicodeError):
+            raise ValueError(f"cannot read {path} as UTF-8 text. Check its permissions and its content.") from None
+    if not isinstance(value, str) or not value:
+        raise ValueError("must be text in quotes, {env: NAME} or {file: PATH}, and not empty.")
+    return value
+
+
+def _beside_the_site(path: Path, info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("folder", "."), path.expanduser()).absolute()
+
+
+Secret = Annotated[SecretStr, BeforeValidator(_secret)]
+Port = Annotated[Whole, Field(ge=0, le=65535)]
+Address = Annotated[Whole, Field(ge=0, le=65535)]
+
+
+class Tls(Section, frozen=True):
+    certificate: File
+    key: File
+
+
+class Listener(Section, frozen=True):
+    host: str = "127.0.0.1"
+    port: Port = 8080
+    tls: Tls | None = None
+
+
+class OcppListener(Listener, frozen=True):
+    port: Port = 9000
+    id_tags: tuple[Secret, ...] | None = None
+
+
+class Charger(Section, frozen=True):
+    id: str
+    password: Secret
+    entry: str | None = None
+    connectors: Whole = Field(default=1, ge=1, le=64)
+    phases: Literal[1, 3] = 3
+    max_a: Number = Field(ge=6, le=1000)
+    safe_a: Amount = 0
+
+    @field_validator("id")
+    @classmethod
+    def _fits_a_login(cls, name: str) -> str:
+        if not 0 < len(name) <= 48 or not name.isprintable() or ":" in name or name != name.strip():
+            raise ValueError("must be 1 to 48 printable characters, without a colon. Use the charger's OCPP identity.")
+        return name
+
+    @model_validator(mode="after")
+    def _safe_is_possible(self) -> Self:
+        if self.safe_a > self.max_a:
+            raise ValueError(f"safe_a {self.safe_a:g} is above max_a. Lower it.")
+        return self
+
+
+class Register(Section, frozen=True):
+    """The value is the content × `scale` × 10 to the power of the register at `scale_address`."""
+
+    address: Address
+    type: Literal["int16", "uint16", "int32", "uint32", "float32"] = "int16"
+    scale: Number = 1
+    scale_address: Address | None = None
+    table: Literal["holding", "input"] = "holding"
+    word_order: Literal["big", "little"] = "big"
+
+    @property
+    def size(self) -> int:
+        return 1 if self.type.endswith("16") else 2
+
+    @property
+    def span(self) -> range:
+        """Holds the value and its factor."""
+        factor = self.address if self.scale_address is None else self.scale_address
+        return range(min(self.address, factor), max(self.address + self.size, factor + 1))
+
+    @model_validator(mode="after")
+    def _readable(self) -> Self:
+        if not self.scale:
+            raise ValueError("scale must not be 0.")
+        if len(self.span) > MOST_REGISTERS or self.span.stop > 65536:
+            raise ValueError(f"the value and its factor must fit in one request of {MOST_REGISTERS} registers.")
+        return self
+
+
+class Constant(Section, frozen=True):
+    address: Address
+    value: Whole = Field(ge=0, le=65535)
+
+
+class Registers(Section, frozen=True):
+    power_kw: Register
+    current_a: Annotated[tuple[Register, ...], BeforeValidator(as_list), Field(max_length=3)] = ()
+    soc: Register | None = None
+    set_power_kw: Register | None = None
+    revert_s: Register | None = None
+    enable: tuple[Constant, ...] = ()
+
+
+class ModbusDevice(Section, frozen=True):
+    host: str = Field(min_length=1)
+    port: Port = 502
+    unit: Whole = Field(default=1, ge=0, le=255)
+    invert: bool = False
+    registers: Registers | None = None
+
+
+class Live(Section, frozen=True):
+    token: Secret
+    reserve_a: Amount
+    group_reserve_a: dict[str, Amount] = Field(default_factory=dict)
+    meter: ModbusDevice
+    modbus: dict[str, ModbusDevice] = Field(default_factory=dict)
+    chargers: tuple[Charger, ...] = ()
+    http: Listener = Listener()
+    ocpp: OcppListener = OcppListener()
+    database: Annotated[Path, AfterValidator(_beside_the_site)] = Field(default=Path("site.db"), validate_default=True)
+    retention: Duration = timedelta(days=400)
+    log_retention: Duration = timedelta(days=7)
+    watch_only: bool = False
+    period: Duration = timedelta(seconds=2)
+    settle: Duration = timedelta(seconds=10)
+    validity: Duration = timedelta(minutes=2)
+    solve_deadline: Duration = timedelta(minutes=5)
+
+    @field_validator("token")
+    @classmethod
+    def _hard_to_guess(cls, token: SecretStr) -> SecretStr:
+        text = token.get_secret_value()
+        if len(text) < _SHORTEST_TOKEN or not all("!" <= letter <= "~" for letter in text):
+            cure = "`openssl rand -hex 16` makes one."
+            raise ValueError(f"must be at least {_SHORTEST_TOKEN} ASCII characters, without spaces. {cure}")
+        return token
+
+    @field_validator("period", "settle", "solve_deadline", "log_retention")
+    @classmethod
+    def _some_time(cls, duration: timedelta) -> timedelta:
+        if not duration:
+            raise ValueError("must be at least 1s.")
+        return duration
+
+    @field_validator("retention")
+    @classmethod
+    def _keeps_the_plan(cls, retention: timedelta) -> timedelta:
+        if retention < timedelta(days=2):
+            raise ValueError("must be at least 2d. Forecasts need several weeks.")
+        return retention
+
+    @model_validator(mode="after")
+    def _renewable(self) -> Self:
+        if not 4 * self.period <= self.validity <= timedelta(hours=1):
+            raise ValueError("validity must be from four periods to 1h. Change validity or period.")
+        return self
+
+
+class LiveFile(Section, frozen=True):
+    """What a site file has beyond a study."""
+
+    live: Live
