@@ -1,0 +1,226 @@
+"""The whole server against the simulated site's true currents."""
+
+import asyncio
+
+import pytest
+
+from codispatch.live.clock import stamp
+from codispatch.live.demo.charger import Car
+from codispatch.live.demo.world import METER_UNIT
+from tests.live.peers import ocpp_rpc
+from tests.live.rig import BATTERY, KW_PER_A, VERSIONS, until
+
+pytestmark = pytest.mark.anyio
+
+
+async def plug_in(*chargers, **car):
+    await asyncio.gather(*(charger.plug_in(1, Car(100, **car)) for charger in chargers))
+
+
+def currents_a(chargers):
+    return [charger.current_a(1) for charger in chargers]
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("reserve_a", [0, 3.2])
+async def test_a_first_limit_leaves_room_for_the_other_load(rig, version, reserve_a):
+    rig.world.load_kw = 3.2 * KW_PER_A
+    (charger,) = await rig.ready(version=version, limit_a=10, live={"reserve_a": reserve_a})
+    await plug_in(charger)
+    assert charger.current_a(1) == 0
+    await rig.run(2)
+    assert 6.7 <= charger.limit_a(1) <= 6.8  # The meter shows hundredths.
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_limits_go_out_in_tenths_that_a_strict_charger_takes(rig, version):
+    async with ocpp_rpc() as peer:
+        await rig.start()
+        charger = await rig.connect(version=version, dial=peer.dial)
+        await plug_in(charger)
+        for asked_a, sent in ((7.25, "7.2"), (0.1 * 63, "6.3"), (21.4, "21.4"), (8.1 + 0.2, "8.3")):
+            await rig.put("connectors/CP1/override", current_a=asked_a)
+            await rig.run(14)
+            assert repr(charger.limit_a(1)) == sent
+        await rig.stop()
+    assert peer.violations == []
+
+
+async def test_a_silent_meter_gives_safe_currents_and_an_alarm_and_no_old_limit_is_renewed(rig):
+    chargers = await rig.ready(chargers=[{"safe_a": 6}, {}], devices=[BATTERY], limit_a=40)
+    await plug_in(*chargers, most_a=16)
+    await rig.run(16, reports=True)
+    await rig.put("batteries/store/override", power_kw=-5)
+    await rig.run(2)
+    assert (currents_a(chargers), rig.world.battery_kw) == ([16, 16], -5)
+    rig.world.bus.dead.add(METER_UNIT)
+    silent_s = rig.clock()
+    await rig.run(60)
+    assert (currents_a(chargers), rig.world.battery_kw) == ([6, 0], 0)
+    assert await rig.alarms() == {("meter_silent", "")}
+    assert (await rig.get("status"))["mode"] == "safe"
+    await rig.run(130)
+    sent = await rig.rows(f"SELECT DISTINCT device, value FROM commands WHERE time_s > {silent_s + 10}")
+    assert set(sent) == {("CP1", 6), ("CP2", 0), ("store", 0)}
+    rig.world.bus.dead.clear()
+    await rig.run(4)
+    assert (currents_a(chargers), await rig.alarms()) == ([16, 16], set())
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_a_refused_profile_leaves_the_old_limit_reserved_and_raises_an_alarm(rig, version):
+    first, second = await rig.ready(2, version)
+    await plug_in(first)
+    await rig.run(4)
+    first.accepts, first.cars[1].limit = False, (32, float("inf"))
+    await plug_in(second)
+    await rig.run(160)
+    assert currents_a([first, second]) == [32, 0]
+    assert await rig.alarms() == {("profile_refused", "CP1")}
+    first.accepts = True
+    await rig.run(44)
+    assert (currents_a([first, second]), await rig.alarms()) == ([16, 16], set())
+    assert rig.highest_a == 32
+
+
+async def test_what_is_taken_from_one_car_reaches_another_only_after_it_has_settled(rig):
+    chargers = first, second = await rig.ready(2)
+    await plug_in(first)
+    await rig.run(2)
+    await plug_in(second)
+    await rig.run(10)
+    assert currents_a(chargers) == [16, 0]
+    await rig.run(2)
+    assert currents_a(chargers) == [16, 16]
+
+
+async def test_the_fuse_holds_through_a_burst_a_lost_link_our_death_and_a_restart(rig):
+    site = {"chargers": [{"safe_a": 6}] * 2 + [{}] * 4, "limit_a": 63, "live": {"reserve_a": 15}, "devices": [BATTERY]}
+    rig.world.load_kw = 15 * KW_PER_A
+    chargers = await rig.ready(**site)
+    await rig.put("batteries/store/override", power_kw=20)
+    await plug_in(chargers[2])
+    await rig.run(14)
+    assert rig.world.battery_kw == pytest.approx(4 * KW_PER_A, abs=0.01)  # 63 − 15 − 2 × 6 − 32 A.
+    await rig.cut(chargers[2])
+    await plug_in(*chargers[:2], *chargers[3:])
+    await rig.run(40)
+    assert currents_a(chargers) == [8, 8, 32, 0, 0, 0]
+    assert await rig.alarms() == {("charger_offline", "CP3")}
+    await rig.run(100)
+    assert currents_a(chargers) == [9.6, 9.6, 0, 9.6, 9.6, 9.6]
+    await rig.stop()
+    await rig.run(6)
+    await rig.start(**site)
+    for charger in chargers[:3]:  # The others stay away, with the limits that they have.
+        await rig.connect(charger.id, boot=False)
+    await rig.run(150)
+    assert currents_a(chargers) == [16, 16, 16, 0, 0, 0]
+    await rig.stop()
+    await rig.run(120)
+    assert (currents_a(chargers), rig.world.battery_kw) == ([6, 6, 0, 0, 0, 0], 0)
+    assert rig.highest_a == pytest.approx(63)
+
+
+async def test_a_charger_that_has_never_taken_its_safe_current_counts_at_its_most(rig):
+    await rig.start(chargers=[{}, {"max_a": 16}], limit_a=40)
+    charger = await rig.connect()
+    await plug_in(charger)
+    await rig.run(40)
+    assert charger.current_a(1) == 24
+    assert await rig.alarms() == {("charger_offline", "CP2")}
+
+
+async def test_load_beyond_the_reserve_brings_an_alarm_and_a_reduction_in_one_period(rig):
+    (charger,) = await rig.ready(live={"reserve_a": 8})
+    await plug_in(charger)
+    await rig.run(14, reports=True)
+    assert (charger.current_a(1), await rig.alarms()) == (24, set())
+    rig.world.load_kw = 20 * KW_PER_A
+    await rig.run(2)
+    assert charger.current_a(1) == pytest.approx(12, abs=0.1)
+    assert {("overload", "L1"), ("reserve_exceeded", "L3")} <= await rig.alarms()
+    rig.highest_a = 0
+    await rig.run(80, reports=True)
+    assert 31.8 < rig.highest_a <= 32 + 1e-9
+
+
+async def test_a_charger_that_ignores_its_limit_is_named_and_the_others_give_way(rig):
+    first, second = await rig.ready(2, limit_a=40)
+    await plug_in(first, second)
+    first.limit_a = lambda connector: 32
+    await rig.run(20, reports=True)
+    assert ("limit_ignored", "CP1") in await rig.alarms()
+    assert rig.world.currents_a().max() <= 40
+
+
+async def test_sub_circuits_phases_and_connectors_each_keep_their_limit(rig):
+    garage = {"kind": "chargers", "name": "garage", "wiring": {"CP2": "L1", "CP3": "L2"}}
+    groups = {"wall": {"devices": ["garage/CP1"], "current_a": 20}}
+    chargers = [{"connectors": 2}, {"phases": 1}, {"phases": 1, "max_a": 16}]
+    double, *singles = await rig.ready(chargers=chargers, devices=[garage], limits={"groups": groups}, limit_a=45)
+    rig.world.first_phase = {"CP3": 1}
+    await asyncio.gather(double.plug_in(1, Car(100)), double.plug_in(2, Car(100)), plug_in(*singles, phases=1))
+    await rig.run(16, reports=True)
+    assert [double.current_a(1), double.current_a(2), *currents_a(singles)] == [10, 10, 25, 16]
+    assert (rig.world.currents_a().tolist(), await rig.alarms()) == ([45, 36, 20], set())
+
+
+async def test_a_slow_or_full_car_leaves_its_current_to_another(rig):
+    slow, full, fast = await rig.ready(3, limit_a=45)
+    await asyncio.gather(slow.plug_in(1, Car(100, most_a=8)), full.plug_in(1, Car(0.01)), plug_in(fast))
+    await rig.run(170, reports=True)
+    assert currents_a([slow, full, fast]) == [8, 0, 32]
+
+
+async def test_the_grid_operators_limit_holds_from_its_start_to_its_end_and_over_a_restart(rig):
+    rig.world.load_kw = 3
+    (charger,) = await rig.ready(live={"reserve_a": 5})
+    await plug_in(charger)
+    await rig.put("grid-limit", import_kw=10, start=stamp(rig.clock() + 10), until=stamp(rig.clock() + 60))
+    await rig.run(10)
+    assert charger.current_a(1) == 27
+    await rig.stop()
+    await rig.start(live={"reserve_a": 5})
+    await rig.connect(boot=False)
+    await rig.run(48, reports=True)
+    assert 9.9 < rig.world.currents_a().sum() * 0.23 <= 10
+    await rig.run(4)
+    assert charger.current_a(1) == 27
+
+
+async def test_a_battery_discharges_no_more_than_may_be_exported(rig):
+    rig.world.load_kw = 4
+    await rig.ready(devices=[BATTERY], limits={"export_kw": 3}, live={"reserve_a": 6})
+    await rig.put("batteries/store/override", power_kw=-20)
+    await rig.run(6)
+    assert rig.world.battery_kw == pytest.approx(-7, abs=0.05)  # The registers show tens of watts.
+
+
+async def test_watching_sends_nothing_and_records_all(rig):
+    (charger,) = await rig.ready(devices=[BATTERY], live={"watch_only": True}, limit_a=20)
+    before = list(rig.world.battery.words)
+    await plug_in(charger, most_a=16)
+    await rig.run(70, reports=True)
+    assert (charger.default_a, charger.limit_a(1), rig.world.battery.words) == (32, 32, before)
+    assert (await rig.get("status"))["connectors"][0]["share_a"] == 20
+    assert (await rig.get("sessions"))[0]["energy_kwh"] == pytest.approx(16 * KW_PER_A * 68 / 3600, abs=0.001)
+    assert (await rig.http.put("/api/connectors/CP1/override", json={"current_a": 6})).status_code == 409
+    assert await rig.rows("SELECT * FROM commands") == []
+
+
+async def test_the_loops_guard_the_fuse_while_the_planner_hangs_and_a_charger_is_mute(rig):
+    hanging = ["sh", "-c", "exec sleep 600"]
+    await rig.start(hanging, chargers=[{}, {}], live={"period": "1s"}, limit_a=64)
+    mute, charger = await rig.connect("CP1"), await rig.connect("CP2")
+    mute.answer = mute.line._answer = lambda action, payload: None
+    await plug_in(mute, charger)
+    rig.world.show()
+    loops = asyncio.create_task(rig.runtime.run())
+    await until(lambda: rig.runtime.adviser.pid and charger.cars[1].limit[0] == 32)
+    rig.world.load_kw, rig.clock.now_s = 20 * KW_PER_A, rig.clock() + 1
+    rig.world.show()
+    await until(lambda: charger.current_a(1) <= 12)
+    assert rig.runtime.guard.advice is None
+    loops.cancel()
+    await asyncio.wait([loops])

@@ -1,0 +1,87 @@
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from codispatch.cli.main import main
+from codispatch.live.site import load_site
+from codispatch.model.errors import InputError
+from codispatch.model.schema.live import LiveFile
+from tests.live.rig import BATTERY, site_file
+
+ROOT = Path(__file__).parents[2]
+PLAIN = {"host": "127.0.0.1", "registers": {"power_kw": {"address": 1}}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "fault"),
+    [
+        (
+            {"chargers": [{"safe_a": 16}, {"safe_a": 16}], "live": {"reserve_a": 1}},
+            "live.reserve_a: the safe currents add up to 32 A",
+        ),
+        (
+            {"chargers": [{"safe_a": 8}], "limits": {"groups": {"g": {"devices": ["garage/CP*"], "import_kw": 5}}}},
+            "limits.groups.g: the safe",
+        ),
+        ({"chargers": [{"safe_a": 3}]}, "live.chargers[0].safe_a: no car charges below 6 A"),
+        ({"chargers": [{"max_amps": 3}]}, "live.chargers[0].max_amps: unknown key. Did you mean 'max_a'?"),
+        ({"chargers": [{"id": "A"}, {"id": "A"}]}, "live.chargers[1].id: chargers[0] has this id too"),
+        ({"chargers": [{"entry": "garge"}]}, "Did you mean 'garage'?"),
+        ({"chargers": [{"phases": 1}]}, "its phase is not known"),
+        ({"chargers": [{"password": {"env": "NOT_SET_ANYWHERE"}}]}, "NOT_SET_ANYWHERE is not set"),
+        ({"live": {"token": "hunter2"}}, "live.token: must be at least 16"),
+        ({"live": {"token": ["hunter2"]}}, "live.token: must be text"),
+        ({"live": {"validity": "5s"}}, "validity must be from four periods"),
+        ({"live": {"meter": PLAIN}}, "live.meter.registers.current_a: this device needs the key"),
+        ({"devices": [BATTERY], "live": {"modbus": {"store": PLAIN}}}, "live.modbus.store.registers.revert_s"),
+        ({"devices": [BATTERY], "live": {"modbus": {}}}, "devices[2]: it is not connected"),
+        ({"devices": [{"kind": "load", "name": "shop"}]}, "Add all but one of building, shop"),
+        ({"devices": [{"kind": "pv", "name": "roof", "curtailable": True}]}, "does not support this key"),
+        ({"limits": {"groups": {"g": {"devices": ["garage/XY"], "current_a": 9}}}}, "'garage/XY' is no entry"),
+        ({"limits": {"groups": {"g": {"devices": ["building"], "current_a": 9}}}}, "Set live.group_reserve_a.g"),
+        ({"limit_a": None}, "needs a limit to guard"),
+        ({"tick": "15min"}, "tick: must be shorter than the step"),
+        ({"forecast": "perfect"}, "reads the future"),
+    ],
+)
+def test_a_fault_names_its_line_cause_and_cure_and_no_secret(tmp_path, changes, fault):
+    with pytest.raises(InputError) as raised:
+        load_site(site_file(tmp_path, **changes))
+    assert fault in str(raised.value)
+    assert all(re.search(r"site\.yaml:\d+: ", own) for own in raised.value.faults)
+    assert "hunter2" not in str(raised.value)
+
+
+def test_secrets_come_from_the_environment_or_a_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("SITE_TOKEN", "from-the-environment")
+    (tmp_path / "secret").write_text("from a file\n")
+    site = load_site(
+        site_file(tmp_path, chargers=[{"password": {"file": "secret"}}], live={"token": {"env": "SITE_TOKEN"}})
+    )
+    assert site.live.token.get_secret_value() == "from-the-environment"
+    assert site.live.chargers[0].password.get_secret_value() == "from a file"
+    assert "from a file" not in repr(site.live)
+
+
+def test_the_example_loads_and_every_key_is_in_the_manual():
+    assert len(load_site(ROOT / "examples" / "site" / "site.yaml", secrets=False).live.chargers) == 3
+    keys = {key for section in LiveFile.model_json_schema()["$defs"].values() for key in section["properties"]}
+    manual = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / "live.md").read_text()))
+    assert keys - set(re.findall(r"\w+", manual)) == set()
+
+
+def test_the_commands_end_with_status_2_on_bad_input(tmp_path, capsys):
+    path = str(site_file(tmp_path))
+    assert main(["export", path, "--out", str(tmp_path / "out")]) == 2
+    assert main(["serve"]) == main(["serve", str(tmp_path / "none.yaml")]) == 2
+    assert "nothing has been recorded" in capsys.readouterr().err
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        command = [sys.executable, "-m", "codispatch", "serve", path, "--port", str(taken.getsockname()[1])]
+        ended = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+    assert (ended.returncode, "Choose another port" in ended.stderr, "Traceback" in ended.stderr) == (2, True, False)
+    assert main(["export", path, "--out", str(tmp_path / "out")]) == 2
+    assert "no whole day yet" in capsys.readouterr().err
