@@ -1,6 +1,7 @@
 """The aggregator agent: it plans for one feeder, and has it follow the plan."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from statistics import fmean
 
 import numpy as np
@@ -9,12 +10,13 @@ from codispatch.agents.carried import Arrays, merged
 from codispatch.agents.feeder import Control
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import answers, ask_all
-from codispatch.agents.operation import Followed, follow, reference_of
-from codispatch.agents.planning import plan_round
+from codispatch.agents.operation import Followed, Step, reference_of
+from codispatch.agents.planning import Planning
 from codispatch.agents.records import FeederState, InForce, Metered, Slot, Ticked, Ticks
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.agents.tick import Tick
+from codispatch.coordinator.city.messages import Bid, Order, Reach, Scope, Share, Terms
 from codispatch.coordinator.realtime.disturbance import MEMORY
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.devices.protocol import Electrics
@@ -25,14 +27,30 @@ from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, local_month
 
 
+@dataclass(eq=False)
+class _Stretch:
+    """Steps that have been followed, but not yet measured."""
+
+    peaks_kw: dict[tuple[int, int], float]  # as the controller expects them
+    by_step: list[Followed] = field(default_factory=list)
+    alerts: list[tuple[Round, Plan]] = field(default_factory=list)
+
+
 class AggregatorAgent:
-    """It holds no data of its own: what it knows of loads and cars, it has from the device agents."""
+    """It holds no data of its own: what it knows of loads and cars, it has from the device agents.
+
+    Between `open` and `conclude`, and between `begin` and `follow`, it answers the city coordinator.
+    """
+
+    _planning: Planning
+    _step: Step
 
     def __init__(self, control: Control, team: Team) -> None:
         self._control, self._team = control, team
         self._in_force: InForce | None = None
         self._stored_kwh: Series | None = None  # of the plan in force, which an update keeps to
         self._standing = Commitment.none()
+        self._stretch: _Stretch | None = None
         self._peaks_kw: dict[tuple[int, int], float] = {
             local_month(control.timeline.start_s, control.timeline.zone): control.tariff.peak_so_far_kw
         }
@@ -74,39 +92,87 @@ class AggregatorAgent:
         stored_kwh = Series(arrays["stored.edges_s"], arrays["stored.energy_kwh"])
         self._stored_kwh = stored_kwh if len(stored_kwh.values) else None
         self._recent_levels, self._alert = arrays["recent_levels"], bool(arrays["alert"])
+        self._stretch = None
 
     def plan(self, round_: Round) -> Plan:
+        """As a feeder that shares nothing."""
+        self.open(round_)
+        return self.conclude(Share())
+
+    def open(self, round_: Round) -> None:
         self._alert = False
         peak_kw = self._peaks_kw.get(local_month(round_.scheduled_from_s, round_.horizon.zone), 0.0)
-        self._in_force = plan_round(self._team, self._control, round_, self._standing, peak_kw, self._stored_kwh)
+        self._planning = Planning(self._team, self._control, round_, self._standing, peak_kw, self._stored_kwh)
+
+    def scope(self) -> Scope:
+        return self._planning.scope()
+
+    def bid(self, terms: Terms) -> Bid:
+        return self._planning.bid(terms)
+
+    def conclude(self, share: Share) -> Plan:
+        self._in_force = self._planning.conclude(share)
         self._stored_kwh = self._in_force.stored_kwh
-        self._standing = self._standing.revised(round_, self._in_force.plan.power_kva)
+        self._standing = self._standing.revised(self._planning.round, self._in_force.plan.power_kva)
+        del self._planning
         return self._in_force.plan
 
     def operate(self, steps: Timeline) -> Slot:
-        """Follow the plan through some steps, and plan anew after one that raises an alert."""
-        by_step, alerts, peaks_kw = [], [], dict(self._peaks_kw)
+        """As a feeder that has a slack of its own, and shares nothing."""
+        self.run_through(steps)
+        return self.record(steps)
+
+    def run_through(self, steps: Timeline) -> None:
         for step in range(steps.steps):
-            ticks = steps.window(step, 1).refined(self._control.tick_s)
-            if self._alert and (round_ := self._control.replanning.at(ticks.start_s, "alert")):
-                alerts.append((round_, self.plan(round_)))
-            month = local_month(ticks.start_s, ticks.zone)
-            by_step.append(self._follow(ticks, peaks_kw.setdefault(month, 0)))
-            peaks_kw[month] = max(peaks_kw[month], fmean(own.expected_kva.real for own in by_step[-1].ticks))
-        slot = replace(self._record(by_step), alerts=tuple(alerts))
-        import_kw = slot.flows.import_kva.real.reshape(steps.steps, -1).mean(axis=1)
-        for start_s, power_kw, followed in zip(steps.starts_s.tolist(), import_kw, by_step, strict=True):
+            self.begin(steps.window(step, 1))
+            self.follow(Order())
+
+    def begin(self, step: Timeline) -> None:
+        """After a step that raised an alert, it plans anew."""
+        self._stretch = stretch = self._stretch or _Stretch(dict(self._peaks_kw))
+        if self._alert and (round_ := self._control.replanning.at(step.start_s, "alert")):
+            stretch.alerts.append((round_, self.plan(round_)))
+        assert self._in_force is not None
+        peak_kw = stretch.peaks_kw.setdefault(local_month(step.start_s, step.zone), 0)
+        self._step = Step(self._team, self._control, self._in_force, step.refined(self._control.tick_s), peak_kw)
+
+    def reach(self, order: Order) -> Reach:
+        return self._step.reach(order)
+
+    def follow(self, order: Order) -> None:
+        assert self._stretch is not None
+        followed, ticks = self._step.follow(order, self._recent_levels), self._step.ticks
+        self._heed(followed.ticks[-1])
+        self._recent_levels, peaks_kw, month = (
+            followed.recent_levels,
+            self._stretch.peaks_kw,
+            local_month(ticks.start_s, ticks.zone),
+        )
+        peaks_kw[month] = max(peaks_kw[month], fmean(own.expected_kva.real for own in followed.ticks))
+        self._stretch.by_step.append(followed)
+
+    def ticks(self) -> Ticks:
+        """Those since the last `record`."""
+        assert self._stretch is not None
+        return _ticks(self._stretch.by_step)
+
+    def record(self, steps: Timeline, heads_pu: Sequence[FloatArray | None] = (None, None)) -> Slot:
+        """Measure the steps since the last call. `heads_pu` is the voltage of each tick, with and without control."""
+        assert self._stretch is not None
+        stretch, ticks, self._stretch = self._stretch, self.ticks(), None
+        points = zip((ticks.point, ticks.uncontrolled_point), heads_pu, strict=True)
+        flows, uncontrolled = answers(
+            [self._team.grid.send(GridAgent.measure, ticks.levels.T, point.T, head_pu) for point, head_pu in points]
+        )
+        import_kw = flows.import_kva.real.reshape(steps.steps, -1).mean(axis=1)
+        for start_s, power_kw, followed in zip(steps.starts_s.tolist(), import_kw, stretch.by_step, strict=True):
             if followed.ticks[-1].known_from_s <= steps.end_s:  # The next plan may be made at once.
                 month = local_month(start_s, steps.zone)
                 self._peaks_kw[month] = float(np.fmax(self._peaks_kw.get(month, 0), power_kw))
-        return slot
-
-    def _follow(self, ticks: Timeline, peak_kw: float) -> Followed:
-        assert self._in_force is not None
-        followed = follow(self._team, self._control, self._in_force, ticks, self._recent_levels, peak_kw)
-        self._heed(followed.ticks[-1])
-        self._recent_levels = followed.recent_levels
-        return followed
+        metered = np.array([[ticked.totals.metered for ticked in step.ticks] for step in stretch.by_step])
+        powers = metered[:, :, :2].mean(axis=1)
+        by_step = Metered(powers[:, 0], powers[:, 1], metered[:, -1, 2])
+        return Slot(ticks, flows, uncontrolled, by_step, tuple(stretch.alerts))
 
     def reference_kva(self, ticks: Timeline) -> complex:
         """Of a step, for a live site, whose ticks come one at a time."""
@@ -128,23 +194,19 @@ class AggregatorAgent:
         unit, energy_kwh = map(np.concatenate, zip(*ask_all(self._team.shards, ShardAgent.energies_kwh), strict=True))
         return sum_by(unit, energy_kwh, len(self._team.generators.meter))
 
-    def _record(self, by_step: list[Followed]) -> Slot:
-        every = [ticked for step in by_step for ticked in step.ticks]
-        ticks = Ticks(
-            levels=np.array([ticked.levels for ticked in every]),
-            point=np.array([ticked.totals.point for ticked in every]),
-            uncontrolled_point=np.array([ticked.totals.uncontrolled_point for ticked in every]),
-            reference_kw=np.array([step.reference_kw for step in by_step for _ in step.ticks]),
-            events=np.array([ticked.events for ticked in every], dtype=np.int64),
-            fallback=np.array([ticked.fallback for ticked in every]),
-            generation_cost=np.array([ticked.generation_cost for ticked in every]),
-            electrics=np.reshape(
-                [sorted(ticked.totals.electrics) for ticked in every],
-                (len(every), len(every[0].totals.electrics), len(Electrics._fields)),
-            ),
-        )
-        flows = self._team.grid.send(GridAgent.measure, ticks.levels.T, ticks.point.T)
-        uncontrolled = self._team.grid.send(GridAgent.measure, ticks.levels.T, ticks.uncontrolled_point.T)
-        metered = np.array([[ticked.totals.metered for ticked in step.ticks] for step in by_step])
-        powers = metered[:, :, :2].mean(axis=1)
-        return Slot(ticks, flows(), uncontrolled(), Metered(powers[:, 0], powers[:, 1], metered[:, -1, 2]))
+
+def _ticks(by_step: Sequence[Followed]) -> Ticks:
+    every = [ticked for step in by_step for ticked in step.ticks]
+    return Ticks(
+        levels=np.array([ticked.levels for ticked in every]),
+        point=np.array([ticked.totals.point for ticked in every]),
+        uncontrolled_point=np.array([ticked.totals.uncontrolled_point for ticked in every]),
+        reference_kw=np.array([step.reference_kw for step in by_step for _ in step.ticks]),
+        events=np.array([ticked.events for ticked in every], dtype=np.int64),
+        fallback=np.array([ticked.fallback for ticked in every]),
+        generation_cost=np.array([ticked.generation_cost for ticked in every]),
+        electrics=np.reshape(
+            [sorted(ticked.totals.electrics) for ticked in every],
+            (len(every), len(every[0].totals.electrics), len(Electrics._fields)),
+        ),
+    )

@@ -1,6 +1,7 @@
 """Build an island's agents. No result depends on which of them are Ray actors."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.device import DeviceAgent
 from codispatch.agents.device_set import DeviceSet, Member
 from codispatch.agents.evidence import Evidence
-from codispatch.agents.feeder import Control, Feeder
+from codispatch.agents.feeder import Control, Feeder, in_common
 from codispatch.agents.generators import GeneratorSet
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.island import IslandAgent
 from codispatch.agents.link import Link, Local
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
+from codispatch.agents.whole import Whole
 from codispatch.model.devices.circuit_battery import CircuitBatteries
 from codispatch.model.devices.protocol import Devices
 
@@ -33,7 +35,14 @@ def here(role: str, agent: Any) -> Link[Any]:
 def island_of(feeders: Sequence[Feeder], control: Control, host: Host = here, *, apart: bool = False) -> IslandAgent:
     teams, ticks = [_team(own, control, host, apart=apart) for own in feeders], control.timeline.refined(control.tick_s)
     evidence = [Evidence(team.grid, own.wiring.network, ticks) for own, team in zip(feeders, teams, strict=True)]
-    return IslandAgent([AggregatorAgent(control, team) for team in teams], evidence)
+    trunk, whole, coordinator = feeders[0].trunk, None, None
+    if trunk:
+        whole = Whole(trunk, feeders, ticks, partial(host if apart else here, "Grid"))
+    if trunk and (control.city.one_plan or any(in_common(feeders))):
+        from codispatch.agents.city import CityCoordinator
+
+        coordinator = CityCoordinator(feeders, control.city)
+    return IslandAgent([AggregatorAgent(control, team) for team in teams], evidence, whole, coordinator)
 
 
 def local_aggregator(feeder: Feeder, control: Control) -> AggregatorAgent:
@@ -60,7 +69,7 @@ def _team(feeder: Feeder, control: Control, host: Host, *, apart: bool) -> Team:
         )
         for own in feeder.shards
     ]
-    grid = own_home("Grid", GridAgent(feeder.wiring, feeder.reference))
+    grid = own_home("Grid", GridAgent(feeder.wiring, None if feeder.trunk else feeder.reference))
     count = sum(devices.count for own in feeder.shards for devices in own)
     generators = GeneratorSet(device_set(feeder.generators), ports, feeder.meter)
     return Team(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection, count, generators)

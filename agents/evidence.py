@@ -7,10 +7,9 @@ import numpy as np
 from codispatch.agents.carried import Arrays
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import Link
-from codispatch.agents.records import Slot
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Flows, Gap
-from codispatch.model.arrays import IntArray
+from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.grid_model import VOLTAGE_SQUARED
 from codispatch.model.timeline import Timeline
 
@@ -25,10 +24,11 @@ class Evidence:
         self._grid, self._network, self._ticks = grid, network, ticks
         self.cases: Arrays = {}  # with a row for each tick that is kept
 
-    def note(self, start_s: int, slot: Slot) -> None:
-        tick = self._ticks.index(start_s) + np.arange(len(slot.ticks))
-        new = {"tick": tick, "levels": slot.ticks.levels, "point": slot.ticks.point, **vars(slot.flows)}
-        solved = ~np.isnan(slot.flows.loss_kw)
+    def note(self, start_s: int, levels: FloatArray, point: FloatArray, flows: Flows) -> None:
+        """With a row for each tick."""
+        tick = self._ticks.index(start_s) + np.arange(len(flows))
+        new = {"tick": tick, "levels": levels, "point": point, **vars(flows)}
+        solved = ~np.isnan(flows.loss_kw)
         cases = {name: np.concatenate([self.cases.get(name, own[:0]), own[solved]]) for name, own in new.items()}
         kept = self._worth_keeping(cases) if self._ticks.steps > _ALL_UP_TO and len(cases["tick"]) else slice(None)
         self.cases = {name: own[kept] for name, own in cases.items()}
@@ -50,8 +50,8 @@ class Evidence:
         """Limits differ from bus to bus, so the lowest voltage need not be the one that breaks its limit most."""
         if not len(broken := np.flatnonzero(~cases["within_limits"])):
             return broken
-        network = self._network
-        state = self._grid.send(GridAgent.linearise, cases["levels"][broken].T, cases["point"][broken].T)().state
+        network, inputs = self._network, (cases[name][broken].T for name in ("levels", "point", "head_pu"))
+        state = self._grid.send(GridAgent.linearise, *inputs)().state
         low, high = network.tree.voltage_excess_pu(np.sqrt(state[VOLTAGE_SQUARED]))
         overload = network.loading(state) / network.elements.max_loading[:, None]
         return broken[[np.argmax(own.max(axis=0, initial=-np.inf)) for own in (low, high, overload)]]

@@ -1,45 +1,57 @@
 """The grid agent: load flows, CoDistFlow and the check against pandapower, for one network island."""
 
+import numpy as np
+
 from codispatch.agents.feeder import Reference
 from codispatch.coordinator.correction import Corrected
 from codispatch.coordinator.planners import PlanMethod, make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.wiring import Flows, Gap, Wiring
-from codispatch.model.arrays import FloatArray
-from codispatch.model.grid_model import GridModel
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel
 from codispatch.model.guide import Guide
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import PlanOptions
 
 
 class GridAgent:
-    """Levels have shape (S, C) and points (2M, C), for C cases."""
+    """Levels have shape (S, C) and points (2M, C), for C cases. `head_pu` is the voltage of a feeder's head."""
 
     def __init__(self, wiring: Wiring, reference: Reference | None) -> None:
+        """With a reference, the wiring is that of a whole island."""
         self._grid, self._reference = FeederGrid(wiring), reference
+        self._head_pu: FloatArray | None = None
 
-    def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
-        return self._grid.linearise(levels, point)
+    def expect(self, head_pu: FloatArray | None) -> None:
+        """From now on, plan and track for this voltage in each step. None stands for the network's own."""
+        self._head_pu = head_pu
 
-    def measure(self, levels: FloatArray, point: FloatArray) -> Flows:
-        return self._grid.measure(levels, point)
+    def linearise(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> GridModel:
+        if head_pu is None and self._head_pu is not None:
+            head_pu = np.resize(self._head_pu, point.shape[1])
+        return self._grid.linearise(levels, point, head_pu)
+
+    def measure(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> Flows:
+        return self._grid.measure(levels, point, head_pu)
+
+    def voltages_pu(self, levels: FloatArray, point: FloatArray, buses: IntArray) -> FloatArray:
+        return np.sqrt(self._grid.state(levels, point)[VOLTAGE_SQUARED, self._grid.wiring.network.nodes(buses)])
 
     def plan(self, request: PlanRequest, options: PlanOptions) -> Corrected:
-        return make_plan(request, options, self._grid.linearise)
+        return make_plan(request, options, self.linearise)
 
     def guide(self, request: PlanRequest, options: PlanOptions, method: PlanMethod) -> Guide | None:
         assert method.guide is not None
-        return method.guide(request, options, self._grid.linearise)
+        return method.guide(request, options, self.linearise)
 
     def audit(self, levels: FloatArray, point: FloatArray, flows: Flows) -> tuple[Gap, list[str]]:
         """The gap to pandapower over a run's cases, and the worst limits that they broke."""
+        broken = ~flows.within_limits
+        worst = self._grid.broken_limits(levels[:, broken], point[:, broken], flows.head_pu[broken])
         if self._reference is None:
-            return Gap(), []
+            return Gap(), worst
         from codispatch.grid.validation import pandapower_gap, sample
 
         net, ext_grid = self._reference.net, self._reference.ext_grid
-        cases, broken = sample(flows, len(net.bus)), ~flows.within_limits
-        return (
-            pandapower_gap(net, ext_grid, self._grid, levels[:, cases], point[:, cases]),
-            self._grid.broken_limits(levels[:, broken], point[:, broken]),
-        )
+        cases = sample(flows, len(net.bus))
+        return pandapower_gap(net, ext_grid, self._grid, levels[:, cases], point[:, cases]), worst

@@ -27,6 +27,10 @@ It is run again after a fault, with every island back at the round's start. So i
 """
 
 
+class IslandFailedError(Exception):
+    """An island has raised in the middle of work that it shares with others. They must begin again without it."""
+
+
 def side_by_side(islands: Islands, round_: Round, steps: Timeline) -> dict[int, list[Lap]]:
     """For islands that share nothing."""
     return islands.ask_all(IslandAgent.advance, round_, steps)
@@ -77,6 +81,16 @@ class Loop:
 
     def surely(self, work: Callable[[], R]) -> R:
         """Do some work from the position. If an actor is lost on the way, replace it and begin again."""
+        while True:
+            failed = set(self._islands.raised)
+            try:
+                return self._despite_losses(work)
+            except IslandFailedError:
+                self._in_place = False
+            if not self._islands.working:
+                raise next(error for island, error in self._islands.raised.items() if island not in failed)
+
+    def _despite_losses(self, work: Callable[[], R]) -> R:
         islands, states, raised = self._islands, self._position.states, dict(self._islands.raised)
         for attempt in range(1, ATTEMPTS + 1):
             try:

@@ -1,6 +1,7 @@
 """An aggregator follows its plan through one step."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from codispatch.agents.records import InForce, Ticked
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.agents.tick import Tick
+from codispatch.coordinator.city.messages import Order, Reach
 from codispatch.coordinator.tracking import latest_error
 from codispatch.model.arrays import FloatArray
 from codispatch.model.devices.protocol import SetPoints
@@ -26,20 +28,44 @@ class Followed:
     recent_levels: FloatArray  # (S, MEMORY) at the step's end
 
 
-def follow(
-    team: Team, control: Control, in_force: InForce, ticks: Timeline, recent_levels: FloatArray, peak_kw: float
-) -> Followed:
-    """Each of a step's ticks aims at the power that would bring the step's mean to the reference."""
-    reference_kva, events = reference_of(team, control, in_force, ticks)
-    done, so_far = list[Ticked](), _Reckoning(team)
-    for index in range(ticks.steps):
-        rest = ticks.window(index, ticks.steps - index)
-        target_kva = (reference_kva * ticks.steps - so_far.sum_kva(done, rest.start_s)) / rest.steps
-        done.append(ticked := Tick(team, control, in_force, rest, peak_kw).run(target_kva, recent_levels))
-        known = ticked.levels_known_s <= rest.start_s + rest.step_s
-        recent_levels = np.column_stack([recent_levels[:, 1:], np.where(known, ticked.levels, ticked.expected_levels)])
-    done[0] = replace(done[0], events=done[0].events | events)
-    return Followed(reference_kva.real, done, recent_levels)
+class Step:
+    """It begins by reading the devices. A feeder that shares limits then tells its reach, before it follows."""
+
+    def __init__(self, team: Team, control: Control, in_force: InForce, ticks: Timeline, peak_kw: float) -> None:
+        """`peak_kw` is the month's so far."""
+        self._team, self._in_force, self.ticks = team, in_force, ticks
+        self._reference_kva, self._events = reference_of(team, control, in_force, ticks)
+        self._tick_at = partial(Tick, team, control, in_force, peak_kw=peak_kw)
+        self._first = self._tick_at(ticks)
+
+    def reach(self, order: Order) -> Reach:
+        self._obey(order)
+        import_kva, rungs_kw = self._first.reach(self._reference_kva + order.shift_kw)
+        return Reach(import_kva, self._reference_kva.real, rungs_kw)
+
+    def follow(self, order: Order, recent_levels: FloatArray) -> Followed:
+        """Each tick aims at the power that would bring the step's mean to the reference."""
+        self._obey(order)
+        ticks, reference_kva = self.ticks, self._reference_kva + order.shift_kw
+        done, so_far = list[Ticked](), _Reckoning(self._team)
+        for index in range(ticks.steps):
+            rest = ticks.window(index, ticks.steps - index)
+            target_kva = (reference_kva * ticks.steps - so_far.sum_kva(done, rest.start_s)) / rest.steps
+            tick = self._tick_at(rest) if index else self._first
+            tick.keep_to(order.share)
+            done.append(ticked := tick.run(target_kva, recent_levels))
+            known = ticked.levels_known_s <= rest.start_s + rest.step_s
+            latest = np.where(known, ticked.levels, ticked.expected_levels)
+            recent_levels = np.column_stack([recent_levels[:, 1:], latest])
+        done[0] = replace(done[0], events=done[0].events | self._events)
+        return Followed(reference_kva.real, done, recent_levels)
+
+    def _obey(self, order: Order) -> None:
+        """Until it is told the voltage of its head, a feeder goes by its plan's."""
+        self._first.keep_to(order.share)
+        if (planned_pu := self._in_force.head_pu) is not None:
+            step = self._in_force.plan.timeline.index(self.ticks.start_s)
+            self._team.expect(planned_pu[[step]] if order.head_pu is None else np.array([order.head_pu]))
 
 
 def reference_of(team: Team, control: Control, in_force: InForce, ticks: Timeline) -> tuple[complex, Event]:

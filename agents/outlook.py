@@ -35,7 +35,7 @@ class Outlook:
         return self.grid_at(self._point(command))
 
     def guarded(
-        self, asked: GridModel, span: Span, planned_excess_kw: FloatArray
+        self, asked: GridModel, span: Span, planned_excess_kw: FloatArray, connection: Connection
     ) -> tuple[PortCommand, GridModel] | None:
         """Another command, if the one that was asked for breaks a limit of the network."""
         if (asked.excess_kw() <= 0).all():
@@ -46,7 +46,7 @@ class Outlook:
         if (asked.excess_kw() <= allowed_kw).all():
             return None
         ports = self._port_span()
-        return Guard(asked, ports, self.team.connection, allowed_kw).command(self.grid_at)
+        return Guard(asked, ports, connection, allowed_kw).command(self.grid_at)
 
     def _allowed_kw(self, span: Span, planned_kw: FloatArray) -> FloatArray:
         """A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.

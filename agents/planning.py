@@ -13,7 +13,8 @@ from codispatch.agents.link import answers, ask_all
 from codispatch.agents.records import InForce
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
-from codispatch.coordinator.correction import Corrected
+from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
+from codispatch.coordinator.correction import Corrected, idle_grid
 from codispatch.coordinator.crowding import Headroom
 from codispatch.coordinator.following import following_of
 from codispatch.coordinator.planners import PlanMethod, make_plan, method_of
@@ -25,7 +26,6 @@ from codispatch.forecast.net_load import net_kw, net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.forecast import DECILES, Forecast, History
-from codispatch.model.guide import Guide
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Offer, Plan, PlanRequest
 from codispatch.model.rounds import Commitment, Round
@@ -35,78 +35,116 @@ from codispatch.model.sessions import Sessions
 from codispatch.model.tariff import ImbalancePrices
 
 if TYPE_CHECKING:
+    from codispatch.coordinator.city.bidder import Bidder
     from codispatch.coordinator.reschedule import Lookout
 
 
-def plan_round(
-    team: Team, control: Control, round_: Round, standing: Commitment, peak_so_far_kw: float, before: Series | None
-) -> InForce:
-    """`before` is the `stored_kwh` of the plan in force."""
-    if round_.kind == "update" and control.plan.method != "commitment":
-        control = replace(control, plan=DeterministicOptions())  # With nothing to commit, no risk is left to weigh.
-    foresight, horizon = control.forecaster.sees_future, round_.horizon
-    known_s = round_.known_until_s(foresight=foresight)
-    history = History.join([team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)])
-    forecast = control.forecaster.forecast(history, horizon, round_.issued_s)
-    net_load = net_load_of(forecast, history.sources, horizon.step_h, certain=foresight)
-    uncontrolled_kw = _uncontrolled_kw(team, control, round_, history.sessions, forecast)
-    offers = ask_all(team.shards, ShardAgent.offer, horizon, known_s)
-    request = _request(team, control, round_, forecast, standing, peak_so_far_kw)
-    if stored_kwh := before if round_.kind == "update" else None:
-        request = replace(request, stored_kwh=stored_kwh.on(horizon))
-    mean = request.mean()
-    offer = _offer(mean.units, offers, len(team.ports))
-    # PV offers no rating before its level is known, and so counts as large.
-    port_kw = np.where(team.ports.stores, offer.port_kw, 1e12)
-    following = following_of(
-        request,
-        net_load.paths_kw - net_kw(history.sources, mean.levels[:, 0]) if net_load else None,
-        control.track,
-        until=round_.committed_steps.stop,
-        tolerance_kw=control.tolerance_kw or default_tolerance_kw(uncontrolled_kw),
-    )
-    request, mean = (
-        replace(own, size_kw=offer.battery.rated_kw[0], port_kw=port_kw, following=following) for own in (request, mean)
-    )
-    method = method_of(control.plan, devices=team.devices, groups=bool(len(team.ports.limits)))
-    if method.runs_on == "shards":
-        corrected = _on_shards(team, control, method, replace(mean, guide=_guide(team, control, method, request)))
-    else:
-        corrected = _in_one_place(team, control, method, request)
-    settled = corrected.settled
-    assert settled is not None
-    planned = team.linearise(mean.case_levels, settled.ports.point + mean.generator_point(corrected.generation))
-    missing_kw, unknown = (corrected.plan_kva - planned.import_kva).real, np.full((9, horizon.steps), np.nan)
-    tracked = net_load and control.track.method != "schedule"
-    plan = Plan(
-        issued_s=round_.issued_s,
-        timeline=horizon,
-        power_kva=corrected.plan_kva,
-        levels=mean.levels[:, 0],
-        uncontrolled_kw=uncontrolled_kw,
-        offer=offer,
-        fleet=settled.fleet,
-        status=replace(corrected.status, scenarios=len(request.weights)) if method.guide else corrected.status,
-        deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
-        deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,
-        on_plan=rehearse(settled.leeway, team.ports, missing_kw, following).on_plan if tracked else unknown[0],
-        warnings=forecast.warnings,
-        generation=corrected.generation if mean.generators is not None else None,
-    )
-    moves_reference = round_.kind == "update" and control.plan.method == "commitment"
-    binding = hasattr(control.plan, "security") or control.tariff.imbalance != ImbalancePrices()
-    return InForce(
-        plan,
-        Headroom.of(request, planned, plan.power_kva.real, settled.ports.placeholders_kw, binding=binding),
-        np.maximum(planned.excess_kw(), 0) * method.sees_network_limits,
-        _lookout(mean, settled, missing_kw * (not moves_reference), history, control.track)
-        if isinstance(control.track, RescheduleOptions)
-        else None,
-        Disturbance.fit(history, control.tick_s, round_.issued_s) if control.track.method == "stochastic_mpc" else None,
-        plan.power_kva - missing_kw * moves_reference,
-        following.tolerance_kw,
-        stored_kwh or Series.over(horizon, settled.leeway.energy_kwh[settled.leeway.units.stationary].sum(axis=0)),
-    )
+class Planning:
+    """It begins with the forecast and the offers. A feeder that shares limits then bids, before it concludes."""
+
+    def __init__(
+        self, team: Team, control: Control, round_: Round, standing: Commitment, peak_kw: float, before: Series | None
+    ) -> None:
+        """`peak_kw` is the month's so far, and `before` the `stored_kwh` of the plan in force."""
+        if round_.kind == "update" and control.plan.method != "commitment":
+            control = replace(control, plan=DeterministicOptions())  # Nothing is committed, so no risk is to weigh.
+        self._team, self._control, self.round = team, control, round_
+        horizon, known_s = round_.horizon, round_.known_until_s(foresight=control.forecaster.sees_future)
+        histories = [team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)]
+        self._history = History.join(histories)
+        self._forecast = control.forecaster.forecast(self._history, horizon, round_.issued_s)
+        offers = ask_all(team.shards, ShardAgent.offer, horizon, known_s)
+        request = _request(team, control, round_, self._forecast, standing, peak_kw)
+        self._stored_kwh = before if round_.kind == "update" else None
+        self._offer = _offer(request.mean().units, offers, len(team.ports))
+        self._request = replace(
+            request,
+            size_kw=self._offer.battery.rated_kw[0],
+            # PV offers no rating before its level is known, and so counts as large.
+            port_kw=np.where(team.ports.stores, self._offer.port_kw, 1e12),
+            stored_kwh=self._stored_kwh.on(horizon) if self._stored_kwh else None,
+        )
+        self._bidder: Bidder | None = None
+
+    def scope(self) -> Scope:
+        from codispatch.coordinator.city.bidder import scope_of
+
+        self._team.expect(None)
+        return scope_of(_with_sums(self._team, self._request), self._team.linearise)
+
+    def bid(self, terms: Terms) -> Bid:
+        from codispatch.coordinator.city.bidder import Bidder
+
+        team, options = self._team, self._control.plan
+        team.expect(terms.head_pu)
+        if self._bidder is None:
+            mean = self._request.mean()
+            _start_solvers(team, self._control, mean)
+            options = options if isinstance(options, DeterministicOptions) else DeterministicOptions()
+            self._bidder = Bidder(mean, options, idle_grid(mean, team.linearise), team)
+        return self._bidder.bid(terms, team.linearise)
+
+    def conclude(self, share: Share) -> InForce:
+        team, control, round_, sources = self._team, self._control, self.round, self._history.sources
+        team.expect(share.head_pu)
+        net_load = net_load_of(self._forecast, sources, round_.horizon.step_h, certain=control.forecaster.sees_future)
+        uncontrolled_kw = _uncontrolled_kw(team, control, round_, self._history.sessions, self._forecast)
+        mean = self._request.mean()
+        following = following_of(
+            self._request,
+            net_load.paths_kw - net_kw(sources, mean.levels[:, 0]) if net_load else None,
+            control.track,
+            until=round_.committed_steps.stop,
+            tolerance_kw=control.tolerance_kw or default_tolerance_kw(uncontrolled_kw),
+        )
+        request, mean = (replace(own, following=following, share=share.band) for own in (self._request, mean))
+        method = method_of(control.plan, devices=team.devices, groups=bool(len(team.ports.limits)))
+        corrected = _corrected(team, control, method, request, mean)
+        settled = corrected.settled
+        assert settled is not None
+        planned = team.linearise(mean.case_levels, settled.ports.point + mean.generator_point(corrected.generation))
+        missing_kw, unknown = (corrected.plan_kva - planned.import_kva).real, np.full((9, mean.cases), np.nan)
+        tracked = net_load and control.track.method != "schedule"
+        plan = Plan(
+            issued_s=round_.issued_s,
+            timeline=round_.horizon,
+            power_kva=corrected.plan_kva,
+            levels=mean.levels[:, 0],
+            uncontrolled_kw=uncontrolled_kw,
+            offer=self._offer,
+            fleet=settled.fleet,
+            status=replace(corrected.status, city_rounds=share.rounds, city_gap=share.gap),
+            deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
+            deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,
+            on_plan=rehearse(settled.leeway, team.ports, missing_kw, following).on_plan if tracked else unknown[0],
+            warnings=self._forecast.warnings,
+            generation=corrected.generation if mean.generators is not None else None,
+        )
+        moves_reference = round_.kind == "update" and control.plan.method == "commitment"
+        binding = hasattr(control.plan, "security") or control.tariff.imbalance != ImbalancePrices()
+        stationary_kwh = settled.leeway.energy_kwh[settled.leeway.units.stationary].sum(axis=0)
+        return InForce(
+            plan=plan,
+            headroom=Headroom.of(request, planned, plan.power_kva.real, settled.ports.placeholders_kw, binding=binding),
+            excess_kw=np.maximum(planned.excess_kw(), 0) * method.sees_network_limits,
+            lookout=self._lookout(mean, settled, missing_kw * (not moves_reference)),
+            disturbance=self._disturbance(),
+            reference_kva=plan.power_kva - missing_kw * moves_reference,
+            tolerance_kw=following.tolerance_kw,
+            stored_kwh=self._stored_kwh or Series.over(round_.horizon, stationary_kwh),
+            head_pu=share.head_pu,
+        )
+
+    def _lookout(self, mean: PlanRequest, settled: Settled, missing_kw: FloatArray) -> "Lookout | None":
+        options = self._control.track
+        if not isinstance(options, RescheduleOptions):
+            return None
+        return _lookout(mean, settled, missing_kw, self._history, options)
+
+    def _disturbance(self) -> Disturbance | None:
+        if self._control.track.method != "stochastic_mpc":
+            return None
+        return Disturbance.fit(self._history, self._control.tick_s, self.round.issued_s)
 
 
 def _lookout(
@@ -162,19 +200,30 @@ def _request(
     )
 
 
-def _guide(team: Team, control: Control, method: PlanMethod, request: PlanRequest) -> Guide | None:
+def _with_sums(team: Team, request: PlanRequest) -> PlanRequest:
+    return request.with_units(Flexibility.join(ask_all(team.shards, ShardAgent.sums)))
+
+
+def _corrected(team: Team, control: Control, method: PlanMethod, request: PlanRequest, mean: PlanRequest) -> Corrected:
+    if method.runs_on != "shards":
+        return _in_one_place(team, control, method, request)
     if method.guide is None:
-        return None
-    request = request.with_units(Flexibility.join(ask_all(team.shards, ShardAgent.sums)))
-    return team.grid.send(GridAgent.guide, request, control.plan, method)()
+        return _on_shards(team, control, method, mean)
+    guide = team.grid.send(GridAgent.guide, _with_sums(team, request), control.plan, method)()
+    corrected = _on_shards(team, control, method, replace(mean, guide=guide))
+    return replace(corrected, status=replace(corrected.status, scenarios=len(request.weights)))
 
 
-def _on_shards(team: Team, control: Control, method: PlanMethod, mean: PlanRequest) -> Corrected:
+def _start_solvers(team: Team, control: Control, mean: PlanRequest) -> None:
     shards = len(team.shards)
     placeholders = [mean.units.take(np.arange(index, len(mean.units), shards)) for index in range(shards)]
     seeds = np.random.SeedSequence(control.seed).generate_state(shards).tolist()
     parts = zip(team.shards, placeholders, seeds, strict=True)
     answers([shard.send(ShardAgent.start_solver, cars, mean.levels[:, 0], seed) for shard, cars, seed in parts])
+
+
+def _on_shards(team: Team, control: Control, method: PlanMethod, mean: PlanRequest) -> Corrected:
+    _start_solvers(team, control, mean)
     corrected = make_plan(mean, control.plan, team.linearise, team, method)
     return replace(corrected, settled=reduce(add, ask_all(team.shards, ShardAgent.commit_own)))
 

@@ -45,6 +45,7 @@ class InForce:
     reference_kva: ComplexArray  # (T,) what tracking aims at: the plan, unless an update has moved off it
     tolerance_kw: float
     stored_kwh: Series  # the batteries' energy at each step's end, by the last plan that committed anything
+    head_pu: FloatArray | None  # (T,) the voltage that the plan expects of the trunk
 
 
 @dataclass(frozen=True, eq=False)

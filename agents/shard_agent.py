@@ -140,8 +140,8 @@ class ShardAgent:
     def start_solver(self, placeholders: Flexibility, levels: FloatArray, seed: int) -> None:
         from codispatch.coordinator.planning_shard import PlanningShard
 
-        self._round.units = Flexibility.join([self._ports.under(self._round.units, levels), placeholders])
-        self._round.solver = PlanningShard(self._round.units, self._ports.beside(levels), seed)
+        units = Flexibility.join([self._ports.under(self._round.units, levels), placeholders])
+        self._round.solver = PlanningShard(units, self._ports.beside(levels), seed)
 
     def call_solver(self, method: str, *args: Any) -> Any:
         return getattr(self._round.solver, method)(*args)

@@ -30,6 +30,9 @@ class Team:
     def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
         return self.grid.send(GridAgent.linearise, levels, point)()
 
+    def expect(self, head_pu: FloatArray | None) -> None:
+        self.grid.send(GridAgent.expect, head_pu)()
+
     def each(self, method: Callable[..., R], *args: Any) -> list[R]:
         """Call a method of every shard's solver. With this, a team serves as the exact solver's `Shards`."""
         return ask_all(self.shards, ShardAgent.call_solver, method.__name__, *args)

@@ -1,6 +1,6 @@
 """One tick of control: from the power that the slack should draw to every device's set-point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
@@ -17,7 +17,7 @@ from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.events import NO_EVENT, Event, UnsolvedError
 from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import POWER_SLACK_KW
+from codispatch.model.limits import POWER_SLACK_KW, Connection
 from codispatch.model.schema.methods import MpcOptions, ScheduleOptions, StochasticOptions
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
@@ -59,10 +59,24 @@ class Tick:
         self._generators = team.generators.offer(rest)
         self._set_kw = np.zeros(0) if plan.generation is None else plan.generation.output_kw[:, self._step]
         self._outlook = self._outlook_under(self._set_kw)
+        self._first_span = self._span()
+
+    def keep_to(self, share: Connection) -> None:
+        self._direct = replace(self._direct, share=share)
+
+    def reach(self, target_kva: complex) -> tuple[complex, FloatArray]:
+        """The import that `direct` would lead to, and that at each rung of the ladder. It changes nothing."""
+        span, own = self._first_span, self._team.connection
+        if isinstance(self._control.track, ScheduleOptions):
+            target_kva = complex(self._outlook.grid_under(span.scheduled).import_kva[0])
+        grid = self._decide(span, target_kva).grid
+        import_kva = complex(grid.import_kva[0])
+        rungs_kw = span.rungs_kw + import_kva.real - grid.point[: grid.ports].sum()
+        return import_kva, rungs_kw.clip(min(-own.export_kw, import_kva.real), max(own.import_kw, import_kva.real))
 
     def run(self, target_kva: complex, recent_levels: FloatArray) -> Ticked:
         """The target is the mean for the rest of the step."""
-        shards, options, span = self._team.shards, self._control.track, self._span()
+        shards, options, span = self._team.shards, self._control.track, self._first_span
         if isinstance(options, ScheduleOptions):
             target_kva = complex(self._outlook.grid_under(span.scheduled).import_kva[0])
         elif isinstance(options, StochasticOptions):
@@ -79,6 +93,10 @@ class Tick:
                 break
             decision = self._decide(reduce(add, ask_all(shards, ShardAgent.span_now)), target_kva)
         return self._served(decision, span)
+
+    @property
+    def _limit(self) -> Connection:
+        return self._direct.connection & self._direct.share
 
     def _span(self) -> Span:
         team, tick, timeline = self._team, self._tick, self._in_force.plan.timeline
@@ -97,12 +115,12 @@ class Tick:
     def _decide(self, span: Span, target_kva: complex) -> _Decision:
         planned_kw, outlook = self._in_force.plan.power_kva[self._step].real, self._outlook
         command, grid = self._direct.command(span, planned_kw, target_kva, outlook.grid_under)
-        guarded = outlook.guarded(grid, span, self._in_force.excess_kw[:, :, [self._step]])
+        guarded = outlook.guarded(grid, span, self._in_force.excess_kw[:, :, [self._step]], self._limit)
         return _Decision(guarded[0], guarded[1], target_kva) if guarded else _Decision(command, grid, target_kva)
 
     def _no_further_out(self, grid: GridModel, than: GridModel) -> bool:
         """Of the network's limits and the connection's."""
-        limit, (own_kw, other_kw) = self._team.connection, (one.import_kva[0].real for one in (grid, than))
+        limit, (own_kw, other_kw) = self._limit, (one.import_kva[0].real for one in (grid, than))
         within = (
             min(other_kw, -limit.export_kw) - POWER_SLACK_KW
             <= own_kw

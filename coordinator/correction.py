@@ -74,6 +74,12 @@ def heeded_slope(idle: GridModel, port_kw: FloatArray) -> FloatArray:
     return slope
 
 
+def idle_grid(request: PlanRequest, linearise: Linearise) -> GridModel:
+    """With every unit at rest, and the slope that plans heed."""
+    idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
+    return idle if request.port_kw is None else replace(idle, slope=heeded_slope(idle, request.port_kw))
+
+
 def with_margin(grid: GridModel, request: PlanRequest) -> GridModel:
     """With limits that are tighter by a few times the gap at which the loop stops.
 
@@ -151,14 +157,14 @@ def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: 
 
 
 def _onto_limits(plan_kva: ComplexArray, request: PlanRequest) -> ComplexArray:
-    """Where the plan passes a connection limit by no more than the loop's tolerance, put it on the limit."""
-    within_kw = np.clip(plan_kva.real, -request.connection.export_kw, request.connection.import_kw)
+    """Where a plan, or each scenario's import, passes its band by no more than the tolerance, put it on the edge."""
+    within_kw = request.band.clip(plan_kva.real.reshape(-1, request.timeline.steps)).ravel()
     near = np.abs(plan_kva.real - within_kw) <= tolerance_kw(request)
     return np.where(near, within_kw + 1j * plan_kva.imag, plan_kva)
 
 
 def _excess(grid: GridModel, request: PlanRequest) -> FloatArray:
-    """A case whose load flow diverged counts as passing its limits by their whole size."""
+    """A case whose load flow diverged counts as passing its limits by their whole size. A share is no limit."""
     voltage = grid.voltage_excess_pu().max(axis=(0, 1)) - VOLTAGE_SLACK_PU
     current = (grid.apparent_kva() / grid.radius_kva()).max(axis=(0, 1)) - 1 - LOADING_SLACK
     import_kw, limit = _onto_limits(grid.import_kva, request).real, request.connection

@@ -53,7 +53,7 @@ class Headroom(Rows):
         limits = Bottlenecks.join([Bottlenecks.of_groups(ports, len(plan_kw)), Bottlenecks.of_network(planned)])
         share = np.vstack([limits.share, np.ones(len(ports))])
         left_kw = np.vstack(
-            [limits.highest_kw - limits.flow_kw(planned.point[: len(ports)]), request.connection.import_kw - plan_kw]
+            [limits.highest_kw - limits.flow_kw(planned.point[: len(ports)]), request.band.import_kw - plan_kw]
         )
         expected_kw = np.einsum("km,mt->kt", share, placeholders_kw)
         peak_kw = _busiest_peak_kw(request, plan_kw, expected_kw[-1]) if prices.demand_per_kw else np.inf

@@ -69,14 +69,12 @@ class ExactPlanner:
 
     def _draft_within(self, grid: GridModel, groups: Bottlenecks, unseen_kw: FloatArray) -> Draft:
         """Solve, and again with more of the network's limits as long as the schedules break some."""
-        task, broken = task_of(self._request, self._options, self._others_kw), self._watched[:0]
+        task, broken = self._task(), self._watched[:0]
         for _ in range(_MOST_SOLVES):
             watched = self._watched = np.append(self._watched, broken)
             # The network's limits come last, since they grow in number from one solve to the next.
             task = replace(task, groups=_groups(self._request, Bottlenecks.join([groups, self._network.take(watched)])))
-            self._solution = (
-                self._under_network(task) if len(watched) else solve(self._shards, task, gap=self._options.gap)
-            )
+            self._solution = self._solve(task)
             point = reduce(add, self._shards.each(PlanningShard.delivered))
             if not len(broken := self._network.to_watch(point[: grid.ports] - unseen_kw, watched)):
                 break
@@ -84,7 +82,12 @@ class ExactPlanner:
         self._overruled[watched] |= excess_kw[len(excess_kw) - len(watched) :] > 0
         return _draft(grid, point, np.zeros_like(self._others_kw), self._solution)
 
-    def _under_network(self, task: Task) -> Solution:
+    def _task(self) -> Task:
+        return task_of(self._request, self._options, self._others_kw)
+
+    def _solve(self, task: Task) -> Solution:
+        if not len(self._watched):
+            return solve(self._shards, task, gap=self._options.gap)
         late = self._passes - _STRIVING_PASSES
         gap = max(self._options.gap, _NETWORK_GAP, (1 + late) * self._solution.gap if late > 0 else 0)
         solution = solve(self._shards, task, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=0)
@@ -119,7 +122,7 @@ class SummedPlanner:
         def share(room: Room) -> FloatArray:
             ladder, most_kw = (
                 ladder_of(consistent, room, request.ports),
-                request.connection.import_kw - others_kw[room.step],
+                request.band.import_kw[room.step] - others_kw[room.step],
             )
             return ladder.at(position_for(ladder.sums_kw, solution.power_kw[room.step], most_kw=most_kw))
 
@@ -183,6 +186,6 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
         committed_kw=committed_kw,
         deviation_per_kwh=deviation_per_kwh,
         wear_per_kwh=_WEAR * deviation_per_kwh,
-        import_kw=request.connection.import_kw,
-        export_kw=request.connection.export_kw,
+        import_kw=request.band.import_kw,
+        export_kw=request.band.export_kw,
     )

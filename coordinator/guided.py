@@ -38,7 +38,7 @@ class GuidedPlanner(ExactPlanner):
 
     def _committed(self, delivered_kva: ComplexArray) -> ComplexArray:
         """An imbalance that the guide expects carries the plan no further past a limit."""
-        delivered_kw, limit = delivered_kva.real, self._request.connection
+        delivered_kw, limit = delivered_kva.real, self._request.band
         least_kw, most_kw = np.minimum(delivered_kw, -limit.export_kw), np.maximum(delivered_kw, limit.import_kw)
         return np.clip(delivered_kw + self._guide.imbalance_kw, least_kw, most_kw) + 1j * delivered_kva.imag
 

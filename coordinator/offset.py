@@ -115,15 +115,15 @@ def outline(pool: Pool, options: OffsetOptions) -> Outline:
 
 
 def _problem(pool: Pool, options: OffsetOptions, unit: float) -> _Problem:
-    first, limit = len(pool.inherited_kw), pool.request.connection
+    first = len(pool.inherited_kw)
     load_kw, errors_kw = pool.load_kw[None, first:], (pool.load_kw - pool.scenario_load_kw)[:, first:] / unit
-    peak_kw = np.inf if options.peak_kw is None else options.peak_kw
-    caps = [(1, peak_kw, _PEAK_PRICE), (1, limit.import_kw, _LIMIT_PRICE), (-1, limit.export_kw, _LIMIT_PRICE)]
+    caps = [] if options.peak_kw is None else [(1, np.full(load_kw.size, options.peak_kw), _PEAK_PRICE)]
+    caps += [(sign, most_kw, _LIMIT_PRICE) for sign, most_kw in pool.request.band[first:].sides()]
     return _Problem(
         battery=paced(pool.battery).from_step(first, pool.opening_kwh[-1:]).scaled(np.array([1 / unit])),
         down_kw=errors_kw.min(axis=0, keepdims=True, initial=0),
         up_kw=errors_kw.max(axis=0, keepdims=True, initial=0),
-        caps=[_Cap(sign, (most - sign * load_kw) / unit, price) for sign, most, price in caps if np.isfinite(most)],
+        caps=[_Cap(sign, (most - sign * load_kw) / unit, price) for sign, most, price in caps],
     )
 
 

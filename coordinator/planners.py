@@ -1,13 +1,13 @@
 """From the study's `plan` options to a corrected plan. A planner's solvers are imported only where it runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from codispatch.coordinator.correction import Corrected, Draft, Linearise, Planner, correct, heeded_slope
+from codispatch.coordinator.correction import Corrected, Draft, Linearise, Planner, correct, idle_grid
 from codispatch.coordinator.schedules import roll_out
 from codispatch.model.grid_model import GridModel
 from codispatch.model.guide import Guide
@@ -135,9 +135,7 @@ def make_plan(
     """By default, the method is that for a few devices."""
     method = method or method_of(options)
     request = method.scenarios(request)
-    idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
-    if request.port_kw is not None:
-        idle = replace(idle, slope=heeded_slope(idle, request.port_kw))
+    idle = idle_grid(request, linearise)
     can_act = shards is not None or request.generators is not None or request.units.can_act.any()
     planner = method.start(request, options, idle, shards) if can_act else _NothingToDecide(request)
     return correct(request, planner, idle, linearise)

@@ -88,12 +88,12 @@ def outline_of(pool: Pool, open_kw: FloatArray, solver: str) -> Outline:
     Where the mean forecast takes the sum past a limit of the connection, the outline passes it by as much. It is for
     the real units to settle that, by curtailing or by giving up due energy, and it must not count as an imbalance.
     """
-    limit, battery = pool.request.connection, pool.battery
-    import_kw = np.append(pool.inherited_kw, np.clip(open_kw, -limit.export_kw, limit.import_kw))
+    band, battery, first = pool.request.band, pool.battery, len(pool.inherited_kw)
+    import_kw = np.append(pool.inherited_kw, band[first:].clip(open_kw))
     asked_kw = np.append(pool.inherited_kw, open_kw) - pool.load_kw
     power_kw = follow(paced(battery), asked_kw[None]).power_kw[0]
-    actual_kw, first = pool.load_kw + power_kw, len(pool.inherited_kw)
-    import_kw[first:] += (actual_kw - np.clip(actual_kw, -limit.export_kw, limit.import_kw))[first:]
+    actual_kw = pool.load_kw + power_kw
+    import_kw[first:] += (actual_kw - band.clip(actual_kw))[first:]
     return Outline(import_kw, power_kw, battery.energy_due_kwh[0], battery.energy_max_kwh[0], solver)
 
 

@@ -88,7 +88,7 @@ class _Planning:
 
     def _problem(self, odds: Odds, levels: FloatArray) -> ChanceProblem:
         request, battery, load_kw = self.pool.request, self._battery, self.pool.load_kw[self._open]
-        prices, limit, steps, step_h = request.prices.convex(), request.connection, battery.steps, battery.step_h
+        prices, limit, steps, step_h = request.prices.convex(), request.band[self._open], battery.steps, battery.step_h
         binding = binding_per_kwh(request, load_kw)
         eased = 1e-3 ** np.maximum(1 - step_h * np.arange(1, steps + 1) / _SLACK_H, 0)
         device_kw, limit_kw = (

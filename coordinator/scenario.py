@@ -91,7 +91,8 @@ class _TwoStages:
         self._unit_per_kwh = imbalance.per_kwh + max(imbalance.up_per_kwh, imbalance.down_per_kwh)
         self._binding_per_kwh = binding_per_kwh(request, pool.load_kw) + 2 * self._unit_per_kwh
         self._binding_per_kwh += 2 * imbalance.per_kw2h * unit
-        self._limits_kw = {1: request.connection.import_kw / unit, -1: request.connection.export_kw / unit}
+        band = request.band[first:]
+        self._limits_kw = {1: band.import_kw[None] / unit, -1: band.export_kw[None] / unit}
         self._hours = _hours(request.timeline)
 
         batteries, load_kw = paced(pool.scenario_batteries), pool.scenario_load_kw / unit
@@ -106,7 +107,7 @@ class _TwoStages:
         self.usual_cost = prices.largest / self._unit_per_kwh * self._step_h * np.abs(mean_kw).sum()
 
     def tried(self, open_kw: FloatArray, solver: str) -> _Trial:
-        open_kw = np.clip(open_kw, -self._limits_kw[-1], self._limits_kw[1])
+        open_kw = np.clip(open_kw, -self._limits_kw[-1][0], self._limits_kw[1][0])
         paths = follow(self._batteries, open_kw - self._load_kw)
         actual_kw = self._load_kw + paths.power_kw
         broken = np.array([(sign * actual_kw > most + ROUNDING).any(axis=1) for sign, most in self._limits_kw.items()])
@@ -118,7 +119,7 @@ class _TwoStages:
         open_kw, power_kw = cp.Variable((1, self._batteries.steps)), cp.Variable(self._load_kw.shape)
         actual_kw = self._load_kw + power_kw
         error_kw = actual_kw - np.ones((len(self._weights), 1)) @ open_kw
-        within_limits = [sign * open_kw <= most for sign, most in self._limits_kw.items() if np.isfinite(most)]
+        within_limits = [sign * open_kw <= most for sign, most in self._limits_kw.items() if np.isfinite(most).all()]
         problem = cp.Problem(
             cp.Minimize(self._cost(actual_kw, error_kw, self._surcharge_per_kwh(known, broken))),
             [*within_bounds(self._batteries, power_kw, known.paths), *within_limits],
@@ -174,8 +175,9 @@ class _TwoStages:
         return terms
 
     def _excess(self, actual_kw: cp.Expression) -> list[cp.Expression]:
-        limits = [(sign, most) for sign, most in self._limits_kw.items() if np.isfinite(most)]
-        return [self._excess_per_kwh * cp.sum(cp.pos(sign * actual_kw - most)) for sign, most in limits]
+        limits = [(sign, most) for sign, most in self._limits_kw.items() if np.isfinite(most).all()]
+        beyond_kw = [sign * actual_kw - np.broadcast_to(most, actual_kw.shape) for sign, most in limits]
+        return [self._excess_per_kwh * cp.sum(cp.pos(own_kw)) for own_kw in beyond_kw]
 
     def _roughness(self, actual_kw: cp.Expression) -> list[cp.Expression]:
         """Without it, a plan spikes to full power wherever that suits the few scenarios at hand, to no real gain."""

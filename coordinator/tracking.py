@@ -17,6 +17,7 @@ from codispatch.model.timeline import Timeline
 
 _SETTLED_KW = 1e-5
 _MOST_PASSES = 30
+_ALONE = Connection()
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +111,7 @@ class Direct:
 
     connection: Connection
     paid_peak_kw: float = np.inf  # under a demand charge: the import up to which it costs nothing more
+    share: Connection = _ALONE  # of the limits that it has in common with others; no plan excuses passing it
 
     def command(
         self, span: Span, planned_kw: float, target_kva: complex, grid_under: Callable[[Command], GridModel]
@@ -123,7 +125,8 @@ class Direct:
         # A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.
         scheduled_kw, limit = grid.import_kva[0].real, self.connection
         least_kw = min(-limit.export_kw, max(planned_kw, scheduled_kw))
-        most_kw = max(limit.import_kw, min(planned_kw, scheduled_kw))
+        most_kw = min(max(limit.import_kw, min(planned_kw, scheduled_kw)), self.share.import_kw)
+        least_kw = max(least_kw, -self.share.export_kw)
         target_kva = complex(min(max(target_kva.real, least_kw), most_kw), target_kva.imag)
         wanted_kw = span.rungs_kw[WANTED]
         for _ in range(_MOST_PASSES):

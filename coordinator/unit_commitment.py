@@ -206,7 +206,7 @@ class _Programme:
 
     def _add_exchange(self, import_kw: list[Any]) -> None:
         request, step_h = self._request, self._step_h
-        prices, limit, committed_kw = request.prices.convex(), request.connection, request.inherited_kva.real
+        prices, limit, committed_kw = request.prices.convex(), request.band, request.inherited_kva.real
         for step, own_kw in enumerate(import_kw):
             if step < len(committed_kw):
                 off_kw, weight = own_kw - float(committed_kw[step]), 1 - _DISCOUNT * step / self._steps
@@ -214,7 +214,7 @@ class _Programme:
             else:
                 self._costs.append(step_h * float(prices.export_per_kwh[step]) * own_kw)
                 self._charge(step_h * (prices.import_per_kwh[step] - prices.export_per_kwh[step]), own_kw)
-            self._within(own_kw, -limit.export_kw, limit.import_kw)
+            self._within(own_kw, -float(limit.export_kw[step]), float(limit.import_kw[step]))
         if prices.demand_per_kw:
             self._charge(prices.demand_per_kw, *(own_kw - float(prices.peak_so_far_kw) for own_kw in import_kw))
 

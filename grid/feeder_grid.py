@@ -4,34 +4,39 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from codispatch.grid.load_flow import load_flow, lossless_flow, sensitivity
 from codispatch.grid.wiring import Flows, Wiring
-from codispatch.model.arrays import FloatArray, IntArray, sum_by
+from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
 
 
 @dataclass(frozen=True, eq=False)
 class FeederGrid:
-    """Every method takes the levels of S sources, shape (S, C), and the point of M ports, shape (2M, C)."""
+    """Every method takes the levels of S sources, shape (S, C), and the point of M ports, shape (2M, C).
+
+    A feeder that hangs on a trunk also takes the voltage at its head, shape (C,).
+    """
 
     wiring: Wiring
 
-    def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
+    def linearise(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> GridModel:
         network, consumption = self.wiring.network, self.consumption(levels, point)
-        state, converged = load_flow(network, *consumption)
+        state, converged = load_flow(network, consumption[0], consumption[1], head_pu)
         if not converged.all():
-            state[:, :, ~converged] = lossless_flow(network, *consumption[:, :, ~converged])
+            state[:, :, ~converged] = lossless_flow(network, consumption[0], consumption[1], head_pu)[:, :, ~converged]
         return GridModel(network.tree, point, state, self._slope, converged)
 
-    def state(self, levels: FloatArray, point: FloatArray) -> FloatArray:
+    def state(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> FloatArray:
         """The grid state, which is NaN where the load flow diverges."""
-        return load_flow(self.wiring.network, *self.consumption(levels, point))[0]
+        power_kw, reactive_kvar = self.consumption(levels, point)
+        return load_flow(self.wiring.network, power_kw, reactive_kvar, head_pu)[0]
 
-    def measure(self, levels: FloatArray, point: FloatArray) -> Flows:
+    def measure(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> Flows:
         network, consumption = self.wiring.network, self.consumption(levels, point)
-        state, converged = load_flow(network, *consumption)
+        state, converged = load_flow(network, consumption[0], consumption[1], head_pu)
         loading = network.loading(state)
         voltage_pu = np.sqrt(state[VOLTAGE_SQUARED])
         outside = network.tree.voltage_excess_pu(voltage_pu) > VOLTAGE_SLACK_PU
@@ -44,11 +49,12 @@ class FeederGrid:
             max_voltage_pu=at_buses_pu.max(axis=0),
             max_loading=loading.max(axis=0, initial=0),
             within_limits=converged & ~outside.any(axis=(0, 1)) & ~overloaded.any(axis=0),
+            head_pu=voltage_pu[0],
         )
 
-    def broken_limits(self, levels: FloatArray, point: FloatArray) -> list[str]:
+    def broken_limits(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> list[str]:
         """The worst broken limit of each kind over the cases, in words."""
-        network, state = self.wiring.network, self.state(levels, point)
+        network, state = self.wiring.network, self.state(levels, point, head_pu)
         state = state[:, :, ~np.isnan(state[SEND_KW, 0])]
         if not state.size:
             return []
@@ -68,21 +74,24 @@ class FeederGrid:
 
     @cached_property
     def _slope(self) -> FloatArray:
-        return sensitivity(self.wiring.network, self._port_nodes)
+        return sensitivity(self.wiring.network, self.port_nodes)
 
     @cached_property
-    def _port_nodes(self) -> IntArray:
+    def port_nodes(self) -> IntArray:
         return self.wiring.network.nodes(self.wiring.ports.bus)
 
     @cached_property
-    def _per_level(self) -> FloatArray:
-        """kW and kvar at each node for a unit of each source. Shape (2, n, S)."""
-        network, spreads = self.wiring.network, self.wiring.spreads
-        per_level = np.zeros((2, len(network.ratio), len(spreads)))
-        for source, spread in enumerate(spreads):
-            by_bus = np.stack([spread.power_kva.real, spread.power_kva.imag], axis=1)
-            per_level[:, :, source] = sum_by(network.nodes(spread.bus), by_bus, len(network.ratio)).T
-        return per_level
+    def _to_nodes(self) -> sparse.csr_array:
+        """From the levels and the point, stacked, to the kW of each node and then its kvar."""
+        network, spreads, ports = self.wiring.network, self.wiring.spreads, len(self.port_nodes)
+        nodes, own = len(network.ratio), np.arange(2 * ports)
+        node = network.nodes(np.concatenate([own[:0], *(spread.bus for spread in spreads)]))
+        power_kva = np.concatenate([np.zeros(0), *(spread.power_kva for spread in spreads)])
+        source = np.repeat(np.arange(len(spreads)), [len(spread.bus) for spread in spreads])
+        rows = np.concatenate([node, nodes + node, self.port_nodes, nodes + self.port_nodes])
+        columns = np.concatenate([source, source, len(spreads) + own])
+        values = np.concatenate([power_kva.real, power_kva.imag, np.ones(2 * ports)])
+        return sparse.csr_array((values, (rows, columns)), shape=(2 * nodes, len(spreads) + 2 * ports))
 
     @cached_property
     def _own(self) -> FloatArray:
@@ -91,6 +100,5 @@ class FeederGrid:
 
     def consumption(self, levels: FloatArray, point: FloatArray) -> FloatArray:
         """kW and kvar at each node. Shape (2, n, C)."""
-        consumption = np.einsum("kns,sc->knc", self._per_level, levels) + self._own
-        np.add.at(consumption, (slice(None), self._port_nodes), point.reshape(2, len(point) // 2, point.shape[1]))
-        return consumption
+        consumption = self._to_nodes @ np.concatenate([levels, point])
+        return consumption.reshape(*self._own.shape[:2], point.shape[1]) + self._own

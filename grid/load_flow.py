@@ -18,17 +18,22 @@ _TOLERANCE = 1e-12  # On the mean move of the squared voltages.
 _MAX_SWEEPS = 300  # Five to ten are usual; the rest are for the edge of voltage collapse.
 
 
-def load_flow(network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray) -> tuple[FloatArray, BoolArray]:
+def load_flow(
+    network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, head_pu: FloatArray | None = None
+) -> tuple[FloatArray, BoolArray]:
     """The grid state, shape (5, n, C), for the consumption at each node, shape (n, C).
 
     Also gives whether each case converged. The state of one that did not is NaN, and it affects no other.
+    `head_pu`, shape (C,), is the voltage of node 0, in place of the network's own.
     """
-    return _solve(network, power_kw, reactive_kvar, network.slack_voltage_pu**2, losses=True)
+    return _solve(network, power_kw, reactive_kvar, _squared(network, head_pu), losses=True)
 
 
-def lossless_flow(network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray) -> FloatArray:
+def lossless_flow(
+    network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, head_pu: FloatArray | None = None
+) -> FloatArray:
     """The state without the series losses, which is affine in the consumption and so always exists."""
-    return _solve(network, power_kw, reactive_kvar, network.slack_voltage_pu**2, losses=False)[0]
+    return _solve(network, power_kw, reactive_kvar, _squared(network, head_pu), losses=False)[0]
 
 
 def sensitivity(network: RadialNetwork, nodes: IntArray) -> FloatArray:
@@ -40,15 +45,24 @@ def sensitivity(network: RadialNetwork, nodes: IntArray) -> FloatArray:
     return state / probe_kva
 
 
+def _squared(network: RadialNetwork, head_pu: FloatArray | None) -> FloatArray | float:
+    return (network.slack_voltage_pu if head_pu is None else head_pu) ** 2
+
+
 def _solve(
-    network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, slack_squared: float, *, losses: bool
+    network: RadialNetwork,
+    power_kw: FloatArray,
+    reactive_kvar: FloatArray,
+    slack_squared: FloatArray | float,
+    *,
+    losses: bool,
 ) -> tuple[FloatArray, BoolArray]:
     branches = np.stack([network.impedance, network.upper_shunt, network.lower_shunt, network.bus_shunt])
     consumption = tuple(np.require(part, float, ["C", "W"]) for part in (power_kw, reactive_kvar))
     # numpy asks the system for large pages, which numba does not.
     state, converged = np.empty((5, *power_kw.shape)), np.empty(power_kw.shape[1], dtype=bool)
     tree = network.tree.parent, network.ratio**-2, branches
-    _sweep_blocks(*tree, *consumption, slack_squared, losses, state, converged)
+    _sweep_blocks(*tree, *consumption, np.full(len(converged), slack_squared), losses, state, converged)
     if losses and not converged.all():
         state[:, :, ~converged] = np.nan
     return state, converged
@@ -61,7 +75,7 @@ def _sweep_blocks(
     branches: ComplexArray,
     power_kw: FloatArray,
     reactive_kvar: FloatArray,
-    slack_squared: float,
+    slack_squared: FloatArray,
     losses: bool,
     result: FloatArray,
     converged: BoolArray,
@@ -74,7 +88,8 @@ def _sweep_blocks(
         for node in range(nodes):
             _copy(power_kw[node, first:], consumption[0, node], width)
             _copy(reactive_kvar[node, first:], consumption[1, node], width)
-        state[VOLTAGE_SQUARED], change = slack_squared, np.empty(width)
+            _copy(slack_squared[first:], state[VOLTAGE_SQUARED, node], width)
+        change = np.empty(width)
         for _ in range(_MAX_SWEEPS):
             _sum_flows(parent, gain, branches, consumption, width, losses, state, drop)
             _drop_voltages(parent, gain, drop, state, change)
@@ -82,7 +97,7 @@ def _sweep_blocks(
                 break
         for node in range(nodes):
             for case in range(width):
-                change[case] = np.nan if losses and state[VOLTAGE_SQUARED, node, case] <= 0 else change[case]
+                change[case] = np.nan if losses and not state[VOLTAGE_SQUARED, node, case] > 0 else change[case]
             for quantity in range(5):
                 _copy(state[quantity, node], result[quantity, node, first:], width)
         for case in range(width):

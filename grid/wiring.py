@@ -31,7 +31,21 @@ class Wiring:
     def bus_nodes(self) -> IntArray:
         """The nodes whose voltage is reported: no open end of a line, and the slack only if it is alone."""
         nodes = np.unique(list(self.network.node_of_bus.values()))
-        return nodes[1:] if len(nodes) > 1 else nodes
+        return nodes[nodes > 0] if nodes.any() else nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Trunk:
+    """What lies between a slack and the feeders that were cut from its island."""
+
+    name: str
+    island: RadialNetwork  # the whole
+    wiring: Wiring  # of the trunk alone, with a port at the head of each feeder, and no sources
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether the feeders hang on the slack itself."""
+        return len(self.wiring.network.ratio) == 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +58,7 @@ class Flows(Rows):
     max_voltage_pu: FloatArray
     max_loading: FloatArray
     within_limits: BoolArray
+    head_pu: FloatArray  # the voltage of node 0
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,7 @@ def assert_same_results(one, other):
         "sessions",
         "plans",
         "issued",
-        *(own for own in ("ticks", "circuits", "groups") if getattr(one, own) is not None),
+        *(own for own in ("ticks", "circuits", "groups", "shared") if getattr(one, own) is not None),
     ):
         pd.testing.assert_frame_equal(getattr(one, table), getattr(other, table), check_exact=True)
     assert one.summary == other.summary

@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, FloatArray
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 
 POWER_SLACK_KW = 1e-3
 VOLTAGE_SLACK_PU = 1e-5
@@ -22,8 +22,48 @@ def default_tolerance_kw(uncontrolled_kw: FloatArray) -> float:
 
 @dataclass(frozen=True)
 class Connection:
+    """The import stays between minus `export_kw` and `import_kw`."""
+
     import_kw: float = inf
     export_kw: float = inf
 
     def exceeded(self, power_kw: FloatArray) -> BoolArray:
         return np.maximum(power_kw - self.import_kw, -power_kw - self.export_kw) > POWER_SLACK_KW
+
+    def __and__(self, other: "Connection") -> "Connection":
+        return Connection(min(self.import_kw, other.import_kw), min(self.export_kw, other.export_kw))
+
+    def over(self, steps: int) -> "Band":
+        return Band(np.full(steps, float(self.import_kw)), np.full(steps, float(self.export_kw)))
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A connection's limits in each of T steps. Each side is finite in all steps, or in none."""
+
+    import_kw: FloatArray
+    export_kw: FloatArray
+
+    def __getitem__(self, steps: slice | IntArray) -> "Band":
+        return Band(self.import_kw[steps], self.export_kw[steps])
+
+    def sides(self) -> list[tuple[int, FloatArray]]:
+        """The finite ones, each as a sign and the most that sign * import may be."""
+        both = (1, self.import_kw), (-1, self.export_kw)
+        return [(sign, most_kw) for sign, most_kw in both if np.isfinite(most_kw).all()]
+
+    def clip(self, power_kw: FloatArray) -> FloatArray:
+        return np.clip(power_kw, -self.export_kw, self.import_kw)
+
+    def within(self, connection: Connection) -> "Band":
+        """Where the two do not meet, the connection holds."""
+        least_kw, most_kw = -connection.export_kw, connection.import_kw
+        return Band(self.import_kw.clip(least_kw, most_kw), self.export_kw.clip(-most_kw, -least_kw))
+
+
+@dataclass(frozen=True, eq=False)
+class SharedLimit:
+    """On the sum of the feeders that hold it."""
+
+    name: str
+    connection: Connection

@@ -9,7 +9,7 @@ from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArra
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.generation import Generation, GeneratorOffer
 from codispatch.model.guide import Guide
-from codispatch.model.limits import Connection
+from codispatch.model.limits import Band, Connection
 from codispatch.model.ports import Ports
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
@@ -53,6 +53,12 @@ class PlanRequest:
     following: Following = Following(None, 0.0, None, np.zeros((0, 0)))
     generators: GeneratorOffer | None = None
     stored_kwh: FloatArray | None = None  # (T,) for an update: the batteries' energy as the commitment was made for
+    share: Band | None = None  # its part of the limits that it has in common with other feeders
+
+    @property
+    def band(self) -> Band:
+        """What the import is to keep to."""
+        return self.share.within(self.connection) if self.share else self.connection.over(self.timeline.steps)
 
     @property
     def cases(self) -> int:
@@ -157,6 +163,8 @@ class PlanStatus:
     undeliverable_kw: FloatArray  # (T,) committed, but beyond the devices
     over_limit: BoolArray  # (T,) in any scenario
     diverged: BoolArray  # (T,) in any scenario
+    city_rounds: int = 0  # of bids, until the feeders had their shares
+    city_gap: float = np.nan  # by how much, at most, other shares could cost less; as a share of the cost
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,9 @@ class Later(ABC):
 class Results:
     """The tables and the summary of a results folder. `devices` is None if the study turned it off.
 
-    `ticks` is None if a step has one tick, `circuits` if no battery has a circuit, and `groups` if no group or
-    phase has a limit. A long table of a run is read from its file when it is first used.
+    `ticks` is None if a step has one tick, `circuits` if no battery has a circuit, `groups` if no group or phase has
+    a limit, and `shared` if the feeders share no limit and no trunk. A long table of a run is read from its file when
+    it is first used.
     """
 
     feeders: "pd.DataFrame"
@@ -35,6 +36,7 @@ class Results:
     ticks: "pd.DataFrame | None" = None
     circuits: "pd.DataFrame | None" = None
     groups: "pd.DataFrame | None" = None
+    shared: "pd.DataFrame | None" = None
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)

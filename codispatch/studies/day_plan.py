@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from functools import partial
@@ -16,7 +17,7 @@ from codispatch.agents.carried import Arrays, prefixed
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.island import IslandAgent
 from codispatch.agents.islands import Islands
-from codispatch.agents.loop import Loop, Position
+from codispatch.agents.loop import IslandFailedError, Loop, Position
 from codispatch.agents.placement import placed
 from codispatch.agents.records import FeederState
 from codispatch.files.schedule import read_commitment, write_schedule
@@ -154,7 +155,10 @@ def _plan_day(
         for number, state in prepared.by_feeder(islands.ask_all(IslandAgent.dump)).items()
     }
     islands.ask(IslandAgent.load, {own: ([starts[one] for one in prepared.islands[own]],) for own in islands.working})
-    plans, states = islands.ask_all(IslandAgent.plan, present.round), islands.ask_all(IslandAgent.in_full)
+    with suppress(IslandFailedError):
+        together, round_ = prepared.together, present.round
+        plans = together.plan(islands, round_) if together else islands.ask_all(IslandAgent.plan, round_)
+        states = islands.ask_all(IslandAgent.in_full)
     for error in islands.raised.values():
         raise error
     return list(prepared.by_feeder(plans).values()), list(prepared.by_feeder(states).values())

@@ -18,8 +18,8 @@ from codispatch.report.page import render
 from codispatch.studies.stored import StoredTable, store_tables
 
 SUMMARY, REPORT = "summary.json", "report.html"
-_TABLES = ("feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits", "groups")
-_OPTIONAL = ("devices", "ticks", "circuits", "groups")
+_TABLES = ("feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits", "groups", "shared")
+_OPTIONAL = ("devices", "ticks", "circuits", "groups", "shared")
 _TICK_POWERS = ("actual_kw", "fleet_kw", "generator_kw")
 _RUNS = "runs.csv"
 

@@ -13,6 +13,7 @@ from codispatch.model.rounds import Round
 from codispatch.model.timeline import Timeline
 from codispatch.studies import rows, tick_results
 from codispatch.studies.assembly import Listing
+from codispatch.studies.city_results import commons_of
 from codispatch.studies.parts import Parts
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import score_rows
@@ -40,11 +41,13 @@ class Ledger:
         self.device_order = np.lexsort(every.order.T[::-1])
         """Of all listings' devices, as the study has them."""
         self._device_keys = np.split(np.argsort(self.device_order), np.cumsum(list(map(len, self.listings)), dtype=int))
+        self.commons = commons_of(prepared.feeders)
         self._first_limit = [0, *accumulate(len(own.wiring.ports.limits.phase) for own in prepared.feeders)]
         self._first_circuit = [0, *accumulate(len(own.circuit_names) for own in prepared.assemblies)]
 
     def enter(self, steps: Timeline, laps: Mapping[int, Lap]) -> None:
         """By feeder. One that has no lap has failed, and its steps get no figures."""
+        plans_kw, slots = {}, {}
         for feeder, tally in enumerate(self.tallies):
             planned, slot = (laps[feeder].planned, laps[feeder].slot) if feeder in laps else ([], None)
             for round_, plan in planned:
@@ -52,9 +55,11 @@ class Ledger:
             ahead = rows.last_word(under("planned", tally), planned, steps)
             tally |= prefixed("planned", {name: values[steps.steps :].copy() for name, values in ahead.items()})
             if steps.steps:
-                self._enter_steps(feeder, steps, ahead, slot)
+                plans_kw[feeder], slots[feeder] = ahead["plan_kw"], self._enter_steps(feeder, steps, ahead, slot)
             if slot:
                 self._enter_limits(feeder, steps, slot)
+        for key, common in enumerate(self.commons if steps.steps else []):
+            self.parts.add("shared", steps.steps, key, common.rows(steps, plans_kw, slots))
 
     def forecast_warnings(self, feeder: int) -> Counter[str]:
         tally = under("warning", self.tallies[feeder])
@@ -70,7 +75,8 @@ class Ledger:
             counts = self.forecast_warnings(feeder) + Counter(plan.warnings)
             self.tallies[feeder] |= {"warning.text": np.array([*counts]), "warning.count": np.array([*counts.values()])}
 
-    def _enter_steps(self, number: int, steps: Timeline, planned: Arrays, slot: Slot | None) -> None:
+    def _enter_steps(self, number: int, steps: Timeline, planned: Arrays, slot: Slot | None) -> Slot:
+        """Gives the slot, or a blank one."""
         feeder, assembly = self._prepared.feeders[number], self._prepared.assemblies[number]
         ticks, tally = steps.refined(self._prepared.control.tick_s), self.tallies[number]
         slot = slot or rows.blank_slot(feeder, assembly, steps.steps, ticks.steps)
@@ -82,6 +88,7 @@ class Ledger:
             charged_kw = tally.get("charged_kw", np.zeros((listing.kind == "chargers").sum()))
             columns, tally["charged_kw"] = rows.device_rows(listing, steps, slot, charged_kw)
             self.parts.add("devices", len(keys), keys, columns)
+        return slot
 
     def _enter_limits(self, number: int, steps: Timeline, slot: Slot) -> None:
         prepared, tally = self._prepared, self.tallies[number]

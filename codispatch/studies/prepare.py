@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
-from itertools import chain
+from itertools import chain, groupby
 from math import inf
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -13,16 +13,14 @@ from codispatch.agents.feeder import Control, Feeder
 from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placement
 from codispatch.coordinator.dispersion import BY_PRIORITY
 from codispatch.coordinator.planners import method_of
-from codispatch.grid.wiring import Wiring
+from codispatch.grid.wiring import Trunk, Wiring
 from codispatch.model.errors import InputError
 from codispatch.model.forecast import History
-from codispatch.model.limits import Connection
 from codispatch.model.nesting import Nesting
 from codispatch.model.rounds import Replanning, Round, daily_rounds
-from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.forecasts import PerfectOptions
 from codispatch.model.schema.inputs import TableFile
-from codispatch.model.schema.study import ConnectionLimits, Study, place
+from codispatch.model.schema.study import Study, place
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, midnight_s
 from codispatch.studies.assembly import Assembly
@@ -34,8 +32,13 @@ from codispatch.studies.groups import nest_groups, ports_of
 from codispatch.studies.present import Present
 from codispatch.studies.profiles import add_profiles
 from codispatch.studies.sharding import deal_devices
+from codispatch.studies.sharing import across_islands, check_sharing, limits_of
 from codispatch.studies.site import Site, open_site
 from codispatch.studies.tariffs import read_tariff
+
+if TYPE_CHECKING:
+    from codispatch.agents.together import Together
+    from codispatch.studies.splitting import Split
 
 _MOST_TICKS = 120  # The work of a step grows with their fourth power.
 
@@ -59,6 +62,15 @@ class Prepared:
     def feeders_by_island(self) -> list[list[Feeder]]:
         return [[self.feeders[number] for number in island] for island in self.islands]
 
+    @property
+    def together(self) -> "Together | None":
+        """None if the islands share nothing with one another."""
+        if not across_islands(self.study, self.feeders_by_island):
+            return None
+        from codispatch.agents.together import Together
+
+        return Together(self.feeders_by_island, self.study.city)
+
     def by_feeder(self, answers: Mapping[int, Sequence[Answer]]) -> dict[int, Answer]:
         """From some islands' answers, which have an item for each of their feeders."""
         pairs = (zip(self.islands[island], own, strict=True) for island, own in answers.items())
@@ -78,17 +90,23 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
         run = run_timeline(study)
         rounds = daily_rounds_of(study, run)
     site = open_site(findings)
+    split = _split(findings, site)
+    site = split.site if split else site
     nesting, first_gate_s = nest_groups(findings), rounds[0].issued_s
     foresight = isinstance(study.forecast, PerfectOptions)
     assemblies = Builder(findings, site, run, nesting, first_gate_s=first_gate_s, foresight=foresight).build()
     add_profiles(findings, site, assemblies, run, first_gate_s=first_gate_s)
+    trunks: list[Trunk | None] = [None] * len(assemblies)
+    if split:
+        site, assemblies, trunks = split.in_use(assemblies)
     forecaster = read_forecaster(findings, rounds)
     replanning = replanning_of(study, rounds)
     if study.replan:
         every_s = study.replan.every and _seconds(study.replan.every)
         rounds = replanning.rounds(every_s=every_s or None, forecasts_s=new_forecasts_s(findings, forecaster, run))
     tariff = read_tariff(findings, run)
-    feeders = _feeders(findings, site, assemblies, nesting) if site else []
+    feeders = _feeders(findings, site, assemblies, trunks, nesting) if site else []
+    check_sharing(findings, feeders)
     target = _target(findings, run, len(feeders))
     if forecaster:
         for feeder in feeders:
@@ -115,9 +133,10 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
         study.seed,
         study.tolerance_kw or 0,
         replanning,
+        study.city,
     )
     warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (findings.warnings, findings.assumptions))
-    islands = [[number] for number in range(len(feeders))]
+    islands = [[*own] for _, own in groupby(range(len(feeders)), key=lambda own: feeders[own].trunk or own)]
     return Prepared(
         study, control, rounds, placement, feeders, assemblies, nesting.names, warnings, assumptions, islands
     )
@@ -147,28 +166,38 @@ def replanning_of(study: Study, daily: list[Round]) -> Replanning:
     return Replanning(daily, options.fixed, keeps, options.drift if "alert" in options.when else None)
 
 
-def _feeders(findings: Findings, site: Site, assemblies: list[Assembly], nesting: Nesting[str]) -> list[Feeder]:
-    limits = findings.study.limits
-    for name in limits.feeders.keys() - set(site.names):
-        findings.fault("limits", "feeders", name, cause=f"there is no such feeder. {suggestion(name, site.names)}")
-    for key in ("import_kw", "export_kw"):
-        if getattr(limits, key) is not None and len(site.names) > 1:
-            cure = f"Give each its own under limits.feeders: {', '.join(site.names)}."
-            findings.fault("limits", key, cause=f"feeders cannot share a limit. {cure}")
+def _split(findings: Findings, site: Site | None) -> "Split | None":
+    study = findings.study
+    if site is None or study.split == "slack":
+        return None
+    if study.network is None:
+        findings.fault("split", cause="there is no network to split. Add `network`, or remove this key.")
+        return None
+    from codispatch.studies.splitting import Split
+
+    return Split.of(site, study.split)
+
+
+def _feeders(
+    findings: Findings, site: Site, assemblies: list[Assembly], trunks: list[Trunk | None], nesting: Nesting[str]
+) -> list[Feeder]:
+    limits, own_and_shared = findings.study.limits, limits_of(findings, site.names, trunks)
     if (limits.min_voltage_pu or 0) >= (limits.max_voltage_pu or inf):
         findings.fault("limits", "min_voltage_pu", cause="must be below max_voltage_pu.")
     feeders = []
     for index, (assembly, ports) in enumerate(zip(assemblies, ports_of(findings, nesting, assemblies), strict=True)):
-        name = site.names[index]
+        connection, shared = own_and_shared[index]
         feeder = Feeder(
-            name=name,
+            name=site.names[index],
             wiring=Wiring(site.networks[index], tuple(assembly.spreads), ports),
             reference=site.references[index],
-            connection=_connection([limits, limits.feeders.get(name, limits)]),
+            connection=connection,
             sources=tuple(assembly.sources),
             shards=deal_devices(assembly.controlled, ports, findings.study.shards),
             meter=np.concatenate([np.zeros(0, dtype=np.int64), *assembly.unit_meters]),
             generators=tuple(assembly.generators),
+            trunk=trunks[index],
+            shared=shared,
         )
         feeders.append(feeder)
     return feeders
@@ -181,14 +210,6 @@ def _target(findings: Findings, run: Timeline, feeders: int) -> Series | None:
                 raise InputError(f"a target is for one feeder, and the network has {feeders}. Remove it.")
             return power_series(findings, spec, run)
     return None
-
-
-def _connection(limits: Sequence[ConnectionLimits]) -> Connection:
-    """The strictest of the limits."""
-    return Connection(
-        import_kw=min((limit.import_kw for limit in limits if limit.import_kw is not None), default=inf),
-        export_kw=min((limit.export_kw for limit in limits if limit.export_kw is not None), default=inf),
-    )
 
 
 def _check_method(findings: Findings) -> None:

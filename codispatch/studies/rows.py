@@ -67,7 +67,7 @@ def blank_slot(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> Sl
 
     levels, point = unknown(ticks, len(feeder.wiring.spreads)), unknown(ticks, 2 * len(feeder.wiring.ports))
     each, none = unknown(ticks), np.zeros(ticks, dtype=np.int64)
-    flows = Flows(np.full(ticks, complex(np.nan, np.nan)), each, each, each, each, none.astype(bool))
+    flows = Flows(np.full(ticks, complex(np.nan, np.nan)), each, each, each, each, none.astype(bool), each)
     metered = Metered(*[unknown(steps, assembly.meters)] * 3)
     return Slot(Ticks(levels, point, point, each, none, none, each, unknown(ticks, 0, 0)), flows, flows, metered)
 
@@ -169,6 +169,8 @@ def plan_row(round_: Round, plan: Plan) -> Columns:
         "gap_kw": float(status.gap_kw),
         "solver": status.solver,
         "optimality_gap": float(status.optimality_gap),
+        "city_rounds": status.city_rounds,
+        "city_gap": float(status.city_gap),
         "undeliverable_kwh": np.abs(status.undeliverable_kw[own]).sum() * plan.timeline.step_h,
         "unmet_kwh": float(plan.fleet.unmet_kwh),
         "over_limit_steps": int(status.over_limit[own].sum()),

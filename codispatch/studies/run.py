@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from codispatch.agents.loop import Loop, Position
+from codispatch.agents.loop import Loop, Position, side_by_side
 from codispatch.agents.placement import placed
 from codispatch.agents.records import Audit
 from codispatch.grid.wiring import Gap
@@ -115,9 +115,9 @@ def _simulate(
 
     workers, memory_b = prepared.study.workers, require_room_to_run(prepared, address)
     with placed(prepared.feeders_by_island, control, prepared.placement, address, workers, memory_b) as islands:
-        loop = Loop(islands, position)
+        loop, together = Loop(islands, position), prepared.together
         announce()
-        for steps, laps in loop.run(control.timeline, rounds):
+        for steps, laps in loop.run(control.timeline, rounds, together.advance if together else side_by_side):
             with writing(opened):
                 ledger.enter(steps, prepared.by_feeder(laps))
                 laps.clear()  # Or two rounds' would be in memory.

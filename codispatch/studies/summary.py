@@ -19,6 +19,7 @@ from codispatch.model.schema.study import Study
 from codispatch.model.timeline import local_text, local_time
 from codispatch.report.metrics import SHORT_KWH, car_figures, figures
 from codispatch.studies.baselines import baselines_of
+from codispatch.studies.city_results import city_figures, city_warnings
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import forecast_figures, promises, too_small
@@ -35,7 +36,7 @@ def collect_results(
     """Without the long tables, which no figure needs. Audits and failures are by feeder."""
     study, run, tables = prepared.study, prepared.control.timeline, Tables(prepared, ledger)
     ends_s = [failures[own].from_s if own in failures else run.end_s for own in range(len(audits))]
-    feeders, plans, groups = (tables.whole(name) for name in ("feeders", "plans", "groups"))
+    feeders, plans, groups, shared = (tables.whole(name) for name in ("feeders", "plans", "groups", "shared"))
     assert feeders is not None
     assert plans is not None
     sessions, scores = session_table(prepared, audits, ends_s), ledger.parts.whole("scores")
@@ -46,6 +47,7 @@ def collect_results(
     overall, cars, by_feeder = figures_of(feeders), car_figures(sessions), {}
     warnings = [*_failure_warnings(prepared, failures), *prepared.warnings]
     warnings += _car_warnings(cars, broken=not feeders.within_limits.all())
+    warnings += city_warnings(plans, shared, study.city)
     plans_of, groups_of = ({} if own is None else dict(list(own.groupby("feeder"))) for own in (plans, groups))
     for number, feeder in enumerate(prepared.feeders):
         rows = feeders.iloc[number * run.steps : number * run.steps + run.index(ends_s[number])]
@@ -79,6 +81,7 @@ def collect_results(
         "generated_kwh": float(0 - feeders.generator_kw.sum() * run.step_h),
         "cars": cars,
         "baselines": None,
+        "city": city_figures(feeders, plans, shared, study.city, run.step_h, figures_of),
         **within_steps,
         "diverged_steps": int(feeders.actual_kw.isna().sum()),
         "failed": {
@@ -93,7 +96,7 @@ def collect_results(
         "warnings": [*warnings, *control_warnings(**within_steps)],
         "assumptions": prepared.assumptions,
     }
-    results = Results(feeders, None, sessions, plans, None, summary, groups=groups)
+    results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared)
     if baselines:
         summary["baselines"] = baselines_of(prepared, results, audits[0].energy_kwh, scores.forecast_kw.to_numpy())
     return results
@@ -109,6 +112,7 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
         "step_s": prepared.control.timeline.step_s,
         "tick_s": prepared.control.tick_s,
         "network": study.network and Path(study.network).name,
+        "split": study.split,
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
         "security": getattr(study.plan, "security", None),

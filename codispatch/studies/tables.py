@@ -67,6 +67,10 @@ class Tables:
                 "group": _text([prepared.group_names[group] for own in limits for group in own.group]),
                 "phase": _text(["all" if one == ALL_PHASES else PHASES[one] for own in limits for one in own.phase]),
             },
+            "shared": {
+                "name": _text([own.name for own in self._ledger.commons]),
+                "kind": _text(["trunk" if own.trunk else "limit" for own in self._ledger.commons]),
+            },
             "circuits": {
                 "device": _text([name for own in circuits for name in own]),
                 "feeder": names.repeat(list(map(len, circuits))),

@@ -129,7 +129,7 @@ class LiteralProblem:
             series_p == received_p + _diagonal(down.real) @ v + z.real[:, None] * f,  # (1)
             series_q == received_q - _diagonal(down.imag) @ v + z.imag[:, None] * f,  # (2)
             (v - v_up + drop)[1:] / swing == 0,  # (4)
-            (v[0] - network.slack_voltage_pu**2) / swing == 0,
+            (v[0] - self._grid.state[VOLTAGE_SQUARED, 0, cases]) / swing == 0,
         ]
         cost = self._exchange_cost(big_p[0], big_q[0])
         for excess in self._excess(v, [(big_p, big_q), (received_p, received_q)], cases):
@@ -142,13 +142,9 @@ class LiteralProblem:
         self, v: cp.Expression, ends: list[tuple[cp.Expression, cp.Expression]], cases: IntArray
     ) -> list[cp.Expression]:
         """By how much (5), (6), (7) and the connection's limits are passed, wherever the units have a say."""
-        tree, base, limit = self._network.tree, self._base_kva, self._request.connection
+        tree, base, limit = self._network.tree, self._base_kva, self._request.band
         slope = self._grid.voltage_slope() * base
-        excess = [
-            sign * ends[0][0][0] - kw / base
-            for sign, kw in ((1, limit.import_kw), (-1, limit.export_kw))
-            if np.isfinite(kw)
-        ]
+        excess = [sign * ends[0][0][0] - most_kw / base for sign, most_kw in limit.sides()]
         if len(nodes := np.flatnonzero((slope > 0) & np.isfinite(tree.min_voltage_pu))):
             per_slope = 1 / slope[nodes, None]
             excess.append(cp.multiply(per_slope, tree.min_voltage_pu[nodes, None] ** 2 - v[nodes]))

@@ -197,10 +197,9 @@ class ReducedProblem:
     def _connection(self, program: Program) -> None:
         """The limits of the connection, and the demand charge."""
         request, peak, case = self._request, self._x.peak, np.arange(self._request.cases)
-        for sign, limit_kw in ((1, request.connection.import_kw), (-1, request.connection.export_kw)):
-            if np.isfinite(limit_kw):
-                excess = self._active.scaled(sign, -limit_kw / self._size_kw)
-                program.terms[f"connection {sign}"] = Limit(excess, self._case_weight, case)
+        for sign, limit_kw in request.band[case % request.timeline.steps].sides():
+            excess = self._active.scaled(sign, -limit_kw / self._size_kw)
+            program.terms[f"connection {sign}"] = Limit(excess, self._case_weight, case)
         if len(peak):
             below_so_far = peak.scaled(-1, request.prices.peak_so_far_kw / self._size_kw)
             above_peak = self._active - peak[case // request.timeline.steps]

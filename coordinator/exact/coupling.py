@@ -178,10 +178,13 @@ class Coupling:
     def score(self, report: Report) -> Score:
         flow_kw = self.flow_kw(report)
         cost, penalties = self.task.cost(flow_kw[0]), self.penalties
-        per_h = penalties.excess * self.nodes.excess_kw(flow_kw) + self.nodes.toll_per_kwh * flow_kw
+        per_h = penalties.excess * self.nodes.excess_kw(flow_kw)
         per_h += penalties.added_excess * self.widened.excess_kw(flow_kw)
-        penalty = self.task.step_h * per_h.sum() + (penalties.floors * report.short_kwh).sum() + report.worn
+        penalty = self.task.step_h * per_h.sum() + (penalties.floors * report.short_kwh).sum() + self.steering(report)
         return Score(cost, float(penalty), max(abs(cost), float(_LEAST_COST * self.price_range * self._full_kwh)))
+
+    def steering(self, report: Report) -> float:
+        return float(self.task.step_h * (self.nodes.toll_per_kwh * self.flow_kw(report)).sum() + report.worn)
 
     def overcharge(self, report: Report) -> float:
         """How much less than its penalty the present excess would cost to remove, going by the multipliers."""

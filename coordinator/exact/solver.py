@@ -29,6 +29,7 @@ class Solution:
 
     power_kw: FloatArray  # (T,) of the fleet, without the load
     cost: float
+    steering: float  # the tolls and the wear, which are minimised with the cost
     lower_bound: float  # no schedules cost less, unless they exceed limits or give up energy that these do not
     gap: float  # cost − lower_bound, as a share of the cost; for a cost near zero, of 0.1 % of what the fleet can move
     rounds: int
@@ -86,6 +87,7 @@ def solve(
     return Solution(
         power_kw=descent.report.power_kw[0],
         cost=descent.score.cost,
+        steering=coupling.steering(descent.report),
         lower_bound=min(descent.bound - descent.score.penalty, descent.score.cost),
         gap=descent.gap,
         rounds=descent.rounds,

@@ -19,6 +19,7 @@ from codispatch.model.schema.base import (
     duration_text,
     existing_file,
 )
+from codispatch.model.schema.city import CityOptions
 from codispatch.model.schema.devices import DeviceEntry, Profile
 from codispatch.model.schema.tariffs import TariffSection
 
@@ -37,9 +38,14 @@ class GroupLimits(ConnectionLimits, frozen=True):
     current_a: Amount | None = None
 
 
+class SharedLimits(ConnectionLimits, frozen=True):
+    feeders: tuple[str, ...] = Field(min_length=1)
+
+
 class Limits(ConnectionLimits, frozen=True):
     current_a: Amount | None = None
     feeders: dict[str, ConnectionLimits] = Field(default_factory=dict)
+    shared: dict[str, SharedLimits] = Field(default_factory=dict)
     groups: dict[str, GroupLimits] = Field(default_factory=dict)
     min_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
     max_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
@@ -79,11 +85,12 @@ class Study(Section, frozen=True):
     tick: Duration | None = None
     seed: Whole = Field(default=0, ge=0)
     network: str | None = None
-    split: Literal["slack"] = "slack"
+    split: Literal["slack", "transformer", "feeder"] = "slack"
     voltage_v: Positive = 230
     profiles: tuple[Profile, ...] = ()
     devices: tuple[DeviceEntry, ...]
     limits: Limits = Limits()
+    city: CityOptions = CityOptions()
     tariff: TariffSection = TariffSection()
     forecast: forecasts.ForecastStage = forecasts.SimilarDaysOptions()
     plan: methods.PlanStage = methods.DeterministicOptions()

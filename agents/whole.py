@@ -1,0 +1,38 @@
+"""An island that was cut into feeders, put together again for its true load flows."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from codispatch.agents.evidence import Evidence
+from codispatch.agents.feeder import Feeder
+from codispatch.agents.grid_agent import GridAgent
+from codispatch.agents.link import Link
+from codispatch.agents.records import Ticks
+from codispatch.grid.wiring import Trunk, Wiring
+from codispatch.model.arrays import FloatArray
+from codispatch.model.ports import Ports
+from codispatch.model.timeline import Timeline
+
+
+class Whole:
+    def __init__(
+        self, trunk: Trunk, feeders: Sequence[Feeder], ticks: Timeline, home: Callable[[GridAgent], Link[GridAgent]]
+    ) -> None:
+        spreads = tuple(spread for own in feeders for spread in own.wiring.spreads)
+        ports = Ports.at(np.concatenate([own.wiring.ports.bus for own in feeders]))
+        self._grid = home(GridAgent(Wiring(trunk.island, spreads, ports), feeders[0].reference))
+        self._heads, self.evidence = trunk.wiring.ports.bus, Evidence(self._grid, trunk.island, ticks)
+
+    def heads_pu(self, start_s: int, by_feeder: Sequence[Ticks]) -> FloatArray:
+        """Each feeder's, with and without control. Shape (F, 2, K). It also keeps the evidence."""
+        levels = np.hstack([own.levels for own in by_feeder])
+        points = _joined([own.point for own in by_feeder]), _joined([own.uncontrolled_point for own in by_feeder])
+        self.evidence.note(start_s, levels, points[0], self._grid.send(GridAgent.measure, levels.T, points[0].T)())
+        return np.stack([self._grid.send(GridAgent.voltages_pu, levels.T, own.T, self._heads)() for own in points], 1)
+
+
+def _joined(points: Sequence[FloatArray]) -> FloatArray:
+    """With all feeders' kW before their kvar."""
+    active, reactive = zip(*(np.split(point, 2, axis=1) for point in points), strict=True)
+    return np.hstack([*active, *reactive])

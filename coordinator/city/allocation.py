@@ -1,0 +1,70 @@
+"""Divide shared limits among feeders for one step, and have some cover for others."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from codispatch.coordinator.bottlenecks import Bottlenecks
+from codispatch.coordinator.city.messages import Order, Reach
+from codispatch.coordinator.city.sharing import Sharing, ceilings_kw
+from codispatch.coordinator.ladder import WANTED, Ladder
+from codispatch.model.arrays import FloatArray
+from codispatch.model.limits import POWER_SLACK_KW, Connection
+
+Probe = Callable[[Sequence[Order]], Sequence[Reach]]
+"""What every feeder would do under its order."""
+
+_MOST_PROBES = 6
+_SETTLED_KW = 0.01 * POWER_SLACK_KW
+
+
+def allocate(sharing: Sharing, probe: Probe, *, one_plan: bool) -> list[Order]:
+    """Each feeder does as it would alone, unless that breaks a limit or, with `one_plan`, misses the plans' sum.
+
+    A ladder's ends hold the losses still, and say nothing of a feeder's own network. So the orders are tried, and
+    those who fall short of theirs are counted on for no more.
+    """
+    reaches = probe([Order()] * sharing.feeders)
+    own_kw, reference_kw = np.array([[reach.import_kva.real, reach.reference_kw] for reach in reaches]).T
+    rungs_kw, asked_kw = np.array([reach.rungs_kw for reach in reaches]).T, own_kw
+    least_kw, most_kw = np.full(len(own_kw), -np.inf), np.full(len(own_kw), np.inf)
+    for probes in range(1, _MOST_PROBES + 1):
+        import_kva = np.array([[reach.import_kva] for reach in reaches])
+        situation, power_kw = sharing.at(import_kva), import_kva.real[:, 0]
+        least_kw = np.where(power_kw > asked_kw + _SETTLED_KW, power_kw, least_kw)
+        most_kw = np.where(power_kw < asked_kw - _SETTLED_KW, power_kw, most_kw)
+        reachable_kw = rungs_kw.clip(least_kw, np.maximum(least_kw, most_kw))
+        alone_kw = own_kw.clip(least_kw, np.maximum(least_kw, most_kw))
+        asked_kw = _shared_out(situation.limits, reachable_kw, alone_kw, reference_kw.sum() if one_plan else None)
+        shift_kw = np.where(np.abs(asked_kw - own_kw) > _SETTLED_KW, asked_kw - reference_kw, 0)
+        shares = _shares(situation.limits, asked_kw, rungs_kw)
+        heads_pu = [None if own_pu is None else float(own_pu[0]) for own_pu in situation.heads_pu]
+        orders = [Order(*parts) for parts in zip(heads_pu, shares, shift_kw.tolist(), strict=True)]
+        if probes == _MOST_PROBES or np.abs(asked_kw - power_kw).max() <= _SETTLED_KW:
+            break
+        reaches = probe(orders)
+    return orders
+
+
+def _shared_out(limits: Bottlenecks, rungs_kw: FloatArray, own_kw: FloatArray, total_kw: float | None) -> FloatArray:
+    """The feeders climb their ladders together, down or up from their own import.
+
+    So under a limit, all batteries have done what they can before any feeder's cars fall behind.
+    """
+    if total_kw is None and (limits.excess_kw(own_kw[:, None]) <= 0).all():
+        return own_kw
+    steps_kw = [*np.minimum(rungs_kw, own_kw), own_kw, *np.maximum(rungs_kw, own_kw)]
+    ladder = Ladder((steps_kw[0],))
+    for rung_kw in steps_kw[1:]:
+        ladder = ladder.climb(np.ones(len(own_kw), dtype=bool), rung_kw, ladder.top_kw, rung_kw - ladder.top_kw)
+    ladder = ladder.limited(limits.share, limits.lowest_kw[:, 0], limits.highest_kw[:, 0])
+    if total_kw is None:
+        return ladder.at(len(rungs_kw))
+    return ladder.share(max(total_kw, ladder.sums_kw[WANTED]))
+
+
+def _shares(limits: Bottlenecks, power_kw: FloatArray, rungs_kw: FloatArray) -> list[Connection]:
+    power_kw, low_kw, high_kw = power_kw[:, None], rungs_kw[0, :, None], rungs_kw[-1, :, None]
+    import_kw = ceilings_kw(limits.share, limits.highest_kw, power_kw, high_kw)[:, 0]
+    export_kw = ceilings_kw(limits.share, -limits.lowest_kw, -power_kw, -low_kw)[:, 0]
+    return [Connection(*own_kw) for own_kw in zip(import_kw.tolist(), export_kw.tolist(), strict=True)]

@@ -1,0 +1,69 @@
+"""All that passes between the city coordinator and a feeder. Profiles have shape (T,)."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from codispatch.model.arrays import ComplexArray, FloatArray
+from codispatch.model.limits import Band, Connection
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What a feeder's import could be over a plan's horizon."""
+
+    idle_kva: ComplexArray  # as forecast, with every unit at rest
+    low_kw: FloatArray  # in any scenario, with every unit at full power
+    high_kw: FloatArray
+    generators_kw: float  # their rating
+    size_kw: float  # the widest range of its other units' power
+    price_per_kwh: float  # the scale of its prices
+    dearest_per_kwh: float  # more than any of its costs can gain from a kWh
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """What a feeder bids on: its own costs, plus
+
+    step_h * Σ [surcharge_per_kwh * import + pull_per_kw2h * (import − anchor_kw)²]
+    """
+
+    head_pu: FloatArray | None
+    surcharge_per_kwh: FloatArray
+    anchor_kw: FloatArray
+    pull_per_kw2h: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bid:
+    import_kva: ComplexArray
+    cost: float  # the feeder's own, without the terms
+    doubt: float  # by how much, at most, another profile could do better under the terms
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """What a feeder plans under."""
+
+    head_pu: FloatArray | None = None
+    band: Band | None = None
+    rounds: int = 0
+    gap: float = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """What a feeder would import in a step, and what it could."""
+
+    import_kva: complex
+    reference_kw: float
+    rungs_kw: FloatArray  # the import at each rung of its ladder
+
+
+@dataclass(frozen=True)
+class Order:
+    """What a feeder operates a step under."""
+
+    head_pu: float | None = None
+    share: Connection = field(default_factory=Connection)
+    shift_kw: float = 0.0  # of its reference, by which it covers for others

@@ -1,0 +1,83 @@
+"""The limits that F feeders have in common, and how the room under them is divided."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codispatch.coordinator.bottlenecks import Bottlenecks
+from codispatch.grid.feeder_grid import FeederGrid
+from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, ratio
+from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel
+from codispatch.model.limits import Connection
+
+_MARGIN_PU, _MARGIN = 2e-5, 5e-4  # Inside a trunk's limits, for the losses and voltages that its rows hold still.
+
+
+@dataclass(frozen=True, eq=False)
+class Sharing:
+    """Each limit and each trunk comes with the numbers of its feeders. Imports have shape (F, C)."""
+
+    feeders: int
+    limits: Sequence[tuple[Connection, IntArray]]
+    trunks: Sequence[tuple[FeederGrid, IntArray]]
+
+    def at(self, import_kva: ComplexArray) -> "Situation":
+        cases, heads_pu = import_kva.shape[1], list[FloatArray | None]([None] * self.feeders)
+        rows = [Bottlenecks(np.zeros((0, self.feeders)), *np.zeros((2, 0, cases)))]
+        for limit, feeders in self.limits:
+            band = limit.over(cases)
+            rows.append(
+                Bottlenecks(
+                    self._widened(np.ones((1, len(feeders))), feeders), -band.export_kw[None], band.import_kw[None]
+                )
+            )
+        for trunk, feeders in self.trunks:
+            own_kva = import_kva[feeders]
+            grid = trunk.linearise(np.zeros((0, cases)), np.concatenate([own_kva.real, own_kva.imag]))
+            own = Bottlenecks.of_network(_drawn_in(grid))
+            rows.append(replace(own, share=self._widened(own.share, feeders)))
+            for feeder, squared in zip(feeders.tolist(), grid.state[VOLTAGE_SQUARED, trunk.port_nodes], strict=True):
+                heads_pu[feeder] = np.sqrt(np.maximum(squared, 0.01))
+        return Situation(Bottlenecks.join(rows), heads_pu)
+
+    def _widened(self, share: FloatArray, feeders: IntArray) -> FloatArray:
+        wide = np.zeros((len(share), self.feeders))
+        wide[:, feeders] = share
+        return wide
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    limits: Bottlenecks  # with a feeder as a port; the rows and their order are always the same
+    heads_pu: list[FloatArray | None]  # None for a feeder that has a slack of its own
+
+
+def _drawn_in(grid: GridModel) -> GridModel:
+    tree = grid.tree.drawn_in(_MARGIN_PU, 0)
+    send_kva, receive_kva = ((1 - _MARGIN) * kva for kva in (tree.send_limit_kva, tree.receive_limit_kva))
+    return replace(grid, tree=replace(tree, send_limit_kva=send_kva, receive_limit_kva=receive_kva))
+
+
+def ceilings_kw(share: FloatArray, most_kw: FloatArray, power_kw: FloatArray, high_kw: FloatArray) -> FloatArray:
+    """The most that each feeder may draw, such that K limits, shape (K, C), hold whatever the others do.
+
+    The room that `power_kw` leaves goes to each in proportion to what more it could use, up to `high_kw`. A feeder
+    under no limit that could be reached has none. For floors, negate all but the shares.
+    """
+    more_kw, ceiling_kw = np.maximum(high_kw - power_kw, 0), np.full(power_kw.shape, np.inf)
+    for weight, limit_kw in zip(share, most_kw, strict=True):
+        left_kw, wanted_kw, under = limit_kw - weight @ power_kw, weight @ more_kw, weight > 0
+        if (wanted_kw > left_kw).any():
+            part = ratio(more_kw[under], wanted_kw, otherwise=1 / weight.sum())
+            ceiling_kw[under] = np.minimum(ceiling_kw[under], power_kw[under] + part * np.maximum(left_kw, 0))
+    return ceiling_kw
+
+
+def cut_back_kw(share: FloatArray, most_kw: FloatArray, power_kw: FloatArray, least_kw: FloatArray) -> FloatArray:
+    """Lower the feeders under a broken limit in proportion to what they draw above `least_kw`, inner limits first."""
+    for row in np.argsort(share.sum(axis=1), kind="stable"):
+        spare_kw = np.maximum(power_kw - least_kw, 0) * (share[row] > 0)[:, None]
+        part = ratio(share[row] @ power_kw - most_kw[row], share[row] @ spare_kw, otherwise=0).clip(0, 1)
+        power_kw = power_kw - part * spare_kw
+    return power_kw

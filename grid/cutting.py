@@ -1,0 +1,109 @@
+"""Cut an island into feeders, and the trunk that is left above them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from codispatch.grid.load_flow import lossless_flow
+from codispatch.grid.network import RadialNetwork
+from codispatch.model.arrays import BoolArray, IntArray
+from codispatch.model.grid_model import VOLTAGE_SQUARED, Tree
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """A feeder: all below one branch, or else all that stands at one bus of the trunk."""
+
+    name: str  # that of the branch or of the bus
+    head: int  # the island's node from which it is fed, and its own node 0
+    below: IntArray  # the island's nodes that are its others
+    network: RadialNetwork
+
+
+def cut_island(island: RadialNetwork, at: Literal["transformer", "feeder"]) -> list[Cut]:
+    """Every bus is in one cut. Cuts lie above the lowest transformers, or below their busbars."""
+    parent, nothing = island.tree.parent, np.zeros((len(island.ratio), 1))
+    in_trunk, top = _trunk_nodes(island, at), np.arange(len(parent))
+    for node in np.flatnonzero(~in_trunk).tolist():
+        top[node] = node if in_trunk[parent[node]] else top[parent[node]]
+    no_load_pu = np.sqrt(lossless_flow(island, nothing, nothing)[VOLTAGE_SQUARED, :, 0])
+    cuts, buses, order = [], _buses_at(island), np.argsort(top, kind="stable")
+    for nodes in np.split(order, np.flatnonzero(np.diff(top[order])) + 1):
+        first = int(nodes[0])
+        if in_trunk[first] and not buses[first]:
+            continue
+        head, below = (first, nodes[:0]) if in_trunk[first] else (int(parent[first]), nodes)
+        own = replace(_part(island, head, below, buses), slack_voltage_pu=float(no_load_pu[head]))
+        if len(below):
+            name = str(own.elements.name[own.elements.node == 1][0])
+            own = replace(own, node_of_bus={bus: node for bus, node in own.node_of_bus.items() if node})
+        else:
+            name, own = f"bus {min(buses[head])}", replace(own, load_kva=island.load_kva[[head]])
+        cuts.append(Cut(name, head, below, own))
+    return cuts
+
+
+def trunk_above(island: RadialNetwork, cuts: Sequence[Cut]) -> RadialNetwork:
+    """The island without some cuts, which between them have all its load."""
+    left = np.ones(len(island.ratio), dtype=bool)
+    left[np.concatenate([[0], *(cut.below for cut in cuts)])] = False
+    trunk = _part(island, 0, np.flatnonzero(left), _buses_at(island))
+    return replace(trunk, load_kva=0 * trunk.load_kva, bus_shunt=np.append(island.bus_shunt[0], trunk.bus_shunt[1:]))
+
+
+def _buses_at(island: RadialNetwork) -> list[list[int]]:
+    buses: list[list[int]] = [[] for _ in island.ratio]
+    for bus, node in island.node_of_bus.items():
+        buses[node].append(bus)
+    return buses
+
+
+def _trunk_nodes(island: RadialNetwork, at: str) -> BoolArray:
+    parent, elements = island.tree.parent, island.elements
+    transformed = np.zeros(len(parent), dtype=bool)
+    transformed[elements.node[np.char.startswith(elements.name, "trafo")]] = True
+    in_trunk = np.arange(len(parent)) == 0
+    for node in range(len(parent) - 1, 0, -1):
+        in_trunk[parent[node]] |= in_trunk[node] or transformed[node]
+    if at == "feeder":
+        in_trunk |= transformed
+        # The busbar may lie a cable further on.
+        children = np.bincount(parent[1:], minlength=len(parent))
+        passes_on, beyond = (children == 1) & (island.load_kva == 0), in_trunk.copy()
+        for node in np.flatnonzero(~in_trunk).tolist():
+            beyond[node] = beyond[parent[node]] and passes_on[parent[node]]
+        in_trunk |= beyond & (children > 1)
+        for node in range(len(parent) - 1, 0, -1):
+            in_trunk[parent[node]] |= in_trunk[node]
+    return in_trunk
+
+
+def _part(island: RadialNetwork, head: int, below: IntArray, buses: Sequence[Sequence[int]]) -> RadialNetwork:
+    """Some nodes under a head, which is its slack: without a branch, a load, a shunt or a limit."""
+    nodes, tree = np.append(head, below), island.tree
+
+    def own(column: Any, at_head: float) -> Any:
+        return np.append(at_head, column[below])
+
+    elements = island.elements.take(np.isin(island.elements.node, below))
+    return RadialNetwork(
+        tree=Tree(
+            parent=np.append(0, nodes.searchsorted(tree.parent[below])),
+            resistance_per_kw=own(tree.resistance_per_kw, 0),
+            min_voltage_pu=own(tree.min_voltage_pu, -np.inf),
+            max_voltage_pu=own(tree.max_voltage_pu, np.inf),
+            send_limit_kva=own(tree.send_limit_kva, np.inf),
+            receive_limit_kva=own(tree.receive_limit_kva, np.inf),
+        ),
+        slack_voltage_pu=island.slack_voltage_pu,
+        ratio=own(island.ratio, 1),
+        impedance=own(island.impedance, 0),
+        upper_shunt=own(island.upper_shunt, 0),
+        lower_shunt=own(island.lower_shunt, 0),
+        bus_shunt=own(island.bus_shunt, 0),
+        load_kva=own(island.load_kva, 0),
+        elements=replace(elements, node=nodes.searchsorted(elements.node)),
+        node_of_bus={bus: place for place, node in enumerate(nodes.tolist()) for bus in buses[node]},
+    )

@@ -1,0 +1,195 @@
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import codispatch
+from codispatch.agents.aggregator import AggregatorAgent
+from codispatch.grid.library import quiet_pandapower
+from tests.cities import PERFECT, TARIFF, central_cost, households, islands, substation
+from tests.scenes import GARAGE, LOAD, ROOF, Scene, assert_same_results, battery, local, warned
+
+HOURLY = {"step": "1h", "tariff": TARIFF}
+
+
+@pytest.fixture
+def scene(tmp_path):
+    return Scene.make(tmp_path, interval="1h")
+
+
+def homes(*buses, seed=0):
+    return households(buses, np.random.default_rng(seed))
+
+
+def total(results, column):
+    return results.feeders.groupby("time")[column].sum()
+
+
+def test_nested_limits_cost_what_the_central_optimum_costs_and_are_never_passed(scene):
+    devices = homes(1, 3, 5, 7)
+    limits = {"import_kw": 150, "export_kw": 15, "shared": {"west": {"feeders": ["F0", "F2"], "import_kw": 75}}}
+    results = scene.run(*devices, net=islands(4), limits=limits, **HOURLY, **PERFECT)
+    central, free = (
+        central_cost(results, devices[2::3], own, step_h=1) for own in ([(range(4), 150, 15), ([0, 2], 75, 1e4)], [])
+    )
+    city, shared = results.summary["city"], results.shared.set_index("name")
+    assert central > 1.005 * free
+    assert central - 1e-4 <= results.summary["schedule_cost"] <= (1 + city["gap"]) * central + 1e-4 <= 1.001 * central
+    assert city["rounds"] > 1
+    for column in ("plan_kw", "actual_kw"):
+        assert_allclose(shared.loc["all feeders", column], total(results, column))
+        assert (shared[column] <= shared.import_limit_kw + 1e-6).all()
+        assert total(results, column).min() >= -15 - 1e-6
+    assert results.summary["warnings"] == []
+
+
+def test_a_limit_that_nothing_can_reach_changes_nothing(scene):
+    alone, limited = (scene.run(*homes(1, 3), net=islands(2), limits=own, **HOURLY) for own in ({}, {"import_kw": 1e4}))
+    pd.testing.assert_frame_equal(alone.feeders, limited.feeders)
+    assert limited.summary["city"]["rounds"] == 0
+
+
+def one_store():
+    """Feeder 0 has all the storage."""
+    store = battery(capacity_kwh=2000, max_power_kw=150, bus=1)
+    return LOAD | {"bus": 1}, LOAD | {"name": "others", "bus": 3}, store
+
+
+def test_a_feeder_with_storage_keeps_a_limit_that_anothers_unforeseen_load_would_break(scene):
+    scene.meters.loc[local("2025-06-03 17:00") : local("2025-06-03 19:00"), "load_kw"] = 110
+    results = scene.run(*one_store(), net=islands(2), limits={"import_kw": 140}, **HOURLY)
+    assert total(results, "uncontrolled_kw").max() > 200
+    assert total(results, "actual_kw").max() <= 140 + 1e-4
+    assert results.summary["city"]["shared"]["all feeders"]["over_limit_steps"] == 0
+
+
+def test_under_one_plan_a_feeder_with_storage_covers_for_one_without(scene):
+    flat = {"step": "1h", "net": islands(2), "plan": {"ramp_per_kw2": 1e-4}}
+    apart, as_one = (scene.run(*one_store(), city={"one_plan": own}, **flat).summary for own in (False, True))
+    assert apart["feeders"]["F0"]["mismatch_kwh"] < 1e-3 < 10 < apart["city"]["as_one"]["mismatch_kwh"]
+    assert as_one["city"]["as_one"]["mismatch_kwh"] < 1e-3
+    assert as_one["feeders"]["F0"]["mismatch_kwh"] == pytest.approx(as_one["feeders"]["F1"]["mismatch_kwh"], abs=1e-3)
+
+
+def test_a_limit_that_the_load_alone_breaks_is_reported_and_no_car_adds_to_it(scene):
+    scene.meters["load_kw"] = 40.0
+    scene.meters.loc[scene.meters.index.hour == 12, "load_kw"] = 60.0
+    scene.cars((local("2025-06-03 11:00"), local("2025-06-03 14:00"), 30, 11))
+    devices = LOAD | {"bus": 1}, LOAD | {"name": "others", "bus": 3}, GARAGE | {"bus": 1}
+    results = scene.run(*devices, net=islands(2), limits={"import_kw": 100}, **HOURLY, **PERFECT)
+    assert total(results, "actual_kw").max() == pytest.approx(120, abs=1e-3)
+    assert results.sessions.delivered_kwh.sum() == pytest.approx(22, abs=1e-3)
+    assert warned(results, "all feeders: the plans pass the shared limit at 1 of 24 steps, by up to 20 kW")
+    assert warned(results, "all feeders: a shared limit was broken at 1 of 24 steps")
+
+
+def test_feeders_see_their_transformers_voltage_and_keep_its_rating(scene):
+    net = substation(transformer_kva=150)
+    results = scene.run(*homes(4, 6, 8), net=net, split="feeder", **HOURLY)
+    assert list(results.summary["feeders"]) == ["line 1", "line 3", "line 5"]
+    assert results.summary["pandapower_gap_kw"] < 1e-3 < results.summary["pandapower_steps"]
+    assert results.summary["city"]["rounds"] > 1
+    loads, trunk = pp.create_loads(net, [4, 6, 8], 0), results.shared.set_index("time")
+    for time in trunk.max_loading_percent.nlargest(2).index:
+        at_bus = results.devices[results.devices.time == time].groupby("bus")[["power_kw", "reactive_kvar"]].sum()
+        net.load.loc[loads, ["p_mw", "q_mvar"]] = at_bus.to_numpy() / 1000
+        with quiet_pandapower():
+            pp.runpp(net)
+        feeders = results.feeders[results.feeders.time == time]
+        assert_allclose(feeders.actual_kw, 1000 * net.res_line.p_from_mw[[1, 3, 5]], atol=1e-3)
+        assert_allclose(
+            feeders.min_voltage_pu,
+            np.minimum(*(net.res_bus.vm_pu[own].to_numpy() for own in ([3, 5, 7], [4, 6, 8]))),
+            atol=1e-6,
+        )
+        assert trunk.actual_kw[time] == pytest.approx(1000 * net.res_ext_grid.p_mw[0], abs=1e-3)
+        assert trunk.loss_kw[time] == pytest.approx(1000 * (net.res_trafo.pl_mw[0] + net.res_line.pl_mw[0]), abs=1e-3)
+        assert 99 < net.res_trafo.loading_percent[0] <= 100
+    assert trunk.within_limits.all()
+
+
+def test_an_island_that_is_cut_is_the_same_network(scene):
+    devices = LOAD | {"bus": [1, 2, 4, 6]}, ROOF | {"bus": 8}
+    runs = {
+        own: scene.run(*devices, net=substation(), split=own, **HOURLY) for own in ("slack", "transformer", "feeder")
+    }
+    assert list(runs["transformer"].summary["feeders"]) == ["bus 1", "trafo 0"]
+    for split in ("transformer", "feeder"):
+        assert_allclose(runs[split].shared.actual_kw, runs["slack"].feeders.actual_kw, atol=1e-6)
+        assert_allclose(runs[split].feeders.groupby("time").min_voltage_pu.min(), runs["slack"].feeders.min_voltage_pu)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"plan": {"method": "codistflow", "scenarios": 3}, "replan": {"every": "12h"}},
+        {"plan": {"method": "scenario", "scenarios": 3}, "track": {"method": "reschedule"}},
+        {"plan": {"method": "probabilistic"}, "forecast": {"method": "quantile"}},
+        {"plan": {"method": "offset"}, "track": {"method": "schedule"}},
+        {"plan": {"method": "commitment"}, "disperse": {"method": "equal_share"}},
+        {"plan": {"aggregation": "summed", "gate": "6h"}, "days": 2},
+    ],
+    ids=lambda keys: next(iter(keys["plan"].values())),
+)
+def test_every_planner_keeps_to_its_share(scene, keys):
+    stores = battery(capacity_kwh=600, max_power_kw=100, bus=[1, 3])
+    results = scene.run(LOAD | {"bus": [1, 3]}, stores, net=islands(2), limits={"import_kw": 125}, **HOURLY, **keys)
+    assert total(results, "uncontrolled_kw").max() > 130
+    assert max(total(results, "plan_kw").max(), total(results, "actual_kw").max()) <= 125 + 1e-3
+
+
+def test_the_daily_plan_is_the_runs_first(scene):
+    study = codispatch.load_study(scene.write(*homes(1, 3), net=islands(2), limits={"import_kw": 80}, **HOURLY))
+    assert_allclose(codispatch.plan(study).schedule.plan_kw, codispatch.run(study).feeders.plan_kw)
+
+
+def test_when_an_island_fails_the_others_go_on_sharing(scene, monkeypatch):
+    reach = AggregatorAgent.reach
+
+    def failing(self, order):
+        if self._team.ports.bus[0] == 3 and self._step.ticks.start_s >= local("2025-06-04 05:00").timestamp():
+            raise codispatch.SolveError("no answer")
+        return reach(self, order)
+
+    monkeypatch.setattr(AggregatorAgent, "reach", failing)
+    failing.__name__ = "reach"
+    results = scene.run(*homes(1, 3, 5), net=islands(3), days=2, limits={"import_kw": 120}, **HOURLY)
+    assert list(results.summary["failed"]) == ["F1"]
+    assert results.feeders.groupby("feeder").actual_kw.count().tolist() == [48, 24, 48]
+    assert total(results, "actual_kw").max() <= 120 + 1e-3
+
+
+def test_no_share_depends_on_what_comes_later(scene):
+    keys = {"net": substation(transformer_kva=150), "split": "feeder", "city": {"one_plan": True}, "tick": "30min"}
+    before, cut = scene.run(*homes(4, 6, 8), **keys, **HOURLY).feeders, local("2025-06-03 12:00")
+    scene.meters.loc[cut:, "load_kw"] *= 1.5
+    after = scene.run(*homes(4, 6, 8), **keys, **HOURLY).feeders
+    pd.testing.assert_frame_equal(before[before.time < cut], after[after.time < cut])
+    assert not np.allclose(before.actual_kw, after.actual_kw)
+
+
+@pytest.mark.slow
+def test_results_do_not_depend_on_placement(scene):
+    net = substation(transformer_kva=110, feeders=2)
+    slack, bus = pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, slack, name="south")
+    pp.create_line(net, slack, bus, 1, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    keys = {"net": net, "split": "feeder", "limits": {"import_kw": 125}, "city": {"one_plan": True}, **HOURLY}
+    inline = scene.run(*homes(4, 6, int(bus)), **keys)
+    assert_same_results(inline, scene.run(*homes(4, 6, int(bus)), **keys | {"placement": "packed", "workers": 2}))
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"limits": {"shared": {"a": {"feeders": ["F0", "F9"], "import_kw": 1}}}}, r"a.feeders\[1\]: there is no such"),
+        ({"limits": {"shared": {"a": {"feeders": ["F0", "F1"]}}}}, "it limits nothing"),
+        ({"limits": {"import_kw": 9}, "replan": {"when": ["alert"]}}, "replan.when: feeders that share"),
+        ({"city": {"one_plan": True}, "track": {"method": "schedule"}}, "no feeder covers for another"),
+        ({"net": None, "split": "feeder"}, "there is no network to split"),
+    ],
+)
+def test_what_cannot_be_shared_is_refused(scene, keys, words):
+    with pytest.raises(codispatch.InputError, match=words):
+        scene.run(LOAD | {"bus": 1}, **{"net": islands(2)} | keys)
