@@ -28,10 +28,10 @@ def total(results, column):
 
 def test_nested_limits_cost_what_the_central_optimum_costs_and_are_never_passed(scene):
     devices = homes(1, 3, 5, 7)
-    limits = {"import_kw": 150, "export_kw": 15, "shared": {"west": {"feeders": ["F0", "F2"], "import_kw": 75}}}
+    limits = {"import_kw": 170, "export_kw": 15, "shared": {"west": {"feeders": ["F0", "F2"], "import_kw": 88}}}
     results = scene.run(*devices, net=islands(4), limits=limits, **HOURLY, **PERFECT)
     central, free = (
-        central_cost(results, devices[2::3], own, step_h=1) for own in ([(range(4), 150, 15), ([0, 2], 75, 1e4)], [])
+        central_cost(results, devices[2::3], own, step_h=1) for own in ([(range(4), 170, 15), ([0, 2], 88, 1e4)], [])
     )
     city, shared = results.summary["city"], results.shared.set_index("name")
     assert central > 1.005 * free
@@ -154,7 +154,8 @@ def test_when_an_island_fails_the_others_go_on_sharing(scene, monkeypatch):
 
     monkeypatch.setattr(AggregatorAgent, "reach", failing)
     failing.__name__ = "reach"
-    results = scene.run(*homes(1, 3, 5), net=islands(3), days=2, limits={"import_kw": 120}, **HOURLY)
+    path = scene.write(*homes(1, 3, 5), net=islands(3), days=2, limits={"import_kw": 120}, **HOURLY)
+    results = codispatch.run(codispatch.load_study(path))
     assert list(results.summary["failed"]) == ["F1"]
     assert results.feeders.groupby("feeder").actual_kw.count().tolist() == [48, 24, 48]
     assert total(results, "actual_kw").max() <= 120 + 1e-3
