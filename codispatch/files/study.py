@@ -146,6 +146,8 @@ def set_key(data: dict[str, Any], dotted: str, value: Any) -> Key:
         child = section[key[-1]] if isinstance(key[-1], int) else section.get(text)
         if section is data and text in _STAGES and isinstance(child, str):
             child = {"method": child}
+        if key[0] == "network" and isinstance(child, str) and (section is data or isinstance(section, list)):
+            child = {"source": child}
         if child is not None and not isinstance(child, dict | list):
             raise ValueError(f"{text} is a single value, and has no keys.")
         # A copy, since a YAML alias may share this part with another entry.

@@ -77,7 +77,7 @@ def _locate(location: tuple[str | int, ...], root: type[BaseModel]) -> tuple[Key
             key.append(part)
             section = inner[0]
             annotation = section.model_fields[part].annotation if part in section.model_fields else None
-            inner, named_entries = list(_sections(annotation)), get_origin(annotation) is dict
+            inner, named_entries = list(dict.fromkeys(_sections(annotation))), get_origin(annotation) is dict
     return tuple(key), section
 
 

@@ -22,7 +22,7 @@ from codispatch.studies.data import measured_series
 from codispatch.studies.findings import Findings
 from codispatch.studies.groups import phase_index
 from codispatch.studies.ratings import battery_maker, generators_of
-from codispatch.studies.site import Site
+from codispatch.studies.site import Buses, Site
 
 MOST_DEVICES_IN_DETAIL = 10_000
 
@@ -61,7 +61,7 @@ class Builder:
             sum(map(len, buses)) <= MOST_DEVICES_IN_DETAIL if study.results.devices is None else study.results.devices
         )
         self._assemblies = [Assembly(detail) for _ in (self._site.names if self._site else [])]
-        kinds: dict[str, Callable[[int, Any, IntArray], None]] = {
+        kinds: dict[str, Callable[[int, Any, Buses], None]] = {
             "load": self._add_sources,
             "pv": self._add_sources,
             "battery": self._add_batteries,
@@ -76,7 +76,7 @@ class Builder:
         group = self._nesting.innermost.get(entry.name, NONE)
         return {"group": group, "phase": phase_index(self._findings.study, entry.phase)}
 
-    def _buses(self, index: int, entry: DeviceEntry) -> IntArray:
+    def _buses(self, index: int, entry: DeviceEntry) -> Buses:
         """The bus of each of an entry's devices; none if they cannot be placed."""
         with self._findings.at("devices", index, "bus"):
             if self._site and isinstance(entry, ChargersEntry):
@@ -87,14 +87,14 @@ class Builder:
             if self._site and not isinstance(entry, ChargersEntry):
                 buses = self._site.buses(entry.bus)
                 count = entry.count or len(buses)
-                return buses[np.arange(count) * len(buses) // count]
-        return np.zeros(0, dtype=np.int64)
+                return buses.take(np.arange(count) * len(buses) // count)
+        return Buses.of()
 
-    def _by_feeder(self, index: int, buses: IntArray) -> Iterator[tuple[Assembly, _Members]]:
+    def _by_feeder(self, index: int, buses: Buses) -> Iterator[tuple[Assembly, _Members]]:
         for feeder, number in self._site.by_feeder(buses) if self._site else []:
-            yield self._assemblies[feeder], _Members(index, number, buses[number], alone=len(buses) == 1)
+            yield self._assemblies[feeder], _Members(index, number, buses.bus[number], alone=len(buses) == 1)
 
-    def _add_sources(self, index: int, entry: LoadEntry | PVEntry, buses: IntArray) -> None:
+    def _add_sources(self, index: int, entry: LoadEntry | PVEntry, buses: Buses) -> None:
         with self._findings.at("devices", index, "series"):
             series = measured_series(self._findings, entry.series, self._run)
             name = f"{entry.name!r} ({entry.series.file.name})"
@@ -113,7 +113,7 @@ class Builder:
                 meter, share = _add_inverters(assembly, members, number, series, place) if curtailable else (NONE, 0.0)
                 _list(assembly, entry, members, meter=meter, share=share, source=number, per_level_kva=per_level_kva)
 
-    def _add_batteries(self, index: int, entry: BatteryEntry, buses: IntArray) -> None:
+    def _add_batteries(self, index: int, entry: BatteryEntry, buses: Buses) -> None:
         with self._findings.at("devices", index, "circuit"):
             make = battery_maker(self._findings, entry)
             for assembly, members in self._by_feeder(index, buses):
@@ -125,14 +125,14 @@ class Builder:
                 _list(assembly, entry, members, meter=meter)
                 assembly.circuit_names += assembly.listings[-1].name.tolist() if entry.circuit else []
 
-    def _add_generators(self, index: int, entry: GeneratorEntry, buses: IntArray) -> None:
+    def _add_generators(self, index: int, entry: GeneratorEntry, buses: Buses) -> None:
         for assembly, members in self._by_feeder(index, buses):
             meter = assembly.new_meters(len(members.bus))
             unit, port = assembly.new_units(meter), assembly.ports(members.bus, source=GENERATORS)
             assembly.generators.append(generators_of(self._findings, entry, unit, port))
             _list(assembly, entry, members, meter=meter)
 
-    def _add_chargers(self, index: int, entry: ChargersEntry, buses: IntArray) -> None:
+    def _add_chargers(self, index: int, entry: ChargersEntry, buses: Buses) -> None:
         with self._findings.at("devices", index, "sessions"):
             cars = read_cars(
                 self._findings, entry, self._run, first_gate_s=self._first_gate_s, foresight=self._foresight

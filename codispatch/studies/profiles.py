@@ -1,5 +1,6 @@
 """From the study's `profiles` to sources that drive the network's own loads and generators."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -14,33 +15,35 @@ from codispatch.studies.assembly import Assembly
 from codispatch.studies.data import measured_series
 from codispatch.studies.findings import Findings
 from codispatch.studies.forecasting import profile_key
-from codispatch.studies.site import Site
+from codispatch.studies.site import Buses, Site
 
 
 def add_profiles(
     findings: Findings, site: Site | None, assemblies: list[Assembly], run: Timeline, *, first_gate_s: int
 ) -> None:
     """A profile's level is its rows' `scaling`."""
-    driven: set[tuple[str, int]] = set()
+    driven: set[tuple[int, str, int]] = set()
+    of_table = Counter(profile.table for profile in findings.study.profiles)
     for index, profile in enumerate(findings.study.profiles):
-        rows = scaling = None
+        by_net = scaling = None
         with findings.at("profiles", index):
-            rows = _rows(site, profile, driven) if site else None
+            by_net = _rows(site, profile, driven) if site else None
         with findings.at("profiles", index, "series"):
             series = measured_series(findings, profile.series, run)
             peak_kw = profile.peak_kw or _history_peak_kw(findings, profile, series, first_gate_s)
             scaling = series.scaled(profile.peak_scaling / peak_kw)
-        if site is None or rows is None or scaling is None:
+        if site is None or by_net is None or scaling is None:
             continue
         kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
-        alone = sum(other.table == profile.table for other in findings.study.profiles) == 1
+        alone = of_table[profile.table] == 1
         name = f"the {profile.table} profile{'' if alone else f' {index}'} ({profile.series.file.name})"
         source, findings.sources[profile_key(index)] = kind(name, scaling), (name, profile.peak_scaling / peak_kw)
-        power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
-        buses = rows.bus.to_numpy(np.int64)
-        for feeder, own in site.by_feeder(buses):
-            spread = Spread(buses[own], power_kva[own], profile.table, rows.index.to_numpy()[own])
-            assemblies[feeder].add_source(source, spread)
+        for net, rows in by_net.items():
+            power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
+            buses = Buses.of(rows.bus, net)
+            for feeder, own in site.by_feeder(buses):
+                spread = Spread(buses.bus[own], power_kva[own], profile.table, rows.index.to_numpy()[own])
+                assemblies[feeder].add_source(source, spread)
 
 
 def _history_peak_kw(findings: Findings, profile: Profile, series: Series, first_gate_s: int) -> float:
@@ -55,18 +58,27 @@ def _history_peak_kw(findings: Findings, profile: Profile, series: Series, first
     return peak_kw
 
 
-def _rows(site: Site, profile: Profile, driven: set[tuple[str, int]]) -> Any:
-    """The network's rows in service that a profile drives."""
-    if site.net is None:
+def _rows(site: Site, profile: Profile, driven: set[tuple[int, str, int]]) -> dict[int, Any]:
+    """The rows in service that a profile drives, by the position of their network."""
+    if not site.nets:
         raise InputError("a profile drives a network's own elements. Add `network`, or make this an entry of devices.")
-    table = site.net[profile.table]
-    if unknown := [element for element in profile.elements or () if element not in table.index]:
-        raise InputError(f"the network has no {profile.table} {', '.join(map(str, unknown))}. Correct `elements`.")
-    rows = table[table.index.isin(profile.elements or table.index) & table.in_service]
-    if rows.empty:
+    nets = range(len(site.nets)) if profile.network is None else [site.position(profile.network)]
+    if profile.elements and len(nets) > 1:
+        raise InputError(
+            f"`elements` are those of one network. Add its name, as in `network: {next(iter(site.nets))}`."
+        )
+    by_net = {}
+    for net in nets:
+        table = site.net_at(net)[profile.table]
+        if unknown := ", ".join(str(element) for element in profile.elements or () if element not in table.index):
+            raise InputError(f"{site.called(net)} has no {profile.table} {unknown}. Correct `elements`.")
+        by_net[net] = table[table.index.isin(profile.elements or table.index) & table.in_service]
+    own = {(net, profile.table, row) for net, rows in by_net.items() for row in rows.index.tolist()}
+    if not own:
         raise InputError(f"there is no {profile.table} in service to drive. Remove this profile.")
-    own = {(profile.table, int(row)) for row in rows.index}
     if twice := own & driven:
-        raise InputError(f"{profile.table} {min(twice)[1]} has a profile already. Give each its own `elements`.")
+        net, _, row = min(twice)
+        of, keys = (f" of {site.called(net)}", "`network` or `elements`") if len(site.nets) > 1 else ("", "`elements`")
+        raise InputError(f"{profile.table} {row}{of} has a profile already. Give each its own {keys}.")
     driven |= own
-    return rows
+    return by_net

@@ -156,6 +156,7 @@ class Profile(Section, frozen=True):
     """A series that drives the network's own loads or static generators, in place of their `scaling`."""
 
     table: Literal["load", "sgen"]
+    network: str | None = None
     elements: Annotated[tuple[Whole, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
     series: PowerFile
     peak_kw: Positive | None = None

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, PrivateAttr, ValidationInfo, field_validator
@@ -17,9 +16,9 @@ from codispatch.model.schema.base import (
     Whole,
     Zone,
     duration_text,
-    existing_file,
 )
 from codispatch.model.schema.devices import DeviceEntry, Profile
+from codispatch.model.schema.networks import Networks
 from codispatch.model.schema.tariffs import TariffSection
 
 STUDY_FORMAT = 1
@@ -78,7 +77,7 @@ class Study(Section, frozen=True):
     step: Duration = timedelta(minutes=15)
     tick: Duration | None = None
     seed: Whole = Field(default=0, ge=0)
-    network: str | None = None
+    network: Networks | None = None
     split: Literal["slack"] = "slack"
     voltage_v: Positive = 230
     profiles: tuple[Profile, ...] = ()
@@ -152,13 +151,6 @@ class Study(Section, frozen=True):
         if replan.every + replan.fixed * step > methods.REPLAN_HORIZON:
             raise ValueError("every and the fixed steps must fit in 24h together. Leave replan out for one plan a day.")
         return replan
-
-    @field_validator("network")
-    @classmethod
-    def _file_or_name(cls, network: str | None, info: ValidationInfo) -> str | None:
-        if network is None or network.isidentifier() or network.startswith("simbench:"):
-            return network
-        return str(existing_file(Path(network), info))
 
 
 def origin_of(study: Study) -> Origin:

@@ -1,0 +1,104 @@
+"""The study's `network`: a source, a source with changes to it, or a list of either."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+)
+
+from codispatch.model.schema.base import Number, Section, Whole, as_list, existing_file
+
+SIMBENCH = "simbench:"
+SEPARATOR = "/"
+"""Between a network's name and one of its buses or feeders."""
+
+
+def _file_or_name(source: str, info: ValidationInfo) -> str:
+    if source.isidentifier() or source.startswith(SIMBENCH):
+        return source
+    return str(existing_file(Path(source), info))
+
+
+def _without_separator(name: str) -> str:
+    if SEPARATOR in name:
+        raise ValueError(f"must hold no {SEPARATOR!r}, which parts a network's name from its buses. Rename it.")
+    return name
+
+
+Source = Annotated[str, AfterValidator(_file_or_name)]
+
+
+class Network(Section, frozen=True):
+    source: Source
+    name: Annotated[str, Field(min_length=1), AfterValidator(_without_separator)] | None = None
+    open_switches: Annotated[tuple[Whole, ...], BeforeValidator(as_list)] = ()
+    slack_voltage_pu: Annotated[Number, Field(ge=0.5, le=1.5)] | None = None
+
+    @property
+    def label(self) -> str:
+        """Its name, or else that of its source without the folder and the ending."""
+        return self.name or re.sub(r"(?i)(?<=.)(\.json)?(\.(gz|bz2|xz|zip))?$", "", self.source_name, count=1)
+
+    @property
+    def source_name(self) -> str:
+        return Path(self.source.removeprefix(SIMBENCH)).name
+
+
+Written = str | Network | tuple[str | Network, ...]
+
+
+def _one(value: Any, info: ValidationInfo) -> str | Network:
+    if isinstance(value, str):
+        return _file_or_name(value, info)
+    if isinstance(value, dict | Network):
+        return Network.model_validate(value, context=info.context)
+    raise ValueError(f"must be a file, a name, or a mapping such as {{source: grid.json}}, not {value!r:.60}.")
+
+
+_SEVERAL: TypeAdapter[tuple[str | Network, ...]] = TypeAdapter(
+    tuple[Annotated[str | Network, PlainValidator(_one)], ...]
+)
+
+
+def _as_written(value: Any, info: ValidationInfo) -> Written:
+    """A union would report a fault for each of its forms. This reports those of the form that was written."""
+    if not isinstance(value, list | tuple):
+        return _one(value, info)
+    if not value:
+        raise ValueError("must not be empty. Leave it out for a single bus.")
+    written, first = _SEVERAL.validate_python(value, context=info.context), dict[str, int]()
+    for index, network in enumerate(in_full(written)):
+        if first.setdefault(network.label, index) != index:
+            raise ValueError(
+                f"entries {first[network.label]} and {index} are both called {network.label!r}. "
+                f"Give one a name, as in {{source: {Path(network.source).name}, name: north}}."
+            )
+    return written
+
+
+Networks = Annotated[
+    Written, PlainValidator(_as_written, json_schema_input_type=Written), PlainSerializer(lambda written: written)
+]
+
+
+def in_full(written: Written | None) -> list[Network]:
+    """Each network as a mapping, whichever form the study has."""
+    listed = as_list(written) if written else []
+    return [Network.model_construct(source=own) if isinstance(own, str) else own for own in listed]
+
+
+def sources_text(written: Written | None) -> str | None:
+    """For a report: the source of a single network, or the names of several."""
+    networks = in_full(written)
+    if len(networks) < 2:
+        return Path(networks[0].source).name if networks else None
+    more = f" and {len(networks) - 3:,} more" if len(networks) > 3 else ""
+    return ", ".join(network.label for network in networks[:3]) + more
