@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from codispatch.agents.records import Audit, Failure
 from codispatch.model.limits import POWER_SLACK_KW, default_tolerance_kw
 from codispatch.model.results import RESULTS_FORMAT, Results
 from codispatch.model.schema.methods import PlanOptions
+from codispatch.model.schema.networks import sources_text
 from codispatch.model.schema.study import Study
 from codispatch.model.timeline import local_text, local_time
 from codispatch.report.metrics import SHORT_KWH, car_figures, figures
@@ -108,7 +108,7 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
         "days": study.days,
         "step_s": prepared.control.timeline.step_s,
         "tick_s": prepared.control.tick_s,
-        "network": study.network and Path(study.network).name,
+        "network": sources_text(study.network),
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
         "security": getattr(study.plan, "security", None),
