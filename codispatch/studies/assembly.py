@@ -40,6 +40,8 @@ class ListedCars:
     device: str
     log: ChargingLog
     unit: IntArray
+    bus: IntArray
+    number: IntArray  # among the entry's listed stays on all feeders
 
 
 @dataclass(eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from codispatch.forecast.drivers import Expectations, expectations
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find
 from codispatch.model.devices.charger import Chargers
 from codispatch.model.drivers import Pilots, Prospects
 from codispatch.model.errors import InputError
@@ -31,6 +31,14 @@ class Cars:
     start_s: int  # earlier arrivals are history
     kw_per_a: FloatArray
     phase: IntArray
+
+    def take(self, rows: IntArray) -> "Cars":
+        """Some of the stays. What is expected of them still draws on the whole log."""
+        uncertain, own = find(self.expected.prospects.unit, rows)
+        prospects = replace(self.expected.prospects.take(own), unit=np.flatnonzero(uncertain))
+        expected = Expectations(self.expected.departure_s[rows], self.expected.energy_kwh[rows], prospects)
+        by_stay = {name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return replace(self, log=self.log.take(rows), expected=expected, **by_stay)
 
     def groups(self, nesting: Nesting[str]) -> IntArray:
         names, charger = np.unique(self.log.charger, return_inverse=True)

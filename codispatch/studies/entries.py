@@ -17,7 +17,8 @@ from codispatch.model.schema.devices import BatteryEntry, ChargersEntry, DeviceE
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 from codispatch.studies.assembly import Assembly, ListedCars, Listing
-from codispatch.studies.cars import read_cars
+from codispatch.studies.cars import Cars, read_cars
+from codispatch.studies.charger_deal import deal_chargers
 from codispatch.studies.data import measured_series
 from codispatch.studies.findings import Findings
 from codispatch.studies.groups import phase_index
@@ -79,14 +80,9 @@ class Builder:
     def _buses(self, index: int, entry: DeviceEntry) -> Buses:
         """The bus of each of an entry's devices; none if they cannot be placed."""
         with self._findings.at("devices", index, "bus"):
-            if self._site and isinstance(entry, ChargersEntry):
-                buses = self._site.buses(None if entry.bus is None else (entry.bus,))
-                if len(buses) > 1:
-                    raise InputError("the chargers of one log stand at one bus. Give its index or name.")
-                return buses
-            if self._site and not isinstance(entry, ChargersEntry):
+            if self._site:
                 buses = self._site.buses(entry.bus)
-                count = entry.count or len(buses)
+                count = getattr(entry, "count", None) or len(buses)
                 return buses.take(np.arange(count) * len(buses) // count)
         return Buses.of()
 
@@ -137,14 +133,31 @@ class Builder:
             cars = read_cars(
                 self._findings, entry, self._run, first_gate_s=self._first_gate_s, foresight=self._foresight
             )
-            for assembly, members in self._by_feeder(index, buses):
-                meter = assembly.new_meters(1)
-                unit = assembly.new_units(meter.repeat(len(cars.log)))
-                port = assembly.ports(members.bus.repeat(len(unit)), group=cars.groups(self._nesting), phase=cars.phase)
-                assembly.chargers.append(cars.chargers(unit, port))
-                assembly.logs.append(cars.log)
-                assembly.cars.append(ListedCars(entry.name, cars.log.take(cars.during), unit[cars.during]))
-                _list(assembly, entry, members, meter=meter)
+            if not self._site or not len(buses):
+                return
+            place, number = deal_chargers(cars.log, len(buses)), np.cumsum(cars.during) - 1
+            stays = dict(self._site.by_feeder(buses.take(place)))
+            for feeder, places in self._site.by_feeder(buses):
+                assembly, rows = self._assemblies[feeder], stays.get(feeder, place[:0])
+                if len(buses) > 1:  # Or a plan's zones would tell at which of them a charger is yet to be used.
+                    assembly.ports(buses.bus[places], group=self._nesting.innermost.get(entry.name, NONE))
+                if len(rows) or len(buses) == 1:
+                    rows = rows[np.argsort(place[rows], kind="stable")]  # Meters rise with the units.
+                    used, at = np.unique(place[rows], return_inverse=True) if len(rows) else (places, rows)
+                    members = _Members(index, used, buses.bus[used], alone=len(buses) == 1)
+                    self._add_cars(assembly, members, cars.take(rows), at, number[rows])
+
+    def _add_cars(self, assembly: Assembly, members: _Members, cars: Cars, at: IntArray, number: IntArray) -> None:
+        """A member is the chargers at one bus, and `at` gives that of each stay."""
+        meter, bus, during = assembly.new_meters(len(members.bus)), members.bus[at], cars.during
+        unit = assembly.new_units(meter[at])
+        port = assembly.ports(bus, group=cars.groups(self._nesting), phase=cars.phase)
+        assembly.chargers.append(cars.chargers(unit, port))
+        assembly.logs.append(cars.log)
+        assembly.cars.append(
+            ListedCars(cars.entry.name, cars.log.take(during), unit[during], bus[during], number[during])
+        )
+        _list(assembly, cars.entry, members, meter=meter)
 
 
 def _add_inverters(

@@ -99,12 +99,15 @@ def _pilot(value: Any) -> Any:
     return None if value == "continuous" else {} if value == "discrete" else value
 
 
+_PilotAsWritten = Literal["continuous", "discrete"] | Pilot | None
+
+
 class ChargersEntry(Entry, frozen=True):
     kind: Literal["chargers"]
-    bus: Bus | None = None
+    bus: Buses | None = None
     sessions: SessionsFile
     vehicle_to_grid_kwh: Amount = 0
-    pilot: Annotated[Pilot | None, BeforeValidator(_pilot)] = None
+    pilot: Annotated[Pilot | None, BeforeValidator(_pilot, json_schema_input_type=_PilotAsWritten)] = None
     phases: Literal[1, 3] | None = None
     phase: Phase | None = None
     wiring: dict[str, Phase] = Field(default_factory=dict)
