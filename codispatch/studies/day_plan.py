@@ -165,6 +165,6 @@ def _at_the_gate(state: Arrays, assembly: Assembly, present: Present, standing: 
     state = state | prefixed("standing", vars(standing))
     if assembly.cars and "device.delivered_kwh" in state:
         unit = np.concatenate([cars.unit for cars in assembly.cars])
-        taken_kwh = np.concatenate([present.taken_kwh[cars.device] for cars in assembly.cars])
+        taken_kwh = np.concatenate([present.taken_kwh[cars.device][cars.number] for cars in assembly.cars])
         state["device.delivered_kwh"] = look_up(unit, taken_kwh, state["device.delivered_kwh.unit"])
     return state

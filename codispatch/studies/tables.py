@@ -81,10 +81,13 @@ def _text(words: Any) -> Any:
 def session_table(prepared: Prepared, audits: Sequence[Audit], ends_s: Sequence[int]) -> pd.DataFrame:
     """`ends_s` is how far each feeder came. What a car took is unknown if its feeder failed before it left."""
     logs, devices, delivered_kwh, ended = [ChargingLog.empty()], [], [np.zeros(0)], [np.zeros(0, dtype=bool)]
-    for assembly, audit, end_s in zip(prepared.assemblies, audits, ends_s, strict=True):
+    feeders, buses = [], [np.zeros(0, dtype=np.int64)]
+    for feeder, assembly, audit, end_s in zip(prepared.feeders, prepared.assemblies, audits, ends_s, strict=True):
         for cars in assembly.cars:
             logs.append(cars.log)
             devices += [cars.device] * len(cars.log)
+            feeders += [feeder.name] * len(cars.log)
+            buses.append(cars.bus)
             taken_kwh = audit.energy_kwh[cars.unit]
             ended.append((cars.log.departure_s <= end_s) & ~np.isnan(taken_kwh))
             delivered_kwh.append(np.where(ended[-1] | (end_s == prepared.control.timeline.end_s), taken_kwh, np.nan))
@@ -94,6 +97,8 @@ def session_table(prepared: Prepared, audits: Sequence[Audit], ends_s: Sequence[
             "arrival": utc(log.arrival_s),
             "departure": utc(log.departure_s),
             "device": np.array(devices, dtype=object),
+            "feeder": np.array(feeders, dtype=object),
+            "bus": np.concatenate(buses),
             "charger": log.charger.astype(object),
             "wanted_kwh": log.energy_kwh,
             "delivered_kwh": np.concatenate(delivered_kwh),
