@@ -10,7 +10,12 @@ from tests.scenes import assert_invariants
 
 FOLDER = Path(__file__).parents[1] / "examples"
 EXAMPLES = sorted(FOLDER.glob("*.yaml"))
-QUICKER = {"garage": {"step": "30min"}, "stai": {"plan.scenarios": 5, "replan.every": "6h"}}
+QUICKER = {
+    "city": {"step": "1h", "plan": {"lookahead": 0}, "replan": None},
+    "garage": {"step": "30min"},
+    "stai": {"plan.scenarios": 5, "replan.every": "6h"},
+    "swedish": {"step": "1h", "plan": {"lookahead": 0}},
+}
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
