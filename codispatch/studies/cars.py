@@ -1,6 +1,7 @@
 """From an entry's charging log to simulated chargers, with their wiring and what is expected of each car."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Cars:
         uncertain, own = find(self.expected.prospects.unit, rows)
         prospects = replace(self.expected.prospects.take(own), unit=np.flatnonzero(uncertain))
         expected = Expectations(self.expected.departure_s[rows], self.expected.energy_kwh[rows], prospects)
-        by_stay = {name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        by_stay: dict[str, Any] = {name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
         return replace(self, log=self.log.take(rows), expected=expected, **by_stay)
 
     def groups(self, nesting: Nesting[str]) -> IntArray:
