@@ -73,6 +73,7 @@ class DeviceSet:
             tuple(own for reading in readings for own in reading.generators),
             _in_order([own.prospects for own in readings if len(own.prospects)] or [Reading.prospects]),
             _in_order([own.pilots for own in readings if len(own.pilots)] or [Reading.pilots]),
+            tuple(own for reading in readings for own in reading.demands),
         )
 
     def apply(self, tick: Timeline, set_points: SetPoints) -> Outcome:

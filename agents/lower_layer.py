@@ -1,4 +1,4 @@
-"""One tick of `stochastic_mpc`: gather what the agents know into the problem, and read its answer."""
+"""The tracker `stochastic_mpc`: at each tick, gather what the agents know into the problem, and read its answer."""
 
 from dataclasses import dataclass
 
@@ -7,22 +7,81 @@ import numpy as np
 from codispatch.agents.link import ask_all
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
+from codispatch.agents.tick import Decision, Tick
+from codispatch.agents.trackers import Briefing, Tracker
 from codispatch.coordinator.realtime.disturbance import Disturbance
-from codispatch.coordinator.realtime.stochastic import Layer, Shares, margins, sample_count, shares
+from codispatch.coordinator.realtime.stochastic import (
+    NO_BOUND_ON_DISCREPANCY,
+    Layer,
+    Shares,
+    margins,
+    sample_count,
+    shares,
+)
 from codispatch.coordinator.summed_battery import summed_battery
 from codispatch.coordinator.tracking import Span
 from codispatch.model.arrays import FloatArray
-from codispatch.model.events import Deadline
+from codispatch.model.events import Deadline, UnsolvedError
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.generation import GeneratorOffer
+from codispatch.model.grid_model import GridModel
 from codispatch.model.schema.methods import StochasticOptions
 from codispatch.model.timeline import Timeline
 
 _ROOM = 1.5  # The default tolerance, in multiples of the margin that the last tick's shock needs.
 
 
+class Stochastic(Tracker):
+    _options: StochasticOptions
+
+    def __init__(self, briefing: Briefing) -> None:
+        super().__init__(briefing)
+        self._disturbance = Disturbance.fit(briefing.history, briefing.control.tick_s, briefing.issued_s)
+        self._tolerance_kwh = briefing.mean.following.tolerance_kw * briefing.mean.timeline.step_h
+        self._seed = briefing.control.seed
+
+    def decide(self, tick: Tick, target_kva: complex, recent_levels: FloatArray) -> Decision:
+        known = recent_levels, tick.rest, tick.known_s, self._seed, self._tolerance_kwh
+        layer = _LowerLayer(tick.team, self._options, self._disturbance, *known)
+        return tick.decide(tick.span, _target_kva(layer, tick, target_kva))
+
+
+def _target_kva(layer: "_LowerLayer", tick: Tick, target_kva: complex) -> complex:
+    """Moves the generators' set-points, and gives this tick's own target. Without an answer, it is as `direct`."""
+    span, offer, planned_kw, before = tick.span, tick.generators, tick.set_kw, tick.outlook
+    unforeseen_kw, scheduled = layer.unforeseen_kw(before.levels), before.grid_under(span.scheduled)
+    tick.notes.unforeseen_kw = unforeseen_kw[0]
+    stores_kw = scheduled.point[: scheduled.ports, 0][tick.team.ports.stores].sum()
+    base_kw = scheduled.import_kva[0].real - stores_kw + span.stores_kw
+    excess_kw, runs = base_kw + unforeseen_kw - target_kva.real, np.zeros(0, dtype=bool)
+    if offer is not None:
+        output_kw, runs = offer.output_kw(planned_kw).sum(axis=0), tick.signals & (offer.delay_s() == 0)
+        excess_kw -= output_kw - output_kw[0]
+    try:
+        found, set_kw = layer.shares(span, excess_kw, offer and offer.take(runs), planned_kw[runs]), planned_kw.copy()
+        set_kw[runs] += found.generator_kw
+        if runs.any() and not _harmless(tick, set_kw, scheduled):
+            set_kw, found = planned_kw, layer.shares(span, excess_kw, None, planned_kw[:0])
+    except UnsolvedError as error:
+        tick.notes.events = error.event
+        return target_kva - unforeseen_kw[0]
+    tick.set_generators(set_kw)
+    tick.notes.fallback, tick.notes.strained = found.fallback, found.strained
+    if found.fallback == NO_BOUND_ON_DISCREPANCY:  # Curtailing, or a circuit's reserve of power, may still help.
+        return target_kva - unforeseen_kw[0]
+    return complex(base_kw + found.fleet_kw + (tick.outlook.generated - before.generated).sum(), target_kva.imag)
+
+
+def _harmless(tick: Tick, set_kw: FloatArray, scheduled: GridModel) -> bool:
+    """Whether the network can carry the generators' set-points once their output has followed."""
+    if not np.isfinite(excess_kw := scheduled.excess_kw()).any():
+        return True
+    settled = tick.outlook_under(set_kw, -1).grid_at(scheduled.point[:, 0])
+    return bool((settled.excess_kw() <= np.maximum(excess_kw, 0)).all())
+
+
 @dataclass(frozen=True, eq=False)
-class LowerLayer:
+class _LowerLayer:
     team: Team
     options: StochasticOptions
     disturbance: Disturbance

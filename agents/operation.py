@@ -6,18 +6,12 @@ from functools import partial
 import numpy as np
 
 from codispatch.agents.feeder import Control
-from codispatch.agents.link import ask_all
 from codispatch.agents.records import InForce, Ticked
-from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.agents.tick import Tick
 from codispatch.coordinator.city.messages import Order, Reach
-from codispatch.coordinator.tracking import latest_error
 from codispatch.model.arrays import FloatArray
-from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.events import NO_EVENT, Event, UnsolvedError
-from codispatch.model.flexibility import Flexibility
-from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 
@@ -72,7 +66,7 @@ def reference_of(team: Team, control: Control, in_force: InForce, ticks: Timelin
     """What a step's mean import is to be."""
     reference_kva = in_force.reference_kva[in_force.plan.timeline.index(ticks.start_s)]
     try:
-        return reference_kva + _offset_kw(team, control, in_force, ticks), NO_EVENT
+        return reference_kva + in_force.tracker.offset_kw(team, control, in_force.plan, ticks), NO_EVENT
     except UnsolvedError as error:
         return reference_kva, error.event
 
@@ -95,38 +89,3 @@ class _Reckoning:
             times_s = [*past.levels_known_s.tolist(), past.totals.known_from_s]
             self._next_news_s[index] = min((time_s for time_s in times_s if time_s > now_s), default=np.inf)
         return sum(self._import_kva)
-
-
-def _offset_kw(team: Team, control: Control, in_force: InForce, ticks: Timeline) -> float:
-    """How far rescheduling moves the step's reference off the plan."""
-    plan, lookout = in_force.plan, in_force.lookout
-    if lookout is None:
-        return 0.0
-    step, known_s = plan.timeline.index(ticks.start_s), ticks.end_s - 1 if ticks.steps == 1 else ticks.start_s
-    steps, latest = plan.timeline.window(step, lookout.steps_from(step)), team.sources.read(ticks, known_s).latest
-    errors = [
-        latest_error(last, Series.over(plan.timeline, own)) for last, own in zip(latest, plan.levels, strict=True)
-    ]
-    seen = plan.timeline.index(max((int(last.edges_s[-1]) for last in latest), default=0) - 1)
-    asked_kw = lookout.asked_kw(step, steps.steps, seen, float(np.sum(lookout.kw_per_level * errors)))
-    # Cars that arrive within the step are among those that the plan expects. With foresight, it expects the real ones.
-    cars_known_s = steps.end_s - 1 if control.forecaster.sees_future else ticks.start_s
-    if control.track.method == "reschedule":
-        return lookout.offset_kw(
-            step, Flexibility.join(ask_all(team.shards, ShardAgent.outlook, steps, cars_known_s)), asked_kw
-        )
-    from codispatch.coordinator.receding import receding_powers, with_curtailment
-
-    present = Flexibility.join(ask_all(team.shards, ShardAgent.present, steps, cars_known_s))
-    present, coming = present.take(np.argsort(present.unit)), lookout.coming(step, steps.steps)
-    units = with_curtailment(Flexibility.join([present, coming]), lookout.curtailable_kw[step : step + steps.steps])
-    if not len(units):
-        return 0.0
-    power_kw = receding_powers(units, asked_kw)[:, 0]
-    ask_all(
-        team.shards,
-        ShardAgent.aim_at,
-        SetPoints(present.unit, power_kw[: len(present)], 0 * present.rated_kw),
-        ticks.end_s,
-    )
-    return lookout.capped_kw(power_kw.sum() - asked_kw[0])

@@ -13,15 +13,14 @@ from codispatch.agents.link import answers, ask_all
 from codispatch.agents.records import InForce
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
+from codispatch.agents.trackers import Briefing, tracker_of
 from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
 from codispatch.coordinator.correction import Corrected, idle_grid
 from codispatch.coordinator.crowding import Headroom
 from codispatch.coordinator.following import following_of
 from codispatch.coordinator.planners import PlanMethod, make_plan, method_of
-from codispatch.coordinator.realtime.disturbance import Disturbance
 from codispatch.coordinator.rehearsal import rehearse
-from codispatch.coordinator.schedules import Settled
-from codispatch.coordinator.summed_battery import summed_battery, summed_by
+from codispatch.coordinator.summed_battery import summed_battery
 from codispatch.forecast.net_load import net_kw, net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
@@ -29,14 +28,13 @@ from codispatch.model.forecast import DECILES, Forecast, History
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Offer, Plan, PlanRequest
 from codispatch.model.rounds import Commitment, Round
-from codispatch.model.schema.methods import DeterministicOptions, RescheduleOptions
+from codispatch.model.schema.methods import DeterministicOptions
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 from codispatch.model.tariff import ImbalancePrices
 
 if TYPE_CHECKING:
     from codispatch.coordinator.city.bidder import Bidder
-    from codispatch.coordinator.reschedule import Lookout
 
 
 class Planning:
@@ -46,7 +44,7 @@ class Planning:
         self, team: Team, control: Control, round_: Round, standing: Commitment, peak_kw: float, before: Series | None
     ) -> None:
         """`peak_kw` is the month's so far, and `before` the `stored_kwh` of the plan in force."""
-        if round_.kind == "update" and control.plan.method != "commitment":
+        if round_.kind == "update" and not method_of(control.plan).plans_updates:
             control = replace(control, plan=DeterministicOptions())  # Nothing is committed, so no risk is to weigh.
         self._team, self._control, self.round = team, control, round_
         horizon, known_s = round_.horizon, round_.known_until_s(foresight=control.forecaster.sees_future)
@@ -75,20 +73,19 @@ class Planning:
     def bid(self, terms: Terms) -> Bid:
         from codispatch.coordinator.city.bidder import Bidder
 
-        team, options = self._team, self._control.plan
+        team = self._team
         team.expect(terms.head_pu)
         if self._bidder is None:
             mean = self._request.mean()
             _start_solvers(team, self._control, mean)
-            options = options if isinstance(options, DeterministicOptions) else DeterministicOptions()
-            self._bidder = Bidder(mean, options, idle_grid(mean, team.linearise), team)
+            self._bidder = Bidder(mean, self._control.plan, idle_grid(mean, team.linearise), team)
         return self._bidder.bid(terms, team.linearise)
 
     def conclude(self, share: Share) -> InForce:
         team, control, round_, sources = self._team, self._control, self.round, self._history.sources
         team.expect(share.head_pu)
         net_load = net_load_of(self._forecast, sources, round_.horizon.step_h, certain=control.forecaster.sees_future)
-        uncontrolled_kw = _uncontrolled_kw(team, control, round_, self._history.sessions, self._forecast)
+        uncontrolled_kw = _uncontrolled_kw(team, control, round_, self._history.sessions, self._forecast, self._offer)
         mean = self._request.mean()
         following = following_of(
             self._request,
@@ -104,7 +101,8 @@ class Planning:
         assert settled is not None
         planned = team.linearise(mean.case_levels, settled.ports.point + mean.generator_point(corrected.generation))
         missing_kw, unknown = (corrected.plan_kva - planned.import_kva).real, np.full((9, mean.cases), np.nan)
-        tracked = net_load and control.track.method != "schedule"
+        tracker = tracker_of(control.track.method)
+        tracked = net_load and tracker.follows_plan
         plan = Plan(
             issued_s=round_.issued_s,
             timeline=round_.horizon,
@@ -120,51 +118,19 @@ class Planning:
             warnings=self._forecast.warnings,
             generation=corrected.generation if mean.generators is not None else None,
         )
-        moves_reference = round_.kind == "update" and control.plan.method == "commitment"
-        binding = hasattr(control.plan, "security") or control.tariff.imbalance != ImbalancePrices()
+        moved_kw = missing_kw * (round_.kind == "update" and method.plans_updates)
+        binding = method.promises or control.tariff.imbalance != ImbalancePrices()
         stationary_kwh = settled.leeway.energy_kwh[settled.leeway.units.stationary].sum(axis=0)
         return InForce(
             plan=plan,
             headroom=Headroom.of(request, planned, plan.power_kva.real, settled.ports.placeholders_kw, binding=binding),
             excess_kw=np.maximum(planned.excess_kw(), 0) * method.sees_network_limits,
-            lookout=self._lookout(mean, settled, missing_kw * (not moves_reference)),
-            disturbance=self._disturbance(),
-            reference_kva=plan.power_kva - missing_kw * moves_reference,
+            tracker=tracker(Briefing(control, round_.issued_s, self._history, mean, settled, missing_kw - moved_kw)),
+            reference_kva=plan.power_kva - moved_kw,
             tolerance_kw=following.tolerance_kw,
             stored_kwh=self._stored_kwh or Series.over(round_.horizon, stationary_kwh),
             head_pu=share.head_pu,
         )
-
-    def _lookout(self, mean: PlanRequest, settled: Settled, missing_kw: FloatArray) -> "Lookout | None":
-        options = self._control.track
-        if not isinstance(options, RescheduleOptions):
-            return None
-        return _lookout(mean, settled, missing_kw, self._history, options)
-
-    def _disturbance(self) -> Disturbance | None:
-        if self._control.track.method != "stochastic_mpc":
-            return None
-        return Disturbance.fit(self._history, self._control.tick_s, self.round.issued_s)
-
-
-def _lookout(
-    mean: PlanRequest, settled: Settled, missing_kw: FloatArray, history: History, options: RescheduleOptions
-) -> "Lookout":
-    from codispatch.coordinator.reschedule import Lookout
-
-    leeway, cars = settled.leeway, mean.units
-    curtails = mean.ports.curtails(leeway.units.port)
-    spare_kw = (leeway.units.power_max_kw - leeway.power_kw)[curtails]
-    return Lookout(
-        scheduled_kw=settled.fleet.power_kw,
-        gain_kwh=np.diff(settled.fleet.energy_kwh, prepend=leeway.units.energy_kwh[~curtails].sum()),
-        missing_kw=missing_kw,
-        curtailable_kw=np.maximum(spare_kw.sum(axis=0), 0),
-        expected=summed_by(cars, cars.can_act.argmax(axis=1)),
-        kw_per_level=np.array([source.kw_per_level for source in history.sources]),
-        persistence=mean.following.persistence,
-        max_imbalance_kw=np.inf if options.max_imbalance_kw is None else options.max_imbalance_kw,
-    )
 
 
 def _offer(placeholders: Flexibility, offers: list[Offer], ports: int) -> Offer:
@@ -172,6 +138,7 @@ def _offer(placeholders: Flexibility, offers: list[Offer], ports: int) -> Offer:
         battery=summed_battery(Flexibility.join([placeholders, *(offer.battery for offer in offers)])),
         port_kw=sum((offer.port_kw for offer in offers), sum_by(placeholders.port, placeholders.rated_kw, ports)),
         broken_assumptions=reduce(add, (offer.broken_assumptions for offer in offers)),
+        demand_kw=reduce(add, (offer.demand_kw for offer in offers)),
     )
 
 
@@ -243,7 +210,9 @@ def _in_one_place(team: Team, control: Control, method: PlanMethod, request: Pla
     return corrected
 
 
-def _uncontrolled_kw(team: Team, control: Control, round_: Round, known: Sessions, forecast: Forecast) -> FloatArray:
+def _uncontrolled_kw(
+    team: Team, control: Control, round_: Round, known: Sessions, forecast: Forecast, offer: Offer
+) -> FloatArray:
     """The forecast of the import with idle batteries, and with cars at full power from their arrival."""
     horizon, arrival_s = round_.horizon, known.arrival_s
     present = (arrival_s >= control.timeline.start_s) & (arrival_s <= round_.issued_s)
@@ -252,5 +221,6 @@ def _uncontrolled_kw(team: Team, control: Control, round_: Round, known: Session
     for scenario, weight in enumerate(forecast.weights):
         cars = Sessions.join([arrived, forecast.arrivals[scenario]])
         point = team.ports.point(cars.port, cars.uncontrolled_kw(horizon))
+        point[: len(team.ports)] += offer.demand_kw
         expected_kw += weight * team.linearise(forecast.levels[:, scenario], point).import_kva.real
     return expected_kw

@@ -20,9 +20,8 @@ from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 if TYPE_CHECKING:
-    from codispatch.coordinator.realtime.disturbance import Disturbance
+    from codispatch.agents.trackers import Tracker
     from codispatch.coordinator.realtime.kalman import Estimate
-    from codispatch.coordinator.reschedule import Lookout
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +39,7 @@ class InForce:
     plan: Plan
     headroom: Headroom
     excess_kw: FloatArray  # (4, n, T) by which the plan knowingly passes the network's limits
-    lookout: "Lookout | None"  # under `reschedule` and `receding`
-    disturbance: "Disturbance | None"  # under `stochastic_mpc`
+    tracker: "Tracker"
     reference_kva: ComplexArray  # (T,) what tracking aims at: the plan, unless an update has moved off it
     tolerance_kw: float
     stored_kwh: Series  # the batteries' energy at each step's end, by the last plan that committed anything

@@ -120,12 +120,16 @@ class ShardAgent:
     # Planning.
 
     def offer(self, horizon: Timeline, known_s: int) -> Offer:
-        self._round = _Round(horizon, self._devices.read(horizon, known_s).flexibility)
+        reading, demand_kw = self._devices.read(horizon, known_s), np.zeros((len(self._ports), horizon.steps))
+        for port, power_kw in reading.demands:
+            np.add.at(demand_kw, port, power_kw)
+        self._round = _Round(horizon, reading.flexibility)
         stores = self._round.units.take(~self._ports.curtails(self._round.units.port))
         return Offer(
             summed_battery(stores),
             sum_by(stores.port, stores.rated_kw, len(self._ports)),
             (~assumptions_hold(stores)).sum(axis=1),
+            demand_kw,
         )
 
     def units(self) -> Flexibility:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from codispatch.files.study import load_study
     from codispatch.model.errors import CodispatchError, InputError
     from codispatch.model.results import Results
+    from codispatch.model.schema.extensions import Bounds, Device, Horizon, Planner
     from codispatch.model.schema.study import Study
     from codispatch.studies.comparison import Comparison, compare
     from codispatch.studies.day_plan import DayPlan, plan
@@ -20,14 +21,18 @@ if TYPE_CHECKING:
     from codispatch.studies.sizing import Sizing, size
 
 __all__ = [
+    "Bounds",
     "CodispatchError",
     "Comparison",
     "DayPlan",
+    "Device",
     "Fleet",
     "FleetSchedule",
     "Group",
+    "Horizon",
     "Identification",
     "InputError",
+    "Planner",
     "Results",
     "Sizing",
     "Study",
@@ -43,14 +48,18 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Bounds": "model.schema.extensions",
     "CodispatchError": "model.errors",
     "Comparison": "studies.comparison",
     "DayPlan": "studies.day_plan",
+    "Device": "model.schema.extensions",
     "Fleet": "coordinator.fleet",
     "FleetSchedule": "coordinator.fleet",
     "Group": "coordinator.fleet",
+    "Horizon": "model.schema.extensions",
     "Identification": "studies.identify",
     "InputError": "model.errors",
+    "Planner": "model.schema.extensions",
     "Results": "model.results",
     "Sizing": "studies.sizing",
     "Study": "model.schema.study",

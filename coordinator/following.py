@@ -21,10 +21,7 @@ def following_of(
         return following
     leads = max(int(track.horizon.total_seconds()) // request.timeline.step_s, 1)
     persistence = _persistence(np.zeros((1, request.timeline.steps)) if errors_kw is None else errors_kw, leads, until)
-    cap_kw = np.inf if track.max_imbalance_kw is None else track.max_imbalance_kw
-    # `receding` leaves the plan only when it must, and so is rehearsed as `direct` is.
-    cap_kw = 0 if track.method == "receding" else cap_kw
-    return replace(following, persistence=persistence, max_imbalance_kw=float(cap_kw))
+    return replace(following, persistence=persistence, max_imbalance_kw=track.chosen_imbalance_kw)
 
 
 def _with_cars(errors_kw: FloatArray | None, request: PlanRequest) -> FloatArray | None:

@@ -1,7 +1,8 @@
 """From the study's `plan` options to a corrected plan. A planner's solvers are imported only where it runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,6 +13,7 @@ from codispatch.coordinator.schedules import roll_out
 from codispatch.model.grid_model import GridModel
 from codispatch.model.guide import Guide
 from codispatch.model.plan import PlanRequest
+from codispatch.model.schema import extensions
 from codispatch.model.schema.methods import CoDistFlowOptions, DeterministicOptions, PlanOptions
 
 if TYPE_CHECKING:
@@ -34,6 +36,15 @@ class PlanMethod:
     takes_groups: bool = False
     sees_network_limits: bool = True
     takes_curtailment: bool = True
+    takes_generators: bool = False
+    heeds_squared_prices: bool = True
+    heeds_dead_bands: bool = False
+    needs: Literal["mean", "scenarios", "spread"] = "mean"
+    """Of the forecast."""
+    promises: bool = False
+    """Whether it says how often it will be followed, which makes the plan binding."""
+    plans_updates: bool = False
+    """Whether it also plans under a commitment that stands, and by default keeps that. Else `deterministic` does."""
 
 
 def _exact(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
@@ -66,11 +77,17 @@ def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> Guide | 
     return guide(request, options, linearise)
 
 
-def _pooled(request: PlanRequest, options: Any, linearise: Linearise) -> Guide:
+def _pooled(stage: str, request: PlanRequest, options: Any, linearise: Linearise, *, curtails: bool) -> Guide:
     from codispatch.coordinator.pool import pooled_guide
 
-    stage = import_module(f"codispatch.coordinator.{options.method}").outline
-    return pooled_guide(stage, request, options, linearise)
+    outline = import_module(f"codispatch.coordinator.{stage}").outline
+    return pooled_guide(outline, request, options, linearise, curtails=curtails)
+
+
+def _in_two_stages(stage: str, *, curtails: bool = True, **traits: Any) -> PlanMethod:
+    """The first is the `outline` in a module of that name. With `curtails`, it counts on turning PV down."""
+    guide = partial(_pooled, stage, curtails=curtails)
+    return PlanMethod(stage, PlanRequest.mean, _guided, "shards", guide, takes_groups=True, **traits)
 
 
 def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
@@ -91,18 +108,30 @@ _METHODS = {
         takes_curtailment=False,
         sees_network_limits=False,
     ),
-    "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid"),
-    "commitment": PlanMethod("commitment", PlanRequest.mean, _commitment, "aggregator", takes_groups=True),
-    "guided": PlanMethod("codistflow", PlanRequest.mean, _guided, "shards", _guide, takes_groups=True),
-    **{
-        name: PlanMethod(name, PlanRequest.mean, _guided, "shards", _pooled, takes_groups=True)
-        for name in ("scenario", "probabilistic", "offset")
-    },
+    "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid", heeds_squared_prices=False),
+    "guided": PlanMethod(
+        "codistflow", PlanRequest.mean, _guided, "shards", _guide, takes_groups=True, heeds_squared_prices=False
+    ),
+    "commitment": PlanMethod(
+        "commitment",
+        PlanRequest.mean,
+        _commitment,
+        "aggregator",
+        takes_groups=True,
+        takes_generators=True,
+        heeds_squared_prices=False,
+        plans_updates=True,
+    ),
+    "scenario": _in_two_stages("scenario", needs="scenarios"),
+    "probabilistic": _in_two_stages("probabilistic", needs="spread", heeds_dead_bands=True, promises=True),
+    "offset": _in_two_stages("offset", curtails=False, needs="scenarios", heeds_squared_prices=False),
 }
 
 
 def method_of(options: PlanOptions, *, devices: int = 0, groups: bool = False) -> PlanMethod:
     """For a feeder with so many devices to control, and with or without limits on groups of them."""
+    if isinstance(options, extensions.Planner):
+        return replace(_in_two_stages("outside", curtails=False, heeds_squared_prices=False), name=options.method)
     if isinstance(options, CoDistFlowOptions) and (devices > options.aggregate_above or groups):
         return _METHODS["guided"]
     return _METHODS[getattr(options, "aggregation", options.method)]

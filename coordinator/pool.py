@@ -90,14 +90,14 @@ Stage = Callable[[Pool, Any], Outline]
 """From the pool and the planner's options."""
 
 
-def pooled_guide(stage: Stage, request: PlanRequest, options: Any, linearise: Linearise) -> Guide:
+def pooled_guide(stage: Stage, request: PlanRequest, options: Any, linearise: Linearise, *, curtails: bool) -> Guide:
     """The request's units may be real ones, or their sums by port."""
     mean, ports = request.mean(), request.ports
     size_kw = sum_by(mean.units.port, mean.units.rated_kw * ~ports.curtails(mean.units.port), len(ports))
     mix = np.append(ratio(size_kw, size_kw.sum(), otherwise=0), np.zeros(len(ports)))
 
     # PV is turned off where import pays. Where export costs, only as much is curtailed as would be exported.
-    prices, curtailable_kw = request.prices.convex(), _curtailable_kw(request) * (options.method != "offset")
+    prices, curtailable_kw = request.prices.convex(), _curtailable_kw(request) * curtails
     off_kw = curtailable_kw * (prices.import_per_kwh < 0)
     spare_kw = request.expected(curtailable_kw - off_kw) * (prices.export_per_kwh < 0)
 

@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.extensions import extension, installed
 from codispatch.model.schema.study import Key, Origin, Study
 
 _QUOTED = r"'([^']*)'"
@@ -49,7 +50,8 @@ def _sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel]) ->
     if kind in ("union_tag_invalid", "literal_error"):
         word = str(context.get("tag", finding["input"]))
         expected = context.get("expected_tags") or context["expected"]
-        return f"{word!r} is not known. {suggestion(word, re.findall(_QUOTED, expected) or [expected])}"
+        others = sorted(installed(str(key[-1])).names) if key[0] in ("plan", "devices") and "tag" in context else []
+        return f"{word!r} is not known. {suggestion(word, [*(re.findall(_QUOTED, expected) or [expected]), *others])}"
     if kind == "value_error":
         return str(context["error"])
     if kind in _BOUNDS:
@@ -72,7 +74,7 @@ def _locate(location: tuple[str | int, ...], root: type[BaseModel]) -> tuple[Key
         elif key and key[-1] in ("import_per_kwh", "export_per_kwh") and location[depth - 2] == key[-1]:
             inner = [model for model in inner if ("periods" in model.model_fields) == (part == "time_of_use")]
         elif len(inner) > 1:
-            inner = [model for model in inner if part in _tags(model)]
+            inner = [model for model in inner if part in _tags(model)] or _outside(inner[0], part)
         elif inner:
             key.append(part)
             section = inner[0]
@@ -91,3 +93,8 @@ def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
 def _tags(section: type[BaseModel]) -> list[str]:
     fields = [section.model_fields[name].annotation for name in ("kind", "method") if name in section.model_fields]
     return [tag for annotation in fields if get_origin(annotation) is Literal for tag in get_args(annotation)]
+
+
+def _outside(sibling: type[BaseModel], name: str) -> list[type[BaseModel]]:
+    key = "kind" if "kind" in sibling.model_fields else "method"
+    return [extension(key, name)] if name in installed(key).names else []

@@ -174,6 +174,7 @@ class Offer:
     battery: Flexibility  # one unit: the time-varying battery
     port_kw: FloatArray  # (M,) the rating of its batteries and cars at each port
     broken_assumptions: IntArray  # how many known units break Appino's Assumption 1, and how many Assumption 2
+    demand_kw: FloatArray  # (M, T) what units other than cars draw without control
 
 
 @dataclass(frozen=True, eq=False)

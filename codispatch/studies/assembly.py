@@ -55,6 +55,7 @@ class Assembly:
     chargers: list[Chargers] = field(default_factory=list)
     logs: list[ChargingLog] = field(default_factory=list)  # behind them, with their history
     inverters: list[Devices] = field(default_factory=list)
+    stores: list[Devices] = field(default_factory=list)  # of kinds from other packages
     generators: list[Devices] = field(default_factory=list)
     circuit_names: list[str] = field(default_factory=list)  # of the batteries that have one, in order of unit
     listings: list[Listing] = field(default_factory=list)
@@ -71,7 +72,7 @@ class Assembly:
         """The plain batteries of all entries are one table, which steps as fast as one. So are the chargers."""
         plain = [own for own in self.batteries if not isinstance(own, CircuitBatteries)]
         batteries = [*([Batteries.join(plain)] if plain else []), *self.circuits]
-        return [*batteries, *([Chargers.join(self.chargers)] if self.chargers else []), *self.inverters]
+        return [*batteries, *([Chargers.join(self.chargers)] if self.chargers else []), *self.inverters, *self.stores]
 
     @property
     def circuits(self) -> list[CircuitBatteries]:

@@ -36,7 +36,8 @@ def baselines_of(
     `final_kwh` is each unit's energy at the end, and `forecast_kw` the net load as the days' own plans expected it.
     """
     study, sessions = prepared.study, results.sessions
-    if study.network or prepared.feeders[0].generators or not sessions.ended.any() or study.results.baselines is False:
+    unmodelled = study.network or prepared.feeders[0].generators or prepared.assemblies[0].stores
+    if unmodelled or not sessions.ended.any() or study.results.baselines is False:
         return None
     warnings = results.summary["warnings"]
     if not study.results.baselines and (sessions.departure - sessions.arrival).sum() / study.step > MOST_CAR_STEPS:

@@ -13,7 +13,8 @@ from codispatch.model.devices.source import PV, Load
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
 from codispatch.model.ports import GENERATORS, NONE
-from codispatch.model.schema.devices import BatteryEntry, ChargersEntry, DeviceEntry, GeneratorEntry, LoadEntry, PVEntry
+from codispatch.model.schema.devices import AnyEntry, BatteryEntry, ChargersEntry, GeneratorEntry, LoadEntry, PVEntry
+from codispatch.model.schema.extensions import Device
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 from codispatch.studies.assembly import Assembly, ListedCars, Listing
@@ -22,6 +23,7 @@ from codispatch.studies.charger_deal import deal_chargers
 from codispatch.studies.data import measured_series
 from codispatch.studies.findings import Findings
 from codispatch.studies.groups import phase_index
+from codispatch.studies.outside_devices import stores_of
 from codispatch.studies.ratings import battery_maker, generators_of
 from codispatch.studies.site import Buses, Site
 
@@ -70,14 +72,14 @@ class Builder:
             "generator": self._add_generators,
         }
         for index, entry in enumerate(study.devices):
-            kinds[entry.kind](index, entry, buses[index])
+            kinds.get(entry.kind, self._add_stores)(index, entry, buses[index])
         return self._assemblies
 
     def _place(self, entry: LoadEntry | PVEntry | BatteryEntry) -> dict[str, int]:
         group = self._nesting.innermost.get(entry.name, NONE)
         return {"group": group, "phase": phase_index(self._findings.study, entry.phase)}
 
-    def _buses(self, index: int, entry: DeviceEntry) -> Buses:
+    def _buses(self, index: int, entry: AnyEntry | Device) -> Buses:
         """The bus of each of an entry's devices; none if they cannot be placed."""
         with self._findings.at("devices", index, "bus"):
             if self._site:
@@ -120,6 +122,14 @@ class Builder:
                 assembly.storage_meters += np.unique(meter).tolist()
                 _list(assembly, entry, members, meter=meter)
                 assembly.circuit_names += assembly.listings[-1].name.tolist() if entry.circuit else []
+
+    def _add_stores(self, index: int, entry: Device, buses: Buses) -> None:
+        with self._findings.at("devices", index):
+            for assembly, members in self._by_feeder(index, buses):
+                meter = assembly.new_meters(len(members.bus))
+                port = assembly.ports(members.bus, group=self._nesting.innermost.get(entry.name, NONE))
+                assembly.stores.append(stores_of(entry, members.number, assembly.new_units(meter), port, self._run))
+                _list(assembly, entry, members, meter=meter)
 
     def _add_generators(self, index: int, entry: GeneratorEntry, buses: Buses) -> None:
         for assembly, members in self._by_feeder(index, buses):
@@ -173,7 +183,7 @@ def _add_inverters(
 
 def _list(
     assembly: Assembly,
-    entry: DeviceEntry,
+    entry: AnyEntry | Device,
     members: _Members,
     *,
     meter: IntArray | int = NONE,

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 
 from codispatch.agents.feeder import Feeder
+from codispatch.coordinator.planners import method_of
 from codispatch.files.forecasts import read_forecast
 from codispatch.files.series import read_weather
 from codispatch.forecast.methods import make_forecaster
@@ -149,8 +150,8 @@ def _check_spread(findings: Findings, forecast: Forecast, history: History, *, c
     cure = "Set plan.scenarios to 2 or more"
     if study.plan.scenarios > 1 and isinstance(study.forecast, FileOptions):
         cure = "Give quantiles or scenarios in forecast.sources"
-    if method in ("offset", "scenario"):
+    if (needs := method_of(study.plan).needs) == "scenarios":
         findings.fault("plan", "method", cause=f"{method} needs at least two scenarios. {cure}, or use deterministic.")
-    elif method == "probabilistic" and net_load_of(forecast, history.sources, 1, certain=False) is None:
+    elif needs == "spread" and net_load_of(forecast, history.sources, 1, certain=False) is None:
         cause = f"{method} needs a forecast with a spread, and this one has a single value for each step."
         findings.fault("plan", "method", cause=f"{cause} {cure}, or use deterministic.")

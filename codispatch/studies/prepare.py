@@ -11,11 +11,9 @@ import numpy as np
 
 from codispatch.agents.feeder import Control, Feeder
 from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placement
-from codispatch.coordinator.dispersion import BY_PRIORITY
 from codispatch.coordinator.planners import method_of
 from codispatch.grid.wiring import Trunk, Wiring
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import History
 from codispatch.model.nesting import Nesting
 from codispatch.model.rounds import Replanning, Round, daily_rounds
 from codispatch.model.schema.forecasts import PerfectOptions
@@ -27,6 +25,7 @@ from codispatch.studies.assembly import Assembly
 from codispatch.studies.data import power_series
 from codispatch.studies.entries import Builder
 from codispatch.studies.findings import Findings
+from codispatch.studies.fit import check_fit
 from codispatch.studies.forecasting import new_forecasts_s, read_forecaster, try_forecasts
 from codispatch.studies.groups import nest_groups, ports_of
 from codispatch.studies.present import Present
@@ -39,8 +38,6 @@ from codispatch.studies.tariffs import read_tariff
 if TYPE_CHECKING:
     from codispatch.agents.together import Together
     from codispatch.studies.splitting import Split
-
-_MOST_TICKS = 120  # The work of a step grows with their fourth power.
 
 Answer = TypeVar("Answer")
 
@@ -114,9 +111,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
     placement = study.placement or ("packed" if study.workers else default_placement(feeders))
     if placement == "actors" and (count := actor_count(feeders)) > MOST_ACTORS:
         findings.fault("placement", cause=f"{count} actors would not fit in memory. Use packed above {MOST_ACTORS}.")
-    _check_method(findings)
-    _note_unheeded(findings)
-    _note_coarse_sources(findings, feeders, run)
+    check_fit(findings, feeders, run)
     findings.raise_faults()
     assert forecaster is not None
     tick_s = _seconds(study.tick or study.step)
@@ -162,7 +157,7 @@ def daily_rounds_of(study: Study, run: Timeline) -> list[Round]:
 def replanning_of(study: Study, daily: list[Round]) -> Replanning:
     if (options := study.replan) is None:
         return Replanning(daily)
-    keeps = options.commitment == "keep" if options.commitment else study.plan.method == "commitment"
+    keeps = options.commitment == "keep" if options.commitment else method_of(study.plan).plans_updates
     return Replanning(daily, options.fixed, keeps, options.drift if "alert" in options.when else None)
 
 
@@ -210,56 +205,3 @@ def _target(findings: Findings, run: Timeline, feeders: int) -> Series | None:
                 raise InputError(f"a target is for one feeder, and the network has {feeders}. Remove it.")
             return power_series(findings, spec, run)
     return None
-
-
-def _check_method(findings: Findings) -> None:
-    study = findings.study
-    grouped = "groups" if study.limits.groups else "current_a" if study.limits.current_a is not None else None
-    method = method_of(study.plan, groups=bool(grouped))
-    cure = "Use deterministic, with its exact aggregation."
-    if grouped and not method.takes_groups:
-        findings.fault("limits", grouped, cause=f"{method.name} does not plan for groups or phases. {cure}")
-    if "fairness" in study.drivers.model_fields_set and study.disperse.method not in BY_PRIORITY:
-        findings.fault(
-            "drivers", "fairness", cause=f"{study.disperse.method} has an order of its own. Remove one of them."
-        )
-    if study.track.method == "stochastic_mpc" and study.step > _MOST_TICKS * (study.tick or study.step):
-        findings.fault("tick", cause=f"stochastic_mpc takes at most {_MOST_TICKS} ticks a step. Lengthen the tick.")
-    for index, entry in enumerate(study.devices):
-        if getattr(entry, "curtailable", False) and not method.takes_curtailment:
-            findings.fault("devices", index, "curtailable", cause=f"{method.name} cannot curtail PV. {cure}")
-        if entry.kind == "generator" and study.plan.method != "commitment":
-            cause = f"{study.plan.method} cannot plan a generator's starts. Set plan.method to commitment."
-            findings.fault("devices", index, "kind", cause=cause)
-
-
-def _note_unheeded(findings: Findings) -> None:
-    """What the simulation or the costs hold, but the planner does not."""
-    study, method = findings.study, findings.study.plan.method
-    if method != "probabilistic" and any(getattr(entry, "dead_band_kw", 0) for entry in study.devices):
-        findings.assumptions.append(f"{method} plans as if no battery had a dead band. Only probabilistic heeds it.")
-    if method == "probabilistic" and (study.tick or study.step) < study.step:
-        findings.warnings.append(
-            "The expected reliability supposes a controller that sees each step's own load. With a shorter tick, "
-            "the last tick's error stays in every step, so it holds only if tolerance_kw is wider than that."
-        )
-    squared = [f"tariff.{key}" for key in ("import_per_kw2h", "export_per_kw2h") if getattr(study.tariff, key)]
-    if squared and method in ("codistflow", "offset", "commitment"):
-        findings.assumptions.append(f"{method} plans without {' and '.join(squared)}. The costs count them in.")
-
-
-def _note_coarse_sources(findings: Findings, feeders: list[Feeder], run: Timeline) -> None:
-    study = findings.study
-    if study.track.method not in ("mpc", "stochastic_mpc") or findings.present:
-        return
-    if (tick := study.tick or study.step) == study.step:
-        findings.assumptions.append(
-            f"{study.track.method} has one tick a step, and so sees each step's own load. Set tick, such as 1min."
-        )
-        return
-    for source in History.join([own.history(run.end_s) for feeder in feeders for own in feeder.sources]).sources:
-        if np.diff(source.series.edges_s[-2:]).max(initial=0) > _seconds(tick):
-            findings.warnings.append(
-                f"{source.name} is measured less often than every tick. {study.track.method} sees it late, and has "
-                "no model of its errors."
-            )

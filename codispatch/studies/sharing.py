@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import inf
 
 from codispatch.agents.feeder import Feeder, in_common
+from codispatch.agents.trackers import tracker_of
 from codispatch.grid.wiring import Trunk
 from codispatch.model.limits import Connection, SharedLimit
 from codispatch.model.schema.base import suggestion
@@ -61,9 +62,9 @@ def across_islands(study: Study, by_island: Sequence[Sequence[Feeder]]) -> bool:
 def check_sharing(findings: Findings, feeders: Sequence[Feeder]) -> None:
     study = findings.study
     one_plan = study.city.one_plan and len(feeders) > 1
-    if one_plan and study.track.method == "schedule":
+    if one_plan and not tracker_of(study.track.method).follows_plan:
         findings.fault(
-            "city", "one_plan", cause="under track.method schedule, no feeder covers for another. Use direct."
+            "city", "one_plan", cause=f"under {study.track.method}, no feeder covers for another. Use direct."
         )
     coupled = one_plan or any(in_common(feeders))
     if coupled and study.replan and "alert" in study.replan.when:

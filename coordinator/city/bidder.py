@@ -12,7 +12,7 @@ from codispatch.coordinator.exact.solver import Solution, solve
 from codispatch.coordinator.exact.task import Task
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
-from codispatch.model.schema.methods import DeterministicOptions
+from codispatch.model.schema.methods import DeterministicOptions, PlanOptions
 
 _GAP, _MOST_SWEEPS = 2e-5, 150  # Of a bid. What is left counts in the city's gap.
 
@@ -43,8 +43,10 @@ class Bidder(ExactPlanner):
 
     _terms: Terms
 
-    def __init__(self, mean: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
-        super().__init__(mean, options, idle, shards)
+    def __init__(self, mean: PlanRequest, options: PlanOptions, idle: GridModel, shards: Shards) -> None:
+        super().__init__(
+            mean, options if isinstance(options, DeterministicOptions) else DeterministicOptions(), idle, shards
+        )
         self._point, self._slope = idle.point, idle.slope
 
     def bid(self, terms: Terms, linearise: Linearise) -> Bid:

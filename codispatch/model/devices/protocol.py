@@ -46,6 +46,7 @@ class Reading:
     generators: tuple[GeneratorOffer, ...] = ()
     prospects: Prospects = _CERTAIN
     pilots: Pilots = _CONTINUOUS
+    demands: tuple[tuple[IntArray, FloatArray], ...] = ()  # ports, and what their units draw without control; no cars
 
 
 @dataclass(frozen=True, eq=False)

@@ -150,9 +150,7 @@ class GeneratorEntry(Population, frozen=True):
         return self
 
 
-DeviceEntry = Annotated[
-    LoadEntry | PVEntry | BatteryEntry | ChargersEntry | GeneratorEntry, Field(discriminator="kind")
-]
+AnyEntry = LoadEntry | PVEntry | BatteryEntry | ChargersEntry | GeneratorEntry
 
 
 class Profile(Section, frozen=True):

@@ -1,6 +1,7 @@
 """The methods of planning, tracking and dispersion, and their options. The first of a stage is its default."""
 
 from datetime import timedelta
+from math import inf
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -106,6 +107,11 @@ class RescheduleOptions(Section, frozen=True):
     horizon: Duration = timedelta(hours=11)
     max_imbalance_kw: Amount | None = None
 
+    @property
+    def chosen_imbalance_kw(self) -> float:
+        """How far it may aim off the plan before it must. `receding` never does."""
+        return 0.0 if self.method == "receding" else inf if self.max_imbalance_kw is None else self.max_imbalance_kw
+
 
 class MpcOptions(Section, frozen=True):
     method: Literal["mpc"] = "mpc"
@@ -143,6 +149,5 @@ AnyPlan = (
     | CommitmentOptions
 )
 TrackOptions = DirectOptions | RescheduleOptions | MpcOptions | StochasticOptions | ScheduleOptions
-PlanStage = Annotated[AnyPlan, Field(discriminator="method"), stage("deterministic")]
 TrackStage = Annotated[TrackOptions, Field(discriminator="method"), stage("direct")]
 DisperseStage = Annotated[DisperseOptions, stage("plan")]

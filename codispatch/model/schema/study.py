@@ -18,7 +18,8 @@ from codispatch.model.schema.base import (
     duration_text,
 )
 from codispatch.model.schema.city import CityOptions
-from codispatch.model.schema.devices import DeviceEntry, Profile
+from codispatch.model.schema.devices import Profile
+from codispatch.model.schema.extensions import DeviceEntry, PlanStage
 from codispatch.model.schema.networks import Networks
 from codispatch.model.schema.tariffs import TariffSection
 
@@ -92,7 +93,7 @@ class Study(Section, frozen=True):
     city: CityOptions = CityOptions()
     tariff: TariffSection = TariffSection()
     forecast: forecasts.ForecastStage = forecasts.SimilarDaysOptions()
-    plan: methods.PlanStage = methods.DeterministicOptions()
+    plan: PlanStage = methods.DeterministicOptions()
     replan: methods.ReplanOptions | None = None
     track: methods.TrackStage = methods.DirectOptions()
     disperse: methods.DisperseStage = methods.DisperseOptions()
