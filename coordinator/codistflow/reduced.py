@@ -230,9 +230,10 @@ class ReducedProblem:
         """The losses that the units would cause by themselves: in their own resistance, and the batteries' in lines."""
         units, grid, x, cells = self._request.units, self._grid, self._x, self._x.converter
         own = sparse.diags_array(self._size_kw * self._cell_weight * self._costs.tie_break_per_kw[x.unit]).tocsr()
-        below, cases = carried_share(grid), len(self._case_weight)
+        ports, place = np.unique(units.port[x.unit[cells]], return_inverse=True)
+        below, cases = carried_share(grid)[:, ports], len(self._case_weight)
         shared = np.einsum("n,ni,nj->ij", np.abs(grid.tree.resistance_per_kw), below, below)
-        to_port = _scatter(units.port[x.unit[cells]] * cases + x.case[cells], grid.ports * cases)
+        to_port = _scatter(place * cases + x.case[cells], len(ports) * cases)
         lines = to_port.T @ sparse.kron(shared, sparse.diags_array(self._size_kw * self._case_weight)) @ to_port
         program.add_square(self._stored, own)
         program.add_square(self._stored[cells], lines)
