@@ -25,7 +25,7 @@ def solve(problem: cp.Problem, solver: str = "clarabel", *, feasible: bool = Fal
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 problem.solve(**_SETTINGS[name], **(_FEASIBLE[name] if feasible else {}))
-        except cp.SolverError:
+        except (cp.SolverError, ValueError):  # SCS raises the second if it cannot factorise.
             endings.append(f"{name} failed")
             continue
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):

@@ -133,9 +133,10 @@ class _Model:
         """Where both directions are open they share the step, which is as tight as a convex bound can be."""
         most_in_kw, most_out_kw = self._most_in_kw, self._most_out_kw
         ratings = [self._charge_kw >= 0, self._discharge_kw >= 0]
-        if len(at := np.flatnonzero((most_in_kw > 0) & (most_out_kw > 0))):
+        both_open = np.minimum(most_in_kw, most_out_kw) > _BOTH_WAYS * self._typical_kw  # Less would be no divisor.
+        if len(at := np.flatnonzero(both_open)):
             ratings.append(self._charge_kw[at] / most_in_kw[at] + self._discharge_kw[at] / most_out_kw[at] <= 1)
-        if len(at := np.flatnonzero((most_in_kw == 0) | (most_out_kw == 0))):
+        if len(at := np.flatnonzero(~both_open)):
             ratings += [self._charge_kw[at] <= most_in_kw[at], self._discharge_kw[at] <= most_out_kw[at]]
         return ratings
 

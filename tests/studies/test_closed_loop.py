@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -173,6 +173,9 @@ def test_the_lookahead_may_run_past_the_data(scene):
 
 
 @settings(max_examples=12)
+@example(
+    seed=0, method="deterministic", disperse="plan", tick="1h", initial_soc=0, capacity_kwh=3e-276, price_shift=-0.125
+)
 @given(
     seed=st.integers(0, 1000),
     method=st.sampled_from(PLANNERS),
