@@ -1,10 +1,12 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # The tests run side by side, and idle BLAS threads spin.
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it, and tests send it.
 pytest.register_assert_rewrite("tests.scenes")
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")

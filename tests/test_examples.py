@@ -19,7 +19,11 @@ def test_an_example_runs_and_control_helps(shared_data, path):
     results = codispatch.run(study)
     assert_invariants(study, results)
     assert results.plans.converged.all()
-    assert results.summary["mismatch_kwh"] < results.summary["uncontrolled"]["mismatch_kwh"]
+    if study.tariff.demand_per_kw:  # Such a site is after a lower bill, and pays nothing for leaving its plan.
+        ways = results.summary["baselines"]
+        assert ways["coordinated"]["cost"] < ways["uncontrolled"]["cost"]
+    else:
+        assert results.summary["mismatch_kwh"] < results.summary["uncontrolled"]["mismatch_kwh"]
 
 
 def test_the_stored_feeder_is_that_of_the_benchmarks():
