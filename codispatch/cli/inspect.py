@@ -88,7 +88,8 @@ def _lines(found: "Inspection", zone: str) -> Iterator[str]:
         yield from [f"\n{heading}:", *(f"  {note}" for note in notes)] if notes else []
     yield "\nIn a study, these lines make the choices explicit:"
     yield f"  {_KEYS[found.kind]}:"
-    yield from (f"    {line}" for line in yaml_lines(found.settings))
+    for line in yaml_lines(found.settings):
+        yield f"    {line}" + "  # a guess; the file does not say" * (found.unit_guessed and line.startswith("unit:"))
     if found.rating_kw:
         yield f"    max_power_kw: {found.rating_kw:g}  # an estimate from the stays; a study needs it"
 
@@ -112,8 +113,6 @@ def _rows(found: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
     if figures.get("filled_h") or figures.get("missing_h"):
         added = f", which adds {figures['filled_kwh']:,.3f} kWh" if "filled_kwh" in figures else ""
         yield "Gaps", f"{figures['filled_h']:,.4g} h are filled{added}; {figures['missing_h']:,.4g} h stay missing"
-    if figures.get("zero_length"):
-        yield "Also kept", f"{figures['zero_length']:,} of no length, with {figures['zero_length_kwh']:,.3f} kWh"
     for reason, count in figures["dropped"].items():
         kwh = figures.get("dropped_kwh", {}).get(reason)
         energy = "" if kwh is None else f", with {kwh:,.3f} kWh"

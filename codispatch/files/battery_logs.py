@@ -9,10 +9,12 @@ from typing import Literal
 import numpy as np
 
 from codispatch.files import headers
+from codispatch.files.amounts import read_amounts
 from codispatch.files.cells import Column, Table, words
 from codispatch.files.dates import DATE_LIKE
 from codispatch.files.findings import Findings
 from codispatch.files.numbers import read_numbers
+from codispatch.files.stamps import SERIALS
 from codispatch.files.table import read_table
 from codispatch.files.times import read_times
 from codispatch.model.arrays import FloatArray, IntArray
@@ -111,8 +113,14 @@ def _factor(column: Column, quantity: str) -> float | None:
     return next((factors[term] for term in reversed(_terms(column.name).split()) if term in factors), None)
 
 
+def _amounts(column: Column, table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray, Column]:
+    """The numbers, and the column with their cells' unit in its name."""
+    values, name = read_amounts(column, table, layout.decimal, findings, own_cells=True)
+    return values, replace(column, name=name)
+
+
 def _values(column: Column, quantity: str, table: Table, layout: Layout, findings: Findings) -> FloatArray:
-    values = read_numbers(column, table, layout.decimal, findings)
+    values, column = _amounts(column, table, layout, findings)
     column.fault(findings, np.abs(values) > _LARGEST, "is too large. Correct the cell or leave it blank.")
     if quantity == "voltage":
         column.fault(findings, values <= 0, "is not above 0. Correct the cell or leave it blank.")
@@ -129,7 +137,7 @@ def _values(column: Column, quantity: str, table: Table, layout: Layout, finding
 
 
 def _soc(column: Column, table: Table, layout: Layout, findings: Findings) -> FloatArray:
-    soc = read_numbers(column, table, layout.decimal, findings)
+    soc, column = _amounts(column, table, layout, findings)
     factor = 0.01 if "%" in column.name else _factor(column, "soc")
     if factor is None and (soc > 1.5).sum() > np.isfinite(soc).sum() / 2:
         findings.note(f"column {column.name!r} is read as per cent.")
@@ -152,7 +160,8 @@ def _times(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray
     findings.raise_faults()
     if factor is None:
         findings.note(f"column {column.name!r} names no unit, and is read as seconds.")
-    if np.abs(time_s).max() > 1e11 / (factor or 1) or (factor is None and np.median(np.abs(np.diff(time_s))) < 9e-4):
+    least_step = 0.05 if SERIALS[0] < time_s.min() and time_s.max() < SERIALS[1] else 9e-4  # A spreadsheet counts days.
+    if np.abs(time_s).max() > 1e11 / (factor or 1) or (not factor and np.median(np.abs(np.diff(time_s))) < least_step):
         raise findings.error(f"column {column.name!r} is hardly in seconds. Put its unit in its name, as in time_ms.")
     return time_s * (factor or 1), layout.stamp == "end"
 

@@ -19,7 +19,7 @@ Kept = TypeVar("Kept")
 
 _MISSING = (
     r"|-|--|---|–|—|.|?|*|na|n/a|n.a.|n.a|n/e|n.v.|k.a.|nd|n.d.|#n/a|#nv|#n/b|#value!|#wert!|#div/0!|<na>|nan|nat"
-    r"|null|(null)|\n|nil|none|missing|no data|undefined|unknown|unavailable"
+    r"|#ref!|#num!|#name?|#null!|null|(null)|\n|nil|none|missing|no data|undefined|unknown|unavailable"
 )
 _BLANKS = pa.array(_MISSING.split("|"))
 _SAMPLE = 40

@@ -47,7 +47,7 @@ def number_columns(table: Table) -> list[Column]:
 
 def _identifies(column: Column) -> bool:
     """A meter's or a customer's number is long, whole, and the same in many rows."""
-    whole = all(re.fullmatch(r"\d{7,}", cell) for cell in column.sample)
+    whole = all(re.fullmatch(r"'?\d{7,}", cell) for cell in column.sample)
     return whole and not headers.units_in(column.name) and 10 * len(column.distinct[0]) <= len(column.lines)
 
 
@@ -163,7 +163,8 @@ def _import_and_export(names: list[str], findings: Findings) -> dict[str, int]:
 
 def repeats(stamps: Stamps) -> bool:
     """Whether many stamps have several rows."""
-    return 5 * len(pd.unique(stamps.wall_s - np.nan_to_num(stamps.offset_s))) <= 4 * len(stamps)
+    read_s = (stamps.wall_s - np.nan_to_num(stamps.offset_s))[np.isfinite(stamps.wall_s)]
+    return 0 < 5 * len(pd.unique(read_s)) <= 4 * len(read_s)
 
 
 def _by_direction(column: Column, table: Table, spec: SeriesFile, stamps: Stamps, findings: Findings) -> list[Channel]:

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from codispatch.files import headers
-from codispatch.files.amounts import unit_of
+from codispatch.files.amounts import read_amounts, unit_of
 from codispatch.files.cells import Column, Table, words
 from codispatch.files.channels import value_column
 from codispatch.files.clock import NO_CHANGES, instants_s
 from codispatch.files.curves import place_curves
 from codispatch.files.findings import Findings
-from codispatch.files.numbers import read_numbers
 from codispatch.files.table import open_table
 from codispatch.files.times import read_times, zoned_stamps
 from codispatch.model.arrays import FloatArray
@@ -143,7 +142,8 @@ def _probability(name: str, findings: Findings) -> float | None:
 def _values(layout: _Layout, table: Table, spec: ForecastFile, findings: Findings) -> tuple[FloatArray, bool]:
     """In kW or kWh, shape (K, rows), and whether they are energies."""
     columns = layout.columns
-    values = np.array([read_numbers(column, table, spec.decimal, findings) for column in columns])
+    amounts = [read_amounts(column, table, spec.decimal, findings) for column in columns]
+    values = np.array([own for own, _ in amounts])
     blank = np.array([column.blank for column in columns])
     if blank.all():
         findings.fault(f"column {columns[0].name!r} has no values. Check `column`.")
@@ -156,9 +156,9 @@ def _values(layout: _Layout, table: Table, spec: ForecastFile, findings: Finding
             higher.fault(findings, rows, f"is below {lower.name!r}, but quantiles cannot cross. {cure}")
         values = np.maximum.accumulate(values, axis=0)
     # A per cent sign would pass for a unit. One column's unit holds for those that name none.
-    plain = [replace(column, name=column.name.replace("%", "").strip()) for column in columns]
-    named = [column for column in plain if headers.power_unit(column.name, spec.unit, Findings(findings.name))]
-    units = {unit_of(column.name, table, spec, findings) for column in named or plain[:1]}
+    plain = [name.replace("%", "").strip() for _, name in amounts]
+    named = [name for name in plain if headers.power_unit(name, spec.unit, Findings(findings.name))]
+    units = {unit_of(name, values, table, spec, findings) for name in named or plain[:1]}
     if len(units) > 1:
         raise findings.error("its columns name different units. Write them all in one.")
     quantity, factor = units.pop()

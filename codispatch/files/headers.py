@@ -1,8 +1,7 @@
-"""What a column's name says: its unit, its time zone, its direction, and which end of the interval it stamps."""
+"""What a column's name says: its unit, its direction, and which end of the interval it stamps."""
 
 import re
 from functools import lru_cache
-from zoneinfo import available_timezones
 
 from codispatch.files.cells import words
 from codispatch.files.findings import Findings
@@ -14,8 +13,23 @@ PER_KWH = {"per_kWh": 1.0, "per_MWh": 1e-3, "cents_per_kWh": 0.01}
 _UNITS = {unit.lower(): unit for unit in KILO}
 _NOT_ACTIVE_POWER = (
     r"[gt]wh?|[km]?var?h?|[km]?wp|w ?m ?[2²]|per [km]?wh|[km]?wh (?:per )?(?:h|m[2²]|d|day)|[kmg]j|joules?|\w*btu"
-    r"|therms?|kcal|m[3³]|hp|amps|amperes?|volts?"
+    r"|therms?|kcal|m[3³]|hp|amps|amperes?|volts?|[km]?w (?:per )?(?:h|hrs?|hours?)"
 )
+_OTHER_QUANTITY = (
+    r"(?:[ad]c |grid )?(?:voltage|spannung|current|frequency|temperature|soc)(?: l[123])?(?: [avc]| hz)?|.* (?:pu|p u)"
+)
+_MULTIPLE = r"(?i)[\[(] ?[x×]? ?(?:10+|0[.,]0*1|10\^\d|1[,.]000) ?[km]?wh? ?[)\]]|[万千]|thousand|\btsd\b"
+_SPELLINGS = {
+    r"(?i)\bк ?вт": "kW",
+    r"(?i)\bмвт": "MW",
+    r"(?i)\bвт": "W",
+    r"W[ ·⋅*.-]?ч\b": "Wh",
+    r"(?i)(?<![a-z])([km]?w)[·⋅*-](?:h|hrs?|hours?)(?![a-z])": r"\1h",
+    r"(?i)([km]wh)(?:rs?|s|el?)(?![a-z])": r"\1",
+    r"(?i)(?<![a-z])([km]w)(?:el?|[ad]c)(?![a-z])": r"\1",
+    r"(?<=[A-Z]{3})([KM]WH?)(?![A-Za-z])": r" \1",
+    r"(?i)(?<=power)w(?![a-z])|(?<=energy)wh(?![a-z])": r" \g<0>",
+}
 _BRACKETED = r"\[ ?[^\W\d_]{1,5} ?\]|\((?:[AVJ]|°\w)\)"
 MONEY = (
     r"eur|euro|usd|gbp|chf|dkk|nok|sek|aud|cad|pln|czk|\w*price\w*|\w*preis\w*|prijs|prix|pris|precio|prezzo|lmp|rrp"
@@ -33,17 +47,18 @@ _EXPORT = (
     r"export\w*|to grid|feed ?in|sold|returned|received|\w*einspeisung|inje[ck]ti\w+|teruglevering|immissione"
     r"|2 8 \d|2 29 0"
 )
-_ZONES = {"cet|cest|mez|mesz": "Europe/Brussels", "eet|eest": "Europe/Helsinki", "wet|west": "Europe/Lisbon"}
 
 
 @lru_cache(maxsize=2**15)
 def terms(name: str) -> str:
     """The words of a name, with those of `intervalEnd`, `UTCStart` and `loadkWh` apart, and units abbreviated."""
+    for spelling, usual in _SPELLINGS.items():
+        name = re.sub(spelling, usual, name)
     unit = r"(?<![A-Z])([kKM][wW][hH]?|W[hH]|[kKM]VA[rR]?h?|SoC)(?![a-z])"
     name = re.sub(unit, lambda found: f" {found[0].lower()} ", name)
     name = words(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name))
-    spelled = r"\b(?:(k)ilo|(m)ega)?watts?(?: ?(hours?|stunden?))?\b"
-    return re.sub(spelled, lambda found: f"{found[1] or found[2] or ''}w{'h' * bool(found[3])}", name)
+    spelled = r"\b(?:(kilo|mega|giga) ?)?watts?(?: ?(h|hrs?|hours?|stunden?))?\b"
+    return re.sub(spelled, lambda found: f"{(found[1] or '')[:1]}w{'h' * bool(found[2])}", name)
 
 
 def says(name: str, pattern: str) -> bool:
@@ -76,32 +91,6 @@ def direction(name: str) -> int:
     return -1 if says(name, _EXPORT) else int(says(name, _IMPORT))
 
 
-def stamp_zone(name: str, title: str, setting: str | None, study_zone: str, findings: Findings) -> str:
-    """The zone of stamps that have no offset, in the column of this name."""
-    if setting:
-        return setting
-    stated = re.search(r"(?im)\b(?:time ?zone|zeitzone|times? (?:are|in|is))\b(.*)$", title)
-    for place, text in ((f"column {name!r}", name), ("the title", stated[1] if stated else "")):
-        if named := [zone for zone in re.findall(r"[A-Z]\w+/[\w/+-]+", text) if zone in _known_zones()]:
-            zone = named[0]
-        elif re.search(r"(?:UTC|GMT) ?[-+−] ?[0:]*[1-9]|(?:UTC|GMT) ?/ ?BST", text, re.IGNORECASE):
-            raise findings.error(f"{place} names an offset, which may or may not hold in summer. Set `timezone`.")
-        elif marks_utc(text):
-            zone = "UTC"
-        elif not (zone := next((zone for short, zone in _ZONES.items() if says(text, short)), "")):
-            continue
-        if zone != "UTC" or text is not name:
-            findings.note(f"stamps are read as {zone} time, as {place} suggests. Set `timezone` if they are not.")
-        findings.settings["timezone"] = zone
-        return zone
-    text = f"stamps without an offset are read as {study_zone} time. Set `timezone` if they are not."
-    findings.note(text, timezone=study_zone)
-    return study_zone
-
-
-_known_zones = lru_cache(available_timezones)
-
-
 def units_in(name: str) -> set[str]:
     return {_UNITS[term] for term in terms(name).split() if term in _UNITS}
 
@@ -109,10 +98,15 @@ def units_in(name: str) -> set[str]:
 def power_unit(name: str, setting: str | None, findings: Findings) -> str | None:
     """One of `KILO`, or None if neither the study nor the header gives a unit."""
     named = units_in(name)
-    unknown = not named and re.search(_BRACKETED, name)
+    unknown = re.search(_MULTIPLE, name) if named else re.search(_BRACKETED, name)
     if not setting and (says(name, _NOT_ACTIVE_POWER) or marks_money(name) or "%" in name or unknown or len(named) > 1):
         raise findings.error(f"column {name!r} names no single unit of power or energy. Check `column`, or set `unit`.")
     return _chosen(name, named, setting, findings)
+
+
+def marks_other_quantity(name: str) -> bool:
+    """Of a name without a unit of power or energy."""
+    return bool(re.fullmatch(_OTHER_QUANTITY, terms(name)))
 
 
 def price_unit(name: str, setting: str | None, findings: Findings) -> str | None:

@@ -51,6 +51,7 @@ class Inspection:
     span_s: tuple[float, float] | None
     series: Series | None = None
     rating_kw: float | None = None  # a usual charger's power that fits a log which gives none
+    unit_guessed: bool = False  # whether neither the file nor a setting states it
 
 
 def inspect_files(
@@ -171,8 +172,7 @@ def _series(spec: SeriesFile, kind: Kind, zone: str, given: dict[str, Any]) -> I
 @np.errstate(over="ignore", invalid="ignore")
 def _sessions(spec: SessionsFile, zone: str, given: dict[str, Any]) -> Inspection:
     log, findings = read_stays(spec, zone, needs_power=False)
-    instant = log.take(log.departure_s == log.arrival_s)
-    log, rating_kw = log.take(log.departure_s > log.arrival_s), None
+    rating_kw = None
     if np.isnan(log.max_power_kw).any():
         mean_kw = np.quantile(log.energy_kwh * HOUR_S / (log.departure_s - log.arrival_s), 0.99, method="lower")
         rating_kw = float(_RATINGS_KW[np.searchsorted(_RATINGS_KW[:-1], mean_kw / 1.05)])
@@ -184,8 +184,6 @@ def _sessions(spec: SessionsFile, zone: str, given: dict[str, Any]) -> Inspectio
         "last_departure": _iso(log.departure_s.max()) if len(log) else None,
         "total_kwh": _round(log.energy_kwh.sum()),
         "chargers": len(np.unique(log.charger)),
-        "zero_length": len(instant),
-        "zero_length_kwh": _round(instant.energy_kwh.sum()),
         "dropped_kwh": {reason: _round(kwh) for reason, kwh in findings.dropped_kwh.items()},
     }
     span_s = (log.arrival_s[0], log.arrival_s[-1]) if len(log) else None
@@ -210,7 +208,7 @@ def _inspection(
         "dropped": findings.dropped,
         "settings": explicit,
     }
-    return Inspection(kind, figures, explicit, span_s, **more)
+    return Inspection(kind, figures, explicit, span_s, unit_guessed=findings.unit_guessed, **more)
 
 
 def _short(value: Any) -> Any:

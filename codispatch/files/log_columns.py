@@ -18,8 +18,8 @@ Found = TypeVar("Found", Column, Moment)
 Rule = Callable[[str], bool]
 
 TIMES = ("arrival", "departure", "stated_departure")
-ARRIVES = r"arriv\w*|plug(?:ged)? ?in|connect(?:ed|ion)?|ankunft|eingesteckt|aankomst|arrivée"
-_LEAVES = r"depart\w*|plug(?:ged)? ?out|unplug\w*|disconnect\w*|abfahrt|ausgesteckt|abgesteckt|vertrek|départ"
+ARRIVES = r"arriv\w*|plug(?:ged)? ?in|connect(?:ed|ion)?|ankunft|eingesteckt|aankomst|arrivée|(?:time|check) ?in$"
+_LEAVES = r"depart\w*|(?:plug(?:ged)?|time|check) ?out|unplug\w*|disconnect\w*|abfahrt|a(?:us|b)gesteckt|vertrek|départ"
 _STATED = r"stated|estimated?|expected|planned|request\w*|desired|declared|target|wanted|needed|geplante?|wunsch\w*"
 _CHARGING = r"charg(?:e|ing)|done|lade\w*"
 _ENERGY = r"[km]?wh|\w*energ[iy]\w*|énergie|consum\w*|usage|\w*verbrauch|verbruik|lademenge|geladen\w*|volume"
@@ -27,7 +27,7 @@ _NOT_TAKEN = (
     rf"{_STATED}|max\w*|min\w*|capacity|kapazität|meter|\w*stand|start|begin|stop|end|soc|per|rate|tariff?|fee|\w*cost\w*"
     r"|\w*kosten|ghg|co2|savings|solar|green|pv|grid|provider|source|discharged?|cumulative|lifetime|available|[km]?w"
 )
-_METER = r"meter\w*|\w*z(?:ä|ae)hler\w*|reading"
+_METER = r"meter\w*|\w*z(?:ä|ae)hler\w*|reading|value"
 _SOC = r"soc|state of charge|ladestand|ladezustand"
 STATION = (
     r"charger\w*|evse\w*|charge ?(?:point|box)\w*|charging (?:point|station|pole)|cp ?id|cp|station\w*|wallbox"
@@ -116,7 +116,7 @@ def find_columns(table: Table, mapping: SessionColumns, findings: Findings) -> L
     """Faults are raised together: without its columns, nothing else can be said of a log."""
     found, given = LogColumns(), mapping.model_dump(exclude_none=True)
     for role in SessionColumns.model_fields:
-        if names := given.get(role, (role,) if table.named(role) and role not in _STANDS_IN else ()):
+        if names := given.get(role, (role,) if table.named(role) and role not in (*_STANDS_IN, "driver") else ()):
             with findings.carrying_on():
                 _take(role, names, table, found, findings)
     settled = {*found.names(), *given}

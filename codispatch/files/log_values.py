@@ -12,6 +12,7 @@ from codispatch.files.findings import Findings
 from codispatch.files.log_columns import TIMES, LogColumns
 from codispatch.files.numbers import read_numbers
 from codispatch.files.stamps import read_stamps
+from codispatch.files.zones import stamp_zone
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.schema.inputs import SessionsFile
 from codispatch.model.timeline import DAY_S, HOUR_S
@@ -20,7 +21,14 @@ _SPAN = re.compile(r"(?:(\d+)(?: ?d(?:ays?)?,? ?|\.))?(\d+):([0-5]\d)(?::([0-5]\
 _SPAN_IN_WORDS = re.compile(
     r"(?i)P?(?:(\d+) ?d(?:ays?)? ?)?T?(?:(\d+) ?h(?:ours?|rs?)? ?)?(?:(\d+) ?m(?:in\w*)? ?)?(?:(\d+) ?s(?:ec\w*)?)?"
 )
-_SECONDS = {r"s|secs?|seconds?|sekunden": 1, r"min|mins|minutes?|minuten": 60, r"h|hrs?|hours?|stunden|uur": HOUR_S}
+_SECONDS = {
+    r"ms|millis\w*": 1e-3,
+    r"s|secs?|seconds?|sekunden": 1,
+    r"min|mins|minutes?|minuten": 60,
+    r"h|hrs?|hours?|stunden|uur": HOUR_S,
+    r"d|days?|tage": DAY_S,
+}
+_FIELDS_S = {"d": DAY_S, "h": HOUR_S, "m": 60, "s": 1}
 _MOST_KWH = 500  # No fleet's typical stay takes more, so such a column is in Wh.
 
 
@@ -37,7 +45,7 @@ def times_s(
         own_zone = zone
         if role in local:  # A zone that only the arrival's header names holds for the other columns too.
             name = column.name if headers.says(column.name, "utc|gmt|local") else columns["arrival"].name
-            own_zone = headers.stamp_zone(name, table.title, spec.timezone, zone, findings)
+            own_zone = stamp_zone(name, table, spec.timezone, zone, findings)
         if not spec.time_format and not np.nansum(own.wall_s % DAY_S) and not _shows_time(column):
             column.fault(findings, read, f"has no time of day. Name the date and the time column in `columns.{role}`.")
         if found.times[role].borrowed:
@@ -71,13 +79,18 @@ def _duration_s(column: Column, table: Table, spec: SessionsFile, findings: Find
         seconds = read_numbers(column, table, spec.decimal, findings) * factors[0]
     else:
         texts, which = column.distinct
-        seconds = np.array([_span_s(text[:60]) for text in texts])[which]
+        form = re.search(r"\b(?:dd? hh?(?: mm(?: ss)?)?|(?<!h )mm? ss)\b", headers.terms(column.name))
+        fields_s = [_FIELDS_S[field[0]] for field in form[0].split()] if form else []
+        seconds = np.array([_span_s(text[:60], fields_s) for text in texts])[which]
         column.fault(findings, np.isnan(seconds) & ~column.blank, "is no length of time. Write it like 2:30:00.")
     column.fault(findings, np.abs(seconds) > 3660 * DAY_S, "is longer than ten years. Correct it, or delete the row.")
     return seconds
 
 
-def _span_s(text: str) -> float:
+def _span_s(text: str, fields_s: list[int]) -> float:
+    """The first field is hours, unless the header gives others, as in mm:ss or dd:hh:mm."""
+    if re.fullmatch(r"[0-9]+(?::[0-9]+)+", text) and text.count(":") + 1 == len(fields_s):
+        return sum(float(part) * unit_s for part, unit_s in zip(text.split(":"), fields_s, strict=True))
     found = _SPAN.fullmatch(text) or _SPAN_IN_WORDS.fullmatch(text)
     if not found or not any(found.groups()):
         return np.nan
@@ -116,10 +129,9 @@ def amounts(found: LogColumns, table: Table, spec: SessionsFile, findings: Findi
 
 
 def _in_kilo(role: str, column: Column, table: Table, spec: SessionsFile, findings: Findings) -> FloatArray:
-    values, name = read_amounts(column, table, spec.decimal, findings)
     taken, default = role in ("energy_kwh", "meter_start", "meter_stop"), "kW" if role == "max_power_kw" else "kWh"
-    if not taken and name != column.name and not column.mostly(re.compile(r".*[a-zA-Z]").fullmatch):
-        name = column.name  # A column of units is that of the energy.
+    # A column of units is that of the energy.
+    values, name = read_amounts(column, table, spec.decimal, findings, own_cells=not taken)
     unit = headers.power_unit(name, spec.unit if taken else None, findings)
     if not unit and taken and (stated := title_unit(table)):
         unit = headers.power_unit(stated, None, findings)

@@ -17,10 +17,13 @@ TIME = (
 )
 DURATION = r"\w*duration|\w*dauer|\w*duur|durée|stay|dwell|elapsed|hh mm(?: ss)?"
 _EVENT = r"arriv\w*|depart\w*|plug\w*|unplug\w*|connect(?:ed)?|disconnect\w*|created|ankunft|abfahrt"
-_PERIOD = r"hours?|hr|he|hora|ora|heure|stunde|uur|period[eo]?|ptu|isp|slot|interval|quarter|sp"
+_PERIOD = r"hours?|hr|he|hora|ora|heure|stunde|uur|godzina|period[eo]?|ptu|isp|slot|interval|quarter|sp"
 _MIDNIGHT = r"(?:[T ]00:00(?::00(?:\.0+)?)?Z?| 12:00(?::00)? ?AM)$"
 _HOURS = re.compile(r"[0-2]?\d\s?[-–]\s?[0-2]?\d")
 _DOTTED = re.compile(r"[0-2]?\d\.[0-5]\d(?:\.[0-5]\d)?")
+_CLOCK_NAME = re.compile(
+    r"(?:start |end )?(?:time|hours?|uhrzeit|zeit|stunde|tid|klo|aika|ora|hora|heure|tijd|hhmm)(?: ending| hhmm)?"
+)
 _CALENDAR = ("year|jahr|jaar|yyyy", "month|monat|maand|mo", "day|tag|dag|dy")
 
 
@@ -48,6 +51,8 @@ class Moment:
         date = spelled_out(self.date, findings).replaced(_MIDNIGHT, "")
         hours = self.clock.mostly(_HOURS.fullmatch)
         clock = self.clock.replaced(r"^(\d\d?)\D+(\d\d?)$", r"\1:00 - \2:00") if hours else self.clock
+        if _is_hhmm(clock):
+            clock = clock.replaced(r"^(\d{1,3})$", r"000\1").replaced(r"^0*(\d\d)(\d\d)$", r"\1:\2")
         both = joined([date, clock])
         return replace(both.where(~(no_stamp(self.date) | self.clock.blank)), name=self.name)
 
@@ -120,15 +125,20 @@ def _distance(date: Column, clock: Column, table: Table) -> tuple[bool, bool, fl
 
 
 def _is_clock(column: Column) -> bool:
-    """13.45 and 13-14 are times only under such a name."""
+    """13.45, 1345 and 13-14 are times only under such a name."""
     if column.mostly(CLOCK_LIKE.match):
         return not headers.says(column.name, r"\w*duration|\w*dauer|\w*duur|zone|offset")
-    named = re.fullmatch(
-        r"(?:start |end )?(?:time|hours?|uhrzeit|zeit|stunde|tid|klo|aika|ora)", headers.terms(column.name)
-    )
-    return bool(named and column.sample) and all(
-        _DOTTED.fullmatch(own) or _HOURS.fullmatch(own) for own in column.sample
-    )
+    if not (column.sample and _CLOCK_NAME.fullmatch(headers.terms(column.name))):
+        return False
+    return _is_hhmm(column) or all(_DOTTED.fullmatch(own) or _HOURS.fullmatch(own) for own in column.sample)
+
+
+def _is_hhmm(column: Column) -> bool:
+    """Times of day without a colon, such as 30 and 1345. No slot's number has four digits."""
+    if not column.mostly(str.isdigit):
+        return False
+    fits = column.matches(r"(?:[01]?\d|2[0-4])?[0-5]\d|\d") | column.blank
+    return bool(fits.all() and column.matches(r"\d{4}").any())
 
 
 def _counts_time(column: Column, table: Table) -> bool:

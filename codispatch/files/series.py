@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from codispatch.files import headers
-from codispatch.files.amounts import check_price, read_amounts, unit_of, without_sentinels
+from codispatch.files.amounts import read_amounts, unit_of, without_sentinels
 from codispatch.files.cells import Table
 from codispatch.files.channels import Channel, choose_channels, number_columns, repeats
 from codispatch.files.clock import Quantity, Readings, in_utc
@@ -140,10 +140,8 @@ def _values(
         own = without_sentinels(own, column, findings)
         if not column.blank.all():
             in_kind = headers.units_in(channel.kind) and not headers.units_in(name)
-            quantity, factor = unit_of(channel.kind if in_kind else name, table, spec, findings)
+            quantity, factor = unit_of(channel.kind if in_kind else name, own, table, spec, findings)
             own = own * factor
-            if isinstance(spec, PriceFile) and not spec.unit:
-                check_price(own * spec.scale, name, findings)
             quantities.add(quantity)
         if isinstance(spec, PowerFile) and not spec.gaps and channel.column.blank.any():
             none = channel.column.blank & _none_used(table) & (True if channel.rows is None else channel.rows)
@@ -178,8 +176,7 @@ def _is_cumulative(
     findings: Findings,
 ) -> bool:
     cumulative, name = spec.cumulative, channels[0].kind or channels[0].column.name
-    unnamed = not spec.unit and any("names no unit" in note for note in findings.notes)
-    if cumulative is None and (quantity == "energy" or unnamed):
+    if cumulative is None and (quantity == "energy" or findings.unit_guessed):
         order = np.argsort(stamps.wall_s - np.nan_to_num(stamps.offset_s), kind="stable")
         # A register that never moves, such as that of an unused rate, goes with the others.
         verdicts = {

@@ -67,10 +67,12 @@ def read_stays(
 
 
 def _charger_names(found: LogColumns, rows: int, findings: Findings) -> np.ndarray[tuple[int], np.dtype[np.str_]]:
-    """Empty where the log names none."""
-    if not found.charger:
+    """Where the log names none, that of the driver, who then has a charger of their own. Else empty."""
+    driver = found.others.get("driver")
+    if not (parts := found.charger or ([driver] if driver else [])):
         return np.full(rows, "")
-    names = joined([column.where(~column.blank) for column in found.charger], "/").where(~found.charger[0].blank)
+    own = driver.where(~driver.blank).cells if driver else ""
+    names = joined([column.where(~column.blank) for column in parts], "/").where(~parts[0].blank, own)
     texts, which = names.distinct
     long = np.array([len(text) > _LONGEST_NAME for text in texts], dtype=bool)
     names.fault(findings, long[which], f"has more than {_LONGEST_NAME} characters. Check `columns.charger`.")
@@ -88,7 +90,7 @@ def _usable(log: ChargingLog, lines: IntArray, findings: Findings, *, ongoing: b
             "lack their arrival, departure or energy",
             np.isnan(log.arrival_s + log.departure_s + log.energy_kwh),
         ),
-        ("departure_before_arrival", "end before they begin", log.departure_s < log.arrival_s),
+        ("departure_not_after_arrival", "end no later than they begin", log.departure_s <= log.arrival_s),
         ("energy_not_positive", "have no energy above zero", log.energy_kwh <= 0),
     ):
         if (rows := wrong & kept & ~still_there).any():
@@ -149,11 +151,10 @@ def _warn_of_the_implausible(log: ChargingLog, lines: IntArray, findings: Findin
     overlaps[order] = log.arrival_s[order] + shift_s < taken_until_s
     stay_s = log.departure_s - log.arrival_s
     rating_kw = np.where(np.isnan(log.max_power_kw), _FASTEST_KW, log.max_power_kw)
-    too_fast = (stay_s > 0) & (log.energy_kwh > 1.05 * rating_kw * (stay_s + _SLACK_S) / HOUR_S)
+    too_fast = log.energy_kwh > 1.05 * rating_kw * (stay_s + _SLACK_S) / HOUR_S
     limit = f"{_FASTEST_KW} kW" if np.isnan(log.max_power_kw[too_fast]).all() else "`max_power_kw`"
     for text, rows in (
         ("the car arrives while an earlier one is still at the same charger", overlaps & (log.charger != "")),
-        ("the stay has no length, so its energy cannot be delivered", stay_s == 0),
         (f"the stay lasts more than {_LONG_STAY_S // DAY_S} days", stay_s > _LONG_STAY_S),
         (f"the energy needs more than {limit} throughout the stay", too_fast),
     ):

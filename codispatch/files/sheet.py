@@ -150,7 +150,7 @@ def _repeats(body: Sheet, above: list[list[str]]) -> BoolArray:
 def _remarks(body: Sheet, dated: list[int]) -> BoolArray:
     """Totals and comments anywhere, and at the end any other rows of text. A row with a stamp is never one."""
     first = body.column(0)
-    remark = first.matches(f"#.*|{_SUMMARY}")
+    remark = first.matches(f"#.*|{_SUMMARY}") & ~first.blank  # Such as #N/A.
     if remark.any():
         for place in dated:
             remark &= ~body.column(place).matches(rf"(?i).*(?:{DATE}|\d:\d\d).*")

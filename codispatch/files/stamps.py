@@ -25,7 +25,7 @@ _COMPACT = r"((?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))((?:[01]\d|2
 _NO_DATE = r"(?:0000-00-00|0001-01-01|1899-12-3[01]|1900-01-01|9999-12-31).*|0"
 _ORDERS = Day._fields[:3]
 _LATEST_S = 7_258_118_400  # The start of 2200.
-_SERIALS = (25_569, 80_000)  # In a spreadsheet, 1970 and 2119.
+SERIALS = (25_569, 80_000)  # In a spreadsheet, 1970 and 2119.
 _EARLIEST_EPOCH_S = 3e8
 
 
@@ -47,7 +47,7 @@ def no_stamp(column: Column) -> BoolArray:
 def read_stamps(columns: Sequence[Column], spec: TableFile, findings: Findings, *, daily: bool = False) -> list[Stamps]:
     """Stamps to the second, for columns of one table. Blanks are NaN, and so are cells that are reported as faults.
 
-    A series that is `daily` has rows for every day, which may show where the day stands in its dates.
+    A series that is `daily` has rows for every day, which hints at where the day stands in its dates.
     """
     stacked = pa.concat_arrays([column.cells for column in columns])
     whole = Column(columns[0].name, stacked, np.tile(columns[0].lines, len(columns)))
@@ -93,7 +93,7 @@ def counts_time(cell: str) -> bool:
 
 
 def _counted_s(numbers: FloatArray) -> FloatArray:
-    seconds = np.where((numbers >= _SERIALS[0]) & (numbers < _SERIALS[1]), (numbers - _SERIALS[0]) * DAY_S, np.nan)
+    seconds = np.where((numbers >= SERIALS[0]) & (numbers < SERIALS[1]), (numbers - SERIALS[0]) * DAY_S, np.nan)
     for per_s in (1, 1e3, 1e6, 1e9):
         fits = (numbers >= _EARLIEST_EPOCH_S * per_s) & (numbers < _LATEST_S * per_s)
         seconds = np.where(fits, numbers / per_s, seconds)
@@ -108,7 +108,7 @@ def spelled_out(column: Column, findings: Findings) -> Column:
     if 10 * column.matches(_COMPACT).sum() > 9 * numeric.sum():
         return column.replaced(f"^{_COMPACT}$", r"\1T\2").replaced("T$", "")
     numbers = column.where(numeric, "0").replaced(",", ".").cells.cast(pa.float64()).to_numpy()
-    seconds, serial = _counted_s(numbers), numbers < _SERIALS[1]
+    seconds, serial = _counted_s(numbers), numbers < SERIALS[1]
     read = np.isfinite(seconds)
     if (read & serial).any():
         findings.note(f"the numbers in {column.name!r} are read as a spreadsheet's serial days, from 30 December 1899.")
@@ -174,16 +174,14 @@ def _order(column: Column, dates: Column, readings: FloatArray, findings: Findin
         return best[0]
     unbroken = [order for order in best if daily and span[order] + 1 == len(set(days[order])) > 1]
     dotted = "day_first" in best and all("." in text for text, doubt in zip(texts, doubtful, strict=True) if doubt)
-    if len(unbroken) == 1 or dotted:
-        order, reason = (
-            (unbroken[0], "only then do the days follow one another") if unbroken else (best[0], "of its dots")
-        )
-        text = f"{texts[int(doubtful.argmax())]} is read with the {order.replace('_', ' ')}, because {reason}."
-        findings.note(f"{text} Set `date_order` if that is wrong.", date_order=order)
-        return order
+    if dotted and (not unbroken or "day_first" in unbroken):
+        text = f"{texts[int(doubtful.argmax())]} is read with the day first, because of its dots."
+        findings.note(f"{text} Set `date_order` if that is wrong.")
+        return "day_first"
     parts = " or ".join(f"the {order.removesuffix('_first')}" for order in best)
     cure = f"Set `date_order` to {' or '.join(best)}, or give `time_format`."
-    column.fault(findings, doubtful[which], f"may have {parts} first. {cure}")
+    hint = f" Only with {unbroken[0]} do the days follow one another." if len(unbroken) == 1 else ""
+    column.fault(findings, doubtful[which], f"may have {parts} first. {cure}{hint}")
     return best[0]
 
 

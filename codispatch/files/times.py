@@ -14,9 +14,12 @@ from codispatch.files.findings import Findings, listed
 from codispatch.files.moments import TIME, Moment, has_clock, moments, named_moment
 from codispatch.files.numbers import read_numbers
 from codispatch.files.stamps import SPLIT, Stamps, no_stamp, read_stamps
+from codispatch.files.zones import stamp_zone
+from codispatch.model.arrays import FloatArray
 from codispatch.model.schema.inputs import SeriesFile
 from codispatch.model.timeline import DAY_S, HOUR_S
 
+_BOOKKEEPING = r"created|updated|modified|changed|published|exported|received|revis\w+"
 _TIGHT_RANGE = r"^(?P<start>.*?\d:\d\d)-(?P<end>.*\d:\d\d.*)$"
 _RANGE = r"^(?P<start>.*?\d:\d\d.*?)(?: - | ?[–—] ?| to | bis | tot |/)(?P<end>.*\d:\d\d.*)$"
 
@@ -40,6 +43,11 @@ def read_times(table: Table, spec: SeriesFile, zone: str, findings: Findings) ->
         at_end = headers.marks_end(moment.name)
     elif at_end := bool(reason := _sign_of_ends(stamps, column, zone)):
         findings.note(f"stamps are read as ends of their interval, because {reason}. Set `stamp` if they are not.")
+    elif _runs_to_midnight(np.unique(stamps.wall_s[np.isfinite(stamps.wall_s)])):
+        findings.warn(
+            "the stamps begin one step after midnight and end at midnight, as the ends of intervals do. They are read "
+            "as starts. Set `stamp` to end or to start."
+        )
     findings.settings["stamp"] = "end" if at_end else "start"
     return stamps, zone, at_end
 
@@ -56,7 +64,7 @@ def zoned_stamps(
         offset_s = np.where(np.isnan(stamps.offset_s) & (ends[0].offset_s == 0), 0, stamps.offset_s)
         stamps = replace(stamps, offset_s=offset_s, length_s=length_s)
     if np.isnan(stamps.offset_s).any():
-        zone = headers.stamp_zone(column.name, table.title, spec.timezone, zone, findings)
+        zone = stamp_zone(column.name, table, spec.timezone, zone, findings)
     return stamps, zone
 
 
@@ -88,7 +96,7 @@ def _likeliest(found: list[Moment], spec: SeriesFile, findings: Findings) -> Mom
     for rule in (
         lambda moment: moment.clock or moment.period or len(moment.date.distinct[0]) > 1,
         lambda moment: moment.clock or moment.period or has_clock(moment.date),
-        lambda moment: not headers.says(moment.name, "created|updated|modified|changed|published|exported|received"),
+        lambda moment: not headers.says(moment.name, _BOOKKEEPING),
         lambda moment: headers.marks_utc(moment.name),
     ):
         found = list(filter(rule, found)) or found if len(found) > 1 else found
@@ -138,6 +146,11 @@ def _numbered(days: Stamps, period: Column, table: Table, zone: str, findings: F
     return replace(days, wall_s=days.wall_s + (number - first) * step_s, offset_s=offset_s)
 
 
+def _runs_to_midnight(wall_s: FloatArray) -> bool:
+    """Whether sorted stamps would cover whole days if they ended their intervals."""
+    return len(wall_s) > 2 and wall_s[0] % DAY_S == np.median(np.diff(wall_s)) and wall_s[-1] % DAY_S == 0
+
+
 def _sign_of_ends(stamps: Stamps, column: Column, zone: str) -> str:
     """What only stamps at the end of their interval would show, if there is any such thing."""
     wall_s = np.unique(stamps.wall_s[np.isfinite(stamps.wall_s)])
@@ -146,8 +159,7 @@ def _sign_of_ends(stamps: Stamps, column: Column, zone: str) -> str:
     step_s = float(np.median(np.diff(wall_s)))
     if step_s >= 60 and (wall_s % 60 == 59).all():
         return "all fall on a minute's last second"
-    whole_days = wall_s[0] % DAY_S == step_s and wall_s[-1] % DAY_S == 0
-    if whole_days and column.matches(r".*[ T]24:00.*").any():
+    if _runs_to_midnight(wall_s) and column.matches(r".*[ T]24:00.*").any():
         return "each day runs to 24:00"
     skipped_s = np.unique(stamps.wall_s[np.isnan(instants_s(stamps, zone)[0]) & np.isfinite(stamps.wall_s)])
     alone = np.isin(skipped_s - step_s, wall_s) & np.isin(skipped_s + HOUR_S + step_s, wall_s)

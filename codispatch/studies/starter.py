@@ -64,8 +64,14 @@ def first_study(files: Sequence[Path], zone: str, folder: Path) -> tuple[str, li
         "  method: deterministic",
         "# replan: {every: 6h}  # without it, there is one plan a day",
     ]
-    undecided += [fault for source in used for fault in source.faults]
+    undecided += [fault for source in used for fault in _questions(source)]
     return "\n".join(lines) + "\n", list(map(_told, sources)), list(dict.fromkeys(undecided))
+
+
+def _questions(source: Source) -> tuple[str, ...]:
+    if not (source.found and source.found.unit_guessed):
+        return source.faults
+    return (f"{source.files[0].name}: states no unit, so `unit: {source.settings.get('unit')}` is a guess. Check it.",)
 
 
 def _told(source: Source) -> str:
@@ -91,7 +97,7 @@ def _entry(source: Source, folder: Path, indent: int) -> Iterator[str]:
     files = [_relative(file, folder) for file in source.files]
     for line in yaml_lines({"file": files if len(files) > 1 else files[0]} | source.settings):
         yield " " * indent + line
-    for fault in source.faults:
+    for fault in _questions(source):
         yield from _comment(f"TO DECIDE: {fault}", indent)
     if not source.found:
         return

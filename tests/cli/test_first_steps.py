@@ -117,6 +117,13 @@ def test_init_marks_what_it_cannot_decide_and_keeps_names_as_text(capsys):
     assert (study.days, study.devices[0].series.file.name) == (1, name)
 
 
+def test_a_unit_that_no_file_states_is_marked_as_a_guess(capsys):
+    Path("meter.csv").write_text("time,substation\n2024-01-13 00:00,1.5\n2024-01-13 01:00,2\n")
+    assert main(["inspect", "meter.csv"]) == main(["init", "meter.csv", "--timezone", ZONE]) == 0
+    assert "unit: kW  # a guess" in capsys.readouterr().out
+    assert "# TO DECIDE: meter.csv: states no unit" in Path("study.yaml").read_text()
+
+
 def test_names_from_files_stay_text_in_the_report(scene):
     scene.sessions = scene.sessions.rename(columns={"charger": "Station <img src=x>"})
     scene.run(LOAD, GARAGE, out=Path("out"))
@@ -137,7 +144,8 @@ def validator():
 
 def test_the_schema_accepts_the_examples(validator):
     validator.check_schema(validator.schema)
-    studies = [path for path in (ROOT / "examples").rglob("*.yaml") if "devices" in parse_file(path)[0]]
+    keys = {path: parse_file(path)[0].keys() for path in (ROOT / "examples").rglob("*.yaml")}
+    studies = [path for path, own in keys.items() if "devices" in own and "live" not in own]
     assert len(studies) > 5
     for path in (*studies, ROOT / "codispatch/studies/data/demo.yaml"):
         validator.validate(parse_file(path)[0])

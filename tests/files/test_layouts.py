@@ -81,7 +81,9 @@ def test_a_row_for_each_day(tmp_path_factory, labels, seed, step_min):
     rows += [[7, edges[n * len(slots)].date(), *day, sum(day)] for n, day in enumerate(days)]
     path = tmp_path_factory.getbasetemp() / "days"
     path.write_bytes(exports.CONTAINERS["workbook" if "workbook" in labels else "csv"](rows))
-    assert_read_back(path, edges, power_kw)
+    assert_read_back(path, edges, power_kw, unit="kW")
+    with pytest.raises(InputError, match="mostly holds energy"):
+        assert_read_back(path, edges, power_kw)
 
 
 def test_rows_in_any_order_in_several_files(tmp_path):

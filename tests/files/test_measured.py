@@ -13,6 +13,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import SessionsFile
 
 SYDNEY = "Australia/Sydney"
+WIDE = {"unit": "kWh", "date_order": "day_first"}
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +31,7 @@ def truth(shared_data):
         ("series/liander_HFDP.csv", "CET", {"column": "total_substation", "unit": "MW"}, 1000, "2021-07-31T00:15"),
         ("fast/uci_household_1min.txt", "Europe/Paris", {"column": "Global_active_power"}, 1, "2006-12-16T16:24"),
         ("fast/ucy_pv_15s.csv", "UTC", {"column": "inverter1", "unit": "W"}, 1e-3, "2024-04-22T00:01:15"),
-        ("layouts/ausgrid_wide_3days.csv", SYDNEY, {"column": "GC", "unit": "kWh"}, 1, "2012-06-30T14:00"),
+        ("layouts/ausgrid_wide_3days.csv", SYDNEY, {"column": "GC"} | WIDE, 1, "2012-06-30T14:00"),
         ("layouts/fluvius_semicolon_dst.csv", "Europe/Brussels", {"column": "Afname"}, 1, "2021-10-11T22:00"),
     ],
 )
@@ -42,6 +43,16 @@ def test_series_keep_their_steps_and_energy(shared_data, truth, name, zone, sett
     assert found["count"] == (144 if "wide" in name else known.get("intervals", known["rows"] - column["blank"]))
     total = column.get("total") or column["sum_times_step_h"]
     assert found["total_kwh"] / kilo == pytest.approx(total, abs=1e-3)  # As rounded there.
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "asked"),
+    [("fast/ucy_pv_15s.csv", "inverter1", ["unit"]), ("layouts/ausgrid_wide_3days.csv", "GC", WIDE)],
+)
+def test_what_a_file_leaves_open_is_asked_for(shared_data, name, column, asked):
+    with pytest.raises(InputError) as caught:
+        inspect_files([shared_data / name], "UTC", {"column": column})
+    assert all(f"Set `{setting}`" in str(caught.value) for setting in asked)
 
 
 @pytest.mark.slow
@@ -93,22 +104,20 @@ def test_prices(shared_data, truth, name, settings):
         ("dundee_2018-02_swapped_dates.csv", "Europe/London", {"date_order": "swapped"}),
         ("epfl_desl_dc.xlsx", "Europe/Zurich", {}),
         ("gatech_workplace.csv", "UTC", {}),
-        ("norway_apartments.csv", "Europe/Oslo", {}),
+        ("norway_apartments.csv", "Europe/Oslo", {"columns": {"charger": "Shared_ID", "driver": "User_ID"}}),
     ],
 )
 def test_logs(shared_data, truth, name, zone, settings):
     file, known = shared_data / "sessions" / name, truth[f"sessions/{name}"]
-    if settings:
+    if "date_order" in settings:
         with pytest.raises(InputError, match="Set `date_order` to swapped"):
             inspect_files([file], zone)
     found = inspect_files([file], zone, settings).figures
     assert (found["kind"], found["count"]) == ("sessions", known["valid_sessions"])
     assert (found["first"], found["last_departure"]) == (known["first_arrival"], known["last_departure"])
     assert found["total_kwh"] == pytest.approx(known["total_kwh"], abs=1e-3)  # As rounded there.
-    assert found["count"] + found["zero_length"] + sum(found["dropped"].values()) == known["rows"]
-    assert found["dropped"].get("missing_field", 0) == known["invalid"]["missing_field"]
-    if "norway" not in name:  # It names garages and users, but no chargers.
-        assert found["chargers"] == known["among_valid"]["chargers"]
+    assert found["dropped"] == {reason: count for reason, count in known["invalid"].items() if count}
+    assert found["chargers"] == known["among_valid"]["chargers"]
 
 
 def test_the_plain_log_states_what_its_sources_may(shared_data):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from codispatch.files import container
 from codispatch.files.series import read_power, read_prices
 from codispatch.model.errors import InputError
-from codispatch.model.schema.inputs import PowerFile, PriceFile
+from codispatch.model.schema.inputs import PowerFile, PriceFile, ShapeFile
 
 PLAIN = "time,load_kw\n2024-01-13 00:00,1.5\n2024-01-13 00:30,-2.25\n2024-01-13 01:00,1200\n"
 MIDNIGHT_S = 1_705_104_000  # 13 January 2024, UTC.
@@ -82,6 +82,12 @@ SAME_AS_PLAIN = {
     "zone in the title": "Time zone: Asia/Tokyo\n" + rows([540, 570, 600], [1.5, -2.25, 1200]),
     "abbreviated zone": rows([60, 90, 120], [1.5, -2.25, 1200]).replace(":00,", ":00 CET,"),
     "calendar": "Year,Month,Day,Hour,Minute,kW\n2024,1,13,0,0,1.5\n2024,1,13,0,30,-2.25\n2024,1,13,1,0,1200",
+    "unit in a label": rows([0, 30, 60], [f"Import (Wh),{wh}" for wh in (750, -1125, 6e5)], "time,Read type,value"),
+    "unit in any column": rows([0, 30, 60], ["0.75,kWh", "-1.125,kWh", "600,kWh"], "time,Määrä,Yksikkö"),
+    "unit in a sensor": rows([0, 30, 60], [f"sensor.grid_w,{w}" for w in (1500, -2250, 1.2e6)], "t,entity,state"),
+    "rating in a label": rows([0, 30, 60], [f"Roof 5 MW,{kw}" for kw in (1.5, -2.25, 1200)], "time,plant,load"),
+    "zone in a column": rows([540, 570, 600], [f"Asia/Tokyo,{kw}" for kw in (1.5, -2.25, 1200)], "time,Time zone,kW"),
+    "times without a colon": "Date,Time,kW\n20240113,0000,1.5\n20240113,30,-2.25\n20240113,100,1200",
     "megawatts": rows([0, 30, 60], [0.0015, -0.00225, 1.2], "time,demandMW"),
 }
 
@@ -113,13 +119,66 @@ def test_only_assumptions_are_noted(read):
 
 
 @pytest.mark.parametrize(
-    ("name", "per_kwh"), [("eur_per_kwh", 80), ("Preis [€/MWh]", 0.08), ("price", 80), ("p/kWh", 0.8)]
+    ("names", "power_kw"),
+    [
+        (["kW·h", "load (kW-hr)", "kWhr", "KWHs used", "TOTALKWH", "kiloWattHours", "кВт·ч"], 8),
+        (["output (MWe)", "P [MWel]", "LOADMW", "Mega watts"], 2000),
+        (["activepowerw", "Вт"], 0.002),
+        (["kWac", "low voltage kW", "current power", "power usage"], 2),
+    ],
+)
+def test_spellings_of_units(read, names, power_kw):
+    for name in names:
+        assert read(rows([0, 15], [2, 1], f"time,{name}"))[0].values[0] == pytest.approx(power_kw), name
+
+
+@pytest.mark.parametrize("name", ["kW/h", "load (1000 kWh)", "実績(万kW)", "load (p.u.)", "current_A", "Usage"])
+def test_a_name_that_speaks_against_kw_is_asked_about(read, name):
+    with pytest.raises(InputError, match="`unit`"):
+        read(rows([0, 15], [2, 1], f"time,{name}"))
+
+
+def test_a_loggers_whole_numbers_need_a_unit_unless_their_size_is_settled(read, tmp_path):
+    watts = np.random.default_rng(0).integers(0, 5000, 200)
+    with pytest.raises(InputError, match=r"may well be W or Wh\. Set `unit`"):
+        read(text := rows(range(200), watts, "time,roof"))
+    assert_array_equal(read_power(ShapeFile(file=tmp_path / "meter.csv"), "UTC")[0].values, watts)
+    assert_allclose(read(text, scale=0.001)[0].values, watts / 1000)
+    assert_allclose(read(rows(range(200), watts + 0.5, "time,feeder"))[0].values, watts + 0.5)
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [("Time (EST),kW", ""), ("time_pst,kW", ""), ("time,Time Zone,kW", "EDT,"), ("time,utc_offset,kW", "-05:00,")],
+)
+def test_a_zone_that_is_not_the_studys_is_asked_about(read, tmp_path, header, cell):
+    with pytest.raises(InputError, match=r"not the time in UTC\. Set `timezone`"):
+        read(rows([0, 15], [f"{cell}1", f"{cell}2"], header))
+    zone, hours = ("America/Los_Angeles", 8) if "pst" in header else ("America/New_York", 5)
+    assert read_power(PowerFile(file=tmp_path / "meter.csv"), zone)[0].edges_s[0] == MIDNIGHT_S + 3600 * hours
+
+
+def test_whole_days_that_look_like_end_stamps_give_a_warning(read):
+    text = rows(range(60, 1500, 60), [1] * 24)
+    assert "Set `stamp`" in read(text, timezone="UTC")[1][0]
+    assert read(text, timezone="UTC", stamp="start")[1] == []
+
+
+def test_unread_stamps_are_not_taken_for_repeats(read):
+    with pytest.raises(InputError) as caught:
+        read("Date/Time,kW\n" + "\n".join(f"01/20 {hour}:00,1" for hour in range(20)))
+    assert len(caught.value.faults) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "per_kwh"),
+    [("eur_per_kwh", 4), ("Preis [€/MWh]", 0.004), ("$/MWHr", 0.004), ("price", 4), ("p/kWh", 0.04)],
 )
 def test_price_units(read, name, per_kwh):
-    assert_series(read(rows([0, 15], [80, -80], f"time,{name}"), prices=True)[0], [0, 15, 30], [per_kwh, -per_kwh])
+    assert_series(read(rows([0, 15], [4, -4], f"time,{name}"), prices=True)[0], [0, 15, 30], [per_kwh, -per_kwh])
 
 
-@pytest.mark.parametrize("name", ["price in cents", "SpotPriceEUR", "EUR/MW"])
+@pytest.mark.parametrize("name", ["price in cents", "SpotPriceEUR", "RRP", "EUR/MW"])
 def test_prices_in_no_clear_unit_are_asked_about(read, name):
     with pytest.raises(InputError, match="`unit`"):
         read(rows([0, 15], [30, 31], f"time,{name}"), prices=True)
@@ -292,8 +351,12 @@ def test_columns_are_summed_and_rows_are_chosen(read):
     assert_series(series, [0, 15, 30], [-1, 6])
 
 
-def test_dates_that_follow_one_another_show_their_order(read):
+def test_dates_that_follow_one_another_only_hint_at_their_order(read):
     text = "time,kW\n" + "\n".join(f"{day}/02/2024 {hour}:00,1" for day in (1, 2) for hour in (0, 6, 12, 18))
-    series, notes = read(text)
+    with pytest.raises(InputError, match=r"Set `date_order`.* Only with day_first"):
+        read(text)
+    with pytest.raises(InputError, match="Only with month_first"):
+        read(text.replace("1/02/", "02.01.").replace("2/02/", "02.02."))
+    series, notes = read(text.replace("/", "."))
     assert series.edges_s[[0, -1]].tolist() == [MIDNIGHT_S + 19 * 86400, MIDNIGHT_S + 21 * 86400]
     assert "`date_order`" in notes[0]

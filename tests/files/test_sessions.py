@@ -96,10 +96,10 @@ def test_no_energy_is_lost_without_a_word(tmp_path):
     text = "\n".join(["arrival,departure,kWh", *stays, "@11:00,0001-01-01 00:00,32", "@11:00,@12:00,0"])
     (path := tmp_path / "log.csv").write_text(text.replace("@", "2024-01-13 "))
     log, findings = read_stays(SessionsFile(file=path, max_power_kw=11), "UTC")
-    assert_array_equal(log.energy_kwh, [8, 16])
-    assert findings.dropped == {"missing_field": 3, "departure_before_arrival": 1, "energy_not_positive": 2}
-    assert findings.dropped_kwh == {"missing_field": 36, "departure_before_arrival": 1, "energy_not_positive": -2}
-    assert any("no length" in note and "8.0 kWh" in note for note in findings.notes)
+    assert_array_equal(log.energy_kwh, [16])
+    assert findings.dropped == {"missing_field": 3, "departure_not_after_arrival": 2, "energy_not_positive": 2}
+    assert findings.dropped_kwh == {"missing_field": 36, "departure_not_after_arrival": 9, "energy_not_positive": -2}
+    assert any(isinstance(note, Caution) and "9.0 kWh" in note for note in findings.notes)
 
 
 @pytest.mark.parametrize(
@@ -140,6 +140,10 @@ SAME_STAYS = {
     ),
     "duration": ("Plugged in,Duration,Consumption,EVSE ID", "@08:00,2h 30m,7.5 kWh,a", "@09:00,16:00:00,20 kWh,b"),
     "minutes, no charger": ("Start,Duration (min),kWh", "@08:00,150,7.5", "@09:00,960,20"),
+    "days": ("Start,Duration (days),kiloWattHours", f"@08:00,{2.5 / 24},7.5", f"@09:00,{16 / 24},20"),
+    "minutes and seconds": ("Start,Duration (mm:ss),kWh", "@08:00,150:00,7.5", "@09:00,960:00,20"),
+    "days first": ("Start,Duration (dd:hh:mm),kWh", "@08:00,00:02:30,7.5", "@09:00,00:16:00,20"),
+    "in and out": ("Time In,Time Out,kWh", "@08:00,@10:30,7.5", "@09:00,2024-01-14T01:00,20"),
     "meter values": (
         "startTimestamp,stopTimestamp,meterStart (Wh),meterStop (Wh),chargeBoxId",
         "1705132800000,1705141800000,41000,48500,a",
@@ -172,6 +176,17 @@ def test_the_study_maps_the_rest(read):
         read(*lines, columns=columns, max_power_kw=11)
     log, _ = read(*lines, columns=columns, unit="Wh", max_power_kw=11)
     assert (hours(log.arrival_s), hours(log.departure_s), log.energy_kwh, log.charger) == (8, 9, 5, "x/1")
+
+
+def test_a_stay_without_a_charger_may_take_its_drivers_own(read):
+    lines = "arrival,departure,kWh,shared,user", "@08:00,@09:00,1,NA,a", "@10:00,@11:00,1,S,a", "@12:00,@13:00,1,,"
+    log, _ = read(*lines, columns={"charger": "shared", "driver": "user"}, max_power_kw=11)
+    assert list(log.charger) == ["a", "S", "unnamed 1"]
+
+
+def test_a_spreadsheets_error_in_the_first_column_is_no_comment(read):
+    _, (note,) = read(HEADER, "@08:00Z,@09:00Z,1,11,a", "#REF!,#REF!,5,11,a", "@10:00Z,@11:00Z,1,11,a")
+    assert note.endswith("1 in all, with 5.0 kWh.")
 
 
 def test_two_likely_columns_are_asked_about(read):

@@ -42,6 +42,11 @@ def test_quantiles_are_known_by_their_names(tmp_path, header):
     assert_allclose(own.known_at(START_S, TWO_HOURS), [[1, 4], [2, 5], [3, 6]])
 
 
+@pytest.mark.parametrize("table", [("load", "2 MW", "3000 kW"), ("load,unit", "2,MW", "3000,kW")])
+def test_the_unit_may_stand_in_the_rows(tmp_path, table):
+    assert_allclose(read(tmp_path, *table).known_at(0, TWO_HOURS), [[2000, 3000]])
+
+
 def test_a_file_may_hold_several_sources_in_any_unit_and_sign(tmp_path):
     table = "load s1 [Wh],load s2 [Wh],pv_p10,pv_p80", "1000,2000,-5,-1", "3000,4000,-6,-2"
     assert_allclose(read(tmp_path, *table, column="load").known_at(0, TWO_HOURS), [[1, 3], [2, 4]])

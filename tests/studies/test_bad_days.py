@@ -3,6 +3,7 @@
 import pytest
 from numpy.testing import assert_allclose
 
+import codispatch
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, battery, device, error_kw, warned
 
@@ -153,7 +154,10 @@ def test_a_battery_that_could_collapse_the_network_does_not(scene, aggregation):
 
 def test_prices_that_look_like_per_megawatt_hour_are_pointed_out(scene):
     scene.meters["spot"] = 1000 * scene.meters.price_per_kwh
-    assert warned(scene.run(LOAD, tariff={"import_per_kwh": PRICES | {"column": "spot"}}), "per_MWh")
+    with pytest.raises(codispatch.InputError, match="per_MWh"):
+        scene.run(LOAD, tariff={"import_per_kwh": PRICES | {"column": "spot"}})
+    scene.meters.price_per_kwh = scene.meters.spot
+    assert warned(scene.run(LOAD, tariff={"import_per_kwh": PRICES}), "per_MWh")
 
 
 @pytest.mark.parametrize("method", PLANNERS)

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Share, Whole, as_list
 from codispatch.model.schema.circuits import Circuit
-from codispatch.model.schema.inputs import PowerFile, SessionsFile
+from codispatch.model.schema.inputs import PowerFile, SessionsFile, ShapeFile
 
 LOAD_BUSES = "loads"
 """As a `bus`: every bus at which the network has a load."""
@@ -104,7 +104,7 @@ class ChargersEntry(Entry, frozen=True):
     bus: Bus | None = None
     sessions: SessionsFile
     vehicle_to_grid_kwh: Amount = 0
-    pilot: Annotated[Pilot | None, BeforeValidator(_pilot)] = None
+    pilot: Annotated[Pilot | None, BeforeValidator(_pilot, Pilot | Literal["continuous", "discrete"] | None)] = None
     phases: Literal[1, 3] | None = None
     phase: Phase | None = None
     wiring: dict[str, Phase] = Field(default_factory=dict)
@@ -157,6 +157,6 @@ class Profile(Section, frozen=True):
 
     table: Literal["load", "sgen"]
     elements: Annotated[tuple[Whole, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
-    series: PowerFile
+    series: ShapeFile
     peak_kw: Positive | None = None
     peak_scaling: Amount = 1

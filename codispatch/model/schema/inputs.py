@@ -81,6 +81,10 @@ class PowerFile(SeriesFile, frozen=True):
     gaps: Literal["hold", "zero"] | None = Field(default=None, description="`zero` if a missing value means none.")
 
 
+class ShapeFile(PowerFile, frozen=True):
+    """A series that is divided by its peak, so that its values may be of any size."""
+
+
 class ForecastFile(SeriesFile, frozen=True):
     """Its `column` may also be the words that a set of quantiles or scenarios have in common."""
 
@@ -106,6 +110,7 @@ class SessionColumns(Section, frozen=True):
     meter_stop: Names | None = None
     max_power_kw: Names | None = None
     charger: Names | None = None
+    driver: Names | None = None
     stated_departure: Names | None = None
     stated_kwh: Names | None = None
     claimed: Names | None = None
