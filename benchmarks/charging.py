@@ -1,6 +1,6 @@
 """Charging sites: the JPL garage in October 2019, and the station of Appino's chapter 6.
 
-python benchmarks/charging.py [limit] [fairness] [tariff] [battery] [pilots] [station]
+python benchmarks/charging.py [limit] [perfect] [fairness] [tariff] [battery] [pilots] [station]
 """
 
 import runpy
@@ -44,7 +44,13 @@ def limit(folder: Path) -> None:
     summary, cpu_s = october(folder, FLAT | {"results.baselines": True})
     for name, way in summary["baselines"].items():
         delivery(name, summary, cpu_s if name == "coordinated" else None, way)
-    delivery("forecast: perfect", *october(folder, FLAT | {"forecast": "perfect"}))
+
+
+def perfect(folder: Path) -> None:
+    for ahead in ("6h", "24h"):
+        delivery(
+            f"perfect, lookahead {ahead}", *october(folder, FLAT | {"forecast": "perfect", "plan.lookahead": ahead})
+        )
 
 
 def fairness(folder: Path) -> None:
@@ -134,7 +140,7 @@ def station(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (limit, fairness, pilots, tariff, battery, station)}
+    cases = {case.__name__: case for case in (limit, perfect, fairness, pilots, tariff, battery, station)}
     with tempfile.TemporaryDirectory() as scratch:
         for name in sys.argv[1:] or cases:
             cases[name](Path(scratch))

@@ -17,6 +17,7 @@ WAYS = {
     "foresight": "Perfect foresight",
 }
 _EARLY = pd.Timedelta(minutes=30)
+_NEARLY = 0.95
 _STAYS = {"Stayed under 2 h": (0, 2), "Stayed 2 to 6 h": (2, 6), "Stayed over 6 h": (6, float("inf"))}
 
 
@@ -69,6 +70,9 @@ def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     ways, currency = summary["baselines"], summary["study"]["currency"]
     own, free = ways["coordinated"], ways["uncontrolled"]
 
+    def saved(way: dict[str, Any], than: dict[str, Any]) -> float:
+        return float(than["comparable_cost"] - way["comparable_cost"])
+
     def against(other: dict[str, Any], name: str) -> str:
         (amount,), more_kwh = (
             text.money(currency, abs(other["cost"] - own["cost"])),
@@ -80,19 +84,27 @@ def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             else "as much"
         )
         way = "less" if own["cost"] <= other["cost"] else "more"
-        return f"It costs {amount} {way} than {name}, and delivers {energy}."
+        sentence = f"It costs {amount} {way} than {name}, and delivers {energy}."
+        (net,) = text.money(currency, abs(saved(own, other)))
+        if net == amount or energy == "as much":
+            return sentence
+        way = "less" if saved(own, other) >= 0 else "more"
+        return f"{sentence} With that energy at the mean price, it costs {net} {way}."
 
     saving = against(free, "uncontrolled charging")
-    if "foresight" in ways and (possible := free["cost"] - ways["foresight"]["cost"]) >= free["cost"] - own["cost"] > 0:
-        saving += f" That is {text.share((free['cost'] - own['cost']) / possible)} of what perfect foresight saves."
+    best = ways.get("foresight")
+    if best and best["delivered_kwh"] < _NEARLY * own["delivered_kwh"]:
+        saving += " Perfect foresight is no yardstick here: at these prices, it prefers to leave cars short."
+    elif best and (possible := saved(best, free)) >= saved(own, free) > 0:
+        saving += f" That is {text.share(saved(own, free) / possible)} of what perfect foresight saves."
     if free["over_limit_steps"]:
         saving += f" Uncontrolled charging would break a limit in {text.count(free['over_limit_steps'], 'step')}."
     yield "What does coordination save?", saving
 
-    name = min(("equal_share", "least_laxity"), key=lambda rule: ways[rule]["cost"])
+    name = min(("equal_share", "least_laxity"), key=lambda rule: ways[rule]["comparable_cost"])
     rule = ways[name]
     answer = against(rule, f"{WAYS[name].lower()}, the cheaper rule without a plan")
-    extra = (own["cost"] - own["imbalance_cost"]) - (rule["cost"] - rule["imbalance_cost"])
+    extra = rule["imbalance_cost"] - own["imbalance_cost"] - saved(own, rule)
     if (closer_kwh := rule["mismatch_kwh"] - own["mismatch_kwh"]) <= 0:
         answer += (
             " It keeps to its plan no better than that rule does to its forecast, so imbalance prices do not help it."

@@ -70,8 +70,12 @@ class _Site:
 
     def way(self, site: dict[str, Any], cars: dict[str, Any]) -> dict[str, Any]:
         short_kwh = cars["wanted_kwh"] - cars["delivered_kwh"]
-        costs = {"undelivered_cost": (self._study.tariff.undelivered_per_kwh or 0) * short_kwh}
+        per_kwh = self._study.tariff.undelivered_per_kwh
+        costs = {"undelivered_cost": (per_kwh or 0) * short_kwh}
         costs["cost"] = sum(site[key] for key in _COSTS) + costs["undelivered_cost"]
+        # Without a price on it, delivering less would pass for a saving.
+        mean_per_kwh = max(float(self._rows.import_per_kwh.mean()), 0) if per_kwh is None else 0
+        costs["comparable_cost"] = costs["cost"] + mean_per_kwh * short_kwh
         return (
             {key: site[key] for key in _SHOWN}
             | costs

@@ -20,6 +20,7 @@ from codispatch.studies.findings import Findings
 from codispatch.studies.groups import PHASES, has_phases
 
 _MOST_ONE_PHASE_A = 33  # 32 A, and a little for a power that was rounded up.
+_PROMPT_TICK_S = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,11 @@ def read_cars(findings: Findings, entry: ChargersEntry, run: Timeline, *, first_
     else:
         during = (log.arrival_s >= start_s) & (log.arrival_s < run.end_s)
         _note_log(findings, entry, log, during, run, first_gate_s=None if foresight else first_gate_s)
+    if entry.pilot and not present and (study.tick or study.step).total_seconds() > _PROMPT_TICK_S:
+        findings.assumptions.append(
+            f"At {entry.name!r}, a pilot keeps its current for a whole tick, also if its car comes, goes or is full "
+            "part-way. Under a limit, `tick: 5min` or less delivers more."
+        )
     phases = _phases(findings, entry, log)
     kw_per_a = phases * study.voltage_v / 1000
     return Cars(entry, log, expected, during, start_s, kw_per_a, _phase(findings, entry, log, phases == 1))

@@ -19,6 +19,7 @@ _KEYS = ("import_per_kwh", "export_per_kwh")
 _PLAUSIBLE_PER_KWH = 5
 _WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _DAYS = {name: [day] for day, name in enumerate(_WEEK)} | {"weekdays": [0, 1, 2, 3, 4], "weekend": [5, 6]}
+_MONTH_DAYS = 28
 _AROUND_S = 9 * DAY_S  # More than any plan looks past the run.
 
 
@@ -29,6 +30,11 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
         findings.warnings.append(
             f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
             "the costs in the results use the tariff as given."
+        )
+    if section.demand_per_kw and not findings.present and findings.study.days < _MONTH_DAYS:
+        findings.assumptions.append(
+            "The run is shorter than a month, but bears a whole month's demand charge. Over whole months, the peak "
+            "weighs less beside the energy."
         )
     imbalance = ImbalancePrices(
         section.imbalance_per_kwh,

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import codispatch
 from codispatch.model.schema.tariffs import TimeOfUse
 from codispatch.model.timeline import Timeline
+from codispatch.report import operator
 from codispatch.studies.tariffs import time_of_use
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_invariants, battery, device, local, warned
 
@@ -125,6 +126,23 @@ def test_the_ways_of_charging_match_a_calculation_by_hand(scene, tmp_path):
     page = (tmp_path / "out" / "report.html").read_text()
     assert "Perfect foresight" in page
     assert "Left over 30 min before the stated time" in page
+
+
+def test_a_days_run_is_told_that_it_bears_a_months_demand_charge(scene):
+    scene.cars(stay("10:00", "12:00", 20, 10))
+    summary = scene.run(GARAGE, tariff={"demand_per_kw": 15, "undelivered_per_kwh": 0.5}, **BASELINES).summary
+    assert "no yardstick" in next(operator.findings(summary))[1]
+    assert any("whole month's demand charge" in note for note in summary["assumptions"])
+
+
+def test_delivering_less_is_no_saving(scene):
+    scene.cars(stay("10:00", "12:00", 20, 10))
+    garage, tariff = GARAGE | {"pilot": {"min_a": 1, "step_a": 0.01}}, {"import_per_kwh": 0.5}
+    results = scene.run(garage, limits={"import_kw": 6.9}, tariff=tariff, **BASELINES)
+    (_, saving), _ = operator.findings(results.summary)
+    assert "3.10 less than uncontrolled" in saving
+    assert "at the mean price, it costs 0.00" in saving
+    assert any("`tick: 5min`" in note for note in results.summary["assumptions"])
 
 
 @pytest.mark.parametrize("keys", [{"import_per_kwh": PRICES, "demand_per_kw": 1}, {"import_per_kw2h": 0.01}])
