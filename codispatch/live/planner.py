@@ -137,7 +137,9 @@ class Planner:
         reference_kva, index = self._reference_kva, ticks.index(snapshot.now_s)
         rest = ticks.window(index, ticks.steps - index)
         behind_kw = (reference_kva.real - snapshot.step_kw) * snapshot.step_measured_s / (rest.steps * rest.step_s)
-        agents.steer(rest, reference_kva + behind_kw, self._peak_kw)
+        # A tracker lets a plan pass a limit on purpose. But the plan has not heard of the grid operator's.
+        target_kw = min(reference_kva.real + behind_kw, snapshot.import_kw)
+        agents.steer(rest, complex(target_kw, reference_kva.imag), self._peak_kw)
         wishes_kw = self._board.wishes_kw
         cars_kw = {car.session.id: wishes_kw.get(FIRST_CAR + car.session.id, 0.0) for car in snapshot.cars}
         batteries_kw = {name: wishes_kw.get(unit, 0.0) for name, unit in self._feeder.battery_units.items()}
