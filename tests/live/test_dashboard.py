@@ -42,7 +42,8 @@ async def test_an_operator_on_a_phone(rig, page):
     await expect(card.locator("h3")).to_have_text(NAME)
     await expect(page.locator("#power")).to_have_text("13.8 kW")
     await expect(page.locator("#batteries")).to_contain_text("Charged to 50.0 %")
-    heights = [(await page.locator(f"#chart .{own}").bounding_box())["y"] for own in ("plan", "actual", "limit")]
+    # In one call, since each refresh draws the chart anew.
+    heights = await page.evaluate("['plan', 'actual', 'limit'].map(own => $(`#chart .${own}`).getBBox().y)")
     assert heights[0] > heights[1] == pytest.approx(heights[2], abs=8)  # 5 kW lies below 13.8 kW, which is the limit.
 
     await card.get_by_role("button", name="Override").click()

@@ -35,6 +35,7 @@ PLAIN = {"host": "127.0.0.1", "registers": {"power_kw": {"address": 1}}}
         ({"chargers": [{"password": {"env": "NOT_SET_ANYWHERE"}}]}, "NOT_SET_ANYWHERE is not set"),
         ({"live": {"token": "hunter2"}}, "live.token: must be at least 16"),
         ({"live": {"token": ["hunter2"]}}, "live.token: must be text"),
+        ({"live": {"ocpp": {"tls": {"certificate": "a.pem", "key": "a.pem"}}}}, "live.ocpp.tls.key: there is no file"),
         ({"live": {"validity": "5s"}}, "validity must be from four periods"),
         ({"live": {"meter": PLAIN}}, "live.meter.registers.current_a: this device needs the key"),
         ({"devices": [BATTERY], "live": {"modbus": {"store": PLAIN}}}, "live.modbus.store.registers.revert_s"),

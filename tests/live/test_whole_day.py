@@ -44,16 +44,12 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
     assert all(own.day_ahead_kw is not None for own in steps[96:192])
 
     assert main(["export", str(tmp_path / "site.yaml"), "--out", str(tmp_path / "out")]) == 0
-    study = codispatch.load_study(tmp_path / "out" / "study.yaml", {"placement": "inline"})
+    study = codispatch.load_study(tmp_path / "out" / "study.yaml", {"placement": "inline", "results.baselines": False})
     results = codispatch.run(study)
     assert (study.days, study.forecast.method) == (1, "similar_days")
     assert sorted(results.sessions.wanted_kwh) == pytest.approx(sorted(taken_kwh), abs=0.002)
     exported_kw = pd.read_csv(tmp_path / "out" / "1-building.csv").power_kw[-1440:]
-    assert exported_kw.mean() == pytest.approx(
-        np.mean(load_kw), rel=0.01
-    )  # The cars' share is estimated between samples.
+    assert exported_kw.mean() == pytest.approx(np.mean(load_kw), rel=0.01)  # Between samples, cars are estimated.
     backtest_kwh = (results.feeders.actual_kw - results.feeders.plan_kw).abs().sum() / 4
-    print(
-        f"Mismatch: {off_kw.sum() / 4:.1f} kWh live, {backtest_kwh:.1f} kWh in the backtest. Median {np.median(off_kw):.3f} kW."
-    )
+    print(f"Mismatch: {off_kw.sum() / 4:.1f} kWh live, and {backtest_kwh:.1f} kWh in the backtest.")
     assert off_kw.sum() / 4 <= 1.25 * backtest_kwh + 5  # Live control acts a period late, and lowers before it raises.

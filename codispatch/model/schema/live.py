@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
-from codispatch.model.schema.base import Amount, Duration, File, Number, Section, Whole, as_list, existing_file
+from codispatch.model.schema.base import Amount, Duration, Number, Section, Whole, as_list, existing_file
 
 _SHORTEST_TOKEN = 16
 MOST_REGISTERS = 125
@@ -37,14 +37,18 @@ def _beside_the_site(path: Path, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", "."), path.expanduser()).absolute()
 
 
+def _tls_file(path: Path, info: ValidationInfo) -> Path:
+    return existing_file(path, info) if (info.context or {}).get("secrets", True) else path
+
+
 Secret = Annotated[SecretStr, BeforeValidator(_secret)]
 Port = Annotated[Whole, Field(ge=0, le=65535)]
 Address = Annotated[Whole, Field(ge=0, le=65535)]
 
 
 class Tls(Section, frozen=True):
-    certificate: File
-    key: File
+    certificate: Annotated[Path, AfterValidator(_tls_file)]
+    key: Annotated[Path, AfterValidator(_tls_file)]
 
 
 class Listener(Section, frozen=True):
