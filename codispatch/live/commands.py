@@ -28,25 +28,27 @@ class Commands:
     def set_up(self, station: Station, now_s: float) -> None:
         if station.link and station.link.ready and now_s >= station.default_due_s:
             station.default_due_s = inf
-            self._start(self._set_default(station, station.link, now_s))
+            self._start(self._set_default(station, station.link))
 
     def limit(self, outlet: Outlet, current_a: float, now_s: float) -> None:
         account, link, session = outlet.account, outlet.station.link, outlet.session
         if not link or not link.ready or not session:
             return
         before_a = account.limit_a(now_s)
-        if self._is_due(account, now_s, changes=not 0 <= current_a - before_a < _LEAST_RAISE_A):
+        if self._is_due(account, current_a, now_s, changes=not 0 <= current_a - before_a < _LEAST_RAISE_A):
             claim = account.send(current_a, now_s, int(now_s + self._validity_s))
             self._start(self._set_limit(outlet, link, session, claim, now_s))
 
     def set_point(self, battery: Battery, power_kw: float, now_s: float) -> None:
         account, current_a = battery.account, float(-tenths(-max(power_kw, 0) * battery.a_per_kw.max())) / 10
         changes = battery.set_kw is None or abs(power_kw - battery.set_kw) >= _LEAST_CHANGE_KW
-        if self._is_due(account, now_s, changes=changes or current_a < account.limit_a(now_s)):
+        if self._is_due(account, current_a, now_s, changes=changes or current_a < account.limit_a(now_s)):
             self._start(self._set_power(battery, power_kw, account.send(current_a, now_s, now_s + self._validity_s)))
 
-    def _is_due(self, account: Account, now_s: float, *, changes: bool) -> bool:
-        if account.pending or (account.trouble == "refused" and now_s < account.sent_s + _RETRY_S):
+    def _is_due(self, account: Account, current_a: float, now_s: float, *, changes: bool) -> bool:
+        """After a refusal there is a pause, but not for a lower limit."""
+        pauses = account.trouble == "refused" and now_s < account.sent_s + _RETRY_S and current_a >= account.sent_a
+        if account.pending or pauses:
             return False
         left_s = account.granted.expires_s - now_s if account.granted else 0
         return changes or bool(account.trouble) or left_s <= self._validity_s / 2
@@ -55,9 +57,9 @@ class Commands:
         self.underway.add(task := asyncio.create_task(work))
         task.add_done_callback(self.underway.discard)
 
-    async def _set_default(self, station: Station, link: Link, now_s: float) -> None:
+    async def _set_default(self, station: Station, link: Link) -> None:
         safe_a = float(tenths(station.spec.safe_a)) / 10
-        answer = await link.set_default(safe_a, now_s)
+        answer = await link.set_default(safe_a)
         self._log(station.spec.id, "safe_a", safe_a, answer)
         if answer != "accepted":
             station.default_trouble = answer

@@ -57,6 +57,11 @@ class Guard:
             self._steer_batteries(balance, wishes_kw, allowed_a[len(outlets) :], now_s)
         return balance
 
+    def prolong_leases(self, as_of_s: float, now_s: float) -> None:
+        """After our clock has jumped: devices go by their own, so what was out then may last its whole validity."""
+        for account in [own.account for own in self._desk.outlets] + [own.account for own in self._plant.batteries]:
+            account.inherit(account.reserved_a(as_of_s), now_s + self._site.live.validity.total_seconds())
+
     def snapshot(self, now_s: float) -> Snapshot | None:
         if (balance := self._plant.balance(now_s)) is None:
             return None

@@ -23,6 +23,7 @@ class Account:
     claims: list[Claim] = field(default_factory=list)
     granted: Claim | None = None  # the last that was accepted
     pending: Claim | None = None
+    sent_a: float = 0.0
     sent_s: float = -inf
     changed_s: float = -inf
     trouble: str | None = None  # "refused" or "unanswered", until a limit is accepted
@@ -40,8 +41,12 @@ class Account:
         """What is believed to be in force."""
         return self.granted.current_a if self.granted and now_s < self.granted.expires_s else self.default_a
 
+    def passed_by(self, current_a: float, now_s: float) -> bool:
+        """Whether a current is above what can flow by more than a device's own tolerance."""
+        return current_a > 1.1 * self.possible_a(now_s) + 1
+
     def inherit(self, current_a: float, expires_s: float) -> None:
-        """A lease that an earlier run may have given."""
+        """A lease that may be out, from an earlier run or from before the clock jumped."""
         self.claims.append(Claim(current_a, expires_s, expires_s + self.settle_s))
 
     def lower_default(self, current_a: float, now_s: float) -> None:
@@ -50,7 +55,11 @@ class Account:
             self.default_a, self.changed_s = current_a, now_s
 
     def send(self, current_a: float, now_s: float, expires_s: float) -> Claim:
-        self.pending, self.sent_s = Claim(current_a, expires_s, expires_s + self.settle_s), now_s
+        self.pending, self.sent_a, self.sent_s = (
+            Claim(current_a, expires_s, expires_s + self.settle_s),
+            current_a,
+            now_s,
+        )
         self.claims = [*(claim for claim in self.claims if claim.until_s > now_s), self.pending]
         return self.pending
 

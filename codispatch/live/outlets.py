@@ -7,6 +7,7 @@ from typing import Literal, Protocol
 from codispatch.live.ledger import Account
 from codispatch.live.sessions import Session
 from codispatch.model.schema.live import Charger
+from codispatch.model.timeline import HOUR_S
 
 Answer = Literal["accepted", "refused", "unanswered"]
 
@@ -14,6 +15,7 @@ SAMPLE_INTERVAL_S = 15
 """That chargers are asked for."""
 DRAWING_A = 1.0
 _OLDEST_SAMPLE_S = 300
+_SHORTEST_MEAN_S = 60
 _FULL_AFTER_S = 120
 _RETRY_FULL_S = 1800
 _MARGIN_A = 2.0  # Above what a car takes of its own accord, so that it can show that it wants more.
@@ -25,7 +27,7 @@ class Link(Protocol):
     version: str
     ready: bool  # whether it has booted, or had the time to
 
-    async def set_default(self, current_a: float, now_s: float) -> Answer: ...
+    async def set_default(self, current_a: float) -> Answer: ...
 
     async def set_limit(self, session: Session, current_a: float, now_s: float, expires_s: float) -> Answer: ...
 
@@ -34,9 +36,11 @@ class Link(Protocol):
 
 @dataclass(frozen=True)
 class Sample:
+    since_s: float  # before `time_s` if it is a mean
     time_s: float
     currents_a: tuple[float, ...]  # on the charger's own L1, L2 and L3
     power_kw: float
+    exact: bool  # whether the currents were measured; else they are the power's, spread over the phases
     excessive: bool
 
 
@@ -64,6 +68,7 @@ class Outlet:
     status: str = "Unknown"
     session: Session | None = None
     sample: Sample | None = None
+    counted: tuple[float, float] | None = None  # a time, and the session's energy by then
     share_a: float = 0.0
     car_a: float = inf  # the most that the car wants, as far as it has shown
     idle_since_s: float = inf  # since when it has taken nothing of what it was offered
@@ -73,18 +78,38 @@ class Outlet:
         if (self.session and self.session.id) != (session and session.id):
             if self.session:
                 self.account.close(now_s)
-            self.sample, self.car_a, self.idle_since_s = None, inf, inf
+            self.sample, self.counted, self.car_a, self.idle_since_s = None, None, inf, inf
         self.session = session
 
-    def measure(self, time_s: float, currents_a: tuple[float, ...], power_kw: float, now_s: float) -> None:
+    def measure(
+        self, time_s: float, currents_a: tuple[float, ...] | None, power_kw: float | None, now_s: float
+    ) -> None:
         """A sample that comes late is not judged, since the ledger has forgotten the limits of its time."""
-        timely = now_s - time_s <= self.account.settle_s
-        excessive = timely and max(currents_a) > 1.1 * self.account.possible_a(time_s) + DRAWING_A
-        self.sample = Sample(time_s, currents_a, power_kw, excessive)
+        own_a = currents_a or self._spread_a(power_kw or 0.0)
+        power_kw = sum(own_a) * self.kw_per_a if power_kw is None else power_kw
+        excessive = now_s - time_s <= self.account.settle_s and self.account.passed_by(max(own_a), time_s)
+        self.sample, self.counted = Sample(time_s, time_s, own_a, power_kw, bool(currents_a), excessive), None
+
+    def count(self, time_s: float, energy_kwh: float) -> None:
+        """Take the mean power from the energy, which is all that a charger reports unless it is asked for more."""
+        if self.counted:
+            since_s, before_kwh = self.counted
+            if time_s - since_s < _SHORTEST_MEAN_S:
+                return
+            rated_kw = self.station.spec.max_a * self.phases * self.kw_per_a
+            power_kw = min((energy_kwh - before_kwh) * HOUR_S / (time_s - since_s), rated_kw)
+            self.sample = Sample(since_s, time_s, self._spread_a(power_kw), power_kw, exact=False, excessive=False)
+        self.counted = time_s, energy_kwh
+
+    def on_its_phases(self, current_a: float) -> tuple[float, ...]:
+        return tuple(current_a * (phase < self.phases) for phase in range(3))
+
+    def _spread_a(self, power_kw: float) -> tuple[float, ...]:
+        return self.on_its_phases(power_kw / self.kw_per_a / self.phases)
 
     def set_status(self, status: str) -> None:
         if status != self.status and status in ("Charging", "SuspendedEV"):
-            self.sample = None  # It is from before the car started or stopped.
+            self.sample = self.counted = None  # They are from before the car started or stopped.
         self.status = status
 
     @property
@@ -104,17 +129,18 @@ class Outlet:
         if sample and sample.excessive and now_s - sample.time_s <= _OLDEST_SAMPLE_S:
             return sample
         expired_s = account.granted.expires_s if account.granted and account.granted.expires_s <= now_s else -inf
-        since_s = max(max(account.changed_s, expired_s) + account.settle_s, now_s - _OLDEST_SAMPLE_S)
-        return sample if sample and sample.time_s >= since_s else None
+        settled = sample and sample.since_s >= max(account.changed_s, expired_s) + account.settle_s
+        return sample if sample and settled and now_s - sample.time_s <= _OLDEST_SAMPLE_S else None
 
     def observe(self, now_s: float) -> None:
         """Learn whether the car wants less than it is offered."""
         offered_a, sample = self.account.limit_a(now_s), self.settled_sample(now_s)
         if offered_a >= self.min_a and self.station.link:
             self.tried_s = now_s
-            if sample and DRAWING_A <= (taken_a := max(sample.currents_a)) < offered_a - DRAWING_A:
+            taken_a = max(sample.currents_a) if sample and sample.exact else 0.0
+            if DRAWING_A <= taken_a < offered_a - DRAWING_A:
                 self.car_a = taken_a
-            elif sample and taken_a > self.car_a + DRAWING_A / 2:
+            elif taken_a > self.car_a + DRAWING_A / 2:
                 self.car_a = inf
             idle = max(sample.currents_a) < DRAWING_A if sample else self.status == "SuspendedEV"
             if idle or sample or self.status == "Charging":
@@ -134,10 +160,15 @@ class Outlet:
         else:
             idle = self.status == "SuspendedEV" or self.full(now_s)
             limit_a = self.account.possible_a(now_s) if lagging else self.account.limit_a(now_s)
-            current_a = 0.0 if idle else min(limit_a, self.car_a)
-            own = tuple(current_a * (phase < self.phases) for phase in range(3))
+            own = self.on_its_phases(0.0 if idle else min(limit_a, self.car_a))
             power_kw = sum(own) * self.kw_per_a
         return [own[(phase - self.first_phase) % 3] for phase in range(3)], power_kw
+
+    def accounted_draw(self, now_s: float, *, lagging: bool) -> tuple[list[float], float]:
+        """Its draw, up to what the safety loop counts for it. The rest has to count as other load."""
+        currents_a, power_kw = self.draw(now_s, lagging=lagging)
+        most_a = max(self.account.possible_a(now_s), self.excess_a(now_s))
+        return [min(own, most_a) for own in currents_a], min(power_kw, most_a * self.phases * self.kw_per_a)
 
     def excess_a(self, now_s: float) -> float:
         """What it draws, if that was clearly more than it might. Otherwise 0."""

@@ -32,6 +32,10 @@ class Battery:
         reading = self.device.reading(now_s)
         return reading.power_kw if reading else 0.0
 
+    def accounted_kw(self, now_s: float) -> float:
+        """Its power, up to what the safety loop counts for it. The rest has to count as other load."""
+        return min(self.power_kw(now_s), self.account.possible_a(now_s) / float(self.a_per_kw.max()))
+
 
 @dataclass(frozen=True, eq=False)
 class Balance:
@@ -68,7 +72,8 @@ class Plant:
         if not self._recent or self._recent[-1].meter is not reading:
             self._count(reading)
             self._recent.append(self._divided(reading, now_s))
-            while self._recent[0].meter.time_s < reading.time_s - _HELD_SETTLINGS * self._site.live.settle.seconds:
+            held_s = _HELD_SETTLINGS * self._site.live.settle.total_seconds()
+            while abs(reading.time_s - self._recent[0].meter.time_s) > held_s:
                 self._recent.popleft()
         return self._recent[-1]
 
@@ -107,16 +112,18 @@ class Plant:
         busy = [outlet for outlet in self._outlets if outlet.session]
         cars_kw = sum(outlet.draw(now_s)[1] for outlet in busy)
         # A car that is slow to follow is no other load. But above the fuse's rating, nothing has the benefit of doubt.
-        draws = [outlet.draw(now_s, lagging=bool(currents_a.max() <= fuse_a(site))) for outlet in busy]
-        other_a, stored_kw = currents_a - np.reshape([own for own, _ in draws], (-1, 3)).sum(axis=0), []
+        lagging = bool(currents_a.max() <= fuse_a(site))
+        draws = [outlet.accounted_draw(now_s, lagging=lagging) for outlet in busy]
+        other_a = currents_a - np.reshape([own for own, _ in draws], (-1, 3)).sum(axis=0)
+        unsteered_kw = meter.power_kw - sum(own for _, own in draws)
         for battery in self.batteries:
             reading = battery.device.reading(now_s)
             battery.soc = reading.soc if reading else battery.soc
-            stored_kw.append(battery.power_kw(now_s))
-            other_a -= stored_kw[-1] * battery.a_per_kw
+            accounted_kw = battery.power_kw(now_s) if site.live.watch_only else battery.accounted_kw(now_s)
+            other_a, unsteered_kw = other_a - accounted_kw * battery.a_per_kw, unsteered_kw - max(accounted_kw, 0)
         readings = {name: self.devices[name].reading(now_s) for name in site.sources if name != site.remainder}
         levels_kw = {name: own.power_kw if own else 0.0 for name, own in readings.items()}
         metered_kw = sum(site.sources[name] * own for name, own in levels_kw.items())
-        levels_kw[site.remainder] = meter.power_kw - cars_kw - sum(stored_kw) - metered_kw
-        unsteered_kw = meter.power_kw - sum(own for _, own in draws) - sum(max(own, 0) for own in stored_kw)
+        stored_kw = sum(own.power_kw(now_s) for own in self.batteries)
+        levels_kw[site.remainder] = meter.power_kw - cars_kw - stored_kw - metered_kw
         return Balance(meter, currents_a, cars_kw, levels_kw, other_a, unsteered_kw)

@@ -43,9 +43,15 @@ class Runtime:
     def cycle(self) -> None:
         """The safety loop. It waits for nothing: not for a device, the disk or the planner."""
         now_s = self.clock()
+        if self.cycled_s > -inf and not self.healthy():
+            self.guard.prolong_leases(self.cycled_s, now_s)
+            text = f"The clock has jumped, or the safety loop has stood: {now_s - self.cycled_s:+.0f} s."
+            self.alarms.note("time_gap", "", text, logging.WARNING)
+            self.cycled_s = -inf  # So that this is done once, even if the cycle fails.
         self.balance = self.guard.cycle(now_s)
         found = [
-            *causes.of_plant(self.site, self.plant, self.balance, self.guard.import_kw(now_s), now_s),
+            *causes.of_meter(self.site, self.plant, self.balance, self.guard.import_kw(now_s)),
+            *causes.of_devices(self.site, self.plant, now_s),
             *causes.of_chargers(self.desk, now_s),
         ]
         if self.guard.advice and self.guard.advice.fault:

@@ -57,6 +57,7 @@ def safe_limits_a(takers: Sequence[Taker], bounds: Bounds, now_s: float) -> tupl
 
     ask, share = tenths(np.array([own.ask_a for own in takers], dtype=float)), np.zeros(len(takers), dtype=np.int64)
     budget = _Budget(weight, room, np.where(follows, lasting * default, held))
+    ask[budget.overdrawn(~bounds.lasting)] = 0  # Even those that have failed to follow are then told to stop.
     for tier in sorted({own.rank[0] for own in takers}):
         started = np.zeros(len(takers), dtype=bool)
         for index in order:
@@ -81,6 +82,10 @@ class _Budget:
     def __init__(self, weight: IntArray, room: IntArray, held: IntArray) -> None:
         self._weight, self._used = weight, held.copy()
         self._left = room - (weight * held).sum(axis=1)
+
+    def overdrawn(self, limits: BoolArray) -> BoolArray:
+        """The takers that draw on one of these limits, where that is passed already."""
+        return np.asarray(self._weight[limits & (self._left < 0)].any(axis=0))
 
     def most(self, index: int, *, trusting: bool = True) -> int:
         """Unless `trusting`, what it holds in a limit that is overdrawn is not its own."""

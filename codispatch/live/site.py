@@ -216,6 +216,8 @@ def _register_faults(key: Key, device: ModbusDevice, needed: tuple[str, ...]) ->
             yield (*key, "registers", name), "this device needs the key. Add it, or remove `registers` for SunSpec."
     if len(registers.current_a) == 2:
         yield (*key, "registers", "current_a"), "give one register for each phase: one, or three."
+    if len(registers.phase_power_kw) not in (0, len(registers.current_a)):
+        yield (*key, "registers", "phase_power_kw"), "give one register for each of current_a, or none."
     for name in ("set_power_kw", "revert_s"):
         if (register := getattr(registers, name)) and register.table == "input":
             yield (*key, "registers", name, "table"), "an input register cannot be written. Use holding."

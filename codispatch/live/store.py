@@ -176,7 +176,10 @@ def log_event(db: Database, time_s: float, kind: str, subject: str, text: str) -
 
 def prune(db: Database, *, data_before_s: float, logs_before_s: float) -> None:
     """Open sessions stay, however old."""
-    db.execute("DELETE FROM measurements WHERE start_s < ?", (data_before_s,))
+    later = "(device, quantity, start_s) > (?, ?, 1e18)"
+    following, key = f"SELECT device, quantity FROM measurements WHERE {later} ORDER BY 1, 2 LIMIT 1", ("", "")
+    while key := db.execute(following, key).fetchone():  # By the index: a scan would hold up chargers' messages.
+        db.execute("DELETE FROM measurements WHERE device = ? AND quantity = ? AND start_s < ?", (*key, data_before_s))
     db.execute("DELETE FROM sessions WHERE departure_s < ?", (data_before_s,))
     db.execute("DELETE FROM plans WHERE end_s < ?", (data_before_s,))
     db.execute("DELETE FROM commands WHERE time_s < ?", (logs_before_s,))

@@ -154,6 +154,62 @@ async def test_a_charger_that_ignores_its_limit_is_named_and_the_others_give_way
     assert rig.world.currents_a().max() <= 40
 
 
+async def test_a_car_that_takes_a_little_more_than_its_limit_is_lowered_by_as_much(rig):
+    (charger,) = await rig.ready(limit_a=20)
+    await plug_in(charger)
+    obedient_a = charger.current_a
+    charger.current_a = lambda connector: 1.1 * obedient_a(connector)
+    await rig.run(4, reports=True)
+    rig.highest_a = 0
+    await rig.run(80, reports=True)
+    assert 19 < rig.highest_a < 20.05  # Its excess shrinks with its limit, so that is approached from both sides.
+
+
+async def test_a_battery_that_charges_of_its_own_accord_is_named_and_the_cars_give_way(rig, monkeypatch):
+    (charger,) = await rig.ready(devices=[BATTERY])
+    await plug_in(charger)
+    await rig.run(14, reports=True)
+    monkeypatch.setattr(type(rig.world), "battery_kw", 10 * KW_PER_A)
+    await rig.run(2)
+    assert charger.current_a(1) == pytest.approx(22, abs=0.1)
+    assert ("set_point_ignored", "store") in await rig.alarms()
+
+
+async def test_in_an_overload_a_charger_that_has_just_refused_is_told_to_stop_at_once(rig):
+    (charger,) = await rig.ready()
+    await plug_in(charger)
+    await rig.run(14, reports=True)
+    charger.accepts = False
+    await rig.run(50, reports=True)
+    assert await rig.alarms() == {("profile_refused", "CP1")}
+    charger.accepts, rig.world.load_kw = True, 10 * KW_PER_A
+    await rig.run(2)
+    assert rig.world.currents_a().max() <= 32
+
+
+async def test_a_jump_of_our_clock_does_not_free_the_current_of_a_charger_that_is_away(rig):
+    away, other = await rig.ready(2)
+    await plug_in(away)
+    await rig.run(14)
+    await rig.cut(away)
+    await plug_in(other)
+    away._clock, rig.clock.now_s = lambda: rig.clock() - 3600, rig.clock() + 3600
+    away.cars[1].most_a = 0  # It pauses, so that the meter does not give it away.
+    await rig.run(40)
+    away.cars[1].most_a = 32
+    await rig.run(100)
+    assert (currents_a([away, other]), rig.highest_a) == ([0, 32], 32)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_the_safe_current_holds_at_a_charger_whose_clock_is_a_year_behind(rig, version):
+    (charger,) = await rig.ready(version=version, chargers=[{"safe_a": 6}], limit_a=10)
+    charger._clock = lambda: rig.clock() - 365 * 86400
+    await plug_in(charger)
+    await rig.run(4)
+    assert charger.current_a(1) == 6
+
+
 async def test_sub_circuits_phases_and_connectors_each_keep_their_limit(rig):
     garage = {"kind": "chargers", "name": "garage", "wiring": {"CP2": "L1", "CP3": "L2"}}
     groups = {"wall": {"devices": ["garage/CP1"], "current_a": 20}}
@@ -171,6 +227,33 @@ async def test_a_slow_or_full_car_leaves_its_current_to_another(rig):
     await asyncio.gather(slow.plug_in(1, Car(100, most_a=8)), full.plug_in(1, Car(0.01)), plug_in(fast))
     await rig.run(170, reports=True)
     assert currents_a([slow, full, fast]) == [8, 0, 32]
+
+
+def report_only(charger, measurand):
+    def values(connector):
+        power_w = charger.current_a(connector) * charger.cars[connector].phases * 230
+        sampled = [{"value": str(int(charger._registers_wh[connector]))}]
+        sampled += [{"value": str(power_w), "measurand": measurand}] * (measurand == "Power.Active.Import")
+        return [{"timestamp": stamp(charger._clock()), "sampledValue": sampled}]
+
+    charger._values = values
+
+
+@pytest.mark.parametrize("measurand", ["Power.Active.Import", "Energy.Active.Import.Register"])
+async def test_a_charger_that_tells_no_currents_neither_slows_a_one_phase_car_nor_spoils_the_load(rig, measurand):
+    rig.world.load_kw = 2
+    (charger,) = await rig.ready(limit_a=63, live={"reserve_a": 20, "period": "10s"})
+    report_only(charger, measurand)
+    await plug_in(charger, phases=1, most_a=16)
+    await rig.run(180, reports=True)
+    assert charger.current_a(1) == 16
+    assert (await rig.get("status"))["sources_kw"]["building"] == pytest.approx(2, abs=0.07)  # 1 Wh in a minute.
+
+
+async def test_a_meter_that_misses_a_phase_in_use_raises_an_alarm(rig):
+    registers = {"power_kw": {"address": 40088, "scale": 0.01}, "current_a": {"address": 40073, "scale": 0.01}}
+    await rig.ready(live={"meter": {"host": "127.0.0.1", "port": rig.port, "registers": registers}})
+    assert await rig.alarms() == {("phase_unmeasured", "L2"), ("phase_unmeasured", "L3")}
 
 
 async def test_the_grid_operators_limit_holds_from_its_start_to_its_end_and_over_a_restart(rig):
@@ -207,6 +290,13 @@ async def test_watching_sends_nothing_and_records_all(rig):
     assert (await rig.get("sessions"))[0]["energy_kwh"] == pytest.approx(16 * KW_PER_A * 68 / 3600, abs=0.001)
     assert (await rig.http.put("/api/connectors/CP1/override", json={"current_a": 6})).status_code == 409
     assert await rig.rows("SELECT * FROM commands") == []
+
+
+async def test_watching_warns_of_the_safe_current_that_an_earlier_run_has_left(rig):
+    await rig.ready()
+    await rig.stop()
+    await rig.ready(live={"watch_only": True})
+    assert await rig.alarms() == {("safe_current_left", "CP1")}
 
 
 async def test_the_loops_guard_the_fuse_while_the_planner_hangs_and_a_charger_is_mute(rig):

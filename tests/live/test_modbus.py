@@ -124,3 +124,23 @@ async def test_a_plain_register_map():
         assert await battery.set_power(-70, 90)
     assert (battery.reading(0).power_kw, battery.reading(0).soc) == pytest.approx((-1.5, 0.625))
     assert image.words[4:] == [*struct.unpack(">2H", struct.pack(">i", -70_000)), 90, 802]
+
+
+def floats(*values):
+    return SimpleNamespace(words=list(struct.unpack(f">{2 * len(values)}H", struct.pack(f">{len(values)}f", *values))))
+
+
+async def test_a_plain_meter_whose_currents_have_no_sign_takes_it_from_the_phases_power():
+    own = [{"address": BASE + 2 * n, "type": "float32"} for n in range(7)]
+    registers = {"power_kw": own[0], "current_a": own[1:4], "phase_power_kw": own[4:]}
+    async with attached(floats(-4.6, 20, 10, 10, -4.6, 2.3, -2.3), "load", registers=registers) as (meter, _):
+        await meter.poll()
+    assert meter.reading(0).currents_a == (-20, 10, -10)
+
+
+async def test_a_value_that_no_site_can_have_is_no_reading():
+    registers = {"power_kw": {"address": BASE, "type": "float32", "word_order": "little"}}
+    async with attached(floats(1234.56), "load", registers=registers) as (meter, _):
+        await meter.poll()
+    assert meter.reading(0) is None
+    assert "word_order" in meter.fault

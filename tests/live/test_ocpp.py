@@ -136,6 +136,13 @@ async def test_wrong_passwords_are_refused_and_no_secret_is_logged_or_stored(rig
         assert secret not in kept
 
 
+async def test_a_charger_of_another_version_is_refused_and_the_log_says_why(rig, caplog):
+    await rig.start()
+    with pytest.raises(InvalidStatus, match="400"):
+        await raw(rig, version="1.5")
+    assert "offers 'ocpp1.5'" in caplog.text
+
+
 async def test_both_ports_speak_tls(rig):
     authority, trust = trustme.CA(), ssl.create_default_context()
     authority.configure_trust(trust)

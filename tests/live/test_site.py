@@ -14,6 +14,7 @@ from tests.live.rig import BATTERY, site_file
 
 ROOT = Path(__file__).parents[2]
 PLAIN = {"host": "127.0.0.1", "registers": {"power_kw": {"address": 1}}}
+ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phase_power_kw": {"address": 3}}
 
 
 @pytest.mark.parametrize(
@@ -39,6 +40,9 @@ PLAIN = {"host": "127.0.0.1", "registers": {"power_kw": {"address": 1}}}
         ({"live": {"validity": "5s"}}, "validity must be from four periods"),
         ({"live": {"meter": PLAIN}}, "live.meter.registers.current_a: this device needs the key"),
         ({"devices": [BATTERY], "live": {"modbus": {"store": PLAIN}}}, "live.modbus.store.registers.revert_s"),
+        ({"live": {"meter": {"host": "127.0..1"}}}, "live.meter.host: is no host name"),
+        ({"live": {"meter": {"host": "127.0.0.1:502"}}}, "live.meter.host: is no host name"),
+        ({"live": {"meter": {"host": "127.0.0.1", "registers": ONE_SIGN}}}, "phase_power_kw: give one register"),
         ({"devices": [BATTERY], "live": {"modbus": {}}}, "devices[2]: it is not connected"),
         ({"devices": [{"kind": "load", "name": "shop"}]}, "Add all but one of building, shop"),
         ({"devices": [{"kind": "pv", "name": "roof", "curtailable": True}]}, "does not support this key"),

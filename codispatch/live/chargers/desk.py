@@ -85,7 +85,7 @@ class Desk:
         """Also says whether the session is new."""
         report = replace(self._report(station, connector, stamp, values), authorised=authorised)
         session, new = await self._store.write(sessions.start, station.spec.id, printable(reference), report)
-        self._seat(station, session, values)
+        self._seat(station, session, values, report.time_s)
         return session, new
 
     def note_repeat(self, session: Session) -> None:
@@ -102,7 +102,7 @@ class Desk:
         known_as = printable(known_as) if isinstance(known_as, str) else known_as
         report = replace(self._report(station, connector, stamp, values), stops=stops)
         if session := await self._store.write(sessions.update, station.spec.id, known_as, report):
-            self._seat(station, session, values)
+            self._seat(station, session, values, report.time_s)
         elif stops:
             reading = "".join(f" Its meter read {own:.0f} Wh." for own in values.registers_wh[-1:])
             self.alarms.note("unknown_stop", station.spec.id, f"Transaction {known_as!r} is not known.{reading}")
@@ -110,7 +110,7 @@ class Desk:
     async def request(self, session_id: int, departure_s: float | None, energy_kwh: float | None) -> Session | None:
         session = await self._store.write(sessions.request, session_id, departure_s, energy_kwh)
         if session and session.charger in self.stations:
-            self._seat(self.stations[session.charger], session, Values())
+            self._seat(self.stations[session.charger], session, Values(), self.clock())
         return session
 
     def _named(self, station: Station, connector: int) -> Outlet | None:
@@ -134,7 +134,7 @@ class Desk:
             connector=connector if 0 < connector <= _MOST_CONNECTORS else NO_CONNECTOR,
         )
 
-    def _seat(self, station: Station, session: Session, values: Values) -> None:
+    def _seat(self, station: Station, session: Session, values: Values, time_s: float) -> None:
         if not (outlet := self.outlet(station.spec.id, session.connector)):
             return
         if session.departure_s is not None:
@@ -143,8 +143,8 @@ class Desk:
             return
         outlet.seat(session, self.clock())
         if values.stamp:
-            kw_per_a, phases = outlet.kw_per_a, outlet.phases
-            each_a = (values.current_a or 0.0) if values.power_kw is None else values.power_kw / kw_per_a / phases
-            currents_a = values.phase_a or tuple(each_a * (phase < phases) for phase in range(3))
-            power_kw = sum(currents_a) * kw_per_a if values.power_kw is None else values.power_kw
-            outlet.measure(self._time_s(values.stamp), currents_a, power_kw, self.clock())
+            # A current without a phase may be the sum of all three, so the power goes before it.
+            unphased_a = outlet.on_its_phases(values.current_a or 0.0) if values.power_kw is None else None
+            outlet.measure(self._time_s(values.stamp), values.phase_a or unphased_a, values.power_kw, self.clock())
+        elif values.registers_wh:
+            outlet.count(time_s, session.energy_kwh)

@@ -23,7 +23,9 @@ from codispatch.live.sessions import Session
 HEARTBEAT_S = 120
 DEFAULT_PROFILE_ID, FIRST_LIMIT_ID = 1, 100
 EARLY_S = 300
-"""A schedule starts this long ago, so that it is in force at a charger whose clock is slow."""
+"""A limit starts this long ago, so that it is in force at a charger whose clock is slow."""
+LONG_AGO_S = 946_684_800
+"""The start of 2000, and of the safe current, which has to hold even if the charger's clock has been reset."""
 
 _ANSWER_S = 10
 _BOOT_S = 5
@@ -73,7 +75,7 @@ class Connection(ChargePoint):  # type: ignore[misc]
         return self._spoke or self.desk.clock() >= self._opened_s + _BOOT_S
 
     @abstractmethod
-    async def set_default(self, current_a: float, now_s: float) -> Answer:
+    async def set_default(self, current_a: float) -> Answer:
         """For every session that has no limit of its own, and for ever."""
 
     @abstractmethod

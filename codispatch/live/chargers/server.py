@@ -51,16 +51,22 @@ class Gate:
             user, password = parse_authorization_basic(request.headers["Authorization"])
         expected = station.spec.password.get_secret_value() if station else ""
         if hmac.compare_digest(password.encode(), expected.encode()) and station and user == name:
-            connection.username = name
+            connection.username, offered = name, ",".join(request.headers.get_all("Sec-WebSocket-Protocol"))
+            if not _VERSIONS.keys() & {own.strip() for own in offered.split(",")}:  # The handshake will refuse it.
+                self._note_refusal(name, f"It offers {offered[:48]!r}. Set it to OCPP 1.6J or 2.0.1.")
             return None
-        subject, now_s = name if station else "", self._desk.clock()
-        if now_s >= self._noted_s.get(subject, -inf) + _NOTE_EVERY_S:
-            self._noted_s[subject] = now_s
-            cause = "Its password is wrong." if station else f"The id {name[:48]!r} is not in live.chargers."
-            self._desk.alarms.note("login_refused", subject, cause, logging.WARNING)
+        if station:
+            self._note_refusal(name, "Its password is wrong or missing, or its user name is not its id.")
+        else:
+            self._note_refusal("", f"The id {name[:48]!r} is not in live.chargers.")
         response = connection.respond(HTTPStatus.UNAUTHORIZED, "Wrong id or password.\n")
         response.headers["WWW-Authenticate"] = 'Basic realm="codispatch", charset="UTF-8"'
         return response
+
+    def _note_refusal(self, subject: str, cause: str) -> None:
+        if abs(self._desk.clock() - self._noted_s.get(subject, -inf)) >= _NOTE_EVERY_S:
+            self._noted_s[subject] = self._desk.clock()
+            self._desk.alarms.note("login_refused", subject, cause, logging.WARNING)
 
     async def _attend(self, connection: ServerConnection) -> None:
         station = self._desk.stations[connection.username]

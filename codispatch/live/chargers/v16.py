@@ -6,7 +6,14 @@ from typing import Any, ClassVar
 from ocpp.routing import on
 from ocpp.v16 import ChargePoint, call, call_result
 
-from codispatch.live.chargers.link import DEFAULT_PROFILE_ID, EARLY_S, FIRST_LIMIT_ID, HEARTBEAT_S, Connection
+from codispatch.live.chargers.link import (
+    DEFAULT_PROFILE_ID,
+    EARLY_S,
+    FIRST_LIMIT_ID,
+    HEARTBEAT_S,
+    LONG_AGO_S,
+    Connection,
+)
 from codispatch.live.chargers.samples import MEASURANDS, Fields, Values, read_values
 from codispatch.live.clock import stamp
 from codispatch.live.outlets import SAMPLE_INTERVAL_S, Answer
@@ -17,14 +24,14 @@ def _register(reading_wh: int) -> tuple[float, ...]:
     return (float(reading_wh),) if 0 <= reading_wh < 10**13 else ()
 
 
-def _profile(number: int, purpose: str, current_a: float, now_s: float, **schedule: int) -> Fields:
+def _profile(number: int, purpose: str, current_a: float, start_s: float, **schedule: int) -> Fields:
     return {
         "charging_profile_id": number,
         "stack_level": 0,
         "charging_profile_purpose": purpose,
         "charging_profile_kind": "Absolute",
         "charging_schedule": {
-            "start_schedule": stamp(now_s - EARLY_S),
+            "start_schedule": stamp(start_s),
             "charging_rate_unit": "A",
             "charging_schedule_period": [{"start_period": 0, "limit": current_a}],
             **schedule,
@@ -36,13 +43,13 @@ class Connection16(Connection, ChargePoint):  # type: ignore[misc]
     version = "1.6"
     error_codes: ClassVar = {"FormatViolation": "FormationViolation", "RpcFrameworkError": "FormationViolation"}
 
-    async def set_default(self, current_a: float, now_s: float) -> Answer:
-        profile = _profile(DEFAULT_PROFILE_ID, "TxDefaultProfile", current_a, now_s)
+    async def set_default(self, current_a: float) -> Answer:
+        profile = _profile(DEFAULT_PROFILE_ID, "TxDefaultProfile", current_a, LONG_AGO_S)
         return await self.command(call.SetChargingProfile(0, profile))
 
     async def set_limit(self, session: Session, current_a: float, now_s: float, expires_s: float) -> Answer:
-        duration = int(expires_s) - int(now_s) + EARLY_S
-        profile = _profile(FIRST_LIMIT_ID + session.connector, "TxProfile", current_a, now_s, duration=duration)
+        number, start_s = FIRST_LIMIT_ID + session.connector, int(now_s) - EARLY_S
+        profile = _profile(number, "TxProfile", current_a, start_s, duration=int(expires_s) - start_s)
         profile |= {"transaction_id": session.id, "valid_to": stamp(expires_s)}
         return await self.command(call.SetChargingProfile(session.connector, profile))
 

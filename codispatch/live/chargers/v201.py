@@ -5,16 +5,23 @@ from typing import Any, ClassVar
 from ocpp.routing import on
 from ocpp.v201 import ChargePoint, call, call_result
 
-from codispatch.live.chargers.link import DEFAULT_PROFILE_ID, EARLY_S, FIRST_LIMIT_ID, HEARTBEAT_S, Connection
+from codispatch.live.chargers.link import (
+    DEFAULT_PROFILE_ID,
+    EARLY_S,
+    FIRST_LIMIT_ID,
+    HEARTBEAT_S,
+    LONG_AGO_S,
+    Connection,
+)
 from codispatch.live.chargers.samples import MEASURANDS, Fields, read_values
 from codispatch.live.clock import stamp
 from codispatch.live.outlets import SAMPLE_INTERVAL_S, Answer
 from codispatch.live.sessions import NO_CONNECTOR, Session
 
 
-def _profile(number: int, purpose: str, current_a: float, now_s: float, **schedule: int) -> Fields:
+def _profile(number: int, purpose: str, current_a: float, start_s: float, **schedule: int) -> Fields:
     period = {"start_period": 0, "limit": current_a}
-    common = {"id": number, "start_schedule": stamp(now_s - EARLY_S), "charging_rate_unit": "A"}
+    common = {"id": number, "start_schedule": stamp(start_s), "charging_rate_unit": "A"}
     return {
         "id": number,
         "stack_level": 0,
@@ -28,13 +35,13 @@ class Connection201(Connection, ChargePoint):  # type: ignore[misc]
     version = "2.0.1"
     error_codes: ClassVar = {}
 
-    async def set_default(self, current_a: float, now_s: float) -> Answer:
-        profile = _profile(DEFAULT_PROFILE_ID, "TxDefaultProfile", current_a, now_s)
+    async def set_default(self, current_a: float) -> Answer:
+        profile = _profile(DEFAULT_PROFILE_ID, "TxDefaultProfile", current_a, LONG_AGO_S)
         return await self.command(call.SetChargingProfile(0, profile))
 
     async def set_limit(self, session: Session, current_a: float, now_s: float, expires_s: float) -> Answer:
-        duration = int(expires_s) - int(now_s) + EARLY_S
-        profile = _profile(FIRST_LIMIT_ID + session.connector, "TxProfile", current_a, now_s, duration=duration)
+        number, start_s = FIRST_LIMIT_ID + session.connector, int(now_s) - EARLY_S
+        profile = _profile(number, "TxProfile", current_a, start_s, duration=int(expires_s) - start_s)
         profile |= {"transaction_id": session.reference, "valid_to": stamp(expires_s)}
         return await self.command(call.SetChargingProfile(session.connector, profile))
 

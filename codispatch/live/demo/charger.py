@@ -85,6 +85,7 @@ class Car:
     taken_kwh: float = 0
     transaction: int | str | None = None
     limit: tuple[float, float] = (0, -inf)  # and when it expires
+    limit_from_s: float = -inf
 
 
 class SimulatedCharger:
@@ -93,11 +94,13 @@ class SimulatedCharger:
     def __init__(self, name: str, password: str, version: str, clock: Clock, max_a: float = 32) -> None:
         self.id, self.password, self.version, self._clock, self._max_a = name, password, version, clock, max_a
         self.default_a, self.cars, self.accepts = max_a, dict[int, Car](), True
-        self._registers_wh, self._numbers = dict[int, float](), count()
+        self._registers_wh, self._numbers, self._default_from_s = dict[int, float](), count(), -inf
 
     def limit_a(self, connector: int) -> float:
-        limit_a, expires_s = self.cars[connector].limit
-        return limit_a if self._clock() < expires_s else self.default_a
+        car, now_s = self.cars[connector], self._clock()
+        if car.limit_from_s <= now_s < car.limit[1]:
+            return car.limit[0]
+        return self.default_a if now_s >= self._default_from_s else self._max_a
 
     def current_a(self, connector: int) -> float:
         car = self.cars[connector]
@@ -125,11 +128,11 @@ class SimulatedCharger:
         else:
             connector, profile = payload["evseId"], payload["chargingProfile"]
             schedule = profile["chargingSchedule"][0]
-        limit_a = schedule["chargingSchedulePeriod"][0]["limit"]
+        limit_a, from_s = schedule["chargingSchedulePeriod"][0]["limit"], instant_s(schedule["startSchedule"]) or 0
         if profile["chargingProfilePurpose"] == "TxDefaultProfile":
-            self.default_a = limit_a
+            self.default_a, self._default_from_s = limit_a, from_s
         elif (car := self.cars.get(connector)) and car.transaction in (None, profile["transactionId"]):
-            car.limit = limit_a, (instant_s(schedule["startSchedule"]) or 0) + schedule.get("duration", inf)
+            car.limit, car.limit_from_s = (limit_a, from_s + schedule.get("duration", inf)), from_s
         else:
             return False
         return True

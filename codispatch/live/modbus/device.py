@@ -14,6 +14,7 @@ from codispatch.live.modbus.sunspec import Layout
 from codispatch.model.schema.live import ModbusDevice, Register
 
 _TIMEOUT_S = 3
+_LARGEST = 1e5  # In kW or A.
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,8 @@ class Device:
             raise ConnectionError
         if self._layout is None and (given := self._spec.registers):
             enable = tuple((Register(address=own.address, type="uint16"), own.value) for own in given.enable)
-            self._layout = Layout(
-                given.power_kw, given.current_a, (), given.soc, given.set_power_kw, given.revert_s, after=enable
-            )
+            measured = given.power_kw, given.current_a, given.phase_power_kw, given.soc
+            self._layout = Layout(*measured, given.set_power_kw, given.revert_s, after=enable)
         self._layout = self._layout or sunspec.layout_of(await sunspec.find_models(self._read), self._kind)
         return self._layout
 
@@ -94,6 +94,9 @@ class Device:
         values = {register: value for register, value in found.items() if value is not None}
         if missing := [register.address for register in needed if register not in values]:
             raise DeviceError(f"the register {missing[0]} reads as not implemented")
+        if wild := [register for register in needed if abs(values[register]) > _LARGEST]:
+            cure = "Check its `type`, `word_order` and `scale`"
+            raise DeviceError(f"the register {wild[0].address} reads {values[wild[0]]:.3g}. {cure}")
         if layout.soc and not 0 <= values[layout.soc] <= 1.001:
             raise DeviceError(f"its state of charge reads {values[layout.soc]:g}, and is a share. Check `scale`")
         currents_a = [abs(values[register]) for register in layout.current_a]

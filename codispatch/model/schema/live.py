@@ -1,7 +1,9 @@
 """The `live` section of a site file. docs/live.md describes every key."""
 
 import os
+import re
 from datetime import timedelta
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -122,6 +124,7 @@ class Constant(Section, frozen=True):
 class Registers(Section, frozen=True):
     power_kw: Register
     current_a: Annotated[tuple[Register, ...], BeforeValidator(as_list), Field(max_length=3)] = ()
+    phase_power_kw: Annotated[tuple[Register, ...], BeforeValidator(as_list)] = ()
     soc: Register | None = None
     set_power_kw: Register | None = None
     revert_s: Register | None = None
@@ -129,11 +132,21 @@ class Registers(Section, frozen=True):
 
 
 class ModbusDevice(Section, frozen=True):
-    host: str = Field(min_length=1)
+    host: str
     port: Port = 502
     unit: Whole = Field(default=1, ge=0, le=255)
     invert: bool = False
     registers: Registers | None = None
+
+    @field_validator("host")
+    @classmethod
+    def _can_be_dialled(cls, host: str) -> str:
+        if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", host, re.ASCII):
+            try:
+                ip_address(host)
+            except ValueError:
+                raise ValueError("is no host name or IP address. Write that alone, and the port in `port`.") from None
+        return host
 
 
 class Live(Section, frozen=True):
