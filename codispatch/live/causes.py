@@ -1,4 +1,4 @@
-"""What is wrong at the site now. docs/live.md lists the alarms."""
+"""What is wrong at the site now. docs/live-safety.md lists the alarms."""
 
 from collections.abc import Iterator
 
@@ -39,7 +39,7 @@ def of_devices(site: Site, plant: Plant, now_s: float) -> Found:
         if battery.account.passed_by((power_kw := battery.power_kw(now_s)) * battery.a_per_kw.max(), now_s):
             yield "set_point_ignored", battery.entry.name, f"It charges at {power_kw:.1f} kW, above its set-point."
     for name, device in plant.devices.items():
-        if device.reading(now_s) is None:
+        if device.polled and device.reading(now_s) is None:
             yield "device_silent", name, f"It gives no reading: {device.fault or 'it is too slow'}."
         elif device.write_fault:
             yield "set_point_failed", name, f"It did not take its set-point: {device.write_fault}."

@@ -34,6 +34,10 @@ live:
         - {address: 6, type: float32, table: input}
         - {address: 8, type: float32, table: input}
         - {address: 10, type: float32, table: input}
+      phase_power_kw:  # For the currents' sign, since this site can export.
+        - {address: 12, type: float32, table: input, scale: 0.001}
+        - {address: 14, type: float32, table: input, scale: 0.001}
+        - {address: 16, type: float32, table: input, scale: 0.001}
   modbus:  # SunSpec.
     roof: {host: inverter.example}
     store: {host: battery.example, unit: 3}

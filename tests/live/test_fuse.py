@@ -6,7 +6,7 @@ import pytest
 
 from codispatch.live.clock import stamp
 from codispatch.live.demo.charger import Car
-from codispatch.live.demo.world import METER_UNIT
+from codispatch.live.demo.world import BATTERY_UNIT, METER_UNIT
 from tests.live.peers import ocpp_rpc
 from tests.live.rig import BATTERY, KW_PER_A, VERSIONS, until
 
@@ -248,6 +248,16 @@ async def test_a_charger_that_tells_no_currents_neither_slows_a_one_phase_car_no
     await rig.run(180, reports=True)
     assert charger.current_a(1) == 16
     assert (await rig.get("status"))["sources_kw"]["building"] == pytest.approx(2, abs=0.07)  # 1 Wh in a minute.
+
+
+async def test_a_device_is_called_silent_only_after_it_has_been_asked(rig):
+    await rig.start(devices=[BATTERY])
+    rig.world.bus.dead.add(BATTERY_UNIT)
+    await rig.runtime.plant.meter.poll()
+    rig.runtime.cycle()
+    assert await rig.alarms() == set()
+    await rig.run(2)
+    assert await rig.alarms() == {("device_silent", "store")}
 
 
 async def test_a_meter_that_misses_a_phase_in_use_raises_an_alarm(rig):

@@ -34,7 +34,7 @@ class Device:
         self._layout: Layout | None = None
         self._last: Reading | None = None
         self._turn = asyncio.Lock()
-        self.fault, self.write_fault = "it has not answered yet", ""
+        self.fault, self.write_fault, self.polled = "it has not answered yet", "", False
 
     def reading(self, now_s: float) -> Reading | None:
         """The latest, unless it is too old."""
@@ -46,6 +46,7 @@ class Device:
                 self._last, self.fault = await self._measure(await self._open()), ""
             except (DeviceError, ModbusException, OSError) as error:
                 self.fault = self._failed(error)
+            self.polled = True
 
     async def set_power(self, power_kw: float, revert_s: float) -> bool:
         """The timer comes first, and is read back: no set-point goes to a battery that would keep it for ever."""
