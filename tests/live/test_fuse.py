@@ -83,6 +83,18 @@ async def test_a_refused_profile_leaves_the_old_limit_reserved_and_raises_an_ala
     assert rig.highest_a == 32
 
 
+@pytest.mark.parametrize(
+    ("version", "reply"), [("1.6", {}), ("2.0.1", {"status": "OK"}), ("1.6", {"status": ["Accepted"]}), ("2.0.1", "x")]
+)
+async def test_after_an_answer_that_cannot_be_read_the_new_limit_may_hold(rig, version, reply):
+    (charger,) = await rig.ready(version=version)
+    charger.line._answer = lambda action, payload: charger.answer(action, payload) and reply
+    await plug_in(charger)
+    await rig.run(2)
+    assert rig.runtime.commands.answers["unanswered"] == 1
+    assert (await rig.get("status"))["connectors"][0]["reserved_a"] == charger.current_a(1) == 32
+
+
 async def test_what_is_taken_from_one_car_reaches_another_only_after_it_has_settled(rig):
     chargers = first, second = await rig.ready(2)
     await plug_in(first)

@@ -32,6 +32,7 @@ _BOOT_S = 5
 _BURST, _PER_S, _UNIT_BYTES = 100.0, 5.0, 2048
 _PAUSE_S = 0.02  # For each unit above the allowance.
 _NEVER_DROPPED = ("StartTransaction", "StopTransaction", "TransactionEvent")
+_REFUSALS = ("Rejected", "NotSupported")
 _LOG = logging.getLogger("codispatch.live")
 
 ocpp.messages.ASYNC_VALIDATION = False  # Threads gain nothing here, and a reply must go out before the next command.
@@ -94,9 +95,11 @@ class Connection(ChargePoint):  # type: ignore[misc]
                 task.cancel()
 
     async def command(self, payload: Any) -> Answer:
+        """The schemas' check would double the cost of a reduction for all, so it is left to the tests' strict peer."""
         unique_id = str(uuid4())
         self._awaited.add(unique_id)
-        self._calls.add(task := asyncio.create_task(self.call(payload, unique_id=unique_id)))
+        task = asyncio.create_task(self.call(payload, unique_id=unique_id, skip_schema_validation=True))
+        self._calls.add(task)
         try:
             await asyncio.wait([task])
         finally:
@@ -105,7 +108,8 @@ class Connection(ChargePoint):  # type: ignore[misc]
             self._calls.discard(task)
         if task.cancelled() or task.exception():  # No answer, or one that cannot be read: either limit may hold.
             return "unanswered"
-        return "accepted" if getattr(task.result(), "status", None) == "Accepted" else "refused"
+        status = getattr(task.result(), "status", "Rejected")  # A CALLERROR has none.
+        return "accepted" if status == "Accepted" else "refused" if status in _REFUSALS else "unanswered"
 
     async def _route(self, raw: str | bytes) -> None:
         kind, unique_id, *rest = _frame(raw)
