@@ -23,6 +23,7 @@ from codispatch.live.orders import GRID_LIMIT, Order, override_key
 from codispatch.live.runtime import Runtime
 from codispatch.live.sessions import latest_sessions
 from codispatch.live.views import PlanView, SessionView, Status, plan_of, status_of
+from codispatch.model.errors import InputError
 from codispatch.model.schema.base import Number
 from codispatch.model.timeline import DAY_S
 
@@ -207,16 +208,18 @@ class _Door:
 
 async def _invalid(request: Request, error: Any) -> Response:
     """The input is not echoed, since it may be a NaN, which JSON cannot hold."""
+    if isinstance(error.body, bytes):
+        return JSONResponse({"detail": "Send the body as JSON, with `Content-Type: application/json`."}, 422)
     faults = [f"{'.'.join(map(str, own['loc']))!a}: {own['msg']}." for own in error.errors()]
     return JSONResponse({"detail": " ".join(faults)}, 422)
 
 
 async def _unstored(request: Request, error: Exception) -> Response:
-    return JSONResponse({"detail": f"The database failed: {error}."}, 503)
+    return JSONResponse({"detail": f"The database failed: {str(error).rstrip('.')}."}, 503)
 
 
 def application(runtime: Runtime) -> FastAPI:
-    handlers: dict[Any, Any] = {RequestValidationError: _invalid, sqlite3.Error: _unstored}
+    handlers: dict[Any, Any] = {RequestValidationError: _invalid, sqlite3.Error: _unstored, InputError: _unstored}
     app = FastAPI(
         title="codispatch", version=version("codispatch"), docs_url=None, redoc_url=None, exception_handlers=handlers
     )

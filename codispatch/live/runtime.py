@@ -85,10 +85,11 @@ class Runtime:
             loops.create_task(self._repeat(self._cycle_if_overdue, 0))
             loops.create_task(self._repeat(self.consult, min(self.site.period_s, 1)))
 
-    async def step(self) -> None:
+    async def step(self, *, consults: bool = True) -> None:
         """On a driven clock: one turn of every loop, and the answers to all that it sent."""
         await asyncio.gather(*(device.poll() for device in (self.plant.meter, *self.plant.devices.values())))
-        await self.consult()
+        if consults:
+            await self.consult()
         self.cycle()
         if self.commands.underway:
             await asyncio.wait(self.commands.underway)

@@ -10,6 +10,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
+from errno import EACCES, EADDRINUSE
 from ipaddress import ip_address
 
 import uvicorn
@@ -93,7 +94,9 @@ def _bound(site: Site, key: str) -> socket.socket:
         bound = socket.create_server((listener.host, listener.port), family=family, backlog=1024)
     except (OSError, UnicodeError, TypeError) as error:
         cause = f"cannot listen on {listener.host}:{listener.port}: {str(error).partition(' (while')[0]}."
-        raise InputError(f"{place(site.study, 'live', key)}: {cause} Choose another port or host.") from None
+        cure = "Choose another port, here or with --port." if key == "http" else "Choose another port."
+        cure = cure if getattr(error, "errno", None) in (EADDRINUSE, EACCES) else "Give an address of this machine."
+        raise InputError(f"{place(site.study, 'live', key)}: {cause} {cure}") from None
     bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     if not listener.tls and not ip_address(bound.getsockname()[0]).is_loopback:
         _LOG.warning("live.%s listens beyond this machine without TLS, so its secrets travel in the clear.", key)

@@ -126,7 +126,7 @@ def status_of(runtime: Runtime) -> Status:
         timezone=site.study.timezone,
         mode="safe" if not balance else "plan" if advice else "equal_share",
         watch_only=site.live.watch_only,
-        note=guard.advice.note if guard.advice else "",
+        note=guard.advice.note if guard.advice else "The planner is starting." if balance and runtime.adviser else "",
         power_kw=balance.meter.power_kw if balance else None,
         currents_a=list(balance.meter.currents_a) if balance else None,
         reference_kw=advice.reference_kw if advice else None,

@@ -25,7 +25,7 @@ def site_file(folder, port=502, *, chargers=({},), limit_a=32, devices=(), live=
     units = {"pv": 2, "battery": 3}
     content = {
         "timezone": "Europe/Berlin",
-        "devices": [{"kind": "load", "name": "building"}, {"kind": "chargers", "name": "garage"}],
+        "devices": [{"kind": "load", "name": "building"}, *[{"kind": "chargers", "name": "garage"}] * bool(chargers)],
         "limits": {"current_a": limit_a} | study.pop("limits", {}),
         "live": {
             "token": TOKEN,

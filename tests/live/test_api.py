@@ -84,6 +84,15 @@ async def test_bad_requests_are_answered_with_their_cause(rig):
     ):
         answer = await rig.http.put(f"/api/{path}", content=body, headers={"Content-Type": "application/json"})
         assert (answer.status_code, cause in answer.json()["detail"]) == (status, True), answer.text
+    untyped = await rig.http.put("/api/connectors/CP1/override", content='{"current_a": 6}')
+    assert "Content-Type" in untyped.json()["detail"]
+
+
+async def test_a_database_that_has_gone_gives_503(rig):
+    await rig.start()
+    rig.site.live.database.unlink()
+    answer = await rig.http.get("/api/sessions")
+    assert (answer.status_code, "cannot open the database" in answer.json()["detail"]) == (503, True)
 
 
 async def test_names_stay_text_in_metrics_the_database_and_the_log(rig, caplog):

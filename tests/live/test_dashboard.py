@@ -37,6 +37,10 @@ async def test_an_operator_on_a_phone(rig, page):
         await page.get_by_label("token").fill(token)
         await page.get_by_role("button", name="Open").click()
         await expect(page.locator("#refusal")).to_have_text("This token is wrong." * (token != TOKEN))
+    await page.goto(f"{rig.served.http_url}/#token=outdated")  # The page stays, as only its fragment changes.
+    await expect(page.locator("#refusal")).to_have_text("This token is wrong.")
+    await page.goto(f"{rig.served.http_url}/#token={TOKEN}")
+    await expect(page.locator("main")).to_be_visible()
     card = page.locator("#connectors article").first
     await expect(page.locator("#name")).to_have_text("<i>Depot</i>")
     await expect(card.locator("h3")).to_have_text(NAME)
@@ -55,16 +59,16 @@ async def test_an_operator_on_a_phone(rig, page):
     await card.get_by_role("button", name="Release").click()
     await expect(card).not_to_contain_text("Overridden")
 
+    await rig.put("grid-limit", import_kw=9, start="2026-06-15T17:00+02:00", until="2026-06-16T06:00+02:00")
+    await expect(page.locator("#imposed")).to_contain_text("9.0 kW from 17:00 until 16 Jun, 06:00")
+
     rig.world.bus.dead.add(METER_UNIT)
     await rig.cut(charger)
     await rig.run(40)
     await expect(page.locator("#alarms")).to_contain_text("The meter gives no reading")
     await expect(page.locator("#alarms")).to_contain_text(f"{NAME}: It is not connected")
-    assert await page.evaluate("[window.ran, document.images.length, document.documentElement.scrollWidth]") == [
-        None,
-        0,
-        360,
-    ]
+    found = await page.evaluate("[window.ran, document.images.length, document.documentElement.scrollWidth]")
+    assert found == [None, 0, 360]
     await rig.stop()
     await expect(page.locator("#lost")).to_contain_text("The site does not answer")
     assert errors == []

@@ -302,6 +302,13 @@ async def test_a_battery_discharges_no_more_than_may_be_exported(rig):
     assert rig.world.battery_kw == pytest.approx(-7, abs=0.05)  # The registers show tens of watts.
 
 
+@pytest.mark.parametrize("batteries", [0, 1])
+async def test_a_site_needs_no_chargers(rig, batteries):
+    rig.world.load_kw = 40 * KW_PER_A
+    await rig.ready(0, devices=[BATTERY] * batteries, live={"reserve_a": 10})
+    assert ("overload", "L1") in await rig.alarms()
+
+
 async def test_watching_sends_nothing_and_records_all(rig):
     (charger,) = await rig.ready(devices=[BATTERY], live={"watch_only": True}, limit_a=20)
     before = list(rig.world.battery.words)

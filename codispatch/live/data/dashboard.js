@@ -10,6 +10,12 @@ function clock(time, more = {}) {
   return new Date(time).toLocaleString("en-GB", {timeZone: site.timezone, hour: "2-digit", minute: "2-digit", ...more});
 }
 
+// With its date, unless that is today's.
+function when(time) {
+  const day = own => new Date(own).toLocaleDateString("en-GB", {timeZone: site.timezone});
+  return clock(time, day(time) === day(site.time) ? {} : {day: "numeric", month: "short"});
+}
+
 function element(name, text = "", className = "") {
   return Object.assign(document.createElement(name), {textContent: text, className});
 }
@@ -54,13 +60,14 @@ function show() {
   badge($("#mode"), ...(site.watch_only ? ["Watching only", ""] : MODES[site.mode]));
   $("#time").textContent = clock(site.time, {weekday: "short", day: "numeric", month: "short"});
   $("#note").textContent = site.alarms.some(alarm => alarm.text === site.note) ? "" : site.note;
-  const alarms = site.alarms.map(alarm => `${alarm.subject && alarm.subject + ": "}${alarm.text} Since ${clock(alarm.since)}.`);
+  const alarms = site.alarms.map(alarm => `${alarm.subject && alarm.subject + ": "}${alarm.text} Since ${when(alarm.since)}.`);
   if (alarms.join("") !== $("#alarms").textContent) $("#alarms").replaceChildren(...alarms.map(text => element("p", text, "alarm")));
   $("#power").textContent = figure(site.power_kw, "kW");
   $("#reference").textContent = figure(site.reference_kw, "kW");
   $("#limit").textContent = figure(site.limit_kw, "kW");
   const imposed = site.grid_limit && site.grid_limit.start <= site.time;
-  $("#limit-name").textContent = imposed ? `Grid operator's limit, until ${clock(site.grid_limit.until)}` : "Limit";
+  $("#imposed").textContent = !site.grid_limit ? "" : `The grid operator allows ${figure(site.grid_limit.import_kw, "kW")}`
+    + `${imposed ? "" : " from " + when(site.grid_limit.start)} until ${when(site.grid_limit.until)}.`;
   $("#fuse").textContent = `Current, of ${figure(site.limit_a, "A")}`;
   $("#phases").replaceChildren(...(site.currents_a ?? []).flatMap((current, phase) => [
     element("span", `L${phase + 1}`),
@@ -80,8 +87,8 @@ function connectorCard(own) {
     : !car.authorised ? ["Not authorised", "bad"] : own.power_kw > 0.1 ? ["Charging", "good"] : ["Waiting", ""];
   const details = !car ? [`Safe current ${figure(own.safe_a, "A")}`] : [
     `${limit} of ${figure(own.max_a, "A")}`,
-    `${figure(car.energy_kwh, "kWh")}${car.stated_kwh === null ? "" : " of " + figure(car.stated_kwh, "kWh")} since ${clock(car.arrival)}`,
-    ...(car.stated_departure ? [`Leaves at ${clock(car.stated_departure)}`] : []),
+    `${figure(car.energy_kwh, "kWh")}${car.stated_kwh === null ? "" : " of " + figure(car.stated_kwh, "kWh")} since ${when(car.arrival)}`,
+    ...(car.stated_departure ? [`Leaves ${when(car.stated_departure)}`] : []),
   ];
   const field = {key: "current_a", label: "Current, A", unit: "A", min: 0, max: own.max_a};
   return {state, details, field, figure: figure(own.power_kw, "kW"), share: car ? (own.limit_a ?? own.share_a) / own.max_a : 0};
@@ -105,7 +112,7 @@ function cards(kind, describe) {
     $(".figure", card).textContent = view.figure;
     $("meter", card).value = view.share;
     $(".details", card).textContent = view.details.join("\n");
-    $(".order", card).textContent = own.override ? `Overridden: ${figure(own.override.value, view.field.unit)} until ${clock(own.override.until)}` : "";
+    $(".order", card).textContent = own.override ? `Overridden: ${figure(own.override.value, view.field.unit)} until ${when(own.override.until)}` : "";
     $(".actions", card).hidden = site.watch_only;
     $(".release", card).hidden = !own.override;
     $(".release", card).onclick = () => api(path, "DELETE").then(refresh, error => alert(error.message));
@@ -167,6 +174,11 @@ $("#dialog form").onsubmit = event => {
 };
 $("#cancel").onclick = () => $("#dialog").close();
 
-useToken(location.hash.startsWith("#token=") ? location.hash.slice("#token=".length) : token);
-history.replaceState(null, "", location.pathname);
+function takeTokenFromAddress() {
+  useToken(location.hash.startsWith("#token=") ? location.hash.slice("#token=".length) : token);
+  history.replaceState(null, "", location.pathname);
+}
+
+addEventListener("hashchange", takeTokenFromAddress);
+takeTokenFromAddress();
 (async function loop() { await refresh(); setTimeout(loop, REFRESH_MS); })();

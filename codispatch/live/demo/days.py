@@ -1,5 +1,6 @@
 """Synthetic days at a workplace: two weeks of history in files, and then the days to come."""
 
+import asyncio
 from datetime import date
 from pathlib import Path
 
@@ -53,8 +54,7 @@ class Days:
             self.ended.append((car.wanted_kwh, car.taken_kwh))
             await world.chargers[name].unplug(connector)
             del self._leaving[name, connector]
-        for name, connector in self._leaving:
-            await world.chargers[name].report(connector)
+        await asyncio.gather(*(world.chargers[name].report(connector) for name, connector in self._leaving))
         while self._coming and self._coming[0][1].arrival.timestamp() <= now_s:
             (name, connector), stay = self._coming.pop(0)
             await world.chargers[name].plug_in(connector, Car(stay.energy_kwh, most_a=16))

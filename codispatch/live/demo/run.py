@@ -31,12 +31,12 @@ class Demo:
     days: Days
     clock: DrivenClock
 
-    async def step(self) -> None:
+    async def step(self, *, consults: bool = True) -> None:
         """One period. The clock stands still while the planner works."""
         runtime = self.served.runtime
         await self.days.happen(self.world, runtime.desk, self.clock())
         self.world.show()
-        await runtime.step()
+        await runtime.step(consults=consults)
         self.world.advance(runtime.site.period_s)
         self.clock.now_s += runtime.site.period_s
 
@@ -76,6 +76,7 @@ async def demonstrate(port: int | None, *, watch_only: bool) -> None:
     loop = asyncio.get_running_loop()
     with TemporaryDirectory(prefix="codispatch-site-") as folder:
         async with demo_site(Path(folder), port, watch_only=watch_only, after_s=_WAKES_S) as demo:
+            await demo.step(consults=False)  # So that the page has something to show while the first plan is made.
             site = demo.served.runtime.site
             token = site.live.token.get_secret_value()
             print(f"A synthetic site runs at {_SPEED} times the speed, from its file in {folder}. Ctrl-C ends it.")
