@@ -14,6 +14,7 @@ from tests.live.rig import BATTERY, site_file
 
 ROOT = Path(__file__).parents[2]
 PLAIN = {"host": "127.0.0.1", "registers": {"power_kw": {"address": 1}}}
+ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phase_power_kw": {"address": 3}}
 
 
 @pytest.mark.parametrize(
@@ -35,9 +36,13 @@ PLAIN = {"host": "127.0.0.1", "registers": {"power_kw": {"address": 1}}}
         ({"chargers": [{"password": {"env": "NOT_SET_ANYWHERE"}}]}, "NOT_SET_ANYWHERE is not set"),
         ({"live": {"token": "hunter2"}}, "live.token: must be at least 16"),
         ({"live": {"token": ["hunter2"]}}, "live.token: must be text"),
+        ({"live": {"ocpp": {"tls": {"certificate": "a.pem", "key": "a.pem"}}}}, "live.ocpp.tls.key: there is no file"),
         ({"live": {"validity": "5s"}}, "validity must be from four periods"),
         ({"live": {"meter": PLAIN}}, "live.meter.registers.current_a: this device needs the key"),
         ({"devices": [BATTERY], "live": {"modbus": {"store": PLAIN}}}, "live.modbus.store.registers.revert_s"),
+        ({"live": {"meter": {"host": "127.0..1"}}}, "live.meter.host: is no host name"),
+        ({"live": {"meter": {"host": "127.0.0.1:502"}}}, "live.meter.host: is no host name"),
+        ({"live": {"meter": {"host": "127.0.0.1", "registers": ONE_SIGN}}}, "phase_power_kw: give one register"),
         ({"devices": [BATTERY], "live": {"modbus": {}}}, "devices[2]: it is not connected"),
         ({"devices": [{"kind": "load", "name": "shop"}]}, "Add all but one of building, shop"),
         ({"devices": [{"kind": "pv", "name": "roof", "curtailable": True}]}, "does not support this key"),

@@ -1,13 +1,15 @@
 """The `live` section of a site file. docs/live.md describes every key."""
 
 import os
+import re
 from datetime import timedelta
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
-from codispatch.model.schema.base import Amount, Duration, File, Number, Section, Whole, as_list, existing_file
+from codispatch.model.schema.base import Amount, Duration, Number, Section, Whole, as_list, existing_file
 
 _SHORTEST_TOKEN = 16
 MOST_REGISTERS = 125
@@ -37,14 +39,18 @@ def _beside_the_site(path: Path, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", "."), path.expanduser()).absolute()
 
 
+def _tls_file(path: Path, info: ValidationInfo) -> Path:
+    return existing_file(path, info) if (info.context or {}).get("secrets", True) else path
+
+
 Secret = Annotated[SecretStr, BeforeValidator(_secret)]
 Port = Annotated[Whole, Field(ge=0, le=65535)]
 Address = Annotated[Whole, Field(ge=0, le=65535)]
 
 
 class Tls(Section, frozen=True):
-    certificate: File
-    key: File
+    certificate: Annotated[Path, AfterValidator(_tls_file)]
+    key: Annotated[Path, AfterValidator(_tls_file)]
 
 
 class Listener(Section, frozen=True):
@@ -118,6 +124,7 @@ class Constant(Section, frozen=True):
 class Registers(Section, frozen=True):
     power_kw: Register
     current_a: Annotated[tuple[Register, ...], BeforeValidator(as_list), Field(max_length=3)] = ()
+    phase_power_kw: Annotated[tuple[Register, ...], BeforeValidator(as_list)] = ()
     soc: Register | None = None
     set_power_kw: Register | None = None
     revert_s: Register | None = None
@@ -125,11 +132,21 @@ class Registers(Section, frozen=True):
 
 
 class ModbusDevice(Section, frozen=True):
-    host: str = Field(min_length=1)
+    host: str
     port: Port = 502
     unit: Whole = Field(default=1, ge=0, le=255)
     invert: bool = False
     registers: Registers | None = None
+
+    @field_validator("host")
+    @classmethod
+    def _can_be_dialled(cls, host: str) -> str:
+        if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", host, re.ASCII):
+            try:
+                ip_address(host)
+            except ValueError:
+                raise ValueError("is no host name or IP address. Write that alone, and the port in `port`.") from None
+        return host
 
 
 class Live(Section, frozen=True):
