@@ -1,6 +1,7 @@
 """Split a pandapower network into one radial network per slack."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,7 +46,8 @@ def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -
         model = replace(model, branches=replace(model.branches, max_loading=max_loading))
     slacks = in_service(net, "ext_grid")
     slacks = slacks[slacks.bus.isin(list(model.inner_bus))]
-    parents = [_walk(model.branches, model.inner_bus[bus]) for bus in slacks.bus]
+    neighbours = _neighbours(model.branches)
+    parents = [_walk(neighbours, model.inner_bus[bus]) for bus in slacks.bus]
     faults += _faulty_branches(model.branches) + _loops(model.branches, parents)
     faults += _shared_islands([int(index) for index in slacks.index], parents)
     if faults or slacks.empty:
@@ -54,17 +56,21 @@ def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -
     if not all(names) or len(set(names)) < len(names):
         names = [f"slack {index}" for index in slacks.index]
     return [
-        Island(name, int(index), _network(net, model, parent, float(slacks.vm_pu[index]), overrides))
-        for name, index, parent in zip(names, slacks.index, parents, strict=True)
+        Island(name, int(index), _network(net, *part, float(slacks.vm_pu[index]), overrides))
+        for name, index, part in zip(names, slacks.index, _parts(model, parents), strict=True)
     ]
 
 
-def _walk(branches: Branches, root: int) -> dict[int, int]:
-    """The parent of every inner bus that the root reaches, parents first. The root is its own."""
+def _neighbours(branches: Branches) -> dict[int, list[int]]:
     neighbours = defaultdict(list)
     for one, other in branches.ends.tolist():
         neighbours[one].append(other)
         neighbours[other].append(one)
+    return neighbours
+
+
+def _walk(neighbours: dict[int, list[int]], root: int) -> dict[int, int]:
+    """The parent of every inner bus that the root reaches, parents first. The root is its own."""
     parent, queue = {root: root}, [root]
     for bus in queue:
         for neighbour in neighbours[bus]:
@@ -111,27 +117,42 @@ def _shared_islands(ext_grids: list[int], parents: list[dict[int, int]]) -> list
     ]
 
 
+def _parts(model: BranchModel, parents: list[dict[int, int]]) -> Iterator[tuple[BranchModel, IntArray]]:
+    """Each island's own model, whose inner buses are its nodes, and the parent of each node."""
+    island, node = np.full((2, len(model.shunt)), -1)
+    for number, parent in enumerate(parents):
+        island[list(parent)], node[list(parent)] = number, np.arange(len(parent))
+    node_of_bus, rows = defaultdict[int, dict[int, int]](dict), defaultdict[int, list[int]](list)
+    for bus, own in model.inner_bus.items():
+        node_of_bus[island[own]][bus] = int(node[own])
+    for row, number in enumerate(island[model.branches.ends[:, 0]].tolist()):
+        rows[number].append(row)
+    for number, parent in enumerate(parents):
+        inner, branches = list(parent), model.branches.take(np.array(rows[number], dtype=np.int64))
+        branches = replace(branches, ends=node[branches.ends])
+        yield (
+            BranchModel(branches, node_of_bus[number], model.shunt[inner], model.load_kva[inner]),
+            node[list(parent.values())],
+        )
+
+
 def _network(
-    net: PandapowerNet, model: BranchModel, parent_bus: dict[int, int], slack_pu: float, overrides: LimitOverrides
+    net: PandapowerNet, model: BranchModel, parent: IntArray, slack_pu: float, overrides: LimitOverrides
 ) -> RadialNetwork:
-    inner = np.array(list(parent_bus))
-    node_of_inner = np.full(len(model.shunt), -1)
-    node_of_inner[inner] = np.arange(len(inner))
-    node_of_bus = {bus: int(node_of_inner[i]) for bus, i in model.inner_bus.items() if node_of_inner[i] >= 0}
-    elements, element_ratio = _pointing_down(model.branches, node_of_inner)
+    node_of_bus, (elements, element_ratio) = model.inner_bus, _pointing_down(model.branches)
 
     # Parallel elements add up. Whatever their ratios differ by ends up in the shunts.
-    admittance, ratio = np.zeros((len(inner), 2, 2), dtype=np.complex128), np.ones(len(inner))
+    admittance, ratio = np.zeros((len(parent), 2, 2), dtype=np.complex128), np.ones(len(parent))
     np.add.at(admittance, elements.node, elements.admittance)
     ratio[elements.node] = element_ratio
     series: ComplexArray = -admittance[:, 0, 1] * ratio
     impedance = np.append(0, 1 / series[1:])
     send_limit_kva, receive_limit_kva = _branch_limits_kva(elements, admittance)
     tree = Tree(
-        parent=node_of_inner[list(parent_bus.values())],
+        parent=parent,
         resistance_per_kw=impedance.real,
-        min_voltage_pu=_voltage_limit_pu(net, node_of_bus, len(inner), overrides.min_voltage_pu, upper=False),
-        max_voltage_pu=_voltage_limit_pu(net, node_of_bus, len(inner), overrides.max_voltage_pu, upper=True),
+        min_voltage_pu=_voltage_limit_pu(net, node_of_bus, len(parent), overrides.min_voltage_pu, upper=False),
+        max_voltage_pu=_voltage_limit_pu(net, node_of_bus, len(parent), overrides.max_voltage_pu, upper=True),
         send_limit_kva=send_limit_kva,
         receive_limit_kva=receive_limit_kva,
     )
@@ -142,17 +163,16 @@ def _network(
         impedance=impedance,
         upper_shunt=admittance[:, 0, 0] * ratio**2 - series,
         lower_shunt=admittance[:, 1, 1] - series,
-        bus_shunt=model.shunt[inner],
-        load_kva=model.load_kva[inner],
+        bus_shunt=model.shunt,
+        load_kva=model.load_kva,
         elements=elements,
         node_of_bus=node_of_bus,
     )
 
 
-def _pointing_down(branches: Branches, node_of_inner: IntArray) -> tuple[Elements, FloatArray]:
+def _pointing_down(branches: Branches) -> tuple[Elements, FloatArray]:
     """An island's branches with their upper end first, and the voltage ratio of each in that direction."""
-    branches = branches.take(node_of_inner[branches.ends[:, 0]] >= 0)
-    ends = node_of_inner[branches.ends]
+    ends = branches.ends
     flip = ends[:, 0] > ends[:, 1]
     elements = Elements(
         name=branches.name,
