@@ -10,11 +10,9 @@ from datetime import date
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from pkgutil import iter_modules
 from types import FrameType
 
-from codispatch import cli
-from codispatch.cli import compare, identify
+from codispatch.cli import compare, identify, init, inspect, serve
 from codispatch.model.errors import CodispatchError, InputError
 
 
@@ -52,9 +50,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--address", metavar="HOST:PORT", help="join this Ray cluster instead of starting Ray here"
         )
-    for found in iter_modules(cli.__path__):
-        if found.name in ("inspect", "init", "serve", "scale"):
-            import_module(f"codispatch.cli.{found.name}").add_commands(commands)
+    for module in (init, inspect, serve):
+        module.add_commands(commands)
     return parser
 
 
