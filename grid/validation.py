@@ -1,13 +1,13 @@
 """Check our load flow against pandapower's Newton-Raphson, on the user's own tables."""
 
 from collections import defaultdict
-from copy import deepcopy
 
 import numpy as np
 import pandapower
 
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
+from codispatch.grid.subnet import subnet
 from codispatch.grid.wiring import Flows, Gap
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
@@ -15,30 +15,38 @@ from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 _ALL_UP_TO = 200  # Cases; a pandapower run costs some tens of milliseconds.
 _ALL_UP_TO_BUS_CASES = 20_000
 _SAMPLE = 40
+MOST_ISLANDS_SAMPLED = 20
 
 
-def sample(flows: Flows, buses: int) -> IntArray:
-    """Every converged case of a small run. Of a large one, an even sample and the worst cases of each kind."""
-    solved = np.flatnonzero(~np.isnan(flows.loss_kw))
-    if len(solved) <= min(_ALL_UP_TO, _ALL_UP_TO_BUS_CASES // buses):
+def sample(flows: Flows, buses: int, islands: int = 1) -> IntArray:
+    """Every converged case of a small run. Of a large one, an even sample and the worst cases of each kind.
+
+    `buses` and `islands` are those of the whole network. One of very many islands has only its worst cases checked.
+    """
+    solved, few = np.flatnonzero(~np.isnan(flows.loss_kw)), islands <= MOST_ISLANDS_SAMPLED
+    if len(solved) <= (min(_ALL_UP_TO, _ALL_UP_TO_BUS_CASES // buses) if few else 0):
         return solved
     flows = flows.take(solved)
     import_kw = flows.import_kva.real
     stresses = (import_kw, -import_kw, flows.loss_kw, -flows.min_voltage_pu, flows.max_voltage_pu, flows.max_loading)
-    even = np.linspace(0, len(solved) - 1, _SAMPLE).astype(int)
+    even = np.linspace(0, len(solved) - 1, _SAMPLE if few else 0).astype(int)
     return solved[np.unique([*even, *(np.argmax(stress) for stress in stresses)])]
 
 
 def pandapower_gap(net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: FloatArray, point: FloatArray) -> Gap:
-    """Run `runpp` for every case, with the devices added to the network as loads."""
-    net, wiring = deepcopy(net), grid.wiring
-    net.ext_grid["in_service"] = net.ext_grid.index == ext_grid
+    """Run `runpp` on the island for every case, with the devices added to it as loads.
+
+    The buses just beyond the island have no voltage in our model. So if pandapower supplies one, that is a gap too.
+    """
+    wiring = grid.wiring
     buses, nodes = list(wiring.network.node_of_bus), list(wiring.network.node_of_bus.values())
+    net = subnet(net, buses, ext_grid)
+    beyond = net.bus.index.difference(buses)
     device_kva = _device_kva(grid, levels, point)
     ours = grid.state(levels, point)
     power_gaps_kw, voltage_gaps_pu = [], []
     with quiet_pandapower():
-        added = [pandapower.create_load(net, bus, p_mw=0) for bus in device_kva]
+        added = pandapower.create_loads(net, list(device_kva), p_mw=0.0) if device_kva else []
         for case in range(point.shape[1]):
             case_mva = np.array([power_kva[case] for power_kva in device_kva.values()], dtype=complex) / 1000
             net.load.loc[added, "p_mw"], net.load.loc[added, "q_mvar"] = case_mva.real, case_mva.imag
@@ -55,6 +63,7 @@ def pandapower_gap(net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: 
             power_gaps_kw.append(np.abs(ours[[SEND_KW, SEND_KVAR], 0, case] - slack_kva).max())
             voltage_pu = net.res_bus.vm_pu[buses].to_numpy()
             voltage_gaps_pu.append(np.abs(np.sqrt(ours[VOLTAGE_SQUARED, nodes, case]) - voltage_pu).max())
+            voltage_gaps_pu += net.res_bus.vm_pu[beyond].dropna().tolist()
     return Gap(
         checked=len(power_gaps_kw),
         unchecked=point.shape[1] - len(power_gaps_kw),
