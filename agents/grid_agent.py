@@ -38,7 +38,7 @@ class GridAgent:
         from codispatch.grid.validation import pandapower_gap, sample
 
         net, ext_grid = self._reference.net, self._reference.ext_grid
-        cases, broken = sample(flows, len(net.bus)), ~flows.within_limits
+        cases, broken = sample(flows, len(net.bus), net.ext_grid.in_service.sum()), ~flows.within_limits
         return (
             pandapower_gap(net, ext_grid, self._grid, levels[:, cases], point[:, cases]),
             self._grid.broken_limits(levels[:, broken], point[:, broken]),
