@@ -10,6 +10,7 @@ from typing import Any, Concatenate, Generic
 import ray
 
 from codispatch.agents.link import A, ActorLostError, P, R, portable
+from codispatch.agents.usage import Usage, messaging, packed, usage
 
 LOST = (
     ray.exceptions.RayActorError,
@@ -26,14 +27,26 @@ class Shell:
     """The constructor is empty, because Ray cannot always restart an actor whose arguments were large."""
 
     def install(self, message: bytes) -> None:
-        self._agent = pickle.loads(message)
+        with messaging():
+            self._agent = pickle.loads(message)
 
     def call(self, message: bytes) -> bytes:
-        method, args, kwargs = pickle.loads(message)
+        with messaging():
+            method, args, kwargs = pickle.loads(message)
         try:
-            return pickle.dumps(getattr(self._agent, method)(*args, **kwargs))
+            answer = getattr(self._agent, method)(*args, **kwargs)
+            with messaging():
+                return packed(answer, call=False)
         except Exception as error:
-            return pickle.dumps(portable(error))
+            return packed(portable(error), call=False)
+
+    def warm_up(self, message: bytes) -> None:
+        pickle.loads(message)()
+        self._warm = usage()
+
+    def used(self) -> tuple[Usage, Usage]:
+        """Up to the end of `warm_up`, and since."""
+        return self._warm, usage().since(self._warm)
 
     @ray.method(concurrency_group="pulse")
     def pulse(self) -> int:
@@ -58,11 +71,17 @@ class Remote(Generic[A]):
     def send(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
         return partial(self.answer, self.post(method.__name__, args, kwargs))
 
+    def install(self, agent: A) -> Any:
+        with messaging():
+            return self.handle.install.remote(packed(agent, call=True))
+
     def post(self, method: str, args: Any, kwargs: Any) -> Any:
-        return self.handle.call.remote(pickle.dumps((method, args, kwargs)))
+        with messaging():
+            return self.handle.call.remote(packed((method, args, kwargs), call=True))
 
     def answer(self, pending: Any) -> Any:
-        answer = pickle.loads(self.get(pending))
+        with messaging():
+            answer = pickle.loads(self.get(pending))
         if isinstance(answer, Exception):
             raise answer
         return answer

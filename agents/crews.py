@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from statistics import median
 from typing import Any, Concatenate, Generic
 
 import ray
@@ -13,6 +14,7 @@ import ray
 from codispatch.agents.actor import Remote, actor_class
 from codispatch.agents.link import A, ActorLostError, Link, P, R
 from codispatch.agents.nodes import Nodes, on
+from codispatch.agents.usage import METER, Usage
 
 PULSE_S = 5.0
 """How often every actor is asked for a sign of life, while the driver waits."""
@@ -22,6 +24,7 @@ START_S = 300.0
 """For an actor's first sign of life."""
 DEADLINE_S = 3600.0
 """For one feeder's round, however lively its actors are."""
+_ROUND_TRIPS = 15
 
 
 @dataclass(eq=False)
@@ -58,8 +61,17 @@ class Crew:
     def _start(self, role: str, agent: A, node: str, *, works: bool) -> Remote[A]:
         link: Remote[A] = Remote(role, self.crews.class_of(role).options(scheduling_strategy=on(node)).remote())
         self.actors.append(_Actor(link, node, works, link.handle.pulse.remote(), time.monotonic()))
-        self.calls[link.handle.install.remote(pickle.dumps(agent))] = link, time.monotonic() + DEADLINE_S
+        if meter := self.crews.meter:
+            self._expect(link, link.handle.warm_up.remote(pickle.dumps(meter.warm_up)))
+        self._expect(link, link.install(agent))
         return link
+
+    def _expect(self, link: Remote[Any], pending: Any) -> Any:
+        self.calls[pending] = link, time.monotonic() + DEADLINE_S
+        return pending
+
+    def used(self, actor: _Actor) -> tuple[Usage, Usage]:
+        return self.crews.answer(self, self._expect(actor.link, actor.link.handle.used.remote()), actor.link.get)
 
     def end(self) -> None:
         for actor in self.actors:
@@ -83,6 +95,7 @@ class _Watched(Generic[A]):
 class Crews:
     def __init__(self, nodes: Nodes) -> None:
         self._nodes, self._crews, self._classes = nodes, dict[int, Crew](), dict[str, Any]()
+        self.meter = METER.get()
 
     def class_of(self, role: str) -> Any:
         if role not in self._classes:
@@ -99,9 +112,12 @@ class Crews:
             for number, node in zip(missing, self.free_nodes(len(missing)), strict=True):
                 crew = self._crews[number] = Crew(self, node)
                 crew.leader = start(number, crew)
+            begun_s = time.perf_counter()
             for crew in (self._crews[number] for number in missing):
                 for pending, (link, _) in list(crew.calls.items()):  # Calls from different processes have no order.
                     self.answer(crew, pending, link.get)
+            if self.meter:
+                self.meter.starts_s.append(time.perf_counter() - begun_s)
         return [leader for number in range(count) if (leader := self._crews[number].leader)]
 
     def answer(self, crew: Crew, pending: Any, read: Callable[[Any], R]) -> R:
@@ -130,6 +146,19 @@ class Crews:
             pending, (link, _) = next(iter(crew.calls.items()))
             with suppress(ActorLostError):
                 self.answer(crew, pending, link.get)
+
+    def read_meter(self) -> None:
+        """When the work is done."""
+        if (meter := self.meter) is None:
+            return
+        actors, trips_s = [(crew, actor) for crew in self._crews.values() for actor in crew.actors], []
+        warm, since = zip(*(crew.used(actor) for crew, actor in actors), strict=True)
+        for crew, actor in actors[:1] * _ROUND_TRIPS:
+            begun_s = time.perf_counter()
+            crew.used(actor)
+            trips_s.append(time.perf_counter() - begun_s)
+        meter.actors, meter.idle_b = list(since), max(own.peak_b for own in warm)
+        meter.round_trip_s, meter.cpus = median(trips_s), self._nodes.cpus()
 
     def end(self) -> None:
         for crew in self._crews.values():
