@@ -60,6 +60,7 @@ def placed(
         crews = Crews(nodes)
         try:
             yield Islands(_OnRay(crews, islands, control, hands, apart, spare=workers > len(islands)), hands)
+            crews.read_meter()
         except RayError as error:  # Such as a full disk under its object store. Agents' errors arrive as themselves.
             raise ClusterError(f"Ray failed: {' '.join(str(getattr(error, 'cause', error)).split())}") from None
         finally:
