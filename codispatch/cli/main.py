@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from types import FrameType
 
-from codispatch.cli import compare, identify, init, inspect, serve
+from codispatch.cli import compare, identify, init, inspect, scale, serve
 from codispatch.model.errors import CodispatchError, InputError
 
 
@@ -50,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--address", metavar="HOST:PORT", help="join this Ray cluster instead of starting Ray here"
         )
-    for module in (init, inspect, serve):
+    for module in (init, inspect, scale, serve):
         module.add_commands(commands)
     return parser
 

@@ -40,7 +40,8 @@ SIZING = Kind("a sizing", 1, "answers", guarded=(REPORT, _RUNS))
 DAY_PLAN = Kind("a day's plan", 1, "day", guarded=(REPORT, "schedule.csv"))
 COMPARISON = Kind("a comparison", 1, "varied", guarded=(REPORT, _RUNS))
 CIRCUIT = Kind("an identification", 1, "ranges", guarded=(REPORT, "circuit.yaml"))
-_KINDS = (RUN, SIZING, DAY_PLAN, COMPARISON, CIRCUIT)
+SCALING = Kind("a scaling", 1, "cores", guarded=(REPORT, _RUNS))
+_KINDS = (RUN, SIZING, DAY_PLAN, COMPARISON, CIRCUIT, SCALING)
 
 
 def require_writable(folder: Path, kind: Kind) -> None:

@@ -27,6 +27,10 @@ _ROW_B = 700  # Of the feeders' table, which is held whole for the summary.
 _LARGER = "Lengthen `step`, lower the devices' `count`, or spread the feeders over a cluster with --address."
 
 
+class TooLargeError(InputError):
+    """For the memory."""
+
+
 @dataclass(frozen=True)
 class _Need:
     size_b: float
@@ -98,7 +102,7 @@ def _scenario_b(study: Study, feeder: Feeder) -> float:
 def _require(study: Study, needs: list[_Need]) -> None:
     if (size_b := sum(need.size_b for need in needs)) > (memory_b := machine_memory_b()):
         most = max(needs, key=lambda need: need.size_b)
-        raise InputError(
+        raise TooLargeError(
             f"{place(study, *most.key)}: this study needs at least {size_b / 2**30:,.1f} GiB of memory, and this "
             f"machine has {memory_b / 2**30:,.1f}. The largest part is for {most.what}. {most.cure}"
         )
