@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, PrivateAttr, ValidationInfo, field_validator
@@ -17,9 +16,10 @@ from codispatch.model.schema.base import (
     Whole,
     Zone,
     duration_text,
-    existing_file,
 )
+from codispatch.model.schema.city import CityOptions
 from codispatch.model.schema.devices import DeviceEntry, Profile
+from codispatch.model.schema.networks import Networks
 from codispatch.model.schema.tariffs import TariffSection
 
 STUDY_FORMAT = 1
@@ -37,9 +37,14 @@ class GroupLimits(ConnectionLimits, frozen=True):
     current_a: Amount | None = None
 
 
+class SharedLimits(ConnectionLimits, frozen=True):
+    feeders: tuple[str, ...] = Field(min_length=1)
+
+
 class Limits(ConnectionLimits, frozen=True):
     current_a: Amount | None = None
     feeders: dict[str, ConnectionLimits] = Field(default_factory=dict)
+    shared: dict[str, SharedLimits] = Field(default_factory=dict)
     groups: dict[str, GroupLimits] = Field(default_factory=dict)
     min_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
     max_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
@@ -78,12 +83,13 @@ class Study(Section, frozen=True):
     step: Duration = timedelta(minutes=15)
     tick: Duration | None = None
     seed: Whole = Field(default=0, ge=0)
-    network: str | None = None
-    split: Literal["slack"] = "slack"
+    network: Networks | None = None
+    split: Literal["slack", "transformer", "feeder"] = "slack"
     voltage_v: Positive = 230
     profiles: tuple[Profile, ...] = ()
     devices: tuple[DeviceEntry, ...]
     limits: Limits = Limits()
+    city: CityOptions = CityOptions()
     tariff: TariffSection = TariffSection()
     forecast: forecasts.ForecastStage = forecasts.SimilarDaysOptions()
     plan: methods.PlanStage = methods.DeterministicOptions()
@@ -152,13 +158,6 @@ class Study(Section, frozen=True):
         if replan.every + replan.fixed * step > methods.REPLAN_HORIZON:
             raise ValueError("every and the fixed steps must fit in 24h together. Leave replan out for one plan a day.")
         return replan
-
-    @field_validator("network")
-    @classmethod
-    def _file_or_name(cls, network: str | None, info: ValidationInfo) -> str | None:
-        if network is None or network.isidentifier() or network.startswith("simbench:"):
-            return network
-        return str(existing_file(Path(network), info))
 
 
 def origin_of(study: Study) -> Origin:
