@@ -51,9 +51,8 @@ class NetLoad:
 
     @classmethod
     def of_paths(cls, paths_kw: FloatArray, step_h: float) -> "NetLoad":
-        power_kw, energy_kwh = np.quantile(
-            [paths_kw, step_h * paths_kw.cumsum(axis=1)], PROBABILITIES, axis=1
-        ).swapaxes(0, 1)
+        ordered = np.sort([paths_kw, step_h * paths_kw.cumsum(axis=1)], axis=1)  # Faster than selecting 99 times.
+        power_kw, energy_kwh = np.quantile(ordered, PROBABILITIES, axis=1).swapaxes(0, 1)
         return cls(power_kw, energy_kwh, paths_kw)
 
 
