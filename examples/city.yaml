@@ -21,7 +21,7 @@ devices:
     bus: loads
     count: 300
     series: {file: ../../shared/data/series/wpd_pv.csv, column: pv_power_mw, timezone: UTC, scale: 0.0015}
-  - {kind: battery, name: homes, bus: loads, count: 150, capacity_kwh: 10, max_power_kw: 5}
+  - {kind: battery, name: homes, bus: loads, count: 150, capacity_kwh: 10, max_power_kw: 5, efficiency: 0.95}
   # Each user of the log has a wallbox. By this day, 72 of them have used it.
   - kind: chargers
     name: cars

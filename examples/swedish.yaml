@@ -20,7 +20,7 @@ devices:
     bus: loads
     count: 60
     series: {file: ../../shared/data/series/wpd_pv.csv, column: pv_power_mw, timezone: UTC, scale: 0.01}
-  - {kind: battery, name: storage, bus: loads, count: 60, capacity_kwh: 500, max_power_kw: 125}
+  - {kind: battery, name: storage, bus: loads, count: 60, capacity_kwh: 500, max_power_kw: 125, efficiency: 0.96}
 
 tariff: {currency: SEK, import_per_kwh: 0.9, export_per_kwh: 0.4, imbalance_per_kwh: 1.0}
 forecast: {method: similar_days, holidays: GB-ENG}  # Those of the measurements.

@@ -11,7 +11,7 @@ from tests.scenes import assert_invariants
 FOLDER = Path(__file__).parents[1] / "examples"
 EXAMPLES = sorted(FOLDER.glob("*.yaml"))
 QUICKER = {
-    "city": {"step": "1h", "plan": {"lookahead": 0}, "replan": None},
+    "city": {"step": "1h", "plan": {"lookahead": 0, "scenarios": 3}, "replan": None},
     "garage": {"step": "30min"},
     "stai": {"plan.scenarios": 5, "replan.every": "6h"},
     "swedish": {"step": "1h", "plan": {"lookahead": 0}},
@@ -19,7 +19,10 @@ QUICKER = {
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_an_example_runs_and_control_helps(shared_data, path):
+def test_an_example_runs_and_control_helps(shared_data, path, monkeypatch):
+    if path.stem == "city":  # pandapower would take longer than the run: check only each island's extreme steps.
+        monkeypatch.setattr("codispatch.grid.validation._ALL_UP_TO", 0)
+        monkeypatch.setattr("codispatch.grid.validation._SAMPLE", 0)
     study = codispatch.load_study(path, {"days": 1, "placement": "inline"} | QUICKER.get(path.stem, {}))
     results = codispatch.run(study)
     assert_invariants(study, results)
