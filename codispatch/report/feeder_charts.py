@@ -23,7 +23,7 @@ def feeder_charts(
 ) -> list[Chart]:
     """`rows` are one feeder's, in order of time. Without `cars`, no caption speaks of them."""
     time, study = time_axis(rows, summary), summary["study"]
-    charts = [_power(rows, time, limits, summary["tolerance_kw"])]
+    charts = [power_chart(rows, time, limits, summary["tolerance_kw"])]
     if rows.generator_kw.any():
         charts.append(_generation(rows, time, study["currency"]))
     if bucket_steps(time) > 1:
@@ -72,7 +72,7 @@ def _compared(rows: pd.DataFrame, column: str, which: str = "") -> list[Layer]:
     return [without, Line(_WITH, _of(rows[column]), which=which)]
 
 
-def _power(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | None], tolerance_kw: float) -> Chart:
+def power_chart(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | None], tolerance_kw: float) -> Chart:
     notes = ["Positive is import."]
     plans = [Line("Plan", _of(rows.plan_kw), "plan")]
     if (rows.day_ahead_kw != rows.plan_kw).any():
@@ -105,7 +105,7 @@ def _worst_day(rows: pd.DataFrame, limits: dict[str, float | None], summary: dic
     if len(error_kw) == 1 or not error_kw.any():
         return []
     day_rows = rows[days == error_kw.idxmax()]
-    chart = _power(day_rows, time_axis(day_rows, summary), limits, summary["tolerance_kw"])
+    chart = power_chart(day_rows, time_axis(day_rows, summary), limits, summary["tolerance_kw"])
     return [replace(chart, title=f"The day furthest from the plan: {text.day(error_kw.idxmax())}")]
 
 

@@ -14,27 +14,27 @@ from codispatch.report.feeder_charts import feeder_charts, tariff_chart, time_ax
 from codispatch.report.strips import Strip
 
 MAX_CHARTED = 6
-"""Of more feeders than this, only the worst get charts."""
+"""Of more feeders than this, a page charts only the worst, or leaves them to pages of their own."""
 
 
-def render(results: Results) -> str:
-    """The same results always give the same page."""
+def render(results: Results, template: str = "page.html", **more: Any) -> str:
+    """The same results always give the same page. `more` is for a template that extends the usual one."""
     summary, study, scores = results.summary, results.summary["study"], results.summary["forecast"]
-    by_feeder = {str(name): rows for name, rows in results.feeders.groupby("feeder", sort=False)}
-    ranked = {name: by_feeder[name] for name in tables.worst_first(by_feeder, summary)}
-    anchors = {name: f"feeder-{place}" for place, name in enumerate(list(ranked)[:MAX_CHARTED], start=1)}
-    first_rows = next(iter(by_feeder.values()))
+    by_feeder, charted = results.feeders.groupby("feeder", sort=False), []
+    if len(summary["feeders"]) <= MAX_CHARTED:
+        for place, name in enumerate(tables.worst_first(results.feeders, summary), start=1):
+            charted.append((name, f"feeder-{place}", *_figures(name, by_feeder.get_group(name), results)))
+    first_rows = by_feeder.get_group(results.feeders.feeder.iloc[0])
     tariff = tariff_chart(first_rows, summary)
     batteries = nearest_first(results.circuits, summary)
     return (
         environment()
-        .get_template("page.html")
+        .get_template(template)
         .render(
             summary=summary,
             study=study,
-            cards=verdicts.cards(results.feeders, summary),
-            feeder_table=tables.feeder_table(ranked, anchors, summary) if len(ranked) > 1 else None,
-            feeders=[(name, anchor, *_figures(name, ranked[name], results)) for name, anchor in anchors.items()],
+            cards=verdicts.cards(results.feeders, summary, results.shared),
+            feeders=charted,
             replanning=study["replan"] and control.replanning(study),
             tick_counts=control.tick_counts(summary),
             circuit_table=circuit_table(batteries) if batteries else None,
@@ -53,6 +53,7 @@ def render(results: Results) -> str:
             plan_counts=control.plan_counts(results.plans),
             solvers=tables.solver_counts(results.plans),
             plans=tables.plan_table(results.plans, study["timezone"]),
+            **more,
         )
     )
 

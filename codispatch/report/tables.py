@@ -23,6 +23,7 @@ class Cell:
     fault: bool = False
     anchor: str = ""
     wraps: bool = False
+    link: str = ""  # to another page
 
 
 @dataclass(frozen=True)
@@ -36,20 +37,26 @@ class Table:
     references: int = 0
 
 
-def worst_first(by_feeder: dict[str, pd.DataFrame], summary: dict[str, Any]) -> list[str]:
+def _diverged(feeders: pd.DataFrame) -> dict[str, list[int]]:
+    """Each feeder's steps without a figure: with control, and without."""
+    counts = feeders[["actual_kw", "uncontrolled_kw"]].isna().groupby(feeders.feeder, sort=False).sum()
+    return dict(zip(counts.index, counts.to_numpy().tolist(), strict=True))
+
+
+def worst_first(feeders: pd.DataFrame, summary: dict[str, Any]) -> list[str]:
     """By steps that diverged or broke a limit, then by the energy off plan."""
+    diverged = _diverged(feeders)
 
     def trouble(name: str) -> tuple[int, float]:
         figures = summary["feeders"][name]
-        return by_feeder[name].actual_kw.isna().sum() + figures["over_limit_steps"], figures["mismatch_kwh"] or 0
+        return diverged[name][0] + figures["over_limit_steps"], figures["mismatch_kwh"] or 0
 
-    return sorted(by_feeder, key=trouble, reverse=True)
+    return sorted(diverged, key=trouble, reverse=True)
 
 
-def feeder_table(by_feeder: dict[str, pd.DataFrame], anchors: dict[str, str], summary: dict[str, Any]) -> Table:
-    figures = [
-        side for name in by_feeder for side in (summary["feeders"][name], summary["feeders"][name]["uncontrolled"])
-    ]
+def feeder_table(feeders: pd.DataFrame, links: dict[str, str], summary: dict[str, Any]) -> Table:
+    names, diverged = worst_first(feeders, summary), _diverged(feeders)
+    figures = [side for name in names for side in (summary["feeders"][name], summary["feeders"][name]["uncontrolled"])]
     columns = [
         [text.share(side["tracking_ratio"]) for side in figures],
         text.alike("kWh", *(side["mismatch_kwh"] for side in figures)),
@@ -57,13 +64,12 @@ def feeder_table(by_feeder: dict[str, pd.DataFrame], anchors: dict[str, str], su
         text.money(summary["study"]["currency"], *(side["total_cost"] for side in figures)),
     ]
     rows = []
-    for index, (name, steps) in enumerate(by_feeder.items()):
+    for index, name in enumerate(names):
         pair = slice(2 * index, 2 * index + 2)
         broken = [side["over_limit_steps"] for side in figures[pair]]
-        diverged = [steps.actual_kw.isna().sum(), steps.uncontrolled_kw.isna().sum()]
         compared = [Cell(column[pair][0], column[pair][1]) for column in columns]
-        faults = [Cell(f"{own:,}", f"{without:,}", fault=own > 0) for own, without in (broken, diverged)]
-        rows.append([Cell(name, anchor=anchors.get(name, "")), *compared, *faults])
+        faults = [Cell(f"{own:,}", f"{without:,}", fault=own > 0) for own, without in (broken, diverged[name])]
+        rows.append([Cell(name, link=links[name]), *compared, *faults])
     head = ["Feeder", "Steps on plan", "Energy off plan", "Peak import", "Total cost", "Over a limit", "Diverged"]
     return Table(head, rows, 1, "The worst come first. Beneath each figure is the one without control.")
 

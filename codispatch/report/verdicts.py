@@ -58,8 +58,24 @@ def promise(summary: dict[str, Any]) -> str:
     return f"{words}. The run achieved {text.share(achieved)}."
 
 
-def cards(feeders: pd.DataFrame, summary: dict[str, Any]) -> list[Card]:
-    return [_plan_card(summary), _cost_card(feeders, summary), _grid_card(feeders, summary)]
+def cards(feeders: pd.DataFrame, summary: dict[str, Any], shared: pd.DataFrame | None = None) -> list[Card]:
+    return [_plan_card(_as_committed(summary)), _cost_card(feeders, summary), _grid_card(feeders, shared, summary)]
+
+
+def _as_committed(summary: dict[str, Any]) -> dict[str, Any]:
+    """Feeders that commit one plan are judged as one, and not by what each expected of itself."""
+    if not (city := summary.get("city")) or not city["one_plan"]:
+        return summary
+    whole = city["as_one"] | {"over_limit_steps": summary["over_limit_steps"]}
+    return summary | whole | {"feeders": {"": whole}, "promised_tracking_ratio": None}
+
+
+def _shared_over(summary: dict[str, Any]) -> tuple[int, int]:
+    """The steps over a limit, added over all that the feeders share: with control, and without."""
+    shared = summary["city"]["shared"].values() if summary.get("city") else []
+    return sum(own["over_limit_steps"] for own in shared), sum(
+        own["uncontrolled"]["over_limit_steps"] for own in shared
+    )
 
 
 def _both(summary: dict[str, Any], figure: str) -> tuple[Any, Any]:
@@ -71,7 +87,7 @@ def _steps(steps: int, summary: dict[str, Any]) -> str:
 
 
 def _broke_limits(summary: dict[str, Any]) -> bool:
-    return bool(summary["over_limit_steps"] or over_limit_ticks(summary))
+    return bool(summary["over_limit_steps"] or over_limit_ticks(summary) or _shared_over(summary)[0])
 
 
 def _plan_card(summary: dict[str, Any]) -> Card:
@@ -189,14 +205,14 @@ def _cost_verdict(feeders: pd.DataFrame, summary: dict[str, Any]) -> tuple[Grade
         "limits were broken": _broke_limits(summary),
         "the batteries end emptier": drawn_worth > _BORROWED_SAVING * saving,
         "cars left short": summary["cars"]["short"] > 0,
-        "the plan was not held": _tracking_verdict(summary)[0] != "good",
+        "the plan was not held": _tracking_verdict(_as_committed(summary))[0] != "good",
     }
     if caveat := next((words for words, applies in caveats.items() if applies), None):
         return "mixed", f"{difference} less than without control, but {caveat}."
     return "good", f"{difference} less than without control."
 
 
-def _grid_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
+def _grid_card(feeders: pd.DataFrame, shared: pd.DataFrame | None, summary: dict[str, Any]) -> Card:
     limited = any(limit is not None for feeder in summary["feeders"].values() for limit in feeder["limits"].values())
     broken = [
         text.number(figures["over_limit_steps"], 0) if limited and figures["total_cost"] is not None else text.MISSING
@@ -208,8 +224,11 @@ def _grid_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
         ("Highest voltage", "max_voltage_pu", "max", "pu", 3),
         ("Highest loading", "max_loading_percent", "max", "%", 1),
     ):
-        if (values := feeders[[column, f"uncontrolled_{column}"]].agg(worst)).notna().any():
+        parts = [rows[[column, f"uncontrolled_{column}"]].agg(worst) for rows in (feeders, shared) if rows is not None]
+        if (values := pd.DataFrame(parts).agg(worst)).notna().any():
             details.append((label, *(text.quantity(value, unit, decimals) for value in values)))
+    if summary.get("city") and summary["city"]["shared"]:
+        details.append(("Steps over a shared limit", *(f"{steps:,}" for steps in _shared_over(summary))))
     if summary["circuits"]:
         details.append(("Ticks over a battery's limit", f"{over_limit_ticks(summary):,}", text.MISSING))
     notes = [] if summary["study"]["network"] else ["Without a network, no voltage or loading was checked."]
@@ -227,6 +246,9 @@ def _grid_verdict(summary: dict[str, Any], *, limited: bool) -> tuple[Grade, str
         for fault, steps in (("a limit was broken", broken), ("the load flow diverged", summary["diverged_steps"]))
         if steps
     ]
+    shared, uncontrolled_shared = _shared_over(summary)
+    if shared:
+        faults.append(f"a shared limit was broken at {text.count(shared, 'step')}")
     if ticks := over_limit_ticks(summary):
         faults.append(f"a battery broke a limit of its circuit in {text.count(ticks, 'tick')}")
     if faults:
@@ -235,6 +257,6 @@ def _grid_verdict(summary: dict[str, Any], *, limited: bool) -> tuple[Grade, str
         return "good", "The batteries kept their limits. The study sets none for the grid."
     if not limited:
         return "neutral", "Not checked: the study sets no limits."
-    if uncontrolled_broken:
+    if uncontrolled_broken or uncontrolled_shared:
         return "good", "Yes, and without control it would not have."
     return "good", "Yes: every limit held at every step."

@@ -9,8 +9,8 @@ import pytest
 
 from codispatch.model.results import Results
 from codispatch.model.schema.study import TariffSection
+from codispatch.report.city_page import pages
 from codispatch.report.metrics import car_figures, figures
-from codispatch.report.page import render
 
 START = pd.Timestamp("2025-06-02 22:00", tz="UTC")
 NO_LIMITS = dict.fromkeys(["import_kw", "export_kw", "min_voltage_pu", "max_voltage_pu", "max_loading_percent"])
@@ -26,9 +26,9 @@ REPLAN = {"every_s": 7200, "fixed": 1, "when": [], "commitment": "revise"}
 class Page(HTMLParser):
     """Every element as its tag, its attributes and the pieces of text within it."""
 
-    def __init__(self, results):
+    def __init__(self, results, path="report.html"):
         super().__init__()
-        self.elements, self._open, self.html = [], [], render(results)
+        self.elements, self._open, self.html = [], [], next(page for own, page in pages(results) if own == path)
         self.feed(self.html)
         assert not self._open
 
@@ -60,7 +60,7 @@ def feeder(name="North", steps=24, **columns):
         "time": pd.date_range(START, periods=steps, freq="h"),
         "feeder": name,
         **{"plan_kw": 100.0, "day_ahead_kw": 100.0, "actual_kw": 100.0, "reference_kw": 100.0},
-        **{"generator_kw": 0.0, "generation_cost": 0.0},
+        **{"generator_kw": 0.0, "generation_cost": 0.0, "curtailed_kw": 0.0},
         **{"uncontrolled_kw": 110.0, "uncontrolled_plan_kw": 105.0},
         **dict.fromkeys(["on_plan_probability", "forecast_p10_kw", "forecast_p50_kw", "forecast_p90_kw"], np.nan),
         **{"fleet_min_kw": 0.0, "fleet_max_kw": 0.0},
@@ -72,7 +72,7 @@ def feeder(name="North", steps=24, **columns):
 
 def cars(*delivered_kwh, **columns):
     usual = {"arrival": START, "departure": START + pd.Timedelta(hours=8), "device": "Depot", "wanted_kwh": 20.0}
-    usual["stated_departure"] = usual["departure"]
+    usual |= {"stated_departure": usual["departure"], "feeder": "North"}
     chargers = [f"C{index}" for index in range(len(delivered_kwh))]
     return pd.DataFrame(usual | {"charger": chargers, "delivered_kwh": delivered_kwh, "ended": True} | columns)
 
@@ -91,6 +91,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
         | {"forecast": "perfect", "plan": "codistflow", "track": "direct", "disperse": "plan", "replan": None}
         | {"security": None}
     )
+    own = {"limits": limits, "stored_change_kwh": 0.0}
     usual = figures(table, **terms) | {
         "tolerance_kw": 1,
         "stored_change_kwh": 0.0,
@@ -101,7 +102,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
         "baselines": None,
         "diverged_steps": int(table.actual_kw.isna().sum()),
         **{"pandapower_gap_kw": 2e-6, "pandapower_gap_pu": 3e-11, "pandapower_steps": 24},
-        "feeders": {name: figures(rows, **terms) | {"limits": limits} for name, rows in table.groupby("feeder")},
+        "feeders": {name: figures(rows, **terms) | own for name, rows in table.groupby("feeder")},
         "study": description | dict(study),
         "warnings": [],
         "assumptions": [],
@@ -195,7 +196,8 @@ def test_a_site_of_zeros_gets_only_the_charts_that_apply():
 def test_every_feeder_gets_five_charts_and_a_varying_tariff_one():
     prices = first_steps(12, 0.1, 0.3)
     titles = Page(results(feeder("A", import_per_kwh=prices), feeder("B", import_per_kwh=prices))).texts("h3")
-    assert len(titles) == 11
+    assert len(titles) == 12
+    assert titles[0] == "Power of all feeders kW"
     assert titles[-1] == "Price of energy EUR per kWh"
 
 
@@ -235,18 +237,18 @@ def test_the_page_stands_alone_and_never_changes():
     page = Page(results(feeder("A"), feeder("B")))
     assert not re.search(r"https?:|url\(|@import|src=", page.html)
     links = {attrs["href"] for _, attrs, _ in page.elements if "href" in attrs}
-    assert links == {"data:,", "#feeder-1", "#feeder-2"}
-    assert page.html == render(results(feeder("A"), feeder("B")))
+    assert links == {"data:,", "#feeders", "report-pages/feeder-1-a.html", "report-pages/feeder-2-b.html"}
+    assert page.html == Page(results(feeder("A"), feeder("B"))).html
 
 
-def test_of_many_feeders_all_are_listed_and_the_worst_drawn():
+def test_of_many_feeders_all_are_listed_and_the_worst_first():
     feeders = [feeder(f"F{index}", actual_kw=100 + index / 100) for index in range(60)]
     feeders[7] = feeder("F7", within_limits=False)
     many = results(*feeders)
     page = Page(replace(many, plans=many.plans.assign(converged=many.plans.feeder != "F50")))
-    assert len(re.findall(r"F\d+", page.texts("feeders")[0])) == 60
-    assert page.texts("a") == ["F7", "F59", "F58", "F57", "F56", "F55"]
-    assert len(page.texts("figure")) == 6 * 5
+    listed = re.findall(r"F\d+", page.texts("feeders")[0])
+    assert (len(listed), listed[:4]) == (60, ["F7", "F59", "F58", "F57"])
+    assert len(page.texts("figure")) == 1
     assert re.findall(r"F\d+", page.texts("plans")[0]) == ["F50", *(f"F{index}" for index in range(23))]
 
 
