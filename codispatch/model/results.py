@@ -37,6 +37,7 @@ class Results:
     circuits: "pd.DataFrame | None" = None
     groups: "pd.DataFrame | None" = None
     shared: "pd.DataFrame | None" = None
+    geometry: "pd.DataFrame | None" = None  # of several feeders whose lines have coordinates
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)

@@ -14,12 +14,13 @@ import pandas as pd
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.interrupts import uninterrupted
 from codispatch.model.results import RESULTS_FORMAT, Results, with_tables
-from codispatch.report.page import render
+from codispatch.report.city_page import REPORT, pages
+from codispatch.report.standings import PAGE_NAME, PAGES
 from codispatch.studies.stored import StoredTable, store_tables
 
-SUMMARY, REPORT = "summary.json", "report.html"
-_TABLES = ("feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits", "groups", "shared")
-_OPTIONAL = ("devices", "ticks", "circuits", "groups", "shared")
+SUMMARY = "summary.json"
+_TABLES = ("feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits", "groups", "shared", "geometry")
+_OPTIONAL = ("devices", "ticks", "circuits", "groups", "shared", "geometry")
 _TICK_POWERS = ("actual_kw", "fleet_kw", "generator_kw")
 _RUNS = "runs.csv"
 
@@ -59,6 +60,8 @@ def require_writable(folder: Path, kind: Kind) -> None:
 
 
 def _require_replaceable(folder: Path, kind: Kind) -> None:
+    if kind == RUN and ((folder / PAGES).is_symlink() or (folder / PAGES).is_file()):
+        raise InputError(f"{folder}: {PAGES} there is a file or a link, and the report needs a folder of that name.")
     if os.path.lexists(folder / SUMMARY):
         _read_summary(folder, kind)
     elif taken := [name for name in kind.guarded if os.path.lexists(folder / name)]:
@@ -72,7 +75,9 @@ def save_results(results: Results, long: Mapping[str, Iterable[pd.DataFrame]], f
             if (frame := getattr(results, table)) is not None:
                 frame.to_parquet(staging / f"{table}.parquet", index=False)
         stored = store_tables(long, staging)
-        (staging / REPORT).write_text(render(_for_the_page(results, stored)), encoding="utf-8")
+        for name, page in pages(_for_the_page(results, stored)):
+            (staging / name).parent.mkdir(exist_ok=True)
+            (staging / name).write_text(page, encoding="utf-8")
         for own in stored.values():
             own.close()  # Windows moves no open file.
     return with_tables(results, {table: StoredTable(folder / f"{table}.parquet") for table in long})
@@ -149,12 +154,18 @@ def _read_summary(folder: Path, kind: Kind) -> dict[str, object]:
 
 def _move_into_place(staging: Path, folder: Path, kind: Kind) -> None:
     """The summary goes first and comes last, so that old and new files never pass for one run."""
-    files = sorted(staging.iterdir(), key=lambda path: path.name == SUMMARY)
+    files = sorted(filter(Path.is_file, staging.rglob("*")), key=lambda path: path.name == SUMMARY)
+    stale = [path for path in (folder / PAGES).glob("*") if kind == RUN and PAGE_NAME.fullmatch(path.name)]
     for path in files:
         with path.open("r+b") as file:
             os.fsync(file.fileno())
     with uninterrupted():
         for name in (SUMMARY, *kind.optional):
             (folder / name).unlink(missing_ok=True)
+        for path in stale:
+            path.unlink()
         for path in files:
-            path.replace(folder / path.name)
+            (target := folder / path.relative_to(staging)).parent.mkdir(exist_ok=True)
+            path.replace(target)
+        if stale and not any((folder / PAGES).iterdir()):
+            (folder / PAGES).rmdir()

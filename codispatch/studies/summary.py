@@ -20,6 +20,7 @@ from codispatch.model.timeline import local_text, local_time
 from codispatch.report.metrics import SHORT_KWH, car_figures, figures
 from codispatch.studies.baselines import baselines_of
 from codispatch.studies.city_results import city_figures, city_warnings
+from codispatch.studies.geometry import geometry_table
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import forecast_figures, promises, too_small
@@ -70,6 +71,8 @@ def collect_results(
         {name: own.stored_kwh("initial_kwh") for name, own in zip(by_feeder, prepared.assemblies, strict=True)}
     )
     final_kwh = feeders.groupby("feeder").stored_kwh.last().fillna(initial_kwh)
+    for name, own in by_feeder.items():
+        own["stored_change_kwh"] = float(final_kwh[name] - initial_kwh[name])
     summary = {
         "format": RESULTS_FORMAT,
         **overall,
@@ -96,7 +99,8 @@ def collect_results(
         "warnings": [*warnings, *control_warnings(**within_steps)],
         "assumptions": prepared.assumptions,
     }
-    results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared)
+    geometry = geometry_table(study, prepared.feeders)
+    results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared, geometry=geometry)
     if baselines:
         summary["baselines"] = baselines_of(prepared, results, audits[0].energy_kwh, scores.forecast_kw.to_numpy())
     return results
