@@ -12,7 +12,6 @@ from codispatch.report.tables import Cell, Table
 
 _MAX_LISTED, _MAX_CHARTED = 20, 4
 _POWERS = ["plan_kw", "day_ahead_kw", "reference_kw", "actual_kw", "uncontrolled_kw"]
-_KINDS = {"trunk": "upstream network", "limit": "shared limit"}
 
 
 def total_chart(feeders: pd.DataFrame, summary: dict[str, Any]) -> Chart:
@@ -66,7 +65,7 @@ def coordination(summary: dict[str, Any]) -> list[str]:
     if city["gap"] is not None:
         words.append(f"The shares that they were given are proved within {_percent(city['gap'])} of the least cost.")
     if city["trunk_loss_kwh"]:
-        words.append(f"Upstream of the feeders, another {text.amount(city['trunk_loss_kwh'], 'kWh')} were lost.")
+        words.append(f"In the trunks above the feeders, another {text.amount(city['trunk_loss_kwh'], 'kWh')} were lost.")
     return words
 
 
@@ -96,7 +95,7 @@ def shared_table(listed: list[pd.DataFrame], count: int) -> Table:
         over, over_without = own.over.sum(), (~own.uncontrolled_within_limits & own.uncontrolled_kw.notna()).sum()
         rows.append(
             [
-                Cell(own.name.iloc[0], _KINDS[own.kind.iloc[0]]),
+                Cell(own.name.iloc[0], own.kind.iloc[0]),
                 *(cell for at in (0, 3) for cell in (Cell(shown[at + 1], shown[at + 2]), Cell(shown[at]))),
                 Cell(loading, without * (without != text.MISSING)),
                 Cell(f"{over:,}", f"{over_without:,}", fault=over > 0),
@@ -104,6 +103,8 @@ def shared_table(listed: list[pd.DataFrame], count: int) -> Table:
         )
     head = ["Name", "Peak import", "Its limit", "Peak export", "Its limit", "Highest loading", "Steps over"]
     note = "The tightest come first. Beneath each figure is the one without control."
+    if any(own.kind.iloc[0] == "trunk" for own in listed):
+        note += " A trunk is the transformers and lines between a slack and its feeders."
     note += f" These are {len(listed)} of {count:,}; shared.parquet has all." * (count > len(listed))
     kept = [at for at in range(len(head)) if not at or any(row[at].value != text.MISSING for row in rows)]
     return Table([head[at] for at in kept], [[row[at] for at in kept] for row in rows], 1, note)

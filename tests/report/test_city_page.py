@@ -131,7 +131,7 @@ def test_a_broken_shared_limit_comes_first_and_is_never_green():
     page = Page(with_city(results(feeder("A"), feeder("B")), pd.concat([loose, over], ignore_index=True)))
     assert page.grades == ["mixed", "mixed", "bad"]
     assert re.search("shared limit was broken at 3 steps.* Highest loading 120.0 %", page.texts("article")[2])
-    assert re.search("Station upstream .* 120.0 % 3 0 Cable shared limit 200 kW 220 kW 400 kW", page.texts("shared")[0])
+    assert re.search("Station trunk .* 120.0 % 3 0 Cable limit 200 kW 220 kW 400 kW", page.texts("shared")[0])
     assert "Import limit 400 kW" in page.texts("shared")[0]
 
 

@@ -28,7 +28,7 @@ def test_a_run_writes_linked_pages_and_the_next_removes_only_those(scene, tmp_pa
     monkeypatch.setattr("codispatch.grid.validation._ALL_UP_TO", 0)
     monkeypatch.setattr("codispatch.grid.validation._SAMPLE", 1)
     out, devices = tmp_path / "out", (LOAD | {"bus": [4, 6]}, battery(bus=4), GARAGE | {"bus": [4, 6]})
-    keys = {"split": "feeder", "step": "1h", "tick": "30min", "city": {"one_plan": True}, "limits": {"import_kw": 500}}
+    keys = {"split": "feeder", "step": "1h", "tick": "30min", "limits": {"import_kw": 500}}
     results = scene.run(*devices, net=placed(substation(feeders=2)), out=out, **keys)
     geometry = codispatch.load_results(out).geometry
     assert geometry[geometry.element == "line 4"][["x", "y"]].to_numpy().tolist() == [[5, 1], [6, 0]]
