@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.compilation import compiled
 from codispatch.model.timeline import HOUR_S
 
 _FULL_KWH = 1e-9
@@ -22,7 +22,7 @@ class Stays(NamedTuple):
     latest_start_s: FloatArray  # by what is believed of the car
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def charge(
     cars: Stays, share: FloatArray, room_kw: FloatArray, step_s: int, by_laxity: bool
 ) -> tuple[FloatArray, FloatArray]:
@@ -63,7 +63,7 @@ def charge(
     return port_kw, delivered_kwh
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _in_turn(
     order: IntArray, port: IntArray, most_kw: FloatArray, share: FloatArray, left_kw: FloatArray
 ) -> FloatArray:
@@ -78,7 +78,7 @@ def _in_turn(
     return power_kw
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _equally(
     order: IntArray, port: IntArray, most_kw: FloatArray, share: FloatArray, left_kw: FloatArray
 ) -> FloatArray:

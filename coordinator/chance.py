@@ -11,10 +11,10 @@ Appino's thesis, problem (3.38). Its two slacks come to one price on the probabi
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from codispatch.model.arrays import FloatArray
+from codispatch.model.compilation import compiled
 
 _GRID, _TUBE, _NARROWING = 49, 9, 2.0
 _FINEST = 1e-7  # Of the largest range of energy.
@@ -58,7 +58,7 @@ class ChanceProblem(NamedTuple):
     per_probability: FloatArray
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def cheapest_path(problem: ChanceProblem) -> tuple[FloatArray, float]:
     """The energy at the end of each step, and its cost. It is the global optimum, to within the first grid."""
     least_kwh, range_kwh = problem.least_kwh, problem.most_kwh - problem.least_kwh
@@ -79,7 +79,7 @@ def cheapest_path(problem: ChanceProblem) -> tuple[FloatArray, float]:
     return path_kwh, cost
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def _best_among(problem: ChanceProblem, points_kwh: FloatArray) -> tuple[FloatArray, float]:
     """The cheapest path through one of each step's points, shape (T, G)."""
     steps, count = points_kwh.shape
@@ -103,7 +103,7 @@ def _best_among(problem: ChanceProblem, points_kwh: FloatArray) -> tuple[FloatAr
     return path_kwh, so_far.min()
 
 
-@numba.njit(cache=True, error_model="numpy", inline="always")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy", inline="always")
 def _price_moves(problem: ChanceProblem, step: int, before_kwh: FloatArray, to_kwh: float, costs: FloatArray) -> None:
     for point in range(len(costs)):
         stored_kw = (to_kwh - problem.retention * before_kwh[point]) / problem.step_h
@@ -121,7 +121,7 @@ def _price_moves(problem: ChanceProblem, step: int, before_kwh: FloatArray, to_k
         costs[point] = problem.step_h * per_h
 
 
-@numba.njit(cache=True, error_model="numpy", inline="always")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy", inline="always")
 def _lacking(problem: ChanceProblem, step: int, energy_kwh: float) -> float:
     probability, logistics = 0.0, problem.logistics
     for part in range(2):

@@ -1,10 +1,10 @@
 """Keep set-points out of the converters' dead bands, Appino (5.5), and keep their sum as far as that allows."""
 
-import numba
 import numpy as np
 
 from codispatch.coordinator.room import Room
 from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.compilation import compiled
 
 
 def past_dead_bands(power_kw: FloatArray, room: Room, pool: IntArray) -> FloatArray:
@@ -16,7 +16,7 @@ def past_dead_bands(power_kw: FloatArray, room: Room, pool: IntArray) -> FloatAr
     return _rounded(power_kw.copy(), low_kw, high_kw, band_kw, np.unique(pool, return_inverse=True)[1])
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _rounded(
     power_kw: FloatArray, low_kw: FloatArray, high_kw: FloatArray, band_kw: FloatArray, pool: IntArray
 ) -> FloatArray:

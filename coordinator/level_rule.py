@@ -1,12 +1,12 @@
 """Share a total among bounded units."""
 
-import numba
 import numpy as np
 
 from codispatch.model.arrays import FloatArray
+from codispatch.model.compilation import compiled
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def level_rule(aim: FloatArray, weight: FloatArray, low: FloatArray, high: FloatArray, total: float) -> FloatArray:
     """The shares p within their bounds that add up to `total` and minimise Σ (p − aim)² / weight.
 
@@ -34,7 +34,7 @@ def level_rule(aim: FloatArray, weight: FloatArray, low: FloatArray, high: Float
 
 
 # Its sums may be reordered, which lets them vectorise.
-@numba.njit(cache=True, fastmath={"reassoc", "nsz", "contract"})  # type: ignore[untyped-decorator]
+@compiled(fastmath={"reassoc", "nsz", "contract"})
 def _fill(
     shares: FloatArray, aim: FloatArray, weight: FloatArray, low: FloatArray, high: FloatArray, level: float
 ) -> tuple[float, float, float, float]:
@@ -52,6 +52,6 @@ def _fill(
     return summed, slope, steepest, size
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _all_at(shares: FloatArray, bound: FloatArray, weight: FloatArray) -> bool:
     return not ((shares != bound) & (weight > 0)).any()

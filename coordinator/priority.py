@@ -7,13 +7,13 @@ September and November 2019.
 
 from dataclasses import replace
 
-import numba
 import numpy as np
 
 from codispatch.coordinator.dispersion import urgency_kw
 from codispatch.coordinator.level_rule import level_rule
 from codispatch.coordinator.room import Room
 from codispatch.model.arrays import BoolArray, FloatArray
+from codispatch.model.compilation import compiled
 from codispatch.model.drivers import Prospects
 
 _FIRST_KWH, _FIRST = 0.25, 2.0  # A car that has less goes before all others.
@@ -51,7 +51,7 @@ def hedged(
     return replace(room, due_kw=due_kw, low_kw=low_kw)
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _chances(left_h: FloatArray, lacking_h: FloatArray, had_h: FloatArray) -> FloatArray:
     """Of leaving short, of leaving under half, and of being too late even at full power. Shape (3, N).
 

@@ -7,12 +7,12 @@ the grid, and is back on plan as soon as the error turns. So only a simulation g
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from codispatch.coordinator.leeway import Leeway
 from codispatch.coordinator.level_rule import level_rule
 from codispatch.model.arrays import FloatArray
+from codispatch.model.compilation import compiled
 from codispatch.model.plan import Following
 from codispatch.model.ports import Ports
 
@@ -73,7 +73,7 @@ def _stores(leeway: Leeway, ports: Ports) -> _Stores:
     )
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def _rehearse(
     stores: _Stores,
     missing_kw: FloatArray,
@@ -109,12 +109,12 @@ def _rehearse(
     return on_plan / len(errors_kw), total_kwh
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _stored_kw(power_kw: float, efficiency: float) -> float:
     return power_kw * efficiency if power_kw > 0 else power_kw / efficiency
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _move_kw(stores: _Stores, step: int, own: int, gain_kwh: float) -> float:
     """The power on top of the schedule, within its bounds, that comes nearest to storing so much more."""
     planned_kw, efficiency = stores.power_kw[step, own], stores.efficiency[own]
@@ -122,7 +122,7 @@ def _move_kw(stores: _Stores, step: int, own: int, gain_kwh: float) -> float:
     return min(max(power_kw - planned_kw, stores.down_kw[step, own]), stores.up_kw[step, own])
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _taken_kw(stores: _Stores, step: int, asked_kw: float, low_kw: float, high_kw: float) -> float:
     taken_kw, band_kw = min(max(asked_kw, low_kw), high_kw), stores.dead_band_kw[step]
     if band_kw == 0:
@@ -135,7 +135,7 @@ def _taken_kw(stores: _Stores, step: int, asked_kw: float, low_kw: float, high_k
     return edge_kw if abs(power_kw) > band_kw / 2 and low_kw <= edge_kw <= high_kw else -planned_kw
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def _rescheduled_kw(
     stores: _Stores, step: int, surplus_kwh: float, missing_kw: FloatArray, persistence: FloatArray, error_kw: float
 ) -> float:

@@ -6,11 +6,11 @@ Stai et al. (2020), equations (1) to (4), with shunt conductances and transforme
 radial network. Each sweep sums the flows from the leaves to the root, then drops the voltages from root to leaves.
 """
 
-import numba
 import numpy as np
 
 from codispatch.grid.network import RadialNetwork
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from codispatch.model.compilation import compiled
 from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 
 _BLOCK = 64  # Cases per pass over the tree: enough to vectorise, few enough to stay in the cache.
@@ -68,7 +68,7 @@ def _solve(
     return state, converged
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def _sweep_blocks(
     parent: IntArray,
     gain: FloatArray,
@@ -104,14 +104,14 @@ def _sweep_blocks(
             converged[first + case] = change[case] <= _TOLERANCE
 
 
-@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+@compiled(inline="always")
 def _copy(source: FloatArray, target: FloatArray, count: int) -> None:
     """Several times quicker than numba's assignment to a slice."""
     for index in range(count):
         target[index] = source[index]
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def _sum_flows(
     parent: IntArray,
     gain: FloatArray,
@@ -148,7 +148,7 @@ def _sum_flows(
         sent_kw[0, case], sent_kvar[0, case] = received_kw[0, case], received_kvar[0, case]
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def _drop_voltages(parent: IntArray, gain: FloatArray, drop: FloatArray, state: FloatArray, change: FloatArray) -> None:
     """Root to leaves. Leaves each case's mean move in `change`."""
     nodes, width = len(parent), len(change)

@@ -7,11 +7,11 @@ September and November 2019.
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 import pandas as pd
 
 from codispatch.model.arrays import FloatArray, IntArray, ratio
+from codispatch.model.compilation import compiled
 from codispatch.model.drivers import OUTCOMES, Prospects
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import DAY_S, HOUR_S
@@ -101,7 +101,7 @@ def _traits(log: ChargingLog, zone: str) -> FloatArray:
     return np.column_stack([traits, np.log(traits[:, [_STAY, _ENERGY]])])
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _alike(cars: FloatArray, past: FloatArray, ended: IntArray) -> IntArray:
     """For each car, an even sample of the latest of the first `ended` past stays, weighted by exp(−distance)."""
     chosen, weight = np.empty((len(cars), OUTCOMES), dtype=np.int64), np.empty(_RECENT)
@@ -121,7 +121,7 @@ def _alike(cars: FloatArray, past: FloatArray, ended: IntArray) -> IntArray:
     return chosen
 
 
-@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+@compiled(inline="always")
 def _distance(one: FloatArray, other: FloatArray) -> float:
     hours = abs(one[_CLOCK] - other[_CLOCK])
     distance = 0.6 * min(hours, 24 - hours) + 0.75 * (one[_MONTHS] - other[_MONTHS])

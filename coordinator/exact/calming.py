@@ -4,13 +4,13 @@ Two units behind the same limits trade power so that their sum stays as it is. C
 change. The trade has bounds on its power and on its running sum, so it is itself a battery, and `respond` finds it.
 """
 
-import numba
 import numpy as np
 
 from codispatch.coordinator.exact.compiled import kernel
 from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed, Unit, unit_of
 from codispatch.coordinator.exact.response import respond, workspace
 from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.compilation import compiled
 
 _NEGLIGIBLE = 1e-9  # Of a unit's power.
 _LEAST_TRIES = 60  # In a round, so that a few units try every partner.
@@ -41,7 +41,7 @@ def calm(
     return float(against_kw.sum())
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _two_way_without_losses(fleet: Packed) -> IntArray:
     chosen = (fleet.efficiency == 1) & (fleet.retention == 1)
     for j in np.flatnonzero(chosen):
@@ -52,7 +52,7 @@ def _two_way_without_losses(fleet: Packed) -> IntArray:
     return np.flatnonzero(chosen)
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _against_the_rest(members: IntArray, place: IntArray, size_kw: FloatArray, power_kw: FloatArray) -> FloatArray:
     """For each member, its power in the steps in which the members at its place together go the other way."""
     steps, against_kw = power_kw.shape[1], np.zeros(len(members))
@@ -68,7 +68,7 @@ def _against_the_rest(members: IntArray, place: IntArray, size_kw: FloatArray, p
     return against_kw
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def _trade(fleet: Packed, takers: IntArray, givers: IntArray, size_kw: FloatArray, power_kw: FloatArray) -> None:
     """For each pair in turn, move power from the giver to the taker, such that no step's circulation grows."""
     steps, none = power_kw.shape[1], np.zeros(0)

@@ -9,17 +9,17 @@ cheaper, which no schedule can use, so the step offers the chord between full di
 The result is then a lower bound, and otherwise exact.
 """
 
-import numba
 import numpy as np
 
 from codispatch.coordinator.exact.compiled import get, insert_high, insert_low, kernel, put
 from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed, Unit, unit_of
 from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.compilation import compiled
 
 _PRICE, _SIZE = range(2)
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def least_payment(fleet: Packed, place: IntArray, price: FloatArray, wear: FloatArray, penalty: FloatArray) -> float:
     """Σ over units of min (step_h * (price · p + wear · |p|) + Σ penalty * max(floor − e, 0)), at `price[place[j]]`."""
     pool, total = np.empty((3 * price.shape[1] + 4, 2)), 0.0

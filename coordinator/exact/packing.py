@@ -7,6 +7,7 @@ import numpy as np
 
 from codispatch.coordinator.exact.compiled import kernel
 from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.compilation import compiled
 from codispatch.model.flexibility import Flexibility
 
 POWER_MIN, POWER_MAX, ENERGY_MIN, ENERGY_MAX = range(4)
@@ -50,7 +51,7 @@ class Unit(NamedTuple):
     floor_kwh: FloatArray
 
 
-@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+@compiled(inline="always")
 def unit_of(fleet: Packed, j: int) -> Unit:
     bounds, floors = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], slice(fleet.floor[j], fleet.floor[j + 1])
     start_kwh, efficiency, retention = fleet.start_kwh[j], fleet.efficiency[j], fleet.retention[j]
@@ -82,7 +83,7 @@ _BOUNDS, _REALS, _INDICES = numba.float64[:, ::1], numba.float64[::1], numba.int
 _LAYOUT = (_BOUNDS, _INDICES, _INDICES, numba.float64)
 
 
-@numba.njit((_TABLE, _TABLE, _REALS), cache=True)  # type: ignore[untyped-decorator]
+@compiled((_TABLE, _TABLE, _REALS))
 def _windows(low_kw: FloatArray, high_kw: FloatArray, retention: FloatArray) -> tuple[IntArray, IntArray]:
     """Steps before and after a stay are left out, unless self-discharge changes the energy in them."""
     units, steps = low_kw.shape
@@ -108,7 +109,7 @@ def _narrow_powers(bounds: FloatArray, start_kwh: float, retention: float, gain_
         least, most = bounds[i, ENERGY_MIN], bounds[i, ENERGY_MAX]
 
 
-@numba.njit((*_LAYOUT, *[_REALS] * 3, *[_TABLE] * 4), cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled((*_LAYOUT, *[_REALS] * 3, *[_TABLE] * 4), error_model="numpy")
 def _tighten(
     bounds: FloatArray,
     first: IntArray,
@@ -146,7 +147,7 @@ def _tighten(
         _narrow_powers(own, start_kwh[j], kept, gain_h, loss_h)
 
 
-@numba.njit((*_LAYOUT, _REALS, _REALS, _TABLE, _REALS), cache=True)  # type: ignore[untyped-decorator]
+@compiled((*_LAYOUT, _REALS, _REALS, _TABLE, _REALS))
 def _floors(
     bounds: FloatArray,
     first: IntArray,
@@ -187,7 +188,7 @@ def _floors(
     return floor, found[:count]
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def reach_kw(fleet: Packed, place: IntArray, places: int, steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The summed power bounds of each place's own units, shape (places, T), and each unit's largest power."""
     low_kw, high_kw, size_kw = np.zeros((places, steps)), np.zeros((places, steps)), np.zeros(len(place))
@@ -209,7 +210,7 @@ def lacking_kwh(units: Flexibility, fleet: Packed, power_kw: FloatArray) -> Floa
     return np.column_stack([behind_kwh, np.maximum(units.final_kwh - end_kwh, 0)])
 
 
-@numba.njit((_BOUNDS, numba.float64, *[_REALS] * 3, _TABLE), cache=True)  # type: ignore[untyped-decorator]
+@compiled((_BOUNDS, numba.float64, *[_REALS] * 3, _TABLE))
 def _trace(
     power_kw: FloatArray,
     step_h: float,

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.compilation import compiled
 from codispatch.model.errors import InputError
 
 
@@ -52,7 +52,7 @@ def kin(paths: Paths) -> IntArray:
     return np.array([labels.setdefault(key, len(labels)) for key in keys])
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def along_paths(paths: Paths, table: FloatArray) -> FloatArray:
     """For each place, the sum of its nodes' rows, each by its share."""
     total = np.zeros((len(paths.start) - 1, table.shape[1]))
@@ -62,7 +62,7 @@ def along_paths(paths: Paths, table: FloatArray) -> FloatArray:
     return total
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def behind_nodes(paths: Paths, place: IntArray, table: FloatArray) -> FloatArray:
     """For each node, the sum of the rows of all units behind it, each by its share."""
     by_place, total = np.zeros((len(paths.start) - 1, table.shape[1])), np.zeros((paths.nodes, table.shape[1]))
@@ -74,7 +74,7 @@ def behind_nodes(paths: Paths, place: IntArray, table: FloatArray) -> FloatArray
     return total
 
 
-@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+@compiled(inline="always")
 def _add(total: FloatArray, factor: float, row: FloatArray) -> None:
     for t in range(len(total)):
         total[t] += factor * row[t]

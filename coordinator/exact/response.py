@@ -16,12 +16,12 @@ of the direction that the unit does not have at present is then overstated just 
 still physical and no worse than the present schedule, but may be only a local optimum.
 """
 
-import numba
 import numpy as np
 
 from codispatch.coordinator.exact.compiled import get, insert_high, insert_low, kernel, put
 from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, Packed, Unit, unit_of
 from codispatch.model.arrays import FloatArray
+from codispatch.model.compilation import compiled
 
 Workspace = tuple[FloatArray, FloatArray, FloatArray]
 
@@ -32,7 +32,7 @@ _DUST_KWH = 1e-10  # An energy further out of its bounds than this is moved back
 _CHARGE, _DISCHARGE, _GIVE, _LOWEST, _HIGHEST, _WORTH = range(6)
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def workspace(steps: int) -> Workspace:
     """Room for the knots, the notes on each step, and the value at which each floor is met."""
     return np.empty((6 * steps + 8, 2)), np.empty((steps, 6)), np.empty(steps + 1)
@@ -212,7 +212,7 @@ def _follow(unit: Unit, power_kw: FloatArray, short_kwh: FloatArray) -> None:
             floor += 1
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def fit(fleet: Packed, power_kw: FloatArray, short_kwh: FloatArray) -> None:
     """Move nearly feasible schedules, shape (N, T), into their bounds, and overwrite the floors' shortfalls."""
     for j in range(len(power_kw)):

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from codispatch.coordinator.exact.compiled import kernel
@@ -10,6 +9,7 @@ from codispatch.coordinator.exact.packing import Packed, unit_of
 from codispatch.coordinator.exact.paths import Paths, along_paths
 from codispatch.coordinator.exact.response import respond, workspace
 from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.compilation import compiled
 
 
 class Smooth(NamedTuple):
@@ -52,7 +52,7 @@ class Signal(NamedTuple):
     wear: FloatArray  # (T,) a price on throughput in either direction
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled(error_model="numpy")
 def sweep(
     fleet: Packed,
     place: IntArray,
