@@ -1,0 +1,37 @@
+"""pyproject.toml declares all that is imported, and nothing else."""
+
+import ast
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+NEVER_IMPORTED = {"highspy", "scs", "tzdata", "pytest-xdist"}  # Solvers that are called by name, data, and a plugin.
+
+
+def names(requirements):
+    return {re.sub(r"[_.]", "-", re.match(r"[\w.-]+", own)[0]).lower() for own in requirements}
+
+
+def imported(*folders):
+    """By the name of their distributions."""
+    modules = set()
+    for path in (path for folder in folders for path in (ROOT / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                found = [node.module] if isinstance(node, ast.ImportFrom) else [own.name for own in node.names]
+                modules |= {own.partition(".")[0] for own in found}
+    ours = {"codispatch", "tests", "benchmarks", *(path.stem for path in (ROOT / "benchmarks").glob("*.py"))}
+    installed = packages_distributions()
+    return names(installed.get(module, [module])[0] for module in modules - ours - sys.stdlib_module_names)
+
+
+def test_the_dependencies_are_those_that_are_imported():
+    product = names([*PROJECT["dependencies"], *EXTRAS["simbench"]])
+    assert imported("codispatch", "agents", "coordinator", "grid") - NEVER_IMPORTED == product - NEVER_IMPORTED
+    for folder, extra in (("tests", "test"), ("benchmarks", "benchmarks")):
+        assert imported(folder) - product == names(EXTRAS[extra]) - NEVER_IMPORTED
