@@ -47,8 +47,7 @@ def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
         except ValueError as error:
             faults.append(f"--set {dotted}: {error}")
     origin = Origin(str(path), lines, tuple(overridden))
-    if isinstance(data.get("format"), int) and data["format"] > STUDY_FORMAT:
-        raise InputError(f"{origin.place(('format',))}: format {data['format']} needs a newer codispatch. Upgrade it.")
+    require_known_format(data, origin)
     faults += repeated_names(data, origin)
     try:
         study = Study.model_validate(data, context={"folder": path.parent, "origin": origin})
@@ -58,6 +57,12 @@ def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
     if faults:
         raise InputError(*faults)
     return study
+
+
+def require_known_format(data: Mapping[str, Any], origin: Origin) -> None:
+    """Before the schema, which would take every key of a newer format for a fault."""
+    if isinstance(data.get("format"), int) and data["format"] > STUDY_FORMAT:
+        raise InputError(f"{origin.place(('format',))}: format {data['format']} needs a newer codispatch. Upgrade it.")
 
 
 def parse_override(text: str) -> tuple[str, Any]:
