@@ -44,7 +44,10 @@ def _serve(site_file: Path | None, demo: bool, port: int | None, watch_only: boo
 
 
 def _export(site_file: Path, out: Path) -> None:
-    from codispatch.live.export import export
     from codispatch.live.site import load_site
 
-    print(export(load_site(site_file, secrets=False), out))
+    site = load_site(site_file, secrets=False)  # Its faults come before the slow imports.
+
+    from codispatch.live.export import export
+
+    print(export(site, out))

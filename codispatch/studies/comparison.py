@@ -1,7 +1,6 @@
 """Variants of a study side by side, beside no control and perfect foresight. See docs/compare.md."""
 
 import os
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +19,7 @@ from codispatch.studies.comparison_table import Outcome, Row, UncontrolledCars, 
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.run import require_runnable
 from codispatch.studies.sweep import prepare_variant, sweep
-from codispatch.studies.variants import Draft, Variant, Variation, vary_study
+from codispatch.studies.variants import Draft, Variant, Variation, raise_faults, vary_study
 
 Progress = Callable[[str, float], None]
 _SHARE_OF_CHECKS = 0.1
@@ -50,14 +49,13 @@ def compare(
     Raises `InputError` with every fault of every variant, before any run. A run that fails is a row without figures.
     """
     require_runnable(study, address)
-    return compare_draft(Draft.of_study(study), vary, out=out, address=address, progress=progress)
+    return compare_variation(vary_study(Draft.of_study(study), vary), out=out, address=address, progress=progress)
 
 
-def compare_draft(
-    draft: Draft, vary: Any, *, out: str | os.PathLike[str] | None, address: str | None, progress: Progress | None
+def compare_variation(
+    variation: Variation, *, out: str | os.PathLike[str] | None, address: str | None, progress: Progress | None
 ) -> Comparison:
     tell = progress or (lambda doing, share: None)
-    variation = vary_study(draft, vary)
     studies = [variant.study for variant in variation.variants if variant.study]
     if studies:
         require_runnable(studies[0], address)
@@ -87,25 +85,15 @@ def _identity(study: Study) -> str:
 
 
 def _prepare_all(variants: list[Variant], tell: Progress) -> dict[str, Prepared]:
-    """A fault that not all variants have names those that do."""
-    prepared, faulty = {}, defaultdict[str, list[str]](list)
+    prepared, faults = {}, [variant.faults for variant in variants]
     for index, variant in enumerate(variants):
         tell(f"Checking variant {index + 1} of {len(variants)}", _SHARE_OF_CHECKS * index / len(variants))
-        faults = variant.faults
         if variant.study:
             try:
                 prepared[_identity(variant.study)] = prepare_variant(variant.study)
             except InputError as error:
-                faults = list(error.faults)
-        for fault in dict.fromkeys(faults):
-            faulty[fault].append(variant.name)
-    if faulty:
-        raise InputError(
-            *(
-                fault if len(own) == len(variants) else f"{fault} (Variant{'s' * (len(own) > 1)}: {names.some(own)})"
-                for fault, own in faulty.items()
-            )
-        )
+                faults[index] = list(error.faults)
+    raise_faults(variants, faults)
     return prepared
 
 

@@ -1,7 +1,8 @@
 """The variants of a study: every combination of the values of some keys, each set as `--set` would."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -18,7 +19,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
 from codispatch.model.schema.size import oversize
 from codispatch.model.schema.study import Key, Origin, Study, origin_of
-from codispatch.report.names import variant_name
+from codispatch.report.names import some, variant_name
 
 MOST_COMBINATIONS = 1000
 _EXAMPLE = "such as forecast.method=similar_days,arma"
@@ -53,7 +54,9 @@ class Draft:
         keys, faults = _set_keys(data, overrides, "--set")
         if faults:
             raise InputError(*faults)
-        return cls(data, Origin(str(path), lines, tuple(keys.values())))
+        origin = Origin(str(path), lines, tuple(keys.values()))
+        study_file.require_known_format(data, origin)
+        return cls(data, origin)
 
 
 @dataclass(eq=False)
@@ -108,6 +111,21 @@ def vary_study(draft: Draft, vary: Any) -> Variation:
         if first is not variant:
             first.merged.append(variant.name)
     return Variation(values, list(variants.values()), list(_notes(combinations, list(variants.values()))))
+
+
+def raise_faults(variants: Sequence[Variant], faults: Sequence[Sequence[str]]) -> None:
+    """`faults` are by variant. One that not all variants have names those that do."""
+    faulty = defaultdict[str, list[str]](list)
+    for variant, own in zip(variants, faults, strict=True):
+        for fault in dict.fromkeys(own):
+            faulty[fault].append(variant.name)
+    if faulty:
+        raise InputError(
+            *(
+                fault if len(own) == len(variants) else f"{fault} (Variant{'s' * (len(own) > 1)}: {some(own)})"
+                for fault, own in faulty.items()
+            )
+        )
 
 
 def _checked(vary: Any) -> dict[str, list[Any]]:

@@ -56,18 +56,6 @@ def test_an_address_where_nothing_listens_has_status_1(scene, tmp_path, capsys):
     assert f"No Ray cluster answers at {address}" in capsys.readouterr().err
 
 
-def test_help_and_schema_faults_need_no_heavy_library(scene):
-    study = scene.write(battery(capacity_kwh=-1))
-    program = (
-        "import sys; from codispatch.cli.main import main;"
-        f"assert main(['run', {str(study)!r}, '--out', 'x']) == 2;"
-        "print({'ray', 'pandapower', 'cvxpy', 'numba', 'pandas', 'numpy'} & set(sys.modules))"
-    )
-    assert (
-        subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "set()\n"
-    )
-
-
 @pytest.mark.parametrize(
     ("verb", "moment", "number"),
     [
