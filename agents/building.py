@@ -42,7 +42,7 @@ def island_of(feeders: Sequence[Feeder], control: Control, host: Host = here, *,
         from codispatch.agents.city import CityCoordinator
 
         coordinator = CityCoordinator(feeders, control.city)
-    return IslandAgent([AggregatorAgent(control, team) for team in teams], evidence, whole, coordinator)
+    return IslandAgent(feeders, [AggregatorAgent(control, team) for team in teams], evidence, whole, coordinator)
 
 
 def local_aggregator(feeder: Feeder, control: Control) -> AggregatorAgent:

@@ -2,16 +2,18 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
 from codispatch.agents.carried import Arrays
-from codispatch.agents.island import IslandAgent
+from codispatch.agents.island import FeederError, IslandAgent
 from codispatch.agents.islands import Islands
 from codispatch.agents.link import ActorLostError
 from codispatch.agents.records import Audit, Failure, Lap
-from codispatch.model.errors import ClusterError, CodispatchError
+from codispatch.agents.tripped import marked
+from codispatch.model.errors import ClusterError, CodispatchError, cause_of
 from codispatch.model.rounds import Round
 from codispatch.model.timeline import Timeline
 
@@ -61,7 +63,7 @@ class Loop:
         ends_s = [*(round_.horizon.start_s for round_ in rounds[1:]), timeline.end_s]
         for round_, end_s in zip(rounds[position.done :], ends_s[position.done :], strict=True):
             steps = round_.horizon.window(0, round_.horizon.index(end_s))
-            laps = self.surely(partial(advance, islands, round_, steps))
+            laps = self.surely(partial(advance, islands, round_, steps), steps.start_s)
             self._note_failures(steps.start_s)
             position.states |= {island: [lap.state for lap in own] for island, own in laps.items()}
             position.done += 1
@@ -79,16 +81,32 @@ class Loop:
         self._note_failures(end_s)
         return audits
 
-    def surely(self, work: Callable[[], R]) -> R:
-        """Do some work from the position. If an actor is lost on the way, replace it and begin again."""
+    def surely(self, work: Callable[[], R], now_s: int | None = None) -> R:
+        """Do some work from the position. If an actor is lost on the way, replace it and begin again.
+
+        With `now_s`, a feeder that fails is switched off from then on, and the rest of its island goes on.
+        """
+        islands = self._islands
         while True:
-            failed = set(self._islands.raised)
-            try:
-                return self._despite_losses(work)
-            except IslandFailedError:
-                self._in_place = False
-            if not self._islands.working:
-                raise next(error for island, error in self._islands.raised.items() if island not in failed)
+            failed = set(islands.raised)
+            with suppress(IslandFailedError):
+                result = self._despite_losses(work)
+                if not self._trip(now_s):
+                    return result
+            self._trip(now_s)
+            self._in_place = False
+            if not islands.working:
+                raise next(error for island, error in islands.raised.items() if island not in failed)
+
+    def _trip(self, now_s: int | None) -> bool:
+        raised, states = self._islands.raised, self._position.states
+        tripped = [island for island, error in raised.items() if isinstance(error, FeederError)]
+        if now_s is None or not tripped:
+            return False
+        for island in tripped:
+            cause, place = raised.pop(island).args
+            states[island][place] = marked(states[island][place], Failure(cause, now_s))
+        return True
 
     def _despite_losses(self, work: Callable[[], R]) -> R:
         islands, states, raised = self._islands, self._position.states, dict(self._islands.raised)
@@ -112,7 +130,4 @@ class Loop:
         new = [island for island in raised if island not in failures]
         if new and not self._islands.working:
             raise raised[new[0]]
-        for island in new:
-            error = raised[island]
-            cause = str(error) if isinstance(error, CodispatchError) else f"{type(error).__name__}: {error}"
-            failures[island] = Failure(cause, from_s)
+        failures |= {island: Failure(cause_of(raised[island]), from_s) for island in new}

@@ -8,7 +8,6 @@ from codispatch.agents.evidence import Evidence
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.link import Link
-from codispatch.agents.records import Ticks
 from codispatch.grid.wiring import Trunk, Wiring
 from codispatch.model.arrays import FloatArray
 from codispatch.model.ports import Ports
@@ -24,10 +23,13 @@ class Whole:
         self._grid = home(GridAgent(Wiring(trunk.island, spreads, ports), feeders[0].reference))
         self._heads, self.evidence = trunk.wiring.ports.bus, Evidence(self._grid, trunk.island, ticks)
 
-    def heads_pu(self, start_s: int, by_feeder: Sequence[Ticks]) -> FloatArray:
-        """Each feeder's, with and without control. Shape (F, 2, K). It also keeps the evidence."""
-        levels = np.hstack([own.levels for own in by_feeder])
-        points = _joined([own.point for own in by_feeder]), _joined([own.uncontrolled_point for own in by_feeder])
+    def heads_pu(self, start_s: int, by_feeder: Sequence[tuple[FloatArray, FloatArray, FloatArray]]) -> FloatArray:
+        """Each feeder's, with and without control. Shape (F, 2, K). It also keeps the evidence.
+
+        A feeder gives its levels, its point and its uncontrolled point, with a row for each of K ticks.
+        """
+        every_levels, *every_points = zip(*by_feeder, strict=True)
+        levels, points = np.hstack(every_levels), [_joined(own) for own in every_points]
         self.evidence.note(start_s, levels, points[0], self._grid.send(GridAgent.measure, levels.T, points[0].T)())
         return np.stack([self._grid.send(GridAgent.voltages_pu, levels.T, own.T, self._heads)() for own in points], 1)
 

@@ -13,17 +13,9 @@ import cvxpy as cp
 import numpy as np
 
 from codispatch.coordinator.convex import solve
+from codispatch.coordinator.driving import follow, paced
 from codispatch.coordinator.pool import Outline, Pool
-from codispatch.coordinator.pooled_paths import (
-    ROUNDING,
-    at_least_kwh,
-    at_most_kwh,
-    follow,
-    outline_of,
-    paced,
-    unit_kw,
-    within_bounds,
-)
+from codispatch.coordinator.pooled_paths import ROUNDING, at_least_kwh, at_most_kwh, outline_of, unit_kw, within_bounds
 from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.schema.methods import OffsetOptions

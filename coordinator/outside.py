@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from codispatch.coordinator.driving import follow, paced
 from codispatch.coordinator.pool import Outline, Pool
-from codispatch.coordinator.pooled_paths import follow, paced
 from codispatch.model.errors import CodispatchError, SolveError
 from codispatch.model.schema.extensions import Horizon, Planner
 

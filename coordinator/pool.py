@@ -13,6 +13,7 @@ import numpy as np
 
 from codispatch.coordinator.correction import Linearise, tolerance_kw
 from codispatch.coordinator.deterministic import binding_per_kwh
+from codispatch.coordinator.driving import follow
 from codispatch.coordinator.summed_battery import class_of, summed_battery, summed_by
 from codispatch.model.arrays import FloatArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
@@ -56,14 +57,8 @@ class Pool:
     @cached_property
     def opening_kwh(self) -> FloatArray:
         """The energy from now to the first step that is open, if the mean forecast comes true; Appino (3.37)."""
-        battery, energy_kwh = self.battery, [self.battery.energy_kwh]
-        for step, asked_kw in enumerate(self.inherited_kw - self.load_kw[: len(self.inherited_kw)]):
-            low_kw, high_kw = (
-                battery.power_to_reach_kw(step, energy_kwh[-1], bound_kwh[:, step])
-                for bound_kwh in (battery.energy_due_kwh, battery.energy_max_kwh)
-            )
-            energy_kwh.append(battery.energy_after_kwh(energy_kwh[-1], np.clip(asked_kw, low_kw, high_kw)))
-        return np.concatenate(energy_kwh)
+        asked_kw = self.inherited_kw - self.load_kw[: len(self.inherited_kw)]
+        return np.append(self.battery.energy_kwh, follow(self.battery, asked_kw[None]).energy_kwh)
 
     def _stores(self, units: Flexibility) -> Flexibility:
         """The batteries of a group share its limits by their ratings."""

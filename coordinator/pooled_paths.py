@@ -1,16 +1,15 @@
-"""Paths of time-varying batteries: as the tracker drives them, and as convex constraints that burn no energy.
+"""Paths of time-varying batteries, as convex constraints that burn no energy.
 
 Stored energy is concave in the power. So a floor under it is convex, but a ceiling is not, and the usual relaxation
 keeps a ceiling by charging and discharging at once. Here the ceiling binds a tangent instead, which is never below the
 true energy, and equals it where the power has the sign that the tangent was taken at.
 """
 
-from dataclasses import dataclass, replace
-
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from codispatch.coordinator.driving import Paths, follow, paced
 from codispatch.coordinator.pool import Outline, Pool
 from codispatch.model.arrays import FloatArray
 from codispatch.model.flexibility import Flexibility
@@ -19,41 +18,11 @@ ROUNDING = 1e-6
 """In multiples of `unit_kw`."""
 
 
-@dataclass(frozen=True, eq=False)
-class Paths:
-    power_kw: FloatArray  # (N, T)
-    energy_kwh: FloatArray  # (N, T) at each step's end
-
-
 def unit_kw(pool: Pool) -> float:
     """Problems are stated in multiples of this, so that a home and a substation look alike to the solver."""
     battery = pool.battery
     range_kw = (battery.energy_max_kwh - battery.energy_min_kwh).max() / battery.step_h
     return float(max(np.abs(pool.scenario_load_kw).max(), min(battery.rated_kw[0], range_kw))) or 1.0
-
-
-def paced(batteries: Flexibility) -> Flexibility:
-    """With the due energy raised in time for what is due later, which the sum and the cars' final energy leave out."""
-    due_kwh, gain_kwh = batteries.energy_due_kwh.copy(), batteries.step_h * batteries.stored_kw(batteries.power_max_kw)
-    for step in range(batteries.steps - 1, 0, -1):
-        needed_kwh = (due_kwh[:, step] - gain_kwh[:, step]) / batteries.retention
-        due_kwh[:, step - 1] = np.minimum(
-            np.maximum(due_kwh[:, step - 1], needed_kwh), batteries.energy_max_kwh[:, step - 1]
-        )
-    return replace(batteries, energy_due_kwh=due_kwh)
-
-
-def follow(batteries: Flexibility, asked_kw: FloatArray) -> Paths:
-    """Give what is asked in each step, as far as the bounds and the due energy allow; Appino (3.9)."""
-    paths, energy_kwh = Paths(np.zeros(asked_kw.shape), np.zeros(asked_kw.shape)), batteries.energy_kwh
-    for step in range(asked_kw.shape[1]):
-        low_kw, high_kw = (
-            batteries.power_to_reach_kw(step, energy_kwh, bound_kwh[:, step])
-            for bound_kwh in (batteries.energy_due_kwh, batteries.energy_max_kwh)
-        )
-        paths.power_kw[:, step] = np.clip(asked_kw[:, step], low_kw, high_kw)
-        paths.energy_kwh[:, step] = energy_kwh = batteries.energy_after_kwh(energy_kwh, paths.power_kw[:, step])
-    return paths
 
 
 def at_least_kwh(batteries: Flexibility, power_kw: cp.Expression) -> tuple[cp.Variable, list[cp.Constraint]]:

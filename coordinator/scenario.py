@@ -17,16 +17,9 @@ from scipy import sparse
 
 from codispatch.coordinator.convex import solve
 from codispatch.coordinator.deterministic import binding_per_kwh
+from codispatch.coordinator.driving import Paths, follow, paced
 from codispatch.coordinator.pool import Outline, Pool
-from codispatch.coordinator.pooled_paths import (
-    ROUNDING,
-    Paths,
-    follow,
-    outline_of,
-    paced,
-    unit_kw,
-    within_bounds,
-)
+from codispatch.coordinator.pooled_paths import ROUNDING, outline_of, unit_kw, within_bounds
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.schema.methods import ScenarioOptions
 from codispatch.model.tariff import ImbalancePrices, Prices

@@ -152,8 +152,8 @@ def _unsupported(study: Study) -> Faults:
     if study.replan and "forecast" in study.replan.when:
         yield ("replan", "when"), "a live site does not watch for new forecasts. Use replan.every."
     for index, entry in enumerate(study.devices):
-        if entry.kind == "generator":
-            yield ("devices", index, "kind"), "a generator cannot be run live. Remove it."
+        if entry.kind not in ("load", "pv", "battery", "chargers"):
+            yield ("devices", index, "kind"), f"a {entry.kind} cannot be run live. Remove it."
         for key in ("bus", "count", "circuit", "curtailable", "vehicle_to_grid_kwh"):
             if getattr(entry, key, None):
                 yield ("devices", index, key), "a live site does not support this key. Remove it."

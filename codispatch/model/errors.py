@@ -22,3 +22,7 @@ class SolveError(CodispatchError):
 
 class ClusterError(CodispatchError):
     """Ray could not be reached, or an actor died or stopped answering."""
+
+
+def cause_of(error: Exception) -> str:
+    return str(error) if isinstance(error, CodispatchError) else f"{type(error).__name__}: {error}"

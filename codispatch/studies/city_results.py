@@ -46,7 +46,7 @@ class Common:
         }
 
     def _columns(self, steps: Timeline, import_kva: ComplexArray, prefix: str) -> Columns:
-        flows = self._flows(import_kva)
+        flows = self.flows(import_kva)
         columns = {
             "loss_kw": by_step(flows.loss_kw, steps).mean(axis=1),
             "min_voltage_pu": by_step(flows.min_voltage_pu, steps).min(axis=1),
@@ -57,7 +57,7 @@ class Common:
         power = {f"{prefix or 'actual_'}kw": by_step(flows.import_kva.real, steps).mean(axis=1)}
         return power | {prefix + name: values for name, values in columns.items()}
 
-    def _flows(self, import_kva: ComplexArray) -> Flows:
+    def flows(self, import_kva: ComplexArray) -> Flows:
         if self.trunk:
             point = np.concatenate([import_kva.real, import_kva.imag])
             return self.trunk.measure(point[:0], point)

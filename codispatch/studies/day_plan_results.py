@@ -17,6 +17,7 @@ from codispatch.model.timeline import local_time
 from codispatch.report.day_plan_page import too_small_sentence
 from codispatch.report.metrics import SHORT_KWH, energy_cost
 from codispatch.studies.assembly import Assembly
+from codispatch.studies.city_results import commons_of
 from codispatch.studies.folder import DAY_PLAN
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.present import Present
@@ -54,6 +55,7 @@ def day_results(
         found += [*plan.warnings, *_shortfalls(plan, round_)]
         found += peak_warnings(rows, prepared.study.plan, default_tolerance_kw(plan.uncontrolled_kw))
         warnings += [f"{feeder.name}: {warning}" if len(plans) > 1 else warning for warning in found]
+    warnings += _shared_shortfalls(prepared, plans, round_)
     schedule = pd.concat(tables, ignore_index=True)
     assumptions = [*present.assumptions, *[_GENERATORS_AT_REST] * any(own.generators for own in prepared.assemblies)]
     probability = schedule.on_plan_probability
@@ -63,6 +65,7 @@ def day_results(
         "issued": local_time(round_.issued_s, "UTC").isoformat(),
         "expected_tracking_ratio": None if probability.isna().any() else float(probability.mean()),
         "feeders": feeders,
+        "city": _talks(plans),
         "study": study_description(prepared),
         "warnings": list(dict.fromkeys(warnings)),
         "assumptions": list(dict.fromkeys([*assumptions, *prepared.assumptions])),
@@ -70,13 +73,15 @@ def day_results(
 
 
 def _batteries(assembly: Assembly, state: FeederState, plan: Plan) -> tuple[FloatArray, FloatArray]:
-    """The sums of their schedules, shapes (T,) and (T + 1,)."""
+    """The sums of their schedules, shapes (T,) and (T + 1,). Devices from other packages count in the power."""
     power_kw, energy_kwh = np.zeros(plan.timeline.steps), np.zeros(plan.timeline.steps + 1)
     units = np.concatenate([[], *(batteries.unit for batteries in assembly.batteries)])
+    others = np.concatenate([[], *(stores.unit for stores in assembly.stores)])
     for shard in state.shards:
         assert shard.schedule is not None
         own = shard.schedule[1].take(np.isin(shard.schedule[1].unit, units))
         power_kw, energy_kwh = power_kw + own.power_kw.sum(axis=0), energy_kwh + own.energy_kwh.sum(axis=0)
+        power_kw += shard.schedule[1].power_kw[np.isin(shard.schedule[1].unit, others)].sum(axis=0)
     return power_kw, energy_kwh
 
 
@@ -135,6 +140,21 @@ def _trade(prepared: Prepared, rows: pd.DataFrame) -> dict[str, float]:
         "export_kwh": float(step_h * export_kw.sum()),
         "peak_import_kw": float(import_kw.max()),
     }
+
+
+def _talks(plans: Sequence[Plan]) -> dict[str, Any] | None:
+    if not (held := [plan.status for plan in plans if not np.isnan(plan.status.city_gap)]):
+        return None
+    return {"rounds": max(own.city_rounds for own in held), "gap": float(max(own.city_gap for own in held))}
+
+
+def _shared_shortfalls(prepared: Prepared, plans: Sequence[Plan], round_: Round) -> Iterator[str]:
+    for common in commons_of(prepared.feeders):
+        flows = common.flows(np.array([plans[feeder].power_kva[round_.committed_steps] for feeder in common.feeders]))
+        if steps := (~flows.within_limits).sum():
+            yield f"{common.name}: the plans pass a shared limit at {steps} of the day's steps."
+    if (talks := _talks(plans)) and talks["gap"] > prepared.study.city.gap:
+        yield f"The feeders' shares are proved to be only within {talks['gap']:.2%} of the least cost."
 
 
 def _shortfalls(plan: Plan, round_: Round) -> Iterator[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from codispatch.agents.loop import Loop, Position, side_by_side
 from codispatch.agents.placement import placed
 from codispatch.agents.records import Audit
+from codispatch.agents.tripped import failure_in
 from codispatch.grid.wiring import Gap
 from codispatch.model.errors import InputError
 from codispatch.model.results import Results, with_tables
@@ -85,6 +86,9 @@ def _run(
     audits = _simulate(prepared, opened, position, ledger, address, tell)
     tell("Writing the results", _share(prepared, len(prepared.rounds) + 0.4))
     failures = {feeder: own for island, own in position.failures.items() for feeder in prepared.islands[island]}
+    failures |= {
+        feeder: own for feeder, state in prepared.by_feeder(position.states).items() if (own := failure_in(state))
+    }
     with writing(opened):
         results, tables = (
             collect_results(prepared, ledger, audits, failures, baselines=baselines),

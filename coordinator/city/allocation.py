@@ -26,7 +26,7 @@ def allocate(sharing: Sharing, probe: Probe, *, one_plan: bool) -> list[Order]:
     """
     reaches = probe([Order()] * sharing.feeders)
     own_kw, reference_kw = np.array([[reach.import_kva.real, reach.reference_kw] for reach in reaches]).T
-    rungs_kw, asked_kw = np.array([reach.rungs_kw for reach in reaches]).T, own_kw
+    rungs_kw, asked_kw = np.column_stack(np.broadcast_arrays(*(reach.rungs_kw for reach in reaches))), own_kw
     least_kw, most_kw = np.full(len(own_kw), -np.inf), np.full(len(own_kw), np.inf)
     for probes in range(1, _MOST_PROBES + 1):
         import_kva = np.array([[reach.import_kva] for reach in reaches])

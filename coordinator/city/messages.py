@@ -57,7 +57,7 @@ class Reach:
 
     import_kva: complex
     reference_kw: float
-    rungs_kw: FloatArray  # the import at each rung of its ladder
+    rungs_kw: FloatArray  # the import at each rung of its ladder; a single value if it has none
 
 
 @dataclass(frozen=True)

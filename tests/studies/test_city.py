@@ -141,24 +141,40 @@ def test_every_planner_keeps_to_its_share(scene, keys):
 
 def test_the_daily_plan_is_the_runs_first(scene):
     study = codispatch.load_study(scene.write(*homes(1, 3), net=islands(2), limits={"import_kw": 80}, **HOURLY))
-    assert_allclose(codispatch.plan(study).schedule.plan_kw, codispatch.run(study).feeders.plan_kw)
+    plan = codispatch.plan(study)
+    assert_allclose(plan.schedule.plan_kw, codispatch.run(study).feeders.plan_kw)
+    assert plan.summary["city"]["rounds"] > 1
+    tight = codispatch.plan(codispatch.load_study(scene.folder / "study.yaml", {"limits.import_kw": 5}))
+    assert any(own.startswith("all feeders: the plans pass") for own in tight.summary["warnings"])
 
 
-def test_when_an_island_fails_the_others_go_on_sharing(scene, monkeypatch):
-    reach = AggregatorAgent.reach
+@pytest.mark.parametrize(
+    ("buses", "keys", "name"),
+    [((1, 3, 5), {"net": islands(3)}, "F1"), ((4, 6, 8), {"net": substation(), "split": "feeder"}, "line 3")],
+    ids=["an island", "a part of one"],
+)
+def test_when_a_feeder_fails_the_others_go_on_sharing(scene, monkeypatch, buses, keys, name):
+    usual = AggregatorAgent.reach
 
-    def failing(self, order):
-        if self._team.ports.bus[0] == 3 and self._step.ticks.start_s >= local("2025-06-04 05:00").timestamp():
+    def reach(self, order):
+        if self._team.ports.bus[0] == buses[1] and self._step.ticks.start_s >= local("2025-06-03 17:00").timestamp():
             raise codispatch.SolveError("no answer")
-        return reach(self, order)
+        return usual(self, order)
 
-    monkeypatch.setattr(AggregatorAgent, "reach", failing)
-    failing.__name__ = "reach"
-    path = scene.write(*homes(1, 3, 5), net=islands(3), days=2, limits={"import_kw": 120}, **HOURLY)
+    monkeypatch.setattr(AggregatorAgent, "reach", reach)
+    path = scene.write(*homes(*buses), **keys, replan={"every": "8h"}, limits={"import_kw": 120}, **HOURLY)
     results = codispatch.run(codispatch.load_study(path))
-    assert list(results.summary["failed"]) == ["F1"]
-    assert results.feeders.groupby("feeder").actual_kw.count().tolist() == [48, 24, 48]
+    assert results.summary["failed"] == {name: {"from": "2025-06-03T14:00:00+00:00", "error": "no answer"}}
+    assert results.feeders.groupby("feeder").actual_kw.count().tolist() == [24, 16, 24]
     assert total(results, "actual_kw").max() <= 120 + 1e-3
+    assert results.summary["pandapower_gap_kw"] < 1e-3
+
+
+def test_a_load_that_the_island_cannot_carry_costs_only_its_steps(scene):
+    scene.meters.loc[local("2025-06-03 12:00"), "load_kw"] = 1e5
+    results = scene.run(*homes(4, 6), net=substation(), split="feeder", city={"one_plan": True}, **HOURLY)
+    assert (results.summary["diverged_steps"], results.summary["failed"]) == (2, {})
+    assert results.shared.actual_kw.count() == 23
 
 
 def test_no_share_depends_on_what_comes_later(scene):

@@ -1,0 +1,54 @@
+"""A feeder that has failed while the rest of its island goes on. Its devices and profiles count as switched off."""
+
+import numpy as np
+
+from codispatch.agents.carried import Arrays
+from codispatch.agents.feeder import Feeder
+from codispatch.agents.records import Failure
+from codispatch.coordinator.city.messages import Bid, Order, Reach, Scope, Terms
+from codispatch.grid.feeder_grid import FeederGrid
+from codispatch.model.arrays import ComplexArray, FloatArray
+from codispatch.model.rounds import Round
+
+
+def marked(state: Arrays, failure: Failure) -> Arrays:
+    return state | {"failure.cause": np.array(failure.cause), "failure.from_s": np.array(failure.from_s)}
+
+
+def failure_in(state: Arrays) -> Failure | None:
+    return Failure(str(state["failure.cause"]), int(state["failure.from_s"])) if "failure.cause" in state else None
+
+
+class Tripped:
+    """Answers the city coordinator in its aggregator's place, for the constant loads that the network has there."""
+
+    def __init__(self, feeder: Feeder, state: Arrays) -> None:
+        self._grid, self.state = FeederGrid(feeder.wiring), state
+
+    def at_rest(self, cases: int) -> tuple[FloatArray, FloatArray]:
+        """Its levels and its point."""
+        wiring = self._grid.wiring
+        return np.zeros((len(wiring.spreads), cases)), np.zeros((2 * len(wiring.ports), cases))
+
+    def open(self, round_: Round) -> None:
+        self._steps = round_.horizon.steps
+
+    def scope(self) -> Scope:
+        idle_kva = self._import_kva(self._steps, None)
+        return Scope(idle_kva, idle_kva.real, idle_kva.real, 0, 0, 0, 0)
+
+    def bid(self, terms: Terms) -> Bid:
+        return Bid(self._import_kva(self._steps, terms.head_pu), 0, 0)
+
+    def begin(self, step: object) -> None:
+        pass
+
+    def reach(self, order: Order) -> Reach:
+        import_kva = complex(self._import_kva(1, None if order.head_pu is None else np.array([order.head_pu]))[0])
+        return Reach(import_kva, import_kva.real, np.array([import_kva.real]))
+
+    def follow(self, order: Order) -> None:
+        pass
+
+    def _import_kva(self, cases: int, head_pu: FloatArray | None) -> ComplexArray:
+        return self._grid.linearise(*self.at_rest(cases), head_pu).import_kva
