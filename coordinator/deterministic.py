@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 
 from codispatch.coordinator.bottlenecks import Bottlenecks
-from codispatch.coordinator.correction import Draft, tolerance_kw, with_margin
+from codispatch.coordinator.correction import Draft, tolerance_kw
 from codispatch.coordinator.dispersion import consistent, ladder_of
 from codispatch.coordinator.exact.paths import weighted_paths
 from codispatch.coordinator.exact.shard import LocalShards, Shard, Shards
@@ -18,16 +18,15 @@ from codispatch.coordinator.planning_shard import PlanningShard
 from codispatch.coordinator.room import Room
 from codispatch.coordinator.schedules import roll_out
 from codispatch.coordinator.summed_battery import summed_battery
+from codispatch.coordinator.watch import Watch
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
 from codispatch.model.plan import PlanRequest, Schedule
 from codispatch.model.schema.methods import DeterministicOptions
 
-_MOST_SOLVES = 8  # In one pass.
 # Where a network's limits bind, the model is right only to per cents, since it leaves out marginal losses. And exact
 # optima of slightly different models lie far apart, so that the loop would not settle on them.
 _NETWORK_GAP, _NETWORK_ROUNDS, _TOLERATED_GAP = 3e-4, 150, 1e-2
-_STRIVING_PASSES = 3  # Later ones keep the schedules, as long as these are nearly as good as before.
 # Of the price on leaving a commitment. Without it, batteries would burn energy in their losses to meet one that is too
 # high. It suffices down to an efficiency of 0.82.
 _WEAR = 0.2
@@ -35,61 +34,41 @@ _PLAIN = DeterministicOptions()
 
 
 class ExactPlanner:
-    """Schedules every unit where it is, in its `PlanningShard`. Only sums by port come here.
-
-    A limit of the network enters the task once a schedule has broken it, and then stays.
-    """
+    """Schedules every unit where it is, in its `PlanningShard`. Only sums by port come here."""
 
     _solution: Solution
-    _overruled: BoolArray  # (K, T) where the schedules could not keep a limit of the network
+    _point: FloatArray  # (2M, T) that the last solve delivers
 
     def __init__(self, request: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
         self._request, self._options, self._shards = request, options, shards
-        self._others_kw = np.zeros(request.timeline.steps)
-        self._idle = self._network = self._drawn_in(idle)
-        self._watched, self._passes = np.zeros(0, dtype=np.int64), 0
+        self._others_kw, self._watch = np.zeros(request.timeline.steps), Watch(request, idle)
 
     def draft(self, grid: GridModel) -> Draft:
-        self._passes += 1
         power_kw, unseen_kw = grid.point[: grid.ports], reduce(add, self._shards.each(PlanningShard.unseen_kw))
         self._others_kw = grid.import_kva.real - power_kw.sum(axis=0) + unseen_kw.sum(axis=0)
-        network = self._drawn_in(grid).steadied(self._idle, power_kw).beside(unseen_kw)
-        # Late passes only tighten the limits. Else power could swing for ever to the steps that had no losses.
-        self._network = network.within(self._network) if self._passes > _STRIVING_PASSES else network
-        groups = Bottlenecks.of_groups(self._request.ports, len(self._others_kw)).beside(unseen_kw)
-        return replace(self._draft_within(grid, groups, unseen_kw), keep=partial(self._shards.each, PlanningShard.keep))
+        self._watch.make_pass(grid, partial(self._attempt, self._task(), unseen_kw), unseen_kw)
+        draft = _draft(grid, self._point, np.zeros_like(self._others_kw), self._solution)
+        return replace(draft, keep=partial(self._shards.each, PlanningShard.keep))
 
     def accepts(self, grid: GridModel) -> bool:
         moved_kw = grid.import_kva.real - self._solution.power_kw - self._others_kw
-        holds = (Bottlenecks.of_network(grid).excess_kw(grid.point[: grid.ports]) <= 0) | self._overruled
-        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request) and holds.all())
+        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.holds(grid)
 
-    def _drawn_in(self, grid: GridModel) -> Bottlenecks:
-        return Bottlenecks.of_network(with_margin(grid, self._request))
-
-    def _draft_within(self, grid: GridModel, groups: Bottlenecks, unseen_kw: FloatArray) -> Draft:
-        """Solve, and again with more of the network's limits as long as the schedules break some."""
-        task, broken = self._task(), self._watched[:0]
-        for _ in range(_MOST_SOLVES):
-            watched = self._watched = np.append(self._watched, broken)
-            # The network's limits come last, since they grow in number from one solve to the next.
-            task = replace(task, groups=_groups(self._request, Bottlenecks.join([groups, self._network.take(watched)])))
-            self._solution = self._solve(task)
-            point = reduce(add, self._shards.each(PlanningShard.delivered))
-            if not len(broken := self._network.to_watch(point[: grid.ports] - unseen_kw, watched)):
-                break
-        excess_kw, self._overruled = self._solution.excess_kw, self._network.lowest_kw == self._network.highest_kw
-        self._overruled[watched] |= excess_kw[len(excess_kw) - len(watched) :] > 0
-        return _draft(grid, point, np.zeros_like(self._others_kw), self._solution)
+    def _attempt(self, task: Task, unseen_kw: FloatArray, network: Bottlenecks) -> tuple[FloatArray, BoolArray]:
+        groups = Bottlenecks.of_groups(self._request.ports, task.steps).beside(unseen_kw)
+        # The network's limits come last, since they grow in number from one solve to the next.
+        self._solution = self._solve(replace(task, groups=_groups(self._request, Bottlenecks.join([groups, network]))))
+        self._point, excess_kw = reduce(add, self._shards.each(PlanningShard.delivered)), self._solution.excess_kw
+        return self._point[: len(unseen_kw)] - unseen_kw, excess_kw[len(excess_kw) - len(network) :] > 0
 
     def _task(self) -> Task:
         return task_of(self._request, self._options, self._others_kw)
 
     def _solve(self, task: Task) -> Solution:
-        if not len(self._watched):
+        if not len(self._watch):
             return solve(self._shards, task, gap=self._options.gap)
-        late = self._passes - _STRIVING_PASSES
-        gap = max(self._options.gap, _NETWORK_GAP, (1 + late) * self._solution.gap if late > 0 else 0)
+        late = self._watch.late_passes  # These keep the schedules, as long as they are nearly as good as before.
+        gap = max(self._options.gap, _NETWORK_GAP, (1 + late) * self._solution.gap if late else 0)
         solution = solve(self._shards, task, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=0)
         if solution.gap <= max(gap, _TOLERATED_GAP):
             return solution

@@ -43,10 +43,10 @@ class GuidedPlanner(ExactPlanner):
         return np.clip(delivered_kw + self._guide.imbalance_kw, least_kw, most_kw) + 1j * delivered_kva.imag
 
     def _start(self, reserve: Reserve, *, hold: bool) -> None:
-        """The schedules start anew, and with them the count of passes. The limits that were found stay watched."""
-        self._reserve, self._holds, self._passes = reserve, hold, 0
+        """The schedules start anew."""
+        self._reserve, self._holds = reserve, hold
         self._at_rest = reduce(add, self._shards.each(PlanningShard.follow_guide, reserve, hold))
-        self._idle = self._drawn_in(self._idle_grid.moved_to(self._at_rest))
+        self._watch.restart(self._idle_grid.moved_to(self._at_rest))
 
     def _with_reactive_power(self, grid: GridModel) -> GridModel:
         return grid.moved_to(np.concatenate([grid.point[: grid.ports], self._at_rest[grid.ports :]]))

@@ -50,8 +50,8 @@ class Bidder(ExactPlanner):
         self._point, self._slope = idle.point, idle.slope
 
     def bid(self, terms: Terms, linearise: Linearise) -> Bid:
-        self._terms, self._passes, levels = terms, 0, self._request.case_levels
-        self._point = self.draft(replace(linearise(levels, self._point), slope=self._slope)).delivered
+        self._terms, self._watch.passes, levels = terms, 0, self._request.case_levels
+        self.draft(replace(linearise(levels, self._point), slope=self._slope))
         import_kva, solution = linearise(levels, self._point).import_kva, self._solution
         cost = super()._task().cost(import_kva.real) + solution.steering
         return Bid(import_kva, cost, solution.cost - solution.lower_bound)
