@@ -65,7 +65,9 @@ def coordination(summary: dict[str, Any]) -> list[str]:
     if city["gap"] is not None:
         words.append(f"The shares that they were given are proved within {_percent(city['gap'])} of the least cost.")
     if city["trunk_loss_kwh"]:
-        words.append(f"In the trunks above the feeders, another {text.amount(city['trunk_loss_kwh'], 'kWh')} were lost.")
+        words.append(
+            f"In the trunks above the feeders, another {text.amount(city['trunk_loss_kwh'], 'kWh')} were lost."
+        )
     return words
 
 

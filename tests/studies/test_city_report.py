@@ -24,6 +24,7 @@ def test_a_line_takes_its_own_course_or_its_buses_and_broken_places_count_as_non
     assert geometry_of(net) == {"line 0": [(0, 0), (5, 5), (1, 1)], "line 1": [(1, 1), (2, 0)], "ext_grid 0": [(0, 0)]}
 
 
+@pytest.mark.slow
 def test_a_run_writes_linked_pages_and_the_next_removes_only_those(scene, tmp_path, monkeypatch):
     monkeypatch.setattr("codispatch.grid.validation._ALL_UP_TO", 0)
     monkeypatch.setattr("codispatch.grid.validation._SAMPLE", 1)

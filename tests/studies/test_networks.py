@@ -64,6 +64,7 @@ def test_the_cure_for_a_loop_works(scene):
     assert len(prepared(scene, network={"source": "ring.json", "open_switches": switches}).feeders) == 1
 
 
+@pytest.mark.slow
 def test_a_network_among_others_runs_as_it_does_alone(scene):
     keys = {"step": "1h", "tolerance_kw": 1}
     alone = scene.run(ROOF | {"bus": "school"}, battery(bus=1), network="north.json", profiles=[PROFILE], **keys)

@@ -54,6 +54,7 @@ def test_each_feeder_runs_as_with_a_log_of_its_own_chargers(scene):
 
 
 @pytest.mark.parametrize("net", [chain((0.1,) * 6, rating_ka=0.018), town(1, 1, 1, 1)], ids=["one", "four"])
+@pytest.mark.slow
 def test_a_charger_that_is_first_used_later_changes_no_earlier_decision(scene, net):
     devices = GARAGE | {"bus": "loads"}, battery(bus=1)
     keys = KEYS | {"net": net, "plan": {"method": "codistflow", "scenarios": 2, "aggregate_above": 0, "zones": 2}}
