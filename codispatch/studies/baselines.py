@@ -36,7 +36,8 @@ def baselines_of(
     `final_kwh` is each unit's energy at the end, and `forecast_kw` the net load as the days' own plans expected it.
     """
     study, sessions = prepared.study, results.sessions
-    if study.network or prepared.feeders[0].generators or not sessions.ended.any() or study.results.baselines is False:
+    unmodelled = study.network or prepared.feeders[0].generators or prepared.assemblies[0].stores
+    if unmodelled or not sessions.ended.any() or study.results.baselines is False:
         return None
     warnings = results.summary["warnings"]
     if not study.results.baselines and (sessions.departure - sessions.arrival).sum() / study.step > MOST_CAR_STEPS:
@@ -70,8 +71,12 @@ class _Site:
 
     def way(self, site: dict[str, Any], cars: dict[str, Any]) -> dict[str, Any]:
         short_kwh = cars["wanted_kwh"] - cars["delivered_kwh"]
-        costs = {"undelivered_cost": (self._study.tariff.undelivered_per_kwh or 0) * short_kwh}
+        per_kwh = self._study.tariff.undelivered_per_kwh
+        costs = {"undelivered_cost": (per_kwh or 0) * short_kwh}
         costs["cost"] = sum(site[key] for key in _COSTS) + costs["undelivered_cost"]
+        # Without a price on it, delivering less would pass for a saving.
+        mean_per_kwh = max(float(self._rows.import_per_kwh.mean()), 0) if per_kwh is None else 0
+        costs["comparable_cost"] = costs["cost"] + mean_per_kwh * short_kwh
         return (
             {key: site[key] for key in _SHOWN}
             | costs

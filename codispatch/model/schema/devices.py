@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Share, Whole, as_list
 from codispatch.model.schema.circuits import Circuit
-from codispatch.model.schema.inputs import PowerFile, SessionsFile
+from codispatch.model.schema.inputs import PowerFile, SessionsFile, ShapeFile
 
 LOAD_BUSES = "loads"
 """As a `bus`: every bus at which the network has a load."""
@@ -150,9 +150,7 @@ class GeneratorEntry(Population, frozen=True):
         return self
 
 
-DeviceEntry = Annotated[
-    LoadEntry | PVEntry | BatteryEntry | ChargersEntry | GeneratorEntry, Field(discriminator="kind")
-]
+AnyEntry = LoadEntry | PVEntry | BatteryEntry | ChargersEntry | GeneratorEntry
 
 
 class Profile(Section, frozen=True):
@@ -161,6 +159,6 @@ class Profile(Section, frozen=True):
     table: Literal["load", "sgen"]
     network: str | None = None
     elements: Annotated[tuple[Whole, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
-    series: PowerFile
+    series: ShapeFile
     peak_kw: Positive | None = None
     peak_scaling: Amount = 1
