@@ -1,6 +1,6 @@
 """What feeders did together: the rows of the shared limits and the trunks, their figures, and what fell short."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +11,11 @@ from codispatch.agents.feeder import Feeder, in_common
 from codispatch.agents.records import Slot
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import ComplexArray, FloatArray
-from codispatch.model.limits import POWER_SLACK_KW, Connection
+from codispatch.model.limits import POWER_SLACK_KW, Connection, default_tolerance_kw
 from codispatch.model.schema.city import CityOptions
-from codispatch.model.timeline import Timeline
+from codispatch.model.schema.study import Study
+from codispatch.model.timeline import HOUR_S, Timeline
+from codispatch.report.metrics import figures
 from codispatch.studies.parts import Columns
 from codispatch.studies.rows import by_step
 
@@ -80,20 +82,21 @@ def city_figures(
     feeders: pd.DataFrame,
     plans: pd.DataFrame,
     shared: pd.DataFrame | None,
-    options: CityOptions,
-    step_h: float,
-    figures_of: Callable[[pd.DataFrame], dict[str, Any]],
+    study: Study,
 ) -> dict[str, Any] | None:
     """None for a single feeder."""
     if feeders.feeder.nunique() == 1:
         return None
+    as_one, step_h = _as_one(feeders), study.step.total_seconds() / HOUR_S
+    tolerance_kw = study.tolerance_kw or default_tolerance_kw(as_one.uncontrolled_kw.to_numpy())
+    together = figures(as_one, step_h=step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone)
     gaps = plans.city_gap.dropna()
     return {
-        "one_plan": options.one_plan,
+        "one_plan": study.city.one_plan,
         "rounds": int(plans.city_rounds.max()),
         "gap": float(gaps.max()) if len(gaps) else None,
         "trunk_loss_kwh": 0.0 if shared is None else float(step_h * shared.loss_kw.sum()),
-        "as_one": figures_of(_as_one(feeders)),
+        "as_one": together | {"tolerance_kw": tolerance_kw},
         "shared": {} if shared is None else {name: _figures(own) for name, own in shared.groupby("name", sort=False)},
     }
 

@@ -43,7 +43,7 @@ class Split:
         """
         kept: list[list[int]] = [[] for _ in self.whole.names]
         for number, (cut, own) in enumerate(zip(self.cuts, assemblies, strict=True)):
-            if own.sources or own.listings or cut.network.load_kva.any():
+            if own.sources or own.port_of or cut.network.load_kva.any():
                 kept[self.island[number]].append(number)
         kept = [own or [self.island.index(island)] for island, own in enumerate(kept)]
         trunks = [self._trunk(island, [self.cuts[number] for number in own]) for island, own in enumerate(kept)]

@@ -84,7 +84,7 @@ def collect_results(
         "generated_kwh": float(0 - feeders.generator_kw.sum() * run.step_h),
         "cars": cars,
         "baselines": None,
-        "city": city_figures(feeders, plans, shared, study.city, run.step_h, figures_of),
+        "city": city_figures(feeders, plans, shared, study),
         **within_steps,
         "diverged_steps": int(feeders.actual_kw.isna().sum()),
         "failed": {

@@ -3,6 +3,7 @@
 import socket
 import threading
 from contextlib import suppress
+from functools import wraps
 
 import pandas as pd
 import pytest
@@ -39,6 +40,7 @@ def failing(monkeypatch, method, error, when):
     """The method does its work first, so the state is left changed."""
     original = getattr(AggregatorAgent, method)
 
+    @wraps(original)
     def fails(agent, argument):
         answer = original(agent, argument)
         if when(agent._team.devices > 1, getattr(argument, "horizon", argument).start_s):
@@ -50,7 +52,7 @@ def failing(monkeypatch, method, error, when):
 
 def test_a_feeder_that_fails_is_reported_and_the_others_finish(two_feeders, tmp_path, monkeypatch, capsys):
     whole = codispatch.run(codispatch.load_study(two_feeders))
-    failing(monkeypatch, "operate", ZeroDivisionError("no luck"), lambda cars, time_s: cars and time_s == NOON_S)
+    failing(monkeypatch, "run_through", ZeroDivisionError("no luck"), lambda cars, time_s: cars and time_s == NOON_S)
     assert main(["run", str(two_feeders), "--out", str(tmp_path / "out")]) == 1
     assert "Error: 1 of 2 feeders failed" in capsys.readouterr().err
     results = codispatch.load_results(tmp_path / "out")
@@ -84,7 +86,7 @@ def test_a_feeder_without_a_first_plan_stays_failed_on_resuming_and_spoils_a_var
         expected = codispatch.run(study)
         with sweep.sweep(study, None) as runs:
             assert str(*runs.run([study], id, lambda: None)) == "f1 failed: It is infeasible."
-        failing(patch, "operate", KeyboardInterrupt, lambda cars, time_s: time_s == NOON_S)
+        failing(patch, "run_through", KeyboardInterrupt, lambda cars, time_s: time_s == NOON_S)
         with pytest.raises(KeyboardInterrupt):
             codispatch.run(study, out=tmp_path / "out")
     assert expected.summary["feeders"]["f1"]["mismatch_kwh"] is None
@@ -101,7 +103,7 @@ def test_if_all_feeders_fail_it_is_an_error(two_feeders, tmp_path, monkeypatch):
 def test_a_round_is_done_again_a_bounded_number_of_times(scene, tmp_path, monkeypatch):
     undisturbed, losses = scene.run(LOAD, battery(), **KEYS), [True] * (ATTEMPTS - 1)
     lost = ActorLostError("An actor died.")
-    failing(monkeypatch, "operate", lost, lambda _, time_s: time_s == NOON_S and losses and losses.pop())
+    failing(monkeypatch, "run_through", lost, lambda _, time_s: time_s == NOON_S and losses and losses.pop())
     assert_same_results(undisturbed, scene.run(LOAD, battery(), **KEYS))
     assert not losses
     losses += [True] * (ATTEMPTS + 1)

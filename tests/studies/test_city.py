@@ -69,6 +69,7 @@ def test_under_one_plan_a_feeder_with_storage_covers_for_one_without(scene):
     apart, as_one = (scene.run(*one_store(), city={"one_plan": own}, **flat).summary for own in (False, True))
     assert apart["feeders"]["F0"]["mismatch_kwh"] < 1e-3 < 10 < apart["city"]["as_one"]["mismatch_kwh"]
     assert as_one["city"]["as_one"]["mismatch_kwh"] < 1e-3
+    assert as_one["city"]["as_one"]["tolerance_kw"] == pytest.approx(2 * as_one["tolerance_kw"])
     assert as_one["feeders"]["F0"]["mismatch_kwh"] == pytest.approx(as_one["feeders"]["F1"]["mismatch_kwh"], abs=1e-3)
 
 
@@ -158,7 +159,7 @@ def test_when_a_feeder_fails_the_others_go_on_sharing(scene, monkeypatch, buses,
 
     def reach(self, order):
         if self._team.ports.bus[0] == buses[1] and self._step.ticks.start_s >= local("2025-06-03 17:00").timestamp():
-            raise codispatch.SolveError("no answer")
+            raise codispatch.CodispatchError("no answer")
         return usual(self, order)
 
     monkeypatch.setattr(AggregatorAgent, "reach", reach)
