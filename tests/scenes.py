@@ -75,6 +75,16 @@ class Scene:
         return results
 
 
+def change_from(scene, time):
+    """Every measurement that ends after `time`, and all about the cars that is not known by then."""
+    unknown = scene.meters.index + pd.Timedelta("30min") > time
+    scene.meters.loc[unknown, ["load_kw", "pv_kw"]] *= 1.7
+    log = scene.sessions
+    arrival, departure = (pd.to_datetime(log[column], utc=True) for column in ("arrival", "departure"))
+    log.loc[departure > time, "departure"] = (departure + pd.Timedelta("50min")).map(pd.Timestamp.isoformat)
+    log.loc[arrival > time, ["energy_kwh", "stated_kwh", "max_power_kw"]] += 3
+
+
 def device(results, name):
     return results.devices[results.devices.device == name].set_index("time")
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from tests.networks import chain
-from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, device, local
+from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, change_from, device, local
 
 
 def run(scene, **keys):
@@ -17,16 +17,6 @@ def run(scene, **keys):
         tariff={"import_per_kwh": PRICES},
         **{"days": 2} | keys,
     )
-
-
-def change_from(scene, time):
-    """Every measurement that ends after `time`, and all about the cars that is not known by then."""
-    unknown = scene.meters.index + pd.Timedelta("30min") > time
-    scene.meters.loc[unknown, ["load_kw", "pv_kw"]] *= 1.7
-    log = scene.sessions
-    arrival, departure = (pd.to_datetime(log[column], utc=True) for column in ("arrival", "departure"))
-    log.loc[departure > time, "departure"] = (departure + pd.Timedelta("50min")).map(pd.Timestamp.isoformat)
-    log.loc[arrival > time, ["energy_kwh", "stated_kwh", "max_power_kw"]] += 3
 
 
 def assert_same_until(one, other, time):
