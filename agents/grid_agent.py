@@ -53,5 +53,5 @@ class GridAgent:
         from codispatch.grid.validation import pandapower_gap, sample
 
         net, ext_grid = self._reference.net, self._reference.ext_grid
-        cases = sample(flows, len(net.bus))
+        cases = sample(flows, len(net.bus), net.ext_grid.in_service.sum())
         return pandapower_gap(net, ext_grid, self._grid, levels[:, cases], point[:, cases]), worst
