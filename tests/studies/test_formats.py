@@ -1,0 +1,70 @@
+"""What the first release read and wrote. The fixtures are never written anew: see docs/compatibility.md."""
+
+import json
+import shutil
+from datetime import timedelta
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import codispatch
+from codispatch.cli.main import main
+from tests.scenes import assert_invariants
+
+STUDY, RESULTS = Path(__file__).parent / "study_1" / "study.yaml", Path(__file__).parent / "results_1"
+TABLES = ["feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits", "groups", "shared", "geometry"]
+
+
+def keys(value, path=()):
+    """The path of every key in a summary."""
+    inner = value.items() if isinstance(value, dict) else ()
+    return {path}.union(*(keys(own, (*path, key)) for key, own in inner))
+
+
+def test_results_of_format_1_are_opened():
+    results = codispatch.load_results(RESULTS)
+    for table in TABLES:
+        stored = pd.read_parquet(RESULTS / f"{table}.parquet")
+        pd.testing.assert_frame_equal(getattr(results, table)[stored.columns], stored)
+    assert keys(json.loads((RESULTS / "summary.json").read_text())) <= keys(results.summary)
+    assert_invariants(codispatch.load_study(STUDY), results)
+
+
+def test_a_study_of_format_1_runs_and_gives_every_column_and_key_that_it_gave(tmp_path):
+    study = codispatch.load_study(STUDY)
+    assert (study.tick, study.plan.gate, study.limits.import_kw) == (timedelta(minutes=30), timedelta(hours=2), 900)
+    codispatch.run(study, out=shutil.copytree(RESULTS, tmp_path / "out"))  # Old results may be replaced.
+    then, now = codispatch.load_results(RESULTS), codispatch.load_results(tmp_path / "out")
+    assert_invariants(study, now)
+    assert keys(then.summary) - keys(now.summary) == set()
+    for table in TABLES:
+        kinds = [{(name, own.kind) for name, own in getattr(one, table).dtypes.items()} for one in (then, now)]
+        assert kinds[0] - kinds[1] == set(), table
+    # No method decides these, so they differ only if a key has changed its meaning. 1 W is above any load flow's error.
+    given = ["time", "feeder", "net_load_kw", "network_kw", "uncontrolled_kw", "import_per_kwh", "export_per_kwh"]
+    pd.testing.assert_frame_equal(now.feeders[given], then.feeders[given], atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("verb", ["run", "plan", "size", "compare --vary seed=1,2", "serve", "export"])
+def test_a_newer_study_or_site_is_refused_for_its_format_alone(tmp_path, capsys, verb):
+    (path := tmp_path / "study.yaml").write_text("format: 2\nnew_key: 1\n")
+    assert main([*verb.split(), str(path), *["--out", str(tmp_path / "out")] * (verb != "serve")]) == 2
+    _, fault = capsys.readouterr().err.splitlines()
+    assert fault.startswith(f"  {path}:1: format: ")
+    assert fault.endswith("needs a newer codispatch. Upgrade it.")
+
+
+def test_newer_results_are_refused(tmp_path):
+    summary = json.loads((RESULTS / "summary.json").read_text())
+    (shutil.copytree(RESULTS, tmp_path / "out") / "summary.json").write_text(json.dumps(summary | {"format": 2}))
+    with pytest.raises(codispatch.InputError, match="have format 2, which needs a newer codispatch"):
+        codispatch.load_results(tmp_path / "out")
+
+
+@pytest.mark.parametrize(("verb", "key"), [("plan", "day"), ("size", "answers"), ("compare --vary seed=1,2", "varied")])
+def test_a_newer_folder_of_another_command_is_not_replaced(tmp_path, capsys, verb, key):
+    (tmp_path / "summary.json").write_text(json.dumps({"format": 2, key: None}))
+    assert main([*verb.split(), str(STUDY), "--out", str(tmp_path)]) == 2
+    assert "have format 2, which needs a newer codispatch" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["summary.json"]
