@@ -26,7 +26,7 @@ NOON_S = local("2025-06-03 12:00").timestamp()
 @pytest.fixture
 def two_feeders(scene, monkeypatch):
     """Only f1 has cars. The check against pandapower is left out, for speed."""
-    monkeypatch.setattr("codispatch.grid.validation.sample", lambda flows, buses: [0])
+    monkeypatch.setattr("codispatch.grid.validation.sample", lambda *_: [0])
     scene.cars(
         *[
             (local(f"2025-06-03 {come}"), local(f"2025-06-03 {go}"), 5, 11)

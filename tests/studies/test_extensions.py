@@ -99,7 +99,7 @@ def test_both_run_on_ray(scene):
 
 def test_their_keys_can_be_compared(scene):
     study = codispatch.load_study(scene.write(LOAD, battery(), plan="smooth", **HOURLY))
-    runs = codispatch.compare(study, {"plan.window_h": [2, 12]}).runs
+    runs = codispatch.compare(study, vary={"plan.window_h": [2, 12]}).runs
     assert runs[runs.kind == "variant"].peak_import_kw.diff().iloc[-1] < 0
 
 
