@@ -152,8 +152,8 @@ def _unsupported(study: Study) -> Faults:
     if study.replan and "forecast" in study.replan.when:
         yield ("replan", "when"), "a live site does not watch for new forecasts. Use replan.every."
     for index, entry in enumerate(study.devices):
-        if entry.kind == "generator":
-            yield ("devices", index, "kind"), "a generator cannot be run live. Remove it."
+        if entry.kind not in ("load", "pv", "battery", "chargers"):
+            yield ("devices", index, "kind"), f"a {entry.kind} cannot be run live. Remove it."
         for key in ("bus", "count", "circuit", "curtailable", "vehicle_to_grid_kwh"):
             if getattr(entry, key, None):
                 yield ("devices", index, key), "a live site does not support this key. Remove it."
@@ -216,6 +216,8 @@ def _register_faults(key: Key, device: ModbusDevice, needed: tuple[str, ...]) ->
             yield (*key, "registers", name), "this device needs the key. Add it, or remove `registers` for SunSpec."
     if len(registers.current_a) == 2:
         yield (*key, "registers", "current_a"), "give one register for each phase: one, or three."
+    if len(registers.phase_power_kw) not in (0, len(registers.current_a)):
+        yield (*key, "registers", "phase_power_kw"), "give one register for each of current_a, or none."
     for name in ("set_power_kw", "revert_s"):
         if (register := getattr(registers, name)) and register.table == "input":
             yield (*key, "registers", name, "table"), "an input register cannot be written. Use holding."

@@ -20,6 +20,7 @@ from codispatch.model.timeline import local_text, local_time
 from codispatch.report.metrics import SHORT_KWH, car_figures, figures
 from codispatch.studies.baselines import baselines_of
 from codispatch.studies.city_results import city_figures, city_warnings
+from codispatch.studies.geometry import geometry_table
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import forecast_figures, promises, too_small
@@ -70,6 +71,8 @@ def collect_results(
         {name: own.stored_kwh("initial_kwh") for name, own in zip(by_feeder, prepared.assemblies, strict=True)}
     )
     final_kwh = feeders.groupby("feeder").stored_kwh.last().fillna(initial_kwh)
+    for name, own in by_feeder.items():
+        own["stored_change_kwh"] = float(final_kwh[name] - initial_kwh[name])
     summary = {
         "format": RESULTS_FORMAT,
         **overall,
@@ -81,7 +84,7 @@ def collect_results(
         "generated_kwh": float(0 - feeders.generator_kw.sum() * run.step_h),
         "cars": cars,
         "baselines": None,
-        "city": city_figures(feeders, plans, shared, study.city, run.step_h, figures_of),
+        "city": city_figures(feeders, plans, shared, study),
         **within_steps,
         "diverged_steps": int(feeders.actual_kw.isna().sum()),
         "failed": {
@@ -96,7 +99,8 @@ def collect_results(
         "warnings": [*warnings, *control_warnings(**within_steps)],
         "assumptions": prepared.assumptions,
     }
-    results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared)
+    geometry = geometry_table(study, prepared.feeders)
+    results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared, geometry=geometry)
     if baselines:
         summary["baselines"] = baselines_of(prepared, results, audits[0].energy_kwh, scores.forecast_kw.to_numpy())
     return results
