@@ -59,7 +59,7 @@ def _peak_b() -> int:
     if sys.platform == "linux":  # There, getrusage starts at the size of the parent process.
         return 1024 * int(Path("/proc/self/status").read_bytes().partition(b"VmHWM:")[2].split()[0])
     elif sys.platform == "win32":
-        import psutil  # Ray brings it.
+        import psutil
 
         return psutil.Process().memory_info().peak_wset
     else:
