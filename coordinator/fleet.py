@@ -40,6 +40,8 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class FleetSchedule:
+    """The schedules of `Fleet.schedule`, their cost with its proved lower bound, and what they miss."""
+
     power_kw: FloatArray  # (N, T)
     energy_kwh: FloatArray  # (N, T), at the end of each step
     import_kw: FloatArray  # (T,) the load plus the fleet

@@ -19,9 +19,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add = signal.add_argument
     add("--power-kw", type=float, required=True, metavar="KW", help="of charging, and of discharging")
-    add("--hours", type=float, help="default: 3")
+    add("--hours", type=float, help="its length; default: 3")
     add("--tick", metavar="DURATION", help="between set-points, in whole seconds; default: 1s")
-    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--seed", type=int, metavar="N", help="of its random durations; default: 0")
     add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write")
 
     add = circuit.add_argument

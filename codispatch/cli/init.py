@@ -13,7 +13,7 @@ def add_commands(commands: Any) -> None:
     add = parser.add_argument
     add("files", nargs="*", type=Path, metavar="FILE", help="meter exports, charging logs, prices or a network")
     add("--timezone", type=zone_name, metavar="ZONE", help="of the site, such as Europe/Berlin")
-    add("--out", type=Path, default=Path("study.yaml"), metavar="STUDY", help="default: %(default)s")
+    add("--out", type=Path, default=Path("study.yaml"), metavar="STUDY", help="the file to write; default: %(default)s")
     add("--schema", action="store_true", help="only print the JSON Schema of study files")
     parser.set_defaults(handler=init)
 

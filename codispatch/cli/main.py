@@ -16,14 +16,20 @@ from codispatch.cli import compare, identify, init, inspect, scale, serve
 from codispatch.model.errors import CodispatchError, InputError
 
 
-def _parser() -> argparse.ArgumentParser:
+def command_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="codispatch", description="Plan a feeder's power ahead of time, then follow the plan."
     )
     parser.add_argument("--version", action="version", version=f"codispatch {version('codispatch')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     demo = commands.add_parser("demo", help="run the built-in study", allow_abbrev=False)
-    demo.add_argument("--out", type=Path, default=Path("codispatch-demo"), metavar="DIR", help="default: %(default)s")
+    demo.add_argument(
+        "--out",
+        type=Path,
+        default=Path("codispatch-demo"),
+        metavar="DIR",
+        help="the folder for the results, the report and the study; default: %(default)s",
+    )
     run = commands.add_parser("run", help="plan and operate the days of a study", allow_abbrev=False)
     plan = commands.add_parser("plan", help="plan one day from history and the present state", allow_abbrev=False)
     sweep = commands.add_parser("compare", help="run a study with some keys varied", allow_abbrev=False)
@@ -125,7 +131,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = vars(_parser().parse_args(arguments))
+    options = vars(command_parser().parse_args(arguments))
     if isinstance(sys.stdout, io.TextIOWrapper):  # Users' names must not end a finished run on an ASCII terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
     before = signal.signal(signal.SIGTERM, _interrupt)

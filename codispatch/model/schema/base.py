@@ -14,8 +14,19 @@ DURATION = r"(\d{1,6}(?:\.\d+)?) ?(s|min|h|d)"
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 
 
-class Section(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True):
-    """A mapping in the study file."""
+class Section(
+    BaseModel,
+    frozen=True,
+    extra="forbid",
+    allow_inf_nan=False,
+    coerce_numbers_to_str=True,
+    use_attribute_docstrings=True,
+):
+    """A mapping in the study file.
+
+    Docstrings of sections and keys are what editors show and what docs/study-keys.md is made of, so their links start
+    in docs/. A last sentence "Default: ..." says what holds where the value of the default does not.
+    """
 
 
 def suggestion(word: str, choices: list[str]) -> str:

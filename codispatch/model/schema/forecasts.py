@@ -11,34 +11,46 @@ from codispatch.model.schema.inputs import ForecastFile, WeatherFile
 
 class CalendarOptions(Section, frozen=True):
     holidays: str | None = None
+    """A code such as `DE` or `DE-BW`, or `none`. Default: the time zone's country."""
     days_off: tuple[date, ...] = ()
+    """Further dates that count as holidays."""
 
 
 class WeatherOptions(CalendarOptions, frozen=True):
     weather: dict[str, WeatherFile] = Field(default_factory=dict)
+    """By any name, series of [weather](forecasts.md#weather)."""
 
 
 class SimilarDaysOptions(WeatherOptions, frozen=True):
     method: Literal["similar_days"] = "similar_days"
+    """The latest [days of the same kind](forecasts.md#similar_days) are the scenarios, after Sossan et al."""
 
 
 class ArmaOptions(CalendarOptions, frozen=True):
     method: Literal["arma"] = "arma"
+    """[Scenarios](forecasts.md#arma) from a time-series model and a copula, after Stai et al. They use the latest
+    measurements."""
 
 
 class QuantileOptions(WeatherOptions, frozen=True):
     method: Literal["quantile"] = "quantile"
+    """[Calibrated quantiles](quantile-forecasts.md) of power and energy, after Appino."""
     trained_until: date | None = None
+    """The last local day that the regression learns from. Default: it is refitted as the run goes on."""
 
 
 class FileOptions(CalendarOptions, frozen=True):
     method: Literal["file"] = "file"
+    """[Your own forecasts](forecasts.md#file). Cars, and sources without a file, come from like days."""
     sources: dict[str, ForecastFile] = Field(min_length=1)
+    """By a source's name, its table of forecasts."""
     weights: tuple[Positive, ...] = ()
+    """The relative probabilities of the files' scenarios. Default: equal."""
 
 
 class PerfectOptions(Section, frozen=True):
     method: Literal["perfect"] = "perfect"
+    """The data itself: a bound on what any forecast can reach."""
 
 
 ForecastOptions = SimilarDaysOptions | ArmaOptions | QuantileOptions | FileOptions | PerfectOptions

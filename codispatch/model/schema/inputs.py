@@ -55,30 +55,53 @@ DateOrder = Literal["day_first", "month_first", "year_first", "swapped"]
 
 
 class TableFile(Section, frozen=True):
-    file: DataFiles = Field(description="A path relative to the study file, a pattern, or a list of them.")
-    sheet: Names | None = Field(default=None, description="The sheets of a workbook, or the files in a zip archive.")
-    where: dict[str, Names] = Field(default_factory=dict, description="Keep the rows with these values in a column.")
-    timezone: Zone | None = Field(default=None, description="Of stamps without an offset; the study's by default.")
-    date_order: DateOrder | None = Field(default=None, description="For dates such as 01/02/2024.")
-    time_format: str | None = Field(default=None, description="strptime codes, for stamps in no usual form.")
+    """[Data files](data-files.md) says how they are read. Column names match without regard to case, spaces and
+    punctuation."""
+
+    file: DataFiles
+    """A path relative to the study file, a pattern, or a list of them."""
+    sheet: Names | None = None
+    """Sheets of a workbook, files in a zip archive, or lists in JSON; names or patterns. Default: those with dates, if
+    they have the same columns."""
+    where: dict[str, Names] = Field(default_factory=dict)
+    """By a column's name, the values whose rows are kept. Default: all rows."""
+    timezone: Zone | None = None
+    """Of stamps without an offset. Default: what the header (`time_utc`, `MTU (CET)`), a `Time zone` column or the
+    title names, else the study's."""
+    date_order: DateOrder | None = None
+    """For dates such as 01/02/2024. Default: what the [dates](data-files.md#stamps) show."""
+    time_format: str | None = None
+    """`strptime` codes, such as `%d/%m/%y %H:%M`. Default: the usual [forms](data-files.md#stamps)."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark. Default: what the numbers show."""
 
     def __hash__(self) -> int:
         return hash(repr(self))  # `where` has no hash of its own.
 
 
 class SeriesFile(TableFile, frozen=True):
-    column: Names | None = Field(default=None, description="The column, or kind of row, to read. Several are summed.")
-    time_column: Names | None = Field(default=None, description="The stamps, or a date and a time column.")
-    stamp: Literal["start", "end"] | None = Field(default=None, description="Which end of its interval a stamp marks.")
+    column: Names | None = None
+    """The values: a column or a [kind of row](data-files.md#layouts). A list is summed, except in forecasts.
+    Default: the only column of numbers that can be meant."""
+    time_column: Names | None = None
+    """The stamps, or a date and a time column. Default: the only stamps, the start of a pair, or those in UTC."""
+    stamp: Literal["start", "end"] | None = None
+    """Which end of its interval a stamp marks. Default: `end` if the header (`interval_end`) or the stamps show it,
+    else `start`."""
     scale: Number = 1
+    """A factor on the values: -1 flips the sign."""
 
 
 class PowerFile(SeriesFile, frozen=True):
     unit: PowerUnit | None = None
-    export_column: Names | None = Field(default=None, description="Subtracted from `column`.")
-    cumulative: bool | None = Field(default=None, description="Whether the values are a meter's running total.")
-    gaps: Literal["hold", "zero"] | None = Field(default=None, description="`zero` if a missing value means none.")
+    """Of mean power, or of energy. Default: the file's, else kW unless that is
+    [in doubt](data-files.md#numbers-and-units)."""
+    export_column: Names | None = None
+    """Subtracted from `column`. Default: the export, if the file has only import and export."""
+    cumulative: bool | None = None
+    """Whether the values are a meter's [running total](data-files.md#running-totals). Default: what the values show."""
+    gaps: Literal["hold", "zero"] | None = None
+    """How a [gap](data-files.md#intervals-and-gaps) is filled: `zero` if no value means none. Default: `hold`."""
 
 
 class ShapeFile(PowerFile, frozen=True):
@@ -89,40 +112,66 @@ class ForecastFile(SeriesFile, frozen=True):
     """Its `column` may also be the words that a set of quantiles or scenarios have in common."""
 
     unit: PowerUnit | None = None
+    """Of mean power, or of energy. Default: the file's, else kW unless that is
+    [in doubt](data-files.md#numbers-and-units)."""
 
 
 class PriceFile(SeriesFile, frozen=True):
     unit: Literal["per_kWh", "per_MWh", "cents_per_kWh"] | None = None
+    """Of the prices. Default: the file's, else per kWh if the mean is at most 5."""
 
 
 class WeatherFile(SeriesFile, frozen=True):
-    known_ahead: Duration = Field(description="0h for a measurement; for a stored forecast, how far it looked ahead.")
+    known_ahead: Duration
+    """How long before its interval's end a value is known: `0h` for a measurement, and for a stored forecast as far as
+    it looked ahead."""
 
 
 class SessionColumns(Section, frozen=True):
     """The file's own name for each column of a log. Several are joined, and an empty list means that it has none."""
 
     arrival: Names | None = None
+    """When the car was plugged in."""
     departure: Names | None = None
+    """When it was plugged out."""
     duration: Names | None = None
+    """The stay's length, if there is no departure."""
     energy_kwh: Names | None = None
+    """The energy that the car took."""
     meter_start: Names | None = None
+    """The charger's reading on arrival, if there is no energy."""
     meter_stop: Names | None = None
+    """Its reading on departure."""
     max_power_kw: Names | None = None
+    """The most that the car can draw."""
     charger: Names | None = None
+    """The charger's name."""
     driver: Names | None = None
+    """Who came. It is read only if it is named here."""
     stated_departure: Names | None = None
+    """When the driver said that they would leave."""
     stated_kwh: Names | None = None
+    """The energy that the driver asked for."""
     claimed: Names | None = None
+    """Whether the stated values count."""
     max_energy_kwh: Names | None = None
+    """The most that the car can take in this stay."""
     phases: Names | None = None
+    """On how many the car charges."""
     capacity_kwh: Names | None = None
+    """Of the car's battery."""
     arrival_soc: Names | None = None
+    """Its state of charge on arrival."""
     target_soc: Names | None = None
+    """The state of charge that the driver asked for."""
 
 
 class SessionsFile(TableFile, frozen=True):
     columns: SessionColumns = SessionColumns()
-    unit: Literal["Wh", "kWh", "MWh"] | None = Field(default=None, description="Of the energy that the cars took.")
-    max_power_kw: Positive | None = Field(default=None, description="For a log without that column, or blanks in it.")
-    max_energy_kwh: Positive | None = Field(default=None, description="For a log without that column, or blanks in it.")
+    """The file's own name for each [column](data-files.md#charging-logs). Default: found by the usual names."""
+    unit: Literal["Wh", "kWh", "MWh"] | None = None
+    """Of the energy that the cars took. Default: the file's, else kWh."""
+    max_power_kw: Positive | None = None
+    """Stands in for that column, or for blanks in it. A log without the column needs it."""
+    max_energy_kwh: Positive | None = None
+    """Stands in for that column, or for blanks in it."""

@@ -1,6 +1,7 @@
 """The study file's JSON Schema, for editors. It is generated from the models, and admits the loader's short forms."""
 
 import json
+import re
 from datetime import timedelta
 from typing import Any
 
@@ -15,6 +16,7 @@ Json = dict[str, Any]
 
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 _QUOTED_NUMBER = r"^\s*[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
+_LINK = re.compile(r"\[([^]]+)\]\(([^)]+)\)")
 _TRUTHS = ("true", "false", "yes", "no", "on", "off")
 
 
@@ -75,7 +77,23 @@ def _tidied(value: Any) -> Any:
     }
 
 
+def _as_plain_text(markdown: str) -> str:
+    """Editors show a description as it is, so links become text, and the first is named at the end."""
+    pages = "".join(f" See docs/{page}" for _, page in _LINK.findall(markdown)[:1])
+    return " ".join(_LINK.sub(r"\1", markdown).split()) + pages
+
+
+def described_schema() -> Json:
+    """With the descriptions in Markdown."""
+    schema: Json = _tidied(Study.model_json_schema(schema_generator=_AsLoaded))
+    return schema
+
+
 def study_schema() -> str:
-    schema = _tidied(Study.model_json_schema(schema_generator=_AsLoaded))
-    schema |= {"title": "codispatch study", "description": "docs/study-file.md and docs/data-files.md give each key."}
+    schema = described_schema()
+    for section in (schema, *schema["$defs"].values()):
+        for part in (section, *section["properties"].values()):
+            if "description" in part:
+                part["description"] = _as_plain_text(part["description"])
+    schema |= {"title": "codispatch study", "description": "docs/study-keys.md lists every key."}
     return json.dumps({"$schema": _AsLoaded.schema_dialect} | schema, indent=1) + "\n"

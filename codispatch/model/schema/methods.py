@@ -13,13 +13,19 @@ REPLAN_HORIZON = timedelta(hours=24)
 
 
 class ReplanOptions(Section, frozen=True):
-    """R and T_fixed of Stai et al. (2020), section 4, and the triggers of Cominesi et al., section V."""
+    """Plans during the day: R and T_fixed of Stai et al. (2020), section 4, and the triggers of Cominesi et al., section V."""
 
     every: Duration | None = None
+    """A period, counted from midnight. Give this, `when`, or both."""
     when: Annotated[tuple[Literal["alert", "forecast"], ...], BeforeValidator(as_list)] = ()
+    """The [events](real-time.md#updates) on which a new plan is made."""
     drift: Number = Field(default=0.1, gt=0, le=1)
+    """The share of their capacity by which batteries must be off plan to raise an alert."""
     fixed: Whole = Field(default=1, ge=1)
+    """How many of the coming steps a revision leaves as they are."""
     commitment: Literal["revise", "keep"] | None = None
+    """Whether a new plan [revises](methods.md#re-dispatch) the commitment. Default: `keep` under the planner
+    `commitment`, otherwise `revise`."""
 
     @model_validator(mode="after")
     def _has_a_trigger(self) -> Self:
@@ -30,9 +36,13 @@ class ReplanOptions(Section, frozen=True):
 
 class PlanOptions(Section, frozen=True):
     method: str
+    """The planner's name."""
     scenarios: Whole = Field(default=10, ge=1, le=1000)
+    """How many the forecast gives, at most."""
     gate: Duration = timedelta(0)
+    """How long before local midnight the day's plan is issued, in whole steps up to `23h`."""
     lookahead: Duration = timedelta(hours=6)
+    """How far past the day it looks, in whole steps up to `7d`."""
 
     @field_validator("gate")
     @classmethod
@@ -51,61 +61,97 @@ class PlanOptions(Section, frozen=True):
 
 class DeterministicOptions(PlanOptions, frozen=True):
     method: Literal["deterministic"] = "deterministic"
+    """The [cheapest schedule](methods.md#deterministic) for the mean forecast."""
     aggregation: Literal["exact", "summed"] = "exact"
+    """Whether every device is scheduled, or their [sum](fleets.md#why-not-one-big-battery), which is the baseline."""
     gap: Number = Field(default=1e-6, gt=0, lt=1)
+    """The share of the cost within which the plan is proved the cheapest."""
     ramp_per_kw2: Amount = 0
+    """A cost on the squared change of import from step to step."""
     target: PowerFile | None = None
+    """An import to aim for, known in advance; for a study with one feeder."""
     tracking_per_kw2h: Positive = 1
+    """A cost per hour on the squared distance from the target."""
 
 
 class Weights(Section, frozen=True):
     """Of objective (13) in Stai et al. (2020), on a scale where the dearest energy costs 2."""
 
     band: Amount = Field(default=1, le=50)
+    """w₁, on the batteries' energy outside the preferred band."""
     reactive: Amount = Field(default=1, le=50)
+    """w₂, on the reactive power at the feeder's head."""
     mismatch: Positive = Field(default=10, le=50)
+    """w₅, on each scenario's distance from the plan."""
 
 
 class CoDistFlowOptions(PlanOptions, frozen=True):
     method: Literal["codistflow"] = "codistflow"
+    """[One plan](methods.md#codistflow) of active and reactive power for all scenarios, after Stai et al."""
     weights: Weights = Weights()
+    """Of the terms of the objective."""
     band_margin: Number = Field(default=0.05, ge=0, le=0.5)
+    """The share of capacity by which the preferred band lies inside the allowed one."""
     aggregate_above: Whole = Field(default=20, ge=0)
+    """A feeder with more batteries, chargers and curtailable plants than this is planned
+    [through aggregates](grid-limits.md#fleets-in-codistflow)."""
     zones: Whole = Field(default=4, ge=1, le=20)
+    """Into how many zones, at most, the network is then divided."""
     solver: Literal["structured", "clarabel", "scs"] = "structured"
+    """Of the [convex step](solver.md)."""
 
 
 class ProbabilisticOptions(PlanOptions, frozen=True):
     method: Literal["probabilistic"] = "probabilistic"
+    """The cheapest plan with a [chosen reliability](reliability.md#probabilistic), after Appino. It needs a forecast
+    with a spread, or `perfect`."""
     security: Number = Field(default=0.8, gt=0, lt=1)
+    """The share of steps in which the plan is to be followed."""
     ramp_per_kw2: Amount = 0
+    """A cost on the squared change of import from step to step."""
 
 
 class ScenarioOptions(PlanOptions, frozen=True):
     method: Literal["scenario"] = "scenario"
+    """The [least expected cost](reliability.md#scenario) over the scenarios, imbalances included. It needs two
+    scenarios or more, or the forecast `perfect`."""
 
 
 class OffsetOptions(PlanOptions, frozen=True):
     method: Literal["offset"] = "offset"
+    """The mean forecast plus the [least offset](reliability.md#offset) that covers all scenarios, after Sossan et al.
+    It needs two scenarios or more, or the forecast `perfect`."""
     peak_kw: Number | None = None
+    """The most that the plan may import."""
 
 
 class CommitmentOptions(PlanOptions, frozen=True):
     method: Literal["commitment"] = "commitment"
+    """A mixed-integer plan that [starts and stops generators](real-time.md#generators-and-commitment), after Cominesi
+    et al."""
     band_margin: Number = Field(default=0.05, ge=0, le=0.5)
+    """The share of capacity that batteries keep from both ends."""
     variation_per_kwh: Amount = 0
+    """A cost on each battery's change of power, times the step."""
     deviation_per_kwh: Positive | None = None
+    """A cost on leaving a commitment. Default: five times the dearest price, or more."""
     gap: Number = Field(default=1e-4, gt=0, lt=1)
+    """The relative gap at which the solver stops."""
 
 
 class DirectOptions(Section, frozen=True):
     method: Literal["direct"] = "direct"
+    """The fleet takes the [whole difference](methods.md#tracking) between plan and load."""
 
 
 class RescheduleOptions(Section, frozen=True):
     method: Literal["reschedule", "receding"] = "reschedule"
+    """`reschedule` [spreads an imbalance](reliability.md#the-reschedule-tracker) that it sees coming. `receding`
+    [schedules every unit anew](charging-sites.md#the-three-stage-station) at each step."""
     horizon: Duration = timedelta(hours=11)
+    """How far ahead it looks."""
     max_imbalance_kw: Amount | None = None
+    """The most by which `reschedule` aims off the plan. Default: no limit."""
 
     @property
     def chosen_imbalance_kw(self) -> float:
@@ -115,29 +161,43 @@ class RescheduleOptions(Section, frozen=True):
 
 class MpcOptions(Section, frozen=True):
     method: Literal["mpc"] = "mpc"
+    """The [best path of current](real-time.md#mpc) within the step for batteries with a circuit, after Sossan et al."""
     solver: Literal["fast", "scs"] = "fast"
+    """Our own, or SCS on the plain statement."""
     time_limit_s: Positive | None = None
+    """For the solvers of a tick. It makes a run depend on the machine."""
 
 
 class StochasticOptions(Section, frozen=True):
     method: Literal["stochastic_mpc"] = "stochastic_mpc"
+    """Batteries and generators share the step under [chance constraints](real-time.md#stochastic_mpc), after Cominesi
+    et al."""
     risk: Number = Field(default=0.05, ge=0.001, le=0.5)
+    """Of each chance constraint."""
     tolerance_kwh: Positive | None = None
+    """On each step's discrepancy. Default: `tolerance_kw` over a step, or what the noise needs."""
     tightening: Literal["gaussian", "cantelli", "scenarios"] = "gaussian"
+    """How a risk becomes a margin."""
     time_limit_s: Positive | None = None
+    """For the solvers of a tick. It makes a run depend on the machine."""
 
 
 class ScheduleOptions(Section, frozen=True):
     method: Literal["schedule"] = "schedule"
+    """The devices keep to their schedules, and correct nothing."""
 
 
 class DisperseOptions(Section, frozen=True):
     method: Literal["plan", "battery_first", "consistent", "least_laxity", "equal_share"] = "plan"
+    """The [rule](methods.md#dispersion) by which the devices share a set-point."""
 
 
 class DriverOptions(Section, frozen=True):
     risk: Number = Field(default=0.02, ge=0, le=0.5)
+    """A car [waits](charging-sites.md#drivers) while at most this share of its outcomes would leave it short."""
     fairness: Share = 0.4
+    """[Who goes first](charging-sites.md#who-goes-first) under a limit: 0 delivers the most energy, and 1 leaves the
+    fewest cars under half."""
 
 
 AnyPlan = (

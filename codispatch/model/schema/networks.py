@@ -37,10 +37,16 @@ Source = Annotated[str, AfterValidator(_file_or_name)]
 
 
 class Network(Section, frozen=True):
+    """A network with [changes](networks.md#changes-to-a-network) to it."""
+
     source: Source
+    """The file or the name."""
     name: Annotated[str, Field(min_length=1), AfterValidator(_without_separator)] | None = None
+    """Unique, and without `/`. Default: the file's name without its ending, or the source's."""
     open_switches: Annotated[tuple[Whole, ...], BeforeValidator(as_list)] = ()
+    """Indices in the table `switch`, which are opened."""
     slack_voltage_pu: Annotated[Number, Field(ge=0.5, le=1.5)] | None = None
+    """Of every slack. Default: each slack's own."""
 
     @property
     def label(self) -> str:

@@ -1,4 +1,4 @@
-"""The study file as a whole. docs/study-file.md describes every key."""
+"""The study file as a whole."""
 
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
@@ -30,31 +30,52 @@ Key = tuple[str | int, ...]
 
 class ConnectionLimits(Section, frozen=True):
     import_kw: Amount | None = None
+    """The most that may be imported."""
     export_kw: Amount | None = None
+    """The most that may be exported."""
 
 
 class GroupLimits(ConnectionLimits, frozen=True):
+    """Devices on one feeder that are limited together. Groups lie apart, or one inside the other."""
+
     devices: tuple[str, ...] = Field(min_length=1)
+    """Any entries but generators, or some of an entry's chargers, as `garage/C1` or `garage/A*`."""
     current_a: Amount | None = None
+    """The most on each [phase](charging-sites.md#electrics)."""
 
 
 class SharedLimits(ConnectionLimits, frozen=True):
+    """A [limit](city.md#shared-limits) on the sum of some feeders."""
+
     feeders: tuple[str, ...] = Field(min_length=1)
+    """Their names. A trunk's name stands for all its feeders."""
 
 
 class Limits(ConnectionLimits, frozen=True):
+    """Here, `import_kw` and `export_kw` bind the sum of all feeders."""
+
     current_a: Amount | None = None
+    """On each phase of the connection, for a site without a network."""
     feeders: dict[str, ConnectionLimits] = Field(default_factory=dict)
+    """By a feeder's name, its own limits."""
     shared: dict[str, SharedLimits] = Field(default_factory=dict)
+    """By any name, limits on the sum of some feeders."""
     groups: dict[str, GroupLimits] = Field(default_factory=dict)
+    """By any name, limits on some devices. `aggregation: summed` cannot take them."""
     min_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
+    """The lowest voltage at any bus. Default: each bus's `min_vm_pu`, or 0.9."""
     max_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
+    """The highest voltage at any bus. Default: each bus's `max_vm_pu`, or 1.1."""
     max_loading_percent: Positive | None = None
+    """Of lines and transformers, by current. Default: each element's own, or 100."""
 
 
 class ResultsSection(Section, frozen=True):
     devices: bool | None = None
+    """Whether to keep `devices.parquet`. Default: true up to 10,000 devices."""
     baselines: bool | None = None
+    """Whether a charging site is set beside [other ways of charging](charging-sites.md#the-operators-report).
+    Default: true up to a million steps of cars' stays."""
 
 
 @dataclass(frozen=True)
@@ -77,32 +98,63 @@ class Study(Section, frozen=True):
     """A study that has passed the schema. `codispatch.run` checks its data and its network."""
 
     format: Literal[1] = 1
+    """The version of this format."""
     name: str | None = None
+    """The report's title."""
     timezone: Zone
+    """Of the days, the calendar, and stamps that have no offset, such as `Europe/Berlin`."""
     start: date = Field(ge=date(1971, 1, 1), le=date(2200, 1, 1))
+    """The first local day. Earlier data is history."""
     days: Whole = Field(ge=1, le=3660)
+    """How many local days are planned and operated."""
     step: Duration = timedelta(minutes=15)
+    """Of the plan. It divides the hour, and is at least `1min`."""
     tick: Duration | None = None
+    """Of control. It divides the step. Default: the step."""
     seed: Whole = Field(default=0, ge=0)
+    """Of the scenarios of `arma`, `quantile` and `file`, of the errors of simulated circuits, and of the order in which
+    the exact solver visits the devices."""
     network: Networks | None = None
+    """A pandapower JSON file, a name such as `mv_oberrhein` or `cigre_lv`, or `simbench:CODE`; a mapping with changes
+    to it; or a list of either, for [separate networks](networks.md#several-networks). Default: a single bus."""
     split: Literal["slack", "transformer", "feeder"] = "slack"
+    """What commits a plan and is called a [feeder](city.md#splitting-a-network). A single bus is the feeder `site`."""
     voltage_v: Positive = 230
+    """Between phase and neutral, for pilots and limits in amperes."""
     profiles: tuple[Profile, ...] = ()
+    """Series that drive the network's own loads and generators, which otherwise stay constant."""
     devices: tuple[DeviceEntry, ...]
+    """What is added to the network, or stands at the single bus. The list may be empty."""
     limits: Limits = Limits()
+    """Of the connection, of feeders, of groups of devices and of the network."""
     city: CityOptions = CityOptions()
+    """How several feeders act together."""
     tariff: TariffSection = TariffSection()
+    """The prices of energy, of peaks and of leaving the plan."""
     forecast: forecasts.ForecastStage = forecasts.SimilarDaysOptions()
+    """How loads, PV and cars are [forecast](forecasts.md). Default: `similar_days`."""
     plan: PlanStage = methods.DeterministicOptions()
+    """How the commitment is [planned](methods.md#plans). Default: `deterministic`."""
     replan: methods.ReplanOptions | None = None
+    """When further plans are made during the day. Default: one plan a day."""
     track: methods.TrackStage = methods.DirectOptions()
+    """How the plan is [followed](methods.md#tracking). Default: `direct`."""
     disperse: methods.DisperseStage = methods.DisperseOptions()
+    """How a set-point is [shared](methods.md#dispersion) among the devices. Default: `plan`."""
     drivers: methods.DriverOptions = methods.DriverOptions()
+    """How long a car may wait, and which goes first."""
     tolerance_kw: Positive | None = None
+    """How near to the plan counts as on it. Default: 0.1 % of the mean uncontrolled power."""
     placement: Literal["actors", "packed", "inline"] | None = None
+    """Which agents are [Ray actors](cluster.md#on-one-machine). No result depends on it. Default: `actors` up to 20
+    devices, `packed` above that or with `workers`."""
     workers: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
+    """How many actors share the islands under `packed`. Default: one for each CPU."""
     shards: Annotated[Whole, Field(ge=1, le=64)] | None = None
+    """Into how many parts a feeder's batteries and chargers are [dealt](fleets.md#shards). Default: one per 25,000
+    devices, up to 8."""
     results: ResultsSection = ResultsSection()
+    """What the [results](results.md) hold."""
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
 

@@ -22,9 +22,13 @@ def _minutes(hours: str) -> tuple[int, int]:
 
 class Period(Section, frozen=True):
     price: Number
+    """Per kWh."""
     hours: str = "00:00-24:00"
+    """A span of the local clock. It may pass midnight, as `22:00-06:00`."""
     days: Annotated[tuple[Day, ...], BeforeValidator(as_list), Field(min_length=1)] = ("weekdays", "weekend")
+    """On which it holds. Default: all."""
     months: Annotated[tuple[Month, ...], BeforeValidator(as_list), Field(min_length=1)] = tuple(range(1, 13))
+    """In which it holds. Default: all."""
 
     @field_validator("hours")
     @classmethod
@@ -39,13 +43,19 @@ class Period(Section, frozen=True):
 
 
 class TimeOfUse(Section, frozen=True):
+    """A price by the local clock and date. Plans know it for all days to come."""
+
     periods: tuple[Period, ...] = Field(min_length=1)
+    """The first that fits gives the price."""
     otherwise: Number
+    """The price per kWh where none fits."""
     holidays: str = "none"
+    """A country, such as `US`, whose public holidays count as Sundays."""
 
 
 class MarketPrice(PriceFile, frozen=True):
     plus_per_kwh: Number = 0
+    """Added to every value, for fees on a market price."""
 
 
 def _form(price: Any) -> str:
@@ -62,14 +72,27 @@ Price = Annotated[
 
 class TariffSection(Section, frozen=True):
     import_per_kwh: Price = 0.30
+    """The price of import."""
     export_per_kwh: Price = 0.0
+    """What export earns. Where it is above the import price, plans take the import price."""
     import_per_kw2h: Amount = 0.0
+    """Per hour, on the squared import: Appino (3.34). `codistflow`, `offset` and `commitment` plan without it."""
     export_per_kw2h: Amount = 0.0
+    """The same on the squared export."""
     demand_per_kw: Amount = 0.0
+    """On each feeder's highest import in each calendar month, as a mean over a step."""
     peak_so_far_kw: Amount = 0.0
+    """The highest import in the first month, before `start`."""
     imbalance_per_kwh: Amount = 0.0
+    """On the mismatch of every step: the reserve price χᶜ of Stai (17)."""
     imbalance_per_kw2h: Amount = 0.0
+    """Per hour, on the squared mismatch. With `imbalance_per_kwh`, it makes Appino (3.6)."""
     up_regulation_per_kwh: Amount = 0.0
+    """On each hour's net import above the plan: Stai's χ⁺."""
     down_regulation_per_kwh: Amount = 0.0
+    """On each hour's net import below the plan: Stai's χ⁻."""
     undelivered_per_kwh: Amount | None = None
+    """What energy that a car lacks on leaving costs in
+    [the operator's report](charging-sites.md#the-operators-report)."""
     currency: str = ""
+    """A label for the report."""

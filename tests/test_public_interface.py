@@ -1,0 +1,58 @@
+"""What docs/compatibility.md promises to keep is listed in public_interface.txt, a line for each promise."""
+
+import inspect
+from pathlib import Path
+
+import codispatch
+from codispatch.cli.main import command_parser
+from codispatch.coordinator.exact.deliverable import Proof, Verdict
+from docs.generate import BUILT_BY_USERS, commands, members, parameters
+
+PINNED = Path(__file__).with_name("public_interface.txt")
+ONLY_RETURNED = {"Fleet.deliver()": Verdict, "Fleet.deliver().proof": Proof}
+
+
+def _call(name, function):
+    yield f"{name}()"
+    for place, own in enumerate(parameters(function), 1):
+        passed = "by keyword" if own.kind is own.KEYWORD_ONLY else f"in place {place}"
+        yield f"{name}({own.name}) {passed}, {'required' if own.default is own.empty else f'default {own.default!r}'}"
+
+
+def _members(name, kind):
+    for own, method in members(kind).items():
+        yield from _call(f"{name}.{own}", method) if method else [f"{name}.{own}"]
+
+
+def _python():
+    for name in codispatch.__all__:
+        thing = getattr(codispatch, name)
+        if not inspect.isclass(thing) or name in BUILT_BY_USERS:
+            yield from _call(name, thing)
+        if inspect.isclass(thing):
+            yield f"{name} is {'a CodispatchError' if issubclass(thing, codispatch.CodispatchError) else 'a class'}"
+            yield from _members(name, thing)
+    for name, kind in ONLY_RETURNED.items():
+        yield from _members(name, kind)
+
+
+def _commands():
+    for name, _, actions in commands(command_parser()):
+        yield name
+        for own in actions:
+            takes = {None: "one value", 0: "no value", "?": "up to one value"}.get(own.nargs, "values")
+            for flag in own.option_strings or [own.metavar]:
+                yield f"{name} {flag} takes {takes}{', required' * own.required}"
+                yield from (f"{name} {flag} {choice}" for choice in own.choices or ())
+
+
+def interface():
+    return {*(f"codispatch.{line}" for line in _python()), *_commands()}
+
+
+def test_the_public_interface_is_kept_and_listed():
+    pinned, present = set(PINNED.read_text().splitlines()), interface()
+    rule = f"Lines of {PINNED.name} may be added, but never changed or removed: see docs/compatibility.md."
+    assert pinned <= present, "\n".join([rule, "Restore these in the code:", *sorted(pinned - present)])
+    cure = "These are new. Make them private, or add them to keep them for ever; a new argument must be optional:"
+    assert present <= pinned, "\n".join([rule, cure, *sorted(present - pinned)])
