@@ -13,7 +13,7 @@ REPLAN_HORIZON = timedelta(hours=24)
 
 
 class ReplanOptions(Section, frozen=True):
-    """Plans during the day: R and T_fixed of Stai et al. (2020), section 4, and the triggers of Cominesi et al., section V."""
+    """`every` and `fixed` are R and T_fixed of Stai et al. (2020), section 4; `when` is from Cominesi et al., V."""
 
     every: Duration | None = None
     """A period, counted from midnight. Give this, `when`, or both."""
