@@ -125,7 +125,8 @@ class AggregatorAgent:
     def run_through(self, steps: Timeline) -> None:
         for step in range(steps.steps):
             self.begin(steps.window(step, 1))
-            self.follow(Order())
+            while self.follow(Order()):
+                pass
 
     def begin(self, step: Timeline) -> None:
         """After a step that raised an alert, it plans anew."""
@@ -139,17 +140,17 @@ class AggregatorAgent:
     def reach(self, order: Order) -> Reach:
         return self._step.reach(order)
 
-    def follow(self, order: Order) -> None:
+    def follow(self, order: Order) -> bool:
+        """One tick. Says whether the step has another."""
+        self._recent_levels = self._step.follow(order, self._recent_levels)
+        if (followed := self._step.followed) is None:
+            return True
         assert self._stretch is not None
-        followed, ticks = self._step.follow(order, self._recent_levels), self._step.ticks
         self._heed(followed.ticks[-1])
-        self._recent_levels, peaks_kw, month = (
-            followed.recent_levels,
-            self._stretch.peaks_kw,
-            local_month(ticks.start_s, ticks.zone),
-        )
+        peaks_kw, month = self._stretch.peaks_kw, local_month(self._step.ticks.start_s, self._step.ticks.zone)
         peaks_kw[month] = max(peaks_kw[month], fmean(own.expected_kva.real for own in followed.ticks))
         self._stretch.by_step.append(followed)
+        return False
 
     def ticks(self) -> Ticks:
         """Those since the last `record`."""

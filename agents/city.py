@@ -61,8 +61,10 @@ class CityCoordinator:
 
         for step in range(steps.steps):
             self._ask_all(members, AggregatorAgent.begin, steps.window(step, 1))
-            orders = allocate(self._sharing, probe, one_plan=self._options.one_plan)
-            members.ask(AggregatorAgent.follow, dict(enumerate(zip(orders))))
+            goes_on = True
+            while goes_on:
+                orders = allocate(self._sharing, probe, one_plan=self._options.one_plan)
+                goes_on = any(members.ask(AggregatorAgent.follow, dict(enumerate(zip(orders)))).values())
 
     def _ask_all(self, members: Members, method: Callable[..., R], *args: Any) -> list[R]:
         return [*members.ask(method, dict.fromkeys(range(self._sharing.feeders), args)).values()]

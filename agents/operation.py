@@ -19,44 +19,49 @@ from codispatch.model.timeline import Timeline
 class Followed:
     reference_kw: float
     ticks: list[Ticked]
-    recent_levels: FloatArray  # (S, MEMORY) at the step's end
 
 
 class Step:
-    """It begins by reading the devices. A feeder that shares limits then tells its reach, before it follows."""
+    """Each tick aims at the power that would bring the step's mean to the reference.
+
+    Before it follows a tick, a feeder that shares limits tells its reach.
+    """
 
     def __init__(self, team: Team, control: Control, in_force: InForce, ticks: Timeline, peak_kw: float) -> None:
         """`peak_kw` is the month's so far."""
         self._team, self._in_force, self.ticks = team, in_force, ticks
         self._reference_kva, self._events = reference_of(team, control, in_force, ticks)
         self._tick_at = partial(Tick, team, control, in_force, peak_kw=peak_kw)
-        self._first = self._tick_at(ticks)
+        self._done, self._so_far = list[Ticked](), _Reckoning(team)
+        self.followed: Followed | None = None  # after the last tick
+        self._begin_tick()
 
     def reach(self, order: Order) -> Reach:
         self._obey(order)
-        import_kva, rungs_kw = self._first.reach(self._reference_kva + order.shift_kw)
-        return Reach(import_kva, self._reference_kva.real, rungs_kw)
+        return self._tick.reach(self._target_kva, order.shift_kw)
 
-    def follow(self, order: Order, recent_levels: FloatArray) -> Followed:
-        """Each tick aims at the power that would bring the step's mean to the reference."""
+    def follow(self, order: Order, recent_levels: FloatArray) -> FloatArray:
+        """One tick. Gives the recent levels after it, shape (S, MEMORY)."""
         self._obey(order)
-        ticks, reference_kva = self.ticks, self._reference_kva + order.shift_kw
-        done, so_far = list[Ticked](), _Reckoning(self._team)
-        for index in range(ticks.steps):
-            rest = ticks.window(index, ticks.steps - index)
-            target_kva = (reference_kva * ticks.steps - so_far.sum_kva(done, rest.start_s)) / rest.steps
-            tick = self._tick_at(rest) if index else self._first
-            tick.keep_to(order.share)
-            done.append(ticked := tick.run(target_kva, recent_levels))
-            known = ticked.levels_known_s <= rest.start_s + rest.step_s
-            latest = np.where(known, ticked.levels, ticked.expected_levels)
-            recent_levels = np.column_stack([recent_levels[:, 1:], latest])
-        done[0] = replace(done[0], events=done[0].events | self._events)
-        return Followed(reference_kva.real, done, recent_levels)
+        done, rest = self._done, self._tick.rest
+        done.append(ticked := self._tick.run(self._target_kva + order.shift_kw, recent_levels))
+        if rest.steps > 1:
+            self._begin_tick()
+        else:
+            done[0] = replace(done[0], events=done[0].events | self._events)
+            self.followed = Followed(self._reference_kva.real + order.shift_kw / len(done), done)
+        known = ticked.levels_known_s <= rest.start_s + rest.step_s
+        return np.column_stack([recent_levels[:, 1:], np.where(known, ticked.levels, ticked.expected_levels)])
+
+    def _begin_tick(self) -> None:
+        ticks, done = self.ticks, self._done
+        rest = ticks.window(len(done), ticks.steps - len(done))
+        self._target_kva = (self._reference_kva * ticks.steps - self._so_far.sum_kva(done, rest.start_s)) / rest.steps
+        self._tick = self._tick_at(rest)
 
     def _obey(self, order: Order) -> None:
         """Until it is told the voltage of its head, a feeder goes by its plan's."""
-        self._first.keep_to(order.share)
+        self._tick.keep_to(order.share)
         if (planned_pu := self._in_force.head_pu) is not None:
             step = self._in_force.plan.timeline.index(self.ticks.start_s)
             self._team.expect(planned_pu[[step]] if order.head_pu is None else np.array([order.head_pu]))

@@ -71,6 +71,7 @@ class _Tick:
 class ShardAgent:
     _round: _Round
     _tick: _Tick
+    _marked: tuple[_Tick, Sent]
 
     def __init__(
         self,
@@ -261,6 +262,13 @@ class ShardAgent:
             tick.asked_kw = np.where(earlier | refuses, told.power_kw, np.nan)
             tick.room = tick.room.pinned(asked if last else refuses, drawn_kw)
         return bool(refuses.any())
+
+    def mark(self) -> None:
+        """Note how the tick stands, so that a decision can be tried and then taken back."""
+        self._marked = replace(self._tick), self._sent
+
+    def rewind(self) -> None:
+        self._tick, self._sent = self._marked
 
     def span_now(self) -> Span:
         return self._take(self._tick.room)

@@ -12,12 +12,13 @@ from codispatch.agents.outlook import Outlook
 from codispatch.agents.records import InForce, Ticked
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
+from codispatch.coordinator.city.messages import Reach
 from codispatch.coordinator.tracking import Command, Direct, PortCommand, Span, expected_level
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import Connection
+from codispatch.model.limits import VOLTAGE_SLACK_PU, Connection
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
@@ -67,25 +68,28 @@ class Tick:
     def keep_to(self, share: Connection) -> None:
         self._direct = replace(self._direct, share=share)
 
-    def reach(self, target_kva: complex) -> tuple[complex, FloatArray]:
-        """The import that `direct` would lead to, and that at each rung of the ladder. It changes nothing."""
-        grid, own = self.decide(self.span, self._in_force.tracker.aim_kva(self, target_kva)).grid, self.team.connection
-        import_kva = complex(grid.import_kva[0])
-        rungs_kw = self.span.rungs_kw + import_kva.real - grid.point[: grid.ports].sum()
-        return import_kva, rungs_kw.clip(min(-own.export_kw, import_kva.real), max(own.import_kw, import_kva.real))
+    def reach(self, target_kva: complex, shift_kw: float) -> Reach:
+        """What `direct` would do. It changes nothing."""
+        span, own = self.span, self.team.connection
+        first = self.decide(span, self._in_force.tracker.aim_kva(self, target_kva + shift_kw))
+        ask_all(self.team.shards, ShardAgent.mark)
+        grid = self._adjusted(first).grid
+        ask_all(self.team.shards, ShardAgent.rewind)
+        import_kw, band_pu = grid.import_kva[0].real, grid.head_band_pu()[:, 0]
+        rungs_kw = span.rungs_kw + import_kw - grid.point[: grid.ports].sum()
+        return Reach(
+            import_kva=complex(grid.import_kva[0]),
+            reference_kw=target_kva.real,
+            rungs_kw=rungs_kw.clip(min(-own.export_kw, import_kw), max(own.import_kw, import_kw)),
+            head_band_pu=band_pu,
+            in_lumps=bool(span.pilots),
+            head_fits=bool(grid.voltage_excess_pu().max() <= VOLTAGE_SLACK_PU / 2),
+        )
 
     def run(self, target_kva: complex, recent_levels: FloatArray) -> Ticked:
         """The target is the mean for the rest of the step."""
-        shards, tracker = self.team.shards, self._in_force.tracker
-        decision = tracker.decide(self, tracker.aim_kva(self, target_kva), recent_levels)
-        if self.span.pilots:
-            held = ask_all(shards, ShardAgent.set_pilots, decision.command)
-            decision = self.decide(reduce(add, held), decision.target_kva)
-        for left in reversed(range(_LOOKS if self._ideal else 0)):
-            if not any(ask_all(shards, ShardAgent.heed_refusals, decision.command, last=not left)):
-                break
-            decision = self.decide(reduce(add, ask_all(shards, ShardAgent.span_now)), decision.target_kva)
-        return self._served(decision)
+        tracker = self._in_force.tracker
+        return self._served(self._adjusted(tracker.decide(self, tracker.aim_kva(self, target_kva), recent_levels)))
 
     # For trackers.
 
@@ -114,6 +118,18 @@ class Tick:
         command, grid = self._direct.command(span, planned_kw, target_kva, outlook.grid_under)
         guarded = outlook.guarded(grid, span, self._in_force.excess_kw[:, :, [self._step]], self.limit)
         return Decision(guarded[0], guarded[1], target_kva) if guarded else Decision(command, grid, target_kva)
+
+    def _adjusted(self, decision: Decision) -> Decision:
+        """For the pilots that chargers can give, and the cars that stop drawing."""
+        shards = self.team.shards
+        if self.span.pilots:
+            held = ask_all(shards, ShardAgent.set_pilots, decision.command)
+            decision = self.decide(reduce(add, held), decision.target_kva)
+        for left in reversed(range(_LOOKS if self._ideal else 0)):
+            if not any(ask_all(shards, ShardAgent.heed_refusals, decision.command, last=not left)):
+                break
+            decision = self.decide(reduce(add, ask_all(shards, ShardAgent.span_now)), decision.target_kva)
+        return decision
 
     def _span(self, known_s: int) -> Span:
         team, tick, timeline = self.team, self._tick, self._in_force.plan.timeline

@@ -5,7 +5,7 @@ import numpy as np
 from codispatch.agents.carried import Arrays
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import Failure
-from codispatch.coordinator.city.messages import Bid, Order, Reach, Scope, Terms
+from codispatch.coordinator.city.messages import Bid, Order, Reach, Scope, Terms, any_head_pu
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.rounds import Round
@@ -35,7 +35,7 @@ class Tripped:
 
     def scope(self) -> Scope:
         idle_kva = self._import_kva(self._steps, None)
-        return Scope(idle_kva, idle_kva.real, idle_kva.real, 0, 0, 0, 0)
+        return Scope(idle_kva, idle_kva.real, idle_kva.real, any_head_pu(self._steps), 0 * idle_kva.real, 0, 0, 0, 0)
 
     def bid(self, terms: Terms) -> Bid:
         return Bid(self._import_kva(self._steps, terms.head_pu), 0, 0)
@@ -45,10 +45,10 @@ class Tripped:
 
     def reach(self, order: Order) -> Reach:
         import_kva = complex(self._import_kva(1, None if order.head_pu is None else np.array([order.head_pu]))[0])
-        return Reach(import_kva, import_kva.real, np.array([import_kva.real]))
+        return Reach(import_kva, import_kva.real, np.array([import_kva.real]), any_head_pu(1)[:, 0])
 
-    def follow(self, order: Order) -> None:
-        pass
+    def follow(self, order: Order) -> bool:
+        return False
 
     def _import_kva(self, cases: int, head_pu: FloatArray | None) -> ComplexArray:
         return self._grid.linearise(*self.at_rest(cases), head_pu).import_kva

@@ -35,7 +35,8 @@ class Bottlenecks(Rows):
     @classmethod
     def of_network(cls, grid: GridModel) -> "Bottlenecks":
         """The rows and their order depend on the network alone. Limits with the same shares are one row."""
-        every = cls.join([_voltages(grid), _currents(grid)])
+        own_pu = grid.tree.min_voltage_pu[:, None], grid.tree.max_voltage_pu[:, None]
+        every = cls.join([_voltages(grid, np.arange(len(grid.tree.parent)), *own_pu), _currents(grid)])
         every = every.take((every.share.sum(axis=1) > 0) & np.isfinite(every.highest_kw[:, 0]))
         share, row = np.unique(every.share, axis=0, return_inverse=True)
         highest_kw = np.full((len(share), grid.point.shape[1]), np.inf)
@@ -44,6 +45,12 @@ class Bottlenecks(Rows):
         np.minimum.at(highest_kw, row, every.highest_kw)
         flow_kw = np.einsum("km,mc->kc", share, grid.point[: grid.ports])
         return cls(share, flow_kw + np.minimum(lowest_kw, highest_kw), flow_kw + highest_kw)
+
+    @classmethod
+    def of_voltages(cls, grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: FloatArray) -> "Bottlenecks":
+        """For limits of shape (nodes, C), in place of the network's own."""
+        rows = _voltages(grid, nodes, least_pu, most_pu)
+        return rows.beside(-grid.point[: grid.ports])
 
     @classmethod
     def of_groups(cls, ports: Ports, cases: int) -> "Bottlenecks":
@@ -94,16 +101,16 @@ class Bottlenecks(Rows):
         return np.array(chosen, dtype=np.int64)
 
 
-def _voltages(grid: GridModel) -> Bottlenecks:
+def _voltages(grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: FloatArray) -> Bottlenecks:
     """With the bounds counted from the present flow, as in `_currents`."""
-    drop = np.maximum(-grid.slope[VOLTAGE_SQUARED, :, : grid.ports], 0)
+    drop = np.maximum(-grid.slope[VOLTAGE_SQUARED, nodes, : grid.ports], 0)
     steepest = drop.max(axis=1, initial=0)
-    node = np.flatnonzero(steepest > LEAST_VOLTAGE_SHARE * grid.voltage_slope().max())
-    per_kw, voltage, tree = steepest[node, None], grid.state[VOLTAGE_SQUARED, node], grid.tree
+    moved = steepest > LEAST_VOLTAGE_SHARE * grid.voltage_slope().max()
+    per_kw, voltage = steepest[moved, None], grid.state[VOLTAGE_SQUARED, nodes[moved]]
     return Bottlenecks(
-        share=np.round(drop[node] / per_kw, _DECIMALS),
-        lowest_kw=(voltage - tree.max_voltage_pu[node, None] ** 2) / per_kw,
-        highest_kw=(voltage - tree.min_voltage_pu[node, None] ** 2) / per_kw,
+        share=np.round(drop[moved] / per_kw, _DECIMALS),
+        lowest_kw=(voltage - most_pu[moved] ** 2) / per_kw,
+        highest_kw=(voltage - least_pu[moved] ** 2) / per_kw,
     )
 
 

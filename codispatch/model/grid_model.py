@@ -102,6 +102,12 @@ class GridModel:
     def voltage_excess_pu(self) -> FloatArray:
         return self.tree.voltage_excess_pu(np.sqrt(np.maximum(self.state[VOLTAGE_SQUARED], 0)))
 
+    def head_band_pu(self) -> FloatArray:
+        """The least and the most voltage at node 0 that keep every other's limits at these flows. Shape (2, C)."""
+        drop, tree = self.state[VOLTAGE_SQUARED, 0] - self.state[VOLTAGE_SQUARED], self.tree
+        least = (tree.min_voltage_pu.clip(0)[:, None] ** 2 + drop).max(axis=0)
+        return np.sqrt(np.clip([least, (tree.max_voltage_pu[:, None] ** 2 + drop).min(axis=0)], 0.25, 2.25))
+
     def radius_kva(self) -> FloatArray:
         """The apparent power that the sending and receiving end may carry, Stai's (6) and (7). Shape (2, n, C)."""
         voltage_pu = np.sqrt(np.maximum(self.state[VOLTAGE_SQUARED], 0.01))

@@ -9,6 +9,7 @@ from codispatch.model.schema.tariffs import TariffSection
 
 SHORT_KWH = 1e-3
 """A car that lacks less than this counts as filled."""
+_OF_THE_PLAN = {"mismatch_kwh", "daily_net_mismatch_kwh", "tracking_ratio", "tolerance_kw", "revised_kwh"}
 
 
 def figures(
@@ -140,3 +141,27 @@ def car_figures(sessions: pd.DataFrame) -> dict[str, Any]:
         "under_half": int((short & (delivered_kwh < wanted_kwh / 2)).sum()),
         "empty": int((short & (delivered_kwh <= SHORT_KWH)).sum()),
     }
+
+
+def as_one(feeders: pd.DataFrame) -> pd.DataFrame:
+    """The rows of one connection for all. A feeder counts only in the steps in which it has figures."""
+    rows = feeders[feeders.actual_kw.notna()]
+    how = dict.fromkeys([name for name in rows if name.endswith(("_kw", "_kvar", "_cost"))], "sum")
+    how |= dict.fromkeys(["import_per_kwh", "export_per_kwh", "plan_issued"], "first")
+    how |= dict.fromkeys(["within_limits", "uncontrolled_within_limits"], "all")
+    return rows.groupby("time", as_index=False).agg(how).assign(feeder="")
+
+
+def as_committed(summary: dict[str, Any]) -> dict[str, Any]:
+    """A summary in which broken shared limits count too, and feeders that commit one plan keep or miss it as one."""
+    if not (city := summary.get("city")):
+        return summary
+
+    def judged(own: dict[str, Any], whole: dict[str, Any], shared: list[dict[str, Any]]) -> dict[str, Any]:
+        over = {"over_limit_steps": sum(part["over_limit_steps"] for part in (own, *shared))}
+        return own | over | {key: whole[key] for key in whole.keys() & _OF_THE_PLAN if city["one_plan"]}
+
+    shared, together = list(city["shared"].values()), city["as_one"]
+    free = judged(summary["uncontrolled"], together["uncontrolled"], [own["uncontrolled"] for own in shared])
+    unsaid = dict.fromkeys(("promised_tracking_ratio", "expected_tracking_ratio") if city["one_plan"] else ())
+    return judged(summary, together, shared) | unsaid | {"uncontrolled": free}

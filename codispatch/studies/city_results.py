@@ -15,14 +15,14 @@ from codispatch.model.limits import POWER_SLACK_KW, Connection, default_toleranc
 from codispatch.model.schema.city import CityOptions
 from codispatch.model.schema.study import Study
 from codispatch.model.timeline import HOUR_S, Timeline
-from codispatch.report.metrics import figures
+from codispatch.report.metrics import as_one, figures
 from codispatch.studies.parts import Columns
 from codispatch.studies.rows import by_step
 
 if TYPE_CHECKING:
     from codispatch.grid.feeder_grid import FeederGrid
 
-_ALIKE = ("import_per_kwh", "export_per_kwh")
+_LONGEST_TURN = 6  # Rounds between two blends.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +87,9 @@ def city_figures(
     """None for a single feeder."""
     if feeders.feeder.nunique() == 1:
         return None
-    as_one, step_h = _as_one(feeders), study.step.total_seconds() / HOUR_S
-    tolerance_kw = study.tolerance_kw or default_tolerance_kw(as_one.uncontrolled_kw.to_numpy())
-    together = figures(as_one, step_h=step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone)
+    summed, step_h = as_one(feeders), study.step.total_seconds() / HOUR_S
+    tolerance_kw = study.tolerance_kw or default_tolerance_kw(summed.uncontrolled_kw.to_numpy())
+    together = figures(summed, step_h=step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone)
     gaps = plans.city_gap.dropna()
     return {
         "one_plan": study.city.one_plan,
@@ -99,15 +99,6 @@ def city_figures(
         "as_one": together | {"tolerance_kw": tolerance_kw},
         "shared": {} if shared is None else {name: _figures(own) for name, own in shared.groupby("name", sort=False)},
     }
-
-
-def _as_one(feeders: pd.DataFrame) -> pd.DataFrame:
-    """The rows of one connection for all. A feeder counts only in the steps in which it has figures."""
-    rows = feeders[feeders.actual_kw.notna()]
-    summed = [name for name in rows if name.endswith(("_kw", "_kvar", "_cost"))]
-    how = dict.fromkeys(summed, "sum") | dict.fromkeys([*_ALIKE, "plan_issued"], "first")
-    how |= dict.fromkeys(["within_limits", "uncontrolled_within_limits"], "all")
-    return rows.groupby("time", as_index=False).agg(how).assign(feeder="")
 
 
 def _figures(rows: pd.DataFrame) -> dict[str, Any]:
@@ -126,16 +117,19 @@ def _figures(rows: pd.DataFrame) -> dict[str, Any]:
 
 def city_warnings(plans: pd.DataFrame, shared: pd.DataFrame | None, options: CityOptions) -> Iterator[str]:
     if (open_ := plans.city_gap > options.gap).any():
+        cure = "Where it would pay to waste energy in a battery's losses, no closer proof is to be had."
+        if plans.city_rounds[open_].max() > options.max_rounds - _LONGEST_TURN:
+            cure = "Raise city.max_rounds."
         yield (
             f"In {plans.issued[open_].nunique():,} of {plans.issued.nunique():,} rounds of planning, the feeders' "
-            f"shares are proved to be only within {plans.city_gap.max():.2%} of the least cost. Raise city.max_rounds."
+            f"shares are proved to be only within {plans.city_gap.max():.2%} of the least cost. {cure}"
         )
     for name, rows in [] if shared is None else shared.groupby("name", sort=False):
         beyond_kw = np.fmax(rows.plan_kw - rows.import_limit_kw, -rows.plan_kw - rows.export_limit_kw)
         if count := (beyond_kw > POWER_SLACK_KW).sum():
             yield (
                 f"{name}: the plans pass the shared limit at {count:,} of {len(rows):,} steps, by up to "
-                f"{beyond_kw.max():,.3g} kW. The devices cannot make up for the load."
+                f"{beyond_kw.max():,.3g} kW."
             )
         if len(over := rows[~rows.within_limits & rows.actual_kw.notna()]):
             worst = f"imports from {over.actual_kw.min():,.2f} to {over.actual_kw.max():,.2f} kW"

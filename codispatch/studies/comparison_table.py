@@ -13,7 +13,7 @@ from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import HOUR_S
 from codispatch.report import names
 from codispatch.report.comparison_runs import FORECAST_SCORES, NO_CONTROL, PERFECT, VARIANT, alike
-from codispatch.report.metrics import SHORT_KWH, over_limit_ticks
+from codispatch.report.metrics import SHORT_KWH, as_committed, over_limit_ticks
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.variants import Variation
 
@@ -52,7 +52,7 @@ def digest(results: Results) -> tuple[dict[str, Any], float, float, int]:
     """The first fields of an `Outcome`."""
     feeders, delivered_kwh = results.feeders, float(results.sessions.delivered_kwh.sum())
     price_per_kwh = max(0.0, float(feeders.import_per_kwh.mean()))
-    return results.summary, price_per_kwh, delivered_kwh, int(feeders.uncontrolled_kw.isna().sum())
+    return as_committed(results.summary), price_per_kwh, delivered_kwh, int(feeders.uncontrolled_kw.isna().sum())
 
 
 @dataclass(frozen=True, eq=False)

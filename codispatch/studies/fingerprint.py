@@ -6,11 +6,13 @@ from datetime import date, time, timedelta
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, TypeAdapter
 
 from codispatch.model.errors import InputError
+from codispatch.model.schema.extensions import Device, Planner, version_of
 from codispatch.model.schema.study import Study
 
+_ANYTHING = TypeAdapter[Any](Any)
 _NO_MATTER = ("format", "name", "placement", "workers")
 
 
@@ -40,6 +42,9 @@ def _plain(value: Any, files: dict[Path, str], *, paths: bool) -> Any:
         path = Path(value)
         label = f"the file {path.name}"
         return files.setdefault(path, f"{label} ({len(files) + 1})" if label in files.values() else label)
+    if isinstance(value, Planner | Device):  # Its defaults and its code may change with its version.
+        keys = {name: _plain(own, files, paths=False) for name, own in value}
+        return keys | {"(version)": version_of(value)}
     if isinstance(value, BaseModel):
         return {name: _plain(own, files, paths=paths) for name, own in sorted(_given(value))}
     if isinstance(value, dict):  # Its order may number things, such as groups.
@@ -50,7 +55,11 @@ def _plain(value: Any, files: dict[Path, str], *, paths: bool) -> Any:
         return sorted(_plain(own, files, paths=paths) for own in value)
     if isinstance(value, timedelta):
         return value.total_seconds()
-    return value.isoformat() if isinstance(value, date | time) else value
+    return (
+        value.isoformat()
+        if isinstance(value, date | time)
+        else _ANYTHING.dump_python(value, mode="json", fallback=repr)
+    )
 
 
 def _digest(content: bytes) -> str:

@@ -6,6 +6,7 @@ from codispatch.agents.feeder import Feeder
 from codispatch.coordinator.dispersion import BY_PRIORITY
 from codispatch.coordinator.planners import method_of
 from codispatch.model.forecast import History
+from codispatch.model.schema.extensions import our_key
 from codispatch.model.timeline import Timeline
 from codispatch.studies.findings import Findings
 
@@ -32,7 +33,7 @@ def _refuse_mismatches(findings: Findings) -> None:
     if study.track.method == "stochastic_mpc" and study.step > _MOST_TICKS * (study.tick or study.step):
         findings.fault("tick", cause=f"stochastic_mpc takes at most {_MOST_TICKS} ticks a step. Lengthen the tick.")
     for index, entry in enumerate(study.devices):
-        if getattr(entry, "curtailable", False) and not method.takes_curtailment:
+        if our_key(entry, "curtailable") and not method.takes_curtailment:
             findings.fault("devices", index, "curtailable", cause=f"{method.name} cannot curtail PV. {cure}")
         if entry.kind == "generator" and not method.takes_generators:
             cause = f"{study.plan.method} cannot plan a generator's starts. Set plan.method to commitment."
@@ -42,7 +43,7 @@ def _refuse_mismatches(findings: Findings) -> None:
 def _note_unheeded(findings: Findings) -> None:
     """What the simulation or the costs hold, but the planner does not."""
     study, method = findings.study, method_of(findings.study.plan)
-    if not method.heeds_dead_bands and any(getattr(entry, "dead_band_kw", 0) for entry in study.devices):
+    if not method.heeds_dead_bands and any(our_key(entry, "dead_band_kw") for entry in study.devices):
         findings.assumptions.append(
             f"{study.plan.method} plans as if no battery had a dead band. Only probabilistic heeds it."
         )

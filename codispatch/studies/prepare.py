@@ -16,6 +16,7 @@ from codispatch.grid.wiring import Trunk, Wiring
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
 from codispatch.model.rounds import Replanning, Round, daily_rounds
+from codispatch.model.schema.extensions import our_key
 from codispatch.model.schema.forecasts import PerfectOptions
 from codispatch.model.schema.inputs import TableFile
 from codispatch.model.schema.study import Study, place
@@ -199,7 +200,7 @@ def _feeders(
 
 
 def _target(findings: Findings, run: Timeline, feeders: int) -> Series | None:
-    if spec := getattr(findings.study.plan, "target", None):
+    if spec := our_key(findings.study.plan, "target"):
         with findings.at("plan", "target"):
             if feeders > 1:
                 raise InputError(f"a target is for one feeder, and the network has {feeders}. Remove it.")

@@ -18,7 +18,7 @@ from codispatch.model.errors import SolveError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study
 from codispatch.report import sizing_page, text
-from codispatch.report.metrics import days_kept, over_limit_ticks
+from codispatch.report.metrics import as_committed, as_one, days_kept, over_limit_ticks
 from codispatch.studies import folder
 from codispatch.studies.run import require_runnable
 from codispatch.studies.sizing_question import LUCK, Question, ask
@@ -95,10 +95,11 @@ class _Outcome:
 
 
 def _outcome(results: Results) -> _Outcome:
-    summary, study = results.summary, results.summary["study"]
+    summary, study = as_committed(results.summary), results.summary["study"]
+    committed = as_one(results.feeders) if summary["city"] and summary["city"]["one_plan"] else results.feeders
     days = results.feeders.time.nunique() * study["step_s"] / 86400
     figures = {
-        "days_kept": days_kept(results.feeders, tolerance_kw=summary["tolerance_kw"], zone=study["timezone"]),
+        "days_kept": days_kept(committed, tolerance_kw=summary["tolerance_kw"], zone=study["timezone"]),
         **{key: summary[key] for key in ("mismatch_kwh", "daily_net_mismatch_kwh", "revised_kwh", "stored_change_kwh")},
         **{key: summary[key] for key in ("over_limit_steps", "diverged_steps")},
         "over_limit_ticks": over_limit_ticks(summary),

@@ -13,6 +13,7 @@ from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import Audit, Failure
 from codispatch.model.limits import POWER_SLACK_KW, default_tolerance_kw
 from codispatch.model.results import RESULTS_FORMAT, Results
+from codispatch.model.schema.extensions import our_key
 from codispatch.model.schema.methods import PlanOptions
 from codispatch.model.schema.networks import sources_text
 from codispatch.model.schema.study import Study
@@ -76,7 +77,7 @@ def collect_results(
     summary = {
         "format": RESULTS_FORMAT,
         **overall,
-        **promises(feeders, getattr(study.plan, "security", None)),
+        **promises(feeders, our_key(study.plan, "security")),
         "forecast": forecast_figures(scores),
         "tolerance_kw": tolerance_kw,
         "stored_change_kwh": float(final_kwh.sum() - sum(initial_kwh)),
@@ -119,7 +120,7 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
         "split": study.split,
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
-        "security": getattr(study.plan, "security", None),
+        "security": our_key(study.plan, "security"),
         "undelivered_per_kwh": study.tariff.undelivered_per_kwh,
         "replan": replan
         and {
@@ -165,12 +166,12 @@ def _forecast_warnings(counts: Mapping[str, int], plans: int) -> Iterator[str]:
 
 
 def _reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float) -> Iterator[str]:
-    if (security := getattr(study.plan, "security", None)) is None:
+    if (security := our_key(study.plan, "security")) is None:
         return
     short = rows[too_small(rows.groupby("plan_issued").on_plan_probability.transform("mean"), security)]
     if len(short):
         achieved = ((short.actual_kw - short.plan_kw).abs() <= tolerance_kw).mean()
-        has_band = any(getattr(entry, "dead_band_kw", 0) > 2 * tolerance_kw for entry in study.devices)
+        has_band = any((our_key(entry, "dead_band_kw") or 0) > 2 * tolerance_kw for entry in study.devices)
         band = " A dead band also misses the plan, unless tolerance_kw is half as wide." * has_band
         yield (
             f"In {short.plan_issued.nunique():,} of {rows.plan_issued.nunique():,} plans, the storage is too small "
@@ -180,7 +181,7 @@ def _reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float)
 
 
 def peak_warnings(rows: pd.DataFrame, plan: PlanOptions, tolerance_kw: float) -> Iterator[str]:
-    if (cap_kw := getattr(plan, "peak_kw", None)) is not None and (over := rows.plan_kw > cap_kw + tolerance_kw).any():
+    if (cap_kw := our_key(plan, "peak_kw")) is not None and (over := rows.plan_kw > cap_kw + tolerance_kw).any():
         yield (
             f"The plan passes plan.peak_kw, {cap_kw:,g} kW, at {over.sum():,} steps, with up to "
             f"{rows.plan_kw.max():,.4g} kW. The storage cannot shave more."
@@ -235,7 +236,7 @@ def _grid_warnings(
         cause = "The network cannot carry their load: check the series' units."
         if own:
             cure = "Check their ratings, and the network's limits."
-            if getattr(plan, "aggregation", None) == "summed":
+            if our_key(plan, "aggregation") == "summed":
                 cure = "A summed plan is blind to the network: set plan.aggregation to exact."
             cause = f"At {own} of them it is the devices' power that the network cannot carry. {cure}"
         yield f"The load flow diverged at {diverged} of {len(rows)} steps, which count in no figure. {cause}"

@@ -1,49 +1,68 @@
-"""Divide shared limits among feeders for one step, and have some cover for others."""
+"""Divide shared limits among feeders for one tick, and have some cover for others."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from codispatch.coordinator.bottlenecks import Bottlenecks
-from codispatch.coordinator.city.messages import Order, Reach
+from codispatch.coordinator.city.messages import Order, Reach, any_head_pu
 from codispatch.coordinator.city.sharing import Sharing, ceilings_kw
-from codispatch.coordinator.ladder import WANTED, Ladder
-from codispatch.model.arrays import FloatArray
-from codispatch.model.limits import POWER_SLACK_KW, Connection
+from codispatch.coordinator.ladder import DUE, WANTED, Ladder
+from codispatch.model.arrays import BoolArray, FloatArray
+from codispatch.model.limits import POWER_SLACK_KW, VOLTAGE_SLACK_PU, Connection
 
 Probe = Callable[[Sequence[Order]], Sequence[Reach]]
 """What every feeder would do under its order."""
 
-_MOST_PROBES = 6
+_MOST_PROBES = 12
 _SETTLED_KW = 0.01 * POWER_SLACK_KW
 
 
 def allocate(sharing: Sharing, probe: Probe, *, one_plan: bool) -> list[Order]:
     """Each feeder does as it would alone, unless that breaks a limit or, with `one_plan`, misses the plans' sum.
 
-    A ladder's ends hold the losses still, and say nothing of a feeder's own network. So the orders are tried, and
-    those who fall short of theirs are counted on for no more.
+    A ladder holds the losses still, and says nothing of a feeder's own network, its pilots or cars that stop drawing.
+    So the orders are tried, and those who miss theirs are counted on for no more.
     """
     reaches = probe([Order()] * sharing.feeders)
     own_kw, reference_kw = np.array([[reach.import_kva.real, reach.reference_kw] for reach in reaches]).T
     rungs_kw, asked_kw = np.column_stack(np.broadcast_arrays(*(reach.rungs_kw for reach in reaches))), own_kw
     least_kw, most_kw = np.full(len(own_kw), -np.inf), np.full(len(own_kw), np.inf)
+    needs_pu = np.array([any_head_pu(1) for _ in reaches])
     for probes in range(1, _MOST_PROBES + 1):
         import_kva = np.array([[reach.import_kva] for reach in reaches])
-        situation, power_kw = sharing.at(import_kva), import_kva.real[:, 0]
+        for need_pu, reach in zip(needs_pu, reaches, strict=True):
+            if not reach.head_fits:  # It has done what it can, so the others must help.
+                need_pu[:, 0] = reach.head_band_pu
+        situation, power_kw = sharing.at(import_kva, needs_pu), import_kva.real[:, 0]
         least_kw = np.where(power_kw > asked_kw + _SETTLED_KW, power_kw, least_kw)
-        most_kw = np.where(power_kw < asked_kw - _SETTLED_KW, power_kw, most_kw)
-        reachable_kw = rungs_kw.clip(least_kw, np.maximum(least_kw, most_kw))
-        alone_kw = own_kw.clip(least_kw, np.maximum(least_kw, most_kw))
+        most_kw = np.where(_held_back(reaches, power_kw < asked_kw - _SETTLED_KW), power_kw, most_kw)
+        reachable_kw, alone_kw = (own.clip(least_kw, np.maximum(least_kw, most_kw)) for own in (rungs_kw, own_kw))
         asked_kw = _shared_out(situation.limits, reachable_kw, alone_kw, reference_kw.sum() if one_plan else None)
         shift_kw = np.where(np.abs(asked_kw - own_kw) > _SETTLED_KW, asked_kw - reference_kw, 0)
-        shares = _shares(situation.limits, asked_kw, rungs_kw)
         heads_pu = [None if own_pu is None else float(own_pu[0]) for own_pu in situation.heads_pu]
-        orders = [Order(*parts) for parts in zip(heads_pu, shares, shift_kw.tolist(), strict=True)]
-        if probes == _MOST_PROBES or np.abs(asked_kw - power_kw).max() <= _SETTLED_KW:
+        parts = zip(heads_pu, _shares(situation.limits, asked_kw, rungs_kw), shift_kw.tolist(), strict=True)
+        orders = [Order(*own) for own in parts]
+        settled = np.abs(asked_kw - power_kw).max() <= _SETTLED_KW and all(map(_foresaw, reaches, heads_pu))
+        if settled or probes == _MOST_PROBES:
             break
         reaches = probe(orders)
     return orders
+
+
+def _foresaw(reach: Reach, head_pu: float | None) -> bool:
+    """Whether a feeder would do no differently for this voltage of its head."""
+    if head_pu is None or not reach.head_fits:
+        return True
+    return bool(reach.head_band_pu[0] - VOLTAGE_SLACK_PU / 2 <= head_pu <= reach.head_band_pu[1] + VOLTAGE_SLACK_PU / 2)
+
+
+def _held_back(reaches: Sequence[Reach], short: BoolArray) -> BoolArray:
+    """Of those whose pilots round their share away, only the less urgent half, so that the others get enough."""
+    lumpy = [feeder for feeder in np.flatnonzero(short).tolist() if reaches[feeder].in_lumps]
+    lumpy.sort(key=lambda feeder: tuple(reaches[feeder].rungs_kw[[DUE, WANTED]] - reaches[feeder].rungs_kw[0]))
+    short[lumpy[(len(lumpy) + 1) // 2 :]] = False
+    return short
 
 
 def _shared_out(limits: Bottlenecks, rungs_kw: FloatArray, own_kw: FloatArray, total_kw: float | None) -> FloatArray:

@@ -20,18 +20,20 @@ _GAP, _MOST_SWEEPS = 2e-5, 150  # Of a bid. What is left counts in the city's ga
 def scope_of(request: PlanRequest, linearise: Linearise) -> Scope:
     """The request's units may be real ones, or their sums by port."""
     mean, ports, steps = request.mean(), len(request.ports), request.timeline.steps
-    idle_kva = linearise(mean.case_levels, np.zeros((2 * ports, steps))).import_kva
+    idle = linearise(mean.case_levels, np.zeros((2 * ports, steps)))
     loads_kw = linearise(request.case_levels, np.zeros((2 * ports, request.cases))).import_kva.real.reshape(-1, steps)
     low_kw, high_kw = mean.units.power_min_kw.sum(axis=0), mean.units.power_max_kw.sum(axis=0)
     generators_kw = 0.0 if request.generators is None else float(request.generators.max_kw.sum())
     return Scope(
-        idle_kva=idle_kva,
+        idle_kva=idle.import_kva,
         low_kw=loads_kw.min(axis=0) + low_kw - generators_kw,
         high_kw=loads_kw.max(axis=0) + high_kw,
+        head_band_pu=idle.head_band_pu(),
+        curtailable_kw=mean.units.power_max_kw[mean.ports.curtails(mean.units.port)].sum(axis=0),
         generators_kw=generators_kw,
         size_kw=float((high_kw - low_kw).max()),
         price_per_kwh=request.prices.largest,
-        dearest_per_kwh=binding_per_kwh(mean, idle_kva.real),
+        dearest_per_kwh=binding_per_kwh(mean, idle.import_kva.real),
     )
 
 

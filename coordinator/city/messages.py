@@ -8,6 +8,11 @@ from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.limits import Band, Connection
 
 
+def any_head_pu(cases: int) -> FloatArray:
+    """A band that asks for nothing, and is finite."""
+    return np.repeat([[0.5], [1.5]], cases, axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Scope:
     """What a feeder's import could be over a plan's horizon."""
@@ -15,6 +20,8 @@ class Scope:
     idle_kva: ComplexArray  # as forecast, with every unit at rest
     low_kw: FloatArray  # in any scenario, with every unit at full power
     high_kw: FloatArray
+    head_band_pu: FloatArray  # (2, T) within which its head keeps its other voltages, with every unit at rest
+    curtailable_kw: FloatArray
     generators_kw: float  # their rating
     size_kw: float  # the widest range of its other units' power
     price_per_kwh: float  # the scale of its prices
@@ -53,16 +60,19 @@ class Share:
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """What a feeder would import in a step, and what it could."""
+    """What a feeder would import in a tick, and what it could."""
 
     import_kva: complex
     reference_kw: float
     rungs_kw: FloatArray  # the import at each rung of its ladder; a single value if it has none
+    head_band_pu: FloatArray  # (2,) as in `Scope`, at that import
+    in_lumps: bool = False  # whether it has cars with discrete pilots
+    head_fits: bool = True  # whether the head's voltage that it reckoned with lies in that band
 
 
 @dataclass(frozen=True)
 class Order:
-    """What a feeder operates a step under."""
+    """What a feeder operates a tick under."""
 
     head_pu: float | None = None
     share: Connection = field(default_factory=Connection)

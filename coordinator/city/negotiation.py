@@ -7,21 +7,23 @@ keep the limits, and a round without the pull proves how much less any other pro
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.city.master import Bids, Blend, blend
 from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
-from codispatch.coordinator.city.sharing import Sharing, ceilings_kw, cut_back_kw
+from codispatch.coordinator.city.sharing import Sharing, Situation, ceilings_kw, cut_back_kw
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
-from codispatch.model.limits import Band
+from codispatch.model.limits import NEGLIGIBLE_PU, Band
 from codispatch.model.schema.city import CityOptions
 
 Ask = Callable[[Mapping[int, Terms]], Mapping[int, Bid]]
 """One round: some feeders' terms, and their bids."""
 
 _STEPS = 4  # Between two blends.
+_PATIENCE = 3  # Blends.
 _FRESH = 30  # Rounds for which a bid is kept although no blend uses it.
 _LEAST_COST = 1e-3  # Of the price of the feeders' full power. Costs nearer to zero set no scale for a gap.
 _NO_EXCESS_KWH = 1e-7
@@ -30,20 +32,36 @@ _NO_EXCESS_KWH = 1e-7
 def negotiate(sharing: Sharing, scopes: Sequence[Scope], ask: Ask, step_h: float, options: CityOptions) -> list[Share]:
     idle_kva = np.array([scope.idle_kva for scope in scopes])
     low_kw, high_kw = np.array([[scope.low_kw, scope.high_kw] for scope in scopes]).swapaxes(0, 1)
-    limits = sharing.at(idle_kva).limits
+    bands_pu = np.array([scope.head_band_pu for scope in scopes])
+    idle = sharing.at(idle_kva, bands_pu)
+    for band_pu, head_pu in zip(bands_pu, idle.heads_pu, strict=True):
+        if head_pu is not None:  # A voltage that is out without control is only not to be made worse.
+            band_pu[:] = (
+                np.minimum(band_pu[0], head_pu - NEGLIGIBLE_PU),
+                np.maximum(band_pu[1], head_pu + NEGLIGIBLE_PU),
+            )
+    limits, situation_at = idle.limits, partial(sharing.at, head_bands_pu=bands_pu)
     if not sharing.trunks and (np.maximum(limits.excess_kw(low_kw), limits.excess_kw(high_kw)) <= 0).all():
         return [Share(gap=0.0) for _ in scopes]
-    talks = _Talks(sharing, scopes, ask, step_h)
+    talks = _Talks(situation_at, scopes, ask, step_h)
     agreed_kva, gap = talks.run(options)
-    situation, power_kw = sharing.at(agreed_kva), agreed_kva.real
-    limits, generators_kw = situation.limits, np.array([[scope.generators_kw] for scope in scopes])
-    # Where no blend keeps a limit, units give up what they were to charge or to feed in.
-    power_kw = cut_back_kw(limits.share, limits.highest_kw, power_kw, idle_kva.real - generators_kw)
-    power_kw = -cut_back_kw(limits.share, -limits.lowest_kw, -power_kw, -idle_kva.real)
+    situation = situation_at(agreed_kva)
+    limits, power_kw = situation.limits, _forced_kw(situation.limits, agreed_kva.real, scopes)
     import_kw = ceilings_kw(limits.share, limits.highest_kw, power_kw, high_kw)
     export_kw = ceilings_kw(limits.share, -limits.lowest_kw, -power_kw, -low_kw)
     parts = zip(situation.heads_pu, import_kw, export_kw, strict=True)
     return [Share(head_pu, Band(*band_kw), talks.rounds, gap) for head_pu, *band_kw in parts]
+
+
+def _forced_kw(limits: Bottlenecks, power_kw: FloatArray, scopes: Sequence[Scope]) -> FloatArray:
+    """Where no blend keeps a limit, generators run and then charging is given up; or feeding in is, and then PV."""
+    idle_kw, curtailable_kw = np.array([[own.idle_kva.real, own.curtailable_kw] for own in scopes]).swapaxes(0, 1)
+    generators_kw = np.array([[scope.generators_kw] for scope in scopes])
+    for least_kw in (power_kw - generators_kw, np.minimum(power_kw, idle_kw) - generators_kw):
+        power_kw = cut_back_kw(limits.share, limits.highest_kw, power_kw, least_kw)
+    for most_kw in (idle_kw, idle_kw + curtailable_kw):
+        power_kw = -cut_back_kw(limits.share, -limits.lowest_kw, -power_kw, -most_kw)
+    return power_kw
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +70,7 @@ class _Proof:
 
     price_per_kwh: FloatArray
     least: float
+    doubt: float  # the part of the bids' costs that their own solves could not prove
 
     def bound(self, limits: Bottlenecks, step_h: float) -> float:
         price = self.price_per_kwh
@@ -62,14 +81,16 @@ class _Proof:
 
 
 class _Talks:
-    def __init__(self, sharing: Sharing, scopes: Sequence[Scope], ask: Ask, step_h: float) -> None:
-        self._sharing, self._ask, self._step_h = sharing, ask, step_h
+    def __init__(
+        self, situation_at: Callable[[ComplexArray], Situation], scopes: Sequence[Scope], ask: Ask, step_h: float
+    ) -> None:
+        self._situation_at, self._ask, self._step_h = situation_at, ask, step_h
         self._size_kw = np.array([scope.size_kw for scope in scopes])
         self._stiffness = max(scope.price_per_kwh for scope in scopes)  # The price that moves a feeder by its size.
         self._excess_per_kwh = 10 * max(scope.dearest_per_kwh for scope in scopes)
         idle_kva = np.array([scope.idle_kva for scope in scopes])
         self._least_cost = _LEAST_COST * self._stiffness * self._size_kw.sum() * step_h * idle_kva.shape[1]
-        self._situation, self.rounds = sharing.at(idle_kva), 0
+        self._situation, self.rounds = situation_at(idle_kva), 0
         self._power_kw, self._price = idle_kva.real.copy(), np.zeros_like(self._situation.limits.highest_kw)
         self._bids = Bids(np.zeros(0, dtype=np.int64), idle_kva[:0], np.zeros(0))
         self._last_used, self._proofs = np.zeros(0, dtype=np.int64), list[_Proof]()
@@ -78,15 +99,11 @@ class _Talks:
     def run(self, options: CityOptions) -> tuple[ComplexArray, float]:
         """The agreed profiles, and their gap."""
         self._open()
-        best, excess_kwh = self._blend(), np.inf
-        while self.rounds + _STEPS + 2 <= options.max_rounds:
-            if self._gap(best) <= options.gap and (
-                best.excess_kwh < _NO_EXCESS_KWH or best.excess_kwh > 0.999 * excess_kwh
-            ):
+        best, earlier = self._blend(), list[Blend]()
+        while len(self._watched) and self.rounds + _STEPS + 2 <= options.max_rounds:
+            if self._is_settled(best, earlier, options.gap):
                 break
-            if not len(self._watched):
-                break
-            excess_kwh = best.excess_kwh
+            earlier.append(best)
             self._steps()
             self._prove(self._price)
             if (best := self._blend()).excess_kwh >= _NO_EXCESS_KWH:  # Its prices ask for the bids that it lacks.
@@ -95,13 +112,24 @@ class _Talks:
         best = self._blend()
         return best.import_kva, self._gap(best)
 
+    def _is_settled(self, best: Blend, earlier: Sequence[Blend], gap: float) -> bool:
+        """Where waste pays, bids are no proved optima and the gap cannot close. Then it is enough to gain no more."""
+        if best.excess_kwh >= _NO_EXCESS_KWH and (not earlier or best.excess_kwh < 0.999 * earlier[-1].excess_kwh):
+            return False
+        if self._gap(best) <= gap:
+            return True
+        if len(earlier) < _PATIENCE or self._proofs[-1].doubt < gap * self._scale(best):
+            return False
+        return self._merit(earlier[-_PATIENCE]) - self._merit(best) < gap * self._scale(best)
+
     def _open(self) -> None:
         """Every feeder bids on its own costs. Where that breaks no limit, it is the optimum."""
         bids = self._round({feeder: self._terms(feeder, 0 * own_kw) for feeder, own_kw in enumerate(self._power_kw)})
         self._unpriced_doubt[:] = [bid.doubt for bid in bids.values()]
         self._power_kw[:] = self._bids.import_kva.real
-        self._situation = self._sharing.at(self._bids.import_kva)
-        self._proofs.append(_Proof(self._price, self._bids.cost.sum() - self._unpriced_doubt.sum()))
+        self._situation = self._situation_at(self._bids.import_kva)
+        doubt = float(self._unpriced_doubt.sum())
+        self._proofs.append(_Proof(self._price, self._bids.cost.sum() - doubt, doubt))
         self._watch(self._power_kw)
 
     def _steps(self) -> None:
@@ -140,7 +168,7 @@ class _Talks:
         bids, least = self._bids, np.full(len(doubt), np.inf)
         priced = bids.cost + self._step_h * (surcharge[bids.feeder] * bids.import_kva.real).sum(axis=1)
         np.minimum.at(least, bids.feeder, priced)
-        self._proofs.append(_Proof(price_per_kwh, float((least - doubt).sum())))
+        self._proofs.append(_Proof(price_per_kwh, float((least - doubt).sum()), float(doubt.sum())))
 
     def _blend(self) -> Blend:
         """The trunks' losses and voltages follow the blend, once it has been made with them."""
@@ -155,13 +183,18 @@ class _Talks:
         kept = self._last_used > self.rounds - _FRESH
         kept[: len(self._size_kw)] = True
         self._bids, self._last_used = self._bids.take(kept), self._last_used[kept]
-        self._judged, self._situation = limits, self._sharing.at(found.import_kva)
+        self._judged, self._situation = limits, self._situation_at(found.import_kva)
         return Blend(found.weight, found.import_kva, found.cost, found.excess_kwh, price_per_kwh)
 
     def _gap(self, best: Blend) -> float:
-        merit = best.cost + self._excess_per_kwh * best.excess_kwh
         bound = max(proof.bound(self._judged, self._step_h) for proof in self._proofs)
-        return max(merit - bound, 0) / (max(abs(merit), self._least_cost) or 1.0)
+        return max(self._merit(best) - bound, 0) / self._scale(best)
+
+    def _merit(self, found: Blend) -> float:
+        return found.cost + self._excess_per_kwh * found.excess_kwh
+
+    def _scale(self, found: Blend) -> float:
+        return max(abs(self._merit(found)), self._least_cost) or 1.0
 
     def _watch(self, power_kw: FloatArray) -> bool:
         """A limit has a price once it has been broken. Says whether any is new."""

@@ -22,7 +22,8 @@ class Sharing:
     limits: Sequence[tuple[Connection, IntArray]]
     trunks: Sequence[tuple[FeederGrid, IntArray]]
 
-    def at(self, import_kva: ComplexArray) -> "Situation":
+    def at(self, import_kva: ComplexArray, head_bands_pu: FloatArray) -> "Situation":
+        """The bands, shape (F, 2, C), are what the feeders need of their heads' voltages."""
         cases, heads_pu = import_kva.shape[1], list[FloatArray | None]([None] * self.feeders)
         rows = [Bottlenecks(np.zeros((0, self.feeders)), *np.zeros((2, 0, cases)))]
         for limit, feeders in self.limits:
@@ -35,7 +36,9 @@ class Sharing:
         for trunk, feeders in self.trunks:
             own_kva = import_kva[feeders]
             grid = trunk.linearise(np.zeros((0, cases)), np.concatenate([own_kva.real, own_kva.imag]))
-            own = Bottlenecks.of_network(_drawn_in(grid))
+            own = Bottlenecks.join(
+                [Bottlenecks.of_network(_drawn_in(grid)), _heads(trunk, grid, head_bands_pu[feeders])]
+            )
             rows.append(replace(own, share=self._widened(own.share, feeders)))
             for feeder, squared in zip(feeders.tolist(), grid.state[VOLTAGE_SQUARED, trunk.port_nodes], strict=True):
                 heads_pu[feeder] = np.sqrt(np.maximum(squared, 0.01))
@@ -51,6 +54,15 @@ class Sharing:
 class Situation:
     limits: Bottlenecks  # with a feeder as a port; the rows and their order are always the same
     heads_pu: list[FloatArray | None]  # None for a feeder that has a slack of its own
+
+
+def _heads(trunk: FeederGrid, grid: GridModel, bands_pu: FloatArray) -> Bottlenecks:
+    """A row for each head but the slack, with the strictest band of the feeders there."""
+    nodes = np.setdiff1d(trunk.port_nodes, 0)
+    there = (trunk.port_nodes == nodes[:, None])[:, :, None]
+    least_pu = np.where(there, bands_pu[:, 0], 0).max(axis=1) + _MARGIN_PU
+    most_pu = np.where(there, bands_pu[:, 1], np.inf).min(axis=1) - _MARGIN_PU
+    return Bottlenecks.of_voltages(grid, nodes, least_pu, np.maximum(least_pu, most_pu))
 
 
 def _drawn_in(grid: GridModel) -> GridModel:

@@ -8,7 +8,7 @@ import codispatch
 from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.grid.library import quiet_pandapower
 from tests.cities import PERFECT, TARIFF, central_cost, households, islands, substation
-from tests.scenes import GARAGE, LOAD, ROOF, Scene, assert_same_results, battery, local, warned
+from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, assert_same_results, battery, local, warned
 
 HOURLY = {"step": "1h", "tariff": TARIFF}
 
@@ -108,6 +108,66 @@ def test_feeders_see_their_transformers_voltage_and_keep_its_rating(scene):
         assert trunk.loss_kw[time] == pytest.approx(1000 * (net.res_trafo.pl_mw[0] + net.res_line.pl_mw[0]), abs=1e-3)
         assert 99 < net.res_trafo.loading_percent[0] <= 100
     assert trunk.within_limits.all()
+
+
+def flat(scene, name, power_kw, bus):
+    scene.meters[name] = power_kw
+    return {"kind": "load", "name": name, "bus": bus, "series": {"file": "meters.csv", "column": name, "unit": "kW"}}
+
+
+@pytest.mark.parametrize("keys", [PERFECT, {}], ids=["foreseen", "unforeseen"])
+def test_a_battery_does_not_break_the_voltage_of_another_feeder(scene, keys):
+    net, load_kw = substation(feeders=2), np.where(scene.meters.index < local("2025-06-03"), 30.0, 60.0)
+    net.line.loc[2, "length_km"] = 0.4
+    devices = flat(scene, "far", load_kw, 4), battery(capacity_kwh=300, max_power_kw=150, bus=6)
+    keys = keys | {"step": "1h", "tariff": {"import_per_kwh": PRICES, "export_per_kwh": PRICES}}
+    rows = scene.run(*devices, net=net, split="feeder", limits={"min_voltage_pu": 0.979}, **keys).feeders
+    assert 0.979 - 1e-5 < rows.min_voltage_pu.min() < 0.9795 < rows.uncontrolled_min_voltage_pu.min()
+
+
+def cars_on(scene, buses, *stay, **keys):
+    scene.cars(*[(local(f"2025-06-03 {stay[0]}"), local(f"2025-06-03 {stay[1]}"), *stay[2:])] * len(buses))
+    return GARAGE | {"bus": buses} | keys
+
+
+def test_pilots_take_turns_under_a_limit_that_is_too_small_for_all(scene):
+    cars = cars_on(scene, [1, 3, 5], "08:00", "20:00", 20, 11, pilot="discrete", phases=3)
+    results = scene.run(flat(scene, "lamp", 1.0, 1), cars, net=islands(3), limits={"import_kw": 8}, **HOURLY, **PERFECT)
+    assert_allclose(results.sessions.delivered_kwh, 20, atol=1e-3)
+    assert total(results, "actual_kw").max() <= 8 + 1e-3
+
+
+def test_cars_that_arrive_within_a_step_share_the_limit(scene):
+    devices = flat(scene, "lamp", 1.0, 1), cars_on(scene, [1, 3], "08:15", "10:15", 20, 11)
+    ticks = scene.run(*devices, net=islands(2), limits={"import_kw": 8}, tick="15min", **HOURLY).ticks
+    assert ticks.groupby("time").actual_kw.sum().max() == pytest.approx(8, abs=1e-3)
+
+
+def test_a_car_that_stops_drawing_leaves_no_export_behind(scene):
+    scene.meters["pv_kw"] = 11.0
+    cars = cars_on(scene, [3], "08:00", "12:00", 5, 11, local("2025-06-03 12:00"), 44)
+    devices = ROOF | {"bus": 1, "curtailable": True}, cars
+    results = scene.run(*devices, net=islands(2), limits={"export_kw": 0}, city={"max_rounds": 1}, **HOURLY)
+    assert min(total(results, "actual_kw").min(), total(results, "plan_kw").min()) > -1e-3
+    assert results.sessions.delivered_kwh.sum() == pytest.approx(5)
+
+
+def test_a_generator_runs_on_top_of_a_battery_for_anothers_load(scene):
+    load = flat(scene, "works", np.where(scene.meters.index.hour == 18, 100.0, 20.0), 3)
+    generator = {"kind": "generator", "name": "diesel", "bus": 1, "max_power_kw": 50, "cost_per_kwh": 0.9}
+    keys = PERFECT | {"plan": {"method": "commitment", "lookahead": "0h"}, "limits": {"import_kw": 40}}
+    results = scene.run(load, battery(max_power_kw=20, bus=1), generator, net=islands(2), **keys, **HOURLY)
+    assert total(results, "actual_kw").max() == pytest.approx(40, abs=1e-3)
+    assert results.summary["generated_kwh"] == pytest.approx(40, abs=0.01)
+
+
+def test_comparisons_and_sizing_count_shared_limits_and_judge_one_plan(scene):
+    keys = {"net": islands(2), "step": "1h", "city": {"one_plan": True}, "plan": {"ramp_per_kw2": 1e-4}}
+    study = codispatch.load_study(scene.write(*one_store(), **keys))
+    runs = codispatch.compare(study, vary={"limits.import_kw": [1, 1000], "city.max_rounds": [1]}).runs
+    tight, wide = (row for _, row in runs[runs.kind == "variant"].iterrows())
+    assert (tight.over_limit_steps > 10, wide.over_limit_steps, wide.tracking_ratio) == (True, 0, 1)
+    assert codispatch.size(study, sizes_kwh=[2000], replan=["never"]).runs.days_kept.tolist() == [1]
 
 
 def test_an_island_that_is_cut_is_the_same_network(scene):

@@ -14,6 +14,7 @@ import codispatch
 from codispatch.model.devices.protocol import SetPoints
 from codispatch.model.devices.store import Stores, Terms
 from codispatch.model.timeline import Timeline
+from codispatch.studies.fingerprint import fingerprint
 from tests.cities import substation
 from tests.scenes import LOAD, PRICES, Scene, assert_same_results, battery, device
 
@@ -21,7 +22,18 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "extension"
 TANKS = {"kind": "water_heater", "name": "tanks", "count": 2, "power_kw": 1.5, "capacity_kwh": 6}
 HOURLY = {"step": "1h", "tariff": {"import_per_kwh": PRICES}}
 FAULTY = """
+import enum
 import codispatch
+
+Mode = enum.Enum("Mode", {"ONE": "one"})
+
+class Level(codispatch.Planner):
+    target: float = 3
+    security: str = "high"
+    mode: Mode = Mode.ONE
+
+    def plan(self, horizon):
+        return self.target
 
 class Short(codispatch.Planner):
     def plan(self, horizon):
@@ -41,6 +53,7 @@ def scene(tmp_path, monkeypatch):
     """With the example installed, as pip would leave it, beside some faulty extensions."""
     points = tomllib.loads((EXAMPLE / "pyproject.toml").read_text())["project"]["entry-points"]
     points["codispatch.planners"] |= {"short": "faulty:Short", "gone": "nowhere:Gone", "odd": "faulty:Crossed"}
+    points["codispatch.planners"]["level"] = "faulty:Level"
     points["codispatch.devices"] |= {"crossed": "faulty:Crossed", "battery": "faulty:Crossed"}
     info = tmp_path / "site" / "example-1.0.dist-info"
     info.mkdir(parents=True)
@@ -89,6 +102,17 @@ def test_a_planner_from_outside_has_its_plan_committed(scene):
     store, plan = battery(capacity_kwh=2000, efficiency=1), {"method": "smooth", "window_h": 5, "lookahead": "0h"}
     rows = scene.run(LOAD, store, forecast="perfect", plan=plan, **HOURLY).feeders
     assert_allclose(rows.plan_kw[2:-2], np.convolve(rows.net_load_kw, np.ones(5) / 5, "valid"), atol=1e-2)
+
+
+def test_its_keys_are_its_own_and_its_version_is_part_of_the_study(scene, tmp_path):
+    results = scene.run(
+        LOAD, battery(capacity_kwh=9000, max_power_kw=200), plan="level", out=tmp_path / "out", **HOURLY
+    )
+    assert_allclose(results.feeders.plan_kw, 3, atol=0.05)
+    study = codispatch.load_study(scene.folder / "study.yaml")
+    before = fingerprint(study)
+    (tmp_path / "site" / "example-1.0.dist-info" / "METADATA").write_text("Name: example\nVersion: 1.1\n")
+    assert [key for key, own in fingerprint(study).items() if own != before[key]] == ["plan"]
 
 
 def test_both_run_on_ray(scene):

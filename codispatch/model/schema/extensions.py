@@ -81,9 +81,20 @@ _GROUPS: dict[str, tuple[str, type[Planner] | type[Device]]] = {
 }
 
 
+def our_key(section: object, name: str) -> Any:
+    """None if the section has no such key. One of that name in an extension means something else."""
+    return None if isinstance(section, Planner | Device) else getattr(section, name, None)
+
+
 def installed(key: str) -> EntryPoints:
     """Those that a study names by this key. Listing them imports none."""
     return entry_points(group=_GROUPS[key][0])
+
+
+def version_of(section: Planner | Device) -> str | None:
+    """Of the package that it comes from."""
+    key = "method" if isinstance(section, Planner) else "kind"
+    return next((own.dist.version for own in installed(key).select(name=getattr(section, key)) if own.dist), None)
 
 
 def extension(key: str, name: str) -> type[Planner] | type[Device]:
