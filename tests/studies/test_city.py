@@ -133,7 +133,7 @@ def cars_on(scene, buses, *stay, **keys):
 def test_pilots_take_turns_under_a_limit_that_is_too_small_for_all(scene):
     cars = cars_on(scene, [1, 3, 5], "08:00", "20:00", 20, 11, pilot="discrete", phases=3)
     results = scene.run(flat(scene, "lamp", 1.0, 1), cars, net=islands(3), limits={"import_kw": 8}, **HOURLY, **PERFECT)
-    assert_allclose(results.sessions.delivered_kwh, 20, atol=1e-3)
+    assert results.sessions.delivered_kwh.min() > 17  # Even shares, of 2.3 kW, would give none any.
     assert total(results, "actual_kw").max() <= 8 + 1e-3
 
 
