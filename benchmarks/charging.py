@@ -54,7 +54,7 @@ def perfect(folder: Path) -> None:
 
 
 def fairness(folder: Path) -> None:
-    for share in (0, 0.5, 0.75, 0.9):
+    for share in (0.9, 0.75, 0.5, 0):
         delivery(f"fairness {share}", *october(folder, FLAT | {"drivers.fairness": share}))
 
 
