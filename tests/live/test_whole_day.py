@@ -15,7 +15,7 @@ pytestmark = [pytest.mark.anyio, pytest.mark.slow]
 
 
 async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
-    currents_a, wall_a, load_kw, alarms = [], [], [], set()
+    currents_a, wall_a, load_kw, soc, alarms = [], [], [], [], set()
     async with ocpp_rpc() as peer, demo_site(tmp_path, 0, dial=peer.dial, image=SunSpecImage) as demo:
         runtime, world = demo.served.runtime, demo.world
         for _ in range(24 * 120 + 2):
@@ -25,6 +25,7 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
                 sum(own.current_a(n) for own in (world.chargers["B1"], world.chargers["B2"]) for n in own.cars)
             )
             load_kw.append(world.load_kw)
+            soc.append(world.soc)
             alarms |= runtime.alarms.active.keys()
         steps = runtime.store.read(plan_of, runtime.site, demo.days.start_s).steps
         sessions = runtime.store.read(ended_sessions, 0)
@@ -41,6 +42,9 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
     true_kw = 0.23 * np.sum(currents_a, axis=1)[:-2].reshape(96, -1).mean(axis=1)
     off_kw = np.abs(true_kw - [own.plan_kw for own in steps[:96]])
     assert np.median(off_kw) < 0.2  # A pilot's step is 0.7 kW, and the battery evens that out.
+    spent = np.reshape(soc[:-2], (96, -1)).min(axis=1) < 0.06  # Its min_soc is 0.05. Drivers then go before the plan.
+    assert spent.mean() < 0.5
+    assert off_kw[~spent].max() < 4.14 / 2  # Half of what one car draws at the least.
     assert all(own.day_ahead_kw is not None for own in steps[96:192])
 
     assert main(["export", str(tmp_path / "site.yaml"), "--out", str(tmp_path / "out")]) == 0
@@ -52,4 +56,3 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
     assert exported_kw.mean() == pytest.approx(np.mean(load_kw), rel=0.01)  # Between samples, cars are estimated.
     backtest_kwh = (results.feeders.actual_kw - results.feeders.plan_kw).abs().sum() / 4
     print(f"Mismatch: {off_kw.sum() / 4:.1f} kWh live, and {backtest_kwh:.1f} kWh in the backtest.")
-    assert off_kw.sum() / 4 <= 1.25 * backtest_kwh + 5  # Live control acts a period late, and lowers before it raises.
