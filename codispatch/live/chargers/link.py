@@ -95,7 +95,7 @@ class Connection(ChargePoint):  # type: ignore[misc]
                 task.cancel()
 
     async def command(self, payload: Any) -> Answer:
-        """The schemas' check would double the cost of a reduction for all, so it is left to the tests' strict peer."""
+        """Checking it by the schemas would slow a reduction for all, so that is left to the tests' strict peer."""
         unique_id = str(uuid4())
         self._awaited.add(unique_id)
         task = asyncio.create_task(self.call(payload, unique_id=unique_id, skip_schema_validation=True))
