@@ -1,0 +1,1 @@
+"""The cases of benchmarks/papers.py: a module for each paper."""
