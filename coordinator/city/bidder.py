@@ -12,7 +12,7 @@ from codispatch.coordinator.exact.solver import Solution, solve
 from codispatch.coordinator.exact.task import Task
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
-from codispatch.model.schema.methods import DeterministicOptions
+from codispatch.model.schema.methods import DeterministicOptions, PlanOptions
 
 _GAP, _MOST_SWEEPS = 2e-5, 150  # Of a bid. What is left counts in the city's gap.
 
@@ -43,13 +43,15 @@ class Bidder(ExactPlanner):
 
     _terms: Terms
 
-    def __init__(self, mean: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
-        super().__init__(mean, options, idle, shards)
+    def __init__(self, mean: PlanRequest, options: PlanOptions, idle: GridModel, shards: Shards) -> None:
+        super().__init__(
+            mean, options if isinstance(options, DeterministicOptions) else DeterministicOptions(), idle, shards
+        )
         self._point, self._slope = idle.point, idle.slope
 
     def bid(self, terms: Terms, linearise: Linearise) -> Bid:
-        self._terms, self._passes, levels = terms, 0, self._request.case_levels
-        self._point = self.draft(replace(linearise(levels, self._point), slope=self._slope)).delivered
+        self._terms, self._watch.passes, levels = terms, 0, self._request.case_levels
+        self.draft(replace(linearise(levels, self._point), slope=self._slope))
         import_kva, solution = linearise(levels, self._point).import_kva, self._solution
         cost = super()._task().cost(import_kva.real) + solution.steering
         return Bid(import_kva, cost, solution.cost - solution.lower_bound)
