@@ -51,7 +51,7 @@ def test_links_and_their_anchors_lead_somewhere():
             target = page.parent / file if file else page
             if not target.exists() or (anchor and anchor not in _anchors(target)):
                 broken.append(f"{page.name}: {file}#{anchor}")
-    assert broken == []
+    assert not broken, "\n".join(broken)
 
 
 def test_the_readme_leads_to_every_page():

@@ -24,6 +24,15 @@ SMALLER = {  # Of a flag that is given twice, the last counts.
 }
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _few_checks():
+    """pandapower would take longer than the runs: check only each island's extreme steps."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("codispatch.grid.validation._ALL_UP_TO", 0)
+        patch.setattr("codispatch.grid.validation._SAMPLE", 0)
+        yield
+
+
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     """What `codispatch demo` leaves. Every guide asks for it, and it runs once."""

@@ -134,7 +134,7 @@ def test_names_from_files_stay_text_in_the_report(scene):
 
 def test_the_published_schema_is_current(capsys):
     assert main(["init", "--schema"]) == 0
-    assert capsys.readouterr().out == SCHEMA.read_text(), "Renew it: codispatch init --schema > docs/study.schema.json"
+    assert capsys.readouterr().out == SCHEMA.read_text(), "Renew it: python docs/generate.py"
 
 
 @pytest.fixture(scope="module")
