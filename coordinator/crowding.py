@@ -114,7 +114,7 @@ def uncrowded(room: Room, headroom: Headroom, ends_h: FloatArray, planned_kwh: F
     for row in np.flatnonzero(now_kw > 0):
         behind, weight = cars[share[row] > 0], share[row, share[row] > 0]
         rest_kw = np.clip(0, low_kw[behind], most_kw[behind])
-        columns = (urgent_kw[behind], units.rated_kw[behind], rest_kw, most_kw[behind])
-        raised_kw = level_rule(*(weight * column for column in columns), now_kw[row]) / weight
+        aim_kw, rate_kw, high_kw = (weight * column[behind] for column in (urgent_kw, units.rated_kw, most_kw))
+        raised_kw = level_rule(aim_kw, rate_kw, weight * rest_kw, high_kw, now_kw[row]) / weight
         low_kw[behind] = np.clip(raised_kw, rest_kw, most_kw[behind])
     return replace(room, low_kw=low_kw)

@@ -58,11 +58,11 @@ def _solve(
     losses: bool,
 ) -> tuple[FloatArray, BoolArray]:
     branches = np.stack([network.impedance, network.upper_shunt, network.lower_shunt, network.bus_shunt])
-    consumption = tuple(np.require(part, float, ["C", "W"]) for part in (power_kw, reactive_kvar))
+    power_kw, reactive_kvar = (np.require(part, float, ["C", "W"]) for part in (power_kw, reactive_kvar))
     # numpy asks the system for large pages, which numba does not.
     state, converged = np.empty((5, *power_kw.shape)), np.empty(power_kw.shape[1], dtype=bool)
     tree = network.tree.parent, network.ratio**-2, branches
-    _sweep_blocks(*tree, *consumption, np.full(len(converged), slack_squared), losses, state, converged)
+    _sweep_blocks(*tree, power_kw, reactive_kvar, np.full(len(converged), slack_squared), losses, state, converged)
     if losses and not converged.all():
         state[:, :, ~converged] = np.nan
     return state, converged

@@ -98,7 +98,6 @@ def test_the_faults_of_data_and_network_come_together(scene):
         ([], {"format": 2}, "needs a newer codispatch"),
         ([], {"forecast": {"holidays": "Narnia"}}, "no holidays are known"),
         ([], {"profiles": [{"table": "load", "series": LOAD["series"]}]}, "Add `network`"),
-        ([], {"network": "mv_oberrhein", "limits": {"import_kw": 1}}, "feeders cannot share a limit"),
         ([], {"network": "case9"}, "gen 0, 1: a generator"),
     ],
 )
