@@ -38,9 +38,9 @@ class Scene:
     sessions: pd.DataFrame
 
     @classmethod
-    def make(cls, folder, *, start="2025-06-03", interval="30min", seed=0):
+    def make(cls, folder, *, start="2025-06-03", interval="30min", seed=0, history_days=21):
         rng = np.random.default_rng(seed)
-        days = pd.date_range(pd.Timestamp(start) - pd.Timedelta(days=21), periods=26, tz=ZONE)
+        days = pd.date_range(pd.Timestamp(start) - pd.Timedelta(days=history_days), periods=history_days + 5, tz=ZONE)
         stamps = pd.date_range(days[0], days[-1], freq=interval, inclusive="left", name="time")
         columns = {
             "load_kw": synthetic.demand_kw(rng, stamps, mean_kw=50),

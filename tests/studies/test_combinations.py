@@ -5,6 +5,8 @@ one is combined with all others by itself.
 """
 
 import random
+from copy import deepcopy
+from functools import cache
 from itertools import combinations, product
 from typing import get_args
 
@@ -13,7 +15,9 @@ import pandas as pd
 import pytest
 
 import codispatch
+from codispatch.grid import library, validation
 from codispatch.model.schema.methods import ReplanOptions
+from codispatch.studies import networks
 from tests.cities import substation
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, change_from, local, warned
 
@@ -52,7 +56,7 @@ REFUSED = {
     frozenset({("replan", "alert"), ("network", "split")}): "all replan together, and so not on one's alert",
 }
 NOON = local("2025-06-03 12:00")
-LIMIT_KW = 110
+LIMIT_KW = 60  # Without it, most cases would import up to 100 kW.
 CIRCUIT = {
     "ranges": [{"voltage_v": 600, "series_ohm": 0.2, "branches": [{"ohm": 0.1, "farad": 5000}]}],
     **{"min_voltage_v": 540, "max_voltage_v": 660, "max_current_a": 50},
@@ -88,12 +92,20 @@ def covering_cases():
 
 
 CASES = covering_cases()
+opened = cache(library.open_network)
 
 
 @pytest.fixture(scope="module")
 def grid_file(tmp_path_factory):
     pp.to_json(substation(feeders=2), path := str(tmp_path_factory.mktemp("grid") / "grid.json"))
     return path
+
+
+@pytest.fixture(autouse=True)
+def less_of_pandapower(monkeypatch):
+    """It would take half the time. It reads the network once, and checks only each run's extreme ticks."""
+    monkeypatch.setattr(networks, "open_network", lambda source: deepcopy(opened(source)))
+    monkeypatch.setattr(validation, "MOST_ISLANDS_SAMPLED", 0)
 
 
 def foretell(scene, late_error=1.0):
@@ -149,13 +161,18 @@ def test_a_pair_that_cannot_work_is_refused_with_the_reason(scene, grid_file, pa
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(case.values()))
 def test_a_combination_keeps_the_invariants_and_sees_no_future(tmp_path, grid_file, case):
-    scene = Scene.make(tmp_path)
+    scene = Scene.make(tmp_path, history_days=42 if case["forecast"] == "quantile" else 21)
     foretell(scene)
     before = run(scene, case, grid_file)
     assert before.summary["failed"] == {}
+    assert not warned(before, "the forecast is a plainer one")
+    assert before.summary["control"]["solver_failed"] == before.summary["diverged_steps"] == 0
+    assert before.summary["pandapower_gap_kw"] < 1e-3  # 1 W
     assert before.feeders[["plan_kw", "day_ahead_kw", "actual_kw"]].notna().all(axis=None)
     assert len(before.feeders) == 24 * (2 if case["network"] == "split" else 1)
-    assert before.feeders.groupby("time").actual_kw.sum().max() < LIMIT_KW + 0.01 or warned(before, "limit")
+    if before.feeders.groupby("time").actual_kw.sum().max() > LIMIT_KW + 0.01:
+        assert warned(before, "limit")
+        assert case["tick"] == "short" or case["devices"] == "detailed"  # The load is seen late, or a circuit is noisy.
     if case["replan"] != "alert":
         assert (before.plans.issued.nunique() > 1) == (case["replan"] != "never")
     if case["forecast"] == "perfect":
@@ -166,5 +183,6 @@ def test_a_combination_keeps_the_invariants_and_sees_no_future(tmp_path, grid_fi
     after = run(scene, case, grid_file)
     for table, known in (("feeders", "time < @NOON"), ("devices", "time < @NOON"), ("issued", "issued <= @NOON")):
         one, other = (getattr(own, table).query(known).reset_index(drop=True) for own in (before, after))
-        pd.testing.assert_frame_equal(one, other, check_exact=True)
+        # Not exactly: a round's load flows are solved together, and iterate until the last has converged.
+        pd.testing.assert_frame_equal(one, other, atol=1e-9, rtol=0)
     assert not before.feeders.actual_kw.equals(after.feeders.actual_kw)
