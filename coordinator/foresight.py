@@ -1,5 +1,6 @@
 """The least that a site can pay over a whole run, if it knows every stay and every load beforehand."""
 
+import warnings
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.coordinator.bottlenecks import Bottlenecks
+from codispatch.coordinator.convex import solve
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import SolveError
 from codispatch.model.flexibility import Flexibility
@@ -47,15 +49,10 @@ class Hindsight:
         problem = cp.Problem(
             cp.Minimize(self._cost(import_kw) + (1 + _TIE) * per_kwh * short_kwh), constraints + further
         )
-        try:
-            if prices.import_per_kw2h or prices.export_per_kw2h:
-                problem.solve(solver=cp.CLARABEL)
-            else:
-                problem.solve(solver=cp.HIGHS, highs_options={"solver": "ipm"})
-        except cp.SolverError as error:
-            raise SolveError(str(error)) from None
-        if problem.status != cp.OPTIMAL:
-            raise SolveError(f"its problem is {problem.status}")
+        if prices.import_per_kw2h or prices.export_per_kw2h:
+            solve(problem, feasible=True)
+        else:
+            _solve_linear(problem)
         return import_kw.value, delivered_kwh.value
 
     def _cars(self) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
@@ -115,3 +112,13 @@ class Hindsight:
 
 def _summing(group: IntArray, groups: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))), shape=(groups, len(group)))
+
+
+def _solve_linear(problem: cp.Problem) -> None:
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of a status that is raised below.
+            problem.solve(solver=cp.HIGHS, highs_options={"solver": "ipm"})
+    except cp.SolverError as error:
+        raise SolveError(str(error)) from None
+    if problem.status != cp.OPTIMAL:
+        raise SolveError(f"its problem is {problem.status}")

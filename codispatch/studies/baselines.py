@@ -53,7 +53,7 @@ def baselines_of(
     try:
         ways["foresight"] = site.with_foresight()
     except SolveError as error:
-        warnings.append(f"There is no bound from perfect foresight: {error}.")
+        warnings.append(f"There is no bound from perfect foresight: {str(error).rstrip('.')}.")
     return ways
 
 

@@ -38,7 +38,7 @@ def test_the_export_runs_as_it_is(tmp_path, capsys, days, method, backtested):
     assert main(["export", str(path), "--out", str(tmp_path / "out")]) == 0
     assert set(pd.read_csv(tmp_path / "out" / "2-garage.csv").charger) == {"'=1+1:2"}
     assert "password" not in (tmp_path / "out" / "study.yaml").read_text()
-    study = codispatch.load_study(tmp_path / "out" / "study.yaml", {"placement": "inline", "results.baselines": False})
+    study = codispatch.load_study(tmp_path / "out" / "study.yaml", {"placement": "inline"})
     results = codispatch.run(study)
     assert (study.forecast.method, study.days) == (method, backtested)
     assert results.feeders.actual_kw.sum() / 4 == pytest.approx(3 * 24 + 15)

@@ -48,7 +48,7 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
     assert all(own.day_ahead_kw is not None for own in steps[96:192])
 
     assert main(["export", str(tmp_path / "site.yaml"), "--out", str(tmp_path / "out")]) == 0
-    study = codispatch.load_study(tmp_path / "out" / "study.yaml", {"placement": "inline", "results.baselines": False})
+    study = codispatch.load_study(tmp_path / "out" / "study.yaml", {"placement": "inline"})
     results = codispatch.run(study)
     assert (study.days, study.forecast.method) == (1, "similar_days")
     assert sorted(results.sessions.wanted_kwh) == pytest.approx(sorted(taken_kwh), abs=0.002)
