@@ -15,7 +15,7 @@ from codispatch.model.limits import POWER_SLACK_KW, Connection
 from codispatch.model.schema.methods import MpcOptions
 
 
-class FirstMoves(Tracker):
+class Mpc(Tracker):
     _options: MpcOptions
 
     def decide(self, tick: Tick, target_kva: complex, recent_levels: FloatArray) -> Decision:

@@ -1,4 +1,4 @@
-"""The grid agent: load flows, CoDistFlow and the check against pandapower, for one network island."""
+"""The grid agent: load flows, CoDistFlow and the check against pandapower, for a feeder or a whole island."""
 
 import numpy as np
 

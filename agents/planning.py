@@ -18,7 +18,7 @@ from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
 from codispatch.coordinator.correction import Corrected, idle_grid
 from codispatch.coordinator.crowding import Headroom
 from codispatch.coordinator.following import following_of
-from codispatch.coordinator.planners import PlanMethod, make_plan, method_of
+from codispatch.coordinator.planners import PlanMethod, for_updates, make_plan, method_of
 from codispatch.coordinator.rehearsal import rehearse
 from codispatch.coordinator.summed_battery import summed_battery
 from codispatch.forecast.net_load import net_kw, net_load_of
@@ -28,7 +28,6 @@ from codispatch.model.forecast import DECILES, Forecast, History
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Offer, Plan, PlanRequest
 from codispatch.model.rounds import Commitment, Round
-from codispatch.model.schema.methods import DeterministicOptions
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 from codispatch.model.tariff import ImbalancePrices
@@ -44,8 +43,8 @@ class Planning:
         self, team: Team, control: Control, round_: Round, standing: Commitment, peak_kw: float, before: Series | None
     ) -> None:
         """`peak_kw` is the month's so far, and `before` the `stored_kwh` of the plan in force."""
-        if round_.kind == "update" and not method_of(control.plan).plans_updates:
-            control = replace(control, plan=DeterministicOptions())  # Nothing is committed, so no risk is to weigh.
+        if round_.kind == "update":
+            control = replace(control, plan=for_updates(control.plan))
         self._team, self._control, self.round = team, control, round_
         horizon, known_s = round_.horizon, round_.known_until_s(foresight=control.forecaster.sees_future)
         histories = [team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)]

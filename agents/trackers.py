@@ -20,7 +20,7 @@ _HOMES = {
     "schedule": ("trackers", "OnSchedule"),
     "reschedule": ("rescheduling", "Rescheduler"),
     "receding": ("rescheduling", "Receding"),
-    "mpc": ("first_moves", "FirstMoves"),
+    "mpc": ("first_moves", "Mpc"),
     "stochastic_mpc": ("lower_layer", "Stochastic"),
 }
 

@@ -137,6 +137,11 @@ def method_of(options: PlanOptions, *, devices: int = 0, groups: bool = False) -
     return _METHODS[getattr(options, "aggregation", options.method)]
 
 
+def for_updates(options: PlanOptions) -> PlanOptions:
+    """An update commits nothing, so no risk is left to weigh."""
+    return options if method_of(options).plans_updates else DeterministicOptions()
+
+
 @dataclass(frozen=True, eq=False)
 class _NothingToDecide:
     """Without a unit that can act, the plan is the forecast."""

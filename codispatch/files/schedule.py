@@ -9,6 +9,7 @@ from codispatch.files.curves import place_curves
 from codispatch.files.numbers import read_numbers
 from codispatch.files.table import read_table
 from codispatch.files.times import read_times
+from codispatch.model.cells import as_text
 from codispatch.model.rounds import Commitment
 from codispatch.model.schema.inputs import SeriesFile
 from codispatch.model.timeline import Timeline, local_text
@@ -24,13 +25,8 @@ def generator_columns(name: str) -> tuple[str, str]:
 def write_schedule(schedule: pd.DataFrame, path: Path) -> None:
     times = {name: schedule[name].map(lambda time: time.isoformat(sep=" ")) for name in ("time_utc", "time_local")}
     numbers = schedule.select_dtypes(float).round(6) + 0.0  # Without the solvers' noise, and without −0.
-    table = schedule.assign(**times, **numbers, feeder=schedule.feeder.map(_as_text))
+    table = schedule.assign(**times, **numbers, feeder=schedule.feeder.map(as_text))
     table.to_csv(path, index=False, float_format="%.12g")
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would take some names for formulas."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def read_commitment(path: Path, feeder: str, steps: Timeline, *, alone: bool) -> tuple[Commitment, list[str]]:
@@ -41,7 +37,7 @@ def read_commitment(path: Path, feeder: str, steps: Timeline, *, alone: bool) ->
     table, findings = read_table(path)
     own = np.ones(len(table.lines), dtype=bool)
     if not alone or table.named("feeder"):
-        own = table.column("feeder", findings, _CURE).among([feeder.strip(), _as_text(feeder).strip()])
+        own = table.column("feeder", findings, _CURE).among([feeder.strip(), as_text(feeder).strip()])
     if not own.any():
         raise findings.error(f"has no rows for the feeder {feeder!r}. {_CURE}")
     active = table.column("plan_kw", findings, _CURE)

@@ -11,19 +11,20 @@ import numpy as np
 import pandas as pd
 from ruamel.yaml import YAML
 
+from codispatch.files.intervals import HOLD_S
 from codispatch.files.study import load_study
 from codispatch.live.history import History
 from codispatch.live.records import METER, MINUTE_S, measured_span_s
 from codispatch.live.site import Site, outlet_name
 from codispatch.live.store import Database, connect
 from codispatch.live.wiring import is_member
+from codispatch.model.cells import as_text
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import as_list
-from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_time, midnight_s
+from codispatch.model.timeline import DAY_S, Timeline, local_time, midnight_s
 from codispatch.studies.prepare import prepare
 
 _EARLIER_S = 13 * 7 * DAY_S
-_HOLD_S = 2 * HOUR_S
 _DAYS_OF_HISTORY = (0, 7, 8, 14, 28)
 _STAYS = ("energy_kwh", "max_power_kw", "stated_kwh", "max_energy_kwh", "phases")
 
@@ -59,7 +60,7 @@ def _recorded(site: Site, history: History, db: Database) -> tuple[Timeline, lis
     first_s, end_s = measured_span_s(db) or (0, MINUTE_S)
     start_s = midnight_s(local_time(first_s, zone).date(), zone)
     minutes = Timeline(start_s, MINUTE_S, (end_s - start_s) // MINUTE_S, zone)
-    series = [history.series(db, name, minutes, _HOLD_S) for name in (METER, *site.sources)]
+    series = [history.series(db, name, minutes, HOLD_S) for name in (METER, *site.sources)]
     for day, part in reversed(minutes.days()):
         whole = part.end_s == midnight_s(date.fromordinal(day.toordinal() + 1), zone)
         if whole and not any(np.isnan(own.on(part)).any() for own in series):
@@ -74,11 +75,6 @@ def _recorded(site: Site, history: History, db: Database) -> tuple[Timeline, lis
 
 def _stamps(times_s: Any) -> Any:
     return pd.to_datetime(np.floor(times_s), unit="s", utc=True).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-def _cell(text: str) -> str:
-    """So that no spreadsheet takes it for a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
 
 
 def _write_data(
@@ -100,7 +96,7 @@ def _write_data(
             continue
         log, connectors = history.stays(db, entry.name, minutes.start_s)
         specs, ids = {spec.id: spec for spec in site.chargers_of(entry.name)}, log.charger.tolist()
-        cells = [_cell(outlet_name(specs[own], n) if n else own) for own, n in zip(ids, connectors, strict=True)]
+        cells = [as_text(outlet_name(specs[own], n) if n else own) for own, n in zip(ids, connectors, strict=True)]
         times = {key: _stamps(getattr(log, f"{key}_s")) for key in ("arrival", "departure", "stated_departure")}
         table = pd.DataFrame(times | {"charger": cells} | {key: getattr(log, key) for key in _STAYS})
         table.to_csv(out / file, index=False, float_format="%.6g")

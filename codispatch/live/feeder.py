@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from codispatch.agents.feeder import Control, Feeder
+from codispatch.files.intervals import HOLD_S
 from codispatch.forecast.drivers import expectations
 from codispatch.live.advice import Car
 from codispatch.live.devices import Board, LiveSource, LiveUnits
@@ -23,7 +24,7 @@ from codispatch.model.rounds import Round
 from codispatch.model.schema.inputs import TableFile
 from codispatch.model.schema.study import GroupLimits, Limits, Study
 from codispatch.model.sessions import ChargingLog
-from codispatch.model.timeline import DAY_S, END_OF_TIME_S, HOUR_S, Timeline
+from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
 from codispatch.studies.cars import Cars
 from codispatch.studies.prepare import prepare
 from codispatch.studies.present import Present
@@ -33,7 +34,6 @@ FIRST_CAR = 10**9
 
 _FIRST_PAST_CAR = 10**6
 _HISTORY_S, _STAYS_S, _MOST_STAYS = 400 * DAY_S, 13 * 7 * DAY_S, 20_000
-_HOLD_S = 2 * HOUR_S
 
 
 class NoHistoryError(Exception):
@@ -81,7 +81,7 @@ class LiveFeeder:
             if entry.kind == "chargers":
                 given[entry.sessions] = self._every_port(entry.name, now_s)
             elif entry.kind == "load" or entry.kind == "pv":
-                given[entry.series] = series = history.series(db, entry.name, past, _HOLD_S)
+                given[entry.series] = series = history.series(db, entry.name, past, HOLD_S)
                 if np.isnan(series.values).all():
                     raise NoHistoryError
         # Whatever its kind, this round is the only one, and is checked as a day's plan is.

@@ -23,6 +23,11 @@ def stored_kw(power_kw: FloatArray, efficiency: FloatArray, resistance_per_kw: F
     return (np.where(power > 0, power * efficiency, power / efficiency) - resistance_per_kw * power**2).T
 
 
+def reactive_room_kvar(power_kw: FloatArray, apparent_kva: FloatArray) -> FloatArray:
+    """What the converter's circle leaves beside an active power; Stai et al. (2020), equation (10)."""
+    return np.sqrt(np.maximum(apparent_kva**2 - power_kw.T**2, 0)).T
+
+
 @dataclass(frozen=True, eq=False)
 class Flexibility(Rows):
     """What N units can do over T steps. A unit is a battery, or one stay of one car.
@@ -135,8 +140,7 @@ class Flexibility(Rows):
         return np.minimum(np.maximum(power_kw, self.power_min_kw[:, step]), self.power_max_kw[:, step])
 
     def reactive_room_kvar(self, power_kw: FloatArray) -> FloatArray:
-        """What the converter's circle leaves beside an active power; Stai et al. (2020), equation (10)."""
-        return np.sqrt(np.maximum(self.apparent_kva**2 - power_kw.T**2, 0)).T
+        return reactive_room_kvar(power_kw, self.apparent_kva)
 
     @property
     def stationary(self) -> BoolArray:

@@ -23,7 +23,8 @@ from codispatch.studies.folder import DAY_PLAN
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.present import Present
 from codispatch.studies.scores import too_small
-from codispatch.studies.summary import feeder_limits, peak_warnings, study_description
+from codispatch.studies.shortfalls import peak_warnings
+from codispatch.studies.summary import feeder_limits, study_description
 
 _GENERATORS_AT_REST = "Each generator starts as its initially_on says: cold, or else running and free to stop."
 
@@ -54,7 +55,9 @@ def day_results(
         }
         found = [too_small_sentence(expected, security)] if figures["storage_too_small"] else []
         found += [*plan.warnings, *_shortfalls(plan, round_)]
-        found += peak_warnings(rows, prepared.study.plan, default_tolerance_kw(plan.uncontrolled_kw))
+        found += peak_warnings(
+            rows, prepared.study.plan, prepared.study.tolerance_kw or default_tolerance_kw(plan.uncontrolled_kw)
+        )
         warnings += [f"{feeder.name}: {warning}" if len(plans) > 1 else warning for warning in found]
     warnings += _shared_shortfalls(prepared, plans, round_)
     schedule = pd.concat(tables, ignore_index=True)

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from codispatch.model.cells import as_text
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.interrupts import uninterrupted
 from codispatch.model.results import RESULTS_FORMAT, Results, with_tables
@@ -92,12 +93,8 @@ def _for_the_page(results: Results, stored: Mapping[str, StoredTable]) -> Result
 
 def save_runs(runs: pd.DataFrame, page: str, summary: dict[str, Any], folder: Path, kind: Kind) -> None:
     with staged(folder, kind, page, summary) as staging:
-        runs.map(_inert).to_csv(staging / _RUNS, index=False, float_format="%.10g")
-
-
-def _inert(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+        inert = runs.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)
+        inert.to_csv(staging / _RUNS, index=False, float_format="%.10g")
 
 
 @contextmanager

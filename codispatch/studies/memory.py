@@ -13,6 +13,7 @@ from pathlib import Path
 
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.placement import actor_count
+from codispatch.coordinator.planners import method_of
 from codispatch.model.errors import InputError
 from codispatch.model.schema.study import Study, place
 from codispatch.studies.prepare import Prepared
@@ -95,7 +96,7 @@ def _agents(prepared: Prepared) -> list[_Need]:
 
 def _scenario_b(study: Study, feeder: Feeder) -> float:
     """For a scenario and a step."""
-    nodes = len(feeder.wiring.network.ratio) if study.plan.method == "codistflow" else 0
+    nodes = len(feeder.wiring.network.ratio) if method_of(study.plan).runs_on == "grid" else 0
     return 8 * len(feeder.sources) + _CASE_B * nodes
 
 

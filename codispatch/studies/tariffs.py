@@ -6,6 +6,7 @@ from math import gcd
 import numpy as np
 import pandas as pd
 
+from codispatch.files.amounts import PLAUSIBLE_PER_KWH
 from codispatch.files.series import read_prices
 from codispatch.forecast.calendar import Calendar
 from codispatch.model.schema.tariffs import MarketPrice, TimeOfUse
@@ -16,7 +17,6 @@ from codispatch.studies.data import covering
 from codispatch.studies.findings import Findings
 
 _KEYS = ("import_per_kwh", "export_per_kwh")
-_PLAUSIBLE_PER_KWH = 5
 _WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _DAYS = {name: [day] for day, name in enumerate(_WEEK)} | {"weekdays": [0, 1, 2, 3, 4], "weekend": [5, 6]}
 _MONTH_DAYS = 28
@@ -66,7 +66,7 @@ def _price(findings: Findings, key: str, run: Timeline) -> Series:
 
 def _market(findings: Findings, key: str, price: MarketPrice, run: Timeline) -> Series:
     series = covering(findings, findings.read(read_prices, price), price, run)
-    if price.unit is None and (mean := np.abs(series.on(run)).mean()) > _PLAUSIBLE_PER_KWH:
+    if price.unit is None and (mean := np.abs(series.on(run)).mean()) > PLAUSIBLE_PER_KWH:
         findings.warnings.append(
             f"The prices in {price.file.name} are read as {mean:,.4g} per kWh on average. If they are per "
             f"MWh, set tariff.{key}.unit to per_MWh; if not, to per_kWh."

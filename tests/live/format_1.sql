@@ -1,4 +1,4 @@
--- A small database of format 1. Every later version must take it up, so it never changes.
+-- A small database of format 1, with synthetic data. Every later version must take it up, so it never changes.
 PRAGMA application_id = 1129268297;
 PRAGMA user_version = 1;
 CREATE TABLE sessions (

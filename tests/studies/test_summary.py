@@ -1,13 +1,13 @@
 import pandas as pd
 import pytest
 
-from codispatch.studies.summary import _plan_warnings
+from codispatch.studies.shortfalls import plan_warnings
 
 
 def warnings(**columns):
     usual = {"kind": ["day", "day"], "solver": "structured", "converged": True}
     zeros = ["gap_kw", "optimality_gap", "undeliverable_kwh", "unmet_kwh", "over_limit_steps", "diverged_steps"]
-    return list(_plan_warnings(pd.DataFrame(usual | dict.fromkeys(zeros, 0) | columns)))
+    return list(plan_warnings(pd.DataFrame(usual | dict.fromkeys(zeros, 0) | columns)))
 
 
 @pytest.mark.parametrize(

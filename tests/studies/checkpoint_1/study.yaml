@@ -1,3 +1,4 @@
+# Its data is synthetic.
 timezone: Europe/Berlin
 start: '2025-06-03'
 days: 1
