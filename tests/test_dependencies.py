@@ -25,7 +25,7 @@ def imported(*folders):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 found = [node.module] if isinstance(node, ast.ImportFrom) else [own.name for own in node.names]
                 modules |= {own.partition(".")[0] for own in found}
-    ours = {"codispatch", "tests", "benchmarks", *(path.stem for path in (ROOT / "benchmarks").glob("*.py"))}
+    ours = {"codispatch", "tests", "docs", "benchmarks", *(path.stem for path in (ROOT / "benchmarks").iterdir())}
     installed = packages_distributions()
     return names(installed.get(module, [module])[0] for module in modules - ours - sys.stdlib_module_names)
 

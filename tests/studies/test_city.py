@@ -161,6 +161,7 @@ def test_a_generator_runs_on_top_of_a_battery_for_anothers_load(scene):
     assert results.summary["generated_kwh"] == pytest.approx(40, abs=0.01)
 
 
+@pytest.mark.slow
 def test_comparisons_and_sizing_count_shared_limits_and_judge_one_plan(scene):
     keys = {"net": islands(2), "step": "1h", "city": {"one_plan": True}, "plan": {"ramp_per_kw2": 1e-4}}
     study = codispatch.load_study(scene.write(*one_store(), **keys))
@@ -238,6 +239,7 @@ def test_a_load_that_the_island_cannot_carry_costs_only_its_steps(scene):
     assert results.shared.actual_kw.count() == 23
 
 
+@pytest.mark.slow
 def test_no_share_depends_on_what_comes_later(scene):
     keys = {"net": substation(transformer_kva=150), "split": "feeder", "city": {"one_plan": True}, "tick": "30min"}
     before, cut = scene.run(*homes(4, 6, 8), **keys, **HOURLY).feeders, local("2025-06-03 12:00")
