@@ -70,6 +70,9 @@ class Crew:
         self.calls[pending] = link, time.monotonic() + DEADLINE_S
         return pending
 
+    def pid_of(self, actor: _Actor) -> int:
+        return self.crews.answer(self, self._expect(actor.link, actor.link.handle.pulse.remote()), actor.link.get)
+
     def used(self, actor: _Actor) -> tuple[Usage, Usage]:
         return self.crews.answer(self, self._expect(actor.link, actor.link.handle.used.remote()), actor.link.get)
 
@@ -116,6 +119,8 @@ class Crews:
             for crew in (self._crews[number] for number in missing):
                 for pending, (link, _) in list(crew.calls.items()):  # Calls from different processes have no order.
                     self.answer(crew, pending, link.get)
+                for actor in crew.actors:  # Once at work, it may be too busy to give even its first sign of life.
+                    actor.pid = crew.pid_of(actor)
             if self.meter:
                 self.meter.starts_s.append(time.perf_counter() - begun_s)
         return [leader for number in range(count) if (leader := self._crews[number].leader)]

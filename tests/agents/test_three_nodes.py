@@ -166,6 +166,7 @@ def test_an_actor_that_is_too_busy_to_answer_has_until_the_deadline(nodes, monke
             return probes[-1]
 
         (link,) = watch.manned(1, lambda _, crew: crew.lead("Busy", range(10**13), calls=1))
+        assert psutil.pid_exists(watch._crews[0].actors[0].pid)  # Before the call can keep it from telling.
         monkeypatch.setattr(ray_nodes, "is_working", probe)
         with pytest.raises(ClusterError, match=r"An actor \(Busy\) took more than 3600 s"):
             link.send(range.count, 0.5)()  # It never lets go of Python's lock.

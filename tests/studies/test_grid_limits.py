@@ -165,7 +165,8 @@ def test_cars_that_stay_past_the_horizon_do_not_all_leave_their_charging_to_its_
     scene.cars(*[(arrival, departure, 40, 11, departure, 40)] * 6)
     keys = {"limits": {"import_kw": 20.7}, "tariff": {"import_per_kwh": PRICES}, "step": "1h"}
     results = scene.run(GARAGE, days=2, forecast=forecast, plan=PLANS[plan], **keys)
-    assert results.summary["cars"] == pytest.approx({"count": 6, "wanted_kwh": 240, "delivered_kwh": 240, "short": 0})
+    filled = {"count": 6, "wanted_kwh": 240, "delivered_kwh": 240, "short": 0, "under_half": 0, "empty": 0}
+    assert results.summary["cars"] == pytest.approx(filled)
 
 
 def test_reactive_power_holds_a_voltage_that_the_plan_expects_to_be_too_low(scene):
