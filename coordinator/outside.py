@@ -6,11 +6,13 @@ import pandas as pd
 from codispatch.coordinator.driving import follow, paced
 from codispatch.coordinator.pool import Outline, Pool
 from codispatch.model.errors import CodispatchError, SolveError
+from codispatch.model.flexibility import Flexibility
 from codispatch.model.schema.extensions import Horizon, Planner
 
 
 def outline(pool: Pool, planner: Planner) -> Outline:
-    battery, horizon = paced(pool.battery), _horizon(pool)
+    battery = paced(pool.battery)
+    horizon = _horizon(pool, battery)
     try:
         open_kw = np.asarray(planner.plan(horizon), dtype=float)
     except CodispatchError:
@@ -28,10 +30,10 @@ def outline(pool: Pool, planner: Planner) -> Outline:
     return Outline(pool.load_kw + power_kw, power_kw, *bounds_kwh, planner.method)
 
 
-def _horizon(pool: Pool) -> Horizon:
+def _horizon(pool: Pool, battery: Flexibility) -> Horizon:
     """Of copies, which the planner may change."""
     request, first = pool.request, len(pool.inherited_kw)
-    battery, band = paced(pool.battery).from_step(first, pool.opening_kwh[-1:]), request.band[first:]
+    battery, band = battery.from_step(first, pool.opening_kwh[-1:]), request.band[first:]
     return Horizon(
         times=pd.to_datetime(request.timeline.starts_s[first:], unit="s", utc=True).tz_convert(request.timeline.zone),
         step_h=request.timeline.step_h,

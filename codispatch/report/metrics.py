@@ -152,16 +152,23 @@ def as_one(feeders: pd.DataFrame) -> pd.DataFrame:
     return rows.groupby("time", as_index=False).agg(how).assign(feeder="")
 
 
+def shared_over_steps(summary: dict[str, Any]) -> tuple[int, int]:
+    """The steps over a limit, added over all that the feeders share: with control, and without."""
+    shared = summary["city"]["shared"].values() if summary.get("city") else []
+    free = [own["uncontrolled"] for own in shared]
+    return sum(own["over_limit_steps"] for own in shared), sum(own["over_limit_steps"] for own in free)
+
+
 def as_committed(summary: dict[str, Any]) -> dict[str, Any]:
     """A summary in which broken shared limits count too, and feeders that commit one plan keep or miss it as one."""
     if not (city := summary.get("city")):
         return summary
 
-    def judged(own: dict[str, Any], whole: dict[str, Any], shared: list[dict[str, Any]]) -> dict[str, Any]:
-        over = {"over_limit_steps": sum(part["over_limit_steps"] for part in (own, *shared))}
+    def judged(own: dict[str, Any], whole: dict[str, Any], shared_steps: int) -> dict[str, Any]:
+        over = {"over_limit_steps": own["over_limit_steps"] + shared_steps}
         return own | over | {key: whole[key] for key in whole.keys() & _OF_THE_PLAN if city["one_plan"]}
 
-    shared, together = list(city["shared"].values()), city["as_one"]
-    free = judged(summary["uncontrolled"], together["uncontrolled"], [own["uncontrolled"] for own in shared])
+    (shared, free_shared), together = shared_over_steps(summary), city["as_one"]
+    free = judged(summary["uncontrolled"], together["uncontrolled"], free_shared)
     unsaid = dict.fromkeys(("promised_tracking_ratio", "expected_tracking_ratio") if city["one_plan"] else ())
     return judged(summary, together, shared) | unsaid | {"uncontrolled": free}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from codispatch.report import text
 from codispatch.report.control import revises
-from codispatch.report.metrics import over_limit_ticks
+from codispatch.report.metrics import over_limit_ticks, shared_over_steps
 
 Grade = Literal["good", "mixed", "bad", "neutral"]
 
@@ -70,14 +70,6 @@ def _as_committed(summary: dict[str, Any]) -> dict[str, Any]:
     return summary | whole | {"feeders": {"": whole}, "promised_tracking_ratio": None}
 
 
-def _shared_over(summary: dict[str, Any]) -> tuple[int, int]:
-    """The steps over a limit, added over all that the feeders share: with control, and without."""
-    shared = summary["city"]["shared"].values() if summary.get("city") else []
-    return sum(own["over_limit_steps"] for own in shared), sum(
-        own["uncontrolled"]["over_limit_steps"] for own in shared
-    )
-
-
 def _both(summary: dict[str, Any], figure: str) -> tuple[Any, Any]:
     return summary[figure], summary["uncontrolled"][figure]
 
@@ -87,7 +79,7 @@ def _steps(steps: int, summary: dict[str, Any]) -> str:
 
 
 def _broke_limits(summary: dict[str, Any]) -> bool:
-    return bool(summary["over_limit_steps"] or over_limit_ticks(summary) or _shared_over(summary)[0])
+    return bool(summary["over_limit_steps"] or over_limit_ticks(summary) or shared_over_steps(summary)[0])
 
 
 def _plan_card(summary: dict[str, Any]) -> Card:
@@ -228,7 +220,7 @@ def _grid_card(feeders: pd.DataFrame, shared: pd.DataFrame | None, summary: dict
         if (values := pd.DataFrame(parts).agg(worst)).notna().any():
             details.append((label, *(text.quantity(value, unit, decimals) for value in values)))
     if summary.get("city") and summary["city"]["shared"]:
-        details.append(("Steps over a shared limit", *(f"{steps:,}" for steps in _shared_over(summary))))
+        details.append(("Steps over a shared limit", *(f"{steps:,}" for steps in shared_over_steps(summary))))
     if summary["circuits"]:
         details.append(("Ticks over a battery's limit", f"{over_limit_ticks(summary):,}", text.MISSING))
     notes = [] if summary["study"]["network"] else ["Without a network, no voltage or loading was checked."]
@@ -246,7 +238,7 @@ def _grid_verdict(summary: dict[str, Any], *, limited: bool) -> tuple[Grade, str
         for fault, steps in (("a limit was broken", broken), ("the load flow diverged", summary["diverged_steps"]))
         if steps
     ]
-    shared, uncontrolled_shared = _shared_over(summary)
+    shared, uncontrolled_shared = shared_over_steps(summary)
     if shared:
         faults.append(f"a shared limit was broken at {text.count(shared, 'step')}")
     if ticks := over_limit_ticks(summary):

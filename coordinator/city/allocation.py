@@ -6,7 +6,7 @@ import numpy as np
 
 from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.city.messages import Order, Reach, any_head_pu
-from codispatch.coordinator.city.sharing import Sharing, ceilings_kw
+from codispatch.coordinator.city.sharing import Sharing, shares_kw
 from codispatch.coordinator.ladder import DUE, WANTED, Ladder
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.limits import POWER_SLACK_KW, VOLTAGE_SLACK_PU, Connection
@@ -83,7 +83,5 @@ def _shared_out(limits: Bottlenecks, rungs_kw: FloatArray, own_kw: FloatArray, t
 
 
 def _shares(limits: Bottlenecks, power_kw: FloatArray, rungs_kw: FloatArray) -> list[Connection]:
-    power_kw, low_kw, high_kw = power_kw[:, None], rungs_kw[0, :, None], rungs_kw[-1, :, None]
-    import_kw = ceilings_kw(limits.share, limits.highest_kw, power_kw, high_kw)[:, 0]
-    export_kw = ceilings_kw(limits.share, -limits.lowest_kw, -power_kw, -low_kw)[:, 0]
-    return [Connection(*own_kw) for own_kw in zip(import_kw.tolist(), export_kw.tolist(), strict=True)]
+    found_kw = shares_kw(limits, power_kw[:, None], rungs_kw[0, :, None], rungs_kw[-1, :, None])
+    return [Connection(*own_kw) for own_kw in found_kw[:, :, 0].tolist()]

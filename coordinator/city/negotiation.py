@@ -14,7 +14,7 @@ import numpy as np
 from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.city.master import Bids, Blend, blend
 from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
-from codispatch.coordinator.city.sharing import Sharing, Situation, ceilings_kw, cut_back_kw
+from codispatch.coordinator.city.sharing import Sharing, Situation, cut_back_kw, shares_kw
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.limits import NEGLIGIBLE_PU, Band
 from codispatch.model.schema.city import CityOptions
@@ -46,11 +46,9 @@ def negotiate(sharing: Sharing, scopes: Sequence[Scope], ask: Ask, step_h: float
     talks = _Talks(situation_at, scopes, ask, step_h)
     agreed_kva, gap = talks.run(options)
     situation = situation_at(agreed_kva)
-    limits, power_kw = situation.limits, _forced_kw(situation.limits, agreed_kva.real, scopes)
-    import_kw = ceilings_kw(limits.share, limits.highest_kw, power_kw, high_kw)
-    export_kw = ceilings_kw(limits.share, -limits.lowest_kw, -power_kw, -low_kw)
-    parts = zip(situation.heads_pu, import_kw, export_kw, strict=True)
-    return [Share(head_pu, Band(*band_kw), talks.rounds, gap) for head_pu, *band_kw in parts]
+    power_kw = _forced_kw(situation.limits, agreed_kva.real, scopes)
+    parts = zip(situation.heads_pu, shares_kw(situation.limits, power_kw, low_kw, high_kw), strict=True)
+    return [Share(head_pu, Band(*band_kw), talks.rounds, gap) for head_pu, band_kw in parts]
 
 
 def _forced_kw(limits: Bottlenecks, power_kw: FloatArray, scopes: Sequence[Scope]) -> FloatArray:

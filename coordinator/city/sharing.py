@@ -71,7 +71,13 @@ def _drawn_in(grid: GridModel) -> GridModel:
     return replace(grid, tree=replace(tree, send_limit_kva=send_kva, receive_limit_kva=receive_kva))
 
 
-def ceilings_kw(share: FloatArray, most_kw: FloatArray, power_kw: FloatArray, high_kw: FloatArray) -> FloatArray:
+def shares_kw(limits: Bottlenecks, power_kw: FloatArray, low_kw: FloatArray, high_kw: FloatArray) -> FloatArray:
+    """The most that each feeder may import, and export. Shape (F, 2, C)."""
+    import_kw = _ceilings_kw(limits.share, limits.highest_kw, power_kw, high_kw)
+    return np.stack([import_kw, _ceilings_kw(limits.share, -limits.lowest_kw, -power_kw, -low_kw)], axis=1)
+
+
+def _ceilings_kw(share: FloatArray, most_kw: FloatArray, power_kw: FloatArray, high_kw: FloatArray) -> FloatArray:
     """The most that each feeder may draw, such that K limits, shape (K, C), hold whatever the others do.
 
     The room that `power_kw` leaves goes to each in proportion to what more it could use, up to `high_kw`. A feeder
