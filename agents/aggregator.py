@@ -80,7 +80,6 @@ class AggregatorAgent:
             "stored.edges_s": stored_kwh.edges_s,
             "stored.energy_kwh": stored_kwh.values,
             "recent_levels": self._recent_levels,
-            "alert": np.array(self._alert),
         }
 
     def restore(self, arrays: Arrays) -> None:
@@ -91,7 +90,7 @@ class AggregatorAgent:
         self._peaks_kw = {(year, month): peak_kw for (year, month), peak_kw in peaks}
         stored_kwh = Series(arrays["stored.edges_s"], arrays["stored.energy_kwh"])
         self._stored_kwh = stored_kwh if len(stored_kwh.values) else None
-        self._recent_levels, self._alert = arrays["recent_levels"], bool(arrays["alert"])
+        self._recent_levels, self._alert = arrays["recent_levels"], False
         self._stretch = None
 
     def plan(self, round_: Round) -> Plan:
@@ -101,7 +100,10 @@ class AggregatorAgent:
 
     def open(self, round_: Round) -> None:
         self._alert = False
-        peak_kw = self._peaks_kw.get(local_month(round_.scheduled_from_s, round_.horizon.zone), 0.0)
+        peaks_kw = self._stretch.peaks_kw if self._stretch else self._peaks_kw
+        # Across a month's end, the old month's peak must not pass for one that is paid in the new month too.
+        starts_s = round_.horizon.starts_s[round_.scheduled_steps].tolist()
+        peak_kw = min(peaks_kw.get(local_month(own, round_.horizon.zone), 0.0) for own in (starts_s[0], starts_s[-1]))
         self._planning = Planning(self._team, self._control, round_, self._standing, peak_kw, self._stored_kwh)
 
     def scope(self) -> Scope:
@@ -116,11 +118,6 @@ class AggregatorAgent:
         self._standing = self._standing.revised(self._planning.round, self._in_force.plan.power_kva)
         del self._planning
         return self._in_force.plan
-
-    def operate(self, steps: Timeline) -> Slot:
-        """As a feeder that has a slack of its own, and shares nothing."""
-        self.run_through(steps)
-        return self.record(steps)
 
     def run_through(self, steps: Timeline) -> None:
         for step in range(steps.steps):
@@ -148,7 +145,7 @@ class AggregatorAgent:
         assert self._stretch is not None
         self._heed(followed.ticks[-1])
         peaks_kw, month = self._stretch.peaks_kw, local_month(self._step.ticks.start_s, self._step.ticks.zone)
-        peaks_kw[month] = max(peaks_kw[month], fmean(own.expected_kva.real for own in followed.ticks))
+        peaks_kw[month] = max(peaks_kw[month], _expected_kw(followed))
         self._stretch.by_step.append(followed)
         return False
 
@@ -167,9 +164,9 @@ class AggregatorAgent:
         )
         import_kw = flows.import_kva.real.reshape(steps.steps, -1).mean(axis=1)
         for start_s, power_kw, followed in zip(steps.starts_s.tolist(), import_kw, stretch.by_step, strict=True):
-            if followed.ticks[-1].known_from_s <= steps.end_s:  # The next plan may be made at once.
-                month = local_month(start_s, steps.zone)
-                self._peaks_kw[month] = float(np.fmax(self._peaks_kw.get(month, 0), power_kw))
+            known = followed.ticks[-1].known_from_s <= steps.end_s  # The next plan may be made at once.
+            month, seen_kw = local_month(start_s, steps.zone), power_kw if known else _expected_kw(followed)
+            self._peaks_kw[month] = float(np.fmax(self._peaks_kw.get(month, 0), seen_kw))
         metered = np.array([[ticked.totals.metered for ticked in step.ticks] for step in stretch.by_step])
         powers = metered[:, :, :2].mean(axis=1)
         by_step = Metered(powers[:, 0], powers[:, 1], metered[:, -1, 2])
@@ -194,6 +191,10 @@ class AggregatorAgent:
         """Of each of the feeder's units."""
         unit, energy_kwh = map(np.concatenate, zip(*ask_all(self._team.shards, ShardAgent.energies_kwh), strict=True))
         return sum_by(unit, energy_kwh, len(self._team.generators.meter))
+
+
+def _expected_kw(step: Followed) -> float:
+    return fmean(own.expected_kva.real for own in step.ticks)
 
 
 def _ticks(by_step: Sequence[Followed]) -> Ticks:

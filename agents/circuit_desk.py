@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,13 @@ from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.circuit import Circuit
 from codispatch.model.devices.protocol import SetPoints, Telemetry
 from codispatch.model.events import NO_EVENT, Deadline, Event
-from codispatch.model.schema.methods import MpcOptions
 
 _ESTIMATED = ("state_v", "covariance", "soc", "current_a")
+
+
+class Effort(NamedTuple):
+    solver: Literal["fast", "scs"]
+    time_limit_s: float | None  # for all of a shard's circuits
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +70,12 @@ class CircuitDesk:
         bounds_kw[:, rows] = low_kw, due_kw, due_kw, high_kw
         return room.bounded_by(bounds_kw)
 
-    def first_moves(self, room: Room, mean_kw: FloatArray, free: BoolArray, ticks: int, own: MpcOptions) -> FirstMoves:
+    def first_moves(self, room: Room, mean_kw: FloatArray, free: BoolArray, ticks: int, effort: Effort) -> FirstMoves:
         """Towards each `free` unit's mean power over the rest of the step. Shapes are those of the room."""
-        bounds_kw, ahead_kw, events, deadline = room.bounds_kw(), 0.0, NO_EVENT, Deadline(own.time_limit_s)
+        bounds_kw, ahead_kw, events, deadline = room.bounds_kw(), 0.0, NO_EVENT, Deadline(effort.time_limit_s)
         for row, (unit, control) in zip(room.units.unit.searchsorted(self._units), self._controls.items(), strict=True):
             if free[row]:
-                move = control.move(self.estimates[unit], mean_kw[row], ticks, own.solver, deadline)
+                move = control.move(self.estimates[unit], mean_kw[row], ticks, effort.solver, deadline)
                 bounds_kw[:, row] = first_kw = min(max(move.first_kw, room.low_kw[row]), room.high_kw[row])
                 ahead_kw, events = ahead_kw + first_kw - move.mean_kw, events | move.events
         return FirstMoves(room.bounded_by(bounds_kw), ahead_kw, events)

@@ -5,6 +5,7 @@ from operator import add
 
 import numpy as np
 
+from codispatch.agents.circuit_desk import Effort
 from codispatch.agents.link import ask_all
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.tick import Decision, Tick
@@ -24,7 +25,8 @@ class Mpc(Tracker):
         if not tick.span.circuit_kw or tick.rest.steps == 1:
             return flat
         spare = flat.missing_kw / tick.span.circuit_kw
-        found = ask_all(shards, ShardAgent.hold_first_moves, flat.command, spare, tick.rest.steps, self._options)
+        effort = Effort(self._options.solver, self._options.time_limit_s)
+        found = ask_all(shards, ShardAgent.hold_first_moves, flat.command, spare, tick.rest.steps, effort)
         held, ahead_kw = (reduce(add, column) for column in zip(*found, strict=True))
         shaped = tick.decide(held, flat.target_kva + ahead_kw)
         if _no_further_out(shaped.grid, flat.grid, tick.limit):

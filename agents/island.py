@@ -99,7 +99,7 @@ class IslandAgent:
 
     def close(self) -> list[Lap]:
         """End the round."""
-        parts = zip(self._planned, self._slots, self.dump(), strict=True)
+        parts = zip(self._planned, self._slots, self.carried(), strict=True)
         laps = [Lap(planned, Slot.join(slots) if slots else None, state) for planned, slots, state in parts]
         self._forget()
         return laps
@@ -110,12 +110,12 @@ class IslandAgent:
         first, *others = (Audit(*evidence.audit(), aggregator.energies_kwh()) for aggregator, evidence in parts)
         return [replace(first, gap=self._whole.evidence.audit()[0]) if self._whole else first, *others]
 
-    def dump(self) -> list[Arrays]:
+    def carried(self) -> list[Arrays]:
         """Between two rounds."""
         first, *others = map(self._carried, range(len(self._feeders)))
         return [first | prefixed("island", self._whole.evidence.cases) if self._whole else first, *others]
 
-    def load(self, states: Sequence[Arrays]) -> None:
+    def restore(self, states: Sequence[Arrays]) -> None:
         """Also drops a round that was begun."""
         for aggregator, evidence, state in zip(self._aggregators, self._evidence, states, strict=True):
             aggregator.restore(state)
@@ -127,7 +127,7 @@ class IslandAgent:
             self._whole.evidence.cases = under("island", states[0])
         self._forget()
 
-    def in_full(self) -> list[FeederState]:
+    def dump(self) -> list[FeederState]:
         """With the plans in force, and the devices' schedules."""
         return [aggregator.dump() for aggregator in self._aggregators]
 

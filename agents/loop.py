@@ -59,7 +59,7 @@ class Loop:
         """The steps of each round that is left, and the laps of the islands that got through it."""
         position, islands = self._position, self._islands
         if not position.states:
-            position.states = self.surely(partial(islands.ask_all, IslandAgent.dump))
+            position.states = self.surely(partial(islands.ask_all, IslandAgent.carried))
         ends_s = [*(round_.horizon.start_s for round_ in rounds[1:]), timeline.end_s]
         for round_, end_s in zip(rounds[position.done :], ends_s[position.done :], strict=True):
             steps = round_.horizon.window(0, round_.horizon.index(end_s))
@@ -74,7 +74,9 @@ class Loop:
         islands, states = self._islands, self._position.states
 
         def work() -> dict[int, list[Audit]]:
-            islands.ask(IslandAgent.load, {island: (states[island],) for island in islands.raised if island in states})
+            islands.ask(
+                IslandAgent.restore, {island: (states[island],) for island in islands.raised if island in states}
+            )
             return islands.ask(IslandAgent.audit, dict.fromkeys(states, ()))
 
         audits = self.surely(work)
@@ -113,7 +115,7 @@ class Loop:
         for attempt in range(1, ATTEMPTS + 1):
             try:
                 if not self._in_place:
-                    islands.ask(IslandAgent.load, {own: (states[own],) for own in islands.working if own in states})
+                    islands.ask(IslandAgent.restore, {own: (states[own],) for own in islands.working if own in states})
                 self._in_place = True
                 return work()
             except ActorLostError as error:

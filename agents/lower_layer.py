@@ -63,7 +63,7 @@ def _target_kva(layer: "_LowerLayer", tick: Tick, target_kva: complex) -> comple
         if runs.any() and not _harmless(tick, set_kw, scheduled):
             set_kw, found = planned_kw, layer.shares(span, excess_kw, None, planned_kw[:0])
     except UnsolvedError as error:
-        tick.notes.events = error.event
+        tick.notes.events |= error.event
         return target_kva - unforeseen_kw[0]
     tick.set_generators(set_kw)
     tick.notes.fallback, tick.notes.strained = found.fallback, found.strained

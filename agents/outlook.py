@@ -12,6 +12,7 @@ from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
 from codispatch.coordinator.tracking import Command, PortCommand, Span
 from codispatch.model.arrays import FloatArray
+from codispatch.model.events import UnsolvedError
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, Connection
 
@@ -57,7 +58,10 @@ class Outlook:
 
         scheduled = self.grid_under(span.scheduled)
         ports, none_kw = self._port_span(), 0 * planned_kw
-        helped = Guard(scheduled, ports.held_at(scheduled), Connection(), none_kw).command(self.grid_at)
+        try:
+            helped = Guard(scheduled, ports.held_at(scheduled), Connection(), none_kw).command(self.grid_at)
+        except UnsolvedError:
+            helped = None  # The other two bounds still hold.
         idle = self.grid_at(np.zeros(len(scheduled.point)))
         idle_kw = replace(idle, tree=idle.tree.drawn_in(NEGLIGIBLE_PU, 0)).excess_kw()
         least_kw = np.min([planned_kw, (helped[1] if helped else scheduled).excess_kw(), idle_kw], axis=0)

@@ -6,6 +6,7 @@ from codispatch.agents.feeder import Control
 from codispatch.agents.link import ask_all
 from codispatch.agents.shard_agent import ShardAgent
 from codispatch.agents.team import Team
+from codispatch.agents.tick import known_in_s
 from codispatch.agents.trackers import Briefing, Tracker
 from codispatch.coordinator.reschedule import Lookout
 from codispatch.coordinator.summed_battery import summed_by
@@ -43,7 +44,7 @@ class Rescheduler(Tracker):
     def offset_kw(self, team: Team, control: Control, plan: Plan, ticks: Timeline) -> float:
         lookout, step = self._lookout, plan.timeline.index(ticks.start_s)
         steps = plan.timeline.window(step, lookout.steps_from(step))
-        latest = team.sources.read(ticks, ticks.end_s - 1 if ticks.steps == 1 else ticks.start_s).latest
+        latest = team.sources.read(ticks, known_in_s(ticks, plan.timeline)).latest
         sources = zip(latest, plan.levels, strict=True)
         errors = [latest_error(last, Series.over(plan.timeline, own)) for last, own in sources]
         seen = plan.timeline.index(max((int(last.edges_s[-1]) for last in latest), default=0) - 1)

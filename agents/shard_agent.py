@@ -25,11 +25,10 @@ from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.plan import Offer, Schedule
 from codispatch.model.ports import NONE, Ports
-from codispatch.model.schema.methods import MpcOptions
 from codispatch.model.timeline import HOUR_S, Timeline
 
 if TYPE_CHECKING:
-    from codispatch.agents.circuit_desk import CircuitDesk
+    from codispatch.agents.circuit_desk import CircuitDesk, Effort
     from codispatch.coordinator.planning_shard import PlanningShard
     from codispatch.coordinator.schedules import Settled
 
@@ -218,7 +217,7 @@ class ShardAgent:
         return self._ports.point(self._tick.room.units.port, set_points.power_kw, set_points.reactive_kvar)
 
     def hold_first_moves(
-        self, command: Command | PortCommand, spare: float, ticks: int, options: MpcOptions
+        self, command: Command | PortCommand, spare: float, ticks: int, effort: "Effort"
     ) -> tuple[Span, float]:
         """Have each circuit aim for a mean over some ticks: its share of a command, and `spare` of its rating.
 
@@ -229,7 +228,7 @@ class ShardAgent:
         if self._desk is None:
             return self._take(room), 0.0
         mean_kw = tick.set_points(command).power_kw + spare * self._desk.rated_kw(room)
-        moves = self._desk.first_moves(room, mean_kw, self._ports.group[room.units.port] == NONE, ticks, options)
+        moves = self._desk.first_moves(room, mean_kw, self._ports.group[room.units.port] == NONE, ticks, effort)
         tick.events |= moves.events
         return self._take(moves.room), moves.ahead_kw
 

@@ -16,7 +16,7 @@ from codispatch.coordinator.city.messages import Reach
 from codispatch.coordinator.tracking import Command, Direct, PortCommand, Span, expected_level
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.devices.protocol import SetPoints
-from codispatch.model.events import NO_EVENT, Event
+from codispatch.model.events import NO_EVENT, Event, UnsolvedError
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import VOLTAGE_SLACK_PU, Connection
 from codispatch.model.series import Series
@@ -24,6 +24,11 @@ from codispatch.model.timeline import Timeline
 
 _LOOKS = 2  # At the cars that stop drawing. What the first frees goes to all units, and the rest to batteries.
 _NO_SET_POINTS = SetPoints(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
+
+
+def known_in_s(ticks: Timeline, steps: Timeline) -> int:
+    """Up to when a controller knows the load, in the first of some ticks. See `Tick` for the ideal one."""
+    return ticks.start_s + (ticks.step_s - 1 if ticks.step_s == steps.step_s else 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,7 @@ class Tick:
         self.team, self.rest, self.notes, self._in_force, self._tick = team, rest, Notes(), in_force, tick
         self._direct = Direct(team.connection, max(peak_kw, in_force.headroom.haste.peak_kw))
         self._step, self._ideal = plan.timeline.index(tick.start_s), rest.step_s == plan.timeline.step_s
-        self.known_s = tick.end_s - 1 if self._ideal else tick.start_s
+        self.known_s = known_in_s(tick, plan.timeline)
         sources = zip(team.sources.read(tick, self.known_s).latest, plan.levels, strict=True)
         self._levels = np.array([expected_level(last, Series.over(plan.timeline, own), tick) for last, own in sources])
         self.generators = team.generators.offer(rest)
@@ -116,7 +121,10 @@ class Tick:
     def decide(self, span: Span, target_kva: complex) -> Decision:
         planned_kw, outlook = self._in_force.plan.power_kva[self._step].real, self.outlook
         command, grid = self._direct.command(span, planned_kw, target_kva, outlook.grid_under)
-        guarded = outlook.guarded(grid, span, self._in_force.excess_kw[:, :, [self._step]], self.limit)
+        try:
+            guarded = outlook.guarded(grid, span, self._in_force.excess_kw[:, :, [self._step]], self.limit)
+        except UnsolvedError as error:
+            guarded, self.notes.events = None, self.notes.events | error.event
         return Decision(guarded[0], guarded[1], target_kva) if guarded else Decision(command, grid, target_kva)
 
     def _adjusted(self, decision: Decision) -> Decision:

@@ -56,6 +56,8 @@ class _Tasks:
     def finish(self, jobs: Iterable[Callable[[], R]]) -> Iterator[tuple[int, R]]:
         import ray
 
+        from codispatch.agents.actor import LOST
+
         waiting = enumerate(jobs)
         while True:
             # One job more than there are cores, so that none idles while the next is drawn.
@@ -66,7 +68,7 @@ class _Tasks:
             (done,), _ = ray.wait(list(self._pending))
             try:
                 answer = pickle.loads(ray.get(done))
-            except (ray.exceptions.WorkerCrashedError, ray.exceptions.OutOfMemoryError, ray.exceptions.NodeDiedError):
+            except LOST:
                 raise ClusterError("A worker died. If memory ran out, `placement: inline` needs less.") from None
             yield self._pending.pop(done), answer
 

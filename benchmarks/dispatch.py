@@ -22,7 +22,7 @@ def demo(scratch: Path) -> None:
 
 def examples(scratch: Path) -> None:
     print("| Study | Mismatch, kWh | Without control | Steps on plan | Gap to pandapower, kW |\n|---|---|---|---|---|")
-    for path in sorted(EXAMPLES.glob("*.yaml")):
+    for path in sorted(set(EXAMPLES.glob("*.yaml")) - {EXAMPLES / "city.yaml"}):  # That has its own benchmark.
         summary = codispatch.run(codispatch.load_study(path, {"placement": "packed"})).summary
         gap = f"{summary['pandapower_gap_kw']:.0e}" if summary["pandapower_steps"] else "no network"
         print(

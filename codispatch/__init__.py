@@ -7,9 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from codispatch.coordinator.exact.deliverable import Proof, Verdict
     from codispatch.coordinator.fleet import Fleet, FleetSchedule, Group
     from codispatch.files.study import load_study
-    from codispatch.model.errors import CodispatchError, InputError
+    from codispatch.model.errors import ClusterError, CodispatchError, InputError, SolveError
     from codispatch.model.results import Results
     from codispatch.model.schema.extensions import Bounds, Device, Horizon, Planner
     from codispatch.model.schema.study import Study
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bounds",
+    "ClusterError",
     "CodispatchError",
     "Comparison",
     "DayPlan",
@@ -33,9 +35,12 @@ __all__ = [
     "Identification",
     "InputError",
     "Planner",
+    "Proof",
     "Results",
     "Sizing",
+    "SolveError",
     "Study",
+    "Verdict",
     "compare",
     "identify_circuit",
     "identify_resistance",
@@ -49,6 +54,7 @@ __all__ = [
 
 _HOMES = {
     "Bounds": "model.schema.extensions",
+    "ClusterError": "model.errors",
     "CodispatchError": "model.errors",
     "Comparison": "studies.comparison",
     "DayPlan": "studies.day_plan",
@@ -60,9 +66,12 @@ _HOMES = {
     "Identification": "studies.identify",
     "InputError": "model.errors",
     "Planner": "model.schema.extensions",
+    "Proof": "coordinator.exact.deliverable",
     "Results": "model.results",
     "Sizing": "studies.sizing",
+    "SolveError": "model.errors",
     "Study": "model.schema.study",
+    "Verdict": "coordinator.exact.deliverable",
     "compare": "studies.comparison",
     "identify_circuit": "studies.identify",
     "identify_resistance": "studies.identify",

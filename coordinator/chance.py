@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codispatch.coordinator.losses import terminal_kw
 from codispatch.model.arrays import FloatArray
 from codispatch.model.compilation import compiled
 
@@ -107,7 +108,7 @@ def _best_among(problem: ChanceProblem, points_kwh: FloatArray) -> tuple[FloatAr
 def _price_moves(problem: ChanceProblem, step: int, before_kwh: FloatArray, to_kwh: float, costs: FloatArray) -> None:
     for point in range(len(costs)):
         stored_kw = (to_kwh - problem.retention * before_kwh[point]) / problem.step_h
-        power_kw = stored_kw / problem.efficiency if stored_kw > 0 else stored_kw * problem.efficiency
+        power_kw = terminal_kw(stored_kw, problem.efficiency)
         drawn_kw, fed_kw = max(problem.load_kw[step] + power_kw, 0.0), min(problem.load_kw[step] + power_kw, 0.0)
         per_h = drawn_kw * (problem.import_per_kwh[step] + problem.import_per_kw2h * drawn_kw)
         per_h += fed_kw * (problem.export_per_kwh[step] + problem.export_per_kw2h * fed_kw)

@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.correction import Draft, tolerance_kw
 from codispatch.coordinator.schedules import roll_out
-from codispatch.coordinator.unit_commitment import Anchor, Commitments, commit
+from codispatch.coordinator.unit_commitment import Anchor, Switching, commit
 from codispatch.coordinator.watch import Watch
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
@@ -29,13 +29,13 @@ class CommitmentPlanner:
 
     def draft(self, grid: GridModel) -> Draft:
         port_kw, earlier = grid.point[: grid.ports], self._watch.passes
-        self._others_kw = grid.import_kva.real - port_kw.sum(axis=0)
+        self._others_kw = grid.others_kw
         anchor = Anchor(port_kw, _FIRST_ANCHOR * _GROWTH**earlier * self._request.prices.largest) if earlier else None
         self._watch.make_pass(grid, partial(self._attempt, grid, anchor))
         return self._draft
 
     def accepts(self, grid: GridModel) -> bool:
-        moved_kw = grid.import_kva.real - grid.point[: grid.ports].sum(axis=0) - self._others_kw
+        moved_kw = grid.others_kw - self._others_kw
         return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.holds(grid)
 
     def _attempt(self, grid: GridModel, anchor: Anchor | None, network: Bottlenecks) -> tuple[FloatArray, BoolArray]:
@@ -44,7 +44,7 @@ class CommitmentPlanner:
         self._draft = replace(self._drafted(grid, found), optimality_gap=gap)
         return self._draft.delivered[: grid.ports], found.excess_kw[: len(network)] > tolerance_kw(self._request)
 
-    def _drafted(self, grid: GridModel, found: Commitments) -> Draft:
+    def _drafted(self, grid: GridModel, found: Switching) -> Draft:
         request = self._request
         schedule = roll_out(request.units, lambda room: found.power_kw[:, room.step])
         point = request.point(schedule.power_kw, schedule.reactive_kvar) + request.generator_point(found.generation)

@@ -44,8 +44,8 @@ class ExactPlanner:
         self._others_kw, self._watch = np.zeros(request.timeline.steps), Watch(request, idle)
 
     def draft(self, grid: GridModel) -> Draft:
-        power_kw, unseen_kw = grid.point[: grid.ports], reduce(add, self._shards.each(PlanningShard.unseen_kw))
-        self._others_kw = grid.import_kva.real - power_kw.sum(axis=0) + unseen_kw.sum(axis=0)
+        unseen_kw = reduce(add, self._shards.each(PlanningShard.unseen_kw))
+        self._others_kw = grid.others_kw + unseen_kw.sum(axis=0)
         self._watch.make_pass(grid, partial(self._attempt, self._task(), unseen_kw), unseen_kw)
         draft = _draft(grid, self._point, np.zeros_like(self._others_kw), self._solution)
         return replace(draft, keep=partial(self._shards.each, PlanningShard.keep))
@@ -76,13 +76,13 @@ class ExactPlanner:
 
 
 def _groups(request: PlanRequest, limits: Bottlenecks) -> Groups:
-    """Curtailing is the last resort: its toll outweighs any price and any guide, unless export has a negative price."""
+    """Curtailing is the last resort, also against a guide."""
     ports, prices, steps = request.ports, request.prices, request.timeline.steps
     curtails, unlimited = ports.curtails(np.arange(len(ports)))[None], np.full((1, steps), np.inf)
     tolled = Bottlenecks(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
     limits = Bottlenecks.join([tolled, limits])
     toll_per_kwh, pull_per_kwh = np.zeros_like(limits.highest_kw), request.guide.pull_per_kwh if request.guide else 0
-    toll_per_kwh[: len(tolled)] = (2 * prices.largest + pull_per_kwh) * (prices.convex().export_per_kwh >= 0)
+    toll_per_kwh[: len(tolled)] = prices.curtailing_per_kwh(pull_per_kwh)
     no_load_kw = np.zeros_like(toll_per_kwh)
     return Groups(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, toll_per_kwh)
 
@@ -95,7 +95,7 @@ class SummedPlanner:
         self._shards = LocalShards([Shard(summed_battery(request.units))])
 
     def draft(self, grid: GridModel) -> Draft:
-        request, others_kw = self._request, grid.import_kva.real - grid.point[: grid.ports].sum(axis=0)
+        request, others_kw = self._request, grid.others_kw
         solution = solve(self._shards, task_of(request, self._options, others_kw), gap=self._options.gap)
 
         def share(room: Room) -> FloatArray:

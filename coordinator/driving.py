@@ -9,7 +9,7 @@ from codispatch.model.flexibility import Flexibility
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
+class Driven:
     power_kw: FloatArray  # (N, T)
     energy_kwh: FloatArray  # (N, T) at each step's end
 
@@ -25,9 +25,9 @@ def paced(batteries: Flexibility) -> Flexibility:
     return replace(batteries, energy_due_kwh=due_kwh)
 
 
-def follow(batteries: Flexibility, asked_kw: FloatArray) -> Paths:
+def follow(batteries: Flexibility, asked_kw: FloatArray) -> Driven:
     """Give what is asked in each step, as far as the bounds and the due energy allow; Appino (3.9)."""
-    paths, energy_kwh = Paths(np.zeros(asked_kw.shape), np.zeros(asked_kw.shape)), batteries.energy_kwh
+    paths, energy_kwh = Driven(np.zeros(asked_kw.shape), np.zeros(asked_kw.shape)), batteries.energy_kwh
     for step in range(asked_kw.shape[1]):
         low_kw, high_kw = (
             batteries.power_to_reach_kw(step, energy_kwh, bound_kwh[:, step])

@@ -1,7 +1,7 @@
 """Exact fleet scheduling without a study: arrays of bounds in, schedules out. docs/fleets.md is its manual."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -24,7 +24,8 @@ from codispatch.model.plan import Schedule
 from codispatch.model.ports import NONE, Ports
 from codispatch.model.schema.base import suggestion
 
-_LIMITS = ("import_kw", "export_kw")
+_LIMITS = ("import_limit_kw", "export_limit_kw")
+_RULES = [rule for rule in RULES if rule != "battery_first"]  # Bounds do not tell batteries from cars.
 _PORTS = replace(Ports.at(np.zeros(2, dtype=np.int64)), source=np.array([NONE, 0]))  # For storage, and for generators.
 
 
@@ -33,8 +34,9 @@ class Group:
     """A limit on the power of some devices, by index, plus all fixed load behind it, inner groups' included."""
 
     devices: Collection[int]
-    import_kw: ArrayLike = np.inf
-    export_kw: ArrayLike = np.inf
+    _: KW_ONLY
+    import_limit_kw: ArrayLike = np.inf
+    export_limit_kw: ArrayLike = np.inf
     load_kw: ArrayLike = 0.0
 
 
@@ -119,8 +121,8 @@ class Fleet:
         peak_so_far_kw: float = 0.0,
         target_kw: ArrayLike | None = None,
         tracking_per_kw2h: ArrayLike = 1.0,
-        import_kw: ArrayLike = np.inf,
-        export_kw: ArrayLike = np.inf,
+        import_limit_kw: ArrayLike = np.inf,
+        export_limit_kw: ArrayLike = np.inf,
         groups: Sequence[Group] = (),
         gap: float = 1e-6,
         seed: int = 0,
@@ -131,7 +133,8 @@ class Fleet:
                                + tracking_per_kw2h * (g − target_kw)²]
                    + ramp_per_kw2 * Σ (g[t] − g[t − 1])² + demand_per_kw * max(max g − peak_so_far_kw, 0)
 
-        subject to −export_kw ≤ g ≤ import_kw and the groups' limits. `export_per_kwh` is the import price by default.
+        subject to −export_limit_kw ≤ g ≤ import_limit_kw and the groups' limits. `export_per_kwh` is the import price
+        by default.
         """
         units, (group, limits) = self._units, self._nested(groups)
         per_step = {
@@ -142,8 +145,6 @@ class Fleet:
             "export_per_kw2h": export_per_kw2h,
             "target_kw": 0 if target_kw is None else target_kw,
             "tracking_per_kw2h": 0 if target_kw is None else tracking_per_kw2h,
-            "import_kw": import_kw,
-            "export_kw": export_kw,
         }
         task = Task(
             step_h=units.step_h,
@@ -151,6 +152,8 @@ class Fleet:
             previous_kw=None if previous_kw is None else as_number("previous_kw", previous_kw),
             demand_per_kw=as_number("demand_per_kw", demand_per_kw),
             peak_so_far_kw=as_number("peak_so_far_kw", peak_so_far_kw),
+            import_kw=self._per_step("import_limit_kw", import_limit_kw),
+            export_kw=self._per_step("export_limit_kw", export_limit_kw),
             groups=limits,
             **{name: self._per_step(name, value) for name, value in per_step.items()},
         )
@@ -197,8 +200,8 @@ class Fleet:
         `energy_kwh` is what the devices hold now, by default their initial energy. The rule "plan" follows `plan`.
         """
         units = self._units
-        if rule not in RULES:
-            raise InputError(f"{rule!r} is no rule. {suggestion(rule, list(RULES))}")
+        if rule not in _RULES:
+            raise InputError(f"{rule!r} is no rule for a fleet of bounds. {suggestion(rule, _RULES)}")
         fits = isinstance(plan, FleetSchedule) and plan.power_kw.shape == units.power_max_kw.shape
         if not fits and (rule == "plan" or plan is not None):
             raise InputError("`plan` must be a result of this fleet's `schedule`, and the rule 'plan' needs one.")

@@ -7,7 +7,7 @@ import numpy as np
 from codispatch.forecast.net_load import further_paths
 from codispatch.model.arrays import FloatArray, ratio, sum_by
 from codispatch.model.plan import Following, PlanRequest
-from codispatch.model.schema.methods import RescheduleOptions, TrackOptions
+from codispatch.model.schema.methods import TrackOptions
 
 _STEEPEST = 2  # An error that is tiny by its own step's measure, such as PV's at dawn, must not be blown up.
 
@@ -17,9 +17,9 @@ def following_of(
 ) -> Following:
     """From the errors of the net load, shape (N, T), and a request whose units are the cars that are expected."""
     following = Following(_with_cars(errors_kw, request), tolerance_kw, until, np.zeros((request.timeline.steps, 0)))
-    if not isinstance(track, RescheduleOptions):
+    if track.looks_ahead is None:
         return following
-    leads = max(int(track.horizon.total_seconds()) // request.timeline.step_s, 1)
+    leads = max(int(track.looks_ahead.total_seconds()) // request.timeline.step_s, 1)
     persistence = _persistence(np.zeros((1, request.timeline.steps)) if errors_kw is None else errors_kw, leads, until)
     return replace(following, persistence=persistence, max_imbalance_kw=track.chosen_imbalance_kw)
 

@@ -51,6 +51,8 @@ class Hindsight:
         )
         if prices.import_per_kw2h or prices.export_per_kw2h:
             solve(problem, feasible=True)
+            if problem.status != cp.OPTIMAL:
+                raise SolveError("the solver did not reach its full accuracy")
         else:
             _solve_linear(problem)
         return import_kw.value, delivered_kwh.value

@@ -16,6 +16,7 @@ from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.ladder import DUE, WANTED
 from codispatch.coordinator.tracking import PortCommand
 from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
+from codispatch.model.events import Event, UnsolvedError
 from codispatch.model.grid_model import (
     FLOWS,
     HIGH_VOLTAGE,
@@ -87,10 +88,13 @@ class Guard:
         """Also gives the grid under it. None if nothing better than the tracker's command was found.
 
         Each pass solves on the load flow of the last. If they do not settle, the one with the least excess counts.
+        Raises `UnsolvedError` if the solver fails before there is any.
         """
         grid, best, least_kw, ports = self._asked, None, self._total_excess_kw(self._asked), self._asked.ports
         for _ in range(_MOST_PASSES if self._size_kw else 0):
             if (point := self._solve(grid)) is None:
+                if best is None:
+                    raise UnsolvedError(Event.SOLVER_FAILED)
                 break
             position, promised = self._span.positions(point[:ports]), grid.moved_to(point[:, None])
             left_kvar = self._span.reactive_room(position)

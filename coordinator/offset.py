@@ -109,7 +109,7 @@ def outline(pool: Pool, options: OffsetOptions) -> Outline:
 def _problem(pool: Pool, options: OffsetOptions, unit: float) -> _Problem:
     first = len(pool.inherited_kw)
     load_kw, errors_kw = pool.load_kw[None, first:], (pool.load_kw - pool.scenario_load_kw)[:, first:] / unit
-    caps = [] if options.peak_kw is None else [(1, np.full(load_kw.size, options.peak_kw), _PEAK_PRICE)]
+    caps = [] if options.max_import_kw is None else [(1, np.full(load_kw.size, options.max_import_kw), _PEAK_PRICE)]
     caps += [(sign, most_kw, _LIMIT_PRICE) for sign, most_kw in pool.request.band[first:].sides()]
     return _Problem(
         battery=paced(pool.battery).from_step(first, pool.opening_kwh[-1:]).scaled(np.array([1 / unit])),

@@ -9,7 +9,7 @@ from codispatch.coordinator.room import Room
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows, find, look_up
 from codispatch.model.drivers import Pilots
 from codispatch.model.ports import Ports
-from codispatch.model.timeline import Timeline
+from codispatch.model.timeline import HOUR_S, Timeline
 
 _ROUNDING_KW = 1e-9
 _NEGLIGIBLE_KW = 1e-4  # Of what is due.
@@ -61,7 +61,7 @@ class PilotTick:
         # Bounds are means over the tick, and a pilot counts only while its car is there.
         there = np.maximum(units.power_max_kw[rows, 0] / pilots.max_kw, _ROUNDING_KW)
         own_kw[1:] = np.where(own_kw[1:] > 0, _rounded_up(own_kw[1:] / there, pilots), own_kw[1:])
-        stays_on = on & (own_kw[3] > 0) & (self._held | (units.laxity_h[rows] * 3600 < pilots.hold_s))
+        stays_on = on & (own_kw[3] > 0) & (self._held | (units.laxity_h[rows] * HOUR_S < pilots.hold_s))
         own_kw[1:3] = np.where(stays_on, np.maximum(own_kw[1:3], self._least_kw), own_kw[1:3])
         bounds_kw[:, rows] = np.where(self._held & ~on, np.minimum(own_kw, 0), own_kw)
         return room.bounded_by(bounds_kw)

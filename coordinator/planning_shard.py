@@ -49,10 +49,10 @@ class PlanningShard(Shard):
 
     def keep(self) -> None:
         """Note the present schedules as those to settle on."""
-        self._kept_kw = self._true_power_kw().copy()
+        self._kept_kw, self._kept_kvar = self._true_power_kw().copy(), self._reactive_kvar
 
     def settled(self) -> Settled:
-        schedule = roll_out(self._true, lambda room: self._kept_kw[:, room.step], self._reactive_kvar)
+        schedule = roll_out(self._true, lambda room: self._kept_kw[:, room.step], self._kept_kvar)
         settled = settle(self._true, schedule, np.ones(len(self._true)), self._ports)
         lacking_kwh = self._true.final_kwh - np.maximum(schedule.energy_kwh[:, -1], self._true.energy_due_kwh[:, -1])
         unmet_kwh = settled.fleet.unmet_kwh + noticeable(lacking_kwh, self._true)[self._true.stationary].sum()
@@ -62,7 +62,7 @@ class PlanningShard(Shard):
         self._seen = units
         if units.resistance_per_kw.any():
             seen = replace(units, resistance_per_kw=np.zeros(len(units)))
-            seen = replace(seen, efficiency=units.efficiency - units.resistance_per_kw * units.rated_kw)
+            seen = replace(seen, efficiency=units.efficiency_at(1))
             # Either way, full power must move the energy as fast as it truly does.
             self._seen = replace(seen, power_min_kw=seen.terminal_kw(units.stored_kw(units.power_min_kw)))
         super().__init__(self._seen, units.port, seed)

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.driving import Paths, follow, paced
+from codispatch.coordinator.driving import Driven, follow, paced
 from codispatch.coordinator.pool import Outline, Pool
 from codispatch.model.arrays import FloatArray
 from codispatch.model.flexibility import Flexibility
@@ -41,7 +41,7 @@ def at_most_kwh(
     return energy_kwh, [_stored_kw(batteries, energy_kwh) == cp.multiply(gain, power_kw)]
 
 
-def within_bounds(batteries: Flexibility, power_kw: cp.Expression, known: Paths) -> list[cp.Constraint]:
+def within_bounds(batteries: Flexibility, power_kw: cp.Expression, known: Driven) -> list[cp.Constraint]:
     """The `known` paths always meet these: a bound that the sum's one efficiency puts out of reach yields to them."""
     least_kwh, least = at_least_kwh(batteries, power_kw)
     most_kwh, most = at_most_kwh(batteries, power_kw, known.power_kw)

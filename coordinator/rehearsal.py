@@ -11,6 +11,7 @@ import numpy as np
 
 from codispatch.coordinator.leeway import Leeway
 from codispatch.coordinator.level_rule import level_rule
+from codispatch.coordinator.losses import stored_kw, terminal_kw
 from codispatch.model.arrays import FloatArray
 from codispatch.model.compilation import compiled
 from codispatch.model.plan import Following
@@ -103,22 +104,17 @@ def _rehearse(
             on_plan[step] += abs(taken_kw + spilt_kw - released_kw - asked_kw) <= tolerance_kw
             for own, more_kw in enumerate(level_rule(aim_kw, stores.rated_kw, low_kw, high_kw, taken_kw)):
                 planned_kw, efficiency = stores.power_kw[step, own], stores.efficiency[own]
-                gain_kw = _stored_kw(planned_kw + more_kw, efficiency) - _stored_kw(planned_kw, efficiency)
+                gain_kw = stored_kw(planned_kw + more_kw, efficiency) - stored_kw(planned_kw, efficiency)
                 surplus_kwh[own] += stores.step_h * gain_kw
             total_kwh[path, step] = surplus_kwh.sum()
     return on_plan / len(errors_kw), total_kwh
 
 
 @compiled()
-def _stored_kw(power_kw: float, efficiency: float) -> float:
-    return power_kw * efficiency if power_kw > 0 else power_kw / efficiency
-
-
-@compiled()
 def _move_kw(stores: _Stores, step: int, own: int, gain_kwh: float) -> float:
     """The power on top of the schedule, within its bounds, that comes nearest to storing so much more."""
     planned_kw, efficiency = stores.power_kw[step, own], stores.efficiency[own]
-    power_kw = _stored_kw(_stored_kw(planned_kw, efficiency) + gain_kwh / stores.step_h, 1 / efficiency)
+    power_kw = terminal_kw(stored_kw(planned_kw, efficiency) + gain_kwh / stores.step_h, efficiency)
     return min(max(power_kw - planned_kw, stores.down_kw[step, own]), stores.up_kw[step, own])
 
 

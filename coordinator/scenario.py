@@ -17,7 +17,7 @@ from scipy import sparse
 
 from codispatch.coordinator.convex import solve
 from codispatch.coordinator.deterministic import binding_per_kwh
-from codispatch.coordinator.driving import Paths, follow, paced
+from codispatch.coordinator.driving import Driven, follow, paced
 from codispatch.coordinator.pool import Outline, Pool
 from codispatch.coordinator.pooled_paths import ROUNDING, outline_of, unit_kw, within_bounds
 from codispatch.model.arrays import BoolArray, FloatArray
@@ -66,7 +66,7 @@ class _Trial:
     """A commitment, and what the tracker makes of it in the open steps of each scenario."""
 
     open_kw: FloatArray
-    paths: Paths
+    paths: Driven
     error_kw: FloatArray  # actual − plan
     broken: BoolArray  # (2, D) whether it passes the import limit, and the export limit
     cost: float

@@ -65,7 +65,7 @@ def _summed(units: Flexibility, total: Callable[[FloatArray], FloatArray]) -> Fl
         reserve_kwh=total(units.reserve_kwh),
         capacity_kwh=total(units.capacity_kwh),
         apparent_kva=total(units.apparent_kva),
-        efficiency=mean(units.efficiency - units.resistance_per_kw * units.rated_kw / 2, units.rated_kw),
+        efficiency=mean(units.efficiency_at(0.5), units.rated_kw),
         retention=mean(units.retention, units.capacity_kwh),
     )
 

@@ -32,7 +32,7 @@ _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Commitments:
+class Switching:
     power_kw: FloatArray  # (N, T)
     generation: Generation
     excess_kw: FloatArray  # (K, T) over the limits
@@ -50,7 +50,7 @@ class Anchor:
 
 def commit(
     request: PlanRequest, options: CommitmentOptions, others_kw: FloatArray, limits: Bottlenecks, anchor: Anchor | None
-) -> Commitments:
+) -> Switching:
     """`others_kw` is the import without units and generators.
 
     A unit gets the binaries of (8) only once it has charged and discharged at the same time.
@@ -137,9 +137,9 @@ class _Programme:
     def _add_unit(self, row: int, *, one_way: bool) -> list[tuple[Any, Any]]:
         """(7). A resistance counts as at half load. Gives the charging and the discharging power of each step."""
         request, units, rules, step_h = self._request, self._request.units, self._model.rules, self._step_h
-        efficiency = float(units.efficiency[row] - units.resistance_per_kw[row] * units.rated_kw[row] / 2)
+        efficiency = float(units.efficiency_at(0.5)[row])
         energy, moves, port = float(units.energy_kwh[row]), [], units.port[row]
-        toll_per_kwh = 2 * request.prices.largest * (request.prices.convex().export_per_kwh >= 0)
+        toll_per_kwh = request.prices.curtailing_per_kwh()
         modes = self._binaries(f"charges_{row}") if one_way else None
         for step in range(self._steps):
             low_kw, high_kw = float(units.power_min_kw[row, step]), float(units.power_max_kw[row, step])
@@ -233,7 +233,7 @@ class _Programme:
             moved_kw = self._port_kw[port][step] - float(before_kw)
             self._charge(self._step_h * min(anchor.per_kwh, self._deviation_per_kwh / 4), moved_kw, -moved_kw)
 
-    def solved(self) -> tuple[Commitments, BoolArray]:
+    def solved(self) -> tuple[Switching, BoolArray]:
         """Also tells which units with losses charge and discharge at once."""
         self._model.cost = pyo.Objective(expr=pyo.quicksum(self._costs))
         solver = Highs()
@@ -255,9 +255,7 @@ class _Programme:
             self._values([own for block in self._blocks for own in block.signal.values()])[..., 0] > 0.5,
             self._values([own for block in self._blocks for own in block.output])[..., 0],
         )
-        found = Commitments(
-            -np.diff(moves_kw)[..., 0], generation, self._values(self._excess)[..., 0], cost, max(gap, 0)
-        )
+        found = Switching(-np.diff(moves_kw)[..., 0], generation, self._values(self._excess)[..., 0], cost, max(gap, 0))
         return found, lossy & (moves_kw.min(axis=2).max(axis=1) > _ROUNDING * units.rated_kw)
 
     def _values(self, unknowns: list[Any], each: int = 1) -> FloatArray:

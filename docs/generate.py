@@ -252,9 +252,12 @@ _TOPICS = {
         "[identification](identification.md)",
         "identify_signal identify_circuit identify_resistance Identification",
     ),
-    "Fleets without a study": ("[fleets](fleets.md#the-python-interface)", "Fleet Group FleetSchedule"),
+    "Fleets without a study": ("[fleets](fleets.md#the-python-interface)", "Fleet Group FleetSchedule Verdict Proof"),
     "Extensions": ("[your own planner or device](extending.md)", "Planner Horizon Device Bounds"),
-    "Errors": ("the [exit status](commands.md): an `InputError` is bad input", "CodispatchError InputError"),
+    "Errors": (
+        "the [exit status](commands.md): an `InputError` is bad input",
+        "CodispatchError InputError SolveError ClusterError",
+    ),
 }
 
 

@@ -144,3 +144,8 @@ def _assert_battery(entry, rows, step_h, *, single_tick):
         before_kwh = np.append(entry.initial_soc * entry.capacity_kwh, energy_kwh[:-1])
         kept = 1 - entry.self_discharge_per_day * step_h / 24
         assert_allclose(energy_kwh, kept * before_kwh + step_h * stored_kw, atol=1e-6)
+
+
+def operate(aggregator, steps):
+    aggregator.run_through(steps)
+    return aggregator.record(steps)

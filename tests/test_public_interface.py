@@ -1,15 +1,17 @@
 """What docs/compatibility.md promises to keep is listed in public_interface.txt, a line for each promise."""
 
 import inspect
+import re
 from pathlib import Path
+
+from fastapi import FastAPI
 
 import codispatch
 from codispatch.cli.main import command_parser
-from codispatch.coordinator.exact.deliverable import Proof, Verdict
-from docs.generate import BUILT_BY_USERS, commands, members, parameters
+from codispatch.live.api import ROUTERS
+from docs.generate import BUILT_BY_USERS, commands, members, parameters, study_keys
 
 PINNED = Path(__file__).with_name("public_interface.txt")
-ONLY_RETURNED = {"Fleet.deliver()": Verdict, "Fleet.deliver().proof": Proof}
 
 
 def _call(name, function):
@@ -32,8 +34,6 @@ def _python():
         if inspect.isclass(thing):
             yield f"{name} is {'a CodispatchError' if issubclass(thing, codispatch.CodispatchError) else 'a class'}"
             yield from _members(name, thing)
-    for name, kind in ONLY_RETURNED.items():
-        yield from _members(name, kind)
 
 
 def _commands():
@@ -46,8 +46,39 @@ def _commands():
                 yield from (f"{name} {flag} {choice}" for choice in own.choices or ())
 
 
+def _keys():
+    """Of a study, with the defaults that are values."""
+    for section in study_keys().split("\n#")[1:]:
+        title = section.partition("\n")[0].lstrip("# ")
+        for key, default in re.findall(r"^\| `(\w+)` \| .*? \| (.*?) \| ", section, re.MULTILINE):
+            yield f"study, {title}: {key}{f', {default}' * bool(re.fullmatch('`[^`]*`|required', default))}"
+
+
+def _fields(schema, named, path):
+    schema = named[schema["$ref"].rpartition("/")[2]] if "$ref" in schema else schema
+    for inner in [*schema.get("anyOf", ()), *[schema.get("items")] * ("items" in schema)]:
+        yield from _fields(inner, named, path)
+    for name, inner in schema.get("properties", {}).items():
+        yield f"{path}.{name}"
+        yield from _fields(inner, named, f"{path}.{name}")
+
+
+def _routes():
+    app = FastAPI()
+    for router in ROUTERS:
+        app.include_router(router)
+    described = app.openapi()
+    for path, methods in described["paths"].items():
+        for method, own in methods.items():
+            yield (route := f"{method.upper()} {path}")
+            yield from (f"{route} takes {one['name']}" for one in own.get("parameters", ()))
+            for part, body in (("body", own.get("requestBody", {})), ("answer", own["responses"].get("200", {}))):
+                schema = body.get("content", {}).get("application/json", {}).get("schema", {})
+                yield from _fields(schema, described["components"]["schemas"], f"{route} {part}")
+
+
 def interface():
-    return {*(f"codispatch.{line}" for line in _python()), *_commands()}
+    return {*(f"codispatch.{line}" for line in _python()), *_commands(), *_keys(), *_routes()}
 
 
 def test_the_public_interface_is_kept_and_listed():

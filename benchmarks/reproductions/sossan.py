@@ -77,7 +77,7 @@ def peak_shaving(bench: Bench) -> Table:
     days = _results(bench).feeders
     day, uncapped = list(days.groupby(_day(days)))[-1]
     cap_kw = round(uncapped.uncontrolled_plan_kw.max() * CAP_KW / PEAK_KW)
-    steps = _results(bench, start=str(day), days=1, **{"plan.peak_kw": cap_kw}).feeders
+    steps = _results(bench, start=str(day), days=1, **{"plan.max_import_kw": cap_kw}).feeders
     peaks = {
         "Peak without dispatch, kW": beside(steps.uncontrolled_kw.max(), PEAK_KW, 1),
         "Peak of the plan without a cap, kW": beside(uncapped.plan_kw.max(), None, 1),

@@ -101,6 +101,13 @@ def _rows(found: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
     figures = found.figures
     if found.kind == "sessions":
         yield "Stays", f"{figures['count']:,}, at {figures['chargers']:,} charger{'s' * (figures['chargers'] != 1)}"
+        yield (
+            "Read",
+            ", ".join(
+                role if names == [role] else f"{role} ({' and '.join(names)})"
+                for role, names in figures["columns"].items()
+            ),
+        )
     else:
         yield "Steps", f"{figures['count']:,} of {duration_text(timedelta(seconds=figures['step_s']))}"
     if found.span_s:

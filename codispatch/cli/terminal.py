@@ -40,13 +40,18 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 def summary_lines(summary: dict[str, Any]) -> list[str]:
     from codispatch.report.control import revises
+    from codispatch.report.metrics import as_committed
+
+    committed = as_committed(summary)
 
     def row(label: str, key: str, spec: str) -> str:
-        cells = ["-" if side[key] is None else format(side[key], spec) for side in (summary, summary["uncontrolled"])]
+        cells = [
+            "-" if side[key] is None else format(side[key], spec) for side in (committed, committed["uncontrolled"])
+        ]
         return f"{label:<26}{cells[0]:>14}{cells[1]:>14}"
 
     currency, cars = summary["study"]["currency"], summary["cars"]
-    expected = summary["expected_tracking_ratio"]
+    expected = committed["expected_tracking_ratio"]
     lines = [
         f"{'':<26}{'controlled':>14}{'uncontrolled':>14}",
         row("Mismatch, kWh", "mismatch_kwh", ",.1f"),

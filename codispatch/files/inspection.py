@@ -184,6 +184,7 @@ def _sessions(spec: SessionsFile, zone: str, given: dict[str, Any]) -> Inspectio
         "last_departure": _iso(log.departure_s.max()) if len(log) else None,
         "total_kwh": _round(log.energy_kwh.sum()),
         "chargers": len(np.unique(log.charger)),
+        "columns": findings.columns,
         "dropped_kwh": {reason: _round(kwh) for reason, kwh in findings.dropped_kwh.items()},
     }
     span_s = (log.arrival_s[0], log.arrival_s[-1]) if len(log) else None

@@ -128,7 +128,7 @@ def find_columns(table: Table, mapping: SessionColumns, findings: Findings) -> L
         found.charger = _chargers(table, found)
     findings.raise_faults()
     _require(table, found, given, findings)
-    names = found.names()
+    findings.columns = names = found.names()
     unusual = {role: own for role, own in names.items() if role not in given and list(map(words, own)) != [words(role)]}
     if unusual:
         pairs = "; ".join(f"{role} from {listed(own)}" for role, own in unusual.items())

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
 from itertools import chain
 from pathlib import Path
@@ -40,17 +40,17 @@ def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
     """
     path = Path(path)
     data, lines = parse_file(path)
-    faults, overridden = [], []
-    for dotted, value in (overrides or {}).items():
-        try:
-            overridden.append(set_key(data, dotted, deepcopy(value)))
-        except ValueError as error:
-            faults.append(f"--set {dotted}: {error}")
-    origin = Origin(str(path), lines, tuple(overridden))
+    overridden, faults = set_keys(data, overrides or {}, "--set")
+    origin = Origin(str(path), lines, tuple(overridden.values()))
     require_known_format(data, origin)
-    faults += repeated_names(data, origin)
+    return checked_study(data, origin, faults)
+
+
+def checked_study(data: dict[str, Any], origin: Origin, earlier_faults: Iterable[str] = ()) -> Study:
+    """Raises `InputError` with every fault that the schema finds, and the earlier ones."""
+    faults = [*earlier_faults, *repeated_names(data, origin)]
     try:
-        study = Study.model_validate(data, context={"folder": path.parent, "origin": origin})
+        study = Study.model_validate(data, context={"folder": Path(origin.file).parent, "origin": origin})
     except ValidationError as error:
         raise InputError(*describe(error, origin), *faults) from None
     faults += [f"{origin.place(key)}: {cause}" for key, cause in oversize(study)]
@@ -141,7 +141,18 @@ def _lines(node: Node | None, key: Key) -> Iterator[tuple[Key, int]]:
         yield from _lines(child, (*key, part))
 
 
-def set_key(data: dict[str, Any], dotted: str, value: Any) -> Key:
+def set_keys(data: dict[str, Any], values: Mapping[str, Any], flag: str) -> tuple[dict[str, Key], list[str]]:
+    """Gives the keys that were set, and the faults of the others."""
+    keys, faults = {}, []
+    for dotted, value in values.items():
+        try:
+            keys[dotted] = _set_key(data, dotted, deepcopy(value))
+        except ValueError as error:
+            faults.append(f"{flag} {dotted}: {error}")
+    return keys, faults
+
+
+def _set_key(data: dict[str, Any], dotted: str, value: Any) -> Key:
     """Set one key in place, and return it with names turned into indices."""
     *path, last = dotted.replace("[", ".").replace("]", "").split(".")
     key: list[Any] = []

@@ -38,8 +38,8 @@ class Body(BaseModel, extra="forbid", allow_inf_nan=False):
 
 
 class DriverRequest(Body):
-    departure: AwareDatetime | None = None
-    energy_kwh: Annotated[Number, Field(ge=0, le=2000)] | None = None
+    stated_departure: AwareDatetime | None = None
+    stated_kwh: Annotated[Number, Field(ge=0, le=2000)] | None = None
 
 
 class GridLimit(Body):
@@ -67,6 +67,7 @@ async def _runtime(request: Request) -> Runtime:
 Running = Annotated[Runtime, Depends(_runtime)]
 _open = APIRouter()
 _guarded = APIRouter(dependencies=[Depends(HTTPBearer(auto_error=False))])  # For the schema. `_Door` checks it.
+ROUTERS = (_open, _guarded)
 
 
 @_open.get("/health")
@@ -101,8 +102,8 @@ async def driver_request(
     runtime: Running, session_id: Annotated[int, Path(ge=1, le=_LAST_ID)], body: DriverRequest
 ) -> SessionView:
     """When the driver will leave, and the energy wanted in the whole session."""
-    departure_s = _coming_s(runtime, body.departure, "departure") if body.departure else None
-    if session := await runtime.desk.request(session_id, departure_s, body.energy_kwh):
+    departure_s = _coming_s(runtime, body.stated_departure, "stated_departure") if body.stated_departure else None
+    if session := await runtime.desk.request(session_id, departure_s, body.stated_kwh):
         return SessionView.of(session)
     raise HTTPException(404, f"No open session has the id {session_id}.")
 
@@ -224,7 +225,7 @@ def application(runtime: Runtime) -> FastAPI:
         title="codispatch", version=version("codispatch"), docs_url=None, redoc_url=None, exception_handlers=handlers
     )
     app.state.runtime = runtime
-    app.include_router(_open)
-    app.include_router(_guarded)
+    for router in ROUTERS:
+        app.include_router(router)
     app.add_middleware(_Door, token=runtime.site.live.token.get_secret_value())
     return app

@@ -20,7 +20,7 @@ from codispatch.live.store import Database, connect
 from codispatch.live.wiring import is_member
 from codispatch.model.cells import as_text
 from codispatch.model.errors import InputError
-from codispatch.model.schema.base import as_list
+from codispatch.model.schema.base import as_list, at_home
 from codispatch.model.timeline import DAY_S, Timeline, local_time, midnight_s
 from codispatch.studies.prepare import prepare
 
@@ -113,7 +113,7 @@ def _with_absolute_files(part: Any, folder: Path) -> Any:
         return part
     own = {key: _with_absolute_files(value, folder) for key, value in part.items()}
     if isinstance(files := part.get("file"), str | list):
-        own["file"] = [str(folder / Path(one).expanduser()) for one in as_list(files)]
+        own["file"] = [str(folder / at_home(Path(one))) for one in as_list(files)]
         own["file"] = own["file"] if isinstance(files, list) else own["file"][0]
     return own
 

@@ -11,13 +11,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from codispatch.files.study import parse_file, repeated_names
+from codispatch.files.study import parse_file, repeated_names, require_known_format
 from codispatch.files.study_faults import describe
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import BatteryEntry, ChargersEntry
 from codispatch.model.schema.live import Charger, Live, LiveFile, ModbusDevice
-from codispatch.model.schema.study import STUDY_FORMAT, Key, Origin, Study, place
+from codispatch.model.schema.study import Key, Origin, Study, place
 
 DATA_KEYS = {"load": "series", "pv": "series", "chargers": "sessions"}
 _NO_START = date(2000, 1, 1)
@@ -98,8 +98,7 @@ def load_site(path: str | os.PathLike[str], *, secrets: bool = True) -> Site:
     path = Path(path)
     written, lines = parse_file(path, "site", "timezone, devices and live")
     origin = Origin(str(path), lines)
-    if isinstance(written.get("format"), int) and written["format"] > STUDY_FORMAT:
-        raise InputError(f"{origin.place(('format',))}: this format needs a newer codispatch. Upgrade it.")
+    require_known_format(written, origin)
     section = {"live": written.pop("live")} if "live" in written else {}
     data, earlier = _as_study(written, path)
     context, faults = {"folder": path.parent, "origin": origin, "secrets": secrets}, list(repeated_names(data, origin))
@@ -147,8 +146,8 @@ def _unsupported(study: Study) -> Faults:
         yield ("tick",), "must be shorter than the step, since a real controller cannot see ahead. Use 1min."
     if study.forecast.method == "perfect":
         yield ("forecast", "method"), "perfect reads the future, which a live site cannot. Choose another."
-    if study.track.method == "stochastic_mpc":
-        yield ("track", "method"), "stochastic_mpc does not run live. Use direct or reschedule."
+    if not study.track.runs_live:
+        yield ("track", "method"), f"{study.track.method} does not run live. Use direct or reschedule."
     if study.replan and "forecast" in study.replan.when:
         yield ("replan", "when"), "a live site does not watch for new forecasts. Use replan.every."
     for index, entry in enumerate(study.devices):

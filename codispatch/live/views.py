@@ -38,8 +38,13 @@ class SessionView(BaseModel):
         return cls.model_validate(vars(session) | times)
 
 
-class OverrideView(BaseModel):
-    value: float
+class ConnectorOverrideView(BaseModel):
+    current_a: float
+    until: datetime
+
+
+class BatteryOverrideView(BaseModel):
+    power_kw: float
     until: datetime
 
 
@@ -63,7 +68,7 @@ class ConnectorView(BaseModel):
     reserved_a: float
     safe_a: float
     max_a: float
-    override: OverrideView | None
+    override: ConnectorOverrideView | None
     session: SessionView | None
 
 
@@ -71,10 +76,10 @@ class BatteryView(BaseModel):
     name: str
     online: bool
     power_kw: float | None
-    set_kw: float | None
+    set_power_kw: float | None
     soc: float | None
     max_power_kw: float
-    override: OverrideView | None
+    override: BatteryOverrideView | None
 
 
 class AlarmView(BaseModel):
@@ -96,7 +101,7 @@ class Status(BaseModel):
     reference_kw: float | None
     limit_a: float
     reserve_a: float
-    limit_kw: float
+    import_limit_kw: float
     grid_limit: GridLimitView | None
     sources_kw: dict[str, float]
     connectors: list[ConnectorView]
@@ -132,9 +137,9 @@ def status_of(runtime: Runtime) -> Status:
         reference_kw=advice.reference_kw if advice else None,
         limit_a=fuse_a(site),
         reserve_a=site.live.reserve_a,
-        limit_kw=min(guard.import_kw(now_s), 3 * fuse_a(site) * site.kw_per_a),
+        import_limit_kw=min(guard.import_kw(now_s), 3 * fuse_a(site) * site.kw_per_a),
         grid_limit=_grid_limit(order) if order else None,
-        sources_kw=balance.levels_kw if balance else {},
+        sources_kw={name: 0 + site.sources[name] * kw for name, kw in balance.levels_kw.items()} if balance else {},
         connectors=[_connector(runtime, outlet, now_s) for outlet in runtime.desk.outlets],
         batteries=[_battery(runtime, battery, now_s) for battery in runtime.plant.batteries],
         alarms=[AlarmView(**vars(own), since=_time(own.since_s)) for own in runtime.alarms.active.values()],
@@ -145,13 +150,8 @@ def _grid_limit(order: Order) -> GridLimitView:
     return GridLimitView(import_kw=order.value, start=_time(order.start_s), until=_time(order.end_s))
 
 
-def _override(runtime: Runtime, kind: str, name: str, now_s: float) -> OverrideView | None:
-    order = runtime.orders.standing(override_key(kind, name), now_s)
-    return OverrideView(value=order.value, until=_time(order.end_s)) if order else None
-
-
 def _connector(runtime: Runtime, outlet: Outlet, now_s: float) -> ConnectorView:
-    station = outlet.station
+    station, order = outlet.station, runtime.orders.standing(override_key("connector", outlet.name), now_s)
     return ConnectorView(
         name=outlet.name,
         charger=station.spec.id,
@@ -166,21 +166,22 @@ def _connector(runtime: Runtime, outlet: Outlet, now_s: float) -> ConnectorView:
         reserved_a=outlet.account.reserved_a(now_s),
         safe_a=station.spec.safe_a,
         max_a=station.spec.max_a,
-        override=_override(runtime, "connector", outlet.name, now_s),
+        override=ConnectorOverrideView(current_a=order.value, until=_time(order.end_s)) if order else None,
         session=SessionView.of(outlet.session) if outlet.session else None,
     )
 
 
 def _battery(runtime: Runtime, battery: Battery, now_s: float) -> BatteryView:
     reading = battery.device.reading(now_s)
+    order = runtime.orders.standing(override_key("battery", battery.entry.name), now_s)
     return BatteryView(
         name=battery.entry.name,
         online=reading is not None,
         power_kw=reading.power_kw if reading else None,
-        set_kw=battery.set_kw if reading else None,
+        set_power_kw=battery.set_kw if reading else None,
         soc=reading.soc if reading else None,
         max_power_kw=battery.entry.max_power_kw,
-        override=_override(runtime, "battery", battery.entry.name, now_s),
+        override=BatteryOverrideView(power_kw=order.value, until=_time(order.end_s)) if order else None,
     )
 
 

@@ -1,14 +1,17 @@
 """Compile hot loops with numba, and keep the machine code so that only the first run pays for it."""
 
+import hashlib
 import os
 import stat
 import tempfile
 from collections.abc import Callable
 from functools import cache
+from numbers import Number
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import caching
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,19 +19,17 @@ F = TypeVar("F", bound=Callable[..., Any])
 def compiled(signature: tuple[Any, ...] | None = None, **options: Any) -> Callable[[F], F]:
     """`numba.njit` with a cache, wherever one can be had.
 
-    numba tries NUMBA_CACHE_DIR, the install and the user's cache folder, and refuses the function if it can write to
-    none of them. A folder among the temporary files then stands in. Each process finds it by itself, so Ray's workers
-    on other machines do too.
+    It tries NUMBA_CACHE_DIR, the install, the user's cache folder, and then a folder among the temporary files. Each
+    process finds its own, so Ray's workers on other machines do too.
     """
 
     def decorate(function: F) -> F:
-        njit, named = numba.njit, numba.config.CACHE_DIR  # noqa: TID251
+        njit, before = numba.njit, numba.config.CACHE_LOCATOR_CLASSES  # noqa: TID251
+        numba.config.CACHE_LOCATOR_CLASSES = ",".join(f"{__name__}.{place.__name__}" for place in _PLACES)
         try:
-            if not _has_cache(function):
-                numba.config.CACHE_DIR = _private_folder() or named
             return njit(signature, cache=_has_cache(function), **options)(function)
         finally:
-            numba.config.CACHE_DIR = named
+            numba.config.CACHE_LOCATOR_CLASSES = before
 
     return decorate
 
@@ -39,6 +40,51 @@ def _has_cache(function: Callable[..., Any]) -> bool:
     except RuntimeError:
         return False
     return True
+
+
+def _stamp(function: Callable[..., Any]) -> str:
+    """Of all that the machine code is made from: its file, and the numbers and kernels which that imports.
+
+    numba looks at the file alone, so that a cache would outlive an upgrade which changes only an imported kernel.
+    """
+    parts = [Path(function.__code__.co_filename).read_text("utf-8")]
+    for name, value in function.__globals__.items():
+        if isinstance(value, Number):
+            parts.append(f"{name}={value!r}")
+        elif numba.extending.is_jitted(value) and value.py_func.__module__ != function.__module__:
+            parts.append(_stamp_of_imported(value.py_func))
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()
+
+
+_stamp_of_imported = cache(_stamp)
+
+
+class _Stamped:
+    def __init__(self, function: Callable[..., Any], file: str) -> None:
+        super().__init__(function, file)  # type: ignore[call-arg]
+        self._stamp = _stamp(function)
+
+    def get_source_stamp(self) -> str:
+        return self._stamp
+
+
+class _Named(_Stamped, caching.UserProvidedCacheLocator): ...  # type: ignore[misc]
+
+
+class _Installed(_Stamped, caching.InTreeCacheLocator): ...  # type: ignore[misc]
+
+
+class _AtHome(_Stamped, caching.UserWideCacheLocator): ...  # type: ignore[misc]
+
+
+class _Temporary(_Installed):
+    def get_cache_path(self) -> str:
+        if (folder := _private_folder()) is None:
+            raise PermissionError("There is no private folder among the temporary files.")
+        return str(Path(folder, self.get_suitable_cache_subpath(self._py_file)))
+
+
+_PLACES = (_Named, _Installed, _AtHome, _Temporary)
 
 
 @cache

@@ -23,6 +23,13 @@ def stored_kw(power_kw: FloatArray, efficiency: FloatArray, resistance_per_kw: F
     return (np.where(power > 0, power * efficiency, power / efficiency) - resistance_per_kw * power**2).T
 
 
+def terminal_kw(gain_kw: FloatArray, efficiency: FloatArray, resistance_per_kw: FloatArray) -> FloatArray:
+    """The inverse of `stored_kw`."""
+    stored = gain_kw.T
+    gain = np.where(stored > 0, efficiency, 1 / efficiency)
+    return (2 * stored / (gain + np.sqrt(np.maximum(gain**2 - 4 * resistance_per_kw * stored, 0)))).T
+
+
 def reactive_room_kvar(power_kw: FloatArray, apparent_kva: FloatArray) -> FloatArray:
     """What the converter's circle leaves beside an active power; Stai et al. (2020), equation (10)."""
     return np.sqrt(np.maximum(apparent_kva**2 - power_kw.T**2, 0)).T
@@ -114,10 +121,11 @@ class Flexibility(Rows):
         return stored_kw(power_kw, self.efficiency, self.resistance_per_kw)
 
     def terminal_kw(self, stored_kw: FloatArray) -> FloatArray:
-        """The inverse of `stored_kw`."""
-        stored = stored_kw.T
-        gain = np.where(stored > 0, self.efficiency, 1 / self.efficiency)
-        return (2 * stored / (gain + np.sqrt(np.maximum(gain**2 - 4 * self.resistance_per_kw * stored, 0)))).T
+        return terminal_kw(stored_kw, self.efficiency, self.resistance_per_kw)
+
+    def efficiency_at(self, load: float) -> FloatArray:
+        """Of charging at this share of the rating, with the resistance counted in."""
+        return self.efficiency - self.resistance_per_kw * self.rated_kw * load
 
     def energy_after_kwh(self, energy_kwh: FloatArray, power_kw: FloatArray) -> FloatArray:
         """One step of Stai et al. (2020), equation (8). Shapes are (N,)."""

@@ -17,6 +17,8 @@ LOW_VOLTAGE, HIGH_VOLTAGE, SEND_CURRENT, RECEIVE_CURRENT = range(4)
 """The kinds of limit."""
 FLOWS = {SEND_CURRENT: (SEND_KW, SEND_KVAR), RECEIVE_CURRENT: (RECEIVE_KW, RECEIVE_KVAR)}
 
+ANY_HEAD_PU = (0.5, 1.5)
+"""A band of voltage that asks for nothing, and is finite."""
 LEAST_VOLTAGE_SHARE = 1e-4  # Of the slope at the most sensitive node.
 _LEAST_FLOW_SHARE = 5e-3  # Of a port's power. Less is the effect of the voltage on the shunts.
 
@@ -69,6 +71,11 @@ class GridModel:
     def import_kva(self) -> ComplexArray:
         return self.state[SEND_KW, 0] + 1j * self.state[SEND_KVAR, 0]
 
+    @property
+    def others_kw(self) -> FloatArray:
+        """The import less the ports' power: the load and the losses."""
+        return self.import_kva.real - self.point[: self.ports].sum(axis=0)
+
     def predict(self, point: FloatArray) -> FloatArray:
         return self.state + np.einsum("knm,mc->knc", self.slope, point - self.point)
 
@@ -106,7 +113,9 @@ class GridModel:
         """The least and the most voltage at node 0 that keep every other's limits at these flows. Shape (2, C)."""
         drop, tree = self.state[VOLTAGE_SQUARED, 0] - self.state[VOLTAGE_SQUARED], self.tree
         least = (tree.min_voltage_pu.clip(0)[:, None] ** 2 + drop).max(axis=0)
-        return np.sqrt(np.clip([least, (tree.max_voltage_pu[:, None] ** 2 + drop).min(axis=0)], 0.25, 2.25))
+        return np.sqrt(
+            np.clip([least, (tree.max_voltage_pu[:, None] ** 2 + drop).min(axis=0)], *np.square(ANY_HEAD_PU))
+        )
 
     def radius_kva(self) -> FloatArray:
         """The apparent power that the sending and receiving end may carry, Stai's (6) and (7). Shape (2, n, C)."""

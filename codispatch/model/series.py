@@ -65,8 +65,8 @@ class Series:
 
 
 def repeat_last_day(values: FloatArray, timeline: Timeline) -> FloatArray:
-    """Fill each missing step with the value of 24 hours before, or on the first day with that of the step before."""
+    """Fill each missing step with the value of 24 hours before, or failing that with the value of the step before."""
     values, day = values.copy(), DAY_S // timeline.step_s
-    for step in np.flatnonzero(np.isnan(values)):
-        values[step] = values[step - day if step >= day else step - 1]
+    for step in np.flatnonzero(np.isnan(values[1:])) + 1:
+        values[step] = values[step - day if step >= day and not np.isnan(values[step - day]) else step - 1]
     return values

@@ -33,6 +33,10 @@ class Prices:
         """Export valued at no more than import, which a convex planner needs."""
         return replace(self, export_per_kwh=np.minimum(self.export_per_kwh, self.import_per_kwh))
 
+    def curtailing_per_kwh(self, pull_per_kwh: float = 0.0) -> FloatArray:
+        """A toll that outweighs any price and a further pull, unless export has a negative price."""
+        return np.where(self.convex().export_per_kwh >= 0, 2 * self.largest + pull_per_kwh, 0.0)
+
     @property
     def largest(self) -> float:
         """The scale of the prices; 1 if they are all zero."""

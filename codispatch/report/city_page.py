@@ -74,6 +74,7 @@ class _ByFeeder:
         """What only the whole run has is blank."""
         summary, rows, name = self._summary, cut["feeders"], feeder.name
         step_h, batteries = summary["study"]["step_s"] / 3600, set(cut["circuits"].device if "circuits" in cut else ())
+        failed = {name: summary["failed"][name]} if name in summary["failed"] else {}
         return (
             summary
             | dict.fromkeys(["city", "baselines", "expected_tracking_ratio", "promised_tracking_ratio"])
@@ -84,7 +85,8 @@ class _ByFeeder:
                 "circuits": {battery: own for battery, own in summary["circuits"].items() if battery in batteries},
                 "curtailed_kwh": step_h * rows.curtailed_kw.sum(),
                 "generated_kwh": -step_h * rows.generator_kw.sum(),
-                "diverged_steps": feeder.diverged,
+                "failed": failed,
+                "diverged_steps": 0 if failed else feeder.diverged,
                 "forecast": dict.fromkeys(summary["forecast"]),
                 "warnings": [
                     own.removeprefix(f"{name}: ")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from codispatch.report import names
 from codispatch.report.comparison_answers import per_day
-from codispatch.report.comparison_runs import FORECAST_SCORES, NO_CONTROL, PERFECT, VARIANT, alike, flaws_named
+from codispatch.report.comparison_runs import FORECAST_SCORES, PERFECT, UNCONTROLLED, VARIANT, alike, flaws_named
 from codispatch.report.curves import Curve, Plot, pen
 from codispatch.report.tables import RIGHT_COVERAGE
 
@@ -69,7 +69,7 @@ def _cost_plots(runs: pd.DataFrame, keys: list[str], currency: str) -> list[Plot
     """With a close-up if the references would crowd the variants into a corner."""
     x, y = 100 * runs.tracking_ratio, runs.daily_cost if per_day(runs) else runs.adjusted_cost
     variants, references = _variant_curves(runs, keys, x, y), []
-    for kind, label, style in ((NO_CONTROL, "No control", "square"), (PERFECT, "Perfect foresight", "diamond")):
+    for kind, label, style in ((UNCONTROLLED, "No control", "square"), (PERFECT, "Perfect foresight", "diamond")):
         own = runs.kind == kind
         points = x[own].to_numpy(float), y[own].to_numpy(float)
         references.append(Curve(label, *points, "reference", names=list(runs.run[own]), shape=style))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from codispatch.report.verdicts import falls_short
 
-VARIANT, NO_CONTROL, PERFECT = "variant", "no_control", "perfect_foresight"
+VARIANT, UNCONTROLLED, PERFECT = "variant", "uncontrolled", "perfect_foresight"
 FORECAST_SCORES = ("skill", "coverage", "energy_coverage", "pinball_kw", "mae_kw")
 
 
@@ -22,7 +22,7 @@ def judged(runs: pd.DataFrame) -> pd.DataFrame:
     cost = runs.set_index("run").adjusted_cost
     return runs.assign(
         daily_cost=runs.adjusted_cost / runs.simulated_days,
-        saving=runs.no_control_run.map(cost) - runs.adjusted_cost,
+        saving=runs.uncontrolled_run.map(cost) - runs.adjusted_cost,
         above_perfect=runs.adjusted_cost - runs.perfect_foresight_run.map(cost),
         shortfall=runs.promised_tracking_ratio - runs.tracking_ratio,
         broke_promise=falls_short(runs.tracking_ratio, runs.promised_tracking_ratio),

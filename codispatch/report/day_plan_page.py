@@ -72,7 +72,7 @@ def cards(figures: dict[str, Any], summary: dict[str, Any]) -> list[Answer]:
     security = summary["study"]["security"]
     imported, exported = text.alike("kWh", figures["import_kwh"], figures["export_kwh"])
     gate, start, end = text.alike("kWh", *(figures[f"stored_{when}_kwh"] for when in ("gate", "start", "end")))
-    costs = figures["energy_cost"], figures["generation_cost"]
+    costs = figures["schedule_cost"], figures["generation_cost"]
     total, energy, generation = text.money(summary["study"]["currency"], sum(costs), *costs)
     cost = ("Cost of energy and generation" if figures["generators"] else "Cost of energy", total)
     trade = [("Import", imported), ("Export", exported), ("Peak import", text.amount(figures["peak_import_kw"], "kW"))]

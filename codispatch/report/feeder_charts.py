@@ -41,7 +41,9 @@ def feeder_charts(
         details.append(_reliability(rows, time, summary))
     if len(details) % 2:  # The others stand in pairs.
         details[0] = replace(details[0], wide=True)
-    if rows.forecast_p50_kw.notna().any():
+    if rows.forecast_p50_kw.notna().any() and rows[["net_load_kw", "forecast_p10_kw", "forecast_p90_kw"]].any(
+        axis=None
+    ):
         details.append(_forecast(rows, time, cars=cars))
     return charts + details + (_fleet(rows, time, cars=cars) if (rows.fleet_max_kw > 0).any() else [])
 
@@ -92,7 +94,7 @@ def power_chart(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | No
             notes.append(f"The {name} limit of {text.amount(limit_kw, 'kW')} lies far outside the chart.")
     diverged = rows.actual_kw.isna().to_numpy()
     shades = [
-        Shade("Load flow diverged", diverged, "diverged"),
+        Shade("No load flow", diverged, "diverged"),
         Shade("A limit was broken", ~rows.within_limits.to_numpy(dtype=bool) & ~diverged),
     ]
     return Chart("Power at the connection", "kW", time, [*shades, *drawn, *lines], " ".join(notes), wide=True)

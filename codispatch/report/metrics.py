@@ -9,7 +9,10 @@ from codispatch.model.schema.tariffs import TariffSection
 
 SHORT_KWH = 1e-3
 """A car that lacks less than this counts as filled."""
-_OF_THE_PLAN = {"mismatch_kwh", "daily_net_mismatch_kwh", "tracking_ratio", "tolerance_kw", "revised_kwh"}
+_OF_THE_PLAN = {
+    *("mismatch_kwh", "daily_net_mismatch_kwh", "rmse_kw", "max_error_kw", "tracking_ratio", "tolerance_kw"),
+    *("revised_kwh", "import_kwh", "export_kwh", "imbalance_cost", "daily_imbalance_cost"),
+}
 
 
 def figures(
@@ -31,11 +34,15 @@ def figures(
             **_exchange(rows, rows[power], step_h=step_h, tariff=tariff, zone=zone),
         }
         values["generation_cost"] = rows.generation_cost.sum() if power == "actual_kw" else 0
-        values["total_cost"] = sum(values[f"{part}_cost"] for part in ("energy", "imbalance", "demand", "generation"))
+        values["total_cost"] = _total_cost(values)
         return _known(values, rows) | {"over_limit_steps": int((~rows[within_limits]).sum())}
 
     uncontrolled = of("uncontrolled_kw", "uncontrolled_plan_kw", "uncontrolled_within_limits")
     return of("actual_kw", "plan_kw", "within_limits") | _revisions(feeders, step_h) | {"uncontrolled": uncontrolled}
+
+
+def _total_cost(values: dict[str, Any]) -> float:
+    return sum(values[f"{part}_cost"] for part in ("energy", "imbalance", "demand", "generation"))
 
 
 def _known(values: dict[str, Any], rows: pd.DataFrame) -> dict[str, Any]:
@@ -118,10 +125,17 @@ def _revisions(feeders: pd.DataFrame, step_h: float) -> dict[str, Any]:
     return _known(values, rows)
 
 
-def days_kept(feeders: pd.DataFrame, *, tolerance_kw: float, zone: str) -> int:
-    """The local days on which every feeder was on plan at every step. A step that diverged is not on plan."""
-    on_plan = (feeders.actual_kw - feeders.plan_kw).abs() <= tolerance_kw
-    return int(on_plan.groupby(feeders.time.dt.tz_convert(zone).dt.date).all().sum())
+def days_kept(feeders: pd.DataFrame, *, tolerance_kw: float, zone: str, one_plan: bool = False) -> int:
+    """The local days on which every feeder, or their sum, was on plan at every step. One that diverged was not."""
+    error_kw = feeders.actual_kw - feeders.plan_kw
+    if one_plan:
+        error_kw = error_kw.groupby(feeders.time).transform("sum").where(error_kw.notna())
+    return int((error_kw.abs() <= tolerance_kw).groupby(feeders.time.dt.tz_convert(zone).dt.date).all().sum())
+
+
+def mean_price_per_kwh(feeders: pd.DataFrame) -> float:
+    """What energy is worth that batteries or cars lack at the end of a run."""
+    return max(float(feeders.import_per_kwh.mean()), 0.0)
 
 
 def over_limit_ticks(summary: dict[str, Any]) -> int:
@@ -165,10 +179,13 @@ def as_committed(summary: dict[str, Any]) -> dict[str, Any]:
         return summary
 
     def judged(own: dict[str, Any], whole: dict[str, Any], shared_steps: int) -> dict[str, Any]:
-        over = {"over_limit_steps": own["over_limit_steps"] + shared_steps}
-        return own | over | {key: whole[key] for key in whole.keys() & _OF_THE_PLAN if city["one_plan"]}
+        found = own | {"over_limit_steps": own["over_limit_steps"] + shared_steps}
+        if city["one_plan"]:
+            found |= {key: whole[key] for key in whole.keys() & _OF_THE_PLAN}
+            found["total_cost"] = None if own["total_cost"] is None else _total_cost(found)
+        return found
 
     (shared, free_shared), together = shared_over_steps(summary), city["as_one"]
     free = judged(summary["uncontrolled"], together["uncontrolled"], free_shared)
-    unsaid = dict.fromkeys(("promised_tracking_ratio", "expected_tracking_ratio") if city["one_plan"] else ())
-    return judged(summary, together, shared) | unsaid | {"uncontrolled": free}
+    as_whole = {"feeders": {"": together}, "promised_tracking_ratio": None, "expected_tracking_ratio": None}
+    return judged(summary, together, shared) | (as_whole if city["one_plan"] else {}) | {"uncontrolled": free}

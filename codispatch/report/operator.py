@@ -68,7 +68,7 @@ def way_table(summary: dict[str, Any]) -> Table:
 def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Questions and their answers."""
     ways, currency = summary["baselines"], summary["study"]["currency"]
-    own, free = ways["coordinated"], ways["uncontrolled"]
+    own, free, changed = ways["coordinated"], ways["uncontrolled"], abs(summary["stored_change_kwh"]) >= 0.05
 
     def saved(way: dict[str, Any], than: dict[str, Any]) -> float:
         return float(than["comparable_cost"] - way["comparable_cost"])
@@ -86,10 +86,11 @@ def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         way = "less" if own["cost"] <= other["cost"] else "more"
         sentence = f"It costs {amount} {way} than {name}, and delivers {energy}."
         (net,) = text.money(currency, abs(saved(own, other)))
-        if net == amount or energy == "as much":
+        valued = ["that energy"] * (energy != "as much") + ["the batteries' change of charge"] * changed
+        if not valued or (net == amount and (saved(own, other) >= 0) == (way == "less")):
             return sentence
         way = "less" if saved(own, other) >= 0 else "more"
-        return f"{sentence} With that energy at the mean price, it costs {net} {way}."
+        return f"{sentence} With {' and '.join(valued)} at the mean price, it costs {net} {way}."
 
     saving = against(free, "uncontrolled charging")
     best = ways.get("foresight")

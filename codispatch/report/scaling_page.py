@@ -87,7 +87,8 @@ def _growth(name: str, rows: pd.DataFrame) -> Answer:
         lot, lots = "1,000 further devices", first.feeders * (last.devices - first.devices) / 1000
 
     def further(key: str, unit: str) -> str:
-        return text.quantity((last[key] - first[key]) / lots, unit)
+        added = last[key] - first[key]
+        return text.quantity(added / lots, unit) if added >= 0 else "within the noise"
 
     details = [("Messages", further("messages_mib", "MiB")), ("Memory", further("memory_mib", "MiB"))]
     return Answer(f"What do more {name} cost?", "neutral", verdict, (f"CPU for {lot}", further("cpu_s", "s")), details)

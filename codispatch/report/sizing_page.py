@@ -97,7 +97,7 @@ def _answer(answer: dict[str, Any], runs: pd.DataFrame, summary: dict[str, Any])
 
     study, period, size_kwh = summary["study"], period_name(answer["replan"]), answer["size_kwh"]
     details = []
-    if (cheapest_kwh := answer["least_dispatch_cost_kwh"]) is not None:
+    if (cheapest_kwh := answer["least_dispatch_cost_size_kwh"]) is not None:
         details = [("Least dispatch cost at", size_name(cheapest_kwh)), ("That cost a day", cost(cheapest_kwh))]
     if size_kwh is None:
         verdict = f"No size tried is enough: {kept(answer['too_small_kwh'])}. Try larger sizes"
@@ -179,8 +179,8 @@ def _plots(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Plot]:
     kept = curves(100 * runs.days_kept / summary["study"]["days"], "size_kwh")
     battery = guide("Battery alone", [runs.daily_battery_cost.min(), runs.daily_battery_cost.max()], "without")
     whole = runs.diverged_steps == 0  # A step that diverged would seem to cost nothing.
-    dispatch = [*curves(runs.daily_dispatch_cost.where(whole), "least_dispatch_cost_kwh"), battery]
-    total = curves(runs.daily_total_cost.where(whole), "least_total_cost_kwh")
+    dispatch = [*curves(runs.daily_dispatch_cost.where(whole), "least_dispatch_cost_size_kwh"), battery]
+    total = curves(runs.daily_total_cost.where(whole), "least_total_cost_size_kwh")
     also = text.listing(["energy", *_further_costs(runs)])
     stai = "The total cost of Stai et al. (2020), section 6.4. A ring marks the cheapest size tried."
     drawn_down = "The change of stored energy is not valued: on a short run, a large battery can live off its charge."

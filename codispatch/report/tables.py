@@ -21,7 +21,6 @@ class Cell:
     value: str
     aside: str = ""
     fault: bool = False
-    anchor: str = ""
     wraps: bool = False
     link: str = ""  # to another page
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from codispatch.report import text
 from codispatch.report.control import revises
-from codispatch.report.metrics import over_limit_ticks, shared_over_steps
+from codispatch.report.metrics import as_committed, mean_price_per_kwh, over_limit_ticks, shared_over_steps
 
 Grade = Literal["good", "mixed", "bad", "neutral"]
 
@@ -59,15 +59,8 @@ def promise(summary: dict[str, Any]) -> str:
 
 
 def cards(feeders: pd.DataFrame, summary: dict[str, Any], shared: pd.DataFrame | None = None) -> list[Card]:
-    return [_plan_card(_as_committed(summary)), _cost_card(feeders, summary), _grid_card(feeders, shared, summary)]
-
-
-def _as_committed(summary: dict[str, Any]) -> dict[str, Any]:
-    """Feeders that commit one plan are judged as one, and not by what each expected of itself."""
-    if not (city := summary.get("city")) or not city["one_plan"]:
-        return summary
-    whole = city["as_one"] | {"over_limit_steps": summary["over_limit_steps"]}
-    return summary | whole | {"feeders": {"": whole}, "promised_tracking_ratio": None}
+    committed = as_committed(summary)
+    return [_plan_card(committed), _cost_card(feeders, committed), _grid_card(feeders, shared, summary)]
 
 
 def _both(summary: dict[str, Any], figure: str) -> tuple[Any, Any]:
@@ -76,6 +69,10 @@ def _both(summary: dict[str, Any], figure: str) -> tuple[Any, Any]:
 
 def _steps(steps: int, summary: dict[str, Any]) -> str:
     return text.count(steps, "step" if len(summary["feeders"]) == 1 else "feeder step")
+
+
+def _no_figures(summary: dict[str, Any]) -> str:
+    return "Unknown: it failed at the start." if summary["failed"] else "Unknown: no load flow converged."
 
 
 def _broke_limits(summary: dict[str, Any]) -> bool:
@@ -106,7 +103,7 @@ def _plan_card(summary: dict[str, Any]) -> Card:
 def _tracking_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
     ratio = summary["tracking_ratio"]
     if ratio is None:
-        return "bad", "Unknown: no load flow converged."
+        return "bad", _no_figures(summary)
     if summary["study"]["security"]:
         return _security_verdict(summary)
     if ratio < MISSED_RATIO:
@@ -143,6 +140,8 @@ def _security_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
 
 def _doubt(summary: dict[str, Any], level: float) -> str:
     """Why a run that reached the level as a whole may not have everywhere."""
+    if summary["failed"]:
+        return f"Not known in full: {text.count(len(summary['failed']), 'feeder')} failed."
     if summary["diverged_steps"]:
         return f"Not known in full: {_steps(summary['diverged_steps'], summary)} diverged."
     behind = sum(feeder["tracking_ratio"] < level for feeder in summary["feeders"].values())
@@ -183,21 +182,21 @@ def _stored_note(change_kwh: float | None) -> str:
 def _cost_verdict(feeders: pd.DataFrame, summary: dict[str, Any]) -> tuple[Grade, str]:
     cost, uncontrolled_cost = _both(summary, "total_cost")
     if cost is None:
-        return "bad", "Unknown: no load flow converged."
+        return "bad", _no_figures(summary)
     if feeders.actual_kw.isna().any() or feeders.uncontrolled_kw.isna().any():
-        return "mixed", "No fair comparison: steps that diverged count in no cost."
+        return "mixed", "No fair comparison: steps without figures count in no cost."
     saving = uncontrolled_cost - cost
     if abs(saving) < max(0.005, _SAME_COST * abs(uncontrolled_cost)):
         return "neutral", "About the same as without control."
     difference = text.money(summary["study"]["currency"], abs(saving))[0]
     if saving < 0:
         return "mixed", f"{difference} more than without control."
-    drawn_worth = -(summary["stored_change_kwh"] or 0) * feeders.import_per_kwh.mean()
+    drawn_worth = -(summary["stored_change_kwh"] or 0) * mean_price_per_kwh(feeders)
     caveats = {
         "limits were broken": _broke_limits(summary),
         "the batteries end emptier": drawn_worth > _BORROWED_SAVING * saving,
         "cars left short": summary["cars"]["short"] > 0,
-        "the plan was not held": _tracking_verdict(_as_committed(summary))[0] != "good",
+        "the plan was not held": _tracking_verdict(summary)[0] != "good",
     }
     if caveat := next((words for words, applies in caveats.items() if applies), None):
         return "mixed", f"{difference} less than without control, but {caveat}."
@@ -225,7 +224,7 @@ def _grid_card(feeders: pd.DataFrame, shared: pd.DataFrame | None, summary: dict
         details.append(("Ticks over a battery's limit", f"{over_limit_ticks(summary):,}", text.MISSING))
     notes = [] if summary["study"]["network"] else ["Without a network, no voltage or loading was checked."]
     if diverged := int(feeders.uncontrolled_kw.isna().sum()):
-        notes.append(f"Without control, {_steps(diverged, summary)} diverged.")
+        notes.append(f"Without control, {_steps(diverged, summary)} gave no load flow.")
     headline = ("Steps over a limit" if len(summary["feeders"]) == 1 else "Feeder steps over a limit", *broken)
     question = "Did the limits hold?" if summary["circuits"] else "Did the grid hold?"
     return Card(question, *_grid_verdict(summary, limited=limited), headline, details, " ".join(notes))
@@ -245,6 +244,8 @@ def _grid_verdict(summary: dict[str, Any], *, limited: bool) -> tuple[Grade, str
         faults.append(f"a battery broke a limit of its circuit in {text.count(ticks, 'tick')}")
     if faults:
         return "bad", f"No: {', and '.join(faults)}."
+    if summary["failed"]:
+        return "mixed", f"Not known in full: {text.count(len(summary['failed']), 'feeder')} failed."
     if not limited and summary["circuits"]:
         return "good", "The batteries kept their limits. The study sets none for the grid."
     if not limited:

@@ -19,7 +19,7 @@ from codispatch.model.limits import POWER_SLACK_KW
 from codispatch.model.results import Results
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, HOUR_S, Timeline, same_clock_s
-from codispatch.report.metrics import car_figures, figures
+from codispatch.report.metrics import car_figures, figures, mean_price_per_kwh
 from codispatch.studies.prepare import Prepared
 
 MOST_CAR_STEPS = 1_000_000
@@ -45,7 +45,7 @@ def baselines_of(
         return None
     site = _Site(prepared, results, final_kwh, forecast_kw)
     ways = {
-        "coordinated": site.way(results.summary, results.summary["cars"]),
+        "coordinated": site.way(results.summary, results.summary["cars"], with_batteries=True),
         "uncontrolled": site.uncontrolled(),
         "equal_share": site.by_rule(by_laxity=False),
         "least_laxity": site.by_rule(by_laxity=True),
@@ -63,20 +63,21 @@ class _Site:
         self._feeder, self._assembly, self._rounds = prepared.feeders[0], prepared.assemblies[0], prepared.rounds
         self._final_kwh, self._expected_kw = final_kwh, forecast_kw
         self._rows, self._tolerance_kw = results.feeders, results.summary["tolerance_kw"]
+        self._stored_change_kwh = results.summary["stored_change_kwh"]
         self._sources = History.join([own.history(END_OF_TIME_S) for own in self._feeder.sources]).sources
         cars = Sessions.join([own.sessions for own in self._assembly.chargers])
         self._all_cars = cars.take(np.argsort(cars.arrival_s, kind="stable"))
         self._cars = self._arriving(self._run)
         self._ended = self._cars.departure_s <= self._run.end_s
 
-    def way(self, site: dict[str, Any], cars: dict[str, Any]) -> dict[str, Any]:
+    def way(self, site: dict[str, Any], cars: dict[str, Any], *, with_batteries: bool = False) -> dict[str, Any]:
         short_kwh = cars["wanted_kwh"] - cars["delivered_kwh"]
         per_kwh = self._study.tariff.undelivered_per_kwh
         costs = {"undelivered_cost": (per_kwh or 0) * short_kwh}
         costs["cost"] = sum(site[key] for key in _COSTS) + costs["undelivered_cost"]
-        # Without a price on it, delivering less would pass for a saving.
-        mean_per_kwh = max(float(self._rows.import_per_kwh.mean()), 0) if per_kwh is None else 0
-        costs["comparable_cost"] = costs["cost"] + mean_per_kwh * short_kwh
+        # Delivering less without a price on it, or leaving the batteries emptier, would pass for a saving.
+        lacking_kwh = short_kwh * (per_kwh is None) - self._stored_change_kwh * with_batteries
+        costs["comparable_cost"] = costs["cost"] + mean_price_per_kwh(self._rows) * lacking_kwh
         return (
             {key: site[key] for key in _SHOWN}
             | costs
@@ -117,7 +118,7 @@ class _Site:
         import_kw, ended_kwh = Hindsight(run, cars, self._others(), load_kw, limits, prices, price).best()
         delivered_kwh = np.zeros(len(self._cars))
         delivered_kwh[self._ended] = ended_kwh
-        way = self.way(self._figures(import_kw, import_kw, True), self._car_figures(delivered_kwh))
+        way = self.way(self._figures(import_kw, import_kw, True), self._car_figures(delivered_kwh), with_batteries=True)
         return way | dict.fromkeys(("short", "under_half", "empty", "over_limit_steps"))
 
     def _others(self) -> Flexibility:

@@ -34,7 +34,7 @@ class Checkpoint:
 
     study: dict[str, str]  # its fingerprint
     feeders: list[str]
-    rounds_done: int
+    next_round: str
     failures: dict[int, Failure]
     parts: dict[str, list[int]]  # the checksums of each table's
     agents: Sequence[Arrays]
@@ -48,7 +48,7 @@ def write_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
         "written_by": version("codispatch"),
         "study": checkpoint.study,
         "feeders": checkpoint.feeders,
-        "rounds_done": checkpoint.rounds_done,
+        "next_round": checkpoint.next_round,
         "failed": [[feeder, own.from_s, own.cause] for feeder, own in checkpoint.failures.items()],
         "parts": checkpoint.parts,
     }
@@ -82,7 +82,7 @@ def read_checkpoint(folder: Path, study: Mapping[str, str]) -> Checkpoint:
                 raise ValueError(f"a part of {table} has changed")
         failures = {feeder: Failure(cause, from_s) for feeder, from_s, cause in head["failed"]}
         agents, tallies = ([under(prefix, own) for own in feeders] for prefix in ("agent", "tally"))
-        return Checkpoint(head["study"], head["feeders"], head["rounds_done"], failures, head["parts"], agents, tallies)
+        return Checkpoint(head["study"], head["feeders"], head["next_round"], failures, head["parts"], agents, tallies)
     except OSError as error:
         cause = f"cannot read {error.filename or folder}: {error.strerror or error}"
         raise InputError(f"--resume: {cause}. {_AFRESH}") from None

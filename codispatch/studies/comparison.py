@@ -124,7 +124,7 @@ def _collect(variation: Variation, rows: list[Row]) -> Comparison:
     runs = run_table(rows, list(variation.values))
     everywhere = [warning for warning in summaries[0]["warnings"] if all(warning in s["warnings"] for s in summaries)]
     summary = {
-        "format": folder.COMPARISON.format,
+        **folder.COMPARISON.head,
         "varied": variation.values,
         **winners(runs),
         "study": {

@@ -12,8 +12,8 @@ from codispatch.model.results import Results
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import HOUR_S
 from codispatch.report import names
-from codispatch.report.comparison_runs import FORECAST_SCORES, NO_CONTROL, PERFECT, VARIANT, alike
-from codispatch.report.metrics import SHORT_KWH, as_committed, over_limit_ticks
+from codispatch.report.comparison_runs import FORECAST_SCORES, PERFECT, UNCONTROLLED, VARIANT, alike
+from codispatch.report.metrics import SHORT_KWH, as_committed, mean_price_per_kwh, over_limit_ticks
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.variants import Variation
 
@@ -28,7 +28,7 @@ _FIGURES = (
     *(f"forecast_{score}" for score in FORECAST_SCORES),
     "simulated_days",
 )
-_TITLES = {NO_CONTROL: "No control", PERFECT: "Perfect foresight"}
+_TITLES = {UNCONTROLLED: "No control", PERFECT: "Perfect foresight"}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class UncontrolledCars:
 def digest(results: Results) -> tuple[dict[str, Any], float, float, int]:
     """The first fields of an `Outcome`."""
     feeders, delivered_kwh = results.feeders, float(results.sessions.delivered_kwh.sum())
-    price_per_kwh = max(0.0, float(feeders.import_per_kwh.mean()))
+    price_per_kwh = mean_price_per_kwh(feeders)
     return as_committed(results.summary), price_per_kwh, delivered_kwh, int(feeders.uncontrolled_kw.isna().sum())
 
 
@@ -119,8 +119,8 @@ def rows_of(
     for variant, (outcome, foreseen) in zip(variation.variants, pairs, strict=True):
         variants.append(row := Row.of(VARIANT, variant.name, variant.choices, outcome))
         if isinstance(outcome, Outcome):
-            idle = Row(NO_CONTROL, "", {}, outcome.uncontrolled())
-            row.references[NO_CONTROL] = references.setdefault((NO_CONTROL, alike(idle.figures.values())), idle)
+            idle = Row(UNCONTROLLED, "", {}, outcome.uncontrolled())
+            row.references[UNCONTROLLED] = references.setdefault((UNCONTROLLED, alike(idle.figures.values())), idle)
         perfect = Row.of(PERFECT, "", {}, outcomes[foreseen])
         row.references[PERFECT] = references.setdefault((PERFECT, foreseen), perfect)
     rows = [*variants, *(row for kind in _TITLES for row in _named_references(kind, variants, list(variation.values)))]

@@ -152,13 +152,15 @@ def _plan_day(
     """A schedule that lacks a feeder is of no use, so any island's error is the whole day's."""
     starts = {
         number: _at_the_gate(state, prepared.assemblies[number], present, standing[number])
-        for number, state in prepared.by_feeder(islands.ask_all(IslandAgent.dump)).items()
+        for number, state in prepared.by_feeder(islands.ask_all(IslandAgent.carried)).items()
     }
-    islands.ask(IslandAgent.load, {own: ([starts[one] for one in prepared.islands[own]],) for own in islands.working})
+    islands.ask(
+        IslandAgent.restore, {own: ([starts[one] for one in prepared.islands[own]],) for own in islands.working}
+    )
     with suppress(IslandFailedError):
         together, round_ = prepared.together, present.round
         plans = together.plan(islands, round_) if together else islands.ask_all(IslandAgent.plan, round_)
-        states = islands.ask_all(IslandAgent.in_full)
+        states = islands.ask_all(IslandAgent.dump)
     for error in islands.raised.values():
         raise error
     return list(prepared.by_feeder(plans).values()), list(prepared.by_feeder(states).values())

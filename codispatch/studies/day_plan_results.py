@@ -16,14 +16,15 @@ from codispatch.model.rounds import Round
 from codispatch.model.schema.extensions import our_key
 from codispatch.model.timeline import local_time
 from codispatch.report.day_plan_page import too_small_sentence
-from codispatch.report.metrics import SHORT_KWH, energy_cost
+from codispatch.report.metrics import energy_cost
 from codispatch.studies.assembly import Assembly
 from codispatch.studies.city_results import commons_of
 from codispatch.studies.folder import DAY_PLAN
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.present import Present
+from codispatch.studies.rows import plan_row
 from codispatch.studies.scores import too_small
-from codispatch.studies.shortfalls import peak_warnings
+from codispatch.studies.shortfalls import peak_warnings, plan_warnings
 from codispatch.studies.summary import feeder_limits, study_description
 
 _GENERATORS_AT_REST = "Each generator starts as its initially_on says: cold, or else running and free to stop."
@@ -54,7 +55,7 @@ def day_results(
             "limits": feeder_limits(feeder),
         }
         found = [too_small_sentence(expected, security)] if figures["storage_too_small"] else []
-        found += [*plan.warnings, *_shortfalls(plan, round_)]
+        found += [*plan.warnings, *plan_warnings(pd.DataFrame([plan_row(round_, plan)]))]
         found += peak_warnings(
             rows, prepared.study.plan, prepared.study.tolerance_kw or default_tolerance_kw(plan.uncontrolled_kw)
         )
@@ -64,7 +65,7 @@ def day_results(
     assumptions = [*present.assumptions, *[_GENERATORS_AT_REST] * any(own.generators for own in prepared.assemblies)]
     probability = schedule.on_plan_probability
     return schedule, {
-        "format": DAY_PLAN.format,
+        **DAY_PLAN.head,
         "day": prepared.study.start.isoformat(),
         "issued": local_time(round_.issued_s, "UTC").isoformat(),
         "expected_tracking_ratio": None if probability.isna().any() else float(probability.mean()),
@@ -139,10 +140,10 @@ def _trade(prepared: Prepared, rows: pd.DataFrame) -> dict[str, float]:
     step_h = prepared.control.timeline.step_h
     import_kw, export_kw = rows.plan_kw.clip(lower=0), (-rows.plan_kw).clip(lower=0)
     return {
-        "energy_cost": float(energy_cost(rows, rows.plan_kw, step_h, prepared.study.tariff)),
+        "schedule_cost": float(energy_cost(rows, rows.plan_kw, step_h, prepared.study.tariff)),
         "import_kwh": float(step_h * import_kw.sum()),
         "export_kwh": float(step_h * export_kw.sum()),
-        "peak_import_kw": float(import_kw.max()),
+        "peak_import_kw": float(rows.plan_kw.max()),
     }
 
 
@@ -159,23 +160,3 @@ def _shared_shortfalls(prepared: Prepared, plans: Sequence[Plan], round_: Round)
             yield f"{common.name}: the plans pass a shared limit at {steps} of the day's steps."
     if (talks := _talks(plans)) and talks["gap"] > prepared.study.city.gap:
         yield f"The feeders' shares are proved to be only within {talks['gap']:.2%} of the least cost."
-
-
-def _shortfalls(plan: Plan, round_: Round) -> Iterator[str]:
-    status, day = plan.status, round_.committed_steps
-    if steps := status.diverged[day].sum():
-        yield f"A forecast load flow diverged at {steps} of the day's steps. The plan for those leaves out the losses."
-    if not status.converged:
-        yield f"The loss corrections did not settle: the model is up to {status.gap_kw:,.3g} kW off the load flow."
-    if status.solver.endswith("inaccurate"):
-        yield "The solver did not reach its full accuracy."
-    if "softened" in status.solver:
-        yield "The storage is too small for the worst case, so the plan's bounds were softened."
-    if status.optimality_gap > 1e-3:
-        yield f"The cost is proved to be only within {status.optimality_gap:.2%} of the least."
-    if (short_kwh := np.abs(status.undeliverable_kw[day]).sum() * plan.timeline.step_h) > SHORT_KWH:
-        yield f"The plan promises {short_kwh:,.2f} kWh more than the devices can deliver."
-    if plan.fleet.unmet_kwh > SHORT_KWH:
-        yield f"Cars or batteries ask for {plan.fleet.unmet_kwh:,.2f} kWh more than can be delivered in time."
-    if steps := status.over_limit[day].sum():
-        yield f"A limit is expected to break at {steps} of the day's steps."

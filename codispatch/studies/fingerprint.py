@@ -43,7 +43,9 @@ def _plain(value: Any, files: dict[Path, str], *, paths: bool) -> Any:
         label = f"the file {path.name}"
         return files.setdefault(path, f"{label} ({len(files) + 1})" if label in files.values() else label)
     if isinstance(value, Planner | Device):  # Its defaults and its code may change with its version.
-        keys = {name: _plain(own, files, paths=False) for name, own in value}
+        ours = (Planner if isinstance(value, Planner) else Device).model_fields
+        usual = {name for name, field in ours.items() if getattr(value, name) == field.default}
+        keys = {name: _plain(own, files, paths=False) for name, own in value if name not in usual}
         return keys | {"(version)": version_of(value)}
     if isinstance(value, BaseModel):
         return {name: _plain(own, files, paths=paths) for name, own in sorted(_given(value))}

@@ -10,8 +10,6 @@ from codispatch.model.schema.extensions import our_key
 from codispatch.model.timeline import Timeline
 from codispatch.studies.findings import Findings
 
-_MOST_TICKS = 120  # The work of a step grows with their fourth power.
-
 
 def check_fit(findings: Findings, feeders: list[Feeder], run: Timeline) -> None:
     _refuse_mismatches(findings)
@@ -30,8 +28,8 @@ def _refuse_mismatches(findings: Findings) -> None:
         findings.fault(
             "drivers", "fairness", cause=f"{study.disperse.method} has an order of its own. Remove one of them."
         )
-    if study.track.method == "stochastic_mpc" and study.step > _MOST_TICKS * (study.tick or study.step):
-        findings.fault("tick", cause=f"stochastic_mpc takes at most {_MOST_TICKS} ticks a step. Lengthen the tick.")
+    if study.step / (study.tick or study.step) > (most := study.track.most_ticks):
+        findings.fault("tick", cause=f"{study.track.method} takes at most {most} ticks a step. Lengthen the tick.")
     for index, entry in enumerate(study.devices):
         if our_key(entry, "curtailable") and not method.takes_curtailment:
             findings.fault("devices", index, "curtailable", cause=f"{method.name} cannot curtail PV. {cure}")
@@ -61,7 +59,7 @@ def _note_unheeded(findings: Findings) -> None:
 
 def _note_coarse_sources(findings: Findings, feeders: list[Feeder], run: Timeline) -> None:
     study = findings.study
-    if study.track.method not in ("mpc", "stochastic_mpc") or findings.present:
+    if not study.track.models_ticks or findings.present:
         return
     if (tick := study.tick or study.step) == study.step:
         findings.assumptions.append(

@@ -20,6 +20,7 @@ from codispatch.report.standings import PAGE_NAME, PAGES
 from codispatch.studies.stored import StoredTable, store_tables
 
 SUMMARY = "summary.json"
+UNDER_WAY = ".codispatch-checkpoint"  # The folder of a run that has not ended.
 _TABLES = ("feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits", "groups", "shared", "geometry")
 _OPTIONAL = ("devices", "ticks", "circuits", "groups", "shared", "geometry")
 _TICK_POWERS = ("actual_kw", "fleet_kw", "generator_kw")
@@ -30,20 +31,29 @@ _RUNS = "runs.csv"
 class Kind:
     """What a command writes. It replaces only a folder of its own kind."""
 
-    name: str
+    name: str  # in its summary
+    title: str
     format: int
-    key: str  # that only this kind's summary has
+    guarded: tuple[str, ...]  # files that are someone else's if they come without a summary
     optional: tuple[str, ...] = ()  # files that must not outlive the summary that they came with
-    guarded: tuple[str, ...] = ()  # files that are someone else's if they come without a summary
+
+    @property
+    def head(self) -> dict[str, Any]:
+        """What its summary starts with."""
+        return {"format": self.format, "kind": self.name}
 
 
-RUN = Kind("a run", RESULTS_FORMAT, "mismatch_kwh", optional=tuple(f"{table}.parquet" for table in _OPTIONAL))
-SIZING = Kind("a sizing", 1, "answers", guarded=(REPORT, _RUNS))
-DAY_PLAN = Kind("a day's plan", 1, "day", guarded=(REPORT, "schedule.csv"))
-COMPARISON = Kind("a comparison", 1, "varied", guarded=(REPORT, _RUNS))
-CIRCUIT = Kind("an identification", 1, "ranges", guarded=(REPORT, "circuit.yaml"))
-SCALING = Kind("a scaling", 1, "cores", guarded=(REPORT, _RUNS))
-_KINDS = (RUN, SIZING, DAY_PLAN, COMPARISON, CIRCUIT, SCALING)
+def _files(tables: Iterable[str]) -> tuple[str, ...]:
+    return tuple(f"{table}.parquet" for table in tables)
+
+
+RUN = Kind("run", "a run", RESULTS_FORMAT, (REPORT, *_files(_TABLES)), optional=_files(_OPTIONAL))
+SIZING = Kind("size", "a sizing", 1, (REPORT, _RUNS))
+DAY_PLAN = Kind("plan", "a day's plan", 1, (REPORT, "schedule.csv"))
+COMPARISON = Kind("compare", "a comparison", 1, (REPORT, _RUNS))
+CIRCUIT = Kind("identify circuit", "an identification", 1, (REPORT, "circuit.yaml"))
+SCALING = Kind("scale", "a scaling", 1, (REPORT, _RUNS))
+_KINDS = {kind.name: kind for kind in (RUN, SIZING, DAY_PLAN, COMPARISON, CIRCUIT, SCALING)}
 
 
 def require_writable(folder: Path, kind: Kind) -> None:
@@ -66,8 +76,10 @@ def _require_replaceable(folder: Path, kind: Kind) -> None:
         raise InputError(f"{folder}: {PAGES} there is a file or a link, and the report needs a folder of that name.")
     if os.path.lexists(folder / SUMMARY):
         _read_summary(folder, kind)
+    elif kind == RUN and (folder / UNDER_WAY).is_dir():
+        return  # That run found the folder free, and may have died while it moved its results in.
     elif taken := [name for name in kind.guarded if os.path.lexists(folder / name)]:
-        raise InputError(f"{folder}: {taken[0]} there does not belong to {kind.name}.")
+        raise InputError(f"{folder}: {taken[0]} there does not belong to {kind.title}.")
 
 
 def save_results(results: Results, long: Mapping[str, Iterable[pd.DataFrame]], folder: Path) -> Results:
@@ -138,11 +150,10 @@ def _read_summary(folder: Path, kind: Kind) -> dict[str, object]:
     except ValueError:
         summary = None
     versioned = isinstance(summary, dict) and isinstance(summary.get("format"), int)
-    found = next((own for own in _KINDS if versioned and own.key in summary), None)
-    if found is None:
-        raise InputError(f"{folder}: {SUMMARY} there is not one of codispatch.")
+    if not versioned or (found := _KINDS.get(str(summary.get("kind")))) is None:
+        raise InputError(f"{folder}: {SUMMARY} there is not one of codispatch, or is of a newer one.")
     if found != kind:
-        raise InputError(f"{folder}: it holds the results of {found.name}, not of {kind.name}.")
+        raise InputError(f"{folder}: it holds the results of {found.title}, not of {kind.title}.")
     if summary["format"] > kind.format:
         raise InputError(
             f"{folder}: the results there have format {summary['format']}, which needs a newer codispatch."

@@ -87,6 +87,9 @@ def ports_of(findings: Findings, nesting: Nesting[str], assemblies: Sequence[Ass
             rows.append((index, ALL_PHASES, import_kw, export_kw))
         if group.current_a is not None:
             rows += [(index, phase, kw_per_a * group.current_a, kw_per_a * group.current_a) for phase in range(3)]
+        if group.import_kw is None and group.export_kw is None and group.current_a is None:
+            cause = "it limits nothing. Give import_kw, export_kw or current_a."
+            findings.fault("limits", "groups", nesting.names[index], cause=cause)
     by_feeder = [_ports(assembly, nesting, np.reshape(rows, (-1, 4))) for assembly in assemblies]
     for index, name in enumerate(nesting.names):
         if sum(index in ports.limits.group for ports in by_feeder) > 1:

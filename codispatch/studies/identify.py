@@ -78,12 +78,18 @@ def identify_signal(
     return Identification(table, summary)
 
 
+def _is_signal(path: Path, header: str) -> bool:
+    """A measured log may have the same columns, but not one size of power throughout."""
+    with path.open(errors="replace") as file:
+        if file.readline(100).strip() != header:
+            return False
+        return len({line.strip().partition(",")[2].removeprefix("-") for line in file}) == 1
+
+
 def _write_signal(table: pd.DataFrame, path: Path) -> None:
     try:
-        if path.is_file() and path.stat().st_size:
-            with path.open(errors="replace") as file:
-                if file.readline(100).strip() != ",".join(table.columns):
-                    raise InputError(f"--out {path}: this file is no test signal, and is left as it is. Name another.")
+        if path.is_file() and path.stat().st_size and not _is_signal(path, ",".join(table.columns)):
+            raise InputError(f"--out {path}: this file is no test signal, and is left as it is. Name another.")
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(table.to_csv(index=False, float_format="%.12g", lineterminator="\n"), encoding="utf-8")
     except OSError as error:
@@ -117,7 +123,7 @@ def identify_circuit(
         folder.require_writable(Path(out), folder.CIRCUIT)
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
     table, found = circuit_of(_read(paths, ("current", "voltage"), asked), asked.ranges, asked.branches)
-    summary = {"format": folder.CIRCUIT.format, **found}
+    summary = folder.CIRCUIT.head | found
     if out is not None:
         with folder.staged(Path(out), folder.CIRCUIT, circuit_page.render(table, summary), summary) as staging:
             write_circuit(circuit_ranges(summary), staging / "circuit.yaml")

@@ -12,11 +12,11 @@ from pathlib import Path
 from codispatch.agents.loop import Position
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.studies.checkpoint import STATE, Checkpoint, read_checkpoint, write_checkpoint
+from codispatch.studies.folder import UNDER_WAY
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.parts import Parts
 from codispatch.studies.prepare import Prepared
 
-FOLDER = ".codispatch-checkpoint"
 MOST_APART_S = 60.0
 """Checkpoints are taken after the first round and then so that they cost 2 % of the time, or at least this often."""
 _WORK_PER_WRITE = 50
@@ -30,7 +30,7 @@ class Journal:
         self._folder: Path | None = None
         self._resumed: Checkpoint | None = None
         self._locked, self._due_s, self._opened_s = False, 0.0, time.monotonic()
-        if out is not None and (out / FOLDER).is_dir():
+        if out is not None and (out / UNDER_WAY).is_dir():
             self._lock(out)
 
     @property
@@ -44,8 +44,8 @@ class Journal:
 
     def resume(self) -> None:
         """Without a checkpoint, the run before has not got through its first round, and this one starts there too."""
-        if self._out is not None and (self._out / FOLDER / STATE).exists():
-            self._resumed, self._folder = read_checkpoint(self._out / FOLDER, self._study), self._out / FOLDER
+        if self._out is not None and (self._out / UNDER_WAY / STATE).exists():
+            self._resumed, self._folder = read_checkpoint(self._out / UNDER_WAY, self._study), self._out / UNDER_WAY
             for stale in [*self._folder.glob("tmp*"), *set(self._out.glob(".codispatch-*")) - {self._folder}]:
                 shutil.rmtree(stale, ignore_errors=True)  # Of a run that died while it wrote its results.
 
@@ -58,7 +58,9 @@ class Journal:
         parts.written, islands = saved.parts, dict(enumerate(prepared.islands))
         states = {island: [saved.agents[feeder] for feeder in own] for island, own in islands.items()}
         failures = {island: saved.failures[own[0]] for island, own in islands.items() if own[0] in saved.failures}
-        return Position(saved.rounds_done, states, failures), Ledger(prepared, parts, saved.tallies)
+        if saved.next_round not in (names := _round_names(prepared)):
+            raise InputError(f"--resume: the checkpoint in {self._folder} has other rounds. Run without --resume.")
+        return Position(names.index(saved.next_round), states, failures), Ledger(prepared, parts, saved.tallies)
 
     def note(self, prepared: Prepared, position: Position, ledger: Ledger) -> None:
         """Take a checkpoint, if one is due."""
@@ -69,9 +71,8 @@ class Journal:
         agents, names = prepared.by_feeder(position.states), [feeder.name for feeder in prepared.feeders]
         failures = {feeder: own for island, own in position.failures.items() for feeder in prepared.islands[island]}
         states = [agents.get(feeder, {}) for feeder in range(len(names))]
-        checkpoint = Checkpoint(
-            self._study, names, position.done, failures, ledger.parts.written, states, ledger.tallies
-        )
+        next_round = _round_names(prepared)[position.done]
+        checkpoint = Checkpoint(self._study, names, next_round, failures, ledger.parts.written, states, ledger.tallies)
         write_checkpoint(checkpoint, self.folder())
         self._due_s = time.monotonic() + min(_WORK_PER_WRITE * (time.monotonic() - begun_s), MOST_APART_S)
 
@@ -81,20 +82,20 @@ class Journal:
             scratch = tempfile.TemporaryDirectory(prefix="codispatch-", ignore_cleanup_errors=True)
             self._folder = Path(self._stack.enter_context(scratch))
         elif self._folder is None and self._out is not None:
-            (self._out / FOLDER).mkdir(parents=True, exist_ok=True)
+            (self._out / UNDER_WAY).mkdir(parents=True, exist_ok=True)
             self._lock(self._out)
-            (self._out / FOLDER / STATE).unlink(missing_ok=True)
-            for part in (self._out / FOLDER).glob("*.parquet"):
+            (self._out / UNDER_WAY / STATE).unlink(missing_ok=True)
+            for part in (self._out / UNDER_WAY).glob("*.parquet"):
                 part.unlink()
-            self._folder = self._out / FOLDER
+            self._folder = self._out / UNDER_WAY
         assert self._folder is not None
         return self._folder
 
     def discard(self) -> None:
         """When the results are whole."""
         if self._out is not None and self._locked:
-            (self._out / FOLDER / STATE).unlink(missing_ok=True)
-            shutil.rmtree(self._out / FOLDER, ignore_errors=True)
+            (self._out / UNDER_WAY / STATE).unlink(missing_ok=True)
+            shutil.rmtree(self._out / UNDER_WAY, ignore_errors=True)
 
     def _lock(self, out: Path) -> None:
         """The system lifts it when this process ends, in whatever way."""
@@ -102,13 +103,18 @@ class Journal:
             import fcntl
 
             with suppress(OSError):  # Some file systems have no locks.
-                file = self._stack.enter_context((out / FOLDER / "lock").open("ab"))
+                file = self._stack.enter_context((out / UNDER_WAY / "lock").open("ab"))
                 try:
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:
                     cause = "another run is writing there. Wait for it, or name another folder."
                     raise InputError(f"--out {out}: {cause}") from None
         self._locked = True
+
+
+def _round_names(prepared: Prepared) -> list[str]:
+    """A later version may list other rounds between these, so a checkpoint does not go by their places."""
+    return [*(f"{own.kind} at {own.issued_s} from {own.scheduled_from_s}" for own in prepared.rounds), "end"]
 
 
 @contextmanager

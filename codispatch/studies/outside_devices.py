@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.devices.store import Stores, Terms
+from codispatch.model.devices.store import Stores, StoreTerms
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.schema.extensions import Device
 from codispatch.model.timeline import DAY_S, Timeline
@@ -22,13 +22,13 @@ def stores_of(entry: Device, members: IntArray, unit: IntArray, port: IntArray, 
     return Stores(unit, port, members, initial_kwh, partial(_terms, entry))
 
 
-def _terms(entry: Device, members: IntArray, timeline: Timeline) -> Terms:
+def _terms(entry: Device, members: IntArray, timeline: Timeline) -> StoreTerms:
     times = pd.to_datetime(timeline.starts_s, unit="s", utc=True).tz_convert(timeline.zone)
     with _asking(entry):
         given = vars(entry.bounds(members.copy(), times)).copy()
         efficiency = _table(given.pop("efficiency"), "efficiency", members.shape)
         shape = len(members), timeline.steps
-        terms = Terms(**{name: _table(own, name, shape) for name, own in given.items()}, efficiency=efficiency)
+        terms = StoreTerms(**{name: _table(own, name, shape) for name, own in given.items()}, efficiency=efficiency)
         rules = {
             "power_min_kw ≤ 0 ≤ power_max_kw": (terms.power_min_kw <= 0) & (terms.power_max_kw >= 0),
             "0 ≤ energy_min_kwh ≤ energy_max_kwh": (terms.energy_min_kwh >= 0)

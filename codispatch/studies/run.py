@@ -73,10 +73,10 @@ def require_runnable(study: Study, address: str | None) -> None:
         raise InputError(f"{place(study, 'placement')}: inline runs without Ray. Remove it, or the address.")
 
 
-def run_prepared(prepared: Prepared, address: str | None, progress: Progress, *, baselines: bool = False) -> Results:
-    """Without a folder, and so without checkpoints."""
+def run_prepared(prepared: Prepared, address: str | None, progress: Progress) -> Results:
+    """Without a folder, checkpoints or the other ways of charging."""
     with journal(None, {}) as opened:
-        return _run(prepared, opened, None, address, progress, baselines=baselines)
+        return _run(prepared, opened, None, address, progress, baselines=False)
 
 
 def _run(

@@ -13,7 +13,7 @@ from types import FrameType
 from typing import Any
 
 from codispatch.agents.usage import Meter, Usage, metered, usage
-from codispatch.model.errors import CodispatchError, InputError
+from codispatch.model.errors import CodispatchError, InputError, SolveError
 from codispatch.report.text import count
 
 _WARM_UP_DEVICES = 100
@@ -120,6 +120,8 @@ def _measure_here(size: Size, address: str | None, folder: Path) -> Measured:
             except TooLargeError:
                 cause = f"it does not fit in this machine's {machine_memory_b() / 2**30:,.1f} GiB of memory."
                 raise InputError(f"{size}: {cause} Lower --feeders, --devices or --workers.") from None
+            for feeder, failure in summary["failed"].items():  # The run would seem quicker than it is.
+                raise SolveError(f"{size}: {feeder} failed: {failure['error']}")
             costs = _costs(time.perf_counter() - begun_s, usage().since(before), meter, summary["total_cost"])
     lost = ["An actor was lost and replaced, so the figures are not those of a clean run."] * (len(meter.starts_s) > 1)
     return Measured(costs, idle.peak_b / _MIB, meter.idle_b / _MIB, meter.cpus, [*lost, *summary["warnings"]])

@@ -100,7 +100,7 @@ def scaling_of(
     projection = Projection({size.feeders: measured[size] for size in series["feeders"] if size in measured})
     rows = [row for name, sizes in series.items() for row in _rows(name, sizes, measured, projection, cores)]
     summary = {
-        "format": SCALING.format,
+        **SCALING.head,
         "cores": cores,
         "cluster": bool(address),
         "machine": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",

@@ -58,16 +58,16 @@ def reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float) 
 
 
 def peak_warnings(rows: pd.DataFrame, plan: PlanOptions, tolerance_kw: float) -> Iterator[str]:
-    if (cap_kw := our_key(plan, "peak_kw")) is not None and (over := rows.plan_kw > cap_kw + tolerance_kw).any():
+    if (cap_kw := our_key(plan, "max_import_kw")) is not None and (over := rows.plan_kw > cap_kw + tolerance_kw).any():
         yield (
-            f"The plan passes plan.peak_kw, {cap_kw:,g} kW, at {over.sum():,} steps, with up to "
+            f"The plan passes plan.max_import_kw, {cap_kw:,g} kW, at {over.sum():,} steps, with up to "
             f"{rows.plan_kw.max():,.4g} kW. The storage cannot shave more."
         )
 
 
 def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
     def some(rows: pd.Series) -> str:
-        return f"{rows.sum():,} of {len(plans):,} plans"
+        return f"{rows.sum():,} of {len(plans):,} plans" if len(plans) > 1 else "the plan"
 
     def extent(values: pd.Series, spec: str, unit: str) -> str:
         """Replans commit the same steps again and again, so their sum would count each many times."""
@@ -89,7 +89,7 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         yield f"In {some(rows)}, the storage is too small for the worst case, so its bounds were softened."
     if (rows := plans.optimality_gap > _NOTABLE_GAP).any():
         yield f"In {some(rows)}, the cost is proved to be only within {plans.optimality_gap.max():.2%} of the least."
-    if (rows := plans.solver.str.endswith("inaccurate")).any():
+    if (rows := plans.solver.str.contains("inaccurate")).any():
         yield f"In {some(rows)}, the solver did not reach its full accuracy."
     if (rows := plans.undeliverable_kwh > SHORT_KWH).any():
         yield (

@@ -18,7 +18,7 @@ from codispatch.model.errors import SolveError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study
 from codispatch.report import sizing_page, text
-from codispatch.report.metrics import as_committed, as_one, days_kept, over_limit_ticks
+from codispatch.report.metrics import as_committed, days_kept, over_limit_ticks
 from codispatch.studies import folder
 from codispatch.studies.run import require_runnable
 from codispatch.studies.sizing_question import LUCK, Question, ask
@@ -96,10 +96,12 @@ class _Outcome:
 
 def _outcome(results: Results) -> _Outcome:
     summary, study = as_committed(results.summary), results.summary["study"]
-    committed = as_one(results.feeders) if summary["city"] and summary["city"]["one_plan"] else results.feeders
+    one_plan = bool(summary["city"] and summary["city"]["one_plan"])
     days = results.feeders.time.nunique() * study["step_s"] / 86400
     figures = {
-        "days_kept": days_kept(committed, tolerance_kw=summary["tolerance_kw"], zone=study["timezone"]),
+        "days_kept": days_kept(
+            results.feeders, tolerance_kw=summary["tolerance_kw"], zone=study["timezone"], one_plan=one_plan
+        ),
         **{key: summary[key] for key in ("mismatch_kwh", "daily_net_mismatch_kwh", "revised_kwh", "stored_change_kwh")},
         **{key: summary[key] for key in ("over_limit_steps", "diverged_steps")},
         "over_limit_ticks": over_limit_ticks(summary),
@@ -179,7 +181,7 @@ def _collect(question: Question, trials: list[_Trial]) -> Sizing:
     everywhere = [warning for warning in summaries[0]["warnings"] if all(warning in s["warnings"] for s in summaries)]
     settings = ("batteries", "keep_power", "cost_per_kwh", "lifetime_years", "share", "days_needed", "days_to_support")
     summary = {
-        "format": folder.SIZING.format,
+        **folder.SIZING.head,
         "answers": [_answer(period, trials, runs[runs.replan == period]) for period in question.periods],
         **{key: getattr(question, key) for key in settings},
         "fixed": study.replan.fixed if study.replan else 1,
@@ -220,7 +222,7 @@ def _answer(period: str, trials: list[_Trial], runs: pd.DataFrame) -> dict[str, 
     too_small_kwh, size_kwh = _bracket(trials, period)
     whole = runs[runs.diverged_steps == 0].set_index("size_kwh")  # A step that diverged would seem to cost nothing.
     cheapest = {
-        f"least_{cost}_cost_kwh": None if whole.empty else float(whole[f"daily_{cost}_cost"].idxmin())
+        f"least_{cost}_cost_size_kwh": None if whole.empty else float(whole[f"daily_{cost}_cost"].idxmin())
         for cost in ("dispatch", "total")
     }
     return {"replan": period, "size_kwh": size_kwh, "too_small_kwh": too_small_kwh, **cheapest}
@@ -236,7 +238,8 @@ def _question_warnings(question: Question) -> Iterator[str]:
             f"battery that keeps only {100 * LUCK ** (1 / days):.3g} % of days gets through it without a miss one time "
             f"in {1 / LUCK:g}. Run at least {question.days_to_support:,} days, from every season that matters."
         )
-    if not (tariff.imbalance_per_kwh or tariff.up_regulation_per_kwh or tariff.down_regulation_per_kwh):
+    regulation_per_kwh = tariff.up_regulation_per_kwh or tariff.down_regulation_per_kwh
+    if not (tariff.imbalance_per_kwh or tariff.imbalance_per_kw2h or regulation_per_kwh):
         yield (
             "All imbalance prices are zero, so missing the plan costs nothing and the smallest battery has the least "
             "dispatch cost. Set tariff.imbalance_per_kwh, up_regulation_per_kwh or down_regulation_per_kwh."

@@ -56,7 +56,7 @@ class Question:
         return size_kwh * self.cost_per_kwh / (365 * self.lifetime_years)
 
     def variant(self, period: str, size_kwh: float) -> Study:
-        scaled = ["capacity_kwh", *([] if self.keep_power else ["max_power_kw", "max_apparent_kva"])]
+        scaled = ["capacity_kwh", *([] if self.keep_power else ["max_power_kw", "max_apparent_kva", "dead_band_kw"])]
         devices = []
         for entry in self.study.devices:
             ratings = {key: getattr(entry, key) for key in scaled if entry.name in self.batteries}

@@ -11,13 +11,14 @@ import pandas as pd
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import Audit, Failure
 from codispatch.model.limits import default_tolerance_kw
-from codispatch.model.results import RESULTS_FORMAT, Results
+from codispatch.model.results import Results
 from codispatch.model.schema.extensions import our_key
 from codispatch.model.schema.networks import sources_text
 from codispatch.model.timeline import local_time
 from codispatch.report.metrics import car_figures, figures
 from codispatch.studies.baselines import baselines_of
 from codispatch.studies.city_results import city_figures, city_warnings
+from codispatch.studies.folder import RUN
 from codispatch.studies.geometry import geometry_table
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.prepare import Prepared
@@ -78,7 +79,7 @@ def collect_results(
     for name, own in by_feeder.items():
         own["stored_change_kwh"] = float(final_kwh[name] - initial_kwh[name])
     summary = {
-        "format": RESULTS_FORMAT,
+        **RUN.head,
         **overall,
         **promises(feeders, our_key(study.plan, "security")),
         "forecast": forecast_figures(scores),
@@ -90,7 +91,7 @@ def collect_results(
         "baselines": None,
         "city": city_figures(feeders, plans, shared, study),
         **within_steps,
-        "diverged_steps": int(feeders.actual_kw.isna().sum()),
+        "diverged_steps": int(feeders.actual_kw.isna().sum()) - sum(run.steps - run.index(own) for own in ends_s),
         "failed": {
             prepared.feeders[number].name: {"from": local_time(own.from_s, "UTC").isoformat(), "error": own.cause}
             for number, own in sorted(failures.items())

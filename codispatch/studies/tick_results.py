@@ -20,7 +20,7 @@ from codispatch.studies.parts import Columns
 _ROUNDING = 1e-9
 _EVENTS = {str(event.name).lower(): event for event in Event}
 _FALLBACKS, _MANY = 4, 0.1
-_SAFE = "Each got the nearest safe set-point."
+_SAFE = "Each got a set-point within the devices' limits."
 _SENTENCES = {
     "measurement_missing": "a measurement was missing, and the last one or the model stood in",
     "solver_failed": "the controller's solver failed",

@@ -11,13 +11,11 @@ from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from codispatch.files import study as study_file
-from codispatch.files.study_faults import describe
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
-from codispatch.model.schema.size import oversize
 from codispatch.model.schema.study import Key, Origin, Study, origin_of
 from codispatch.report.names import some, variant_name
 
@@ -51,7 +49,7 @@ class Draft:
     @classmethod
     def of_file(cls, path: Path, overrides: Mapping[str, Any]) -> "Draft":
         data, lines = study_file.parse_file(path)
-        keys, faults = _set_keys(data, overrides, "--set")
+        keys, faults = study_file.set_keys(data, overrides, "--set")
         if faults:
             raise InputError(*faults)
         origin = Origin(str(path), lines, tuple(keys.values()))
@@ -168,16 +166,6 @@ def _flow(value: Any) -> str:
     return "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _set_keys(data: dict[str, Any], values: Mapping[str, Any], flag: str) -> tuple[dict[str, Key], list[str]]:
-    keys, faults = {}, []
-    for dotted, value in values.items():
-        try:
-            keys[dotted] = study_file.set_key(data, dotted, deepcopy(value))
-        except ValueError as error:
-            faults.append(f"{flag} {dotted}: {error}")
-    return keys, faults
-
-
 @dataclass(frozen=True)
 class _VariedOrigin(Origin):
     varied: tuple[Key, ...] = ()
@@ -191,7 +179,7 @@ class _Combination:
     def __init__(self, draft: Draft, values: dict[str, Any]) -> None:
         self._values, self._data = values, deepcopy(draft.data)
         outer_first = dict(sorted(values.items(), key=lambda pair: len(pair[0])))  # Or a section would undo its keys.
-        self._keys, self._faults = _set_keys(self._data, outer_first, "--vary")
+        self._keys, self._faults = study_file.set_keys(self._data, outer_first, "--vary")
         first: dict[Key, str] = {}
         for name, key in self._keys.items():
             if values[name] is not None and first.setdefault(key, name) != name:
@@ -206,8 +194,7 @@ class _Combination:
 
     def variant(self, compared: dict[str, list[str]]) -> Variant:
         """`compared` are the methods of all combinations, by stage."""
-        faults = [*self._faults, *study_file.repeated_names(self._data, self._origin)]
-        applied = dict(self._keys)
+        faults, applied = list(self._faults), dict(self._keys)
         for stage, methods in compared.items():
             faults += self._drop_others_keys(stage, methods)
             own = _OPTIONS[stage].get(self.method(stage))
@@ -218,15 +205,11 @@ class _Combination:
             for key, value in self._values.items()
             if key in applied or key not in self._keys
         }
-        variant = Variant(variant_name(choices, list(self._values)), choices, faults=faults)
+        name = variant_name(choices, list(self._values))
         try:
-            context = {"folder": Path(self._origin.file).parent, "origin": self._origin}
-            study = Study.model_validate(self._data, context=context)
-            variant.faults += [f"{self._origin.place(key)}: {cause}" for key, cause in oversize(study)]
-            variant.study = None if variant.faults else study
-        except ValidationError as error:
-            variant.faults += describe(error, self._origin)
-        return variant
+            return Variant(name, choices, study_file.checked_study(self._data, self._origin, faults))
+        except InputError as error:
+            return Variant(name, choices, faults=list(error.faults))
 
     def _drop_others_keys(self, stage: str, compared: list[str]) -> Iterator[str]:
         """A key that no method knows, or that came in one value with its method, is left for the schema to refuse."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from codispatch.model.arrays import ComplexArray, FloatArray
+from codispatch.model.grid_model import ANY_HEAD_PU
 from codispatch.model.limits import Band, Connection
 
 
 def any_head_pu(cases: int) -> FloatArray:
-    """A band that asks for nothing, and is finite."""
-    return np.repeat([[0.5], [1.5]], cases, axis=1)
+    """Shape (2, C)."""
+    return np.outer(ANY_HEAD_PU, np.ones(cases))
 
 
 @dataclass(frozen=True, eq=False)

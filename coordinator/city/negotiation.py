@@ -23,6 +23,7 @@ Ask = Callable[[Mapping[int, Terms]], Mapping[int, Bid]]
 """One round: some feeders' terms, and their bids."""
 
 _STEPS = 4  # Between two blends.
+LONGEST_TURN = _STEPS + 2  # Rounds from one blend to the next. No turn starts that max_rounds would cut off.
 _PATIENCE = 3  # Blends.
 _FRESH = 30  # Rounds for which a bid is kept although no blend uses it.
 _LEAST_COST = 1e-3  # Of the price of the feeders' full power. Costs nearer to zero set no scale for a gap.
@@ -98,7 +99,7 @@ class _Talks:
         """The agreed profiles, and their gap."""
         self._open()
         best, earlier = self._blend(), list[Blend]()
-        while len(self._watched) and self.rounds + _STEPS + 2 <= options.max_rounds:
+        while len(self._watched) and self.rounds + LONGEST_TURN <= options.max_rounds:
             if self._is_settled(best, earlier, options.gap):
                 break
             earlier.append(best)

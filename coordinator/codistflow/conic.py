@@ -6,9 +6,9 @@ from scipy import sparse
 from codispatch.coordinator.codistflow.costs import EXCESS_SCALE, LIMIT_PENALTY
 from codispatch.coordinator.codistflow.program import (
     Affine,
-    Band,
     Bound,
     Converter,
+    Corridor,
     DiscLimit,
     Hinge,
     Limit,
@@ -45,7 +45,7 @@ def _stated(term: Term, x: cp.Variable) -> tuple[cp.Expression | float, list[cp.
             return 0.0, [of(excess) <= 0]
         case Hinge(excess, weight):
             return weight @ cp.pos(of(excess)), []
-        case Band(value, low, high, weight):
+        case Corridor(value, low, high, weight):
             return weight @ cp.maximum(low - of(value), of(value) - high, 0), []
         case Limit(excess, weight):
             return limit_cost(of(excess), weight)

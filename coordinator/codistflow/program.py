@@ -56,7 +56,7 @@ class Hinge:
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class Corridor:
     """weight * max(low − value, 0, value − high), where low ≤ high."""
 
     value: Affine
@@ -98,7 +98,7 @@ class Converter:
     weight: FloatArray
 
 
-Term = Bound | Hinge | Band | Limit | DiscLimit | Converter
+Term = Bound | Hinge | Corridor | Limit | DiscLimit | Converter
 
 
 @dataclass(eq=False)

@@ -13,9 +13,9 @@ from scipy import sparse
 from codispatch.coordinator.codistflow.costs import DUE_PENALTY, Costs
 from codispatch.coordinator.codistflow.program import (
     Affine,
-    Band,
     Bound,
     Converter,
+    Corridor,
     DiscLimit,
     Limit,
     Program,
@@ -170,7 +170,7 @@ class ReducedProblem:
         costs, cells = self._costs, np.flatnonzero(self._request.units.capacity_kwh[self._x.unit] > 0)
         if len(cells) and costs.band:
             low, high = self._scaled(costs.band_min_kwh)[cells], self._scaled(costs.band_max_kwh)[cells]
-            program.terms["band"] = Band(self._x.energy[cells], low, high, costs.band * self._cell_weight[cells])
+            program.terms["band"] = Corridor(self._x.energy[cells], low, high, costs.band * self._cell_weight[cells])
 
     def _exchange(self, program: Program) -> None:
         """The other terms of (13). The inherited steps (12) are in the reference."""

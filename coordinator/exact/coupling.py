@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.coordinator.exact.shard import Outline, Report
+from codispatch.coordinator.exact.shard import Extent, Report
 from codispatch.coordinator.exact.sweep import Hinges, Signal, Smooth, add_smooth_price
 from codispatch.coordinator.exact.task import Nodes, Task
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
@@ -51,17 +51,17 @@ class Score:
 class Coupling:
     """The coordinator's side of the problem. Its state is the hinges' multipliers, and factors on their stiffness."""
 
-    def __init__(self, task: Task, nodes: Nodes, outline: Outline) -> None:
-        self.task, self.nodes, self._units = task, nodes, max(outline.units, 1)
-        self.size_kw = np.where(outline.size_kw > 0, outline.size_kw, 1.0)
-        self.low_kw, self.high_kw = nodes.load_kw + outline.low_kw, nodes.load_kw + outline.high_kw
-        self.smooth, self.has_losses, self._kept = _smooth(task), outline.efficiency < 1, outline.efficiency
+    def __init__(self, task: Task, nodes: Nodes, extent: Extent) -> None:
+        self.task, self.nodes, self._units = task, nodes, max(extent.units, 1)
+        self.size_kw = np.where(extent.size_kw > 0, extent.size_kw, 1.0)
+        self.low_kw, self.high_kw = nodes.load_kw + extent.low_kw, nodes.load_kw + extent.high_kw
+        self.smooth, self.has_losses, self._kept = _smooth(task), extent.efficiency < 1, extent.efficiency
         self._full_kwh = self.size_kw[0] * task.steps * task.step_h
         self.price_range, dearest = self._price_scales()
-        rank = _RANK / max(outline.efficiency, 0.25)
+        rank = _RANK / max(extent.efficiency, 0.25)
         least_share = np.ones((len(nodes), 1))
         np.minimum.at(least_share[:, 0], nodes.paths.node, nodes.paths.share)
-        excess, self.widened = outline.floors * rank**3 * dearest / least_share, nodes.widened()
+        excess, self.widened = extent.floors * rank**3 * dearest / least_share, nodes.widened()
         self.penalties = Penalties(excess, rank / _RANK * excess, np.array([rank**2, rank]) * dearest)
         self._rows, self.hinges = self._hinges()
         self._is_limit = (self._rows >= _LIMITS) & ((self._rows - _LIMITS) % _PER_NODE != _TOLL)

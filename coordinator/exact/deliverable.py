@@ -51,7 +51,7 @@ def check(units: Flexibility, profile_kw: FloatArray, *, tolerance_kw: float | N
     shard, step_h, nothing = Shard(units, None, seed), units.step_h, np.zeros(units.steps)
     squared = Task(step_h, nothing, target_kw=profile_kw, tracking_per_kw2h=1.0)
     absolute = Task(step_h, nothing, committed_kw=profile_kw, deviation_per_kwh=1.0)
-    size_kw = float(shard.outline(Nodes.of(squared).paths, units.steps).size_kw[0])
+    size_kw = float(shard.extent(Nodes.of(squared).paths, units.steps).size_kw[0])
     tolerance_kw = 1e-6 * size_kw + 1e-12 if tolerance_kw is None else tolerance_kw
     # Squares rank the steps for a proof, but near a deliverable profile they pull too weakly to arrive.
     for task, gap in ((squared, 1e-6), (absolute, 1e-5), (squared, 1e-10)):

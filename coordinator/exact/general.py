@@ -11,7 +11,7 @@ from codispatch.coordinator.exact.coupling import Coupling
 from codispatch.coordinator.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, pack
 from codispatch.coordinator.exact.task import Task
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
-from codispatch.model.flexibility import Flexibility
+from codispatch.model.flexibility import Flexibility, terminal_kw
 
 _WEAR = 1e-5  # Of the range of prices: enough for the solver to see, and too little to outweigh a real saving.
 _BOTH_WAYS = 1e-6  # Of a typical unit's power.
@@ -123,7 +123,7 @@ class _Model:
     def schedules_kw(self) -> FloatArray:
         """The physical powers that store what the solution stores."""
         stored_kw, power_kw = self._stored_kw().value, np.zeros((len(self._place), self._coupling.task.steps))
-        power_kw[self._unit, self._step] = stored_kw * np.where(stored_kw > 0, 1 / self._efficiency, self._efficiency)
+        power_kw[self._unit, self._step] = terminal_kw(stored_kw, self._efficiency, 0 * self._efficiency)
         return power_kw
 
     def _stored_kw(self) -> cp.Expression:

@@ -38,7 +38,7 @@ class Report:
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class Extent:
     """What the solver needs to know of units before it starts."""
 
     low_kw: FloatArray  # (G + 1, T) no schedules add up to less
@@ -52,7 +52,7 @@ class Outline:
     memory: Any  # what the last solve left for the next
 
     @classmethod
-    def total(cls, parts: Sequence["Outline"]) -> "Outline":
+    def total(cls, parts: Sequence["Extent"]) -> "Extent":
         summed = ("low_kw", "high_kw", "size_kw", "units", "unit_steps")
         sums: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in summed}
         report = Report.total([part.report for part in parts])
@@ -88,7 +88,7 @@ class Shard:
         self._memory: Any = None
         self._wear = np.zeros(units.steps)
 
-    def outline(self, paths: Paths, steps: int, wear_per_kwh: FloatArray | float = 0.0) -> Outline:
+    def extent(self, paths: Paths, steps: int, wear_per_kwh: FloatArray | float = 0.0) -> Extent:
         """Begins a solve. The price on throughput holds until the next."""
         if steps != self._units.steps or len(self._low_kw) >= len(paths.start):
             raise InputError(
@@ -97,7 +97,7 @@ class Shard:
             )
         places, self._wear = np.arange(len(self._low_kw)), np.full(steps, wear_per_kwh, dtype=float)
         kept = self._fleet.efficiency**2 * self._fleet.retention**steps
-        return Outline(
+        return Extent(
             low_kw=behind_nodes(paths, places, self._low_kw),
             high_kw=behind_nodes(paths, places, self._high_kw),
             size_kw=self._node_size_kw(paths),

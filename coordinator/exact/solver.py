@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.coordinator.exact.coupling import Coupling
 from codispatch.coordinator.exact.descent import Descent
-from codispatch.coordinator.exact.shard import Outline, Shard, Shards
+from codispatch.coordinator.exact.shard import Extent, Shard, Shards
 from codispatch.coordinator.exact.task import Nodes, Task
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import SolveError
@@ -67,18 +67,18 @@ def solve(
     With `calm`, further work goes into choosing, among equally cheap schedules, some with little throughput.
     """
     nodes = Nodes.of(task)
-    outline = Outline.total(shards.each(Shard.outline, nodes.paths, task.steps, task.wear_per_kwh))
-    coupling, memory = Coupling(task, nodes, outline), outline.memory
-    descent = Descent(shards, coupling, outline.report)
+    extent = Extent.total(shards.each(Shard.extent, nodes.paths, task.steps, task.wear_per_kwh))
+    coupling, memory = Coupling(task, nodes, extent), extent.memory
+    descent = Descent(shards, coupling, extent.report)
     if memory:
         coupling.recall(*memory.prices)
         descent.run(gap, max(max_rounds, 1), wear=0.0, warm_gap=max(gap, _SAME_GAP * memory.stalled_gap))
     else:
-        descent.run(gap, max(max_rounds, 1), wear=_first_wear(coupling, outline) if calm else 0.0, warm_gap=None)
+        descent.run(gap, max(max_rounds, 1), wear=_first_wear(coupling, extent) if calm else 0.0, warm_gap=None)
     method: Method = "greedy" if coupling.is_separable else "sweeps"
     if descent.stalled:
         general_up_to = 0 if memory and memory.stalled_gap else general_up_to // _SMALLER_IF_STALLED
-    if descent.gap > gap and 0 < outline.unit_steps <= general_up_to and _take_over(descent):
+    if descent.gap > gap and 0 < extent.unit_steps <= general_up_to and _take_over(descent):
         method = "general"
     if calm and method != "greedy" and descent.rounds:
         descent.calm()
@@ -99,7 +99,7 @@ def solve(
     )
 
 
-def _first_wear(coupling: Coupling, outline: Outline) -> float:
+def _first_wear(coupling: Coupling, extent: Extent) -> float:
     """A price on throughput that holds a typical unit back by a part of its power.
 
     It takes some twenty rounds to fade. Large fleets are spared these, unless they have losses and energy can be free:
@@ -107,10 +107,10 @@ def _first_wear(coupling: Coupling, outline: Outline) -> float:
     """
     task = coupling.task
     can_be_free = coupling.has_losses and (task.import_per_kwh - task.spread_per_kwh <= 0).any()
-    if coupling.is_separable or (outline.units > _FEW_UNITS and not can_be_free):
+    if coupling.is_separable or (extent.units > _FEW_UNITS and not can_be_free):
         return 0.0
-    curvature = coupling.signal(outline.report, 0.0).curvature
-    per_unit = (curvature.max(axis=1) * coupling.size_kw).max() / max(outline.units, 1)
+    curvature = coupling.signal(extent.report, 0.0).curvature
+    per_unit = (curvature.max(axis=1) * coupling.size_kw).max() / max(extent.units, 1)
     return float(min(0.3 * per_unit, 0.1 * coupling.price_range))
 
 

@@ -172,4 +172,5 @@ class Nodes:
 
 def _require_band(place: str, import_kw: PerStep, export_kw: PerStep) -> None:
     if not np.all((import_kw >= -export_kw) & (import_kw > -np.inf) & (export_kw > -np.inf)):
-        raise InputError(f"The limits of {place} are crossed or not numbers. Keep import_kw at or above -export_kw.")
+        cure = "Keep the import limit at or above minus the export limit."
+        raise InputError(f"The limits of {place} are crossed or not numbers. {cure}")

@@ -61,6 +61,12 @@ def test_a_feeder_that_fails_is_reported_and_the_others_finish(two_feeders, tmp_
     }
     assert warned(results, "f1 failed: ZeroDivisionError: no luck. From 2025-06-03 12:00 on")
     assert not warned(results, "diverged")
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert (results.summary["diverged_steps"], "flow diverged at" in page, "1 feeder failed." in page) == (
+        0,
+        False,
+        True,
+    )
     for table, power in (("feeders", "actual_kw"), ("devices", "power_kw")):
         rows, expected = getattr(results, table), getattr(whole, table)
         lost = (rows.feeder == "f1") & (rows.time >= local("2025-06-03 12:00"))

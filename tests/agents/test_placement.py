@@ -15,7 +15,7 @@ from codispatch.agents.shard_agent import ShardAgent
 from codispatch.studies.prepare import prepare
 from tests.circuits import sossan
 from tests.networks import chain, town
-from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_same_results, battery
+from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_same_results, battery, operate
 
 DEVICES = (LOAD | {"bus": 3}, ROOF | {"bus": 2}, GARAGE | {"bus": 3}, battery(bus=[1, 3]))
 
@@ -55,7 +55,7 @@ def test_shards_are_actors_and_change_no_result(scene, ray_running):
     assert_same_results(inline, scene.run(LOAD, GARAGE, homes, placement="packed", workers=3, **keys))
     prepared = prepare(codispatch.load_study(scene.folder / "study.yaml"))
     with placed(prepared.feeders_by_island, prepared.control, "packed", workers=3) as islands:
-        islands.ask_all(IslandAgent.dump)
+        islands.ask_all(IslandAgent.carried)
         assert list(actors().values()).count("ray::ShardAgent") == 3
 
 
@@ -100,7 +100,7 @@ def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):
 def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_running):
     prepared = prepare(codispatch.load_study(scene.write(*DEVICES, net=chain())))
     with placed(prepared.feeders_by_island, prepared.control, "actors") as islands:
-        islands.ask_all(IslandAgent.dump)
+        islands.ask_all(IslandAgent.carried)
         roles = list(actors().values())
         expected = {"Battery": 2, "Charger": 3, "PV": 1, "Load": 1, "Aggregator": 1, "Grid": 1}
         assert {role: roles.count(f"ray::{role}Agent") for role in expected} == expected
@@ -142,9 +142,9 @@ def test_fresh_agents_go_on_from_a_state(scene):
 
     agent, successor = (local_aggregator(prepared.feeders[0], prepared.control) for _ in range(2))
     agent.plan(prepared.rounds[0])
-    agent.operate(morning)
+    operate(agent, morning)
     noon = pickle.dumps(agent.dump())
-    expected = agent.operate(afternoon).metered.power_kw
+    expected = operate(agent, afternoon).metered.power_kw
     for one in (agent, successor):
         one.load(pickle.loads(noon))
-        assert_array_equal(one.operate(afternoon).metered.power_kw, expected)
+        assert_array_equal(operate(one, afternoon).metered.power_kw, expected)

@@ -178,3 +178,10 @@ def test_the_schema_agrees_with_the_loader(validator, keys, valid):
     else:
         with pytest.raises(codispatch.InputError):
             codispatch.load_study("s.yaml")
+
+
+def test_inspect_says_which_columns_of_a_log_it_read(tmp_path, capsys):
+    rows = "arrival,departure,Energy (kWh),max_power_kw,note\n2025-06-03T08:00Z,2025-06-03T12:00Z,9,11,blue\n"
+    (tmp_path / "log.csv").write_text(rows)
+    assert main(["inspect", str(tmp_path / "log.csv")]) == 0
+    assert "arrival, departure, energy_kwh (Energy (kWh)), max_power_kw\n" in capsys.readouterr().out

@@ -69,7 +69,8 @@ def test_nested_groups_against_the_problem_stated_directly(seed):
     bounds, price, load_kw = random_bounds(rng), rng.uniform(-1, 3, 10), rng.normal(0, 3, 10)
     reference_kw = Fleet(**bounds, step_h=1).schedule(target_kw=0).power_kw  # The limits leave room for this.
     groups = [
-        Group(rows, import_kw=reference_kw[rows].sum(axis=0) + 1.5, load_kw=1) for rows in ([0, 1, 2, 3], [1, 2], [5])
+        Group(rows, import_limit_kw=reference_kw[rows].sum(axis=0) + 1.5, load_kw=1)
+        for rows in ([0, 1, 2, 3], [1, 2], [5])
     ]
     result = Fleet(**bounds, step_h=1).schedule(
         load_kw=load_kw, import_per_kwh=price, export_per_kwh=price - 1, groups=groups
@@ -79,7 +80,7 @@ def test_nested_groups_against_the_problem_stated_directly(seed):
     energy_kwh, g = bounds["initial_kwh"][:, None] + cp.cumsum(power_kw, axis=1), load_kw + cp.sum(power_kw, axis=0)
     constraints = [power_kw >= bounds["power_min_kw"], power_kw <= bounds["power_max_kw"]]
     constraints += [energy_kwh >= bounds["energy_min_kwh"], energy_kwh <= bounds["energy_max_kwh"]]
-    constraints += [1 + cp.sum(power_kw[group.devices], axis=0) <= group.import_kw for group in groups]
+    constraints += [1 + cp.sum(power_kw[group.devices], axis=0) <= group.import_limit_kw for group in groups]
     least = cp.Problem(cp.Minimize((price - 1) @ g + cp.sum(cp.pos(g))), constraints).solve(cp.CLARABEL)
     power_kw.value = result.power_kw
     assert max(constraint.violation().max() for constraint in constraints) < 1e-7
@@ -143,7 +144,7 @@ def test_pv_is_curtailed_last():
     assert_allclose(
         fleet.schedule(load_kw=2, import_per_kwh=0.3, export_per_kwh=0).power_kw, [[0, 0], [-4, -4]], atol=1e-3
     )
-    assert_allclose(fleet.schedule(groups=[Group([1], export_kw=3)]).power_kw[1], -3, atol=1e-3)
+    assert_allclose(fleet.schedule(groups=[Group([1], export_limit_kw=3)]).power_kw[1], -3, atol=1e-3)
     for rule in ("consistent", "least_laxity", "equal_share"):
         assert_allclose([fleet.disperse(total_kw, rule=rule) for total_kw in (-2, 3)], [[2, -4], [5, -2]])
     proof = fleet.deliver([-9, -9]).proof
@@ -153,7 +154,7 @@ def test_pv_is_curtailed_last():
 @pytest.mark.parametrize(("energy_kwh", "efficiency", "load_kw"), [(0, 1, 20), (10, 0.95, -20), (0, 1, [10, 20])])
 def test_an_overload_is_never_made_worse(energy_kwh, efficiency, load_kw):
     fleet = fleet_of([(-10, 10, 0, 10, energy_kwh)], 2, efficiency=efficiency)
-    result = fleet.schedule(load_kw=load_kw, import_kw=10, export_kw=10, import_per_kwh=[0.1, 0.2])
+    result = fleet.schedule(load_kw=load_kw, import_limit_kw=10, export_limit_kw=10, import_per_kwh=[0.1, 0.2])
     assert_allclose(result.power_kw, 0, atol=1e-3)
 
 
@@ -166,7 +167,7 @@ def test_a_large_fleet_delivers_its_own_schedule():
 def test_what_cannot_be_met_is_stated():
     car = fleet_of([(0, 7, 0, 30, 0)], 3, energy_min_kwh=[[0, 0, 26]], step_h=0.25)
     assert car.schedule().shortfall_kwh == pytest.approx([20.75])
-    limited = car.schedule(load_kw=[0, 0, 9], import_kw=4)
+    limited = car.schedule(load_kw=[0, 0, 9], import_limit_kw=4)
     assert_allclose(limited.power_kw, [[4, 4, 0]], atol=1e-3)
     assert_allclose(limited.excess_kw, [0, 0, 5], atol=1e-9)
     assert limited.shortfall_kwh == pytest.approx([24], abs=1e-3)

@@ -55,13 +55,13 @@ def test_the_rating_and_self_discharge_move_the_offset():
 def test_a_peak_is_shaved_with_energy_taken_before(by_limit):
     limit = Connection(import_kw=4 if by_limit else np.inf)
     pool = pool_of(about([1, 1, 7], 0.5), BATTERY | {"energy_kwh": 2}, connection=limit)
-    plan = outline(pool, OffsetOptions(peak_kw=None if by_limit else 4))
+    plan = outline(pool, OffsetOptions(max_import_kw=None if by_limit else 4))
     assert_allclose(plan.import_kw, [2.25, 2.25, 4], atol=1e-4)  # 3 + 1.5 kWh are needed, and 2 are there.
     assert "softened" not in plan.solver
 
 
 def test_a_peak_that_cannot_be_shaved_is_levelled():
-    plan = outline(pool_of([[9, 7, 8]], BATTERY | {"energy_kwh": 3}), OffsetOptions(peak_kw=4))
+    plan = outline(pool_of([[9, 7, 8]], BATTERY | {"energy_kwh": 3}), OffsetOptions(max_import_kw=4))
     assert_allclose(plan.import_kw, 7, atol=1e-3)
     assert plan.solver == "clarabel, softened"
 
@@ -124,4 +124,4 @@ def test_against_every_pattern_of_signs(seed):
 @given(seed=st.integers(0, 10_000))
 def test_no_request_is_infeasible(seed):
     pool = random_pool(seed)
-    assert_sound(pool, outline(pool, OffsetOptions(peak_kw=pool.load_kw.mean() if seed % 3 == 0 else None)))
+    assert_sound(pool, outline(pool, OffsetOptions(max_import_kw=pool.load_kw.mean() if seed % 3 == 0 else None)))

@@ -49,7 +49,7 @@ async def test_a_drivers_request_is_kept_and_sessions_come_in_pages(rig):
     for charger in chargers:
         await charger.plug_in(1, Car(10))
     await chargers[0].unplug(1)
-    await rig.put("sessions/2/request", departure="2026-06-15T17:00:00+02:00", energy_kwh=12)
+    await rig.put("sessions/2/request", stated_departure="2026-06-15T17:00:00+02:00", stated_kwh=12)
     (own,) = await rig.get("sessions?before=3&limit=1")
     assert (own["id"], own["stated_departure"], own["stated_kwh"]) == (2, "2026-06-15T15:00:00Z", 12)
     assert (await rig.http.put("/api/sessions/1/request", json={})).status_code == 404
@@ -62,8 +62,19 @@ async def test_an_override_goes_first_keeps_the_limit_and_ends(rig):
     await rig.put("connectors/CP2/override", current_a=500, minutes=0.25)
     await rig.run(14)
     assert (first.current_a(1), second.current_a(1)) == (0, 30)
+    assert [own["override"] and own["override"]["current_a"] for own in (await rig.get("status"))["connectors"]] == [
+        None,
+        500,
+    ]
     await rig.run(16)
     assert (first.current_a(1), second.current_a(1)) == (15, 15)
+
+
+async def test_pv_is_negative_as_in_the_results(rig):
+    rig.world.load_kw, rig.world.pv_kw = 6, 4
+    await rig.start(devices=[{"kind": "pv", "name": "roof"}])
+    await rig.run(4)
+    assert (await rig.get("status"))["sources_kw"] == pytest.approx({"building": 6, "roof": -4}, abs=0.05)
 
 
 async def test_bad_requests_are_answered_with_their_cause(rig):

@@ -32,6 +32,12 @@ def test_prices_that_are_not_yet_published_repeat_the_day_before():
     assert known.export_per_kwh.tolist() == [0.1] * 27
 
 
+def test_after_a_first_day_of_23_hours_the_last_price_stands_in():
+    prices = Series(3600 * np.arange(24), np.arange(23.0))
+    known = Tariff(prices, prices).prices(hours(26), published_until_s=23 * 3600)
+    assert known.import_per_kwh[22:].tolist() == [22, 22, 0, 1]
+
+
 @given(power_kw=st.floats(-10, 10))
 def test_terminal_and_stored_power_are_inverse(power_kw):
     units = batteries(

@@ -12,8 +12,8 @@ def answered(**columns):
     usual = {"run": list("abc"), "kind": "variant", "adjusted_cost": [10.0, 11, 12], "tracking_ratio": [0.7, 0.8, 0.9]}
     usual |= dict.fromkeys(["over_limit_steps", "over_limit_ticks", "cars_short", "revised_kwh", "mismatch_kwh"], 0)
     usual |= {"promised_tracking_ratio": np.nan, "security": np.nan, "simulated_days": 30}
-    usual |= {"no_control_run": "idle", "perfect_foresight_run": "best"}
-    references = {"run": ["idle", "best"], "kind": ["no_control", "perfect_foresight"], "adjusted_cost": [20, 5]}
+    usual |= {"uncontrolled_run": "idle", "perfect_foresight_run": "best"}
+    references = {"run": ["idle", "best"], "kind": ["uncontrolled", "perfect_foresight"], "adjusted_cost": [20, 5]}
     runs = pd.concat([pd.DataFrame(usual | columns), pd.DataFrame(references)])
     return answers(judged(runs), winners(runs) | {"study": {"currency": ""}})
 

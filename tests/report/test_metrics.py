@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from codispatch.model.schema.study import TariffSection
-from codispatch.report.metrics import days_kept, figures
+from codispatch.report.metrics import as_committed, as_one, days_kept, figures
 
 # Down regulation is the dearer here, so that (17) as printed would pick the wrong price.
 TARIFF = TariffSection(up_regulation_per_kwh=2, down_regulation_per_kwh=3, imbalance_per_kwh=0.5)
@@ -94,3 +94,18 @@ def test_netting_keeps_the_signed_sum_and_never_adds_mismatch(hours, zone, start
     assert up_kwh + down_kwh <= found["mismatch_kwh"] + slack
     assert found["daily_imbalance_cost"] * len(hours) / 24 == pytest.approx(found["imbalance_cost"], abs=slack)
     assert abs(found["avoided_mismatch_kwh"]) <= found["revised_kwh"] + slack
+
+
+def test_feeders_with_one_plan_pay_for_their_sums_imbalance():
+    feeders = pd.concat([rows([5] * 4), rows([-5] * 4, name="B")], ignore_index=True).assign(plan_issued=0)
+    city = {"one_plan": True, "shared": {}, "as_one": figures_of(as_one(feeders))}
+    apart = figures_of(feeders)
+    judged = as_committed(apart | {"city": city})
+    assert (apart["imbalance_cost"], judged["imbalance_cost"], judged["mismatch_kwh"]) == (30, 0, 0)
+    assert judged["total_cost"] == apart["energy_cost"]
+
+
+@pytest.mark.parametrize(("last_kw", "kept"), [(-5, 1), (5, 0), (np.nan, 0)])
+def test_a_day_of_one_plan_is_kept_only_if_every_feeder_has_figures(last_kw, kept):
+    feeders = pd.concat([rows([5, 5]), rows([-5, last_kw], name="B")], ignore_index=True)
+    assert days_kept(feeders, tolerance_kw=6, zone=BERLIN, one_plan=True) == kept

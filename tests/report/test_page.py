@@ -100,6 +100,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
         **{"expected_tracking_ratio": None, "promised_tracking_ratio": None, "forecast": dict.fromkeys(SCORES)},
         "cars": car_figures(sessions),
         "baselines": None,
+        "failed": {},
         "diverged_steps": int(table.actual_kw.isna().sum()),
         **{"pandapower_gap_kw": 2e-6, "pandapower_gap_pu": 3e-11, "pandapower_steps": 24},
         "feeders": {name: figures(rows, **terms) | own for name, rows in table.groupby("feeder")},

@@ -135,6 +135,16 @@ def test_a_days_run_is_told_that_it_bears_a_months_demand_charge(scene):
     assert any("whole month's demand charge" in note for note in summary["assumptions"])
 
 
+def test_emptying_the_battery_is_no_saving(scene):
+    scene.cars(stay("10:00", "12:00", 20, 10))
+    store = battery(capacity_kwh=20, efficiency=1, final_soc=0)
+    summary = scene.run(GARAGE, store, tariff={"import_per_kwh": 0.5}, forecast="perfect", **BASELINES).summary
+    assert summary["stored_change_kwh"] == pytest.approx(-10, abs=1e-3)
+    (_, saving), _ = operator.findings(summary)
+    assert "5.00 less than uncontrolled" in saving
+    assert "change of charge at the mean price, it costs 0.00" in saving
+
+
 def test_delivering_less_is_no_saving(scene):
     scene.cars(stay("10:00", "12:00", 20, 10))
     garage, tariff = GARAGE | {"pilot": {"min_a": 1, "step_a": 0.01}}, {"import_per_kwh": 0.5}

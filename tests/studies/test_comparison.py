@@ -36,14 +36,14 @@ def test_the_costs_and_the_references_by_hand(surprise, tmp_path, capsys):
     out, vary = tmp_path / "out", ["--vary", "devices.b1.capacity_kwh=0,40", "--vary", "tariff.import_per_kwh=0.2,0.5"]
     assert main(["compare", str(surprise()), "--out", str(out), *vary]) == 0
     summary, runs = json.loads((out / "summary.json").read_text()), pd.read_csv(out / "runs.csv")
-    variants, idle, perfect = (runs[runs.kind == kind] for kind in ("variant", "no_control", "perfect_foresight"))
+    variants, idle, perfect = (runs[runs.kind == kind] for kind in ("variant", "uncontrolled", "perfect_foresight"))
     # 252 kWh are used. Without a battery 12 of them are imbalance; with one they come out of it, and are not free.
     assert list(variants.total_cost) == pytest.approx([62.4, 138, 48, 120], abs=1e-3)
     assert list(variants.adjusted_cost) == pytest.approx([62.4, 138, 50.4, 126], abs=1e-3)
     assert list(variants.tracking_ratio) == pytest.approx([22 / 24, 22 / 24, 1, 1])
     assert list(idle.adjusted_cost) == pytest.approx([62.4, 138])
     assert list(perfect.adjusted_cost) == pytest.approx([50.4, 126] * 2, abs=1e-3)
-    assert list(variants.no_control_run) == ["No control, import_per_kwh 0.2", "No control, import_per_kwh 0.5"] * 2
+    assert list(variants.uncontrolled_run) == ["No control, import_per_kwh 0.2", "No control, import_per_kwh 0.5"] * 2
     assert list(variants.perfect_foresight_run) == [f"Perfect foresight, {name}" for name in variants.run]
     assert summary["cheapest"] == summary["most_reliable"] == "capacity_kwh 40, import_per_kwh 0.2"
     printed = capsys.readouterr().out

@@ -94,7 +94,7 @@ def test_the_schedule_in_force_decides_the_energy_at_midnight(scene):
     figures = result.summary["feeders"]["site"]
     assert figures["stored_start_kwh"] == pytest.approx(40 + 12 * 5 * 0.95, abs=0.01)
     assert figures["stored_end_kwh"] == pytest.approx(100, abs=0.01)  # The study's initial_soc stays the aim.
-    assert figures["energy_cost"] == pytest.approx(0.3 * (24 * 50 + 3 / 0.95), abs=0.01)
+    assert figures["schedule_cost"] == pytest.approx(0.3 * (24 * 50 + 3 / 0.95), abs=0.01)
     assert_allclose(result.schedule.plan_kw, 50 + result.schedule.battery_kw, atol=1e-6)
     assert not said(result, "No schedule in force", "assumptions")
     assert said(plan(scene, LOAD, battery(), plan=NOON), "No schedule in force", "assumptions")

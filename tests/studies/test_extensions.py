@@ -9,10 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pydantic import Field
 
 import codispatch
 from codispatch.model.devices.protocol import SetPoints
-from codispatch.model.devices.store import Stores, Terms
+from codispatch.model.devices.store import Stores, StoreTerms
 from codispatch.model.timeline import Timeline
 from codispatch.studies.fingerprint import fingerprint
 from tests.cities import substation
@@ -115,6 +116,15 @@ def test_its_keys_are_its_own_and_its_version_is_part_of_the_study(scene, tmp_pa
     assert [key for key, own in fingerprint(study).items() if own != before[key]] == ["plan"]
 
 
+def test_our_keys_at_their_defaults_are_no_part_of_an_extensions_fingerprint(scene, monkeypatch):
+    """So a later version can add one, and still resume."""
+    study = codispatch.load_study(scene.write(LOAD, TANKS, plan="smooth"))
+    before = fingerprint(study)
+    monkeypatch.setitem(codispatch.Planner.model_fields, "later", Field(default=3))
+    monkeypatch.setitem(vars(study.plan), "later", 3)
+    assert fingerprint(study) == before
+
+
 def test_both_run_on_ray(scene):
     devices = [entry | {"bus": 4} for entry in (LOAD, TANKS, battery())]
     keys = {"plan": "smooth", "net": substation(), **HOURLY}
@@ -153,7 +163,7 @@ def test_a_store_that_keeps_to_its_offer_can_always_go_on(seed):
 
     def terms_of(members, timeline):
         own = slice(timeline.start_s // 3600, timeline.end_s // 3600)
-        return Terms(*tables[:, :, own], use_kw[:, own], np.full(3, 0.9))
+        return StoreTerms(*tables[:, :, own], use_kw[:, own], np.full(3, 0.9))
 
     stores = Stores(units, units, units, 4 * rng.random(3), terms_of)
     offer, state = stores.read(stores.initial_state(), hours, 0).flexibility, stores.initial_state()

@@ -77,7 +77,7 @@ def test_a_new_run_keeps_other_files_and_drops_a_stale_table(scene, tmp_path):
 
 @pytest.mark.parametrize(
     ("summary", "expected"),
-    [({"mine": 1}, "not one of codispatch"), ({"format": 2, "mismatch_kwh": 0}, "newer codispatch")],
+    [({"mine": 1}, "not one of codispatch"), ({"format": 2, "kind": "run"}, "newer codispatch")],
 )
 def test_a_summary_that_is_not_ours_is_neither_read_nor_replaced(scene, tmp_path, summary, expected):
     (tmp_path / "summary.json").write_text(json.dumps(summary))
@@ -90,3 +90,11 @@ def test_a_summary_that_is_not_ours_is_neither_read_nor_replaced(scene, tmp_path
 def test_a_file_in_the_folders_place_is_refused(scene, tmp_path):
     with pytest.raises(InputError, match="is a file"):
         scene.run(LOAD, out=tmp_path / "meters.csv" / "out")
+
+
+@pytest.mark.parametrize("name", ["sessions.parquet", "devices.parquet", "report.html"])
+def test_a_users_file_with_the_name_of_a_result_is_left_alone(scene, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match=f"{name} there does not belong to a run"):
+        scene.run(LOAD, out=tmp_path)
+    assert (tmp_path / name).read_text() == "mine"

@@ -11,13 +11,23 @@ import pytest
 import codispatch
 from codispatch.cli.main import main
 from tests.scenes import assert_invariants
+from tests.studies.test_scaling import ideal
 
 STUDY, RESULTS = Path(__file__).parent / "study_1" / "study.yaml", Path(__file__).parent / "results_1"
+FOLDERS = Path(__file__).parent / "folders_1"
+COMMANDS = [
+    "plan study.yaml --day 2025-06-02",
+    "compare study.yaml --vary seed=1",
+    "size study.yaml --sizes 100 --replan never",
+    "scale --feeders 25,50 --devices 100 --workers 2,4",
+]
 TABLES = ["feeders", "devices", "sessions", "plans", "issued", "ticks", "circuits", "groups", "shared", "geometry"]
 
 
 def keys(value, path=()):
     """The path of every key in a summary."""
+    if isinstance(value, list):
+        return {path}.union(*(keys(own, path) for own in value))
     inner = value.items() if isinstance(value, dict) else ()
     return {path}.union(*(keys(own, (*path, key)) for key, own in inner))
 
@@ -62,9 +72,27 @@ def test_newer_results_are_refused(tmp_path):
         codispatch.load_results(tmp_path / "out")
 
 
-@pytest.mark.parametrize(("verb", "key"), [("plan", "day"), ("size", "answers"), ("compare --vary seed=1,2", "varied")])
-def test_a_newer_folder_of_another_command_is_not_replaced(tmp_path, capsys, verb, key):
-    (tmp_path / "summary.json").write_text(json.dumps({"format": 2, key: None}))
+@pytest.mark.parametrize("verb", ["plan", "size", "compare --vary seed=1,2"])
+def test_a_newer_folder_of_another_command_is_not_replaced(tmp_path, capsys, verb):
+    (tmp_path / "summary.json").write_text(json.dumps({"format": 2, "kind": verb.split()[0]}))
     assert main([*verb.split(), str(STUDY), "--out", str(tmp_path)]) == 2
     assert "have format 2, which needs a newer codispatch" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["summary.json"]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_another_commands_folder_of_format_1_is_replaced_by_one_with_all_that_it_had(tmp_path, monkeypatch, command):
+    monkeypatch.setattr("codispatch.studies.scaling.measure", ideal)
+    monkeypatch.chdir(FOLDERS)
+    now = shutil.copytree(then := FOLDERS / command.split()[0], tmp_path / "out")
+    assert main([*command.split(), "--out", str(now)]) == 0
+    old, new = (json.loads((folder / "summary.json").read_text()) for folder in (then, now))
+    assert keys(old) - keys(new) == set()
+    (table,) = then.glob("*.csv")
+    assert set(pd.read_csv(table)) - set(pd.read_csv(now / table.name)) == set()
+
+
+def test_a_schedule_of_format_1_can_be_in_force():
+    study, schedule = codispatch.load_study(FOLDERS / "study.yaml"), FOLDERS / "plan" / "schedule.csv"
+    alone, bound = (" ".join(codispatch.plan(study, in_force=own).summary["assumptions"]) for own in (None, schedule))
+    assert ("No schedule in force" in alone, "No schedule in force" in bound) == (True, False)

@@ -49,6 +49,19 @@ def test_tracking_gives_up_a_plan_that_is_blind_to_the_grid(scene, limit):
     assert error_kw(results).max() > 500
 
 
+def test_a_guard_whose_solver_fails_says_so(scene, monkeypatch):
+    monkeypatch.setattr("codispatch.coordinator.guard.Guard._solve", lambda *_: None)
+    keys = {
+        "tariff": {"import_per_kwh": PRICES},
+        "forecast": "perfect",
+        "step": "1h",
+        "plan": {"aggregation": "summed"},
+    }
+    results = scene.run(battery(bus=3, **LARGE), net=chain(**TIGHT["current"]), **keys)
+    assert results.summary["control"]["solver_failed"] == results.summary["over_limit_steps"] > 0
+    assert warned(results, "solver failed")
+
+
 @pytest.mark.parametrize("shards", [1, 2])
 @pytest.mark.parametrize("rule", ["plan", "consistent", "least_laxity", "equal_share"])
 def test_a_battery_near_the_slack_covers_for_one_that_the_grid_holds_back(scene, rule, shards):

@@ -139,9 +139,10 @@ def test_the_signal_is_seeded_states_its_swing_and_spares_other_files(tmp_path, 
     assert (pd.read_csv(out) == codispatch.identify_signal(power_kw=60).table).all(axis=None)
     for bad in (["--tick", "0s"], ["--tick", "5"], ["--hours", "nan"], ["--seed", "-1"], ["--power-kw", "0"]):
         assert main([*command, *bad]) == 2
-    out.write_text("mine")
-    assert main(command) == 2
-    assert out.read_text() == "mine"
+    for mine in ("mine", "time_s,power_kw\n0,1.3\n1,-2.7\n"):
+        out.write_text(mine)
+        assert main(command) == 2
+        assert out.read_text() == mine
 
 
 def cycles(stored_kw, *, end_soc=0.5):

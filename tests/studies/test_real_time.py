@@ -29,6 +29,7 @@ from tests.scenes import (
     device,
     error_kw,
     local,
+    operate,
     warned,
 )
 
@@ -179,10 +180,10 @@ def test_fresh_agents_go_on_with_the_filters_and_the_generators(fine):
     prepared = prepare(codispatch.load_study(fine.write(LOAD, sossan(), TURBINE, **keys)))
     agent, successor = (local_aggregator(prepared.feeders[0], prepared.control) for _ in range(2))
     agent.plan(prepared.rounds[0])
-    agent.operate(prepared.control.timeline.window(0, 19))
+    operate(agent, prepared.control.timeline.window(0, 19))
     successor.load(pickle.loads(pickle.dumps(agent.dump())))
     evening = prepared.control.timeline.window(19, 2)
-    assert_array_equal(successor.operate(evening).ticks.point, agent.operate(evening).ticks.point)
+    assert_array_equal(operate(successor, evening).ticks.point, operate(agent, evening).ticks.point)
 
 
 @pytest.mark.parametrize(

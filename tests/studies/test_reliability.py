@@ -155,6 +155,8 @@ def test_a_promise_counts_what_holds_the_batteries_back(noisy, entry, keys):
 
 
 def test_what_a_plan_cannot_keep_is_said(scene):
-    assert warned(scene.run(LOAD, battery(), plan={"method": "offset", "peak_kw": 10}), "passes plan.peak_kw, 10 kW")
+    assert warned(
+        scene.run(LOAD, battery(), plan={"method": "offset", "max_import_kw": 10}), "passes plan.max_import_kw, 10 kW"
+    )
     track = {"method": "reschedule", "horizon": "10min"}
     assert warned(scene.run(LOAD, battery(), plan="probabilistic", tick="15min", track=track), "With a shorter tick")

@@ -9,6 +9,7 @@ import pytest
 import codispatch
 from codispatch import CodispatchError, InputError
 from codispatch.studies import journal
+from codispatch.studies.folder import UNDER_WAY
 from tests.circuits import sossan
 from tests.scenes import GARAGE, LOAD, PRICES, assert_invariants, assert_same_results, battery
 
@@ -84,14 +85,14 @@ def test_a_run_that_is_stopped_after_every_round_gives_the_same_results(scene, t
     resumed, left = finish(study, tmp_path / "out")
     assert rounds > left == 1
     assert_same_results(undisturbed, resumed)
-    assert not (tmp_path / "out" / journal.FOLDER).exists()
+    assert not (tmp_path / "out" / UNDER_WAY).exists()
 
 
 def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
     """The first release wrote it after two of four rounds, with a car plugged in. Never write it anew."""
     shutil.copytree(Path(__file__).parent / "checkpoint_1", tmp_path, dirs_exist_ok=True)
-    shutil.move(tmp_path / "checkpoint", tmp_path / journal.FOLDER)
-    morning = pd.read_parquet(sorted((tmp_path / journal.FOLDER).glob("feeders-*"))[0])
+    shutil.move(tmp_path / "checkpoint", tmp_path / UNDER_WAY)
+    morning = pd.read_parquet(sorted((tmp_path / UNDER_WAY).glob("feeders-*"))[0])
     study = codispatch.load_study(tmp_path / "study.yaml")
     results, left = finish(study, tmp_path)
     assert (left, len(results.feeders), results.summary["failed"], results.summary["control"]["ticks"]) == (
@@ -124,7 +125,7 @@ def test_a_study_may_move_and_change_its_placement(scene, stopped, tmp_path):
 
 
 def test_a_newer_or_damaged_checkpoint_is_refused(stopped, tmp_path):
-    state, part = (tmp_path / "out" / journal.FOLDER / name for name in ("state.npz", "feeders-00001.parquet"))
+    state, part = (tmp_path / "out" / UNDER_WAY / name for name in ("state.npz", "feeders-00001.parquet"))
     for path, content in ((state, state.read_bytes()[:-200]), (state, b""), (part, part.read_bytes()[::-1])):
         whole = path.read_bytes()
         path.write_bytes(content)
@@ -140,7 +141,7 @@ def test_a_newer_or_damaged_checkpoint_is_refused(stopped, tmp_path):
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 @pytest.mark.parametrize("name", ["state.npz.new", "feeders-00002.parquet"])
 def test_a_full_disk_leaves_the_last_checkpoint(stopped, tmp_path, name):
-    (full := tmp_path / "out" / journal.FOLDER / name).symlink_to("/dev/full")
+    (full := tmp_path / "out" / UNDER_WAY / name).symlink_to("/dev/full")
     with pytest.raises(CodispatchError, match=r"No space left on device\. Make room.*--resume goes on from it"):
         finish(stopped, tmp_path / "out")
     full.unlink(missing_ok=True)

@@ -143,7 +143,7 @@ def test_bad_sizes_are_refused_before_any_run(command, tmp_path, capsys, argumen
 
 def test_only_a_scaling_is_replaced(command, tmp_path, capsys):
     assert [command()[0], command()[0]] == [0, 0]
-    (tmp_path / "out" / "summary.json").write_text('{"format": 1, "mismatch_kwh": 0}')
+    (tmp_path / "out" / "summary.json").write_text('{"format": 1, "kind": "run"}')
     assert command() == (2, [])
     assert "not of a scaling" in capsys.readouterr().err
 

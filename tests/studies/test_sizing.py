@@ -117,7 +117,7 @@ def test_runs_that_never_converge_name_no_cheapest_size(scene, tmp_path):
     scene.meters["load_kw"] = 1e6
     path = scene.write(LOAD | {"bus": 3}, battery(bus=3), net=chain(), step="1h")
     found = size(path, sizes_kwh=[10], out=tmp_path / "out", **NEVER)
-    assert found.summary["answers"][0]["least_dispatch_cost_kwh"] is None
+    assert found.summary["answers"][0]["least_dispatch_cost_size_kwh"] is None
     assert warned(found, "diverged at 24 of 24 steps")
 
 
@@ -182,3 +182,8 @@ def test_a_folder_of_another_kind_is_left_alone(surprise, tmp_path):
         with pytest.raises(codispatch.InputError, match=expected):
             command(study, out=out)
     assert {path: path.read_bytes() for path in tmp_path.glob("*/*")} == before
+
+
+def test_a_dead_band_shrinks_with_its_battery(surprise):
+    path = surprise(battery(capacity_kwh=400, max_power_kw=80, dead_band_kw=20, efficiency=1))
+    assert size(path, sizes_kwh=[40], **NEVER).runs.mismatch_kwh.tolist() == pytest.approx([0], abs=1e-3)

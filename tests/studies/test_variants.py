@@ -65,12 +65,12 @@ def test_the_variants_are_the_distinct_studies_that_set_would_give(path, methods
 
 
 def test_what_is_left_out_and_merged_is_said(path):
-    found = variation(path, "plan.method=offset,probabilistic", "plan.security=null,0.8", **{"plan.peak_kw": 70})
+    found = variation(path, "plan.method=offset,probabilistic", "plan.security=null,0.8", **{"plan.max_import_kw": 70})
     offset, probabilistic = found.variants
-    assert (offset.name, offset.study.plan.peak_kw) == ("offset", 70)
+    assert (offset.name, offset.study.plan.max_import_kw) == ("offset", 70)
     assert set(found.notes) == {
         "plan.security does not apply to offset.",
-        "plan.peak_kw does not apply to probabilistic.",
+        "plan.max_import_kw does not apply to probabilistic.",
         "Equal variants are merged, which leaves 2 of 4 combinations.",
         f"The same study as {probabilistic.name}: probabilistic, security 0.8.",
     }

@@ -64,7 +64,7 @@ function show() {
   if (alarms.join("") !== $("#alarms").textContent) $("#alarms").replaceChildren(...alarms.map(text => element("p", text, "alarm")));
   $("#power").textContent = figure(site.power_kw, "kW");
   $("#reference").textContent = figure(site.reference_kw, "kW");
-  $("#limit").textContent = figure(site.limit_kw, "kW");
+  $("#limit").textContent = figure(site.import_limit_kw, "kW");
   const imposed = site.grid_limit && site.grid_limit.start <= site.time;
   $("#imposed").textContent = !site.grid_limit ? "" : `The grid operator allows ${figure(site.grid_limit.import_kw, "kW")}`
     + `${imposed ? "" : " from " + when(site.grid_limit.start)} until ${when(site.grid_limit.until)}.`;
@@ -97,7 +97,7 @@ function connectorCard(own) {
 function batteryCard(own) {
   const state = !own.online ? ["Offline", "bad"] : own.power_kw > 0.1 ? ["Charging", "good"] : own.power_kw < -0.1 ? ["Discharging", "good"] : ["Idle", ""];
   const field = {key: "power_kw", label: "Power, kW (positive charges)", unit: "kW", min: -own.max_power_kw, max: own.max_power_kw};
-  const details = [`Charged to ${figure(own.soc === null ? null : 100 * own.soc, "%")}`, `Set-point ${figure(own.set_kw, "kW")}`];
+  const details = [`Charged to ${figure(own.soc === null ? null : 100 * own.soc, "%")}`, `Set-point ${figure(own.set_power_kw, "kW")}`];
   return {state, details, field, figure: figure(own.power_kw, "kW"), share: own.soc ?? 0};
 }
 
@@ -112,7 +112,7 @@ function cards(kind, describe) {
     $(".figure", card).textContent = view.figure;
     $("meter", card).value = view.share;
     $(".details", card).textContent = view.details.join("\n");
-    $(".order", card).textContent = own.override ? `Overridden: ${figure(own.override.value, view.field.unit)} until ${when(own.override.until)}` : "";
+    $(".order", card).textContent = own.override ? `Overridden: ${figure(own.override[view.field.key], view.field.unit)} until ${when(own.override.until)}` : "";
     $(".actions", card).hidden = site.watch_only;
     $(".release", card).hidden = !own.override;
     $(".release", card).onclick = () => api(path, "DELETE").then(refresh, error => alert(error.message));
@@ -132,7 +132,7 @@ function askForOverride(name, path, field) {
 function chart() {
   const svg = $("#chart"), {width, height} = svg.getBoundingClientRect(), left = 36, below = 22, stepMs = 1000 * plan.step_s;
   const steps = plan.steps.map(step => ({...step, ms: Date.parse(step.time)})), first = steps[0].ms, last = steps.at(-1).ms + stepMs;
-  const values = [0, 1, site.limit_kw, ...steps.flatMap(step => [step.plan_kw ?? 0, step.actual_kw ?? 0])];
+  const values = [0, 1, site.import_limit_kw, ...steps.flatMap(step => [step.plan_kw ?? 0, step.actual_kw ?? 0])];
   const rough = (Math.max(...values) - Math.min(...values)) / 5, decade = 10 ** Math.floor(Math.log10(rough));
   const grid = decade * [1, 2, 5, 10].find(factor => factor * decade >= rough);
   const low = grid * Math.floor(Math.min(...values) / grid), high = grid * Math.ceil(Math.max(...values) / grid);
@@ -157,7 +157,7 @@ function chart() {
       : `${n && steps[n - 1][`${key}_kw`] !== null ? "L" : "M"}${x(step.ms)} ${y(step[`${key}_kw`])}H${x(step.ms + stepMs)}`);
     add("path", {class: key, d: pieces.join("")});
   }
-  add("path", {class: "limit", d: `M${left} ${y(site.limit_kw)}H${width}`});
+  add("path", {class: "limit", d: `M${left} ${y(site.import_limit_kw)}H${width}`});
   add("path", {class: "now", d: `M${x(Date.parse(site.time))} 8V${height - below}`});
 }
 

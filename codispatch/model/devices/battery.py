@@ -5,15 +5,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows
-from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.devices.protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility, stored_kw
 from codispatch.model.forecast import History
 from codispatch.model.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
-class Batteries(Rows):
+class Batteries(OneRowEach):
     kind: ClassVar[str] = "Battery"
     may_refuse: ClassVar[bool] = False
 
@@ -30,16 +30,6 @@ class Batteries(Rows):
     efficiency: FloatArray
     resistance_per_kw: FloatArray
     self_discharge_per_day: FloatArray
-
-    @property
-    def count(self) -> int:
-        return len(self)
-
-    def select(self, devices: IntArray) -> "Batteries":
-        return self.take(devices)
-
-    def device_ports(self) -> IntArray:
-        return self.port
 
     def initial_state(self) -> State:
         return {"energy_kwh": self.initial_kwh}

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, look_up
-from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
+from codispatch.model.arrays import BoolArray, FloatArray, look_up
+from codispatch.model.devices.protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.generation import GeneratorOffer, GeneratorRatings
@@ -22,22 +22,12 @@ class GeneratorSetPoints(SetPoints):
 
 
 @dataclass(frozen=True, eq=False)
-class Generators(GeneratorRatings):
+class Generators(GeneratorRatings, OneRowEach):
     kind: ClassVar[str] = "Generator"
     may_refuse: ClassVar[bool] = False
 
     initially_on: BoolArray  # then at its least power, and free to stop; otherwise cold
     response: FloatArray  # (G, L) see `tick_response`
-
-    @property
-    def count(self) -> int:
-        return len(self)
-
-    def select(self, devices: IntArray) -> "Generators":
-        return self.take(devices)
-
-    def device_ports(self) -> IntArray:
-        return self.port
 
     def initial_state(self) -> State:
         """`set_kw` holds the latest set-points, the last one first."""

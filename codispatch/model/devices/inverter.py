@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows
-from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.devices.protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.series import Series
@@ -14,7 +14,7 @@ from codispatch.model.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
-class Inverters(Rows):
+class Inverters(OneRowEach):
     """A unit stands for all the plants of one entry at one bus."""
 
     kind: ClassVar[str] = "Inverter"
@@ -24,16 +24,6 @@ class Inverters(Rows):
     port: IntArray
     plants: FloatArray
     series: Series
-
-    @property
-    def count(self) -> int:
-        return len(self)
-
-    def select(self, devices: IntArray) -> "Inverters":
-        return self.take(devices)
-
-    def device_ports(self) -> IntArray:
-        return self.port
 
     def initial_state(self) -> State:
         return {}

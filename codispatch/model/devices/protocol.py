@@ -124,3 +124,19 @@ class Devices(Protocol):
         """The offer over a timeline that starts now, from what has happened up to `known_s`."""
 
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]: ...
+
+
+class OneRowEach(Rows):
+    """The part of `Devices` that is alike for kinds whose every row is one device with one unit."""
+
+    port: IntArray
+
+    @property
+    def count(self) -> int:
+        return len(self)
+
+    def select(self, devices: IntArray) -> Self:
+        return self.take(devices)
+
+    def device_ports(self) -> IntArray:
+        return self.port

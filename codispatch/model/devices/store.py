@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows
-from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.devices.protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility, stored_kw
 from codispatch.model.forecast import History
 from codispatch.model.timeline import DAY_S, Timeline
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class StoreTerms:
     """Tables have shape (N, T)."""
 
     power_min_kw: FloatArray
@@ -29,7 +29,7 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False)
-class Stores(Rows):
+class Stores(OneRowEach):
     """An offer knows no outflow. So its energy is all that has gone in, and its bounds rise by all that was used.
 
     Use that an empty store cannot serve is left out.
@@ -42,17 +42,7 @@ class Stores(Rows):
     port: IntArray
     member: IntArray
     initial_kwh: FloatArray
-    terms_of: Callable[[IntArray, Timeline], Terms]
-
-    @property
-    def count(self) -> int:
-        return len(self)
-
-    def select(self, devices: IntArray) -> "Stores":
-        return self.take(devices)
-
-    def device_ports(self) -> IntArray:
-        return self.port
+    terms_of: Callable[[IntArray, Timeline], StoreTerms]
 
     def initial_state(self) -> State:
         return {"energy_kwh": self.initial_kwh, "used_kwh": np.zeros(len(self))}
@@ -81,11 +71,11 @@ class Stores(Rows):
         delivery = Delivery(self.unit, self.port, power_kw, 0 * power_kw, state["energy_kwh"], free_kw)
         return state, Outcome(delivery, np.zeros(0), tick.end_s)
 
-    def _terms(self, timeline: Timeline) -> Terms:
+    def _terms(self, timeline: Timeline) -> StoreTerms:
         """With a day more, for which a store may have to prepare."""
         return self.terms_of(self.member, timeline.window(0, timeline.steps + DAY_S // timeline.step_s))
 
-    def _flexibility(self, state: State, terms: Terms, timeline: Timeline) -> Flexibility:
+    def _flexibility(self, state: State, terms: StoreTerms, timeline: Timeline) -> Flexibility:
         """A store outside its bounds is due back as fast as it can go. Only a limit of the grid keeps it under them."""
         step_h, now_kwh = timeline.step_h, state["energy_kwh"] + state["used_kwh"]
         used_kwh = state["used_kwh"][:, None] + step_h * terms.use_kw.cumsum(axis=1)
@@ -118,6 +108,6 @@ def _tightened(stricter: Any, bound_kwh: FloatArray, path_kwh: FloatArray) -> Fl
     return path_kwh + stricter.accumulate((bound_kwh - path_kwh)[:, ::-1], axis=1)[:, ::-1]
 
 
-def _uncontrolled_kw(terms: Terms) -> FloatArray:
+def _uncontrolled_kw(terms: StoreTerms) -> FloatArray:
     """Without control, a device makes up for its use at once."""
     return np.clip(terms.use_kw / terms.efficiency[:, None], terms.power_min_kw, terms.power_max_kw)

@@ -1,5 +1,6 @@
 """What all parts of a study file share: strictness, durations, zones and paths."""
 
+import os
 import re
 from datetime import timedelta
 from difflib import get_close_matches
@@ -49,7 +50,9 @@ def _duration(value: Any) -> timedelta:
     match = re.fullmatch(DURATION, "0s" if value == 0 else str(value).strip())
     if not match:
         raise ValueError(f"{value!r} is not a duration. Write a number and a unit, such as 10s, 15min or 6h.")
-    return timedelta(seconds=round(float(match[1]) * _SECONDS[match[2]]))
+    if abs((seconds := float(match[1]) * _SECONDS[match[2]]) - round(seconds)) > 1e-3:
+        raise ValueError(f"{value!r} is {seconds:g} s. Give a duration in whole seconds.")
+    return timedelta(seconds=round(seconds))
 
 
 def _zone(name: str) -> str:
@@ -60,9 +63,14 @@ def _zone(name: str) -> str:
     return name
 
 
+def at_home(path: Path) -> Path:
+    """With `~` written out. A name that only starts with it, as Excel's lock files do, stays as it is."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def existing_file(path: Path, info: ValidationInfo) -> Path:
     """Resolve a path against the study file's folder, which the reader passes as context."""
-    path = Path((info.context or {}).get("folder", "."), path.expanduser()).absolute()
+    path = Path((info.context or {}).get("folder", "."), at_home(path)).absolute()
     try:
         if path.is_file():
             return path

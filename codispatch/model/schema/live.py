@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
-from codispatch.model.schema.base import Amount, Duration, Number, Section, Whole, as_list, existing_file
+from codispatch.model.schema.base import Amount, Duration, Number, Section, Whole, as_list, at_home, existing_file
 
 _SHORTEST_TOKEN = 16
 MOST_REGISTERS = 125
@@ -36,7 +36,7 @@ def _secret(value: Any, info: ValidationInfo) -> str:
 
 
 def _beside_the_site(path: Path, info: ValidationInfo) -> Path:
-    return Path((info.context or {}).get("folder", "."), path.expanduser()).absolute()
+    return Path((info.context or {}).get("folder", "."), at_home(path)).absolute()
 
 
 def _tls_file(path: Path, info: ValidationInfo) -> Path:

@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 from math import inf
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
@@ -121,7 +121,7 @@ class OffsetOptions(PlanOptions, frozen=True):
     method: Literal["offset"] = "offset"
     """The mean forecast plus the [least offset](reliability.md#offset) that covers all scenarios, after Sossan et al.
     It needs two scenarios or more, or the forecast `perfect`."""
-    peak_kw: Number | None = None
+    max_import_kw: Number | None = None
     """The most that the plan may import."""
 
 
@@ -139,12 +139,29 @@ class CommitmentOptions(PlanOptions, frozen=True):
     """The relative gap at which the solver stops."""
 
 
-class DirectOptions(Section, frozen=True):
+class TrackerOptions(Section, frozen=True):
+    # What a tracker needs of a study.
+    models_ticks: ClassVar[bool] = False  # It predicts the rest of a step, so it wants sources measured every tick.
+    most_ticks: ClassVar[float] = inf  # Of a step.
+    runs_live: ClassVar[bool] = True
+
+    @property
+    def looks_ahead(self) -> timedelta | None:
+        """How far, if it may aim off the plan. A plan's rehearsal does the same."""
+        return None
+
+    @property
+    def chosen_imbalance_kw(self) -> float:
+        """How far it may aim off the plan before it must."""
+        return 0.0
+
+
+class DirectOptions(TrackerOptions, frozen=True):
     method: Literal["direct"] = "direct"
     """The fleet takes the [whole difference](methods.md#tracking) between plan and load."""
 
 
-class RescheduleOptions(Section, frozen=True):
+class RescheduleOptions(TrackerOptions, frozen=True):
     method: Literal["reschedule", "receding"] = "reschedule"
     """`reschedule` [spreads an imbalance](reliability.md#the-reschedule-tracker) that it sees coming. `receding`
     [schedules every unit anew](charging-sites.md#the-three-stage-station) at each step."""
@@ -154,12 +171,17 @@ class RescheduleOptions(Section, frozen=True):
     """The most by which `reschedule` aims off the plan. Default: no limit."""
 
     @property
+    def looks_ahead(self) -> timedelta:
+        return self.horizon
+
+    @property
     def chosen_imbalance_kw(self) -> float:
-        """How far it may aim off the plan before it must. `receding` never does."""
         return 0.0 if self.method == "receding" else inf if self.max_imbalance_kw is None else self.max_imbalance_kw
 
 
-class MpcOptions(Section, frozen=True):
+class MpcOptions(TrackerOptions, frozen=True):
+    models_ticks = True
+
     method: Literal["mpc"] = "mpc"
     """The [best path of current](real-time.md#mpc) within the step for batteries with a circuit, after Sossan et al."""
     solver: Literal["fast", "scs"] = "fast"
@@ -168,7 +190,10 @@ class MpcOptions(Section, frozen=True):
     """For the solvers of a tick. It makes a run depend on the machine."""
 
 
-class StochasticOptions(Section, frozen=True):
+class StochasticOptions(TrackerOptions, frozen=True):
+    models_ticks, runs_live = True, False
+    most_ticks = 120  # The work of a step grows with their fourth power.
+
     method: Literal["stochastic_mpc"] = "stochastic_mpc"
     """Batteries and generators share the step under [chance constraints](real-time.md#stochastic_mpc), after Cominesi
     et al."""
@@ -182,7 +207,7 @@ class StochasticOptions(Section, frozen=True):
     """For the solvers of a tick. It makes a run depend on the machine."""
 
 
-class ScheduleOptions(Section, frozen=True):
+class ScheduleOptions(TrackerOptions, frozen=True):
     method: Literal["schedule"] = "schedule"
     """The devices keep to their schedules, and correct nothing."""
 

@@ -8,9 +8,9 @@ from scipy import sparse
 from codispatch.coordinator.codistflow.costs import EXCESS_SCALE, LIMIT_PENALTY
 from codispatch.coordinator.codistflow.program import (
     Affine,
-    Band,
     Bound,
     Converter,
+    Corridor,
     DiscLimit,
     Hinge,
     Limit,
@@ -105,7 +105,7 @@ def _blocks(term: Term, smooth: Program) -> list[_Block]:
             return [_Block(excess, _HARD)]
         case Hinge(excess, weight, label):
             return [_Block(excess, weight, label=label)]
-        case Band(value, low, high, weight):
+        case Corridor(value, low, high, weight):
             return [_Block(value.scaled(-1, low), weight), _Block(value.scaled(1, -high), weight)]
         case Limit(excess, weight, label):
             return [_Block(excess, LIMIT_PENALTY * weight, LIMIT_PENALTY / EXCESS_SCALE * weight, label=label)]
