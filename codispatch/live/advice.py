@@ -36,6 +36,6 @@ class Advice:
     reference_kw: float | None = None
     cars_kw: dict[int, float] = field(default_factory=dict)  # by session
     batteries_kw: dict[str, float] = field(default_factory=dict)
-    plan: Committed | None = None  # a new one, which counts once it is stored
+    plans: list[Committed] = field(default_factory=list)  # new ones, which count once they are stored
     note: str = ""
     fault: str = ""

@@ -43,8 +43,8 @@ class Adviser:
         try:
             async with asyncio.timeout(deadline_s):
                 advice = await self._exchange(snapshot)
-            if advice.plan:
-                await self._store.write(put_plan, advice.plan)
+            for plan in advice.plans:
+                await self._store.write(put_plan, plan)
         except TimeoutError:
             cause = f"gave no answer within {deadline_s:g} s"
         except (OSError, EOFError):

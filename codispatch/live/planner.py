@@ -40,25 +40,37 @@ class Planner:
         self._scheduled_until_s, self._note, self._fault = 0, "", ""
 
     def advise(self, snapshot: Snapshot) -> Advice:
-        site, now_s, plan = self._site, snapshot.now_s, None
+        site, now_s, plans = self._site, snapshot.now_s, list[Committed]()
         step = Timeline(now_s // site.step_s * site.step_s, site.step_s, 1, site.study.timezone)
         self._board = self._board or Board(snapshot)
         self._board.snapshot = snapshot
         if step.start_s != self._step_s:
             with closing(connect(site.live.database)) as db:
                 self._peak_kw, self._reference_kva = self._month_peak_kw(db, step), None
-                plan = self._plan_if_due(db, step, snapshot)
+                plans = self._plans_due(db, step, now_s)
             self._step_s = step.start_s
         if now_s >= self._scheduled_until_s:
-            return Advice(now_s, plan=plan, note=self._note, fault=self._fault)
-        return replace(self._track(step.refined(site.tick_s), snapshot), plan=plan, fault=self._fault)
+            return Advice(now_s, plans=plans, note=self._note, fault=self._fault)
+        return replace(self._track(step.refined(site.tick_s), snapshot), plans=plans, fault=self._fault)
 
-    def _plan_if_due(self, db: Database, step: Timeline, snapshot: Snapshot) -> Committed | None:
-        """A plan that fails is tried again at the next step. The one in force is followed meanwhile."""
-        site, now_s = self._site, snapshot.now_s
-        standing = last_word_kva(plans_between(db, step.start_s - step.step_s, now_s + 3 * DAY_S, step.step_s))
+    def _plans_due(self, db: Database, step: Timeline, now_s: int) -> list[Committed]:
+        """At a gate, a revision comes before the day's plan, as in a backtest."""
+        stored = plans_between(db, step.start_s - step.step_s, now_s + 3 * DAY_S, step.step_s)
+        made: list[Committed] = []
+        study = study_of(self._site, local_time(now_s, step.zone).date())
+        days = daily_rounds_of(study, run_timeline(study))
         self._note = self._fault = ""
-        for round_ in self._rounds(step, standing, now_s):
+        for rounds in (self._revision, self._commitment):
+            standing = last_word_kva([*stored, *made])
+            end_s = next(own for own in range(step.start_s, now_s + 4 * DAY_S, step.step_s) if own not in standing)
+            if plan := self._first_to_succeed(db, rounds(days, step, end_s, now_s), standing):
+                made.append(plan)
+        return made
+
+    def _first_to_succeed(self, db: Database, rounds: list[Round], standing: dict[int, complex]) -> Committed | None:
+        """A plan that fails is tried again at the next step. The one in force is followed meanwhile."""
+        site = self._site
+        for round_ in rounds:
             try:
                 return self._plan(db, round_, standing)
             except NoHistoryError:
@@ -72,23 +84,25 @@ class Planner:
                 self._note = self._fault = f"No new plan could be made. {type(error).__name__}: {error}"
         return None
 
-    def _rounds(self, step: Timeline, standing: dict[int, complex], now_s: int) -> list[Round]:
-        """The round that is due, if any. After it comes one that only schedules the devices, if they need it."""
-        study = study_of(self._site, local_time(now_s, step.zone).date())
-        today, tomorrow = daily_rounds_of(study, run_timeline(study))
-        end_s = next(time_s for time_s in range(step.start_s, now_s + 4 * DAY_S, step.step_s) if time_s not in standing)
+    def _revision(self, days: list[Round], step: Timeline, end_s: int, now_s: int) -> list[Round]:
+        """The replan that is due, if any. `end_s` is where the commitment ends."""
+        study = self._site.study
+        every_s = int(study.replan.every.total_seconds()) if study.replan and study.replan.every else 0
+        periodic = every_s and (step.start_s - days[0].committed.start_s) % every_s == 0
+        if now_s >= self._scheduled_until_s or not (periodic or self._state().alert):
+            return []
+        round_ = replanning_of(study, days).at(step.start_s, "period" if periodic else "alert")
+        return [replace(round_, issued_s=now_s)] if round_ and round_.committed.end_s <= end_s else []
+
+    def _commitment(self, days: list[Round], step: Timeline, end_s: int, now_s: int) -> list[Round]:
+        """The day's plan that is due, if any; then a round that only schedules the devices, if they need it."""
         rest = _until(step, end_s)
         update = Round(now_s, _until(step, end_s + self._ahead_s), rest.window(rest.steps, 0), "update")
         needed = [update] if rest.steps and now_s >= self._scheduled_until_s else []
-        for day in (today, tomorrow):
+        for day in days:
             if end_s < day.committed.end_s and now_s >= day.issued_s:
                 horizon = _until(step, day.committed.end_s + self._ahead_s)
                 return [Round(now_s, horizon, _until(update.committed, day.committed.end_s)), *needed]
-        every_s = int(study.replan.every.total_seconds()) if study.replan and study.replan.every else 0
-        periodic = every_s and (step.start_s - today.committed.start_s) % every_s == 0
-        if not needed and (periodic or (self._agents and self._state().alert)):
-            round_ = replanning_of(study, [today, tomorrow]).at(step.start_s, "period" if periodic else "alert")
-            return [replace(round_, issued_s=now_s)] if round_ else []
         return needed
 
     @property

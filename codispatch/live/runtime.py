@@ -73,8 +73,8 @@ class Runtime:
         if self.adviser and now_s // tick_s * tick_s != self._asked_s and (snapshot := self.guard.snapshot(now_s)):
             self._asked_s = now_s // tick_s * tick_s
             self.guard.advice = advice = await self.adviser.ask(snapshot)
-            if advice.plan:
-                self.alarms.note("plan", "", f"{len(advice.plan.power_kw)} steps are committed ({advice.plan.cause}).")
+            for plan in advice.plans:
+                self.alarms.note("plan", "", f"{len(plan.power_kw)} steps are committed ({plan.cause}).")
 
     async def run(self) -> None:
         """On a clock that runs by itself. Each device has a loop of its own, so that none can hold up another."""

@@ -39,8 +39,8 @@ class Desk:
     def ask(self, now_s, load_kw=6, soc=0.5, **changes):
         snapshot = Snapshot(now_s, {"building": load_kw}, (), {"store": soc}, frozenset({"store"}), 0, 0, inf)
         advice = self.planner.advise(replace(snapshot, **changes))
-        if advice.plan:
-            self.write(put_plan, advice.plan)
+        for plan in advice.plans:
+            self.write(put_plan, plan)
         return advice
 
 
@@ -52,7 +52,7 @@ def car(number, departure_s=None, energy_kwh=None):
 @pytest.mark.parametrize("since_s", [EIGHT_S, EIGHT_S - 30 * HOUR_S])
 def test_with_too_little_history_there_is_no_plan_and_no_alarm(tmp_path, since_s):
     advice = Desk(tmp_path, since_s).ask(EIGHT_S)
-    assert (advice.reference_kw, advice.plan, advice.fault) == (None, None, "")
+    assert (advice.reference_kw, advice.plans, advice.fault) == (None, [], "")
     assert "too little history" in advice.note
 
 
@@ -65,7 +65,9 @@ def test_a_fault_in_the_data_is_passed_on(tmp_path):
 @pytest.mark.parametrize("track", ["direct", "reschedule", "receding"])
 def test_the_battery_covers_the_forecasts_error_and_what_the_step_has_missed(tmp_path, track):
     desk = Desk(tmp_path, devices=[BATTERY], track=track)
-    assert desk.ask(EIGHT_S).plan.power_kw == pytest.approx([6] * 64, abs=1e-3)  # A flat price leaves nothing to gain.
+    assert desk.ask(EIGHT_S).plans[0].power_kw == pytest.approx(
+        [6] * 64, abs=1e-3
+    )  # A flat price leaves nothing to gain.
     assert desk.ask(EIGHT_S + 60, load_kw=9).batteries_kw["store"] == pytest.approx(-3, abs=1e-3)
     behind = desk.ask(EIGHT_S + 300, step_kw=8, step_measured_s=300)
     assert behind.batteries_kw["store"] == pytest.approx(-1, abs=1e-3)  # 2 kW for 5 minutes, made up in 10.
@@ -77,27 +79,36 @@ def test_the_battery_covers_the_forecasts_error_and_what_the_step_has_missed(tmp
 def test_a_drivers_word_decides_whether_the_car_waits_for_the_cheap_hours(tmp_path, leaves_h, morning_kwh):
     desk = Desk(tmp_path, tariff=DEAR_MORNING)
     advice = desk.ask(EIGHT_S, cars=(car(7, EIGHT_S + leaves_h * HOUR_S, 20),))
-    car_kwh = [(own - 6) / 4 for own in advice.plan.power_kw]
+    car_kwh = [(own - 6) / 4 for own in advice.plans[0].power_kw]
     assert (sum(car_kwh), sum(car_kwh[:16])) == pytest.approx((20, morning_kwh), abs=1e-2)
     assert (advice.cars_kw[7] > 0) == bool(morning_kwh)
 
 
 def test_plans_come_at_the_gate_and_the_period_and_a_new_planner_keeps_the_commitment(tmp_path):
     desk = Desk(tmp_path, devices=[BATTERY], tariff=DEAR_MORNING, plan={"gate": "15h"}, replan={"every": "5h"})
-    first = desk.ask(EIGHT_S + 70).plan
+    (first,) = desk.ask(EIGHT_S + 70).plans
     desk.planner = Planner(desk.site)
     again = desk.ask(EIGHT_S + 1000, soc=0.1)
-    assert again.plan is None
+    assert again.plans == []
     assert again.reference_kw == pytest.approx(first.power_kw[1], abs=1e-6)
-    plans = [desk.ask(EIGHT_S + 900 * step).plan for step in range(2, 10)]
-    found = [(own.cause, own.issued_s - EIGHT_S, own.start_s - WEDNESDAY_S) for own in plans if own]
+    plans = [own for step in range(2, 10) for own in desk.ask(EIGHT_S + 900 * step).plans]
+    found = [(own.cause, own.issued_s - EIGHT_S, own.start_s - WEDNESDAY_S) for own in plans]
     assert found == [("gate", HOUR_S, 24 * HOUR_S), ("period", 2 * HOUR_S, 10.25 * HOUR_S)]
+
+
+def test_a_replan_that_falls_on_the_gate_is_made_too(tmp_path):
+    desk = Desk(tmp_path, devices=[BATTERY], plan={"gate": "15h"}, replan={"every": "3h"})
+    desk.ask(EIGHT_S)
+    revision, day = desk.ask(EIGHT_S + HOUR_S, soc=0.1).plans
+    assert (revision.cause, revision.start_s, len(revision.power_kw)) == ("period", EIGHT_S + HOUR_S + 900, 59)
+    assert (day.cause, day.start_s) == ("gate", WEDNESDAY_S + 24 * HOUR_S)
+    assert desk.ask(EIGHT_S + HOUR_S + 900).reference_kw == pytest.approx(revision.power_kw[0])
 
 
 def test_a_battery_that_drifts_brings_a_new_plan(tmp_path):
     desk = Desk(tmp_path, devices=[BATTERY], replan={"when": "alert"})
-    causes = [desk.ask(EIGHT_S + 900 * n, soc=soc).plan for n, soc in enumerate([0.5, 0.5, 0.2, 0.2])]
-    assert [own and own.cause for own in causes] == ["gate", None, None, "alert"]
+    causes = [desk.ask(EIGHT_S + 900 * n, soc=soc).plans for n, soc in enumerate([0.5, 0.5, 0.2, 0.2])]
+    assert [[own.cause for own in plans] for plans in causes] == [["gate"], [], [], ["alert"]]
 
 
 @pytest.mark.anyio

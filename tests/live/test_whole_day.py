@@ -55,4 +55,5 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
     exported_kw = pd.read_csv(tmp_path / "out" / "1-building.csv").power_kw[-1440:]
     assert exported_kw.mean() == pytest.approx(np.mean(load_kw), rel=0.01)  # Between samples, cars are estimated.
     backtest_kwh = (results.feeders.actual_kw - results.feeders.plan_kw).abs().sum() / 4
+    assert off_kw.sum() / 4 < backtest_kwh + 0.02 * np.abs(true_kw).sum() / 4  # The live site is the same loop.
     print(f"Mismatch: {off_kw.sum() / 4:.1f} kWh live, and {backtest_kwh:.1f} kWh in the backtest.")
