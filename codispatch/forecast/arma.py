@@ -12,12 +12,13 @@ import numpy as np
 
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.copula import copula_scenarios
+from codispatch.forecast.daily import by_day, days_known, without_dropouts
 from codispatch.forecast.daily_shape import daily_shape
 from codispatch.forecast.like_days import expected_arrivals, latest_like_days
 from codispatch.forecast.process import Process
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import Forecast, History, Measured
+from codispatch.model.forecast import Forecast, History, Measured, draws_at
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text
 
@@ -25,7 +26,6 @@ FEWEST_DAYS = 7
 _WINDOW_DAYS = 56
 _SHORTEST_INTERVAL_S = 900
 _NEAR_H = (-2, -1, 0, 1, 2)  # Past forecasts count as like this one if they were issued so near to its time of day.
-_RARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,7 @@ class _Past:
 
     @property
     def days(self) -> int:
-        """How often the worst measured time of day is known."""
-        padded = np.append(self.levels, np.full(-len(self.levels) % self.per_day, np.nan))
-        return int((~np.isnan(padded)).reshape(-1, self.per_day).sum(axis=0).min())
+        return days_known(self.levels, self.per_day)
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,7 @@ class Arma:
         # All sources replay the same past forecasts, which is what relates their errors.
         days = min((past.days for past in pasts), default=FEWEST_DAYS) - 1
         ago_s = np.add.outer(DAY_S * np.arange(1, days + 1), HOUR_S * np.array(_NEAR_H)).ravel()
-        rng = np.random.default_rng([self.seed % 2**64, issued_s % 2**64])
+        rng = draws_at(self.seed, issued_s)
         normals = rng.standard_normal((self.scenarios, len(ago_s)))
         levels = np.empty((len(pasts), self.scenarios, timeline.steps))
         for index, past in enumerate(pasts):
@@ -87,11 +85,7 @@ def _past(source: Measured, timeline: Timeline, issued_s: int) -> _Past:
     first = grid.index(issued_s - _WINDOW_DAYS * DAY_S)
     intervals = grid.window(first, grid.index(timeline.end_s - 1) + 1 - first)
     levels = series.on(intervals)
-    known = levels[~np.isnan(levels)]
-    # A load that is hardly ever near zero reads exactly zero when its meter fails.
-    if not source.follows_sun and len(known) and np.quantile(known, _RARE) > _RARE * known.mean() > 0:
-        levels[levels == 0] = np.nan
-    return _Past(source, intervals, levels)
+    return _Past(source, intervals, levels if source.follows_sun else without_dropouts(levels, DAY_S // interval_s))
 
 
 def _require_history(pasts: list[_Past], issued_s: int, zone: str) -> None:
@@ -120,7 +114,7 @@ def _outcomes(past: _Past, calendar: Calendar, ago_s: IntArray, start_s: int) ->
 
 def _borrowed(shocks: FloatArray, per_day: int) -> FloatArray:
     """Whole days of shocks, in which the unknown ones are those of other days at the same time, taken in turn."""
-    table = np.append(shocks, np.full(-len(shocks) % per_day, np.nan)).reshape(-1, per_day)
+    table = by_day(shocks, per_day)
     missing = np.isnan(table)
     known_first = np.take_along_axis(table, np.argsort(missing, axis=0, kind="stable"), axis=0)
     turn = (np.cumsum(missing[::-1], axis=0)[::-1] - 1) % np.maximum((~missing).sum(axis=0), 1)

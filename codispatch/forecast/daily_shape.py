@@ -5,10 +5,10 @@ from datetime import date, timedelta
 from itertools import product
 
 import numpy as np
-import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from codispatch.forecast.calendar import Calendar
+from codispatch.forecast.daily import wall_clock_s
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline
 
@@ -51,11 +51,8 @@ def daily_shape(levels: FloatArray, intervals: Timeline, calendar: Calendar, *, 
 
 
 def _clock_s(intervals: Timeline, *, follows_sun: bool) -> IntArray:
-    """What the wall clock reads at each start. People keep to the clock when it changes; the sun does not."""
-    if follows_sun:
-        return intervals.starts_s
-    stamps = pd.to_datetime(intervals.starts_s, unit="s", utc=True).tz_convert(intervals.zone).tz_localize(None)
-    return stamps.to_numpy("datetime64[s]").astype(np.int64)
+    """People keep to the clock when it changes; the sun does not."""
+    return intervals.starts_s if follows_sun else wall_clock_s(intervals)
 
 
 def _usual(table: FloatArray, working: BoolArray | None) -> FloatArray:

@@ -12,7 +12,7 @@ from codispatch.forecast.net_load import further_paths, net_kw
 from codispatch.forecast.reduction import fast_forward, path_distances, with_mean
 from codispatch.forecast.similar_days import SimilarDays
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.forecast import PATHS, Forecast, History, Measured, NetLoad
+from codispatch.model.forecast import PATHS, Forecast, History, Measured, NetLoad, draws_at
 from codispatch.model.given_forecast import GivenForecast
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline
@@ -67,7 +67,7 @@ class FromFile:
         self, sources: Sequence[Measured], scenario: IntArray, timeline: Timeline, issued_s: int, warnings: list[str]
     ) -> tuple[FloatArray, FloatArray]:
         """Of each source, shape (S, N, T), and of the net load, shape (N, T)."""
-        rng = np.random.default_rng([self.seed % 2**64, issued_s % 2**64])
+        rng = draws_at(self.seed, issued_s)
         normals = rng.standard_normal((PATHS, _PAST_DAYS))
         levels, others = np.empty((len(sources), PATHS, timeline.steps)), []
         for n, source in enumerate(sources):

@@ -6,7 +6,8 @@ from codispatch.live.chargers.desk import Desk
 from codispatch.live.outlets import Station
 from codispatch.live.plant import Balance, Plant
 from codispatch.live.site import Site
-from codispatch.live.wiring import PHASES, circuits_of, fuse_a
+from codispatch.live.wiring import circuits_of, fuse_a
+from codispatch.model.ports import PHASES
 
 Found = Iterator[tuple[str, str, str]]
 """Kind, subject and sentence."""

@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 
 from codispatch.files.intervals import HOLD_S
 from codispatch.files.study import load_study
-from codispatch.live.history import History
+from codispatch.live.history import Archive
 from codispatch.live.records import METER, MINUTE_S, measured_span_s
 from codispatch.live.site import Site, outlet_name
 from codispatch.live.store import Database, connect
@@ -43,7 +43,7 @@ def export(site: Site, out: Path) -> str:
             raise InputError(f"--out {out}: the folder is not empty. Choose a new one.")
         with closing(connect(site.live.database)) as db:
             db.execute("BEGIN")  # One view, although the site goes on writing.
-            history = History(site)
+            history = Archive(site)
             minutes, days = _recorded(site, history, db)
             out.mkdir(parents=True, exist_ok=True)
             study = _with_absolute_files(deepcopy(site.written), site.folder)
@@ -54,7 +54,7 @@ def export(site: Site, out: Path) -> str:
     return _write_study(study, days, out / "study.yaml")
 
 
-def _recorded(site: Site, history: History, db: Database) -> tuple[Timeline, list[date]]:
+def _recorded(site: Site, history: Archive, db: Database) -> tuple[Timeline, list[date]]:
     """All minutes to write, and the latest run of days without a long gap."""
     zone, days = site.study.timezone, list[date]()
     first_s, end_s = measured_span_s(db) or (0, MINUTE_S)
@@ -78,7 +78,7 @@ def _stamps(times_s: Any) -> Any:
 
 
 def _write_data(
-    site: Site, history: History, db: Database, minutes: Timeline, study: dict[str, Any], out: Path
+    site: Site, history: Archive, db: Database, minutes: Timeline, study: dict[str, Any], out: Path
 ) -> Names:
     """One file for each entry. An entry of chargers that no car has come to is left out of the study."""
 

@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from codispatch.agents.feeder import Control, Feeder
+from codispatch.coordinator.planners import method_of
 from codispatch.files.intervals import HOLD_S
 from codispatch.forecast.drivers import expectations
 from codispatch.live.advice import Car
 from codispatch.live.devices import Board, LiveSource, LiveUnits
-from codispatch.live.history import History, log_of, row_of
+from codispatch.live.history import Archive, log_of, row_of
 from codispatch.live.site import DATA_KEYS, Site
 from codispatch.live.store import Database
 from codispatch.live.wiring import fuse_a
@@ -40,27 +41,42 @@ class NoHistoryError(Exception):
     """A load or a PV plant has not been measured for a whole step yet."""
 
 
-def study_of(site: Site, day: date) -> Study:
-    """For a day and the next. Each entry names a file of its own, which is never opened."""
+def study_of(site: Site, day: date, days: int = 2) -> Study:
+    """From a day on. Each entry names a file of its own, which is never opened."""
     devices = []
     for entry in site.study.devices:
         if key := DATA_KEYS.get(entry.kind):
             stand_in = type(getattr(entry, key)).model_construct(file=Path(f"{entry.name}, as recorded"))
             entry = entry.model_copy(update={key: stand_in})
         devices.append(entry)
-    changes = {"start": day, "days": 2, "devices": tuple(devices), "placement": "inline", "shards": 1}
+    changes = {"start": day, "days": days, "devices": tuple(devices), "placement": "inline", "shards": 1}
     return site.study.model_copy(update=changes | {"limits": _limits(site)})
 
 
 def _limits(site: Site) -> Limits:
-    """With the room that the safety loop leaves the cars, unless that group would overlap one of the user's."""
-    limits, garages = site.study.limits, tuple(site.garages)
-    others = {*site.sources, *site.batteries}
-    mixed = any(0 < len(others.intersection(own.devices)) < len(own.devices) for own in limits.groups.values())
-    if limits.current_a is None or not garages or mixed:
-        return limits
-    cars = GroupLimits(devices=garages, current_a=fuse_a(site) - site.live.reserve_a)
-    return limits.model_copy(update={"groups": limits.groups | {"(beside the reserve)": cars}})
+    """With the room that the safety loop leaves beside the reserve, unless that would overlap a group of the user's.
+
+    Cars and charging batteries share it, and discharging adds nothing to the cars' part.
+    """
+    limits, room_a, garages = site.study.limits, fuse_a(site) - site.live.reserve_a, tuple(site.garages)
+    wanted = {}
+    if garages:
+        wanted["(cars beside the reserve)"] = GroupLimits(devices=garages, current_a=room_a)
+    if site.batteries:
+        charging = (*garages, *site.batteries)
+        wanted["(beside the reserve)"] = GroupLimits(devices=charging, import_kw=3 * room_a * site.kw_per_a)
+    fitting = {name: own for name, own in wanted.items() if _nests(site, set(own.devices))}
+    takes_groups = method_of(site.study.plan, groups=True).takes_groups
+    return limits.model_copy(update={"groups": limits.groups | fitting}) if takes_groups else limits
+
+
+def _nests(site: Site, entries: set[str]) -> bool:
+    """Whether each of the user's groups lies inside some entries, around them, or apart."""
+    for group in site.study.limits.groups.values():
+        inside = [any(own == entry or own.startswith(f"{entry}/") for entry in entries) for own in group.devices]
+        if any(inside) and not all(inside) and not entries <= set(group.devices):
+            return False
+    return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +89,7 @@ class _Garage:
 class LiveFeeder:
     """Lasts from one plan to the next. Raises `InputError` for faults in the study's data, as a backtest does."""
 
-    def __init__(self, site: Site, study: Study, history: History, db: Database, round_: Round) -> None:
+    def __init__(self, site: Site, study: Study, history: Archive, db: Database, round_: Round) -> None:
         self._site, now_s = site, round_.issued_s
         past = Timeline(round_.horizon.start_s - _HISTORY_S, site.step_s, _HISTORY_S // site.step_s, study.timezone)
         given: dict[TableFile, object] = {}

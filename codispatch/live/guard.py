@@ -58,9 +58,9 @@ class Guard:
         return balance
 
     def prolong_leases(self, as_of_s: float, now_s: float) -> None:
-        """After our clock has jumped: devices go by their own, so what was out then may last its whole validity."""
+        """After our clock has jumped."""
         for account in [own.account for own in self._desk.outlets] + [own.account for own in self._plant.batteries]:
-            account.inherit(account.reserved_a(as_of_s), now_s + self._site.live.validity.total_seconds())
+            account.jumped(as_of_s, now_s, self._site.live.validity.total_seconds())
 
     def snapshot(self, now_s: float) -> Snapshot | None:
         if (balance := self._plant.balance(now_s)) is None:
@@ -154,7 +154,7 @@ class Guard:
     def _steer_batteries(
         self, balance: Balance | None, wishes_kw: list[float], allowed_a: list[float], now_s: float
     ) -> None:
-        """Discharging is held to what the fuse and `export_kw` leave, by the latest reading."""
+        """Discharging keeps to the groups, and to what the fuse and `export_kw` leave by the latest reading."""
         batteries, circuits, export_kw = self._plant.batteries, self._circuits, self._site.study.limits.export_kw
         left_a, left_kw = np.zeros(3), 0.0
         if balance:
@@ -162,11 +162,12 @@ class Guard:
             left_a -= sum(own.power_kw(now_s) * own.a_per_kw for own in batteries)
             left_kw = balance.meter.power_kw - sum(own.power_kw(now_s) for own in batteries)
             left_kw += inf if export_kw is None else export_kw
-        weights = circuits.weight[:, len(self._desk.outlets) :].T
+        weights, room_a = circuits.weight[:, len(self._desk.outlets) :].T, circuits.limit_a
         for battery, wish_kw, charge_a, weight in zip(batteries, wishes_kw, allowed_a, weights, strict=True):
             a_per_kw = battery.a_per_kw.max()
-            most_a = min(left_a[battery.a_per_kw > 0].min(), (circuits.limit_a[weight > 0] / weight[weight > 0]).min())
+            most_a = min(left_a[battery.a_per_kw > 0].min(), (room_a[weight > 0] / weight[weight > 0]).min())
             power_kw = min(max(wish_kw, -max(min(most_a / a_per_kw, left_kw), 0)), charge_a / a_per_kw)
             left_a, left_kw = left_a + min(power_kw, 0) * battery.a_per_kw, left_kw + min(power_kw, 0)
+            room_a = room_a + min(power_kw, 0) * a_per_kw * weight
             if battery.device.reading(now_s):
                 self._commands.set_point(battery, float(power_kw) + 0.0, now_s)

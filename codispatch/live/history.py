@@ -36,7 +36,7 @@ def row_of(session: Session, phases: int, max_power_kw: float) -> dict[str, floa
     return vars(session) | stated | {"phases": phases, "max_power_kw": max_power_kw}
 
 
-class History:
+class Archive:
     def __init__(self, site: Site) -> None:
         self._site = site
 

@@ -49,6 +49,13 @@ class Account:
         """A lease that may be out, from an earlier run or from before the clock jumped."""
         self.claims.append(Claim(current_a, expires_s, expires_s + self.settle_s))
 
+    def jumped(self, from_s: float, now_s: float, validity_s: float) -> None:
+        """Devices go by their own clocks, so what was out may last its whole validity, or be about to expire."""
+        self.inherit(self.reserved_a(from_s), now_s + validity_s)
+        self.sent_s, self.changed_s = min(self.sent_s, now_s), min(self.changed_s, now_s)
+        if self.granted:  # After a jump back, it is due for renewal at once.
+            self.granted.expires_s = min(self.granted.expires_s, now_s + validity_s / 2)
+
     def lower_default(self, current_a: float, now_s: float) -> None:
         if current_a < self.default_a:
             self.inherit(self.default_a, now_s)

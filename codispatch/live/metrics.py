@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from codispatch.live.runtime import Runtime
 from codispatch.live.views import status_of
-from codispatch.live.wiring import PHASES
+from codispatch.model.ports import PHASES
 
 
 def _family(name: str, text: str, label: str, values: Mapping[str, float | None]) -> Metric:

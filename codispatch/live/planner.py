@@ -3,7 +3,7 @@
 import traceback
 from contextlib import closing
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 from math import inf
 
 import numpy as np
@@ -14,8 +14,8 @@ from codispatch.agents.records import FeederState
 from codispatch.live.advice import Advice, Snapshot
 from codispatch.live.devices import Board
 from codispatch.live.feeder import FIRST_CAR, LiveFeeder, NoHistoryError, study_of
-from codispatch.live.history import History
-from codispatch.live.records import METER, Committed, last_word_kva, means_kw, plans_between
+from codispatch.live.history import Archive
+from codispatch.live.records import Committed, last_word_kva, plans_between, sure_peak_kw
 from codispatch.live.site import Site
 from codispatch.live.store import Database, connect
 from codispatch.model.errors import InputError
@@ -31,12 +31,12 @@ class Planner:
     """What must outlast it is in the database: a new one takes up the commitment, and schedules the devices anew."""
 
     def __init__(self, site: Site) -> None:
-        self._site, self._history = site, History(site)
+        self._site, self._history = site, Archive(site)
         self._feeder: LiveFeeder | None = None
         self._agents: tuple[object, AggregatorAgent] | None = None  # and what they were built for
         self._board: Board | None = None
         self._reference_kva: complex | None = None
-        self._step_s, self._peak_kw = -1, 0.0
+        self._step_s, self._peak_kw, self._period_is_up = -1, 0.0, False
         self._scheduled_until_s, self._note, self._fault = 0, "", ""
 
     def advise(self, snapshot: Snapshot) -> Advice:
@@ -44,6 +44,8 @@ class Planner:
         step = Timeline(now_s // site.step_s * site.step_s, site.step_s, 1, site.study.timezone)
         self._board = self._board or Board(snapshot)
         self._board.snapshot = snapshot
+        if step.start_s < self._step_s:  # The clock has jumped back, perhaps to before the schedules begin.
+            self._scheduled_until_s = 0
         if step.start_s != self._step_s:
             with closing(connect(site.live.database)) as db:
                 self._peak_kw, self._reference_kva = self._month_peak_kw(db, step), None
@@ -54,45 +56,51 @@ class Planner:
         return replace(self._track(step.refined(site.tick_s), snapshot), plans=plans, fault=self._fault)
 
     def _plans_due(self, db: Database, step: Timeline, now_s: int) -> list[Committed]:
-        """At a gate, a revision comes before the day's plan, as in a backtest."""
+        """At a gate, a revision comes before the day's plan, as in a backtest.
+
+        A plan that fails is tried again at the next step. The one in force is followed meanwhile.
+        """
         stored = plans_between(db, step.start_s - step.step_s, now_s + 3 * DAY_S, step.step_s)
-        made: list[Committed] = []
-        study = study_of(self._site, local_time(now_s, step.zone).date())
-        days = daily_rounds_of(study, run_timeline(study))
+        study = study_of(self._site, local_time(now_s, step.zone).date() - timedelta(days=1), days=3)
+        days, standing = daily_rounds_of(study, run_timeline(study)), last_word_kva(stored)
+        end_s = next(own for own in range(step.start_s, now_s + 4 * DAY_S, step.step_s) if own not in standing)
         self._note = self._fault = ""
-        for rounds in (self._revision, self._commitment):
-            standing = last_word_kva([*stored, *made])
-            end_s = next(own for own in range(step.start_s, now_s + 4 * DAY_S, step.step_s) if own not in standing)
-            if plan := self._first_to_succeed(db, rounds(days, step, end_s, now_s), standing):
-                made.append(plan)
-        return made
+        revised = self._revised(db, [own for own in days if own.committed.end_s <= end_s], step, now_s, standing)
+        for round_ in self._commitment(days, step, end_s, now_s):
+            if (made := self._attempt(db, round_, standing | last_word_kva(revised))) is not None:
+                return revised + made
+        return revised
 
-    def _first_to_succeed(self, db: Database, rounds: list[Round], standing: dict[int, complex]) -> Committed | None:
-        """A plan that fails is tried again at the next step. The one in force is followed meanwhile."""
-        site = self._site
-        for round_ in rounds:
-            try:
-                return self._plan(db, round_, standing)
-            except NoHistoryError:
-                self._note = _LEARNING
-            except InputError as error:  # A backtest's answer to too little history is to start later.
-                if faults := [own for own in error.faults if not own.startswith(place(site.study, "start"))]:
-                    self._fault = f"No new plan could be made. {' '.join(faults)}"
-                self._note = self._fault or _LEARNING
-            except Exception as error:
-                traceback.print_exc()
-                self._note = self._fault = f"No new plan could be made. {type(error).__name__}: {error}"
-        return None
-
-    def _revision(self, days: list[Round], step: Timeline, end_s: int, now_s: int) -> list[Round]:
-        """The replan that is due, if any. `end_s` is where the commitment ends."""
-        study = self._site.study
-        every_s = int(study.replan.every.total_seconds()) if study.replan and study.replan.every else 0
-        periodic = every_s and (step.start_s - days[0].committed.start_s) % every_s == 0
-        if now_s >= self._scheduled_until_s or not (periodic or self._state().alert):
+    def _revised(
+        self, db: Database, committed: list[Round], step: Timeline, now_s: int, standing: dict[int, complex]
+    ) -> list[Committed]:
+        """Make the replan of the committed days that is due, if any. After a restart, it waits for a step."""
+        study, today_s = self._site.study, midnight_s(local_time(now_s, step.zone).date(), step.zone)
+        if study.replan and study.replan.every:
+            self._period_is_up |= (step.start_s - today_s) % study.replan.every.total_seconds() == 0
+        alert = self._agents is not None and self._state().alert
+        round_ = replanning_of(study, committed).at(step.start_s, "period" if self._period_is_up else "alert")
+        self._period_is_up &= round_ is not None
+        if round_ is None or not (self._period_is_up or alert) or now_s >= self._scheduled_until_s:
             return []
-        round_ = replanning_of(study, days).at(step.start_s, "period" if periodic else "alert")
-        return [replace(round_, issued_s=now_s)] if round_ and round_.committed.end_s <= end_s else []
+        made = self._attempt(db, replace(round_, issued_s=now_s), standing)
+        self._period_is_up &= made is None
+        return made or []
+
+    def _attempt(self, db: Database, round_: Round, standing: dict[int, complex]) -> list[Committed] | None:
+        """What it commits, or None if it fails."""
+        try:
+            return self._plan(db, round_, standing)
+        except NoHistoryError:
+            self._note = _LEARNING
+        except InputError as error:  # A backtest's answer to too little history is to start later.
+            if faults := [own for own in error.faults if not own.startswith(place(self._site.study, "start"))]:
+                self._fault = f"No new plan could be made. {' '.join(faults)}"
+            self._note = self._fault or _LEARNING
+        except Exception as error:
+            traceback.print_exc()
+            self._note = self._fault = f"No new plan could be made. {type(error).__name__}: {error}"
+        return None
 
     def _commitment(self, days: list[Round], step: Timeline, end_s: int, now_s: int) -> list[Round]:
         """The day's plan that is due, if any; then a round that only schedules the devices, if they need it."""
@@ -109,7 +117,7 @@ class Planner:
     def _ahead_s(self) -> int:
         return int(self._site.study.plan.lookahead.total_seconds())
 
-    def _plan(self, db: Database, round_: Round, standing: dict[int, complex]) -> Committed | None:
+    def _plan(self, db: Database, round_: Round, standing: dict[int, complex]) -> list[Committed]:
         site, now_s = self._site, round_.issued_s
         study = study_of(site, local_time(now_s, round_.horizon.zone).date())
         feeder = LiveFeeder(site, study, self._history, db, round_)
@@ -130,12 +138,8 @@ class Planner:
         power_kva = agents.plan(round_).power_kva[round_.committed_steps]
         self._feeder, self._agents = feeder, (key, agents)
         self._scheduled_until_s = min(round_.committed.end_s, round_.horizon.end_s)
-        if not round_.committed.steps:
-            return None
-        steps = round_.committed
-        return Committed(
-            now_s, round_.cause, steps.start_s, steps.step_s, power_kva.real.tolist(), power_kva.imag.tolist()
-        )
+        steps, powers = round_.committed, (power_kva.real.tolist(), power_kva.imag.tolist())
+        return [Committed(now_s, round_.cause, steps.start_s, steps.step_s, *powers)] if steps.steps else []
 
     def _track(self, ticks: Timeline, snapshot: Snapshot) -> Advice:
         """The rest of the step makes up for what the meter has seen of it so far."""
@@ -189,8 +193,8 @@ class Planner:
         study, month = self._site.study, local_month(step.start_s, step.zone)
         if not study.tariff.demand_per_kw:
             return 0.0
-        measured = means_kw(db, METER, midnight_s(date(*month, 1), step.zone), step.start_s, step.step_s)
-        return max([study.tariff.peak_so_far_kw * (month == study.start.timetuple()[:2]), *measured.values()])
+        measured_kw = sure_peak_kw(db, midnight_s(date(*month, 1), step.zone), step.start_s, step.step_s)
+        return max(study.tariff.peak_so_far_kw * (month == study.start.timetuple()[:2]), measured_kw)
 
 
 def _until(first: Timeline, end_s: int) -> Timeline:

@@ -8,12 +8,13 @@ import numpy as np
 
 from codispatch.live.clock import Clock
 from codispatch.live.ledger import Account
-from codispatch.live.modbus.device import Device, Reading
+from codispatch.live.modbus.device import Device, Poll
 from codispatch.live.outlets import Outlet
 from codispatch.live.records import METER, Quantity
 from codispatch.live.site import Site
-from codispatch.live.wiring import PHASES, fuse_a
+from codispatch.live.wiring import fuse_a
 from codispatch.model.arrays import FloatArray
+from codispatch.model.ports import PHASES
 from codispatch.model.schema.devices import BatteryEntry
 
 _HELD_SETTLINGS = 3
@@ -41,7 +42,7 @@ class Battery:
 class Balance:
     """One reading of the meter, divided among those who draw."""
 
-    meter: Reading
+    meter: Poll
     currents_a: FloatArray  # (3,)
     cars_kw: float
     levels_kw: dict[str, float]
@@ -97,7 +98,7 @@ class Plant:
                 values |= {(battery.entry.name, "power_kw"): reading.power_kw, (battery.entry.name, "soc"): reading.soc}
         return values
 
-    def _count(self, reading: Reading) -> None:
+    def _count(self, reading: Poll) -> None:
         step_s = int(reading.time_s) // self._site.step_s * self._site.step_s
         if step_s != self._step_s:
             self._step_s, self._step_kws, self._step_measured_s = step_s, 0.0, 0.0
@@ -106,7 +107,7 @@ class Plant:
             self._step_kws += span_s * reading.power_kw
             self._step_measured_s += span_s
 
-    def _divided(self, meter: Reading, now_s: float) -> Balance:
+    def _divided(self, meter: Poll, now_s: float) -> Balance:
         """A silent PV plant or load counts as part of the remainder."""
         site, currents_a = self._site, np.array([*meter.currents_a, 0.0, 0.0][:3])
         busy = [outlet for outlet in self._outlets if outlet.session]

@@ -57,6 +57,15 @@ def means_kw(db: Database, device: str, start_s: int, end_s: int, step_s: int) -
     return dict(db.execute(query, (start_s, end_s, step_s, device)).fetchall())
 
 
+def sure_peak_kw(db: Database, start_s: int, end_s: int, step_s: int) -> float:
+    """The highest mean import of a step. A minute that was not measured counts as none, so that no peak is invented."""
+    query = (
+        "SELECT max(total) FROM (SELECT sum(value) AS total FROM measurements WHERE device = ?4 AND "
+        "quantity = 'power_kw' AND start_s >= ?1 AND start_s < ?2 GROUP BY (start_s - ?1) / ?3)"
+    )
+    return (db.execute(query, (start_s, end_s, step_s, METER)).fetchone()[0] or 0.0) * MINUTE_S / step_s
+
+
 def measured_span_s(db: Database) -> tuple[int, int] | None:
     query = "SELECT min(start_s), max(start_s) FROM measurements WHERE device = ? AND quantity = 'power_kw'"
     first_s, last_s = db.execute(query, (METER,)).fetchone()

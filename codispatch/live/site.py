@@ -4,10 +4,11 @@ import os
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, datetime
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
@@ -142,6 +143,14 @@ def _unsupported(study: Study) -> Faults:
         yield ("limits", "feeders"), "a live site has one feeder. Move its limits up, into limits."
     if study.limits.current_a is None and study.limits.import_kw is None:
         yield ("limits",), "a live site needs a limit to guard. Set limits.current_a to the fuse's rating."
+    for name in (name for name, group in study.limits.groups.items() if group.export_kw is not None):
+        yield ("limits", "groups", name, "export_kw"), "a live site does not guard a group's export. Use current_a."
+    zone = ZoneInfo(study.timezone)
+    if any(
+        (zone.utcoffset(datetime(study.start.year, month, 1, tzinfo=zone)) or study.step) % study.step
+        for month in (1, 7)
+    ):
+        yield ("step",), f"live steps count from UTC, so this one misses midnight in {study.timezone}. Use 15min."
     if study.tick == study.step:
         yield ("tick",), "must be shorter than the step, since a real controller cannot see ahead. Use 1min."
     if study.forecast.method == "perfect":

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from codispatch.model.arrays import FloatArray
+from codispatch.model.ports import PHASES
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.live import Charger
 from codispatch.model.schema.study import GroupLimits, Key
 
 if TYPE_CHECKING:
     from codispatch.live.site import Faults, Site
-
-PHASES = ("L1", "L2", "L3")
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +95,9 @@ def wiring_faults(site: "Site") -> "Faults":
 def _member_faults(site: "Site", name: str, group: GroupLimits) -> Iterator[str]:
     known: list[tuple[str, str | None]] = [(entry.name, None) for entry in site.study.devices]
     known += [(site.entry_of(charger).name, charger.id) for charger in site.live.chargers]
+    plants = [own for own in group.devices if site.sources.get(own) == -1]
+    if plants and site.batteries.keys() & set(group.devices):
+        yield f"a group has no meter, so a battery could discharge on top of {plants[0]!r}. Take one of them out."
     for pattern in group.devices:
         if not any(is_member(pattern, *member) for member in known):
             names = [entry if charger is None else f"{entry}/{charger}" for entry, charger in known]

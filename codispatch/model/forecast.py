@@ -76,3 +76,8 @@ class Forecaster(Protocol):
 
     def forecast(self, history: History, timeline: Timeline, issued_s: int) -> Forecast:
         """Raises `InputError` if the history is too short."""
+
+
+def draws_at(seed: int, issued_s: int) -> np.random.Generator:
+    """A forecast's random numbers follow from the study's seed and its issue time alone."""
+    return np.random.default_rng([seed % 2**64, issued_s % 2**64])

@@ -11,6 +11,7 @@ from codispatch.model.limits import POWER_SLACK_KW
 NONE = -1
 GENERATORS = -2
 ALL_PHASES = -1
+PHASES = ("L1", "L2", "L3")
 
 
 def phase_share(limit: IntArray, own: IntArray) -> FloatArray:

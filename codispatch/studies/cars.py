@@ -11,14 +11,14 @@ from codispatch.model.devices.charger import Chargers
 from codispatch.model.drivers import Pilots, Prospects
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
-from codispatch.model.ports import ALL_PHASES, NONE
+from codispatch.model.ports import ALL_PHASES, NONE, PHASES
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
 from codispatch.model.sessions import ChargingLog, Sessions
 from codispatch.model.timeline import Timeline
 from codispatch.studies.data import charging_log
 from codispatch.studies.findings import Findings
-from codispatch.studies.groups import PHASES, has_phases
+from codispatch.studies.groups import has_phases
 
 _MOST_ONE_PHASE_A = 33  # 32 A, and a little for a power that was rounded up.
 _PROMPT_TICK_S = 300

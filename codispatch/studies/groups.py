@@ -10,7 +10,7 @@ import numpy as np
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting, nest
-from codispatch.model.ports import ALL_PHASES, GroupLimits, Ports, phase_share
+from codispatch.model.ports import ALL_PHASES, PHASES, GroupLimits, Ports, phase_share
 from codispatch.model.schema import study as schema
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
@@ -18,7 +18,6 @@ from codispatch.studies.assembly import Assembly
 from codispatch.studies.data import charging_log
 from codispatch.studies.findings import Findings
 
-PHASES = ("L1", "L2", "L3")
 CONNECTION = "(connection)"
 """The group of everything, which `limits.current_a` makes."""
 

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from codispatch.agents.records import Audit
-from codispatch.model.ports import ALL_PHASES
+from codispatch.model.ports import ALL_PHASES, PHASES
 from codispatch.model.sessions import ChargingLog
 from codispatch.studies.assembly import Listing
-from codispatch.studies.groups import PHASES
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.prepare import Prepared
 

@@ -248,3 +248,8 @@ def test_a_run_with_re_dispatch_does_not_look_ahead(scene):
     same = planned_kw() == before
     assert same[: local("2025-06-03 18:00")].all()  # The plan of 12:00 stands until then.
     assert not same.all()
+
+
+def test_a_load_that_is_off_at_the_same_time_every_day_is_no_failed_meter():
+    levels = forecast(source(lambda stamps: np.where((stamps.hour == 0) & (stamps.minute == 0), 0, 10))).levels[0]
+    assert_allclose(levels.mean(axis=0)[23:26], [10, 0, 10], atol=0.5)

@@ -302,6 +302,26 @@ async def test_a_battery_discharges_no_more_than_may_be_exported(rig):
     assert rig.world.battery_kw == pytest.approx(-7, abs=0.05)  # The registers show tens of watts.
 
 
+async def test_batteries_in_a_group_share_its_limit_when_they_discharge(rig):
+    groups = {"cellar": {"devices": ["store", "spare"], "current_a": 16}}
+    await rig.ready(0, devices=[BATTERY, BATTERY | {"name": "spare"}], limits={"groups": groups}, limit_a=100)
+    for name in ("store", "spare"):
+        await rig.put(f"batteries/{name}/override", power_kw=-7)
+    await rig.run(6)
+    sent_kw = [own["set_power_kw"] for own in (await rig.get("status"))["batteries"]]
+    assert sent_kw == pytest.approx([-7, 7 - 16 * KW_PER_A], abs=1e-6)
+
+
+async def test_limits_are_still_renewed_after_our_clock_has_jumped_back(rig):
+    (charger,) = await rig.ready()
+    await plug_in(charger)
+    await rig.run(14, reports=True)
+    before = rig.runtime.commands.answers["accepted"]
+    rig.clock.now_s -= 3600
+    await rig.run(130)
+    assert rig.runtime.commands.answers["accepted"] >= before + 2
+
+
 @pytest.mark.parametrize("batteries", [0, 1])
 async def test_a_site_needs_no_chargers(rig, batteries):
     rig.world.load_kw = 40 * KW_PER_A

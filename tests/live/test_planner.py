@@ -12,7 +12,7 @@ import pytest
 from codispatch.live.advice import Car, Snapshot
 from codispatch.live.adviser import Adviser
 from codispatch.live.planner import Planner
-from codispatch.live.records import put_measurements, put_plan
+from codispatch.live.records import METER, put_measurements, put_plan
 from codispatch.live.sessions import Session
 from codispatch.live.site import load_site
 from codispatch.live.store import Store, connect
@@ -103,6 +103,46 @@ def test_a_replan_that_falls_on_the_gate_is_made_too(tmp_path):
     assert (revision.cause, revision.start_s, len(revision.power_kw)) == ("period", EIGHT_S + HOUR_S + 900, 59)
     assert (day.cause, day.start_s) == ("gate", WEDNESDAY_S + 24 * HOUR_S)
     assert desk.ask(EIGHT_S + HOUR_S + 900).reference_kw == pytest.approx(revision.power_kw[0])
+
+
+def failing(desk, monkeypatch, cause):
+    plan = desk.planner._plan
+    monkeypatch.setattr(desk.planner, "_plan", lambda *own: 1 / 0 if own[1].cause == cause else plan(*own))
+
+
+@pytest.mark.parametrize("mishap", ["failure", "restart"])
+def test_a_replan_that_is_missed_is_made_at_the_next_step(tmp_path, monkeypatch, mishap):
+    desk = Desk(tmp_path, devices=[BATTERY], replan={"every": "3h"})
+    desk.ask(EIGHT_S)
+    if mishap == "failure":
+        failing(desk, monkeypatch, "period")
+    else:
+        desk.planner = Planner(desk.site)
+    assert desk.ask(EIGHT_S + HOUR_S).plans == []
+    monkeypatch.undo()
+    assert [len(desk.ask(EIGHT_S + HOUR_S + later_s).plans) for later_s in (900, 1800)] == [1, 0]
+
+
+def test_today_is_still_revised_while_tomorrows_plan_fails(tmp_path, monkeypatch):
+    desk = Desk(tmp_path, devices=[BATTERY], plan={"gate": "15h"}, replan={"every": "5h"})
+    desk.ask(EIGHT_S)
+    failing(desk, monkeypatch, "gate")
+    advice = desk.ask(EIGHT_S + 2 * HOUR_S)
+    assert ([(own.cause, len(own.power_kw)) for own in advice.plans], bool(advice.fault)) == ([("period", 55)], True)
+
+
+def test_a_plan_charges_no_faster_than_the_safety_loop_allows(tmp_path):
+    tariff = {"import_per_kwh": {"periods": [{"hours": "08:00-09:00", "price": 0.1}], "otherwise": 0.5}}
+    desk = Desk(tmp_path, devices=[BATTERY], tariff=tariff, limit_a=63, live={"reserve_a": 50})
+    assert max(desk.ask(EIGHT_S).plans[0].power_kw) == pytest.approx(6 + 13 * KW_PER_A, abs=1e-3)
+
+
+def test_one_measured_minute_is_no_peak_of_a_step(tmp_path):
+    desk = Desk(tmp_path, tariff={"demand_per_kw": 10})
+    whole = [(METER, "power_kw", WEDNESDAY_S + 60 * minute, 8) for minute in range(15)]
+    desk.write(put_measurements, [*whole, (METER, "power_kw", WEDNESDAY_S + HOUR_S, 40)])
+    desk.ask(EIGHT_S)
+    assert desk.planner._peak_kw == 8
 
 
 def test_a_battery_that_drifts_brings_a_new_plan(tmp_path):

@@ -48,6 +48,15 @@ ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phas
         ({"devices": [{"kind": "pv", "name": "roof", "curtailable": True}]}, "does not support this key"),
         ({"limits": {"groups": {"g": {"devices": ["garage/XY"], "current_a": 9}}}}, "'garage/XY' is no entry"),
         ({"limits": {"groups": {"g": {"devices": ["building"], "current_a": 9}}}}, "Set live.group_reserve_a.g"),
+        ({"limits": {"groups": {"g": {"devices": ["garage"], "export_kw": 9}}}}, "does not guard a group's export"),
+        (
+            {
+                "devices": [BATTERY, {"kind": "pv", "name": "roof"}],
+                "limits": {"groups": {"g": {"devices": ["store", "roof"], "current_a": 9}}},
+            },
+            "could discharge on top of 'roof'",
+        ),
+        ({"timezone": "Asia/Kolkata", "step": "1h"}, "misses midnight in Asia/Kolkata"),
         ({"limit_a": None}, "needs a limit to guard"),
         ({"tick": "15min"}, "tick: must be shorter than the step"),
         ({"forecast": "perfect"}, "reads the future"),

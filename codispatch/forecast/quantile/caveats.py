@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from codispatch.forecast.daily import days_known
 from codispatch.forecast.quantile.outlook import Outlook
-from codispatch.forecast.quantile.past import Past, days_known
+from codispatch.forecast.quantile.past import Past
 from codispatch.forecast.quantile.regression import LONGEST_LEAD_DAYS
 from codispatch.forecast.quantile.steps import interval_s
 from codispatch.forecast.quantile.training import FEWEST_TRAINING_DAYS

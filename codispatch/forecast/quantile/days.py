@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 
 import numpy as np
-import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from codispatch.forecast.calendar import Calendar
+from codispatch.forecast.daily import wall_clock_s
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.timeline import DAY_S, Timeline
 
@@ -25,8 +25,7 @@ class Days:
 
     @classmethod
     def by_clock(cls, intervals: Timeline, calendar: Calendar) -> "Days":
-        stamps = pd.DatetimeIndex(intervals.starts_s.astype("datetime64[s]"), tz="UTC").tz_convert(intervals.zone)
-        clock_s = stamps.tz_localize(None).to_numpy("datetime64[s]").astype(np.int64)
+        clock_s = wall_clock_s(intervals)
         first, last = int(clock_s.min()) // DAY_S - 1, int(clock_s.max()) // DAY_S
         dates = [date(1970, 1, 1) + timedelta(days=n) for n in range(first, last + 1)]
         working = np.array([calendar.is_working_day(day) for day in dates], dtype=np.int64)

@@ -16,7 +16,7 @@ from codispatch.forecast.quantile.steps import intervals_for, on_steps, reaching
 from codispatch.forecast.quantile.training import RENEWAL_S, TRAINING_DAYS, Training
 from codispatch.forecast.reduction import fast_forward, path_distances, with_mean
 from codispatch.model.arrays import FloatArray
-from codispatch.model.forecast import PATHS, PROBABILITIES, Forecast, History, Measured, NetLoad
+from codispatch.model.forecast import PATHS, PROBABILITIES, Forecast, History, Measured, NetLoad, draws_at
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, Timeline
 from codispatch.model.weather import Weather
@@ -56,7 +56,7 @@ class Quantile:
         caveats.require_history(sources, recent, window, issued_s)
 
         origin_s = int(recent.intervals.ends_s[~np.isnan(recent.net_kw)][-1])
-        rng = np.random.default_rng([self.seed % 2**64, issued_s % 2**64])
+        rng = draws_at(self.seed, issued_s)
         found = outlook(Training(past, self.calendar, self.trained_until_s), ahead, origin_s, issued_s, rng)
         weights, levels = self._scenarios(sources, found, window)
         paths_kw = with_detail(sources, timeline, ahead, found.net_kw, origin_s)

@@ -1,17 +1,16 @@
 """A feeder's past on the regression's intervals: the sum of its loads, the sum of its PV, and the weather."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from codispatch.forecast.daily import by_day, without_dropouts
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.forecast import Measured
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
 from codispatch.model.weather import Weather
-
-_RARE, _HABITUAL = 0.05, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,24 +56,7 @@ class Past:
         )
 
     def without_dropouts(self) -> "Past":
-        """In a load that is hardly ever near zero, an exact zero is a meter's failure, unless it is a daily habit."""
-        known = self.load_kw[~np.isnan(self.load_kw)]
-        if known.all() or not np.quantile(known, _RARE) > _RARE * known.mean() > 0:
-            return self
-        table = by_day(self.load_kw, self.per_day)
-        habitual = (table == 0).sum(axis=0) > _HABITUAL * (~np.isnan(table)).sum(axis=0)
-        load_kw = np.where((self.load_kw == 0) & ~np.resize(habitual, len(self.load_kw)), np.nan, self.load_kw)
-        return Past(self.intervals, load_kw, self.pv_kw, self.weather, self.weather_known_s)
-
-
-def by_day(values: FloatArray, per_day: int) -> FloatArray:
-    """From shape (I,) to (days, per_day), padded with NaN."""
-    return np.append(values, np.full(-len(values) % per_day, np.nan)).reshape(-1, per_day)
-
-
-def days_known(values: FloatArray, per_day: int) -> int:
-    """How often the worst measured time of day is known."""
-    return int((~np.isnan(by_day(values, per_day))).sum(axis=0).min())
+        return replace(self, load_kw=without_dropouts(self.load_kw, self.per_day))
 
 
 def total_kw(sources: Sequence[Measured], intervals: Timeline) -> FloatArray:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.forecast.calendar import Calendar
-from codispatch.forecast.quantile.past import Past, days_known
+from codispatch.forecast.daily import days_known
+from codispatch.forecast.quantile.past import Past
 from codispatch.forecast.quantile.regression import Model, fit_model
 from codispatch.model.timeline import DAY_S
 

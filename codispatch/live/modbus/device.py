@@ -18,7 +18,7 @@ _LARGEST = 1e5  # In kW or A.
 
 
 @dataclass(frozen=True)
-class Reading:
+class Poll:
     time_s: float
     power_kw: float
     currents_a: tuple[float, ...]  # Negative only where the meter shows that a phase exports.
@@ -32,11 +32,11 @@ class Device:
         self._spec, self._kind, self._clock, self._silence_s = spec, kind, clock, silence_s
         self._client = AsyncModbusTcpClient(spec.host, port=spec.port, timeout=_TIMEOUT_S, retries=0, reconnect_delay=0)
         self._layout: Layout | None = None
-        self._last: Reading | None = None
+        self._last: Poll | None = None
         self._turn = asyncio.Lock()
         self.fault, self.write_fault, self.polled = "it has not answered yet", "", False
 
-    def reading(self, now_s: float) -> Reading | None:
+    def reading(self, now_s: float) -> Poll | None:
         """The latest, unless it is too old."""
         return self._last if self._last and 0 <= now_s - self._last.time_s <= self._silence_s else None
 
@@ -89,7 +89,7 @@ class Device:
         self._layout = self._layout or sunspec.layout_of(await sunspec.find_models(self._read), self._kind)
         return self._layout
 
-    async def _measure(self, layout: Layout) -> Reading:
+    async def _measure(self, layout: Layout) -> Poll:
         time_s, needed = self._clock(), [layout.power_kw, *layout.current_a, *([layout.soc] if layout.soc else [])]
         found = await self._values([*needed, *layout.phase_kw])
         values = {register: value for register, value in found.items() if value is not None}
@@ -107,7 +107,7 @@ class Device:
         if not layout.phase_kw and self._sign * values[layout.power_kw] >= 0 and max(currents_a, default=0) <= 0:
             currents_a = [abs(own) for own in currents_a]  # All phases cannot export while the site imports.
         soc = min(values[layout.soc], 1.0) if layout.soc else None
-        return Reading(time_s, self._sign * values[layout.power_kw], tuple(currents_a), soc)
+        return Poll(time_s, self._sign * values[layout.power_kw], tuple(currents_a), soc)
 
     async def _read(self, address: int, count: int, table: str = "holding") -> list[int] | None:
         read = self._client.read_holding_registers if table == "holding" else self._client.read_input_registers
