@@ -65,7 +65,7 @@ def _team(feeder: Feeder, control: Control, host: Host, *, apart: bool) -> Team:
     shards = [
         shard_home(
             "Shard",
-            ShardAgent(device_set(own), ports, feeder.meter, control.disperse, control.fairness, _desk(own, control)),
+            ShardAgent(device_set(own), ports, feeder.meter, control.disperse, control.hedging, _desk(own, control)),
         )
         for own in feeder.shards
     ]

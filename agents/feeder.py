@@ -8,6 +8,7 @@ from typing import Any
 from codispatch.grid.wiring import Trunk, Wiring
 from codispatch.model.arrays import IntArray
 from codispatch.model.devices.protocol import Devices
+from codispatch.model.drivers import Hedging
 from codispatch.model.forecast import Forecaster
 from codispatch.model.limits import Connection, SharedLimit
 from codispatch.model.rounds import Replanning
@@ -29,7 +30,7 @@ class Control:
     plan: PlanOptions
     track: TrackOptions
     disperse: str
-    fairness: float
+    hedging: Hedging
     target: Series | None  # an import that plans aim for
     seed: int
     tolerance_kw: float  # the study's own; zero if it gives none

@@ -19,7 +19,7 @@ from codispatch.coordinator.summed_battery import assumptions_hold, class_of, su
 from codispatch.coordinator.tracking import Command, PortCommand, Span
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find, look_up, sum_by
 from codispatch.model.devices.protocol import SetPoints
-from codispatch.model.drivers import Prospects
+from codispatch.model.drivers import Hedging, Prospects
 from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
@@ -78,11 +78,11 @@ class ShardAgent:
         ports: Ports,
         meter: IntArray,
         disperse: str,
-        fairness: float,
+        hedging: Hedging,
         desk: "CircuitDesk | None",
     ) -> None:
         self._devices, self._ports, self._meter, self._disperse = devices, ports, meter, disperse
-        self._fairness, self._desk, self._sent = fairness, desk, Sent.none()
+        self._hedging, self._desk, self._sent = hedging, desk, Sent.none()
         self._aims: tuple[int, SetPoints] | None = None  # until an instant, in place of the schedules
         self._schedule: tuple[Timeline, Schedule] | None = None
 
@@ -204,7 +204,7 @@ class ShardAgent:
             room = uncrowded(room, headroom, (horizon.ends_s[later] - tick.start_s) / HOUR_S, planned_kwh)
         if self._disperse in BY_PRIORITY:
             bonus = self._sent.bonus(room) if self._tick.pilots else 0.0
-            room = hedged(room, self._tick.prospects, tick.start_s, self._fairness, at_once, bonus)
+            room = hedged(room, self._tick.prospects, tick.start_s, self._hedging, at_once, bonus)
         return self._take(self._tick.pilots.opened(room) if self._tick.pilots else room)
 
     def rungs_kw(self) -> FloatArray:

@@ -14,7 +14,7 @@ from codispatch.coordinator.level_rule import level_rule
 from codispatch.coordinator.room import Room
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.compilation import compiled
-from codispatch.model.drivers import Prospects
+from codispatch.model.drivers import Hedging, Prospects
 
 _FIRST_KWH, _FIRST = 0.25, 2.0  # A car that has less goes before all others.
 _SHORT_PACE, _SHORT_BLUR_H = 1.6, 1.0
@@ -23,9 +23,9 @@ _LITTLE_H = 0.75  # Of full power. A car that has had more is unlikely to be und
 
 
 def hedged(
-    room: Room, prospects: Prospects, now_s: int, fairness: float, at_once: BoolArray, bonus: FloatArray | float = 0.0
+    room: Room, prospects: Prospects, now_s: int, hedging: Hedging, at_once: BoolArray, bonus: FloatArray | float = 0.0
 ) -> Room:
-    """The cautious offer of the uncertain cars stays as what they want. Due is what those take that probably cannot
+    """The cautious offer of the uncertain cars stays as what they want. Due is what those take that cannot
     wait, and it goes to the cars of the highest priority. At the ports that are marked `at_once`, they want all they
     can take. `bonus`, shape (N,), adds to the priorities.
     """
@@ -36,16 +36,16 @@ def hedged(
     left_h, lacking_kwh = prospects.remaining(np.full(len(rows), now_s), delivered_kwh)
     short, half, late = _chances(left_h, lacking_kwh / rated_kw[:, None], delivered_kwh / rated_kw)
     empty, priority = (delivered_kwh >= 0) & (delivered_kwh < _FIRST_KWH), np.full(len(room.units), np.nan)
-    priority[rows] = (1 - fairness) * short + fairness * half + _FIRST * empty
+    priority[rows] = (1 - hedging.fairness) * short + hedging.fairness * half + _FIRST * empty
     room = replace(room, priority=priority + bonus)
     due_kw, low_kw, high_kw = room.due_kw.copy(), room.low_kw.copy(), room.high_kw[rows]
     rest_kw, first_kw = (
         np.minimum(due_kw[rows], 0),
         np.minimum((_FIRST_KWH - delivered_kwh) / room.units.step_h, high_kw),
     )
-    total_kw = np.where(late >= 0.5, high_kw, np.where(empty, first_kw, rest_kw)).sum()
+    total_kw = np.where(late >= hedging.late, high_kw, np.where(empty, first_kw, rest_kw)).sum()
     due_kw[rows] = level_rule(
-        urgency_kw(room)[rows], rated_kw, rest_kw, np.where(empty & (late < 0.5), first_kw, high_kw), total_kw
+        urgency_kw(room)[rows], rated_kw, rest_kw, np.where(empty & (late < hedging.late), first_kw, high_kw), total_kw
     )
     low_kw[rows] = np.where(at_once[room.units.port[rows]], high_kw, np.maximum(low_kw[rows], due_kw[rows]))
     return replace(room, due_kw=due_kw, low_kw=low_kw)

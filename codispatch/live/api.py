@@ -125,7 +125,11 @@ async def end_grid_limit(runtime: Running) -> None:
 @_guarded.put("/api/connectors/{name:path}/override", status_code=204)
 async def override_connector(runtime: Running, name: str, body: ConnectorOverride) -> None:
     """It goes before the plan, and within the limits."""
-    await _order(runtime, _key(runtime, "connector", name), _from_now(runtime, body.current_a, body))
+    key = _key(runtime, "connector", name)
+    most_a = next(own.station.spec.max_a for own in runtime.desk.outlets if own.name == name)
+    if body.current_a > most_a:
+        raise HTTPException(422, f"current_a must be at most this connector's {most_a:g} A.")
+    await _order(runtime, key, _from_now(runtime, body.current_a, body))
 
 
 @_guarded.delete("/api/connectors/{name:path}/override", status_code=204)
@@ -136,7 +140,10 @@ async def release_connector(runtime: Running, name: str) -> None:
 @_guarded.put("/api/batteries/{name:path}/override", status_code=204)
 async def override_battery(runtime: Running, name: str, body: BatteryOverride) -> None:
     """Positive power charges."""
-    await _order(runtime, _key(runtime, "battery", name), _from_now(runtime, body.power_kw, body))
+    key = _key(runtime, "battery", name)
+    if abs(body.power_kw) > (most_kw := runtime.site.batteries[name].max_power_kw):
+        raise HTTPException(422, f"power_kw must be within this battery's ±{most_kw:g} kW.")
+    await _order(runtime, key, _from_now(runtime, body.power_kw, body))
 
 
 @_guarded.delete("/api/batteries/{name:path}/override", status_code=204)

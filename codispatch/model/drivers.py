@@ -1,6 +1,7 @@
 """What travels beside the cars' convex offer: how their stays may end, and the pilots that they can follow."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,3 +65,10 @@ class Pilots(Rows):
 
     def of(self, units: IntArray) -> "Pilots":
         return self.take(find(self.unit, units)[1])
+
+
+class Hedging(NamedTuple):
+    """How uncertain cars are served."""
+
+    fairness: float
+    late: float  # the chance of being too late even at full power, from which on a car cannot wait

@@ -56,7 +56,7 @@ def _remarks(tied: pd.DataFrame, passed_over: pd.DataFrame, better: str) -> Iter
     if len(tied):
         yield f"It ties with {_numbered(tied)}."
     if len(passed_over):
-        yield f"{better}, but with {flaws_named(passed_over)}: {_numbered(passed_over)}."
+        yield f"Passed over: {_numbered(passed_over)}, {better.lower()} but with {flaws_named(passed_over)}."
 
 
 def _winner(field: pd.DataFrame, name: str) -> tuple[pd.Series, pd.DataFrame]:

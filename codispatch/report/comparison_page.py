@@ -55,9 +55,11 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
     def money(values: pd.Series) -> list[Cell]:
         return [Cell(words) for words in text.money("", *(values / days))]
 
-    def energies(values: pd.Series) -> list[Cell]:
-        values = values / days
+    def powers(values: pd.Series) -> list[Cell]:
         return [Cell(text.number(value, 0 if values.abs().max() >= 1000 else 1)) for value in values]
+
+    def energies(values: pd.Series) -> list[Cell]:
+        return powers(values / days)
 
     def faults(values: pd.Series) -> list[Cell]:
         return [Cell(text.number(count, 0), fault=count > 0) for count in values]
@@ -81,8 +83,10 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
         ("Off plan, kWh", energies, runs.mismatch_kwh),
         ("Revised, kWh", energies, runs.revised_kwh),
         ("Imbalance cost", money, runs.imbalance_cost),
+        ("Demand charge", money, runs.demand_cost),
         ("Generation cost", money, runs.generation_cost),
         ("Total cost", money, runs.total_cost),
+        ("Peak, kW", powers, runs.peak_import_kw),
         ("Stored, kWh", energies, runs.stored_change_kwh),
         ("Cars behind, kWh", energies, runs.cars_behind_kwh),
         ("Saving", money, runs.saving),

@@ -24,10 +24,11 @@ def _refuse_mismatches(findings: Findings) -> None:
     cure = "Use deterministic, with its exact aggregation."
     if grouped and not method.takes_groups:
         findings.fault("limits", grouped, cause=f"{method.name} does not plan for groups or phases. {cure}")
-    if "fairness" in study.drivers.model_fields_set and study.disperse.method not in BY_PRIORITY:
-        findings.fault(
-            "drivers", "fairness", cause=f"{study.disperse.method} has an order of its own. Remove one of them."
-        )
+    for key in ("fairness", "peak_risk"):
+        if key in study.drivers.model_fields_set and study.disperse.method not in BY_PRIORITY:
+            findings.fault(
+                "drivers", key, cause=f"{study.disperse.method} has an order of its own. Remove one of them."
+            )
     if study.step / (study.tick or study.step) > (most := study.track.most_ticks):
         findings.fault("tick", cause=f"{study.track.method} takes at most {most} ticks a step. Lengthen the tick.")
     for index, entry in enumerate(study.devices):

@@ -13,6 +13,7 @@ from codispatch.agents.feeder import Control, Feeder
 from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placement
 from codispatch.coordinator.planners import method_of
 from codispatch.grid.wiring import Trunk, Wiring
+from codispatch.model.drivers import Hedging
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
 from codispatch.model.rounds import Replanning, Round, daily_rounds
@@ -41,6 +42,8 @@ if TYPE_CHECKING:
     from codispatch.studies.splitting import Split
 
 Answer = TypeVar("Answer")
+
+_PROBABLY = 0.5  # Without a demand charge, this chance only orders the cars under a limit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +127,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
         study.plan,
         study.track,
         study.disperse.method,
-        study.drivers.fairness,
+        Hedging(study.drivers.fairness, study.drivers.peak_risk if study.tariff.demand_per_kw else _PROBABLY),
         target,
         study.seed,
         study.tolerance_kw or 0,

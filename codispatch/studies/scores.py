@@ -45,14 +45,16 @@ def score_rows(feeder: Feeder, round_: Round, plan: Plan) -> Columns:
         series.on(round_.horizon),
         recent_quantiles(series, round_.committed, round_.issued_s, deciles),
     )
-    return {
+    scores = {
         "mae_kw": np.abs(plan.deciles_kw[4] - actual_kw)[steps],
         "pinball_kw": pinball(plan.deciles_kw, deciles, actual_kw)[steps],
         "baseline_pinball_kw": pinball(baseline_kw, deciles, actual_kw[steps]),
         "coverage": _covered(plan.deciles_kw, actual_kw)[steps],
         "energy_coverage": _covered(plan.deciles_kwh, plan.timeline.step_h * actual_kw.cumsum())[steps],
-        "forecast_kw": net_kw(sources, plan.levels[:, steps]),
     }
+    if not sources:  # With no load to forecast, an error of zero is no merit.
+        scores = {name: np.full(len(own), np.nan) for name, own in scores.items()}
+    return scores | {"forecast_kw": net_kw(sources, plan.levels[:, steps])}
 
 
 def _covered(deciles: Any, actual: Any) -> Any:

@@ -8,6 +8,7 @@ import pandas as pd
 from codispatch.agents.carried import Arrays
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import Audit, Failure
+from codispatch.coordinator.dispersion import BY_PRIORITY
 from codispatch.model.limits import POWER_SLACK_KW
 from codispatch.model.schema.extensions import our_key
 from codispatch.model.schema.methods import PlanOptions
@@ -21,10 +22,15 @@ _AGREEMENT_KW, _AGREEMENT_PU = 0.01, 1e-6
 _NOTABLE_GAP = 1e-3
 
 
-def car_warnings(cars: dict[str, Any], *, broken: bool) -> Iterator[str]:
+def car_warnings(cars: dict[str, Any], study: Study, *, broken: bool) -> Iterator[str]:
     if cars["short"]:
         short_kwh = cars["wanted_kwh"] - cars["delivered_kwh"]
         cause = " Cars wait behind a limit that is broken, even if other load breaks it." if broken else ""
+        if study.tariff.demand_per_kw and study.disperse.method in BY_PRIORITY:
+            cause += (
+                " Some may have waited to keep the month's peak down: a lower drivers.peak_risk, or a higher "
+                "tariff.peak_so_far_kw, lets them charge sooner."
+            )
         yield f"{cars['short']} of {cars['count']} cars left short, by {short_kwh:,.2f} kWh in all.{cause}"
 
 

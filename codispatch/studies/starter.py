@@ -54,7 +54,8 @@ def first_study(files: Sequence[Path], zone: str, folder: Path) -> tuple[str, li
         "",
         "tariff:",
         *(line for role, own in prices.items() for line in _price(role, own, folder)),
-        "  imbalance_per_kwh: 0.10  # an example: the price of each kWh off the plan",
+        f"  {'# ' * _only_cars(devices)}imbalance_per_kwh: 0.10  # an example: the price of each kWh off the plan",
+        "  # demand_per_kw: 15  # on each month's highest import",
         "",
         "forecast:",
         "  method: similar_days",
@@ -109,6 +110,11 @@ def _entry(source: Source, folder: Path, indent: int) -> Iterator[str]:
         yield from _comment(f"Not used: {listed(list(source.unused))}.", indent)
 
 
+def _only_cars(devices: list[Source]) -> bool:
+    """Such a site is asked what charging costs, and an example of a battery or of a price would blur that."""
+    return bool(devices) and all(source.role == "chargers" for source in devices)
+
+
 def _devices(sources: list[Source], folder: Path) -> Iterator[str]:
     taken = {"battery"}
     for source in sources:
@@ -120,7 +126,7 @@ def _devices(sources: list[Source], folder: Path) -> Iterator[str]:
         yield f"    {'sessions' if source.role == 'chargers' else 'series'}:"
         yield from _entry(source, folder, 6)
     powers_kw = [np.nanmean(np.abs(own.found.series.values)) for own in sources if own.found and own.found.series]
-    if sources and all(source.role == "chargers" for source in sources):
+    if _only_cars(sources):
         yield "  # - {kind: battery, name: battery, capacity_kwh: 100, max_power_kw: 50}"
         return
     power_kw = float(f"{2 * sum(powers_kw):.2g}") or 5

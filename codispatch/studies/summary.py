@@ -52,7 +52,7 @@ def collect_results(
     )
     overall, cars, by_feeder = figures_of(feeders), car_figures(sessions), {}
     warnings = [*failure_warnings(prepared, failures), *prepared.warnings]
-    warnings += car_warnings(cars, broken=not feeders.within_limits.all())
+    warnings += car_warnings(cars, study, broken=not feeders.within_limits.all())
     warnings += city_warnings(plans, shared, study.city)
     plans_of, groups_of = ({} if own is None else dict(list(own.groupby("feeder"))) for own in (plans, groups))
     for number, feeder in enumerate(prepared.feeders):

@@ -59,12 +59,12 @@ async def test_an_override_goes_first_keeps_the_limit_and_ends(rig):
     first, second = await rig.ready(2, limit_a=30)
     for charger in (first, second):
         await charger.plug_in(1, Car(10))
-    await rig.put("connectors/CP2/override", current_a=500, minutes=0.25)
+    await rig.put("connectors/CP2/override", current_a=32, minutes=0.25)
     await rig.run(14)
     assert (first.current_a(1), second.current_a(1)) == (0, 30)
     assert [own["override"] and own["override"]["current_a"] for own in (await rig.get("status"))["connectors"]] == [
         None,
-        500,
+        32,
     ]
     await rig.run(16)
     assert (first.current_a(1), second.current_a(1)) == (15, 15)
@@ -90,6 +90,8 @@ async def test_bad_requests_are_answered_with_their_cause(rig):
         ("connectors/CP1/override", '{"current_a": -1}', 422, "current_a"),
         ("connectors/CP1/override", '{"current_a": 6, "\\ud800": 1}', 422, "body"),
         ("connectors/store/override", '{"current_a": 6}', 404, "No connector"),
+        ("connectors/CP1/override", '{"current_a": 99}', 422, "32 A"),
+        ("batteries/store/override", '{"power_kw": -500}', 422, "20 kW"),
         ("batteries/store/override", '{"power_kw": true}', 422, "must be a number"),
         (f"sessions/{2**70}/request", "{}", 422, "session_id"),
     ):

@@ -183,3 +183,16 @@ async def test_the_site_shares_equally_while_its_planner_is_dead_and_then_follow
     assert modes == [("equal_share", True), ("plan", False)]
     assert [own["plan_kw"] for own in (await rig.get("plan"))["steps"]] == [own["plan_kw"] for own in plan["steps"]]
     assert plan["issued"] is not None
+
+
+def test_prices_are_read_anew_for_each_plan(tmp_path):
+    def publish(days):
+        rows = [f"2026-06-{17 + day}T{hour:02}:00+02:00,0.2\n" for day in range(days) for hour in range(24)]
+        (tmp_path / "prices.csv").write_text("time,eur_per_kwh\n" + "".join(rows))
+
+    publish(1)
+    desk = Desk(tmp_path, tariff={"import_per_kwh": {"file": "prices.csv"}}, plan={"gate": "15h"})
+    desk.ask(EIGHT_S)
+    assert "prices.csv has no value" in desk.ask(EIGHT_S + HOUR_S).fault
+    publish(2)
+    assert [own.start_s for own in desk.ask(EIGHT_S + HOUR_S + 900).plans] == [WEDNESDAY_S + 24 * HOUR_S]

@@ -28,15 +28,15 @@ def test_the_winners_stand_beside_their_references():
 
 def test_a_flawed_variant_wins_only_if_all_are():
     cheapest, reliable, _ = answered(over_limit_steps=[3, 0, 0], cars_short=[0, 0, 1])
-    assert cheapest.verdict.startswith("Variant 2: b. Cheaper, but with limits broken: variant 1.")
-    assert reliable.verdict == "Variant 2: b. More reliable, but with cars left short: variant 3."
+    assert cheapest.verdict.startswith("Variant 2: b. Passed over: variant 1, cheaper but with limits broken.")
+    assert reliable.verdict == "Variant 2: b. Passed over: variant 3, more reliable but with cars left short."
     cheapest = answered(cars_short=2)[0]
     assert cheapest.grade == "mixed"
     assert cheapest.verdict.startswith("Variant 1: a. It left 2 cars short.")
 
 
 def test_a_broken_limit_of_a_circuit_is_a_flaw():
-    assert answered(over_limit_ticks=[1, 0, 0])[0].verdict.startswith("Variant 2: b. Cheaper, but with limits broken")
+    assert answered(over_limit_ticks=[1, 0, 0])[0].verdict.startswith("Variant 2: b. Passed over: variant 1, cheaper")
     assert "It broke a battery's limit in 4 ticks." in answered(over_limit_ticks=4)[0].verdict
 
 

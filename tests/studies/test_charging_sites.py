@@ -135,6 +135,17 @@ def test_a_days_run_is_told_that_it_bears_a_months_demand_charge(scene):
     assert any("whole month's demand charge" in note for note in summary["assumptions"])
 
 
+def test_under_a_demand_charge_peak_risk_trades_full_cars_for_a_low_peak(scene):
+    """Twice as many cars come as on any earlier day."""
+    scene.sessions = pd.concat([scene.sessions, scene.sessions.query("arrival >= '2025-06-03'").assign(charger="more")])
+    keys = {"tariff": {"demand_per_kw": 15}}
+    wary, bold = (scene.run(GARAGE, drivers={"peak_risk": own}, **keys) for own in (0.01, 1))
+    assert wary.summary["cars"]["short"] == 0 < bold.summary["cars"]["short"]
+    assert wary.summary["peak_import_kw"] > bold.summary["peak_import_kw"]
+    assert warned(bold, "a lower drivers.peak_risk")
+    assert bold.summary["forecast"]["mae_kw"] is None  # There is no load to forecast.
+
+
 def test_emptying_the_battery_is_no_saving(scene):
     scene.cars(stay("10:00", "12:00", 20, 10))
     store = battery(capacity_kwh=20, efficiency=1, final_soc=0)

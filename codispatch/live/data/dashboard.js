@@ -57,7 +57,8 @@ function badge(node, text, grade) {
 function show() {
   $("main").hidden = false;
   document.title = $("#name").textContent = site.name;
-  badge($("#mode"), ...(site.watch_only ? ["Watching only", ""] : MODES[site.mode]));
+  const heldBack = site.mode === "plan" && site.reference_kw > site.import_limit_kw + 0.1;
+  badge($("#mode"), ...(site.watch_only ? ["Watching only", ""] : heldBack ? ["Held below the plan", ""] : MODES[site.mode]));
   $("#time").textContent = clock(site.time, {weekday: "short", day: "numeric", month: "short"});
   $("#note").textContent = site.alarms.some(alarm => alarm.text === site.note) ? "" : site.note;
   const alarms = site.alarms.map(alarm => `${alarm.subject && alarm.subject + ": "}${alarm.text} Since ${when(alarm.since)}.`);

@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 from codispatch.live.clock import DrivenClock
 from codispatch.live.demo.charger import Line, SimulatedCharger, Socket
-from codispatch.live.demo.days import DAYS, Days
+from codispatch.live.demo.days import DAYS, FIRST_DAY, Days
 from codispatch.live.demo.registers import Image, OwnImage
 from codispatch.live.demo.world import World
 from codispatch.live.server import Serving, serving
@@ -79,7 +79,8 @@ async def demonstrate(port: int | None, *, watch_only: bool) -> None:
             await demo.step(consults=False)  # So that the page has something to show while the first plan is made.
             site = demo.served.runtime.site
             token = site.live.token.get_secret_value()
-            print(f"A synthetic site runs at {_SPEED} times the speed, from its file in {folder}. Ctrl-C ends it.")
+            print(f"A synthetic site runs at {_SPEED} times the speed, from the morning of {FIRST_DAY}.")
+            print(f"Its site file is in {folder}. Ctrl-C ends it, and removes that folder.")
             print(f"Dashboard: {demo.served.http_url}/#token={token}\nToken for the API: {token}", flush=True)
             while demo.clock() < demo.days.start_s + (DAYS - 1) * DAY_S:
                 due_s = loop.time() + site.period_s / _SPEED
