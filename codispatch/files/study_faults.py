@@ -43,6 +43,8 @@ def describe(error: ValidationError, origin: Origin, root: type[BaseModel] = Stu
 
 def _sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel]) -> str:
     kind, context, given = finding["type"], finding.get("ctx", {}), repr(finding["input"])[:60]
+    if kind == "extra_forbidden" and (methods := _methods_with(key)):
+        return f"this key is for the method {' or '.join(methods)}. Set {key[0]}.method, or remove it."
     if kind == "extra_forbidden":
         return f"unknown key. {suggestion(str(key[-1]), list(section.model_fields))}"
     if kind in ("missing", "union_tag_not_found"):
@@ -61,6 +63,14 @@ def _sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel]) ->
     if shape := _SHAPES.get(kind.split("_")[0]):
         return f"must be {shape}, not {given}."
     return f"{finding['msg']}, not {given}."
+
+
+def _methods_with(key: Key) -> list[str]:
+    """Those of a stage that take a key."""
+    if len(key) != 2 or key[0] not in ("forecast", "plan", "track"):
+        return []
+    sections = _sections(Study.model_fields[str(key[0])].annotation)
+    return [method for own in sections if key[1] in own.model_fields for method in _tags(own)]
 
 
 def _locate(location: tuple[str | int, ...], root: type[BaseModel]) -> tuple[Key, type[BaseModel]]:

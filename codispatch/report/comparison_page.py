@@ -87,7 +87,7 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
         ("Generation cost", money, runs.generation_cost),
         ("Total cost", money, runs.total_cost),
         ("Peak, kW", powers, runs.peak_import_kw),
-        ("Stored, kWh", energies, runs.stored_change_kwh),
+        ("Change in store, kWh", energies, runs.stored_change_kwh),
         ("Cars behind, kWh", energies, runs.cars_behind_kwh),
         ("Saving", money, runs.saving),
         ("Above perfect", money, runs.above_perfect),
@@ -109,5 +109,6 @@ def _table_note(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
         f"Sums are {'per day' if per_day(runs) else 'over the run'}{f', and costs in {currency}' if currency else ''}. "
         f"The adjusted cost also values, at the mean import price, the change of stored energy{cars}. "
         "The saving is on no control. Both it and the distance to perfect foresight are of the "
-        f"adjusted cost, in the variant's own setting.{' × marks a broken promise.' * bool(runs.broke_promise.any())}"
+        f"adjusted cost, against each variant's own references."
+        f"{' × marks a broken promise.' * bool(runs.broke_promise.any())}"
     )

@@ -62,7 +62,10 @@ def reliability(figures: dict[str, Any], summary: dict[str, Any]) -> tuple[Grade
     if figures["storage_too_small"]:
         return "bad", too_small_sentence(expected, security)
     if security is None:
-        return "neutral", "The plan aims at no level of security. The probabilistic planner takes one."
+        return (
+            "neutral",
+            f"In {text.share(expected)} of the steps. To ask for a share, use the probabilistic planner.",
+        )
     if expected < security:
         return "mixed", f"The plan is expected to come just short of its security level of {text.share(security)}."
     return "good", f"The plan is expected to reach its security level of {text.share(security)}."
@@ -89,7 +92,13 @@ def cards(figures: dict[str, Any], summary: dict[str, Any]) -> list[Answer]:
             [] if security is None else [("Security level", text.share(security))],
         ),
         Answer("What does it cost?", "neutral", "If the plan is followed, without demand charges.", cost, trade),
-        Answer("What is stored?", "neutral", "As expected, in all batteries.", ("Stored at the day's end", end), state),
+        Answer(
+            "What is stored?",
+            "neutral",
+            "What all batteries together are expected to hold.",
+            ("Stored at the day's end", end),
+            state,
+        ),
     ]
 
 

@@ -184,7 +184,8 @@ def _fleet(rows: pd.DataFrame, time: TimeAxis, *, cars: bool) -> list[Chart]:
         Line("Plan", _of(rows.fleet_plan_kwh), "plan"),
     ]
     outer = f"The sum of all batteries{' and expected cars' * cars}. Not every path within the bounds can be delivered."
-    anew = "A car counts with what it has taken since it came. Each plan starts from the cars that are there." * cars
+    anew = "Each plan starts from what is there, so the line can jump where a new one begins."
+    anew += " A car counts with what it has taken since it came." * cars
     return [
         Chart("The fleet as one battery: power", "kW", time, power, outer, from_zero=True),
         Chart("The fleet as one battery: energy", "kWh", time, energy, anew, at_end=True, from_zero=True),

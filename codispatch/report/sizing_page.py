@@ -142,8 +142,11 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
             Cell("failed" if run.failed else f"{'✓ ' * run.enough}{run.days_kept:,.0f}", fault=run.failed)
             for run in runs.itertuples()
         ],
+        "Off plan, kWh": cells([text.number(own, 0 if own >= 100 else 2) for own in runs.mismatch_kwh]),
         **{title: cells(text.money("", *runs[f"daily_{key}_cost"])) for title, key in costs.items()},
-        "Stored, kWh": cells([text.number(change_kwh, stored_decimals) for change_kwh in runs.stored_change_kwh]),
+        "Change in store, kWh": cells(
+            [text.number(change_kwh, stored_decimals) for change_kwh in runs.stored_change_kwh]
+        ),
         **{
             title: [Cell(text.number(count, 0), fault=count > 0) for count in counts]
             for title, counts in faults.items()

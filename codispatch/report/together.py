@@ -47,7 +47,9 @@ def total_table(summary: dict[str, Any]) -> Table:
         for way, label in enumerate(["Feeder by feeder", "As one connection"][: len(ways)])
     ]
     note = "Beneath each figure is the one without control."
-    note += " As one connection, the feeders' errors, imports and exports cancel within each step." * (len(ways) > 1)
+    if len(ways) > 1:
+        note += " As one connection, the feeders' errors, imports and exports cancel within each step."
+        note += " But one feeder's miss can put the whole step off plan."
     return Table(["Settled", *columns], rows, 1, note)
 
 

@@ -18,6 +18,7 @@ FOLLOWED_MISMATCH = 0.01
 MISSED_RATIO = 0.5
 PROMISE_MARGIN = 0.03
 """A share of steps on plan that is at most this far below a promise still keeps it."""
+_HIGHER_PEAK = 1.1
 _SAME_COST = 5e-4
 """Costs that differ by less than this share count as equal."""
 _BORROWED_SAVING = 0.1
@@ -106,10 +107,9 @@ def _tracking_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
         return "bad", _no_figures(summary)
     if summary["study"]["security"]:
         return _security_verdict(summary)
-    if ratio < MISSED_RATIO:
-        return "bad", f"No: it was off plan at {text.share(1 - ratio)} of the steps."
     if ratio < FOLLOWED_RATIO:
-        return "mixed", f"Partly: it was off plan at {text.share(1 - ratio)} of the steps."
+        missed = f"it was off plan at {text.share(1 - ratio)} of the steps{_worst_feeder(summary)}."
+        return ("bad", f"No: {missed}") if ratio < MISSED_RATIO else ("mixed", f"Partly: {missed}")
     if doubt := _doubt(summary, FOLLOWED_RATIO):
         return "mixed", doubt
     if ratio == 1:
@@ -117,6 +117,14 @@ def _tracking_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
     if summary["mismatch_kwh"] > FOLLOWED_MISMATCH * (summary["import_kwh"] + summary["export_kwh"]):
         return "mixed", "Mostly, but the few misses were large."
     return "good", "Yes, at nearly every step."
+
+
+def _worst_feeder(summary: dict[str, Any]) -> str:
+    ratios = {
+        name: own["tracking_ratio"] for name, own in summary["feeders"].items() if own["tracking_ratio"] is not None
+    }
+    name = min(ratios, key=ratios.__getitem__)
+    return f", and {name} at {text.share(1 - ratios[name])}" if len(ratios) > 1 else ""
 
 
 def _security_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
@@ -223,6 +231,11 @@ def _grid_card(feeders: pd.DataFrame, shared: pd.DataFrame | None, summary: dict
     if summary["circuits"]:
         details.append(("Ticks over a battery's limit", f"{over_limit_ticks(summary):,}", text.MISSING))
     notes = [] if summary["study"]["network"] else ["Without a network, no voltage or loading was checked."]
+    peak_kw, free_peak_kw = (own or 0 for own in _both(summary, "peak_import_kw"))
+    if peak_kw > _HIGHER_PEAK * free_peak_kw > 0 and feeders.import_per_kwh.nunique() > 1:
+        notes.append(
+            "Plans that buy in cheap hours raise the peak, unless limits.import_kw or a demand charge holds it."
+        )
     if diverged := int(feeders.uncontrolled_kw.isna().sum()):
         notes.append(f"Without control, {_steps(diverged, summary)} gave no load flow.")
     headline = ("Steps over a limit" if len(summary["feeders"]) == 1 else "Feeder steps over a limit", *broken)

@@ -54,7 +54,7 @@ def _history_peak_kw(findings: Findings, profile: Profile, series: Series, first
             f"{local_text(first_gate_s, findings.study.timezone)}, and there is no value above 0. "
             "Start later, or set peak_kw."
         )
-    findings.assumptions.append(f"The {profile.table} profile is {file} over its history's peak of {peak_kw:,.6g} kW.")
+    findings.assumptions.append(f"The {profile.table} profile is {file} divided by its peak so far, {peak_kw:,.6g} kW.")
     return peak_kw
 
 

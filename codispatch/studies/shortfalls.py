@@ -82,7 +82,10 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         return f"{values.sum():{spec}} {unit} in all"
 
     if (rows := plans.diverged_steps > 0).any():
-        yield f"In {some(rows)}, a forecast load flow diverged. The plan for such a step leaves out the losses."
+        yield (
+            f"In {some(rows)}, a forecast load flow diverged. The plan for such a step leaves out the losses. "
+            "If the load is too large for the network, check the series' units and any peak_scaling."
+        )
     if (rows := ~plans.converged).any():
         yield (
             f"In {some(rows)}, the loss corrections did not settle. Such a plan is the best pass whose AC load flow "

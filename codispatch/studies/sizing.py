@@ -251,9 +251,27 @@ def _search_warnings(question: Question, trials: list[_Trial]) -> Iterator[str]:
         yield f"{failed} of {len(trials)} runs failed. They have no figures, and count as not enough."
     for period in question.periods:
         enough_kwh = _bracket(trials, period)[1]
+        yield from _near_misses(
+            [own for own in trials if own.period == period and own.size_kwh < (enough_kwh or np.inf)]
+        )
         short = [trial.size_kwh for trial in trials if trial.period == period and not trial.enough]
         if enough_kwh is not None and (larger := [size_kwh for size_kwh in short if size_kwh > enough_kwh]):
             yield (
                 f"{sizing_page.period_name(period)}: more is not always better. {sizing_page.size_name(enough_kwh)} is "
                 f"enough, but not {' or '.join(map(sizing_page.size_name, larger))}, so do not rely on that answer."
             )
+
+
+def _near_misses(too_small: list[_Trial]) -> Iterator[str]:
+    """The smallest size whose mean error is within the tolerance. A few steps then decide the answer."""
+    for trial in too_small:
+        if isinstance(trial.outcome, SolveError) or trial.outcome.figures["diverged_steps"]:
+            continue
+        summary = trial.outcome.summary
+        if summary["mismatch_kwh"] <= summary["tolerance_kw"] * 24 * summary["study"]["days"]:
+            yield (
+                f"{sizing_page.period_name(trial.period)}: {sizing_page.size_name(trial.size_kwh)} misses the plan by "
+                f"only {text.amount(summary['mismatch_kwh'], 'kWh')} in all, and by at most "
+                f"{text.amount(summary['max_error_kw'], 'kW')}. If that is good enough, raise tolerance_kw."
+            )
+            return

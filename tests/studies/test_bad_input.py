@@ -96,6 +96,7 @@ def test_the_faults_of_data_and_network_come_together(scene):
         ([], {"tick": "7.5s"}, "in whole seconds"),
         ([battery()], {"limits": {"groups": {"g": {"devices": ["b1"]}}}}, "it limits nothing"),
         ([ROOF | {"series": {"file": "~$meters.xlsx"}}], {}, "there is no file ~$meters.xlsx"),
+        ([], {"plan": {"security": 0.9}}, "plan.security: this key is for the method probabilistic. Set plan.method"),
         ([], {"tick": "7min"}, "must divide the step of 30min"),
         ([], {"plan": {"gate": "10min"}}, "whole steps"),
         ([], {"format": 2}, "needs a newer codispatch"),

@@ -187,3 +187,9 @@ def test_a_folder_of_another_kind_is_left_alone(surprise, tmp_path):
 def test_a_dead_band_shrinks_with_its_battery(surprise):
     path = surprise(battery(capacity_kwh=400, max_power_kw=80, dead_band_kw=20, efficiency=1))
     assert size(path, sizes_kwh=[40], **NEVER).runs.mismatch_kwh.tolist() == pytest.approx([0], abs=1e-3)
+
+
+def test_a_size_that_misses_narrowly_is_named(surprise):
+    path = surprise(battery(capacity_kwh=24, max_power_kw=12, efficiency=1), tariff={})
+    near, far = (size(path, sizes_kwh=[own], **NEVER) for own in (23.8, 12))
+    assert (warned(near, "23.8 kWh misses the plan by only"), warned(far, "by only")) == (True, False)
