@@ -1,5 +1,6 @@
 """On a Ray cluster of a head and two worker nodes, all on this machine."""
 
+import json
 import os
 import re
 import signal
@@ -198,6 +199,13 @@ def test_a_run_whose_driver_is_killed_is_resumed_on_other_workers(scene, nodes, 
     assert main([*command, "--set", "workers=2", "--resume"]) == 0
     assert (len(earlier.visits()), len(gate.visits())) == (1, 2)
     assert_same_results(undisturbed, codispatch.load_results(scene.folder / "out"))
+
+
+def test_scale_measures_on_the_clusters_cores(nodes, tmp_path):
+    sizes = ["--feeders", "2", "--devices", "8", "--workers", "1,3"]
+    assert main(["scale", "--out", str(tmp_path), "--address", nodes.address, *sizes]) == 0
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["cluster"], summary["cores"], summary["failed"]) == (True, 2, [])
 
 
 def test_too_few_cpus_or_too_little_memory_is_a_clear_error(scene, nodes):

@@ -86,7 +86,10 @@ def test_a_section_does_not_undo_its_varied_keys(path):
     [
         (["plan.method=offset,scenario", "plan.security=0.6"], "--vary plan.security: no variant takes this key"),
         (["plan.securty=0.6"], "--vary plan.securty: unknown key. Did you mean 'security'?"),
-        (["plan={method: offset, security: 0.6},probabilistic"], "--vary plan.security: unknown key"),
+        (
+            ["plan={method: offset, security: 0.6},probabilistic"],
+            "--vary plan.security: this key is for the method probabilistic",
+        ),
         (["plan.method=ofset,{a: b}"], "Did you mean 'offset'?"),
         (["devices.b2.capacity_kwh=1"], "--vary devices.b2.capacity_kwh: there is no entry 'b2'"),
         (["devices.b1.name=garage"], "is called 'garage' too"),
