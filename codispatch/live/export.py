@@ -51,7 +51,7 @@ def export(site: Site, out: Path) -> str:
     except OSError as error:
         raise InputError(f"--out {out}: cannot write there: {error.strerror}. Choose another folder.") from None
     _name_connectors(study, names)
-    return _write_study(study, days, out / "study.yaml")
+    return _write_study(study, days, out / "study.yaml", site.study.start)
 
 
 def _recorded(site: Site, history: Archive, db: Database) -> tuple[Timeline, list[date]]:
@@ -137,13 +137,16 @@ def _name_connectors(study: dict[str, Any], names: Names) -> None:
             del groups[name]
 
 
-def _write_study(study: dict[str, Any], days: list[date], path: Path) -> str:
-    """It starts as soon as its forecast has history enough."""
+def _write_study(study: dict[str, Any], days: list[date], path: Path, peak_month: date) -> str:
+    """It starts as soon as its forecast has history enough. The site's peak so far holds for one month alone."""
 
     def written(first: int, **changes: str) -> str:
         yaml = YAML(typ="safe", pure=True)
         yaml.representer.sort_base_mapping_type_on_output = False
-        yaml.dump(study | {"start": days[first], "days": len(days) - first} | changes, path)
+        own: dict[str, Any] = study | {"start": days[first], "days": len(days) - first} | changes
+        if own.get("tariff") and days[first].replace(day=1) != peak_month.replace(day=1):
+            own["tariff"] = {key: value for key, value in own["tariff"].items() if key != "peak_so_far_kw"}
+        yaml.dump(own, path)
         prepare(load_study(path))
         return f"{path} backtests {days[first]} to {days[-1]}"
 

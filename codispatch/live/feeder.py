@@ -65,6 +65,8 @@ def _limits(site: Site) -> Limits:
     if site.batteries:
         charging = (*garages, *site.batteries)
         wanted["(beside the reserve)"] = GroupLimits(devices=charging, import_kw=3 * room_a * site.kw_per_a)
+    for name in (name for name, own in site.batteries.items() if own.phase):
+        wanted[f"({name} beside the reserve)"] = GroupLimits(devices=(name,), import_kw=room_a * site.kw_per_a)
     fitting = {name: own for name, own in wanted.items() if _nests(site, set(own.devices))}
     takes_groups = method_of(site.study.plan, groups=True).takes_groups
     return limits.model_copy(update={"groups": limits.groups | fitting}) if takes_groups else limits

@@ -53,8 +53,8 @@ class Account:
         """Devices go by their own clocks, so what was out may last its whole validity, or be about to expire."""
         self.inherit(self.reserved_a(from_s), now_s + validity_s)
         self.sent_s, self.changed_s = min(self.sent_s, now_s), min(self.changed_s, now_s)
-        if self.granted:  # After a jump back, it is due for renewal at once.
-            self.granted.expires_s = min(self.granted.expires_s, now_s + validity_s / 2)
+        for claim in filter(None, (self.granted, self.pending)):  # After a jump back, they are due for renewal.
+            claim.expires_s = min(claim.expires_s, now_s + validity_s / 2)
 
     def lower_default(self, current_a: float, now_s: float) -> None:
         if current_a < self.default_a:

@@ -33,7 +33,7 @@ class _Site(Collector):
         yield _family("current_a", "At the meter.", "phase", dict(zip(PHASES, status.currents_a or (), strict=False)))
         yield _family("mode", "1 for the mode in force.", "mode", {status.mode: 1})
         yield _family("alarms", "Active alarms.", "kind", Counter(alarm.kind for alarm in status.alarms))
-        yield _family("source_power_kw", "Of a load, or of a PV plant, whose is negative.", "name", status.sources_kw)
+        yield _family("source_power_kw", "Of a load or PV plant. PV is negative.", "name", status.sources_kw)
         for kind, views, keys in (
             ("connector", status.connectors, ("online", "power_kw", "limit_a", "reserved_a")),
             ("battery", status.batteries, ("online", "power_kw", "soc")),

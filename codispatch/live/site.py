@@ -145,11 +145,9 @@ def _unsupported(study: Study) -> Faults:
         yield ("limits",), "a live site needs a limit to guard. Set limits.current_a to the fuse's rating."
     for name in (name for name, group in study.limits.groups.items() if group.export_kw is not None):
         yield ("limits", "groups", name, "export_kw"), "a live site does not guard a group's export. Use current_a."
-    zone = ZoneInfo(study.timezone)
-    if any(
-        (zone.utcoffset(datetime(study.start.year, month, 1, tzinfo=zone)) or study.step) % study.step
-        for month in (1, 7)
-    ):
+    now = datetime.now(ZoneInfo(study.timezone))
+    offsets = (now.replace(month=month, day=1).utcoffset() for month in (1, 7))
+    if any(offset and offset % study.step for offset in offsets):
         yield ("step",), f"live steps count from UTC, so this one misses midnight in {study.timezone}. Use 15min."
     if study.tick == study.step:
         yield ("tick",), "must be shorter than the step, since a real controller cannot see ahead. Use 1min."

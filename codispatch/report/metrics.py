@@ -182,7 +182,7 @@ def as_committed(summary: dict[str, Any]) -> dict[str, Any]:
         found = own | {"over_limit_steps": own["over_limit_steps"] + shared_steps}
         if city["one_plan"]:
             found |= {key: whole[key] for key in whole.keys() & _OF_THE_PLAN}
-            found["total_cost"] = None if own["total_cost"] is None else _total_cost(found)
+            found["total_cost"] = None if None in (own["total_cost"], found["imbalance_cost"]) else _total_cost(found)
         return found
 
     (shared, free_shared), together = shared_over_steps(summary), city["as_one"]

@@ -25,6 +25,8 @@ def test_the_export_runs_as_it_is(tmp_path, capsys, days, method, backtested):
             }
         },
         tick="5min",
+        start="2026-05-20",
+        tariff={"peak_so_far_kw": 40},
     )
     path.write_text(path.read_text().replace('"max_a": 32', '"max_a": 32, "entry": "garage"', 2))
     with closing(connect(tmp_path / "site.db", writable=True)) as db, db:
@@ -40,7 +42,7 @@ def test_the_export_runs_as_it_is(tmp_path, capsys, days, method, backtested):
     assert "password" not in (tmp_path / "out" / "study.yaml").read_text()
     study = codispatch.load_study(tmp_path / "out" / "study.yaml", {"placement": "inline"})
     results = codispatch.run(study)
-    assert (study.forecast.method, study.days) == (method, backtested)
+    assert (study.forecast.method, study.days, study.tariff.peak_so_far_kw) == (method, backtested, 0)
     assert results.feeders.actual_kw.sum() / 4 == pytest.approx(3 * 24 + 15)
     assert results.feeders.actual_kw.max() <= 3 + 16 * 0.69 + 1e-6
     assert main(["export", str(path), "--out", str(tmp_path / "out")]) == 2

@@ -131,10 +131,11 @@ def test_today_is_still_revised_while_tomorrows_plan_fails(tmp_path, monkeypatch
     assert ([(own.cause, len(own.power_kw)) for own in advice.plans], bool(advice.fault)) == ([("period", 55)], True)
 
 
-def test_a_plan_charges_no_faster_than_the_safety_loop_allows(tmp_path):
+@pytest.mark.parametrize(("wired", "phases"), [({}, 3), ({"phase": "L2"}, 1)])
+def test_a_plan_charges_no_faster_than_the_safety_loop_allows(tmp_path, wired, phases):
     tariff = {"import_per_kwh": {"periods": [{"hours": "08:00-09:00", "price": 0.1}], "otherwise": 0.5}}
-    desk = Desk(tmp_path, devices=[BATTERY], tariff=tariff, limit_a=63, live={"reserve_a": 50})
-    assert max(desk.ask(EIGHT_S).plans[0].power_kw) == pytest.approx(6 + 13 * KW_PER_A, abs=1e-3)
+    desk = Desk(tmp_path, devices=[BATTERY | wired], tariff=tariff, limit_a=63, live={"reserve_a": 50})
+    assert max(desk.ask(EIGHT_S).plans[0].power_kw) == pytest.approx(6 + 13 * 0.23 * phases, abs=1e-3)
 
 
 def test_one_measured_minute_is_no_peak_of_a_step(tmp_path):

@@ -56,7 +56,7 @@ ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phas
             },
             "could discharge on top of 'roof'",
         ),
-        ({"timezone": "Asia/Kolkata", "step": "1h"}, "misses midnight in Asia/Kolkata"),
+        ({"timezone": "Asia/Colombo", "step": "1h"}, "misses midnight in Asia/Colombo"),
         ({"limit_a": None}, "needs a limit to guard"),
         ({"tick": "15min"}, "tick: must be shorter than the step"),
         ({"forecast": "perfect"}, "reads the future"),

@@ -109,3 +109,11 @@ def test_feeders_with_one_plan_pay_for_their_sums_imbalance():
 def test_a_day_of_one_plan_is_kept_only_if_every_feeder_has_figures(last_kw, kept):
     feeders = pd.concat([rows([5, 5]), rows([-5, last_kw], name="B")], ignore_index=True)
     assert days_kept(feeders, tolerance_kw=6, zone=BERLIN, one_plan=True) == kept
+
+
+def test_one_plan_without_a_converged_step_has_no_cost():
+    feeders = pd.concat([rows([0], name=name, actual_kw=np.nan) for name in "AB"], ignore_index=True).assign(
+        plan_issued=0
+    )
+    city = {"one_plan": True, "shared": {}, "as_one": figures_of(as_one(feeders))}
+    assert as_committed(figures_of(feeders) | {"city": city})["uncontrolled"]["total_cost"] is None
