@@ -7,7 +7,9 @@ from codispatch.coordinator.driving import follow, paced
 from codispatch.coordinator.pool import Outline, Pool
 from codispatch.model.errors import CodispatchError, SolveError
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.schema.extensions import Horizon, Planner
+from codispatch.model.schema.extensions import Horizon, Planner, raised_in
+
+_FAR = 0.1  # Of the load, the request and the battery, whichever is largest.
 
 
 def outline(pool: Pool, planner: Planner) -> Outline:
@@ -18,16 +20,19 @@ def outline(pool: Pool, planner: Planner) -> Outline:
     except CodispatchError:
         raise
     except Exception as error:
-        raise SolveError(f"The planner {planner.method} raised {type(error).__name__}: {error}") from error
+        raise SolveError(f"The planner {planner.method} raised {raised_in(planner, error)}") from error
     if open_kw.shape not in ((), horizon.load_kw.shape) or not np.isfinite(open_kw).all():
+        count = (~np.isfinite(open_kw)).sum()
         raise SolveError(
             f"The planner {planner.method} must give a finite import for each of {len(horizon.times)} steps. "
-            f"It gave shape {open_kw.shape}, with {(~np.isfinite(open_kw)).sum()} values that are not finite."
+            f"It gave shape {open_kw.shape}{f', with {count} values that are not finite' if count else ''}."
         )
     import_kw = np.append(pool.inherited_kw, np.broadcast_to(open_kw, horizon.load_kw.shape))
     power_kw = follow(battery, (import_kw - pool.load_kw)[None]).power_kw[0]
     bounds_kwh = pool.battery.energy_due_kwh[0], pool.battery.energy_max_kwh[0]
-    return Outline(pool.load_kw + power_kw, power_kw, *bounds_kwh, planner.method)
+    missing_kw = (import_kw - pool.load_kw - power_kw)[len(pool.inherited_kw) :]
+    is_far = np.abs(missing_kw).mean() > _FAR * max(np.abs(own).mean() for own in (pool.load_kw, import_kw, power_kw))
+    return Outline(pool.load_kw + power_kw, power_kw, *bounds_kwh, planner.method + ", out of reach" * bool(is_far))
 
 
 def _horizon(pool: Pool, battery: Flexibility) -> Horizon:

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,18 @@ from codispatch.model.errors import CodispatchError
 
 def run(study_file: Path, out: Path, settings: list[str], address: str | None, resume: bool = False) -> None:
     study = load_study(study_file, dict(map(parse_override, settings)))
-    with progress_bar() as progress:
-        results = codispatch.run(study, out=out, address=address, progress=progress, resume=resume)
+    from codispatch.studies.journal import has_checkpoint
+
+    if resume:
+        found = "Going on from the checkpoint" if has_checkpoint(out) else "Starting afresh, as there is no checkpoint"
+        print(f"{found} in {out}.", file=sys.stderr)
+    try:
+        with progress_bar() as progress:
+            results = codispatch.run(study, out=out, address=address, progress=progress, resume=resume)
+    except KeyboardInterrupt:
+        if has_checkpoint(out):
+            print(f"`run --resume` goes on from the checkpoint in {out}.", file=sys.stderr)
+        raise
     print(*summary_lines(results.summary), f"Report: {out / 'report.html'}", sep="\n")
     if failed := results.summary["failed"]:
         count = f"{len(failed):,} of {len(results.summary['feeders']):,} feeders"

@@ -61,7 +61,8 @@ def on_projection(runs: pd.DataFrame, summary: dict[str, Any]) -> list[str]:
         return []
     said = [
         "Projected figures were not measured. They follow from the CPU times on one worker, and suppose a free core "
-        "for each worker and no limit to the network or the memory's bandwidth."
+        "for each worker and no limit to the network or the memory's bandwidth. Their speed-ups are against the "
+        "projection's own time for one worker, not against the measured one."
     ]
     if check := summary["projection_check"]:
         projected, measured = (text.quantity(check[f"{own}_wall_s"], "s") for own in ("projected", "measured"))

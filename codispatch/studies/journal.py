@@ -23,6 +23,10 @@ _WORK_PER_WRITE = 50
 _QUICK_S = 5.0  # A run that has ended by then needs no last one.
 
 
+def has_checkpoint(out: Path) -> bool:
+    return (out / UNDER_WAY / STATE).exists()
+
+
 class Journal:
     def __init__(self, out: Path | None, study: Mapping[str, str], stack: ExitStack) -> None:
         """`study` is its fingerprint."""
@@ -44,7 +48,7 @@ class Journal:
 
     def resume(self) -> None:
         """Without a checkpoint, the run before has not got through its first round, and this one starts there too."""
-        if self._out is not None and (self._out / UNDER_WAY / STATE).exists():
+        if self._out is not None and has_checkpoint(self._out):
             self._resumed, self._folder = read_checkpoint(self._out / UNDER_WAY, self._study), self._out / UNDER_WAY
             for stale in [*self._folder.glob("tmp*"), *set(self._out.glob(".codispatch-*")) - {self._folder}]:
                 shutil.rmtree(stale, ignore_errors=True)  # Of a run that died while it wrote its results.

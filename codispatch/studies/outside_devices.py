@@ -10,7 +10,7 @@ import pandas as pd
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.devices.store import Stores, StoreTerms
 from codispatch.model.errors import CodispatchError, InputError
-from codispatch.model.schema.extensions import Device
+from codispatch.model.schema.extensions import Device, raised_in
 from codispatch.model.timeline import DAY_S, Timeline
 
 
@@ -59,7 +59,7 @@ def _asking(entry: Device) -> Iterator[None]:
     except CodispatchError:
         raise
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
+        cause = raised_in(entry, error)
         raise InputError(
             f"the {entry.kind} {entry.name!r} fails ({cause}). Check its keys, and its package."
         ) from error

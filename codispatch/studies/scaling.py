@@ -43,7 +43,7 @@ def scale(
     series = series_of(feeders, devices, workers)
     require_writable(out, SCALING)
     first, *others = dict.fromkeys(size for sizes in series.values() for size in sizes)
-    progress(f"Measuring {first}", 0)
+    progress(f"Measuring {first}", 0.01)
     measured, failed = {first: measure(first, address)}, dict[Size, str]()
     possible = [size for size in others if size.workers <= measured[first].cores]
     for done, size in enumerate(possible, start=1):

@@ -96,6 +96,11 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         yield f"In {some(rows)}, the structured solver failed, and Clarabel took over."
     if (rows := plans.solver.str.contains("softened")).any():
         yield f"In {some(rows)}, the storage is too small for the worst case, so its bounds were softened."
+    if (rows := plans.solver.str.contains("out of reach")).any():
+        yield (
+            f"In {some(rows)}, the planner asked for an import that is far out of the devices' reach, so the nearest "
+            "was committed. Check that it gives kW, and keeps the horizon's bounds."
+        )
     if (rows := plans.optimality_gap > _NOTABLE_GAP).any():
         yield f"In {some(rows)}, the cost is proved to be only within {plans.optimality_gap.max():.2%} of the least."
     if (rows := plans.solver.str.contains("inaccurate")).any():

@@ -17,7 +17,7 @@ from codispatch.model.devices.store import Stores, StoreTerms
 from codispatch.model.timeline import Timeline
 from codispatch.studies.fingerprint import fingerprint
 from tests.cities import substation
-from tests.scenes import LOAD, PRICES, Scene, assert_same_results, battery, device
+from tests.scenes import LOAD, PRICES, Scene, assert_same_results, battery, device, warned
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "extension"
 TANKS = {"kind": "water_heater", "name": "tanks", "count": 2, "power_kw": 1.5, "capacity_kwh": 6}
@@ -34,7 +34,7 @@ class Level(codispatch.Planner):
     mode: Mode = Mode.ONE
 
     def plan(self, horizon):
-        return self.target
+        return self.target or horizon.price
 
 class Short(codispatch.Planner):
     def plan(self, horizon):
@@ -114,6 +114,17 @@ def test_its_keys_are_its_own_and_its_version_is_part_of_the_study(scene, tmp_pa
     before = fingerprint(study)
     (tmp_path / "site" / "example-1.0.dist-info" / "METADATA").write_text("Name: example\nVersion: 1.1\n")
     assert [key for key, own in fingerprint(study).items() if own != before[key]] == ["plan"]
+
+
+@pytest.mark.parametrize(("target", "far"), [(0.05, True), (50, False)])
+def test_a_request_far_out_of_reach_is_a_warning(scene, target, far):
+    results = scene.run(LOAD, battery(capacity_kwh=400), plan={"method": "level", "target": target}, **HOURLY)
+    assert warned(results, "far out of the devices' reach") == far
+
+
+def test_an_error_in_a_planner_names_its_line(scene):
+    with pytest.raises(codispatch.SolveError, match=r"no attribute 'price', at \S+faulty\.py:13"):
+        scene.run(LOAD, battery(), plan={"method": "level", "target": 0}, **HOURLY)
 
 
 def test_our_keys_at_their_defaults_are_no_part_of_an_extensions_fingerprint(scene, monkeypatch):

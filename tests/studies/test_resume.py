@@ -8,6 +8,7 @@ import pytest
 
 import codispatch
 from codispatch import CodispatchError, InputError
+from codispatch.cli.main import main
 from codispatch.studies import journal
 from codispatch.studies.folder import UNDER_WAY
 from tests.circuits import sossan
@@ -163,3 +164,12 @@ def test_a_second_run_keeps_out_of_a_folder_in_use(stopped, tmp_path):
 def test_resume_needs_a_folder(scene):
     with pytest.raises(InputError, match="Give `out` too"):
         codispatch.run(codispatch.load_study(scene.write(LOAD)), resume=True)
+
+
+def test_resume_says_whether_it_found_a_checkpoint(scene, tmp_path, capsys):
+    command = ["run", str(path := scene.write(LOAD, days=2)), "--out", str(tmp_path / "out"), "--resume"]
+    assert main(command) == 0
+    assert "no checkpoint" in capsys.readouterr().err
+    stop(codispatch.load_study(path), tmp_path / "out", 1)
+    assert main(command) == 0
+    assert "Going on from the checkpoint" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 """Planners and device kinds from other packages. docs/extending.md is their manual."""
 
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -95,6 +96,15 @@ def version_of(section: Planner | Device) -> str | None:
     """Of the package that it comes from."""
     key = "method" if isinstance(section, Planner) else "kind"
     return next((own.dist.version for own in installed(key).select(name=getattr(section, key)) if own.dist), None)
+
+
+def raised_in(section: Planner | Device, error: Exception) -> str:
+    """The error, with the last line of the extension's own code that it passed."""
+    package, place = type(section).__module__.partition(".")[0], ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__", "").partition(".")[0] == package:
+            place = f", at {frame.f_code.co_filename}:{line}"
+    return f"{type(error).__name__}: {str(error).rstrip('.')}{place}"
 
 
 def extension(key: str, name: str) -> type[Planner] | type[Device]:
