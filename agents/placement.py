@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from threadpoolctl import threadpool_limits
+
 from codispatch.agents.building import here, island_of
 from codispatch.agents.feeder import Control, Feeder
 from codispatch.agents.islands import Islands
@@ -43,7 +45,8 @@ def placed(
     """Actors start with the first call, and end on leaving. `memory_b` is what they need of a cluster at `address`."""
     if placement == "inline":
         pack = Pack({number: island_of(own, control) for number, own in enumerate(islands)})
-        yield Islands(_InProcess(pack), [range(len(islands))])
+        with threadpool_limits(1):  # As in an actor. On our small matrices, threads only wait for one another.
+            yield Islands(_InProcess(pack), [range(len(islands))])
         return
     from codispatch.agents.cluster import running_ray
 

@@ -29,8 +29,9 @@ FIGURES = (CDE_E, "hourly_net_mismatch_p98_kwh", "daily_imbalance_cost", "max_er
 
 
 @cache
-def _run(days: int, every: str | None, scenarios: int, fixed: int, forecast: str | None) -> dict[str, Any]:
+def _run(days: int, every: str | None, scenarios: int, fixed: int, forecast: str | None, pv: bool) -> dict[str, Any]:
     keys = BATTERIES | {
+        **({} if pv else {"profiles.1.peak_scaling": 0}),
         "days": days,
         "plan.scenarios": scenarios,
         "replan": every and {"every": every, "fixed": fixed},
@@ -41,11 +42,17 @@ def _run(days: int, every: str | None, scenarios: int, fixed: int, forecast: str
 
 
 def _summary(
-    bench: Bench, every: str | None, *, scenarios: int = SCENARIOS, fixed: int = 1, forecast: str | None = None
+    bench: Bench,
+    every: str | None,
+    *,
+    scenarios: int = SCENARIOS,
+    fixed: int = 1,
+    forecast: str | None = None,
+    pv: bool = True,
 ) -> dict[str, Any]:
     """The sweeps share some of their runs."""
     require("series/wpd_demand.csv", "series/wpd_pv.csv")
-    return _run(bench.sized(DAYS, quick=1), every, bench.sized(scenarios, quick=2), fixed, forecast)
+    return _run(bench.sized(DAYS, quick=1), every, bench.sized(scenarios, quick=2), fixed, forecast, pv)
 
 
 def _ratio(over_kwh: float, under_kwh: float, published: str) -> str:
@@ -55,11 +62,12 @@ def _ratio(over_kwh: float, under_kwh: float, published: str) -> str:
 
 def periods(bench: Bench) -> Table:
     rows = []
-    for every, published in list(TABLE_1.items())[: bench.sized(None, quick=2)]:
-        summary = _summary(bench, every)
+    cases = [*((every, True) for every in TABLE_1), (None, False), ("6h", False)]
+    for every, pv in cases[: bench.sized(None, quick=2)]:
+        summary, published = _summary(bench, every, pv=pv), TABLE_1[every]
         figures = [beside(summary[key], own, 1) for key, own in zip(FIGURES, published, strict=True)]
-        cut = _ratio(_summary(bench, None)[CDE_E], summary[CDE_E], f"{TABLE_1[None][0] / published[0]:,.1f}")
-        rows.append([f"every {every}" if every else "none", *figures, cut])
+        cut = _ratio(_summary(bench, None, pv=pv)[CDE_E], summary[CDE_E], f"{TABLE_1[None][0] / published[0]:,.1f}")
+        rows.append([(f"every {every}" if every else "none") + ", without PV" * (not pv), *figures, cut])
     foreseen = _summary(bench, None, forecast="perfect")
     rows.append(["none, with a perfect forecast", *(beside(foreseen[key], None, 1) for key in FIGURES), ""])
     return Table(
@@ -75,9 +83,9 @@ def periods(bench: Bench) -> Table:
         rows=rows,
         difference="""The order is the paper's, but we fall far short of its cuts at 4 and 2 h. With a perfect forecast
             nothing is left, so the mismatch comes from the forecast's errors, and not from the losses or the solver.
-            These errors are several times the paper's, as the first row shows. The likely reason is that all our PV
-            follows one solar farm, with no weather forecast. `benchmarks/redispatch.py` can run the feeder without
-            PV.""",
+            These errors are several times the paper's, as the first row shows. They come from the PV, which all follows
+            one solar farm, with no weather forecast. Without it our errors are a third of the paper's, and re-dispatch
+            every 6 h already leaves nothing. So the paper's case lies between our two.""",
     )
 
 

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import numpy as np
 import pandas as pd
 from pydantic import Field, ValidationError
+from threadpoolctl import threadpool_limits
 
 from codispatch.coordinator.identification.prbs import prbs
 from codispatch.files.battery_logs import Layout, Log, read_log
@@ -122,7 +123,8 @@ def identify_circuit(
     if out is not None:
         folder.require_writable(Path(out), folder.CIRCUIT)
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
-    table, found = circuit_of(_read(paths, ("current", "voltage"), asked), asked.ranges, asked.branches)
+    with threadpool_limits(1):  # Where another core is busy, threads make the fits six times as slow.
+        table, found = circuit_of(_read(paths, ("current", "voltage"), asked), asked.ranges, asked.branches)
     summary = folder.CIRCUIT.head | found
     if out is not None:
         with folder.staged(Path(out), folder.CIRCUIT, circuit_page.render(table, summary), summary) as staging:
