@@ -10,6 +10,7 @@ from datetime import date
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from codispatch.files.series import read_power
 from codispatch.forecast.arma import Arma
@@ -99,6 +100,9 @@ def report(case: Case, series: Series) -> None:
 
 
 if __name__ == "__main__":
+    import scipy.linalg  # noqa: F401  (Its BLAS has to be loaded to be limited.)
+
+    threadpool_limits(1)  # As in a run.
     leads = " | ".join(f"{low:g}-{high:g} h" for low, high in LEADS_H)
     print(f"| Series | Method | {leads} | Steps covered, by lead | Day's energy covered |\n{'|---' * 8}|")
     for case in CASES:
