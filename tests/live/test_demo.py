@@ -11,8 +11,8 @@ async def test_the_demo_shows_a_sound_site_from_the_start_and_comes_to_follow_a_
     command = sys.executable, "-m", "codispatch", "serve", "--demo", "--port", "0"
     server = await asyncio.create_subprocess_exec(*command, stdout=asyncio.subprocess.PIPE)
     try:
-        lines = [(await server.stdout.readline()).decode() for _ in range(2)]
-        url, token = lines[1].split()[-1].split("#token=")
+        lines = [(await server.stdout.readline()).decode() for _ in range(3)]
+        url, token = lines[2].split()[-1].split("#token=")
         http = httpx2.AsyncClient(headers={"Authorization": f"Bearer {token}"}, trust_env=False, timeout=60)
         async with http, asyncio.timeout(300):
             while (status := (await http.get(f"{url}api/status")).json())["mode"] != "plan":
