@@ -76,6 +76,10 @@ def _no_figures(summary: dict[str, Any]) -> str:
     return "Unknown: it failed at the start." if summary["failed"] else "Unknown: no load flow converged."
 
 
+def _some_failed(summary: dict[str, Any]) -> str:
+    return f"Not known in full: {text.count(len(summary['failed']), 'feeder')} failed."
+
+
 def _broke_limits(summary: dict[str, Any]) -> bool:
     return bool(summary["over_limit_steps"] or over_limit_ticks(summary) or shared_over_steps(summary)[0])
 
@@ -149,7 +153,7 @@ def _security_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
 def _doubt(summary: dict[str, Any], level: float) -> str:
     """Why a run that reached the level as a whole may not have everywhere."""
     if summary["failed"]:
-        return f"Not known in full: {text.count(len(summary['failed']), 'feeder')} failed."
+        return _some_failed(summary)
     if summary["diverged_steps"]:
         return f"Not known in full: {_steps(summary['diverged_steps'], summary)} diverged."
     behind = sum(feeder["tracking_ratio"] < level for feeder in summary["feeders"].values())
@@ -258,7 +262,7 @@ def _grid_verdict(summary: dict[str, Any], *, limited: bool) -> tuple[Grade, str
     if faults:
         return "bad", f"No: {', and '.join(faults)}."
     if summary["failed"]:
-        return "mixed", f"Not known in full: {text.count(len(summary['failed']), 'feeder')} failed."
+        return "mixed", _some_failed(summary)
     if not limited and summary["circuits"]:
         return "good", "The batteries kept their limits. The study sets none for the grid."
     if not limited:

@@ -68,9 +68,13 @@ def at_home(path: Path) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
-def existing_file(path: Path, info: ValidationInfo) -> Path:
+def beside_the_study(path: Path, info: ValidationInfo) -> Path:
     """Resolve a path against the study file's folder, which the reader passes as context."""
-    path = Path((info.context or {}).get("folder", "."), at_home(path)).absolute()
+    return Path((info.context or {}).get("folder", "."), at_home(path)).absolute()
+
+
+def existing_file(path: Path, info: ValidationInfo) -> Path:
+    path = beside_the_study(path, info)
     try:
         if path.is_file():
             return path

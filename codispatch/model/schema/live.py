@@ -9,7 +9,16 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
-from codispatch.model.schema.base import Amount, Duration, Number, Section, Whole, as_list, at_home, existing_file
+from codispatch.model.schema.base import (
+    Amount,
+    Duration,
+    Number,
+    Section,
+    Whole,
+    as_list,
+    beside_the_study,
+    existing_file,
+)
 
 _SHORTEST_TOKEN = 16
 MOST_REGISTERS = 125
@@ -33,10 +42,6 @@ def _secret(value: Any, info: ValidationInfo) -> str:
     if not isinstance(value, str) or not value:
         raise ValueError("must be text in quotes, {env: NAME} or {file: PATH}, and not empty.")
     return value
-
-
-def _beside_the_site(path: Path, info: ValidationInfo) -> Path:
-    return Path((info.context or {}).get("folder", "."), at_home(path)).absolute()
 
 
 def _tls_file(path: Path, info: ValidationInfo) -> Path:
@@ -158,7 +163,7 @@ class Live(Section, frozen=True):
     chargers: tuple[Charger, ...] = ()
     http: Listener = Listener()
     ocpp: OcppListener = OcppListener()
-    database: Annotated[Path, AfterValidator(_beside_the_site)] = Field(default=Path("site.db"), validate_default=True)
+    database: Annotated[Path, AfterValidator(beside_the_study)] = Field(default=Path("site.db"), validate_default=True)
     retention: Duration = timedelta(days=400)
     log_retention: Duration = timedelta(days=7)
     watch_only: bool = False
