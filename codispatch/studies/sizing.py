@@ -251,9 +251,8 @@ def _search_warnings(question: Question, trials: list[_Trial]) -> Iterator[str]:
         yield f"{failed} of {len(trials)} runs failed. They have no figures, and count as not enough."
     for period in question.periods:
         enough_kwh = _bracket(trials, period)[1]
-        yield from _near_misses(
-            [own for own in trials if own.period == period and own.size_kwh < (enough_kwh or np.inf)]
-        )
+        below_kwh = np.inf if enough_kwh is None else enough_kwh
+        yield from _near_misses([own for own in trials if own.period == period and own.size_kwh < below_kwh])
         short = [trial.size_kwh for trial in trials if trial.period == period and not trial.enough]
         if enough_kwh is not None and (larger := [size_kwh for size_kwh in short if size_kwh > enough_kwh]):
             yield (

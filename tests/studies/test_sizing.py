@@ -193,3 +193,8 @@ def test_a_size_that_misses_narrowly_is_named(surprise):
     path = surprise(battery(capacity_kwh=24, max_power_kw=12, efficiency=1), tariff={})
     near, far = (size(path, sizes_kwh=[own], **NEVER) for own in (23.8, 12))
     assert (warned(near, "23.8 kWh misses the plan by only"), warned(far, "by only")) == (True, False)
+
+
+def test_no_size_is_a_near_miss_where_none_is_needed(surprise):
+    found = size(surprise(days=1), sizes_kwh=[0], **NEVER)
+    assert (found.summary["answers"][0]["size_kwh"], warned(found, "by only")) == (0, False)
