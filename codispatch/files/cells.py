@@ -95,7 +95,12 @@ class Table:
     lines: IntArray
     point_is_decimal: bool
     """Whether the format itself settles that 1.234 is a little more than one."""
-    title: str = ""  # what stands above the header, or beside JSON records
+    title: str = ""
+    """All that the file says around the table, line by line.
+
+    These are the lines above the header and the remarks and footers below it, with tabs between their cells;
+    the single values beside JSON records, as `dotted.key: value`; and a worksheet's name, as `sheet: name`.
+    """
     values: Column | None = None  # if the layout leaves no doubt about them
     _kept: dict[Hashable, Any] = field(default_factory=dict, init=False)
 

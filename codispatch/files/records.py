@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from codispatch.files.container import Allowance
 from codispatch.files.dates import DATE_LIKE
 from codispatch.files.findings import Findings, listed
 
-_DEEPEST = 6
+_DEEPEST = 12
+_MOST_TITLE_LINES = 200
 _Columns = dict[str, list[Any]]
 
 
@@ -55,9 +56,20 @@ def from_json(text: str, findings: Findings) -> dict[str, Table]:
     found = dict(_sets(document, "", findings, _DEEPEST))
     if not found:
         raise findings.error('holds no records. Write a list such as [{"time": "2024-01-31T13:45Z", "kw": 1.5}].')
-    beside = _flat(document, lists=False) if isinstance(document, dict) else {}
-    title = "\n".join(f"{key}: {value}" for key, value in beside.items() if re.search("(?i)unit|zone", key))[:5000]
+    title = "\n".join(islice(_single_values(document, "", _DEEPEST), _MOST_TITLE_LINES))
     return {key: _table(columns, title, findings) for key, columns in found.items()}
+
+
+def _single_values(value: Any, key: str, depth: int) -> Iterator[str]:
+    """List the values that stand beside the records, such as a unit or a time zone, as `dotted.key: value`."""
+    if _is_plain(value):
+        yield f"{key}: {value}"[:1000]
+    elif depth and isinstance(value, list) and len(value) == 1:
+        yield from _single_values(value[0], key, depth - 1)
+    elif depth and isinstance(value, dict):
+        for name, inner in value.items():
+            if not name[:1].isdigit():  # Stamps and row numbers are the keys of records.
+                yield from _single_values(inner, f"{key}.{name}".lstrip("."), depth - 1)
 
 
 def _document(text: str, findings: Findings) -> Any:
@@ -136,16 +148,16 @@ def _is_plain(value: Any) -> bool:
     return not isinstance(value, list | dict)
 
 
-def _flat(record: dict[str, Any], depth: int = _DEEPEST, *, lists: bool = True) -> dict[str, Any]:
+def _flat(record: dict[str, Any], depth: int = _DEEPEST) -> dict[str, Any]:
     """Inner keys are joined by dots. Of an inner list, such as a driver's entries, the first record counts."""
     flat = {}
     for name, value in record.items():
-        if lists and isinstance(value, list) and value and isinstance(value[0], dict):
+        if isinstance(value, list) and value and isinstance(value[0], dict):
             value = value[0]
         if _is_plain(value):
             flat[name] = value
         elif isinstance(value, dict) and depth:
-            flat |= {f"{name}.{key}": inner for key, inner in _flat(value, depth - 1, lists=lists).items()}
+            flat |= {f"{name}.{key}": inner for key, inner in _flat(value, depth - 1).items()}
     return flat
 
 

@@ -81,6 +81,7 @@ def table_of(sheet: Sheet, findings: Findings, *, separator: str | None = None, 
     body = body.take(~_repeats(body, sample[: top + 1]))
     remarks = _remarks(body, dated)
     findings.drop("footer", "skipped as a total, a remark or a footer.", body.lines[remarks])
+    footers = [body.row(row) for row in np.flatnonzero(remarks)[-SAMPLE_ROWS:].tolist()]
     body = body.take(~remarks)
     cut = may_be_cut and len(body.lines) > 1 and body.lines[-1] == last_line
     if cut and body.widths[-1] < min(len(names), body.widths[:-1].min()):
@@ -93,7 +94,7 @@ def table_of(sheet: Sheet, findings: Findings, *, separator: str | None = None, 
     short = body.widths < max((place + 1 for place, name in enumerate(names) if name), default=0)
     findings.note(f"fewer cells than the header's {len(names)}; the last columns count as blank.", body.lines[short])
     columns = [body.column(place, name) for place, name in enumerate(names)]
-    title = "\n".join("\t".join(row) for row in sample[:titles])[:5000]
+    title = "\n".join("\t".join(row)[:1000] for row in [*sample[:titles], *footers])
     return Table(
         tuple(each for each in columns if each.name or each.sample), body.lines, separator in (",", None), title
     )

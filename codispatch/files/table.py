@@ -18,7 +18,7 @@ from codispatch.files.cells import Column, Table, check_size, joined, tidy_name,
 from codispatch.files.container import Allowance
 from codispatch.files.findings import PART, Findings, listed
 from codispatch.files.moments import moments
-from codispatch.files.sheet import table_of
+from codispatch.files.sheet import Sheet, table_of
 from codispatch.files.text import from_text
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
@@ -113,7 +113,7 @@ def _parts(file: str, member: str, data: bytes, allowance: Allowance) -> Iterato
     members = container.members(whole.name, data, allowance) if data.startswith((b"PK\3\4", b"PK\5\6")) else None
     if data.startswith(workbook.OLD_EXCEL) or workbook.is_workbook(members or {}):
         for name, sheet, hidden in workbook.sheets(data, members or {}, allowance, whole):
-            yield part(name, "row", partial(table_of, sheet), hidden=hidden)
+            yield part(name, "row", partial(_worksheet_table, name, sheet), hidden=hidden)
     elif members is not None:
         if member:
             raise whole.error("is an archive within an archive. Unpack it.")
@@ -132,6 +132,11 @@ def _parts(file: str, member: str, data: bytes, allowance: Allowance) -> Iterato
             yield part("", "line", partial(from_text, text))
         for name, table in (tables or {}).items():
             yield part(name if len(tables or {}) > 1 else "", "record", partial(lambda own, _: own, table))
+
+
+def _worksheet_table(name: str, sheet: Sheet, findings: Findings) -> Table:
+    table = table_of(sheet, findings)
+    return replace(table, title=f"{table.title}\nsheet: {name}".lstrip("\n"))
 
 
 def _chosen(parts: list[_Part], sheets: Sequence[str], wanted: Sequence[str], findings: Findings) -> list[_Part]:
