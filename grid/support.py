@@ -7,6 +7,10 @@ import numpy as np
 
 from codispatch.grid.library import PandapowerNet
 
+BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
+SWITCHED_TABLE = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "bus"}
+"""The table in which a switch's `element` is an index, by the switch's `et`."""
+
 _OUT = "Set in_service to False there, or remove it."
 _UNSUPPORTED = {
     "gen": ("a generator that controls voltage", "Replace it with an sgen."),
@@ -22,11 +26,16 @@ _UNSUPPORTED = {
 }
 
 
+def listed(items: Iterable[Any]) -> str:
+    """Write the first few items, and how many more there are."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - 8} more" if len(words) > 8 else ""
+    return ", ".join(words[:8]) + more
+
+
 def named(table: str, indices: Iterable[Any]) -> str:
-    """Such as "line 3, 4, 9 and 12 more"."""
-    listed = [str(index) for index in indices]
-    more = f" and {len(listed) - 8} more" if len(listed) > 8 else ""
-    return f"{table} {', '.join(listed[:8])}{more}"
+    """Name some rows of a table, as in "line 3, 4, 9 and 12 more"."""
+    return f"{table} {listed(indices)}"
 
 
 def in_service(net: PandapowerNet, table: str) -> Any:

@@ -69,3 +69,17 @@ class Gap:
     unchecked: int = 0  # cases that we solved and pandapower did not
     power_kw: float = 0.0  # at the slack, active or reactive
     voltage_pu: float = 0.0
+
+
+@dataclass(frozen=True)
+class Unsupplied:
+    """The rows in service that no slack supplies. Their power is `p_mw` times the network's own `scaling`."""
+
+    load_kw: float = 0.0  # Includes motors and storage that charges.
+    generation_kw: float = 0.0
+    elements: tuple[str, ...] = ()  # Such as "load 3", or "north/load 3" in a study of several networks.
+
+    def __add__(self, other: "Unsupplied") -> "Unsupplied":
+        return Unsupplied(
+            self.load_kw + other.load_kw, self.generation_kw + other.generation_kw, self.elements + other.elements
+        )

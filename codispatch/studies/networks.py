@@ -4,19 +4,30 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import deepcopy
+from dataclasses import dataclass
 
 from codispatch.grid.islands import Island, LimitOverrides, split_islands
 from codispatch.grid.library import PandapowerNet, open_network
 from codispatch.grid.loops import switches_to_open
+from codispatch.grid.supply import nominal_consumption, total_unsupplied, unsupplied_warning
 from codispatch.grid.support import cautions, named
+from codispatch.grid.wiring import Unsupplied
 from codispatch.model.errors import InputError
 from codispatch.model.schema.devices import Profile
-from codispatch.model.schema.networks import Network, in_full
+from codispatch.model.schema.networks import SEPARATOR, Network, in_full
 from codispatch.studies.findings import Findings
 
 
-def open_networks(findings: Findings) -> Iterator[tuple[str, PandapowerNet, list[Island]]]:
-    """Those without faults, by name. The rows that a profile drives count as no constant load."""
+@dataclass(frozen=True, eq=False)
+class OpenedNetwork:
+    name: str
+    net: PandapowerNet
+    islands: list[Island]
+    unsupplied: Unsupplied
+
+
+def open_networks(findings: Findings) -> Iterator[OpenedNetwork]:
+    """Yield the networks without faults. The rows that a profile drives count as no constant load."""
     study, limits, profiles = findings.study, findings.study.limits, defaultdict(list)
     overrides = LimitOverrides(limits.min_voltage_pu, limits.max_voltage_pu, limits.max_loading_percent)
     for profile in study.profiles:
@@ -32,11 +43,18 @@ def open_networks(findings: Findings) -> Iterator[tuple[str, PandapowerNet, list
             if unknown := [switch for switch in network.open_switches if switch not in net.switch.index]:
                 findings.fault(*key, "open_switches", cause=_no_such_switch(net, unknown))
                 continue
+            consumption = nominal_consumption(net)
             _change(net, network, [*profiles[None], *profiles[network.label]])
             islands = _split(net, network, overrides)
-            owner = f"{network.label}: " if len(networks) > 1 else ""
-            findings.warnings += [owner + note for note in (*cautions(net), *_cut_off(net, islands))]
-            yield network.label, net, islands
+            supplied = {bus for island in islands for bus in island.network.node_of_bus}
+            cut_off = consumption[~consumption.bus.isin(supplied)]
+            notes = cautions(net)
+            if len(cut_off):
+                notes.append(unsupplied_warning(net, cut_off, supplied))
+            several = len(networks) > 1
+            findings.warnings += [f"{network.label}: {note}" if several else note for note in notes]
+            unsupplied = total_unsupplied(cut_off, network.label + SEPARATOR if several else "")
+            yield OpenedNetwork(network.label, net, islands, unsupplied)
 
 
 def _no_such_switch(net: PandapowerNet, unknown: list[int]) -> str:
@@ -73,9 +91,3 @@ def _loop_cure(network: Network, switches: list[int] | None) -> str:
     listed = ", ".join(map(str, sorted({*network.open_switches, *switches})))
     source = network.source if network.source.isidentifier() else "..."
     return f" This would do: {{source: {source}, open_switches: [{listed}]}}."
-
-
-def _cut_off(net: PandapowerNet, islands: Sequence[Island]) -> Iterator[str]:
-    supplied = [bus for island in islands for bus in island.network.node_of_bus]
-    if count := int((~net.load.bus[net.load.in_service].isin(supplied)).sum()):
-        yield f"No slack supplies {count} of the network's loads. They are left out."

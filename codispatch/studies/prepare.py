@@ -12,7 +12,7 @@ import numpy as np
 from codispatch.agents.feeder import Control, Feeder
 from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placement
 from codispatch.coordinator.planners import method_of
-from codispatch.grid.wiring import Trunk, Wiring
+from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.drivers import Hedging
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
@@ -58,6 +58,7 @@ class Prepared:
     warnings: list[str]
     assumptions: list[str]
     islands: list[list[int]]  # the numbers of the feeders that are simulated together
+    unsupplied: Unsupplied
 
     @property
     def feeders_by_island(self) -> list[list[Feeder]]:
@@ -118,6 +119,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
     check_fit(findings, feeders, run)
     findings.raise_faults()
     assert forecaster is not None
+    assert site is not None
     tick_s = _seconds(study.tick or study.step)
     control = Control(
         run,
@@ -137,7 +139,17 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
     warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (findings.warnings, findings.assumptions))
     islands = [[*own] for _, own in groupby(range(len(feeders)), key=lambda own: feeders[own].trunk or own)]
     return Prepared(
-        study, control, rounds, placement, feeders, assemblies, nesting.names, warnings, assumptions, islands
+        study,
+        control,
+        rounds,
+        placement,
+        feeders,
+        assemblies,
+        nesting.names,
+        warnings,
+        assumptions,
+        islands,
+        site.unsupplied,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from codispatch.agents.feeder import Reference
 from codispatch.grid.network import RadialNetwork
+from codispatch.grid.wiring import Unsupplied
 from codispatch.model.arrays import IntArray, Rows
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
@@ -39,6 +40,7 @@ class Site:
     networks: list[RadialNetwork]
     references: list[Reference | None]
     nets: dict[str, Any] = field(default_factory=dict)  # pandapower's, by name, in the study's order
+    unsupplied: Unsupplied = field(default_factory=Unsupplied)
 
     @classmethod
     def single_bus(cls) -> "Site":
@@ -170,10 +172,11 @@ def open_site(findings: Findings) -> Site | None:
     if len(findings.faults) > faults:
         return None
     names, networks, references = [], [], list[Reference | None]()
-    for name, net, islands in opened:
-        for island in islands:
-            own = island.name if len(opened) == 1 else name if len(islands) == 1 else name + SEPARATOR + island.name
-            names.append(own)
+    for network in opened:
+        for island in network.islands:
+            full_name = network.name if len(network.islands) == 1 else network.name + SEPARATOR + island.name
+            names.append(island.name if len(opened) == 1 else full_name)
             networks.append(island.network)
-            references.append(Reference(net, island.ext_grid))
-    return Site(names, networks, references, {name: net for name, net, _ in opened})
+            references.append(Reference(network.net, island.ext_grid))
+    unsupplied = sum((network.unsupplied for network in opened), Unsupplied())
+    return Site(names, networks, references, {network.name: network.net for network in opened}, unsupplied)

@@ -92,6 +92,8 @@ def collect_results(
         "city": city_figures(feeders, plans, shared, study),
         **within_steps,
         "diverged_steps": int(feeders.actual_kw.isna().sum()) - sum(run.steps - run.index(own) for own in ends_s),
+        "unsupplied_kw": prepared.unsupplied.load_kw,
+        "unsupplied_generation_kw": prepared.unsupplied.generation_kw,
         "failed": {
             prepared.feeders[number].name: {"from": local_time(own.from_s, "UTC").isoformat(), "error": own.cause}
             for number, own in sorted(failures.items())

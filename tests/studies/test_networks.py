@@ -130,6 +130,39 @@ def test_a_fault_is_named(scene, keys, expected):
         prepared(scene, **{"network": BOTH} | keys)
 
 
+def cut_off_town():
+    """Two chains of 100 kW loads: buses 0 to 1 and buses 2 to 4. Bus 4 also has a motor and two generators."""
+    net = town(1, 2)
+    net.load.loc[2, "scaling"] = 0.5
+    pp.create_motor(net, 4, pn_mech_mw=0.018, cos_phi=0.9, efficiency_percent=90)
+    pp.create_sgen(net, 4, 0.03)
+    pp.create_load(net, 4, -0.01)
+    pp.create_load(net, 4, 5, in_service=False)
+    pp.create_switch(net, 3, 2, "l", index=6)
+    return net
+
+
+@pytest.mark.parametrize(
+    ("table", "index", "column", "load_kw", "cause"),
+    [
+        ("line", 2, "in_service", 50 + 20, "line 2 is out of service"),
+        ("switch", 6, "closed", 50 + 20, "switch 6 is open"),
+        ("bus", 4, "in_service", 50 + 20, "bus 4 is out of service"),
+        ("ext_grid", 1, "in_service", 100 + 50 + 20, "ext_grid 1 is out of service"),
+    ],
+)
+def test_unsupplied_power_is_counted_and_its_cause_is_named(scene, table, index, column, load_kw, cause):
+    net = cut_off_town()
+    net[table].loc[index, column] = False
+    pp.to_json(net, str(scene.folder / "cut.json"))
+    found = prepared(scene, network="cut.json", profiles=[PROFILE])
+    assert (found.unsupplied.load_kw, found.unsupplied.generation_kw) == pytest.approx((load_kw, 30 + 10))
+    assert found.unsupplied.elements[-4:] == ("load 2", "load 3", "motor 0", "sgen 0")
+    assert any(f"{load_kw} kW of load" in note and f"cause: {cause}." in note for note in found.warnings)
+    with pytest.raises(codispatch.InputError, match="bus 4 is out of service, or cut off"):
+        prepared(scene, battery(bus=4), network="cut.json")
+
+
 def test_overrides_variants_and_the_fingerprint_reach_into_a_network(scene):
     single = codispatch.load_study(scene.write(network="north.json"), {"network.slack_voltage_pu": 1.02})
     assert single.network.slack_voltage_pu == 1.02
