@@ -1,8 +1,13 @@
 """What each command does."""
 
+import filecmp
+import logging
+import os
 import shutil
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +17,30 @@ from codispatch.cli.identify import identify as identify
 from codispatch.cli.terminal import day_plan_lines, progress_bar, sizing_lines, summary_lines
 from codispatch.files.study import load_study, parse_override
 from codispatch.model.errors import CodispatchError
+from codispatch.model.interrupts import uninterrupted
+
+
+@contextmanager
+def _notices_on_stderr() -> Iterator[None]:
+    """Show what a run logs, such as that it goes on from a checkpoint."""
+    handler = logging.StreamHandler(sys.stderr)
+    logging.getLogger("codispatch").addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.getLogger("codispatch").removeHandler(handler)
 
 
 def run(study_file: Path, out: Path, settings: list[str], address: str | None, resume: bool = False) -> None:
     study = load_study(study_file, dict(map(parse_override, settings)))
     from codispatch.studies.journal import has_checkpoint
 
-    if resume:
-        found = "Going on from the checkpoint" if has_checkpoint(out) else "Starting afresh, as there is no checkpoint"
-        print(f"{found} in {out}.", file=sys.stderr)
     try:
-        with progress_bar() as progress:
+        with progress_bar() as progress, _notices_on_stderr():
             results = codispatch.run(study, out=out, address=address, progress=progress, resume=resume)
     except KeyboardInterrupt:
         if has_checkpoint(out):
-            print(f"`run --resume` goes on from the checkpoint in {out}.", file=sys.stderr)
+            print(f"The same command goes on from the checkpoint in {out}.", file=sys.stderr)
         raise
     print(*summary_lines(results.summary), f"Report: {out / 'report.html'}", sep="\n")
     if failed := results.summary["failed"]:
@@ -51,15 +65,22 @@ def size(study_file: Path, out: Path, settings: list[str], address: str | None, 
 
 
 def demo(out: Path, settings: list[str], address: str | None) -> None:
-    """Also leaves the study beside its results, unless a copy that the user may have changed is there."""
+    """Run the built-in study, and leave a copy of it beside the results. An earlier copy is never replaced."""
     from codispatch.studies.demo import write_demo
 
     with tempfile.TemporaryDirectory() as scratch:
         study_file = write_demo(Path(scratch, "study"))
         run(study_file, out, settings, address)
+        copy = out / "study"
         try:
-            if not (out / "study").exists():
-                shutil.copytree(study_file.parent, out / "study")
+            if not os.path.lexists(copy):
+                with uninterrupted():
+                    shutil.copytree(study_file.parent, copy)
         except OSError as error:
             raise CodispatchError(f"Cannot copy the demo's study to {out}: {error}") from None
-    print(f"Study:  {out / 'study' / study_file.name}")
+        names = [path.name for path in study_file.parent.iterdir()]
+        unchanged, _, _ = filecmp.cmpfiles(study_file.parent, copy, names, shallow=False)
+    if len(unchanged) == len(names):
+        print(f"Study:  {copy / study_file.name}")
+    else:
+        print(f"These results are of the built-in study. {copy} differs from it, and is left as it is.")

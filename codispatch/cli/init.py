@@ -1,5 +1,6 @@
 """`codispatch init`: a first study around a user's files."""
 
+import os
 import shlex
 from pathlib import Path
 from typing import Any
@@ -30,14 +31,26 @@ def init(files: list[Path], timezone: str | None, out: Path, schema: bool) -> No
 
     try:
         out = out / "study.yaml" if out.is_dir() or not out.suffix else out
-        if out.exists():
+        if os.path.lexists(out):
             raise InputError(f"{out} exists already. Delete it, or name another file with --out.")
         text, told, undecided = first_study(files, timezone, out.parent)
         out.parent.mkdir(parents=True, exist_ok=True)
-        out.write_text(text, encoding="utf-8")
-        out.with_name(SCHEMA_FILE).write_text(study_schema(), encoding="utf-8")
+        with out.open("x", encoding="utf-8") as file:
+            file.write(text)
+        told = [*told, *_write_schema(out.with_name(SCHEMA_FILE), study_schema())]
     except OSError as error:
         raise InputError(f"{out}: cannot be written ({error.strerror}). Name another place with --out.") from None
     print(*told, *(f"To decide: {question}" for question in undecided), sep="\n")
     then = "Settle the lines marked TO DECIDE" if undecided else "Check its comments"
     print(f"Wrote {out}. {then}, then run: codispatch run {shlex.quote(str(out))} --out results")
+
+
+def _write_schema(path: Path, schema: str) -> list[str]:
+    """Write the schema unless a file of its name is there. Gives a line for the user if that file differs."""
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(schema)
+    except FileExistsError:
+        if not path.is_file() or path.read_text(encoding="utf-8", errors="replace") != schema:
+            return [f"{path} is left as it is. It differs from the schema that `codispatch init --schema` prints."]
+    return []

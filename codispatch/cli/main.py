@@ -40,7 +40,11 @@ def command_parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--out", type=Path, required=True, metavar="DIR", help="the folder for the results and the report"
         )
-    run.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
+    run.add_argument(
+        "--resume",
+        action="store_true",
+        help="stop if the checkpoint in DIR is not of this study; an unchanged study goes on from it in any case",
+    )
     _add_plan_options(plan)
     compare.add_options(sweep)
     _add_sizing_options(size)

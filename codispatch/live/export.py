@@ -22,6 +22,7 @@ from codispatch.model.cells import as_text
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import as_list, at_home
 from codispatch.model.timeline import DAY_S, Timeline, local_time, midnight_s
+from codispatch.studies.lock import LOCK, locked
 from codispatch.studies.prepare import prepare
 
 _EARLIER_S = 13 * 7 * DAY_S
@@ -39,19 +40,19 @@ def export(site: Site, out: Path) -> str:
             f"{site.live.database} is not there, so nothing has been recorded. Run `codispatch serve` first."
         )
     try:
-        if out.exists() and any(out.iterdir()):
-            raise InputError(f"--out {out}: the folder is not empty. Choose a new one.")
-        with closing(connect(site.live.database)) as db:
-            db.execute("BEGIN")  # One view, although the site goes on writing.
-            history = Archive(site)
-            minutes, days = _recorded(site, history, db)
-            out.mkdir(parents=True, exist_ok=True)
-            study = _with_absolute_files(deepcopy(site.written), site.folder)
-            names = _write_data(site, history, db, minutes, study, out)
+        with locked(out):
+            if any(path.name != LOCK for path in out.iterdir()):
+                raise InputError(f"--out {out}: the folder is not empty. Choose a new one.")
+            with closing(connect(site.live.database)) as db:
+                db.execute("BEGIN")  # One view, although the site goes on writing.
+                history = Archive(site)
+                minutes, days = _recorded(site, history, db)
+                study = _with_absolute_files(deepcopy(site.written), site.folder)
+                names = _write_data(site, history, db, minutes, study, out)
+            _name_connectors(study, names)
+            return _write_study(study, days, out / "study.yaml", site.study.start)
     except OSError as error:
         raise InputError(f"--out {out}: cannot write there: {error.strerror}. Choose another folder.") from None
-    _name_connectors(study, names)
-    return _write_study(study, days, out / "study.yaml", site.study.start)
 
 
 def _recorded(site: Site, history: Archive, db: Database) -> tuple[Timeline, list[date]]:

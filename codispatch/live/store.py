@@ -89,7 +89,7 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path, self.fault = path, ""
         try:
-            self._lock = path.with_name(f"{path.name}.lock").open("w")
+            self._lock = path.with_name(f"{path.name}.lock").open("a")
         except OSError as error:
             raise InputError(f"{path}: cannot write here: {error.strerror}. Check live.database.") from None
         try:

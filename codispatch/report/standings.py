@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -84,6 +84,12 @@ def _shares(worst: Mapping[Any, float], figures: dict[str, Any]) -> Iterator[tup
     for way, peak_kw in (("import", figures["peak_import_kw"]), ("export", -worst["actual_kw"])):
         if (limit_kw := limits[f"{way}_kw"]) and peak_kw is not None:
             yield max(peak_kw, 0) / limit_kw, f"{way} {text.amount(max(peak_kw, 0), 'kW')}"
+
+
+def page_paths(feeders: Collection[str]) -> list[str]:
+    """The paths in a results folder that the pages of a run with these feeders may take."""
+    paths = [f"{PAGES}/{_page_name(number, name)}" for number, name in enumerate(feeders, start=1)]
+    return paths if len(feeders) > 1 else []
 
 
 def _page_name(number: int, name: str) -> str:

@@ -7,7 +7,6 @@ Names begin with `agent.` for what agents carry, and with `tally.` for the ledge
 
 import json
 import os
-import sys
 import zipfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -20,19 +19,33 @@ import numpy as np
 
 from codispatch.agents.carried import Arrays, prefixed, under
 from codispatch.agents.records import Failure
-from codispatch.model.errors import InputError
+from codispatch.studies.authorship import sync_folder
 from codispatch.studies.parts import checksum, part_path
 
 CHECKPOINT_FORMAT = 1
 STATE = "state.npz"
-_AFRESH = "Run without --resume to start again."
+
+
+class UnusableCheckpointError(Exception):
+    """A run cannot go on from a checkpoint. The cure is for a user who has asked for that with --resume."""
+
+    def __init__(self, cause: str, cure: str = "Run without --resume to start again.") -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.cure = cure
+
+
+class NewerCheckpointError(UnusableCheckpointError):
+    """A later release wrote the checkpoint, and can go on from it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     """Keys and positions are the feeders' numbers."""
 
+    folder: Path
     study: dict[str, str]  # its fingerprint
+    input_totals: dict[str, list[float]]  # of the inputs as they were read; the first release wrote none
     feeders: list[str]
     next_round: str
     failures: dict[int, Failure]
@@ -41,12 +54,14 @@ class Checkpoint:
     tallies: Sequence[Arrays]
 
 
-def write_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
+def write_checkpoint(checkpoint: Checkpoint) -> None:
     """The earlier one stands until this one is whole. The parts must be on the disk already."""
+    folder = checkpoint.folder
     head = {
         "format": CHECKPOINT_FORMAT,
         "written_by": version("codispatch"),
         "study": checkpoint.study,
+        "input_totals": checkpoint.input_totals,
         "feeders": checkpoint.feeders,
         "next_round": checkpoint.next_round,
         "failed": [[feeder, own.from_s, own.cause] for feeder, own in checkpoint.failures.items()],
@@ -60,42 +75,50 @@ def write_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
             np.savez(file, allow_pickle=False, head=np.frombuffer(json.dumps(head).encode(), np.uint8), **arrays)
             file.flush()
             os.fsync(file.fileno())
-        _sync(folder)
+        sync_folder(folder)
         aside.replace(folder / STATE)
-        _sync(folder)
+        sync_folder(folder)
     finally:
         aside.unlink(missing_ok=True)
 
 
 def read_checkpoint(folder: Path, study: Mapping[str, str]) -> Checkpoint:
-    """Raises `InputError` if it is newer, damaged, or of a study with another fingerprint."""
+    """Raises `UnusableCheckpointError` if it is newer, damaged, or of a study with another fingerprint."""
     try:
         with (folder / STATE).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             head = json.loads(archive["head"].tobytes())
             if head["format"] > CHECKPOINT_FORMAT:
-                cause = f"has format {head['format']}, which needs a newer codispatch"
-                raise InputError(f"--resume: the checkpoint in {folder} {cause}. Upgrade, or run without --resume.")
+                cause = f"the checkpoint in {folder} has format {head['format']}, which needs a newer codispatch"
+                raise NewerCheckpointError(cause, "Upgrade, or run without --resume.")
             _require_same(head["study"], study, folder)
             feeders = _unpacked(archive, len(head["feeders"]))
         for table, checksums in head["parts"].items():
             if checksums != [checksum(part_path(folder, table, number)) for number in range(len(checksums))]:
                 raise ValueError(f"a part of {table} has changed")
         failures = {feeder: Failure(cause, from_s) for feeder, from_s, cause in head["failed"]}
-        agents, tallies = ([under(prefix, own) for own in feeders] for prefix in ("agent", "tally"))
-        return Checkpoint(head["study"], head["feeders"], head["next_round"], failures, head["parts"], agents, tallies)
+        return Checkpoint(
+            folder=folder,
+            study=head["study"],
+            input_totals=head.get("input_totals", {}),
+            feeders=head["feeders"],
+            next_round=head["next_round"],
+            failures=failures,
+            parts=head["parts"],
+            agents=[under("agent", arrays) for arrays in feeders],
+            tallies=[under("tally", arrays) for arrays in feeders],
+        )
     except OSError as error:
-        cause = f"cannot read {error.filename or folder}: {error.strerror or error}"
-        raise InputError(f"--resume: {cause}. {_AFRESH}") from None
+        raise UnusableCheckpointError(f"cannot read {error.filename or folder}: {error.strerror or error}") from None
     except (ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile):
-        raise InputError(f"--resume: the checkpoint in {folder} is damaged. {_AFRESH}") from None
+        raise UnusableCheckpointError(f"the checkpoint in {folder} is damaged") from None
 
 
 def _require_same(before: Mapping[str, str], now: Mapping[str, str], folder: Path) -> None:
     if changed := [name for name in {**now, **before} if before.get(name) != now.get(name)]:
         names = ", ".join(changed[:8]) + ", ..." * (len(changed) > 8)
-        raise InputError(
-            f"--resume: the study has changed since the checkpoint in {folder} was written: {names}. Undo the change, "
-            "or run without --resume to start again."
+        raise UnusableCheckpointError(
+            f"the study has changed since the checkpoint in {folder} was written: {names}",
+            "Undo the change, or run without --resume to start again.",
         )
 
 
@@ -120,13 +143,3 @@ def _unpacked(archive: Mapping[str, np.ndarray], count: int) -> list[Arrays]:
             feeders[feeder][name] = values[first : first + prod(shape)].reshape(shape).copy()
             first += prod(shape)
     return feeders
-
-
-def _sync(folder: Path) -> None:
-    """Make a folder's list of files last."""
-    if sys.platform != "win32":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -16,6 +15,7 @@ from codispatch.report import comparison_page, names, text
 from codispatch.report.comparison_runs import VARIANT, winners
 from codispatch.studies import folder
 from codispatch.studies.comparison_table import Outcome, Row, UncontrolledCars, digest, rows_of, run_table
+from codispatch.studies.fingerprint import input_files
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.run import require_runnable
 from codispatch.studies.sweep import prepare_variant, sweep
@@ -59,15 +59,14 @@ def compare_variation(
     studies = [variant.study for variant in variation.variants if variant.study]
     if studies:
         require_runnable(studies[0], address)
-    if out is not None:
-        folder.require_writable(Path(out), folder.COMPARISON)
-    prepared = _prepare_all(variation.variants, tell)
-    outcomes = _run_all(studies, prepared, address, tell)
-    pairs = [(outcomes[_identity(study)], _identity(foreseen(study))) for study in studies]
-    comparison = _collect(variation, rows_of(variation, pairs, outcomes))
-    if out is not None:
-        page = comparison_page.render(comparison.runs, comparison.summary)
-        folder.save_runs(comparison.runs, page, comparison.summary, Path(out), folder.COMPARISON)
+    with folder.claim(out, folder.COMPARISON, input_files(*studies)) as claimed:
+        prepared = _prepare_all(variation.variants, tell)
+        outcomes = _run_all(studies, prepared, address, tell)
+        pairs = [(outcomes[_identity(study)], _identity(foreseen(study))) for study in studies]
+        comparison = _collect(variation, rows_of(variation, pairs, outcomes))
+        if claimed:
+            page = comparison_page.render(comparison.runs, comparison.summary)
+            claimed.save_runs(comparison.runs, page, comparison.summary)
     tell("Done", 1)
     return comparison
 

@@ -33,7 +33,8 @@ from codispatch.model.timeline import local_text
 from codispatch.report.day_plan_page import render
 from codispatch.studies.assembly import Assembly
 from codispatch.studies.day_plan_results import day_results
-from codispatch.studies.folder import DAY_PLAN, require_writable, staged
+from codispatch.studies.fingerprint import input_files
+from codispatch.studies.folder import DAY_PLAN, claim
 from codispatch.studies.prepare import Prepared, daily_rounds_of, prepare, run_timeline
 from codispatch.studies.present import Present
 from codispatch.studies.run import require_runnable
@@ -66,21 +67,20 @@ def plan(
     Raises `InputError` with every fault in the data and the network.
     """
     require_runnable(study, address)
-    if out is not None:
-        require_writable(Path(out), DAY_PLAN)
-    study = _study_of_day(study, study.start if day is None else day, soc or {})
-    present = Present(_round(study, from_gate=in_force is not None))
-    prepared = prepare(study, present)
-    standing = [_standing(in_force, feeder, prepared, present) for feeder in prepared.feeders]
-    _note_state(study, present, soc or {})
-    # An actor for each device gains nothing where no step is operated.
-    placement = prepared.placement if prepared.placement != "actors" else "packed" if address else "inline"
-    with placed(prepared.feeders_by_island, prepared.control, placement, address, study.workers) as islands:
-        plans, states = Loop(islands, Position()).surely(partial(_plan_day, islands, prepared, present, standing))
-    result = DayPlan(*day_results(prepared, present, plans, states))
-    if out is not None:
-        with staged(Path(out), DAY_PLAN, render(result.schedule, result.summary), result.summary) as staging:
-            write_schedule(result.schedule, staging / "schedule.csv")
+    with claim(out, DAY_PLAN, input_files(study)) as folder:
+        study = _study_of_day(study, study.start if day is None else day, soc or {})
+        present = Present(_round(study, from_gate=in_force is not None))
+        prepared = prepare(study, present)
+        standing = [_standing(in_force, feeder, prepared, present) for feeder in prepared.feeders]
+        _note_state(study, present, soc or {})
+        # An actor for each device gains nothing where no step is operated.
+        placement = prepared.placement if prepared.placement != "actors" else "packed" if address else "inline"
+        with placed(prepared.feeders_by_island, prepared.control, placement, address, study.workers) as islands:
+            plans, states = Loop(islands, Position()).surely(partial(_plan_day, islands, prepared, present, standing))
+        result = DayPlan(*day_results(prepared, present, plans, states))
+        if folder:
+            with folder.staged(render(result.schedule, result.summary), result.summary) as staging:
+                write_schedule(result.schedule, staging / "schedule.csv")
     return result
 
 

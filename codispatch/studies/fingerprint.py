@@ -11,6 +11,7 @@ from pydantic import BaseModel, TypeAdapter
 from codispatch.model.errors import InputError
 from codispatch.model.schema.extensions import Device, Planner, version_of
 from codispatch.model.schema.study import Study
+from codispatch.studies.authorship import file_digest
 
 _ANYTHING = TypeAdapter[Any](Any)
 _NO_MATTER = ("format", "name", "placement", "workers")
@@ -21,10 +22,20 @@ def fingerprint(study: Study) -> dict[str, str]:
 
     Keys at their defaults are left out, so that a later release with more keys gives the same digests.
     """
-    files: dict[Path, str] = {}
-    keys = {name: _plain(own, files, paths=name == "network") for name, own in _given(study) if name not in _NO_MATTER}
-    digests = {name: _digest(json.dumps(own, sort_keys=True).encode()) for name, own in keys.items()}
+    keys, files = _keys_and_files(study)
+    digests = {name: _digest(json.dumps(value, sort_keys=True).encode()) for name, value in keys.items()}
     return digests | {label: _file_digest(path) for path, label in files.items()}
+
+
+def input_files(*studies: Study) -> list[Path]:
+    """Every file that one of the studies names."""
+    return [path for study in studies for path in _keys_and_files(study)[1]]
+
+
+def _keys_and_files(study: Study) -> tuple[dict[str, Any], dict[Path, str]]:
+    files: dict[Path, str] = {}
+    given = {name: value for name, value in _given(study) if name not in _NO_MATTER}
+    return {name: _plain(value, files, paths=name == "network") for name, value in given.items()}, files
 
 
 def _given(section: BaseModel) -> list[tuple[str, Any]]:
@@ -70,7 +81,6 @@ def _digest(content: bytes) -> str:
 
 def _file_digest(path: Path) -> str:
     try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return file_digest(path)
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror}. Check the file.") from None

@@ -26,6 +26,7 @@ from codispatch.studies import folder
 from codispatch.studies.identified_circuit import circuit_of, circuit_ranges
 from codispatch.studies.identified_losses import losses_of
 
+_USUAL_SEEDS = range(100)
 _Path = str | os.PathLike[str]
 _Checked = TypeVar("_Checked", bound=Section)
 
@@ -65,7 +66,7 @@ def identify_signal(
         raise InputError(f"--tick: must be from 1s to 1min, not {tick}.")
     tick_s = asked.tick.seconds
     levels = prbs(2 * round(asked.hours * HOUR_S / tick_s / 2), tick_s, np.random.default_rng(asked.seed))
-    table = pd.DataFrame({"time_s": tick_s * np.arange(len(levels)), "power_kw": asked.power_kw * levels})
+    table = _signal_table(asked.power_kw * levels, tick_s)
     energy_kwh = np.cumsum(levels) * asked.power_kw * tick_s / HOUR_S
     summary = {
         "hours": len(levels) * tick_s / HOUR_S,
@@ -75,24 +76,43 @@ def identify_signal(
         "below_start_kwh": float(abs(energy_kwh.min())),
     }
     if out is not None:
-        _write_signal(table, Path(out))
+        _write_signal(table, asked.seed, Path(out))
     return Identification(table, summary)
 
 
-def _is_signal(path: Path, header: str) -> bool:
-    """A measured log may have the same columns, but not one size of power throughout."""
-    with path.open(errors="replace") as file:
-        if file.readline(100).strip() != header:
-            return False
-        return len({line.strip().partition(",")[2].removeprefix("-") for line in file}) == 1
+def _signal_table(power_kw: Any, tick_s: int) -> pd.DataFrame:
+    return pd.DataFrame({"time_s": tick_s * np.arange(len(power_kw)), "power_kw": power_kw})
 
 
-def _write_signal(table: pd.DataFrame, path: Path) -> None:
+def _signal_text(table: pd.DataFrame) -> str:
+    return table.to_csv(index=False, float_format="%.12g", lineterminator="\n")
+
+
+def _is_generated_signal(path: Path, seeds: Sequence[int]) -> bool:
+    """Whether the file holds exactly what one of the seeds gives for its length, tick and power."""
     try:
-        if path.is_file() and path.stat().st_size and not _is_signal(path, ",".join(table.columns)):
-            raise InputError(f"--out {path}: this file is no test signal, and is left as it is. Name another.")
+        found = pd.read_csv(path, dtype={"time_s": int, "power_kw": float}, usecols=["time_s", "power_kw"])
+    except (ValueError, OverflowError):
+        return False
+    if len(found) < 2 or len(found) % 2 or not 1 <= (tick_s := int(found.time_s[1])) <= 60:
+        return False
+    for seed in seeds:
+        power_kw = abs(found.power_kw[0]) * prbs(len(found), tick_s, np.random.default_rng(seed))
+        if np.array_equal(power_kw, found.power_kw):
+            return path.read_text(encoding="utf-8", errors="replace") == _signal_text(_signal_table(power_kw, tick_s))
+    return False
+
+
+def _write_signal(table: pd.DataFrame, seed: int, path: Path) -> None:
+    """A signal has no folder to keep a record in, so an earlier one is recognised by generating it again."""
+    try:
+        if path.is_file() and path.stat().st_size and not _is_generated_signal(path, [seed, *_USUAL_SEEDS]):
+            raise InputError(
+                f"--out {path}: this file is not known as a test signal that codispatch wrote. It is left as it is: "
+                "move it away, or name another file."
+            )
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(table.to_csv(index=False, float_format="%.12g", lineterminator="\n"), encoding="utf-8")
+        path.write_text(_signal_text(table), encoding="utf-8")
     except OSError as error:
         raise InputError(f"--out {path}: cannot write it: {error.strerror}. Name another file.") from None
 
@@ -120,15 +140,14 @@ def identify_circuit(
     asked = _checked(_Options, **layout, decimal=decimal, branches=branches, ranges=ranges)
     if any(low >= high for low, high in pairwise(asked.ranges or ())):
         raise InputError("--ranges: the states of charge must rise, as in 0.2,0.4,0.6,0.8.")
-    if out is not None:
-        folder.require_writable(Path(out), folder.CIRCUIT)
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
-    with threadpool_limits(1):  # Where another core is busy, threads make the fits six times as slow.
-        table, found = circuit_of(_read(paths, ("current", "voltage"), asked), asked.ranges, asked.branches)
-    summary = folder.CIRCUIT.head | found
-    if out is not None:
-        with folder.staged(Path(out), folder.CIRCUIT, circuit_page.render(table, summary), summary) as staging:
-            write_circuit(circuit_ranges(summary), staging / "circuit.yaml")
+    with folder.claim(out, folder.CIRCUIT, paths) as claimed:
+        with threadpool_limits(1):  # Where another core is busy, threads make the fits six times as slow.
+            table, found = circuit_of(_read(paths, ("current", "voltage"), asked), asked.ranges, asked.branches)
+        summary = folder.CIRCUIT.head | found
+        if claimed:
+            with claimed.staged(circuit_page.render(table, summary), summary) as staging:
+                write_circuit(circuit_ranges(summary), staging / "circuit.yaml")
     return Identification(table, summary)
 
 

@@ -1,41 +1,65 @@
-"""Where a run under way keeps its parts and its checkpoint: in the results folder, or else in a temporary one."""
+"""Where a run under way keeps its parts and its checkpoint: in the results folder, or else in a temporary one.
 
+A results folder may hold several checkpoints. A run that cannot continue from one leaves it alone and starts another
+beside it. They are removed when a run has finished there, just as that run replaces earlier results.
+"""
+
+import logging
 import os
+import re
 import shutil
-import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from codispatch.agents.loop import Position
 from codispatch.model.errors import CodispatchError, InputError
-from codispatch.studies.checkpoint import STATE, Checkpoint, read_checkpoint, write_checkpoint
-from codispatch.studies.folder import UNDER_WAY
+from codispatch.studies.checkpoint import (
+    STATE,
+    Checkpoint,
+    NewerCheckpointError,
+    UnusableCheckpointError,
+    read_checkpoint,
+    write_checkpoint,
+)
+from codispatch.studies.folder import UNDER_WAY, first_unused
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.parts import Parts
 from codispatch.studies.prepare import Prepared
+from codispatch.studies.readings import changed_reading, input_totals
 
 MOST_APART_S = 60.0
 """Checkpoints are taken after the first round and then so that they cost 2 % of the time, or at least this often."""
 _WORK_PER_WRITE = 50
 _QUICK_S = 5.0  # A run that has ended by then needs no last one.
+_LOG = logging.getLogger("codispatch")
+
+
+def _run_folders(out: Path) -> list[Path]:
+    found = (path for path in out.glob(f"{UNDER_WAY}*") if re.fullmatch(r"(-\d+)?", path.name.removeprefix(UNDER_WAY)))
+    return sorted(path for path in found if path.is_dir())
 
 
 def has_checkpoint(out: Path) -> bool:
-    return (out / UNDER_WAY / STATE).exists()
+    return any((folder / STATE).exists() for folder in _run_folders(out))
 
 
 class Journal:
+    """The parts and checkpoints of one run. The caller holds the lock of `out`."""
+
     def __init__(self, out: Path | None, study: Mapping[str, str], stack: ExitStack) -> None:
-        """`study` is its fingerprint."""
-        self._out, self._study, self._stack = out, dict(study), stack
+        """`study` is the study's fingerprint."""
+        self._out = out
+        self._study = dict(study)
+        self._stack = stack
         self._folder: Path | None = None
-        self._resumed: Checkpoint | None = None
-        self._locked, self._due_s, self._opened_s = False, 0.0, time.monotonic()
-        if out is not None and (out / UNDER_WAY).is_dir():
-            self._lock(out)
+        self._candidates: list[Checkpoint] = []
+        self._unusable: dict[Path, UnusableCheckpointError] = {}
+        self._input_totals: dict[str, list[float]] = {}
+        self._due_s = 0.0
+        self._opened_s = time.monotonic()
 
     @property
     def place(self) -> Path:
@@ -46,74 +70,103 @@ class Journal:
         """Whether this run has a checkpoint."""
         return self._folder is not None and (self._folder / STATE).exists()
 
-    def resume(self) -> None:
-        """Without a checkpoint, the run before has not got through its first round, and this one starts there too."""
-        if self._out is not None and has_checkpoint(self._out):
-            self._resumed, self._folder = read_checkpoint(self._out / UNDER_WAY, self._study), self._out / UNDER_WAY
-            for stale in [*self._folder.glob("tmp*"), *set(self._out.glob(".codispatch-*")) - {self._folder}]:
-                shutil.rmtree(stale, ignore_errors=True)  # Of a run that died while it wrote its results.
+    def find_checkpoints(self, *, required: bool) -> None:
+        """Read the checkpoints in the results folder.
+
+        With `required`, raise `InputError` if there are some and none is a readable one of this study.
+        """
+        for folder in _run_folders(self._out) if self._out else ():
+            if not (folder / STATE).exists():  # That run did not get through its first round.
+                shutil.rmtree(folder, ignore_errors=True)
+                continue
+            try:
+                self._candidates.append(read_checkpoint(folder, self._study))
+            except UnusableCheckpointError as error:
+                self._unusable[folder] = error
+        if required and not self._candidates:
+            if self._unusable:
+                raise InputError(*(f"--resume: {error.cause}. {error.cure}" for error in self._unusable.values()))
+            _LOG.warning("Starting afresh, as there is no checkpoint in %s.", self._out)
 
     def open(self, prepared: Prepared) -> tuple[Position, Ledger]:
-        parts, saved = Parts(self.folder), self._resumed
+        """The position and the ledger to go on from: those of a checkpoint that fits, or else empty ones."""
+        parts = Parts(self.folder)
+        saved = self._choose_checkpoint(prepared) if self._out else None
         if saved is None:
             return Position(), Ledger(prepared, parts)
-        if saved.feeders != [feeder.name for feeder in prepared.feeders]:
-            raise InputError(f"--resume: the checkpoint in {self._folder} has other feeders. Run without --resume.")
-        parts.written, islands = saved.parts, dict(enumerate(prepared.islands))
-        states = {island: [saved.agents[feeder] for feeder in own] for island, own in islands.items()}
-        failures = {island: saved.failures[own[0]] for island, own in islands.items() if own[0] in saved.failures}
-        if saved.next_round not in (names := _round_names(prepared)):
-            raise InputError(f"--resume: the checkpoint in {self._folder} has other rounds. Run without --resume.")
-        return Position(names.index(saved.next_round), states, failures), Ledger(prepared, parts, saved.tallies)
+        self._folder = saved.folder
+        parts.written = saved.parts
+        states = {}
+        failures = {}
+        for island, feeders in enumerate(prepared.islands):
+            states[island] = [saved.agents[feeder] for feeder in feeders]
+            if feeders[0] in saved.failures:
+                failures[island] = saved.failures[feeders[0]]
+        done = _round_names(prepared).index(saved.next_round)
+        progress = f"{done:,} of {len(prepared.rounds):,} rounds are done"
+        _LOG.warning(
+            "Going on from the checkpoint in %s: %s. To start afresh, delete that folder.", saved.folder, progress
+        )
+        return Position(done, states, failures), Ledger(prepared, parts, saved.tallies)
+
+    def _choose_checkpoint(self, prepared: Prepared) -> Checkpoint | None:
+        """The first checkpoint that began with today's inputs. Without one, say why each is passed over."""
+        self._input_totals = input_totals(prepared)
+        candidates = self._candidates
+        self._candidates = []  # They hold the state of every device.
+        for saved in candidates:
+            changed = changed_reading(saved, prepared, self._input_totals)
+            if changed is None and saved.next_round not in _round_names(prepared):
+                changed = "the rounds"
+            if changed is None:
+                return saved
+            cause = f"the study is unchanged, but {changed} came out differently for the checkpoint in {saved.folder}"
+            self._unusable[saved.folder] = UnusableCheckpointError(cause)
+        for error in self._unusable.values():
+            until = "" if isinstance(error, NewerCheckpointError) else " until a run finishes in this folder"
+            _LOG.warning("Starting from the beginning: %s. That checkpoint is kept%s.", error.cause, until)
+        return None
 
     def note(self, prepared: Prepared, position: Position, ledger: Ledger) -> None:
         """Take a checkpoint, if one is due."""
-        begun_s, last = time.monotonic(), position.done == len(prepared.rounds)
-        if self._out is None or begun_s < self._due_s or (last and begun_s < self._opened_s + _QUICK_S):
+        begun_s = time.monotonic()
+        is_last = position.done == len(prepared.rounds)
+        if self._out is None or begun_s < self._due_s or (is_last and begun_s < self._opened_s + _QUICK_S):
             return
         ledger.parts.flush()
-        agents, names = prepared.by_feeder(position.states), [feeder.name for feeder in prepared.feeders]
-        failures = {feeder: own for island, own in position.failures.items() for feeder in prepared.islands[island]}
-        states = [agents.get(feeder, {}) for feeder in range(len(names))]
-        next_round = _round_names(prepared)[position.done]
-        checkpoint = Checkpoint(self._study, names, next_round, failures, ledger.parts.written, states, ledger.tallies)
-        write_checkpoint(checkpoint, self.folder())
+        agents = prepared.by_feeder(position.states)
+        checkpoint = Checkpoint(
+            folder=self.folder(),
+            study=self._study,
+            input_totals=self._input_totals,
+            feeders=[feeder.name for feeder in prepared.feeders],
+            next_round=_round_names(prepared)[position.done],
+            failures={
+                feeder: failure for island, failure in position.failures.items() for feeder in prepared.islands[island]
+            },
+            parts=ledger.parts.written,
+            agents=[agents.get(feeder, {}) for feeder in range(len(prepared.feeders))],
+            tallies=ledger.tallies,
+        )
+        write_checkpoint(checkpoint)
         self._due_s = time.monotonic() + min(_WORK_PER_WRITE * (time.monotonic() - begun_s), MOST_APART_S)
 
     def folder(self) -> Path:
-        """It is made when it is first needed. Only then does an earlier run's checkpoint go."""
-        if self._folder is None and self._out is None:
+        """The folder of this run's parts and checkpoint, which is made when it is first needed."""
+        if self._folder is None and self._out is not None:
+            self._folder = first_unused(self._out / UNDER_WAY)
+            self._folder.mkdir()
+        elif self._folder is None:
             scratch = tempfile.TemporaryDirectory(prefix="codispatch-", ignore_cleanup_errors=True)
             self._folder = Path(self._stack.enter_context(scratch))
-        elif self._folder is None and self._out is not None:
-            (self._out / UNDER_WAY).mkdir(parents=True, exist_ok=True)
-            self._lock(self._out)
-            (self._out / UNDER_WAY / STATE).unlink(missing_ok=True)
-            for part in (self._out / UNDER_WAY).glob("*.parquet"):
-                part.unlink()
-            self._folder = self._out / UNDER_WAY
-        assert self._folder is not None
         return self._folder
 
     def discard(self) -> None:
-        """When the results are whole."""
-        if self._out is not None and self._locked:
-            (self._out / UNDER_WAY / STATE).unlink(missing_ok=True)
-            shutil.rmtree(self._out / UNDER_WAY, ignore_errors=True)
-
-    def _lock(self, out: Path) -> None:
-        """The system lifts it when this process ends, in whatever way."""
-        if not self._locked and sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):  # Some file systems have no locks.
-                file = self._stack.enter_context((out / UNDER_WAY / "lock").open("ab"))
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    cause = "another run is writing there. Wait for it, or name another folder."
-                    raise InputError(f"--out {out}: {cause}") from None
-        self._locked = True
+        """Remove the checkpoints, once the results are whole. Those of a newer format stay."""
+        for folder in _run_folders(self._out) if self._out else ():
+            if not isinstance(self._unusable.get(folder), NewerCheckpointError):
+                (folder / STATE).unlink(missing_ok=True)  # It goes first, so that no checkpoint lacks its parts.
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 def _round_names(prepared: Prepared) -> list[str]:
@@ -131,7 +184,7 @@ def journal(out: Path | None, study: Mapping[str, str]) -> Iterator[Journal]:
         except CodispatchError as error:
             if isinstance(error, InputError) or not opened.can_resume:
                 raise
-            raise type(error)(f"{error} The last checkpoint is intact, and --resume goes on from it.") from None
+            raise type(error)(f"{error} The last checkpoint is intact, and the same command goes on from it.") from None
 
 
 @contextmanager

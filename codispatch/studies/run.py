@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -15,8 +14,12 @@ from codispatch.model.errors import InputError
 from codispatch.model.results import Results, with_tables
 from codispatch.model.schema.study import Study, place
 from codispatch.model.timeline import local_time
-from codispatch.studies.fingerprint import fingerprint
-from codispatch.studies.folder import RUN, require_writable, save_results
+from codispatch.report.standings import page_paths
+from codispatch.studies.authorship import KEY_COLUMNS
+from codispatch.studies.city_results import commons_of
+from codispatch.studies.fingerprint import fingerprint, input_files
+from codispatch.studies.folder import RUN, OutputFolder, claim, table_files
+from codispatch.studies.geometry import geometry_table
 from codispatch.studies.journal import Journal, journal, writing
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.memory import require_room_to_prepare, require_room_to_run
@@ -41,26 +44,28 @@ def run(
     """Plan and operate the study's days in closed loop.
 
     `out` is a folder to write the results and the report to. `address` is a Ray cluster to join, in place of starting
-    Ray here. `progress` is called with what is being done and the share of the run that is behind. With `resume`, the
-    run goes on from the checkpoint that an unfinished run of the same study has left in `out`, if there is one.
+    Ray here. `progress` is called with what is being done and the share of the run that is behind.
+
+    If an unfinished run of the same study has left a checkpoint in `out`, this run goes on from it, and says so in the
+    log `codispatch`. Any other checkpoint is passed over, or with `resume` refused.
 
     Raises `InputError` with every fault in the data and the network, before Ray starts. A feeder that fails while
     others finish raises nothing: it is named in `summary["failed"]`.
     """
     require_runnable(study, address)
-    folder = None if out is None else Path(out)
-    if folder is not None:
-        require_writable(folder, RUN)
-    elif resume:
+    if resume and out is None:
         raise InputError("resume: a checkpoint lies in the results folder. Give `out` too.")
-    require_room_to_prepare(study, address)
     tell = progress or (lambda doing, share: None)
-    tell("Reading the data", 0)
-    with journal(folder, {} if folder is None else fingerprint(study)) as opened:
-        if resume:
-            opened.resume()
+    with (
+        claim(out, RUN, input_files(study)) as folder,
+        journal(folder.path, fingerprint(study)) if folder else journal(None, {}) as opened,
+    ):
+        require_room_to_prepare(study, address)
+        tell("Reading the data", 0)
+        opened.find_checkpoints(required=resume)
         prepared = prepare(study)
-        tell("Starting the agents", 0)
+        if folder:
+            folder.require_free(_optional_files(prepared))
         results = _run(prepared, opened, folder, address, tell, baselines=True)
     tell("Done", 1)
     return results
@@ -79,10 +84,31 @@ def run_prepared(prepared: Prepared, address: str | None, progress: Progress) ->
         return _run(prepared, opened, None, address, progress, baselines=False)
 
 
+def _optional_files(prepared: Prepared) -> list[str]:
+    """The files that this run will write and that not every run does."""
+    is_written = {
+        "devices": prepared.assemblies[0].detail,
+        "ticks": prepared.control.tick_s < prepared.control.timeline.step_s,
+        "circuits": any(assembly.circuit_names for assembly in prepared.assemblies),
+        "groups": any(len(feeder.wiring.ports.limits.phase) for feeder in prepared.feeders),
+        "shared": bool(commons_of(prepared.feeders)),
+        "geometry": geometry_table(prepared.study, prepared.feeders) is not None,
+    }
+    tables = [table for table in is_written if is_written[table]]
+    return [*table_files(tables), *page_paths([feeder.name for feeder in prepared.feeders])]
+
+
 def _run(
-    prepared: Prepared, opened: Journal, out: Path | None, address: str | None, tell: Progress, *, baselines: bool
+    prepared: Prepared,
+    opened: Journal,
+    out: OutputFolder | None,
+    address: str | None,
+    tell: Progress,
+    *,
+    baselines: bool,
 ) -> Results:
     position, ledger = opened.open(prepared)
+    tell("Going on from the checkpoint" if position.done else "Starting the agents", 0)
     audits = _simulate(prepared, opened, position, ledger, address, tell)
     tell("Writing the results", _share(prepared, len(prepared.rounds) + 0.4))
     failures = {feeder: own for island, own in position.failures.items() for feeder in prepared.islands[island]}
@@ -95,8 +121,9 @@ def _run(
             Tables(prepared, ledger),
         )
         long = {table: tables.batches(table) for table in _LONG if table in ledger.parts}
+        results.summary["tables"] = [name for name in KEY_COLUMNS if name in long or getattr(results, name) is not None]
         if out is not None:
-            results = save_results(results, long, out)
+            results = out.save_results(results, long)
             opened.discard()
             return results
         if ledger.parts.written:

@@ -12,7 +12,7 @@ import pandas as pd
 from codispatch.grid.validation import MOST_ISLANDS_SAMPLED
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.report import scaling_page, text
-from codispatch.studies.folder import SCALING, require_writable, save_runs
+from codispatch.studies.folder import SCALING, claim
 from codispatch.studies.projection import Projection
 from codispatch.studies.scale_run import Measured, Size, measure
 from codispatch.studies.synthetic_city import FEWEST_DEVICES
@@ -41,20 +41,21 @@ def scale(
     An error in the first run is raised. A later run that fails is left out, and named in `summary["failed"]`.
     """
     series = series_of(feeders, devices, workers)
-    require_writable(out, SCALING)
-    first, *others = dict.fromkeys(size for sizes in series.values() for size in sizes)
-    progress(f"Measuring {first}", 0.01)
-    measured, failed = {first: measure(first, address)}, dict[Size, str]()
-    possible = [size for size in others if size.workers <= measured[first].cores]
-    for done, size in enumerate(possible, start=1):
-        progress(f"Measuring {size}", done / (len(possible) + 1))
-        try:
-            _require_buildable(size)
-            measured[size] = measure(size, address)
-        except CodispatchError as error:
-            failed[size] = str(error).removeprefix(f"{size}: ")
-    scaling = scaling_of(series, measured, failed, address)
-    save_runs(scaling.runs, scaling_page.render(scaling.runs, scaling.summary), scaling.summary, out, SCALING)
+    with claim(out, SCALING) as folder:
+        first, *others = dict.fromkeys(size for sizes in series.values() for size in sizes)
+        progress(f"Measuring {first}", 0.01)
+        measured, failed = {first: measure(first, address)}, dict[Size, str]()
+        possible = [size for size in others if size.workers <= measured[first].cores]
+        for done, size in enumerate(possible, start=1):
+            progress(f"Measuring {size}", done / (len(possible) + 1))
+            try:
+                _require_buildable(size)
+                measured[size] = measure(size, address)
+            except CodispatchError as error:
+                failed[size] = str(error).removeprefix(f"{size}: ")
+        scaling = scaling_of(series, measured, failed, address)
+        assert folder is not None
+        folder.save_runs(scaling.runs, scaling_page.render(scaling.runs, scaling.summary), scaling.summary)
     progress("Done", 1)
     return scaling
 

@@ -8,7 +8,6 @@ Stai et al. (2020), section 6.4. The search for a size that keeps the plan on a 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from codispatch.model.schema.study import Study
 from codispatch.report import sizing_page, text
 from codispatch.report.metrics import as_committed, days_kept, over_limit_ticks
 from codispatch.studies import folder
+from codispatch.studies.fingerprint import input_files
 from codispatch.studies.run import require_runnable
 from codispatch.studies.sizing_question import LUCK, Question, ask
 from codispatch.studies.sweep import Sweep, sweep
@@ -63,27 +63,26 @@ def size(
     Raises `InputError` with every fault in the arguments, the data and the network, before any run.
     """
     require_runnable(study, address)
-    if out is not None:
-        folder.require_writable(Path(out), folder.SIZING)
-    tell = progress or (lambda doing, share: None)
-    tell("Reading the data", 0)
-    question = ask(
-        study,
-        sizes_kwh=sizes_kwh,
-        replan=replan,
-        batteries=batteries,
-        keep_power=keep_power,
-        cost_per_kwh=cost_per_kwh,
-        lifetime_years=lifetime_years,
-        share=share,
-    )
-    tell(f"Starting {text.count(len(question.periods) * len(question.sizes_kwh), 'run')}", 0)
-    with sweep(study, address) as runner:
-        trials = _Search(question, runner, tell).trials()
-    sizing = _collect(question, trials)
-    if out is not None:
-        page = sizing_page.render(sizing.runs, sizing.summary)
-        folder.save_runs(sizing.runs, page, sizing.summary, Path(out), folder.SIZING)
+    with folder.claim(out, folder.SIZING, input_files(study)) as claimed:
+        tell = progress or (lambda doing, share: None)
+        tell("Reading the data", 0)
+        question = ask(
+            study,
+            sizes_kwh=sizes_kwh,
+            replan=replan,
+            batteries=batteries,
+            keep_power=keep_power,
+            cost_per_kwh=cost_per_kwh,
+            lifetime_years=lifetime_years,
+            share=share,
+        )
+        tell(f"Starting {text.count(len(question.periods) * len(question.sizes_kwh), 'run')}", 0)
+        with sweep(study, address) as runner:
+            trials = _Search(question, runner, tell).trials()
+        sizing = _collect(question, trials)
+        if claimed:
+            page = sizing_page.render(sizing.runs, sizing.summary)
+            claimed.save_runs(sizing.runs, page, sizing.summary)
     tell("Done", 1)
     return sizing
 

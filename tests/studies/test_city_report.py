@@ -54,4 +54,4 @@ def test_a_run_writes_linked_pages_and_the_next_removes_only_those(scene, tmp_pa
 def test_a_file_in_the_place_of_the_pages_is_refused_before_the_run(scene, tmp_path):
     (tmp_path / "report-pages").write_text("mine")
     with pytest.raises(codispatch.InputError, match="report-pages there is a file"):
-        scene.run(LOAD, out=tmp_path)
+        scene.run(LOAD | {"bus": [4, 6]}, net=substation(feeders=2), split="feeder", out=tmp_path)

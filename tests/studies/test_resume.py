@@ -1,4 +1,6 @@
+import importlib
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from codispatch import CodispatchError, InputError
 from codispatch.cli.main import main
 from codispatch.studies import journal
 from codispatch.studies.folder import UNDER_WAY
+from codispatch.studies.prepare import prepare
 from tests.circuits import sossan
 from tests.scenes import GARAGE, LOAD, PRICES, assert_invariants, assert_same_results, battery
 
@@ -40,10 +43,10 @@ def stop(study, out, rounds, **options):
         codispatch.run(study, out=out, progress=progress, **options)
 
 
-def finish(study, out):
+def finish(study, out, resume=True):
     """The results, and how many rounds were left."""
     told = []
-    results = codispatch.run(study, out=out, resume=True, progress=lambda doing, share: told.append(doing))
+    results = codispatch.run(study, out=out, resume=resume, progress=lambda doing, share: told.append(doing))
     return results, sum(doing.startswith("Planning") for doing in told)
 
 
@@ -136,14 +139,16 @@ def test_a_newer_or_damaged_checkpoint_is_refused(stopped, tmp_path):
     np.savez(state, head=np.frombuffer(json.dumps({"format": 2}).encode(), np.uint8))
     with pytest.raises(InputError, match="has format 2, which needs a newer codispatch"):
         finish(stopped, tmp_path / "out")
+    newer = contents(state.parent)
     assert codispatch.run(stopped, out=tmp_path / "out").feeders.actual_kw.count() == 24
+    assert contents(state.parent) == newer
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 @pytest.mark.parametrize("name", ["state.npz.new", "feeders-00002.parquet"])
 def test_a_full_disk_leaves_the_last_checkpoint(stopped, tmp_path, name):
     (full := tmp_path / "out" / UNDER_WAY / name).symlink_to("/dev/full")
-    with pytest.raises(CodispatchError, match=r"No space left on device\. Make room.*--resume goes on from it"):
+    with pytest.raises(CodispatchError, match=r"No space left on device\. Make room.*the same command goes on from it"):
         finish(stopped, tmp_path / "out")
     full.unlink(missing_ok=True)
     resumed, left = finish(stopped, tmp_path / "out")
@@ -166,10 +171,61 @@ def test_resume_needs_a_folder(scene):
         codispatch.run(codispatch.load_study(scene.write(LOAD)), resume=True)
 
 
-def test_resume_says_whether_it_found_a_checkpoint(scene, tmp_path, capsys):
+def test_the_command_says_whether_it_found_a_checkpoint(scene, tmp_path, capsys):
     command = ["run", str(path := scene.write(LOAD, days=2)), "--out", str(tmp_path / "out"), "--resume"]
     assert main(command) == 0
     assert "no checkpoint" in capsys.readouterr().err
     stop(codispatch.load_study(path), tmp_path / "out", 1)
-    assert main(command) == 0
+    assert main(command[:-1]) == 0
     assert "Going on from the checkpoint" in capsys.readouterr().err
+
+
+def test_an_unchanged_study_goes_on_unasked_also_after_a_changed_one_was_begun(scene, stopped, tmp_path, caplog):
+    out = tmp_path / "out"
+    changed = codispatch.load_study(scene.folder / "study.yaml", {"seed": 4})
+    stop(changed, out, 1)
+    assert re.search(
+        r"Starting from the beginning: the study has changed .*: seed\. That checkpoint is kept", caplog.text
+    )
+    stop(changed, out, 1)
+    assert f"{UNDER_WAY}-2: 1 of 4 rounds are done" in caplog.text
+    results, left = finish(stopped, out, resume=False)
+    assert f"Going on from the checkpoint in {out / UNDER_WAY}: 2 of 4" in caplog.text
+    assert left == 2
+    assert_same_results(codispatch.run(stopped), results)
+    assert not list(out.glob(f"{UNDER_WAY}*"))
+
+
+def read_differently(monkeypatch, folder, change):
+    """Stand in for a release that gets other numbers out of the same files."""
+    other = shutil.copytree(folder, folder / "other", ignore=shutil.ignore_patterns(".*", "out"))
+    name, column, rows = change
+    table = pd.read_csv(other / name)
+    table.loc[rows, column] *= 2
+    table.to_csv(other / name, index=False)
+    prepared = prepare(codispatch.load_study(other / "study.yaml"))
+    monkeypatch.setattr(importlib.import_module("codispatch.studies.run"), "prepare", lambda study: prepared)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        (("meters.csv", "load_kw", [700]), "the loads and PV"),  # One value of the history.
+        (("meters.csv", "price_per_kwh", slice(None)), "the import price"),
+        (("sessions.csv", "max_power_kw", slice(None)), "the charging logs"),
+    ],
+)
+def test_inputs_that_are_read_differently_start_the_run_again(scene, tmp_path, monkeypatch, caplog, change, named):
+    study = codispatch.load_study(scene.write(LOAD, GARAGE, tariff={"import_per_kwh": PRICES}, **SMALL))
+    stop(study, tmp_path / "out", 1)
+    read_differently(monkeypatch, tmp_path, change)
+    stop(study, tmp_path / "out", 0, resume=True)
+    assert f"Starting from the beginning: the study is unchanged, but {named} came out differently" in caplog.text
+
+
+def test_a_checkpoint_of_the_first_release_is_not_continued_on_another_load(tmp_path, monkeypatch, caplog):
+    shutil.copytree(Path(__file__).parent / "checkpoint_1", tmp_path, dirs_exist_ok=True)
+    shutil.move(tmp_path / "checkpoint", tmp_path / UNDER_WAY)
+    read_differently(monkeypatch, tmp_path, ("meters.csv", "load_kw", slice(None)))
+    stop(codispatch.load_study(tmp_path / "study.yaml"), tmp_path, 0)
+    assert "Starting from the beginning: the study is unchanged, but the loads and PV came" in caplog.text
