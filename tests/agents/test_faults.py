@@ -113,7 +113,7 @@ def test_a_round_is_done_again_a_bounded_number_of_times(scene, tmp_path, monkey
     assert_same_results(undisturbed, scene.run(LOAD, battery(), **KEYS))
     assert not losses
     losses += [True] * (ATTEMPTS + 1)
-    with pytest.raises(ClusterError, match=r"An actor died\. That is 4 losses in one round.*--resume goes on"):
+    with pytest.raises(ClusterError, match=r"An actor died\. That is 4 losses in one round.*same command goes on"):
         scene.run(LOAD, battery(), out=tmp_path / "out", **KEYS)
     assert len(losses) == 1
 
