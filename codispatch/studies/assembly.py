@@ -75,6 +75,12 @@ class Assembly:
         return [*batteries, *([Chargers.join(self.chargers)] if self.chargers else []), *self.inverters, *self.stores]
 
     @property
+    def can_act(self) -> bool:
+        """Whether any device can change its power. A battery of no size, as in a sizing, cannot."""
+        has_battery = any(batteries.apparent_kva.any() for batteries in self.batteries)
+        return bool(has_battery or self.chargers or self.inverters or self.stores or self.generators)
+
+    @property
     def circuits(self) -> list[CircuitBatteries]:
         return [own for own in self.batteries if isinstance(own, CircuitBatteries)]
 

@@ -16,6 +16,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.networks import SEPARATOR, Network, in_full
 from codispatch.studies.findings import Findings
+from codispatch.studies.site import GIVEN_SCALING
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,10 @@ def _change(net: PandapowerNet, network: Network, profiles: Sequence[Profile]) -
         net.switch.loc[list(network.open_switches), "closed"] = False
     if network.slack_voltage_pu is not None:
         net.ext_grid["vm_pu"] = network.slack_voltage_pu
+    for name in {profile.table for profile in profiles}:
+        # pandapower ships mv_oberrhein in its load case, with all generation at 0. No user has switched that off.
+        load_case = network.source.isidentifier() and not net[name].scaling.any()
+        net[name][GIVEN_SCALING] = 1.0 if load_case else net[name].scaling
     for profile in profiles:
         table = net[profile.table]
         table.loc[table.index.isin(profile.elements or table.index), "scaling"] = 0.0

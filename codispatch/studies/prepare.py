@@ -97,7 +97,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
     nesting, first_gate_s = nest_groups(findings), rounds[0].issued_s
     foresight = isinstance(study.forecast, PerfectOptions)
     assemblies = Builder(findings, site, run, nesting, first_gate_s=first_gate_s, foresight=foresight).build()
-    add_profiles(findings, site, assemblies, run, first_gate_s=first_gate_s)
+    add_profiles(findings, site, assemblies, run)
     trunks: list[Trunk | None] = [None] * len(assemblies)
     if split:
         site, assemblies, trunks = split.in_use(assemblies)

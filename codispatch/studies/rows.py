@@ -74,6 +74,8 @@ def blank_slot(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> Sl
 
 def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Arrays, slot: Slot) -> Columns:
     planned, ticks = {name: values[: steps.steps] for name, values in planned.items()}, slot.ticks
+    if not assembly.can_act:  # With nothing to control, the run is its own uncontrolled case.
+        planned["uncontrolled_plan_kw"] = planned["plan_kw"]
     port_kw = by_step(ticks.point[:, : len(feeder.wiring.ports)], steps).mean(axis=1)
     role = feeder.wiring.ports.source
     actual_kva = by_step(slot.flows.import_kva, steps).mean(axis=1)

@@ -19,6 +19,8 @@ from codispatch.model.schema.networks import SEPARATOR
 from codispatch.studies.findings import Findings
 
 SINGLE_FEEDER = "site"
+GIVEN_SCALING = "given_scaling"
+"""The column that keeps, in a table with a profile, the `scaling` that the user gave each row."""
 _MOST_FAULTS = 10  # Of one list of buses. Each searches the network for a suggestion.
 
 

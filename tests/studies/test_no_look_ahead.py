@@ -13,7 +13,7 @@ def run(scene, **keys):
         GARAGE | {"bus": 3},
         battery(bus=1, capacity_kwh=2000, max_power_kw=300),
         net=chain((0.1, 0.1, 0.1)),
-        profiles=[{"table": "load", "series": LOAD["series"]}],
+        profiles=[{"table": "load", "series": LOAD["series"], "peak_kw": 90}],  # The scale is no decision.
         tariff={"import_per_kwh": PRICES},
         **{"days": 2} | keys,
     )

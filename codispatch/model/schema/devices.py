@@ -221,6 +221,8 @@ class Profile(Section, frozen=True):
     series: ShapeFile
     """It is divided by its peak, so its values may be of any size."""
     peak_kw: Positive | None = None
-    """The value that counts as the series' peak. Default: its peak before the first gate."""
+    """The value that counts as the series' peak. Default: the peak of the whole file, without isolated spikes."""
     peak_scaling: Amount = 1
     """The `scaling` at the peak."""
+    switch_on: bool = False
+    """Whether rows whose `scaling` is 0 in the network are driven too. Otherwise they stay off."""
