@@ -8,6 +8,7 @@ from codispatch.cli.main import main
 from codispatch.live import sessions
 from codispatch.live.records import put_measurements
 from codispatch.live.store import connect
+from codispatch.studies.lock import locked
 from tests.live.rig import MONDAY_S, site_file
 
 
@@ -37,6 +38,9 @@ def test_the_export_runs_as_it_is(tmp_path, capsys, days, method, backtested):
             arrival_s = MONDAY_S + day * 86400 + 8 * 3600
             sessions.start(db, "=1+1", str(day), sessions.Report(arrival_s, 22, (0,), connector=2, authorised=True))
             sessions.update(db, "=1+1", str(day), sessions.Report(arrival_s + 7200, 22, (15_000,), stops=True))
+    with locked(tmp_path / "out"):
+        assert main(["export", str(path), "--out", str(tmp_path / "out")]) == 2
+    assert "another run is writing there" in capsys.readouterr().err
     assert main(["export", str(path), "--out", str(tmp_path / "out")]) == 0
     assert set(pd.read_csv(tmp_path / "out" / "2-garage.csv").charger) == {"'=1+1:2"}
     assert "password" not in (tmp_path / "out" / "study.yaml").read_text()

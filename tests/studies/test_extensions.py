@@ -187,3 +187,17 @@ def test_a_store_that_keeps_to_its_offer_can_always_go_on(seed):
         assert (energy_kwh <= max_kwh + 1e-9).all()
         state = stores.apply(state, hours.window(step, 1), SetPoints(units, power_kw, 0 * power_kw))[0]
         assert (state["energy_kwh"] >= -1e-9).all()
+
+
+def test_a_run_does_not_go_on_from_a_checkpoint_of_a_planner_that_has_been_edited(scene, tmp_path, caplog):
+    study = codispatch.load_study(scene.write(LOAD, battery(), plan="level", days=2, **HOURLY))
+
+    def stop_on_the_second_day(doing, share):
+        if doing.endswith("06-04"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        codispatch.run(study, out=tmp_path / "out", progress=stop_on_the_second_day)
+    (tmp_path / "site" / "faulty.py").write_text(FAULTY.replace("self.target or", "2 * self.target or"))
+    codispatch.run(study, out=tmp_path / "out")
+    assert "the study is unchanged, but the code of Level came out differently" in caplog.text
