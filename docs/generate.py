@@ -91,6 +91,7 @@ _HEADINGS = {
     "ForecastFile": "### Forecast table",
     "SessionsFile": "### Charging log",
     "SessionColumns": "#### Columns",
+    "SessionUnits": "#### Units",
 }
 _TAGS = ("kind", "method")
 _BOUNDS = {"exclusiveMinimum": ">", "minimum": "≥", "exclusiveMaximum": "<", "maximum": "≤"}

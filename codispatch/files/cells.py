@@ -1,7 +1,7 @@
 """Named columns of text cells, each row with its line number. Nothing is interpreted here."""
 
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from codispatch.files.findings import Findings
+from codispatch.files.findings import Findings, listed
 from codispatch.model.arrays import BoolArray, IntArray
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.size import MAX_CELLS, MAX_COLUMNS
@@ -102,6 +102,8 @@ class Table:
     the single values beside JSON records, as `dotted.key: value`; and a worksheet's name, as `sheet: name`.
     """
     values: Column | None = None  # if the layout leaves no doubt about them
+    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """By a column's name, the other names by which it can be chosen, such as the headings above it."""
     _kept: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
@@ -111,14 +113,19 @@ class Table:
         return self._kept[key]
 
     def named(self, name: str) -> list[Column]:
-        """The columns with exactly this name or, failing that, with the same words."""
-        exact, wanted = [column for column in self.columns if column.name == name], words(name)
-        return exact or [column for column in self.columns if words(column.name) == wanted]
+        """Find the columns with exactly this name or, failing that, with the same words in their name or an alias."""
+        wanted = words(name)
+        return (
+            [column for column in self.columns if column.name == name]
+            or [column for column in self.columns if words(column.name) == wanted]
+            or [column for column in self.columns if wanted in map(words, self.aliases.get(column.name, ()))]
+        )
 
     def column(self, name: str, findings: Findings, cure: str) -> Column:
         found = self.named(name)
         if len(found) > 1:
-            raise findings.error(f"{len(found)} columns are called {name!r}. Rename all but one.")
+            names = listed([column.name for column in found])
+            raise findings.error(f"{name!r} may mean the columns {names}. Give one of these names. {cure}")
         if not found:
             nearest = suggestion(name, [column.name for column in self.columns if column.name])
             raise findings.error(f"there is no column {name!r}. {nearest} {cure}")

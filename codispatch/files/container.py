@@ -1,7 +1,6 @@
 """From a path to bytes or text: compression, archives and encodings."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -9,7 +8,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -20,6 +19,9 @@ from codispatch.model.errors import InputError
 from codispatch.model.schema.size import MAX_BYTES, MAX_PARTS
 
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
+# A table has too few letters to tell all the world's code pages apart: among all, °C is taken for a Chinese character.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1250", "cp1251", "cp1252"]
+_NO_TEXT = "is neither text, a workbook nor Parquet, or is damaged. If it is text, save it as UTF-8."
 
 
 @dataclass
@@ -90,33 +92,10 @@ def members(name: str, data: bytes, allowance: Allowance) -> dict[str, bytes]:
         return {entry.filename: allowance.read(name, archive.open(entry)) for entry in entries}
 
 
-def decode(name: str, data: bytes) -> str:
-    text = _text(data)
-    if text and "\0" in text:  # Fixed-width exports pad their cells with it.
-        text = re.sub(r'(?<=[^\0\n])\0++(?=[,;|\t"\r\n])', "", text)
-    if text is None or "\0" in (text := text.rstrip("\0\x1a")):
-        raise InputError(f"{name}: is neither text, a workbook nor Parquet, or is damaged. Save it as CSV in UTF-8.")
-    return text.replace("\ufeff", "")
-
-
-def _text(data: bytes) -> str | None:
-    for encoding in _likely_encodings(data):
-        with suppress(UnicodeError):
-            return data.decode(encoding)
-    lines = [line for line in data[: 2**16].splitlines() if not line.isascii()]
-    found = from_bytes(b"\n".join(lines) or data[: 2**16]).best()
-    return data.decode(found.encoding, errors="replace") if found else None
-
-
-def _likely_encodings(data: bytes) -> list[str]:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return ["utf-32"]
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return ["utf-16"]
-    # Without a byte order mark, UTF-16 shows in the zero half of each Latin letter.
-    if data[1:4:2] == b"\0\0":
-        return ["utf-16-le"]
-    if data[0:4:2] == b"\0\0":
-        return ["utf-16-be"]
-    # A header's few accents are too little for statistics. Other scripts show in long runs of high bytes.
-    return ["utf-8"] if re.search(rb"[\x80-\xff]{4}", data[: 2**16]) else ["utf-8", "cp1252"]
+def decode(name: str, data: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """Turn bytes into text, in the given encoding or the one that charset_normalizer finds likeliest, and name it."""
+    match = from_bytes(data, cp_isolation=[encoding] if encoding else _ENCODINGS, threshold=1).best()
+    if match is None:
+        cause = f"is not text in {encoding}. Check `encoding`." if encoding else _NO_TEXT
+        raise InputError(f"{name}: {cause}")
+    return str(match).replace("\ufeff", ""), match.encoding

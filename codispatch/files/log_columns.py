@@ -33,7 +33,7 @@ STATION = (
     r"charger\w*|evse\w*|charge ?(?:point|box)\w*|charging (?:point|station|pole)|cp ?id|cp|station\w*|wallbox"
     r"|space id|lade(?:punkt|station|säule)\w*|laad(?:paal|punt)\w*|loadpoint|borne|pole"
 )
-_CONNECTOR = r"connector\w*|port|socket|outlet|plug (?:id|no|number)|anschluss|stecker"
+_CONNECTOR = r"conn?ect(?:o|eu)r\w*|connettore|port|socket|outlet|plug (?:id|no|number)|anschluss|stecker"
 _NO_NAME = r"type|typ|model|power|[km]?wh?|status|state|address|city|vendor|make|time|duration|count|owner|cost"
 
 
@@ -105,7 +105,9 @@ class LogColumns:
     def names(self) -> dict[str, list[str]]:
         found = {role: moment.sources for role, moment in self.times.items()}
         found |= {role: (column,) for role, column in self.others.items()} | {"charger": tuple(self.charger)}
-        return {role: [own.name for own in found[role]] for role in SessionColumns.model_fields if found.get(role)}
+        return {
+            role: [column.name for column in found[role]] for role in SessionColumns.model_fields if found.get(role)
+        }
 
     def has(self, column: Column) -> bool:
         timed = any(column in moment.sources for moment in self.times.values())
@@ -129,9 +131,11 @@ def find_columns(table: Table, mapping: SessionColumns, findings: Findings) -> L
     findings.raise_faults()
     _require(table, found, given, findings)
     findings.columns = names = found.names()
-    unusual = {role: own for role, own in names.items() if role not in given and list(map(words, own)) != [words(role)]}
+    unusual = {
+        role: taken for role, taken in names.items() if role not in given and list(map(words, taken)) != [words(role)]
+    }
     if unusual:
-        pairs = "; ".join(f"{role} from {listed(own)}" for role, own in unusual.items())
+        pairs = "; ".join(f"{role} from {listed(taken)}" for role, taken in unusual.items())
         findings.note(f"takes {pairs}. Set `columns` if that is wrong.", columns=unusual)
     unread = [column.name.lower() for column in table.columns if not found.has(column)]
     for role in ("stated_departure", "stated_kwh", "max_energy_kwh", "max_power_kw", "phases", "charger"):
@@ -168,7 +172,9 @@ def _search(role: str, rules: Sequence[Rule], table: Table, found: LogColumns, f
 
 def _moments(table: Table) -> list[Moment]:
     """A column without any cell may be meant for stamps too."""
-    return moments(table) + table.kept("blank", lambda: [Moment(own) for own in table.columns if not own.sample])
+    return moments(table) + table.kept(
+        "blank", lambda: [Moment(column) for column in table.columns if not column.sample]
+    )
 
 
 def _best(role: str, rules: Sequence[Rule], candidates: list[Found], findings: Findings) -> Found | None:
@@ -193,9 +199,9 @@ def _chargers(table: Table, found: LogColumns) -> list[Column]:
     """The station and its connector. Of several names for either, the one that tells most rows apart."""
     chosen = list(found.charger)
     for pattern in (_CONNECTOR,) if chosen else (STATION, _CONNECTOR):
-        named = [own for own in table.columns if says(own.name, pattern) and not says(own.name, _NO_NAME)]
-        if free := [own for own in named if not found.has(own) and own not in chosen and own.sample]:
-            chosen.append(max(free, key=lambda own: (-own.blank.sum(), len(own.distinct[0]))))
+        named = [column for column in table.columns if says(column.name, pattern) and not says(column.name, _NO_NAME)]
+        if free := [column for column in named if not found.has(column) and column not in chosen and column.sample]:
+            chosen.append(max(free, key=lambda column: (-column.blank.sum(), len(column.distinct[0]))))
     return chosen
 
 

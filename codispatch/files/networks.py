@@ -32,7 +32,8 @@ _IDLE = {"_module": "pandapower.control.basic_controller", "_class": "Controller
 
 def network_json(path: Path) -> str:
     """Controllers, which are never run here, become idle ones. Any other object that is not plain data is refused."""
-    text = container.decode(path.name, container.unpack(path.name, container.read_bytes(path), container.Allowance()))
+    data = container.unpack(path.name, container.read_bytes(path), container.Allowance())
+    text, _ = container.decode(path.name, data)
     try:
         checked = _dump(_checked(json.loads(text), path.name, controls=False))
         checked.encode()  # Parsers differ on half a character.

@@ -79,7 +79,8 @@ def _decimal_mark(column: Column, fits: dict[str, BoolArray], table: Table, find
         return "."
 
     def all_votes() -> Counter[str]:
-        return sum((_votes({mark: _written_with(mark, own) for mark in _OTHER}) for own in table.columns), Counter())
+        votes = (_votes({mark: _written_with(mark, other) for mark in _OTHER}) for other in table.columns)
+        return sum(votes, Counter())
 
     if not table.point_is_decimal and len(votes := table.kept("decimal marks", all_votes)) == 1:
         (mark,) = votes

@@ -1,25 +1,22 @@
 """Users' charging logs. docs/data-files.md gives the rules."""
 
-import heapq
-import unicodedata
-from dataclasses import replace
-
 import numpy as np
+import pandas as pd
 
 from codispatch.files import log_values
-from codispatch.files.cells import joined
+from codispatch.files.cells import Table
 from codispatch.files.findings import Findings
+from codispatch.files.log_chargers import charger_names, overlapping, require_connector, with_spare_chargers
 from codispatch.files.log_columns import TIMES, LogColumns, find_columns
 from codispatch.files.table import open_table
 from codispatch.model.arrays import BoolArray, IntArray
 from codispatch.model.schema.inputs import SessionsFile
-from codispatch.model.sessions import ChargingLog
+from codispatch.model.sessions import ENERGY_TOLERANCE_KWH, ChargingLog
 from codispatch.model.timeline import DAY_S, HOUR_S
 
 _LONG_STAY_S = 7 * DAY_S
 _FASTEST_KW = 350
-_SLACK_S = 60  # Many logs give their stamps to the minute.
-_LONGEST_NAME = 100
+_METERING_TOLERANCE = 0.01  # The share of a log's energy that its meters and clocks may be off by.
 
 
 def read_sessions(spec: SessionsFile, zone: str, *, ongoing: bool = False) -> tuple[ChargingLog, list[str]]:
@@ -45,11 +42,12 @@ def read_stays(
     log = ChargingLog(
         arrival_s=times_s["arrival"],
         departure_s=times_s["departure"],
-        charger=_charger_names(found, len(table.lines), findings),
+        charger=charger_names(found, len(table.lines), findings),
         stated_departure_s=times_s["stated_departure"],
         **log_values.amounts(found, table, spec, findings),
     )
-    kept = _usable(log, table.lines, findings, ongoing=ongoing)
+    _blank_error_codes(log, spec, table.lines, findings)
+    kept = _usable(log, table, findings, ongoing=ongoing)
     _settle_statements(log, found, kept, table.lines, findings)
     for values, default in ((log.max_power_kw, spec.max_power_kw), (log.max_energy_kwh, spec.max_energy_kwh)):
         values[np.isnan(values)] = default or np.nan
@@ -61,44 +59,55 @@ def read_stays(
         findings.fault(f"none of its rows is a stay ({reasons}). Correct them, or check `columns`.")
     findings.raise_faults()
     order = np.flatnonzero(kept)[np.argsort(log.arrival_s[kept], kind="stable")]
-    log, lines = log.take(order), table.lines[order]
+    log = log.take(order)
+    lines = table.lines[order]
+    if spec.columns.charger is None and found.charger:
+        require_connector(log, table, order, found, findings)
     _warn_of_the_implausible(log, lines, findings)
-    return _with_chargers(log, lines, findings), findings
+    _limit_energy(log, lines, findings, may_cut=needs_power)
+    return with_spare_chargers(log, lines, findings), findings
 
 
-def _charger_names(found: LogColumns, rows: int, findings: Findings) -> np.ndarray[tuple[int], np.dtype[np.str_]]:
-    """Where the log names none, that of the driver, who then has a charger of their own. Else empty."""
-    driver = found.others.get("driver")
-    if not (parts := found.charger or ([driver] if driver else [])):
-        return np.full(rows, "")
-    own = driver.where(~driver.blank).cells if driver else ""
-    names = joined([column.where(~column.blank) for column in parts], "/").where(~parts[0].blank, own)
-    texts, which = names.distinct
-    long = np.array([len(text) > _LONGEST_NAME for text in texts], dtype=bool)
-    names.fault(findings, long[which], f"has more than {_LONGEST_NAME} characters. Check `columns.charger`.")
-    tidy = [unicodedata.normalize("NFC", text[:_LONGEST_NAME]).replace("\u00a0", " ") for text in texts]
-    return np.array(tidy, dtype=str)[which]
+def _blank_error_codes(log: ChargingLog, spec: SessionsFile, lines: IntArray, findings: Findings) -> None:
+    """Blank, in place, the energies and powers that are a charger's error codes."""
+    for role in ("energy_kwh", "stated_kwh", "max_energy_kwh", "max_power_kw"):
+        values = getattr(log, role)
+        if not (codes := log_values.error_codes(values)).any():
+            continue
+        cause = f"{values[codes][0]:,.10g} as {role} is far outside the rest of the log, and is not used."
+        values[codes] = np.nan
+        if role == "max_power_kw":
+            values[codes] = spec.max_power_kw or np.nanmedian(values)
+            cause += f" {values[codes][0]:g} kW stands in."
+        findings.warn(cause, lines[codes])
 
 
-def _usable(log: ChargingLog, lines: IntArray, findings: Findings, *, ongoing: bool) -> BoolArray:
-    """Each of the other rows is counted under the first reason that fits it, with its energy."""
+def _usable(log: ChargingLog, table: Table, findings: Findings, *, ongoing: bool) -> BoolArray:
+    """Mark the rows that are stays. Each other row is counted under the first reason that fits it, with its energy."""
     still_there = ongoing & np.isnan(log.departure_s) & np.isfinite(log.arrival_s) & ~(log.energy_kwh < 0)
+    incomplete = np.isnan(log.arrival_s + log.departure_s + log.energy_kwh)
     kept = np.ones(len(log), dtype=bool)
     for reason, text, wrong in (
-        (
-            "missing_field",
-            "lack their arrival, departure or energy",
-            np.isnan(log.arrival_s + log.departure_s + log.energy_kwh),
-        ),
+        ("missing_field", "lack their arrival, departure or energy", incomplete & ~still_there),
         ("departure_not_after_arrival", "end no later than they begin", log.departure_s <= log.arrival_s),
-        ("energy_not_positive", "have no energy above zero", log.energy_kwh <= 0),
+        ("energy_not_positive", "have no energy above zero", (log.energy_kwh <= 0) & ~still_there),
+        ("repeated", "repeat an earlier stay at the same charger in every cell", _repeated(log, table)),
     ):
-        if (rows := wrong & kept & ~still_there).any():
+        if (rows := wrong & kept).any():
             findings.dropped_kwh[reason] = float(np.nansum(log.energy_kwh[rows]))
-            findings.dropped[reason] = int(rows.sum())
-            findings.warn(f"dropped, as rows that {text}: {_amount(log, rows)}.", lines[rows])
+            findings.dropped[reason] = findings.dropped.get(reason, 0) + int(rows.sum())
+            findings.warn(f"dropped, as rows that {text}: {_amount(log, rows)}.", table.lines[rows])
             kept &= ~rows
     return kept
+
+
+def _repeated(log: ChargingLog, table: Table) -> BoolArray:
+    """Mark the rows that were exported twice. Equal rows without a charger may be two vehicles of a fleet."""
+    alike = pd.Series(log.arrival_s).duplicated(keep=False).to_numpy() & (log.charger != "")
+    repeated = np.zeros(len(log), dtype=bool)
+    cells = [column.cells.filter(alike).to_pylist() for column in table.columns]
+    repeated[alike] = pd.Series(list(zip(*cells, strict=True)), dtype=object).duplicated().to_numpy()
+    return repeated
 
 
 def _amount(log: ChargingLog, rows: BoolArray) -> str:
@@ -143,38 +152,34 @@ def _check_rows(log: ChargingLog, found: LogColumns, kept: BoolArray, findings: 
 
 
 def _warn_of_the_implausible(log: ChargingLog, lines: IntArray, findings: Findings) -> None:
-    order = np.argsort(log.charger, kind="stable")
-    # Each charger's times are shifted past all earlier chargers', so that one running maximum serves them all.
-    shift_s = 2.0**34 * np.cumsum(np.append(False, log.charger[order][1:] != log.charger[order][:-1])[: len(log)])
-    taken_until_s = np.fmax.accumulate(np.append(-np.inf, log.departure_s[order] + shift_s))[:-1]
-    overlaps = np.zeros(len(log), dtype=bool)
-    overlaps[order] = log.arrival_s[order] + shift_s < taken_until_s
     stay_s = log.departure_s - log.arrival_s
-    rating_kw = np.where(np.isnan(log.max_power_kw), _FASTEST_KW, log.max_power_kw)
-    too_fast = log.energy_kwh > 1.05 * rating_kw * (stay_s + _SLACK_S) / HOUR_S
-    limit = f"{_FASTEST_KW} kW" if np.isnan(log.max_power_kw[too_fast]).all() else "`max_power_kw`"
+    too_fast = np.isnan(log.max_power_kw) & (log.energy_kwh > _FASTEST_KW * stay_s / HOUR_S)
     for text, rows in (
-        ("the car arrives while an earlier one is still at the same charger", overlaps & (log.charger != "")),
+        ("the car arrives while an earlier one is still at the same charger", overlapping(log, log.charger)),
         (f"the stay lasts more than {_LONG_STAY_S // DAY_S} days", stay_s > _LONG_STAY_S),
-        (f"the energy needs more than {limit} throughout the stay", too_fast),
+        (f"the energy needs more than {_FASTEST_KW} kW throughout the stay", too_fast),
     ):
         if rows.any():
             findings.warn(f"{text}. Such stays are kept: {_amount(log, rows)}.", np.sort(lines[rows]))
 
 
-def _with_chargers(log: ChargingLog, lines: IntArray, findings: Findings) -> ChargingLog:
-    """A stay without a charger takes the lowest spare one that is free when the car comes."""
-    if not len(rows := np.flatnonzero(log.charger == "")):
-        return log
-    names, taken, free, count = log.charger.tolist(), list[tuple[float, int]](), list[int](), 0
-    for row in rows:
-        while taken and taken[0][0] <= log.arrival_s[row]:
-            heapq.heappush(free, heapq.heappop(taken)[1])
-        number = heapq.heappop(free) if free else (count := count + 1)
-        heapq.heappush(taken, (float(np.nan_to_num(log.departure_s[row], nan=np.inf)), number))
-        names[row] = f"unnamed {number}"
-    findings.note(
-        f"no charger is named, so the stay takes the first free one of {count}. Set `columns.charger` if there is one.",
-        np.sort(lines[rows]),
-    )
-    return replace(log, charger=np.array(names))
+def _limit_energy(log: ChargingLog, lines: IntArray, findings: Findings, *, may_cut: bool) -> None:
+    """Deal with the energy that cannot flow at `max_power_kw` within its stay.
+
+    A trace of it is an error of the meters and clocks, which must not count as cars left short, and so it is cut in
+    place. More shows that the chargers are too slow for these stays, which is for the study to report.
+    """
+    stay_h = (log.departure_s - log.arrival_s) / HOUR_S
+    excess_kwh = log.energy_kwh - log.max_power_kw * stay_h
+    if not (rows := excess_kwh > ENERGY_TOLERANCE_KWH).any():
+        return
+    total_kwh = float(excess_kwh[rows].sum())
+    cause = f"the energy needs more than `max_power_kw` throughout the stay, by {total_kwh:,.2f} kWh in all."
+    if total_kwh > _METERING_TOLERANCE * np.nansum(log.energy_kwh):
+        needed_kw = np.max(log.energy_kwh[rows] / stay_h[rows])
+        text = f"No control can serve such stays: {_amount(log, rows)}. They need up to {needed_kw:,.1f} kW."
+        findings.warn(f"{cause} {text}", np.sort(lines[rows]))
+        return
+    findings.note(f"{cause} A study leaves that much out, as an error of measurement.", np.sort(lines[rows]))
+    if may_cut:
+        log.energy_kwh[rows] -= excess_kwh[rows]

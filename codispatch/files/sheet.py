@@ -8,19 +8,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from codispatch.files.cells import Column, Table, check_size, tidy_name, words
+from codispatch.files.cells import Column, Table, check_size
 from codispatch.files.dates import DATE, DATE_LIKE
 from codispatch.files.findings import Findings
+from codispatch.files.header_rows import Header, gives_units, read_header
 from codispatch.model.arrays import BoolArray, IntArray
 
 SAMPLE_ROWS = 200
 
 _NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?")
-_UNIT_LIKE = re.compile(
-    r"-?|(?:\S{1,9} ?/ ?)?[km]?(?:wh?|var?h?|ah?|[sv])|w/m[2²]|m/s|°?c|[%€$£h]|eur|utc|sec|min|units?|[dmy./-]{8,10}"
-    r"(?: hh:mm(?::ss)?)?|hh:mm(?::ss)?",
-    re.IGNORECASE,
-)
+_NUMERIC_STAMP = r"[12]\d{9,18}(?:\.\d+)?|[3-5]\d{4}[.,]\d{4,}"
 _SUMMARY = (
     r"(?i)\W*(?:(?:grand |sub-?|daily )?tota(?:ls?|al|le|lt)|sum(?:me|mary|ma)?|gesamt\w*|somme|average|mean|avg"
     r"|mittel\w*|min(?:imum)?|max(?:imum)?|count)\b.*"
@@ -69,17 +66,18 @@ def table_of(sheet: Sheet, findings: Findings, *, separator: str | None = None, 
     sample = [sheet.row(row) for row in range(count)]
     top, dated = _header_row(sample)
     if top < 0:
-        header = [[f"column {place + 1}" for place in range(len(sample[0]))]]
+        header = Header([f"column {place + 1}" for place in range(len(sample[0]))], {}, first_row=0)
         findings.note("has no header, so its columns are called 'column 1', 'column 2' and so on.")
     else:
-        header = sample[top - 1 : top + 1] if top and _gives_units(sample[top], sample[top - 1]) else [sample[top]]
-    names, titles = [_name(*parts) for parts in zip(*header, strict=True)], max(top + 1 - len(header), 0)
+        header = read_header(sample[: top + 1])
+    names = header.names
+    titles = header.first_row
     findings.drop("title", "skipped as a title above the header.", sheet.lines[:titles])
     check_size(len(sheet.lines), len(names), findings)
 
     last_line, body = sheet.lines[-1], sheet.take(slice(top + 1, None))
     body = body.take(~_repeats(body, sample[: top + 1]))
-    remarks = _remarks(body, dated)
+    remarks = _remarks(body, dated or _places_of_numeric_stamps(sample[top + 1 :]))
     findings.drop("footer", "skipped as a total, a remark or a footer.", body.lines[remarks])
     footers = [body.row(row) for row in np.flatnonzero(remarks)[-SAMPLE_ROWS:].tolist()]
     body = body.take(~remarks)
@@ -95,9 +93,8 @@ def table_of(sheet: Sheet, findings: Findings, *, separator: str | None = None, 
     findings.note(f"fewer cells than the header's {len(names)}; the last columns count as blank.", body.lines[short])
     columns = [body.column(place, name) for place, name in enumerate(names)]
     title = "\n".join("\t".join(row)[:1000] for row in [*sample[:titles], *footers])
-    return Table(
-        tuple(each for each in columns if each.name or each.sample), body.lines, separator in (",", None), title
-    )
+    used = tuple(column for column in columns if column.name or column.sample)
+    return Table(used, body.lines, separator in (",", None), title, aliases=header.aliases)
 
 
 def _header_row(rows: list[list[str]]) -> tuple[int, list[int]]:
@@ -113,7 +110,7 @@ def _header_row(rows: list[list[str]]) -> tuple[int, list[int]]:
     places = Counter(place for row in range(begin, len(rows)) for place in dated[row] if filled[row] > 1)
     if not places:
         top = begin if is_header else filled.index(max(filled))
-        return top + (top + 1 < len(rows) and _gives_units(rows[top + 1], rows[top])), []
+        return top + (top + 1 < len(rows) and gives_units(rows[top + 1], rows[top])), []
     place, most = places.most_common(1)[0]
     first = next(row for row in range(begin, len(rows)) if place in dated[row] and len(rows[row]) > 1)
     found = [place for place, count in places.items() if 2 * count > most]
@@ -123,19 +120,6 @@ def _header_row(rows: list[list[str]]) -> tuple[int, list[int]]:
     # A row with numbers may be data with a broken stamp, and is the header only if no row of words is as full.
     names = [row for row in above if worded[row] and filled[row] >= filled[above[0]]]
     return (above[0] if worded[above[0]] and 2 * filled[above[0]] >= filled[first] else [*names, *above][0]), found
-
-
-def _gives_units(row: list[str], above: list[str]) -> bool:
-    """Whether the row is a line of units under a line of names."""
-    units = all(_UNIT_LIKE.fullmatch(cell.strip(" []()")) for cell in row)
-    return units and len(row) == len(above) and all(name for name, unit in zip(above[1:], row[1:], strict=True) if unit)
-
-
-def _name(name: str, unit: str = "") -> str:
-    """A column's name, followed by its unit unless it ends in that already."""
-    if unit and not (words(unit) and f" {words(name)}".endswith(f" {words(unit)}")) and not name.endswith(unit):
-        name = f"{name} {unit}"
-    return tidy_name(name.removeprefix("# "))
 
 
 def _repeats(body: Sheet, above: list[list[str]]) -> BoolArray:
@@ -148,21 +132,31 @@ def _repeats(body: Sheet, above: list[list[str]]) -> BoolArray:
     return repeated
 
 
+def _places_of_numeric_stamps(rows: list[list[str]]) -> list[int]:
+    """Find the columns that mostly hold Unix times or spreadsheet serials."""
+    places = Counter(place for row in rows for place, cell in enumerate(row) if re.fullmatch(_NUMERIC_STAMP, cell))
+    return [place for place, count in places.items() if 2 * count > len(rows)]
+
+
 def _remarks(body: Sheet, dated: list[int]) -> BoolArray:
     """Totals and comments anywhere, and at the end any other rows of text. A row with a stamp is never one."""
     first = body.column(0)
     remark = first.matches(f"#.*|{_SUMMARY}") & ~first.blank  # Such as #N/A.
     if remark.any():
         for place in dated:
-            remark &= ~body.column(place).matches(rf"(?i).*(?:{DATE}|\d:\d\d).*")
+            remark &= ~body.column(place).matches(rf"(?i).*(?:{DATE}|\d:\d\d).*|{_NUMERIC_STAMP}")
         if not dated and 2 * remark.sum() > len(remark):  # Those are names, such as `Total 1` or `#4`.
             remark[:] = False
     for row in range(len(remark) - 1, max(len(remark) - SAMPLE_ROWS, 0), -1):
         cells = body.row(row)
         stamps, filled = [cells[place] for place in dated if place < len(cells)], [cell for cell in cells if cell]
         summary = any(re.fullmatch(_SUMMARY, cell) for cell in filled)
-        if any(DATE_LIKE.match(cell) or (re.fullmatch(r"\d[^a-z]*", cell) and not summary) for cell in stamps):
+        if any(DATE_LIKE.match(cell) or re.fullmatch(_NUMERIC_STAMP, cell) for cell in stamps):
             break
+        if not summary and any(re.fullmatch(r"\d[^a-z]*", cell) for cell in stamps):
+            break
+        if dated and all(map(_NUMBER_LIKE.fullmatch, filled)):
+            continue  # Only its numbers can tell whether it is a total, or a row that has lost its stamp.
         lone_text = len(filled) == 1 and not _NUMBER_LIKE.fullmatch(filled[0])
         if not (summary or lone_text or (dated and (len(filled) <= 2 or any(stamps)))):
             break

@@ -14,6 +14,7 @@ from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
+from codispatch.files.container import decode
 from codispatch.files.study_faults import describe
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
@@ -80,6 +81,7 @@ def _load(content: str | bytes, place: str) -> tuple[Any, Node | None]:
     """The data and its tree, which is measured first: a few aliases of aliases can stand for billions of values."""
     if len(content) > MAX_YAML_BYTES:
         raise InputError(f"{place}: holds more than {MAX_YAML_BYTES // 2**20} MB. Use `count` for equal devices.")
+    text = decode(place, content)[0] if isinstance(content, bytes) else content
     yaml = YAML(typ="safe", pure=True)
     yaml.Constructor = _DatesAsText
     too_deep = InputError(
@@ -87,7 +89,7 @@ def _load(content: str | bytes, place: str) -> tuple[Any, Node | None]:
     )
     try:
         with warnings.catch_warnings(action="ignore"):  # Of an anchor that is set twice, the last one counts.
-            tree = yaml.compose(content)
+            tree = yaml.compose(text)
         values, depth = _extent(tree, {})
     except RecursionError:
         raise too_deep from None
@@ -119,7 +121,7 @@ def parse_file(path: Path, kind: str = "study", needs: str = _REQUIRED) -> tuple
     except YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
         if mark is None:
-            raise InputError(f"{path}: this is not UTF-8 text. Save the {kind} file as UTF-8.") from None
+            raise InputError(f"{path}: this is not plain text. Save the {kind} file as UTF-8.") from None
         raise InputError(
             f"{path}:{mark.line + 1}: this is not valid YAML: {problem}. Check the brackets and indentation there."
         ) from None

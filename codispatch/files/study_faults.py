@@ -70,7 +70,7 @@ def _methods_with(key: Key) -> list[str]:
     if len(key) != 2 or key[0] not in ("forecast", "plan", "track"):
         return []
     sections = _sections(Study.model_fields[str(key[0])].annotation)
-    return [method for own in sections if key[1] in own.model_fields for method in _tags(own)]
+    return [method for section in sections if key[1] in section.model_fields for method in _tags(section)]
 
 
 def _locate(location: tuple[str | int, ...], root: type[BaseModel]) -> tuple[Key, type[BaseModel]]:

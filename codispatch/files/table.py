@@ -1,12 +1,11 @@
 """Open users' files as one table, whatever holds it: choose among sheets, join files, and keep them for reuse."""
 
 import hashlib
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -17,16 +16,22 @@ from codispatch.files import container, records, workbook
 from codispatch.files.cells import Column, Table, check_size, joined, tidy_name, words
 from codispatch.files.container import Allowance
 from codispatch.files.findings import PART, Findings, listed
+from codispatch.files.header_rows import with_distinct_names
 from codispatch.files.moments import moments
 from codispatch.files.sheet import Sheet, table_of
 from codispatch.files.text import from_text
+from codispatch.files.totals import without_totals
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.inputs import Files, TableFile
 
-_KEPT_BYTES, _KEPT_FILES = 256 * 2**20, 128
+_CACHED_TABLES = 16  # A study often takes hundreds of columns from a few files.
 _SMALL_BYTES = 2**20  # Such a file can be written twice within one tick of the clock that stamps it.
 _FEW_ROWS = 3
+_GARBLED_UNIT = re.compile(
+    r"(?:[^\x00-\x7f\s]{2}|[(\[][^\x00-\x7f]{2,4}[ \d]+)[kKM]?[wW]h?\b"  # A multiple of several bytes, as in 万kW.
+    r"|[˘ў][^\n]{0,9}kWh|\b[řŘшШцЦ]re\b|W/m[˛І]"  # ¢, øre, öre and W/m² in cp1250 and cp1251.  # noqa: RUF001
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +44,29 @@ class _Part:
     hidden: bool = False
 
 
-_kept: OrderedDict[Hashable, tuple[list[_Part], int]] = OrderedDict()
-_lock = threading.RLock()
+@dataclass(frozen=True)
+class _FileVersion:
+    """A file, with all that tells whether it has changed since it was parsed."""
+
+    path: Path
+    inode: int
+    size: int
+    modified_ns: int
+    digest: bytes | None
+
+    @classmethod
+    def of(cls, path: Path) -> "_FileVersion":
+        with container.opening(path):
+            status = path.stat()
+        digest = hashlib.sha256(container.read_bytes(path)).digest() if status.st_size < _SMALL_BYTES else None
+        return cls(path, status.st_ino, status.st_size, status.st_mtime_ns, digest)
 
 
 def open_table(spec: TableFile, wanted: Sequence[str] = ()) -> tuple[Table, Findings]:
     """The rows that a study's entry selects. `wanted` are names of columns, which may decide between sheets."""
-    table, findings = read_table(spec.file, spec.sheet or (), wanted)
+    table, findings = read_table(spec.file, spec.sheet or (), wanted, spec.encoding)
+    for name in (*wanted, *spec.where):
+        _require_same_letters(name, table, findings)
     for name, values in spec.where.items():
         column = table.column(name, findings, "Check `where`.")
         found, which = column.distinct
@@ -58,53 +79,62 @@ def open_table(spec: TableFile, wanted: Sequence[str] = ()) -> tuple[Table, Find
     return table, findings
 
 
-def read_table(file: Path | Files, sheets: Sequence[str] = (), wanted: Sequence[str] = ()) -> tuple[Table, Findings]:
+def _require_same_letters(name: str, table: Table, findings: Findings) -> None:
+    """Point to the encoding if a column that the study names is there, but with other accented letters."""
+    if name.isascii() or table.named(name):
+        return
+    pattern = re.sub(r"[^\x00-\x7f]", r"[^\\x00-\\x7f]{1,3}", re.escape(name))
+    for column in table.columns:
+        if (
+            re.match(pattern, column.name)
+            and not words(column.name).startswith(words(name))
+            and re.search("[a-z]", name)
+        ):
+            raise findings.error(
+                f"there is no column {name!r}, but one reads as {column.name!r}. "
+                "Set `encoding`, for example to utf-8, cp1252 or cp1250."
+            )
+
+
+def read_table(
+    file: Path | Files, sheets: Sequence[str] = (), wanted: Sequence[str] = (), encoding: str | None = None
+) -> tuple[Table, Findings]:
     """The table, and what was found on the way. Faults of single rows are left in the findings, not raised."""
-    paths, allowance = file if isinstance(file, Files) else (file,), Allowance()
-    choice, parts, keys = Findings(file.name), [], []
-    for path in paths:
-        keys.append(_key(path))
-        own = _remembered(keys[-1], partial(_parse, path, allowance))
-        parts += _chosen(own, sheets, wanted, choice if len(paths) == 1 else Findings(path.name))
-    if len(parts) > 1:
-        parts = _remembered((*keys, *(part.name for part in parts)), partial(_join, parts, file.name))
-    table, findings = parts[0].table, parts[0].findings.fresh()
+    paths = file if isinstance(file, Files) else (file,)
+    choice = Findings(file.name)
+    parts = []
+    for path, parsed in zip(paths, _parse_files(tuple(map(_FileVersion.of, paths)), encoding), strict=True):
+        parts += _chosen(parsed, sheets, wanted, choice if len(paths) == 1 else Findings(path.name))
+    whole = _join(tuple(parts), file.name) if len(parts) > 1 else parts[0]
+    findings = whole.findings.fresh()
     findings.adopt(choice)
-    findings.adopt(parts[0].findings)
-    if table is None:
+    findings.adopt(whole.findings)
+    if whole.table is None:
         raise InputError(*findings.faults)
-    return table, findings
+    return whole.table, findings
 
 
-def _key(path: Path) -> Hashable:
-    with container.opening(path):
-        about = path.stat()
-    content = hashlib.sha256(container.read_bytes(path)).digest() if about.st_size < _SMALL_BYTES else None
-    return path, about.st_ino, about.st_size, about.st_mtime_ns, content
+@lru_cache(maxsize=_CACHED_TABLES)
+def _parse_files(files: tuple[_FileVersion, ...], encoding: str | None) -> list[list[_Part]]:
+    """Parse the files of one table, which share one allowance of bytes."""
+    allowance = Allowance()
+    return [_parse(file.path, allowance, encoding) for file in files]
 
 
-def _remembered(key: Hashable, make: Callable[[], list[_Part]]) -> list[_Part]:
-    """A study often takes hundreds of columns from a few files."""
-    with _lock:
-        if key not in _kept:
-            parts = make()
-            _kept[key] = parts, sum(each.cells.nbytes for part in parts if part.table for each in part.table.columns)
-            while len(_kept) > _KEPT_FILES or (len(_kept) > 1 and sum(n for _, n in _kept.values()) > _KEPT_BYTES):
-                _kept.popitem(last=False)
-        _kept.move_to_end(key)
-        return _kept[key][0]
+def _parse(path: Path, allowance: Allowance, encoding: str | None) -> list[_Part]:
+    return list(_parts(path.name, "", container.read_bytes(path), allowance, encoding))
 
 
-def _parse(path: Path, allowance: Allowance) -> list[_Part]:
-    return list(_parts(path.name, "", container.read_bytes(path), allowance))
+def _parts(file: str, member: str, data: bytes, allowance: Allowance, encoding: str | None) -> Iterator[_Part]:
+    """Find the tables in a file, or in the `member` of an archive. The content decides the format."""
 
-
-def _parts(file: str, member: str, data: bytes, allowance: Allowance) -> Iterator[_Part]:
     def part(name: str, row_word: str, read: Callable[[Findings], Table], *, hidden: bool = False) -> _Part:
-        name, table = tidy_name("/".join(filter(None, (member, name)))), None
+        name = tidy_name("/".join(filter(None, (member, name))))
         findings = Findings(f"{file} ({name})" if name else file, row_word)
+        findings.adopt(whole)
+        table = None
         with findings.carrying_on():
-            table = read(findings)
+            table = without_totals(with_distinct_names(read(findings)), findings)
         return _Part(name, table, findings, hidden)
 
     whole = Findings(f"{file} ({tidy_name(member)})" if member else file)
@@ -116,14 +146,18 @@ def _parts(file: str, member: str, data: bytes, allowance: Allowance) -> Iterato
             yield part(name, "row", partial(_worksheet_table, name, sheet), hidden=hidden)
     elif members is not None:
         if member:
-            raise whole.error("is an archive within an archive. Unpack it.")
+            raise whole.error("is an archive within an archive, which is not read. Unpack it.")
         for name in sorted(members):
-            yield from _parts(file, name, members[name], allowance)
+            yield from _parts(file, name, members[name], allowance, encoding)
     elif data.startswith(b"PAR1"):
         yield part("", "row", partial(records.from_parquet, data))
     else:
         try:
-            text = container.decode(whole.name, data)
+            if data.startswith(b"%PDF"):
+                raise whole.error("is a PDF document, which is not read. Export the data as CSV or .xlsx.")
+            text, used_encoding = container.decode(whole.name, data, encoding)
+            if not encoding and not used_encoding.startswith("utf"):
+                _report_code_page(text, used_encoding, whole)
             tables = records.from_json(text, whole) if records.is_json(text) else None
         except InputError as error:  # An archive may hold a manual or a picture beside its data.
             yield _Part(tidy_name(member), None, replace(whole, faults=list(error.faults)))
@@ -131,7 +165,19 @@ def _parts(file: str, member: str, data: bytes, allowance: Allowance) -> Iterato
         if tables is None:
             yield part("", "line", partial(from_text, text))
         for name, table in (tables or {}).items():
-            yield part(name if len(tables or {}) > 1 else "", "record", partial(lambda own, _: own, table))
+            yield part(name if len(tables or {}) > 1 else "", "record", partial(lambda parsed, _: parsed, table))
+
+
+def _report_code_page(text: str, code_page: str, findings: Findings) -> None:
+    """Say which code page was assumed. Digits are the same in all of them, but the signs of a unit are not."""
+    if text.isascii():
+        return
+    if garbled := _GARBLED_UNIT.search(text):
+        raise findings.error(
+            f"a unit reads as {garbled[0]!r} in {code_page}, which may not be the file's encoding. "
+            "Set `encoding`, for example to cp1252, utf-8, shift_jis or gbk."
+        )
+    findings.note(f"is read in the encoding {code_page}. Set `encoding` if its letters look wrong.")
 
 
 def _worksheet_table(name: str, sheet: Sheet, findings: Findings) -> Table:
@@ -166,8 +212,9 @@ def _chosen(parts: list[_Part], sheets: Sequence[str], wanted: Sequence[str], fi
         cause = f"{listed(found)} hold different tables" if found else f"none of {listed(names)} has a column of dates"
         raise findings.error(f"{cause}. Choose with `sheet`.")
     chosen = alike[headers[0]]
-    own, others = [part.name for part in chosen], [part.name for part in parts if part not in chosen]
-    findings.note(f"read from {listed(own)}{f', and not from {listed(others)}' if others else ''}.", sheet=own)
+    taken = [part.name for part in chosen]
+    others = [part.name for part in parts if part not in chosen]
+    findings.note(f"read from {listed(taken)}{f', and not from {listed(others)}' if others else ''}.", sheet=taken)
     for part in parts:
         if not part.table and part.name.lower().endswith(".csv"):
             findings.warn(f"{part.name!r} is left out, since it cannot be read. Name it in `sheet` to see why.")
@@ -178,33 +225,35 @@ def _is_called(name: str, sheet: str) -> bool:
     return name.casefold() == sheet.casefold() or fnmatchcase(name.casefold(), sheet.casefold())
 
 
-def _join(parts: list[_Part], name: str) -> list[_Part]:
+@lru_cache(maxsize=_CACHED_TABLES)
+def _join(parts: tuple[_Part, ...], name: str) -> _Part:
     """One under the other, by the names of their columns. Exports often overlap, so repeats of earlier parts go."""
     findings = Findings(name, parts[0].findings.row_word, tuple(part.findings.name for part in parts))
     for part in parts:
         findings.adopt(part.findings)
     tables = [part.table for part in parts if part.table]
     if len(tables) < len(parts):
-        return [_Part("", None, findings)]
+        return _Part("", None, findings)
     lines = np.concatenate([table.lines + PART * index for index, table in enumerate(tables)])
     by_key = [_by_key(table) for table in tables]
-    names = {key: column.name for own in by_key for key, column in own.items()}
+    names = {key: column.name for keyed in by_key for key, column in keyed.items()}
     check_size(len(lines), len(names), findings)
     Allowance().spend(name, sum(column.cells.nbytes for table in tables for column in table.columns))
     columns = []
     for key, header in names.items():
-        if header and (lacking := [part for part, own in zip(parts, by_key, strict=True) if key not in own]):
+        if header and (lacking := [part for part, keyed in zip(parts, by_key, strict=True) if key not in keyed]):
             findings.warn(f"column {header!r} is not in {lacking[0].findings.name}, and counts as blank there.")
-        pieces = [(own.get(key) or table.filled_with("")).cells for table, own in zip(tables, by_key, strict=True)]
+        pieces = [(keyed.get(key) or table.filled_with("")).cells for table, keyed in zip(tables, by_key, strict=True)]
         columns.append(Column(header, pa.concat_arrays(pieces), lines))
     titles = "\n".join(dict.fromkeys(table.title for table in tables))
-    table = Table(tuple(columns), lines, all(table.point_is_decimal for table in tables), titles)
+    aliases = {name: others for table in tables for name, others in table.aliases.items()}
+    table = Table(tuple(columns), lines, all(table.point_is_decimal for table in tables), titles, aliases=aliases)
     if columns and len(lines):
         which = pc.dictionary_encode(joined(columns, "\0").cells).indices.to_numpy()
         repeat = lines[np.unique(which, return_index=True)[1]][which] // PART < lines // PART
         findings.drop("repeated", "dropped, as repeats of rows in an earlier file or sheet.", lines[repeat])
         table = table.take(np.flatnonzero(~repeat)) if repeat.any() else table
-    return [_Part("", table, findings)]
+    return _Part("", table, findings)
 
 
 def _by_key(table: Table) -> dict[tuple[str, int], Column]:

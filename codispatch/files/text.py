@@ -17,11 +17,28 @@ from codispatch.model.schema.size import MAX_CELLS
 
 _SEPARATORS = "\t;|,"  # The comma is last, because it also occurs inside numbers.
 _ROWS_AT_ONCE = 20_000
+_CONVERT = "Convert it to CSV with a header and a row for each interval, such as `time,kWh`."
+_NOT_READ = {
+    r'\s*"?(?:100"?,"?NEM1[23]|200"?,"?\w{10}"?,"?(?:[A-Z]\d)+"?,)': (
+        f"is in AEMO's meter data format NEM12 or NEM13, which is not read. {_CONVERT} "
+        "The Python package nemreader does that."
+    ),
+    r"(?i)\s*(?:<\?xml[^>]*>\s*)?<(?:!doctype html|html|table)\b": (
+        "is a web page (HTML), which is not read. Download the data again, or save its table as .xlsx or CSV."
+    ),
+    r"\s*<(?:\?xml|[\w:]+[^<>]*>\s*<)": f"is XML, which is not read. {_CONVERT}",
+    r"UNA:\+|UNB\+UNO": f"is an EDIFACT message, such as MSCONS, which is not read. {_CONVERT}",
+}
+"""How the formats begin that would pass for separated text, and what to say of each."""
 
 
 def from_text(text: str, findings: Findings) -> Table:
+    text = _without_padding(text, findings)
     if not text or text.isspace():
         raise findings.error("is empty. It needs a header line with the names of its columns.")
+    for start, refusal in _NOT_READ.items():
+        if re.match(start, text):
+            raise findings.error(refusal)
     text, separator = _separated(text.replace("\r\n", "\n").replace("\r", "\n"), findings)
     if text.count(separator) + text.count("\n") > MAX_CELLS:
         check_size(MAX_CELLS, 2, findings)
@@ -31,6 +48,16 @@ def from_text(text: str, findings: Findings) -> Table:
         rows = pc.split_pattern(pc.split_pattern(pa.array([text]), "\n").flatten(), separator)
         lines = np.arange(1, len(rows) + 1)
     return table_of(Sheet.of(rows, lines), findings, separator=separator, may_be_cut=not text.endswith("\n"))
+
+
+def _without_padding(text: str, findings: Findings) -> str:
+    """Remove the zero bytes with which fixed-width exports pad their cells. Any others show that this is no text."""
+    if "\0" in text:
+        text = re.sub(r'(?<=[^\0\n])\0++(?=[,;|\t"\r\n])', "", text)
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise findings.error("is neither text, a workbook nor Parquet, or is damaged. Save it as CSV in UTF-8.")
+    return text
 
 
 def _separated(text: str, findings: Findings) -> tuple[str, str]:

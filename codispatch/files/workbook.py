@@ -16,6 +16,8 @@ from codispatch.files.findings import Findings
 from codispatch.files.sheet import Sheet
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+# The extent of their sheets cannot be checked before the parser sets memory aside for it.
+_NOT_READ = {"xl/workbook.bin": "a binary workbook (.xlsb)", "content.xml": "an OpenDocument file (.ods)"}
 
 
 def is_workbook(members: dict[str, bytes]) -> bool:
@@ -26,8 +28,9 @@ def sheets(
     data: bytes, members: dict[str, bytes], allowance: Allowance, findings: Findings
 ) -> Iterator[tuple[str, Sheet, bool]]:
     """Each sheet with its name, and whether it is hidden. `members` are the files in the workbook, if it is a zip."""
-    if members.keys() & {"xl/workbook.bin", "content.xml"}:  # Their extent cannot be checked beforehand.
-        raise findings.error("is a binary or an OpenDocument workbook. Save it as .xlsx or CSV.")
+    for member, kind in _NOT_READ.items():
+        if member in members:
+            raise findings.error(f"is {kind}, which is not read. Save it as .xlsx or CSV.")
     for xml in members.values():
         _check_extent(xml, findings)
     with _reading(findings):
@@ -57,7 +60,7 @@ def _reading(findings: Findings) -> Iterator[None]:
 def _check_extent(xml: bytes, findings: Findings) -> None:
     """The parser sets aside the whole rectangle that a sheet's cells span, however few they are."""
     letters = set(re.findall(rb"""\sr\s*=\s*["']([A-Za-z]{2,9})\d""", xml)) or {b"Z"}
-    columns = max(sum(26**n * (sign - 64) for n, sign in enumerate(own.upper()[::-1])) for own in letters)
+    columns = max(sum(26**n * (sign - 64) for n, sign in enumerate(name.upper()[::-1])) for name in letters)
     rows = max(map(int, re.findall(rb"""\sr\s*=\s*["'][A-Za-z]*0*(\d{4,12})""", xml)), default=1000)
     check_size(rows, columns, findings)
 

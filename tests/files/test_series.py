@@ -129,7 +129,9 @@ def test_only_assumptions_are_noted(read):
 )
 def test_spellings_of_units(read, names, power_kw):
     for name in names:
-        assert read(rows([0, 15], [2, 1], f"time,{name}"))[0].values[0] == pytest.approx(power_kw), name
+        assert read(rows([0, 15], [2, 1], f"time,{name}"), encoding="utf-8")[0].values[0] == pytest.approx(power_kw), (
+            name
+        )
 
 
 @pytest.mark.parametrize("name", ["kW/h", "load (1000 kWh)", "実績(万kW)", "load (p.u.)", "current_A", "Usage"])

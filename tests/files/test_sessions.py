@@ -106,7 +106,10 @@ def test_no_energy_is_lost_without_a_word(tmp_path):
     ("stay", "warning"),
     [
         ("@08:00Z,2024-02-13T08:00Z,9,11,a", "more than 7 days"),
-        ("@08:00Z,@09:00Z,90,11,a", "needs more than `max_power_kw`"),
+        (
+            "@08:00Z,@09:00Z,90,11,a",
+            "No control can serve such stays: 1 in all, with 90.0 kWh. They need up to 90.0 kW",
+        ),
         ("0024-01-13T08:00Z,0024-01-13T09:00Z,9,11,a", "year is below 100"),
     ],
 )
@@ -119,7 +122,7 @@ def test_the_implausible_is_kept_with_a_warning(read, stay, warning):
 
 SAME_STAYS = {
     "back end": (
-        "TransactionId,ChargePoint,Connector,UTCTransactionStart,UTCTransactionStop,ConnectedTime,TotalEnergy",
+        "TransactionId,ChargePoint,Connector,UTCTransactionStart,UTCTransactionStop,ConnectedTime,Total kWh",
         "71,a,1,@08:00,@10:30,2.5,7.5",
         "72,a,2,@09:00,2024-01-14T01:00,16,20",
     ),
@@ -242,3 +245,98 @@ def test_a_log_of_nothing_but_dropped_rows_is_refused(read):
 def test_dates_without_times_are_refused(read):
     with pytest.raises(InputError, match="no time of day"):
         read(HEADER, "2024-01-13,2024-01-14,1,11,a")
+
+
+def day_stays(count, last_cells):
+    """Write one stay a day from 08:00 to 12:00, followed by the cells that `last_cells` gives for its number."""
+    return [f"2024-01-{n + 1:02} 08:00,2024-01-{n + 1:02} 12:00,{last_cells(n)}" for n in range(count)]
+
+
+def twin_sockets(name):
+    """Write a log of two stations whose two sockets are both in use each morning."""
+    stays = [
+        f"{station},{socket},2024-01-{day} 08:0{socket},2024-01-{day} 12:00,9,driver {day}{station}{socket}"
+        for day in (13, 14, 15)
+        for station in "AB"
+        for socket in (1, 2)
+    ]
+    return f"Station,{name},arrival,departure,kWh,user", *stays
+
+
+def test_a_french_connector_is_found_by_its_name(read):
+    assert len(set(read(*twin_sockets("ID connecteur borne"), max_power_kw=11)[0].charger)) == 4
+
+
+@pytest.mark.parametrize("name", ["Gniazdo", "Liitin", "x"])
+def test_overlaps_that_a_column_explains_are_asked_about(read, name):
+    with pytest.raises(InputError, match=rf"lines 3, 5, 7 .* `columns\.charger` to \['Station', '{name}'\]"):
+        read(*twin_sockets(name), max_power_kw=11)
+    for columns, chargers in ((["Station", name], 4), (["Station"], 2)):
+        assert len(set(read(*twin_sockets(name), max_power_kw=11, columns={"charger": columns})[0].charger)) == chargers
+
+
+def test_a_driver_does_not_explain_overlaps(read):
+    header, *stays = (",".join(np.delete(line.split(","), 1)) for line in twin_sockets("x"))
+    stays.append("A,2024-01-20 08:00,2024-01-20 12:00,9,driver 13A1")
+    assert len(read(header, *stays, max_power_kw=11)[0]) == 13
+
+
+def test_a_stay_that_was_exported_twice_counts_once(read):
+    assert read(HEADER, *["@08:00Z,@09:00Z,5,11,a"] * 2)[0].energy_kwh.sum() == 5
+    assert read(HEADER, *["@08:00Z,@09:00Z,5,11,"] * 2)[0].energy_kwh.sum() == 10  # Two buses of one timetable.
+
+
+def test_each_column_without_a_unit_names_its_setting(read):
+    lines = "arrival,departure,Energy,MaxPower,Requested energy", "@08:00,@09:00,7,300,40"
+    with pytest.raises(InputError) as caught:
+        read(*lines)
+    assert all(f"Set `{key}`" in str(caught.value) for key in ("unit", "units.max_power_kw", "units.stated_kwh"))
+    log, _ = read(*lines, unit="Wh", units={"max_power_kw": "W", "stated_kwh": "kWh"})
+    assert (log.energy_kwh[0], log.max_power_kw[0], log.stated_kwh[0]) == pytest.approx((0.007, 0.3, 40))
+
+
+def test_ocpp_readings_are_watt_hours_unless_they_cannot_be(read):
+    header = "arrival,departure,meterStart,meterStop"
+    assert read(header, "@08:00,@09:00,41000,48500", max_power_kw=11)[0].energy_kwh == 7.5
+    for readings in ("41,48", "41000.5,48500.5"):
+        with pytest.raises(InputError, match="Set `unit`"):
+            read(header, f"@08:00,@09:00,{readings}", max_power_kw=11)
+
+
+@pytest.mark.parametrize("code", [999.9, 9999, 65535, 4294967.295, -9999])
+def test_error_codes_are_named_and_not_used(read, code):
+    log, notes = read(HEADER, *day_stays(9, lambda n: f"{code if n == 2 else 10 + n},{code if n == 5 else 11},a"))
+    assert_array_equal(log.energy_kwh, [10, 11, 13, 14, 15, 16, 17, 18])
+    assert_array_equal(log.max_power_kw, 11)
+    warnings = [note for note in notes if isinstance(note, Caution) and "far outside" in note]
+    assert [note.partition(":")[0] for note in warnings] == ["log.csv, line 4", "log.csv, line 7"]
+
+
+def test_a_lorry_among_cars_is_no_error_code(read):
+    log, _ = read(HEADER, *day_stays(9, lambda n: "700,400,a" if n == 2 else "10,11,a"))
+    assert (log.energy_kwh.sum(), log.max_power_kw.max()) == (780, 400)
+
+
+@pytest.mark.parametrize(
+    "placeholder",
+    ["2099-12-31 23:59", "9999-12-31 23:59", "2999-01-01", "1970-01-01 00:00", "12/31/1969 19:00", "2038-01-19 03:14"],
+)
+def test_a_placeholder_is_a_missing_time(tmp_path, placeholder):
+    text = f"""{HEADER},stated_departure
+        2024-01-13 08:00,{placeholder},5,11,a,
+        2024-01-14 08:00,2024-01-14 12:00,7,11,a,{placeholder}"""
+    (path := tmp_path / "log.csv").write_text(text)
+    log, findings = read_stays(SessionsFile(file=path), "UTC")
+    assert (log.energy_kwh.tolist(), findings.dropped) == ([7], {"missing_field": 1})
+    assert np.isnan(log.stated_departure_s).all()
+    assert [note.partition(":")[0] for note in findings.notes if "placeholder" in note] == [
+        "log.csv, line 2",
+        "log.csv, line 3",
+    ]
+    assert np.isnan(read_stays(SessionsFile(file=path), "UTC", ongoing=True)[0].departure_s[0])
+
+
+def test_a_trace_of_energy_beyond_the_rating_leaves_no_car_short(read):
+    log, notes = read(HEADER, *day_stays(9, lambda n: f"{44.5 if n == 2 else 30},11,a"))
+    assert log.energy_kwh[2] == pytest.approx(4 * 11)
+    assert any("line 4" in note and "0.50 kWh" in note for note in notes)

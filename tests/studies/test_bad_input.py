@@ -115,7 +115,7 @@ def test_a_fault_is_named(scene, devices, keys, expected):
         (b"", "a study is a mapping"),
         (b"days: 1\ndays: 2\n", "s.yaml:2: this is not valid YAML"),
         (b"devices: [\n", "not valid YAML"),
-        (b"name: M\xfcller\n", "not UTF-8"),
+        (b"name: \x01\x02 and more\n", "not plain text"),
         (b"a: !!python/object/apply:os.getcwd []\n", "not valid YAML"),
     ],
 )

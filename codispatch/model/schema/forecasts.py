@@ -11,7 +11,7 @@ from codispatch.model.schema.inputs import ForecastFile, WeatherFile
 
 class CalendarOptions(Section, frozen=True):
     holidays: str | None = None
-    """A code such as `DE` or `DE-BW`, or `none`. Default: the time zone's country."""
+    """A code such as `DE`, `DE-BW` or `DE-Augsburg`, in any case, or `none`. Default: the time zone's country."""
     days_off: tuple[date, ...] = ()
     """Further dates that count as holidays."""
 

@@ -5,7 +5,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
+from charset_normalizer.utils import iana_name
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
 
 from codispatch.model.schema.base import Duration, Number, Positive, Section, Zone, as_list, at_home, existing_file
 from codispatch.model.schema.size import MAX_PARTS
@@ -44,6 +45,13 @@ def _files(value: Any, info: ValidationInfo) -> Path | Files:
     return Files(paths) if len(paths) > 1 else next(iter(paths))
 
 
+def _encoding(name: str) -> str:
+    try:
+        return iana_name(name)
+    except ValueError:
+        raise ValueError(f"{name!r} is no known encoding. Give one such as utf-8, cp1252 or shift_jis.") from None
+
+
 DataFiles = Annotated[
     Path | Files,
     PlainValidator(_files, json_schema_input_type=str | list[str]),
@@ -51,6 +59,7 @@ DataFiles = Annotated[
 ]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 PowerUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
+EnergyUnit = Literal["Wh", "kWh", "MWh"]
 DateOrder = Literal["day_first", "month_first", "year_first", "swapped"]
 
 
@@ -74,6 +83,8 @@ class TableFile(Section, frozen=True):
     """`strptime` codes, such as `%d/%m/%y %H:%M`. Default: the usual [forms](data-files.md#stamps)."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark. Default: what the numbers show."""
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    """Of a text file, such as `cp1252` or `shift_jis`. Default: the [likeliest](data-files.md#encodings)."""
 
     def __hash__(self) -> int:
         return hash(repr(self))  # `where` has no hash of its own.
@@ -166,11 +177,26 @@ class SessionColumns(Section, frozen=True):
     """The state of charge that the driver asked for."""
 
 
+class SessionUnits(Section, frozen=True):
+    """The units of a log's columns, for a file that does not state them."""
+
+    max_power_kw: Literal["W", "kW", "MW"] | None = None
+    """Of the most that the car can draw."""
+    stated_kwh: EnergyUnit | None = None
+    """Of the energy that the driver asked for."""
+    max_energy_kwh: EnergyUnit | None = None
+    """Of the most that the car can take."""
+    capacity_kwh: EnergyUnit | None = None
+    """Of the battery's capacity."""
+
+
 class SessionsFile(TableFile, frozen=True):
     columns: SessionColumns = SessionColumns()
     """The file's own name for each [column](data-files.md#charging-logs). Default: found by the usual names."""
-    unit: Literal["Wh", "kWh", "MWh"] | None = None
-    """Of the energy that the cars took. Default: the file's, else kWh."""
+    unit: EnergyUnit | None = None
+    """Of the energy that the cars took, or of the meter's readings. Default: the file's."""
+    units: SessionUnits = SessionUnits()
+    """Of the other columns of energy or power. Default: the file's."""
     max_power_kw: Positive | None = None
     """Stands in for that column, or for blanks in it. A log without the column needs it."""
     max_energy_kwh: Positive | None = None
