@@ -5,15 +5,18 @@ conversion along exactly as `runpp` sees them.
 """
 
 from contextlib import suppress
-from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandapower
+import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
+from codispatch.grid.subnet import part_in_service
+from codispatch.grid.support import named
+from codispatch.grid.switches import RatedSwitches, SeriesSwitch, rated_switches
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows
 from codispatch.model.errors import InputError
 
@@ -31,25 +34,30 @@ class Branches(Rows):
     shift_degree: FloatArray
     rating_kva: FloatArray  # (B, 2)
     max_loading: FloatArray
+    is_ideal: BoolArray  # A switch without impedance, whose admittance is only a stand-in.
+    is_series_switch: BoolArray  # The row repeats a branch, with the name and the rating of a switch on it.
 
 
 @dataclass(frozen=True, eq=False)
 class BranchModel:
-    """Buses here are pandapower's inner ones: fused over closed switches, and added at open line ends."""
+    """Buses here are pandapower's inner ones: fused over closed, unrated switches, and added at open line ends."""
 
     branches: Branches
     inner_bus: dict[int, int]  # of each supplied bus of the network
     shunt: ComplexArray
     load_kva: ComplexArray
+    faults: tuple[str, ...] = ()
 
 
 def branch_model(net: PandapowerNet) -> BranchModel:
-    net = deepcopy(net)
     try:
+        net = part_in_service(net)
+        switches = rated_switches(net)
+        net.switch.loc[switches.ideal_branches, "z_ohm"] = 1.0  # Any impedance keeps their buses apart.
         # Only the model is wanted, and it is built before the first iteration.
         with quiet_pandapower(), suppress(pandapower.LoadflowNotConverged, FloatingPointError):
             pandapower.runpp(net, init="flat", max_iteration=1)
-        return _read_model(net)
+        return _read_model(net, switches)
     except Exception as error:  # pandapower raises whatever a faulty table happens to trip.
         raise InputError(
             f"pandapower cannot model the network ({type(error).__name__}: {error}). "
@@ -57,18 +65,38 @@ def branch_model(net: PandapowerNet) -> BranchModel:
         ) from None
 
 
-def _read_model(net: PandapowerNet) -> BranchModel:
+def _read_model(net: PandapowerNet, switches: RatedSwitches) -> BranchModel:
     bus, lookup = net._ppc["bus"], net._pd2ppc_lookups["bus"]
     supplied = bus[:, idx_bus.BUS_TYPE] != idx_bus.NONE
+    branches = _branches(net, supplied, switches.ideal_branches)
+    in_loops = (
+        f"{named('switch', switches.in_loops)}: it joins parallel branches or switches, so a radial load flow cannot "
+        "tell its current. Open it with `open_switches`, or empty its in_ka to leave its loading unchecked."
+    )
     return BranchModel(
-        branches=_branches(net, supplied),
+        branches=Branches.join([branches, _series_switches(branches, switches.in_series, bus[:, idx_bus.BASE_KV])]),
         inner_bus={int(b): int(lookup[b]) for b in net.bus.index[net.bus.in_service] if supplied[lookup[b]]},
         shunt=1000 * (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]),
         load_kva=1000 * (bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]),
+        faults=(in_loops,) if switches.in_loops else (),
     )
 
 
-def _branches(net: PandapowerNet, supplied: BoolArray) -> Branches:
+def _series_switches(branches: Branches, switches: list[SeriesSwitch], base_kv: FloatArray) -> Branches:
+    row_of = {name: row for row, name in enumerate(branches.name.tolist())}
+    switches = [switch for switch in switches if switch.branch in row_of]
+    rows = branches.take(np.array([row_of[switch.branch] for switch in switches], dtype=np.int64))
+    rating_ka = np.array([np.where(switch.at_ends, switch.rating_ka, np.inf) for switch in switches]).reshape(-1, 2)
+    return replace(
+        rows,
+        name=np.array([switch.name for switch in switches], dtype=str),
+        rating_kva=1000 * np.sqrt(3) * base_kv[rows.ends] * rating_ka,
+        max_loading=np.ones(len(rows)),
+        is_series_switch=np.ones(len(rows), dtype=bool),
+    )
+
+
+def _branches(net: PandapowerNet, supplied: BoolArray, ideal_switches: list[int]) -> Branches:
     table = net._ppc["branch"].real.copy()
     ends = table[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64)
     shift_degree = table[:, idx_brch.SHIFT].copy()
@@ -89,8 +117,10 @@ def _branches(net: PandapowerNet, supplied: BoolArray) -> Branches:
         if kind == "trafo":
             rated_mva = (rows.sn_mva * rows.df * rows.parallel).to_numpy(float)[:, None]
             rating_ka[first:last] = rated_mva / (np.sqrt(3) * rows[["vn_hv_kv", "vn_lv_kv"]].to_numpy(float))
+        if kind == "switch":
+            rating_ka[first:last] = rows.in_ka.to_numpy(float)[:, None]
         if "max_loading_percent" in rows:
-            max_loading[first:last] = rows.max_loading_percent.to_numpy(float) / 100
+            max_loading[first:last] = pd.to_numeric(rows.max_loading_percent, errors="coerce").to_numpy(float) / 100
     rating_kva = 1000 * np.sqrt(3) * net._ppc["bus"][ends, idx_bus.BASE_KV] * rating_ka
     branches = Branches(
         name=names.astype(str),
@@ -99,6 +129,8 @@ def _branches(net: PandapowerNet, supplied: BoolArray) -> Branches:
         tap=tap,
         shift_degree=shift_degree,
         rating_kva=np.where(rating_kva > 0, rating_kva, np.inf),
-        max_loading=np.where(max_loading > 0, max_loading, 1),
+        max_loading=np.where((max_loading > 0) & np.isfinite(max_loading), max_loading, 1),
+        is_ideal=np.isin(names.astype(str), [f"switch {index}" for index in ideal_switches]),
+        is_series_switch=np.zeros(len(table), dtype=bool),
     )
     return branches.take((table[:, idx_brch.BR_STATUS] > 0) & supplied[ends].all(axis=1))

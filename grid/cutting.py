@@ -61,9 +61,18 @@ def _buses_at(island: RadialNetwork) -> list[list[int]]:
 
 
 def _trunk_nodes(island: RadialNetwork, at: str) -> BoolArray:
+    """Mark the trunk. Buses that an ideal switch joins count as one, so that a switch's rating moves no cut."""
     parent, elements = island.tree.parent, island.elements
-    transformed = np.zeros(len(parent), dtype=bool)
-    transformed[elements.node[np.char.startswith(elements.name, "trafo")]] = True
+    top = np.arange(len(parent))
+    for node in np.flatnonzero(island.impedance == 0).tolist():
+        top[node] = top[parent[node]]
+    tops, busbar = np.unique(top, return_inverse=True)
+    transformed = np.isin(tops, elements.node[np.char.startswith(elements.name, "trafo")])
+    has_load = np.bincount(busbar, island.load_kva != 0) > 0
+    return _trunk_busbars(busbar[parent[tops]], transformed, has_load, at)[busbar]
+
+
+def _trunk_busbars(parent: IntArray, transformed: BoolArray, has_load: BoolArray, at: str) -> BoolArray:
     in_trunk = np.arange(len(parent)) == 0
     for node in range(len(parent) - 1, 0, -1):
         in_trunk[parent[node]] |= in_trunk[node] or transformed[node]
@@ -71,7 +80,7 @@ def _trunk_nodes(island: RadialNetwork, at: str) -> BoolArray:
         in_trunk |= transformed
         # The busbar may lie a cable further on.
         children = np.bincount(parent[1:], minlength=len(parent))
-        passes_on, beyond = (children == 1) & (island.load_kva == 0), in_trunk.copy()
+        passes_on, beyond = (children == 1) & ~has_load, in_trunk.copy()
         for node in np.flatnonzero(~in_trunk).tolist():
             beyond[node] = beyond[parent[node]] and passes_on[parent[node]]
         in_trunk |= beyond & (children > 1)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from codispatch.grid.branches import Branches, BranchModel, branch_model
 from codispatch.grid.library import PandapowerNet
@@ -33,6 +34,11 @@ class LimitOverrides:
     max_loading_percent: float | None = None
 
 
+def stated_voltage_limit_pu(limit_pu: FloatArray, *, upper: bool) -> FloatArray:
+    """Put the default in place of limits that are empty, or 0 or 2, which pandapower fills in for "no limit"."""
+    return np.where((limit_pu > 0) & (limit_pu < 2), limit_pu, DEFAULT_VOLTAGE_PU[upper])
+
+
 def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -> list[Island]:
     """Raises `InputError` with every loop and unsupported element."""
     overrides = overrides or LimitOverrides()
@@ -48,7 +54,8 @@ def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -
     slacks = slacks[slacks.bus.isin(list(model.inner_bus))]
     neighbours = _neighbours(model.branches)
     parents = [_walk(neighbours, model.inner_bus[bus]) for bus in slacks.bus]
-    faults += _faulty_branches(model.branches) + _loops(model.branches, parents)
+    conductors = model.branches.take(~model.branches.is_series_switch)
+    faults += [*_faulty_branches(conductors), *(_loops(conductors, parents) or model.faults)]
     faults += _shared_islands([int(index) for index in slacks.index], parents)
     if faults or slacks.empty:
         raise InputError(*faults or ["no ext_grid stands on a bus that is in service. Put one in service."])
@@ -139,15 +146,19 @@ def _parts(model: BranchModel, parents: list[dict[int, int]]) -> Iterator[tuple[
 def _network(
     net: PandapowerNet, model: BranchModel, parent: IntArray, slack_pu: float, overrides: LimitOverrides
 ) -> RadialNetwork:
-    node_of_bus, (elements, element_ratio) = model.inner_bus, _pointing_down(model.branches)
+    node_of_bus = model.inner_bus
+    branches = _pointing_down(model.branches)
+    conductors = branches.take(~branches.is_series_switch)
 
     # Parallel elements add up. Whatever their ratios differ by ends up in the shunts.
     admittance, ratio = np.zeros((len(parent), 2, 2), dtype=np.complex128), np.ones(len(parent))
-    np.add.at(admittance, elements.node, elements.admittance)
-    ratio[elements.node] = element_ratio
+    np.add.at(admittance, conductors.ends[:, 1], conductors.admittance)
+    ratio[conductors.ends[:, 1]] = conductors.tap
     series: ComplexArray = -admittance[:, 0, 1] * ratio
     impedance = np.append(0, 1 / series[1:])
-    send_limit_kva, receive_limit_kva = _branch_limits_kva(elements, admittance)
+    elements = _elements(branches, ratio, impedance)
+    impedance[conductors.ends[conductors.is_ideal, 1]] = 0
+    send_limit_kva, receive_limit_kva = _branch_limits_kva(branches, admittance)
     tree = Tree(
         parent=parent,
         resistance_per_kw=impedance.real,
@@ -170,28 +181,41 @@ def _network(
     )
 
 
-def _pointing_down(branches: Branches) -> tuple[Elements, FloatArray]:
-    """An island's branches with their upper end first, and the voltage ratio of each in that direction."""
-    ends = branches.ends
-    flip = ends[:, 0] > ends[:, 1]
-    elements = Elements(
-        name=branches.name,
-        node=ends.max(axis=1),
+def _pointing_down(branches: Branches) -> Branches:
+    """Turn an island's branches so that the upper end of each is its from-end."""
+    flip = branches.ends[:, 0] > branches.ends[:, 1]
+    return replace(
+        branches,
+        ends=np.sort(branches.ends, axis=1),
         admittance=np.where(flip[:, None, None], branches.admittance[:, ::-1, ::-1], branches.admittance),
+        tap=np.where(flip, 1 / branches.tap, branches.tap),
+        shift_degree=np.where(flip, -branches.shift_degree, branches.shift_degree),
         rating_kva=np.where(flip[:, None], branches.rating_kva[:, ::-1], branches.rating_kva),
-        max_loading=branches.max_loading,
     )
-    return elements, np.where(flip, 1 / branches.tap, branches.tap)
 
 
-def _branch_limits_kva(elements: Elements, admittance: ComplexArray) -> FloatArray:
+def _elements(branches: Branches, ratio: FloatArray, impedance: ComplexArray) -> Elements:
+    """State each element's currents by the voltage v of its node and the current i in the impedance above that.
+
+    The voltage at the upper end is ratio * (v + impedance * i). The result holds for an ideal switch too, whichever
+    impedance stands in for it.
+    """
+    node = branches.ends[:, 1]
+    upper_voltage = np.stack([ratio[node], ratio[node] * impedance[node]], axis=1)
+    lower_voltage = np.broadcast_to([1.0, 0.0], upper_voltage.shape)
+    to_currents = branches.admittance @ np.stack([upper_voltage, lower_voltage], axis=1)
+    return Elements(branches.name, node, to_currents, branches.rating_kva, branches.max_loading)
+
+
+def _branch_limits_kva(branches: Branches, admittance: ComplexArray) -> FloatArray:
     """The flow at each end at which the first of a branch's elements reaches its limit. Shape (2, n).
 
     Parallel elements are taken to share the current by their series admittance, which is exact for equal ones.
     """
-    share = np.abs(elements.admittance[:, 0, 1] / admittance[elements.node, 0, 1])
+    node = branches.ends[:, 1]
+    share = np.abs(branches.admittance[:, 0, 1] / admittance[node, 0, 1])
     limit_kva = np.full((len(admittance), 2), np.inf)
-    np.minimum.at(limit_kva, elements.node, elements.rating_kva * (elements.max_loading / share)[:, None])
+    np.minimum.at(limit_kva, node, branches.rating_kva * (branches.max_loading / share)[:, None])
     return limit_kva.T
 
 
@@ -199,11 +223,10 @@ def _voltage_limit_pu(
     net: PandapowerNet, node_of_bus: dict[int, int], nodes: int, override: float | None, *, upper: bool
 ) -> FloatArray:
     """The strictest limit among each node's buses. The slack and open line ends have none."""
-    own = net.bus.reindex(index=list(node_of_bus), columns=["max_vm_pu" if upper else "min_vm_pu"]).to_numpy(float)[
-        :, 0
-    ]
-    # pandapower fills in 0 and 2 for "no limit".
-    by_bus = np.where((own > 0) & (own < 2), own, DEFAULT_VOLTAGE_PU[upper]) if override is None else override
+    by_bus: FloatArray | float | None = override
+    if by_bus is None:
+        column = net.bus.reindex(index=list(node_of_bus), columns=["max_vm_pu" if upper else "min_vm_pu"]).iloc[:, 0]
+        by_bus = stated_voltage_limit_pu(pd.to_numeric(column, errors="coerce").to_numpy(float), upper=upper)
     none = np.inf if upper else -np.inf
     limit_pu = np.full(nodes, none)
     (np.minimum if upper else np.maximum).at(limit_pu, list(node_of_bus.values()), by_bus)

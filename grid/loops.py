@@ -9,13 +9,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.support import in_service
+from codispatch.grid.support import BRANCH_ENDS, SWITCHED_TABLE, in_service
 
-_BRANCHES = {
-    "line": ("from_bus", "to_bus", "l"),
-    "trafo": ("hv_bus", "lv_bus", "t"),
-    "impedance": ("from_bus", "to_bus", None),
-}
 _SHORTEST_KM = 1e-6  # A sparse matrix would drop a length of zero.
 
 
@@ -45,14 +40,14 @@ def _links(net: PandapowerNet) -> list[_Link]:
     links, switches_of, opened = [], defaultdict(list), set()
     for row in net.switch.itertuples():
         if row.et != "b":
-            switches_of[row.et, row.element].append(int(row.Index))
-            opened |= set() if row.closed else {(row.et, row.element)}
+            switches_of[SWITCHED_TABLE[row.et], row.element].append(int(row.Index))
+            opened |= set() if row.closed else {(SWITCHED_TABLE[row.et], row.element)}
         elif row.closed:
             links.append(_Link(int(row.bus), int(row.element), 0, int(row.Index), not getattr(row, "z_ohm", 0) > 0))
-    for table, (one, other, kind) in _BRANCHES.items():
+    for table, (one, other) in BRANCH_ENDS.items():
         for row in in_service(net, table).itertuples():
-            if (kind, row.Index) not in opened:
-                ends, switch = (int(getattr(row, one)), int(getattr(row, other))), switches_of[kind, row.Index]
+            if (table, row.Index) not in opened:
+                ends, switch = (int(getattr(row, one)), int(getattr(row, other))), switches_of[table, row.Index]
                 links.append(_Link(*ends, getattr(row, "length_km", 0), min(switch, default=None)))
     return links
 

@@ -10,11 +10,12 @@ from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, VOLTAGE_SQUARE
 
 @dataclass(frozen=True, eq=False)
 class Elements(Rows):
-    """The lines, transformers and impedances. Parallel ones feed the same node."""
+    """The lines, transformers and impedances, and the switches with a rating. Several may feed the same node."""
 
     name: np.ndarray[tuple[int], np.dtype[np.str_]]
     node: IntArray
-    admittance: ComplexArray  # (E, 2, 2), from the voltages at the upper and lower end to the currents into them
+    # (E, 2, 2), from the node's voltage and the current in its branch's impedance, to the currents at both ends
+    to_currents: ComplexArray
     rating_kva: FloatArray  # (E, 2) the rated current at each end, as a power at 1 pu; infinite if unrated
     max_loading: FloatArray  # as a share of the rating
 
@@ -31,13 +32,13 @@ class RadialNetwork:
     tree: Tree
     slack_voltage_pu: float
     ratio: FloatArray
-    impedance: ComplexArray
+    impedance: ComplexArray  # 0 for a rated switch between two buses
     upper_shunt: ComplexArray
     lower_shunt: ComplexArray
     bus_shunt: ComplexArray
     load_kva: ComplexArray  # the constant consumption of the network's own elements
     elements: Elements
-    node_of_bus: dict[int, int]  # by pandapower's index; a closed switch joins its buses into one node
+    node_of_bus: dict[int, int]  # by pandapower's index; a closed switch without a rating joins its buses into one node
 
     @classmethod
     def single_bus(cls) -> "RadialNetwork":
@@ -56,6 +57,5 @@ class RadialNetwork:
         lower_pu = np.sqrt(state[VOLTAGE_SQUARED, node])
         received = (state[RECEIVE_KW, node] - 1j * state[RECEIVE_KVAR, node]) * (1 / lower_pu)
         through = received + self.lower_shunt[node, None] * lower_pu
-        upper_pu = self.ratio[node, None] * (lower_pu + self.impedance[node, None] * through)
-        current = np.einsum("eij,jec->eic", self.elements.admittance, np.stack([upper_pu, lower_pu + 0j]))
+        current = np.einsum("eij,jec->eic", self.elements.to_currents, np.stack([lower_pu + 0j, through]))
         return (np.abs(current) / self.elements.rating_kva[:, :, None]).max(axis=1)

@@ -1,15 +1,30 @@
-"""Cut one island out of a pandapower network, with its rows as the user wrote them."""
+"""Copy the part of a network that pandapower is to solve, with its rows as the user wrote them."""
 
 from collections.abc import Sequence
-from copy import copy
+from copy import copy, deepcopy
 
 import numpy as np
 import pandas as pd
 
 from codispatch.grid.library import PandapowerNet
+from codispatch.grid.options import model_options
+from codispatch.grid.support import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, in_service
 
-_BRANCHES = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
-_AT_A_BUS = ("load", "sgen", "storage", "motor", "shunt")
+
+def part_in_service(net: PandapowerNet) -> PandapowerNet:
+    """Copy a network without its solver options and its elements out of service, whose empty cells upset `runpp`."""
+    part = deepcopy(net)
+    part.user_pf_options = model_options(net)
+    for table in (*AT_A_BUS, *BRANCH_ENDS, "ext_grid"):
+        part[table] = in_service(part, table).astype({"in_service": bool})
+    part.bus["in_service"] = part.bus.in_service.astype(bool)
+    switches = part.switch.reindex(columns=part.switch.columns.union(["z_ohm", "in_ka"], sort=False))
+    switches["closed"] = switches.closed.astype(bool)
+    switches["z_ohm"] = pd.to_numeric(switches.z_ohm, errors="coerce").fillna(0.0)
+    switches["in_ka"] = pd.to_numeric(switches.in_ka, errors="coerce")
+    kept = [(switches.et == kind) & switches.element.isin(part[table].index) for kind, table in SWITCHED_TABLE.items()]
+    part.switch = switches[np.any(kept, axis=0)].copy()
+    return part
 
 
 def subnet(net: PandapowerNet, buses: Sequence[int], ext_grid: int) -> PandapowerNet:
@@ -17,9 +32,9 @@ def subnet(net: PandapowerNet, buses: Sequence[int], ext_grid: int) -> Pandapowe
 
     The network is left as it is. Other kinds of element are dropped: the import refuses any that is in service.
     """
-    rows = {"ext_grid": net.ext_grid.index == ext_grid} | {name: np.isin(net[name].bus, buses) for name in _AT_A_BUS}
+    rows = {"ext_grid": net.ext_grid.index == ext_grid} | {name: np.isin(net[name].bus, buses) for name in AT_A_BUS}
     reached = [np.asarray(buses)]
-    for name, columns in _BRANCHES.items():
+    for name, columns in BRANCH_ENDS.items():
         ends = np.stack([net[name][column] for column in columns])
         rows[name] = np.isin(ends, buses).any(axis=0)
         reached.append(ends[:, rows[name]].ravel())

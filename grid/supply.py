@@ -1,34 +1,64 @@
-"""Find the loads and generators that no slack supplies, and what cuts them off."""
+"""Find the loads and generators that the network cannot supply: those cut off, and those far too large for it."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
 
+import numpy as np
 import pandas as pd
 from scipy.cluster.hierarchy import DisjointSet
 
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.support import BRANCH_ENDS, SWITCHED_TABLE, in_service, listed, named
+from codispatch.grid.load_flow import lossless_flow
+from codispatch.grid.network import RadialNetwork
+from codispatch.grid.support import connections, in_service, listed, named
 from codispatch.grid.wiring import Unsupplied
+from codispatch.model.grid_model import RECEIVE_KW, VOLTAGE_SQUARED
+
+_BEYOND_DOUBT = 20  # No study of an overload asks for so many times what a branch can carry.
+_COLLAPSE_DROP = 0.5  # The lossless drop of the squared voltage at which a resistive line collapses.
 
 
-@dataclass(frozen=True)
-class _Connection:
-    """A branch or a bus-bus switch, whether or not it conducts."""
+def nominal_consumption(net: PandapowerNet, factors: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """List the `bus` and `power_kw` of each load, motor, storage and sgen in service that has any power, by name.
 
-    buses: tuple[int, int]
-    interruption: str | None  # Why it does not conduct, such as "switch 3 is open".
-
-
-def nominal_consumption(net: PandapowerNet) -> pd.DataFrame:
-    """List the `bus` and `power_kw` of each load, motor, storage and sgen in service that has any power, by name."""
+    `factors` multiply the power of some rows, by table.
+    """
     tables = []
     for table in ("load", "motor", "storage", "sgen"):
         rows = in_service(net, table)
         power_mw = rows.pn_mech_mw * rows.loading_percent / rows.efficiency_percent if table == "motor" else rows.p_mw
+        factor = rows.scaling * (factors[table].reindex(rows.index, fill_value=1) if table in factors else 1)
         sign = -1 if table == "sgen" else 1
-        columns = {"bus": rows.bus.to_numpy(int), "power_kw": sign * 1000 * (power_mw * rows.scaling).to_numpy(float)}
+        columns = {"bus": rows.bus.to_numpy(int), "power_kw": sign * 1000 * (power_mw * factor).to_numpy(float)}
         tables.append(pd.DataFrame(columns, index=[f"{table} {index}" for index in rows.index]))
     return pd.concat(tables).query("power_kw != 0")
+
+
+def oversize_faults(network: RadialNetwork, consumption: pd.DataFrame) -> list[str]:
+    """Name the rows of `nominal_consumption` that are so large for an island that they cannot be in MW."""
+    rows = consumption[consumption.bus.isin(network.node_of_bus)]
+    nodes = network.nodes(rows.bus.to_numpy())
+    count = len(network.ratio)
+    power_kw = np.bincount(nodes, rows.power_kw, minlength=count).astype(float)[:, None]
+    state = lossless_flow(network, power_kw, 0 * power_kw)[:, :, 0]
+    no_load = lossless_flow(network, 0 * power_kw, 0 * power_kw)[:, :, 0]
+    flow_kw = np.abs(state - no_load)[RECEIVE_KW]
+    drop = np.abs(state - no_load)[VOLTAGE_SQUARED]
+    rating_kva = np.bincount(network.elements.node, network.elements.rating_kva.min(axis=1), minlength=count)
+    overload = np.maximum(flow_kw[1:] / rating_kva[1:], drop[1:] / _COLLAPSE_DROP)
+    overload[flow_kw[1:] < 1e-3 * flow_kw[1:].max(initial=0)] = 0  # A spur shares the drop, and is not its cause.
+    if not (overload > _BEYOND_DOUBT).any():
+        return []
+    worst = 1 + int(np.argmax(overload))
+    is_below = np.arange(count) == worst
+    for node in range(worst + 1, count):
+        is_below[node] = is_below[network.tree.parent[node]]
+    below_kw = rows.power_kw[is_below[nodes]].abs()
+    largest = below_kw[below_kw >= below_kw.max() / _BEYOND_DOUBT].sort_values(ascending=False, kind="stable")
+    branch = network.elements.name[network.elements.node == worst][0]
+    return [
+        f"{listed(largest.index)}: {flow_kw[worst] / 1000:,.6g} MW would flow through {branch}, over {_BEYOND_DOUBT} "
+        "times what the network can carry. Give p_mw in MW, not in kW, or correct the ratings and impedances."
+    ]
 
 
 def total_unsupplied(cut_off: pd.DataFrame, prefix: str) -> Unsupplied:
@@ -55,33 +85,18 @@ def unsupplied_warning(net: PandapowerNet, cut_off: pd.DataFrame, supplied: Coll
 
 def _causes(net: PandapowerNet, cut_off: set[int], supplied: Collection[int]) -> list[str]:
     """List what is out of service or open at the edge of the dead areas in which the given buses lie."""
-    connections = list(_connections(net))
+    links = list(connections(net))
     areas = DisjointSet(bus for bus in net.bus.index if bus not in supplied)
-    for connection in connections:
+    for connection in links:
         if all(bus in areas for bus in connection.buses):
             areas.merge(*connection.buses)
     dead = set().union(*(areas.subset(root) for root in {areas[bus] for bus in cut_off}))
-    slacks = net.ext_grid[net.ext_grid.bus.isin(dead) & ~net.ext_grid.in_service]
-    buses = net.bus[net.bus.index.isin(dead) & ~net.bus.in_service]
-    at_edge = [connection for connection in connections if len(dead.intersection(connection.buses)) == 1]
+    slacks = net.ext_grid[net.ext_grid.bus.isin(dead) & ~net.ext_grid.in_service.astype(bool)]
+    buses = net.bus[net.bus.index.isin(dead) & ~net.bus.in_service.astype(bool)]
+    at_edge = [connection for connection in links if len(dead.intersection(connection.buses)) == 1]
     return [
         *(f"ext_grid {index} is out of service" for index in slacks.index),
         *(f"bus {index} is out of service" for index in buses.index),
         # Open switches come last, since a healthy network has some too.
         *sorted(filter(None, (edge.interruption for edge in at_edge)), key=lambda cause: cause.startswith("switch")),
     ]
-
-
-def _connections(net: PandapowerNet) -> Iterator[_Connection]:
-    opened = {}
-    for switch in net.switch.itertuples():
-        interruption = None if switch.closed else f"switch {switch.Index} is open"
-        if switch.et == "b":
-            yield _Connection((switch.bus, switch.element), interruption)
-        elif interruption:
-            opened[SWITCHED_TABLE.get(switch.et), switch.element] = interruption
-    for table, ends in BRANCH_ENDS.items():
-        for index, one, other, is_on in net[table][[*ends, "in_service"]].itertuples():
-            yield _Connection(
-                (one, other), opened.get((table, index)) if is_on else f"{table} {index} is out of service"
-            )

@@ -1,12 +1,14 @@
 """What the radial load flow cannot represent, and what it passes over as pandapower does."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from codispatch.grid.library import PandapowerNet
 
+AT_A_BUS = ("load", "sgen", "storage", "motor", "shunt")
 BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
 SWITCHED_TABLE = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "bus"}
 """The table in which a switch's `element` is an index, by the switch's `et`."""
@@ -42,6 +44,28 @@ def in_service(net: PandapowerNet, table: str) -> Any:
     return net[table][net[table]["in_service"].astype(bool)]
 
 
+@dataclass(frozen=True)
+class Connection:
+    """A branch or a bus-bus switch, whether or not it conducts."""
+
+    buses: tuple[int, int]
+    interruption: str | None  # Why it does not conduct, such as "switch 3 is open".
+
+
+def connections(net: PandapowerNet) -> Iterator[Connection]:
+    opened = {}
+    for switch in net.switch.itertuples():
+        interruption = None if switch.closed else f"switch {switch.Index} is open"
+        if switch.et == "b":
+            yield Connection((switch.bus, switch.element), interruption)
+        elif interruption:
+            opened[SWITCHED_TABLE.get(switch.et), switch.element] = interruption
+    for table, ends in BRANCH_ENDS.items():
+        for index, one, other, is_on in net[table][[*ends, "in_service"]].itertuples():
+            interruption = opened.get((table, index)) if is_on else f"{table} {index} is out of service"
+            yield Connection((one, other), interruption)
+
+
 def refusals(net: PandapowerNet) -> list[str]:
     faults = [
         f"{named(table, rows.index)}: {what} is not supported. {cure}"
@@ -50,7 +74,7 @@ def refusals(net: PandapowerNet) -> list[str]:
     ]
     loads = in_service(net, "load")
     dependent = loads.filter(regex="^const_[zi]_").fillna(0).ne(0).any(axis=1)
-    if dependent.any():
+    if dependent.any() and net.user_pf_options.get("voltage_depend_loads", True):
         faults.append(
             f"{named('load', loads.index[dependent])}: a load that depends on voltage is not supported. "
             "Set its const_z and const_i shares to 0."
@@ -62,26 +86,25 @@ def refusals(net: PandapowerNet) -> list[str]:
             f"{named('impedance', links.index[one_way])}: an impedance that depends on direction is not supported. "
             "Make its ft and tf values equal."
         )
-    for table in ("load", "sgen", "storage"):
-        rows = in_service(net, table)
-        blank = ~np.isfinite(rows[["p_mw", "q_mvar", "scaling"]].to_numpy(float)).all(axis=1)
-        if blank.any():
-            faults.append(f"{named(table, rows.index[blank])}: p_mw, q_mvar or scaling is not a number. Fill it in.")
     if not len(in_service(net, "ext_grid")):
         faults.append("there is no ext_grid in service. Add one where the feeder meets the upstream grid.")
     return faults
 
 
-def cautions(net: PandapowerNet) -> list[str]:
-    notes = []
-    trafos = in_service(net, "trafo")
-    if "tap_changer_type" in trafos:
-        idle = trafos.tap_changer_type.isna() & (trafos.tap_pos - trafos.tap_neutral).fillna(0).ne(0)
-        if idle.any():
-            notes.append(
-                f"The tap position of {named('trafo', trafos.index[idle])} has no effect, here as in pandapower, "
-                "because tap_changer_type is empty."
+def idle_tap_warnings(net: PandapowerNet) -> list[str]:
+    """Name the taps that are off neutral on a transformer that, to pandapower, has no tap changer."""
+    warnings = []
+    for tap in ("tap", "tap2"):
+        columns = [f"{tap}_{name}" for name in ("pos", "neutral", "step_percent", "changer_type")]
+        trafos = in_service(net, "trafo").reindex(columns=[*columns, "tap_dependency_table"])
+        position, neutral, step_percent = (pd.to_numeric(trafos[name], errors="coerce") for name in columns[:3])
+        change_percent = ((position - neutral) * step_percent).abs()
+        has_changer = trafos[columns[3]].astype(object).fillna("").ne("") | trafos.tap_dependency_table.isin([True])
+        idle = change_percent[~has_changer & (change_percent > 0)]
+        if len(idle):
+            warnings.append(
+                f"The tap position of {named('trafo', idle.index)} has no effect, here as in pandapower, because "
+                f"{tap}_changer_type is empty. Set that to 'Ratio' if the tap is to change the voltage, by up to "
+                f"{idle.max():g} %."
             )
-    if len(controllers := in_service(net, "controller")):
-        notes.append(f"The network's {named('controller', controllers.index)} is not run.")
-    return notes
+    return warnings

@@ -7,7 +7,7 @@ import pandapower
 
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
-from codispatch.grid.subnet import subnet
+from codispatch.grid.subnet import part_in_service, subnet
 from codispatch.grid.wiring import Flows, Gap
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
@@ -40,7 +40,7 @@ def pandapower_gap(net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: 
     """
     wiring = grid.wiring
     buses, nodes = list(wiring.network.node_of_bus), list(wiring.network.node_of_bus.values())
-    net = subnet(net, buses, ext_grid)
+    net = part_in_service(subnet(net, buses, ext_grid))
     beyond = net.bus.index.difference(buses)
     device_kva = _device_kva(grid, levels, point)
     ours = grid.state(levels, point)

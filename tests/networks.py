@@ -91,3 +91,20 @@ def town(*lengths):
             pp.create_lines_from_parameters(net, buses[:-1], buses[1:], 2.0, 0.4, 0.3, 200, 0.4)
             pp.create_loads(net, buses[1:], 0.1)
     return net
+
+
+def village():
+    """Slack 0 at 20 kV, a transformer to bus 1, switch 0 to busbar 2, and cables on to the loads at buses 3 and 4."""
+    with quiet_pandapower():
+        net = pp.create_empty_network()
+        pp.create_buses(net, 5, [20, 0.4, 0.4, 0.4, 0.4])
+        pp.create_ext_grid(net, 0)
+        pp.create_transformer_from_parameters(
+            net, 0, 1, 0.4, 20, 0.4, vkr_percent=1, vk_percent=4, pfe_kw=0.9, i0_percent=0.3, tap_side="hv",
+            tap_neutral=0, tap_min=-2, tap_max=2, tap_pos=-1, tap_step_percent=2.5, tap_changer_type="Ratio",
+        )  # fmt: skip
+        pp.create_switch(net, 1, 2, "b")
+        pp.create_lines_from_parameters(net, [2, 3], [3, 4], 0.1, 0.2, 0.08, 260, 0.27)
+        pp.create_switch(net, 2, 0, "l")
+        pp.create_loads(net, [3, 4], 0.03, 0.005)
+    return net

@@ -2,6 +2,7 @@
 
 pandapower imports whichever module a file names for an object, and follows a table's path to another file. So each
 object is checked against a short list first, down through the JSON that is packed in strings, and written out anew.
+No object that is not on the list reaches pandapower.
 """
 
 import json
@@ -27,15 +28,20 @@ _OPTIONS = {
     *("_module", "_class", "_object", "dtype", "orient", "typ", "crs", "columns"),
     *("is_multiindex", "is_multicolumn", "index_name", "index_names", "column_name", "column_names"),
 }
-_IDLE = {"_module": "pandapower.control.basic_controller", "_class": "Controller", "_object": '{"initial_run": false}'}
+_UNUSED_ENTRIES = ("output_writer", "protection")
+_UNUSED_OBJECTS = re.compile(r"(?:pandapower|networkx)(?:\..*)?")
 
 
 def network_json(path: Path) -> str:
-    """Controllers, which are never run here, become idle ones. Any other object that is not plain data is refused."""
+    """Read a network file as JSON that holds only data.
+
+    Controllers become idle ones. Output writers, protection devices, graphs and pandapower's other objects play no
+    part in a load flow, and are left out. An object of anyone else's is refused.
+    """
     data = container.unpack(path.name, container.read_bytes(path), container.Allowance())
     text, _ = container.decode(path.name, data)
     try:
-        checked = _dump(_checked(json.loads(text), path.name, controls=False))
+        checked = _dump(_checked(json.loads(text), path.name, entry=""))
         checked.encode()  # Parsers differ on half a character.
     except (ValueError, RecursionError):
         raise InputError(
@@ -49,23 +55,71 @@ def _dump(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _checked(value: Any, name: str, *, controls: bool) -> Any:
+def _checked(value: Any, name: str, entry: str) -> Any:
+    """Copy a JSON value of the file `name`. `entry` is the key of the network under which it lies, such as "bus"."""
     if isinstance(value, list):
-        return [_checked(item, name, controls=controls) if isinstance(item, list | dict) else item for item in value]
+        return [_checked(item, name, entry) if isinstance(item, list | dict) else item for item in value]
     if not isinstance(value, dict):
         return value
-    if "_module" in value or "_class" in value:
-        module, kind = str(value.get("_module")), str(value.get("_class"))
-        if not any(re.fullmatch(place, module) and re.fullmatch(kinds, kind) for place, kinds in _DATA.items()):
-            if controls:
-                return _IDLE
-            raise InputError(
-                f"{name}: holds a {f'{module}.{kind}'[:100]!r}, which is not plain data, and could run code. "
-                "Delete it from the network, and save that again with pandapower.to_json."
-            )
-        if unknown := sorted(value.keys() - _OPTIONS):
-            raise InputError(f"{name}: a {kind} has the unknown option {unknown[0][:60]!r}. Save the network again.")
-        if _PACKED.fullmatch(kind) and isinstance(packed := value.get("_object"), str):
-            inner = _dump(_checked(json.loads(packed), name, controls=controls))
-            return {key: _checked(own, name, controls=False) for key, own in value.items()} | {"_object": inner}
-    return {key: _checked(own, name, controls=controls or key == "controller") for key, own in value.items()}
+    if "_module" not in value and "_class" not in value:
+        kept = {key: item for key, item in value.items() if entry or key not in _UNUSED_ENTRIES}
+        return {key: _checked(item, name, entry or key) for key, item in kept.items()}
+    module = str(value.get("_module"))
+    kind = str(value.get("_class"))
+    if not any(re.fullmatch(place, module) and re.fullmatch(kinds, kind) for place, kinds in _DATA.items()):
+        if entry == "controller":
+            return _idle_controller(f"{module}.{kind}", value.get("_object"), name)
+        if _UNUSED_OBJECTS.fullmatch(module):
+            return None
+        raise InputError(
+            f"{name}: holds a {f'{module}.{kind}'[:100]!r}, which is not plain data, and could run code. "
+            "Delete it from the network, and save that again with pandapower.to_json."
+        )
+    if unknown := sorted(value.keys() - _OPTIONS):
+        raise InputError(f"{name}: a {kind} has the unknown option {unknown[0][:60]!r}. Save the network again.")
+    checked = {key: _checked(item, name, entry) for key, item in value.items()}
+    if _PACKED.fullmatch(kind) and isinstance(packed := value.get("_object"), str):
+        content = _checked(json.loads(packed), name, entry)
+        if kind == "DataFrame" and (faults := _coerced_cells(content, value.get("dtype"))):
+            raise InputError(*(f"{name}: {entry} {fault}" for fault in faults))
+        checked["_object"] = _dump(content)
+    return checked
+
+
+def _idle_controller(saved_as: str, state: Any, name: str) -> dict[str, str]:
+    """Make a controller that does nothing, and only records which kind was saved and which rows that drives."""
+    state = json.loads(state) if isinstance(state, str) else state
+    state = state if isinstance(state, dict) else {}
+    attributes = {
+        "initial_run": False,
+        "saved_as": saved_as,
+        "has_data": state.get("data_source") is not None,
+        "element": str(state.get("element")),
+        "element_index": _checked(state.get("element_index"), name, "element_index"),
+    }
+    return {"_module": "pandapower.control.basic_controller", "_class": "Controller", "_object": _dump(attributes)}
+
+
+def _coerced_cells(table: Any, dtypes: Any) -> list[str]:
+    """Find the cells that pandas would change to fit their column's type: "false" to True, say, or 1.5 to 1."""
+    if not (isinstance(table, dict) and isinstance(dtypes, dict)):
+        return []
+    columns, index, rows = (table.get(key) for key in ("columns", "index", "data"))
+    if not (isinstance(columns, list) and isinstance(index, list) and isinstance(rows, list)):
+        return []
+    if not all(isinstance(row, list) and len(row) == len(columns) for row in rows) or len(rows) != len(index):
+        return ["has rows or cells missing or to spare. Save the network again with pandapower.to_json."]
+    faults = []
+    for position, column in enumerate(columns):
+        cells = [row[position] for row in rows]
+        if dtypes.get(str(column)) == "bool":
+            wanted = "true or false"
+            misfits = [row for row, cell in enumerate(cells) if cell not in (True, False)]
+        elif re.fullmatch(r"u?int\d+", str(dtypes.get(str(column)))):
+            wanted = "a whole number"
+            misfits = [row for row, cell in enumerate(cells) if isinstance(cell, float) and not cell.is_integer()]
+        else:
+            continue
+        if misfits:
+            faults.append(f"{index[misfits[0]]}: {column} is {_dump(cells[misfits[0]]):.40}. Make it {wanted}.")
+    return faults

@@ -109,6 +109,14 @@ def test_a_network_file_holds_only_data(tmp_path, saved, foreign, place):
         open_network(str(tmp_path / "grid.json"))
 
 
+@pytest.mark.parametrize(("column", "value"), [("in_service", "false"), ("in_service", None), ("bus", 1.5)])
+def test_a_cell_of_a_network_is_not_bent_to_its_columns_type(tmp_path, saved, column, value):
+    with_cell(net := json.loads(saved), "load", column, value)
+    (tmp_path / "grid.json").write_text(json.dumps(net))
+    with pytest.raises(InputError, match=f"load 0: {column} is {json.dumps(value)}"):
+        open_network(str(tmp_path / "grid.json"))
+
+
 def test_a_network_with_anyones_controller_is_read_without_it(tmp_path, saved, foreign):
     with_cell(net := json.loads(saved), "controller", "object", foreign)
     (tmp_path / "grid.json").write_text(json.dumps(net))

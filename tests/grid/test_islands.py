@@ -5,7 +5,7 @@ import pytest
 from codispatch import InputError
 from codispatch.grid.islands import LimitOverrides, split_islands
 from codispatch.grid.library import open_network
-from codispatch.grid.support import cautions
+from codispatch.grid.support import idle_tap_warnings
 from tests.networks import chain, random_radial
 
 
@@ -40,7 +40,6 @@ def test_the_users_network_is_left_unchanged():
         (lambda net: pp.create_ward(net, 2, 1, 0, 0, 0), "ward 0"),
         (lambda net: pp.create_asymmetric_load(net, 2, 0.1), "asymmetric_load 0"),
         (lambda net: pp.create_load(net, 2, 1, const_z_p_percent=30), "load 3: a load that depends on voltage"),
-        (lambda net: pp.create_load(net, 2, np.nan), "load 3: p_mw"),
         (lambda net: pp.create_impedance(net, 3, pp.create_bus(net, 20), 0.1, 0.1, 1, rtf_pu=0.2), "impedance 0"),
         (lambda net: pp.create_line_from_parameters(net, 3, pp.create_bus(net, 20), 1, 0, 0, 0, 1), "line 3"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no ext_grid"),
@@ -84,9 +83,9 @@ def test_limits_come_from_the_network_unless_overridden():
 
 def test_a_tap_without_a_changer_is_pointed_out():
     net = open_network("mv_oberrhein")
-    assert cautions(net) == []
+    assert idle_tap_warnings(net) == []
     net.trafo["tap_changer_type"] = None
-    assert "trafo 114, 142 has no effect" in cautions(net)[0]
+    assert "trafo 114, 142 has no effect" in idle_tap_warnings(net)[0]
 
 
 def test_a_named_network_is_the_same_every_time():

@@ -45,7 +45,7 @@ def assert_agrees_with_pandapower(net, **options):
         assert_allclose(state[[SEND_KW, SEND_KVAR], 0, 0], slack_kva, rtol=0, atol=0.01)
         for name, loading in zip(network.elements.name, network.loading(state)[:, 0], strict=True):
             table, index = name.split()
-            if table in ("line", "trafo"):
+            if table != "impedance" and np.isfinite(reference[f"res_{table}"].loading_percent[int(index)]):
                 assert 100 * loading == pytest.approx(reference[f"res_{table}"].loading_percent[int(index)], abs=1e-3)
 
 
@@ -62,7 +62,11 @@ def test_agrees_on_published_files(shared_data, name):
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), buses=st.integers(2, 25))
 def test_agrees_on_random_radial_networks(seed, buses):
-    assert_agrees_with_pandapower(random_radial(seed, buses))
+    net = random_radial(seed, buses)
+    for kind, table, end in (("l", "line", "to_bus"), ("t", "trafo", "hv_bus"), ("t", "trafo", "lv_bus")):
+        pp.create_switch(net, net[table][end].iloc[0], net[table].index[0], kind)
+    net.switch["in_ka"] = 0.1
+    assert_agrees_with_pandapower(net)
 
 
 def test_agrees_on_a_line_without_reactance():
@@ -71,10 +75,29 @@ def test_agrees_on_a_line_without_reactance():
     assert_agrees_with_pandapower(net, init="flat")
 
 
-def test_honours_the_options_stored_with_the_network():
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"trafo_model": "pi", "switch_rx_ratio": 1, "consider_line_temperature": True, "enforce_p_lims": True},
+        {"neglect_open_switch_branches": True, "voltage_depend_loads": False, "calculate_voltage_angles": False},
+    ],
+)
+def test_honours_the_options_stored_with_the_network(options):
     net = random_radial(3)
-    pp.set_user_pf_options(net, trafo_model="pi", switch_rx_ratio=1)
+    net.line["temperature_degree_celsius"] = 80.0
+    net.sgen["max_p_mw"] = net.sgen.p_mw / 2
+    net.load["const_z_p_percent"] = 0.0 if options.get("voltage_depend_loads", True) else 50.0
+    pp.set_user_pf_options(net, **options)
     assert_agrees_with_pandapower(net)
+
+
+def test_empty_cells_in_rows_out_of_service_change_nothing():
+    net = chain()
+    pp.create_load(net, 1, np.nan, in_service=False)
+    line = pp.create_line_from_parameters(net, 1, 3, 0, np.nan, 0, 0, 0, in_service=False)
+    net.line.loc[line, "to_bus"] = 99
+    state, _ = scaled_flow(split_islands(net)[0].network, [1])
+    assert_allclose(np.sqrt(state[VOLTAGE_SQUARED, :, 0]), runpp(chain()).res_bus.vm_pu, atol=1e-8)
 
 
 def test_a_batch_gives_what_each_case_gives_alone():

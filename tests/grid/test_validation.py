@@ -28,6 +28,16 @@ def test_the_check_sees_a_wrong_model():
     assert right_gap.voltage_pu < 1e-9 < 1e-5 < wrong_gap.voltage_pu
 
 
+def test_solver_options_stored_with_the_network_neither_weaken_nor_break_the_check():
+    net = deepcopy(NET)
+    solver = {"algorithm": "gs", "max_iteration": 1, "tolerance_mva": 1, "init_vm_pu": "results"}
+    pp.set_user_pf_options(net, **solver, only_v_results=True, distributed_slack=True, check_connectivity=False)
+    wiring = replace(WIRING, network=split_islands(net)[0].network)
+    gap = pandapower_gap(net, 0, FeederGrid(wiring), np.array([[900.0]]), np.array([[50.0], [0]]))
+    assert gap.checked == 1
+    assert gap.power_kw < 1e-3
+
+
 def test_the_sample_of_a_large_run_has_its_worst_steps_and_none_that_diverged():
     levels = np.zeros((1, 1000))
     levels[0, [0, 333, 777]] = 1e7, 4000, -9000

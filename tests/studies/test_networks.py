@@ -8,16 +8,22 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control import ConstControl, DiscreteShuntController, DiscreteTapControl
+from pandapower.protection.protection_devices.fuse import Fuse
+from pandapower.timeseries import DFData, OutputWriter, run_timeseries
+from pandapower.topology import create_nxgraph
 
 import codispatch
 from codispatch.agents.feeder import Reference
+from codispatch.grid.library import quiet_pandapower
 from codispatch.grid.network import RadialNetwork
+from codispatch.grid.wiring import Unsupplied
 from codispatch.studies.fingerprint import fingerprint
 from codispatch.studies.prepare import prepare
 from codispatch.studies.site import Site
 from codispatch.studies.variants import Draft, vary_study
-from tests.networks import chain, runpp, town
-from tests.scenes import LOAD, ROOF, battery
+from tests.networks import chain, runpp, town, village
+from tests.scenes import LOAD, PRICES, ROOF, battery, warned
 
 BOTH = ["north.json", {"source": "town.json", "name": "south"}]
 CHANGED = {"source": "ring.json", "open_switches": [7], "slack_voltage_pu": 1.04}
@@ -130,37 +136,81 @@ def test_a_fault_is_named(scene, keys, expected):
         prepared(scene, **{"network": BOTH} | keys)
 
 
-def cut_off_town():
-    """Two chains of 100 kW loads: buses 0 to 1 and buses 2 to 4. Bus 4 also has a motor and two generators."""
-    net = town(1, 2)
-    net.load.loc[2, "scaling"] = 0.5
-    pp.create_motor(net, 4, pn_mech_mw=0.018, cos_phi=0.9, efficiency_percent=90)
-    pp.create_sgen(net, 4, 0.03)
-    pp.create_load(net, 4, -0.01)
-    pp.create_load(net, 4, 5, in_service=False)
-    pp.create_switch(net, 3, 2, "l", index=6)
-    return net
-
-
-@pytest.mark.parametrize(
-    ("table", "index", "column", "load_kw", "cause"),
-    [
-        ("line", 2, "in_service", 50 + 20, "line 2 is out of service"),
-        ("switch", 6, "closed", 50 + 20, "switch 6 is open"),
-        ("bus", 4, "in_service", 50 + 20, "bus 4 is out of service"),
-        ("ext_grid", 1, "in_service", 100 + 50 + 20, "ext_grid 1 is out of service"),
-    ],
-)
-def test_unsupplied_power_is_counted_and_its_cause_is_named(scene, table, index, column, load_kw, cause):
-    net = cut_off_town()
-    net[table].loc[index, column] = False
-    pp.to_json(net, str(scene.folder / "cut.json"))
-    found = prepared(scene, network="cut.json", profiles=[PROFILE])
-    assert (found.unsupplied.load_kw, found.unsupplied.generation_kw) == pytest.approx((load_kw, 30 + 10))
-    assert found.unsupplied.elements[-4:] == ("load 2", "load 3", "motor 0", "sgen 0")
-    assert any(f"{load_kw} kW of load" in note and f"cause: {cause}." in note for note in found.warnings)
+def test_unsupplied_power_counts_whether_or_not_a_profile_drives_it(scene):
+    net = village()
+    net.line.loc[1, "in_service"] = False
+    found = prepared(scene, net=net, profiles=[PROFILE])
+    assert found.unsupplied == Unsupplied(30, 0, ("load 1",))
+    assert any("30 kW of load (load 1)" in warning for warning in found.warnings)
     with pytest.raises(codispatch.InputError, match="bus 4 is out of service, or cut off"):
-        prepared(scene, battery(bus=4), network="cut.json")
+        prepared(scene, battery(bus=4), network="grid.json")
+
+
+@pytest.mark.parametrize(("switch", "split"), [(0, "feeder"), (1, "slack")])
+def test_a_battery_charges_no_faster_than_a_switch_allows(scene, switch, split):
+    net = village()
+    net.switch.loc[switch, "in_ka"] = 0.12
+    scene.meters["price_per_kwh"] = np.where(scene.meters.index.hour == 3, 0.01, 0.5)
+    keys = {"step": "1h", "forecast": "perfect", "split": split, "tariff": {"import_per_kwh": PRICES}}
+    results = scene.run(battery(bus=3, initial_soc=0.2), net=net, **keys)
+    assert results.feeders.within_limits.all()
+    pp.create_load(net, 3, results.devices.power_kw.max() / 1000, results.devices.reactive_kvar.max() / 1000)
+    # Both switches carry the current of line 0. Plans stay up to 1 % inside a limit.
+    assert 0.98 * 0.12 < runpp(net).res_line.i_ka[0] < 1.0001 * 0.12
+
+
+def test_an_overloaded_switch_breaks_the_limits_and_is_named(scene):
+    net = village()
+    net.switch.loc[0, "in_ka"] = 0.05
+    results = scene.run(net=net, step="1h")
+    loading_percent = 100 * runpp(net).res_trafo.i_lv_ka[0] / 0.05
+    assert not results.feeders.within_limits.any()
+    assert warned(results, f"switch 0 at {loading_percent:.1f} % (limit 100)")
+
+
+@pytest.mark.parametrize(("rating_ka", "profiles"), [(0.27, []), (99999, [PROFILE])])
+def test_loads_in_kilowatts_are_refused_unless_they_are_scaled_down(scene, rating_ka, profiles):
+    net = village()
+    net.load["p_mw"], net.line["max_i_ka"] = 30.0, rating_ka
+    with pytest.raises(codispatch.InputError, match=r"load 0, load 1: 60 MW would flow .* not in kW"):
+        prepared(scene, net=net, profiles=profiles)
+    net.load["scaling"] = 0.001
+    assert prepared(scene, net=net, profiles=profiles).feeders
+
+
+def test_a_profile_scales_the_power_that_a_stored_option_leaves_a_generator(scene):
+    net = village()
+    pp.create_sgen(net, 4, 0.05, max_p_mw=0.02)
+    pp.set_user_pf_options(net, enforce_p_lims=True)
+    feeder = prepared(scene, net=net, profiles=[{"table": "sgen", "series": ROOF["series"]}]).feeders[0]
+    assert feeder.wiring.spreads[0].power_kva.real == pytest.approx([-20])
+
+
+def test_a_network_loads_after_a_time_series_and_its_controllers_are_accounted_for(scene):
+    net = village()
+    with quiet_pandapower():
+        ConstControl(net, "load", "p_mw", net.load.index, ["a", "b"], DFData(pd.DataFrame({"a": [0.02], "b": 0.01})))
+        DiscreteTapControl(net, 0, 0.9, 1.1)
+        OutputWriter(net, output_path=None).log_variable("res_bus", "vm_pu", eval_function=np.max, eval_name="highest")
+        run_timeseries(net, [0], verbose=False)
+        Fuse(net, 1, fuse_type="Siemens NH-2-400")
+        pp.create_group(net, ["bus"], [[1, 2]])
+        net["graph"] = create_nxgraph(net)
+    with pytest.raises(codispatch.InputError, match=r"controller 0: a ConstControl's time series.*ignore_controllers"):
+        prepared(scene, net=net, profiles=[PROFILE | {"elements": 0}])
+    driven = prepared(scene, network="grid.json", profiles=[PROFILE])
+    assert any(warning.startswith("controller 1: a tap controller is not run") for warning in driven.warnings)
+    constant = prepared(scene, network={"source": "grid.json", "ignore_controllers": True})
+    assert constant.feeders[0].wiring.network.load_kva.real.sum() == pytest.approx(20 + 10)
+
+
+def test_any_other_controller_stops_the_study_unless_it_changes_nothing(scene):
+    net = village()
+    ConstControl(net, "load", "p_mw", 0)
+    DiscreteShuntController(net, pp.create_shunt(net, 2, -0.01), 1.0)
+    with pytest.raises(codispatch.InputError, match="network: controller 1: a controller is not run") as caught:
+        prepared(scene, net=net)
+    assert len(caught.value.faults) == 1
 
 
 def test_overrides_variants_and_the_fingerprint_reach_into_a_network(scene):

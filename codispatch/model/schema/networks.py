@@ -47,6 +47,8 @@ class Network(Section, frozen=True):
     """Indices in the table `switch`, which are opened."""
     slack_voltage_pu: Annotated[Number, Field(ge=0.5, le=1.5)] | None = None
     """Of every slack. Default: each slack's own."""
+    ignore_controllers: bool = False
+    """Whether to use the tables as they stand, without the [controllers](networks.md#controllers) saved with them."""
 
     @property
     def label(self) -> str:

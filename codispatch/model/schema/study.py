@@ -67,7 +67,7 @@ class Limits(ConnectionLimits, frozen=True):
     max_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
     """The highest voltage at any bus. Default: each bus's `max_vm_pu`, or 1.1."""
     max_loading_percent: Positive | None = None
-    """Of lines and transformers, by current. Default: each element's own, or 100."""
+    """Of lines, transformers and switches, by current. Default: each element's own, or 100."""
 
 
 class ResultsSection(Section, frozen=True):

@@ -1,0 +1,97 @@
+"""Find where the current of each rated switch can be read in a radial network.
+
+pandapower fuses the two buses of a closed switch without impedance, and so knows no current for it. Such a switch
+becomes a branch of its own here, unless that would close a loop.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import networkx as nx
+import pandas as pd
+
+from codispatch.grid.library import PandapowerNet
+from codispatch.grid.support import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, connections, in_service
+
+
+@dataclass(frozen=True)
+class SeriesSwitch:
+    """A switch that carries the current of a branch at one of its ends."""
+
+    name: str
+    branch: str
+    at_ends: tuple[bool, ...]  # Whether the rating holds at the from-end and at the to-end.
+    rating_ka: float
+
+
+@dataclass(frozen=True)
+class RatedSwitches:
+    """The closed switches with an `in_ka`, except for those with an impedance, which are branches to pandapower."""
+
+    in_series: list[SeriesSwitch] = field(default_factory=list)
+    ideal_branches: list[int] = field(default_factory=list)
+    in_loops: list[int] = field(default_factory=list)  # Their current is not known.
+
+
+def rated_switches(net: PandapowerNet) -> RatedSwitches:
+    """Sort the switches of a network from which the rows out of service have been dropped."""
+    found = RatedSwitches()
+    rated = net.switch[net.switch.closed & (net.switch.in_ka > 0)]
+    for switch in rated[rated.et.isin(["l", "t"])].itertuples():
+        table = SWITCHED_TABLE[switch.et]
+        # Like pandapower, take a line's larger current, and a transformer's on the side of the switch.
+        at_ends = tuple(
+            table == "line" or net[table].at[switch.element, end] == switch.bus for end in BRANCH_ENDS[table]
+        )
+        found.in_series.append(
+            SeriesSwitch(f"switch {switch.Index}", f"{table} {switch.element}", at_ends, switch.in_ka)
+        )
+    fused = rated[(rated.et == "b") & (rated.z_ohm == 0) & (rated.bus != rated.element)]
+    if len(fused):
+        _sort_fused(net, fused, found)
+    return found
+
+
+def _sort_fused(net: PandapowerNet, fused: pd.DataFrame, found: RatedSwitches) -> None:
+    graph = nx.MultiGraph(connection.buses for connection in connections(net) if not connection.interruption)
+    graph.add_nodes_from(net.bus.index)
+    graph.remove_nodes_from(net.bus.index[~net.bus.in_service])
+    slacks = [bus for bus in net.ext_grid.bus if bus in graph]
+    supplied = set().union(*(nx.node_connected_component(graph, bus) for bus in slacks))
+    bridges = {frozenset(buses) for buses in nx.bridges(graph)}
+    bays = _Bays(net)
+    for switch in fused[fused.bus.isin(supplied) & fused.element.isin(supplied)].itertuples():
+        if frozenset((switch.bus, switch.element)) in bridges:
+            found.ideal_branches.append(switch.Index)
+        elif branch_end := bays.branch_end_behind(switch.Index, switch.bus, switch.element):
+            branch, end = branch_end
+            found.in_series.append(SeriesSwitch(f"switch {switch.Index}", branch, (end == 0, end == 1), switch.in_ka))
+        else:
+            found.in_loops.append(switch.Index)
+
+
+class _Bays:
+    """Finds the switches that lead to one branch and to nothing else, as the breaker of a parallel cable does."""
+
+    def __init__(self, net: PandapowerNet) -> None:
+        closed = net.switch[net.switch.closed & (net.switch.et == "b")]
+        ideal = closed[closed.z_ohm == 0]
+        self._fused = nx.MultiGraph()
+        self._fused.add_edges_from(zip(ideal.bus, ideal.element, ideal.index, strict=True))
+        self._occupied = {bus for table in (*AT_A_BUS, "ext_grid") for bus in in_service(net, table).bus}
+        self._branch_ends = defaultdict(list)
+        branches = {table: net[table][list(ends)] for table, ends in BRANCH_ENDS.items()}
+        for table, rows in (branches | {"switch": closed.loc[closed.z_ohm > 0, ["bus", "element"]]}).items():
+            for index, *buses in rows.itertuples():
+                for end, bus in enumerate(buses):
+                    self._branch_ends[bus].append((f"{table} {index}", end))
+
+    def branch_end_behind(self, switch: int, one: int, other: int) -> tuple[str, int] | None:
+        """Give the branch and its end (0 or 1) that are alone on one side of a bus-bus switch, if there is one."""
+        opened = nx.restricted_view(self._fused, [], [(one, other, switch)])
+        for bus, opposite in ((one, other), (other, one)):
+            side = nx.node_connected_component(opened, bus)
+            ends = [end for member in side for end in self._branch_ends[member]]
+            if opposite not in side and len(ends) == 1 and self._occupied.isdisjoint(side):
+                return ends[0]
+        return None
