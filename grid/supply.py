@@ -13,7 +13,7 @@ from codispatch.grid.support import connections, in_service, listed, named
 from codispatch.grid.wiring import Unsupplied
 from codispatch.model.grid_model import RECEIVE_KW, VOLTAGE_SQUARED
 
-_BEYOND_DOUBT = 20  # No study of an overload asks for so many times what a branch can carry.
+_BEYOND_DOUBT = 100  # No study asks for so many times what a branch can carry, but a load of 10 % in kW does.
 _COLLAPSE_DROP = 0.5  # The lossless drop of the squared voltage at which a resistive line collapses.
 
 

@@ -171,8 +171,8 @@ def test_an_overloaded_switch_breaks_the_limits_and_is_named(scene):
 @pytest.mark.parametrize(("rating_ka", "profiles"), [(0.27, []), (99999, [PROFILE])])
 def test_loads_in_kilowatts_are_refused_unless_they_are_scaled_down(scene, rating_ka, profiles):
     net = village()
-    net.load["p_mw"], net.line["max_i_ka"] = 30.0, rating_ka
-    with pytest.raises(codispatch.InputError, match=r"load 0, load 1: 60 MW would flow .* not in kW"):
+    net.load["p_mw"], net.line["max_i_ka"] = 80.0, rating_ka
+    with pytest.raises(codispatch.InputError, match=r"load 0, load 1: 160 MW would flow .* not in kW"):
         prepared(scene, net=net, profiles=profiles)
     net.load["scaling"] = 0.001
     assert prepared(scene, net=net, profiles=profiles).feeders
