@@ -22,12 +22,14 @@ _TIE = 1e-6  # Where charging costs just what leaving a car short does, it charg
 @dataclass(frozen=True, eq=False)
 class Hindsight:
     timeline: Timeline
-    cars: Sessions
+    cars: Sessions  # those that stay past the timeline's end leave at it
     others: Flexibility  # batteries and curtailment, with the least that each is to hold at the end
     load_kw: FloatArray
     limits: Bottlenecks  # with the connection's among them
     prices: Prices
     undelivered_per_kwh: float | None  # without it, as much is delivered as can be
+    after_run_kwh: FloatArray  # the most that each car can take after the timeline's end
+    after_run_per_kwh: FloatArray  # and what that energy costs
 
     def best(self) -> tuple[FloatArray, FloatArray]:
         """The import in each step, and each car's energy. Batteries may burn energy, so no real site does better."""
@@ -45,10 +47,10 @@ class Hindsight:
         if per_kwh is None:
             squared = 2 * prices.import_per_kw2h * (np.abs(self.load_kw).max() + self.cars.max_power_kw.sum())
             per_kwh = 10 * (prices.largest + prices.demand_per_kw / self.timeline.step_h + squared)
-        short_kwh = cp.sum(cp.pos(self.cars.energy_kwh - delivered_kwh))
-        problem = cp.Problem(
-            cp.Minimize(self._cost(import_kw) + (1 + _TIE) * per_kwh * short_kwh), constraints + further
-        )
+        later_kwh = cp.Variable(len(self.cars), bounds=[np.zeros(len(self.cars)), self.after_run_kwh])
+        short_kwh = cp.sum(cp.pos(self.cars.energy_kwh - delivered_kwh - later_kwh))
+        lacking_cost = per_kwh * short_kwh + self.after_run_per_kwh @ later_kwh
+        problem = cp.Problem(cp.Minimize(self._cost(import_kw) + (1 + _TIE) * lacking_cost), constraints + further)
         if prices.import_per_kw2h or prices.export_per_kw2h:
             solve(problem, feasible=True)
             if problem.status != cp.OPTIMAL:

@@ -14,7 +14,7 @@ from typing import Any
 import codispatch
 from codispatch.cli.compare import compare as compare
 from codispatch.cli.identify import identify as identify
-from codispatch.cli.terminal import day_plan_lines, progress_bar, sizing_lines, summary_lines
+from codispatch.cli.terminal import day_plan_lines, progress_bar, sizing_lines, summary_lines, verdict_lines
 from codispatch.files.study import load_study, parse_override
 from codispatch.model.errors import CodispatchError
 from codispatch.model.interrupts import uninterrupted
@@ -42,7 +42,7 @@ def run(study_file: Path, out: Path, settings: list[str], address: str | None, r
         if has_checkpoint(out):
             print(f"The same command goes on from the checkpoint in {out}.", file=sys.stderr)
         raise
-    print(*summary_lines(results.summary), f"Report: {out / 'report.html'}", sep="\n")
+    print(*verdict_lines(results), *summary_lines(results.summary), f"Report: {out / 'report.html'}", sep="\n")
     if failed := results.summary["failed"]:
         count = f"{len(failed):,} of {len(results.summary['feeders']):,} feeders"
         raise CodispatchError(f"{count} failed, as the warnings say. The results hold the others.")

@@ -10,11 +10,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 if TYPE_CHECKING:
+    from codispatch.model.results import Results
     from codispatch.report.tables import Table
     from codispatch.studies.sizing import Sizing
 
 _ASSUMPTIONS_SHOWN = 5
-PLAIN = str.maketrans({"\u00a0": " ", "−": "-", "–": "-", "✓": "*", "±": None})
+PLAIN = str.maketrans({"\u00a0": " ", "−": "-", "–": "-", "✓": "*", "±": None, "≥": ">=", "≤": "<="})
 """For the page's signs, which not every terminal has."""
 
 
@@ -38,16 +39,24 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
         yield lambda doing, share: bar.update(task, description=doing, completed=share)
 
 
+def verdict_lines(results: "Results") -> list[str]:
+    """Give the three answers at the top of a run's report, a line for each."""
+    from codispatch.report.verdicts import cards
+
+    return [*(f"{card.question} {card.verdict}".translate(PLAIN) for card in cards(results)), ""]
+
+
 def summary_lines(summary: dict[str, Any]) -> list[str]:
     from codispatch.report.control import revises
     from codispatch.report.metrics import as_committed
+    from codispatch.report.verdicts import over_limit_text
 
     committed = as_committed(summary)
+    sides = committed, committed["uncontrolled"]
+    over_limit = [over_limit_text(side["over_limit_steps"], side["diverged_steps"]).translate(PLAIN) for side in sides]
 
     def row(label: str, key: str, spec: str) -> str:
-        cells = [
-            "-" if side[key] is None else format(side[key], spec) for side in (committed, committed["uncontrolled"])
-        ]
+        cells = ["-" if side[key] is None else format(side[key], spec) for side in sides]
         return f"{label:<26}{cells[0]:>14}{cells[1]:>14}"
 
     currency, cars = summary["study"]["currency"], summary["cars"]
@@ -62,8 +71,10 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         row(f"Total cost, {currency}" if currency else "Total cost", "total_cost", ",.2f"),
         row("  of which imbalance", "imbalance_cost", ",.2f"),
         *([row("  of which generation", "generation_cost", ",.2f")] if summary["generation_cost"] else []),
+        row("Comparable cost", "comparable_cost", "z,.2f"),
         row("Peak import, kW", "peak_import_kw", ",.1f"),
-        row("Steps over a limit", "over_limit_steps", ","),
+        f"{'Steps over a limit':<26}{over_limit[0]:>14}{over_limit[1]:>14}",
+        *([row("Steps that diverged", "diverged_steps", ",")] if any(side["diverged_steps"] for side in sides) else []),
     ]
     if revises(summary["study"]) and summary["revised_kwh"] is not None:
         lines.append(
@@ -125,10 +136,12 @@ def sizing_lines(sizing: "Sizing") -> list[str]:
     rows = [table.head, *([cell.value for cell in row] for row in table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-    lines += [*textwrap.wrap(table.note, 100), "", sizing_page.question(summary), sizing_page.definition(summary)]
-    for answer in sizing_page.answers(runs, summary):
-        lines.append(f"  {answer.period}: {answer.size}")
-        lines += [f"    {answer.verdict}", *(f"    {label}: {value}" for label, value in answer.details)]
+    lines += textwrap.wrap(table.note, 100)
+    for section in sizing_page.sections(runs, summary):
+        lines += ["", section.question, *textwrap.wrap(section.definition, 100)]
+        for answer in section.answers:
+            lines.append(f"  {answer.question}: {answer.headline[1]}")
+            lines += [f"    {answer.verdict}", *(f"    {label}: {value}" for label, value in answer.details)]
     warnings, others = sizing_page.split_warnings(summary)
     if others:
         warnings.append(f"The other runs gave {text.count(len(others), 'warning')}, which the report lists.")

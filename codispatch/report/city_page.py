@@ -75,7 +75,6 @@ class _ByFeeder:
         summary, rows, name = self._summary, cut["feeders"], feeder.name
         step_h, batteries = summary["study"]["step_s"] / 3600, set(cut["circuits"].device if "circuits" in cut else ())
         failed = {name: summary["failed"][name]} if name in summary["failed"] else {}
-        before = rows[rows.time < pd.Timestamp(failed[name]["from"])] if failed else rows
         return (
             summary
             | dict.fromkeys(["city", "baselines", "expected_tracking_ratio", "promised_tracking_ratio"])
@@ -87,7 +86,8 @@ class _ByFeeder:
                 "curtailed_kwh": step_h * rows.curtailed_kw.sum(),
                 "generated_kwh": -step_h * rows.generator_kw.sum(),
                 "failed": failed,
-                "diverged_steps": int(before.actual_kw.isna().sum()),
+                "unsupplied_kw": 0.0,
+                "unsupplied_generation_kw": 0.0,
                 "forecast": dict.fromkeys(summary["forecast"]),
                 "warnings": [
                     own.removeprefix(f"{name}: ")

@@ -17,7 +17,7 @@ _MOST_LISTED = 5
 
 def answers(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Answer]:
     if summary["cheapest"] is None:
-        unknown = "Unknown: in every variant that ran, a load flow diverged."
+        unknown = "Unknown: in every variant that ran, a load flow diverged or a feeder failed."
         found = [
             Answer(question, "bad", unknown, ("Variants ranked", "none"), [])
             for question in (_CHEAPEST, _MOST_RELIABLE)
@@ -43,7 +43,8 @@ def _flaws(run: pd.Series) -> list[str]:
         "It broke a battery's limit in {}.": (run.over_limit_ticks, "tick"),
         "It left {} short.": (run.cars_short, "car"),
     }
-    return [words.format(text.count(int(count), noun)) for words, (count, noun) in counts.items() if count]
+    flaws = [words.format(text.count(int(count), noun)) for words, (count, noun) in counts.items() if count]
+    return [f"{text.amount(run.unsupplied_kw, 'kW')} of load has no supply."] * bool(run.unsupplied_kw) + flaws
 
 
 def _numbered(variants: pd.DataFrame) -> str:
@@ -79,7 +80,7 @@ def _cheapest(runs: pd.DataFrame, summary: dict[str, Any]) -> Answer:
         ("Above perfect foresight", _money(best.above_perfect, best, runs, summary)),
         ("Steps on plan", text.share(best.tracking_ratio)),
     ]
-    headline = ("Adjusted cost", _money(best.adjusted_cost, best, runs, summary))
+    headline = ("Comparable cost", _money(best.comparable_cost, best, runs, summary))
     return Answer(_CHEAPEST, "mixed" if caveats else "good", " ".join(sentences), headline, details)
 
 
@@ -94,7 +95,7 @@ def _most_reliable(runs: pd.DataFrame, summary: dict[str, Any]) -> Answer:
     remarks = _remarks(others[lead == 0], others[lead > 0], "More reliable")
     details = [
         ("Energy off plan", text.amount(best.mismatch_kwh, "kWh")),
-        ("Adjusted cost", _money(best.adjusted_cost, best, runs, summary)),
+        ("Comparable cost", _money(best.comparable_cost, best, runs, summary)),
         (
             "Above the cheapest",
             _money((best.daily_cost - cheapest.daily_cost) * best.simulated_days, best, runs, summary),

@@ -72,7 +72,7 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
     columns = {
         "#": [Cell(str(number) if own else "") for number, own in variant.items()],
         "Run": [Cell(name, wraps=True) for name in runs.run],
-        "Adjusted cost": money(runs.adjusted_cost),
+        "Comparable cost": money(runs.comparable_cost),
         "On plan": [
             Cell("failed", fault=True) if run.failed else Cell(text.share(run.tracking_ratio))
             for run in runs.itertuples()
@@ -88,12 +88,14 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
         ("Total cost", money, runs.total_cost),
         ("Peak, kW", powers, runs.peak_import_kw),
         ("Change in store, kWh", energies, runs.stored_change_kwh),
-        ("Cars behind, kWh", energies, runs.cars_behind_kwh),
+        ("Undelivered, kWh", energies, runs.undelivered_kwh),
+        ("Still to charge, kWh", energies, runs.outstanding_kwh),
         ("Saving", money, runs.saving),
         ("Above perfect", money, runs.above_perfect),
         ("Over a limit", faults, runs.over_limit_steps),
         ("Ticks over a battery limit", faults, runs.over_limit_ticks),
         ("Cars short", faults, runs.cars_short),
+        ("Unsupplied, kW", powers, runs.unsupplied_kw),
         ("Diverged", faults, runs.diverged_steps),
     ):
         if (values.abs() > SHORT_KWH).any() or title in ("Off plan, kWh", "Total cost"):
@@ -104,11 +106,11 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
 
 def _table_note(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
     currency = summary["study"]["currency"]
-    cars = " and what cars got less than without control" * bool((runs.cars_behind_kwh.abs() > SHORT_KWH).any())
+    cars = " and the energy that cars lack" * bool((runs.undelivered_kwh + runs.outstanding_kwh > SHORT_KWH).any())
     return (
         f"Sums are {'per day' if per_day(runs) else 'over the run'}{f', and costs in {currency}' if currency else ''}. "
-        f"The adjusted cost also values, at the mean import price, the change of stored energy{cars}. "
+        f"The comparable cost adds to the total the worth of the change of stored energy{cars}. "
         "The saving is on no control. Both it and the distance to perfect foresight are of the "
-        f"adjusted cost, against each variant's own references."
+        f"comparable cost, against each variant's own references."
         f"{' × marks a broken promise.' * bool(runs.broke_promise.any())}"
     )

@@ -67,7 +67,7 @@ def _variant_curves(runs: pd.DataFrame, keys: list[str], x: pd.Series, y: pd.Ser
 
 def _cost_plots(runs: pd.DataFrame, keys: list[str], currency: str) -> list[Plot]:
     """With a close-up if the references would crowd the variants into a corner."""
-    x, y = 100 * runs.tracking_ratio, runs.daily_cost if per_day(runs) else runs.adjusted_cost
+    x, y = 100 * runs.tracking_ratio, runs.daily_cost if per_day(runs) else runs.comparable_cost
     variants, references = _variant_curves(runs, keys, x, y), []
     for kind, label, style in ((UNCONTROLLED, "No control", "square"), (PERFECT, "Perfect foresight", "diamond")):
         own = runs.kind == kind
@@ -77,7 +77,7 @@ def _cost_plots(runs: pd.DataFrame, keys: list[str], currency: str) -> list[Plot
     note = "Lower right is better. Numbers are those in the table, and rings mark the answers."
     if len(flawed := runs[runs.flawed & (runs.kind == VARIANT)]):
         note += f" A ! marks {flaws_named(flawed)}."
-    title = "Adjusted cost against reliability"
+    title = "Comparable cost against reliability"
     whole = Plot(title, unit, _ON_PLAN, "%", [*references, *variants], note, from_zero=False, x_from_zero=False)
     shown = (runs.kind == VARIANT) & y.notna()
     if shown.sum() < 3 or all(np.ptp(axis[shown]) > np.ptp(axis.dropna()) / 2 for axis in (x, y)):

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from codispatch.model.arrays import FloatArray
 from codispatch.model.schema.tariffs import TariffSection
 
 SHORT_KWH = 1e-3
 """A car that lacks less than this counts as filled."""
+_AGREEMENT_KW = 0.01
+_AGREEMENT_PU = 1e-6
 _OF_THE_PLAN = {
     *("mismatch_kwh", "daily_net_mismatch_kwh", "rmse_kw", "max_error_kw", "tracking_ratio", "tolerance_kw"),
     *("revised_kwh", "import_kwh", "export_kwh", "imbalance_cost", "daily_imbalance_cost"),
@@ -35,7 +38,8 @@ def figures(
         }
         values["generation_cost"] = rows.generation_cost.sum() if power == "actual_kw" else 0
         values["total_cost"] = _total_cost(values)
-        return _known(values, rows) | {"over_limit_steps": int((~rows[within_limits]).sum())}
+        counts = {"over_limit_steps": int((~rows[within_limits]).sum()), "diverged_steps": len(feeders) - len(rows)}
+        return _known(values, rows) | counts
 
     uncontrolled = of("uncontrolled_kw", "uncontrolled_plan_kw", "uncontrolled_within_limits")
     return of("actual_kw", "plan_kw", "within_limits") | _revisions(feeders, step_h) | {"uncontrolled": uncontrolled}
@@ -95,15 +99,28 @@ def _exchange(
     rows: pd.DataFrame, power_kw: pd.Series, *, step_h: float, tariff: TariffSection, zone: str
 ) -> dict[str, Any]:
     import_kw, export_kw = power_kw.clip(lower=0), (-power_kw).clip(lower=0)
-    local = rows.time.dt.tz_convert(zone).dt
-    peaks_kw, month = import_kw.copy(), 12 * local.year + local.month
-    peaks_kw[month == month.min()] = import_kw.clip(lower=tariff.peak_so_far_kw)
     return {
         "import_kwh": step_h * import_kw.sum(),
         "export_kwh": step_h * export_kw.sum(),
         "energy_cost": energy_cost(rows, power_kw, step_h, tariff),
-        "demand_cost": tariff.demand_per_kw * peaks_kw.groupby([rows.feeder, month]).max().sum(),
+        "demand_cost": _demand_charges(rows, power_kw, tariff, zone).charge.sum(),
     }
+
+
+def _demand_charges(rows: pd.DataFrame, power_kw: pd.Series, tariff: TariffSection, zone: str) -> pd.DataFrame:
+    """Return, for each feeder and calendar month, its demand `charge`, its `steps` in the rows, and its `days`."""
+    local = rows.time.dt.tz_convert(zone).dt
+    month = 12 * local.year + local.month
+    charged_kw = power_kw.clip(lower=tariff.peak_so_far_kw * (month == month.min()))
+    steps = pd.DataFrame({"charge": tariff.demand_per_kw * charged_kw, "steps": 1, "days": local.days_in_month})
+    return steps.groupby([rows.feeder, month]).agg({"charge": "max", "steps": "sum", "days": "first"})
+
+
+def prorated_demand_cost(feeders: pd.DataFrame, *, step_h: float, tariff: TariffSection, zone: str) -> float:
+    """Return the run's share of the demand charges: each month's, times the part of that month that was run."""
+    rows = feeders[feeders.actual_kw.notna()]
+    months = _demand_charges(rows, rows.actual_kw, tariff, zone)
+    return float((months.charge * months.steps * step_h / (24 * months.days)).sum())
 
 
 def energy_cost(rows: pd.DataFrame, power_kw: pd.Series, step_h: float, tariff: TariffSection) -> float:
@@ -133,9 +150,14 @@ def days_kept(feeders: pd.DataFrame, *, tolerance_kw: float, zone: str, one_plan
     return int((error_kw.abs() <= tolerance_kw).groupby(feeders.time.dt.tz_convert(zone).dt.date).all().sum())
 
 
-def mean_price_per_kwh(feeders: pd.DataFrame) -> float:
-    """What energy is worth that batteries or cars lack at the end of a run."""
-    return max(float(feeders.import_per_kwh.mean()), 0.0)
+def seconds(times: pd.Series) -> FloatArray:
+    """Convert a column of times to seconds since 1970."""
+    return (times - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
+
+
+def agrees_with_pandapower(gap_kw: float, gap_pu: float) -> bool:
+    """Whether the largest differences from pandapower's load flow are no more than rounding."""
+    return gap_kw <= _AGREEMENT_KW and gap_pu <= _AGREEMENT_PU
 
 
 def over_limit_ticks(summary: dict[str, Any]) -> int:
@@ -143,9 +165,12 @@ def over_limit_ticks(summary: dict[str, Any]) -> int:
     return sum(own["over_limit_ticks"] for own in summary["circuits"].values())
 
 
-def car_figures(sessions: pd.DataFrame) -> dict[str, Any]:
-    """Of the stays that ended within the run. What a car took as a reserve does not count as delivered."""
-    wanted_kwh, delivered_kwh = (sessions.loc[sessions.ended, name] for name in ("wanted_kwh", "delivered_kwh"))
+def car_figures(sessions: pd.DataFrame, delivered: str = "delivered_kwh") -> dict[str, Any]:
+    """Count the stays that ended within the run, by the energy in the column `delivered`.
+
+    What a car took as a reserve does not count as delivered.
+    """
+    wanted_kwh, delivered_kwh = (sessions.loc[sessions.ended, name] for name in ("wanted_kwh", delivered))
     short = wanted_kwh - delivered_kwh > SHORT_KWH
     return {
         "count": len(short),
@@ -163,7 +188,9 @@ def as_one(feeders: pd.DataFrame) -> pd.DataFrame:
     how = dict.fromkeys([name for name in rows if name.endswith(("_kw", "_kvar", "_cost"))], "sum")
     how |= dict.fromkeys(["import_per_kwh", "export_per_kwh", "plan_issued"], "first")
     how |= dict.fromkeys(["within_limits", "uncontrolled_within_limits"], "all")
-    return rows.groupby("time", as_index=False).agg(how).assign(feeder="")
+    summed = rows.groupby("time").agg(how)
+    summed["uncontrolled_kw"] = summed.uncontrolled_kw.mask(rows.uncontrolled_kw.isna().groupby(rows.time).any())
+    return summed.reset_index().assign(feeder="")
 
 
 def shared_over_steps(summary: dict[str, Any]) -> tuple[int, int]:

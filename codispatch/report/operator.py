@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from codispatch.report import text
+from codispatch.report.comparable_cost import COST_PARTS, same_cost
 from codispatch.report.metrics import car_figures
 from codispatch.report.tables import Cell, Table
 
@@ -18,6 +19,7 @@ WAYS = {
 }
 _EARLY = pd.Timedelta(minutes=30)
 _NEARLY = 0.95
+_NOTABLE_KWH = 0.05
 _STAYS = {"Stayed under 2 h": (0, 2), "Stayed 2 to 6 h": (2, 6), "Stayed over 6 h": (6, float("inf"))}
 
 
@@ -31,13 +33,8 @@ def way_table(summary: dict[str, Any]) -> Table:
     def counts(key: str, *, fault: bool = False) -> list[Cell]:
         return [Cell(text.MISSING if own is None else f"{own:,}", fault=fault and bool(own)) for own in of(key)]
 
-    costs = {
-        "Energy": "energy_cost",
-        "Demand charge": "demand_cost",
-        "Imbalance": "imbalance_cost",
-        "Undelivered energy": "undelivered_cost",
-    }
-    costs = {label: key for label, key in costs.items() if any(of(key))} | {"Cost in all": "cost"}
+    costs = {label: key for label, key in COST_PARTS.items() if key in ways["coordinated"] and any(of(key))}
+    costs["Comparable cost"] = "comparable_cost"
     amounts = iter(text.money(study["currency"], *(amount for key in costs.values() for amount in of(key))))
     rows = {label: [Cell(next(amounts)) for _ in ways] for label in costs} | {
         "Energy delivered": [
@@ -66,37 +63,30 @@ def way_table(summary: dict[str, Any]) -> Table:
 
 
 def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """Questions and their answers."""
+    """Yield the operator's questions with their answers, all in comparable cost."""
     ways, currency = summary["baselines"], summary["study"]["currency"]
-    own, free, changed = ways["coordinated"], ways["uncontrolled"], abs(summary["stored_change_kwh"]) >= 0.05
+    own, free = ways["coordinated"], ways["uncontrolled"]
 
     def saved(way: dict[str, Any], than: dict[str, Any]) -> float:
         return float(than["comparable_cost"] - way["comparable_cost"])
 
     def against(other: dict[str, Any], name: str) -> str:
-        (amount,), more_kwh = (
-            text.money(currency, abs(other["cost"] - own["cost"])),
-            own["delivered_kwh"] - other["delivered_kwh"],
-        )
-        energy = (
-            f"{text.quantity(abs(more_kwh), 'kWh')} {'more' if more_kwh > 0 else 'less'}"
-            if abs(more_kwh) >= 0.05
-            else "as much"
-        )
-        way = "less" if own["cost"] <= other["cost"] else "more"
-        sentence = f"It costs {amount} {way} than {name}, and delivers {energy}."
-        (net,) = text.money(currency, abs(saved(own, other)))
-        valued = ["that energy"] * (energy != "as much") + ["the batteries' change of charge"] * changed
-        if not valued or (net == amount and (saved(own, other) >= 0) == (way == "less")):
-            return sentence
-        way = "less" if saved(own, other) >= 0 else "more"
-        return f"{sentence} With {' and '.join(valued)} at the mean price, it costs {net} {way}."
+        cost = f"the same as {name}"
+        if not same_cost(own["comparable_cost"], other["comparable_cost"]):
+            (amount,) = text.money(currency, abs(saved(own, other)))
+            cost = f"{amount} {'less' if saved(own, other) > 0 else 'more'} than {name}"
+        more_kwh = other["undelivered_kwh"] - own["undelivered_kwh"]
+        energy = "as much"
+        if abs(more_kwh) >= _NOTABLE_KWH:
+            energy = f"{text.quantity(abs(more_kwh), 'kWh')} {'more' if more_kwh > 0 else 'less'}"
+        return f"It costs {cost}, and delivers {energy}."
 
     saving = against(free, "uncontrolled charging")
     best = ways.get("foresight")
+    saves = saved(own, free) > 0 and not same_cost(own["comparable_cost"], free["comparable_cost"])
     if best and best["delivered_kwh"] < _NEARLY * own["delivered_kwh"]:
         saving += " Perfect foresight is no yardstick here: at these prices, it prefers to leave cars short."
-    elif best and (possible := saved(best, free)) >= saved(own, free) > 0:
+    elif best and saves and (possible := saved(best, free)) >= saved(own, free):
         saving += f" That is {text.share(saved(own, free) / possible)} of what perfect foresight saves."
     if free["over_limit_steps"]:
         saving += f" Uncontrolled charging would break a limit in {text.count(free['over_limit_steps'], 'step')}."

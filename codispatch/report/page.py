@@ -33,7 +33,7 @@ def render(results: Results, template: str = "page.html", **more: Any) -> str:
         .render(
             summary=summary,
             study=study,
-            cards=verdicts.cards(results.feeders, summary, results.shared),
+            cards=verdicts.cards(results),
             feeders=charted,
             replanning=study["replan"] and control.replanning(study),
             tick_counts=control.tick_counts(summary),

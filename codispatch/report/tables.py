@@ -8,6 +8,7 @@ import pandas as pd
 from codispatch.report import text
 from codispatch.report.control import revises
 from codispatch.report.metrics import SHORT_KWH
+from codispatch.report.verdicts import over_limit_text
 
 _MAX_CARS, _MAX_PLANS = 5, 24
 RIGHT_COVERAGE = 0.8
@@ -60,16 +61,20 @@ def feeder_table(feeders: pd.DataFrame, links: dict[str, str], summary: dict[str
         [text.share(side["tracking_ratio"]) for side in figures],
         text.alike("kWh", *(side["mismatch_kwh"] for side in figures)),
         text.alike("kW", *(side["peak_import_kw"] for side in figures)),
-        text.money(summary["study"]["currency"], *(side["total_cost"] for side in figures)),
+        text.money(summary["study"]["currency"], *(side["comparable_cost"] for side in figures)),
     ]
     rows = []
     for index, name in enumerate(names):
         pair = slice(2 * index, 2 * index + 2)
         broken = [side["over_limit_steps"] for side in figures[pair]]
+        with_control, without = map(over_limit_text, broken, diverged[name])
         compared = [Cell(column[pair][0], column[pair][1]) for column in columns]
-        faults = [Cell(f"{own:,}", f"{without:,}", fault=own > 0) for own, without in (broken, diverged[name])]
+        faults = [
+            Cell(with_control, without, fault=broken[0] > 0),
+            Cell(f"{diverged[name][0]:,}", f"{diverged[name][1]:,}", fault=diverged[name][0] > 0),
+        ]
         rows.append([Cell(name, link=links[name]), *compared, *faults])
-    head = ["Feeder", "Steps on plan", "Energy off plan", "Peak import", "Total cost", "Over a limit", "Diverged"]
+    head = ["Feeder", "Steps on plan", "Energy off plan", "Peak import", "Comparable cost", "Over a limit", "Diverged"]
     return Table(head, rows, 1, "The worst come first. Beneath each figure is the one without control.")
 
 

@@ -7,8 +7,10 @@ import pandas as pd
 
 from codispatch.report import text
 from codispatch.report.charts import Chart, Layer, Line, Shade
+from codispatch.report.comparable_cost import comparable_cost
 from codispatch.report.feeder_charts import power_chart, time_axis
 from codispatch.report.tables import Cell, Table
+from codispatch.report.verdicts import over_limit_text
 
 _MAX_LISTED, _MAX_CHARTED = 20, 4
 _POWERS = ["plan_kw", "day_ahead_kw", "reference_kw", "actual_kw", "uncontrolled_kw"]
@@ -34,13 +36,19 @@ def total_table(summary: dict[str, Any]) -> Table:
     def of(key: str) -> list[Any]:
         return [side[key] for side in sides]
 
+    # Each way of settling has its own total cost. What the cars and the batteries are left with is the same in both.
+    whole_runs = [summary, summary["uncontrolled"]] * len(ways)
+    costs = [
+        None if run["comparable_cost"] is None else comparable_cost(run | {"total_cost": side["total_cost"]})
+        for run, side in zip(whole_runs, sides, strict=True)
+    ]
     columns = {
         "Steps on plan": list(map(text.share, of("tracking_ratio"))),
         "Energy off plan": text.alike("kWh", *of("mismatch_kwh")),
         "Peak import": text.alike("kW", *of("peak_import_kw")),
         "Imported": text.alike("kWh", *of("import_kwh")),
         "Exported": text.alike("kWh", *of("export_kwh")),
-        "Total cost": text.money(summary["study"]["currency"], *of("total_cost")),
+        "Comparable cost": text.money(summary["study"]["currency"], *costs),
     }
     rows = [
         [Cell(label), *(Cell(*column[2 * way : 2 * way + 2]) for column in columns.values())]  # type: ignore[arg-type]
@@ -97,12 +105,13 @@ def shared_table(listed: list[pd.DataFrame], count: int) -> Table:
         loadings = own[["max_loading_percent", "uncontrolled_max_loading_percent"]].max()
         loading, without = (text.quantity(one, "%", 1) for one in loadings)
         over, over_without = own.over.sum(), (~own.uncontrolled_within_limits & own.uncontrolled_kw.notna()).sum()
+        counts = map(over_limit_text, (over, over_without), own[["actual_kw", "uncontrolled_kw"]].isna().sum())
         rows.append(
             [
                 Cell(own.name.iloc[0], own.kind.iloc[0]),
                 *(cell for at in (0, 3) for cell in (Cell(shown[at + 1], shown[at + 2]), Cell(shown[at]))),
                 Cell(loading, without * (without != text.MISSING)),
-                Cell(f"{over:,}", f"{over_without:,}", fault=over > 0),
+                Cell(next(counts), next(counts), fault=over > 0),
             ]
         )
     head = ["Name", "Peak import", "Its limit", "Peak export", "Its limit", "Highest loading", "Steps over"]

@@ -5,9 +5,17 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from codispatch.model.results import Results
 from codispatch.report import text
+from codispatch.report.comparable_cost import COST_PARTS, same_cost
 from codispatch.report.control import revises
-from codispatch.report.metrics import as_committed, mean_price_per_kwh, over_limit_ticks, shared_over_steps
+from codispatch.report.metrics import (
+    SHORT_KWH,
+    agrees_with_pandapower,
+    as_committed,
+    over_limit_ticks,
+    shared_over_steps,
+)
 
 Grade = Literal["good", "mixed", "bad", "neutral"]
 
@@ -19,10 +27,7 @@ MISSED_RATIO = 0.5
 PROMISE_MARGIN = 0.03
 """A share of steps on plan that is at most this far below a promise still keeps it."""
 _HIGHER_PEAK = 1.1
-_SAME_COST = 5e-4
-"""Costs that differ by less than this share count as equal."""
-_BORROWED_SAVING = 0.1
-"""A saving is qualified if the energy taken from the batteries is worth this share of it, at the mean import price."""
+UNKNOWN = "unknown"
 
 
 @dataclass(frozen=True)
@@ -59,9 +64,10 @@ def promise(summary: dict[str, Any]) -> str:
     return f"{words}. The run achieved {text.share(achieved)}."
 
 
-def cards(feeders: pd.DataFrame, summary: dict[str, Any], shared: pd.DataFrame | None = None) -> list[Card]:
-    committed = as_committed(summary)
-    return [_plan_card(committed), _cost_card(feeders, committed), _grid_card(feeders, shared, summary)]
+def cards(results: Results) -> list[Card]:
+    """Answer whether the run followed its plan, what it cost, and whether the grid held."""
+    committed = as_committed(results.summary)
+    return [_plan_card(committed), _cost_card(results.feeders, committed), _grid_card(results)]
 
 
 def _both(summary: dict[str, Any], figure: str) -> tuple[Any, Any]:
@@ -84,10 +90,17 @@ def _broke_limits(summary: dict[str, Any]) -> bool:
     return bool(summary["over_limit_steps"] or over_limit_ticks(summary) or shared_over_steps(summary)[0])
 
 
+def _left_cars_short(summary: dict[str, Any]) -> bool:
+    """Whether cars lack energy that they would have had without control."""
+    return bool(summary["undelivered_kwh"] > summary["uncontrolled"]["undelivered_kwh"] + SHORT_KWH)
+
+
 def _plan_card(summary: dict[str, Any]) -> Card:
     grade, verdict = _tracking_verdict(summary)
     if grade == "good" and _broke_limits(summary):
         grade, verdict = "mixed", "Yes, but limits were broken on the way."
+    elif grade == "good" and _left_cars_short(summary):
+        grade, verdict = "mixed", "Yes, but cars left short on the way."
     headline = ("Steps on plan", *map(text.share, _both(summary, "tracking_ratio")))
     details = [
         ("Energy off plan", *text.alike("kWh", *_both(summary, "mismatch_kwh"))),
@@ -166,48 +179,51 @@ def falls_short(achieved: Any, promised: Any) -> Any:
 
 
 def _cost_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
-    parts, further = (
-        {"Energy": "energy_cost", "Imbalance": "imbalance_cost"},
-        {"Demand charge": "demand_cost", "Fuel and starts": "generation_cost"},
-    )
-    parts |= {label: figure for label, figure in further.items() if any(_both(summary, figure))}
-    sums = text.money("", *(cost for figure in ("total_cost", *parts.values()) for cost in _both(summary, figure)))
+    parts = {
+        label: figure
+        for label, figure in COST_PARTS.items()
+        if figure in ("energy_cost", "imbalance_cost") or any(round(cost or 0, 2) for cost in _both(summary, figure))
+    }
+    sums = text.money("", *(cost for figure in ("comparable_cost", *parts.values()) for cost in _both(summary, figure)))
     details: list[tuple[str, ...]] = list(zip(parts, sums[2::2], sums[3::2], strict=True))
-    note = _stored_note(summary["stored_change_kwh"]) if (feeders.stored_max_kwh > 0).any() else ""
+    notes = [_stored_note(summary["stored_change_kwh"])] if (feeders.stored_max_kwh > 0).any() else []
+    if round(summary["outstanding_kwh"], 1):
+        notes.append(f"Cars that are still plugged in have {text.amount(summary['outstanding_kwh'], 'kWh')} to take.")
     if round(summary["curtailed_kwh"], 1):
-        note += f" {text.amount(summary['curtailed_kwh'], 'kWh')} of PV was curtailed."
+        notes.append(f"{text.amount(summary['curtailed_kwh'], 'kWh')} of PV was curtailed.")
     if round(summary["generated_kwh"], 1):
-        note += f" Generators gave {text.amount(summary['generated_kwh'], 'kWh')}."
-    headline = (f"Total in {currency}" if (currency := summary["study"]["currency"]) else "Total", *sums[:2])
-    return Card("What did it cost?", *_cost_verdict(feeders, summary), headline, details, note.strip())
+        notes.append(f"Generators gave {text.amount(summary['generated_kwh'], 'kWh')}.")
+    currency = summary["study"]["currency"]
+    headline = (f"Comparable cost in {currency}" if currency else "Comparable cost", *sums[:2])
+    return Card("What did it cost?", *_cost_verdict(summary), headline, details, " ".join(notes))
 
 
-def _stored_note(change_kwh: float | None) -> str:
-    if change_kwh is None:
-        return ""
+def _stored_note(change_kwh: float) -> str:
     if round(change_kwh, 3) == 0:
         return "The batteries end with the energy that they started with."
     change = f"{text.amount(abs(change_kwh), 'kWh')} {'more' if change_kwh > 0 else 'less'}"
-    return f"The batteries end with {change} than they started with. No cost figure values that."
+    return f"The batteries end with {change} than they started with."
 
 
-def _cost_verdict(feeders: pd.DataFrame, summary: dict[str, Any]) -> tuple[Grade, str]:
-    cost, uncontrolled_cost = _both(summary, "total_cost")
-    if cost is None:
+def _cost_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
+    if summary["total_cost"] is None:
         return "bad", _no_figures(summary)
-    if feeders.actual_kw.isna().any() or feeders.uncontrolled_kw.isna().any():
-        return "mixed", "No fair comparison: steps without figures count in no cost."
-    saving = uncontrolled_cost - cost
-    if abs(saving) < max(0.005, _SAME_COST * abs(uncontrolled_cost)):
+    cost, uncontrolled_cost = _both(summary, "comparable_cost")
+    if cost is None:
+        return "mixed", "Unknown: steps without figures would count in no cost."
+    if uncontrolled_cost is None:
+        return "mixed", "The saving is unknown: without control, the load flow diverged."
+    if same_cost(cost, uncontrolled_cost):
+        if _left_cars_short(summary):
+            return "mixed", "About the same as without control, but cars left short."
         return "neutral", "About the same as without control."
-    difference = text.money(summary["study"]["currency"], abs(saving))[0]
-    if saving < 0:
+    difference = text.money(summary["study"]["currency"], abs(uncontrolled_cost - cost))[0]
+    if cost > uncontrolled_cost:
         return "mixed", f"{difference} more than without control."
-    drawn_worth = -(summary["stored_change_kwh"] or 0) * mean_price_per_kwh(feeders)
     caveats = {
         "limits were broken": _broke_limits(summary),
-        "the batteries end emptier": drawn_worth > _BORROWED_SAVING * saving,
-        "cars left short": summary["cars"]["short"] > 0,
+        "cars left short": _left_cars_short(summary),
+        "some load has no supply": summary["unsupplied_kw"] > 0,
         "the plan was not held": _tracking_verdict(summary)[0] != "good",
     }
     if caveat := next((words for words, applies in caveats.items() if applies), None):
@@ -215,13 +231,14 @@ def _cost_verdict(feeders: pd.DataFrame, summary: dict[str, Any]) -> tuple[Grade
     return "good", f"{difference} less than without control."
 
 
-def _grid_card(feeders: pd.DataFrame, shared: pd.DataFrame | None, summary: dict[str, Any]) -> Card:
-    limited = any(limit is not None for feeder in summary["feeders"].values() for limit in feeder["limits"].values())
-    broken = [
-        text.number(figures["over_limit_steps"], 0) if limited and figures["total_cost"] is not None else text.MISSING
-        for figures in (summary, summary["uncontrolled"])
-    ]
-    details = [("Peak import", *text.alike("kW", *_both(summary, "peak_import_kw")))]
+def _grid_card(results: Results) -> Card:
+    feeders, shared, summary = results.feeders, results.shared, results.summary
+    has_own_limit = any(
+        limit is not None for feeder in summary["feeders"].values() for limit in feeder["limits"].values()
+    )
+    limited = has_own_limit or results.groups is not None or shared is not None
+    diverged = diverged_steps(results)
+    details = [("Peak import", *_bounds("≥", text.alike("kW", *_both(summary, "peak_import_kw")), diverged))]
     for label, column, worst, unit, decimals in (
         ("Lowest voltage", "min_voltage_pu", "min", "pu", 3),
         ("Highest voltage", "max_voltage_pu", "max", "pu", 3),
@@ -229,44 +246,90 @@ def _grid_card(feeders: pd.DataFrame, shared: pd.DataFrame | None, summary: dict
     ):
         parts = [rows[[column, f"uncontrolled_{column}"]].agg(worst) for rows in (feeders, shared) if rows is not None]
         if (values := pd.DataFrame(parts).agg(worst)).notna().any():
-            details.append((label, *(text.quantity(value, unit, decimals) for value in values)))
-    if summary.get("city") and summary["city"]["shared"]:
-        details.append(("Steps over a shared limit", *(f"{steps:,}" for steps in shared_over_steps(summary))))
+            shown = [text.quantity(value, unit, decimals) for value in values]
+            details.append((label, *_bounds("≥" if worst == "max" else "≤", shown, diverged)))
+    if shared is not None:
+        details.append(("Steps over a shared limit", *map(over_limit_text, shared_over_steps(summary), diverged)))
     if summary["circuits"]:
         details.append(("Ticks over a battery's limit", f"{over_limit_ticks(summary):,}", text.MISSING))
+    if any(diverged):
+        details.append(("Steps that diverged", *(f"{steps:,}" for steps in diverged)))
+    if summary["unsupplied_kw"]:
+        details.append(("Load without supply", *[text.amount(summary["unsupplied_kw"], "kW")] * 2))
     notes = [] if summary["study"]["network"] else ["Without a network, no voltage or loading was checked."]
-    peak_kw, free_peak_kw = (own or 0 for own in _both(summary, "peak_import_kw"))
-    if peak_kw > _HIGHER_PEAK * free_peak_kw > 0 and feeders.import_per_kwh.nunique() > 1:
+    peak_kw, free_peak_kw = (peak_kw or 0 for peak_kw in _both(summary, "peak_import_kw"))
+    if peak_kw > _HIGHER_PEAK * free_peak_kw > 0 and feeders.import_per_kwh.nunique() > 1 and not any(diverged):
         notes.append(
             "Plans that buy in cheap hours raise the peak, unless limits.import_kw or a demand charge holds it."
         )
-    if diverged := int(feeders.uncontrolled_kw.isna().sum()):
-        notes.append(f"Without control, {_steps(diverged, summary)} gave no load flow.")
+    broken = [
+        over_limit_text(figures["over_limit_steps"], steps)
+        if limited and figures["total_cost"] is not None
+        else text.MISSING
+        for figures, steps in zip((summary, summary["uncontrolled"]), diverged, strict=True)
+    ]
     headline = ("Steps over a limit" if len(summary["feeders"]) == 1 else "Feeder steps over a limit", *broken)
     question = "Did the limits hold?" if summary["circuits"] else "Did the grid hold?"
-    return Card(question, *_grid_verdict(summary, limited=limited), headline, details, " ".join(notes))
+    return Card(question, *_grid_verdict(summary, diverged, limited=limited), headline, details, " ".join(notes))
 
 
-def _grid_verdict(summary: dict[str, Any], *, limited: bool) -> tuple[Grade, str]:
-    broken, uncontrolled_broken = _both(summary, "over_limit_steps")
-    faults = [
-        f"{fault} at {_steps(steps, summary)}"
-        for fault, steps in (("a limit was broken", broken), ("the load flow diverged", summary["diverged_steps"]))
-        if steps
+def diverged_steps(results: Results) -> tuple[int, int]:
+    """Count the steps whose load flow diverged, with and without control.
+
+    Where every feeder has its figures, those of a trunk above them count.
+    """
+    counts = list(_both(results.summary, "diverged_steps"))
+    if results.shared is not None and not results.summary["failed"]:
+        in_trunks = results.shared[["actual_kw", "uncontrolled_kw"]].isna().sum()
+        counts = [count or int(in_trunk) for count, in_trunk in zip(counts, in_trunks, strict=True)]
+    return counts[0], counts[1]
+
+
+def over_limit_text(over_limit_steps: int, diverged: int) -> str:
+    """Write a count of steps over a limit. If steps diverged it is only a lower bound, and 0 says nothing."""
+    if not diverged:
+        return f"{over_limit_steps:,}"
+    return f"≥\u00a0{over_limit_steps:,}" if over_limit_steps else UNKNOWN
+
+
+def _bounds(sign: str, extremes: list[str], diverged: tuple[int, int]) -> list[str]:
+    """Mark the extremes of a run with diverged steps as bounds, since those steps may have been the worst."""
+    return [
+        f"{sign}\u00a0{extreme}" if steps and extreme != text.MISSING else extreme
+        for extreme, steps in zip(extremes, diverged, strict=True)
     ]
+
+
+def _grid_verdict(summary: dict[str, Any], diverged: tuple[int, int], *, limited: bool) -> tuple[Grade, str]:
+    broken, uncontrolled_broken = _both(summary, "over_limit_steps")
     shared, uncontrolled_shared = shared_over_steps(summary)
-    if shared:
-        faults.append(f"a shared limit was broken at {text.count(shared, 'step')}")
-    if ticks := over_limit_ticks(summary):
-        faults.append(f"a battery broke a limit of its circuit in {text.count(ticks, 'tick')}")
-    if faults:
-        return "bad", f"No: {', and '.join(faults)}."
+    faults = {
+        f"{text.amount(summary['unsupplied_kw'], 'kW')} of load has no supply": summary["unsupplied_kw"],
+        f"a limit was broken at {_steps(broken, summary)}": broken,
+        f"a shared limit was broken at {text.count(shared, 'step')}": shared,
+        f"a battery broke a limit of its circuit in {text.count(over_limit_ticks(summary), 'tick')}": over_limit_ticks(
+            summary
+        ),
+    }
+    found = [fault for fault, extent in faults.items() if extent]
+    divergence = f"the load flow diverged at {_steps(diverged[0], summary)}"
+    if found:
+        return "bad", f"No: {', and '.join(found + [divergence] * bool(diverged[0]))}."
+    if diverged[0]:
+        return "bad", f"Unknown: {divergence}."
     if summary["failed"]:
         return "mixed", _some_failed(summary)
+    if not agrees_with_pandapower(summary["pandapower_gap_kw"], summary["pandapower_gap_pu"]):
+        return "mixed", "Unknown: pandapower's load flow gives other results."
+    if summary["unsupplied_generation_kw"]:
+        generation = text.amount(summary["unsupplied_generation_kw"], "kW")
+        return "mixed", f"Only in part: {generation} of generation is cut off, and was left out."
     if not limited and summary["circuits"]:
         return "good", "The batteries kept their limits. The study sets none for the grid."
     if not limited:
         return "neutral", "Not checked: the study sets no limits."
     if uncontrolled_broken or uncontrolled_shared:
         return "good", "Yes, and without control it would not have."
+    if diverged[1]:
+        return "good", f"Yes. Without control it is unknown: the load flow diverged at {_steps(diverged[1], summary)}."
     return "good", "Yes: every limit held at every step."

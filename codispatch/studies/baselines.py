@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.forecast.calendar import Calendar
@@ -19,34 +18,39 @@ from codispatch.model.limits import POWER_SLACK_KW
 from codispatch.model.results import Results
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, HOUR_S, Timeline, same_clock_s
-from codispatch.report.metrics import car_figures, figures, mean_price_per_kwh
+from codispatch.report.comparable_cost import ADJUSTMENTS, StayValuation, comparable_cost
+from codispatch.report.metrics import car_figures, figures, seconds
 from codispatch.studies.prepare import Prepared
 
 MOST_CAR_STEPS = 1_000_000
 _HISTORY_DAYS = 42
-_COSTS = ("energy_cost", "demand_cost", "imbalance_cost")
-_SHOWN = (*_COSTS, "peak_import_kw", "mismatch_kwh", "over_limit_steps")
+_SHOWN = (
+    *("energy_cost", "demand_cost", "imbalance_cost", *ADJUSTMENTS, "comparable_cost"),
+    *("peak_import_kw", "mismatch_kwh", "over_limit_steps", "undelivered_kwh", "outstanding_kwh"),
+)
 
 
 def baselines_of(
-    prepared: Prepared, results: Results, final_kwh: FloatArray, forecast_kw: FloatArray
+    prepared: Prepared, results: Results, stays: StayValuation, final_kwh: FloatArray, forecast_kw: FloatArray
 ) -> dict[str, Any] | None:
-    """None unless the study is of a charging site. Adds to the summary's warnings.
+    """Return the figures of each way of charging, or None unless the study is of a charging site.
 
     `final_kwh` is each unit's energy at the end, and `forecast_kw` the net load as the days' own plans expected it.
+    What stands in the way of a comparison is added to the summary's warnings.
     """
-    study, sessions = prepared.study, results.sessions
+    study, sessions, summary = prepared.study, results.sessions, results.summary
     unmodelled = study.network or prepared.feeders[0].generators or prepared.assemblies[0].stores
-    if unmodelled or not sessions.ended.any() or study.results.baselines is False:
+    if unmodelled or sessions.empty or summary["failed"] or study.results.baselines is False:
         return None
-    warnings = results.summary["warnings"]
-    if not study.results.baselines and (sessions.departure - sessions.arrival).sum() / study.step > MOST_CAR_STEPS:
+    run, warnings = prepared.control.timeline, summary["warnings"]
+    plugged_s = np.minimum(seconds(sessions.departure), run.end_s) - seconds(sessions.arrival)
+    if not study.results.baselines and plugged_s.sum() / run.step_s > MOST_CAR_STEPS:
         warnings.append("The site is too large to be compared with other ways of charging. results.baselines insists.")
         return None
-    site = _Site(prepared, results, final_kwh, forecast_kw)
+    site = _Site(prepared, results, stays, final_kwh, forecast_kw)
     ways = {
-        "coordinated": site.way(results.summary, results.summary["cars"], with_batteries=True),
-        "uncontrolled": site.uncontrolled(),
+        "coordinated": _way(summary),
+        "uncontrolled": _way(summary["uncontrolled"]),
         "equal_share": site.by_rule(by_laxity=False),
         "least_laxity": site.by_rule(by_laxity=True),
     }
@@ -57,38 +61,28 @@ def baselines_of(
     return ways
 
 
+def _way(site: dict[str, Any]) -> dict[str, Any]:
+    """Pick the figures of one way of charging from those of a run."""
+    return (
+        {key: site[key] for key in _SHOWN}
+        | {"cost": site["total_cost"] + site["undelivered_cost"]}
+        | {key: site["cars"][key] for key in ("delivered_kwh", "short", "under_half", "empty")}
+    )
+
+
 class _Site:
-    def __init__(self, prepared: Prepared, results: Results, final_kwh: FloatArray, forecast_kw: FloatArray) -> None:
+    """A charging site on one bus, on which the other ways of charging replay the cars of a run."""
+
+    def __init__(
+        self, prepared: Prepared, results: Results, stays: StayValuation, final_kwh: FloatArray, forecast_kw: FloatArray
+    ) -> None:
         self._study, self._control, self._run = prepared.study, prepared.control, prepared.control.timeline
         self._feeder, self._assembly, self._rounds = prepared.feeders[0], prepared.assemblies[0], prepared.rounds
         self._final_kwh, self._expected_kw = final_kwh, forecast_kw
-        self._rows, self._tolerance_kw = results.feeders, results.summary["tolerance_kw"]
-        self._stored_change_kwh = results.summary["stored_change_kwh"]
+        self._results, self._stays = results, stays
         self._sources = History.join([own.history(END_OF_TIME_S) for own in self._feeder.sources]).sources
         cars = Sessions.join([own.sessions for own in self._assembly.chargers])
-        self._all_cars = cars.take(np.argsort(cars.arrival_s, kind="stable"))
-        self._cars = self._arriving(self._run)
-        self._ended = self._cars.departure_s <= self._run.end_s
-
-    def way(self, site: dict[str, Any], cars: dict[str, Any], *, with_batteries: bool = False) -> dict[str, Any]:
-        short_kwh = cars["wanted_kwh"] - cars["delivered_kwh"]
-        per_kwh = self._study.tariff.undelivered_per_kwh
-        costs = {"undelivered_cost": (per_kwh or 0) * short_kwh}
-        costs["cost"] = sum(site[key] for key in _COSTS) + costs["undelivered_cost"]
-        # Delivering less without a price on it, or leaving the batteries emptier, would pass for a saving.
-        lacking_kwh = short_kwh * (per_kwh is None) - self._stored_change_kwh * with_batteries
-        costs["comparable_cost"] = costs["cost"] + mean_price_per_kwh(self._rows) * lacking_kwh
-        return (
-            {key: site[key] for key in _SHOWN}
-            | costs
-            | {key: cars[key] for key in ("delivered_kwh", "short", "under_half", "empty")}
-        )
-
-    def uncontrolled(self) -> dict[str, Any]:
-        cars, rows = self._cars, self._rows
-        reach_kwh = cars.max_power_kw * (cars.departure_s - cars.arrival_s) / HOUR_S
-        site = self._figures(rows.uncontrolled_kw, rows.uncontrolled_plan_kw, rows.uncontrolled_within_limits)
-        return self.way(site, self._car_figures(np.minimum(cars.energy_kwh, reach_kwh)))
+        self._all_cars = cars.take(np.argsort(cars.arrival_s, kind="stable"))  # The order of the results' sessions.
 
     def by_rule(self, *, by_laxity: bool) -> dict[str, Any]:
         """The batteries are idle. Its schedule is the load's forecast, and the mean that the rule drew on like days."""
@@ -102,23 +96,32 @@ class _Site:
             cars_kw = np.append(self._charged(past, by_laxity)[0].sum(axis=0), port_kw.sum(axis=0))
             plan_kw = np.minimum(self._forecast_kw(past, cars_kw), self._feeder.connection.import_kw)
         within = (limits.excess_kw(port_kw) <= POWER_SLACK_KW).all(axis=0)
-        return self.way(self._figures(import_kw, plan_kw, within), self._car_figures(delivered_kwh))
+        return self._judge(import_kw, plan_kw, within, delivered_kwh, stored_energy_cost=0.0)
 
     def with_foresight(self) -> dict[str, Any]:
         """Many schedules are equally good, so it has no count of the cars that are left short."""
         from codispatch.coordinator.foresight import Hindsight
 
         run, tariff, (limits, load_kw) = self._run, self._control.tariff, self._limits(self._run)
+        cars = self._arriving(run)
         prices = tariff.prices(run, published_until_s=END_OF_TIME_S, peak_so_far_kw=tariff.peak_so_far_kw)
         if (prices.export_per_kwh > prices.import_per_kwh).any():
-            if self._assembly.batteries or self._cars.lends_kwh.any() or (load_kw < 0).any():
+            if self._assembly.batteries or cars.lends_kwh.any() or (load_kw < 0).any():
                 raise SolveError("export pays more than import costs, which is no convex problem")
             prices = prices.convex()
-        cars, price = self._cars.take(self._ended), self._study.tariff.undelivered_per_kwh
-        import_kw, ended_kwh = Hindsight(run, cars, self._others(), load_kw, limits, prices, price).best()
-        delivered_kwh = np.zeros(len(self._cars))
-        delivered_kwh[self._ended] = ended_kwh
-        way = self.way(self._figures(import_kw, import_kw, True), self._car_figures(delivered_kwh), with_batteries=True)
+        import_kw, delivered_kwh = Hindsight(
+            timeline=run,
+            cars=replace(cars, departure_s=np.minimum(cars.departure_s, run.end_s)),
+            others=self._others(),
+            load_kw=load_kw,
+            limits=limits,
+            prices=prices,
+            undelivered_per_kwh=self._study.tariff.undelivered_per_kwh,
+            after_run_kwh=self._stays.after_run_kwh,
+            after_run_per_kwh=self._stays.outstanding_per_kwh,
+        ).best()
+        stored_energy_cost = self._results.summary["stored_energy_cost"]
+        way = self._judge(import_kw, import_kw, True, delivered_kwh, stored_energy_cost=stored_energy_cost)
         return way | dict.fromkeys(("short", "under_half", "empty", "over_limit_steps"))
 
     def _others(self) -> Flexibility:
@@ -174,13 +177,20 @@ class _Site:
                 days_kw.append(load_kw + (np.mean(like_kw, axis=0) if like_kw else 0))
         return np.concatenate(days_kw)
 
-    def _figures(self, import_kw: Any, plan_kw: Any, within_limits: Any) -> dict[str, Any]:
-        rows, study = self._rows.assign(actual_kw=import_kw, plan_kw=plan_kw, within_limits=within_limits), self._study
-        return figures(
-            rows, step_h=self._run.step_h, tolerance_kw=self._tolerance_kw, tariff=study.tariff, zone=study.timezone
+    def _judge(
+        self, import_kw: Any, plan_kw: Any, within_limits: Any, delivered_kwh: FloatArray, *, stored_energy_cost: float
+    ) -> dict[str, Any]:
+        """Return the figures of a way of charging, worked out as those of the run itself are."""
+        results, study = self._results, self._study
+        site = figures(
+            results.feeders.assign(actual_kw=import_kw, plan_kw=plan_kw, within_limits=within_limits),
+            step_h=self._run.step_h,
+            tolerance_kw=results.summary["tolerance_kw"],
+            tariff=study.tariff,
+            zone=study.timezone,
         )
-
-    def _car_figures(self, delivered_kwh: FloatArray) -> dict[str, Any]:
-        return car_figures(
-            pd.DataFrame({"wanted_kwh": self._cars.energy_kwh, "delivered_kwh": delivered_kwh, "ended": self._ended})
-        )
+        site |= self._stays.figures(delivered_kwh)
+        site["stored_energy_cost"] = stored_energy_cost
+        site["comparable_cost"] = comparable_cost(site)
+        site["cars"] = car_figures(results.sessions.assign(delivered_kwh=delivered_kwh))
+        return _way(site)

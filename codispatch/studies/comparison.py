@@ -14,7 +14,7 @@ from codispatch.model.schema.study import Study
 from codispatch.report import comparison_page, names, text
 from codispatch.report.comparison_runs import VARIANT, winners
 from codispatch.studies import folder
-from codispatch.studies.comparison_table import Outcome, Row, UncontrolledCars, digest, rows_of, run_table
+from codispatch.studies.comparison_table import Outcome, Row, outcome_of, rows_of, run_table
 from codispatch.studies.fingerprint import input_files
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.run import require_runnable
@@ -106,11 +106,11 @@ def _run_all(
             prepared[identity] = prepared.get(identity) or prepare_variant(study)
         except InputError as error:
             outcomes[identity] = str(error)
-    order, cars = list(prepared), [UncontrolledCars.of(one) for one in prepared.values()]
+    order = list(prepared)
     tell(f"Starting {text.count(len(order), 'run')}", _SHARE_OF_CHECKS)
     with sweep(studies[0], address) as runner:
-        for ended, (index, found) in enumerate(runner.finish(map(prepared.pop, order), digest), start=1):
-            outcomes[order[index]] = str(found) if isinstance(found, Exception) else Outcome(*found, cars[index])
+        for ended, (index, found) in enumerate(runner.finish(map(prepared.pop, order), outcome_of), start=1):
+            outcomes[order[index]] = str(found) if isinstance(found, Exception) else found
             tell(f"Ran {ended} of {len(order)}", _SHARE_OF_CHECKS + (0.99 - _SHARE_OF_CHECKS) * ended / len(order))
     return outcomes
 

@@ -9,89 +9,59 @@ import numpy as np
 import pandas as pd
 
 from codispatch.model.results import Results
-from codispatch.model.sessions import ChargingLog
-from codispatch.model.timeline import HOUR_S
 from codispatch.report import names
+from codispatch.report.comparable_cost import COST_PARTS
 from codispatch.report.comparison_runs import FORECAST_SCORES, PERFECT, UNCONTROLLED, VARIANT, alike
-from codispatch.report.metrics import SHORT_KWH, as_committed, mean_price_per_kwh, over_limit_ticks
-from codispatch.studies.prepare import Prepared
+from codispatch.report.metrics import as_committed, over_limit_ticks
 from codispatch.studies.variants import Variation
 
-_COSTS = ("total_cost", "energy_cost", "imbalance_cost", "demand_cost", "generation_cost", "schedule_cost")
-_BOTH_SIDES = ("tracking_ratio", "mismatch_kwh", *_COSTS, "peak_import_kw", "over_limit_steps")
+_BOTH_SIDES = (
+    *("tracking_ratio", "mismatch_kwh", "comparable_cost", "total_cost", *COST_PARTS.values(), "schedule_cost"),
+    *("undelivered_kwh", "outstanding_kwh", "peak_import_kw", "over_limit_steps", "diverged_steps"),
+)
 """The figures that a summary also has without control."""
-_PROMISES = ("promised_tracking_ratio", "expected_tracking_ratio")
+_WITH_CONTROL = ("promised_tracking_ratio", "expected_tracking_ratio", "revised_kwh", "stored_change_kwh")
 _FIGURES = (
-    *("tracking_ratio", *_PROMISES, "security", "mismatch_kwh", "revised_kwh", "adjusted_cost", *_COSTS),
-    *("stored_change_kwh", "cars_behind_kwh", "cars_short", "peak_import_kw", "over_limit_steps", "over_limit_ticks"),
-    "diverged_steps",
+    *_BOTH_SIDES,
+    *_WITH_CONTROL,
+    *("security", "adjusted_cost", "cars_behind_kwh", "cars_short", "unsupplied_kw", "over_limit_ticks"),
     *(f"forecast_{score}" for score in FORECAST_SCORES),
     "simulated_days",
 )
 _TITLES = {UNCONTROLLED: "No control", PERFECT: "Perfect foresight"}
 
-
-@dataclass(frozen=True)
-class UncontrolledCars:
-    """The cars without control, at full power from their arrival."""
-
-    delivered_kwh: float
-    short: int
-
-    @classmethod
-    def of(cls, prepared: Prepared) -> "UncontrolledCars":
-        log = ChargingLog.join([ChargingLog.empty(), *(cars.log for own in prepared.assemblies for cars in own.cars)])
-        end_s = prepared.control.timeline.end_s
-        plugged_h = (np.minimum(log.departure_s, end_s) - log.arrival_s) / HOUR_S
-        delivered_kwh = np.minimum(log.energy_kwh, log.max_power_kw * plugged_h)
-        short = (log.departure_s <= end_s) & (log.energy_kwh - delivered_kwh > SHORT_KWH)
-        return cls(float(delivered_kwh.sum()), int(short.sum()))
+Outcome = dict[str, Any]
+"""The summary of a run, judged by what its feeders committed."""
 
 
-def digest(results: Results) -> tuple[dict[str, Any], float, float, int]:
-    """The first fields of an `Outcome`."""
-    feeders, delivered_kwh = results.feeders, float(results.sessions.delivered_kwh.sum())
-    price_per_kwh = mean_price_per_kwh(feeders)
-    return as_committed(results.summary), price_per_kwh, delivered_kwh, int(feeders.uncontrolled_kw.isna().sum())
+def outcome_of(results: Results) -> Outcome:
+    return as_committed(results.summary)
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    summary: dict[str, Any]
-    price_per_kwh: float
-    delivered_kwh: float  # to all cars, those that are still plugged in too
-    uncontrolled_diverged_steps: int
-    uncontrolled_cars: UncontrolledCars
+def _common_figures(summary: Outcome, side: dict[str, Any]) -> dict[str, Any]:
+    """Return the figures that a row has whether `side` is the run with control or the one without."""
+    uncontrolled = summary["uncontrolled"]
+    return {key: side[key] for key in _BOTH_SIDES} | {
+        "failed": False,
+        "adjusted_cost": side["comparable_cost"],
+        "cars_behind_kwh": sum(side[key] - uncontrolled[key] for key in ("undelivered_kwh", "outstanding_kwh")),
+        "cars_short": side["cars"]["short"],
+        "unsupplied_kw": summary["unsupplied_kw"],
+        "simulated_days": summary["study"]["days"],
+    }
 
-    def controlled(self) -> dict[str, Any]:
-        summary = self.summary
-        return self._adjusted(
-            {key: summary[key] for key in (*_BOTH_SIDES, *_PROMISES, "revised_kwh", "stored_change_kwh")}
-            | {f"forecast_{score}": summary["forecast"][score] for score in FORECAST_SCORES},
-            security=summary["study"]["security"],
-            cars_behind_kwh=self.uncontrolled_cars.delivered_kwh - self.delivered_kwh,
-            cars_short=summary["cars"]["short"],
-            over_limit_ticks=over_limit_ticks(summary),
-            diverged_steps=summary["diverged_steps"],
-        )
 
-    def uncontrolled(self) -> dict[str, Any]:
-        return self._adjusted(
-            {key: self.summary["uncontrolled"][key] for key in _BOTH_SIDES},
-            stored_change_kwh=0.0,
-            cars_behind_kwh=0.0,
-            cars_short=self.uncontrolled_cars.short,
-            over_limit_ticks=0,
-            diverged_steps=self.uncontrolled_diverged_steps,
-        )
+def _controlled_figures(summary: Outcome) -> dict[str, Any]:
+    return (
+        _common_figures(summary, summary)
+        | {key: summary[key] for key in _WITH_CONTROL}
+        | {f"forecast_{score}": summary["forecast"][score] for score in FORECAST_SCORES}
+        | {"security": summary["study"]["security"], "over_limit_ticks": over_limit_ticks(summary)}
+    )
 
-    def _adjusted(self, figures: dict[str, Any], **more: Any) -> dict[str, Any]:
-        """adjusted = total + mean import price * (what the cars lack − what the batteries gained)"""
-        figures = figures | more | {"failed": False, "simulated_days": self.summary["study"]["days"]}
-        if not figures["diverged_steps"]:  # A step that diverged would seem to cost nothing.
-            owed_kwh = figures["cars_behind_kwh"] - figures["stored_change_kwh"]
-            figures["adjusted_cost"] = figures["total_cost"] + self.price_per_kwh * owed_kwh
-        return figures
+
+def _uncontrolled_figures(summary: Outcome) -> dict[str, Any]:
+    return _common_figures(summary, summary["uncontrolled"]) | {"stored_change_kwh": 0.0, "over_limit_ticks": 0}
 
 
 @dataclass(eq=False)
@@ -108,7 +78,7 @@ class Row:
     def of(cls, kind: str, name: str, choices: names.Choices, outcome: Outcome | str) -> "Row":
         if isinstance(outcome, str):
             return cls(kind, name, choices, {"failed": True}, warnings=[f"The run failed: {outcome}"])
-        return cls(kind, name, choices, outcome.controlled(), outcome.summary, outcome.summary["warnings"])
+        return cls(kind, name, choices, _controlled_figures(outcome), outcome, outcome["warnings"])
 
 
 def rows_of(
@@ -118,8 +88,8 @@ def rows_of(
     variants, references = [], dict[tuple[str, Hashable], Row]()
     for variant, (outcome, foreseen) in zip(variation.variants, pairs, strict=True):
         variants.append(row := Row.of(VARIANT, variant.name, variant.choices, outcome))
-        if isinstance(outcome, Outcome):
-            idle = Row(UNCONTROLLED, "", {}, outcome.uncontrolled())
+        if not isinstance(outcome, str):
+            idle = Row(UNCONTROLLED, "", {}, _uncontrolled_figures(outcome))
             row.references[UNCONTROLLED] = references.setdefault((UNCONTROLLED, alike(idle.figures.values())), idle)
         perfect = Row.of(PERFECT, "", {}, outcomes[foreseen])
         row.references[PERFECT] = references.setdefault((PERFECT, foreseen), perfect)

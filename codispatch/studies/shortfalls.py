@@ -1,37 +1,23 @@
 """Say in words what fell short in a run."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import pandas as pd
 
 from codispatch.agents.carried import Arrays
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import Audit, Failure
-from codispatch.coordinator.dispersion import BY_PRIORITY
 from codispatch.model.limits import POWER_SLACK_KW
 from codispatch.model.schema.extensions import our_key
 from codispatch.model.schema.methods import PlanOptions
 from codispatch.model.schema.study import Study
 from codispatch.model.timeline import local_text
-from codispatch.report.metrics import SHORT_KWH
+from codispatch.report import text
+from codispatch.report.metrics import SHORT_KWH, agrees_with_pandapower
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import too_small
 
-_AGREEMENT_KW, _AGREEMENT_PU = 0.01, 1e-6
 _NOTABLE_GAP = 1e-3
-
-
-def car_warnings(cars: dict[str, Any], study: Study, *, broken: bool) -> Iterator[str]:
-    if cars["short"]:
-        short_kwh = cars["wanted_kwh"] - cars["delivered_kwh"]
-        cause = " Cars wait behind a limit that is broken, even if other load breaks it." if broken else ""
-        if study.tariff.demand_per_kw and study.disperse.method in BY_PRIORITY:
-            cause += (
-                " Some may have waited to keep the month's peak down: a lower drivers.peak_risk, or a higher "
-                "tariff.peak_so_far_kw, lets them charge sooner."
-            )
-        yield f"{cars['short']} of {cars['count']} cars left short, by {short_kwh:,.2f} kWh in all.{cause}"
 
 
 def failure_warnings(prepared: Prepared, failures: Mapping[int, Failure]) -> Iterator[str]:
@@ -82,10 +68,7 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         return f"{values.sum():{spec}} {unit} in all"
 
     if (rows := plans.diverged_steps > 0).any():
-        yield (
-            f"In {some(rows)}, a forecast load flow diverged. The plan for such a step leaves out the losses. "
-            "If the load is too large for the network, check the series' units and any peak_scaling."
-        )
+        yield f"In {some(rows)}, a forecast load flow diverged. The plan for such a step leaves out the losses."
     if (rows := ~plans.converged).any():
         yield (
             f"In {some(rows)}, the loss corrections did not settle. Such a plan is the best pass whose AC load flow "
@@ -119,18 +102,46 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         yield f"In {some(rows)}, a limit is expected to break, at {extent(plans.over_limit_steps, ',', 'steps')}."
 
 
+def _divergence_warnings(feeder: Feeder, rows: pd.DataFrame, plan: PlanOptions) -> Iterator[str]:
+    """Tell the steps that control made diverge from those that the load alone does, and those that control saved."""
+    controlled, uncontrolled = rows.actual_kw.isna(), rows.uncontrolled_kw.isna()
+    if controlled.any():
+        causes = []
+        if by_load := (controlled & uncontrolled).sum():
+            causes.append(f"At {by_load} of them the network cannot carry the load without control either. Check")
+            causes.append(f"{text.listing(_load_settings(feeder))}.")
+        if by_control := (controlled & ~uncontrolled).sum():
+            causes.append(f"At {by_control} of them it is the devices' power that the network cannot carry.")
+            if our_key(plan, "aggregation") == "summed":
+                causes.append("A summed plan is blind to the network: set plan.aggregation to exact.")
+            else:
+                causes.append("Check their ratings, and the network's limits.")
+        yield " ".join(
+            [f"The load flow diverged at {controlled.sum()} of {len(rows)} steps, which count in no figure.", *causes]
+        )
+    if saved := (uncontrolled & ~controlled).sum():
+        yield (
+            f"Without control, the load flow diverged at {saved} of {len(rows)} steps that have figures with control. "
+            "The network cannot carry the uncontrolled load, so its cost and its worst values are unknown."
+        )
+
+
+def _load_settings(feeder: Feeder) -> list[str]:
+    """Name the inputs that decide how much load this feeder has."""
+    tables = {spread.table for spread in feeder.wiring.spreads}
+    applies = {
+        "the units of the devices' series": any(not table for table in tables),
+        "the profiles' peak_scaling and peak_kw": any(tables),
+        "the devices' ratings": bool(len(feeder.wiring.ports)),
+        "the network's own powers and impedances": True,
+    }
+    return [setting for setting, present in applies.items() if present]
+
+
 def grid_warnings(
     feeder: Feeder, rows: pd.DataFrame, audit: Audit, tally: Arrays, plan: PlanOptions, groups: pd.DataFrame | None
 ) -> Iterator[str]:
-    if diverged := rows.actual_kw.isna().sum():
-        own = (rows.actual_kw.isna() & rows.uncontrolled_kw.notna()).sum()
-        cause = "The network cannot carry their load: check the series' units."
-        if own:
-            cure = "Check their ratings, and the network's limits."
-            if our_key(plan, "aggregation") == "summed":
-                cure = "A summed plan is blind to the network: set plan.aggregation to exact."
-            cause = f"At {own} of them it is the devices' power that the network cannot carry. {cure}"
-        yield f"The load flow diverged at {diverged} of {len(rows)} steps, which count in no figure. {cause}"
+    yield from _divergence_warnings(feeder, rows, plan)
     if broken := (~rows.within_limits & rows.actual_kw.notna()).sum():
         worst, (least_kw, most_kw) = list(audit.broken_limits), tally["import_range_kw"]
         for name, peak_kw in (("import", most_kw), ("export", -least_kw)):
@@ -143,7 +154,7 @@ def grid_warnings(
         yield f"A limit was broken at {broken} of {len(rows)} steps. The worst: {'; '.join(worst)}."
     if audit.gap.unchecked:
         yield f"pandapower did not converge on {audit.gap.unchecked} of the load flows that it was to check."
-    if audit.gap.power_kw > _AGREEMENT_KW or audit.gap.voltage_pu > _AGREEMENT_PU:
+    if not agrees_with_pandapower(audit.gap.power_kw, audit.gap.voltage_pu):
         yield (
             f"The load flow differs from pandapower's by up to {audit.gap.power_kw:.3g} kW and "
             f"{audit.gap.voltage_pu:.2g} pu. Treat these results with care."

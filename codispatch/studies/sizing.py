@@ -8,6 +8,7 @@ Stai et al. (2020), section 6.4. The search for a size that keeps the plan on a 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,20 +17,24 @@ import pandas as pd
 from codispatch.model.errors import SolveError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study
+from codispatch.model.schema.tariffs import TariffSection
 from codispatch.report import sizing_page, text
-from codispatch.report.metrics import as_committed, days_kept, over_limit_ticks
+from codispatch.report.comparable_cost import ADJUSTMENTS
+from codispatch.report.comparison_runs import broke_limits
+from codispatch.report.metrics import as_committed, days_kept, over_limit_ticks, prorated_demand_cost
 from codispatch.studies import folder
 from codispatch.studies.fingerprint import input_files
 from codispatch.studies.run import require_runnable
 from codispatch.studies.sizing_question import LUCK, Question, ask
 from codispatch.studies.sweep import Sweep, sweep
+from codispatch.studies.tariffs import WHOLE_MONTH_NOTE
 
 _PRECISION = 0.05
 """Bisection ends when a size that is too small lies within this share of one that is enough..."""
 _MOST_HALVINGS = 8
 """...or after so many rounds, since an answer near 0 would never get there."""
 _USUAL_HALVINGS = 4
-_RUNNING_COSTS = ("energy_cost", "demand_cost", "generation_cost")
+_RUNNING_COSTS = ("energy_cost", "demand_cost", "generation_cost", *ADJUSTMENTS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,19 +98,24 @@ class _Outcome:
     summary: dict[str, Any]
 
 
-def _outcome(results: Results) -> _Outcome:
+def _outcome(results: Results, tariff: TariffSection) -> _Outcome:
     summary, study = as_committed(results.summary), results.summary["study"]
     one_plan = bool(summary["city"] and summary["city"]["one_plan"])
     days = results.feeders.time.nunique() * study["step_s"] / 86400
+    # The battery is paid for by the day, so a week's run must not weigh a whole month's demand charge against it.
+    demand_cost = prorated_demand_cost(
+        results.feeders, step_h=study["step_s"] / 3600, tariff=tariff, zone=study["timezone"]
+    )
+    costs = summary | {"demand_cost": demand_cost}
     figures = {
         "days_kept": days_kept(
             results.feeders, tolerance_kw=summary["tolerance_kw"], zone=study["timezone"], one_plan=one_plan
         ),
         **{key: summary[key] for key in ("mismatch_kwh", "daily_net_mismatch_kwh", "revised_kwh", "stored_change_kwh")},
-        **{key: summary[key] for key in ("over_limit_steps", "diverged_steps")},
+        **{key: summary[key] for key in ("over_limit_steps", "diverged_steps", "unsupplied_kw", "comparable_cost")},
         "over_limit_ticks": over_limit_ticks(summary),
         "cars_short": summary["cars"]["short"],
-        **{f"daily_{key}": summary[key] and summary[key] / days for key in _RUNNING_COSTS},
+        **{f"daily_{key}": costs[key] and costs[key] / days for key in _RUNNING_COSTS},
         "daily_imbalance_cost": summary["daily_imbalance_cost"],
     }
     return _Outcome({key: np.nan if value is None else value for key, value in figures.items()}, summary)
@@ -158,7 +168,8 @@ class _Search:
                 yield period, float(f"{(low_kwh + high_kwh) / 2:.3g}")
 
     def _try(self, points: list[tuple[str, float]], *, bisected: bool) -> None:
-        outcomes = self.runner.run([self.question.variant(*point) for point in points], _outcome, self._count)
+        variants = [self.question.variant(*point) for point in points]
+        outcomes = self.runner.run(variants, partial(_outcome, tariff=self.question.study.tariff), self._count)
         for point, outcome in zip(points, outcomes, strict=True):
             enough = isinstance(outcome, _Outcome) and outcome.figures["days_kept"] >= self.question.days_needed
             self._trials.append(_Trial(*point, bisected, enough, outcome))
@@ -193,7 +204,9 @@ def _collect(question: Question, trials: list[_Trial]) -> Sizing:
             for trial in trials
             if (own := [warning for warning in trial.warnings if warning not in everywhere])
         ],
-        "assumptions": list(dict.fromkeys(note for own in summaries for note in own["assumptions"])),
+        "assumptions": list(
+            dict.fromkeys(note for run in summaries for note in run["assumptions"] if note != WHOLE_MONTH_NOTE)
+        ),
     }
     return Sizing(runs, summary)
 
@@ -219,7 +232,9 @@ def _run_table(question: Question, trials: list[_Trial]) -> pd.DataFrame:
 
 def _answer(period: str, trials: list[_Trial], runs: pd.DataFrame) -> dict[str, Any]:
     too_small_kwh, size_kwh = _bracket(trials, period)
-    whole = runs[runs.diverged_steps == 0].set_index("size_kwh")  # A step that diverged would seem to cost nothing.
+    whole = runs[runs.comparable_cost.notna()].set_index("size_kwh")
+    if not broke_limits(whole).all():
+        whole = whole[~broke_limits(whole)]
     cheapest = {
         f"least_{cost}_cost_size_kwh": None if whole.empty else float(whole[f"daily_{cost}_cost"].idxmin())
         for cost in ("dispatch", "total")
@@ -228,7 +243,7 @@ def _answer(period: str, trials: list[_Trial], runs: pd.DataFrame) -> dict[str, 
 
 
 def _question_warnings(question: Question) -> Iterator[str]:
-    days, share, tariff = question.study.days, question.share, question.study.tariff
+    days, share = question.study.days, question.share
     if question.days_to_support is None:
         yield f"No run can show that the plan is kept on all days. The answer holds for its {text.count(days, 'day')}."
     elif days < question.days_to_support:
@@ -236,12 +251,6 @@ def _question_warnings(question: Question) -> Iterator[str]:
             f"A run of {text.count(days, 'day')} is too short to support {sizing_page.percent(share)} of days: a "
             f"battery that keeps only {100 * LUCK ** (1 / days):.3g} % of days gets through it without a miss one time "
             f"in {1 / LUCK:g}. Run at least {question.days_to_support:,} days, from every season that matters."
-        )
-    regulation_per_kwh = tariff.up_regulation_per_kwh or tariff.down_regulation_per_kwh
-    if not (tariff.imbalance_per_kwh or tariff.imbalance_per_kw2h or regulation_per_kwh):
-        yield (
-            "All imbalance prices are zero, so missing the plan costs nothing and the smallest battery has the least "
-            "dispatch cost. Set tariff.imbalance_per_kwh, up_regulation_per_kwh or down_regulation_per_kwh."
         )
 
 

@@ -9,8 +9,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from codispatch.files.circuits import read_circuit
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text, suggestion
+from codispatch.model.schema.circuits import Branch, Circuit, CircuitRange
 from codispatch.model.schema.devices import BatteryEntry
 from codispatch.model.schema.methods import ReplanOptions
 from codispatch.model.schema.study import Study, place
@@ -61,9 +63,25 @@ class Question:
         for entry in self.study.devices:
             ratings = {key: getattr(entry, key) for key in scaled if entry.name in self.batteries}
             update = {key: rating * (size_kwh / self.own_kwh) for key, rating in ratings.items() if rating}
-            update |= {"circuit": None} if ratings and not size_kwh else {}
+            if ratings and isinstance(entry, BatteryEntry) and entry.circuit:
+                update["circuit"] = _in_parallel(entry.circuit, size_kwh / self.own_kwh) if size_kwh else None
             devices.append(entry.model_copy(update=update))
         return self.study.model_copy(update={"devices": tuple(devices), "replan": self.periods[period]})
+
+
+def _in_parallel(circuit: Circuit, strings: float) -> Circuit:
+    """Return the equivalent circuit of so many equal batteries in parallel: the same voltages, at more current."""
+    ranges = tuple(
+        CircuitRange(
+            up_to_soc=soc_range.up_to_soc,
+            voltage_v=soc_range.voltage_v,
+            series_ohm=soc_range.series_ohm / strings,
+            branches=tuple(Branch(ohm=rc.ohm / strings, farad=rc.farad * strings) for rc in soc_range.branches),
+        )
+        for soc_range in (read_circuit(circuit.file) if circuit.file else circuit.ranges or ())
+    )
+    limits = {key: limit * strings for key in ("max_current_a", "max_ramp_a_per_s") if (limit := getattr(circuit, key))}
+    return circuit.model_copy(update={"file": None, "ranges": ranges, **limits})
 
 
 def ask(

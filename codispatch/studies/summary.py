@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from codispatch.agents.feeder import Feeder
 from codispatch.agents.records import Audit, Failure
@@ -15,7 +14,8 @@ from codispatch.model.results import Results
 from codispatch.model.schema.extensions import our_key
 from codispatch.model.schema.networks import sources_text
 from codispatch.model.timeline import local_time
-from codispatch.report.metrics import car_figures, figures
+from codispatch.report.comparable_cost import ADJUSTMENTS, StayValuation, comparable_cost, stored_energy_cost
+from codispatch.report.metrics import as_committed, car_figures, figures
 from codispatch.studies.baselines import baselines_of
 from codispatch.studies.city_results import city_figures, city_warnings
 from codispatch.studies.folder import RUN
@@ -23,8 +23,8 @@ from codispatch.studies.geometry import geometry_table
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.prepare import Prepared
 from codispatch.studies.scores import forecast_figures, promises
+from codispatch.studies.short_cars import short_car_warnings
 from codispatch.studies.shortfalls import (
-    car_warnings,
     failure_warnings,
     forecast_warnings,
     grid_warnings,
@@ -39,9 +39,9 @@ from codispatch.studies.tick_results import circuit_figures, control_figures, co
 def collect_results(
     prepared: Prepared, ledger: Ledger, audits: Sequence[Audit], failures: Mapping[int, Failure], *, baselines: bool
 ) -> Results:
-    """Without the long tables, which no figure needs. Audits and failures are by feeder."""
+    """Assemble a run's results without the long tables, which no figure needs. Audits and failures are by feeder."""
     study, run, tables = prepared.study, prepared.control.timeline, Tables(prepared, ledger)
-    ends_s = [failures[own].from_s if own in failures else run.end_s for own in range(len(audits))]
+    ends_s = [failures[number].from_s if number in failures else run.end_s for number in range(len(audits))]
     feeders, plans, groups, shared = (tables.whole(name) for name in ("feeders", "plans", "groups", "shared"))
     assert feeders is not None
     assert plans is not None
@@ -50,67 +50,105 @@ def collect_results(
     figures_of = partial(
         figures, step_h=run.step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone
     )
-    overall, cars, by_feeder = figures_of(feeders), car_figures(sessions), {}
-    warnings = [*failure_warnings(prepared, failures), *prepared.warnings]
-    warnings += car_warnings(cars, study, broken=not feeders.within_limits.all())
-    warnings += city_warnings(plans, shared, study.city)
-    plans_of, groups_of = ({} if own is None else dict(list(own.groupby("feeder"))) for own in (plans, groups))
+    overall, by_feeder, warnings = figures_of(feeders), {}, []
+    plans_of, groups_of = ({} if table is None else dict(list(table.groupby("feeder"))) for table in (plans, groups))
     for number, feeder in enumerate(prepared.feeders):
         rows = feeders.iloc[number * run.steps : number * run.steps + run.index(ends_s[number])]
-        own_plans, tally = plans_of.get(feeder.name, plans[:0]), ledger.tallies[number]
+        feeder_plans, tally = plans_of.get(feeder.name, plans[:0]), ledger.tallies[number]
         found = [
-            *forecast_warnings(ledger.forecast_warnings(number), len(own_plans)),
-            *plan_warnings(own_plans),
+            *forecast_warnings(ledger.forecast_warnings(number), len(feeder_plans)),
+            *plan_warnings(feeder_plans),
             *reliability_warnings(rows, study, tolerance_kw),
             *peak_warnings(rows, study.plan, tolerance_kw),
             *grid_warnings(feeder, rows, audits[number], tally, study.plan, groups_of.get(feeder.name)),
         ]
         warnings += [f"{feeder.name}: {warning}" if len(audits) > 1 else warning for warning in found]
-        own = figures_of(rows) if len(audits) > 1 else deepcopy(overall)
-        by_feeder[feeder.name] = own | {"limits": feeder_limits(feeder)}
+        feeder_figures = figures_of(rows) if len(audits) > 1 else deepcopy(overall)
+        by_feeder[feeder.name] = feeder_figures | {"limits": feeder_limits(feeder)}
     within_steps = {
         "control": control_figures(ledger.tallies),
         "circuits": circuit_figures(prepared.assemblies, ledger.tallies),
     }
-    initial_kwh = pd.Series(
-        {name: own.stored_kwh("initial_kwh") for name, own in zip(by_feeder, prepared.assemblies, strict=True)}
-    )
-    final_kwh = feeders.groupby("feeder").stored_kwh.last().fillna(initial_kwh)
-    for name, own in by_feeder.items():
-        own["stored_change_kwh"] = float(final_kwh[name] - initial_kwh[name])
+    steps_after_failures = sum(run.steps - run.index(end_s) for end_s in ends_s)
+    for side in (overall, overall["uncontrolled"]):
+        side["diverged_steps"] -= steps_after_failures
+    overall["uncontrolled"]["cars"] = car_figures(sessions, "uncontrolled_kwh")
     summary = {
         **RUN.head,
         **overall,
         **promises(feeders, our_key(study.plan, "security")),
         "forecast": forecast_figures(scores),
         "tolerance_kw": tolerance_kw,
-        "stored_change_kwh": float(final_kwh.sum() - sum(initial_kwh)),
         "curtailed_kwh": float(feeders.curtailed_kw.sum() * run.step_h),
         "generated_kwh": float(0 - feeders.generator_kw.sum() * run.step_h),
-        "cars": cars,
+        "cars": car_figures(sessions),
         "baselines": None,
         "city": city_figures(feeders, plans, shared, study),
         **within_steps,
-        "diverged_steps": int(feeders.actual_kw.isna().sum()) - sum(run.steps - run.index(own) for own in ends_s),
         "unsupplied_kw": prepared.unsupplied.load_kw,
         "unsupplied_generation_kw": prepared.unsupplied.generation_kw,
         "failed": {
-            prepared.feeders[number].name: {"from": local_time(own.from_s, "UTC").isoformat(), "error": own.cause}
-            for number, own in sorted(failures.items())
+            prepared.feeders[number].name: {"from": local_time(failed.from_s, "UTC").isoformat(), "error": failed.cause}
+            for number, failed in sorted(failures.items())
         },
         "pandapower_gap_kw": max(audit.gap.power_kw for audit in audits),
         "pandapower_gap_pu": max(audit.gap.voltage_pu for audit in audits),
         "pandapower_steps": sum(audit.gap.checked for audit in audits),
         "feeders": by_feeder,
         "study": study_description(prepared),
-        "warnings": [*warnings, *control_warnings(**within_steps)],
-        "assumptions": prepared.assumptions,
     }
     geometry = geometry_table(study, prepared.feeders)
     results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared, geometry=geometry)
+    stays = StayValuation.of(
+        sessions, run, prepared.control.tariff.import_per_kwh.on(run), study.tariff.undelivered_per_kwh
+    )
+    _add_comparable_costs(prepared, results, audits, stays)
+    summary["warnings"] = [
+        *failure_warnings(prepared, failures),
+        *prepared.warnings,
+        *short_car_warnings(results, study),
+        *city_warnings(plans, shared, study.city),
+        *warnings,
+        *control_warnings(**within_steps),
+    ]
+    summary["assumptions"] = prepared.assumptions
     if baselines:
-        summary["baselines"] = baselines_of(prepared, results, audits[0].energy_kwh, scores.forecast_kw.to_numpy())
+        forecast_kw = scores.forecast_kw.to_numpy()
+        summary["baselines"] = baselines_of(prepared, results, stays, audits[0].energy_kwh, forecast_kw)
     return results
+
+
+def _add_comparable_costs(prepared: Prepared, results: Results, audits: Sequence[Audit], stays: StayValuation) -> None:
+    """Add the comparable cost and its parts to the summary: of each feeder and of all, with and without control."""
+    summary, sessions, run = results.summary, results.sessions, prepared.control.timeline
+    stays_at = sessions.groupby("feeder").indices
+    delivered_kwh, uncontrolled_kwh = sessions.delivered_kwh.to_numpy(), sessions.uncontrolled_kwh.to_numpy()
+    for number, (name, controlled) in enumerate(summary["feeders"].items()):
+        rows = results.feeders.iloc[number * run.steps : (number + 1) * run.steps]
+        assembly, uncontrolled = prepared.assemblies[number], controlled["uncontrolled"]
+        stored_kwh = rows.stored_kwh.dropna()
+        change_kwh = stored_kwh.iloc[-1] - assembly.stored_kwh("initial_kwh") if len(stored_kwh) else 0
+        plug_in_change_kwh = sum(
+            np.nansum(audits[number].energy_kwh[stores.unit] - stores.initial_state()["energy_kwh"])
+            for stores in assembly.stores
+        )
+        cars = stays_at.get(name, np.zeros(0, dtype=np.int64))
+        controlled["stored_change_kwh"] = float(change_kwh)
+        controlled["stored_energy_cost"] = stored_energy_cost(rows, change_kwh + plug_in_change_kwh, run.step_h)
+        controlled |= stays.take(cars).figures(delivered_kwh[cars])
+        uncontrolled |= {"stored_energy_cost": 0.0, **stays.take(cars).figures(uncontrolled_kwh[cars])}
+        for side in (controlled, uncontrolled):
+            side["comparable_cost"] = None if name in summary["failed"] else comparable_cost(side)
+    by_feeder = list(summary["feeders"].values())
+    summary["stored_change_kwh"] = sum(feeder["stored_change_kwh"] for feeder in by_feeder)
+    committed = as_committed(summary)
+    for total, judged, parts in (
+        (summary, committed, by_feeder),
+        (summary["uncontrolled"], committed["uncontrolled"], [feeder["uncontrolled"] for feeder in by_feeder]),
+    ):
+        total |= {key: sum(part[key] for part in parts) for key in ("undelivered_kwh", "outstanding_kwh", *ADJUSTMENTS)}
+        judged_total = total | {"total_cost": judged["total_cost"]}
+        total["comparable_cost"] = None if summary["failed"] else comparable_cost(judged_total)
 
 
 def study_description(prepared: Prepared) -> dict[str, Any]:

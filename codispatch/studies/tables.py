@@ -10,6 +10,7 @@ import pandas as pd
 from codispatch.agents.records import Audit
 from codispatch.model.ports import ALL_PHASES, PHASES
 from codispatch.model.sessions import ChargingLog
+from codispatch.model.timeline import HOUR_S
 from codispatch.studies.assembly import Listing
 from codispatch.studies.ledger import Ledger
 from codispatch.studies.prepare import Prepared
@@ -95,6 +96,7 @@ def session_table(prepared: Prepared, audits: Sequence[Audit], ends_s: Sequence[
             ended.append((cars.log.departure_s <= end_s) & ~np.isnan(taken_kwh))
             delivered_kwh.append(np.where(ended[-1] | (end_s == prepared.control.timeline.end_s), taken_kwh, np.nan))
     log = ChargingLog.join(logs)
+    plugged_h = (np.minimum(log.departure_s, prepared.control.timeline.end_s) - log.arrival_s) / HOUR_S
     table = pd.DataFrame(
         {
             "arrival": utc(log.arrival_s),
@@ -105,6 +107,8 @@ def session_table(prepared: Prepared, audits: Sequence[Audit], ends_s: Sequence[
             "charger": log.charger.astype(object),
             "wanted_kwh": log.energy_kwh,
             "delivered_kwh": np.concatenate(delivered_kwh),
+            "uncontrolled_kwh": np.minimum(log.energy_kwh, log.max_power_kw * plugged_h),
+            "max_power_kw": log.max_power_kw,
             "stated_departure": utc(log.stated_departure_s),
             "stated_kwh": log.stated_kwh,
             "max_energy_kwh": log.max_energy_kwh,

@@ -16,6 +16,10 @@ from codispatch.model.timeline import DAY_S, Timeline
 from codispatch.studies.data import covering
 from codispatch.studies.findings import Findings
 
+WHOLE_MONTH_NOTE = (
+    "The run is shorter than a month, but bears a whole month's demand charge. Over whole months, the peak "
+    "weighs less beside the energy."
+)
 _KEYS = ("import_per_kwh", "export_per_kwh")
 _WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _DAYS = {name: [day] for day, name in enumerate(_WEEK)} | {"weekdays": [0, 1, 2, 3, 4], "weekend": [5, 6]}
@@ -32,10 +36,7 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
             "the costs in the results use the tariff as given."
         )
     if section.demand_per_kw and not findings.present and findings.study.days < _MONTH_DAYS:
-        findings.assumptions.append(
-            "The run is shorter than a month, but bears a whole month's demand charge. Over whole months, the peak "
-            "weighs less beside the energy."
-        )
+        findings.assumptions.append(WHOLE_MONTH_NOTE)
     imbalance = ImbalancePrices(
         section.imbalance_per_kwh,
         section.imbalance_per_kw2h,

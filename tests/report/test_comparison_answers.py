@@ -9,11 +9,17 @@ from codispatch.report.curves import Curve, Plot, sketch
 
 def answered(**columns):
     """Of the variants a, b and c. No control costs 20, and perfect foresight 5."""
-    usual = {"run": list("abc"), "kind": "variant", "adjusted_cost": [10.0, 11, 12], "tracking_ratio": [0.7, 0.8, 0.9]}
+    usual = {
+        "run": list("abc"),
+        "kind": "variant",
+        "comparable_cost": [10.0, 11, 12],
+        "tracking_ratio": [0.7, 0.8, 0.9],
+    }
     usual |= dict.fromkeys(["over_limit_steps", "over_limit_ticks", "cars_short", "revised_kwh", "mismatch_kwh"], 0)
+    usual |= {"undelivered_kwh": 0.0, "unsupplied_kw": 0.0}
     usual |= {"promised_tracking_ratio": np.nan, "security": np.nan, "simulated_days": 30}
     usual |= {"uncontrolled_run": "idle", "perfect_foresight_run": "best"}
-    references = {"run": ["idle", "best"], "kind": ["uncontrolled", "perfect_foresight"], "adjusted_cost": [20, 5]}
+    references = {"run": ["idle", "best"], "kind": ["uncontrolled", "perfect_foresight"], "comparable_cost": [20, 5]}
     runs = pd.concat([pd.DataFrame(usual | columns), pd.DataFrame(references)])
     return answers(judged(runs), winners(runs) | {"study": {"currency": ""}})
 
@@ -27,12 +33,23 @@ def test_the_winners_stand_beside_their_references():
 
 
 def test_a_flawed_variant_wins_only_if_all_are():
-    cheapest, reliable, _ = answered(over_limit_steps=[3, 0, 0], cars_short=[0, 0, 1])
+    cheapest, reliable, _ = answered(over_limit_steps=[3, 0, 0], cars_short=[0, 0, 1], undelivered_kwh=[0, 0, 2])
     assert cheapest.verdict.startswith("Variant 2: b. Passed over: variant 1, cheaper but with limits broken.")
     assert reliable.verdict == "Variant 2: b. Passed over: variant 3, more reliable but with cars left short."
     cheapest = answered(cars_short=2)[0]
     assert cheapest.grade == "mixed"
     assert cheapest.verdict.startswith("Variant 1: a. It left 2 cars short.")
+
+
+def test_where_all_leave_cars_short_the_one_that_starves_them_does_not_win():
+    cheapest = answered(cars_short=[40, 4, 4], undelivered_kwh=[500, 20.1, 20])[0]
+    assert cheapest.verdict.startswith("Variant 2: b. It left 4 cars short. Passed over: variant 1, cheaper but with")
+
+
+def test_load_without_supply_is_no_saving():
+    cheapest = answered(unsupplied_kw=[300, 0, 0], over_limit_steps=[0, 1, 1])[0]
+    assert cheapest.verdict.startswith("Variant 2: b.")
+    assert "variant 1, cheaper but with load without supply" in cheapest.verdict
 
 
 def test_a_broken_limit_of_a_circuit_is_a_flaw():
@@ -41,7 +58,7 @@ def test_a_broken_limit_of_a_circuit_is_a_flaw():
 
 
 def test_cost_breaks_a_tie_and_a_loss_is_not_green():
-    cheapest, reliable, _ = answered(adjusted_cost=[23.0, 22, 21], tracking_ratio=[0.9, 0.9, 0.5])
+    cheapest, reliable, _ = answered(comparable_cost=[23.0, 22, 21], tracking_ratio=[0.9, 0.9, 0.5])
     assert (cheapest.grade, reliable.verdict) == ("mixed", "Variant 2: b. It ties with variant 1.")
 
 

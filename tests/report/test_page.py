@@ -10,6 +10,7 @@ import pytest
 from codispatch.model.results import Results
 from codispatch.model.schema.study import TariffSection
 from codispatch.report.city_page import pages
+from codispatch.report.comparable_cost import ADJUSTMENTS, comparable_cost
 from codispatch.report.metrics import car_figures, figures
 
 START = pd.Timestamp("2025-06-02 22:00", tz="UTC")
@@ -77,6 +78,14 @@ def cars(*delivered_kwh, **columns):
     return pd.DataFrame(usual | {"charger": chargers, "delivered_kwh": delivered_kwh, "ended": True} | columns)
 
 
+def priced(found):
+    """The figures of a run in which cars lack nothing, and batteries end as they began."""
+    for side in (found, found["uncontrolled"]):
+        side |= dict.fromkeys([*ADJUSTMENTS, "undelivered_kwh", "outstanding_kwh"], 0.0)
+        side["comparable_cost"] = comparable_cost(side)
+    return found
+
+
 def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
     table, sessions = pd.concat(feeders or [feeder()], ignore_index=True), cars() if sessions is None else sessions
     terms = {"step_h": 1, "tolerance_kw": 1, "tariff": TariffSection(imbalance_per_kwh=0.1), "zone": "Europe/Berlin"}
@@ -92,18 +101,17 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
         | {"security": None}
     )
     own = {"limits": limits, "stored_change_kwh": 0.0}
-    usual = figures(table, **terms) | {
+    usual = priced(figures(table, **terms)) | {
         "tolerance_kw": 1,
-        "stored_change_kwh": 0.0,
+        **dict.fromkeys(["stored_change_kwh", "unsupplied_kw", "unsupplied_generation_kw"], 0.0),
         **{"curtailed_kwh": 0.0, "generated_kwh": -table.generator_kw.sum(), "circuits": {}},
         "control": dict.fromkeys(EVENTS, 0) | {"ticks": len(table), "fallbacks": [len(table), 0, 0, 0]},
         **{"expected_tracking_ratio": None, "promised_tracking_ratio": None, "forecast": dict.fromkeys(SCORES)},
         "cars": car_figures(sessions),
         "baselines": None,
         "failed": {},
-        "diverged_steps": int(table.actual_kw.isna().sum()),
         **{"pandapower_gap_kw": 2e-6, "pandapower_gap_pu": 3e-11, "pandapower_steps": 24},
-        "feeders": {name: figures(rows, **terms) | own for name, rows in table.groupby("feeder")},
+        "feeders": {name: priced(figures(rows, **terms)) | own for name, rows in table.groupby("feeder")},
         "study": description | dict(study),
         "warnings": [],
         "assumptions": [],
@@ -121,7 +129,7 @@ def test_the_cards_set_each_figure_beside_the_one_without_control():
     assert page.grades == ["good", "good", "good"]
     assert "Steps on plan 100 % Without control 0 % Energy off plan 0 kWh 120 kWh" in plan
     # 2400 kWh at 0.2, against 2640 kWh at 0.2 and 120 kWh of imbalance at 0.1.
-    assert "60.00 EUR less than without control. Total in EUR 480.00 Without control 540.00" in cost
+    assert "60.00 EUR less than without control. Comparable cost in EUR 480.00 Without control 540.00" in cost
     assert "12.5 kWh more" in cost
     assert "Peak import 100 kW 110 kW Lowest voltage 0.970 pu" in grid
 
@@ -171,10 +179,26 @@ def test_a_takeover_is_not_lost_among_many_plans():
     assert len(page.html) < 50_000
 
 
-def test_a_saving_drawn_from_the_batteries_is_qualified():
-    page = Page(results(stored_change_kwh=-40.0))  # Worth 8 of the 60 saved.
-    assert page.grades[1] == "mixed"
-    assert "40.0 kWh less" in page.texts("article")[1]
+def test_steps_that_diverged_make_the_verdict_and_the_figures_unknown():
+    grid = Page(results(feeder(actual_kw=first_steps(1, np.nan, 100)))).texts("article")[2]
+    assert "Unknown: the load flow diverged at 1 step. Steps over a limit unknown Without control 0" in grid
+    _, cost, grid = Page(results(feeder(uncontrolled_kw=first_steps(2, np.nan, 110)))).texts("article")
+    assert "The saving is unknown" in cost
+    assert "Steps over a limit 0 Without control unknown Peak import 100 kW ≥ 110 kW" in grid
+
+
+@pytest.mark.parametrize(
+    ("summary", "grade", "words"),
+    [
+        ({"unsupplied_kw": 1700.0}, "bad", "No: 1,700 kW of load has no supply."),
+        ({"unsupplied_generation_kw": 40.0}, "mixed", "40.0 kW of generation is cut off"),
+        ({"pandapower_gap_pu": 0.01}, "mixed", "Unknown: pandapower"),
+    ],
+)
+def test_a_grid_that_was_not_checked_whole_is_not_green(summary, grade, words):
+    page = Page(results(**summary))
+    assert page.grades[2] == grade
+    assert words in page.texts("article")[2]
 
 
 def test_a_run_that_diverged_throughout_shows_no_figure():

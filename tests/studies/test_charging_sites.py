@@ -152,8 +152,8 @@ def test_emptying_the_battery_is_no_saving(scene):
     summary = scene.run(GARAGE, store, tariff={"import_per_kwh": 0.5}, forecast="perfect", **BASELINES).summary
     assert summary["stored_change_kwh"] == pytest.approx(-10, abs=1e-3)
     (_, saving), _ = operator.findings(summary)
-    assert "5.00 less than uncontrolled" in saving
-    assert "change of charge at the mean price, it costs 0.00" in saving
+    assert summary["total_cost"] == pytest.approx(5, abs=1e-3)
+    assert saving.startswith("It costs the same as uncontrolled charging, and delivers as much.")
 
 
 def test_delivering_less_is_no_saving(scene):
@@ -161,8 +161,7 @@ def test_delivering_less_is_no_saving(scene):
     garage, tariff = GARAGE | {"pilot": {"min_a": 1, "step_a": 0.01}}, {"import_per_kwh": 0.5}
     results = scene.run(garage, limits={"import_kw": 6.9}, tariff=tariff, **BASELINES)
     (_, saving), _ = operator.findings(results.summary)
-    assert "3.10 less than uncontrolled" in saving
-    assert "at the mean price, it costs 0.00" in saving
+    assert saving.startswith("It costs the same as uncontrolled charging, and delivers 6.20\u00a0kWh less.")
     assert any("`tick: 5min`" in note for note in results.summary["assumptions"])
 
 
@@ -173,9 +172,8 @@ def test_no_way_beats_foresight(scene, keys):
     ways = scene.run(*entries, tariff=tariff, forecast="perfect", plan={"lookahead": "0h"}, **BASELINES).summary[
         "baselines"
     ]
-    assert ways["foresight"]["cost"] == pytest.approx(
-        ways["coordinated"]["cost"], rel=2e-3
-    )  # Two solvers, one problem.
+    costs = {name: way["comparable_cost"] for name, way in ways.items()}
+    assert costs["foresight"] == pytest.approx(costs["coordinated"], rel=2e-3)  # Two solvers, one problem.
     assert all(way["cost"] >= ways["foresight"]["cost"] - 1e-4 for way in ways.values())
 
 

@@ -39,15 +39,15 @@ def test_the_costs_and_the_references_by_hand(surprise, tmp_path, capsys):
     variants, idle, perfect = (runs[runs.kind == kind] for kind in ("variant", "uncontrolled", "perfect_foresight"))
     # 252 kWh are used. Without a battery 12 of them are imbalance; with one they come out of it, and are not free.
     assert list(variants.total_cost) == pytest.approx([62.4, 138, 48, 120], abs=1e-3)
-    assert list(variants.adjusted_cost) == pytest.approx([62.4, 138, 50.4, 126], abs=1e-3)
+    assert list(variants.comparable_cost) == pytest.approx([62.4, 138, 50.4, 126], abs=1e-3)
     assert list(variants.tracking_ratio) == pytest.approx([22 / 24, 22 / 24, 1, 1])
-    assert list(idle.adjusted_cost) == pytest.approx([62.4, 138])
-    assert list(perfect.adjusted_cost) == pytest.approx([50.4, 126] * 2, abs=1e-3)
+    assert list(idle.comparable_cost) == pytest.approx([62.4, 138])
+    assert list(perfect.comparable_cost) == pytest.approx([50.4, 126] * 2, abs=1e-3)
     assert list(variants.uncontrolled_run) == ["No control, import_per_kwh 0.2", "No control, import_per_kwh 0.5"] * 2
     assert list(variants.perfect_foresight_run) == [f"Perfect foresight, {name}" for name in variants.run]
     assert summary["cheapest"] == summary["most_reliable"] == "capacity_kwh 40, import_per_kwh 0.2"
     printed = capsys.readouterr().out
-    assert "Which is cheapest? Adjusted cost: 50.40\n  Variant 3: capacity_kwh 40" in printed
+    assert "Which is cheapest? Comparable cost: 50.40\n  Variant 3: capacity_kwh 40" in printed
     assert printed.isascii()
     manual = (Path(__file__).parents[2] / "docs" / "compare.md").read_text()
     assert [name for name in (*summary, *runs) if f"`{name}`" not in manual] == list(summary["varied"])
@@ -60,7 +60,7 @@ def test_fuel_is_no_saving(scene, surprise, tmp_path):
     runs = compare(path, {"devices.engine.cost_per_kwh": [0.1, 0.5]}, out=tmp_path / "out").runs
     # 240 kWh, from the engine or else at 0.3. Then come no control, and perfect foresight for each price.
     assert list(runs.generation_cost) == pytest.approx([26, 0, 0, 26, 0], abs=1e-3)
-    assert list(runs.adjusted_cost) == pytest.approx([26, 72, 72, 26, 72], abs=1e-3)
+    assert list(runs.comparable_cost) == pytest.approx([26, 72, 72, 26, 72], abs=1e-3)
     assert "Generation cost" in (tmp_path / "out" / "report.html").read_text()
 
 
@@ -88,7 +88,10 @@ def test_energy_that_cars_lack_is_no_saving(scene, surprise, tmp_path):
     assert (limited.cars_short, free.cars_short) == (1, 0)
     assert limited.cars_behind_kwh == pytest.approx(12 + 16, abs=0.05)  # Plans stay just inside a limit.
     assert limited.total_cost == pytest.approx(0.3 * 252, abs=0.05)
-    assert [limited.adjusted_cost, free.adjusted_cost] == pytest.approx([0.3 * 280] * 2)
+    assert [limited.comparable_cost, free.comparable_cost] == pytest.approx(
+        [0.3 * 290] * 2
+    )  # Both cars' energy, in full.
+    assert list(found.runs.adjusted_cost) == list(found.runs.comparable_cost)
     assert found.summary["cheapest"] == "import_kw null"
     assert "Cars short" in (tmp_path / "out" / "report.html").read_text()
 

@@ -10,6 +10,8 @@ from codispatch.agents.cluster import embedded_ray
 from codispatch.cli.main import main
 from codispatch.model.errors import SolveError
 from codispatch.studies import sizing, sweep
+from codispatch.studies.ratings import circuit_of
+from codispatch.studies.sizing_question import ask
 from tests.networks import chain
 from tests.scenes import LOAD, battery, local
 
@@ -77,7 +79,6 @@ def test_no_capacity_makes_up_for_too_little_power(surprise, tmp_path):
     assert (found.summary["answers"][0]["size_kwh"], list(found.runs.power_kw)) == (None, [5, 5])
     assert found.runs.mismatch_kwh.tolist() == pytest.approx([4, 4], abs=1e-3)
     assert "No size tried is enough: 500 kWh keeps 1 of 2 days." in (tmp_path / "out" / "report.html").read_text()
-    assert warned(found, "All imbalance prices are zero")
 
 
 def test_only_the_named_entry_is_scaled_with_all_its_members(surprise):
@@ -86,6 +87,45 @@ def test_only_the_named_entry_is_scaled_with_all_its_members(surprise):
     runs = size(path, batteries=["cellars"], sizes_kwh=[11.8, 12.2], **NEVER).runs
     assert list(runs.enough) == [False, True]
     assert list(runs.power_kw) == pytest.approx([11.8, 12.2])
+
+
+def test_a_battery_that_pays_leads_where_the_plan_needs_none(scene, tmp_path):
+    scene.meters["load_kw"] = 10.0
+    night = {"periods": [{"hours": "00:00-12:00", "price": 0.1}], "otherwise": 0.5}
+    store = battery(capacity_kwh=100, max_power_kw=50, efficiency=1, initial_soc=0)
+    path = scene.write(LOAD, store, step="1h", tariff={"import_per_kwh": night})
+    found = size(path, sizes_kwh=[0, 100, 400], cost_per_kwh=730, out=tmp_path / "out", **NEVER)
+    # 72 a day without a battery. 100 kWh moves as much energy from 0.5 to 0.1, and costs 10 a day.
+    assert found.runs.daily_total_cost[:2].tolist() == pytest.approx([72, 42], abs=1e-2)
+    headlines = re.findall(r"<dt>Battery size</dt><dd>(.*?)</dd>", (tmp_path / "out" / "report.html").read_text())
+    assert headlines == ["100 kWh", "none for the plan"]
+
+
+def test_a_large_battery_does_not_live_off_its_first_charge(scene):
+    scene.meters["load_kw"] = 10.0
+    path = scene.write(LOAD, battery(efficiency=1, initial_soc=1, final_soc=0), step="1h")
+    found = size(path, sizes_kwh=[0, 200], **NEVER)
+    assert found.runs.stored_change_kwh[1] < -100
+    assert found.runs.comparable_cost.tolist() == pytest.approx([72, 72])
+    assert found.summary["answers"][0]["least_total_cost_size_kwh"] == 0
+
+
+def test_a_day_bears_a_days_share_of_the_demand_charge(scene):
+    scene.meters["load_kw"] = 10.0
+    runs = size(scene.write(LOAD, battery(), step="1h", tariff={"demand_per_kw": 15}), sizes_kwh=[0], **NEVER).runs
+    assert runs.daily_demand_cost[0] == pytest.approx(15 * 10 / 30)  # June has 30 days.
+    assert runs.daily_total_cost[0] == pytest.approx(72 + 5)
+
+
+def test_a_circuit_grows_as_strings_in_parallel(scene):
+    ranges = [{"voltage_v": 600, "series_ohm": 0.2, "branches": [{"ohm": 0.1, "farad": 900}]}]
+    circuit = {"ranges": ranges, "min_voltage_v": 500, "max_voltage_v": 700, "max_current_a": 50}
+    study = codispatch.load_study(scene.write(LOAD, battery(circuit=circuit)))
+    options = {"batteries": None, "keep_power": False, "cost_per_kwh": 0, "lifetime_years": 1, "share": 1}
+    question = ask(study, sizes_kwh=None, replan=["never"], **options)
+    one, four = (circuit_of(question.variant("never", size_kwh).devices[1]) for size_kwh in (200, 800))
+    assert four.sustained_kw() == pytest.approx(4 * one.sustained_kw())
+    assert four.branch_s == pytest.approx(one.branch_s)
 
 
 def test_half_of_the_days_need_no_battery(surprise):

@@ -92,7 +92,7 @@ class TariffSection(Section, frozen=True):
     down_regulation_per_kwh: Amount = 0.0
     """On each hour's net import below the plan: Stai's χ⁻."""
     undelivered_per_kwh: Amount | None = None
-    """What energy that a car lacks on leaving costs in
-    [the operator's report](charging-sites.md#the-operators-report)."""
+    """What energy that a car lacks on leaving adds to the [comparable cost](results.md#the-comparable-cost). Default:
+    the highest import price of its stay, and at least the run's mean."""
     currency: str = ""
     """A label for the report."""
