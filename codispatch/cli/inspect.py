@@ -56,7 +56,8 @@ def inspect(
         found = inspect_files(files, timezone or "UTC", given, kind)
     except InputError as error:
         *faults, last = error.faults
-        hint = " On the command line, a setting is written --set KEY=VALUE." * ("`" in str(error))
+        example = ", as in --set unit=UNIT" if "`unit`" in str(error) else ""
+        hint = f" On the command line, a setting is written --set KEY=VALUE{example}." if "`" in str(error) else ""
         raise InputError(*faults, last + hint) from None
     print(json.dumps(found.figures, indent=2) if as_json else "\n".join(_lines(found, timezone or "UTC")))
 
@@ -88,8 +89,7 @@ def _lines(found: "Inspection", zone: str) -> Iterator[str]:
         yield from [f"\n{heading}:", *(f"  {note}" for note in notes)] if notes else []
     yield "\nIn a study, these lines make the choices explicit:"
     yield f"  {_KEYS[found.kind]}:"
-    for line in yaml_lines(found.settings):
-        yield f"    {line}" + "  # a guess; the file does not say" * (found.unit_guessed and line.startswith("unit:"))
+    yield from (f"    {line}" for line in yaml_lines(found.settings))
     if found.rating_kw:
         yield f"    max_power_kw: {found.rating_kw:g}  # an estimate from the stays; a study needs it"
 

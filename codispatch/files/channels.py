@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from codispatch.files import headers
-from codispatch.files.amounts import unit_column
+from codispatch.files.amounts import unit_columns
 from codispatch.files.cells import Column, Table, words
 from codispatch.files.findings import Findings, listed
 from codispatch.files.moments import moments
@@ -140,7 +140,7 @@ def _labels(table: Table) -> list[Column]:
     """The columns that may say what a row holds."""
 
     def find() -> list[Column]:
-        taken = {*number_columns(table), unit_column(table)}
+        taken = {*number_columns(table), *unit_columns(table)}
         return [column for column in _untimed(table) if column not in taken and column.sample]
 
     return table.kept("labels", find)

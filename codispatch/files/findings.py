@@ -32,7 +32,6 @@ class Findings:
     dropped: dict[str, int] = field(default_factory=dict)  # rows, by reason
     dropped_kwh: dict[str, float] = field(default_factory=dict)
     columns: dict[str, list[str]] = field(default_factory=dict)  # of a charging log, by what they were taken for
-    unit_guessed: bool = False
 
     def note(self, text: str, lines: IntArray | None = None, **settings: Any) -> None:
         """Record an assumption. With `lines`, here and below, nothing is recorded if there are none."""

@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 
 from codispatch.files import headers
-from codispatch.files.amounts import read_amounts, unit_of
+from codispatch.files.amounts import read_amounts
 from codispatch.files.cells import Column, Table, words
 from codispatch.files.channels import value_column
-from codispatch.files.clock import NO_CHANGES, instants_s
+from codispatch.files.clock import NO_CHANGES, Quantity, instants_s
 from codispatch.files.curves import place_curves
 from codispatch.files.findings import Findings
+from codispatch.files.outliers import without_codes, without_outliers
+from codispatch.files.stamps import Stamps
 from codispatch.files.table import open_table
 from codispatch.files.times import read_times, zoned_stamps
+from codispatch.files.titles import stated_units
+from codispatch.files.units import unit_of
 from codispatch.model.arrays import FloatArray
 from codispatch.model.given_forecast import Curves, GivenForecast
 from codispatch.model.schema.inputs import ForecastFile
@@ -43,14 +47,16 @@ def read_forecast(spec: ForecastFile, zone: str) -> tuple[GivenForecast, list[st
         raise findings.error("has a header but no rows. Export it again with its data.")
     issued = [column for column in table.columns if headers.marks_issue(column.name)]
     table = replace(table, columns=tuple(column for column in table.columns if column not in issued))
+    stamps = None
     with findings.carrying_on():
         issued_s = _issued_s(issued, table, spec, zone, findings)
     with findings.carrying_on():
         stamps, zone, at_end = read_times(table, spec, zone, findings)
     with findings.carrying_on():
         layout = _layout(table, spec, findings)
-        values, is_energy = _values(layout, table, spec, findings)
+        values, is_energy = _values(layout, table, stamps, spec, findings)
     findings.raise_faults()
+    assert stamps is not None
 
     by_issue, issues = sorted(pd.Series(issued_s).groupby(issued_s).indices.items()), []
     for _, rows in by_issue:
@@ -139,7 +145,9 @@ def _probability(name: str, findings: Findings) -> float | None:
     return None
 
 
-def _values(layout: _Layout, table: Table, spec: ForecastFile, findings: Findings) -> tuple[FloatArray, bool]:
+def _values(
+    layout: _Layout, table: Table, stamps: Stamps | None, spec: ForecastFile, findings: Findings
+) -> tuple[FloatArray, bool]:
     """In kW or kWh, shape (K, rows), and whether they are energies."""
     columns = layout.columns
     amounts = [read_amounts(column, table, spec.decimal, findings) for column in columns]
@@ -149,20 +157,36 @@ def _values(layout: _Layout, table: Table, spec: ForecastFile, findings: Finding
         findings.fault(f"column {columns[0].name!r} has no values. Check `column`.")
     for column, own in zip(columns, blank, strict=True):
         column.fault(findings, own & ~blank.all(axis=0), "leaves its row incomplete. Fill it in, or delete the row.")
+    quantity, factor = _unit(columns, [name for _, name in amounts], table, spec, findings)
+    name = columns[0].name if len(columns) == 1 else f"{columns[0].name} to {columns[-1].name}"
+    values = without_codes(values, np.broadcast_to(table.lines, values.shape), name, spec, findings)
+    if stamps is not None:
+        values = without_outliers(values, factor, quantity, stamps, name, spec, findings)
+    values[:, np.isnan(values).any(axis=0)] = np.nan
     if layout.kind == "quantiles":
         crossing = np.diff(values, axis=0) < -_ROUNDING * np.abs(values[1:])
         for lower, higher, rows in zip(columns, columns[1:], crossing, strict=False):
             cure = "Sort each row. A quantile is the value that is not exceeded with its probability, so p90 is high."
             higher.fault(findings, rows, f"is below {lower.name!r}, but quantiles cannot cross. {cure}")
         values = np.maximum.accumulate(values, axis=0)
-    # A per cent sign would pass for a unit. One column's unit holds for those that name none.
-    plain = [name.replace("%", "").strip() for _, name in amounts]
-    named = [name for name in plain if headers.power_unit(name, spec.unit, Findings(findings.name))]
-    units = {unit_of(name, values, table, spec, findings) for name in named or plain[:1]}
-    if len(units) > 1:
-        raise findings.error("its columns name different units. Write them all in one.")
-    quantity, factor = units.pop()
     with np.errstate(over="ignore"):
-        values = values * factor * spec.scale
+        values = values * (factor or 1) * spec.scale
     findings.fault("the value is too large. Correct it, or check `scale`.", table.lines[np.isinf(values).any(axis=0)])
     return values, quantity == "energy"
+
+
+def _unit(
+    columns: list[Column], names: list[str], table: Table, spec: ForecastFile, findings: Findings
+) -> tuple[Quantity, float | None]:
+    """Return the quantity and the factor that all columns share. One column's unit holds for those that name none."""
+    # The per cent sign of a quantile would pass for a unit.
+    plain = [(column, name.replace("%", "").strip()) for column, name in zip(columns, names, strict=True)]
+    named = [
+        (column, name)
+        for column, name in plain
+        if headers.units_in(name) or headers.names_foreign_unit(name) or stated_units(table, column)[0]
+    ]
+    units = {unit_of(column, name, table, spec, findings) for column, name in named or plain[:1]}
+    if len(units) > 1:
+        raise findings.error("its columns name different units. Write them all in one.")
+    return units.pop()

@@ -11,13 +11,12 @@ KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 PER_KWH = {"per_kWh": 1.0, "per_MWh": 1e-3, "cents_per_kWh": 0.01}
 
 _UNITS = {unit.lower(): unit for unit in KILO}
-_NOT_ACTIVE_POWER = (
-    r"[gt]wh?|[km]?var?h?|[km]?wp|w ?m ?[2²]|per [km]?wh|[km]?wh (?:per )?(?:h|m[2²]|d|day)|[kmg]j|joules?|\w*btu"
-    r"|therms?|kcal|m[3³]|hp|amps|amperes?|volts?|[km]?w (?:per )?(?:h|hrs?|hours?)"
+_FOREIGN = (
+    r"[gt]wh?|[km]?var?h|[km]va|[km]?var|w ?m ?[2²]|[km]?wh? (?:per )?(?:m[2²]|d|day)|[kmg]j|joules?|\w*btu|therms?|kcal"
+    r"|m[3³]"
 )
-_OTHER_QUANTITY = (
-    r"(?:[ad]c |grid )?(?:voltage|spannung|current|frequency|temperature|soc)(?: l[123])?(?: [avc]| hz)?|.* (?:pu|p u)"
-)
+_UNCLEAR = r"va|[km]?wp|per [km]?wh|hp|amps|amperes?|volts?|[km]?wh? (?:per )?(?:h|hrs?|hours?)"
+_MILLIWATT = r"(?<![A-Za-z])mWh?(?![A-Za-z])"
 _MULTIPLE = r"(?i)[\[(] ?[x×]? ?(?:10+|0[.,]0*1|10\^\d|1[,.]000) ?[km]?wh? ?[)\]]|[万千]|thousand|\btsd\b"
 _SPELLINGS = {
     r"(?i)\bк ?вт": "kW",
@@ -34,7 +33,6 @@ _BRACKETED = r"\[ ?[^\W\d_]{1,5} ?\]|\((?:[AVJ]|°\w)\)"
 MONEY = (
     r"eur|euro|usd|gbp|chf|dkk|nok|sek|aud|cad|pln|czk|\w*price\w*|\w*preis\w*|prijs|prix|pris|precio|prezzo|lmp|rrp"
 )
-_CENTS = r"c|ct|cts|cents?|eurocents?|p|pence|rp|rappen|øre|öre|ore"
 _START = r"start\w*|begin\w*|anfang\w*|from|von|ab|van|fra|från|d[ée]but|inicio|inizio|desde"
 _END = (
     r"end(?:s|e|ed|ing|time|date|zeit\w*|datum)?|eind\w*|until|to|till?|stop\w*|bis|tot|fine?|hasta|slut\w*|finish\w*"
@@ -95,33 +93,27 @@ def units_in(name: str) -> set[str]:
     return {_UNITS[term] for term in terms(name).split() if term in _UNITS}
 
 
+def names_foreign_unit(name: str) -> bool:
+    """Whether the name gives a unit that needs a factor to become one of `KILO`, such as GW, kvar or 1000 kWh."""
+    is_multiple = units_in(name) and re.search(_MULTIPLE, name)
+    return bool(is_multiple or says(name, _FOREIGN) or re.search(_MILLIWATT, name))
+
+
+def names_unclear_unit(name: str) -> bool:
+    """Whether the name gives something that may be a unit, but is no clear one of power or energy."""
+    unknown = not units_in(name) and re.search(_BRACKETED, name)
+    return bool(unknown or says(name, _UNCLEAR) or marks_money(name) or "%" in name)
+
+
 def power_unit(name: str, setting: str | None, findings: Findings) -> str | None:
-    """One of `KILO`, or None if neither the study nor the header gives a unit."""
+    """Return one of `KILO` for a column of a log, or None if neither the study nor the header gives a unit."""
     named = units_in(name)
-    unknown = re.search(_MULTIPLE, name) if named else re.search(_BRACKETED, name)
-    if not setting and (says(name, _NOT_ACTIVE_POWER) or marks_money(name) or "%" in name or unknown or len(named) > 1):
+    unclear = names_foreign_unit(name) or names_unclear_unit(name)
+    if not setting and (unclear or len(named) > 1):
         raise findings.error(f"column {name!r} names no single unit of power or energy. Check `column`, or set `unit`.")
-    return _chosen(name, named, setting, findings)
-
-
-def marks_other_quantity(name: str) -> bool:
-    """Of a name without a unit of power or energy."""
-    return bool(re.fullmatch(_OTHER_QUANTITY, terms(name)))
-
-
-def price_unit(name: str, setting: str | None, findings: Findings) -> str | None:
-    """One of `PER_KWH`, or None if neither the study nor the header gives a unit."""
-    named = {f"per_{unit}" for unit in units_in(name)}
-    if "¢" in name or says(name, _CENTS):
-        if not setting and named != {"per_kWh"}:
-            raise findings.error(f"column {name!r} seems to be in cents. Set `unit`, to cents_per_kWh if it is.")
-        named = {"cents_per_kWh"} if named == {"per_kWh"} else named
-    if not setting and (len(named) > 1 or named - PER_KWH.keys()):
-        raise findings.error(f"column {name!r} is not clearly a price per kWh or MWh. Check `column`, or set `unit`.")
-    return _chosen(name, named, setting, findings)
-
-
-def _chosen(name: str, named: set[str], setting: str | None, findings: Findings) -> str | None:
-    if setting and named and setting not in named:
-        findings.note(f"column {name!r} is read as {setting}, as `unit` says, although its name says otherwise.")
+    if setting and named and not unclear and setting not in named and setting[:-1] not in named:
+        raise findings.error(
+            f"`unit` is {setting}, but column {name!r} says {' or '.join(sorted(named))}. "
+            "Leave `unit` out, or correct the header if it is wrong."
+        )
     return setting or next(iter(named), None)

@@ -13,7 +13,6 @@ from pydantic import ValidationError
 from ruamel.yaml import YAML
 
 from codispatch.files import headers
-from codispatch.files.amounts import PLAUSIBLE_PER_KWH, title_unit, unit_column
 from codispatch.files.cells import Table, words
 from codispatch.files.channels import number_columns
 from codispatch.files.findings import Caution, Findings
@@ -25,6 +24,7 @@ from codispatch.files.slots import by_slot
 from codispatch.files.stamps import read_stamps
 from codispatch.files.study_faults import describe
 from codispatch.files.table import open_table
+from codispatch.files.units import states_money
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import PowerFile, PriceFile, SeriesFile, SessionsFile, TableFile, WeatherFile
 from codispatch.model.schema.study import Origin
@@ -51,7 +51,6 @@ class Inspection:
     span_s: tuple[float, float] | None
     series: Series | None = None
     rating_kw: float | None = None  # a usual charger's power that fits a log which gives none
-    unit_guessed: bool = False  # whether neither the file nor a setting states it
 
 
 def inspect_files(
@@ -98,9 +97,8 @@ def kind_of(given: Mapping[str, Any]) -> Kind:
         return "series"
     names = spec.column or [column.name for column in number_columns(by_slot(table, findings))]
     names = [_in_full(name, table) for name in names]
-    units = unit_column(table)
-    beside = " ".join(units.sample[:1] if units else [title_unit(table) or ""])
-    if names and all(headers.marks_money(f"{name} {beside}") for name in names):
+    columns = [table.named(name)[0] if table.named(name) else table.filled_with(name) for name in names]
+    if names and all(states_money(column, table) for column in columns):
         return "prices"
     weather = names and all(headers.says(name, _WEATHER) and not _names_power(name) for name in names)
     return "weather" if weather else "series"
@@ -162,10 +160,6 @@ def _series(spec: SeriesFile, kind: Kind, zone: str, given: dict[str, Any]) -> I
         **({"filled_kwh": _round(series.values[filled] @ all_hours[filled])} if kind == "series" else {}),
         "missing_h": _round(all_hours[np.isnan(series.values)].sum()),
     }
-    per_kwh = "unit" not in given and findings.settings.get("unit") == "per_kWh"
-    if per_kwh and np.abs(values).mean() > PLAUSIBLE_PER_KWH:
-        findings.warn(f"{figures['mean']:,.4g} per kWh is a high price. If it is per MWh, set `unit` to per_MWh.")
-        findings.settings.pop("unit")
     return _inspection(kind, figures, findings, given, (series.edges_s[0], series.edges_s[-1]), series=series)
 
 
@@ -209,7 +203,7 @@ def _inspection(
         "dropped": findings.dropped,
         "settings": explicit,
     }
-    return Inspection(kind, figures, explicit, span_s, unit_guessed=findings.unit_guessed, **more)
+    return Inspection(kind, figures, explicit, span_s, **more)
 
 
 def _short(value: Any) -> Any:

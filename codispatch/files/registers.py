@@ -13,6 +13,7 @@ _NAMED = (
 _PLAUSIBLE = 3
 """Around a reset, this many times the highest rate elsewhere is still taken for real."""
 _JUMP = 1000
+_LEAP = 100
 
 
 def looks_cumulative(values: FloatArray, name: str) -> bool | None:
@@ -21,6 +22,9 @@ def looks_cumulative(values: FloatArray, name: str) -> bool | None:
     A running total seldom falls, and then mostly to near zero. It is far larger than its steps, or rises for long.
     """
     values = values[np.isfinite(values)]
+    values = values[~_excursions(values)]
+    if 0 < 20 * (values < 0).sum() <= len(values):
+        values = values[values >= 0]
     step = np.diff(values)
     rises, falls = step[step > 0], int((step < 0).sum())
     if not len(rises) or values.min() < 0 or falls > 0.15 * len(rises) + headers.says(name, _NAMED) * (len(rises) > 3):
@@ -36,6 +40,11 @@ def looks_cumulative(values: FloatArray, name: str) -> bool | None:
 def running_total(readings: Readings, findings: Findings) -> tuple[Readings, FloatArray]:
     """The readings that can be used, as energy since the first; and at each, how many breaks lie before it."""
     readings = readings.take(np.isfinite(readings.values))
+    stray = _excursions(readings.values) & (readings.values != 0)
+    findings.warn(
+        "the reading is far from those around it, like an error code, and is not used.", readings.lines[stray]
+    )
+    readings = readings.take(~stray)
     dips = _dips(readings.values)
     findings.drop("dip", "dropped, as the total dips here and then carries on as before.", readings.lines[dips])
     readings = readings.take(~dips)
@@ -59,6 +68,27 @@ def running_total(readings: Readings, findings: Findings) -> tuple[Readings, Flo
     total = np.append(0, np.cumsum(step))[: len(values)]
     cumulated = Readings(readings.utc_s, readings.wall_s, total, readings.length_s, readings.lines)
     return cumulated, np.append(0.0, np.cumsum(broken))[: len(values)]
+
+
+def _excursions(values: FloatArray) -> BoolArray:
+    """Find the readings between a leap away from the total, up or down, and a leap back to where it was."""
+    away = np.zeros(len(values), dtype=bool)
+    step = np.diff(values)
+    if not (step > 0).any():
+        return away
+    leaps = np.flatnonzero(np.abs(step) > _LEAP * np.quantile(step[step > 0], 0.5, method="lower")).tolist()
+    resumed = 0
+    for index, leap in enumerate(leaps):
+        if leap < resumed or values[leap] <= 0:
+            continue
+        for back in leaps[index + 1 : index + 10]:
+            if 0 <= values[back + 1] - values[leap] < np.abs(step[[leap, back]]).min() / 2:
+                # Between two equal codes it is the true readings that lie away, and those keep rising.
+                if back - leap < 3 or not (step[leap + 1 : back] > 0).all():
+                    away[leap + 1 : back + 1] = True
+                    resumed = back + 1
+                break
+    return away
 
 
 def _dips(values: FloatArray) -> BoolArray:

@@ -8,17 +8,20 @@ from typing import TypeVar
 import numpy as np
 
 from codispatch.files import headers
-from codispatch.files.amounts import read_amounts, unit_of, without_sentinels
+from codispatch.files.amounts import read_amounts
 from codispatch.files.cells import Table
 from codispatch.files.channels import Channel, choose_channels, number_columns, repeats
 from codispatch.files.clock import Quantity, Readings, in_utc
 from codispatch.files.findings import Findings
 from codispatch.files.intervals import in_order, intervals_s, on_the_step, with_zeros, without_holes
+from codispatch.files.outliers import without_codes, without_outliers
 from codispatch.files.registers import looks_cumulative, running_total
 from codispatch.files.slots import by_slot
 from codispatch.files.stamps import Stamps
+from codispatch.files.sums import net_sum
 from codispatch.files.table import open_table
 from codispatch.files.times import read_times
+from codispatch.files.units import unit_of
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.schema.inputs import PowerFile, PriceFile, SeriesFile, WeatherFile
 from codispatch.model.series import Series
@@ -89,13 +92,18 @@ def read_series(spec: SeriesFile, zone: str) -> SeriesRead:
         stamps, zone, at_end = _once(table, key, findings, lambda own: read_times(table, spec, zone, own))
     with findings.carrying_on():
         channels = choose_channels(table, spec, stamps, findings)
-        values, quantity = _values(channels, table, spec, findings)
+        values, factors, quantity = _values(channels, table, spec, findings)
     findings.raise_faults()
     assert stamps is not None
 
-    if isinstance(spec, PowerFile) and _is_cumulative(channels, values, quantity, stamps, spec, findings):
+    if isinstance(spec, PowerFile) and _is_cumulative(channels, values, factors, quantity, stamps, spec, findings):
         quantity, at_end = "register", False
         findings.settings.pop("stamp", None)
+    values = [
+        _converted(channel, numbers, factor, quantity, stamps, spec, findings)
+        for channel, numbers, factor in zip(channels, values, factors, strict=True)
+    ]
+    findings.raise_faults()
     apart = any(channel.rows is not None for channel in channels) and (len(channels) == 1 or repeats(stamps))
     placed = []
     for channel, own in zip(channels, values, strict=True):
@@ -106,7 +114,7 @@ def read_series(spec: SeriesFile, zone: str) -> SeriesRead:
         readings, length_s = _between_readings(channels, placed, findings)
         starts_s = readings.utc_s.astype(np.int64)
     else:
-        readings = _net(channels, placed, findings)
+        readings = net_sum(channels, placed, spec, findings)
         starts_s, length_s = intervals_s(readings, findings, at_end=at_end, samples=quantity != "energy")
     means = readings.values * spec.scale / (length_s / HOUR_S if quantity in ("energy", "register") else 1)
     findings.fault("the value is too large. Correct it, or check `scale`.", readings.lines[np.isinf(means)])
@@ -131,31 +139,54 @@ def _filled(
 
 def _values(
     channels: list[Channel], table: Table, spec: SeriesFile, findings: Findings
-) -> tuple[list[FloatArray], Quantity]:
-    """In kW, kWh or per kWh, for each of the table's rows."""
-    values, quantities, zeroed = [], set[Quantity](), np.zeros(len(table.lines), dtype=bool)
+) -> tuple[list[FloatArray], list[float | None], Quantity]:
+    """Read each channel's numbers without error codes, and its factor to kW, kWh or a price per kWh, if it has one."""
+    values: list[FloatArray] = []
+    factors: list[float | None] = []
+    quantities: set[Quantity] = set()
+    zeroed = np.zeros(len(table.lines), dtype=bool)
     for channel in channels:
         column = channel.column if channel.rows is None else channel.column.where(channel.rows)
-        own, name = read_amounts(column, table, spec.decimal, findings)
-        own = without_sentinels(own, column, findings)
+        numbers, name = read_amounts(column, table, spec.decimal, findings)
+        numbers = without_codes(numbers, table.lines, channel.kind or column.name, spec, findings)
+        factor: float | None = 1.0
         if not column.blank.all():
             in_kind = headers.units_in(channel.kind) and not headers.units_in(name)
-            quantity, factor = unit_of(channel.kind if in_kind else name, own, table, spec, findings)
-            own = own * factor
+            quantity, factor = unit_of(column, channel.kind if in_kind else name, table, spec, findings)
             quantities.add(quantity)
-        if isinstance(spec, PowerFile) and not spec.gaps and channel.column.blank.any():
+        if isinstance(spec, PowerFile) and channel.column.blank.any():
             none = channel.column.blank & _none_used(table) & (True if channel.rows is None else channel.rows)
-            own, zeroed = np.where(none, 0, own), zeroed | none
-        if channel.sign < 0 and (own < 0).any() and not (own > 0).any():
-            findings.note(f"the export in {channel.kind or column.name!r} is negative already, and is added as it is.")
-            own = -own
-        values.append(own)
+            numbers = np.where(none, 0, numbers)
+            zeroed |= none
+        values.append(numbers)
+        factors.append(factor)
     findings.note("blank, and read as zero, as the row says that nothing was used.", table.lines[zeroed])
     if not quantities:
         raise findings.error(f"column {channels[0].column.name!r} has no values. Check `column`.")
+    if None in factors and findings.settings.get("unit", "") != "":
+        raise findings.error("only some of the summed columns state a unit. Set `unit`.")
     if len(quantities) > 1:
-        raise findings.error("power and energy cannot be summed. Check `column`, or set `unit`.")
-    return values, quantities.pop()
+        raise findings.error("power and energy cannot be summed. Check `column`.")
+    return values, factors, quantities.pop()
+
+
+def _converted(
+    channel: Channel,
+    numbers: FloatArray,
+    factor: float | None,
+    quantity: Quantity,
+    stamps: Stamps,
+    spec: SeriesFile,
+    findings: Findings,
+) -> FloatArray:
+    """Return a channel's values in kW, kWh or per kWh, without outliers. Those of a running total are found later."""
+    name = channel.kind or channel.column.name
+    if quantity != "register":
+        numbers = without_outliers(numbers, factor, quantity, stamps, name, spec, findings)
+    if channel.sign < 0 and (numbers < 0).any() and not (numbers > 0).any():
+        findings.note(f"the export in {name!r} is negative already, and is added as it is.")
+        numbers = -numbers
+    return numbers * (factor or 1)
 
 
 def _none_used(table: Table) -> BoolArray:
@@ -170,13 +201,15 @@ def _none_used(table: Table) -> BoolArray:
 def _is_cumulative(
     channels: list[Channel],
     values: list[FloatArray],
+    factors: list[float | None],
     quantity: Quantity,
     stamps: Stamps,
     spec: PowerFile,
     findings: Findings,
 ) -> bool:
     cumulative, name = spec.cumulative, channels[0].kind or channels[0].column.name
-    if cumulative is None and (quantity == "energy" or findings.unit_guessed):
+    may_be_energy = quantity == "energy" or None in factors  # A shape needs no unit.
+    if cumulative is None and may_be_energy:
         order = np.argsort(stamps.wall_s - np.nan_to_num(stamps.offset_s), kind="stable")
         # A register that never moves, such as that of an unused rate, goes with the others.
         verdicts = {
@@ -189,34 +222,9 @@ def _is_cumulative(
         if cumulative := True in verdicts:
             text = f"{name!r} keeps rising, and is read as a meter's running total. Set `cumulative` if it is not."
             findings.note(text, cumulative=True)
-    if cumulative and quantity != "energy":
-        raise findings.error(
-            f"{name!r} is taken for a meter's running total, but is not in Wh, kWh or MWh. Set `unit`, or `cumulative`."
-        )
+    if cumulative and not may_be_energy:
+        raise findings.error(f"{name!r} is read as power, so it is no running total. Check `unit` and `cumulative`.")
     return bool(cumulative)
-
-
-def _net(channels: list[Channel], placed: list[Readings], findings: Findings) -> Readings:
-    """Import less export. A sum lacks what any of its names lacks, but a meter may leave one direction blank."""
-    if len(placed) == 1:
-        return placed[0]
-    every = Readings.join(placed)
-    merged = every.take(np.unique(every.utc_s, return_index=True)[1])
-    by_name: dict[tuple[int, str], FloatArray] = {}
-    for channel, own in zip(channels, placed, strict=True):
-        total = by_name.setdefault((channel.sign, channel.name), np.full(len(merged), np.nan))
-        at = np.searchsorted(merged.utc_s, own.utc_s)
-        total[at] = np.where(np.isnan(own.values), total[at], np.nan_to_num(total[at]) + own.values)
-    drawn, fed = ([own for (sign, _), own in by_name.items() if sign == side] for side in (1, -1))
-    if not fed:
-        return replace(merged, values=np.sum(drawn, axis=0))
-    both = np.array([np.sum(drawn, axis=0), -np.sum(fed, axis=0)])
-    blank = np.array([np.isnan(drawn).all(axis=0), np.isnan(fed).all(axis=0)])
-    alone = blank & ~blank[::-1]
-    findings.note(
-        "only one of import and export has a value, and the other counts as 0.", merged.lines[alone.any(axis=0)]
-    )
-    return replace(merged, values=np.where(alone, 0, both).sum(axis=0))
 
 
 def _between_readings(channels: list[Channel], placed: list[Readings], findings: Findings) -> tuple[Readings, IntArray]:

@@ -65,14 +65,8 @@ def first_study(files: Sequence[Path], zone: str, folder: Path) -> tuple[str, li
         "  method: deterministic",
         "# replan: {every: 6h}  # without it, there is one plan a day",
     ]
-    undecided += [fault for source in used for fault in _questions(source)]
+    undecided += [fault for source in used for fault in source.faults]
     return "\n".join(lines) + "\n", list(map(_told, sources)), list(dict.fromkeys(undecided))
-
-
-def _questions(source: Source) -> tuple[str, ...]:
-    if not (source.found and source.found.unit_guessed):
-        return source.faults
-    return (f"{source.files[0].name}: states no unit, so `unit: {source.settings.get('unit')}` is a guess. Check it.",)
 
 
 def _told(source: Source) -> str:
@@ -98,9 +92,9 @@ def _entry(source: Source, folder: Path, indent: int) -> Iterator[str]:
     files = [_relative(file, folder) for file in source.files]
     for line in yaml_lines({"file": files if len(files) > 1 else files[0]} | source.settings):
         yield " " * indent + line
-    for fault in _questions(source):
+    for fault in source.faults:
         yield from _comment(f"TO DECIDE: {fault}", indent)
-    if not source.found:
+    if not source.found or source.faults:
         return
     if source.found.rating_kw:
         yield f"{' ' * indent}max_power_kw: {source.found.rating_kw:g}  # an estimate; give the real rating"
@@ -125,7 +119,8 @@ def _devices(sources: list[Source], folder: Path) -> Iterator[str]:
         yield f"    {yaml_lines({'name': name})[0]}"
         yield f"    {'sessions' if source.role == 'chargers' else 'series'}:"
         yield from _entry(source, folder, 6)
-    powers_kw = [np.nanmean(np.abs(own.found.series.values)) for own in sources if own.found and own.found.series]
+    settled = [source.found for source in sources if source.found and not source.faults]
+    powers_kw = [np.nanmean(np.abs(found.series.values)) for found in settled if found.series]
     if _only_cars(sources):
         yield "  # - {kind: battery, name: battery, capacity_kwh: 100, max_power_kw: 50}"
         return

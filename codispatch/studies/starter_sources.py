@@ -19,11 +19,13 @@ Role = Literal["load", "pv", "chargers", "import_per_kwh", "export_per_kwh", "we
 
 _PV = r"pv\w*|solar\w*|generat\w+|production|yield|\w*erzeugung|ertrag|opwek\w*|inverter\w*"
 _LOAD = r"loads?|demand|consum\w+|\w*verbrauch|verbruik|last|lastgang"
+_TRIAL_UNITS = {"series": ("kWh", "kW", "MWh", "MW"), "prices": ("per_kWh", "cents_per_kWh", "per_MWh")}
+_UNDECIDED = "TO DECIDE"
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """It has either what was found in it, or the faults that the user must settle first."""
+    """What was found in some files, and the faults that the user must settle first."""
 
     role: Role
     files: tuple[Path, ...]
@@ -103,8 +105,17 @@ def _read(
     try:
         found = inspect_files(files, zone, given, kind)
     except InputError as error:
+        # The layout and the period do not depend on the unit. The study cannot be loaded until that is filled in.
+        for unit in _TRIAL_UNITS.get(kind, ()) if "`unit`" in str(error) else ():
+            with suppress(InputError):
+                found = inspect_files(files, zone, given | {"unit": unit}, kind)
+                return Source(role, files, _settings(found) | {"unit": _UNDECIDED}, found, error.faults, unused)
         return Source(role, files, given, faults=error.faults)
-    return Source(role, files, {key: own for key, own in found.settings.items() if key != "file"}, found, (), unused)
+    return Source(role, files, _settings(found), found, (), unused)
+
+
+def _settings(found: Inspection) -> dict[str, Any]:
+    return {key: value for key, value in found.settings.items() if key != "file"}
 
 
 def plain_name(file: Path) -> str:

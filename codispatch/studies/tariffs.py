@@ -6,7 +6,6 @@ from math import gcd
 import numpy as np
 import pandas as pd
 
-from codispatch.files.amounts import PLAUSIBLE_PER_KWH
 from codispatch.files.series import read_prices
 from codispatch.forecast.calendar import Calendar
 from codispatch.model.schema.tariffs import MarketPrice, TimeOfUse
@@ -58,20 +57,15 @@ def _price(findings: Findings, key: str, run: Timeline) -> Series:
         if isinstance(price, TimeOfUse):
             return time_of_use(price, run.start_s - _AROUND_S, run.end_s + _AROUND_S, run.zone)
         if isinstance(price, MarketPrice):
-            return _market(findings, key, price, run)
+            return _market(findings, price, run)
         if key not in findings.study.tariff.model_fields_set:
             findings.assumptions.append(f"tariff.{key} is not given, and is taken as {price:g}.")
         return Series.constant(price)
     return Series.constant(np.nan)
 
 
-def _market(findings: Findings, key: str, price: MarketPrice, run: Timeline) -> Series:
+def _market(findings: Findings, price: MarketPrice, run: Timeline) -> Series:
     series = covering(findings, findings.read(read_prices, price), price, run)
-    if price.unit is None and (mean := np.abs(series.on(run)).mean()) > PLAUSIBLE_PER_KWH:
-        findings.warnings.append(
-            f"The prices in {price.file.name} are read as {mean:,.4g} per kWh on average. If they are per "
-            f"MWh, set tariff.{key}.unit to per_MWh; if not, to per_kWh."
-        )
     return replace(series, values=series.values + price.plus_per_kwh)
 
 

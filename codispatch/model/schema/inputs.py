@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from charset_normalizer.utils import iana_name
+
+
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
 
 from codispatch.model.schema.base import Duration, Number, Positive, Section, Zone, as_list, at_home, existing_file
@@ -50,6 +52,12 @@ def _encoding(name: str) -> str:
         return iana_name(name)
     except ValueError:
         raise ValueError(f"{name!r} is no known encoding. Give one such as utf-8, cp1252 or shift_jis.") from None
+
+
+def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
+    if bounds[0] > bounds[1]:
+        raise ValueError("must give the lowest value first, as in [0, 500].")
+    return bounds
 
 
 DataFiles = Annotated[
@@ -101,12 +109,15 @@ class SeriesFile(TableFile, frozen=True):
     else `start`."""
     scale: Number = 1
     """A factor on the values: -1 flips the sign."""
+    valid_range: Annotated[tuple[Number, Number], AfterValidator(_ascending)] | None = None
+    """The lowest and the highest real value, as the file writes them. Any other is a gap. Default: all but
+    [error codes and outliers](data-files.md#error-codes-and-outliers)."""
 
 
 class PowerFile(SeriesFile, frozen=True):
     unit: PowerUnit | None = None
-    """Of mean power, or of energy. Default: the file's, else kW unless that is
-    [in doubt](data-files.md#numbers-and-units)."""
+    """Of mean power, or of energy. It must agree with what the [file states](data-files.md#units), and is needed if the
+    file states none."""
     export_column: Names | None = None
     """Subtracted from `column`. Default: the export, if the file has only import and export."""
     cumulative: bool | None = None
@@ -116,20 +127,26 @@ class PowerFile(SeriesFile, frozen=True):
 
 
 class ShapeFile(PowerFile, frozen=True):
-    """A series that is divided by its peak, so that its values may be of any size."""
+    """A series that is divided by its peak, so that its values may be of any size. It needs a unit only if it is
+    compared with a power: a `peak_kw`, or a forecast from a file."""
+
+    def with_unit(self) -> PowerFile:
+        """Return the same file as a series of power, which cannot be read without a unit."""
+        return PowerFile.model_construct(self.model_fields_set, **dict(self))
 
 
 class ForecastFile(SeriesFile, frozen=True):
     """Its `column` may also be the words that a set of quantiles or scenarios have in common."""
 
     unit: PowerUnit | None = None
-    """Of mean power, or of energy. Default: the file's, else kW unless that is
-    [in doubt](data-files.md#numbers-and-units)."""
+    """Of mean power, or of energy. It must agree with what the [file states](data-files.md#units), and is needed if the
+    file states none."""
 
 
 class PriceFile(SeriesFile, frozen=True):
     unit: Literal["per_kWh", "per_MWh", "cents_per_kWh"] | None = None
-    """Of the prices. Default: the file's, else per kWh if the mean is at most 5."""
+    """Of the prices. It must agree with what the [file states](data-files.md#units), and is needed if the file states
+    none."""
 
 
 class WeatherFile(SeriesFile, frozen=True):
