@@ -38,6 +38,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = resistance.add_argument
     add("log", type=Path, metavar="LOG", help="time, AC power and, if known, soc")
     add("--max-power-kw", type=float, required=True, metavar="KW", help="the battery's rating in the study")
+    add("--unit", choices=("W", "kW", "MW"), help="of the power, if the log states none")
 
     for command, example in ((circuit, "current=I_dc"), (resistance, "power=P_ac")):
         add = command.add_argument_group("reading the log").add_argument

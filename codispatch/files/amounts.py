@@ -36,9 +36,8 @@ def unit_column(table: Table, column: Column) -> Column | None:
         if not described:
             unassigned.append(units)
     if len(unassigned) > 1:
-        unassigned = [
-            units for left, units in pairwise(table.columns) if units in unassigned and left.name == column.name
-        ]
+        neighbours = pairwise(table.columns)
+        unassigned = [units for left, units in neighbours if units in unassigned and left.name == column.name]
     return unassigned[0] if len(unassigned) == 1 else None
 
 

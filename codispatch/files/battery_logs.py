@@ -8,17 +8,20 @@ from typing import Literal
 
 import numpy as np
 
-from codispatch.files import headers
 from codispatch.files.amounts import read_amounts
 from codispatch.files.cells import Column, Table, words
 from codispatch.files.dates import DATE_LIKE
 from codispatch.files.findings import Findings
 from codispatch.files.numbers import read_numbers
+from codispatch.files.outliers import error_codes, outliers
 from codispatch.files.stamps import SERIALS
 from codispatch.files.table import read_table
 from codispatch.files.times import read_times
+from codispatch.files.titles import stated_units
+from codispatch.files.units import unit_of
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.schema.inputs import SeriesFile
+from codispatch.model.errors import InputError
+from codispatch.model.schema.inputs import PowerFile, PowerUnit, SeriesFile
 
 _NAMES = {
     "time": r".*\b(?:time|timestamp|elapsed|seconds|zeit)\b.*|t(?: \w+)?",
@@ -31,12 +34,12 @@ _SECONDS = {"s sec secs second seconds": 1, "ms millis milliseconds": 1e-3, "us 
 _LONGER = {"min mins minute minutes": 60, "h hr hrs hour hours": 3600, "d day days": 86400}
 _UNITS: dict[str, dict[str, float]] = {
     "time": _SECONDS | _LONGER,
-    "current": {"ma": 1e-3, "ka": 1e3},
-    "voltage": {"mv": 1e-3, "kv": 1e3},
+    "current": {"a amp amps ampere amperes": 1, "μa ua": 1e-6, "ma milliamps milliamperes": 1e-3, "ka": 1e3},
+    "voltage": {"v volt volts": 1, "mv millivolt millivolts": 1e-3, "kv": 1e3},
     "soc": {"pct percent": 0.01},
 }
 _FRACTION = r"(\d:\d\d:\d\d)[.,](\d+)"
-_LARGEST = 1e9
+_BRACKETED = re.compile(r"[\[(] ?([^][()]{1,8}?) ?[)\]]$")
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Layout:
     stamp: Literal["start", "end"] | None = None
     time_format: str | None = None
     decimal: Literal[".", ","] | None = None
+    unit: PowerUnit | None = None  # of the power
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +111,16 @@ def _required(table: Table, quantity: str, layout: Layout, findings: Findings) -
     raise findings.error(f"none of the columns {names} is named as the {quantity}. Give --column {quantity}=NAME.")
 
 
-def _factor(column: Column, quantity: str) -> float | None:
-    """Of the last unit in the header."""
+def _factor(column: Column, quantity: str, table: Table) -> float | None:
+    """Return the factor of the unit in the header or, failing that, in a legend or the title."""
     factors = {unit: factor for units, factor in _UNITS[quantity].items() for unit in units.split()}
-    return next((factors[term] for term in reversed(_terms(column.name).split()) if term in factors), None)
+    legend, general = stated_units(table, column)
+    for text in (column.name, *legend, *general):
+        # Only a prefixed unit is sure to be one: the A of `current_mA_A` names a string.
+        found = [factors[term] for term in _terms(text).split() if term in factors]
+        if found:
+            return found[-1] if quantity == "time" else next((factor for factor in found if factor != 1), 1)
+    return None
 
 
 def _amounts(column: Column, table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray, Column]:
@@ -120,25 +130,61 @@ def _amounts(column: Column, table: Table, layout: Layout, findings: Findings) -
 
 
 def _values(column: Column, quantity: str, table: Table, layout: Layout, findings: Findings) -> FloatArray:
-    values, column = _amounts(column, table, layout, findings)
-    column.fault(findings, np.abs(values) > _LARGEST, "is too large. Correct the cell or leave it blank.")
+    """Read a current in A, a voltage in V or a power in kW. Error codes become NaN."""
+    numbers, named = _amounts(column, table, layout, findings)
+    if quantity == "power":
+        factor = _power_factor(column, named.name, table, layout, findings)
+    else:
+        factor = _electrical_factor(named, quantity, table, findings)
+    codes = error_codes(numbers)
+    # A tenth, since a test may well draw thousands of amperes between long rests.
+    faulty, unclear = outliers(np.where(codes, np.nan, np.abs(numbers) * factor / 10))
+    column.fault(findings, unclear, "is far outside the rest of the log. Correct the cell or leave it blank.")
+    text = f"the {quantity} is far outside the rest of the log, like an error code, and counts as blank."
+    findings.warn(text, column.lines[codes | faulty])
+    values = np.where(codes | faulty, np.nan, numbers * factor)
     if quantity == "voltage":
         column.fault(findings, values <= 0, "is not above 0. Correct the cell or leave it blank.")
-        return values * (_factor(column, quantity) or 1)
-    sign = 1 if layout.positive == "charge" else -1
-    if quantity == "current":
-        return values * sign * (_factor(column, quantity) or 1)
-    units = [unit for unit in headers.KILO if unit.lower() in _terms(column.name).split()]
-    if not units:
-        findings.note(f"column {column.name!r} names no unit, and is read as kW.")
-    elif len(units) > 1 or units[0].endswith("h"):
-        raise findings.error(f"column {column.name!r} is not in W, kW or MW. Give --column power=NAME.")
-    return values * sign * headers.KILO[units[0] if units else "kW"]
+        return values
+    return values if layout.positive == "charge" else -values
+
+
+def _power_factor(column: Column, name: str, table: Table, layout: Layout, findings: Findings) -> float:
+    spec = PowerFile.model_construct(file=Path(findings.name), unit=layout.unit)
+    try:
+        quantity, factor = unit_of(column, name, table, spec, findings.fresh())
+    except InputError:  # Its advice is for a study, which has other settings.
+        quantity, factor = "power", None
+    if quantity == "power" and factor:
+        return factor
+    if layout.unit:
+        raise findings.error(f"--unit is {layout.unit}, but the file gives another unit for {name!r}. Leave it out.")
+    raise findings.error(
+        f"column {name!r} has no clear unit of power. Give --unit W, kW or MW, or another --column power=NAME."
+    )
+
+
+def _electrical_factor(column: Column, quantity: str, table: Table, findings: Findings) -> float:
+    """Return the factor to A or V, which hold where the file states no unit."""
+    factor = _factor(column, quantity, table)
+    bracketed = _BRACKETED.search(column.name)
+    if bracketed and (
+        re.search(r"\d ?m?[AV]|%", bracketed[1]) or words(bracketed[1]) in ("ah", "mah", "c", "pu", "p u")
+    ):
+        raise findings.error(
+            f"column {column.name!r} is in no known unit of {quantity}. Give --column {quantity}=NAME."
+        )
+    if factor is None:
+        findings.note(f"column {column.name!r} names no unit, and is read as {'A' if quantity == 'current' else 'V'}.")
+    return factor or 1
 
 
 def _soc(column: Column, table: Table, layout: Layout, findings: Findings) -> FloatArray:
     soc, column = _amounts(column, table, layout, findings)
-    factor = 0.01 if "%" in column.name else _factor(column, "soc")
+    codes = error_codes(soc)
+    findings.warn("the state of charge is an error code, and counts as blank.", column.lines[codes])
+    soc = np.where(codes, np.nan, soc)
+    factor = 0.01 if "%" in column.name else _factor(column, "soc", table)
     if factor is None and (soc > 1.5).sum() > np.isfinite(soc).sum() / 2:
         findings.note(f"column {column.name!r} is read as per cent.")
         factor = 0.01
@@ -156,7 +202,7 @@ def _times(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray
     if column.matches(".*:.*").any():
         raise findings.error(f"column {column.name!r} has no date in a known form. Give --time-format, as '%H:%M:%S'.")
     column.fault(findings, column.blank, "is no time. Fill it in, or delete the row.")
-    time_s, factor = read_numbers(column, table, layout.decimal, findings), _factor(column, "time")
+    time_s, factor = read_numbers(column, table, layout.decimal, findings), _factor(column, "time", table)
     findings.raise_faults()
     if factor is None:
         findings.note(f"column {column.name!r} names no unit, and is read as seconds.")

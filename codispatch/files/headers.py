@@ -12,8 +12,8 @@ PER_KWH = {"per_kWh": 1.0, "per_MWh": 1e-3, "cents_per_kWh": 0.01}
 
 _UNITS = {unit.lower(): unit for unit in KILO}
 _FOREIGN = (
-    r"[gt]wh?|[km]?var?h|[km]va|[km]?var|w ?m ?[2²]|[km]?wh? (?:per )?(?:m[2²]|d|day)|[kmg]j|joules?|\w*btu|therms?|kcal"
-    r"|m[3³]"
+    r"[gt]wh?|[km]?var?h|[km]va|[km]?var|w ?m ?[2²]|[km]?wh? (?:per )?(?:m[2²]|d|day)|[kmg]j|joules?|\w*btu"
+    r"|therms?|kcal|m[3³]"
 )
 _UNCLEAR = r"va|[km]?wp|per [km]?wh|hp|amps|amperes?|volts?|[km]?wh? (?:per )?(?:h|hrs?|hours?)"
 _MILLIWATT = r"(?<![A-Za-z])mWh?(?![A-Za-z])"

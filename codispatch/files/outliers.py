@@ -11,6 +11,8 @@ from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.schema.inputs import PriceFile, SeriesFile, WeatherFile
 from codispatch.model.timeline import HOUR_S
 
+Kind = Literal["power", "price", "weather"]
+
 _REGISTER_LIMITS = [2**bits + offset for bits in (15, 16, 23, 24, 31, 32) for offset in (-2, -1, 0)]
 _FULL_REGISTERS = [limit / 10**decimals for limit in _REGISTER_LIMITS for decimals in range(4)]
 _NINES = [(10 ** (whole + decimals) - 1) / 10**decimals for whole in range(3, 11) for decimals in range(4)]
@@ -30,35 +32,18 @@ _IMPOSSIBLE = 1e9
 _PRICE_CAP_PER_KWH = 25
 """Above the cap of any wholesale market, in euros, dollars or pounds."""
 
-_GAP = "is far outside the rest of the series, like an error code, and is treated as a gap."
-_KEEP = "If it is real, set `valid_range` to include it."
+_GAP = (
+    "is far outside the rest of the series, like an error code, and is treated as a gap. "
+    "If it is real, set `valid_range` to include it."
+)
 
 
 def without_codes(values: FloatArray, lines: IntArray, name: str, spec: SeriesFile, findings: Findings) -> FloatArray:
-    """Blank the values outside `valid_range` or, without one, the usual error codes. Values are as in the file.
-
-    A code, such as 65535 or -9999, counts only if it is at least twice the other values of its sign.
-    """
-    if valid_range := spec.valid_range:
-        outside = (values < valid_range[0]) | (values > valid_range[1])
-        return _blanked(values, outside, lines, name, "is outside `valid_range`, and is treated as a gap.", findings)
-    codes = np.isin(np.abs(values), _CODES)
-    if isinstance(spec, WeatherFile):
-        codes |= np.isin(values, _WEATHER_CODES)
-    if isinstance(spec, PriceFile):  # Markets do clear at 999.99 and at 655.35.
-        codes &= (values >= 9999) | (values <= -999)
-    if not codes.any():
-        return values
-    for sign in (1, -1):
-        signed = sign * values
-        others = signed[~codes & (signed > 0)]
-        # Another fault, far above the code, must not shield it.
-        for code in np.unique(signed[codes & (signed > 0)]):
-            margin = 10 if sign > 0 and 999 <= code < 1000 else 2
-            near = (others > code / margin) & (others < code * _FAR)
-            if near.any() or 2 * (others > code).sum() > len(others):
-                codes &= signed != code
-    return _blanked(values, codes, lines, name, f"{_GAP} {_KEEP}", findings)
+    """Blank the values outside `valid_range` or, without one, the usual error codes. Values are as in the file."""
+    if spec.valid_range is None:
+        return _blanked(values, error_codes(values, _kind(spec)), lines, name, _GAP, findings)
+    outside = (values < spec.valid_range[0]) | (values > spec.valid_range[1])
+    return _blanked(values, outside, lines, name, "is outside `valid_range`, and is treated as a gap.", findings)
 
 
 def without_outliers(
@@ -70,30 +55,67 @@ def without_outliers(
     spec: SeriesFile,
     findings: Findings,
 ) -> FloatArray:
-    """Blank the rare values that are orders of magnitude above all others, and report those that may be real.
+    """Blank the outliers among values of shape (..., rows), and ask about those that may be real.
 
-    `values` has shape (..., rows), and `factor` converts it to kW, kWh or a price per kWh. Each pass of the loop moves
-    up by a factor of 100, so there are at most five.
+    `factor` converts the values to kW, kWh or a price per kWh.
     """
     if spec.valid_range:
         return values
     lines = np.broadcast_to(stamps.lines, values.shape)
+    # A small scale may correct a unit, but a large one makes no fault of a value that is real.
     sizes = np.abs(values) * (factor or 1) * min(abs(spec.scale), 1) / (_step_h(stamps) if quantity == "energy" else 1)
-    faulty = sizes > _IMPOSSIBLE
-    known = sizes[sizes <= _IMPOSSIBLE]
-    level = _PRICE_CAP_PER_KWH if isinstance(spec, PriceFile) else _CHARGER_KW
-    while len(high := known[known > level]):
-        rest = known[known <= level]
-        is_apart = high.min() >= _FAR * rest.max(initial=0) and len(high) < _RARE_SHARE * len(known)
-        verdict = _verdict(high, rest, spec) if is_apart else "real"
+    faulty, unclear = outliers(sizes, _kind(spec))
+    if unclear.any():
+        rest = np.isfinite(values) & ~faulty & ~unclear
+        findings.fault(
+            f"{values[unclear][0]:.12g} in column {name!r} is far outside the rest of the series, and may be real or a "
+            f"fault. Set `valid_range`: to {_range_around(values[rest])} to treat it as a gap, or to "
+            f"{_range_around(values[rest | unclear])} to keep it.",
+            np.sort(lines[unclear]),
+        )
+    return _blanked(values, faulty, lines, name, _GAP, findings)
+
+
+def error_codes(values: FloatArray, kind: Kind = "power") -> BoolArray:
+    """Mark the numbers that devices write for no value, such as 65535 or -9999, unless real values come near them."""
+    codes = np.isin(np.abs(values), _CODES)
+    if kind == "weather":
+        codes |= np.isin(values, _WEATHER_CODES)
+    if kind == "price":  # Markets do clear at 999.99 and at 655.35.
+        codes &= (values >= 9999) | (values <= -999)
+    candidates = codes.copy()
+    for code in np.unique(values[candidates]):
+        others = values[~candidates & (values * code > 0)] / code  # Those of its sign, as multiples of it.
+        margin = 10 if 999 <= code < 1000 else 2
+        # Another fault, far above the code, must not shield it.
+        is_among_others = ((others > 1 / margin) & (others < _FAR)).any() or 2 * (others > 1).sum() > len(others)
+        if is_among_others:
+            codes &= values != code
+    return codes
+
+
+def outliers(sizes: FloatArray, kind: Kind = "power") -> tuple[BoolArray, BoolArray]:
+    """Mark the rare sizes that are orders of magnitude above all others: the faults, and those that may be real.
+
+    Sizes are absolute values in kW, or per kWh. Each pass moves up by a factor of 100, so there are at most five.
+    """
+    impossible = sizes > _IMPOSSIBLE
+    possible = sizes[sizes <= _IMPOSSIBLE]
+    level = _PRICE_CAP_PER_KWH if kind == "price" else _CHARGER_KW
+    while len(high := possible[possible > level]):
+        rest = possible[possible <= level]
+        is_apart = high.min() >= _FAR * rest.max(initial=0) and len(high) < _RARE_SHARE * len(possible)
+        verdict = _verdict(high, rest, kind) if is_apart else "real"
         if verdict == "fault":
-            faulty |= sizes > level
-            break
+            return sizes > level, np.zeros_like(impossible)
         if verdict == "unclear":
-            _ask(values, (sizes > level) & ~faulty, sizes <= level, lines, name, findings)
-            break
+            return impossible, (sizes > level) & ~impossible
         level = _FAR * high.min()
-    return _blanked(values, faulty, lines, name, f"{_GAP} {_KEEP}", findings)
+    return impossible, np.zeros_like(impossible)
+
+
+def _kind(spec: SeriesFile) -> Kind:
+    return "price" if isinstance(spec, PriceFile) else "weather" if isinstance(spec, WeatherFile) else "power"
 
 
 def _step_h(stamps: Stamps) -> float:
@@ -103,34 +125,21 @@ def _step_h(stamps: Stamps) -> float:
     return float(np.median(distances_s)) / HOUR_S if len(distances_s) else 1.0
 
 
-def _verdict(high: FloatArray, rest: FloatArray, spec: SeriesFile) -> Literal["real", "fault", "unclear"]:
+def _verdict(high: FloatArray, rest: FloatArray, kind: Kind) -> Literal["real", "fault", "unclear"]:
     """Judge rare sizes that are far above the rest of their series, and above what a charger or a market gives."""
     if not rest.any():
         return "real" if high.min() <= _POWER_STATION_KW else "unclear"
-    is_standby = not isinstance(spec, PriceFile | WeatherFile) and rest.max() <= max(
-        _STANDBY_KW, 3 * np.median(rest[rest > 0])
-    )
-    is_standby &= rest.max() <= _GENERATOR_KW / _FAR
-    very_far = high.min() >= _VERY_FAR * rest.max()
-    if is_standby and high.min() <= _GENERATOR_KW:
+    is_flat = rest.max() <= max(_STANDBY_KW, 3 * np.quantile(rest[rest > 0], 0.1))
+    if kind == "power" and is_flat and high.min() <= _GENERATOR_KW:
         return "real" if len(high) > 1 else "unclear"
-    if high.min() > _POWER_STATION_KW and very_far:
-        return "fault"
+    if high.min() < _VERY_FAR * rest.max():
+        return "fault" if len(high) == 1 and kind != "price" else "unclear"
     varies = len(np.unique(high[:100])) > 3  # A code repeats itself, and a plant in operation does not.
-    if very_far:
-        return "unclear" if varies else "fault"
-    return "fault" if len(high) == 1 and not isinstance(spec, PriceFile) else "unclear"
+    return "unclear" if varies and high.min() <= _POWER_STATION_KW else "fault"
 
 
-def _ask(values: FloatArray, high: BoolArray, rest: BoolArray, lines: IntArray, name: str, findings: Findings) -> None:
-    def bounds(rows: BoolArray) -> str:
-        return f"[{min(2 * values[rows].min(), 0):.6g}, {max(2 * values[rows].max(), 0):.6g}]"
-
-    findings.fault(
-        f"{values[high][0]:.12g} in column {name!r} is far outside the rest of the series, and may be real or a fault. "
-        f"Set `valid_range`: to {bounds(rest)} to treat it as a gap, or to {bounds(rest | high)} to keep it.",
-        np.sort(lines[high]),
-    )
+def _range_around(values: FloatArray) -> str:
+    return f"[{2 * values.min(initial=0):.6g}, {2 * values.max(initial=0):.6g}]"
 
 
 def _blanked(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from codispatch.files.curves import place_curves
 from codispatch.files.numbers import read_numbers
+from codispatch.files.outliers import error_codes, outliers
 from codispatch.files.table import read_table
 from codispatch.files.times import read_times
 from codispatch.model.cells import as_text
@@ -15,6 +16,7 @@ from codispatch.model.schema.inputs import SeriesFile
 from codispatch.model.timeline import Timeline, local_text
 
 _CURE = "Give the schedule.csv that `codispatch plan` wrote for the day before."
+_LEAST_CODE = 9000  # A plan may well rest at a limit of 999 kW.
 
 
 def generator_columns(name: str) -> tuple[str, str]:
@@ -47,6 +49,9 @@ def read_commitment(path: Path, feeder: str, steps: Timeline, *, alone: bool) ->
     spec = SeriesFile(file=path, time_column=("time_utc",) if table.named("time_utc") else None)
     stamps, zone, at_end = read_times(table, spec, steps.zone, findings)
     values = np.array([read_numbers(column, table, None, findings) for column in (active, reactive[0])])
+    for column, numbers in zip((active, reactive[0]), np.where(own, values, np.nan), strict=True):
+        faulty = error_codes(numbers) & (np.abs(numbers) > _LEAST_CODE) | outliers(np.abs(numbers))[0]
+        column.fault(findings, faulty, f"is far outside the rest of the plan. {_CURE}")
     findings.raise_faults()
 
     values[:, np.isnan(values).any(axis=0)] = np.nan

@@ -144,6 +144,7 @@ def _values(
     values: list[FloatArray] = []
     factors: list[float | None] = []
     quantities: set[Quantity] = set()
+    has_unit: set[bool] = set()
     zeroed = np.zeros(len(table.lines), dtype=bool)
     for channel in channels:
         column = channel.column if channel.rows is None else channel.column.where(channel.rows)
@@ -154,6 +155,7 @@ def _values(
             in_kind = headers.units_in(channel.kind) and not headers.units_in(name)
             quantity, factor = unit_of(column, channel.kind if in_kind else name, table, spec, findings)
             quantities.add(quantity)
+            has_unit.add(factor is not None)
         if isinstance(spec, PowerFile) and channel.column.blank.any():
             none = channel.column.blank & _none_used(table) & (True if channel.rows is None else channel.rows)
             numbers = np.where(none, 0, numbers)
@@ -163,7 +165,7 @@ def _values(
     findings.note("blank, and read as zero, as the row says that nothing was used.", table.lines[zeroed])
     if not quantities:
         raise findings.error(f"column {channels[0].column.name!r} has no values. Check `column`.")
-    if None in factors and findings.settings.get("unit", "") != "":
+    if len(has_unit) > 1:
         raise findings.error("only some of the summed columns state a unit. Set `unit`.")
     if len(quantities) > 1:
         raise findings.error("power and energy cannot be summed. Check `column`.")

@@ -150,9 +150,7 @@ def _question(statements: list[Statement], *, is_price: bool) -> str:
         return f"has no unit. Set `unit` to {choices}."
     said = ", and ".join(map(str, statements))
     if not all(statement.allowed for statement in statements):
-        return (
-            f"is in a unit that is not read: {said}. Check `column`, or set `unit` and a `scale` that converts to it."
-        )
+        return f"is in another unit: {said}. Check `column`, or set `unit` and a `scale` that converts to it."
     return f"has no single known unit: {said}. Check `column`. Set `unit` to {choices}."
 
 

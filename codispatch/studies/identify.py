@@ -52,6 +52,7 @@ class _Options(Section, frozen=True):
     stamp: Literal["start", "end"] | None
     time_format: str | None
     decimal: Literal[".", ","] | None
+    unit: Literal["W", "kW", "MW"] | None = None
     branches: Annotated[Whole, Field(ge=1, le=MOST_BRANCHES)] | None = None
     ranges: tuple[Annotated[Number, Field(gt=0, le=1)], ...] | None = None
     max_power_kw: Positive = 1
@@ -160,13 +161,15 @@ def identify_resistance(
     stamp: Literal["start", "end"] | None = None,
     time_format: str | None = None,
     decimal: Literal[".", ","] | None = None,
+    unit: Literal["W", "kW", "MW"] | None = None,
 ) -> Identification:
     """A study's `resistance_pu`, and the equivalent `efficiency`, as medians over the round trips in a log of power.
 
-    `columns` gives the headers of "time", "power" or "soc". Raises `InputError` if the log has no round trip.
+    `columns` gives the headers of "time", "power" or "soc", and `unit` is that of the power if the log states none.
+    Raises `InputError` if the log has no round trip.
     """
     layout = {"columns": columns or {}, "positive": positive, "stamp": stamp, "time_format": time_format}
-    asked = _checked(_Options, **layout, decimal=decimal, max_power_kw=max_power_kw)
+    asked = _checked(_Options, **layout, decimal=decimal, unit=unit, max_power_kw=max_power_kw)
     return Identification(*losses_of(_read([log], ("power",), asked)[0], asked.max_power_kw))
 
 
@@ -187,7 +190,7 @@ def _read(paths: Sequence[_Path], quantities: tuple[str, ...], asked: _Options) 
         raise InputError(f"--column {unknown[0]}: no such quantity is read. Choose from {', '.join(known)}.")
     if not paths:
         raise InputError("There is no log. Name at least one file.")
-    layout = Layout(asked.columns, asked.positive, asked.stamp, asked.time_format, asked.decimal)
+    layout = Layout(asked.columns, asked.positive, asked.stamp, asked.time_format, asked.decimal, asked.unit)
     logs, faults = [], list[str]()
     for path in dict.fromkeys(map(Path, paths)):
         try:

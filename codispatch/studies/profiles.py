@@ -11,6 +11,8 @@ from codispatch.grid.wiring import Spread
 from codispatch.model.devices.source import PV, Load
 from codispatch.model.errors import InputError
 from codispatch.model.schema.devices import Profile
+from codispatch.model.schema.forecasts import FileOptions
+from codispatch.model.schema.inputs import PowerFile
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, local_text
 from codispatch.studies.assembly import Assembly
@@ -36,8 +38,9 @@ def add_profiles(findings: Findings, site: Site | None, assemblies: list[Assembl
         with findings.at("profiles", index):
             by_net = _rows(site, profile, driven) if site else None
         with findings.at("profiles", index, "series"):
-            series = measured_series(findings, profile.series, run)
-            scaling_per_kw = profile.peak_scaling / (profile.peak_kw or _file_peak(findings, profile))
+            spec = _series_file(findings, profile, index)
+            series = measured_series(findings, spec, run)
+            scaling_per_kw = profile.peak_scaling / (profile.peak_kw or _file_peak(findings, profile, spec))
             scaling = series.scaled(scaling_per_kw)
             if profile.table == "sgen":
                 scaling = _within_nameplate(findings, profile, scaling)
@@ -56,13 +59,20 @@ def add_profiles(findings: Findings, site: Site | None, assemblies: list[Assembl
                 assemblies[feeder].add_source(source, spread)
 
 
-def _file_peak(findings: Findings, profile: Profile) -> float:
+def _series_file(findings: Findings, profile: Profile, index: int) -> PowerFile:
+    """Return the profile's file, which needs a unit if it is compared with `peak_kw` or with a forecast in kW."""
+    forecast = findings.study.forecast
+    has_forecast = isinstance(forecast, FileOptions) and profile_key(index) in forecast.sources
+    return profile.series.with_unit() if profile.peak_kw or has_forecast else profile.series
+
+
+def _file_peak(findings: Findings, profile: Profile, spec: PowerFile) -> float:
     """Return the peak of the profile's whole file, without isolated spikes.
 
     The scale defines the simulated world and is no decision, so it may draw on data after the run's start. That makes
     a day's flows the same in every run that contains the day.
     """
-    series, file = findings.read(read_power, profile.series), profile.series.file.name
+    series, file = findings.read(read_power, spec), profile.series.file.name
     measured = series.values if series.held is None else np.where(series.held, np.nan, series.values)
     if profile.table == "sgen" and np.nansum(measured) < 0:
         raise InputError(f"an sgen profile is positive, but {file} is mostly negative. Add `scale: -1`.")

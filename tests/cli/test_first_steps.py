@@ -117,11 +117,17 @@ def test_init_marks_what_it_cannot_decide_and_keeps_names_as_text(capsys):
     assert (study.days, study.devices[0].series.file.name) == (1, name)
 
 
-def test_a_unit_that_no_file_states_is_marked_as_a_guess(capsys):
-    Path("meter.csv").write_text("time,substation\n2024-01-13 00:00,1.5\n2024-01-13 01:00,2\n")
-    assert main(["inspect", "meter.csv"]) == main(["init", "meter.csv", "--timezone", ZONE]) == 0
-    assert "unit: kW  # a guess" in capsys.readouterr().out
-    assert "# TO DECIDE: meter.csv: states no unit" in Path("study.yaml").read_text()
+def test_a_unit_that_no_file_states_must_be_decided(capsys):
+    hours = pd.date_range("2024-01-13", periods=240, freq="h")
+    pd.DataFrame({"time": hours, "substation": 1 + hours.hour % 5}).to_csv("meter.csv", index=False)
+    assert main(["inspect", "meter.csv"]) == 2
+    assert "--set unit=" in capsys.readouterr().err
+    assert main(["init", "meter.csv", "--timezone", ZONE]) == 0
+    with pytest.raises(codispatch.InputError, match=r"unit.*TO DECIDE"):
+        codispatch.load_study("study.yaml")
+    Path("study.yaml").write_text(Path("study.yaml").read_text().replace("unit: TO DECIDE", "unit: MW"))
+    study = codispatch.load_study("study.yaml")
+    assert (str(study.start), study.days, study.devices[0].series.unit) == ("2024-01-20", 3, "MW")
 
 
 def test_names_from_files_stay_text_in_the_report(scene):

@@ -21,6 +21,8 @@ def read(tmp_path):
         ("time_s,current_a,voltage_v,soc|7.5,-20,590,0.4|7,10,600,0.5|7,10,600,0.5", {}),
         ("t [ms];I [mA];U [kV];SoC [%]|0;10000;0,6;50|500;-20000;0,59;40", {}),
         ("Time;Current;Voltage;SoC|ms;A;V;%|0;10;600;50|500;-20;590;40", {}),
+        ("Current in mA|Voltage in kV|time,current,voltage,soc|0,10000,0.6,.5|.5,-20000,0.59,.4", {}),
+        ("time,i,v,soc|0,10,600,.5|.1,-32768,600,.5|.2,10,6553.5,.5|.3,1e38,600,.5|.5,-20,590,.4", {}),
         ("time,current,voltage,soc|0,10 A,600 V,50 %|0.5,-20 A,590 V,40 %", {}),
         ("Time,packCurrent,packVoltage,SoC|0,-10,600,50|0.2,,600,50|0.5,20,590,40", {"positive": "discharge"}),
         ("stamp,i,v,soc|2024-10-27T02:59:59.75+02:00,10,600,.5|2024-10-27T02:00:00.25+01:00,-20,590,.4", {}),
@@ -56,3 +58,10 @@ def test_the_same_samples_in_other_forms(read, text, layout):
 def test_a_doubtful_log_is_refused_with_its_cause(read, text, says):
     with pytest.raises(InputError, match=says):
         read(text)
+
+
+def test_a_power_needs_a_unit(tmp_path):
+    (path := tmp_path / "log.csv").write_text("time_s,power\n0,1500\n1,-500\n")
+    with pytest.raises(InputError, match="Give --unit"):
+        read_log(path, ("power",), Layout())
+    assert_allclose(read_log(path, ("power",), Layout(unit="W")).values["power"], [1.5, -0.5])

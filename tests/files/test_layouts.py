@@ -82,7 +82,7 @@ def test_a_row_for_each_day(tmp_path_factory, labels, seed, step_min):
     path = tmp_path_factory.getbasetemp() / "days"
     path.write_bytes(exports.CONTAINERS["workbook" if "workbook" in labels else "csv"](rows))
     assert_read_back(path, edges, power_kw, unit="kW")
-    with pytest.raises(InputError, match="mostly holds energy"):
+    with pytest.raises(InputError, match="has no unit"):
         assert_read_back(path, edges, power_kw)
 
 
@@ -122,7 +122,7 @@ def test_a_file_is_parsed_once_until_it_changes(tmp_path, monkeypatch):
         (tmp_path / name).write_text("time,x,y\n2024-01-13 00:00,1,2\n2024-01-13 01:00,1,2")
 
     def first(name, column):
-        return read_power(PowerFile(file=tmp_path / name, column=column), ZONE)[0].values[0]
+        return read_power(PowerFile(file=tmp_path / name, column=column, unit="kW"), ZONE)[0].values[0]
 
     assert [first(name, column) for column in "xy" for name in "ab"] == [1, 1, 2, 2]
     (tmp_path / "a").write_text("time,x,y\n2024-01-13 00:00,3,2\n2024-01-13 01:00,1,2")

@@ -54,9 +54,9 @@ def _encoding(name: str) -> str:
         raise ValueError(f"{name!r} is no known encoding. Give one such as utf-8, cp1252 or shift_jis.") from None
 
 
-def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
-    if bounds[0] > bounds[1]:
-        raise ValueError("must give the lowest value first, as in [0, 500].")
+def _ascending(bounds: tuple[float, ...]) -> tuple[float, ...]:
+    if len(bounds) != 2 or bounds[0] > bounds[1]:
+        raise ValueError("must be the lowest and the highest value, as in [0, 500].")
     return bounds
 
 
@@ -109,7 +109,7 @@ class SeriesFile(TableFile, frozen=True):
     else `start`."""
     scale: Number = 1
     """A factor on the values: -1 flips the sign."""
-    valid_range: Annotated[tuple[Number, Number], AfterValidator(_ascending)] | None = None
+    valid_range: Annotated[tuple[Number, ...], AfterValidator(_ascending)] | None = None
     """The lowest and the highest real value, as the file writes them. Any other is a gap. Default: all but
     [error codes and outliers](data-files.md#error-codes-and-outliers)."""
 
