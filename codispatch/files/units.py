@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from codispatch.files import headers, money
-from codispatch.files.amounts import unit_column
+from codispatch.files.amounts import unit_column, unit_columns
 from codispatch.files.cells import Column, Table
 from codispatch.files.channels import number_columns
 from codispatch.files.clock import Quantity
@@ -116,7 +116,7 @@ def _row_units(table: Table, column: Column) -> list[tuple[str, str]]:
 
     def in_labels() -> list[tuple[str, str]]:
         for labels in table.columns:
-            if labels.sample and all(map(_LABEL_UNIT.search, labels.sample)):
+            if labels.sample and labels not in unit_columns(table) and all(map(_LABEL_UNIT.search, labels.sample)):
                 found = [_LABEL_UNIT.search(cell[:300]) for cell in labels.distinct[0] if cell]
                 if len({match and match[1].casefold() for match in found}) == 1 and found[0]:
                     return [(f"column {labels.name!r}", found[0][1])]
