@@ -16,7 +16,10 @@ _MONEY = r"[€$£¢]|eur|usd|gbp|chf|dkk|nok|sek|ct?|p"
 _UNIT = rf"(?i:(?:(?:{_MONEY}) ?/ ?)?[kmg]?(?:wh?|var?h?)|{_MONEY}|%|°c|w/m[2²]|m?[av])"
 _WITH_UNIT = rf"^(?P<sign>[-−]?)(?P<money>[€$£]?) ?(?P<number>.*?\d)[ \x{{a0}}]?(?P<unit>{_UNIT})?$"
 _SHOWS_UNIT = re.compile(rf"[-−]?[€$£].*|.*\d\s?{_UNIT}")
-_UNIT_COLUMN = re.compile(r"(?:\w+ ){0,2}(?:units?|uom|\w*einheit|eenheid|unit[éeà]|unidad|enh?[eh]+[td])(?: of \w+)?")
+_UNIT_COLUMN = re.compile(
+    r"(?:\w+ ){0,2}(?:units?|uom|\w*einheit|eenheid|unit[éeà]|unidad|enh?[eh]+[td])(?: of \w+)?"
+    r"(?: \d+(?:st|nd|rd|th))?"
+)
 
 
 def unit_columns(table: Table) -> list[Column]:
@@ -29,7 +32,7 @@ def unit_column(table: Table, column: Column) -> Column | None:
     """Return the column that gives this one's unit: that named after it, the only one, or that on its right."""
     unassigned = []
     for units in unit_columns(table):
-        subject = re.sub(r"\b(?:units?|uom|of)\b", "", headers.terms(units.name)).strip()
+        subject = re.sub(r"\b(?:units?|uom|of|\d+(?:st|nd|rd|th))\b", "", headers.terms(units.name)).strip()
         described = [other for other in table.columns if subject and other is not units and _is_about(other, subject)]
         if any(other.name == column.name for other in described):
             return units

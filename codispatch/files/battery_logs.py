@@ -11,7 +11,7 @@ import numpy as np
 from codispatch.files.amounts import read_amounts
 from codispatch.files.cells import Column, Table, words
 from codispatch.files.dates import DATE_LIKE
-from codispatch.files.findings import Findings
+from codispatch.files.findings import Caution, Findings
 from codispatch.files.numbers import read_numbers
 from codispatch.files.outliers import error_codes, outliers
 from codispatch.files.stamps import SERIALS
@@ -64,6 +64,7 @@ class Log:
     soc: FloatArray
     at_end: bool  # whether current and power hold up to their stamp
     notes: list[str]
+    warnings: list[str]
 
 
 def read_log(path: Path, quantities: Sequence[str], layout: Layout) -> Log:
@@ -87,7 +88,9 @@ def read_log(path: Path, quantities: Sequence[str], layout: Layout) -> Log:
     findings.note(f"dropped, since the {' or '.join(quantities)} is blank.", table.lines[blank])
     rows = _in_order(np.flatnonzero(~blank), time_s, samples, table.lines, findings)
     values = {quantity: own[rows] for quantity, own in values.items()}
-    return Log(path.name, time_s[rows] - time_s[rows[0]], values, soc[rows], at_end, findings.notes)
+    notes = [note for note in findings.notes if not isinstance(note, Caution)]
+    warnings = [str(note) for note in findings.notes if isinstance(note, Caution)]
+    return Log(path.name, time_s[rows] - time_s[rows[0]], values, soc[rows], at_end, notes, warnings)
 
 
 def _terms(name: str) -> str:
@@ -157,10 +160,12 @@ def _power_factor(column: Column, name: str, table: Table, layout: Layout, findi
         quantity, factor = "power", None
     if quantity == "power" and factor:
         return factor
+    if quantity == "energy":
+        raise findings.error(f"column {name!r} is not in W, kW or MW. Give --column power=NAME.")
     if layout.unit:
         raise findings.error(f"--unit is {layout.unit}, but the file gives another unit for {name!r}. Leave it out.")
     raise findings.error(
-        f"column {name!r} has no clear unit of power. Give --unit W, kW or MW, or another --column power=NAME."
+        f"column {name!r} has no clear unit of power. Give --unit W, kW or MW, or check --column power."
     )
 
 

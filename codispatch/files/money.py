@@ -19,7 +19,7 @@ _DESCRIPTION = (
     r"\w*(?:price|preis|pris|prijs|cost|kosten|tarif)\w*|prix|precio|prezzo|preço|hinta|cena|lmp|rrp|rates?|fees?"
     r"|charges?|value|total|spot|market|ahead|intraday|import|export|buy|sell|purchase|sale|feedin|in|energy|electricity"
     r"|grid|retail|wholesale|day|night|peak|offpeak|low|high|normal|net|gross|netto|brutto|vat|tax|mean|avg|average"
-    r"|forecast|[^\W\d]+\d+|\d"
+    r"|forecast|[^\W\d]+\d+|\d(?:st|nd|rd|th)?"
 )
 _PER = r"per|pro|je|par|por|pr|du|le|al|za"
 _SPELLINGS = {

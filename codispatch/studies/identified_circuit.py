@@ -63,7 +63,7 @@ def circuit_of(
         "capacity_ah": capacity,
         "ranges": entries,
         "assumptions": notes,
-        "warnings": [*_unfitted(entries), *warnings],
+        "warnings": [*(warning for log in logs for warning in log.warnings), *_unfitted(entries), *warnings],
     }
 
 

@@ -43,7 +43,7 @@ def losses_of(log: Log, max_power_kw: float) -> tuple[pd.DataFrame, dict[str, An
     if len(parts) > 1:
         warnings.append(f"The log has {text.count(len(parts) - 1, 'gap')}. A trip with a gap in it is left out.")
     summary = {"resistance_pu": resistance_pu, "efficiency": efficiency, "max_power_kw": max_power_kw}
-    return table, summary | {"trips": len(trips), "assumptions": log.notes, "warnings": warnings}
+    return table, summary | {"trips": len(trips), "assumptions": log.notes, "warnings": [*log.warnings, *warnings]}
 
 
 def _doubts(log: Log, table: pd.DataFrame, trips: list[Trip], max_power_kw: float) -> Iterator[str]:

@@ -28,7 +28,7 @@ def records(**beside):
 @pytest.fixture
 def written(tmp_path):
     def written(content):
-        (tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
+        (tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode("utf-8-sig"))
         return tmp_path / "data"
 
     return written

@@ -37,7 +37,7 @@ def read(tmp_path, header, *rows, **settings):
     "header", ["p90,p10,p50", "q0.9,q0.1,median", "0.9,0.1,0.5", "90%,10 %,50%", "load_q90_kw,load_q10_kw,load_q50_kw"]
 )
 def test_quantiles_are_known_by_their_names(tmp_path, header):
-    own = read(tmp_path, f"{header},mean", "3,1,2,9", "6,4,5,9")
+    own = read(tmp_path, f"{header},mean", "3,1,2,9", "6,4,5,9", unit="kW")
     assert_allclose(own.probabilities, [0.1, 0.5, 0.9])
     assert_allclose(own.known_at(START_S, TWO_HOURS), [[1, 4], [2, 5], [3, 6]])
 
@@ -48,18 +48,18 @@ def test_the_unit_may_stand_in_the_rows(tmp_path, table):
 
 
 def test_a_file_may_hold_several_sources_in_any_unit_and_sign(tmp_path):
-    table = "load s1 [Wh],load s2 [Wh],pv_p10,pv_p80", "1000,2000,-5,-1", "3000,4000,-6,-2"
+    table = "load s1 [Wh],load s2 [Wh],pv_p10_kw,pv_p80_kw", "1000,2000,-5,-1", "3000,4000,-6,-2"
     assert_allclose(read(tmp_path, *table, column="load").known_at(0, TWO_HOURS), [[1, 3], [2, 4]])
     pv = read(tmp_path, *table, column="pv", scale=-1)
     assert_allclose(pv.probabilities, [0.2, 0.9])
     assert_allclose(pv.known_at(0, TWO_HOURS), [[1, 2], [5, 6]])
-    assert read(tmp_path, *table, column="pv_p10").kind == "point"
+    assert read(tmp_path, *table, column="pv_p10_kw").kind == "point"
 
 
 @pytest.mark.parametrize(
     ("header", "second", "words"),
     [
-        ("p10,p90", "5,4", r"line 3: '4' in column 'p90' is below 'p10'"),
+        ("p10_kw,p90", "5,4", r"line 3: '4' in column 'p90' is below 'p10_kw'"),
         ("p10,p90", "5,", "line 3: the blank in column 'p90' leaves its row incomplete"),
         ("q1,q3", "1,2", "no clear probability"),
         ("p10,p100", "1,2", "no clear probability"),
@@ -121,7 +121,7 @@ def test_the_users_quantiles_come_out_again(seed, scenarios, days):
 def write(scene, columns, *, until="2025-06-04", **options):
     table = pd.DataFrame(columns, index=scene.meters.index)
     table[table.index < local(until)].to_csv(scene.folder / "own.csv")
-    return {"method": "file", "sources": {"homes": {"file": "own.csv"}}} | options
+    return {"method": "file", "sources": {"homes": {"file": "own.csv", "unit": "kW"}}} | options
 
 
 def test_weighted_scenarios_give_their_mean_and_the_lookahead_repeats(scene):

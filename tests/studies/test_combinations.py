@@ -29,7 +29,7 @@ def methods(stage):
 
 
 TRIGGERS = get_args(get_args(ReplanOptions.model_fields["when"].annotation)[0])
-SOURCES = {"homes": {"file": "foretold.csv"}}
+SOURCES = {"homes": {"file": "foretold.csv", "unit": "kW"}}
 LEVELS = {  # The first of a factor goes with everything.
     "forecast": methods("forecast") | {"file": {"method": "file", "sources": SOURCES}},
     "plan": methods("plan")

@@ -129,7 +129,8 @@ def test_neither_the_plan_nor_its_rescheduling_looks_ahead(scene, method):
 def test_at_a_negative_price_pv_is_curtailed_as_by_deterministic(scene, method, import_per_kwh):
     noon = (scene.meters.index.hour >= 10) & (scene.meters.index.hour < 15)
     scene.meters = scene.meters.assign(buy=np.where(noon, import_per_kwh, 0.3), sell=np.where(noon, -0.1, 0.05))
-    tariff = {"import_per_kwh": PRICES | {"column": "buy"}, "export_per_kwh": PRICES | {"column": "sell"}}
+    prices = PRICES | {"unit": "per_kWh"}
+    tariff = {"import_per_kwh": prices | {"column": "buy"}, "export_per_kwh": prices | {"column": "sell"}}
     devices = LOAD, ROOF | {"curtailable": True, "count": 4}, battery(final_soc=0, efficiency=1)
     best, own = (
         scene.run(*devices, plan={"method": name, "lookahead": "0h"}, forecast="perfect", tariff=tariff).summary

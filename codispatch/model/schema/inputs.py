@@ -6,8 +6,6 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from charset_normalizer.utils import iana_name
-
-
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
 
 from codispatch.model.schema.base import Duration, Number, Positive, Section, Zone, as_list, at_home, existing_file
