@@ -241,7 +241,7 @@ def _stamps(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArra
     for column in fine[:1]:
         (digits,) = column.groups(r"\d:\d\d:\d\d[.,](?P<digits>\d+)")
         time_s = (time_s - time_s[0]) + digits.replaced(r"^(\d*)$", r"0.\1").cells.to_numpy(False).astype(float)
-    return time_s, at_end
+    return time_s, bool(at_end)
 
 
 def _in_order(rows: IntArray, time_s: FloatArray, samples: FloatArray, lines: IntArray, findings: Findings) -> IntArray:

@@ -42,19 +42,20 @@ def instants_s(stamps: Stamps, zone: str) -> tuple[FloatArray, FloatArray]:
     quarters_s, which = np.unique(stamps.wall_s[local] // 900 * 900, return_inverse=True)
     earliest_s, latest_s = utc_s.copy(), utc_s.copy()
     # The offsets in force a day before and a day after are the only candidates.
-    offsets_s = np.array([_offset_s(quarters_s + shift_s, zone) for shift_s in (-DAY_S, DAY_S)])
-    changing = np.flatnonzero(offsets_s[0] != offsets_s[1])
-    for offset_s in offsets_s if len(changing) else ():
-        wrong = _offset_s(quarters_s[changing] - offset_s[changing], zone) != offset_s[changing]
+    candidates_s = np.array([offsets_s(quarters_s + shift_s, zone) for shift_s in (-DAY_S, DAY_S)])
+    changing = np.flatnonzero(candidates_s[0] != candidates_s[1])
+    for offset_s in candidates_s if len(changing) else ():
+        wrong = offsets_s(quarters_s[changing] - offset_s[changing], zone) != offset_s[changing]
         offset_s[changing[wrong]] = np.nan
-    earliest_s[local] = stamps.wall_s[local] - np.fmax(*offsets_s)[which]
-    latest_s[local] = stamps.wall_s[local] - np.fmin(*offsets_s)[which]
+    earliest_s[local] = stamps.wall_s[local] - np.fmax(*candidates_s)[which]
+    latest_s[local] = stamps.wall_s[local] - np.fmin(*candidates_s)[which]
     return earliest_s, latest_s
 
 
-def _offset_s(utc_s: FloatArray, zone: str) -> FloatArray:
+def offsets_s(utc_s: FloatArray, zone: str) -> FloatArray:
+    """Give the zone's offset from UTC at each instant."""
     times = pd.DatetimeIndex(utc_s.astype("int64").astype("datetime64[s]"), tz="UTC")
-    return times.tz_convert(ZoneInfo(zone)).tz_localize(None).as_unit("s").asi8 - utc_s
+    return times.tz_convert(ZoneInfo(zone)).tz_localize(None).as_unit("s").asi8 - np.trunc(utc_s)
 
 
 def in_utc(

@@ -16,7 +16,8 @@ def place_curves(stamps: Stamps, values: FloatArray, zone: str, findings: Findin
     filled = np.nan_to_num(values)
     token = (1.0 + np.unique(filled, axis=1, return_inverse=True)[1].ravel()) * filled.any(axis=0)
     token[np.isnan(values[0])] = np.nan
-    readings = in_order(in_utc(stamps, token, zone, findings, at_end=at_end, quantity="level"), findings)
+    readings = in_utc(stamps, token, zone, findings, at_end=at_end, quantity="level")
+    readings = in_order(readings, findings, cure="Keep one row for each time.")
     starts_s, length_s = intervals_s(readings, findings, at_end=at_end)
     edges_s = np.union1d(starts_s, starts_s + length_s)
     placed = np.full((len(values), len(edges_s) - 1), np.nan)

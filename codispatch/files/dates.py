@@ -36,11 +36,14 @@ _CLOCK = re.compile(
     r" ?(?:[(\[](?P<remark>[^()]{1,60})[)\]]|UTC)?"
 )
 _UTC = ("Z", "UTC", "GMT", "UT")
-OFFSETS_H = dict.fromkeys(_UTC, 0.0) | {
-    "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4,
-    "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10, "JST": 9, "AWST": 8, "ACST": 9.5,
-    "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
+ABBREVIATIONS: dict[str, float] = {
+    "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3,
+    "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10, "JST": 9,
+    "AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "AKST": -9, "AKDT": -8,
 }  # fmt: skip
+"""The hours ahead of UTC that each usually stands for."""
+
+_OFFSETS_H = dict.fromkeys(_UTC, 0.0) | ABBREVIATIONS
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
@@ -100,7 +103,7 @@ def _names(month: str, text: str) -> bool:
 def read_clock(text: str) -> Clock:
     """Of what follows the date. Nothing is midnight."""
     found = _CLOCK.fullmatch(re.sub("  +", " ", text)) if len(text) < 120 else None
-    if not found or (found["zone"] and found["zone"] not in OFFSETS_H):
+    if not found or (found["zone"] and found["zone"] not in _OFFSETS_H):
         return Clock()
     hour = int(found["hour"] or 0)
     if found["half"]:
@@ -116,4 +119,4 @@ def read_clock(text: str) -> Clock:
     zone = found["zone"] or found["remark"]
     if not zone:
         return Clock(seconds)
-    return Clock(seconds, HOUR_S * OFFSETS_H[zone], zone not in _UTC) if zone in OFFSETS_H else Clock()
+    return Clock(seconds, HOUR_S * _OFFSETS_H[zone], zone not in _UTC) if zone in _OFFSETS_H else Clock()

@@ -13,6 +13,7 @@ from codispatch.files.cells import Column, Table, words
 from codispatch.files.channels import value_column
 from codispatch.files.clock import NO_CHANGES, Quantity, instants_s
 from codispatch.files.curves import place_curves
+from codispatch.files.end_stamps import settled
 from codispatch.files.findings import Findings
 from codispatch.files.outliers import without_codes, without_outliers
 from codispatch.files.stamps import Stamps
@@ -57,6 +58,7 @@ def read_forecast(spec: ForecastFile, zone: str) -> tuple[GivenForecast, list[st
         values, is_energy = _values(layout, table, stamps, spec, findings)
     findings.raise_faults()
     assert stamps is not None
+    at_end = settled(at_end, findings)
 
     by_issue, issues = sorted(pd.Series(issued_s).groupby(issued_s).indices.items()), []
     for _, rows in by_issue:

@@ -18,15 +18,24 @@ from codispatch.files.channels import number_columns
 from codispatch.files.findings import Caution, Findings
 from codispatch.files.log_columns import ARRIVES, STATION
 from codispatch.files.moments import DURATION, moments
-from codispatch.files.series import read_series
+from codispatch.files.series import check_pv, read_series
 from codispatch.files.sessions import read_stays
 from codispatch.files.slots import by_slot
+from codispatch.files.solar import names_pv
 from codispatch.files.stamps import read_stamps
 from codispatch.files.study_faults import describe
 from codispatch.files.table import open_table
 from codispatch.files.units import states_money
 from codispatch.model.errors import InputError
-from codispatch.model.schema.inputs import PowerFile, PriceFile, SeriesFile, SessionsFile, TableFile, WeatherFile
+from codispatch.model.schema.inputs import (
+    PowerFile,
+    PriceFile,
+    RecordedFile,
+    SeriesFile,
+    SessionsFile,
+    TableFile,
+    WeatherFile,
+)
 from codispatch.model.schema.study import Origin
 from codispatch.model.series import Series
 from codispatch.model.timeline import HOUR_S
@@ -66,7 +75,7 @@ def inspect_files(
     spec = checked(_SPECS[kind], given)
     if isinstance(spec, SessionsFile):
         return _sessions(spec, zone, given)
-    assert isinstance(spec, SeriesFile)
+    assert isinstance(spec, RecordedFile)
     return _series(spec, kind, zone, given)
 
 
@@ -137,8 +146,10 @@ def _is_log(table: Table, spec: TableFile) -> bool:
 
 
 @np.errstate(over="ignore", invalid="ignore")  # `_round` reports it.
-def _series(spec: SeriesFile, kind: Kind, zone: str, given: dict[str, Any]) -> Inspection:
+def _series(spec: RecordedFile, kind: Kind, zone: str, given: dict[str, Any]) -> Inspection:
     read = read_series(spec, zone)
+    if kind == "series" and names_pv(f"{spec.file.name} {spec.column or read.findings.settings.get('column')}"):
+        check_pv(read, spec, zone)
     series, findings, valid = read.series, read.findings, ~np.isnan(read.values)
     values, hours = read.values[valid], read.length_s[valid] / HOUR_S
     if not len(values):

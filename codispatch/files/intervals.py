@@ -10,32 +10,43 @@ from codispatch.files.clock import Readings
 from codispatch.files.findings import SHOWN, Findings
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.schema.base import duration_text
+from codispatch.model.schema.inputs import Duplicates
 from codispatch.model.series import Series
-from codispatch.model.timeline import HOUR_S
+from codispatch.model.timeline import END_OF_TIME_S, HOUR_S
 
 HOLD_S = 2 * HOUR_S
 """How far into a gap the last value is held."""
 
 MAX_INTERVALS = 50_000_000
 
+_DUPLICATES = "Set `duplicates` to first, last, mean or sum."
+_ON_CHANGE = " If each value holds until the next row, set `gaps` to unchanged."
 _USUAL_STEPS_S = np.array([10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600])
 _RUN = 4
 """This many equal distances in a row are an interval, not gaps. Two suffice at either end of the file."""
 
 
-def in_order(readings: Readings, findings: Findings) -> Readings:
-    """Sort by time, and keep one row for each stamp. A value wins over a blank."""
-    readings = readings.take(np.lexsort((np.isnan(readings.values), readings.utc_s)))
+def in_order(
+    readings: Readings, findings: Findings, duplicates: Duplicates | None = None, *, cure: str = _DUPLICATES
+) -> Readings:
+    """Sort by time, and keep one row for each stamp. A value wins over a blank, and `duplicates` merges values."""
+    readings = readings.take(np.lexsort((readings.lines, np.isnan(readings.values), readings.utc_s)))
     repeat = np.diff(readings.utc_s, prepend=-np.inf) == 0
     clash = repeat & (np.abs(np.diff(readings.values, prepend=np.nan)) > 0)
-    if clash.any():
+    if clash.any() and not duplicates:
         raise findings.error(
-            "the same time with different values. Keep one row for each time, or check `timezone`, `time_column`, "
+            f"the same time with different values. {cure} If many times are doubled, check `timezone`, `time_column`, "
             "`where` and `sheet`.",
             readings.lines[clash | np.roll(clash, -1)],
         )
-    findings.drop("repeated", "dropped, as repeats of other rows.", readings.lines[repeat])
-    return readings.take(~repeat)
+    kept = readings.take(~repeat)
+    if not duplicates:
+        findings.drop("repeated", "dropped, as repeats of other rows.", readings.lines[repeat])
+        return kept
+    text = f"merged with a row of the same time, by `duplicates: {duplicates}`."
+    findings.drop("repeated", text, readings.lines[repeat])
+    merged = pd.Series(readings.values).groupby(readings.utc_s).agg(duplicates).to_numpy()
+    return replace(kept, values=np.where(np.isnan(kept.values), np.nan, merged))
 
 
 def on_the_step(readings: Readings, findings: Findings) -> Readings:
@@ -78,21 +89,25 @@ def intervals_s(
     if off_grid.any():
         raise findings.error(
             f"the stamp is off the file's interval of {_text(length_s[off_grid][0])}. "
-            "Correct it, or resample the file to a regular interval.",
+            f"Correct it, or resample the file to a regular interval.{_ON_CHANGE * samples}",
             np.sort((lines[:-1] if at_end else lines[1:])[off_grid]),
         )
-    _report_changes(length_s, lines, findings)
+    _report_changes(length_s, lines, findings, _ON_CHANGE * samples)
     length_s = np.append(np.where(distance_s == length_s, elapsed_s, length_s), length_s[-1])[order]
     return utc_s - length_s * at_end, length_s
 
 
 def _stated_lengths_s(readings: Readings, findings: Findings) -> IntArray:
-    """As the rows give them. By the wall clock, one that meets a clock change is an hour off."""
+    """Take the lengths that the rows give. By the wall clock, one that meets a clock change is an hour off.
+
+    A row of infinite length holds until the next one, and the last such row holds for ever.
+    """
     stated_s = readings.length_s
     usual_s = np.median(stated_s[stated_s > 0])
     to_next_s, by_clock_s = np.diff(readings.utc_s, append=np.inf), np.diff(readings.wall_s, append=np.inf)
     length_s = np.where(stated_s > 0, stated_s, np.minimum(usual_s, to_next_s))
-    length_s = np.where(stated_s == by_clock_s, to_next_s, length_s)
+    length_s = np.where((stated_s == by_clock_s) | np.isinf(stated_s), to_next_s, length_s)
+    length_s[-1] = min(length_s[-1], END_OF_TIME_S - readings.utc_s[-1])
     findings.fault(
         "the interval reaches into the next row's. Correct it, or check `where`.",
         readings.lines[(length_s > to_next_s) & (length_s != to_next_s + HOUR_S)],
@@ -114,12 +129,13 @@ def _lengths_s(distance_s: IntArray) -> IntArray:
     return np.where(distance_s % last_s == 0, last_s, next_s)
 
 
-def _report_changes(length_s: IntArray, lines: IntArray, findings: Findings) -> None:
+def _report_changes(length_s: IntArray, lines: IntArray, findings: Findings, other_cure: str) -> None:
     changes = np.sort(lines[1:-1][np.diff(length_s) != 0])
     between = " and ".join(map(_text, np.unique(length_s)[:SHOWN]))
     if len(changes) and length_s.max() > HOUR_S:
         raise findings.error(
-            f"the interval changes between {between}. Resample the file, or add blank rows if values are missing.",
+            f"the interval changes between {between}. Resample the file, or add blank rows if values are missing."
+            f"{other_cure}",
             changes,
         )
     findings.note(f"the interval changes between {between}; each part is read at its own.", changes)

@@ -12,6 +12,7 @@ from codispatch.files.findings import Findings
 from codispatch.files.log_columns import TIMES, LogColumns
 from codispatch.files.numbers import read_numbers
 from codispatch.files.stamps import read_stamps
+from codispatch.files.zone_statements import names_clock
 from codispatch.files.zones import stamp_zone
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.schema.inputs import SessionsFile
@@ -59,9 +60,9 @@ def times_s(
         read = np.isfinite(stamps.wall_s)
         column_zone = zone
         if (read & np.isnan(stamps.offset_s)).any():
-            # A zone that only the arrival's header names holds for the other columns too.
-            name = column.name if headers.says(column.name, "utc|gmt|local") else columns["arrival"].name
-            column_zone = stamp_zone(name, table, spec.timezone, zone, findings)
+            # A zone that only one header names holds for the other columns too.
+            named = next((each for each in (column, *columns.values()) if names_clock(each.name, zone)), column)
+            column_zone = stamp_zone(named, stamps, table, spec.timezone, zone, findings, is_series=False)
         if not spec.time_format and not np.nansum(stamps.wall_s % DAY_S) and not _shows_time(column):
             column.fault(findings, read, f"has no time of day. Name the date and the time column in `columns.{role}`.")
         if found.times[role].borrowed:

@@ -55,6 +55,7 @@ def read_commitment(path: Path, feeder: str, steps: Timeline, *, alone: bool) ->
     findings.raise_faults()
 
     values[:, np.isnan(values).any(axis=0)] = np.nan
+    at_end = bool(at_end)  # A schedule starts wherever its day does.
     longer = steps.window(-1, steps.steps + 1)
     power_kw, reactive_kvar = place_curves(stamps.take(own), values[:, own], zone, findings, at_end=at_end).on(longer)
     known = ~np.isnan(power_kw)

@@ -12,18 +12,21 @@ from codispatch.files.amounts import read_amounts
 from codispatch.files.cells import Table
 from codispatch.files.channels import Channel, choose_channels, number_columns, repeats
 from codispatch.files.clock import Quantity, Readings, in_utc
+from codispatch.files.end_stamps import settled
 from codispatch.files.findings import Findings
 from codispatch.files.intervals import in_order, intervals_s, on_the_step, with_zeros, without_holes
+from codispatch.files.on_change import is_logged_on_change, on_common_stamps, with_repeats
 from codispatch.files.outliers import without_codes, without_outliers
 from codispatch.files.registers import looks_cumulative, running_total
 from codispatch.files.slots import by_slot
+from codispatch.files.solar import check_noon
 from codispatch.files.stamps import Stamps
 from codispatch.files.sums import net_sum
 from codispatch.files.table import open_table
-from codispatch.files.times import read_times
+from codispatch.files.times import read_times, time_columns
 from codispatch.files.units import unit_of
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
-from codispatch.model.schema.inputs import PowerFile, PriceFile, SeriesFile, WeatherFile
+from codispatch.model.schema.inputs import PowerFile, PriceFile, RecordedFile, SeriesFile, WeatherFile
 from codispatch.model.series import Series
 from codispatch.model.timeline import HOUR_S
 
@@ -47,6 +50,19 @@ class SeriesRead:
 def read_power(spec: PowerFile, zone: str) -> tuple[Series, list[str]]:
     """Mean power in kW, and sentences on what was assumed, filled or merged. `zone` is the study's."""
     return _with_notes(read_series(spec, zone))
+
+
+def read_pv(spec: PowerFile, zone: str, *, surely_pv: bool = True) -> tuple[Series, list[str]]:
+    """Read power as `read_power` does, and check a solar shape against the sun unless the study sets its zone."""
+    read = read_series(spec, zone)
+    check_pv(read, spec, zone, surely_pv=surely_pv)
+    return _with_notes(read)
+
+
+def check_pv(read: SeriesRead, spec: SeriesFile, zone: str, *, surely_pv: bool = True) -> None:
+    """A generator that may be anything has to show its solar shape on more than one day."""
+    if not spec.timezone:
+        check_noon(read.starts_s, read.length_s, read.values, zone, read.findings, fewest_days=1 if surely_pv else 2)
 
 
 def read_prices(spec: PriceFile, zone: str) -> tuple[Series, list[str]]:
@@ -84,11 +100,11 @@ def _once(table: Table, key: Hashable, findings: Findings, work: Callable[[Findi
 
 
 @np.errstate(over="ignore", invalid="ignore")  # What overflows is reported.
-def read_series(spec: SeriesFile, zone: str) -> SeriesRead:
+def read_series(spec: RecordedFile, zone: str) -> SeriesRead:
     table, findings = series_table(spec)
     stamps = None
     with findings.carrying_on():
-        key = zone, *(getattr(spec, name) for name in _TIME_SETTINGS)
+        key = zone, isinstance(spec, PriceFile), *(getattr(spec, name) for name in _TIME_SETTINGS)
         stamps, zone, at_end = _once(table, key, findings, lambda own: read_times(table, spec, zone, own))
     with findings.carrying_on():
         channels = choose_channels(table, spec, stamps, findings)
@@ -104,17 +120,25 @@ def read_series(spec: SeriesFile, zone: str) -> SeriesRead:
         for channel, numbers, factor in zip(channels, values, factors, strict=True)
     ]
     findings.raise_faults()
+    at_end = settled(at_end, findings)
     apart = any(channel.rows is not None for channel in channels) and (len(channels) == 1 or repeats(stamps))
     placed = []
     for channel, own in zip(channels, values, strict=True):
         rows = channel.rows if apart and channel.rows is not None else np.ones(len(own), dtype=bool)
         in_place = in_utc(stamps.take(rows), own[rows], zone, findings, at_end=at_end, quantity=quantity)
-        placed.append(on_the_step(in_order(in_place, findings), findings))
+        placed.append(on_the_step(in_order(in_place, findings, spec.duplicates), findings))
     if quantity == "register":
         readings, length_s = _between_readings(channels, placed, findings)
         starts_s = readings.utc_s.astype(np.int64)
     else:
-        readings = net_sum(channels, placed, spec, findings)
+        stamp_name = time_columns(table, spec, findings.fresh())[0].name
+        is_price = isinstance(spec, PriceFile)
+        on_change = spec.gaps == "unchanged" or (
+            not spec.gaps and is_logged_on_change(placed[0], stamp_name, quantity, findings, is_price=is_price)
+        )
+        readings = net_sum(channels, on_common_stamps(placed) if on_change else placed, spec, findings)
+        if on_change:
+            readings = with_repeats(readings, quantity, findings, at_end=at_end)
         starts_s, length_s = intervals_s(readings, findings, at_end=at_end, samples=quantity != "energy")
     means = readings.values * spec.scale / (length_s / HOUR_S if quantity in ("energy", "register") else 1)
     findings.fault("the value is too large. Correct it, or check `scale`.", readings.lines[np.isinf(means)])
@@ -129,11 +153,14 @@ def _filled(
         return SeriesRead(with_zeros(starts_s, length_s, means), starts_s, length_s, np.nan_to_num(means), findings)
     series, measured = without_holes(starts_s, length_s, means, lines, findings), ~np.isnan(means)
     if isinstance(spec, PowerFile) and not spec.gaps and series.held is not None:
-        held_s = np.diff(series.edges_s)[series.held & (series.values != 0)].sum()
+        held = np.abs(series.values[series.held]) @ np.diff(series.edges_s)[series.held]
+        share = held / (held + np.abs(means[measured]) @ length_s[measured]) if held else 0
         findings.settings.setdefault("gaps", "hold")
-        if 4 * held_s > length_s[measured].sum():
-            share = held_s / (held_s + length_s[measured].sum())
-            findings.warn(f"{share:.0%} of the series is held over gaps. If no value means none, set `gaps` to zero.")
+        if share > 0.2 and (np.diff(series.held.astype(int)) > 0).sum() > 2:
+            raise findings.error(
+                f"{share:.0%} of the energy would come from holding values over gaps. Set `gaps` to zero if no value "
+                "means none, to unchanged if values are logged only on change, or to hold if data is missing."
+            )
     return SeriesRead(series, starts_s, length_s, means, findings)
 
 

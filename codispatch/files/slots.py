@@ -51,7 +51,7 @@ def by_slot(table: Table, findings: Findings) -> Table:
         f"each row is read as a day, and the {len(slots)} columns from {next(iter(slots)).name!r} on as its slots"
         f"{', named by their end' * (name == 'slot end')}."
     )
-    long = replace(table, columns=columns, lines=values.lines, values=values)
+    long = replace(table, columns=columns, lines=values.lines, values=values, title=f"{table.title}\n{around}")
     if numbers:  # Only the day on which clocks go back has a 25th hour, and the day on which they go on has no 24th.
         filled = ~values.blank.reshape(days, -1)
         used = np.maximum.accumulate(filled[:, ::-1], axis=1)[:, ::-1]

@@ -132,9 +132,10 @@ def _by_shape(
         dates, clocks = written.groups(SPLIT)
     texts, which = clocks.distinct
     clock_s, offset_s, abbreviated = np.array([read_clock(text.upper()) for text in texts]).reshape(-1, 3)[which].T
-    findings.note(
-        "a zone's abbreviation is read as a fixed offset, such as +01:00 for CET.", column.lines[abbreviated > 0]
-    )
+    read = np.isfinite(clock_s) & ~column.blank
+    if abbreviated[read].all() and len(np.unique(offset_s[read])) == 1:
+        # Many write CET or EST all year, so one abbreviation throughout is settled like a zone in the header.
+        offset_s = np.full(len(offset_s), np.nan)
 
     texts, which = dates.distinct
     readings = np.array([read_day(text.upper()) for text in texts]).reshape(-1, 5)

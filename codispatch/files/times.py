@@ -10,62 +10,117 @@ from codispatch.files import headers
 from codispatch.files.cells import Column, Table, joined
 from codispatch.files.clock import instants_s
 from codispatch.files.dates import CLOCK_LIKE, DATE_LIKE
+from codispatch.files.end_stamps import look_like_ends, sign_of_ends
 from codispatch.files.findings import Findings, listed
 from codispatch.files.moments import TIME, Moment, has_clock, moments, named_moment
 from codispatch.files.numbers import read_numbers
 from codispatch.files.stamps import SPLIT, Stamps, no_stamp, read_stamps
+from codispatch.files.zone_statements import names_clock
 from codispatch.files.zones import stamp_zone
 from codispatch.model.arrays import FloatArray
-from codispatch.model.schema.inputs import SeriesFile
+from codispatch.model.schema.inputs import PriceFile, SeriesFile
 from codispatch.model.timeline import DAY_S, HOUR_S
 
 _BOOKKEEPING = r"created|updated|modified|changed|published|exported|received|revis\w+"
+_VALID = r"valid\w*|effective|gültig\w*|geldig\w*"
+_ZONE_SUFFIX = r" (?P<zone>\(?[A-Z]{3,4}\)?)$"
 _TIGHT_RANGE = r"^(?P<start>.*?\d:\d\d)-(?P<end>.*\d:\d\d.*)$"
 _RANGE = r"^(?P<start>.*?\d:\d\d.*?)(?: - | ?[–—] ?| to | bis | tot |/)(?P<end>.*\d:\d\d.*)$"
 
 
-def read_times(table: Table, spec: SeriesFile, zone: str, findings: Findings) -> tuple[Stamps, str, bool]:
-    """The rows' stamps, the zone of those without an offset, and whether they end their interval."""
+def read_times(table: Table, spec: SeriesFile, zone: str, findings: Findings) -> tuple[Stamps, str, bool | None]:
+    """Read the rows' stamps. Also give the zone of those without an offset, and whether they end their interval.
+
+    The last is None if they look like ends, but nothing says so. A meter's running total does not depend on it.
+    """
     moment, until = time_columns(table, spec, findings)
-    column, end = moment.column(findings), until.column(findings) if until else None
+    column = moment.column(findings)
+    end = until.column(findings) if until else None
     if not until and not spec.time_format:
         column, end = _split_range(column)
-    stamps, zone = zoned_stamps(column, table, spec, zone, findings, end=end)
+    if moment.period:  # The zone may stand in the header of either column.
+        column = replace(column, name=moment.name)
+    stamps, stamps_zone = zoned_stamps(column, table, spec, zone, findings, end=end)
+    if isinstance(spec, PriceFile):
+        stamps = _with_open_ends(stamps, moment, end, table)
+    at_end: bool | None
     if moment.period:
-        stamps, at_end = _numbered(stamps, moment.period, table, zone, findings), spec.stamp == "end"
-        if at_end and not moment.period.among(["0", "00"]).any():
-            raise findings.error(f"{moment.period.name!r} numbers whole slots from 1. Leave `stamp` out.")
-    elif spec.stamp or end:
-        at_end = spec.stamp == "end"
-        if at_end and end:
+        stamps, from_zero = _numbered(stamps, moment.period, table, spec, stamps_zone, findings)
+        at_end = from_zero and (spec.stamp == "end" if spec.stamp else _at_end(stamps, stamps_zone, zone))
+    elif end:
+        if spec.stamp == "end":
             raise findings.error("each row gives both ends of its interval. Leave `stamp` out.")
-    elif headers.marks_end(moment.name) or headers.marks_start(moment.name):
-        at_end = headers.marks_end(moment.name)
-    elif at_end := bool(reason := _sign_of_ends(stamps, column, zone)):
-        findings.note(f"stamps are read as ends of their interval, because {reason}. Set `stamp` if they are not.")
-    elif _runs_to_midnight(np.unique(stamps.wall_s[np.isfinite(stamps.wall_s)])):
-        findings.warn(
-            "the stamps begin one step after midnight and end at midnight, as the ends of intervals do. They are read "
-            "as starts. Set `stamp` to end or to start."
-        )
-    findings.settings["stamp"] = "end" if at_end else "start"
-    return stamps, zone, at_end
+        at_end = False
+    else:
+        stamps, day_ends_at_24 = _with_closing_midnights(stamps, column)
+        if spec.stamp:
+            at_end = spec.stamp == "end"
+        elif headers.marks_end(moment.name) or headers.marks_start(moment.name):
+            at_end = headers.marks_end(moment.name)
+        elif reason := "each day runs to 24:00" if day_ends_at_24 else sign_of_ends(stamps, table.title, stamps_zone):
+            findings.note(f"stamps are read as ends of their interval, because {reason}. Set `stamp` if they are not.")
+            at_end = True
+        else:
+            at_end = _at_end(stamps, stamps_zone, zone)
+    findings.settings["stamp"] = spec.stamp or ("end" if at_end else "start")
+    return stamps, stamps_zone, at_end
+
+
+def _at_end(stamps: Stamps, stamps_zone: str, study_zone: str) -> bool | None:
+    return None if look_like_ends(stamps, stamps_zone, study_zone) else False
 
 
 def zoned_stamps(
     column: Column, table: Table, spec: SeriesFile, zone: str, findings: Findings, *, end: Column | None = None
 ) -> tuple[Stamps, str]:
+    """Read a column of stamps, and the lengths up to those of `end`. Also give the zone of those without an offset."""
     column.fault(findings, no_stamp(column), "is no stamp. Fill it in, or delete the row.")
     stamps, *ends = read_stamps([column, end] if end else [column], spec, findings, daily=True)
-    if ends and np.nansum(stamps.wall_s % DAY_S):
-        length_s = ends[0].wall_s - stamps.wall_s - np.nan_to_num(ends[0].offset_s - stamps.offset_s)
-        length_s = np.where(length_s < -HOUR_S, length_s + DAY_S, length_s)  # 23:45 to 00:00 under one date.
-        length_s += np.where(length_s % 60 == 59, 1, 60 * (length_s % 300 == 240))  # 00:00 to 00:14.
+    if ends:
         offset_s = np.where(np.isnan(stamps.offset_s) & (ends[0].offset_s == 0), 0, stamps.offset_s)
-        stamps = replace(stamps, offset_s=offset_s, length_s=length_s)
+        stamps = replace(stamps, offset_s=offset_s, length_s=_lengths_s(stamps, ends[0]))
     if np.isnan(stamps.offset_s).any():
-        zone = stamp_zone(column.name, table, spec.timezone, zone, findings)
+        named = end if end and names_clock(end.name, zone) and not names_clock(column.name, zone) else column
+        is_series = not headers.marks_issue(column.name)
+        zone = stamp_zone(named, stamps, table, spec.timezone, zone, findings, is_series=is_series)
     return stamps, zone
+
+
+def _lengths_s(starts: Stamps, ends: Stamps) -> FloatArray:
+    """Give the time by the clock from each start to its end. An end may be the last day, minute or second within."""
+    length_s = ends.wall_s - starts.wall_s - np.nan_to_num(ends.offset_s - starts.offset_s)
+    if not np.nansum(starts.wall_s % DAY_S) and not np.nansum(ends.wall_s % DAY_S):
+        ends_at_next_start = (np.isin(ends.wall_s, starts.wall_s) & (length_s > 0)).any()
+        return length_s if ends_at_next_start else length_s + DAY_S
+    length_s = np.where(length_s < -HOUR_S, length_s + DAY_S, length_s)  # 23:45 to 00:00 under one date.
+    return length_s + np.where(length_s % 60 == 59, 1, 60 * (length_s % 300 == 240))  # 00:00 to 00:14.
+
+
+def _with_open_ends(stamps: Stamps, start: Moment, end: Column | None, table: Table) -> Stamps:
+    """Give an infinite length to each rate whose end is blank, or that only says from when it is valid."""
+    if end:
+        open_ended = no_stamp(end)
+    else:
+        distance_s = np.diff(np.unique(stamps.wall_s))
+        is_tariff = headers.says(start.name, _VALID) and (not len(distance_s) or np.median(distance_s) > DAY_S)
+        blank_ends = any(headers.marks_end(column.name) and not column.sample for column in table.columns)
+        open_ended = np.full(len(stamps), is_tariff or (blank_ends and headers.marks_start(start.name)))
+    return replace(stamps, length_s=np.where(open_ended, np.inf, stamps.length_s))
+
+
+def _with_closing_midnights(stamps: Stamps, column: Column) -> tuple[Stamps, bool]:
+    """Tell whether each midnight is written as the close of its day: as 24:00, or as 00:00 after that date's 23:45."""
+    midnight = np.flatnonzero(stamps.wall_s % DAY_S == 0)
+    if not len(midnight) or len(midnight) == len(stamps):
+        return stamps, False
+    if column.take(midnight).matches(r"(?:.*[ T_]|\d{8})24[:.]?00.*").all():
+        return stamps, bool(np.nanmin(stamps.wall_s) % DAY_S)
+    back_s = stamps.wall_s[midnight - 1] - stamps.wall_s[midnight]
+    if midnight[0] > 1 and ((back_s >= DAY_S - HOUR_S) & (back_s < DAY_S)).all():
+        rising = stamps.wall_s[midnight - 2] < stamps.wall_s[midnight - 1]
+        if rising.all() and stamps.wall_s[0] // DAY_S * DAY_S == stamps.wall_s[midnight[0]]:
+            return replace(stamps, wall_s=stamps.wall_s + DAY_S * (stamps.wall_s % DAY_S == 0)), True
+    return stamps, False
 
 
 def time_columns(table: Table, spec: SeriesFile, findings: Findings) -> tuple[Moment, Moment | None]:
@@ -124,18 +179,34 @@ def _split_range(column: Column) -> tuple[Column, Column | None]:
     start, end = column.groups(pattern)
     if end.mostly(CLOCK_LIKE.match):
         end = replace(joined([start.groups(SPLIT)[0], end]).where(~end.blank), name=column.name)
+    (zone,) = end.groups(_ZONE_SUFFIX)
+    if not zone.blank.any() and start.groups(_ZONE_SUFFIX)[0].blank.all():  # 13:00 - 14:00 CET
+        start = replace(joined([start, zone]), name=column.name)
     return start.where(~start.blank, column.cells), end
 
 
-def _numbered(days: Stamps, period: Column, table: Table, zone: str, findings: Findings) -> Stamps:
-    """Slots that are numbered through the day, from 0 or from 1. A day with a clock change counts on through it."""
+def _numbered(
+    days: Stamps, period: Column, table: Table, spec: SeriesFile, zone: str, findings: Findings
+) -> tuple[Stamps, bool]:
+    """Place slots that are numbered through the day, and tell whether they count from 0 and not from 1.
+
+    A day with a clock change counts on through it.
+    """
     number = read_numbers(period, table, ".", findings)
     wrong = ~((number >= 0) & (number <= 300) & (number % 1 == 0))
     period.fault(findings, wrong, "is not the number of a slot in the day. Correct it, or delete the row.")
     findings.raise_faults()
     first = min(number.min(), 1)
+    hourly = headers.says(period.name, "hours?|hr|he|hora|ora|heure|stunde|uur") and number.max() <= 24 + first
+    part_of_day = first == 1 and number.max() < 24 and len(np.unique(number)) < 23
+    if hourly and part_of_day and not headers.says(period.name, "he|ending"):
+        if not spec.stamp:
+            raise findings.error(
+                f"{period.name!r} has neither hour 0 nor hour 24, so hour 8 may start or end at 08:00. "
+                "Set `stamp` to start or to end."
+            )
+        first = int(spec.stamp == "end")
     count = pd.Series(number - first + 1).groupby(days.wall_s).transform("max").to_numpy()
-    hourly = headers.says(period.name, "hours?|hr|he|hora|ora|heure|stunde|uur") and count.max() <= 25
     per_day = 24 if hourly else next((n for n in (24, 48, 96, 144, 288) if abs(count.max() - n) <= n / 24), 0)
     if not per_day:
         raise findings.error(f"{period.name!r} runs to {number.max():g}, which is no whole day. Give times of day.")
@@ -143,26 +214,4 @@ def _numbered(days: Stamps, period: Column, table: Table, zone: str, findings: F
     findings.note(f"{period.name!r} counts slots of {step_s / 60:g} min, of which number {first:g} starts at midnight.")
     by_count = np.abs(count - per_day) == per_day / 24
     offset_s = np.where(by_count, days.wall_s - instants_s(days, zone)[0], days.offset_s)
-    return replace(days, wall_s=days.wall_s + (number - first) * step_s, offset_s=offset_s)
-
-
-def _runs_to_midnight(wall_s: FloatArray) -> bool:
-    """Whether sorted stamps would cover whole days if they ended their intervals."""
-    return len(wall_s) > 2 and wall_s[0] % DAY_S == np.median(np.diff(wall_s)) and wall_s[-1] % DAY_S == 0
-
-
-def _sign_of_ends(stamps: Stamps, column: Column, zone: str) -> str:
-    """What only stamps at the end of their interval would show, if there is any such thing."""
-    wall_s = np.unique(stamps.wall_s[np.isfinite(stamps.wall_s)])
-    if len(wall_s) < 3:
-        return ""
-    step_s = float(np.median(np.diff(wall_s)))
-    if step_s >= 60 and (wall_s % 60 == 59).all():
-        return "all fall on a minute's last second"
-    if _runs_to_midnight(wall_s) and column.matches(r".*[ T]24:00.*").any():
-        return "each day runs to 24:00"
-    skipped_s = np.unique(stamps.wall_s[np.isnan(instants_s(stamps, zone)[0]) & np.isfinite(stamps.wall_s)])
-    alone = np.isin(skipped_s - step_s, wall_s) & np.isin(skipped_s + HOUR_S + step_s, wall_s)
-    if len(skipped_s) and step_s <= HOUR_S and alone.all() and not np.isin(skipped_s + HOUR_S, wall_s).any():
-        return "the moment at which clocks go forward is stamped with the old time"
-    return ""
+    return replace(days, wall_s=days.wall_s + (number - first) * step_s, offset_s=offset_s), first == 0

@@ -1,84 +1,105 @@
-"""The zone of stamps without an offset: by their header, a column beside them, the title, or else the study."""
+"""Choose the zone of stamps without an offset: the one that the file states, or else the study's."""
 
-import re
-from datetime import datetime
-from functools import lru_cache
-from math import isnan
-from zoneinfo import ZoneInfo, available_timezones
+import numpy as np
 
-from codispatch.files.cells import Table
-from codispatch.files.dates import OFFSETS_H, read_clock
-from codispatch.files.findings import Findings, listed
-from codispatch.files.headers import marks_utc, says, terms
-from codispatch.model.timeline import HOUR_S
+from codispatch.files.cells import Column, Table
+from codispatch.files.clock import NO_CHANGES, instants_s
+from codispatch.files.clock_evidence import ClockEvidence, clock_evidence
+from codispatch.files.findings import Findings
+from codispatch.files.stamps import Stamps
+from codispatch.files.zone_statements import Statement, fixed_zone, seasonal_offsets_s, statements
 
-_EUROPEAN = {"cet|cest|mez|mesz": "Europe/Brussels", "eet|eest": "Europe/Helsinki", "wet|west": "Europe/Lisbon"}
-_AMERICAN = {"eastern": "EST", "central": "CST", "mountain": "MST", "pacific": "PST"}
-_ZONE_COLUMN = re.compile(r"(?:\w+ )?(?:time ?zone|zeitzone|tz|(?:utc|gmt|tz) offset)")
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+−]?)(\d\d?(?::?[0-5]\d)?)")
-_FIRST_CELLS = 50
-
-_known_zones = lru_cache(available_timezones)
+_CHANGING_ZONES = (
+    "Europe/Brussels", "Europe/Helsinki", "America/New_York", "America/Chicago", "America/Denver",
+    "America/Los_Angeles", "America/Anchorage", "America/Halifax", "Australia/Sydney", "Australia/Adelaide",
+    "Pacific/Auckland", "Europe/London",
+)  # fmt: skip
+"""An offset that the study's zone never has may stand for the first of these that has it."""
 
 
-def stamp_zone(name: str, table: Table, setting: str | None, study_zone: str, findings: Findings) -> str:
-    """Of the stamps in the column of this name."""
+def stamp_zone(
+    column: Column,
+    stamps: Stamps,
+    table: Table,
+    setting: str | None,
+    study_zone: str,
+    findings: Findings,
+    *,
+    is_series: bool,
+) -> str:
+    """Give the zone of the stamps in a column, or stop where the file leaves it open.
+
+    Only the rows of a series follow one another closely enough to show whether their clock changes.
+    """
     if setting:
         return setting
-    stated = re.search(r"(?im)\b(?:time ?zone|zeitzone|times? (?:are|in|is))\b(.*)$", table.title)
-    zone = _named(name, f"column {name!r}", study_zone, findings, quiet_utc=True)
-    zone = zone or _beside(table, study_zone, findings)
-    zone = zone or _named(stated[1] if stated else "", "the title", study_zone, findings)
-    if not zone:
-        findings.note(f"stamps without an offset are read as {study_zone} time. Set `timezone` if they are not.")
-    findings.settings["timezone"] = zone or study_zone
-    return zone or study_zone
-
-
-def _named(text: str, place: str, study_zone: str, findings: Findings, *, quiet_utc: bool = False) -> str:
-    if named := [zone for zone in dict.fromkeys(re.findall(r"[A-Z]\w+/[\w/+-]+", text)) if zone in _known_zones()]:
-        if len(named) > 1:
-            raise findings.error(f"{place} names the zones {listed(named)}. Choose with `where`, or set `timezone`.")
-        zone = named[0]
-    elif re.search(r"(?:UTC|GMT) ?[-+−] ?[0:]*[1-9]|(?:UTC|GMT) ?/ ?BST", text, re.IGNORECASE):
-        raise findings.error(f"{place} names an offset, which may or may not hold in summer. Set `timezone`.")
-    elif marks_utc(text):
-        zone = "UTC"
-    elif not (zone := next((zone for short, zone in _EUROPEAN.items() if says(text, short)), "")):
-        short = re.findall(r"(?<![A-Za-z])[A-Z]{3,4}(?![A-Za-z])", text) + terms(text).upper().split()[-1:]
-        short += [own for region, own in _AMERICAN.items() if says(text, f"{region} (?:standard |daylight )?time")]
-        _check_offsets({own: HOUR_S * OFFSETS_H[own] for own in short if own in OFFSETS_H}, place, study_zone, findings)
-    if zone and not (zone == "UTC" and quiet_utc):
-        findings.note(f"stamps are read as {zone} time, as {place} suggests. Set `timezone` if they are not.")
+    stated = statements(column, table, findings.name, study_zone)
+    if stated:
+        zone = _stated_zone(stated, stamps, table if is_series else None, study_zone, findings)
+        if zone != "UTC" or stated[0].text != column.name:
+            findings.note(f"stamps are read as {zone} time, as {stated[0].place} says. Set `timezone` if they are not.")
+    else:
+        zone = study_zone
+        evidence = clock_evidence(stamps, table, zone) if is_series else None
+        if evidence is ClockEvidence.FIXED:
+            skipped = np.isfinite(stamps.wall_s) & np.isnan(instants_s(stamps, zone)[0])
+            raise findings.error(f"a value in the hour that clocks skip in {zone}. {NO_CHANGES}", stamps.lines[skipped])
+        if evidence is ClockEvidence.UNCHANGED_STAMPS:
+            raise findings.error(
+                f"the stamps run straight through a change of the clocks in {zone}, so they may not be on that clock. "
+                f"Set `timezone` to UTC, to a fixed zone such as Etc/GMT-1 (UTC+1), or to {zone} if the file "
+                "gives every day the same hours."
+            )
+        findings.note(f"stamps without an offset are read as {zone} time. Set `timezone` if they are not.")
+    findings.settings["timezone"] = zone
     return zone
 
 
-def _beside(table: Table, study_zone: str, findings: Findings) -> str:
-    """By a column that gives each row's zone, or its offset."""
-    column = next((own for own in table.columns if _ZONE_COLUMN.fullmatch(terms(own.name)) and own.sample), None)
-    if column is None:
-        return ""
-    cells, place = [cell[:60] for cell in column.distinct[0][:_FIRST_CELLS]], f"column {column.name!r}"
-    offsets_s = {cell: offset_s for cell in cells if (offset_s := _offset_s(cell)) is not None}
-    if offsets_s and not any(offsets_s.values()):
-        return _named("UTC", place, study_zone, findings)
-    if offsets_s and not any(says(cell, short) for cell in offsets_s for short in _EUROPEAN):
-        _check_offsets(offsets_s, place, study_zone, findings)
-        return ""
-    return _named(" ".join(cells), place, study_zone, findings)
+def _stated_zone(
+    stated: list[Statement], stamps: Stamps, series_table: Table | None, study_zone: str, findings: Findings
+) -> str:
+    """Take the zone that the statements can mean. Of several that differ, the clock changes in the rows decide."""
+    for statement in stated:
+        if not statement:
+            raise findings.error(f"{_quoted([statement])}, which names no known time zone. Set `timezone`.")
+    zones = _possible_zones(stated, study_zone)
+    if not zones or not all(zones):
+        raise findings.error(f"{_quoted(stated)}, which fits no single time zone. Set `timezone`.")
+    first_s = instants_s(stamps, zones[0])[0] if len(zones) > 1 else stamps.wall_s
+    if all(np.array_equal(instants_s(stamps, zone)[0], first_s, equal_nan=True) for zone in zones[1:]):
+        return zones[0]
+    changing = [zone for zone in zones if len(set(seasonal_offsets_s(zone).values())) > 1]
+    fixed = [zone for zone in zones if zone not in changing]
+    if series_table and len(changing) == 1:
+        evidence = clock_evidence(stamps, series_table, changing[0])
+        if evidence is ClockEvidence.CHANGES:
+            return changing[0]
+        if evidence is ClockEvidence.FIXED and len(fixed) == 1:
+            return fixed[0]
+    choices = [f"{zone} (clocks change in summer)" for zone in changing] + [f"{zone} (all year)" for zone in fixed]
+    raise findings.error(
+        f"{_quoted(stated)}, and the rows do not show which clock that means. Set `timezone` to {' or '.join(choices)}."
+    )
 
 
-def _offset_s(cell: str) -> float | None:
-    if found := _OFFSET.fullmatch(cell):
-        cell = (found[1] or "+") + found[2]
-    offset_s = read_clock(f" 00:00 {cell.upper()}").offset_s
-    return None if isnan(offset_s) else offset_s
+def _possible_zones(stated: list[Statement], study_zone: str) -> list[str]:
+    """List the zones that the statements can mean. Publishers write EST or UTC+1 for a clock that changes, too."""
+    named = list(dict.fromkeys(zone for statement in stated for zone in statement.zones))
+    offsets_s = {offset_s for statement in stated for offset_s in statement.offsets_s}
+    if any(statement.standard_time for statement in stated):
+        standard_s = [min(seasonal_offsets_s(zone).values()) for zone in named or [study_zone]]
+        return [fixed_zone(offset_s) for offset_s in sorted(offsets_s or set(standard_s))]
+    if named:
+        explained_s = {offset_s for zone in named for offset_s in seasonal_offsets_s(zone).values()}
+        return named + [fixed_zone(offset_s) for offset_s in sorted(offsets_s - explained_s)]
+    fitting = [zone for zone in (study_zone, *_CHANGING_ZONES) if offsets_s <= set(seasonal_offsets_s(zone).values())]
+    if len(offsets_s) > 1:
+        return fitting[:1]
+    (offset_s,) = offsets_s
+    if offset_s == 0:  # Outside Britain and its neighbours, GMT is a name for UTC.
+        fitting = [zone for zone in fitting if zone == study_zone]
+    return list(dict.fromkeys(filter(None, [*fitting[:1], fixed_zone(offset_s)])))
 
 
-def _check_offsets(offsets_s: dict[str, float], place: str, study_zone: str, findings: Findings) -> None:
-    """Publishers write EST for New York's clock in summer too, so such a name can only contradict a zone."""
-    own = (datetime(2024, month, 15, tzinfo=ZoneInfo(study_zone)).utcoffset() for month in (1, 7))
-    if not set(offsets_s.values()) <= {offset.total_seconds() for offset in own if offset is not None}:
-        raise findings.error(
-            f"{place} names {listed(list(offsets_s))}, which is not the time in {study_zone}. Set `timezone`."
-        )
+def _quoted(stated: list[Statement]) -> str:
+    return ", and ".join(dict.fromkeys(f"{statement.place} says {statement.text!r}" for statement in stated[:3]))

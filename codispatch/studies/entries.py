@@ -94,7 +94,7 @@ class Builder:
 
     def _add_sources(self, index: int, entry: LoadEntry | PVEntry, buses: Buses) -> None:
         with self._findings.at("devices", index, "series"):
-            series = measured_series(self._findings, entry.series, self._run)
+            series = measured_series(self._findings, entry.series, self._run, kind=entry.kind)
             name = f"{entry.name!r} ({entry.series.file.name})"
             self._findings.sources[entry.name] = name, 1.0
             source, per_level_kva = Load(name, series), complex(1)

@@ -39,7 +39,7 @@ def add_profiles(findings: Findings, site: Site | None, assemblies: list[Assembl
             by_net = _rows(site, profile, driven) if site else None
         with findings.at("profiles", index, "series"):
             spec = _series_file(findings, profile, index)
-            series = measured_series(findings, spec, run)
+            series = measured_series(findings, spec, run, kind=profile.table)
             scaling_per_kw = profile.peak_scaling / (profile.peak_kw or _file_peak(findings, profile, spec))
             scaling = series.scaled(scaling_per_kw)
             if profile.table == "sgen":

@@ -12,13 +12,12 @@ from codispatch.files import headers
 from codispatch.files.channels import number_columns
 from codispatch.files.inspection import Inspection, Kind, checked, inspect_files, kind_of
 from codispatch.files.series import series_table
+from codispatch.files.solar import LOAD, PV, names_pv
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import SeriesFile
 
 Role = Literal["load", "pv", "chargers", "import_per_kwh", "export_per_kwh", "weather", "network"]
 
-_PV = r"pv\w*|solar\w*|generat\w+|production|yield|\w*erzeugung|ertrag|opwek\w*|inverter\w*"
-_LOAD = r"loads?|demand|consum\w+|\w*verbrauch|verbruik|last|lastgang"
 _TRIAL_UNITS = {"series": ("kWh", "kW", "MWh", "MW"), "prices": ("per_kWh", "cents_per_kWh", "per_MWh")}
 _UNDECIDED = "TO DECIDE"
 
@@ -80,7 +79,7 @@ def _in_file(file: Path, zone: str) -> Iterator[Source]:
         own = kind_of({"file": str(file), "column": name})
         is_price = own == "prices" and not headers.says(name, r"cost\w*|\w*kosten|amount|total")
         if is_price or (
-            own == "series" and (headers.says(name, f"{_PV}|{_LOAD}") or name == whole.settings.get("column"))
+            own == "series" and (headers.says(name, f"{PV}|{LOAD}") or name == whole.settings.get("column"))
         ):
             by_role.setdefault(_role(name, own), []).append(name)
     if not by_role or any(len(own) > 1 for own in by_role.values()):
@@ -96,7 +95,7 @@ def _role(name: str, kind: Kind) -> Role:
         return "export_per_kwh" if headers.direction(name) < 0 else "import_per_kwh"
     if kind == "weather":
         return "weather"
-    return "pv" if headers.says(name, _PV) and not headers.says(name, _LOAD) else "load"
+    return "pv" if names_pv(name) else "load"
 
 
 def _read(

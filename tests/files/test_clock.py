@@ -77,7 +77,7 @@ def test_a_written_series_is_read_back(tmp_path_factory, change, step_min, hours
 )
 def test_clock_changes_in_berlin(tmp_path, header, day, cells, first, expected):
     """`first` is the start in UTC, with a minus for the day before."""
-    series, _ = read_power(PowerFile(file=write(tmp_path, header, day, cells)), "Europe/Berlin")
+    series, _ = read_power(PowerFile(file=write(tmp_path, header, day, cells), timezone="Europe/Berlin"), "UTC")
     assert series.edges_s[0] == seconds(f"{day}T{first.lstrip('-')}Z") - 86400 * first.startswith("-")
     assert len(set(np.diff(series.edges_s))) == 1
     assert_array_equal(series.values, expected)
@@ -85,7 +85,7 @@ def test_clock_changes_in_berlin(tmp_path, header, day, cells, first, expected):
 
 def test_a_price_given_once_holds_in_both_hours(tmp_path):
     path = write(tmp_path, "time,eur_per_kwh", "2024-10-27", "01:00,1 02:00,5 03:00,3")
-    assert_array_equal(read_prices(PriceFile(file=path), "Europe/Berlin")[0].values, [1, 5, 5, 3])
+    assert_array_equal(read_prices(PriceFile(file=path, timezone="Europe/Berlin"), "UTC")[0].values, [1, 5, 5, 3])
 
 
 def test_days_follow_the_wall_clock(tmp_path):

@@ -14,6 +14,7 @@ from codispatch.model.schema.inputs import SessionsFile
 
 SYDNEY = "Australia/Sydney"
 HOUSEHOLD = {"column": "Global_active_power", "unit": "kW"}
+ENDS_MW = {"unit": "MW", "stamp": "end"}
 WIDE = {"unit": "kWh", "date_order": "day_first"}
 
 
@@ -29,7 +30,7 @@ def truth(shared_data):
         ("series/aew_A.csv", "Europe/Zurich", {"column": "Generation_kW"}, 1, "2018-12-31T22:45"),
         ("series/wpd_demand.csv", "UTC", {"column": "demand_MW"}, 1000, "2017-11-03T00:00"),
         ("series/wpd_pv.csv", "UTC", {"column": "pv_power_mw"}, 1000, "2017-11-03T00:00"),
-        ("series/liander_HFDP.csv", "CET", {"column": "total_substation", "unit": "MW"}, 1000, "2021-07-31T00:15"),
+        ("series/liander_HFDP.csv", "CET", {"column": "total_substation"} | ENDS_MW, 1000, "2021-07-31T00:00"),
         ("fast/uci_household_1min.txt", "Europe/Paris", HOUSEHOLD, 1, "2006-12-16T16:24"),
         ("fast/ucy_pv_15s.csv", "UTC", {"column": "inverter1", "unit": "W"}, 1e-3, "2024-04-22T00:01:15"),
         ("layouts/ausgrid_wide_3days.csv", SYDNEY, {"column": "GC"} | WIDE, 1, "2012-06-30T14:00"),

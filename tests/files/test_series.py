@@ -139,21 +139,6 @@ def test_a_name_that_speaks_against_kw_is_asked_about(read, name):
         read(rows([0, 15], [2, 1], f"time,{name}"))
 
 
-@pytest.mark.parametrize(
-    ("header", "cell"),
-    [("Time (EST),kW", ""), ("time_pst,kW", ""), ("time,Time Zone,kW", "EDT,"), ("time,utc_offset,kW", "-05:00,")],
-)
-def test_a_zone_that_is_not_the_studys_is_asked_about(read, tmp_path, header, cell):
-    with pytest.raises(InputError, match=r"not the time in UTC\. Set `timezone`"):
-        read(rows([0, 15], [f"{cell}1", f"{cell}2"], header))
-    zone, hours = ("America/Los_Angeles", 8) if "pst" in header else ("America/New_York", 5)
-    assert read_power(PowerFile(file=tmp_path / "meter.csv"), zone)[0].edges_s[0] == MIDNIGHT_S + 3600 * hours
-
-
-def test_whole_days_that_look_like_end_stamps_give_a_warning(read):
-    text = rows(range(60, 1500, 60), [1] * 24)
-    assert "Set `stamp`" in read(text, timezone="UTC")[1][0]
-    assert read(text, timezone="UTC", stamp="start")[1] == []
 
 
 def test_unread_stamps_are_not_taken_for_repeats(read):
@@ -297,7 +282,8 @@ def test_ranges_of_whole_hours_beside_a_meters_number(read):
 def test_no_value_may_mean_none(read):
     text = rows([0, 15, 30, 45, 90], [4, "", 2, 2, 1])
     assert_series(read(text, gaps="zero")[0], [0, 15, 30, 45, 60, 90, 105], [4, 0, 2, 2, 0, 1])
-    assert "set `gaps` to zero" in read(text)[1][-1]
+    with pytest.raises(InputError, match="Set `gaps` to zero"):
+        read(rows(range(0, 120, 15), [4, "", 2, "", 1, "", 3, 3]))
 
 
 def test_a_loggers_mark_for_no_value_is_a_gap(read):

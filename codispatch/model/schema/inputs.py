@@ -66,6 +66,7 @@ DataFiles = Annotated[
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 PowerUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
 EnergyUnit = Literal["Wh", "kWh", "MWh"]
+Duplicates = Literal["first", "last", "mean", "sum"]
 DateOrder = Literal["day_first", "month_first", "year_first", "swapped"]
 
 
@@ -81,8 +82,8 @@ class TableFile(Section, frozen=True):
     where: dict[str, Names] = Field(default_factory=dict)
     """By a column's name, the values whose rows are kept. Default: all rows."""
     timezone: Zone | None = None
-    """Of stamps without an offset. Default: what the header (`time_utc`, `MTU (CET)`), a `Time zone` column or the
-    title names, else the study's."""
+    """Of stamps without an offset. It also confirms a PV series whose noon is off. Default: the zone that the file
+    [states](data-files.md#time-zones), else the study's."""
     date_order: DateOrder | None = None
     """For dates such as 01/02/2024. Default: what the [dates](data-files.md#stamps) show."""
     time_format: str | None = None
@@ -103,8 +104,8 @@ class SeriesFile(TableFile, frozen=True):
     time_column: Names | None = None
     """The stamps, or a date and a time column. Default: the only stamps, the start of a pair, or those in UTC."""
     stamp: Literal["start", "end"] | None = None
-    """Which end of its interval a stamp marks. Default: `end` if the header (`interval_end`) or the stamps show it,
-    else `start`."""
+    """Which end of its interval a stamp marks. Default: `end` if the header (`interval_end`) or the stamps show it.
+    If they only [look like ends](data-files.md#start-or-end), it is asked for. Else `start`."""
     scale: Number = 1
     """A factor on the values: -1 flips the sign."""
     valid_range: Annotated[tuple[Number, ...], AfterValidator(_ascending)] | None = None
@@ -112,7 +113,17 @@ class SeriesFile(TableFile, frozen=True):
     [error codes and outliers](data-files.md#error-codes-and-outliers)."""
 
 
-class PowerFile(SeriesFile, frozen=True):
+class RecordedFile(SeriesFile, frozen=True):
+    """A series of power, prices or weather."""
+
+    gaps: Literal["hold", "unchanged"] | None = None
+    """What a [missing row](data-files.md#intervals-and-gaps) means: `hold` if data is missing, `unchanged` if values
+    are logged only on change. Default: `hold`, unless that is in doubt."""
+    duplicates: Duplicates | None = None
+    """What counts where several rows have the same time. Default: different values are an error."""
+
+
+class PowerFile(RecordedFile, frozen=True):
     unit: PowerUnit | None = None
     """Of mean power, or of energy. It must agree with what the [file states](data-files.md#units), and is needed if the
     file states none."""
@@ -120,8 +131,9 @@ class PowerFile(SeriesFile, frozen=True):
     """Subtracted from `column`. Default: the export, if the file has only import and export."""
     cumulative: bool | None = None
     """Whether the values are a meter's [running total](data-files.md#running-totals). Default: what the values show."""
-    gaps: Literal["hold", "zero"] | None = None
-    """How a [gap](data-files.md#intervals-and-gaps) is filled: `zero` if no value means none. Default: `hold`."""
+    gaps: Literal["hold", "unchanged", "zero"] | None = None  # type: ignore[assignment]
+    """What a [missing row](data-files.md#intervals-and-gaps) means: `hold` if data is missing, `unchanged` if values
+    are logged only on change, `zero` if no value means none. Default: `hold`, unless that is in doubt."""
 
 
 class ShapeFile(PowerFile, frozen=True):
@@ -141,13 +153,13 @@ class ForecastFile(SeriesFile, frozen=True):
     file states none."""
 
 
-class PriceFile(SeriesFile, frozen=True):
+class PriceFile(RecordedFile, frozen=True):
     unit: Literal["per_kWh", "per_MWh", "cents_per_kWh"] | None = None
     """Of the prices. It must agree with what the [file states](data-files.md#units), and is needed if the file states
     none."""
 
 
-class WeatherFile(SeriesFile, frozen=True):
+class WeatherFile(RecordedFile, frozen=True):
     known_ahead: Duration
     """How long before its interval's end a value is known: `0h` for a measurement, and for a stored forecast as far as
     it looked ahead."""
