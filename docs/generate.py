@@ -84,7 +84,6 @@ _HEADINGS = {
     "ResultsSection": "## Results",
     "TableFile": "## Files",
     "SeriesFile": "### Any series",
-    "RecordedFile": "### Power, price and weather series",
     "PowerFile": "### Power series",
     "ShapeFile": "### Shape series",
     "MarketPrice": "### Price series",

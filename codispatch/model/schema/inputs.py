@@ -104,8 +104,9 @@ class SeriesFile(TableFile, frozen=True):
     time_column: Names | None = None
     """The stamps, or a date and a time column. Default: the only stamps, the start of a pair, or those in UTC."""
     stamp: Literal["start", "end"] | None = None
-    """Which end of its interval a stamp marks. Default: `end` if the header (`interval_end`) or the stamps show it.
-    If they only [look like ends](data-files.md#start-or-end), it is asked for. Else `start`."""
+    """Which end of its interval a stamp marks. It is asked for if the stamps only
+    [look like ends](data-files.md#start-or-end). Default: `end` if the header (`interval_end`) or the stamps show it,
+    else `start`."""
     scale: Number = 1
     """A factor on the values: -1 flips the sign."""
     valid_range: Annotated[tuple[Number, ...], AfterValidator(_ascending)] | None = None
@@ -113,17 +114,7 @@ class SeriesFile(TableFile, frozen=True):
     [error codes and outliers](data-files.md#error-codes-and-outliers)."""
 
 
-class RecordedFile(SeriesFile, frozen=True):
-    """A series of power, prices or weather."""
-
-    gaps: Literal["hold", "unchanged"] | None = None
-    """What a [missing row](data-files.md#intervals-and-gaps) means: `hold` if data is missing, `unchanged` if values
-    are logged only on change. Default: `hold`, unless that is in doubt."""
-    duplicates: Duplicates | None = None
-    """What counts where several rows have the same time. Default: different values are an error."""
-
-
-class PowerFile(RecordedFile, frozen=True):
+class PowerFile(SeriesFile, frozen=True):
     unit: PowerUnit | None = None
     """Of mean power, or of energy. It must agree with what the [file states](data-files.md#units), and is needed if the
     file states none."""
@@ -131,9 +122,11 @@ class PowerFile(RecordedFile, frozen=True):
     """Subtracted from `column`. Default: the export, if the file has only import and export."""
     cumulative: bool | None = None
     """Whether the values are a meter's [running total](data-files.md#running-totals). Default: what the values show."""
-    gaps: Literal["hold", "unchanged", "zero"] | None = None  # type: ignore[assignment]
+    gaps: Literal["hold", "unchanged", "zero"] | None = None
     """What a [missing row](data-files.md#intervals-and-gaps) means: `hold` if data is missing, `unchanged` if values
-    are logged only on change, `zero` if no value means none. Default: `hold`, unless that is in doubt."""
+    are logged only on change, `zero` if no value means none. In doubt, it is asked for. Default: `hold`."""
+    duplicates: Duplicates | None = None
+    """What counts where several rows have the same time. Default: different values are an error."""
 
 
 class ShapeFile(PowerFile, frozen=True):
@@ -153,16 +146,27 @@ class ForecastFile(SeriesFile, frozen=True):
     file states none."""
 
 
-class PriceFile(RecordedFile, frozen=True):
+class PriceFile(SeriesFile, frozen=True):
     unit: Literal["per_kWh", "per_MWh", "cents_per_kWh"] | None = None
     """Of the prices. It must agree with what the [file states](data-files.md#units), and is needed if the file states
     none."""
+    gaps: Literal["hold", "unchanged"] | None = None
+    """As for [power](#power-series). Default: `hold`."""
+    duplicates: Duplicates | None = None
+    """What counts where several rows have the same time. Default: different values are an error."""
 
 
-class WeatherFile(RecordedFile, frozen=True):
+class WeatherFile(SeriesFile, frozen=True):
     known_ahead: Duration
     """How long before its interval's end a value is known: `0h` for a measurement, and for a stored forecast as far as
     it looked ahead."""
+    gaps: Literal["hold", "unchanged"] | None = None
+    """As for [power](#power-series). Default: `hold`."""
+    duplicates: Duplicates | None = None
+    """What counts where several rows have the same time. Default: different values are an error."""
+
+
+RecordedFile = PowerFile | PriceFile | WeatherFile
 
 
 class SessionColumns(Section, frozen=True):
