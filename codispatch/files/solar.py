@@ -64,7 +64,7 @@ def solar_days(
     if not power.any():
         return None
     centre = np.angle((power * length_s) @ np.exp(2j * np.pi * (starts_s % DAY_S) / DAY_S)) / (2 * np.pi)
-    night_s = round((centre - 0.5) * _SLOTS) * _SLOT_S
+    night_s = round((float(centre) - 0.5) * _SLOTS) * _SLOT_S
     midnights_s = night_s + DAY_S * np.unique((starts_s - night_s) // DAY_S)
     energy = np.cumsum(power * length_s)
     knots_s = np.column_stack([starts_s, starts_s + length_s]).ravel()
