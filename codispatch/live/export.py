@@ -26,6 +26,7 @@ from codispatch.studies.lock import LOCK, locked
 from codispatch.studies.prepare import prepare
 
 _EARLIER_S = 13 * 7 * DAY_S
+_AS_WRITTEN = {"timezone": "UTC", "stamp": "start", "gaps": "hold"}  # So that the reader has nothing to ask.
 _DAYS_OF_HISTORY = (0, 7, 8, 14, 28)
 _STAYS = ("energy_kwh", "max_power_kw", "stated_kwh", "max_energy_kwh", "phases")
 
@@ -93,7 +94,7 @@ def _write_data(
         file = f"{index + 1}-{re.sub(r'[^A-Za-z0-9_-]', '_', entry.name)[:40]}.csv"
         if entry.kind != "chargers":
             write_series(entry.name, file)
-            written |= {} if entry.kind == "battery" else {"series": {"file": file}}
+            written |= {} if entry.kind == "battery" else {"series": {"file": file, **_AS_WRITTEN}}
             continue
         log, connectors = history.stays(db, entry.name, minutes.start_s)
         specs, ids = {spec.id: spec for spec in site.chargers_of(entry.name)}, log.charger.tolist()

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from codispatch.files.series import read_power
+from codispatch.files.series import read_power, read_pv
 from codispatch.files.sessions import read_sessions
 from codispatch.live.records import means_kw
 from codispatch.live.sessions import Session, ended_sessions
@@ -46,7 +46,7 @@ class Archive:
         for index, entry in enumerate(study.devices):
             if entry.name in self._site.earlier:
                 with findings.at("devices", index, key := DATA_KEYS[entry.kind]):
-                    reader = read_sessions if key == "sessions" else read_power
+                    reader = read_sessions if key == "sessions" else read_pv if entry.kind == "pv" else read_power
                     found[entry.name] = reader(getattr(entry, key), study.timezone)[0]
         findings.raise_faults()
         return found

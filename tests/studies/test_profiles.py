@@ -75,3 +75,15 @@ def test_a_study_without_devices_is_its_own_uncontrolled_case(scene, plan):
     summary = scene.run(net=street(), profiles=[LOADS], plan=plan, tariff={"imbalance_per_kwh": 0.2}).summary
     assert summary["mismatch_kwh"] > 1
     assert summary["uncontrolled"] == {key: summary[key] for key in summary["uncontrolled"]}
+
+
+@pytest.mark.parametrize("entry", [ROOF | {"bus": 1}, ROOFS])
+def test_pv_whose_noon_is_hours_off_stops_a_study_until_its_zone_is_set(scene, entry):
+    def prepare_with(entry):
+        devices, profiles = ([], [entry]) if "table" in entry else ([entry], [])
+        prepare(codispatch.load_study(scene.write(*devices, net=street(sgen_scaling=(1,)), profiles=profiles)))
+
+    scene.meters["pv_kw"] = scene.meters.pv_kw.shift(8, fill_value=0)
+    with pytest.raises(codispatch.InputError, match=r"h after solar noon .* `timezone`"):
+        prepare_with(entry)
+    prepare_with(entry | {"series": entry["series"] | {"timezone": "Europe/Berlin"}})
