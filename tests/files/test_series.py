@@ -139,8 +139,6 @@ def test_a_name_that_speaks_against_kw_is_asked_about(read, name):
         read(rows([0, 15], [2, 1], f"time,{name}"))
 
 
-
-
 def test_unread_stamps_are_not_taken_for_repeats(read):
     with pytest.raises(InputError) as caught:
         read("Date/Time,kW\n" + "\n".join(f"01/20 {hour}:00,1" for hour in range(20)))
