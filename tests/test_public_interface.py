@@ -83,7 +83,7 @@ def interface():
 
 def test_the_public_interface_is_kept_and_listed():
     pinned, present = set(PINNED.read_text().splitlines()), interface()
-    rule = f"Lines of {PINNED.name} may be added, but never changed or removed: see docs/compatibility.md."
+    rule = f"A released line of {PINNED.name} changes only with an upgrade step in CHANGELOG.md."
     assert pinned <= present, "\n".join([rule, "Restore these in the code:", *sorted(pinned - present)])
-    cure = "These are new. Make them private, or add them to keep them for ever; a new argument must be optional:"
+    cure = "These are new. Make them private, or add them to the list; a new argument must be optional:"
     assert present <= pinned, "\n".join([rule, cure, *sorted(present - pinned)])

@@ -105,9 +105,11 @@ def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         answer += f" It is {text.quantity(closer_kwh, 'kWh')} nearer to its plan,"
         answer += f" which pays where a kWh off plan costs over {price}."
     else:
-        answer += (
-            f" It is also {text.quantity(closer_kwh, 'kWh')} nearer to its plan, so it pays at any imbalance price."
-        )
+        answer += f" It is also {text.quantity(closer_kwh, 'kWh')} nearer to its plan,"
+        if own["undelivered_kwh"] > rule["undelivered_kwh"] + _NOTABLE_KWH:
+            answer += " but at the drivers' expense."
+        else:
+            answer += " so it pays at any imbalance price."
     yield "Does committing to a schedule pay?", answer
 
 
