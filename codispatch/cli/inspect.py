@@ -96,9 +96,10 @@ def _lines(found: "Inspection", zone: str) -> Iterator[str]:
 
 def _rows(found: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
     from codispatch.model.schema.base import duration_text
-    from codispatch.model.timeline import local_text
+    from codispatch.model.timeline import END_OF_TIME_S, local_text
 
     figures = found.figures
+    open_ended = found.span_s is not None and found.span_s[1] >= END_OF_TIME_S
     if found.kind == "sessions":
         yield "Stays", f"{figures['count']:,}, at {figures['chargers']:,} charger{'s' * (figures['chargers'] != 1)}"
         yield (
@@ -108,9 +109,13 @@ def _rows(found: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
                 for role, names in figures["columns"].items()
             ),
         )
+    elif open_ended:
+        yield "Rates", f"{figures['count']:,}"
     else:
         yield "Steps", f"{figures['count']:,} of {duration_text(timedelta(seconds=figures['step_s']))}"
-    if found.span_s:
+    if found.span_s and open_ended:
+        yield "From", f"{local_text(int(found.span_s[0]), zone)} on, {zone} time; the last rate has no end"
+    elif found.span_s:
         yield "From", "{} to {}, {} time".format(*(local_text(int(edge_s), zone) for edge_s in found.span_s), zone)
     if "total_kwh" in figures:
         yield "Energy", f"{figures['total_kwh']:,.3f} kWh"

@@ -66,7 +66,8 @@ def _covers_days_as_ends(clock_s: FloatArray, step_s: float) -> bool:
     """An export that begins with a month, or that has many steps to a day, may also end at the time it was made."""
     if clock_s[0] % DAY_S != step_s or clock_s[-1] % DAY_S == DAY_S - step_s:
         return False
-    return bool(clock_s[-1] % DAY_S == 0 or pd.Timestamp(clock_s[0], unit="s").day == 1 or step_s < HOUR_S)
+    hardly_by_chance = pd.Timestamp(clock_s[0], unit="s").day == 1 or step_s < HOUR_S
+    return bool(clock_s[-1] % DAY_S == 0 or (hardly_by_chance and clock_s[-1] - clock_s[0] > DAY_S))
 
 
 def settled(at_end: bool | None, findings: Findings) -> bool:

@@ -15,10 +15,10 @@ from codispatch.files.moments import moments
 from codispatch.model.timeline import HOUR_S
 
 _ZONE_KEY = r"time ?zone\w*|zeitzone|tijdzone|fuseau horaire|zona horaria|fuso orario|tz\w{0,4}"
-_OFFSET_KEY = r"(?:utc|gmt|tz|time ?zone) ?offset"
+_OFFSET_KEY = r"(?:utc|gmt|tz|time ?zone|time) ?offset"
 _KEY = f"{_OFFSET_KEY}|{_ZONE_KEY}"
 _ZONE_COLUMN = re.compile(rf"(?:\w+ )?(?:{_KEY})(?: \w+)?")
-_ABOUT_TIME = rf"{_KEY}|times?|timestamps?|stamps?|dates?|hours?|clock|\w*zeit\w*|tijd\w*|heures?"
+_ABOUT_TIME = rf"{_KEY}|times?(?! series)|timestamps?|stamps?|dates?|hours?|clock|\w*zeit\w*|tijd\w*|heures?"
 _BOOKKEEPING = r"exported|generated|created|downloaded|printed|updated|retrieved|erstellt|exportiert"
 _LOCAL = r"local\w*|ortszeit|lokal\w*|prevailing"
 _ALL_YEAR = (
@@ -32,7 +32,7 @@ _SPELLED_OUT = {
     r"western european(?: standard)? time": "WET",
     r"british summer time": "BST",
     r"greenwich mean time": "GMT",
-    r"(?:coordinated )?universal time|zulu": "UTC",
+    r"(?:coordinated )?universal time|zulu|(?<=time )z$|utc(?:time|date)\w*|\w*(?:time|date|stamp)utc": "UTC",
     r"aus(?:tralian)? eastern(?: standard)? time": "AEST",
     r"eastern(?: standard| daylight)? time": "EST",
     r"central(?: standard| daylight)? time": "CST",
@@ -44,26 +44,35 @@ _SPELLED_OUT = {
 _ALSO_WORDS = {"WEST", "WET", "EST", "BST", "MST", "CST", "HST", "PST", "MDT", "CDT"}
 """These abbreviations have other meanings, and name a zone only in a text about time, or in brackets."""
 
+_OTHER_ABBREVIATIONS = re.compile(
+    r"(?:\bin |[(\[_]|^|(?i:time ))(IST|AST|ADT|NST|NDT|GST|KST|SAST|MSK|HKT|SGT|PKT|WIB|BRT|CLT|[ECW]AT|[ECMP]T)\b"
+)
+"""Several of these stand for more than one zone, so they are followed only if the study's zone has them."""
+_CITY_TIME = re.compile(r"\bin ((?:[A-Z][a-z]+ ){1,2})[Tt]ime\b")
+_NORTH_AMERICAN = {"ET": "EST", "CT": "CST", "MT": "MST", "PT": "PST"}
+
 _HOURS = r"(?P<hours>\d\d?(?:\.\d+)?)(?::?(?P<minutes>[0-5]\d))?(?!\d)"
 _NAMED_OFFSET = re.compile(rf"(?i)(?<![a-z])(?:UTC|GMT) ?(?P<sign>[-+−]) ?{_HOURS}(?![-_]\d)")
 _BRACKETED_OFFSET = re.compile(r"[(\[](?P<sign>[-+−])(?P<hours>\d\d):?(?P<minutes>[0-5]\d)[)\]]")
 _BARE_OFFSET = re.compile(r"(?:^|[\s:=])(?P<sign>[-+−]?)(?P<number>\d{1,5}(?:[.:]\d+)?)(?::00)? ?h?$")
 _ZONE_NAME = re.compile(r"(?i)[a-z]+(?:/[\w+-]+){1,2}")
+_SURELY_A_ZONE = re.compile(r"Z|(?:UTC|GMT)\S*|[CE]ES?T|[ECMP][SD]T|[-+]\d\d:\d\d|[A-Z][a-z]+/[A-Z][a-z][\w/]+")
 _MOST_CELLS = 50
 
 
 @dataclass(frozen=True)
 class Statement:
-    """One place at which a file speaks of its zone. It names nothing if it is not understood."""
+    """One place at which a file speaks of its zone. It is false if the text turns out to name none."""
 
     place: str
     text: str
     zones: tuple[str, ...] = ()  # names from the time zone database
     offsets_s: tuple[float, ...] = ()  # each of which may hold all year, or be one season's of a changing clock
     standard_time: bool = False  # whether it says that the clock never changes
+    unknown: bool = False  # whether it names a zone that is not understood
 
     def __bool__(self) -> bool:
-        return bool(self.zones or self.offsets_s or self.standard_time)
+        return bool(self.zones or self.offsets_s or self.standard_time or self.unknown)
 
 
 def statements(column: Column, table: Table, file_name: str, study_zone: str) -> list[Statement]:
@@ -87,7 +96,7 @@ def statements(column: Column, table: Table, file_name: str, study_zone: str) ->
     found = [statement for statement in found if statement]
     found += _in_zone_columns(table, study_zone)
     found += _around_the_table(table.title, study_zone)
-    if says(column.name, _LOCAL):
+    if says(column.name, _LOCAL):  # UTC is then the zone of another column.
         return [statement for statement in found if statement.zones != ("UTC",)]
     return found
 
@@ -111,7 +120,8 @@ def _zones_by_lower_name() -> dict[str, str]:
 
 def _in_zone_columns(table: Table, study_zone: str) -> Iterator[Statement]:
     for column in table.columns:
-        if _ZONE_COLUMN.fullmatch(terms(column.name)) and column.sample:
+        by_its_cells = says(column.name, "zone|offset") and column.mostly(_SURELY_A_ZONE.fullmatch)  # No price area.
+        if by_its_cells or _ZONE_COLUMN.fullmatch(terms(column.name)):
             for cell in column.where(~column.blank).distinct[0][:_MOST_CELLS]:
                 yield from _setting(f"column {column.name!r}", column.name, cell[:100], study_zone)
 
@@ -123,11 +133,11 @@ def _around_the_table(title: str, study_zone: str) -> Iterator[Statement]:
     for line, next_line in zip_longest(lines, lines[1:], fillvalue=""):
         cells = line.split("\t")
         keys = [cell for cell in cells if _ZONE_COLUMN.fullmatch(terms(cell))]
-        names_only = len(cells) > 1 and not any(_setting_value(key, cells, study_zone) for key in keys)
+        names_only = len(cells) > 1 and not any(_is_followed_by_value(key, cells, study_zone) for key in keys)
         if keys and names_only and len(cells) == len(next_line.split("\t")):
             for key, value in zip(cells, next_line.split("\t"), strict=True):
                 yield from _setting(place, key, value, study_zone) if key in keys else ()
-        elif (pair := re.fullmatch(r"([^:=\t]*)[:=\t]\s*(.*)", line)) and _ends_in_key(pair[1]):
+        elif (pair := re.fullmatch(r"([^:=\t;,]*)[:=\t;,]\s*(.*)", line)) and _is_key(pair[1], pair[2]):
             yield from _setting(place, pair[1], pair[2].strip(), study_zone)
         elif "PVGIS" in line:  # It writes all its hourly series in UTC, and does not say so.
             yield Statement(place, "PVGIS", zones=("UTC",))
@@ -135,14 +145,16 @@ def _around_the_table(title: str, study_zone: str) -> Iterator[Statement]:
             yield statement
 
 
-def _ends_in_key(text: str) -> bool:
+def _is_key(text: str, value: str) -> bool:
+    if says(text, "zone") and _SURELY_A_ZONE.fullmatch(value.strip()):
+        return True
     return bool(re.search(rf"\b(?:{_KEY})(?: \w+)?$", terms(text)))
 
 
-def _setting_value(key: str, cells: list[str], study_zone: str) -> bool:
+def _is_followed_by_value(key: str, cells: list[str], study_zone: str) -> bool:
     """Tell whether the cell after a key is its value, and not the next of a line of names."""
     value = "".join(cells[cells.index(key) + 1 :][:1])
-    return says(value, _LOCAL) or any(_setting("", key, value, study_zone))
+    return says(value, _LOCAL) or any(not found.unknown for found in _setting("", key, value, study_zone))
 
 
 def _without_time_of_export(line: str) -> str:
@@ -158,15 +170,16 @@ def _setting(place: str, key: str, value: str, study_zone: str) -> Iterator[Stat
     bare = _BARE_OFFSET.fullmatch(value)
     if bare and says(key, "seconds?|secs?|s"):  # A program wrote it, and has applied it to every stamp.
         zone = fixed_zone(_sign(bare) * float(bare["number"].partition(":")[0]))
-        yield Statement(place, text, zones=(zone,) if zone else ())
+        yield Statement(place, text, zones=(zone,), unknown=not zone)
     elif bare:
-        yield Statement(place, text, offsets_s=_bare_offset_s(bare, study_zone))
+        offsets_s = _bare_offset_s(bare, study_zone)
+        yield Statement(place, text, offsets_s=offsets_s, unknown=not offsets_s)
     elif statement := _statement(place, "UTC" if value == "Z" else value, study_zone, about_time=True):
         yield statement
     elif words(study_zone.rpartition("/")[2]) in words(value):
         yield Statement(place, text, zones=(study_zone,))
     elif words(value) not in ("", "none", "null", "auto") and not says(value, _LOCAL):
-        yield Statement(place, text)
+        yield Statement(place, text, unknown=True)
 
 
 def _sign(found: re.Match[str]) -> int:
@@ -189,33 +202,45 @@ def _bare_offset_s(found: re.Match[str], study_zone: str) -> tuple[float, ...]:
 
 
 def _statement(place: str, text: str, study_zone: str, about_time: bool) -> Statement:
+    """Find the zones, offsets and abbreviations in a text. One that is `about_time` may also name them less clearly."""
     known = _zones_by_lower_name()
-    names = [name for name in _ZONE_NAME.findall(text) if name.lower() in known]
-    zones = [known[name.lower()] for name in names]
-    rest = text
-    for name in names:
-        rest = rest.replace(name, " ")
+    zones = [known[name.lower()] for name in _ZONE_NAME.findall(text) if name.lower() in known]
+    rest = _ZONE_NAME.sub(lambda name: " " if name[0].lower() in known else name[0], text)
     offsets = [*_NAMED_OFFSET.finditer(rest), *_BRACKETED_OFFSET.finditer(rest)]
     offsets_s = [_sign(found) * _hours_s(found) for found in offsets if _hours_s(found) <= 14 * HOUR_S]
     rest = _NAMED_OFFSET.sub(lambda found: " " if _hours_s(found) <= 14 * HOUR_S else found[0], rest)
-    wording = re.sub(_OFFSET_KEY, " ", terms(rest))
-    for phrase, abbreviation in _SPELLED_OUT.items():
-        wording = re.sub(rf"\b(?:{phrase})\b", abbreviation, wording) if about_time else wording
+
     of_study = seasonal_offsets_s(study_zone)
-    for word in wording.split():
-        name = word.upper()
-        in_capitals = word == name or bool(re.search(rf"(?<![A-Z]){name}(?![A-Za-z])", rest))
-        bracketed = bool(re.search(rf"[(\[]{name}[)\]/]|/{name}[)\]]", rest))
-        plain = bracketed or (about_time and (in_capitals or wording.endswith(word)))
+    for name in _abbreviations(rest, about_time):
         if name == "UTC":
             zones.append("UTC")
-        elif name in ABBREVIATIONS and (plain or name not in _ALSO_WORDS):
+        else:
             offsets_s.append(of_study.get(name, HOUR_S * ABBREVIATIONS[name]))
-        elif name in of_study and name.isalpha() and plain and in_capitals:
-            offsets_s.append(of_study[name])
-    shown = " ".join(text.split())[:80]
     standard_time = about_time and says(text, _ALL_YEAR)
-    return Statement(place, shown, tuple(dict.fromkeys(zones)), tuple(dict.fromkeys(offsets_s)), standard_time)
+    unknown = False
+    if about_time and not (zones or offsets_s or standard_time or says(text, _LOCAL)):
+        names = [_NORTH_AMERICAN.get(name, name) for name in _OTHER_ABBREVIATIONS.findall(rest)]
+        cities = [words(city) for city in _CITY_TIME.findall(rest)]
+        unknown = not {*names, *cities} <= {*of_study, words(study_zone.rpartition("/")[2])}
+    shown = " ".join(text.split())[:80]
+    return Statement(place, shown, tuple(dict.fromkeys(zones)), tuple(dict.fromkeys(offsets_s)), standard_time, unknown)
+
+
+def _abbreviations(text: str, about_time: bool) -> Iterator[str]:
+    """Find UTC and the names in `ABBREVIATIONS`, also where they are spelled out."""
+    wording = re.sub(_OFFSET_KEY, " ", terms(text))
+    for phrase, abbreviation in _SPELLED_OUT.items():
+        wording = re.sub(rf"\b(?:{phrase})\b", abbreviation, wording) if about_time else wording
+    for word in wording.split():
+        name = word.upper()
+        if name in _ALSO_WORDS:
+            in_capitals = word == name or bool(re.search(rf"(?<![A-Z]){name}(?![A-Za-z])", text))
+            ends_header = text.endswith((f"_{word}", f" {word}"))
+            bracketed = bool(re.search(rf"[(\[/]{name}[)\]/]", text))
+            if bracketed or (about_time and (in_capitals or ends_header)):
+                yield name
+        elif name in ("UTC", *ABBREVIATIONS):
+            yield name
 
 
 def fixed_zone(offset_s: float) -> str:

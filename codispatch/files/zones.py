@@ -60,7 +60,7 @@ def _stated_zone(
 ) -> str:
     """Take the zone that the statements can mean. Of several that differ, the clock changes in the rows decide."""
     for statement in stated:
-        if not statement:
+        if statement.unknown:
             raise findings.error(f"{_quoted([statement])}, which names no known time zone. Set `timezone`.")
     zones = _possible_zones(stated, study_zone)
     if not zones or not all(zones):

@@ -13,7 +13,7 @@ from codispatch.files.findings import listed
 from codispatch.files.inspection import yaml_lines
 from codispatch.model.schema.base import duration_text
 from codispatch.model.schema.json_schema import SCHEMA_FILE
-from codispatch.model.timeline import local_time, midnight_s
+from codispatch.model.timeline import END_OF_TIME_S, local_time, midnight_s
 from codispatch.studies.starter_sources import Source, plain_name, sources_of
 
 _DAYS, _HISTORY_DAYS = 3, 7
@@ -160,11 +160,11 @@ def _step(devices: list[Source]) -> str:
 def _period(sources: list[Source], zone: str) -> tuple[list[str], list[str]]:
     """The last few days that all files cover, and a question if there are none with enough history before them."""
     spans_s = [source.found.span_s for source in sources if source.found and source.found.span_s]
-    if not spans_s:
+    if all(end_s >= END_OF_TIME_S for _, end_s in spans_s):  # A rate without an end suggests no days.
         first = last = date(2000, 1, 1)
         days, question = (
             [],
-            "`start` is a placeholder, since no file could be read yet. Set it to a day that they cover.",
+            "`start` is a placeholder, since no file with an end could be read yet. Set it to a day that they cover.",
         )
     else:
         first = local_time(int(max(start_s for start_s, _ in spans_s)), zone).date()

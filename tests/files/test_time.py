@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from codispatch.cli.main import main
 from codispatch.files.inspection import inspect_files
 from codispatch.files.series import read_power, read_prices, read_pv
 from codispatch.files.sessions import read_sessions
@@ -67,6 +68,9 @@ STATED = {
     "the header overrules the site": ("Time zone: Asia/Tokyo\n" + JULY.replace("time", "time_utc"), BERLIN, 12),
     "time of export": ("Exported 2025-08-01 09:00 UTC\n" + JULY, BERLIN, 10),
     "a name that is no zone": ("Substation WEST\n" + JULY, BERLIN, 10),
+    "a column called zone": (JULY.replace("time,", "time,zone,").replace(":00,", ":00,UTC,"), BERLIN, 12),
+    "a price area": (JULY.replace("time,", "time,zone,").replace(":00,", ":00,WEST,"), "America/New_York", 16),
+    "the study's city": ("Times are in Moscow time\n" + JULY, "Europe/Moscow", 9),
     "local": ("Time zone: local\n" + JULY, BERLIN, 10),
 }
 
@@ -86,6 +90,8 @@ def test_a_stated_zone_is_followed(write, form):
         (JULY.replace("time", "time (GMT)"), "Europe/London"),
         (JULY.replace(":00,", ":00 EST,"), "America/New_York"),
         ("Times in Eastern Standard Time\n" + JULY, "America/New_York"),
+        (JULY.replace("time", "time (IST)"), BERLIN),
+        ("Times are in Moscow time\n" + JULY, BERLIN),
         ("Time zone: Romance\n" + JULY, BERLIN),
         ("Time zone: Asia/Tokyo\n" + JULY + "\nAll times are UTC.", BERLIN),
     ],
@@ -293,7 +299,9 @@ def test_a_hole_is_asked_about_in_prices_and_is_an_outage_in_a_meter(write):
         "from,to,ct/kWh\n2024-01-01,,28\n2024-04-01,,24",
     ],
 )
-def test_a_rate_without_an_end_holds_for_ever(write, text):
+def test_a_rate_without_an_end_holds_for_ever(write, text, capsys):
+    main(["inspect", str(write(text)), "--kind", "prices"])
+    assert "the last rate has no end" in capsys.readouterr().out
     series, _ = read_prices(PriceFile(file=write(text)), "UTC")
     days_s = np.array([seconds(f"{day}T00:00Z") for day in ("2024-03-31", "2024-04-01", "2150-01-01")])
     assert_allclose(series.means(days_s, 86400), [0.28, 0.24, 0.24])
