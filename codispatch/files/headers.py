@@ -11,13 +11,16 @@ KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 PER_KWH = {"per_kWh": 1.0, "per_MWh": 1e-3, "cents_per_kWh": 0.01}
 
 _UNITS = {unit.lower(): unit for unit in KILO}
-_FOREIGN = (
-    r"[gt]wh?|[km]?var?h|[km]va|[km]?var|w ?m ?[2²]|[km]?wh? (?:per )?(?:m[2²]|d|day)|[kmg]j|joules?|\w*btu"
-    r"|therms?|kcal|m[3³]"
-)
-_UNCLEAR = r"va|[km]?wp|per [km]?wh|hp|amps|amperes?|volts?|[km]?wh? (?:per )?(?:h|hrs?|hours?)"
+_FOREIGN = r"[gt]wh?|[km]?var?h|[km]va|[km]?var|[kmg]j|joules?|\w*btu|therms?|kcal|m[3³]"
+_PER_AREA = r"[km]?wh? ?(?:per )?m ?[2²]"
+_UNCLEAR = r"[km]?wp|per [km]?wh|[km]?wh? (?:per )?(?:h|hrs?|hours?)|[km]?wh per (?:d|day)"
+_UNCLEAR_ALONE = r"va|hp|amps|amperes?|volts?"
+_RATING = r"(?i)(?<![^\W_])(?:\d+|\d+[.,]\d+ ?|\d+ (?=[km]wp))[km]w[hp]?(?![^\W_])"
 _MILLIWATT = r"(?<![A-Za-z])mWh?(?![A-Za-z])"
-_MULTIPLE = r"(?i)[\[(] ?[x×]? ?(?:10+|0[.,]0*1|10\^\d|1[,.]000) ?[km]?wh? ?[)\]]|[万千]|thousand|\btsd\b"
+_MULTIPLE = (
+    r"(?i)[\[(] ?[x×]? ?(?:10+|0[.,]0*1|10\^\d|1[,.]000) ?[km]?wh? ?[)\]]|[万千]|thousand|million|\btsd\b"
+    r"|(?<![^\W_])[x×*] ?(?:10+|0[.,]0*1|1[,.]000)\b"
+)
 _SPELLINGS = {
     r"(?i)\bк ?вт": "kW",
     r"(?i)\bмвт": "MW",
@@ -81,7 +84,7 @@ def marks_utc(name: str) -> bool:
 
 
 def marks_money(name: str) -> bool:
-    return says(name, MONEY) or bool(re.search(r"(?i)[€$£¢]|(?:/|per[ _]) ?[km]wh", name))
+    return says(name, MONEY) or bool(re.search(r"(?i)[€$£¢]|/ ?[km]wh", name)) or says(name, "per [km]wh")
 
 
 def direction(name: str) -> int:
@@ -93,16 +96,27 @@ def units_in(name: str) -> set[str]:
     return {_UNITS[term] for term in terms(name).split() if term in _UNITS}
 
 
+def without_rating(name: str) -> str:
+    """Remove the size of a plant, as in `Wallbox 11kW` or `PV 5 kWp`, which says nothing about the values' unit."""
+    return name if names_multiple(name) else re.sub(_RATING, " ", name)
+
+
+def names_multiple(name: str) -> bool:
+    """Whether the name gives a factor with its unit, as in `(1000 kWh)` or `MWh x 1000`."""
+    return bool(units_in(name) and re.search(_MULTIPLE, name))
+
+
 def names_foreign_unit(name: str) -> bool:
     """Whether the name gives a unit that needs a factor to become one of `KILO`, such as GW, kvar or 1000 kWh."""
-    is_multiple = units_in(name) and re.search(_MULTIPLE, name)
-    return bool(is_multiple or says(name, _FOREIGN) or re.search(_MILLIWATT, name))
+    is_foreign = says(name, _PER_AREA) or (says(name, _FOREIGN) and not units_in(name))
+    return is_foreign or names_multiple(name) or bool(re.search(_MILLIWATT, name))
 
 
 def names_unclear_unit(name: str) -> bool:
     """Whether the name gives something that may be a unit, but is no clear one of power or energy."""
-    unknown = not units_in(name) and re.search(_BRACKETED, name)
-    return bool(unknown or says(name, _UNCLEAR) or marks_money(name) or "%" in name)
+    unknown = not units_in(name) and (re.search(_BRACKETED, name) or says(name, _UNCLEAR_ALONE))
+    unclear = says(name.replace("/", " per "), f"{_UNCLEAR}|{_FOREIGN}")
+    return bool(unknown or unclear or marks_money(name) or "%" in name)
 
 
 def power_unit(name: str, setting: str | None, findings: Findings) -> str | None:

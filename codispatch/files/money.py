@@ -19,7 +19,7 @@ _DESCRIPTION = (
     r"\w*(?:price|preis|pris|prijs|cost|kosten|tarif)\w*|prix|precio|prezzo|preço|hinta|cena|lmp|rrp|rates?|fees?"
     r"|charges?|value|total|spot|market|ahead|intraday|import|export|buy|sell|purchase|sale|feedin|in|energy|electricity"
     r"|grid|retail|wholesale|day|night|peak|offpeak|low|high|normal|net|gross|netto|brutto|vat|tax|mean|avg|average"
-    r"|forecast|[^\W\d]+\d+|\d(?:st|nd|rd|th)?"
+    r"|forecast|tou|dynamic|fixed|variable|hourly|supply|network|[^\W\d]+\d+|\d(?:st|nd|rd|th)?"
 )
 _PER = r"per|pro|je|par|por|pr|du|le|al|za"
 _SPELLINGS = {
@@ -33,7 +33,7 @@ _SPELLINGS = {
 
 def names_hundredths(text: str) -> bool:
     """Whether the text is the name of a hundredth of a currency, such as `cents` or `öre`."""
-    return bool(re.fullmatch(_HUNDREDTH, " ".join(_words(text))))
+    return bool(re.fullmatch(f"{_HUNDREDTH}|p|gr", " ".join(_words(text))))
 
 
 def price_units(text: str) -> tuple[set[str], str | None]:
@@ -41,9 +41,8 @@ def price_units(text: str) -> tuple[set[str], str | None]:
 
     `EUR/MWh` states one. `EUR` alone allows two, and so does an unknown unit of money per kWh.
     """
-    words = _words(text)
     energies = headers.units_in(text)
-    money = _money(text) if energies else _money_alone(words)
+    money = _money(text) if energies else _money_alone(text)
     allowed = set(headers.PER_KWH)
     if energies == {"kWh"}:
         allowed.remove("per_MWh")
@@ -68,9 +67,9 @@ def _has(pattern: str, words: list[str]) -> bool:
     return any(re.fullmatch(pattern, word) for word in words)
 
 
-def _money_alone(words: list[str]) -> str:
+def _money_alone(text: str) -> str:
     """Classify the money in a text that names no unit of energy."""
-    return "hundredth" if _has(_HUNDREDTH, words) else "unnamed"
+    return "hundredth" if _has(_HUNDREDTH, _words(text)) or names_hundredths(text) else "unnamed"
 
 
 def _money(text: str) -> str:
@@ -79,7 +78,7 @@ def _money(text: str) -> str:
     place = next((place for place, part in enumerate(parts) if _has("[km]?wh?", part)), 0)
     before, _, after = re.split(r"\b([km]?wh?)\b|$", " ".join(parts[place]), maxsplit=1)
     leading = [word for word in before.split() if not re.fullmatch(_PER, word)]
-    if _has(r"10+|0+1|0+|multiple", leading[-2:]):
+    if _has(r"10+|0+1|0+|multiple", leading[-2:]) or headers.names_multiple(text):
         return "unknown"
     if _has(f"{_HUNDREDTH}|{_SHORT_HUNDREDTH}", leading[-1:]):
         return "hundredth"
@@ -87,9 +86,12 @@ def _money(text: str) -> str:
         also_cents = _has(_HUNDREDTH, _words(text)) or _has(_SHORT_HUNDREDTH, leading[-2:])
         return "unknown" if also_cents and "kWh" in headers.units_in(text) else "currency"
     # The money may stand apart, as in `Price per kWh (p)` or `Preis pro kWh in Cent`.
-    apart = [part[0] for part in parts[place + 1 :] if len(part) == 1] + re.findall(r"^ (?:in |en )?(\w+)$", after)
+    bracketed = [part[0] for part in parts[1::2] if len(part) == 1 and part is not parts[place]]
+    apart = bracketed + re.findall(r"^ (?:in |en )?(\w+)$", after)
     if _has(_HUNDREDTH, _words(text)) or _has(_SHORT_HUNDREDTH, apart):
         return "hundredth"
+    if _has(_SHORT_HUNDREDTH, leading):
+        return "unknown"
     if not all(re.fullmatch(f"{_DESCRIPTION}|{_CURRENCY}", word) for word in [*leading[-1:], *apart]):
         return "unknown"
     return "currency" if _has(_CURRENCY, apart) else "unnamed"

@@ -9,7 +9,7 @@ _POWER = r"(?:[kmgt]?wh?|(?:kilo|mega|giga)?watts?(?:[ -]?(?:hours?|stunden?))?|
 _PER = r"(?: ?/ ?| (?:per|pro|je) )"
 _MARKER = r"\b(?:in|en)\s+|(?:unit[séà]?|einheit|eenheid|uom)[ \t:=]+|[(\[] ?"
 _MENTION = re.compile(
-    rf"(?i)(?P<marker>{_MARKER})?(?<![^\W_])(?P<unit>(?(marker)(?:1[,.]?000 )?)(?:[^\s(\[:=,;]{{1,12}}{_PER})?"
+    rf"(?i)(?P<marker>{_MARKER})?(?<![^\W_])(?P<unit>(?(marker)(?:1[,.]?000 |\w+s of )?)(?:[^\s(\[:=,;]{{1,12}}{_PER})?"
     rf"{_POWER}(?:/[^\s)\]]{{1,4}})?)(?![^\W_]|[-'])"
 )
 _CELL_END = re.compile(r"[)\].]? *(?:\t|$)")
@@ -45,15 +45,19 @@ def _is_unit(match: re.Match[str], next_line: str) -> bool:
     before = match.string[: match.start()]
     after = match.string[match.end() :]
     below = next_line.split("\t")[before.count("\t") :][:1]
-    if re.match(rf"[)\]]? *[:=\t]\s*{_NUMBER}\s*(?:\t|$)", after):
+    if re.match(rf"[)\]]? *(?:[:=\t]\s*{_NUMBER}(?:\s|$)|{_NUMBER}\s*$)", after):
         return False
-    if "\t" in match.string and below and re.fullmatch(_NUMBER, below[0]) and match["marker"]:
-        return not before.rpartition("\t")[2]
+    # In a small table above the data, the figure stands under its heading.
+    if "\t" in match.string and below and re.fullmatch(_NUMBER, below[0]):
+        return False
     if match["marker"]:
         return len(match["unit"]) > 1 or not re.match(r" +[A-Z][a-z]", after)
-    if re.search(r"\d\s*$", before) or not _CELL_END.match(after):
+    if re.search(r"\d\s*$", before):
         return False
-    return len(match["unit"]) > 1 or bool(re.search(r"\t$|(?i:unit)[^:]*: *$", before)) or "=" in before
+    ends_cell = bool(_CELL_END.match(after))
+    if len(match["unit"]) == 1:
+        return ends_cell and bool(re.search(r"[\t=;] *$|(?i:unit)[^:]*: *$", before))
+    return ends_cell or (bool(before.strip()) and not re.match(r" +[A-Z][a-z]", after))
 
 
 def _subject(text: str, names: set[str]) -> str:

@@ -1,7 +1,7 @@
 """The unit of a column: what the file states about it, anywhere, and what the study's `unit` says."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from codispatch.files import headers, money
 from codispatch.files.amounts import unit_column, unit_columns
@@ -84,6 +84,9 @@ def _statements(column: Column, name: str, table: Table, *, is_price: bool) -> l
     stated = next((statement.unit for statement in statements if statement.unit), None)
     if stated and len(number_columns(table)) > 1:  # What is said of the whole table may be meant for another column.
         return statements
+    if is_price and not stated and len(number_columns(table)) == 1:  # As with `"currency": "EUR", "unit": "MWh"`.
+        energies = [read(place, text) for place, text in places if not _is_money(text) and headers.units_in(text)]
+        beside += [replace(each, unit=None) for each in energies if each and not any(beside)]
     # A report on energy may well list power.
     return statements + [each for each in beside if each and not (stated and _other_quantity(stated, each.unit))]
 
@@ -97,10 +100,11 @@ def _other_quantity(unit: str, other: str | None) -> bool:
 
 
 def _power_statement(place: str, text: str) -> Statement | None:
-    named = headers.units_in(text)
-    if headers.names_foreign_unit(text):
+    said = headers.without_rating(text)
+    named = headers.units_in(said)
+    if headers.names_foreign_unit(said):
         return Statement(place, text, frozenset(), None)
-    if headers.names_unclear_unit(text):
+    if headers.names_unclear_unit(said):
         return Statement(place, text, frozenset(headers.KILO), None) if place == "its name" or named else None
     return Statement(place, text, frozenset(named), min(named) if len(named) == 1 else None) if named else None
 

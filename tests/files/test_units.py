@@ -69,6 +69,7 @@ def test_a_stated_unit_is_used_and_cannot_be_overruled(written, place):
     "content",
     [
         table("load"),
+        table("load", above="Highest demand (kW): 2.0 at 00:00"),
         table("load", above="Total (kWh): 1250"),
         table("load", above="MW Energy Ltd, West wing"),
         table("load", above="Meter,Rating (kW)\n7,25\n"),
@@ -85,7 +86,7 @@ def test_a_unit_that_is_missing_or_contradicts_itself_is_asked_for(written, cont
     assert_allclose(read_power(PowerFile(file=written(content), column=column, unit="W"), "UTC")[0].values, [2, 0.5])
 
 
-@pytest.mark.parametrize("header", ["load (GW)", "load (mW)", "load (1000 kWh)", "kvar"])
+@pytest.mark.parametrize("header", ["load (GW)", "load (mW)", "load (1000 kWh)", "MWh x 1000", "kvar"])
 def test_a_foreign_unit_needs_a_scale(written, header):
     for settings in ({}, {"unit": "kW"}):
         with pytest.raises(InputError, match="`scale`"):
@@ -108,6 +109,13 @@ def test_a_shape_without_a_unit_may_be_a_running_total(written):
     assert_allclose(read_power(ShapeFile(file=written(text), column="meter"), "UTC")[0].values, readings.diff()[1:])
 
 
+def test_a_rating_in_a_name_is_no_unit(written):
+    with pytest.raises(InputError, match="has no unit"):
+        read_power(PowerFile(file=written(table("Wallbox 11kW"))), "UTC")
+    for header in ("Wallbox 11kW [W]", "PV 5 kWp (W)", "hp_w", "Meter 2 W"):
+        assert_allclose(read_power(PowerFile(file=written(table(header))), "UTC")[0].values, [2, 0.5], err_msg=header)
+
+
 def test_a_forecast_needs_a_unit(written):
     file = written(table("p10,p90", cells="100,{}"))
     with pytest.raises(InputError, match="has no unit"):
@@ -121,7 +129,7 @@ def test_a_forecast_needs_a_unit(written):
     [
         (1, ["price_per_kwh", "import_per_kwh", "SEK_per_kWh", "Tarif C (€/kWh)", "kr/kWh", "zł/kWh", "Prix du kWh"]),
         (0.01, ["Hinta (snt/kWh)", "øre/kWh", "Pris öre/kWh", "ct/kWh", "p/kWh", "Rp./kWh", "cena_gr_kwh", "c€/kWh"]),
-        (0.01, ["€ct/kWh", "GBp/kWh", "US¢/kWh", "Preis pro kWh in Cent", "Price per kWh (p)", "cents per kWh"]),
+        (0.01, ["€ct/kWh", "GBp/kWh", "US¢/kWh", "Preis pro kWh in Cent", "Price (p) per kWh", "cents per kWh"]),
         (0.001, ["EUR / MWh", "price_eur_mwh", "Zone 1 A$/MWh", "CT zone ($/MWh)", "Kč/MWh", "LMP_per_MWh"]),
     ],
 )
