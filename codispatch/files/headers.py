@@ -22,6 +22,7 @@ _MULTIPLE = (
     r"|(?<![^\W_])[x×*] ?(?:10+|0[.,]0*1|1[,.]000)\b"
 )
 _SPELLINGS = {
+    r"(?i)(?<![^\W_])([km])[ _-](wh?)(?![^\W_])": r"\1\2",  # As a change of case to words leaves kWh.
     r"(?i)\bк ?вт": "kW",
     r"(?i)\bмвт": "MW",
     r"(?i)\bвт": "W",

@@ -69,7 +69,8 @@ def _has(pattern: str, words: list[str]) -> bool:
 
 def _money_alone(text: str) -> str:
     """Classify the money in a text that names no unit of energy."""
-    return "hundredth" if _has(_HUNDREDTH, _words(text)) or names_hundredths(text) else "unnamed"
+    in_brackets = re.findall(r"[(\[](\w+)[)\]]", text)
+    return "hundredth" if _has(_HUNDREDTH, _words(text)) or any(map(names_hundredths, in_brackets)) else "unnamed"
 
 
 def _money(text: str) -> str:

@@ -16,13 +16,16 @@ Kind = Literal["power", "price", "weather"]
 _REGISTER_LIMITS = [2**bits + offset for bits in (15, 16, 23, 24, 31, 32) for offset in (-2, -1, 0)]
 _FULL_REGISTERS = [limit / 10**decimals for limit in _REGISTER_LIMITS for decimals in range(4)]
 _NINES = [(10 ** (whole + decimals) - 1) / 10**decimals for whole in range(3, 11) for decimals in range(4)]
-_CODES = np.array([*_FULL_REGISTERS, *_NINES])
+_CODES = np.unique([*_FULL_REGISTERS, *_NINES])
+_TOLERANCES = np.where(np.isin(_CODES, _NINES), 0, 2e-7 * _CODES)
+"""A full register may have lost its last digits in a 32-bit float. Nines that are rounded are just a round number."""
 _WEATHER_CODES = (-99, -99.9, -99.99)
 
 _FAR = 100
 """A value is far outside its series if it is this many times all lower values."""
 _VERY_FAR = 1000
 _RARE_SHARE = 0.25
+_ENOUGH_ROWS = 20
 _CHARGER_KW = 1e3
 _GENERATOR_KW = 1e4
 _POWER_STATION_KW = 1e6
@@ -76,9 +79,16 @@ def without_outliers(
     return _blanked(values, faulty, lines, name, _GAP, findings)
 
 
+def looks_like_code(values: FloatArray) -> BoolArray:
+    """Mark the numbers that are a full register or a row of nines, whether or not they are real."""
+    sizes = np.abs(values)
+    nearest = np.searchsorted(_CODES[:-1] + _TOLERANCES[:-1], sizes)
+    return np.abs(sizes - _CODES[nearest]) <= _TOLERANCES[nearest]
+
+
 def error_codes(values: FloatArray, kind: Kind = "power") -> BoolArray:
     """Mark the numbers that devices write for no value, such as 65535 or -9999, unless real values come near them."""
-    codes = np.isin(np.abs(values), _CODES)
+    codes = looks_like_code(values)
     if kind == "weather":
         codes |= np.isin(values, _WEATHER_CODES)
     if kind == "price":  # Markets do clear at 999.99 and at 655.35.
@@ -104,7 +114,9 @@ def outliers(sizes: FloatArray, kind: Kind = "power") -> tuple[BoolArray, BoolAr
     level = _PRICE_CAP_PER_KWH if kind == "price" else _CHARGER_KW
     while len(high := possible[possible > level]):
         rest = possible[possible <= level]
-        is_apart = high.min() >= _FAR * rest.max(initial=0) and len(high) < _RARE_SHARE * len(possible)
+        is_rare = len(high) < _RARE_SHARE * len(possible)
+        is_stuck = high.min() == high.max() and np.count_nonzero(rest) >= _ENOUGH_ROWS  # A code may last for weeks.
+        is_apart = high.min() >= _FAR * rest.max(initial=0) and (is_rare or is_stuck)
         verdict = _verdict(high, rest, kind) if is_apart else "real"
         if verdict == "fault":
             return sizes > level, np.zeros_like(impossible)
@@ -135,7 +147,8 @@ def _verdict(high: FloatArray, rest: FloatArray, kind: Kind) -> Literal["real", 
     if high.min() < _VERY_FAR * rest.max():
         return "fault" if len(high) == 1 and kind != "price" else "unclear"
     varies = len(np.unique(high[:100])) > 3  # A code repeats itself, and a plant in operation does not.
-    return "unclear" if varies and high.min() <= _POWER_STATION_KW else "fault"
+    may_be_a_plant = varies or (kind == "power" and is_flat and len(high) > 1)
+    return "unclear" if may_be_a_plant and high.min() <= _POWER_STATION_KW else "fault"
 
 
 def _range_around(values: FloatArray) -> str:

@@ -1,10 +1,12 @@
 """A meter's running totals: how they show, and the energy between their readings."""
 
 import numpy as np
+import pandas as pd
 
 from codispatch.files import headers
 from codispatch.files.clock import Readings
 from codispatch.files.findings import Findings
+from codispatch.files.outliers import looks_like_code
 from codispatch.model.arrays import BoolArray, FloatArray
 
 _NAMED = (
@@ -13,7 +15,8 @@ _NAMED = (
 _PLAUSIBLE = 3
 """Around a reset, this many times the highest rate elsewhere is still taken for real."""
 _JUMP = 1000
-_LEAP = 100
+_LEAP = 20
+"""A step of this many times the usual rise is a leap."""
 
 
 def looks_cumulative(values: FloatArray, name: str) -> bool | None:
@@ -22,9 +25,7 @@ def looks_cumulative(values: FloatArray, name: str) -> bool | None:
     A running total seldom falls, and then mostly to near zero. It is far larger than its steps, or rises for long.
     """
     values = values[np.isfinite(values)]
-    values = values[~_excursions(values)]
-    if 0 < 20 * (values < 0).sum() <= len(values):
-        values = values[values >= 0]
+    values = values[~_stray(values)]
     step = np.diff(values)
     rises, falls = step[step > 0], int((step < 0).sum())
     if not len(rises) or values.min() < 0 or falls > 0.15 * len(rises) + headers.says(name, _NAMED) * (len(rises) > 3):
@@ -32,15 +33,16 @@ def looks_cumulative(values: FloatArray, name: str) -> bool | None:
     level = np.median(values) / np.median(rises)
     if headers.says(name, _NAMED) or (len(rises) >= 8 and values[0] > 20 * np.median(rises) and level > 20):
         return True
-    if len(rises) >= 48 and falls <= 0.05 * len(rises) and (level > 20 or np.ptp(rises) > 0.1 * rises.mean()):
+    is_uneven = np.ptp(rises) > 0.1 * rises.mean()  # Unlike a ramp.
+    if len(rises) >= (48 if falls else 24) and falls <= 0.05 * len(rises) and (level > 20 or is_uneven):
         return True
-    return None if len(rises) >= 24 or (len(rises) >= 2 and level > 100) else False
+    return None if len(rises) >= (8 if is_uneven else 24) or (len(rises) >= 2 and level > 100) else False
 
 
 def running_total(readings: Readings, findings: Findings) -> tuple[Readings, FloatArray]:
     """The readings that can be used, as energy since the first; and at each, how many breaks lie before it."""
     readings = readings.take(np.isfinite(readings.values))
-    stray = _excursions(readings.values) & (readings.values != 0)
+    stray = _stray(readings.values) & (readings.values != 0)
     findings.warn(
         "the reading is far from those around it, like an error code, and is not used.", readings.lines[stray]
     )
@@ -68,6 +70,26 @@ def running_total(readings: Readings, findings: Findings) -> tuple[Readings, Flo
     total = np.append(0, np.cumsum(step))[: len(values)]
     cumulated = Readings(readings.utc_s, readings.wall_s, total, readings.length_s, readings.lines)
     return cumulated, np.append(0.0, np.cumsum(broken))[: len(values)]
+
+
+def _stray(values: FloatArray) -> BoolArray:
+    """Find the readings that do not belong to a total: error codes, a few negative ones, and excursions."""
+    if not len(values):
+        return np.zeros(0, dtype=bool)
+    suspect = looks_like_code(values)
+    others = pd.Series(values).mask(suspect)
+    before = others.ffill().to_numpy()
+    after = others.bfill().to_numpy()
+    # A total does pass through 9999 and 65535, but then it is in line with its neighbours.
+    in_line = ((before <= values) & (values <= after)) | np.isclose(values, np.fmax(before, after), rtol=0.01)
+    stray = suspect & ~in_line & ~suspect.all()
+    if 4 * (values < 0).sum() <= len(values):
+        stray |= values < 0
+    towering = values > _JUMP * max(np.median(values), values[-1])
+    if values[-1] > 0 and len(np.unique(values[towering])) == 1:
+        stray |= towering
+    stray[~stray] = _excursions(values[~stray])
+    return stray
 
 
 def _excursions(values: FloatArray) -> BoolArray:

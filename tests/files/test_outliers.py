@@ -66,6 +66,7 @@ def test_a_code_is_named_by_line_and_is_a_gap(written, spec, header, values, cod
         (PriceFile, "EUR/MWh", changed(30, [9, 10, 11], [4000, 15000, -500])),
         (PriceFile, "EUR/MWh", changed(3, [9], 17500)),
         (PriceFile, "EUR/MWh", changed(30, [9], 999.99)),
+        (PriceFile, "EUR/MWh", changed(30, [9], 10_000)),
         (PowerFile, "kW", changed(0.05, [9], 150)),
         (PowerFile, "kW", changed(0, [9], 150)),
         (PowerFile, "W", changed(100 * LOAD, [9], 350_000)),
@@ -79,6 +80,12 @@ def test_rare_real_values_stay(written, spec, header, values):
     found = read_series(spec(file=written({header: values})), "UTC")
     assert_allclose(found.series.values, values * {"EUR/MWh": 1e-3, "W": 1e-3, "kW": 1, "MW": 1e3}[header])
     assert not warnings_of(found.findings.notes)
+
+
+@pytest.mark.parametrize("code", [65535, 4294967, 123456.7])
+def test_a_code_that_fills_half_the_file(written, code):
+    found = read_series(PowerFile(file=written({"kW": changed(LOAD, slice(80, 180), code)})), "UTC")
+    assert_array_equal(found.values, changed(LOAD, slice(80, 180), np.nan))
 
 
 def test_where_it_cannot_be_told_the_suggested_ranges_decide(written):
@@ -100,6 +107,13 @@ def test_a_running_total_keeps_its_energy_across_a_code(written, code, rows):
     assert found.values @ found.length_s / 3600 == pytest.approx(total[-1] - total[0])
     assert found.values.max() <= LOAD.max() + 1e-6
     assert re.search(r"lines? 52\b", warnings_of(found.findings.notes))
+
+
+def test_a_running_total_may_pass_through_a_code_and_meet_it_as_a_fault(written):
+    total = 12_035 + 500.0 * HOURS + (HOURS - 107) % 3
+    assert total[107] == 65535
+    found = read_series(PowerFile(file=written({"Wh": changed(total, [0, 20, 199], 65535)})), "UTC")
+    assert found.values @ found.length_s / 3600 == pytest.approx((total[-2] - total[1]) / 1000)
 
 
 def test_a_code_in_a_small_column_is_found_beside_a_large_one(written):

@@ -120,7 +120,20 @@ def test_only_assumptions_are_noted(read):
 @pytest.mark.parametrize(
     ("names", "power_kw"),
     [
-        (["kW·h", "load (kW-hr)", "kWhr", "KWHs used", "TOTALKWH", "kiloWattHours", "кВт·ч"], 8),
+        (
+            [
+                "kW·h",
+                "load (kW-hr)",
+                "kWhr",
+                "KWHs used",
+                "TOTALKWH",
+                "kiloWattHours",
+                "Import K Wh",
+                "energy_k_wh",
+                "кВт·ч",
+            ],
+            8,
+        ),
         (["output (MWe)", "P [MWel]", "LOADMW", "Mega watts"], 2000),
         (["activepowerw", "Вт"], 0.002),
         (["kWac", "low voltage kW"], 2),

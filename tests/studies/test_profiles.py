@@ -51,6 +51,14 @@ def test_pv_is_clipped_at_its_nameplate_where_peak_kw_is_too_low(scene):
     assert network_kw(results).min() == pytest.approx(-40)
 
 
+def test_a_profile_needs_a_unit_only_beside_peak_kw(scene):
+    scene.meters["shape"] = scene.meters.load_kw
+    profile = LOADS | {"series": LOAD["series"] | {"column": "shape"}}
+    prepare(codispatch.load_study(scene.write(net=street(), profiles=[profile])))
+    with pytest.raises(codispatch.InputError, match=r"'shape' has no unit\. Set `unit`"):
+        scene.run(net=street(), profiles=[profile | {"peak_kw": 50}])
+
+
 @pytest.mark.parametrize(("switch_on", "rated_kw"), [(False, 100), (True, 200)])
 def test_a_row_with_scaling_0_stays_off(scene, switch_on, rated_kw):
     results = scene.run(net=street(load_scaling=(0.6, 0)), profiles=[LOADS | {"switch_on": switch_on}])
