@@ -63,6 +63,10 @@ _RANGES = {
     },
     "shunt": {"p_mw": _NUMBER, "q_mvar": _NUMBER, "step": _NOT_NEGATIVE},
 }
+_NUMBER_OR_EMPTY = {
+    "trafo": ("shift_degree", *(f"tap_{name}" for name in ("pos", "neutral", "step_percent", "step_degree"))),
+    "shunt": ("vn_kv",),
+}
 
 
 def require_sound_tables(net: PandapowerNet) -> None:
@@ -140,6 +144,11 @@ def _outside_ranges(net: PandapowerNet) -> Iterator[str]:
             faulty = ~allowed.holds(_numbers(rows, column))
             cause = f"but must be {allowed.words}. Correct it, or set in_service to False."
             yield from _values(table, rows, column, faulty, cause)
+    for table, columns in _NUMBER_OR_EMPTY.items():
+        rows = in_service(net, table)
+        for column in columns:
+            faulty = _column(rows, column).notna() & _numbers(rows, column).isna()
+            yield from _values(table, rows, column, faulty, "but must be a number. Correct it.")
     for name in ("sn_mva", "f_hz"):
         if not (isinstance(net[name], Real) and 0 < float(net[name]) < np.inf):
             yield f"the network's {name} is {net[name]!r:.40}, but must be a number above 0. Correct it."

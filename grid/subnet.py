@@ -1,7 +1,7 @@
 """Copy the part of a network that pandapower is to solve, with its rows as the user wrote them."""
 
 from collections.abc import Sequence
-from copy import copy, deepcopy
+from copy import copy
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,21 @@ from codispatch.grid.support import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, in_se
 
 
 def part_in_service(net: PandapowerNet) -> PandapowerNet:
-    """Copy a network without its solver options and its elements out of service, whose empty cells upset `runpp`."""
-    part = deepcopy(net)
+    """Copy a network without what can only upset `runpp`: solver options, rows out of service and empty flags."""
+    part = copy(net)
+    for name, entry in net.items():
+        if isinstance(entry, pd.DataFrame) or name.startswith("_"):
+            part[name] = copy(entry)
     part.user_pf_options = model_options(net)
     for table in (*AT_A_BUS, *BRANCH_ENDS, "ext_grid"):
         part[table] = in_service(part, table).astype({"in_service": bool})
     part.bus["in_service"] = part.bus.in_service.astype(bool)
+    part.ext_grid["va_degree"] = 0.0  # A slack's angle changes no flow in a radial network.
+    shares = part.load.filter(regex="^const_[zi]_").columns
+    part.load[shares] = part.load[shares].astype(float).fillna(0.0)
+    for table, flag in (("shunt", "step_dependency_table"), ("trafo", "tap_dependency_table")):
+        if flag in part[table]:
+            part[table][flag] = part[table][flag].isin([True])
     switches = part.switch.reindex(columns=part.switch.columns.union(["z_ohm", "in_ka"], sort=False))
     switches["closed"] = switches.closed.astype(bool)
     switches["z_ohm"] = pd.to_numeric(switches.z_ohm, errors="coerce").fillna(0.0)

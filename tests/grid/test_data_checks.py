@@ -30,6 +30,7 @@ WRONG = {
     "trafo 0: vkr_percent is 5, above vk_percent": ("trafo", 0, "vkr_percent", 5),
     "trafo 0: sn_mva is 400, too large": ("trafo", 0, "sn_mva", 400),
     "trafo 0: pfe_kw is 90000": ("trafo", 0, "pfe_kw", 90000),
+    "trafo 0: shift_degree is 'Dyn5'": ("trafo", 0, "shift_degree", "Dyn5"),
     "trafo 0: df is 0": ("trafo", 0, "df", 0),
     "trafo 0: tap_pos is 3, outside": ("trafo", 0, "tap_pos", 3),
     "trafo 0: tap_side is 'HV', so tap_pos would have no effect": ("trafo", 0, "tap_side", "HV"),

@@ -28,8 +28,10 @@ def test_the_check_sees_a_wrong_model():
     assert right_gap.voltage_pu < 1e-9 < 1e-5 < wrong_gap.voltage_pu
 
 
-def test_solver_options_stored_with_the_network_neither_weaken_nor_break_the_check():
+def test_stored_solver_options_and_empty_cells_neither_weaken_nor_break_the_check():
     net = deepcopy(NET)
+    pp.create_shunt(net, 1, 0)
+    net.shunt["step_dependency_table"] = net.load["const_z_p_percent"] = net.ext_grid["va_degree"] = np.nan
     solver = {"algorithm": "gs", "max_iteration": 1, "tolerance_mva": 1, "init_vm_pu": "results"}
     pp.set_user_pf_options(net, **solver, only_v_results=True, distributed_slack=True, check_connectivity=False)
     wiring = replace(WIRING, network=split_islands(net)[0].network)
