@@ -39,17 +39,18 @@ def look_like_ends(stamps: Stamps, zone: str, study_zone: str) -> bool:
 
     The days may be those of the file's clock, of the study's, or of UTC.
     """
-    utc_s = instants_s(stamps, zone)[0]
-    read = np.isfinite(utc_s)
-    part = stamps.lines // PART
+    read = np.flatnonzero(np.isfinite(stamps.wall_s))
+    order_s = stamps.wall_s - np.nan_to_num(stamps.offset_s)
     as_ends = False
-    for rows in pd.Series(part[read]).groupby(part[read]).indices.values():
-        times_s, first_row = np.unique(utc_s[read][rows], return_index=True)
-        if len(times_s) < 3:
+    for rows in np.split(read, np.flatnonzero(np.diff(stamps.lines[read] // PART)) + 1):
+        in_order = rows[np.unique(order_s[rows], return_index=True)[1]]
+        if len(in_order) < 3:
             continue
-        edges_s = times_s[[0, 1, 2, -1]]
-        written_s = stamps.wall_s[read][rows][first_row[[0, 1, 2, -1]]]
-        step_s = np.round(np.diff(edges_s[:3]).min() / 10) * 10
+        edges = stamps.take(in_order[[0, 1, 2, -1]])
+        written_s = edges.wall_s
+        edges_s = instants_s(edges, zone)[0]
+        edges_s = np.where(np.isnan(edges_s), written_s - offsets_s(written_s, zone), edges_s)  # In a skipped hour.
+        step_s = np.round(np.diff(order_s[in_order[:3]]).min() / 10) * 10
         if not 0 < step_s < DAY_S:
             continue
         clocks_s = [written_s, edges_s + offsets_s(edges_s, study_zone)]

@@ -69,7 +69,8 @@ def solar_days(
     energy = np.cumsum(power * length_s)
     knots_s = np.column_stack([starts_s, starts_s + length_s]).ravel()
     knot_energy = np.column_stack([np.append(0, energy[:-1]), energy]).ravel()
-    slots = np.diff(np.interp(midnights_s[:, None] + _SLOT_S * np.arange(_SLOTS + 1), knots_s, knot_energy))
+    slot_edges_s = (midnights_s[:, None] + _SLOT_S * np.arange(_SLOTS + 1)).astype(float)
+    slots = np.diff(np.interp(slot_edges_s, knots_s, knot_energy))
 
     peak = slots.max(axis=1, keepdims=True)
     lit = slots > _DARK * peak

@@ -142,7 +142,7 @@ def time_columns(table: Table, spec: SeriesFile, findings: Findings) -> tuple[Mo
     ]
     paired = len(ends) == 1 and (headers.marks_start(chosen.name) or ends[0].borrowed) and not chosen.period
     if len(found) > 1 + paired and not spec.time_column:
-        findings.note(f"the stamps are taken from {chosen.name!r}.", time_column=[own.name for own in chosen.sources])
+        findings.note(f"the stamps are taken from {chosen.name!r}.", time_column=[each.name for each in chosen.sources])
     return chosen, ends[0] if paired else None
 
 
