@@ -6,20 +6,20 @@ from statistics import fmean
 
 import numpy as np
 
-from codispatch.agents.carried import Arrays, merged
-from codispatch.agents.feeder import Control
+from codispatch.agents.config import Control
+from codispatch.agents.control.step import Followed, Step, reference_of
+from codispatch.agents.control.tick import Tick
 from codispatch.agents.grid_agent import GridAgent
-from codispatch.agents.link import answers, ask_all
-from codispatch.agents.operation import Followed, Step, reference_of
 from codispatch.agents.planning import Planning
 from codispatch.agents.records import FeederState, InForce, Metered, Slot, Ticked, Ticks
-from codispatch.agents.shard_agent import ShardAgent
+from codispatch.agents.runtime.link import answers, ask_all
+from codispatch.agents.shard import ShardAgent
+from codispatch.agents.state import Arrays, merged
 from codispatch.agents.team import Team
-from codispatch.agents.tick import Tick
 from codispatch.coordinator.city.messages import Bid, Order, Reach, Scope, Share, Terms
-from codispatch.coordinator.realtime.disturbance import MEMORY
+from codispatch.coordinator.tracking.stochastic_mpc.disturbance import MEMORY
 from codispatch.model.arrays import FloatArray, sum_by
-from codispatch.model.devices.protocol import Electrics
+from codispatch.model.device_protocol import Electrics
 from codispatch.model.events import Event
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Commitment, Round

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from codispatch.agents.aggregator import AggregatorAgent
-from codispatch.agents.feeder import Feeder, in_common
+from codispatch.agents.config import Feeder, in_common
 from codispatch.coordinator.city.allocation import allocate
 from codispatch.coordinator.city.messages import Order, Reach, Share
 from codispatch.coordinator.city.negotiation import negotiate

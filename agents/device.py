@@ -1,7 +1,7 @@
 """The device agent. Its process imports numpy and nothing heavier."""
 
 from codispatch.model.arrays import FloatArray
-from codispatch.model.devices.protocol import Devices, Outcome, Reading, SetPoints, State
+from codispatch.model.device_protocol import Devices, Outcome, Reading, SetPoints, State
 from codispatch.model.forecast import History
 from codispatch.model.timeline import Timeline
 

@@ -6,11 +6,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from codispatch.agents.carried import Arrays, by_unit, merged, of_units, under
 from codispatch.agents.device import DeviceAgent
-from codispatch.agents.link import Link, answers, ask_all
+from codispatch.agents.runtime.link import Link, answers, ask_all
+from codispatch.agents.state import Arrays, by_unit, merged, of_units, under
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.devices.protocol import Delivery, Outcome, Reading, SetPoints, State
+from codispatch.model.device_protocol import Delivery, Outcome, Reading, SetPoints, State
 from codispatch.model.drivers import Pilots, Prospects
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.agents.device_set import DeviceSet
+from codispatch.agents.generator import GeneratorSetPoints
 from codispatch.agents.records import Totals
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
-from codispatch.model.devices.generator import GeneratorSetPoints
 from codispatch.model.generation import GeneratorOffer
 from codispatch.model.ports import Ports
 from codispatch.model.timeline import Timeline

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from codispatch.agents.feeder import Reference
-from codispatch.coordinator.correction import Corrected
-from codispatch.coordinator.planners import PlanMethod, make_plan
+from codispatch.agents.config import Reference
+from codispatch.coordinator.planning.loss_correction import Corrected
+from codispatch.coordinator.planning.registry import PlanMethod, make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.wiring import Flows, Gap, Wiring
 from codispatch.model.arrays import FloatArray, IntArray

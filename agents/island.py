@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from codispatch.agents.aggregator import AggregatorAgent
-from codispatch.agents.carried import Arrays, prefixed, under
-from codispatch.agents.evidence import Evidence
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.agents.records import Audit, FeederState, Lap, Slot
+from codispatch.agents.state import Arrays, prefixed, under
 from codispatch.agents.tripped import Tripped, failure_in
+from codispatch.agents.validation_sample import Evidence
 from codispatch.agents.whole import Whole
 from codispatch.coordinator.city.messages import Share
 from codispatch.model.arrays import FloatArray

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codispatch.agents.feeder import Control
+from codispatch.agents.config import Control
+from codispatch.agents.control.trackers import Briefing, tracker_of
 from codispatch.agents.grid_agent import GridAgent
-from codispatch.agents.link import answers, ask_all
 from codispatch.agents.records import InForce
-from codispatch.agents.shard_agent import ShardAgent
+from codispatch.agents.runtime.link import answers, ask_all
+from codispatch.agents.shard import ShardAgent
 from codispatch.agents.team import Team
-from codispatch.agents.trackers import Briefing, tracker_of
+from codispatch.coordinator.aggregation.summed_battery import summed_battery
 from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
-from codispatch.coordinator.correction import Corrected, idle_grid
-from codispatch.coordinator.crowding import Headroom
-from codispatch.coordinator.following import following_of
-from codispatch.coordinator.planners import PlanMethod, for_updates, make_plan, method_of
-from codispatch.coordinator.rehearsal import rehearse
-from codispatch.coordinator.summed_battery import summed_battery
+from codispatch.coordinator.dispersion.ev_lookahead import Headroom
+from codispatch.coordinator.planning.loss_correction import Corrected, idle_grid
+from codispatch.coordinator.planning.registry import PlanMethod, for_updates, make_plan, method_of
+from codispatch.coordinator.planning.reliability import rehearse
+from codispatch.coordinator.planning.tracking_assumptions import following_of
 from codispatch.forecast.net_load import net_kw, net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codispatch.agents.carried import Arrays
-from codispatch.coordinator.crowding import Headroom
-from codispatch.coordinator.pilots import Sent
+from codispatch.agents.state import Arrays
+from codispatch.coordinator.dispersion.ev_lookahead import Headroom
+from codispatch.coordinator.dispersion.pilots import Sent
 from codispatch.grid.wiring import Flows, Gap
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows, sum_by
-from codispatch.model.devices.protocol import Electrics, Outcome, State
+from codispatch.model.device_protocol import Electrics, Outcome, State
 from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.plan import Plan, Schedule
 from codispatch.model.ports import Ports
@@ -20,8 +20,8 @@ from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 if TYPE_CHECKING:
-    from codispatch.agents.trackers import Tracker
-    from codispatch.coordinator.realtime.kalman import Estimate
+    from codispatch.agents.control.trackers import Tracker
+    from codispatch.coordinator.tracking.battery_mpc.kalman import Estimate
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 from codispatch.agents.device_set import DeviceSet
 from codispatch.agents.generators import GeneratorSet
 from codispatch.agents.grid_agent import GridAgent
-from codispatch.agents.link import Link, ask_all
-from codispatch.agents.shard_agent import ShardAgent
+from codispatch.agents.runtime.link import Link, ask_all
+from codispatch.agents.shard import ShardAgent
 from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import Connection

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from codispatch.agents.city import CityCoordinator
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.agents.island import IslandAgent, slots_of
-from codispatch.agents.islands import Islands
-from codispatch.agents.loop import IslandFailedError
 from codispatch.agents.records import Lap
+from codispatch.agents.runtime.island_pool import Islands
+from codispatch.agents.runtime.loop import IslandFailedError
 from codispatch.coordinator.city.messages import Share
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from codispatch.agents.carried import Arrays
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.agents.records import Failure
+from codispatch.agents.state import Arrays
 from codispatch.coordinator.city.messages import Bid, Order, Reach, Scope, Terms, any_head_pu
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.model.arrays import ComplexArray, FloatArray

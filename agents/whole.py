@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from codispatch.agents.evidence import Evidence
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.agents.grid_agent import GridAgent
-from codispatch.agents.link import Link
+from codispatch.agents.runtime.link import Link
+from codispatch.agents.validation_sample import Evidence
 from codispatch.grid.wiring import Trunk, Wiring
 from codispatch.model.arrays import FloatArray
 from codispatch.model.ports import Ports

@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 import codispatch
-from codispatch.coordinator.realtime.circuit_control import CircuitControl
+from codispatch.coordinator.tracking.battery_mpc.controller import CircuitControl
 from codispatch.model.events import Deadline
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "sossan"

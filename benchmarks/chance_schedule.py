@@ -12,9 +12,9 @@ import casadi as ca
 import numpy as np
 
 import codispatch
-from codispatch.coordinator import probabilistic
-from codispatch.coordinator.chance import ChanceProblem, cheapest_path
-from codispatch.coordinator.pool import Pool
+from codispatch.coordinator.planning import probabilistic
+from codispatch.coordinator.planning.chance_dp import ChanceProblem, cheapest_path
+from codispatch.coordinator.planning.two_stage import Pool
 from codispatch.model.arrays import FloatArray
 from codispatch.model.schema.methods import ProbabilisticOptions
 

@@ -17,8 +17,8 @@ import psutil
 from measure import measured_command
 
 import codispatch
-from codispatch.agents.cluster import running_ray
-from codispatch.agents.usage import metered
+from codispatch.agents.runtime.ray_start import running_ray
+from codispatch.agents.runtime.usage import metered
 from codispatch.studies.prepare import prepare
 from codispatch.studies.run import run_prepared
 from codispatch.studies.synthetic_city import write_city

@@ -18,13 +18,13 @@ from codistflow_cases import feeder, mixed_fleet
 from load_flows import large_feeder, seconds_per_case, timed
 from stai_feeder import stai_feeder
 
-from codispatch.coordinator.codistflow import conic
-from codispatch.coordinator.codistflow.literal import LiteralProblem
-from codispatch.coordinator.codistflow.planner import CoDistFlow
-from codispatch.coordinator.codistflow.reduced import ReducedProblem
-from codispatch.coordinator.codistflow.solvers import structured_is_slower
-from codispatch.coordinator.codistflow.structured import interior
-from codispatch.coordinator.correction import correct
+from codispatch.coordinator.planning.codistflow import conic
+from codispatch.coordinator.planning.codistflow.literal import LiteralProblem
+from codispatch.coordinator.planning.codistflow.planner import CoDistFlow
+from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem
+from codispatch.coordinator.planning.codistflow.solvers import structured_is_slower
+from codispatch.coordinator.planning.codistflow.structured import interior
+from codispatch.coordinator.planning.loss_correction import correct
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import open_network
 from codispatch.grid.load_flow import lossless_flow

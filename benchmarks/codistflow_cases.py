@@ -7,13 +7,13 @@ import numpy as np
 from scipy.signal import lfilter
 from stai_feeder import BATTERY_BUSES, stai_feeder
 
+from codispatch.agents.battery import Batteries
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import PandapowerNet, open_network
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Spread, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.devices.battery import Batteries
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection
 from codispatch.model.plan import EVERY_SCENARIO, PlanRequest

@@ -14,7 +14,7 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from codispatch.coordinator.exact.task import Task
+from codispatch.coordinator.aggregation.exact.problem import Task
 from codispatch.model.arrays import FloatArray
 from codispatch.model.flexibility import Flexibility
 

@@ -17,9 +17,9 @@ import numpy as np
 from fleet_baselines import SOLVERS, programme
 from synthetic_fleet import day, fleet
 
-from codispatch.coordinator.exact.shard import LocalShards, Shard
-from codispatch.coordinator.exact.solver import Solution, solve
-from codispatch.coordinator.exact.task import Task
+from codispatch.coordinator.aggregation.exact.problem import Task
+from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
+from codispatch.coordinator.aggregation.exact.solver import Solution, solve
 from codispatch.model.flexibility import Flexibility
 
 PATIENCE = 3  # A general solver is stopped after this many times the fastest one's time.

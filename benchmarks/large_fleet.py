@@ -18,8 +18,8 @@ import pandas as pd
 from measure import measured_command
 from scipy import sparse
 
-from codispatch.coordinator.dispersion import follow_plan, ladder_of
-from codispatch.coordinator.room import Aim, Room
+from codispatch.coordinator.dispersion.rules import follow_plan, ladder_of
+from codispatch.coordinator.dispersion.step_bounds import Aim, Room
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.ports import Ports
 from codispatch.studies import synthetic

@@ -20,13 +20,13 @@ import numpy as np
 import pandas as pd
 import psutil
 
+from codispatch.live.chargers.connectors import SAMPLE_INTERVAL_S
 from codispatch.live.clock import DrivenClock
 from codispatch.live.demo.charger import Car, Payload, SimulatedCharger, Socket
 from codispatch.live.demo.days import ZONE, Days
 from codispatch.live.demo.registers import BASE
 from codispatch.live.demo.run import Demo
 from codispatch.live.demo.world import PV_UNIT, World
-from codispatch.live.outlets import SAMPLE_INTERVAL_S
 from codispatch.live.server import serving
 from codispatch.live.site import load_site
 from codispatch.model.timeline import DAY_S

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from codispatch.coordinator.exact.task import Task
+from codispatch.coordinator.aggregation.exact.problem import Task
 from codispatch.model.flexibility import Flexibility
 
 STEPS, STEP_H = 96, 0.25

@@ -7,8 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from codispatch.coordinator.exact.deliverable import Proof, Verdict
-    from codispatch.coordinator.fleet import Fleet, FleetSchedule, Group
+    from codispatch.coordinator.aggregation.exact.deliverable import Proof, Verdict
+    from codispatch.coordinator.aggregation.fleet import Fleet, FleetSchedule, Group
     from codispatch.files.study import load_study
     from codispatch.model.errors import ClusterError, CodispatchError, InputError, SolveError
     from codispatch.model.results import Results
@@ -59,19 +59,19 @@ _HOMES = {
     "Comparison": "studies.comparison",
     "DayPlan": "studies.day_plan",
     "Device": "model.schema.extensions",
-    "Fleet": "coordinator.fleet",
-    "FleetSchedule": "coordinator.fleet",
-    "Group": "coordinator.fleet",
+    "Fleet": "coordinator.aggregation.fleet",
+    "FleetSchedule": "coordinator.aggregation.fleet",
+    "Group": "coordinator.aggregation.fleet",
     "Horizon": "model.schema.extensions",
     "Identification": "studies.identify",
     "InputError": "model.errors",
     "Planner": "model.schema.extensions",
-    "Proof": "coordinator.exact.deliverable",
+    "Proof": "coordinator.aggregation.exact.deliverable",
     "Results": "model.results",
     "Sizing": "studies.sizing",
     "SolveError": "model.errors",
     "Study": "model.schema.study",
-    "Verdict": "coordinator.exact.deliverable",
+    "Verdict": "coordinator.aggregation.exact.deliverable",
     "compare": "studies.comparison",
     "identify_circuit": "studies.identify",
     "identify_resistance": "studies.identify",

@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from codispatch.model.devices.source import Load
+from codispatch.agents.load import Load
 
 PATIENCE_S = 300
 

@@ -58,7 +58,7 @@ def _type(line, demo, monkeypatch):
         case ["export", _]:
             pass
         case ["codispatch", *arguments] if "--address" in arguments:
-            pass  # tests/agents/test_three_nodes.py has a cluster.
+            pass  # tests/agents/runtime/test_three_nodes.py has a cluster.
         case ["cd", folder]:
             monkeypatch.chdir(folder)
         case ["pip", "install", "./examples/extension"]:

@@ -8,7 +8,7 @@ from fastapi import FastAPI
 
 import codispatch
 from codispatch.cli.main import command_parser
-from codispatch.live.api import ROUTERS
+from codispatch.live.web.api import ROUTERS
 from docs.generate import BUILT_BY_USERS, commands, members, parameters, study_keys
 
 PINNED = Path(__file__).with_name("public_interface.txt")

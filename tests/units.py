@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from codispatch.model.devices.battery import Batteries
+from codispatch.agents.battery import Batteries
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import Timeline

@@ -40,7 +40,11 @@ def compare(study_file: Path, out: Path, settings: list[str], address: str | Non
 
 def comparison_lines(comparison: "Comparison") -> list[str]:
     from codispatch.cli import terminal
-    from codispatch.report import comparison_answers, comparison_page, comparison_plots, comparison_runs, tables, text
+    from codispatch.report import tables, text
+    from codispatch.report.comparison import answers as comparison_answers
+    from codispatch.report.comparison import page as comparison_page
+    from codispatch.report.comparison import plots as comparison_plots
+    from codispatch.report.comparison import runs as comparison_runs
 
     runs, summary = comparison_runs.judged(comparison.runs), comparison.summary
     table = comparison_page.run_table(runs, summary)

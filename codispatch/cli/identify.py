@@ -80,7 +80,7 @@ def _signal(options: dict[str, Any]) -> list[str]:
 
 def _circuit(options: dict[str, Any]) -> list[str]:
     from codispatch.cli.terminal import notes
-    from codispatch.report.circuit_page import parameter_table
+    from codispatch.report.identification import parameter_table
 
     summary = codispatch.identify_circuit(**options).summary
     table = parameter_table(summary)

@@ -47,7 +47,7 @@ def _scale(out: Path, feeders: list[int], devices: list[int], workers: list[int]
 
 def scaling_lines(scaling: "Scaling") -> list[str]:
     from codispatch.cli import terminal
-    from codispatch.report import scaling_page
+    from codispatch.report import scaling as scaling_page
 
     runs, summary = scaling.runs, scaling.summary
     table = scaling_page.run_table(runs)

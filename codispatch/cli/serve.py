@@ -48,6 +48,6 @@ def _export(site_file: Path, out: Path) -> None:
 
     site = load_site(site_file, secrets=False)  # Its faults come before the slow imports.
 
-    from codispatch.live.export import export
+    from codispatch.live.storage.export import export
 
     print(export(site, out))

@@ -41,15 +41,15 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 def verdict_lines(results: "Results") -> list[str]:
     """Give the three answers at the top of a run's report, a line for each."""
-    from codispatch.report.verdicts import cards
+    from codispatch.report.run.verdicts import cards
 
     return [*(f"{card.question} {card.verdict}".translate(PLAIN) for card in cards(results)), ""]
 
 
 def summary_lines(summary: dict[str, Any]) -> list[str]:
-    from codispatch.report.control import revises
     from codispatch.report.metrics import as_committed
-    from codispatch.report.verdicts import over_limit_text
+    from codispatch.report.run.control import revises
+    from codispatch.report.run.verdicts import over_limit_text
 
     committed = as_committed(summary)
     sides = committed, committed["uncontrolled"]
@@ -98,7 +98,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
 
 
 def _baseline_lines(summary: dict[str, Any]) -> list[str]:
-    from codispatch.report import operator
+    from codispatch.report.run import charging_site as operator
 
     answers = [line for pair in operator.findings(summary) for line in textwrap.wrap(" ".join(pair), 100)]
     return [line.translate(PLAIN) for line in ("", *aligned(operator.way_table(summary)), "", *answers, "")]
@@ -116,7 +116,7 @@ def _control_lines(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def day_plan_lines(summary: dict[str, Any]) -> list[str]:
-    from codispatch.report import day_plan_page
+    from codispatch.report import day_plan as day_plan_page
 
     lines = [f"Plan for {summary['day']}, from what is known at {day_plan_page.gate_text(summary)}"]
     for name, figures in summary["feeders"].items():
@@ -129,7 +129,8 @@ def day_plan_lines(summary: dict[str, Any]) -> list[str]:
 
 
 def sizing_lines(sizing: "Sizing") -> list[str]:
-    from codispatch.report import sizing_page, text
+    from codispatch.report import sizing as sizing_page
+    from codispatch.report import text
 
     runs, summary = sizing.runs, sizing.summary
     table = sizing_page.run_table(runs, summary)

@@ -6,18 +6,18 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from math import inf
 
-from codispatch.live import causes
-from codispatch.live.adviser import WORKER, Adviser
-from codispatch.live.alarms import Alarms, printable
-from codispatch.live.chargers.desk import Desk
+from codispatch.live.chargers.ocpp_events import Desk
 from codispatch.live.clock import Clock
-from codispatch.live.commands import Commands
-from codispatch.live.guard import Guard
-from codispatch.live.orders import Orders
-from codispatch.live.plant import Balance, Plant
-from codispatch.live.records import Recorder
+from codispatch.live.modbus.plant import Balance, Plant
+from codispatch.live.planning.planner_client import WORKER, Adviser
+from codispatch.live.safety import alarm_conditions as causes
+from codispatch.live.safety.alarms import Alarms, printable
+from codispatch.live.safety.commands import Commands
+from codispatch.live.safety.orders import Orders
+from codispatch.live.safety.safety_loop import Guard
 from codispatch.live.site import Site
-from codispatch.live.store import Store, prune
+from codispatch.live.storage.database import Store, prune
+from codispatch.live.storage.records import Recorder
 from codispatch.model.timeline import HOUR_S
 
 _LOG = logging.getLogger("codispatch.live")

@@ -15,13 +15,13 @@ from ipaddress import ip_address
 
 import uvicorn
 
-from codispatch.live.adviser import WORKER
-from codispatch.live.api import application
 from codispatch.live.chargers.server import Gate
 from codispatch.live.clock import Clock
+from codispatch.live.planning.planner_client import WORKER
 from codispatch.live.runtime import Runtime
 from codispatch.live.site import Site
-from codispatch.live.store import Store
+from codispatch.live.storage.database import Store
+from codispatch.live.web.api import application
 from codispatch.model.errors import InputError
 from codispatch.model.schema.live import Listener
 from codispatch.model.schema.study import place

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from codispatch.report import text
-from codispatch.report.curves import Curve, Plot, pen
+from codispatch.report.plots.xy import Curve, Plot, pen
 
 _ACROSS = {
     "feeders": ("feeders", "Feeders"),

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from codispatch.report import text
-from codispatch.report.control import revises
 from codispatch.report.metrics import SHORT_KWH
-from codispatch.report.verdicts import over_limit_text
+from codispatch.report.run.control import revises
+from codispatch.report.run.verdicts import over_limit_text
 
 _MAX_CARS, _MAX_PLANS = 5, 24
 RIGHT_COVERAGE = 0.8

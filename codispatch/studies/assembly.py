@@ -5,13 +5,13 @@ from typing import Literal
 
 import numpy as np
 
+from codispatch.agents.battery import Batteries
+from codispatch.agents.charger import Chargers
+from codispatch.agents.equivalent_circuit_battery import CircuitBatteries
+from codispatch.agents.load import Load
 from codispatch.grid.wiring import Spread
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows
-from codispatch.model.devices.battery import Batteries
-from codispatch.model.devices.charger import Chargers
-from codispatch.model.devices.circuit_battery import CircuitBatteries
-from codispatch.model.devices.protocol import Devices
-from codispatch.model.devices.source import Load
+from codispatch.model.device_protocol import Devices
 from codispatch.model.ports import ALL_PHASES, NONE
 from codispatch.model.sessions import ChargingLog
 

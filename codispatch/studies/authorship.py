@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import pyarrow.parquet as pq
 
-from codispatch.report.standings import page_paths
+from codispatch.report.city.rankings import page_paths
 
 RECORD = ".codispatch-files.json"
 SUMMARY = "summary.json"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.coordinator.bottlenecks import Bottlenecks
+from codispatch.coordinator.network_limits import Bottlenecks
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.like_days import latest_like_days
 from codispatch.forecast.net_load import net_kw
@@ -100,7 +100,7 @@ class _Site:
 
     def with_foresight(self) -> dict[str, Any]:
         """Many schedules are equally good, so it has no count of the cars that are left short."""
-        from codispatch.coordinator.foresight import Hindsight
+        from codispatch.coordinator.baselines.perfect_foresight import Hindsight
 
         run, tariff, (limits, load_kw) = self._run, self._control.tariff, self._limits(self._run)
         cars = self._arriving(run)
@@ -148,7 +148,7 @@ class _Site:
         return Bottlenecks.join([Bottlenecks.of_groups(ports.beside(levels), timeline.steps), connection]), load_kw
 
     def _charged(self, timeline: Timeline, by_laxity: bool) -> tuple[FloatArray, FloatArray]:
-        from codispatch.coordinator.baselines import Stays, charge
+        from codispatch.coordinator.baselines.charging_rules import Stays, charge
 
         cars, limits = self._arriving(timeline), self._limits(timeline)[0]
         estimate_s = cars.expected_departure_s - HOUR_S * cars.expected_kwh / cars.max_power_kw

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from codispatch.agents.charger import Chargers
 from codispatch.forecast.drivers import Expectations, expectations
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find
-from codispatch.model.devices.charger import Chargers
 from codispatch.model.drivers import Pilots, Prospects
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting

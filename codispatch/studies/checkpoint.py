@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-from codispatch.agents.carried import Arrays, prefixed, under
 from codispatch.agents.records import Failure
+from codispatch.agents.state import Arrays, prefixed, under
 from codispatch.studies.authorship import sync_folder
 from codispatch.studies.parts import checksum, part_path
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from codispatch.agents.feeder import Feeder, in_common
+from codispatch.agents.config import Feeder, in_common
 from codispatch.agents.records import Slot
 from codispatch.coordinator.city.negotiation import LONGEST_TURN
 from codispatch.grid.wiring import Flows

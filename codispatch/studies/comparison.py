@@ -11,8 +11,10 @@ from codispatch.model.errors import InputError, SolveError
 from codispatch.model.schema.forecasts import PerfectOptions
 from codispatch.model.schema.methods import CommitmentOptions, DeterministicOptions
 from codispatch.model.schema.study import Study
-from codispatch.report import comparison_page, names, text
-from codispatch.report.comparison_runs import VARIANT, winners
+from codispatch.report import text
+from codispatch.report import variant_names as names
+from codispatch.report.comparison import page as comparison_page
+from codispatch.report.comparison.runs import VARIANT, winners
 from codispatch.studies import folder
 from codispatch.studies.comparison_table import Outcome, Row, outcome_of, rows_of, run_table
 from codispatch.studies.fingerprint import input_files

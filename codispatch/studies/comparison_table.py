@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from codispatch.model.results import Results
-from codispatch.report import names
+from codispatch.report import variant_names as names
 from codispatch.report.comparable_cost import COST_PARTS
-from codispatch.report.comparison_runs import FORECAST_SCORES, PERFECT, UNCONTROLLED, VARIANT, alike
+from codispatch.report.comparison.runs import FORECAST_SCORES, PERFECT, UNCONTROLLED, VARIANT, alike
 from codispatch.report.metrics import as_committed, over_limit_ticks
 from codispatch.studies.variants import Variation
 

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.agents.carried import Arrays, prefixed
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.agents.island import IslandAgent
-from codispatch.agents.islands import Islands
-from codispatch.agents.loop import IslandFailedError, Loop, Position
-from codispatch.agents.placement import placed
 from codispatch.agents.records import FeederState
+from codispatch.agents.runtime.island_pool import Islands
+from codispatch.agents.runtime.loop import IslandFailedError, Loop, Position
+from codispatch.agents.runtime.placement import placed
+from codispatch.agents.state import Arrays, prefixed
 from codispatch.files.schedule import read_commitment, write_schedule
 from codispatch.model.arrays import look_up
 from codispatch.model.errors import InputError
@@ -30,7 +30,7 @@ from codispatch.model.schema.devices import BatteryEntry
 from codispatch.model.schema.forecasts import PerfectOptions
 from codispatch.model.schema.study import Study, place
 from codispatch.model.timeline import local_text
-from codispatch.report.day_plan_page import render
+from codispatch.report.day_plan import render
 from codispatch.studies.assembly import Assembly
 from codispatch.studies.day_plan_results import day_results
 from codispatch.studies.fingerprint import input_files

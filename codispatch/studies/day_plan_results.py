@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from codispatch.agents.generator import Generators
 from codispatch.agents.records import FeederState
 from codispatch.files.schedule import generator_columns
 from codispatch.model.arrays import FloatArray
-from codispatch.model.devices.generator import Generators
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
 from codispatch.model.schema.extensions import our_key
 from codispatch.model.timeline import local_time
-from codispatch.report.day_plan_page import too_small_sentence
+from codispatch.report.day_plan import too_small_sentence
 from codispatch.report.metrics import energy_cost
 from codispatch.studies.assembly import Assembly
 from codispatch.studies.city_results import commons_of

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from codispatch.agents.load import PV, Load
+from codispatch.agents.pv import Inverters
 from codispatch.grid.wiring import Spread
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.devices.inverter import Inverters
-from codispatch.model.devices.source import PV, Load
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
 from codispatch.model.ports import GENERATORS, NONE

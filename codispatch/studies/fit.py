@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from codispatch.agents.feeder import Feeder
-from codispatch.coordinator.dispersion import BY_PRIORITY
-from codispatch.coordinator.planners import method_of
+from codispatch.agents.config import Feeder
+from codispatch.coordinator.dispersion.rules import BY_PRIORITY
+from codispatch.coordinator.planning.registry import method_of
 from codispatch.model.forecast import History
 from codispatch.model.schema.extensions import our_key
 from codispatch.model.timeline import Timeline

@@ -16,8 +16,8 @@ from codispatch.model.cells import as_text
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.interrupts import uninterrupted
 from codispatch.model.results import RESULTS_FORMAT, Results, with_tables
-from codispatch.report.city_page import REPORT, pages
-from codispatch.report.standings import PAGE_NAME, PAGES
+from codispatch.report.city.page import REPORT, pages
+from codispatch.report.city.rankings import PAGE_NAME, PAGES
 from codispatch.studies import authorship
 from codispatch.studies.authorship import ALWAYS_WRITTEN, KEY_COLUMNS, SUMMARY, Version
 from codispatch.studies.lock import locked

@@ -6,8 +6,8 @@ from itertools import chain
 
 import numpy as np
 
-from codispatch.agents.feeder import Feeder
-from codispatch.coordinator.planners import method_of
+from codispatch.agents.config import Feeder
+from codispatch.coordinator.planning.registry import method_of
 from codispatch.files.forecasts import read_forecast
 from codispatch.files.series import read_weather
 from codispatch.forecast.methods import make_forecaster

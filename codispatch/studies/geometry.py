@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.grid.geometry import geometry_of
 from codispatch.model.schema.networks import in_full
 from codispatch.model.schema.study import Study

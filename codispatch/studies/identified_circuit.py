@@ -13,7 +13,7 @@ from codispatch.files.battery_logs import Log
 from codispatch.model.errors import InputError
 from codispatch.model.schema.circuits import MOST_BRANCHES, Branch, CircuitRange
 from codispatch.report import text
-from codispatch.report.circuit_page import range_name
+from codispatch.report.identification import range_name
 
 _USUAL_RANGES = (0.2, 0.4, 0.6, 0.8)
 _LEAST_SAMPLES = 50  # of a stay

@@ -21,7 +21,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.schema.base import Duration, Number, Positive, Section, Whole
 from codispatch.model.schema.circuits import MOST_BRANCHES
 from codispatch.model.timeline import HOUR_S
-from codispatch.report import circuit_page
+from codispatch.report import identification as circuit_page
 from codispatch.studies import folder
 from codispatch.studies.identified_circuit import circuit_of, circuit_ranges
 from codispatch.studies.identified_losses import losses_of

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from codispatch.agents.loop import Position
+from codispatch.agents.runtime.loop import Position
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.studies.checkpoint import (
     STATE,

@@ -6,8 +6,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from codispatch.agents.carried import Arrays, prefixed, under
 from codispatch.agents.records import Lap, Slot
+from codispatch.agents.state import Arrays, prefixed, under
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
 from codispatch.model.timeline import Timeline

@@ -11,9 +11,9 @@ from datetime import timedelta
 from math import inf
 from pathlib import Path
 
-from codispatch.agents.feeder import Feeder
-from codispatch.agents.placement import actor_count
-from codispatch.coordinator.planners import method_of
+from codispatch.agents.config import Feeder
+from codispatch.agents.runtime.placement import actor_count
+from codispatch.coordinator.planning.registry import method_of
 from codispatch.model.errors import InputError
 from codispatch.model.schema.study import Study, place
 from codispatch.studies.prepare import Prepared

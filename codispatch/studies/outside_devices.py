@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from codispatch.agents.plugin_device import Stores, StoreTerms
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.devices.store import Stores, StoreTerms
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.schema.extensions import Device, raised_in
 from codispatch.model.timeline import DAY_S, Timeline

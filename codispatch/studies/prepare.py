@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from codispatch.agents.feeder import Control, Feeder
-from codispatch.agents.placement import MOST_ACTORS, actor_count, default_placement
-from codispatch.coordinator.planners import method_of
+from codispatch.agents.config import Control, Feeder
+from codispatch.agents.runtime.placement import MOST_ACTORS, actor_count, default_placement
+from codispatch.coordinator.planning.registry import method_of
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.drivers import Hedging
 from codispatch.model.errors import InputError

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from codispatch.agents.load import PV, Load
 from codispatch.files.series import read_power
 from codispatch.grid.wiring import Spread
-from codispatch.model.devices.source import PV, Load
 from codispatch.model.errors import InputError
 from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.forecasts import FileOptions

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from codispatch.agents.battery import Batteries
+from codispatch.agents.equivalent_circuit_battery import CircuitBatteries
+from codispatch.agents.generator import Generators, tick_response
 from codispatch.files.circuits import read_circuit
 from codispatch.model.arrays import IntArray
 from codispatch.model.circuit import Circuit
-from codispatch.model.devices.battery import Batteries
-from codispatch.model.devices.circuit_battery import CircuitBatteries
-from codispatch.model.devices.generator import Generators, tick_response
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
 from codispatch.model.schema.devices import BatteryEntry, GeneratorEntry

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.model.arrays import FloatArray
 from codispatch.model.forecast import History, Measured
 from codispatch.model.schema.extensions import Device, Planner

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.agents.carried import Arrays
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.agents.records import Metered, Slot, Ticks
+from codispatch.agents.state import Arrays
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import FloatArray
 from codispatch.model.plan import Plan

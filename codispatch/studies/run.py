@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from codispatch.agents.loop import Loop, Position, side_by_side
-from codispatch.agents.placement import placed
 from codispatch.agents.records import Audit
+from codispatch.agents.runtime.loop import Loop, Position, side_by_side
+from codispatch.agents.runtime.placement import placed
 from codispatch.agents.tripped import failure_in
 from codispatch.grid.wiring import Gap
 from codispatch.model.errors import InputError
 from codispatch.model.results import Results, with_tables
 from codispatch.model.schema.study import Study, place
 from codispatch.model.timeline import local_time
-from codispatch.report.standings import page_paths
+from codispatch.report.city.rankings import page_paths
 from codispatch.studies.authorship import KEY_COLUMNS
 from codispatch.studies.city_results import commons_of
 from codispatch.studies.fingerprint import fingerprint, input_files

@@ -12,7 +12,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from codispatch.agents.usage import Meter, Usage, metered, usage
+from codispatch.agents.runtime.usage import Meter, Usage, metered, usage
 from codispatch.model.errors import CodispatchError, InputError, SolveError
 from codispatch.report.text import count
 
@@ -100,7 +100,7 @@ def _stop(number: int, frame: FrameType | None) -> None:
 
 
 def _measure_here(size: Size, address: str | None, folder: Path) -> Measured:
-    from codispatch.agents.cluster import running_ray
+    from codispatch.agents.runtime.ray_start import running_ray
 
     with running_ray(address):
         from codispatch.files.study import load_study

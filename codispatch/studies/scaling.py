@@ -11,7 +11,8 @@ import pandas as pd
 
 from codispatch.grid.validation import MOST_ISLANDS_SAMPLED
 from codispatch.model.errors import CodispatchError, InputError
-from codispatch.report import scaling_page, text
+from codispatch.report import scaling as scaling_page
+from codispatch.report import text
 from codispatch.studies.folder import SCALING, claim
 from codispatch.studies.projection import Projection
 from codispatch.studies.scale_run import Measured, Size, measure

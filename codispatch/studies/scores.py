@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.forecast.net_load import net_kw
 from codispatch.forecast.skill import pinball, recent_quantiles
 from codispatch.model.forecast import DECILES, PROBABILITIES, History

@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from codispatch.model.devices.protocol import Devices
+from codispatch.model.device_protocol import Devices
 from codispatch.model.ports import NONE, Ports
 
 _DEVICES_A_SHARD = 25_000

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from math import inf
 
-from codispatch.agents.feeder import Feeder, in_common
-from codispatch.agents.trackers import tracker_of
+from codispatch.agents.config import Feeder, in_common
+from codispatch.agents.control.trackers import tracker_of
 from codispatch.grid.wiring import Trunk
 from codispatch.model.limits import Connection, SharedLimit
 from codispatch.model.schema.base import suggestion

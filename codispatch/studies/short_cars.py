@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from codispatch.coordinator.dispersion import BY_PRIORITY
+from codispatch.coordinator.dispersion.rules import BY_PRIORITY
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study

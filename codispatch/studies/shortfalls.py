@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from codispatch.agents.carried import Arrays
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.agents.records import Audit, Failure
+from codispatch.agents.state import Arrays
 from codispatch.model.limits import POWER_SLACK_KW
 from codispatch.model.schema.extensions import our_key
 from codispatch.model.schema.methods import PlanOptions

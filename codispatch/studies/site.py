@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.agents.feeder import Reference
+from codispatch.agents.config import Reference
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Unsupplied
 from codispatch.model.arrays import IntArray, Rows

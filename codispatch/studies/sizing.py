@@ -18,9 +18,10 @@ from codispatch.model.errors import SolveError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study
 from codispatch.model.schema.tariffs import TariffSection
-from codispatch.report import sizing_page, text
+from codispatch.report import sizing as sizing_page
+from codispatch.report import text
 from codispatch.report.comparable_cost import ADJUSTMENTS
-from codispatch.report.comparison_runs import broke_limits
+from codispatch.report.comparison.runs import broke_limits
 from codispatch.report.metrics import as_committed, days_kept, over_limit_ticks, prorated_demand_cost
 from codispatch.studies import folder
 from codispatch.studies.fingerprint import input_files

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.agents.records import Audit, Failure
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.results import Results

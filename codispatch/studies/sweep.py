@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-from codispatch.agents.workers import Workers, workers
+from codispatch.agents.runtime.tasks import Workers, workers
 from codispatch.model.errors import InputError, SolveError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.agents.carried import Arrays
-from codispatch.agents.feeder import Feeder
+from codispatch.agents.config import Feeder
 from codispatch.agents.records import Slot, Ticks
+from codispatch.agents.state import Arrays
 from codispatch.model.arrays import FloatArray
 from codispatch.model.circuit import Circuit
-from codispatch.model.devices.protocol import Electrics
+from codispatch.model.device_protocol import Electrics
 from codispatch.model.events import Event
 from codispatch.model.ports import GENERATORS
 from codispatch.model.timeline import Timeline

@@ -17,7 +17,7 @@ from codispatch.files import study as study_file
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
 from codispatch.model.schema.study import Key, Origin, Study, origin_of
-from codispatch.report.names import some, variant_name
+from codispatch.report.variant_names import some, variant_name
 
 MOST_COMBINATIONS = 1000
 _EXAMPLE = "such as forecast.method=similar_days,arma"

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.city.messages import Order, Reach, any_head_pu
 from codispatch.coordinator.city.sharing import Sharing, shares_kw
-from codispatch.coordinator.ladder import DUE, WANTED, Ladder
+from codispatch.coordinator.dispersion.merit_order import DUE, WANTED, Ladder
+from codispatch.coordinator.network_limits import Bottlenecks
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.limits import POWER_SLACK_KW, VOLTAGE_SLACK_PU, Connection
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from codispatch.coordinator.aggregation.exact.problem import Task
+from codispatch.coordinator.aggregation.exact.shard import Shards
+from codispatch.coordinator.aggregation.exact.solver import Solution, solve
 from codispatch.coordinator.city.messages import Bid, Scope, Terms
-from codispatch.coordinator.correction import Linearise
-from codispatch.coordinator.deterministic import ExactPlanner, binding_per_kwh
-from codispatch.coordinator.exact.shard import Shards
-from codispatch.coordinator.exact.solver import Solution, solve
-from codispatch.coordinator.exact.task import Task
+from codispatch.coordinator.planning.deterministic import ExactPlanner, binding_per_kwh
+from codispatch.coordinator.planning.loss_correction import Linearise
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import DeterministicOptions, PlanOptions

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from codispatch.coordinator.bottlenecks import Bottlenecks
+from codispatch.coordinator.network_limits import Bottlenecks
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows, sum_by
 from codispatch.model.errors import SolveError
 

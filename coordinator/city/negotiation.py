@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from codispatch.coordinator.bottlenecks import Bottlenecks
 from codispatch.coordinator.city.master import Bids, Blend, blend
 from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
 from codispatch.coordinator.city.sharing import Sharing, Situation, cut_back_kw, shares_kw
+from codispatch.coordinator.network_limits import Bottlenecks
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.limits import NEGLIGIBLE_PU, Band
 from codispatch.model.schema.city import CityOptions

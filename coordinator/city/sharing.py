@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.coordinator.bottlenecks import Bottlenecks
+from codispatch.coordinator.network_limits import Bottlenecks
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, ratio
 from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel

@@ -95,7 +95,7 @@ def titles(processes):
 
 def test_address_joins_a_running_cluster_and_leaves_it_running(scene, tmp_path):
     head = (
-        "import os, sys; from codispatch.agents.cluster import embedded_ray\n"
+        "import os, sys; from codispatch.agents.runtime.ray_start import embedded_ray\n"
         "with embedded_ray():\n"
         "    import json, ray\n"
         "    settings = {name: value for name, value in os.environ.items() if name.startswith('RAY_')}\n"

@@ -11,7 +11,7 @@ from codispatch.live.demo.charger import SimulatedCharger, Socket
 from codispatch.live.demo.world import World
 from codispatch.live.server import serving
 from codispatch.live.site import load_site
-from codispatch.live.store import connect
+from codispatch.live.storage.database import connect
 
 TOKEN, PASSWORD = "token-0123456789abcdef", "password-of-a-charger"
 MONDAY_S = 1_781_474_400  # 2026-06-15 00:00 in Berlin

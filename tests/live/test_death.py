@@ -14,8 +14,8 @@ import pytest
 from codispatch.live.clock import stamp
 from codispatch.live.demo.charger import SimulatedCharger, Socket
 from codispatch.live.demo.world import World
-from codispatch.live.records import Committed, put_plan
-from codispatch.live.store import connect
+from codispatch.live.storage.database import connect
+from codispatch.live.storage.records import Committed, put_plan
 from tests.live.rig import PASSWORD, TOKEN, VERSIONS, site_file, until
 
 pytestmark = [pytest.mark.anyio, pytest.mark.slow]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from codispatch.live.clock import stamp
-from codispatch.live.store import MIGRATIONS, Store, connect, put_setting, setting
+from codispatch.live.storage.database import MIGRATIONS, Store, connect, put_setting, setting
 from codispatch.model.errors import InputError
 from tests.live.rig import MONDAY_S
 

@@ -7,8 +7,8 @@ import pytest
 import codispatch
 from codispatch.cli.main import main
 from codispatch.live.demo.run import demo_site
-from codispatch.live.sessions import ended_sessions
-from codispatch.live.views import plan_of
+from codispatch.live.storage.sessions import ended_sessions
+from codispatch.live.web.views import plan_of
 from tests.live.peers import SunSpecImage, ocpp_rpc
 
 pytestmark = [pytest.mark.anyio, pytest.mark.slow]

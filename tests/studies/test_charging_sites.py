@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import codispatch
 from codispatch.model.schema.tariffs import TimeOfUse
 from codispatch.model.timeline import Timeline
-from codispatch.report import operator
+from codispatch.report.run import charging_site as operator
 from codispatch.studies.tariffs import time_of_use
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_invariants, battery, device, local, warned
 

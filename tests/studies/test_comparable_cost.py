@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import codispatch
 from codispatch.model.timeline import Timeline
-from codispatch.report import verdicts
 from codispatch.report.comparable_cost import StayValuation, stored_energy_cost
+from codispatch.report.run import verdicts
 from tests.scenes import GARAGE, LOAD, battery, local, warned
 
 EVENING = {"periods": [{"hours": "18:00-24:00", "price": 0.5}], "otherwise": 0.1}

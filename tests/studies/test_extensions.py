@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from pydantic import Field
 
 import codispatch
-from codispatch.model.devices.protocol import SetPoints
-from codispatch.model.devices.store import Stores, StoreTerms
+from codispatch.agents.plugin_device import Stores, StoreTerms
+from codispatch.model.device_protocol import SetPoints
 from codispatch.model.timeline import Timeline
 from codispatch.studies.fingerprint import fingerprint
 from tests.cities import substation

@@ -13,7 +13,7 @@ import pytest
 import codispatch
 from codispatch import CodispatchError, InputError
 from codispatch.cli.main import main
-from codispatch.report.standings import page_paths
+from codispatch.report.city.rankings import page_paths
 from codispatch.studies import folder
 from codispatch.studies.authorship import RECORD
 from tests.scenes import GARAGE, LOAD, assert_same_results, battery

@@ -14,7 +14,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 from pandapower.topology import create_nxgraph
 
 import codispatch
-from codispatch.agents.feeder import Reference
+from codispatch.agents.config import Reference
 from codispatch.grid.library import quiet_pandapower
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Unsupplied

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import codispatch
-from codispatch.agents.building import local_aggregator
+from codispatch.agents.build import local_aggregator
 from codispatch.model.rounds import Replanning, daily_rounds
 from codispatch.model.timeline import Timeline
 from codispatch.studies.prepare import prepare

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import codispatch
-from codispatch.agents import usage
+from codispatch.agents.runtime import usage
 from codispatch.cli.main import main
 from codispatch.model.errors import ClusterError
 from codispatch.studies import scaling

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import codispatch
-from codispatch.agents.cluster import embedded_ray
+from codispatch.agents.runtime.ray_start import embedded_ray
 from codispatch.cli.main import main
 from codispatch.model.errors import SolveError
 from codispatch.studies import sizing, sweep

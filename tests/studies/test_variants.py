@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import codispatch
-from codispatch.report.names import group_name, variant_name
+from codispatch.report.variant_names import group_name, variant_name
 from codispatch.studies.variants import Draft, parse_vary, vary_study
 from tests.scenes import GARAGE, LOAD, PRICES, Scene, battery
 

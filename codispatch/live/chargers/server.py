@@ -13,8 +13,8 @@ from websockets import ConnectionClosed, InvalidHeader, Request, Response, Subpr
 from websockets.asyncio.server import Server, ServerConnection, serve
 from websockets.headers import parse_authorization_basic
 
-from codispatch.live.chargers.desk import Desk
-from codispatch.live.chargers.link import Connection
+from codispatch.live.chargers.connection import Connection
+from codispatch.live.chargers.ocpp_events import Desk
 from codispatch.live.chargers.v16 import Connection16
 from codispatch.live.chargers.v201 import Connection201
 

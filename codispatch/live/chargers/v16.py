@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from ocpp.routing import on
 from ocpp.v16 import ChargePoint, call, call_result
 
-from codispatch.live.chargers.link import (
+from codispatch.live.chargers.connection import (
     DEFAULT_PROFILE_ID,
     EARLY_S,
     FIRST_LIMIT_ID,
@@ -14,10 +14,10 @@ from codispatch.live.chargers.link import (
     LONG_AGO_S,
     Connection,
 )
+from codispatch.live.chargers.connectors import SAMPLE_INTERVAL_S, Answer
 from codispatch.live.chargers.samples import MEASURANDS, Fields, Values, read_values
 from codispatch.live.clock import stamp
-from codispatch.live.outlets import SAMPLE_INTERVAL_S, Answer
-from codispatch.live.sessions import NO_CONNECTOR, Session
+from codispatch.live.storage.sessions import NO_CONNECTOR, Session
 
 
 def _register(reading_wh: int) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from codispatch.live.chargers.desk import Desk
+from codispatch.live.chargers.ocpp_events import Desk
 from codispatch.live.demo.charger import Car
 from codispatch.live.demo.world import World
 from codispatch.studies.synthetic import charging_log, demand_kw, pv_kw

@@ -1,0 +1,118 @@
+"""EV chargers, and the cars that come to them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray, IntArray, find
+from codispatch.model.device_protocol import Delivery, Outcome, Reading, SetPoints, State
+from codispatch.model.drivers import Pilots, Prospects
+from codispatch.model.forecast import History
+from codispatch.model.sessions import ENERGY_TOLERANCE_KWH, Sessions
+from codispatch.model.timeline import HOUR_S, Timeline
+
+TOP_UP_H = 1.0
+"""A car that has its expected energy but still draws is taken to want this much longer at full power."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chargers:
+    kind: ClassVar[str] = "Charger"
+    may_refuse: ClassVar[bool] = True
+
+    sessions: Sessions
+    charger: IntArray  # of each session, counted from 0 without a gap
+    start_s: int  # cars that arrive earlier are history, and are not simulated
+    prospects: Prospects
+    pilots: Pilots
+
+    @classmethod
+    def join(cls, parts: Sequence["Chargers"]) -> "Chargers":
+        first = np.cumsum([0, *(part.count for part in parts)])
+        charger = np.concatenate([part.charger + own for part, own in zip(parts, first[:-1], strict=True)])
+        details = Prospects.join([part.prospects for part in parts]), Pilots.join([part.pilots for part in parts])
+        return cls(Sessions.join([part.sessions for part in parts]), charger, parts[0].start_s, *details)
+
+    @property
+    def unit(self) -> IntArray:
+        return self.sessions.unit
+
+    @property
+    def count(self) -> int:
+        return int(self.charger.max(initial=-1)) + 1
+
+    def select(self, devices: IntArray) -> "Chargers":
+        rows, charger = find(devices, self.charger)
+        cars = self.sessions.take(rows)
+        return Chargers(cars, charger, self.start_s, self.prospects.of(cars.unit), self.pilots.of(cars.unit))
+
+    def device_ports(self) -> IntArray:
+        return self.sessions.port[np.unique(self.charger, return_index=True)[1]]
+
+    def initial_state(self) -> State:
+        return {"delivered_kwh": np.zeros(len(self.sessions))}
+
+    def energy_kwh(self, state: State) -> FloatArray:
+        return state["delivered_kwh"]
+
+    def history(self, known_s: int) -> History:
+        return History((), self.sessions.known_at(known_s))
+
+    def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
+        """Offer the cars that are plugged in and can still act. What a driver stated is a hint, not a cap."""
+        rows = self._present(timeline.start_s, min(known_s, timeline.end_s - 1))
+        full = self._full_kwh[rows] - state["delivered_kwh"][rows] <= ENERGY_TOLERANCE_KWH
+        acts = ~full | (self.sessions.lends_kwh[rows] > 0)
+        cars, delivered_kwh, full = self.sessions.take(rows[acts]), state["delivered_kwh"][rows[acts]], full[acts]
+        from_s, prospects = np.maximum(cars.arrival_s, timeline.start_s), self.prospects.of(cars.unit[~full])
+        need_kwh, deadline_s = cars.expected_kwh.astype(float), cars.expected_departure_s.astype(float)
+        if len(prospects):
+            own, power_kw = cars.unit.searchsorted(prospects.unit), cars.max_power_kw
+            laxity_h, lacking_kwh = prospects.cautious(from_s[own], delivered_kwh[own], power_kw[own])
+            lacking_kwh = np.maximum(lacking_kwh, power_kw[own] * timeline.step_h)  # It may well want more.
+            need_kwh[own] = delivered_kwh[own] + lacking_kwh
+            deadline_s[own] = from_s[own] + HOUR_S * (laxity_h + lacking_kwh / power_kw[own])
+        # A car with a reserve draws beyond its need, so that tells nothing.
+        wants_more = ~full & (need_kwh - delivered_kwh <= ENERGY_TOLERANCE_KWH) & (cars.max_energy_kwh == 0)
+        need_kwh[wants_more] = (delivered_kwh + TOP_UP_H * cars.max_power_kw)[wants_more]
+        need_kwh[full] = delivered_kwh[full]
+        soonest_s = from_s + HOUR_S * (need_kwh - delivered_kwh) / cars.max_power_kw
+        np.copyto(deadline_s, soonest_s, where=wants_more | (deadline_s <= from_s))
+        cars = replace(cars, expected_kwh=need_kwh, expected_departure_s=deadline_s)
+        return Reading(cars.flexibility(timeline, delivered_kwh), prospects=prospects, pilots=self.pilots.of(cars.unit))
+
+    def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
+        """A car follows its set-point, unless it fills up or leaves first. A pilot holds only while it is there."""
+        rows = self._present(tick.start_s, tick.end_s - 1)
+        cars, delivered_kwh = self.sessions.take(rows), state["delivered_kwh"].copy()
+        most_kwh, before_kwh = cars.most_kwh(tick, cars.departure_s)[:, 0], delivered_kwh[rows]
+        hours = np.where(find(self.pilots.unit, cars.unit)[0], most_kwh / cars.max_power_kw, tick.step_h)
+        taken_kwh = np.clip(set_points.powers(cars.unit)[0] * hours, (cars.lends_kwh > 0) * -most_kwh, most_kwh)
+        delivered_kwh[rows] = np.clip(before_kwh + taken_kwh, -cars.lends_kwh, cars.full_kwh) + 0.0
+        taken_kwh = np.clip(taken_kwh, -cars.lends_kwh - before_kwh, cars.full_kwh - before_kwh) + 0.0
+        delivery = Delivery(
+            unit=cars.unit,
+            port=cars.port,
+            power_kw=taken_kwh / tick.step_h,
+            reactive_kvar=np.zeros(len(cars)),
+            energy_kwh=delivered_kwh[rows],
+            uncontrolled_kw=cars.uncontrolled_kw(tick)[:, 0],
+        )
+        return {"delivered_kwh": delivered_kwh}, Outcome(delivery, np.zeros(0), tick.end_s)
+
+    @cached_property
+    def _full_kwh(self) -> FloatArray:
+        return self.sessions.full_kwh
+
+    @cached_property
+    def _simulated(self) -> tuple[IntArray, FloatArray, FloatArray]:
+        """The rows of the cars that are no history, with their arrivals and departures."""
+        rows = np.flatnonzero(self.sessions.arrival_s >= self.start_s)
+        return rows, self.sessions.arrival_s[rows], self.sessions.departure_s[rows]
+
+    def _present(self, now_s: int, arrived_by_s: int) -> IntArray:
+        rows, arrival_s, departure_s = self._simulated
+        return rows[(arrival_s <= arrived_by_s) & (departure_s > now_s)]

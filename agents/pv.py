@@ -1,0 +1,47 @@
+"""The inverters of PV that may be curtailed. Curtailing counts as consuming a part of what the PV generates."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.device_protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.forecast import History
+from codispatch.model.series import Series
+from codispatch.model.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Inverters(OneRowEach):
+    """A unit stands for all the plants of one entry at one bus."""
+
+    kind: ClassVar[str] = "Inverter"
+    may_refuse: ClassVar[bool] = False
+
+    unit: IntArray
+    port: IntArray
+    plants: FloatArray
+    series: Series
+
+    def initial_state(self) -> State:
+        return {}
+
+    def energy_kwh(self, state: State) -> FloatArray:
+        return np.zeros(len(self))
+
+    def history(self, known_s: int) -> History:
+        return History.join([])
+
+    def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
+        """The offer is per unit of the PV's level, which only a forecast or a measurement can tell."""
+        power_kw = np.repeat(self.plants[:, None], timeline.steps, axis=1)
+        nothing, most_kwh = np.zeros_like(power_kw), timeline.step_h * np.cumsum(power_kw, axis=1)
+        units = Flexibility.lossless(timeline.step_h, np.zeros(len(self)), nothing, power_kw, nothing, most_kwh)
+        return Reading(replace(units, unit=self.unit, port=self.port))
+
+    def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
+        power_kw = np.clip(set_points.powers(self.unit)[0], 0, self.plants * max(self.series.on(tick)[0], 0))
+        delivery = Delivery(self.unit, self.port, power_kw, *[np.zeros(len(self))] * 3)
+        return state, Outcome(delivery, np.zeros(0), self.series.known_from_s(tick.end_s))

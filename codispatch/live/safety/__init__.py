@@ -1,0 +1,1 @@
+"""The safety loop, which keeps the site within its fuses whatever the planner advises, and its alarms."""

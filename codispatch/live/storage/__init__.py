@@ -1,0 +1,1 @@
+"""The site's database, and its export as files."""

@@ -1,0 +1,99 @@
+"""Measurements and committed plans in the database."""
+
+import json
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from codispatch.live.storage.database import Database, Store
+
+MINUTE_S = 60
+METER = ""
+"""In place of a device's name, which is never empty."""
+
+Quantity = tuple[str, str]
+"""A device, and `power_kw` or `soc`."""
+
+
+@dataclass(frozen=True)
+class Committed:
+    """The steps that one plan commits."""
+
+    issued_s: int
+    cause: str
+    start_s: int
+    step_s: int
+    power_kw: list[float]
+    reactive_kvar: list[float]
+
+
+class Recorder:
+    """Stores each minute's mean of the samples that it is given."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._minute_s = store, 0
+        self._samples: dict[Quantity, list[float]] = defaultdict(list)
+
+    def add(self, now_s: float, values: Mapping[Quantity, float]) -> None:
+        if (minute_s := int(now_s // MINUTE_S * MINUTE_S)) != self._minute_s:
+            rows = [(*key, self._minute_s, sum(own) / len(own)) for key, own in self._samples.items()]
+            if rows:
+                self._store.post(put_measurements, rows)
+            self._minute_s, self._samples = minute_s, defaultdict(list)
+        for key, value in values.items():
+            self._samples[key].append(value)
+
+
+def put_measurements(db: Database, rows: list[tuple[str, str, int, float]]) -> None:
+    db.executemany("INSERT OR REPLACE INTO measurements VALUES (?, ?, ?, ?)", rows)
+
+
+def means_kw(db: Database, device: str, start_s: int, end_s: int, step_s: int) -> dict[int, float]:
+    """By the start of each step that has a measurement. Steps count from `start_s`."""
+    query = (
+        "SELECT start_s - (start_s - ?1) % ?3 AS step, avg(value) FROM measurements "
+        "WHERE device = ?4 AND quantity = 'power_kw' AND start_s >= ?1 AND start_s < ?2 GROUP BY step"
+    )
+    return dict(db.execute(query, (start_s, end_s, step_s, device)).fetchall())
+
+
+def sure_peak_kw(db: Database, start_s: int, end_s: int, step_s: int) -> float:
+    """The highest mean import of a step. A minute that was not measured counts as none, so that no peak is invented."""
+    query = (
+        "SELECT max(total) FROM (SELECT sum(value) AS total FROM measurements WHERE device = ?4 AND "
+        "quantity = 'power_kw' AND start_s >= ?1 AND start_s < ?2 GROUP BY (start_s - ?1) / ?3)"
+    )
+    return (db.execute(query, (start_s, end_s, step_s, METER)).fetchone()[0] or 0.0) * MINUTE_S / step_s
+
+
+def measured_span_s(db: Database) -> tuple[int, int] | None:
+    query = "SELECT min(start_s), max(start_s) FROM measurements WHERE device = ? AND quantity = 'power_kw'"
+    first_s, last_s = db.execute(query, (METER,)).fetchone()
+    return None if first_s is None else (first_s, last_s + MINUTE_S)
+
+
+def put_plan(db: Database, plan: Committed) -> None:
+    end_s, powers = plan.start_s + plan.step_s * len(plan.power_kw), (plan.power_kw, plan.reactive_kvar)
+    db.execute(
+        "INSERT INTO plans VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
+        (plan.issued_s, plan.cause, plan.start_s, end_s, plan.step_s, *map(json.dumps, powers)),
+    )
+
+
+def plans_between(db: Database, start_s: float, end_s: float, step_s: int) -> list[Committed]:
+    """In the order of issue. Plans from a time when the site had another step count no more."""
+    query = (
+        "SELECT issued_s, cause, start_s, step_s, power_kw, reactive_kvar FROM plans "
+        "WHERE end_s > ? AND start_s < ? AND step_s = ? ORDER BY id"
+    )
+    rows = db.execute(query, (start_s, end_s, step_s))
+    return [Committed(*head, json.loads(kw), json.loads(kvar)) for *head, kw, kvar in rows]  # type: ignore[call-arg]
+
+
+def last_word_kva(plans: list[Committed]) -> dict[int, complex]:
+    """By the start of each step."""
+    return {
+        plan.start_s + index * plan.step_s: complex(*power)
+        for plan in plans
+        for index, power in enumerate(zip(plan.power_kw, plan.reactive_kvar, strict=True))
+    }

@@ -1,1 +1,0 @@
-"""Simulated devices. Each kind is written once, as arrays over one or more devices."""

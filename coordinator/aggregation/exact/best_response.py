@@ -1,0 +1,227 @@
+"""One unit's best response to a price that rises with its own power, by dynamic programming over the value of energy.
+
+The unit minimises, within its bounds,
+
+    step_h * Σ (price * p + curvature * p² / 2 + wear * |p|) + Σ penalty * max(floor − e, 0)
+
+If stored energy is worth v, each step's best power is a clipped ramp in v, so the energy after step t,
+
+    E[t](v) = clip(retention * E[t − 1](v) + step_h * stored(p[t](v)), e_min[t], e_max[t]),
+
+is piecewise linear and never falls. It is kept as sorted knots, each a value of v and the change of slope there. The
+forward pass notes the values at which E is clipped; the backward pass starts from v = 0 and clips v to them.
+
+With losses, a negative price makes a step's cost concave in the stored energy where the power changes sign. The cost
+of the direction that the unit does not have at present is then overstated just enough to be convex. The response is
+still physical and no worse than the present schedule, but may be only a local optimum.
+"""
+
+import numpy as np
+
+from codispatch.coordinator.aggregation.exact.compiled import get, insert_high, insert_low, kernel, put
+from codispatch.coordinator.aggregation.exact.packing import (
+    ENERGY_MAX,
+    ENERGY_MIN,
+    POWER_MAX,
+    POWER_MIN,
+    Packed,
+    Unit,
+    unit_of,
+)
+from codispatch.model.arrays import FloatArray
+from codispatch.model.compilation import compiled
+
+Workspace = tuple[FloatArray, FloatArray, FloatArray]
+
+_ROUNDING_KWH = 1e-13  # Tight bounds touch E all the time, and clipping so little off it would only take time.
+_DUST_KWH = 1e-10  # An energy further out of its bounds than this is moved back.
+# Columns of the notes on a step: the values at which charging starts and discharging ends, the power per unit of
+# value, the values at which the energy is clipped, and the value of energy that results.
+_CHARGE, _DISCHARGE, _GIVE, _LOWEST, _HIGHEST, _WORTH = range(6)
+
+
+@compiled()
+def workspace(steps: int) -> Workspace:
+    """Room for the knots, the notes on each step, and the value at which each floor is met."""
+    return np.empty((6 * steps + 8, 2)), np.empty((steps, 6)), np.empty(steps + 1)
+
+
+@kernel
+def respond(
+    unit: Unit,
+    price: FloatArray,
+    curvature: FloatArray,
+    wear: FloatArray,
+    penalty: FloatArray,
+    work: Workspace,
+    power_kw: FloatArray,
+    short_kwh: FloatArray,
+) -> None:
+    """Overwrite `power_kw` and `short_kwh`. Arrays cover the unit's own steps, or its own floors."""
+    knots, notes, met_at = work
+    _thresholds(price, curvature, wear, unit.efficiency, power_kw, notes)
+    _forward(unit, curvature, penalty, knots, notes, met_at)
+    _backward(unit, penalty, notes, met_at)
+    _powers(unit.efficiency, notes, power_kw)
+    _follow(unit, power_kw, short_kwh)
+
+
+@kernel
+def _thresholds(
+    price: FloatArray,
+    curvature: FloatArray,
+    wear: FloatArray,
+    efficiency: float,
+    power_kw: FloatArray,
+    notes: FloatArray,
+) -> None:
+    inverse = 1 / efficiency
+    for t in range(len(power_kw)):
+        charge, discharge = (price[t] + wear[t]) * inverse, (price[t] - wear[t]) * efficiency
+        if discharge > charge:
+            charge = discharge = discharge if power_kw[t] < 0 else charge
+        notes[t, _CHARGE], notes[t, _DISCHARGE], notes[t, _GIVE] = charge, discharge, 1 / curvature[t]
+
+
+@kernel
+def _forward(
+    unit: Unit, curvature: FloatArray, penalty: FloatArray, knots: FloatArray, notes: FloatArray, met_at: FloatArray
+) -> None:
+    bounds, step_h, bottom, efficiency, retention, floor_step, floor_kwh = unit
+    top, inverse, floor = bottom, 1 / efficiency, 0
+    head = tail = 2 * (len(bounds) + len(floor_step))
+    for t in range(len(bounds)):
+        if retention != 1:
+            for k in range(head, tail):
+                value, change = get(knots, k)
+                put(knots, k, (value / retention, change * retention**2))
+        low_kw, high_kw = bounds[t, POWER_MIN], bounds[t, POWER_MAX]
+        charge, discharge = notes[t, _CHARGE], notes[t, _DISCHARGE]
+        start, end = discharge + low_kw * curvature[t] * efficiency, charge + high_kw * curvature[t] * inverse
+        slope = step_h * notes[t, _GIVE]
+        if efficiency == 1 and charge == discharge:
+            head = insert_low(knots, head, tail, (start, slope))
+            tail = insert_high(knots, head, tail, (end, -slope))
+        else:
+            if low_kw < 0:
+                head = insert_low(knots, head, tail, (discharge, -slope * inverse**2))
+                head = insert_low(knots, head, tail, (start, slope * inverse**2))
+            if high_kw > 0:
+                tail = insert_high(knots, head, tail, (charge, slope * efficiency**2))
+                tail = insert_high(knots, head, tail, (end, -slope * efficiency**2))
+        bottom, top = retention * bottom + step_h * inverse * low_kw, retention * top + step_h * efficiency * high_kw
+        head, notes[t, _LOWEST] = _clip_below(knots, head, tail, bounds[t, ENERGY_MIN] - bottom)
+        tail, notes[t, _HIGHEST] = _clip_above(knots, head, tail, top - bounds[t, ENERGY_MAX])
+        bottom, top = max(bottom, bounds[t, ENERGY_MIN]), min(top, bounds[t, ENERGY_MAX])
+        while floor < len(floor_step) and floor_step[floor] == t:
+            head, met_at[floor] = _reward(knots, head, tail, floor_kwh[floor] - bottom, penalty[floor])
+            floor += 1
+
+
+@kernel
+def _climb(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float, float]:
+    """Where E has risen by a positive height: the next knot, the value, and the slope there."""
+    value, slope = get(knots, head)
+    for k in range(head + 1, tail):
+        knot, change = get(knots, k)
+        rise_kwh = slope * (knot - value)
+        if rise_kwh >= height_kwh:
+            # Slopes that cancel only to rounding could put the value beyond its segment, and unsort the knots.
+            return k, min(value + height_kwh / slope, knot), slope
+        height_kwh -= rise_kwh
+        value, slope = knot, slope + change
+    return tail, value, 0.0
+
+
+@kernel
+def _clip_below(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float]:
+    """Cut a height off the bottom of E. Returns the new head, and the value below which E is now flat."""
+    if height_kwh <= _ROUNDING_KWH or head == tail:
+        return head, -np.inf
+    head, value, slope = _climb(knots, head, tail, height_kwh)
+    if head < tail:
+        head -= 1
+        put(knots, head, (value, slope))
+    return head, value
+
+
+@kernel
+def _clip_above(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float]:
+    """The mirror image of `_clip_below`."""
+    if height_kwh <= _ROUNDING_KWH or head == tail:
+        return tail, np.inf
+    value, descent = get(knots, tail - 1)
+    for k in range(tail - 2, head - 1, -1):
+        knot, change = get(knots, k)
+        fall_kwh = descent * (knot - value)
+        if fall_kwh >= height_kwh:
+            value = max(value + height_kwh / descent, knot)
+            put(knots, k + 1, (value, descent))
+            return k + 2, value
+        height_kwh -= fall_kwh
+        value, descent = knot, descent + change
+    return head, value
+
+
+@kernel
+def _reward(knots: FloatArray, head: int, tail: int, height_kwh: float, penalty: float) -> tuple[int, float]:
+    """Energy below a floor is worth the penalty more, so that part of E moves to lower values by as much.
+
+    Returns the new head, and the value at which the floor was met before the move.
+    """
+    if height_kwh <= 0 or head == tail:
+        return head, -np.inf
+    split, value, slope = _climb(knots, head, tail, height_kwh)
+    for k in range(head, split):
+        knot, change = get(knots, k)
+        put(knots, k - 2, (knot - penalty, change))
+    put(knots, split - 2, (value - penalty, -slope))
+    put(knots, split - 1, (value, slope))
+    return head - 2, value
+
+
+@kernel
+def _backward(unit: Unit, penalty: FloatArray, notes: FloatArray, met_at: FloatArray) -> None:
+    steps, retention, floor_step = len(unit.bounds), unit.retention, unit.floor_step
+    value, floor = 0.0, len(floor_step) - 1
+    for t in range(steps - 1, -1, -1):
+        while floor >= 0 and floor_step[floor] == t:
+            value = min(max(met_at[floor], value), value + penalty[floor])
+            floor -= 1
+        value = max(min(value, notes[t, _HIGHEST]), notes[t, _LOWEST])
+        notes[t, _WORTH] = value
+        value *= retention
+
+
+@kernel
+def _powers(efficiency: float, notes: FloatArray, power_kw: FloatArray) -> None:
+    inverse = 1 / efficiency
+    for t in range(len(power_kw)):
+        up, down = max(notes[t, _WORTH] - notes[t, _CHARGE], 0.0), min(notes[t, _WORTH] - notes[t, _DISCHARGE], 0.0)
+        power_kw[t] = (up * efficiency + down * inverse) * notes[t, _GIVE]
+
+
+@kernel
+def _follow(unit: Unit, power_kw: FloatArray, short_kwh: FloatArray) -> None:
+    """Clip the powers to their bounds, keep rounding from carrying the energy out of its own, and note shortfalls."""
+    bounds, step_h, energy_kwh, efficiency, retention, floor_step, floor_kwh = unit
+    gain_h, loss_h, floor = step_h * efficiency, step_h / efficiency, 0
+    for t in range(len(bounds)):
+        power = min(max(power_kw[t], bounds[t, POWER_MIN]), bounds[t, POWER_MAX])
+        kept_kwh = retention * energy_kwh
+        energy_kwh = kept_kwh + (gain_h * max(power, 0.0) + loss_h * min(power, 0.0))
+        if max(bounds[t, ENERGY_MIN] - energy_kwh, energy_kwh - bounds[t, ENERGY_MAX]) > _DUST_KWH:
+            energy_kwh = min(max(energy_kwh, bounds[t, ENERGY_MIN]), bounds[t, ENERGY_MAX])
+            power = (energy_kwh - kept_kwh) / (gain_h if energy_kwh > kept_kwh else loss_h)
+            power = min(max(power, bounds[t, POWER_MIN]), bounds[t, POWER_MAX])
+        power_kw[t] = power
+        while floor < len(floor_step) and floor_step[floor] == t:
+            short_kwh[floor] = max(floor_kwh[floor] - energy_kwh, 0.0)
+            floor += 1
+
+
+@compiled()
+def fit(fleet: Packed, power_kw: FloatArray, short_kwh: FloatArray) -> None:
+    """Move nearly feasible schedules, shape (N, T), into their bounds, and overwrite the floors' shortfalls."""
+    for j in range(len(power_kw)):
+        _follow(unit_of(fleet, j), power_kw[j, fleet.first[j] :], short_kwh[fleet.floor[j] :])

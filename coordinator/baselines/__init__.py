@@ -1,0 +1,1 @@
+"""What a run is compared with: charging rules without a plan, and perfect foresight."""

@@ -1,0 +1,1 @@
+"""The planners, and the loss correction that wraps them all."""

@@ -1,0 +1,151 @@
+"""A program's terms as one kind of row: weight * max(0, g) + square * max(0, g)² / 2, with g convex and smooth."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from codispatch.coordinator.aggregation.exact.compiled import kernel
+from codispatch.coordinator.planning.codistflow.costs import EXCESS_SCALE, LIMIT_PENALTY
+from codispatch.coordinator.planning.codistflow.program import (
+    Affine,
+    Bound,
+    Converter,
+    Corridor,
+    DiscLimit,
+    Hinge,
+    Limit,
+    Program,
+    Term,
+)
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
+
+_HARD = np.inf  # The weight of a constraint.
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Rows of one term. g is `first`, or for a disc a function of `first` and `second`."""
+
+    first: Affine
+    weight: FloatArray | float
+    square: FloatArray | float = 0.0
+    second: Affine | None = None
+    shape: tuple[FloatArray | float, ...] = ()  # of a disc; see `_round_off`
+    label: IntArray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """The rows at one point."""
+
+    excess: FloatArray  # g of every row
+    normal: FloatArray  # (2, discs) the gradient of g in a disc's two coordinates
+    curvature: FloatArray  # (3, discs) its Hessian: first twice, mixed, second twice
+
+
+class Penalties:
+    """The straight rows come first, then the discs.
+
+    `forms` holds g of each straight row, then the first coordinate of each disc, then the second. `smooth` is the rest
+    of the objective.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.smooth = replace(program, terms={})
+        named = _named_blocks(program.terms, self.smooth)
+        blocks = list(named.values())
+        self.labels = {name: np.arange(len(b.first)) if b.label is None else b.label for name, b in named.items()}
+        forms = [block.first for block in blocks] + [block.second for block in blocks if block.second is not None]
+        self.forms = Affine(
+            sparse.vstack([form.matrix for form in forms], format="csr"),
+            np.concatenate([form.offset for form in forms]),
+        )
+        self.forms.matrix.sort_indices()
+        self._transposed = self.forms.matrix.T
+        self.weight = np.concatenate([np.broadcast_to(block.weight, len(block.first)) for block in blocks])
+        self.square = np.concatenate([np.broadcast_to(block.square, len(block.first)) for block in blocks])
+        self.hard: BoolArray = self.weight == _HARD
+        shapes = [np.stack(np.broadcast_arrays(*block.shape)) for block in blocks if block.shape]
+        self._shape = np.hstack([np.zeros((4, 0)), *shapes])
+        self.rows, self.discs = len(self.weight), self._shape.shape[1]
+        self.straight = self.rows - self.discs
+
+    def tangent(self, x: FloatArray) -> Tangent:
+        values, normal, curvature = self.forms.at(x), np.empty((2, self.discs)), np.empty((3, self.discs))
+        _round_off(values[self.straight : self.rows], values[self.rows :], self._shape, normal, curvature)
+        return Tangent(values[: self.rows], normal, curvature)
+
+    def along(self, tangent: Tangent, dx: FloatArray) -> FloatArray:
+        """∇g · dx of every row."""
+        change = self.forms.matrix @ dx
+        change[self.straight : self.rows] *= tangent.normal[0]
+        change[self.straight : self.rows] += tangent.normal[1] * change[self.rows :]
+        return change[: self.rows]
+
+    def pull(self, tangent: Tangent, force: FloatArray) -> FloatArray:
+        """Σ force * ∇g"""
+        on_discs = tangent.normal * force[self.straight :]
+        return self._transposed @ np.concatenate([force[: self.straight], *on_discs])
+
+    def cost(self, excess: FloatArray) -> float:
+        """Of the rows that are no constraints."""
+        return _cost(excess, self.weight, self.square)
+
+
+def _named_blocks(terms: dict[str, Term], smooth: Program) -> dict[str, _Block]:
+    named = {f"{name} {n}": block for name, term in terms.items() for n, block in enumerate(_blocks(term, smooth))}
+    return dict(sorted(named.items(), key=lambda item: item[1].second is not None))
+
+
+def _blocks(term: Term, smooth: Program) -> list[_Block]:
+    """What is linear in a term goes to `smooth`."""
+    match term:
+        case Bound(excess):
+            return [_Block(excess, _HARD)]
+        case Hinge(excess, weight, label):
+            return [_Block(excess, weight, label=label)]
+        case Corridor(value, low, high, weight):
+            return [_Block(value.scaled(-1, low), weight), _Block(value.scaled(1, -high), weight)]
+        case Limit(excess, weight, label):
+            return [_Block(excess, LIMIT_PENALTY * weight, LIMIT_PENALTY / EXCESS_SCALE * weight, label=label)]
+        case DiscLimit(active, reactive, radius, weight, label):
+            penalty = LIMIT_PENALTY * weight
+            return [_Block(active, penalty, penalty / EXCESS_SCALE, reactive, (radius, 1.0, 1.0, radius), label)]
+        case Converter(stored, reactive, charging, discharging, rating, weight):
+            smooth.add_linear(stored, -weight * discharging)
+            cycling = _Block(stored[weight > 0], (weight * (charging + discharging))[weight > 0])
+            return [cycling, _Block(stored, _HARD, 0.0, reactive, (rating, charging, discharging, np.inf))]
+
+
+@kernel
+def _round_off(
+    first: FloatArray, second: FloatArray, shape: FloatArray, normal: FloatArray, curvature: FloatArray
+) -> None:
+    """Replace `first` by each disc's g, and give its derivatives.
+
+    `shape` holds the radius, the gains on a positive and on a negative first coordinate, and a knee. At a distance r
+    from the centre, g is r − radius beyond the knee. Where only its sign matters it is (r² − radius²) / (2 radius),
+    which Newton's method follows far better: inside a limit, whose knee is its radius, and everywhere for a constraint.
+    """
+    for disc in range(len(first)):
+        radius, gain = shape[0, disc], shape[1, disc] if first[disc] > 0 else shape[2, disc]
+        a, b = gain * first[disc], second[disc]
+        distance = np.sqrt(a * a + b * b)
+        outside = 1.0 if distance > shape[3, disc] else 0.0
+        bend = 1 / (distance if outside else radius)
+        first[disc] = distance - radius if outside else (distance - radius) * (distance + radius) * bend / 2
+        a, b = a * bend, b * bend
+        normal[0, disc], normal[1, disc] = gain * a, b
+        curvature[0, disc] = gain * gain * bend * (1 - outside * a * a)
+        curvature[1, disc] = -gain * bend * outside * a * b
+        curvature[2, disc] = bend * (1 - outside * b * b)
+
+
+@kernel
+def _cost(excess: FloatArray, weight: FloatArray, square: FloatArray) -> float:
+    total = 0.0
+    for row in range(len(excess)):
+        if excess[row] > 0 and weight[row] < _HARD:
+            total += excess[row] * (weight[row] + square[row] * excess[row] / 2)
+    return total

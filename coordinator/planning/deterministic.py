@@ -1,0 +1,170 @@
+"""The cheapest schedule for the mean forecast: of every unit, or of the summed battery as a baseline."""
+
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from codispatch.coordinator.active_set import Watch
+from codispatch.coordinator.aggregation.exact.paths import weighted_paths
+from codispatch.coordinator.aggregation.exact.problem import Groups, Task
+from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard, Shards
+from codispatch.coordinator.aggregation.exact.solver import Solution, solve
+from codispatch.coordinator.aggregation.schedules import roll_out
+from codispatch.coordinator.aggregation.summed_battery import summed_battery
+from codispatch.coordinator.dispersion.merit_order import position_for
+from codispatch.coordinator.dispersion.rules import consistent, ladder_of
+from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.planning.loss_correction import Draft, tolerance_kw
+from codispatch.coordinator.planning.planning_shard import PlanningShard
+from codispatch.model.arrays import BoolArray, FloatArray
+from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
+from codispatch.model.plan import PlanRequest, Schedule
+from codispatch.model.schema.methods import DeterministicOptions
+
+# Where a network's limits bind, the model is right only to per cents, since it leaves out marginal losses. And exact
+# optima of slightly different models lie far apart, so that the loop would not settle on them.
+_NETWORK_GAP, _NETWORK_ROUNDS, _TOLERATED_GAP = 3e-4, 150, 1e-2
+# Of the price on leaving a commitment. Without it, batteries would burn energy in their losses to meet one that is too
+# high. It suffices down to an efficiency of 0.82.
+_WEAR = 0.2
+_PLAIN = DeterministicOptions()
+
+
+class ExactPlanner:
+    """Schedules every unit where it is, in its `PlanningShard`. Only sums by port come here."""
+
+    _solution: Solution
+    _point: FloatArray  # (2M, T) that the last solve delivers
+
+    def __init__(self, request: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
+        self._request, self._options, self._shards = request, options, shards
+        self._others_kw, self._watch = np.zeros(request.timeline.steps), Watch(request, idle)
+
+    def draft(self, grid: GridModel) -> Draft:
+        unseen_kw = reduce(add, self._shards.each(PlanningShard.unseen_kw))
+        self._others_kw = grid.others_kw + unseen_kw.sum(axis=0)
+        self._watch.make_pass(grid, partial(self._attempt, self._task(), unseen_kw), unseen_kw)
+        draft = _draft(grid, self._point, np.zeros_like(self._others_kw), self._solution)
+        return replace(draft, keep=partial(self._shards.each, PlanningShard.keep))
+
+    def accepts(self, grid: GridModel) -> bool:
+        moved_kw = grid.import_kva.real - self._solution.power_kw - self._others_kw
+        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.holds(grid)
+
+    def _attempt(self, task: Task, unseen_kw: FloatArray, network: Bottlenecks) -> tuple[FloatArray, BoolArray]:
+        groups = Bottlenecks.of_groups(self._request.ports, task.steps).beside(unseen_kw)
+        # The network's limits come last, since they grow in number from one solve to the next.
+        self._solution = self._solve(replace(task, groups=_groups(self._request, Bottlenecks.join([groups, network]))))
+        self._point, excess_kw = reduce(add, self._shards.each(PlanningShard.delivered)), self._solution.excess_kw
+        return self._point[: len(unseen_kw)] - unseen_kw, excess_kw[len(excess_kw) - len(network) :] > 0
+
+    def _task(self) -> Task:
+        return task_of(self._request, self._options, self._others_kw)
+
+    def _solve(self, task: Task) -> Solution:
+        if not len(self._watch):
+            return solve(self._shards, task, gap=self._options.gap)
+        late = self._watch.late_passes  # These keep the schedules, as long as they are nearly as good as before.
+        gap = max(self._options.gap, _NETWORK_GAP, (1 + late) * self._solution.gap if late else 0)
+        solution = solve(self._shards, task, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=0)
+        if solution.gap <= max(gap, _TOLERATED_GAP):
+            return solution
+        return solve(self._shards, task, gap=_TOLERATED_GAP)
+
+
+def _groups(request: PlanRequest, limits: Bottlenecks) -> Groups:
+    """Curtailing is the last resort, also against a guide."""
+    ports, prices, steps = request.ports, request.prices, request.timeline.steps
+    curtails, unlimited = ports.curtails(np.arange(len(ports)))[None], np.full((1, steps), np.inf)
+    tolled = Bottlenecks(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
+    limits = Bottlenecks.join([tolled, limits])
+    toll_per_kwh, pull_per_kwh = np.zeros_like(limits.highest_kw), request.guide.pull_per_kwh if request.guide else 0
+    toll_per_kwh[: len(tolled)] = prices.curtailing_per_kwh(pull_per_kwh)
+    no_load_kw = np.zeros_like(toll_per_kwh)
+    return Groups(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, toll_per_kwh)
+
+
+class SummedPlanner:
+    """Commits the summed battery's schedule, and disperses it by Appino's (4.30) as far as the units can follow."""
+
+    def __init__(self, request: PlanRequest, options: DeterministicOptions) -> None:
+        self._request, self._options = request, options
+        self._shards = LocalShards([Shard(summed_battery(request.units))])
+
+    def draft(self, grid: GridModel) -> Draft:
+        request, others_kw = self._request, grid.others_kw
+        solution = solve(self._shards, task_of(request, self._options, others_kw), gap=self._options.gap)
+
+        def share(room: Room) -> FloatArray:
+            ladder, most_kw = (
+                ladder_of(consistent, room, request.ports),
+                request.band.import_kw[room.step] - others_kw[room.step],
+            )
+            return ladder.at(position_for(ladder.sums_kw, solution.power_kw[room.step], most_kw=most_kw))
+
+        schedule = roll_out(request.units, share)
+        undeliverable_kw = solution.power_kw - schedule.power_kw.sum(axis=0)
+        undeliverable_kw[np.abs(undeliverable_kw) < tolerance_kw(request)] = 0
+        point = request.point(schedule.power_kw, schedule.reactive_kvar)
+        return _draft(grid, point, undeliverable_kw, solution, schedule)
+
+    def accepts(self, grid: GridModel) -> bool:
+        return True
+
+
+def _draft(
+    grid: GridModel,
+    point: FloatArray,
+    undeliverable_kw: FloatArray,
+    solution: Solution,
+    schedule: Schedule | None = None,
+) -> Draft:
+    slack = grid.predict(point)[:, 0]
+    plan_kva = slack[SEND_KW] + undeliverable_kw + 1j * slack[SEND_KVAR]
+    return Draft(plan_kva, point, point, schedule, undeliverable_kw, solution.method, solution.gap)
+
+
+def binding_per_kwh(request: PlanRequest, others_kw: FloatArray, options: DeterministicOptions = _PLAIN) -> float:
+    """A price on leaving a commitment that is more than any other term can gain from it."""
+    prices, step_h = request.prices.convex(), request.timeline.step_h
+    curvature, swing_kw = prices.import_per_kw2h + prices.export_per_kw2h, np.abs(others_kw).max() + request.size_kw
+    curvature += 4 * options.ramp_per_kw2 / step_h
+    if request.target_kw is not None:
+        curvature += options.tracking_per_kw2h
+        swing_kw += np.abs(np.nan_to_num(request.target_kw)).max()
+    return float(5 * prices.largest + 2 * prices.demand_per_kw / step_h + 4 * curvature * swing_kw)
+
+
+def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: FloatArray) -> Task:
+    """`others_kw` is the import without the fleet, losses included."""
+    prices, steps, step_h = request.prices.convex(), len(others_kw), request.timeline.step_h
+    target_kw = np.full(steps, np.nan) if request.target_kw is None else request.target_kw
+    tracking = np.where(np.isnan(target_kw), 0, options.tracking_per_kw2h)
+    committed_kw, deviation_per_kwh, inherited = np.zeros(steps), np.zeros(steps), len(request.inherited_kva)
+    if guide := request.guide:
+        # The lookahead has no target, so that it can make up for where the units had to leave theirs.
+        committed_kw[:], deviation_per_kwh[: request.following.until] = guide.target_kw, guide.pull_per_kwh
+    committed_kw[:inherited] = request.inherited_kva.real
+    deviation_per_kwh[:inherited] = binding_per_kwh(request, others_kw, options) + 2 * deviation_per_kwh[0]
+    return Task(
+        step_h=step_h,
+        load_kw=others_kw,
+        import_per_kwh=prices.import_per_kwh,
+        export_per_kwh=prices.export_per_kwh,
+        import_per_kw2h=prices.import_per_kw2h,
+        export_per_kw2h=prices.export_per_kw2h,
+        ramp_per_kw2=options.ramp_per_kw2,
+        previous_kw=request.previous_kw,
+        demand_per_kw=prices.demand_per_kw,
+        peak_so_far_kw=prices.peak_so_far_kw,
+        target_kw=np.nan_to_num(target_kw),
+        tracking_per_kw2h=tracking,
+        committed_kw=committed_kw,
+        deviation_per_kwh=deviation_per_kwh,
+        wear_per_kwh=_WEAR * deviation_per_kwh,
+        import_kw=request.band.import_kw,
+        export_kw=request.band.export_kw,
+    )

@@ -1,0 +1,1 @@
+"""The control laws that follow a committed plan."""

@@ -1,0 +1,1 @@
+"""The stochastic model predictive control of storage and generators: Cominesi et al. (2018)."""
