@@ -67,6 +67,13 @@ class _Stamped:
     def get_source_stamp(self) -> str:
         return self._stamp
 
+    def get_disambiguator(self) -> str:
+        """Name the cache files by the stamp too.
+
+        numba unpickles an index before it compares stamps, which fails if an upgrade has moved a class that it names.
+        """
+        return f"{super().get_disambiguator()}-{self._stamp[:12]}"  # type: ignore[misc]
+
 
 class _Named(_Stamped, caching.UserProvidedCacheLocator): ...  # type: ignore[misc]
 

@@ -72,3 +72,15 @@ def test_an_upgrade_that_changes_only_an_imported_kernel_or_number_compiles_anew
     assert compiles("24")
     (tmp_path / "numbers_.py").write_text("FACTOR, OFFSET = 3, 1")
     assert compiles("25")
+
+
+def test_a_cache_that_names_a_class_which_an_upgrade_has_renamed_is_not_opened(compiles, tmp_path):
+    for name in ("Old", "New"):
+        (tmp_path / "kernels.py").write_text(
+            KERNELS.replace(
+                "import numba", f"import numba, collections; {name} = collections.namedtuple('{name}', 'x')"
+            )
+            .replace("scaled(x)", "scaled(x.x)")
+            .replace("doubled(21)", f"doubled({name}(21))")
+        )
+        assert compiles()
