@@ -6,17 +6,17 @@ from statistics import fmean
 
 import numpy as np
 
-from codispatch.agents.config import Control
+from codispatch.agents.config import RunConfig
 from codispatch.agents.control.step import Followed, Step, reference_of
 from codispatch.agents.control.tick import Tick
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.planning import Planning
-from codispatch.agents.records import FeederState, InForce, Metered, Slot, Ticked, Ticks
+from codispatch.agents.records import ActivePlan, FeederState, Metered, StepBatch, TickRecord, TickRecords
 from codispatch.agents.runtime.link import answers, ask_all
 from codispatch.agents.shard import ShardAgent
 from codispatch.agents.state import Arrays, merged
-from codispatch.agents.team import Team
-from codispatch.coordinator.city.messages import Bid, Order, Reach, Scope, Share, Terms
+from codispatch.agents.team import AgentHandles
+from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms, TickOffer, TickOrder
 from codispatch.coordinator.tracking.stochastic_mpc.disturbance import MEMORY
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.device_protocol import Electrics
@@ -45,9 +45,9 @@ class AggregatorAgent:
     _planning: Planning
     _step: Step
 
-    def __init__(self, control: Control, team: Team) -> None:
+    def __init__(self, control: RunConfig, team: AgentHandles) -> None:
         self._control, self._team = control, team
-        self._in_force: InForce | None = None
+        self._in_force: ActivePlan | None = None
         self._stored_kwh: Series | None = None  # of the plan in force, which an update keeps to
         self._standing = Commitment.none()
         self._stretch: _Stretch | None = None
@@ -122,7 +122,7 @@ class AggregatorAgent:
     def run_through(self, steps: Timeline) -> None:
         for step in range(steps.steps):
             self.begin(steps.window(step, 1))
-            while self.follow(Order()):
+            while self.follow(TickOrder()):
                 pass
 
     def begin(self, step: Timeline) -> None:
@@ -134,10 +134,10 @@ class AggregatorAgent:
         peak_kw = stretch.peaks_kw.setdefault(local_month(step.start_s, step.zone), 0)
         self._step = Step(self._team, self._control, self._in_force, step.refined(self._control.tick_s), peak_kw)
 
-    def reach(self, order: Order) -> Reach:
+    def reach(self, order: TickOrder) -> TickOffer:
         return self._step.reach(order)
 
-    def follow(self, order: Order) -> bool:
+    def follow(self, order: TickOrder) -> bool:
         """One tick. Says whether the step has another."""
         self._recent_levels = self._step.follow(order, self._recent_levels)
         if (followed := self._step.followed) is None:
@@ -149,12 +149,12 @@ class AggregatorAgent:
         self._stretch.by_step.append(followed)
         return False
 
-    def ticks(self) -> Ticks:
+    def ticks(self) -> TickRecords:
         """Those since the last `record`."""
         assert self._stretch is not None
         return _ticks(self._stretch.by_step)
 
-    def record(self, steps: Timeline, heads_pu: Sequence[FloatArray | None] = (None, None)) -> Slot:
+    def record(self, steps: Timeline, heads_pu: Sequence[FloatArray | None] = (None, None)) -> StepBatch:
         """Measure the steps since the last call. `heads_pu` is the voltage of each tick, with and without control."""
         assert self._stretch is not None
         stretch, ticks, self._stretch = self._stretch, self.ticks(), None
@@ -170,7 +170,7 @@ class AggregatorAgent:
         metered = np.array([[ticked.totals.metered for ticked in step.ticks] for step in stretch.by_step])
         powers = metered[:, :, :2].mean(axis=1)
         by_step = Metered(powers[:, 0], powers[:, 1], metered[:, -1, 2])
-        return Slot(ticks, flows, uncontrolled, by_step, tuple(stretch.alerts))
+        return StepBatch(ticks, flows, uncontrolled, by_step, tuple(stretch.alerts))
 
     def reference_kva(self, ticks: Timeline) -> complex:
         """Of a step, for a live site, whose ticks come one at a time."""
@@ -182,7 +182,7 @@ class AggregatorAgent:
         assert self._in_force is not None
         self._heed(Tick(self._team, self._control, self._in_force, rest, peak_kw).run(target_kva, self._recent_levels))
 
-    def _heed(self, last: Ticked) -> None:
+    def _heed(self, last: TickRecord) -> None:
         most_drift = self._control.replanning.alert_drift
         struggles = last.strained or Event.OUT_OF_REACH in last.events
         self._alert = most_drift is not None and (struggles or last.drift >= most_drift)
@@ -197,9 +197,9 @@ def _expected_kw(step: Followed) -> float:
     return fmean(own.expected_kva.real for own in step.ticks)
 
 
-def _ticks(by_step: Sequence[Followed]) -> Ticks:
+def _ticks(by_step: Sequence[Followed]) -> TickRecords:
     every = [ticked for step in by_step for ticked in step.ticks]
-    return Ticks(
+    return TickRecords(
         levels=np.array([ticked.levels for ticked in every]),
         point=np.array([ticked.totals.point for ticked in every]),
         uncontrolled_point=np.array([ticked.totals.uncontrolled_point for ticked in every]),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from codispatch.agents.aggregator import AggregatorAgent
-from codispatch.agents.config import Control, Feeder, in_common
+from codispatch.agents.config import Feeder, RunConfig, in_common
 from codispatch.agents.device import DeviceAgent
 from codispatch.agents.device_set import DeviceSet, Member
 from codispatch.agents.equivalent_circuit_battery import CircuitBatteries
@@ -16,8 +16,8 @@ from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.island import IslandAgent
 from codispatch.agents.runtime.link import Link, Local
 from codispatch.agents.shard import ShardAgent
-from codispatch.agents.team import Team
-from codispatch.agents.validation_sample import Evidence
+from codispatch.agents.team import AgentHandles
+from codispatch.agents.validation_sample import ValidationSample
 from codispatch.agents.whole import Whole
 from codispatch.model.device_protocol import Devices
 
@@ -32,9 +32,11 @@ def here(role: str, agent: Any) -> Link[Any]:
     return Local(agent)
 
 
-def island_of(feeders: Sequence[Feeder], control: Control, host: Host = here, *, apart: bool = False) -> IslandAgent:
+def island_of(feeders: Sequence[Feeder], control: RunConfig, host: Host = here, *, apart: bool = False) -> IslandAgent:
     teams, ticks = [_team(own, control, host, apart=apart) for own in feeders], control.timeline.refined(control.tick_s)
-    evidence = [Evidence(team.grid, own.wiring.network, ticks) for own, team in zip(feeders, teams, strict=True)]
+    evidence = [
+        ValidationSample(team.grid, own.wiring.network, ticks) for own, team in zip(feeders, teams, strict=True)
+    ]
     trunk, whole, coordinator = feeders[0].trunk, None, None
     if trunk:
         whole = Whole(trunk, feeders, ticks, partial(host if apart else here, "Grid"))
@@ -45,12 +47,12 @@ def island_of(feeders: Sequence[Feeder], control: Control, host: Host = here, *,
     return IslandAgent(feeders, [AggregatorAgent(control, team) for team in teams], evidence, whole, coordinator)
 
 
-def local_aggregator(feeder: Feeder, control: Control) -> AggregatorAgent:
+def local_aggregator(feeder: Feeder, control: RunConfig) -> AggregatorAgent:
     """With all its agents in this process."""
     return AggregatorAgent(control, _team(feeder, control, here, apart=False))
 
 
-def _team(feeder: Feeder, control: Control, host: Host, *, apart: bool) -> Team:
+def _team(feeder: Feeder, control: RunConfig, host: Host, *, apart: bool) -> AgentHandles:
     """Several shards each get a home. With `apart`, so do the grid and every single device."""
     own_home, ports = host if apart else here, feeder.wiring.ports
 
@@ -72,10 +74,10 @@ def _team(feeder: Feeder, control: Control, host: Host, *, apart: bool) -> Team:
     grid = own_home("Grid", GridAgent(feeder.wiring, None if feeder.trunk else feeder.reference))
     count = sum(devices.count for own in feeder.shards for devices in own)
     generators = GeneratorSet(device_set(feeder.generators), ports, feeder.meter)
-    return Team(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection, count, generators)
+    return AgentHandles(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection, count, generators)
 
 
-def _desk(shard: Sequence[Devices], control: Control) -> "CircuitDesk | None":
+def _desk(shard: Sequence[Devices], control: RunConfig) -> "CircuitDesk | None":
     groups = [devices for devices in shard if isinstance(devices, CircuitBatteries)]
     if not groups:
         return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray, find
 from codispatch.model.device_protocol import Delivery, Outcome, Reading, SetPoints, State
-from codispatch.model.drivers import Pilots, Prospects
+from codispatch.model.drivers import Pilots, StayOutcomes
 from codispatch.model.forecast import History
 from codispatch.model.sessions import ENERGY_TOLERANCE_KWH, Sessions
 from codispatch.model.timeline import HOUR_S, Timeline
@@ -26,14 +26,14 @@ class Chargers:
     sessions: Sessions
     charger: IntArray  # of each session, counted from 0 without a gap
     start_s: int  # cars that arrive earlier are history, and are not simulated
-    prospects: Prospects
+    prospects: StayOutcomes
     pilots: Pilots
 
     @classmethod
     def join(cls, parts: Sequence["Chargers"]) -> "Chargers":
         first = np.cumsum([0, *(part.count for part in parts)])
         charger = np.concatenate([part.charger + own for part, own in zip(parts, first[:-1], strict=True)])
-        details = Prospects.join([part.prospects for part in parts]), Pilots.join([part.pilots for part in parts])
+        details = StayOutcomes.join([part.prospects for part in parts]), Pilots.join([part.pilots for part in parts])
         return cls(Sessions.join([part.sessions for part in parts]), charger, parts[0].start_s, *details)
 
     @property

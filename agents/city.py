@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.config import Feeder, in_common
 from codispatch.coordinator.city.allocation import allocate
-from codispatch.coordinator.city.messages import Order, Reach, Share
+from codispatch.coordinator.city.messages import Share, TickOffer, TickOrder
 from codispatch.coordinator.city.negotiation import negotiate
 from codispatch.coordinator.city.sharing import Sharing
 from codispatch.grid.feeder_grid import FeederGrid
@@ -56,7 +56,7 @@ class CityCoordinator:
     def operate(self, members: Members, steps: Timeline) -> None:
         """It is left for the feeders to record the steps."""
 
-        def probe(orders: Sequence[Order]) -> list[Reach]:
+        def probe(orders: Sequence[TickOrder]) -> list[TickOffer]:
             return [*members.ask(AggregatorAgent.reach, dict(enumerate(zip(orders)))).values()]
 
         for step in range(steps.steps):

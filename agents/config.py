@@ -20,7 +20,7 @@ from codispatch.model.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
-class Control:
+class RunConfig:
     """How a study's feeders are run."""
 
     timeline: Timeline
@@ -39,7 +39,7 @@ class Control:
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class PandapowerReference:
     """The user's pandapower network, and the slack in it that feeds this feeder."""
 
     net: Any
@@ -50,7 +50,7 @@ class Reference:
 class Feeder:
     name: str
     wiring: Wiring
-    reference: Reference | None
+    reference: PandapowerReference | None
     connection: Connection
     sources: tuple[Devices, ...]  # in the order of the wiring's spreads
     shards: tuple[tuple[Devices, ...], ...]  # the devices that take set-points; at least one shard

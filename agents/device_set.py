@@ -11,12 +11,12 @@ from codispatch.agents.runtime.link import Link, answers, ask_all
 from codispatch.agents.state import Arrays, by_unit, merged, of_units, under
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.device_protocol import Delivery, Outcome, Reading, SetPoints, State
-from codispatch.model.drivers import Pilots, Prospects
+from codispatch.model.drivers import Pilots, StayOutcomes
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.timeline import Timeline
 
-Table = TypeVar("Table", Flexibility, Prospects, Pilots, Delivery)
+Table = TypeVar("Table", Flexibility, StayOutcomes, Pilots, Delivery)
 
 
 @dataclass(frozen=True, eq=False)

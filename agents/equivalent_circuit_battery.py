@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.agents.battery import Batteries
 from codispatch.model.arrays import FloatArray
-from codispatch.model.circuit import Circuit
+from codispatch.model.circuit import EquivalentCircuit
 from codispatch.model.device_protocol import Delivery, Electrics, Outcome, Reading, SetPoints, State, Telemetry
 from codispatch.model.flexibility import reactive_room_kvar
 from codispatch.model.timeline import DAY_S, Timeline
@@ -21,14 +21,14 @@ class CircuitBatteries(Batteries):
     """Their offer is the plain battery's. Nothing here keeps the circuit's limits: that is for the controller."""
 
     initial_soc: float
-    circuit: Circuit
+    circuit: EquivalentCircuit
     parameter_error: float
     actuation_error: float
     missing_share: float
     seed: int
 
     @cached_property
-    def _true(self) -> list[Circuit]:
+    def _true(self) -> list[EquivalentCircuit]:
         """Each resistance and time constant is off by up to `parameter_error`, the same way in all ranges."""
         circuits, model = [], self.circuit
         for unit in self.unit.tolist():

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from codispatch.agents.config import Reference
-from codispatch.coordinator.planning.loss_correction import Corrected
+from codispatch.agents.config import PandapowerReference
+from codispatch.coordinator.planning.loss_correction import CorrectedPlan
 from codispatch.coordinator.planning.registry import PlanMethod, make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.wiring import Flows, Gap, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel
-from codispatch.model.guide import Guide
+from codispatch.model.guide import ReferenceTrajectory
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import PlanOptions
 
@@ -17,7 +17,7 @@ from codispatch.model.schema.methods import PlanOptions
 class GridAgent:
     """Levels have shape (S, C) and points (2M, C), for C cases. `head_pu` is the voltage of a feeder's head."""
 
-    def __init__(self, wiring: Wiring, reference: Reference | None) -> None:
+    def __init__(self, wiring: Wiring, reference: PandapowerReference | None) -> None:
         """With a reference, the wiring is that of a whole island."""
         self._grid, self._reference = FeederGrid(wiring), reference
         self._head_pu: FloatArray | None = None
@@ -37,10 +37,10 @@ class GridAgent:
     def voltages_pu(self, levels: FloatArray, point: FloatArray, buses: IntArray) -> FloatArray:
         return np.sqrt(self._grid.state(levels, point)[VOLTAGE_SQUARED, self._grid.wiring.network.nodes(buses)])
 
-    def plan(self, request: PlanRequest, options: PlanOptions) -> Corrected:
+    def plan(self, request: PlanRequest, options: PlanOptions) -> CorrectedPlan:
         return make_plan(request, options, self.linearise)
 
-    def guide(self, request: PlanRequest, options: PlanOptions, method: PlanMethod) -> Guide | None:
+    def guide(self, request: PlanRequest, options: PlanOptions, method: PlanMethod) -> ReferenceTrajectory | None:
         assert method.guide is not None
         return method.guide(request, options, self.linearise)
 

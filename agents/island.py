@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.config import Feeder
-from codispatch.agents.records import Audit, FeederState, Lap, Slot
+from codispatch.agents.records import FeederState, RoundResult, StepBatch, Validation
 from codispatch.agents.state import Arrays, prefixed, under
 from codispatch.agents.tripped import Tripped, failure_in
-from codispatch.agents.validation_sample import Evidence
+from codispatch.agents.validation_sample import ValidationSample
 from codispatch.agents.whole import Whole
 from codispatch.coordinator.city.messages import Share
 from codispatch.model.arrays import FloatArray
@@ -45,7 +45,7 @@ class IslandAgent:
         self,
         feeders: Sequence[Feeder],
         aggregators: Sequence[AggregatorAgent],
-        evidence: Sequence[Evidence],
+        evidence: Sequence[ValidationSample],
         whole: Whole | None = None,
         coordinator: "CityCoordinator | None" = None,
     ) -> None:
@@ -54,7 +54,7 @@ class IslandAgent:
         self._feeders, self._tripped = feeders, dict[int, Tripped]()
         self._forget()
 
-    def advance(self, round_: Round, steps: Timeline) -> list[Lap]:
+    def advance(self, round_: Round, steps: Timeline) -> list[RoundResult]:
         """A whole round in one call, for an island that shares nothing with others."""
         self.plan(round_)
         for slot in slots_of(steps):
@@ -97,17 +97,19 @@ class IslandAgent:
             self._slots[feeder].append(slot)
             self._evidence[feeder].note(steps.start_s, slot.ticks.levels, slot.ticks.point, slot.flows)
 
-    def close(self) -> list[Lap]:
+    def close(self) -> list[RoundResult]:
         """End the round."""
         parts = zip(self._planned, self._slots, self.carried(), strict=True)
-        laps = [Lap(planned, Slot.join(slots) if slots else None, state) for planned, slots, state in parts]
+        laps = [
+            RoundResult(planned, StepBatch.join(slots) if slots else None, state) for planned, slots, state in parts
+        ]
         self._forget()
         return laps
 
-    def audit(self) -> list[Audit]:
+    def audit(self) -> list[Validation]:
         """The check of a whole island counts as its first feeder's."""
         parts = zip(self._aggregators, self._evidence, strict=True)
-        first, *others = (Audit(*evidence.audit(), aggregator.energies_kwh()) for aggregator, evidence in parts)
+        first, *others = (Validation(*evidence.audit(), aggregator.energies_kwh()) for aggregator, evidence in parts)
         return [replace(first, gap=self._whole.evidence.audit()[0]) if self._whole else first, *others]
 
     def carried(self) -> list[Arrays]:
@@ -155,4 +157,4 @@ class IslandAgent:
 
     def _forget(self) -> None:
         self._planned = [list[tuple[Round, Plan]]() for _ in self._aggregators]
-        self._slots = [list[Slot]() for _ in self._aggregators]
+        self._slots = [list[StepBatch]() for _ in self._aggregators]

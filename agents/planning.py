@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codispatch.agents.config import Control
+from codispatch.agents.config import RunConfig
 from codispatch.agents.control.trackers import Briefing, tracker_of
 from codispatch.agents.grid_agent import GridAgent
-from codispatch.agents.records import InForce
+from codispatch.agents.records import ActivePlan
 from codispatch.agents.runtime.link import answers, ask_all
 from codispatch.agents.shard import ShardAgent
-from codispatch.agents.team import Team
+from codispatch.agents.team import AgentHandles
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
 from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
-from codispatch.coordinator.planning.loss_correction import Corrected, idle_grid
+from codispatch.coordinator.planning.loss_correction import CorrectedPlan, idle_grid
 from codispatch.coordinator.planning.registry import PlanMethod, for_updates, make_plan, method_of
 from codispatch.coordinator.planning.reliability import rehearse
 from codispatch.coordinator.planning.tracking_assumptions import following_of
@@ -40,7 +40,13 @@ class Planning:
     """It begins with the forecast and the offers. A feeder that shares limits then bids, before it concludes."""
 
     def __init__(
-        self, team: Team, control: Control, round_: Round, standing: Commitment, peak_kw: float, before: Series | None
+        self,
+        team: AgentHandles,
+        control: RunConfig,
+        round_: Round,
+        standing: Commitment,
+        peak_kw: float,
+        before: Series | None,
     ) -> None:
         """`peak_kw` is the month's so far, and `before` the `stored_kwh` of the plan in force."""
         if round_.kind == "update":
@@ -80,7 +86,7 @@ class Planning:
             self._bidder = Bidder(mean, self._control.plan, idle_grid(mean, team.linearise), team)
         return self._bidder.bid(terms, team.linearise)
 
-    def conclude(self, share: Share) -> InForce:
+    def conclude(self, share: Share) -> ActivePlan:
         team, control, round_, sources = self._team, self._control, self.round, self._history.sources
         team.expect(share.head_pu)
         net_load = net_load_of(self._forecast, sources, round_.horizon.step_h, certain=control.forecaster.sees_future)
@@ -120,7 +126,7 @@ class Planning:
         moved_kw = missing_kw * (round_.kind == "update" and method.plans_updates)
         binding = method.promises or control.tariff.imbalance != ImbalancePrices()
         stationary_kwh = settled.leeway.energy_kwh[settled.leeway.units.stationary].sum(axis=0)
-        return InForce(
+        return ActivePlan(
             plan=plan,
             headroom=Headroom.of(request, planned, plan.power_kva.real, settled.ports.placeholders_kw, binding=binding),
             excess_kw=np.maximum(planned.excess_kw(), 0) * method.sees_network_limits,
@@ -142,7 +148,12 @@ def _offer(placeholders: Flexibility, offers: list[Offer], ports: int) -> Offer:
 
 
 def _request(
-    team: Team, control: Control, round_: Round, forecast: Forecast, standing: Commitment, peak_so_far_kw: float
+    team: AgentHandles,
+    control: RunConfig,
+    round_: Round,
+    forecast: Forecast,
+    standing: Commitment,
+    peak_so_far_kw: float,
 ) -> PlanRequest:
     """Its units are the placeholders. Real cars, also those that a perfect forecast sees coming, are the shards'."""
     horizon = round_.horizon
@@ -166,11 +177,13 @@ def _request(
     )
 
 
-def _with_sums(team: Team, request: PlanRequest) -> PlanRequest:
+def _with_sums(team: AgentHandles, request: PlanRequest) -> PlanRequest:
     return request.with_units(Flexibility.join(ask_all(team.shards, ShardAgent.sums)))
 
 
-def _corrected(team: Team, control: Control, method: PlanMethod, request: PlanRequest, mean: PlanRequest) -> Corrected:
+def _corrected(
+    team: AgentHandles, control: RunConfig, method: PlanMethod, request: PlanRequest, mean: PlanRequest
+) -> CorrectedPlan:
     if method.runs_on != "shards":
         return _in_one_place(team, control, method, request)
     if method.guide is None:
@@ -180,7 +193,7 @@ def _corrected(team: Team, control: Control, method: PlanMethod, request: PlanRe
     return replace(corrected, status=replace(corrected.status, scenarios=len(request.weights)))
 
 
-def _start_solvers(team: Team, control: Control, mean: PlanRequest) -> None:
+def _start_solvers(team: AgentHandles, control: RunConfig, mean: PlanRequest) -> None:
     shards = len(team.shards)
     placeholders = [mean.units.take(np.arange(index, len(mean.units), shards)) for index in range(shards)]
     seeds = np.random.SeedSequence(control.seed).generate_state(shards).tolist()
@@ -188,13 +201,13 @@ def _start_solvers(team: Team, control: Control, mean: PlanRequest) -> None:
     answers([shard.send(ShardAgent.start_solver, cars, mean.levels[:, 0], seed) for shard, cars, seed in parts])
 
 
-def _on_shards(team: Team, control: Control, method: PlanMethod, mean: PlanRequest) -> Corrected:
+def _on_shards(team: AgentHandles, control: RunConfig, method: PlanMethod, mean: PlanRequest) -> CorrectedPlan:
     _start_solvers(team, control, mean)
     corrected = make_plan(mean, control.plan, team.linearise, team, method)
     return replace(corrected, settled=reduce(add, ask_all(team.shards, ShardAgent.commit_own)))
 
 
-def _in_one_place(team: Team, control: Control, method: PlanMethod, request: PlanRequest) -> Corrected:
+def _in_one_place(team: AgentHandles, control: RunConfig, method: PlanMethod, request: PlanRequest) -> CorrectedPlan:
     parts = ask_all(team.shards, ShardAgent.units)
     units = Flexibility.join(parts)
     request = request.with_units(units.take(np.argsort(units.unit)))
@@ -210,7 +223,7 @@ def _in_one_place(team: Team, control: Control, method: PlanMethod, request: Pla
 
 
 def _uncontrolled_kw(
-    team: Team, control: Control, round_: Round, known: Sessions, forecast: Forecast, offer: Offer
+    team: AgentHandles, control: RunConfig, round_: Round, known: Sessions, forecast: Forecast, offer: Offer
 ) -> FloatArray:
     """The forecast of the import with idle batteries, and with cars at full power from their arrival."""
     horizon, arrival_s = round_.horizon, known.arrival_s

@@ -8,7 +8,7 @@ import numpy as np
 
 from codispatch.agents.state import Arrays
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
-from codispatch.coordinator.dispersion.pilots import Sent
+from codispatch.coordinator.dispersion.pilots import SentPilots
 from codispatch.grid.wiring import Flows, Gap
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows, sum_by
 from codispatch.model.device_protocol import Electrics, Outcome, State
@@ -29,11 +29,11 @@ class ShardState:
     devices: tuple[State, ...]
     schedule: tuple[Timeline, Schedule] | None
     estimates: dict[int, "Estimate"]  # of the circuits, by unit
-    sent: Sent
+    sent: SentPilots
 
 
 @dataclass(frozen=True, eq=False)
-class InForce:
+class ActivePlan:
     """The latest plan, with what only its tracking needs."""
 
     plan: Plan
@@ -51,7 +51,7 @@ class FeederState:
     """All that a feeder carries from one step to the next. Fresh agents can go on from it."""
 
     shards: tuple[ShardState, ...]
-    in_force: InForce | None
+    in_force: ActivePlan | None
     standing: Commitment
     peaks_kw: dict[tuple[int, int], float]  # the highest import of each local year and month
     generators: tuple[State, ...]
@@ -96,7 +96,7 @@ class Totals:
 
 
 @dataclass(frozen=True, eq=False)
-class Ticked:
+class TickRecord:
     """What happened in a tick, and what its controller expected."""
 
     levels: FloatArray
@@ -117,7 +117,7 @@ class Ticked:
 
 
 @dataclass(frozen=True, eq=False)
-class Ticks(Rows):
+class TickRecords(Rows):
     """What entered the grid at each tick."""
 
     levels: FloatArray  # (K, S)
@@ -140,19 +140,19 @@ class Metered(Rows):
 
 
 @dataclass(frozen=True, eq=False)
-class Slot:
+class StepBatch:
     """What happened over some steps."""
 
-    ticks: Ticks
+    ticks: TickRecords
     flows: Flows  # a row per tick
     uncontrolled_flows: Flows
     metered: Metered
     alerts: tuple[tuple[Round, Plan], ...] = ()  # the plans that were made on the way
 
     @classmethod
-    def join(cls, slots: Sequence["Slot"]) -> "Slot":
+    def join(cls, slots: Sequence["StepBatch"]) -> "StepBatch":
         return cls(
-            ticks=Ticks.join([slot.ticks for slot in slots]),
+            ticks=TickRecords.join([slot.ticks for slot in slots]),
             flows=Flows.join([slot.flows for slot in slots]),
             uncontrolled_flows=Flows.join([slot.uncontrolled_flows for slot in slots]),
             metered=Metered.join([slot.metered for slot in slots]),
@@ -160,18 +160,18 @@ class Slot:
 
 
 @dataclass(frozen=True, eq=False)
-class Audit:
+class Validation:
     gap: Gap
     broken_limits: list[str]
     energy_kwh: FloatArray  # of each unit, at the end
 
 
 @dataclass(frozen=True, eq=False)
-class Lap:
+class RoundResult:
     """What a feeder did in one round."""
 
     planned: list[tuple[Round, Plan]]  # the round's own plan, and those after alerts
-    slot: Slot | None  # None if the next round follows at once
+    slot: StepBatch | None  # None if the next round follows at once
     state: Arrays  # at its end
 
 

@@ -12,14 +12,14 @@ from codispatch.coordinator.aggregation.summed_battery import assumptions_hold, 
 from codispatch.coordinator.dispersion.dead_band import past_dead_bands
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom, demand, uncrowded
 from codispatch.coordinator.dispersion.ev_priority import hedged
-from codispatch.coordinator.dispersion.merit_order import Ladder
-from codispatch.coordinator.dispersion.pilots import PilotTick, Sent
-from codispatch.coordinator.dispersion.rules import BY_PRIORITY, RULES, ladder_of, within_groups
-from codispatch.coordinator.dispersion.step_bounds import Room
-from codispatch.coordinator.tracking.direct import Command, PortCommand, Span
+from codispatch.coordinator.dispersion.merit_order import MeritOrder
+from codispatch.coordinator.dispersion.pilots import PilotTick, SentPilots
+from codispatch.coordinator.dispersion.rules import BY_PRIORITY, RULES, merit_order_of, within_groups
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
+from codispatch.coordinator.tracking.direct import Command, PortCommand, PowerRange
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find, look_up, sum_by
 from codispatch.model.device_protocol import SetPoints
-from codispatch.model.drivers import Hedging, Prospects
+from codispatch.model.drivers import Hedging, StayOutcomes
 from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
@@ -29,11 +29,11 @@ from codispatch.model.timeline import HOUR_S, Timeline
 
 if TYPE_CHECKING:
     from codispatch.agents.control.battery_controllers import CircuitDesk, Effort
-    from codispatch.coordinator.aggregation.schedules import Settled
+    from codispatch.coordinator.aggregation.schedules import SolvedSchedule
     from codispatch.coordinator.planning.planning_shard import PlanningShard
 
 _REFUSED_KW = 1e-6
-_NO_LADDER = Ladder(())
+_NO_LADDER = MeritOrder(())
 
 
 @dataclass(eq=False)
@@ -51,14 +51,14 @@ class _Tick:
 
     timeline: Timeline
     ports: Ports  # with the limits that the tick's load leaves
-    room: Room
-    prospects: Prospects
+    room: StepBounds
+    prospects: StayOutcomes
     pilots: PilotTick | None  # until they are set
     events: Event
-    ladder: Ladder = _NO_LADDER
-    free_ladder: Ladder = _NO_LADDER  # without the groups' limits, which a command for each port keeps by itself
+    ladder: MeritOrder = _NO_LADDER
+    free_ladder: MeritOrder = _NO_LADDER  # without the groups' limits, which a command for each port keeps by itself
     asked_kw: FloatArray | None = None  # what the units that draw less were told; NaN for the others
-    free_room: Room | None = None  # while batteries are held at their first moves
+    free_room: StepBounds | None = None  # while batteries are held at their first moves
 
     def set_points(self, command: Command | PortCommand) -> SetPoints:
         port, ports = self.room.units.port, self.ports
@@ -70,7 +70,7 @@ class _Tick:
 class ShardAgent:
     _round: _Round
     _tick: _Tick
-    _marked: tuple[_Tick, Sent]
+    _marked: tuple[_Tick, SentPilots]
 
     def __init__(
         self,
@@ -82,7 +82,7 @@ class ShardAgent:
         desk: "CircuitDesk | None",
     ) -> None:
         self._devices, self._ports, self._meter, self._disperse = devices, ports, meter, disperse
-        self._hedging, self._desk, self._sent = hedging, desk, Sent.none()
+        self._hedging, self._desk, self._sent = hedging, desk, SentPilots.none()
         self._aims: tuple[int, SetPoints] | None = None  # until an instant, in place of the schedules
         self._schedule: tuple[Timeline, Schedule] | None = None
 
@@ -107,7 +107,9 @@ class ShardAgent:
         """Takes its own part of the feeder's."""
         self._devices.restore(arrays)
         units, self._schedule, self._aims = self._devices.units, None, None
-        self._sent = Sent(*of_units(arrays, "pilot.power_kw", units), of_units(arrays, "pilot.held_until_s", units)[1])
+        self._sent = SentPilots(
+            *of_units(arrays, "pilot.power_kw", units), of_units(arrays, "pilot.held_until_s", units)[1]
+        )
         if self._desk:
             self._desk.restore(arrays)
 
@@ -150,7 +152,7 @@ class ShardAgent:
     def call_solver(self, method: str, *args: Any) -> Any:
         return getattr(self._round.solver, method)(*args)
 
-    def commit_own(self) -> "Settled":
+    def commit_own(self) -> "SolvedSchedule":
         """Gives the sums alone."""
         assert self._round.solver is not None
         settled = self._round.solver.settled()
@@ -183,7 +185,7 @@ class ShardAgent:
         units = self._ports.under(reading.flexibility, np.stack([levels, levels], axis=1))
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
-        room = Room.of(units, 0, units.energy_kwh).under(schedule, step, progress)
+        room = StepBounds.of(units, 0, units.energy_kwh).under(schedule, step, progress)
         if self._aims and tick.start_s < self._aims[0]:
             room = room.aiming_at(find(self._aims[1].unit, units.unit)[0], self._aims[1].powers(units.unit)[0])
         events = self._desk.observe(reading.telemetry) if self._desk else NO_EVENT
@@ -192,7 +194,7 @@ class ShardAgent:
         self._tick = _Tick(tick, self._ports.beside(levels[:, None]), room, reading.prospects, pilots, events)
         return demand(room, len(self._ports))
 
-    def span(self, headroom: Headroom, at_once: BoolArray) -> Span:
+    def span(self, headroom: Headroom, at_once: BoolArray) -> PowerRange:
         """The headroom is this shard's part, in the steps that end after the tick. See `Haste` for the rest."""
         assert self._schedule is not None
         (horizon, schedule), tick, room = self._schedule, self._tick.timeline, self._tick.room
@@ -207,7 +209,7 @@ class ShardAgent:
             room = hedged(room, self._tick.prospects, tick.start_s, self._hedging, at_once, bonus)
         return self._take(self._tick.pilots.opened(room) if self._tick.pilots else room)
 
-    def rungs_kw(self) -> FloatArray:
+    def breakpoints_kw(self) -> FloatArray:
         """The sums of the ladder's rungs at each port."""
         return self._tick.free_ladder.sums_by_kw(self._tick.room.units.port, len(self._ports))
 
@@ -218,7 +220,7 @@ class ShardAgent:
 
     def hold_first_moves(
         self, command: Command | PortCommand, spare: float, ticks: int, effort: "Effort"
-    ) -> tuple[Span, float]:
+    ) -> tuple[PowerRange, float]:
         """Have each circuit aim for a mean over some ticks: its share of a command, and `spare` of its rating.
 
         Also gives by how much their first moves exceed those means. Batteries in a group keep to their share.
@@ -236,7 +238,7 @@ class ShardAgent:
         assert self._tick.free_room is not None
         self._take(self._tick.free_room)
 
-    def set_pilots(self, command: Command | PortCommand) -> Span:
+    def set_pilots(self, command: Command | PortCommand) -> PowerRange:
         """Hold the cars that need a discrete pilot at one. Commands are then for the other units."""
         tick, room = self._tick, self._tick.room
         if tick.pilots:
@@ -269,7 +271,7 @@ class ShardAgent:
     def rewind(self) -> None:
         self._tick, self._sent = self._marked
 
-    def span_now(self) -> Span:
+    def span_now(self) -> PowerRange:
         return self._take(self._tick.room)
 
     def serve(self, command: Command | PortCommand) -> Totals:
@@ -284,9 +286,11 @@ class ShardAgent:
             return set_points
         return replace(set_points, power_kw=np.where(np.isnan(asked_kw), set_points.power_kw, asked_kw))
 
-    def _take(self, room: Room) -> Span:
+    def _take(self, room: StepBounds) -> PowerRange:
         tick = self._tick
-        tick.room, tick.free_ladder = room, ladder_of(RULES[self._disperse], room, self._ports)
+        tick.room, tick.free_ladder = room, merit_order_of(RULES[self._disperse], room, self._ports)
         tick.ladder = within_groups(tick.free_ladder, room.units.port, tick.ports)
         circuit_kw = self._desk.rated_kw(room).sum() if self._desk else 0.0
-        return Span.of(room, tick.ladder, self._ports.stores[room.units.port], circuit_kw, tick.pilots is not None)
+        return PowerRange.of(
+            room, tick.ladder, self._ports.stores[room.units.port], circuit_kw, tick.pilots is not None
+        )

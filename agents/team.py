@@ -18,7 +18,7 @@ R = TypeVar("R")
 
 
 @dataclass(frozen=True, eq=False)
-class Team:
+class AgentHandles:
     sources: DeviceSet
     shards: tuple[Link[ShardAgent], ...]
     grid: Link[GridAgent]

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from codispatch.agents.city import CityCoordinator
 from codispatch.agents.config import Feeder
 from codispatch.agents.island import IslandAgent, slots_of
-from codispatch.agents.records import Lap
+from codispatch.agents.records import RoundResult
 from codispatch.agents.runtime.island_pool import Islands
 from codispatch.agents.runtime.loop import IslandFailedError
 from codispatch.coordinator.city.messages import Share
@@ -19,7 +19,7 @@ from codispatch.model.timeline import Timeline
 R = TypeVar("R")
 
 
-class Together:
+class CoupledIslands:
     """An island that fails drops out, and its load with it. The others then begin the round again."""
 
     def __init__(self, by_island: Sequence[Sequence[Feeder]], options: CityOptions) -> None:
@@ -28,7 +28,7 @@ class Together:
     def plan(self, islands: Islands, round_: Round) -> dict[int, list[Plan]]:
         return _Round(islands, self._by_island, self._options).plan(round_)
 
-    def advance(self, islands: Islands, round_: Round, steps: Timeline) -> dict[int, list[Lap]]:
+    def advance(self, islands: Islands, round_: Round, steps: Timeline) -> dict[int, list[RoundResult]]:
         together = _Round(islands, self._by_island, self._options)
         together.plan(round_)
         together.operate(steps)

@@ -5,7 +5,7 @@ import numpy as np
 from codispatch.agents.config import Feeder
 from codispatch.agents.records import Failure
 from codispatch.agents.state import Arrays
-from codispatch.coordinator.city.messages import Bid, Order, Reach, Scope, Terms, any_head_pu
+from codispatch.coordinator.city.messages import Bid, Scope, Terms, TickOffer, TickOrder, any_head_pu
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.rounds import Round
@@ -43,11 +43,11 @@ class Tripped:
     def begin(self, step: object) -> None:
         pass
 
-    def reach(self, order: Order) -> Reach:
+    def reach(self, order: TickOrder) -> TickOffer:
         import_kva = complex(self._import_kva(1, None if order.head_pu is None else np.array([order.head_pu]))[0])
-        return Reach(import_kva, import_kva.real, np.array([import_kva.real]), any_head_pu(1)[:, 0])
+        return TickOffer(import_kva, import_kva.real, np.array([import_kva.real]), any_head_pu(1)[:, 0])
 
-    def follow(self, order: Order) -> bool:
+    def follow(self, order: TickOrder) -> bool:
         return False
 
     def _import_kva(self, cases: int, head_pu: FloatArray | None) -> ComplexArray:

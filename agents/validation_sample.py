@@ -17,7 +17,7 @@ _ALL_UP_TO, _EVEN = 200, 40
 _FLOWS = [field.name for field in fields(Flows)]
 
 
-class Evidence:
+class ValidationSample:
     """All ticks of a short run. Of a long one, an even sample and the worst of each kind so far."""
 
     def __init__(self, grid: Link[GridAgent], network: RadialNetwork, ticks: Timeline) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from codispatch.agents.config import Feeder
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.runtime.link import Link
-from codispatch.agents.validation_sample import Evidence
+from codispatch.agents.validation_sample import ValidationSample
 from codispatch.grid.wiring import Trunk, Wiring
 from codispatch.model.arrays import FloatArray
 from codispatch.model.ports import Ports
@@ -21,7 +21,7 @@ class Whole:
         spreads = tuple(spread for own in feeders for spread in own.wiring.spreads)
         ports = Ports.at(np.concatenate([own.wiring.ports.bus for own in feeders]))
         self._grid = home(GridAgent(Wiring(trunk.island, spreads, ports), feeders[0].reference))
-        self._heads, self.evidence = trunk.wiring.ports.bus, Evidence(self._grid, trunk.island, ticks)
+        self._heads, self.evidence = trunk.wiring.ports.bus, ValidationSample(self._grid, trunk.island, ticks)
 
     def heads_pu(self, start_s: int, by_feeder: Sequence[tuple[FloatArray, FloatArray, FloatArray]]) -> FloatArray:
         """Each feeder's, with and without control. Shape (F, 2, K). It also keeps the evidence.

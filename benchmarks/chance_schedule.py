@@ -14,7 +14,7 @@ import numpy as np
 import codispatch
 from codispatch.coordinator.planning import probabilistic
 from codispatch.coordinator.planning.chance_dp import ChanceProblem, cheapest_path
-from codispatch.coordinator.planning.two_stage import Pool
+from codispatch.coordinator.planning.two_stage import CopperPlateModel
 from codispatch.model.arrays import FloatArray
 from codispatch.model.schema.methods import ProbabilisticOptions
 
@@ -23,7 +23,7 @@ BETA = 1e-6  # Of the relaxed complementarity, with its sign corrected.
 QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 
 
-def household_pools() -> list[Pool]:
+def household_pools() -> list[CopperPlateModel]:
     """Of a week in each of four months."""
     with mock.patch.object(probabilistic, "outline", wraps=probabilistic.outline) as spy:
         for start in ("2012-12-03", "2013-02-04", "2013-04-15", "2013-06-03"):
@@ -31,7 +31,7 @@ def household_pools() -> list[Pool]:
     return [call.args[0] for call in spy.call_args_list]
 
 
-def problem_of(pool: Pool, options: ProbabilisticOptions) -> ChanceProblem:
+def problem_of(pool: CopperPlateModel, options: ProbabilisticOptions) -> ChanceProblem:
     """The first that the planner solves."""
     with mock.patch.object(probabilistic, "cheapest_path", wraps=cheapest_path) as spy:
         probabilistic.outline(pool, options)

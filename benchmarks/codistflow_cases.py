@@ -12,7 +12,7 @@ from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import PandapowerNet, open_network
 from codispatch.grid.network import RadialNetwork
-from codispatch.grid.wiring import Spread, Wiring
+from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection
@@ -31,7 +31,7 @@ class Feeder:
     """A network without its loads and PV, which are the two sources. Their level is 1 at their peak."""
 
     network: RadialNetwork
-    spreads: tuple[Spread, Spread]
+    spreads: tuple[BusAllocation, BusAllocation]
     battery_buses: IntArray  # the first two are those of the usual case
 
     @classmethod
@@ -41,8 +41,8 @@ class Feeder:
         network = max((island.network for island in split_islands(net)), key=lambda network: len(network.ratio))
         loads, pv = (table[table.bus.isin(network.node_of_bus)] for table in (net.load, net.sgen))
         spreads = (
-            Spread(loads.bus.to_numpy(int), 1000 * load_scale * (loads.p_mw + 1j * loads.q_mvar).to_numpy()),
-            Spread(pv.bus.to_numpy(int), -1000 * pv.p_mw.to_numpy(complex)),
+            BusAllocation(loads.bus.to_numpy(int), 1000 * load_scale * (loads.p_mw + 1j * loads.q_mvar).to_numpy()),
+            BusAllocation(pv.bus.to_numpy(int), -1000 * pv.p_mw.to_numpy(complex)),
         )
         buses = sorted(network.node_of_bus, key=network.node_of_bus.get)[1:]
         others = np.random.default_rng(0).choice(buses, 8, replace=False)

@@ -18,8 +18,8 @@ import pandas as pd
 from measure import measured_command
 from scipy import sparse
 
-from codispatch.coordinator.dispersion.rules import follow_plan, ladder_of
-from codispatch.coordinator.dispersion.step_bounds import Aim, Room
+from codispatch.coordinator.dispersion.rules import follow_plan, merit_order_of
+from codispatch.coordinator.dispersion.step_bounds import Aim, StepBounds
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.ports import Ports
 from codispatch.studies import synthetic
@@ -39,14 +39,14 @@ def cpu_s(action: Callable[[], object], repeats: int) -> float:
     return (time.process_time() - started) / repeats
 
 
-def strayed_room(count: int, seed: int) -> Room:
+def strayed_room(count: int, seed: int) -> StepBounds:
     """Every unit is scheduled, and has strayed from its planned energy."""
     rng = np.random.default_rng(seed)
     rated_kw, capacity_kwh = rng.uniform(3, 11, (count, 1)), rng.uniform(5, 60, (count, 1))
     two_way = (np.arange(count) % 2)[:, None]
     energy_kwh = rng.random(count) * capacity_kwh[:, 0]
     units = Flexibility.lossless(0.25, energy_kwh, -rated_kw * two_way, rated_kw, 0 * capacity_kwh, capacity_kwh)
-    room = Room.of(units, 0, energy_kwh)
+    room = StepBounds.of(units, 0, energy_kwh)
     planned_kw = rng.random(count) * room.high_kw
     aim = Aim(np.ones(count, dtype=bool), planned_kw + rng.normal(0, 2, count), planned_kw, np.zeros(count))
     return replace(room, aim=aim)
@@ -59,9 +59,9 @@ def disperse(scratch: Path) -> None:
     for count, repeats in ((10_000, 2000), (1_000_000, 5)):
         for seed, share in enumerate((0.3, 0.6, 0.9)):
             room = strayed_room(count, seed)
-            ladder, total_kw = ladder_of(follow_plan, room, ports), share * room.high_kw.sum()
+            ladder, total_kw = merit_order_of(follow_plan, room, ports), share * room.high_kw.sum()
             ours_s = cpu_s(partial(ladder.share, total_kw), repeats)
-            set_up_s = cpu_s(partial(ladder_of, follow_plan, room, ports), repeats // 5)
+            set_up_s = cpu_s(partial(merit_order_of, follow_plan, room, ports), repeats // 5)
             against = "| | |"
             if count <= 10_000:
                 name, theirs_s = fastest_solver(room, total_kw, ladder.share(total_kw))
@@ -69,7 +69,7 @@ def disperse(scratch: Path) -> None:
             print(f"| {count:,} | {share:.0%} of the most | {1e3 * ours_s:.3f} ms | {1e3 * set_up_s:.1f} ms {against}")
 
 
-def fastest_solver(room: Room, total_kw: float, ours_kw: np.ndarray) -> tuple[str, float]:
+def fastest_solver(room: StepBounds, total_kw: float, ours_kw: np.ndarray) -> tuple[str, float]:
     """On the quadratic programme that the rule solves when all units are planned to charge."""
     weight, aim_kw = room.units.rated_kw, room.aim.catch_up_kw
     squares, ones = sparse.csc_matrix(sparse.diags_array(2 / weight)), sparse.csc_matrix(np.ones((1, len(weight))))

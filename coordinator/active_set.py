@@ -4,21 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.planning.loss_correction import with_margin
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 
-Attempt = Callable[[Bottlenecks], tuple[FloatArray, BoolArray]]
+Attempt = Callable[[LinearisedLimits], tuple[FloatArray, BoolArray]]
 """Solves under K limits. Gives the ports' power, shape (M, T), and where it could not keep them, shape (K, T)."""
 
 _MOST_SOLVES = 8  # In one pass.
 _STRIVING_PASSES = 3
 
 
-class Watch:
-    _network: Bottlenecks
+class ActiveSet:
+    _network: LinearisedLimits
     _overruled: BoolArray
 
     def __init__(self, request: PlanRequest, idle: GridModel) -> None:
@@ -53,7 +53,9 @@ class Watch:
 
     def holds(self, grid: GridModel) -> bool:
         """Whether a load flow keeps every limit that the last solve could."""
-        return bool(((Bottlenecks.of_network(grid).excess_kw(grid.point[: grid.ports]) <= 0) | self._overruled).all())
+        return bool(
+            ((LinearisedLimits.of_network(grid).excess_kw(grid.point[: grid.ports]) <= 0) | self._overruled).all()
+        )
 
-    def _drawn_in(self, grid: GridModel) -> Bottlenecks:
-        return Bottlenecks.of_network(with_margin(grid, self._request))
+    def _drawn_in(self, grid: GridModel) -> LinearisedLimits:
+        return LinearisedLimits.of_network(with_margin(grid, self._request))

@@ -22,7 +22,7 @@ _STEEPEST = 4.0  # How many times faster than in the model a limit may be neared
 
 
 @dataclass(frozen=True, eq=False)
-class Bottlenecks(Rows):
+class LinearisedLimits(Rows):
     """K limits over C cases. The flow through limit k is `share[k] @ power`, with the power of the M ports.
 
     Reactive power and losses are held still. A voltage counts in kW at the port that moves it most.
@@ -33,7 +33,7 @@ class Bottlenecks(Rows):
     highest_kw: FloatArray  # (K, C)
 
     @classmethod
-    def of_network(cls, grid: GridModel) -> "Bottlenecks":
+    def of_network(cls, grid: GridModel) -> "LinearisedLimits":
         """The rows and their order depend on the network alone. Limits with the same shares are one row."""
         own_pu = grid.tree.min_voltage_pu[:, None], grid.tree.max_voltage_pu[:, None]
         every = cls.join([_voltages(grid, np.arange(len(grid.tree.parent)), *own_pu), _currents(grid)])
@@ -47,13 +47,15 @@ class Bottlenecks(Rows):
         return cls(share, flow_kw + np.minimum(lowest_kw, highest_kw), flow_kw + highest_kw)
 
     @classmethod
-    def of_voltages(cls, grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: FloatArray) -> "Bottlenecks":
+    def of_voltages(
+        cls, grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: FloatArray
+    ) -> "LinearisedLimits":
         """For limits of shape (nodes, C), in place of the network's own."""
         rows = _voltages(grid, nodes, least_pu, most_pu)
         return rows.beside(-grid.point[: grid.ports])
 
     @classmethod
-    def of_groups(cls, ports: Ports, cases: int) -> "Bottlenecks":
+    def of_groups(cls, ports: Ports, cases: int) -> "LinearisedLimits":
         limits, zero = ports.limits, np.zeros((len(ports.limits), cases))
         return cls(limits.share, zero - limits.export_kw, zero + limits.import_kw)
 
@@ -65,12 +67,12 @@ class Bottlenecks(Rows):
         flow_kw = self.flow_kw(power_kw)
         return np.maximum(flow_kw - self.highest_kw, self.lowest_kw - flow_kw)
 
-    def beside(self, power_kw: FloatArray) -> "Bottlenecks":
+    def beside(self, power_kw: FloatArray) -> "LinearisedLimits":
         """What is left for other power."""
         flow_kw = self.flow_kw(power_kw)
-        return Bottlenecks(self.share, self.lowest_kw - flow_kw, self.highest_kw - flow_kw)
+        return LinearisedLimits(self.share, self.lowest_kw - flow_kw, self.highest_kw - flow_kw)
 
-    def steadied(self, idle: "Bottlenecks", power_kw: FloatArray) -> "Bottlenecks":
+    def steadied(self, idle: "LinearisedLimits", power_kw: FloatArray) -> "LinearisedLimits":
         """Where these limits, taken at `power_kw`, are broken, move them to the secant from the `idle` ones.
 
         Losses grow with the flow, so holding them still would overstate the cut that is needed.
@@ -81,11 +83,13 @@ class Bottlenecks(Rows):
             bounds_kw.append(
                 np.where(sign * (flow_kw - bound_kw) > 0, flow_kw + (bound_kw - flow_kw) / steepness, bound_kw)
             )
-        return Bottlenecks(self.share, np.minimum(*bounds_kw), bounds_kw[1])
+        return LinearisedLimits(self.share, np.minimum(*bounds_kw), bounds_kw[1])
 
-    def within(self, other: "Bottlenecks") -> "Bottlenecks":
+    def within(self, other: "LinearisedLimits") -> "LinearisedLimits":
         highest_kw = np.minimum(self.highest_kw, other.highest_kw)
-        return Bottlenecks(self.share, np.minimum(np.maximum(self.lowest_kw, other.lowest_kw), highest_kw), highest_kw)
+        return LinearisedLimits(
+            self.share, np.minimum(np.maximum(self.lowest_kw, other.lowest_kw), highest_kw), highest_kw
+        )
 
     def to_watch(self, power_kw: FloatArray, watched: IntArray) -> IntArray:
         """A few broken rows that are not yet watched, such that keeping them is likely to keep the others too.
@@ -101,24 +105,24 @@ class Bottlenecks(Rows):
         return np.array(chosen, dtype=np.int64)
 
 
-def _voltages(grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: FloatArray) -> Bottlenecks:
+def _voltages(grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: FloatArray) -> LinearisedLimits:
     """With the bounds counted from the present flow, as in `_currents`."""
     drop = np.maximum(-grid.slope[VOLTAGE_SQUARED, nodes, : grid.ports], 0)
     steepest = drop.max(axis=1, initial=0)
     moved = steepest > LEAST_VOLTAGE_SHARE * grid.voltage_slope().max()
     per_kw, voltage = steepest[moved, None], grid.state[VOLTAGE_SQUARED, nodes[moved]]
-    return Bottlenecks(
+    return LinearisedLimits(
         share=np.round(drop[moved] / per_kw, _DECIMALS),
         lowest_kw=(voltage - most_pu[moved] ** 2) / per_kw,
         highest_kw=(voltage - least_pu[moved] ** 2) / per_kw,
     )
 
 
-def _currents(grid: GridModel) -> Bottlenecks:
+def _currents(grid: GridModel) -> LinearisedLimits:
     """Stai et al. (2020), equations (6) and (7), solved for the active power."""
     active_kw, reactive_kvar = grid.state[[SEND_KW, RECEIVE_KW]], grid.state[[SEND_KVAR, RECEIVE_KVAR]]
     most_kw = np.sqrt(np.maximum(grid.radius_kva() ** 2 - reactive_kvar**2, 0))
-    return Bottlenecks(
+    return LinearisedLimits(
         share=np.round(grid.slope[RECEIVE_KW, :, : grid.ports]).clip(0, 1) + 0.0,
         lowest_kw=(-most_kw - active_kw).max(axis=0),
         highest_kw=(most_kw - active_kw).min(axis=0),

@@ -11,7 +11,7 @@ from codispatch.model.ports import Ports
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class BusAllocation:
     """What one unit of a source's level consumes at each of some buses."""
 
     bus: IntArray
@@ -24,7 +24,7 @@ class Spread:
 @dataclass(frozen=True, eq=False)
 class Wiring:
     network: RadialNetwork
-    spreads: tuple[Spread, ...]  # one per source
+    spreads: tuple[BusAllocation, ...]  # one per source
     ports: Ports
 
     @cached_property

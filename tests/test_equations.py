@@ -45,7 +45,7 @@ def named(column):
 
 def test_every_function_that_is_named_exists():
     assert [name for name in named(2) if not is_code(name)] == []
-    assert not is_code("model.circuit.Circuit.no_such_method")
+    assert not is_code("model.circuit.EquivalentCircuit.no_such_method")
 
 
 def test_every_test_that_is_named_exists():

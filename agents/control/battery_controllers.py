@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from codispatch.agents.state import Arrays, by_unit, merged, of_units
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.tracking.battery_mpc.controller import CircuitControl
 from codispatch.coordinator.tracking.battery_mpc.kalman import Estimate, is_whole
 from codispatch.model.arrays import BoolArray, FloatArray
-from codispatch.model.circuit import Circuit
+from codispatch.model.circuit import EquivalentCircuit
 from codispatch.model.device_protocol import SetPoints, Telemetry
 from codispatch.model.events import NO_EVENT, Deadline, Event
 
@@ -25,13 +25,13 @@ class Effort(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FirstMoves:
-    room: Room  # with the batteries held at them
+    room: StepBounds  # with the batteries held at them
     ahead_kw: float  # by which they exceed the mean power of the rest of the step
     events: Event
 
 
 class CircuitDesk:
-    def __init__(self, circuits: Mapping[int, Circuit], tick_s: int) -> None:
+    def __init__(self, circuits: Mapping[int, EquivalentCircuit], tick_s: int) -> None:
         """By unit, in order."""
         shared = {circuit: CircuitControl(circuit, tick_s) for circuit in set(circuits.values())}
         self._controls = {unit: shared[circuit] for unit, circuit in circuits.items()}
@@ -60,7 +60,7 @@ class CircuitDesk:
             self.estimates[seen.unit] = self._controls[seen.unit].observe(self.estimates.get(seen.unit), seen)
         return NO_EVENT if all(map(is_whole, telemetry)) else Event.MEASUREMENT_MISSING
 
-    def made_safe(self, room: Room) -> Room:
+    def made_safe(self, room: StepBounds) -> StepBounds:
         """What a circuit allows in this tick takes the place of the plain battery's bounds."""
         rows, bounds_kw = room.units.unit.searchsorted(self._units), room.bounds_kw()
         low_kw, high_kw = np.transpose([own.safe_kw(self.estimates[unit]) for unit, own in self._controls.items()])
@@ -70,7 +70,9 @@ class CircuitDesk:
         bounds_kw[:, rows] = low_kw, due_kw, due_kw, high_kw
         return room.bounded_by(bounds_kw)
 
-    def first_moves(self, room: Room, mean_kw: FloatArray, free: BoolArray, ticks: int, effort: Effort) -> FirstMoves:
+    def first_moves(
+        self, room: StepBounds, mean_kw: FloatArray, free: BoolArray, ticks: int, effort: Effort
+    ) -> FirstMoves:
         """Towards each `free` unit's mean power over the rest of the step. Shapes are those of the room."""
         bounds_kw, ahead_kw, events, deadline = room.bounds_kw(), 0.0, NO_EVENT, Deadline(effort.time_limit_s)
         for row, (unit, control) in zip(room.units.unit.searchsorted(self._units), self._controls.items(), strict=True):
@@ -84,7 +86,7 @@ class CircuitDesk:
         for (unit, control), power_kw in zip(self._controls.items(), set_points.powers(self._units)[0], strict=True):
             self.estimates[unit] = control.commanded(self.estimates[unit], power_kw)
 
-    def rated_kw(self, room: Room) -> FloatArray:
+    def rated_kw(self, room: StepBounds) -> FloatArray:
         """Of each of the room's units; zero for those without a circuit."""
         rated_kw, rows = np.zeros(len(room.units)), room.units.unit.searchsorted(self._units)
         rated_kw[rows] = room.units.rated_kw[rows]

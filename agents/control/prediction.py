@@ -9,22 +9,22 @@ import numpy as np
 
 from codispatch.agents.runtime.link import ask_all
 from codispatch.agents.shard import ShardAgent
-from codispatch.agents.team import Team
-from codispatch.coordinator.tracking.direct import Command, PortCommand, Span
+from codispatch.agents.team import AgentHandles
+from codispatch.coordinator.tracking.direct import Command, PortCommand, PowerRange
 from codispatch.model.arrays import FloatArray
 from codispatch.model.events import UnsolvedError
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, Connection
 
 if TYPE_CHECKING:
-    from codispatch.coordinator.tracking.safety_filter import PortSpan
+    from codispatch.coordinator.tracking.safety_filter import PortPowerRange
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
     """At the levels and the generators' output that are expected. Points are the fleet's alone."""
 
-    team: Team
+    team: AgentHandles
     levels: FloatArray
     generated: FloatArray  # (2M,)
 
@@ -36,30 +36,30 @@ class Outlook:
         return self.grid_at(self._point(command))
 
     def guarded(
-        self, asked: GridModel, span: Span, planned_excess_kw: FloatArray, connection: Connection
+        self, asked: GridModel, span: PowerRange, planned_excess_kw: FloatArray, connection: Connection
     ) -> tuple[PortCommand, GridModel] | None:
         """Another command, if the one that was asked for breaks a limit of the network."""
         if (asked.excess_kw() <= 0).all():
             return None
-        from codispatch.coordinator.tracking.safety_filter import Guard
+        from codispatch.coordinator.tracking.safety_filter import SafetyFilter
 
         allowed_kw = self._allowed_kw(span, planned_excess_kw) if planned_excess_kw.any() else planned_excess_kw
         if (asked.excess_kw() <= allowed_kw).all():
             return None
         ports = self._port_span()
-        return Guard(asked, ports, connection, allowed_kw).command(self.grid_at)
+        return SafetyFilter(asked, ports, connection, allowed_kw).command(self.grid_at)
 
-    def _allowed_kw(self, span: Span, planned_kw: FloatArray) -> FloatArray:
+    def _allowed_kw(self, span: PowerRange, planned_kw: FloatArray) -> FloatArray:
         """A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.
 
         It never stands where the units cause it, or where reactive power, which uses nothing up, can remove it.
         """
-        from codispatch.coordinator.tracking.safety_filter import Guard
+        from codispatch.coordinator.tracking.safety_filter import SafetyFilter
 
         scheduled = self.grid_under(span.scheduled)
         ports, none_kw = self._port_span(), 0 * planned_kw
         try:
-            helped = Guard(scheduled, ports.held_at(scheduled), Connection(), none_kw).command(self.grid_at)
+            helped = SafetyFilter(scheduled, ports.held_at(scheduled), Connection(), none_kw).command(self.grid_at)
         except UnsolvedError:
             helped = None  # The other two bounds still hold.
         idle = self.grid_at(np.zeros(len(scheduled.point)))
@@ -67,11 +67,11 @@ class Outlook:
         least_kw = np.min([planned_kw, (helped[1] if helped else scheduled).excess_kw(), idle_kw], axis=0)
         return (1 + LOADING_SLACK) * np.maximum(least_kw, 0)
 
-    def _port_span(self) -> "PortSpan":
-        from codispatch.coordinator.tracking.safety_filter import PortSpan
+    def _port_span(self) -> "PortPowerRange":
+        from codispatch.coordinator.tracking.safety_filter import PortPowerRange
 
-        rungs_kw = reduce(add, ask_all(self.team.shards, ShardAgent.rungs_kw))
-        return PortSpan(rungs_kw, self.team.ports.beside(self.levels[:, None]), self._reactive_room_kvar)
+        breakpoints_kw = reduce(add, ask_all(self.team.shards, ShardAgent.breakpoints_kw))
+        return PortPowerRange(breakpoints_kw, self.team.ports.beside(self.levels[:, None]), self._reactive_room_kvar)
 
     def _reactive_room_kvar(self, position: FloatArray) -> FloatArray:
         return self._point(PortCommand(position, np.ones(len(position))))[len(position) :]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from codispatch.agents.config import Control
+from codispatch.agents.config import RunConfig
 from codispatch.agents.control.tick import known_in_s
 from codispatch.agents.control.trackers import Briefing, Tracker
 from codispatch.agents.runtime.link import ask_all
 from codispatch.agents.shard import ShardAgent
-from codispatch.agents.team import Team
+from codispatch.agents.team import AgentHandles
 from codispatch.coordinator.aggregation.summed_battery import summed_by
 from codispatch.coordinator.tracking.direct import latest_error
 from codispatch.coordinator.tracking.reschedule import Lookout
@@ -41,7 +41,7 @@ class Rescheduler(Tracker):
             max_imbalance_kw=np.inf if most_kw is None else most_kw,
         )
 
-    def offset_kw(self, team: Team, control: Control, plan: Plan, ticks: Timeline) -> float:
+    def offset_kw(self, team: AgentHandles, control: RunConfig, plan: Plan, ticks: Timeline) -> float:
         lookout, step = self._lookout, plan.timeline.index(ticks.start_s)
         steps = plan.timeline.window(step, lookout.steps_from(step))
         latest = team.sources.read(ticks, known_in_s(ticks, plan.timeline)).latest
@@ -53,7 +53,7 @@ class Rescheduler(Tracker):
         cars_known_s = steps.end_s - 1 if control.forecaster.sees_future else ticks.start_s
         return self._offset_kw(team, step, steps, cars_known_s, asked_kw)
 
-    def _offset_kw(self, team: Team, step: int, steps: Timeline, known_s: int, asked_kw: FloatArray) -> float:
+    def _offset_kw(self, team: AgentHandles, step: int, steps: Timeline, known_s: int, asked_kw: FloatArray) -> float:
         fleet = Flexibility.join(ask_all(team.shards, ShardAgent.outlook, steps, known_s))
         return self._lookout.offset_kw(step, fleet, asked_kw)
 
@@ -61,7 +61,7 @@ class Rescheduler(Tracker):
 class Receding(Rescheduler):
     """Appino (6.2), on the single units, which are then steered to its first step."""
 
-    def _offset_kw(self, team: Team, step: int, steps: Timeline, known_s: int, asked_kw: FloatArray) -> float:
+    def _offset_kw(self, team: AgentHandles, step: int, steps: Timeline, known_s: int, asked_kw: FloatArray) -> float:
         from codispatch.coordinator.tracking.receding import receding_powers, with_curtailment
 
         lookout, present = self._lookout, Flexibility.join(ask_all(team.shards, ShardAgent.present, steps, known_s))

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from codispatch.agents.config import Control
+from codispatch.agents.config import RunConfig
 from codispatch.agents.control.tick import Tick
-from codispatch.agents.records import InForce, Ticked
-from codispatch.agents.team import Team
-from codispatch.coordinator.city.messages import Order, Reach
+from codispatch.agents.records import ActivePlan, TickRecord
+from codispatch.agents.team import AgentHandles
+from codispatch.coordinator.city.messages import TickOffer, TickOrder
 from codispatch.model.arrays import FloatArray
 from codispatch.model.events import NO_EVENT, Event, UnsolvedError
 from codispatch.model.timeline import Timeline
@@ -18,7 +18,7 @@ from codispatch.model.timeline import Timeline
 @dataclass(frozen=True, eq=False)
 class Followed:
     reference_kw: float
-    ticks: list[Ticked]
+    ticks: list[TickRecord]
 
 
 class Step:
@@ -27,20 +27,22 @@ class Step:
     Before it follows a tick, a feeder that shares limits tells its reach.
     """
 
-    def __init__(self, team: Team, control: Control, in_force: InForce, ticks: Timeline, peak_kw: float) -> None:
+    def __init__(
+        self, team: AgentHandles, control: RunConfig, in_force: ActivePlan, ticks: Timeline, peak_kw: float
+    ) -> None:
         """`peak_kw` is the month's so far."""
         self._team, self._in_force, self.ticks = team, in_force, ticks
         self._reference_kva, self._events = reference_of(team, control, in_force, ticks)
         self._tick_at = partial(Tick, team, control, in_force, peak_kw=peak_kw)
-        self._done, self._so_far = list[Ticked](), _Reckoning(team)
+        self._done, self._so_far = list[TickRecord](), _Reckoning(team)
         self.followed: Followed | None = None  # after the last tick
         self._begin_tick()
 
-    def reach(self, order: Order) -> Reach:
+    def reach(self, order: TickOrder) -> TickOffer:
         self._obey(order)
         return self._tick.reach(self._target_kva, order.shift_kw)
 
-    def follow(self, order: Order, recent_levels: FloatArray) -> FloatArray:
+    def follow(self, order: TickOrder, recent_levels: FloatArray) -> FloatArray:
         """One tick. Gives the recent levels after it, shape (S, MEMORY)."""
         self._obey(order)
         done, rest = self._done, self._tick.rest
@@ -59,7 +61,7 @@ class Step:
         self._target_kva = (self._reference_kva * ticks.steps - self._so_far.sum_kva(done, rest.start_s)) / rest.steps
         self._tick = self._tick_at(rest)
 
-    def _obey(self, order: Order) -> None:
+    def _obey(self, order: TickOrder) -> None:
         """Until it is told the voltage of its head, a feeder goes by its plan's."""
         self._tick.keep_to(order.share)
         if (planned_pu := self._in_force.head_pu) is not None:
@@ -67,7 +69,9 @@ class Step:
             self._team.expect(planned_pu[[step]] if order.head_pu is None else np.array([order.head_pu]))
 
 
-def reference_of(team: Team, control: Control, in_force: InForce, ticks: Timeline) -> tuple[complex, Event]:
+def reference_of(
+    team: AgentHandles, control: RunConfig, in_force: ActivePlan, ticks: Timeline
+) -> tuple[complex, Event]:
     """What a step's mean import is to be."""
     reference_kva = in_force.reference_kva[in_force.plan.timeline.index(ticks.start_s)]
     try:
@@ -79,10 +83,10 @@ def reference_of(team: Team, control: Control, in_force: InForce, ticks: Timelin
 class _Reckoning:
     """The import of a step's past ticks. What has not been measured yet counts as it was expected."""
 
-    def __init__(self, team: Team) -> None:
+    def __init__(self, team: AgentHandles) -> None:
         self._team, self._import_kva, self._next_news_s = team, list[complex](), list[float]()
 
-    def sum_kva(self, done: list[Ticked], now_s: int) -> complex:
+    def sum_kva(self, done: list[TickRecord], now_s: int) -> complex:
         for past in done[len(self._import_kva) :]:
             self._import_kva.append(past.expected_kva)
             self._next_news_s.append(past.levels_known_s.min(initial=past.totals.known_from_s))

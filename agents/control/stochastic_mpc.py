@@ -8,9 +8,9 @@ from codispatch.agents.control.tick import Decision, Tick
 from codispatch.agents.control.trackers import Briefing, Tracker
 from codispatch.agents.runtime.link import ask_all
 from codispatch.agents.shard import ShardAgent
-from codispatch.agents.team import Team
+from codispatch.agents.team import AgentHandles
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
-from codispatch.coordinator.tracking.direct import Span
+from codispatch.coordinator.tracking.direct import PowerRange
 from codispatch.coordinator.tracking.stochastic_mpc.controller import (
     NO_BOUND_ON_DISCREPANCY,
     Layer,
@@ -82,7 +82,7 @@ def _harmless(tick: Tick, set_kw: FloatArray, scheduled: GridModel) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _LowerLayer:
-    team: Team
+    team: AgentHandles
     options: StochasticOptions
     disturbance: Disturbance
     recent_levels: FloatArray  # (S, MEMORY)
@@ -97,12 +97,14 @@ class _LowerLayer:
             return np.zeros(self.rest.steps)
         return self.disturbance.expected_kw(self.recent_levels, levels, self.rest.steps)
 
-    def shares(self, span: Span, excess_kw: FloatArray, running: GeneratorOffer | None, set_kw: FloatArray) -> Shares:
+    def shares(
+        self, span: PowerRange, excess_kw: FloatArray, running: GeneratorOffer | None, set_kw: FloatArray
+    ) -> Shares:
         """`excess_kw` is the import above its target while the fleet draws what its schedules say."""
         deadline, rest, none = Deadline(self.options.time_limit_s), self.rest, np.zeros(0)
         fleet = summed_battery(Flexibility.join(ask_all(self.team.shards, ShardAgent.outlook, rest, self.known_s)))
         low_kw, high_kw = fleet.power_min_kw[0].copy(), fleet.power_max_kw[0].copy()
-        low_kw[0], high_kw[0] = np.clip([low_kw[0], high_kw[0]], span.rungs_kw[0], span.rungs_kw[-1])
+        low_kw[0], high_kw[0] = np.clip([low_kw[0], high_kw[0]], span.breakpoints_kw[0], span.breakpoints_kw[-1])
         spread_kw = self.disturbance.spread_now_kw(self.recent_levels, rest.start_s) * (self.known_s <= rest.start_s)
         layer = Layer(
             tick_h=rest.step_h,

@@ -6,14 +6,14 @@ from operator import add
 
 import numpy as np
 
-from codispatch.agents.config import Control
+from codispatch.agents.config import RunConfig
 from codispatch.agents.control.prediction import Outlook
-from codispatch.agents.records import InForce, Ticked
+from codispatch.agents.records import ActivePlan, TickRecord
 from codispatch.agents.runtime.link import answers, ask_all
 from codispatch.agents.shard import ShardAgent
-from codispatch.agents.team import Team
-from codispatch.coordinator.city.messages import Reach
-from codispatch.coordinator.tracking.direct import Command, Direct, PortCommand, Span, expected_level
+from codispatch.agents.team import AgentHandles
+from codispatch.coordinator.city.messages import TickOffer
+from codispatch.coordinator.tracking.direct import Command, Direct, PortCommand, PowerRange, expected_level
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.device_protocol import SetPoints
 from codispatch.model.events import NO_EVENT, Event, UnsolvedError
@@ -57,7 +57,9 @@ class Tick:
     stops drawing. With foresight, any controller knows of the arrivals, as the plan did.
     """
 
-    def __init__(self, team: Team, control: Control, in_force: InForce, rest: Timeline, peak_kw: float) -> None:
+    def __init__(
+        self, team: AgentHandles, control: RunConfig, in_force: ActivePlan, rest: Timeline, peak_kw: float
+    ) -> None:
         """`rest` holds this tick and the later ones of its step, and `peak_kw` is the month's so far."""
         plan, tick = in_force.plan, rest.window(0, 1)
         self.team, self.rest, self.notes, self._in_force, self._tick = team, rest, Notes(), in_force, tick
@@ -73,7 +75,7 @@ class Tick:
     def keep_to(self, share: Connection) -> None:
         self._direct = replace(self._direct, share=share)
 
-    def reach(self, target_kva: complex, shift_kw: float) -> Reach:
+    def reach(self, target_kva: complex, shift_kw: float) -> TickOffer:
         """What `direct` would do. It changes nothing."""
         span, own = self.span, self.team.connection
         first = self.decide(span, self._in_force.tracker.aim_kva(self, target_kva + shift_kw))
@@ -81,17 +83,17 @@ class Tick:
         grid = self._adjusted(first).grid
         ask_all(self.team.shards, ShardAgent.rewind)
         import_kw, band_pu = grid.import_kva[0].real, grid.head_band_pu()[:, 0]
-        rungs_kw = span.rungs_kw + import_kw - grid.point[: grid.ports].sum()
-        return Reach(
+        breakpoints_kw = span.breakpoints_kw + import_kw - grid.point[: grid.ports].sum()
+        return TickOffer(
             import_kva=complex(grid.import_kva[0]),
             reference_kw=target_kva.real,
-            rungs_kw=rungs_kw.clip(min(-own.export_kw, import_kw), max(own.import_kw, import_kw)),
+            breakpoints_kw=breakpoints_kw.clip(min(-own.export_kw, import_kw), max(own.import_kw, import_kw)),
             head_band_pu=band_pu,
             in_lumps=bool(span.pilots),
             head_fits=bool(grid.voltage_excess_pu().max() <= VOLTAGE_SLACK_PU / 2),
         )
 
-    def run(self, target_kva: complex, recent_levels: FloatArray) -> Ticked:
+    def run(self, target_kva: complex, recent_levels: FloatArray) -> TickRecord:
         """The target is the mean for the rest of the step."""
         tracker = self._in_force.tracker
         return self._served(self._adjusted(tracker.decide(self, tracker.aim_kva(self, target_kva), recent_levels)))
@@ -118,7 +120,7 @@ class Tick:
             generated = self.team.ports.point(offer.port, -offer.output_kw(set_kw)[:, tick])
         return Outlook(self.team, self._levels, generated)
 
-    def decide(self, span: Span, target_kva: complex) -> Decision:
+    def decide(self, span: PowerRange, target_kva: complex) -> Decision:
         planned_kw, outlook = self._in_force.plan.power_kva[self._step].real, self.outlook
         command, grid = self._direct.command(span, planned_kw, target_kva, outlook.grid_under)
         try:
@@ -139,14 +141,14 @@ class Tick:
             decision = self.decide(reduce(add, ask_all(shards, ShardAgent.span_now)), decision.target_kva)
         return decision
 
-    def _span(self, known_s: int) -> Span:
+    def _span(self, known_s: int) -> PowerRange:
         team, tick, timeline = self.team, self._tick, self._in_force.plan.timeline
         demands = ask_all(team.shards, ShardAgent.begin_tick, tick, known_s, self._levels)
         parts = zip(team.shards, self._in_force.headroom.divided(timeline.index(tick.end_s), demands), strict=True)
         at_once = self._in_force.headroom.haste.at_once[:, self._step]
         return reduce(add, answers([shard.send(ShardAgent.span, own, at_once) for shard, own in parts]))
 
-    def _served(self, decision: Decision) -> Ticked:
+    def _served(self, decision: Decision) -> TickRecord:
         team, tick, notes, cost = self.team, self._tick, self.notes, 0.0
         totals = reduce(add, ask_all(team.shards, ShardAgent.serve, decision.command))
         if self.generators is not None:
@@ -156,7 +158,7 @@ class Tick:
         events = notes.events | totals.events | (Event.MEASUREMENT_MISSING if drawn.missing else NO_EVENT)
         if abs(decision.missing_kw) > self._in_force.tolerance_kw:
             events |= Event.OUT_OF_REACH
-        return Ticked(
+        return TickRecord(
             levels=drawn.levels,
             levels_known_s=drawn.levels_known_s,
             totals=totals,

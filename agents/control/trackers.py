@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, ClassVar
 
-from codispatch.agents.config import Control
-from codispatch.agents.team import Team
-from codispatch.coordinator.aggregation.schedules import Settled
+from codispatch.agents.config import RunConfig
+from codispatch.agents.team import AgentHandles
+from codispatch.coordinator.aggregation.schedules import SolvedSchedule
 from codispatch.model.arrays import FloatArray
 from codispatch.model.forecast import History
 from codispatch.model.plan import Plan, PlanRequest
@@ -29,11 +29,11 @@ _HOMES = {
 class Briefing:
     """What a round of planning has learnt."""
 
-    control: Control
+    control: RunConfig
     issued_s: int
     history: History
     mean: PlanRequest
-    settled: Settled
+    settled: SolvedSchedule
     missing_kw: FloatArray  # (T,) by which the reference lies above the schedules' import
 
 
@@ -45,7 +45,7 @@ class Tracker:
     def __init__(self, briefing: Briefing) -> None:
         self._options = briefing.control.track
 
-    def offset_kw(self, team: Team, control: Control, plan: Plan, ticks: Timeline) -> float:
+    def offset_kw(self, team: AgentHandles, control: RunConfig, plan: Plan, ticks: Timeline) -> float:
         """How far a step's reference lies off the plan."""
         return 0.0
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 from codispatch.agents.island import FeederError, IslandAgent
-from codispatch.agents.records import Audit, Failure, Lap
+from codispatch.agents.records import Failure, RoundResult, Validation
 from codispatch.agents.runtime.island_pool import Islands
 from codispatch.agents.runtime.link import ActorLostError
 from codispatch.agents.state import Arrays
@@ -22,7 +22,7 @@ ATTEMPTS = 4
 
 R = TypeVar("R")
 
-Advance = Callable[[Islands, Round, Timeline], dict[int, list[Lap]]]
+Advance = Callable[[Islands, Round, Timeline], dict[int, list[RoundResult]]]
 """Takes the islands through a round and its steps, and ends with their `close`.
 
 It is run again after a fault, with every island back at the round's start. So it keeps nothing between two calls.
@@ -33,13 +33,13 @@ class IslandFailedError(Exception):
     """An island has raised in the middle of work that it shares with others. They must begin again without it."""
 
 
-def side_by_side(islands: Islands, round_: Round, steps: Timeline) -> dict[int, list[Lap]]:
+def side_by_side(islands: Islands, round_: Round, steps: Timeline) -> dict[int, list[RoundResult]]:
     """For islands that share nothing."""
     return islands.ask_all(IslandAgent.advance, round_, steps)
 
 
 @dataclass(eq=False)
-class Position:
+class RunPosition:
     """Where a run stands between two rounds. Keys are islands."""
 
     done: int = 0  # rounds
@@ -48,14 +48,14 @@ class Position:
 
 
 class Loop:
-    def __init__(self, islands: Islands, position: Position) -> None:
+    def __init__(self, islands: Islands, position: RunPosition) -> None:
         """The position is kept up to date."""
         self._islands, self._position, self._in_place = islands, position, not position.states
         islands.raised = {island: CodispatchError(own.cause) for island, own in position.failures.items()}
 
     def run(
         self, timeline: Timeline, rounds: Sequence[Round], advance: Advance = side_by_side
-    ) -> Iterator[tuple[Timeline, dict[int, list[Lap]]]]:
+    ) -> Iterator[tuple[Timeline, dict[int, list[RoundResult]]]]:
         """The steps of each round that is left, and the laps of the islands that got through it."""
         position, islands = self._position, self._islands
         if not position.states:
@@ -69,11 +69,11 @@ class Loop:
             position.done += 1
             yield steps, laps
 
-    def audit(self, end_s: int) -> dict[int, list[Audit]]:
+    def audit(self, end_s: int) -> dict[int, list[Validation]]:
         """Islands that have failed are audited too, as far as they came."""
         islands, states = self._islands, self._position.states
 
-        def work() -> dict[int, list[Audit]]:
+        def work() -> dict[int, list[Validation]]:
             islands.ask(
                 IslandAgent.restore, {island: (states[island],) for island in islands.raised if island in states}
             )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from threadpoolctl import threadpool_limits
 
 from codispatch.agents.build import here, island_of
-from codispatch.agents.config import Control, Feeder
+from codispatch.agents.config import Feeder, RunConfig
 from codispatch.agents.runtime.island_pool import Islands
 from codispatch.agents.runtime.link import Link, Local
 from codispatch.agents.runtime.worker import Pack
@@ -36,7 +36,7 @@ def default_placement(feeders: Sequence[Feeder]) -> str:
 @contextmanager
 def placed(
     islands: Sequence[Island],
-    control: Control,
+    control: RunConfig,
     placement: str,
     address: str | None = None,
     workers: int | None = None,
@@ -104,7 +104,7 @@ class _InProcess:
 class _OnRay:
     crews: "Crews"
     islands: Sequence[Island]
-    control: Control
+    control: RunConfig
     hands: Sequence[Sequence[int]]
     apart: bool  # whether every device and grid is an actor
     spare: bool  # whether workers are left over, which a feeder's shards can use

@@ -12,7 +12,7 @@ import pandas as pd
 
 from codispatch.model.arrays import FloatArray, IntArray, ratio
 from codispatch.model.compilation import compiled
-from codispatch.model.drivers import OUTCOMES, Prospects
+from codispatch.model.drivers import OUTCOMES, StayOutcomes
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import DAY_S, HOUR_S
 
@@ -29,7 +29,7 @@ class Expectations:
 
     departure_s: FloatArray
     energy_kwh: FloatArray
-    prospects: Prospects
+    prospects: StayOutcomes
 
 
 def expectations(log: ChargingLog, zone: str, risk: float, *, until_s: float = np.inf) -> Expectations:
@@ -47,7 +47,7 @@ def expectations(log: ChargingLog, zone: str, risk: float, *, until_s: float = n
     guess_kwh = np.quantile(taken_kwh[reserved], _RESERVED_QUANTILE, axis=1)
     taken_kwh[reserved] = np.where(np.isnan(asked_kwh), guess_kwh, asked_kwh)[:, None]
     arrival_s, power_kw = log.arrival_s[rows], log.max_power_kw[rows]
-    found = Prospects(rows, arrival_s[:, None] + stay_s, taken_kwh, latest_start_s[rows], np.full(len(rows), risk))
+    found = StayOutcomes(rows, arrival_s[:, None] + stay_s, taken_kwh, latest_start_s[rows], np.full(len(rows), risk))
     laxity_h, energy_kwh[rows] = found.cautious(arrival_s, np.zeros(len(rows)), power_kw)
     departure_s[rows] = arrival_s + HOUR_S * (laxity_h + energy_kwh[rows] / power_kw)
     energy_kwh = np.where(log.max_energy_kwh > 0, np.minimum(energy_kwh, log.max_energy_kwh), energy_kwh)

@@ -51,7 +51,7 @@ class Hold:
 
 
 @dataclass(frozen=True, eq=False)
-class Circuit:
+class EquivalentCircuit:
     """K ranges of B branches. A branch that a range lacks has no resistance."""
 
     up_to_soc: FloatArray  # (K,)

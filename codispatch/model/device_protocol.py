@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray, Rows, find, look_up
-from codispatch.model.drivers import Pilots, Prospects
+from codispatch.model.drivers import Pilots, StayOutcomes
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.generation import GeneratorOffer
@@ -14,7 +14,7 @@ from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 State = dict[str, FloatArray]
-_CERTAIN, _CONTINUOUS = Prospects.empty(), Pilots.empty()
+_CERTAIN, _CONTINUOUS = StayOutcomes.empty(), Pilots.empty()
 
 
 class Telemetry(NamedTuple):
@@ -44,7 +44,7 @@ class Reading:
     latest: tuple[Series, ...] = ()  # of each of the device's sources: the last interval known, if there is one
     telemetry: tuple[Telemetry, ...] = ()
     generators: tuple[GeneratorOffer, ...] = ()
-    prospects: Prospects = _CERTAIN
+    prospects: StayOutcomes = _CERTAIN
     pilots: Pilots = _CONTINUOUS
     demands: tuple[tuple[IntArray, FloatArray], ...] = ()  # ports, and what their units draw without control; no cars
 

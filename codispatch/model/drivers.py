@@ -13,7 +13,7 @@ OUTCOMES = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Prospects(Rows):
+class StayOutcomes(Rows):
     """Equally likely outcomes of the stays whose end is uncertain, in order of unit. Tables are (N, OUTCOMES)."""
 
     unit: IntArray
@@ -23,10 +23,10 @@ class Prospects(Rows):
     risk: FloatArray  # (N,) the share of the outcomes in which waiting may leave the car short
 
     @classmethod
-    def empty(cls) -> "Prospects":
+    def empty(cls) -> "StayOutcomes":
         return cls(np.zeros(0, dtype=np.int64), *np.zeros((2, 0, OUTCOMES)), *np.zeros((2, 0)))
 
-    def of(self, units: IntArray) -> "Prospects":
+    def of(self, units: IntArray) -> "StayOutcomes":
         return self.take(find(self.unit, units)[1])
 
     def remaining(self, now_s: FloatArray, delivered_kwh: FloatArray) -> tuple[FloatArray, FloatArray]:

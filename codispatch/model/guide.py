@@ -31,7 +31,7 @@ class Reserve:
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class ReferenceTrajectory:
     target_kw: FloatArray  # (T,)
     pull_per_kwh: float  # what leaving it costs
     reserve: Reserve

@@ -33,19 +33,19 @@ class Connection:
     def __and__(self, other: "Connection") -> "Connection":
         return Connection(min(self.import_kw, other.import_kw), min(self.export_kw, other.export_kw))
 
-    def over(self, steps: int) -> "Band":
-        return Band(np.full(steps, float(self.import_kw)), np.full(steps, float(self.export_kw)))
+    def over(self, steps: int) -> "PowerBand":
+        return PowerBand(np.full(steps, float(self.import_kw)), np.full(steps, float(self.export_kw)))
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class PowerBand:
     """A connection's limits in each of T steps. Each side is finite in all steps, or in none."""
 
     import_kw: FloatArray
     export_kw: FloatArray
 
-    def __getitem__(self, steps: slice | IntArray) -> "Band":
-        return Band(self.import_kw[steps], self.export_kw[steps])
+    def __getitem__(self, steps: slice | IntArray) -> "PowerBand":
+        return PowerBand(self.import_kw[steps], self.export_kw[steps])
 
     def sides(self) -> list[tuple[int, FloatArray]]:
         """The finite ones, each as a sign and the most that sign * import may be."""
@@ -55,10 +55,10 @@ class Band:
     def clip(self, power_kw: FloatArray) -> FloatArray:
         return np.clip(power_kw, -self.export_kw, self.import_kw)
 
-    def within(self, connection: Connection) -> "Band":
+    def within(self, connection: Connection) -> "PowerBand":
         """Where the two do not meet, the connection holds."""
         least_kw, most_kw = -connection.export_kw, connection.import_kw
-        return Band(self.import_kw.clip(least_kw, most_kw), self.export_kw.clip(-most_kw, -least_kw))
+        return PowerBand(self.import_kw.clip(least_kw, most_kw), self.export_kw.clip(-most_kw, -least_kw))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.generation import Generation, GeneratorOffer
-from codispatch.model.guide import Guide
-from codispatch.model.limits import Band, Connection
+from codispatch.model.guide import ReferenceTrajectory
+from codispatch.model.limits import Connection, PowerBand
 from codispatch.model.ports import Ports
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
@@ -20,7 +20,7 @@ Values = TypeVar("Values", FloatArray, ComplexArray)
 
 
 @dataclass(frozen=True, eq=False)
-class Following:
+class TrackingAssumptions:
     """What a plan will meet in operation."""
 
     errors_kw: FloatArray | None  # (N, T) equally likely errors of the mean forecast; None if it tells of no spread
@@ -49,14 +49,14 @@ class PlanRequest:
     previous_kw: float | None = None  # the commitment for the step before the first
     target_kw: FloatArray | None = None  # (T,) an import to aim for; NaN where there is none
     port_kw: FloatArray | None = None  # (M,) the rating of the whole fleet at each port
-    guide: Guide | None = None
-    following: Following = Following(None, 0.0, None, np.zeros((0, 0)))
+    guide: ReferenceTrajectory | None = None
+    following: TrackingAssumptions = TrackingAssumptions(None, 0.0, None, np.zeros((0, 0)))
     generators: GeneratorOffer | None = None
     stored_kwh: FloatArray | None = None  # (T,) for an update: the batteries' energy as the commitment was made for
-    share: Band | None = None  # its part of the limits that it has in common with other feeders
+    share: PowerBand | None = None  # its part of the limits that it has in common with other feeders
 
     @property
-    def band(self) -> Band:
+    def band(self) -> PowerBand:
         """What the import is to keep to."""
         return self.share.within(self.connection) if self.share else self.connection.over(self.timeline.steps)
 

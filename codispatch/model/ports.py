@@ -21,7 +21,7 @@ def phase_share(limit: IntArray, own: IntArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class GroupLimits(Rows):
+class GroupLimitRows(Rows):
     """K limits, each on the whole power of a group or on one of its phases. Inner groups come first."""
 
     group: IntArray
@@ -32,7 +32,7 @@ class GroupLimits(Rows):
     export_kw: FloatArray
 
     @classmethod
-    def none(cls, ports: int) -> "GroupLimits":
+    def none(cls, ports: int) -> "GroupLimitRows":
         ids = np.zeros(0, dtype=np.int64)
         return cls(ids, ids, np.zeros((0, ports)), np.zeros((0, 0)), *np.zeros((2, 0, 1)))
 
@@ -56,13 +56,13 @@ class Ports:
     group: IntArray  # (M,) the innermost, or NONE
     source: IntArray  # (M,) the PV that the port's units curtail, NONE for batteries and cars, or GENERATORS
     group_parent: IntArray  # (G,) a later group, or NONE
-    limits: GroupLimits
+    limits: GroupLimitRows
 
     @classmethod
     def at(cls, bus: IntArray) -> "Ports":
         """For batteries and cars, without groups."""
         none = np.full(len(bus), NONE)
-        return cls(bus, none, none, np.zeros(0, dtype=np.int64), GroupLimits.none(len(bus)))
+        return cls(bus, none, none, np.zeros(0, dtype=np.int64), GroupLimitRows.none(len(bus)))
 
     def __len__(self) -> int:
         return len(self.bus)

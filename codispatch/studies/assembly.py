@@ -9,7 +9,7 @@ from codispatch.agents.battery import Batteries
 from codispatch.agents.charger import Chargers
 from codispatch.agents.equivalent_circuit_battery import CircuitBatteries
 from codispatch.agents.load import Load
-from codispatch.grid.wiring import Spread
+from codispatch.grid.wiring import BusAllocation
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows
 from codispatch.model.device_protocol import Devices
 from codispatch.model.ports import ALL_PHASES, NONE
@@ -50,7 +50,7 @@ class Assembly:
 
     detail: bool
     sources: list[Devices] = field(default_factory=list)
-    spreads: list[Spread] = field(default_factory=list)
+    spreads: list[BusAllocation] = field(default_factory=list)
     batteries: list[Batteries] = field(default_factory=list)
     chargers: list[Chargers] = field(default_factory=list)
     logs: list[ChargingLog] = field(default_factory=list)  # behind them, with their history
@@ -87,7 +87,7 @@ class Assembly:
     def stored_kwh(self, which: Literal["initial_kwh", "min_kwh", "max_kwh"]) -> float:
         return float(sum(getattr(batteries, which).sum() for batteries in self.batteries))
 
-    def add_source(self, source: Load, spread: Spread, *, group: int = NONE, phase: int = ALL_PHASES) -> int:
+    def add_source(self, source: Load, spread: BusAllocation, *, group: int = NONE, phase: int = ALL_PHASES) -> int:
         self.source_places.append((group, phase))
         self.sources.append(replace(source, kw_per_level=float(spread.power_kva.real.sum())))
         self.spreads.append(spread)

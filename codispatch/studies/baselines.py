@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.like_days import latest_like_days
 from codispatch.forecast.net_load import net_kw
@@ -100,7 +100,7 @@ class _Site:
 
     def with_foresight(self) -> dict[str, Any]:
         """Many schedules are equally good, so it has no count of the cars that are left short."""
-        from codispatch.coordinator.baselines.perfect_foresight import Hindsight
+        from codispatch.coordinator.baselines.perfect_foresight import PerfectForesight
 
         run, tariff, (limits, load_kw) = self._run, self._control.tariff, self._limits(self._run)
         cars = self._arriving(run)
@@ -109,7 +109,7 @@ class _Site:
             if self._assembly.batteries or cars.lends_kwh.any() or (load_kw < 0).any():
                 raise SolveError("export pays more than import costs, which is no convex problem")
             prices = prices.convex()
-        import_kw, delivered_kwh = Hindsight(
+        import_kw, delivered_kwh = PerfectForesight(
             timeline=run,
             cars=replace(cars, departure_s=np.minimum(cars.departure_s, run.end_s)),
             others=self._others(),
@@ -138,14 +138,16 @@ class _Site:
         levels = [source.series.on(timeline) for source in self._sources]
         return np.nan_to_num(np.reshape(levels, (len(levels), timeline.steps)))
 
-    def _limits(self, timeline: Timeline) -> tuple[Bottlenecks, FloatArray]:
+    def _limits(self, timeline: Timeline) -> tuple[LinearisedLimits, FloatArray]:
         """What the load leaves under the groups' limits and the connection's, and that load."""
         levels, ports, limit = self._levels(timeline), self._feeder.wiring.ports, self._feeder.connection
         load_kw = net_kw(self._sources, levels)
-        connection = Bottlenecks(
+        connection = LinearisedLimits(
             np.ones((1, len(ports))), -limit.export_kw - load_kw[None], limit.import_kw - load_kw[None]
         )
-        return Bottlenecks.join([Bottlenecks.of_groups(ports.beside(levels), timeline.steps), connection]), load_kw
+        return LinearisedLimits.join(
+            [LinearisedLimits.of_groups(ports.beside(levels), timeline.steps), connection]
+        ), load_kw
 
     def _charged(self, timeline: Timeline, by_laxity: bool) -> tuple[FloatArray, FloatArray]:
         from codispatch.coordinator.baselines.charging_rules import Stays, charge

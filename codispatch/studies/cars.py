@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.agents.charger import Chargers
 from codispatch.forecast.drivers import Expectations, expectations
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find
-from codispatch.model.drivers import Pilots, Prospects
+from codispatch.model.drivers import Pilots, StayOutcomes
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
 from codispatch.model.ports import ALL_PHASES, NONE, PHASES
@@ -75,7 +75,7 @@ def read_cars(findings: Findings, entry: ChargersEntry, run: Timeline, *, first_
     if present:  # Cars that came before the horizon count too, and bring what they have taken.
         (log, taken_kwh), start_s = present.log(log, entry.sessions.file.name), 0
     if foresight:
-        expected = Expectations(log.departure_s, log.energy_kwh, Prospects.empty())
+        expected = Expectations(log.departure_s, log.energy_kwh, StayOutcomes.empty())
     else:
         expected = expectations(log, study.timezone, study.drivers.risk, until_s=run.end_s)
     if present:

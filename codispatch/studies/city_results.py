@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from codispatch.agents.config import Feeder, in_common
-from codispatch.agents.records import Slot
+from codispatch.agents.records import StepBatch
 from codispatch.coordinator.city.negotiation import LONGEST_TURN
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import ComplexArray, FloatArray
@@ -33,7 +33,7 @@ class Common:
     limit: Connection
     trunk: "FeederGrid | None"
 
-    def rows(self, steps: Timeline, plans_kw: Mapping[int, FloatArray], slots: Mapping[int, Slot]) -> Columns:
+    def rows(self, steps: Timeline, plans_kw: Mapping[int, FloatArray], slots: Mapping[int, StepBatch]) -> Columns:
         """A trunk's power is that at its slack, and its plan the sum of its feeders'."""
         limits_kw = {f"{side}_limit_kw": getattr(self.limit, f"{side}_kw") for side in ("import", "export")}
         return {

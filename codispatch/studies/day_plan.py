@@ -17,7 +17,7 @@ from codispatch.agents.config import Feeder
 from codispatch.agents.island import IslandAgent
 from codispatch.agents.records import FeederState
 from codispatch.agents.runtime.island_pool import Islands
-from codispatch.agents.runtime.loop import IslandFailedError, Loop, Position
+from codispatch.agents.runtime.loop import IslandFailedError, Loop, RunPosition
 from codispatch.agents.runtime.placement import placed
 from codispatch.agents.state import Arrays, prefixed
 from codispatch.files.schedule import read_commitment, write_schedule
@@ -76,7 +76,9 @@ def plan(
         # An actor for each device gains nothing where no step is operated.
         placement = prepared.placement if prepared.placement != "actors" else "packed" if address else "inline"
         with placed(prepared.feeders_by_island, prepared.control, placement, address, study.workers) as islands:
-            plans, states = Loop(islands, Position()).surely(partial(_plan_day, islands, prepared, present, standing))
+            plans, states = Loop(islands, RunPosition()).surely(
+                partial(_plan_day, islands, prepared, present, standing)
+            )
         result = DayPlan(*day_results(prepared, present, plans, states))
         if folder:
             with folder.staged(render(result.schedule, result.summary), result.summary) as staging:

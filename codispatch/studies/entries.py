@@ -8,7 +8,7 @@ import numpy as np
 
 from codispatch.agents.load import PV, Load
 from codispatch.agents.pv import Inverters
-from codispatch.grid.wiring import Spread
+from codispatch.grid.wiring import BusAllocation
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
@@ -105,7 +105,7 @@ class Builder:
             else:
                 source, per_level_kva = PV(name, series), complex(-1)
             for assembly, members in self._by_feeder(index, buses):
-                spread, place = Spread(members.bus, np.full(len(members.bus), per_level_kva)), self._place(entry)
+                spread, place = BusAllocation(members.bus, np.full(len(members.bus), per_level_kva)), self._place(entry)
                 number = assembly.add_source(source, spread, **place)
                 curtailable = isinstance(entry, PVEntry) and entry.curtailable
                 meter, share = _add_inverters(assembly, members, number, series, place) if curtailable else (NONE, 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting, nest
-from codispatch.model.ports import ALL_PHASES, PHASES, GroupLimits, Ports, phase_share
+from codispatch.model.ports import ALL_PHASES, PHASES, GroupLimitRows, Ports, phase_share
 from codispatch.model.schema import study as schema
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
@@ -101,7 +101,7 @@ def _ports(assembly: Assembly, nesting: Nesting[str], rows: FloatArray) -> Ports
     bus, group, phase, source = np.array(list(assembly.port_of), dtype=np.int64).reshape(-1, 4).T
     source_group, source_phase = np.array(assembly.source_places, dtype=np.int64).reshape(-1, 2).T
     ports, (limited, on_phase) = (
-        Ports(bus, group, source, nesting.parent, GroupLimits.none(len(bus))),
+        Ports(bus, group, source, nesting.parent, GroupLimitRows.none(len(bus))),
         rows.T[:2].astype(np.int64),
     )
 
@@ -112,5 +112,5 @@ def _ports(assembly: Assembly, nesting: Nesting[str], rows: FloatArray) -> Ports
     power_kva = np.array([spread.power_kva.sum() for spread in assembly.spreads], dtype=complex)
     counted_kw = np.where(on_phase[:, None] == ALL_PHASES, power_kva.real, np.sign(power_kva.real) * np.abs(power_kva))
     kw_per_level = share(source_group, source_phase) * counted_kw
-    limits = GroupLimits(limited, on_phase, share(group, phase), kw_per_level, rows[:, 2:3], rows[:, 3:])
+    limits = GroupLimitRows(limited, on_phase, share(group, phase), kw_per_level, rows[:, 2:3], rows[:, 3:])
     return replace(ports, limits=limits.take(np.flatnonzero(np.hstack([limits.share, kw_per_level]).any(axis=1))))

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from codispatch.agents.runtime.loop import Position
+from codispatch.agents.runtime.loop import RunPosition
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.studies.checkpoint import (
     STATE,
@@ -88,12 +88,12 @@ class Journal:
                 raise InputError(*(f"--resume: {error.cause}. {error.cure}" for error in self._unusable.values()))
             _LOG.warning("Starting afresh, as there is no checkpoint in %s.", self._out)
 
-    def open(self, prepared: Prepared) -> tuple[Position, Ledger]:
+    def open(self, prepared: Prepared) -> tuple[RunPosition, Ledger]:
         """The position and the ledger to go on from: those of a checkpoint that fits, or else empty ones."""
         parts = Parts(self.folder)
         saved = self._choose_checkpoint(prepared) if self._out else None
         if saved is None:
-            return Position(), Ledger(prepared, parts)
+            return RunPosition(), Ledger(prepared, parts)
         self._folder = saved.folder
         parts.written = saved.parts
         states = {}
@@ -107,7 +107,7 @@ class Journal:
         _LOG.warning(
             "Going on from the checkpoint in %s: %s. To start afresh, delete that folder.", saved.folder, progress
         )
-        return Position(done, states, failures), Ledger(prepared, parts, saved.tallies)
+        return RunPosition(done, states, failures), Ledger(prepared, parts, saved.tallies)
 
     def _choose_checkpoint(self, prepared: Prepared) -> Checkpoint | None:
         """The first checkpoint that began with today's inputs. Without one, say why each is passed over."""
@@ -127,7 +127,7 @@ class Journal:
             _LOG.warning("Starting from the beginning: %s. That checkpoint is kept%s.", error.cause, until)
         return None
 
-    def note(self, prepared: Prepared, position: Position, ledger: Ledger) -> None:
+    def note(self, prepared: Prepared, position: RunPosition, ledger: Ledger) -> None:
         """Take a checkpoint, if one is due."""
         begun_s = time.monotonic()
         is_last = position.done == len(prepared.rounds)

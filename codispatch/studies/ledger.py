@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from codispatch.agents.records import Lap, Slot
+from codispatch.agents.records import RoundResult, StepBatch
 from codispatch.agents.state import Arrays, prefixed, under
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
@@ -45,7 +45,7 @@ class Ledger:
         self._first_limit = [0, *accumulate(len(own.wiring.ports.limits.phase) for own in prepared.feeders)]
         self._first_circuit = [0, *accumulate(len(own.circuit_names) for own in prepared.assemblies)]
 
-    def enter(self, steps: Timeline, laps: Mapping[int, Lap]) -> None:
+    def enter(self, steps: Timeline, laps: Mapping[int, RoundResult]) -> None:
         """By feeder. One that has no lap has failed, and its steps get no figures."""
         plans_kw, slots = {}, {}
         for feeder, tally in enumerate(self.tallies):
@@ -75,7 +75,7 @@ class Ledger:
             counts = self.forecast_warnings(feeder) + Counter(plan.warnings)
             self.tallies[feeder] |= {"warning.text": np.array([*counts]), "warning.count": np.array([*counts.values()])}
 
-    def _enter_steps(self, number: int, steps: Timeline, planned: Arrays, slot: Slot | None) -> Slot:
+    def _enter_steps(self, number: int, steps: Timeline, planned: Arrays, slot: StepBatch | None) -> StepBatch:
         """Gives the slot, or a blank one."""
         feeder, assembly = self._prepared.feeders[number], self._prepared.assemblies[number]
         ticks, tally = steps.refined(self._prepared.control.tick_s), self.tallies[number]
@@ -90,7 +90,7 @@ class Ledger:
             self.parts.add("devices", len(keys), keys, columns)
         return slot
 
-    def _enter_limits(self, number: int, steps: Timeline, slot: Slot) -> None:
+    def _enter_limits(self, number: int, steps: Timeline, slot: StepBatch) -> None:
         prepared, tally = self._prepared, self.tallies[number]
         groups = rows.group_rows(prepared.feeders[number], steps, slot.ticks, prepared.study.voltage_v)
         for key, columns in enumerate(groups, self._first_limit[number]):

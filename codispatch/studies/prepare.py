@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from codispatch.agents.config import Control, Feeder
+from codispatch.agents.config import Feeder, RunConfig
 from codispatch.agents.runtime.placement import MOST_ACTORS, actor_count, default_placement
 from codispatch.coordinator.planning.registry import method_of
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
@@ -38,7 +38,7 @@ from codispatch.studies.site import Site, open_site
 from codispatch.studies.tariffs import read_tariff
 
 if TYPE_CHECKING:
-    from codispatch.agents.together import Together
+    from codispatch.agents.together import CoupledIslands
     from codispatch.studies.splitting import Split
 
 Answer = TypeVar("Answer")
@@ -49,7 +49,7 @@ _PROBABLY = 0.5  # Without a demand charge, this chance only orders the cars und
 @dataclass(frozen=True, eq=False)
 class Prepared:
     study: Study
-    control: Control
+    control: RunConfig
     rounds: list[Round]
     placement: str
     feeders: list[Feeder]
@@ -65,13 +65,13 @@ class Prepared:
         return [[self.feeders[number] for number in island] for island in self.islands]
 
     @property
-    def together(self) -> "Together | None":
+    def together(self) -> "CoupledIslands | None":
         """None if the islands share nothing with one another."""
         if not across_islands(self.study, self.feeders_by_island):
             return None
-        from codispatch.agents.together import Together
+        from codispatch.agents.together import CoupledIslands
 
-        return Together(self.feeders_by_island, self.study.city)
+        return CoupledIslands(self.feeders_by_island, self.study.city)
 
     def by_feeder(self, answers: Mapping[int, Sequence[Answer]]) -> dict[int, Answer]:
         """From some islands' answers, which have an item for each of their feeders."""
@@ -121,7 +121,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
     assert forecaster is not None
     assert site is not None
     tick_s = _seconds(study.tick or study.step)
-    control = Control(
+    control = RunConfig(
         run,
         tick_s,
         tariff,

@@ -8,7 +8,7 @@ import numpy as np
 
 from codispatch.agents.load import PV, Load
 from codispatch.files.series import read_power
-from codispatch.grid.wiring import Spread
+from codispatch.grid.wiring import BusAllocation
 from codispatch.model.errors import InputError
 from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.forecasts import FileOptions
@@ -55,7 +55,7 @@ def add_profiles(findings: Findings, site: Site | None, assemblies: list[Assembl
             power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
             buses = Buses.of(rows.bus, net)
             for feeder, at in site.by_feeder(buses):
-                spread = Spread(buses.bus[at], power_kva[at], profile.table, rows.index.to_numpy()[at])
+                spread = BusAllocation(buses.bus[at], power_kva[at], profile.table, rows.index.to_numpy()[at])
                 assemblies[feeder].add_source(source, spread)
 
 

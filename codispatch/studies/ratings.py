@@ -13,7 +13,7 @@ from codispatch.agents.equivalent_circuit_battery import CircuitBatteries
 from codispatch.agents.generator import Generators, tick_response
 from codispatch.files.circuits import read_circuit
 from codispatch.model.arrays import IntArray
-from codispatch.model.circuit import Circuit
+from codispatch.model.circuit import EquivalentCircuit
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
 from codispatch.model.schema.devices import BatteryEntry, GeneratorEntry
@@ -64,7 +64,7 @@ def _battery_ratings(findings: Findings, entry: BatteryEntry) -> dict[str, float
     }
 
 
-def circuit_of(entry: BatteryEntry) -> Circuit:
+def circuit_of(entry: BatteryEntry) -> EquivalentCircuit:
     spec = entry.circuit
     assert spec is not None
     ranges = read_circuit(spec.file) if spec.file else spec.ranges or ()
@@ -79,7 +79,7 @@ def circuit_of(entry: BatteryEntry) -> Circuit:
         by_speed = sorted(((branch.ohm, branch.ohm * branch.farad) for branch in own.branches), key=lambda b: -b[1])
         row[: len(by_speed)] = np.reshape(by_speed, (-1, 2))
     up_to_soc, voltage_v, series_ohm = np.transpose([(own.up_to_soc, own.voltage_v, own.series_ohm) for own in ranges])
-    return Circuit(
+    return EquivalentCircuit(
         up_to_soc=up_to_soc,
         voltage_v=voltage_v,
         series_ohm=series_ohm,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from codispatch.agents.config import Feeder
-from codispatch.agents.records import Metered, Slot, Ticks
+from codispatch.agents.records import Metered, StepBatch, TickRecords
 from codispatch.agents.state import Arrays
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import FloatArray
@@ -59,7 +59,7 @@ def last_word(ahead: Arrays, planned: Sequence[tuple[Round, Plan]], steps: Timel
     return columns
 
 
-def blank_slot(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> Slot:
+def blank_slot(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> StepBatch:
     """Of a feeder that has failed."""
 
     def unknown(*shape: int) -> FloatArray:
@@ -69,10 +69,12 @@ def blank_slot(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> Sl
     each, none = unknown(ticks), np.zeros(ticks, dtype=np.int64)
     flows = Flows(np.full(ticks, complex(np.nan, np.nan)), each, each, each, each, none.astype(bool), each)
     metered = Metered(*[unknown(steps, assembly.meters)] * 3)
-    return Slot(Ticks(levels, point, point, each, none, none, each, unknown(ticks, 0, 0)), flows, flows, metered)
+    return StepBatch(
+        TickRecords(levels, point, point, each, none, none, each, unknown(ticks, 0, 0)), flows, flows, metered
+    )
 
 
-def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Arrays, slot: Slot) -> Columns:
+def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Arrays, slot: StepBatch) -> Columns:
     planned, ticks = {name: values[: steps.steps] for name, values in planned.items()}, slot.ticks
     if not assembly.can_act:  # With nothing to control, the run is its own uncontrolled case.
         planned["uncontrolled_plan_kw"] = planned["plan_kw"]
@@ -124,7 +126,7 @@ def _stress(
     }
 
 
-def group_rows(feeder: Feeder, steps: Timeline, ticks: Ticks, voltage_v: float) -> Iterator[Columns]:
+def group_rows(feeder: Feeder, steps: Timeline, ticks: TickRecords, voltage_v: float) -> Iterator[Columns]:
     """Of each limit of a group or of a phase."""
     limits = feeder.wiring.ports.limits
     flow_kw, free_kw = (limits.flow_kw(ticks.levels.T, point.T) for point in (ticks.point, ticks.uncontrolled_point))
@@ -140,7 +142,9 @@ def group_rows(feeder: Feeder, steps: Timeline, ticks: Ticks, voltage_v: float) 
         }
 
 
-def device_rows(listing: Listing, steps: Timeline, slot: Slot, charged_kw: FloatArray) -> tuple[Columns, FloatArray]:
+def device_rows(
+    listing: Listing, steps: Timeline, slot: StepBatch, charged_kw: FloatArray
+) -> tuple[Columns, FloatArray]:
     """Each device with all its steps. Also gives `charged_kw` after them: each `chargers` entry's sum of powers."""
     series, metered = np.zeros((3, len(listing), steps.steps)), slot.metered
     read, follows = listing.meter != NONE, listing.source != NONE

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from codispatch.agents.records import Audit
-from codispatch.agents.runtime.loop import Loop, Position, side_by_side
+from codispatch.agents.records import Validation
+from codispatch.agents.runtime.loop import Loop, RunPosition, side_by_side
 from codispatch.agents.runtime.placement import placed
 from codispatch.agents.tripped import failure_in
 from codispatch.grid.wiring import Gap
@@ -132,8 +132,8 @@ def _run(
 
 
 def _simulate(
-    prepared: Prepared, opened: Journal, position: Position, ledger: Ledger, address: str | None, tell: Progress
-) -> list[Audit]:
+    prepared: Prepared, opened: Journal, position: RunPosition, ledger: Ledger, address: str | None, tell: Progress
+) -> list[Validation]:
     """Through the rounds that are left. Gives each feeder's audit."""
     control, rounds = prepared.control, prepared.rounds
 
@@ -156,7 +156,7 @@ def _simulate(
             announce()
         audits = prepared.by_feeder(loop.audit(control.timeline.end_s))
     return [
-        audits.get(number) or Audit(Gap(), [], np.full(len(feeder.meter), np.nan))
+        audits.get(number) or Validation(Gap(), [], np.full(len(feeder.meter), np.nan))
         for number, feeder in enumerate(prepared.feeders)
     ]
 

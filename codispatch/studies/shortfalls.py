@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from codispatch.agents.config import Feeder
-from codispatch.agents.records import Audit, Failure
+from codispatch.agents.records import Failure, Validation
 from codispatch.agents.state import Arrays
 from codispatch.model.limits import POWER_SLACK_KW
 from codispatch.model.schema.extensions import our_key
@@ -139,7 +139,7 @@ def _load_settings(feeder: Feeder) -> list[str]:
 
 
 def grid_warnings(
-    feeder: Feeder, rows: pd.DataFrame, audit: Audit, tally: Arrays, plan: PlanOptions, groups: pd.DataFrame | None
+    feeder: Feeder, rows: pd.DataFrame, audit: Validation, tally: Arrays, plan: PlanOptions, groups: pd.DataFrame | None
 ) -> Iterator[str]:
     yield from _divergence_warnings(feeder, rows, plan)
     if broken := (~rows.within_limits & rows.actual_kw.notna()).sum():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.agents.config import Reference
+from codispatch.agents.config import PandapowerReference
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Unsupplied
 from codispatch.model.arrays import IntArray, Rows
@@ -40,7 +40,7 @@ class Site:
 
     names: list[str]
     networks: list[RadialNetwork]
-    references: list[Reference | None]
+    references: list[PandapowerReference | None]
     nets: dict[str, Any] = field(default_factory=dict)  # pandapower's, by name, in the study's order
     unsupplied: Unsupplied = field(default_factory=Unsupplied)
 
@@ -173,12 +173,12 @@ def open_site(findings: Findings) -> Site | None:
     opened = list(open_networks(findings))
     if len(findings.faults) > faults:
         return None
-    names, networks, references = [], [], list[Reference | None]()
+    names, networks, references = [], [], list[PandapowerReference | None]()
     for network in opened:
         for island in network.islands:
             full_name = network.name if len(network.islands) == 1 else network.name + SEPARATOR + island.name
             names.append(island.name if len(opened) == 1 else full_name)
             networks.append(island.network)
-            references.append(Reference(network.net, island.ext_grid))
+            references.append(PandapowerReference(network.net, island.ext_grid))
     unsupplied = sum((network.unsupplied for network in opened), Unsupplied())
     return Site(names, networks, references, {network.name: network.net for network in opened}, unsupplied)

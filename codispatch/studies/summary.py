@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from codispatch.agents.config import Feeder
-from codispatch.agents.records import Audit, Failure
+from codispatch.agents.records import Failure, Validation
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.results import Results
 from codispatch.model.schema.extensions import our_key
@@ -37,7 +37,12 @@ from codispatch.studies.tick_results import circuit_figures, control_figures, co
 
 
 def collect_results(
-    prepared: Prepared, ledger: Ledger, audits: Sequence[Audit], failures: Mapping[int, Failure], *, baselines: bool
+    prepared: Prepared,
+    ledger: Ledger,
+    audits: Sequence[Validation],
+    failures: Mapping[int, Failure],
+    *,
+    baselines: bool,
 ) -> Results:
     """Assemble a run's results without the long tables, which no figure needs. Audits and failures are by feeder."""
     study, run, tables = prepared.study, prepared.control.timeline, Tables(prepared, ledger)
@@ -118,7 +123,9 @@ def collect_results(
     return results
 
 
-def _add_comparable_costs(prepared: Prepared, results: Results, audits: Sequence[Audit], stays: StayValuation) -> None:
+def _add_comparable_costs(
+    prepared: Prepared, results: Results, audits: Sequence[Validation], stays: StayValuation
+) -> None:
     """Add the comparable cost and its parts to the summary: of each feeder and of all, with and without control."""
     summary, sessions, run = results.summary, results.sessions, prepared.control.timeline
     stays_at = sessions.groupby("feeder").indices

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.agents.records import Audit
+from codispatch.agents.records import Validation
 from codispatch.model.ports import ALL_PHASES, PHASES
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import HOUR_S
@@ -82,7 +82,7 @@ def _text(words: Any) -> Any:
     return np.array(words, dtype=str).astype(object)
 
 
-def session_table(prepared: Prepared, audits: Sequence[Audit], ends_s: Sequence[int]) -> pd.DataFrame:
+def session_table(prepared: Prepared, audits: Sequence[Validation], ends_s: Sequence[int]) -> pd.DataFrame:
     """`ends_s` is how far each feeder came. What a car took is unknown if its feeder failed before it left."""
     logs, devices, delivered_kwh, ended = [ChargingLog.empty()], [], [np.zeros(0)], [np.zeros(0, dtype=bool)]
     feeders, buses = [], [np.zeros(0, dtype=np.int64)]

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from codispatch.agents.config import Feeder
-from codispatch.agents.records import Slot, Ticks
+from codispatch.agents.records import StepBatch, TickRecords
 from codispatch.agents.state import Arrays
 from codispatch.model.arrays import FloatArray
-from codispatch.model.circuit import Circuit
+from codispatch.model.circuit import EquivalentCircuit
 from codispatch.model.device_protocol import Electrics
 from codispatch.model.events import Event
 from codispatch.model.ports import GENERATORS
@@ -29,7 +29,7 @@ _SENTENCES = {
 _LIMITS = ("min_soc", "max_soc", "min_voltage_v", "max_voltage_v", "max_current_a", "max_ramp_a_per_s")
 
 
-def tick_rows(feeder: Feeder, ticks: Timeline, slot: Slot) -> Columns:
+def tick_rows(feeder: Feeder, ticks: Timeline, slot: StepBatch) -> Columns:
     ports = feeder.wiring.ports
     port_kw = slot.ticks.point[:, : len(ports)]
     return {
@@ -42,11 +42,11 @@ def tick_rows(feeder: Feeder, ticks: Timeline, slot: Slot) -> Columns:
     }
 
 
-def _events(ticks: Ticks) -> Arrays:
+def _events(ticks: TickRecords) -> Arrays:
     return {name: ticks.events & event > 0 for name, event in _EVENTS.items()}
 
 
-def control_counts(ticks: Ticks) -> Arrays:
+def control_counts(ticks: TickRecords) -> Arrays:
     counts = {name: happened.sum() for name, happened in _events(ticks).items()}
     return {"ticks": np.array(len(ticks)), **counts, "fallbacks": np.bincount(ticks.fallback, minlength=_FALLBACKS)}
 
@@ -59,7 +59,7 @@ def control_figures(tallies: Sequence[Arrays]) -> dict[str, Any]:
     }
 
 
-def circuits_of(assembly: Assembly) -> list[Circuit]:
+def circuits_of(assembly: Assembly) -> list[EquivalentCircuit]:
     """Of each battery that has one."""
     return [own.circuit for own in assembly.circuits for _ in own.unit]
 
@@ -68,7 +68,7 @@ def soc_of(electrics: FloatArray) -> FloatArray:
     return electrics[..., Electrics._fields.index("soc")].copy()
 
 
-def circuit_rows(circuit: Circuit, ticks: Timeline, electrics: FloatArray, first_soc: float) -> Columns:
+def circuit_rows(circuit: EquivalentCircuit, ticks: Timeline, electrics: FloatArray, first_soc: float) -> Columns:
     """A battery that starts outside its band breaks nothing by being there."""
     seen = dict(zip(Electrics._fields[1:], electrics.T[1:], strict=True))
     low, high = min(circuit.min_soc, first_soc) - _ROUNDING, max(circuit.max_soc, first_soc) + _ROUNDING

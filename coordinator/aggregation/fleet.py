@@ -23,8 +23,8 @@ from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.coordinator.aggregation.summed_battery import assumptions_hold, summed_battery
 from codispatch.coordinator.dispersion.merit_order import position_for
-from codispatch.coordinator.dispersion.rules import RULES, ladder_of
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.rules import RULES, merit_order_of
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import nest
@@ -220,11 +220,11 @@ class Fleet:
         now_kwh, output_kw = np.where(generates, units.energy_kwh, now_kwh), self._output_kw[:, step]
         if rule == "least_laxity":
             units = replace(units, laxity_h=laxity_h(units, step, now_kwh))
-        room = Room.of(units, step, now_kwh)
+        room = StepBounds.of(units, step, now_kwh)
         if plan is not None:
             power_kw, planned_kwh = (plan.power_kw[:, step] - output_kw)[:, None], plan.energy_kwh[:, [step, step]]
             room = room.under(Schedule(units.unit, power_kw, 0 * power_kw, planned_kwh, plan.shortfall_kwh), 0)
-        ladder = ladder_of(RULES[rule], room, _PORTS)
+        ladder = merit_order_of(RULES[rule], room, _PORTS)
         return ladder.at(position_for(ladder.sums_kw, as_number("total_kw", total_kw) - output_kw.sum())) + output_kw
 
     def summed(self) -> "Fleet":

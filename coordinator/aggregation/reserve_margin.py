@@ -12,7 +12,7 @@ from codispatch.model.ports import Ports
 
 
 @dataclass(frozen=True, eq=False)
-class Leeway:
+class ReserveMargin:
     """C time-varying batteries, and what is planned for each. Tables have shape (C, T)."""
 
     units: Flexibility
@@ -24,8 +24,8 @@ class Leeway:
         tables = (np.concatenate([getattr(part, name) for part in parts]) for name in ("power_kw", "energy_kwh"))
         return cls(Flexibility.join([part.units for part in parts]), *tables)
 
-    def by_class(self, ports: Ports) -> "Leeway":
+    def by_class(self, ports: Ports) -> "ReserveMargin":
         """One sum would let a small, fast battery lend its power to a large, slow one for hours."""
         classes, member = np.unique(class_of(self.units, ports), return_inverse=True)
         tables = (sum_by(member, table, len(classes)) for table in (self.power_kw, self.energy_kwh))
-        return Leeway(summed_by(self.units, member), *tables)
+        return ReserveMargin(summed_by(self.units, member), *tables)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.reserve_margin import Leeway
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.plan import FleetPlan, PortPlan, Schedule
@@ -21,13 +21,13 @@ def noticeable(lacking_kwh: FloatArray, units: Flexibility) -> FloatArray:
 
 
 def roll_out(
-    units: Flexibility, choose: Callable[[Room], FloatArray], reactive_kvar: FloatArray | None = None
+    units: Flexibility, choose: Callable[[StepBounds], FloatArray], reactive_kvar: FloatArray | None = None
 ) -> Schedule:
     """Step the units through the horizon. `choose` gives the powers for each step's room."""
     power_kw, energy_kwh = np.empty((len(units), units.steps)), np.empty((len(units), units.steps + 1))
     energy_kwh[:, 0] = units.energy_kwh
     for step in range(units.steps):
-        room = Room.of(units, step, energy_kwh[:, step])
+        room = StepBounds.of(units, step, energy_kwh[:, step])
         power_kw[:, step] = np.clip(choose(room), room.floor_kw, room.high_kw)
         energy_kwh[:, step + 1] = units.energy_after_kwh(room.energy_kwh, power_kw[:, step])
     room_kvar = units.reactive_room_kvar(power_kw)
@@ -42,18 +42,21 @@ def roll_out(
 
 
 @dataclass(frozen=True, eq=False)
-class Settled:
+class SolvedSchedule:
     schedule: Schedule  # of the real units, in order: each one's mean over the scenarios
     fleet: FleetPlan
     ports: PortPlan
-    leeway: Leeway
+    leeway: ReserveMargin
 
-    def __add__(self, other: "Settled") -> "Settled":
-        schedule, leeway = Schedule.join([self.schedule, other.schedule]), Leeway.join([self.leeway, other.leeway])
-        return Settled(schedule, self.fleet + other.fleet, self.ports + other.ports, leeway)
+    def __add__(self, other: "SolvedSchedule") -> "SolvedSchedule":
+        schedule, leeway = (
+            Schedule.join([self.schedule, other.schedule]),
+            ReserveMargin.join([self.leeway, other.leeway]),
+        )
+        return SolvedSchedule(schedule, self.fleet + other.fleet, self.ports + other.ports, leeway)
 
 
-def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports) -> Settled:
+def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports) -> SolvedSchedule:
     """`weight` is the probability of each row's scenario."""
     real, stores = units.unit != PLACEHOLDER, weight * ~ports.curtails(units.port)
     unit, group = np.unique(units.unit[real], return_inverse=True)
@@ -71,5 +74,5 @@ def settle(units: Flexibility, rows: Schedule, weight: FloatArray, ports: Ports)
     if len(ports.group_parent):
         low_kw, high_kw = ports.within_groups(units.port, power_kw, weighed.power_min_kw, weighed.power_max_kw)
         weighed = replace(weighed, power_min_kw=low_kw, power_max_kw=high_kw)
-    leeway = Leeway(weighed, power_kw, weight[:, None] * rows.energy_kwh[:, 1:]).by_class(ports)
-    return Settled(schedule, fleet, at_ports, leeway)
+    leeway = ReserveMargin(weighed, power_kw, weight[:, None] * rows.energy_kwh[:, 1:]).by_class(ports)
+    return SolvedSchedule(schedule, fleet, at_ports, leeway)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.coordinator.convex import solve
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import SolveError
 from codispatch.model.flexibility import Flexibility
@@ -20,12 +20,12 @@ _TIE = 1e-6  # Where charging costs just what leaving a car short does, it charg
 
 
 @dataclass(frozen=True, eq=False)
-class Hindsight:
+class PerfectForesight:
     timeline: Timeline
     cars: Sessions  # those that stay past the timeline's end leave at it
     others: Flexibility  # batteries and curtailment, with the least that each is to hold at the end
     load_kw: FloatArray
-    limits: Bottlenecks  # with the connection's among them
+    limits: LinearisedLimits  # with the connection's among them
     prices: Prices
     undelivered_per_kwh: float | None  # without it, as much is delivered as can be
     after_run_kwh: FloatArray  # the most that each car can take after the timeline's end

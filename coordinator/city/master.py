@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows, sum_by
 from codispatch.model.errors import SolveError
 
@@ -29,7 +29,7 @@ class Blend:
     price_per_kwh: FloatArray  # (K, T) of each limit; negative at its lower bound
 
 
-def blend(bids: Bids, limits: Bottlenecks, step_h: float, excess_per_kwh: float) -> Blend:
+def blend(bids: Bids, limits: LinearisedLimits, step_h: float, excess_per_kwh: float) -> Blend:
     """Every feeder must have a bid."""
     (rows, steps), feeders, power_kw = limits.highest_kw.shape, limits.share.shape[1], bids.import_kva.real
     most_kw, least_kw = np.full((feeders, steps), -np.inf), np.full((feeders, steps), np.inf)

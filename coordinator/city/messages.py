@@ -6,7 +6,7 @@ import numpy as np
 
 from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.grid_model import ANY_HEAD_PU
-from codispatch.model.limits import Band, Connection
+from codispatch.model.limits import Connection, PowerBand
 
 
 def any_head_pu(cases: int) -> FloatArray:
@@ -54,25 +54,25 @@ class Share:
     """What a feeder plans under."""
 
     head_pu: FloatArray | None = None
-    band: Band | None = None
+    band: PowerBand | None = None
     rounds: int = 0
     gap: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)
-class Reach:
+class TickOffer:
     """What a feeder would import in a tick, and what it could."""
 
     import_kva: complex
     reference_kw: float
-    rungs_kw: FloatArray  # the import at each rung of its ladder; a single value if it has none
+    breakpoints_kw: FloatArray  # the import at each rung of its ladder; a single value if it has none
     head_band_pu: FloatArray  # (2,) as in `Scope`, at that import
     in_lumps: bool = False  # whether it has cars with discrete pilots
     head_fits: bool = True  # whether the head's voltage that it reckoned with lies in that band
 
 
 @dataclass(frozen=True)
-class Order:
+class TickOrder:
     """What a feeder operates a tick under."""
 
     head_pu: float | None = None

@@ -14,9 +14,9 @@ import numpy as np
 from codispatch.coordinator.city.master import Bids, Blend, blend
 from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
 from codispatch.coordinator.city.sharing import Sharing, Situation, cut_back_kw, shares_kw
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
-from codispatch.model.limits import NEGLIGIBLE_PU, Band
+from codispatch.model.limits import NEGLIGIBLE_PU, PowerBand
 from codispatch.model.schema.city import CityOptions
 
 Ask = Callable[[Mapping[int, Terms]], Mapping[int, Bid]]
@@ -49,10 +49,10 @@ def negotiate(sharing: Sharing, scopes: Sequence[Scope], ask: Ask, step_h: float
     situation = situation_at(agreed_kva)
     power_kw = _forced_kw(situation.limits, agreed_kva.real, scopes)
     parts = zip(situation.heads_pu, shares_kw(situation.limits, power_kw, low_kw, high_kw), strict=True)
-    return [Share(head_pu, Band(*band_kw), talks.rounds, gap) for head_pu, band_kw in parts]
+    return [Share(head_pu, PowerBand(*band_kw), talks.rounds, gap) for head_pu, band_kw in parts]
 
 
-def _forced_kw(limits: Bottlenecks, power_kw: FloatArray, scopes: Sequence[Scope]) -> FloatArray:
+def _forced_kw(limits: LinearisedLimits, power_kw: FloatArray, scopes: Sequence[Scope]) -> FloatArray:
     """Where no blend keeps a limit, generators run and then charging is given up; or feeding in is, and then PV."""
     idle_kw, curtailable_kw = np.array([[own.idle_kva.real, own.curtailable_kw] for own in scopes]).swapaxes(0, 1)
     generators_kw = np.array([[scope.generators_kw] for scope in scopes])
@@ -71,7 +71,7 @@ class _Proof:
     least: float
     doubt: float  # the part of the bids' costs that their own solves could not prove
 
-    def bound(self, limits: Bottlenecks, step_h: float) -> float:
+    def bound(self, limits: LinearisedLimits, step_h: float) -> float:
         price = self.price_per_kwh
         return (
             self.least

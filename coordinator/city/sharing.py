@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, ratio
 from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel
@@ -25,24 +25,24 @@ class Sharing:
     def at(self, import_kva: ComplexArray, head_bands_pu: FloatArray) -> "Situation":
         """The bands, shape (F, 2, C), are what the feeders need of their heads' voltages."""
         cases, heads_pu = import_kva.shape[1], list[FloatArray | None]([None] * self.feeders)
-        rows = [Bottlenecks(np.zeros((0, self.feeders)), *np.zeros((2, 0, cases)))]
+        rows = [LinearisedLimits(np.zeros((0, self.feeders)), *np.zeros((2, 0, cases)))]
         for limit, feeders in self.limits:
             band = limit.over(cases)
             rows.append(
-                Bottlenecks(
+                LinearisedLimits(
                     self._widened(np.ones((1, len(feeders))), feeders), -band.export_kw[None], band.import_kw[None]
                 )
             )
         for trunk, feeders in self.trunks:
             own_kva = import_kva[feeders]
             grid = trunk.linearise(np.zeros((0, cases)), np.concatenate([own_kva.real, own_kva.imag]))
-            own = Bottlenecks.join(
-                [Bottlenecks.of_network(_drawn_in(grid)), _heads(trunk, grid, head_bands_pu[feeders])]
+            own = LinearisedLimits.join(
+                [LinearisedLimits.of_network(_drawn_in(grid)), _heads(trunk, grid, head_bands_pu[feeders])]
             )
             rows.append(replace(own, share=self._widened(own.share, feeders)))
             for feeder, squared in zip(feeders.tolist(), grid.state[VOLTAGE_SQUARED, trunk.port_nodes], strict=True):
                 heads_pu[feeder] = np.sqrt(np.maximum(squared, 0.01))
-        return Situation(Bottlenecks.join(rows), heads_pu)
+        return Situation(LinearisedLimits.join(rows), heads_pu)
 
     def _widened(self, share: FloatArray, feeders: IntArray) -> FloatArray:
         wide = np.zeros((len(share), self.feeders))
@@ -52,17 +52,17 @@ class Sharing:
 
 @dataclass(frozen=True, eq=False)
 class Situation:
-    limits: Bottlenecks  # with a feeder as a port; the rows and their order are always the same
+    limits: LinearisedLimits  # with a feeder as a port; the rows and their order are always the same
     heads_pu: list[FloatArray | None]  # None for a feeder that has a slack of its own
 
 
-def _heads(trunk: FeederGrid, grid: GridModel, bands_pu: FloatArray) -> Bottlenecks:
+def _heads(trunk: FeederGrid, grid: GridModel, bands_pu: FloatArray) -> LinearisedLimits:
     """A row for each head but the slack, with the strictest band of the feeders there."""
     nodes = np.setdiff1d(trunk.port_nodes, 0)
     there = (trunk.port_nodes == nodes[:, None])[:, :, None]
     least_pu = np.where(there, bands_pu[:, 0], 0).max(axis=1) + _MARGIN_PU
     most_pu = np.where(there, bands_pu[:, 1], np.inf).min(axis=1) - _MARGIN_PU
-    return Bottlenecks.of_voltages(grid, nodes, least_pu, np.maximum(least_pu, most_pu))
+    return LinearisedLimits.of_voltages(grid, nodes, least_pu, np.maximum(least_pu, most_pu))
 
 
 def _drawn_in(grid: GridModel) -> GridModel:
@@ -71,7 +71,7 @@ def _drawn_in(grid: GridModel) -> GridModel:
     return replace(grid, tree=replace(tree, send_limit_kva=send_kva, receive_limit_kva=receive_kva))
 
 
-def shares_kw(limits: Bottlenecks, power_kw: FloatArray, low_kw: FloatArray, high_kw: FloatArray) -> FloatArray:
+def shares_kw(limits: LinearisedLimits, power_kw: FloatArray, low_kw: FloatArray, high_kw: FloatArray) -> FloatArray:
     """The most that each feeder may import, and export. Shape (F, 2, C)."""
     import_kw = _ceilings_kw(limits.share, limits.highest_kw, power_kw, high_kw)
     return np.stack([import_kw, _ceilings_kw(limits.share, -limits.lowest_kw, -power_kw, -low_kw)], axis=1)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.compilation import compiled
 
 
-def past_dead_bands(power_kw: FloatArray, room: Room, pool: IntArray) -> FloatArray:
+def past_dead_bands(power_kw: FloatArray, room: StepBounds, pool: IntArray) -> FloatArray:
     """Units pass on what they cannot give to others of their pool, so that a small total goes to a few of them."""
     band_kw = room.units.dead_band_kw
     if not band_kw.any():

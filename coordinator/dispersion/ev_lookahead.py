@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from codispatch.coordinator.dispersion.rules import urgency_kw
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.dispersion.water_filling import level_rule
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import BoolArray, FloatArray, Rows, ratio, sum_by
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import POWER_SLACK_KW
@@ -50,7 +50,9 @@ class Headroom(Rows):
         A plan is `binding` if leaving it costs something or breaks a promise.
         """
         ports, prices = request.ports, request.prices
-        limits = Bottlenecks.join([Bottlenecks.of_groups(ports, len(plan_kw)), Bottlenecks.of_network(planned)])
+        limits = LinearisedLimits.join(
+            [LinearisedLimits.of_groups(ports, len(plan_kw)), LinearisedLimits.of_network(planned)]
+        )
         share = np.vstack([limits.share, np.ones(len(ports))])
         left_kw = np.vstack(
             [limits.highest_kw - limits.flow_kw(planned.point[: len(ports)]), request.band.import_kw - plan_kw]
@@ -87,14 +89,14 @@ def _busiest_peak_kw(request: PlanRequest, plan_kw: FloatArray, expected_kw: Flo
     return float((plan_kw + (1 - paid_kw / planned_kw) * more * expected_kw).max())
 
 
-def demand(room: Room, ports: int) -> FloatArray:
+def demand(room: StepBounds, ports: int) -> FloatArray:
     """The energy that the cars at each port lack, and their rated power. Shape (2, M)."""
     units, cars = room.units, np.isfinite(room.units.laxity_h)
     both = np.stack([units.need_kwh - room.energy_kwh, units.rated_kw], axis=1)
     return sum_by(units.port[cars], both[cars], ports).T
 
 
-def uncrowded(room: Room, headroom: Headroom, ends_h: FloatArray, planned_kwh: FloatArray) -> Room:
+def uncrowded(room: StepBounds, headroom: Headroom, ends_h: FloatArray, planned_kwh: FloatArray) -> StepBounds:
     """Raise the least that cars take now, so that what they need beyond their schedules fits under the limits later.
 
     `ends_h` is when the headroom's steps end, and `planned_kwh`, shape (N, T), what each unit is scheduled to gain

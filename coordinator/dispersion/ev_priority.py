@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from codispatch.coordinator.dispersion.rules import urgency_kw
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.dispersion.water_filling import level_rule
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.compilation import compiled
-from codispatch.model.drivers import Hedging, Prospects
+from codispatch.model.drivers import Hedging, StayOutcomes
 
 _FIRST_KWH, _FIRST = 0.25, 2.0  # A car that has less goes before all others.
 _SHORT_PACE, _SHORT_BLUR_H = 1.6, 1.0
@@ -23,8 +23,13 @@ _LITTLE_H = 0.75  # Of full power. A car that has had more is unlikely to be und
 
 
 def hedged(
-    room: Room, prospects: Prospects, now_s: int, hedging: Hedging, at_once: BoolArray, bonus: FloatArray | float = 0.0
-) -> Room:
+    room: StepBounds,
+    prospects: StayOutcomes,
+    now_s: int,
+    hedging: Hedging,
+    at_once: BoolArray,
+    bonus: FloatArray | float = 0.0,
+) -> StepBounds:
     """The cautious offer of the uncertain cars stays as what they want. Due is what those take that cannot
     wait, and it goes to the cars of the highest priority. At the ports that are marked `at_once`, they want all they
     can take. `bonus`, shape (N,), adds to the priorities.

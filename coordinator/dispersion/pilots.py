@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.coordinator.dispersion.rules import urgency_kw
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows, find, look_up
 from codispatch.model.drivers import Pilots
 from codispatch.model.ports import Ports
@@ -18,7 +18,7 @@ _SHORT_TICK_S = 60  # In a longer one, cars that are lowered have followed long 
 
 
 @dataclass(frozen=True, eq=False)
-class Sent(Rows):
+class SentPilots(Rows):
     """The pilots in force, in order of unit."""
 
     unit: IntArray
@@ -26,10 +26,10 @@ class Sent(Rows):
     held_until_s: FloatArray  # until when the car stays on, or off
 
     @classmethod
-    def none(cls) -> "Sent":
+    def none(cls) -> "SentPilots":
         return cls(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
-    def bonus(self, room: Room) -> FloatArray:
+    def bonus(self, room: StepBounds) -> FloatArray:
         return np.where(look_up(self.unit, self.power_kw, room.units.unit) > 0, _STICKINESS, 0.0)
 
 
@@ -47,14 +47,14 @@ def _rounded_up(power_kw: FloatArray, pilots: Pilots) -> FloatArray:
 class PilotTick:
     """The cars with discrete pilots, through one tick. Discharging stays continuous, since no pilot commands it."""
 
-    def __init__(self, room: Room, pilots: Pilots, sent: Sent, tick: Timeline) -> None:
+    def __init__(self, room: StepBounds, pilots: Pilots, sent: SentPilots, tick: Timeline) -> None:
         self._pilots, self._tick, self._rows = pilots, tick, room.units.unit.searchsorted(pilots.unit)
         self._before_kw = look_up(sent.unit, sent.power_kw, pilots.unit)
         self._held_until_s = look_up(sent.unit, sent.held_until_s, pilots.unit)
         self._held = self._held_until_s > tick.start_s
         self._least_kw = np.minimum(pilots.min_kw, pilots.max_kw)
 
-    def opened(self, room: Room) -> Room:
+    def opened(self, room: StepBounds) -> StepBounds:
         """With bounds that pilots can give. A car that could not wait out the hold is not switched off."""
         rows, pilots, units, bounds_kw = self._rows, self._pilots, room.units, room.bounds_kw()
         on, own_kw = self._before_kw > 0, bounds_kw[:, rows]
@@ -66,7 +66,7 @@ class PilotTick:
         bounds_kw[:, rows] = np.where(self._held & ~on, np.minimum(own_kw, 0), own_kw)
         return room.bounded_by(bounds_kw)
 
-    def rounded(self, room: Room, power_kw: FloatArray, ports: Ports) -> tuple[Room, Sent]:
+    def rounded(self, room: StepBounds, power_kw: FloatArray, ports: Ports) -> tuple[StepBounds, SentPilots]:
         """The room with the cars held at their pilots. At no bus do they take more than in `power_kw`, shape (N,)."""
         rows, pilots = self._rows, self._pilots
         wish_kw = np.maximum(power_kw[rows], 0)
@@ -80,9 +80,11 @@ class PilotTick:
         held_until_s = np.where(switched, self._tick.start_s + pilots.hold_s, self._held_until_s)
         pinned_kw = power_kw.copy()
         pinned_kw[rows] = np.where(new_kw > 0, new_kw, np.minimum(power_kw[rows], 0))
-        return room.pinned(find(pilots.unit, room.units.unit)[0], pinned_kw), Sent(pilots.unit, new_kw, held_until_s)
+        return room.pinned(find(pilots.unit, room.units.unit)[0], pinned_kw), SentPilots(
+            pilots.unit, new_kw, held_until_s
+        )
 
-    def _budgets(self, room: Room, power_kw: FloatArray, ports: Ports) -> tuple[FloatArray, FloatArray]:
+    def _budgets(self, room: StepBounds, power_kw: FloatArray, ports: Ports) -> tuple[FloatArray, FloatArray]:
         """For each bus and each limit of a group: the cars' shares in it, and the power that they may have there."""
         port, limits, wish_kw = room.units.port, ports.limits, np.maximum(power_kw[self._rows], 0)
         bus = ports.bus[port[self._rows]]

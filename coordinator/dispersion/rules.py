@@ -9,23 +9,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from codispatch.coordinator.dispersion.merit_order import Ladder
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.merit_order import MeritOrder
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio
 from codispatch.model.ports import Ports
 
 _STEEPNESS = 100  # Cars whose priorities differ by a hundredth no longer share.
 
-Rule = Callable[[Ladder, Room, BoolArray], Ladder]
+Rule = Callable[[MeritOrder, StepBounds, BoolArray], MeritOrder]
 """The mask marks batteries and cars; the other units curtail PV."""
 
 
-def ladder_of(rule: Rule, room: Room, ports: Ports) -> Ladder:
+def merit_order_of(rule: Rule, room: StepBounds, ports: Ports) -> MeritOrder:
     """Without regard to the groups' limits."""
     units, stores = room.units, ~ports.curtails(room.units.port)
     urgent_kw, needed = urgency_kw(room), room.without_reserves()
     due_aim_kw = room.due_kw if room.priority is None else np.where(np.isnan(room.priority), room.due_kw, urgent_kw)
-    ladder = Ladder((room.floor_kw,)).climb(stores, room.due_kw, due_aim_kw, units.rated_kw)
+    ladder = MeritOrder((room.floor_kw,)).climb(stores, room.due_kw, due_aim_kw, units.rated_kw)
     ladder = rule(ladder.climb(stores, room.low_kw, urgent_kw, units.rated_kw), needed, stores)
     # The last to leave goes first, since its surplus can make up for others' need longest; Appino, section 6.2.
     stays_h = np.where(units.reserve_kwh > 0, units.laxity_h, 0) + ratio(
@@ -35,7 +35,7 @@ def ladder_of(rule: Rule, room: Room, ports: Ports) -> Ladder:
     return ladder.climb(~stores, room.high_kw, room.aim.power_kw, units.rated_kw)
 
 
-def within_groups(ladder: Ladder, port: IntArray, ports: Ports) -> Ladder:
+def within_groups(ladder: MeritOrder, port: IntArray, ports: Ports) -> MeritOrder:
     limits = ports.limits
     for group in range(len(ports.group_parent)):
         rows = limits.group == group
@@ -43,14 +43,14 @@ def within_groups(ladder: Ladder, port: IntArray, ports: Ports) -> Ladder:
     return ladder
 
 
-def follow_plan(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
+def follow_plan(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> MeritOrder:
     """Steer each unit to its planned energy. Cars without a schedule take any difference first, by least laxity."""
     aim, rated_kw = room.aim, room.units.rated_kw
     known, loose = stores & aim.scheduled, stores & ~aim.scheduled
     by_plan, by_laxity = (aim.catch_up_kw, rated_kw), (urgency_kw(room), rated_kw)
     planned_kw = np.clip(aim.power_kw, room.low_kw, room.high_kw)
     turn_kw = _turning_point_kw(room.rest_kw, np.where(known, planned_kw - room.rest_kw, 0))
-    own = Ladder((room.low_kw,)).climb(known, turn_kw, *by_plan).climb(known, room.high_kw, *by_plan)
+    own = MeritOrder((room.low_kw,)).climb(known, turn_kw, *by_plan).climb(known, room.high_kw, *by_plan)
     on_plan_kw = own.share(np.where(known, np.clip(aim.catch_up_kw, room.low_kw, room.high_kw), room.low_kw).sum())
     return (
         ladder.climb(loose, room.rest_kw, *by_laxity)
@@ -63,7 +63,7 @@ def follow_plan(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
     )
 
 
-def battery_first(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
+def battery_first(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> MeritOrder:
     """Cars keep to their schedules, and batteries close the balance as far as they can: Appino (6.3)."""
     aim, rated_kw = room.aim, room.units.rated_kw
     cars, by_plan = stores & np.isfinite(room.units.laxity_h), (aim.catch_up_kw, rated_kw)
@@ -87,7 +87,7 @@ def _turning_point_kw(rest_kw: FloatArray, planned_kw: FloatArray) -> FloatArray
     return rest_kw + (min(up, down) * (up_kw / up + down_kw / down) if up and down else 0)
 
 
-def urgency_kw(room: Room) -> FloatArray:
+def urgency_kw(room: StepBounds) -> FloatArray:
     """What a car must take now to be filled at full power from then on. It is far below zero for one that can wait.
 
     A car with a priority has that in its place.
@@ -99,7 +99,7 @@ def urgency_kw(room: Room) -> FloatArray:
     return room.units.rated_kw * share
 
 
-def least_laxity(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
+def least_laxity(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> MeritOrder:
     """Charge the cars that can wait least, and only then batteries. Discharge batteries, and only then cars.
 
     Among batteries, those go first that could keep it up longest.
@@ -118,12 +118,12 @@ def least_laxity(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
     )
 
 
-def equal_share(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
+def equal_share(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> MeritOrder:
     """The same power for every unit that can take it."""
     return ladder.climb(stores, room.high_kw, np.zeros(len(stores)), np.ones(len(stores)))
 
 
-def consistent(ladder: Ladder, room: Room, stores: BoolArray) -> Ladder:
+def consistent(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> MeritOrder:
     """Leave the fleet the most power, up and down, for the following step.
 
     A unit keeps its full range in that step if its power now lies between α and β. The cost (4.30) of Appino's thesis

@@ -24,7 +24,7 @@ class Aim:
 
 
 @dataclass(frozen=True, eq=False)
-class Room:
+class StepBounds:
     units: Flexibility
     step: int
     energy_kwh: FloatArray
@@ -36,7 +36,7 @@ class Room:
     priority: FloatArray | None = None  # of the cars whose outcome is uncertain, and NaN for the other units
 
     @classmethod
-    def of(cls, units: Flexibility, step: int, energy_kwh: FloatArray) -> "Room":
+    def of(cls, units: Flexibility, step: int, energy_kwh: FloatArray) -> "StepBounds":
         bounds_kwh = np.array(
             [own[:, step] for own in (units.energy_min_kwh, units.energy_due_kwh, units.energy_max_kwh)]
         )
@@ -51,7 +51,7 @@ class Room:
         """As near to idle as each unit can be."""
         return np.clip(0, self.low_kw, self.high_kw)
 
-    def without_reserves(self) -> "Room":
+    def without_reserves(self) -> "StepBounds":
         """Cars take no more than they need, unless the plan has them do so."""
         units = self.units
         if not units.reserve_kwh.any():
@@ -61,13 +61,13 @@ class Room:
             self, high_kw=np.where(units.reserve_kwh > 0, most_kw.clip(self.low_kw, self.high_kw), self.high_kw)
         )
 
-    def aiming_at(self, rows: BoolArray, power_kw: FloatArray) -> "Room":
+    def aiming_at(self, rows: BoolArray, power_kw: FloatArray) -> "StepBounds":
         """With new aims for some units."""
         aim = self.aim
         catch_up_kw, power_kw = np.where(rows, power_kw, [aim.catch_up_kw, aim.power_kw])
         return replace(self, aim=Aim(aim.scheduled | rows, catch_up_kw, power_kw, aim.reactive_kvar))
 
-    def under(self, schedule: Schedule, step: int, progress: float = 1) -> "Room":
+    def under(self, schedule: Schedule, step: int, progress: float = 1) -> "StepBounds":
         """With the aims of a schedule's step, of which the share `progress` will have passed."""
 
         def by_unit(values: FloatArray) -> FloatArray:
@@ -82,13 +82,13 @@ class Room:
         due_kw = np.where(by_unit(schedule.given_up_kwh) > 0, eased_kw, self.low_kw)
         return replace(self, aim=aim, due_kw=due_kw, low_kw=due_kw)
 
-    def pinned(self, rows: BoolArray, power_kw: FloatArray) -> "Room":
+    def pinned(self, rows: BoolArray, power_kw: FloatArray) -> "StepBounds":
         """With some units held at a given power."""
         return self.bounded_by(np.where(rows, power_kw, self.bounds_kw()))
 
     def bounds_kw(self) -> FloatArray:
         return np.array([self.floor_kw, self.due_kw, self.low_kw, self.high_kw])
 
-    def bounded_by(self, bounds_kw: FloatArray) -> "Room":
+    def bounded_by(self, bounds_kw: FloatArray) -> "StepBounds":
         floor_kw, due_kw, low_kw, high_kw = bounds_kw
         return replace(self, floor_kw=floor_kw, due_kw=due_kw, low_kw=low_kw, high_kw=high_kw)

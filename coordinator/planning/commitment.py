@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from codispatch.coordinator.active_set import Watch
+from codispatch.coordinator.active_set import ActiveSet
 from codispatch.coordinator.aggregation.schedules import roll_out
-from codispatch.coordinator.network_limits import Bottlenecks
-from codispatch.coordinator.planning.loss_correction import Draft, tolerance_kw
+from codispatch.coordinator.network_limits import LinearisedLimits
+from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw
 from codispatch.coordinator.planning.unit_commitment import Anchor, Switching, commit
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
@@ -20,14 +20,14 @@ _FIRST_ANCHOR, _GROWTH = 1e-3, 4
 
 
 class CommitmentPlanner:
-    _draft: Draft
+    _draft: Iterate
     _others_kw: FloatArray
 
     def __init__(self, request: PlanRequest, options: CommitmentOptions, idle: GridModel) -> None:
-        self._request, self._options, self._watch = request, options, Watch(request, idle)
-        self._groups = Bottlenecks.of_groups(request.ports, request.timeline.steps)
+        self._request, self._options, self._watch = request, options, ActiveSet(request, idle)
+        self._groups = LinearisedLimits.of_groups(request.ports, request.timeline.steps)
 
-    def draft(self, grid: GridModel) -> Draft:
+    def draft(self, grid: GridModel) -> Iterate:
         port_kw, earlier = grid.point[: grid.ports], self._watch.passes
         self._others_kw = grid.others_kw
         anchor = Anchor(port_kw, _FIRST_ANCHOR * _GROWTH**earlier * self._request.prices.largest) if earlier else None
@@ -38,16 +38,20 @@ class CommitmentPlanner:
         moved_kw = grid.others_kw - self._others_kw
         return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.holds(grid)
 
-    def _attempt(self, grid: GridModel, anchor: Anchor | None, network: Bottlenecks) -> tuple[FloatArray, BoolArray]:
-        found = commit(self._request, self._options, self._others_kw, Bottlenecks.join([network, self._groups]), anchor)
+    def _attempt(
+        self, grid: GridModel, anchor: Anchor | None, network: LinearisedLimits
+    ) -> tuple[FloatArray, BoolArray]:
+        found = commit(
+            self._request, self._options, self._others_kw, LinearisedLimits.join([network, self._groups]), anchor
+        )
         gap = self._draft.optimality_gap if anchor else found.gap  # Later passes' cost includes the anchor.
         self._draft = replace(self._drafted(grid, found), optimality_gap=gap)
         return self._draft.delivered[: grid.ports], found.excess_kw[: len(network)] > tolerance_kw(self._request)
 
-    def _drafted(self, grid: GridModel, found: Switching) -> Draft:
+    def _drafted(self, grid: GridModel, found: Switching) -> Iterate:
         request = self._request
         schedule = roll_out(request.units, lambda room: found.power_kw[:, room.step])
         point = request.point(schedule.power_kw, schedule.reactive_kvar) + request.generator_point(found.generation)
         slack, none_kw = grid.predict(point)[:, 0], np.zeros(request.timeline.steps)
         plan_kva = slack[SEND_KW] + 1j * slack[SEND_KVAR]
-        return Draft(plan_kva, point, point, schedule, none_kw, "highs", generation=found.generation)
+        return Iterate(plan_kva, point, point, schedule, none_kw, "highs", generation=found.generation)

@@ -6,7 +6,7 @@ from operator import add
 
 import numpy as np
 
-from codispatch.coordinator.active_set import Watch
+from codispatch.coordinator.active_set import ActiveSet
 from codispatch.coordinator.aggregation.exact.paths import weighted_paths
 from codispatch.coordinator.aggregation.exact.problem import Groups, Task
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard, Shards
@@ -14,10 +14,10 @@ from codispatch.coordinator.aggregation.exact.solver import Solution, solve
 from codispatch.coordinator.aggregation.schedules import roll_out
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
 from codispatch.coordinator.dispersion.merit_order import position_for
-from codispatch.coordinator.dispersion.rules import consistent, ladder_of
-from codispatch.coordinator.dispersion.step_bounds import Room
-from codispatch.coordinator.network_limits import Bottlenecks
-from codispatch.coordinator.planning.loss_correction import Draft, tolerance_kw
+from codispatch.coordinator.dispersion.rules import consistent, merit_order_of
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
+from codispatch.coordinator.network_limits import LinearisedLimits
+from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw
 from codispatch.coordinator.planning.planning_shard import PlanningShard
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
@@ -41,9 +41,9 @@ class ExactPlanner:
 
     def __init__(self, request: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
         self._request, self._options, self._shards = request, options, shards
-        self._others_kw, self._watch = np.zeros(request.timeline.steps), Watch(request, idle)
+        self._others_kw, self._watch = np.zeros(request.timeline.steps), ActiveSet(request, idle)
 
-    def draft(self, grid: GridModel) -> Draft:
+    def draft(self, grid: GridModel) -> Iterate:
         unseen_kw = reduce(add, self._shards.each(PlanningShard.unseen_kw))
         self._others_kw = grid.others_kw + unseen_kw.sum(axis=0)
         self._watch.make_pass(grid, partial(self._attempt, self._task(), unseen_kw), unseen_kw)
@@ -54,10 +54,12 @@ class ExactPlanner:
         moved_kw = grid.import_kva.real - self._solution.power_kw - self._others_kw
         return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.holds(grid)
 
-    def _attempt(self, task: Task, unseen_kw: FloatArray, network: Bottlenecks) -> tuple[FloatArray, BoolArray]:
-        groups = Bottlenecks.of_groups(self._request.ports, task.steps).beside(unseen_kw)
+    def _attempt(self, task: Task, unseen_kw: FloatArray, network: LinearisedLimits) -> tuple[FloatArray, BoolArray]:
+        groups = LinearisedLimits.of_groups(self._request.ports, task.steps).beside(unseen_kw)
         # The network's limits come last, since they grow in number from one solve to the next.
-        self._solution = self._solve(replace(task, groups=_groups(self._request, Bottlenecks.join([groups, network]))))
+        self._solution = self._solve(
+            replace(task, groups=_groups(self._request, LinearisedLimits.join([groups, network])))
+        )
         self._point, excess_kw = reduce(add, self._shards.each(PlanningShard.delivered)), self._solution.excess_kw
         return self._point[: len(unseen_kw)] - unseen_kw, excess_kw[len(excess_kw) - len(network) :] > 0
 
@@ -75,12 +77,12 @@ class ExactPlanner:
         return solve(self._shards, task, gap=_TOLERATED_GAP)
 
 
-def _groups(request: PlanRequest, limits: Bottlenecks) -> Groups:
+def _groups(request: PlanRequest, limits: LinearisedLimits) -> Groups:
     """Curtailing is the last resort, also against a guide."""
     ports, prices, steps = request.ports, request.prices, request.timeline.steps
     curtails, unlimited = ports.curtails(np.arange(len(ports)))[None], np.full((1, steps), np.inf)
-    tolled = Bottlenecks(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
-    limits = Bottlenecks.join([tolled, limits])
+    tolled = LinearisedLimits(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
+    limits = LinearisedLimits.join([tolled, limits])
     toll_per_kwh, pull_per_kwh = np.zeros_like(limits.highest_kw), request.guide.pull_per_kwh if request.guide else 0
     toll_per_kwh[: len(tolled)] = prices.curtailing_per_kwh(pull_per_kwh)
     no_load_kw = np.zeros_like(toll_per_kwh)
@@ -94,13 +96,13 @@ class SummedPlanner:
         self._request, self._options = request, options
         self._shards = LocalShards([Shard(summed_battery(request.units))])
 
-    def draft(self, grid: GridModel) -> Draft:
+    def draft(self, grid: GridModel) -> Iterate:
         request, others_kw = self._request, grid.others_kw
         solution = solve(self._shards, task_of(request, self._options, others_kw), gap=self._options.gap)
 
-        def share(room: Room) -> FloatArray:
+        def share(room: StepBounds) -> FloatArray:
             ladder, most_kw = (
-                ladder_of(consistent, room, request.ports),
+                merit_order_of(consistent, room, request.ports),
                 request.band.import_kw[room.step] - others_kw[room.step],
             )
             return ladder.at(position_for(ladder.sums_kw, solution.power_kw[room.step], most_kw=most_kw))
@@ -121,10 +123,10 @@ def _draft(
     undeliverable_kw: FloatArray,
     solution: Solution,
     schedule: Schedule | None = None,
-) -> Draft:
+) -> Iterate:
     slack = grid.predict(point)[:, 0]
     plan_kva = slack[SEND_KW] + undeliverable_kw + 1j * slack[SEND_KVAR]
-    return Draft(plan_kva, point, point, schedule, undeliverable_kw, solution.method, solution.gap)
+    return Iterate(plan_kva, point, point, schedule, undeliverable_kw, solution.method, solution.gap)
 
 
 def binding_per_kwh(request: PlanRequest, others_kw: FloatArray, options: DeterministicOptions = _PLAIN) -> float:

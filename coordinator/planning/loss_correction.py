@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.schedules import Settled, settle
+from codispatch.coordinator.aggregation.schedules import SolvedSchedule, settle
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.generation import Generation
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
@@ -27,7 +27,7 @@ Linearise = Callable[[FloatArray, FloatArray], GridModel]
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class Iterate:
     """The result of one convex step."""
 
     plan_kva: ComplexArray  # (T,)
@@ -41,19 +41,19 @@ class Draft:
     generation: Generation | None = None
 
 
-class Planner(Protocol):
+class ConvexStep(Protocol):
     """One round of planning. It may keep what it learns from one pass to the next."""
 
-    def draft(self, grid: GridModel) -> Draft: ...
+    def draft(self, grid: GridModel) -> Iterate: ...
 
     def accepts(self, grid: GridModel) -> bool:
         """Whether its last draft stands, given the load flow that it leads to."""
 
 
 @dataclass(frozen=True, eq=False)
-class Corrected:
+class CorrectedPlan:
     plan_kva: ComplexArray
-    settled: Settled | None
+    settled: SolvedSchedule | None
     status: PlanStatus
     generation: Generation | None = None
 
@@ -90,7 +90,7 @@ def with_margin(grid: GridModel, request: PlanRequest) -> GridModel:
 
 @dataclass(frozen=True, eq=False)
 class _Pass:
-    draft: Draft
+    draft: Iterate
     grid: GridModel  # the load flow that the draft leads to
     error_kva: ComplexArray  # (C,) of the planner's model at the slack
     gap_kw: float
@@ -103,7 +103,7 @@ class _Pass:
         return not self.converged, float(self.excess.sum()), self.gap_kw
 
 
-def _passes(request: PlanRequest, planner: Planner, idle: GridModel, linearise: Linearise) -> Iterator[_Pass]:
+def _passes(request: PlanRequest, planner: ConvexStep, idle: GridModel, linearise: Linearise) -> Iterator[_Pass]:
     """The planner heeds the slope of `idle`, and is judged by the load flow."""
     grid = idle
     for _ in range(MOST_PASSES):
@@ -120,7 +120,7 @@ def _passes(request: PlanRequest, planner: Planner, idle: GridModel, linearise: 
             return
 
 
-def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: Linearise) -> Corrected:
+def correct(request: PlanRequest, planner: ConvexStep, idle: GridModel, linearise: Linearise) -> CorrectedPlan:
     """Every unit of the request must belong to one scenario.
 
     If the loop does not settle, the plan is that of the pass whose load flow keeps the limits and is nearest to its
@@ -151,9 +151,11 @@ def correct(request: PlanRequest, planner: Planner, idle: GridModel, linearise: 
         diverged=~grid.converged.reshape(len(request.weights), -1).min(axis=0),
     )
     if draft.schedule is None:
-        return Corrected(plan_kva, None, status)
+        return CorrectedPlan(plan_kva, None, status)
     weight = request.weights[request.scenario]
-    return Corrected(plan_kva, settle(request.units, draft.schedule, weight, request.ports), status, draft.generation)
+    return CorrectedPlan(
+        plan_kva, settle(request.units, draft.schedule, weight, request.ports), status, draft.generation
+    )
 
 
 def _onto_limits(plan_kva: ComplexArray, request: PlanRequest) -> ComplexArray:

@@ -22,7 +22,7 @@ from codispatch.coordinator.planning.storage_constraints import (
     unit_kw,
     within_bounds,
 )
-from codispatch.coordinator.planning.two_stage import Outline, Pool
+from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.schema.methods import OffsetOptions
@@ -93,7 +93,7 @@ class _Problem:
         ]
 
 
-def outline(pool: Pool, options: OffsetOptions) -> Outline:
+def outline(pool: CopperPlateModel, options: OffsetOptions) -> FirstStagePlan:
     first, unit = len(pool.inherited_kw), unit_kw(pool)
     if first == len(pool.load_kw):
         return outline_of(pool, np.zeros(0), "none")
@@ -113,7 +113,7 @@ def outline(pool: Pool, options: OffsetOptions) -> Outline:
     return replace(plain, low_kwh=floor_kwh, high_kwh=ceiling_kwh)
 
 
-def _problem(pool: Pool, options: OffsetOptions, unit: float) -> _Problem:
+def _problem(pool: CopperPlateModel, options: OffsetOptions, unit: float) -> _Problem:
     first = len(pool.inherited_kw)
     load_kw, errors_kw = pool.load_kw[None, first:], (pool.load_kw - pool.scenario_load_kw)[:, first:] / unit
     caps = [] if options.max_import_kw is None else [(1, np.full(load_kw.size, options.max_import_kw), _PEAK_PRICE)]

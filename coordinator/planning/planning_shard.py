@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.shard import Shard
-from codispatch.coordinator.aggregation.schedules import Settled, noticeable, roll_out, settle
+from codispatch.coordinator.aggregation.schedules import SolvedSchedule, noticeable, roll_out, settle
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.guide import Reserve
@@ -51,7 +51,7 @@ class PlanningShard(Shard):
         """Note the present schedules as those to settle on."""
         self._kept_kw, self._kept_kvar = self._true_power_kw().copy(), self._reactive_kvar
 
-    def settled(self) -> Settled:
+    def settled(self) -> SolvedSchedule:
         schedule = roll_out(self._true, lambda room: self._kept_kw[:, room.step], self._kept_kvar)
         settled = settle(self._true, schedule, np.ones(len(self._true)), self._ports)
         lacking_kwh = self._true.final_kwh - np.maximum(schedule.energy_kwh[:, -1], self._true.energy_due_kwh[:, -1])

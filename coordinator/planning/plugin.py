@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from codispatch.coordinator.aggregation.simulate import follow, paced
-from codispatch.coordinator.planning.two_stage import Outline, Pool
+from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.model.errors import CodispatchError, SolveError
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.schema.extensions import Horizon, Planner, raised_in
@@ -12,7 +12,7 @@ from codispatch.model.schema.extensions import Horizon, Planner, raised_in
 _FAR = 0.1  # Of the load, the request and the battery, whichever is largest.
 
 
-def outline(pool: Pool, planner: Planner) -> Outline:
+def outline(pool: CopperPlateModel, planner: Planner) -> FirstStagePlan:
     battery = paced(pool.battery)
     horizon = _horizon(pool, battery)
     try:
@@ -32,10 +32,12 @@ def outline(pool: Pool, planner: Planner) -> Outline:
     bounds_kwh = pool.battery.energy_due_kwh[0], pool.battery.energy_max_kwh[0]
     missing_kw = (import_kw - pool.load_kw - power_kw)[len(pool.inherited_kw) :]
     is_far = np.abs(missing_kw).mean() > _FAR * max(np.abs(own).mean() for own in (pool.load_kw, import_kw, power_kw))
-    return Outline(pool.load_kw + power_kw, power_kw, *bounds_kwh, planner.method + ", out of reach" * bool(is_far))
+    return FirstStagePlan(
+        pool.load_kw + power_kw, power_kw, *bounds_kwh, planner.method + ", out of reach" * bool(is_far)
+    )
 
 
-def _horizon(pool: Pool, battery: Flexibility) -> Horizon:
+def _horizon(pool: CopperPlateModel, battery: Flexibility) -> Horizon:
     """Of copies, which the planner may change."""
     request, first = pool.request, len(pool.inherited_kw)
     battery, band = battery.from_step(first, pool.opening_kwh[-1:]), request.band[first:]

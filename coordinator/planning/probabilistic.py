@@ -13,12 +13,12 @@ import numpy as np
 from codispatch.coordinator.aggregation.bounds import tightened
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
-from codispatch.coordinator.aggregation.reserve_margin import Leeway
+from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
 from codispatch.coordinator.planning.chance_constraints import Odds
 from codispatch.coordinator.planning.chance_dp import ChanceProblem, cheapest_path
 from codispatch.coordinator.planning.deterministic import binding_per_kwh, task_of
 from codispatch.coordinator.planning.reliability import Rehearsal, rehearse
-from codispatch.coordinator.planning.two_stage import Outline, Pool
+from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.forecast.logistic import TwoLogistics
 from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.flexibility import Flexibility, stored_kw
@@ -33,7 +33,7 @@ _SMOOTHING = 1e-3  # Of the dearest price, at rated power. It picks the gentlest
 _BISECTIONS, _SCAN = 5, 129
 
 
-def outline(pool: Pool, options: ProbabilisticOptions) -> Outline:
+def outline(pool: CopperPlateModel, options: ProbabilisticOptions) -> FirstStagePlan:
     """Each step is planned for the level of security, or for more where a rehearsal shows that this is too little."""
     # The losses that errors cause depend on the power that they come on top of. A first plan tells that.
     first = _Planning(pool, options, np.zeros(pool.request.timeline.steps)).attempt(options.security)
@@ -56,7 +56,7 @@ def outline(pool: Pool, options: ProbabilisticOptions) -> Outline:
 
 @dataclass(frozen=True, eq=False)
 class _Attempt:
-    outline: Outline
+    outline: FirstStagePlan
     ratio: float  # of the committed steps that are on plan, in rehearsal
 
 
@@ -64,7 +64,7 @@ class _Attempt:
 class _Planning:
     """Paths and bounds cover the open steps, which follow the inherited ones."""
 
-    pool: Pool
+    pool: CopperPlateModel
     options: ProbabilisticOptions
     about_kw: FloatArray  # (T,) roughly the power that will be planned
 
@@ -83,7 +83,9 @@ class _Planning:
         opening_kwh, inherited_kw = self.pool.opening_kwh[1:], self.pool.inherited_kw
         power_kw, rehearsal = self._rehearsed(path_kwh)
         import_kw = np.append(inherited_kw, (self.pool.load_kw + power_kw)[self._open])
-        found = Outline(import_kw, power_kw, np.append(opening_kwh, low_kwh), np.append(opening_kwh, high_kwh), solver)
+        found = FirstStagePlan(
+            import_kw, power_kw, np.append(opening_kwh, low_kwh), np.append(opening_kwh, high_kwh), solver
+        )
         return _Attempt(found, float(rehearsal.on_plan[self._open.start : self.pool.request.following.until].mean()))
 
     def _problem(self, odds: Odds, levels: FloatArray) -> ChanceProblem:
@@ -208,7 +210,7 @@ class _Planning:
         def shared(total: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
             return low + (high - low) * ratio(total - low.sum(axis=0), (high - low).sum(axis=0), otherwise=0)
 
-        leeway = Leeway(
+        leeway = ReserveMargin(
             classes,
             shared(power_kw, classes.power_min_kw, classes.power_max_kw),
             shared(energy_kwh[1:], classes.energy_due_kwh, classes.energy_max_kwh),

@@ -9,9 +9,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from codispatch.coordinator.aggregation.schedules import roll_out
-from codispatch.coordinator.planning.loss_correction import Corrected, Draft, Linearise, Planner, correct, idle_grid
+from codispatch.coordinator.planning.loss_correction import (
+    ConvexStep,
+    CorrectedPlan,
+    Iterate,
+    Linearise,
+    correct,
+    idle_grid,
+)
 from codispatch.model.grid_model import GridModel
-from codispatch.model.guide import Guide
+from codispatch.model.guide import ReferenceTrajectory
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema import extensions
 from codispatch.model.schema.methods import CoDistFlowOptions, DeterministicOptions, PlanOptions
@@ -27,11 +34,11 @@ class PlanMethod:
     name: str
     scenarios: Callable[[PlanRequest], PlanRequest]
     """What it makes of the forecast's scenarios."""
-    start: Callable[[PlanRequest, Any, GridModel, Any], Planner]
+    start: Callable[[PlanRequest, Any, GridModel, Any], ConvexStep]
     """From that request, its options, the grid with idle units, and the shards if it runs on them."""
     runs_on: Literal["shards", "aggregator", "grid"]
     """Anywhere but on the shards, they hand over their units' offers and are handed their schedules."""
-    guide: Callable[[PlanRequest, Any, Linearise], Guide | None] | None = None
+    guide: Callable[[PlanRequest, Any, Linearise], ReferenceTrajectory | None] | None = None
     """A first stage, which runs in the grid agent on the sums of the units at each port."""
     takes_groups: bool = False
     sees_network_limits: bool = True
@@ -47,37 +54,39 @@ class PlanMethod:
     """Whether it also plans under a commitment that stands, and by default keeps that. Else `deterministic` does."""
 
 
-def _exact(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
+def _exact(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> ConvexStep:
     from codispatch.coordinator.planning.deterministic import ExactPlanner
 
     return ExactPlanner(request, options, idle, shards)
 
 
-def _summed(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> Planner:
+def _summed(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> ConvexStep:
     from codispatch.coordinator.planning.deterministic import SummedPlanner
 
     return SummedPlanner(request, options)
 
 
-def _codistflow(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> Planner:
+def _codistflow(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> ConvexStep:
     from codispatch.coordinator.planning.codistflow.planner import CoDistFlow
 
     return CoDistFlow(request, options, idle)
 
 
-def _commitment(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> Planner:
+def _commitment(request: PlanRequest, options: Any, idle: GridModel, shards: None) -> ConvexStep:
     from codispatch.coordinator.planning.commitment import CommitmentPlanner
 
     return CommitmentPlanner(request, options, idle)
 
 
-def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> Guide | None:
+def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> ReferenceTrajectory | None:
     from codispatch.coordinator.planning.codistflow.aggregates import guide
 
     return guide(request, options, linearise)
 
 
-def _pooled(stage: str, request: PlanRequest, options: Any, linearise: Linearise, *, curtails: bool) -> Guide:
+def _pooled(
+    stage: str, request: PlanRequest, options: Any, linearise: Linearise, *, curtails: bool
+) -> ReferenceTrajectory:
     from codispatch.coordinator.planning.two_stage import pooled_guide
 
     outline = import_module(f"codispatch.coordinator.planning.{stage}").outline
@@ -90,7 +99,7 @@ def _in_two_stages(stage: str, *, curtails: bool = True, **traits: Any) -> PlanM
     return PlanMethod(stage, PlanRequest.mean, _guided, "shards", guide, takes_groups=True, **traits)
 
 
-def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> Planner:
+def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> ConvexStep:
     from codispatch.coordinator.planning.second_stage import GuidedPlanner
 
     return (
@@ -148,12 +157,12 @@ class _NothingToDecide:
 
     request: PlanRequest
 
-    def draft(self, grid: GridModel) -> Draft:
+    def draft(self, grid: GridModel) -> Iterate:
         schedule, plan_kva = (
             roll_out(self.request.units, lambda room: room.high_kw),
             self.request.expected(grid.import_kva),
         )
-        return Draft(plan_kva, grid.point, grid.point, schedule, np.zeros(len(plan_kva)), solver="none")
+        return Iterate(plan_kva, grid.point, grid.point, schedule, np.zeros(len(plan_kva)), solver="none")
 
     def accepts(self, grid: GridModel) -> bool:
         return True
@@ -165,7 +174,7 @@ def make_plan(
     linearise: Linearise,
     shards: "Shards | None" = None,
     method: PlanMethod | None = None,
-) -> Corrected:
+) -> CorrectedPlan:
     """By default, the method is that for a few devices."""
     method = method or method_of(options)
     request = method.scenarios(request)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.reserve_margin import Leeway
+from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
 from codispatch.coordinator.dispersion.water_filling import level_rule
 from codispatch.coordinator.losses import stored_kw, terminal_kw
 from codispatch.model.arrays import FloatArray
 from codispatch.model.compilation import compiled
-from codispatch.model.plan import Following
+from codispatch.model.plan import TrackingAssumptions
 from codispatch.model.ports import Ports
 
 
@@ -41,7 +41,7 @@ class _Stores(NamedTuple):
     curtailable_kw: FloatArray  # (T,) on top of that
 
 
-def rehearse(leeway: Leeway, ports: Ports, missing_kw: FloatArray, following: Following) -> Rehearsal:
+def rehearse(leeway: ReserveMargin, ports: Ports, missing_kw: FloatArray, following: TrackingAssumptions) -> Rehearsal:
     """`missing_kw`, shape (T,), is what the commitment asks beyond the schedules even without an error."""
     assert following.errors_kw is not None
     cap_kw, persistence = following.max_imbalance_kw, following.persistence
@@ -56,7 +56,7 @@ def rehearse(leeway: Leeway, ports: Ports, missing_kw: FloatArray, following: Fo
     return Rehearsal(on_plan, surplus_kwh)
 
 
-def _stores(leeway: Leeway, ports: Ports) -> _Stores:
+def _stores(leeway: ReserveMargin, ports: Ports) -> _Stores:
     units, power_kw, energy_kwh = leeway.units, leeway.power_kw, leeway.energy_kwh
     rows = ~ports.curtails(units.port)
     down_kw, up_kw = np.minimum(units.power_min_kw - power_kw, 0), np.maximum(units.power_max_kw - power_kw, 0)

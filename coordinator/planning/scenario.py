@@ -19,7 +19,7 @@ from codispatch.coordinator.aggregation.simulate import Driven, follow, paced
 from codispatch.coordinator.convex import solve
 from codispatch.coordinator.planning.deterministic import binding_per_kwh
 from codispatch.coordinator.planning.storage_constraints import ROUNDING, outline_of, unit_kw, within_bounds
-from codispatch.coordinator.planning.two_stage import Outline, Pool
+from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.schema.methods import ScenarioOptions
 from codispatch.model.tariff import ImbalancePrices, Prices
@@ -33,7 +33,7 @@ _by_cost = attrgetter("cost")
 _UNNETTED_SHARE = 0.1
 
 
-def outline(pool: Pool, options: ScenarioOptions) -> Outline:
+def outline(pool: CopperPlateModel, options: ScenarioOptions) -> FirstStagePlan:
     if len(pool.inherited_kw) == len(pool.load_kw):
         return outline_of(pool, np.zeros(0), "none")
     stages = _TwoStages(pool)
@@ -76,7 +76,7 @@ class _Trial:
 class _TwoStages:
     """Powers are in multiples of `unit_kw`, and costs in those of an hour of it at the price of imbalance."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: CopperPlateModel) -> None:
         request, first, unit = pool.request, len(pool.inherited_kw), unit_kw(pool)
         self.unit_kw, self._weights, self._step_h = unit, request.weights, request.timeline.step_h
         self._prices = prices = replace(request.prices.convex(), imbalance=floored(request.prices, pool.load_kw))

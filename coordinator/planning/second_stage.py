@@ -8,7 +8,7 @@ import numpy as np
 
 from codispatch.coordinator.aggregation.exact.shard import Shards
 from codispatch.coordinator.planning.deterministic import ExactPlanner
-from codispatch.coordinator.planning.loss_correction import Draft
+from codispatch.coordinator.planning.loss_correction import Iterate
 from codispatch.coordinator.planning.planning_shard import PlanningShard
 from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.grid_model import GridModel
@@ -28,7 +28,7 @@ class GuidedPlanner(ExactPlanner):
         self._guide, self._idle_grid = mean.guide, idle
         self._start(mean.guide.reserve, hold=True)
 
-    def draft(self, grid: GridModel) -> Draft:
+    def draft(self, grid: GridModel) -> Iterate:
         draft = super().draft(self._with_reactive_power(grid))
         while reserve := self._eased(grid, draft.delivered):
             self._start(reserve, hold=False)

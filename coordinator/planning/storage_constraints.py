@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.coordinator.aggregation.simulate import Driven, follow, paced
-from codispatch.coordinator.planning.two_stage import Outline, Pool
+from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.model.arrays import FloatArray
 from codispatch.model.flexibility import Flexibility
 
@@ -18,7 +18,7 @@ ROUNDING = 1e-6
 """In multiples of `unit_kw`."""
 
 
-def unit_kw(pool: Pool) -> float:
+def unit_kw(pool: CopperPlateModel) -> float:
     """Problems are stated in multiples of this, so that a home and a substation look alike to the solver."""
     battery = pool.battery
     range_kw = (battery.energy_max_kwh - battery.energy_min_kwh).max() / battery.step_h
@@ -51,7 +51,7 @@ def within_bounds(batteries: Flexibility, power_kw: cp.Expression, known: Driven
     return [*least, *most, *rating, due, capacity]
 
 
-def outline_of(pool: Pool, open_kw: FloatArray, solver: str) -> Outline:
+def outline_of(pool: CopperPlateModel, open_kw: FloatArray, solver: str) -> FirstStagePlan:
     """For a commitment of the open steps, with no reserve.
 
     Where the mean forecast takes the sum past a limit of the connection, the outline passes it by as much. It is for
@@ -63,7 +63,7 @@ def outline_of(pool: Pool, open_kw: FloatArray, solver: str) -> Outline:
     power_kw = follow(paced(battery), asked_kw[None]).power_kw[0]
     actual_kw = pool.load_kw + power_kw
     import_kw[first:] += (actual_kw - band.clip(actual_kw))[first:]
-    return Outline(import_kw, power_kw, battery.energy_due_kwh[0], battery.energy_max_kwh[0], solver)
+    return FirstStagePlan(import_kw, power_kw, battery.energy_due_kwh[0], battery.energy_max_kwh[0], solver)
 
 
 def _stored_kw(batteries: Flexibility, energy_kwh: cp.Variable) -> cp.Expression:

@@ -6,7 +6,7 @@ import numpy as np
 
 from codispatch.forecast.net_load import further_paths
 from codispatch.model.arrays import FloatArray, ratio, sum_by
-from codispatch.model.plan import Following, PlanRequest
+from codispatch.model.plan import PlanRequest, TrackingAssumptions
 from codispatch.model.schema.methods import TrackOptions
 
 _STEEPEST = 2  # An error that is tiny by its own step's measure, such as PV's at dawn, must not be blown up.
@@ -14,9 +14,11 @@ _STEEPEST = 2  # An error that is tiny by its own step's measure, such as PV's a
 
 def following_of(
     request: PlanRequest, errors_kw: FloatArray | None, track: TrackOptions, *, until: int, tolerance_kw: float
-) -> Following:
+) -> TrackingAssumptions:
     """From the errors of the net load, shape (N, T), and a request whose units are the cars that are expected."""
-    following = Following(_with_cars(errors_kw, request), tolerance_kw, until, np.zeros((request.timeline.steps, 0)))
+    following = TrackingAssumptions(
+        _with_cars(errors_kw, request), tolerance_kw, until, np.zeros((request.timeline.steps, 0))
+    )
     if track.looks_ahead is None:
         return following
     leads = max(int(track.looks_ahead.total_seconds()) // request.timeline.step_s, 1)

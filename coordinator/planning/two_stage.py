@@ -17,14 +17,14 @@ from codispatch.coordinator.planning.deterministic import binding_per_kwh
 from codispatch.coordinator.planning.loss_correction import Linearise, tolerance_kw
 from codispatch.model.arrays import FloatArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.guide import Guide, Reserve
+from codispatch.model.guide import ReferenceTrajectory, Reserve
 from codispatch.model.plan import PlanRequest
 
 _MOST_PASSES = 3  # The real units' own loop corrects the losses to the last digit.
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class CopperPlateModel:
     """A feeder as one bus with one battery."""
 
     request: PlanRequest
@@ -71,7 +71,7 @@ class Pool:
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class FirstStagePlan:
     """What a first stage decides, over the whole horizon. Shapes are (T,)."""
 
     import_kw: FloatArray  # to commit
@@ -81,11 +81,13 @@ class Outline:
     solver: str
 
 
-Stage = Callable[[Pool, Any], Outline]
+Stage = Callable[[CopperPlateModel, Any], FirstStagePlan]
 """From the pool and the planner's options."""
 
 
-def pooled_guide(stage: Stage, request: PlanRequest, options: Any, linearise: Linearise, *, curtails: bool) -> Guide:
+def pooled_guide(
+    stage: Stage, request: PlanRequest, options: Any, linearise: Linearise, *, curtails: bool
+) -> ReferenceTrajectory:
     """The request's units may be real ones, or their sums by port."""
     mean, ports = request.mean(), request.ports
     size_kw = sum_by(mean.units.port, mean.units.rated_kw * ~ports.curtails(mean.units.port), len(ports))
@@ -106,14 +108,16 @@ def pooled_guide(stage: Stage, request: PlanRequest, options: Any, linearise: Li
         mean_kw = load_kw(mean, power_kw)[0]
         export_per_kwh = np.where((spare_kw > 0) & (mean_kw + spare_kw >= 0), 0, prices.export_per_kwh)
         seen = replace(request, prices=replace(prices, export_per_kwh=export_per_kwh))
-        pool = Pool(seen, mean_kw, load_kw(request, power_kw))
+        pool = CopperPlateModel(seen, mean_kw, load_kw(request, power_kw))
         outline = stage(pool, options)
         power_kw = outline.power_kw
         if np.abs(load_kw(mean, power_kw)[0] - pool.load_kw).max() < tolerance_kw(request):
             break
     import_kw, pull_per_kwh = pool.load_kw + power_kw, binding_per_kwh(request, pool.load_kw)
     target_kw = import_kw + np.clip(-import_kw, 0, spare_kw)
-    return Guide(target_kw, pull_per_kwh, _reserve(pool, outline), outline.solver, outline.import_kw - import_kw)
+    return ReferenceTrajectory(
+        target_kw, pull_per_kwh, _reserve(pool, outline), outline.solver, outline.import_kw - import_kw
+    )
 
 
 def _curtailable_kw(request: PlanRequest) -> FloatArray:
@@ -124,7 +128,7 @@ def _curtailable_kw(request: PlanRequest) -> FloatArray:
     return np.array([own.power_max_kw[request.ports.curtails(own.port)].sum(axis=0) for own in by_scenario])
 
 
-def _reserve(pool: Pool, outline: Outline) -> Reserve:
+def _reserve(pool: CopperPlateModel, outline: FirstStagePlan) -> Reserve:
     """Every battery holds back the share of its range that the sum does."""
     due_kwh, max_kwh = pool.battery.energy_due_kwh[0], pool.battery.energy_max_kwh[0]
     held_kwh = np.maximum([0 * due_kwh, outline.low_kwh - due_kwh, max_kwh - outline.high_kwh], 0)

@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 from pyomo.contrib.appsi.base import TerminationCondition
 from pyomo.contrib.appsi.solvers import Highs
 
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.planning.deterministic import binding_per_kwh
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.errors import SolveError
@@ -49,7 +49,11 @@ class Anchor:
 
 
 def commit(
-    request: PlanRequest, options: CommitmentOptions, others_kw: FloatArray, limits: Bottlenecks, anchor: Anchor | None
+    request: PlanRequest,
+    options: CommitmentOptions,
+    others_kw: FloatArray,
+    limits: LinearisedLimits,
+    anchor: Anchor | None,
 ) -> Switching:
     """`others_kw` is the import without units and generators.
 
@@ -222,7 +226,7 @@ class _Programme:
         excesses = [sign * (flow_kw - float(kw)) for sign, kw in ((-1, lowest_kw), (1, highest_kw)) if np.isfinite(kw)]
         return self._charge(self._step_h * _LIMIT * self._binding, *excesses)
 
-    def keep(self, limits: Bottlenecks, anchor: Anchor | None) -> None:
+    def keep(self, limits: LinearisedLimits, anchor: Anchor | None) -> None:
         self._excess = []
         for share, lowest_kw, highest_kw in zip(limits.share, limits.lowest_kw, limits.highest_kw, strict=True):
             for step in range(self._steps):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.coordinator.dispersion.merit_order import DUE, WANTED, Ladder, position_for
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.merit_order import DUE, WANTED, MeritOrder, position_for
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.dispersion.water_filling import level_rule
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.device_protocol import SetPoints
@@ -21,10 +21,10 @@ _ALONE = Connection()
 
 
 @dataclass(frozen=True, eq=False)
-class Span:
+class PowerRange:
     """All that a tracker needs to know of some units in one tick."""
 
-    rungs_kw: FloatArray  # the sums of their ladder's rungs
+    breakpoints_kw: FloatArray  # the sums of their ladder's rungs
     planned_kw: float
     apparent_kva: float
     dead_band_kw: float = 0.0  # the widest
@@ -36,10 +36,12 @@ class Span:
     pilots: int = 0  # how many shards have discrete ones yet to set
 
     @classmethod
-    def of(cls, room: Room, ladder: Ladder, stores: BoolArray, circuit_kw: float, pilots: int) -> "Span":
-        units, aim, due_kw, wanted_kw = room.units, room.aim, ladder.rungs_kw[DUE], ladder.rungs_kw[WANTED]
+    def of(
+        cls, room: StepBounds, ladder: MeritOrder, stores: BoolArray, circuit_kw: float, pilots: int
+    ) -> "PowerRange":
+        units, aim, due_kw, wanted_kw = room.units, room.aim, ladder.breakpoints_kw[DUE], ladder.breakpoints_kw[WANTED]
         return cls(
-            rungs_kw=ladder.sums_kw,
+            breakpoints_kw=ladder.sums_kw,
             planned_kw=aim.power_kw.sum(),
             apparent_kva=units.apparent_kva.sum(),
             dead_band_kw=units.dead_band_kw.max(initial=0),
@@ -54,11 +56,11 @@ class Span:
     @property
     def scheduled(self) -> "Command":
         """The command that has the units draw what their schedules say."""
-        return Command(position_for(self.rungs_kw, self.planned_kw), 0.0)
+        return Command(position_for(self.breakpoints_kw, self.planned_kw), 0.0)
 
-    def __add__(self, other: "Span") -> "Span":
+    def __add__(self, other: "PowerRange") -> "PowerRange":
         sums = {name: own + getattr(other, name) for name, own in vars(self).items()}
-        return replace(Span(**sums), dead_band_kw=max(self.dead_band_kw, other.dead_band_kw))
+        return replace(PowerRange(**sums), dead_band_kw=max(self.dead_band_kw, other.dead_band_kw))
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Command:
     position: float  # on the ladder
     reactive_share: float  # of the converters' rating, on top of the planned reactive power
 
-    def set_points(self, room: Room, ladder: Ladder) -> SetPoints:
+    def set_points(self, room: StepBounds, ladder: MeritOrder) -> SetPoints:
         units, planned_kvar, power_kw = room.units, room.aim.reactive_kvar, ladder.at(self.position)
         room_kvar = units.reactive_room_kvar(power_kw)
         total_kvar = planned_kvar.sum() + self.reactive_share * units.apparent_kva.sum()
@@ -81,7 +83,7 @@ class PortCommand:
     position: FloatArray  # (M,) on the ladder
     reactive_fill: FloatArray  # (M,) the signed share of what the converters have left
 
-    def set_points(self, room: Room, ladder: Ladder) -> SetPoints:
+    def set_points(self, room: StepBounds, ladder: MeritOrder) -> SetPoints:
         units = room.units
         power_kw = ladder.at_each(units.port, self.position)
         return SetPoints(units.unit, power_kw, self.reactive_fill[units.port] * units.reactive_room_kvar(power_kw))
@@ -114,7 +116,7 @@ class Direct:
     share: Connection = _ALONE  # of the limits that it has in common with others; no plan excuses passing it
 
     def command(
-        self, span: Span, planned_kw: float, target_kva: complex, grid_under: Callable[[Command], GridModel]
+        self, span: PowerRange, planned_kw: float, target_kva: complex, grid_under: Callable[[Command], GridModel]
     ) -> tuple[Command, GridModel]:
         """`grid_under` gives the grid with the expected load. Also gives the grid under the command.
 
@@ -128,7 +130,7 @@ class Direct:
         most_kw = min(max(limit.import_kw, min(planned_kw, scheduled_kw)), self.share.import_kw)
         least_kw = max(least_kw, -self.share.export_kw)
         target_kva = complex(min(max(target_kva.real, least_kw), most_kw), target_kva.imag)
-        wanted_kw = span.rungs_kw[WANTED]
+        wanted_kw = span.breakpoints_kw[WANTED]
         for _ in range(_MOST_PASSES):
             import_kva, total_kw = grid.import_kva[0], grid.point[: grid.ports].sum()
             others_kw = import_kva.real - total_kw
@@ -137,7 +139,7 @@ class Direct:
                 break
             command = Command(
                 position_for(
-                    span.rungs_kw, total_kw + missing_kva.real, least_kw=needed_kw, most_kw=most_kw - others_kw
+                    span.breakpoints_kw, total_kw + missing_kva.real, least_kw=needed_kw, most_kw=most_kw - others_kw
                 ),
                 command.reactive_share + missing_kva.imag / (span.apparent_kva or np.inf),
             )
@@ -148,6 +150,6 @@ class Direct:
         if span.dead_band_kw and abs(beyond_kw := import_kw - min(max(import_kw, least_kw), most_kw)) > _SETTLED_KW:
             # The nearer edge of a dead band lies past a limit, so take the other.
             asked_kw = total_kw - np.sign(beyond_kw) * max(abs(beyond_kw), span.dead_band_kw)
-            command = Command(position_for(span.rungs_kw, asked_kw, most_kw=asked_kw), command.reactive_share)
+            command = Command(position_for(span.breakpoints_kw, asked_kw, most_kw=asked_kw), command.reactive_share)
             grid = grid_under(command)
         return command, grid

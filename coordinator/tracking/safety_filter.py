@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.coordinator.dispersion.merit_order import DUE, WANTED
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.tracking.direct import PortCommand
 from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
 from codispatch.model.events import Event, UnsolvedError
@@ -38,23 +38,27 @@ _ROWS_AT_ONCE = 3  # Of each kind of limit.
 
 
 @dataclass(frozen=True, eq=False)
-class PortSpan:
+class PortPowerRange:
     """All that the guard needs to know of the units in one tick."""
 
-    rungs_kw: FloatArray  # (R, M) the sums of their ladder's rungs
+    breakpoints_kw: FloatArray  # (R, M) the sums of their ladder's rungs
     ports: Ports
     reactive_room: Callable[[FloatArray], FloatArray]
     """From each port's position on the ladder to the kvar that its converters then have left."""
 
-    def held_at(self, grid: GridModel) -> "PortSpan":
+    def held_at(self, grid: GridModel) -> "PortPowerRange":
         """With the active power as it is, so that only reactive power can move."""
         power_kw = grid.point[: grid.ports, 0]
         room_kvar = self.reactive_room(self.positions(power_kw))
-        return PortSpan(np.broadcast_to(power_kw, self.rungs_kw.shape), self.ports, lambda position: room_kvar)
+        return PortPowerRange(
+            np.broadcast_to(power_kw, self.breakpoints_kw.shape), self.ports, lambda position: room_kvar
+        )
 
     def positions(self, power_kw: FloatArray) -> FloatArray:
-        rungs = np.arange(len(self.rungs_kw))
-        return np.array([np.interp(kw, own_kw, rungs) for kw, own_kw in zip(power_kw, self.rungs_kw.T, strict=True)])
+        rungs = np.arange(len(self.breakpoints_kw))
+        return np.array(
+            [np.interp(kw, own_kw, rungs) for kw, own_kw in zip(power_kw, self.breakpoints_kw.T, strict=True)]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +74,14 @@ class _Moves(Rows):
     reach_kw: FloatArray  # of its port
 
 
-class Guard:
+class SafetyFilter:
     """For one tick. A limit becomes a row of its cone programme once a solution has broken it, and then stays."""
 
-    def __init__(self, asked: GridModel, span: PortSpan, connection: Connection, allowed_kw: FloatArray) -> None:
+    def __init__(self, asked: GridModel, span: PortPowerRange, connection: Connection, allowed_kw: FloatArray) -> None:
         """`asked` is the grid under the tracker's command, and `allowed_kw`, shape (4, n, 1), excess that may stay."""
         self._asked, self._span, self._allowed_kw = asked, span, allowed_kw
         self._room_kvar = span.reactive_room(span.positions(asked.point[: asked.ports, 0]))
-        self._size_kw = float((span.rungs_kw[-1] - span.rungs_kw[0] + self._room_kvar).sum())
+        self._size_kw = float((span.breakpoints_kw[-1] - span.breakpoints_kw[0] + self._room_kvar).sum())
         self._settled_kw = min(_SETTLED * self._size_kw, _COARSEST_KW)
         # Where the tracker has let the import pass its limit, that stands.
         import_kw = asked.import_kva[0].real
@@ -150,7 +154,7 @@ class Guard:
             self._room_kvar,
         )
         asked_kw, asked_kvar = np.split(self._asked.point[:, 0], 2)
-        floor_kw, due_kw, wanted_kw, top_kw = self._span.rungs_kw[[0, DUE, WANTED, -1]]
+        floor_kw, due_kw, wanted_kw, top_kw = self._span.breakpoints_kw[[0, DUE, WANTED, -1]]
         base_kw, port, zero = np.where(curtails, asked_kw, wanted_kw), np.arange(ports), np.zeros(ports)
         reach_kw = top_kw - floor_kw
 
@@ -198,7 +202,7 @@ class Guard:
         return _minimise(moves, hinges, discs, self._size_kw / base.ports)
 
     def _group_hinges(self, base: GridModel, moves: _Moves, margin_kw: float) -> Iterator[tuple[float, FloatArray]]:
-        groups = Bottlenecks.of_groups(self._span.ports, 1).beside(base.point[: base.ports])
+        groups = LinearisedLimits.of_groups(self._span.ports, 1).beside(base.point[: base.ports])
         shares = np.hstack([groups.share, 0 * groups.share])[:, moves.entry] * moves.sign
         for share, lowest_kw, highest_kw in zip(shares, groups.lowest_kw[:, 0], groups.highest_kw[:, 0], strict=True):
             inside_kw = min(margin_kw, (highest_kw - lowest_kw) / 2)

@@ -11,12 +11,14 @@ from codispatch.grid.islands import split_islands
 from codispatch.grid.library import quiet_pandapower
 from codispatch.grid.subnet import subnet
 from codispatch.grid.validation import pandapower_gap, sample
-from codispatch.grid.wiring import Spread, Wiring
+from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.ports import Ports
 from tests.networks import chain, random_radial, runpp, town
 
 NET = chain()
-WIRING = Wiring(split_islands(NET)[0].network, (Spread(np.array([3]), np.array([1 + 0.2j])),), Ports.at(np.array([2])))
+WIRING = Wiring(
+    split_islands(NET)[0].network, (BusAllocation(np.array([3]), np.array([1 + 0.2j])),), Ports.at(np.array([2]))
+)
 
 
 def test_the_check_sees_a_wrong_model():

@@ -14,7 +14,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 from pandapower.topology import create_nxgraph
 
 import codispatch
-from codispatch.agents.config import Reference
+from codispatch.agents.config import PandapowerReference
 from codispatch.grid.library import quiet_pandapower
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Unsupplied
@@ -232,7 +232,7 @@ def test_a_million_buses_find_their_thousand_feeders_after_a_site_is_cut():
         Site([], [], [], nets),
         names=list(map(str, range(1000))),
         networks=[replace(RadialNetwork.single_bus(), node_of_bus=part) for part in parts],
-        references=[Reference(net, 0) for net in nets.values() for _ in range(500)],
+        references=[PandapowerReference(net, 0) for net in nets.values() for _ in range(500)],
     )
     buses = site.buses(("loads",)).take(np.arange(1_000_000) % 10_000)
     found = site.by_feeder(buses)

@@ -8,7 +8,7 @@ import numpy as np
 
 from codispatch.agents.battery import Batteries
 from codispatch.agents.charger import Chargers
-from codispatch.agents.config import Control, Feeder
+from codispatch.agents.config import Feeder, RunConfig
 from codispatch.coordinator.planning.registry import method_of
 from codispatch.files.intervals import HOLD_S
 from codispatch.forecast.drivers import expectations
@@ -104,7 +104,7 @@ class LiveFeeder:
                     raise NoHistoryError
         # Whatever its kind, this round is the only one, and is checked as a day's plan is.
         prepared = prepare(study.model_copy(update={"replan": None}), Present(replace(round_, kind="day")), given)
-        self.control: Control = prepared.control
+        self.control: RunConfig = prepared.control
         self._feeder, (assembly,) = prepared.feeders[0], prepared.assemblies
         self._batteries = [Batteries.join(assembly.batteries)] if assembly.batteries else []
         self.battery_units = {

@@ -16,7 +16,7 @@ from codispatch.coordinator.planning.loss_correction import Linearise
 from codispatch.model.arrays import FloatArray, IntArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import GridModel
-from codispatch.model.guide import Guide, Reserve
+from codispatch.model.guide import ReferenceTrajectory, Reserve
 from codispatch.model.plan import PlanRequest, Schedule
 from codispatch.model.ports import NONE, Ports
 from codispatch.model.schema.methods import CoDistFlowOptions
@@ -24,7 +24,7 @@ from codispatch.model.schema.methods import CoDistFlowOptions
 _FEWEST_PASSES, _MOST_PASSES = 2, 4  # The real units' own loop corrects the losses to the last digit.
 
 
-def guide(request: PlanRequest, options: CoDistFlowOptions, linearise: Linearise) -> Guide | None:
+def guide(request: PlanRequest, options: CoDistFlowOptions, linearise: Linearise) -> ReferenceTrajectory | None:
     """The request's units may be real ones, or their sums by port and kind. None if none of them can act."""
     ports, mean = request.ports, request.mean()
     if not mean.units.can_act.any():
@@ -39,7 +39,9 @@ def guide(request: PlanRequest, options: CoDistFlowOptions, linearise: Linearise
     pooled = _pooled(request, aggregate)
     plan_kw, schedule, solver = _plan(pooled, options, _mixed(linearise, mix))
     pull_per_kwh = options.weights.mismatch * request.prices.largest / DEAREST
-    return Guide(plan_kw, pull_per_kwh, _reserve(pooled, schedule, options.band_margin, aggregate[BATTERY]), solver)
+    return ReferenceTrajectory(
+        plan_kw, pull_per_kwh, _reserve(pooled, schedule, options.band_margin, aggregate[BATTERY]), solver
+    )
 
 
 def _sizes_kwh(units: Flexibility, ports: Ports) -> FloatArray:

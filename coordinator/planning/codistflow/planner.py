@@ -3,13 +3,13 @@
 import numpy as np
 
 from codispatch.coordinator.aggregation.schedules import roll_out
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.planning.codistflow.costs import Costs
 from codispatch.coordinator.planning.codistflow.program import Waypoint
 from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.planning.codistflow.rows import LimitRows
 from codispatch.coordinator.planning.codistflow.solvers import reported
-from codispatch.coordinator.planning.loss_correction import Draft, tolerance_kw, with_margin
+from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
 from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
@@ -31,19 +31,19 @@ class CoDistFlow:
         self._waypoint: Waypoint | None = None
         self.accepts(idle)
 
-    def draft(self, grid: GridModel) -> Draft:
+    def draft(self, grid: GridModel) -> Iterate:
         units = self.request.units
         problem = ReducedProblem(self.request, self.costs, with_margin(grid, self.request), self.last_power_kw)
         solution = problem.solve(self.rows, self._options.solver, self._waypoint)
         self._solver, self._waypoint = reported(self._solver, solution.solver), solution.waypoint
 
-        def reach_energy(room: Room) -> FloatArray:
+        def reach_energy(room: StepBounds) -> FloatArray:
             return np.nan_to_num(units.power_between_kw(room.energy_kwh, solution.energy_kwh[:, room.step]))
 
         schedule = roll_out(units, reach_energy, solution.reactive_kvar)
         self.last_power_kw = schedule.power_kw
         delivered = self.request.point(schedule.power_kw, schedule.reactive_kvar)
-        return Draft(solution.plan_kva, solution.point, delivered, schedule, np.zeros(units.steps), self._solver)
+        return Iterate(solution.plan_kva, solution.point, delivered, schedule, np.zeros(units.steps), self._solver)
 
     def accepts(self, grid: GridModel) -> bool:
         grid = with_margin(grid, self.request)

@@ -9,7 +9,7 @@ import numpy as np
 from codispatch.coordinator.tracking.battery_mpc.kalman import Estimate, filtered
 from codispatch.coordinator.tracking.battery_mpc.shrinking_horizon import Horizon, Shrinking, fast_currents_a
 from codispatch.model.arrays import FloatArray
-from codispatch.model.circuit import Circuit, Hold
+from codispatch.model.circuit import EquivalentCircuit, Hold
 from codispatch.model.device_protocol import Telemetry
 from codispatch.model.events import NO_EVENT, Deadline, Event, UnsolvedError
 
@@ -35,7 +35,7 @@ class CircuitControl:
     It holds no state but matrices that it has formed, so batteries of one kind can share it.
     """
 
-    def __init__(self, circuit: Circuit, tick_s: int) -> None:
+    def __init__(self, circuit: EquivalentCircuit, tick_s: int) -> None:
         self.circuit, self._tick_s, self._per_a = circuit, tick_s, circuit.soc_per_a(tick_s)
         spare_a, ramp_a = circuit.margin * circuit.max_current_a, circuit.max_ramp_a_per_s * tick_s
         self._most_a = circuit.max_current_a - spare_a
@@ -52,7 +52,7 @@ class CircuitControl:
         self._drift_ohm = self._per_a * circuit.steepest_v
         self._horizon, self._statement = cache(self._new_horizon), cache(self._new_statement)
 
-    def __reduce__(self) -> tuple[type, tuple[Circuit, int]]:
+    def __reduce__(self) -> tuple[type, tuple[EquivalentCircuit, int]]:
         return CircuitControl, (self.circuit, self._tick_s)
 
     def observe(self, before: Estimate | None, seen: Telemetry) -> Estimate:

@@ -12,7 +12,7 @@ from math import isfinite
 import numpy as np
 
 from codispatch.model.arrays import FloatArray
-from codispatch.model.circuit import Circuit, Hold
+from codispatch.model.circuit import EquivalentCircuit, Hold
 from codispatch.model.device_protocol import Telemetry
 
 _DOUBT = 0.1  # Of a resistance.
@@ -30,7 +30,7 @@ class Estimate:
     current_a: float  # of the tick before; once a set-point is given, the one that it should lead to
 
     @classmethod
-    def at_rest(cls, circuit: Circuit, soc: float) -> "Estimate":
+    def at_rest(cls, circuit: EquivalentCircuit, soc: float) -> "Estimate":
         states = circuit.branch_ohm.shape[1] + 1
         return cls(np.zeros(states), (_FIRST * circuit.rest_v(soc)) ** 2 * np.eye(states), soc, 0.0)
 
@@ -38,7 +38,7 @@ class Estimate:
     def branch_v(self) -> FloatArray:
         return self.state_v[:-1]
 
-    def rest_v(self, circuit: Circuit) -> float:
+    def rest_v(self, circuit: EquivalentCircuit) -> float:
         return circuit.rest_v(self.soc) + float(self.state_v[-1])
 
 
@@ -46,7 +46,7 @@ def is_whole(seen: Telemetry) -> bool:
     return isfinite(seen.soc + seen.current_a + seen.voltage_v)
 
 
-def filtered(before: Estimate, circuit: Circuit, hold: Hold, tick_s: int, seen: Telemetry) -> Estimate:
+def filtered(before: Estimate, circuit: EquivalentCircuit, hold: Hold, tick_s: int, seen: Telemetry) -> Estimate:
     """One tick on. `hold` is that of the tick that has passed. What was not measured is taken as it was predicted."""
     current_a = seen.current_a if isfinite(seen.current_a) else before.current_a
     soc = seen.soc if isfinite(seen.soc) else before.soc + circuit.soc_per_a(tick_s) * current_a

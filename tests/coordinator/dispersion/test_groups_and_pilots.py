@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from codispatch.coordinator.baselines.charging_rules import Stays, charge
-from codispatch.coordinator.dispersion.pilots import PilotTick, Sent
-from codispatch.coordinator.dispersion.rules import RULES, ladder_of, within_groups
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.pilots import PilotTick, SentPilots
+from codispatch.coordinator.dispersion.rules import RULES, merit_order_of, within_groups
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.drivers import Pilots
-from codispatch.model.ports import ALL_PHASES, GroupLimits, Ports, phase_share
+from codispatch.model.ports import ALL_PHASES, GroupLimitRows, Ports, phase_share
 from codispatch.model.timeline import Timeline
 from tests.units import cars
 
@@ -26,19 +26,19 @@ def site(rng, count, timeline):
     power_kw = kw_per_a * rng.choice([16, 31.5], count)
     units = cars(timeline, arrival_h=0, departure_h=9, need_kwh=rng.uniform(3, 30, count), power_kw=power_kw, port=port)
     phases, zeros = np.arange(3), np.zeros(4, dtype=int)
-    limits = GroupLimits(0 * phases, phases, phase_share(phases, PHASE), np.zeros((3, 0)), limit_kw, limit_kw)
+    limits = GroupLimitRows(0 * phases, phases, phase_share(phases, PHASE), np.zeros((3, 0)), limit_kw, limit_kw)
     return units, Ports(zeros, zeros, zeros - 1, np.array([-1]), limits), kw_per_a
 
 
 def limited(rule, room, ports):
-    return within_groups(ladder_of(RULES[rule], room, ports), room.units.port, ports)
+    return within_groups(merit_order_of(RULES[rule], room, ports), room.units.port, ports)
 
 
 @settings(max_examples=60)
 @given(seed=st.integers(0, 10_000), rule=st.sampled_from(list(RULES)), count=st.integers(1, 12))
 def test_every_phase_holds_and_a_car_waits_only_behind_a_full_one(seed, rule, count):
     units, ports, _ = site(np.random.default_rng(seed), count, Timeline(0, 300, 2, "UTC"))
-    room = Room.of(units, 0, units.energy_kwh)
+    room = StepBounds.of(units, 0, units.energy_kwh)
     power_kw, share = limited(rule, room, ports).top_kw, ports.limits.share[:, units.port]
     spare_kw = ports.limits.import_kw[:, 0] - share @ power_kw
     assert (spare_kw >= -1e-9).all()
@@ -49,7 +49,7 @@ def test_every_phase_holds_and_a_car_waits_only_behind_a_full_one(seed, rule, co
 @given(seed=st.integers(0, 10_000), count=st.integers(1, 12))
 def test_the_loops_equal_share_is_that_of_the_baseline(seed, count):
     units, ports, _ = site(np.random.default_rng(seed), count, Timeline(0, 300, 2, "UTC"))
-    power_kw, zeros = limited("equal_share", Room.of(units, 0, units.energy_kwh), ports).top_kw, np.zeros(count)
+    power_kw, zeros = limited("equal_share", StepBounds.of(units, 0, units.energy_kwh), ports).top_kw, np.zeros(count)
     stays = Stays(units.port, zeros, zeros + 9e3, units.need_kwh, units.rated_kw, zeros)
     assert_allclose(12 * charge(stays, ports.limits.share, ports.limits.import_kw, 300, False)[1], power_kw, atol=1e-9)
 
@@ -60,9 +60,9 @@ def test_pilots_are_legal_keep_the_limits_and_do_not_chatter(seed, count, tick_s
     rng = np.random.default_rng(seed)
     units, ports, kw_per_a = site(rng, count, first := Timeline(0, tick_s, 2, "UTC"))
     pilots = Pilots(units.unit, 6 * kw_per_a, kw_per_a, units.rated_kw, np.full(count, 4.0 * tick_s))
-    sent, history_kw, share = Sent.none(), [np.zeros(count)], ports.limits.share[:, units.port]
+    sent, history_kw, share = SentPilots.none(), [np.zeros(count)], ports.limits.share[:, units.port]
     for step in range(14):
-        room = Room.of(replace(units, laxity_h=rng.uniform(1, 5, count)), 0, units.energy_kwh)
+        room = StepBounds.of(replace(units, laxity_h=rng.uniform(1, 5, count)), 0, units.energy_kwh)
         tick = PilotTick(room, pilots, sent, first.window(step, 1))
         ladder = limited("least_laxity", room := tick.opened(room), ports)
         wish_kw = ladder.share(max(rng.uniform(0, 60), ladder.sums_kw[2]))

@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from codispatch.coordinator.aggregation.schedules import roll_out
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
 from codispatch.coordinator.dispersion.merit_order import position_for
-from codispatch.coordinator.dispersion.rules import RULES, ladder_of, within_groups
-from codispatch.coordinator.dispersion.step_bounds import Aim, Room
+from codispatch.coordinator.dispersion.rules import RULES, merit_order_of, within_groups
+from codispatch.coordinator.dispersion.step_bounds import Aim, StepBounds
 from codispatch.coordinator.dispersion.water_filling import level_rule
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.ports import ALL_PHASES, GroupLimits, Ports
+from codispatch.model.ports import ALL_PHASES, GroupLimitRows, Ports
 from tests.units import batteries, cars, hours, random_fleet
 
 SEEDS = st.integers(0, 10**6)
@@ -22,11 +22,11 @@ ONE_PORT = Ports.at(np.array([0]))
 
 
 def room_of(units):
-    return Room.of(units, 0, units.energy_kwh)
+    return StepBounds.of(units, 0, units.energy_kwh)
 
 
 def disperse(rule, room, total_kw, ports=ONE_PORT):
-    ladder = within_groups(ladder_of(RULES[rule], room, ports), room.units.port, ports)
+    ladder = within_groups(merit_order_of(RULES[rule], room, ports), room.units.port, ports)
     return ladder.at(position_for(ladder.sums_kw, total_kw))
 
 
@@ -145,7 +145,7 @@ def test_nested_limits_hold_and_cost_no_reach(rule, seed, total_kw):
     units = batteries(hours(2), power_kw=rng.uniform(1, 8, 6), capacity_kwh=99, energy_kwh=50, port=[0, 0, 1, 1, 2, 2])
     (inner_kw, outer_kw), rated_kw = rng.uniform(0, 12, 2), units.rated_kw
     limits_kw, share = np.array([[inner_kw], [outer_kw]]), np.array([[1.0, 0, 0], [1, 1, 0]])
-    limits = GroupLimits(np.arange(2), np.full(2, ALL_PHASES), share, np.zeros((2, 0)), limits_kw, limits_kw)
+    limits = GroupLimitRows(np.arange(2), np.full(2, ALL_PHASES), share, np.zeros((2, 0)), limits_kw, limits_kw)
     ports = Ports(np.zeros(3), np.array([0, 1, -1]), np.full(3, -1), np.array([1, -1]), limits)
     aim = Aim(np.ones(6, dtype=bool), rng.normal(0, 5, 6), np.zeros(6), np.zeros(6))
     power_kw = disperse(rule, replace(room_of(units), aim=aim), total_kw, ports)
@@ -160,7 +160,7 @@ def test_nested_limits_hold_and_cost_no_reach(rule, seed, total_kw):
 def test_shards_that_share_a_position_disperse_as_one_fleet(seed, share):
     units = random_fleet(np.random.default_rng(seed), hours(3), 6)
     whole, *parts = (
-        ladder_of(RULES["consistent"], room_of(units.take(rows)), ONE_PORT)
+        merit_order_of(RULES["consistent"], room_of(units.take(rows)), ONE_PORT)
         for rows in np.split(np.tile(np.arange(12), 2), [12, 17])
     )
     total_kw = whole.sums_kw[1] + share * (whole.sums_kw[-1] - whole.sums_kw[1])

@@ -9,7 +9,7 @@ from codispatch.coordinator.planning.codistflow.literal import LiteralProblem
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import LimitOverrides, split_islands
 from codispatch.grid.network import RadialNetwork
-from codispatch.grid.wiring import Spread, Wiring
+from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.limits import Connection
 from codispatch.model.plan import EVERY_SCENARIO, PlanRequest
@@ -94,7 +94,10 @@ def random_request(seed, *, feeders=6, most_steps=12, most_scenarios=4):
     timeline = Timeline(0, int(rng.choice([300, 900, 3600])), steps, "UTC")
     scenarios, bus = int(rng.integers(1, most_scenarios + 1)), rng.choice(buses, PORTS + 1)
     ports = replace(Ports.at(bus), source=np.append(np.full(PORTS, NONE), 1))
-    spreads = (Spread(rng.choice(buses, 1), np.array([1 + 0.3j])), Spread(bus[PORTS:], np.array([-1 + 0j])))
+    spreads = (
+        BusAllocation(rng.choice(buses, 1), np.array([1 + 0.3j])),
+        BusAllocation(bus[PORTS:], np.array([-1 + 0j])),
+    )
     swing_kw = size_kw * 10 ** rng.uniform(-1.5, 0.3)
     levels = rng.normal(0, swing_kw, (2, scenarios, steps))
     levels[1] = np.maximum(levels[1], 0)

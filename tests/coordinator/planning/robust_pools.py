@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.testing import assert_allclose
 
-from codispatch.coordinator.planning.two_stage import Pool
+from codispatch.coordinator.planning.two_stage import CopperPlateModel
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection
 from codispatch.model.plan import EVERY_SCENARIO, PlanRequest
@@ -34,7 +34,7 @@ def pool_of(load_kw, battery=None, *, weights=None, timeline=None, inherited_kw=
         inherited_kva=np.array(inherited_kw, dtype=complex),
         size_kw=units.rated_kw.sum(),
     )
-    return Pool(replace(request, **changes), weights @ load_kw, load_kw)
+    return CopperPlateModel(replace(request, **changes), weights @ load_kw, load_kw)
 
 
 def random_pool(seed):

@@ -12,7 +12,7 @@ from codispatch.coordinator.planning.registry import make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import LimitOverrides, split_islands
 from codispatch.grid.network import RadialNetwork
-from codispatch.grid.wiring import Spread, Wiring
+from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection
 from codispatch.model.plan import EVERY_SCENARIO, PlanRequest
@@ -33,7 +33,7 @@ def case(net, overrides=None, *, seed=0, scenarios=3, spread_kw=600, **changes):
     network = split_islands(net, overrides)[0].network
     medium = [bus for bus in network.node_of_bus if net.bus.vn_kv[bus] == 20]
     far = np.array(sorted(medium, key=network.node_of_bus.get)[-2:])
-    grid = FeederGrid(Wiring(network, (Spread(far[1:], np.array([1 + 0.3j])),), Ports.at(far)))
+    grid = FeederGrid(Wiring(network, (BusAllocation(far[1:], np.array([1 + 0.3j])),), Ports.at(far)))
     stationary = batteries(
         TIMELINE, power_kw=[800, 500], capacity_kwh=[1500, 700], energy_kwh=[700, 100], port=[0, 1],
         efficiency=[0.93, 1], resistance_pu=[0, 0.03], leak=0.02,
@@ -104,7 +104,7 @@ def test_all_three_forms_have_the_same_minimum(name):
 def test_pv_is_curtailed_only_for_a_limit_or_a_negative_price(export_kw, export_price, curtailed_kw):
     # One scenario has four times the other's sun, so curtailing would always cure a mismatch.
     ports = replace(Ports.at(np.zeros(1, dtype=int)), source=np.zeros(1, dtype=int))
-    grid = FeederGrid(Wiring(RadialNetwork.single_bus(), (Spread(ports.bus, np.array([-1 + 0j])),), ports))
+    grid = FeederGrid(Wiring(RadialNetwork.single_bus(), (BusAllocation(ports.bus, np.array([-1 + 0j])),), ports))
     request = replace(
         case(chain(), scenarios=2)[0],
         levels=np.repeat([[[100.0], [400.0]]], TIMELINE.steps, axis=2),

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from codispatch.agents.generator import Generators, GeneratorSetPoints, tick_response
-from codispatch.coordinator.network_limits import Bottlenecks
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.planning.unit_commitment import commit
 from codispatch.model.schema.methods import CommitmentOptions
 from codispatch.model.tariff import Prices
@@ -53,7 +53,7 @@ def committed(load_kw, price, offer=None, battery=None, options=EXACT, **changes
         [load_kw], battery, prices=Prices(price, np.minimum(price, 0.05)), generators=offer, **changes
     ).request
     return commit(
-        request, options, np.array(load_kw, dtype=float), Bottlenecks.of_groups(request.ports, len(price)), None
+        request, options, np.array(load_kw, dtype=float), LinearisedLimits.of_groups(request.ports, len(price)), None
     )
 
 

@@ -12,7 +12,7 @@ from codispatch.coordinator.planning.planning_shard import PlanningShard
 from codispatch.coordinator.planning.registry import make_plan, method_of
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
-from codispatch.grid.wiring import Spread, Wiring
+from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection
 from codispatch.model.plan import EVERY_SCENARIO, PlanRequest
@@ -42,7 +42,7 @@ def random_round(networks, seed):
     network = replace(network, tree=tree, impedance=stretch * network.impedance)
     buses = np.array([bus for bus, node in network.node_of_bus.items() if node > 0])
     ports, far = Ports.at(rng.choice(buses, 3, replace=False)), rng.choice(buses, 1)
-    grid = FeederGrid(Wiring(network, (Spread(far, np.array([1 + 0.2j])),), ports))
+    grid = FeederGrid(Wiring(network, (BusAllocation(far, np.array([1 + 0.2j])),), ports))
     levels = rng.normal(0, 300, (1, 1, TIMELINE.steps)) + rng.normal(0, 100, (1, 3, TIMELINE.steps))
     idle = grid.linearise(levels.reshape(1, -1), np.zeros((6, levels.size)))
     voltage_pu, room = np.sqrt(idle.state[-1, 1:]), [3, 0.2, 0.02, -0.05, -0.3][seed % 5]

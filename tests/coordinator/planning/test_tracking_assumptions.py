@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from codispatch.coordinator.aggregation.reserve_margin import Leeway
+from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
 from codispatch.coordinator.dispersion.dead_band import past_dead_bands
-from codispatch.coordinator.dispersion.step_bounds import Room
+from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.planning.reliability import rehearse
 from codispatch.coordinator.tracking.reschedule import Lookout, nearest_kw
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.plan import Following
+from codispatch.model.plan import TrackingAssumptions
 from codispatch.model.ports import Ports
 from tests.units import batteries, hours
 
@@ -44,12 +44,14 @@ def test_a_lasting_error_is_spread_over_the_horizon(error_kw, cap_kw, offset_kw)
 
 
 def idle(units):
-    return Leeway(units, np.zeros((len(units), units.steps)), np.repeat(units.energy_kwh[:, None], units.steps, axis=1))
+    return ReserveMargin(
+        units, np.zeros((len(units), units.steps)), np.repeat(units.energy_kwh[:, None], units.steps, axis=1)
+    )
 
 
 def rehearsed(leeway, errors_kw):
     steps = errors_kw.shape[1]
-    return rehearse(leeway, ONE_BUS, np.zeros(steps), Following(errors_kw, 1e-9, steps, np.zeros((steps, 0))))
+    return rehearse(leeway, ONE_BUS, np.zeros(steps), TrackingAssumptions(errors_kw, 1e-9, steps, np.zeros((steps, 0))))
 
 
 @given(seed=st.integers(0, 10_000))
@@ -58,7 +60,7 @@ def test_a_rehearsal_equals_a_plain_simulation(seed):
     errors_kw, planned_kw = rng.normal(0, 2, (20, 8)), rng.uniform(-0.4, 0.4, 8)
     units = batteries(hours(8), power_kw=3, capacity_kwh=8, energy_kwh=4, efficiency=0.9)
     planned_kwh = 4 + np.cumsum(planned_kw * 0.9 ** np.sign(planned_kw))
-    found = rehearsed(Leeway(units, planned_kw[None], planned_kwh[None]), errors_kw)
+    found = rehearsed(ReserveMargin(units, planned_kw[None], planned_kwh[None]), errors_kw)
     energy_kwh = np.full(20, 4.0)
     for step, asked_kw in enumerate((planned_kw - errors_kw).T):
         power_kw = np.clip(asked_kw, np.maximum(-3, -0.9 * energy_kwh), np.minimum(3, (8 - energy_kwh) / 0.9))
@@ -76,7 +78,7 @@ def test_a_fast_battery_cannot_lend_its_power_to_a_slow_one():
 @given(total_kw=st.floats(-50, 50), seed=st.integers(0, 100))
 def test_a_fleet_gives_any_total_beyond_one_dead_band(total_kw, seed):
     units = batteries(hours(1), power_kw=np.full(10, 6), capacity_kwh=100, energy_kwh=50)
-    room = Room.of(replace(units, dead_band_kw=np.full(10, 2.0)), 0, units.energy_kwh)
+    room = StepBounds.of(replace(units, dead_band_kw=np.full(10, 2.0)), 0, units.energy_kwh)
     shared_kw = total_kw * np.random.default_rng(seed).dirichlet(np.full(10, 3000))
     power_kw = past_dead_bands(shared_kw, room, np.zeros(10, dtype=int))
     assert ((power_kw == 0) | (np.abs(power_kw) >= 2)).all()
