@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from codispatch.model.arrays import FloatArray
+from codispatch.model.group_members import selects
 from codispatch.model.ports import PHASES
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.live import Charger
@@ -37,14 +37,6 @@ def first_phase(site: "Site", charger: Charger) -> int:
     return PHASES.index(entry.wiring.get(charger.id, entry.phase or "L1"))
 
 
-def is_member(pattern: str, entry: str, charger: str | None) -> bool:
-    """Whether one of a group's `devices` names an entry, or that charger of it."""
-    if pattern == entry:
-        return True
-    own = pattern.removeprefix(f"{entry}/")
-    return charger is not None and own != pattern and (charger == own or fnmatchcase(charger, own))
-
-
 def fuse_a(site: "Site") -> float:
     """Without `current_a`, each phase has a third of `import_kw`."""
     limits = site.study.limits
@@ -62,7 +54,7 @@ def circuits_of(site: "Site") -> Circuits:
         (("live", "reserve_a"), phase, fuse_a(site), site.live.reserve_a) for phase in on
     ]
     for name, group in site.study.limits.groups.items():
-        inside = on * [any(is_member(pattern, *taker[:2]) for pattern in group.devices) for taker in takers]
+        inside = on * [any(selects(pattern, *taker[:2]) for pattern in group.devices) for taker in takers]
         key, reserve_a = ("limits", "groups", name), site.live.group_reserve_a.get(name, 0.0)
         if group.current_a is not None:
             rows += [(key, phase, group.current_a, reserve_a) for phase in inside]
@@ -99,7 +91,7 @@ def _member_faults(site: "Site", name: str, group: GroupLimits) -> Iterator[str]
     if plants and site.batteries.keys() & set(group.devices):
         yield f"a group has no meter, so a battery could discharge on top of {plants[0]!r}. Take one of them out."
     for pattern in group.devices:
-        if not any(is_member(pattern, *member) for member in known):
+        if not any(selects(pattern, *member) for member in known):
             names = [entry if charger is None else f"{entry}/{charger}" for entry, charger in known]
             yield f"{pattern!r} is no entry of devices, and no charger of one. {suggestion(pattern, names)}"
         elif site.sources.get(pattern) == 1 and name not in site.live.group_reserve_a:

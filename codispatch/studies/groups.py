@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from math import inf
 
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
+from codispatch.model.group_members import charger_pattern, selects
 from codispatch.model.nesting import Nesting, nest
 from codispatch.model.ports import ALL_PHASES, PHASES, GroupLimitRows, Ports, phase_share
 from codispatch.model.schema import study as schema
@@ -63,15 +63,14 @@ def _members(findings: Findings, device: str) -> set[str | tuple[str, str]]:
             if entry.kind == "generator":
                 raise InputError(f"the generator {device!r} cannot be under a limit of a group or of a phase.")
             return {device}
-        if isinstance(entry, ChargersEntry) and device.startswith(f"{entry.name}/"):
-            pattern = device.removeprefix(f"{entry.name}/")
+        if isinstance(entry, ChargersEntry) and (pattern := charger_pattern(device, entry.name)) is not None:
             with findings.at("devices", index, "sessions"):
                 names = np.unique(charging_log(findings, entry).charger).tolist()
                 break
             return set()
     else:
         raise InputError(f"{device!r} is no entry of devices. {suggestion(device, [own.name for own in entries])}")
-    if found := {name for name in names if name == pattern or fnmatchcase(name, pattern)}:
+    if found := {name for name in names if selects(device, entry.name, name)}:
         return {(entry.name, name) for name in found}
     raise InputError(f"the log of {entry.name!r} has no charger {pattern!r}. {suggestion(pattern, names)}")
 

@@ -20,6 +20,7 @@ from codispatch.live.storage.database import Database
 from codispatch.live.wiring import fuse_a
 from codispatch.model.arrays import IntArray
 from codispatch.model.device_protocol import Devices
+from codispatch.model.group_members import refers_to
 from codispatch.model.limits import Connection
 from codispatch.model.rounds import Round
 from codispatch.model.schema.inputs import TableFile
@@ -75,7 +76,7 @@ def _limits(site: Site) -> Limits:
 def _nests(site: Site, entries: set[str]) -> bool:
     """Whether each of the user's groups lies inside some entries, around them, or apart."""
     for group in site.study.limits.groups.values():
-        inside = [any(own == entry or own.startswith(f"{entry}/") for entry in entries) for own in group.devices]
+        inside = [any(refers_to(item, entry) for entry in entries) for item in group.devices]
         if any(inside) and not all(inside) and not entries <= set(group.devices):
             return False
     return True

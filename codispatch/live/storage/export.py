@@ -17,9 +17,9 @@ from codispatch.live.planning.history import Archive
 from codispatch.live.site import Site, outlet_name
 from codispatch.live.storage.database import Database, connect
 from codispatch.live.storage.records import METER, MINUTE_S, measured_span_s
-from codispatch.live.wiring import is_member
 from codispatch.model.cells import as_text
 from codispatch.model.errors import InputError
+from codispatch.model.group_members import selects
 from codispatch.model.schema.base import as_list, at_home
 from codispatch.model.timeline import DAY_S, Timeline, local_time, midnight_s
 from codispatch.studies.lock import LOCK, locked
@@ -133,7 +133,7 @@ def _name_connectors(study: dict[str, Any], names: Names) -> None:
             f"{entry}/{cell}"
             for entry, cells in names.items()
             for cell, charger in cells.items()
-            if entry not in patterns and any(is_member(own, entry, charger) for own in patterns)
+            if entry not in patterns and any(selects(own, entry, charger) for own in patterns)
         ]
         if not group["devices"]:
             del groups[name]
