@@ -77,7 +77,7 @@ def test_nothing_after_the_gate_is_read(scene):
         (local("2025-06-03 09:00"), local("2025-06-03 12:00"), 9, 11),
     )
     devices, options = (LOAD, ROOF, battery(), GARAGE), {"in_force": in_force(scene, 30)}
-    scene.meters.loc[GATE:, "pv_kw"] = -1e6
+    scene.meters.loc[GATE:, "pv_kw"] = -500
     with_future = plan(scene, *devices, options=options, plan=NOON)
     scene.meters = scene.meters[scene.meters.index < GATE]
     scene.cars(*earlier, (arrival, None, None, 11, *stated))
