@@ -60,13 +60,13 @@ def without_outliers(
 ) -> FloatArray:
     """Blank the outliers among values of shape (..., rows), and ask about those that may be real.
 
-    `factor` converts the values to kW, kWh or a price per kWh.
+    `factor` converts the values to kW, kWh or a price per kWh. The study's `scale` plays no part, so that every entry
+    that reads a column finds the same outliers.
     """
     if spec.valid_range:
         return values
     lines = np.broadcast_to(stamps.lines, values.shape)
-    # A small scale may correct a unit, but a large one makes no fault of a value that is real.
-    sizes = np.abs(values) * (factor or 1) * min(abs(spec.scale), 1) / (_step_h(stamps) if quantity == "energy" else 1)
+    sizes = np.abs(values) * (factor or 1) / (_step_h(stamps) if quantity == "energy" else 1)
     faulty, unclear = outliers(sizes, _kind(spec))
     if unclear.any():
         rest = np.isfinite(values) & ~faulty & ~unclear

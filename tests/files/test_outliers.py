@@ -52,7 +52,7 @@ def warnings_of(notes):
     ],
 )
 def test_a_code_is_named_by_line_and_is_a_gap(written, spec, header, values, codes):
-    more = {"known_ahead": "0h"} if spec is WeatherFile else {}
+    more = {"known_ahead": "0h"} if spec is WeatherFile else {"scale": 0.001}
     for code, rows in zip(codes, [[50], [50, 51, 52, 120]] * 5, strict=False):
         expected = read_series(spec(file=written({header: changed(values, rows, np.nan)}), **more), "UTC")
         found = read_series(spec(file=written({header: changed(values, rows, code)}), **more), "UTC")

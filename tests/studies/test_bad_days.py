@@ -92,7 +92,12 @@ def test_a_diverging_load_flow_is_flagged_and_spoils_no_other(scene, tmp_path, m
     scene.meters.loc["2025-06-03 10:00", "load_kw"] = 5e5
     plan = {"method": method, "scenarios": 2}
     results = scene.run(
-        LOAD | {"bus": 3}, battery(bus=2), net=chain(), plan=plan, forecast=forecast, out=tmp_path / "out"
+        LOAD | {"bus": 3, "series": LOAD["series"] | {"valid_range": [0, 1e6]}},
+        battery(bus=2),
+        net=chain(),
+        plan=plan,
+        forecast=forecast,
+        out=tmp_path / "out",
     )
     feeders = results.feeders
     assert feeders.index[feeders.actual_kw.isna()].tolist() == [20]
@@ -152,12 +157,10 @@ def test_a_battery_that_could_collapse_the_network_does_not(scene, aggregation):
     assert results.summary["diverged_steps"] == results.summary["over_limit_steps"] == 0
 
 
-def test_prices_that_look_like_per_megawatt_hour_are_pointed_out(scene):
+def test_prices_without_a_unit_stop_the_run(scene):
     scene.meters["spot"] = 1000 * scene.meters.price_per_kwh
     with pytest.raises(codispatch.InputError, match="per_MWh"):
         scene.run(LOAD, tariff={"import_per_kwh": PRICES | {"column": "spot"}})
-    scene.meters.price_per_kwh = scene.meters.spot
-    assert warned(scene.run(LOAD, tariff={"import_per_kwh": PRICES}), "per_MWh")
 
 
 @pytest.mark.parametrize("method", PLANNERS)

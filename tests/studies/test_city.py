@@ -234,7 +234,9 @@ def test_when_a_feeder_fails_the_others_go_on_sharing(scene, monkeypatch, buses,
 
 def test_a_load_that_the_island_cannot_carry_costs_only_its_steps(scene):
     scene.meters.loc[local("2025-06-03 12:00"), "load_kw"] = 1e5
-    results = scene.run(*homes(4, 6), net=substation(), split="feeder", city={"one_plan": True}, **HOURLY)
+    real = {"valid_range": [0, 1e6]}
+    devices = [entry | {"series": entry["series"] | real} if "series" in entry else entry for entry in homes(4, 6)]
+    results = scene.run(*devices, net=substation(), split="feeder", city={"one_plan": True}, **HOURLY)
     assert (results.summary["diverged_steps"], results.summary["failed"]) == (2, {})
     assert results.shared.actual_kw.count() == 23
 
