@@ -16,7 +16,7 @@ from codispatch.agents.runtime.link import answers, ask_all
 from codispatch.agents.shard import ShardAgent
 from codispatch.agents.state import Arrays, merged
 from codispatch.agents.team import AgentHandles
-from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms, TickOffer, TickOrder
+from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share, TickOffer, TickOrder
 from codispatch.coordinator.tracking.stochastic_mpc.disturbance import MEMORY
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.device_protocol import Electrics
@@ -106,10 +106,10 @@ class AggregatorAgent:
         peak_kw = min(peaks_kw.get(local_month(own, round_.horizon.zone), 0.0) for own in (starts_s[0], starts_s[-1]))
         self._planning = Planning(self._team, self._control, round_, self._standing, peak_kw, self._stored_kwh)
 
-    def scope(self) -> Scope:
+    def scope(self) -> ImportEnvelope:
         return self._planning.scope()
 
-    def bid(self, terms: Terms) -> Bid:
+    def bid(self, terms: BidTerms) -> Bid:
         return self._planning.bid(terms)
 
     def conclude(self, share: Share) -> Plan:

@@ -10,7 +10,7 @@ from codispatch.agents.config import Feeder, in_common
 from codispatch.coordinator.city.allocation import allocate
 from codispatch.coordinator.city.messages import Share, TickOffer, TickOrder
 from codispatch.coordinator.city.negotiation import negotiate
-from codispatch.coordinator.city.sharing import Sharing
+from codispatch.coordinator.city.sharing import CityLimits
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.model.rounds import Round
 from codispatch.model.schema.city import CityOptions
@@ -26,10 +26,10 @@ class Members(Protocol):
         """Call a method of some feeders' aggregators, each with its own arguments. Answers are in order of feeder."""
 
 
-def sharing_of(feeders: Sequence[Feeder]) -> Sharing:
+def sharing_of(feeders: Sequence[Feeder]) -> CityLimits:
     """They must be whole islands."""
     under_limit, under_trunk = in_common(feeders)
-    return Sharing(
+    return CityLimits(
         len(feeders),
         [(limit.connection, np.array(numbers)) for limit, numbers in under_limit.items()],
         [(FeederGrid(trunk.wiring), np.array(numbers)) for trunk, numbers in under_trunk.items()],

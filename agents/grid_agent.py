@@ -41,8 +41,8 @@ class GridAgent:
         return make_plan(request, options, self.linearise)
 
     def guide(self, request: PlanRequest, options: PlanOptions, method: PlanMethod) -> ReferenceTrajectory | None:
-        assert method.guide is not None
-        return method.guide(request, options, self.linearise)
+        assert method.first_stage is not None
+        return method.first_stage(request, options, self.linearise)
 
     def audit(self, levels: FloatArray, point: FloatArray, flows: Flows) -> tuple[Gap, list[str]]:
         """The gap to pandapower over a run's cases, and the worst limits that they broke."""

@@ -15,12 +15,11 @@ from codispatch.agents.runtime.link import answers, ask_all
 from codispatch.agents.shard import ShardAgent
 from codispatch.agents.team import AgentHandles
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
-from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
+from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
 from codispatch.coordinator.planning.loss_correction import CorrectedPlan, idle_grid
 from codispatch.coordinator.planning.registry import PlanMethod, for_updates, make_plan, method_of
-from codispatch.coordinator.planning.reliability import rehearse
-from codispatch.coordinator.planning.tracking_assumptions import following_of
+from codispatch.coordinator.planning.reliability import simulate_tracking, tracking_assumptions_of
 from codispatch.forecast.net_load import net_kw, net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
@@ -69,13 +68,13 @@ class Planning:
         )
         self._bidder: Bidder | None = None
 
-    def scope(self) -> Scope:
-        from codispatch.coordinator.city.bidder import scope_of
+    def scope(self) -> ImportEnvelope:
+        from codispatch.coordinator.city.bidder import import_envelope
 
         self._team.expect(None)
-        return scope_of(_with_sums(self._team, self._request), self._team.linearise)
+        return import_envelope(_with_sums(self._team, self._request), self._team.linearise)
 
-    def bid(self, terms: Terms) -> Bid:
+    def bid(self, terms: BidTerms) -> Bid:
         from codispatch.coordinator.city.bidder import Bidder
 
         team = self._team
@@ -92,7 +91,7 @@ class Planning:
         net_load = net_load_of(self._forecast, sources, round_.horizon.step_h, certain=control.forecaster.sees_future)
         uncontrolled_kw = _uncontrolled_kw(team, control, round_, self._history.sessions, self._forecast, self._offer)
         mean = self._request.mean()
-        following = following_of(
+        following = tracking_assumptions_of(
             self._request,
             net_load.paths_kw - net_kw(sources, mean.levels[:, 0]) if net_load else None,
             control.track,
@@ -102,7 +101,7 @@ class Planning:
         request, mean = (replace(own, following=following, share=share.band) for own in (self._request, mean))
         method = method_of(control.plan, devices=team.devices, groups=bool(len(team.ports.limits)))
         corrected = _corrected(team, control, method, request, mean)
-        settled = corrected.settled
+        settled = corrected.solved
         assert settled is not None
         planned = team.linearise(mean.case_levels, settled.ports.point + mean.generator_point(corrected.generation))
         missing_kw, unknown = (corrected.plan_kva - planned.import_kva).real, np.full((9, mean.cases), np.nan)
@@ -119,12 +118,14 @@ class Planning:
             status=replace(corrected.status, city_rounds=share.rounds, city_gap=share.gap),
             deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
             deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,
-            on_plan=rehearse(settled.leeway, team.ports, missing_kw, following).on_plan if tracked else unknown[0],
+            on_plan=simulate_tracking(settled.leeway, team.ports, missing_kw, following).on_plan
+            if tracked
+            else unknown[0],
             warnings=self._forecast.warnings,
             generation=corrected.generation if mean.generators is not None else None,
         )
         moved_kw = missing_kw * (round_.kind == "update" and method.plans_updates)
-        binding = method.promises or control.tariff.imbalance != ImbalancePrices()
+        binding = method.promises_security or control.tariff.imbalance != ImbalancePrices()
         stationary_kwh = settled.leeway.energy_kwh[settled.leeway.units.stationary].sum(axis=0)
         return ActivePlan(
             plan=plan,
@@ -186,7 +187,7 @@ def _corrected(
 ) -> CorrectedPlan:
     if method.runs_on != "shards":
         return _in_one_place(team, control, method, request)
-    if method.guide is None:
+    if method.first_stage is None:
         return _on_shards(team, control, method, mean)
     guide = team.grid.send(GridAgent.guide, _with_sums(team, request), control.plan, method)()
     corrected = _on_shards(team, control, method, replace(mean, guide=guide))
@@ -204,7 +205,7 @@ def _start_solvers(team: AgentHandles, control: RunConfig, mean: PlanRequest) ->
 def _on_shards(team: AgentHandles, control: RunConfig, method: PlanMethod, mean: PlanRequest) -> CorrectedPlan:
     _start_solvers(team, control, mean)
     corrected = make_plan(mean, control.plan, team.linearise, team, method)
-    return replace(corrected, settled=reduce(add, ask_all(team.shards, ShardAgent.commit_own)))
+    return replace(corrected, solved=reduce(add, ask_all(team.shards, ShardAgent.commit_own)))
 
 
 def _in_one_place(team: AgentHandles, control: RunConfig, method: PlanMethod, request: PlanRequest) -> CorrectedPlan:
@@ -215,8 +216,8 @@ def _in_one_place(team: AgentHandles, control: RunConfig, method: PlanMethod, re
         corrected = team.grid.send(GridAgent.plan, request, control.plan)()
     else:
         corrected = make_plan(request, control.plan, team.linearise)
-    assert corrected.settled is not None
-    schedule = corrected.settled.schedule
+    assert corrected.solved is not None
+    schedule = corrected.solved.schedule
     own = [schedule.take(np.isin(schedule.unit, part.unit)) for part in parts]
     answers([shard.send(ShardAgent.commit, rows) for shard, rows in zip(team.shards, own, strict=True)])
     return corrected

@@ -30,7 +30,7 @@ from codispatch.model.timeline import HOUR_S, Timeline
 if TYPE_CHECKING:
     from codispatch.agents.control.battery_controllers import CircuitDesk, Effort
     from codispatch.coordinator.aggregation.schedules import SolvedSchedule
-    from codispatch.coordinator.planning.planning_shard import PlanningShard
+    from codispatch.coordinator.planning.deterministic import PlanningShard
 
 _REFUSED_KW = 1e-6
 _NO_LADDER = MeritOrder(())
@@ -144,7 +144,7 @@ class ShardAgent:
         return summed_by(units, units.port, class_of(units, self._ports))
 
     def start_solver(self, placeholders: Flexibility, levels: FloatArray, seed: int) -> None:
-        from codispatch.coordinator.planning.planning_shard import PlanningShard
+        from codispatch.coordinator.planning.deterministic import PlanningShard
 
         units = Flexibility.join([self._ports.under(self._round.units, levels), placeholders])
         self._round.solver = PlanningShard(units, self._ports.beside(levels), seed)
@@ -155,7 +155,7 @@ class ShardAgent:
     def commit_own(self) -> "SolvedSchedule":
         """Gives the sums alone."""
         assert self._round.solver is not None
-        settled = self._round.solver.settled()
+        settled = self._round.solver.solved_schedule()
         self.commit(settled.schedule)
         return replace(settled, schedule=settled.schedule.take(np.zeros(0, dtype=np.int64)))
 

@@ -5,7 +5,7 @@ import numpy as np
 from codispatch.agents.config import Feeder
 from codispatch.agents.records import Failure
 from codispatch.agents.state import Arrays
-from codispatch.coordinator.city.messages import Bid, Scope, Terms, TickOffer, TickOrder, any_head_pu
+from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, TickOffer, TickOrder, any_head_pu
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.rounds import Round
@@ -33,11 +33,13 @@ class Tripped:
     def open(self, round_: Round) -> None:
         self._steps = round_.horizon.steps
 
-    def scope(self) -> Scope:
+    def scope(self) -> ImportEnvelope:
         idle_kva = self._import_kva(self._steps, None)
-        return Scope(idle_kva, idle_kva.real, idle_kva.real, any_head_pu(self._steps), 0 * idle_kva.real, 0, 0, 0, 0)
+        return ImportEnvelope(
+            idle_kva, idle_kva.real, idle_kva.real, any_head_pu(self._steps), 0 * idle_kva.real, 0, 0, 0, 0
+        )
 
-    def bid(self, terms: Terms) -> Bid:
+    def bid(self, terms: BidTerms) -> Bid:
         return Bid(self._import_kva(self._steps, terms.head_pu), 0, 0)
 
     def begin(self, step: object) -> None:

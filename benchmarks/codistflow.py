@@ -24,7 +24,7 @@ from codispatch.coordinator.planning.codistflow.planner import CoDistFlow
 from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.planning.codistflow.solvers import structured_is_slower
 from codispatch.coordinator.planning.codistflow.structured import interior
-from codispatch.coordinator.planning.loss_correction import correct
+from codispatch.coordinator.planning.loss_correction import correct_losses
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import open_network
 from codispatch.grid.load_flow import lossless_flow
@@ -67,7 +67,7 @@ class Round:
             last = grid.linearise(*at)
             return last
 
-        status = correct(request, planner, last, linearise).status
+        status = correct_losses(request, planner, last, linearise).status
         if not status.converged or status.solver.removesuffix(", inaccurate") != solver:
             raise RuntimeError(f"The round is not one to time: {status}")
         return cls(request, grid, planner, last, status)

@@ -89,8 +89,8 @@ class Tick:
             reference_kw=target_kva.real,
             breakpoints_kw=breakpoints_kw.clip(min(-own.export_kw, import_kw), max(own.import_kw, import_kw)),
             head_band_pu=band_pu,
-            in_lumps=bool(span.pilots),
-            head_fits=bool(grid.voltage_excess_pu().max() <= VOLTAGE_SLACK_PU / 2),
+            has_discrete_pilots=bool(span.pilots),
+            voltages_hold=bool(grid.voltage_excess_pu().max() <= VOLTAGE_SLACK_PU / 2),
         )
 
     def run(self, target_kva: complex, recent_levels: FloatArray) -> TickRecord:

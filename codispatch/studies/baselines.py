@@ -150,15 +150,15 @@ class _Site:
         ), load_kw
 
     def _charged(self, timeline: Timeline, by_laxity: bool) -> tuple[FloatArray, FloatArray]:
-        from codispatch.coordinator.baselines.charging_rules import Stays, charge
+        from codispatch.coordinator.baselines.charging_rules import ChargingStays, simulate_charging
 
         cars, limits = self._arriving(timeline), self._limits(timeline)[0]
         estimate_s = cars.expected_departure_s - HOUR_S * cars.expected_kwh / cars.max_power_kw
         start_s = look_up(*self._stated_starts_s, cars.unit)
         times_s = np.array([cars.arrival_s, cars.departure_s, np.where(np.isnan(start_s), estimate_s, start_s)])
         arrival_s, departure_s, start_s = times_s - timeline.start_s
-        stays = Stays(cars.port, arrival_s, departure_s, cars.energy_kwh, cars.max_power_kw, start_s)
-        return charge(stays, limits.share, limits.highest_kw, timeline.step_s, by_laxity)
+        stays = ChargingStays(cars.port, arrival_s, departure_s, cars.energy_kwh, cars.max_power_kw, start_s)
+        return simulate_charging(stays, limits.share, limits.highest_kw, timeline.step_s, by_laxity)
 
     @cached_property
     def _stated_starts_s(self) -> tuple[IntArray, FloatArray]:

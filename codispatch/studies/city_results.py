@@ -9,7 +9,7 @@ import pandas as pd
 
 from codispatch.agents.config import Feeder, in_common
 from codispatch.agents.records import StepBatch
-from codispatch.coordinator.city.negotiation import LONGEST_TURN
+from codispatch.coordinator.city.negotiation import ROUNDS_PER_CYCLE
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.limits import POWER_SLACK_KW, Connection, default_tolerance_kw
@@ -117,7 +117,7 @@ def _figures(rows: pd.DataFrame) -> dict[str, Any]:
 def city_warnings(plans: pd.DataFrame, shared: pd.DataFrame | None, options: CityOptions) -> Iterator[str]:
     if (open_ := plans.city_gap > options.gap).any():
         cure = "Where it would pay to waste energy in a battery's losses, no closer proof is to be had."
-        if plans.city_rounds[open_].max() > options.max_rounds - LONGEST_TURN:
+        if plans.city_rounds[open_].max() > options.max_rounds - ROUNDS_PER_CYCLE:
             cure = "Raise city.max_rounds."
         yield (
             f"In {plans.issued[open_].nunique():,} of {plans.issued.nunique():,} rounds of planning, the feeders' "

@@ -42,17 +42,17 @@ def _refuse_mismatches(findings: Findings) -> None:
 def _note_unheeded(findings: Findings) -> None:
     """What the simulation or the costs hold, but the planner does not."""
     study, method = findings.study, method_of(findings.study.plan)
-    if not method.heeds_dead_bands and any(our_key(entry, "dead_band_kw") for entry in study.devices):
+    if not method.models_dead_bands and any(our_key(entry, "dead_band_kw") for entry in study.devices):
         findings.assumptions.append(
             f"{study.plan.method} plans as if no battery had a dead band. Only probabilistic heeds it."
         )
-    if method.promises and (study.tick or study.step) < study.step:
+    if method.promises_security and (study.tick or study.step) < study.step:
         findings.warnings.append(
             "The expected reliability supposes a controller that sees each step's own load. With a shorter tick, "
             "the last tick's error stays in every step, so it holds only if tolerance_kw is wider than that."
         )
     squared = [f"tariff.{key}" for key in ("import_per_kw2h", "export_per_kw2h") if getattr(study.tariff, key)]
-    if squared and not method.heeds_squared_prices:
+    if squared and not method.models_squared_prices:
         findings.assumptions.append(
             f"{study.plan.method} plans without {' and '.join(squared)}. The costs count them in."
         )

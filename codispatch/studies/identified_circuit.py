@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.coordinator.identification.circuit_fit import Fit, best_fit, fit_circuits
-from codispatch.coordinator.identification.records import Record, capacity_ah, counted_soc, held, stays, stretches
+from codispatch.coordinator.identification.circuit_fit import CircuitFit, best_fit, fit_circuits
+from codispatch.coordinator.identification.records import (
+    LogSegment,
+    capacity_ah,
+    counted_soc,
+    held_after_sample,
+    rows_between_gaps,
+    split_by_soc_range,
+)
 from codispatch.files.battery_logs import Log
 from codispatch.model.errors import InputError
 from codispatch.model.schema.circuits import MOST_BRANCHES, Branch, CircuitRange
@@ -36,7 +43,10 @@ def circuit_of(
         raise InputError("The state of charge falls while the current charges. Check its column, and --positive.")
     counted = [replace(record, soc=counted_soc(record, capacity)) for record in records]
     warnings = list(_soc_doubts(records, counted, capacity))
-    by_range = [[stay for stay in own if len(stay) >= _LEAST_SAMPLES] for own in stays(counted, np.array(edges[1:]))]
+    by_range = [
+        [stay for stay in own if len(stay) >= _LEAST_SAMPLES]
+        for own in split_by_soc_range(counted, np.array(edges[1:]))
+    ]
     longest_s = max((stay.span_s for own in by_range for stay in own), default=0)
     entries, tables = [], []
     for low, high, own in zip(edges, edges[1:], by_range, strict=False):
@@ -102,7 +112,7 @@ def _edges(logs: Sequence[Log], ranges: Sequence[float] | None) -> list[float]:
     return edges
 
 
-def _records(log: Log, index: int, notes: list[str]) -> list[Record]:
+def _records(log: Log, index: int, notes: list[str]) -> list[LogSegment]:
     current_a, voltage_v = log.values["current"], log.values["voltage"]
     if not np.ptp(current_a) or not np.ptp(voltage_v):
         still = "voltage" if np.ptp(current_a) else "current"
@@ -113,15 +123,17 @@ def _records(log: Log, index: int, notes: list[str]) -> list[Record]:
             f"{log.name}: the voltage falls when the charging current rises, so the current's sign looks reversed. "
             "Say what a positive current does, with --positive charge or --positive discharge."
         )
-    parts = stretches(log.time_s, current_a)
+    parts = rows_between_gaps(log.time_s, current_a)
     if len(parts) > 1:
         notes.append(f"{log.name}: {text.count(len(parts) - 1, 'gap')}, after which the branch voltages are unknown.")
-    whole = Record(log.time_s, current_a, held(current_a, at_end=log.at_end), voltage_v, log.soc, index)
+    whole = LogSegment(
+        log.time_s, current_a, held_after_sample(current_a, at_end=log.at_end), voltage_v, log.soc, index
+    )
     return [whole.take(rows) for rows in parts]
 
 
-def _soc_doubts(records: Sequence[Record], counted: Sequence[Record], capacity: float | None) -> Iterator[str]:
-    off = np.abs(Record.join(records).soc - Record.join(counted).soc)
+def _soc_doubts(records: Sequence[LogSegment], counted: Sequence[LogSegment], capacity: float | None) -> Iterator[str]:
+    off = np.abs(LogSegment.join(records).soc - LogSegment.join(counted).soc)
     if np.isnan(off).all():
         yield "Without a state of charge, the circuit and the rest voltage of the test stand for all states."
     elif capacity is None:
@@ -133,7 +145,7 @@ def _soc_doubts(records: Sequence[Record], counted: Sequence[Record], capacity: 
         )
 
 
-def _described(fit: Fit, fits: Sequence[Fit], own: Sequence[Record]) -> dict[str, Any]:
+def _described(fit: CircuitFit, fits: Sequence[CircuitFit], own: Sequence[LogSegment]) -> dict[str, Any]:
     values, errors, count = fit.values.tolist(), fit.errors.tolist(), fit.branches
     return {
         "fitted": True,
@@ -166,8 +178,8 @@ def _described(fit: Fit, fits: Sequence[Fit], own: Sequence[Record]) -> dict[str
     }
 
 
-def _doubts(entry: dict[str, Any], own: Sequence[Record], *, anchored: bool) -> Iterator[str]:
-    joined, span_s = Record.join(own), max(stay.span_s for stay in own)
+def _doubts(entry: dict[str, Any], own: Sequence[LogSegment], *, anchored: bool) -> Iterator[str]:
+    joined, span_s = LogSegment.join(own), max(stay.span_s for stay in own)
     interval_s = np.median(np.concatenate([np.diff(stay.time_s) for stay in own]))
     jumps = np.abs(np.diff(joined.current_a)) > 0.1 * np.ptp(joined.current_a)
     switches = int(jumps.sum())
@@ -201,8 +213,8 @@ def _doubts(entry: dict[str, Any], own: Sequence[Record], *, anchored: bool) -> 
         )
 
 
-def _samples(own: Sequence[Record], fit: Fit, up_to_soc: float) -> pd.DataFrame:
-    joined, lengths = Record.join(own), [len(stay) for stay in own]
+def _samples(own: Sequence[LogSegment], fit: CircuitFit, up_to_soc: float) -> pd.DataFrame:
+    joined, lengths = LogSegment.join(own), [len(stay) for stay in own]
     return pd.DataFrame(
         {
             "up_to_soc": up_to_soc,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from codispatch.coordinator.identification.records import held, stretches
-from codispatch.coordinator.identification.round_trips import Trip, round_trips
+from codispatch.coordinator.identification.records import held_after_sample, rows_between_gaps
+from codispatch.coordinator.identification.round_trips import RoundTrip, round_trips
 from codispatch.files.battery_logs import Log
 from codispatch.model.errors import InputError
 from codispatch.report import text
@@ -22,9 +22,9 @@ def losses_of(log: Log, max_power_kw: float) -> tuple[pd.DataFrame, dict[str, An
     """The trips, and the medians over them, which Stai et al. (2020) found to do best."""
     power_kw, known = log.values["power"], np.isfinite(log.soc)
     soc = np.interp(log.time_s, log.time_s[known], log.soc[known]) if known.any() else None
-    parts, idle_kw, trips = stretches(log.time_s, power_kw), _IDLE * np.abs(power_kw).max(), []
+    parts, idle_kw, trips = rows_between_gaps(log.time_s, power_kw), _IDLE * np.abs(power_kw).max(), []
     for rows in parts:
-        held_kw = held(power_kw[rows], at_end=log.at_end)
+        held_kw = held_after_sample(power_kw[rows], at_end=log.at_end)
         trips += round_trips(log.time_s[rows], held_kw, None if soc is None else soc[rows], idle_kw=idle_kw)
     if not trips:
         back = "gives back 60 to 100 % of its charge" if soc is None else "ends at the state of charge of its start"
@@ -46,7 +46,7 @@ def losses_of(log: Log, max_power_kw: float) -> tuple[pd.DataFrame, dict[str, An
     return table, summary | {"trips": len(trips), "assumptions": log.notes, "warnings": [*log.warnings, *warnings]}
 
 
-def _doubts(log: Log, table: pd.DataFrame, trips: list[Trip], max_power_kw: float) -> Iterator[str]:
+def _doubts(log: Log, table: pd.DataFrame, trips: list[RoundTrip], max_power_kw: float) -> Iterator[str]:
     levels = np.unique(log.soc[np.isfinite(log.soc)])
     if len(levels) < 2:
         yield "Without a state of charge, nothing shows that the trips are round. Any difference counts as loss."

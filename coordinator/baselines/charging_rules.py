@@ -11,7 +11,7 @@ from codispatch.model.timeline import HOUR_S
 _FULL_KWH = 1e-9
 
 
-class Stays(NamedTuple):
+class ChargingStays(NamedTuple):
     """In order of arrival, with times in seconds from the first step's start."""
 
     port: IntArray
@@ -23,8 +23,8 @@ class Stays(NamedTuple):
 
 
 @compiled()
-def charge(
-    cars: Stays, share: FloatArray, room_kw: FloatArray, step_s: int, by_laxity: bool
+def simulate_charging(
+    cars: ChargingStays, share: FloatArray, room_kw: FloatArray, step_s: int, by_laxity: bool
 ) -> tuple[FloatArray, FloatArray]:
     """Charge as much as K limits allow, in equal shares or by least laxity.
 

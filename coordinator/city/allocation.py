@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from codispatch.coordinator.city.messages import TickOffer, TickOrder, any_head_pu
-from codispatch.coordinator.city.sharing import Sharing, shares_kw
+from codispatch.coordinator.city.sharing import CityLimits, shares_kw
 from codispatch.coordinator.dispersion.merit_order import DUE, WANTED, MeritOrder
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import BoolArray, FloatArray
@@ -18,7 +18,7 @@ _MOST_PROBES = 12
 _SETTLED_KW = 0.01 * POWER_SLACK_KW
 
 
-def allocate(sharing: Sharing, probe: Probe, *, one_plan: bool) -> list[TickOrder]:
+def allocate(sharing: CityLimits, probe: Probe, *, one_plan: bool) -> list[TickOrder]:
     """Each feeder does as it would alone, unless that breaks a limit or, with `one_plan`, misses the plans' sum.
 
     A ladder holds the losses still, and says nothing of a feeder's own network, its pilots or cars that stop drawing.
@@ -35,7 +35,7 @@ def allocate(sharing: Sharing, probe: Probe, *, one_plan: bool) -> list[TickOrde
     for probes in range(1, _MOST_PROBES + 1):
         import_kva = np.array([[reach.import_kva] for reach in reaches])
         for need_pu, reach in zip(needs_pu, reaches, strict=True):
-            if not reach.head_fits:  # It has done what it can, so the others must help.
+            if not reach.voltages_hold:  # It has done what it can, so the others must help.
                 need_pu[:, 0] = reach.head_band_pu
         situation, power_kw = sharing.at(import_kva, needs_pu), import_kva.real[:, 0]
         least_kw = np.where(power_kw > asked_kw + _SETTLED_KW, power_kw, least_kw)
@@ -55,14 +55,14 @@ def allocate(sharing: Sharing, probe: Probe, *, one_plan: bool) -> list[TickOrde
 
 def _foresaw(reach: TickOffer, head_pu: float | None) -> bool:
     """Whether a feeder would do no differently for this voltage of its head."""
-    if head_pu is None or not reach.head_fits:
+    if head_pu is None or not reach.voltages_hold:
         return True
     return bool(reach.head_band_pu[0] - VOLTAGE_SLACK_PU / 2 <= head_pu <= reach.head_band_pu[1] + VOLTAGE_SLACK_PU / 2)
 
 
 def _held_back(reaches: Sequence[TickOffer], short: BoolArray) -> BoolArray:
     """Of those whose pilots round their share away, only the less urgent half, so that the others get enough."""
-    lumpy = [feeder for feeder in np.flatnonzero(short).tolist() if reaches[feeder].in_lumps]
+    lumpy = [feeder for feeder in np.flatnonzero(short).tolist() if reaches[feeder].has_discrete_pilots]
     lumpy.sort(
         key=lambda feeder: tuple(reaches[feeder].breakpoints_kw[[DUE, WANTED]] - reaches[feeder].breakpoints_kw[0])
     )

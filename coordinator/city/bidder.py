@@ -7,7 +7,7 @@ import numpy as np
 from codispatch.coordinator.aggregation.exact.problem import Task
 from codispatch.coordinator.aggregation.exact.shard import Shards
 from codispatch.coordinator.aggregation.exact.solver import Solution, solve
-from codispatch.coordinator.city.messages import Bid, Scope, Terms
+from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope
 from codispatch.coordinator.planning.deterministic import ExactPlanner, binding_per_kwh
 from codispatch.coordinator.planning.loss_correction import Linearise
 from codispatch.model.grid_model import GridModel
@@ -17,14 +17,14 @@ from codispatch.model.schema.methods import DeterministicOptions, PlanOptions
 _GAP, _MOST_SWEEPS = 2e-5, 150  # Of a bid. What is left counts in the city's gap.
 
 
-def scope_of(request: PlanRequest, linearise: Linearise) -> Scope:
+def import_envelope(request: PlanRequest, linearise: Linearise) -> ImportEnvelope:
     """The request's units may be real ones, or their sums by port."""
     mean, ports, steps = request.mean(), len(request.ports), request.timeline.steps
     idle = linearise(mean.case_levels, np.zeros((2 * ports, steps)))
     loads_kw = linearise(request.case_levels, np.zeros((2 * ports, request.cases))).import_kva.real.reshape(-1, steps)
     low_kw, high_kw = mean.units.power_min_kw.sum(axis=0), mean.units.power_max_kw.sum(axis=0)
     generators_kw = 0.0 if request.generators is None else float(request.generators.max_kw.sum())
-    return Scope(
+    return ImportEnvelope(
         idle_kva=idle.import_kva,
         low_kw=loads_kw.min(axis=0) + low_kw - generators_kw,
         high_kw=loads_kw.max(axis=0) + high_kw,
@@ -43,7 +43,7 @@ class Bidder(ExactPlanner):
     Each is one pass of the correction loop, and starts from the schedules and the losses of the bid before.
     """
 
-    _terms: Terms
+    _terms: BidTerms
 
     def __init__(self, mean: PlanRequest, options: PlanOptions, idle: GridModel, shards: Shards) -> None:
         super().__init__(
@@ -51,7 +51,7 @@ class Bidder(ExactPlanner):
         )
         self._point, self._slope = idle.point, idle.slope
 
-    def bid(self, terms: Terms, linearise: Linearise) -> Bid:
+    def bid(self, terms: BidTerms, linearise: Linearise) -> Bid:
         self._terms, self._watch.passes, levels = terms, 0, self._request.case_levels
         self.draft(replace(linearise(levels, self._point), slope=self._slope))
         import_kva, solution = linearise(levels, self._point).import_kva, self._solution

@@ -15,7 +15,7 @@ def any_head_pu(cases: int) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Scope:
+class ImportEnvelope:
     """What a feeder's import could be over a plan's horizon."""
 
     idle_kva: ComplexArray  # as forecast, with every unit at rest
@@ -30,7 +30,7 @@ class Scope:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class BidTerms:
     """What a feeder bids on: its own costs, plus
 
     step_h * Σ [surcharge_per_kwh * import + pull_per_kw2h * (import − anchor_kw)²]
@@ -66,9 +66,9 @@ class TickOffer:
     import_kva: complex
     reference_kw: float
     breakpoints_kw: FloatArray  # the import at each rung of its ladder; a single value if it has none
-    head_band_pu: FloatArray  # (2,) as in `Scope`, at that import
-    in_lumps: bool = False  # whether it has cars with discrete pilots
-    head_fits: bool = True  # whether the head's voltage that it reckoned with lies in that band
+    head_band_pu: FloatArray  # (2,) as in `ImportEnvelope`, at that import
+    has_discrete_pilots: bool = False  # whether it has cars with discrete pilots
+    voltages_hold: bool = True  # whether the head's voltage that it reckoned with lies in that band
 
 
 @dataclass(frozen=True)

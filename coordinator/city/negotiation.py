@@ -12,25 +12,27 @@ from functools import partial
 import numpy as np
 
 from codispatch.coordinator.city.master import Bids, Blend, blend
-from codispatch.coordinator.city.messages import Bid, Scope, Share, Terms
-from codispatch.coordinator.city.sharing import Sharing, Situation, cut_back_kw, shares_kw
+from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share
+from codispatch.coordinator.city.sharing import CityLimits, LinearisedCity, cut_back_kw, shares_kw
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.limits import NEGLIGIBLE_PU, PowerBand
 from codispatch.model.schema.city import CityOptions
 
-Ask = Callable[[Mapping[int, Terms]], Mapping[int, Bid]]
+Ask = Callable[[Mapping[int, BidTerms]], Mapping[int, Bid]]
 """One round: some feeders' terms, and their bids."""
 
 _STEPS = 4  # Between two blends.
-LONGEST_TURN = _STEPS + 2  # Rounds from one blend to the next. No turn starts that max_rounds would cut off.
+ROUNDS_PER_CYCLE = _STEPS + 2  # Rounds from one blend to the next. No turn starts that max_rounds would cut off.
 _PATIENCE = 3  # Blends.
 _FRESH = 30  # Rounds for which a bid is kept although no blend uses it.
 _LEAST_COST = 1e-3  # Of the price of the feeders' full power. Costs nearer to zero set no scale for a gap.
 _NO_EXCESS_KWH = 1e-7
 
 
-def negotiate(sharing: Sharing, scopes: Sequence[Scope], ask: Ask, step_h: float, options: CityOptions) -> list[Share]:
+def negotiate(
+    sharing: CityLimits, scopes: Sequence[ImportEnvelope], ask: Ask, step_h: float, options: CityOptions
+) -> list[Share]:
     idle_kva = np.array([scope.idle_kva for scope in scopes])
     low_kw, high_kw = np.array([[scope.low_kw, scope.high_kw] for scope in scopes]).swapaxes(0, 1)
     bands_pu = np.array([scope.head_band_pu for scope in scopes])
@@ -52,7 +54,7 @@ def negotiate(sharing: Sharing, scopes: Sequence[Scope], ask: Ask, step_h: float
     return [Share(head_pu, PowerBand(*band_kw), talks.rounds, gap) for head_pu, band_kw in parts]
 
 
-def _forced_kw(limits: LinearisedLimits, power_kw: FloatArray, scopes: Sequence[Scope]) -> FloatArray:
+def _forced_kw(limits: LinearisedLimits, power_kw: FloatArray, scopes: Sequence[ImportEnvelope]) -> FloatArray:
     """Where no blend keeps a limit, generators run and then charging is given up; or feeding in is, and then PV."""
     idle_kw, curtailable_kw = np.array([[own.idle_kva.real, own.curtailable_kw] for own in scopes]).swapaxes(0, 1)
     generators_kw = np.array([[scope.generators_kw] for scope in scopes])
@@ -81,7 +83,11 @@ class _Proof:
 
 class _Talks:
     def __init__(
-        self, situation_at: Callable[[ComplexArray], Situation], scopes: Sequence[Scope], ask: Ask, step_h: float
+        self,
+        situation_at: Callable[[ComplexArray], LinearisedCity],
+        scopes: Sequence[ImportEnvelope],
+        ask: Ask,
+        step_h: float,
     ) -> None:
         self._situation_at, self._ask, self._step_h = situation_at, ask, step_h
         self._size_kw = np.array([scope.size_kw for scope in scopes])
@@ -99,7 +105,7 @@ class _Talks:
         """The agreed profiles, and their gap."""
         self._open()
         best, earlier = self._blend(), list[Blend]()
-        while len(self._watched) and self.rounds + LONGEST_TURN <= options.max_rounds:
+        while len(self._watched) and self.rounds + ROUNDS_PER_CYCLE <= options.max_rounds:
             if self._is_settled(best, earlier, options.gap):
                 break
             earlier.append(best)
@@ -201,10 +207,12 @@ class _Talks:
         self._watched = np.append(self._watched, broken)
         return bool(len(broken))
 
-    def _terms(self, feeder: int, surcharge_per_kwh: FloatArray, pull_per_kw2h: float = 0.0) -> Terms:
-        return Terms(self._situation.heads_pu[feeder], surcharge_per_kwh, self._power_kw[feeder].copy(), pull_per_kw2h)
+    def _terms(self, feeder: int, surcharge_per_kwh: FloatArray, pull_per_kw2h: float = 0.0) -> BidTerms:
+        return BidTerms(
+            self._situation.heads_pu[feeder], surcharge_per_kwh, self._power_kw[feeder].copy(), pull_per_kw2h
+        )
 
-    def _round(self, terms: Mapping[int, Terms]) -> Mapping[int, Bid]:
+    def _round(self, terms: Mapping[int, BidTerms]) -> Mapping[int, Bid]:
         self.rounds += 1
         if bids := dict(sorted(self._ask(terms).items())):
             imports_kva, costs = zip(*((bid.import_kva, bid.cost) for bid in bids.values()), strict=True)

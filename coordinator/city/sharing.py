@@ -15,14 +15,14 @@ _MARGIN_PU, _MARGIN = 2e-5, 5e-4  # Inside a trunk's limits, for the losses and 
 
 
 @dataclass(frozen=True, eq=False)
-class Sharing:
+class CityLimits:
     """Each limit and each trunk comes with the numbers of its feeders. Imports have shape (F, C)."""
 
     feeders: int
     limits: Sequence[tuple[Connection, IntArray]]
     trunks: Sequence[tuple[FeederGrid, IntArray]]
 
-    def at(self, import_kva: ComplexArray, head_bands_pu: FloatArray) -> "Situation":
+    def at(self, import_kva: ComplexArray, head_bands_pu: FloatArray) -> "LinearisedCity":
         """The bands, shape (F, 2, C), are what the feeders need of their heads' voltages."""
         cases, heads_pu = import_kva.shape[1], list[FloatArray | None]([None] * self.feeders)
         rows = [LinearisedLimits(np.zeros((0, self.feeders)), *np.zeros((2, 0, cases)))]
@@ -42,7 +42,7 @@ class Sharing:
             rows.append(replace(own, share=self._widened(own.share, feeders)))
             for feeder, squared in zip(feeders.tolist(), grid.state[VOLTAGE_SQUARED, trunk.port_nodes], strict=True):
                 heads_pu[feeder] = np.sqrt(np.maximum(squared, 0.01))
-        return Situation(LinearisedLimits.join(rows), heads_pu)
+        return LinearisedCity(LinearisedLimits.join(rows), heads_pu)
 
     def _widened(self, share: FloatArray, feeders: IntArray) -> FloatArray:
         wide = np.zeros((len(share), self.feeders))
@@ -51,7 +51,7 @@ class Sharing:
 
 
 @dataclass(frozen=True, eq=False)
-class Situation:
+class LinearisedCity:
     limits: LinearisedLimits  # with a feeder as a port; the rows and their order are always the same
     heads_pu: list[FloatArray | None]  # None for a feeder that has a slack of its own
 

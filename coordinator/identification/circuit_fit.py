@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 from scipy.optimize import least_squares
 
-from codispatch.coordinator.identification.records import Record
+from codispatch.coordinator.identification.records import LogSegment
 from codispatch.coordinator.identification.whiteness import Whiteness, whiteness
 from codispatch.model.arrays import FloatArray
 
@@ -30,7 +30,7 @@ _WORST_ERROR = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class CircuitFit:
     """`values` and their standard `errors` are E, Rs, each branch's R and each branch's τ, the slowest first.
 
     They mean nothing if there is a `failure`.
@@ -49,8 +49,8 @@ class Fit:
 
 
 class _Problem:
-    def __init__(self, stays: Sequence[Record], middle_soc: float | None) -> None:
-        joined = Record.join(stays)
+    def __init__(self, stays: Sequence[LogSegment], middle_soc: float | None) -> None:
+        joined = LogSegment.join(stays)
         self.voltage_v, self._held_a = joined.voltage_v, joined.held_a
         ends = np.cumsum([len(stay) for stay in stays])
         self._rows = [slice(end - len(stay), end) for stay, end in zip(stays, ends, strict=True)]
@@ -120,7 +120,7 @@ def _normalised(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
     return columns / norms, norms
 
 
-def fit_circuits(stays: Sequence[Record], middle_soc: float | None, most_branches: int) -> list[Fit]:
+def fit_circuits(stays: Sequence[LogSegment], middle_soc: float | None, most_branches: int) -> list[CircuitFit]:
     """With one branch, two, and so on. E is that at `middle_soc`, or else at the longest stay's mean charge."""
     problem, found, fits = _Problem(stays, middle_soc), np.zeros(0), []
     grid = np.linspace(problem.bounds[0], problem.bounds[1], _STARTS + 2)[1:-1]
@@ -136,12 +136,12 @@ def fit_circuits(stays: Sequence[Record], middle_soc: float | None, most_branche
     return fits
 
 
-def best_fit(fits: Sequence[Fit]) -> Fit | None:
+def best_fit(fits: Sequence[CircuitFit]) -> CircuitFit | None:
     """The one with the least BIC, of those with white residuals if there are any."""
     return min((fit for fit in fits if not fit.failure), key=lambda fit: (not fit.test.white, fit.bic), default=None)
 
 
-def _judged(problem: _Problem, log_tau: FloatArray, *, converged: bool) -> Fit:
+def _judged(problem: _Problem, log_tau: FloatArray, *, converged: bool) -> CircuitFit:
     tau_s, branches = np.exp(log_tau), len(log_tau)
     linear, residual_v = problem.solve(tau_s)
     samples, unknowns = len(residual_v), problem.unknowns(branches)
@@ -160,7 +160,9 @@ def _judged(problem: _Problem, log_tau: FloatArray, *, converged: bool) -> Fit:
         failure = "the log does not determine every parameter"
     else:
         failure = "a resistance or the rest voltage comes out negative" if values.min() <= 0 else ""
-    return Fit(values, errors, residual_v, test, samples * np.log(variance) + unknowns * np.log(samples), failure)
+    return CircuitFit(
+        values, errors, residual_v, test, samples * np.log(variance) + unknowns * np.log(samples), failure
+    )
 
 
 def _standard_errors(jacobian: FloatArray, variance: float, correlated: FloatArray | None) -> FloatArray:

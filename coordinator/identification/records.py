@@ -15,7 +15,7 @@ _EXPLAINED = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Record(Rows):
+class LogSegment(Rows):
     """Samples without a gap. `held_a` flows from a sample to the next, and `soc` is NaN where it is not known."""
 
     time_s: FloatArray
@@ -39,12 +39,12 @@ def integral_h(time_s: FloatArray, held: FloatArray) -> FloatArray:
     return np.concatenate([[0], np.cumsum(held[:-1] * np.diff(time_s))]) / HOUR_S
 
 
-def held(values: FloatArray, *, at_end: bool) -> FloatArray:
+def held_after_sample(values: FloatArray, *, at_end: bool) -> FloatArray:
     """What holds after each sample, of values that hold from their stamp on or up to it."""
     return np.append(values[1:], values[-1]) if at_end else values
 
 
-def stretches(time_s: FloatArray, drive: FloatArray) -> list[IntArray]:
+def rows_between_gaps(time_s: FloatArray, drive: FloatArray) -> list[IntArray]:
     """The rows between gaps. A short gap counts only if the current or power jumps at some unknown time in it."""
     interval_s = np.diff(time_s)
     usual_s = np.quantile(interval_s, 0.9, method="lower")
@@ -53,7 +53,7 @@ def stretches(time_s: FloatArray, drive: FloatArray) -> list[IntArray]:
     return np.split(np.arange(len(time_s)), np.flatnonzero(gaps) + 1)
 
 
-def capacity_ah(records: Sequence[Record]) -> float | None:
+def capacity_ah(records: Sequence[LogSegment]) -> float | None:
     """The charge per unit of state of charge, with its sign. None if the one does not follow the other."""
     centred = [
         (record.charge_ah[known] - record.charge_ah[known].mean(), record.soc[known] - record.soc[known].mean())
@@ -68,7 +68,7 @@ def capacity_ah(records: Sequence[Record]) -> float | None:
     return float(charge_ah @ charge_ah / (charge_ah @ soc))
 
 
-def counted_soc(record: Record, capacity_ah: float | None) -> FloatArray:
+def counted_soc(record: LogSegment, capacity_ah: float | None) -> FloatArray:
     """The counted charge at the logged mean. A battery reports its state of charge in steps too coarse for a fit."""
     known = np.isfinite(record.soc)
     if not known.any():
@@ -79,11 +79,11 @@ def counted_soc(record: Record, capacity_ah: float | None) -> FloatArray:
     return counted + np.mean((record.soc - counted)[known])
 
 
-def stays(records: Sequence[Record], up_to_soc: FloatArray) -> list[list[Record]]:
+def split_by_soc_range(records: Sequence[LogSegment], up_to_soc: FloatArray) -> list[list[LogSegment]]:
     """For each range, the pieces of the records that lie in it. Of several ranges, none takes an unknown state."""
     if len(up_to_soc) == 1:
         return [list(records)]
-    found: list[list[Record]] = [[] for _ in up_to_soc]
+    found: list[list[LogSegment]] = [[] for _ in up_to_soc]
     for record in records:
         if np.isfinite(record.soc).all():
             index = up_to_soc[:-1].searchsorted(record.soc)

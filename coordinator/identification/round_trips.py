@@ -22,7 +22,7 @@ _MOST_LEGS = 20
 
 
 @dataclass(frozen=True)
-class Trip:
+class RoundTrip:
     """`stored_kwh` is what it left in the battery, and `capacity_kwh` is NaN without a state of charge."""
 
     start_s: float
@@ -53,7 +53,7 @@ class Trip:
         return float((self.stored_kwh + root) / (2 * self.charged_kwh))
 
 
-def round_trips(time_s: FloatArray, held_kw: FloatArray, soc: FloatArray | None, *, idle_kw: float) -> list[Trip]:
+def round_trips(time_s: FloatArray, held_kw: FloatArray, soc: FloatArray | None, *, idle_kw: float) -> list[RoundTrip]:
     """Of samples without a gap. A trip goes from a rest, or the first sample, to a later rest or the last sample."""
     active = np.append(np.abs(held_kw[:-1]) > idle_kw, False)
     edges = np.diff(active, prepend=False).nonzero()[0]
@@ -69,7 +69,7 @@ def round_trips(time_s: FloatArray, held_kw: FloatArray, soc: FloatArray | None,
     return trips
 
 
-def _trip(time_s: FloatArray, held_kw: FloatArray, soc: FloatArray | None) -> Trip | None:
+def _trip(time_s: FloatArray, held_kw: FloatArray, soc: FloatArray | None) -> RoundTrip | None:
     net_kwh, squared_kw2h = integral_h(time_s, held_kw), integral_h(time_s, held_kw**2)
     charged_kwh = integral_h(time_s, np.maximum(held_kw, 0))[-1]
     discharged_kwh = charged_kwh - net_kwh[-1]
@@ -84,4 +84,4 @@ def _trip(time_s: FloatArray, held_kw: FloatArray, soc: FloatArray | None) -> Tr
         design = np.column_stack([net_kwh, squared_kw2h / squared_kw2h[-1], np.ones(len(soc))])
         capacity_kwh = 1 / np.linalg.lstsq(design, soc)[0][0]
         stored_kwh = capacity_kwh * (soc[-1] - soc[0])
-    return Trip(time_s[0], time_s[-1], charged_kwh, discharged_kwh, stored_kwh, squared_kw2h[-1], capacity_kwh)
+    return RoundTrip(time_s[0], time_s[-1], charged_kwh, discharged_kwh, stored_kwh, squared_kw2h[-1], capacity_kwh)

@@ -53,7 +53,7 @@ class ConvexStep(Protocol):
 @dataclass(frozen=True, eq=False)
 class CorrectedPlan:
     plan_kva: ComplexArray
-    settled: SolvedSchedule | None
+    solved: SolvedSchedule | None
     status: PlanStatus
     generation: Generation | None = None
 
@@ -120,7 +120,7 @@ def _passes(request: PlanRequest, planner: ConvexStep, idle: GridModel, linearis
             return
 
 
-def correct(request: PlanRequest, planner: ConvexStep, idle: GridModel, linearise: Linearise) -> CorrectedPlan:
+def correct_losses(request: PlanRequest, planner: ConvexStep, idle: GridModel, linearise: Linearise) -> CorrectedPlan:
     """Every unit of the request must belong to one scenario.
 
     If the loop does not settle, the plan is that of the pass whose load flow keeps the limits and is nearest to its

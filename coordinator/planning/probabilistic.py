@@ -14,10 +14,9 @@ from codispatch.coordinator.aggregation.bounds import tightened
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
-from codispatch.coordinator.planning.chance_constraints import Odds
-from codispatch.coordinator.planning.chance_dp import ChanceProblem, cheapest_path
+from codispatch.coordinator.planning.chance_dp import ChanceConstraint, ChanceProblem, cheapest_path
 from codispatch.coordinator.planning.deterministic import binding_per_kwh, task_of
-from codispatch.coordinator.planning.reliability import Rehearsal, rehearse
+from codispatch.coordinator.planning.reliability import SimulatedTracking, simulate_tracking
 from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.forecast.logistic import TwoLogistics
 from codispatch.model.arrays import FloatArray, ratio
@@ -88,7 +87,7 @@ class _Planning:
         )
         return _Attempt(found, float(rehearsal.on_plan[self._open.start : self.pool.request.following.until].mean()))
 
-    def _problem(self, odds: Odds, levels: FloatArray) -> ChanceProblem:
+    def _problem(self, odds: ChanceConstraint, levels: FloatArray) -> ChanceProblem:
         request, battery, load_kw = self.pool.request, self._battery, self.pool.load_kw[self._open]
         prices, limit, steps, step_h = request.prices.convex(), request.band[self._open], battery.steps, battery.step_h
         binding = binding_per_kwh(request, load_kw)
@@ -143,8 +142,10 @@ class _Planning:
         return self.pool.request.following.errors_kw[:, self._open]
 
     @cached_property
-    def _odds(self) -> Odds:
-        return Odds(self._drain(), self._battery.energy_due_kwh[0], self._battery.energy_max_kwh[0], self._scan_kwh)
+    def _odds(self) -> ChanceConstraint:
+        return ChanceConstraint(
+            self._drain(), self._battery.energy_due_kwh[0], self._battery.energy_max_kwh[0], self._scan_kwh
+        )
 
     def _drain(self) -> TwoLogistics:
         """The distribution of the energy that errors will have taken out of the battery: (3.24), with their losses.
@@ -201,7 +202,7 @@ class _Planning:
         task = task_of(request, DeterministicOptions(ramp_per_kw2=self.options.ramp_per_kw2), self.pool.load_kw)
         return solve(LocalShards([Shard(unit)]), task.from_step(first)).power_kw
 
-    def _rehearsed(self, path_kwh: FloatArray) -> tuple[FloatArray, Rehearsal]:
+    def _rehearsed(self, path_kwh: FloatArray) -> tuple[FloatArray, SimulatedTracking]:
         """Also gives the power over the whole horizon. Every class of units is taken to be equally full."""
         pool, battery, classes = self.pool, self.pool.battery, self.pool.classes
         energy_kwh = np.append(pool.opening_kwh, path_kwh)
@@ -217,4 +218,4 @@ class _Planning:
         )
         missing_kw = np.zeros(len(power_kw))
         missing_kw[: self._open.start] = pool.inherited_kw - (pool.load_kw + power_kw)[: self._open.start]
-        return power_kw, rehearse(leeway, pool.request.ports, missing_kw, pool.request.following)
+        return power_kw, simulate_tracking(leeway, pool.request.ports, missing_kw, pool.request.following)

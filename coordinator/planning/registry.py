@@ -14,7 +14,7 @@ from codispatch.coordinator.planning.loss_correction import (
     CorrectedPlan,
     Iterate,
     Linearise,
-    correct,
+    correct_losses,
     idle_grid,
 )
 from codispatch.model.grid_model import GridModel
@@ -38,17 +38,17 @@ class PlanMethod:
     """From that request, its options, the grid with idle units, and the shards if it runs on them."""
     runs_on: Literal["shards", "aggregator", "grid"]
     """Anywhere but on the shards, they hand over their units' offers and are handed their schedules."""
-    guide: Callable[[PlanRequest, Any, Linearise], ReferenceTrajectory | None] | None = None
+    first_stage: Callable[[PlanRequest, Any, Linearise], ReferenceTrajectory | None] | None = None
     """A first stage, which runs in the grid agent on the sums of the units at each port."""
     takes_groups: bool = False
     sees_network_limits: bool = True
     takes_curtailment: bool = True
     takes_generators: bool = False
-    heeds_squared_prices: bool = True
-    heeds_dead_bands: bool = False
+    models_squared_prices: bool = True
+    models_dead_bands: bool = False
     needs: Literal["mean", "scenarios", "spread"] = "mean"
     """Of the forecast."""
-    promises: bool = False
+    promises_security: bool = False
     """Whether it says how often it will be followed, which makes the plan binding."""
     plans_updates: bool = False
     """Whether it also plans under a commitment that stands, and by default keeps that. Else `deterministic` does."""
@@ -100,7 +100,7 @@ def _in_two_stages(stage: str, *, curtails: bool = True, **traits: Any) -> PlanM
 
 
 def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> ConvexStep:
-    from codispatch.coordinator.planning.second_stage import GuidedPlanner
+    from codispatch.coordinator.planning.two_stage import GuidedPlanner
 
     return (
         GuidedPlanner(request, idle, shards) if request.guide else _exact(request, DeterministicOptions(), idle, shards)
@@ -117,9 +117,9 @@ _METHODS = {
         takes_curtailment=False,
         sees_network_limits=False,
     ),
-    "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid", heeds_squared_prices=False),
+    "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid", models_squared_prices=False),
     "guided": PlanMethod(
-        "codistflow", PlanRequest.mean, _guided, "shards", _guide, takes_groups=True, heeds_squared_prices=False
+        "codistflow", PlanRequest.mean, _guided, "shards", _guide, takes_groups=True, models_squared_prices=False
     ),
     "commitment": PlanMethod(
         "commitment",
@@ -128,19 +128,19 @@ _METHODS = {
         "aggregator",
         takes_groups=True,
         takes_generators=True,
-        heeds_squared_prices=False,
+        models_squared_prices=False,
         plans_updates=True,
     ),
     "scenario": _in_two_stages("scenario", needs="scenarios"),
-    "probabilistic": _in_two_stages("probabilistic", needs="spread", heeds_dead_bands=True, promises=True),
-    "offset": _in_two_stages("offset", curtails=False, needs="scenarios", heeds_squared_prices=False),
+    "probabilistic": _in_two_stages("probabilistic", needs="spread", models_dead_bands=True, promises_security=True),
+    "offset": _in_two_stages("offset", curtails=False, needs="scenarios", models_squared_prices=False),
 }
 
 
 def method_of(options: PlanOptions, *, devices: int = 0, groups: bool = False) -> PlanMethod:
     """For a feeder with so many devices to control, and with or without limits on groups of them."""
     if isinstance(options, extensions.Planner):
-        return replace(_in_two_stages("plugin", curtails=False, heeds_squared_prices=False), name=options.method)
+        return replace(_in_two_stages("plugin", curtails=False, models_squared_prices=False), name=options.method)
     if isinstance(options, CoDistFlowOptions) and (devices > options.aggregate_above or groups):
         return _METHODS["guided"]
     return _METHODS[getattr(options, "aggregation", options.method)]
@@ -181,4 +181,4 @@ def make_plan(
     idle = idle_grid(request, linearise)
     can_act = shards is not None or request.generators is not None or request.units.can_act.any()
     planner = method.start(request, options, idle, shards) if can_act else _NothingToDecide(request)
-    return correct(request, planner, idle, linearise)
+    return correct_losses(request, planner, idle, linearise)

@@ -4,7 +4,7 @@ A chance constraint supposes that the plan has been followed so far. A real batt
 the grid, and is back on plan as soon as the error turns. So only a simulation gives the tracking ratio, Appino (3.8).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,16 @@ import numpy as np
 from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
 from codispatch.coordinator.dispersion.water_filling import level_rule
 from codispatch.coordinator.losses import stored_kw, terminal_kw
-from codispatch.model.arrays import FloatArray
+from codispatch.forecast.net_load import further_paths
+from codispatch.model.arrays import FloatArray, ratio, sum_by
 from codispatch.model.compilation import compiled
-from codispatch.model.plan import TrackingAssumptions
+from codispatch.model.plan import PlanRequest, TrackingAssumptions
 from codispatch.model.ports import Ports
+from codispatch.model.schema.methods import TrackOptions
 
 
 @dataclass(frozen=True, eq=False)
-class Rehearsal:
+class SimulatedTracking:
     on_plan: FloatArray  # (T,) the share of the errors under which each step is
     surplus_kwh: FloatArray  # (N, T) the fleet's energy above the planned one, at the end of each step
 
@@ -41,7 +43,9 @@ class _Stores(NamedTuple):
     curtailable_kw: FloatArray  # (T,) on top of that
 
 
-def rehearse(leeway: ReserveMargin, ports: Ports, missing_kw: FloatArray, following: TrackingAssumptions) -> Rehearsal:
+def simulate_tracking(
+    leeway: ReserveMargin, ports: Ports, missing_kw: FloatArray, following: TrackingAssumptions
+) -> SimulatedTracking:
     """`missing_kw`, shape (T,), is what the commitment asks beyond the schedules even without an error."""
     assert following.errors_kw is not None
     cap_kw, persistence = following.max_imbalance_kw, following.persistence
@@ -53,7 +57,7 @@ def rehearse(leeway: ReserveMargin, ports: Ports, missing_kw: FloatArray, follow
         persistence,
         cap_kw,
     )
-    return Rehearsal(on_plan, surplus_kwh)
+    return SimulatedTracking(on_plan, surplus_kwh)
 
 
 def _stores(leeway: ReserveMargin, ports: Ports) -> _Stores:
@@ -152,3 +156,45 @@ def _rescheduled_kw(
             return most_kw if floor_kw > most_kw else least_kw
         least_kw, most_kw = max(least_kw, floor_kw), min(most_kw, ceiling_kw)
     return min(max(0.0, least_kw), most_kw)
+
+
+_STEEPEST = 2  # An error that is tiny by its own step's measure, such as PV's at dawn, must not be blown up.
+
+
+def tracking_assumptions_of(
+    request: PlanRequest, errors_kw: FloatArray | None, track: TrackOptions, *, until: int, tolerance_kw: float
+) -> TrackingAssumptions:
+    """From the errors of the net load, shape (N, T), and a request whose units are the cars that are expected."""
+    following = TrackingAssumptions(
+        _with_cars(errors_kw, request), tolerance_kw, until, np.zeros((request.timeline.steps, 0))
+    )
+    if track.looks_ahead is None:
+        return following
+    leads = max(int(track.looks_ahead.total_seconds()) // request.timeline.step_s, 1)
+    persistence = _persistence(np.zeros((1, request.timeline.steps)) if errors_kw is None else errors_kw, leads, until)
+    return replace(following, persistence=persistence, max_imbalance_kw=track.chosen_imbalance_kw)
+
+
+def _with_cars(errors_kw: FloatArray | None, request: PlanRequest) -> FloatArray | None:
+    """More cars than expected are more load, halfway between charging at once and at the last moment.
+
+    This is Appino's (4.52), with the cars' and the net load's errors added path by path rather than convolved.
+    """
+    cars, weights = request.units, request.weights
+    if errors_kw is None or not len(cars) or len(weights) == 1:
+        return errors_kw
+    soonest_kwh = np.minimum(cars.energy_max_kwh, cars.need_kwh[:, None])
+    energy_kwh = sum_by(request.scenario, (cars.energy_due_kwh + soonest_kwh) / 2, len(weights))
+    power_kw = np.diff(energy_kwh, axis=1, prepend=0) / cars.step_h
+    paths_kw = further_paths(power_kw - request.expected(power_kw), weights)
+    return np.resize(errors_kw, paths_kw.shape) + np.random.default_rng(0).permutation(paths_kw)
+
+
+def _persistence(errors_kw: FloatArray, leads: int, until: int) -> FloatArray:
+    """The regression of later errors on each step's own. Shape (T, leads), and NaN past the commitment's end."""
+    steps = errors_kw.shape[1]
+    slopes, square = np.full((steps, leads), np.nan), (errors_kw**2).sum(axis=0)
+    for lead in range(min(leads, until)):
+        product = (errors_kw[:, : until - lead] * errors_kw[:, lead:until]).sum(axis=0)
+        slopes[: until - lead, lead] = ratio(product, square[: until - lead], otherwise=lead == 0)
+    return np.clip(slopes, -_STEEPEST, _STEEPEST)

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 from codispatch.coordinator.identification.circuit_fit import best_fit, fit_circuits
 from codispatch.coordinator.identification.prbs import SWING_S, prbs
-from codispatch.coordinator.identification.records import Record, stretches
+from codispatch.coordinator.identification.records import LogSegment, rows_between_gaps
 from codispatch.coordinator.identification.whiteness import whiteness
 
 
@@ -15,7 +15,7 @@ def superposed(time_s, current_a, branches):
     """Of 600 V behind 20 mΩ, as the sum of step responses."""
     steps_a, age_s = np.diff(current_a, prepend=0), np.maximum(time_s[:, None] - time_s, 0)
     voltage_v = 600 + 0.02 * current_a + sum(ohm * (1 - np.exp(-age_s / tau_s)) @ steps_a for ohm, tau_s in branches)
-    return Record(time_s, current_a, current_a, voltage_v, np.full(len(time_s), np.nan), 0)
+    return LogSegment(time_s, current_a, current_a, voltage_v, np.full(len(time_s), np.nan), 0)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -44,7 +44,7 @@ def test_standard_errors_match_the_scatter_of_repeated_tests(memory, least):
     fits = []
     for _ in range(60):
         noisy_v = clean.voltage_v + lfilter([0.5], [1, -memory], rng.normal(size=1000))
-        fits += fit_circuits([Record(**vars(clean) | {"voltage_v": noisy_v})], None, 1)
+        fits += fit_circuits([LogSegment(**vars(clean) | {"voltage_v": noisy_v})], None, 1)
     ratio = np.mean([fit.errors for fit in fits], axis=0) / np.std([fit.values for fit in fits], axis=0)
     # Sixty trials know a spread to about 10 %. Newey and West's errors are known to fall short.
     assert (least < ratio).all()
@@ -61,4 +61,4 @@ def test_white_noise_passes_and_coloured_noise_does_not():
 
 def test_a_short_gap_splits_a_log_only_if_the_current_jumps_in_it():
     time_s = np.concatenate([np.arange(50), 54 + np.arange(50), 108 + np.arange(50), 200 + np.arange(50)])
-    assert [rows[0] for rows in stretches(time_s, np.repeat([1, 1, -1, -1], 50))] == [0, 100, 150]
+    assert [rows[0] for rows in rows_between_gaps(time_s, np.repeat([1, 1, -1, -1], 50))] == [0, 100, 150]

@@ -12,9 +12,9 @@ from codispatch.coordinator.planning.codistflow.program import (
     Corridor,
     DiscLimit,
     Hinge,
-    Limit,
     Minimum,
     Program,
+    SoftLimit,
     Term,
 )
 from codispatch.model.arrays import FloatArray
@@ -47,7 +47,7 @@ def _stated(term: Term, x: cp.Variable) -> tuple[cp.Expression | float, list[cp.
             return weight @ cp.pos(of(excess)), []
         case Corridor(value, low, high, weight):
             return weight @ cp.maximum(low - of(value), of(value) - high, 0), []
-        case Limit(excess, weight):
+        case SoftLimit(excess, weight):
             return limit_cost(of(excess), weight)
         case DiscLimit(active, reactive, radius, weight):
             return limit_cost(cp.norm(cp.vstack([of(active), of(reactive)]), axis=0) - radius, weight)

@@ -22,7 +22,7 @@ _LEAST_RESISTANCE_PU = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Costs:
+class ObjectiveWeights:
     """Weights per kW and step; the band's is per kWh. In the paper's terms, buy = w4 + w3 and sell = w4 − w3.
 
     Three terms are added to (13). It leaves open how the units share their power, and the losses that they would cause
@@ -46,7 +46,7 @@ class Costs:
     size_kw: float  # Solvers see powers as multiples of this.
 
     @classmethod
-    def of(cls, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> "Costs":
+    def of(cls, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> "ObjectiveWeights":
         units, prices = request.units, request.prices.convex()
         buy, sell = (DEAREST * price / prices.largest for price in (prices.import_per_kwh, prices.export_per_kwh))
         importing = idle.import_kva.real.reshape(len(request.weights), -1) > 0

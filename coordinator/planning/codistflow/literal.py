@@ -10,7 +10,7 @@ from scipy import sparse
 
 from codispatch.coordinator.convex import solve
 from codispatch.coordinator.planning.codistflow.conic import limit_cost
-from codispatch.coordinator.planning.codistflow.costs import DUE_PENALTY, Costs
+from codispatch.coordinator.planning.codistflow.costs import DUE_PENALTY, ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.unknowns import cells_of
 from codispatch.grid.network import RadialNetwork
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
@@ -28,7 +28,7 @@ class LiteralProblem:
     def __init__(
         self,
         request: PlanRequest,
-        costs: Costs,
+        costs: ObjectiveWeights,
         grid: GridModel,
         last_power_kw: FloatArray,
         network: RadialNetwork,

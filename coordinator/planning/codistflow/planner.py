@@ -4,8 +4,8 @@ import numpy as np
 
 from codispatch.coordinator.aggregation.schedules import roll_out
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
-from codispatch.coordinator.planning.codistflow.costs import Costs
-from codispatch.coordinator.planning.codistflow.program import Waypoint
+from codispatch.coordinator.planning.codistflow.costs import ObjectiveWeights
+from codispatch.coordinator.planning.codistflow.program import WarmStart
 from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.planning.codistflow.rows import LimitRows
 from codispatch.coordinator.planning.codistflow.solvers import reported
@@ -23,12 +23,12 @@ class CoDistFlow:
 
     def __init__(self, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> None:
         self.request, self._options = request, options
-        self.costs = Costs.of(request, options, idle)
+        self.costs = ObjectiveWeights.of(request, options, idle)
         self.rows = LimitRows.none(idle)
         # The first pass guesses that units go on as they must: idle, or at full power if they are outside their band.
         self.last_power_kw = roll_out(request.units, lambda room: room.rest_kw).power_kw
         self._solver: str = options.solver
-        self._waypoint: Waypoint | None = None
+        self._waypoint: WarmStart | None = None
         self.accepts(idle)
 
     def draft(self, grid: GridModel) -> Iterate:

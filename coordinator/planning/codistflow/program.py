@@ -66,7 +66,7 @@ class Corridor:
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
+class SoftLimit:
     """weight * the penalty of `costs.py` on max(0, excess)."""
 
     excess: Affine
@@ -98,7 +98,7 @@ class Converter:
     weight: FloatArray
 
 
-Term = Bound | Hinge | Corridor | Limit | DiscLimit | Converter
+Term = Bound | Hinge | Corridor | SoftLimit | DiscLimit | Converter
 
 
 @dataclass(eq=False)
@@ -144,7 +144,7 @@ class Program:
 
 
 @dataclass(frozen=True, eq=False)
-class Waypoint:
+class WarmStart:
     """An iterate of the structured solver, well short of the minimum, from which a similar program can start."""
 
     x: FloatArray
@@ -157,4 +157,4 @@ class Minimum:
     x: FloatArray
     objective: float
     solver: str
-    waypoint: Waypoint | None = None
+    waypoint: WarmStart | None = None

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.planning.codistflow.costs import DUE_PENALTY, Costs
+from codispatch.coordinator.planning.codistflow.costs import DUE_PENALTY, ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.program import (
     Affine,
     Bound,
     Converter,
     Corridor,
     DiscLimit,
-    Limit,
     Program,
-    Waypoint,
+    SoftLimit,
+    WarmStart,
 )
 from codispatch.coordinator.planning.codistflow.rows import LimitRows, carried_share, flow_slope
 from codispatch.coordinator.planning.codistflow.solvers import minimise
@@ -30,20 +30,22 @@ from codispatch.model.plan import PlanRequest
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class ReducedSolution:
     objective: float
     solver: str
     plan_kva: ComplexArray  # (T,)
     energy_kwh: FloatArray  # (N, T); NaN where a unit cannot act
     reactive_kvar: FloatArray  # (N, T)
     point: FloatArray  # (2M, C)
-    waypoint: Waypoint | None
+    waypoint: WarmStart | None
 
 
 class ReducedProblem:
     """Powers and energies are multiples of `costs.size_kw`."""
 
-    def __init__(self, request: PlanRequest, costs: Costs, grid: GridModel, last_power_kw: FloatArray) -> None:
+    def __init__(
+        self, request: PlanRequest, costs: ObjectiveWeights, grid: GridModel, last_power_kw: FloatArray
+    ) -> None:
         self._request, self._costs, self._grid, self._size_kw = request, costs, grid, costs.size_kw
         self._last_power_kw = last_power_kw
         self._x = Unknowns(request, with_peak=costs.demand > 0)
@@ -68,14 +70,14 @@ class ReducedProblem:
         self._tie_break(program)
         return program
 
-    def solve(self, rows: LimitRows, solver: str, start: Waypoint | None = None) -> Solution:
+    def solve(self, rows: LimitRows, solver: str, start: WarmStart | None = None) -> ReducedSolution:
         minimum, x = minimise(self.program(rows), solver, start), self._x
         found = self._size_kw * minimum.x
         energy_kwh, reactive_kvar = np.full(x.cells.shape, np.nan), np.zeros(x.cells.shape)
         energy_kwh[x.cells] = x.energy.at(found)
         reactive_kvar[x.unit[x.converter], x.step[x.converter]] = x.reactive.at(found)
         plan = x.plan.at(found)
-        return Solution(
+        return ReducedSolution(
             objective=self._size_kw * minimum.objective,
             solver=minimum.solver,
             plan_kva=plan[::2] + 1j * plan[1::2] + self._reference_kva(),
@@ -199,7 +201,7 @@ class ReducedProblem:
         request, peak, case = self._request, self._x.peak, np.arange(self._request.cases)
         for sign, limit_kw in request.band[case % request.timeline.steps].sides():
             excess = self._active.scaled(sign, -limit_kw / self._size_kw)
-            program.terms[f"connection {sign}"] = Limit(excess, self._case_weight, case)
+            program.terms[f"connection {sign}"] = SoftLimit(excess, self._case_weight, case)
         if len(peak):
             below_so_far = peak.scaled(-1, request.prices.peak_so_far_kw / self._size_kw)
             above_peak = self._active - peak[case // request.timeline.steps]
@@ -214,7 +216,7 @@ class ReducedProblem:
             if len(label):
                 factor, voltage = sign / slope[node], self._state(VOLTAGE_SQUARED, node, case)
                 excess = voltage.scaled(factor, -factor * limit_pu[node] ** 2 / self._size_kw)
-                program.terms[f"network {kind}"] = Limit(excess, self._case_weight[case], label)
+                program.terms[f"network {kind}"] = SoftLimit(excess, self._case_weight[case], label)
 
     def _current_limits(self, program: Program, rows: LimitRows) -> None:
         """(6) and (7), for the rows that are switched on."""

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from codispatch.coordinator.planning.codistflow.program import Minimum, Program, Waypoint
+from codispatch.coordinator.planning.codistflow.program import Minimum, Program, WarmStart
 from codispatch.coordinator.planning.codistflow.structured import interior
 
 _FAILED, _FASTER = "after structured failed", "as it is faster here"
 
 
-def minimise(program: Program, solver: str, start: Waypoint | None = None) -> Minimum:
+def minimise(program: Program, solver: str, start: WarmStart | None = None) -> Minimum:
     """Clarabel takes over from the structured solver where that fails or would be slower, and the result says so."""
     if solver != "structured":
         return _general(program, solver)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from codispatch.coordinator.baselines.charging_rules import Stays, charge
+from codispatch.coordinator.baselines.charging_rules import ChargingStays, simulate_charging
 from codispatch.coordinator.dispersion.pilots import PilotTick, SentPilots
 from codispatch.coordinator.dispersion.rules import RULES, merit_order_of, within_groups
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
@@ -50,8 +50,10 @@ def test_every_phase_holds_and_a_car_waits_only_behind_a_full_one(seed, rule, co
 def test_the_loops_equal_share_is_that_of_the_baseline(seed, count):
     units, ports, _ = site(np.random.default_rng(seed), count, Timeline(0, 300, 2, "UTC"))
     power_kw, zeros = limited("equal_share", StepBounds.of(units, 0, units.energy_kwh), ports).top_kw, np.zeros(count)
-    stays = Stays(units.port, zeros, zeros + 9e3, units.need_kwh, units.rated_kw, zeros)
-    assert_allclose(12 * charge(stays, ports.limits.share, ports.limits.import_kw, 300, False)[1], power_kw, atol=1e-9)
+    stays = ChargingStays(units.port, zeros, zeros + 9e3, units.need_kwh, units.rated_kw, zeros)
+    assert_allclose(
+        12 * simulate_charging(stays, ports.limits.share, ports.limits.import_kw, 300, False)[1], power_kw, atol=1e-9
+    )
 
 
 @settings(max_examples=40)
@@ -78,7 +80,7 @@ def test_pilots_are_legal_keep_the_limits_and_do_not_chatter(seed, count, tick_s
 
 
 def test_least_laxity_serves_in_turn():
-    stays = Stays(
+    stays = ChargingStays(
         np.zeros(2, dtype=int),
         np.zeros(2),
         np.full(2, 7200.0),
@@ -86,6 +88,6 @@ def test_least_laxity_serves_in_turn():
         np.full(2, 7.0),
         np.array([3600.0, 0]),
     )
-    port_kw, delivered_kwh = charge(stays, np.ones((1, 1)), np.full((1, 1), 10.0), 3600, True)
+    port_kw, delivered_kwh = simulate_charging(stays, np.ones((1, 1)), np.full((1, 1), 10.0), 3600, True)
     assert port_kw.item() == pytest.approx(10)
     assert_allclose(delivered_kwh, [3, 7])

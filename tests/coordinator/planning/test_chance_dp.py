@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from codispatch.coordinator.planning.chance_constraints import Odds
-from codispatch.coordinator.planning.chance_dp import ChanceProblem, cheapest_path
+from codispatch.coordinator.planning.chance_dp import ChanceConstraint, ChanceProblem, cheapest_path
 from codispatch.forecast.logistic import TwoLogistics
 
 
@@ -85,7 +84,7 @@ def test_no_path_on_a_fine_grid_is_cheaper(seed):
 def test_out_of_reach_the_odds_peak_where_empty_and_full_are_equally_likely():
     drain = TwoLogistics(np.array([[0.7], [0.3]]), np.array([[-2.0], [5.0]]), np.array([[1.0], [5.0]]))
     scan_kwh = np.linspace([0], [10], 1001)
-    odds = Odds(drain, np.zeros(1), np.full(1, 10), scan_kwh)
+    odds = ChanceConstraint(drain, np.zeros(1), np.full(1, 10), scan_kwh)
     peak_kwh, moved_kwh = (scan_kwh[own.within(scan_kwh).argmax()] for own in (odds, odds.softened(0.95)[0]))
     assert moved_kwh > peak_kwh + 1
     assert 1 - drain.cdf(moved_kwh) == pytest.approx(drain.cdf(moved_kwh - 10), abs=2e-3)

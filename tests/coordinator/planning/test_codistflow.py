@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from codispatch.coordinator.planning.codistflow.planner import CoDistFlow
 from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem
-from codispatch.coordinator.planning.loss_correction import correct
+from codispatch.coordinator.planning.loss_correction import correct_losses
 from codispatch.coordinator.planning.registry import make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import LimitOverrides, split_islands
@@ -65,7 +65,7 @@ def iterate(request, grid):
 
     idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
     planner = CoDistFlow(request, CoDistFlowOptions(), idle)
-    return planner, correct(request, planner, idle, linearise), models
+    return planner, correct_losses(request, planner, idle, linearise), models
 
 
 CASES = {

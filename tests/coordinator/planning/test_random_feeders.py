@@ -8,7 +8,7 @@ import pytest
 from codispatch.coordinator.aggregation.exact.shard import LocalShards
 from codispatch.coordinator.planning import loss_correction as correction
 from codispatch.coordinator.planning.codistflow.aggregates import guide
-from codispatch.coordinator.planning.planning_shard import PlanningShard
+from codispatch.coordinator.planning.deterministic import PlanningShard
 from codispatch.coordinator.planning.registry import make_plan, method_of
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
@@ -83,7 +83,7 @@ def plan_with(planner, request, grid):
         shard = PlanningShard(request.units, request.ports, 0)
     method = method_of(options, groups=planner == "guided")
     plan = make_plan(request, options, linearise, shard and LocalShards([shard]), method)
-    return plan, flows[1:], (plan.settled or shard.settled()).ports.point
+    return plan, flows[1:], (plan.solved or shard.solved_schedule()).ports.point
 
 
 def broken(flow):

@@ -17,7 +17,7 @@ from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.planning.codistflow.solvers import structured_is_slower
 from codispatch.coordinator.planning.codistflow.structured import interior
 from codispatch.coordinator.planning.codistflow.structured.newton import Newton
-from codispatch.coordinator.planning.codistflow.structured.penalties import Penalties
+from codispatch.coordinator.planning.codistflow.structured.penalties import PenaltyRows
 from codispatch.coordinator.planning.registry import make_plan
 from codispatch.model.schema.methods import CoDistFlowOptions
 from tests.coordinator.planning.random_requests import literal_minimum, random_request
@@ -62,7 +62,7 @@ def test_agrees_with_the_literal_form_on_random_feeders_and_units(seed):
 def test_the_newton_step_solves_the_dense_equations(seed):
     planner, _, problem = second_pass(*random_request(seed))
     program, rng = problem.program(planner.rows), np.random.default_rng(seed)
-    rows = Penalties(program)
+    rows = PenaltyRows(program)
     tangent, stiffness, dx = (
         rows.tangent(program.guess),
         rng.uniform(1, 2, rows.rows),

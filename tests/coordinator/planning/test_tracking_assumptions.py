@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
 from codispatch.coordinator.dispersion.dead_band import past_dead_bands
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
-from codispatch.coordinator.planning.reliability import rehearse
+from codispatch.coordinator.planning.reliability import simulate_tracking
 from codispatch.coordinator.tracking.reschedule import Lookout, nearest_kw
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.plan import TrackingAssumptions
@@ -51,7 +51,9 @@ def idle(units):
 
 def rehearsed(leeway, errors_kw):
     steps = errors_kw.shape[1]
-    return rehearse(leeway, ONE_BUS, np.zeros(steps), TrackingAssumptions(errors_kw, 1e-9, steps, np.zeros((steps, 0))))
+    return simulate_tracking(
+        leeway, ONE_BUS, np.zeros(steps), TrackingAssumptions(errors_kw, 1e-9, steps, np.zeros((steps, 0)))
+    )
 
 
 @given(seed=st.integers(0, 10_000))

@@ -7,12 +7,12 @@ Mehrotra (1992), with one step length for all variables, and less trust in a pre
 
 import numpy as np
 
-from codispatch.coordinator.planning.codistflow.program import Minimum, Program, Waypoint
+from codispatch.coordinator.planning.codistflow.program import Minimum, Program, WarmStart
 from codispatch.coordinator.planning.codistflow.structured import barrier, start
 from codispatch.coordinator.planning.codistflow.structured.barrier import DUAL
 from codispatch.coordinator.planning.codistflow.structured.envelope import subtract
 from codispatch.coordinator.planning.codistflow.structured.newton import Newton
-from codispatch.coordinator.planning.codistflow.structured.penalties import Penalties
+from codispatch.coordinator.planning.codistflow.structured.penalties import PenaltyRows
 from codispatch.model.arrays import FloatArray
 
 MOST_ITERATIONS = 150  # 15 to 45 are usual, and 5 to 15 from a waypoint.
@@ -26,10 +26,10 @@ _GIVE = 1e-7  # Over the first μ, this caps a row's stiffness, so that the Newt
 _TO_BOUNDARY = 0.99
 
 
-def minimise(program: Program, waypoint: Waypoint | None = None) -> Minimum | None:
+def minimise(program: Program, waypoint: WarmStart | None = None) -> Minimum | None:
     """None if no point passed the test of optimality. A start from the waypoint that leads nowhere is dropped."""
     with np.errstate(all="ignore"):  # A breakdown shows as an error that is not finite.
-        rows = Penalties(program)
+        rows = PenaltyRows(program)
         newton, mu = Newton(rows), start.first_mu(rows)
         if waypoint and (state := start.resumed(rows, waypoint)) is not None:
             minimum = _follow(_Path(rows, newton, waypoint.x, state, _GIVE / mu), MOST_ITERATIONS // 3)
@@ -60,14 +60,14 @@ def _follow(path: "_Path", iterations: int) -> Minimum | None:
 class _Path:
     """The iterate: x, and the state of every row."""
 
-    def __init__(self, rows: Penalties, newton: Newton, x: FloatArray, state: FloatArray, give: float) -> None:
+    def __init__(self, rows: PenaltyRows, newton: Newton, x: FloatArray, state: FloatArray, give: float) -> None:
         self._rows, self._newton, self._state, self._give = rows, newton, state, give
         self.cases = rows.smooth.width.size
         self._step, self._targets = np.zeros((4, rows.rows)), np.empty((2, rows.rows))
         self._stiffness, self._dz = np.empty(rows.rows), np.empty(rows.rows)
         self._move_to(x)
 
-    def waypoint(self) -> Waypoint:
+    def waypoint(self) -> WarmStart:
         return start.waypoint(self._rows, self.x, self._gap / (2 * self._rows.rows), self._state)
 
     def error(self) -> float:

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.coordinator.planning.codistflow.structured import assembly, envelope, schur
-from codispatch.coordinator.planning.codistflow.structured.penalties import Penalties, Tangent
+from codispatch.coordinator.planning.codistflow.structured.penalties import PenaltyRows, Tangent
 from codispatch.model.arrays import FloatArray, IntArray
 
 _PROXIMAL = 1e-9  # On the diagonal, for unknowns that nothing else holds. It shortens a step and moves no minimum.
 
 
 class Newton:
-    def __init__(self, penalties: Penalties) -> None:
+    def __init__(self, penalties: PenaltyRows) -> None:
         self._start = penalties.smooth.scenario_start
         self._own, self._straight = int(self._start[-1]), penalties.straight
         forms = penalties.forms.matrix[:, : self._own]

@@ -14,8 +14,8 @@ from codispatch.coordinator.planning.codistflow.program import (
     Corridor,
     DiscLimit,
     Hinge,
-    Limit,
     Program,
+    SoftLimit,
     Term,
 )
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
@@ -44,7 +44,7 @@ class Tangent:
     curvature: FloatArray  # (3, discs) its Hessian: first twice, mixed, second twice
 
 
-class Penalties:
+class PenaltyRows:
     """The straight rows come first, then the discs.
 
     `forms` holds g of each straight row, then the first coordinate of each disc, then the second. `smooth` is the rest
@@ -107,7 +107,7 @@ def _blocks(term: Term, smooth: Program) -> list[_Block]:
             return [_Block(excess, weight, label=label)]
         case Corridor(value, low, high, weight):
             return [_Block(value.scaled(-1, low), weight), _Block(value.scaled(1, -high), weight)]
-        case Limit(excess, weight, label):
+        case SoftLimit(excess, weight, label):
             return [_Block(excess, LIMIT_PENALTY * weight, LIMIT_PENALTY / EXCESS_SCALE * weight, label=label)]
         case DiscLimit(active, reactive, radius, weight, label):
             penalty = LIMIT_PENALTY * weight
