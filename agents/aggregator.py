@@ -17,7 +17,7 @@ from codispatch.agents.shard import ShardAgent
 from codispatch.agents.state import Arrays, merged
 from codispatch.agents.team import AgentHandles
 from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share, TickOffer, TickOrder
-from codispatch.coordinator.tracking.stochastic_mpc.disturbance import MEMORY
+from codispatch.coordinator.tracking.stochastic_mpc.disturbance import HISTORY_TICKS
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.device_protocol import Electrics
 from codispatch.model.events import Event
@@ -54,7 +54,7 @@ class AggregatorAgent:
         self._peaks_kw: dict[tuple[int, int], float] = {
             local_month(control.timeline.start_s, control.timeline.zone): control.tariff.peak_so_far_kw
         }
-        self._recent_levels, self._alert = np.full((len(team.sources.members), MEMORY), np.nan), False
+        self._recent_levels, self._alert = np.full((len(team.sources.members), HISTORY_TICKS), np.nan), False
 
     def dump(self) -> FeederState:
         shards = tuple(ask_all(self._team.shards, ShardAgent.dump))

@@ -118,7 +118,7 @@ class Planning:
             status=replace(corrected.status, city_rounds=share.rounds, city_gap=share.gap),
             deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
             deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,
-            on_plan=simulate_tracking(settled.leeway, team.ports, missing_kw, following).on_plan
+            on_plan=simulate_tracking(settled.reserve_margin, team.ports, missing_kw, following).on_plan
             if tracked
             else unknown[0],
             warnings=self._forecast.warnings,
@@ -126,7 +126,7 @@ class Planning:
         )
         moved_kw = missing_kw * (round_.kind == "update" and method.plans_updates)
         binding = method.promises_security or control.tariff.imbalance != ImbalancePrices()
-        stationary_kwh = settled.leeway.energy_kwh[settled.leeway.units.stationary].sum(axis=0)
+        stationary_kwh = settled.reserve_margin.energy_kwh[settled.reserve_margin.units.stationary].sum(axis=0)
         return ActivePlan(
             plan=plan,
             headroom=Headroom.of(request, planned, plan.power_kva.real, settled.ports.placeholders_kw, binding=binding),

@@ -9,12 +9,12 @@ from codispatch.agents.device_set import DeviceSet
 from codispatch.agents.records import ShardState, Totals
 from codispatch.agents.state import Arrays, by_unit, of_units
 from codispatch.coordinator.aggregation.summed_battery import assumptions_hold, class_of, summed_battery, summed_by
-from codispatch.coordinator.dispersion.dead_band import past_dead_bands
-from codispatch.coordinator.dispersion.ev_lookahead import Headroom, demand, uncrowded
-from codispatch.coordinator.dispersion.ev_priority import hedged
+from codispatch.coordinator.dispersion.dead_band import avoid_dead_bands
+from codispatch.coordinator.dispersion.ev_lookahead import Headroom, ev_demand, with_congestion_lookahead
+from codispatch.coordinator.dispersion.ev_priority import with_ev_priorities
 from codispatch.coordinator.dispersion.merit_order import MeritOrder
-from codispatch.coordinator.dispersion.pilots import PilotTick, SentPilots
-from codispatch.coordinator.dispersion.rules import BY_PRIORITY, RULES, merit_order_of, within_groups
+from codispatch.coordinator.dispersion.pilots import PilotAllocator, SentPilots
+from codispatch.coordinator.dispersion.rules import PRIORITY_RULES, RULES, merit_order_of, within_groups
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.tracking.direct import Command, PortCommand, PowerRange
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find, look_up, sum_by
@@ -29,7 +29,7 @@ from codispatch.model.timeline import HOUR_S, Timeline
 
 if TYPE_CHECKING:
     from codispatch.agents.control.battery_controllers import CircuitDesk, Effort
-    from codispatch.coordinator.aggregation.schedules import SolvedSchedule
+    from codispatch.coordinator.aggregation.simulate import SolvedSchedule
     from codispatch.coordinator.planning.deterministic import PlanningShard
 
 _REFUSED_KW = 1e-6
@@ -53,7 +53,7 @@ class _Tick:
     ports: Ports  # with the limits that the tick's load leaves
     room: StepBounds
     prospects: StayOutcomes
-    pilots: PilotTick | None  # until they are set
+    pilots: PilotAllocator | None  # until they are set
     events: Event
     ladder: MeritOrder = _NO_LADDER
     free_ladder: MeritOrder = _NO_LADDER  # without the groups' limits, which a command for each port keeps by itself
@@ -64,7 +64,7 @@ class _Tick:
         port, ports = self.room.units.port, self.ports
         ladder, pool = (self.ladder, ports.group[port]) if isinstance(command, Command) else (self.free_ladder, port)
         set_points = command.set_points(self.room, ladder)
-        return replace(set_points, power_kw=past_dead_bands(set_points.power_kw, self.room, pool))
+        return replace(set_points, power_kw=avoid_dead_bands(set_points.power_kw, self.room, pool))
 
 
 class ShardAgent:
@@ -177,7 +177,7 @@ class ShardAgent:
         self._aims = until_s, aims
 
     def begin_tick(self, tick: Timeline, known_s: int, levels: FloatArray) -> FloatArray:
-        """Read the devices. Gives the cars' `demand`."""
+        """Read the devices. Gives the cars' `ev_demand`."""
         assert self._schedule is not None
         horizon, schedule = self._schedule
         # Two ticks, since dispersion may look at the following one.
@@ -185,33 +185,35 @@ class ShardAgent:
         units = self._ports.under(reading.flexibility, np.stack([levels, levels], axis=1))
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
-        room = StepBounds.of(units, 0, units.energy_kwh).under(schedule, step, progress)
+        room = StepBounds.of(units, 0, units.energy_kwh).with_schedule(schedule, step, progress)
         if self._aims and tick.start_s < self._aims[0]:
-            room = room.aiming_at(find(self._aims[1].unit, units.unit)[0], self._aims[1].powers(units.unit)[0])
+            room = room.with_targets(find(self._aims[1].unit, units.unit)[0], self._aims[1].powers(units.unit)[0])
         events = self._desk.observe(reading.telemetry) if self._desk else NO_EVENT
         room = self._desk.made_safe(room) if self._desk else room
-        pilots = PilotTick(room, reading.pilots, self._sent, tick) if len(reading.pilots) else None
+        pilots = PilotAllocator(room, reading.pilots, self._sent, tick) if len(reading.pilots) else None
         self._tick = _Tick(tick, self._ports.beside(levels[:, None]), room, reading.prospects, pilots, events)
-        return demand(room, len(self._ports))
+        return ev_demand(room, len(self._ports))
 
     def span(self, headroom: Headroom, at_once: BoolArray) -> PowerRange:
-        """The headroom is this shard's part, in the steps that end after the tick. See `Haste` for the rest."""
+        """The headroom is this shard's part, in the steps that end after the tick. See `ChargeNow` for the rest."""
         assert self._schedule is not None
         (horizon, schedule), tick, room = self._schedule, self._tick.timeline, self._tick.room
         if len(headroom):
             later, (known, rows) = horizon.ends_s > tick.end_s, find(schedule.unit, room.units.unit)
-            aimed_kwh = room.units.energy_after_kwh(room.energy_kwh, room.aim.catch_up_kw)
+            aimed_kwh = room.units.energy_after_kwh(room.energy_kwh, room.target.catch_up_kw)
             planned_kwh = np.zeros((len(known), later.sum()))
             planned_kwh[known] = schedule.energy_kwh[rows, 1:][:, later] - aimed_kwh[known, None]
-            room = uncrowded(room, headroom, (horizon.ends_s[later] - tick.start_s) / HOUR_S, planned_kwh)
-        if self._disperse in BY_PRIORITY:
-            bonus = self._sent.bonus(room) if self._tick.pilots else 0.0
-            room = hedged(room, self._tick.prospects, tick.start_s, self._hedging, at_once, bonus)
-        return self._take(self._tick.pilots.opened(room) if self._tick.pilots else room)
+            room = with_congestion_lookahead(
+                room, headroom, (horizon.ends_s[later] - tick.start_s) / HOUR_S, planned_kwh
+            )
+        if self._disperse in PRIORITY_RULES:
+            bonus = self._sent.priority_bonus(room) if self._tick.pilots else 0.0
+            room = with_ev_priorities(room, self._tick.prospects, tick.start_s, self._hedging, at_once, bonus)
+        return self._take(self._tick.pilots.discretise_bounds(room) if self._tick.pilots else room)
 
     def breakpoints_kw(self) -> FloatArray:
         """The sums of the ladder's rungs at each port."""
-        return self._tick.free_ladder.sums_by_kw(self._tick.room.units.port, len(self._ports))
+        return self._tick.free_ladder.port_sums_kw(self._tick.room.units.port, len(self._ports))
 
     def point(self, command: Command | PortCommand) -> FloatArray:
         """The ports' powers that a command would lead to."""
@@ -242,7 +244,7 @@ class ShardAgent:
         """Hold the cars that need a discrete pilot at one. Commands are then for the other units."""
         tick, room = self._tick, self._tick.room
         if tick.pilots:
-            room, self._sent = tick.pilots.rounded(room, tick.set_points(command).power_kw, tick.ports)
+            room, self._sent = tick.pilots.assign_pilots(room, tick.set_points(command).power_kw, tick.ports)
             tick.pilots = None
         return self._take(room)
 
@@ -261,7 +263,7 @@ class ShardAgent:
         refuses = asked & ~earlier & (np.abs(drawn_kw - told.power_kw) > _REFUSED_KW)
         if refuses.any() or last:
             tick.asked_kw = np.where(earlier | refuses, told.power_kw, np.nan)
-            tick.room = tick.room.pinned(asked if last else refuses, drawn_kw)
+            tick.room = tick.room.fixed_at(asked if last else refuses, drawn_kw)
         return bool(refuses.any())
 
     def mark(self) -> None:
@@ -290,7 +292,7 @@ class ShardAgent:
         tick = self._tick
         tick.room, tick.free_ladder = room, merit_order_of(RULES[self._disperse], room, self._ports)
         tick.ladder = within_groups(tick.free_ladder, room.units.port, tick.ports)
-        circuit_kw = self._desk.rated_kw(room).sum() if self._desk else 0.0
+        mpc_rated_kw = self._desk.rated_kw(room).sum() if self._desk else 0.0
         return PowerRange.of(
-            room, tick.ladder, self._ports.stores[room.units.port], circuit_kw, tick.pilots is not None
+            room, tick.ladder, self._ports.stores[room.units.port], mpc_rated_kw, tick.pilots is not None
         )

@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 import codispatch
-from codispatch.coordinator.tracking.battery_mpc.controller import CircuitControl
+from codispatch.coordinator.tracking.battery_mpc.controller import BatteryController
 from codispatch.model.events import Deadline
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "sossan"
@@ -45,16 +45,16 @@ def speed(study: Path) -> None:
         "a day at the limits": {"devices.battery.capacity_kwh": 60, "devices.battery.circuit.max_current_a": 80},
     }
     for name, keys in days.items():
-        with mock.patch.object(CircuitControl, "move", autospec=True, side_effect=CircuitControl.move) as spy:
+        with mock.patch.object(BatteryController, "move", autospec=True, side_effect=BatteryController.move) as spy:
             codispatch.run(codispatch.load_study(study, {"days": 1} | keys))
         asked = [call.args[:4] for call in spy.call_args_list]
         distinct = {(control.circuit.range_of(now.soc), ticks): n for n, (control, now, _, ticks) in enumerate(asked)}
         spent_s, moves = {}, {}
         for solver in ("fast", "scs"):
             for number in distinct.values():
-                CircuitControl.move(*asked[number], solver, Deadline())
+                BatteryController.move(*asked[number], solver, Deadline())
             started = time.process_time()
-            moves[solver] = np.array([CircuitControl.move(*own, solver, Deadline()) for own in asked])
+            moves[solver] = np.array([BatteryController.move(*own, solver, Deadline()) for own in asked])
             spent_s[solver] = time.process_time() - started
         solved = moves["scs"][:, 2] == 0
         apart_kw = np.abs(moves["fast"] - moves["scs"])[solved, 0].max()

@@ -14,7 +14,7 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from codispatch.coordinator.aggregation.exact.problem import Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem
 from codispatch.model.arrays import FloatArray
 from codispatch.model.flexibility import Flexibility
 
@@ -31,7 +31,7 @@ class Programme:
     high: FloatArray
 
 
-def programme(units: Flexibility, task: Task) -> Programme:
+def programme(units: Flexibility, task: FleetProblem) -> Programme:
     """The variables are powers, then discharging powers of units with losses, then energies, then the import."""
     unit, step = np.nonzero(units.power_max_kw > 0)
     last, two_way = np.diff(unit, append=-1) != 0, units.power_min_kw[unit, step] < 0

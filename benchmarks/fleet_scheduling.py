@@ -17,9 +17,9 @@ import numpy as np
 from fleet_baselines import SOLVERS, programme
 from synthetic_fleet import day, fleet
 
-from codispatch.coordinator.aggregation.exact.problem import Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
-from codispatch.coordinator.aggregation.exact.solver import Solution, solve
+from codispatch.coordinator.aggregation.exact.solver import FleetSolution, solve
 from codispatch.model.flexibility import Flexibility
 
 PATIENCE = 3  # A general solver is stopped after this many times the fastest one's time.
@@ -41,12 +41,14 @@ CASES = (
 )
 
 
-def ours(parts: Sequence[Flexibility], task: Task, gap: float, *, calm: bool, repeats: int) -> tuple[float, Solution]:
+def ours(
+    parts: Sequence[Flexibility], task: FleetProblem, gap: float, *, calm: bool, repeats: int
+) -> tuple[float, FleetSolution]:
     times_s = []
     for _ in range(repeats):
         start_s = time.process_time()
         shards = [Shard(units, None, seed) for seed, units in enumerate(parts)]
-        solution = solve(LocalShards(shards), task, gap=gap, calm=calm, general_up_to=0)
+        solution = solve(LocalShards(shards), task, gap=gap, remove_circulation=calm, general_up_to=0)
         times_s.append(time.process_time() - start_s)
         del shards
     assert solution.converged
@@ -55,7 +57,7 @@ def ours(parts: Sequence[Flexibility], task: Task, gap: float, *, calm: bool, re
     return float(np.median(times_s)), solution
 
 
-def fastest_general(units: Flexibility, task: Task, gap: float) -> tuple[float, float, str]:
+def fastest_general(units: Flexibility, task: FleetProblem, gap: float) -> tuple[float, float, str]:
     """Its CPU seconds, its cost and its name."""
     problem, best = programme(units, task), (np.inf, np.nan, "none")
     for name, solver in SOLVERS.items():

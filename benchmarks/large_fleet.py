@@ -19,7 +19,7 @@ from measure import measured_command
 from scipy import sparse
 
 from codispatch.coordinator.dispersion.rules import follow_plan, merit_order_of
-from codispatch.coordinator.dispersion.step_bounds import Aim, StepBounds
+from codispatch.coordinator.dispersion.step_bounds import PlanTarget, StepBounds
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.ports import Ports
 from codispatch.studies import synthetic
@@ -48,8 +48,8 @@ def strayed_room(count: int, seed: int) -> StepBounds:
     units = Flexibility.lossless(0.25, energy_kwh, -rated_kw * two_way, rated_kw, 0 * capacity_kwh, capacity_kwh)
     room = StepBounds.of(units, 0, energy_kwh)
     planned_kw = rng.random(count) * room.high_kw
-    aim = Aim(np.ones(count, dtype=bool), planned_kw + rng.normal(0, 2, count), planned_kw, np.zeros(count))
-    return replace(room, aim=aim)
+    aim = PlanTarget(np.ones(count, dtype=bool), planned_kw + rng.normal(0, 2, count), planned_kw, np.zeros(count))
+    return replace(room, target=aim)
 
 
 def disperse(scratch: Path) -> None:
@@ -64,14 +64,14 @@ def disperse(scratch: Path) -> None:
             set_up_s = cpu_s(partial(merit_order_of, follow_plan, room, ports), repeats // 5)
             against = "| | |"
             if count <= 10_000:
-                name, theirs_s = fastest_solver(room, total_kw, ladder.share(total_kw))
+                name, theirs_s = fastest_solver(room, total_kw, ladder.disperse(total_kw))
                 against = f"| {name}, {1e3 * theirs_s:.1f} ms | {theirs_s / ours_s:.0f} |"
             print(f"| {count:,} | {share:.0%} of the most | {1e3 * ours_s:.3f} ms | {1e3 * set_up_s:.1f} ms {against}")
 
 
 def fastest_solver(room: StepBounds, total_kw: float, ours_kw: np.ndarray) -> tuple[str, float]:
     """On the quadratic programme that the rule solves when all units are planned to charge."""
-    weight, aim_kw = room.units.rated_kw, room.aim.catch_up_kw
+    weight, aim_kw = room.units.rated_kw, room.target.catch_up_kw
     squares, ones = sparse.csc_matrix(sparse.diags_array(2 / weight)), sparse.csc_matrix(np.ones((1, len(weight))))
     problem = fleet_baselines.Programme(
         squares, -2 * aim_kw / weight, ones, np.array([total_kw]), room.rest_kw, room.high_kw

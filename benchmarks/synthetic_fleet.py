@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.exact.problem import Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem
 from codispatch.model.flexibility import Flexibility
 
 STEPS, STEP_H = 96, 0.25
@@ -47,7 +47,7 @@ def fleet(count: int, seed: int, *, losses: bool = False) -> Flexibility:
     )
 
 
-def day(count: int, seed: int, *, limited: bool) -> Task:
+def day(count: int, seed: int, *, limited: bool) -> FleetProblem:
     """Homes with morning and evening peaks and some PV, at spot prices, with either a quadratic cost or a limit.
 
     The seed sets how hard the day is. The load peaks at 3 to 9 kW a unit. The quadratic cost adds 0.01 to 0.1 per kWh
@@ -64,5 +64,5 @@ def day(count: int, seed: int, *, limited: bool) -> Task:
     )
     price = 0.2 + 0.08 * bump(8, 2) + 0.14 * bump(19, 2) - 0.08 * bump(13.5, 2.5) + random.normal(0, 0.01, STEPS)
     if limited:
-        return Task(STEP_H, load_kw, price, import_kw=share * load_kw.max(), export_kw=share * load_kw.max())
-    return Task(STEP_H, load_kw, price, import_per_kw2h=weight, export_per_kw2h=weight)
+        return FleetProblem(STEP_H, load_kw, price, import_kw=share * load_kw.max(), export_kw=share * load_kw.max())
+    return FleetProblem(STEP_H, load_kw, price, import_per_kw2h=weight, export_per_kw2h=weight)

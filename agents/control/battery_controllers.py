@@ -8,8 +8,8 @@ import numpy as np
 
 from codispatch.agents.state import Arrays, by_unit, merged, of_units
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
-from codispatch.coordinator.tracking.battery_mpc.controller import CircuitControl
-from codispatch.coordinator.tracking.battery_mpc.kalman import Estimate, is_whole
+from codispatch.coordinator.tracking.battery_mpc.controller import BatteryController
+from codispatch.coordinator.tracking.battery_mpc.kalman import Estimate, is_complete
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.circuit import EquivalentCircuit
 from codispatch.model.device_protocol import SetPoints, Telemetry
@@ -33,7 +33,7 @@ class FirstMoves:
 class CircuitDesk:
     def __init__(self, circuits: Mapping[int, EquivalentCircuit], tick_s: int) -> None:
         """By unit, in order."""
-        shared = {circuit: CircuitControl(circuit, tick_s) for circuit in set(circuits.values())}
+        shared = {circuit: BatteryController(circuit, tick_s) for circuit in set(circuits.values())}
         self._controls = {unit: shared[circuit] for unit, circuit in circuits.items()}
         self._units = np.array(list(circuits), dtype=np.int64)
         self.estimates: dict[int, Estimate] = {}
@@ -58,17 +58,19 @@ class CircuitDesk:
     def observe(self, telemetry: Sequence[Telemetry]) -> Event:
         for seen in telemetry:
             self.estimates[seen.unit] = self._controls[seen.unit].observe(self.estimates.get(seen.unit), seen)
-        return NO_EVENT if all(map(is_whole, telemetry)) else Event.MEASUREMENT_MISSING
+        return NO_EVENT if all(map(is_complete, telemetry)) else Event.MEASUREMENT_MISSING
 
     def made_safe(self, room: StepBounds) -> StepBounds:
         """What a circuit allows in this tick takes the place of the plain battery's bounds."""
         rows, bounds_kw = room.units.unit.searchsorted(self._units), room.bounds_kw()
-        low_kw, high_kw = np.transpose([own.safe_kw(self.estimates[unit]) for unit, own in self._controls.items()])
+        low_kw, high_kw = np.transpose(
+            [own.safe_range_kw(self.estimates[unit]) for unit, own in self._controls.items()]
+        )
         # A battery outside its band is due back.
         high_kw = np.where(room.high_kw[rows] < 0, room.high_kw[rows].clip(low_kw, high_kw), high_kw)
-        due_kw = np.where(room.due_kw[rows] > 0, room.due_kw[rows].clip(low_kw, high_kw), low_kw)
+        due_kw = np.where(room.required_kw[rows] > 0, room.required_kw[rows].clip(low_kw, high_kw), low_kw)
         bounds_kw[:, rows] = low_kw, due_kw, due_kw, high_kw
-        return room.bounded_by(bounds_kw)
+        return room.with_bounds(bounds_kw)
 
     def first_moves(
         self, room: StepBounds, mean_kw: FloatArray, free: BoolArray, ticks: int, effort: Effort
@@ -80,7 +82,7 @@ class CircuitDesk:
                 move = control.move(self.estimates[unit], mean_kw[row], ticks, effort.solver, deadline)
                 bounds_kw[:, row] = first_kw = min(max(move.first_kw, room.low_kw[row]), room.high_kw[row])
                 ahead_kw, events = ahead_kw + first_kw - move.mean_kw, events | move.events
-        return FirstMoves(room.bounded_by(bounds_kw), ahead_kw, events)
+        return FirstMoves(room.with_bounds(bounds_kw), ahead_kw, events)
 
     def commanded(self, set_points: SetPoints) -> None:
         for (unit, control), power_kw in zip(self._controls.items(), set_points.powers(self._units)[0], strict=True):

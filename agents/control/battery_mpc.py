@@ -22,9 +22,9 @@ class Mpc(Tracker):
     def decide(self, tick: Tick, target_kva: complex, recent_levels: FloatArray) -> Decision:
         """Each circuit takes its share of the mean by its own best path, unless that would pass a limit of the grid."""
         flat, shards = super().decide(tick, target_kva, recent_levels), tick.team.shards
-        if not tick.span.circuit_kw or tick.rest.steps == 1:
+        if not tick.span.mpc_rated_kw or tick.rest.steps == 1:
             return flat
-        spare = flat.missing_kw / tick.span.circuit_kw
+        spare = flat.missing_kw / tick.span.mpc_rated_kw
         effort = Effort(self._options.solver, self._options.time_limit_s)
         found = ask_all(shards, ShardAgent.hold_first_moves, flat.command, spare, tick.rest.steps, effort)
         held, ahead_kw = (reduce(add, column) for column in zip(*found, strict=True))

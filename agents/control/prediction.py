@@ -56,10 +56,12 @@ class Outlook:
         """
         from codispatch.coordinator.tracking.safety_filter import SafetyFilter
 
-        scheduled = self.grid_under(span.scheduled)
+        scheduled = self.grid_under(span.scheduled_command)
         ports, none_kw = self._port_span(), 0 * planned_kw
         try:
-            helped = SafetyFilter(scheduled, ports.held_at(scheduled), Connection(), none_kw).command(self.grid_at)
+            helped = SafetyFilter(scheduled, ports.with_fixed_active_power(scheduled), Connection(), none_kw).command(
+                self.grid_at
+            )
         except UnsolvedError:
             helped = None  # The other two bounds still hold.
         idle = self.grid_at(np.zeros(len(scheduled.point)))

@@ -10,7 +10,7 @@ from codispatch.agents.shard import ShardAgent
 from codispatch.agents.team import AgentHandles
 from codispatch.coordinator.aggregation.summed_battery import summed_by
 from codispatch.coordinator.tracking.direct import latest_error
-from codispatch.coordinator.tracking.reschedule import Lookout
+from codispatch.coordinator.tracking.reschedule import ReschedulingModel
 from codispatch.model.arrays import FloatArray
 from codispatch.model.device_protocol import SetPoints
 from codispatch.model.flexibility import Flexibility
@@ -27,10 +27,10 @@ class Rescheduler(Tracker):
 
     def __init__(self, briefing: Briefing) -> None:
         super().__init__(briefing)
-        mean, fleet, leeway = briefing.mean, briefing.settled.fleet, briefing.settled.leeway
+        mean, fleet, leeway = briefing.mean, briefing.settled.fleet, briefing.settled.reserve_margin
         curtails, most_kw = mean.ports.curtails(leeway.units.port), self._options.max_imbalance_kw
         spare_kw = (leeway.units.power_max_kw - leeway.power_kw)[curtails]
-        self._lookout = Lookout(
+        self._lookout = ReschedulingModel(
             scheduled_kw=fleet.power_kw,
             gain_kwh=np.diff(fleet.energy_kwh, prepend=leeway.units.energy_kwh[~curtails].sum()),
             missing_kw=briefing.missing_kw,
@@ -65,7 +65,7 @@ class Receding(Rescheduler):
         from codispatch.coordinator.tracking.receding import receding_powers, with_curtailment
 
         lookout, present = self._lookout, Flexibility.join(ask_all(team.shards, ShardAgent.present, steps, known_s))
-        present, coming = present.take(np.argsort(present.unit)), lookout.coming(step, steps.steps)
+        present, coming = present.take(np.argsort(present.unit)), lookout.arriving_cars(step, steps.steps)
         units = with_curtailment(Flexibility.join([present, coming]), lookout.curtailable_kw[step : step + steps.steps])
         if not len(units):
             return 0.0

@@ -13,13 +13,13 @@ from codispatch.coordinator.aggregation.summed_battery import summed_battery
 from codispatch.coordinator.tracking.direct import PowerRange
 from codispatch.coordinator.tracking.stochastic_mpc.controller import (
     NO_BOUND_ON_DISCREPANCY,
-    Layer,
-    Shares,
-    margins,
+    StochasticDecision,
+    StochasticProblem,
     sample_count,
-    shares,
+    solve_with_fallbacks,
+    tightening_margins,
 )
-from codispatch.coordinator.tracking.stochastic_mpc.disturbance import Disturbance
+from codispatch.coordinator.tracking.stochastic_mpc.disturbance import DisturbanceModel
 from codispatch.model.arrays import FloatArray
 from codispatch.model.events import Deadline, UnsolvedError
 from codispatch.model.flexibility import Flexibility
@@ -36,7 +36,7 @@ class Stochastic(Tracker):
 
     def __init__(self, briefing: Briefing) -> None:
         super().__init__(briefing)
-        self._disturbance = Disturbance.fit(briefing.history, briefing.control.tick_s, briefing.issued_s)
+        self._disturbance = DisturbanceModel.fit(briefing.history, briefing.control.tick_s, briefing.issued_s)
         self._tolerance_kwh = briefing.mean.following.tolerance_kw * briefing.mean.timeline.step_h
         self._seed = briefing.control.seed
 
@@ -49,10 +49,10 @@ class Stochastic(Tracker):
 def _target_kva(layer: "_LowerLayer", tick: Tick, target_kva: complex) -> complex:
     """Moves the generators' set-points, and gives this tick's own target. Without an answer, it is as `direct`."""
     span, offer, planned_kw, before = tick.span, tick.generators, tick.set_kw, tick.outlook
-    unforeseen_kw, scheduled = layer.unforeseen_kw(before.levels), before.grid_under(span.scheduled)
+    unforeseen_kw, scheduled = layer.unforeseen_kw(before.levels), before.grid_under(span.scheduled_command)
     tick.notes.unforeseen_kw = unforeseen_kw[0]
     stores_kw = scheduled.point[: scheduled.ports, 0][tick.team.ports.stores].sum()
-    base_kw = scheduled.import_kva[0].real - stores_kw + span.stores_kw
+    base_kw = scheduled.import_kva[0].real - stores_kw + span.planned_storage_kw
     excess_kw, runs = base_kw + unforeseen_kw - target_kva.real, np.zeros(0, dtype=bool)
     if offer is not None:
         output_kw, runs = offer.output_kw(planned_kw).sum(axis=0), tick.signals & (offer.delay_s() == 0)
@@ -84,7 +84,7 @@ def _harmless(tick: Tick, set_kw: FloatArray, scheduled: GridModel) -> bool:
 class _LowerLayer:
     team: AgentHandles
     options: StochasticOptions
-    disturbance: Disturbance
+    disturbance: DisturbanceModel
     recent_levels: FloatArray  # (S, MEMORY)
     rest: Timeline  # the ticks that are left of the step
     known_s: int
@@ -99,17 +99,17 @@ class _LowerLayer:
 
     def shares(
         self, span: PowerRange, excess_kw: FloatArray, running: GeneratorOffer | None, set_kw: FloatArray
-    ) -> Shares:
+    ) -> StochasticDecision:
         """`excess_kw` is the import above its target while the fleet draws what its schedules say."""
         deadline, rest, none = Deadline(self.options.time_limit_s), self.rest, np.zeros(0)
         fleet = summed_battery(Flexibility.join(ask_all(self.team.shards, ShardAgent.outlook, rest, self.known_s)))
         low_kw, high_kw = fleet.power_min_kw[0].copy(), fleet.power_max_kw[0].copy()
         low_kw[0], high_kw[0] = np.clip([low_kw[0], high_kw[0]], span.breakpoints_kw[0], span.breakpoints_kw[-1])
-        spread_kw = self.disturbance.spread_now_kw(self.recent_levels, rest.start_s) * (self.known_s <= rest.start_s)
-        layer = Layer(
+        spread_kw = self.disturbance.shock_std_kw(self.recent_levels, rest.start_s) * (self.known_s <= rest.start_s)
+        layer = StochasticProblem(
             tick_h=rest.step_h,
             excess_kw=excess_kw,
-            scheduled_kw=span.stores_kw,
+            scheduled_kw=span.planned_storage_kw,
             low_kw=low_kw,
             high_kw=high_kw,
             below_kwh=fleet.energy_due_kwh[0] - fleet.energy_kwh,
@@ -121,9 +121,9 @@ class _LowerLayer:
             response=np.zeros((0, rest.steps)) if running is None else running.response,
             impulse_kw=spread_kw[:, None] * self.disturbance.impulse(rest.steps),
         )
-        margin = margins(layer, self.options, self._shocks())
+        margin = tightening_margins(layer, self.options, self._shocks())
         roomy_kwh = max(self.least_tolerance_kwh, _ROOM * margin[:, -1].max() * rest.step_h)
-        return shares(layer, margin, self.options.tolerance_kwh or roomy_kwh, deadline)
+        return solve_with_fallbacks(layer, margin, self.options.tolerance_kwh or roomy_kwh, deadline)
 
     def _shocks(self) -> FloatArray | None:
         if self.options.tightening != "scenarios":

@@ -13,7 +13,7 @@ from codispatch.agents.runtime.link import answers, ask_all
 from codispatch.agents.shard import ShardAgent
 from codispatch.agents.team import AgentHandles
 from codispatch.coordinator.city.messages import TickOffer
-from codispatch.coordinator.tracking.direct import Command, Direct, PortCommand, PowerRange, expected_level
+from codispatch.coordinator.tracking.direct import Command, DirectControl, PortCommand, PowerRange, expected_level
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.device_protocol import SetPoints
 from codispatch.model.events import NO_EVENT, Event, UnsolvedError
@@ -63,7 +63,7 @@ class Tick:
         """`rest` holds this tick and the later ones of its step, and `peak_kw` is the month's so far."""
         plan, tick = in_force.plan, rest.window(0, 1)
         self.team, self.rest, self.notes, self._in_force, self._tick = team, rest, Notes(), in_force, tick
-        self._direct = Direct(team.connection, max(peak_kw, in_force.headroom.haste.peak_kw))
+        self._direct = DirectControl(team.connection, max(peak_kw, in_force.headroom.charge_now.peak_kw))
         self._step, self._ideal = plan.timeline.index(tick.start_s), rest.step_s == plan.timeline.step_s
         self.known_s = known_in_s(tick, plan.timeline)
         sources = zip(team.sources.read(tick, self.known_s).latest, plan.levels, strict=True)
@@ -89,7 +89,7 @@ class Tick:
             reference_kw=target_kva.real,
             breakpoints_kw=breakpoints_kw.clip(min(-own.export_kw, import_kw), max(own.import_kw, import_kw)),
             head_band_pu=band_pu,
-            has_discrete_pilots=bool(span.pilots),
+            has_discrete_pilots=bool(span.pending_pilots),
             voltages_hold=bool(grid.voltage_excess_pu().max() <= VOLTAGE_SLACK_PU / 2),
         )
 
@@ -132,7 +132,7 @@ class Tick:
     def _adjusted(self, decision: Decision) -> Decision:
         """For the pilots that chargers can give, and the cars that stop drawing."""
         shards = self.team.shards
-        if self.span.pilots:
+        if self.span.pending_pilots:
             held = ask_all(shards, ShardAgent.set_pilots, decision.command)
             decision = self.decide(reduce(add, held), decision.target_kva)
         for left in reversed(range(_LOOKS if self._ideal else 0)):
@@ -144,8 +144,10 @@ class Tick:
     def _span(self, known_s: int) -> PowerRange:
         team, tick, timeline = self.team, self._tick, self._in_force.plan.timeline
         demands = ask_all(team.shards, ShardAgent.begin_tick, tick, known_s, self._levels)
-        parts = zip(team.shards, self._in_force.headroom.divided(timeline.index(tick.end_s), demands), strict=True)
-        at_once = self._in_force.headroom.haste.at_once[:, self._step]
+        parts = zip(
+            team.shards, self._in_force.headroom.split_among_shards(timeline.index(tick.end_s), demands), strict=True
+        )
+        at_once = self._in_force.headroom.charge_now.at_once[:, self._step]
         return reduce(add, answers([shard.send(ShardAgent.span, own, at_once) for shard, own in parts]))
 
     def _served(self, decision: Decision) -> TickRecord:

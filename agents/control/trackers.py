@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from codispatch.agents.config import RunConfig
 from codispatch.agents.team import AgentHandles
-from codispatch.coordinator.aggregation.schedules import SolvedSchedule
+from codispatch.coordinator.aggregation.simulate import SolvedSchedule
 from codispatch.model.arrays import FloatArray
 from codispatch.model.forecast import History
 from codispatch.model.plan import Plan, PlanRequest
@@ -63,7 +63,7 @@ class OnSchedule(Tracker):
     follows_plan = False
 
     def aim_kva(self, tick: "Tick", target_kva: complex) -> complex:
-        return complex(tick.outlook.grid_under(tick.span.scheduled).import_kva[0])
+        return complex(tick.outlook.grid_under(tick.span.scheduled_command).import_kva[0])
 
 
 def tracker_of(method: str) -> type[Tracker]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from codispatch.agents.config import Feeder
-from codispatch.coordinator.dispersion.rules import BY_PRIORITY
+from codispatch.coordinator.dispersion.rules import PRIORITY_RULES
 from codispatch.coordinator.planning.registry import method_of
 from codispatch.model.forecast import History
 from codispatch.model.schema.extensions import our_key
@@ -25,7 +25,7 @@ def _refuse_mismatches(findings: Findings) -> None:
     if grouped and not method.takes_groups:
         findings.fault("limits", grouped, cause=f"{method.name} does not plan for groups or phases. {cure}")
     for key in ("fairness", "peak_risk"):
-        if key in study.drivers.model_fields_set and study.disperse.method not in BY_PRIORITY:
+        if key in study.drivers.model_fields_set and study.disperse.method not in PRIORITY_RULES:
             findings.fault(
                 "drivers", key, cause=f"{study.disperse.method} has an order of its own. Remove one of them."
             )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from codispatch.coordinator.dispersion.rules import BY_PRIORITY
+from codispatch.coordinator.dispersion.rules import PRIORITY_RULES
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study
@@ -48,7 +48,7 @@ def short_car_warnings(results: Results, study: Study) -> Iterator[str]:
 
 def _cures(study: Study, *, surprised: bool, held_back: bool) -> list[str]:
     """Name the settings that let waiting cars charge sooner."""
-    by_priority = study.disperse.method in BY_PRIORITY
+    by_priority = study.disperse.method in PRIORITY_RULES
     shaves_peak = bool(study.tariff.demand_per_kw) and by_priority and (surprised or held_back)
     applies = {
         "a lower drivers.risk": surprised and by_priority,

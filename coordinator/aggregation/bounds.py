@@ -92,7 +92,7 @@ def as_curtailment(units: Flexibility, generates: BoolArray) -> tuple[Flexibilit
     ), output_kw
 
 
-def tightened(units: Flexibility) -> Flexibility:
+def tighten_energy_bounds(units: Flexibility) -> Flexibility:
     """Ease the energy bounds that cannot be reached, then narrow each to the energies that lead on.
 
     A floor above the initial energy becomes due energy, which a limit may overrule.

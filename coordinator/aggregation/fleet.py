@@ -14,15 +14,15 @@ from codispatch.coordinator.aggregation.bounds import (
     as_whole,
     checked,
     laxity_h,
-    tightened,
+    tighten_energy_bounds,
 )
 from codispatch.coordinator.aggregation.exact.deliverable import Verdict, check
 from codispatch.coordinator.aggregation.exact.paths import nested_paths
-from codispatch.coordinator.aggregation.exact.problem import Groups, Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.coordinator.aggregation.summed_battery import assumptions_hold, summed_battery
-from codispatch.coordinator.dispersion.merit_order import position_for
+from codispatch.coordinator.dispersion.merit_order import dispatch_level_for
 from codispatch.coordinator.dispersion.rules import RULES, merit_order_of
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
@@ -110,7 +110,7 @@ class Fleet:
         )
         endless = np.isinf(bounds["energy_min_kwh"]) & np.isinf(bounds["energy_max_kwh"])
         units, self._output_kw = as_curtailment(self._given, (endless & (bounds["power_max_kw"] == 0)).all(axis=1))
-        self._units = tightened(units)
+        self._units = tighten_energy_bounds(units)
 
     def __len__(self) -> int:
         return len(self._units)
@@ -154,7 +154,7 @@ class Fleet:
             "target_kw": 0 if target_kw is None else target_kw,
             "tracking_per_kw2h": 0 if target_kw is None else tracking_per_kw2h,
         }
-        task = Task(
+        task = FleetProblem(
             step_h=units.step_h,
             ramp_per_kw2=as_number("ramp_per_kw2", ramp_per_kw2),
             previous_kw=None if previous_kw is None else as_number("previous_kw", previous_kw),
@@ -223,9 +223,11 @@ class Fleet:
         room = StepBounds.of(units, step, now_kwh)
         if plan is not None:
             power_kw, planned_kwh = (plan.power_kw[:, step] - output_kw)[:, None], plan.energy_kwh[:, [step, step]]
-            room = room.under(Schedule(units.unit, power_kw, 0 * power_kw, planned_kwh, plan.shortfall_kwh), 0)
+            room = room.with_schedule(Schedule(units.unit, power_kw, 0 * power_kw, planned_kwh, plan.shortfall_kwh), 0)
         ladder = merit_order_of(RULES[rule], room, _PORTS)
-        return ladder.at(position_for(ladder.sums_kw, as_number("total_kw", total_kw) - output_kw.sum())) + output_kw
+        return (
+            ladder.at(dispatch_level_for(ladder.sums_kw, as_number("total_kw", total_kw) - output_kw.sum())) + output_kw
+        )
 
     def summed(self) -> "Fleet":
         """Appino's time-varying battery, (4.13): one device whose bounds are the sums. It may promise too much."""
@@ -247,7 +249,7 @@ class Fleet:
     def _per_step(self, name: str, value: ArrayLike) -> FloatArray:
         return as_numbers(name, value, (self._units.steps,)).copy()
 
-    def _nested(self, groups: Sequence[Group]) -> tuple[IntArray, Groups]:
+    def _nested(self, groups: Sequence[Group]) -> tuple[IntArray, GroupLimits]:
         """The innermost group of each device, and the groups as a tree."""
         if not isinstance(groups, Sequence) or not all(isinstance(group, Group) for group in groups):
             raise InputError("groups must be a list of codispatch.Group.")
@@ -259,7 +261,7 @@ class Fleet:
             import_kw[row], export_kw[row] = (self._per_step(key, getattr(group, key)) for key in _LIMITS)
             load_kw[row] = self._per_step("load_kw", group.load_kw) + self._output_kw[list(members[index])].sum(axis=0)
         innermost = np.array([nesting.innermost.get(device, NONE) for device in range(len(self))], dtype=np.int64)
-        return innermost, Groups(nested_paths(nesting.parent), import_kw, export_kw, load_kw)
+        return innermost, GroupLimits(nested_paths(nesting.parent), import_kw, export_kw, load_kw)
 
     def _members(self, index: int, group: Group) -> set[int]:
         devices = list(group.devices) if isinstance(group.devices, Collection) else []

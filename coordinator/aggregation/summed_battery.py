@@ -12,7 +12,8 @@ whose schedules are what is committed, do.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -85,3 +86,23 @@ def assumptions_hold(units: Flexibility) -> BoolArray:
     open_range = np.maximum(low_before, low - down) - np.minimum(high_before, high - up)
     reached = np.maximum(low_before + down - low, high - (high_before + up))
     return np.stack([first, np.maximum(open_range, reached)]).max(axis=2, initial=0) <= _ROUNDING_KWH
+
+
+@dataclass(frozen=True, eq=False)
+class ReserveMargin:
+    """C time-varying batteries, and what is planned for each. Tables have shape (C, T)."""
+
+    units: Flexibility
+    power_kw: FloatArray
+    energy_kwh: FloatArray  # at the end of each step
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        tables = (np.concatenate([getattr(part, name) for part in parts]) for name in ("power_kw", "energy_kwh"))
+        return cls(Flexibility.join([part.units for part in parts]), *tables)
+
+    def by_class(self, ports: Ports) -> "ReserveMargin":
+        """One sum would let a small, fast battery lend its power to a large, slow one for hours."""
+        classes, member = np.unique(class_of(self.units, ports), return_inverse=True)
+        tables = (sum_by(member, table, len(classes)) for table in (self.power_kw, self.energy_kwh))
+        return ReserveMargin(summed_by(self.units, member), *tables)

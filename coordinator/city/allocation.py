@@ -6,7 +6,7 @@ import numpy as np
 
 from codispatch.coordinator.city.messages import TickOffer, TickOrder, any_head_pu
 from codispatch.coordinator.city.sharing import CityLimits, shares_kw
-from codispatch.coordinator.dispersion.merit_order import DUE, WANTED, MeritOrder
+from codispatch.coordinator.dispersion.merit_order import PREFERRED, REQUIRED, MeritOrder
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.limits import POWER_SLACK_KW, VOLTAGE_SLACK_PU, Connection
@@ -64,7 +64,9 @@ def _held_back(reaches: Sequence[TickOffer], short: BoolArray) -> BoolArray:
     """Of those whose pilots round their share away, only the less urgent half, so that the others get enough."""
     lumpy = [feeder for feeder in np.flatnonzero(short).tolist() if reaches[feeder].has_discrete_pilots]
     lumpy.sort(
-        key=lambda feeder: tuple(reaches[feeder].breakpoints_kw[[DUE, WANTED]] - reaches[feeder].breakpoints_kw[0])
+        key=lambda feeder: tuple(
+            reaches[feeder].breakpoints_kw[[REQUIRED, PREFERRED]] - reaches[feeder].breakpoints_kw[0]
+        )
     )
     short[lumpy[(len(lumpy) + 1) // 2 :]] = False
     return short
@@ -82,11 +84,11 @@ def _shared_out(
     steps_kw = [*np.minimum(breakpoints_kw, own_kw), own_kw, *np.maximum(breakpoints_kw, own_kw)]
     ladder = MeritOrder((steps_kw[0],))
     for rung_kw in steps_kw[1:]:
-        ladder = ladder.climb(np.ones(len(own_kw), dtype=bool), rung_kw, ladder.top_kw, rung_kw - ladder.top_kw)
+        ladder = ladder.with_stage(np.ones(len(own_kw), dtype=bool), rung_kw, ladder.top_kw, rung_kw - ladder.top_kw)
     ladder = ladder.limited(limits.share, limits.lowest_kw[:, 0], limits.highest_kw[:, 0])
     if total_kw is None:
         return ladder.at(len(breakpoints_kw))
-    return ladder.share(max(total_kw, ladder.sums_kw[WANTED]))
+    return ladder.disperse(max(total_kw, ladder.sums_kw[PREFERRED]))
 
 
 def _shares(limits: LinearisedLimits, power_kw: FloatArray, breakpoints_kw: FloatArray) -> list[Connection]:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.exact.problem import Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem
 from codispatch.coordinator.aggregation.exact.shard import Shards
-from codispatch.coordinator.aggregation.exact.solver import Solution, solve
+from codispatch.coordinator.aggregation.exact.solver import FleetSolution, solve
 from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope
 from codispatch.coordinator.planning.deterministic import ExactPlanner, binding_per_kwh
 from codispatch.coordinator.planning.loss_correction import Linearise
@@ -55,10 +55,10 @@ class Bidder(ExactPlanner):
         self._terms, self._watch.passes, levels = terms, 0, self._request.case_levels
         self.draft(replace(linearise(levels, self._point), slope=self._slope))
         import_kva, solution = linearise(levels, self._point).import_kva, self._solution
-        cost = super()._task().cost(import_kva.real) + solution.steering
+        cost = super()._task().cost(import_kva.real) + solution.steering_cost
         return Bid(import_kva, cost, solution.cost - solution.lower_bound)
 
-    def _task(self) -> Task:
+    def _task(self) -> FleetProblem:
         task, terms = super()._task(), self._terms
         assert task.export_per_kwh is not None
         return replace(
@@ -69,5 +69,5 @@ class Bidder(ExactPlanner):
             tracking_per_kw2h=terms.pull_per_kw2h,
         )
 
-    def _solve(self, task: Task) -> Solution:
-        return solve(self._shards, task, gap=_GAP, max_rounds=_MOST_SWEEPS, general_up_to=0, calm=False)
+    def _solve(self, task: FleetProblem) -> FleetSolution:
+        return solve(self._shards, task, gap=_GAP, max_rounds=_MOST_SWEEPS, general_up_to=0, remove_circulation=False)

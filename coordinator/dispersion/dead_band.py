@@ -7,7 +7,7 @@ from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.compilation import compiled
 
 
-def past_dead_bands(power_kw: FloatArray, room: StepBounds, pool: IntArray) -> FloatArray:
+def avoid_dead_bands(power_kw: FloatArray, room: StepBounds, pool: IntArray) -> FloatArray:
     """Units pass on what they cannot give to others of their pool, so that a small total goes to a few of them."""
     band_kw = room.units.dead_band_kw
     if not band_kw.any():

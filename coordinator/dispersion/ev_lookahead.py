@@ -6,7 +6,7 @@ import numpy as np
 
 from codispatch.coordinator.dispersion.rules import urgency_kw
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
-from codispatch.coordinator.dispersion.water_filling import level_rule
+from codispatch.coordinator.dispersion.water_filling import water_fill
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import BoolArray, FloatArray, Rows, ratio, sum_by
 from codispatch.model.grid_model import GridModel
@@ -17,14 +17,14 @@ _COUNTED_ON = 0.5  # Of the headroom. The rest is for cars that have not come ye
 
 
 @dataclass(frozen=True, eq=False)
-class Haste:
+class ChargeNow:
     """What a plan tells of the cars whose outcome is uncertain."""
 
     at_once: BoolArray  # (M, T) where waiting gains nothing, and would use up room that later cars need
     peak_kw: float  # what the busiest scenario would pay a demand charge on; infinite without such a charge
 
 
-_NO_HASTE = Haste(np.zeros((0, 0), dtype=bool), np.inf)
+_NO_HASTE = ChargeNow(np.zeros((0, 0), dtype=bool), np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Headroom(Rows):
 
     share: FloatArray  # (K, M) how much of each port's power counts
     power_kw: FloatArray  # (K, T)
-    haste: Haste
+    charge_now: ChargeNow
 
     @classmethod
     def of(
@@ -62,12 +62,12 @@ class Headroom(Rows):
         spare_kw = np.vstack([left_kw[:-1], np.minimum(left_kw[-1], peak_kw - plan_kw)])
         scarce_price = np.where(expected_kw > np.maximum(spare_kw, POWER_SLACK_KW), prices.import_per_kwh, -np.inf)
         no_dearer = np.maximum.accumulate(scarce_price[:, ::-1], axis=1)[:, ::-1] >= prices.import_per_kwh
-        haste = Haste(((share > 0).T @ no_dearer) & (not binding), peak_kw)
-        every = cls(share, np.maximum(left_kw + expected_kw, 0), haste)
+        charge_now = ChargeNow(((share > 0).T @ no_dearer) & (not binding), peak_kw)
+        every = cls(share, np.maximum(left_kw + expected_kw, 0), charge_now)
         every = every.take(np.isfinite(every.power_kw[:, 0]))
         return every.take(np.argsort(every.share.sum(axis=1), kind="stable"))  # Inner limits first.
 
-    def divided(self, first_step: int, demands: list[FloatArray]) -> list["Headroom"]:
+    def split_among_shards(self, first_step: int, demands: list[FloatArray]) -> list["Headroom"]:
         """The steps from one on, for the limits that cars could fill. Shards share them by what their cars lack."""
         lacking_kwh, rated_kw = np.einsum("km,sim->isk", self.share, np.array(demands))
         later_kw = self.power_kw[:, first_step:]
@@ -89,14 +89,16 @@ def _busiest_peak_kw(request: PlanRequest, plan_kw: FloatArray, expected_kw: Flo
     return float((plan_kw + (1 - paid_kw / planned_kw) * more * expected_kw).max())
 
 
-def demand(room: StepBounds, ports: int) -> FloatArray:
+def ev_demand(room: StepBounds, ports: int) -> FloatArray:
     """The energy that the cars at each port lack, and their rated power. Shape (2, M)."""
     units, cars = room.units, np.isfinite(room.units.laxity_h)
     both = np.stack([units.need_kwh - room.energy_kwh, units.rated_kw], axis=1)
     return sum_by(units.port[cars], both[cars], ports).T
 
 
-def uncrowded(room: StepBounds, headroom: Headroom, ends_h: FloatArray, planned_kwh: FloatArray) -> StepBounds:
+def with_congestion_lookahead(
+    room: StepBounds, headroom: Headroom, ends_h: FloatArray, planned_kwh: FloatArray
+) -> StepBounds:
     """Raise the least that cars take now, so that what they need beyond their schedules fits under the limits later.
 
     `ends_h` is when the headroom's steps end, and `planned_kwh`, shape (N, T), what each unit is scheduled to gain
@@ -111,12 +113,12 @@ def uncrowded(room: StepBounds, headroom: Headroom, ends_h: FloatArray, planned_
     beyond_kwh = np.einsum("kn,tn->kt", share, np.maximum(due_kwh - planned_kwh[cars].T.clip(0), 0))
     later_kwh = np.cumsum(_COUNTED_ON * headroom.power_kw * np.diff(ends_h, prepend=units.step_h), axis=1)
     now_kw = (beyond_kwh - later_kwh).max(axis=1) / units.step_h
-    most_kw = np.where(room.aim.scheduled, np.clip(room.aim.catch_up_kw, room.low_kw, room.high_kw), room.high_kw)
+    most_kw = np.where(room.target.scheduled, np.clip(room.target.catch_up_kw, room.low_kw, room.high_kw), room.high_kw)
     low_kw, urgent_kw = room.low_kw.copy(), urgency_kw(room)
     for row in np.flatnonzero(now_kw > 0):
         behind, weight = cars[share[row] > 0], share[row, share[row] > 0]
         rest_kw = np.clip(0, low_kw[behind], most_kw[behind])
         aim_kw, rate_kw, high_kw = (weight * column[behind] for column in (urgent_kw, units.rated_kw, most_kw))
-        raised_kw = level_rule(aim_kw, rate_kw, weight * rest_kw, high_kw, now_kw[row]) / weight
+        raised_kw = water_fill(aim_kw, rate_kw, weight * rest_kw, high_kw, now_kw[row]) / weight
         low_kw[behind] = np.clip(raised_kw, rest_kw, most_kw[behind])
     return replace(room, low_kw=low_kw)

@@ -11,7 +11,7 @@ import numpy as np
 
 from codispatch.coordinator.dispersion.rules import urgency_kw
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
-from codispatch.coordinator.dispersion.water_filling import level_rule
+from codispatch.coordinator.dispersion.water_filling import water_fill
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.compilation import compiled
 from codispatch.model.drivers import Hedging, StayOutcomes
@@ -22,7 +22,7 @@ _HALF_PACE, _HALF_BLUR_H = 1.4, 1.0
 _LITTLE_H = 0.75  # Of full power. A car that has had more is unlikely to be under half, whatever else is known.
 
 
-def hedged(
+def with_ev_priorities(
     room: StepBounds,
     prospects: StayOutcomes,
     now_s: int,
@@ -43,17 +43,17 @@ def hedged(
     empty, priority = (delivered_kwh >= 0) & (delivered_kwh < _FIRST_KWH), np.full(len(room.units), np.nan)
     priority[rows] = (1 - hedging.fairness) * short + hedging.fairness * half + _FIRST * empty
     room = replace(room, priority=priority + bonus)
-    due_kw, low_kw, high_kw = room.due_kw.copy(), room.low_kw.copy(), room.high_kw[rows]
+    due_kw, low_kw, high_kw = room.required_kw.copy(), room.low_kw.copy(), room.high_kw[rows]
     rest_kw, first_kw = (
         np.minimum(due_kw[rows], 0),
         np.minimum((_FIRST_KWH - delivered_kwh) / room.units.step_h, high_kw),
     )
     total_kw = np.where(late >= hedging.late, high_kw, np.where(empty, first_kw, rest_kw)).sum()
-    due_kw[rows] = level_rule(
+    due_kw[rows] = water_fill(
         urgency_kw(room)[rows], rated_kw, rest_kw, np.where(empty & (late < hedging.late), first_kw, high_kw), total_kw
     )
     low_kw[rows] = np.where(at_once[room.units.port[rows]], high_kw, np.maximum(low_kw[rows], due_kw[rows]))
-    return replace(room, due_kw=due_kw, low_kw=low_kw)
+    return replace(room, required_kw=due_kw, low_kw=low_kw)
 
 
 @compiled()

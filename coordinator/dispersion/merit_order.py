@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from codispatch.coordinator.dispersion.water_filling import level_rule
+from codispatch.coordinator.dispersion.water_filling import water_fill
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, sum_by
 
-DUE, WANTED = 1, 2
+REQUIRED, PREFERRED = 1, 2
 """Rung 0 is the least that units can take. These are the least that keeps all due energy within reach, and the least
 that keeps cars from crowding a limit later, or from a risk of leaving short."""
 
@@ -33,7 +33,7 @@ class MeritOrder:
     def sums_kw(self) -> FloatArray:
         return np.array(self.breakpoints_kw).sum(axis=1)
 
-    def climb(self, units: BoolArray, to_kw: FloatArray, aim_kw: FloatArray, weight: FloatArray) -> "MeritOrder":
+    def with_stage(self, units: BoolArray, to_kw: FloatArray, aim_kw: FloatArray, weight: FloatArray) -> "MeritOrder":
         """With a further stage, in which some of the units rise."""
         rung_kw = np.where(units, np.maximum(to_kw, self.top_kw), self.top_kw)
         return MeritOrder((*self.breakpoints_kw, rung_kw), (*self.stages, (aim_kw, weight)))
@@ -45,11 +45,11 @@ class MeritOrder:
         total_kw = self.sums_kw[stage] + (position - stage) * (self.sums_kw[stage + 1] - self.sums_kw[stage])
         return self._within(stage, total_kw)
 
-    def sums_by_kw(self, port: IntArray, ports: int) -> FloatArray:
+    def port_sums_kw(self, port: IntArray, ports: int) -> FloatArray:
         """The rungs' sums for each port. Shape (rungs, M)."""
         return np.array([sum_by(port, rung_kw, ports) for rung_kw in self.breakpoints_kw])
 
-    def at_each(self, port: IntArray, position: FloatArray) -> FloatArray:
+    def at_port_levels(self, port: IntArray, position: FloatArray) -> FloatArray:
         """The units of each port stand at a position of their own."""
         stage = position.astype(np.int64)
         power_kw = np.array(self.breakpoints_kw)[stage[port], np.arange(len(port))]
@@ -58,15 +58,15 @@ class MeritOrder:
             columns = (*self.stages[own], self.breakpoints_kw[own], self.breakpoints_kw[own + 1])
             aim_kw, weight, low_kw, high_kw = (column[rows] for column in columns)
             total_kw = low_kw.sum() + (position[between] - own) * (high_kw.sum() - low_kw.sum())
-            power_kw[rows] = level_rule(aim_kw, weight, low_kw, high_kw, total_kw)
+            power_kw[rows] = water_fill(aim_kw, weight, low_kw, high_kw, total_kw)
         return power_kw
 
-    def share(self, total_kw: float) -> FloatArray:
+    def disperse(self, total_kw: float) -> FloatArray:
         """The powers whose sum is nearest to the total."""
         return self._within(_stage_of(self.sums_kw, total_kw), total_kw)
 
     def _within(self, stage: int, total_kw: float) -> FloatArray:
-        return level_rule(*self.stages[stage], self.breakpoints_kw[stage], self.breakpoints_kw[stage + 1], total_kw)
+        return water_fill(*self.stages[stage], self.breakpoints_kw[stage], self.breakpoints_kw[stage + 1], total_kw)
 
     def limited(self, share: FloatArray, least_kw: FloatArray, most_kw: FloatArray) -> "MeritOrder":
         """With K limits on weighted sums, shape (K, N). Units start no lower than one, and stop at the other.
@@ -98,7 +98,7 @@ class MeritOrder:
             (own[rows] for own in self.stages[stage]),
             breakpoints_kw[stage : stage + 2],
         )
-        scaled_kw = level_rule(share * aim_kw, share * weight, share * low_kw, share * high_kw, limit_kw)
+        scaled_kw = water_fill(share * aim_kw, share * weight, share * low_kw, share * high_kw, limit_kw)
         power_kw, risen = np.clip(scaled_kw / share, low_kw, high_kw), (scaled_kw > share * low_kw) & (weight > 0)
         return rows, (stage, float(((power_kw - aim_kw)[risen] / weight[risen]).max(initial=-np.inf))), power_kw
 
@@ -107,9 +107,9 @@ def _stage_of(sums_kw: FloatArray, total_kw: float) -> int:
     return min(max(bisect_left(sums_kw, total_kw), 1), len(sums_kw) - 1) - 1
 
 
-def position_for(
+def dispatch_level_for(
     sums_kw: FloatArray, total_kw: float, *, least_kw: float | None = None, most_kw: float = np.inf
 ) -> float:
     """The position nearest to a total. `least_kw`, or the rung WANTED, comes first, and `most_kw` before both."""
-    least_kw = sums_kw[WANTED] if least_kw is None else least_kw
+    least_kw = sums_kw[PREFERRED] if least_kw is None else least_kw
     return float(np.interp(min(max(total_kw, least_kw), most_kw), sums_kw, np.arange(len(sums_kw))))

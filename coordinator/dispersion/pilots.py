@@ -29,7 +29,7 @@ class SentPilots(Rows):
     def none(cls) -> "SentPilots":
         return cls(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
-    def bonus(self, room: StepBounds) -> FloatArray:
+    def priority_bonus(self, room: StepBounds) -> FloatArray:
         return np.where(look_up(self.unit, self.power_kw, room.units.unit) > 0, _STICKINESS, 0.0)
 
 
@@ -44,7 +44,7 @@ def _rounded_up(power_kw: FloatArray, pilots: Pilots) -> FloatArray:
     return np.where(power_kw > _NEGLIGIBLE_KW, np.minimum(pilots.min_kw + steps * pilots.step_kw, pilots.max_kw), 0)
 
 
-class PilotTick:
+class PilotAllocator:
     """The cars with discrete pilots, through one tick. Discharging stays continuous, since no pilot commands it."""
 
     def __init__(self, room: StepBounds, pilots: Pilots, sent: SentPilots, tick: Timeline) -> None:
@@ -54,7 +54,7 @@ class PilotTick:
         self._held = self._held_until_s > tick.start_s
         self._least_kw = np.minimum(pilots.min_kw, pilots.max_kw)
 
-    def opened(self, room: StepBounds) -> StepBounds:
+    def discretise_bounds(self, room: StepBounds) -> StepBounds:
         """With bounds that pilots can give. A car that could not wait out the hold is not switched off."""
         rows, pilots, units, bounds_kw = self._rows, self._pilots, room.units, room.bounds_kw()
         on, own_kw = self._before_kw > 0, bounds_kw[:, rows]
@@ -64,9 +64,9 @@ class PilotTick:
         stays_on = on & (own_kw[3] > 0) & (self._held | (units.laxity_h[rows] * HOUR_S < pilots.hold_s))
         own_kw[1:3] = np.where(stays_on, np.maximum(own_kw[1:3], self._least_kw), own_kw[1:3])
         bounds_kw[:, rows] = np.where(self._held & ~on, np.minimum(own_kw, 0), own_kw)
-        return room.bounded_by(bounds_kw)
+        return room.with_bounds(bounds_kw)
 
-    def rounded(self, room: StepBounds, power_kw: FloatArray, ports: Ports) -> tuple[StepBounds, SentPilots]:
+    def assign_pilots(self, room: StepBounds, power_kw: FloatArray, ports: Ports) -> tuple[StepBounds, SentPilots]:
         """The room with the cars held at their pilots. At no bus do they take more than in `power_kw`, shape (N,)."""
         rows, pilots = self._rows, self._pilots
         wish_kw = np.maximum(power_kw[rows], 0)
@@ -80,7 +80,7 @@ class PilotTick:
         held_until_s = np.where(switched, self._tick.start_s + pilots.hold_s, self._held_until_s)
         pinned_kw = power_kw.copy()
         pinned_kw[rows] = np.where(new_kw > 0, new_kw, np.minimum(power_kw[rows], 0))
-        return room.pinned(find(pilots.unit, room.units.unit)[0], pinned_kw), SentPilots(
+        return room.fixed_at(find(pilots.unit, room.units.unit)[0], pinned_kw), SentPilots(
             pilots.unit, new_kw, held_until_s
         )
 

@@ -24,15 +24,19 @@ def merit_order_of(rule: Rule, room: StepBounds, ports: Ports) -> MeritOrder:
     """Without regard to the groups' limits."""
     units, stores = room.units, ~ports.curtails(room.units.port)
     urgent_kw, needed = urgency_kw(room), room.without_reserves()
-    due_aim_kw = room.due_kw if room.priority is None else np.where(np.isnan(room.priority), room.due_kw, urgent_kw)
-    ladder = MeritOrder((room.floor_kw,)).climb(stores, room.due_kw, due_aim_kw, units.rated_kw)
-    ladder = rule(ladder.climb(stores, room.low_kw, urgent_kw, units.rated_kw), needed, stores)
+    due_aim_kw = (
+        room.required_kw if room.priority is None else np.where(np.isnan(room.priority), room.required_kw, urgent_kw)
+    )
+    ladder = MeritOrder((room.floor_kw,)).with_stage(stores, room.required_kw, due_aim_kw, units.rated_kw)
+    ladder = rule(ladder.with_stage(stores, room.low_kw, urgent_kw, units.rated_kw), needed, stores)
     # The last to leave goes first, since its surplus can make up for others' need longest; Appino, section 6.2.
     stays_h = np.where(units.reserve_kwh > 0, units.laxity_h, 0) + ratio(
         units.need_kwh - room.energy_kwh, units.rated_kw, otherwise=0
     )
-    ladder = ladder.climb(units.reserve_kwh > 0, room.high_kw, units.rated_kw * stays_h / units.step_h, units.rated_kw)
-    return ladder.climb(~stores, room.high_kw, room.aim.power_kw, units.rated_kw)
+    ladder = ladder.with_stage(
+        units.reserve_kwh > 0, room.high_kw, units.rated_kw * stays_h / units.step_h, units.rated_kw
+    )
+    return ladder.with_stage(~stores, room.high_kw, room.target.power_kw, units.rated_kw)
 
 
 def within_groups(ladder: MeritOrder, port: IntArray, ports: Ports) -> MeritOrder:
@@ -45,34 +49,34 @@ def within_groups(ladder: MeritOrder, port: IntArray, ports: Ports) -> MeritOrde
 
 def follow_plan(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> MeritOrder:
     """Steer each unit to its planned energy. Cars without a schedule take any difference first, by least laxity."""
-    aim, rated_kw = room.aim, room.units.rated_kw
+    aim, rated_kw = room.target, room.units.rated_kw
     known, loose = stores & aim.scheduled, stores & ~aim.scheduled
     by_plan, by_laxity = (aim.catch_up_kw, rated_kw), (urgency_kw(room), rated_kw)
     planned_kw = np.clip(aim.power_kw, room.low_kw, room.high_kw)
     turn_kw = _turning_point_kw(room.rest_kw, np.where(known, planned_kw - room.rest_kw, 0))
-    own = MeritOrder((room.low_kw,)).climb(known, turn_kw, *by_plan).climb(known, room.high_kw, *by_plan)
-    on_plan_kw = own.share(np.where(known, np.clip(aim.catch_up_kw, room.low_kw, room.high_kw), room.low_kw).sum())
+    own = MeritOrder((room.low_kw,)).with_stage(known, turn_kw, *by_plan).with_stage(known, room.high_kw, *by_plan)
+    on_plan_kw = own.disperse(np.where(known, np.clip(aim.catch_up_kw, room.low_kw, room.high_kw), room.low_kw).sum())
     return (
-        ladder.climb(loose, room.rest_kw, *by_laxity)
-        .climb(known, np.minimum(turn_kw, on_plan_kw), *by_plan)
-        .climb(known, on_plan_kw, *by_plan)
-        .climb(~stores, planned_kw, planned_kw, rated_kw)
-        .climb(loose, room.high_kw, *by_laxity)
-        .climb(known, turn_kw, *by_plan)
-        .climb(known, room.high_kw, *by_plan)
+        ladder.with_stage(loose, room.rest_kw, *by_laxity)
+        .with_stage(known, np.minimum(turn_kw, on_plan_kw), *by_plan)
+        .with_stage(known, on_plan_kw, *by_plan)
+        .with_stage(~stores, planned_kw, planned_kw, rated_kw)
+        .with_stage(loose, room.high_kw, *by_laxity)
+        .with_stage(known, turn_kw, *by_plan)
+        .with_stage(known, room.high_kw, *by_plan)
     )
 
 
 def battery_first(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> MeritOrder:
     """Cars keep to their schedules, and batteries close the balance as far as they can: Appino (6.3)."""
-    aim, rated_kw = room.aim, room.units.rated_kw
+    aim, rated_kw = room.target, room.units.rated_kw
     cars, by_plan = stores & np.isfinite(room.units.laxity_h), (aim.catch_up_kw, rated_kw)
     return (
-        ladder.climb(cars, np.clip(aim.catch_up_kw, room.low_kw, room.high_kw), urgency_kw(room), rated_kw)
-        .climb(stores & ~cars, room.rest_kw, *by_plan)
-        .climb(~stores, np.clip(aim.power_kw, room.low_kw, room.high_kw), aim.power_kw, rated_kw)
-        .climb(stores & ~cars, room.high_kw, *by_plan)
-        .climb(cars, room.high_kw, urgency_kw(room), rated_kw)
+        ladder.with_stage(cars, np.clip(aim.catch_up_kw, room.low_kw, room.high_kw), urgency_kw(room), rated_kw)
+        .with_stage(stores & ~cars, room.rest_kw, *by_plan)
+        .with_stage(~stores, np.clip(aim.power_kw, room.low_kw, room.high_kw), aim.power_kw, rated_kw)
+        .with_stage(stores & ~cars, room.high_kw, *by_plan)
+        .with_stage(cars, room.high_kw, urgency_kw(room), rated_kw)
     )
 
 
@@ -111,16 +115,16 @@ def least_laxity(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> Mer
         for bound_kwh in (units.energy_due_kwh, units.energy_max_kwh)
     )
     return (
-        ladder.climb(cars, room.rest_kw, urgency_kw(room), rated_kw)
-        .climb(stores & ~cars, room.rest_kw, to_empty_kw, rated_kw)
-        .climb(cars, room.high_kw, urgency_kw(room), rated_kw)
-        .climb(stores & ~cars, room.high_kw, to_full_kw, rated_kw)
+        ladder.with_stage(cars, room.rest_kw, urgency_kw(room), rated_kw)
+        .with_stage(stores & ~cars, room.rest_kw, to_empty_kw, rated_kw)
+        .with_stage(cars, room.high_kw, urgency_kw(room), rated_kw)
+        .with_stage(stores & ~cars, room.high_kw, to_full_kw, rated_kw)
     )
 
 
 def equal_share(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> MeritOrder:
     """The same power for every unit that can take it."""
-    return ladder.climb(stores, room.high_kw, np.zeros(len(stores)), np.ones(len(stores)))
+    return ladder.with_stage(stores, room.high_kw, np.zeros(len(stores)), np.ones(len(stores)))
 
 
 def consistent(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> MeritOrder:
@@ -139,7 +143,7 @@ def consistent(ladder: MeritOrder, room: StepBounds, stores: BoolArray) -> Merit
     alpha_kw = power_before_kw(units.energy_due_kwh, units.power_min_kw)
     beta_kw = power_before_kw(units.energy_max_kwh, units.power_max_kw)
     for rung_kw in (*np.clip(np.sort([alpha_kw, beta_kw], axis=0), room.low_kw, room.high_kw), room.high_kw):
-        ladder = ladder.climb(stores, rung_kw, ladder.top_kw, rung_kw - ladder.top_kw)
+        ladder = ladder.with_stage(stores, rung_kw, ladder.top_kw, rung_kw - ladder.top_kw)
     return ladder
 
 
@@ -150,5 +154,5 @@ RULES: dict[str, Rule] = {
     "least_laxity": least_laxity,
     "equal_share": equal_share,
 }
-BY_PRIORITY = ("plan", "battery_first")
+PRIORITY_RULES = ("plan", "battery_first")
 """The rules that serve uncertain cars by their priority. The others keep to the order that they are named for."""

@@ -10,7 +10,7 @@ from codispatch.model.plan import Schedule
 
 
 @dataclass(frozen=True, eq=False)
-class Aim:
+class PlanTarget:
     """All is zero for a unit that the plan does not know."""
 
     scheduled: BoolArray
@@ -19,7 +19,7 @@ class Aim:
     reactive_kvar: FloatArray
 
     @classmethod
-    def none(cls, units: int) -> "Aim":
+    def none(cls, units: int) -> "PlanTarget":
         return cls(np.zeros(units, dtype=bool), *[np.zeros(units)] * 3)
 
 
@@ -29,10 +29,10 @@ class StepBounds:
     step: int
     energy_kwh: FloatArray
     floor_kw: FloatArray  # the least that a unit can take
-    due_kw: FloatArray  # the least that keeps its due energy within reach
+    required_kw: FloatArray  # the least that keeps its due energy within reach
     low_kw: FloatArray  # that, or more where cars would else crowd a limit later
     high_kw: FloatArray
-    aim: Aim
+    target: PlanTarget
     priority: FloatArray | None = None  # of the cars whose outcome is uncertain, and NaN for the other units
 
     @classmethod
@@ -44,7 +44,7 @@ class StepBounds:
         floor_kw, low_kw, high_kw = np.minimum(
             np.maximum(power_kw, units.power_min_kw[:, step]), units.power_max_kw[:, step]
         )
-        return cls(units, step, energy_kwh, floor_kw, low_kw, low_kw, high_kw, Aim.none(len(units)))
+        return cls(units, step, energy_kwh, floor_kw, low_kw, low_kw, high_kw, PlanTarget.none(len(units)))
 
     @property
     def rest_kw(self) -> FloatArray:
@@ -56,18 +56,18 @@ class StepBounds:
         units = self.units
         if not units.reserve_kwh.any():
             return self
-        most_kw = np.maximum(units.power_between_kw(self.energy_kwh, units.need_kwh), self.aim.power_kw)
+        most_kw = np.maximum(units.power_between_kw(self.energy_kwh, units.need_kwh), self.target.power_kw)
         return replace(
             self, high_kw=np.where(units.reserve_kwh > 0, most_kw.clip(self.low_kw, self.high_kw), self.high_kw)
         )
 
-    def aiming_at(self, rows: BoolArray, power_kw: FloatArray) -> "StepBounds":
+    def with_targets(self, rows: BoolArray, power_kw: FloatArray) -> "StepBounds":
         """With new aims for some units."""
-        aim = self.aim
+        aim = self.target
         catch_up_kw, power_kw = np.where(rows, power_kw, [aim.catch_up_kw, aim.power_kw])
-        return replace(self, aim=Aim(aim.scheduled | rows, catch_up_kw, power_kw, aim.reactive_kvar))
+        return replace(self, target=PlanTarget(aim.scheduled | rows, catch_up_kw, power_kw, aim.reactive_kvar))
 
-    def under(self, schedule: Schedule, step: int, progress: float = 1) -> "StepBounds":
+    def with_schedule(self, schedule: Schedule, step: int, progress: float = 1) -> "StepBounds":
         """With the aims of a schedule's step, of which the share `progress` will have passed."""
 
         def by_unit(values: FloatArray) -> FloatArray:
@@ -76,19 +76,21 @@ class StepBounds:
         known, energy_kwh = find(schedule.unit, self.units.unit)[0], schedule.energy_kwh
         planned_kwh = by_unit((1 - progress) * energy_kwh[:, step] + progress * energy_kwh[:, step + 1])
         catch_up_kw = np.where(known, self.units.power_between_kw(self.energy_kwh, planned_kwh), 0)
-        aim = Aim(known, catch_up_kw, by_unit(schedule.power_kw[:, step]), by_unit(schedule.reactive_kvar[:, step]))
+        aim = PlanTarget(
+            known, catch_up_kw, by_unit(schedule.power_kw[:, step]), by_unit(schedule.reactive_kvar[:, step])
+        )
         # What the plan gave up for the sake of a limit is no longer due.
         eased_kw = np.clip(catch_up_kw, self.floor_kw, self.low_kw)
-        due_kw = np.where(by_unit(schedule.given_up_kwh) > 0, eased_kw, self.low_kw)
-        return replace(self, aim=aim, due_kw=due_kw, low_kw=due_kw)
+        required_kw = np.where(by_unit(schedule.given_up_kwh) > 0, eased_kw, self.low_kw)
+        return replace(self, target=aim, required_kw=required_kw, low_kw=required_kw)
 
-    def pinned(self, rows: BoolArray, power_kw: FloatArray) -> "StepBounds":
+    def fixed_at(self, rows: BoolArray, power_kw: FloatArray) -> "StepBounds":
         """With some units held at a given power."""
-        return self.bounded_by(np.where(rows, power_kw, self.bounds_kw()))
+        return self.with_bounds(np.where(rows, power_kw, self.bounds_kw()))
 
     def bounds_kw(self) -> FloatArray:
-        return np.array([self.floor_kw, self.due_kw, self.low_kw, self.high_kw])
+        return np.array([self.floor_kw, self.required_kw, self.low_kw, self.high_kw])
 
-    def bounded_by(self, bounds_kw: FloatArray) -> "StepBounds":
-        floor_kw, due_kw, low_kw, high_kw = bounds_kw
-        return replace(self, floor_kw=floor_kw, due_kw=due_kw, low_kw=low_kw, high_kw=high_kw)
+    def with_bounds(self, bounds_kw: FloatArray) -> "StepBounds":
+        floor_kw, required_kw, low_kw, high_kw = bounds_kw
+        return replace(self, floor_kw=floor_kw, required_kw=required_kw, low_kw=low_kw, high_kw=high_kw)

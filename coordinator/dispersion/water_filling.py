@@ -7,7 +7,7 @@ from codispatch.model.compilation import compiled
 
 
 @compiled(error_model="numpy")
-def level_rule(aim: FloatArray, weight: FloatArray, low: FloatArray, high: FloatArray, total: float) -> FloatArray:
+def water_fill(aim: FloatArray, weight: FloatArray, low: FloatArray, high: FloatArray, total: float) -> FloatArray:
     """The shares p within their bounds that add up to `total` and minimise Σ (p − aim)² / weight.
 
         p = clip(aim + θ * weight, low, high)

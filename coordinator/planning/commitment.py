@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from codispatch.coordinator.active_set import ActiveSet
-from codispatch.coordinator.aggregation.schedules import roll_out
+from codispatch.coordinator.aggregation.simulate import roll_out
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw
 from codispatch.coordinator.planning.unit_commitment import Anchor, Switching, commit

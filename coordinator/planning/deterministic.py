@@ -8,12 +8,17 @@ import numpy as np
 
 from codispatch.coordinator.active_set import ActiveSet
 from codispatch.coordinator.aggregation.exact.paths import weighted_paths
-from codispatch.coordinator.aggregation.exact.problem import Groups, Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard, Shards
-from codispatch.coordinator.aggregation.exact.solver import Solution, solve
-from codispatch.coordinator.aggregation.schedules import SolvedSchedule, noticeable, roll_out, settle
+from codispatch.coordinator.aggregation.exact.solver import FleetSolution, solve
+from codispatch.coordinator.aggregation.simulate import (
+    SolvedSchedule,
+    roll_out,
+    significant_shortfall_kwh,
+    summarise_schedules,
+)
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
-from codispatch.coordinator.dispersion.merit_order import position_for
+from codispatch.coordinator.dispersion.merit_order import dispatch_level_for
 from codispatch.coordinator.dispersion.rules import consistent, merit_order_of
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.network_limits import LinearisedLimits
@@ -38,7 +43,7 @@ _PLAIN = DeterministicOptions()
 class ExactPlanner:
     """Schedules every unit where it is, in its `PlanningShard`. Only sums by port come here."""
 
-    _solution: Solution
+    _solution: FleetSolution
     _point: FloatArray  # (2M, T) that the last solve delivers
 
     def __init__(self, request: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
@@ -56,7 +61,9 @@ class ExactPlanner:
         moved_kw = grid.import_kva.real - self._solution.power_kw - self._others_kw
         return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.holds(grid)
 
-    def _attempt(self, task: Task, unseen_kw: FloatArray, network: LinearisedLimits) -> tuple[FloatArray, BoolArray]:
+    def _attempt(
+        self, task: FleetProblem, unseen_kw: FloatArray, network: LinearisedLimits
+    ) -> tuple[FloatArray, BoolArray]:
         groups = LinearisedLimits.of_groups(self._request.ports, task.steps).beside(unseen_kw)
         # The network's limits come last, since they grow in number from one solve to the next.
         self._solution = self._solve(
@@ -65,10 +72,10 @@ class ExactPlanner:
         self._point, excess_kw = reduce(add, self._shards.each(PlanningShard.delivered)), self._solution.excess_kw
         return self._point[: len(unseen_kw)] - unseen_kw, excess_kw[len(excess_kw) - len(network) :] > 0
 
-    def _task(self) -> Task:
+    def _task(self) -> FleetProblem:
         return task_of(self._request, self._options, self._others_kw)
 
-    def _solve(self, task: Task) -> Solution:
+    def _solve(self, task: FleetProblem) -> FleetSolution:
         if not len(self._watch):
             return solve(self._shards, task, gap=self._options.gap)
         late = self._watch.late_passes  # These keep the schedules, as long as they are nearly as good as before.
@@ -79,7 +86,7 @@ class ExactPlanner:
         return solve(self._shards, task, gap=_TOLERATED_GAP)
 
 
-def _groups(request: PlanRequest, limits: LinearisedLimits) -> Groups:
+def _groups(request: PlanRequest, limits: LinearisedLimits) -> GroupLimits:
     """Curtailing is the last resort, also against a guide."""
     ports, prices, steps = request.ports, request.prices, request.timeline.steps
     curtails, unlimited = ports.curtails(np.arange(len(ports)))[None], np.full((1, steps), np.inf)
@@ -88,7 +95,7 @@ def _groups(request: PlanRequest, limits: LinearisedLimits) -> Groups:
     toll_per_kwh, pull_per_kwh = np.zeros_like(limits.highest_kw), request.guide.pull_per_kwh if request.guide else 0
     toll_per_kwh[: len(tolled)] = prices.curtailing_per_kwh(pull_per_kwh)
     no_load_kw = np.zeros_like(toll_per_kwh)
-    return Groups(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, toll_per_kwh)
+    return GroupLimits(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, toll_per_kwh)
 
 
 class SummedPlanner:
@@ -107,7 +114,7 @@ class SummedPlanner:
                 merit_order_of(consistent, room, request.ports),
                 request.band.import_kw[room.step] - others_kw[room.step],
             )
-            return ladder.at(position_for(ladder.sums_kw, solution.power_kw[room.step], most_kw=most_kw))
+            return ladder.at(dispatch_level_for(ladder.sums_kw, solution.power_kw[room.step], most_kw=most_kw))
 
         schedule = roll_out(request.units, share)
         undeliverable_kw = solution.power_kw - schedule.power_kw.sum(axis=0)
@@ -123,7 +130,7 @@ def _draft(
     grid: GridModel,
     point: FloatArray,
     undeliverable_kw: FloatArray,
-    solution: Solution,
+    solution: FleetSolution,
     schedule: Schedule | None = None,
 ) -> Iterate:
     slack = grid.predict(point)[:, 0]
@@ -142,7 +149,7 @@ def binding_per_kwh(request: PlanRequest, others_kw: FloatArray, options: Determ
     return float(5 * prices.largest + 2 * prices.demand_per_kw / step_h + 4 * curvature * swing_kw)
 
 
-def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: FloatArray) -> Task:
+def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: FloatArray) -> FleetProblem:
     """`others_kw` is the import without the fleet, losses included."""
     prices, steps, step_h = request.prices.convex(), len(others_kw), request.timeline.step_h
     target_kw = np.full(steps, np.nan) if request.target_kw is None else request.target_kw
@@ -153,7 +160,7 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
         committed_kw[:], deviation_per_kwh[: request.following.until] = guide.target_kw, guide.pull_per_kwh
     committed_kw[:inherited] = request.inherited_kva.real
     deviation_per_kwh[:inherited] = binding_per_kwh(request, others_kw, options) + 2 * deviation_per_kwh[0]
-    return Task(
+    return FleetProblem(
         step_h=step_h,
         load_kw=others_kw,
         import_per_kwh=prices.import_per_kwh,
@@ -215,9 +222,11 @@ class PlanningShard(Shard):
 
     def solved_schedule(self) -> SolvedSchedule:
         schedule = roll_out(self._true, lambda room: self._kept_kw[:, room.step], self._kept_kvar)
-        settled = settle(self._true, schedule, np.ones(len(self._true)), self._ports)
+        settled = summarise_schedules(self._true, schedule, np.ones(len(self._true)), self._ports)
         lacking_kwh = self._true.final_kwh - np.maximum(schedule.energy_kwh[:, -1], self._true.energy_due_kwh[:, -1])
-        unmet_kwh = settled.fleet.unmet_kwh + noticeable(lacking_kwh, self._true)[self._true.stationary].sum()
+        unmet_kwh = (
+            settled.fleet.unmet_kwh + significant_shortfall_kwh(lacking_kwh, self._true)[self._true.stationary].sum()
+        )
         return replace(settled, fleet=replace(settled.fleet, unmet_kwh=unmet_kwh))
 
     def _start(self, units: Flexibility, seed: int) -> None:

@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.schedules import SolvedSchedule, settle
+from codispatch.coordinator.aggregation.simulate import SolvedSchedule, summarise_schedules
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.generation import Generation
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
@@ -154,7 +154,7 @@ def correct_losses(request: PlanRequest, planner: ConvexStep, idle: GridModel, l
         return CorrectedPlan(plan_kva, None, status)
     weight = request.weights[request.scenario]
     return CorrectedPlan(
-        plan_kva, settle(request.units, draft.schedule, weight, request.ports), status, draft.generation
+        plan_kva, summarise_schedules(request.units, draft.schedule, weight, request.ports), status, draft.generation
     )
 
 

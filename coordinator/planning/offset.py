@@ -12,7 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from codispatch.coordinator.aggregation.simulate import follow, paced
+from codispatch.coordinator.aggregation.simulate import simulate_tracking, with_early_requirements
 from codispatch.coordinator.convex import solve
 from codispatch.coordinator.planning.storage_constraints import (
     ROUNDING,
@@ -119,7 +119,9 @@ def _problem(pool: CopperPlateModel, options: OffsetOptions, unit: float) -> _Pr
     caps = [] if options.max_import_kw is None else [(1, np.full(load_kw.size, options.max_import_kw), _PEAK_PRICE)]
     caps += [(sign, most_kw, _LIMIT_PRICE) for sign, most_kw in pool.request.band[first:].sides()]
     return _Problem(
-        battery=paced(pool.battery).from_step(first, pool.opening_kwh[-1:]).scaled(np.array([1 / unit])),
+        battery=with_early_requirements(pool.battery)
+        .from_step(first, pool.opening_kwh[-1:])
+        .scaled(np.array([1 / unit])),
         down_kw=errors_kw.min(axis=0, keepdims=True, initial=0),
         up_kw=errors_kw.max(axis=0, keepdims=True, initial=0),
         caps=[_Cap(sign, (most - sign * load_kw) / unit, price) for sign, most, price in caps],
@@ -132,7 +134,7 @@ def _least_offset(problem: _Problem, penalty: Callable[[cp.Expression], cp.Expre
     The mean forecast's path keeps the battery's bounds. The envelope's pay the `penalty` for leaving them.
     """
     battery = problem.battery
-    known, cost = follow(battery, np.zeros_like(problem.up_kw)), np.inf
+    known, cost = simulate_tracking(battery, np.zeros_like(problem.up_kw)), np.inf
     for _ in range(_MOST_SOLVES):
         offset_kw = cp.Variable(problem.up_kw.shape)
         low_kwh, lower_path = at_least_kwh(battery, offset_kw + problem.down_kw)
@@ -145,7 +147,7 @@ def _least_offset(problem: _Problem, penalty: Callable[[cp.Expression], cp.Expre
             [*within_bounds(battery, offset_kw, known), *lower_path, *upper_path],
         )
         solver = solve(convex, feasible=True)
-        before, known = known, follow(battery, np.asarray(offset_kw.value))
+        before, known = known, simulate_tracking(battery, np.asarray(offset_kw.value))
         old, new = (np.sign([own.power_kw, own.power_kw + problem.up_kw]) for own in (before, known))
         if (old == new).all() or convex.value > cost * (1 - ROUNDING) - ROUNDING**2:
             break

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from codispatch.coordinator.aggregation.simulate import follow, paced
+from codispatch.coordinator.aggregation.simulate import simulate_tracking, with_early_requirements
 from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.model.errors import CodispatchError, SolveError
 from codispatch.model.flexibility import Flexibility
@@ -13,7 +13,7 @@ _FAR = 0.1  # Of the load, the request and the battery, whichever is largest.
 
 
 def outline(pool: CopperPlateModel, planner: Planner) -> FirstStagePlan:
-    battery = paced(pool.battery)
+    battery = with_early_requirements(pool.battery)
     horizon = _horizon(pool, battery)
     try:
         open_kw = np.asarray(planner.plan(horizon), dtype=float)
@@ -28,7 +28,7 @@ def outline(pool: CopperPlateModel, planner: Planner) -> FirstStagePlan:
             f"It gave shape {open_kw.shape}{f', with {count} values that are not finite' if count else ''}."
         )
     import_kw = np.append(pool.inherited_kw, np.broadcast_to(open_kw, horizon.load_kw.shape))
-    power_kw = follow(battery, (import_kw - pool.load_kw)[None]).power_kw[0]
+    power_kw = simulate_tracking(battery, (import_kw - pool.load_kw)[None]).power_kw[0]
     bounds_kwh = pool.battery.energy_due_kwh[0], pool.battery.energy_max_kwh[0]
     missing_kw = (import_kw - pool.load_kw - power_kw)[len(pool.inherited_kw) :]
     is_far = np.abs(missing_kw).mean() > _FAR * max(np.abs(own).mean() for own in (pool.load_kw, import_kw, power_kw))

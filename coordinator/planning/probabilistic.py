@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.bounds import tightened
+from codispatch.coordinator.aggregation.bounds import tighten_energy_bounds
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
-from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
+from codispatch.coordinator.aggregation.summed_battery import ReserveMargin
 from codispatch.coordinator.planning.chance_dp import ChanceConstraint, ChanceProblem, cheapest_path
 from codispatch.coordinator.planning.deterministic import binding_per_kwh, task_of
 from codispatch.coordinator.planning.reliability import SimulatedTracking, simulate_tracking
@@ -198,7 +198,7 @@ class _Planning:
             "energy_min_kwh": low_kwh,
             "energy_max_kwh": high_kwh,
         }
-        unit = tightened(replace(battery, **{name: bound[None] for name, bound in bounds.items()}))
+        unit = tighten_energy_bounds(replace(battery, **{name: bound[None] for name, bound in bounds.items()}))
         task = task_of(request, DeterministicOptions(ramp_per_kw2=self.options.ramp_per_kw2), self.pool.load_kw)
         return solve(LocalShards([Shard(unit)]), task.from_step(first)).power_kw
 

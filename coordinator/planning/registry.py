@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.schedules import roll_out
+from codispatch.coordinator.aggregation.simulate import roll_out
 from codispatch.coordinator.planning.loss_correction import (
     ConvexStep,
     CorrectedPlan,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
-from codispatch.coordinator.dispersion.water_filling import level_rule
+from codispatch.coordinator.aggregation.summed_battery import ReserveMargin
+from codispatch.coordinator.dispersion.water_filling import water_fill
 from codispatch.coordinator.losses import stored_kw, terminal_kw
 from codispatch.forecast.net_load import further_paths
 from codispatch.model.arrays import FloatArray, ratio, sum_by
@@ -106,7 +106,7 @@ def _rehearse(
             taken_kw = _taken_kw(stores, step, aimed_kw + released_kw, low_kw.sum(), high_kw.sum())
             spilt_kw = min(max(aimed_kw + released_kw - high_kw.sum(), 0.0), stores.curtailable_kw[step])
             on_plan[step] += abs(taken_kw + spilt_kw - released_kw - asked_kw) <= tolerance_kw
-            for own, more_kw in enumerate(level_rule(aim_kw, stores.rated_kw, low_kw, high_kw, taken_kw)):
+            for own, more_kw in enumerate(water_fill(aim_kw, stores.rated_kw, low_kw, high_kw, taken_kw)):
                 planned_kw, efficiency = stores.power_kw[step, own], stores.efficiency[own]
                 gain_kw = stored_kw(planned_kw + more_kw, efficiency) - stored_kw(planned_kw, efficiency)
                 surplus_kwh[own] += stores.step_h * gain_kw

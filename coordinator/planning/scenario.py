@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.aggregation.simulate import Driven, follow, paced
+from codispatch.coordinator.aggregation.simulate import Trajectory, simulate_tracking, with_early_requirements
 from codispatch.coordinator.convex import solve
 from codispatch.coordinator.planning.deterministic import binding_per_kwh
 from codispatch.coordinator.planning.storage_constraints import ROUNDING, outline_of, unit_kw, within_bounds
@@ -66,7 +66,7 @@ class _Trial:
     """A commitment, and what the tracker makes of it in the open steps of each scenario."""
 
     open_kw: FloatArray
-    paths: Driven
+    paths: Trajectory
     error_kw: FloatArray  # actual − plan
     broken: BoolArray  # (2, D) whether it passes the import limit, and the export limit
     cost: float
@@ -88,9 +88,9 @@ class _TwoStages:
         self._limits_kw = {1: band.import_kw[None] / unit, -1: band.export_kw[None] / unit}
         self._hours = _hours(request.timeline)
 
-        batteries, load_kw = paced(pool.scenario_batteries), pool.scenario_load_kw / unit
+        batteries, load_kw = with_early_requirements(pool.scenario_batteries), pool.scenario_load_kw / unit
         batteries, self._inherited_kw = batteries.scaled(np.full(len(batteries), 1 / unit)), pool.inherited_kw / unit
-        past = follow(batteries, self._inherited_kw - load_kw[:, :first])
+        past = simulate_tracking(batteries, self._inherited_kw - load_kw[:, :first])
         self._past_kw, self._load_kw = load_kw[:, :first] + past.power_kw, load_kw[:, first:]
         self._batteries = batteries.from_step(first, past.energy_kwh[:, -1] if first else batteries.energy_kwh)
 
@@ -101,7 +101,7 @@ class _TwoStages:
 
     def tried(self, open_kw: FloatArray, solver: str) -> _Trial:
         open_kw = np.clip(open_kw, -self._limits_kw[-1][0], self._limits_kw[1][0])
-        paths = follow(self._batteries, open_kw - self._load_kw)
+        paths = simulate_tracking(self._batteries, open_kw - self._load_kw)
         actual_kw = self._load_kw + paths.power_kw
         broken = np.array([(sign * actual_kw > most + ROUNDING).any(axis=1) for sign, most in self._limits_kw.items()])
         cost = self._cost(cp.Constant(actual_kw), cp.Constant(actual_kw - open_kw), np.zeros((2, *actual_kw.shape)))

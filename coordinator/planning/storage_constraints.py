@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.aggregation.simulate import Driven, follow, paced
+from codispatch.coordinator.aggregation.simulate import Trajectory, simulate_tracking, with_early_requirements
 from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.model.arrays import FloatArray
 from codispatch.model.flexibility import Flexibility
@@ -41,7 +41,7 @@ def at_most_kwh(
     return energy_kwh, [_stored_kw(batteries, energy_kwh) == cp.multiply(gain, power_kw)]
 
 
-def within_bounds(batteries: Flexibility, power_kw: cp.Expression, known: Driven) -> list[cp.Constraint]:
+def within_bounds(batteries: Flexibility, power_kw: cp.Expression, known: Trajectory) -> list[cp.Constraint]:
     """The `known` paths always meet these: a bound that the sum's one efficiency puts out of reach yields to them."""
     least_kwh, least = at_least_kwh(batteries, power_kw)
     most_kwh, most = at_most_kwh(batteries, power_kw, known.power_kw)
@@ -60,7 +60,7 @@ def outline_of(pool: CopperPlateModel, open_kw: FloatArray, solver: str) -> Firs
     band, battery, first = pool.request.band, pool.battery, len(pool.inherited_kw)
     import_kw = np.append(pool.inherited_kw, band[first:].clip(open_kw))
     asked_kw = np.append(pool.inherited_kw, open_kw) - pool.load_kw
-    power_kw = follow(paced(battery), asked_kw[None]).power_kw[0]
+    power_kw = simulate_tracking(with_early_requirements(battery), asked_kw[None]).power_kw[0]
     actual_kw = pool.load_kw + power_kw
     import_kw[first:] += (actual_kw - band.clip(actual_kw))[first:]
     return FirstStagePlan(import_kw, power_kw, battery.energy_due_kwh[0], battery.energy_max_kwh[0], solver)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.shard import Shards
-from codispatch.coordinator.aggregation.simulate import follow
+from codispatch.coordinator.aggregation.simulate import simulate_tracking
 from codispatch.coordinator.aggregation.summed_battery import class_of, summed_battery, summed_by
 from codispatch.coordinator.planning.deterministic import ExactPlanner, PlanningShard, binding_per_kwh
 from codispatch.coordinator.planning.loss_correction import Iterate, Linearise, tolerance_kw
@@ -62,7 +62,7 @@ class CopperPlateModel:
     def opening_kwh(self) -> FloatArray:
         """The energy from now to the first step that is open, if the mean forecast comes true; Appino (3.37)."""
         asked_kw = self.inherited_kw - self.load_kw[: len(self.inherited_kw)]
-        return np.append(self.battery.energy_kwh, follow(self.battery, asked_kw[None]).energy_kwh)
+        return np.append(self.battery.energy_kwh, simulate_tracking(self.battery, asked_kw[None]).energy_kwh)
 
     def _stores(self, units: Flexibility) -> Flexibility:
         """The batteries of a group share its limits by their ratings."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.coordinator.dispersion.merit_order import DUE, WANTED, MeritOrder, position_for
+from codispatch.coordinator.dispersion.merit_order import PREFERRED, REQUIRED, MeritOrder, dispatch_level_for
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
-from codispatch.coordinator.dispersion.water_filling import level_rule
+from codispatch.coordinator.dispersion.water_filling import water_fill
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.device_protocol import SetPoints
 from codispatch.model.grid_model import GridModel
@@ -28,35 +28,40 @@ class PowerRange:
     planned_kw: float
     apparent_kva: float
     dead_band_kw: float = 0.0  # the widest
-    stores_kw: float = 0.0  # the part of the planned power that is not curtailment
+    planned_storage_kw: float = 0.0  # the part of the planned power that is not curtailment
     surplus_kwh: float = 0.0  # the batteries' energy above the planned one, at their terminals
     capacity_kwh: float = 0.0
-    circuit_kw: float = 0.0  # the rating of the batteries that have a circuit
+    mpc_rated_kw: float = 0.0  # the rating of the batteries that have a circuit
     deferrable_kw: float = 0.0  # the part of the rung WANTED that only guards uncertain cars against a risk
-    pilots: int = 0  # how many shards have discrete ones yet to set
+    pending_pilots: int = 0  # how many shards have discrete ones yet to set
 
     @classmethod
     def of(
-        cls, room: StepBounds, ladder: MeritOrder, stores: BoolArray, circuit_kw: float, pilots: int
+        cls, room: StepBounds, ladder: MeritOrder, stores: BoolArray, mpc_rated_kw: float, pilots: int
     ) -> "PowerRange":
-        units, aim, due_kw, wanted_kw = room.units, room.aim, ladder.breakpoints_kw[DUE], ladder.breakpoints_kw[WANTED]
+        units, aim, due_kw, wanted_kw = (
+            room.units,
+            room.target,
+            ladder.breakpoints_kw[REQUIRED],
+            ladder.breakpoints_kw[PREFERRED],
+        )
         return cls(
             breakpoints_kw=ladder.sums_kw,
             planned_kw=aim.power_kw.sum(),
             apparent_kva=units.apparent_kva.sum(),
             dead_band_kw=units.dead_band_kw.max(initial=0),
-            stores_kw=aim.power_kw[stores].sum(),
+            planned_storage_kw=aim.power_kw[stores].sum(),
             surplus_kwh=units.step_h * (aim.power_kw - aim.catch_up_kw)[units.capacity_kwh > 0].sum(),
             capacity_kwh=units.capacity_kwh.sum(),
-            circuit_kw=circuit_kw,
+            mpc_rated_kw=mpc_rated_kw,
             deferrable_kw=0.0 if room.priority is None else (wanted_kw - due_kw)[~np.isnan(room.priority)].sum(),
-            pilots=pilots,
+            pending_pilots=pilots,
         )
 
     @property
-    def scheduled(self) -> "Command":
+    def scheduled_command(self) -> "Command":
         """The command that has the units draw what their schedules say."""
-        return Command(position_for(self.breakpoints_kw, self.planned_kw), 0.0)
+        return Command(dispatch_level_for(self.breakpoints_kw, self.planned_kw), 0.0)
 
     def __add__(self, other: "PowerRange") -> "PowerRange":
         sums = {name: own + getattr(other, name) for name, own in vars(self).items()}
@@ -69,10 +74,10 @@ class Command:
     reactive_share: float  # of the converters' rating, on top of the planned reactive power
 
     def set_points(self, room: StepBounds, ladder: MeritOrder) -> SetPoints:
-        units, planned_kvar, power_kw = room.units, room.aim.reactive_kvar, ladder.at(self.position)
+        units, planned_kvar, power_kw = room.units, room.target.reactive_kvar, ladder.at(self.position)
         room_kvar = units.reactive_room_kvar(power_kw)
         total_kvar = planned_kvar.sum() + self.reactive_share * units.apparent_kva.sum()
-        reactive_kvar = level_rule(planned_kvar, units.apparent_kva, -room_kvar, room_kvar, total_kvar)
+        reactive_kvar = water_fill(planned_kvar, units.apparent_kva, -room_kvar, room_kvar, total_kvar)
         return SetPoints(units.unit, power_kw, reactive_kvar)
 
 
@@ -85,7 +90,7 @@ class PortCommand:
 
     def set_points(self, room: StepBounds, ladder: MeritOrder) -> SetPoints:
         units = room.units
-        power_kw = ladder.at_each(units.port, self.position)
+        power_kw = ladder.at_port_levels(units.port, self.position)
         return SetPoints(units.unit, power_kw, self.reactive_fill[units.port] * units.reactive_room_kvar(power_kw))
 
 
@@ -104,7 +109,7 @@ def latest_error(latest: Series, forecast: Series) -> float:
 
 
 @dataclass(frozen=True)
-class Direct:
+class DirectControl:
     """Ask the fleet for the whole difference between plan and load, at once.
 
     This is the controller of Appino's thesis and of Stai et al. (2020), section 6. It repeats the load flow until the
@@ -122,7 +127,7 @@ class Direct:
 
         The target is the plan, or what makes up for the step's earlier ticks.
         """
-        command = span.scheduled
+        command = span.scheduled_command
         grid = grid_under(command)
         # A plan passes a limit only to save the fleet for a worse moment. That stands, as far as the load requires.
         scheduled_kw, limit = grid.import_kva[0].real, self.connection
@@ -130,7 +135,7 @@ class Direct:
         most_kw = min(max(limit.import_kw, min(planned_kw, scheduled_kw)), self.share.import_kw)
         least_kw = max(least_kw, -self.share.export_kw)
         target_kva = complex(min(max(target_kva.real, least_kw), most_kw), target_kva.imag)
-        wanted_kw = span.breakpoints_kw[WANTED]
+        wanted_kw = span.breakpoints_kw[PREFERRED]
         for _ in range(_MOST_PASSES):
             import_kva, total_kw = grid.import_kva[0], grid.point[: grid.ports].sum()
             others_kw = import_kva.real - total_kw
@@ -138,7 +143,7 @@ class Direct:
             if abs(missing_kva := target_kva - import_kva) <= _SETTLED_KW:
                 break
             command = Command(
-                position_for(
+                dispatch_level_for(
                     span.breakpoints_kw, total_kw + missing_kva.real, least_kw=needed_kw, most_kw=most_kw - others_kw
                 ),
                 command.reactive_share + missing_kva.imag / (span.apparent_kva or np.inf),
@@ -150,6 +155,8 @@ class Direct:
         if span.dead_band_kw and abs(beyond_kw := import_kw - min(max(import_kw, least_kw), most_kw)) > _SETTLED_KW:
             # The nearer edge of a dead band lies past a limit, so take the other.
             asked_kw = total_kw - np.sign(beyond_kw) * max(abs(beyond_kw), span.dead_band_kw)
-            command = Command(position_for(span.breakpoints_kw, asked_kw, most_kw=asked_kw), command.reactive_share)
+            command = Command(
+                dispatch_level_for(span.breakpoints_kw, asked_kw, most_kw=asked_kw), command.reactive_share
+            )
             grid = grid_under(command)
         return command, grid

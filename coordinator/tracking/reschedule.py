@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.exact.problem import Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
@@ -22,7 +22,7 @@ _ROUNDING = 1e-6  # Of the fleet's rating.
 
 
 @dataclass(frozen=True, eq=False)
-class Lookout:
+class ReschedulingModel:
     """What a plan leaves for its rescheduling. Shapes are (T,), over its horizon."""
 
     scheduled_kw: FloatArray  # of batteries and cars
@@ -45,7 +45,7 @@ class Lookout:
             asked_kw[: len(slopes)] -= slopes * error_kw
         return asked_kw
 
-    def coming(self, step: int, steps: int) -> Flexibility:
+    def arriving_cars(self, step: int, steps: int) -> Flexibility:
         coming = self.expected.take(self.expected.can_act.argmax(axis=1) >= step)
         return coming.from_step(step, np.zeros(len(coming)), steps)
 
@@ -54,7 +54,7 @@ class Lookout:
 
     def offset_kw(self, step: int, present: Flexibility, asked_kw: FloatArray) -> float:
         """By how much to aim above the plan. `present` holds the units that are here, over `steps_from(step)`."""
-        steps, coming = slice(step, step + present.steps), self.coming(step, present.steps)
+        steps, coming = slice(step, step + present.steps), self.arriving_cars(step, present.steps)
         battery, spare_kw = summed_battery(Flexibility.join([present, coming])), self.curtailable_kw[steps]
         # The sum has one efficiency. Its bounds move by what that gets wrong about the schedules, which they can keep.
         true_kwh = battery.energy_kwh + self.gain_kwh[steps].cumsum()
@@ -77,6 +77,6 @@ def nearest_kw(battery: Flexibility, asked_kw: FloatArray) -> FloatArray:
     beyond += [battery.energy_due_kwh - energy_kwh, energy_kwh - battery.energy_max_kwh]
     if np.max(beyond) <= slack_kw:
         return asked_kw
-    task = Task(battery.step_h, -asked_kw, tracking_per_kw2h=1.0)
-    power_kw = solve(LocalShards([Shard(battery)]), task, general_up_to=0, calm=False).power_kw
+    task = FleetProblem(battery.step_h, -asked_kw, tracking_per_kw2h=1.0)
+    power_kw = solve(LocalShards([Shard(battery)]), task, general_up_to=0, remove_circulation=False).power_kw
     return np.where(np.abs(power_kw - asked_kw) <= slack_kw, asked_kw, power_kw)

@@ -12,7 +12,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.dispersion.merit_order import DUE, WANTED
+from codispatch.coordinator.dispersion.merit_order import PREFERRED, REQUIRED
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.tracking.direct import PortCommand
 from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
@@ -46,7 +46,7 @@ class PortPowerRange:
     reactive_room: Callable[[FloatArray], FloatArray]
     """From each port's position on the ladder to the kvar that its converters then have left."""
 
-    def held_at(self, grid: GridModel) -> "PortPowerRange":
+    def with_fixed_active_power(self, grid: GridModel) -> "PortPowerRange":
         """With the active power as it is, so that only reactive power can move."""
         power_kw = grid.point[: grid.ports, 0]
         room_kvar = self.reactive_room(self.positions(power_kw))
@@ -154,7 +154,7 @@ class SafetyFilter:
             self._room_kvar,
         )
         asked_kw, asked_kvar = np.split(self._asked.point[:, 0], 2)
-        floor_kw, due_kw, wanted_kw, top_kw = self._span.breakpoints_kw[[0, DUE, WANTED, -1]]
+        floor_kw, due_kw, wanted_kw, top_kw = self._span.breakpoints_kw[[0, REQUIRED, PREFERRED, -1]]
         base_kw, port, zero = np.where(curtails, asked_kw, wanted_kw), np.arange(ports), np.zeros(ports)
         reach_kw = top_kw - floor_kw
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from codispatch.coordinator import convex
 from codispatch.coordinator.aggregation.exact.multipliers import Coupling
 from codispatch.coordinator.aggregation.exact.packing import ENERGY_MAX, ENERGY_MIN, POWER_MAX, POWER_MIN, pack
-from codispatch.coordinator.aggregation.exact.problem import Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility, terminal_kw
 
@@ -43,8 +43,8 @@ def solve_general(units: Flexibility, place: IntArray, coupling: Coupling) -> An
     return Answer(model.schedules_kw(), bound)
 
 
-def import_cost(task: Task, import_kw: cp.Expression) -> cp.Expression:
-    """`Task.cost`, with only the terms that the task has."""
+def import_cost(task: FleetProblem, import_kw: cp.Expression) -> cp.Expression:
+    """`FleetProblem.cost`, with only the terms that the task has."""
     drawn_kw, fed_kw, ramp_kw = cp.pos(import_kw), cp.neg(import_kw), import_kw[1:] - import_kw[:-1]
     hourly = [
         (task.import_per_kwh, import_kw),

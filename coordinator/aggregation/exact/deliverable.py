@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.exact.problem import Nodes, Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, LimitNodes
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.model.arrays import FloatArray, IntArray
@@ -49,9 +49,9 @@ def check(units: Flexibility, profile_kw: FloatArray, *, tolerance_kw: float | N
     The default tolerance is a millionth of the most power that the units have together.
     """
     shard, step_h, nothing = Shard(units, None, seed), units.step_h, np.zeros(units.steps)
-    squared = Task(step_h, nothing, target_kw=profile_kw, tracking_per_kw2h=1.0)
-    absolute = Task(step_h, nothing, committed_kw=profile_kw, deviation_per_kwh=1.0)
-    size_kw = float(shard.extent(Nodes.of(squared).paths, units.steps).size_kw[0])
+    squared = FleetProblem(step_h, nothing, target_kw=profile_kw, tracking_per_kw2h=1.0)
+    absolute = FleetProblem(step_h, nothing, committed_kw=profile_kw, deviation_per_kwh=1.0)
+    size_kw = float(shard.extent(LimitNodes.of(squared).paths, units.steps).size_kw[0])
     tolerance_kw = 1e-6 * size_kw + 1e-12 if tolerance_kw is None else tolerance_kw
     # Squares rank the steps for a proof, but near a deliverable profile they pull too weakly to arrive.
     for task, gap in ((squared, 1e-6), (absolute, 1e-5), (squared, 1e-10)):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.exact.problem import Nodes, Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, LimitNodes
 from codispatch.coordinator.aggregation.exact.shard import Extent, Report
 from codispatch.coordinator.aggregation.exact.sweep import Hinges, Signal, Smooth, add_smooth_price
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
@@ -51,7 +51,7 @@ class Score:
 class Coupling:
     """The coordinator's side of the problem. Its state is the hinges' multipliers, and factors on their stiffness."""
 
-    def __init__(self, task: Task, nodes: Nodes, extent: Extent) -> None:
+    def __init__(self, task: FleetProblem, nodes: LimitNodes, extent: Extent) -> None:
         self.task, self.nodes, self._units = task, nodes, max(extent.units, 1)
         self.size_kw = np.where(extent.size_kw > 0, extent.size_kw, 1.0)
         self.low_kw, self.high_kw = nodes.load_kw + extent.low_kw, nodes.load_kw + extent.high_kw
@@ -250,7 +250,7 @@ class Coupling:
         return rows, Hinges(node[rows], level_kw[rows], low, high, np.clip(0, low, high), stiffness[rows])
 
 
-def _smooth(task: Task) -> Smooth:
+def _smooth(task: FleetProblem) -> Smooth:
     return Smooth(
         base=task.each_step(task.import_per_kwh - 2 * task.tracking_per_kw2h * task.target_kw),
         rising=task.each_step(2 * (task.import_per_kw2h + task.tracking_per_kw2h)),

@@ -26,7 +26,7 @@ _PROFILES = ("load_kw", "import_per_kwh", "target_kw", "committed_kw", "peak_so_
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class GroupLimits:
     """Further limits. Group g is node g + 1 of the paths. Its flow is its `load_kw` plus its share of the units."""
 
     paths: Paths
@@ -42,7 +42,7 @@ class Groups:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class FleetProblem:
     """Costs and limits of the import g = load + the fleet's power. With g⁺ = max(g, 0) and g⁻ = min(g, 0):
 
         cost = step_h * Σ [import_per_kwh * g⁺ + export_per_kwh * g⁻ + import_per_kw2h * g⁺² + export_per_kw2h * g⁻²
@@ -71,7 +71,7 @@ class Task:
     wear_per_kwh: PerStep = 0.0  # on each unit's power either way; it steers like a price, but is no part of the cost
     import_kw: PerStep = np.inf
     export_kw: PerStep = np.inf  # the import stays above minus this
-    groups: Groups | None = None
+    groups: GroupLimits | None = None
 
     def __post_init__(self) -> None:
         faults = [
@@ -104,7 +104,7 @@ class Task:
     def each_step(self, value: PerStep) -> FloatArray:
         return np.full(self.steps, value, dtype=float)
 
-    def from_step(self, first: int) -> "Task":
+    def from_step(self, first: int) -> "FleetProblem":
         """The rest of a task without groups, once its earlier steps have kept their commitment."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         tables: dict[str, Any] = {name: value[first:] for name, value in given.items() if np.ndim(value)}
@@ -131,7 +131,7 @@ class Task:
 
 
 @dataclass(frozen=True, eq=False)
-class Nodes:
+class LimitNodes:
     """The connection point, as node 0, and group g as node g + 1. Tables have shape (G + 1, T)."""
 
     paths: Paths
@@ -141,9 +141,9 @@ class Nodes:
     toll_per_kwh: FloatArray
 
     @classmethod
-    def of(cls, task: Task) -> "Nodes":
+    def of(cls, task: FleetProblem) -> "LimitNodes":
         none = np.zeros((0, task.steps))
-        groups = task.groups or Groups(weighted_paths(np.zeros((0, 0))), none, none, none)
+        groups = task.groups or GroupLimits(weighted_paths(np.zeros((0, 0))), none, none, none)
 
         def stack(own: PerStep, others: PerStep) -> FloatArray:
             return np.vstack([task.each_step(own), np.broadcast_to(others, (groups.paths.nodes - 1, task.steps))])
@@ -159,7 +159,7 @@ class Nodes:
     def __len__(self) -> int:
         return self.paths.nodes
 
-    def widened(self) -> "Nodes":
+    def widened(self) -> "LimitNodes":
         """The limits, moved out to the load where that alone passes them. A node whose load never does has none."""
         overloaded = self.excess_kw(self.load_kw).any(axis=1, keepdims=True)
         lowest_kw = np.where(overloaded, np.minimum(self.lowest_kw, self.load_kw), -np.inf)

@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.coordinator.aggregation.exact.descent import Descent
 from codispatch.coordinator.aggregation.exact.multipliers import Coupling
-from codispatch.coordinator.aggregation.exact.problem import Nodes, Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, LimitNodes
 from codispatch.coordinator.aggregation.exact.shard import Extent, Shard, Shards
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import SolveError
@@ -24,12 +24,12 @@ _SOLVER_TOLERANCE = 1e-6  # Of the power behind a limit. The general solver leav
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class FleetSolution:
     """Sums over the schedules, which stay with their shards."""
 
     power_kw: FloatArray  # (T,) of the fleet, without the load
     cost: float
-    steering: float  # the tolls and the wear, which are minimised with the cost
+    steering_cost: float  # the tolls and the wear, which are minimised with the cost
     lower_bound: float  # no schedules cost less, unless they exceed limits or give up energy that these do not
     gap: float  # cost − lower_bound, as a share of the cost; for a cost near zero, of 0.1 % of what the fleet can move
     rounds: int
@@ -50,13 +50,13 @@ class _Memory:
 
 def solve(
     shards: Shards,
-    task: Task,
+    task: FleetProblem,
     *,
     gap: float = 1e-6,
     max_rounds: int = 500,
     general_up_to: int = 30_000,
-    calm: bool = True,
-) -> Solution:
+    remove_circulation: bool = True,
+) -> FleetSolution:
     """Give the shards the cheapest schedules. A later call starts from them, so a similar task takes few rounds.
 
     Device bounds always hold. Then come, in this order: the least excess over limits, due energy, final energy, cost.
@@ -66,7 +66,7 @@ def solve(
     With losses, a negative marginal price makes the problem non-convex, and a gap may stay.
     With `calm`, further work goes into choosing, among equally cheap schedules, some with little throughput.
     """
-    nodes = Nodes.of(task)
+    nodes = LimitNodes.of(task)
     extent = Extent.total(shards.each(Shard.extent, nodes.paths, task.steps, task.wear_per_kwh))
     coupling, memory = Coupling(task, nodes, extent), extent.memory
     descent = Descent(shards, coupling, extent.report)
@@ -74,20 +74,22 @@ def solve(
         coupling.recall(*memory.prices)
         descent.run(gap, max(max_rounds, 1), wear=0.0, warm_gap=max(gap, _SAME_GAP * memory.stalled_gap))
     else:
-        descent.run(gap, max(max_rounds, 1), wear=_first_wear(coupling, extent) if calm else 0.0, warm_gap=None)
+        descent.run(
+            gap, max(max_rounds, 1), wear=_first_wear(coupling, extent) if remove_circulation else 0.0, warm_gap=None
+        )
     method: Method = "greedy" if coupling.is_separable else "sweeps"
     if descent.stalled:
         general_up_to = 0 if memory and memory.stalled_gap else general_up_to // _SMALLER_IF_STALLED
     if descent.gap > gap and 0 < extent.unit_steps <= general_up_to and _take_over(descent):
         method = "general"
-    if calm and method != "greedy" and descent.rounds:
+    if remove_circulation and method != "greedy" and descent.rounds:
         descent.calm()
     memory = _Memory(coupling.memory(), descent.gap if descent.stalled else 0.0)
     given_up_kwh, final_short_kwh = np.sum(shards.each(Shard.finish, memory), axis=0)
-    return Solution(
+    return FleetSolution(
         power_kw=descent.report.power_kw[0],
         cost=descent.score.cost,
-        steering=coupling.steering(descent.report),
+        steering_cost=coupling.steering(descent.report),
         lower_bound=min(descent.bound - descent.score.penalty, descent.score.cost),
         gap=descent.gap,
         rounds=descent.rounds,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.schedules import roll_out
+from codispatch.coordinator.aggregation.simulate import roll_out
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.planning.codistflow.costs import ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.program import WarmStart

@@ -21,7 +21,7 @@ _MOST_MARGIN = 0.25  # Of a range, on each side.
 _MOST_SWING = 0.1  # Of the capacity. The problem holds the parameters still, so it suits no longer way.
 
 
-class Move(NamedTuple):
+class MpcMove(NamedTuple):
     """AC powers."""
 
     first_kw: float
@@ -29,7 +29,7 @@ class Move(NamedTuple):
     events: Event
 
 
-class CircuitControl:
+class BatteryController:
     """It keeps the circuit's `margin` from every limit, for the errors of the model and of the converter.
 
     It holds no state but matrices that it has formed, so batteries of one kind can share it.
@@ -53,7 +53,7 @@ class CircuitControl:
         self._horizon, self._statement = cache(self._new_horizon), cache(self._new_statement)
 
     def __reduce__(self) -> tuple[type, tuple[EquivalentCircuit, int]]:
-        return CircuitControl, (self.circuit, self._tick_s)
+        return BatteryController, (self.circuit, self._tick_s)
 
     def observe(self, before: Estimate | None, seen: Telemetry) -> Estimate:
         before = before or Estimate.at_rest(self.circuit, seen.soc)
@@ -63,12 +63,14 @@ class CircuitControl:
         dc_kw = self.circuit.dc_of(power_kw)
         return replace(now, current_a=self._hold(now).current_a(now.rest_v(self.circuit), now.branch_v, dc_kw))
 
-    def safe_kw(self, now: Estimate) -> tuple[float, float]:
+    def safe_range_kw(self, now: Estimate) -> tuple[float, float]:
         """The least and the most AC power for this tick."""
         low_a, high_a = self._safe_a(now, now.rest_v(self.circuit))
         return self._power_kw(now, low_a), self._power_kw(now, high_a)
 
-    def move(self, now: Estimate, mean_kw: float, ticks: int, solver: Literal["fast", "scs"], limit: Deadline) -> Move:
+    def move(
+        self, now: Estimate, mean_kw: float, ticks: int, solver: Literal["fast", "scs"], limit: Deadline
+    ) -> MpcMove:
         """Towards a mean AC power over so many ticks. Without a solution, that power itself, as far as it is safe."""
         mean_kw = min(max(mean_kw, -self.circuit.max_power_kw), self.circuit.max_power_kw)
         problem, events = self.problem(now, mean_kw, ticks), NO_EVENT
@@ -83,9 +85,9 @@ class CircuitControl:
                 break
             first_a = min(max(current_a[0], problem.low[0]), problem.high[0])
             first_kw = self._ac_kw(first_a * (problem.idle_v[0] + problem.horizon.hold.mean_ohm * first_a) / 1e3)
-            return Move(first_kw, self.circuit.ac_of(problem.taken_w(current_a) / ticks / 1e3), events)
-        flat_kw = float(np.clip(mean_kw, *self.safe_kw(now)))
-        return Move(flat_kw, flat_kw, events)
+            return MpcMove(first_kw, self.circuit.ac_of(problem.taken_w(current_a) / ticks / 1e3), events)
+        flat_kw = float(np.clip(mean_kw, *self.safe_range_kw(now)))
+        return MpcMove(flat_kw, flat_kw, events)
 
     def problem(self, now: Estimate, mean_kw: float, ticks: int) -> Shrinking:
         horizon, rest_v = self._horizon(self.circuit.range_of(now.soc), ticks), now.rest_v(self.circuit)

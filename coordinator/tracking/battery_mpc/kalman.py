@@ -42,7 +42,7 @@ class Estimate:
         return circuit.rest_v(self.soc) + float(self.state_v[-1])
 
 
-def is_whole(seen: Telemetry) -> bool:
+def is_complete(seen: Telemetry) -> bool:
     return isfinite(seen.soc + seen.current_a + seen.voltage_v)
 
 

@@ -29,7 +29,7 @@ NO_BOUND_ON_DISCREPANCY = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class StochasticProblem:
     """n ticks, and G generators that run. Energies count as powers that last one tick."""
 
     tick_h: float
@@ -83,7 +83,7 @@ def _shape_of(tick_h: float, ticks: int, response: bytes) -> _Shape:
     return _Shape(rows, weights, hessian, answered)
 
 
-class Shares(NamedTuple):
+class StochasticDecision(NamedTuple):
     """For the tick at hand."""
 
     fleet_kw: float  # on top of its schedule
@@ -92,7 +92,7 @@ class Shares(NamedTuple):
     strained: bool  # whether it is the devices that force fallback 2 or 3, and not a tolerance under the noise
 
 
-def margins(layer: Layer, options: StochasticOptions, shocks: FloatArray | None) -> FloatArray:
+def tightening_margins(layer: StochasticProblem, options: StochasticOptions, shocks: FloatArray | None) -> FloatArray:
     """By how much each unknown and row is to stay above its lower bound, and below its upper one: (29).
 
     The scenario variant takes the extremes over `shocks`, shape (2, n, K).
@@ -111,7 +111,9 @@ def sample_count(risk: float, doubt: float = 1e-6) -> int:
     return int(np.ceil(np.log(doubt) / np.log1p(-risk)))
 
 
-def shares(layer: Layer, margin: FloatArray, tolerance_kwh: float, deadline: Deadline) -> Shares:
+def solve_with_fallbacks(
+    layer: StochasticProblem, margin: FloatArray, tolerance_kwh: float, deadline: Deadline
+) -> StochasticDecision:
     """Algorithm 1: drop the devices' margins, then the discrepancy's, and then its bound."""
     terminal = np.arange(margin.shape[1]) == margin.shape[1] - 1
     stages = [(margin, tolerance_kwh), (margin * terminal, tolerance_kwh), (0 * margin, tolerance_kwh)]
@@ -120,12 +122,12 @@ def shares(layer: Layer, margin: FloatArray, tolerance_kwh: float, deadline: Dea
         if solved := [one for one in found if one is not None]:
             mean = min(solved, key=lambda one: one[1])[0]
             strained = fallback > 2 or (fallback == 2 and margin[:, -1].mean() * layer.tick_h <= tolerance_kwh)
-            return Shares(float(mean[0]), mean[layer.ticks :: layer.ticks], fallback, bool(strained))
+            return StochasticDecision(float(mean[0]), mean[layer.ticks :: layer.ticks], fallback, bool(strained))
     raise UnsolvedError(Event.OUT_OF_REACH)
 
 
 def _in_mode(
-    layer: Layer, sign: int, margin: FloatArray, tolerance_kwh: float, deadline: Deadline
+    layer: StochasticProblem, sign: int, margin: FloatArray, tolerance_kwh: float, deadline: Deadline
 ) -> tuple[FloatArray, float] | None:
     """The best means, and their cost, while the fleet only charges (1) or only discharges (−1): (32) to (36)."""
     ticks, excess_kw, allowed_kw = layer.ticks, layer.excess_kw.sum(), tolerance_kwh / layer.tick_h

@@ -17,14 +17,14 @@ from codispatch.model.forecast import History
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline
 
 _LAGS, _RECENT = 6, 20
-MEMORY = _LAGS + _RECENT + 1
+HISTORY_TICKS = _LAGS + _RECENT + 1
 """How many of the latest ticks a prediction reads."""
 _DAYS, _FEWEST_TICKS, _MOST_SHOCKS = 7, 100, 2000
 _RIDGE = 1e-2  # Of the regressors' mean square. It keeps a smooth series from an explosive fit.
 
 
 @dataclass(frozen=True, eq=False)
-class Disturbance:
+class DisturbanceModel:
     """Two groups, the loads and the PV, with independent shocks. Each one's change is autoregressive."""
 
     kw_per_level: FloatArray  # (2, S) zero for a source that is measured less often than every tick
@@ -33,7 +33,7 @@ class Disturbance:
     shocks: FloatArray  # (2, K) as they were, in units of that spread
 
     @classmethod
-    def fit(cls, history: History, tick_s: int, now_s: int) -> "Disturbance":
+    def fit(cls, history: History, tick_s: int, now_s: int) -> "DisturbanceModel":
         count = _DAYS * DAY_S // tick_s
         ticks = Timeline(now_s - count * tick_s, tick_s, count, "UTC")
         kw_per_level, past_kw = np.zeros((2, len(history.sources))), np.zeros((2, count))
@@ -55,7 +55,7 @@ class Disturbance:
         last_kw = np.nan_to_num(recent_kw[:, -1] - self.kw_per_level @ levels).sum()
         return last_kw + np.einsum("gtl,gl->t", self._carried(ticks), change_kw)
 
-    def spread_now_kw(self, recent_levels: FloatArray, now_s: int) -> FloatArray:
+    def shock_std_kw(self, recent_levels: FloatArray, now_s: int) -> FloatArray:
         """Of each group's shock: as usual at this hour, or as of late if that is more."""
         change_kw = np.nan_to_num(np.diff(self.kw_per_level @ recent_levels))
         windows_kw = sliding_window_view(change_kw, _LAGS + 1, axis=1)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from codispatch.coordinator.baselines.charging_rules import ChargingStays, simulate_charging
-from codispatch.coordinator.dispersion.pilots import PilotTick, SentPilots
+from codispatch.coordinator.dispersion.pilots import PilotAllocator, SentPilots
 from codispatch.coordinator.dispersion.rules import RULES, merit_order_of, within_groups
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.drivers import Pilots
@@ -65,10 +65,10 @@ def test_pilots_are_legal_keep_the_limits_and_do_not_chatter(seed, count, tick_s
     sent, history_kw, share = SentPilots.none(), [np.zeros(count)], ports.limits.share[:, units.port]
     for step in range(14):
         room = StepBounds.of(replace(units, laxity_h=rng.uniform(1, 5, count)), 0, units.energy_kwh)
-        tick = PilotTick(room, pilots, sent, first.window(step, 1))
-        ladder = limited("least_laxity", room := tick.opened(room), ports)
-        wish_kw = ladder.share(max(rng.uniform(0, 60), ladder.sums_kw[2]))
-        room, sent = tick.rounded(room, wish_kw, ports)
+        tick = PilotAllocator(room, pilots, sent, first.window(step, 1))
+        ladder = limited("least_laxity", room := tick.discretise_bounds(room), ports)
+        wish_kw = ladder.disperse(max(rng.uniform(0, 60), ladder.sums_kw[2]))
+        room, sent = tick.assign_pilots(room, wish_kw, ports)
         pilot_a, full = room.high_kw / kw_per_a, room.high_kw == units.rated_kw
         assert (full | (pilot_a == 0) | ((pilot_a > 6 - 1e-6) & np.isclose(pilot_a, pilot_a.round()))).all()
         assert room.high_kw.sum() <= wish_kw.sum() + 1e-6

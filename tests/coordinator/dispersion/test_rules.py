@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from codispatch.coordinator.aggregation.schedules import roll_out
+from codispatch.coordinator.aggregation.simulate import roll_out
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
-from codispatch.coordinator.dispersion.merit_order import position_for
+from codispatch.coordinator.dispersion.merit_order import dispatch_level_for
 from codispatch.coordinator.dispersion.rules import RULES, merit_order_of, within_groups
-from codispatch.coordinator.dispersion.step_bounds import Aim, StepBounds
-from codispatch.coordinator.dispersion.water_filling import level_rule
+from codispatch.coordinator.dispersion.step_bounds import PlanTarget, StepBounds
+from codispatch.coordinator.dispersion.water_filling import water_fill
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.ports import ALL_PHASES, GroupLimitRows, Ports
 from tests.units import batteries, cars, hours, random_fleet
@@ -27,12 +27,12 @@ def room_of(units):
 
 def disperse(rule, room, total_kw, ports=ONE_PORT):
     ladder = within_groups(merit_order_of(RULES[rule], room, ports), room.units.port, ports)
-    return ladder.at(position_for(ladder.sums_kw, total_kw))
+    return ladder.at(dispatch_level_for(ladder.sums_kw, total_kw))
 
 
 def test_the_level_rule_by_hand():
     assert_allclose(
-        level_rule(np.zeros(3), np.array([1.0, 2, 1]), np.zeros(3), np.array([1.0, 10, 10]), 7.0), [1, 4, 2]
+        water_fill(np.zeros(3), np.array([1.0, 2, 1]), np.zeros(3), np.array([1.0, 10, 10]), 7.0), [1, 4, 2]
     )
 
 
@@ -45,7 +45,7 @@ def test_the_level_rule_solves_its_quadratic_programme(seed, share):
     total = low.sum() + share * (high - low).sum()
     p = cp.Variable(12)
     problem = cp.Problem(cp.Minimize(cp.square(p - aim) @ (1 / weight)), [p >= low, p <= high, cp.sum(p) == total])
-    shares = level_rule(aim, weight, low, high, total)
+    shares = water_fill(aim, weight, low, high, total)
     assert shares.sum() == pytest.approx(total, abs=1e-9)
     assert ((shares - aim) ** 2 / weight).sum() == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6)
 
@@ -86,8 +86,8 @@ def test_whatever_is_asked_every_car_is_filled_and_every_total_is_met(rule, seed
     def choose(room):
         total_kw = np.clip(rng.normal(0, 25), room.low_kw.sum(), room.high_kw.sum())
         known = units.capacity_kwh > 0
-        aim = Aim(known, known * rng.normal(0, 5, 8), known * rng.normal(0, 5, 8), np.zeros(8))
-        power_kw = disperse(rule, replace(room, aim=aim), total_kw)
+        aim = PlanTarget(known, known * rng.normal(0, 5, 8), known * rng.normal(0, 5, 8), np.zeros(8))
+        power_kw = disperse(rule, replace(room, target=aim), total_kw)
         assert power_kw.sum() == pytest.approx(total_kw, abs=1e-9)
         assert (power_kw >= room.low_kw - 1e-12).all()
         assert (power_kw <= room.high_kw + 1e-12).all()
@@ -103,7 +103,7 @@ def test_cars_without_a_schedule_go_by_least_laxity():
 
 def test_batteries_do_not_even_out_their_energies_against_each_other():
     units = batteries(hours(2), power_kw=[5, 5], capacity_kwh=20, energy_kwh=[15, 5])
-    aim = Aim(np.array([True, True]), np.array([-5.0, 5.0]), np.zeros(2), np.zeros(2))
+    aim = PlanTarget(np.array([True, True]), np.array([-5.0, 5.0]), np.zeros(2), np.zeros(2))
     assert_allclose(disperse("plan", replace(room_of(units), aim=aim), 2), [0, 2])
 
 
@@ -147,7 +147,7 @@ def test_nested_limits_hold_and_cost_no_reach(rule, seed, total_kw):
     limits_kw, share = np.array([[inner_kw], [outer_kw]]), np.array([[1.0, 0, 0], [1, 1, 0]])
     limits = GroupLimitRows(np.arange(2), np.full(2, ALL_PHASES), share, np.zeros((2, 0)), limits_kw, limits_kw)
     ports = Ports(np.zeros(3), np.array([0, 1, -1]), np.full(3, -1), np.array([1, -1]), limits)
-    aim = Aim(np.ones(6, dtype=bool), rng.normal(0, 5, 6), np.zeros(6), np.zeros(6))
+    aim = PlanTarget(np.ones(6, dtype=bool), rng.normal(0, 5, 6), np.zeros(6), np.zeros(6))
     power_kw = disperse(rule, replace(room_of(units), aim=aim), total_kw, ports)
     reach_kw = min(min(rated_kw[:2].sum(), inner_kw) + rated_kw[2:4].sum(), outer_kw) + rated_kw[4:].sum()
     assert abs(power_kw[:2].sum()) <= inner_kw + 1e-9
@@ -164,5 +164,5 @@ def test_shards_that_share_a_position_disperse_as_one_fleet(seed, share):
         for rows in np.split(np.tile(np.arange(12), 2), [12, 17])
     )
     total_kw = whole.sums_kw[1] + share * (whole.sums_kw[-1] - whole.sums_kw[1])
-    position = position_for(parts[0].sums_kw + parts[1].sums_kw, total_kw)
-    assert_allclose(np.concatenate([part.at(position) for part in parts]), whole.share(total_kw), atol=1e-9)
+    position = dispatch_level_for(parts[0].sums_kw + parts[1].sums_kw, total_kw)
+    assert_allclose(np.concatenate([part.at(position) for part in parts]), whole.disperse(total_kw), atol=1e-9)

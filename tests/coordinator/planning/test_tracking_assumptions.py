@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from codispatch.coordinator.aggregation.reserve_margin import ReserveMargin
-from codispatch.coordinator.dispersion.dead_band import past_dead_bands
+from codispatch.coordinator.aggregation.summed_battery import ReserveMargin
+from codispatch.coordinator.dispersion.dead_band import avoid_dead_bands
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.planning.reliability import simulate_tracking
-from codispatch.coordinator.tracking.reschedule import Lookout, nearest_kw
+from codispatch.coordinator.tracking.reschedule import ReschedulingModel, nearest_kw
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.plan import TrackingAssumptions
 from codispatch.model.ports import Ports
@@ -38,7 +38,9 @@ def test_rescheduling_equals_the_literal_problem(seed):
 def test_a_lasting_error_is_spread_over_the_horizon(error_kw, cap_kw, offset_kw):
     timeline = hours(4)
     draining, no_cars = np.full(4, -0.5), Flexibility.empty(timeline)
-    lookout = Lookout(draining, draining, np.zeros(4), np.zeros(4), no_cars, np.ones(1), np.ones((4, 4)), cap_kw)
+    lookout = ReschedulingModel(
+        draining, draining, np.zeros(4), np.zeros(4), no_cars, np.ones(1), np.ones((4, 4)), cap_kw
+    )
     half_full = batteries(timeline, power_kw=5, capacity_kwh=12, energy_kwh=4)
     assert lookout.offset_kw(0, half_full, lookout.asked_kw(0, 4, 0, error_kw)) == pytest.approx(offset_kw, abs=1e-3)
 
@@ -82,6 +84,6 @@ def test_a_fleet_gives_any_total_beyond_one_dead_band(total_kw, seed):
     units = batteries(hours(1), power_kw=np.full(10, 6), capacity_kwh=100, energy_kwh=50)
     room = StepBounds.of(replace(units, dead_band_kw=np.full(10, 2.0)), 0, units.energy_kwh)
     shared_kw = total_kw * np.random.default_rng(seed).dirichlet(np.full(10, 3000))
-    power_kw = past_dead_bands(shared_kw, room, np.zeros(10, dtype=int))
+    power_kw = avoid_dead_bands(shared_kw, room, np.zeros(10, dtype=int))
     assert ((power_kw == 0) | (np.abs(power_kw) >= 2)).all()
     assert power_kw.sum() == pytest.approx(total_kw, abs=1e-9 if abs(total_kw) > 2.001 else 1.001)

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from codispatch.coordinator.tracking import dense_qp
 from codispatch.coordinator.tracking.battery_mpc import controller as circuit_control
 from codispatch.coordinator.tracking.battery_mpc import cvxpy_model as statement
-from codispatch.coordinator.tracking.battery_mpc.controller import CircuitControl
+from codispatch.coordinator.tracking.battery_mpc.controller import BatteryController
 from codispatch.coordinator.tracking.battery_mpc.kalman import Estimate
 from codispatch.coordinator.tracking.battery_mpc.shrinking_horizon import fast_currents_a
 from codispatch.model.device_protocol import Telemetry
@@ -21,7 +21,7 @@ from codispatch.model.events import NO_EVENT, Deadline, Event, UnsolvedError
 from tests.circuits import circuit
 
 CIRCUIT = circuit()
-CONTROL = CircuitControl(CIRCUIT, 10)
+CONTROL = BatteryController(CIRCUIT, 10)
 
 
 def integrated(soc, branch_v, currents_a):
@@ -73,7 +73,7 @@ def test_the_fast_path_makes_the_first_move_of_the_statement(seed):
     fast, stated = (CONTROL.move(*asked, solver, Deadline()) for solver in ("fast", "scs"))
     assert fast.events == stated.events == NO_EVENT
     assert_allclose(fast[:2], stated[:2], atol=0.72)  # 0.1 % of the rating.
-    low_kw, high_kw = CONTROL.safe_kw(now)
+    low_kw, high_kw = CONTROL.safe_range_kw(now)
     assert low_kw - 1e-9 <= fast.first_kw <= high_kw + 1e-9
 
 
@@ -89,7 +89,7 @@ def test_scs_takes_over_from_the_fast_path_and_a_flat_power_from_both(monkeypatc
         raise UnsolvedError(Event.SOLVER_FAILED)
 
     now = estimate(0.5)
-    good, most_kw = CONTROL.move(now, 100, 9, "fast", Deadline()), CONTROL.safe_kw(now)[1]
+    good, most_kw = CONTROL.move(now, 100, 9, "fast", Deadline()), CONTROL.safe_range_kw(now)[1]
     monkeypatch.setattr(circuit_control, "fast_currents_a", fail)
     stated = CONTROL.move(now, 100, 9, "fast", Deadline())
     assert (stated.first_kw, stated.events) == (pytest.approx(good.first_kw, abs=0.1), Event.SOLVER_FAILED)

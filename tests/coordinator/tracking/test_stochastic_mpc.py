@@ -11,8 +11,13 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from scipy.stats import binomtest
 
-from codispatch.coordinator.tracking.stochastic_mpc.controller import Layer, margins, sample_count, shares
-from codispatch.coordinator.tracking.stochastic_mpc.disturbance import MEMORY, Disturbance
+from codispatch.coordinator.tracking.stochastic_mpc.controller import (
+    StochasticProblem,
+    sample_count,
+    solve_with_fallbacks,
+    tightening_margins,
+)
+from codispatch.coordinator.tracking.stochastic_mpc.disturbance import HISTORY_TICKS, DisturbanceModel
 from codispatch.model.events import Deadline
 from codispatch.model.forecast import History, Measured
 from codispatch.model.schema.methods import StochasticOptions
@@ -21,14 +26,16 @@ from codispatch.model.sessions import Sessions
 
 N = 8
 RESPONSE = np.array([[0.6, 0.4, *np.zeros(N - 2)]])
-ROOMY = Layer(
+ROOMY = StochasticProblem(
     1 / 60, np.zeros(N), 0.0, np.full(N, -70.0), np.full(N, 70.0), np.full(N, -20.0), np.full(N, 20.0), 0.95, 0.0,
     np.array([-20.0]), np.array([20.0]), RESPONSE, np.outer([1.5, 0.5], 0.9 ** np.arange(N)),
 )  # fmt: skip
 
 
 def solved(layer, tolerance_kwh=0.1, **options):
-    return shares(layer, margins(layer, StochasticOptions(**options), None), tolerance_kwh, Deadline())
+    return solve_with_fallbacks(
+        layer, tightening_margins(layer, StochasticOptions(**options), None), tolerance_kwh, Deadline()
+    )
 
 
 def stated(layer, sign, margin, tolerance_kwh):
@@ -54,7 +61,7 @@ def test_it_takes_the_cheaper_mode_of_the_first_fallback_that_is_feasible(seed):
     room = {"below_kwh": np.full(N, -rng.exponential(1)), "above_kwh": np.full(N, rng.exponential(1))}
     layer = replace(ROOMY, excess_kw=rng.normal(rng.normal(0, 25), 3, N), scheduled_kw=rng.normal(0, 8), **room)
     layer = replace(layer, surplus_kwh=rng.normal(0, 3))
-    ours, margin = solved(layer), margins(layer, StochasticOptions(), None)[0]
+    ours, margin = solved(layer), tightening_margins(layer, StochasticOptions(), None)[0]
     chain = [(margin, 0.1), (np.append(0 * margin[1:], margin[-1]), 0.1), (0 * margin, 0.1), (0 * margin, np.inf)]
     found = [min(stated(layer, sign, *step) for sign in (1, -1)) for step in chain[: ours.fallback + 1]]
     assert [np.isfinite(own[0]) for own in found] == [False] * ours.fallback + [True]
@@ -80,7 +87,7 @@ def test_the_margins_hold_when_the_controller_answers_sampled_shocks(tightening)
     rng, options = np.random.default_rng(0), StochasticOptions(tightening=tightening)
     layer = replace(ROOMY, scheduled_kw=30.0)
     samples = rng.standard_normal((2, N, sample_count(0.05))) if tightening == "scenarios" else None
-    margin, paths = margins(layer, options, samples), []
+    margin, paths = tightening_margins(layer, options, samples), []
     for shocks in rng.standard_normal((300, 2, N)):
         moves = np.zeros((2, N))
         for now in range(N):
@@ -91,7 +98,7 @@ def test_the_margins_hold_when_the_controller_answers_sampled_shocks(tightening)
             tables = {name: own[..., : N - now] for name, own in vars(layer).items() if np.shape(own)[-1:] == (N,)}
             tables["excess_kw"] = np.full(N - now, excess_kw.sum() / (N - now))
             rest = replace(layer, **tables, surplus_kwh=moves[0].sum() / 60)
-            answer = shares(rest, np.zeros((2, 3 * (N - now) + 1)), 9, Deadline())
+            answer = solve_with_fallbacks(rest, np.zeros((2, 3 * (N - now) + 1)), 9, Deadline())
             moves[:, now] = answer.fleet_kw, *answer.generator_kw
         load_kw = sum(np.convolve(own, kw)[:N] for own, kw in zip(shocks, layer.impulse_kw, strict=True))
         end = (load_kw + moves[0] - np.convolve(moves[1], RESPONSE[0])[:N]).sum()
@@ -107,9 +114,9 @@ def test_the_disturbance_model_recovers_a_known_process():
     level_kw = 100 + lfilter([1], [1, -0.5], shocks_kw).cumsum()
     fine, coarse = Series(60 * np.arange(10_081), level_kw), Series(900 * np.arange(673), np.ones(672))
     history = History((Measured("a", fine, False, 1.0), Measured("b", coarse, True, -1.0)), Sessions.empty())
-    model = Disturbance.fit(history, 60, 7 * 86_400)
+    model = DisturbanceModel.fit(history, 60, 7 * 86_400)
     assert_allclose(model.kw_per_level, [[1, 0], [0, 0]])
     assert_allclose(model.spread_kw[0], np.repeat([1, 3], 12), rtol=0.12)
     assert_allclose(model.impulse(4)[0], [1, 1.5, 1.75, 1.875], rtol=0.05)
-    recent = np.pad([[2.0], [0]], ((0, 0), (MEMORY - 1, 0)))
+    recent = np.pad([[2.0], [0]], ((0, 0), (HISTORY_TICKS - 1, 0)))
     assert_allclose(model.expected_kw(recent, recent[:, -1], 3), [1, 1.5, 1.75], rtol=0.1)

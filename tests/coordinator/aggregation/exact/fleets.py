@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.paths import nested_paths, weighted_paths
-from codispatch.coordinator.aggregation.exact.problem import Groups, Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.model.flexibility import Flexibility
@@ -15,7 +15,7 @@ COSTS = ("prices", "spread", "quadratic", "ramp", "demand", "tracking", "committ
 
 
 @dataclass(frozen=True, eq=False)
-class StatedGroups(Groups):
+class StatedGroups(GroupLimits):
     member: np.ndarray = None  # (G, N) the share of each unit, for the oracle
 
 
@@ -98,7 +98,7 @@ def random_task(random, units, costs, *, room=(0.6, 1.0)):
     Limits lie at `room` times the flows of schedules that meet every request, so from 1 on they can hold.
     """
     steps, scale_kw = units.steps, 3.0 * len(units)
-    task = Task(units.step_h, scale_kw * random.uniform(-0.5, 1, steps), random.uniform(0.2, 0.5, steps))
+    task = FleetProblem(units.step_h, scale_kw * random.uniform(-0.5, 1, steps), random.uniform(0.2, 0.5, steps))
     group, profile_kw = np.full(len(units), -1), scale_kw * random.uniform(0, 0.7, steps)
     terms = {
         "spread": {"export_per_kwh": random.uniform(0.1, 0.2, steps)},
@@ -114,7 +114,7 @@ def random_task(random, units, costs, *, room=(0.6, 1.0)):
     for name in costs:
         task = replace(task, **terms.get(name, {}))
     if {"limit", "groups", "voltages"} & set(costs):
-        calm_kw = schedule(units, Task(units.step_h, task.load_kw, 0, 0, 1, 1), gap=1e-2, general_up_to=0)[1]
+        calm_kw = schedule(units, FleetProblem(units.step_h, task.load_kw, 0, 0, 1, 1), gap=1e-2, general_up_to=0)[1]
     if "limit" in costs:
         import_kw = task.load_kw + calm_kw.sum(axis=0)
         most_kw = max(import_kw.max(), 0.1) * random.uniform(*room)

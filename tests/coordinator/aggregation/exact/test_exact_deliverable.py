@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from codispatch.coordinator.aggregation.exact.deliverable import check
-from codispatch.coordinator.aggregation.exact.problem import Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem
 from tests.coordinator.aggregation.exact.fleets import assert_within_bounds, oracle, random_fleet, schedule, units_of
 
 FAST_AND_SLOW = [(-100, 100, 0, 200, 100), (-1, 1, 0, 1000, 500)]
@@ -45,7 +45,7 @@ def test_scaled_copies_deliver_all_that_their_sum_can():
 
 
 def test_fast_and_slow_earn_less_than_their_sum_claims():
-    task = Task(1.0, np.zeros(5), np.arange(1.0, 6))
+    task = FleetProblem(1.0, np.zeros(5), np.arange(1.0, 6))
     solution, _ = schedule(units_of(FAST_AND_SLOW, 5), task)
     assert_allclose(solution.power_kw, [99, -1, -1, -101, -101], atol=1e-6)
     assert solution.cost == pytest.approx(-815)
@@ -57,7 +57,7 @@ def test_fast_and_slow_earn_less_than_their_sum_claims():
 def test_sums_of_schedules_are_deliverable(seed, losses):
     random = np.random.default_rng(seed)
     units = random_fleet(random, 12, 16, losses=losses)
-    profile_kw = schedule(units, Task(units.step_h, np.zeros(16), random.uniform(0.1, 1, 16)))[0].power_kw
+    profile_kw = schedule(units, FleetProblem(units.step_h, np.zeros(16), random.uniform(0.1, 1, 16)))[0].power_kw
     verdict = check(units, profile_kw)
     assert verdict.deliverable
     assert_allclose(verdict.power_kw.sum(axis=0), profile_kw, atol=1e-4)
@@ -69,10 +69,14 @@ def test_without_losses_the_proof_and_the_shortfall_are_exact(seed):
     random = np.random.default_rng(seed)
     units, profile_kw, group = random_fleet(random, 8, 12), random.uniform(-30, 40, 12), np.full(8, -1)
     verdict, nothing = check(units, profile_kw), np.zeros(12)
-    least_error = oracle(units, Task(units.step_h, nothing, committed_kw=profile_kw, deviation_per_kwh=1.0), group)
+    least_error = oracle(
+        units, FleetProblem(units.step_h, nothing, committed_kw=profile_kw, deviation_per_kwh=1.0), group
+    )
     assert verdict.shortfall_kwh == pytest.approx(least_error, abs=1e-3)
     sign = np.sign(verdict.proof.asked_kwh - verdict.proof.possible_kwh)
-    extreme = oracle(units, Task(units.step_h, nothing, -sign * np.isin(np.arange(12), verdict.proof.steps)), group)
+    extreme = oracle(
+        units, FleetProblem(units.step_h, nothing, -sign * np.isin(np.arange(12), verdict.proof.steps)), group
+    )
     assert verdict.proof.possible_kwh == pytest.approx(-sign * extreme, abs=1e-6)
 
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from codispatch.coordinator.aggregation.exact.paths import nested_paths
-from codispatch.coordinator.aggregation.exact.problem import Groups, Task
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.model.errors import InputError
@@ -55,7 +55,7 @@ def circulating_kw(power_kw):
     ("units", "size", "import_kw"), [(batteries(1, 0.95), 0.5, 4), (batteries(10, 0.95), 4, 30), (garage(52), 1, 75)]
 )
 def test_everyday_fleets_need_no_general_solver(units, size, import_kw, price):
-    task, group = Task(1.0, size * LOAD_KW, price, 0.08, import_kw=import_kw), np.full(len(units), -1)
+    task, group = FleetProblem(1.0, size * LOAD_KW, price, 0.08, import_kw=import_kw), np.full(len(units), -1)
     solution, power_kw = schedule(units, task)
     assert (solution.method, solution.converged) == ("sweeps", True)
     assert solution.rounds < 100
@@ -68,14 +68,14 @@ def test_everyday_fleets_need_no_general_solver(units, size, import_kw, price):
 @pytest.mark.parametrize("efficiency", [1.0, 0.9])
 @pytest.mark.parametrize("price", [0.0, 0.3])
 def test_batteries_stay_idle_at_flat_prices(price, efficiency, import_kw):
-    solution, power_kw = schedule(batteries(5, efficiency), Task(1.0, LOAD_KW, price, import_kw=import_kw))
+    solution, power_kw = schedule(batteries(5, efficiency), FleetProblem(1.0, LOAD_KW, price, import_kw=import_kw))
     assert solution.converged
     assert_allclose(power_kw, 0, atol=1e-6)  # A milliwatt.
 
 
 @pytest.mark.parametrize("price", [0.0, 0.3])
 def test_cars_spread_their_charging_at_flat_prices(price):
-    _, power_kw = schedule(car(4, 12, 11.0, 16.0, STEPS), Task(1.0, LOAD_KW, price))
+    _, power_kw = schedule(car(4, 12, 11.0, 16.0, STEPS), FleetProblem(1.0, LOAD_KW, price))
     assert_allclose(power_kw[0, 4:12], 2, atol=1e-6)
 
 
@@ -92,14 +92,14 @@ def test_cars_spread_their_charging_at_flat_prices(price):
     ids=["free", "self-consumption", "time of use", "peak"],
 )
 def test_no_power_circulates_between_batteries(terms, efficiency, options):
-    _, power_kw = schedule(batteries(6, efficiency), Task(1.0, 3 * LOAD_KW, **terms), **options)
+    _, power_kw = schedule(batteries(6, efficiency), FleetProblem(1.0, 3 * LOAD_KW, **terms), **options)
     assert circulating_kw(power_kw) < 1e-3  # A watt.
 
 
 def test_calming_changes_neither_the_sum_nor_any_request():
     units = Flexibility.join([batteries(300), *[car(3, 20, 7.0, 9.0, STEPS, two_way=True)] * 20])
-    task = Task(1.0, 100 * LOAD_KW, TIME_OF_USE, import_per_kw2h=1e-4, export_per_kw2h=1e-4)
-    (rough, rough_kw), (calm, calm_kw) = (schedule(units, task, calm=calm) for calm in (False, True))
+    task = FleetProblem(1.0, 100 * LOAD_KW, TIME_OF_USE, import_per_kw2h=1e-4, export_per_kw2h=1e-4)
+    (rough, rough_kw), (calm, calm_kw) = (schedule(units, task, remove_circulation=calm) for calm in (False, True))
     assert_allclose(calm.power_kw, rough.power_kw, atol=1e-9)
     assert circulating_kw(calm_kw[:300]) < 0.2 * circulating_kw(rough_kw[:300])
     assert_within_bounds(units, calm_kw)
@@ -108,7 +108,7 @@ def test_calming_changes_neither_the_sum_nor_any_request():
 @SOLVERS
 def test_a_limit_that_only_just_suffices_holds_and_costs_no_energy(options):
     units = Flexibility.join([car(0, 4, 11.0, 30.0, 6), car(2, 6, 11.0, 30.0, 6)])
-    solution, power_kw = schedule(units, Task(1.0, np.zeros(6), np.arange(1.0, 7), import_kw=10.0), **options)
+    solution, power_kw = schedule(units, FleetProblem(1.0, np.zeros(6), np.arange(1.0, 7), import_kw=10.0), **options)
     assert (power_kw.sum(axis=0) <= 10).all()
     assert solution.given_up_kwh == 0
     assert_within_bounds(units, power_kw)
@@ -116,7 +116,7 @@ def test_a_limit_that_only_just_suffices_holds_and_costs_no_energy(options):
 
 @SOLVERS
 def test_an_island_is_balanced_to_rounding(options):
-    task = Task(1.0, np.sin(np.arange(STEPS) * np.pi / 4), 0.3, import_kw=0.0, export_kw=0.0)
+    task = FleetProblem(1.0, np.sin(np.arange(STEPS) * np.pi / 4), 0.3, import_kw=0.0, export_kw=0.0)
     solution, power_kw = schedule(batteries(3), task, **options)
     assert_allclose(solution.power_kw, -task.load_kw, atol=1e-11)
     assert_within_bounds(batteries(3), power_kw)
@@ -125,14 +125,16 @@ def test_an_island_is_balanced_to_rounding(options):
 def test_final_energy_gives_way_before_a_car_and_a_car_before_the_limit():
     units = Flexibility.join([units_of([(-5, 5, 0, 10, 4)], 2, final=4), car(0, 2, 11.0, 10.0, 2)])
     for import_kw, expected in [(6, (0, 0, 0)), (5, (0, 0, 2)), (3, (0, 2, 4)), (-2, (2, 10, 4))]:
-        solution, _ = schedule(units, Task(1.0, np.ones(2), 0.3, import_kw=import_kw))
+        solution, _ = schedule(units, FleetProblem(1.0, np.ones(2), 0.3, import_kw=import_kw))
         found = solution.excess_kw.sum(), solution.given_up_kwh, solution.final_short_kwh
         assert found == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_large_fleet_states_its_shortfall_without_the_general_solver():
     units = Flexibility.join([car(0, STEPS, 11.0, need_kwh, STEPS) for need_kwh in np.linspace(10, 30, 50)] * 40)
-    solution, power_kw = schedule(units, Task(1.0, 100 * LOAD_KW, TIME_OF_USE, import_kw=1500.0), shards=4, gap=1e-4)
+    solution, power_kw = schedule(
+        units, FleetProblem(1.0, 100 * LOAD_KW, TIME_OF_USE, import_kw=1500.0), shards=4, gap=1e-4
+    )
     assert (solution.method, solution.converged) == ("sweeps", True)
     assert (100 * LOAD_KW + power_kw.sum(axis=0) <= 1500).all()
     assert solution.given_up_kwh == pytest.approx(2000 * 20 - (1500 - 100 * LOAD_KW).sum(), rel=1e-4)
@@ -150,7 +152,7 @@ def test_a_large_fleet_states_its_shortfall_without_the_general_solver():
 )
 @pytest.mark.parametrize("shards", [1, 3])
 def test_fleets_that_can_do_nothing_leave_the_load_as_it_is(units, shards):
-    task = Task(1.0, LOAD_KW, TIME_OF_USE, 0.05, 0.01, ramp_per_kw2=0.01, demand_per_kw=3.0, import_kw=8.0)
+    task = FleetProblem(1.0, LOAD_KW, TIME_OF_USE, 0.05, 0.01, ramp_per_kw2=0.01, demand_per_kw=3.0, import_kw=8.0)
     solution, power_kw = schedule(units, task, shards=shards)
     assert solution.converged
     assert not power_kw.any()
@@ -160,14 +162,14 @@ def test_fleets_that_can_do_nothing_leave_the_load_as_it_is(units, shards):
 
 def test_stays_of_one_step():
     units = Flexibility.join([car(step, step + 1, 11.0, 3.0, 3) for step in range(3)])
-    assert_allclose(schedule(units, Task(1.0, np.zeros(3), 0.3, import_kw=5.0))[1], 3 * np.eye(3), atol=1e-8)
+    assert_allclose(schedule(units, FleetProblem(1.0, np.zeros(3), 0.3, import_kw=5.0))[1], 3 * np.eye(3), atol=1e-8)
 
 
 @pytest.mark.parametrize("shards", [1, 4])
 def test_one_dominant_battery_does_not_stall_the_sweeps(shards):
     units = Flexibility.join([batteries(250), units_of([(-2000, 2000, 0, 4000, 2000)], STEPS, final=2000)])
     price = TIME_OF_USE + np.random.default_rng(0).normal(0, 0.02, STEPS)
-    task = Task(1.0, 150 * LOAD_KW, price, import_kw=1200.0, export_kw=600.0)
+    task = FleetProblem(1.0, 150 * LOAD_KW, price, import_kw=1200.0, export_kw=600.0)
     solution, power_kw = schedule(units, task, shards=shards, gap=1e-4, max_rounds=60, general_up_to=0)
     assert solution.converged
     assert_within_bounds(units, power_kw)
@@ -175,7 +177,7 @@ def test_one_dominant_battery_does_not_stall_the_sweeps(shards):
 
 def test_pv_is_curtailed_only_beyond_the_export_limit():
     available_kw = np.array([0.0, 4, 9, 6])
-    task = Task(1.0, -available_kw, 0.3, 0.08, export_kw=5.0)
+    task = FleetProblem(1.0, -available_kw, 0.3, 0.08, export_kw=5.0)
     assert_allclose(schedule(units_of([(0, available_kw, 0, np.inf, 0)], 4), task)[1][0], [0, 0, 4, 1], atol=1e-5)
 
 
@@ -216,7 +218,7 @@ def test_a_loss_correction_settles(efficiency, options):
     shard, losses_kw, moves_kw = Shard(units), np.zeros(STEPS), []
     for _ in range(8):
         before_kw = shard.power_kw.copy()
-        task = Task(1.0, 3 * LOAD_KW + losses_kw, TIME_OF_USE, 0.08, import_kw=30.0)
+        task = FleetProblem(1.0, 3 * LOAD_KW + losses_kw, TIME_OF_USE, 0.08, import_kw=30.0)
         assert solve(LocalShards([shard]), task, **options).converged
         losses_kw = 1e-3 * (shard.power_kw[::2].sum(axis=0) ** 2 + (shard.power_kw[1::2].sum(axis=0) + LOAD_KW) ** 2)
         moves_kw.append(np.abs(shard.power_kw - before_kw).max())
@@ -224,7 +226,7 @@ def test_a_loss_correction_settles(efficiency, options):
 
 
 def test_solving_the_same_task_again_changes_nothing():
-    shard, task = Shard(garage(20)), Task(1.0, LOAD_KW, TIME_OF_USE, import_kw=40.0)
+    shard, task = Shard(garage(20)), FleetProblem(1.0, LOAD_KW, TIME_OF_USE, import_kw=40.0)
     solve(LocalShards([shard]), task)
     before_kw = shard.power_kw.copy()
     assert solve(LocalShards([shard]), task).rounds == 0
@@ -248,7 +250,7 @@ def test_the_fast_path_does_not_import_cvxpy():
 )
 def test_a_faulty_task_is_refused(change, message):
     with pytest.raises(InputError, match=message):
-        replace(Task(1.0, LOAD_KW, TIME_OF_USE), **change)
+        replace(FleetProblem(1.0, LOAD_KW, TIME_OF_USE), **change)
 
 
 def test_faulty_groups_are_refused():
@@ -258,17 +260,17 @@ def test_faulty_groups_are_refused():
     with pytest.raises(InputError, match="name 3 groups"):
         schedule(
             batteries(1),
-            Task(1.0, LOAD_KW, groups=Groups(nested_paths(np.array([-1, 0])), table, table, table)),
+            FleetProblem(1.0, LOAD_KW, groups=GroupLimits(nested_paths(np.array([-1, 0])), table, table, table)),
             np.array([2]),
         )
 
 
 def test_a_gap_that_negative_prices_leave_ends_the_sweeps_and_settles():
     shard, price = Shard(batteries(300, 0.9)), np.random.default_rng(0).normal(-0.05, 0.05, STEPS)
-    first = solve(LocalShards([shard]), Task(1.0, 100 * LOAD_KW, price, import_kw=1200.0))
+    first = solve(LocalShards([shard]), FleetProblem(1.0, 100 * LOAD_KW, price, import_kw=1200.0))
     assert (first.method, first.converged) == ("sweeps", False)
     assert first.rounds < 200
     assert first.gap < 0.1
     assert not first.excess_kw.any()
-    again = solve(LocalShards([shard]), Task(1.0, 100 * LOAD_KW - 1e-3, price, import_kw=1200.0))
+    again = solve(LocalShards([shard]), FleetProblem(1.0, 100 * LOAD_KW - 1e-3, price, import_kw=1200.0))
     assert_array_equal(again.power_kw, first.power_kw)
