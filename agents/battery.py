@@ -92,7 +92,7 @@ class Batteries(OneRowEach):
             offer.power_to_reach_kw(0, energy_kwh, offer.energy_max_kwh[:, 0]),
         )
         power_kw[np.abs(power_kw) < self.dead_band_kw] = 0
-        room_kvar = offer.reactive_room_kvar(power_kw)
+        room_kvar = offer.reactive_headroom_kvar(power_kw)
         reactive_kvar = np.clip(reactive_kvar, -room_kvar, room_kvar)
         # The clip takes off rounding only, so that a bound is never passed even in the last digit.
         energy_kwh = np.clip(

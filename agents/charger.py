@@ -26,14 +26,17 @@ class Chargers:
     sessions: Sessions
     charger: IntArray  # of each session, counted from 0 without a gap
     start_s: int  # cars that arrive earlier are history, and are not simulated
-    prospects: StayOutcomes
+    stay_outcomes: StayOutcomes
     pilots: Pilots
 
     @classmethod
     def join(cls, parts: Sequence["Chargers"]) -> "Chargers":
         first = np.cumsum([0, *(part.count for part in parts)])
         charger = np.concatenate([part.charger + own for part, own in zip(parts, first[:-1], strict=True)])
-        details = StayOutcomes.join([part.prospects for part in parts]), Pilots.join([part.pilots for part in parts])
+        details = (
+            StayOutcomes.join([part.stay_outcomes for part in parts]),
+            Pilots.join([part.pilots for part in parts]),
+        )
         return cls(Sessions.join([part.sessions for part in parts]), charger, parts[0].start_s, *details)
 
     @property
@@ -47,7 +50,7 @@ class Chargers:
     def select(self, devices: IntArray) -> "Chargers":
         rows, charger = find(devices, self.charger)
         cars = self.sessions.take(rows)
-        return Chargers(cars, charger, self.start_s, self.prospects.of(cars.unit), self.pilots.of(cars.unit))
+        return Chargers(cars, charger, self.start_s, self.stay_outcomes.of(cars.unit), self.pilots.of(cars.unit))
 
     def device_ports(self) -> IntArray:
         return self.sessions.port[np.unique(self.charger, return_index=True)[1]]
@@ -65,13 +68,13 @@ class Chargers:
         """Offer the cars that are plugged in and can still act. What a driver stated is a hint, not a cap."""
         rows = self._present(timeline.start_s, min(known_s, timeline.end_s - 1))
         full = self._full_kwh[rows] - state["delivered_kwh"][rows] <= ENERGY_TOLERANCE_KWH
-        acts = ~full | (self.sessions.lends_kwh[rows] > 0)
+        acts = ~full | (self.sessions.max_discharge_kwh[rows] > 0)
         cars, delivered_kwh, full = self.sessions.take(rows[acts]), state["delivered_kwh"][rows[acts]], full[acts]
-        from_s, prospects = np.maximum(cars.arrival_s, timeline.start_s), self.prospects.of(cars.unit[~full])
+        from_s, stay_outcomes = np.maximum(cars.arrival_s, timeline.start_s), self.stay_outcomes.of(cars.unit[~full])
         need_kwh, deadline_s = cars.expected_kwh.astype(float), cars.expected_departure_s.astype(float)
-        if len(prospects):
-            own, power_kw = cars.unit.searchsorted(prospects.unit), cars.max_power_kw
-            laxity_h, lacking_kwh = prospects.cautious(from_s[own], delivered_kwh[own], power_kw[own])
+        if len(stay_outcomes):
+            own, power_kw = cars.unit.searchsorted(stay_outcomes.unit), cars.max_power_kw
+            laxity_h, lacking_kwh = stay_outcomes.cautious_estimate(from_s[own], delivered_kwh[own], power_kw[own])
             lacking_kwh = np.maximum(lacking_kwh, power_kw[own] * timeline.step_h)  # It may well want more.
             need_kwh[own] = delivered_kwh[own] + lacking_kwh
             deadline_s[own] = from_s[own] + HOUR_S * (laxity_h + lacking_kwh / power_kw[own])
@@ -82,7 +85,9 @@ class Chargers:
         soonest_s = from_s + HOUR_S * (need_kwh - delivered_kwh) / cars.max_power_kw
         np.copyto(deadline_s, soonest_s, where=wants_more | (deadline_s <= from_s))
         cars = replace(cars, expected_kwh=need_kwh, expected_departure_s=deadline_s)
-        return Reading(cars.flexibility(timeline, delivered_kwh), prospects=prospects, pilots=self.pilots.of(cars.unit))
+        return Reading(
+            cars.flexibility(timeline, delivered_kwh), stay_outcomes=stay_outcomes, pilots=self.pilots.of(cars.unit)
+        )
 
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
         """A car follows its set-point, unless it fills up or leaves first. A pilot holds only while it is there."""
@@ -90,9 +95,9 @@ class Chargers:
         cars, delivered_kwh = self.sessions.take(rows), state["delivered_kwh"].copy()
         most_kwh, before_kwh = cars.most_kwh(tick, cars.departure_s)[:, 0], delivered_kwh[rows]
         hours = np.where(find(self.pilots.unit, cars.unit)[0], most_kwh / cars.max_power_kw, tick.step_h)
-        taken_kwh = np.clip(set_points.powers(cars.unit)[0] * hours, (cars.lends_kwh > 0) * -most_kwh, most_kwh)
-        delivered_kwh[rows] = np.clip(before_kwh + taken_kwh, -cars.lends_kwh, cars.full_kwh) + 0.0
-        taken_kwh = np.clip(taken_kwh, -cars.lends_kwh - before_kwh, cars.full_kwh - before_kwh) + 0.0
+        taken_kwh = np.clip(set_points.powers(cars.unit)[0] * hours, (cars.max_discharge_kwh > 0) * -most_kwh, most_kwh)
+        delivered_kwh[rows] = np.clip(before_kwh + taken_kwh, -cars.max_discharge_kwh, cars.full_kwh) + 0.0
+        taken_kwh = np.clip(taken_kwh, -cars.max_discharge_kwh - before_kwh, cars.full_kwh - before_kwh) + 0.0
         delivery = Delivery(
             unit=cars.unit,
             port=cars.port,

@@ -71,7 +71,7 @@ class DeviceSet:
             tuple(last for reading in readings for last in reading.latest),
             tuple(own for reading in readings for own in reading.telemetry),
             tuple(own for reading in readings for own in reading.generators),
-            _in_order([own.prospects for own in readings if len(own.prospects)] or [Reading.prospects]),
+            _in_order([own.stay_outcomes for own in readings if len(own.stay_outcomes)] or [Reading.stay_outcomes]),
             _in_order([own.pilots for own in readings if len(own.pilots)] or [Reading.pilots]),
             tuple(own for reading in readings for own in reading.demands),
         )

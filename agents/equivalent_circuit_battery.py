@@ -9,7 +9,7 @@ from codispatch.agents.battery import Batteries
 from codispatch.model.arrays import FloatArray
 from codispatch.model.circuit import EquivalentCircuit
 from codispatch.model.device_protocol import Delivery, Electrics, Outcome, Reading, SetPoints, State, Telemetry
-from codispatch.model.flexibility import reactive_room_kvar
+from codispatch.model.flexibility import reactive_headroom_kvar
 from codispatch.model.timeline import DAY_S, Timeline
 
 _VOLTAGE_SHARE = 0.1  # Of the parameter error, for the voltage at rest.
@@ -74,7 +74,7 @@ class CircuitBatteries(Batteries):
             noisy_v = electrics.voltage_v + self.circuit.voltage_noise_v * rng.standard_normal()
             after["measured_v"][row] = np.nan if rng.random() < self.missing_share else noisy_v
             seen.append(electrics)
-        room_kvar = reactive_room_kvar(power_kw, self.apparent_kva)
+        room_kvar = reactive_headroom_kvar(power_kw, self.apparent_kva)
         reactive_kvar = np.clip(reactive_kvar, -room_kvar, room_kvar)
         delivery = Delivery(self.unit, self.port, power_kw, reactive_kvar, self.energy_kwh(after), 0 * power_kw)
         return after, Outcome(delivery, np.zeros(0), tick.end_s, electrics=tuple(seen))

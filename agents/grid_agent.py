@@ -6,11 +6,11 @@ from codispatch.agents.config import PandapowerReference
 from codispatch.coordinator.planning.loss_correction import CorrectedPlan
 from codispatch.coordinator.planning.registry import PlanMethod, make_plan
 from codispatch.grid.feeder_grid import FeederGrid
-from codispatch.grid.wiring import Flows, Gap, Wiring
+from codispatch.grid.wiring import Flows, LoadFlowMismatch, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel
-from codispatch.model.guide import ReferenceTrajectory
 from codispatch.model.plan import PlanRequest
+from codispatch.model.reference_trajectory import ReferenceTrajectory
 from codispatch.model.schema.methods import PlanOptions
 
 
@@ -44,12 +44,12 @@ class GridAgent:
         assert method.first_stage is not None
         return method.first_stage(request, options, self.linearise)
 
-    def audit(self, levels: FloatArray, point: FloatArray, flows: Flows) -> tuple[Gap, list[str]]:
+    def audit(self, levels: FloatArray, point: FloatArray, flows: Flows) -> tuple[LoadFlowMismatch, list[str]]:
         """The gap to pandapower over a run's cases, and the worst limits that they broke."""
         broken = ~flows.within_limits
         worst = self._grid.broken_limits(levels[:, broken], point[:, broken], flows.head_pu[broken])
         if self._reference is None:
-            return Gap(), worst
+            return LoadFlowMismatch(), worst
         from codispatch.grid.validation import pandapower_gap, sample
 
         net, ext_grid = self._reference.net, self._reference.ext_grid

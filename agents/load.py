@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.device_protocol import Delivery, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.forecast import History, Measured
+from codispatch.model.forecast import History, SourceHistory
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import Timeline
@@ -48,7 +48,8 @@ class Load:
 
     def history(self, known_s: int) -> History:
         return History(
-            (Measured(self.name, self.series.known_at(known_s), self.follows_sun, self.kw_per_level),), Sessions.empty()
+            (SourceHistory(self.name, self.series.known_at(known_s), self.follows_sun, self.kw_per_level),),
+            Sessions.empty(),
         )
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:

@@ -98,7 +98,7 @@ class Planning:
             until=round_.committed_steps.stop,
             tolerance_kw=control.tolerance_kw or default_tolerance_kw(uncontrolled_kw),
         )
-        request, mean = (replace(own, following=following, share=share.band) for own in (self._request, mean))
+        request, mean = (replace(own, tracking=following, share=share.band) for own in (self._request, mean))
         method = method_of(control.plan, devices=team.devices, groups=bool(len(team.ports.limits)))
         corrected = _corrected(team, control, method, request, mean)
         settled = corrected.solved
@@ -167,7 +167,7 @@ def _request(
         levels=forecast.levels,
         units=Flexibility.join(expected),
         scenario=np.repeat(np.arange(len(expected)), [len(cars) for cars in expected]),
-        ports=team.ports.beside(np.einsum("d,sdt->st", forecast.weights, forecast.levels)),
+        ports=team.ports.net_of_load(np.einsum("d,sdt->st", forecast.weights, forecast.levels)),
         prices=control.tariff.prices(horizon, published_until_s=published_until_s, peak_so_far_kw=peak_so_far_kw),
         connection=team.connection,
         inherited_kva=standing.on(horizon.window(0, round_.inherited_steps)),
@@ -190,7 +190,7 @@ def _corrected(
     if method.first_stage is None:
         return _on_shards(team, control, method, mean)
     guide = team.grid.send(GridAgent.guide, _with_sums(team, request), control.plan, method)()
-    corrected = _on_shards(team, control, method, replace(mean, guide=guide))
+    corrected = _on_shards(team, control, method, replace(mean, reference=guide))
     return replace(corrected, status=replace(corrected.status, scenarios=len(request.weights)))
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from codispatch.agents.state import Arrays
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
 from codispatch.coordinator.dispersion.pilots import SentPilots
-from codispatch.grid.wiring import Flows, Gap
-from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows, sum_by
+from codispatch.grid.wiring import Flows, LoadFlowMismatch
+from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray, sum_by
 from codispatch.model.device_protocol import Electrics, Outcome, State
 from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.plan import Plan, Schedule
@@ -117,7 +117,7 @@ class TickRecord:
 
 
 @dataclass(frozen=True, eq=False)
-class TickRecords(Rows):
+class TickRecords(ArrayTable):
     """What entered the grid at each tick."""
 
     levels: FloatArray  # (K, S)
@@ -131,7 +131,7 @@ class TickRecords(Rows):
 
 
 @dataclass(frozen=True, eq=False)
-class Metered(Rows):
+class Metered(ArrayTable):
     """What each of the feeder's meters saw in each step, shape (T, meters). Energies are those of units present."""
 
     power_kw: FloatArray
@@ -161,7 +161,7 @@ class StepBatch:
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    gap: Gap
+    gap: LoadFlowMismatch
     broken_limits: list[str]
     energy_kwh: FloatArray  # of each unit, at the end
 

@@ -52,7 +52,7 @@ class _Tick:
     timeline: Timeline
     ports: Ports  # with the limits that the tick's load leaves
     room: StepBounds
-    prospects: StayOutcomes
+    stay_outcomes: StayOutcomes
     pilots: PilotAllocator | None  # until they are set
     events: Event
     ladder: MeritOrder = _NO_LADDER
@@ -146,8 +146,8 @@ class ShardAgent:
     def start_solver(self, placeholders: Flexibility, levels: FloatArray, seed: int) -> None:
         from codispatch.coordinator.planning.deterministic import PlanningShard
 
-        units = Flexibility.join([self._ports.under(self._round.units, levels), placeholders])
-        self._round.solver = PlanningShard(units, self._ports.beside(levels), seed)
+        units = Flexibility.join([self._ports.size_curtailment(self._round.units, levels), placeholders])
+        self._round.solver = PlanningShard(units, self._ports.net_of_load(levels), seed)
 
     def call_solver(self, method: str, *args: Any) -> Any:
         return getattr(self._round.solver, method)(*args)
@@ -182,7 +182,7 @@ class ShardAgent:
         horizon, schedule = self._schedule
         # Two ticks, since dispersion may look at the following one.
         reading = self._devices.read(tick.window(0, 2), known_s)
-        units = self._ports.under(reading.flexibility, np.stack([levels, levels], axis=1))
+        units = self._ports.size_curtailment(reading.flexibility, np.stack([levels, levels], axis=1))
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
         room = StepBounds.of(units, 0, units.energy_kwh).with_schedule(schedule, step, progress)
@@ -191,7 +191,7 @@ class ShardAgent:
         events = self._desk.observe(reading.telemetry) if self._desk else NO_EVENT
         room = self._desk.made_safe(room) if self._desk else room
         pilots = PilotAllocator(room, reading.pilots, self._sent, tick) if len(reading.pilots) else None
-        self._tick = _Tick(tick, self._ports.beside(levels[:, None]), room, reading.prospects, pilots, events)
+        self._tick = _Tick(tick, self._ports.net_of_load(levels[:, None]), room, reading.stay_outcomes, pilots, events)
         return ev_demand(room, len(self._ports))
 
     def span(self, headroom: Headroom, at_once: BoolArray) -> PowerRange:
@@ -208,7 +208,7 @@ class ShardAgent:
             )
         if self._disperse in PRIORITY_RULES:
             bonus = self._sent.priority_bonus(room) if self._tick.pilots else 0.0
-            room = with_ev_priorities(room, self._tick.prospects, tick.start_s, self._hedging, at_once, bonus)
+            room = with_ev_priorities(room, self._tick.stay_outcomes, tick.start_s, self._hedging, at_once, bonus)
         return self._take(self._tick.pilots.discretise_bounds(room) if self._tick.pilots else room)
 
     def breakpoints_kw(self) -> FloatArray:

@@ -28,7 +28,7 @@ class Tripped:
     def at_rest(self, cases: int) -> tuple[FloatArray, FloatArray]:
         """Its levels and its point."""
         wiring = self._grid.wiring
-        return np.zeros((len(wiring.spreads), cases)), np.zeros((2 * len(wiring.ports), cases))
+        return np.zeros((len(wiring.allocations), cases)), np.zeros((2 * len(wiring.ports), cases))
 
     def open(self, round_: Round) -> None:
         self._steps = round_.horizon.steps

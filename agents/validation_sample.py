@@ -8,7 +8,7 @@ from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.runtime.link import Link
 from codispatch.agents.state import Arrays
 from codispatch.grid.network import RadialNetwork
-from codispatch.grid.wiring import Flows, Gap
+from codispatch.grid.wiring import Flows, LoadFlowMismatch
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.grid_model import VOLTAGE_SQUARED
 from codispatch.model.timeline import Timeline
@@ -33,9 +33,9 @@ class ValidationSample:
         kept = self._worth_keeping(cases) if self._ticks.steps > _ALL_UP_TO and len(cases["tick"]) else slice(None)
         self.cases = {name: own[kept] for name, own in cases.items()}
 
-    def audit(self) -> tuple[Gap, list[str]]:
+    def audit(self) -> tuple[LoadFlowMismatch, list[str]]:
         if not len(self.cases.get("tick", ())):
-            return Gap(), []
+            return LoadFlowMismatch(), []
         flows = Flows(*(self.cases[name] for name in _FLOWS))
         return self._grid.send(GridAgent.audit, self.cases["levels"].T, self.cases["point"].T, flows)()
 

@@ -18,9 +18,9 @@ class Whole:
     def __init__(
         self, trunk: Trunk, feeders: Sequence[Feeder], ticks: Timeline, home: Callable[[GridAgent], Link[GridAgent]]
     ) -> None:
-        spreads = tuple(spread for own in feeders for spread in own.wiring.spreads)
+        allocations = tuple(spread for own in feeders for spread in own.wiring.allocations)
         ports = Ports.at(np.concatenate([own.wiring.ports.bus for own in feeders]))
-        self._grid = home(GridAgent(Wiring(trunk.island, spreads, ports), feeders[0].reference))
+        self._grid = home(GridAgent(Wiring(trunk.island, allocations, ports), feeders[0].reference))
         self._heads, self.evidence = trunk.wiring.ports.bus, ValidationSample(self._grid, trunk.island, ticks)
 
     def heads_pu(self, start_s: int, by_feeder: Sequence[tuple[FloatArray, FloatArray, FloatArray]]) -> FloatArray:

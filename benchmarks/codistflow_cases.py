@@ -31,7 +31,7 @@ class Feeder:
     """A network without its loads and PV, which are the two sources. Their level is 1 at their peak."""
 
     network: RadialNetwork
-    spreads: tuple[BusAllocation, BusAllocation]
+    allocations: tuple[BusAllocation, BusAllocation]
     battery_buses: IntArray  # the first two are those of the usual case
 
     @classmethod
@@ -40,18 +40,18 @@ class Feeder:
         net.load.scaling = net.sgen.scaling = 0.0
         network = max((island.network for island in split_islands(net)), key=lambda network: len(network.ratio))
         loads, pv = (table[table.bus.isin(network.node_of_bus)] for table in (net.load, net.sgen))
-        spreads = (
+        allocations = (
             BusAllocation(loads.bus.to_numpy(int), 1000 * load_scale * (loads.p_mw + 1j * loads.q_mvar).to_numpy()),
             BusAllocation(pv.bus.to_numpy(int), -1000 * pv.p_mw.to_numpy(complex)),
         )
         buses = sorted(network.node_of_bus, key=network.node_of_bus.get)[1:]
         others = np.random.default_rng(0).choice(buses, 8, replace=False)
-        return cls(network, spreads, np.append(battery_buses or (buses[0], buses[len(buses) // 2]), others))
+        return cls(network, allocations, np.append(battery_buses or (buses[0], buses[len(buses) // 2]), others))
 
     def case(self, scenarios: int, *, batteries: int = 2, binding: bool = False) -> tuple[PlanRequest, FeederGrid]:
         """The batteries have 6 MWh and 12 MVA in all, or 4 MVA where limits are to bind."""
         ports = Ports.at(self.battery_buses[:batteries])
-        grid, levels = FeederGrid(Wiring(self.network, self.spreads, ports)), random_levels(scenarios)
+        grid, levels = FeederGrid(Wiring(self.network, self.allocations, ports)), random_levels(scenarios)
         total_kva, buy = 4000 if binding else 12000, 0.2 + 0.05 * np.sin((HOUR - 13) * np.pi / 12)
         request = PlanRequest(
             timeline=DAY,

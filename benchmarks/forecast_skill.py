@@ -16,7 +16,7 @@ from codispatch.files.series import read_power
 from codispatch.forecast.arma import Arma
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.similar_days import SimilarDays
-from codispatch.model.forecast import History, Measured
+from codispatch.model.forecast import History, SourceHistory
 from codispatch.model.schema.inputs import PowerFile
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
@@ -66,7 +66,7 @@ def replay(case: Case, series: Series) -> tuple[np.ndarray, dict[str, np.ndarray
         truth, before = series.on(horizon), series.on(horizon.window(-horizon.steps, horizon.steps))
         if np.isnan(truth + before).any():
             continue
-        history = History((Measured(case.name, series.known_at(issued_s), case.follows_sun),), Sessions.empty())
+        history = History((SourceHistory(case.name, series.known_at(issued_s), case.follows_sun),), Sessions.empty())
         started = time.process_time()
         found["arma"].append(arma.forecast(history, horizon, issued_s).levels[0])
         seconds.append(time.process_time() - started)

@@ -18,7 +18,7 @@ from codispatch.files.series import read_power
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.quantile.forecaster import Quantile
 from codispatch.forecast.skill import pinball, recent_quantiles
-from codispatch.model.forecast import PROBABILITIES, History, Measured
+from codispatch.model.forecast import PROBABILITIES, History, SourceHistory
 from codispatch.model.schema.inputs import PowerFile
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
@@ -63,10 +63,10 @@ CASES = {
 }
 
 
-def read(case: str, folder: Path) -> tuple[list[Measured], tuple[Weather, ...]]:
-    def column(file: str, name: str, *, pv: bool = False, **spec: str) -> Measured:
+def read(case: str, folder: Path) -> tuple[list[SourceHistory], tuple[Weather, ...]]:
+    def column(file: str, name: str, *, pv: bool = False, **spec: str) -> SourceHistory:
         series = read_power(PowerFile(file=folder / file, column=name, **spec), CASES[case].zone)[0]
-        return Measured(name, series, pv, -1.0 if pv else 1.0)
+        return SourceHistory(name, series, pv, -1.0 if pv else 1.0)
 
     if case == "household":
         return [column("ausgrid_109.csv", "load_kwh"), column("ausgrid_109.csv", "pv_kwh", pv=True)], ()
@@ -85,7 +85,7 @@ def read(case: str, folder: Path) -> tuple[list[Measured], tuple[Weather, ...]]:
     return sources, (Weather(IRRADIANCE, Series(edges_s, table.to_numpy()), 2 * DAY_S),)
 
 
-def homes(folder: Path) -> list[Measured]:
+def homes(folder: Path) -> list[SourceHistory]:
     """The sums of the loads and of the PV, which is all that the forecast of the net load reads."""
     table = pd.read_csv(folder / "ausgrid_53_homes.csv.xz", index_col=0)
     sources = []
@@ -94,7 +94,7 @@ def homes(folder: Path) -> list[Measured]:
             file = Path(scratch) / f"{kind}.csv"
             table.filter(like=f"{kind}_").sum(axis=1).rename("sum_wh").to_csv(file)
             series = read_power(PowerFile(file=file, column="sum_wh"), SYDNEY.zone)[0]
-            sources.append(Measured(kind, series, kind == "pv", -1.0 if kind == "pv" else 1.0))
+            sources.append(SourceHistory(kind, series, kind == "pv", -1.0 if kind == "pv" else 1.0))
     return sources
 
 
@@ -108,7 +108,7 @@ def tracked(errors_kw: np.ndarray, capacity_kwh: float, step_h: float, day: slic
     return np.mean(held[day], axis=0)
 
 
-def replay(site: Site, sources: list[Measured], weather: tuple[Weather, ...], period: tuple[date, date]) -> dict:
+def replay(site: Site, sources: list[SourceHistory], weather: tuple[Weather, ...], period: tuple[date, date]) -> dict:
     """One entry a day under each key. Days with a gap, or with a zero reading of WPD's demand, are not scored."""
     first_s, end_s = (midnight_s(day, site.zone) for day in period)
     forecaster = Quantile(1, Calendar(site.holidays), 0, weather, first_s if site.frozen else None)

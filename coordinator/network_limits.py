@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
+from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, ratio
 from codispatch.model.grid_model import (
     LEAST_VOLTAGE_SHARE,
     RECEIVE_KVAR,
@@ -22,7 +22,7 @@ _STEEPEST = 4.0  # How many times faster than in the model a limit may be neared
 
 
 @dataclass(frozen=True, eq=False)
-class LinearisedLimits(Rows):
+class LinearisedLimits(ArrayTable):
     """K limits over C cases. The flow through limit k is `share[k] @ power`, with the power of the M ports.
 
     Reactive power and losses are held still. A voltage counts in kW at the port that moves it most.
@@ -107,9 +107,9 @@ class LinearisedLimits(Rows):
 
 def _voltages(grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: FloatArray) -> LinearisedLimits:
     """With the bounds counted from the present flow, as in `_currents`."""
-    drop = np.maximum(-grid.slope[VOLTAGE_SQUARED, nodes, : grid.ports], 0)
+    drop = np.maximum(-grid.sensitivity[VOLTAGE_SQUARED, nodes, : grid.ports], 0)
     steepest = drop.max(axis=1, initial=0)
-    moved = steepest > LEAST_VOLTAGE_SHARE * grid.voltage_slope().max()
+    moved = steepest > LEAST_VOLTAGE_SHARE * grid.voltage_sensitivity().max()
     per_kw, voltage = steepest[moved, None], grid.state[VOLTAGE_SQUARED, nodes[moved]]
     return LinearisedLimits(
         share=np.round(drop[moved] / per_kw, _DECIMALS),
@@ -121,9 +121,9 @@ def _voltages(grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: F
 def _currents(grid: GridModel) -> LinearisedLimits:
     """Stai et al. (2020), equations (6) and (7), solved for the active power."""
     active_kw, reactive_kvar = grid.state[[SEND_KW, RECEIVE_KW]], grid.state[[SEND_KVAR, RECEIVE_KVAR]]
-    most_kw = np.sqrt(np.maximum(grid.radius_kva() ** 2 - reactive_kvar**2, 0))
+    most_kw = np.sqrt(np.maximum(grid.apparent_limit_kva() ** 2 - reactive_kvar**2, 0))
     return LinearisedLimits(
-        share=np.round(grid.slope[RECEIVE_KW, :, : grid.ports]).clip(0, 1) + 0.0,
+        share=np.round(grid.sensitivity[RECEIVE_KW, :, : grid.ports]).clip(0, 1) + 0.0,
         lowest_kw=(-most_kw - active_kw).max(axis=0),
         highest_kw=(most_kw - active_kw).min(axis=0),
     )

@@ -17,14 +17,14 @@ from codispatch.grid.library import PandapowerNet, quiet_pandapower
 from codispatch.grid.subnet import part_in_service
 from codispatch.grid.support import named
 from codispatch.grid.switches import RatedSwitches, SeriesSwitch, rated_switches
-from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows
+from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.errors import InputError
 
 _PARAMETERS = [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_G, idx_brch.BR_B, idx_brch.TAP]
 
 
 @dataclass(frozen=True, eq=False)
-class Branches(Rows):
+class Branches(ArrayTable):
     """The branches in service. The last axis runs from the from-end to the to-end. The base is 1 kVA."""
 
     name: np.ndarray[tuple[int], np.dtype[np.str_]]

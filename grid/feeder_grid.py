@@ -10,7 +10,7 @@ from codispatch.grid.load_flow import load_flow, lossless_flow, sensitivity
 from codispatch.grid.wiring import Flows, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
-from codispatch.model.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
+from codispatch.model.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,8 @@ class FeederGrid:
         state, converged = load_flow(network, consumption[0], consumption[1], head_pu)
         loading = network.loading(state)
         voltage_pu = np.sqrt(state[VOLTAGE_SQUARED])
-        outside = network.tree.voltage_excess_pu(voltage_pu) > VOLTAGE_SLACK_PU
-        overloaded = loading > network.elements.max_loading[:, None] * (1 + LOADING_SLACK)
+        outside = network.tree.voltage_excess_pu(voltage_pu) > VOLTAGE_TOLERANCE_PU
+        overloaded = loading > network.elements.max_loading[:, None] * (1 + LOADING_TOLERANCE)
         at_buses_pu = voltage_pu[self.wiring.bus_nodes]
         return Flows(
             import_kva=state[SEND_KW, 0] + 1j * state[SEND_KVAR, 0],
@@ -63,10 +63,10 @@ class FeederGrid:
         limits_pu = (network.tree.min_voltage_pu, network.tree.max_voltage_pu)
         for excess_pu, limit_pu in zip(network.tree.voltage_excess_pu(voltage_pu), limits_pu, strict=True):
             node, case = divmod(int(np.argmax(excess_pu)), excess_pu.shape[1])
-            if excess_pu[node, case] > VOLTAGE_SLACK_PU:
+            if excess_pu[node, case] > VOLTAGE_TOLERANCE_PU:
                 found.append(f"bus {bus_of_node[node]} at {voltage_pu[node, case]:.4f} pu (limit {limit_pu[node]:g})")
         loading, allowed = network.loading(state).max(axis=1), network.elements.max_loading
-        if (loading > allowed * (1 + LOADING_SLACK)).any():
+        if (loading > allowed * (1 + LOADING_TOLERANCE)).any():
             worst = np.argmax(loading / allowed)
             name = network.elements.name[worst]
             found.append(f"{name} at {100 * loading[worst]:.1f} % (limit {100 * allowed[worst]:g})")
@@ -83,15 +83,15 @@ class FeederGrid:
     @cached_property
     def _to_nodes(self) -> sparse.csr_array:
         """From the levels and the point, stacked, to the kW of each node and then its kvar."""
-        network, spreads, ports = self.wiring.network, self.wiring.spreads, len(self.port_nodes)
+        network, allocations, ports = self.wiring.network, self.wiring.allocations, len(self.port_nodes)
         nodes, own = len(network.ratio), np.arange(2 * ports)
-        node = network.nodes(np.concatenate([own[:0], *(spread.bus for spread in spreads)]))
-        power_kva = np.concatenate([np.zeros(0), *(spread.power_kva for spread in spreads)])
-        source = np.repeat(np.arange(len(spreads)), [len(spread.bus) for spread in spreads])
+        node = network.nodes(np.concatenate([own[:0], *(spread.bus for spread in allocations)]))
+        power_kva = np.concatenate([np.zeros(0), *(spread.power_kva for spread in allocations)])
+        source = np.repeat(np.arange(len(allocations)), [len(spread.bus) for spread in allocations])
         rows = np.concatenate([node, nodes + node, self.port_nodes, nodes + self.port_nodes])
-        columns = np.concatenate([source, source, len(spreads) + own])
+        columns = np.concatenate([source, source, len(allocations) + own])
         values = np.concatenate([power_kva.real, power_kva.imag, np.ones(2 * ports)])
-        return sparse.csr_array((values, (rows, columns)), shape=(2 * nodes, len(spreads) + 2 * ports))
+        return sparse.csr_array((values, (rows, columns)), shape=(2 * nodes, len(allocations) + 2 * ports))
 
     @cached_property
     def _own(self) -> FloatArray:

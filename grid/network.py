@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows
+from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, VOLTAGE_SQUARED, Tree
 
 
 @dataclass(frozen=True, eq=False)
-class Elements(Rows):
+class Elements(ArrayTable):
     """The lines, transformers and impedances, and the switches with a rating. Several may feed the same node."""
 
     name: np.ndarray[tuple[int], np.dtype[np.str_]]

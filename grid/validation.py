@@ -8,7 +8,7 @@ import pandapower
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
 from codispatch.grid.subnet import part_in_service, subnet
-from codispatch.grid.wiring import Flows, Gap
+from codispatch.grid.wiring import Flows, LoadFlowMismatch
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 
@@ -33,7 +33,9 @@ def sample(flows: Flows, buses: int, islands: int = 1) -> IntArray:
     return solved[np.unique([*even, *(np.argmax(stress) for stress in stresses)])]
 
 
-def pandapower_gap(net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: FloatArray, point: FloatArray) -> Gap:
+def pandapower_gap(
+    net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: FloatArray, point: FloatArray
+) -> LoadFlowMismatch:
     """Run `runpp` on the island for every case, with the devices added to it as loads.
 
     The buses just beyond the island have no voltage in our model. So if pandapower supplies one, that is a gap too.
@@ -50,7 +52,7 @@ def pandapower_gap(net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: 
         for case in range(point.shape[1]):
             case_mva = np.array([power_kva[case] for power_kva in device_kva.values()], dtype=complex) / 1000
             net.load.loc[added, "p_mw"], net.load.loc[added, "q_mvar"] = case_mva.real, case_mva.imag
-            for spread, level in zip(wiring.spreads, levels[:, case], strict=True):
+            for spread, level in zip(wiring.allocations, levels[:, case], strict=True):
                 if spread.table:
                     net[spread.table].loc[spread.rows, "scaling"] = level
             try:
@@ -64,7 +66,7 @@ def pandapower_gap(net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: 
             voltage_pu = net.res_bus.vm_pu[buses].to_numpy()
             voltage_gaps_pu.append(np.abs(np.sqrt(ours[VOLTAGE_SQUARED, nodes, case]) - voltage_pu).max())
             voltage_gaps_pu += net.res_bus.vm_pu[beyond].dropna().tolist()
-    return Gap(
+    return LoadFlowMismatch(
         checked=len(power_gaps_kw),
         unchecked=point.shape[1] - len(power_gaps_kw),
         power_kw=float(np.max(power_gaps_kw, initial=0)),
@@ -77,7 +79,7 @@ def _device_kva(grid: FeederGrid, levels: FloatArray, point: FloatArray) -> dict
     by_bus: dict[int, ComplexArray] = defaultdict(lambda: np.zeros(point.shape[1], dtype=complex))
     for bus, power_kw, reactive_kvar in zip(grid.wiring.ports.bus.tolist(), *np.split(point, 2), strict=True):
         by_bus[bus] += power_kw + 1j * reactive_kvar
-    for spread, level in zip(grid.wiring.spreads, levels, strict=True):
+    for spread, level in zip(grid.wiring.allocations, levels, strict=True):
         if not spread.table:
             for bus, power_kva in zip(spread.bus.tolist(), spread.power_kva, strict=True):
                 by_bus[bus] += power_kva * level

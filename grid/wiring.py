@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from codispatch.grid.network import RadialNetwork
-from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows
+from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.ports import Ports
 
 
@@ -24,7 +24,7 @@ class BusAllocation:
 @dataclass(frozen=True, eq=False)
 class Wiring:
     network: RadialNetwork
-    spreads: tuple[BusAllocation, ...]  # one per source
+    allocations: tuple[BusAllocation, ...]  # one per source
     ports: Ports
 
     @cached_property
@@ -49,7 +49,7 @@ class Trunk:
 
 
 @dataclass(frozen=True, eq=False)
-class Flows(Rows):
+class Flows(ArrayTable):
     """The AC load flow of C cases in brief. Figures are NaN where it diverged."""
 
     import_kva: ComplexArray
@@ -62,7 +62,7 @@ class Flows(Rows):
 
 
 @dataclass(frozen=True)
-class Gap:
+class LoadFlowMismatch:
     """The largest differences between our load flow and pandapower's."""
 
     checked: int = 0

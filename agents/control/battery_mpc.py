@@ -12,7 +12,7 @@ from codispatch.agents.runtime.link import ask_all
 from codispatch.agents.shard import ShardAgent
 from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import POWER_SLACK_KW, Connection
+from codispatch.model.limits import POWER_TOLERANCE_KW, Connection
 from codispatch.model.schema.methods import MpcOptions
 
 
@@ -39,5 +39,5 @@ def _no_further_out(grid: GridModel, than: GridModel, limit: Connection) -> bool
     """Of the network's limits and the connection's."""
     own_kw, other_kw = (one.import_kva[0].real for one in (grid, than))
     least_kw, most_kw = min(other_kw, -limit.export_kw), max(other_kw, limit.import_kw)
-    within = least_kw - POWER_SLACK_KW <= own_kw <= most_kw + POWER_SLACK_KW
+    within = least_kw - POWER_TOLERANCE_KW <= own_kw <= most_kw + POWER_TOLERANCE_KW
     return bool(within and (grid.excess_kw() <= np.maximum(than.excess_kw(), 0)).all())

@@ -14,7 +14,7 @@ from codispatch.coordinator.tracking.direct import Command, PortCommand, PowerRa
 from codispatch.model.arrays import FloatArray
 from codispatch.model.events import UnsolvedError
 from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, Connection
+from codispatch.model.limits import LOADING_TOLERANCE, NEGLIGIBLE_PU, Connection
 
 if TYPE_CHECKING:
     from codispatch.coordinator.tracking.safety_filter import PortPowerRange
@@ -65,15 +65,17 @@ class Outlook:
         except UnsolvedError:
             helped = None  # The other two bounds still hold.
         idle = self.grid_at(np.zeros(len(scheduled.point)))
-        idle_kw = replace(idle, tree=idle.tree.drawn_in(NEGLIGIBLE_PU, 0)).excess_kw()
+        idle_kw = replace(idle, tree=idle.tree.tightened(NEGLIGIBLE_PU, 0)).excess_kw()
         least_kw = np.min([planned_kw, (helped[1] if helped else scheduled).excess_kw(), idle_kw], axis=0)
-        return (1 + LOADING_SLACK) * np.maximum(least_kw, 0)
+        return (1 + LOADING_TOLERANCE) * np.maximum(least_kw, 0)
 
     def _port_span(self) -> "PortPowerRange":
         from codispatch.coordinator.tracking.safety_filter import PortPowerRange
 
         breakpoints_kw = reduce(add, ask_all(self.team.shards, ShardAgent.breakpoints_kw))
-        return PortPowerRange(breakpoints_kw, self.team.ports.beside(self.levels[:, None]), self._reactive_room_kvar)
+        return PortPowerRange(
+            breakpoints_kw, self.team.ports.net_of_load(self.levels[:, None]), self._reactive_room_kvar
+        )
 
     def _reactive_room_kvar(self, position: FloatArray) -> FloatArray:
         return self._point(PortCommand(position, np.ones(len(position))))[len(position) :]

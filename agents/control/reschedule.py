@@ -37,7 +37,7 @@ class Rescheduler(Tracker):
             curtailable_kw=np.maximum(spare_kw.sum(axis=0), 0),
             expected=summed_by(mean.units, mean.units.can_act.argmax(axis=1)),
             kw_per_level=np.array([source.kw_per_level for source in briefing.history.sources]),
-            persistence=mean.following.persistence,
+            persistence=mean.tracking.persistence,
             max_imbalance_kw=np.inf if most_kw is None else most_kw,
         )
 

@@ -37,7 +37,7 @@ class Stochastic(Tracker):
     def __init__(self, briefing: Briefing) -> None:
         super().__init__(briefing)
         self._disturbance = DisturbanceModel.fit(briefing.history, briefing.control.tick_s, briefing.issued_s)
-        self._tolerance_kwh = briefing.mean.following.tolerance_kw * briefing.mean.timeline.step_h
+        self._tolerance_kwh = briefing.mean.tracking.tolerance_kw * briefing.mean.timeline.step_h
         self._seed = briefing.control.seed
 
     def decide(self, tick: Tick, target_kva: complex, recent_levels: FloatArray) -> Decision:

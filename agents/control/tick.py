@@ -18,7 +18,7 @@ from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.device_protocol import SetPoints
 from codispatch.model.events import NO_EVENT, Event, UnsolvedError
 from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import VOLTAGE_SLACK_PU, Connection
+from codispatch.model.limits import VOLTAGE_TOLERANCE_PU, Connection
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
@@ -90,7 +90,7 @@ class Tick:
             breakpoints_kw=breakpoints_kw.clip(min(-own.export_kw, import_kw), max(own.import_kw, import_kw)),
             head_band_pu=band_pu,
             has_discrete_pilots=bool(span.pending_pilots),
-            voltages_hold=bool(grid.voltage_excess_pu().max() <= VOLTAGE_SLACK_PU / 2),
+            voltages_hold=bool(grid.voltage_excess_pu().max() <= VOLTAGE_TOLERANCE_PU / 2),
         )
 
     def run(self, target_kva: complex, recent_levels: FloatArray) -> TickRecord:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from codispatch.files.findings import Findings
 from codispatch.files.stamps import Stamps
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows
+from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray
 from codispatch.model.timeline import DAY_S, HOUR_S
 
 Quantity = Literal["power", "energy", "register", "level"]
@@ -19,7 +19,7 @@ NO_CHANGES = "If the file's clock never changes, set `timezone` to UTC or a fixe
 
 
 @dataclass(frozen=True, eq=False)
-class Readings(Rows):
+class Readings(ArrayTable):
     """The rows of a series, with their stamps both in UTC and as written."""
 
     utc_s: FloatArray

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from codispatch.files.cells import Column
 from codispatch.files.dates import DATE, WEEKDAY, Day, read_clock, read_day
 from codispatch.files.findings import Findings
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows
+from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray
 from codispatch.model.schema.inputs import TableFile
 from codispatch.model.timeline import DAY_S
 
@@ -30,7 +30,7 @@ _EARLIEST_EPOCH_S = 3e8
 
 
 @dataclass(frozen=True, eq=False)
-class Stamps(Rows):
+class Stamps(ArrayTable):
     """UTC is `wall_s - offset_s`. Each is NaN where the file does not give it."""
 
     wall_s: FloatArray

@@ -18,7 +18,7 @@ from codispatch.forecast.like_days import expected_arrivals, latest_like_days
 from codispatch.forecast.process import Process
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import Forecast, History, Measured, draws_at
+from codispatch.model.forecast import Forecast, History, SourceHistory, draws_at
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text
 
@@ -32,7 +32,7 @@ _NEAR_H = (-2, -1, 0, 1, 2)  # Past forecasts count as like this one if they wer
 class _Past:
     """A source on the intervals of its model, from the start of its window to the end of the horizon."""
 
-    source: Measured
+    source: SourceHistory
     intervals: Timeline
     levels: FloatArray  # NaN in gaps, and from the last measurement on
 
@@ -74,7 +74,7 @@ class Arma:
         return Forecast(np.full(self.scenarios, 1 / self.scenarios), levels, arrivals)
 
 
-def _past(source: Measured, timeline: Timeline, issued_s: int) -> _Past:
+def _past(source: SourceHistory, timeline: Timeline, issued_s: int) -> _Past:
     series = source.series.known_at(min(issued_s, timeline.start_s))
     anchor_s, interval_s = timeline.start_s, max(timeline.step_s, _SHORTEST_INTERVAL_S)
     if len(series.values):

@@ -29,7 +29,7 @@ class Expectations:
 
     departure_s: FloatArray
     energy_kwh: FloatArray
-    prospects: StayOutcomes
+    stay_outcomes: StayOutcomes
 
 
 def expectations(log: ChargingLog, zone: str, risk: float, *, until_s: float = np.inf) -> Expectations:
@@ -48,7 +48,7 @@ def expectations(log: ChargingLog, zone: str, risk: float, *, until_s: float = n
     taken_kwh[reserved] = np.where(np.isnan(asked_kwh), guess_kwh, asked_kwh)[:, None]
     arrival_s, power_kw = log.arrival_s[rows], log.max_power_kw[rows]
     found = StayOutcomes(rows, arrival_s[:, None] + stay_s, taken_kwh, latest_start_s[rows], np.full(len(rows), risk))
-    laxity_h, energy_kwh[rows] = found.cautious(arrival_s, np.zeros(len(rows)), power_kw)
+    laxity_h, energy_kwh[rows] = found.cautious_estimate(arrival_s, np.zeros(len(rows)), power_kw)
     departure_s[rows] = arrival_s + HOUR_S * (laxity_h + energy_kwh[rows] / power_kw)
     energy_kwh = np.where(log.max_energy_kwh > 0, np.minimum(energy_kwh, log.max_energy_kwh), energy_kwh)
     return Expectations(departure_s, energy_kwh, found.take(~reserved))

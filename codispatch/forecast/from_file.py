@@ -12,7 +12,7 @@ from codispatch.forecast.net_load import further_paths, net_kw
 from codispatch.forecast.reduction import fast_forward, path_distances, with_mean
 from codispatch.forecast.similar_days import SimilarDays
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.forecast import PATHS, Forecast, History, Measured, NetLoad, draws_at
+from codispatch.model.forecast import PATHS, Forecast, History, NetLoad, SourceHistory, draws_at
 from codispatch.model.given_forecast import GivenForecast
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline
@@ -64,7 +64,12 @@ class FromFile:
         )
 
     def _paths(
-        self, sources: Sequence[Measured], scenario: IntArray, timeline: Timeline, issued_s: int, warnings: list[str]
+        self,
+        sources: Sequence[SourceHistory],
+        scenario: IntArray,
+        timeline: Timeline,
+        issued_s: int,
+        warnings: list[str],
     ) -> tuple[FloatArray, FloatArray]:
         """Of each source, shape (S, N, T), and of the net load, shape (N, T)."""
         rng = draws_at(self.seed, issued_s)
@@ -84,7 +89,7 @@ class FromFile:
         return levels, net_kw(sources, levels) + wider_kw
 
     def _like_days(
-        self, sources: list[Measured], timeline: Timeline, issued_s: int, rng: np.random.Generator
+        self, sources: list[SourceHistory], timeline: Timeline, issued_s: int, rng: np.random.Generator
     ) -> tuple[FloatArray, FloatArray]:
         """Paths of the sources that have no file, shape (S, N, T), and what to add to their sum for its spread."""
         if not sources:
@@ -96,7 +101,7 @@ class FromFile:
 
 
 def _reduced(
-    sources: Sequence[Measured], weights: FloatArray, levels: FloatArray, count: int
+    sources: Sequence[SourceHistory], weights: FloatArray, levels: FloatArray, count: int
 ) -> tuple[FloatArray, FloatArray]:
     """Those that are kept are shifted to the mean of all, so that the point forecast does not depend on `count`."""
     kept, heirs = fast_forward(path_distances(net_kw(sources, levels)), weights, count)
@@ -136,7 +141,12 @@ def _between_quantiles(quantiles: FloatArray, probabilities: FloatArray, ranking
 
 
 def _ranking(
-    given: GivenForecast, source: Measured, timeline: Timeline, issued_s: int, normals: FloatArray, warnings: list[str]
+    given: GivenForecast,
+    source: SourceHistory,
+    timeline: Timeline,
+    issued_s: int,
+    normals: FloatArray,
+    warnings: list[str],
 ) -> FloatArray:
     """Gaussian draws, shape (N, T), that are correlated in time as the errors on the last days were.
 

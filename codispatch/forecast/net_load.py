@@ -5,15 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from codispatch.model.arrays import FloatArray
-from codispatch.model.forecast import PATHS, Forecast, Measured, NetLoad
+from codispatch.model.forecast import PATHS, Forecast, NetLoad, SourceHistory
 
 
-def net_kw(sources: Sequence[Measured], levels: FloatArray) -> FloatArray:
+def net_kw(sources: Sequence[SourceHistory], levels: FloatArray) -> FloatArray:
     """From the sources' levels, shape (S, ...), to their sum in kW."""
     return np.einsum("s,s...->...", np.array([source.kw_per_level for source in sources], dtype=float), levels)
 
 
-def net_load_of(forecast: Forecast, sources: Sequence[Measured], step_h: float, *, certain: bool) -> NetLoad | None:
+def net_load_of(
+    forecast: Forecast, sources: Sequence[SourceHistory], step_h: float, *, certain: bool
+) -> NetLoad | None:
     """The forecaster's own, or else one from its scenarios. One scenario tells of no spread, unless it is `certain`."""
     if forecast.net_load is not None or (len(forecast.weights) == 1 and not certain):
         return forecast.net_load

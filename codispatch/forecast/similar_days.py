@@ -17,7 +17,7 @@ from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.like_days import expected_arrivals, like_days
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import Forecast, History, Measured
+from codispatch.model.forecast import Forecast, History, SourceHistory
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text, same_clock_s
 from codispatch.model.weather import Weather
@@ -67,7 +67,7 @@ class SimilarDays:
         )
 
     def _chosen(
-        self, sources: Sequence[Measured], day: date, part: Timeline, issued_s: int
+        self, sources: Sequence[SourceHistory], day: date, part: Timeline, issued_s: int
     ) -> tuple[list[_LikeDay], tuple[str, ...]]:
         """Of twice as many like days, those nearest in irradiance. Also gives the reason if that could not be done."""
         found = self._like_days(sources, day, part, issued_s)
@@ -79,7 +79,7 @@ class SimilarDays:
             return recent, (_DAY_UNKNOWN if distance is None else _PAST_UNKNOWN,)
         return [found[n] for n in np.sort(np.argsort(distance, kind="stable")[: self.scenarios])], ()
 
-    def _like_days(self, sources: Sequence[Measured], day: date, part: Timeline, issued_s: int) -> list[_LikeDay]:
+    def _like_days(self, sources: Sequence[SourceHistory], day: date, part: Timeline, issued_s: int) -> list[_LikeDay]:
         found = list(islice(self._search(sources, day, part, issued_s), self.scenarios * (2 if self.irradiance else 1)))
         needed = min(FEWEST_DAYS, self.scenarios)
         if len(found) >= needed:
@@ -93,7 +93,7 @@ class SimilarDays:
             "Start later, add earlier data, or set forecast.method to perfect."
         )
 
-    def _search(self, sources: Sequence[Measured], day: date, part: Timeline, issued_s: int) -> Iterator[_LikeDay]:
+    def _search(self, sources: Sequence[SourceHistory], day: date, part: Timeline, issued_s: int) -> Iterator[_LikeDay]:
         """Past days of the same kind on which every source is known throughout, the most recent first."""
         first_s = max((int(source.series.edges_s[0]) for source in sources), default=0)
         for days_back in like_days(self.calendar, day, part, since_s=first_s, issued_s=issued_s):

@@ -14,7 +14,7 @@ BoolArray = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class ArrayTable:
     """A table: every array field has one row per item on its first axis. Other fields are common to all rows."""
 
     def _columns(self) -> dict[str, Any]:

@@ -19,35 +19,35 @@ from codispatch.model.timeline import HOUR_S
 
 
 @dataclass(frozen=True, eq=False)
-class Hold:
+class ZeroOrderHold:
     """One range's circuit over a tick of constant current. Arrays have one value for each branch."""
 
     series_ohm: float
     branch_ohm: FloatArray
-    kept: FloatArray  # of a branch's voltage, at the tick's end
-    mean_kept: FloatArray  # on average over the tick
+    decay: FloatArray  # of a branch's voltage, at the tick's end
+    mean_decay: FloatArray  # on average over the tick
 
     def after_v(self, branch_v: FloatArray, current_a: float) -> FloatArray:
-        return self.kept * branch_v + (1 - self.kept) * self.branch_ohm * current_a
+        return self.decay * branch_v + (1 - self.decay) * self.branch_ohm * current_a
 
     @cached_property
     def end_ohm(self) -> float:
         """The rise of the voltage at the tick's end per ampere."""
-        return float(self.series_ohm + (1 - self.kept) @ self.branch_ohm)
+        return float(self.series_ohm + (1 - self.decay) @ self.branch_ohm)
 
     @cached_property
     def mean_ohm(self) -> float:
         """The rise of the tick's mean voltage per ampere."""
-        return float(self.series_ohm + (1 - self.mean_kept) @ self.branch_ohm)
+        return float(self.series_ohm + (1 - self.mean_decay) @ self.branch_ohm)
 
     def current_a(self, rest_v: float, branch_v: FloatArray, dc_kw: float) -> float:
         """That gives a mean power, or the most that the circuit can give."""
-        idle_v, ohm = rest_v + self.mean_kept @ branch_v, self.mean_ohm
+        idle_v, ohm = rest_v + self.mean_decay @ branch_v, self.mean_ohm
         square = idle_v**2 + 4e3 * ohm * dc_kw
         return float(2e3 * dc_kw / (idle_v + np.sqrt(square)) if square > 0 else -idle_v / (2 * ohm))
 
     def dc_kw(self, rest_v: float, branch_v: FloatArray, current_a: float) -> float:
-        return float((rest_v + self.mean_kept @ branch_v + self.mean_ohm * current_a) * current_a / 1e3)
+        return float((rest_v + self.mean_decay @ branch_v + self.mean_ohm * current_a) * current_a / 1e3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +96,11 @@ class EquivalentCircuit:
         rest = (soc - knots[below]) * (rest_v[below] + np.interp(soc, knots, rest_v)) / 2
         return self.capacity_kwh * (integral[below] + rest) / integral[-1]
 
-    def hold(self, index: int, tick_s: int) -> Hold:
+    def hold(self, index: int, tick_s: int) -> ZeroOrderHold:
         span = tick_s / self.branch_s[index]
-        return Hold(float(self.series_ohm[index]), self.branch_ohm[index], np.exp(-span), -np.expm1(-span) / span)
+        return ZeroOrderHold(
+            float(self.series_ohm[index]), self.branch_ohm[index], np.exp(-span), -np.expm1(-span) / span
+        )
 
     def soc_per_a(self, tick_s: int) -> float:
         return float(tick_s / HOUR_S * self._curve[2, -1] / (1e3 * self.capacity_kwh))

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows, find, look_up
+from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, find, look_up
 from codispatch.model.drivers import Pilots, StayOutcomes
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
@@ -44,13 +44,13 @@ class Reading:
     latest: tuple[Series, ...] = ()  # of each of the device's sources: the last interval known, if there is one
     telemetry: tuple[Telemetry, ...] = ()
     generators: tuple[GeneratorOffer, ...] = ()
-    prospects: StayOutcomes = _CERTAIN
+    stay_outcomes: StayOutcomes = _CERTAIN
     pilots: Pilots = _CONTINUOUS
     demands: tuple[tuple[IntArray, FloatArray], ...] = ()  # ports, and what their units draw without control; no cars
 
 
 @dataclass(frozen=True, eq=False)
-class SetPoints(Rows):
+class SetPoints(ArrayTable):
     """Mean powers for one tick, in order of unit. A unit that is not named stays idle."""
 
     unit: IntArray
@@ -66,7 +66,7 @@ class SetPoints(Rows):
 
 
 @dataclass(frozen=True, eq=False)
-class Delivery(Rows):
+class Delivery(ArrayTable):
     """What units did in one tick."""
 
     unit: IntArray
@@ -126,7 +126,7 @@ class Devices(Protocol):
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]: ...
 
 
-class OneRowEach(Rows):
+class OneRowEach(ArrayTable):
     """The part of `Devices` that is alike for kinds whose every row is one device with one unit."""
 
     port: IntArray

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows, find
+from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, find
 from codispatch.model.sessions import ENERGY_TOLERANCE_KWH
 from codispatch.model.timeline import HOUR_S
 
@@ -13,7 +13,7 @@ OUTCOMES = 32
 
 
 @dataclass(frozen=True, eq=False)
-class StayOutcomes(Rows):
+class StayOutcomes(ArrayTable):
     """Equally likely outcomes of the stays whose end is uncertain, in order of unit. Tables are (N, OUTCOMES)."""
 
     unit: IntArray
@@ -35,7 +35,7 @@ class StayOutcomes(Rows):
         possible = (left_h > 0) & (lacking_kwh > ENERGY_TOLERANCE_KWH)
         return np.where(possible, left_h, np.nan), np.where(possible, lacking_kwh, np.nan)
 
-    def cautious(
+    def cautious_estimate(
         self, now_s: FloatArray, delivered_kwh: FloatArray, max_power_kw: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """The hours that each car can wait at its `risk`, and the median that it lacks; 0 with no outcome left.
@@ -50,7 +50,7 @@ class StayOutcomes(Rows):
 
 
 @dataclass(frozen=True, eq=False)
-class Pilots(Rows):
+class Pilots(ArrayTable):
     """Of the cars that take nothing, or their least power and whole steps above it. In order of unit."""
 
     unit: IntArray

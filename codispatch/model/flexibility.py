@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows, sum_by
+from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray, sum_by
 from codispatch.model.timeline import Timeline
 
 PLACEHOLDER = -1
@@ -30,13 +30,13 @@ def terminal_kw(gain_kw: FloatArray, efficiency: FloatArray, resistance_per_kw: 
     return (2 * stored / (gain + np.sqrt(np.maximum(gain**2 - 4 * resistance_per_kw * stored, 0)))).T
 
 
-def reactive_room_kvar(power_kw: FloatArray, apparent_kva: FloatArray) -> FloatArray:
+def reactive_headroom_kvar(power_kw: FloatArray, apparent_kva: FloatArray) -> FloatArray:
     """What the converter's circle leaves beside an active power; Stai et al. (2020), equation (10)."""
     return np.sqrt(np.maximum(apparent_kva**2 - power_kw.T**2, 0)).T
 
 
 @dataclass(frozen=True, eq=False)
-class Flexibility(Rows):
+class Flexibility(ArrayTable):
     """What N units can do over T steps. A unit is a battery, or one stay of one car.
 
     Powers are at the terminals and energies at the end of each step. A car's energy counts from its arrival, and
@@ -147,8 +147,8 @@ class Flexibility(Rows):
         power_kw = self.power_between_kw(energy_kwh, target_kwh)
         return np.minimum(np.maximum(power_kw, self.power_min_kw[:, step]), self.power_max_kw[:, step])
 
-    def reactive_room_kvar(self, power_kw: FloatArray) -> FloatArray:
-        return reactive_room_kvar(power_kw, self.apparent_kva)
+    def reactive_headroom_kvar(self, power_kw: FloatArray) -> FloatArray:
+        return reactive_headroom_kvar(power_kw, self.apparent_kva)
 
     @property
     def stationary(self) -> BoolArray:
@@ -179,7 +179,7 @@ class Flexibility(Rows):
         fields["resistance_per_kw"] = self.resistance_per_kw / factor
         return replace(self, **fields)
 
-    def pooled(self, *keys: IntArray) -> "Flexibility":
+    def aggregated(self, *keys: IntArray) -> "Flexibility":
         """One placeholder for each group of cars that share their port and all the keys: the sum of their bounds."""
         _, first, group = np.unique([self.port, *keys], axis=1, return_index=True, return_inverse=True)
         sums: dict[str, Any] = {

@@ -18,7 +18,7 @@ PATHS = 400
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class SourceHistory:
     """The past of one source: a load, a PV plant, or a profile on the network's own elements."""
 
     name: str
@@ -31,7 +31,7 @@ class Measured:
 class History:
     """All that is known of a feeder's sources and cars at some instant."""
 
-    sources: tuple[Measured, ...]
+    sources: tuple[SourceHistory, ...]
     sessions: Sessions
 
     @classmethod

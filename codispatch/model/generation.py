@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows
+from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
-class GeneratorRatings(Rows):
+class GeneratorRatings(ArrayTable):
     """Given its signal, a generator runs after a delay, and then for at least `min_run_s`; Cominesi et al., III-A."""
 
     unit: IntArray
@@ -45,7 +45,7 @@ class GeneratorOffer(GeneratorRatings):
 
 
 @dataclass(frozen=True, eq=False)
-class Generation(Rows):
+class Generation(ArrayTable):
     """What a plan has in mind for G generators over T steps."""
 
     on: BoolArray  # (G, T) the signal

@@ -34,7 +34,7 @@ class Tree:
     send_limit_kva: FloatArray  # the allowed current, as a power at 1 pu
     receive_limit_kva: FloatArray
 
-    def drawn_in(self, margin_pu: float, margin_kva: float) -> "Tree":
+    def tightened(self, margin_pu: float, margin_kva: float) -> "Tree":
         """With tighter limits. A current's loses at most 1 %."""
         send_kva, receive_kva = (
             np.maximum(kva - margin_kva, 0.99 * kva) for kva in (self.send_limit_kva, self.receive_limit_kva)
@@ -60,7 +60,7 @@ class GridModel:
     tree: Tree
     point: FloatArray  # (2M, C) kW of every port, then kvar
     state: FloatArray  # (5, n, C)
-    slope: FloatArray  # (5, n, 2M)
+    sensitivity: FloatArray  # (5, n, 2M)
     converged: BoolArray  # (C,) where false, `state` is the lossless flow
 
     @property
@@ -72,38 +72,38 @@ class GridModel:
         return self.state[SEND_KW, 0] + 1j * self.state[SEND_KVAR, 0]
 
     @property
-    def others_kw(self) -> FloatArray:
+    def load_and_losses_kw(self) -> FloatArray:
         """The import less the ports' power: the load and the losses."""
         return self.import_kva.real - self.point[: self.ports].sum(axis=0)
 
     def predict(self, point: FloatArray) -> FloatArray:
-        return self.state + np.einsum("knm,mc->knc", self.slope, point - self.point)
+        return self.state + np.einsum("knm,mc->knc", self.sensitivity, point - self.point)
 
     def moved_to(self, point: FloatArray) -> "GridModel":
         """The same model, stated at another point."""
         return replace(self, point=point, state=self.predict(point))
 
-    def voltage_slope(self) -> FloatArray:
+    def voltage_sensitivity(self) -> FloatArray:
         """Each node's largest change of squared voltage per kW or kvar. Divided by this, a voltage row reads in kW.
 
         It is zero where no port has a say.
         """
-        slope = np.abs(self.slope[VOLTAGE_SQUARED]).max(axis=1, initial=0)
+        slope = np.abs(self.sensitivity[VOLTAGE_SQUARED]).max(axis=1, initial=0)
         return np.where(slope > LEAST_VOLTAGE_SHARE * slope.max(), slope, 0)
 
     def on_path(self) -> BoolArray:
         """The nodes whose branch carries power of some port."""
-        return np.abs(self.slope[RECEIVE_KW, :, : self.ports]).max(axis=1, initial=0) > _LEAST_FLOW_SHARE
+        return np.abs(self.sensitivity[RECEIVE_KW, :, : self.ports]).max(axis=1, initial=0) > _LEAST_FLOW_SHARE
 
     def excess_kw(self) -> FloatArray:
         """How far each kind of limit is passed, shape (4, n, C). It is −∞ for a limit that the ports cannot move."""
         if len(self.tree.parent) == 1:
             return np.full((4, *self.state.shape[1:]), -np.inf)
-        tree, voltage, slope, path = self.tree, self.state[VOLTAGE_SQUARED], self.voltage_slope(), self.on_path()
+        tree, voltage, slope, path = self.tree, self.state[VOLTAGE_SQUARED], self.voltage_sensitivity(), self.on_path()
         excess_kw, moved = np.full((4, *voltage.shape), -np.inf), (slope > 0) & np.isfinite(tree.min_voltage_pu)
         excess_kw[LOW_VOLTAGE, moved] = (tree.min_voltage_pu[moved, None] ** 2 - voltage[moved]) / slope[moved, None]
         excess_kw[HIGH_VOLTAGE, moved] = (voltage[moved] - tree.max_voltage_pu[moved, None] ** 2) / slope[moved, None]
-        excess_kw[SEND_CURRENT:, path] = (self.apparent_kva() - self.radius_kva())[:, path]
+        excess_kw[SEND_CURRENT:, path] = (self.apparent_kva() - self.apparent_limit_kva())[:, path]
         return excess_kw
 
     def voltage_excess_pu(self) -> FloatArray:
@@ -117,7 +117,7 @@ class GridModel:
             np.clip([least, (tree.max_voltage_pu[:, None] ** 2 + drop).min(axis=0)], *np.square(ANY_HEAD_PU))
         )
 
-    def radius_kva(self) -> FloatArray:
+    def apparent_limit_kva(self) -> FloatArray:
         """The apparent power that the sending and receiving end may carry, Stai's (6) and (7). Shape (2, n, C)."""
         voltage_pu = np.sqrt(np.maximum(self.state[VOLTAGE_SQUARED], 0.01))
         tree = self.tree

@@ -7,9 +7,9 @@ import numpy as np
 
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 
-POWER_SLACK_KW = 1e-3
-VOLTAGE_SLACK_PU = 1e-5
-LOADING_SLACK = 1e-4
+POWER_TOLERANCE_KW = 1e-3
+VOLTAGE_TOLERANCE_PU = 1e-5
+LOADING_TOLERANCE = 1e-4
 NEGLIGIBLE_PU = 1e-4
 """By so much the devices may worsen a voltage that is outside its limits without them."""
 
@@ -17,7 +17,7 @@ NEGLIGIBLE_PU = 1e-4
 def default_tolerance_kw(uncontrolled_kw: FloatArray) -> float:
     """How near to the plan counts as on it: 0.1 % of the mean power, but never finer than the solvers are."""
     known_kw = uncontrolled_kw[~np.isnan(uncontrolled_kw)]
-    return float(max(1e-3 * np.abs(known_kw).sum() / max(len(known_kw), 1), 1e-2 * POWER_SLACK_KW))
+    return float(max(1e-3 * np.abs(known_kw).sum() / max(len(known_kw), 1), 1e-2 * POWER_TOLERANCE_KW))
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Connection:
     export_kw: float = inf
 
     def exceeded(self, power_kw: FloatArray) -> BoolArray:
-        return np.maximum(power_kw - self.import_kw, -power_kw - self.export_kw) > POWER_SLACK_KW
+        return np.maximum(power_kw - self.import_kw, -power_kw - self.export_kw) > POWER_TOLERANCE_KW
 
     def __and__(self, other: "Connection") -> "Connection":
         return Connection(min(self.import_kw, other.import_kw), min(self.export_kw, other.export_kw))

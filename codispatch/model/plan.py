@@ -5,12 +5,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Rows, sum_by
+from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.generation import Generation, GeneratorOffer
-from codispatch.model.guide import ReferenceTrajectory
 from codispatch.model.limits import Connection, PowerBand
 from codispatch.model.ports import Ports
+from codispatch.model.reference_trajectory import ReferenceTrajectory
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
 
@@ -49,8 +49,8 @@ class PlanRequest:
     previous_kw: float | None = None  # the commitment for the step before the first
     target_kw: FloatArray | None = None  # (T,) an import to aim for; NaN where there is none
     port_kw: FloatArray | None = None  # (M,) the rating of the whole fleet at each port
-    guide: ReferenceTrajectory | None = None
-    following: TrackingAssumptions = TrackingAssumptions(None, 0.0, None, np.zeros((0, 0)))
+    reference: ReferenceTrajectory | None = None
+    tracking: TrackingAssumptions = TrackingAssumptions(None, 0.0, None, np.zeros((0, 0)))
     generators: GeneratorOffer | None = None
     stored_kwh: FloatArray | None = None  # (T,) for an update: the batteries' energy as the commitment was made for
     share: PowerBand | None = None  # its part of the limits that it has in common with other feeders
@@ -76,7 +76,7 @@ class PlanRequest:
     def units_in(self, scenario: int) -> Flexibility:
         """As Stai et al. (2020) have no condition on the batteries' final energy, only the cars' is kept."""
         units = self.units.take(np.isin(self.scenario, (EVERY_SCENARIO, scenario)))
-        return self.ports.under(units.without_final_soc().with_final_due(), self.levels[:, scenario])
+        return self.ports.size_curtailment(units.without_final_soc().with_final_due(), self.levels[:, scenario])
 
     def by_scenario(self) -> "PlanRequest":
         """The same request, with a row in each scenario for the units that are there in all.
@@ -87,7 +87,7 @@ class PlanRequest:
         for scenario in range(len(self.weights)):
             units = self.units_in(scenario)
             expected = units.unit == PLACEHOLDER
-            parts.append(Flexibility.join([units.take(~expected), units.take(expected).pooled()]))
+            parts.append(Flexibility.join([units.take(~expected), units.take(expected).aggregated()]))
         sizes = [len(part) for part in parts]
         return replace(self, units=Flexibility.join(parts), scenario=np.repeat(np.arange(len(parts)), sizes))
 
@@ -95,7 +95,7 @@ class PlanRequest:
         """One scenario: the mean levels, and every scenario's cars at a size in proportion to its weight."""
         size = np.where(self.scenario == EVERY_SCENARIO, 1, self.weights[self.scenario])
         levels = np.einsum("d,sdt->st", self.weights, self.levels)[:, None]
-        units = self.ports.under(self.units if (size == 1).all() else self.units.scaled(size), levels[:, 0])
+        units = self.ports.size_curtailment(self.units if (size == 1).all() else self.units.scaled(size), levels[:, 0])
         return replace(self, weights=np.ones(1), levels=levels, units=units, scenario=np.zeros_like(self.scenario))
 
     def expected(self, values: Values) -> Values:
@@ -119,7 +119,7 @@ class PlanRequest:
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule(Rows):
+class Schedule(ArrayTable):
     """What N units are to do over T steps."""
 
     unit: IntArray

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows, ratio, sum_by
+from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.limits import POWER_SLACK_KW
+from codispatch.model.limits import POWER_TOLERANCE_KW
 
 NONE = -1
 GENERATORS = -2
@@ -21,7 +21,7 @@ def phase_share(limit: IntArray, own: IntArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class GroupLimitRows(Rows):
+class GroupLimitRows(ArrayTable):
     """K limits, each on the whole power of a group or on one of its phases. Inner groups come first."""
 
     group: IntArray
@@ -45,7 +45,7 @@ class GroupLimitRows(Rows):
         return self.load_kw(levels) + np.einsum("km,mc->kc", self.share, point[: self.share.shape[1]])
 
     def hold(self, flow_kw: FloatArray) -> BoolArray:
-        return np.maximum(flow_kw - self.import_kw, -flow_kw - self.export_kw) <= POWER_SLACK_KW
+        return np.maximum(flow_kw - self.import_kw, -flow_kw - self.export_kw) <= POWER_TOLERANCE_KW
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Ports:
             inside |= self.within(child)
         return inside
 
-    def beside(self, levels: FloatArray) -> "Ports":
+    def net_of_load(self, levels: FloatArray) -> "Ports":
         """With the limits that the groups' loads and PV leave, at levels of shape (S, C)."""
         limits = self.limits
         if not limits.kw_per_level.any():
@@ -114,7 +114,7 @@ class Ports:
             [active_kw, 0 * active_kw if reactive_kvar is None else sum_by(port, reactive_kvar, len(self))]
         )
 
-    def under(self, units: Flexibility, levels: FloatArray) -> Flexibility:
+    def size_curtailment(self, units: Flexibility, levels: FloatArray) -> Flexibility:
         """Curtailment is offered per unit of level. This sizes it for the sources' levels, shape (S, T)."""
         rows = self.curtails(units.port)
         if not rows.any():

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 RESULTS_FORMAT = 1
 
 
-class Later(ABC):
+class LazyTable(ABC):
     """Stands in `Results` for a table that is read when it is first used."""
 
     @abstractmethod
@@ -41,12 +41,12 @@ class Results:
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
-        return value.frame() if isinstance(value, Later) else value
+        return value.frame() if isinstance(value, LazyTable) else value
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in vars(self)}
 
 
-def with_tables(results: Results, tables: Mapping[str, "pd.DataFrame | Later"]) -> Results:
+def with_tables(results: Results, tables: Mapping[str, "pd.DataFrame | LazyTable"]) -> Results:
     """It reads none of them."""
     return Results(**{**vars(results), **tables})

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from codispatch.model.arrays import ComplexArray, IntArray, Rows, find
+from codispatch.model.arrays import ArrayTable, ComplexArray, IntArray, find
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
 
 Cause = Literal["gate", "period", "alert", "forecast"]
@@ -49,7 +49,7 @@ class Round:
 
 
 @dataclass(frozen=True, eq=False)
-class Commitment(Rows):
+class Commitment(ArrayTable):
     """The last word on each step, in order of time."""
 
     start_s: IntArray

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
+from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, ratio
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.timeline import HOUR_S, Timeline
 
@@ -14,7 +14,7 @@ _CARS_AT_ONCE = 4000  # Keeps the tables of a large forecast small.
 
 
 @dataclass(frozen=True, eq=False)
-class ChargingLog(Rows):
+class ChargingLog(ArrayTable):
     """A user's log, in order of arrival. Times are seconds since 1970; stated values are NaN where blank."""
 
     arrival_s: FloatArray
@@ -39,7 +39,7 @@ class ChargingLog(Rows):
 
 
 @dataclass(frozen=True, eq=False)
-class Sessions(Rows):
+class Sessions(ArrayTable):
     """Stays within a feeder. Departure and energy are outcomes; only their expected values are known on arrival."""
 
     unit: IntArray
@@ -50,7 +50,9 @@ class Sessions(Rows):
     max_power_kw: FloatArray
     expected_departure_s: FloatArray
     expected_kwh: FloatArray
-    lends_kwh: FloatArray  # how far a car may be drawn below the energy that it came with; 0 if it cannot discharge
+    max_discharge_kwh: (
+        FloatArray  # how far a car may be drawn below the energy that it came with; 0 if it cannot discharge
+    )
     max_energy_kwh: FloatArray  # where above 0, the car goes on drawing up to this, and not only up to its energy
 
     @classmethod
@@ -101,8 +103,8 @@ class Sessions(Rows):
         left_h = np.maximum(self.expected_departure_s - np.maximum(self.arrival_s, timeline.start_s), 0) / HOUR_S
         reach_kwh = delivered_kwh + self.max_power_kw * left_h
         need_kwh = np.clip(self.expected_kwh, delivered_kwh, reach_kwh)
-        two_way = self.lends_kwh[:, None] > 0
-        floor_kwh = np.maximum(now_kwh - two_way * moved_kwh, -self.lends_kwh[:, None])
+        two_way = self.max_discharge_kwh[:, None] > 0
+        floor_kwh = np.maximum(now_kwh - two_way * moved_kwh, -self.max_discharge_kwh[:, None])
         reserve_kwh = np.maximum(self.max_energy_kwh - need_kwh, 0)
         ceiling_kwh = np.minimum(now_kwh + moved_kwh, (need_kwh + reserve_kwh)[:, None])
         passed = ratio(moved_kwh[:, -1], self.max_power_kw * left_h, otherwise=1)
@@ -129,5 +131,5 @@ class Sessions(Rows):
         order, parts = np.lexsort([last, first]), [Flexibility.empty(timeline)]
         for start in range(0, len(self), _CARS_AT_ONCE):
             rows = order[start : start + _CARS_AT_ONCE]
-            parts.append(self.take(rows).flexibility(timeline, np.zeros(len(rows))).pooled(first[rows], last[rows]))
+            parts.append(self.take(rows).flexibility(timeline, np.zeros(len(rows))).aggregated(first[rows], last[rows]))
         return Flexibility.join(parts)

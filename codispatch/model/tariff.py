@@ -33,7 +33,7 @@ class Prices:
         """Export valued at no more than import, which a convex planner needs."""
         return replace(self, export_per_kwh=np.minimum(self.export_per_kwh, self.import_per_kwh))
 
-    def curtailing_per_kwh(self, pull_per_kwh: float = 0.0) -> FloatArray:
+    def curtailment_penalty_per_kwh(self, pull_per_kwh: float = 0.0) -> FloatArray:
         """A toll that outweighs any price and a further pull, unless export has a negative price."""
         return np.where(self.convex().export_per_kwh >= 0, 2 * self.largest + pull_per_kwh, 0.0)
 
@@ -52,7 +52,7 @@ class Tariff:
     export_per_kw2h: float = 0.0
     imbalance: ImbalancePrices = ImbalancePrices()
     peak_so_far_kw: float = 0.0  # in the first month, before the run
-    standing: tuple[bool, bool] = (False, False)  # whether each of the two prices is known for all time
+    known_in_advance: tuple[bool, bool] = (False, False)  # whether each of the two prices is known for all time
 
     def prices(self, timeline: Timeline, *, published_until_s: int, peak_so_far_kw: float = 0.0) -> Prices:
         """The prices as a planner knows them. A step that is not yet published repeats the day before."""
@@ -60,7 +60,7 @@ class Tariff:
         steps = timeline.window(-day, day + timeline.steps)
         import_per_kwh, export_per_kwh = (
             repeat_last_day(np.where(standing | (steps.ends_s <= published_until_s), series.on(steps), np.nan), steps)
-            for series, standing in zip((self.import_per_kwh, self.export_per_kwh), self.standing, strict=True)
+            for series, standing in zip((self.import_per_kwh, self.export_per_kwh), self.known_in_advance, strict=True)
         )
         squared = self.import_per_kw2h, self.export_per_kw2h
         return Prices(

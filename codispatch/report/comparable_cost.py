@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from codispatch.model.arrays import FloatArray, Rows, ratio
+from codispatch.model.arrays import ArrayTable, FloatArray, ratio
 from codispatch.model.timeline import HOUR_S, Timeline
 from codispatch.report.metrics import seconds
 
@@ -38,7 +38,7 @@ _SAME_SHARE = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
-class StayValuation(Rows):
+class StayValuation(ArrayTable):
     """What it costs if a car has not had its energy by the end of a run. Each array has a value for each stay."""
 
     wanted_kwh: FloatArray

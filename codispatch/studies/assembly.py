@@ -10,14 +10,14 @@ from codispatch.agents.charger import Chargers
 from codispatch.agents.equivalent_circuit_battery import CircuitBatteries
 from codispatch.agents.load import Load
 from codispatch.grid.wiring import BusAllocation
-from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows
+from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray
 from codispatch.model.device_protocol import Devices
 from codispatch.model.ports import ALL_PHASES, NONE
 from codispatch.model.sessions import ChargingLog
 
 
 @dataclass(frozen=True, eq=False)
-class Listing(Rows):
+class Listing(ArrayTable):
     """The devices as the results list them. Each has a share of a meter, follows a source's level, or both."""
 
     order: IntArray  # (N, 2) the entry in the study, and the member of its population
@@ -50,7 +50,7 @@ class Assembly:
 
     detail: bool
     sources: list[Devices] = field(default_factory=list)
-    spreads: list[BusAllocation] = field(default_factory=list)
+    allocations: list[BusAllocation] = field(default_factory=list)
     batteries: list[Batteries] = field(default_factory=list)
     chargers: list[Chargers] = field(default_factory=list)
     logs: list[ChargingLog] = field(default_factory=list)  # behind them, with their history
@@ -90,7 +90,7 @@ class Assembly:
     def add_source(self, source: Load, spread: BusAllocation, *, group: int = NONE, phase: int = ALL_PHASES) -> int:
         self.source_places.append((group, phase))
         self.sources.append(replace(source, kw_per_level=float(spread.power_kva.real.sum())))
-        self.spreads.append(spread)
+        self.allocations.append(spread)
         return len(self.sources) - 1
 
     def ports(

@@ -14,7 +14,7 @@ from codispatch.model.arrays import FloatArray, IntArray, look_up
 from codispatch.model.errors import SolveError
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
-from codispatch.model.limits import POWER_SLACK_KW
+from codispatch.model.limits import POWER_TOLERANCE_KW
 from codispatch.model.results import Results
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, HOUR_S, Timeline, same_clock_s
@@ -95,7 +95,7 @@ class _Site:
         if not self._control.forecaster.sees_future:
             cars_kw = np.append(self._charged(past, by_laxity)[0].sum(axis=0), port_kw.sum(axis=0))
             plan_kw = np.minimum(self._forecast_kw(past, cars_kw), self._feeder.connection.import_kw)
-        within = (limits.excess_kw(port_kw) <= POWER_SLACK_KW).all(axis=0)
+        within = (limits.excess_kw(port_kw) <= POWER_TOLERANCE_KW).all(axis=0)
         return self._judge(import_kw, plan_kw, within, delivered_kwh, stored_energy_cost=0.0)
 
     def with_foresight(self) -> dict[str, Any]:
@@ -106,7 +106,7 @@ class _Site:
         cars = self._arriving(run)
         prices = tariff.prices(run, published_until_s=END_OF_TIME_S, peak_so_far_kw=tariff.peak_so_far_kw)
         if (prices.export_per_kwh > prices.import_per_kwh).any():
-            if self._assembly.batteries or cars.lends_kwh.any() or (load_kw < 0).any():
+            if self._assembly.batteries or cars.max_discharge_kwh.any() or (load_kw < 0).any():
                 raise SolveError("export pays more than import costs, which is no convex problem")
             prices = prices.convex()
         import_kw, delivered_kwh = PerfectForesight(
@@ -128,7 +128,9 @@ class _Site:
         """Batteries end with no less than they did in the run."""
         devices, run = (*self._assembly.batteries, *self._assembly.inverters), self._run
         units = [own.read(own.initial_state(), run, run.start_s).flexibility for own in devices]
-        joined = self._feeder.wiring.ports.under(Flexibility.join([Flexibility.empty(run), *units]), self._levels(run))
+        joined = self._feeder.wiring.ports.size_curtailment(
+            Flexibility.join([Flexibility.empty(run), *units]), self._levels(run)
+        )
         return replace(joined, final_kwh=self._final_kwh[joined.unit])
 
     def _arriving(self, timeline: Timeline) -> Sessions:
@@ -146,7 +148,7 @@ class _Site:
             np.ones((1, len(ports))), -limit.export_kw - load_kw[None], limit.import_kw - load_kw[None]
         )
         return LinearisedLimits.join(
-            [LinearisedLimits.of_groups(ports.beside(levels), timeline.steps), connection]
+            [LinearisedLimits.of_groups(ports.net_of_load(levels), timeline.steps), connection]
         ), load_kw
 
     def _charged(self, timeline: Timeline, by_laxity: bool) -> tuple[FloatArray, FloatArray]:

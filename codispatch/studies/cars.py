@@ -36,9 +36,9 @@ class Cars:
 
     def take(self, rows: IntArray) -> "Cars":
         """Some of the stays. What is expected of them still draws on the whole log."""
-        uncertain, own = find(self.expected.prospects.unit, rows)
-        prospects = replace(self.expected.prospects.take(own), unit=np.flatnonzero(uncertain))
-        expected = Expectations(self.expected.departure_s[rows], self.expected.energy_kwh[rows], prospects)
+        uncertain, own = find(self.expected.stay_outcomes.unit, rows)
+        stay_outcomes = replace(self.expected.stay_outcomes.take(own), unit=np.flatnonzero(uncertain))
+        expected = Expectations(self.expected.departure_s[rows], self.expected.energy_kwh[rows], stay_outcomes)
         by_stay: dict[str, Any] = {name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
         return replace(self, log=self.log.take(rows), expected=expected, **by_stay)
 
@@ -54,15 +54,15 @@ class Cars:
         sessions = Sessions(
             *(unit, port, log.arrival_s, log.departure_s, log.energy_kwh, log.max_power_kw),
             *(expected.departure_s, expected.energy_kwh),
-            lends_kwh=np.full(len(log), self.entry.vehicle_to_grid_kwh, float),
+            max_discharge_kwh=np.full(len(log), self.entry.vehicle_to_grid_kwh, float),
             max_energy_kwh=np.nan_to_num(log.max_energy_kwh),
         )
-        prospects, pilots = expected.prospects.take(self.during[expected.prospects.unit]), Pilots.empty()
+        stay_outcomes, pilots = expected.stay_outcomes.take(self.during[expected.stay_outcomes.unit]), Pilots.empty()
         if pilot:
             hold_s = np.full(len(log), pilot.hold.total_seconds())
             pilots = Pilots(unit, pilot.min_a * self.kw_per_a, pilot.step_a * self.kw_per_a, log.max_power_kw, hold_s)
         charger = np.unique(log.charger, return_inverse=True)[1]
-        return Chargers(sessions, charger, self.start_s, replace(prospects, unit=unit[prospects.unit]), pilots)
+        return Chargers(sessions, charger, self.start_s, replace(stay_outcomes, unit=unit[stay_outcomes.unit]), pilots)
 
 
 def read_cars(findings: Findings, entry: ChargersEntry, run: Timeline, *, first_gate_s: int, foresight: bool) -> Cars:

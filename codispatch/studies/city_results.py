@@ -12,7 +12,7 @@ from codispatch.agents.records import StepBatch
 from codispatch.coordinator.city.negotiation import ROUNDS_PER_CYCLE
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import ComplexArray, FloatArray
-from codispatch.model.limits import POWER_SLACK_KW, Connection, default_tolerance_kw
+from codispatch.model.limits import POWER_TOLERANCE_KW, Connection, default_tolerance_kw
 from codispatch.model.schema.city import CityOptions
 from codispatch.model.schema.study import Study
 from codispatch.model.timeline import HOUR_S, Timeline
@@ -125,7 +125,7 @@ def city_warnings(plans: pd.DataFrame, shared: pd.DataFrame | None, options: Cit
         )
     for name, rows in [] if shared is None else shared.groupby("name", sort=False):
         beyond_kw = np.fmax(rows.plan_kw - rows.import_limit_kw, -rows.plan_kw - rows.export_limit_kw)
-        if count := (beyond_kw > POWER_SLACK_KW).sum():
+        if count := (beyond_kw > POWER_TOLERANCE_KW).sum():
             yield (
                 f"{name}: the plans pass the shared limit at {count:,} of {len(rows):,} steps, by up to "
                 f"{beyond_kw.max():,.3g} kW."

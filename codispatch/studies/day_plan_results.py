@@ -13,7 +13,7 @@ from codispatch.model.arrays import FloatArray
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
-from codispatch.model.schema.extensions import our_key
+from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.timeline import local_time
 from codispatch.report.day_plan import too_small_sentence
 from codispatch.report.metrics import energy_cost
@@ -34,7 +34,7 @@ def day_results(
     prepared: Prepared, present: Present, plans: Sequence[Plan], states: Sequence[FeederState]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """`states` are the feeders' after planning, which hold the devices' schedules."""
-    round_, security = present.round, our_key(prepared.study.plan, "security")
+    round_, security = present.round, built_in_key(prepared.study.plan, "security")
     tables, feeders, warnings = [], {}, [*present.warnings, *prepared.warnings]
     for feeder, assembly, plan, state in zip(prepared.feeders, prepared.assemblies, plans, states, strict=True):
         battery_kw, stored_kwh = _batteries(assembly, state, plan)

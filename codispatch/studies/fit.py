@@ -6,7 +6,7 @@ from codispatch.agents.config import Feeder
 from codispatch.coordinator.dispersion.rules import PRIORITY_RULES
 from codispatch.coordinator.planning.registry import method_of
 from codispatch.model.forecast import History
-from codispatch.model.schema.extensions import our_key
+from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.timeline import Timeline
 from codispatch.studies.findings import Findings
 
@@ -32,7 +32,7 @@ def _refuse_mismatches(findings: Findings) -> None:
     if study.step / (study.tick or study.step) > (most := study.track.most_ticks):
         findings.fault("tick", cause=f"{study.track.method} takes at most {most} ticks a step. Lengthen the tick.")
     for index, entry in enumerate(study.devices):
-        if our_key(entry, "curtailable") and not method.takes_curtailment:
+        if built_in_key(entry, "curtailable") and not method.takes_curtailment:
             findings.fault("devices", index, "curtailable", cause=f"{method.name} cannot curtail PV. {cure}")
         if entry.kind == "generator" and not method.takes_generators:
             cause = f"{study.plan.method} cannot plan a generator's starts. Set plan.method to commitment."
@@ -42,7 +42,7 @@ def _refuse_mismatches(findings: Findings) -> None:
 def _note_unheeded(findings: Findings) -> None:
     """What the simulation or the costs hold, but the planner does not."""
     study, method = findings.study, method_of(findings.study.plan)
-    if not method.models_dead_bands and any(our_key(entry, "dead_band_kw") for entry in study.devices):
+    if not method.models_dead_bands and any(built_in_key(entry, "dead_band_kw") for entry in study.devices):
         findings.assumptions.append(
             f"{study.plan.method} plans as if no battery had a dead band. Only probabilistic heeds it."
         )

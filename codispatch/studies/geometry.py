@@ -6,7 +6,7 @@ import pandas as pd
 
 from codispatch.agents.config import Feeder
 from codispatch.grid.geometry import geometry_of
-from codispatch.model.schema.networks import in_full
+from codispatch.model.schema.networks import as_networks
 from codispatch.model.schema.study import Study
 
 
@@ -15,7 +15,7 @@ def geometry_table(study: Study, feeders: Sequence[Feeder]) -> pd.DataFrame | No
     if len(feeders) < 2:
         return None
     nets = {id(own.reference.net): own.reference.net for own in feeders if own.reference}
-    names = dict(zip(nets, (network.label for network in in_full(study.network)), strict=True))
+    names = dict(zip(nets, (network.label for network in as_networks(study.network)), strict=True))
     places, rows, slacks = {key: geometry_of(net) for key, net in nets.items()}, [], set()
     for feeder in feeders:
         assert feeder.reference is not None

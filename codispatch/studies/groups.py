@@ -108,7 +108,7 @@ def _ports(assembly: Assembly, nesting: Nesting[str], rows: FloatArray) -> Ports
         inside = [replace(ports, group=groups).within(own) for own in limited.tolist()]
         return np.reshape(inside, (len(rows), len(groups))) * phase_share(on_phase, phases)
 
-    power_kva = np.array([spread.power_kva.sum() for spread in assembly.spreads], dtype=complex)
+    power_kva = np.array([spread.power_kva.sum() for spread in assembly.allocations], dtype=complex)
     counted_kw = np.where(on_phase[:, None] == ALL_PHASES, power_kva.real, np.sign(power_kva.real) * np.abs(power_kva))
     kw_per_level = share(source_group, source_phase) * counted_kw
     limits = GroupLimitRows(limited, on_phase, share(group, phase), kw_per_level, rows[:, 2:3], rows[:, 3:])

@@ -18,7 +18,7 @@ from codispatch.grid.support import idle_tap_warnings, named, refusals
 from codispatch.grid.wiring import Unsupplied
 from codispatch.model.errors import InputError
 from codispatch.model.schema.devices import Profile
-from codispatch.model.schema.networks import SEPARATOR, Network, in_full
+from codispatch.model.schema.networks import SEPARATOR, Network, as_networks
 from codispatch.studies.findings import Findings
 from codispatch.studies.site import GIVEN_SCALING
 
@@ -37,7 +37,7 @@ def open_networks(findings: Findings) -> Iterator[OpenedNetwork]:
     profiles = defaultdict(list)
     for profile in study.profiles:
         profiles[profile.network].append(profile)
-    networks = in_full(study.network)
+    networks = as_networks(study.network)
     uses = Counter(network.source for network in networks)
     read: dict[str, PandapowerNet] = {}
     for index, network in enumerate(networks):

@@ -17,7 +17,7 @@ from codispatch.model.drivers import Hedging
 from codispatch.model.errors import InputError
 from codispatch.model.nesting import Nesting
 from codispatch.model.rounds import Replanning, Round, daily_rounds
-from codispatch.model.schema.extensions import our_key
+from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.schema.forecasts import PerfectOptions
 from codispatch.model.schema.inputs import TableFile
 from codispatch.model.schema.study import Study, place
@@ -200,7 +200,7 @@ def _feeders(
         connection, shared = own_and_shared[index]
         feeder = Feeder(
             name=site.names[index],
-            wiring=Wiring(site.networks[index], tuple(assembly.spreads), ports),
+            wiring=Wiring(site.networks[index], tuple(assembly.allocations), ports),
             reference=site.references[index],
             connection=connection,
             sources=tuple(assembly.sources),
@@ -215,7 +215,7 @@ def _feeders(
 
 
 def _target(findings: Findings, run: Timeline, feeders: int) -> Series | None:
-    if spec := our_key(findings.study.plan, "target"):
+    if spec := built_in_key(findings.study.plan, "target"):
         with findings.at("plan", "target"):
             if feeders > 1:
                 raise InputError(f"a target is for one feeder, and the network has {feeders}. Remove it.")

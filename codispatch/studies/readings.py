@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from codispatch.agents.config import Feeder
 from codispatch.model.arrays import FloatArray
-from codispatch.model.forecast import History, Measured
+from codispatch.model.forecast import History, SourceHistory
 from codispatch.model.schema.extensions import Device, Planner
 from codispatch.model.series import Series
 from codispatch.model.timeline import END_OF_TIME_S
@@ -31,7 +31,7 @@ def input_totals(prepared: Prepared) -> dict[str, list[float]]:
     sources = np.zeros(2)
     series_totals: dict[int, FloatArray] = {}  # Thousands of feeders may follow one profile.
     for feeder in prepared.feeders:
-        for devices, source, spread in zip(feeder.sources, _sources(feeder), feeder.wiring.spreads, strict=True):
+        for devices, source, spread in zip(feeder.sources, _sources(feeder), feeder.wiring.allocations, strict=True):
             key = id(getattr(devices, "series", devices))
             if key not in series_totals:
                 series_totals[key] = _series_totals(source.series, start_s)
@@ -89,14 +89,14 @@ def _has_same_net_load(saved: Checkpoint, prepared: Prepared) -> bool:
         for number, rows in recorded[~recorded.key.isin(saved.failures)].groupby("key"):
             feeder = prepared.feeders[number]
             net_load_kw = np.zeros(len(rows))
-            for source, spread in zip(_sources(feeder), feeder.wiring.spreads, strict=True):
+            for source, spread in zip(_sources(feeder), feeder.wiring.allocations, strict=True):
                 net_load_kw += spread.power_kva.real.sum() * source.series.means(rows.time.to_numpy(), step_s)
             if not np.allclose(net_load_kw, rows.net_load_kw, rtol=_ROUNDING, atol=1e-6):
                 return False
     return True
 
 
-def _sources(feeder: Feeder) -> Sequence[Measured]:
+def _sources(feeder: Feeder) -> Sequence[SourceHistory]:
     return History.join([devices.history(END_OF_TIME_S) for devices in feeder.sources]).sources
 
 

@@ -65,7 +65,7 @@ def blank_slot(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> St
     def unknown(*shape: int) -> FloatArray:
         return np.full(shape, np.nan)
 
-    levels, point = unknown(ticks, len(feeder.wiring.spreads)), unknown(ticks, 2 * len(feeder.wiring.ports))
+    levels, point = unknown(ticks, len(feeder.wiring.allocations)), unknown(ticks, 2 * len(feeder.wiring.ports))
     each, none = unknown(ticks), np.zeros(ticks, dtype=np.int64)
     flows = Flows(np.full(ticks, complex(np.nan, np.nan)), each, each, each, each, none.astype(bool), each)
     metered = Metered(*[unknown(steps, assembly.meters)] * 3)
@@ -81,8 +81,8 @@ def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Ar
     port_kw = by_step(ticks.point[:, : len(feeder.wiring.ports)], steps).mean(axis=1)
     role = feeder.wiring.ports.source
     actual_kva = by_step(slot.flows.import_kva, steps).mean(axis=1)
-    per_level_kw = np.array([spread.power_kva.real.sum() for spread in feeder.wiring.spreads])
-    own_kw = per_level_kw * [bool(spread.table) for spread in feeder.wiring.spreads]
+    per_level_kw = np.array([spread.power_kva.real.sum() for spread in feeder.wiring.allocations])
+    own_kw = per_level_kw * [bool(spread.table) for spread in feeder.wiring.allocations]
     network_kw = feeder.wiring.network.load_kva.real.sum() + (ticks.levels * own_kw).sum(axis=1)
     return {
         "time": steps.starts_s,

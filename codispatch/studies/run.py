@@ -9,7 +9,7 @@ from codispatch.agents.records import Validation
 from codispatch.agents.runtime.loop import Loop, RunPosition, side_by_side
 from codispatch.agents.runtime.placement import placed
 from codispatch.agents.tripped import failure_in
-from codispatch.grid.wiring import Gap
+from codispatch.grid.wiring import LoadFlowMismatch
 from codispatch.model.errors import InputError
 from codispatch.model.results import Results, with_tables
 from codispatch.model.schema.study import Study, place
@@ -156,7 +156,7 @@ def _simulate(
             announce()
         audits = prepared.by_feeder(loop.audit(control.timeline.end_s))
     return [
-        audits.get(number) or Validation(Gap(), [], np.full(len(feeder.meter), np.nan))
+        audits.get(number) or Validation(LoadFlowMismatch(), [], np.full(len(feeder.meter), np.nan))
         for number, feeder in enumerate(prepared.feeders)
     ]
 

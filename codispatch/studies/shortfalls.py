@@ -7,8 +7,8 @@ import pandas as pd
 from codispatch.agents.config import Feeder
 from codispatch.agents.records import Failure, Validation
 from codispatch.agents.state import Arrays
-from codispatch.model.limits import POWER_SLACK_KW
-from codispatch.model.schema.extensions import our_key
+from codispatch.model.limits import POWER_TOLERANCE_KW
+from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.schema.methods import PlanOptions
 from codispatch.model.schema.study import Study
 from codispatch.model.timeline import local_text
@@ -35,12 +35,12 @@ def forecast_warnings(counts: Mapping[str, int], plans: int) -> Iterator[str]:
 
 
 def reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float) -> Iterator[str]:
-    if (security := our_key(study.plan, "security")) is None:
+    if (security := built_in_key(study.plan, "security")) is None:
         return
     short = rows[too_small(rows.groupby("plan_issued").on_plan_probability.transform("mean"), security)]
     if len(short):
         achieved = ((short.actual_kw - short.plan_kw).abs() <= tolerance_kw).mean()
-        has_band = any((our_key(entry, "dead_band_kw") or 0) > 2 * tolerance_kw for entry in study.devices)
+        has_band = any((built_in_key(entry, "dead_band_kw") or 0) > 2 * tolerance_kw for entry in study.devices)
         band = " A dead band also misses the plan, unless tolerance_kw is half as wide." * has_band
         yield (
             f"In {short.plan_issued.nunique():,} of {rows.plan_issued.nunique():,} plans, the storage is too small "
@@ -50,7 +50,9 @@ def reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float) 
 
 
 def peak_warnings(rows: pd.DataFrame, plan: PlanOptions, tolerance_kw: float) -> Iterator[str]:
-    if (cap_kw := our_key(plan, "max_import_kw")) is not None and (over := rows.plan_kw > cap_kw + tolerance_kw).any():
+    if (cap_kw := built_in_key(plan, "max_import_kw")) is not None and (
+        over := rows.plan_kw > cap_kw + tolerance_kw
+    ).any():
         yield (
             f"The plan passes plan.max_import_kw, {cap_kw:,g} kW, at {over.sum():,} steps, with up to "
             f"{rows.plan_kw.max():,.4g} kW. The storage cannot shave more."
@@ -112,7 +114,7 @@ def _divergence_warnings(feeder: Feeder, rows: pd.DataFrame, plan: PlanOptions) 
             causes.append(f"{text.listing(_load_settings(feeder))}.")
         if by_control := (controlled & ~uncontrolled).sum():
             causes.append(f"At {by_control} of them it is the devices' power that the network cannot carry.")
-            if our_key(plan, "aggregation") == "summed":
+            if built_in_key(plan, "aggregation") == "summed":
                 causes.append("A summed plan is blind to the network: set plan.aggregation to exact.")
             else:
                 causes.append("Check their ratings, and the network's limits.")
@@ -128,7 +130,7 @@ def _divergence_warnings(feeder: Feeder, rows: pd.DataFrame, plan: PlanOptions) 
 
 def _load_settings(feeder: Feeder) -> list[str]:
     """Name the inputs that decide how much load this feeder has."""
-    tables = {spread.table for spread in feeder.wiring.spreads}
+    tables = {spread.table for spread in feeder.wiring.allocations}
     applies = {
         "the units of the devices' series": any(not table for table in tables),
         "the profiles' peak_scaling and peak_kw": any(tables),
@@ -145,7 +147,7 @@ def grid_warnings(
     if broken := (~rows.within_limits & rows.actual_kw.notna()).sum():
         worst, (least_kw, most_kw) = list(audit.broken_limits), tally["import_range_kw"]
         for name, peak_kw in (("import", most_kw), ("export", -least_kw)):
-            if peak_kw > (limit_kw := getattr(feeder.connection, f"{name}_kw")) + POWER_SLACK_KW:
+            if peak_kw > (limit_kw := getattr(feeder.connection, f"{name}_kw")) + POWER_TOLERANCE_KW:
                 worst.append(f"{name} at {peak_kw:,.2f} kW (limit {limit_kw:,g})")
         if groups is not None and len(over := groups[~groups.within_limits]):
             row = over.loc[over.power_kw.abs().idxmax()]

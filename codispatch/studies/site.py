@@ -11,7 +11,7 @@ import numpy as np
 from codispatch.agents.config import PandapowerReference
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Unsupplied
-from codispatch.model.arrays import IntArray, Rows
+from codispatch.model.arrays import ArrayTable, IntArray
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import LOAD_BUSES
@@ -25,7 +25,7 @@ _MOST_FAULTS = 10  # Of one list of buses. Each searches the network for a sugge
 
 
 @dataclass(frozen=True, eq=False)
-class Buses(Rows):
+class Buses(ArrayTable):
     net: IntArray  # the position of each one's network in the study
     bus: IntArray  # its index there
 

@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from codispatch.model.results import Later
+from codispatch.model.results import LazyTable
 
 
-class StoredTable(Later):
+class StoredTable(LazyTable):
     """The file is held open, so its rows are still these after it has been replaced or removed."""
 
     def __init__(self, path: Path) -> None:

@@ -11,7 +11,7 @@ from codispatch.agents.config import Feeder
 from codispatch.agents.records import Failure, Validation
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.results import Results
-from codispatch.model.schema.extensions import our_key
+from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.schema.networks import sources_text
 from codispatch.model.timeline import local_time
 from codispatch.report.comparable_cost import ADJUSTMENTS, StayValuation, comparable_cost, stored_energy_cost
@@ -81,7 +81,7 @@ def collect_results(
     summary = {
         **RUN.head,
         **overall,
-        **promises(feeders, our_key(study.plan, "security")),
+        **promises(feeders, built_in_key(study.plan, "security")),
         "forecast": forecast_figures(scores),
         "tolerance_kw": tolerance_kw,
         "curtailed_kwh": float(feeders.curtailed_kw.sum() * run.step_h),
@@ -171,7 +171,7 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
         "split": study.split,
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
-        "security": our_key(study.plan, "security"),
+        "security": built_in_key(study.plan, "security"),
         "undelivered_per_kwh": study.tariff.undelivered_per_kwh,
         "replan": replan
         and {

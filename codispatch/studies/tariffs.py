@@ -46,7 +46,7 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
         import_per_kwh,
         export_per_kwh,
         imbalance=imbalance,
-        standing=(isinstance(section.import_per_kwh, TimeOfUse), isinstance(section.export_per_kwh, TimeOfUse)),
+        known_in_advance=(isinstance(section.import_per_kwh, TimeOfUse), isinstance(section.export_per_kwh, TimeOfUse)),
         **section.model_dump(include={"demand_per_kw", "peak_so_far_kw", "import_per_kw2h", "export_per_kw2h"}),
     )
 

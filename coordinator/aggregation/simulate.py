@@ -61,7 +61,7 @@ def roll_out(
         room = StepBounds.of(units, step, energy_kwh[:, step])
         power_kw[:, step] = np.clip(choose(room), room.floor_kw, room.high_kw)
         energy_kwh[:, step + 1] = units.energy_after_kwh(room.energy_kwh, power_kw[:, step])
-    room_kvar = units.reactive_room_kvar(power_kw)
+    room_kvar = units.reactive_headroom_kvar(power_kw)
     behind_kwh = (units.energy_due_kwh - energy_kwh[:, 1:]).max(axis=1)
     return Schedule(
         unit=units.unit,

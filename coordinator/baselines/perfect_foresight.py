@@ -70,12 +70,12 @@ class PerfectForesight:
         plugged_s = np.minimum(start_s + timeline.step_s, cars.departure_s[car]) - np.maximum(
             start_s, cars.arrival_s[car]
         )
-        most_kw, two_way = cars.max_power_kw[car] * plugged_s / timeline.step_s, cars.lends_kwh[car] > 0
+        most_kw, two_way = cars.max_power_kw[car] * plugged_s / timeline.step_s, cars.max_discharge_kwh[car] > 0
         power_kw = cp.Variable(len(car), bounds=[-most_kw * two_way, most_kw])
         delivered_kwh = timeline.step_h * _summing(car, len(cars)) @ power_kw
         constraints = [delivered_kwh <= cars.full_kwh]
         if (rows := np.flatnonzero(two_way)).size:
-            energy_kwh = cp.Variable(len(rows), bounds=[-cars.lends_kwh[car[rows]], cars.full_kwh[car[rows]]])
+            energy_kwh = cp.Variable(len(rows), bounds=[-cars.max_discharge_kwh[car[rows]], cars.full_kwh[car[rows]]])
             before = sparse.diags_array((nth[rows][1:] > 0).astype(float), offsets=-1, shape=(len(rows), len(rows)))
             constraints.append(energy_kwh == before @ energy_kwh + timeline.step_h * power_kw[rows])
         cell = cars.port[car] * timeline.steps + np.minimum(first[car] + nth, timeline.steps - 1)

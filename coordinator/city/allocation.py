@@ -9,13 +9,13 @@ from codispatch.coordinator.city.sharing import CityLimits, shares_kw
 from codispatch.coordinator.dispersion.merit_order import PREFERRED, REQUIRED, MeritOrder
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import BoolArray, FloatArray
-from codispatch.model.limits import POWER_SLACK_KW, VOLTAGE_SLACK_PU, Connection
+from codispatch.model.limits import POWER_TOLERANCE_KW, VOLTAGE_TOLERANCE_PU, Connection
 
 Probe = Callable[[Sequence[TickOrder]], Sequence[TickOffer]]
 """What every feeder would do under its order."""
 
 _MOST_PROBES = 12
-_SETTLED_KW = 0.01 * POWER_SLACK_KW
+_SETTLED_KW = 0.01 * POWER_TOLERANCE_KW
 
 
 def allocate(sharing: CityLimits, probe: Probe, *, one_plan: bool) -> list[TickOrder]:
@@ -57,7 +57,9 @@ def _foresaw(reach: TickOffer, head_pu: float | None) -> bool:
     """Whether a feeder would do no differently for this voltage of its head."""
     if head_pu is None or not reach.voltages_hold:
         return True
-    return bool(reach.head_band_pu[0] - VOLTAGE_SLACK_PU / 2 <= head_pu <= reach.head_band_pu[1] + VOLTAGE_SLACK_PU / 2)
+    return bool(
+        reach.head_band_pu[0] - VOLTAGE_TOLERANCE_PU / 2 <= head_pu <= reach.head_band_pu[1] + VOLTAGE_TOLERANCE_PU / 2
+    )
 
 
 def _held_back(reaches: Sequence[TickOffer], short: BoolArray) -> BoolArray:

@@ -49,11 +49,11 @@ class Bidder(ExactPlanner):
         super().__init__(
             mean, options if isinstance(options, DeterministicOptions) else DeterministicOptions(), idle, shards
         )
-        self._point, self._slope = idle.point, idle.slope
+        self._point, self._slope = idle.point, idle.sensitivity
 
     def bid(self, terms: BidTerms, linearise: Linearise) -> Bid:
         self._terms, self._watch.passes, levels = terms, 0, self._request.case_levels
-        self.draft(replace(linearise(levels, self._point), slope=self._slope))
+        self.draft(replace(linearise(levels, self._point), sensitivity=self._slope))
         import_kva, solution = linearise(levels, self._point).import_kva, self._solution
         cost = super()._task().cost(import_kva.real) + solution.steering_cost
         return Bid(import_kva, cost, solution.cost - solution.lower_bound)

@@ -7,12 +7,12 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from codispatch.coordinator.network_limits import LinearisedLimits
-from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, Rows, sum_by
+from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray, sum_by
 from codispatch.model.errors import SolveError
 
 
 @dataclass(frozen=True, eq=False)
-class Bids(Rows):
+class Bids(ArrayTable):
     feeder: IntArray
     import_kva: ComplexArray  # (B, T)
     cost: FloatArray

@@ -66,7 +66,7 @@ def _heads(trunk: FeederGrid, grid: GridModel, bands_pu: FloatArray) -> Linearis
 
 
 def _drawn_in(grid: GridModel) -> GridModel:
-    tree = grid.tree.drawn_in(_MARGIN_PU, 0)
+    tree = grid.tree.tightened(_MARGIN_PU, 0)
     send_kva, receive_kva = ((1 - _MARGIN) * kva for kva in (tree.send_limit_kva, tree.receive_limit_kva))
     return replace(grid, tree=replace(tree, send_limit_kva=send_kva, receive_limit_kva=receive_kva))
 

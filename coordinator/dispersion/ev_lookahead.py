@@ -8,9 +8,9 @@ from codispatch.coordinator.dispersion.rules import urgency_kw
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.dispersion.water_filling import water_fill
 from codispatch.coordinator.network_limits import LinearisedLimits
-from codispatch.model.arrays import BoolArray, FloatArray, Rows, ratio, sum_by
+from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, ratio, sum_by
 from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import POWER_SLACK_KW
+from codispatch.model.limits import POWER_TOLERANCE_KW
 from codispatch.model.plan import PlanRequest
 
 _COUNTED_ON = 0.5  # Of the headroom. The rest is for cars that have not come yet, and for errors of the forecast.
@@ -28,7 +28,7 @@ _NO_HASTE = ChargeNow(np.zeros((0, 0), dtype=bool), np.inf)
 
 
 @dataclass(frozen=True, eq=False)
-class Headroom(Rows):
+class Headroom(ArrayTable):
     """What a plan leaves under each of K limits, for cars that it does not know or that have fallen behind it."""
 
     share: FloatArray  # (K, M) how much of each port's power counts
@@ -60,7 +60,7 @@ class Headroom(Rows):
         expected_kw = np.einsum("km,mt->kt", share, placeholders_kw)
         peak_kw = _busiest_peak_kw(request, plan_kw, expected_kw[-1]) if prices.demand_per_kw else np.inf
         spare_kw = np.vstack([left_kw[:-1], np.minimum(left_kw[-1], peak_kw - plan_kw)])
-        scarce_price = np.where(expected_kw > np.maximum(spare_kw, POWER_SLACK_KW), prices.import_per_kwh, -np.inf)
+        scarce_price = np.where(expected_kw > np.maximum(spare_kw, POWER_TOLERANCE_KW), prices.import_per_kwh, -np.inf)
         no_dearer = np.maximum.accumulate(scarce_price[:, ::-1], axis=1)[:, ::-1] >= prices.import_per_kwh
         charge_now = ChargeNow(((share > 0).T @ no_dearer) & (not binding), peak_kw)
         every = cls(share, np.maximum(left_kw + expected_kw, 0), charge_now)

@@ -24,7 +24,7 @@ _LITTLE_H = 0.75  # Of full power. A car that has had more is unlikely to be und
 
 def with_ev_priorities(
     room: StepBounds,
-    prospects: StayOutcomes,
+    stay_outcomes: StayOutcomes,
     now_s: int,
     hedging: Hedging,
     at_once: BoolArray,
@@ -34,11 +34,11 @@ def with_ev_priorities(
     wait, and it goes to the cars of the highest priority. At the ports that are marked `at_once`, they want all they
     can take. `bonus`, shape (N,), adds to the priorities.
     """
-    if not len(prospects):
+    if not len(stay_outcomes):
         return room
-    rows = room.units.unit.searchsorted(prospects.unit)
+    rows = room.units.unit.searchsorted(stay_outcomes.unit)
     delivered_kwh, rated_kw = room.energy_kwh[rows], room.units.rated_kw[rows]
-    left_h, lacking_kwh = prospects.remaining(np.full(len(rows), now_s), delivered_kwh)
+    left_h, lacking_kwh = stay_outcomes.remaining(np.full(len(rows), now_s), delivered_kwh)
     short, half, late = _chances(left_h, lacking_kwh / rated_kw[:, None], delivered_kwh / rated_kw)
     empty, priority = (delivered_kwh >= 0) & (delivered_kwh < _FIRST_KWH), np.full(len(room.units), np.nan)
     priority[rows] = (1 - hedging.fairness) * short + hedging.fairness * half + _FIRST * empty

@@ -6,7 +6,7 @@ import numpy as np
 
 from codispatch.coordinator.dispersion.rules import urgency_kw
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, Rows, find, look_up
+from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray, find, look_up
 from codispatch.model.drivers import Pilots
 from codispatch.model.ports import Ports
 from codispatch.model.timeline import HOUR_S, Timeline
@@ -18,7 +18,7 @@ _SHORT_TICK_S = 60  # In a longer one, cars that are lowered have followed long 
 
 
 @dataclass(frozen=True, eq=False)
-class SentPilots(Rows):
+class SentPilots(ArrayTable):
     """The pilots in force, in order of unit."""
 
     unit: IntArray

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray, IntArray, Rows
+from codispatch.model.arrays import ArrayTable, FloatArray, IntArray
 from codispatch.model.timeline import HOUR_S
 
 _GAP, _GAP_AT_A_JUMP = 10.0, 2.5  # usual intervals
@@ -15,7 +15,7 @@ _EXPLAINED = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class LogSegment(Rows):
+class LogSegment(ArrayTable):
     """Samples without a gap. `held_a` flows from a sample to the next, and `soc` is NaN where it is not known."""
 
     time_s: FloatArray

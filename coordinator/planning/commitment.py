@@ -29,13 +29,13 @@ class CommitmentPlanner:
 
     def draft(self, grid: GridModel) -> Iterate:
         port_kw, earlier = grid.point[: grid.ports], self._watch.passes
-        self._others_kw = grid.others_kw
+        self._others_kw = grid.load_and_losses_kw
         anchor = Anchor(port_kw, _FIRST_ANCHOR * _GROWTH**earlier * self._request.prices.largest) if earlier else None
         self._watch.make_pass(grid, partial(self._attempt, grid, anchor))
         return self._draft
 
     def accepts(self, grid: GridModel) -> bool:
-        moved_kw = grid.others_kw - self._others_kw
+        moved_kw = grid.load_and_losses_kw - self._others_kw
         return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.holds(grid)
 
     def _attempt(

@@ -26,9 +26,9 @@ from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_k
 from codispatch.model.arrays import BoolArray, FloatArray, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
-from codispatch.model.guide import Reserve
 from codispatch.model.plan import PlanRequest, Schedule
 from codispatch.model.ports import Ports
+from codispatch.model.reference_trajectory import Reserve
 from codispatch.model.schema.methods import DeterministicOptions
 
 # Where a network's limits bind, the model is right only to per cents, since it leaves out marginal losses. And exact
@@ -52,7 +52,7 @@ class ExactPlanner:
 
     def draft(self, grid: GridModel) -> Iterate:
         unseen_kw = reduce(add, self._shards.each(PlanningShard.unseen_kw))
-        self._others_kw = grid.others_kw + unseen_kw.sum(axis=0)
+        self._others_kw = grid.load_and_losses_kw + unseen_kw.sum(axis=0)
         self._watch.make_pass(grid, partial(self._attempt, self._task(), unseen_kw), unseen_kw)
         draft = _draft(grid, self._point, np.zeros_like(self._others_kw), self._solution)
         return replace(draft, keep=partial(self._shards.each, PlanningShard.keep))
@@ -92,8 +92,11 @@ def _groups(request: PlanRequest, limits: LinearisedLimits) -> GroupLimits:
     curtails, unlimited = ports.curtails(np.arange(len(ports)))[None], np.full((1, steps), np.inf)
     tolled = LinearisedLimits(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
     limits = LinearisedLimits.join([tolled, limits])
-    toll_per_kwh, pull_per_kwh = np.zeros_like(limits.highest_kw), request.guide.pull_per_kwh if request.guide else 0
-    toll_per_kwh[: len(tolled)] = prices.curtailing_per_kwh(pull_per_kwh)
+    toll_per_kwh, pull_per_kwh = (
+        np.zeros_like(limits.highest_kw),
+        request.reference.deviation_per_kwh if request.reference else 0,
+    )
+    toll_per_kwh[: len(tolled)] = prices.curtailment_penalty_per_kwh(pull_per_kwh)
     no_load_kw = np.zeros_like(toll_per_kwh)
     return GroupLimits(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, toll_per_kwh)
 
@@ -106,7 +109,7 @@ class SummedPlanner:
         self._shards = LocalShards([Shard(summed_battery(request.units))])
 
     def draft(self, grid: GridModel) -> Iterate:
-        request, others_kw = self._request, grid.others_kw
+        request, others_kw = self._request, grid.load_and_losses_kw
         solution = solve(self._shards, task_of(request, self._options, others_kw), gap=self._options.gap)
 
         def share(room: StepBounds) -> FloatArray:
@@ -155,9 +158,9 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
     target_kw = np.full(steps, np.nan) if request.target_kw is None else request.target_kw
     tracking = np.where(np.isnan(target_kw), 0, options.tracking_per_kw2h)
     committed_kw, deviation_per_kwh, inherited = np.zeros(steps), np.zeros(steps), len(request.inherited_kva)
-    if guide := request.guide:
+    if guide := request.reference:
         # The lookahead has no target, so that it can make up for where the units had to leave theirs.
-        committed_kw[:], deviation_per_kwh[: request.following.until] = guide.target_kw, guide.pull_per_kwh
+        committed_kw[:], deviation_per_kwh[: request.tracking.until] = guide.target_kw, guide.deviation_per_kwh
     committed_kw[:inherited] = request.inherited_kva.real
     deviation_per_kwh[:inherited] = binding_per_kwh(request, others_kw, options) + 2 * deviation_per_kwh[0]
     return FleetProblem(
@@ -202,7 +205,7 @@ class PlanningShard(Shard):
         rating_kva, share = units.apparent_kva[:, None], reserve.reactive_share[units.port]
         self._reactive_kvar = share * rating_kva
         room_kw = np.where(rating_kva > 0, rating_kva * np.sqrt(np.maximum(1 - share**2, 0)), np.inf)
-        units = reserve.kept_by(units) if hold else units
+        units = reserve.applied_to(units) if hold else units
         low_kw, high_kw = np.clip([units.power_min_kw, units.power_max_kw], -room_kw, room_kw)
         self._start(replace(units, power_min_kw=low_kw, power_max_kw=high_kw), self._seed)
         return self.delivered()

@@ -16,7 +16,7 @@ from codispatch.coordinator.aggregation.simulate import SolvedSchedule, summaris
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.generation import Generation
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
-from codispatch.model.limits import LOADING_SLACK, NEGLIGIBLE_PU, POWER_SLACK_KW, VOLTAGE_SLACK_PU
+from codispatch.model.limits import LOADING_TOLERANCE, NEGLIGIBLE_PU, POWER_TOLERANCE_KW, VOLTAGE_TOLERANCE_PU
 from codispatch.model.plan import PlanRequest, PlanStatus, Schedule
 
 MOST_PASSES = 30  # Three to six are usual. Where limits bind on a weak grid, the gap shrinks by a fifth a pass.
@@ -65,11 +65,11 @@ def tolerance_kw(request: PlanRequest) -> float:
 
 def heeded_slope(idle: GridModel, port_kw: FloatArray) -> FloatArray:
     """The slope that plans heed. A voltage that is out anyway holds up no ports that together hardly move it."""
-    effect = np.abs(idle.slope[VOLTAGE_SQUARED, :, : idle.ports]) * port_kw
+    effect = np.abs(idle.sensitivity[VOLTAGE_SQUARED, :, : idle.ports]) * port_kw
     order = np.argsort(effect, axis=1, kind="stable")
     together = np.take_along_axis(np.take_along_axis(effect, order, axis=1).cumsum(axis=1), np.argsort(order), axis=1)
     out = idle.voltage_excess_pu().max(axis=(0, 2)) > 0
-    slope = idle.slope.copy()
+    slope = idle.sensitivity.copy()
     slope[VOLTAGE_SQUARED, :, : idle.ports][out[:, None] & (together < NEGLIGIBLE_PU)] = 0
     return slope
 
@@ -77,7 +77,7 @@ def heeded_slope(idle: GridModel, port_kw: FloatArray) -> FloatArray:
 def idle_grid(request: PlanRequest, linearise: Linearise) -> GridModel:
     """With every unit at rest, and the slope that plans heed."""
     idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
-    return idle if request.port_kw is None else replace(idle, slope=heeded_slope(idle, request.port_kw))
+    return idle if request.port_kw is None else replace(idle, sensitivity=heeded_slope(idle, request.port_kw))
 
 
 def with_margin(grid: GridModel, request: PlanRequest) -> GridModel:
@@ -85,7 +85,7 @@ def with_margin(grid: GridModel, request: PlanRequest) -> GridModel:
 
     A plan that keeps these keeps the true ones in the AC load flow, so that no tracker has to trim it.
     """
-    return replace(grid, tree=grid.tree.drawn_in(2 * _VOLTAGE_GAP, 2 * tolerance_kw(request)))
+    return replace(grid, tree=grid.tree.tightened(2 * _VOLTAGE_GAP, 2 * tolerance_kw(request)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,13 +107,13 @@ def _passes(request: PlanRequest, planner: ConvexStep, idle: GridModel, linearis
     """The planner heeds the slope of `idle`, and is judged by the load flow."""
     grid = idle
     for _ in range(MOST_PASSES):
-        draft = planner.draft(replace(grid, slope=idle.slope))
+        draft = planner.draft(replace(grid, sensitivity=idle.sensitivity))
         predicted = grid.predict(draft.modelled)
         grid = linearise(request.case_levels, draft.delivered)
         error = grid.state - predicted
         gap_kw = float(np.abs(error[:VOLTAGE_SQUARED]).max())
         agree = gap_kw < tolerance_kw(request) and np.abs(error[VOLTAGE_SQUARED]).max() < _VOLTAGE_GAP
-        converged = planner.accepts(replace(grid, slope=idle.slope)) and bool(agree)
+        converged = planner.accepts(replace(grid, sensitivity=idle.sensitivity)) and bool(agree)
         error_kva = error[SEND_KW, 0] + 1j * error[SEND_KVAR, 0]
         yield _Pass(draft, grid, error_kva, gap_kw, converged, _excess(grid, request))
         if converged:
@@ -167,8 +167,8 @@ def _onto_limits(plan_kva: ComplexArray, request: PlanRequest) -> ComplexArray:
 
 def _excess(grid: GridModel, request: PlanRequest) -> FloatArray:
     """A case whose load flow diverged counts as passing its limits by their whole size. A share is no limit."""
-    voltage = grid.voltage_excess_pu().max(axis=(0, 1)) - VOLTAGE_SLACK_PU
-    current = (grid.apparent_kva() / grid.radius_kva()).max(axis=(0, 1)) - 1 - LOADING_SLACK
+    voltage = grid.voltage_excess_pu().max(axis=(0, 1)) - VOLTAGE_TOLERANCE_PU
+    current = (grid.apparent_kva() / grid.apparent_limit_kva()).max(axis=(0, 1)) - 1 - LOADING_TOLERANCE
     import_kw, limit = _onto_limits(grid.import_kva, request).real, request.connection
-    beyond_kw = np.maximum(import_kw - limit.import_kw, -import_kw - limit.export_kw) - POWER_SLACK_KW
+    beyond_kw = np.maximum(import_kw - limit.import_kw, -import_kw - limit.export_kw) - POWER_TOLERANCE_KW
     return np.max([voltage, current, ratio(beyond_kw, np.abs(import_kw), otherwise=0), ~grid.converged], axis=0)

@@ -85,7 +85,7 @@ class _Planning:
         found = FirstStagePlan(
             import_kw, power_kw, np.append(opening_kwh, low_kwh), np.append(opening_kwh, high_kwh), solver
         )
-        return _Attempt(found, float(rehearsal.on_plan[self._open.start : self.pool.request.following.until].mean()))
+        return _Attempt(found, float(rehearsal.on_plan[self._open.start : self.pool.request.tracking.until].mean()))
 
     def _problem(self, odds: ChanceConstraint, levels: FloatArray) -> ChanceProblem:
         request, battery, load_kw = self.pool.request, self._battery, self.pool.load_kw[self._open]
@@ -138,8 +138,8 @@ class _Planning:
 
     @cached_property
     def _errors_kw(self) -> FloatArray:
-        assert self.pool.request.following.errors_kw is not None
-        return self.pool.request.following.errors_kw[:, self._open]
+        assert self.pool.request.tracking.errors_kw is not None
+        return self.pool.request.tracking.errors_kw[:, self._open]
 
     @cached_property
     def _odds(self) -> ChanceConstraint:
@@ -176,7 +176,7 @@ class _Planning:
 
     def _shunned_kw(self, level: float) -> FloatArray:
         """The powers at which errors would land in the dead band, and so miss the plan, more often than allowed."""
-        band_kw, tolerance_kw = self._battery.dead_band_kw[0], self.pool.request.following.tolerance_kw
+        band_kw, tolerance_kw = self._battery.dead_band_kw[0], self.pool.request.tracking.tolerance_kw
         if band_kw <= 2 * tolerance_kw:
             return np.zeros((2, self._battery.steps))
         power_kw = np.linspace(*self._safe_power_kw(), _SCAN) / 2  # Further out, energy would run short in a step.
@@ -218,4 +218,4 @@ class _Planning:
         )
         missing_kw = np.zeros(len(power_kw))
         missing_kw[: self._open.start] = pool.inherited_kw - (pool.load_kw + power_kw)[: self._open.start]
-        return power_kw, simulate_tracking(leeway, pool.request.ports, missing_kw, pool.request.following)
+        return power_kw, simulate_tracking(leeway, pool.request.ports, missing_kw, pool.request.tracking)

@@ -18,8 +18,8 @@ from codispatch.coordinator.planning.loss_correction import (
     idle_grid,
 )
 from codispatch.model.grid_model import GridModel
-from codispatch.model.guide import ReferenceTrajectory
 from codispatch.model.plan import PlanRequest
+from codispatch.model.reference_trajectory import ReferenceTrajectory
 from codispatch.model.schema import extensions
 from codispatch.model.schema.methods import CoDistFlowOptions, DeterministicOptions, PlanOptions
 
@@ -103,7 +103,9 @@ def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards
     from codispatch.coordinator.planning.two_stage import GuidedPlanner
 
     return (
-        GuidedPlanner(request, idle, shards) if request.guide else _exact(request, DeterministicOptions(), idle, shards)
+        GuidedPlanner(request, idle, shards)
+        if request.reference
+        else _exact(request, DeterministicOptions(), idle, shards)
     )
 
 

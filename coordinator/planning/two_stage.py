@@ -20,8 +20,8 @@ from codispatch.coordinator.planning.loss_correction import Iterate, Linearise, 
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import GridModel
-from codispatch.model.guide import ReferenceTrajectory, Reserve
 from codispatch.model.plan import PlanRequest
+from codispatch.model.reference_trajectory import ReferenceTrajectory, Reserve
 from codispatch.model.schema.methods import DeterministicOptions
 
 _MOST_PASSES = 3  # The real units' own loop corrects the losses to the last digit.
@@ -149,10 +149,10 @@ class GuidedPlanner(ExactPlanner):
     """The reserve is held, unless a limit or some due energy would then have to give way."""
 
     def __init__(self, mean: PlanRequest, idle: GridModel, shards: Shards) -> None:
-        assert mean.guide is not None
+        assert mean.reference is not None
         super().__init__(mean, DeterministicOptions(gap=_GAP), idle, shards)
-        self._guide, self._idle_grid = mean.guide, idle
-        self._start(mean.guide.reserve, hold=True)
+        self._guide, self._idle_grid = mean.reference, idle
+        self._start(mean.reference.reserve, hold=True)
 
     def draft(self, grid: GridModel) -> Iterate:
         draft = super().draft(self._with_reactive_power(grid))

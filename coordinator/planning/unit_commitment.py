@@ -143,7 +143,7 @@ class _Programme:
         request, units, rules, step_h = self._request, self._request.units, self._model.rules, self._step_h
         efficiency = float(units.efficiency_at(0.5)[row])
         energy, moves, port = float(units.energy_kwh[row]), [], units.port[row]
-        toll_per_kwh = request.prices.curtailing_per_kwh()
+        toll_per_kwh = request.prices.curtailment_penalty_per_kwh()
         modes = self._binaries(f"charges_{row}") if one_way else None
         for step in range(self._steps):
             low_kw, high_kw = float(units.power_min_kw[row, step]), float(units.power_max_kw[row, step])

@@ -75,7 +75,7 @@ class Command:
 
     def set_points(self, room: StepBounds, ladder: MeritOrder) -> SetPoints:
         units, planned_kvar, power_kw = room.units, room.target.reactive_kvar, ladder.at(self.position)
-        room_kvar = units.reactive_room_kvar(power_kw)
+        room_kvar = units.reactive_headroom_kvar(power_kw)
         total_kvar = planned_kvar.sum() + self.reactive_share * units.apparent_kva.sum()
         reactive_kvar = water_fill(planned_kvar, units.apparent_kva, -room_kvar, room_kvar, total_kvar)
         return SetPoints(units.unit, power_kw, reactive_kvar)
@@ -91,7 +91,7 @@ class PortCommand:
     def set_points(self, room: StepBounds, ladder: MeritOrder) -> SetPoints:
         units = room.units
         power_kw = ladder.at_port_levels(units.port, self.position)
-        return SetPoints(units.unit, power_kw, self.reactive_fill[units.port] * units.reactive_room_kvar(power_kw))
+        return SetPoints(units.unit, power_kw, self.reactive_fill[units.port] * units.reactive_headroom_kvar(power_kw))
 
 
 def expected_level(latest: Series, forecast: Series, tick: Timeline) -> float:

@@ -15,7 +15,7 @@ from scipy import sparse
 from codispatch.coordinator.dispersion.merit_order import PREFERRED, REQUIRED
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.tracking.direct import PortCommand
-from codispatch.model.arrays import FloatArray, IntArray, Rows, ratio
+from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, ratio
 from codispatch.model.events import Event, UnsolvedError
 from codispatch.model.grid_model import (
     FLOWS,
@@ -62,7 +62,7 @@ class PortPowerRange:
 
 
 @dataclass(frozen=True, eq=False)
-class _Moves(Rows):
+class _Moves(ArrayTable):
     """The unknowns. Each moves one entry of the point in one direction, at a price and with a square on top."""
 
     entry: IntArray
@@ -105,7 +105,10 @@ class SafetyFilter:
             command = PortCommand(position, ratio(point[ports:], left_kvar, otherwise=0).clip(-1, 1))
             # Room that was counted on and is gone stays gone. Else active and reactive power could take turns for ever.
             self._room_kvar = np.where(np.abs(point[ports:]) > left_kvar, left_kvar, self._room_kvar)
-            radius_kva, grid = grid.radius_kva(), grid_at(np.append(point[:ports], command.reactive_fill * left_kvar))
+            radius_kva, grid = (
+                grid.apparent_limit_kva(),
+                grid_at(np.append(point[:ports], command.reactive_fill * left_kvar)),
+            )
             if (excess_kw := self._total_excess_kw(grid)) <= least_kw:
                 best, least_kw = (command, grid), excess_kw
             if self._agree(promised, radius_kva, grid):
@@ -117,10 +120,10 @@ class SafetyFilter:
         error, rated = np.abs(grid.state - promised.state), np.isfinite(radius_kva)
         errors_kw = (
             error[:VOLTAGE_SQUARED],
-            ratio(error[VOLTAGE_SQUARED, :, 0], grid.voltage_slope(), otherwise=0)[
+            ratio(error[VOLTAGE_SQUARED, :, 0], grid.voltage_sensitivity(), otherwise=0)[
                 self._watched[:SEND_CURRENT].any(axis=0)
             ],
-            np.abs(grid.radius_kva()[rated] - radius_kva[rated])[self._watched[SEND_CURRENT:, :, None][rated]],
+            np.abs(grid.apparent_limit_kva()[rated] - radius_kva[rated])[self._watched[SEND_CURRENT:, :, None][rated]],
         )
         settled = all((error_kw < self._settled_kw).all() for error_kw in errors_kw)
         return settled and not self._watch(grid)
@@ -132,7 +135,9 @@ class SafetyFilter:
         """The point, shape (2M,), or None if the solver fails."""
         base, moves = self._moves()
         self._watch(grid)
-        while (moved_kw := self._solve_watched(grid.moved_to(base[:, None]), grid.radius_kva(), moves)) is not None:
+        while (
+            moved_kw := self._solve_watched(grid.moved_to(base[:, None]), grid.apparent_limit_kva(), moves)
+        ) is not None:
             point = base + np.bincount(moves.entry, moves.sign * moved_kw, len(base))
             if not self._watch(grid.moved_to(point[:, None])):
                 return point
@@ -178,9 +183,13 @@ class SafetyFilter:
 
     def _solve_watched(self, base: GridModel, radius_kva: FloatArray, moves: _Moves) -> FloatArray | None:
         def state(quantity: int, node: int) -> FloatArray:
-            return np.append(base.slope[quantity, node, moves.entry] * moves.sign, base.state[quantity, node, 0])
+            return np.append(base.sensitivity[quantity, node, moves.entry] * moves.sign, base.state[quantity, node, 0])
 
-        one, asked_kva, per_kw = np.append(np.zeros(len(moves)), 1), self._asked.import_kva[0], base.voltage_slope()
+        one, asked_kva, per_kw = (
+            np.append(np.zeros(len(moves)), 1),
+            self._asked.import_kva[0],
+            base.voltage_sensitivity(),
+        )
         margin_kw, discs = _MARGIN * self._settled_kw, []
         hinges = list(self._group_hinges(base, moves, margin_kw))
         for sign, limit_kw in zip((-1, 1), self._band_kw, strict=True):

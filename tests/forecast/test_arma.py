@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 from codispatch import InputError
 from codispatch.forecast.arma import Arma
 from codispatch.forecast.calendar import Calendar
-from codispatch.model.forecast import History, Measured
+from codispatch.model.forecast import History, SourceHistory
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import Timeline
@@ -30,7 +30,7 @@ def seconds(text):
 def source(value_of, *, until=NOW, days=56, interval="30min", follows_sun=False):
     stamps = pd.date_range(local(until) - pd.Timedelta(days=days), local(until), freq=interval)
     values = np.array(np.broadcast_to(value_of(stamps[:-1]), len(stamps) - 1), dtype=float)
-    return Measured("'homes'", Series(stamps.asi8 // 10**9, values), follows_sun)
+    return SourceHistory("'homes'", Series(stamps.asi8 // 10**9, values), follows_sun)
 
 
 def forecast(*sources, at=NOW, start=None, hours=24, step_s=1800, scenarios=20, seed=0, sessions=None):

@@ -34,7 +34,7 @@ def test_drivers_who_keep_their_word_are_believed():
     stay_h, energy_kwh = np.random.default_rng(0).uniform([4, 5], [9, 25], (40, 2)).T
     stays = log(stay_h, energy_kwh, stay_h, energy_kwh)
     expected = expectations(stays, "UTC", 0.02)
-    assert not len(expected.prospects)
+    assert not len(expected.stay_outcomes)
     assert_array_equal([expected.departure_s, expected.energy_kwh], [stays.departure_s, stays.energy_kwh])
 
 
@@ -53,7 +53,7 @@ def test_no_estimate_knows_an_outcome_that_is_yet_to_come(seed):
     stays = log(*rng.uniform([1, 2, 4, 10], [60, 7, 9, 30], (50, 4)).T)
     open_ = stays.departure_s > stays.arrival_s[30]
     other = replace(stays, departure_s=stays.departure_s + 999 * open_, energy_kwh=stays.energy_kwh + open_)
-    one, two = (expectations(own, "UTC", 0.1).prospects for own in (stays, other))
+    one, two = (expectations(own, "UTC", 0.1).stay_outcomes for own in (stays, other))
     assert_array_equal(one.energy_kwh[one.unit <= 30], two.energy_kwh[two.unit <= 30])
     assert_array_equal(one.departure_s[one.unit <= 30], two.departure_s[two.unit <= 30])
     assert not np.array_equal(one.energy_kwh, two.energy_kwh)

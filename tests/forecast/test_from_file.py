@@ -13,7 +13,7 @@ from codispatch.files.forecasts import read_forecast
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.from_file import FromFile
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import History, Measured
+from codispatch.model.forecast import History, SourceHistory
 from codispatch.model.given_forecast import Curves, GivenForecast
 from codispatch.model.schema.inputs import ForecastFile
 from codispatch.model.series import Series
@@ -89,7 +89,7 @@ def forecast(quantiles, probabilities, past, *, days_given=0, scenarios=5):
     edges_s = START_S + HOUR_S * np.arange(-24 * days_given, 25)
     own = GivenForecast("f", "quantiles", probabilities, (0,), (Curves(edges_s, np.tile(quantiles, days_given + 1)),))
     series = Series.over(DAY.window(-past.size, past.size), past.ravel())
-    history = History((Measured("load", series, follows_sun=False),), Sessions.empty())
+    history = History((SourceHistory("load", series, follows_sun=False),), Sessions.empty())
     return FromFile(scenarios, Calendar(), 0, {"load": own}).forecast(history, DAY, START_S)
 
 

@@ -16,7 +16,7 @@ from codispatch import InputError
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.quantile import training
 from codispatch.forecast.quantile.forecaster import Quantile
-from codispatch.model.forecast import History, Measured
+from codispatch.model.forecast import History, SourceHistory
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import Timeline
@@ -43,11 +43,11 @@ def series(value_of, *, days, at=NOW, days_after=3, interval="1h"):
 
 
 def load(value_of, name="'homes'", **span):
-    return Measured(name, series(value_of, **span), False)
+    return SourceHistory(name, series(value_of, **span), False)
 
 
 def pv(value_of, name="'roof'", **span):
-    return Measured(name, series(value_of, **span), True, -1.0)
+    return SourceHistory(name, series(value_of, **span), True, -1.0)
 
 
 def changed(source, since, until, change):

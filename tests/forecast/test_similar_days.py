@@ -7,7 +7,7 @@ import pytest
 from codispatch import InputError
 from codispatch.forecast.calendar import Calendar, region_of
 from codispatch.forecast.similar_days import SimilarDays
-from codispatch.model.forecast import History, Measured
+from codispatch.model.forecast import History, SourceHistory
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import Timeline
@@ -22,7 +22,7 @@ def forecast(day, value_of, *, since, scenarios=3, region="DE", follows_sun=Fals
     stamps = pd.date_range(local(since), local(day), freq="1h")
     series = Series(stamps.asi8 // 10**9, np.array(value_of(stamps[:-1]), dtype=float))
     issued_s = seconds(day) - 3600 * gate_h
-    history = History((Measured("'homes'", series.known_at(issued_s), follows_sun),), sessions or Sessions.empty())
+    history = History((SourceHistory("'homes'", series.known_at(issued_s), follows_sun),), sessions or Sessions.empty())
     timeline = Timeline(issued_s, 3600, gate_h + hours, ZONE)
     return SimilarDays(scenarios, Calendar(region)).forecast(history, timeline, issued_s)
 

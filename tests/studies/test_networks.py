@@ -100,7 +100,7 @@ def test_a_network_among_others_runs_as_it_does_alone(scene):
 def test_loads_are_those_of_all_networks_or_of_one(scene, bus, expected):
     feeders = prepared(scene, battery(bus=bus), network=BOTH, profiles=[PROFILE]).feeders
     assert [feeder.wiring.ports.bus.tolist() for feeder in feeders] == expected
-    assert [feeder.wiring.spreads[0].power_kva.real.sum() for feeder in feeders] == pytest.approx([300, 100, 200])
+    assert [feeder.wiring.allocations[0].power_kva.real.sum() for feeder in feeders] == pytest.approx([300, 100, 200])
     assert not any(feeder.wiring.network.load_kva.any() for feeder in feeders)
 
 
@@ -183,7 +183,7 @@ def test_a_profile_scales_the_power_that_a_stored_option_leaves_a_generator(scen
     pp.create_sgen(net, 4, 0.05, max_p_mw=0.02)
     pp.set_user_pf_options(net, enforce_p_lims=True)
     feeder = prepared(scene, net=net, profiles=[{"table": "sgen", "series": ROOF["series"]}]).feeders[0]
-    assert feeder.wiring.spreads[0].power_kva.real == pytest.approx([-20])
+    assert feeder.wiring.allocations[0].power_kva.real == pytest.approx([-20])
 
 
 def test_a_network_loads_after_a_time_series_and_its_controllers_are_accounted_for(scene):

@@ -74,7 +74,7 @@ def test_a_profile_whose_rows_are_all_off_names_the_setting(scene):
 
 def test_the_load_case_of_a_library_network_switches_nothing_off(scene):
     prepared = prepare(codispatch.load_study(scene.write(network="mv_oberrhein", profiles=[ROOFS])))
-    driven_kw = sum(spread.power_kva.real.sum() for feeder in prepared.feeders for spread in feeder.wiring.spreads)
+    driven_kw = sum(spread.power_kva.real.sum() for feeder in prepared.feeders for spread in feeder.wiring.allocations)
     assert -driven_kw == pytest.approx(1000 * prepared.feeders[0].reference.net.sgen.p_mw.sum())
 
 

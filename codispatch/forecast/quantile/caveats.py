@@ -11,7 +11,7 @@ from codispatch.forecast.quantile.regression import LONGEST_LEAD_DAYS
 from codispatch.forecast.quantile.steps import interval_s
 from codispatch.forecast.quantile.training import FEWEST_TRAINING_DAYS
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import Measured
+from codispatch.model.forecast import SourceHistory
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text, same_clock_s
 from codispatch.model.weather import Weather
 
@@ -32,7 +32,7 @@ def require_reach(timeline: Timeline, issued_s: int) -> None:
         )
 
 
-def require_history(sources: Sequence[Measured], recent: Past, window: Timeline, issued_s: int) -> None:
+def require_history(sources: Sequence[SourceHistory], recent: Past, window: Timeline, issued_s: int) -> None:
     if (days := days_known(recent.net_kw, recent.per_day)) >= FEWEST_DAYS:
         return
     short = [source for source in sources if days_known(source.series.on(window), recent.per_day) < FEWEST_DAYS]
@@ -43,7 +43,9 @@ def require_history(sources: Sequence[Measured], recent: Past, window: Timeline,
     )
 
 
-def of_history(sources: Sequence[Measured], recent: Past, found: Outlook, origin_s: int, known_s: int) -> Iterator[str]:
+def of_history(
+    sources: Sequence[SourceHistory], recent: Past, found: Outlook, origin_s: int, known_s: int
+) -> Iterator[str]:
     net_kw = recent.between(recent.intervals.start_s, known_s).net_kw
     if found.certain:
         yield "The net load has been flat or the same every day, so the quantile forecast repeats it with no spread."
@@ -70,7 +72,7 @@ def of_weather(weather: Sequence[Weather], past: Past, found: Outlook, ahead: Ti
         yield "The weather columns have too little history to learn from, so the forecast does without them."
 
 
-def _lacks_last_hours(source: Measured, origin_s: int, known_s: int) -> bool:
+def _lacks_last_hours(source: SourceHistory, origin_s: int, known_s: int) -> bool:
     """A load's zeros after `origin_s`, where the measurements end, have been taken for a meter's failure."""
     since_s = known_s - HOUR_S - interval_s(source.series)
     values = source.series.values[np.searchsorted(source.series.edges_s[1:], since_s) :]
@@ -78,6 +80,6 @@ def _lacks_last_hours(source: Measured, origin_s: int, known_s: int) -> bool:
     return bool((np.isnan(values) | (dropped & (values == 0))).all())
 
 
-def _names(sources: Sequence[Measured]) -> str:
+def _names(sources: Sequence[SourceHistory]) -> str:
     more = [f"{len(sources) - _MOST_NAMES} more"] if len(sources) > _MOST_NAMES else []
     return " and ".join([*(source.name for source in sources[:_MOST_NAMES]), *more])

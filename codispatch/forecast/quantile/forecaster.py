@@ -16,7 +16,7 @@ from codispatch.forecast.quantile.steps import intervals_for, on_steps, reaching
 from codispatch.forecast.quantile.training import RENEWAL_S, TRAINING_DAYS, Training
 from codispatch.forecast.reduction import fast_forward, path_distances, with_mean
 from codispatch.model.arrays import FloatArray
-from codispatch.model.forecast import PATHS, PROBABILITIES, Forecast, History, Measured, NetLoad, draws_at
+from codispatch.model.forecast import PATHS, PROBABILITIES, Forecast, History, NetLoad, SourceHistory, draws_at
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, Timeline
 from codispatch.model.weather import Weather
@@ -67,7 +67,7 @@ class Quantile:
         net_load = _net_load(paths_kw, timeline.step_h)
         return Forecast(weights, on_steps(timeline, ahead, levels), arrivals, net_load, warnings)
 
-    def _since_s(self, sources: Sequence[Measured], known_s: int) -> int:
+    def _since_s(self, sources: Sequence[SourceHistory], known_s: int) -> int:
         """From when on the oldest model of any replay may have learnt. It seldom moves, which keeps fits valid."""
         oldest_s = known_s - (2 * caveats.RECENT_DAYS + REPLAYS) * DAY_S
         oldest_s = min(oldest_s - oldest_s % RENEWAL_S, self.trained_until_s or oldest_s)
@@ -75,7 +75,7 @@ class Quantile:
         return min(max(oldest_s - TRAINING_DAYS * DAY_S, first_s), known_s - DAY_S)
 
     def _scenarios(
-        self, sources: Sequence[Measured], found: Outlook, window: Timeline
+        self, sources: Sequence[SourceHistory], found: Outlook, window: Timeline
     ) -> tuple[FloatArray, FloatArray]:
         kept, weights = np.zeros(1, dtype=int), np.ones(1)
         if self.scenarios > 1:

@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.forecast.daily import by_day, without_dropouts
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.forecast import Measured
+from codispatch.model.forecast import SourceHistory
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
 from codispatch.model.weather import Weather
@@ -24,7 +24,9 @@ class Past:
     weather_known_s: IntArray  # (W, I) from when each value may be used; it never falls
 
     @classmethod
-    def of(cls, sources: Sequence[Measured], weather: Sequence[Weather], intervals: Timeline, issued_s: int) -> "Past":
+    def of(
+        cls, sources: Sequence[SourceHistory], weather: Sequence[Weather], intervals: Timeline, issued_s: int
+    ) -> "Past":
         load_kw, sun_kw = (
             total_kw([source for source in sources if source.follows_sun == sun], intervals) for sun in (False, True)
         )
@@ -59,7 +61,7 @@ class Past:
         return replace(self, load_kw=without_dropouts(self.load_kw, self.per_day))
 
 
-def total_kw(sources: Sequence[Measured], intervals: Timeline) -> FloatArray:
+def total_kw(sources: Sequence[SourceHistory], intervals: Timeline) -> FloatArray:
     """The sum. While sources with most of the energy are measured, the others repeat their last measured day."""
     parts = [series.on(intervals) for series in _merged(sources, intervals)]
     if len(parts) < 2:
@@ -75,7 +77,7 @@ def total_kw(sources: Sequence[Measured], intervals: Timeline) -> FloatArray:
     return np.where((missing > whole / 2) | np.isnan(parts).all(axis=0), np.nan, total)
 
 
-def _merged(sources: Sequence[Measured], intervals: Timeline) -> list[Series]:
+def _merged(sources: Sequence[SourceHistory], intervals: Timeline) -> list[Series]:
     """In kW. Sources with the same stamps and gaps are added first, since resampling a hundred would be slow."""
     merged: list[Series] = []
     for source in sources:

@@ -8,7 +8,7 @@ from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.quantile.days import Days
 from codispatch.forecast.reduction import with_mean
 from codispatch.model.arrays import FloatArray, ratio
-from codispatch.model.forecast import Measured
+from codispatch.model.forecast import SourceHistory
 from codispatch.model.timeline import DAY_S, Timeline
 
 _HALF_LIFE_DAYS, _UNLIKE = 10, 0.05
@@ -16,7 +16,7 @@ _OWN_DAYS = 14
 
 
 def source_levels(
-    sources: Sequence[Measured],
+    sources: Sequence[SourceHistory],
     total_kw: FloatArray,
     weights: FloatArray,
     window: Timeline,

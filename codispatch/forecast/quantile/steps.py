@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.forecast.quantile.past import total_kw
 from codispatch.forecast.reduction import with_mean
 from codispatch.model.arrays import FloatArray
-from codispatch.model.forecast import Measured
+from codispatch.model.forecast import SourceHistory
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline
 
@@ -21,7 +21,7 @@ def interval_s(series: Series) -> int:
     return int(np.median(np.diff(series.edges_s[-100:]))) if len(series.values) else 0
 
 
-def intervals_for(timeline: Timeline, sources: Sequence[Measured]) -> Timeline:
+def intervals_for(timeline: Timeline, sources: Sequence[SourceHistory]) -> Timeline:
     """They cover the timeline, and are as short as its steps and the finest meter allow."""
     own_s = [interval_s(source.series) for source in sources]
     length_s = next((length_s for length_s in _INTERVALS_S if length_s >= max(timeline.step_s, min(own_s))), HOUR_S)
@@ -50,7 +50,7 @@ def on_steps(timeline: Timeline, intervals: Timeline, values: FloatArray) -> Flo
 
 
 def with_detail(
-    sources: Sequence[Measured], timeline: Timeline, intervals: Timeline, paths_kw: FloatArray, known_s: int
+    sources: Sequence[SourceHistory], timeline: Timeline, intervals: Timeline, paths_kw: FloatArray, known_s: int
 ) -> FloatArray:
     """Paths (N, I) on the steps, shape (N, T), with what they do within their intervals if the meters tell.
 

@@ -20,7 +20,7 @@ from codispatch.live.storage.records import METER, MINUTE_S, measured_span_s
 from codispatch.model.cells import as_text
 from codispatch.model.errors import InputError
 from codispatch.model.group_members import selects
-from codispatch.model.schema.base import as_list, at_home
+from codispatch.model.schema.base import as_list, expand_user
 from codispatch.model.timeline import DAY_S, Timeline, local_time, midnight_s
 from codispatch.studies.lock import LOCK, locked
 from codispatch.studies.prepare import prepare
@@ -115,7 +115,7 @@ def _with_absolute_files(part: Any, folder: Path) -> Any:
         return part
     own = {key: _with_absolute_files(value, folder) for key, value in part.items()}
     if isinstance(files := part.get("file"), str | list):
-        own["file"] = [str(folder / at_home(Path(one))) for one in as_list(files)]
+        own["file"] = [str(folder / expand_user(Path(one))) for one in as_list(files)]
         own["file"] = own["file"] if isinstance(files, list) else own["file"][0]
     return own
 

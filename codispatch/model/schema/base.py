@@ -63,14 +63,14 @@ def _zone(name: str) -> str:
     return name
 
 
-def at_home(path: Path) -> Path:
+def expand_user(path: Path) -> Path:
     """With `~` written out. A name that only starts with it, as Excel's lock files do, stays as it is."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def beside_the_study(path: Path, info: ValidationInfo) -> Path:
     """Resolve a path against the study file's folder, which the reader passes as context."""
-    return Path((info.context or {}).get("folder", "."), at_home(path)).absolute()
+    return Path((info.context or {}).get("folder", "."), expand_user(path)).absolute()
 
 
 def existing_file(path: Path, info: ValidationInfo) -> Path:

@@ -82,7 +82,7 @@ _GROUPS: dict[str, tuple[str, type[Planner] | type[Device]]] = {
 }
 
 
-def our_key(section: object, name: str) -> Any:
+def built_in_key(section: object, name: str) -> Any:
     """None if the section has no such key. One of that name in an extension means something else."""
     return None if isinstance(section, Planner | Device) else getattr(section, name, None)
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from charset_normalizer.utils import iana_name
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
 
-from codispatch.model.schema.base import Duration, Number, Positive, Section, Zone, as_list, at_home, existing_file
+from codispatch.model.schema.base import Duration, Number, Positive, Section, Zone, as_list, existing_file, expand_user
 from codispatch.model.schema.size import MAX_PARTS
 
 
@@ -27,7 +27,7 @@ def _matching(path: Path, info: ValidationInfo) -> list[Path]:
         if not set("*?[").intersection(str(path)):
             raise
     folder = Path((info.context or {}).get("folder", ".")).absolute()
-    found = islice(iglob(str(Path(escape(str(folder)), at_home(path)))), MAX_PARTS + 1)  # noqa: PTH207
+    found = islice(iglob(str(Path(escape(str(folder)), expand_user(path)))), MAX_PARTS + 1)  # noqa: PTH207
     if not (paths := sorted(filter(Path.is_file, map(Path, found)))):
         raise ValueError(f"no file matches {folder / path}. Paths are relative to the study file.")
     return paths

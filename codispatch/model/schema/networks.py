@@ -83,7 +83,7 @@ def _as_written(value: Any, info: ValidationInfo) -> Written:
     if not value:
         raise ValueError("must not be empty. Leave it out for a single bus.")
     written, first = _SEVERAL.validate_python(value, context=info.context), dict[str, int]()
-    for index, network in enumerate(in_full(written)):
+    for index, network in enumerate(as_networks(written)):
         if first.setdefault(network.label, index) != index:
             raise ValueError(
                 f"entries {first[network.label]} and {index} are both called {network.label!r}. "
@@ -97,7 +97,7 @@ Networks = Annotated[
 ]
 
 
-def in_full(written: Written | None) -> list[Network]:
+def as_networks(written: Written | None) -> list[Network]:
     """Each network as a mapping, whichever form the study has."""
     listed = as_list(written) if written else []
     return [Network.model_construct(source=own) if isinstance(own, str) else own for own in listed]
@@ -105,7 +105,7 @@ def in_full(written: Written | None) -> list[Network]:
 
 def sources_text(written: Written | None) -> str | None:
     """For a report: the source of a single network, or the names of several."""
-    networks = in_full(written)
+    networks = as_networks(written)
     if len(networks) < 2:
         return Path(networks[0].source).name if networks else None
     more = f" and {len(networks) - 3:,} more" if len(networks) > 3 else ""

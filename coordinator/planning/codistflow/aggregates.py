@@ -16,9 +16,9 @@ from codispatch.coordinator.planning.loss_correction import Linearise
 from codispatch.model.arrays import FloatArray, IntArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import GridModel
-from codispatch.model.guide import ReferenceTrajectory, Reserve
 from codispatch.model.plan import PlanRequest, Schedule
 from codispatch.model.ports import NONE, Ports
+from codispatch.model.reference_trajectory import ReferenceTrajectory, Reserve
 from codispatch.model.schema.methods import CoDistFlowOptions
 
 _FEWEST_PASSES, _MOST_PASSES = 2, 4  # The real units' own loop corrects the losses to the last digit.
@@ -80,7 +80,7 @@ def _mixed(linearise: Linearise, mix: FloatArray) -> Linearise:
 
     def of_aggregates(levels: FloatArray, point: FloatArray) -> GridModel:
         grid = linearise(levels, np.einsum("ma,ac->mc", both, point))
-        return replace(grid, point=point, slope=np.einsum("knm,ma->kna", grid.slope, both))
+        return replace(grid, point=point, sensitivity=np.einsum("knm,ma->kna", grid.sensitivity, both))
 
     return of_aggregates
 

@@ -118,7 +118,7 @@ class LiteralProblem:
         f = np.abs(last_series) ** 2 / last_v_up
 
         # Voltages move far less than powers. Unless they are scaled to match, a solver's last digits are wrong.
-        swing = self._grid.voltage_slope().max() * base or 1.0
+        swing = self._grid.voltage_sensitivity().max() * base or 1.0
         big_p, big_q, v = cp.Variable(p.shape), cp.Variable(p.shape), 1 + swing * cp.Variable(p.shape)
         v_up = sparse.csr_array(adjacency.T / network.ratio[:, None] ** 2) @ v
         received_p = sparse.csr_array(adjacency) @ big_p + p + _diagonal(bus.real) @ v
@@ -143,13 +143,13 @@ class LiteralProblem:
     ) -> list[cp.Expression]:
         """By how much (5), (6), (7) and the connection's limits are passed, wherever the units have a say."""
         tree, base, limit = self._network.tree, self._base_kva, self._request.band
-        slope = self._grid.voltage_slope() * base
+        slope = self._grid.voltage_sensitivity() * base
         excess = [sign * ends[0][0][0] - most_kw / base for sign, most_kw in limit.sides()]
         if len(nodes := np.flatnonzero((slope > 0) & np.isfinite(tree.min_voltage_pu))):
             per_slope = 1 / slope[nodes, None]
             excess.append(cp.multiply(per_slope, tree.min_voltage_pu[nodes, None] ** 2 - v[nodes]))
             excess.append(cp.multiply(per_slope, v[nodes] - tree.max_voltage_pu[nodes, None] ** 2))
-        for end, radius in zip(ends, self._grid.radius_kva()[:, :, cases] / base, strict=True):
+        for end, radius in zip(ends, self._grid.apparent_limit_kva()[:, :, cases] / base, strict=True):
             if len(nodes := np.flatnonzero(self._grid.on_path() & np.isfinite(radius[:, 0]))):
                 flow = cp.vstack([cp.vec(part[nodes], order="C") for part in end])
                 excess.append(cp.norm(flow, axis=0) - radius[nodes].ravel())

@@ -110,7 +110,7 @@ class ReducedProblem:
         """(1), (2) and (4): one quantity of the grid state at some nodes and cases."""
         grid = self._grid
         rows, cases = grid.point.shape
-        slope = grid.slope[quantity, node]
+        slope = grid.sensitivity[quantity, node]
         columns = np.arange(rows) * cases + case[:, None]
         by = sparse.csr_array(
             (slope.ravel(), columns.ravel(), rows * np.arange(len(node) + 1)), shape=(len(node), rows * cases)
@@ -120,7 +120,7 @@ class ReducedProblem:
     def _reference_kva(self) -> ComplexArray:
         """The plan is solved for as its distance from this, the mean import with idle units, which keeps it small."""
         grid = self._grid
-        moved_kva = np.einsum("m,mc->c", grid.slope[SEND_KW, 0] + 1j * grid.slope[SEND_KVAR, 0], grid.point)
+        moved_kva = np.einsum("m,mc->c", grid.sensitivity[SEND_KW, 0] + 1j * grid.sensitivity[SEND_KVAR, 0], grid.point)
         reference_kva = self._request.expected(grid.import_kva - moved_kva)
         reference_kva[: len(self._request.inherited_kva)] = self._request.inherited_kva
         return reference_kva
@@ -210,7 +210,7 @@ class ReducedProblem:
 
     def _voltage_limits(self, program: Program, rows: LimitRows) -> None:
         """(5), for the rows that are switched on."""
-        tree, slope = self._grid.tree, self._grid.voltage_slope()
+        tree, slope = self._grid.tree, self._grid.voltage_sensitivity()
         for kind, sign, limit_pu in ((LOW_VOLTAGE, -1, tree.min_voltage_pu), (HIGH_VOLTAGE, 1, tree.max_voltage_pu)):
             label, case, node = rows.listed(kind)
             if len(label):
@@ -225,7 +225,7 @@ class ReducedProblem:
             label, case, node = rows.listed(kind)
             if len(label):
                 active, reactive = (self._state(flow, node, case).scaled(1 / slope[node]) for flow in flows)
-                radius = self._grid.radius_kva()[end, node, case] / (self._size_kw * slope[node])
+                radius = self._grid.apparent_limit_kva()[end, node, case] / (self._size_kw * slope[node])
                 program.terms[f"network {kind}"] = DiscLimit(active, reactive, radius, self._case_weight[case], label)
 
     def _tie_break(self, program: Program) -> None:

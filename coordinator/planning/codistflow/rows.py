@@ -13,7 +13,7 @@ def carried_share(grid: GridModel) -> FloatArray:
 
     It is 0 or 1 unless a port is spread over several buses. Rounding takes off what shunts add as the voltage moves.
     """
-    return np.round(grid.slope[RECEIVE_KW, :, : grid.ports], 2)
+    return np.round(grid.sensitivity[RECEIVE_KW, :, : grid.ports], 2)
 
 
 def flow_slope(grid: GridModel) -> FloatArray:

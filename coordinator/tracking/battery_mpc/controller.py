@@ -9,7 +9,7 @@ import numpy as np
 from codispatch.coordinator.tracking.battery_mpc.kalman import Estimate, filtered
 from codispatch.coordinator.tracking.battery_mpc.shrinking_horizon import Horizon, Shrinking, fast_currents_a
 from codispatch.model.arrays import FloatArray
-from codispatch.model.circuit import EquivalentCircuit, Hold
+from codispatch.model.circuit import EquivalentCircuit, ZeroOrderHold
 from codispatch.model.device_protocol import Telemetry
 from codispatch.model.events import NO_EVENT, Deadline, Event, UnsolvedError
 
@@ -91,7 +91,7 @@ class BatteryController:
 
     def problem(self, now: Estimate, mean_kw: float, ticks: int) -> Shrinking:
         horizon, rest_v = self._horizon(self.circuit.range_of(now.soc), ticks), now.rest_v(self.circuit)
-        end_v, (low_a, high_a) = rest_v + horizon.decay @ (horizon.hold.kept * now.branch_v), self._safe_a(now, rest_v)
+        end_v, (low_a, high_a) = rest_v + horizon.decay @ (horizon.hold.decay * now.branch_v), self._safe_a(now, rest_v)
         (least_v, most_v), (least_a, most_a) = self._limits_v, self._charge_a(now)
         limits = [
             [low_a, -self._most_a, -self._ramp_a, least_v, least_a],
@@ -99,7 +99,7 @@ class BatteryController:
         ]
         bounds = np.array(limits).repeat([1, ticks - 1, ticks - 1, ticks, ticks], axis=1)
         bounds[:, 2 * ticks - 1 : -ticks] -= end_v
-        idle_v = rest_v + horizon.decay @ (horizon.hold.mean_kept * now.branch_v)
+        idle_v = rest_v + horizon.decay @ (horizon.hold.mean_decay * now.branch_v)
         return Shrinking(horizon, idle_v, 1e3 * ticks * self.circuit.dc_of(mean_kw), bounds[0], bounds[1])
 
     def _currents_a(self, solver: str, problem: Shrinking, now: Estimate, limit: Deadline) -> FloatArray | None:
@@ -111,7 +111,7 @@ class BatteryController:
     def _safe_a(self, now: Estimate, rest_v: float) -> tuple[float, float]:
         """Where limits conflict, the current's comes first, then the ramp's, the voltage's and the charge's."""
         hold = self._hold(now)
-        end_v, end_ohm = rest_v + float(hold.kept @ now.branch_v), hold.end_ohm + self._drift_ohm
+        end_v, end_ohm = rest_v + float(hold.decay @ now.branch_v), hold.end_ohm + self._drift_ohm
         start_v, (least_v, most_v) = rest_v + float(now.branch_v.sum()), self._limits_v
         low_a, high_a = -self._most_a, self._most_a
         for least_a, most_a in (
@@ -134,7 +134,7 @@ class BatteryController:
     def _ac_kw(self, dc_kw: float) -> float:
         return min(max(self.circuit.ac_of(float(dc_kw)), -self.circuit.max_power_kw), self.circuit.max_power_kw)
 
-    def _hold(self, now: Estimate) -> Hold:
+    def _hold(self, now: Estimate) -> ZeroOrderHold:
         return self._holds[self.circuit.range_of(now.soc)]
 
     def _new_horizon(self, index: int, ticks: int) -> Horizon:

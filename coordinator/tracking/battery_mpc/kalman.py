@@ -12,7 +12,7 @@ from math import isfinite
 import numpy as np
 
 from codispatch.model.arrays import FloatArray
-from codispatch.model.circuit import EquivalentCircuit, Hold
+from codispatch.model.circuit import EquivalentCircuit, ZeroOrderHold
 from codispatch.model.device_protocol import Telemetry
 
 _DOUBT = 0.1  # Of a resistance.
@@ -46,11 +46,13 @@ def is_complete(seen: Telemetry) -> bool:
     return isfinite(seen.soc + seen.current_a + seen.voltage_v)
 
 
-def filtered(before: Estimate, circuit: EquivalentCircuit, hold: Hold, tick_s: int, seen: Telemetry) -> Estimate:
+def filtered(
+    before: Estimate, circuit: EquivalentCircuit, hold: ZeroOrderHold, tick_s: int, seen: Telemetry
+) -> Estimate:
     """One tick on. `hold` is that of the tick that has passed. What was not measured is taken as it was predicted."""
     current_a = seen.current_a if isfinite(seen.current_a) else before.current_a
     soc = seen.soc if isfinite(seen.soc) else before.soc + circuit.soc_per_a(tick_s) * current_a
-    rest_v, kept = circuit.rest_v(soc), np.append(hold.kept, 1.0)
+    rest_v, kept = circuit.rest_v(soc), np.append(hold.decay, 1.0)
     state_v = np.append(hold.after_v(before.branch_v, current_a), before.state_v[-1])
     noise = (_DOUBT * (state_v - kept * before.state_v)) ** 2 + (_DRIFT * rest_v) ** 2
     predicted = Estimate(state_v, kept[:, None] * before.covariance * kept + np.diag(noise), soc, current_a)

@@ -23,7 +23,7 @@ from scipy.optimize import brentq
 
 from codispatch.coordinator.tracking.dense_qp import minimum
 from codispatch.model.arrays import FloatArray
-from codispatch.model.circuit import Hold
+from codispatch.model.circuit import ZeroOrderHold
 from codispatch.model.events import Deadline, Event, UnsolvedError
 
 DEAREST = 4
@@ -35,18 +35,18 @@ _ROUNDING = 1e-9
 class Horizon:
     """The transition matrices of appendix B, for n ticks."""
 
-    hold: Hold
+    hold: ZeroOrderHold
     ticks: int
 
     @cached_property
     def decay(self) -> FloatArray:
         """Shape (n, B): what is left of each branch's voltage when a tick starts."""
-        return self.hold.kept ** np.arange(self.ticks)[:, None]
+        return self.hold.decay ** np.arange(self.ticks)[:, None]
 
     @cached_property
     def hessian(self) -> FloatArray:
         """Ψ + Ψ', where Ψ gives the ticks' mean voltages. It is positive definite, as the circuit is passive."""
-        later_ohm = self.decay[:-1] @ (self.hold.mean_kept * self._charged_ohm)
+        later_ohm = self.decay[:-1] @ (self.hold.mean_decay * self._charged_ohm)
         return toeplitz(np.append(2 * self.hold.mean_ohm, later_ohm))
 
     @cached_property
@@ -62,7 +62,7 @@ class Horizon:
 
     @property
     def _charged_ohm(self) -> FloatArray:
-        return (1 - self.hold.kept) * self.hold.branch_ohm
+        return (1 - self.hold.decay) * self.hold.branch_ohm
 
 
 class Shrinking(NamedTuple):

@@ -94,7 +94,7 @@ def random_request(seed, *, feeders=6, most_steps=12, most_scenarios=4):
     timeline = Timeline(0, int(rng.choice([300, 900, 3600])), steps, "UTC")
     scenarios, bus = int(rng.integers(1, most_scenarios + 1)), rng.choice(buses, PORTS + 1)
     ports = replace(Ports.at(bus), source=np.append(np.full(PORTS, NONE), 1))
-    spreads = (
+    allocations = (
         BusAllocation(rng.choice(buses, 1), np.array([1 + 0.3j])),
         BusAllocation(bus[PORTS:], np.array([-1 + 0j])),
     )
@@ -119,7 +119,7 @@ def random_request(seed, *, feeders=6, most_steps=12, most_scenarios=4):
     weights = Weights(
         band=rng.choice([0, 1, 50]), reactive=rng.choice([0, 1, 1, 50]), mismatch=rng.choice([0.1, 10, 50])
     )
-    return request.by_scenario(), FeederGrid(Wiring(network, spreads, ports)), CoDistFlowOptions(weights=weights)
+    return request.by_scenario(), FeederGrid(Wiring(network, allocations, ports)), CoDistFlowOptions(weights=weights)
 
 
 def literal_minimum(planner, grid, model):

@@ -126,12 +126,12 @@ def test_a_port_that_is_spread_over_buses_keeps_the_limit_of_a_branch_with_a_sma
 
     def linearise(levels, point):
         real = grid.linearise(levels, mix @ point)
-        return replace(real, tree=tree, point=point, slope=real.slope @ mix)
+        return replace(real, tree=tree, point=point, sensitivity=real.sensitivity @ mix)
 
     request = replace(request, inherited_kva=np.array([1000 + 0j]))  # Far more than the branch lets the units take.
     _, plan, models = iterate(request, SimpleNamespace(linearise=linearise))
     assert plan.status.converged
-    assert 0.98 < (models[-1].apparent_kva() / models[-1].radius_kva())[1, -1].max() <= 1
+    assert 0.98 < (models[-1].apparent_kva() / models[-1].apparent_limit_kva())[1, -1].max() <= 1
 
 
 def test_scs_finds_the_same_plan_as_clarabel():

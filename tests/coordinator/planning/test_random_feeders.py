@@ -79,7 +79,7 @@ def plan_with(planner, request, grid):
 
     if planner != "codistflow":
         guidance = guide(request, options, grid.linearise) if planner == "guided" else None
-        request, options = replace(request.mean(), guide=guidance), options if guidance else DeterministicOptions()
+        request, options = replace(request.mean(), reference=guidance), options if guidance else DeterministicOptions()
         shard = PlanningShard(request.units, request.ports, 0)
     method = method_of(options, groups=planner == "guided")
     plan = make_plan(request, options, linearise, shard and LocalShards([shard]), method)
@@ -89,7 +89,7 @@ def plan_with(planner, request, grid):
 def broken(flow):
     """For each step, whether some scenario passes a limit by more than the results let pass."""
     voltage = (flow.voltage_excess_pu() > 1e-5).any(axis=(0, 1))
-    current = (flow.apparent_kva() > 1.0001 * flow.radius_kva()).any(axis=(0, 1))
+    current = (flow.apparent_kva() > 1.0001 * flow.apparent_limit_kva()).any(axis=(0, 1))
     return (voltage | current | ~flow.converged).reshape(-1, TIMELINE.steps).any(axis=0)
 
 

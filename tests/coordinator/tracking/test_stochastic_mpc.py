@@ -19,7 +19,7 @@ from codispatch.coordinator.tracking.stochastic_mpc.controller import (
 )
 from codispatch.coordinator.tracking.stochastic_mpc.disturbance import HISTORY_TICKS, DisturbanceModel
 from codispatch.model.events import Deadline
-from codispatch.model.forecast import History, Measured
+from codispatch.model.forecast import History, SourceHistory
 from codispatch.model.schema.methods import StochasticOptions
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
@@ -113,7 +113,7 @@ def test_the_disturbance_model_recovers_a_known_process():
     shocks_kw = np.random.default_rng(0).normal(0, np.tile(np.repeat([1, 3], 720), 7))
     level_kw = 100 + lfilter([1], [1, -0.5], shocks_kw).cumsum()
     fine, coarse = Series(60 * np.arange(10_081), level_kw), Series(900 * np.arange(673), np.ones(672))
-    history = History((Measured("a", fine, False, 1.0), Measured("b", coarse, True, -1.0)), Sessions.empty())
+    history = History((SourceHistory("a", fine, False, 1.0), SourceHistory("b", coarse, True, -1.0)), Sessions.empty())
     model = DisturbanceModel.fit(history, 60, 7 * 86_400)
     assert_allclose(model.kw_per_level, [[1, 0], [0, 0]])
     assert_allclose(model.spread_kw[0], np.repeat([1, 3], 12), rtol=0.12)

@@ -16,7 +16,7 @@ class Reserve:
     below_share: FloatArray  # of the range of its energy: to be kept in store
     above_share: FloatArray  # to be kept free
 
-    def kept_by(self, units: Flexibility) -> Flexibility:
+    def applied_to(self, units: Flexibility) -> Flexibility:
         """A battery that starts inside its reserve need not leave it, so standing still is always allowed."""
         low_kwh, high_kwh, now_kwh = units.energy_due_kwh, units.energy_max_kwh, units.energy_kwh[:, None]
         range_kwh = (units.capacity_kwh > 0)[:, None] * (high_kwh - low_kwh)
@@ -33,7 +33,7 @@ class Reserve:
 @dataclass(frozen=True, eq=False)
 class ReferenceTrajectory:
     target_kw: FloatArray  # (T,)
-    pull_per_kwh: float  # what leaving it costs
+    deviation_per_kwh: float  # what leaving it costs
     reserve: Reserve
     solver: str
     imbalance_kw: FloatArray | float = 0.0  # (T,) to commit on top of what the units deliver for the mean forecast
