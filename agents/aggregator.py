@@ -11,7 +11,7 @@ from codispatch.agents.control.step import Followed, Step, reference_of
 from codispatch.agents.control.tick import Tick
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.planning import Planning
-from codispatch.agents.records import ActivePlan, FeederState, Metered, StepBatch, TickRecord, TickRecords
+from codispatch.agents.records import ActivePlan, FeederState, MeterReadings, StepBatch, TickRecord, TickRecords
 from codispatch.agents.runtime.link import answers, ask_all
 from codispatch.agents.shard import ShardAgent
 from codispatch.agents.state import Arrays, merged
@@ -63,10 +63,10 @@ class AggregatorAgent:
 
     def load(self, state: FeederState) -> None:
         answers([shard.send(ShardAgent.load, own) for shard, own in zip(self._team.shards, state.shards, strict=True)])
-        self._in_force, self._standing, self._peaks_kw = state.in_force, state.standing, dict(state.peaks_kw)
+        self._in_force, self._standing, self._peaks_kw = state.active_plan, state.commitment, dict(state.peaks_kw)
         self._team.generators.devices.load(state.generators)
         self._recent_levels, self._alert = state.recent_levels, state.alert
-        self._stored_kwh = state.in_force.stored_kwh if state.in_force else None
+        self._stored_kwh = state.active_plan.stored_kwh if state.active_plan else None
 
     def carried(self) -> Arrays:
         """Enough to go on from, if the next call is `plan`."""
@@ -169,7 +169,7 @@ class AggregatorAgent:
             self._peaks_kw[month] = float(np.fmax(self._peaks_kw.get(month, 0), seen_kw))
         metered = np.array([[ticked.totals.metered for ticked in step.ticks] for step in stretch.by_step])
         powers = metered[:, :, :2].mean(axis=1)
-        by_step = Metered(powers[:, 0], powers[:, 1], metered[:, -1, 2])
+        by_step = MeterReadings(powers[:, 0], powers[:, 1], metered[:, -1, 2])
         return StepBatch(ticks, flows, uncontrolled, by_step, tuple(stretch.alerts))
 
     def reference_kva(self, ticks: Timeline) -> complex:

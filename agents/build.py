@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from codispatch.agents.aggregator import AggregatorAgent
-from codispatch.agents.config import Feeder, RunConfig, in_common
+from codispatch.agents.config import Feeder, RunConfig, coupled_feeders
 from codispatch.agents.device import DeviceAgent
 from codispatch.agents.device_set import DeviceSet, Member
-from codispatch.agents.equivalent_circuit_battery import CircuitBatteries
+from codispatch.agents.equivalent_circuit_battery import EquivalentCircuitBatteries
 from codispatch.agents.generators import GeneratorSet
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.island import IslandAgent
@@ -40,7 +40,7 @@ def island_of(feeders: Sequence[Feeder], control: RunConfig, host: Host = here, 
     trunk, whole, coordinator = feeders[0].trunk, None, None
     if trunk:
         whole = Whole(trunk, feeders, ticks, partial(host if apart else here, "Grid"))
-    if trunk and (control.city.one_plan or any(in_common(feeders))):
+    if trunk and (control.city.one_plan or any(coupled_feeders(feeders))):
         from codispatch.agents.city import CityCoordinator
 
         coordinator = CityCoordinator(feeders, control.city)
@@ -78,7 +78,7 @@ def _team(feeder: Feeder, control: RunConfig, host: Host, *, apart: bool) -> Age
 
 
 def _desk(shard: Sequence[Devices], control: RunConfig) -> "CircuitDesk | None":
-    groups = [devices for devices in shard if isinstance(devices, CircuitBatteries)]
+    groups = [devices for devices in shard if isinstance(devices, EquivalentCircuitBatteries)]
     if not groups:
         return None
     from codispatch.agents.control.battery_controllers import CircuitDesk

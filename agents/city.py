@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from codispatch.agents.aggregator import AggregatorAgent
-from codispatch.agents.config import Feeder, in_common
+from codispatch.agents.config import Feeder, coupled_feeders
 from codispatch.coordinator.city.allocation import allocate
 from codispatch.coordinator.city.messages import Share, TickOffer, TickOrder
 from codispatch.coordinator.city.negotiation import negotiate
@@ -28,7 +28,7 @@ class Members(Protocol):
 
 def sharing_of(feeders: Sequence[Feeder]) -> CityLimits:
     """They must be whole islands."""
-    under_limit, under_trunk = in_common(feeders)
+    under_limit, under_trunk = coupled_feeders(feeders)
     return CityLimits(
         len(feeders),
         [(limit.connection, np.array(numbers)) for limit, numbers in under_limit.items()],

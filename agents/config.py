@@ -64,7 +64,7 @@ class Feeder:
         return [*self.sources, *(devices for shard in self.shards for devices in shard), *self.generators]
 
 
-def in_common(feeders: Sequence[Feeder]) -> tuple[dict[SharedLimit, list[int]], dict[Trunk, list[int]]]:
+def coupled_feeders(feeders: Sequence[Feeder]) -> tuple[dict[SharedLimit, list[int]], dict[Trunk, list[int]]]:
     """The numbers of the feeders under each shared limit, and under each trunk that is more than a slack."""
     under_limit, under_trunk = defaultdict[SharedLimit, list[int]](list), defaultdict[Trunk, list[int]](list)
     for number, feeder in enumerate(feeders):

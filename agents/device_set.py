@@ -8,7 +8,7 @@ import numpy as np
 
 from codispatch.agents.device import DeviceAgent
 from codispatch.agents.runtime.link import Link, answers, ask_all
-from codispatch.agents.state import Arrays, by_unit, merged, of_units, under
+from codispatch.agents.state import Arrays, by_unit, merged, of_units, unprefixed
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.device_protocol import Delivery, Outcome, Reading, SetPoints, State
 from codispatch.model.drivers import Pilots, StayOutcomes
@@ -51,7 +51,7 @@ class DeviceSet:
         """A part of the state that an earlier release did not have stays as it is."""
         states = [dict(state) for state in self.dump()]
         for own, state in zip(self.members, states, strict=True):
-            for name in state.keys() & under("device", arrays).keys():
+            for name in state.keys() & unprefixed("device", arrays).keys():
                 state[name] = of_units(arrays, f"device.{name}", own.units)[1].reshape(state[name].shape)
         self.load(states)
 

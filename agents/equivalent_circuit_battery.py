@@ -17,7 +17,7 @@ _MOST_DEVIATIONS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class CircuitBatteries(Batteries):
+class EquivalentCircuitBatteries(Batteries):
     """Their offer is the plain battery's. Nothing here keeps the circuit's limits: that is for the controller."""
 
     initial_soc: float

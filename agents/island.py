@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.config import Feeder
-from codispatch.agents.records import FeederState, RoundResult, StepBatch, Validation
-from codispatch.agents.state import Arrays, prefixed, under
-from codispatch.agents.tripped import Tripped, failure_in
+from codispatch.agents.records import FeederState, RoundResult, StepBatch, Validation, failure_in
+from codispatch.agents.state import Arrays, prefixed, unprefixed
+from codispatch.agents.tripped import Tripped
 from codispatch.agents.validation_sample import ValidationSample
 from codispatch.agents.whole import Whole
 from codispatch.coordinator.city.messages import Share
@@ -99,20 +99,20 @@ class IslandAgent:
 
     def close(self) -> list[RoundResult]:
         """End the round."""
-        parts = zip(self._planned, self._slots, self.carried(), strict=True)
+        parts = zip(self._planned, self._slots, self.checkpoint(), strict=True)
         laps = [
             RoundResult(planned, StepBatch.join(slots) if slots else None, state) for planned, slots, state in parts
         ]
         self._forget()
         return laps
 
-    def audit(self) -> list[Validation]:
+    def validate(self) -> list[Validation]:
         """The check of a whole island counts as its first feeder's."""
         parts = zip(self._aggregators, self._evidence, strict=True)
         first, *others = (Validation(*evidence.audit(), aggregator.energies_kwh()) for aggregator, evidence in parts)
         return [replace(first, gap=self._whole.evidence.audit()[0]) if self._whole else first, *others]
 
-    def carried(self) -> list[Arrays]:
+    def checkpoint(self) -> list[Arrays]:
         """Between two rounds."""
         first, *others = map(self._carried, range(len(self._feeders)))
         return [first | prefixed("island", self._whole.evidence.cases) if self._whole else first, *others]
@@ -121,12 +121,12 @@ class IslandAgent:
         """Also drops a round that was begun."""
         for aggregator, evidence, state in zip(self._aggregators, self._evidence, states, strict=True):
             aggregator.restore(state)
-            evidence.cases = under("case", state)
+            evidence.cases = unprefixed("case", state)
         self._tripped = {
             own: Tripped(self._feeders[own], state) for own, state in enumerate(states) if failure_in(state)
         }
         if self._whole:
-            self._whole.evidence.cases = under("island", states[0])
+            self._whole.evidence.cases = unprefixed("island", states[0])
         self._forget()
 
     def dump(self) -> list[FeederState]:

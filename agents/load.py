@@ -64,9 +64,3 @@ class Load:
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
         known_s, held = self.series.known_from_s(tick.end_s), self.series.is_held(tick.start_s, tick.end_s)
         return state, Outcome(Delivery.empty(), self.series.on(tick), known_s, np.array([known_s]), held)
-
-
-@dataclass(frozen=True, eq=False)
-class PV(Load):
-    kind: ClassVar[str] = "PV"
-    follows_sun: ClassVar[bool] = True

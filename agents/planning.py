@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from codispatch.agents.config import RunConfig
-from codispatch.agents.control.trackers import Briefing, tracker_of
+from codispatch.agents.control.trackers import Briefing, tracker_class
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.records import ActivePlan
 from codispatch.agents.runtime.link import answers, ask_all
@@ -105,7 +105,7 @@ class Planning:
         assert settled is not None
         planned = team.linearise(mean.case_levels, settled.ports.point + mean.generator_point(corrected.generation))
         missing_kw, unknown = (corrected.plan_kva - planned.import_kva).real, np.full((9, mean.cases), np.nan)
-        tracker = tracker_of(control.track.method)
+        tracker = tracker_class(control.track.method)
         tracked = net_load and tracker.follows_plan
         plan = Plan(
             issued_s=round_.issued_s,

@@ -5,12 +5,19 @@ from typing import ClassVar
 
 import numpy as np
 
+from codispatch.agents.load import Load
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.device_protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class PV(Load):
+    kind: ClassVar[str] = "PV"
+    follows_sun: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ class ShardState:
     devices: tuple[State, ...]
     schedule: tuple[Timeline, Schedule] | None
     estimates: dict[int, "Estimate"]  # of the circuits, by unit
-    sent: SentPilots
+    sent_pilots: SentPilots
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,8 @@ class FeederState:
     """All that a feeder carries from one step to the next. Fresh agents can go on from it."""
 
     shards: tuple[ShardState, ...]
-    in_force: ActivePlan | None
-    standing: Commitment
+    active_plan: ActivePlan | None
+    commitment: Commitment
     peaks_kw: dict[tuple[int, int], float]  # the highest import of each local year and month
     generators: tuple[State, ...]
     recent_levels: FloatArray  # (S, MEMORY) of the latest ticks, as far as they were known in time
@@ -131,7 +131,7 @@ class TickRecords(ArrayTable):
 
 
 @dataclass(frozen=True, eq=False)
-class Metered(ArrayTable):
+class MeterReadings(ArrayTable):
     """What each of the feeder's meters saw in each step, shape (T, meters). Energies are those of units present."""
 
     power_kw: FloatArray
@@ -146,7 +146,7 @@ class StepBatch:
     ticks: TickRecords
     flows: Flows  # a row per tick
     uncontrolled_flows: Flows
-    metered: Metered
+    metered: MeterReadings
     alerts: tuple[tuple[Round, Plan], ...] = ()  # the plans that were made on the way
 
     @classmethod
@@ -155,7 +155,7 @@ class StepBatch:
             ticks=TickRecords.join([slot.ticks for slot in slots]),
             flows=Flows.join([slot.flows for slot in slots]),
             uncontrolled_flows=Flows.join([slot.uncontrolled_flows for slot in slots]),
-            metered=Metered.join([slot.metered for slot in slots]),
+            metered=MeterReadings.join([slot.metered for slot in slots]),
         )
 
 
@@ -171,7 +171,7 @@ class RoundResult:
     """What a feeder did in one round."""
 
     planned: list[tuple[Round, Plan]]  # the round's own plan, and those after alerts
-    slot: StepBatch | None  # None if the next round follows at once
+    batch: StepBatch | None  # None if the next round follows at once
     state: Arrays  # at its end
 
 
@@ -181,3 +181,11 @@ class Failure:
 
     cause: str
     from_s: int = 0  # its figures end here
+
+
+def marked(state: Arrays, failure: Failure) -> Arrays:
+    return state | {"failure.cause": np.array(failure.cause), "failure.from_s": np.array(failure.from_s)}
+
+
+def failure_in(state: Arrays) -> Failure | None:
+    return Failure(str(state["failure.cause"]), int(state["failure.from_s"])) if "failure.cause" in state else None

@@ -93,7 +93,7 @@ class ShardAgent:
 
     def load(self, state: ShardState) -> None:
         self._devices.load(state.devices)
-        self._schedule, self._sent, self._aims = state.schedule, state.sent, None
+        self._schedule, self._sent, self._aims = state.schedule, state.sent_pilots, None
         if self._desk:
             self._desk.estimates = dict(state.estimates)
 

@@ -48,7 +48,7 @@ def prefixed(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
     return {f"{prefix}.{name}": values for name, values in arrays.items()}
 
 
-def under(prefix: str, arrays: Arrays) -> Arrays:
+def unprefixed(prefix: str, arrays: Arrays) -> Arrays:
     """The reverse of `prefixed`."""
     start = f"{prefix}."
     return {name.removeprefix(start): values for name, values in arrays.items() if name.startswith(start)}

@@ -3,20 +3,11 @@
 import numpy as np
 
 from codispatch.agents.config import Feeder
-from codispatch.agents.records import Failure
 from codispatch.agents.state import Arrays
 from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, TickOffer, TickOrder, any_head_pu
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.rounds import Round
-
-
-def marked(state: Arrays, failure: Failure) -> Arrays:
-    return state | {"failure.cause": np.array(failure.cause), "failure.from_s": np.array(failure.from_s)}
-
-
-def failure_in(state: Arrays) -> Failure | None:
-    return Failure(str(state["failure.cause"]), int(state["failure.from_s"])) if "failure.cause" in state else None
 
 
 class Tripped:

@@ -18,7 +18,7 @@ from measure import measured_command
 
 import codispatch
 from codispatch.agents.runtime.ray_start import running_ray
-from codispatch.agents.runtime.usage import metered
+from codispatch.agents.runtime.usage import measured_usage
 from codispatch.studies.prepare import prepare
 from codispatch.studies.run import run_prepared
 from codispatch.studies.synthetic_city import write_city
@@ -49,7 +49,7 @@ def on_workers(scratch: Path, count: int) -> None:
     warm_up = partial(run_prepared, prepare(small), None, "{} {}".format)
     study = codispatch.load_study(TOWN, {"replan": None} | ({"workers": count} if count else {"placement": "inline"}))
     warm_up()
-    with running_ray(None) if count else nullcontext(), metered(warm_up) as meter:
+    with running_ray(None) if count else nullcontext(), measured_usage(warm_up) as meter:
         wall_s, cpu_s = time.perf_counter(), own_and_rays_cpu_s()
         summary = codispatch.run(study, out=scratch / "results").summary
         wall_s, cpu_s = time.perf_counter() - wall_s - sum(meter.starts_s), own_and_rays_cpu_s() - cpu_s

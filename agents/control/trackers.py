@@ -66,7 +66,7 @@ class OnSchedule(Tracker):
         return complex(tick.outlook.grid_under(tick.span.scheduled_command).import_kva[0])
 
 
-def tracker_of(method: str) -> type[Tracker]:
+def tracker_class(method: str) -> type[Tracker]:
     """A tracker's solvers are imported only where it runs."""
     module, name = _HOMES[method]
     return getattr(import_module(f"codispatch.agents.control.{module}"), name)

@@ -20,11 +20,11 @@ class Homes(Protocol):
         """After an `ActorLostError`: wait until no call is under way, and give up the packs that have lost an actor."""
 
 
-class Islands:
+class IslandPool:
     def __init__(self, homes: Homes, hands: Sequence[Sequence[int]]) -> None:
         """`hands` has the islands of each pack, numbered from 0."""
         self._homes, self._pack_of = homes, {island: pack for pack, hand in enumerate(hands) for island in hand}
-        self.raised: dict[int, Exception] = {}
+        self.errors: dict[int, Exception] = {}
         """By the islands that have failed. `ask_all` leaves them out."""
 
     def __len__(self) -> int:
@@ -32,7 +32,7 @@ class Islands:
 
     @property
     def working(self) -> list[int]:
-        return [island for island in range(len(self)) if island not in self.raised]
+        return [island for island in range(len(self)) if island not in self.errors]
 
     def ask_all(self, method: Callable[..., R], *args: Any) -> dict[int, R]:
         return self.ask(method, dict.fromkeys(self.working, args))
@@ -50,7 +50,7 @@ class Islands:
         found = {island: answer for answers in pending for island, answer in answers().items()}
         for island in sorted(found):
             if isinstance(found[island], Raised):
-                self.raised.setdefault(island, found.pop(island).error)
+                self.errors.setdefault(island, found.pop(island).error)
         return {island: found[island] for island in sorted(found)}
 
     def mend(self) -> None:

@@ -8,11 +8,10 @@ from functools import partial
 from typing import TypeVar
 
 from codispatch.agents.island import FeederError, IslandAgent
-from codispatch.agents.records import Failure, RoundResult, Validation
-from codispatch.agents.runtime.island_pool import Islands
+from codispatch.agents.records import Failure, RoundResult, Validation, marked
+from codispatch.agents.runtime.island_pool import IslandPool
 from codispatch.agents.runtime.link import ActorLostError
 from codispatch.agents.state import Arrays
-from codispatch.agents.tripped import marked
 from codispatch.model.errors import ClusterError, CodispatchError, cause_of
 from codispatch.model.rounds import Round
 from codispatch.model.timeline import Timeline
@@ -22,7 +21,7 @@ ATTEMPTS = 4
 
 R = TypeVar("R")
 
-Advance = Callable[[Islands, Round, Timeline], dict[int, list[RoundResult]]]
+Advance = Callable[[IslandPool, Round, Timeline], dict[int, list[RoundResult]]]
 """Takes the islands through a round and its steps, and ends with their `close`.
 
 It is run again after a fault, with every island back at the round's start. So it keeps nothing between two calls.
@@ -33,7 +32,7 @@ class IslandFailedError(Exception):
     """An island has raised in the middle of work that it shares with others. They must begin again without it."""
 
 
-def side_by_side(islands: Islands, round_: Round, steps: Timeline) -> dict[int, list[RoundResult]]:
+def advance_independently(islands: IslandPool, round_: Round, steps: Timeline) -> dict[int, list[RoundResult]]:
     """For islands that share nothing."""
     return islands.ask_all(IslandAgent.advance, round_, steps)
 
@@ -48,49 +47,49 @@ class RunPosition:
 
 
 class Loop:
-    def __init__(self, islands: Islands, position: RunPosition) -> None:
+    def __init__(self, islands: IslandPool, position: RunPosition) -> None:
         """The position is kept up to date."""
         self._islands, self._position, self._in_place = islands, position, not position.states
-        islands.raised = {island: CodispatchError(own.cause) for island, own in position.failures.items()}
+        islands.errors = {island: CodispatchError(own.cause) for island, own in position.failures.items()}
 
     def run(
-        self, timeline: Timeline, rounds: Sequence[Round], advance: Advance = side_by_side
+        self, timeline: Timeline, rounds: Sequence[Round], advance: Advance = advance_independently
     ) -> Iterator[tuple[Timeline, dict[int, list[RoundResult]]]]:
         """The steps of each round that is left, and the laps of the islands that got through it."""
         position, islands = self._position, self._islands
         if not position.states:
-            position.states = self.surely(partial(islands.ask_all, IslandAgent.carried))
+            position.states = self.run_with_recovery(partial(islands.ask_all, IslandAgent.checkpoint))
         ends_s = [*(round_.horizon.start_s for round_ in rounds[1:]), timeline.end_s]
         for round_, end_s in zip(rounds[position.done :], ends_s[position.done :], strict=True):
             steps = round_.horizon.window(0, round_.horizon.index(end_s))
-            laps = self.surely(partial(advance, islands, round_, steps), steps.start_s)
+            laps = self.run_with_recovery(partial(advance, islands, round_, steps), steps.start_s)
             self._note_failures(steps.start_s)
             position.states |= {island: [lap.state for lap in own] for island, own in laps.items()}
             position.done += 1
             yield steps, laps
 
-    def audit(self, end_s: int) -> dict[int, list[Validation]]:
+    def validate(self, end_s: int) -> dict[int, list[Validation]]:
         """Islands that have failed are audited too, as far as they came."""
         islands, states = self._islands, self._position.states
 
         def work() -> dict[int, list[Validation]]:
             islands.ask(
-                IslandAgent.restore, {island: (states[island],) for island in islands.raised if island in states}
+                IslandAgent.restore, {island: (states[island],) for island in islands.errors if island in states}
             )
-            return islands.ask(IslandAgent.audit, dict.fromkeys(states, ()))
+            return islands.ask(IslandAgent.validate, dict.fromkeys(states, ()))
 
-        audits = self.surely(work)
+        audits = self.run_with_recovery(work)
         self._note_failures(end_s)
         return audits
 
-    def surely(self, work: Callable[[], R], now_s: int | None = None) -> R:
+    def run_with_recovery(self, work: Callable[[], R], now_s: int | None = None) -> R:
         """Do some work from the position. If an actor is lost on the way, replace it and begin again.
 
         With `now_s`, a feeder that fails is switched off from then on, and the rest of its island goes on.
         """
         islands = self._islands
         while True:
-            failed = set(islands.raised)
+            failed = set(islands.errors)
             with suppress(IslandFailedError):
                 result = self._despite_losses(work)
                 if not self._trip(now_s):
@@ -98,10 +97,10 @@ class Loop:
             self._trip(now_s)
             self._in_place = False
             if not islands.working:
-                raise next(error for island, error in islands.raised.items() if island not in failed)
+                raise next(error for island, error in islands.errors.items() if island not in failed)
 
     def _trip(self, now_s: int | None) -> bool:
-        raised, states = self._islands.raised, self._position.states
+        raised, states = self._islands.errors, self._position.states
         tripped = [island for island, error in raised.items() if isinstance(error, FeederError)]
         if now_s is None or not tripped:
             return False
@@ -111,7 +110,7 @@ class Loop:
         return True
 
     def _despite_losses(self, work: Callable[[], R]) -> R:
-        islands, states, raised = self._islands, self._position.states, dict(self._islands.raised)
+        islands, states, raised = self._islands, self._position.states, dict(self._islands.errors)
         for attempt in range(1, ATTEMPTS + 1):
             try:
                 if not self._in_place:
@@ -119,7 +118,7 @@ class Loop:
                 self._in_place = True
                 return work()
             except ActorLostError as error:
-                lost, self._in_place, islands.raised = error, False, dict(raised)
+                lost, self._in_place, islands.errors = error, False, dict(raised)
             if attempt < ATTEMPTS:
                 logging.getLogger("codispatch").warning("%s It is replaced, and its round is done again.", lost)
                 islands.mend()
@@ -128,7 +127,7 @@ class Loop:
 
     def _note_failures(self, from_s: int) -> None:
         """With no island left there is nothing to go on with, and the latest error is the run's."""
-        failures, raised = self._position.failures, self._islands.raised
+        failures, raised = self._position.failures, self._islands.errors
         new = [island for island in raised if island not in failures]
         if new and not self._islands.working:
             raise raised[new[0]]

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from codispatch.agents.build import here, island_of
 from codispatch.agents.config import Feeder, RunConfig
-from codispatch.agents.runtime.island_pool import Islands
+from codispatch.agents.runtime.island_pool import IslandPool
 from codispatch.agents.runtime.link import Link, Local
 from codispatch.agents.runtime.worker import Pack
 from codispatch.model.errors import ClusterError
@@ -34,19 +34,19 @@ def default_placement(feeders: Sequence[Feeder]) -> str:
 
 
 @contextmanager
-def placed(
+def place_islands(
     islands: Sequence[Island],
     control: RunConfig,
     placement: str,
     address: str | None = None,
     workers: int | None = None,
     memory_b: float = 0,
-) -> Iterator[Islands]:
+) -> Iterator[IslandPool]:
     """Actors start with the first call, and end on leaving. `memory_b` is what they need of a cluster at `address`."""
     if placement == "inline":
         pack = Pack({number: island_of(own, control) for number, own in enumerate(islands)})
         with threadpool_limits(1):  # As in an actor. On our small matrices, threads only wait for one another.
-            yield Islands(_InProcess(pack), [range(len(islands))])
+            yield IslandPool(_InProcess(pack), [range(len(islands))])
         return
     from codispatch.agents.runtime.ray_start import running_ray
 
@@ -62,7 +62,7 @@ def placed(
         hands = deal([work_of(own) for own in islands], len(islands) if apart else workers)
         crews = Crews(nodes)
         try:
-            yield Islands(_OnRay(crews, islands, control, hands, apart, spare=workers > len(islands)), hands)
+            yield IslandPool(_OnRay(crews, islands, control, hands, apart, spare=workers > len(islands)), hands)
             crews.read_meter()
         except RayError as error:  # Such as a full disk under its object store. Agents' errors arrive as themselves.
             raise ClusterError(f"Ray failed: {' '.join(str(getattr(error, 'cause', error)).split())}") from None

@@ -69,7 +69,7 @@ def _peak_b() -> int:
 
 
 @dataclass(eq=False)
-class Meter:
+class UsageMeter:
     """Each actor first runs `warm_up`, so that imports and compiling count as its start and not as its work."""
 
     warm_up: Callable[[], object]
@@ -80,13 +80,13 @@ class Meter:
     cpus: int = 0  # that Ray offers
 
 
-METER: ContextVar[Meter | None] = ContextVar("meter", default=None)
+METER: ContextVar[UsageMeter | None] = ContextVar("meter", default=None)
 
 
 @contextmanager
-def metered(warm_up: Callable[[], object]) -> Iterator[Meter]:
+def measured_usage(warm_up: Callable[[], object]) -> Iterator[UsageMeter]:
     """For one run on Ray within the block."""
-    token = METER.set(meter := Meter(warm_up))
+    token = METER.set(meter := UsageMeter(warm_up))
     try:
         yield meter
     finally:

@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.agents.battery import Batteries
 from codispatch.agents.charger import Chargers
-from codispatch.agents.equivalent_circuit_battery import CircuitBatteries
+from codispatch.agents.equivalent_circuit_battery import EquivalentCircuitBatteries
 from codispatch.agents.load import Load
 from codispatch.grid.wiring import BusAllocation
 from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray
@@ -70,7 +70,7 @@ class Assembly:
     @property
     def controlled(self) -> list[Devices]:
         """The plain batteries of all entries are one table, which steps as fast as one. So are the chargers."""
-        plain = [own for own in self.batteries if not isinstance(own, CircuitBatteries)]
+        plain = [own for own in self.batteries if not isinstance(own, EquivalentCircuitBatteries)]
         batteries = [*([Batteries.join(plain)] if plain else []), *self.circuits]
         return [*batteries, *([Chargers.join(self.chargers)] if self.chargers else []), *self.inverters, *self.stores]
 
@@ -81,8 +81,8 @@ class Assembly:
         return bool(has_battery or self.chargers or self.inverters or self.stores or self.generators)
 
     @property
-    def circuits(self) -> list[CircuitBatteries]:
-        return [own for own in self.batteries if isinstance(own, CircuitBatteries)]
+    def circuits(self) -> list[EquivalentCircuitBatteries]:
+        return [own for own in self.batteries if isinstance(own, EquivalentCircuitBatteries)]
 
     def stored_kwh(self, which: Literal["initial_kwh", "min_kwh", "max_kwh"]) -> float:
         return float(sum(getattr(batteries, which).sum() for batteries in self.batteries))

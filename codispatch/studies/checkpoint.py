@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from codispatch.agents.records import Failure
-from codispatch.agents.state import Arrays, prefixed, under
+from codispatch.agents.state import Arrays, prefixed, unprefixed
 from codispatch.studies.authorship import sync_folder
 from codispatch.studies.parts import checksum, part_path
 
@@ -104,8 +104,8 @@ def read_checkpoint(folder: Path, study: Mapping[str, str]) -> Checkpoint:
             next_round=head["next_round"],
             failures=failures,
             parts=head["parts"],
-            agents=[under("agent", arrays) for arrays in feeders],
-            tallies=[under("tally", arrays) for arrays in feeders],
+            agents=[unprefixed("agent", arrays) for arrays in feeders],
+            tallies=[unprefixed("tally", arrays) for arrays in feeders],
         )
     except OSError as error:
         raise UnusableCheckpointError(f"cannot read {error.filename or folder}: {error.strerror or error}") from None

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from codispatch.agents.config import Feeder, in_common
+from codispatch.agents.config import Feeder, coupled_feeders
 from codispatch.agents.records import StepBatch
 from codispatch.coordinator.city.negotiation import ROUNDS_PER_CYCLE
 from codispatch.grid.wiring import Flows
@@ -68,7 +68,7 @@ class Common:
 
 
 def commons_of(feeders: Sequence[Feeder]) -> list[Common]:
-    under_limit, under_trunk = in_common(feeders)
+    under_limit, under_trunk = coupled_feeders(feeders)
     found = [Common(limit.name, own, limit.connection, None) for limit, own in under_limit.items()]
     if under_trunk:
         from codispatch.grid.feeder_grid import FeederGrid

@@ -16,9 +16,9 @@ import pandas as pd
 from codispatch.agents.config import Feeder
 from codispatch.agents.island import IslandAgent
 from codispatch.agents.records import FeederState
-from codispatch.agents.runtime.island_pool import Islands
+from codispatch.agents.runtime.island_pool import IslandPool
 from codispatch.agents.runtime.loop import IslandFailedError, Loop, RunPosition
-from codispatch.agents.runtime.placement import placed
+from codispatch.agents.runtime.placement import place_islands
 from codispatch.agents.state import Arrays, prefixed
 from codispatch.files.schedule import read_commitment, write_schedule
 from codispatch.model.arrays import look_up
@@ -75,8 +75,8 @@ def plan(
         _note_state(study, present, soc or {})
         # An actor for each device gains nothing where no step is operated.
         placement = prepared.placement if prepared.placement != "actors" else "packed" if address else "inline"
-        with placed(prepared.feeders_by_island, prepared.control, placement, address, study.workers) as islands:
-            plans, states = Loop(islands, RunPosition()).surely(
+        with place_islands(prepared.feeders_by_island, prepared.control, placement, address, study.workers) as islands:
+            plans, states = Loop(islands, RunPosition()).run_with_recovery(
                 partial(_plan_day, islands, prepared, present, standing)
             )
         result = DayPlan(*day_results(prepared, present, plans, states))
@@ -149,12 +149,12 @@ def _note_state(study: Study, present: Present, soc: Mapping[str, float]) -> Non
 
 
 def _plan_day(
-    islands: Islands, prepared: Prepared, present: Present, standing: list[Commitment]
+    islands: IslandPool, prepared: Prepared, present: Present, standing: list[Commitment]
 ) -> tuple[list[Plan], list[FeederState]]:
     """A schedule that lacks a feeder is of no use, so any island's error is the whole day's."""
     starts = {
         number: _at_the_gate(state, prepared.assemblies[number], present, standing[number])
-        for number, state in prepared.by_feeder(islands.ask_all(IslandAgent.carried)).items()
+        for number, state in prepared.by_feeder(islands.ask_all(IslandAgent.checkpoint)).items()
     }
     islands.ask(
         IslandAgent.restore, {own: ([starts[one] for one in prepared.islands[own]],) for own in islands.working}
@@ -163,7 +163,7 @@ def _plan_day(
         together, round_ = prepared.together, present.round
         plans = together.plan(islands, round_) if together else islands.ask_all(IslandAgent.plan, round_)
         states = islands.ask_all(IslandAgent.dump)
-    for error in islands.raised.values():
+    for error in islands.errors.values():
         raise error
     return list(prepared.by_feeder(plans).values()), list(prepared.by_feeder(states).values())
 

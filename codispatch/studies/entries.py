@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.agents.load import PV, Load
-from codispatch.agents.pv import Inverters
+from codispatch.agents.load import Load
+from codispatch.agents.pv import PV, Inverters
 from codispatch.grid.wiring import BusAllocation
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError

@@ -7,7 +7,7 @@ from itertools import accumulate
 import numpy as np
 
 from codispatch.agents.records import RoundResult, StepBatch
-from codispatch.agents.state import Arrays, prefixed, under
+from codispatch.agents.state import Arrays, prefixed, unprefixed
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
 from codispatch.model.timeline import Timeline
@@ -49,10 +49,10 @@ class Ledger:
         """By feeder. One that has no lap has failed, and its steps get no figures."""
         plans_kw, slots = {}, {}
         for feeder, tally in enumerate(self.tallies):
-            planned, slot = (laps[feeder].planned, laps[feeder].slot) if feeder in laps else ([], None)
+            planned, slot = (laps[feeder].planned, laps[feeder].batch) if feeder in laps else ([], None)
             for round_, plan in planned:
                 self._enter_plan(feeder, round_, plan)
-            ahead = rows.last_word(under("planned", tally), planned, steps)
+            ahead = rows.last_word(unprefixed("planned", tally), planned, steps)
             tally |= prefixed("planned", {name: values[steps.steps :].copy() for name, values in ahead.items()})
             if steps.steps:
                 plans_kw[feeder], slots[feeder] = ahead["plan_kw"], self._enter_steps(feeder, steps, ahead, slot)
@@ -62,7 +62,7 @@ class Ledger:
             self.parts.add("shared", steps.steps, key, common.rows(steps, plans_kw, slots))
 
     def forecast_warnings(self, feeder: int) -> Counter[str]:
-        tally = under("warning", self.tallies[feeder])
+        tally = unprefixed("warning", self.tallies[feeder])
         return Counter(dict(zip(tally["text"].tolist(), tally["count"].tolist(), strict=True)) if tally else {})
 
     def _enter_plan(self, feeder: int, round_: Round, plan: Plan) -> None:

@@ -38,7 +38,7 @@ from codispatch.studies.site import Site, open_site
 from codispatch.studies.tariffs import read_tariff
 
 if TYPE_CHECKING:
-    from codispatch.agents.together import CoupledIslands
+    from codispatch.agents.runtime.coupled_islands import CoupledIslands
     from codispatch.studies.splitting import Split
 
 Answer = TypeVar("Answer")
@@ -69,7 +69,7 @@ class Prepared:
         """None if the islands share nothing with one another."""
         if not across_islands(self.study, self.feeders_by_island):
             return None
-        from codispatch.agents.together import CoupledIslands
+        from codispatch.agents.runtime.coupled_islands import CoupledIslands
 
         return CoupledIslands(self.feeders_by_island, self.study.city)
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from codispatch.agents.load import PV, Load
+from codispatch.agents.load import Load
+from codispatch.agents.pv import PV
 from codispatch.files.series import read_power
 from codispatch.grid.wiring import BusAllocation
 from codispatch.model.errors import InputError

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from codispatch.agents.battery import Batteries
-from codispatch.agents.equivalent_circuit_battery import CircuitBatteries
+from codispatch.agents.equivalent_circuit_battery import EquivalentCircuitBatteries
 from codispatch.agents.generator import Generators, tick_response
 from codispatch.files.circuits import read_circuit
 from codispatch.model.arrays import IntArray
@@ -32,7 +32,7 @@ def battery_maker(findings: Findings, entry: BatteryEntry) -> Callable[[IntArray
             ratings[name] = float(circuit.energy_kwh(np.array(ratings[name] / entry.capacity_kwh)))
         ratings["max_power_kw"] = min(entry.max_power_kw, circuit.sustained_kw())  # All that plans count on.
         own: dict[str, Any] = {"initial_soc": entry.initial_soc, "circuit": circuit, "seed": findings.study.seed}
-        kind = partial(CircuitBatteries, **own, **errors)
+        kind = partial(EquivalentCircuitBatteries, **own, **errors)
     return lambda unit, port: kind(
         unit, port, **{name: np.full(len(unit), float(own)) for name, own in ratings.items()}
     )

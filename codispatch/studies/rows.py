@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from codispatch.agents.config import Feeder
-from codispatch.agents.records import Metered, StepBatch, TickRecords
+from codispatch.agents.records import MeterReadings, StepBatch, TickRecords
 from codispatch.agents.state import Arrays
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import FloatArray
@@ -68,7 +68,7 @@ def blank_slot(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> St
     levels, point = unknown(ticks, len(feeder.wiring.allocations)), unknown(ticks, 2 * len(feeder.wiring.ports))
     each, none = unknown(ticks), np.zeros(ticks, dtype=np.int64)
     flows = Flows(np.full(ticks, complex(np.nan, np.nan)), each, each, each, each, none.astype(bool), each)
-    metered = Metered(*[unknown(steps, assembly.meters)] * 3)
+    metered = MeterReadings(*[unknown(steps, assembly.meters)] * 3)
     return StepBatch(
         TickRecords(levels, point, point, each, none, none, each, unknown(ticks, 0, 0)), flows, flows, metered
     )

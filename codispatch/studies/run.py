@@ -5,10 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from codispatch.agents.records import Validation
-from codispatch.agents.runtime.loop import Loop, RunPosition, side_by_side
-from codispatch.agents.runtime.placement import placed
-from codispatch.agents.tripped import failure_in
+from codispatch.agents.records import Validation, failure_in
+from codispatch.agents.runtime.loop import Loop, RunPosition, advance_independently
+from codispatch.agents.runtime.placement import place_islands
 from codispatch.grid.wiring import LoadFlowMismatch
 from codispatch.model.errors import InputError
 from codispatch.model.results import Results, with_tables
@@ -145,16 +144,16 @@ def _simulate(
         tell(doing, _share(prepared, position.done))
 
     workers, memory_b = prepared.study.workers, require_room_to_run(prepared, address)
-    with placed(prepared.feeders_by_island, control, prepared.placement, address, workers, memory_b) as islands:
+    with place_islands(prepared.feeders_by_island, control, prepared.placement, address, workers, memory_b) as islands:
         loop, together = Loop(islands, position), prepared.together
         announce()
-        for steps, laps in loop.run(control.timeline, rounds, together.advance if together else side_by_side):
+        for steps, laps in loop.run(control.timeline, rounds, together.advance if together else advance_independently):
             with writing(opened):
                 ledger.enter(steps, prepared.by_feeder(laps))
                 laps.clear()  # Or two rounds' would be in memory.
                 opened.note(prepared, position, ledger)
             announce()
-        audits = prepared.by_feeder(loop.audit(control.timeline.end_s))
+        audits = prepared.by_feeder(loop.validate(control.timeline.end_s))
     return [
         audits.get(number) or Validation(LoadFlowMismatch(), [], np.full(len(feeder.meter), np.nan))
         for number, feeder in enumerate(prepared.feeders)

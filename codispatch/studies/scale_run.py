@@ -12,7 +12,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from codispatch.agents.runtime.usage import Meter, Usage, metered, usage
+from codispatch.agents.runtime.usage import Usage, UsageMeter, measured_usage, usage
 from codispatch.model.errors import CodispatchError, InputError, SolveError
 from codispatch.report.text import count
 
@@ -113,7 +113,7 @@ def _measure_here(size: Size, address: str | None, folder: Path) -> Measured:
         warm_up, idle = partial(run_prepared, prepare(small), None, _unheard), usage()
         study_file = write_city(folder / "city", size.feeders, size.devices)
         study = load_study(study_file, {"placement": "packed", "workers": size.workers})
-        with metered(warm_up) as meter:
+        with measured_usage(warm_up) as meter:
             before, begun_s = usage(), time.perf_counter()
             try:
                 summary = run(study, out=folder / "results", address=address).summary
@@ -131,7 +131,7 @@ def _unheard(doing: str, share: float) -> None:
     pass
 
 
-def _costs(elapsed_s: float, driver: Usage, meter: Meter, total_cost: float) -> Costs:
+def _costs(elapsed_s: float, driver: Usage, meter: UsageMeter, total_cost: float) -> Costs:
     everyone = [driver, *meter.actors]
     return Costs(
         wall_s=elapsed_s - sum(meter.starts_s),

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from math import inf
 
-from codispatch.agents.config import Feeder, in_common
-from codispatch.agents.control.trackers import tracker_of
+from codispatch.agents.config import Feeder, coupled_feeders
+from codispatch.agents.control.trackers import tracker_class
 from codispatch.grid.wiring import Trunk
 from codispatch.model.limits import Connection, SharedLimit
 from codispatch.model.schema.base import suggestion
@@ -62,11 +62,11 @@ def across_islands(study: Study, by_island: Sequence[Sequence[Feeder]]) -> bool:
 def check_sharing(findings: Findings, feeders: Sequence[Feeder]) -> None:
     study = findings.study
     one_plan = study.city.one_plan and len(feeders) > 1
-    if one_plan and not tracker_of(study.track.method).follows_plan:
+    if one_plan and not tracker_class(study.track.method).follows_plan:
         findings.fault(
             "city", "one_plan", cause=f"under {study.track.method}, no feeder covers for another. Use direct."
         )
-    coupled = one_plan or any(in_common(feeders))
+    coupled = one_plan or any(coupled_feeders(feeders))
     if coupled and study.replan and "alert" in study.replan.when:
         cause = "feeders that share a transformer, a limit or a plan all replan together, and so not on one's alert."
         findings.fault("replan", "when", cause=f"{cause} Use replan.every.")

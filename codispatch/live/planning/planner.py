@@ -128,12 +128,12 @@ class Planner:
         )
         state = replace(
             agents.dump(),
-            standing=commitment,
+            commitment=commitment,
             peaks_kw={local_month(now_s, round_.horizon.zone): self._peak_kw},
-            in_force=before.in_force if before and round_.cause != "gate" else None,
+            active_plan=before.active_plan if before and round_.cause != "gate" else None,
         )
         if before:
-            state = replace(state, shards=(replace(state.shards[0], sent=before.shards[0].sent),))
+            state = replace(state, shards=(replace(state.shards[0], sent_pilots=before.shards[0].sent_pilots),))
         agents.load(state)
         power_kva = agents.plan(round_).power_kva[round_.committed_steps]
         self._feeder, self._agents = feeder, (key, agents)

@@ -8,7 +8,7 @@ import codispatch
 from codispatch.agents.build import local_aggregator
 from codispatch.agents.island import IslandAgent
 from codispatch.agents.runtime.link import Local
-from codispatch.agents.runtime.placement import deal, placed
+from codispatch.agents.runtime.placement import deal, place_islands
 from codispatch.agents.runtime.ray_start import embedded_ray
 from codispatch.agents.runtime.supervisor import _Watched
 from codispatch.agents.shard import ShardAgent
@@ -54,8 +54,8 @@ def test_shards_are_actors_and_change_no_result(scene, ray_running):
     inline = scene.run(LOAD, GARAGE, homes, **keys)
     assert_same_results(inline, scene.run(LOAD, GARAGE, homes, placement="packed", workers=3, **keys))
     prepared = prepare(codispatch.load_study(scene.folder / "study.yaml"))
-    with placed(prepared.feeders_by_island, prepared.control, "packed", workers=3) as islands:
-        islands.ask_all(IslandAgent.carried)
+    with place_islands(prepared.feeders_by_island, prepared.control, "packed", workers=3) as islands:
+        islands.ask_all(IslandAgent.checkpoint)
         assert list(actors().values()).count("ray::ShardAgent") == 3
 
 
@@ -99,8 +99,8 @@ def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):
 
 def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_running):
     prepared = prepare(codispatch.load_study(scene.write(*DEVICES, net=chain())))
-    with placed(prepared.feeders_by_island, prepared.control, "actors") as islands:
-        islands.ask_all(IslandAgent.carried)
+    with place_islands(prepared.feeders_by_island, prepared.control, "actors") as islands:
+        islands.ask_all(IslandAgent.checkpoint)
         roles = list(actors().values())
         expected = {"Battery": 2, "Charger": 3, "PV": 1, "Load": 1, "Aggregator": 1, "Grid": 1}
         assert {role: roles.count(f"ray::{role}Agent") for role in expected} == expected

@@ -8,7 +8,7 @@ from codispatch.agents.city import CityCoordinator
 from codispatch.agents.config import Feeder
 from codispatch.agents.island import IslandAgent, slots_of
 from codispatch.agents.records import RoundResult
-from codispatch.agents.runtime.island_pool import Islands
+from codispatch.agents.runtime.island_pool import IslandPool
 from codispatch.agents.runtime.loop import IslandFailedError
 from codispatch.coordinator.city.messages import Share
 from codispatch.model.plan import Plan
@@ -25,10 +25,10 @@ class CoupledIslands:
     def __init__(self, by_island: Sequence[Sequence[Feeder]], options: CityOptions) -> None:
         self._by_island, self._options = by_island, options
 
-    def plan(self, islands: Islands, round_: Round) -> dict[int, list[Plan]]:
+    def plan(self, islands: IslandPool, round_: Round) -> dict[int, list[Plan]]:
         return _Round(islands, self._by_island, self._options).plan(round_)
 
-    def advance(self, islands: Islands, round_: Round, steps: Timeline) -> dict[int, list[RoundResult]]:
+    def advance(self, islands: IslandPool, round_: Round, steps: Timeline) -> dict[int, list[RoundResult]]:
         together = _Round(islands, self._by_island, self._options)
         together.plan(round_)
         together.operate(steps)
@@ -38,7 +38,7 @@ class CoupledIslands:
 class _Round:
     """The feeders of the islands that work, as the coordinator's `Members`."""
 
-    def __init__(self, islands: Islands, by_island: Sequence[Sequence[Feeder]], options: CityOptions) -> None:
+    def __init__(self, islands: IslandPool, by_island: Sequence[Sequence[Feeder]], options: CityOptions) -> None:
         self._islands = islands
         self._places = [(island, own) for island in islands.working for own in range(len(by_island[island]))]
         self._coordinator = CityCoordinator([by_island[island][own] for island, own in self._places], options)
