@@ -188,6 +188,7 @@ def _line_faults(net: PandapowerNet) -> Iterator[str]:
     cause = "r_ohm_per_km and x_ohm_per_km are both 0. Fill them in, or join the buses with a switch."
     yield from _rows("line", no_impedance, cause)
     in_amperes = rating_ka.between(*_AMPERES) & ~(np.sqrt(3) * voltage_kv * rating_ka).round(3).isin(_NO_LIMIT_MVA)
+    in_amperes &= resistance > 0.005  # One line that stands for very many cables has less, and may carry that much.
     cause = "which no line carries. Give it in kA rather than in A, or as 99999 for a line without a limit."
     yield from _values("line", lines, "max_i_ka", in_amperes, cause)
     # Where the resistance is per metre too, the impedance is right.

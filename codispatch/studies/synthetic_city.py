@@ -78,16 +78,18 @@ def _network(rng: np.random.Generator, feeders: int, rated_kva: float) -> Pandap
     pandapower.create_ext_grid(net, slack[0, 0])
     net.ext_grid = net.ext_grid.loc[[0] * feeders].reset_index(drop=True)  # One by one takes quadratic time.
     net.ext_grid["bus"], net.ext_grid["name"] = slack.ravel(), [f"feeder {n + 1}" for n in range(feeders)]
+    transformers = int(np.ceil(rated_kva / 10_000))  # A single one far larger would be refused as a rating in kVA.
     pandapower.create_transformers_from_parameters(
         net,
         slack.ravel(),
         busbar.ravel(),
-        sn_mva=rated_kva / 1000,
+        sn_mva=rated_kva / 1000 / transformers,
         vn_hv_kv=20,
         vn_lv_kv=0.4,
         vkr_percent=1,
         vk_percent=4,
-        pfe_kw=rated_kva / 1000,
+        pfe_kw=rated_kva / 1000 / transformers,
+        parallel=transformers,
         i0_percent=0.2,
     )
     upper = np.where(np.arange(_STREETS * _STOPS) % _STOPS, stops - 1, busbar)

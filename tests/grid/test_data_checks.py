@@ -11,6 +11,7 @@ from codispatch.grid.data_checks import data_faults, require_sound_tables
 from codispatch.grid.islands import LimitOverrides
 from codispatch.grid.library import open_network
 from codispatch.grid.options import option_faults
+from codispatch.studies.synthetic_city import _network
 from tests.networks import village
 
 VILLAGE = village()
@@ -103,6 +104,10 @@ def test_a_doubled_index_a_missing_column_and_an_empty_flag_are_named():
 @pytest.mark.parametrize("name", ["simbench_lv_rural3_2", "case533mt_hi_converted"])
 def test_published_files_have_no_fault(shared_data, name):
     assert not data_faults(open_network(str(shared_data / "networks" / f"{name}.json")), LimitOverrides())
+
+
+def test_the_synthetic_city_has_no_fault_however_large_its_feeders():
+    assert not data_faults(_network(np.random.default_rng(0), 1, rated_kva=300_000), LimitOverrides())
 
 
 def test_each_stored_option_that_cannot_be_followed_is_named():
