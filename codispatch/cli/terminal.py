@@ -123,6 +123,7 @@ def day_plan_lines(summary: dict[str, Any]) -> list[str]:
         lines += [f"{name}:"] * (len(summary["feeders"]) > 1)
         for card in day_plan_page.cards(figures, summary):
             lines += [f"  {label:<34}{value:>14}" for label, value in (card.headline, *card.details)]
+        lines += textwrap.wrap(f"Will the limits hold? {day_plan_page.limits_verdict(figures, summary)[1]}", 100)
         if not figures["storage_too_small"]:  # That is among the warnings.
             lines += textwrap.wrap(day_plan_page.reliability(figures, summary)[1], 100)
     return [line.translate(PLAIN) for line in (*lines, *notes(summary["assumptions"], summary["warnings"]))]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from codispatch.files.schedule import generator_columns
 from codispatch.report import text
+from codispatch.report.metrics import SHORT_KWH
 from codispatch.report.plots import time_series as charts
 from codispatch.report.plots.axes import TimeAxis
 from codispatch.report.plots.event_lanes import Lane, Strip
@@ -50,8 +51,8 @@ def gate_text(summary: dict[str, Any]) -> str:
 
 def too_small_sentence(expected: float | None, security: float | None) -> str:
     return (
-        f"The storage is too small for a security level of {text.share(security)}: expect {text.share(expected)} of "
-        f"the steps on plan instead. More storage, a later gate or a better forecast would raise it."
+        f"The storage is too small, in power or in energy, for a security level of {text.share(security)}: expect "
+        f"{text.share(expected)} of the steps on plan instead. More of either, or a better forecast, would raise it."
     )
 
 
@@ -69,7 +70,32 @@ def reliability(figures: dict[str, Any], summary: dict[str, Any]) -> tuple[Grade
         )
     if expected < security:
         return "mixed", f"The plan is expected to come just short of its security level of {text.share(security)}."
+    if figures["over_limit_steps"] or figures["diverged_steps"] or any(summary["over_shared_limit_steps"].values()):
+        return "mixed", "Unknown: the estimate takes no account of the limits, and the plan does not keep them."
     return "good", f"The plan is expected to reach its security level of {text.share(security)}."
+
+
+def limits_verdict(figures: dict[str, Any], summary: dict[str, Any]) -> tuple[Grade, str]:
+    """Say whether one feeder's plan is expected to keep the limits and to serve its devices."""
+    shared = summary["over_shared_limit_steps"]
+    faults = {
+        f"{text.amount(summary['unsupplied_kw'], 'kW')} of load has no supply": summary["unsupplied_kw"],
+        f"a limit is expected to break at {text.count(figures['over_limit_steps'], 'step')}": figures[
+            "over_limit_steps"
+        ],
+        "the plans together pass a shared limit": any(shared.values()),
+    }
+    if figures["diverged_steps"]:
+        return "bad", f"Unknown: the load flow diverged at {text.count(figures['diverged_steps'], 'step')}."
+    if found := [fault for fault, extent in faults.items() if extent]:
+        return "bad", f"No: {', and '.join(found)}."
+    if unchecked := summary["study"]["unchecked_limits"]:
+        return "mixed", f"Not known in full: without a network, {text.listing(unchecked)} cannot be checked."
+    if not (shared or figures["has_group_limits"] or any(limit is not None for limit in figures["limits"].values())):
+        return "neutral", "Not checked: the study sets no limits."
+    if figures["unmet_kwh"] > SHORT_KWH:
+        return "mixed", f"Yes, but cars or batteries will lack {text.amount(figures['unmet_kwh'], 'kWh')}."
+    return "good", "Yes, if the forecast holds."
 
 
 def cards(figures: dict[str, Any], summary: dict[str, Any]) -> list[Answer]:
@@ -91,6 +117,12 @@ def cards(figures: dict[str, Any], summary: dict[str, Any]) -> list[Answer]:
             *reliability(figures, summary),
             ("Steps expected on plan", text.share(figures["expected_tracking_ratio"])),
             [] if security is None else [("Security level", text.share(security))],
+        ),
+        Answer(
+            "Will the limits hold?",
+            *limits_verdict(figures, summary),
+            ("Steps expected over a limit", f"{figures['over_limit_steps']:,}"),
+            [],
         ),
         Answer("What does it cost?", "neutral", "If the plan is followed, without demand charges.", cost, trade),
         Answer(

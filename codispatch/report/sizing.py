@@ -8,7 +8,7 @@ import pandas as pd
 
 from codispatch.report import text
 from codispatch.report.comparable_cost import ADJUSTMENTS, same_cost
-from codispatch.report.comparison.runs import broke_limits
+from codispatch.report.comparison.runs import flaws_named
 from codispatch.report.plots.xy import Curve, Plot, pen, sketch
 from codispatch.report.run.page import environment
 from codispatch.report.run.verdicts import Answer
@@ -80,7 +80,7 @@ def sections(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Section]:
     cost = Section(
         "Which size costs least?",
         f"The total is the comparable cost of the run, plus the battery at {summary['cost_per_kwh']:,.10g} per kWh "
-        f"over {summary['lifetime_years']:g} years. A size that breaks a limit counts only if all do.",
+        f"over {summary['lifetime_years']:g} years. Limits and full cars come before money.",
         [_costs_least(answer, by_size, summary) for answer, by_size in periods],
     )
     cost_decides = any(
@@ -159,8 +159,8 @@ def _costs_least(answer: dict[str, Any], runs: pd.DataFrame, summary: dict[str, 
     else:
         verdict = f"It costs {money(-saving)} a day more than {than}."
     cheaper = whole[whole.daily_total_cost < run.daily_total_cost]
-    if broke_limits(cheaper).any():
-        verdict += " Every cheaper size breaks a limit."
+    if len(cheaper):
+        verdict += f" Cheaper sizes do worse, with {flaws_named(cheaper)}."
     caveats = {
         "It is the largest tried, and more may pay.": size_kwh == runs.index.max() and saving > 0,
         "It is the smallest tried, and less may pay.": size_kwh == runs.index.min() > 0,

@@ -15,13 +15,15 @@ from codispatch.model.ports import ALL_PHASES, NONE, PHASES
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
 from codispatch.model.sessions import ChargingLog, Sessions
-from codispatch.model.timeline import Timeline
+from codispatch.model.timeline import DAY_S, Timeline, local_text
 from codispatch.studies.data import charging_log
 from codispatch.studies.findings import Findings
 from codispatch.studies.groups import has_phases
 
 _MOST_ONE_PHASE_A = 33  # 32 A, and a little for a power that was rounded up.
 _PROMPT_TICK_S = 300
+_FEWEST_STAYS = 20  # A shorter log is a list of cases, and shows no rhythm.
+_QUIET_DAYS = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,7 @@ def read_cars(findings: Findings, entry: ChargersEntry, run: Timeline, *, first_
         present.taken_kwh[entry.name] = taken_kwh[during]
     else:
         during = (log.arrival_s >= start_s) & (log.arrival_s < run.end_s)
+        _require_coverage(entry, log, run)
         _note_log(findings, entry, log, during, run, first_gate_s=None if foresight else first_gate_s)
     if entry.pilot and not present and (study.tick or study.step).total_seconds() > _PROMPT_TICK_S:
         findings.assumptions.append(
@@ -115,6 +118,20 @@ def _phase(findings: Findings, entry: ChargersEntry, log: ChargingLog, single: B
         )
     wired = [PHASES.index(entry.wiring.get(name, entry.phase or "L1")) for name in log.charger.tolist()]
     return np.where(single, np.array(wired, dtype=np.int64), ALL_PHASES)
+
+
+def _require_coverage(entry: ChargersEntry, log: ChargingLog, run: Timeline) -> None:
+    """Refuse a run that reaches so far beyond a busy log that the missing cars cannot be a quiet spell."""
+    if len(log) < _FEWEST_STAYS:
+        return
+    first_s, last_s = log.arrival_s[[0, -1]]
+    longest_quiet_s = max(_QUIET_DAYS * DAY_S, np.diff(log.arrival_s).max())
+    if max(first_s - run.start_s, run.end_s - last_s) > longest_quiet_s:
+        first, last = (local_text(int(time_s), run.zone) for time_s in (first_s, last_s))
+        raise InputError(
+            f"{entry.sessions.file.name} does not cover the run: its cars arrive from {first} to {last}. "
+            "Change start or days, or complete the file."
+        )
 
 
 def _note_log(

@@ -41,6 +41,7 @@ def day_results(
         generator_series, generator_figures = _generation(assembly, plan, round_.committed_steps)
         tables.append(rows := _rows(prepared, feeder.name, plan, battery_kw, stored_kwh).assign(**generator_series))
         expected = None if rows.on_plan_probability.isna().any() else float(rows.on_plan_probability.mean())
+        status = plan_row(round_, plan)
         feeders[feeder.name] = figures = {
             "expected_tracking_ratio": expected,
             "storage_too_small": expected is not None and security is not None and bool(too_small(expected, security)),
@@ -53,14 +54,17 @@ def day_results(
             "stored_max_kwh": assembly.stored_kwh("max_kwh"),
             "cars_plugged_in": sum(len(cars.unit) for cars in assembly.cars),
             "limits": feeder_limits(feeder),
+            "has_group_limits": bool(len(feeder.wiring.ports.limits)),
+            **{key: status[key] for key in ("over_limit_steps", "diverged_steps", "unmet_kwh")},
         }
         found = [too_small_sentence(expected, security)] if figures["storage_too_small"] else []
-        found += [*plan.warnings, *plan_warnings(pd.DataFrame([plan_row(round_, plan)]))]
+        found += [*plan.warnings, *plan_warnings(pd.DataFrame([status]))]
         found += peak_warnings(
             rows, prepared.study.plan, prepared.study.tolerance_kw or default_tolerance_kw(plan.uncontrolled_kw)
         )
         warnings += [f"{feeder.name}: {warning}" if len(plans) > 1 else warning for warning in found]
-    warnings += _shared_shortfalls(prepared, plans, round_)
+    over_shared = _steps_over_shared_limits(prepared, plans, round_)
+    warnings += _shared_shortfalls(prepared, plans, over_shared)
     schedule = pd.concat(tables, ignore_index=True)
     assumptions = [*present.assumptions, *[_GENERATORS_AT_REST] * any(own.generators for own in prepared.assemblies)]
     probability = schedule.on_plan_probability
@@ -70,6 +74,8 @@ def day_results(
         "issued": local_time(round_.issued_s, "UTC").isoformat(),
         "expected_tracking_ratio": None if probability.isna().any() else float(probability.mean()),
         "feeders": feeders,
+        "over_shared_limit_steps": over_shared,
+        "unsupplied_kw": prepared.unsupplied.load_kw,
         "city": _talks(plans),
         "study": study_description(prepared),
         "warnings": list(dict.fromkeys(warnings)),
@@ -153,10 +159,18 @@ def _talks(plans: Sequence[Plan]) -> dict[str, Any] | None:
     return {"rounds": max(own.city_rounds for own in held), "gap": float(max(own.city_gap for own in held))}
 
 
-def _shared_shortfalls(prepared: Prepared, plans: Sequence[Plan], round_: Round) -> Iterator[str]:
+def _steps_over_shared_limits(prepared: Prepared, plans: Sequence[Plan], round_: Round) -> dict[str, int]:
+    """Count, for each shared limit and trunk, the committed steps at which the feeders' plans together pass it."""
+    counts = {}
     for common in commons_of(prepared.feeders):
         flows = common.flows(np.array([plans[feeder].power_kva[round_.committed_steps] for feeder in common.feeders]))
-        if steps := (~flows.within_limits).sum():
-            yield f"{common.name}: the plans pass a shared limit at {steps} of the day's steps."
+        counts[common.name] = int((~flows.within_limits).sum())
+    return counts
+
+
+def _shared_shortfalls(prepared: Prepared, plans: Sequence[Plan], over_shared: dict[str, int]) -> Iterator[str]:
+    for name, steps in over_shared.items():
+        if steps:
+            yield f"{name}: the plans pass a shared limit at {steps} of the day's steps."
     if (talks := _talks(plans)) and talks["gap"] > prepared.study.city.gap:
         yield f"The feeders' shares are proved to be only within {talks['gap']:.2%} of the least cost."

@@ -12,6 +12,7 @@ from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, HOUR_S, local_text
 
 _QUIET_DAYS = 4  # A long weekend.
+_STALEST_DAYS = 14  # Older measurements tell nothing of the coming day's level.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ class Present:
             raise InputError(f"{file} has no value before the gate at {self._text(gate_s)}. Plan a later day.")
         start_s, end_s = known.edges_s[rows[-1] : rows[-1] + 2].tolist()
         ends = f"{file} ends at {self._text(end_s)}, {_age(gate_s - end_s)} before the gate"
+        if gate_s - end_s > _STALEST_DAYS * DAY_S:
+            raise InputError(f"{ends}. Bring it up to date, or name an earlier day with --day.")
         if gate_s - end_s > DAY_S:
             self.warnings.append(f"The data is stale: {ends}. Bring it up to date, or check the day to plan.")
         elif gate_s - end_s >= end_s - start_s:

@@ -8,13 +8,14 @@ import pandas as pd
 from codispatch.coordinator.dispersion.rules import PRIORITY_RULES
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.results import Results
+from codispatch.model.schema.devices import ChargersEntry
 from codispatch.model.schema.study import Study
 from codispatch.model.timeline import HOUR_S
 from codispatch.report import text
 from codispatch.report.metrics import SHORT_KWH, seconds
 
 _NEAR_LOADING = 0.97
-"""A line or transformer counts as at its limit from this share of it."""
+"""A power or a loading counts as at its limit from this share of it."""
 _NEAR_VOLTAGE_PU = 0.002
 
 
@@ -28,7 +29,8 @@ def short_car_warnings(results: Results, study: Study) -> Iterator[str]:
     causes = {
         "would have been short even at full power from arrival": short.uncontrolled_kwh - short.delivered_kwh
         <= SHORT_KWH,
-        "had too little power under a limit": _unconstrained_kwh(results, short) < short.uncontrolled_kwh - SHORT_KWH,
+        "had too little power under a limit": _unconstrained_kwh(results, short, study)
+        < short.uncontrolled_kwh - SHORT_KWH,
         "waited for the plan, a lower price or a lower peak, and then left sooner or needed more than expected": (
             ~as_stated & (study.forecast.method != "perfect")
         ),
@@ -59,12 +61,15 @@ def _cures(study: Study, *, surprised: bool, held_back: bool) -> list[str]:
     return [f"They charge sooner with {text.listing(settings)}."] if settings else []
 
 
-def _unconstrained_kwh(results: Results, stays: pd.DataFrame) -> FloatArray:
+def _unconstrained_kwh(results: Results, stays: pd.DataFrame, study: Study) -> FloatArray:
     """Return what each car could have taken at full power in those steps of its stay in which no limit was near."""
     energy_kwh, rows_of = np.zeros(len(stays)), results.feeders.groupby("feeder").indices
+    # Discrete pilots can leave unused as much as a car's least current, on three phases.
+    pilots = [entry.pilot for entry in study.devices if isinstance(entry, ChargersEntry) and entry.pilot]
+    unused_kw = max((3 * pilot.min_a * study.voltage_v / 1000 for pilot in pilots), default=0)
     for name, at in stays.groupby("feeder").indices.items():
         cars, rows = stays.iloc[at], results.feeders.iloc[rows_of[name]]
-        free = ~_near_a_limit(results, str(name), rows, cars.max_power_kw.median())
+        free = ~_near_a_limit(results, str(name), rows, unused_kw)
         step_s = results.summary["study"]["step_s"]
         edges_s = seconds(rows.time)[0] + step_s * np.arange(len(rows) + 1)
         free_s = np.append(0, np.cumsum(free * step_s))
@@ -73,21 +78,23 @@ def _unconstrained_kwh(results: Results, stays: pd.DataFrame) -> FloatArray:
     return energy_kwh
 
 
-def _near_a_limit(results: Results, feeder: str, rows: pd.DataFrame, car_kw: float) -> BoolArray:
-    """Mark a feeder's steps in which a limit of its own, of a group or of several feeders had no room for a car."""
+def _near_a_limit(results: Results, feeder: str, rows: pd.DataFrame, unused_kw: float) -> BoolArray:
+    """Mark a feeder's steps in which its own limit, a group's or a shared one was reached to within `unused_kw`."""
     limits = {
         key: np.nan if limit is None else limit for key, limit in results.summary["feeders"][feeder]["limits"].items()
     }
     near = (
-        (rows.actual_kw + car_kw > limits["import_kw"])
+        (rows.actual_kw + unused_kw >= _NEAR_LOADING * limits["import_kw"])
         | (rows.max_loading_percent >= _NEAR_LOADING * limits["max_loading_percent"])
         | (rows.min_voltage_pu <= limits["min_voltage_pu"] + _NEAR_VOLTAGE_PU)
         | rows.actual_kw.isna()
     )
     if (groups := results.groups) is not None:
-        full = (groups.feeder == feeder) & (groups.power_kw + car_kw > groups.import_limit_kw)
+        full = (groups.feeder == feeder) & (groups.power_kw + unused_kw >= _NEAR_LOADING * groups.import_limit_kw)
         near |= rows.time.isin(groups.time[full])
     if (shared := results.shared) is not None:
-        full = (shared.actual_kw + car_kw > shared.import_limit_kw) | ~shared.uncontrolled_within_limits
+        full = (
+            shared.actual_kw + unused_kw >= _NEAR_LOADING * shared.import_limit_kw
+        ) | ~shared.uncontrolled_within_limits
         near |= rows.time.isin(shared.time[full])
     return near.to_numpy()

@@ -42,10 +42,12 @@ def reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float) 
         achieved = ((short.actual_kw - short.plan_kw).abs() <= tolerance_kw).mean()
         has_band = any((built_in_key(entry, "dead_band_kw") or 0) > 2 * tolerance_kw for entry in study.devices)
         band = " A dead band also misses the plan, unless tolerance_kw is half as wide." * has_band
+        cures = {"more power or capacity": True, "a later plan.gate": study.plan.gate, "replan": not study.replan}
         yield (
             f"In {short.plan_issued.nunique():,} of {rows.plan_issued.nunique():,} plans, the storage is too small "
             f"for a security of {100 * security:g}%. They announced {short.on_plan_probability.mean():.0%} instead, "
-            f"and were followed in {achieved:.0%} of their steps. Add storage, move plan.gate later, or replan.{band}"
+            f"and were followed in {achieved:.0%} of their steps. Try "
+            f"{', or '.join(cure for cure, helps in cures.items() if helps)}.{band}"
         )
 
 
@@ -80,7 +82,7 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
     if (rows := plans.solver.str.contains("after structured failed")).any():
         yield f"In {some(rows)}, the structured solver failed, and Clarabel took over."
     if (rows := plans.solver.str.contains("softened")).any():
-        yield f"In {some(rows)}, the storage is too small for the worst case, so its bounds were softened."
+        yield f"In {some(rows)}, the storage has too little power or energy for the worst case."
     if (rows := plans.solver.str.contains("out of reach")).any():
         yield (
             f"In {some(rows)}, the planner asked for an import that is far out of the devices' reach, so the nearest "
@@ -150,7 +152,7 @@ def grid_warnings(
             if peak_kw > (limit_kw := getattr(feeder.connection, f"{name}_kw")) + POWER_TOLERANCE_KW:
                 worst.append(f"{name} at {peak_kw:,.2f} kW (limit {limit_kw:,g})")
         if groups is not None and len(over := groups[~groups.within_limits]):
-            row = over.loc[over.power_kw.abs().idxmax()]
+            row = over.loc[(over.power_kw.abs() / over.import_limit_kw).fillna(0).idxmax()]
             amount = f"at {row.power_kw:,.2f} kW" if row.phase == "all" else f"{row.phase} at {row.current_a:,.1f} A"
             worst.append(f"group {row.group} {amount}")
         yield f"A limit was broken at {broken} of {len(rows)} steps. The worst: {'; '.join(worst)}."

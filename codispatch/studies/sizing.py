@@ -21,7 +21,7 @@ from codispatch.model.schema.tariffs import TariffSection
 from codispatch.report import sizing as sizing_page
 from codispatch.report import text
 from codispatch.report.comparable_cost import ADJUSTMENTS
-from codispatch.report.comparison.runs import broke_limits
+from codispatch.report.comparison.runs import eligible
 from codispatch.report.metrics import as_committed, days_kept, over_limit_ticks, prorated_demand_cost
 from codispatch.studies import folder
 from codispatch.studies.fingerprint import input_files
@@ -114,6 +114,7 @@ def _outcome(results: Results, tariff: TariffSection) -> _Outcome:
         ),
         **{key: summary[key] for key in ("mismatch_kwh", "daily_net_mismatch_kwh", "revised_kwh", "stored_change_kwh")},
         **{key: summary[key] for key in ("over_limit_steps", "diverged_steps", "unsupplied_kw", "comparable_cost")},
+        "undelivered_kwh": summary["undelivered_kwh"],
         "over_limit_ticks": over_limit_ticks(summary),
         "cars_short": summary["cars"]["short"],
         **{f"daily_{key}": costs[key] and costs[key] / days for key in _RUNNING_COSTS},
@@ -233,9 +234,7 @@ def _run_table(question: Question, trials: list[_Trial]) -> pd.DataFrame:
 
 def _answer(period: str, trials: list[_Trial], runs: pd.DataFrame) -> dict[str, Any]:
     too_small_kwh, size_kwh = _bracket(trials, period)
-    whole = runs[runs.comparable_cost.notna()].set_index("size_kwh")
-    if not broke_limits(whole).all():
-        whole = whole[~broke_limits(whole)]
+    whole = eligible(runs[runs.comparable_cost.notna()].set_index("size_kwh"), days=1)
     cheapest = {
         f"least_{cost}_cost_size_kwh": None if whole.empty else float(whole[f"daily_{cost}_cost"].idxmin())
         for cost in ("dispatch", "total")

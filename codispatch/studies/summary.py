@@ -35,6 +35,8 @@ from codispatch.studies.shortfalls import (
 from codispatch.studies.tables import Tables, session_table
 from codispatch.studies.tick_results import circuit_figures, control_figures, control_warnings
 
+_NETWORK_LIMITS = ("min_voltage_pu", "max_voltage_pu", "max_loading_percent")
+
 
 def collect_results(
     prepared: Prepared,
@@ -169,6 +171,7 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
         "tick_s": prepared.control.tick_s,
         "network": sources_text(study.network),
         "split": study.split,
+        "unchecked_limits": [key for key in _NETWORK_LIMITS if getattr(study.limits, key) and not study.network],
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
         "security": built_in_key(study.plan, "security"),

@@ -1,6 +1,7 @@
 """From the study's `tariff` to prices over time."""
 
 from dataclasses import replace
+from datetime import timedelta
 from math import gcd
 
 import numpy as np
@@ -16,13 +17,12 @@ from codispatch.studies.data import covering
 from codispatch.studies.findings import Findings
 
 WHOLE_MONTH_NOTE = (
-    "The run is shorter than a month, but bears a whole month's demand charge. Over whole months, the peak "
-    "weighs less beside the energy."
+    "The run bears a whole month's demand charge for each month that it covers only in part. Over whole months, the "
+    "peak weighs less beside the energy."
 )
 _KEYS = ("import_per_kwh", "export_per_kwh")
 _WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _DAYS = {name: [day] for day, name in enumerate(_WEEK)} | {"weekdays": [0, 1, 2, 3, 4], "weekend": [5, 6]}
-_MONTH_DAYS = 28
 _AROUND_S = 9 * DAY_S  # More than any plan looks past the run.
 
 
@@ -34,7 +34,12 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
             f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
             "the costs in the results use the tariff as given."
         )
-    if section.demand_per_kw and not findings.present and findings.study.days < _MONTH_DAYS:
+    first = findings.study.start
+    if (
+        section.demand_per_kw
+        and not findings.present
+        and (first.day, (first + timedelta(findings.study.days)).day) != (1, 1)
+    ):
         findings.assumptions.append(WHOLE_MONTH_NOTE)
     imbalance = ImbalancePrices(
         section.imbalance_per_kwh,

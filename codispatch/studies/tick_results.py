@@ -100,4 +100,7 @@ def control_warnings(control: dict[str, Any], circuits: dict[str, Any]) -> Itera
     if broken := {name: own["over_limit_ticks"] for name, own in circuits.items() if own["over_limit_ticks"]}:
         worst = max(broken, key=lambda name: broken[name])
         others = f", and so did {len(broken) - 1:,} more" * (len(broken) > 1)
-        yield f"Battery {worst!r} broke a limit of its circuit in {broken[worst]:,} ticks{others}. Raise its margin."
+        yield (
+            f"Battery {worst!r} broke a limit of its circuit in {broken[worst]:,} ticks{others}. "
+            "If its model or its measurements are rough, a higher margin helps."
+        )

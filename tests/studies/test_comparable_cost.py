@@ -93,3 +93,16 @@ def test_a_stay_that_is_too_brief_is_blamed_on_neither_a_limit_nor_the_peak(scen
     results = scene.run(LOAD, GARAGE, limits={"import_kw": 50}, tariff={"demand_per_kw": 1, "peak_so_far_kw": 90})
     (warning,) = [warning for warning in results.summary["warnings"] if "left short" in warning]
     assert warning.endswith("by 20.00 kWh in all: 1 would have been short even at full power from arrival.")
+
+
+def test_a_limit_that_never_bound_is_not_blamed(scene):
+    scene.cars((*stay("03 19:00", "03 21:00", 10, 11)[:4], local("2025-06-04 05:00"), 10))
+    results = scene.run(GARAGE, limits={"import_kw": 12}, tariff={"import_per_kwh": EVENING})
+    assert warned(results, "in all: 1 waited for the plan")
+
+
+def test_a_busy_log_that_ended_long_before_the_run_is_refused(scene):
+    scene.sessions = scene.sessions[pd.to_datetime(scene.sessions.arrival, utc=True) < local("2025-05-25")]
+    assert len(scene.sessions) >= 20
+    with pytest.raises(codispatch.InputError, match=r"sessions.csv does not cover the run.*Change start or days"):
+        scene.run(GARAGE)

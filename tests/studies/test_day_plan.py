@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import codispatch
 from codispatch.cli.main import main
+from codispatch.report.day_plan import cards
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, device, local
 
@@ -151,7 +152,7 @@ def test_the_command_says_when_the_storage_is_too_small(scene, capsys):
     assert main(["plan", str(study), "--out", str(out)]) == 0
     expected = json.loads((out / "summary.json").read_text())["expected_tracking_ratio"]
     assert expected == pytest.approx(pd.read_csv(out / "schedule.csv").on_plan_probability.mean(), abs=1e-6)
-    assert f"too small for a security level of 90.0 %: expect {100 * expected:.1f} %" in capsys.readouterr().out
+    assert f"for a security level of 90.0 %: expect {100 * expected:.1f} %" in capsys.readouterr().out
     assert "The storage is too small" in (out / "report.html").read_text()
 
 
@@ -166,3 +167,17 @@ def test_a_day_of_25_hours_is_read_back_and_names_stay_text(tmp_path):
     assert "<b>" not in (out / "report.html").read_text()
     after = plan(scene, *devices, options={"day": date(2025, 10, 27), "in_force": tmp_path / "today.csv"}, **keys)
     assert np.isfinite(after.schedule.plan_kw).sum() == 48
+
+
+@pytest.mark.parametrize(("limit_kw", "grade"), [(30, "bad"), (300, "good")])
+def test_a_plan_is_green_only_if_it_keeps_the_limits(scene, limit_kw, grade):
+    path = scene.write(LOAD, battery(), step="1h", limits={"import_kw": limit_kw}, plan="probabilistic")
+    summary = codispatch.plan(codispatch.load_study(path)).summary
+    kept, limits, *_ = cards(summary["feeders"]["site"], summary)
+    assert limits.grade == grade
+    assert kept.grade != "good" or grade == "good"
+
+
+def test_measurements_that_are_weeks_old_make_no_plan(scene):
+    with pytest.raises(codispatch.InputError, match=r"meters.csv ends at .* days before the gate.*--day"):
+        codispatch.plan(codispatch.load_study(scene.write(LOAD, battery())), day=date(2025, 7, 15))

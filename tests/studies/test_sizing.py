@@ -13,7 +13,7 @@ from codispatch.studies import sizing, sweep
 from codispatch.studies.ratings import circuit_of
 from codispatch.studies.sizing_question import ask
 from tests.networks import chain
-from tests.scenes import LOAD, battery, local
+from tests.scenes import GARAGE, LOAD, battery, local
 
 TARIFF = {"imbalance_per_kwh": 1, "up_regulation_per_kwh": 2, "down_regulation_per_kwh": 0.5}
 NEVER = {"replan": ["never"]}
@@ -99,6 +99,14 @@ def test_a_battery_that_pays_leads_where_the_plan_needs_none(scene, tmp_path):
     assert found.runs.daily_total_cost[:2].tolist() == pytest.approx([72, 42], abs=1e-2)
     headlines = re.findall(r"<dt>Battery size</dt><dd>(.*?)</dd>", (tmp_path / "out" / "report.html").read_text())
     assert headlines == ["100 kWh", "none for the plan"]
+
+
+def test_a_size_is_not_the_cheapest_by_leaving_cars_short(scene):
+    scene.cars((local("2025-06-03 10:00"), local("2025-06-03 12:00"), 20, 10))
+    path = scene.write(GARAGE, battery(), limits={"import_kw": 5}, forecast="perfect", step="1h")
+    found = size(path, sizes_kwh=[0, 100], **NEVER)
+    assert list(found.runs.daily_total_cost) == sorted(found.runs.daily_total_cost)
+    assert found.summary["answers"][0]["least_total_cost_size_kwh"] == 100
 
 
 def test_a_large_battery_does_not_live_off_its_first_charge(scene):

@@ -10,8 +10,10 @@ from codispatch.report.run.verdicts import falls_short
 
 VARIANT, UNCONTROLLED, PERFECT = "variant", "uncontrolled", "perfect_foresight"
 FORECAST_SCORES = ("skill", "coverage", "energy_coverage", "pinball_kw", "mae_kw")
-_SAME_SERVICE = 1.01
-"""A run that leaves up to this many times the least undelivered energy serves its drivers as well as the best."""
+_SAME_VIOLATIONS = 0.1
+"""A run with up to this share more steps over a limit than the best keeps the limits as well."""
+_SAME_SERVICE = 0.05
+"""A run with up to this share more undelivered energy than the best serves its drivers as well."""
 
 
 def alike(figures: Iterable[float | None]) -> tuple[str, ...]:
@@ -50,14 +52,17 @@ def flaws_named(flawed: pd.DataFrame) -> str:
 def eligible(runs: pd.DataFrame, days: pd.Series | float) -> pd.DataFrame:
     """Keep the runs among which money may decide, by the order of priorities: supply, limits, and then service.
 
-    These are the runs that leave the least load without supply; of those, the ones that keep the limits, if any does;
-    and of those, the ones that leave the least energy undelivered per day. `days` is the length of each run.
+    Each of the three keeps only the runs without that flaw. If all have it, it keeps those that have about the least
+    of it. `days` is the length of each run.
     """
-    runs = runs.assign(daily_undelivered_kwh=runs.undelivered_kwh / days)
-    runs = runs[runs.unsupplied_kw <= runs.unsupplied_kw.min()]
-    if not broke_limits(runs).all():
-        runs = runs[~broke_limits(runs)]
-    return runs[runs.daily_undelivered_kwh <= _SAME_SERVICE * runs.daily_undelivered_kwh.min() + SHORT_KWH]
+    flaws = [
+        (runs.unsupplied_kw, 0.0),
+        ((runs.over_limit_steps + runs.over_limit_ticks) / days, _SAME_VIOLATIONS),
+        (runs.undelivered_kwh.where(runs.undelivered_kwh > SHORT_KWH, 0) / days, _SAME_SERVICE),
+    ]
+    for extent, margin in flaws:
+        runs = runs[extent[runs.index] <= (1 + margin) * extent[runs.index].min()]
+    return runs
 
 
 def ranked(runs: pd.DataFrame) -> pd.DataFrame:

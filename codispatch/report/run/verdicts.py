@@ -324,6 +324,8 @@ def _grid_verdict(summary: dict[str, Any], diverged: tuple[int, int], *, limited
     if summary["unsupplied_generation_kw"]:
         generation = text.amount(summary["unsupplied_generation_kw"], "kW")
         return "mixed", f"Only in part: {generation} of generation is cut off, and was left out."
+    if unchecked := summary["study"]["unchecked_limits"]:
+        return "mixed", f"Not known in full: without a network, {text.listing(unchecked)} cannot be checked."
     if not limited and summary["circuits"]:
         return "good", "The batteries kept their limits. The study sets none for the grid."
     if not limited:

@@ -46,6 +46,10 @@ def test_where_all_leave_cars_short_the_one_that_starves_them_does_not_win():
     assert cheapest.verdict.startswith("Variant 2: b. It left 4 cars short. Passed over: variant 1, cheaper but with")
 
 
+def test_where_all_break_a_limit_the_one_that_breaks_it_most_does_not_win():
+    assert answered(over_limit_steps=[10, 2, 2])[0].verdict.startswith("Variant 2: b.")
+
+
 def test_load_without_supply_is_no_saving():
     cheapest = answered(unsupplied_kw=[300, 0, 0], over_limit_steps=[0, 1, 1])[0]
     assert cheapest.verdict.startswith("Variant 2: b.")

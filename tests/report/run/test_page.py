@@ -98,7 +98,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
         {"name": "Trial", "timezone": "Europe/Berlin", "start": "2025-06-03", "days": table.time.nunique() // 24}
         | {"step_s": 3600, "tick_s": 3600, "network": "town.json", "currency": "EUR"}
         | {"forecast": "perfect", "plan": "codistflow", "track": "direct", "disperse": "plan", "replan": None}
-        | {"security": None}
+        | {"security": None, "unchecked_limits": []}
     )
     own = {"limits": limits, "stored_change_kwh": 0.0}
     usual = priced(figures(table, **terms)) | {
@@ -192,6 +192,7 @@ def test_steps_that_diverged_make_the_verdict_and_the_figures_unknown():
     [
         ({"unsupplied_kw": 1700.0}, "bad", "No: 1,700 kW of load has no supply."),
         ({"unsupplied_generation_kw": 40.0}, "mixed", "40.0 kW of generation is cut off"),
+        ({"study": {"unchecked_limits": ["min_voltage_pu"]}}, "mixed", "min_voltage_pu cannot be checked"),
         ({"pandapower_gap_pu": 0.01}, "mixed", "Unknown: pandapower"),
     ],
 )
