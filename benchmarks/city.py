@@ -19,9 +19,9 @@ from measure import measured_command
 import codispatch
 from codispatch.agents.runtime.ray_start import running_ray
 from codispatch.agents.runtime.usage import measured_usage
-from codispatch.studies.prepare import prepare
+from codispatch.studies.build.prepare import prepare
 from codispatch.studies.run import run_prepared
-from codispatch.studies.synthetic_city import write_city
+from codispatch.studies.synthetic.city import write_city
 
 ROOT = Path(__file__).resolve().parents[1]
 TOWN = ROOT / "examples" / "city.yaml"

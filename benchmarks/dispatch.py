@@ -10,7 +10,7 @@ from pathlib import Path
 from measure import measured_command
 
 import codispatch
-from codispatch.studies.demo import write_demo
+from codispatch.studies.synthetic.demo import write_demo
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -22,7 +22,7 @@ from codispatch.coordinator.dispersion.rules import follow_plan, merit_order_of
 from codispatch.coordinator.dispersion.step_bounds import PlanTarget, StepBounds
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.ports import Ports
-from codispatch.studies import synthetic
+from codispatch.studies.synthetic import profiles as synthetic
 
 BASELINES = {
     "PIQP": fleet_baselines.with_piqp,

@@ -30,7 +30,7 @@ from codispatch.live.demo.world import PV_UNIT, World
 from codispatch.live.server import serving
 from codispatch.live.site import load_site
 from codispatch.model.timeline import DAY_S
-from codispatch.studies import synthetic
+from codispatch.studies.synthetic import profiles as synthetic
 
 SECRET = "secret-of-the-benchmark"
 MAX_A, FUSE_PER_CHARGER_A, RESERVE_A = 16, 10, 30

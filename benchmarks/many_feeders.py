@@ -7,7 +7,7 @@ import argparse
 import sys
 from itertools import pairwise
 
-from codispatch.studies.scale_run import Size, measure
+from codispatch.studies.scale.measure import Size, measure
 
 DEVICES = 1000
 MOST_GROWTH = 1.2  # Of the CPU for each feeder: ten times the feeders may cost twelve times as much.

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import codispatch
-from codispatch.studies import synthetic
+from codispatch.studies.synthetic import profiles as synthetic
 
 BATTERIES, ZONE = 2000, "Europe/Berlin"
 

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from codispatch.files.charging_log.reader import read_sessions
 from codispatch.files.series import read_power
-from codispatch.files.sessions import read_sessions
 from codispatch.model.schema.inputs import PowerFile, SessionsFile
 
 ZONE = "Europe/Berlin"

@@ -14,7 +14,7 @@ import pandas as pd
 
 import codispatch
 from codispatch.files.study import parse_override
-from codispatch.studies.scores import too_small
+from codispatch.studies.results.scores import too_small
 
 STUDY = Path(__file__).parents[1] / "examples" / "appino_household.yaml"
 SERIES = Path(__file__).parents[2] / "shared" / "data" / "series"

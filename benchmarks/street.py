@@ -10,7 +10,7 @@ import pandas as pd
 
 from codispatch.grid.library import quiet_pandapower
 from codispatch.model.results import Results
-from codispatch.studies import synthetic
+from codispatch.studies.synthetic import profiles as synthetic
 
 ZONE, SUMMER, WINTER = "Europe/Berlin", "2025-06-03", "2025-02-04"
 MIN_PU, MAX_PU = 0.95, 1.05

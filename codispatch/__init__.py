@@ -14,12 +14,17 @@ if TYPE_CHECKING:
     from codispatch.model.results import Results
     from codispatch.model.schema.extensions import Bounds, Device, Horizon, Planner
     from codispatch.model.schema.study import Study
-    from codispatch.studies.comparison import Comparison, compare
+    from codispatch.studies.comparison.command import Comparison, compare
     from codispatch.studies.day_plan import DayPlan, plan
-    from codispatch.studies.folder import load_results
-    from codispatch.studies.identify import Identification, identify_circuit, identify_resistance, identify_signal
+    from codispatch.studies.identify.command import (
+        Identification,
+        identify_circuit,
+        identify_resistance,
+        identify_signal,
+    )
     from codispatch.studies.run import run
-    from codispatch.studies.sizing import Sizing, size
+    from codispatch.studies.sizing.command import Sizing, size
+    from codispatch.studies.storage.folder import load_results
 
 __all__ = [
     "Bounds",
@@ -56,31 +61,31 @@ _HOMES = {
     "Bounds": "model.schema.extensions",
     "ClusterError": "model.errors",
     "CodispatchError": "model.errors",
-    "Comparison": "studies.comparison",
+    "Comparison": "studies.comparison.command",
     "DayPlan": "studies.day_plan",
     "Device": "model.schema.extensions",
     "Fleet": "coordinator.aggregation.fleet",
     "FleetSchedule": "coordinator.aggregation.fleet",
     "Group": "coordinator.aggregation.fleet",
     "Horizon": "model.schema.extensions",
-    "Identification": "studies.identify",
+    "Identification": "studies.identify.command",
     "InputError": "model.errors",
     "Planner": "model.schema.extensions",
     "Proof": "coordinator.aggregation.exact.deliverable",
     "Results": "model.results",
-    "Sizing": "studies.sizing",
+    "Sizing": "studies.sizing.command",
     "SolveError": "model.errors",
     "Study": "model.schema.study",
     "Verdict": "coordinator.aggregation.exact.deliverable",
-    "compare": "studies.comparison",
-    "identify_circuit": "studies.identify",
-    "identify_resistance": "studies.identify",
-    "identify_signal": "studies.identify",
-    "load_results": "studies.folder",
+    "compare": "studies.comparison.command",
+    "identify_circuit": "studies.identify.command",
+    "identify_resistance": "studies.identify.command",
+    "identify_signal": "studies.identify.command",
+    "load_results": "studies.storage.folder",
     "load_study": "files.study",
     "plan": "studies.day_plan",
     "run": "studies.run",
-    "size": "studies.sizing",
+    "size": "studies.sizing.command",
 }
 
 

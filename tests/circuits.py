@@ -5,7 +5,7 @@ from pathlib import Path
 from ruamel.yaml import YAML
 
 from codispatch.model.schema.devices import BatteryEntry
-from codispatch.studies.ratings import circuit_of
+from codispatch.studies.build.ratings import circuit_of
 
 SOSSAN = YAML(typ="safe").load(Path(__file__).parents[1] / "examples" / "sossan" / "study.yaml")["devices"][2]
 

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import codispatch
-from codispatch.studies import synthetic
+from codispatch.studies.synthetic import profiles as synthetic
 
 ZONE = "Europe/Berlin"
 LOAD = {"kind": "load", "name": "homes", "series": {"file": "meters.csv", "column": "load_kw"}}

@@ -12,7 +12,7 @@ import codispatch
 from codispatch.cli.main import command_parser
 from codispatch.live.site import load_site
 from codispatch.model.schema.json_schema import study_schema
-from codispatch.studies.demo import write_demo
+from codispatch.studies.synthetic.demo import write_demo
 from docs import generate
 from tests.manual import DOCS, EXTENSION, PAGES, ROOT, command_lines, examples, install_extension, prose
 

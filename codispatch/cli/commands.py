@@ -33,7 +33,7 @@ def _notices_on_stderr() -> Iterator[None]:
 
 def run(study_file: Path, out: Path, settings: list[str], address: str | None, resume: bool = False) -> None:
     study = load_study(study_file, dict(map(parse_override, settings)))
-    from codispatch.studies.journal import has_checkpoint
+    from codispatch.studies.storage.run_directory import has_checkpoint
 
     try:
         with progress_bar() as progress, _notices_on_stderr():
@@ -66,7 +66,7 @@ def size(study_file: Path, out: Path, settings: list[str], address: str | None, 
 
 def demo(out: Path, settings: list[str], address: str | None) -> None:
     """Run the built-in study, and leave a copy of it beside the results. An earlier copy is never replaced."""
-    from codispatch.studies.demo import write_demo
+    from codispatch.studies.synthetic.demo import write_demo
 
     with tempfile.TemporaryDirectory() as scratch:
         study_file = write_demo(Path(scratch, "study"))

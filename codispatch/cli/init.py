@@ -27,7 +27,7 @@ def init(files: list[Path], timezone: str | None, out: Path, schema: bool) -> No
         return
     if not files or not timezone:
         raise InputError("name your files and the site's time zone: codispatch init meter.csv --timezone Europe/Berlin")
-    from codispatch.studies.starter import first_study
+    from codispatch.studies.init.template import first_study
 
     try:
         out = out / "study.yaml" if out.is_dir() or not out.suffix else out

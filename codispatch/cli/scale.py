@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from codispatch.model.errors import CodispatchError
 
 if TYPE_CHECKING:
-    from codispatch.studies.scaling import Scaling
+    from codispatch.studies.scale.command import Scaling
 
 _WIDTH = 100
 
@@ -36,7 +36,7 @@ def _counts(listed: str) -> list[int]:
 
 def _scale(out: Path, feeders: list[int], devices: list[int], workers: list[int], address: str | None) -> None:
     from codispatch.cli.terminal import progress_bar
-    from codispatch.studies.scaling import scale
+    from codispatch.studies.scale.command import scale
 
     with progress_bar() as progress:
         scaling = scale(feeders, devices, workers, out=out, address=address, progress=progress)

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 if TYPE_CHECKING:
     from codispatch.model.results import Results
     from codispatch.report.tables import Table
-    from codispatch.studies.sizing import Sizing
+    from codispatch.studies.sizing.command import Sizing
 
 _ASSUMPTIONS_SHOWN = 5
 PLAIN = str.maketrans({"\u00a0": " ", "−": "-", "–": "-", "✓": "*", "±": None, "≥": ">=", "≤": "<="})

@@ -8,17 +8,17 @@ from typing import Literal
 
 import numpy as np
 
-from codispatch.files.amounts import read_amounts
-from codispatch.files.cells import Column, Table, words
-from codispatch.files.dates import DATE_LIKE
 from codispatch.files.findings import Caution, Findings
-from codispatch.files.numbers import read_numbers
-from codispatch.files.outliers import error_codes, outliers
-from codispatch.files.stamps import SERIALS
-from codispatch.files.table import read_table
-from codispatch.files.times import read_times
-from codispatch.files.titles import stated_units
-from codispatch.files.units import unit_of
+from codispatch.files.table.cells import Column, Table, words
+from codispatch.files.table.numbers import read_numbers
+from codispatch.files.table.opening import read_table
+from codispatch.files.table.titles import stated_units
+from codispatch.files.time.dates import DATE_LIKE
+from codispatch.files.time.series_stamps import read_times
+from codispatch.files.time.stamps import SERIALS
+from codispatch.files.values.amounts import read_amounts
+from codispatch.files.values.outliers import error_codes, outliers
+from codispatch.files.values.units import unit_of
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import PowerFile, PowerUnit, SeriesFile

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from codispatch.files.clock import in_utc
 from codispatch.files.findings import Findings
-from codispatch.files.intervals import in_order, intervals_s
-from codispatch.files.stamps import Stamps
+from codispatch.files.time.clock import in_utc
+from codispatch.files.time.intervals import in_order, intervals_s
+from codispatch.files.time.stamps import Stamps
 from codispatch.model.arrays import FloatArray
 from codispatch.model.given_forecast import Curves
 

@@ -7,20 +7,20 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from codispatch.files import headers
-from codispatch.files.amounts import read_amounts
-from codispatch.files.cells import Column, Table, words
-from codispatch.files.channels import value_column
-from codispatch.files.clock import NO_CHANGES, Quantity, instants_s
 from codispatch.files.curves import place_curves
-from codispatch.files.end_stamps import settled
 from codispatch.files.findings import Findings
-from codispatch.files.outliers import without_codes, without_outliers
-from codispatch.files.stamps import Stamps
-from codispatch.files.table import open_table
-from codispatch.files.times import read_times, zoned_stamps
-from codispatch.files.titles import stated_units
-from codispatch.files.units import unit_of
+from codispatch.files.table import headers
+from codispatch.files.table.cells import Column, Table, words
+from codispatch.files.table.opening import open_table
+from codispatch.files.table.titles import stated_units
+from codispatch.files.time.clock import NO_CHANGES, Quantity, instants_s
+from codispatch.files.time.end_stamps import settled
+from codispatch.files.time.series_stamps import read_times, zoned_stamps
+from codispatch.files.time.stamps import Stamps
+from codispatch.files.values.amounts import read_amounts
+from codispatch.files.values.channels import value_column
+from codispatch.files.values.outliers import without_codes, without_outliers
+from codispatch.files.values.units import unit_of
 from codispatch.model.arrays import FloatArray
 from codispatch.model.given_forecast import Curves, GivenForecast
 from codispatch.model.schema.inputs import ForecastFile

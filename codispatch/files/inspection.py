@@ -12,20 +12,20 @@ import numpy as np
 from pydantic import ValidationError
 from ruamel.yaml import YAML
 
-from codispatch.files import headers
-from codispatch.files.cells import Table, words
-from codispatch.files.channels import number_columns
+from codispatch.files.charging_log.columns import ARRIVES, STATION
+from codispatch.files.charging_log.reader import read_stays
 from codispatch.files.findings import Caution, Findings
-from codispatch.files.log_columns import ARRIVES, STATION
-from codispatch.files.moments import DURATION, moments
 from codispatch.files.series import check_pv, read_series
-from codispatch.files.sessions import read_stays
-from codispatch.files.slots import by_slot
-from codispatch.files.solar import names_pv
-from codispatch.files.stamps import read_stamps
 from codispatch.files.study_faults import describe
-from codispatch.files.table import open_table
-from codispatch.files.units import states_money
+from codispatch.files.table import headers
+from codispatch.files.table.cells import Table, words
+from codispatch.files.table.opening import open_table
+from codispatch.files.table.slots import by_slot
+from codispatch.files.time.moments import DURATION, moments
+from codispatch.files.time.solar import names_pv
+from codispatch.files.time.stamps import read_stamps
+from codispatch.files.values.channels import number_columns
+from codispatch.files.values.units import states_money
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import (
     PowerFile,

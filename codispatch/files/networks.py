@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from codispatch.files import container
+from codispatch.files.table import container
 from codispatch.model.errors import InputError
 
 _DATA = {

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from codispatch.files.curves import place_curves
-from codispatch.files.numbers import read_numbers
-from codispatch.files.outliers import error_codes, outliers
-from codispatch.files.table import read_table
-from codispatch.files.times import read_times
+from codispatch.files.table.numbers import read_numbers
+from codispatch.files.table.opening import read_table
+from codispatch.files.time.series_stamps import read_times
+from codispatch.files.values.outliers import error_codes, outliers
 from codispatch.model.cells import as_text
 from codispatch.model.rounds import Commitment
 from codispatch.model.schema.inputs import SeriesFile

@@ -7,24 +7,24 @@ from typing import TypeVar
 
 import numpy as np
 
-from codispatch.files import headers
-from codispatch.files.amounts import read_amounts
-from codispatch.files.cells import Table
-from codispatch.files.channels import Channel, choose_channels, number_columns, repeats
-from codispatch.files.clock import Quantity, Readings, in_utc
-from codispatch.files.end_stamps import settled
 from codispatch.files.findings import Findings
-from codispatch.files.intervals import in_order, intervals_s, on_the_step, with_zeros, without_holes
-from codispatch.files.on_change import is_logged_on_change, on_common_stamps, with_repeats
-from codispatch.files.outliers import without_codes, without_outliers
-from codispatch.files.registers import looks_cumulative, running_total
-from codispatch.files.slots import by_slot
-from codispatch.files.solar import check_noon
-from codispatch.files.stamps import Stamps
-from codispatch.files.sums import net_sum
-from codispatch.files.table import open_table
-from codispatch.files.times import read_times, time_columns
-from codispatch.files.units import unit_of
+from codispatch.files.table import headers
+from codispatch.files.table.cells import Table
+from codispatch.files.table.opening import open_table
+from codispatch.files.table.slots import by_slot
+from codispatch.files.time.clock import Quantity, Readings, in_utc
+from codispatch.files.time.end_stamps import settled
+from codispatch.files.time.intervals import in_order, intervals_s, on_the_step, with_zeros, without_holes
+from codispatch.files.time.on_change import is_logged_on_change, on_common_stamps, with_repeats
+from codispatch.files.time.series_stamps import read_times, time_columns
+from codispatch.files.time.solar import check_noon
+from codispatch.files.time.stamps import Stamps
+from codispatch.files.values.amounts import read_amounts
+from codispatch.files.values.channels import Channel, choose_channels, number_columns, repeats
+from codispatch.files.values.outliers import without_codes, without_outliers
+from codispatch.files.values.registers import looks_cumulative, running_total
+from codispatch.files.values.sums import net_sum
+from codispatch.files.values.units import unit_of
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.schema.inputs import PowerFile, PriceFile, RecordedFile, SeriesFile, WeatherFile
 from codispatch.model.series import Series

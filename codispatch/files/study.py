@@ -14,8 +14,8 @@ from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
-from codispatch.files.container import decode
 from codispatch.files.study_faults import describe
+from codispatch.files.table.container import decode
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.size import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES, oversize

@@ -31,13 +31,13 @@ from codispatch.model.schema.forecasts import PerfectOptions
 from codispatch.model.schema.study import Study, place
 from codispatch.model.timeline import local_text
 from codispatch.report.day_plan import render
-from codispatch.studies.assembly import Assembly
+from codispatch.studies.build.assembly import Assembly
+from codispatch.studies.build.prepare import Prepared, daily_rounds_of, prepare, run_timeline
+from codispatch.studies.build.present import Present
 from codispatch.studies.day_plan_results import day_results
-from codispatch.studies.fingerprint import input_files
-from codispatch.studies.folder import DAY_PLAN, claim
-from codispatch.studies.prepare import Prepared, daily_rounds_of, prepare, run_timeline
-from codispatch.studies.present import Present
 from codispatch.studies.run import require_runnable
+from codispatch.studies.storage.fingerprint import input_files
+from codispatch.studies.storage.folder import DAY_PLAN, claim
 
 _FIRST_DAY, _LAST_DAY = date(1971, 1, 1), date(2200, 1, 1)
 

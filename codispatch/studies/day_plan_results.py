@@ -17,15 +17,15 @@ from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.timeline import local_time
 from codispatch.report.day_plan import too_small_sentence
 from codispatch.report.metrics import energy_cost
-from codispatch.studies.assembly import Assembly
-from codispatch.studies.city_results import commons_of
-from codispatch.studies.folder import DAY_PLAN
-from codispatch.studies.prepare import Prepared
-from codispatch.studies.present import Present
-from codispatch.studies.rows import plan_row
-from codispatch.studies.scores import too_small
-from codispatch.studies.shortfalls import peak_warnings, plan_warnings
-from codispatch.studies.summary import feeder_limits, study_description
+from codispatch.studies.build.assembly import Assembly
+from codispatch.studies.build.prepare import Prepared
+from codispatch.studies.build.present import Present
+from codispatch.studies.results.city import commons_of
+from codispatch.studies.results.rows import plan_row
+from codispatch.studies.results.scores import too_small
+from codispatch.studies.results.summary import feeder_limits, study_description
+from codispatch.studies.results.warnings import peak_warnings, plan_warnings
+from codispatch.studies.storage.folder import DAY_PLAN
 
 _GENERATORS_AT_REST = "Each generator starts as its initially_on says: cold, or else running and free to stop."
 

@@ -14,18 +14,18 @@ from codispatch.model.results import Results, with_tables
 from codispatch.model.schema.study import Study, place
 from codispatch.model.timeline import local_time
 from codispatch.report.city.rankings import page_paths
-from codispatch.studies.authorship import KEY_COLUMNS
-from codispatch.studies.city_results import commons_of
-from codispatch.studies.fingerprint import fingerprint, input_files
-from codispatch.studies.folder import RUN, OutputFolder, claim, table_files
-from codispatch.studies.geometry import geometry_table
-from codispatch.studies.journal import Journal, journal, writing
-from codispatch.studies.ledger import Ledger
-from codispatch.studies.memory import require_room_to_prepare, require_room_to_run
-from codispatch.studies.prepare import Prepared, prepare
-from codispatch.studies.stored import store_tables
-from codispatch.studies.summary import collect_results
-from codispatch.studies.tables import Tables
+from codispatch.studies.build.memory import require_room_to_prepare, require_room_to_run
+from codispatch.studies.build.prepare import Prepared, prepare
+from codispatch.studies.results.city import commons_of
+from codispatch.studies.results.geometry import geometry_table
+from codispatch.studies.results.recorder import Ledger
+from codispatch.studies.results.summary import collect_results
+from codispatch.studies.results.tables import Tables
+from codispatch.studies.storage.authorship import KEY_COLUMNS
+from codispatch.studies.storage.fingerprint import fingerprint, input_files
+from codispatch.studies.storage.folder import RUN, OutputFolder, claim, table_files
+from codispatch.studies.storage.run_directory import Journal, journal, writing
+from codispatch.studies.storage.stored_tables import store_tables
 
 _LONG = ("devices", "issued", "ticks", "circuits")  # The tables that are never held whole.
 

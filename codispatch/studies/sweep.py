@@ -10,7 +10,7 @@ from codispatch.agents.runtime.tasks import Workers, workers
 from codispatch.model.errors import InputError, SolveError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study
-from codispatch.studies.prepare import Prepared, prepare
+from codispatch.studies.build.prepare import Prepared, prepare
 from codispatch.studies.run import run_prepared
 
 Digest = TypeVar("Digest")

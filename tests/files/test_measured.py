@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from codispatch.files.charging_log.reader import read_sessions
 from codispatch.files.inspection import inspect_files
-from codispatch.files.sessions import read_sessions
 from codispatch.grid.library import open_network
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import SessionsFile

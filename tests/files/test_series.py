@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from codispatch.files import container
 from codispatch.files.series import read_power, read_prices
+from codispatch.files.table import container
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import PowerFile, PriceFile
 

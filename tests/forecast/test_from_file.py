@@ -19,7 +19,7 @@ from codispatch.model.schema.inputs import ForecastFile
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline
-from codispatch.studies.prepare import prepare
+from codispatch.studies.build.prepare import prepare
 from tests.networks import chain
 from tests.scenes import LOAD, ROOF, ZONE, battery, local, warned
 

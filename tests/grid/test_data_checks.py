@@ -11,7 +11,7 @@ from codispatch.grid.data_checks import data_faults, require_sound_tables
 from codispatch.grid.islands import LimitOverrides
 from codispatch.grid.library import open_network
 from codispatch.grid.options import option_faults
-from codispatch.studies.synthetic_city import _network
+from codispatch.studies.synthetic.city import _network
 from tests.networks import village
 
 VILLAGE = village()

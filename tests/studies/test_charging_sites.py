@@ -10,7 +10,7 @@ import codispatch
 from codispatch.model.schema.tariffs import TimeOfUse
 from codispatch.model.timeline import Timeline
 from codispatch.report.run import charging_site as operator
-from codispatch.studies.tariffs import time_of_use
+from codispatch.studies.build.tariffs import time_of_use
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_invariants, battery, device, local, warned
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

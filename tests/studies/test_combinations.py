@@ -17,7 +17,7 @@ import pytest
 import codispatch
 from codispatch.grid import library, validation
 from codispatch.model.schema.methods import ReplanOptions
-from codispatch.studies import networks
+from codispatch.studies.build import networks
 from tests.cities import substation
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, change_from, local, warned
 

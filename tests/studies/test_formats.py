@@ -11,7 +11,7 @@ import pytest
 import codispatch
 from codispatch.cli.main import main
 from tests.scenes import assert_invariants
-from tests.studies.test_scaling import ideal
+from tests.studies.scale.test_command import ideal
 
 STUDY, RESULTS = Path(__file__).parent / "study_1" / "study.yaml", Path(__file__).parent / "results_1"
 FOLDERS = Path(__file__).parent / "folders_1"
@@ -82,7 +82,7 @@ def test_a_newer_folder_of_another_command_is_not_replaced(tmp_path, capsys, ver
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_another_commands_folder_of_format_1_is_replaced_by_one_with_all_that_it_had(tmp_path, monkeypatch, command):
-    monkeypatch.setattr("codispatch.studies.scaling.measure", ideal)
+    monkeypatch.setattr("codispatch.studies.scale.command.measure", ideal)
     monkeypatch.chdir(FOLDERS)
     now = shutil.copytree(then := FOLDERS / command.split()[0], tmp_path / "out")
     assert main([*command.split(), "--out", str(now)]) == 0

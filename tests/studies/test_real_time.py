@@ -14,7 +14,7 @@ import codispatch
 from codispatch.agents.build import local_aggregator
 from codispatch.model.rounds import Replanning, daily_rounds
 from codispatch.model.timeline import Timeline
-from codispatch.studies.prepare import prepare
+from codispatch.studies.build.prepare import prepare
 from tests.circuits import sossan
 from tests.networks import chain
 from tests.scenes import (

@@ -10,7 +10,7 @@ import pandas as pd
 from codispatch.live.chargers.ocpp_events import Desk
 from codispatch.live.demo.charger import Car
 from codispatch.live.demo.world import World
-from codispatch.studies.synthetic import charging_log, demand_kw, pv_kw
+from codispatch.studies.synthetic.profiles import charging_log, demand_kw, pv_kw
 
 FIRST_DAY = date(2026, 6, 15)
 ZONE = "Europe/Berlin"

@@ -10,7 +10,7 @@ from codispatch.agents.battery import Batteries
 from codispatch.agents.charger import Chargers
 from codispatch.agents.config import Feeder, RunConfig
 from codispatch.coordinator.planning.registry import method_of
-from codispatch.files.intervals import HOLD_S
+from codispatch.files.time.intervals import HOLD_S
 from codispatch.forecast.drivers import expectations
 from codispatch.live.planning.devices import Board, LiveSource, LiveUnits
 from codispatch.live.planning.history import Archive, log_of, row_of
@@ -27,9 +27,9 @@ from codispatch.model.schema.inputs import TableFile
 from codispatch.model.schema.study import GroupLimits, Limits, Study
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
-from codispatch.studies.cars import Cars
-from codispatch.studies.prepare import prepare
-from codispatch.studies.present import Present
+from codispatch.studies.build.chargers import Cars
+from codispatch.studies.build.prepare import prepare
+from codispatch.studies.build.present import Present
 
 FIRST_CAR = 10**9
 """A car's unit is this plus its session's id, and so the same in every plan."""

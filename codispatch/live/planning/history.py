@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from codispatch.files.charging_log.reader import read_sessions
 from codispatch.files.series import read_power, read_pv
-from codispatch.files.sessions import read_sessions
 from codispatch.live.site import DATA_KEYS, Site
 from codispatch.live.storage.database import Database
 from codispatch.live.storage.records import means_kw
@@ -17,7 +17,7 @@ from codispatch.model.schema.live import Charger
 from codispatch.model.series import Series
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import HOUR_S, Timeline
-from codispatch.studies.findings import Findings
+from codispatch.studies.build.diagnostics import Findings
 
 _UNDER_LIMIT = 0.9
 

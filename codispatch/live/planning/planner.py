@@ -22,7 +22,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.schema.study import place
 from codispatch.model.timeline import DAY_S, Timeline, local_month, local_time, midnight_s
-from codispatch.studies.prepare import daily_rounds_of, replanning_of, run_timeline
+from codispatch.studies.build.prepare import daily_rounds_of, replanning_of, run_timeline
 
 _LEARNING = "There is too little history for a plan yet, so the cars share equally and batteries idle."
 

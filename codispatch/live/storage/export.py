@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from ruamel.yaml import YAML
 
-from codispatch.files.intervals import HOLD_S
 from codispatch.files.study import load_study
+from codispatch.files.time.intervals import HOLD_S
 from codispatch.live.planning.history import Archive
 from codispatch.live.site import Site, outlet_name
 from codispatch.live.storage.database import Database, connect
@@ -22,8 +22,8 @@ from codispatch.model.errors import InputError
 from codispatch.model.group_members import selects
 from codispatch.model.schema.base import as_list, expand_user
 from codispatch.model.timeline import DAY_S, Timeline, local_time, midnight_s
-from codispatch.studies.lock import LOCK, locked
-from codispatch.studies.prepare import prepare
+from codispatch.studies.build.prepare import prepare
+from codispatch.studies.storage.lock import LOCK, locked
 
 _EARLIER_S = 13 * 7 * DAY_S
 _AS_WRITTEN = {"timezone": "UTC", "stamp": "start", "gaps": "hold"}  # So that the reader has nothing to ask.

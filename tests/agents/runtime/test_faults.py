@@ -15,7 +15,8 @@ from codispatch.agents.runtime.link import ActorLostError
 from codispatch.agents.runtime.loop import ATTEMPTS
 from codispatch.cli.main import main
 from codispatch.model.errors import ClusterError, SolveError
-from codispatch.studies import journal, sweep
+from codispatch.studies import sweep
+from codispatch.studies.storage import run_directory as journal
 from tests.networks import town
 from tests.scenes import GARAGE, LOAD, assert_same_results, battery, local, warned
 

@@ -12,7 +12,7 @@ from codispatch.agents.runtime.placement import deal, place_islands
 from codispatch.agents.runtime.ray_start import embedded_ray
 from codispatch.agents.runtime.supervisor import _Watched
 from codispatch.agents.shard import ShardAgent
-from codispatch.studies.prepare import prepare
+from codispatch.studies.build.prepare import prepare
 from tests.circuits import sossan
 from tests.networks import chain, town
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_same_results, battery, operate

@@ -8,7 +8,7 @@ from codispatch.cli.main import main
 from codispatch.live.storage import sessions
 from codispatch.live.storage.database import connect
 from codispatch.live.storage.records import put_measurements
-from codispatch.studies.lock import locked
+from codispatch.studies.storage.lock import locked
 from tests.live.rig import MONDAY_S, site_file
 
 

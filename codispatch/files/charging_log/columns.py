@@ -1,0 +1,225 @@
+"""Find the columns of a charging log by their usual names, or by the study's mapping."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import TypeVar
+
+from codispatch.files.findings import Findings, listed
+from codispatch.files.table import headers
+from codispatch.files.table.cells import Column, Table, words
+from codispatch.files.table.headers import says
+from codispatch.files.table.numbers import AMOUNT
+from codispatch.files.time.moments import DURATION, Moment, has_clock, moments, named_moment
+from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.inputs import SessionColumns
+
+Found = TypeVar("Found", Column, Moment)
+Rule = Callable[[str], bool]
+
+TIMES = ("arrival", "departure", "stated_departure")
+ARRIVES = r"arriv\w*|plug(?:ged)? ?in|connect(?:ed|ion)?|ankunft|eingesteckt|aankomst|arrivée|(?:time|check) ?in$"
+_LEAVES = r"depart\w*|(?:plug(?:ged)?|time|check) ?out|unplug\w*|disconnect\w*|abfahrt|a(?:us|b)gesteckt|vertrek|départ"
+_STATED = r"stated|estimated?|expected|planned|request\w*|desired|declared|target|wanted|needed|geplante?|wunsch\w*"
+_CHARGING = r"charg(?:e|ing)|done|lade\w*"
+_ENERGY = r"[km]?wh|\w*energ[iy]\w*|énergie|consum\w*|usage|\w*verbrauch|verbruik|lademenge|geladen\w*|volume"
+_NOT_TAKEN = (
+    rf"{_STATED}|max\w*|min\w*|capacity|kapazität|meter|\w*stand|start|begin|stop|end|soc|per|rate|tariff?|fee|\w*cost\w*"
+    r"|\w*kosten|ghg|co2|savings|solar|green|pv|grid|provider|source|discharged?|cumulative|lifetime|available|[km]?w"
+)
+_METER = r"meter\w*|\w*z(?:ä|ae)hler\w*|reading|value"
+_SOC = r"soc|state of charge|ladestand|ladezustand"
+STATION = (
+    r"charger\w*|evse\w*|charge ?(?:point|box)\w*|charging (?:point|station|pole)|cp ?id|cp|station\w*|wallbox"
+    r"|space id|lade(?:punkt|station|säule)\w*|laad(?:paal|punt)\w*|loadpoint|borne|pole"
+)
+_CONNECTOR = r"conn?ect(?:o|eu)r\w*|connettore|port|socket|outlet|plug (?:id|no|number)|anschluss|stecker"
+_NO_NAME = r"type|typ|model|power|[km]?wh?|status|state|address|city|vendor|make|time|duration|count|owner|cost"
+
+
+def _rule(*needed: str, but: str = "") -> Rule:
+    return lambda name: all(says(name, pattern) for pattern in needed) and not (but and says(name, but))
+
+
+def _is_energy(name: str) -> bool:
+    return says(name, _ENERGY) and not headers.marks_money(name)
+
+
+def _starts(name: str) -> bool:
+    return headers.marks_start(name) and not says(name, _STATED)
+
+
+def _ends(name: str) -> bool:
+    return headers.marks_end(name) and not says(name, _STATED)
+
+
+# For each column, rules from the surest to the least sure. The first that some names meet decides.
+_RULES: dict[str, Sequence[Rule]] = {
+    "stated_departure": [lambda name: says(name, _STATED) and (says(name, _LEAVES) or headers.marks_end(name))],
+    "departure": [
+        _rule(_LEAVES, but=_STATED),
+        lambda name: _ends(name) and not says(name, _CHARGING),
+        _ends,
+    ],
+    "arrival": [
+        lambda name: says(name, ARRIVES) and not says(name, _STATED) and not headers.marks_end(name),
+        lambda name: _starts(name) and not says(name, _CHARGING),
+        _starts,
+        _rule("created"),
+    ],
+    "stated_kwh": [lambda name: _is_energy(name) and says(name, _STATED) and not says(name, "max")],
+    "max_energy_kwh": [_rule("max(?:imum)? energy")],
+    "capacity_kwh": [_rule("battery (?:capacity|size)|capacity [km]?wh|(?:batterie|akku)kapazität")],
+    "arrival_soc": [_rule(_SOC, r"arrival|start|begin|initial")],
+    "target_soc": [_rule(_SOC, _STATED)],
+    "energy_kwh": [
+        lambda name: _is_energy(name) and says(name, "delivered|charged|total") and not says(name, _NOT_TAKEN),
+        lambda name: _is_energy(name) and not says(name, _NOT_TAKEN),
+    ],
+    "max_power_kw": [
+        _rule(r"max(?:imum|imale)?|peak|rated|nominal", r"power|kw|\w*leistung|vermogen", but=r"[km]?wh|req\w*"),
+        _rule("p ?max"),
+    ],
+    "phases": [_rule("phases|phasen")],
+    "claimed": [_rule("claimed")],
+    "duration": [
+        _rule(r"(?:connect\w*|plug\w*(?: in)?|park\w*|total|session) (?:time|duration)|stay|dwell|standzeit"),
+        _rule(DURATION, but=f"{_CHARGING}|idle"),
+        _rule(rf"{DURATION}|charg\w* time|ladezeit", but="idle"),
+    ],
+    "meter_start": [lambda name: says(name, _METER) and headers.marks_start(name)],
+    "meter_stop": [lambda name: says(name, _METER) and headers.marks_end(name)],
+}
+_STANDS_IN = {"duration": "departure", "meter_start": "energy_kwh", "meter_stop": "energy_kwh"}
+
+
+@dataclass
+class LogColumns:
+    times: dict[str, Moment] = field(default_factory=dict)
+    others: dict[str, Column] = field(default_factory=dict)
+    charger: list[Column] = field(default_factory=list)
+
+    def __contains__(self, role: str) -> bool:
+        return role in self.times or role in self.others
+
+    def names(self) -> dict[str, list[str]]:
+        found = {role: moment.sources for role, moment in self.times.items()}
+        found |= {role: (column,) for role, column in self.others.items()} | {"charger": tuple(self.charger)}
+        return {
+            role: [column.name for column in found[role]] for role in SessionColumns.model_fields if found.get(role)
+        }
+
+    def has(self, column: Column) -> bool:
+        timed = any(column in moment.sources for moment in self.times.values())
+        return timed or column in self.others.values() or column in self.charger
+
+
+def find_columns(table: Table, mapping: SessionColumns, findings: Findings) -> LogColumns:
+    """Faults are raised together: without its columns, nothing else can be said of a log."""
+    found, given = LogColumns(), mapping.model_dump(exclude_none=True)
+    for role in SessionColumns.model_fields:
+        if names := given.get(role, (role,) if table.named(role) and role not in (*_STANDS_IN, "driver") else ()):
+            with findings.carrying_on():
+                _take(role, names, table, found, findings)
+    settled = {*found.names(), *given}
+    for role, rules in _RULES.items():
+        if role not in settled and _STANDS_IN.get(role, role) not in found:
+            with findings.carrying_on():
+                _search(role, rules, table, found, findings)
+    if "charger" not in given:
+        found.charger = _chargers(table, found)
+    findings.raise_faults()
+    _require(table, found, given, findings)
+    findings.columns = names = found.names()
+    unusual = {
+        role: taken for role, taken in names.items() if role not in given and list(map(words, taken)) != [words(role)]
+    }
+    if unusual:
+        pairs = "; ".join(f"{role} from {listed(taken)}" for role, taken in unusual.items())
+        findings.note(f"takes {pairs}. Set `columns` if that is wrong.", columns=unusual)
+    unread = [column.name.lower() for column in table.columns if not found.has(column)]
+    for role in ("stated_departure", "stated_kwh", "max_energy_kwh", "max_power_kw", "phases", "charger"):
+        if role not in names and role not in given and (near := get_close_matches(role, unread, n=1, cutoff=0.8)):
+            findings.note(f"column {near[0]!r} is not read. Name it under `columns` if it means {role!r}.")
+    return found
+
+
+def _take(role: str, names: Sequence[str], table: Table, found: LogColumns, findings: Findings) -> None:
+    cure = f"Check `columns.{role}`."
+    if role in TIMES:
+        found.times[role] = named_moment(table, names, findings, cure)
+    elif role == "charger":
+        found.charger = [table.column(name, findings, cure) for name in names]
+    elif len(names) > 1:
+        raise findings.error(f"`columns.{role}` takes one name, not {listed(list(names))}.")
+    else:
+        found.others[role] = table.column(names[0], findings, cure)
+
+
+def _search(role: str, rules: Sequence[Rule], table: Table, found: LogColumns, findings: Findings) -> None:
+    if role in TIMES:
+        free = [moment for moment in _moments(table) if moment not in found.times.values()]
+        if moment := _best(role, rules, free, findings):
+            found.times[role] = moment
+        return
+    timed = {column for moment in moments(table) for column in moment.sources}
+    columns = [column for column in table.columns if column not in timed and not found.has(column)]
+    if role not in ("claimed", "duration"):
+        columns = [column for column in columns if not column.sample or column.mostly(AMOUNT.match)]
+    if column := _best(role, rules, columns, findings):
+        found.others[role] = column
+
+
+def _moments(table: Table) -> list[Moment]:
+    """A column without any cell may be meant for stamps too."""
+    return moments(table) + table.kept(
+        "blank", lambda: [Moment(column) for column in table.columns if not column.sample]
+    )
+
+
+def _best(role: str, rules: Sequence[Rule], candidates: list[Found], findings: Findings) -> Found | None:
+    for rule in rules:
+        fitting = [each for each in candidates if rule(each.name)]
+        if len(fitting) > 1:
+            fitting = [each for each in fitting if _is_full(each)] or fitting
+            fitting = [each for each in fitting if headers.marks_utc(each.name)] or fitting
+        if len(fitting) > 1:
+            names = listed([each.name for each in fitting])
+            raise findings.error(f"the columns {names} may each be the {role}. Choose one with `columns.{role}`.")
+        if fitting:
+            return fitting[0]
+    return None
+
+
+def _is_full(found: Column | Moment) -> bool:
+    return bool(found.sample) if isinstance(found, Column) else bool(found.clock) or has_clock(found.date)
+
+
+def _chargers(table: Table, found: LogColumns) -> list[Column]:
+    """The station and its connector. Of several names for either, the one that tells most rows apart."""
+    chosen = list(found.charger)
+    for pattern in (_CONNECTOR,) if chosen else (STATION, _CONNECTOR):
+        named = [column for column in table.columns if says(column.name, pattern) and not says(column.name, _NO_NAME)]
+        if free := [column for column in named if not found.has(column) and column not in chosen and column.sample]:
+            chosen.append(max(free, key=lambda column: (-column.blank.sum(), len(column.distinct[0]))))
+    return chosen
+
+
+def _require(table: Table, found: LogColumns, given: dict[str, tuple[str, ...]], findings: Findings) -> None:
+    free = [moment for moment in moments(table) if moment not in found.times.values()]
+    if "arrival" not in found and "arrival" not in given and len(free) == 1 and not says(free[0].name, _STATED):
+        found.times["arrival"] = free[0]
+    for role, stand_ins in (
+        ("arrival", ()),
+        ("departure", ("duration",)),
+        ("energy_kwh", ("meter_start", "meter_stop")),
+    ):
+        if role not in found and not (stand_ins and all(other in found for other in stand_ins)):
+            nearest = suggestion(role, [column.name for column in table.columns if column.name])
+            findings.fault(f"no column is named as the {role}. {nearest} Name it in `columns.{role}`.")
+    findings.raise_faults()
+    levels = ("capacity_kwh", "arrival_soc", "target_soc")
+    if lacking := [role for role in levels if role not in found]:
+        if "target_soc" in found:
+            findings.note(f"the state of charge is not used without {' and '.join(lacking)}. Check `columns`.")
+        found.others = {role: column for role, column in found.others.items() if role not in levels}

@@ -1,0 +1,71 @@
+"""Find the rows of totals that no label marks, by adding up the rows around them."""
+
+import numpy as np
+
+from codispatch.files.findings import Findings
+from codispatch.files.table.cells import Column, Table
+from codispatch.files.table.numbers import AMOUNT, read_numbers
+from codispatch.files.time.moments import moments
+from codispatch.model.arrays import BoolArray, FloatArray
+
+_ROUNDING = 0.01  # A total is often summed before its terms are rounded.
+
+
+def without_totals(table: Table, findings: Findings) -> Table:
+    """Drop each row without a stamp in which a number sums the rows of its section, or of the whole table.
+
+    Rows without a stamp at the table's end are dropped too, unless their numbers could be one more row of data.
+    """
+    unstamped = _unstamped(table)
+    if not unstamped.any() or unstamped.all():
+        return table
+    stamps = {column for moment in moments(table) for column in moment.sources}
+    is_sum = np.zeros(len(unstamped), dtype=bool)
+    is_statistic = np.zeros(len(unstamped), dtype=bool)
+    for column in table.columns:
+        if column not in stamps and column.mostly(AMOUNT.match) and not column.blank[unstamped].all():
+            values = _numbers(column, table)
+            is_sum |= _sums(values, unstamped)
+            is_statistic |= _unlike_data(values, unstamped)
+    at_end = np.logical_and.accumulate(unstamped[::-1])[::-1]
+    totals = unstamped & (is_sum | (at_end & is_statistic))
+    findings.drop("footer", "skipped as a total of other rows.", table.lines[totals])
+    return table.take(np.flatnonzero(~totals)) if totals.any() else table
+
+
+def _unstamped(table: Table) -> BoolArray:
+    """Mark the rows in which each point in time lacks its date or its time of day."""
+    unstamped = np.ones(len(table.lines), dtype=bool)
+    for moment in moments(table):
+        unstamped &= np.any([~column.matches(r".*\d.*") for column in moment.sources], axis=0)
+    return unstamped
+
+
+def _numbers(column: Column, table: Table) -> FloatArray:
+    """Read the numbers without their unit. Their faults are left to the reader that uses the column."""
+    return read_numbers(column.replaced(r"^[€$£] ?|\s?[^\d\s.,)-]+$", ""), table, None, Findings(""))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _sums(values: FloatArray, unstamped: BoolArray) -> BoolArray:
+    """Mark the rows without a stamp that hold the sum of the section above or below them, or of all rows."""
+    rows = np.flatnonzero(unstamped)
+    running = np.cumsum(np.where(unstamped, 0, np.nan_to_num(values)))
+    sections = np.diff(running[rows], prepend=0, append=running[-1])
+    lengths = np.diff(rows, prepend=-1, append=len(values)) - 1
+    sections[lengths < 2] = np.nan  # The next row often repeats a single value.
+    is_sum = np.zeros(len(values), dtype=bool)
+    for total in (sections[:-1], sections[1:], running[-1]):
+        for shown in (total, np.round(total, 1), np.round(total)):
+            is_sum[rows] |= np.isclose(values[rows], shown, rtol=_ROUNDING, atol=0)
+    # Zero sums a night of PV, but is also its every value. It is a total only where other rows show the pattern.
+    return is_sum if (is_sum & (values != 0)).any() else np.zeros(len(values), dtype=bool)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _unlike_data(values: FloatArray, unstamped: BoolArray) -> BoolArray:
+    """Mark the values that are the mean of the stamped rows, or are not strictly between their extremes."""
+    data = values[~unstamped & np.isfinite(values)]
+    if not len(data):
+        return np.isfinite(values)
+    return (values <= data.min()) | (values >= data.max()) | np.isclose(values, data.mean(), rtol=_ROUNDING, atol=0)

@@ -1,0 +1,1 @@
+"""From a table's cells to the values of a series: units, sums, running totals and outliers."""

@@ -1,0 +1,162 @@
+"""From an entry's charging log to simulated chargers, with their wiring and what is expected of each car."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from codispatch.agents.charger import Chargers
+from codispatch.forecast.drivers import Expectations, expectations
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find
+from codispatch.model.drivers import Pilots, StayOutcomes
+from codispatch.model.errors import InputError
+from codispatch.model.nesting import Nesting
+from codispatch.model.ports import ALL_PHASES, NONE, PHASES
+from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.devices import ChargersEntry
+from codispatch.model.sessions import ChargingLog, Sessions
+from codispatch.model.timeline import DAY_S, Timeline, local_text
+from codispatch.studies.build.series import charging_log
+from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.groups import has_phases
+
+_MOST_ONE_PHASE_A = 33  # 32 A, and a little for a power that was rounded up.
+_PROMPT_TICK_S = 300
+_FEWEST_STAYS = 20  # A shorter log is a list of cases, and shows no rhythm.
+_QUIET_DAYS = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Cars:
+    entry: ChargersEntry
+    log: ChargingLog
+    expected: Expectations
+    during: BoolArray  # the stays that the results list
+    start_s: int  # earlier arrivals are history
+    kw_per_a: FloatArray
+    phase: IntArray
+
+    def take(self, rows: IntArray) -> "Cars":
+        """Some of the stays. What is expected of them still draws on the whole log."""
+        uncertain, own = find(self.expected.stay_outcomes.unit, rows)
+        stay_outcomes = replace(self.expected.stay_outcomes.take(own), unit=np.flatnonzero(uncertain))
+        expected = Expectations(self.expected.departure_s[rows], self.expected.energy_kwh[rows], stay_outcomes)
+        by_stay: dict[str, Any] = {name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return replace(self, log=self.log.take(rows), expected=expected, **by_stay)
+
+    def groups(self, nesting: Nesting[str]) -> IntArray:
+        names, charger = np.unique(self.log.charger, return_inverse=True)
+        whole = nesting.innermost.get(self.entry.name, NONE)
+        return np.array(
+            [nesting.innermost.get((self.entry.name, name), whole) for name in names.tolist()], dtype=np.int64
+        )[charger]
+
+    def chargers(self, unit: IntArray, port: IntArray) -> Chargers:
+        log, expected, pilot = self.log, self.expected, self.entry.pilot
+        sessions = Sessions(
+            *(unit, port, log.arrival_s, log.departure_s, log.energy_kwh, log.max_power_kw),
+            *(expected.departure_s, expected.energy_kwh),
+            max_discharge_kwh=np.full(len(log), self.entry.vehicle_to_grid_kwh, float),
+            max_energy_kwh=np.nan_to_num(log.max_energy_kwh),
+        )
+        stay_outcomes, pilots = expected.stay_outcomes.take(self.during[expected.stay_outcomes.unit]), Pilots.empty()
+        if pilot:
+            hold_s = np.full(len(log), pilot.hold.total_seconds())
+            pilots = Pilots(unit, pilot.min_a * self.kw_per_a, pilot.step_a * self.kw_per_a, log.max_power_kw, hold_s)
+        charger = np.unique(log.charger, return_inverse=True)[1]
+        return Chargers(sessions, charger, self.start_s, replace(stay_outcomes, unit=unit[stay_outcomes.unit]), pilots)
+
+
+def read_cars(findings: Findings, entry: ChargersEntry, run: Timeline, *, first_gate_s: int, foresight: bool) -> Cars:
+    study, present, log, start_s = findings.study, findings.present, charging_log(findings, entry), run.start_s
+    if unknown := [name for name in entry.wiring if name not in log.charger]:
+        names = np.unique(log.charger).tolist()
+        raise InputError(
+            f"wiring names {unknown[0]!r}, which is no charger of this log. {suggestion(unknown[0], names)}"
+        )
+    if present:  # Cars that came before the horizon count too, and bring what they have taken.
+        (log, taken_kwh), start_s = present.log(log, entry.sessions.file.name), 0
+    if foresight:
+        expected = Expectations(log.departure_s, log.energy_kwh, StayOutcomes.empty())
+    else:
+        expected = expectations(log, study.timezone, study.drivers.risk, until_s=run.end_s)
+    if present:
+        log = replace(log, departure_s=present.departures_s(log, expected.departure_s))
+        during = log.departure_s > run.start_s
+        present.taken_kwh[entry.name] = taken_kwh[during]
+    else:
+        during = (log.arrival_s >= start_s) & (log.arrival_s < run.end_s)
+        _require_coverage(entry, log, run)
+        _note_log(findings, entry, log, during, run, first_gate_s=None if foresight else first_gate_s)
+    if entry.pilot and not present and (study.tick or study.step).total_seconds() > _PROMPT_TICK_S:
+        findings.assumptions.append(
+            f"At {entry.name!r}, a pilot keeps its current for a whole tick, also if its car comes, goes or is full "
+            "part-way. Under a limit, `tick: 5min` or less delivers more."
+        )
+    phases = _phases(findings, entry, log)
+    kw_per_a = phases * study.voltage_v / 1000
+    return Cars(entry, log, expected, during, start_s, kw_per_a, _phase(findings, entry, log, phases == 1))
+
+
+def _phases(findings: Findings, entry: ChargersEntry, log: ChargingLog) -> FloatArray:
+    """On how many each car charges."""
+    most_kw = _MOST_ONE_PHASE_A * findings.study.voltage_v / 1000
+    if (entry.pilot or has_phases(findings.study)) and not entry.phases and np.isnan(log.phases).any():
+        findings.assumptions.append(
+            f"At {entry.name!r}, cars of up to {most_kw:.1f} kW charge on one phase, and faster ones on three. "
+            "The entry's `phases`, or a column of that name, says otherwise."
+        )
+    return np.where(np.isnan(log.phases), entry.phases or np.where(log.max_power_kw <= most_kw, 1, 3), log.phases)
+
+
+def _phase(findings: Findings, entry: ChargersEntry, log: ChargingLog, single: BoolArray) -> IntArray:
+    if not has_phases(findings.study):
+        return np.full(len(log), ALL_PHASES)
+    if not entry.phase and not set(log.charger[single].tolist()) <= entry.wiring.keys():
+        findings.assumptions.append(
+            f"At {entry.name!r}, one-phase cars draw on L1. `phase` and `wiring` say otherwise."
+        )
+    wired = [PHASES.index(entry.wiring.get(name, entry.phase or "L1")) for name in log.charger.tolist()]
+    return np.where(single, np.array(wired, dtype=np.int64), ALL_PHASES)
+
+
+def _require_coverage(entry: ChargersEntry, log: ChargingLog, run: Timeline) -> None:
+    """Refuse a run that reaches so far beyond a busy log that the missing cars cannot be a quiet spell."""
+    if len(log) < _FEWEST_STAYS:
+        return
+    first_s, last_s = log.arrival_s[[0, -1]]
+    longest_quiet_s = max(_QUIET_DAYS * DAY_S, np.diff(log.arrival_s).max())
+    if max(first_s - run.start_s, run.end_s - last_s) > longest_quiet_s:
+        first, last = (local_text(int(time_s), run.zone) for time_s in (first_s, last_s))
+        raise InputError(
+            f"{entry.sessions.file.name} does not cover the run: its cars arrive from {first} to {last}. "
+            "Change start or days, or complete the file."
+        )
+
+
+def _note_log(
+    findings: Findings,
+    entry: ChargersEntry,
+    log: ChargingLog,
+    during: BoolArray,
+    run: Timeline,
+    *,
+    first_gate_s: int | None,
+) -> None:
+    """With foresight, there is no gate to heed."""
+    if not during.any():
+        findings.warnings.append(f"No car arrives at {entry.name!r} during the run.")
+    elif first_gate_s is not None and not (log.arrival_s < first_gate_s).any():
+        findings.warnings.append(f"The log of {entry.name!r} has no history, so the first plans expect no cars there.")
+    if early := int(((log.arrival_s < run.start_s) & (log.departure_s > run.start_s)).sum()):
+        findings.assumptions.append(f"{early} of the cars at {entry.name!r} arrived before the run and are left out.")
+    if first_gate_s is not None and (blank := int(np.isnan(log.stated_departure_s + log.stated_kwh)[during].sum())):
+        findings.assumptions.append(
+            f"{blank} of the drivers at {entry.name!r} stated no departure or no energy. "
+            "Earlier stays give an estimate."
+        )
+    if (brief := during & (log.departure_s - log.arrival_s < run.step_s) & (log.energy_kwh > 0)).any():
+        findings.warnings.append(
+            f"{brief.sum()} of the stays at {entry.name!r}, with {log.energy_kwh[brief].sum():,.2f} kWh, are shorter "
+            "than a step. They charge for as long as they last, and what they miss counts as short."
+        )

@@ -1,0 +1,50 @@
+"""What the second pass over a study finds: faults, which are reported together, and notes for the report."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from codispatch.files.findings import Caution
+from codispatch.model.errors import InputError
+from codispatch.model.schema.inputs import TableFile
+from codispatch.model.schema.study import Study, place
+from codispatch.studies.build.present import Present
+
+Spec = TypeVar("Spec", bound=TableFile)
+Read = TypeVar("Read")
+
+
+@dataclass
+class Findings:
+    study: Study
+    present: Present | None = None  # if only one day is planned, and nothing after its gate is read
+    faults: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+    sources: dict[str, tuple[str, float]] = field(default_factory=dict)
+    """By its key in `forecast.sources`: each source's name in a history, and its level per kW of its file."""
+    _files: dict[TableFile, object] = field(default_factory=dict)
+
+    @contextmanager
+    def at(self, *key: str | int) -> Iterator[None]:
+        """Note the faults that the block raises as those of a key, and go on after it."""
+        try:
+            yield
+        except InputError as error:
+            self.faults += [f"{place(self.study, *key)}: {fault}" for fault in error.faults]
+
+    def fault(self, *key: str | int, cause: str) -> None:
+        self.faults.append(f"{place(self.study, *key)}: {cause}")
+
+    def read(self, reader: Callable[[Spec, str], tuple[Read, list[str]]], spec: Spec) -> Read:
+        """Read a file once, however many entries name it."""
+        if spec not in self._files:
+            self._files[spec], notes = reader(spec, self.study.timezone)
+            for note in notes:
+                (self.warnings if isinstance(note, Caution) else self.assumptions).append(str(note))
+        return self._files[spec]  # type: ignore[return-value]
+
+    def raise_faults(self) -> None:
+        if self.faults:
+            raise InputError(*dict.fromkeys(self.faults))

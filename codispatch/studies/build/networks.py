@@ -1,0 +1,135 @@
+"""Open each of a study's networks, change it as the study says, and split it at its slacks."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+
+import pandas as pd
+
+from codispatch.grid.controllers import controller_notes
+from codispatch.grid.data_checks import data_faults, require_sound_tables
+from codispatch.grid.islands import Island, LimitOverrides, split_islands
+from codispatch.grid.library import PandapowerNet, open_network
+from codispatch.grid.loops import switches_to_open
+from codispatch.grid.options import enforce_generator_limits, option_faults
+from codispatch.grid.supply import nominal_consumption, oversize_faults, total_unsupplied, unsupplied_warning
+from codispatch.grid.support import idle_tap_warnings, named, refusals
+from codispatch.grid.wiring import Unsupplied
+from codispatch.model.errors import InputError
+from codispatch.model.schema.devices import Profile
+from codispatch.model.schema.networks import SEPARATOR, Network, as_networks
+from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.buses import GIVEN_SCALING
+
+
+@dataclass(frozen=True, eq=False)
+class OpenedNetwork:
+    name: str
+    net: PandapowerNet
+    islands: list[Island]
+    unsupplied: Unsupplied
+
+
+def open_networks(findings: Findings) -> Iterator[OpenedNetwork]:
+    """Yield the networks without faults. The rows that a profile drives count as no constant load."""
+    study = findings.study
+    profiles = defaultdict(list)
+    for profile in study.profiles:
+        profiles[profile.network].append(profile)
+    networks = as_networks(study.network)
+    uses = Counter(network.source for network in networks)
+    read: dict[str, PandapowerNet] = {}
+    for index, network in enumerate(networks):
+        key = ("network", index) if isinstance(study.network, tuple) else ("network",)
+        with findings.at(*key):
+            if network.source not in read:
+                read[network.source] = open_network(network.source)
+            net = deepcopy(read[network.source]) if uses[network.source] > 1 else read[network.source]
+            require_sound_tables(net)
+            if unknown := [switch for switch in network.open_switches if switch not in net.switch.index]:
+                findings.fault(*key, "open_switches", cause=_no_such_switch(net, unknown))
+                continue
+            _change(net, network)
+            yield _opened(findings, net, network, [*profiles[None], *profiles[network.label]], len(networks) > 1)
+
+
+def _opened(
+    findings: Findings, net: PandapowerNet, network: Network, profiles: Sequence[Profile], is_one_of_several: bool
+) -> OpenedNetwork:
+    """Check a network's data, split it into islands, and find what these do not supply."""
+    limits = findings.study.limits
+    overrides = LimitOverrides(limits.min_voltage_pu, limits.max_voltage_pu, limits.max_loading_percent)
+    peak_scaling = _peak_scaling(net, profiles)
+    controller_faults, warnings = controller_notes(net, {table: rows.index for table, rows in peak_scaling.items()})
+    if faults := [*data_faults(net, overrides), *option_faults(net), *controller_faults]:
+        raise InputError(*faults, *refusals(net))
+    enforce_generator_limits(net)
+    consumption = nominal_consumption(net, {})
+    at_peak = nominal_consumption(net, peak_scaling) if profiles else consumption
+    _hand_to_profiles(net, network, profiles)
+    islands = _split(net, network, overrides)
+    if faults := [fault for island in islands for fault in oversize_faults(island.network, at_peak)]:
+        raise InputError(*faults)
+    supplied = {bus for island in islands for bus in island.network.node_of_bus}
+    cut_off = consumption[~consumption.bus.isin(supplied)]
+    warnings += idle_tap_warnings(net)
+    if len(cut_off):
+        warnings.append(unsupplied_warning(net, cut_off, supplied))
+    findings.warnings += [f"{network.label}: {warning}" if is_one_of_several else warning for warning in warnings]
+    unsupplied = total_unsupplied(cut_off, network.label + SEPARATOR if is_one_of_several else "")
+    return OpenedNetwork(network.label, net, islands, unsupplied)
+
+
+def _peak_scaling(net: PandapowerNet, profiles: Sequence[Profile]) -> dict[str, pd.Series]:
+    """Give the factor on each driven row's power at its profile's peak, by table. It is 0 if `peak_kw` is set."""
+    scaling: dict[str, dict[int, float]] = defaultdict(dict)
+    for profile in profiles:
+        rows = profile.elements or net[profile.table].index
+        scaling[profile.table] |= dict.fromkeys(rows, 0.0 if profile.peak_kw else profile.peak_scaling)
+    return {table: pd.Series(by_row, dtype=float) for table, by_row in scaling.items()}
+
+
+def _no_such_switch(net: PandapowerNet, unknown: list[int]) -> str:
+    if net.switch.empty:
+        return "the network has no switches. Remove this key."
+    span = f"{net.switch.index.min()} to {net.switch.index.max()}"
+    return f"the network has no {named('switch', unknown)}. Give indices of its table `switch`, which run from {span}."
+
+
+def _change(net: PandapowerNet, network: Network) -> None:
+    if network.ignore_controllers:
+        net.controller["in_service"] = False
+    if network.open_switches:
+        net.switch.loc[list(network.open_switches), "closed"] = False
+    if network.slack_voltage_pu is not None:
+        net.ext_grid["vm_pu"] = network.slack_voltage_pu
+
+
+def _hand_to_profiles(net: PandapowerNet, network: Network, profiles: Sequence[Profile]) -> None:
+    """Take the rows that the profiles drive out of the network's constant power."""
+    for name in {profile.table for profile in profiles}:
+        # pandapower ships mv_oberrhein in its load case, with all generation at 0. No user has switched that off.
+        load_case = network.source.isidentifier() and not net[name].scaling.any()
+        net[name][GIVEN_SCALING] = 1.0 if load_case else net[name].scaling
+    for profile in profiles:
+        table = net[profile.table]
+        table.loc[table.index.isin(profile.elements or table.index), "scaling"] = 0.0
+
+
+def _split(net: PandapowerNet, network: Network, overrides: LimitOverrides) -> list[Island]:
+    try:
+        return split_islands(net, overrides)
+    except InputError as error:
+        faults = list(error.faults)
+    if loops := [index for index, fault in enumerate(faults) if "a loop" in fault]:
+        faults[loops[0]] += _loop_cure(network, switches_to_open(net))
+    raise InputError(*faults)
+
+
+def _loop_cure(network: Network, switches: list[int] | None) -> str:
+    if not switches:
+        return " `open_switches` cannot do it alone here: in the network, set in_service to False for a branch."
+    listed = ", ".join(map(str, sorted({*network.open_switches, *switches})))
+    source = network.source if network.source.isidentifier() else "..."
+    return f" This would do: {{source: {source}, open_switches: [{listed}]}}."

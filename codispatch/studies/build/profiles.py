@@ -1,0 +1,140 @@
+"""From the study's `profiles` to sources that drive the network's own loads and generators."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from codispatch.agents.load import Load
+from codispatch.agents.pv import PV
+from codispatch.files.series import read_power
+from codispatch.grid.wiring import BusAllocation
+from codispatch.model.errors import InputError
+from codispatch.model.schema.devices import Profile
+from codispatch.model.schema.forecasts import FileOptions
+from codispatch.model.schema.inputs import PowerFile
+from codispatch.model.series import Series
+from codispatch.model.timeline import Timeline, local_text
+from codispatch.studies.build.assembly import Assembly
+from codispatch.studies.build.series import measured_series
+from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.forecasting import profile_key
+from codispatch.studies.build.buses import GIVEN_SCALING, Buses, Site
+
+_SPIKE_RATIO = 2.0
+"""A value more than this many times above all the rest of a series is a spike, and does not count as its peak..."""
+_SAMPLES_PER_SPIKE = 500
+"""...and a long series may have one more such spike in so many samples..."""
+_MOST_SPIKES = 5
+"""...up to this number."""
+
+
+def add_profiles(findings: Findings, site: Site | None, assemblies: list[Assembly], run: Timeline) -> None:
+    """Add a source for each profile. Its value at any time is the `scaling` of the rows that it drives."""
+    driven: set[tuple[int, str, int]] = set()
+    of_table = Counter(profile.table for profile in findings.study.profiles)
+    for index, profile in enumerate(findings.study.profiles):
+        by_net = scaling = None
+        with findings.at("profiles", index):
+            by_net = _rows(site, profile, driven) if site else None
+        with findings.at("profiles", index, "series"):
+            spec = _series_file(findings, profile, index)
+            series = measured_series(findings, spec, run, kind=profile.table)
+            scaling_per_kw = profile.peak_scaling / (profile.peak_kw or _file_peak(findings, profile, spec))
+            scaling = series.scaled(scaling_per_kw)
+            if profile.table == "sgen":
+                scaling = _within_nameplate(findings, profile, scaling)
+        if site is None or by_net is None or scaling is None:
+            continue
+        kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
+        alone = of_table[profile.table] == 1
+        name = f"the {profile.table} profile{'' if alone else f' {index}'} ({profile.series.file.name})"
+        source = kind(name, scaling)
+        findings.sources[profile_key(index)] = name, scaling_per_kw
+        for net, rows in by_net.items():
+            power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
+            buses = Buses.of(rows.bus, net)
+            for feeder, at in site.by_feeder(buses):
+                spread = BusAllocation(buses.bus[at], power_kva[at], profile.table, rows.index.to_numpy()[at])
+                assemblies[feeder].add_source(source, spread)
+
+
+def _series_file(findings: Findings, profile: Profile, index: int) -> PowerFile:
+    """Return the profile's file, which needs a unit if it is compared with `peak_kw` or with a forecast in kW."""
+    forecast = findings.study.forecast
+    has_forecast = isinstance(forecast, FileOptions) and profile_key(index) in forecast.sources
+    return profile.series.with_unit() if profile.peak_kw or has_forecast else profile.series
+
+
+def _file_peak(findings: Findings, profile: Profile, spec: PowerFile) -> float:
+    """Return the peak of the profile's whole file, without isolated spikes.
+
+    The scale defines the simulated world and is no decision, so it may draw on data after the run's start. That makes
+    a day's flows the same in every run that contains the day.
+    """
+    series, file = findings.read(read_power, spec), profile.series.file.name
+    measured = series.values if series.held is None else np.where(series.held, np.nan, series.values)
+    if profile.table == "sgen" and np.nansum(measured) < 0:
+        raise InputError(f"an sgen profile is positive, but {file} is mostly negative. Add `scale: -1`.")
+    highest = np.sort(measured[measured > 0])[::-1]
+    if not len(highest):
+        raise InputError(f"a profile is divided by its peak, and {file} has no value above 0. Set peak_kw.")
+    most_spikes = min(1 + len(highest) // _SAMPLES_PER_SPIKE, _MOST_SPIKES)
+    candidates = highest[: most_spikes + 1]
+    drops = np.flatnonzero(candidates[:-1] > _SPIKE_RATIO * candidates[1:])
+    spikes = drops[-1] + 1 if len(drops) else 0
+    peak = float(highest[spikes])
+    findings.assumptions.append(f"The {profile.table} profile is {file} divided by its peak, {peak:,.6g}.")
+    if spikes:
+        when = local_text(int(series.edges_s[np.nanargmax(measured)]), findings.study.timezone)
+        findings.warnings.append(
+            f"{file} has an isolated spike of {highest[0]:,.6g} at {when}, which does not count as the peak of the "
+            f"{profile.table} profile. If it should, set peak_kw to it."
+        )
+    return peak
+
+
+def _within_nameplate(findings: Findings, profile: Profile, scaling: Series) -> Series:
+    """Clip a generation profile at the rows' rated power, or at the larger plant that `peak_scaling` asks for."""
+    ceiling = max(1.0, profile.peak_scaling)
+    if clipped := int((scaling.values > ceiling * (1 + 1e-9)).sum()):
+        findings.assumptions.append(
+            f"{clipped:,} values of {profile.series.file.name} would drive the static generators above their rated "
+            "power, and are clipped to it."
+        )
+    return replace(scaling, values=np.minimum(scaling.values, ceiling))
+
+
+def _rows(site: Site, profile: Profile, driven: set[tuple[int, str, int]]) -> dict[int, Any]:
+    """Return the rows that a profile drives, by the position of their network, and add them to `driven`."""
+    if not site.nets:
+        raise InputError("a profile drives a network's own elements. Add `network`, or make this an entry of devices.")
+    nets = range(len(site.nets)) if profile.network is None else [site.position(profile.network)]
+    if profile.elements and len(nets) > 1:
+        raise InputError(
+            f"`elements` are those of one network. Add its name, as in `network: {next(iter(site.nets))}`."
+        )
+    by_net = {}
+    for net in nets:
+        table = site.net_at(net)[profile.table]
+        if unknown := ", ".join(str(element) for element in profile.elements or () if element not in table.index):
+            raise InputError(f"{site.called(net)} has no {profile.table} {unknown}. Correct `elements`.")
+        by_net[net] = table[table.index.isin(profile.elements or table.index) & table.in_service]
+    named = {(net, profile.table, row) for net, rows in by_net.items() for row in rows.index.tolist()}
+    if not named:
+        raise InputError(f"there is no {profile.table} in service to drive. Remove this profile.")
+    if twice := named & driven:
+        net, _, row = min(twice)
+        of, keys = (f" of {site.called(net)}", "`network` or `elements`") if len(site.nets) > 1 else ("", "`elements`")
+        raise InputError(f"{profile.table} {row}{of} has a profile already. Give each its own {keys}.")
+    driven |= named
+    if profile.switch_on:
+        return by_net
+    by_net = {net: rows[rows[GIVEN_SCALING] != 0] for net, rows in by_net.items()}
+    if all(rows.empty for rows in by_net.values()):
+        raise InputError(
+            f"every {profile.table} that this profile names has `scaling` 0 in the network, and so is off. "
+            "Add `switch_on: true` to drive them, or remove this profile."
+        )
+    return by_net

@@ -1,0 +1,92 @@
+"""From the study's `tariff` to prices over time."""
+
+from dataclasses import replace
+from datetime import timedelta
+from math import gcd
+
+import numpy as np
+import pandas as pd
+
+from codispatch.files.series import read_prices
+from codispatch.forecast.calendar import Calendar
+from codispatch.model.schema.tariffs import MarketPrice, TimeOfUse
+from codispatch.model.series import Series
+from codispatch.model.tariff import ImbalancePrices, Tariff
+from codispatch.model.timeline import DAY_S, Timeline
+from codispatch.studies.build.series import covering
+from codispatch.studies.build.diagnostics import Findings
+
+WHOLE_MONTH_NOTE = (
+    "The run bears a whole month's demand charge for each month that it covers only in part. Over whole months, the "
+    "peak weighs less beside the energy."
+)
+_KEYS = ("import_per_kwh", "export_per_kwh")
+_WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_DAYS = {name: [day] for day, name in enumerate(_WEEK)} | {"weekdays": [0, 1, 2, 3, 4], "weekend": [5, 6]}
+_AROUND_S = 9 * DAY_S  # More than any plan looks past the run.
+
+
+def read_tariff(findings: Findings, run: Timeline) -> Tariff:
+    section = findings.study.tariff
+    import_per_kwh, export_per_kwh = (_price(findings, key, run) for key in _KEYS)
+    if inverted := int((export_per_kwh.on(run) > import_per_kwh.on(run)).sum()):
+        findings.warnings.append(
+            f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
+            "the costs in the results use the tariff as given."
+        )
+    first = findings.study.start
+    if (
+        section.demand_per_kw
+        and not findings.present
+        and (first.day, (first + timedelta(findings.study.days)).day) != (1, 1)
+    ):
+        findings.assumptions.append(WHOLE_MONTH_NOTE)
+    imbalance = ImbalancePrices(
+        section.imbalance_per_kwh,
+        section.imbalance_per_kw2h,
+        section.up_regulation_per_kwh,
+        section.down_regulation_per_kwh,
+    )
+    return Tariff(
+        import_per_kwh,
+        export_per_kwh,
+        imbalance=imbalance,
+        known_in_advance=(isinstance(section.import_per_kwh, TimeOfUse), isinstance(section.export_per_kwh, TimeOfUse)),
+        **section.model_dump(include={"demand_per_kw", "peak_so_far_kw", "import_per_kw2h", "export_per_kw2h"}),
+    )
+
+
+def _price(findings: Findings, key: str, run: Timeline) -> Series:
+    price = getattr(findings.study.tariff, key)
+    with findings.at("tariff", key):
+        if isinstance(price, TimeOfUse):
+            return time_of_use(price, run.start_s - _AROUND_S, run.end_s + _AROUND_S, run.zone)
+        if isinstance(price, MarketPrice):
+            return _market(findings, price, run)
+        if key not in findings.study.tariff.model_fields_set:
+            findings.assumptions.append(f"tariff.{key} is not given, and is taken as {price:g}.")
+        return Series.constant(price)
+    return Series.constant(np.nan)
+
+
+def _market(findings: Findings, price: MarketPrice, run: Timeline) -> Series:
+    series = covering(findings, findings.read(read_prices, price), price, run)
+    return replace(series, values=series.values + price.plus_per_kwh)
+
+
+def time_of_use(table: TimeOfUse, start_s: int, end_s: int, zone: str) -> Series:
+    """The first period that fits the local clock and date gives the price. A holiday counts as a Sunday."""
+    grain_s = 60 * gcd(15, *(minute for period in table.periods for minute in period.minutes))
+    starts_s = np.arange(start_s // grain_s * grain_s, end_s, grain_s)
+    local, calendar = pd.to_datetime(starts_s, unit="s", utc=True).tz_convert(zone), Calendar(table.holidays)
+    position, dates = pd.factorize(local.tz_localize(None).normalize())
+    weekday = np.array([6 if calendar.is_holiday(day) else day.weekday() for day in dates.date])[position]
+    minute, fits = np.asarray(60 * local.hour + local.minute), []
+    for period in table.periods:
+        first, last = period.minutes
+        hours = (first <= minute) & (minute < last) if first < last else (first <= minute) | (minute < last)
+        days = [day for name in period.days for day in _DAYS[name]]
+        fits.append(hours & np.isin(weekday, days) & np.isin(local.month, period.months))
+    prices = np.select(fits, [float(period.price) for period in table.periods], float(table.otherwise))
+    changes = np.flatnonzero(np.diff(prices, prepend=np.nan))
+    return Series(np.append(starts_s[changes], starts_s[-1] + grain_s), prices[changes])

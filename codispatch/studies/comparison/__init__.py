@@ -1,0 +1,1 @@
+"""The `compare` command: variants of a study side by side."""

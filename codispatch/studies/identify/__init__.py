@@ -1,0 +1,1 @@
+"""The `identify` command: a battery's model from its test logs."""

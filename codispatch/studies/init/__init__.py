@@ -1,0 +1,1 @@
+"""The `init` command: a first study around a user's files."""

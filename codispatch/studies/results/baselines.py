@@ -1,0 +1,200 @@
+"""Set a charging site's run beside uncontrolled charging, the two usual rules, and perfect foresight."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from codispatch.coordinator.network_limits import LinearisedLimits
+from codispatch.forecast.calendar import Calendar
+from codispatch.forecast.like_days import latest_like_days
+from codispatch.forecast.net_load import net_kw
+from codispatch.model.arrays import FloatArray, IntArray, look_up
+from codispatch.model.errors import SolveError
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.forecast import History
+from codispatch.model.limits import POWER_TOLERANCE_KW
+from codispatch.model.results import Results
+from codispatch.model.sessions import Sessions
+from codispatch.model.timeline import DAY_S, END_OF_TIME_S, HOUR_S, Timeline, same_clock_s
+from codispatch.report.comparable_cost import ADJUSTMENTS, StayValuation, comparable_cost
+from codispatch.report.metrics import car_figures, figures, seconds
+from codispatch.studies.build.prepare import Prepared
+
+MOST_CAR_STEPS = 1_000_000
+_HISTORY_DAYS = 42
+_SHOWN = (
+    *("energy_cost", "demand_cost", "imbalance_cost", *ADJUSTMENTS, "comparable_cost"),
+    *("peak_import_kw", "mismatch_kwh", "over_limit_steps", "undelivered_kwh", "outstanding_kwh"),
+)
+
+
+def baselines_of(
+    prepared: Prepared, results: Results, stays: StayValuation, final_kwh: FloatArray, forecast_kw: FloatArray
+) -> dict[str, Any] | None:
+    """Return the figures of each way of charging, or None unless the study is of a charging site.
+
+    `final_kwh` is each unit's energy at the end, and `forecast_kw` the net load as the days' own plans expected it.
+    What stands in the way of a comparison is added to the summary's warnings.
+    """
+    study, sessions, summary = prepared.study, results.sessions, results.summary
+    unmodelled = study.network or prepared.feeders[0].generators or prepared.assemblies[0].stores
+    if unmodelled or sessions.empty or summary["failed"] or study.results.baselines is False:
+        return None
+    run, warnings = prepared.control.timeline, summary["warnings"]
+    plugged_s = np.minimum(seconds(sessions.departure), run.end_s) - seconds(sessions.arrival)
+    if not study.results.baselines and plugged_s.sum() / run.step_s > MOST_CAR_STEPS:
+        warnings.append("The site is too large to be compared with other ways of charging. results.baselines insists.")
+        return None
+    site = _Site(prepared, results, stays, final_kwh, forecast_kw)
+    ways = {
+        "coordinated": _way(summary),
+        "uncontrolled": _way(summary["uncontrolled"]),
+        "equal_share": site.by_rule(by_laxity=False),
+        "least_laxity": site.by_rule(by_laxity=True),
+    }
+    try:
+        ways["foresight"] = site.with_foresight()
+    except SolveError as error:
+        warnings.append(f"There is no bound from perfect foresight: {str(error).rstrip('.')}.")
+    return ways
+
+
+def _way(site: dict[str, Any]) -> dict[str, Any]:
+    """Pick the figures of one way of charging from those of a run."""
+    return (
+        {key: site[key] for key in _SHOWN}
+        | {"cost": site["total_cost"] + site["undelivered_cost"]}
+        | {key: site["cars"][key] for key in ("delivered_kwh", "short", "under_half", "empty")}
+    )
+
+
+class _Site:
+    """A charging site on one bus, on which the other ways of charging replay the cars of a run."""
+
+    def __init__(
+        self, prepared: Prepared, results: Results, stays: StayValuation, final_kwh: FloatArray, forecast_kw: FloatArray
+    ) -> None:
+        self._study, self._control, self._run = prepared.study, prepared.control, prepared.control.timeline
+        self._feeder, self._assembly, self._rounds = prepared.feeders[0], prepared.assemblies[0], prepared.rounds
+        self._final_kwh, self._expected_kw = final_kwh, forecast_kw
+        self._results, self._stays = results, stays
+        self._sources = History.join([own.history(END_OF_TIME_S) for own in self._feeder.sources]).sources
+        cars = Sessions.join([own.sessions for own in self._assembly.chargers])
+        self._all_cars = cars.take(np.argsort(cars.arrival_s, kind="stable"))  # The order of the results' sessions.
+
+    def by_rule(self, *, by_laxity: bool) -> dict[str, Any]:
+        """The batteries are idle. Its schedule is the load's forecast, and the mean that the rule drew on like days."""
+        days = _HISTORY_DAYS * DAY_S // self._run.step_s
+        past = self._run.window(-days, days)
+        port_kw, delivered_kwh = self._charged(self._run, by_laxity)
+        limits, load_kw = self._limits(self._run)
+        import_kw = load_kw + port_kw.sum(axis=0)
+        plan_kw = import_kw
+        if not self._control.forecaster.sees_future:
+            cars_kw = np.append(self._charged(past, by_laxity)[0].sum(axis=0), port_kw.sum(axis=0))
+            plan_kw = np.minimum(self._forecast_kw(past, cars_kw), self._feeder.connection.import_kw)
+        within = (limits.excess_kw(port_kw) <= POWER_TOLERANCE_KW).all(axis=0)
+        return self._judge(import_kw, plan_kw, within, delivered_kwh, stored_energy_cost=0.0)
+
+    def with_foresight(self) -> dict[str, Any]:
+        """Many schedules are equally good, so it has no count of the cars that are left short."""
+        from codispatch.coordinator.baselines.perfect_foresight import PerfectForesight
+
+        run, tariff, (limits, load_kw) = self._run, self._control.tariff, self._limits(self._run)
+        cars = self._arriving(run)
+        prices = tariff.prices(run, published_until_s=END_OF_TIME_S, peak_so_far_kw=tariff.peak_so_far_kw)
+        if (prices.export_per_kwh > prices.import_per_kwh).any():
+            if self._assembly.batteries or cars.max_discharge_kwh.any() or (load_kw < 0).any():
+                raise SolveError("export pays more than import costs, which is no convex problem")
+            prices = prices.convex()
+        import_kw, delivered_kwh = PerfectForesight(
+            timeline=run,
+            cars=replace(cars, departure_s=np.minimum(cars.departure_s, run.end_s)),
+            others=self._others(),
+            load_kw=load_kw,
+            limits=limits,
+            prices=prices,
+            undelivered_per_kwh=self._study.tariff.undelivered_per_kwh,
+            after_run_kwh=self._stays.after_run_kwh,
+            after_run_per_kwh=self._stays.outstanding_per_kwh,
+        ).best()
+        stored_energy_cost = self._results.summary["stored_energy_cost"]
+        way = self._judge(import_kw, import_kw, True, delivered_kwh, stored_energy_cost=stored_energy_cost)
+        return way | dict.fromkeys(("short", "under_half", "empty", "over_limit_steps"))
+
+    def _others(self) -> Flexibility:
+        """Batteries end with no less than they did in the run."""
+        devices, run = (*self._assembly.batteries, *self._assembly.inverters), self._run
+        units = [own.read(own.initial_state(), run, run.start_s).flexibility for own in devices]
+        joined = self._feeder.wiring.ports.size_curtailment(
+            Flexibility.join([Flexibility.empty(run), *units]), self._levels(run)
+        )
+        return replace(joined, final_kwh=self._final_kwh[joined.unit])
+
+    def _arriving(self, timeline: Timeline) -> Sessions:
+        return self._all_cars.arriving(timeline, after_s=timeline.start_s - 1)
+
+    def _levels(self, timeline: Timeline) -> FloatArray:
+        levels = [source.series.on(timeline) for source in self._sources]
+        return np.nan_to_num(np.reshape(levels, (len(levels), timeline.steps)))
+
+    def _limits(self, timeline: Timeline) -> tuple[LinearisedLimits, FloatArray]:
+        """What the load leaves under the groups' limits and the connection's, and that load."""
+        levels, ports, limit = self._levels(timeline), self._feeder.wiring.ports, self._feeder.connection
+        load_kw = net_kw(self._sources, levels)
+        connection = LinearisedLimits(
+            np.ones((1, len(ports))), -limit.export_kw - load_kw[None], limit.import_kw - load_kw[None]
+        )
+        return LinearisedLimits.join(
+            [LinearisedLimits.of_groups(ports.net_of_load(levels), timeline.steps), connection]
+        ), load_kw
+
+    def _charged(self, timeline: Timeline, by_laxity: bool) -> tuple[FloatArray, FloatArray]:
+        from codispatch.coordinator.baselines.charging_rules import ChargingStays, simulate_charging
+
+        cars, limits = self._arriving(timeline), self._limits(timeline)[0]
+        estimate_s = cars.expected_departure_s - HOUR_S * cars.expected_kwh / cars.max_power_kw
+        start_s = look_up(*self._stated_starts_s, cars.unit)
+        times_s = np.array([cars.arrival_s, cars.departure_s, np.where(np.isnan(start_s), estimate_s, start_s)])
+        arrival_s, departure_s, start_s = times_s - timeline.start_s
+        stays = ChargingStays(cars.port, arrival_s, departure_s, cars.energy_kwh, cars.max_power_kw, start_s)
+        return simulate_charging(stays, limits.share, limits.highest_kw, timeline.step_s, by_laxity)
+
+    @cached_property
+    def _stated_starts_s(self) -> tuple[IntArray, FloatArray]:
+        """Every car's unit, and the latest start that meets what its driver stated."""
+        unit = np.concatenate([own.unit for own in self._assembly.chargers])
+        return unit, np.concatenate([own.latest_start_s for own in self._assembly.logs])
+
+    def _forecast_kw(self, past: Timeline, cars_kw: FloatArray) -> FloatArray:
+        calendar, days_kw = getattr(self._control.forecaster, "calendar", Calendar()), []
+        first_s = max(past.start_s, self._all_cars.arrival_s[0] - DAY_S)
+        for round_ in self._rounds:
+            if round_.kind == "day":
+                day = round_.committed
+                (back,) = latest_like_days(calendar, day, issued_s=round_.issued_s, count=self._study.plan.scenarios)
+                starts_s = [same_clock_s(day.starts_s, -days, day.zone) for days in back]
+                like_kw = [cars_kw[(own - past.start_s) // past.step_s] for own in starts_s if own[0] >= first_s]
+                load_kw = self._expected_kw[self._run.index(day.start_s) : self._run.index(day.end_s)]
+                days_kw.append(load_kw + (np.mean(like_kw, axis=0) if like_kw else 0))
+        return np.concatenate(days_kw)
+
+    def _judge(
+        self, import_kw: Any, plan_kw: Any, within_limits: Any, delivered_kwh: FloatArray, *, stored_energy_cost: float
+    ) -> dict[str, Any]:
+        """Return the figures of a way of charging, worked out as those of the run itself are."""
+        results, study = self._results, self._study
+        site = figures(
+            results.feeders.assign(actual_kw=import_kw, plan_kw=plan_kw, within_limits=within_limits),
+            step_h=self._run.step_h,
+            tolerance_kw=results.summary["tolerance_kw"],
+            tariff=study.tariff,
+            zone=study.timezone,
+        )
+        site |= self._stays.figures(delivered_kwh)
+        site["stored_energy_cost"] = stored_energy_cost
+        site["comparable_cost"] = comparable_cost(site)
+        site["cars"] = car_figures(results.sessions.assign(delivered_kwh=delivered_kwh))
+        return _way(site)

@@ -1,0 +1,1 @@
+"""The `scale` command: how runs scale with feeders, devices and workers."""

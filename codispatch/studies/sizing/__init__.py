@@ -1,0 +1,1 @@
+"""The `size` command: a study at several battery sizes."""

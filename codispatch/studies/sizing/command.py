@@ -1,0 +1,284 @@
+"""How large a battery keeps the plan, and what each size costs. docs/sizing.md describes every column and key.
+
+References
+----------
+Stai et al. (2020), section 6.4. The search for a size that keeps the plan on a share of the days is ours.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from codispatch.model.errors import SolveError
+from codispatch.model.results import Results
+from codispatch.model.schema.study import Study
+from codispatch.model.schema.tariffs import TariffSection
+from codispatch.report import sizing as sizing_page
+from codispatch.report import text
+from codispatch.report.comparable_cost import ADJUSTMENTS
+from codispatch.report.comparison.runs import eligible
+from codispatch.report.metrics import as_committed, days_kept, over_limit_ticks, prorated_demand_cost
+from codispatch.studies.build.tariffs import WHOLE_MONTH_NOTE
+from codispatch.studies.run import require_runnable
+from codispatch.studies.sizing.options import LUCK, Question, ask
+from codispatch.studies.storage import folder
+from codispatch.studies.storage.fingerprint import input_files
+from codispatch.studies.sweep import Sweep, sweep
+
+_PRECISION = 0.05
+"""Bisection ends when a size that is too small lies within this share of one that is enough..."""
+_MOST_HALVINGS = 8
+"""...or after so many rounds, since an answer near 0 would never get there."""
+_USUAL_HALVINGS = 4
+_RUNNING_COSTS = ("energy_cost", "demand_cost", "generation_cost", *ADJUSTMENTS)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sizing:
+    """The table and the summary of a sizing's folder."""
+
+    runs: pd.DataFrame
+    summary: dict[str, Any]
+
+
+def size(
+    study: Study,
+    *,
+    sizes_kwh: Sequence[float] | None = None,
+    replan: Sequence[str] | None = None,
+    batteries: Sequence[str] | None = None,
+    keep_power: bool = False,
+    cost_per_kwh: float = 280,
+    lifetime_years: float = 20,
+    share: float = 0.95,
+    out: str | os.PathLike[str] | None = None,
+    address: str | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> Sizing:
+    """Run the study at every size and re-dispatch period, and find the sizes that keep the plan on `share` of the days.
+
+    A size is the capacity of all the study's batteries together, or of the entries named in `batteries`. Their power
+    grows with it, unless `keep_power`. `replan` lists periods such as "never" and "6h". The last three arguments are
+    as in `run`.
+
+    Raises `InputError` with every fault in the arguments, the data and the network, before any run.
+    """
+    require_runnable(study, address)
+    with folder.claim(out, folder.SIZING, input_files(study)) as claimed:
+        tell = progress or (lambda doing, share: None)
+        tell("Reading the data", 0)
+        question = ask(
+            study,
+            sizes_kwh=sizes_kwh,
+            replan=replan,
+            batteries=batteries,
+            keep_power=keep_power,
+            cost_per_kwh=cost_per_kwh,
+            lifetime_years=lifetime_years,
+            share=share,
+        )
+        tell(f"Starting {text.count(len(question.periods) * len(question.sizes_kwh), 'run')}", 0)
+        with sweep(study, address) as runner:
+            trials = _Search(question, runner, tell).trials()
+        sizing = _collect(question, trials)
+        if claimed:
+            page = sizing_page.render(sizing.runs, sizing.summary)
+            claimed.save_runs(sizing.runs, page, sizing.summary)
+    tell("Done", 1)
+    return sizing
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    figures: dict[str, Any]
+    summary: dict[str, Any]
+
+
+def _outcome(results: Results, tariff: TariffSection) -> _Outcome:
+    summary, study = as_committed(results.summary), results.summary["study"]
+    one_plan = bool(summary["city"] and summary["city"]["one_plan"])
+    days = results.feeders.time.nunique() * study["step_s"] / 86400
+    # The battery is paid for by the day, so a week's run must not weigh a whole month's demand charge against it.
+    demand_cost = prorated_demand_cost(
+        results.feeders, step_h=study["step_s"] / 3600, tariff=tariff, zone=study["timezone"]
+    )
+    costs = summary | {"demand_cost": demand_cost}
+    figures = {
+        "days_kept": days_kept(
+            results.feeders, tolerance_kw=summary["tolerance_kw"], zone=study["timezone"], one_plan=one_plan
+        ),
+        **{key: summary[key] for key in ("mismatch_kwh", "daily_net_mismatch_kwh", "revised_kwh", "stored_change_kwh")},
+        **{key: summary[key] for key in ("over_limit_steps", "diverged_steps", "unsupplied_kw", "comparable_cost")},
+        "undelivered_kwh": summary["undelivered_kwh"],
+        "over_limit_ticks": over_limit_ticks(summary),
+        "cars_short": summary["cars"]["short"],
+        **{f"daily_{key}": costs[key] and costs[key] / days for key in _RUNNING_COSTS},
+        "daily_imbalance_cost": summary["daily_imbalance_cost"],
+    }
+    return _Outcome({key: np.nan if value is None else value for key, value in figures.items()}, summary)
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    period: str
+    size_kwh: float
+    bisected: bool
+    enough: bool
+    outcome: _Outcome | SolveError
+
+    @property
+    def warnings(self) -> list[str]:
+        if isinstance(self.outcome, SolveError):
+            return [f"The run failed: {self.outcome}"]
+        return self.outcome.summary["warnings"]
+
+
+def _bracket(trials: list[_Trial], period: str) -> tuple[float | None, float | None]:
+    """The smallest size that is enough, after the largest one below it. None stands for no such size."""
+    own = [trial for trial in trials if trial.period == period]
+    enough_kwh = min((trial.size_kwh for trial in own if trial.enough), default=None)
+    smaller = [trial.size_kwh for trial in own if enough_kwh is None or trial.size_kwh < enough_kwh]
+    return max(smaller, default=None), enough_kwh
+
+
+@dataclass(eq=False)
+class _Search:
+    """The grid, then bisection for all periods side by side. Which sizes are tried follows from the results alone."""
+
+    question: Question
+    runner: Sweep
+    tell: Callable[[str, float], None]
+    _trials: list[_Trial] = field(default_factory=list)
+    _ended: int = 0
+
+    def trials(self) -> list[_Trial]:
+        periods = list(self.question.periods)[::-1]  # The longest runs go first.
+        self._try([(period, size_kwh) for period in periods for size_kwh in self.question.sizes_kwh], bisected=False)
+        for _ in range(_MOST_HALVINGS):
+            self._try(list(self._midpoints(periods)), bisected=True)
+        return sorted(self._trials, key=lambda trial: (-periods.index(trial.period), trial.size_kwh))
+
+    def _midpoints(self, periods: list[str]) -> Iterator[tuple[str, float]]:
+        for period in periods:
+            low_kwh, high_kwh = _bracket(self._trials, period)
+            if low_kwh is not None and high_kwh is not None and low_kwh < (1 - _PRECISION) * high_kwh:
+                yield period, float(f"{(low_kwh + high_kwh) / 2:.3g}")
+
+    def _try(self, points: list[tuple[str, float]], *, bisected: bool) -> None:
+        variants = [self.question.variant(*point) for point in points]
+        outcomes = self.runner.run(variants, partial(_outcome, tariff=self.question.study.tariff), self._count)
+        for point, outcome in zip(points, outcomes, strict=True):
+            enough = isinstance(outcome, _Outcome) and outcome.figures["days_kept"] >= self.question.days_needed
+            self._trials.append(_Trial(*point, bisected, enough, outcome))
+
+    def _count(self) -> None:
+        self._ended += 1
+        periods, sizes = len(self.question.periods), len(self.question.sizes_kwh)
+        doing = f"Ran {self._ended} of {periods * sizes}"
+        if self._ended > periods * sizes:
+            doing = f"Narrowing the answer: ran {self._ended - periods * sizes} more"
+        self.tell(doing, min(0.99, self._ended / (periods * (sizes + _USUAL_HALVINGS))))
+
+
+def _collect(question: Question, trials: list[_Trial]) -> Sizing:
+    summaries = [trial.outcome.summary for trial in trials if isinstance(trial.outcome, _Outcome)]
+    if not summaries:
+        raise SolveError(f"Every run failed. The first: {trials[0].outcome}")
+    runs, study = _run_table(question, trials), question.study
+    everywhere = [warning for warning in summaries[0]["warnings"] if all(warning in s["warnings"] for s in summaries)]
+    settings = ("batteries", "keep_power", "cost_per_kwh", "lifetime_years", "share", "days_needed", "days_to_support")
+    summary = {
+        **folder.SIZING.head,
+        "answers": [_answer(period, trials, runs[runs.replan == period]) for period in question.periods],
+        **{key: getattr(question, key) for key in settings},
+        "fixed": study.replan.fixed if study.replan else 1,
+        "commitment": next((own["study"]["replan"]["commitment"] for own in summaries if own["study"]["replan"]), None),
+        "tolerance_kw": summaries[0]["tolerance_kw"],
+        "study": {key: value for key, value in summaries[0]["study"].items() if key != "replan"},
+        "warnings": [*_question_warnings(question), *_search_warnings(question, trials), *everywhere],
+        "run_warnings": [
+            {"replan": trial.period, "size_kwh": trial.size_kwh, "warnings": own}
+            for trial in trials
+            if (own := [warning for warning in trial.warnings if warning not in everywhere])
+        ],
+        "assumptions": list(
+            dict.fromkeys(note for run in summaries for note in run["assumptions"] if note != WHOLE_MONTH_NOTE)
+        ),
+    }
+    return Sizing(runs, summary)
+
+
+def _run_table(question: Question, trials: list[_Trial]) -> pd.DataFrame:
+    runs = pd.DataFrame(
+        {
+            "replan": trial.period,
+            "size_kwh": trial.size_kwh,
+            "power_kw": question.power_kw(trial.size_kwh),
+            "bisected": trial.bisected,
+            "failed": isinstance(trial.outcome, SolveError),
+            "enough": trial.enough,
+            **(trial.outcome.figures if isinstance(trial.outcome, _Outcome) else {}),
+            "daily_battery_cost": question.daily_battery_cost(trial.size_kwh),
+        }
+        for trial in trials
+    )
+    runs["daily_dispatch_cost"] = runs.daily_imbalance_cost + runs.daily_battery_cost
+    runs["daily_total_cost"] = runs.daily_dispatch_cost + sum(runs[f"daily_{key}"] for key in _RUNNING_COSTS)
+    return runs
+
+
+def _answer(period: str, trials: list[_Trial], runs: pd.DataFrame) -> dict[str, Any]:
+    too_small_kwh, size_kwh = _bracket(trials, period)
+    whole = eligible(runs[runs.comparable_cost.notna()].set_index("size_kwh"), days=1)
+    cheapest = {
+        f"least_{cost}_cost_size_kwh": None if whole.empty else float(whole[f"daily_{cost}_cost"].idxmin())
+        for cost in ("dispatch", "total")
+    }
+    return {"replan": period, "size_kwh": size_kwh, "too_small_kwh": too_small_kwh, **cheapest}
+
+
+def _question_warnings(question: Question) -> Iterator[str]:
+    days, share = question.study.days, question.share
+    if question.days_to_support is None:
+        yield f"No run can show that the plan is kept on all days. The answer holds for its {text.count(days, 'day')}."
+    elif days < question.days_to_support:
+        yield (
+            f"A run of {text.count(days, 'day')} is too short to support {sizing_page.percent(share)} of days: a "
+            f"battery that keeps only {100 * LUCK ** (1 / days):.3g} % of days gets through it without a miss one time "
+            f"in {1 / LUCK:g}. Run at least {question.days_to_support:,} days, from every season that matters."
+        )
+
+
+def _search_warnings(question: Question, trials: list[_Trial]) -> Iterator[str]:
+    if failed := sum(isinstance(trial.outcome, SolveError) for trial in trials):
+        yield f"{failed} of {len(trials)} runs failed. They have no figures, and count as not enough."
+    for period in question.periods:
+        enough_kwh = _bracket(trials, period)[1]
+        below_kwh = np.inf if enough_kwh is None else enough_kwh
+        yield from _near_misses([own for own in trials if own.period == period and own.size_kwh < below_kwh])
+        short = [trial.size_kwh for trial in trials if trial.period == period and not trial.enough]
+        if enough_kwh is not None and (larger := [size_kwh for size_kwh in short if size_kwh > enough_kwh]):
+            yield (
+                f"{sizing_page.period_name(period)}: more is not always better. {sizing_page.size_name(enough_kwh)} is "
+                f"enough, but not {' or '.join(map(sizing_page.size_name, larger))}, so do not rely on that answer."
+            )
+
+
+def _near_misses(too_small: list[_Trial]) -> Iterator[str]:
+    """The smallest size whose mean error is within the tolerance. A few steps then decide the answer."""
+    for trial in too_small:
+        if isinstance(trial.outcome, SolveError) or trial.outcome.figures["diverged_steps"]:
+            continue
+        summary = trial.outcome.summary
+        if summary["mismatch_kwh"] <= summary["tolerance_kw"] * 24 * summary["study"]["days"]:
+            yield (
+                f"{sizing_page.period_name(trial.period)}: {sizing_page.size_name(trial.size_kwh)} misses the plan by "
+                f"only {text.amount(summary['mismatch_kwh'], 'kWh')} in all, and by at most "
+                f"{text.amount(summary['max_error_kw'], 'kW')}. If that is good enough, raise tolerance_kw."
+            )
+            return

@@ -1,0 +1,196 @@
+"""Where a run under way keeps its parts and its checkpoint: in the results folder, or else in a temporary one.
+
+A results folder may hold several checkpoints. A run that cannot continue from one leaves it alone and starts another
+beside it. They are removed when a run has finished there, just as that run replaces earlier results.
+"""
+
+import logging
+import os
+import re
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from codispatch.agents.runtime.loop import RunPosition
+from codispatch.model.errors import CodispatchError, InputError
+from codispatch.studies.build.prepare import Prepared
+from codispatch.studies.results.recorder import Ledger
+from codispatch.studies.storage.checkpoint import (
+    STATE,
+    Checkpoint,
+    NewerCheckpointError,
+    UnusableCheckpointError,
+    read_checkpoint,
+    write_checkpoint,
+)
+from codispatch.studies.storage.folder import UNDER_WAY, first_unused
+from codispatch.studies.storage.input_check import changed_reading, input_totals
+from codispatch.studies.storage.parts import Parts
+
+MOST_APART_S = 60.0
+"""Checkpoints are taken after the first round and then so that they cost 2 % of the time, or at least this often."""
+_WORK_PER_WRITE = 50
+_QUICK_S = 5.0  # A run that has ended by then needs no last one.
+_LOG = logging.getLogger("codispatch")
+
+
+def _run_folders(out: Path) -> list[Path]:
+    found = (path for path in out.glob(f"{UNDER_WAY}*") if re.fullmatch(r"(-\d+)?", path.name.removeprefix(UNDER_WAY)))
+    return sorted(path for path in found if path.is_dir())
+
+
+def has_checkpoint(out: Path) -> bool:
+    return any((folder / STATE).exists() for folder in _run_folders(out))
+
+
+class Journal:
+    """The parts and checkpoints of one run. The caller holds the lock of `out`."""
+
+    def __init__(self, out: Path | None, study: Mapping[str, str], stack: ExitStack) -> None:
+        """`study` is the study's fingerprint."""
+        self._out = out
+        self._study = dict(study)
+        self._stack = stack
+        self._folder: Path | None = None
+        self._candidates: list[Checkpoint] = []
+        self._unusable: dict[Path, UnusableCheckpointError] = {}
+        self._input_totals: dict[str, list[float]] = {}
+        self._due_s = 0.0
+        self._opened_s = time.monotonic()
+
+    @property
+    def place(self) -> Path:
+        return self._out or Path(tempfile.gettempdir())
+
+    @property
+    def can_resume(self) -> bool:
+        """Whether this run has a checkpoint."""
+        return self._folder is not None and (self._folder / STATE).exists()
+
+    def find_checkpoints(self, *, required: bool) -> None:
+        """Read the checkpoints in the results folder.
+
+        With `required`, raise `InputError` if there are some and none is a readable one of this study.
+        """
+        for folder in _run_folders(self._out) if self._out else ():
+            if not (folder / STATE).exists():  # That run did not get through its first round.
+                shutil.rmtree(folder, ignore_errors=True)
+                continue
+            try:
+                self._candidates.append(read_checkpoint(folder, self._study))
+            except UnusableCheckpointError as error:
+                self._unusable[folder] = error
+        if required and not self._candidates:
+            if self._unusable:
+                raise InputError(*(f"--resume: {error.cause}. {error.cure}" for error in self._unusable.values()))
+            _LOG.warning("Starting afresh, as there is no checkpoint in %s.", self._out)
+
+    def open(self, prepared: Prepared) -> tuple[RunPosition, Ledger]:
+        """The position and the ledger to go on from: those of a checkpoint that fits, or else empty ones."""
+        parts = Parts(self.folder)
+        saved = self._choose_checkpoint(prepared) if self._out else None
+        if saved is None:
+            return RunPosition(), Ledger(prepared, parts)
+        self._folder = saved.folder
+        parts.written = saved.parts
+        states = {}
+        failures = {}
+        for island, feeders in enumerate(prepared.islands):
+            states[island] = [saved.agents[feeder] for feeder in feeders]
+            if feeders[0] in saved.failures:
+                failures[island] = saved.failures[feeders[0]]
+        done = _round_names(prepared).index(saved.next_round)
+        progress = f"{done:,} of {len(prepared.rounds):,} rounds are done"
+        _LOG.warning(
+            "Going on from the checkpoint in %s: %s. To start afresh, delete that folder.", saved.folder, progress
+        )
+        return RunPosition(done, states, failures), Ledger(prepared, parts, saved.tallies)
+
+    def _choose_checkpoint(self, prepared: Prepared) -> Checkpoint | None:
+        """The first checkpoint that began with today's inputs. Without one, say why each is passed over."""
+        self._input_totals = input_totals(prepared)
+        candidates = self._candidates
+        self._candidates = []  # They hold the state of every device.
+        for saved in candidates:
+            changed = changed_reading(saved, prepared, self._input_totals)
+            if changed is None and saved.next_round not in _round_names(prepared):
+                changed = "the rounds"
+            if changed is None:
+                return saved
+            cause = f"the study is unchanged, but {changed} came out differently for the checkpoint in {saved.folder}"
+            self._unusable[saved.folder] = UnusableCheckpointError(cause)
+        for error in self._unusable.values():
+            until = "" if isinstance(error, NewerCheckpointError) else " until a run finishes in this folder"
+            _LOG.warning("Starting from the beginning: %s. That checkpoint is kept%s.", error.cause, until)
+        return None
+
+    def note(self, prepared: Prepared, position: RunPosition, ledger: Ledger) -> None:
+        """Take a checkpoint, if one is due."""
+        begun_s = time.monotonic()
+        is_last = position.done == len(prepared.rounds)
+        if self._out is None or begun_s < self._due_s or (is_last and begun_s < self._opened_s + _QUICK_S):
+            return
+        ledger.parts.flush()
+        agents = prepared.by_feeder(position.states)
+        checkpoint = Checkpoint(
+            folder=self.folder(),
+            study=self._study,
+            input_totals=self._input_totals,
+            feeders=[feeder.name for feeder in prepared.feeders],
+            next_round=_round_names(prepared)[position.done],
+            failures={
+                feeder: failure for island, failure in position.failures.items() for feeder in prepared.islands[island]
+            },
+            parts=ledger.parts.written,
+            agents=[agents.get(feeder, {}) for feeder in range(len(prepared.feeders))],
+            tallies=ledger.tallies,
+        )
+        write_checkpoint(checkpoint)
+        self._due_s = time.monotonic() + min(_WORK_PER_WRITE * (time.monotonic() - begun_s), MOST_APART_S)
+
+    def folder(self) -> Path:
+        """The folder of this run's parts and checkpoint, which is made when it is first needed."""
+        if self._folder is None and self._out is not None:
+            self._folder = first_unused(self._out / UNDER_WAY)
+            self._folder.mkdir()
+        elif self._folder is None:
+            scratch = tempfile.TemporaryDirectory(prefix="codispatch-", ignore_cleanup_errors=True)
+            self._folder = Path(self._stack.enter_context(scratch))
+        return self._folder
+
+    def discard(self) -> None:
+        """Remove the checkpoints, once the results are whole. Those of a newer format stay."""
+        for folder in _run_folders(self._out) if self._out else ():
+            if not isinstance(self._unusable.get(folder), NewerCheckpointError):
+                (folder / STATE).unlink(missing_ok=True)  # It goes first, so that no checkpoint lacks its parts.
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def _round_names(prepared: Prepared) -> list[str]:
+    """A later version may list other rounds between these, so a checkpoint does not go by their places."""
+    return [*(f"{own.kind} at {own.issued_s} from {own.scheduled_from_s}" for own in prepared.rounds), "end"]
+
+
+@contextmanager
+def journal(out: Path | None, study: Mapping[str, str]) -> Iterator[Journal]:
+    """An error that ends the block says whether the run can be resumed."""
+    with ExitStack() as stack:
+        opened = Journal(out, study, stack)
+        try:
+            yield opened
+        except CodispatchError as error:
+            if isinstance(error, InputError) or not opened.can_resume:
+                raise
+            raise type(error)(f"{error} The last checkpoint is intact, and the same command goes on from it.") from None
+
+
+@contextmanager
+def writing(opened: Journal) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = f"Cannot write to {opened.place}: {os.strerror(error.errno) if error.errno else error}."
+        raise CodispatchError(f"{cause} Make room there, or write less with `results.devices: false`.") from None

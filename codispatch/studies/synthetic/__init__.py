@@ -1,0 +1,1 @@
+"""Synthetic data: the demo, and a city of any size."""
