@@ -74,7 +74,7 @@ def fastest_solver(room: StepBounds, total_kw: float, ours_kw: np.ndarray) -> tu
     weight, aim_kw = room.units.rated_kw, room.target.catch_up_kw
     squares, ones = sparse.csc_matrix(sparse.diags_array(2 / weight)), sparse.csc_matrix(np.ones((1, len(weight))))
     problem = fleet_baselines.Programme(
-        squares, -2 * aim_kw / weight, ones, np.array([total_kw]), room.rest_kw, room.high_kw
+        squares, -2 * aim_kw / weight, ones, np.array([total_kw]), room.idle_kw, room.high_kw
     )
     times_s = {}
     for name, solver in BASELINES.items():

@@ -1,8 +1,11 @@
-"""Which cars to serve first, when nobody knows how long they stay or how much they want.
+"""The priority of cars whose departure and energy are uncertain.
 
-Energy is only gained in a car that would else leave short. So a car's priority is the chance of that, and with
-`fairness` the chance of its leaving with less than half. The constants were chosen on the JPL log of July, August,
-September and November 2019.
+Serving a car first gains energy only if that car would otherwise leave short. So a car's priority is
+
+    (1 − fairness) * P(leaves short) + fairness * P(leaves with less than half)
+
+over the sampled outcomes of its stay. The constants were chosen on the JPL log of July, August, September and
+November 2019.
 """
 
 from dataclasses import replace
@@ -16,63 +19,69 @@ from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.compilation import compiled
 from codispatch.model.drivers import Hedging, StayOutcomes
 
-_FIRST_KWH, _FIRST = 0.25, 2.0  # A car that has less goes before all others.
-_SHORT_PACE, _SHORT_BLUR_H = 1.6, 1.0
-_HALF_PACE, _HALF_BLUR_H = 1.4, 1.0
+_FIRST_KWH, _FIRST_PRIORITY = 0.25, 2.0  # A car that has had less than this energy goes before all others.
+# Each chance is a smooth step of this width, around where the lacking hours at full power are so many times those left.
+_SHORT_RATIO, _SHORT_WIDTH_H = 1.6, 1.0
+_HALF_RATIO, _HALF_WIDTH_H = 1.4, 1.0
 _LITTLE_H = 0.75  # Of full power. A car that has had more is unlikely to be under half, whatever else is known.
 
 
 def with_ev_priorities(
-    room: StepBounds,
-    stay_outcomes: StayOutcomes,
+    bounds: StepBounds,
+    outcomes: StayOutcomes,
     now_s: int,
     hedging: Hedging,
     at_once: BoolArray,
     bonus: FloatArray | float = 0.0,
 ) -> StepBounds:
-    """The cautious offer of the uncertain cars stays as what they want. Due is what those take that cannot
-    wait, and it goes to the cars of the highest priority. At the ports that are marked `at_once`, they want all they
-    can take. `bonus`, shape (N,), adds to the priorities.
+    """Return the bounds with a priority and a new required power for each uncertain car.
+
+    The required total is the full power of the cars that are likely to be too late, plus the first energy of cars that
+    have had none. It goes to the cars of the highest priority. The cautious power that the cars offered stays as
+    `low_kw`, which rises to their most at the ports marked in `at_once`. `bonus`, shape (N,), adds to the priorities.
     """
-    if not len(stay_outcomes):
-        return room
-    rows = room.units.unit.searchsorted(stay_outcomes.unit)
-    delivered_kwh, rated_kw = room.energy_kwh[rows], room.units.rated_kw[rows]
-    left_h, lacking_kwh = stay_outcomes.remaining(np.full(len(rows), now_s), delivered_kwh)
+    if not len(outcomes):
+        return bounds
+    units = bounds.units
+    rows = units.unit.searchsorted(outcomes.unit)
+    delivered_kwh, rated_kw, high_kw = bounds.energy_kwh[rows], units.rated_kw[rows], bounds.high_kw[rows]
+    left_h, lacking_kwh = outcomes.remaining(np.full(len(rows), now_s), delivered_kwh)
     short, half, late = _chances(left_h, lacking_kwh / rated_kw[:, None], delivered_kwh / rated_kw)
-    empty, priority = (delivered_kwh >= 0) & (delivered_kwh < _FIRST_KWH), np.full(len(room.units), np.nan)
-    priority[rows] = (1 - hedging.fairness) * short + hedging.fairness * half + _FIRST * empty
-    room = replace(room, priority=priority + bonus)
-    due_kw, low_kw, high_kw = room.required_kw.copy(), room.low_kw.copy(), room.high_kw[rows]
-    rest_kw, first_kw = (
-        np.minimum(due_kw[rows], 0),
-        np.minimum((_FIRST_KWH - delivered_kwh) / room.units.step_h, high_kw),
-    )
-    total_kw = np.where(late >= hedging.late, high_kw, np.where(empty, first_kw, rest_kw)).sum()
-    due_kw[rows] = water_fill(
-        urgency_kw(room)[rows], rated_kw, rest_kw, np.where(empty & (late < hedging.late), first_kw, high_kw), total_kw
-    )
-    low_kw[rows] = np.where(at_once[room.units.port[rows]], high_kw, np.maximum(low_kw[rows], due_kw[rows]))
-    return replace(room, required_kw=due_kw, low_kw=low_kw)
+    empty = (delivered_kwh >= 0) & (delivered_kwh < _FIRST_KWH)
+    priority = np.full(len(units), np.nan)
+    priority[rows] = (1 - hedging.fairness) * short + hedging.fairness * half + _FIRST_PRIORITY * empty
+    bounds = replace(bounds, priority=priority + bonus)
+
+    required_kw, low_kw = bounds.required_kw.copy(), bounds.low_kw.copy()
+    least_kw = np.minimum(required_kw[rows], 0)
+    first_kw = np.minimum((_FIRST_KWH - delivered_kwh) / units.step_h, high_kw)
+    total_kw = np.where(late >= hedging.late, high_kw, np.where(empty, first_kw, least_kw)).sum()
+    most_kw = np.where(empty & (late < hedging.late), first_kw, high_kw)
+    required_kw[rows] = water_fill(urgency_kw(bounds)[rows], rated_kw, least_kw, most_kw, total_kw)
+    low_kw[rows] = np.where(at_once[units.port[rows]], high_kw, np.maximum(low_kw[rows], required_kw[rows]))
+    return replace(bounds, required_kw=required_kw, low_kw=low_kw)
 
 
 @compiled()
-def _chances(left_h: FloatArray, lacking_h: FloatArray, had_h: FloatArray) -> FloatArray:
-    """Of leaving short, of leaving under half, and of being too late even at full power. Shape (3, N).
+def _chances(left_h: FloatArray, lacking_h: FloatArray, delivered_h: FloatArray) -> FloatArray:
+    """Return each car's chance of leaving short, of leaving under half, and of being too late even at full power.
 
-    Energies are in hours at full power. One further outcome, with even chances, stands for all that was never seen.
+    The result has shape (3, N). Energies are in hours at full power, and NaN marks an outcome that is ruled out. One
+    further outcome, with even chances, stands for all that the samples do not show.
     """
-    chances = np.empty((3, len(had_h)))
-    for car in range(len(had_h)):
-        count, short, half, late = 1, 0.5, 0.5 * (had_h[car] < _LITTLE_H), 0.5
+    chances = np.empty((3, len(delivered_h)))
+    for car in range(len(delivered_h)):
+        count = 1
+        short, half, late = 0.5, 0.5 * (delivered_h[car] < _LITTLE_H), 0.5
         for outcome in range(left_h.shape[1]):
             left, lacking = left_h[car, outcome], lacking_h[car, outcome]
             if np.isnan(left):
                 continue
-            count, late = count + 1, late + (lacking >= left)
-            short += 0.5 + 0.5 * np.tanh((lacking - _SHORT_PACE * left) / (2 * _SHORT_BLUR_H))
-            to_half = (lacking - had_h[car]) / 2
+            count += 1
+            late += lacking >= left
+            short += 0.5 + 0.5 * np.tanh((lacking - _SHORT_RATIO * left) / (2 * _SHORT_WIDTH_H))
+            to_half = (lacking - delivered_h[car]) / 2
             if to_half > 0:
-                half += 0.5 + 0.5 * np.tanh((to_half - _HALF_PACE * left) / (2 * _HALF_BLUR_H))
+                half += 0.5 + 0.5 * np.tanh((to_half - _HALF_RATIO * left) / (2 * _HALF_WIDTH_H))
         chances[0, car], chances[1, car], chances[2, car] = short / count, half / count, late / count
     return chances

@@ -1,4 +1,4 @@
-"""Share a total among bounded units."""
+"""Water-filling: share a total among units with bounds."""
 
 import numpy as np
 
@@ -8,16 +8,18 @@ from codispatch.model.compilation import compiled
 
 @compiled(error_model="numpy")
 def water_fill(aim: FloatArray, weight: FloatArray, low: FloatArray, high: FloatArray, total: float) -> FloatArray:
-    """The shares p within their bounds that add up to `total` and minimise Σ (p − aim)² / weight.
+    """Return the shares p within their bounds that add up to `total` and minimise Σ (p − aim)² / weight.
 
         p = clip(aim + θ * weight, low, high)
 
-    A total out of reach gives the nearer bounds. A unit without weight stays at its aim.
+    The water level θ is common to all units. A total out of reach gives the nearer bounds. A unit without weight stays
+    at its aim.
 
     The sum is piecewise linear in θ, so Newton's method ends on the exact answer. Until θ is bracketed, steps are held
     to a length that grows fourfold each time; after that, a step that would leave the bracket halves it instead.
     """
-    shares, level, below, above = np.empty(len(aim)), 0.0, -np.inf, np.inf
+    shares = np.empty(len(aim))
+    level, below, above = 0.0, -np.inf, np.inf  # θ and its bracket
     for attempt in range(1, 200):
         summed, slope, steepest, size = _fill(shares, aim, weight, low, high, level)
         missing = total - summed
@@ -38,15 +40,15 @@ def water_fill(aim: FloatArray, weight: FloatArray, low: FloatArray, high: Float
 def _fill(
     shares: FloatArray, aim: FloatArray, weight: FloatArray, low: FloatArray, high: FloatArray, level: float
 ) -> tuple[float, float, float, float]:
-    """Set the shares for a level. Gives their sum, its slope in θ, the most that can be, and the sum of sizes."""
+    """Set the shares for a water level. Return their sum, its derivative in θ, that derivative's maximum, and Σ |p|."""
     summed, slope, steepest, size = 0.0, 0.0, 0.0, 0.0
     for j in range(len(aim)):
-        free, least, most, rate = aim[j] + level * weight[j], low[j], high[j], weight[j]
-        share = free if free > least else least
+        unclipped, least, most, rate = aim[j] + level * weight[j], low[j], high[j], weight[j]
+        share = unclipped if unclipped > least else least
         share = share if share < most else most
         shares[j] = share
         summed += share
-        slope += rate if (free > least) & (free < most) else 0.0
+        slope += rate if (unclipped > least) & (unclipped < most) else 0.0
         steepest += rate
         size += abs(share)
     return summed, slope, steepest, size
@@ -54,4 +56,5 @@ def _fill(
 
 @compiled()
 def _all_at(shares: FloatArray, bound: FloatArray, weight: FloatArray) -> bool:
+    """Return whether every unit that has a weight is at its bound."""
     return not ((shares != bound) & (weight > 0)).any()

@@ -26,7 +26,7 @@ class CoDistFlow:
         self.costs = ObjectiveWeights.of(request, options, idle)
         self.rows = LimitRows.none(idle)
         # The first pass guesses that units go on as they must: idle, or at full power if they are outside their band.
-        self.last_power_kw = roll_out(request.units, lambda room: room.rest_kw).power_kw
+        self.last_power_kw = roll_out(request.units, lambda room: room.idle_kw).power_kw
         self._solver: str = options.solver
         self._waypoint: WarmStart | None = None
         self.accepts(idle)

@@ -30,19 +30,19 @@ def site(rng, count, timeline):
     return units, Ports(zeros, zeros, zeros - 1, np.array([-1]), limits), kw_per_a
 
 
-def limited(rule, room, ports):
-    return within_groups(merit_order_of(RULES[rule], room, ports), room.units.port, ports)
+def limited(rule, bounds, ports):
+    return within_groups(merit_order_of(RULES[rule], bounds, ports), bounds.units.port, ports)
 
 
 @settings(max_examples=60)
 @given(seed=st.integers(0, 10_000), rule=st.sampled_from(list(RULES)), count=st.integers(1, 12))
 def test_every_phase_holds_and_a_car_waits_only_behind_a_full_one(seed, rule, count):
     units, ports, _ = site(np.random.default_rng(seed), count, Timeline(0, 300, 2, "UTC"))
-    room = StepBounds.of(units, 0, units.energy_kwh)
-    power_kw, share = limited(rule, room, ports).top_kw, ports.limits.share[:, units.port]
+    bounds = StepBounds.of(units, 0, units.energy_kwh)
+    power_kw, share = limited(rule, bounds, ports).top_kw, ports.limits.share[:, units.port]
     spare_kw = ports.limits.import_kw[:, 0] - share @ power_kw
     assert (spare_kw >= -1e-9).all()
-    assert ((share > 0) & (spare_kw[:, None] < 1e-9)).any(axis=0)[power_kw < room.high_kw - 1e-9].all()
+    assert ((share > 0) & (spare_kw[:, None] < 1e-9)).any(axis=0)[power_kw < bounds.high_kw - 1e-9].all()
 
 
 @settings(max_examples=40)
@@ -64,17 +64,17 @@ def test_pilots_are_legal_keep_the_limits_and_do_not_chatter(seed, count, tick_s
     pilots = Pilots(units.unit, 6 * kw_per_a, kw_per_a, units.rated_kw, np.full(count, 4.0 * tick_s))
     sent, history_kw, share = SentPilots.none(), [np.zeros(count)], ports.limits.share[:, units.port]
     for step in range(14):
-        room = StepBounds.of(replace(units, laxity_h=rng.uniform(1, 5, count)), 0, units.energy_kwh)
-        tick = PilotAllocator(room, pilots, sent, first.window(step, 1))
-        ladder = limited("least_laxity", room := tick.discretise_bounds(room), ports)
-        wish_kw = ladder.disperse(max(rng.uniform(0, 60), ladder.sums_kw[2]))
-        room, sent = tick.assign_pilots(room, wish_kw, ports)
-        pilot_a, full = room.high_kw / kw_per_a, room.high_kw == units.rated_kw
+        bounds = StepBounds.of(replace(units, laxity_h=rng.uniform(1, 5, count)), 0, units.energy_kwh)
+        tick = PilotAllocator(bounds, pilots, sent, first.window(step, 1))
+        order = limited("least_laxity", bounds := tick.discretise_bounds(bounds), ports)
+        wish_kw = order.disperse(max(rng.uniform(0, 60), order.sums_kw[2]))
+        bounds, sent = tick.assign_pilots(bounds, wish_kw, ports)
+        pilot_a, full = bounds.high_kw / kw_per_a, bounds.high_kw == units.rated_kw
         assert (full | (pilot_a == 0) | ((pilot_a > 6 - 1e-6) & np.isclose(pilot_a, pilot_a.round()))).all()
-        assert room.high_kw.sum() <= wish_kw.sum() + 1e-6
-        drawn_kw = np.maximum(room.high_kw, history_kw[-1]) if tick_s == 30 else room.high_kw
+        assert bounds.high_kw.sum() <= wish_kw.sum() + 1e-6
+        drawn_kw = np.maximum(bounds.high_kw, history_kw[-1]) if tick_s == 30 else bounds.high_kw
         assert (share @ drawn_kw <= ports.limits.import_kw[:, 0] + 1e-6).all()
-        history_kw.append(room.high_kw)
+        history_kw.append(bounds.high_kw)
     for on in (np.array(history_kw) > 0).T:
         assert np.diff(np.flatnonzero(np.diff(on))).min(initial=4) >= 4
 
