@@ -43,7 +43,7 @@ _BRACKETED = re.compile(r"[\[(] ?([^][()]{1,8}?) ?[)\]]$")
 
 
 @dataclass(frozen=True)
-class Layout:
+class LogLayout:
     """How to read a log. `columns` gives the header of a quantity whose name does not show it."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -55,7 +55,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Log:
+class BatteryLog:
     """Time rises from 0. Values are in A, V, kW and shares, positive when charging, and only `soc` may be NaN."""
 
     name: str
@@ -67,7 +67,7 @@ class Log:
     warnings: list[str]
 
 
-def read_log(path: Path, quantities: Sequence[str], layout: Layout) -> Log:
+def read_log(path: Path, quantities: Sequence[str], layout: LogLayout) -> BatteryLog:
     """`quantities` are required, beside the time. The state of charge is read if it is there."""
     table, findings = read_table(path)
     if len(table.lines) < 2:
@@ -90,14 +90,14 @@ def read_log(path: Path, quantities: Sequence[str], layout: Layout) -> Log:
     values = {quantity: own[rows] for quantity, own in values.items()}
     notes = [note for note in findings.notes if not isinstance(note, Caution)]
     warnings = [str(note) for note in findings.notes if isinstance(note, Caution)]
-    return Log(path.name, time_s[rows] - time_s[rows[0]], values, soc[rows], at_end, notes, warnings)
+    return BatteryLog(path.name, time_s[rows] - time_s[rows[0]], values, soc[rows], at_end, notes, warnings)
 
 
 def _terms(name: str) -> str:
     return words(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name))
 
 
-def _column(table: Table, quantity: str, layout: Layout, findings: Findings) -> Column | None:
+def _column(table: Table, quantity: str, layout: LogLayout, findings: Findings) -> Column | None:
     if quantity in layout.columns:
         return table.column(layout.columns[quantity], findings, f"Check --column {quantity}.")
     found = [column for column in table.columns if re.fullmatch(_NAMES[quantity], _terms(column.name))]
@@ -107,7 +107,7 @@ def _column(table: Table, quantity: str, layout: Layout, findings: Findings) -> 
     return found[0] if found else None
 
 
-def _required(table: Table, quantity: str, layout: Layout, findings: Findings) -> Column:
+def _required(table: Table, quantity: str, layout: LogLayout, findings: Findings) -> Column:
     if column := _column(table, quantity, layout, findings):
         return column
     names = ", ".join(repr(column.name[:40]) for column in table.columns[:15])
@@ -126,13 +126,13 @@ def _factor(column: Column, quantity: str, table: Table) -> float | None:
     return None
 
 
-def _amounts(column: Column, table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray, Column]:
+def _amounts(column: Column, table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, Column]:
     """The numbers, and the column with their cells' unit in its name."""
     values, name = read_amounts(column, table, layout.decimal, findings, own_cells=True)
     return values, replace(column, name=name)
 
 
-def _values(column: Column, quantity: str, table: Table, layout: Layout, findings: Findings) -> FloatArray:
+def _values(column: Column, quantity: str, table: Table, layout: LogLayout, findings: Findings) -> FloatArray:
     """Read a current in A, a voltage in V or a power in kW. Error codes become NaN."""
     numbers, named = _amounts(column, table, layout, findings)
     if quantity == "power":
@@ -152,7 +152,7 @@ def _values(column: Column, quantity: str, table: Table, layout: Layout, finding
     return values if layout.positive == "charge" else -values
 
 
-def _power_factor(column: Column, name: str, table: Table, layout: Layout, findings: Findings) -> float:
+def _power_factor(column: Column, name: str, table: Table, layout: LogLayout, findings: Findings) -> float:
     spec = PowerFile.model_construct(file=Path(findings.name), unit=layout.unit)
     try:
         quantity, factor = unit_of(column, name, table, spec, findings.fresh())
@@ -184,7 +184,7 @@ def _electrical_factor(column: Column, quantity: str, table: Table, findings: Fi
     return factor or 1
 
 
-def _soc(column: Column, table: Table, layout: Layout, findings: Findings) -> FloatArray:
+def _soc(column: Column, table: Table, layout: LogLayout, findings: Findings) -> FloatArray:
     soc, column = _amounts(column, table, layout, findings)
     codes = error_codes(soc)
     findings.warn("the state of charge is an error code, and counts as blank.", column.lines[codes])
@@ -198,7 +198,7 @@ def _soc(column: Column, table: Table, layout: Layout, findings: Findings) -> Fl
     return soc
 
 
-def _times(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray, bool]:
+def _times(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, bool]:
     named = layout.columns.get("time")
     candidates = [table.column(named, findings, "Check --column time.")] if named else table.columns
     if layout.time_format or any(DATE_LIKE.match(cell) for column in candidates for cell in column.sample[:3]):
@@ -217,7 +217,7 @@ def _times(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray
     return time_s * (factor or 1), layout.stamp == "end"
 
 
-def _stamps(table: Table, layout: Layout, findings: Findings) -> tuple[FloatArray, bool]:
+def _stamps(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, bool]:
     """The reader of stamps works to the second, so fractions are taken off first. Only differences matter here."""
     named = layout.columns.get("time")
     fine = [column for column in table.columns if column.matches(f".*{_FRACTION}.*").any()]

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 from ruamel.yaml import YAML
 
 from codispatch.files.study import parse_file
-from codispatch.files.study_faults import describe
+from codispatch.files.study_faults import describe_faults
 from codispatch.model.errors import InputError
 from codispatch.model.schema.circuits import CIRCUIT_FORMAT, CircuitFile, CircuitRange
 from codispatch.model.schema.study import Origin
@@ -26,7 +26,7 @@ def read_circuit(path: Path) -> tuple[CircuitRange, ...]:
     try:
         return CircuitFile.model_validate(data).ranges
     except ValidationError as error:
-        raise InputError(*describe(error, origin, CircuitFile)) from None
+        raise InputError(*describe_faults(error, origin, CircuitFile)) from None
 
 
 def write_circuit(ranges: Sequence[CircuitRange], path: Path) -> None:

@@ -16,7 +16,7 @@ from codispatch.files.charging_log.columns import ARRIVES, STATION
 from codispatch.files.charging_log.reader import read_stays
 from codispatch.files.findings import Caution, Findings
 from codispatch.files.series import check_pv, read_series
-from codispatch.files.study_faults import describe
+from codispatch.files.study_faults import describe_faults
 from codispatch.files.table import headers
 from codispatch.files.table.cells import Table, words
 from codispatch.files.table.opening import open_table
@@ -72,18 +72,18 @@ def inspect_files(
         given.setdefault("known_ahead", "0h")
     if kind == "sessions" and "column" in given:
         given["columns"] = {"energy_kwh": given.pop("column")} | given.get("columns", {})
-    spec = checked(_SPECS[kind], given)
+    spec = checked_entry(_SPECS[kind], given)
     if isinstance(spec, SessionsFile):
         return _sessions(spec, zone, given)
     assert isinstance(spec, RecordedFile)
     return _series(spec, kind, zone, given)
 
 
-def checked(model: type[TableFile], given: Mapping[str, Any]) -> Any:
+def checked_entry(model: type[TableFile], given: Mapping[str, Any]) -> Any:
     try:
         return model.model_validate(given)
     except ValidationError as error:
-        faults = describe(error, Origin(overridden=((),)), model)
+        faults = describe_faults(error, Origin(overridden=((),)), model)
         plain = (
             own.removeprefix("--set file: ").replace(" Paths are relative to the study file.", "") for own in faults
         )
@@ -98,7 +98,7 @@ def kind_of(given: Mapping[str, Any]) -> Kind:
     unit = str(given.get("unit", ""))
     if "per_" in unit:
         return "prices"
-    spec = checked(SeriesFile, {key: own for key, own in given.items() if key in SeriesFile.model_fields})
+    spec = checked_entry(SeriesFile, {key: own for key, own in given.items() if key in SeriesFile.model_fields})
     table, findings = open_table(spec, spec.column or ())
     if not given.keys() & {"time_column", "stamp", "scale"} and _is_log(table, spec):
         return "sessions"

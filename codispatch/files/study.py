@@ -14,7 +14,7 @@ from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
-from codispatch.files.study_faults import describe
+from codispatch.files.study_faults import describe_faults
 from codispatch.files.table.container import decode
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
@@ -53,7 +53,7 @@ def checked_study(data: dict[str, Any], origin: Origin, earlier_faults: Iterable
     try:
         study = Study.model_validate(data, context={"folder": Path(origin.file).parent, "origin": origin})
     except ValidationError as error:
-        raise InputError(*describe(error, origin), *faults) from None
+        raise InputError(*describe_faults(error, origin), *faults) from None
     faults += [f"{origin.place(key)}: {cause}" for key, cause in oversize(study)]
     if faults:
         raise InputError(*faults)

@@ -31,17 +31,17 @@ _SHAPES = {
 }
 
 
-def describe(error: ValidationError, origin: Origin, root: type[BaseModel] = Study) -> list[str]:
+def describe_faults(error: ValidationError, origin: Origin, root: type[BaseModel] = Study) -> list[str]:
     faults = []
     for finding in error.errors():
         key, section = _locate(finding["loc"], root)
         if finding["type"].startswith("union_tag"):
             key = (*key, finding["ctx"]["discriminator"].strip("'"))
-        faults.append(f"{origin.place(key)}: {_sentence(finding, key, section)}")
+        faults.append(f"{origin.place(key)}: {fault_sentence(finding, key, section)}")
     return list(dict.fromkeys(faults))
 
 
-def _sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel]) -> str:
+def fault_sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel]) -> str:
     kind, context, given = finding["type"], finding.get("ctx", {}), repr(finding["input"])[:60]
     if kind == "extra_forbidden" and (methods := _methods_with(key)):
         return f"this key is for the method {' or '.join(methods)}. Set {key[0]}.method, or remove it."

@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 from pydantic import ValidationError
 
 from codispatch.files.study import parse_file, repeated_names, require_known_format
-from codispatch.files.study_faults import describe
+from codispatch.files.study_faults import describe_faults
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import BatteryEntry, ChargersEntry
@@ -108,7 +108,7 @@ def load_site(path: str | os.PathLike[str], *, secrets: bool = True) -> Site:
         try:
             parts.append(model.model_validate(content, context=context))
         except ValidationError as error:
-            faults += describe(error, origin, model)
+            faults += describe_faults(error, origin, model)
     if faults:
         raise InputError(*faults)
     site = Site(parts[0], parts[1].live, earlier, written, path.parent.absolute())

@@ -2,14 +2,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from codispatch import InputError
-from codispatch.files.battery_logs import Layout, read_log
+from codispatch.files.battery_logs import LogLayout, read_log
 
 
 @pytest.fixture
 def read(tmp_path):
     def read(text, **layout):
         (tmp_path / "log.csv").write_text(text.replace("|", "\n") + "\n", encoding="utf-8")
-        return read_log(tmp_path / "log.csv", ("current", "voltage"), Layout(**layout))
+        return read_log(tmp_path / "log.csv", ("current", "voltage"), LogLayout(**layout))
 
     return read
 
@@ -63,5 +63,5 @@ def test_a_doubtful_log_is_refused_with_its_cause(read, text, says):
 def test_a_power_needs_a_unit(tmp_path):
     (path := tmp_path / "log.csv").write_text("time_s,power\n0,1500\n1,-500\n")
     with pytest.raises(InputError, match="Give --unit"):
-        read_log(path, ("power",), Layout())
-    assert_allclose(read_log(path, ("power",), Layout(unit="W")).values["power"], [1.5, -0.5])
+        read_log(path, ("power",), LogLayout())
+    assert_allclose(read_log(path, ("power",), LogLayout(unit="W")).values["power"], [1.5, -0.5])

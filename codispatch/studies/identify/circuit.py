@@ -16,7 +16,7 @@ from codispatch.coordinator.identification.records import (
     rows_between_gaps,
     split_by_soc_range,
 )
-from codispatch.files.battery_logs import Log
+from codispatch.files.battery_logs import BatteryLog
 from codispatch.model.errors import InputError
 from codispatch.model.schema.circuits import MOST_BRANCHES, Branch, CircuitRange
 from codispatch.report import text
@@ -32,7 +32,7 @@ _RETEST = "Run the signal of `codispatch identify signal` there"
 
 
 def circuit_of(
-    logs: Sequence[Log], ranges: Sequence[float] | None, branches: int | None
+    logs: Sequence[BatteryLog], ranges: Sequence[float] | None, branches: int | None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The samples that were fitted, and the summary."""
     edges = _edges(logs, ranges)
@@ -101,7 +101,7 @@ def circuit_ranges(summary: dict[str, Any]) -> list[CircuitRange]:
     return ranges
 
 
-def _edges(logs: Sequence[Log], ranges: Sequence[float] | None) -> list[float]:
+def _edges(logs: Sequence[BatteryLog], ranges: Sequence[float] | None) -> list[float]:
     without = [log.name for log in logs if np.isnan(log.soc).all()]
     if ranges is None:
         ranges = () if len(without) == len(logs) else _USUAL_RANGES
@@ -112,7 +112,7 @@ def _edges(logs: Sequence[Log], ranges: Sequence[float] | None) -> list[float]:
     return edges
 
 
-def _records(log: Log, index: int, notes: list[str]) -> list[LogSegment]:
+def _records(log: BatteryLog, index: int, notes: list[str]) -> list[LogSegment]:
     current_a, voltage_v = log.values["current"], log.values["voltage"]
     if not np.ptp(current_a) or not np.ptp(voltage_v):
         still = "voltage" if np.ptp(current_a) else "current"

@@ -14,9 +14,9 @@ from pydantic import Field, ValidationError
 from threadpoolctl import threadpool_limits
 
 from codispatch.coordinator.identification.prbs import prbs
-from codispatch.files.battery_logs import Layout, Log, read_log
+from codispatch.files.battery_logs import BatteryLog, LogLayout, read_log
 from codispatch.files.circuits import write_circuit
-from codispatch.files.study_faults import _sentence
+from codispatch.files.study_faults import fault_sentence
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import Duration, Number, Positive, Section, Whole
 from codispatch.model.schema.circuits import MOST_BRANCHES
@@ -178,19 +178,19 @@ def _checked(model: type[_Checked], **arguments: Any) -> _Checked:
         return model.model_validate(arguments)
     except ValidationError as error:
         faults = [
-            f"--{str(finding['loc'][0]).replace('_', '-')}: {_sentence(finding, finding['loc'], model)}"
+            f"--{str(finding['loc'][0]).replace('_', '-')}: {fault_sentence(finding, finding['loc'], model)}"
             for finding in error.errors()
         ]
         raise InputError(*faults) from None
 
 
-def _read(paths: Sequence[_Path], quantities: tuple[str, ...], asked: _Options) -> list[Log]:
+def _read(paths: Sequence[_Path], quantities: tuple[str, ...], asked: _Options) -> list[BatteryLog]:
     known = ("time", *quantities, "soc")
     if unknown := [name for name in asked.columns if name not in known]:
         raise InputError(f"--column {unknown[0]}: no such quantity is read. Choose from {', '.join(known)}.")
     if not paths:
         raise InputError("There is no log. Name at least one file.")
-    layout = Layout(asked.columns, asked.positive, asked.stamp, asked.time_format, asked.decimal, asked.unit)
+    layout = LogLayout(asked.columns, asked.positive, asked.stamp, asked.time_format, asked.decimal, asked.unit)
     logs, faults = [], list[str]()
     for path in dict.fromkeys(map(Path, paths)):
         try:

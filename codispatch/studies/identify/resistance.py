@@ -8,7 +8,7 @@ import pandas as pd
 
 from codispatch.coordinator.identification.records import held_after_sample, rows_between_gaps
 from codispatch.coordinator.identification.round_trips import RoundTrip, round_trips
-from codispatch.files.battery_logs import Log
+from codispatch.files.battery_logs import BatteryLog
 from codispatch.model.errors import InputError
 from codispatch.report import text
 
@@ -18,7 +18,7 @@ _COLUMNS = ("start_s", "end_s", "power_kw", "charged_kwh", "discharged_kwh", "st
 _SIGN = "Check the sign of the power, and --positive."
 
 
-def losses_of(log: Log, max_power_kw: float) -> tuple[pd.DataFrame, dict[str, Any]]:
+def losses_of(log: BatteryLog, max_power_kw: float) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The trips, and the medians over them, which Stai et al. (2020) found to do best."""
     power_kw, known = log.values["power"], np.isfinite(log.soc)
     soc = np.interp(log.time_s, log.time_s[known], log.soc[known]) if known.any() else None
@@ -46,7 +46,7 @@ def losses_of(log: Log, max_power_kw: float) -> tuple[pd.DataFrame, dict[str, An
     return table, summary | {"trips": len(trips), "assumptions": log.notes, "warnings": [*log.warnings, *warnings]}
 
 
-def _doubts(log: Log, table: pd.DataFrame, trips: list[RoundTrip], max_power_kw: float) -> Iterator[str]:
+def _doubts(log: BatteryLog, table: pd.DataFrame, trips: list[RoundTrip], max_power_kw: float) -> Iterator[str]:
     levels = np.unique(log.soc[np.isfinite(log.soc)])
     if len(levels) < 2:
         yield "Without a state of charge, nothing shows that the trips are round. Any difference counts as loss."

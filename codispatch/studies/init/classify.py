@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
 
-from codispatch.files.inspection import Inspection, Kind, checked, inspect_files, kind_of
+from codispatch.files.inspection import Inspection, Kind, checked_entry, inspect_files, kind_of
 from codispatch.files.series import series_table
 from codispatch.files.table import headers
 from codispatch.files.time.solar import LOAD, PV, names_pv
@@ -36,7 +36,7 @@ class Source:
 
 def sources_of(files: Sequence[Path], zone: str) -> list[Source]:
     """Files that are read alike and follow one another in time make one source."""
-    checked(SeriesFile, {"file": [str(file) for file in files]})
+    checked_entry(SeriesFile, {"file": [str(file) for file in files]})
     alike: dict[str, list[Source]] = {}
     for file in dict.fromkeys(files):
         for source in _in_file(file, zone):
@@ -69,7 +69,9 @@ def _in_file(file: Path, zone: str) -> Iterator[Source]:
         return
     names = []
     with suppress(InputError):
-        names = [column.name for column in number_columns(series_table(checked(SeriesFile, {"file": str(file)}))[0])]
+        names = [
+            column.name for column in number_columns(series_table(checked_entry(SeriesFile, {"file": str(file)}))[0])
+        ]
     whole = _read(_role(f"{file.stem} {names[0] if len(names) == 1 else ''}", kind), (file,), zone, {}, kind)
     if len(names) < 2 or "export_column" in whole.settings:
         yield whole
