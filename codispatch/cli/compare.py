@@ -24,9 +24,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def compare(study_file: Path, out: Path, settings: list[str], address: str | None, vary: list[str]) -> None:
     from codispatch.cli.terminal import progress_bar
     from codispatch.files.study import parse_override
-    from codispatch.studies.comparison.variants import Draft, parse_vary, raise_faults, vary_study
+    from codispatch.studies.comparison.variants import RawStudy, parse_vary, raise_faults, vary_study
 
-    draft, values = Draft.of_file(study_file, dict(map(parse_override, settings))), parse_vary(vary)
+    draft, values = RawStudy.of_file(study_file, dict(map(parse_override, settings))), parse_vary(vary)
     variation = vary_study(draft, values)
     if not any(variant.study for variant in variation.variants):  # Then no data can be checked, so nothing is loaded.
         raise_faults(variation.variants, [variant.faults for variant in variation.variants])

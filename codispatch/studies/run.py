@@ -14,7 +14,7 @@ from codispatch.model.results import Results, with_tables
 from codispatch.model.schema.study import Study, place
 from codispatch.model.timeline import local_time
 from codispatch.report.city.rankings import page_paths
-from codispatch.studies.build.memory import require_room_to_prepare, require_room_to_run
+from codispatch.studies.build.memory import require_memory_to_prepare, require_memory_to_run
 from codispatch.studies.build.prepare import Prepared, prepare
 from codispatch.studies.results.city import commons_of
 from codispatch.studies.results.geometry import geometry_table
@@ -59,7 +59,7 @@ def run(
         claim(out, RUN, input_files(study)) as folder,
         journal(folder.path, fingerprint(study)) if folder else journal(None, {}) as opened,
     ):
-        require_room_to_prepare(study, address)
+        require_memory_to_prepare(study, address)
         tell("Reading the data", 0)
         opened.find_checkpoints(required=resume)
         prepared = prepare(study)
@@ -143,7 +143,7 @@ def _simulate(
             doing = f"Planning and operating {day}"
         tell(doing, _share(prepared, position.done))
 
-    workers, memory_b = prepared.study.workers, require_room_to_run(prepared, address)
+    workers, memory_b = prepared.study.workers, require_memory_to_run(prepared, address)
     with place_islands(prepared.feeders_by_island, control, prepared.placement, address, workers, memory_b) as islands:
         loop, together = Loop(islands, position), prepared.together
         announce()

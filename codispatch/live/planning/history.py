@@ -17,7 +17,7 @@ from codispatch.model.schema.live import Charger
 from codispatch.model.series import Series
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import HOUR_S, Timeline
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.diagnostics import Diagnostics
 
 _UNDER_LIMIT = 0.9
 
@@ -42,7 +42,7 @@ class Archive:
 
     @cached_property
     def _earlier(self) -> dict[str, Series | ChargingLog]:
-        study, findings, found = self._site.study, Findings(self._site.study), dict[str, Series | ChargingLog]()
+        study, findings, found = self._site.study, Diagnostics(self._site.study), dict[str, Series | ChargingLog]()
         for index, entry in enumerate(study.devices):
             if entry.name in self._site.earlier:
                 with findings.at("devices", index, key := DATA_KEYS[entry.kind]):

@@ -16,7 +16,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import LOAD_BUSES
 from codispatch.model.schema.networks import SEPARATOR
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.diagnostics import Diagnostics
 
 SINGLE_FEEDER = "site"
 GIVEN_SCALING = "given_scaling"
@@ -35,7 +35,7 @@ class Buses(ArrayTable):
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class StudyGrid:
     """The three lists have an item for each feeder. Which network a feeder lies in follows from its reference."""
 
     names: list[str]
@@ -45,7 +45,7 @@ class Site:
     unsupplied: Unsupplied = field(default_factory=Unsupplied)
 
     @classmethod
-    def single_bus(cls) -> "Site":
+    def single_bus(cls) -> "StudyGrid":
         return cls([SINGLE_FEEDER], [RadialNetwork.single_bus()], [None])
 
     def feeder_of(self, buses: Buses) -> IntArray:
@@ -161,17 +161,17 @@ class Site:
         raise InputError(f"{self.called(net)} has no bus {bus}. The nearest indices are {nearest}.")
 
 
-def open_site(findings: Findings) -> Site | None:
+def open_grid(diagnostics: Diagnostics) -> StudyGrid | None:
     """None if a network has faults. With several networks, each feeder's name starts with that of its own."""
-    study, faults = findings.study, len(findings.faults)
+    study, faults = diagnostics.study, len(diagnostics.faults)
     if study.network is None:
         if study.limits.model_fields_set & {"min_voltage_pu", "max_voltage_pu", "max_loading_percent"}:
-            findings.warnings.append("Without a network, the limits on voltage and loading do not apply.")
-        return Site.single_bus()
+            diagnostics.warnings.append("Without a network, the limits on voltage and loading do not apply.")
+        return StudyGrid.single_bus()
     from codispatch.studies.build.networks import open_networks
 
-    opened = list(open_networks(findings))
-    if len(findings.faults) > faults:
+    opened = list(open_networks(diagnostics))
+    if len(diagnostics.faults) > faults:
         return None
     names, networks, references = [], [], list[PandapowerReference | None]()
     for network in opened:
@@ -181,4 +181,4 @@ def open_site(findings: Findings) -> Site | None:
             networks.append(island.network)
             references.append(PandapowerReference(network.net, island.ext_grid))
     unsupplied = sum((network.unsupplied for network in opened), Unsupplied())
-    return Site(names, networks, references, {network.name: network.net for network in opened}, unsupplied)
+    return StudyGrid(names, networks, references, {network.name: network.net for network in opened}, unsupplied)

@@ -6,7 +6,7 @@ from codispatch.model.arrays import IntArray
 from codispatch.model.sessions import ChargingLog
 
 
-def deal_chargers(log: ChargingLog, places: int) -> IntArray:
+def assign_chargers(log: ChargingLog, places: int) -> IntArray:
     """The place of each stay. Chargers take their turns by first arrival, and then by name."""
     _, first, charger = np.unique(log.charger, return_index=True, return_inverse=True)
     turn = np.argsort(np.argsort(log.arrival_s[first], kind="stable"))

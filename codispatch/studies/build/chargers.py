@@ -16,9 +16,9 @@ from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
 from codispatch.model.sessions import ChargingLog, Sessions
 from codispatch.model.timeline import DAY_S, Timeline, local_text
-from codispatch.studies.build.series import charging_log
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.groups import has_phases
+from codispatch.studies.build.series import charging_log
 
 _MOST_ONE_PHASE_A = 33  # 32 A, and a little for a power that was rounded up.
 _PROMPT_TICK_S = 300
@@ -67,8 +67,10 @@ class Cars:
         return Chargers(sessions, charger, self.start_s, replace(stay_outcomes, unit=unit[stay_outcomes.unit]), pilots)
 
 
-def read_cars(findings: Findings, entry: ChargersEntry, run: Timeline, *, first_gate_s: int, foresight: bool) -> Cars:
-    study, present, log, start_s = findings.study, findings.present, charging_log(findings, entry), run.start_s
+def read_cars(
+    diagnostics: Diagnostics, entry: ChargersEntry, run: Timeline, *, first_gate_s: int, foresight: bool
+) -> Cars:
+    study, present, log, start_s = diagnostics.study, diagnostics.present, charging_log(diagnostics, entry), run.start_s
     if unknown := [name for name in entry.wiring if name not in log.charger]:
         names = np.unique(log.charger).tolist()
         raise InputError(
@@ -87,33 +89,33 @@ def read_cars(findings: Findings, entry: ChargersEntry, run: Timeline, *, first_
     else:
         during = (log.arrival_s >= start_s) & (log.arrival_s < run.end_s)
         _require_coverage(entry, log, run)
-        _note_log(findings, entry, log, during, run, first_gate_s=None if foresight else first_gate_s)
+        _note_log(diagnostics, entry, log, during, run, first_gate_s=None if foresight else first_gate_s)
     if entry.pilot and not present and (study.tick or study.step).total_seconds() > _PROMPT_TICK_S:
-        findings.assumptions.append(
+        diagnostics.assumptions.append(
             f"At {entry.name!r}, a pilot keeps its current for a whole tick, also if its car comes, goes or is full "
             "part-way. Under a limit, `tick: 5min` or less delivers more."
         )
-    phases = _phases(findings, entry, log)
+    phases = _phases(diagnostics, entry, log)
     kw_per_a = phases * study.voltage_v / 1000
-    return Cars(entry, log, expected, during, start_s, kw_per_a, _phase(findings, entry, log, phases == 1))
+    return Cars(entry, log, expected, during, start_s, kw_per_a, _phase(diagnostics, entry, log, phases == 1))
 
 
-def _phases(findings: Findings, entry: ChargersEntry, log: ChargingLog) -> FloatArray:
+def _phases(diagnostics: Diagnostics, entry: ChargersEntry, log: ChargingLog) -> FloatArray:
     """On how many each car charges."""
-    most_kw = _MOST_ONE_PHASE_A * findings.study.voltage_v / 1000
-    if (entry.pilot or has_phases(findings.study)) and not entry.phases and np.isnan(log.phases).any():
-        findings.assumptions.append(
+    most_kw = _MOST_ONE_PHASE_A * diagnostics.study.voltage_v / 1000
+    if (entry.pilot or has_phases(diagnostics.study)) and not entry.phases and np.isnan(log.phases).any():
+        diagnostics.assumptions.append(
             f"At {entry.name!r}, cars of up to {most_kw:.1f} kW charge on one phase, and faster ones on three. "
             "The entry's `phases`, or a column of that name, says otherwise."
         )
     return np.where(np.isnan(log.phases), entry.phases or np.where(log.max_power_kw <= most_kw, 1, 3), log.phases)
 
 
-def _phase(findings: Findings, entry: ChargersEntry, log: ChargingLog, single: BoolArray) -> IntArray:
-    if not has_phases(findings.study):
+def _phase(diagnostics: Diagnostics, entry: ChargersEntry, log: ChargingLog, single: BoolArray) -> IntArray:
+    if not has_phases(diagnostics.study):
         return np.full(len(log), ALL_PHASES)
     if not entry.phase and not set(log.charger[single].tolist()) <= entry.wiring.keys():
-        findings.assumptions.append(
+        diagnostics.assumptions.append(
             f"At {entry.name!r}, one-phase cars draw on L1. `phase` and `wiring` say otherwise."
         )
     wired = [PHASES.index(entry.wiring.get(name, entry.phase or "L1")) for name in log.charger.tolist()]
@@ -135,7 +137,7 @@ def _require_coverage(entry: ChargersEntry, log: ChargingLog, run: Timeline) -> 
 
 
 def _note_log(
-    findings: Findings,
+    diagnostics: Diagnostics,
     entry: ChargersEntry,
     log: ChargingLog,
     during: BoolArray,
@@ -145,18 +147,22 @@ def _note_log(
 ) -> None:
     """With foresight, there is no gate to heed."""
     if not during.any():
-        findings.warnings.append(f"No car arrives at {entry.name!r} during the run.")
+        diagnostics.warnings.append(f"No car arrives at {entry.name!r} during the run.")
     elif first_gate_s is not None and not (log.arrival_s < first_gate_s).any():
-        findings.warnings.append(f"The log of {entry.name!r} has no history, so the first plans expect no cars there.")
+        diagnostics.warnings.append(
+            f"The log of {entry.name!r} has no history, so the first plans expect no cars there."
+        )
     if early := int(((log.arrival_s < run.start_s) & (log.departure_s > run.start_s)).sum()):
-        findings.assumptions.append(f"{early} of the cars at {entry.name!r} arrived before the run and are left out.")
+        diagnostics.assumptions.append(
+            f"{early} of the cars at {entry.name!r} arrived before the run and are left out."
+        )
     if first_gate_s is not None and (blank := int(np.isnan(log.stated_departure_s + log.stated_kwh)[during].sum())):
-        findings.assumptions.append(
+        diagnostics.assumptions.append(
             f"{blank} of the drivers at {entry.name!r} stated no departure or no energy. "
             "Earlier stays give an estimate."
         )
     if (brief := during & (log.departure_s - log.arrival_s < run.step_s) & (log.energy_kwh > 0)).any():
-        findings.warnings.append(
+        diagnostics.warnings.append(
             f"{brief.sum()} of the stays at {entry.name!r}, with {log.energy_kwh[brief].sum():,.2f} kWh, are shorter "
             "than a step. They charge for as long as they last, and what they miss counts as short."
         )

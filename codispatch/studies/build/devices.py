@@ -18,14 +18,14 @@ from codispatch.model.schema.extensions import Device
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 from codispatch.studies.build.assembly import Assembly, ListedCars, Listing
+from codispatch.studies.build.buses import Buses, StudyGrid
+from codispatch.studies.build.charger_placement import assign_chargers
 from codispatch.studies.build.chargers import Cars, read_cars
-from codispatch.studies.build.charger_placement import deal_chargers
-from codispatch.studies.build.series import measured_series
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.groups import phase_index
 from codispatch.studies.build.plugin_devices import stores_of
 from codispatch.studies.build.ratings import battery_maker, generators_of
-from codispatch.studies.build.buses import Buses, Site
+from codispatch.studies.build.series import measured_series
 
 MOST_DEVICES_IN_DETAIL = 10_000
 
@@ -45,20 +45,20 @@ class Builder:
 
     def __init__(
         self,
-        findings: Findings,
-        site: Site | None,
+        diagnostics: Diagnostics,
+        site: StudyGrid | None,
         run: Timeline,
         nesting: Nesting[str],
         *,
         first_gate_s: int,
         foresight: bool,
     ) -> None:
-        self._findings, self._site, self._run = findings, site, run
+        self._diagnostics, self._site, self._run = diagnostics, site, run
         self._nesting, self._first_gate_s, self._foresight = nesting, first_gate_s, foresight
         self._assemblies: list[Assembly] = []
 
     def build(self) -> list[Assembly]:
-        study = self._findings.study
+        study = self._diagnostics.study
         buses = [self._buses(index, entry) for index, entry in enumerate(study.devices)]
         detail = (
             sum(map(len, buses)) <= MOST_DEVICES_IN_DETAIL if study.results.devices is None else study.results.devices
@@ -77,11 +77,11 @@ class Builder:
 
     def _place(self, entry: LoadEntry | PVEntry | BatteryEntry) -> dict[str, int]:
         group = self._nesting.innermost.get(entry.name, NONE)
-        return {"group": group, "phase": phase_index(self._findings.study, entry.phase)}
+        return {"group": group, "phase": phase_index(self._diagnostics.study, entry.phase)}
 
     def _buses(self, index: int, entry: AnyEntry | Device) -> Buses:
         """The bus of each of an entry's devices; none if they cannot be placed."""
-        with self._findings.at("devices", index, "bus"):
+        with self._diagnostics.at("devices", index, "bus"):
             if self._site:
                 buses = self._site.buses(entry.bus)
                 count = getattr(entry, "count", None) or len(buses)
@@ -93,10 +93,10 @@ class Builder:
             yield self._assemblies[feeder], _Members(index, number, buses.bus[number], alone=len(buses) == 1)
 
     def _add_sources(self, index: int, entry: LoadEntry | PVEntry, buses: Buses) -> None:
-        with self._findings.at("devices", index, "series"):
-            series = measured_series(self._findings, entry.series, self._run, kind=entry.kind)
+        with self._diagnostics.at("devices", index, "series"):
+            series = measured_series(self._diagnostics, entry.series, self._run, kind=entry.kind)
             name = f"{entry.name!r} ({entry.series.file.name})"
-            self._findings.sources[entry.name] = name, 1.0
+            self._diagnostics.sources[entry.name] = name, 1.0
             source, per_level_kva = Load(name, series), complex(1)
             if isinstance(entry, LoadEntry):
                 per_level_kva = complex(1, np.tan(np.arccos(entry.power_factor)))
@@ -112,8 +112,8 @@ class Builder:
                 _list(assembly, entry, members, meter=meter, share=share, source=number, per_level_kva=per_level_kva)
 
     def _add_batteries(self, index: int, entry: BatteryEntry, buses: Buses) -> None:
-        with self._findings.at("devices", index, "circuit"):
-            make = battery_maker(self._findings, entry)
+        with self._diagnostics.at("devices", index, "circuit"):
+            make = battery_maker(self._diagnostics, entry)
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(len(members.bus))
                 assembly.batteries.append(
@@ -124,7 +124,7 @@ class Builder:
                 assembly.circuit_names += assembly.listings[-1].name.tolist() if entry.circuit else []
 
     def _add_stores(self, index: int, entry: Device, buses: Buses) -> None:
-        with self._findings.at("devices", index):
+        with self._diagnostics.at("devices", index):
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(len(members.bus))
                 port = assembly.ports(members.bus, group=self._nesting.innermost.get(entry.name, NONE))
@@ -135,17 +135,17 @@ class Builder:
         for assembly, members in self._by_feeder(index, buses):
             meter = assembly.new_meters(len(members.bus))
             unit, port = assembly.new_units(meter), assembly.ports(members.bus, source=GENERATORS)
-            assembly.generators.append(generators_of(self._findings, entry, unit, port))
+            assembly.generators.append(generators_of(self._diagnostics, entry, unit, port))
             _list(assembly, entry, members, meter=meter)
 
     def _add_chargers(self, index: int, entry: ChargersEntry, buses: Buses) -> None:
-        with self._findings.at("devices", index, "sessions"):
+        with self._diagnostics.at("devices", index, "sessions"):
             cars = read_cars(
-                self._findings, entry, self._run, first_gate_s=self._first_gate_s, foresight=self._foresight
+                self._diagnostics, entry, self._run, first_gate_s=self._first_gate_s, foresight=self._foresight
             )
             if not self._site or not len(buses):
                 return
-            place, number = deal_chargers(cars.log, len(buses)), np.cumsum(cars.during) - 1
+            place, number = assign_chargers(cars.log, len(buses)), np.cumsum(cars.during) - 1
             stays = dict(self._site.by_feeder(buses.take(place)))
             for feeder, places in self._site.by_feeder(buses):
                 assembly, rows = self._assemblies[feeder], stays.get(feeder, place[:0])

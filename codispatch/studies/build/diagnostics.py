@@ -16,7 +16,7 @@ Read = TypeVar("Read")
 
 
 @dataclass
-class Findings:
+class Diagnostics:
     study: Study
     present: Present | None = None  # if only one day is planned, and nothing after its gate is read
     faults: list[str] = field(default_factory=list)

@@ -19,14 +19,14 @@ from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.forecasts import FileOptions, SimilarDaysOptions, WeatherOptions
 from codispatch.model.timeline import Timeline, local_text
 from codispatch.model.weather import IRRADIANCE, Weather
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.diagnostics import Diagnostics
 
 
-def read_forecaster(findings: Findings, rounds: Sequence[Round]) -> Forecaster | None:
+def read_forecaster(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Forecaster | None:
     """None if its options or its files have faults. The study's sources must have been read."""
-    study, faults = findings.study, len(findings.faults)
-    weather, given = tuple(_weather(findings)), dict(_given(findings, rounds))
-    with findings.at("forecast", "holidays"):
+    study, faults = diagnostics.study, len(diagnostics.faults)
+    weather, given = tuple(_weather(diagnostics)), dict(_given(diagnostics, rounds))
+    with diagnostics.at("forecast", "holidays"):
         forecaster, assumed = make_forecaster(
             study.forecast,
             scenarios=study.plan.scenarios,
@@ -35,64 +35,66 @@ def read_forecaster(findings: Findings, rounds: Sequence[Round]) -> Forecaster |
             weather=weather,
             given=given,
         )
-        findings.assumptions += assumed
-    return forecaster if len(findings.faults) == faults else None
+        diagnostics.assumptions += assumed
+    return forecaster if len(diagnostics.faults) == faults else None
 
 
-def new_forecasts_s(findings: Findings, forecaster: Forecaster | None, run: Timeline) -> list[int]:
+def new_forecasts_s(diagnostics: Diagnostics, forecaster: Forecaster | None, run: Timeline) -> list[int]:
     """When forecasts come out that are to start a plan."""
-    if not forecaster or not findings.study.replan or "forecast" not in findings.study.replan.when:
+    if not forecaster or not diagnostics.study.replan or "forecast" not in diagnostics.study.replan.when:
         return []
     issued_s = sorted({time_s for own in getattr(forecaster, "given", {}).values() for time_s in own.issued_s})
-    if not isinstance(findings.study.forecast, FileOptions):
+    if not isinstance(diagnostics.study.forecast, FileOptions):
         cause = "only the forecast `file` has times of issue. The others are new at any time, so use replan.every."
-        findings.fault("replan", "when", cause=cause)
+        diagnostics.fault("replan", "when", cause=cause)
     elif not any(run.start_s < time_s < run.end_s for time_s in issued_s):
-        findings.warnings.append("No forecast is issued during the run, so none starts a new plan. See `issued`.")
+        diagnostics.warnings.append("No forecast is issued during the run, so none starts a new plan. See `issued`.")
     return issued_s
 
 
-def _weather(findings: Findings) -> Iterator[Weather]:
-    options = findings.study.forecast
+def _weather(diagnostics: Diagnostics) -> Iterator[Weather]:
+    options = diagnostics.study.forecast
     for name, spec in options.weather.items() if isinstance(options, WeatherOptions) else ():
         if isinstance(options, SimilarDaysOptions) and name != IRRADIANCE:
-            findings.warnings.append(
+            diagnostics.warnings.append(
                 f"The weather {name!r} is not used: similar_days reads only the one named {IRRADIANCE!r}."
             )
             continue
-        with findings.at("forecast", "weather", name):
-            yield Weather(name, findings.read(read_weather, spec), int(spec.known_ahead.total_seconds()))
+        with diagnostics.at("forecast", "weather", name):
+            yield Weather(name, diagnostics.read(read_weather, spec), int(spec.known_ahead.total_seconds()))
 
 
-def _given(findings: Findings, rounds: Sequence[Round]) -> Iterator[tuple[str, GivenForecast]]:
+def _given(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Iterator[tuple[str, GivenForecast]]:
     """The user's own forecasts, by the name that each source has in a history."""
-    study, options = findings.study, findings.study.forecast
+    study, options = diagnostics.study, diagnostics.study.forecast
     if not isinstance(options, FileOptions):
         return
     keys = [entry.name for entry in study.devices if entry.kind in ("load", "pv")]
     keys += [profile_key(index) for index in range(len(study.profiles))]
     if others := [key for key in keys if key not in options.sources]:
-        findings.assumptions.append(f"forecast.sources has no file for {', '.join(others)}, so like days stand in.")
+        diagnostics.assumptions.append(f"forecast.sources has no file for {', '.join(others)}, so like days stand in.")
     read = []
     for key, spec in options.sources.items():
         if keys.count(key) != 1:
             cause = f"no load, PV or profile has this name. {suggestion(key, keys) if keys else 'Remove it.'}"
-            findings.fault("forecast", "sources", key, cause="a profile has this name too." if key in keys else cause)
+            diagnostics.fault(
+                "forecast", "sources", key, cause="a profile has this name too." if key in keys else cause
+            )
             continue
-        with findings.at("forecast", "sources", key):
-            read.append(given := findings.read(read_forecast, spec))
-            _require_cover(findings, key, given, rounds)
-            if key in findings.sources:
-                name, level_per_kw = findings.sources[key]
+        with diagnostics.at("forecast", "sources", key):
+            read.append(given := diagnostics.read(read_forecast, spec))
+            _require_cover(diagnostics, key, given, rounds)
+            if key in diagnostics.sources:
+                name, level_per_kw = diagnostics.sources[key]
                 yield name, given.scaled(level_per_kw)
-    _check_scenarios(findings, options, read)
+    _check_scenarios(diagnostics, options, read)
 
 
 def profile_key(index: int) -> str:
     return f"profile_{index}"
 
 
-def _require_cover(findings: Findings, key: str, given: GivenForecast, rounds: Sequence[Round]) -> None:
+def _require_cover(diagnostics: Diagnostics, key: str, given: GivenForecast, rounds: Sequence[Round]) -> None:
     """Each day's plan needs every step up to its day's end. Later forecasts of those steps then have them too."""
     lacking = []
     for round_ in rounds:
@@ -100,9 +102,9 @@ def _require_cover(findings: Findings, key: str, given: GivenForecast, rounds: S
         if round_.kind == "day" and (gaps := np.isnan(given.known_at(round_.issued_s, steps, slice(1))[0])).any():
             lacking.append((round_.issued_s, int(steps.starts_s[gaps][0])))
     if lacking:
-        gate, step = (local_text(time_s, findings.study.timezone) for time_s in lacking[0])
+        gate, step = (local_text(time_s, diagnostics.study.timezone) for time_s in lacking[0])
         more = f", and {len(lacking) - 1} later plans lack steps too" * (len(lacking) > 1)
-        findings.fault(
+        diagnostics.fault(
             "forecast",
             "sources",
             key,
@@ -111,23 +113,25 @@ def _require_cover(findings: Findings, key: str, given: GivenForecast, rounds: S
         )
 
 
-def _check_scenarios(findings: Findings, options: FileOptions, read: list[GivenForecast]) -> None:
+def _check_scenarios(diagnostics: Diagnostics, options: FileOptions, read: list[GivenForecast]) -> None:
     counts = {given.columns: given.file for given in read if given.kind == "scenarios"}
     if len(counts) > 1:
         sizes = " and ".join(f"{file} has {count}" for count, file in counts.items())
-        findings.fault("forecast", "sources", cause=f"scenarios go together by number, but {sizes}. Make them as many.")
+        diagnostics.fault(
+            "forecast", "sources", cause=f"scenarios go together by number, but {sizes}. Make them as many."
+        )
     elif options.weights and len(read) == len(options.sources) and len(options.weights) not in counts:
         cause = f"there are {len(options.weights)} for {max(counts, default='no')} scenarios. Give one for each."
-        findings.fault("forecast", "weights", cause=cause)
+        diagnostics.fault("forecast", "weights", cause=cause)
     if (
         len(read) > 1
         and (points := [given.file for given in read if given.kind == "point"])
         and len(points) < len(read)
     ):
-        findings.assumptions.append(f"The single forecast in {', '.join(points)} adds nothing to the spread.")
+        diagnostics.assumptions.append(f"The single forecast in {', '.join(points)} adds nothing to the spread.")
 
 
-def try_forecasts(findings: Findings, forecaster: Forecaster, feeder: Feeder, rounds: Sequence[Round]) -> None:
+def try_forecasts(diagnostics: Diagnostics, forecaster: Forecaster, feeder: Feeder, rounds: Sequence[Round]) -> None:
     """Make the first week's forecasts, which meet every kind of day. Later ones have more history still."""
     daily = [round_ for round_ in rounds if round_.kind == "day"][:7]
     # A replan also looks into the day after. The week's last one reaches furthest.
@@ -138,20 +142,22 @@ def try_forecasts(findings: Findings, forecaster: Forecaster, feeder: Feeder, ro
         history = History.join([devices.history(known_s) for devices in feeder.devices])
         return forecaster.forecast(history, round_.horizon, round_.issued_s), history
 
-    with findings.at("start"):
+    with diagnostics.at("start"):
         for round_ in chain(daily, replans[-1:]):
-            _check_spread(findings, *forecast(round_), certain=forecaster.sees_future)
+            _check_spread(diagnostics, *forecast(round_), certain=forecaster.sees_future)
 
 
-def _check_spread(findings: Findings, forecast: Forecast, history: History, *, certain: bool) -> None:
-    study, method = findings.study, findings.study.plan.method
+def _check_spread(diagnostics: Diagnostics, forecast: Forecast, history: History, *, certain: bool) -> None:
+    study, method = diagnostics.study, diagnostics.study.plan.method
     if certain or len(forecast.weights) > 1:
         return
     cure = "Set plan.scenarios to 2 or more"
     if study.plan.scenarios > 1 and isinstance(study.forecast, FileOptions):
         cure = "Give quantiles or scenarios in forecast.sources"
     if (needs := method_of(study.plan).needs) == "scenarios":
-        findings.fault("plan", "method", cause=f"{method} needs at least two scenarios. {cure}, or use deterministic.")
+        diagnostics.fault(
+            "plan", "method", cause=f"{method} needs at least two scenarios. {cure}, or use deterministic."
+        )
     elif needs == "spread" and net_load_of(forecast, history.sources, 1, certain=False) is None:
         cause = f"{method} needs a forecast with a spread, and this one has a single value for each step."
-        findings.fault("plan", "method", cause=f"{cause} {cure}, or use deterministic.")
+        diagnostics.fault("plan", "method", cause=f"{cause} {cure}, or use deterministic.")

@@ -15,8 +15,8 @@ from codispatch.model.schema import study as schema
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
 from codispatch.studies.build.assembly import Assembly
+from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.series import charging_log
-from codispatch.studies.build.diagnostics import Findings
 
 CONNECTION = "(connection)"
 """The group of everything, which `limits.current_a` makes."""
@@ -38,34 +38,34 @@ def phase_index(study: schema.Study, phase: str | None) -> int:
     return PHASES.index(phase) if phase and has_phases(study) else ALL_PHASES
 
 
-def nest_groups(findings: Findings) -> Nesting[str]:
+def nest_groups(diagnostics: Diagnostics) -> Nesting[str]:
     """A member is an entry's name, or that and the name of one of its chargers."""
-    if findings.study.network and findings.study.limits.current_a is not None:
+    if diagnostics.study.network and diagnostics.study.limits.current_a is not None:
         cause = "is for a site without a network. Put the devices behind the fuse into one of limits.groups."
-        findings.fault("limits", "current_a", cause=cause)
+        diagnostics.fault("limits", "current_a", cause=cause)
         return nest({})
     members: dict[str, set[str | tuple[str, str]]] = {}
-    for name, group in groups_of(findings.study).items():
+    for name, group in groups_of(diagnostics.study).items():
         members[name] = set()
         for device in group.devices:
-            with findings.at("limits", *(["current_a"] if name == CONNECTION else ["groups", name, "devices"])):
-                members[name] |= _members(findings, device)
+            with diagnostics.at("limits", *(["current_a"] if name == CONNECTION else ["groups", name, "devices"])):
+                members[name] |= _members(diagnostics, device)
     chargers = {member for own in members.values() for member in own if isinstance(member, tuple)}
-    with findings.at("limits", "groups"):
+    with diagnostics.at("limits", "groups"):
         return nest({name: own | {one for one in chargers if one[0] in own} for name, own in members.items()})
     return nest({})
 
 
-def _members(findings: Findings, device: str) -> set[str | tuple[str, str]]:
-    entries = findings.study.devices
+def _members(diagnostics: Diagnostics, device: str) -> set[str | tuple[str, str]]:
+    entries = diagnostics.study.devices
     for index, entry in enumerate(entries):
         if entry.name == device:
             if entry.kind == "generator":
                 raise InputError(f"the generator {device!r} cannot be under a limit of a group or of a phase.")
             return {device}
         if isinstance(entry, ChargersEntry) and (pattern := charger_pattern(device, entry.name)) is not None:
-            with findings.at("devices", index, "sessions"):
-                names = np.unique(charging_log(findings, entry).charger).tolist()
+            with diagnostics.at("devices", index, "sessions"):
+                names = np.unique(charging_log(diagnostics, entry).charger).tolist()
                 break
             return set()
     else:
@@ -75,9 +75,9 @@ def _members(findings: Findings, device: str) -> set[str | tuple[str, str]]:
     raise InputError(f"the log of {entry.name!r} has no charger {pattern!r}. {suggestion(pattern, names)}")
 
 
-def ports_of(findings: Findings, nesting: Nesting[str], assemblies: Sequence[Assembly]) -> list[Ports]:
+def ports_of(diagnostics: Diagnostics, nesting: Nesting[str], assemblies: Sequence[Assembly]) -> list[Ports]:
     """The ports of each feeder, with the limits of the groups that lie on it. A group must lie on one."""
-    groups, kw_per_a = groups_of(findings.study), findings.study.voltage_v / 1000
+    groups, kw_per_a = groups_of(diagnostics.study), diagnostics.study.voltage_v / 1000
     rows: list[tuple[int, int, float, float]] = []
     for index, group in enumerate(groups[name] for name in nesting.names):
         if group.import_kw is not None or group.export_kw is not None:
@@ -87,11 +87,11 @@ def ports_of(findings: Findings, nesting: Nesting[str], assemblies: Sequence[Ass
             rows += [(index, phase, kw_per_a * group.current_a, kw_per_a * group.current_a) for phase in range(3)]
         if group.import_kw is None and group.export_kw is None and group.current_a is None:
             cause = "it limits nothing. Give import_kw, export_kw or current_a."
-            findings.fault("limits", "groups", nesting.names[index], cause=cause)
+            diagnostics.fault("limits", "groups", nesting.names[index], cause=cause)
     by_feeder = [_ports(assembly, nesting, np.reshape(rows, (-1, 4))) for assembly in assemblies]
     for index, name in enumerate(nesting.names):
         if sum(index in ports.limits.group for ports in by_feeder) > 1:
-            findings.fault("limits", "groups", name, cause="its devices stand on several feeders. Split it.")
+            diagnostics.fault("limits", "groups", name, cause="its devices stand on several feeders. Split it.")
     return by_feeder
 
 

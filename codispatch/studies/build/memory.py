@@ -51,7 +51,7 @@ def machine_memory_b() -> float:
     return min(limits)
 
 
-def require_room_to_prepare(study: Study, address: str | None) -> None:
+def require_memory_to_prepare(study: Study, address: str | None) -> None:
     """From the counts alone, since merely building too many devices could exhaust the memory."""
     counts = [(entry.kind, getattr(entry, "count", None) or 1) for entry in study.devices]
     size_b = _DEVICE_B * sum(count for _, count in counts)
@@ -60,7 +60,7 @@ def require_room_to_prepare(study: Study, address: str | None) -> None:
     _require(study, [_Need(size_b, ("devices",), "the devices", _LARGER)])
 
 
-def require_room_to_run(prepared: Prepared, address: str | None) -> float:
+def require_memory_to_run(prepared: Prepared, address: str | None) -> float:
     """Gives what the agents need, which with an address is for the cluster to offer."""
     study, agents = prepared.study, _agents(prepared)
     rows = len(prepared.feeders) * prepared.control.timeline.steps

@@ -19,8 +19,8 @@ from codispatch.grid.wiring import Unsupplied
 from codispatch.model.errors import InputError
 from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.networks import SEPARATOR, Network, as_networks
-from codispatch.studies.build.diagnostics import Findings
 from codispatch.studies.build.buses import GIVEN_SCALING
+from codispatch.studies.build.diagnostics import Diagnostics
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +31,9 @@ class OpenedNetwork:
     unsupplied: Unsupplied
 
 
-def open_networks(findings: Findings) -> Iterator[OpenedNetwork]:
+def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
     """Yield the networks without faults. The rows that a profile drives count as no constant load."""
-    study = findings.study
+    study = diagnostics.study
     profiles = defaultdict(list)
     for profile in study.profiles:
         profiles[profile.network].append(profile)
@@ -42,23 +42,23 @@ def open_networks(findings: Findings) -> Iterator[OpenedNetwork]:
     read: dict[str, PandapowerNet] = {}
     for index, network in enumerate(networks):
         key = ("network", index) if isinstance(study.network, tuple) else ("network",)
-        with findings.at(*key):
+        with diagnostics.at(*key):
             if network.source not in read:
                 read[network.source] = open_network(network.source)
             net = deepcopy(read[network.source]) if uses[network.source] > 1 else read[network.source]
             require_sound_tables(net)
             if unknown := [switch for switch in network.open_switches if switch not in net.switch.index]:
-                findings.fault(*key, "open_switches", cause=_no_such_switch(net, unknown))
+                diagnostics.fault(*key, "open_switches", cause=_no_such_switch(net, unknown))
                 continue
             _change(net, network)
-            yield _opened(findings, net, network, [*profiles[None], *profiles[network.label]], len(networks) > 1)
+            yield _opened(diagnostics, net, network, [*profiles[None], *profiles[network.label]], len(networks) > 1)
 
 
 def _opened(
-    findings: Findings, net: PandapowerNet, network: Network, profiles: Sequence[Profile], is_one_of_several: bool
+    diagnostics: Diagnostics, net: PandapowerNet, network: Network, profiles: Sequence[Profile], is_one_of_several: bool
 ) -> OpenedNetwork:
     """Check a network's data, split it into islands, and find what these do not supply."""
-    limits = findings.study.limits
+    limits = diagnostics.study.limits
     overrides = LimitOverrides(limits.min_voltage_pu, limits.max_voltage_pu, limits.max_loading_percent)
     peak_scaling = _peak_scaling(net, profiles)
     controller_faults, warnings = controller_notes(net, {table: rows.index for table, rows in peak_scaling.items()})
@@ -76,7 +76,7 @@ def _opened(
     warnings += idle_tap_warnings(net)
     if len(cut_off):
         warnings.append(unsupplied_warning(net, cut_off, supplied))
-    findings.warnings += [f"{network.label}: {warning}" if is_one_of_several else warning for warning in warnings]
+    diagnostics.warnings += [f"{network.label}: {warning}" if is_one_of_several else warning for warning in warnings]
     unsupplied = total_unsupplied(cut_off, network.label + SEPARATOR if is_one_of_several else "")
     return OpenedNetwork(network.label, net, islands, unsupplied)
 

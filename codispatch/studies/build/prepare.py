@@ -24,17 +24,17 @@ from codispatch.model.schema.study import Study, place
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, midnight_s
 from codispatch.studies.build.assembly import Assembly
-from codispatch.studies.build.series import power_series
-from codispatch.studies.build.devices import Builder
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.buses import StudyGrid, open_grid
 from codispatch.studies.build.compatibility import check_fit
+from codispatch.studies.build.devices import Builder
+from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.forecasting import new_forecasts_s, read_forecaster, try_forecasts
 from codispatch.studies.build.groups import nest_groups, ports_of
 from codispatch.studies.build.present import Present
 from codispatch.studies.build.profiles import add_profiles
+from codispatch.studies.build.series import power_series
 from codispatch.studies.build.sharding import deal_devices
 from codispatch.studies.build.shared_limits import across_islands, check_sharing, limits_of
-from codispatch.studies.build.buses import Site, open_site
 from codispatch.studies.build.tariffs import read_tariff
 
 if TYPE_CHECKING:
@@ -85,39 +85,39 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
     With `present`, its round is the only one, and no measurement after its gate is needed or kept. `given` holds
     data in place of some files.
     """
-    findings = Findings(study, present, _files=dict(given or {}))
+    diagnostics = Diagnostics(study, present, _files=dict(given or {}))
     if present:
         rounds, run = [present.round], present.round.horizon.window(0, present.round.committed_steps.stop)
     else:
         run = run_timeline(study)
         rounds = daily_rounds_of(study, run)
-    site = open_site(findings)
-    split = _split(findings, site)
+    site = open_grid(diagnostics)
+    split = _split(diagnostics, site)
     site = split.site if split else site
-    nesting, first_gate_s = nest_groups(findings), rounds[0].issued_s
+    nesting, first_gate_s = nest_groups(diagnostics), rounds[0].issued_s
     foresight = isinstance(study.forecast, PerfectOptions)
-    assemblies = Builder(findings, site, run, nesting, first_gate_s=first_gate_s, foresight=foresight).build()
-    add_profiles(findings, site, assemblies, run)
+    assemblies = Builder(diagnostics, site, run, nesting, first_gate_s=first_gate_s, foresight=foresight).build()
+    add_profiles(diagnostics, site, assemblies, run)
     trunks: list[Trunk | None] = [None] * len(assemblies)
     if split:
         site, assemblies, trunks = split.in_use(assemblies)
-    forecaster = read_forecaster(findings, rounds)
+    forecaster = read_forecaster(diagnostics, rounds)
     replanning = replanning_of(study, rounds)
     if study.replan:
         every_s = study.replan.every and _seconds(study.replan.every)
-        rounds = replanning.rounds(every_s=every_s or None, forecasts_s=new_forecasts_s(findings, forecaster, run))
-    tariff = read_tariff(findings, run)
-    feeders = _feeders(findings, site, assemblies, trunks, nesting) if site else []
-    check_sharing(findings, feeders)
-    target = _target(findings, run, len(feeders))
+        rounds = replanning.rounds(every_s=every_s or None, forecasts_s=new_forecasts_s(diagnostics, forecaster, run))
+    tariff = read_tariff(diagnostics, run)
+    feeders = _feeders(diagnostics, site, assemblies, trunks, nesting) if site else []
+    check_sharing(diagnostics, feeders)
+    target = _target(diagnostics, run, len(feeders))
     if forecaster:
         for feeder in feeders:
-            try_forecasts(findings, forecaster, feeder, rounds)
+            try_forecasts(diagnostics, forecaster, feeder, rounds)
     placement = study.placement or ("packed" if study.workers else default_placement(feeders))
     if placement == "actors" and (count := actor_count(feeders)) > MOST_ACTORS:
-        findings.fault("placement", cause=f"{count} actors would not fit in memory. Use packed above {MOST_ACTORS}.")
-    check_fit(findings, feeders, run)
-    findings.raise_faults()
+        diagnostics.fault("placement", cause=f"{count} actors would not fit in memory. Use packed above {MOST_ACTORS}.")
+    check_fit(diagnostics, feeders, run)
+    diagnostics.raise_faults()
     assert forecaster is not None
     assert site is not None
     tick_s = _seconds(study.tick or study.step)
@@ -136,7 +136,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
         replanning,
         study.city,
     )
-    warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (findings.warnings, findings.assumptions))
+    warnings, assumptions = (list(dict.fromkeys(notes)) for notes in (diagnostics.warnings, diagnostics.assumptions))
     islands = [[*own] for _, own in groupby(range(len(feeders)), key=lambda own: feeders[own].trunk or own)]
     return Prepared(
         study,
@@ -177,12 +177,12 @@ def replanning_of(study: Study, daily: list[Round]) -> Replanning:
     return Replanning(daily, options.fixed, keeps, options.drift if "alert" in options.when else None)
 
 
-def _split(findings: Findings, site: Site | None) -> "Split | None":
-    study = findings.study
+def _split(diagnostics: Diagnostics, site: StudyGrid | None) -> "Split | None":
+    study = diagnostics.study
     if site is None or study.split == "slack":
         return None
     if study.network is None:
-        findings.fault("split", cause="there is no network to split. Add `network`, or remove this key.")
+        diagnostics.fault("split", cause="there is no network to split. Add `network`, or remove this key.")
         return None
     from codispatch.studies.build.splitting import Split
 
@@ -190,13 +190,17 @@ def _split(findings: Findings, site: Site | None) -> "Split | None":
 
 
 def _feeders(
-    findings: Findings, site: Site, assemblies: list[Assembly], trunks: list[Trunk | None], nesting: Nesting[str]
+    diagnostics: Diagnostics,
+    site: StudyGrid,
+    assemblies: list[Assembly],
+    trunks: list[Trunk | None],
+    nesting: Nesting[str],
 ) -> list[Feeder]:
-    limits, own_and_shared = findings.study.limits, limits_of(findings, site.names, trunks)
+    limits, own_and_shared = diagnostics.study.limits, limits_of(diagnostics, site.names, trunks)
     if (limits.min_voltage_pu or 0) >= (limits.max_voltage_pu or inf):
-        findings.fault("limits", "min_voltage_pu", cause="must be below max_voltage_pu.")
+        diagnostics.fault("limits", "min_voltage_pu", cause="must be below max_voltage_pu.")
     feeders = []
-    for index, (assembly, ports) in enumerate(zip(assemblies, ports_of(findings, nesting, assemblies), strict=True)):
+    for index, (assembly, ports) in enumerate(zip(assemblies, ports_of(diagnostics, nesting, assemblies), strict=True)):
         connection, shared = own_and_shared[index]
         feeder = Feeder(
             name=site.names[index],
@@ -204,7 +208,7 @@ def _feeders(
             reference=site.references[index],
             connection=connection,
             sources=tuple(assembly.sources),
-            shards=deal_devices(assembly.controlled, ports, findings.study.shards),
+            shards=deal_devices(assembly.controlled, ports, diagnostics.study.shards),
             meter=np.concatenate([np.zeros(0, dtype=np.int64), *assembly.unit_meters]),
             generators=tuple(assembly.generators),
             trunk=trunks[index],
@@ -214,10 +218,10 @@ def _feeders(
     return feeders
 
 
-def _target(findings: Findings, run: Timeline, feeders: int) -> Series | None:
-    if spec := built_in_key(findings.study.plan, "target"):
-        with findings.at("plan", "target"):
+def _target(diagnostics: Diagnostics, run: Timeline, feeders: int) -> Series | None:
+    if spec := built_in_key(diagnostics.study.plan, "target"):
+        with diagnostics.at("plan", "target"):
             if feeders > 1:
                 raise InputError(f"a target is for one feeder, and the network has {feeders}. Remove it.")
-            return power_series(findings, spec, run)
+            return power_series(diagnostics, spec, run)
     return None

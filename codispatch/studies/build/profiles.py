@@ -17,10 +17,10 @@ from codispatch.model.schema.inputs import PowerFile
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline, local_text
 from codispatch.studies.build.assembly import Assembly
-from codispatch.studies.build.series import measured_series
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.buses import GIVEN_SCALING, Buses, StudyGrid
+from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.forecasting import profile_key
-from codispatch.studies.build.buses import GIVEN_SCALING, Buses, Site
+from codispatch.studies.build.series import measured_series
 
 _SPIKE_RATIO = 2.0
 """A value more than this many times above all the rest of a series is a spike, and does not count as its peak..."""
@@ -30,28 +30,28 @@ _MOST_SPIKES = 5
 """...up to this number."""
 
 
-def add_profiles(findings: Findings, site: Site | None, assemblies: list[Assembly], run: Timeline) -> None:
+def add_profiles(diagnostics: Diagnostics, site: StudyGrid | None, assemblies: list[Assembly], run: Timeline) -> None:
     """Add a source for each profile. Its value at any time is the `scaling` of the rows that it drives."""
     driven: set[tuple[int, str, int]] = set()
-    of_table = Counter(profile.table for profile in findings.study.profiles)
-    for index, profile in enumerate(findings.study.profiles):
+    of_table = Counter(profile.table for profile in diagnostics.study.profiles)
+    for index, profile in enumerate(diagnostics.study.profiles):
         by_net = scaling = None
-        with findings.at("profiles", index):
+        with diagnostics.at("profiles", index):
             by_net = _rows(site, profile, driven) if site else None
-        with findings.at("profiles", index, "series"):
-            spec = _series_file(findings, profile, index)
-            series = measured_series(findings, spec, run, kind=profile.table)
-            scaling_per_kw = profile.peak_scaling / (profile.peak_kw or _file_peak(findings, profile, spec))
+        with diagnostics.at("profiles", index, "series"):
+            spec = _series_file(diagnostics, profile, index)
+            series = measured_series(diagnostics, spec, run, kind=profile.table)
+            scaling_per_kw = profile.peak_scaling / (profile.peak_kw or _file_peak(diagnostics, profile, spec))
             scaling = series.scaled(scaling_per_kw)
             if profile.table == "sgen":
-                scaling = _within_nameplate(findings, profile, scaling)
+                scaling = _within_nameplate(diagnostics, profile, scaling)
         if site is None or by_net is None or scaling is None:
             continue
         kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
         alone = of_table[profile.table] == 1
         name = f"the {profile.table} profile{'' if alone else f' {index}'} ({profile.series.file.name})"
         source = kind(name, scaling)
-        findings.sources[profile_key(index)] = name, scaling_per_kw
+        diagnostics.sources[profile_key(index)] = name, scaling_per_kw
         for net, rows in by_net.items():
             power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
             buses = Buses.of(rows.bus, net)
@@ -60,20 +60,20 @@ def add_profiles(findings: Findings, site: Site | None, assemblies: list[Assembl
                 assemblies[feeder].add_source(source, spread)
 
 
-def _series_file(findings: Findings, profile: Profile, index: int) -> PowerFile:
+def _series_file(diagnostics: Diagnostics, profile: Profile, index: int) -> PowerFile:
     """Return the profile's file, which needs a unit if it is compared with `peak_kw` or with a forecast in kW."""
-    forecast = findings.study.forecast
+    forecast = diagnostics.study.forecast
     has_forecast = isinstance(forecast, FileOptions) and profile_key(index) in forecast.sources
     return profile.series.with_unit() if profile.peak_kw or has_forecast else profile.series
 
 
-def _file_peak(findings: Findings, profile: Profile, spec: PowerFile) -> float:
+def _file_peak(diagnostics: Diagnostics, profile: Profile, spec: PowerFile) -> float:
     """Return the peak of the profile's whole file, without isolated spikes.
 
     The scale defines the simulated world and is no decision, so it may draw on data after the run's start. That makes
     a day's flows the same in every run that contains the day.
     """
-    series, file = findings.read(read_power, spec), profile.series.file.name
+    series, file = diagnostics.read(read_power, spec), profile.series.file.name
     measured = series.values if series.held is None else np.where(series.held, np.nan, series.values)
     if profile.table == "sgen" and np.nansum(measured) < 0:
         raise InputError(f"an sgen profile is positive, but {file} is mostly negative. Add `scale: -1`.")
@@ -85,28 +85,28 @@ def _file_peak(findings: Findings, profile: Profile, spec: PowerFile) -> float:
     drops = np.flatnonzero(candidates[:-1] > _SPIKE_RATIO * candidates[1:])
     spikes = drops[-1] + 1 if len(drops) else 0
     peak = float(highest[spikes])
-    findings.assumptions.append(f"The {profile.table} profile is {file} divided by its peak, {peak:,.6g}.")
+    diagnostics.assumptions.append(f"The {profile.table} profile is {file} divided by its peak, {peak:,.6g}.")
     if spikes:
-        when = local_text(int(series.edges_s[np.nanargmax(measured)]), findings.study.timezone)
-        findings.warnings.append(
+        when = local_text(int(series.edges_s[np.nanargmax(measured)]), diagnostics.study.timezone)
+        diagnostics.warnings.append(
             f"{file} has an isolated spike of {highest[0]:,.6g} at {when}, which does not count as the peak of the "
             f"{profile.table} profile. If it should, set peak_kw to it."
         )
     return peak
 
 
-def _within_nameplate(findings: Findings, profile: Profile, scaling: Series) -> Series:
+def _within_nameplate(diagnostics: Diagnostics, profile: Profile, scaling: Series) -> Series:
     """Clip a generation profile at the rows' rated power, or at the larger plant that `peak_scaling` asks for."""
     ceiling = max(1.0, profile.peak_scaling)
     if clipped := int((scaling.values > ceiling * (1 + 1e-9)).sum()):
-        findings.assumptions.append(
+        diagnostics.assumptions.append(
             f"{clipped:,} values of {profile.series.file.name} would drive the static generators above their rated "
             "power, and are clipped to it."
         )
     return replace(scaling, values=np.minimum(scaling.values, ceiling))
 
 
-def _rows(site: Site, profile: Profile, driven: set[tuple[int, str, int]]) -> dict[int, Any]:
+def _rows(site: StudyGrid, profile: Profile, driven: set[tuple[int, str, int]]) -> dict[int, Any]:
     """Return the rows that a profile drives, by the position of their network, and add them to `driven`."""
     if not site.nets:
         raise InputError("a profile drives a network's own elements. Add `network`, or make this an entry of devices.")

@@ -17,34 +17,36 @@ from codispatch.model.circuit import EquivalentCircuit
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
 from codispatch.model.schema.devices import BatteryEntry, GeneratorEntry
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.diagnostics import Diagnostics
 
 DEFAULT_EFFICIENCY = 0.95
 
 
-def battery_maker(findings: Findings, entry: BatteryEntry) -> Callable[[IntArray, IntArray], Batteries]:
+def battery_maker(diagnostics: Diagnostics, entry: BatteryEntry) -> Callable[[IntArray, IntArray], Batteries]:
     """It takes the units and their ports."""
-    ratings = _battery_ratings(findings, entry)
+    ratings = _battery_ratings(diagnostics, entry)
     kind: Callable[..., Batteries] = Batteries
     if entry.circuit:
         circuit, errors = circuit_of(entry), entry.circuit.simulated.model_dump(exclude={"voltage_noise_v"})
         for name in ("min_kwh", "max_kwh", "initial_kwh", "final_kwh"):
             ratings[name] = float(circuit.energy_kwh(np.array(ratings[name] / entry.capacity_kwh)))
         ratings["max_power_kw"] = min(entry.max_power_kw, circuit.sustained_kw())  # All that plans count on.
-        own: dict[str, Any] = {"initial_soc": entry.initial_soc, "circuit": circuit, "seed": findings.study.seed}
+        own: dict[str, Any] = {"initial_soc": entry.initial_soc, "circuit": circuit, "seed": diagnostics.study.seed}
         kind = partial(EquivalentCircuitBatteries, **own, **errors)
     return lambda unit, port: kind(
         unit, port, **{name: np.full(len(unit), float(own)) for name, own in ratings.items()}
     )
 
 
-def _battery_ratings(findings: Findings, entry: BatteryEntry) -> dict[str, float]:
+def _battery_ratings(diagnostics: Diagnostics, entry: BatteryEntry) -> dict[str, float]:
     resistive = entry.resistance_pu is not None
     if not resistive and entry.efficiency is None:
-        findings.assumptions.append(f"Where a battery has no efficiency, it is taken as {DEFAULT_EFFICIENCY} each way.")
+        diagnostics.assumptions.append(
+            f"Where a battery has no efficiency, it is taken as {DEFAULT_EFFICIENCY} each way."
+        )
     if not entry.min_soc <= entry.initial_soc <= entry.max_soc:
         short_kwh = entry.capacity_kwh * max(entry.min_soc - entry.initial_soc, entry.initial_soc - entry.max_soc)
-        findings.warnings.append(
+        diagnostics.warnings.append(
             f"Battery {entry.name!r} starts {short_kwh:.4g} kWh outside its band of {entry.min_soc:g} to "
             f"{entry.max_soc:g}. It moves no further out, and returns as fast as it can."
         )
@@ -94,14 +96,14 @@ def circuit_of(entry: BatteryEntry) -> EquivalentCircuit:
     )
 
 
-def generators_of(findings: Findings, entry: GeneratorEntry, unit: IntArray, port: IntArray) -> Generators:
-    study = findings.study
+def generators_of(diagnostics: Diagnostics, entry: GeneratorEntry, unit: IntArray, port: IntArray) -> Generators:
+    study = diagnostics.study
 
     def whole_steps_s(key: str) -> IntArray:
         span: timedelta = entry.hot_start if getattr(entry, key) is None else getattr(entry, key)
         whole = -(-span // study.step) * study.step
         if whole != span:
-            findings.assumptions.append(
+            diagnostics.assumptions.append(
                 f"The {key} of {entry.name!r} counts as {duration_text(whole)}, in whole steps."
             )
         return np.full(len(unit), int(whole.total_seconds()))

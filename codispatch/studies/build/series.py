@@ -4,42 +4,42 @@ from functools import partial
 
 import numpy as np
 
-from codispatch.files.series import read_power, read_pv
 from codispatch.files.charging_log.reader import read_sessions
+from codispatch.files.series import read_power, read_pv
 from codispatch.model.errors import InputError
 from codispatch.model.schema.devices import ChargersEntry
 from codispatch.model.schema.inputs import PowerFile, RecordedFile
 from codispatch.model.series import Series
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import END_OF_TIME_S, Timeline, local_text
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.diagnostics import Diagnostics
 
 
-def power_series(findings: Findings, spec: PowerFile, run: Timeline) -> Series:
-    return covering(findings, findings.read(read_power, spec), spec, run)
+def power_series(diagnostics: Diagnostics, spec: PowerFile, run: Timeline) -> Series:
+    return covering(diagnostics, diagnostics.read(read_power, spec), spec, run)
 
 
-def measured_series(findings: Findings, spec: PowerFile, run: Timeline, *, kind: str = "load") -> Series:
+def measured_series(diagnostics: Diagnostics, spec: PowerFile, run: Timeline, *, kind: str = "load") -> Series:
     """Read the series of a device or a profile. That of a `pv` device or an `sgen` row is checked against the sun."""
     reader = partial(read_pv, surely_pv=kind == "pv") if kind in ("pv", "sgen") else read_power
-    series = findings.read(reader, spec)
-    if findings.present:
-        return findings.present.measured(series, spec.file.name)
-    return covering(findings, series, spec, run)
+    series = diagnostics.read(reader, spec)
+    if diagnostics.present:
+        return diagnostics.present.measured(series, spec.file.name)
+    return covering(diagnostics, series, spec, run)
 
 
-def charging_log(findings: Findings, entry: ChargersEntry) -> ChargingLog:
-    return findings.read(partial(read_sessions, ongoing=bool(findings.present)), entry.sessions)
+def charging_log(diagnostics: Diagnostics, entry: ChargersEntry) -> ChargingLog:
+    return diagnostics.read(partial(read_sessions, ongoing=bool(diagnostics.present)), entry.sessions)
 
 
-def covering(findings: Findings, series: Series, spec: RecordedFile, run: Timeline) -> Series:
+def covering(diagnostics: Diagnostics, series: Series, spec: RecordedFile, run: Timeline) -> Series:
     missing_s = run.starts_s[np.isnan(series.on(run))]
     if not len(missing_s):
         return series
     first_s, last_s = series.edges_s[[0, -1]].tolist()
     until = f"to {local_text(last_s, run.zone)}" if last_s < END_OF_TIME_S else "on"
-    steps = f"the {run.steps} steps to plan" if findings.present else f"the run's {run.steps} steps"
-    cure = "Add them, or plan another day." if findings.present else "Change start or days, or complete the file."
+    steps = f"the {run.steps} steps to plan" if diagnostics.present else f"the run's {run.steps} steps"
+    cure = "Add them, or plan another day." if diagnostics.present else "Change start or days, or complete the file."
     if first_s <= missing_s[0] < last_s - run.step_s and not spec.gaps:
         cure += " If it has a row only where the value changes, set `gaps` to unchanged."
     raise InputError(

@@ -9,31 +9,33 @@ from codispatch.grid.wiring import Trunk
 from codispatch.model.limits import Connection, SharedLimit
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.study import ConnectionLimits, Study
-from codispatch.studies.build.diagnostics import Findings
+from codispatch.studies.build.diagnostics import Diagnostics
 
 ALL_FEEDERS = "all feeders"
 
 
 def limits_of(
-    findings: Findings, names: Sequence[str], trunks: Sequence[Trunk | None]
+    diagnostics: Diagnostics, names: Sequence[str], trunks: Sequence[Trunk | None]
 ) -> list[tuple[Connection, tuple[SharedLimit, ...]]]:
     """A limit on one feeder alone is that feeder's own. A trunk's name stands for all its feeders."""
-    limits, meant = findings.study.limits, dict[str, list[int]]()
+    limits, meant = diagnostics.study.limits, dict[str, list[int]]()
     for number, (name, trunk) in enumerate(zip(names, trunks, strict=True)):
         for word in {name, trunk.name if trunk else name}:
             meant.setdefault(word, []).append(number)
     for name in limits.feeders.keys() - set(names):
-        findings.fault("limits", "feeders", name, cause=f"there is no such feeder. {suggestion(name, list(names))}")
+        diagnostics.fault("limits", "feeders", name, cause=f"there is no such feeder. {suggestion(name, list(names))}")
     sums = [(SharedLimit(ALL_FEEDERS, _connection(limits)), set(range(len(names))))]
     for name, entry in limits.shared.items():
         key = "limits", "shared", name
         if name == ALL_FEEDERS or any(trunk and trunk.name == name for trunk in trunks):
-            findings.fault(*key, cause="the results use this name for something else. Choose another.")
+            diagnostics.fault(*key, cause="the results use this name for something else. Choose another.")
         if _connection(entry) == Connection():
-            findings.fault(*key, cause="it limits nothing. Give import_kw or export_kw.")
+            diagnostics.fault(*key, cause="it limits nothing. Give import_kw or export_kw.")
         for index, word in enumerate(entry.feeders):
             if word not in meant:
-                findings.fault(*key, "feeders", index, cause=f"there is no such feeder. {suggestion(word, [*meant])}")
+                diagnostics.fault(
+                    *key, "feeders", index, cause=f"there is no such feeder. {suggestion(word, [*meant])}"
+                )
         sums.append(
             (SharedLimit(name, _connection(entry)), {own for word in entry.feeders for own in meant.get(word, [])})
         )
@@ -59,14 +61,14 @@ def across_islands(study: Study, by_island: Sequence[Sequence[Feeder]]) -> bool:
     return len(set(limits)) < len(limits) or (study.city.one_plan and len(by_island) > 1)
 
 
-def check_sharing(findings: Findings, feeders: Sequence[Feeder]) -> None:
-    study = findings.study
+def check_sharing(diagnostics: Diagnostics, feeders: Sequence[Feeder]) -> None:
+    study = diagnostics.study
     one_plan = study.city.one_plan and len(feeders) > 1
     if one_plan and not tracker_class(study.track.method).follows_plan:
-        findings.fault(
+        diagnostics.fault(
             "city", "one_plan", cause=f"under {study.track.method}, no feeder covers for another. Use direct."
         )
     coupled = one_plan or any(coupled_feeders(feeders))
     if coupled and study.replan and "alert" in study.replan.when:
         cause = "feeders that share a transformer, a limit or a plan all replan together, and so not on one's alert."
-        findings.fault("replan", "when", cause=f"{cause} Use replan.every.")
+        diagnostics.fault("replan", "when", cause=f"{cause} Use replan.every.")

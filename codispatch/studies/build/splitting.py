@@ -11,20 +11,20 @@ from codispatch.grid.cutting import Cut, cut_island, trunk_above
 from codispatch.grid.wiring import Trunk, Wiring
 from codispatch.model.ports import Ports
 from codispatch.studies.build.assembly import Assembly
-from codispatch.studies.build.buses import Site
+from codispatch.studies.build.buses import StudyGrid
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
     """Has a feeder for every part of every island, so that each bus is in one."""
 
-    whole: Site
-    site: Site
+    whole: StudyGrid
+    site: StudyGrid
     island: list[int]  # of each feeder
     cuts: list[Cut]
 
     @classmethod
-    def of(cls, whole: Site, split: Literal["transformer", "feeder"]) -> "Split":
+    def of(cls, whole: StudyGrid, split: Literal["transformer", "feeder"]) -> "Split":
         found = [(number, cut) for number, own in enumerate(whole.networks) for cut in cut_island(own, split)]
         island, cuts = [number for number, _ in found], [cut for _, cut in found]
         unique = max(Counter(cut.name for cut in cuts).values()) == 1
@@ -36,7 +36,7 @@ class Split:
         )
         return cls(whole, site, island, cuts)
 
-    def in_use(self, assemblies: Sequence[Assembly]) -> tuple[Site, list[Assembly], list[Trunk | None]]:
+    def in_use(self, assemblies: Sequence[Assembly]) -> tuple[StudyGrid, list[Assembly], list[Trunk | None]]:
         """The feeders that have a load or a device, their assemblies and their trunks. The rest joins the trunk.
 
         An island that has nothing at all keeps one feeder.

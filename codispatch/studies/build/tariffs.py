@@ -13,8 +13,8 @@ from codispatch.model.schema.tariffs import MarketPrice, TimeOfUse
 from codispatch.model.series import Series
 from codispatch.model.tariff import ImbalancePrices, Tariff
 from codispatch.model.timeline import DAY_S, Timeline
+from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.series import covering
-from codispatch.studies.build.diagnostics import Findings
 
 WHOLE_MONTH_NOTE = (
     "The run bears a whole month's demand charge for each month that it covers only in part. Over whole months, the "
@@ -26,21 +26,21 @@ _DAYS = {name: [day] for day, name in enumerate(_WEEK)} | {"weekdays": [0, 1, 2,
 _AROUND_S = 9 * DAY_S  # More than any plan looks past the run.
 
 
-def read_tariff(findings: Findings, run: Timeline) -> Tariff:
-    section = findings.study.tariff
-    import_per_kwh, export_per_kwh = (_price(findings, key, run) for key in _KEYS)
+def read_tariff(diagnostics: Diagnostics, run: Timeline) -> Tariff:
+    section = diagnostics.study.tariff
+    import_per_kwh, export_per_kwh = (_price(diagnostics, key, run) for key in _KEYS)
     if inverted := int((export_per_kwh.on(run) > import_per_kwh.on(run)).sum()):
-        findings.warnings.append(
+        diagnostics.warnings.append(
             f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
             "the costs in the results use the tariff as given."
         )
-    first = findings.study.start
+    first = diagnostics.study.start
     if (
         section.demand_per_kw
-        and not findings.present
-        and (first.day, (first + timedelta(findings.study.days)).day) != (1, 1)
+        and not diagnostics.present
+        and (first.day, (first + timedelta(diagnostics.study.days)).day) != (1, 1)
     ):
-        findings.assumptions.append(WHOLE_MONTH_NOTE)
+        diagnostics.assumptions.append(WHOLE_MONTH_NOTE)
     imbalance = ImbalancePrices(
         section.imbalance_per_kwh,
         section.imbalance_per_kw2h,
@@ -56,21 +56,21 @@ def read_tariff(findings: Findings, run: Timeline) -> Tariff:
     )
 
 
-def _price(findings: Findings, key: str, run: Timeline) -> Series:
-    price = getattr(findings.study.tariff, key)
-    with findings.at("tariff", key):
+def _price(diagnostics: Diagnostics, key: str, run: Timeline) -> Series:
+    price = getattr(diagnostics.study.tariff, key)
+    with diagnostics.at("tariff", key):
         if isinstance(price, TimeOfUse):
             return time_of_use(price, run.start_s - _AROUND_S, run.end_s + _AROUND_S, run.zone)
         if isinstance(price, MarketPrice):
-            return _market(findings, price, run)
-        if key not in findings.study.tariff.model_fields_set:
-            findings.assumptions.append(f"tariff.{key} is not given, and is taken as {price:g}.")
+            return _market(diagnostics, price, run)
+        if key not in diagnostics.study.tariff.model_fields_set:
+            diagnostics.assumptions.append(f"tariff.{key} is not given, and is taken as {price:g}.")
         return Series.constant(price)
     return Series.constant(np.nan)
 
 
-def _market(findings: Findings, price: MarketPrice, run: Timeline) -> Series:
-    series = covering(findings, findings.read(read_prices, price), price, run)
+def _market(diagnostics: Diagnostics, price: MarketPrice, run: Timeline) -> Series:
+    series = covering(diagnostics, diagnostics.read(read_prices, price), price, run)
     return replace(series, values=series.values + price.plus_per_kwh)
 
 

@@ -17,7 +17,7 @@ from codispatch.report.comparison import page as comparison_page
 from codispatch.report.comparison.runs import VARIANT, winners
 from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.comparison.table import Outcome, Row, outcome_of, rows_of, run_table
-from codispatch.studies.comparison.variants import Draft, Variant, Variation, raise_faults, vary_study
+from codispatch.studies.comparison.variants import RawStudy, Variant, Variation, raise_faults, vary_study
 from codispatch.studies.run import require_runnable
 from codispatch.studies.storage import folder
 from codispatch.studies.storage.fingerprint import input_files
@@ -51,7 +51,7 @@ def compare(
     Raises `InputError` with every fault of every variant, before any run. A run that fails is a row without figures.
     """
     require_runnable(study, address)
-    return compare_variation(vary_study(Draft.of_study(study), vary), out=out, address=address, progress=progress)
+    return compare_variation(vary_study(RawStudy.of_study(study), vary), out=out, address=address, progress=progress)
 
 
 def compare_variation(

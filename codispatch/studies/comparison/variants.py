@@ -33,21 +33,21 @@ _OPTIONS: dict[str, dict[str, set[str]]] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class RawStudy:
     """A study before the schema sees it. It need not pass by itself: it may hold the keys of several methods."""
 
     data: dict[str, Any]
     origin: Origin
 
     @classmethod
-    def of_study(cls, study: Study) -> "Draft":
+    def of_study(cls, study: Study) -> "RawStudy":
         data = _plain(study)
         for stage in _OPTIONS.keys() & data.keys():
             data[stage]["method"] = getattr(study, stage).method
         return cls(data, origin_of(study))
 
     @classmethod
-    def of_file(cls, path: Path, overrides: Mapping[str, Any]) -> "Draft":
+    def of_file(cls, path: Path, overrides: Mapping[str, Any]) -> "RawStudy":
         data, lines = study_file.parse_file(path)
         keys, faults = study_file.set_keys(data, overrides, "--set")
         if faults:
@@ -97,7 +97,7 @@ def parse_vary(texts: list[str]) -> dict[str, list[Any]]:
     return vary
 
 
-def vary_study(draft: Draft, vary: Any) -> Variation:
+def vary_study(draft: RawStudy, vary: Any) -> Variation:
     """The last key changes fastest. Raises `InputError` only for `vary` itself: a variant carries its own faults."""
     values = _checked(vary)
     combinations = [_Combination(draft, dict(zip(values, own, strict=True))) for own in product(*values.values())]
@@ -176,7 +176,7 @@ class _VariedOrigin(Origin):
 
 
 class _Combination:
-    def __init__(self, draft: Draft, values: dict[str, Any]) -> None:
+    def __init__(self, draft: RawStudy, values: dict[str, Any]) -> None:
         self._values, self._data = values, deepcopy(draft.data)
         outer_first = dict(sorted(values.items(), key=lambda pair: len(pair[0])))  # Or a section would undo its keys.
         self._keys, self._faults = study_file.set_keys(self._data, outer_first, "--vary")

@@ -18,10 +18,10 @@ from codispatch.agents.config import PandapowerReference
 from codispatch.grid.library import quiet_pandapower
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Unsupplied
-from codispatch.studies.storage.fingerprint import fingerprint
+from codispatch.studies.build.buses import StudyGrid
 from codispatch.studies.build.prepare import prepare
-from codispatch.studies.build.buses import Site
-from codispatch.studies.comparison.variants import Draft, vary_study
+from codispatch.studies.comparison.variants import RawStudy, vary_study
+from codispatch.studies.storage.fingerprint import fingerprint
 from tests.networks import chain, runpp, town, village
 from tests.scenes import LOAD, PRICES, ROOF, battery, warned
 
@@ -217,7 +217,7 @@ def test_overrides_variants_and_the_fingerprint_reach_into_a_network(scene):
     single = codispatch.load_study(scene.write(network="north.json"), {"network.slack_voltage_pu": 1.02})
     assert single.network.slack_voltage_pu == 1.02
     study = codispatch.load_study(scene.write(network=BOTH))
-    variants = vary_study(Draft.of_study(study), {"network.south.slack_voltage_pu": [1.0, 1.03]}).variants
+    variants = vary_study(RawStudy.of_study(study), {"network.south.slack_voltage_pu": [1.0, 1.03]}).variants
     assert [variant.study.network[1].slack_voltage_pu for variant in variants] == [1.0, 1.03]
     assert len({fingerprint(own)["network"] for own in (study, *(variant.study for variant in variants))}) == 3
     before = fingerprint(study)
@@ -229,7 +229,7 @@ def test_a_million_buses_find_their_thousand_feeders_after_a_site_is_cut():
     nets = {name: SimpleNamespace(load=pd.DataFrame({"bus": np.arange(5001), "in_service": True})) for name in "ab"}
     parts = [dict.fromkeys(range(10 * n, 10 * n + 10), 0) for n in range(500)] * 2
     site = replace(
-        Site([], [], [], nets),
+        StudyGrid([], [], [], nets),
         names=list(map(str, range(1000))),
         networks=[replace(RadialNetwork.single_bus(), node_of_bus=part) for part in parts],
         references=[PandapowerReference(net, 0) for net in nets.values() for _ in range(500)],

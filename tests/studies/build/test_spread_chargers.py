@@ -9,7 +9,7 @@ import pytest
 
 import codispatch
 from codispatch.model.sessions import ChargingLog
-from codispatch.studies.build.charger_placement import deal_chargers
+from codispatch.studies.build.charger_placement import assign_chargers
 from tests.networks import chain, town
 from tests.scenes import GARAGE, PRICES, battery, local
 
@@ -27,13 +27,13 @@ def few_checks(monkeypatch):
 def test_the_deal_is_even_keeps_chargers_whole_and_ignores_the_future(chargers, places):
     names = np.random.default_rng(0).integers(chargers, size=2000).astype(str)
     log = replace(ChargingLog(*[np.arange(2000.0)] * 9), charger=names)
-    place = deal_chargers(log, places)
+    place = assign_chargers(log, places)
     pairs = pd.DataFrame({"charger": names, "place": place}).drop_duplicates()
     assert len(pairs) == chargers
     assert np.ptp(np.bincount(pairs.place, minlength=places)) <= 1
     assert np.diff([0, *np.sort(pairs.place), places]).max() <= 2 * places / chargers + 1
     for known in (3, 30, 300):
-        assert deal_chargers(log.take(np.arange(known)), places).tolist() == place[:known].tolist()
+        assert assign_chargers(log.take(np.arange(known)), places).tolist() == place[:known].tolist()
 
 
 def test_each_feeder_runs_as_with_a_log_of_its_own_chargers(scene):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import codispatch
 from codispatch.report.variant_names import group_name, variant_name
-from codispatch.studies.comparison.variants import Draft, parse_vary, vary_study
+from codispatch.studies.comparison.variants import RawStudy, parse_vary, vary_study
 from tests.scenes import GARAGE, LOAD, PRICES, Scene, battery
 
 
@@ -19,7 +19,7 @@ def path(tmp_path_factory):
 
 
 def variation(path, *texts, **overrides):
-    return vary_study(Draft.of_file(path, overrides), parse_vary(list(texts)))
+    return vary_study(RawStudy.of_file(path, overrides), parse_vary(list(texts)))
 
 
 def test_values_are_yaml():
@@ -53,7 +53,7 @@ def subsets(*values):
 @given(subsets("deterministic", "scenario"), subsets(0.6, 0.8, None), subsets(50, 200.0, 200), st.booleans())
 def test_the_variants_are_the_distinct_studies_that_set_would_give(path, methods, levels, sizes, loaded):
     vary = {"plan.security": levels, "plan.method": [*methods, "probabilistic"], "devices.b1.capacity_kwh": sizes}
-    draft = Draft.of_study(codispatch.load_study(path)) if loaded else Draft.of_file(path, {})
+    draft = RawStudy.of_study(codispatch.load_study(path)) if loaded else RawStudy.of_file(path, {})
     variants, expected = vary_study(draft, vary).variants, []
     for level, method, size in dict.fromkeys(product(*vary.values())):
         own = dict(zip(vary, [level if method == "probabilistic" else None, method, size], strict=True))
@@ -109,7 +109,7 @@ def test_python_values_and_paths_beside_the_study(path):
         "plan.gate": (timedelta(hours=6),),
         "devices.homes.series.file": ["meters.csv"],
     }
-    found = vary_study(Draft.of_study(codispatch.load_study(path)), vary)
+    found = vary_study(RawStudy.of_study(codispatch.load_study(path)), vary)
     assert found.variants[0].name == "security 0.5, gate 6h, file meters.csv"
     assert found.variants[0].study.devices[0].series.file == path.parent / "meters.csv"
 
