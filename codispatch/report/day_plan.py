@@ -1,4 +1,4 @@
-"""The page of one day's plan."""
+"""The report of one day's plan."""
 
 from datetime import datetime
 from typing import Any
@@ -9,18 +9,20 @@ import pandas as pd
 from codispatch.files.schedule import generator_columns
 from codispatch.report import text
 from codispatch.report.metrics import SHORT_KWH
-from codispatch.report.plots import time_series as charts
+from codispatch.report.plots import time_series
 from codispatch.report.plots.axes import TimeAxis
 from codispatch.report.plots.event_lanes import Lane, Strip
-from codispatch.report.plots.time_series import Band, Chart, Layer, Limit, Line
+from codispatch.report.plots.time_series import Chart, FilledBand, Layer, LimitLine, Line
 from codispatch.report.run.feeder_charts import tariff_chart
-from codispatch.report.run.page import MAX_CHARTED, environment
+from codispatch.report.run.page import MAX_CHARTED
 from codispatch.report.run.verdicts import Answer, Grade
+from codispatch.report.templates import environment
 
 _MAX_LANES = 12
 
 
 def render(schedule: pd.DataFrame, summary: dict[str, Any]) -> str:
+    """Return the page. Of many feeders, it charts those that are least likely to keep their plans."""
     by_feeder = {str(name): rows for name, rows in schedule.groupby("feeder", sort=False)}
     ranked = list(summary["feeders"].items())
     if len(ranked) > MAX_CHARTED:
@@ -29,7 +31,7 @@ def render(schedule: pd.DataFrame, summary: dict[str, Any]) -> str:
         (
             name,
             cards(figures, summary),
-            [charts.draw(own) for own in _charts(by_feeder[name], figures, summary)],
+            [time_series.draw(chart) for chart in _charts(by_feeder[name], figures, summary)],
             _signals(by_feeder[name], figures, summary),
         )
         for name, figures in ranked[:MAX_CHARTED]
@@ -41,15 +43,17 @@ def render(schedule: pd.DataFrame, summary: dict[str, Any]) -> str:
         study=summary["study"],
         gate=gate_text(summary),
         feeders=feeders,
-        tariff=tariff and charts.draw(tariff),
+        tariff=tariff and time_series.draw(tariff),
     )
 
 
 def gate_text(summary: dict[str, Any]) -> str:
+    """Format the local time at which the plan was made."""
     return text.moment(datetime.fromisoformat(summary["issued"]).astimezone(ZoneInfo(summary["study"]["timezone"])))
 
 
 def too_small_sentence(expected: float | None, security: float | None) -> str:
+    """Say that the storage cannot reach the security level, and what to expect instead."""
     return (
         f"The storage is too small, in power or in energy, for a security level of {text.share(security)}: expect "
         f"{text.share(expected)} of the steps on plan instead. More of either, or a better forecast, would raise it."
@@ -57,7 +61,7 @@ def too_small_sentence(expected: float | None, security: float | None) -> str:
 
 
 def reliability(figures: dict[str, Any], summary: dict[str, Any]) -> tuple[Grade, str]:
-    """A grade and a sentence."""
+    """Say whether one feeder's plan is expected to be kept."""
     expected, security = figures["expected_tracking_ratio"], summary["study"]["security"]
     if expected is None:
         return "neutral", "The forecast has no spread, so it cannot tell how well the plan will be kept."
@@ -99,6 +103,7 @@ def limits_verdict(figures: dict[str, Any], summary: dict[str, Any]) -> tuple[Gr
 
 
 def cards(figures: dict[str, Any], summary: dict[str, Any]) -> list[Answer]:
+    """Answer, for one feeder, whether the plan and the limits will hold, what it costs and what is stored."""
     security = summary["study"]["security"]
     imported, exported = text.alike("kWh", figures["import_kwh"], figures["export_kwh"])
     gate, start, end = text.alike("kWh", *(figures[f"stored_{when}_kwh"] for when in ("gate", "start", "end")))
@@ -140,44 +145,52 @@ def _time_axis(rows: pd.DataFrame, study: dict[str, Any]) -> TimeAxis:
 
 
 def _signals(rows: pd.DataFrame, figures: dict[str, Any], summary: dict[str, Any]) -> Strip | None:
-    """Of the generators that give most."""
+    """Draw when each of the largest generators has its start signal, or return None if there are none."""
     lanes, study = [], summary["study"]
-    for name, own in sorted(figures["generators"].items(), key=lambda item: -item[1]["generated_kwh"])[:_MAX_LANES]:
-        sums = text.amount(own["generated_kwh"], "kWh"), *text.money(study["currency"], own["generation_cost"])
-        detail = ", ".join([text.count(own["starts"], "start"), *sums])
+    for name, generator in sorted(figures["generators"].items(), key=lambda item: -item[1]["generated_kwh"])[
+        :_MAX_LANES
+    ]:
+        sums = (
+            text.amount(generator["generated_kwh"], "kWh"),
+            *text.money(study["currency"], generator["generation_cost"]),
+        )
+        detail = ", ".join([text.count(generator["starts"], "start"), *sums])
         lanes.append(Lane(name, detail, rows[generator_columns(name)[0]].to_numpy() > 0))
     note = "Output follows the signal after the start delay. schedule.csv has both, for every generator."
     return Strip("When the generators have their signal", _time_axis(rows, study), lanes, note) if lanes else None
 
 
 def _charts(rows: pd.DataFrame, figures: dict[str, Any], summary: dict[str, Any]) -> list[Chart]:
-    study, of = summary["study"], {name: own.to_numpy() for name, own in rows.select_dtypes(float).items()}
+    """Chart one feeder's plan, its chance of being kept, and what its devices are expected to do."""
+    study, series = summary["study"], {name: column.to_numpy() for name, column in rows.select_dtypes(float).items()}
     time, cars = _time_axis(rows, study), bool(rows.cars_kw.abs().max() > 1e-6)
     power: list[Layer] = [
-        Band("Net load, 10 to 90 %", of["forecast_p10_kw"], of["forecast_p90_kw"]),
-        Line("Plan", of["plan_kw"], "plan"),
-        Line("Net load, median", of["forecast_p50_kw"]),
+        FilledBand("Net load, 10 to 90 %", series["forecast_p10_kw"], series["forecast_p90_kw"]),
+        Line("Plan", series["plan_kw"], "plan"),
+        Line("Net load, median", series["forecast_p50_kw"]),
     ]
     for name, sign in (("import", 1), ("export", -1)):  # A limit that is far off would flatten the chart.
         if (limit_kw := figures["limits"][f"{name}_kw"]) is not None and limit_kw <= 2 * rows.plan_kw.abs().max():
-            power.insert(0, Limit(f"{name.capitalize()} limit", sign * limit_kw))
+            power.insert(0, LimitLine(f"{name.capitalize()} limit", sign * limit_kw))
     apart = text.listing(["batteries", *["cars"] * cars, *["generators"] * bool(figures["generators"]), "losses"])
     note = "Positive is import."
     if rows.forecast_p50_kw.notna().any():
         note += f" The net load is the forecast of loads and PV, without {apart}."
-    found = [Chart("Power at the connection", "kW", time, power, note, from_zero=True, wide=True)]
+    chosen = [Chart("Power at the connection", "kW", time, power, note, from_zero=True, wide=True)]
     if figures["expected_tracking_ratio"] is not None:
-        level = [] if study["security"] is None else [Limit("Security level", round(100 * study["security"], 6))]
-        layers: list[Layer] = [*level, Line("Probability", 100 * of["on_plan_probability"])]
-        found.append(Chart("Chance of being on plan", "%", time, layers, from_zero=True))
-    devices = [Line("Cars", of["cars_kw"], "second")] * cars
-    devices += [Line("Generators", of["generator_kw"], "aim")] * bool(figures["generators"])
+        level = [] if study["security"] is None else [LimitLine("Security level", round(100 * study["security"], 6))]
+        layers: list[Layer] = [*level, Line("Probability", 100 * series["on_plan_probability"])]
+        chosen.append(Chart("Chance of being on plan", "%", time, layers, from_zero=True))
+    devices = [Line("Cars", series["cars_kw"], "second")] * cars
+    devices += [Line("Generators", series["generator_kw"], "aim")] * bool(figures["generators"])
     if figures["stored_max_kwh"]:
-        allowed = Band("Allowed", *(0 * of["stored_kwh"] + figures[f"stored_{end}_kwh"] for end in ("min", "max")))
-        stored: list[Layer] = [allowed, Line("Expected", of["stored_kwh"])]
-        found.append(Chart("Energy in the batteries", "kWh", time, stored, at_end=True, from_zero=True))
-        devices.append(Line("Batteries", of["battery_kw"]))
+        allowed = FilledBand(
+            "Allowed", *(0 * series["stored_kwh"] + figures[f"stored_{end}_kwh"] for end in ("min", "max"))
+        )
+        stored: list[Layer] = [allowed, Line("Expected", series["stored_kwh"])]
+        chosen.append(Chart("Energy in the batteries", "kWh", time, stored, at_end=True, from_zero=True))
+        devices.append(Line("Batteries", series["battery_kw"]))
     if devices:
         note = f"Positive is charging{', and generation is negative' * bool(figures['generators'])}."
-        found.append(Chart("Expected power of the devices", "kW", time, devices, note, wide=len(found) % 2 == 1))
-    return found
+        chosen.append(Chart("Expected power of the devices", "kW", time, devices, note, wide=len(chosen) % 2 == 1))
+    return chosen

@@ -1,4 +1,4 @@
-"""An identified circuit as a table and as plots. The terminal shares the table with the page."""
+"""The report of an identified equivalent circuit. The terminal shares its table."""
 
 from typing import Any
 
@@ -8,13 +8,14 @@ import pandas as pd
 from codispatch.model.arrays import FloatArray
 from codispatch.report import text
 from codispatch.report.plots.xy import Curve, Plot, pen, sketch
-from codispatch.report.run.page import environment
 from codispatch.report.tables import Cell, Table
+from codispatch.report.templates import environment
 
 _BUCKETS = 700
 
 
 def render(samples: pd.DataFrame, summary: dict[str, Any]) -> str:
+    """Return the page, with plots for each range of the state of charge that was fitted."""
     sections = [
         (range_name(entry), map(sketch, _plots(samples[samples.up_to_soc == entry["up_to_soc"]], entry)), _tried(entry))
         for entry in summary["ranges"]
@@ -25,11 +26,12 @@ def render(samples: pd.DataFrame, summary: dict[str, Any]) -> str:
 
 
 def range_name(entry: dict[str, Any]) -> str:
+    """Name a range of the state of charge, such as "20–40 %"."""
     return f"{100 * entry['from_soc']:.4g}–{100 * entry['up_to_soc']:.4g} %"
 
 
 def parameter_table(summary: dict[str, Any]) -> Table:
-    """A column for each fitted range."""
+    """Tabulate the parameters and their standard errors, with a column for each fitted range."""
     fitted = [entry for entry in summary["ranges"] if entry["fitted"]]
 
     def estimate(value: float, error: float, factor: float = 1) -> Cell:
@@ -37,20 +39,20 @@ def parameter_table(summary: dict[str, Any]) -> Table:
         return Cell(text.number(factor * value, decimals), f"± {text.number(factor * error, decimals)}")
 
     rows = {
-        "Rest voltage, V": [estimate(own["voltage_v"], own["voltage_error_v"]) for own in fitted],
-        "Series, mΩ": [estimate(own["series_ohm"], own["series_error_ohm"], 1e3) for own in fitted],
+        "Rest voltage, V": [estimate(fit["voltage_v"], fit["voltage_error_v"]) for fit in fitted],
+        "Series, mΩ": [estimate(fit["series_ohm"], fit["series_error_ohm"], 1e3) for fit in fitted],
     }
-    for index in range(max(len(own["branches"]) for own in fitted)):
-        branches = [own["branches"][index] if index < len(own["branches"]) else None for own in fitted]
+    for index in range(max(len(fit["branches"]) for fit in fitted)):
+        branches = [fit["branches"][index] if index < len(fit["branches"]) else None for fit in fitted]
         for unit, value, error, factor in (
             ("mΩ", "ohm", "error_ohm", 1e3),
             ("s", "time_constant_s", "time_constant_error_s", 1),
         ):
             rows[f"Branch {index + 1}, {unit}"] = [
-                estimate(own[value], own[error], factor) if own else Cell(text.MISSING) for own in branches
+                estimate(fit[value], fit[error], factor) if fit else Cell(text.MISSING) for fit in branches
             ]
-    rows["RMSE, V"] = [Cell(text.number(own["rmse_v"])) for own in fitted]
-    rows["Residuals"] = [Cell("white" if own["white"] else "not white", fault=not own["white"]) for own in fitted]
+    rows["RMSE, V"] = [Cell(text.number(fit["rmse_v"])) for fit in fitted]
+    rows["Residuals"] = [Cell("white" if fit["white"] else "not white", fault=not fit["white"]) for fit in fitted]
     return Table(
         ["State of charge", *map(range_name, fitted)],
         [[Cell(label), *cells] for label, cells in rows.items()],
@@ -60,16 +62,22 @@ def parameter_table(summary: dict[str, Any]) -> Table:
 
 
 def _tried(entry: dict[str, Any]) -> str:
-    chosen = next(one for one in entry["tried"] if one["branches"] == len(entry["branches"]))
+    """Say how each number of RC branches that was tried compares with the chosen one."""
+    chosen = next(candidate for candidate in entry["tried"] if candidate["branches"] == len(entry["branches"]))
 
-    def verdict(one: dict[str, Any]) -> str:
-        compared = f"BIC {one['bic'] - chosen['bic']:+,.0f}, {'white' if one['white'] else 'not white'}"
-        return "chosen" if one is chosen else one["failure"] or compared
+    def verdict(candidate: dict[str, Any]) -> str:
+        compared = f"BIC {candidate['bic'] - chosen['bic']:+,.0f}, {'white' if candidate['white'] else 'not white'}"
+        return "chosen" if candidate is chosen else candidate["failure"] or compared
 
-    return "Branches tried: " + "; ".join(f"{one['branches']} ({verdict(one)})" for one in entry["tried"]) + "."
+    return (
+        "Branches tried: "
+        + "; ".join(f"{candidate['branches']} ({verdict(candidate)})" for candidate in entry["tried"])
+        + "."
+    )
 
 
 def _plots(samples: pd.DataFrame, entry: dict[str, Any]) -> list[Plot]:
+    """Plot one range's measured and modelled voltage, the residuals, and their autocorrelation."""
     stretch = samples.stretch.to_numpy()
     minutes = np.cumsum(np.where(np.diff(stretch, prepend=-1), 0, np.diff(samples.time_s, prepend=0))) / 60
 
@@ -98,7 +106,7 @@ def _plots(samples: pd.DataFrame, entry: dict[str, Any]) -> list[Plot]:
 
 
 def _thinned(x: FloatArray, y: FloatArray, stretch: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The least and the largest value of each bucket, and a gap between stretches."""
+    """Keep the least and the largest value of each bucket, and leave a gap between stretches of the log."""
     buckets = pd.Series(y).groupby(np.arange(len(y)) * _BUCKETS // len(y))
     rows = np.union1d(buckets.idxmin(), buckets.idxmax())
     breaks = np.flatnonzero(np.diff(stretch[rows])) + 1

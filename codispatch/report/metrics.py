@@ -21,7 +21,7 @@ _OF_THE_PLAN = {
 def figures(
     feeders: pd.DataFrame, *, step_h: float, tolerance_kw: float, tariff: TariffSection, zone: str
 ) -> dict[str, Any]:
-    """The figures of some rows of the feeders' table, with those without control under "uncontrolled"."""
+    """Return the figures of some rows of the feeders' table, with those without control under "uncontrolled"."""
 
     def of(power: str, plan: str, within_limits: str) -> dict[str, Any]:
         rows = feeders[feeders[power].notna()]
@@ -50,14 +50,14 @@ def _total_cost(values: dict[str, Any]) -> float:
 
 
 def _known(values: dict[str, Any], rows: pd.DataFrame) -> dict[str, Any]:
-    """With no converged step there is no figure, and a sum of nothing must not read as a perfect run."""
+    """Return the values as floats, or as None if no step converged: an empty sum must not read as a perfect run."""
     return {name: None if rows.empty else float(value) for name, value in values.items()}
 
 
 def _imbalance(
     rows: pd.DataFrame, error_kw: pd.Series, *, step_h: float, tariff: TariffSection, zone: str
 ) -> dict[str, Any]:
-    """The error as a balancing market settles it: for each feeder and hour h of the local clock,
+    """Settle the error as a balancing market does, for each feeder and hour h of the local clock:
 
         net[h] = step * Σ error[t]
         cost[h] = up * max(net[h], 0) + down * max(−net[h], 0) + reserve * step * Σ |error[t]|
@@ -98,6 +98,7 @@ def _seconds_past_the_hour(times: pd.Series, zone: str) -> pd.Series:
 def _exchange(
     rows: pd.DataFrame, power_kw: pd.Series, *, step_h: float, tariff: TariffSection, zone: str
 ) -> dict[str, Any]:
+    """Return the energy imported and exported, its cost, and the demand charge."""
     import_kw, export_kw = power_kw.clip(lower=0), (-power_kw).clip(lower=0)
     return {
         "import_kwh": step_h * import_kw.sum(),
@@ -124,14 +125,14 @@ def prorated_demand_cost(feeders: pd.DataFrame, *, step_h: float, tariff: Tariff
 
 
 def energy_cost(rows: pd.DataFrame, power_kw: pd.Series, step_h: float, tariff: TariffSection) -> float:
-    """Appino (3.34)."""
+    """Return the cost of a power profile at the tariff, with its squared terms: Appino (3.34)."""
     import_kw, export_kw = power_kw.clip(lower=0), (-power_kw).clip(lower=0)
     per_h = import_kw * (rows.import_per_kwh + tariff.import_per_kw2h * import_kw)
     return step_h * (per_h - export_kw * (rows.export_per_kwh - tariff.export_per_kw2h * export_kw)).sum()
 
 
 def _revisions(feeders: pd.DataFrame, step_h: float) -> dict[str, Any]:
-    """What happened, scored against the first commitment. A run without re-dispatch would have gone otherwise."""
+    """Score the run against its first commitment. This is no second run without re-dispatch."""
     rows = feeders[feeders.actual_kw.notna()]
     first_kwh, last_kwh = (step_h * (rows.actual_kw - rows[plan]).abs().sum() for plan in ("day_ahead_kw", "plan_kw"))
     values = {
@@ -143,7 +144,7 @@ def _revisions(feeders: pd.DataFrame, step_h: float) -> dict[str, Any]:
 
 
 def days_kept(feeders: pd.DataFrame, *, tolerance_kw: float, zone: str, one_plan: bool = False) -> int:
-    """The local days on which every feeder, or their sum, was on plan at every step. One that diverged was not."""
+    """Count the local days on which every feeder, or their sum, was on plan at every step and none diverged."""
     error_kw = feeders.actual_kw - feeders.plan_kw
     if one_plan:
         error_kw = error_kw.groupby(feeders.time).transform("sum").where(error_kw.notna())
@@ -161,8 +162,8 @@ def agrees_with_pandapower(gap_kw: float, gap_pu: float) -> bool:
 
 
 def over_limit_ticks(summary: dict[str, Any]) -> int:
-    """At which a battery broke a limit of its circuit, added over the batteries."""
-    return sum(own["over_limit_ticks"] for own in summary["circuits"].values())
+    """Count the ticks at which a battery broke a limit of its equivalent circuit, over all batteries."""
+    return sum(battery["over_limit_ticks"] for battery in summary["circuits"].values())
 
 
 def car_figures(sessions: pd.DataFrame, delivered: str = "delivered_kwh") -> dict[str, Any]:
@@ -183,7 +184,7 @@ def car_figures(sessions: pd.DataFrame, delivered: str = "delivered_kwh") -> dic
 
 
 def as_one(feeders: pd.DataFrame) -> pd.DataFrame:
-    """The rows of one connection for all. A feeder counts only in the steps in which it has figures."""
+    """Sum the feeders' rows into those of one connection. A feeder counts only in the steps in which it has figures."""
     rows = feeders[feeders.actual_kw.notna()]
     how = dict.fromkeys([name for name in rows if name.endswith(("_kw", "_kvar", "_cost"))], "sum")
     how |= dict.fromkeys(["import_per_kwh", "export_per_kwh", "plan_issued"], "first")
@@ -194,25 +195,32 @@ def as_one(feeders: pd.DataFrame) -> pd.DataFrame:
 
 
 def shared_over_steps(summary: dict[str, Any]) -> tuple[int, int]:
-    """The steps over a limit, added over all that the feeders share: with control, and without."""
+    """Count the steps over all shared limits and trunks: with control, and without."""
     shared = summary["city"]["shared"].values() if summary.get("city") else []
-    free = [own["uncontrolled"] for own in shared]
-    return sum(own["over_limit_steps"] for own in shared), sum(own["over_limit_steps"] for own in free)
+    uncontrolled = [limit["uncontrolled"] for limit in shared]
+    return sum(limit["over_limit_steps"] for limit in shared), sum(limit["over_limit_steps"] for limit in uncontrolled)
 
 
 def as_committed(summary: dict[str, Any]) -> dict[str, Any]:
-    """A summary in which broken shared limits count too, and feeders that commit one plan keep or miss it as one."""
+    """Return a summary as the commitment is judged.
+
+    Broken shared limits count among the steps over a limit, and feeders that commit one plan keep or miss it as one.
+    """
     if not (city := summary.get("city")):
         return summary
 
-    def judged(own: dict[str, Any], whole: dict[str, Any], shared_steps: int) -> dict[str, Any]:
-        found = own | {"over_limit_steps": own["over_limit_steps"] + shared_steps}
+    def judged(by_feeder: dict[str, Any], summed: dict[str, Any], shared_steps: int) -> dict[str, Any]:
+        judged_figures = by_feeder | {"over_limit_steps": by_feeder["over_limit_steps"] + shared_steps}
         if city["one_plan"]:
-            found |= {key: whole[key] for key in whole.keys() & _OF_THE_PLAN}
-            found["total_cost"] = None if None in (own["total_cost"], found["imbalance_cost"]) else _total_cost(found)
-        return found
+            judged_figures |= {key: summed[key] for key in summed.keys() & _OF_THE_PLAN}
+            judged_figures["total_cost"] = (
+                None
+                if None in (by_feeder["total_cost"], judged_figures["imbalance_cost"])
+                else _total_cost(judged_figures)
+            )
+        return judged_figures
 
-    (shared, free_shared), together = shared_over_steps(summary), city["as_one"]
-    free = judged(summary["uncontrolled"], together["uncontrolled"], free_shared)
+    (shared, uncontrolled_shared), together = shared_over_steps(summary), city["as_one"]
+    uncontrolled = judged(summary["uncontrolled"], together["uncontrolled"], uncontrolled_shared)
     as_whole = {"feeders": {"": together}, "promised_tracking_ratio": None, "expected_tracking_ratio": None}
-    return judged(summary, together, shared) | (as_whole if city["one_plan"] else {}) | {"uncontrolled": free}
+    return judged(summary, together, shared) | (as_whole if city["one_plan"] else {}) | {"uncontrolled": uncontrolled}

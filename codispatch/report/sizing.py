@@ -1,4 +1,4 @@
-"""A sizing in words, as a table and as plots. The terminal shares the words and the table with the page."""
+"""The report of the `size` command. The terminal shares its answers and its table."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,15 +10,15 @@ from codispatch.report import text
 from codispatch.report.comparable_cost import ADJUSTMENTS, same_cost
 from codispatch.report.comparison.runs import flaws_named
 from codispatch.report.plots.xy import Curve, Plot, pen, sketch
-from codispatch.report.run.page import environment
 from codispatch.report.run.verdicts import Answer
 from codispatch.report.tables import Cell, Table
+from codispatch.report.templates import environment
 
 _DAYS_A_YEAR = 365
 
 
 @dataclass(frozen=True)
-class Section:
+class SizingSection:
     """One question of a sizing, with an answer for each re-dispatch period."""
 
     question: str
@@ -27,7 +27,7 @@ class Section:
 
 
 def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
-    """The same sizing always gives the same page."""
+    """Return the page. The same sizing always gives the same page."""
     warnings, other_warnings = split_warnings(summary)
     return (
         environment()
@@ -45,39 +45,43 @@ def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
 
 
 def percent(share: float) -> str:
+    """Format a share with all its digits."""
     return f"{100 * share:.10g} %"
 
 
 def period_name(period: str) -> str:
+    """Name a re-dispatch period."""
     return "No re-dispatch" if period == "never" else f"Re-dispatch every {period}"
 
 
 def size_name(size_kwh: float) -> str:
-    """With all its digits, since a size rounded down may not be enough."""
+    """Format a size with all its digits, since a size rounded down may not be enough."""
     return f"{size_kwh:,.10g} kWh"
 
 
 def split_warnings(summary: dict[str, Any]) -> tuple[list[str], list[str]]:
-    """Those of the sizing and of the runs that are its answers; and those of the other runs."""
+    """Split the warnings into those of the sizing and of the runs that are its answers, and those of the other runs."""
     sizes = ("size_kwh", "least_total_cost_size_kwh")
     chosen = {(answer["replan"], answer[size]) for answer in summary["answers"] for size in sizes}
     first, other = list(summary["warnings"]), list[str]()
     for run in summary["run_warnings"]:
-        named = [f"{period_name(run['replan'])}, {size_name(run['size_kwh'])}: {one}" for one in run["warnings"]]
+        named = [
+            f"{period_name(run['replan'])}, {size_name(run['size_kwh'])}: {warning}" for warning in run["warnings"]
+        ]
         (first if (run["replan"], run["size_kwh"]) in chosen else other).extend(named)
     return first, other
 
 
-def sections(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Section]:
+def sections(runs: pd.DataFrame, summary: dict[str, Any]) -> list[SizingSection]:
     """Answer which size keeps the plan, and which costs least. The question that asks for more storage comes first."""
     periods = [(answer, runs[runs.replan == answer["replan"]].set_index("size_kwh")) for answer in summary["answers"]]
-    reliability = Section(
+    reliability = SizingSection(
         f"How large a battery keeps the plan on {percent(summary['share'])} of days?".replace(" %", "\u00a0%"),
         f"A day is kept if every feeder is within ±{text.amount(summary['tolerance_kw'], 'kW')} of the plan at every "
         f"step. That must hold on {summary['days_needed']:,} of {text.count(summary['study']['days'], 'day')}.",
         [_keeps_the_plan(answer, by_size, summary) for answer, by_size in periods],
     )
-    cost = Section(
+    cost = SizingSection(
         "Which size costs least?",
         f"The total is the comparable cost of the run, plus the battery at {summary['cost_per_kwh']:,.10g} per kWh "
         f"over {summary['lifetime_years']:g} years. Limits and full cars come before money.",
@@ -176,11 +180,12 @@ def _costs_least(answer: dict[str, Any], runs: pd.DataFrame, summary: dict[str, 
 
 
 def _further_costs(runs: pd.DataFrame) -> list[str]:
+    """Name the costs that only some studies have, if this one does."""
     return [key for key in ("demand", "generation") if runs[f"daily_{key}_cost"].any()]
 
 
 def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
-    """A column that would hold nothing but zeros is left out, if it is of a fault, a demand charge or generation."""
+    """Tabulate the runs. Columns of faults, demand charges and generation are left out if they hold only zeros."""
 
     def cells(values: list[str]) -> list[Cell]:
         return list(map(Cell, values))
@@ -200,7 +205,9 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
             Cell("failed" if run.failed else f"{'✓ ' * run.enough}{run.days_kept:,.0f}", fault=run.failed)
             for run in runs.itertuples()
         ],
-        "Off plan, kWh": cells([text.number(own, 0 if own >= 100 else 2) for own in runs.mismatch_kwh]),
+        "Off plan, kWh": cells(
+            [text.number(mismatch_kwh, 0 if mismatch_kwh >= 100 else 2) for mismatch_kwh in runs.mismatch_kwh]
+        ),
         **{title: cells(text.money("", *amounts)) for title, amounts in money.items()},
         "Change in store, kWh": cells(
             [text.number(change_kwh, stored_decimals) for change_kwh in runs.stored_change_kwh]
@@ -221,13 +228,15 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
 
 
 def _plots(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Plot]:
+    """Plot the days kept, the costs, the mismatch and the change of stored energy over the battery's size."""
+
     def curves(values: pd.Series, ringed: str = "") -> list[Curve]:
-        found = []
+        by_period = []
         for index, answer in enumerate(summary["answers"]):
-            own = runs.replan == answer["replan"]
-            x, y = runs.size_kwh[own].to_numpy(float), values[own].to_numpy(float)
-            found.append(Curve(period_name(answer["replan"]), x, y, pen(index), answer.get(ringed)))
-        return found
+            of_period = runs.replan == answer["replan"]
+            x, y = runs.size_kwh[of_period].to_numpy(float), values[of_period].to_numpy(float)
+            by_period.append(Curve(period_name(answer["replan"]), x, y, pen(index), answer.get(ringed)))
+        return by_period
 
     def guide(label: str, values: list[float], style: str) -> Curve:
         return Curve(label, np.array([runs.size_kwh.min(), runs.size_kwh.max()]), np.array(values), style, guide=True)

@@ -1,4 +1,4 @@
-"""The page's tables, as text."""
+"""The tables of a run's report, as text."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,7 @@ RIGHT_COVERAGE = 0.8
 
 @dataclass(frozen=True)
 class Cell:
-    """`aside` stands beneath the value, such as the figure without control."""
+    """One cell of a table. `aside` stands beneath the value, such as the figure without control."""
 
     value: str
     aside: str = ""
@@ -28,7 +28,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class Table:
-    """The first `words` columns hold text, and the rest numbers. The last `references` rows are set apart."""
+    """A table of text. The first `words` columns are aligned left, and the last `references` rows are set apart."""
 
     head: list[str]
     rows: list[list[Cell]]
@@ -38,13 +38,13 @@ class Table:
 
 
 def _diverged(feeders: pd.DataFrame) -> dict[str, list[int]]:
-    """Each feeder's steps without a figure: with control, and without."""
+    """Count each feeder's steps without figures: with control, and without."""
     counts = feeders[["actual_kw", "uncontrolled_kw"]].isna().groupby(feeders.feeder, sort=False).sum()
     return dict(zip(counts.index, counts.to_numpy().tolist(), strict=True))
 
 
 def worst_first(feeders: pd.DataFrame, summary: dict[str, Any]) -> list[str]:
-    """By steps that diverged or broke a limit, then by the energy off plan."""
+    """Order the feeders by their steps that diverged or broke a limit, and then by their energy off plan."""
     diverged = _diverged(feeders)
 
     def trouble(name: str) -> tuple[int, float]:
@@ -55,6 +55,7 @@ def worst_first(feeders: pd.DataFrame, summary: dict[str, Any]) -> list[str]:
 
 
 def feeder_table(feeders: pd.DataFrame, links: dict[str, str], summary: dict[str, Any]) -> Table:
+    """Tabulate every feeder's main figures, with and without control. `links` has the path of each one's page."""
     names, diverged = worst_first(feeders, summary), _diverged(feeders)
     figures = [side for name in names for side in (summary["feeders"][name], summary["feeders"][name]["uncontrolled"])]
     columns = [
@@ -79,6 +80,8 @@ def feeder_table(feeders: pd.DataFrame, links: dict[str, str], summary: dict[str
 
 
 def imbalance_table(summary: dict[str, Any]) -> Table:
+    """Tabulate the mismatch as a balancing market would settle it."""
+
     def row(label: str, key: str, unit: str = "kWh") -> list[Cell]:
         values = summary[key], summary["uncontrolled"].get(key)
         shown = text.alike(unit, *values) if unit else text.money(summary["study"]["currency"], *values)
@@ -104,15 +107,15 @@ def imbalance_table(summary: dict[str, Any]) -> Table:
 
 
 def forecast_table(scored: dict[str, dict[str, float | None]]) -> Table:
-    """`scored` has forecasts' scores as a summary gives them, by name."""
+    """Tabulate the scores of forecasts, which `scored` has by name, as a summary gives them."""
     rows = [
         [
             Cell(name, wraps=True),
-            Cell(text.quantity(None if own["skill"] is None else 100 * own["skill"], "%", 1)),
-            *(Cell(text.share(own[score])) for score in ("coverage", "energy_coverage")),
-            *map(Cell, text.alike("kW", own["mae_kw"], own["pinball_kw"])),
+            Cell(text.quantity(None if scores["skill"] is None else 100 * scores["skill"], "%", 1)),
+            *(Cell(text.share(scores[score])) for score in ("coverage", "energy_coverage")),
+            *map(Cell, text.alike("kW", scores["mae_kw"], scores["pinball_kw"])),
         ]
-        for name, own in scored.items()
+        for name, scores in scored.items()
     ]
     note = (
         "Skill is how far the pinball loss is below that of a baseline: the last 28 days at the same time of day. "
@@ -123,11 +126,12 @@ def forecast_table(scored: dict[str, dict[str, float | None]]) -> Table:
 
 
 def solver_counts(plans: pd.DataFrame) -> list[str]:
-    """What finished how many plans, since the table of plans may leave a takeover out."""
+    """Say how many plans each solver finished, since the table of plans may leave a fallback out."""
     return [f"{solver} ({text.count(count, 'plan')})" for solver, count in plans.solver.value_counts().items()]
 
 
 def short_car_table(sessions: pd.DataFrame, timezone: str) -> Table | None:
+    """Tabulate the cars that lacked most energy, or return None if none left short."""
     if sessions.empty:
         return None
     ended = sessions[sessions.ended].assign(short_kwh=lambda cars: cars.wanted_kwh - cars.delivered_kwh)
@@ -148,6 +152,7 @@ def short_car_table(sessions: pd.DataFrame, timezone: str) -> Table | None:
 
 
 def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
+    """Tabulate how the plans were solved. Of many plans, those that fell short or did not converge come first."""
     if plans.empty:
         return None
     note, revised = "", (plans.kind != "day").any()

@@ -1,4 +1,4 @@
-"""How each of several feeders stands: its mismatch, its grid stress, and the page that it gets."""
+"""Rank several feeders by their mismatch and their grid stress, and choose those that get a page."""
 
 import re
 import unicodedata
@@ -23,8 +23,11 @@ _EXTREMES = {"min_voltage_pu": "min", "max_voltage_pu": "max", "max_loading_perc
 
 
 @dataclass(frozen=True)
-class Standing:
-    """`stress` is the largest share of any limit that was used, and `cause` says of which. None without a limit."""
+class RankedFeeder:
+    """One feeder's place in the rankings.
+
+    `stress` is the largest share of any limit that it used, or None if it has no limit, and `cause` names that limit.
+    """
 
     name: str
     figures: dict[str, Any]
@@ -39,7 +42,7 @@ class Standing:
 
     @property
     def level(self) -> int | None:
-        """An index of `LEVELS`. A feeder that lacks steps has none, unless the others broke a limit."""
+        """The index in `LEVELS`. It is None for a feeder that lacks steps, unless it broke a limit in the others."""
         if self.broken:
             return len(LEVELS) - 1
         return None if self.diverged or self.stress is None else min(int(4 * self.stress), len(LEVELS) - 2)
@@ -54,26 +57,26 @@ class Standing:
         return ", ".join(f"{text.count(steps, 'step')} {words}" for words, steps in counts.items() if steps)
 
 
-def standings_of(feeders: pd.DataFrame, summary: dict[str, Any]) -> dict[str, Standing]:
-    """In the order of the results. Pages go to the worst of both rankings in turn."""
+def rank_feeders(feeders: pd.DataFrame, summary: dict[str, Any]) -> dict[str, RankedFeeder]:
+    """Return every feeder's figures, in the order of the results. Pages go to the worst of both rankings in turn."""
     groups = feeders.groupby("feeder", sort=False)
     extremes = groups.agg(_EXTREMES).assign(diverged=groups.size() - groups.actual_kw.count())
-    found = {}
+    unlinked = {}
     for name, worst in extremes.to_dict("index").items():
         figures = summary["feeders"][name]
         shares = [pair for pair in _shares(worst, figures) if pd.notna(pair[0])]
         stress, cause = max(shares, default=(None, ""))
-        found[str(name)] = Standing(str(name), figures, stress, cause, int(worst["diverged"]))
-    in_turn = chain.from_iterable(zip(by_stress(found), by_mismatch(found), strict=True))
-    paged = set(list(dict.fromkeys(own.name for own in in_turn))[:MAX_PAGES])
+        unlinked[str(name)] = RankedFeeder(str(name), figures, stress, cause, int(worst["diverged"]))
+    in_turn = chain.from_iterable(zip(by_stress(unlinked), by_mismatch(unlinked), strict=True))
+    paged = set(list(dict.fromkeys(feeder.name for feeder in in_turn))[:MAX_PAGES])
     return {
-        name: replace(own, link=f"{PAGES}/{_page_name(number, name)}") if name in paged else own
-        for number, (name, own) in enumerate(found.items(), start=1)
+        name: replace(feeder, link=f"{PAGES}/{_page_name(number, name)}") if name in paged else feeder
+        for number, (name, feeder) in enumerate(unlinked.items(), start=1)
     }
 
 
 def _shares(worst: Mapping[Any, float], figures: dict[str, Any]) -> Iterator[tuple[float, str]]:
-    """A voltage uses its limit by its distance from the middle of the band."""
+    """Yield the share of each limit that a feeder used. A voltage counts from the middle of its band."""
     limits = figures["limits"]
     if limit := limits["max_loading_percent"]:
         loading = worst["max_loading_percent"]
@@ -93,46 +96,52 @@ def page_paths(feeders: Collection[str]) -> list[str]:
 
 
 def _page_name(number: int, name: str) -> str:
-    """The number keeps it unique, and the rest holds nothing that a file system or a link could misread."""
+    """Name a feeder's page. The number keeps it unique, and the rest is safe in any file system and link."""
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
     words = "-".join(re.findall("[a-z0-9]+", plain))[:40].rstrip("-")
     return f"feeder-{number}{'-' * bool(words)}{words}.html"
 
 
-def by_mismatch(standings: Mapping[str, Standing]) -> list[Standing]:
-    return sorted(standings.values(), key=lambda own: -(own.figures["mismatch_kwh"] or 0))
+def by_mismatch(rankings: Mapping[str, RankedFeeder]) -> list[RankedFeeder]:
+    """Order the feeders by their energy off plan, the largest first."""
+    return sorted(rankings.values(), key=lambda feeder: -(feeder.figures["mismatch_kwh"] or 0))
 
 
-def by_stress(standings: Mapping[str, Standing]) -> list[Standing]:
-    return sorted(standings.values(), key=lambda own: (-own.broken - own.diverged, -(own.stress or 0)))
+def by_stress(rankings: Mapping[str, RankedFeeder]) -> list[RankedFeeder]:
+    """Order the feeders by their steps over a limit or without figures, and then by their stress."""
+    return sorted(rankings.values(), key=lambda feeder: (-feeder.broken - feeder.diverged, -(feeder.stress or 0)))
 
 
-def mismatch_table(standings: Mapping[str, Standing]) -> Table:
-    worst = by_mismatch(standings)[:_MAX_RANKED]
-    sides = [side for own in worst for side in (own.figures, own.figures["uncontrolled"])]
+def mismatch_table(rankings: Mapping[str, RankedFeeder]) -> Table:
+    """Tabulate the feeders that are furthest from their plans."""
+    worst = by_mismatch(rankings)[:_MAX_RANKED]
+    sides = [side for feeder in worst for side in (feeder.figures, feeder.figures["uncontrolled"])]
     amounts = text.alike("kWh", *(side["mismatch_kwh"] for side in sides))
-    total_kwh = sum(own.figures["mismatch_kwh"] or 0 for own in standings.values())
+    total_kwh = sum(feeder.figures["mismatch_kwh"] or 0 for feeder in rankings.values())
     rows = [
         [
-            Cell(own.name, link=own.link),
+            Cell(feeder.name, link=feeder.link),
             Cell(controlled),
             Cell(without),
-            Cell(text.share((own.figures["mismatch_kwh"] or 0) / total_kwh if total_kwh else None)),
+            Cell(text.share((feeder.figures["mismatch_kwh"] or 0) / total_kwh if total_kwh else None)),
         ]
-        for own, controlled, without in zip(worst, amounts[::2], amounts[1::2], strict=True)
+        for feeder, controlled, without in zip(worst, amounts[::2], amounts[1::2], strict=True)
     ]
     return Table(["Feeder", "Energy off plan", "Without control", "Share of all"], rows, 1)
 
 
-def stress_table(standings: Mapping[str, Standing]) -> Table:
+def stress_table(rankings: Mapping[str, RankedFeeder]) -> Table:
+    """Tabulate the most stressed feeders."""
     rows = [
         [
-            Cell(own.name, link=own.link),
-            Cell(own.cause or text.MISSING),
-            Cell(own.stress_text, fault=own.broken > 0),
-            Cell(f"{own.broken:,}", f"{own.diverged:,} unknown" * bool(own.diverged), fault=bool(own.trouble)),
+            Cell(feeder.name, link=feeder.link),
+            Cell(feeder.cause or text.MISSING),
+            Cell(feeder.stress_text, fault=feeder.broken > 0),
+            Cell(
+                f"{feeder.broken:,}", f"{feeder.diverged:,} unknown" * bool(feeder.diverged), fault=bool(feeder.trouble)
+            ),
         ]
-        for own in by_stress(standings)[:_MAX_RANKED]
+        for feeder in by_stress(rankings)[:_MAX_RANKED]
     ]
     note = (
         "Stress is the largest share of a limit that was used in any step: of a rating, of the way from the middle of "

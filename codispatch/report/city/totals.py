@@ -1,4 +1,4 @@
-"""Several feeders as a whole: their totals, what they share, and how they were coordinated."""
+"""The part of a report on several feeders as a whole: their totals, shared limits and coordination."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,7 +17,7 @@ _POWERS = ["plan_kw", "day_ahead_kw", "reference_kw", "actual_kw", "uncontrolled
 
 
 def total_chart(feeders: pd.DataFrame, summary: dict[str, Any]) -> Chart:
-    """A feeder counts only in the steps in which it has figures."""
+    """Chart the summed power. A feeder counts only in the steps in which it has figures."""
     known = feeders.actual_kw.notna()
     rows = feeders[_POWERS].where(known, axis=0).groupby(feeders.time).sum(min_count=1)
     rows["uncontrolled_kw"] = rows.uncontrolled_kw.mask(
@@ -30,6 +30,7 @@ def total_chart(feeders: pd.DataFrame, summary: dict[str, Any]) -> Chart:
 
 
 def total_table(summary: dict[str, Any]) -> Table:
+    """Tabulate the totals as settled feeder by feeder, and as one connection."""
     ways = [summary, *([summary["city"]["as_one"]] if summary.get("city") else [])]
     sides = [side for way in ways for side in (way, way["uncontrolled"])]
 
@@ -62,7 +63,7 @@ def total_table(summary: dict[str, Any]) -> Table:
 
 
 def coordination(summary: dict[str, Any]) -> list[str]:
-    """Sentences on the plan that counts, the rounds and the gap."""
+    """Say which plan counts, how many iterations the coordination took, and its optimality gap."""
     if not (city := summary.get("city")):
         return []
     words = ["Each feeder commits a plan of its own."]
@@ -71,7 +72,7 @@ def coordination(summary: dict[str, Any]) -> list[str]:
             "The feeders commit one plan, the sum of theirs, and cover for one another. The verdict judges that sum."
         ]
     if city["rounds"]:
-        words.append(f"Coordinating them took at most {text.count(city['rounds'], 'round')} of prices and powers.")
+        words.append(f"Coordinating them took at most {text.count(city['rounds'], 'iteration')} of prices and powers.")
     if city["gap"] is not None:
         words.append(f"The shares that they were given are proved within {_percent(city['gap'])} of the least cost.")
     if city["trunk_loss_kwh"]:
@@ -86,7 +87,10 @@ def _percent(share: float) -> str:
 
 
 def tightest_first(shared: pd.DataFrame | None) -> tuple[list[pd.DataFrame], int]:
-    """The rows of those that are listed, by steps over a limit and then by the share used; and how many there are."""
+    """Return the rows of the tightest shared limits and trunks, and how many there are in all.
+
+    They are ordered by their steps over a limit, and then by the share of it that was used.
+    """
     if shared is None:
         return [], 0
     powers = (shared.actual_kw / shared.import_limit_kw, -shared.actual_kw / shared.export_limit_kw)
@@ -97,18 +101,19 @@ def tightest_first(shared: pd.DataFrame | None) -> tuple[list[pd.DataFrame], int
 
 
 def shared_table(listed: list[pd.DataFrame], count: int) -> Table:
+    """Tabulate the peaks of some shared limits and trunks, out of `count` in all."""
     rows = []
-    for own in listed:
-        kw = own[["import_limit_kw", "actual_kw", "uncontrolled_kw", "export_limit_kw"]].max().tolist()
-        kw += (-own[["actual_kw", "uncontrolled_kw"]].min()).clip(lower=0).tolist()
-        shown = text.alike("kW", *(None if pd.isna(one) else one for one in kw))
-        loadings = own[["max_loading_percent", "uncontrolled_max_loading_percent"]].max()
-        loading, without = (text.quantity(one, "%", 1) for one in loadings)
-        over, over_without = own.over.sum(), (~own.uncontrolled_within_limits & own.uncontrolled_kw.notna()).sum()
-        counts = map(over_limit_text, (over, over_without), own[["actual_kw", "uncontrolled_kw"]].isna().sum())
+    for steps in listed:
+        kw = steps[["import_limit_kw", "actual_kw", "uncontrolled_kw", "export_limit_kw"]].max().tolist()
+        kw += (-steps[["actual_kw", "uncontrolled_kw"]].min()).clip(lower=0).tolist()
+        shown = text.alike("kW", *(None if pd.isna(value) else value for value in kw))
+        loadings = steps[["max_loading_percent", "uncontrolled_max_loading_percent"]].max()
+        loading, without = (text.quantity(value, "%", 1) for value in loadings)
+        over, over_without = steps.over.sum(), (~steps.uncontrolled_within_limits & steps.uncontrolled_kw.notna()).sum()
+        counts = map(over_limit_text, (over, over_without), steps[["actual_kw", "uncontrolled_kw"]].isna().sum())
         rows.append(
             [
-                Cell(own.name.iloc[0], own.kind.iloc[0]),
+                Cell(steps.name.iloc[0], steps.kind.iloc[0]),
                 *(cell for at in (0, 3) for cell in (Cell(shown[at + 1], shown[at + 2]), Cell(shown[at]))),
                 Cell(loading, without * (without != text.MISSING)),
                 Cell(next(counts), next(counts), fault=over > 0),
@@ -116,7 +121,7 @@ def shared_table(listed: list[pd.DataFrame], count: int) -> Table:
         )
     head = ["Name", "Peak import", "Its limit", "Peak export", "Its limit", "Highest loading", "Steps over"]
     note = "The tightest come first. Beneath each figure is the one without control."
-    if any(own.kind.iloc[0] == "trunk" for own in listed):
+    if any(steps.kind.iloc[0] == "trunk" for steps in listed):
         note += " A trunk is the transformers and lines between a slack and its feeders."
     note += f" These are {len(listed)} of {count:,}; shared.parquet has all." * (count > len(listed))
     kept = [at for at in range(len(head)) if not at or any(row[at].value != text.MISSING for row in rows)]
@@ -124,7 +129,8 @@ def shared_table(listed: list[pd.DataFrame], count: int) -> Table:
 
 
 def shared_charts(listed: list[pd.DataFrame], summary: dict[str, Any]) -> list[Chart]:
-    charts = [_shared_chart(own, summary) for own in listed[:_MAX_CHARTED]]
+    """Chart the first few shared limits and trunks."""
+    charts = [_shared_chart(rows, summary) for rows in listed[:_MAX_CHARTED]]
     return [replace(charts[0], wide=True), *charts[1:]] if len(charts) % 2 else charts
 
 

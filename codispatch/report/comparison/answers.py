@@ -1,4 +1,4 @@
-"""The three answers at the top of a comparison. They take its runs as `comparison_runs.judged` gives them."""
+"""The three answers at the top of a comparison. They take its runs as `runs.judged` returns them."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,15 +16,16 @@ _MOST_LISTED = 5
 
 
 def answers(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Answer]:
+    """Answer which variant is cheapest, which is most reliable, and whether the promises were kept."""
     if summary["cheapest"] is None:
         unknown = "Unknown: in every variant that ran, a load flow diverged or a feeder failed."
-        found = [
+        cards = [
             Answer(question, "bad", unknown, ("Variants ranked", "none"), [])
             for question in (_CHEAPEST, _MOST_RELIABLE)
         ]
     else:
-        found = [_cheapest(runs, summary), _most_reliable(runs, summary)]
-    return [*found, _promises(runs[runs.kind == VARIANT])]
+        cards = [_cheapest(runs, summary), _most_reliable(runs, summary)]
+    return [*cards, _promises(runs[runs.kind == VARIANT])]
 
 
 def per_day(runs: pd.DataFrame) -> bool:
@@ -54,15 +55,16 @@ def _numbered(variants: pd.DataFrame) -> str:
 
 
 def _remarks(tied: pd.DataFrame, passed_over: pd.DataFrame, better: str) -> Iterator[str]:
+    """Name the variants that tie with the winner, and the better ones that were passed over."""
     if len(tied):
         yield f"It ties with {_numbered(tied)}."
     if len(passed_over):
         yield f"Passed over: {_numbered(passed_over)}, {better.lower()} but with {flaws_named(passed_over)}."
 
 
-def _winner(field: pd.DataFrame, name: str) -> tuple[pd.Series, pd.DataFrame]:
-    """And the others."""
-    return field[field.run == name].iloc[0], field[field.run != name]
+def _winner(variants: pd.DataFrame, name: str) -> tuple[pd.Series, pd.DataFrame]:
+    """Split the variants into the one with this name and the others."""
+    return variants[variants.run == name].iloc[0], variants[variants.run != name]
 
 
 def _cheapest(runs: pd.DataFrame, summary: dict[str, Any]) -> Answer:

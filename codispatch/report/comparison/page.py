@@ -1,4 +1,4 @@
-"""A comparison as a page. The terminal shares the answers and the table with it."""
+"""The page of a comparison. The terminal shares its answers and its table."""
 
 from typing import Any
 
@@ -10,12 +10,12 @@ from codispatch.report.comparison.plots import forecasts, plots
 from codispatch.report.comparison.runs import VARIANT, judged
 from codispatch.report.metrics import SHORT_KWH
 from codispatch.report.plots.xy import sketch
-from codispatch.report.run.page import environment
 from codispatch.report.tables import Cell, Table, forecast_table
+from codispatch.report.templates import environment
 
 
 def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
-    """The same comparison always gives the same page."""
+    """Return the page. The same comparison always gives the same page."""
     runs = judged(runs)
     warnings, other_warnings = split_warnings(runs, summary)
     scored = forecasts(runs, summary)
@@ -38,15 +38,15 @@ def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
 
 
 def split_warnings(runs: pd.DataFrame, summary: dict[str, Any]) -> tuple[list[str], list[str]]:
-    """Those of the comparison and of the runs that won or failed; and those of the other runs."""
+    """Split the warnings into those of the comparison and of the runs that won or failed, and those of the rest."""
     chosen = {summary["cheapest"], summary["most_reliable"], *runs.run[runs.failed]}
-    named = [(run["run"], f"{run['run']}: {one}") for run in summary["run_warnings"] for one in run["warnings"]]
+    named = [(run["run"], f"{run['run']}: {warning}") for run in summary["run_warnings"] for warning in run["warnings"]]
     first, other = ([words for name, words in named if (name in chosen) == wanted] for wanted in (True, False))
     return [*summary["warnings"], *first], other
 
 
 def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
-    """Of judged runs. A column that would hold nothing but zeros and blanks is left out."""
+    """Tabulate judged runs. A column that would hold nothing but zeros and blanks is left out."""
     days = runs.simulated_days if per_day(runs) else 1
 
     def shares(values: pd.Series) -> list[Cell]:
@@ -70,7 +70,7 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
 
     variant = runs.kind == VARIANT
     columns = {
-        "#": [Cell(str(number) if own else "") for number, own in variant.items()],
+        "#": [Cell(str(number) if is_variant else "") for number, is_variant in variant.items()],
         "Run": [Cell(name, wraps=True) for name in runs.run],
         "Comparable cost": money(runs.comparable_cost),
         "On plan": [

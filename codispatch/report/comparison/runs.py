@@ -1,4 +1,4 @@
-"""How to read the table of a comparison, whose columns docs/compare.md defines."""
+"""Rank the runs of a comparison. docs/compare.md defines their columns."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -17,12 +17,15 @@ _SAME_SERVICE = 0.05
 
 
 def alike(figures: Iterable[float | None]) -> tuple[str, ...]:
-    """Equal for figures that differ only by rounding."""
+    """Return a key that is equal for figures which differ only by rounding."""
     return tuple("" if pd.isna(figure) else f"{round(figure or 0, 9):z.6g}" for figure in figures)
 
 
 def judged(runs: pd.DataFrame) -> pd.DataFrame:
-    """With what the page derives. Rows are numbered from 1, and `flawed` is for what no cost makes up for."""
+    """Add the columns that the report derives, and number the rows from 1.
+
+    A run is `flawed` if it left load without supply, broke a limit or left a car short.
+    """
     runs = runs.set_axis(range(1, len(runs) + 1))
     cost = runs.set_index("run").comparable_cost
     return runs.assign(
@@ -36,6 +39,7 @@ def judged(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def broke_limits(runs: pd.DataFrame) -> pd.Series:
+    """Mark the runs that broke a limit of the grid or of a battery's equivalent circuit."""
     return (runs.over_limit_steps > 0) | (runs.over_limit_ticks > 0)
 
 
@@ -66,15 +70,15 @@ def eligible(runs: pd.DataFrame, days: pd.Series | float) -> pd.DataFrame:
 
 
 def ranked(runs: pd.DataFrame) -> pd.DataFrame:
-    """The judged variants that have every step, the cheapest first."""
-    whole = runs[(runs.kind == VARIANT) & runs.comparable_cost.notna()]
-    return whole.sort_values("daily_cost", kind="stable")
+    """Return the judged variants that have figures for every step, the cheapest first."""
+    complete = runs[(runs.kind == VARIANT) & runs.comparable_cost.notna()]
+    return complete.sort_values("daily_cost", kind="stable")
 
 
 def winners(runs: pd.DataFrame) -> dict[str, Any]:
     """Name the cheapest and the most reliable of the eligible variants."""
-    field = ranked(judged(runs))
-    if field.empty:
+    candidates = ranked(judged(runs))
+    if candidates.empty:
         return {"cheapest": None, "most_reliable": None}
-    field = eligible(field, field.simulated_days)
-    return {"cheapest": field.run.iloc[0], "most_reliable": field.run[field.tracking_ratio.idxmax()]}
+    candidates = eligible(candidates, candidates.simulated_days)
+    return {"cheapest": candidates.run.iloc[0], "most_reliable": candidates.run[candidates.tracking_ratio.idxmax()]}

@@ -1,4 +1,4 @@
-"""Where a chart's ticks stand, and what they say."""
+"""The axes of charts: where their ticks stand, and their labels."""
 
 import math
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ _FLAT_BELOW = 1e-4
 
 
 @dataclass(frozen=True)
-class Tick:
-    """`share` runs from 0 to 1 along the axis. A narrow chart drops the labels of `minor` ticks."""
+class AxisTick:
+    """A mark on an axis. `share` runs from 0 to 1 along it, and a narrow chart drops the labels of `minor` ticks."""
 
     share: float
     label: str
@@ -24,13 +24,15 @@ class Tick:
 
 @dataclass(frozen=True)
 class ValueAxis:
+    """A linear axis with a tick at every `interval`."""
+
     low: float
     high: float
     interval: float
 
     @classmethod
     def covering(cls, low: float, high: float) -> "ValueAxis":
-        """The finest axis with ticks at 1, 2 or 5 times a power of ten, and a tick at each end."""
+        """Return the finest axis with ticks at 1, 2 or 5 times a power of ten, and a tick at each end."""
         if high - low < _FLAT_BELOW:
             margin = 1.0 if abs(low) < _FLAT_BELOW else abs(low) / 10
             low, high = low - margin, high + margin
@@ -46,34 +48,34 @@ class ValueAxis:
     def decimals(self) -> int:
         return max(0, -math.floor(math.log10(self.interval) + 1e-9))
 
-    def ticks(self) -> list[Tick]:
+    def ticks(self) -> list[AxisTick]:
         intervals = round((self.high - self.low) / self.interval)
         return [
-            Tick(index / intervals, text.number(self.low + index * self.interval, self.decimals))
+            AxisTick(index / intervals, text.number(self.low + index * self.interval, self.decimals))
             for index in range(intervals + 1)
         ]
 
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """Equal steps in elapsed time, labelled by the local clock: a day on which it changes is shorter or longer."""
+    """An axis of equal steps in elapsed time, labelled by the local clock."""
 
     start_s: float
     step_s: float
     steps: int
     timezone: str
 
-    def ticks(self) -> list[Tick]:
+    def ticks(self) -> list[AxisTick]:
         zone, span_s = ZoneInfo(self.timezone), self.steps * self.step_s
         first, last = (datetime.fromtimestamp(at_s, zone).date() for at_s in (self.start_s, self.start_s + span_s))
         marks = [((when.timestamp() - self.start_s) / span_s, label) for when, label in _clock_marks(first, last, zone)]
         shown = [(share, label) for share, label in marks if 0 <= share <= 1]
         crowded = len(shown) > _TIME_INTERVALS // 2 + 1
-        return [Tick(share, label, crowded and index % 2 == 1) for index, (share, label) in enumerate(shown)]
+        return [AxisTick(share, label, crowded and index % 2 == 1) for index, (share, label) in enumerate(shown)]
 
 
 def _clock_marks(first: date, last: date, zone: ZoneInfo) -> list[tuple[datetime, str]]:
-    """Round hours, days or months from the first day to the last."""
+    """Return labelled round hours, days or months from the first day to the last."""
     days = max(1, (last - first).days)
     dates = [first + timedelta(days=index) for index in range(days + 1)]
     for hours in (3, 6, 12, 24, 2 * 24, 7 * 24, 14 * 24):

@@ -1,4 +1,4 @@
-"""When things happened: lanes of marks over a time axis, which data/strip.html turns into markup."""
+"""Lanes that mark when things happened along a time axis, which data/strip.html turns into markup."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ _MAX_BUCKETS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Lane:
-    """`marked` divides the strip's whole span evenly, so that steps and ticks can share a strip."""
+    """One kind of event. `marked` divides the whole time axis evenly, so that steps and ticks can share a strip."""
 
     label: str
     detail: str
@@ -23,12 +23,14 @@ class Lane:
 
     @property
     def path(self) -> str:
-        """A bucket is marked if any of its steps is."""
+        """The SVG path of the marks. A bucket is marked if any of its steps is."""
         return shaded_path(self.marked, int(np.ceil(len(self.marked) / _MAX_BUCKETS)))
 
 
 @dataclass(frozen=True, eq=False)
 class Strip:
+    """Several lanes over one time axis."""
+
     title: str
     time: TimeAxis
     lanes: Sequence[Lane]

@@ -15,7 +15,7 @@ import numpy as np
 
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.report import text
-from codispatch.report.plots.axes import Tick, TimeAxis, ValueAxis
+from codispatch.report.plots.axes import AxisTick, TimeAxis, ValueAxis
 
 WIDTH, HEIGHT = 10_000, 1000
 MAX_STEPS = 1000
@@ -26,8 +26,10 @@ _BUCKETS_S = (300, 900, 1800, 3600, 2 * 3600, 3 * 3600, 6 * 3600, 12 * 3600)
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """A value per step, with a gap at NaN. Lines that share a label share an entry in the legend; `which` tells them
-    apart in the read-out. With `up_to`, each step has a range."""
+    """A line with a value for each step, and a gap at NaN. With `up_to`, each step has a range.
+
+    Lines that share a label share an entry in the legend, and `which` tells them apart in the read-out.
+    """
 
     label: str
     values: FloatArray
@@ -37,7 +39,9 @@ class Line:
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class FilledBand:
+    """A filled area between two series."""
+
     label: str
     low: FloatArray
     high: FloatArray
@@ -45,7 +49,9 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Limit:
+class LimitLine:
+    """A horizontal line at a limit."""
+
     label: str
     value: float
     style: str = "limit"
@@ -53,19 +59,22 @@ class Limit:
 
 @dataclass(frozen=True, eq=False)
 class Shade:
-    """Steps marked over the chart's whole height."""
+    """A background that marks some steps over the chart's whole height."""
 
     label: str
     steps: BoolArray
     style: str = "broken"
 
 
-Layer = Line | Band | Limit | Shade
+Layer = Line | FilledBand | LimitLine | Shade
 
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """Later layers lie on top. A value holds for its step; with `at_end`, it stands at the end, as energies do."""
+    """A chart over time, whose later layers lie on top.
+
+    A value holds for its step. With `at_end`, it stands at the step's end, as energies do.
+    """
 
     title: str
     unit: str
@@ -79,7 +88,7 @@ class Chart:
 
 @dataclass(frozen=True)
 class Shape:
-    """`kind` is "line", "area", or "range" for a thinned line."""
+    """The SVG path of one layer. `kind` is "line", "area", or "range" for a thinned line."""
 
     label: str
     style: str
@@ -89,19 +98,24 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Drawing:
+    """A chart as its template needs it."""
+
     chart: Chart
     unit: str
     note: str
     shapes: list[Shape]
     legend: list[Shape]
-    value_ticks: list[Tick]
-    time_ticks: list[Tick]
+    value_ticks: list[AxisTick]
+    time_ticks: list[AxisTick]
     readout: str
     """JSON for data/readout.js."""
 
 
 def bucket_steps(time: TimeAxis) -> int:
-    """How many steps are drawn as one. A bucket divides the day or is whole days, lest it beat with the daily cycle."""
+    """Return how many steps are drawn as one.
+
+    A bucket divides the day or is whole days long, so that it does not beat with the daily cycle.
+    """
     if time.steps <= MAX_STEPS:
         return 1
     least_s = time.steps * time.step_s / _MAX_BUCKETS
@@ -110,6 +124,7 @@ def bucket_steps(time: TimeAxis) -> int:
 
 
 def draw(chart: Chart) -> Drawing:
+    """Scale a chart into the box, and trace its layers."""
     low, high = _extent(chart)
     unit, divisor = text.unit_for(max(-low, high), chart.unit)
     bucket = bucket_steps(chart.time)
@@ -124,7 +139,7 @@ def draw(chart: Chart) -> Drawing:
 def _extent(chart: Chart) -> tuple[float, float]:
     parts = [np.zeros(1 if chart.from_zero else 0)]
     for layer in chart.layers:
-        if isinstance(layer, Limit):
+        if isinstance(layer, LimitLine):
             parts.append(np.array([layer.value]))
         elif not isinstance(layer, Shade):
             parts.extend(_bounds(layer))
@@ -133,14 +148,14 @@ def _extent(chart: Chart) -> tuple[float, float]:
     return (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
 
 
-def _bounds(layer: Line | Band) -> tuple[FloatArray, FloatArray]:
-    if isinstance(layer, Band):
+def _bounds(layer: Line | FilledBand) -> tuple[FloatArray, FloatArray]:
+    if isinstance(layer, FilledBand):
         return layer.low, layer.high
     return layer.values, layer.values if layer.up_to is None else layer.up_to
 
 
 def shaded_path(marked: BoolArray, bucket: int) -> str:
-    """Boxes of the whole height, over the buckets in which any step is marked."""
+    """Trace boxes of the whole height over the buckets in which any step is marked."""
     x, any_marked = _edges(len(marked), bucket), np.logical_or.reduceat(marked, np.arange(0, len(marked), bucket))
     return "".join(f"M{x[start]} 0H{x[stop]}V{HEIGHT}H{x[start]}Z" for start, stop in _runs(any_marked))
 
@@ -150,13 +165,13 @@ def _edges(steps: int, bucket: int) -> IntArray:
 
 
 def _runs(present: BoolArray) -> list[tuple[int, int]]:
-    """The start and stop of every stretch of True."""
+    """Return the start and stop of every stretch of True."""
     changes = np.flatnonzero(np.diff(present, prepend=False, append=False)).tolist()
     return list(zip(changes[::2], changes[1::2], strict=True))
 
 
 def _trace(points: list[tuple[int, int]]) -> str:
-    """Path data through the points, without those in the middle of a level stretch."""
+    """Trace a path through the points, without those in the middle of a level stretch."""
     (x, y), *rest = points
     commands, rightward = [f"M{x} {y}"], True
     for next_x, next_y in rest:
@@ -182,7 +197,7 @@ class _Frame:
     bucket: int
 
     def shape(self, layer: Layer) -> Shape:
-        if isinstance(layer, Limit):
+        if isinstance(layer, LimitLine):
             value = layer.value / self.divisor
             label = f"{layer.label} {value:zg} {self.unit}".replace(" -", " −")
             return Shape(label, layer.style, "line", f"M0 {self._y(np.array([value]))[0]}H{WIDTH}")
@@ -196,7 +211,7 @@ class _Frame:
         return Shape(layer.label, layer.style, "range" if isinstance(layer, Line) else "area", path)
 
     def readout(self) -> str:
-        """For each line, its values, or its lows and its highs."""
+        """Return the JSON from which the page shows values under the pointer: each line's values, or lows and highs."""
         time, decimals = self.chart.time, self.axis.decimals + 2
         lines = [
             [
@@ -219,8 +234,8 @@ class _Frame:
     def _y(self, values: FloatArray) -> IntArray:
         return np.rint(HEIGHT * (self.axis.high - values) / (self.axis.high - self.axis.low)).astype(np.int64)
 
-    def _thinned(self, layer: Line | Band) -> tuple[FloatArray, FloatArray]:
-        """The lowest and highest value of each bucket, in the chart's unit; NaN only where all its steps are."""
+    def _thinned(self, layer: Line | FilledBand) -> tuple[FloatArray, FloatArray]:
+        """Return the lowest and highest value of each bucket, in the chart's unit. It is NaN only if all steps are."""
         low, high = (values / self.divisor for values in _bounds(layer))
         return np.fmin.reduceat(low, self._starts()), np.fmax.reduceat(high, self._starts())
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.model.arrays import FloatArray
 from codispatch.report import text
-from codispatch.report.plots.axes import Tick, ValueAxis
+from codispatch.report.plots.axes import AxisTick, ValueAxis
 from codispatch.report.plots.time_series import HEIGHT, WIDTH
 
 _PENS = 6
@@ -18,7 +18,7 @@ _LETTER_WIDTH, _LINE_HEIGHT = 2.0, 5.0
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """It has a gap at NaN. The point at x = `ringed` is singled out. A `guide` has no dots.
+    """A series of points, with a gap at NaN. The point at x = `ringed` is singled out, and a `guide` has no dots.
 
     `names` are the points' own, for their tips. `marks` are written beside them, where there is room. Points of any
     other `shape` than a circle are not joined.
@@ -38,7 +38,7 @@ class Curve:
 
 @dataclass(frozen=True, eq=False)
 class Plot:
-    """Later curves lie on top."""
+    """A plot over a numeric axis, whose later curves lie on top."""
 
     title: str
     unit: str
@@ -53,7 +53,7 @@ class Plot:
 
 @dataclass(frozen=True)
 class Dot:
-    """`right` and `down` are percentages of the box."""
+    """One point as it is drawn. `right` and `down` are percentages of the box."""
 
     right: float
     down: float
@@ -65,6 +65,8 @@ class Dot:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
+    """One curve as it is drawn."""
+
     curve: Curve
     path: str
     dots: list[Dot]
@@ -72,16 +74,18 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
+    """A plot as its template needs it."""
+
     plot: Plot
     unit: str
     x_unit: str
     traces: list[Trace]
-    x_ticks: list[Tick]
-    y_ticks: list[Tick]
+    x_ticks: list[AxisTick]
+    y_ticks: list[AxisTick]
 
     @property
     def legend(self) -> list[Trace]:
-        """Curves that share a label share an entry, which shows a line if any of them has one."""
+        """One trace for each label, which shows a line if any curve with that label has one."""
         drawn = [trace for trace in self.traces if trace.path or trace.dots]
         entries = dict.fromkeys(trace.curve.label for trace in drawn)
         return [max((t for t in drawn if t.curve.label == label), key=lambda t: "L" in t.path) for label in entries]
@@ -106,10 +110,12 @@ class _Scale:
 
 
 def pen(index: int) -> str:
+    """Return the style of the curve with this number."""
     return f"pen pen{index % _PENS}"
 
 
 def sketch(plot: Plot) -> Sketch:
+    """Scale a plot into the box, and trace its curves."""
     across = _Scale.covering([curve.x for curve in plot.curves], plot.x_unit, from_zero=plot.x_from_zero)
     up = _Scale.covering([curve.y for curve in plot.curves], plot.unit, from_zero=plot.from_zero)
     traces = [_trace(plot, curve, across, up) for curve in plot.curves]
@@ -133,15 +139,15 @@ def _trace(plot: Plot, curve: Curve, across: _Scale, up: _Scale) -> Trace:
 
 
 def _uncrowded(traces: list[Trace]) -> list[Trace]:
-    """A mark goes above its dot, or else below it, or else is left out. Those of ringed dots choose first."""
+    """Place each mark above its dot, or else below it, or else leave it out. Ringed dots choose first."""
     dots = [dot for trace in traces for dot in trace.dots]
     taken, placed = [(dot.right, dot.down, 0) for dot in dots], {}
 
     def free(dot: Dot, down: float) -> bool:
         return not any(
             abs(dot.right - right) < _LETTER_WIDTH * (len(dot.mark) + letters + 1) / 2
-            and abs(down - own_down) < _LINE_HEIGHT * (0.9 if letters else 0.6)
-            for right, own_down, letters in taken
+            and abs(down - other_down) < _LINE_HEIGHT * (0.9 if letters else 0.6)
+            for right, other_down, letters in taken
         )
 
     for dot in sorted(dots, key=lambda dot: not dot.ringed):

@@ -24,14 +24,14 @@ _STAYS = {"Stayed under 2 h": (0, 2), "Stayed 2 to 6 h": (2, 6), "Stayed over 6 
 
 
 def way_table(summary: dict[str, Any]) -> Table:
-    """A column for each way of charging. Rows that are zero throughout are left out."""
+    """Tabulate the ways of charging, with a column for each. Costs that are zero throughout are left out."""
     ways, study, wanted_kwh = summary["baselines"], summary["study"], summary["cars"]["wanted_kwh"]
 
     def of(key: str) -> list[Any]:
         return [way[key] for way in ways.values()]
 
     def counts(key: str, *, fault: bool = False) -> list[Cell]:
-        return [Cell(text.MISSING if own is None else f"{own:,}", fault=fault and bool(own)) for own in of(key)]
+        return [Cell(text.MISSING if count is None else f"{count:,}", fault=fault and bool(count)) for count in of(key)]
 
     costs = {label: key for label, key in COST_PARTS.items() if key in ways["coordinated"] and any(of(key))}
     costs["Comparable cost"] = "comparable_cost"
@@ -65,38 +65,42 @@ def way_table(summary: dict[str, Any]) -> Table:
 def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Yield the operator's questions with their answers, all in comparable cost."""
     ways, currency = summary["baselines"], summary["study"]["currency"]
-    own, free = ways["coordinated"], ways["uncontrolled"]
+    coordinated, uncontrolled = ways["coordinated"], ways["uncontrolled"]
 
     def saved(way: dict[str, Any], than: dict[str, Any]) -> float:
         return float(than["comparable_cost"] - way["comparable_cost"])
 
     def against(other: dict[str, Any], name: str) -> str:
         cost = f"the same as {name}"
-        if not same_cost(own["comparable_cost"], other["comparable_cost"]):
-            (amount,) = text.money(currency, abs(saved(own, other)))
-            cost = f"{amount} {'less' if saved(own, other) > 0 else 'more'} than {name}"
-        more_kwh = other["undelivered_kwh"] - own["undelivered_kwh"]
+        if not same_cost(coordinated["comparable_cost"], other["comparable_cost"]):
+            (amount,) = text.money(currency, abs(saved(coordinated, other)))
+            cost = f"{amount} {'less' if saved(coordinated, other) > 0 else 'more'} than {name}"
+        more_kwh = other["undelivered_kwh"] - coordinated["undelivered_kwh"]
         energy = "as much"
         if abs(more_kwh) >= _NOTABLE_KWH:
             energy = f"{text.quantity(abs(more_kwh), 'kWh')} {'more' if more_kwh > 0 else 'less'}"
         return f"It costs {cost}, and delivers {energy}."
 
-    saving = against(free, "uncontrolled charging")
+    saving = against(uncontrolled, "uncontrolled charging")
     best = ways.get("foresight")
-    saves = saved(own, free) > 0 and not same_cost(own["comparable_cost"], free["comparable_cost"])
-    if best and best["delivered_kwh"] < _NEARLY * own["delivered_kwh"]:
+    saves = saved(coordinated, uncontrolled) > 0 and not same_cost(
+        coordinated["comparable_cost"], uncontrolled["comparable_cost"]
+    )
+    if best and best["delivered_kwh"] < _NEARLY * coordinated["delivered_kwh"]:
         saving += " Perfect foresight is no yardstick here: at these prices, it prefers to leave cars short."
-    elif best and saves and (possible := saved(best, free)) >= saved(own, free):
-        saving += f" That is {text.share(saved(own, free) / possible)} of what perfect foresight saves."
-    if free["over_limit_steps"]:
-        saving += f" Uncontrolled charging would break a limit in {text.count(free['over_limit_steps'], 'step')}."
+    elif best and saves and (possible := saved(best, uncontrolled)) >= saved(coordinated, uncontrolled):
+        saving += f" That is {text.share(saved(coordinated, uncontrolled) / possible)} of what perfect foresight saves."
+    if uncontrolled["over_limit_steps"]:
+        saving += (
+            f" Uncontrolled charging would break a limit in {text.count(uncontrolled['over_limit_steps'], 'step')}."
+        )
     yield "What does coordination save?", saving
 
     name = min(("equal_share", "least_laxity"), key=lambda rule: ways[rule]["comparable_cost"])
     rule = ways[name]
     answer = against(rule, f"{WAYS[name].lower()}, the cheaper rule without a plan")
-    extra = rule["imbalance_cost"] - own["imbalance_cost"] - saved(own, rule)
-    if (closer_kwh := rule["mismatch_kwh"] - own["mismatch_kwh"]) <= 0:
+    extra = rule["imbalance_cost"] - coordinated["imbalance_cost"] - saved(coordinated, rule)
+    if (closer_kwh := rule["mismatch_kwh"] - coordinated["mismatch_kwh"]) <= 0:
         answer += (
             " It keeps to its plan no better than that rule does to its forecast, so imbalance prices do not help it."
         )
@@ -106,7 +110,7 @@ def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         answer += f" which pays where a kWh off plan costs over {price}."
     else:
         answer += f" It is also {text.quantity(closer_kwh, 'kWh')} nearer to its plan,"
-        if own["undelivered_kwh"] > rule["undelivered_kwh"] + _NOTABLE_KWH:
+        if coordinated["undelivered_kwh"] > rule["undelivered_kwh"] + _NOTABLE_KWH:
             answer += " but at the drivers' expense."
         else:
             answer += " so it pays at any imbalance price."
@@ -114,6 +118,7 @@ def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def driver_table(sessions: pd.DataFrame) -> Table:
+    """Tabulate how well drivers were served, by whether they kept their word and how long they stayed."""
     hours, stated = (sessions.departure - sessions.arrival) / pd.Timedelta(hours=1), sessions.stated_departure.notna()
     early = sessions.stated_departure - sessions.departure > _EARLY
     kinds = {
@@ -123,7 +128,7 @@ def driver_table(sessions: pd.DataFrame) -> Table:
         **{label: hours.between(*span, inclusive="left") for label, span in _STAYS.items()},
     }
     rows = []
-    for label, cars in ((label, car_figures(sessions[own])) for label, own in kinds.items()):
+    for label, cars in ((label, car_figures(sessions[selected])) for label, selected in kinds.items()):
         if cars["count"]:
             share = text.share(cars["delivered_kwh"] / cars["wanted_kwh"] if cars["wanted_kwh"] else 1)
             counts = (f"{cars[key]:,}" for key in ("short", "under_half", "empty"))
@@ -132,6 +137,7 @@ def driver_table(sessions: pd.DataFrame) -> Table:
 
 
 def group_table(groups: pd.DataFrame) -> Table:
+    """Tabulate the peak of each group and phase beside its limit."""
     rows = []
     for (group, phase), steps in groups.groupby(["group", "phase"], sort=False):
         powers = text.alike(

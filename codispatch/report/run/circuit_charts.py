@@ -1,4 +1,4 @@
-"""The batteries that have a circuit, tick by tick against their limits."""
+"""The part of a run's report on batteries with an equivalent circuit, tick by tick against their limits."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,7 @@ import pandas as pd
 from codispatch.model.arrays import FloatArray
 from codispatch.report import text
 from codispatch.report.plots.axes import TimeAxis
-from codispatch.report.plots.time_series import Chart, Layer, Limit, Line, Shade
+from codispatch.report.plots.time_series import Chart, Layer, LimitLine, Line, Shade
 from codispatch.report.tables import Cell, Table
 
 _MAX_CHARTED, _MAX_LISTED = 3, 12
@@ -17,7 +17,7 @@ _MAX_CHARTED, _MAX_LISTED = 3, 12
 
 @dataclass(frozen=True, eq=False)
 class _Quantity:
-    """The least and the largest value of each tick, and the limits; None where there is none."""
+    """One electrical quantity: its least and largest value in each tick, and its limits, which may be None."""
 
     title: str
     unit: str
@@ -31,8 +31,8 @@ class _Quantity:
     def limits(self) -> dict[str, float]:
         return {name: limit for name, limit in (("Max", self.most), ("Min", self.least)) if limit is not None}
 
-    def room(self) -> FloatArray:
-        """To the nearer limit, as a share of the span between the two, or of the only one. Negative beyond it."""
+    def margin(self) -> FloatArray:
+        """Return the distance to the nearer limit, as a share of the allowed range. It is negative beyond the limit."""
         below = self.low - (-np.inf if self.least is None else self.least)
         above = (np.inf if self.most is None else self.most) - self.high
         return np.minimum(below, above) / (abs((self.most or 0) - (self.least or 0)) or 1)
@@ -40,6 +40,8 @@ class _Quantity:
 
 @dataclass(frozen=True, eq=False)
 class CircuitBattery:
+    """One battery's rows of the table `circuits`, and the quantities that they hold."""
+
     name: str
     rows: pd.DataFrame
     quantities: list[_Quantity]
@@ -50,26 +52,38 @@ class CircuitBattery:
 
 
 def nearest_first(circuits: pd.DataFrame | None, summary: dict[str, Any]) -> list[CircuitBattery]:
-    """By the ticks over a limit, and then by how near they came to one."""
+    """Order the batteries by their ticks over a limit, and then by how near they came to one."""
     batteries = [
         CircuitBattery(str(name), rows, _quantities(rows, summary["circuits"][name]))
         for name, rows in (() if circuits is None else circuits.groupby("device", sort=False))
     ]
-    return sorted(batteries, key=lambda own: (-own.over_limit_ticks, min(one.room().min() for one in own.quantities)))
+    return sorted(
+        batteries,
+        key=lambda battery: (
+            -battery.over_limit_ticks,
+            min(quantity.margin().min() for quantity in battery.quantities),
+        ),
+    )
 
 
 def circuit_table(batteries: list[CircuitBattery]) -> Table:
-    def cell(own: _Quantity) -> Cell:
-        extremes = (own.high.max(),) if own.unit == "A/s" else (own.low.min(), own.high.max())
+    """Tabulate each battery's extremes above its limits."""
+
+    def cell(quantity: _Quantity) -> Cell:
+        extremes = (quantity.high.max(),) if quantity.unit == "A/s" else (quantity.low.min(), quantity.high.max())
         bounds = {("Max", "Min"): "{1} to {0}", ("Max",): "up to {0}", ("Min",): "from {0}", (): "no limit"}
-        allowed = bounds[tuple(own.limits)].format(*map(text.number, own.limits.values()))
+        allowed = bounds[tuple(quantity.limits)].format(*map(text.number, quantity.limits.values()))
         return Cell(" to ".join(map(text.number, extremes)), allowed)
 
     rows = [
-        [Cell(own.name), Cell(f"{own.over_limit_ticks:,}", fault=own.over_limit_ticks > 0), *map(cell, own.quantities)]
-        for own in batteries[:_MAX_LISTED]
+        [
+            Cell(entry.name),
+            Cell(f"{entry.over_limit_ticks:,}", fault=entry.over_limit_ticks > 0),
+            *map(cell, entry.quantities),
+        ]
+        for entry in batteries[:_MAX_LISTED]
     ]
-    head = ["Battery", "Ticks over a limit", *(f"{own.title}, {own.unit}" for own in batteries[0].quantities)]
+    head = ["Battery", "Ticks over a limit", *(f"{entry.title}, {entry.unit}" for entry in batteries[0].quantities)]
     note = "The extremes of the simulated battery, which its controller does not see. Beneath each are the limits."
     if len(batteries) > _MAX_CHARTED:
         note += (
@@ -80,8 +94,9 @@ def circuit_table(batteries: list[CircuitBattery]) -> Table:
 
 
 def circuit_charts(batteries: list[CircuitBattery], study: dict[str, Any]) -> list[tuple[str, list[Chart]]]:
+    """Chart every quantity of the first few batteries."""
     return [
-        (battery.name, [_chart(own, battery.rows, study) for own in battery.quantities])
+        (battery.name, [_chart(quantity, battery.rows, study) for quantity in battery.quantities])
         for battery in batteries[:_MAX_CHARTED]
     ]
 
@@ -99,11 +114,11 @@ def _quantities(rows: pd.DataFrame, limits: dict[str, Any]) -> list[_Quantity]:
     ]
 
 
-def _chart(own: _Quantity, rows: pd.DataFrame, study: dict[str, Any]) -> Chart:
+def _chart(quantity: _Quantity, rows: pd.DataFrame, study: dict[str, Any]) -> Chart:
     time = TimeAxis(rows.time.iloc[0].timestamp(), study["tick_s"], len(rows), study["timezone"])
     layers: list[Layer] = [
-        Shade("Over a limit", (own.room() < 0) & ~rows.within_limits.to_numpy(bool)),
-        *(Limit(name, limit) for name, limit in own.limits.items()),
-        Line("Actual", own.low, up_to=None if own.high is own.low else own.high),
+        Shade("Over a limit", (quantity.margin() < 0) & ~rows.within_limits.to_numpy(bool)),
+        *(LimitLine(name, limit) for name, limit in quantity.limits.items()),
+        Line("Actual", quantity.low, up_to=None if quantity.high is quantity.low else quantity.high),
     ]
-    return Chart(own.title, own.unit, time, layers, own.note, at_end=own.unit == "%")
+    return Chart(quantity.title, quantity.unit, time, layers, quantity.note, at_end=quantity.unit == "%")

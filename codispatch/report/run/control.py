@@ -1,4 +1,4 @@
-"""What control did between the gates: new plans, fallbacks and events, in words and as a strip over time."""
+"""The part of a run's report on what control did between the gates: new plans, fallbacks and events."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -31,7 +31,7 @@ def revises(study: dict[str, Any]) -> bool:
 
 
 def replanning(study: dict[str, Any]) -> tuple[str, str]:
-    """A label and a value, for a study that has `replan`."""
+    """Describe a study's `replan` as a label and a value."""
     replan = study["replan"]
     period = [f"every {text.duration(replan['every_s'])}"] if replan["every_s"] else []
     when = text.listing([*period, *(_TRIGGERS[trigger] for trigger in replan["when"])])
@@ -41,13 +41,13 @@ def replanning(study: dict[str, Any]) -> tuple[str, str]:
 
 
 def plan_counts(plans: pd.DataFrame) -> str:
-    """Empty if all plans were made at their gates."""
+    """Count the plans between the gates by their cause, or return "" if there were none."""
     causes = [f"{count:,} {words}" for cause, words in _CAUSES.items() if (count := (plans.cause == cause).sum())]
     return f"Plans between the gates: {text.listing(causes)}." if causes else ""
 
 
 def tick_counts(summary: dict[str, Any]) -> list[str]:
-    """Sentences on fallbacks and events; none for a tracker without fallbacks that acts once a step."""
+    """Describe the fallbacks and events of the ticks. A tracker that has none and acts once a step gets no sentence."""
     control, study = summary["control"], summary["study"]
     falls_back = study["track"] == "stochastic_mpc"
     if not falls_back and study["tick_s"] == study["step_s"]:
@@ -66,7 +66,7 @@ def tick_counts(summary: dict[str, Any]) -> list[str]:
 
 
 def strip(time: TimeAxis, plans: pd.DataFrame, ticks: pd.DataFrame | None) -> Strip | None:
-    """For one feeder. None if nothing happened, or nothing but re-dispatch by the clock."""
+    """Draw when one feeder replanned or had a fault. Returns None if it did nothing but re-dispatch by the clock."""
     replans, faults = list(_plan_lanes(time, plans)), [] if ticks is None else list(_tick_lanes(time, ticks))
     if not faults and not ((plans.kind == "update") | plans.cause.isin(list(_TRIGGERS))).any():
         return None

@@ -1,4 +1,4 @@
-"""Which charts a feeder gets, and what is in them."""
+"""The charts of one feeder in a run's report."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,7 +9,7 @@ import pandas as pd
 from codispatch.model.arrays import FloatArray
 from codispatch.report import text
 from codispatch.report.plots.axes import TimeAxis
-from codispatch.report.plots.time_series import Band, Chart, Layer, Limit, Line, Shade, bucket_steps
+from codispatch.report.plots.time_series import Chart, FilledBand, Layer, LimitLine, Line, Shade, bucket_steps
 
 _WITH, _WITHOUT = "With control", "Without control"
 _LIMIT_REACH = 2
@@ -21,7 +21,7 @@ _CLOSE_UP = 5
 def feeder_charts(
     rows: pd.DataFrame, limits: dict[str, float | None], summary: dict[str, Any], *, cars: bool
 ) -> list[Chart]:
-    """`rows` are one feeder's, in order of time. Without `cars`, no caption speaks of them."""
+    """Choose the charts for one feeder's rows, which are in order of time. Without `cars`, no caption names any."""
     time, study = time_axis(rows, summary), summary["study"]
     charts = [power_chart(rows, time, limits, summary["tolerance_kw"])]
     if rows.generator_kw.any():
@@ -49,7 +49,7 @@ def feeder_charts(
 
 
 def tariff_chart(rows: pd.DataFrame, summary: dict[str, Any]) -> Chart | None:
-    """From any one feeder's rows. None for flat prices."""
+    """Chart the prices from any one feeder's rows, or return None if they are flat."""
     if rows.import_per_kwh.nunique() <= 1 and rows.export_per_kwh.nunique() <= 1:
         return None
     lines = [Line("Export", _of(rows.export_per_kwh), "second"), Line("Import", _of(rows.import_per_kwh))]
@@ -62,11 +62,12 @@ def _of(column: pd.Series) -> FloatArray:
 
 
 def time_axis(rows: pd.DataFrame, summary: dict[str, Any]) -> TimeAxis:
+    """Return the axis of some consecutive steps."""
     return TimeAxis(rows.time.iloc[0].timestamp(), summary["study"]["step_s"], len(rows), summary["study"]["timezone"])
 
 
 def _limit(label: str, value: float | None) -> list[Layer]:
-    return [] if value is None else [Limit(label, value)]
+    return [] if value is None else [LimitLine(label, value)]
 
 
 def _compared(rows: pd.DataFrame, column: str, which: str = "") -> list[Layer]:
@@ -75,6 +76,7 @@ def _compared(rows: pd.DataFrame, column: str, which: str = "") -> list[Layer]:
 
 
 def power_chart(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | None], tolerance_kw: float) -> Chart:
+    """Chart the import beside the plan, the uncontrolled import and the connection's limits."""
     notes = ["Positive is import."]
     plans = [Line("Plan", _of(rows.plan_kw), "plan")]
     if (rows.day_ahead_kw != rows.plan_kw).any():
@@ -89,7 +91,7 @@ def power_chart(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | No
         if (limit_kw := limits[f"{name}_kw"]) is None:
             continue
         if limit_kw - (sign * known_kw).max() <= _LIMIT_REACH * np.abs(known_kw).max():
-            drawn.append(Limit(f"{name.capitalize()} limit", sign * limit_kw))
+            drawn.append(LimitLine(f"{name.capitalize()} limit", sign * limit_kw))
         else:
             notes.append(f"The {name} limit of {text.amount(limit_kw, 'kW')} lies far outside the chart.")
     diverged = rows.actual_kw.isna().to_numpy()
@@ -101,7 +103,7 @@ def power_chart(rows: pd.DataFrame, time: TimeAxis, limits: dict[str, float | No
 
 
 def _worst_day(rows: pd.DataFrame, limits: dict[str, float | None], summary: dict[str, Any]) -> list[Chart]:
-    """A close-up, since a thinned chart cannot show how the plan was followed."""
+    """Chart the day furthest from the plan, since a long run's chart cannot show how the plan was followed."""
     days = rows.time.dt.tz_convert(summary["study"]["timezone"]).dt.date
     error_kw = (rows.actual_kw - rows.plan_kw).abs().groupby(days).sum()
     if len(error_kw) == 1 or not error_kw.any():
@@ -114,7 +116,7 @@ def _worst_day(rows: pd.DataFrame, limits: dict[str, float | None], summary: dic
 def _deviation(rows: pd.DataFrame, time: TimeAxis, tolerance_kw: float) -> Chart:
     margin_kw = np.full(len(rows), tolerance_kw, dtype=float)
     layers: list[Layer] = [
-        Band(f"Tolerance ±{text.amount(tolerance_kw, 'kW')}", -margin_kw, margin_kw),
+        FilledBand(f"Tolerance ±{text.amount(tolerance_kw, 'kW')}", -margin_kw, margin_kw),
         Line(_WITHOUT, _of(rows.uncontrolled_kw - rows.uncontrolled_plan_kw), "without"),
         Line(_WITH, _of(rows.actual_kw - rows.plan_kw)),
     ]
@@ -123,6 +125,7 @@ def _deviation(rows: pd.DataFrame, time: TimeAxis, tolerance_kw: float) -> Chart
 
 
 def _close_up(deviation: Chart, rows: pd.DataFrame) -> list[Chart]:
+    """Chart the controlled error on a scale of its own, if that without control dwarfs it."""
     error_kw, uncontrolled_kw = rows.actual_kw - rows.plan_kw, rows.uncontrolled_kw - rows.uncontrolled_plan_kw
     if not uncontrolled_kw.abs().max() > _CLOSE_UP * error_kw.abs().max():
         return []
@@ -158,7 +161,7 @@ def _reliability(rows: pd.DataFrame, time: TimeAxis, summary: dict[str, Any]) ->
 
 def _forecast(rows: pd.DataFrame, time: TimeAxis, *, cars: bool) -> Chart:
     layers: list[Layer] = [
-        Band("10 % to 90 % quantile", _of(rows.forecast_p10_kw), _of(rows.forecast_p90_kw)),
+        FilledBand("10 % to 90 % quantile", _of(rows.forecast_p10_kw), _of(rows.forecast_p90_kw)),
         Line("Median", _of(rows.forecast_p50_kw), "first"),
         Line("Net load", _of(rows.net_load_kw)),
     ]
@@ -167,20 +170,20 @@ def _forecast(rows: pd.DataFrame, time: TimeAxis, *, cars: bool) -> Chart:
 
 
 def _stored(rows: pd.DataFrame, time: TimeAxis) -> Chart:
-    band = Band("Allowed", _of(rows.stored_min_kwh), _of(rows.stored_max_kwh))
+    band = FilledBand("Allowed", _of(rows.stored_min_kwh), _of(rows.stored_max_kwh))
     layers: list[Layer] = [band, Line("Stored", _of(rows.stored_kwh))]
     return Chart("Energy in the batteries", "kWh", time, layers, at_end=True, from_zero=True)
 
 
 def _fleet(rows: pd.DataFrame, time: TimeAxis, *, cars: bool) -> list[Chart]:
-    """The time-varying battery, as the plan that committed each step saw it."""
+    """Chart the time-varying battery, as the plan that committed each step saw it."""
     power: list[Layer] = [
-        Band("Offered", _of(rows.fleet_min_kw), _of(rows.fleet_max_kw)),
+        FilledBand("Offered", _of(rows.fleet_min_kw), _of(rows.fleet_max_kw)),
         Line("Plan", _of(rows.fleet_plan_kw), "plan"),
         Line("Actual", _of(rows.fleet_kw)),
     ]
     energy: list[Layer] = [
-        Band("Offered", _of(rows.fleet_min_kwh), _of(rows.fleet_max_kwh)),
+        FilledBand("Offered", _of(rows.fleet_min_kwh), _of(rows.fleet_max_kwh)),
         Line("Plan", _of(rows.fleet_plan_kwh), "plan"),
     ]
     outer = f"The sum of all batteries{' and expected cars' * cars}. Not every path within the bounds can be delivered."

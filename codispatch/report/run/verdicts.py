@@ -32,7 +32,7 @@ UNKNOWN = "unknown"
 
 @dataclass(frozen=True)
 class Card:
-    """`headline` and each of `details` are a label, the figure with control, and the figure without."""
+    """A verdict on a run. `headline` and each of `details` are a label, the figure with control, and that without."""
 
     question: str
     grade: Grade
@@ -44,7 +44,7 @@ class Card:
 
 @dataclass(frozen=True)
 class Answer:
-    """A card with nothing to set beside its figures. `headline` and each of `details` are a label and a value."""
+    """A verdict with no uncontrolled figure beside it. `headline` and each of `details` are a label and a value."""
 
     question: str
     grade: Grade
@@ -54,7 +54,7 @@ class Answer:
 
 
 def promise(summary: dict[str, Any]) -> str:
-    """What the plans said beforehand, beside what came of it. Empty if they said nothing."""
+    """Set what the plans announced beside what the run achieved, or return "" if they announced nothing."""
     expected, promised, achieved = (summary[f"{which}tracking_ratio"] for which in ("expected_", "promised_", ""))
     if expected is None or achieved is None:
         return ""
@@ -138,14 +138,16 @@ def _tracking_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
 
 def _worst_feeder(summary: dict[str, Any]) -> str:
     ratios = {
-        name: own["tracking_ratio"] for name, own in summary["feeders"].items() if own["tracking_ratio"] is not None
+        name: figures["tracking_ratio"]
+        for name, figures in summary["feeders"].items()
+        if figures["tracking_ratio"] is not None
     }
     name = min(ratios, key=ratios.__getitem__)
     return f", and {name} at {text.share(1 - ratios[name])}" if len(ratios) > 1 else ""
 
 
 def _security_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
-    """Misses are bargained for here, so their size does not count."""
+    """Judge the run by the security level that was asked for. The size of the misses does not count here."""
     ratio, security, promised = (
         summary["tracking_ratio"],
         summary["study"]["security"],
@@ -164,7 +166,7 @@ def _security_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
 
 
 def _doubt(summary: dict[str, Any], level: float) -> str:
-    """Why a run that reached the level as a whole may not have everywhere."""
+    """Say why a run that reached the level as a whole may not have reached it everywhere, or return ""."""
     if summary["failed"]:
         return _some_failed(summary)
     if summary["diverged_steps"]:
@@ -174,7 +176,7 @@ def _doubt(summary: dict[str, Any], level: float) -> str:
 
 
 def falls_short(achieved: Any, promised: Any) -> Any:
-    """For shares, or columns of them."""
+    """Whether a share of steps on plan misses a promise by more than the margin. Takes numbers or columns."""
     return promised - achieved > PROMISE_MARGIN + 1e-12
 
 
@@ -257,8 +259,8 @@ def _grid_card(results: Results) -> Card:
     if summary["unsupplied_kw"]:
         details.append(("Load without supply", *[text.amount(summary["unsupplied_kw"], "kW")] * 2))
     notes = [] if summary["study"]["network"] else ["Without a network, no voltage or loading was checked."]
-    peak_kw, free_peak_kw = (peak_kw or 0 for peak_kw in _both(summary, "peak_import_kw"))
-    if peak_kw > _HIGHER_PEAK * free_peak_kw > 0 and feeders.import_per_kwh.nunique() > 1 and not any(diverged):
+    peak_kw, uncontrolled_peak_kw = (peak_kw or 0 for peak_kw in _both(summary, "peak_import_kw"))
+    if peak_kw > _HIGHER_PEAK * uncontrolled_peak_kw > 0 and feeders.import_per_kwh.nunique() > 1 and not any(diverged):
         notes.append(
             "Plans that buy in cheap hours raise the peak, unless limits.import_kw or a demand charge holds it."
         )

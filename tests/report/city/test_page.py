@@ -122,7 +122,7 @@ def test_feeders_that_cover_for_each_other_are_judged_as_one_only_with_one_plan(
     page = Page(with_city(usual, one_plan=one_plan, rounds=12, gap=3e-4))
     assert page.grades[0] == grade
     assert re.search("Feeder by feeder 0 % 0 % 480 kWh .* As one connection 100 % 0 % 0 kWh", page.texts("totals")[0])
-    assert re.search("12 rounds .* within 0.030 % of the least cost", page.texts("coordination")[0])
+    assert re.search("12 iterations .* within 0.030 % of the least cost", page.texts("coordination")[0])
 
 
 def test_a_broken_shared_limit_comes_first_and_is_never_green():

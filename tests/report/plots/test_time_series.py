@@ -8,7 +8,7 @@ import pytest
 
 from codispatch.report import text
 from codispatch.report.plots.axes import TimeAxis, ValueAxis
-from codispatch.report.plots.time_series import Band, Chart, Limit, Line, Shade, draw
+from codispatch.report.plots.time_series import Chart, FilledBand, LimitLine, Line, Shade, draw
 
 YEAR = 365 * 96
 
@@ -35,7 +35,7 @@ def labels(ticks):
     [
         (line(0, 10, 10, 4), "M0 1000H2500V0H7500V600H10000"),
         (line(0, np.nan, 10, 4), "M0 1000H2500M5000 0H7500V600H10000"),
-        (Band("Band", np.array([0.0, 0, 2, 2]), np.full(4, 10.0)), "M0 0H10000V800H5000V1000H0Z"),
+        (FilledBand("Band", np.array([0.0, 0, 2, 2]), np.full(4, 10.0)), "M0 0H10000V800H5000V1000H0Z"),
     ],
 )
 def test_values_hold_for_their_step(layer, path):
@@ -48,7 +48,7 @@ def test_energies_stand_at_the_ends_of_their_steps():
 
 def test_the_axis_reaches_a_limit_and_shading_covers_its_steps():
     shade = Shade("Broken", np.array([False, True, True, False]))
-    shading, limit, _ = drawn(shade, Limit("Limit", 10), line(0, 1, 2, 3)).shapes
+    shading, limit, _ = drawn(shade, LimitLine("Limit", 10), line(0, 1, 2, 3)).shapes
     assert shading.path == "M2500 0H7500V1000H2500Z"
     assert (limit.label, limit.path) == ("Limit 10 kW", "M0 0H10000")
 
@@ -59,7 +59,7 @@ def test_the_legend_omits_what_is_not_drawn():
 
 
 def test_one_unit_serves_ticks_limits_and_readout():
-    drawing = drawn(Limit("Limit", 3000), line(0, 500, np.nan, 2500))
+    drawing = drawn(LimitLine("Limit", 3000), line(0, 500, np.nan, 2500))
     assert drawing.unit == "MW"
     assert labels(drawing.value_ticks) == ["0.0", "0.5", "1.0", "1.5", "2.0", "2.5", "3.0"]
     assert drawing.shapes[0].label == "Limit 3 MW"
