@@ -133,7 +133,9 @@ def cars_on(scene, buses, *stay, **keys):
 def test_pilots_take_turns_under_a_limit_that_is_too_small_for_all(scene):
     cars = cars_on(scene, [1, 3, 5], "08:00", "20:00", 20, 11, pilot="discrete", phases=3)
     results = scene.run(flat(scene, "lamp", 1.0, 1), cars, net=islands(3), limits={"import_kw": 8}, **HOURLY, **PERFECT)
-    assert results.sessions.delivered_kwh.min() > 17  # Even shares, of 2.3 kW, would give none any.
+    # Even shares, of 2.3 kW, would give no car anything. Which of the equal cars goes last depends on rounding, and
+    # it may be left with less than an hour of the least pilot, 6 A on three phases.
+    assert results.sessions.delivered_kwh.min() > 20 - 3 * 6 * 0.23
     assert total(results, "actual_kw").max() <= 8 + 1e-3
 
 
