@@ -13,14 +13,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from charset_normalizer import from_bytes
+import chardet
 
 from codispatch.model.errors import InputError
 from codispatch.model.schema.size import MAX_BYTES, MAX_PARTS
 
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
-# A table has too few letters to tell all the world's code pages apart: among all, °C is taken for a Chinese character.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1250", "cp1251", "cp1252"]
+# A table has too few letters to tell all the world's code pages apart.
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1250", "cp1251", "cp1252"]
 _NO_TEXT = "is neither text, a workbook nor Parquet, or is damaged. If it is text, save it as UTF-8."
 
 
@@ -93,9 +93,12 @@ def members(name: str, data: bytes, allowance: Allowance) -> dict[str, bytes]:
 
 
 def decode(name: str, data: bytes, encoding: str | None = None) -> tuple[str, str]:
-    """Turn bytes into text, in the given encoding or the one that charset_normalizer finds likeliest, and name it."""
-    match = from_bytes(data, cp_isolation=[encoding] if encoding else _ENCODINGS, threshold=1).best()
-    if match is None:
-        cause = f"is not text in {encoding}. Check `encoding`." if encoding else _NO_TEXT
-        raise InputError(f"{name}: {cause}")
-    return str(match).replace("\ufeff", ""), match.encoding
+    """Return the text and its encoding, which is the given one or the one that chardet finds likeliest."""
+    cause = f"is not text in {encoding}. Check `encoding`." if encoding else _NO_TEXT
+    if not encoding:
+        detected = chardet.detect(data, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS, compat_names=False)
+        encoding = detected["encoding"] or "utf-8"  # chardet names none for text that is padded with zero bytes.
+    try:
+        return data.decode(encoding).replace("\ufeff", ""), encoding
+    except UnicodeError:
+        raise InputError(f"{name}: {cause}") from None

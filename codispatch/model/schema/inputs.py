@@ -5,7 +5,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from charset_normalizer.utils import iana_name
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
 
 from codispatch.model.schema.base import Duration, Number, Positive, Section, Zone, as_list, existing_file, expand_user
@@ -47,9 +46,10 @@ def _files(value: Any, info: ValidationInfo) -> Path | Files:
 
 def _encoding(name: str) -> str:
     try:
-        return iana_name(name)
-    except ValueError:
+        "".encode(name)
+    except (LookupError, ValueError):
         raise ValueError(f"{name!r} is no known encoding. Give one such as utf-8, cp1252 or shift_jis.") from None
+    return name
 
 
 def _ascending(bounds: tuple[float, ...]) -> tuple[float, ...]:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from codispatch import InputError, load_study
 from codispatch.files.inspection import inspect_files
+from codispatch.files.table.container import decode
 from codispatch.files.table.opening import read_table
 from tests.files import exports
 
@@ -195,3 +196,22 @@ def test_a_json_key_with_two_values_is_refused(inspect):
 def test_a_format_that_is_not_read_is_named(inspect, content, message):
     with pytest.raises(InputError, match=message):
         inspect(content)
+
+
+@pytest.mark.parametrize("name", ["c€/kWh", "−163", "Depot 🔋", "£/MWh", "Zużycie", "Мощность", "万kW"])
+def test_valid_utf8_is_read_as_utf8(name):
+    padded = f"Time\0\0\0\0\0;{name}\0\0\0\0\0\n"
+    for text in (name, f"name: {name}\n", day_of(name), day_of("kW") * 500 + name, padded):
+        assert decode("data", text.encode()) == (text, "utf-8")
+
+
+@pytest.mark.parametrize("days", [1, 500])
+def test_a_polish_header_survives_in_a_short_and_a_long_file(days):
+    text = day_of("Zużycie") + day_of("kW") * (days - 1)
+    assert decode("data", text.encode("cp1250"))[0] == text
+
+
+@pytest.mark.parametrize("encoding", ["klingon", "hex"])
+def test_an_unknown_encoding_is_refused(inspect, encoding):
+    with pytest.raises(InputError, match="no known encoding"):
+        inspect(day_of("kW"), encoding=encoding)
