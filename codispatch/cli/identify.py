@@ -46,7 +46,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         add("--column", dest="columns", type=_named, action="append", metavar="QUANTITY=NAME", help=named)
         add("--positive", choices=("charge", "discharge"), help="what a positive value does; default: charge")
         add("--stamp", choices=("start", "end"), help="of the interval in which a row's value holds; default: start")
-        add("--time-format", metavar="CODES", help="strptime codes, for stamps that are not ISO 8601")
+        add("--time-format", metavar="CODES", help="strptime codes of stamps, or the unit of elapsed time: s, min, ...")
         add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','; default: what the numbers show")
 
 

@@ -15,7 +15,6 @@ from codispatch.files.table.opening import read_table
 from codispatch.files.table.titles import stated_units
 from codispatch.files.time.dates import DATE_LIKE
 from codispatch.files.time.series_stamps import read_times
-from codispatch.files.time.stamps import SERIALS
 from codispatch.files.values.amounts import read_amounts
 from codispatch.files.values.outliers import error_codes, outliers
 from codispatch.files.values.units import unit_of
@@ -37,6 +36,10 @@ _UNITS: dict[str, dict[str, float]] = {
     "current": {"a amp amps ampere amperes": 1, "μa ua": 1e-6, "ma milliamps milliamperes": 1e-3, "ka": 1e3},
     "voltage": {"v volt volts": 1, "mv millivolt millivolts": 1e-3, "kv": 1e3},
     "soc": {"pct percent": 0.01},
+}
+_UNIT_FACTORS = {
+    quantity: {unit: factor for spellings, factor in units.items() for unit in spellings.split()}
+    for quantity, units in _UNITS.items()
 }
 _FRACTION = r"(\d:\d\d:\d\d)[.,](\d+)"
 _BRACKETED = re.compile(r"[\[(] ?([^][()]{1,8}?) ?[)\]]$")
@@ -116,7 +119,7 @@ def _required(table: Table, quantity: str, layout: LogLayout, findings: Findings
 
 def _factor(column: Column, quantity: str, table: Table) -> float | None:
     """Return the factor of the unit in the header or, failing that, in a legend or the title."""
-    factors = {unit: factor for units, factor in _UNITS[quantity].items() for unit in units.split()}
+    factors = _UNIT_FACTORS[quantity]
     legend, general = stated_units(table, column)
     for text in (column.name, *legend, *general):
         # Only a prefixed unit is sure to be one: the A of `current_mA_A` names a string.
@@ -199,22 +202,29 @@ def _soc(column: Column, table: Table, layout: LogLayout, findings: Findings) ->
 
 
 def _times(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, bool]:
-    named = layout.columns.get("time")
-    candidates = [table.column(named, findings, "Check --column time.")] if named else table.columns
-    if layout.time_format or any(DATE_LIKE.match(cell) for column in candidates for cell in column.sample[:3]):
+    """Return each row's time in seconds, and whether it marks the end of the row's interval."""
+    name = layout.columns.get("time")
+    candidates = [table.column(name, findings, "Check --column time.")] if name else table.columns
+    given_factor = _UNIT_FACTORS["time"].get(layout.time_format or "")
+    has_dates = any(DATE_LIKE.match(cell) for column in candidates for cell in column.sample[:3])
+    if not given_factor and (layout.time_format or has_dates):
         return _stamps(table, layout, findings)
     column = _required(table, "time", layout, findings)
     if column.matches(".*:.*").any():
         raise findings.error(f"column {column.name!r} has no date in a known form. Give --time-format, as '%H:%M:%S'.")
     column.fault(findings, column.blank, "is no time. Fill it in, or delete the row.")
-    time_s, factor = read_numbers(column, table, layout.decimal, findings), _factor(column, "time", table)
+    times = read_numbers(column, table, layout.decimal, findings)
     findings.raise_faults()
-    if factor is None:
-        findings.note(f"column {column.name!r} names no unit, and is read as seconds.")
-    least_step = 0.05 if SERIALS[0] < time_s.min() and time_s.max() < SERIALS[1] else 9e-4  # A spreadsheet counts days.
-    if np.abs(time_s).max() > 1e11 / (factor or 1) or (not factor and np.median(np.abs(np.diff(time_s))) < least_step):
-        raise findings.error(f"column {column.name!r} is hardly in seconds. Put its unit in its name, as in time_ms.")
-    return time_s * (factor or 1), layout.stamp == "end"
+    stated_factor = _factor(column, "time", table)
+    if given_factor and stated_factor not in (None, given_factor):
+        raise findings.error(f"column {column.name!r} names another unit than --time-format. Leave that out.")
+    is_unix_time = times.min() > 1e9 and times.max() < 4e9  # From 2001 to 2096, in seconds.
+    factor = given_factor or stated_factor or (1 if is_unix_time else None)
+    if not factor:
+        raise findings.error(f"column {column.name!r} names no unit. Give --time-format s, ms, min, h or d.")
+    if np.abs(times).max() * factor > 1e11:
+        raise findings.error(f"column {column.name!r} runs to thousands of years. Check its unit.")
+    return times * factor, layout.stamp == "end"
 
 
 def _stamps(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, bool]:
