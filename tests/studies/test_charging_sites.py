@@ -236,3 +236,10 @@ def test_the_station_keeps_its_level_and_fills_every_car(shared_data, tmp_path):
     assert results.summary["tracking_ratio"] >= 0.75
     assert results.summary["cars"]["short"] == 0
     assert results.summary["total_cost"] < 0.6 * results.summary["uncontrolled"]["energy_cost"]
+
+
+def test_a_placeholder_departure_leaves_the_comparison_in_place(scene):
+    scene.cars(stay("10:00", "14:00", 20, 10), (at("11:00"), local("2099-12-31 23:59"), 5, 10, at("15:00"), 5))
+    results = scene.run(GARAGE, step="1h", **BASELINES)
+    assert results.summary["baselines"]["uncontrolled"]["delivered_kwh"] == pytest.approx(20)
+    assert warned(results, "placeholder")
