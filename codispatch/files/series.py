@@ -21,7 +21,7 @@ from codispatch.files.time.solar import check_noon
 from codispatch.files.time.stamps import Stamps
 from codispatch.files.values.amounts import read_amounts
 from codispatch.files.values.channels import Channel, choose_channels, number_columns, repeats
-from codispatch.files.values.outliers import without_codes, without_outliers
+from codispatch.files.values.outliers import PRICE_CAP_PER_KWH, without_codes, without_outliers
 from codispatch.files.values.registers import looks_cumulative, running_total
 from codispatch.files.values.sums import net_sum
 from codispatch.files.values.units import unit_of
@@ -143,6 +143,11 @@ def read_series(spec: RecordedFile, zone: str) -> SeriesRead:
     means = readings.values * spec.scale / (length_s / HOUR_S if quantity in ("energy", "register") else 1)
     findings.fault("the value is too large. Correct it, or check `scale`.", readings.lines[np.isinf(means)])
     findings.raise_faults()
+    if isinstance(spec, PriceFile) and not spec.unit and 2 * (means > PRICE_CAP_PER_KWH).sum() > len(means):
+        findings.warn(
+            f"most prices are above {PRICE_CAP_PER_KWH} per kWh. If they are per MWh, set `scale` to 0.001. "
+            "If they are right, as in yen, set `unit`."
+        )
     return _filled(starts_s, length_s, means, readings.lines, spec, findings)
 
 

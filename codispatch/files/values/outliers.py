@@ -32,7 +32,7 @@ _POWER_STATION_KW = 1e6
 _STANDBY_KW = 1
 _IMPOSSIBLE = 1e9
 """No series has such a power in kW, or such a price per kWh."""
-_PRICE_CAP_PER_KWH = 25
+PRICE_CAP_PER_KWH = 25
 """Above the cap of any wholesale market, in euros, dollars or pounds."""
 
 _GAP = (
@@ -111,7 +111,7 @@ def outliers(sizes: FloatArray, kind: Kind = "power") -> tuple[BoolArray, BoolAr
     """
     impossible = sizes > _IMPOSSIBLE
     possible = sizes[sizes <= _IMPOSSIBLE]
-    level = _PRICE_CAP_PER_KWH if kind == "price" else _CHARGER_KW
+    level = PRICE_CAP_PER_KWH if kind == "price" else _CHARGER_KW
     while len(high := possible[possible > level]):
         rest = possible[possible <= level]
         is_rare = len(high) < _RARE_SHARE * len(possible)

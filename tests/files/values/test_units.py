@@ -163,3 +163,9 @@ def test_a_price_unit_beside_the_table(written, content, per_kwh):
     assert (figures["unit"], figures["max"]) == ("per_kWh", per_kwh)
     with pytest.raises(InputError, match="`unit` is per_kWh, but"):
         read_prices(PriceFile(file=written(content), unit="per_kWh"), "UTC")
+
+
+@pytest.mark.parametrize(("settings", "warned"), [({}, True), ({"scale": 0.001}, False), ({"unit": "per_kWh"}, False)])
+def test_prices_per_mwh_under_a_name_per_kwh_get_a_warning(written, settings, warned):
+    figures = inspect_files([written(table("price_per_kwh"))], "UTC", settings).figures
+    assert any("If they are per MWh" in warning for warning in figures["warnings"]) == warned
