@@ -19,7 +19,7 @@ from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, 
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
 from codispatch.coordinator.planning.loss_correction import CorrectedPlan, idle_grid
 from codispatch.coordinator.planning.registry import PlanMethod, for_updates, make_plan, method_of
-from codispatch.coordinator.planning.reliability import simulate_tracking, tracking_assumptions_of
+from codispatch.coordinator.planning.reliability import estimate_reliability, tracking_assumptions_of
 from codispatch.forecast.net_load import net_kw, net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
@@ -96,6 +96,7 @@ class Planning:
             net_load.paths_kw - net_kw(sources, mean.levels[:, 0]) if net_load else None,
             control.track,
             until=round_.committed_steps.stop,
+            disperse=control.disperse,
             tolerance_kw=control.tolerance_kw or default_tolerance_kw(uncontrolled_kw),
         )
         request, mean = (replace(own, tracking=following, share=share.band) for own in (self._request, mean))
@@ -118,7 +119,7 @@ class Planning:
             status=replace(corrected.status, city_rounds=share.rounds, city_gap=share.gap),
             deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
             deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,
-            on_plan=simulate_tracking(settled.reserve_margin, team.ports, missing_kw, following).on_plan
+            on_plan=estimate_reliability(settled.reserve_margin, team.ports, missing_kw, following).on_plan
             if tracked
             else unknown[0],
             warnings=self._forecast.warnings,

@@ -1,10 +1,15 @@
-"""A network's voltage and current limits, as limits on weighted sums of the ports' active power."""
+"""A network's voltage and current limits in linear form, and the active set of those that a solver has to know.
 
+A feeder has thousands of limits, and few of them ever bind. So the planners, the city coordinator and the safety
+filter all use constraint generation: solve, add the limits that the solution violates, and solve again.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, ratio
+from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray, ratio
 from codispatch.model.grid_model import (
     LEAST_VOLTAGE_SHARE,
     RECEIVE_KVAR,
@@ -16,16 +21,20 @@ from codispatch.model.grid_model import (
 )
 from codispatch.model.ports import Ports
 
-_DECIMALS = 3  # Of a share. What is rounded away comes back with the losses, as a correction.
-_MOST_AT_ONCE = 12
-_STEEPEST = 4.0  # How many times faster than in the model a limit may be neared.
+_SHARE_DECIMALS = 3  # What is rounded away comes back with the losses, as a correction.
+_MAX_SECANT_GAIN = 4.0  # How many times faster than in the linear model a flow may be taken to near its limit.
+_MAX_ADDED_AT_ONCE = 12
+_MAX_SOLVES_PER_PASS = 8
+_FREE_PASSES = 3  # Of the loss correction. Later passes may only tighten the limits.
 
 
 @dataclass(frozen=True, eq=False)
 class LinearisedLimits(ArrayTable):
-    """K limits over C cases. The flow through limit k is `share[k] @ power`, with the power of the M ports.
+    """K limits over C cases, as bounds on weighted sums of the M ports' active power.
 
-    Reactive power and losses are held still. A voltage counts in kW at the port that moves it most.
+        lowest_kw[k] ≤ share[k] @ power_kw ≤ highest_kw[k]
+
+    Reactive power and losses are held constant. A voltage limit is expressed in kW at the port that moves it most.
     """
 
     share: FloatArray  # (K, M) from 0 to 1
@@ -34,96 +43,197 @@ class LinearisedLimits(ArrayTable):
 
     @classmethod
     def of_network(cls, grid: GridModel) -> "LinearisedLimits":
-        """The rows and their order depend on the network alone. Limits with the same shares are one row."""
-        own_pu = grid.tree.min_voltage_pu[:, None], grid.tree.max_voltage_pu[:, None]
-        every = cls.join([_voltages(grid, np.arange(len(grid.tree.parent)), *own_pu), _currents(grid)])
-        every = every.take((every.share.sum(axis=1) > 0) & np.isfinite(every.highest_kw[:, 0]))
-        share, row = np.unique(every.share, axis=0, return_inverse=True)
+        """Linearise all voltage and current limits at a load flow.
+
+        Limits with the same shares become one row. The rows and their order depend on the network alone.
+        """
+        tree = grid.tree
+        nodes = np.arange(len(tree.parent))
+        voltages = _voltage_margins(grid, nodes, tree.min_voltage_pu[:, None], tree.max_voltage_pu[:, None])
+        margins = cls.join([voltages, _current_margins(grid)])
+        margins = margins.take((margins.share.sum(axis=1) > 0) & np.isfinite(margins.highest_kw[:, 0]))
+        share, row = np.unique(margins.share, axis=0, return_inverse=True)
         highest_kw = np.full((len(share), grid.point.shape[1]), np.inf)
         lowest_kw = -highest_kw
-        np.maximum.at(lowest_kw, row, every.lowest_kw)
-        np.minimum.at(highest_kw, row, every.highest_kw)
+        np.maximum.at(lowest_kw, row, margins.lowest_kw)
+        np.minimum.at(highest_kw, row, margins.highest_kw)
         flow_kw = np.einsum("km,mc->kc", share, grid.point[: grid.ports])
         return cls(share, flow_kw + np.minimum(lowest_kw, highest_kw), flow_kw + highest_kw)
 
     @classmethod
     def of_voltages(
-        cls, grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: FloatArray
+        cls, grid: GridModel, nodes: IntArray, min_pu: FloatArray, max_pu: FloatArray
     ) -> "LinearisedLimits":
-        """For limits of shape (nodes, C), in place of the network's own."""
-        rows = _voltages(grid, nodes, least_pu, most_pu)
-        return rows.beside(-grid.point[: grid.ports])
+        """Linearise given voltage limits, shape (nodes, C), in place of the network's."""
+        return _voltage_margins(grid, nodes, min_pu, max_pu).net_of_load(-grid.point[: grid.ports])
 
     @classmethod
     def of_groups(cls, ports: Ports, cases: int) -> "LinearisedLimits":
-        limits, zero = ports.limits, np.zeros((len(ports.limits), cases))
-        return cls(limits.share, zero - limits.export_kw, zero + limits.import_kw)
+        """Return the import and export limits of the groups of devices, which are linear already."""
+        zero = np.zeros((len(ports.limits), cases))
+        return cls(ports.limits.share, zero - ports.limits.export_kw, zero + ports.limits.import_kw)
 
     def flow_kw(self, power_kw: FloatArray) -> FloatArray:
+        """Return the flow through each limit, for the ports' power on the first axis."""
         return np.einsum("km,m...->k...", self.share, power_kw)
 
     def excess_kw(self, power_kw: FloatArray) -> FloatArray:
-        """Negative inside the limits. Shape (K, C)."""
+        """Return by how much each limit is violated, shape (K, C). It is negative inside the limits."""
         flow_kw = self.flow_kw(power_kw)
         return np.maximum(flow_kw - self.highest_kw, self.lowest_kw - flow_kw)
 
-    def beside(self, power_kw: FloatArray) -> "LinearisedLimits":
-        """What is left for other power."""
+    def net_of_load(self, power_kw: FloatArray) -> "LinearisedLimits":
+        """Return the limits that are left for further power, once the ports carry `power_kw`."""
         flow_kw = self.flow_kw(power_kw)
         return LinearisedLimits(self.share, self.lowest_kw - flow_kw, self.highest_kw - flow_kw)
 
-    def steadied(self, idle: "LinearisedLimits", power_kw: FloatArray) -> "LinearisedLimits":
-        """Where these limits, taken at `power_kw`, are broken, move them to the secant from the `idle` ones.
+    def with_secant(self, idle: "LinearisedLimits", power_kw: FloatArray) -> "LinearisedLimits":
+        """Move the bounds that `power_kw` violates to the secant between the `idle` limits and these.
 
-        Losses grow with the flow, so holding them still would overstate the cut that is needed.
+        These limits must have been linearised at `power_kw`. Losses grow with the flow, so holding them constant would
+        overstate the cut that is needed.
         """
-        flow_kw, bounds_kw = self.flow_kw(power_kw), []
-        for sign, bound_kw, idle_kw in ((-1, self.lowest_kw, idle.lowest_kw), (1, self.highest_kw, idle.highest_kw)):
-            steepness = 1 + ratio(idle_kw - bound_kw, flow_kw, otherwise=0).clip(0, _STEEPEST - 1)
-            bounds_kw.append(
-                np.where(sign * (flow_kw - bound_kw) > 0, flow_kw + (bound_kw - flow_kw) / steepness, bound_kw)
-            )
-        return LinearisedLimits(self.share, np.minimum(*bounds_kw), bounds_kw[1])
+        flow_kw = self.flow_kw(power_kw)
 
-    def within(self, other: "LinearisedLimits") -> "LinearisedLimits":
+        def secant_kw(sign: int, bound_kw: FloatArray, idle_kw: FloatArray) -> FloatArray:
+            gain = 1 + ratio(idle_kw - bound_kw, flow_kw, otherwise=0).clip(0, _MAX_SECANT_GAIN - 1)
+            return np.where(sign * (flow_kw - bound_kw) > 0, flow_kw + (bound_kw - flow_kw) / gain, bound_kw)
+
+        lowest_kw = secant_kw(-1, self.lowest_kw, idle.lowest_kw)
+        highest_kw = secant_kw(1, self.highest_kw, idle.highest_kw)
+        return LinearisedLimits(self.share, np.minimum(lowest_kw, highest_kw), highest_kw)
+
+    def intersection(self, other: "LinearisedLimits") -> "LinearisedLimits":
+        """Return the tighter bounds of two linearisations of the same limits. In a conflict the upper bound wins."""
         highest_kw = np.minimum(self.highest_kw, other.highest_kw)
-        return LinearisedLimits(
-            self.share, np.minimum(np.maximum(self.lowest_kw, other.lowest_kw), highest_kw), highest_kw
-        )
-
-    def to_watch(self, power_kw: FloatArray, watched: IntArray) -> IntArray:
-        """A few broken rows that are not yet watched, such that keeping them is likely to keep the others too.
-
-        Neighbouring voltages break together. Each choice therefore counts the relief that it brings to the rest.
-        """
-        excess_kw, chosen = self.excess_kw(power_kw), list[int]()
-        excess_kw[watched] = 0
-        while len(chosen) < _MOST_AT_ONCE and (excess_kw > 0).any():
-            chosen.append(row := int(excess_kw.max(axis=1).argmax()))
-            overlap = self.flow_kw(self.share[row])
-            excess_kw -= np.outer(overlap / overlap[row], np.maximum(excess_kw[row], 0))
-        return np.array(chosen, dtype=np.int64)
+        lowest_kw = np.maximum(self.lowest_kw, other.lowest_kw)
+        return LinearisedLimits(self.share, np.minimum(lowest_kw, highest_kw), highest_kw)
 
 
-def _voltages(grid: GridModel, nodes: IntArray, least_pu: FloatArray, most_pu: FloatArray) -> LinearisedLimits:
-    """With the bounds counted from the present flow, as in `_currents`."""
+def _voltage_margins(grid: GridModel, nodes: IntArray, min_pu: FloatArray, max_pu: FloatArray) -> LinearisedLimits:
+    """Return the voltage limits as bounds on the change of flow. Nodes that the ports hardly move are left out."""
     drop = np.maximum(-grid.sensitivity[VOLTAGE_SQUARED, nodes, : grid.ports], 0)
-    steepest = drop.max(axis=1, initial=0)
-    moved = steepest > LEAST_VOLTAGE_SHARE * grid.voltage_sensitivity().max()
-    per_kw, voltage = steepest[moved, None], grid.state[VOLTAGE_SQUARED, nodes[moved]]
+    largest_drop = drop.max(axis=1, initial=0)
+    movable = largest_drop > LEAST_VOLTAGE_SHARE * grid.voltage_sensitivity().max()
+    drop_per_kw = largest_drop[movable, None]
+    voltage_squared = grid.state[VOLTAGE_SQUARED, nodes[movable]]
     return LinearisedLimits(
-        share=np.round(drop[moved] / per_kw, _DECIMALS),
-        lowest_kw=(voltage - most_pu[moved] ** 2) / per_kw,
-        highest_kw=(voltage - least_pu[moved] ** 2) / per_kw,
+        share=np.round(drop[movable] / drop_per_kw, _SHARE_DECIMALS),
+        lowest_kw=(voltage_squared - max_pu[movable] ** 2) / drop_per_kw,
+        highest_kw=(voltage_squared - min_pu[movable] ** 2) / drop_per_kw,
     )
 
 
-def _currents(grid: GridModel) -> LinearisedLimits:
-    """Stai et al. (2020), equations (6) and (7), solved for the active power."""
+def _current_margins(grid: GridModel) -> LinearisedLimits:
+    """Return the current limits as bounds on the change of flow: Stai et al. (2020), (6) and (7), solved for P."""
     active_kw, reactive_kvar = grid.state[[SEND_KW, RECEIVE_KW]], grid.state[[SEND_KVAR, RECEIVE_KVAR]]
-    most_kw = np.sqrt(np.maximum(grid.apparent_limit_kva() ** 2 - reactive_kvar**2, 0))
+    max_kw = np.sqrt(np.maximum(grid.apparent_limit_kva() ** 2 - reactive_kvar**2, 0))
     return LinearisedLimits(
-        share=np.round(grid.sensitivity[RECEIVE_KW, :, : grid.ports]).clip(0, 1) + 0.0,
-        lowest_kw=(-most_kw - active_kw).max(axis=0),
-        highest_kw=(most_kw - active_kw).min(axis=0),
+        share=np.round(grid.sensitivity[RECEIVE_KW, :, : grid.ports]).clip(0, 1) + 0.0,  # Adding zero turns −0 into 0.
+        lowest_kw=(-max_kw - active_kw).max(axis=0),
+        highest_kw=(max_kw - active_kw).min(axis=0),
     )
+
+
+class ActiveSet:
+    """The limits that a solver is told of. A limit enters once it is violated or nearly so, and never leaves.
+
+    The limits form an array of any shape. Each `add_` method is one rule for choosing among them, and returns whether
+    it added a limit that is violated.
+    """
+
+    def __init__(self, shape: int | tuple[int, ...]) -> None:
+        self.is_active = np.zeros(shape, dtype=bool)
+        self.rows = np.zeros(0, dtype=np.int64)  # The flat indices of the active limits, in the order of their entry.
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def add_covering(self, limits: LinearisedLimits, power_kw: FloatArray) -> bool:
+        """Add a few violated limits, shape (K,), such that keeping them is likely to keep the others too.
+
+        Neighbouring voltages are violated together. So the choice is greedy, and counts the relief that each chosen
+        limit brings to the rest.
+        """
+        excess_kw = limits.excess_kw(power_kw)
+        excess_kw[self.rows] = 0
+        chosen: list[int] = []
+        while len(chosen) < _MAX_ADDED_AT_ONCE and (excess_kw > 0).any():
+            worst = int(excess_kw.max(axis=1).argmax())
+            chosen.append(worst)
+            overlap = limits.flow_kw(limits.share[worst])
+            excess_kw -= np.outer(overlap / overlap[worst], np.maximum(excess_kw[worst], 0))
+        return self._add(np.array(chosen, dtype=np.int64))
+
+    def add_worst(self, excess_kw: FloatArray, per_kind: int) -> bool:
+        """Add the worst few of each kind among the violated limits that are not active yet. Shape (kinds, nodes)."""
+        excess_kw = np.where(self.is_active, 0, excess_kw)
+        rank = np.argsort(np.argsort(-excess_kw, axis=1, kind="stable"), axis=1)
+        return self._add(np.flatnonzero((excess_kw > 0) & (rank < per_kind)))
+
+    def add_violated_and_near(self, excess_kw: FloatArray, *, tolerance_kw: float, near_kw: float) -> bool:
+        """Add every violated limit, and the nearest of each kind and case if it is near. Shape (kinds, nodes, C)."""
+        any_violated = self._add(np.flatnonzero(excess_kw > tolerance_kw))
+        kind, case = np.nonzero(excess_kw.max(axis=1) > -near_kw)
+        node = excess_kw[kind, :, case].argmax(axis=1)
+        self._add(np.ravel_multi_index((kind, node, case), excess_kw.shape))
+        return any_violated
+
+    def _add(self, rows: IntArray) -> bool:
+        new_rows = rows[~self.is_active.flat[rows]]
+        self.is_active.flat[new_rows] = True
+        self.rows = np.append(self.rows, new_rows)
+        return len(new_rows) > 0
+
+
+SolveWithLimits = Callable[[LinearisedLimits], tuple[FloatArray, BoolArray]]
+"""A solve under K limits. It returns the ports' power, shape (M, T), and where it violates them, shape (K, T)."""
+
+
+class ConstraintGeneration:
+    """The network's limits for a planner that moves active power only, over the passes of the loss correction."""
+
+    _limits: LinearisedLimits  # as the last pass linearised them
+    _infeasible: BoolArray  # (K, T) the limits that the last pass could not keep
+
+    def __init__(self, idle: GridModel, with_margin: Callable[[GridModel], GridModel]) -> None:
+        """Start from the load flow with idle units. `with_margin` tightens a grid's limits to those to plan for."""
+        self._with_margin = with_margin
+        self.restart(idle)
+        self.active = ActiveSet(len(self._idle_limits))
+
+    def restart(self, idle: GridModel) -> None:
+        """Count the passes from zero again. The active set is kept."""
+        self._idle_limits = LinearisedLimits.of_network(self._with_margin(idle))
+        self.passes = 0
+
+    @property
+    def late_passes(self) -> int:
+        """How many passes have only been allowed to tighten the limits.
+
+        Without that rule, power could swing for ever to the steps that had no losses in the pass before.
+        """
+        return max(self.passes - _FREE_PASSES, 0)
+
+    def solve_pass(self, grid: GridModel, solve: SolveWithLimits, unmodelled_kw: FloatArray | None = None) -> None:
+        """Linearise the limits at a load flow, and solve again and again until no inactive limit is violated.
+
+        `unmodelled_kw`, shape (M, T), is power at the ports that the solver does not know of.
+        """
+        self.passes += 1
+        limits = LinearisedLimits.of_network(self._with_margin(grid))
+        limits = limits.with_secant(self._idle_limits, grid.point[: grid.ports])
+        if unmodelled_kw is not None:
+            limits = limits.net_of_load(unmodelled_kw)
+        self._limits = limits.intersection(self._limits) if self.late_passes else limits
+        for solves in range(1, _MAX_SOLVES_PER_PASS + 1):
+            power_kw, violated = solve(self._limits.take(self.active.rows))
+            if solves == _MAX_SOLVES_PER_PASS or not self.active.add_covering(self._limits, power_kw):
+                break
+        self._infeasible = self._limits.lowest_kw == self._limits.highest_kw
+        self._infeasible[self.active.rows] |= violated
+
+    def limits_hold(self, grid: GridModel) -> bool:
+        """Return whether a load flow keeps every limit that the last pass was able to keep."""
+        excess_kw = LinearisedLimits.of_network(grid).excess_kw(grid.point[: grid.ports])
+        return bool(((excess_kw <= 0) | self._infeasible).all())

@@ -11,6 +11,7 @@ from codispatch.model.generation import Generation, GeneratorOffer
 from codispatch.model.limits import Connection, PowerBand
 from codispatch.model.ports import Ports
 from codispatch.model.reference_trajectory import ReferenceTrajectory
+from codispatch.model.solver_report import Fallback
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
 
@@ -30,6 +31,7 @@ class TrackingAssumptions:
         FloatArray  # (T, M) the part of a step's error that is expected 0 to M − 1 steps on; M is 0 under `direct`
     )
     max_imbalance_kw: float = 0.0  # by which the tracker may aim off the plan
+    disperse: str = "plan"  # the name of the dispersion rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +160,8 @@ class PlanStatus:
     passes: int
     converged: bool
     gap_kw: float  # between the planner's model and the AC load flow
-    solver: str
+    solver: str  # for people to read
+    fallbacks: frozenset[Fallback]
     optimality_gap: float  # certified, as a share of the cost; NaN if the planner gives none
     undeliverable_kw: FloatArray  # (T,) committed, but beyond the devices
     over_limit: BoolArray  # (T,) in any scenario

@@ -14,7 +14,7 @@ import numpy as np
 from codispatch.coordinator.city.master import Bids, Blend, blend
 from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share
 from codispatch.coordinator.city.sharing import CityLimits, LinearisedCity, cut_back_kw, shares_kw
-from codispatch.coordinator.network_limits import LinearisedLimits
+from codispatch.coordinator.network_limits import ActiveSet, LinearisedLimits
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.limits import NEGLIGIBLE_PU, PowerBand
 from codispatch.model.schema.city import CityOptions
@@ -99,13 +99,13 @@ class _Talks:
         self._power_kw, self._price = idle_kva.real.copy(), np.zeros_like(self._situation.limits.highest_kw)
         self._bids = Bids(np.zeros(0, dtype=np.int64), idle_kva[:0], np.zeros(0))
         self._last_used, self._proofs = np.zeros(0, dtype=np.int64), list[_Proof]()
-        self._watched, self._unpriced_doubt = np.zeros(0, dtype=np.int64), np.zeros(len(scopes))
+        self._active, self._unpriced_doubt = ActiveSet(len(self._price)), np.zeros(len(scopes))
 
     def run(self, options: CityOptions) -> tuple[ComplexArray, float]:
         """The agreed profiles, and their gap."""
         self._open()
         best, earlier = self._blend(), list[Blend]()
-        while len(self._watched) and self.rounds + ROUNDS_PER_CYCLE <= options.max_rounds:
+        while len(self._active.rows) and self.rounds + ROUNDS_PER_CYCLE <= options.max_rounds:
             if self._is_settled(best, earlier, options.gap):
                 break
             earlier.append(best)
@@ -140,7 +140,7 @@ class _Talks:
     def _steps(self) -> None:
         start_price, start_kw = self._price, self._power_kw.copy()
         for _ in range(_STEPS):
-            limits, watched = self._situation.limits, self._watched
+            limits, watched = self._situation.limits, self._active.rows
             rows, price = limits.take(watched), np.zeros_like(self._price)
             under = rows.share.sum(axis=0)
             per_kw = self._stiffness / np.maximum(rows.flow_kw(self._size_kw), 1e-9)[:, None]
@@ -160,7 +160,7 @@ class _Talks:
         share = self._situation.limits.share
         priced = ((share @ self._size_kw)[:, None] * price_move**2).sum()
         moved = ratio(
-            share[self._watched].sum(axis=0) * (power_move_kw**2).sum(axis=1), self._size_kw, otherwise=0
+            share[self._active.rows].sum(axis=0) * (power_move_kw**2).sum(axis=1), self._size_kw, otherwise=0
         ).sum()
         if priced or moved:
             self._stiffness *= float(np.clip(np.sqrt(priced / (moved or 1e-30)) / self._stiffness, 1 / 16, 16)) ** 0.5
@@ -179,11 +179,11 @@ class _Talks:
         """The trunks' losses and voltages follow the blend, once it has been made with them."""
         while True:
             limits = self._situation.limits
-            found = blend(self._bids, limits.take(self._watched), self._step_h, self._excess_per_kwh)
+            found = blend(self._bids, limits.take(self._active.rows), self._step_h, self._excess_per_kwh)
             if not self._watch(found.import_kva.real):
                 break
         price_per_kwh = np.zeros_like(self._price)
-        price_per_kwh[self._watched] = found.price_per_kwh
+        price_per_kwh[self._active.rows] = found.price_per_kwh
         self._last_used[found.weight > 0] = self.rounds
         kept = self._last_used > self.rounds - _FRESH
         kept[: len(self._size_kw)] = True
@@ -203,9 +203,7 @@ class _Talks:
 
     def _watch(self, power_kw: FloatArray) -> bool:
         """A limit has a price once it has been broken. Says whether any is new."""
-        broken = self._situation.limits.to_watch(power_kw, self._watched)
-        self._watched = np.append(self._watched, broken)
-        return bool(len(broken))
+        return self._active.add_covering(self._situation.limits, power_kw)
 
     def _terms(self, feeder: int, surcharge_per_kwh: FloatArray, pull_per_kw2h: float = 0.0) -> BidTerms:
         return BidTerms(

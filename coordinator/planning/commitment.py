@@ -5,10 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from codispatch.coordinator.active_set import ActiveSet
 from codispatch.coordinator.aggregation.simulate import roll_out
-from codispatch.coordinator.network_limits import LinearisedLimits
-from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw
+from codispatch.coordinator.network_limits import ConstraintGeneration, LinearisedLimits
+from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
 from codispatch.coordinator.planning.unit_commitment import Anchor, Switching, commit
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
@@ -24,19 +23,23 @@ class CommitmentPlanner:
     _others_kw: FloatArray
 
     def __init__(self, request: PlanRequest, options: CommitmentOptions, idle: GridModel) -> None:
-        self._request, self._options, self._watch = request, options, ActiveSet(request, idle)
+        self._request, self._options, self._watch = (
+            request,
+            options,
+            ConstraintGeneration(idle, partial(with_margin, request=request)),
+        )
         self._groups = LinearisedLimits.of_groups(request.ports, request.timeline.steps)
 
     def draft(self, grid: GridModel) -> Iterate:
         port_kw, earlier = grid.point[: grid.ports], self._watch.passes
         self._others_kw = grid.load_and_losses_kw
         anchor = Anchor(port_kw, _FIRST_ANCHOR * _GROWTH**earlier * self._request.prices.largest) if earlier else None
-        self._watch.make_pass(grid, partial(self._attempt, grid, anchor))
+        self._watch.solve_pass(grid, partial(self._attempt, grid, anchor))
         return self._draft
 
     def accepts(self, grid: GridModel) -> bool:
         moved_kw = grid.load_and_losses_kw - self._others_kw
-        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.holds(grid)
+        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.limits_hold(grid)
 
     def _attempt(
         self, grid: GridModel, anchor: Anchor | None, network: LinearisedLimits

@@ -6,7 +6,6 @@ from operator import add
 
 import numpy as np
 
-from codispatch.coordinator.active_set import ActiveSet
 from codispatch.coordinator.aggregation.exact.paths import weighted_paths
 from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard, Shards
@@ -21,8 +20,8 @@ from codispatch.coordinator.aggregation.summed_battery import summed_battery
 from codispatch.coordinator.dispersion.merit_order import dispatch_level_for
 from codispatch.coordinator.dispersion.rules import consistent, merit_order_of
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
-from codispatch.coordinator.network_limits import LinearisedLimits
-from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw
+from codispatch.coordinator.network_limits import ConstraintGeneration, LinearisedLimits
+from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
 from codispatch.model.arrays import BoolArray, FloatArray, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
@@ -48,18 +47,21 @@ class ExactPlanner:
 
     def __init__(self, request: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
         self._request, self._options, self._shards = request, options, shards
-        self._others_kw, self._watch = np.zeros(request.timeline.steps), ActiveSet(request, idle)
+        self._others_kw, self._watch = (
+            np.zeros(request.timeline.steps),
+            ConstraintGeneration(idle, partial(with_margin, request=request)),
+        )
 
     def draft(self, grid: GridModel) -> Iterate:
         unseen_kw = reduce(add, self._shards.each(PlanningShard.unseen_kw))
         self._others_kw = grid.load_and_losses_kw + unseen_kw.sum(axis=0)
-        self._watch.make_pass(grid, partial(self._attempt, self._task(), unseen_kw), unseen_kw)
+        self._watch.solve_pass(grid, partial(self._attempt, self._task(), unseen_kw), unseen_kw)
         draft = _draft(grid, self._point, np.zeros_like(self._others_kw), self._solution)
         return replace(draft, keep=partial(self._shards.each, PlanningShard.keep))
 
     def accepts(self, grid: GridModel) -> bool:
         moved_kw = grid.import_kva.real - self._solution.power_kw - self._others_kw
-        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.holds(grid)
+        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.limits_hold(grid)
 
     def _attempt(
         self, task: FleetProblem, unseen_kw: FloatArray, network: LinearisedLimits
@@ -76,7 +78,7 @@ class ExactPlanner:
         return task_of(self._request, self._options, self._others_kw)
 
     def _solve(self, task: FleetProblem) -> FleetSolution:
-        if not len(self._watch):
+        if not len(self._watch.active):
             return solve(self._shards, task, gap=self._options.gap)
         late = self._watch.late_passes  # These keep the schedules, as long as they are nearly as good as before.
         gap = max(self._options.gap, _NETWORK_GAP, (1 + late) * self._solution.gap if late else 0)

@@ -18,6 +18,7 @@ from codispatch.model.generation import Generation
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.limits import LOADING_TOLERANCE, NEGLIGIBLE_PU, POWER_TOLERANCE_KW, VOLTAGE_TOLERANCE_PU
 from codispatch.model.plan import PlanRequest, PlanStatus, Schedule
+from codispatch.model.solver_report import Fallback
 
 MOST_PASSES = 30  # Three to six are usual. Where limits bind on a weak grid, the gap shrinks by a fifth a pass.
 _VOLTAGE_GAP = 1e-5  # In the squared voltage.
@@ -145,6 +146,7 @@ def correct_losses(request: PlanRequest, planner: ConvexStep, idle: GridModel, l
         converged=best.converged,
         gap_kw=best.gap_kw,
         solver=draft.solver,
+        fallbacks=frozenset(flag for flag in Fallback if flag in draft.solver),
         optimality_gap=draft.optimality_gap,
         undeliverable_kw=draft.undeliverable_kw,
         over_limit=(best.excess > 0).reshape(len(request.weights), -1).max(axis=0),

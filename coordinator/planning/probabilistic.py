@@ -16,7 +16,7 @@ from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.coordinator.aggregation.summed_battery import ReserveMargin
 from codispatch.coordinator.planning.chance_dp import ChanceConstraint, ChanceProblem, cheapest_path
 from codispatch.coordinator.planning.deterministic import binding_per_kwh, task_of
-from codispatch.coordinator.planning.reliability import SimulatedTracking, simulate_tracking
+from codispatch.coordinator.planning.reliability import SimulatedTracking, estimate_reliability
 from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.forecast.logistic import TwoLogistics
 from codispatch.model.arrays import FloatArray, ratio
@@ -218,4 +218,4 @@ class _Planning:
         )
         missing_kw = np.zeros(len(power_kw))
         missing_kw[: self._open.start] = pool.inherited_kw - (pool.load_kw + power_kw)[: self._open.start]
-        return power_kw, simulate_tracking(leeway, pool.request.ports, missing_kw, pool.request.tracking)
+        return power_kw, estimate_reliability(leeway, pool.request.ports, missing_kw, pool.request.tracking)

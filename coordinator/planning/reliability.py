@@ -43,7 +43,7 @@ class _Stores(NamedTuple):
     curtailable_kw: FloatArray  # (T,) on top of that
 
 
-def simulate_tracking(
+def estimate_reliability(
     leeway: ReserveMargin, ports: Ports, missing_kw: FloatArray, following: TrackingAssumptions
 ) -> SimulatedTracking:
     """`missing_kw`, shape (T,), is what the commitment asks beyond the schedules even without an error."""
@@ -162,11 +162,17 @@ _STEEPEST = 2  # An error that is tiny by its own step's measure, such as PV's a
 
 
 def tracking_assumptions_of(
-    request: PlanRequest, errors_kw: FloatArray | None, track: TrackOptions, *, until: int, tolerance_kw: float
+    request: PlanRequest,
+    errors_kw: FloatArray | None,
+    track: TrackOptions,
+    *,
+    until: int,
+    tolerance_kw: float,
+    disperse: str,
 ) -> TrackingAssumptions:
     """From the errors of the net load, shape (N, T), and a request whose units are the cars that are expected."""
     following = TrackingAssumptions(
-        _with_cars(errors_kw, request), tolerance_kw, until, np.zeros((request.timeline.steps, 0))
+        _with_cars(errors_kw, request), tolerance_kw, until, np.zeros((request.timeline.steps, 0)), disperse=disperse
     )
     if track.looks_ahead is None:
         return following

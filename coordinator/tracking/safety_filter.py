@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.coordinator.dispersion.merit_order import PREFERRED, REQUIRED
-from codispatch.coordinator.network_limits import LinearisedLimits
+from codispatch.coordinator.network_limits import ActiveSet, LinearisedLimits
 from codispatch.coordinator.tracking.direct import PortCommand
 from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, ratio
 from codispatch.model.events import Event, UnsolvedError
@@ -86,7 +86,7 @@ class SafetyFilter:
         # Where the tracker has let the import pass its limit, that stands.
         import_kw = asked.import_kva[0].real
         self._band_kw = min(-connection.export_kw, import_kw), max(connection.import_kw, import_kw)
-        self._watched = np.zeros(allowed_kw.shape[:2], dtype=bool)
+        self._active = ActiveSet(allowed_kw.shape[:2])
 
     def command(self, grid_at: Callable[[FloatArray], GridModel]) -> tuple[PortCommand, GridModel] | None:
         """Also gives the grid under it. None if nothing better than the tracker's command was found.
@@ -121,9 +121,11 @@ class SafetyFilter:
         errors_kw = (
             error[:VOLTAGE_SQUARED],
             ratio(error[VOLTAGE_SQUARED, :, 0], grid.voltage_sensitivity(), otherwise=0)[
-                self._watched[:SEND_CURRENT].any(axis=0)
+                self._active.is_active[:SEND_CURRENT].any(axis=0)
             ],
-            np.abs(grid.apparent_limit_kva()[rated] - radius_kva[rated])[self._watched[SEND_CURRENT:, :, None][rated]],
+            np.abs(grid.apparent_limit_kva()[rated] - radius_kva[rated])[
+                self._active.is_active[SEND_CURRENT:, :, None][rated]
+            ],
         )
         settled = all((error_kw < self._settled_kw).all() for error_kw in errors_kw)
         return settled and not self._watch(grid)
@@ -145,11 +147,7 @@ class SafetyFilter:
 
     def _watch(self, grid: GridModel) -> bool:
         """Add the worst broken rows, and say whether there were any."""
-        excess_kw = np.where(self._watched, 0, (grid.excess_kw() - self._allowed_kw)[:, :, 0])
-        rank = np.argsort(np.argsort(-excess_kw, axis=1, kind="stable"), axis=1)
-        new = (excess_kw > 0) & (rank < _ROWS_AT_ONCE)
-        self._watched |= new
-        return bool(new.any())
+        return self._active.add_worst((grid.excess_kw() - self._allowed_kw)[:, :, 0], _ROWS_AT_ONCE)
 
     def _moves(self) -> tuple[FloatArray, _Moves]:
         """The point from which they count: what units must have, and for PV what the tracker curtails."""
@@ -197,7 +195,7 @@ class SafetyFilter:
             hinges.append((_REACTIVE_IMPORT, sign * (state(SEND_KVAR, 0) - asked_kva.imag * one)))
             if np.isfinite(limit_kw):
                 hinges.append((_LIMIT, sign * state(SEND_KW, 0) + (margin_kw - sign * limit_kw) * one))
-        for kind, node in np.argwhere(self._watched).tolist():
+        for kind, node in np.argwhere(self._active.is_active).tolist():
             eased_kw = self._allowed_kw[kind, node, 0] - margin_kw
             if kind in FLOWS:
                 radius = (radius_kva[list(FLOWS).index(kind), node, 0] + eased_kw) * one

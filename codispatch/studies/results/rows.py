@@ -13,6 +13,7 @@ from codispatch.model.arrays import FloatArray
 from codispatch.model.plan import Plan
 from codispatch.model.ports import ALL_PHASES, GENERATORS, NONE
 from codispatch.model.rounds import Round
+from codispatch.model.solver_report import Fallback
 from codispatch.model.timeline import Timeline
 from codispatch.studies.build.assembly import Assembly, Listing
 from codispatch.studies.storage.parts import Columns
@@ -183,6 +184,7 @@ def plan_row(round_: Round, plan: Plan) -> Columns:
         "diverged_steps": int(status.diverged[own].sum()),
         "assumption_1_broken": plan.offer.broken_assumptions[0],
         "assumption_2_broken": plan.offer.broken_assumptions[1],
+        **{fallback.column: fallback in status.fallbacks for fallback in Fallback},
     }
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from codispatch.agents.records import Validation
 from codispatch.model.ports import ALL_PHASES, PHASES
 from codispatch.model.sessions import ChargingLog
+from codispatch.model.solver_report import Fallback
 from codispatch.model.timeline import HOUR_S
 from codispatch.studies.build.assembly import Listing
 from codispatch.studies.results.recorder import Ledger
@@ -42,6 +43,10 @@ class Tables:
             step = (columns["time"] - run.start_s) // run.step_s
             columns["plan_issued"] = utc(columns["plan_issued"])
             columns |= {name: getattr(tariff, name).on(run)[step] for name in ("import_per_kwh", "export_per_kwh")}
+        if table == "plans":
+            for fallback in Fallback:  # Rows from a checkpoint of format 1 have their fallbacks only in the label.
+                flags = rows.reindex(columns=[fallback.column])[fallback.column].astype("boolean")
+                columns[fallback.column] = flags.fillna(rows.solver.str.contains(fallback)).to_numpy(dtype=bool)
         columns |= {name: utc(columns[name]) for name in _TIMES if name in columns}
         labels = {name: own[key] for name, own in self._labels.get(table, self._labels["feeders"]).items()}
         first = {"time": columns.pop("time")} if rows.columns[1] == "time" else {}

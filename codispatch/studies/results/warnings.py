@@ -79,18 +79,18 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
             "kept the limits, or else the one that broke them least. "
             f"The largest gap between model and load flow was {plans.gap_kw[rows].max():,.3g} kW."
         )
-    if (rows := plans.solver.str.contains("after structured failed")).any():
+    if (rows := plans.structured_failed).any():
         yield f"In {some(rows)}, the structured solver failed, and Clarabel took over."
-    if (rows := plans.solver.str.contains("softened")).any():
+    if (rows := plans.softened).any():
         yield f"In {some(rows)}, the storage has too little power or energy for the worst case."
-    if (rows := plans.solver.str.contains("out of reach")).any():
+    if (rows := plans.out_of_reach).any():
         yield (
             f"In {some(rows)}, the planner asked for an import that is far out of the devices' reach, so the nearest "
             "was committed. Check that it gives kW, and keeps the horizon's bounds."
         )
     if (rows := plans.optimality_gap > _NOTABLE_GAP).any():
         yield f"In {some(rows)}, the cost is proved to be only within {plans.optimality_gap.max():.2%} of the least."
-    if (rows := plans.solver.str.contains("inaccurate")).any():
+    if (rows := plans.inaccurate).any():
         yield f"In {some(rows)}, the solver did not reach its full accuracy."
     if (rows := plans.undeliverable_kwh > SHORT_KWH).any():
         yield (

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from codispatch.coordinator.aggregation.summed_battery import ReserveMargin
 from codispatch.coordinator.dispersion.dead_band import avoid_dead_bands
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
-from codispatch.coordinator.planning.reliability import simulate_tracking
+from codispatch.coordinator.planning.reliability import estimate_reliability
 from codispatch.coordinator.tracking.reschedule import ReschedulingModel, nearest_kw
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.plan import TrackingAssumptions
@@ -53,7 +53,7 @@ def idle(units):
 
 def rehearsed(leeway, errors_kw):
     steps = errors_kw.shape[1]
-    return simulate_tracking(
+    return estimate_reliability(
         leeway, ONE_BUS, np.zeros(steps), TrackingAssumptions(errors_kw, 1e-9, steps, np.zeros((steps, 0)))
     )
 

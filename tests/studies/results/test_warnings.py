@@ -1,11 +1,12 @@
 import pandas as pd
 import pytest
 
+from codispatch.model.solver_report import Fallback
 from codispatch.studies.results.warnings import plan_warnings
 
 
 def warnings(**columns):
-    usual = {"kind": ["day", "day"], "solver": "structured", "converged": True}
+    usual = {"kind": ["day", "day"], "converged": True} | {fallback.column: False for fallback in Fallback}
     zeros = ["gap_kw", "optimality_gap", "undeliverable_kwh", "unmet_kwh", "over_limit_steps", "diverged_steps"]
     return list(plan_warnings(pd.DataFrame(usual | dict.fromkeys(zeros, 0) | columns)))
 
@@ -18,9 +19,9 @@ def test_a_step_that_is_planned_again_counts_once(second, expected):
 
 
 def test_a_plan_can_be_both_inaccurate_and_softened():
-    assert len(warnings(solver=["clarabel", "scs, inaccurate, softened"])) == 2
+    assert len(warnings(inaccurate=[False, True], softened=[False, True])) == 2
 
 
 def test_only_a_takeover_after_a_failure_is_a_warning():
-    found = warnings(solver=["clarabel, as it is faster here", "clarabel, after structured failed"])
+    found = warnings(structured_slower=[True, False], structured_failed=[False, True])
     assert found == ["In 1 of 2 plans, the structured solver failed, and Clarabel took over."]

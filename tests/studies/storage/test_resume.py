@@ -105,6 +105,7 @@ def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
         {},
         24,
     )
+    assert results.plans.inaccurate.dtype == bool  # The stored plans have no such column.
     assert results.feeders.actual_kw[:6].tolist() == morning.actual_kw.tolist()
     assert results.feeders[["actual_kw", "plan_kw", "day_ahead_kw"]].notna().all(axis=None)
     assert_invariants(study, results)  # The battery's and the car's energy add up across the seam.
