@@ -1,4 +1,4 @@
-"""Collect a feeder's devices, and number its units, ports and meters."""
+"""A feeder's devices as they are collected, with the numbers of its units, ports and meters."""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -18,7 +18,10 @@ from codispatch.model.sessions import ChargingLog
 
 @dataclass(frozen=True, eq=False)
 class Listing(ArrayTable):
-    """The devices as the results list them. Each has a share of a meter, follows a source's level, or both."""
+    """The devices as the results list them.
+
+    A device's power is its share of a meter, plus its source's profile value times `per_level_kva`.
+    """
 
     order: IntArray  # (N, 2) the entry in the study, and the member of its population
     name: np.ndarray[tuple[int], np.dtype[np.str_]]
@@ -31,12 +34,15 @@ class Listing(ArrayTable):
 
     @classmethod
     def empty(cls) -> "Listing":
+        """Return a listing without devices."""
         ids, text = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=str)
         return cls(ids.reshape(0, 2), text, text, ids, ids, np.zeros(0), ids, ids.astype(complex))
 
 
 @dataclass(frozen=True, eq=False)
 class ListedCars:
+    """The stays of one entry on one feeder that the results list, with the unit and the bus of each."""
+
     device: str
     log: ChargingLog
     unit: IntArray
@@ -46,14 +52,17 @@ class ListedCars:
 
 @dataclass(eq=False)
 class Assembly:
-    """With `detail`, every listed device has a meter. Without it, there is one for each entry."""
+    """One feeder's devices, to which the study's entries are added one by one.
+
+    With `detail`, every listed device has a meter. Without it, there is one meter for each entry.
+    """
 
     detail: bool
     sources: list[Devices] = field(default_factory=list)
     allocations: list[BusAllocation] = field(default_factory=list)
     batteries: list[Batteries] = field(default_factory=list)
     chargers: list[Chargers] = field(default_factory=list)
-    logs: list[ChargingLog] = field(default_factory=list)  # behind them, with their history
+    logs: list[ChargingLog] = field(default_factory=list)  # of the chargers, with their history
     inverters: list[Devices] = field(default_factory=list)
     stores: list[Devices] = field(default_factory=list)  # of kinds from other packages
     generators: list[Devices] = field(default_factory=list)
@@ -62,17 +71,18 @@ class Assembly:
     cars: list[ListedCars] = field(default_factory=list)
     storage_meters: list[int] = field(default_factory=list)
     port_of: dict[tuple[int, int, int, int], int] = field(default_factory=dict)  # by bus, group, phase and source
-    source_places: list[tuple[int, int]] = field(default_factory=list)  # the group and the phase of each
+    source_places: list[tuple[int, int]] = field(default_factory=list)  # the group and the phase of each source
     unit_meters: list[IntArray] = field(default_factory=list)
     units: int = 0
     meters: int = 0
 
     @property
     def controlled(self) -> list[Devices]:
-        """The plain batteries of all entries are one table, which steps as fast as one. So are the chargers."""
-        plain = [own for own in self.batteries if not isinstance(own, EquivalentCircuitBatteries)]
-        batteries = [*([Batteries.join(plain)] if plain else []), *self.circuits]
-        return [*batteries, *([Chargers.join(self.chargers)] if self.chargers else []), *self.inverters, *self.stores]
+        """The devices that the shards control. Plain batteries are joined into one table for speed, as are chargers."""
+        plain = [table for table in self.batteries if not isinstance(table, EquivalentCircuitBatteries)]
+        batteries = [Batteries.join(plain)] if plain else []
+        chargers = [Chargers.join(self.chargers)] if self.chargers else []
+        return [*batteries, *self.circuits, *chargers, *self.inverters, *self.stores]
 
     @property
     def can_act(self) -> bool:
@@ -82,30 +92,35 @@ class Assembly:
 
     @property
     def circuits(self) -> list[EquivalentCircuitBatteries]:
-        return [own for own in self.batteries if isinstance(own, EquivalentCircuitBatteries)]
+        """The batteries that have an equivalent-circuit model."""
+        return [table for table in self.batteries if isinstance(table, EquivalentCircuitBatteries)]
 
     def stored_kwh(self, which: Literal["initial_kwh", "min_kwh", "max_kwh"]) -> float:
+        """Return the sum of one energy rating over all batteries."""
         return float(sum(getattr(batteries, which).sum() for batteries in self.batteries))
 
-    def add_source(self, source: Load, spread: BusAllocation, *, group: int = NONE, phase: int = ALL_PHASES) -> int:
+    def add_source(self, source: Load, allocation: BusAllocation, *, group: int = NONE, phase: int = ALL_PHASES) -> int:
+        """Add a load or a PV plant at the buses of `allocation`, and return its number."""
         self.source_places.append((group, phase))
-        self.sources.append(replace(source, kw_per_level=float(spread.power_kva.real.sum())))
-        self.allocations.append(spread)
+        self.sources.append(replace(source, kw_per_level=float(allocation.power_kva.real.sum())))
+        self.allocations.append(allocation)
         return len(self.sources) - 1
 
     def ports(
         self, buses: IntArray, *, group: IntArray | int = NONE, phase: IntArray | int = ALL_PHASES, source: int = NONE
     ) -> IntArray:
+        """Return the port of each device. Devices alike in bus, group, phase and source share one."""
         keys = zip(*(column.tolist() for column in np.broadcast_arrays(buses, group, phase, source)), strict=True)
         return np.array([self.port_of.setdefault(key, len(self.port_of)) for key in keys], dtype=np.int64)
 
     def new_meters(self, devices: int) -> IntArray:
-        """The meter of each of an entry's devices."""
+        """Add the meters for an entry's devices, and return the meter of each device."""
         meter = self.meters + (np.arange(devices) if self.detail else np.zeros(devices, dtype=np.int64))
         self.meters = int(meter[-1]) + 1
         return meter
 
     def new_units(self, meter: IntArray) -> IntArray:
+        """Add a unit behind each of the given meters, and return the units' numbers."""
         self.unit_meters.append(meter)
         self.units += len(meter)
         return np.arange(self.units - len(meter), self.units)

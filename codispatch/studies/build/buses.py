@@ -26,17 +26,23 @@ _MOST_FAULTS = 10  # Of one list of buses. Each searches the network for a sugge
 
 @dataclass(frozen=True, eq=False)
 class Buses(ArrayTable):
+    """Some buses, which may lie in different networks."""
+
     net: IntArray  # the position of each one's network in the study
     bus: IntArray  # its index there
 
     @classmethod
     def of(cls, bus: Any = (), net: int = 0) -> "Buses":
+        """Return the given buses of one network."""
         return cls(np.full(len(bus), net), np.array(bus, dtype=np.int64))
 
 
 @dataclass(frozen=True, eq=False)
 class StudyGrid:
-    """The three lists have an item for each feeder. Which network a feeder lies in follows from its reference."""
+    """A study's networks as radial feeders, with the look-up of the buses that its entries name.
+
+    The three lists have an item for each feeder. A feeder's reference tells which pandapower network it lies in.
+    """
 
     names: list[str]
     networks: list[RadialNetwork]
@@ -46,52 +52,58 @@ class StudyGrid:
 
     @classmethod
     def single_bus(cls) -> "StudyGrid":
+        """Return the grid of a study without a network: one feeder of one bus."""
         return cls([SINGLE_FEEDER], [RadialNetwork.single_bus()], [None])
 
     def feeder_of(self, buses: Buses) -> IntArray:
-        """The feeder that supplies each bus, or −1."""
+        """Return the feeder that supplies each bus, or −1."""
         pairs = zip(buses.net.tolist(), buses.bus.tolist(), strict=True)
         return np.array([self._feeder_of_bus[net].get(bus, -1) for net, bus in pairs], dtype=np.int64)
 
     def by_feeder(self, buses: Buses) -> list[tuple[int, IntArray]]:
-        """Each feeder that supplies some of the buses, with their positions."""
-        feeder = self.feeder_of(buses)
-        order = np.argsort(feeder, kind="stable")
-        feeders, first = np.unique(feeder[order], return_index=True)
-        return [(own, at) for own, at in zip(feeders.tolist(), np.split(order, first)[1:], strict=True) if own >= 0]
+        """Return each feeder that supplies some of the buses, with their positions in `buses`."""
+        feeder_of_bus = self.feeder_of(buses)
+        order = np.argsort(feeder_of_bus, kind="stable")
+        feeders, first = np.unique(feeder_of_bus[order], return_index=True)
+        groups = zip(feeders.tolist(), np.split(order, first)[1:], strict=True)
+        return [(feeder, positions) for feeder, positions in groups if feeder >= 0]
 
     def buses(self, named: tuple[int | str, ...] | None) -> Buses:
-        """Buses that are given by index, by name, or as all that have a load; each may follow its network's name."""
+        """Return the buses that an entry names: by index, by name, or as all that have a load.
+
+        Each may follow the name of its network.
+        """
         if not self.nets:
             if named is not None:
                 raise InputError("there is no network, so there are no buses. Add `network`, or remove this key.")
             return Buses.of([0])
         if named is None:
             raise InputError(f"a device on a network needs a bus. Give its index or name, or `{LOAD_BUSES}`.")
-        found: list[tuple[int, int]] = []
+        pairs: list[tuple[int, int]] = []
         faults: list[str] = []
         for bus in named:
             try:
-                found += self._named(bus)
+                pairs += self._resolve(bus)
             except InputError as error:
                 faults += error.faults
                 if len(faults) >= _MOST_FAULTS:
                     break
         if faults:
             raise InputError(*faults)
-        return Buses(*np.array(found, dtype=np.int64).T)
+        return Buses(*np.array(pairs, dtype=np.int64).T)
 
     def position(self, name: str) -> int:
-        """Of a network in the study."""
+        """Return the position of a network in the study."""
         if name not in self._positions:
             raise InputError(f"no network is named {name!r}. {suggestion(name, list(self.nets))}")
         return self._positions[name]
 
     def net_at(self, position: int) -> Any:
+        """Return the pandapower network at a position in the study."""
         return self.nets[self._net_names[position]]
 
     def called(self, position: int) -> str:
-        """A network, as a message names it."""
+        """Return the words by which a message names a network."""
         return f"the network {self._net_names[position]!r}" if len(self.nets) > 1 else "the network"
 
     @cached_property
@@ -104,7 +116,7 @@ class StudyGrid:
 
     @cached_property
     def _feeder_of_bus(self) -> list[dict[int, int]]:
-        """For each network."""
+        """The feeder of each supplied bus, for each network."""
         positions = {id(net): position for position, net in enumerate(self.nets.values())}
         tables: list[dict[int, int]] = [{} for _ in range(len(self.nets) or 1)]
         for feeder, (network, reference) in enumerate(zip(self.networks, self.references, strict=True)):
@@ -113,20 +125,24 @@ class StudyGrid:
 
     @cached_property
     def _buses_by_name(self) -> dict[tuple[int, str], list[int]]:
-        found = defaultdict(list)
+        buses = defaultdict(list)
         for position, net in enumerate(self.nets.values()):
             for bus, name in net.bus.name.dropna().items():
-                found[position, str(name)].append(int(bus))
-        return dict(found)
+                buses[position, str(name)].append(int(bus))
+        return dict(buses)
 
-    def _named(self, bus: int | str) -> list[tuple[int, int]]:
+    def _resolve(self, bus: int | str) -> list[tuple[int, int]]:
         if bus == LOAD_BUSES:
             return self._load_buses(range(len(self.nets)))
-        net, own = self._parted(bus)
-        return self._load_buses(range(net, net + 1)) if own == LOAD_BUSES else [(net, self._bus(net, own))]
+        net, local_name = self._split_name(bus)
+        return (
+            self._load_buses(range(net, net + 1))
+            if local_name == LOAD_BUSES
+            else [(net, self._bus_index(net, local_name))]
+        )
 
-    def _parted(self, bus: int | str) -> tuple[int, int | str]:
-        """The network, and what is left to name the bus. A bus's own name may hold a separator too."""
+    def _split_name(self, bus: int | str) -> tuple[int, int | str]:
+        """Split a reference to a bus into the network's position and the rest. A bus's name may hold the separator."""
         name, separator, rest = str(bus).partition(SEPARATOR)
         if len(self.nets) == 1 and (not separator or name not in self.nets or (0, bus) in self._buses_by_name):
             return 0, bus
@@ -137,13 +153,14 @@ class StudyGrid:
 
     def _load_buses(self, nets: range) -> list[tuple[int, int]]:
         loads = ((net, self.net_at(net).load) for net in nets)
-        buses = ((net, bus) for net, own in loads for bus in np.unique(own.bus[own.in_service]).tolist())
+        buses = ((net, bus) for net, table in loads for bus in np.unique(table.bus[table.in_service]).tolist())
         if not (supplied := [(net, bus) for net, bus in buses if bus in self._feeder_of_bus[net]]):
             owner = f"{self.called(nets[0])} has no" if len(nets) == 1 else "no network has a"
             raise InputError(f"{owner} load in service. Name the buses.")
         return supplied
 
-    def _bus(self, net: int, bus: int | str) -> int:
+    def _bus_index(self, net: int, bus: int | str) -> int:
+        """Return the index of a supplied bus that is given by name or index."""
         of = f" of {self.called(net)}" if len(self.nets) > 1 else ""
         if isinstance(bus, str):
             matches = self._buses_by_name.get((net, bus))
@@ -162,7 +179,10 @@ class StudyGrid:
 
 
 def open_grid(diagnostics: Diagnostics) -> StudyGrid | None:
-    """None if a network has faults. With several networks, each feeder's name starts with that of its own."""
+    """Return the study's feeders, or None if a network has faults.
+
+    With several networks, each feeder's name starts with that of its network.
+    """
     study, faults = diagnostics.study, len(diagnostics.faults)
     if study.network is None:
         if study.limits.model_fields_set & {"min_voltage_pu", "max_voltage_pu", "max_loading_percent"}:

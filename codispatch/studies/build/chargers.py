@@ -1,7 +1,6 @@
-"""From an entry's charging log to simulated chargers, with their wiring and what is expected of each car."""
+"""Build simulated chargers from a charging log, with their wiring and what is expected of each car."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,11 @@ from codispatch.model.nesting import Nesting
 from codispatch.model.ports import ALL_PHASES, NONE, PHASES
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
+from codispatch.model.schema.forecasts import PerfectOptions
 from codispatch.model.sessions import ChargingLog, Sessions
 from codispatch.model.timeline import DAY_S, Timeline, local_text
 from codispatch.studies.build.diagnostics import Diagnostics
-from codispatch.studies.build.groups import has_phases
+from codispatch.studies.build.limits import has_phases
 from codispatch.studies.build.series import charging_log
 
 _MOST_ONE_PHASE_A = 33  # 32 A, and a little for a power that was rounded up.
@@ -28,30 +28,38 @@ _QUIET_DAYS = 7
 
 @dataclass(frozen=True, eq=False)
 class Cars:
+    """The stays of one `chargers` entry. Each array has a value for each stay of the log."""
+
     entry: ChargersEntry
     log: ChargingLog
     expected: Expectations
-    during: BoolArray  # the stays that the results list
+    during: BoolArray  # whether the stay falls in the run, so that the results list it
     start_s: int  # earlier arrivals are history
     kw_per_a: FloatArray
     phase: IntArray
 
     def take(self, rows: IntArray) -> "Cars":
-        """Some of the stays. What is expected of them still draws on the whole log."""
-        uncertain, own = find(self.expected.stay_outcomes.unit, rows)
-        stay_outcomes = replace(self.expected.stay_outcomes.take(own), unit=np.flatnonzero(uncertain))
-        expected = Expectations(self.expected.departure_s[rows], self.expected.energy_kwh[rows], stay_outcomes)
-        by_stay: dict[str, Any] = {name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
-        return replace(self, log=self.log.take(rows), expected=expected, **by_stay)
+        """Return some of the stays. What is expected of them still draws on the whole log."""
+        is_uncertain, outcome_rows = find(self.expected.stay_outcomes.unit, rows)
+        stay_outcomes = replace(self.expected.stay_outcomes.take(outcome_rows), unit=np.flatnonzero(is_uncertain))
+        return replace(
+            self,
+            log=self.log.take(rows),
+            expected=Expectations(self.expected.departure_s[rows], self.expected.energy_kwh[rows], stay_outcomes),
+            during=self.during[rows],
+            kw_per_a=self.kw_per_a[rows],
+            phase=self.phase[rows],
+        )
 
     def groups(self, nesting: Nesting[str]) -> IntArray:
+        """Return the innermost limited group of each stay's charger, or NONE."""
         names, charger = np.unique(self.log.charger, return_inverse=True)
-        whole = nesting.innermost.get(self.entry.name, NONE)
-        return np.array(
-            [nesting.innermost.get((self.entry.name, name), whole) for name in names.tolist()], dtype=np.int64
-        )[charger]
+        entry_group = nesting.innermost.get(self.entry.name, NONE)
+        groups = [nesting.innermost.get((self.entry.name, name), entry_group) for name in names.tolist()]
+        return np.array(groups, dtype=np.int64)[charger]
 
     def chargers(self, unit: IntArray, port: IntArray) -> Chargers:
+        """Return the simulated chargers, given each stay's unit and port."""
         log, expected, pilot = self.log, self.expected, self.entry.pilot
         sessions = Sessions(
             *(unit, port, log.arrival_s, log.departure_s, log.energy_kwh, log.max_power_kw),
@@ -67,17 +75,24 @@ class Cars:
         return Chargers(sessions, charger, self.start_s, replace(stay_outcomes, unit=unit[stay_outcomes.unit]), pilots)
 
 
-def read_cars(
-    diagnostics: Diagnostics, entry: ChargersEntry, run: Timeline, *, first_gate_s: int, foresight: bool
-) -> Cars:
-    study, present, log, start_s = diagnostics.study, diagnostics.present, charging_log(diagnostics, entry), run.start_s
+def read_cars(diagnostics: Diagnostics, entry: ChargersEntry, run: Timeline, *, first_gate_s: int) -> Cars:
+    """Read an entry's log, check it against the run, and estimate each car's departure and energy.
+
+    With the perfect forecast, the estimates are the true values.
+    """
+    study = diagnostics.study
+    present = diagnostics.present
+    log = charging_log(diagnostics, entry)
+    start_s = run.start_s
+    foresight = isinstance(study.forecast, PerfectOptions)
     if unknown := [name for name in entry.wiring if name not in log.charger]:
         names = np.unique(log.charger).tolist()
         raise InputError(
             f"wiring names {unknown[0]!r}, which is no charger of this log. {suggestion(unknown[0], names)}"
         )
     if present:  # Cars that came before the horizon count too, and bring what they have taken.
-        (log, taken_kwh), start_s = present.log(log, entry.sessions.file.name), 0
+        log, taken_kwh = present.log(log, entry.sessions.file.name)
+        start_s = 0
     if foresight:
         expected = Expectations(log.departure_s, log.energy_kwh, StayOutcomes.empty())
     else:
@@ -95,13 +110,14 @@ def read_cars(
             f"At {entry.name!r}, a pilot keeps its current for a whole tick, also if its car comes, goes or is full "
             "part-way. Under a limit, `tick: 5min` or less delivers more."
         )
-    phases = _phases(diagnostics, entry, log)
-    kw_per_a = phases * study.voltage_v / 1000
-    return Cars(entry, log, expected, during, start_s, kw_per_a, _phase(diagnostics, entry, log, phases == 1))
+    phase_count = _phase_count(diagnostics, entry, log)
+    kw_per_a = phase_count * study.voltage_v / 1000
+    phase = _wired_phase(diagnostics, entry, log, phase_count == 1)
+    return Cars(entry=entry, log=log, expected=expected, during=during, start_s=start_s, kw_per_a=kw_per_a, phase=phase)
 
 
-def _phases(diagnostics: Diagnostics, entry: ChargersEntry, log: ChargingLog) -> FloatArray:
-    """On how many each car charges."""
+def _phase_count(diagnostics: Diagnostics, entry: ChargersEntry, log: ChargingLog) -> FloatArray:
+    """Return the number of phases on which each car charges."""
     most_kw = _MOST_ONE_PHASE_A * diagnostics.study.voltage_v / 1000
     if (entry.pilot or has_phases(diagnostics.study)) and not entry.phases and np.isnan(log.phases).any():
         diagnostics.assumptions.append(
@@ -111,7 +127,8 @@ def _phases(diagnostics: Diagnostics, entry: ChargersEntry, log: ChargingLog) ->
     return np.where(np.isnan(log.phases), entry.phases or np.where(log.max_power_kw <= most_kw, 1, 3), log.phases)
 
 
-def _phase(diagnostics: Diagnostics, entry: ChargersEntry, log: ChargingLog, single: BoolArray) -> IntArray:
+def _wired_phase(diagnostics: Diagnostics, entry: ChargersEntry, log: ChargingLog, single: BoolArray) -> IntArray:
+    """Return the phase on which each one-phase car draws, and ALL_PHASES for the others."""
     if not has_phases(diagnostics.study):
         return np.full(len(log), ALL_PHASES)
     if not entry.phase and not set(log.charger[single].tolist()) <= entry.wiring.keys():
@@ -145,7 +162,7 @@ def _note_log(
     *,
     first_gate_s: int | None,
 ) -> None:
-    """With foresight, there is no gate to heed."""
+    """Note what the log lacks for this run. `first_gate_s` is None with foresight, which needs no history."""
     if not during.any():
         diagnostics.warnings.append(f"No car arrives at {entry.name!r} during the run.")
     elif first_gate_s is not None and not (log.arrival_s < first_gate_s).any():
@@ -166,3 +183,26 @@ def _note_log(
             f"{brief.sum()} of the stays at {entry.name!r}, with {log.energy_kwh[brief].sum():,.2f} kWh, are shorter "
             "than a step. They charge for as long as they last, and what they miss counts as short."
         )
+
+
+def assign_chargers(log: ChargingLog, places: int) -> IntArray:
+    """Return the position of each stay's charger among `places` buses.
+
+    Chargers are assigned in order of first arrival, and then of name, so that no charger's bus depends on a later
+    session.
+    """
+    _, first, charger = np.unique(log.charger, return_index=True, return_inverse=True)
+    turn = np.argsort(np.argsort(log.arrival_s[first], kind="stable"))
+    return _van_der_corput_order(places)[turn % places][charger]
+
+
+def _van_der_corput_order(places: int) -> IntArray:
+    """Return each place once, in the order of van der Corput's sequence, whose every beginning is evenly spread.
+
+    Equal strides would need the number of chargers, which is not known before the log's end.
+    """
+    shares = np.zeros(1)
+    while len(shares) < places:
+        shares = np.append(shares, shares + 0.5 / len(shares))
+    place = (shares * places).astype(np.int64)
+    return place[np.sort(np.unique(place, return_index=True)[1])]

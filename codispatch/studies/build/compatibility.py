@@ -1,4 +1,4 @@
-"""Whether a study's methods fit one another, its devices and its data."""
+"""Check that a study's methods fit one another, its devices and its data."""
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from codispatch.model.timeline import Timeline
 from codispatch.studies.build.diagnostics import Diagnostics
 
 
-def check_fit(diagnostics: Diagnostics, feeders: list[Feeder], run: Timeline) -> None:
+def check_compatibility(diagnostics: Diagnostics, feeders: list[Feeder], run: Timeline) -> None:
+    """Record a fault for each combination that cannot run, and a note for what a method does not model."""
     _refuse_mismatches(diagnostics)
-    _note_unheeded(diagnostics)
+    _note_unmodelled(diagnostics)
     _note_coarse_sources(diagnostics, feeders, run)
 
 
@@ -39,8 +40,8 @@ def _refuse_mismatches(diagnostics: Diagnostics) -> None:
             diagnostics.fault("devices", index, "kind", cause=cause)
 
 
-def _note_unheeded(diagnostics: Diagnostics) -> None:
-    """What the simulation or the costs hold, but the planner does not."""
+def _note_unmodelled(diagnostics: Diagnostics) -> None:
+    """Note what the simulation or the costs include, but the planner does not."""
     study, method = diagnostics.study, method_of(diagnostics.study.plan)
     if not method.models_dead_bands and any(built_in_key(entry, "dead_band_kw") for entry in study.devices):
         diagnostics.assumptions.append(
@@ -59,6 +60,7 @@ def _note_unheeded(diagnostics: Diagnostics) -> None:
 
 
 def _note_coarse_sources(diagnostics: Diagnostics, feeders: list[Feeder], run: Timeline) -> None:
+    """Note where a tracker that models forecast errors from tick to tick has no data at that rate."""
     study = diagnostics.study
     if not study.track.models_ticks or diagnostics.present:
         return
@@ -67,7 +69,9 @@ def _note_coarse_sources(diagnostics: Diagnostics, feeders: list[Feeder], run: T
             f"{study.track.method} has one tick a step, and so sees each step's own load. Set tick, such as 1min."
         )
         return
-    for source in History.join([own.history(run.end_s) for feeder in feeders for own in feeder.sources]).sources:
+    for source in History.join(
+        [devices.history(run.end_s) for feeder in feeders for devices in feeder.sources]
+    ).sources:
         if np.diff(source.series.edges_s[-2:]).max(initial=0) > tick.total_seconds():
             diagnostics.warnings.append(
                 f"{source.name} is measured less often than every tick. {study.track.method} sees it late, and has "

@@ -1,29 +1,31 @@
-"""From the study's `devices` to simulated devices, dealt to their feeders."""
+"""Build simulated devices from the study's `devices`, each on the feeder that supplies its bus."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from codispatch.agents.load import Load
+from codispatch.agents.plugin_device import Stores, StoreTerms
 from codispatch.agents.pv import PV, Inverters
 from codispatch.grid.wiring import BusAllocation
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.errors import InputError
+from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.nesting import Nesting
 from codispatch.model.ports import GENERATORS, NONE
 from codispatch.model.schema.devices import AnyEntry, BatteryEntry, ChargersEntry, GeneratorEntry, LoadEntry, PVEntry
-from codispatch.model.schema.extensions import Device
+from codispatch.model.schema.extensions import Device, raised_in
 from codispatch.model.series import Series
-from codispatch.model.timeline import Timeline
+from codispatch.model.timeline import DAY_S, Timeline
 from codispatch.studies.build.assembly import Assembly, ListedCars, Listing
 from codispatch.studies.build.buses import Buses, StudyGrid
-from codispatch.studies.build.charger_placement import assign_chargers
-from codispatch.studies.build.chargers import Cars, read_cars
+from codispatch.studies.build.chargers import Cars, assign_chargers, read_cars
 from codispatch.studies.build.diagnostics import Diagnostics
-from codispatch.studies.build.groups import phase_index
-from codispatch.studies.build.plugin_devices import stores_of
+from codispatch.studies.build.limits import phase_index
 from codispatch.studies.build.ratings import battery_maker, generators_of
 from codispatch.studies.build.series import measured_series
 
@@ -32,38 +34,38 @@ MOST_DEVICES_IN_DETAIL = 10_000
 
 @dataclass(frozen=True, eq=False)
 class _Members:
-    """Those of an entry's devices that stand on one feeder."""
+    """The devices of one entry that are on one feeder."""
 
     entry_index: int
     number: IntArray  # within the entry
     bus: IntArray
-    alone: bool
+    alone: bool  # whether the entry has a single device, whose name then needs no number
 
 
-class Builder:
-    """Faults go to the findings. With a faulty network, which leaves no site, the data is still read and checked."""
+class DeviceBuilder:
+    """Adds each entry of the study to the assemblies of its feeders, and records faults in the diagnostics.
+
+    `grid` is None if the network has faults. The data is then still read and checked.
+    """
 
     def __init__(
-        self,
-        diagnostics: Diagnostics,
-        site: StudyGrid | None,
-        run: Timeline,
-        nesting: Nesting[str],
-        *,
-        first_gate_s: int,
-        foresight: bool,
+        self, diagnostics: Diagnostics, grid: StudyGrid | None, run: Timeline, nesting: Nesting[str], first_gate_s: int
     ) -> None:
-        self._diagnostics, self._site, self._run = diagnostics, site, run
-        self._nesting, self._first_gate_s, self._foresight = nesting, first_gate_s, foresight
+        self._diagnostics = diagnostics
+        self._grid = grid
+        self._run = run
+        self._nesting = nesting
+        self._first_gate_s = first_gate_s
         self._assemblies: list[Assembly] = []
 
     def build(self) -> list[Assembly]:
+        """Return an assembly for each feeder."""
         study = self._diagnostics.study
         buses = [self._buses(index, entry) for index, entry in enumerate(study.devices)]
-        detail = (
-            sum(map(len, buses)) <= MOST_DEVICES_IN_DETAIL if study.results.devices is None else study.results.devices
-        )
-        self._assemblies = [Assembly(detail) for _ in (self._site.names if self._site else [])]
+        detail = study.results.devices
+        if detail is None:
+            detail = sum(map(len, buses)) <= MOST_DEVICES_IN_DETAIL
+        self._assemblies = [Assembly(detail) for _ in (self._grid.names if self._grid else [])]
         kinds: dict[str, Callable[[int, Any, Buses], None]] = {
             "load": self._add_sources,
             "pv": self._add_sources,
@@ -75,21 +77,21 @@ class Builder:
             kinds.get(entry.kind, self._add_stores)(index, entry, buses[index])
         return self._assemblies
 
-    def _place(self, entry: LoadEntry | PVEntry | BatteryEntry) -> dict[str, int]:
+    def _group_and_phase(self, entry: LoadEntry | PVEntry | BatteryEntry) -> dict[str, int]:
         group = self._nesting.innermost.get(entry.name, NONE)
         return {"group": group, "phase": phase_index(self._diagnostics.study, entry.phase)}
 
     def _buses(self, index: int, entry: AnyEntry | Device) -> Buses:
-        """The bus of each of an entry's devices; none if they cannot be placed."""
+        """Return the bus of each of an entry's devices, spread evenly over those named. It is empty after a fault."""
         with self._diagnostics.at("devices", index, "bus"):
-            if self._site:
-                buses = self._site.buses(entry.bus)
+            if self._grid:
+                buses = self._grid.buses(entry.bus)
                 count = getattr(entry, "count", None) or len(buses)
                 return buses.take(np.arange(count) * len(buses) // count)
         return Buses.of()
 
     def _by_feeder(self, index: int, buses: Buses) -> Iterator[tuple[Assembly, _Members]]:
-        for feeder, number in self._site.by_feeder(buses) if self._site else []:
+        for feeder, number in self._grid.by_feeder(buses) if self._grid else []:
             yield self._assemblies[feeder], _Members(index, number, buses.bus[number], alone=len(buses) == 1)
 
     def _add_sources(self, index: int, entry: LoadEntry | PVEntry, buses: Buses) -> None:
@@ -105,83 +107,89 @@ class Builder:
             else:
                 source, per_level_kva = PV(name, series), complex(-1)
             for assembly, members in self._by_feeder(index, buses):
-                spread, place = BusAllocation(members.bus, np.full(len(members.bus), per_level_kva)), self._place(entry)
-                number = assembly.add_source(source, spread, **place)
+                place = self._group_and_phase(entry)
+                allocation = BusAllocation(members.bus, np.full(len(members.bus), per_level_kva))
+                number = assembly.add_source(source, allocation, **place)
                 curtailable = isinstance(entry, PVEntry) and entry.curtailable
                 meter, share = _add_inverters(assembly, members, number, series, place) if curtailable else (NONE, 0.0)
-                _list(assembly, entry, members, meter=meter, share=share, source=number, per_level_kva=per_level_kva)
+                _add_listing(
+                    assembly, entry, members, meter=meter, share=share, source=number, per_level_kva=per_level_kva
+                )
 
     def _add_batteries(self, index: int, entry: BatteryEntry, buses: Buses) -> None:
         with self._diagnostics.at("devices", index, "circuit"):
-            make = battery_maker(self._diagnostics, entry)
+            make_batteries = battery_maker(self._diagnostics, entry)
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(len(members.bus))
-                assembly.batteries.append(
-                    make(assembly.new_units(meter), assembly.ports(members.bus, **self._place(entry)))
-                )
+                port = assembly.ports(members.bus, **self._group_and_phase(entry))
+                assembly.batteries.append(make_batteries(assembly.new_units(meter), port))
                 assembly.storage_meters += np.unique(meter).tolist()
-                _list(assembly, entry, members, meter=meter)
+                _add_listing(assembly, entry, members, meter=meter)
                 assembly.circuit_names += assembly.listings[-1].name.tolist() if entry.circuit else []
 
     def _add_stores(self, index: int, entry: Device, buses: Buses) -> None:
+        """Add the devices of a plug-in kind."""
         with self._diagnostics.at("devices", index):
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(len(members.bus))
                 port = assembly.ports(members.bus, group=self._nesting.innermost.get(entry.name, NONE))
-                assembly.stores.append(stores_of(entry, members.number, assembly.new_units(meter), port, self._run))
-                _list(assembly, entry, members, meter=meter)
+                assembly.stores.append(
+                    _plugin_stores(entry, members.number, assembly.new_units(meter), port, self._run)
+                )
+                _add_listing(assembly, entry, members, meter=meter)
 
     def _add_generators(self, index: int, entry: GeneratorEntry, buses: Buses) -> None:
         for assembly, members in self._by_feeder(index, buses):
             meter = assembly.new_meters(len(members.bus))
             unit, port = assembly.new_units(meter), assembly.ports(members.bus, source=GENERATORS)
             assembly.generators.append(generators_of(self._diagnostics, entry, unit, port))
-            _list(assembly, entry, members, meter=meter)
+            _add_listing(assembly, entry, members, meter=meter)
 
     def _add_chargers(self, index: int, entry: ChargersEntry, buses: Buses) -> None:
+        """Spread the log's chargers over the entry's buses, and add their stays to each feeder."""
         with self._diagnostics.at("devices", index, "sessions"):
-            cars = read_cars(
-                self._diagnostics, entry, self._run, first_gate_s=self._first_gate_s, foresight=self._foresight
-            )
-            if not self._site or not len(buses):
+            cars = read_cars(self._diagnostics, entry, self._run, first_gate_s=self._first_gate_s)
+            if not self._grid or not len(buses):
                 return
-            place, number = assign_chargers(cars.log, len(buses)), np.cumsum(cars.during) - 1
-            stays = dict(self._site.by_feeder(buses.take(place)))
-            for feeder, places in self._site.by_feeder(buses):
-                assembly, rows = self._assemblies[feeder], stays.get(feeder, place[:0])
+            place, listed_number = assign_chargers(cars.log, len(buses)), np.cumsum(cars.during) - 1
+            stays_by_feeder = dict(self._grid.by_feeder(buses.take(place)))
+            for feeder, places in self._grid.by_feeder(buses):
+                assembly, rows = self._assemblies[feeder], stays_by_feeder.get(feeder, place[:0])
                 if len(buses) > 1:  # Or a plan's zones would tell at which of them a charger is yet to be used.
                     assembly.ports(buses.bus[places], group=self._nesting.innermost.get(entry.name, NONE))
                 if len(rows) or len(buses) == 1:
                     rows = rows[np.argsort(place[rows], kind="stable")]  # Meters rise with the units.
-                    used, at = np.unique(place[rows], return_inverse=True) if len(rows) else (places, rows)
+                    used, member_of_stay = np.unique(place[rows], return_inverse=True) if len(rows) else (places, rows)
                     members = _Members(index, used, buses.bus[used], alone=len(buses) == 1)
-                    self._add_cars(assembly, members, cars.take(rows), at, number[rows])
+                    self._add_cars(assembly, members, cars.take(rows), member_of_stay, listed_number[rows])
 
-    def _add_cars(self, assembly: Assembly, members: _Members, cars: Cars, at: IntArray, number: IntArray) -> None:
-        """A member is the chargers at one bus, and `at` gives that of each stay."""
-        meter, bus, during = assembly.new_meters(len(members.bus)), members.bus[at], cars.during
-        unit = assembly.new_units(meter[at])
+    def _add_cars(
+        self, assembly: Assembly, members: _Members, cars: Cars, member_of_stay: IntArray, number: IntArray
+    ) -> None:
+        """Add some stays to a feeder. A member is all the entry's chargers at one bus."""
+        meter, bus, during = assembly.new_meters(len(members.bus)), members.bus[member_of_stay], cars.during
+        unit = assembly.new_units(meter[member_of_stay])
         port = assembly.ports(bus, group=cars.groups(self._nesting), phase=cars.phase)
         assembly.chargers.append(cars.chargers(unit, port))
         assembly.logs.append(cars.log)
         assembly.cars.append(
             ListedCars(cars.entry.name, cars.log.take(during), unit[during], bus[during], number[during])
         )
-        _list(assembly, cars.entry, members, meter=meter)
+        _add_listing(assembly, cars.entry, members, meter=meter)
 
 
 def _add_inverters(
     assembly: Assembly, members: _Members, source: int, series: Series, place: dict[str, int]
 ) -> tuple[IntArray, FloatArray]:
-    """Gives each plant's meter, and its share of it."""
-    buses, at, plants = np.unique(members.bus, return_inverse=True, return_counts=True)
+    """Add one curtailable inverter for the PV plants at each bus. Return each plant's meter, and its share of it."""
+    buses, bus_position, plants = np.unique(members.bus, return_inverse=True, return_counts=True)
     meter = assembly.new_meters(len(buses))
     unit, port = assembly.new_units(meter), assembly.ports(buses, source=source, **place)
     assembly.inverters.append(Inverters(unit, port, plants.astype(float), series))
-    return meter[at], 1 / plants[at]
+    return meter[bus_position], 1 / plants[bus_position]
 
 
-def _list(
+def _add_listing(
     assembly: Assembly,
     entry: AnyEntry | Device,
     members: _Members,
@@ -191,6 +199,7 @@ def _list(
     source: int = NONE,
     per_level_kva: complex = 0,
 ) -> None:
+    """Add the members to the devices that the results list."""
     count = len(members.bus)
     assembly.listings.append(
         Listing(
@@ -204,3 +213,59 @@ def _list(
             per_level_kva=np.full(count, per_level_kva, dtype=complex),
         )
     )
+
+
+def _plugin_stores(entry: Device, members: IntArray, unit: IntArray, port: IntArray, run: Timeline) -> Stores:
+    """Build the stores of a device kind from another package. Try its first day, so that most faults show early."""
+    with _plugin_errors(entry):
+        initial_kwh = _checked_array(entry.initial_kwh(members.copy()), "initial_kwh", members.shape)
+    _plugin_terms(entry, members, run.window(0, DAY_S // run.step_s))
+    return Stores(unit, port, members, initial_kwh, partial(_plugin_terms, entry))
+
+
+def _plugin_terms(entry: Device, members: IntArray, timeline: Timeline) -> StoreTerms:
+    """Ask a plug-in for its members' bounds over a timeline, and check them."""
+    times = pd.to_datetime(timeline.starts_s, unit="s", utc=True).tz_convert(timeline.zone)
+    with _plugin_errors(entry):
+        given = vars(entry.bounds(members.copy(), times)).copy()
+        efficiency = _checked_array(given.pop("efficiency"), "efficiency", members.shape)
+        shape = len(members), timeline.steps
+        terms = StoreTerms(
+            **{name: _checked_array(values, name, shape) for name, values in given.items()}, efficiency=efficiency
+        )
+        rules = {
+            "power_min_kw ≤ 0 ≤ power_max_kw": (terms.power_min_kw <= 0) & (terms.power_max_kw >= 0),
+            "0 ≤ energy_min_kwh ≤ energy_max_kwh": (terms.energy_min_kwh >= 0)
+            & (terms.energy_min_kwh <= terms.energy_max_kwh),
+            "use_kw ≥ 0": terms.use_kw >= 0,
+            "0 < efficiency ≤ 1": (efficiency > 0) & (efficiency <= 1),
+        }
+        if broken := [rule for rule, holds in rules.items() if not holds.all()]:
+            raise ValueError(f"its bounds must keep {' and '.join(broken)}")
+    return terms
+
+
+def _checked_array(given: object, name: str, shape: tuple[int, ...]) -> FloatArray:
+    """Return a plug-in's answer as finite numbers of the given shape."""
+    values = np.asarray(given, dtype=float)
+    try:
+        values = np.broadcast_to(values, shape)
+    except ValueError:
+        raise ValueError(f"{name} has shape {values.shape}, which does not broadcast to {shape}") from None
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} is not finite")
+    return values.copy()
+
+
+@contextmanager
+def _plugin_errors(entry: Device) -> Iterator[None]:
+    """Turn any exception of a plug-in into an `InputError` that names its entry."""
+    try:
+        yield
+    except CodispatchError:
+        raise
+    except Exception as error:
+        cause = raised_in(entry, error)
+        raise InputError(
+            f"the {entry.kind} {entry.name!r} fails ({cause}). Check its keys, and its package."
+        ) from error

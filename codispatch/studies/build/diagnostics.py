@@ -1,4 +1,4 @@
-"""What the second pass over a study finds: faults, which are reported together, and notes for the report."""
+"""The faults, warnings and assumptions that are collected while a study is built."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +17,11 @@ Read = TypeVar("Read")
 
 @dataclass
 class Diagnostics:
+    """A study that is being built, with its files as read and all that was found wrong or assumed so far.
+
+    Faults are collected, so that the user sees them all at once.
+    """
+
     study: Study
     present: Present | None = None  # if only one day is planned, and nothing after its gate is read
     faults: list[str] = field(default_factory=list)
@@ -24,27 +29,29 @@ class Diagnostics:
     assumptions: list[str] = field(default_factory=list)
     sources: dict[str, tuple[str, float]] = field(default_factory=dict)
     """By its key in `forecast.sources`: each source's name in a history, and its level per kW of its file."""
-    _files: dict[TableFile, object] = field(default_factory=dict)
+    files: dict[TableFile, object] = field(default_factory=dict)  # the content of those that have been read
 
     @contextmanager
     def at(self, *key: str | int) -> Iterator[None]:
-        """Note the faults that the block raises as those of a key, and go on after it."""
+        """Record an `InputError` of the block as a fault of the study's `key`, and continue after the block."""
         try:
             yield
         except InputError as error:
             self.faults += [f"{place(self.study, *key)}: {fault}" for fault in error.faults]
 
     def fault(self, *key: str | int, cause: str) -> None:
+        """Record a fault of the study's `key`."""
         self.faults.append(f"{place(self.study, *key)}: {cause}")
 
     def read(self, reader: Callable[[Spec, str], tuple[Read, list[str]]], spec: Spec) -> Read:
         """Read a file once, however many entries name it."""
-        if spec not in self._files:
-            self._files[spec], notes = reader(spec, self.study.timezone)
+        if spec not in self.files:
+            self.files[spec], notes = reader(spec, self.study.timezone)
             for note in notes:
                 (self.warnings if isinstance(note, Caution) else self.assumptions).append(str(note))
-        return self._files[spec]  # type: ignore[return-value]
+        return self.files[spec]  # type: ignore[return-value]
 
     def raise_faults(self) -> None:
+        """Raise one `InputError` with all faults, if there are any."""
         if self.faults:
             raise InputError(*dict.fromkeys(self.faults))

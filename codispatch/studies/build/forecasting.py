@@ -23,9 +23,9 @@ from codispatch.studies.build.diagnostics import Diagnostics
 
 
 def read_forecaster(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Forecaster | None:
-    """None if its options or its files have faults. The study's sources must have been read."""
+    """Return the study's forecaster, or None if its options or files have faults. Call it after reading the sources."""
     study, faults = diagnostics.study, len(diagnostics.faults)
-    weather, given = tuple(_weather(diagnostics)), dict(_given(diagnostics, rounds))
+    weather, given = tuple(_read_weather(diagnostics)), dict(_read_given_forecasts(diagnostics, rounds))
     with diagnostics.at("forecast", "holidays"):
         forecaster, assumed = make_forecaster(
             study.forecast,
@@ -40,10 +40,10 @@ def read_forecaster(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Foreca
 
 
 def new_forecasts_s(diagnostics: Diagnostics, forecaster: Forecaster | None, run: Timeline) -> list[int]:
-    """When forecasts come out that are to start a plan."""
+    """Return the times at which the issue of a forecast starts a new plan."""
     if not forecaster or not diagnostics.study.replan or "forecast" not in diagnostics.study.replan.when:
         return []
-    issued_s = sorted({time_s for own in getattr(forecaster, "given", {}).values() for time_s in own.issued_s})
+    issued_s = sorted({time_s for given in getattr(forecaster, "given", {}).values() for time_s in given.issued_s})
     if not isinstance(diagnostics.study.forecast, FileOptions):
         cause = "only the forecast `file` has times of issue. The others are new at any time, so use replan.every."
         diagnostics.fault("replan", "when", cause=cause)
@@ -52,7 +52,7 @@ def new_forecasts_s(diagnostics: Diagnostics, forecaster: Forecaster | None, run
     return issued_s
 
 
-def _weather(diagnostics: Diagnostics) -> Iterator[Weather]:
+def _read_weather(diagnostics: Diagnostics) -> Iterator[Weather]:
     options = diagnostics.study.forecast
     for name, spec in options.weather.items() if isinstance(options, WeatherOptions) else ():
         if isinstance(options, SimilarDaysOptions) and name != IRRADIANCE:
@@ -64,8 +64,8 @@ def _weather(diagnostics: Diagnostics) -> Iterator[Weather]:
             yield Weather(name, diagnostics.read(read_weather, spec), int(spec.known_ahead.total_seconds()))
 
 
-def _given(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Iterator[tuple[str, GivenForecast]]:
-    """The user's own forecasts, by the name that each source has in a history."""
+def _read_given_forecasts(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Iterator[tuple[str, GivenForecast]]:
+    """Yield the user's forecasts, each with the name that its source has in a history."""
     study, options = diagnostics.study, diagnostics.study.forecast
     if not isinstance(options, FileOptions):
         return
@@ -83,7 +83,7 @@ def _given(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Iterator[tuple[
             continue
         with diagnostics.at("forecast", "sources", key):
             read.append(given := diagnostics.read(read_forecast, spec))
-            _require_cover(diagnostics, key, given, rounds)
+            _check_coverage(diagnostics, key, given, rounds)
             if key in diagnostics.sources:
                 name, level_per_kw = diagnostics.sources[key]
                 yield name, given.scaled(level_per_kw)
@@ -91,48 +91,45 @@ def _given(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Iterator[tuple[
 
 
 def profile_key(index: int) -> str:
+    """Return the key of a profile in `forecast.sources`."""
     return f"profile_{index}"
 
 
-def _require_cover(diagnostics: Diagnostics, key: str, given: GivenForecast, rounds: Sequence[Round]) -> None:
-    """Each day's plan needs every step up to its day's end. Later forecasts of those steps then have them too."""
-    lacking = []
+def _check_coverage(diagnostics: Diagnostics, key: str, given: GivenForecast, rounds: Sequence[Round]) -> None:
+    """Check that each day's plan has a forecast of every step up to the day's end. Its replans then have one too."""
+    uncovered = []
     for round_ in rounds:
         steps = replace(round_.horizon, steps=round_.committed_steps.stop)
         if round_.kind == "day" and (gaps := np.isnan(given.known_at(round_.issued_s, steps, slice(1))[0])).any():
-            lacking.append((round_.issued_s, int(steps.starts_s[gaps][0])))
-    if lacking:
-        gate, step = (local_text(time_s, diagnostics.study.timezone) for time_s in lacking[0])
-        more = f", and {len(lacking) - 1} later plans lack steps too" * (len(lacking) > 1)
-        diagnostics.fault(
-            "forecast",
-            "sources",
-            key,
-            cause=f"{given.file} has no forecast for {step} that is known at the gate, {gate}{more}. "
-            "Complete the file, check its `issued`, or change the days or plan.gate.",
-        )
+            uncovered.append((round_.issued_s, int(steps.starts_s[gaps][0])))
+    if uncovered:
+        gate, step = (local_text(time_s, diagnostics.study.timezone) for time_s in uncovered[0])
+        more = f", and {len(uncovered) - 1} later plans lack steps too" * (len(uncovered) > 1)
+        cause = f"{given.file} has no forecast for {step} that is known at the gate, {gate}{more}."
+        cure = "Complete the file, check its `issued`, or change the days or plan.gate."
+        diagnostics.fault("forecast", "sources", key, cause=f"{cause} {cure}")
 
 
 def _check_scenarios(diagnostics: Diagnostics, options: FileOptions, read: list[GivenForecast]) -> None:
+    """Check that all files, and the weights, have the same number of scenarios."""
     counts = {given.columns: given.file for given in read if given.kind == "scenarios"}
     if len(counts) > 1:
         sizes = " and ".join(f"{file} has {count}" for count, file in counts.items())
-        diagnostics.fault(
-            "forecast", "sources", cause=f"scenarios go together by number, but {sizes}. Make them as many."
-        )
+        cause = f"scenarios go together by number, but {sizes}. Make them as many."
+        diagnostics.fault("forecast", "sources", cause=cause)
     elif options.weights and len(read) == len(options.sources) and len(options.weights) not in counts:
         cause = f"there are {len(options.weights)} for {max(counts, default='no')} scenarios. Give one for each."
         diagnostics.fault("forecast", "weights", cause=cause)
-    if (
-        len(read) > 1
-        and (points := [given.file for given in read if given.kind == "point"])
-        and len(points) < len(read)
-    ):
+    points = [given.file for given in read if given.kind == "point"]
+    if 0 < len(points) < len(read):
         diagnostics.assumptions.append(f"The single forecast in {', '.join(points)} adds nothing to the spread.")
 
 
 def try_forecasts(diagnostics: Diagnostics, forecaster: Forecaster, feeder: Feeder, rounds: Sequence[Round]) -> None:
-    """Make the first week's forecasts, which meet every kind of day. Later ones have more history still."""
+    """Make the first week's forecasts, to find faults before the run.
+
+    A week has every kind of day, and later forecasts have more history still.
+    """
     daily = [round_ for round_ in rounds if round_.kind == "day"][:7]
     # A replan also looks into the day after. The week's last one reaches furthest.
     replans = [round_ for round_ in rounds if round_.kind == "replan" and round_.issued_s < daily[-1].committed.end_s]
@@ -148,6 +145,7 @@ def try_forecasts(diagnostics: Diagnostics, forecaster: Forecaster, feeder: Feed
 
 
 def _check_spread(diagnostics: Diagnostics, forecast: Forecast, history: History, *, certain: bool) -> None:
+    """Record a fault if the planner needs scenarios or a spread, and the forecast has a single value a step."""
     study, method = diagnostics.study, diagnostics.study.plan.method
     if certain or len(forecast.weights) > 1:
         return

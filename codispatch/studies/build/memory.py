@@ -25,15 +25,17 @@ _DETAIL_B = 24  # For a device and a step of the round.
 _CASE_B = 48  # For a node, a scenario and a step.
 _ROW_B = 700  # Of the feeders' table, which is held whole for the summary.
 
-_LARGER = "Lengthen `step`, lower the devices' `count`, or spread the feeders over a cluster with --address."
+_DEVICES_CURE = "Lengthen `step`, lower the devices' `count`, or spread the feeders over a cluster with --address."
 
 
 class TooLargeError(InputError):
-    """For the memory."""
+    """A study needs more memory than the machine has."""
 
 
 @dataclass(frozen=True)
-class _Need:
+class _MemoryNeed:
+    """The memory that one part of a run needs, with the study key that decides it and a way to lower it."""
+
     size_b: float
     key: tuple[str, ...]
     what: str
@@ -41,7 +43,7 @@ class _Need:
 
 
 def machine_memory_b() -> float:
-    """Of this machine, or of the container that we are in. Infinite where the system does not tell."""
+    """Return the memory of this machine or container, or infinity where the system does not tell."""
     limits = [inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -52,58 +54,62 @@ def machine_memory_b() -> float:
 
 
 def require_memory_to_prepare(study: Study, address: str | None) -> None:
-    """From the counts alone, since merely building too many devices could exhaust the memory."""
+    """Refuse a study by its counts of devices alone, since merely building too many could exhaust the memory."""
     counts = [(entry.kind, getattr(entry, "count", None) or 1) for entry in study.devices]
     size_b = _DEVICE_B * sum(count for _, count in counts)
     if not address:
         size_b += _SCHEDULE_B * (timedelta(days=1) // study.step) * sum(n for kind, n in counts if kind == "battery")
-    _require(study, [_Need(size_b, ("devices",), "the devices", _LARGER)])
+    _require_memory(study, [_MemoryNeed(size_b, ("devices",), "the devices", _DEVICES_CURE)])
 
 
 def require_memory_to_run(prepared: Prepared, address: str | None) -> float:
-    """Gives what the agents need, which with an address is for the cluster to offer."""
-    study, agents = prepared.study, _agents(prepared)
+    """Refuse a run that cannot fit. Return the agents' need in bytes, which with an address the cluster must meet."""
+    study, agents = prepared.study, _agent_needs(prepared)
     rows = len(prepared.feeders) * prepared.control.timeline.steps
-    listed = sum(len(listing) for own in prepared.assemblies if own.detail for listing in own.listings)
-    round_ = min(timedelta(days=1), (study.replan and study.replan.every) or timedelta(days=1)) // study.step
+    listed = sum(len(listing) for assembly in prepared.assemblies if assembly.detail for listing in assembly.listings)
+    steps_per_round = min(timedelta(days=1), (study.replan and study.replan.every) or timedelta(days=1)) // study.step
     driver = [
-        _Need(_PROCESS_B + _ROW_B * rows, ("days",), "the feeders' table", "Run fewer `days`, or lengthen `step`."),
-        _Need(_DETAIL_B * listed * round_, ("results", "devices"), "each device's detail", "Set it to false."),
+        _MemoryNeed(
+            _PROCESS_B + _ROW_B * rows, ("days",), "the feeders' table", "Run fewer `days`, or lengthen `step`."
+        ),
+        _MemoryNeed(
+            _DETAIL_B * listed * steps_per_round, ("results", "devices"), "each device's detail", "Set it to false."
+        ),
     ]
-    _require(study, driver if address else [*driver, *agents])
+    _require_memory(study, driver if address else [*driver, *agents])
     return sum(need.size_b for need in agents)
 
 
-def _agents(prepared: Prepared) -> list[_Need]:
-    study, feeders, steps = prepared.study, prepared.feeders, max(own.horizon.steps for own in prepared.rounds)
-    counts = [
-        sum(own.count for own in assembly.batteries) for assembly in prepared.assemblies
-    ]  # Chargers may be empty.
+def _agent_needs(prepared: Prepared) -> list[_MemoryNeed]:
+    study, feeders = prepared.study, prepared.feeders
+    steps = max(round_.horizon.steps for round_ in prepared.rounds)
+    # Only batteries are counted, since chargers may be empty.
+    counts = [sum(batteries.count for batteries in assembly.batteries) for assembly in prepared.assemblies]
     schedules_b = sum(counts) * (_DEVICE_B + _SCHEDULE_B * steps) + _SOLVE_B * max(counts) * steps
     scenarios_b = max(_scenario_b(study, feeder) for feeder in feeders) * study.plan.scenarios * steps
     needs = [
-        _Need(schedules_b, ("devices",), "the devices' schedules", _LARGER),
-        _Need(scenarios_b, ("plan", "scenarios"), "the scenarios", "Use fewer, or lengthen `step`."),
+        _MemoryNeed(schedules_b, ("devices",), "the devices' schedules", _DEVICES_CURE),
+        _MemoryNeed(scenarios_b, ("plan", "scenarios"), "the scenarios", "Use fewer, or lengthen `step`."),
     ]
     if prepared.placement == "actors":
         size_b = _DEVICE_ACTOR_B * actor_count(feeders) + _PROCESS_B * len(feeders)
-        needs.append(_Need(size_b, ("placement",), "an actor for each device", "Set it to packed or inline."))
+        needs.append(_MemoryNeed(size_b, ("placement",), "an actor for each device", "Set it to packed or inline."))
     elif prepared.placement == "packed":
         size_b = _PROCESS_B * min(study.workers or 1, len(prepared.islands))
-        needs.append(_Need(size_b, ("workers",), "the workers", "Use fewer, or `placement: inline`."))
+        needs.append(_MemoryNeed(size_b, ("workers",), "the workers", "Use fewer, or `placement: inline`."))
     return needs
 
 
 def _scenario_b(study: Study, feeder: Feeder) -> float:
-    """For a scenario and a step."""
+    """Return the bytes that a feeder needs for one scenario and one step."""
     nodes = len(feeder.wiring.network.ratio) if method_of(study.plan).runs_on == "grid" else 0
     return 8 * len(feeder.sources) + _CASE_B * nodes
 
 
-def _require(study: Study, needs: list[_Need]) -> None:
+def _require_memory(study: Study, needs: list[_MemoryNeed]) -> None:
     if (size_b := sum(need.size_b for need in needs)) > (memory_b := machine_memory_b()):
-        most = max(needs, key=lambda need: need.size_b)
+        largest = max(needs, key=lambda need: need.size_b)
         raise TooLargeError(
-            f"{place(study, *most.key)}: this study needs at least {size_b / 2**30:,.1f} GiB of memory, and this "
-            f"machine has {memory_b / 2**30:,.1f}. The largest part is for {most.what}. {most.cure}"
+            f"{place(study, *largest.key)}: this study needs at least {size_b / 2**30:,.1f} GiB of memory, and this "
+            f"machine has {memory_b / 2**30:,.1f}. The largest part is for {largest.what}. {largest.cure}"
         )

@@ -1,13 +1,16 @@
-"""Open each of a study's networks, change it as the study says, and split it at its slacks."""
+"""Open a study's networks, change them as it says, and split them into feeders at their slacks or further down."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from codispatch.grid.controllers import controller_notes
+from codispatch.grid.cutting import Cut, cut_island, trunk_above
 from codispatch.grid.data_checks import data_faults, require_sound_tables
 from codispatch.grid.islands import Island, LimitOverrides, split_islands
 from codispatch.grid.library import PandapowerNet, open_network
@@ -15,16 +18,20 @@ from codispatch.grid.loops import switches_to_open
 from codispatch.grid.options import enforce_generator_limits, option_faults
 from codispatch.grid.supply import nominal_consumption, oversize_faults, total_unsupplied, unsupplied_warning
 from codispatch.grid.support import idle_tap_warnings, named, refusals
-from codispatch.grid.wiring import Unsupplied
+from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.errors import InputError
+from codispatch.model.ports import Ports
 from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.networks import SEPARATOR, Network, as_networks
-from codispatch.studies.build.buses import GIVEN_SCALING
+from codispatch.studies.build.assembly import Assembly
+from codispatch.studies.build.buses import GIVEN_SCALING, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
 
 
 @dataclass(frozen=True, eq=False)
 class OpenedNetwork:
+    """A checked pandapower network, with an island for each slack."""
+
     name: str
     net: PandapowerNet
     islands: list[Island]
@@ -50,11 +57,13 @@ def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
             if unknown := [switch for switch in network.open_switches if switch not in net.switch.index]:
                 diagnostics.fault(*key, "open_switches", cause=_no_such_switch(net, unknown))
                 continue
-            _change(net, network)
-            yield _opened(diagnostics, net, network, [*profiles[None], *profiles[network.label]], len(networks) > 1)
+            _apply_changes(net, network)
+            yield _checked_network(
+                diagnostics, net, network, [*profiles[None], *profiles[network.label]], len(networks) > 1
+            )
 
 
-def _opened(
+def _checked_network(
     diagnostics: Diagnostics, net: PandapowerNet, network: Network, profiles: Sequence[Profile], is_one_of_several: bool
 ) -> OpenedNetwork:
     """Check a network's data, split it into islands, and find what these do not supply."""
@@ -67,8 +76,8 @@ def _opened(
     enforce_generator_limits(net)
     consumption = nominal_consumption(net, {})
     at_peak = nominal_consumption(net, peak_scaling) if profiles else consumption
-    _hand_to_profiles(net, network, profiles)
-    islands = _split(net, network, overrides)
+    _zero_driven_rows(net, network, profiles)
+    islands = _split_at_slacks(net, network, overrides)
     if faults := [fault for island in islands for fault in oversize_faults(island.network, at_peak)]:
         raise InputError(*faults)
     supplied = {bus for island in islands for bus in island.network.node_of_bus}
@@ -82,7 +91,7 @@ def _opened(
 
 
 def _peak_scaling(net: PandapowerNet, profiles: Sequence[Profile]) -> dict[str, pd.Series]:
-    """Give the factor on each driven row's power at its profile's peak, by table. It is 0 if `peak_kw` is set."""
+    """Return the factor on each driven row's power at its profile's peak, by table. It is 0 if `peak_kw` is set."""
     scaling: dict[str, dict[int, float]] = defaultdict(dict)
     for profile in profiles:
         rows = profile.elements or net[profile.table].index
@@ -93,11 +102,13 @@ def _peak_scaling(net: PandapowerNet, profiles: Sequence[Profile]) -> dict[str, 
 def _no_such_switch(net: PandapowerNet, unknown: list[int]) -> str:
     if net.switch.empty:
         return "the network has no switches. Remove this key."
-    span = f"{net.switch.index.min()} to {net.switch.index.max()}"
-    return f"the network has no {named('switch', unknown)}. Give indices of its table `switch`, which run from {span}."
+    indices = f"{net.switch.index.min()} to {net.switch.index.max()}"
+    return (
+        f"the network has no {named('switch', unknown)}. Give indices of its table `switch`, which run from {indices}."
+    )
 
 
-def _change(net: PandapowerNet, network: Network) -> None:
+def _apply_changes(net: PandapowerNet, network: Network) -> None:
     if network.ignore_controllers:
         net.controller["in_service"] = False
     if network.open_switches:
@@ -106,7 +117,7 @@ def _change(net: PandapowerNet, network: Network) -> None:
         net.ext_grid["vm_pu"] = network.slack_voltage_pu
 
 
-def _hand_to_profiles(net: PandapowerNet, network: Network, profiles: Sequence[Profile]) -> None:
+def _zero_driven_rows(net: PandapowerNet, network: Network, profiles: Sequence[Profile]) -> None:
     """Take the rows that the profiles drive out of the network's constant power."""
     for name in {profile.table for profile in profiles}:
         # pandapower ships mv_oberrhein in its load case, with all generation at 0. No user has switched that off.
@@ -117,7 +128,7 @@ def _hand_to_profiles(net: PandapowerNet, network: Network, profiles: Sequence[P
         table.loc[table.index.isin(profile.elements or table.index), "scaling"] = 0.0
 
 
-def _split(net: PandapowerNet, network: Network, overrides: LimitOverrides) -> list[Island]:
+def _split_at_slacks(net: PandapowerNet, network: Network, overrides: LimitOverrides) -> list[Island]:
     try:
         return split_islands(net, overrides)
     except InputError as error:
@@ -133,3 +144,53 @@ def _loop_cure(network: Network, switches: list[int] | None) -> str:
     listed = ", ".join(map(str, sorted({*network.open_switches, *switches})))
     source = network.source if network.source.isidentifier() else "..."
     return f" This would do: {{source: {source}, open_switches: [{listed}]}}."
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A grid's islands, cut into the feeders that the study's `split` asks for. Every bus is in one feeder."""
+
+    islands: StudyGrid  # with a feeder for each island
+    grid: StudyGrid  # with a feeder for each cut
+    island_of_feeder: list[int]
+    cuts: list[Cut]
+
+    @classmethod
+    def of(cls, islands: StudyGrid, split: Literal["transformer", "feeder"]) -> "Split":
+        """Cut every island. Unless the cuts' names are unique, each starts with that of its island."""
+        parts = [(island, cut) for island, network in enumerate(islands.networks) for cut in cut_island(network, split)]
+        unique = len({cut.name for _, cut in parts}) == len(parts)
+        grid = replace(
+            islands,
+            names=[cut.name if unique else f"{islands.names[island]}/{cut.name}" for island, cut in parts],
+            networks=[cut.network for _, cut in parts],
+            references=[islands.references[island] for island, _ in parts],
+        )
+        return cls(islands, grid, island_of_feeder=[island for island, _ in parts], cuts=[cut for _, cut in parts])
+
+    def in_use(self, assemblies: Sequence[Assembly]) -> tuple[StudyGrid, list[Assembly], list[Trunk | None]]:
+        """Return the feeders that have a load or a device, their assemblies and their trunks.
+
+        The other feeders become part of the trunk. An island that has nothing at all keeps one feeder.
+        """
+        used: list[list[int]] = [[] for _ in self.islands.names]
+        for feeder, (cut, assembly) in enumerate(zip(self.cuts, assemblies, strict=True)):
+            if assembly.sources or assembly.port_of or cut.network.load_kva.any():
+                used[self.island_of_feeder[feeder]].append(feeder)
+        used = [feeders or [self.island_of_feeder.index(island)] for island, feeders in enumerate(used)]
+        trunks = [self._trunk(island, [self.cuts[n] for n in feeders]) for island, feeders in enumerate(used)]
+        kept = [feeder for feeders in used for feeder in feeders]
+        grid = replace(
+            self.grid,
+            names=[self.grid.names[feeder] for feeder in kept],
+            networks=[self.grid.networks[feeder] for feeder in kept],
+            references=[self.grid.references[feeder] for feeder in kept],
+        )
+        return grid, [assemblies[feeder] for feeder in kept], [trunks[self.island_of_feeder[n]] for n in kept]
+
+    def _trunk(self, island: int, cuts: Sequence[Cut]) -> Trunk:
+        """Return an island's network upstream of its feeders, with a port at each feeder's head."""
+        network = self.islands.networks[island]
+        bus_of_node = {node: bus for bus, node in network.node_of_bus.items()}
+        heads = Ports.at(np.array([bus_of_node[cut.head] for cut in cuts], dtype=np.int64))
+        return Trunk(self.islands.names[island], network, Wiring(trunk_above(network, cuts), (), heads))

@@ -1,4 +1,4 @@
-"""A study's data as it stands at one gate, for a plan of a day that is yet to come."""
+"""A study's data as it is known at one gate, for the plan of a day that is yet to come."""
 
 from dataclasses import dataclass, field, replace
 
@@ -17,7 +17,7 @@ _STALEST_DAYS = 14  # Older measurements tell nothing of the coming day's level.
 
 @dataclass(frozen=True, eq=False)
 class Present:
-    """Cuts off all that came after the gate, and notes what is amiss with the rest."""
+    """The view from the gate of `round`: it drops all later data, and notes what is stale or missing in the rest."""
 
     round: Round
     warnings: list[str] = field(default_factory=list)
@@ -25,6 +25,7 @@ class Present:
     taken_kwh: dict[str, FloatArray] = field(default_factory=dict)  # by entry, of each car that is plugged in
 
     def measured(self, series: Series, file: str) -> Series:
+        """Return the part of a series that is known at the gate, unless it is too old to plan with."""
         gate_s, known = self.round.issued_s, series.known_at(self.round.issued_s)
         if not len(rows := np.flatnonzero(~np.isnan(known.values))):
             raise InputError(f"{file} has no value before the gate at {self._text(gate_s)}. Plan a later day.")
@@ -39,27 +40,29 @@ class Present:
         return known
 
     def log(self, log: ChargingLog, file: str) -> tuple[ChargingLog, FloatArray]:
-        """The stays that have begun, and what each car that is still there has taken. Those have no outcome yet."""
+        """Return the stays that have begun by the gate, and the energy that each plugged-in car has taken so far.
+
+        A car that is still plugged in gets no departure and no bound on its energy, since neither is known yet.
+        """
         gate_s = self.round.issued_s
         log = log.take(log.arrival_s <= gate_s)
-        ongoing, there = np.isnan(log.departure_s), ~(log.departure_s <= gate_s)
+        plugged_in = ~(log.departure_s <= gate_s)
         self._check_log(log, file)
-        delivered_kwh = np.where(ongoing, log.energy_kwh, np.nan)
-        if unknown := int((there & np.isnan(delivered_kwh)).sum()):
+        delivered_kwh = np.where(np.isnan(log.departure_s), log.energy_kwh, np.nan)
+        if unknown := int((plugged_in & np.isnan(delivered_kwh)).sum()):
             self.assumptions.append(
                 f"{file}: {unknown} of the cars that are plugged in at the gate count as having taken nothing yet. "
                 "For such a car, leave the departure blank and give the energy so far."
             )
         delivered_kwh = np.nan_to_num(delivered_kwh)
-        # One that has had what its driver asked for is taken to be full.
-        energy_kwh = np.where(delivered_kwh >= log.stated_kwh, delivered_kwh, np.inf)
-        departure_s = np.where(there, END_OF_TIME_S, log.departure_s)
-        return replace(
-            log, departure_s=departure_s, energy_kwh=np.where(there, energy_kwh, log.energy_kwh)
-        ), delivered_kwh
+        # A car that has had what its driver asked for is taken to be full.
+        energy_until_full_kwh = np.where(delivered_kwh >= log.stated_kwh, delivered_kwh, np.inf)
+        energy_kwh = np.where(plugged_in, energy_until_full_kwh, log.energy_kwh)
+        departure_s = np.where(plugged_in, END_OF_TIME_S, log.departure_s)
+        return replace(log, departure_s=departure_s, energy_kwh=energy_kwh), delivered_kwh
 
     def departures_s(self, log: ChargingLog, expected_s: FloatArray) -> FloatArray:
-        """If the horizon starts after the gate, the cars that are expected to leave in between are gone by then."""
+        """Return the stays' departures. Cars that are expected to leave between gate and horizon are gone at its start."""
         start_s = self.round.horizon.start_s
         gone = (start_s > self.round.issued_s) & (expected_s <= start_s)
         return np.where(gone, np.minimum(log.departure_s, start_s), log.departure_s)

@@ -1,4 +1,4 @@
-"""From the study's `profiles` to sources that drive the network's own loads and generators."""
+"""Turn the study's `profiles` into sources that drive the network's loads and static generators."""
 
 from collections import Counter
 from dataclasses import replace
@@ -30,14 +30,14 @@ _MOST_SPIKES = 5
 """...up to this number."""
 
 
-def add_profiles(diagnostics: Diagnostics, site: StudyGrid | None, assemblies: list[Assembly], run: Timeline) -> None:
+def add_profiles(diagnostics: Diagnostics, grid: StudyGrid | None, assemblies: list[Assembly], run: Timeline) -> None:
     """Add a source for each profile. Its value at any time is the `scaling` of the rows that it drives."""
     driven: set[tuple[int, str, int]] = set()
-    of_table = Counter(profile.table for profile in diagnostics.study.profiles)
+    profiles_per_table = Counter(profile.table for profile in diagnostics.study.profiles)
     for index, profile in enumerate(diagnostics.study.profiles):
-        by_net = scaling = None
+        rows_by_net = scaling = None
         with diagnostics.at("profiles", index):
-            by_net = _rows(site, profile, driven) if site else None
+            rows_by_net = _driven_rows(grid, profile, driven) if grid else None
         with diagnostics.at("profiles", index, "series"):
             spec = _series_file(diagnostics, profile, index)
             series = measured_series(diagnostics, spec, run, kind=profile.table)
@@ -45,19 +45,21 @@ def add_profiles(diagnostics: Diagnostics, site: StudyGrid | None, assemblies: l
             scaling = series.scaled(scaling_per_kw)
             if profile.table == "sgen":
                 scaling = _within_nameplate(diagnostics, profile, scaling)
-        if site is None or by_net is None or scaling is None:
+        if grid is None or rows_by_net is None or scaling is None:
             continue
         kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
-        alone = of_table[profile.table] == 1
+        alone = profiles_per_table[profile.table] == 1
         name = f"the {profile.table} profile{'' if alone else f' {index}'} ({profile.series.file.name})"
         source = kind(name, scaling)
         diagnostics.sources[profile_key(index)] = name, scaling_per_kw
-        for net, rows in by_net.items():
+        for net, rows in rows_by_net.items():
             power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
             buses = Buses.of(rows.bus, net)
-            for feeder, at in site.by_feeder(buses):
-                spread = BusAllocation(buses.bus[at], power_kva[at], profile.table, rows.index.to_numpy()[at])
-                assemblies[feeder].add_source(source, spread)
+            for feeder, positions in grid.by_feeder(buses):
+                allocation = BusAllocation(
+                    buses.bus[positions], power_kva[positions], profile.table, rows.index.to_numpy()[positions]
+                )
+                assemblies[feeder].add_source(source, allocation)
 
 
 def _series_file(diagnostics: Diagnostics, profile: Profile, index: int) -> PowerFile:
@@ -106,27 +108,27 @@ def _within_nameplate(diagnostics: Diagnostics, profile: Profile, scaling: Serie
     return replace(scaling, values=np.minimum(scaling.values, ceiling))
 
 
-def _rows(site: StudyGrid, profile: Profile, driven: set[tuple[int, str, int]]) -> dict[int, Any]:
+def _driven_rows(grid: StudyGrid, profile: Profile, driven: set[tuple[int, str, int]]) -> dict[int, Any]:
     """Return the rows that a profile drives, by the position of their network, and add them to `driven`."""
-    if not site.nets:
+    if not grid.nets:
         raise InputError("a profile drives a network's own elements. Add `network`, or make this an entry of devices.")
-    nets = range(len(site.nets)) if profile.network is None else [site.position(profile.network)]
+    nets = range(len(grid.nets)) if profile.network is None else [grid.position(profile.network)]
     if profile.elements and len(nets) > 1:
         raise InputError(
-            f"`elements` are those of one network. Add its name, as in `network: {next(iter(site.nets))}`."
+            f"`elements` are those of one network. Add its name, as in `network: {next(iter(grid.nets))}`."
         )
     by_net = {}
     for net in nets:
-        table = site.net_at(net)[profile.table]
+        table = grid.net_at(net)[profile.table]
         if unknown := ", ".join(str(element) for element in profile.elements or () if element not in table.index):
-            raise InputError(f"{site.called(net)} has no {profile.table} {unknown}. Correct `elements`.")
+            raise InputError(f"{grid.called(net)} has no {profile.table} {unknown}. Correct `elements`.")
         by_net[net] = table[table.index.isin(profile.elements or table.index) & table.in_service]
     named = {(net, profile.table, row) for net, rows in by_net.items() for row in rows.index.tolist()}
     if not named:
         raise InputError(f"there is no {profile.table} in service to drive. Remove this profile.")
     if twice := named & driven:
         net, _, row = min(twice)
-        of, keys = (f" of {site.called(net)}", "`network` or `elements`") if len(site.nets) > 1 else ("", "`elements`")
+        of, keys = (f" of {grid.called(net)}", "`network` or `elements`") if len(grid.nets) > 1 else ("", "`elements`")
         raise InputError(f"{profile.table} {row}{of} has a profile already. Give each its own {keys}.")
     driven |= named
     if profile.switch_on:

@@ -1,10 +1,9 @@
-"""From the ratings in a study's entries to simulated batteries and generators."""
+"""Build simulated batteries and generators from the ratings in a study's entries."""
 
 from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
 from math import inf
-from typing import Any
 
 import numpy as np
 
@@ -23,19 +22,22 @@ DEFAULT_EFFICIENCY = 0.95
 
 
 def battery_maker(diagnostics: Diagnostics, entry: BatteryEntry) -> Callable[[IntArray, IntArray], Batteries]:
-    """It takes the units and their ports."""
+    """Return a function that builds the entry's batteries, given their units and ports."""
     ratings = _battery_ratings(diagnostics, entry)
     kind: Callable[..., Batteries] = Batteries
     if entry.circuit:
-        circuit, errors = circuit_of(entry), entry.circuit.simulated.model_dump(exclude={"voltage_noise_v"})
+        circuit = circuit_of(entry)
         for name in ("min_kwh", "max_kwh", "initial_kwh", "final_kwh"):
             ratings[name] = float(circuit.energy_kwh(np.array(ratings[name] / entry.capacity_kwh)))
-        ratings["max_power_kw"] = min(entry.max_power_kw, circuit.sustained_kw())  # All that plans count on.
-        own: dict[str, Any] = {"initial_soc": entry.initial_soc, "circuit": circuit, "seed": diagnostics.study.seed}
-        kind = partial(EquivalentCircuitBatteries, **own, **errors)
-    return lambda unit, port: kind(
-        unit, port, **{name: np.full(len(unit), float(own)) for name, own in ratings.items()}
-    )
+        ratings["max_power_kw"] = min(entry.max_power_kw, circuit.sustained_kw())  # Plans count on no more.
+        errors = entry.circuit.simulated.model_dump(exclude={"voltage_noise_v"})
+        seed = diagnostics.study.seed
+        kind = partial(EquivalentCircuitBatteries, initial_soc=entry.initial_soc, circuit=circuit, seed=seed, **errors)
+
+    def make_batteries(unit: IntArray, port: IntArray) -> Batteries:
+        return kind(unit, port, **{name: np.full(len(unit), float(rating)) for name, rating in ratings.items()})
+
+    return make_batteries
 
 
 def _battery_ratings(diagnostics: Diagnostics, entry: BatteryEntry) -> dict[str, float]:
@@ -45,9 +47,9 @@ def _battery_ratings(diagnostics: Diagnostics, entry: BatteryEntry) -> dict[str,
             f"Where a battery has no efficiency, it is taken as {DEFAULT_EFFICIENCY} each way."
         )
     if not entry.min_soc <= entry.initial_soc <= entry.max_soc:
-        short_kwh = entry.capacity_kwh * max(entry.min_soc - entry.initial_soc, entry.initial_soc - entry.max_soc)
+        outside_kwh = entry.capacity_kwh * max(entry.min_soc - entry.initial_soc, entry.initial_soc - entry.max_soc)
         diagnostics.warnings.append(
-            f"Battery {entry.name!r} starts {short_kwh:.4g} kWh outside its band of {entry.min_soc:g} to "
+            f"Battery {entry.name!r} starts {outside_kwh:.4g} kWh outside its band of {entry.min_soc:g} to "
             f"{entry.max_soc:g}. It moves no further out, and returns as fast as it can."
         )
     final_soc = np.clip(entry.initial_soc if entry.final_soc is None else entry.final_soc, entry.min_soc, entry.max_soc)
@@ -67,20 +69,23 @@ def _battery_ratings(diagnostics: Diagnostics, entry: BatteryEntry) -> dict[str,
 
 
 def circuit_of(entry: BatteryEntry) -> EquivalentCircuit:
+    """Return a battery's equivalent-circuit model. Each range's RC branches are sorted slowest first."""
     spec = entry.circuit
     assert spec is not None
     ranges = read_circuit(spec.file) if spec.file else spec.ranges or ()
-    for own in ranges:
-        if not spec.min_voltage_v < own.voltage_v < spec.max_voltage_v:
+    for soc_range in ranges:
+        if not spec.min_voltage_v < soc_range.voltage_v < spec.max_voltage_v:
             raise InputError(
-                f"up to a state of charge of {own.up_to_soc:g} the voltage at rest is {own.voltage_v:g} V, which is "
-                f"outside the limits of {spec.min_voltage_v:g} to {spec.max_voltage_v:g} V. Correct one of them."
+                f"up to a state of charge of {soc_range.up_to_soc:g} the voltage at rest is {soc_range.voltage_v:g} V, "
+                f"which is outside the limits of {spec.min_voltage_v:g} to {spec.max_voltage_v:g} V. "
+                "Correct one of them."
             )
-    branches = np.tile([0.0, 1.0], (len(ranges), max(len(own.branches) for own in ranges), 1))
-    for row, own in zip(branches, ranges, strict=True):
-        by_speed = sorted(((branch.ohm, branch.ohm * branch.farad) for branch in own.branches), key=lambda b: -b[1])
-        row[: len(by_speed)] = np.reshape(by_speed, (-1, 2))
-    up_to_soc, voltage_v, series_ohm = np.transpose([(own.up_to_soc, own.voltage_v, own.series_ohm) for own in ranges])
+    # The last axis holds the resistance and the time constant. Ranges with fewer branches are padded with 0 ohm.
+    branches = np.tile([0.0, 1.0], (len(ranges), max(len(soc_range.branches) for soc_range in ranges), 1))
+    for row, soc_range in zip(branches, ranges, strict=True):
+        pairs = [(branch.ohm, branch.ohm * branch.farad) for branch in soc_range.branches]
+        row[: len(pairs)] = np.reshape(sorted(pairs, key=lambda pair: -pair[1]), (-1, 2))
+    up_to_soc, voltage_v, series_ohm = np.transpose([(r.up_to_soc, r.voltage_v, r.series_ohm) for r in ranges])
     return EquivalentCircuit(
         up_to_soc=up_to_soc,
         voltage_v=voltage_v,
@@ -97,16 +102,17 @@ def circuit_of(entry: BatteryEntry) -> EquivalentCircuit:
 
 
 def generators_of(diagnostics: Diagnostics, entry: GeneratorEntry, unit: IntArray, port: IntArray) -> Generators:
+    """Build an entry's generators. Their start and running times are rounded up to whole steps."""
     study = diagnostics.study
 
     def whole_steps_s(key: str) -> IntArray:
-        span: timedelta = entry.hot_start if getattr(entry, key) is None else getattr(entry, key)
-        whole = -(-span // study.step) * study.step
-        if whole != span:
+        duration: timedelta = entry.hot_start if getattr(entry, key) is None else getattr(entry, key)
+        rounded = -(-duration // study.step) * study.step
+        if rounded != duration:
             diagnostics.assumptions.append(
-                f"The {key} of {entry.name!r} counts as {duration_text(whole)}, in whole steps."
+                f"The {key} of {entry.name!r} counts as {duration_text(rounded)}, in whole steps."
             )
-        return np.full(len(unit), int(whole.total_seconds()))
+        return np.full(len(unit), int(rounded.total_seconds()))
 
     response = tick_response(int((study.tick or study.step).total_seconds()), **entry.response.model_dump())
     return Generators(

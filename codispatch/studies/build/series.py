@@ -16,7 +16,8 @@ from codispatch.studies.build.diagnostics import Diagnostics
 
 
 def power_series(diagnostics: Diagnostics, spec: PowerFile, run: Timeline) -> Series:
-    return covering(diagnostics, diagnostics.read(read_power, spec), spec, run)
+    """Read a series of power that must cover the run."""
+    return require_coverage(diagnostics, diagnostics.read(read_power, spec), spec, run)
 
 
 def measured_series(diagnostics: Diagnostics, spec: PowerFile, run: Timeline, *, kind: str = "load") -> Series:
@@ -25,14 +26,16 @@ def measured_series(diagnostics: Diagnostics, spec: PowerFile, run: Timeline, *,
     series = diagnostics.read(reader, spec)
     if diagnostics.present:
         return diagnostics.present.measured(series, spec.file.name)
-    return covering(diagnostics, series, spec, run)
+    return require_coverage(diagnostics, series, spec, run)
 
 
 def charging_log(diagnostics: Diagnostics, entry: ChargersEntry) -> ChargingLog:
+    """Read an entry's charging log. For one day's plan, it may have stays that have not ended."""
     return diagnostics.read(partial(read_sessions, ongoing=bool(diagnostics.present)), entry.sessions)
 
 
-def covering(diagnostics: Diagnostics, series: Series, spec: RecordedFile, run: Timeline) -> Series:
+def require_coverage(diagnostics: Diagnostics, series: Series, spec: RecordedFile, run: Timeline) -> Series:
+    """Return the series if it has a value for every step of the run. Raise `InputError` otherwise."""
     missing_s = run.starts_s[np.isnan(series.on(run))]
     if not len(missing_s):
         return series

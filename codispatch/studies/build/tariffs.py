@@ -1,4 +1,4 @@
-"""From the study's `tariff` to prices over time."""
+"""Turn the study's `tariff` into prices over time."""
 
 from dataclasses import replace
 from datetime import timedelta
@@ -14,7 +14,7 @@ from codispatch.model.series import Series
 from codispatch.model.tariff import ImbalancePrices, Tariff
 from codispatch.model.timeline import DAY_S, Timeline
 from codispatch.studies.build.diagnostics import Diagnostics
-from codispatch.studies.build.series import covering
+from codispatch.studies.build.series import require_coverage
 
 WHOLE_MONTH_NOTE = (
     "The run bears a whole month's demand charge for each month that it covers only in part. Over whole months, the "
@@ -27,6 +27,7 @@ _AROUND_S = 9 * DAY_S  # More than any plan looks past the run.
 
 
 def read_tariff(diagnostics: Diagnostics, run: Timeline) -> Tariff:
+    """Return the study's tariff, with prices that cover the run."""
     section = diagnostics.study.tariff
     import_per_kwh, export_per_kwh = (_price(diagnostics, key, run) for key in _KEYS)
     if inverted := int((export_per_kwh.on(run) > import_per_kwh.on(run)).sum()):
@@ -34,12 +35,9 @@ def read_tariff(diagnostics: Diagnostics, run: Timeline) -> Tariff:
             f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
             "the costs in the results use the tariff as given."
         )
-    first = diagnostics.study.start
-    if (
-        section.demand_per_kw
-        and not diagnostics.present
-        and (first.day, (first + timedelta(diagnostics.study.days)).day) != (1, 1)
-    ):
+    start = diagnostics.study.start
+    whole_months = start.day == 1 and (start + timedelta(diagnostics.study.days)).day == 1
+    if section.demand_per_kw and not diagnostics.present and not whole_months:
         diagnostics.assumptions.append(WHOLE_MONTH_NOTE)
     imbalance = ImbalancePrices(
         section.imbalance_per_kwh,
@@ -57,27 +55,31 @@ def read_tariff(diagnostics: Diagnostics, run: Timeline) -> Tariff:
 
 
 def _price(diagnostics: Diagnostics, key: str, run: Timeline) -> Series:
+    """Return the import or the export price. It is NaN after a fault."""
     price = getattr(diagnostics.study.tariff, key)
     with diagnostics.at("tariff", key):
         if isinstance(price, TimeOfUse):
             return time_of_use(price, run.start_s - _AROUND_S, run.end_s + _AROUND_S, run.zone)
         if isinstance(price, MarketPrice):
-            return _market(diagnostics, price, run)
+            return _market_price(diagnostics, price, run)
         if key not in diagnostics.study.tariff.model_fields_set:
             diagnostics.assumptions.append(f"tariff.{key} is not given, and is taken as {price:g}.")
         return Series.constant(price)
     return Series.constant(np.nan)
 
 
-def _market(diagnostics: Diagnostics, price: MarketPrice, run: Timeline) -> Series:
-    series = covering(diagnostics, diagnostics.read(read_prices, price), price, run)
+def _market_price(diagnostics: Diagnostics, price: MarketPrice, run: Timeline) -> Series:
+    series = require_coverage(diagnostics, diagnostics.read(read_prices, price), price, run)
     return replace(series, values=series.values + price.plus_per_kwh)
 
 
 def time_of_use(table: TimeOfUse, start_s: int, end_s: int, zone: str) -> Series:
-    """The first period that fits the local clock and date gives the price. A holiday counts as a Sunday."""
-    grain_s = 60 * gcd(15, *(minute for period in table.periods for minute in period.minutes))
-    starts_s = np.arange(start_s // grain_s * grain_s, end_s, grain_s)
+    """Return a time-of-use tariff as a series.
+
+    The first period that fits the local clock and date gives the price. A holiday counts as a Sunday.
+    """
+    resolution_s = 60 * gcd(15, *(minute for period in table.periods for minute in period.minutes))
+    starts_s = np.arange(start_s // resolution_s * resolution_s, end_s, resolution_s)
     local, calendar = pd.to_datetime(starts_s, unit="s", utc=True).tz_convert(zone), Calendar(table.holidays)
     position, dates = pd.factorize(local.tz_localize(None).normalize())
     weekday = np.array([6 if calendar.is_holiday(day) else day.weekday() for day in dates.date])[position]
@@ -89,4 +91,4 @@ def time_of_use(table: TimeOfUse, start_s: int, end_s: int, zone: str) -> Series
         fits.append(hours & np.isin(weekday, days) & np.isin(local.month, period.months))
     prices = np.select(fits, [float(period.price) for period in table.periods], float(table.otherwise))
     changes = np.flatnonzero(np.diff(prices, prepend=np.nan))
-    return Series(np.append(starts_s[changes], starts_s[-1] + grain_s), prices[changes])
+    return Series(np.append(starts_s[changes], starts_s[-1] + resolution_s), prices[changes])

@@ -17,8 +17,8 @@ from codispatch.model.schema.city import CityOptions
 from codispatch.model.schema.study import Study
 from codispatch.model.timeline import HOUR_S, Timeline
 from codispatch.report.metrics import as_one, figures
-from codispatch.studies.storage.parts import Columns
 from codispatch.studies.results.rows import by_step
+from codispatch.studies.storage.parts import Columns
 
 if TYPE_CHECKING:
     from codispatch.grid.feeder_grid import FeederGrid

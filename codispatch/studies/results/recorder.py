@@ -11,13 +11,13 @@ from codispatch.agents.state import Arrays, prefixed, unprefixed
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
 from codispatch.model.timeline import Timeline
+from codispatch.studies.build.assembly import Listing
+from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results import rows
 from codispatch.studies.results import ticks as tick_results
-from codispatch.studies.build.assembly import Listing
 from codispatch.studies.results.city import commons_of
-from codispatch.studies.storage.parts import Parts
-from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results.scores import score_rows
+from codispatch.studies.storage.parts import Parts
 
 
 class Ledger:

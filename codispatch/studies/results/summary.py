@@ -16,14 +16,15 @@ from codispatch.model.schema.networks import sources_text
 from codispatch.model.timeline import local_time
 from codispatch.report.comparable_cost import ADJUSTMENTS, StayValuation, comparable_cost, stored_energy_cost
 from codispatch.report.metrics import as_committed, car_figures, figures
+from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results.baselines import baselines_of
 from codispatch.studies.results.city import city_figures, city_warnings
-from codispatch.studies.storage.folder import RUN
 from codispatch.studies.results.geometry import geometry_table
 from codispatch.studies.results.recorder import Ledger
-from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results.scores import forecast_figures, promises
 from codispatch.studies.results.short_cars import short_car_warnings
+from codispatch.studies.results.tables import Tables, session_table
+from codispatch.studies.results.ticks import circuit_figures, control_figures, control_warnings
 from codispatch.studies.results.warnings import (
     failure_warnings,
     forecast_warnings,
@@ -32,8 +33,7 @@ from codispatch.studies.results.warnings import (
     plan_warnings,
     reliability_warnings,
 )
-from codispatch.studies.results.tables import Tables, session_table
-from codispatch.studies.results.ticks import circuit_figures, control_figures, control_warnings
+from codispatch.studies.storage.folder import RUN
 
 _NETWORK_LIMITS = ("min_voltage_pu", "max_voltage_pu", "max_loading_percent")
 

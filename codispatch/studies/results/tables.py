@@ -13,8 +13,8 @@ from codispatch.model.sessions import ChargingLog
 from codispatch.model.solver_report import Fallback
 from codispatch.model.timeline import HOUR_S
 from codispatch.studies.build.assembly import Listing
-from codispatch.studies.results.recorder import Ledger
 from codispatch.studies.build.prepare import Prepared
+from codispatch.studies.results.recorder import Ledger
 
 _TIMES = ("time", "issued", "start", "end")
 

@@ -9,7 +9,7 @@ import pytest
 
 import codispatch
 from codispatch.model.sessions import ChargingLog
-from codispatch.studies.build.charger_placement import assign_chargers
+from codispatch.studies.build.chargers import assign_chargers
 from tests.networks import chain, town
 from tests.scenes import GARAGE, PRICES, battery, local
 

@@ -1,0 +1,191 @@
+"""Build the study's `limits`: those of nested groups of devices, each feeder's, and those that feeders share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from codispatch.agents.config import Feeder, coupled_feeders
+from codispatch.agents.control.trackers import tracker_class
+from codispatch.grid.wiring import Trunk
+from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.errors import InputError
+from codispatch.model.group_members import charger_pattern, selects
+from codispatch.model.limits import Connection, SharedLimit
+from codispatch.model.nesting import Nesting, nest
+from codispatch.model.ports import ALL_PHASES, PHASES, GroupLimitRows, Ports, phase_share
+from codispatch.model.schema import study as schema
+from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.devices import ChargersEntry
+from codispatch.model.schema.study import ConnectionLimits, Study
+from codispatch.studies.build.assembly import Assembly
+from codispatch.studies.build.diagnostics import Diagnostics
+from codispatch.studies.build.series import charging_log
+
+CONNECTION = "(connection)"
+"""The group of everything, which `limits.current_a` makes."""
+ALL_FEEDERS = "all feeders"
+
+
+def groups_of(study: schema.Study) -> dict[str, schema.GroupLimits]:
+    """Return the study's limited groups by name, with one of all devices if `limits.current_a` is set."""
+    groups, names = dict(study.limits.groups), tuple(entry.name for entry in study.devices)
+    if study.limits.current_a is not None and names:
+        groups[CONNECTION] = schema.GroupLimits(devices=names, current_a=study.limits.current_a)
+    return groups
+
+
+def has_phases(study: schema.Study) -> bool:
+    """Return whether any limit is on the current of a phase."""
+    return any(group.current_a is not None for group in groups_of(study).values())
+
+
+def phase_index(study: schema.Study, phase: str | None) -> int:
+    """Return the index of a device's phase. It is ALL_PHASES unless some limit tells phases apart."""
+    return PHASES.index(phase) if phase and has_phases(study) else ALL_PHASES
+
+
+def nest_groups(diagnostics: Diagnostics) -> Nesting[str]:
+    """Return how the groups lie inside one another. A member is an entry's name, or that and a charger's name."""
+    if diagnostics.study.network and diagnostics.study.limits.current_a is not None:
+        cause = "is for a site without a network. Put the devices behind the fuse into one of limits.groups."
+        diagnostics.fault("limits", "current_a", cause=cause)
+        return nest({})
+    members: dict[str, set[str | tuple[str, str]]] = {}
+    for name, group in groups_of(diagnostics.study).items():
+        members[name] = set()
+        for device in group.devices:
+            with diagnostics.at("limits", *(["current_a"] if name == CONNECTION else ["groups", name, "devices"])):
+                members[name] |= _members(diagnostics, device)
+    chargers = {member for group in members.values() for member in group if isinstance(member, tuple)}
+    for group_members in members.values():  # A group with a whole entry has its chargers that others name singly.
+        group_members |= {charger for charger in chargers if charger[0] in group_members}
+    with diagnostics.at("limits", "groups"):
+        return nest(members)
+    return nest({})
+
+
+def _members(diagnostics: Diagnostics, device: str) -> set[str | tuple[str, str]]:
+    """Return the members that one item of a group's `devices` names: an entry, or some of its chargers."""
+    entries = diagnostics.study.devices
+    for index, entry in enumerate(entries):
+        if entry.name == device:
+            if entry.kind == "generator":
+                raise InputError(f"the generator {device!r} cannot be under a limit of a group or of a phase.")
+            return {device}
+        if isinstance(entry, ChargersEntry) and (pattern := charger_pattern(device, entry.name)) is not None:
+            names = None
+            with diagnostics.at("devices", index, "sessions"):
+                names = np.unique(charging_log(diagnostics, entry).charger).tolist()
+            if names is None:  # The log has faults.
+                return set()
+            if selected := [name for name in names if selects(device, entry.name, name)]:
+                return {(entry.name, name) for name in selected}
+            raise InputError(f"the log of {entry.name!r} has no charger {pattern!r}. {suggestion(pattern, names)}")
+    raise InputError(f"{device!r} is no entry of devices. {suggestion(device, [entry.name for entry in entries])}")
+
+
+def ports_of(diagnostics: Diagnostics, nesting: Nesting[str], assemblies: Sequence[Assembly]) -> list[Ports]:
+    """Return the ports of each feeder, with the limits of the groups on it. A group must lie on one feeder."""
+    groups, kw_per_a = groups_of(diagnostics.study), diagnostics.study.voltage_v / 1000
+    rows: list[tuple[int, int, float, float]] = []  # group, phase, most import and most export
+    for index, group in enumerate(groups[name] for name in nesting.names):
+        if group.import_kw is not None or group.export_kw is not None:
+            import_kw, export_kw = (inf if kw is None else kw for kw in (group.import_kw, group.export_kw))
+            rows.append((index, ALL_PHASES, import_kw, export_kw))
+        if group.current_a is not None:
+            rows += [(index, phase, kw_per_a * group.current_a, kw_per_a * group.current_a) for phase in range(3)]
+        if group.import_kw is None and group.export_kw is None and group.current_a is None:
+            cause = "it limits nothing. Give import_kw, export_kw or current_a."
+            diagnostics.fault("limits", "groups", nesting.names[index], cause=cause)
+    by_feeder = [_feeder_ports(assembly, nesting, np.reshape(rows, (-1, 4))) for assembly in assemblies]
+    for index, name in enumerate(nesting.names):
+        if sum(index in ports.limits.group for ports in by_feeder) > 1:
+            diagnostics.fault("limits", "groups", name, cause="its devices stand on several feeders. Split it.")
+    return by_feeder
+
+
+def _feeder_ports(assembly: Assembly, nesting: Nesting[str], rows: FloatArray) -> Ports:
+    """Return one feeder's ports, with those rows of the group limits in which a port or a source has a share.
+
+    On a phase, a load counts with its apparent power, which is the most that it can add to the current.
+    """
+    bus, group, phase, source = np.array(list(assembly.port_of), dtype=np.int64).reshape(-1, 4).T
+    source_group, source_phase = np.array(assembly.source_places, dtype=np.int64).reshape(-1, 2).T
+    ports = Ports(bus, group, source, nesting.parent, GroupLimitRows.none(len(bus)))
+    limited, on_phase = rows.T[:2].astype(np.int64)
+
+    def share(groups: IntArray, phases: IntArray) -> FloatArray:
+        inside = [replace(ports, group=groups).within(limited_group) for limited_group in limited.tolist()]
+        return np.reshape(inside, (len(rows), len(groups))) * phase_share(on_phase, phases)
+
+    power_kva = np.array([allocation.power_kva.sum() for allocation in assembly.allocations], dtype=complex)
+    counted_kw = np.where(on_phase[:, None] == ALL_PHASES, power_kva.real, np.sign(power_kva.real) * np.abs(power_kva))
+    kw_per_level = share(source_group, source_phase) * counted_kw
+    limits = GroupLimitRows(limited, on_phase, share(group, phase), kw_per_level, rows[:, 2:3], rows[:, 3:])
+    return replace(ports, limits=limits.take(np.flatnonzero(np.hstack([limits.share, kw_per_level]).any(axis=1))))
+
+
+def feeder_limits(
+    diagnostics: Diagnostics, names: Sequence[str], trunks: Sequence[Trunk | None]
+) -> list[tuple[Connection, tuple[SharedLimit, ...]]]:
+    """Return each feeder's connection limits, and the limits that it shares with others.
+
+    A shared limit with a single member tightens that feeder's connection. A trunk's name stands for all its feeders.
+    """
+    limits = diagnostics.study.limits
+    feeders_named: dict[str, list[int]] = {}
+    for number, (name, trunk) in enumerate(zip(names, trunks, strict=True)):
+        for alias in {name, trunk.name if trunk else name}:
+            feeders_named.setdefault(alias, []).append(number)
+    for name in limits.feeders.keys() - set(names):
+        diagnostics.fault("limits", "feeders", name, cause=f"there is no such feeder. {suggestion(name, list(names))}")
+    limits_on_sums = [(SharedLimit(ALL_FEEDERS, _connection(limits)), set(range(len(names))))]
+    for name, entry in limits.shared.items():
+        key = "limits", "shared", name
+        if name == ALL_FEEDERS or any(trunk and trunk.name == name for trunk in trunks):
+            diagnostics.fault(*key, cause="the results use this name for something else. Choose another.")
+        if _connection(entry) == Connection():
+            diagnostics.fault(*key, cause="it limits nothing. Give import_kw or export_kw.")
+        for index, alias in enumerate(entry.feeders):
+            if alias not in feeders_named:
+                cause = f"there is no such feeder. {suggestion(alias, list(feeders_named))}"
+                diagnostics.fault(*key, "feeders", index, cause=cause)
+        members = {number for alias in entry.feeders for number in feeders_named.get(alias, [])}
+        limits_on_sums.append((SharedLimit(name, _connection(entry)), members))
+    by_feeder = []
+    for number, name in enumerate(names):
+        connection = _connection(limits.feeders.get(name, ConnectionLimits()))
+        shared = []
+        for limit, members in limits_on_sums:
+            if members == {number}:
+                connection &= limit.connection
+            elif number in members and limit.connection != Connection():
+                shared.append(limit)
+        by_feeder.append((connection, tuple(shared)))
+    return by_feeder
+
+
+def _connection(limits: ConnectionLimits) -> Connection:
+    return Connection(*(inf if limit_kw is None else limit_kw for limit_kw in (limits.import_kw, limits.export_kw)))
+
+
+def couples_islands(study: Study, by_island: Sequence[Sequence[Feeder]]) -> bool:
+    """Return whether any two islands share a limit or a plan."""
+    limits = [limit for island in by_island for limit in {limit for feeder in island for limit in feeder.shared}]
+    return len(set(limits)) < len(limits) or (study.city.one_plan and len(by_island) > 1)
+
+
+def check_coupling(diagnostics: Diagnostics, feeders: Sequence[Feeder]) -> None:
+    """Record a fault for each option that cannot work on feeders that share a transformer, a limit or a plan."""
+    study = diagnostics.study
+    one_plan = study.city.one_plan and len(feeders) > 1
+    if one_plan and not tracker_class(study.track.method).follows_plan:
+        diagnostics.fault(
+            "city", "one_plan", cause=f"under {study.track.method}, no feeder covers for another. Use direct."
+        )
+    coupled = one_plan or any(coupled_feeders(feeders))
+    if coupled and study.replan and "alert" in study.replan.when:
+        cause = "feeders that share a transformer, a limit or a plan all replan together, and so not on one's alert."
+        diagnostics.fault("replan", "when", cause=f"{cause} Use replan.every.")
