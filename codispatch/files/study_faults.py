@@ -43,7 +43,7 @@ def describe_faults(error: ValidationError, origin: Origin, root: type[BaseModel
 
 def fault_sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel]) -> str:
     kind, context, given = finding["type"], finding.get("ctx", {}), repr(finding["input"])[:60]
-    if kind == "extra_forbidden" and (methods := _methods_with(key)):
+    if kind == "extra_forbidden" and (methods := methods_with(key)):
         return f"this key is for the method {' or '.join(methods)}. Set {key[0]}.method, or remove it."
     if kind == "extra_forbidden":
         return f"unknown key. {suggestion(str(key[-1]), list(section.model_fields))}"
@@ -65,7 +65,7 @@ def fault_sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel
     return f"{finding['msg']}, not {given}."
 
 
-def _methods_with(key: Key) -> list[str]:
+def methods_with(key: Key) -> list[str]:
     """Those of a stage that take a key."""
     if len(key) != 2 or key[0] not in ("forecast", "plan", "track"):
         return []

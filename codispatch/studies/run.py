@@ -32,6 +32,10 @@ _LONG = ("devices", "issued", "ticks", "circuits")  # The tables that are never 
 Progress = Callable[[str, float], None]
 
 
+def no_progress(doing: str, share: float) -> None:
+    """Ignore a report of progress."""
+
+
 def run(
     study: Study,
     *,

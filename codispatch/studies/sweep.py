@@ -4,62 +4,69 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from codispatch.agents.runtime.tasks import Workers, workers
 from codispatch.model.errors import InputError, SolveError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study
 from codispatch.studies.build.prepare import Prepared, prepare
-from codispatch.studies.run import run_prepared
+from codispatch.studies.run import no_progress, run_prepared
 
-Digest = TypeVar("Digest")
+Figures = TypeVar("Figures")
 
 
 def prepare_variant(study: Study) -> Prepared:
-    """As a sweep runs it: inline, since the runs are what is spread. Call it to find a variant's faults early."""
+    """Prepare a study to run inline, since a sweep spreads whole runs. Call it to find a variant's faults early."""
     return prepare(study.model_copy(update={"placement": "inline"}))
 
 
 @dataclass(frozen=True)
 class Sweep:
+    """A pool of workers, each of which runs one study at a time."""
+
     workers: Workers
 
     def run(
-        self, studies: Sequence[Study], digest: Callable[[Results], Digest], ended: Callable[[], None]
-    ) -> list[Digest | SolveError]:
-        """For each study, the digest of its results, or the error of a solver that gave up: the others go on.
+        self, studies: Sequence[Study], summarise: Callable[[Results], Figures], on_run_end: Callable[[], None]
+    ) -> list[Figures | SolveError]:
+        """Return each study's summarised results, or the error of a solver that gave up. The other runs go on.
 
-        The data is read here, so that no worker needs the files. `digest` is a module's function and runs in the
-        worker, so that only what is needed travels back. `ended` is called after each run.
+        The data is read here, so that no worker needs the files. `summarise` is a module-level function and runs in the
+        worker, so that only what is needed travels back. `on_run_end` is called after each run.
         """
         outcomes = {}
-        for position, outcome in self.finish(map(prepare_variant, studies), digest):
+        for position, outcome in self.finish(map(prepare_variant, studies), summarise):
             if isinstance(outcome, InputError):
                 raise outcome
             outcomes[position] = outcome
-            ended()
+            on_run_end()
         return [outcomes[position] for position in range(len(studies))]
 
     def finish(
-        self, variants: Iterable[Prepared], digest: Callable[[Results], Digest]
-    ) -> Iterator[tuple[int, Digest | SolveError | InputError]]:
-        """The position and the outcome of each of `prepare_variant`'s runs, in the order in which they end."""
-        return self.workers.finish(partial(_run, prepared, digest) for prepared in variants)
+        self, variants: Iterable[Prepared], summarise: Callable[[Results], Figures]
+    ) -> Iterator[tuple[int, Figures | SolveError | InputError]]:
+        """Run variants from `prepare_variant`, and yield each one's position and outcome as it ends."""
+        return self.workers.finish(partial(_run, prepared, summarise) for prepared in variants)
 
 
 @contextmanager
 def sweep(study: Study, address: str | None) -> Iterator[Sweep]:
-    """On Ray's workers, unless the study says `placement: inline`. One sweep takes any number of batches."""
-    with workers(inline=study.placement == "inline", address=address) as hands:
-        yield Sweep(hands)
+    """Start a sweep on Ray's workers, or in this process for `placement: inline`. It takes any number of batches."""
+    with workers(inline=study.placement == "inline", address=address) as pool:
+        yield Sweep(pool)
 
 
-def _run(prepared: Prepared, digest: Callable[[Results], Digest]) -> Digest | SolveError | InputError:
+def common_warnings(summaries: Sequence[dict[str, Any]]) -> list[str]:
+    """Return the warnings that every one of the runs has."""
+    return [warning for warning in summaries[0]["warnings"] if all(warning in run["warnings"] for run in summaries)]
+
+
+def _run(prepared: Prepared, summarise: Callable[[Results], Figures]) -> Figures | SolveError | InputError:
     try:
-        results = run_prepared(prepared, None, lambda doing, share: None)
+        results = run_prepared(prepared, None, no_progress)
         for name, failure in results.summary["failed"].items():  # Totals that lack a feeder compare with nothing.
             return SolveError(f"{name} failed: {failure['error']}")
-        return digest(results)
+        return summarise(results)
     except (SolveError, InputError) as error:  # Raised in a worker, it would arrive wrapped in a traceback.
         return error

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from codispatch.agents.runtime.coupled_islands import CoupledIslands
     from codispatch.studies.build.networks import Split
 
-Item = TypeVar("Answer")
+Item = TypeVar("Item")
 
 _PEAK_RISK_WITHOUT_CHARGE = 0.5  # Without a demand charge, this chance only orders the cars under a limit.
 

@@ -62,7 +62,7 @@ class Present:
         return replace(log, departure_s=departure_s, energy_kwh=energy_kwh), delivered_kwh
 
     def departures_s(self, log: ChargingLog, expected_s: FloatArray) -> FloatArray:
-        """Return the stays' departures. Cars that are expected to leave between gate and horizon are gone at its start."""
+        """Return the stays' departures. A car that is expected to leave before the horizon starts is gone by then."""
         start_s = self.round.horizon.start_s
         gone = (start_s > self.round.issued_s) & (expected_s <= start_s)
         return np.where(gone, np.minimum(log.departure_s, start_s), log.departure_s)

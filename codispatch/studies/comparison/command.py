@@ -1,30 +1,50 @@
 """Variants of a study side by side, beside no control and perfect foresight. See docs/compare.md."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from codispatch.model.errors import InputError, SolveError
+from codispatch.model.results import Results
 from codispatch.model.schema.forecasts import PerfectOptions
 from codispatch.model.schema.methods import CommitmentOptions, DeterministicOptions
 from codispatch.model.schema.study import Study
 from codispatch.report import text
 from codispatch.report import variant_names as names
+from codispatch.report.comparable_cost import COST_PARTS
 from codispatch.report.comparison import page as comparison_page
-from codispatch.report.comparison.runs import VARIANT, winners
+from codispatch.report.comparison.runs import FORECAST_SCORES, PERFECT, UNCONTROLLED, VARIANT, alike, winners
+from codispatch.report.metrics import as_committed, over_limit_ticks
 from codispatch.studies.build.prepare import Prepared
-from codispatch.studies.comparison.table import Outcome, Row, outcome_of, rows_of, run_table
 from codispatch.studies.comparison.variants import RawStudy, Variant, Variation, raise_faults, vary_study
-from codispatch.studies.run import require_runnable
+from codispatch.studies.run import Progress, no_progress, require_runnable
 from codispatch.studies.storage import folder
 from codispatch.studies.storage.fingerprint import input_files
-from codispatch.studies.sweep import prepare_variant, sweep
+from codispatch.studies.sweep import common_warnings, prepare_variant, sweep
 
-Progress = Callable[[str, float], None]
-_SHARE_OF_CHECKS = 0.1
+_SHARE_OF_CHECKS = 0.1  # of the progress bar
+_BOTH_SIDES = (
+    *("tracking_ratio", "mismatch_kwh", "comparable_cost", "total_cost", *COST_PARTS.values(), "schedule_cost"),
+    *("undelivered_kwh", "outstanding_kwh", "peak_import_kw", "over_limit_steps", "diverged_steps"),
+)
+"""The figures that a summary also has without control."""
+_WITH_CONTROL = ("promised_tracking_ratio", "expected_tracking_ratio", "revised_kwh", "stored_change_kwh")
+_FIGURES = (
+    *_BOTH_SIDES,
+    *_WITH_CONTROL,
+    *("security", "adjusted_cost", "cars_behind_kwh", "cars_short", "unsupplied_kw", "over_limit_ticks"),
+    *(f"forecast_{score}" for score in FORECAST_SCORES),
+    "simulated_days",
+)
+_TITLES = {UNCONTROLLED: "No control", PERFECT: "Perfect foresight"}
+
+Outcome = dict[str, Any]
+"""The summary of a run, judged by what its feeders committed."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +53,26 @@ class Comparison:
 
     runs: pd.DataFrame
     summary: dict[str, Any]
+
+
+@dataclass(eq=False)
+class Row:
+    """A row of the table: a variant, or a reference that one or more variants share."""
+
+    kind: str
+    name: str
+    choices: names.Choices
+    figures: dict[str, Any]
+    summary: dict[str, Any] | None = None
+    warnings: list[str] = field(default_factory=list)
+    references: dict[str, "Row"] = field(default_factory=dict)  # by kind
+
+    @classmethod
+    def of(cls, kind: str, name: str, choices: names.Choices, outcome: Outcome | str) -> "Row":
+        """Return the row of a run, which has no figures if the run failed."""
+        if isinstance(outcome, str):
+            return cls(kind, name, choices, {"failed": True}, warnings=[f"The run failed: {outcome}"])
+        return cls(kind, name, choices, _controlled_figures(outcome), outcome, outcome["warnings"])
 
 
 def compare(
@@ -57,38 +97,42 @@ def compare(
 def compare_variation(
     variation: Variation, *, out: str | os.PathLike[str] | None, address: str | None, progress: Progress | None
 ) -> Comparison:
-    tell = progress or (lambda doing, share: None)
+    """Run the variants and their references, and write the comparison to `out` if it is given."""
+    progress = progress or no_progress
     studies = [variant.study for variant in variation.variants if variant.study]
     if studies:
         require_runnable(studies[0], address)
     with folder.claim(out, folder.COMPARISON, input_files(*studies)) as claimed:
-        prepared = _prepare_all(variation.variants, tell)
-        outcomes = _run_all(studies, prepared, address, tell)
-        pairs = [(outcomes[_identity(study)], _identity(foreseen(study))) for study in studies]
-        comparison = _collect(variation, rows_of(variation, pairs, outcomes))
+        prepared = _prepare_all(variation.variants, progress)
+        outcomes = _run_all(studies, prepared, address, progress)
+        pairs = [(outcomes[_identity(study)], _identity(with_perfect_foresight(study))) for study in studies]
+        comparison = _comparison_of(variation, _rows_of(variation, pairs, outcomes))
         if claimed:
             page = comparison_page.render(comparison.runs, comparison.summary)
             claimed.save_runs(comparison.runs, page, comparison.summary)
-    tell("Done", 1)
+    progress("Done", 1)
     return comparison
 
 
-def foreseen(study: Study) -> Study:
-    """The same site with perfect foresight. Whatever only copes with uncertainty is reset, so variants can share it."""
-    usual = {key: Study.model_fields[key].default for key in ("name", "seed", "replan", "track", "disperse", "shards")}
-    generates = any(entry.kind == "generator" for entry in study.devices)  # No other planner can start one.
-    plan = (CommitmentOptions if generates else DeterministicOptions)(lookahead=study.plan.lookahead)
-    return study.model_copy(update=usual | {"forecast": PerfectOptions(), "plan": plan})
+def with_perfect_foresight(study: Study) -> Study:
+    """Return the study with a perfect forecast. What only copes with uncertainty is reset, so variants can share it."""
+    defaults = {
+        key: Study.model_fields[key].default for key in ("name", "seed", "replan", "track", "disperse", "shards")
+    }
+    has_generator = any(entry.kind == "generator" for entry in study.devices)  # No other planner can start one.
+    plan = (CommitmentOptions if has_generator else DeterministicOptions)(lookahead=study.plan.lookahead)
+    return study.model_copy(update=defaults | {"forecast": PerfectOptions(), "plan": plan})
 
 
 def _identity(study: Study) -> str:
     return study.model_dump_json()
 
 
-def _prepare_all(variants: list[Variant], tell: Progress) -> dict[str, Prepared]:
+def _prepare_all(variants: list[Variant], progress: Progress) -> dict[str, Prepared]:
+    """Return each variant prepared, by its identity. Raise `InputError` with the faults of all."""
     prepared, faults = {}, [variant.faults for variant in variants]
     for index, variant in enumerate(variants):
-        tell(f"Checking variant {index + 1} of {len(variants)}", _SHARE_OF_CHECKS * index / len(variants))
+        progress(f"Checking variant {index + 1} of {len(variants)}", _SHARE_OF_CHECKS * index / len(variants))
         if variant.study:
             try:
                 prepared[_identity(variant.study)] = prepare_variant(variant.study)
@@ -99,47 +143,47 @@ def _prepare_all(variants: list[Variant], tell: Progress) -> dict[str, Prepared]
 
 
 def _run_all(
-    studies: list[Study], prepared: dict[str, Prepared], address: str | None, tell: Progress
+    studies: list[Study], prepared: dict[str, Prepared], address: str | None, progress: Progress
 ) -> dict[str, Outcome | str]:
-    """The variants and their references, each once. A run that failed has the reason."""
+    """Run each distinct variant and reference once. Return each one's outcome, or the reason why it failed."""
     outcomes: dict[str, Outcome | str] = {}
-    for identity, study in {_identity(study): study for study in map(foreseen, studies)}.items():
+    for identity, study in {_identity(study): study for study in map(with_perfect_foresight, studies)}.items():
         try:
             prepared[identity] = prepared.get(identity) or prepare_variant(study)
         except InputError as error:
             outcomes[identity] = str(error)
     order = list(prepared)
-    tell(f"Starting {text.count(len(order), 'run')}", _SHARE_OF_CHECKS)
+    progress(f"Starting {text.count(len(order), 'run')}", _SHARE_OF_CHECKS)
     with sweep(studies[0], address) as runner:
-        for ended, (index, found) in enumerate(runner.finish(map(prepared.pop, order), outcome_of), start=1):
-            outcomes[order[index]] = str(found) if isinstance(found, Exception) else found
-            tell(f"Ran {ended} of {len(order)}", _SHARE_OF_CHECKS + (0.99 - _SHARE_OF_CHECKS) * ended / len(order))
+        for ended, (index, outcome) in enumerate(runner.finish(map(prepared.pop, order), _outcome_of), start=1):
+            outcomes[order[index]] = str(outcome) if isinstance(outcome, Exception) else outcome
+            progress(f"Ran {ended} of {len(order)}", _SHARE_OF_CHECKS + (0.99 - _SHARE_OF_CHECKS) * ended / len(order))
     return outcomes
 
 
-def _collect(variation: Variation, rows: list[Row]) -> Comparison:
+def _comparison_of(variation: Variation, rows: list[Row]) -> Comparison:
     variants = [row for row in rows if row.kind == VARIANT]
     summaries = [row.summary for row in variants if row.summary]
     if not summaries:
         raise SolveError(f"Every variant failed. The first, {variants[0].name}: {variants[0].warnings[0]}")
-    runs = run_table(rows, list(variation.values))
-    everywhere = [warning for warning in summaries[0]["warnings"] if all(warning in s["warnings"] for s in summaries)]
+    runs = _run_table(rows, list(variation.values))
+    everywhere = common_warnings(summaries)
     summary = {
         **folder.COMPARISON.head,
         "varied": variation.values,
         **winners(runs),
         "study": {
-            key: value if all(own["study"][key] == value for own in summaries) else None
+            key: value if all(run["study"][key] == value for run in summaries) else None
             for key, value in summaries[0]["study"].items()
         },
         "notes": variation.notes,
         "warnings": [*_warnings(rows, summaries), *everywhere],
         "run_warnings": [
-            {"run": row.name, "warnings": own}
+            {"run": row.name, "warnings": warnings}
             for row in rows
-            if (own := [warning for warning in row.warnings if warning not in everywhere])
+            if (warnings := [warning for warning in row.warnings if warning not in everywhere])
         ],
-        "assumptions": list(dict.fromkeys(note for own in summaries for note in own["assumptions"])),
+        "assumptions": list(dict.fromkeys(note for run in summaries for note in run["assumptions"])),
     }
     return Comparison(runs, summary)
 
@@ -151,3 +195,83 @@ def _warnings(rows: list[Row], summaries: list[dict[str, Any]]) -> Iterator[str]
         yield "The variants have different currencies, and their costs are compared as bare numbers."
     if len({f"{summary['tolerance_kw']:.3g}" for summary in summaries}) > 1:
         yield "The variants differ in how near to the plan counts as on it. --set tolerance_kw gives them all the same."
+
+
+def _outcome_of(results: Results) -> Outcome:
+    """Return what a worker sends back of a run."""
+    return as_committed(results.summary)
+
+
+def _common_figures(summary: Outcome, side: dict[str, Any]) -> dict[str, Any]:
+    """Return the figures that a row has whether `side` is the run with control or the one without."""
+    uncontrolled = summary["uncontrolled"]
+    return {key: side[key] for key in _BOTH_SIDES} | {
+        "failed": False,
+        "adjusted_cost": side["comparable_cost"],
+        "cars_behind_kwh": sum(side[key] - uncontrolled[key] for key in ("undelivered_kwh", "outstanding_kwh")),
+        "cars_short": side["cars"]["short"],
+        "unsupplied_kw": summary["unsupplied_kw"],
+        "simulated_days": summary["study"]["days"],
+    }
+
+
+def _controlled_figures(summary: Outcome) -> dict[str, Any]:
+    return (
+        _common_figures(summary, summary)
+        | {key: summary[key] for key in _WITH_CONTROL}
+        | {f"forecast_{score}": summary["forecast"][score] for score in FORECAST_SCORES}
+        | {"security": summary["study"]["security"], "over_limit_ticks": over_limit_ticks(summary)}
+    )
+
+
+def _uncontrolled_figures(summary: Outcome) -> dict[str, Any]:
+    return _common_figures(summary, summary["uncontrolled"]) | {"stored_change_kwh": 0.0, "over_limit_ticks": 0}
+
+
+def _rows_of(
+    variation: Variation, pairs: list[tuple[Outcome | str, str]], outcomes: dict[str, Outcome | str]
+) -> list[Row]:
+    """Return the variants' rows, and then one for each distinct reference.
+
+    `pairs` has each variant's outcome, and the key in `outcomes` of its run with perfect foresight.
+    """
+    variants, references = [], dict[tuple[str, Hashable], Row]()
+    for variant, (outcome, perfect_key) in zip(variation.variants, pairs, strict=True):
+        variants.append(row := Row.of(VARIANT, variant.name, variant.choices, outcome))
+        if not isinstance(outcome, str):
+            idle = Row(UNCONTROLLED, "", {}, _uncontrolled_figures(outcome))
+            row.references[UNCONTROLLED] = references.setdefault((UNCONTROLLED, alike(idle.figures.values())), idle)
+        perfect = Row.of(PERFECT, "", {}, outcomes[perfect_key])
+        row.references[PERFECT] = references.setdefault((PERFECT, perfect_key), perfect)
+    rows = [*variants, *(row for kind in _TITLES for row in _named_references(kind, variants, list(variation.values)))]
+    for row, name in zip(rows, names.distinct(row.name for row in rows), strict=True):
+        row.name = name
+    return rows
+
+
+def _named_references(kind: str, variants: list[Row], keys: list[str]) -> list[Row]:
+    """Return the references of one kind, each named for what its variants have in common."""
+    variants_served = defaultdict[Row, list[names.Choices]](list)
+    for variant in variants:
+        if kind in variant.references:
+            variants_served[variant.references[kind]].append(variant.choices)
+    all_choices = [choices for group in variants_served.values() for choices in group]
+    for row, group in variants_served.items():
+        row.name = ", ".join(filter(None, [_TITLES[kind], names.group_name(group, all_choices, keys)]))
+        if len(variants_served) > 1:
+            row.choices = {key: value for key, value in group[0].items() if all(c.get(key) == value for c in group)}
+    return list(variants_served)
+
+
+def _run_table(rows: list[Row], keys: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "run": row.name,
+            "kind": row.kind,
+            **{key: row.choices.get(key) for key in keys},
+            "failed": row.figures["failed"],
+            **{name: np.nan if row.figures.get(name) is None else row.figures[name] for name in _FIGURES},
+            **{f"{kind}_run": row.references[kind].name if kind in row.references else None for kind in _TITLES},
+        }
+        for row in rows
+    )

@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from itertools import product
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
 
 from codispatch.files import study as study_file
+from codispatch.files.study_faults import methods_with
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
 from codispatch.model.schema.study import Key, Origin, Study, origin_of
@@ -21,33 +22,28 @@ from codispatch.report.variant_names import some, variant_name
 
 MOST_COMBINATIONS = 1000
 _EXAMPLE = "such as forecast.method=similar_days,arma"
-_OPTIONS: dict[str, dict[str, set[str]]] = {
-    stage: {
-        method: set(options.model_fields)
-        for options in get_args(Study.model_fields[stage].annotation)
-        for method in get_args(options.model_fields["method"].annotation)
-    }
-    for stage in ("forecast", "plan", "track")
-}
-"""The keys that each method of a stage takes."""
+_STAGES = ("forecast", "plan", "track")
+"""The sections of a study whose keys depend on their method."""
 
 
 @dataclass(frozen=True, eq=False)
 class RawStudy:
-    """A study before the schema sees it. It need not pass by itself: it may hold the keys of several methods."""
+    """A study before the schema checks it. It need not be valid by itself: it may hold the keys of several methods."""
 
     data: dict[str, Any]
     origin: Origin
 
     @classmethod
     def of_study(cls, study: Study) -> "RawStudy":
-        data = _plain(study)
-        for stage in _OPTIONS.keys() & data.keys():
+        """Return the keys that were set in a checked study."""
+        data = _to_plain_data(study)
+        for stage in data.keys() & _STAGES:
             data[stage]["method"] = getattr(study, stage).method
         return cls(data, origin_of(study))
 
     @classmethod
     def of_file(cls, path: Path, overrides: Mapping[str, Any]) -> "RawStudy":
+        """Read a study file and apply the overrides of `--set`, without checking its keys."""
         data, lines = study_file.parse_file(path)
         keys, faults = study_file.set_keys(data, overrides, "--set")
         if faults:
@@ -59,7 +55,7 @@ class RawStudy:
 
 @dataclass(eq=False)
 class Variant:
-    """It has a `study`, or `faults`."""
+    """One combination of the varied values. It has either a `study` or `faults`."""
 
     name: str
     choices: dict[str, str | float]
@@ -70,6 +66,8 @@ class Variant:
 
 @dataclass(frozen=True, eq=False)
 class Variation:
+    """All distinct variants of a study."""
+
     values: dict[str, list[Any]]  # by varied key, as JSON can hold them
     variants: list[Variant]
     notes: list[str]  # on keys that do not apply everywhere, and on what was merged
@@ -97,12 +95,15 @@ def parse_vary(texts: list[str]) -> dict[str, list[Any]]:
     return vary
 
 
-def vary_study(draft: RawStudy, vary: Any) -> Variation:
-    """The last key changes fastest. Raises `InputError` only for `vary` itself: a variant carries its own faults."""
-    values = _checked(vary)
-    combinations = [_Combination(draft, dict(zip(values, own, strict=True))) for own in product(*values.values())]
-    compared = {stage: list(dict.fromkeys(one.method(stage) for one in combinations)) for stage in _OPTIONS}
-    variants = dict[str, Variant]()
+def vary_study(raw: RawStudy, vary: Any) -> Variation:
+    """Return every combination of the values in `vary`. The last key changes fastest.
+
+    Raises `InputError` only for `vary` itself: a variant carries its faults with it.
+    """
+    values = _checked_values(vary)
+    combinations = [_Combination(raw, dict(zip(values, chosen, strict=True))) for chosen in product(*values.values())]
+    compared = {stage: {combination.method(stage) for combination in combinations} for stage in _STAGES}
+    variants: dict[str, Variant] = {}
     for combination in combinations:
         variant = combination.variant(compared)
         first = variants.setdefault(variant.study.model_dump_json() if variant.study else variant.name, variant)
@@ -112,24 +113,23 @@ def vary_study(draft: RawStudy, vary: Any) -> Variation:
 
 
 def raise_faults(variants: Sequence[Variant], faults: Sequence[Sequence[str]]) -> None:
-    """`faults` are by variant. One that not all variants have names those that do."""
-    faulty = defaultdict[str, list[str]](list)
-    for variant, own in zip(variants, faults, strict=True):
-        for fault in dict.fromkeys(own):
-            faulty[fault].append(variant.name)
-    if faulty:
-        raise InputError(
-            *(
-                fault if len(own) == len(variants) else f"{fault} (Variant{'s' * (len(own) > 1)}: {some(own)})"
-                for fault, own in faulty.items()
-            )
-        )
+    """Raise one `InputError` for the faults of all variants. A fault that only some have names them."""
+    names_by_fault = defaultdict[str, list[str]](list)
+    for variant, variant_faults in zip(variants, faults, strict=True):
+        for fault in dict.fromkeys(variant_faults):
+            names_by_fault[fault].append(variant.name)
+    messages = [
+        fault if len(names) == len(variants) else f"{fault} (Variant{'s' * (len(names) > 1)}: {some(names)})"
+        for fault, names in names_by_fault.items()
+    ]
+    if messages:
+        raise InputError(*messages)
 
 
-def _checked(vary: Any) -> dict[str, list[Any]]:
+def _checked_values(vary: Any) -> dict[str, list[Any]]:
     if not isinstance(vary, Mapping) or not vary:
         raise InputError(f"vary must map keys to lists, such as {{'plan.security': [0.6, 0.8]}}, not {vary!r:.60}.")
-    values, faults = {str(key): _plain(listed) for key, listed in vary.items()}, []
+    values, faults = {str(key): _to_plain_data(listed) for key, listed in vary.items()}, []
     for key, listed in values.items():
         if not isinstance(listed, list) or not listed:
             faults.append(f"--vary {key}: give a list of one or more values, {_EXAMPLE}.")
@@ -142,32 +142,34 @@ def _checked(vary: Any) -> dict[str, list[Any]]:
     return values
 
 
-def _plain(value: Any) -> Any:
-    """As a study file would hold it."""
+def _to_plain_data(value: Any) -> Any:
+    """Return a value as a study file would hold it."""
     if isinstance(value, BaseModel):
         value = value.model_dump(exclude_unset=True)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, Mapping):
-        return {str(key): _plain(inner) for key, inner in value.items()}
+        return {str(key): _to_plain_data(inner) for key, inner in value.items()}
     if isinstance(value, Collection) and not isinstance(value, str | bytes):
-        return [_plain(inner) for inner in value]
+        return [_to_plain_data(inner) for inner in value]
     if isinstance(value, timedelta):
         return duration_text(value)
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def _flow(value: Any) -> str:
-    """For reading, in the manner of YAML."""
+def _flow_style(value: Any) -> str:
+    """Return a value as text for a reader, in the manner of YAML's flow style."""
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}: {_flow(inner)}" for key, inner in value.items()) + "}"
+        return "{" + ", ".join(f"{key}: {_flow_style(inner)}" for key, inner in value.items()) + "}"
     if isinstance(value, list):
-        return f"[{', '.join(map(_flow, value))}]"
+        return f"[{', '.join(map(_flow_style, value))}]"
     return "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
 @dataclass(frozen=True)
 class _VariedOrigin(Origin):
+    """An origin that names `--vary` as the place of a varied key."""
+
     varied: tuple[Key, ...] = ()
 
     def place(self, key: Key) -> str:
@@ -176,34 +178,34 @@ class _VariedOrigin(Origin):
 
 
 class _Combination:
-    def __init__(self, draft: RawStudy, values: dict[str, Any]) -> None:
-        self._values, self._data = values, deepcopy(draft.data)
+    """The raw study with one value set for each varied key."""
+
+    def __init__(self, raw: RawStudy, values: dict[str, Any]) -> None:
+        self._values, self._data = values, deepcopy(raw.data)
         outer_first = dict(sorted(values.items(), key=lambda pair: len(pair[0])))  # Or a section would undo its keys.
         self._keys, self._faults = study_file.set_keys(self._data, outer_first, "--vary")
         first: dict[Key, str] = {}
         for name, key in self._keys.items():
             if values[name] is not None and first.setdefault(key, name) != name:
                 self._faults.append(f"--vary {name}: this is the same key as {first[key]}. Keep one.")
-        origin = draft.origin
+        origin = raw.origin
         self._origin = _VariedOrigin(origin.file, origin.lines, origin.overridden, tuple(self._keys.values()))
-        self.left_out: list[tuple[str, str]] = []
+        self.left_out: list[tuple[str, str]] = []  # each key that was dropped, with the method that does not take it
 
     def method(self, stage: str) -> str:
+        """Return the name of the method that this combination has for a stage."""
         section, default = self._data.get(stage), Study.model_fields[stage].default.method
         return str(section.get("method", default) if isinstance(section, dict) else section or default)
 
-    def variant(self, compared: dict[str, list[str]]) -> Variant:
-        """`compared` are the methods of all combinations, by stage."""
-        faults, applied = list(self._faults), dict(self._keys)
+    def variant(self, compared: dict[str, set[str]]) -> Variant:
+        """Check this combination. `compared` holds the methods of all combinations, by stage."""
+        faults = list(self._faults)
         for stage, methods in compared.items():
-            faults += self._drop_others_keys(stage, methods)
-            own = _OPTIONS[stage].get(self.method(stage))
-            others = _taken(stage, methods) - own if own else set()
-            applied = {name: key for name, key in applied.items() if not (key[0] == stage and {*key[1:2]} & others)}
+            faults += self._drop_keys_of_other_methods(stage, methods)
         choices = {
-            key: value if type(value) in (int, float) else _flow(value)
-            for key, value in self._values.items()
-            if key in applied or key not in self._keys
+            name: value if type(value) in (int, float) else _flow_style(value)
+            for name, value in self._values.items()
+            if not (name in self._keys and self._is_for_other_variants(self._keys[name], compared))
         }
         name = variant_name(choices, list(self._values))
         try:
@@ -211,31 +213,42 @@ class _Combination:
         except InputError as error:
             return Variant(name, choices, faults=list(error.faults))
 
-    def _drop_others_keys(self, stage: str, compared: list[str]) -> Iterator[str]:
-        """A key that no method knows, or that came in one value with its method, is left for the schema to refuse."""
-        section, method, written = self._data.get(stage), self.method(stage), self._values.get(stage)
-        if not isinstance(section, dict) or method not in _OPTIONS[stage]:
+    def _is_for_other_variants(self, key: Key, compared: dict[str, set[str]]) -> bool:
+        """Return whether another compared method takes a key that this combination's method does not."""
+        stage, takers = str(key[0]), methods_with(key[:2])
+        if not takers or not _is_built_in(stage, self.method(stage)):
+            return False
+        return self.method(stage) not in takers and not compared[stage].isdisjoint(takers)
+
+    def _drop_keys_of_other_methods(self, stage: str, compared: set[str]) -> Iterator[str]:
+        """Remove the keys that only other methods take, and yield a fault for each that no variant takes.
+
+        A key that no method knows, or that came in one value with its method, is left for the schema to refuse.
+        """
+        section, method = self._data.get(stage), self.method(stage)
+        if not isinstance(section, dict) or not _is_built_in(stage, method):
             return
-        for key in [key for key in section if key not in _OPTIONS[stage][method]]:
-            takers = [name for name, keys in _OPTIONS[stage].items() if key in keys]
-            if takers and not (isinstance(written, dict) and key in written):
+        varied_section = self._values.get(stage)
+        for key in list(section):
+            takers = methods_with((stage, key))
+            if takers and method not in takers and not (isinstance(varied_section, dict) and key in varied_section):
                 del section[key]
                 self.left_out.append((f"{stage}.{key}", method))
-                if key not in _taken(stage, compared) and set(compared) <= set(_OPTIONS[stage]):
+                if compared.isdisjoint(takers) and all(_is_built_in(stage, other) for other in compared):
                     yield (
                         f"{self._origin.place((stage, key))}: no variant takes this key, which is for "
                         f"{' and '.join(takers)}. Remove it, or add such a method to --vary {stage}.method."
                     )
 
 
-def _taken(stage: str, methods: list[str]) -> set[str]:
-    return {key for method in methods for key in _OPTIONS[stage].get(method, ())}
+def _is_built_in(stage: str, method: str) -> bool:
+    return method in methods_with((stage, "method"))
 
 
 def _notes(combinations: list[_Combination], variants: list[Variant]) -> Iterator[str]:
     left_out = dict.fromkeys(pair for combination in combinations for pair in combination.left_out)
     for key in dict.fromkeys(key for key, _ in left_out):
-        yield f"{key} does not apply to {' or '.join(method for own, method in left_out if own == key)}."
+        yield f"{key} does not apply to {' or '.join(method for dropped, method in left_out if dropped == key)}."
     if len(variants) < len(combinations):
         yield f"Equal variants are merged, which leaves {len(variants):,} of {len(combinations):,} combinations."
     for variant in variants:

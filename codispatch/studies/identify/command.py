@@ -1,4 +1,4 @@
-"""A battery's parameters from tests: the signal to apply, the equivalent circuit, and the loss resistance."""
+"""Identify a battery's parameters from tests: the signal to apply, the equivalent circuit and the loss resistance."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,7 @@ from codispatch.model.schema.base import Duration, Number, Positive, Section, Wh
 from codispatch.model.schema.circuits import MOST_BRANCHES
 from codispatch.model.timeline import HOUR_S
 from codispatch.report import identification as circuit_page
-from codispatch.studies.identify.circuit import circuit_of, circuit_ranges
+from codispatch.studies.identify.circuit import circuit_ranges, fit_ranges
 from codispatch.studies.identify.resistance import losses_of
 from codispatch.studies.storage import folder
 
@@ -33,20 +33,23 @@ _Checked = TypeVar("_Checked", bound=Section)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Identification:
-    """`table` has a row for each tick of a signal, each sample that a circuit was fitted to, or each round trip."""
+    """The result of an identification.
+
+    `table` has a row for each tick of a signal, each sample that a circuit was fitted to, or each round trip.
+    """
 
     table: pd.DataFrame
     summary: dict[str, Any]
 
 
-class _Signal(Section, frozen=True):
+class _SignalOptions(Section, frozen=True):
     power_kw: Positive = Field(le=1e9)
     hours: Number = Field(ge=0.1, le=100)
     tick: Duration
     seed: Whole = Field(ge=0)
 
 
-class _Options(Section, frozen=True):
+class _LogOptions(Section, frozen=True):
     columns: dict[str, str]
     positive: Literal["charge", "discharge"]
     stamp: Literal["start", "end"] | None
@@ -61,14 +64,14 @@ class _Options(Section, frozen=True):
 def identify_signal(
     *, power_kw: float, hours: float = 3, tick: str | timedelta = "1s", seed: int = 0, out: _Path | None = None
 ) -> Identification:
-    """A pseudo-random test signal of ±`power_kw`, whose energy adds up to zero. `out` is a CSV file."""
-    asked = _checked(_Signal, power_kw=power_kw, hours=hours, tick=tick, seed=seed)
-    if not timedelta(seconds=1) <= asked.tick <= timedelta(minutes=1):
+    """Return a pseudo-random binary test signal of ±`power_kw`, whose energy adds up to zero. `out` is a CSV file."""
+    options = _checked(_SignalOptions, power_kw=power_kw, hours=hours, tick=tick, seed=seed)
+    if not timedelta(seconds=1) <= options.tick <= timedelta(minutes=1):
         raise InputError(f"--tick: must be from 1s to 1min, not {tick}.")
-    tick_s = asked.tick.seconds
-    levels = prbs(2 * round(asked.hours * HOUR_S / tick_s / 2), tick_s, np.random.default_rng(asked.seed))
-    table = _signal_table(asked.power_kw * levels, tick_s)
-    energy_kwh = np.cumsum(levels) * asked.power_kw * tick_s / HOUR_S
+    tick_s = options.tick.seconds
+    levels = prbs(2 * round(options.hours * HOUR_S / tick_s / 2), tick_s, np.random.default_rng(options.seed))
+    table = _signal_table(options.power_kw * levels, tick_s)
+    energy_kwh = np.cumsum(levels) * options.power_kw * tick_s / HOUR_S
     summary = {
         "hours": len(levels) * tick_s / HOUR_S,
         "tick_s": tick_s,
@@ -77,7 +80,7 @@ def identify_signal(
         "below_start_kwh": float(abs(energy_kwh.min())),
     }
     if out is not None:
-        _write_signal(table, asked.seed, Path(out))
+        _write_signal(table, options.seed, Path(out))
     return Identification(table, summary)
 
 
@@ -92,20 +95,23 @@ def _signal_text(table: pd.DataFrame) -> str:
 def _is_generated_signal(path: Path, seeds: Sequence[int]) -> bool:
     """Whether the file holds exactly what one of the seeds gives for its length, tick and power."""
     try:
-        found = pd.read_csv(path, dtype={"time_s": int, "power_kw": float}, usecols=["time_s", "power_kw"])
+        table = pd.read_csv(path, dtype={"time_s": int, "power_kw": float}, usecols=["time_s", "power_kw"])
     except (ValueError, OverflowError):
         return False
-    if len(found) < 2 or len(found) % 2 or not 1 <= (tick_s := int(found.time_s[1])) <= 60:
+    if len(table) < 2 or len(table) % 2 or not 1 <= (tick_s := int(table.time_s[1])) <= 60:
         return False
     for seed in seeds:
-        power_kw = abs(found.power_kw[0]) * prbs(len(found), tick_s, np.random.default_rng(seed))
-        if np.array_equal(power_kw, found.power_kw):
+        power_kw = abs(table.power_kw[0]) * prbs(len(table), tick_s, np.random.default_rng(seed))
+        if np.array_equal(power_kw, table.power_kw):
             return path.read_text(encoding="utf-8", errors="replace") == _signal_text(_signal_table(power_kw, tick_s))
     return False
 
 
 def _write_signal(table: pd.DataFrame, seed: int, path: Path) -> None:
-    """A signal has no folder to keep a record in, so an earlier one is recognised by generating it again."""
+    """Write a signal, over no file but an earlier signal.
+
+    A signal has no folder to keep a record in, so an earlier one is recognised by generating it again.
+    """
     try:
         if path.is_file() and path.stat().st_size and not _is_generated_signal(path, [seed, *_USUAL_SEEDS]):
             raise InputError(
@@ -138,14 +144,16 @@ def identify_circuit(
     Raises `InputError` with the faults of all logs, or if no range can be fitted.
     """
     layout = {"columns": columns or {}, "positive": positive, "stamp": stamp, "time_format": time_format}
-    asked = _checked(_Options, **layout, decimal=decimal, branches=branches, ranges=ranges)
-    if any(low >= high for low, high in pairwise(asked.ranges or ())):
+    options = _checked(_LogOptions, **layout, decimal=decimal, branches=branches, ranges=ranges)
+    if any(low >= high for low, high in pairwise(options.ranges or ())):
         raise InputError("--ranges: the states of charge must rise, as in 0.2,0.4,0.6,0.8.")
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
     with folder.claim(out, folder.CIRCUIT, paths) as claimed:
         with threadpool_limits(1):  # Where another core is busy, threads make the fits six times as slow.
-            table, found = circuit_of(_read(paths, ("current", "voltage"), asked), asked.ranges, asked.branches)
-        summary = folder.CIRCUIT.head | found
+            table, figures = fit_ranges(
+                _read_logs(paths, ("current", "voltage"), options), options.ranges, options.branches
+            )
+        summary = folder.CIRCUIT.head | figures
         if claimed:
             with claimed.staged(circuit_page.render(table, summary), summary) as staging:
                 write_circuit(circuit_ranges(summary), staging / "circuit.yaml")
@@ -163,17 +171,18 @@ def identify_resistance(
     decimal: Literal[".", ","] | None = None,
     unit: Literal["W", "kW", "MW"] | None = None,
 ) -> Identification:
-    """A study's `resistance_pu`, and the equivalent `efficiency`, as medians over the round trips in a log of power.
+    """Estimate `resistance_pu` and the equivalent `efficiency` as medians over the round trips in a log of power.
 
     `columns` gives the headers of "time", "power" or "soc", and `unit` is that of the power if the log states none.
     Raises `InputError` if the log has no round trip.
     """
     layout = {"columns": columns or {}, "positive": positive, "stamp": stamp, "time_format": time_format}
-    asked = _checked(_Options, **layout, decimal=decimal, unit=unit, max_power_kw=max_power_kw)
-    return Identification(*losses_of(_read([log], ("power",), asked)[0], asked.max_power_kw))
+    options = _checked(_LogOptions, **layout, decimal=decimal, unit=unit, max_power_kw=max_power_kw)
+    return Identification(*losses_of(_read_logs([log], ("power",), options)[0], options.max_power_kw))
 
 
 def _checked(model: type[_Checked], **arguments: Any) -> _Checked:
+    """Validate a command's arguments, and name each fault by its flag."""
     try:
         return model.model_validate(arguments)
     except ValidationError as error:
@@ -184,13 +193,15 @@ def _checked(model: type[_Checked], **arguments: Any) -> _Checked:
         raise InputError(*faults) from None
 
 
-def _read(paths: Sequence[_Path], quantities: tuple[str, ...], asked: _Options) -> list[BatteryLog]:
+def _read_logs(paths: Sequence[_Path], quantities: tuple[str, ...], options: _LogOptions) -> list[BatteryLog]:
     known = ("time", *quantities, "soc")
-    if unknown := [name for name in asked.columns if name not in known]:
+    if unknown := [name for name in options.columns if name not in known]:
         raise InputError(f"--column {unknown[0]}: no such quantity is read. Choose from {', '.join(known)}.")
     if not paths:
         raise InputError("There is no log. Name at least one file.")
-    layout = LogLayout(asked.columns, asked.positive, asked.stamp, asked.time_format, asked.decimal, asked.unit)
+    layout = LogLayout(
+        options.columns, options.positive, options.stamp, options.time_format, options.decimal, options.unit
+    )
     logs, faults = [], list[str]()
     for path in dict.fromkeys(map(Path, paths)):
         try:
@@ -203,7 +214,7 @@ def _read(paths: Sequence[_Path], quantities: tuple[str, ...], asked: _Options) 
 
 
 def _with_options(fault: str) -> str:
-    """The shared readers name a study's settings."""
+    """Replace the study keys that the shared readers name in a fault with this command's flags."""
     options = {"time_column": "--column time=NAME", "time_format": "--time-format", "decimal": "--decimal"}
     for setting, option in (options | {"file": "the path"}).items():
         fault = fault.replace(f"`{setting}`", option)

@@ -1,4 +1,4 @@
-"""From a log of power to the losses of its round trips, with what speaks against them."""
+"""Estimate a battery's loss resistance and efficiency from the round trips in a log of power."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +19,7 @@ _SIGN = "Check the sign of the power, and --positive."
 
 
 def losses_of(log: BatteryLog, max_power_kw: float) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The trips, and the medians over them, which Stai et al. (2020) found to do best."""
+    """Return the table of trips and a summary with their medians, which Stai et al. (2020) found to do best."""
     power_kw, known = log.values["power"], np.isfinite(log.soc)
     soc = np.interp(log.time_s, log.time_s[known], log.soc[known]) if known.any() else None
     parts, idle_kw, trips = rows_between_gaps(log.time_s, power_kw), _IDLE * np.abs(power_kw).max(), []
@@ -39,14 +39,15 @@ def losses_of(log: BatteryLog, max_power_kw: float) -> tuple[pd.DataFrame, dict[
     resistance_pu, efficiency = float(table.resistance_pu.median()), float(table.efficiency.median())
     if resistance_pu <= 0 or efficiency > 1:
         raise InputError(f"{log.name}: the trips lose no energy. Log the measured power, and make the trips deeper.")
-    warnings = list(_doubts(log, table, trips, max_power_kw))
+    warnings = list(_trip_warnings(log, table, trips, max_power_kw))
     if len(parts) > 1:
         warnings.append(f"The log has {text.count(len(parts) - 1, 'gap')}. A trip with a gap in it is left out.")
     summary = {"resistance_pu": resistance_pu, "efficiency": efficiency, "max_power_kw": max_power_kw}
     return table, summary | {"trips": len(trips), "assumptions": log.notes, "warnings": [*log.warnings, *warnings]}
 
 
-def _doubts(log: BatteryLog, table: pd.DataFrame, trips: list[RoundTrip], max_power_kw: float) -> Iterator[str]:
+def _trip_warnings(log: BatteryLog, table: pd.DataFrame, trips: list[RoundTrip], max_power_kw: float) -> Iterator[str]:
+    """Yield each reason why the estimate may be unreliable."""
     levels = np.unique(log.soc[np.isfinite(log.soc)])
     if len(levels) < 2:
         yield "Without a state of charge, nothing shows that the trips are round. Any difference counts as loss."

@@ -1,4 +1,4 @@
-"""What each of a new user's files could be in a study."""
+"""Work out what each of a new user's files could be in a study: a load, PV, a charging log, prices and so on."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -24,40 +24,44 @@ _UNDECIDED = "TO DECIDE"
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """What was found in some files, and the faults that the user must settle first."""
+    """Some files with their role in the study, the settings that read them, and the faults left to the user."""
 
     role: Role
     files: tuple[Path, ...]
     settings: dict[str, Any]
-    found: Inspection | None = None
+    inspection: Inspection | None = None
     faults: tuple[str, ...] = ()
     unused: tuple[str, ...] = ()  # the file's other columns of numbers
 
 
 def sources_of(files: Sequence[Path], zone: str) -> list[Source]:
-    """Files that are read alike and follow one another in time make one source."""
+    """Return the sources in the files. Files that are read alike and follow one another in time make one source."""
     checked_entry(SeriesFile, {"file": [str(file) for file in files]})
     alike: dict[str, list[Source]] = {}
     for file in dict.fromkeys(files):
-        for source in _in_file(file, zone):
-            reading = {key: own for key, own in source.settings.items() if key not in ("date_order", "gaps", "sheet")}
+        for source in _sources_in_file(file, zone):
+            reading = {
+                key: value for key, value in source.settings.items() if key not in ("date_order", "gaps", "sheet")
+            }
             alike.setdefault(repr((source.role, reading)), []).append(source)
-    return [source for group in alike.values() for source in _joined(group, zone)]
+    return [source for group in alike.values() for source in _join_consecutive(group, zone)]
 
 
-def _joined(group: list[Source], zone: str) -> list[Source]:
-    spans_s = sorted(source.found.span_s for source in group if source.found and source.found.span_s)
-    if len(spans_s) < max(len(group), 2) or not group[0].found:
+def _join_consecutive(group: list[Source], zone: str) -> list[Source]:
+    """Return the group as one source, unless a file cannot be read or the next one overlaps most of it."""
+    periods_s = sorted(source.inspection.span_s for source in group if source.inspection and source.inspection.span_s)
+    if len(periods_s) < max(len(group), 2) or not group[0].inspection:
         return group
-    if any(2 * (end_s - start_s) > end_s - begin_s for (begin_s, end_s), (start_s, _) in pairwise(spans_s)):
+    if any(2 * (end_s - start_s) > end_s - begin_s for (begin_s, end_s), (start_s, _) in pairwise(periods_s)):
         return group
     files = tuple(source.files[0] for source in group)
-    columns = {key: own for key, own in group[0].settings.items() if key in ("column", "export_column")}
-    whole = _read(group[0].role, files, zone, columns, group[0].found.kind, group[0].unused)
-    return [whole] if whole.found else group
+    columns = {key: value for key, value in group[0].settings.items() if key in ("column", "export_column")}
+    whole = _inspect_source(group[0].role, files, zone, columns, group[0].inspection.kind, group[0].unused)
+    return [whole] if whole.inspection else group
 
 
-def _in_file(file: Path, zone: str) -> Iterator[Source]:
+def _sources_in_file(file: Path, zone: str) -> Iterator[Source]:
+    """Yield the file as one source, or a source for each column if their headers tell their roles apart."""
     try:
         kind = kind_of({"file": str(file)})
     except InputError as error:
@@ -65,31 +69,36 @@ def _in_file(file: Path, zone: str) -> Iterator[Source]:
         yield Source("network", (file,), {}) if network else Source("load", (file,), {}, faults=error.faults)
         return
     if kind == "sessions":
-        yield _read("chargers", (file,), zone, {}, kind)
+        yield _inspect_source("chargers", (file,), zone, {}, kind)
         return
     names = []
     with suppress(InputError):
         names = [
             column.name for column in number_columns(series_table(checked_entry(SeriesFile, {"file": str(file)}))[0])
         ]
-    whole = _read(_role(f"{file.stem} {names[0] if len(names) == 1 else ''}", kind), (file,), zone, {}, kind)
-    if len(names) < 2 or "export_column" in whole.settings:
-        yield whole
+    whole_file = _inspect_source(
+        _role(f"{file.stem} {names[0] if len(names) == 1 else ''}", kind), (file,), zone, {}, kind
+    )
+    if len(names) < 2 or "export_column" in whole_file.settings:
+        yield whole_file
         return
     by_role: dict[Role, list[str]] = {}
     for name in names:
-        own = kind_of({"file": str(file), "column": name})
-        is_price = own == "prices" and not headers.says(name, r"cost\w*|\w*kosten|amount|total")
+        column_kind = kind_of({"file": str(file), "column": name})
+        is_price = column_kind == "prices" and not headers.says(name, r"cost\w*|\w*kosten|amount|total")
         if is_price or (
-            own == "series" and (headers.says(name, f"{PV}|{LOAD}") or name == whole.settings.get("column"))
+            column_kind == "series"
+            and (headers.says(name, f"{PV}|{LOAD}") or name == whole_file.settings.get("column"))
         ):
-            by_role.setdefault(_role(name, own), []).append(name)
-    if not by_role or any(len(own) > 1 for own in by_role.values()):
-        yield whole
+            by_role.setdefault(_role(name, column_kind), []).append(name)
+    if not by_role or any(len(columns) > 1 for columns in by_role.values()):
+        yield whole_file
         return
     unused = tuple(name for name in names if [name] not in by_role.values())
     for role, (name,) in by_role.items():
-        yield _read(role, (file,), zone, {"column": name}, "prices" if role.endswith("kwh") else "series", unused)
+        yield _inspect_source(
+            role, (file,), zone, {"column": name}, "prices" if role.endswith("kwh") else "series", unused
+        )
 
 
 def _role(name: str, kind: Kind) -> Role:
@@ -100,25 +109,28 @@ def _role(name: str, kind: Kind) -> Role:
     return "pv" if names_pv(name) else "load"
 
 
-def _read(
+def _inspect_source(
     role: Role, files: tuple[Path, ...], zone: str, given: dict[str, Any], kind: Kind, unused: tuple[str, ...] = ()
 ) -> Source:
+    """Read the files in a role. A fault is kept in the source, and not raised."""
     try:
-        found = inspect_files(files, zone, given, kind)
+        inspection = inspect_files(files, zone, given, kind)
     except InputError as error:
         # The layout and the period do not depend on the unit. The study cannot be loaded until that is filled in.
         for unit in _TRIAL_UNITS.get(kind, ()) if "`unit`" in str(error) else ():
             with suppress(InputError):
-                found = inspect_files(files, zone, given | {"unit": unit}, kind)
-                return Source(role, files, _settings(found) | {"unit": _UNDECIDED}, found, error.faults, unused)
+                inspection = inspect_files(files, zone, given | {"unit": unit}, kind)
+                return Source(
+                    role, files, _settings(inspection) | {"unit": _UNDECIDED}, inspection, error.faults, unused
+                )
         return Source(role, files, given, faults=error.faults)
-    return Source(role, files, _settings(found), found, (), unused)
+    return Source(role, files, _settings(inspection), inspection, (), unused)
 
 
-def _settings(found: Inspection) -> dict[str, Any]:
-    return {key: value for key, value in found.settings.items() if key != "file"}
+def _settings(inspection: Inspection) -> dict[str, Any]:
+    return {key: value for key, value in inspection.settings.items() if key != "file"}
 
 
 def plain_name(file: Path) -> str:
-    """Fit for a dotted key in `--set`."""
+    """Return a name for the file's entry that can be part of a dotted key in `--set`."""
     return re.sub(r"\W+", "_", file.name.partition(".")[0]).strip("_").lower()[:30] or "data"

@@ -19,7 +19,7 @@ from codispatch.studies.init.classify import Source, plain_name, sources_of
 _DAYS, _HISTORY_DAYS = 3, 7
 _STEPS_S = (900, 1800, 3600)
 _PRICES = {"import_per_kwh": 0.30, "export_per_kwh": 0.0}
-_WHAT = {
+_ROLE_WORDS = {
     "load": "a load",
     "pv": "PV",
     "chargers": "a charging log",
@@ -31,12 +31,12 @@ _WHAT = {
 
 
 def first_study(files: Sequence[Path], zone: str, folder: Path) -> tuple[str, list[str], list[str]]:
-    """The text of a study in that folder, a line on each file's part in it, and what the user has yet to decide."""
+    """Return the text of a study in `folder`, a line on each file's role in it, and what the user has yet to decide."""
     sources = sources_of(files, zone)
     devices = [source for source in sources if source.role in ("load", "pv", "chargers")]
     prices = {role: [source for source in sources if source.role == role] for role in _PRICES}
-    used = devices + [own[0] for own in prices.values() if own]
-    period, undecided = _period([source for source in used if source.found], zone)
+    used = devices + [candidates[0] for candidates in prices.values() if candidates]
+    period, undecided = _period([source for source in used if source.inspection], zone)
     lines = [
         f"# yaml-language-server: $schema={SCHEMA_FILE}",
         "# Written by `codispatch init`. `codispatch inspect FILE` shows how a file is read.",
@@ -53,7 +53,7 @@ def first_study(files: Sequence[Path], zone: str, folder: Path) -> tuple[str, li
         "# limits: {import_kw: 100}  # of the grid connection",
         "",
         "tariff:",
-        *(line for role, own in prices.items() for line in _price(role, own, folder)),
+        *(line for role, candidates in prices.items() for line in _price(role, candidates, folder)),
         f"  {'# ' * _only_cars(devices)}imbalance_per_kwh: 0.10  # an example: the price of each kWh off the plan",
         "  # demand_per_kw: 15  # on each month's highest import",
         "",
@@ -66,16 +66,16 @@ def first_study(files: Sequence[Path], zone: str, folder: Path) -> tuple[str, li
         "# replan: {every: 6h}  # without it, there is one plan a day",
     ]
     undecided += [fault for source in used for fault in source.faults]
-    return "\n".join(lines) + "\n", list(map(_told, sources)), list(dict.fromkeys(undecided))
+    return "\n".join(lines) + "\n", list(map(_role_sentence, sources)), list(dict.fromkeys(undecided))
 
 
-def _told(source: Source) -> str:
+def _role_sentence(source: Source) -> str:
     files, column = ", ".join(file.name for file in source.files), source.settings.get("column")
-    return f"{files}{f', {column!r}' if isinstance(column, str) else ''}: taken for {_WHAT[source.role]}."
+    return f"{files}{f', {column!r}' if isinstance(column, str) else ''}: taken for {_ROLE_WORDS[source.role]}."
 
 
 def _comment(text: str, indent: int = 0) -> list[str]:
-    """No name from a file can end the comment."""
+    """Return the text as lines of a YAML comment, which no character in a file's name can end."""
     printable = "".join(sign if sign.isprintable() else " " for sign in text)
     lines = textwrap.wrap(printable, 116 - indent, subsequent_indent="  ", break_on_hyphens=False)
     return [f"{' ' * indent}# {line}" for line in lines]
@@ -89,38 +89,44 @@ def _relative(file: Path, folder: Path) -> str:
 
 
 def _entry(source: Source, folder: Path, indent: int) -> Iterator[str]:
+    """Yield the keys that read a source, with comments on what was assumed and what is left to decide."""
     files = [_relative(file, folder) for file in source.files]
     for line in yaml_lines({"file": files if len(files) > 1 else files[0]} | source.settings):
         yield " " * indent + line
     for fault in source.faults:
         yield from _comment(f"TO DECIDE: {fault}", indent)
-    if not source.found or source.faults:
+    if not source.inspection or source.faults:
         return
-    if source.found.rating_kw:
-        yield f"{' ' * indent}max_power_kw: {source.found.rating_kw:g}  # an estimate; give the real rating"
-    for note in source.found.figures["assumptions"]:
-        yield from _comment(f"{'Warning' if note in source.found.figures['warnings'] else 'Assumed'}: {note}", indent)
+    if source.inspection.rating_kw:
+        yield f"{' ' * indent}max_power_kw: {source.inspection.rating_kw:g}  # an estimate; give the real rating"
+    for note in source.inspection.figures["assumptions"]:
+        yield from _comment(
+            f"{'Warning' if note in source.inspection.figures['warnings'] else 'Assumed'}: {note}", indent
+        )
     if source.unused:
         yield from _comment(f"Not used: {listed(list(source.unused))}.", indent)
 
 
 def _only_cars(devices: list[Source]) -> bool:
-    """Such a site is asked what charging costs, and an example of a battery or of a price would blur that."""
+    """Return whether the site has only chargers. An example battery or price would blur what their charging costs."""
     return bool(devices) and all(source.role == "chargers" for source in devices)
 
 
 def _devices(sources: list[Source], folder: Path) -> Iterator[str]:
+    """Yield an entry for each source, and an example battery."""
     taken = {"battery"}
     for source in sources:
         shared = sum(other.files == source.files for other in sources) > 1
         stem = source.role if shared else plain_name(source.files[0])
-        taken.add(name := next(own for n in count(1) if (own := stem + f"_{n}" * (n > 1)) not in taken))
+        candidates = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
+        name = next(candidate for candidate in candidates if candidate not in taken)
+        taken.add(name)
         yield f"  - kind: {source.role}"
         yield f"    {yaml_lines({'name': name})[0]}"
         yield f"    {'sessions' if source.role == 'chargers' else 'series'}:"
         yield from _entry(source, folder, 6)
-    settled = [source.found for source in sources if source.found and not source.faults]
-    powers_kw = [np.nanmean(np.abs(found.series.values)) for found in settled if found.series]
+    readable = [source.inspection for source in sources if source.inspection and not source.faults]
+    powers_kw = [np.nanmean(np.abs(inspection.series.values)) for inspection in readable if inspection.series]
     if _only_cars(sources):
         yield "  # - {kind: battery, name: battery, capacity_kwh: 100, max_power_kw: 50}"
         return
@@ -153,29 +159,34 @@ def _weather(source: Source, folder: Path) -> Iterator[str]:
 
 
 def _step(devices: list[Source]) -> str:
-    coarsest_s = max((own.found.figures.get("step_s", 0) for own in devices if own.found), default=0)
+    """Return the shortest usual step that is no finer than any series."""
+    coarsest_s = max((source.inspection.figures.get("step_s", 0) for source in devices if source.inspection), default=0)
     return duration_text(timedelta(seconds=next((step_s for step_s in _STEPS_S if step_s >= coarsest_s), _STEPS_S[-1])))
 
 
 def _period(sources: list[Source], zone: str) -> tuple[list[str], list[str]]:
-    """The last few days that all files cover, and a question if there are none with enough history before them."""
-    spans_s = [source.found.span_s for source in sources if source.found and source.found.span_s]
-    if all(end_s >= END_OF_TIME_S for _, end_s in spans_s):  # A rate without an end suggests no days.
+    """Return the lines for `start` and `days`: the last few days that all files cover.
+
+    A question for the user comes with them if there are no such days with enough history before them.
+    """
+    periods_s = [source.inspection.span_s for source in sources if source.inspection and source.inspection.span_s]
+    if all(end_s >= END_OF_TIME_S for _, end_s in periods_s):  # A rate without an end suggests no days.
         first = last = date(2000, 1, 1)
-        days, question = (
-            [],
-            "`start` is a placeholder, since no file with an end could be read yet. Set it to a day that they cover.",
+        days = []
+        question = (
+            "`start` is a placeholder, since no file with an end could be read yet. Set it to a day that they cover."
         )
     else:
-        first = local_time(int(max(start_s for start_s, _ in spans_s)), zone).date()
-        last = local_time(int(min(end_s for _, end_s in spans_s)), zone).date()
+        first = local_time(int(max(start_s for start_s, _ in periods_s)), zone).date()
+        last = local_time(int(min(end_s for _, end_s in periods_s)), zone).date()
         days = _whole_days(sources, first, last, zone)
         question = "the files have no whole day in common. Add data, or leave a file out, and then set `start`."
     if days:
         days = [day for day in days if (day - first).days >= _HISTORY_DAYS] or days[-1:]
         history = (days[0] - first).days
         question = f"the files cover only {history} days before `start`. Add more, or set `forecast.method` to perfect."
-        question *= history < _HISTORY_DAYS // 2
+        if history >= _HISTORY_DAYS // 2:
+            question = ""
     lines = [
         *(_comment(f"TO DECIDE: {question}") if question else []),
         f"start: {days[0] if days else last}  # the local day on which the run begins; earlier data is history",
@@ -185,7 +196,7 @@ def _period(sources: list[Source], zone: str) -> tuple[list[str], list[str]]:
 
 
 def _whole_days(sources: list[Source], first: date, last: date, zone: str) -> list[date]:
-    """The last unbroken run of days, at most a few, on which no series lacks a value."""
+    """Return the last unbroken run of days, at most a few, on which no series lacks a value."""
     days: list[date] = []
     for back in range((last - first).days + 1):
         day = last - timedelta(days=back)
@@ -200,6 +211,6 @@ def _whole_days(sources: list[Source], first: date, last: date, zone: str) -> li
 
 
 def _covers(source: Source, start_s: int, end_s: int) -> bool:
-    """A log covers any day within its span."""
-    series = source.found.series if source.found else None
+    """Return whether a source has values throughout a time. A charging log always has."""
+    series = source.inspection.series if source.inspection else None
     return not series or bool(np.isfinite(series.means(np.array([start_s]), end_s - start_s)).all())

@@ -19,11 +19,13 @@ from codispatch.studies.storage.folder import SCALING, claim
 from codispatch.studies.synthetic.city import FEWEST_DEVICES
 
 MOST_FEEDERS, MOST_WORKERS, MOST_DEVICES_IN_ALL = 100_000, 10_000, 40_000_000
-_WAITING = 1.25  # Wall time over CPU time, above which a run counts as held up.
+_WAITING_RATIO = 1.25  # Wall time over CPU time, above which a run counts as held up.
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
+    """The table and the summary of a scaling's folder."""
+
     runs: pd.DataFrame
     summary: dict[str, Any]
 
@@ -37,9 +39,10 @@ def scale(
     address: str | None = None,
     progress: Callable[[str, float], None] = lambda doing, share: None,
 ) -> Scaling:
-    """`devices` are those of each feeder. Runs on more workers than there are cores are projected instead.
+    """Measure how time and memory grow with the feeders, the `devices` of each feeder, and the workers.
 
-    An error in the first run is raised. A later run that fails is left out, and named in `summary["failed"]`.
+    Runs on more workers than there are cores are projected instead. An error in the first run is raised. A later run
+    that fails is left out, and named in `summary["failed"]`.
     """
     series = series_of(feeders, devices, workers)
     with claim(out, SCALING) as folder:
@@ -62,7 +65,10 @@ def scale(
 
 
 def series_of(feeders: Sequence[int], devices: Sequence[int], workers: Sequence[int]) -> dict[str, list[Size]]:
-    """Each series varies one thing, from the smallest city on one worker. Strong scaling takes the most feeders."""
+    """Return the sizes of each series, which varies one thing from the smallest city on one worker.
+
+    Strong scaling takes the most feeders. Weak scaling adds feeders with the workers.
+    """
     ranges = {
         "--feeders": (feeders, 1, MOST_FEEDERS),
         "--devices": (devices, FEWEST_DEVICES, MOST_DEVICES_IN_ALL),
@@ -98,6 +104,7 @@ def _require_buildable(size: Size) -> None:
 def scaling_of(
     series: Mapping[str, list[Size]], measured: Mapping[Size, Measured], failed: Mapping[Size, str], address: str | None
 ) -> Scaling:
+    """Return the table and the summary of the measured and the projected runs."""
     cores = measured[series["feeders"][0]].cores
     projection = Projection({size.feeders: measured[size] for size in series["feeders"] if size in measured})
     rows = [row for name, sizes in series.items() for row in _rows(name, sizes, measured, projection, cores)]
@@ -120,19 +127,19 @@ def scaling_of(
 def _rows(
     name: str, sizes: list[Size], measured: Mapping[Size, Measured], projection: Projection, cores: int
 ) -> Iterator[dict[str, Any]]:
-    """A projection is compared with the model's own figure for one worker, which no waiting has lengthened."""
+    """Yield a series' rows. A projection is compared with the model's figure for one worker, which has no waiting."""
     for size in sizes:
         if size in measured:
             basis, costs = "measured", measured[size].costs
-            alone = measured[sizes[0]].costs if sizes[0] in measured else None
+            one_worker = measured[sizes[0]].costs if sizes[0] in measured else None
         elif size.workers > cores:
             basis, costs = "projected", projection.costs(size.feeders, size.workers)
-            alone = projection.costs(sizes[0].feeders, 1)
+            one_worker = projection.costs(sizes[0].feeders, 1)
         else:
             continue
         speedup = float("nan")
-        if alone and name in ("strong", "weak"):
-            speedup = size.feeders / sizes[0].feeders * alone.wall_s / costs.wall_s
+        if one_worker and name in ("strong", "weak"):
+            speedup = size.feeders / sizes[0].feeders * one_worker.wall_s / costs.wall_s
         gain = {"speedup": speedup, "efficiency": speedup / size.workers}
         cpu_s = costs.driver_cpu_s + costs.workers_cpu_s
         yield {"series": name, "basis": basis, **asdict(size), **gain, "cpu_s": cpu_s, **asdict(costs)}
@@ -141,16 +148,16 @@ def _rows(
 def _projection_check(
     strong: list[Size], measured: Mapping[Size, Measured], projection: Projection
 ) -> dict[str, float] | None:
-    """What the model gives for the most workers that were measured."""
-    if (size := next((own for own in reversed(strong) if own in measured and own.workers > 1), None)) is None:
+    """Return the projected and the measured wall time for the most workers that were measured."""
+    if (size := next((tried for tried in reversed(strong) if tried in measured and tried.workers > 1), None)) is None:
         return None
     projected_s = projection.costs(size.feeders, size.workers).wall_s
     return {"workers": size.workers, "projected_wall_s": projected_s, "measured_wall_s": measured[size].costs.wall_s}
 
 
 def _warnings(series: Mapping[str, list[Size]], measured: Mapping[Size, Measured]) -> Iterator[str]:
-    costs = [own.costs for own in measured.values()]
-    if held_up := sum(own.wall_s > _WAITING * (own.driver_cpu_s + own.busiest_cpu_s) for own in costs):
+    costs = [run.costs for run in measured.values()]
+    if held_up := sum(run.wall_s > _WAITING_RATIO * (run.driver_cpu_s + run.busiest_cpu_s) for run in costs):
         yield (
             f"In {held_up} of {text.count(len(costs), 'run')}, the wall time is well above the CPU time of the driver "
             "and the busiest worker. Other programs may have used the cores: trust the CPU times, or run this again."
@@ -162,5 +169,5 @@ def _warnings(series: Mapping[str, list[Size]], measured: Mapping[Size, Measured
             f"Up to {MOST_ISLANDS_SAMPLED} feeders, pandapower checks more steps of each, which flatters the larger "
             f"cities. Start --feeders above {MOST_ISLANDS_SAMPLED} to compare like with like."
         )
-    for size, own in measured.items():
-        yield from (f"{size}: {warning}" for warning in own.warnings)
+    for size, run in measured.items():
+        yield from (f"{size}: {warning}" for warning in run.warnings)

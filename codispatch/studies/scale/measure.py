@@ -1,4 +1,4 @@
-"""Measure one run of the synthetic city, in a process and a Ray of its own, so that no peak is an earlier run's."""
+"""Measure one run of the synthetic city, in a fresh process and Ray, so that no peak is an earlier run's."""
 
 import multiprocessing
 import signal
@@ -22,6 +22,8 @@ _MIB = 2**20
 
 @dataclass(frozen=True)
 class Size:
+    """The size of one run."""
+
     feeders: int
     devices: int  # of each feeder
     workers: int
@@ -32,7 +34,7 @@ class Size:
 
 @dataclass(frozen=True)
 class Costs:
-    """Columns of the table, which docs/scaling.md defines."""
+    """The time, messages and memory of a run. They are columns of the table, which docs/scaling.md defines."""
 
     wall_s: float
     driver_cpu_s: float
@@ -51,6 +53,8 @@ class Costs:
 
 @dataclass(frozen=True)
 class Measured:
+    """A run's costs, with the memory of its processes before any work and the cores that it had."""
+
     costs: Costs
     idle_driver_mib: float
     idle_worker_mib: float
@@ -59,14 +63,15 @@ class Measured:
 
 
 def measure(size: Size, address: str | None) -> Measured:
+    """Run the synthetic city at one size in a child process, and return what it cost."""
     context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe(duplex=False)
-    with ours, tempfile.TemporaryDirectory(prefix="codispatch-", ignore_cleanup_errors=True) as folder:
-        process = context.Process(target=_answer, args=(theirs, size, address, Path(folder)))
-        with theirs:
+    receiver, sender = context.Pipe(duplex=False)
+    with receiver, tempfile.TemporaryDirectory(prefix="codispatch-", ignore_cleanup_errors=True) as folder:
+        process = context.Process(target=_measure_and_send, args=(sender, size, address, Path(folder)))
+        with sender:
             process.start()
         try:
-            answer = ours.recv()
+            answer = receiver.recv()
         except EOFError:
             cure = "If memory ran out, lower --feeders or --devices."
             raise CodispatchError(f"The run's process died. {cure}") from None
@@ -80,13 +85,13 @@ def measure(size: Size, address: str | None) -> Measured:
     return answer
 
 
-def _answer(line: Connection, size: Size, address: str | None, folder: Path) -> None:
+def _measure_and_send(sender: Connection, size: Size, address: str | None, folder: Path) -> None:
     _on_stop(_stop)
     with suppress(KeyboardInterrupt, BrokenPipeError):
         try:
-            line.send(_measure_here(size, address, folder))
+            sender.send(_measure_here(size, address, folder))
         except CodispatchError as error:
-            line.send(error)
+            sender.send(error)
 
 
 def _on_stop(handler: Any) -> None:
@@ -100,17 +105,18 @@ def _stop(number: int, frame: FrameType | None) -> None:
 
 
 def _measure_here(size: Size, address: str | None, folder: Path) -> Measured:
+    """Measure a run in this process, after a small one has warmed up each process."""
     from codispatch.agents.runtime.ray_start import running_ray
 
     with running_ray(address):
         from codispatch.files.study import load_study
         from codispatch.studies.build.memory import TooLargeError, machine_memory_b
         from codispatch.studies.build.prepare import prepare
-        from codispatch.studies.run import run, run_prepared
+        from codispatch.studies.run import no_progress, run, run_prepared
         from codispatch.studies.synthetic.city import write_city
 
         small = load_study(write_city(folder / "small", 1, _WARM_UP_DEVICES), {"placement": "inline", "step": "1h"})
-        warm_up, idle = partial(run_prepared, prepare(small), None, _unheard), usage()
+        warm_up, idle = partial(run_prepared, prepare(small), None, no_progress), usage()
         study_file = write_city(folder / "city", size.feeders, size.devices)
         study = load_study(study_file, {"placement": "packed", "workers": size.workers})
         with measured_usage(warm_up) as meter:
@@ -127,24 +133,20 @@ def _measure_here(size: Size, address: str | None, folder: Path) -> Measured:
     return Measured(costs, idle.peak_b / _MIB, meter.idle_b / _MIB, meter.cpus, [*lost, *summary["warnings"]])
 
 
-def _unheard(doing: str, share: float) -> None:
-    pass
-
-
 def _costs(elapsed_s: float, driver: Usage, meter: UsageMeter, total_cost: float) -> Costs:
-    everyone = [driver, *meter.actors]
+    processes = [driver, *meter.actors]
     return Costs(
         wall_s=elapsed_s - sum(meter.starts_s),
         driver_cpu_s=driver.cpu_s,
-        workers_cpu_s=sum(own.cpu_s for own in meter.actors),
-        busiest_cpu_s=max(own.cpu_s for own in meter.actors),
-        calls=sum(own.calls for own in everyone),
-        messages_mib=sum(own.sent_b for own in everyone) / _MIB,
-        messaging_cpu_s=sum(own.messaging_s for own in everyone),
+        workers_cpu_s=sum(process.cpu_s for process in meter.actors),
+        busiest_cpu_s=max(process.cpu_s for process in meter.actors),
+        calls=sum(process.calls for process in processes),
+        messages_mib=sum(process.sent_b for process in processes) / _MIB,
+        messaging_cpu_s=sum(process.messaging_s for process in processes),
         round_trip_s=meter.round_trip_s,
         driver_mib=driver.peak_b / _MIB,
-        worker_mib=max(own.peak_b for own in meter.actors) / _MIB,
-        memory_mib=sum(own.peak_b for own in everyone) / _MIB,
+        worker_mib=max(process.peak_b for process in meter.actors) / _MIB,
+        memory_mib=sum(process.peak_b for process in processes) / _MIB,
         start_s=sum(meter.starts_s),
         total_cost=total_cost,
     )

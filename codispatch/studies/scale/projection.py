@@ -1,4 +1,4 @@
-"""What a run would cost on more workers than there are cores, from the runs on one worker."""
+"""Project a run's costs on more workers than there are cores, from the runs on one worker."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +11,9 @@ from codispatch.studies.scale.measure import Costs, Measured
 
 @dataclass(frozen=True)
 class Projection:
-    """The driver works alone and the workers side by side, each on a core like the measured one:
+    """A model of a run's costs after Amdahl's law.
+
+    The driver works alone and the workers side by side, each on a core like the measured one:
 
         wall(F, w) = driver(F) + worker(ceil(F / w)) + (w - 1) * calls * round trip
 
@@ -19,38 +21,41 @@ class Projection:
     those to one worker.
     """
 
-    alone: Mapping[int, Measured]  # by the number of feeders
+    one_worker: Mapping[int, Measured]  # by the number of feeders
 
     def costs(self, feeders: int, workers: int) -> Costs:
-        """For no more workers than feeders. What the model does not give is NaN."""
-        first, (few, more) = self.alone[min(self.alone)], divmod(feeders, workers)
-        most, calls = ceil(feeders / workers), first.costs.calls
+        """Return the projected costs, for no more workers than feeders. What the model does not give is NaN."""
+        first = self.one_worker[min(self.one_worker)]
+        calls = first.costs.calls
+        least_feeders, fuller_workers = divmod(feeders, workers)
+        most_feeders = ceil(feeders / workers)
 
-        def in_all(column: str, at_none: float = 0) -> float:
-            return (workers - more) * self._at(column, few, at_none) + more * self._at(column, most, at_none)
+        def over_workers(column: str, at_zero: float = 0) -> float:
+            lighter = (workers - fuller_workers) * self._interpolate(column, least_feeders, at_zero)
+            return lighter + fuller_workers * self._interpolate(column, most_feeders, at_zero)
 
-        driver_cpu_s = self._at("driver_cpu_s", feeders) + (workers - 1) * calls * first.costs.round_trip_s
-        driver_mib = self._at("driver_mib", feeders, first.idle_driver_mib)
+        driver_cpu_s = self._interpolate("driver_cpu_s", feeders) + (workers - 1) * calls * first.costs.round_trip_s
+        driver_mib = self._interpolate("driver_mib", feeders, first.idle_driver_mib)
         return Costs(
-            wall_s=driver_cpu_s + self._at("workers_cpu_s", most),
+            wall_s=driver_cpu_s + self._interpolate("workers_cpu_s", most_feeders),
             driver_cpu_s=driver_cpu_s,
-            workers_cpu_s=in_all("workers_cpu_s"),
-            busiest_cpu_s=self._at("workers_cpu_s", most),
+            workers_cpu_s=over_workers("workers_cpu_s"),
+            busiest_cpu_s=self._interpolate("workers_cpu_s", most_feeders),
             calls=workers * calls,
             messages_mib=nan,
             messaging_cpu_s=nan,
             round_trip_s=nan,
             driver_mib=driver_mib,
-            worker_mib=self._at("worker_mib", most, first.idle_worker_mib),
-            memory_mib=driver_mib + in_all("worker_mib", first.idle_worker_mib),
+            worker_mib=self._interpolate("worker_mib", most_feeders, first.idle_worker_mib),
+            memory_mib=driver_mib + over_workers("worker_mib", first.idle_worker_mib),
             start_s=nan,
             total_cost=nan,
         )
 
-    def _at(self, column: str, feeders: int, at_none: float = 0) -> float:
-        """Linear between the measured sizes. Beyond them it goes on as from the smallest to the largest."""
-        sizes = [0, *sorted(self.alone)]
-        values = [at_none, *(getattr(self.alone[size].costs, column) for size in sizes[1:])]
-        first = int(len(self.alone) > 1)
-        slope = max(values[-1] - values[first], 0) / (sizes[-1] - sizes[first])
-        return float(np.interp(feeders, sizes, values)) + slope * max(feeders - sizes[-1], 0)
+    def _interpolate(self, column: str, feeders: int, at_zero: float = 0) -> float:
+        """Interpolate a column between the measured sizes, and extrapolate it as from the smallest to the largest."""
+        sizes = [0, *sorted(self.one_worker)]
+        values = [at_zero, *(getattr(self.one_worker[size].costs, column) for size in sizes[1:])]
+        first = int(len(self.one_worker) > 1)
+        growth = max(values[-1] - values[first], 0) / (sizes[-1] - sizes[first])
+        return float(np.interp(feeders, sizes, values)) + growth * max(feeders - sizes[-1], 0)

@@ -1,4 +1,4 @@
-"""How large a battery keeps the plan, and what each size costs. docs/sizing.md describes every column and key.
+"""Find the battery size that keeps the plan, and what each size costs. docs/sizing.md describes the results.
 
 References
 ----------
@@ -6,7 +6,7 @@ Stai et al. (2020), section 6.4. The search for a size that keeps the plan on a 
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -24,11 +24,11 @@ from codispatch.report.comparable_cost import ADJUSTMENTS
 from codispatch.report.comparison.runs import eligible
 from codispatch.report.metrics import as_committed, days_kept, over_limit_ticks, prorated_demand_cost
 from codispatch.studies.build.tariffs import WHOLE_MONTH_NOTE
-from codispatch.studies.run import require_runnable
-from codispatch.studies.sizing.options import LUCK, Question, ask
+from codispatch.studies.run import Progress, no_progress, require_runnable
+from codispatch.studies.sizing.options import SIGNIFICANCE, SizingOptions, checked_options
 from codispatch.studies.storage import folder
 from codispatch.studies.storage.fingerprint import input_files
-from codispatch.studies.sweep import Sweep, sweep
+from codispatch.studies.sweep import Sweep, common_warnings, sweep
 
 _PRECISION = 0.05
 """Bisection ends when a size that is too small lies within this share of one that is enough..."""
@@ -58,7 +58,7 @@ def size(
     share: float = 0.95,
     out: str | os.PathLike[str] | None = None,
     address: str | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Sizing:
     """Run the study at every size and re-dispatch period, and find the sizes that keep the plan on `share` of the days.
 
@@ -70,9 +70,9 @@ def size(
     """
     require_runnable(study, address)
     with folder.claim(out, folder.SIZING, input_files(study)) as claimed:
-        tell = progress or (lambda doing, share: None)
-        tell("Reading the data", 0)
-        question = ask(
+        progress = progress or no_progress
+        progress("Reading the data", 0)
+        options = checked_options(
             study,
             sizes_kwh=sizes_kwh,
             replan=replan,
@@ -82,19 +82,21 @@ def size(
             lifetime_years=lifetime_years,
             share=share,
         )
-        tell(f"Starting {text.count(len(question.periods) * len(question.sizes_kwh), 'run')}", 0)
+        progress(f"Starting {text.count(len(options.periods) * len(options.sizes_kwh), 'run')}", 0)
         with sweep(study, address) as runner:
-            trials = _Search(question, runner, tell).trials()
-        sizing = _collect(question, trials)
+            trials = _Bisection(options, runner, progress).trials()
+        sizing = _sizing_of(options, trials)
         if claimed:
             page = sizing_page.render(sizing.runs, sizing.summary)
             claimed.save_runs(sizing.runs, page, sizing.summary)
-    tell("Done", 1)
+    progress("Done", 1)
     return sizing
 
 
 @dataclass(frozen=True, eq=False)
 class _Outcome:
+    """What a worker sends back of a run: its row of the table, and its summary."""
+
     figures: dict[str, Any]
     summary: dict[str, Any]
 
@@ -125,6 +127,8 @@ def _outcome(results: Results, tariff: TariffSection) -> _Outcome:
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
+    """A run at one size and one re-dispatch period. It is `enough` if it kept the plan on enough days."""
+
     period: str
     size_kwh: float
     bisected: bool
@@ -133,34 +137,41 @@ class _Trial:
 
     @property
     def warnings(self) -> list[str]:
+        """The run's warnings, or the reason why it failed."""
         if isinstance(self.outcome, SolveError):
             return [f"The run failed: {self.outcome}"]
         return self.outcome.summary["warnings"]
 
 
 def _bracket(trials: list[_Trial], period: str) -> tuple[float | None, float | None]:
-    """The smallest size that is enough, after the largest one below it. None stands for no such size."""
-    own = [trial for trial in trials if trial.period == period]
-    enough_kwh = min((trial.size_kwh for trial in own if trial.enough), default=None)
-    smaller = [trial.size_kwh for trial in own if enough_kwh is None or trial.size_kwh < enough_kwh]
+    """Return the next size below the smallest that is enough, and that smallest. None stands for no such size."""
+    of_period = [trial for trial in trials if trial.period == period]
+    enough_kwh = min((trial.size_kwh for trial in of_period if trial.enough), default=None)
+    smaller = [trial.size_kwh for trial in of_period if enough_kwh is None or trial.size_kwh < enough_kwh]
     return max(smaller, default=None), enough_kwh
 
 
 @dataclass(eq=False)
-class _Search:
-    """The grid, then bisection for all periods side by side. Which sizes are tried follows from the results alone."""
+class _Bisection:
+    """A search over the listed sizes, and then by bisection, for all periods side by side.
 
-    question: Question
+    Which sizes are tried follows from the results alone, not from the order in which runs end.
+    """
+
+    options: SizingOptions
     runner: Sweep
-    tell: Callable[[str, float], None]
+    progress: Progress
     _trials: list[_Trial] = field(default_factory=list)
-    _ended: int = 0
+    _runs_ended: int = 0
 
     def trials(self) -> list[_Trial]:
-        periods = list(self.question.periods)[::-1]  # The longest runs go first.
-        self._try([(period, size_kwh) for period in periods for size_kwh in self.question.sizes_kwh], bisected=False)
+        """Run the search, and return the trials by period and size."""
+        periods = list(self.options.periods)[::-1]  # The longest runs go first.
+        self._run_trials(
+            [(period, size_kwh) for period in periods for size_kwh in self.options.sizes_kwh], bisected=False
+        )
         for _ in range(_MOST_HALVINGS):
-            self._try(list(self._midpoints(periods)), bisected=True)
+            self._run_trials(list(self._midpoints(periods)), bisected=True)
         return sorted(self._trials, key=lambda trial: (-periods.index(trial.period), trial.size_kwh))
 
     def _midpoints(self, periods: list[str]) -> Iterator[tuple[str, float]]:
@@ -169,42 +180,42 @@ class _Search:
             if low_kwh is not None and high_kwh is not None and low_kwh < (1 - _PRECISION) * high_kwh:
                 yield period, float(f"{(low_kwh + high_kwh) / 2:.3g}")
 
-    def _try(self, points: list[tuple[str, float]], *, bisected: bool) -> None:
-        variants = [self.question.variant(*point) for point in points]
-        outcomes = self.runner.run(variants, partial(_outcome, tariff=self.question.study.tariff), self._count)
+    def _run_trials(self, points: list[tuple[str, float]], *, bisected: bool) -> None:
+        variants = [self.options.variant(*point) for point in points]
+        outcomes = self.runner.run(variants, partial(_outcome, tariff=self.options.study.tariff), self._report_progress)
         for point, outcome in zip(points, outcomes, strict=True):
-            enough = isinstance(outcome, _Outcome) and outcome.figures["days_kept"] >= self.question.days_needed
+            enough = isinstance(outcome, _Outcome) and outcome.figures["days_kept"] >= self.options.days_needed
             self._trials.append(_Trial(*point, bisected, enough, outcome))
 
-    def _count(self) -> None:
-        self._ended += 1
-        periods, sizes = len(self.question.periods), len(self.question.sizes_kwh)
-        doing = f"Ran {self._ended} of {periods * sizes}"
-        if self._ended > periods * sizes:
-            doing = f"Narrowing the answer: ran {self._ended - periods * sizes} more"
-        self.tell(doing, min(0.99, self._ended / (periods * (sizes + _USUAL_HALVINGS))))
+    def _report_progress(self) -> None:
+        self._runs_ended += 1
+        periods, sizes = len(self.options.periods), len(self.options.sizes_kwh)
+        doing = f"Ran {self._runs_ended} of {periods * sizes}"
+        if self._runs_ended > periods * sizes:
+            doing = f"Narrowing the answer: ran {self._runs_ended - periods * sizes} more"
+        self.progress(doing, min(0.99, self._runs_ended / (periods * (sizes + _USUAL_HALVINGS))))
 
 
-def _collect(question: Question, trials: list[_Trial]) -> Sizing:
+def _sizing_of(options: SizingOptions, trials: list[_Trial]) -> Sizing:
     summaries = [trial.outcome.summary for trial in trials if isinstance(trial.outcome, _Outcome)]
     if not summaries:
         raise SolveError(f"Every run failed. The first: {trials[0].outcome}")
-    runs, study = _run_table(question, trials), question.study
-    everywhere = [warning for warning in summaries[0]["warnings"] if all(warning in s["warnings"] for s in summaries)]
+    runs, study = _run_table(options, trials), options.study
+    everywhere = common_warnings(summaries)
     settings = ("batteries", "keep_power", "cost_per_kwh", "lifetime_years", "share", "days_needed", "days_to_support")
     summary = {
         **folder.SIZING.head,
-        "answers": [_answer(period, trials, runs[runs.replan == period]) for period in question.periods],
-        **{key: getattr(question, key) for key in settings},
+        "answers": [_answer(period, trials, runs[runs.replan == period]) for period in options.periods],
+        **{key: getattr(options, key) for key in settings},
         "fixed": study.replan.fixed if study.replan else 1,
-        "commitment": next((own["study"]["replan"]["commitment"] for own in summaries if own["study"]["replan"]), None),
+        "commitment": next((run["study"]["replan"]["commitment"] for run in summaries if run["study"]["replan"]), None),
         "tolerance_kw": summaries[0]["tolerance_kw"],
         "study": {key: value for key, value in summaries[0]["study"].items() if key != "replan"},
-        "warnings": [*_question_warnings(question), *_search_warnings(question, trials), *everywhere],
+        "warnings": [*_duration_warnings(options), *_search_warnings(options, trials), *everywhere],
         "run_warnings": [
-            {"replan": trial.period, "size_kwh": trial.size_kwh, "warnings": own}
+            {"replan": trial.period, "size_kwh": trial.size_kwh, "warnings": warnings}
             for trial in trials
-            if (own := [warning for warning in trial.warnings if warning not in everywhere])
+            if (warnings := [warning for warning in trial.warnings if warning not in everywhere])
         ],
         "assumptions": list(
             dict.fromkeys(note for run in summaries for note in run["assumptions"] if note != WHOLE_MONTH_NOTE)
@@ -213,17 +224,17 @@ def _collect(question: Question, trials: list[_Trial]) -> Sizing:
     return Sizing(runs, summary)
 
 
-def _run_table(question: Question, trials: list[_Trial]) -> pd.DataFrame:
+def _run_table(options: SizingOptions, trials: list[_Trial]) -> pd.DataFrame:
     runs = pd.DataFrame(
         {
             "replan": trial.period,
             "size_kwh": trial.size_kwh,
-            "power_kw": question.power_kw(trial.size_kwh),
+            "power_kw": options.power_kw(trial.size_kwh),
             "bisected": trial.bisected,
             "failed": isinstance(trial.outcome, SolveError),
             "enough": trial.enough,
             **(trial.outcome.figures if isinstance(trial.outcome, _Outcome) else {}),
-            "daily_battery_cost": question.daily_battery_cost(trial.size_kwh),
+            "daily_battery_cost": options.daily_battery_cost(trial.size_kwh),
         }
         for trial in trials
     )
@@ -233,34 +244,36 @@ def _run_table(question: Question, trials: list[_Trial]) -> pd.DataFrame:
 
 
 def _answer(period: str, trials: list[_Trial], runs: pd.DataFrame) -> dict[str, Any]:
+    """Return, for one period, the size that keeps the plan and the sizes that cost least."""
     too_small_kwh, size_kwh = _bracket(trials, period)
-    whole = eligible(runs[runs.comparable_cost.notna()].set_index("size_kwh"), days=1)
+    candidates = eligible(runs[runs.comparable_cost.notna()].set_index("size_kwh"), days=1)
     cheapest = {
-        f"least_{cost}_cost_size_kwh": None if whole.empty else float(whole[f"daily_{cost}_cost"].idxmin())
+        f"least_{cost}_cost_size_kwh": None if candidates.empty else float(candidates[f"daily_{cost}_cost"].idxmin())
         for cost in ("dispatch", "total")
     }
     return {"replan": period, "size_kwh": size_kwh, "too_small_kwh": too_small_kwh, **cheapest}
 
 
-def _question_warnings(question: Question) -> Iterator[str]:
-    days, share = question.study.days, question.share
-    if question.days_to_support is None:
+def _duration_warnings(options: SizingOptions) -> Iterator[str]:
+    days, share = options.study.days, options.share
+    if options.days_to_support is None:
         yield f"No run can show that the plan is kept on all days. The answer holds for its {text.count(days, 'day')}."
-    elif days < question.days_to_support:
+    elif days < options.days_to_support:
         yield (
             f"A run of {text.count(days, 'day')} is too short to support {sizing_page.percent(share)} of days: a "
-            f"battery that keeps only {100 * LUCK ** (1 / days):.3g} % of days gets through it without a miss one time "
-            f"in {1 / LUCK:g}. Run at least {question.days_to_support:,} days, from every season that matters."
+            f"battery that keeps only {100 * SIGNIFICANCE ** (1 / days):.3g} % of days gets through it without a miss "
+            f"one time in {1 / SIGNIFICANCE:g}. Run at least {options.days_to_support:,} days, from every season that "
+            "matters."
         )
 
 
-def _search_warnings(question: Question, trials: list[_Trial]) -> Iterator[str]:
+def _search_warnings(options: SizingOptions, trials: list[_Trial]) -> Iterator[str]:
     if failed := sum(isinstance(trial.outcome, SolveError) for trial in trials):
         yield f"{failed} of {len(trials)} runs failed. They have no figures, and count as not enough."
-    for period in question.periods:
+    for period in options.periods:
         enough_kwh = _bracket(trials, period)[1]
         below_kwh = np.inf if enough_kwh is None else enough_kwh
-        yield from _near_misses([own for own in trials if own.period == period and own.size_kwh < below_kwh])
+        yield from _near_misses([trial for trial in trials if trial.period == period and trial.size_kwh < below_kwh])
         short = [trial.size_kwh for trial in trials if trial.period == period and not trial.enough]
         if enough_kwh is not None and (larger := [size_kwh for size_kwh in short if size_kwh > enough_kwh]):
             yield (
@@ -270,7 +283,7 @@ def _search_warnings(question: Question, trials: list[_Trial]) -> Iterator[str]:
 
 
 def _near_misses(too_small: list[_Trial]) -> Iterator[str]:
-    """The smallest size whose mean error is within the tolerance. A few steps then decide the answer."""
+    """Warn of the smallest size whose mean error is within the tolerance, since a few steps then decide the answer."""
     for trial in too_small:
         if isinstance(trial.outcome, SolveError) or trial.outcome.figures["diverged_steps"]:
             continue

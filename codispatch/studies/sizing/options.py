@@ -1,4 +1,4 @@
-"""What a sizing is asked: its checks, and the variants of the study that it runs."""
+"""The options of a sizing: their checks, and the variants of the study that they lead to."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -23,19 +23,23 @@ NEVER = "never"
 _DEFAULT_PERIODS = (NEVER, "6h", "2h")
 _DEFAULT_FACTORS = (0, 0.25, 0.5, 1, 2, 4)
 _MOST_KWH = 1e9
-LUCK = 0.05
+SIGNIFICANCE = 0.05
+"""The chance, at most, with which a battery that is too small may keep the plan on every day of a run."""
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
-    """A size is the capacity of all the `batteries` together. They have `own_kwh` and `own_kw` in the study."""
+class SizingOptions:
+    """The checked options of a sizing.
+
+    A size is the capacity of all the `batteries` together. In the study, they have `study_kwh` and `study_kw`.
+    """
 
     study: Study
     sizes_kwh: list[float]
     periods: dict[str, ReplanOptions | None]  # by name, the longest first
     batteries: list[str]
-    own_kwh: float
-    own_kw: float
+    study_kwh: float
+    study_kw: float
     keep_power: bool
     cost_per_kwh: float
     lifetime_years: float
@@ -43,29 +47,33 @@ class Question:
 
     @property
     def days_needed(self) -> int:
+        """The number of days on which the plan must be kept."""
         return math.ceil(self.share * self.study.days * (1 - 1e-12))  # 0.55 * 100 is a little above 55.
 
     @property
     def days_to_support(self) -> int | None:
-        """From how many days on a battery below the share keeps them all only with a chance of LUCK, or less."""
-        return None if self.share == 1 else math.ceil(math.log(LUCK) / math.log(self.share))
+        """The shortest run whose days, if all are kept, show the share at `SIGNIFICANCE`. None for a share of 1."""
+        return None if self.share == 1 else math.ceil(math.log(SIGNIFICANCE) / math.log(self.share))
 
     def power_kw(self, size_kwh: float) -> float:
-        return self.own_kw if self.keep_power else self.own_kw * (size_kwh / self.own_kwh)
+        """Return the power of the scaled batteries together at a size."""
+        return self.study_kw if self.keep_power else self.study_kw * (size_kwh / self.study_kwh)
 
     def daily_battery_cost(self, size_kwh: float) -> float:
-        """Stai et al. (2020), section 6.4: the price spread evenly over the lifetime, without interest."""
+        """Return the price spread evenly over the lifetime, without interest: Stai et al. (2020), section 6.4."""
         return size_kwh * self.cost_per_kwh / (365 * self.lifetime_years)
 
     def variant(self, period: str, size_kwh: float) -> Study:
+        """Return the study at one size and one re-dispatch period."""
+        factor = size_kwh / self.study_kwh
         scaled = ["capacity_kwh", *([] if self.keep_power else ["max_power_kw", "max_apparent_kva", "dead_band_kw"])]
-        devices = []
-        for entry in self.study.devices:
-            ratings = {key: getattr(entry, key) for key in scaled if entry.name in self.batteries}
-            update = {key: rating * (size_kwh / self.own_kwh) for key, rating in ratings.items() if rating}
-            if ratings and isinstance(entry, BatteryEntry) and entry.circuit:
-                update["circuit"] = _in_parallel(entry.circuit, size_kwh / self.own_kwh) if size_kwh else None
-            devices.append(entry.model_copy(update=update))
+        devices = list(self.study.devices)
+        for index, entry in enumerate(devices):
+            if isinstance(entry, BatteryEntry) and entry.name in self.batteries:
+                update = {key: rating * factor for key in scaled if (rating := getattr(entry, key))}
+                if entry.circuit:
+                    update["circuit"] = _in_parallel(entry.circuit, factor) if size_kwh else None
+                devices[index] = entry.model_copy(update=update)
         return self.study.model_copy(update={"devices": tuple(devices), "replan": self.periods[period]})
 
 
@@ -84,7 +92,7 @@ def _in_parallel(circuit: Circuit, strings: float) -> Circuit:
     return circuit.model_copy(update={"file": None, "ranges": ranges, **limits})
 
 
-def ask(
+def checked_options(
     study: Study,
     *,
     sizes_kwh: Sequence[float] | None,
@@ -94,11 +102,11 @@ def ask(
     cost_per_kwh: float,
     lifetime_years: float,
     share: float,
-) -> Question:
-    """Raises `InputError` with every fault in the options, the data and the network."""
-    faults = list(_number_faults(_listed(sizes_kwh), cost_per_kwh, lifetime_years, share))
-    entries = _entries(study, _listed(batteries), faults)
-    periods = _periods(study, _listed(replan), faults)
+) -> SizingOptions:
+    """Return the options with their defaults. Raise `InputError` with every fault in them, the data and the network."""
+    faults = list(_number_faults(_as_list(sizes_kwh), cost_per_kwh, lifetime_years, share))
+    entries = _battery_entries(study, _as_list(batteries), faults)
+    periods = _replan_periods(study, _as_list(replan), faults)
     for options in periods.values() or [None]:  # No fault depends on the size.
         try:
             prepared = prepare_variant(study.model_copy(update={"replan": options}))
@@ -106,14 +114,24 @@ def ask(
             faults += error.faults
     if faults:
         raise InputError(*dict.fromkeys(faults))
-    own_kwh, own_kw = (_total(prepared, entries, rating) for rating in ("capacity_kwh", "max_power_kw"))
-    sizes = sorted({abs(float(size)) for size in _listed(sizes_kwh) or [own_kwh * f for f in _DEFAULT_FACTORS]})
-    terms = bool(keep_power), float(cost_per_kwh), float(lifetime_years), float(share)
-    return Question(study, sizes, periods, [entry.name for entry in entries.values()], own_kwh, own_kw, *terms)
+    study_kwh = _total_rating(prepared, entries, "capacity_kwh")
+    sizes = _as_list(sizes_kwh) or [study_kwh * factor for factor in _DEFAULT_FACTORS]
+    return SizingOptions(
+        study=study,
+        sizes_kwh=sorted({abs(float(size)) for size in sizes}),
+        periods=periods,
+        batteries=[entry.name for entry in entries.values()],
+        study_kwh=study_kwh,
+        study_kw=_total_rating(prepared, entries, "max_power_kw"),
+        keep_power=bool(keep_power),
+        cost_per_kwh=float(cost_per_kwh),
+        lifetime_years=float(lifetime_years),
+        share=float(share),
+    )
 
 
-def _listed(values: Any) -> list[Any]:
-    """A single value stands for a list of one."""
+def _as_list(values: Any) -> list[Any]:
+    """Return the values as a list. A single value stands for a list of one."""
     return [] if values is None else [values] if isinstance(values, str | Real) else list(values)
 
 
@@ -132,8 +150,8 @@ def _number_faults(sizes_kwh: list[Any], cost_per_kwh: Any, lifetime_years: Any,
         yield f"--share {share}: must be above 0 and at most 1. For 95 % of days, write 0.95."
 
 
-def _entries(study: Study, names: list[str], faults: list[str]) -> dict[int, BatteryEntry]:
-    """The batteries to scale, by their place among the devices."""
+def _battery_entries(study: Study, names: list[str], faults: list[str]) -> dict[int, BatteryEntry]:
+    """Return the battery entries to scale, by their position in `devices`, and add to `faults`."""
     entries = {index: entry for index, entry in enumerate(study.devices) if isinstance(entry, BatteryEntry)}
     if not entries:
         faults.append(
@@ -153,8 +171,8 @@ def _entries(study: Study, names: list[str], faults: list[str]) -> dict[int, Bat
     return chosen
 
 
-def _total(prepared: Prepared, entries: dict[int, BatteryEntry], rating: str) -> float:
-    """Only the network tells how many members a population has."""
+def _total_rating(prepared: Prepared, entries: dict[int, BatteryEntry], rating: str) -> float:
+    """Return a rating summed over the entries' batteries. Only the network tells how many an entry has."""
     listings = [listing for assembly in prepared.assemblies for listing in assembly.listings]
     return sum(
         getattr(entry, rating) * int((listing.order[:, 0] == index).sum())
@@ -163,14 +181,17 @@ def _total(prepared: Prepared, entries: dict[int, BatteryEntry], rating: str) ->
     )
 
 
-def _periods(study: Study, asked: list[str], faults: list[str]) -> dict[str, ReplanOptions | None]:
-    """Each has the study's other keys of `replan`. A default period that cannot hold so many steps is left out."""
-    fixed = study.replan.model_dump(exclude={"every"}) if study.replan else {}
-    own = [duration_text(study.replan.every)] if study.replan and study.replan.every else []
+def _replan_periods(study: Study, asked: list[str], faults: list[str]) -> dict[str, ReplanOptions | None]:
+    """Return the `replan` section for each period, the longest first, and add to `faults`.
+
+    Each has the study's other keys of `replan`. A default period that is too short for `fixed` is left out.
+    """
+    other_keys = study.replan.model_dump(exclude={"every"}) if study.replan else {}
+    in_study = [duration_text(study.replan.every)] if study.replan and study.replan.every else []
     periods: dict[str, ReplanOptions | None] = {}
-    for period in asked or [*_DEFAULT_PERIODS, *own]:
+    for period in asked or [*_DEFAULT_PERIODS, *in_study]:
         try:
-            options = None if period == NEVER else {"every": period, **fixed}
+            options = None if period == NEVER else {"every": period, **other_keys}
             replan = Study.model_validate(dict(study) | {"replan": options}).replan
             periods[duration_text(replan.every) if replan and replan.every else NEVER] = replan
         except ValidationError as error:

@@ -12,7 +12,7 @@ from codispatch.grid.library import PandapowerNet, quiet_pandapower
 from codispatch.studies.synthetic import profiles as synthetic
 
 FEWEST_DEVICES = 8
-"""Of a feeder, so that it has each kind and each model of battery."""
+"""The fewest devices with which a feeder has each kind and each model of battery."""
 
 _SEED = 1
 _FIRST_DAY, _HISTORY_DAYS, _ZONE = "2025-05-05", 28, "Europe/Berlin"
@@ -22,7 +22,7 @@ _RATED_KVA = 4  # For each device: enough for every battery at full power, on to
 
 
 def write_city(folder: Path, feeders: int, devices: int) -> Path:
-    """Write a day's study into a folder, and give its path.
+    """Write a day's study into a folder, and return its path.
 
     Each feeder has `devices`: a quarter are loads, a quarter PV and half batteries. The feeders differ in the lengths
     of their cables alone, so that each is as much work as any other.
@@ -71,7 +71,10 @@ def _entries(feeders: int, devices: int) -> list[dict[str, Any]]:
 
 
 def _network(rng: np.random.Generator, feeders: int, rated_kva: float) -> PandapowerNet:
-    """Each feeder is a slack, a transformer and its streets. All grow with the rating, so no voltage depends on it."""
+    """Return a network in which each feeder is a slack, a transformer and its streets.
+
+    All grow with the rating, so that no voltage depends on it.
+    """
     net, size = pandapower.create_empty_network(), 2 + _STREETS * _STOPS
     buses = pandapower.create_buses(net, feeders * size, vn_kv=np.tile([20] + [0.4] * (size - 1), feeders))
     slack, busbar, stops = np.split(np.reshape(buses, (feeders, size)), [1, 2], axis=1)

@@ -13,7 +13,7 @@ _FIRST_DAY, _DAYS, _ZONE = "2025-03-31", 84, "Europe/Berlin"
 
 
 def write_demo(folder: Path) -> Path:
-    """Write the study and its data into a new folder, and give the study file's path."""
+    """Write the study and its data into a new folder, and return the study file's path."""
     load, sun, market, cars = np.random.default_rng(_SEED).spawn(4)
     stamps = pd.date_range(_FIRST_DAY, periods=96 * _DAYS, freq="15min", tz=_ZONE, name="time")
     profiles = {

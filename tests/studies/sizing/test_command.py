@@ -12,7 +12,7 @@ from codispatch.model.errors import SolveError
 from codispatch.studies import sweep
 from codispatch.studies.build.ratings import circuit_of
 from codispatch.studies.sizing import command as sizing
-from codispatch.studies.sizing.options import ask
+from codispatch.studies.sizing.options import checked_options
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, battery, local
 
@@ -131,8 +131,8 @@ def test_a_circuit_grows_as_strings_in_parallel(scene):
     circuit = {"ranges": ranges, "min_voltage_v": 500, "max_voltage_v": 700, "max_current_a": 50}
     study = codispatch.load_study(scene.write(LOAD, battery(circuit=circuit)))
     options = {"batteries": None, "keep_power": False, "cost_per_kwh": 0, "lifetime_years": 1, "share": 1}
-    question = ask(study, sizes_kwh=None, replan=["never"], **options)
-    one, four = (circuit_of(question.variant("never", size_kwh).devices[1]) for size_kwh in (200, 800))
+    sizing_options = checked_options(study, sizes_kwh=None, replan=["never"], **options)
+    one, four = (circuit_of(sizing_options.variant("never", size_kwh).devices[1]) for size_kwh in (200, 800))
     assert four.sustained_kw() == pytest.approx(4 * one.sustained_kw())
     assert four.branch_s == pytest.approx(one.branch_s)
 
