@@ -22,13 +22,13 @@ import psutil
 
 from codispatch.live.chargers.connectors import SAMPLE_INTERVAL_S
 from codispatch.live.clock import DrivenClock
-from codispatch.live.demo.charger import Car, Payload, SimulatedCharger, Socket
-from codispatch.live.demo.days import ZONE, Days
+from codispatch.live.demo.charger import Car, Payload, SimulatedCharger, WebSocketTransport
+from codispatch.live.demo.days import ZONE, SyntheticDays
 from codispatch.live.demo.registers import BASE
 from codispatch.live.demo.run import Demo
 from codispatch.live.demo.world import PV_UNIT, World
 from codispatch.live.server import serving
-from codispatch.live.site import load_site
+from codispatch.live.site_file import load_site
 from codispatch.model.timeline import DAY_S
 from codispatch.studies.synthetic import profiles as synthetic
 
@@ -40,8 +40,8 @@ ARRIVALS_S, STEADY_S, JUMPS, JUMP_EVERY_S = 30, 120, 5, 45
 class LargeWorld(World):
     """Its meter is a plain map of floats, since the demo's cannot show such currents."""
 
-    def show(self) -> None:
-        super().show()
+    def update_registers(self) -> None:
+        super().update_registers()
         currents_a = self.currents_a()
         self.meter.words[:8] = struct.unpack(">8H", struct.pack(">4f", 0.23 * currents_a.sum(), *currents_a))
 
@@ -96,8 +96,8 @@ class Trial:
         self.world, self.part, self.waits_s = world, "", defaultdict[str, list[float]](list)
 
     async def connect(self, url: str, charger: SimulatedCharger) -> None:
-        charger.line = line = await Socket.open(url, charger)
-        call = line.call
+        charger.transport = transport = await WebSocketTransport.open(url, charger)
+        call = transport.call
 
         async def timed(action: str, payload: Payload) -> Payload:
             part, began_s = self.part, time.monotonic()
@@ -105,7 +105,7 @@ class Trial:
             self.waits_s[part].append(time.monotonic() - began_s)
             return answer
 
-        line.call = timed
+        transport.call = timed
         await charger.boot()
 
     async def charge(self, charger: SimulatedCharger, after_s: float) -> None:
@@ -117,7 +117,7 @@ class Trial:
 
     async def turn_the_world(self) -> None:
         while True:
-            self.world.show()
+            self.world.update_registers()
             self.world.advance(0.1)
             await asyncio.sleep(0.1)
 
@@ -127,7 +127,7 @@ class Trial:
         limits_a = {own: own.limit_a(1) for own in world.chargers.values()}
         base_kw, began_s = world.load_kw, time.monotonic()
         world.load_kw += 0.69 * (1.1 * fuse_a - before_a)
-        world.show()
+        world.update_registers()
         first_s = await seconds_until(lambda: any(own.limit_a(1) < was_a for own, was_a in limits_a.items()), began_s)
         ended_s = await seconds_until(lambda: world.currents_a().max() <= fuse_a, began_s)
         world.load_kw = base_kw
@@ -161,8 +161,8 @@ async def answers(folder: Path, names: list[str]) -> None:
     world, modes = LargeWorld(time.time), list[str]()
     trial, chargers, world.load_kw = Trial(world), world.install(names), 8
     write_history(folder, len(names))
-    path = write_site(folder, names, await world.bus.start())
-    world.show()
+    path = write_site(folder, names, await world.modbus.start())
+    world.update_registers()
     with (folder / "log").open("w") as log:
         command = sys.executable, "-m", "codispatch", "serve", path
         server = await asyncio.create_subprocess_exec(*command, stdout=asyncio.subprocess.PIPE, stderr=log)
@@ -193,7 +193,7 @@ async def answers(folder: Path, names: list[str]) -> None:
     finally:
         server.terminate()
         await server.communicate()
-        await world.bus.close()
+        await world.modbus.close()
     for part, waits_s in (trial.waits_s | {"in all": np.concatenate(list(trial.waits_s.values()))}).items():
         median_s, most_s, longest_s = np.quantile(waits_s, [0.5, 0.99, 1])
         print(
@@ -211,31 +211,32 @@ def mib(pid: int | None = None) -> int:
 
 async def week(folder: Path, names: list[str]) -> None:
     """On a driven clock. The simulated devices share the server's process, so its figure includes them."""
-    days = Days(folder, [(name, 1) for name in names])
+    days = SyntheticDays(folder, [(name, 1) for name in names])
     clock = DrivenClock(days.start_s)
     world = LargeWorld(clock)
-    site = load_site(write_site(folder, names, await world.bus.start(), coarse=True))
+    site = load_site(write_site(folder, names, await world.modbus.start(), coarse=True))
     async with serving(site, clock) as served:
         for charger in world.install(names):
-            charger.line = await Socket.open(served.ocpp_url, charger)
+            charger.transport = await WebSocketTransport.open(served.ocpp_url, charger)
             await charger.boot()
         demo, runtime, began_s = Demo(served, world, days, clock), served.runtime, time.monotonic()
         for day in range(1, 8):
             planned = []
             while clock() < days.start_s + day * DAY_S:
                 await demo.step()
-                planned.append(runtime.guard.fresh_advice(clock()) is not None)
+                planned.append(runtime.safety_loop.fresh_advice(clock()) is not None)
             stored_mib = sum(own.stat().st_size for own in folder.glob("site.db*")) / 2**20
             print(
-                f"day {day}: server {mib()} MiB, planner {mib(runtime.adviser.pid)} MiB, "
+                f"day {day}: server {mib()} MiB, planner {mib(runtime.planner.pid)} MiB, "
                 f"database {stored_mib:.0f} MiB; {len(days.ended)} stays, "
-                f"{runtime.desk.messages['answered']} messages, {sum(runtime.commands.answers.values())} commands; "
+                f"{runtime.central_system.messages['answered']} messages, "
+                f"{sum(runtime.commands.answers.values())} commands; "
                 f"a plan in {100 * np.mean(planned):.0f} % of ticks; {time.monotonic() - began_s:.0f} s",
                 flush=True,
             )
-        print(f"The planner's process was started {runtime.adviser.starts} time(s).")
-        await asyncio.gather(*(own.line.close() for own in world.chargers.values()))
-    await world.bus.close()
+        print(f"The planner's process was started {runtime.planner.starts} time(s).")
+        await asyncio.gather(*(own.transport.close() for own in world.chargers.values()))
+    await world.modbus.close()
 
 
 if __name__ == "__main__":

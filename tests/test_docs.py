@@ -10,7 +10,7 @@ from ruamel.yaml import YAML
 
 import codispatch
 from codispatch.cli.main import command_parser
-from codispatch.live.site import load_site
+from codispatch.live.site_file import load_site
 from codispatch.model.schema.json_schema import study_schema
 from codispatch.studies.synthetic.demo import write_demo
 from docs import generate

@@ -32,19 +32,19 @@ def _port(text: str) -> int:
 def _serve(site_file: Path | None, demo: bool, port: int | None, watch_only: bool) -> None:
     if demo == (site_file is not None):
         raise InputError("serve takes a site file, or --demo. Give one of the two.")
-    from codispatch.live.server import serve, until_stopped
-    from codispatch.live.site import load_site
+    from codispatch.live.server import run_until_stopped, serve
+    from codispatch.live.site_file import load_site
 
     if site_file is None:
         from codispatch.live.demo.run import demonstrate
 
-        until_stopped(partial(demonstrate, port, watch_only=watch_only))
+        run_until_stopped(partial(demonstrate, port, watch_only=watch_only))
     else:
-        until_stopped(partial(serve, load_site(site_file).with_options(port, watch_only=watch_only)))
+        run_until_stopped(partial(serve, load_site(site_file).with_options(port, watch_only=watch_only)))
 
 
 def _export(site_file: Path, out: Path) -> None:
-    from codispatch.live.site import load_site
+    from codispatch.live.site_file import load_site
 
     site = load_site(site_file, secrets=False)  # Its faults come before the slow imports.
 

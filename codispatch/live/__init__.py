@@ -1,1 +1,1 @@
-"""Operate a real site. docs/live-safety.md explains how the parts guard the fuse."""
+"""Operate a real site. docs/live-safety.md explains how the safety loop protects the fuse."""

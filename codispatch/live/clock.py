@@ -9,7 +9,7 @@ Clock = Callable[[], float]
 
 @dataclass
 class DrivenClock:
-    """Stands still until its owner moves it."""
+    """A clock for simulations, which stands still until its owner changes `now_s`."""
 
     now_s: float
 
@@ -18,11 +18,12 @@ class DrivenClock:
 
 
 def stamp(time_s: float) -> str:
+    """Format a time as ISO 8601 in UTC, to the second."""
     return f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
-def instant_s(text: str) -> float | None:
-    """None if the text is no time. Without an offset it is UTC."""
+def parse_time_s(text: str) -> float | None:
+    """Parse an ISO 8601 time, or return None if the text is no time. A time without an offset is in UTC."""
     try:
         time = datetime.fromisoformat(text)
         return time.replace(tzinfo=time.tzinfo or UTC).timestamp()

@@ -15,11 +15,11 @@ from ipaddress import ip_address
 
 import uvicorn
 
-from codispatch.live.chargers.server import Gate
+from codispatch.live.chargers.server import OcppServer
 from codispatch.live.clock import Clock
 from codispatch.live.planning.planner_client import WORKER
 from codispatch.live.runtime import Runtime
-from codispatch.live.site import Site
+from codispatch.live.site import LiveSite
 from codispatch.live.storage.database import Store
 from codispatch.live.web.api import application
 from codispatch.model.errors import InputError
@@ -31,27 +31,33 @@ _LOG = logging.getLogger("codispatch.live")
 
 @dataclass(frozen=True)
 class Serving:
+    """A running site, with the addresses at which its API and its OCPP server listen."""
+
     runtime: Runtime
     http_url: str
     ocpp_url: str
 
 
-class _Http(uvicorn.Server):
+class _HttpServer(uvicorn.Server):
+    """A uvicorn server that leaves the signals to `run_until_stopped`."""
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield
 
 
 @asynccontextmanager
-async def serving(site: Site, clock: Clock, worker: Sequence[str] | None = WORKER) -> AsyncIterator[Serving]:
-    """The ports answer. The caller turns the runtime's loops."""
+async def serving(site: LiveSite, clock: Clock, worker: Sequence[str] | None = WORKER) -> AsyncIterator[Serving]:
+    """Open the site's database and both ports for the duration of the context. The caller runs the runtime's loops."""
     async with AsyncExitStack() as stack:
-        http_tls, ocpp_tls = _tls(site, "http"), _tls(site, "ocpp")
+        http_tls = _tls_context(site, "http")
+        ocpp_tls = _tls_context(site, "ocpp")
         store = stack.enter_context(closing(Store(site.live.database)))
-        http, ocpp = (stack.enter_context(_bound(site, key)) for key in ("http", "ocpp"))
-        urls = _url("http", site.live.http, http), _url("ws", site.live.ocpp, ocpp)
+        http_socket = stack.enter_context(_listen(site, "http"))
+        ocpp_socket = stack.enter_context(_listen(site, "ocpp"))
+        urls = _url("http", site.live.http, http_socket), _url("ws", site.live.ocpp, ocpp_socket)
         runtime = Runtime(site, store, clock, worker)
-        await stack.enter_async_context(Gate(runtime.desk).listen(ocpp, ocpp_tls))
+        await stack.enter_async_context(OcppServer(runtime.central_system).listen(ocpp_socket, ocpp_tls))
         stack.push_async_callback(runtime.close)
         config = uvicorn.Config(
             application(runtime),
@@ -64,18 +70,19 @@ async def serving(site: Site, clock: Clock, worker: Sequence[str] | None = WORKE
         )
         config.load()
         config.ssl = http_tls
-        server = _Http(config)
-        answering = asyncio.create_task(server.serve([http]))
-        while not server.started and not answering.done():
+        server = _HttpServer(config)
+        http_task = asyncio.create_task(server.serve([http_socket]))
+        while not server.started and not http_task.done():
             await asyncio.sleep(0)
         try:
             yield Serving(runtime, *urls)
         finally:
             server.should_exit = True
-            await answering
+            await http_task
 
 
-def _tls(site: Site, key: str) -> ssl.SSLContext | None:
+def _tls_context(site: LiveSite, key: str) -> ssl.SSLContext | None:
+    """Load the certificate of the listener `live.http` or `live.ocpp`, or return None if it has no TLS."""
     if (files := getattr(site.live, key).tls) is None:
         return None
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
@@ -87,29 +94,31 @@ def _tls(site: Site, key: str) -> ssl.SSLContext | None:
     return context
 
 
-def _bound(site: Site, key: str) -> socket.socket:
+def _listen(site: LiveSite, key: str) -> socket.socket:
+    """Open the listening socket of `live.http` or `live.ocpp`."""
     listener = getattr(site.live, key)
     try:
         family = socket.AF_INET6 if ":" in listener.host else socket.AF_INET
-        bound = socket.create_server((listener.host, listener.port), family=family, backlog=1024)
+        listening = socket.create_server((listener.host, listener.port), family=family, backlog=1024)
     except (OSError, UnicodeError, TypeError) as error:
         cause = f"cannot listen on {listener.host}:{listener.port}: {str(error).partition(' (while')[0]}."
         cure = "Choose another port, here or with --port." if key == "http" else "Choose another port."
-        cure = cure if getattr(error, "errno", None) in (EADDRINUSE, EACCES) else "Give an address of this machine."
+        if getattr(error, "errno", None) not in (EADDRINUSE, EACCES):
+            cure = "Give an address of this machine."
         raise InputError(f"{place(site.study, 'live', key)}: {cause} {cure}") from None
-    bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    if not listener.tls and not ip_address(bound.getsockname()[0]).is_loopback:
+    listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if not listener.tls and not ip_address(listening.getsockname()[0]).is_loopback:
         _LOG.warning("live.%s listens beyond this machine without TLS, so its secrets travel in the clear.", key)
-    return bound
+    return listening
 
 
-def _url(scheme: str, listener: Listener, bound: socket.socket) -> str:
+def _url(scheme: str, listener: Listener, listening: socket.socket) -> str:
     host = f"[{listener.host}]" if ":" in listener.host else listener.host
-    return f"{scheme}{'s' * bool(listener.tls)}://{host}:{bound.getsockname()[1]}"
+    return f"{scheme}{'s' if listener.tls else ''}://{host}:{listening.getsockname()[1]}"
 
 
-def until_stopped(work: Callable[[], Awaitable[None]]) -> None:
-    """Run with the log on standard error. SIGTERM and Ctrl-C are the ordinary end."""
+def run_until_stopped(work: Callable[[], Awaitable[None]]) -> None:
+    """Run a coroutine with the log on standard error, until it ends or SIGTERM or Ctrl-C cancels it."""
 
     async def stoppable() -> None:
         task = asyncio.ensure_future(work())
@@ -124,7 +133,8 @@ def until_stopped(work: Callable[[], Awaitable[None]]) -> None:
     asyncio.run(stoppable())
 
 
-async def serve(site: Site) -> None:
+async def serve(site: LiveSite) -> None:
+    """Run a site on the real clock."""
     async with serving(site, time.time) as served:
         print(f"Dashboard and API: {served.http_url}/\nChargers: {served.ocpp_url}/ID", flush=True)
         await served.runtime.run()

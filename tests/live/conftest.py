@@ -13,7 +13,7 @@ async def rig(tmp_path):
     from tests.live.rig import Rig
 
     rig = Rig(tmp_path)
-    rig.port = await rig.world.bus.start()
+    rig.port = await rig.world.modbus.start()
     yield rig
     await rig.stop()
-    await rig.world.bus.close()
+    await rig.world.modbus.close()

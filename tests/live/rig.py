@@ -7,10 +7,10 @@ from contextlib import AsyncExitStack, closing
 import httpx2
 
 from codispatch.live.clock import DrivenClock
-from codispatch.live.demo.charger import SimulatedCharger, Socket
+from codispatch.live.demo.charger import SimulatedCharger, WebSocketTransport
 from codispatch.live.demo.world import World
 from codispatch.live.server import serving
-from codispatch.live.site import load_site
+from codispatch.live.site_file import load_site
 from codispatch.live.storage.database import connect
 
 TOKEN, PASSWORD = "token-0123456789abcdef", "password-of-a-charger"
@@ -75,14 +75,14 @@ class Rig:
         await self._stack.aclose()
         self.runtime = None
 
-    async def connect(self, name="CP1", version="1.6", *, dial=Socket.open, boot=True):
+    async def connect(self, name="CP1", version="1.6", *, dial=WebSocketTransport.open, boot=True):
         spec = next(own for own in self.site.live.chargers if own.id == name)
         charger = self.world.chargers.setdefault(
             name, SimulatedCharger(name, PASSWORD, version, self.clock, spec.max_a)
         )
-        charger.line = await dial(self.served.ocpp_url, charger)
-        self._stack.push_async_callback(charger.line.close)
-        await (charger.boot(spec.connectors) if boot else charger.line.call("Heartbeat", {}))
+        charger.transport = await dial(self.served.ocpp_url, charger)
+        self._stack.push_async_callback(charger.transport.close)
+        await (charger.boot(spec.connectors) if boot else charger.transport.call("Heartbeat", {}))
         return charger
 
     async def ready(self, count=1, version=None, **site):
@@ -94,12 +94,12 @@ class Rig:
         return found
 
     async def cut(self, charger):
-        await charger.line.close()
-        await until(lambda: self.runtime.desk.stations[charger.id].link is None)
+        await charger.transport.close()
+        await until(lambda: self.runtime.central_system.stations[charger.id].link is None)
 
     async def run(self, seconds, *, reports=False):
         for _ in range(round(seconds / self.site.period_s)):
-            self.world.show()
+            self.world.update_registers()
             self.highest_a = max(self.highest_a, self.world.currents_a().max())
             for charger in self.world.chargers.values() if reports else ():
                 for connector in charger.cars:

@@ -12,10 +12,10 @@ import httpx2
 import pytest
 
 from codispatch.live.clock import stamp
-from codispatch.live.demo.charger import SimulatedCharger, Socket
+from codispatch.live.demo.charger import SimulatedCharger, WebSocketTransport
 from codispatch.live.demo.world import World
 from codispatch.live.storage.database import connect
-from codispatch.live.storage.records import Committed, put_plan
+from codispatch.live.storage.records import CommittedPlan, put_plan
 from tests.live.rig import PASSWORD, TOKEN, VERSIONS, site_file, until
 
 pytestmark = [pytest.mark.anyio, pytest.mark.slow]
@@ -49,14 +49,14 @@ class Talker(SimulatedCharger):
             }
             values = [{"timestamp": now, "sampledValue": [{"value": reading_wh}]}]
             info = {"transactionInfo": {"transactionId": str(self.number)}, "meterValue": values}
-            await self.line.call("TransactionEvent", event | info)
+            await self.transport.call("TransactionEvent", event | info)
         elif stops:
-            await self.line.call(
+            await self.transport.call(
                 "StopTransaction", {"transactionId": self.transaction, "meterStop": reading_wh, "timestamp": now}
             )
         else:
             start = {"connectorId": 1, "idTag": "A", "meterStart": reading_wh, "timestamp": now}
-            self.transaction = (await self.line.call("StartTransaction", start))["transactionId"]
+            self.transaction = (await self.transport.call("StartTransaction", start))["transactionId"]
         (self.stopped if stops else self.started).add(self.number)
         self.number += stops
 
@@ -69,9 +69,9 @@ def stored(path, charger):
 
 async def test_after_kill_9_no_acknowledged_transaction_is_lost_or_doubled_and_the_plan_stands(tmp_path):
     world, rng, now_s = World(time.time), random.Random(1), int(time.time())
-    path, database = site_file(tmp_path, await world.bus.start(), chargers=[{}] * 4), tmp_path / "site.db"
+    path, database = site_file(tmp_path, await world.modbus.start(), chargers=[{}] * 4), tmp_path / "site.db"
     with closing(connect(database, writable=True)) as db:
-        put_plan(db, Committed(now_s, "gate", now_s // 900 * 900 - 900, 900, [7.5] * 100, [0] * 100))
+        put_plan(db, CommittedPlan(now_s, "gate", now_s // 900 * 900 - 900, 900, [7.5] * 100, [0] * 100))
     talkers = [Talker(f"CP{n + 1}", VERSIONS[n % 2]) for n in range(4)]
     for life in count(1):
         server = await asyncio.create_subprocess_exec(
@@ -84,7 +84,7 @@ async def test_after_kill_9_no_acknowledged_transaction_is_lost_or_doubled_and_t
                 assert len({number for number, _ in rows}) == len(rows)
                 assert own.started <= {number for number, _ in rows}
                 assert {(number, number + 1) for number in own.stopped} <= set(rows)
-                own.line = await Socket.open(ocpp_url.removesuffix("/ID"), own)
+                own.transport = await WebSocketTransport.open(ocpp_url.removesuffix("/ID"), own)
             async with httpx2.AsyncClient(
                 headers={"Authorization": f"Bearer {TOKEN}"}, trust_env=False, timeout=60
             ) as http:
@@ -102,7 +102,7 @@ async def test_after_kill_9_no_acknowledged_transaction_is_lost_or_doubled_and_t
             with suppress(ProcessLookupError):
                 server.terminate()
             await server.communicate()
-            await asyncio.gather(*(own.line.close() for own in talkers))
-    await world.bus.close()
+            await asyncio.gather(*(own.transport.close() for own in talkers))
+    await world.modbus.close()
     assert server.returncode == 0
     assert min(len(own.stopped) for own in talkers) >= 3

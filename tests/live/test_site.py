@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from codispatch.cli.main import main
-from codispatch.live.site import load_site
+from codispatch.live.site_file import load_site
 from codispatch.model.errors import InputError
 from codispatch.model.schema.live import LiveFile
 from tests.live.rig import BATTERY, site_file
@@ -48,7 +48,7 @@ ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phas
         ({"devices": [{"kind": "pv", "name": "roof", "curtailable": True}]}, "does not support this key"),
         ({"limits": {"groups": {"g": {"devices": ["garage/XY"], "current_a": 9}}}}, "'garage/XY' is no entry"),
         ({"limits": {"groups": {"g": {"devices": ["building"], "current_a": 9}}}}, "Set live.group_reserve_a.g"),
-        ({"limits": {"groups": {"g": {"devices": ["garage"], "export_kw": 9}}}}, "does not guard a group's export"),
+        ({"limits": {"groups": {"g": {"devices": ["garage"], "export_kw": 9}}}}, "does not limit a group's export"),
         (
             {
                 "devices": [BATTERY, {"kind": "pv", "name": "roof"}],
@@ -57,7 +57,7 @@ ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phas
             "could discharge on top of 'roof'",
         ),
         ({"timezone": "Asia/Colombo", "step": "1h"}, "misses midnight in Asia/Colombo"),
-        ({"limit_a": None}, "needs a limit to guard"),
+        ({"limit_a": None}, "needs a limit to keep"),
         ({"tick": "15min"}, "tick: must be shorter than the step"),
         ({"forecast": "perfect"}, "reads the future"),
     ],

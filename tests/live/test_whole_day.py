@@ -29,7 +29,7 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
             alarms |= runtime.alarms.active.keys()
         steps = runtime.store.read(plan_of, runtime.site, demo.days.start_s).steps
         sessions = runtime.store.read(ended_sessions, 0)
-        assert runtime.adviser.starts == 1
+        assert runtime.planner.starts == 1
     assert (peer.violations, alarms) == ([], set())
     assert {("1.6", "SetChargingProfile"), ("2.0.1", "SetChargingProfile")} <= peer.actions
     assert np.abs(currents_a).max() <= 100

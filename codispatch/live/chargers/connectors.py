@@ -1,10 +1,10 @@
-"""What is known of each charger and of its connectors."""
+"""The state of each charger and its connectors, with estimates of what their cars draw and can use."""
 
 from dataclasses import dataclass, field
 from math import inf
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
-from codispatch.live.safety.limit_ledger import Account
+from codispatch.live.safety.limit_ledger import LimitLedger
 from codispatch.live.storage.sessions import Session
 from codispatch.model.schema.live import Charger
 from codispatch.model.timeline import HOUR_S
@@ -12,20 +12,21 @@ from codispatch.model.timeline import HOUR_S
 Answer = Literal["accepted", "refused", "unanswered"]
 
 SAMPLE_INTERVAL_S = 15
-"""That chargers are asked for."""
-DRAWING_A = 1.0
-_OLDEST_SAMPLE_S = 300
-_SHORTEST_MEAN_S = 60
-_FULL_AFTER_S = 120
+"""The interval at which chargers are asked to report their meter values."""
+IDLE_BELOW_A = 1.0
+"""A smaller current counts as none, and so does a smaller difference between two currents."""
+_MAX_SAMPLE_AGE_S = 300
+_MIN_AVERAGING_S = 60
+_FULL_AFTER_IDLE_S = 120
 _RETRY_FULL_S = 1800
-_MARGIN_A = 2.0  # Above what a car takes of its own accord, so that it can show that it wants more.
+_MARGIN_A = 2.0  # A car is offered this much more than it takes, so that it can show that it wants more.
 
 
-class Link(Protocol):
-    """A charger's open connection."""
+class ChargerLink(Protocol):
+    """A charger's open connection, as the safety loop uses it. `OcppConnection` implements and describes it."""
 
     version: str
-    ready: bool  # whether it has booted, or had the time to
+    ready: bool
 
     async def set_default(self, current_a: float) -> Answer: ...
 
@@ -36,140 +37,169 @@ class Link(Protocol):
 
 @dataclass(frozen=True)
 class Sample:
-    since_s: float  # before `time_s` if it is a mean
+    """A connector's measured currents and power."""
+
+    since_s: float  # before `time_s` if the sample is a mean
     time_s: float
     currents_a: tuple[float, ...]  # on the charger's own L1, L2 and L3
     power_kw: float
-    exact: bool  # whether the currents were measured; else they are the power's, spread over the phases
-    excessive: bool
+    exact: bool = False  # whether the currents were measured, rather than derived from the power
+    excessive: bool = False  # whether the current was clearly above what the ledger allowed
+
+
+class Draw(NamedTuple):
+    """A car's current on each of the site's phases, and its power."""
+
+    currents_a: list[float]
+    power_kw: float
 
 
 @dataclass(eq=False)
-class Station:
+class ChargingStation:
+    """The state of one charger of the site file. `link` is None while it is offline."""
+
     spec: Charger
-    outlets: list["Outlet"] = field(default_factory=list)
-    link: Link | None = None
+    connectors: list["Connector"] = field(default_factory=list)
+    link: ChargerLink | None = None
     model: str = ""
     offline_since_s: float = -inf
-    default_due_s: float = -inf  # when to send the safe current next; infinite once it is accepted or on its way
-    default_trouble: Answer | None = None
-    stray_connector: int | None = None  # one that the charger has, and the site file has not
+    default_due_s: float = -inf  # when to send the safe current next; infinite once it is accepted or underway
+    default_failure: Answer | None = None  # the answer to the safe current, unless that was accepted
+    unknown_connector: int | None = None  # a connector that the charger has reported, and the site file lacks
 
 
 @dataclass(eq=False)
-class Outlet:
+class Connector:
+    """The state of one connector of a charger, and of the car at it."""
+
     name: str
-    station: Station
-    connector: int
-    first_phase: int
+    station: ChargingStation
+    number: int  # from 1
+    first_phase: int  # the site's phase at the charger's L1
     min_a: float
     kw_per_a: float  # on one phase
-    account: Account
-    status: str = "Unknown"
+    ledger: LimitLedger
+    status: str = "Unknown"  # in OCPP's words
     session: Session | None = None
     sample: Sample | None = None
-    counted: tuple[float, float] | None = None  # a time, and the session's energy by then
+    energy_reading: tuple[float, float] | None = None  # a time, and the session's energy in kWh by then
     share_a: float = 0.0
-    car_a: float = inf  # the most that the car wants, as far as it has shown
+    car_max_a: float = inf  # the most that the car takes, as far as it has shown
     idle_since_s: float = inf  # since when it has taken nothing of what it was offered
-    tried_s: float = -inf  # when it was last offered anything
-
-    def seat(self, session: Session | None, now_s: float) -> None:
-        if (self.session and self.session.id) != (session and session.id):
-            if self.session:
-                self.account.close(now_s)
-            self.sample, self.counted, self.car_a, self.idle_since_s = None, None, inf, inf
-        self.session = session
-
-    def measure(
-        self, time_s: float, currents_a: tuple[float, ...] | None, power_kw: float | None, now_s: float
-    ) -> None:
-        """A sample that comes late is not judged, since the ledger has forgotten the limits of its time."""
-        own_a = currents_a or self._spread_a(power_kw or 0.0)
-        power_kw = sum(own_a) * self.kw_per_a if power_kw is None else power_kw
-        excessive = now_s - time_s <= self.account.settle_s and self.account.passed_by(max(own_a), time_s)
-        self.sample, self.counted = Sample(time_s, time_s, own_a, power_kw, bool(currents_a), excessive), None
-
-    def count(self, time_s: float, energy_kwh: float) -> None:
-        """Take the mean power from the energy, which is all that a charger reports unless it is asked for more."""
-        if self.counted:
-            since_s, before_kwh = self.counted
-            if time_s - since_s < _SHORTEST_MEAN_S:
-                return
-            rated_kw = self.station.spec.max_a * self.phases * self.kw_per_a
-            power_kw = min((energy_kwh - before_kwh) * HOUR_S / (time_s - since_s), rated_kw)
-            self.sample = Sample(since_s, time_s, self._spread_a(power_kw), power_kw, exact=False, excessive=False)
-        self.counted = time_s, energy_kwh
-
-    def on_its_phases(self, current_a: float) -> tuple[float, ...]:
-        return tuple(current_a * (phase < self.phases) for phase in range(3))
-
-    def _spread_a(self, power_kw: float) -> tuple[float, ...]:
-        return self.on_its_phases(power_kw / self.kw_per_a / self.phases)
-
-    def set_status(self, status: str) -> None:
-        if status != self.status and status in ("Charging", "SuspendedEV"):
-            self.sample = self.counted = None  # They are from before the car started or stopped.
-        self.status = status
+    offered_s: float = -inf  # when it was last offered current
 
     @property
     def phases(self) -> int:
-        """On which the car charges."""
+        """The number of phases on which the car charges, which is the charger's until the car has shown fewer."""
         return min((self.session and self.session.phases) or 3, self.station.spec.phases)
 
-    def full(self, now_s: float) -> bool:
-        return now_s - self.idle_since_s >= _FULL_AFTER_S
+    def set_session(self, session: Session | None, now_s: float) -> None:
+        """Update the session. If it is another one, or None, forget what was known of the car before."""
+        if (self.session and self.session.id) != (session and session.id):
+            if self.session:
+                self.ledger.end_session(now_s)
+            self.sample = self.energy_reading = None
+            self.car_max_a = self.idle_since_s = inf
+        self.session = session
 
-    def most_a(self) -> float:
-        return min(self.station.spec.max_a, max(self.car_a + _MARGIN_A, self.min_a))
+    def set_status(self, status: str) -> None:
+        """Update the status. When the car starts or stops drawing, its earlier readings are dropped."""
+        if status != self.status and status in ("Charging", "SuspendedEV"):
+            self.sample = self.energy_reading = None
+        self.status = status
 
-    def settled_sample(self, now_s: float) -> Sample | None:
-        """The latest, if it is recent and the limit has not changed since, or is not heeded anyway."""
-        account, sample = self.account, self.sample
-        if sample and sample.excessive and now_s - sample.time_s <= _OLDEST_SAMPLE_S:
-            return sample
-        expired_s = account.granted.expires_s if account.granted and account.granted.expires_s <= now_s else -inf
-        settled = sample and sample.since_s >= max(account.changed_s, expired_s) + account.settle_s
-        return sample if sample and settled and now_s - sample.time_s <= _OLDEST_SAMPLE_S else None
+    def record_sample(
+        self, time_s: float, currents_a: tuple[float, ...] | None, power_kw: float | None, now_s: float
+    ) -> None:
+        """Record measured currents, power or both, and derive the one that is missing.
 
-    def observe(self, now_s: float) -> None:
-        """Learn whether the car wants less than it is offered."""
-        offered_a, sample = self.account.limit_a(now_s), self.settled_sample(now_s)
+        A sample that arrives late never counts as excessive, since the ledger has forgotten the limits of its time.
+        """
+        exact = bool(currents_a)
+        currents_a = currents_a or self._currents_of_a(power_kw or 0.0)
+        power_kw = sum(currents_a) * self.kw_per_a if power_kw is None else power_kw
+        excessive = now_s - time_s <= self.ledger.settle_s and self.ledger.is_exceeded_by(max(currents_a), time_s)
+        self.sample = Sample(time_s, time_s, currents_a, power_kw, exact=exact, excessive=excessive)
+        self.energy_reading = None
+
+    def record_energy(self, time_s: float, energy_kwh: float) -> None:
+        """Derive a sample of the mean power from the energy, which is all that a charger reports by default."""
+        if self.energy_reading:
+            since_s, before_kwh = self.energy_reading
+            if time_s - since_s < _MIN_AVERAGING_S:
+                return
+            rated_kw = self.station.spec.max_a * self.phases * self.kw_per_a
+            power_kw = min((energy_kwh - before_kwh) * HOUR_S / (time_s - since_s), rated_kw)
+            self.sample = Sample(since_s, time_s, self._currents_of_a(power_kw), power_kw=power_kw)
+        self.energy_reading = time_s, energy_kwh
+
+    def phase_currents_a(self, current_a: float) -> tuple[float, ...]:
+        """Return the currents on the charger's L1, L2 and L3 if the car draws `current_a` on each of its phases."""
+        return tuple(current_a if phase < self.phases else 0.0 for phase in range(3))
+
+    def _currents_of_a(self, power_kw: float) -> tuple[float, ...]:
+        return self.phase_currents_a(power_kw / self.kw_per_a / self.phases)
+
+    def is_full(self, now_s: float) -> bool:
+        """Return whether the car counts as full, because it has not taken the offered current for two minutes."""
+        return now_s - self.idle_since_s >= _FULL_AFTER_IDLE_S
+
+    def useful_a(self) -> float:
+        """Return the highest limit that is worth offering: a little more than the car takes, within the rating."""
+        return min(self.station.spec.max_a, max(self.car_max_a + _MARGIN_A, self.min_a))
+
+    def valid_sample(self, now_s: float) -> Sample | None:
+        """Return the latest sample if it is recent, and was taken under the present limit or is excessive anyway."""
+        if self.sample is None or now_s - self.sample.time_s > _MAX_SAMPLE_AGE_S:
+            return None
+        lease = self.ledger.accepted
+        expired_s = lease.expires_s if lease and lease.expires_s <= now_s else -inf
+        steady_s = max(self.ledger.changed_s, expired_s) + self.ledger.settle_s
+        return self.sample if self.sample.excessive or self.sample.since_s >= steady_s else None
+
+    def learn_demand(self, now_s: float) -> None:
+        """Learn from the latest sample whether the car takes less than it is offered, or nothing.
+
+        A full car that has been offered nothing for half an hour is tried again.
+        """
+        offered_a = self.ledger.limit_a(now_s)
         if offered_a >= self.min_a and self.station.link:
-            self.tried_s = now_s
+            self.offered_s = now_s
+            sample = self.valid_sample(now_s)
             taken_a = max(sample.currents_a) if sample and sample.exact else 0.0
-            if DRAWING_A <= taken_a < offered_a - DRAWING_A:
-                self.car_a = taken_a
-            elif taken_a > self.car_a + DRAWING_A / 2:
-                self.car_a = inf
-            idle = max(sample.currents_a) < DRAWING_A if sample else self.status == "SuspendedEV"
+            if IDLE_BELOW_A <= taken_a < offered_a - IDLE_BELOW_A:
+                self.car_max_a = taken_a
+            elif taken_a > self.car_max_a + IDLE_BELOW_A / 2:
+                self.car_max_a = inf
+            idle = max(sample.currents_a) < IDLE_BELOW_A if sample else self.status == "SuspendedEV"
             if idle or sample or self.status == "Charging":
                 self.idle_since_s = min(self.idle_since_s, now_s) if idle else inf
-        elif now_s - self.tried_s > _RETRY_FULL_S or not self.full(now_s):
+        elif now_s - self.offered_s > _RETRY_FULL_S or not self.is_full(now_s):
             self.idle_since_s = inf
 
-    def draw(self, now_s: float, *, lagging: bool = False) -> tuple[list[float], float]:
-        """The best guess of its current on each of the site's phases, and of its power.
+    def estimated_draw(self, now_s: float, *, lagging: bool = False) -> Draw:
+        """Return what the car draws, from a valid sample or else from its limit.
 
-        With `lagging`, a car that has been lowered is taken not to have followed yet.
+        With `lagging`, a car whose limit has just been lowered is assumed not to have followed yet.
         """
         if self.session is None:
-            return [0.0] * 3, 0.0
-        if sample := self.settled_sample(now_s):
-            own, power_kw = sample.currents_a, sample.power_kw
+            return Draw([0.0] * 3, 0.0)
+        if sample := self.valid_sample(now_s):
+            currents_a, power_kw = sample.currents_a, sample.power_kw
         else:
-            idle = self.status == "SuspendedEV" or self.full(now_s)
-            limit_a = self.account.possible_a(now_s) if lagging else self.account.limit_a(now_s)
-            own = self.on_its_phases(0.0 if idle else min(limit_a, self.car_a))
-            power_kw = sum(own) * self.kw_per_a
-        return [own[(phase - self.first_phase) % 3] for phase in range(3)], power_kw
+            idle = self.status == "SuspendedEV" or self.is_full(now_s)
+            limit_a = self.ledger.possible_a(now_s) if lagging else self.ledger.limit_a(now_s)
+            currents_a = self.phase_currents_a(0.0 if idle else min(limit_a, self.car_max_a))
+            power_kw = sum(currents_a) * self.kw_per_a
+        return Draw([currents_a[(phase - self.first_phase) % 3] for phase in range(3)], power_kw)
 
-    def accounted_draw(self, now_s: float, *, lagging: bool) -> tuple[list[float], float]:
-        """Its draw, up to what the safety loop counts for it. The rest has to count as other load."""
-        currents_a, power_kw = self.draw(now_s, lagging=lagging)
-        most_a = max(self.account.possible_a(now_s), self.excess_a(now_s))
-        return [min(own, most_a) for own in currents_a], min(power_kw, most_a * self.phases * self.kw_per_a)
+    def accounted_draw(self, now_s: float, *, lagging: bool) -> Draw:
+        """Return the estimated draw, capped at what the safety loop counts for the car. The rest is other load."""
+        currents_a, power_kw = self.estimated_draw(now_s, lagging=lagging)
+        cap_a = max(self.ledger.possible_a(now_s), self.excess_a(now_s))
+        cap_kw = cap_a * self.phases * self.kw_per_a
+        return Draw([min(current_a, cap_a) for current_a in currents_a], min(power_kw, cap_kw))
 
     def excess_a(self, now_s: float) -> float:
-        """What it draws, if that was clearly more than it might. Otherwise 0."""
-        return max(sample.currents_a) if (sample := self.settled_sample(now_s)) and sample.excessive else 0.0
+        """Return the car's whole measured current if that was clearly above its limit, and otherwise 0."""
+        return max(sample.currents_a) if (sample := self.valid_sample(now_s)) and sample.excessive else 0.0

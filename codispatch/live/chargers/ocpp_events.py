@@ -1,150 +1,200 @@
-"""What chargers' messages mean for the site, whichever version they came in."""
+"""Apply chargers' messages to the site's connectors and sessions, whichever OCPP version they came in."""
 
 import hmac
 from dataclasses import replace
 from math import inf
 
-from codispatch.live.chargers.connectors import DRAWING_A, Outlet, Station
-from codispatch.live.chargers.samples import Values
-from codispatch.live.clock import Clock, instant_s
+from codispatch.live.chargers.connectors import IDLE_BELOW_A, ChargingStation, Connector
+from codispatch.live.chargers.samples import MeterReadings
+from codispatch.live.clock import Clock, parse_time_s
 from codispatch.live.safety.alarms import Alarms, printable
-from codispatch.live.safety.limit_ledger import Account
-from codispatch.live.site import Site, outlet_name
+from codispatch.live.safety.limit_ledger import LimitLedger
+from codispatch.live.site import LiveSite, connector_name
 from codispatch.live.storage import sessions
 from codispatch.live.storage.database import Database, Store, put_setting, setting
-from codispatch.live.storage.sessions import NO_CONNECTOR, Report, Session
-from codispatch.live.wiring import connectors_of, first_phase
+from codispatch.live.storage.sessions import NO_CONNECTOR, Session, SessionUpdate
 from codispatch.model.timeline import DAY_S
 
-_LONGEST_OFFLINE_S = 60 * DAY_S  # An older stamp is from a clock that was never set.
-_MOST_CONNECTORS = 1000
+_MAX_OFFLINE_S = 60 * DAY_S  # An older timestamp is from a clock that was never set.
+_MAX_CONNECTORS = 1000
 
 
-def default_key(charger: str) -> str:
-    """Of the setting that holds the safe current that a charger has accepted."""
+def default_current_key(charger: str) -> str:
+    """Return the name of the setting that stores the safe current which a charger has accepted."""
     return f"default_a:{charger}"
 
 
-class Desk:
-    """A method returns only when what it was told is on the disk."""
+class CentralSystem:
+    """The site's side of OCPP, which holds the state of all chargers.
 
-    def __init__(self, site: Site, store: Store, clock: Clock, alarms: Alarms) -> None:
-        self.site, self.clock, self.alarms, self._store = site, clock, alarms, store
-        self.stations = {spec.id: Station(spec, offline_since_s=clock()) for spec in site.live.chargers}
-        self.outlets: list[Outlet] = []
+    A coroutine returns only when its change is on the disk, so no charger is acknowledged what could still be lost.
+    In the arguments, `number` is a connector's number and `stamp` is the message's timestamp.
+    """
+
+    def __init__(self, site: LiveSite, store: Store, clock: Clock, alarms: Alarms) -> None:
+        self.site = site
+        self.clock = clock
+        self.alarms = alarms
+        self._store = store
+        self.stations = {spec.id: ChargingStation(spec, offline_since_s=clock()) for spec in site.live.chargers}
+        self.connectors: list[Connector] = []
         self.messages = {"answered": 0, "error": 0}
-        self.inherited_until_s = store.read(self._restore)
-        # If the validity has been shortened, leases of the earlier length may be out for a while yet.
-        store.post(put_setting, "leases", [site.live.validity.total_seconds(), self.inherited_until_s])
+        self.old_leases_end_s = store.read(self._restore)
+        # If the validity has been shortened, leases of the earlier length may be active for a while yet.
+        store.post(put_setting, "leases", [site.live.validity.total_seconds(), self.old_leases_end_s])
 
     def _restore(self, db: Database) -> float:
-        """A charger that has never accepted a safe current may draw its most. So may a session, on an old lease."""
-        site, now_s = self.site, self.clock()
-        for spec, connector in connectors_of(site):
-            default_a, station = max(setting(db, default_key(spec.id), spec.max_a), spec.safe_a), self.stations[spec.id]
-            account, pilot = Account(default_a, site.live.settle.total_seconds()), site.entry_of(spec).pilot
-            assert pilot is not None
-            name, phase = outlet_name(spec, connector), first_phase(site, spec)
-            self.outlets.append(Outlet(name, station, connector, phase, pilot.min_a, site.kw_per_a, account))
-            station.outlets.append(self.outlets[-1])
-        validity_s, until_s = setting(db, "leases", [0, 0])
-        until_s = max(until_s, now_s + validity_s) if validity_s else now_s
-        for session in sessions.open_sessions(db):
-            if outlet := self.outlet(session.charger, session.connector):
-                outlet.seat(session, now_s)
-                outlet.account.inherit(outlet.station.spec.max_a, until_s)
-        return until_s
+        """Build the connectors with their open sessions, and return when an earlier run's last lease expires.
 
-    def outlet(self, charger: str, connector: int) -> Outlet | None:
-        outlets = self.stations[charger].outlets if charger in self.stations else []
-        return outlets[connector - 1] if 1 <= connector <= len(outlets) else None
+        A charger that has never accepted a safe current may draw its rating. So may an open session, on an old lease.
+        """
+        site = self.site
+        now_s = self.clock()
+        for spec, number in site.connectors:
+            default_a = max(setting(db, default_current_key(spec.id), spec.max_a), spec.safe_a)
+            pilot = site.entry_of(spec).pilot
+            assert pilot is not None
+            connector = Connector(
+                name=connector_name(spec, number),
+                station=self.stations[spec.id],
+                number=number,
+                first_phase=site.first_phase(spec),
+                min_a=pilot.min_a,
+                kw_per_a=site.kw_per_a,
+                ledger=LimitLedger(default_a, site.live.settle.total_seconds()),
+            )
+            self.connectors.append(connector)
+            connector.station.connectors.append(connector)
+        validity_s, end_s = setting(db, "leases", [0, 0])
+        end_s = max(end_s, now_s + validity_s) if validity_s else now_s
+        for session in sessions.open_sessions(db):
+            if occupied := self.connector(session.charger, session.connector):
+                occupied.set_session(session, now_s)
+                occupied.ledger.assume_lease(occupied.station.spec.max_a, end_s)
+        return end_s
+
+    def connector(self, charger: str, number: int) -> Connector | None:
+        """Return a charger's connector, or None if the site file has no such one."""
+        connectors = self.stations[charger].connectors if charger in self.stations else []
+        return connectors[number - 1] if 1 <= number <= len(connectors) else None
 
     def authorises(self, tag: str | None) -> bool:
+        """Return whether a driver's tag may charge. Without `live.ocpp.id_tags`, every tag may."""
         if (tags := self.site.live.ocpp.id_tags) is None:
             return True
         given = (tag or "").upper().encode(errors="replace")
-        return any(hmac.compare_digest(given, own.get_secret_value().upper().encode()) for own in tags)
+        return any(hmac.compare_digest(given, known.get_secret_value().upper().encode()) for known in tags)
 
-    def boot(self, station: Station, vendor: str, model: str) -> None:
-        station.model, station.default_due_s = printable(f"{vendor} {model}"), -inf
+    def boot(self, station: ChargingStation, vendor: str, model: str) -> None:
+        """Log a charger's boot, and make its safe current due again."""
+        station.model = printable(f"{vendor} {model}")
+        station.default_due_s = -inf
         self.alarms.note("boot", station.spec.id, station.model)
 
-    async def status(self, station: Station, connector: int, status: str, stamp: str | None) -> None:
-        if not (outlet := self._named(station, connector)):
+    async def update_status(self, station: ChargingStation, number: int, status: str, stamp: str | None) -> None:
+        """Record a connector's status. If it has become available, end its session."""
+        if not (connector := self._reported_connector(station, number)):
             return
-        time_s, session = self._time_s(stamp or ""), outlet.session
-        if status != "Occupied" or session is None:  # 2.0.1 tells a session's state in its own messages.
-            outlet.set_status(status)
-        if status == "Available" and session and time_s > session.arrival_s:
-            await self._store.write(sessions.vacate, station.spec.id, connector, time_s)
-            outlet.seat(None, self.clock())
+        time_s = self._time_s(stamp or "")
+        if status != "Occupied" or connector.session is None:  # OCPP 2.0.1 tells a session's state in other messages.
+            connector.set_status(status)
+        if status == "Available" and connector.session and time_s > connector.session.arrival_s:
+            await self._store.write(sessions.vacate, station.spec.id, number, time_s)
+            connector.set_session(None, self.clock())
 
-    async def start(
-        self, station: Station, reference: str, connector: int, stamp: str, values: Values, *, authorised: bool
+    async def start_session(
+        self,
+        station: ChargingStation,
+        reference: str,
+        number: int,
+        stamp: str,
+        values: MeterReadings,
+        *,
+        authorised: bool,
     ) -> tuple[Session, bool]:
-        """Also says whether the session is new."""
-        report = replace(self._report(station, connector, stamp, values), authorised=authorised)
-        session, new = await self._store.write(sessions.start, station.spec.id, printable(reference), report)
-        self._seat(station, session, values, report.time_s)
-        return session, new
+        """Start a session, or update it if its reference is known. Return the session and whether it is new."""
+        update = replace(self._session_update(station, number, stamp, values), authorised=authorised)
+        session, is_new = await self._store.write(sessions.start, station.spec.id, printable(reference), update)
+        self._update_connector(session, values, update.time_s)
+        return session, is_new
 
     def note_repeat(self, session: Session) -> None:
+        """Log that a charger has sent a session's start again."""
         self.alarms.note("repeated_start", session.charger, f"The start of session {session.id} came again.")
 
-    async def update(
-        self, station: Station, known_as: int | str | None, connector: int, stamp: str, values: Values, *, stops: bool
+    async def update_session(
+        self,
+        station: ChargingStation,
+        transaction: int | str | None,
+        number: int,
+        stamp: str,
+        values: MeterReadings,
+        *,
+        stops: bool = False,
     ) -> None:
-        """Without `known_as`, it is about the session at the connector, if there is one."""
-        if known_as is None:
-            if not (outlet := self._named(station, connector)) or not outlet.session:
-                return
-            known_as = outlet.session.id
-        known_as = printable(known_as) if isinstance(known_as, str) else known_as
-        report = replace(self._report(station, connector, stamp, values), stops=stops)
-        if session := await self._store.write(sessions.update, station.spec.id, known_as, report):
-            self._seat(station, session, values, report.time_s)
-        elif stops:
-            reading = "".join(f" Its meter read {own:.0f} Wh." for own in values.registers_wh[-1:])
-            self.alarms.note("unknown_stop", station.spec.id, f"Transaction {known_as!r} is not known.{reading}")
+        """Apply meter values to a session, and end it if `stops`.
 
-    async def request(self, session_id: int, departure_s: float | None, energy_kwh: float | None) -> Session | None:
-        session = await self._store.write(sessions.request, session_id, departure_s, energy_kwh)
-        if session and session.charger in self.stations:
-            self._seat(self.stations[session.charger], session, Values(), self.clock())
+        `transaction` is the session's id or the charger's reference. None stands for the session at the connector.
+        """
+        if transaction is None:
+            if not (connector := self._reported_connector(station, number)) or not connector.session:
+                return
+            transaction = connector.session.id
+        transaction = printable(transaction) if isinstance(transaction, str) else transaction
+        update = replace(self._session_update(station, number, stamp, values), stops=stops)
+        if session := await self._store.write(sessions.update, station.spec.id, transaction, update):
+            self._update_connector(session, values, update.time_s)
+        elif stops:
+            reading = f" Its meter read {values.registers_wh[-1]:.0f} Wh." if values.registers_wh else ""
+            self.alarms.note("unknown_stop", station.spec.id, f"Transaction {transaction!r} is not known.{reading}")
+
+    async def set_driver_request(
+        self, session_id: int, departure_s: float | None, energy_kwh: float | None
+    ) -> Session | None:
+        """Store a driver's stated departure and energy. Return the session, or None if no such session is open."""
+        if session := await self._store.write(sessions.request, session_id, departure_s, energy_kwh):
+            self._update_connector(session, MeterReadings(), self.clock())
         return session
 
-    def _named(self, station: Station, connector: int) -> Outlet | None:
-        if connector > station.spec.connectors:
-            station.stray_connector = min(connector, _MOST_CONNECTORS)
-        return self.outlet(station.spec.id, connector)
+    def _reported_connector(self, station: ChargingStation, number: int) -> Connector | None:
+        """Return the connector that a message names. A number beyond the site file's is kept for an alarm."""
+        if number > station.spec.connectors:
+            station.unknown_connector = min(number, _MAX_CONNECTORS)
+        return self.connector(station.spec.id, number)
 
     def _time_s(self, stamp: str) -> float:
-        time_s, now_s = instant_s(stamp), self.clock()
-        return time_s if time_s is not None and now_s - _LONGEST_OFFLINE_S <= time_s <= now_s else now_s
+        """Return a charger's timestamp, or the present time if it is unreadable, in the future or far too old."""
+        time_s = parse_time_s(stamp)
+        now_s = self.clock()
+        return time_s if time_s is not None and now_s - _MAX_OFFLINE_S <= time_s <= now_s else now_s
 
-    def _report(self, station: Station, connector: int, stamp: str, values: Values) -> Report:
-        self._named(station, connector)
-        spec, drawing = station.spec, sum(own >= DRAWING_A for own in values.phase_a or ())
-        return Report(
+    def _session_update(
+        self, station: ChargingStation, number: int, stamp: str, values: MeterReadings
+    ) -> SessionUpdate:
+        self._reported_connector(station, number)
+        loaded_phases = sum(current_a >= IDLE_BELOW_A for current_a in values.phase_a or ())
+        return SessionUpdate(
             time_s=self._time_s(stamp),
-            rated_kw=spec.max_a * spec.phases * self.site.kw_per_a,
+            rated_kw=station.spec.max_a * station.spec.phases * self.site.kw_per_a,
             registers_wh=values.registers_wh,
             power_kw=values.power_kw or sum(values.phase_a or ()) * self.site.kw_per_a,
-            phases=None if not drawing else 1 if drawing == 1 else 3,
-            connector=connector if 0 < connector <= _MOST_CONNECTORS else NO_CONNECTOR,
+            phases=3 if loaded_phases > 1 else loaded_phases or None,
+            connector=number if 0 < number <= _MAX_CONNECTORS else NO_CONNECTOR,
         )
 
-    def _seat(self, station: Station, session: Session, values: Values, time_s: float) -> None:
-        if not (outlet := self.outlet(station.spec.id, session.connector)):
+    def _update_connector(self, session: Session, values: MeterReadings, time_s: float) -> None:
+        """Pass a stored session and its latest meter values on to its connector."""
+        if not (connector := self.connector(session.charger, session.connector)):
             return
         if session.departure_s is not None:
-            if outlet.session and outlet.session.id == session.id:
-                outlet.seat(None, self.clock())
+            if connector.session and connector.session.id == session.id:
+                connector.set_session(None, self.clock())
             return
-        outlet.seat(session, self.clock())
+        connector.set_session(session, self.clock())
         if values.stamp:
-            # A current without a phase may be the sum of all three, so the power goes before it.
-            unphased_a = outlet.on_its_phases(values.current_a or 0.0) if values.power_kw is None else None
-            outlet.measure(self._time_s(values.stamp), values.phase_a or unphased_a, values.power_kw, self.clock())
+            # A current without a phase may be the sum of all three, so it is used only if there is no power.
+            unphased_a = connector.phase_currents_a(values.current_a or 0.0) if values.power_kw is None else None
+            currents_a = values.phase_a or unphased_a
+            connector.record_sample(self._time_s(values.stamp), currents_a, values.power_kw, self.clock())
         elif values.registers_wh:
-            outlet.count(time_s, session.energy_kwh)
+            connector.record_energy(time_s, session.energy_kwh)

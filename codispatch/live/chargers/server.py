@@ -1,4 +1,4 @@
-"""Let chargers in, each by its own password."""
+"""The WebSocket server at which chargers log in, each with its own password."""
 
 import hmac
 import logging
@@ -13,30 +13,34 @@ from websockets import ConnectionClosed, InvalidHeader, Request, Response, Subpr
 from websockets.asyncio.server import Server, ServerConnection, serve
 from websockets.headers import parse_authorization_basic
 
-from codispatch.live.chargers.connection import Connection
-from codispatch.live.chargers.ocpp_events import Desk
-from codispatch.live.chargers.v16 import Connection16
-from codispatch.live.chargers.v201 import Connection201
+from codispatch.live.chargers.connection import OcppConnection
+from codispatch.live.chargers.ocpp_events import CentralSystem
+from codispatch.live.chargers.v16 import Ocpp16Connection
+from codispatch.live.chargers.v201 import Ocpp201Connection
 
-MOST_BYTES = 128 * 1024
-_VERSIONS: dict[str, type[Connection]] = {"ocpp2.0.1": Connection201, "ocpp1.6": Connection16}
-_NOTE_EVERY_S = 60
+_MAX_MESSAGE_BYTES = 128 * 1024
+_VERSIONS: dict[str, type[OcppConnection]] = {"ocpp2.0.1": Ocpp201Connection, "ocpp1.6": Ocpp16Connection}
+_REFUSAL_LOG_INTERVAL_S = 60
 
 
-class Gate:
-    def __init__(self, desk: Desk) -> None:
-        self._desk, self._noted_s = desk, dict[str, float]()
+class OcppServer:
+    """Authenticates chargers, and gives each an `OcppConnection` of the version that it speaks."""
+
+    def __init__(self, central_system: CentralSystem) -> None:
+        self._central_system = central_system
+        self._refusal_logged_s = dict[str, float]()
 
     def listen(self, listener: socket.socket, tls: ssl.SSLContext | None) -> Server:
+        """Return the WebSocket server for a socket. It serves while it is entered as a context."""
         silent = logging.Logger("websockets", logging.CRITICAL + 1)  # It would log headers, with the passwords.
         return serve(
-            self._attend,
+            self._serve_charger,
             sock=listener,
             ssl=tls,
             subprotocols=[Subprotocol(name) for name in _VERSIONS],
-            process_request=self._check,
+            process_request=self._authenticate,
             compression=None,
-            max_size=MOST_BYTES,
+            max_size=_MAX_MESSAGE_BYTES,
             max_queue=4,
             close_timeout=2,
             server_header=None,
@@ -44,15 +48,21 @@ class Gate:
             backlog=1024,
         )
 
-    def _check(self, connection: ServerConnection, request: Request) -> Response | None:
+    def _authenticate(self, connection: ServerConnection, request: Request) -> Response | None:
+        """Check a charger's HTTP Basic login. Return None to accept it, or else the response that refuses it."""
         name = unquote(request.path.partition("?")[0].rpartition("/")[2])
-        station, user, password = self._desk.stations.get(name), "", ""
+        station = self._central_system.stations.get(name)
+        user = ""
+        password = ""
         with suppress(InvalidHeader, LookupError, ValueError):
             user, password = parse_authorization_basic(request.headers["Authorization"])
         expected = station.spec.password.get_secret_value() if station else ""
         if hmac.compare_digest(password.encode(), expected.encode()) and station and user == name:
-            connection.username, offered = name, ",".join(request.headers.get_all("Sec-WebSocket-Protocol"))
-            if not _VERSIONS.keys() & {own.strip() for own in offered.split(",")}:  # The handshake will refuse it.
+            connection.username = name
+            offered = ",".join(request.headers.get_all("Sec-WebSocket-Protocol"))
+            if not _VERSIONS.keys() & {
+                protocol.strip() for protocol in offered.split(",")
+            }:  # The handshake will refuse it.
                 self._note_refusal(name, f"It offers {offered[:48]!r}. Set it to OCPP 1.6J or 2.0.1.")
             return None
         if station:
@@ -64,19 +74,24 @@ class Gate:
         return response
 
     def _note_refusal(self, subject: str, cause: str) -> None:
-        if abs(self._desk.clock() - self._noted_s.get(subject, -inf)) >= _NOTE_EVERY_S:
-            self._noted_s[subject] = self._desk.clock()
-            self._desk.alarms.note("login_refused", subject, cause, logging.WARNING)
+        """Log a refused login, at most once a minute for each charger."""
+        if abs(self._central_system.clock() - self._refusal_logged_s.get(subject, -inf)) >= _REFUSAL_LOG_INTERVAL_S:
+            self._refusal_logged_s[subject] = self._central_system.clock()
+            self._central_system.alarms.note("login_refused", subject, cause, logging.WARNING)
 
-    async def _attend(self, connection: ServerConnection) -> None:
-        station = self._desk.stations[connection.username]
-        link, before = _VERSIONS[str(connection.subprotocol)](self._desk, station, connection), station.link
-        station.link, station.default_due_s = link, -inf
-        if isinstance(before, Connection):  # Its charger has given it up.
-            before.socket.transport.abort()
+    async def _serve_charger(self, connection: ServerConnection) -> None:
+        """Handle a charger's messages until it disconnects. A new connection replaces its earlier one."""
+        station = self._central_system.stations[connection.username]
+        link = _VERSIONS[str(connection.subprotocol)](self._central_system, station, connection)
+        previous = station.link
+        station.link = link
+        station.default_due_s = -inf
+        if isinstance(previous, OcppConnection):  # The charger has abandoned it.
+            previous.socket.transport.abort()
         try:
             with suppress(ConnectionClosed):
                 await link.listen()
         finally:
             if station.link is link:
-                station.link, station.offline_since_s = None, self._desk.clock()
+                station.link = None
+                station.offline_since_s = self._central_system.clock()

@@ -1,4 +1,4 @@
-"""OCPP 1.6J."""
+"""The messages of OCPP 1.6J."""
 
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -6,102 +6,84 @@ from typing import Any, ClassVar
 from ocpp.routing import on
 from ocpp.v16 import ChargePoint, call, call_result
 
-from codispatch.live.chargers.connection import (
-    DEFAULT_PROFILE_ID,
-    EARLY_S,
-    FIRST_LIMIT_ID,
-    HEARTBEAT_S,
-    LONG_AGO_S,
-    Connection,
-)
+from codispatch.live.chargers.connection import HEARTBEAT_S, OcppConnection
 from codispatch.live.chargers.connectors import SAMPLE_INTERVAL_S, Answer
-from codispatch.live.chargers.samples import MEASURANDS, Fields, Values, read_values
+from codispatch.live.chargers.samples import MEASURANDS, Fields, MeterReadings, parse_meter_values
 from codispatch.live.clock import stamp
 from codispatch.live.storage.sessions import NO_CONNECTOR, Session
 
 
-def _register(reading_wh: int) -> tuple[float, ...]:
+def _plausible_wh(reading_wh: int) -> tuple[float, ...]:
+    """Return a start's or stop's energy reading as a tuple, which is empty if the reading is implausible."""
     return (float(reading_wh),) if 0 <= reading_wh < 10**13 else ()
 
 
-def _profile(number: int, purpose: str, current_a: float, start_s: float, **schedule: int) -> Fields:
-    return {
-        "charging_profile_id": number,
-        "stack_level": 0,
-        "charging_profile_purpose": purpose,
-        "charging_profile_kind": "Absolute",
-        "charging_schedule": {
-            "start_schedule": stamp(start_s),
-            "charging_rate_unit": "A",
-            "charging_schedule_period": [{"start_period": 0, "limit": current_a}],
-            **schedule,
-        },
-    }
+class Ocpp16Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
+    """A charger's connection in OCPP 1.6J. Each `on_*` method answers the call that its decorator names."""
 
-
-class Connection16(Connection, ChargePoint):  # type: ignore[misc]
     version = "1.6"
     error_codes: ClassVar = {"FormatViolation": "FormationViolation", "RpcFrameworkError": "FormationViolation"}
 
-    async def set_default(self, current_a: float) -> Answer:
-        profile = _profile(DEFAULT_PROFILE_ID, "TxDefaultProfile", current_a, LONG_AGO_S)
-        return await self.command(call.SetChargingProfile(0, profile))
-
-    async def set_limit(self, session: Session, current_a: float, now_s: float, expires_s: float) -> Answer:
-        number, start_s = FIRST_LIMIT_ID + session.connector, int(now_s) - EARLY_S
-        profile = _profile(number, "TxProfile", current_a, start_s, duration=int(expires_s) - start_s)
-        profile |= {"transaction_id": session.id, "valid_to": stamp(expires_s)}
-        return await self.command(call.SetChargingProfile(session.connector, profile))
+    async def send_profile(self, profile_id: int, profile: Fields, schedule: Fields, session: Session | None) -> Answer:
+        """Send `SetChargingProfile`. In this version, the transaction's id is the session's id in the database."""
+        profile = profile | {"charging_profile_id": profile_id, "charging_schedule": schedule}
+        if session:
+            profile["transaction_id"] = session.id
+        return await self.command(call.SetChargingProfile(session.connector if session else 0, profile))
 
     async def ask_for_samples(self) -> None:
+        """Set the interval and the measurands of the charger's `MeterValues`."""
         await self.command(call.ChangeConfiguration("MeterValueSampleInterval", str(SAMPLE_INTERVAL_S)))
         await self.command(call.ChangeConfiguration("MeterValuesSampledData", MEASURANDS))
 
-    def _tag_info(self, tag: str) -> Fields:
-        return {"status": "Accepted" if self.desk.authorises(tag) else "Invalid"}
-
     @on("BootNotification")
     def on_boot(self, charge_point_vendor: str, charge_point_model: str, **_: Any) -> Any:
-        self.desk.boot(self.station, charge_point_vendor, charge_point_model)
-        return call_result.BootNotification(stamp(self.desk.clock()), HEARTBEAT_S, "Accepted")
+        self.central_system.boot(self.station, charge_point_vendor, charge_point_model)
+        return call_result.BootNotification(stamp(self.central_system.clock()), HEARTBEAT_S, "Accepted")
 
     @on("Heartbeat")
     def on_heartbeat(self) -> Any:
-        return call_result.Heartbeat(stamp(self.desk.clock()))
+        return call_result.Heartbeat(stamp(self.central_system.clock()))
 
     @on("Authorize")
     def on_authorize(self, id_tag: str) -> Any:
-        return call_result.Authorize(self._tag_info(id_tag))
+        return call_result.Authorize(self.authorisation(id_tag))
 
     @on("StatusNotification")
     async def on_status(self, connector_id: int, status: str, timestamp: str | None = None, **_: Any) -> Any:
-        await self.desk.status(self.station, connector_id, status, timestamp)
+        await self.central_system.update_status(self.station, connector_id, status, timestamp)
         return call_result.StatusNotification()
 
     @on("StartTransaction")
     async def on_start(self, connector_id: int, id_tag: str, meter_start: int, timestamp: str, **_: Any) -> Any:
-        reference, values = f"{connector_id}|{timestamp}|{meter_start}", Values(_register(meter_start))
-        authorised = self.desk.authorises(id_tag)
-        session, new = await self.desk.start(
+        """Start a session. The call has no id, so a repeat is recognised by its connector, time and meter."""
+        reference = f"{connector_id}|{timestamp}|{meter_start}"
+        values = MeterReadings(_plausible_wh(meter_start))
+        authorised = self.central_system.authorises(id_tag)
+        session, is_new = await self.central_system.start_session(
             self.station, reference, connector_id, timestamp, values, authorised=authorised
         )
-        if not new:
-            self.desk.note_repeat(session)
-        return call_result.StartTransaction(session.id, self._tag_info(id_tag))
+        if not is_new:
+            self.central_system.note_repeat(session)
+        return call_result.StartTransaction(session.id, self.authorisation(id_tag))
 
     @on("MeterValues")
     async def on_values(self, connector_id: int, meter_value: list[Fields], transaction_id: int | None = None) -> Any:
         if meter_value and connector_id:
-            values, last = read_values(meter_value), meter_value[-1]["timestamp"]
-            await self.desk.update(self.station, transaction_id, connector_id, last, values, stops=False)
+            timestamp = meter_value[-1]["timestamp"]
+            await self.central_system.update_session(
+                self.station, transaction_id, connector_id, timestamp, parse_meter_values(meter_value)
+            )
         return call_result.MeterValues()
 
     @on("StopTransaction")
     async def on_stop(self, transaction_id: int, meter_stop: int, timestamp: str, **rest: Any) -> Any:
-        values = read_values(rest.get("transaction_data", []))
-        values = replace(values, registers_wh=values.registers_wh + _register(meter_stop))
-        await self.desk.update(self.station, transaction_id, NO_CONNECTOR, timestamp, values, stops=True)
-        return call_result.StopTransaction(self._tag_info(rest["id_tag"]) if "id_tag" in rest else None)
+        values = parse_meter_values(rest.get("transaction_data", []))
+        values = replace(values, registers_wh=values.registers_wh + _plausible_wh(meter_stop))
+        await self.central_system.update_session(
+            self.station, transaction_id, NO_CONNECTOR, timestamp, values, stops=True
+        )
+        return call_result.StopTransaction(self.authorisation(rest["id_tag"]) if "id_tag" in rest else None)
 
     @on("DataTransfer")
     def on_data(self, **_: Any) -> Any:
@@ -117,5 +99,5 @@ class Connection16(Connection, ChargePoint):  # type: ignore[misc]
 
     @on("SecurityEventNotification")
     def on_security(self, type: str, **_: Any) -> Any:
-        self.desk.alarms.note("security_event", self.id, type)
+        self.central_system.alarms.note("security_event", self.id, type)
         return call_result.SecurityEventNotification()

@@ -1,4 +1,4 @@
-"""The physics of the simulated site: what truly flows, and what its meter, PV and battery show of it."""
+"""The physics of the simulated site: the true currents, and what its meter, PV and battery show of them."""
 
 from collections.abc import Callable, Sequence
 from math import inf
@@ -7,32 +7,46 @@ import numpy as np
 
 from codispatch.live.clock import Clock
 from codispatch.live.demo.charger import SimulatedCharger
-from codispatch.live.demo.registers import Bus, Image, OwnImage
+from codispatch.live.demo.registers import BuiltInImage, ModbusServer, RegisterImage
 from codispatch.model.arrays import FloatArray
 
-METER_UNIT, PV_UNIT, BATTERY_UNIT = 1, 2, 3
+METER_UNIT = 1
+PV_UNIT = 2
+BATTERY_UNIT = 3
 _KW_PER_A = 0.23
 _EFFICIENCY = 0.95
 
 
 class World:
+    """A simulated site with a load, a PV plant, a battery and chargers."""
+
     def __init__(
-        self, clock: Clock, capacity_kwh: float = 60, image: Callable[[Sequence[int]], Image] = OwnImage
+        self, clock: Clock, capacity_kwh: float = 60, image: Callable[[Sequence[int]], RegisterImage] = BuiltInImage
     ) -> None:
-        self._clock, self._capacity_kwh = clock, capacity_kwh
-        self.meter, self.pv, self.battery = image([203]), image([103]), image([701, 704, 713])
-        self.bus = Bus({METER_UNIT: self.meter, PV_UNIT: self.pv, BATTERY_UNIT: self.battery}, self._written)
+        self._clock = clock
+        self._capacity_kwh = capacity_kwh
+        self.meter = image([203])
+        self.pv = image([103])
+        self.battery = image([701, 704, 713])
+        self.modbus = ModbusServer(
+            {METER_UNIT: self.meter, PV_UNIT: self.pv, BATTERY_UNIT: self.battery}, self._written
+        )
         self.chargers: dict[str, SimulatedCharger] = {}
-        self.first_phase: dict[str, int] = {}  # of the chargers that are not wired straight
-        self.load_kw, self.pv_kw, self.soc = 0.0, 0.0, 0.5
-        self._set_kw, self._reverts_s = 0.0, -inf
+        self.first_phase: dict[str, int] = {}  # the site's phase at a charger's L1, where that is not L1
+        self.load_kw = 0.0
+        self.pv_kw = 0.0
+        self.soc = 0.5
+        self._set_kw = 0.0
+        self._reverts_s = -inf
 
     @property
     def battery_kw(self) -> float:
+        """The battery's power: its set-point, unless that has reverted or the battery is full or empty."""
         power_kw = self._set_kw if self._clock() < self._reverts_s else 0.0
         return power_kw if (self.soc < 1 if power_kw > 0 else self.soc > 0) else 0.0
 
     def currents_a(self) -> FloatArray:
+        """Return the true current on each phase of the grid connection."""
         currents_a = np.full(3, (self.load_kw - self.pv_kw + self.battery_kw) / 3 / _KW_PER_A)
         for name, charger in self.chargers.items():
             for connector, car in charger.cars.items():
@@ -46,8 +60,8 @@ class World:
         for charger in self.chargers.values():
             charger.advance(seconds)
 
-    def show(self) -> None:
-        """Bring the registers up to date."""
+    def update_registers(self) -> None:
+        """Write the present state into the devices' registers."""
         currents_a = self.currents_a().tolist()
         for phase, current_a in zip("ABC", currents_a, strict=True):
             self.meter.set(203, f"Aph{phase}", min(abs(current_a), 320))
@@ -58,6 +72,7 @@ class World:
         self.battery.set(713, "SoC", 100 * self.soc)
 
     def _written(self, unit: int) -> None:
+        """Take up the battery's set-point after a write, if it is enabled and in watts."""
         if unit == BATTERY_UNIT and self.battery.get(704, "WSetEna") == 1 and self.battery.get(704, "WSetMod") == 1:
             self._set_kw = -self.battery.get(704, "WSet") / 1000
             self._reverts_s = self._clock() + (self.battery.get(704, "WSetRvrtTms") or inf)

@@ -1,4 +1,4 @@
-"""The site's Modbus devices, and what their readings and the chargers' say of the other load."""
+"""The site's Modbus devices, and the power balance that separates cars and batteries from the other load."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -6,125 +6,150 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codispatch.live.chargers.connectors import Outlet
+from codispatch.live.chargers.connectors import Connector
 from codispatch.live.clock import Clock
-from codispatch.live.modbus.device import Device, Poll
-from codispatch.live.safety.limit_ledger import Account
-from codispatch.live.site import Site
+from codispatch.live.modbus.device import DeviceClient, DeviceReading
+from codispatch.live.safety.limit_ledger import LimitLedger
+from codispatch.live.site import LiveSite
 from codispatch.live.storage.records import METER, Quantity
-from codispatch.live.wiring import fuse_a
 from codispatch.model.arrays import FloatArray
 from codispatch.model.ports import PHASES
 from codispatch.model.schema.devices import BatteryEntry
 
-_HELD_SETTLINGS = 3
+_PEAK_HOLD_SETTLES = 3  # The other load's peak is held for this many times `live.settle`.
 
 
 @dataclass(eq=False)
-class Battery:
+class LiveBattery:
+    """The state of a battery at a live site."""
+
     entry: BatteryEntry
-    device: Device
-    account: Account  # of its charging current
-    a_per_kw: FloatArray  # on each phase
-    set_kw: float | None = None  # the last that it took
-    soc: float | None = None  # the last that it told
+    device: DeviceClient
+    ledger: LimitLedger  # of its charging current
+    a_per_kw: FloatArray  # (3,) on each phase
+    set_kw: float | None = None  # the last set-point that it accepted
+    soc: float | None = None  # the last state of charge that it reported
 
     def power_kw(self, now_s: float) -> float:
+        """Return the measured power, or 0 if the battery is silent."""
         reading = self.device.reading(now_s)
         return reading.power_kw if reading else 0.0
 
     def accounted_kw(self, now_s: float) -> float:
-        """Its power, up to what the safety loop counts for it. The rest has to count as other load."""
-        return min(self.power_kw(now_s), self.account.possible_a(now_s) / float(self.a_per_kw.max()))
+        """Return the power, capped at what the safety loop counts for the battery. The rest is other load."""
+        return min(self.power_kw(now_s), self.ledger.possible_a(now_s) / float(self.a_per_kw.max()))
 
 
 @dataclass(frozen=True, eq=False)
-class Balance:
-    """One reading of the meter, divided among those who draw."""
+class PowerBalance:
+    """One reading of the site's meter, divided among the devices."""
 
-    meter: Poll
-    currents_a: FloatArray  # (3,)
-    cars_kw: float
-    levels_kw: dict[str, float]
+    meter: DeviceReading
+    currents_a: FloatArray  # (3,) 0 on a phase that is not measured
+    sources_kw: dict[str, float]  # what each load consumes, and each PV plant generates
     other_a: FloatArray  # (3,) all but cars and batteries
-    unsteered_kw: float  # all but cars and charging batteries
+    other_kw: float  # all but cars and charging batteries
 
 
 class Plant:
-    def __init__(self, site: Site, clock: Clock, outlets: Sequence[Outlet], inherited_until_s: float) -> None:
-        self._site, self._outlets = site, outlets
-        kinds = {entry.name: entry.kind for entry in site.study.devices}
-        self.meter = Device(site.live.meter, "load", clock, site.silence_s)
-        self.devices = {name: Device(own, kinds[name], clock, site.silence_s) for name, own in site.live.modbus.items()}
-        self.batteries: list[Battery] = []
-        for name, entry in site.batteries.items():
-            share = np.array([entry.phase == own if entry.phase else 1 / 3 for own in PHASES], dtype=float)
-            account, a_per_kw = Account(0.0, site.live.settle.total_seconds()), share / site.kw_per_a
-            account.inherit(entry.max_power_kw * a_per_kw.max(), inherited_until_s)
-            self.batteries.append(Battery(entry, self.devices[name], account, a_per_kw))
-        self._recent = deque[Balance]()
-        self._step_s, self._step_kws, self._step_measured_s = 0, 0.0, 0.0
+    """The site's meter, metered loads, PV plants and batteries, with the recent power balances."""
 
-    def balance(self, now_s: float) -> Balance | None:
-        """None while the meter is silent."""
+    def __init__(self, site: LiveSite, clock: Clock, connectors: Sequence[Connector], old_leases_end_s: float) -> None:
+        """Until `old_leases_end_s`, each battery may be charging at its rating on an earlier run's set-point."""
+        self._site = site
+        self._connectors = connectors
+        kinds = {entry.name: entry.kind for entry in site.study.devices}
+        max_age_s = site.max_reading_age_s
+        self.meter = DeviceClient(site.live.meter, "load", clock, max_age_s)
+        self.devices = {
+            name: DeviceClient(spec, kinds[name], clock, max_age_s) for name, spec in site.live.modbus.items()
+        }
+        self.batteries: list[LiveBattery] = []
+        for name, entry in site.batteries.items():
+            share = np.array([entry.phase == phase if entry.phase else 1 / 3 for phase in PHASES], dtype=float)
+            a_per_kw = share / site.kw_per_a
+            ledger = LimitLedger(0.0, site.live.settle.total_seconds())
+            ledger.assume_lease(entry.max_power_kw * a_per_kw.max(), old_leases_end_s)
+            self.batteries.append(LiveBattery(entry, self.devices[name], ledger=ledger, a_per_kw=a_per_kw))
+        self._recent = deque[PowerBalance]()
+        self._step_start_s = 0
+        self._step_energy_kws = self._step_measured_s = 0.0
+
+    def balance(self, now_s: float) -> PowerBalance | None:
+        """Return the power balance of the meter's latest reading, or None while the meter is silent."""
         if (reading := self.meter.reading(now_s)) is None:
             self._recent.clear()
             return None
         if not self._recent or self._recent[-1].meter is not reading:
-            self._count(reading)
-            self._recent.append(self._divided(reading, now_s))
-            held_s = _HELD_SETTLINGS * self._site.live.settle.total_seconds()
-            while abs(reading.time_s - self._recent[0].meter.time_s) > held_s:
+            self._integrate(reading)
+            self._recent.append(self._disaggregate(reading, now_s))
+            hold_s = _PEAK_HOLD_SETTLES * self._site.live.settle.total_seconds()
+            while abs(reading.time_s - self._recent[0].meter.time_s) > hold_s:
                 self._recent.popleft()
         return self._recent[-1]
 
-    def highest_other(self) -> tuple[FloatArray, float]:
-        """Of the latest readings: the current on each phase, and the power. So a raise waits until a peak is over."""
-        return np.max([own.other_a for own in self._recent], axis=0), max(own.unsteered_kw for own in self._recent)
+    def peak_other_load(self) -> tuple[FloatArray, float]:
+        """Return the other load's highest current on each phase and its highest power, over the recent readings.
+
+        Holding the peak makes a raise of the limits wait until the peak is over.
+        """
+        return np.max([item.other_a for item in self._recent], axis=0), max(item.other_kw for item in self._recent)
 
     def step_so_far(self, now_s: float) -> tuple[float, float]:
-        """The mean import in this step, and the seconds that it covers."""
-        if not self._step_s <= now_s < self._step_s + self._site.step_s or not self._step_measured_s:
+        """Return the mean import of the present step in kW, and the seconds that it covers."""
+        if not self._step_start_s <= now_s < self._step_start_s + self._site.step_s or not self._step_measured_s:
             return 0.0, 0.0
-        return self._step_kws / self._step_measured_s, self._step_measured_s
+        return self._step_energy_kws / self._step_measured_s, self._step_measured_s
 
-    def measurements(self, balance: Balance, now_s: float) -> dict[Quantity, float]:
-        powers_kw = {METER: balance.meter.power_kw, **balance.levels_kw} | dict.fromkeys(self._site.garages, 0.0)
-        for outlet in (own for own in self._outlets if own.session):
-            powers_kw[self._site.entry_of(outlet.station.spec).name] += outlet.draw(now_s)[1]
+    def measurements(self, balance: PowerBalance, now_s: float) -> dict[Quantity, float]:
+        """Return the values to record: the power of the meter and of each entry, and each state of charge."""
+        powers_kw = (
+            {METER: balance.meter.power_kw} | balance.sources_kw | dict.fromkeys(self._site.charger_entries, 0.0)
+        )
+        for connector in self._connectors:
+            if connector.session:
+                powers_kw[self._site.entry_of(connector.station.spec).name] += connector.estimated_draw(now_s).power_kw
         values = {(name, "power_kw"): power_kw for name, power_kw in powers_kw.items()}
         for battery in self.batteries:
             if (reading := battery.device.reading(now_s)) and reading.soc is not None:
                 values |= {(battery.entry.name, "power_kw"): reading.power_kw, (battery.entry.name, "soc"): reading.soc}
         return values
 
-    def _count(self, reading: Poll) -> None:
-        step_s = int(reading.time_s) // self._site.step_s * self._site.step_s
-        if step_s != self._step_s:
-            self._step_s, self._step_kws, self._step_measured_s = step_s, 0.0, 0.0
+    def _integrate(self, reading: DeviceReading) -> None:
+        """Add the energy since the meter's previous reading to the present step."""
+        step_start_s = int(reading.time_s) // self._site.step_s * self._site.step_s
+        if step_start_s != self._step_start_s:
+            self._step_start_s = step_start_s
+            self._step_energy_kws = self._step_measured_s = 0.0
         if self._recent:
-            span_s = max(reading.time_s - max(self._recent[-1].meter.time_s, step_s), 0)
-            self._step_kws += span_s * reading.power_kw
-            self._step_measured_s += span_s
+            elapsed_s = max(reading.time_s - max(self._recent[-1].meter.time_s, step_start_s), 0)
+            self._step_energy_kws += elapsed_s * reading.power_kw
+            self._step_measured_s += elapsed_s
 
-    def _divided(self, meter: Poll, now_s: float) -> Balance:
-        """A silent PV plant or load counts as part of the remainder."""
-        site, currents_a = self._site, np.array([*meter.currents_a, 0.0, 0.0][:3])
-        busy = [outlet for outlet in self._outlets if outlet.session]
-        cars_kw = sum(outlet.draw(now_s)[1] for outlet in busy)
-        # A car that is slow to follow is no other load. But above the fuse's rating, nothing has the benefit of doubt.
-        lagging = bool(currents_a.max() <= fuse_a(site))
-        draws = [outlet.accounted_draw(now_s, lagging=lagging) for outlet in busy]
-        other_a = currents_a - np.reshape([own for own, _ in draws], (-1, 3)).sum(axis=0)
-        unsteered_kw = meter.power_kw - sum(own for _, own in draws)
+    def _disaggregate(self, meter: DeviceReading, now_s: float) -> PowerBalance:
+        """Subtract cars and batteries from the meter's reading, which leaves the other load."""
+        currents_a = np.array([*meter.currents_a, 0.0, 0.0][:3])
+        # A car that is slow to follow a reduction is no other load. But an overload leaves no benefit of the doubt.
+        lagging = bool(currents_a.max() <= self._site.fuse_a)
+        draws = [
+            connector.accounted_draw(now_s, lagging=lagging) for connector in self._connectors if connector.session
+        ]
+        other_a = currents_a - np.reshape([draw.currents_a for draw in draws], (-1, 3)).sum(axis=0)
+        other_kw = meter.power_kw - sum(draw.power_kw for draw in draws)
         for battery in self.batteries:
-            reading = battery.device.reading(now_s)
-            battery.soc = reading.soc if reading else battery.soc
-            accounted_kw = battery.power_kw(now_s) if site.live.watch_only else battery.accounted_kw(now_s)
-            other_a, unsteered_kw = other_a - accounted_kw * battery.a_per_kw, unsteered_kw - max(accounted_kw, 0)
-        readings = {name: self.devices[name].reading(now_s) for name in site.sources if name != site.remainder}
-        levels_kw = {name: own.power_kw if own else 0.0 for name, own in readings.items()}
-        metered_kw = sum(site.sources[name] * own for name, own in levels_kw.items())
-        stored_kw = sum(own.power_kw(now_s) for own in self.batteries)
-        levels_kw[site.remainder] = meter.power_kw - cars_kw - stored_kw - metered_kw
-        return Balance(meter, currents_a, cars_kw, levels_kw, other_a, unsteered_kw)
+            if reading := battery.device.reading(now_s):
+                battery.soc = reading.soc
+            accounted_kw = battery.power_kw(now_s) if self._site.live.watch_only else battery.accounted_kw(now_s)
+            other_a -= accounted_kw * battery.a_per_kw
+            other_kw -= max(accounted_kw, 0)
+        return PowerBalance(meter, currents_a, self._sources_kw(meter, now_s), other_a=other_a, other_kw=other_kw)
+
+    def _sources_kw(self, meter: DeviceReading, now_s: float) -> dict[str, float]:
+        """Return the power of each load and PV plant. A silent one counts as part of the residual load."""
+        site = self._site
+        readings = {name: self.devices[name].reading(now_s) for name in site.source_signs if name != site.residual_load}
+        sources_kw = {name: reading.power_kw if reading else 0.0 for name, reading in readings.items()}
+        metered_kw = sum(site.source_signs[name] * power_kw for name, power_kw in sources_kw.items())
+        cars_kw = sum(connector.estimated_draw(now_s).power_kw for connector in self._connectors if connector.session)
+        batteries_kw = sum(battery.power_kw(now_s) for battery in self.batteries)
+        return sources_kw | {site.residual_load: meter.power_kw - cars_kw - batteries_kw - metered_kw}

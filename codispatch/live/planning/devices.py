@@ -81,4 +81,4 @@ class LiveSource(LiveUnits):
         return state, Outcome(Delivery.empty(), self._level(), tick.end_s, np.array([tick.end_s]))
 
     def _level(self) -> FloatArray:
-        return np.array([self.board.snapshot.levels_kw[self.name]])
+        return np.array([self.board.snapshot.sources_kw[self.name]])

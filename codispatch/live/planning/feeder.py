@@ -13,11 +13,10 @@ from codispatch.coordinator.planning.registry import method_of
 from codispatch.files.time.intervals import HOLD_S
 from codispatch.forecast.drivers import expectations
 from codispatch.live.planning.devices import Board, LiveSource, LiveUnits
-from codispatch.live.planning.history import Archive, log_of, row_of
-from codispatch.live.planning.messages import Car
-from codispatch.live.site import DATA_KEYS, Site
+from codispatch.live.planning.history import SiteHistory, log_of, row_of
+from codispatch.live.planning.messages import ConnectedCar
+from codispatch.live.site import DATA_KEYS, LiveSite
 from codispatch.live.storage.database import Database
-from codispatch.live.wiring import fuse_a
 from codispatch.model.arrays import IntArray
 from codispatch.model.device_protocol import Devices
 from codispatch.model.group_members import refers_to
@@ -42,7 +41,7 @@ class NoHistoryError(Exception):
     """A load or a PV plant has not been measured for a whole step yet."""
 
 
-def study_of(site: Site, day: date, days: int = 2) -> Study:
+def study_of(site: LiveSite, day: date, days: int = 2) -> Study:
     """From a day on. Each entry names a file of its own, which is never opened."""
     devices = []
     for entry in site.study.devices:
@@ -54,17 +53,17 @@ def study_of(site: Site, day: date, days: int = 2) -> Study:
     return site.study.model_copy(update=changes | {"limits": _limits(site)})
 
 
-def _limits(site: Site) -> Limits:
+def _limits(site: LiveSite) -> Limits:
     """With the room that the safety loop leaves beside the reserve, unless that would overlap a group of the user's.
 
     Cars and charging batteries share it, and discharging adds nothing to the cars' part.
     """
-    limits, room_a, garages = site.study.limits, fuse_a(site) - site.live.reserve_a, tuple(site.garages)
+    limits, room_a, charger_entries = site.study.limits, site.fuse_a - site.live.reserve_a, tuple(site.charger_entries)
     wanted = {}
-    if garages:
-        wanted["(cars beside the reserve)"] = GroupLimits(devices=garages, current_a=room_a)
+    if charger_entries:
+        wanted["(cars beside the reserve)"] = GroupLimits(devices=charger_entries, current_a=room_a)
     if site.batteries:
-        charging = (*garages, *site.batteries)
+        charging = (*charger_entries, *site.batteries)
         wanted["(beside the reserve)"] = GroupLimits(devices=charging, import_kw=3 * room_a * site.kw_per_a)
     for name in (name for name, own in site.batteries.items() if own.phase):
         wanted[f"({name} beside the reserve)"] = GroupLimits(devices=(name,), import_kw=room_a * site.kw_per_a)
@@ -73,7 +72,7 @@ def _limits(site: Site) -> Limits:
     return limits.model_copy(update={"groups": limits.groups | fitting}) if takes_groups else limits
 
 
-def _nests(site: Site, entries: set[str]) -> bool:
+def _nests(site: LiveSite, entries: set[str]) -> bool:
     """Whether each of the user's groups lies inside some entries, around them, or apart."""
     for group in site.study.limits.groups.values():
         inside = [any(refers_to(item, entry) for entry in entries) for item in group.devices]
@@ -92,7 +91,7 @@ class _Garage:
 class LiveFeeder:
     """Lasts from one plan to the next. Raises `InputError` for faults in the study's data, as a backtest does."""
 
-    def __init__(self, site: Site, study: Study, history: Archive, db: Database, round_: Round) -> None:
+    def __init__(self, site: LiveSite, study: Study, history: SiteHistory, db: Database, round_: Round) -> None:
         self._site, now_s = site, round_.issued_s
         past = Timeline(round_.horizon.start_s - _HISTORY_S, site.step_s, _HISTORY_S // site.step_s, study.timezone)
         given: dict[TableFile, object] = {}
@@ -112,7 +111,7 @@ class LiveFeeder:
             name: int(own.unit[0]) for name, own in zip(site.batteries, assembly.batteries, strict=True)
         }
         self._garages = []
-        for name, log, chargers in zip(site.garages, assembly.logs, assembly.chargers, strict=True):
+        for name, log, chargers in zip(site.charger_entries, assembly.logs, assembly.chargers, strict=True):
             keys = zip(log.charger.tolist(), log.phases.astype(int).tolist(), strict=True)
             stays = history.stays(db, name, now_s - _STAYS_S)[0]
             stays = stays.take(np.flatnonzero(stays.departure_s <= now_s)[-_MOST_STAYS:])
@@ -127,7 +126,7 @@ class LiveFeeder:
     def with_devices(self, board: Board, import_kw: float) -> Feeder:
         """With the cars of the board's snapshot, and a further limit on the import."""
         feeder, cars = self._feeder, [self._chargers(index, board) for index in range(len(self._garages))]
-        sources = zip(feeder.sources, self._site.sources, strict=True)
+        sources = zip(feeder.sources, self._site.source_signs, strict=True)
         models: list[Devices] = [*self._batteries, *cars]
         return replace(
             feeder,
@@ -146,14 +145,14 @@ class LiveFeeder:
         past_units = _FIRST_PAST_CAR + index * _MOST_STAYS + np.arange(len(garage.past))
         unit = np.append(past_units, [FIRST_CAR + car.session.id for car in here]).astype(np.int64)
         board.energy_kwh |= zip(past_units.tolist(), garage.past.energy_kwh.tolist(), strict=True)
-        phases = np.nan_to_num(log.phases, nan=self._site.garages[garage.name].phases or 3)
+        phases = np.nan_to_num(log.phases, nan=self._site.charger_entries[garage.name].phases or 3)
         expected = expectations(log, study.timezone, study.drivers.risk)
         kw_per_a, port = phases * self._site.kw_per_a, _ports(garage, log.charger.tolist(), phases.astype(int).tolist())
-        cars = Cars(self._site.garages[garage.name], log, expected, unit >= FIRST_CAR, 0, kw_per_a, port)
+        cars = Cars(self._site.charger_entries[garage.name], log, expected, unit >= FIRST_CAR, 0, kw_per_a, port)
         return cars.chargers(unit, port)
 
 
-def _open_row(car: Car, now_s: int) -> dict[str, float | str | None]:
+def _open_row(car: ConnectedCar, now_s: int) -> dict[str, float | str | None]:
     """Its outcome is open, unless it has stopped drawing."""
     outcome = {"departure_s": END_OF_TIME_S, "energy_kwh": 0 if car.full else np.inf}
     return (

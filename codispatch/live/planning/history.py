@@ -8,7 +8,7 @@ import numpy as np
 
 from codispatch.files.charging_log.reader import read_sessions
 from codispatch.files.series import read_power, read_pv
-from codispatch.live.site import DATA_KEYS, Site
+from codispatch.live.site import DATA_KEYS, LiveSite
 from codispatch.live.storage.database import Database
 from codispatch.live.storage.records import means_kw
 from codispatch.live.storage.sessions import Session, ended_sessions
@@ -36,15 +36,15 @@ def row_of(session: Session, phases: int, max_power_kw: float) -> dict[str, floa
     return vars(session) | stated | {"phases": phases, "max_power_kw": max_power_kw}
 
 
-class Archive:
-    def __init__(self, site: Site) -> None:
+class SiteHistory:
+    def __init__(self, site: LiveSite) -> None:
         self._site = site
 
     @cached_property
     def _earlier(self) -> dict[str, Series | ChargingLog]:
         study, findings, found = self._site.study, Diagnostics(self._site.study), dict[str, Series | ChargingLog]()
         for index, entry in enumerate(study.devices):
-            if entry.name in self._site.earlier:
+            if entry.name in self._site.entries_with_history:
                 with findings.at("devices", index, key := DATA_KEYS[entry.kind]):
                     reader = read_sessions if key == "sessions" else read_pv if entry.kind == "pv" else read_power
                     found[entry.name] = reader(getattr(entry, key), study.timezone)[0]

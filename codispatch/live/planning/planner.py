@@ -13,11 +13,11 @@ from codispatch.agents.build import local_aggregator
 from codispatch.agents.records import FeederState
 from codispatch.live.planning.devices import Board
 from codispatch.live.planning.feeder import FIRST_CAR, LiveFeeder, NoHistoryError, study_of
-from codispatch.live.planning.history import Archive
+from codispatch.live.planning.history import SiteHistory
 from codispatch.live.planning.messages import Advice, Snapshot
-from codispatch.live.site import Site
+from codispatch.live.site import LiveSite
 from codispatch.live.storage.database import Database, connect
-from codispatch.live.storage.records import Committed, last_word_kva, plans_between, sure_peak_kw
+from codispatch.live.storage.records import CommittedPlan, committed_kva, measured_peak_kw, plans_between
 from codispatch.model.errors import InputError
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.schema.study import place
@@ -27,11 +27,11 @@ from codispatch.studies.build.prepare import daily_rounds_of, replanning_of, run
 _LEARNING = "There is too little history for a plan yet, so the cars share equally and batteries idle."
 
 
-class Planner:
+class LivePlanner:
     """What must outlast it is in the database: a new one takes up the commitment, and schedules the devices anew."""
 
-    def __init__(self, site: Site) -> None:
-        self._site, self._history = site, Archive(site)
+    def __init__(self, site: LiveSite) -> None:
+        self._site, self._history = site, SiteHistory(site)
         self._feeder: LiveFeeder | None = None
         self._agents: tuple[object, AggregatorAgent] | None = None  # and what they were built for
         self._board: Board | None = None
@@ -40,7 +40,7 @@ class Planner:
         self._scheduled_until_s, self._note, self._fault = 0, "", ""
 
     def advise(self, snapshot: Snapshot) -> Advice:
-        site, now_s, plans = self._site, snapshot.now_s, list[Committed]()
+        site, now_s, plans = self._site, snapshot.now_s, list[CommittedPlan]()
         step = Timeline(now_s // site.step_s * site.step_s, site.step_s, 1, site.study.timezone)
         self._board = self._board or Board(snapshot)
         self._board.snapshot = snapshot
@@ -55,25 +55,25 @@ class Planner:
             return Advice(now_s, plans=plans, note=self._note, fault=self._fault)
         return replace(self._track(step.refined(site.tick_s), snapshot), plans=plans, fault=self._fault)
 
-    def _plans_due(self, db: Database, step: Timeline, now_s: int) -> list[Committed]:
+    def _plans_due(self, db: Database, step: Timeline, now_s: int) -> list[CommittedPlan]:
         """At a gate, a revision comes before the day's plan, as in a backtest.
 
         A plan that fails is tried again at the next step. The one in force is followed meanwhile.
         """
         stored = plans_between(db, step.start_s - step.step_s, now_s + 3 * DAY_S, step.step_s)
         study = study_of(self._site, local_time(now_s, step.zone).date() - timedelta(days=1), days=3)
-        days, standing = daily_rounds_of(study, run_timeline(study)), last_word_kva(stored)
+        days, standing = daily_rounds_of(study, run_timeline(study)), committed_kva(stored)
         end_s = next(own for own in range(step.start_s, now_s + 4 * DAY_S, step.step_s) if own not in standing)
         self._note = self._fault = ""
         revised = self._revised(db, [own for own in days if own.committed.end_s <= end_s], step, now_s, standing)
         for round_ in self._commitment(days, step, end_s, now_s):
-            if (made := self._attempt(db, round_, standing | last_word_kva(revised))) is not None:
+            if (made := self._attempt(db, round_, standing | committed_kva(revised))) is not None:
                 return revised + made
         return revised
 
     def _revised(
         self, db: Database, committed: list[Round], step: Timeline, now_s: int, standing: dict[int, complex]
-    ) -> list[Committed]:
+    ) -> list[CommittedPlan]:
         """Make the replan of the committed days that is due, if any. After a restart, it waits for a step."""
         study, today_s = self._site.study, midnight_s(local_time(now_s, step.zone).date(), step.zone)
         if study.replan and study.replan.every:
@@ -87,7 +87,7 @@ class Planner:
         self._period_is_up &= made is None
         return made or []
 
-    def _attempt(self, db: Database, round_: Round, standing: dict[int, complex]) -> list[Committed] | None:
+    def _attempt(self, db: Database, round_: Round, standing: dict[int, complex]) -> list[CommittedPlan] | None:
         """What it commits, or None if it fails."""
         try:
             return self._plan(db, round_, standing)
@@ -117,7 +117,7 @@ class Planner:
     def _ahead_s(self) -> int:
         return int(self._site.study.plan.lookahead.total_seconds())
 
-    def _plan(self, db: Database, round_: Round, standing: dict[int, complex]) -> list[Committed]:
+    def _plan(self, db: Database, round_: Round, standing: dict[int, complex]) -> list[CommittedPlan]:
         site, now_s = self._site, round_.issued_s
         study = study_of(site, local_time(now_s, round_.horizon.zone).date())
         feeder = LiveFeeder(site, study, self._history, db, round_)
@@ -139,7 +139,7 @@ class Planner:
         self._feeder, self._agents = feeder, (key, agents)
         self._scheduled_until_s = min(round_.committed.end_s, round_.horizon.end_s)
         steps, powers = round_.committed, (power_kva.real.tolist(), power_kva.imag.tolist())
-        return [Committed(now_s, round_.cause, steps.start_s, steps.step_s, *powers)] if steps.steps else []
+        return [CommittedPlan(now_s, round_.cause, steps.start_s, steps.step_s, *powers)] if steps.steps else []
 
     def _track(self, ticks: Timeline, snapshot: Snapshot) -> Advice:
         """The rest of the step makes up for what the meter has seen of it so far."""
@@ -154,7 +154,7 @@ class Planner:
             self._reference_kva = agents.reference_kva(ticks)
         reference_kva, index = self._reference_kva, ticks.index(snapshot.now_s)
         rest = ticks.window(index, ticks.steps - index)
-        behind_kw = (reference_kva.real - snapshot.step_kw) * snapshot.step_measured_s / (rest.steps * rest.step_s)
+        behind_kw = (reference_kva.real - snapshot.step_mean_kw) * snapshot.step_measured_s / (rest.steps * rest.step_s)
         # A tracker lets a plan pass a limit on purpose. But the plan has not heard of the grid operator's.
         target_kw = min(reference_kva.real + behind_kw, snapshot.import_kw)
         agents.steer(rest, complex(target_kw, reference_kva.imag), self._peak_kw)
@@ -180,7 +180,7 @@ class Planner:
         for name, unit in feeder.battery_units.items():
             entry = site.batteries[name]
             board.energy_kwh[unit] = entry.capacity_kwh * snapshot.soc.get(name, entry.initial_soc)
-        usable = snapshot.steered if steering else snapshot.soc
+        usable = snapshot.controllable if steering else snapshot.soc
         board.absent = {unit for name, unit in feeder.battery_units.items() if name not in usable}
         return agents
 
@@ -193,7 +193,7 @@ class Planner:
         study, month = self._site.study, local_month(step.start_s, step.zone)
         if not study.tariff.demand_per_kw:
             return 0.0
-        measured_kw = sure_peak_kw(db, midnight_s(date(*month, 1), step.zone), step.start_s, step.step_s)
+        measured_kw = measured_peak_kw(db, midnight_s(date(*month, 1), step.zone), step.start_s, step.step_s)
         return max(study.tariff.peak_so_far_kw * (month == study.start.timetuple()[:2]), measured_kw)
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from math import inf
 
 from codispatch.live.planning.messages import Advice, Snapshot
-from codispatch.live.site import Site
+from codispatch.live.site import LiveSite
 from codispatch.live.storage.database import Store
 from codispatch.live.storage.records import put_plan
 
@@ -23,8 +23,8 @@ def framed(message: object) -> bytes:
     return len(content).to_bytes(HEAD_BYTES) + content
 
 
-class Adviser:
-    def __init__(self, site: Site, store: Store, command: Sequence[str] = WORKER) -> None:
+class PlannerClient:
+    def __init__(self, site: LiveSite, store: Store, command: Sequence[str] = WORKER) -> None:
         self._site, self._store, self._command = site, store, command
         self._process: asyncio.subprocess.Process | None = None
         self._failure = Advice(0)

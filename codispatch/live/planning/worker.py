@@ -21,10 +21,10 @@ def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")  # It stays open to the end, so that a traceback is out before the server acts.
     os.dup2(2, 1)  # Solvers print.
     with suppress(BrokenPipeError):
-        from codispatch.live.planning.planner import Planner
+        from codispatch.live.planning.planner import LivePlanner
 
         if site := _next():
-            planner = Planner(site)
+            planner = LivePlanner(site)
             while snapshot := _next():
                 answers.write(framed(planner.advise(snapshot)))
                 answers.flush()

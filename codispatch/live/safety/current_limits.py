@@ -1,121 +1,151 @@
-"""The limits that may be sent now. Pure functions of amperes, worked in whole tenths so that sums are exact."""
+"""Share the available current among connectors and batteries, and decide which limits may be sent now.
+
+The arithmetic is in whole tenths of an ampere, so that sums are exact. Integer arrays here have that unit.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from codispatch.live.safety.limit_ledger import Account
+from codispatch.live.safety.limit_ledger import LimitLedger
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 
-_ROUNDING = 1e-6  # Of a tenth: 0.1 × 63 is 6.3.
+_ROUNDING_TOLERANCE = 1e-6  # In tenths, so that a float that is a rounding error short of 6.3 A counts as 6.3 A.
 
 
 @dataclass(frozen=True, eq=False)
-class Taker:
+class Consumer:
     """A connector, or a battery as far as it charges."""
 
-    account: Account
-    ask_a: float  # advice: it gets no more than this
-    min_a: float  # it gets this much or nothing
-    rank: tuple[int, float]  # Lower tiers are filled first. Within a tier, the number decides who may start.
-    follows: bool  # whether a new limit can be expected to take effect
+    ledger: LimitLedger
+    requested_a: float  # It gets no more than this.
+    min_a: float  # It gets at least this, or nothing.
+    priority: tuple[int, float]  # Lower tiers are served first. Within a tier, the lower second number starts first.
+    responsive: bool  # whether a new limit can be expected to take effect
     vacant: bool = False  # whether it is known to have no car
-    seen_a: float = 0.0  # what it draws, if that is more than it was allowed
+    excess_a: float = 0.0  # its whole measured current, if that is more than it was allowed
 
 
 @dataclass(frozen=True, eq=False)
-class Bounds:
-    """K limits on N takers."""
+class CurrentConstraints:
+    """K linear constraints on the currents of N consumers: `weight @ current_a <= available_a`."""
 
     weight: FloatArray  # (K, N) whole numbers
-    room_a: FloatArray  # (K,) the limit less the other load
-    lasting: BoolArray  # (K,) whether it must hold even if no message ever gets through again
+    available_a: FloatArray  # (K,) the limit less the other load
+    fail_safe: BoolArray  # (K,) whether it must hold even if no message ever gets through again
 
 
-def tenths(current_a: FloatArray | float) -> IntArray:
-    return np.floor(np.multiply(current_a, 10) + _ROUNDING).astype(np.int64)
+def floor_tenths(current_a: ArrayLike) -> IntArray:
+    """Round amperes down to whole tenths of an ampere."""
+    return np.floor(np.multiply(current_a, 10) + _ROUNDING_TOLERANCE).astype(np.int64)
 
 
-def _tenths_up(current_a: Sequence[float]) -> IntArray:
-    return -tenths(-np.array(current_a, dtype=float))
+def ceil_tenths(current_a: ArrayLike) -> IntArray:
+    """Round amperes up to whole tenths of an ampere."""
+    return -floor_tenths(np.negative(current_a))
 
 
-def safe_limits_a(takers: Sequence[Taker], bounds: Bounds, now_s: float) -> tuple[FloatArray, FloatArray]:
-    """Each taker's fair share, and the part of it that may be sent now.
+def safe_limits_a(
+    consumers: Sequence[Consumer], constraints: CurrentConstraints, now_s: float
+) -> tuple[FloatArray, FloatArray]:
+    """Return each consumer's fair share, and the part of that share which may be sent now, both of shape (N,).
 
-    On a lasting limit, Σ weight · max(reserved, sent) ≤ room is kept if it held before: a raise goes out only into
-    room that the ledger shows as free, so what is taken from one reaches another only after it has settled.
+    A fail-safe constraint keeps Σ weight · max(reserved, sent) ≤ available, if that held before. A limit is raised
+    only by current that the ledgers show as free, so what one consumer gives up reaches another only after `settle`.
     """
-    reserved = _tenths_up([max(own.account.reserved_a(now_s), own.seen_a) for own in takers])
-    possible = _tenths_up([0 if own.vacant else max(own.account.possible_a(now_s), own.seen_a) for own in takers])
-    default = _tenths_up([own.account.default_a for own in takers])
-    least, follows = _tenths_up([own.min_a for own in takers]), np.array([own.follows for own in takers], dtype=bool)
-    weight, room, lasting = bounds.weight.astype(np.int64), tenths(bounds.room_a), bounds.lasting[:, None]
-    held = np.where(lasting, reserved, possible)
-    order = sorted(range(len(takers)), key=lambda index: takers[index].rank)
+    reserved = ceil_tenths([max(item.ledger.reserved_a(now_s), item.excess_a) for item in consumers])
+    possible = ceil_tenths(
+        [0 if item.vacant else max(item.ledger.possible_a(now_s), item.excess_a) for item in consumers]
+    )
+    held = np.where(constraints.fail_safe[:, None], reserved, possible)
+    minimum = ceil_tenths([item.min_a for item in consumers])
+    order = sorted(range(len(consumers)), key=lambda index: consumers[index].priority)
+    share = _fair_shares(consumers, constraints, held, minimum, order)
 
-    ask, share = tenths(np.array([own.ask_a for own in takers], dtype=float)), np.zeros(len(takers), dtype=np.int64)
-    budget = _Budget(weight, room, np.where(follows, lasting * default, held))
-    ask[budget.overdrawn(~bounds.lasting)] = 0  # Even those that have failed to follow are then told to stop.
-    for tier in sorted({own.rank[0] for own in takers}):
-        started = np.zeros(len(takers), dtype=bool)
-        for index in order:
-            if takers[index].rank[0] == tier and 0 < least[index] <= ask[index] and budget.most(index) >= least[index]:
-                budget.take(index, least[index])
-                share[index], started[index] = least[index], True
-        share = budget.fill(share, ask, started)
-
-    # What is in force can be renewed without a check, since that adds nothing to any current.
-    in_force = tenths(np.array([own.account.limit_a(now_s) for own in takers], dtype=float))
-    allowed, budget = np.minimum(share, in_force), _Budget(weight, room, held)
+    # An active limit can be renewed or lowered without a check, since that adds nothing to any current.
+    allowed = np.minimum(share, floor_tenths([item.ledger.limit_a(now_s) for item in consumers]))
+    budget = _Budget(constraints, held)
     for index in order:
         if share[index] > allowed[index]:
-            allowed[index] = max(allowed[index], min(share[index], budget.most(index, trusting=False)))
-            budget.take(index, allowed[index] * (allowed[index] >= least[index]))
-    return share / 10, np.where(allowed >= least, allowed, 0) / 10
+            allowed[index] = max(allowed[index], min(share[index], budget.max_current(index, strict=True)))
+            budget.allocate(index, allowed[index] if allowed[index] >= minimum[index] else 0)
+    return share / 10, np.where(allowed >= minimum, allowed, 0) / 10
+
+
+def _fair_shares(
+    consumers: Sequence[Consumer], constraints: CurrentConstraints, held: IntArray, minimum: IntArray, order: list[int]
+) -> IntArray:
+    """Return the max-min fair currents, for the time when all responsive consumers have followed their new limits.
+
+    Tier by tier, consumers get their minimum current in the given order, and are then raised by water-filling.
+    A responsive consumer holds only its default current, to which it falls back if the server dies. Any other keeps
+    what it holds now, `held`, of shape (K, N).
+    """
+    default = ceil_tenths([item.ledger.default_a for item in consumers])
+    responsive = np.array([item.responsive for item in consumers], dtype=bool)
+    budget = _Budget(constraints, np.where(responsive, constraints.fail_safe[:, None] * default, held))
+    requested = floor_tenths([item.requested_a for item in consumers])
+    requested[budget.overloaded(~constraints.fail_safe)] = 0  # Even unresponsive consumers are then told to stop.
+    share = np.zeros(len(consumers), dtype=np.int64)
+    for tier in sorted({item.priority[0] for item in consumers}):
+        started = np.zeros(len(consumers), dtype=bool)
+        for index in (index for index in order if consumers[index].priority[0] == tier):
+            if 0 < minimum[index] <= requested[index] and budget.max_current(index) >= minimum[index]:
+                budget.allocate(index, minimum[index])
+                share[index] = minimum[index]
+                started[index] = True
+        share = budget.water_fill(share, requested, started)
+    return share
 
 
 class _Budget:
-    """A taker uses the larger of its current and of what it holds in a limit anyway."""
+    """The current left in each constraint. A consumer uses the larger of its allocation and what it holds anyway."""
 
-    def __init__(self, weight: IntArray, room: IntArray, held: IntArray) -> None:
-        self._weight, self._used = weight, held.copy()
-        self._left = room - (weight * held).sum(axis=1)
+    def __init__(self, constraints: CurrentConstraints, held: IntArray) -> None:
+        self._weight = constraints.weight.astype(np.int64)
+        self._used = held.copy()
+        self._left = floor_tenths(constraints.available_a) - (self._weight * held).sum(axis=1)
 
-    def overdrawn(self, limits: BoolArray) -> BoolArray:
-        """The takers that draw on one of these limits, where that is passed already."""
-        return np.asarray(self._weight[limits & (self._left < 0)].any(axis=0))
+    def overloaded(self, rows: BoolArray) -> BoolArray:
+        """Return which consumers draw on one of the selected constraints that is violated already."""
+        return np.asarray(self._weight[rows & (self._left < 0)].any(axis=0))
 
-    def most(self, index: int, *, trusting: bool = True) -> int:
-        """Unless `trusting`, what it holds in a limit that is overdrawn is not its own."""
-        on = self._weight[:, index] > 0
-        left = self._left[on].clip(0) if trusting else self._left[on]
-        return int((self._used[on, index] + left // self._weight[on, index]).min(initial=2**40))
+    def max_current(self, index: int, *, strict: bool = False) -> int:
+        """Return the most that a consumer can be allocated. Unless `strict`, it keeps what it holds in an overload."""
+        rows = self._weight[:, index] > 0
+        left = self._left[rows] if strict else self._left[rows].clip(0)
+        return int((self._used[rows, index] + left // self._weight[rows, index]).min(initial=2**40))
 
-    def take(self, index: int, current: int) -> None:
-        more = np.maximum(current - self._used[:, index], 0)
-        self._used[:, index] += more
-        self._left -= self._weight[:, index] * more
+    def allocate(self, index: int, current: int) -> None:
+        """Book a current for one consumer."""
+        increase = np.maximum(current - self._used[:, index], 0)
+        self._used[:, index] += increase
+        self._left -= self._weight[:, index] * increase
 
-    def fill(self, current: IntArray, ask: IntArray, rising: BoolArray) -> IntArray:
-        """Raise some takers to one level, and the rest further whenever a limit stops some."""
+    def water_fill(self, current: IntArray, requested: IntArray, rising: BoolArray) -> IntArray:
+        """Raise the `rising` consumers to a common level, book that, and return all currents (progressive filling).
 
-        def at(level: int) -> IntArray:
-            return np.where(rising, np.maximum(current, np.minimum(level, ask)), current)
+        Bisection finds the highest level that fits. Those whom a constraint stops there stay, and the rest rise on.
+        """
 
-        def cost(level: int) -> IntArray:
-            return self._weight * np.maximum(at(level) - self._used, 0)
+        def current_at(level: int) -> IntArray:
+            return np.where(rising, np.maximum(current, np.minimum(level, requested)), current)
 
-        while (rising := rising & (current < ask)).any():
-            low, high = 0, int(ask[rising].max())
+        def increase_at(level: int) -> IntArray:
+            return self._weight * np.maximum(current_at(level) - self._used, 0)
+
+        while (rising := rising & (current < requested)).any():
+            low, high = 0, int(requested[rising].max())
             while low < high:
                 middle = (low + high + 1) // 2
-                fits = (cost(middle).sum(axis=1) <= self._left.clip(0)).all()
+                fits = (increase_at(middle).sum(axis=1) <= self._left.clip(0)).all()
                 low, high = (middle, high) if fits else (low, middle - 1)
-            stopped = cost(low + 1) > cost(low)
-            stopped = stopped[cost(low + 1).sum(axis=1) > self._left.clip(0)].any(axis=0)
-            self._left -= cost(low).sum(axis=1)
-            current = at(low)
-            self._used, rising = np.maximum(self._used, current), rising & ~stopped
+            binding = increase_at(low + 1).sum(axis=1) > self._left.clip(0)
+            stopped = (increase_at(low + 1) > increase_at(low))[binding].any(axis=0)
+            self._left -= increase_at(low).sum(axis=1)
+            current = current_at(low)
+            self._used = np.maximum(self._used, current)
+            rising = rising & ~stopped
         return current

@@ -1,107 +1,121 @@
-"""What a connector or a battery may be drawing, from all that it has been told and has answered."""
+"""Track the current that a connector or a battery may be drawing, from the limits sent to it and its answers.
+
+Every limit is a lease: it replaces the one before, and expires into the device's default current. A limit stays
+reserved until the device has certainly stopped following it.
+"""
 
 from dataclasses import dataclass, field
 from math import inf
 
 
 @dataclass(eq=False)
-class Claim:
-    """A current that may flow until some time."""
+class Lease:
+    """A current limit that was sent to a device."""
 
     current_a: float
     expires_s: float  # as the device was told
-    until_s: float
-    unanswered: bool = False  # It may yet be applied, even after a later one.
+    reserved_until_s: float  # the latest time at which this current can still flow
+    unanswered: bool = False  # The device may yet apply it, even after a later lease.
 
 
 @dataclass(eq=False)
-class Account:
-    """A limit is a lease: it replaces the one before, and expires into the default."""
+class LimitLedger:
+    """The leases of one connector or battery."""
 
-    default_a: float
-    settle_s: float  # for a device to follow a change, and for its clock's error
-    claims: list[Claim] = field(default_factory=list)
-    granted: Claim | None = None  # the last that was accepted
-    pending: Claim | None = None
+    default_a: float  # the limit without a lease
+    settle_s: float  # the time for a device to follow a change, including its clock's error
+    leases: list[Lease] = field(default_factory=list)
+    accepted: Lease | None = None  # the last that was accepted
+    pending: Lease | None = None  # sent, and awaiting its answer
     sent_a: float = 0.0
     sent_s: float = -inf
-    changed_s: float = -inf
-    trouble: str | None = None  # "refused" or "unanswered", until a limit is accepted
+    changed_s: float = -inf  # when the active limit last changed
+    failure: str | None = None  # "refused" or "unanswered", until a limit is accepted
 
     def reserved_a(self, now_s: float) -> float:
-        """The most that can flow from now on, if nothing more is sent."""
-        return max(self.default_a, self._claimed_a(now_s))
+        """Return the highest current that can flow from now on, if nothing more is sent."""
+        return max(self.default_a, self._leased_a(now_s))
 
     def possible_a(self, now_s: float) -> float:
-        """The most that can flow now, in the session that is known."""
-        leased = self.granted and now_s < self.granted.expires_s and now_s >= self.changed_s + self.settle_s
-        return self._claimed_a(now_s) if leased else self.reserved_a(now_s)
+        """Return the highest current that can flow right now, in the session that is known."""
+        on_lease = self.accepted and now_s < self.accepted.expires_s and now_s >= self.changed_s + self.settle_s
+        return self._leased_a(now_s) if on_lease else self.reserved_a(now_s)
 
     def limit_a(self, now_s: float) -> float:
-        """What is believed to be in force."""
-        return self.granted.current_a if self.granted and now_s < self.granted.expires_s else self.default_a
+        """Return the limit that is believed to be active: the accepted lease until it expires, then the default."""
+        return self.accepted.current_a if self.accepted and now_s < self.accepted.expires_s else self.default_a
 
-    def passed_by(self, current_a: float, now_s: float) -> bool:
-        """Whether a current is above what can flow by more than a device's own tolerance."""
+    def is_exceeded_by(self, current_a: float, now_s: float) -> bool:
+        """Return whether a measured current is above `possible_a` by more than a tolerance of 10 % plus 1 A."""
         return current_a > 1.1 * self.possible_a(now_s) + 1
 
-    def inherit(self, current_a: float, expires_s: float) -> None:
-        """A lease that may be out, from an earlier run or from before the clock jumped."""
-        self.claims.append(Claim(current_a, expires_s, expires_s + self.settle_s))
+    def assume_lease(self, current_a: float, expires_s: float) -> None:
+        """Reserve a current that the device may have been allowed, such as by an earlier run of the server."""
+        self.leases.append(Lease(current_a, expires_s, expires_s + self.settle_s))
 
-    def jumped(self, from_s: float, now_s: float, validity_s: float) -> None:
-        """Devices go by their own clocks, so what was out may last its whole validity, or be about to expire."""
-        self.inherit(self.reserved_a(from_s), now_s + validity_s)
-        self.sent_s, self.changed_s = min(self.sent_s, now_s), min(self.changed_s, now_s)
-        for claim in filter(None, (self.granted, self.pending)):  # After a jump back, they are due for renewal.
-            claim.expires_s = min(claim.expires_s, now_s + validity_s / 2)
+    def handle_clock_jump(self, from_s: float, now_s: float, validity_s: float) -> None:
+        """Keep the reserved current for another `validity_s`, and make the leases due for renewal.
+
+        Devices go by their own clocks, so after a jump of ours a lease may last its whole validity or expire at once.
+        """
+        self.assume_lease(self.reserved_a(from_s), now_s + validity_s)
+        self.sent_s = min(self.sent_s, now_s)
+        self.changed_s = min(self.changed_s, now_s)
+        for lease in filter(None, (self.accepted, self.pending)):
+            lease.expires_s = min(lease.expires_s, now_s + validity_s / 2)
 
     def lower_default(self, current_a: float, now_s: float) -> None:
+        """Record that the device has accepted a default current. A higher one before it stays reserved to settle."""
         if current_a < self.default_a:
-            self.inherit(self.default_a, now_s)
-            self.default_a, self.changed_s = current_a, now_s
+            self.assume_lease(self.default_a, now_s)
+            self.default_a = current_a
+            self.changed_s = now_s
 
-    def send(self, current_a: float, now_s: float, expires_s: float) -> Claim:
-        self.pending, self.sent_a, self.sent_s = (
-            Claim(current_a, expires_s, expires_s + self.settle_s),
-            current_a,
-            now_s,
-        )
-        self.claims = [*(claim for claim in self.claims if claim.until_s > now_s), self.pending]
+    def send(self, current_a: float, now_s: float, expires_s: float) -> Lease:
+        """Record a limit that is about to be sent, and return its lease. It is reserved from this moment."""
+        self.pending = Lease(current_a, expires_s, expires_s + self.settle_s)
+        self.sent_a = current_a
+        self.sent_s = now_s
+        self.leases = [*(lease for lease in self.leases if lease.reserved_until_s > now_s), self.pending]
         return self.pending
 
-    def accept(self, claim: Claim, now_s: float) -> None:
-        if claim is not self.pending:
+    def accept(self, lease: Lease, now_s: float) -> None:
+        """Record that the device has accepted the pending lease, which ends the earlier ones."""
+        if lease is not self.pending:
             return
-        if claim.current_a != self.limit_a(now_s):
+        if lease.current_a != self.limit_a(now_s):
             self.changed_s = now_s
-        self._wind_down(now_s)
-        self.granted, self.pending, self.trouble = claim, None, None
+        self._release_after_settling(now_s)
+        self.accepted = lease
+        self.pending = self.failure = None
 
-    def refuse(self, claim: Claim, now_s: float) -> None:
-        """A device that refuses is not trusted to let its old limit expire, either."""
-        if claim is not self.pending:
+    def refuse(self, lease: Lease, now_s: float) -> None:
+        """Record that the device has refused the pending lease. It is then not trusted to let its old ones expire."""
+        if lease is not self.pending:
             return
-        self.claims.remove(claim)
-        for old in self.claims:
-            if old.until_s > now_s and not old.unanswered:
-                old.until_s = inf
-        self.pending, self.trouble = None, "refused"
+        self.leases.remove(lease)
+        for old in self.leases:
+            if old.reserved_until_s > now_s and not old.unanswered:
+                old.reserved_until_s = inf
+        self.pending = None
+        self.failure = "refused"
 
-    def give_up(self, claim: Claim) -> None:
-        """No answer came, so either limit may be in force."""
-        if claim is self.pending:
-            claim.unanswered, self.pending, self.trouble = True, None, "unanswered"
+    def mark_unanswered(self, lease: Lease) -> None:
+        """Record that the pending lease got no answer, so that either it or the one before may be active."""
+        if lease is self.pending:
+            lease.unanswered = True
+            self.pending = None
+            self.failure = "unanswered"
 
-    def close(self, now_s: float) -> None:
-        """The session is over, and its leases with it."""
-        self.granted = self.pending = self.trouble = None
-        self._wind_down(now_s)
+    def end_session(self, now_s: float) -> None:
+        """Record that the car has left, which ends its leases."""
+        self.accepted = self.pending = self.failure = None
+        self._release_after_settling(now_s)
 
-    def _claimed_a(self, now_s: float) -> float:
-        return max((claim.current_a for claim in self.claims if claim.until_s > now_s), default=0.0)
+    def _leased_a(self, now_s: float) -> float:
+        return max((lease.current_a for lease in self.leases if lease.reserved_until_s > now_s), default=0.0)
 
-    def _wind_down(self, now_s: float) -> None:
-        for claim in self.claims:
-            if claim is not self.pending and not claim.unanswered:
-                claim.until_s = min(claim.until_s, now_s + self.settle_s)
+    def _release_after_settling(self, now_s: float) -> None:
+        for lease in self.leases:
+            if lease is not self.pending and not lease.unanswered:
+                lease.reserved_until_s = min(lease.reserved_until_s, now_s + self.settle_s)

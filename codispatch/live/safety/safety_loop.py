@@ -1,173 +1,244 @@
-"""The safety loop's one cycle: measure, take the planner's wishes as advice, and send what the limits allow."""
+"""One cycle of the safety loop: measure, take the planner's set-points as advice, and send what the limits allow."""
 
 from dataclasses import replace
 from math import ceil, inf
 
 import numpy as np
 
-from codispatch.live.chargers.connectors import DRAWING_A, Outlet
-from codispatch.live.chargers.ocpp_events import Desk
-from codispatch.live.modbus.plant import Balance, Battery, Plant
-from codispatch.live.planning.messages import Advice, Car, Snapshot
+from codispatch.live.chargers.connectors import IDLE_BELOW_A, Connector
+from codispatch.live.chargers.ocpp_events import CentralSystem
+from codispatch.live.modbus.plant import LiveBattery, Plant, PowerBalance
+from codispatch.live.planning.messages import Advice, ConnectedCar, Snapshot
 from codispatch.live.safety.commands import Commands
-from codispatch.live.safety.current_limits import Bounds, Taker, safe_limits_a
-from codispatch.live.safety.limit_ledger import Account
+from codispatch.live.safety.current_limits import Consumer, CurrentConstraints, safe_limits_a
+from codispatch.live.safety.limit_ledger import LimitLedger
 from codispatch.live.safety.orders import Orders, override_key
-from codispatch.live.site import Site
-from codispatch.live.wiring import circuits_of, fuse_a
+from codispatch.live.site import LiveSite
+from codispatch.live.wiring import circuit_limits
 
-_ADVICE_TICKS = 3
-_OVERRIDDEN, _CARS, _BATTERIES, _FULL_CARS = range(4)
-_TURN_KWH = 2.0  # Where not all can charge, a car goes on until it is this far ahead of one that waits.
+_ADVICE_LIFETIME_TICKS = 3
+_OVERRIDDEN, _CARS, _BATTERIES, _FULL_CARS = range(4)  # The tiers of priority, in the order in which they are served.
+_ROTATION_KWH = 2.0  # Where not all cars can charge, one goes on until it is this far ahead of one that waits.
 
 
-class Guard:
-    def __init__(self, site: Site, desk: Desk, plant: Plant, orders: Orders, commands: Commands) -> None:
-        self._site, self._desk, self._plant, self._orders, self._commands = site, desk, plant, orders, commands
-        self._circuits = circuits_of(site)
+class SafetyLoop:
+    """Keeps the site's currents within their limits, whatever the planner advises. See docs/live-safety.md."""
+
+    def __init__(
+        self, site: LiveSite, central_system: CentralSystem, plant: Plant, orders: Orders, commands: Commands
+    ) -> None:
+        self._site = site
+        self._stations = central_system.stations
+        self._connectors = central_system.connectors
+        self._plant = plant
+        self._orders = orders
+        self._commands = commands
+        self._circuits = circuit_limits(site)
         self.advice: Advice | None = None
 
-    def fresh_advice(self, now_s: float) -> Advice | None:
-        advice = self.advice
-        fresh = advice and advice.reference_kw is not None and 0 <= now_s - advice.time_s <= self._advice_s
-        return advice if fresh else None
+    def cycle(self, now_s: float) -> PowerBalance | None:
+        """Share the available current and send the limits. Return the power balance, or None if the meter is silent."""
+        batteries = self._plant.batteries
+        watch_only = self._site.live.watch_only
+        for connector in self._connectors:
+            if connector.session and not watch_only:
+                connector.learn_demand(now_s)
+        balance = self._plant.balance(now_s)
 
-    @property
-    def _advice_s(self) -> float:
-        return _ADVICE_TICKS * max(self._site.tick_s, self._site.period_s)
+        advice = self.fresh_advice(now_s)
+        requests_kw = [self._battery_request_kw(battery, advice, now_s) if balance else 0.0 for battery in batteries]
+        consumers = [self._car_consumer(item, advice, now_s, metered=balance is not None) for item in self._connectors]
+        for battery, request_kw in zip(batteries, requests_kw, strict=True):
+            consumers.append(self._battery_consumer(battery, request_kw, now_s))
+        if watch_only:  # The shares then show what would be sent to chargers that obey.
+            consumers = [replace(item, ledger=LimitLedger(0, 0), responsive=True, excess_a=0) for item in consumers]
+        shares_a, limits_a = safe_limits_a(consumers, self._constraints(balance, now_s), now_s)
+        for connector, share_a in zip(self._connectors, shares_a.tolist(), strict=False):
+            connector.share_a = share_a
 
-    def cycle(self, now_s: float) -> Balance | None:
-        outlets, batteries, sends = self._desk.outlets, self._plant.batteries, not self._site.live.watch_only
-        for outlet in (own for own in outlets if own.session and sends):
-            outlet.observe(now_s)
-        balance, advice = self._plant.balance(now_s), self.fresh_advice(now_s)
-        wishes_kw = [self._battery_wish_kw(own, advice, now_s) if balance else 0.0 for own in batteries]
-        takers = [self._car(outlet, advice, now_s, measured=balance is not None) for outlet in outlets]
-        takers += [self._battery(own, wish_kw, now_s) for own, wish_kw in zip(batteries, wishes_kw, strict=True)]
-        if not sends:  # The shares show what would be sent, to chargers that obey.
-            takers = [replace(own, account=Account(0, 0), follows=True, seen_a=0) for own in takers]
-        shares_a, allowed_a = (own.tolist() for own in safe_limits_a(takers, self._bounds(balance, now_s), now_s))
-        for outlet, share_a in zip(outlets, shares_a, strict=False):
-            outlet.share_a = share_a
-        if sends:
-            for station in self._desk.stations.values():
-                self._commands.set_up(station, now_s)
-            for outlet, current_a in zip(outlets, allowed_a, strict=False):
-                self._commands.limit(outlet, current_a, now_s)
-            self._steer_batteries(balance, wishes_kw, allowed_a[len(outlets) :], now_s)
+        if not watch_only:
+            for station in self._stations.values():
+                self._commands.send_safe_current(station, now_s)
+            for connector, limit_a in zip(self._connectors, limits_a.tolist(), strict=False):
+                self._commands.send_limit(connector, limit_a, now_s)
+            self._dispatch_batteries(balance, requests_kw, limits_a[len(self._connectors) :].tolist(), now_s)
         return balance
 
-    def prolong_leases(self, as_of_s: float, now_s: float) -> None:
-        """After our clock has jumped."""
-        for account in [own.account for own in self._desk.outlets] + [own.account for own in self._plant.batteries]:
-            account.jumped(as_of_s, now_s, self._site.live.validity.total_seconds())
+    def fresh_advice(self, now_s: float) -> Advice | None:
+        """Return the planner's latest advice, if it follows a plan and is at most three ticks old."""
+        if self.advice is None or self.advice.reference_kw is None:
+            return None
+        lifetime_s = _ADVICE_LIFETIME_TICKS * max(self._site.tick_s, self._site.period_s)
+        return self.advice if 0 <= now_s - self.advice.time_s <= lifetime_s else None
+
+    def handle_clock_jump(self, from_s: float, now_s: float) -> None:
+        """Keep all that was reserved at `from_s` for another `live.validity`."""
+        for ledger in [item.ledger for item in self._connectors] + [item.ledger for item in self._plant.batteries]:
+            ledger.handle_clock_jump(from_s, now_s, self._site.live.validity.total_seconds())
 
     def snapshot(self, now_s: float) -> Snapshot | None:
+        """Return the site's state for the planner, or None if the meter is silent.
+
+        A car or a battery that cannot be controlled now counts as part of the residual load.
+        """
         if (balance := self._plant.balance(now_s)) is None:
             return None
-        levels_kw, cars, steered = dict(balance.levels_kw), [], set()
-        for outlet in self._desk.outlets:
-            steers = outlet.station.link and not outlet.account.trouble and self._override_a(outlet, now_s) is None
-            if outlet.session and outlet.session.authorised and steers:
-                most_a = min(outlet.station.spec.max_a, ceil(min(max(outlet.car_a, outlet.min_a), 1e6)))
-                most_kw = most_a * outlet.phases * outlet.kw_per_a
-                cars.append(Car(outlet.session, outlet.phases, most_kw, outlet.full(now_s)))
+        sources_kw = dict(balance.sources_kw)
+        cars = []
+        for connector in self._connectors:
+            obeys = connector.station.link and not connector.ledger.failure
+            if (
+                connector.session
+                and connector.session.authorised
+                and obeys
+                and self._override_a(connector, now_s) is None
+            ):
+                max_a = min(connector.station.spec.max_a, ceil(min(max(connector.car_max_a, connector.min_a), 1e6)))
+                max_kw = max_a * connector.phases * connector.kw_per_a
+                cars.append(ConnectedCar(connector.session, connector.phases, max_kw, full=connector.is_full(now_s)))
             else:
-                levels_kw[self._site.remainder] += outlet.draw(now_s)[1]
+                sources_kw[self._site.residual_load] += connector.estimated_draw(now_s).power_kw
+        controllable = set()
         for battery in self._plant.batteries:
-            overridden = self._orders.value(override_key("battery", battery.entry.name), now_s) is not None
-            if battery.device.reading(now_s) and not battery.account.trouble and not overridden:
-                steered.add(battery.entry.name)
+            if (
+                battery.device.reading(now_s)
+                and not battery.ledger.failure
+                and self._override_kw(battery, now_s) is None
+            ):
+                controllable.add(battery.entry.name)
             else:
-                levels_kw[self._site.remainder] += battery.power_kw(now_s)
-        soc = {own.entry.name: own.soc for own in self._plant.batteries if own.soc is not None}
-        so_far, import_kw = self._plant.step_so_far(now_s), self._orders.import_kw(now_s)
-        return Snapshot(int(now_s), levels_kw, tuple(cars), soc, frozenset(steered), *so_far, import_kw)
-
-    def import_kw(self, now_s: float) -> float:
-        """The lower of the site's own limit and the grid operator's."""
-        own_kw = self._site.study.limits.import_kw
-        return min(inf if own_kw is None else own_kw, self._orders.import_kw(now_s))
-
-    def _override_a(self, outlet: Outlet, now_s: float) -> float | None:
-        return self._orders.value(override_key("connector", outlet.name), now_s)
-
-    def _follows(self, account: Account, now_s: float) -> bool:
-        return not account.trouble and not (account.pending and now_s - account.sent_s >= self._site.period_s)
-
-    def _car(self, outlet: Outlet, advice: Advice | None, now_s: float, *, measured: bool) -> Taker:
-        account, session, spec, link = outlet.account, outlet.session, outlet.station.spec, outlet.station.link
-        if not session or not link:
-            return Taker(account, 0, outlet.min_a, (_CARS, 0), follows=False, vacant=bool(link))
-        tier, ask_a, seen_a = _CARS, outlet.most_a(), outlet.excess_a(now_s)
-        if (override_a := self._override_a(outlet, now_s)) is not None:
-            tier, ask_a = _OVERRIDDEN, min(override_a, spec.max_a)
-        elif not session.authorised:
-            ask_a = 0
-        elif outlet.full(now_s):
-            tier, ask_a = _FULL_CARS, outlet.min_a
-        elif advice and session.id not in advice.cars_kw:
-            ask_a = outlet.min_a
-        elif advice:
-            wish_a = round(advice.cars_kw[session.id] / outlet.phases / outlet.kw_per_a, 3)
-            ask_a = min(wish_a, ask_a) if wish_a < max(outlet.car_a - DRAWING_A, outlet.min_a) else ask_a
-        if seen_a:  # What it takes is reserved, but not granted.
-            ask_a = min(ask_a, account.limit_a(now_s))
-        elif account.trouble:
-            ask_a = min(ask_a, max(account.reserved_a(now_s), outlet.min_a))
-        rank = tier, session.energy_kwh - _TURN_KWH * (account.limit_a(now_s) > 0)
-        follows = self._follows(account, now_s) and not seen_a
-        return Taker(
-            account, ask_a if measured else min(ask_a, spec.safe_a), outlet.min_a, rank, follows, False, seen_a
+                sources_kw[self._site.residual_load] += battery.power_kw(now_s)
+        step_mean_kw, step_measured_s = self._plant.step_so_far(now_s)
+        return Snapshot(
+            now_s=int(now_s),
+            sources_kw=sources_kw,
+            cars=tuple(cars),
+            soc={battery.entry.name: battery.soc for battery in self._plant.batteries if battery.soc is not None},
+            controllable=frozenset(controllable),
+            step_mean_kw=step_mean_kw,
+            step_measured_s=step_measured_s,
+            import_kw=self._orders.import_kw(now_s),
         )
 
-    def _battery_wish_kw(self, battery: Battery, advice: Advice | None, now_s: float) -> float:
-        entry, reading = battery.entry, battery.device.reading(now_s)
+    def import_limit_kw(self, now_s: float) -> float:
+        """Return the lower of the site file's limit on the import and the grid operator's."""
+        site_limit_kw = self._site.study.limits.import_kw
+        return min(inf if site_limit_kw is None else site_limit_kw, self._orders.import_kw(now_s))
+
+    def _override_a(self, connector: Connector, now_s: float) -> float | None:
+        return self._orders.value(override_key("connector", connector.name), now_s)
+
+    def _override_kw(self, battery: LiveBattery, now_s: float) -> float | None:
+        return self._orders.value(override_key("battery", battery.entry.name), now_s)
+
+    def _is_responsive(self, ledger: LimitLedger, now_s: float) -> bool:
+        """Return whether a device's last command has not failed, and none has been waiting for a whole period."""
+        return not ledger.failure and not (ledger.pending and now_s - ledger.sent_s >= self._site.period_s)
+
+    def _car_request(self, connector: Connector, advice: Advice | None, now_s: float) -> tuple[int, float]:
+        """Return a session's tier of priority and requested current. Without advice, that is all it can use."""
+        assert connector.session is not None
+        if (override_a := self._override_a(connector, now_s)) is not None:
+            return _OVERRIDDEN, min(override_a, connector.station.spec.max_a)
+        if not connector.session.authorised:
+            return _CARS, 0
+        if connector.is_full(now_s):
+            return _FULL_CARS, connector.min_a
+        if advice is None:
+            return _CARS, connector.useful_a()
+        if connector.session.id not in advice.cars_kw:  # The planner has not seen this car yet.
+            return _CARS, connector.min_a
+        advised_a = round(advice.cars_kw[connector.session.id] / connector.phases / connector.kw_per_a, 3)
+        throttled = advised_a < max(connector.car_max_a - IDLE_BELOW_A, connector.min_a)
+        return _CARS, min(advised_a, connector.useful_a()) if throttled else connector.useful_a()
+
+    def _car_consumer(self, connector: Connector, advice: Advice | None, now_s: float, *, metered: bool) -> Consumer:
+        """Describe a connector for `safe_limits_a`. One that misbehaves gets no more than it has already."""
+        ledger = connector.ledger
+        if not connector.session or not connector.station.link:
+            return Consumer(
+                ledger, 0, connector.min_a, (_CARS, 0), responsive=False, vacant=bool(connector.station.link)
+            )
+        tier, requested_a = self._car_request(connector, advice, now_s)
+        if excess_a := connector.excess_a(now_s):  # What it draws is reserved, but not granted.
+            requested_a = min(requested_a, ledger.limit_a(now_s))
+        elif ledger.failure:
+            requested_a = min(requested_a, max(ledger.reserved_a(now_s), connector.min_a))
+        return Consumer(
+            ledger=ledger,
+            requested_a=requested_a if metered else min(requested_a, connector.station.spec.safe_a),
+            min_a=connector.min_a,
+            priority=(tier, connector.session.energy_kwh - (_ROTATION_KWH if ledger.limit_a(now_s) > 0 else 0)),
+            responsive=self._is_responsive(ledger, now_s) and not excess_a,
+            excess_a=excess_a,
+        )
+
+    def _battery_request_kw(self, battery: LiveBattery, advice: Advice | None, now_s: float) -> float:
+        """Return the ordered or else the advised power, within the battery's rating and its band of charge."""
+        entry = battery.entry
+        reading = battery.device.reading(now_s)
         if reading is None or reading.soc is None:
             return 0.0
-        if (wish_kw := self._orders.value(override_key("battery", entry.name), now_s)) is None:
-            wish_kw = advice.batteries_kw.get(entry.name, 0.0) if advice else 0.0
-        least_kw = -entry.max_power_kw * (reading.soc > entry.min_soc)
-        return min(max(wish_kw, least_kw), entry.max_power_kw * (reading.soc < entry.max_soc))
+        if (request_kw := self._override_kw(battery, now_s)) is None:
+            request_kw = advice.batteries_kw.get(entry.name, 0.0) if advice else 0.0
+        min_kw = -entry.max_power_kw if reading.soc > entry.min_soc else 0.0
+        max_kw = entry.max_power_kw if reading.soc < entry.max_soc else 0.0
+        return min(max(request_kw, min_kw), max_kw)
 
-    def _battery(self, battery: Battery, wish_kw: float, now_s: float) -> Taker:
-        ask_a = ceil(10 * max(wish_kw, 0) * battery.a_per_kw.max()) / 10
-        follows = self._follows(battery.account, now_s) and battery.device.reading(now_s) is not None
-        return Taker(battery.account, ask_a, 0.1, (_BATTERIES, 0), follows)
+    def _battery_consumer(self, battery: LiveBattery, request_kw: float, now_s: float) -> Consumer:
+        requested_a = ceil(10 * max(request_kw, 0) * battery.a_per_kw.max()) / 10
+        responsive = self._is_responsive(battery.ledger, now_s) and battery.device.reading(now_s) is not None
+        return Consumer(battery.ledger, requested_a, min_a=0.1, priority=(_BATTERIES, 0), responsive=responsive)
 
-    def _bounds(self, balance: Balance | None, now_s: float) -> Bounds:
-        """The circuits' limits less their reserves, which last; then the site's, less what is measured."""
-        circuits, site = self._circuits, self._site
-        other_a, other_kw = circuits.reserve_a[:3], 3 * site.live.reserve_a * site.kw_per_a
+    def _constraints(self, balance: PowerBalance | None, now_s: float) -> CurrentConstraints:
+        """Return the constraints on the consumers' currents.
+
+        First come the circuits' limits less their reserves, which are fail-safe. Then come the site's three phases and
+        its limit on the import, each less the other load as measured.
+        """
+        site = self._site
+        circuits = self._circuits
         if balance:
-            other_a, other_kw = self._plant.highest_other()
-        weight, room_a = [circuits.weight, circuits.weight[:3]], [circuits.limit_a - circuits.reserve_a]
-        room_a.append(circuits.limit_a[:3] - other_a)
-        if (import_kw := self.import_kw(now_s)) < inf:
+            other_a, other_kw = self._plant.peak_other_load()
+        else:
+            other_a, other_kw = circuits.reserve_a[:3], 3 * site.live.reserve_a * site.kw_per_a
+        weight = np.vstack([circuits.weight, circuits.weight[:3]])
+        available_a = np.append(circuits.limit_a - circuits.reserve_a, circuits.limit_a[:3] - other_a)
+        if (import_limit_kw := self.import_limit_kw(now_s)) < inf:
             phases = circuits.weight[:3].sum(axis=0)
-            phases[: len(self._desk.outlets)] = [outlet.phases for outlet in self._desk.outlets]
-            weight.append(phases[None])
-            room_a.append(np.array([(import_kw - other_kw) / site.kw_per_a]))
-        rooms_a = np.concatenate(room_a)
-        return Bounds(np.vstack(weight), rooms_a, np.arange(len(rooms_a)) < len(circuits.limit_a))
+            phases[: len(self._connectors)] = [connector.phases for connector in self._connectors]
+            weight = np.vstack([weight, phases])
+            available_a = np.append(available_a, (import_limit_kw - other_kw) / site.kw_per_a)
+        return CurrentConstraints(weight, available_a, fail_safe=np.arange(len(weight)) < len(circuits.limit_a))
 
-    def _steer_batteries(
-        self, balance: Balance | None, wishes_kw: list[float], allowed_a: list[float], now_s: float
+    def _dispatch_batteries(
+        self, balance: PowerBalance | None, requests_kw: list[float], charge_limits_a: list[float], now_s: float
     ) -> None:
-        """Discharging keeps to the groups, and to what the fuse and `export_kw` leave by the latest reading."""
-        batteries, circuits, export_kw = self._plant.batteries, self._circuits, self._site.study.limits.export_kw
-        left_a, left_kw = np.zeros(3), 0.0
+        """Send each battery its requested power, within its limit on charging and the margins for discharging.
+
+        The margins are what the groups allow, and what the fuse and `limits.export_kw` leave by the latest reading.
+        The batteries use them up in the order of the site file.
+        """
+        batteries = self._plant.batteries
+        export_limit_kw = self._site.study.limits.export_kw
+        fuse_margin_a = np.zeros(3)
+        export_margin_kw = 0.0
         if balance:
-            left_a = fuse_a(self._site) + balance.currents_a
-            left_a -= sum(own.power_kw(now_s) * own.a_per_kw for own in batteries)
-            left_kw = balance.meter.power_kw - sum(own.power_kw(now_s) for own in batteries)
-            left_kw += inf if export_kw is None else export_kw
-        weights, room_a = circuits.weight[:, len(self._desk.outlets) :].T, circuits.limit_a
-        for battery, wish_kw, charge_a, weight in zip(batteries, wishes_kw, allowed_a, weights, strict=True):
+            fuse_margin_a = self._site.fuse_a + balance.currents_a
+            fuse_margin_a -= sum(battery.power_kw(now_s) * battery.a_per_kw for battery in batteries)
+            export_margin_kw = balance.meter.power_kw - sum(battery.power_kw(now_s) for battery in batteries)
+            export_margin_kw += inf if export_limit_kw is None else export_limit_kw
+        circuit_margin_a = self._circuits.limit_a
+        weights = self._circuits.weight[:, len(self._connectors) :].T
+        for battery, request_kw, charge_a, weight in zip(batteries, requests_kw, charge_limits_a, weights, strict=True):
             a_per_kw = battery.a_per_kw.max()
-            most_a = min(left_a[battery.a_per_kw > 0].min(), (room_a[weight > 0] / weight[weight > 0]).min())
-            power_kw = min(max(wish_kw, -max(min(most_a / a_per_kw, left_kw), 0)), charge_a / a_per_kw)
-            left_a, left_kw = left_a + min(power_kw, 0) * battery.a_per_kw, left_kw + min(power_kw, 0)
-            room_a = room_a + min(power_kw, 0) * a_per_kw * weight
+            circuit_a = (circuit_margin_a[weight > 0] / weight[weight > 0]).min()
+            discharge_a = min(fuse_margin_a[battery.a_per_kw > 0].min(), circuit_a)
+            max_discharge_kw = max(min(discharge_a / a_per_kw, export_margin_kw), 0)
+            power_kw = min(max(request_kw, -max_discharge_kw), charge_a / a_per_kw)
+            if power_kw < 0:
+                fuse_margin_a = fuse_margin_a + power_kw * battery.a_per_kw
+                export_margin_kw += power_kw
+                circuit_margin_a = circuit_margin_a + power_kw * a_per_kw * weight
             if battery.device.reading(now_s):
-                self._commands.set_point(battery, float(power_kw) + 0.0, now_s)
+                self._commands.send_set_point(battery, float(power_kw) + 0.0, now_s)  # The sum turns -0.0 into 0.0.

@@ -48,23 +48,23 @@ MIGRATIONS = (
 )
 """Script n leads from format n to format n + 1. A released one is never changed."""
 
-_MOST_WAITING = 10_000
+_MAX_QUEUED_JOBS = 10_000
 
 
 def connect(path: Path, *, writable: bool = False, migrations: Sequence[str] = MIGRATIONS) -> Database:
-    """A writer brings the file up to the newest format, each script in a transaction of its own."""
+    """Open a site's database. A writer migrates it to the newest format, with one transaction for each script."""
     db = None
     try:
         uri = f"{path.absolute().as_uri()}?mode={'rwc' if writable else 'ro'}"
         db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
-        found = _format(db, path, len(migrations))
+        version = _format_version(db, path, len(migrations))
         if writable:
             db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-            for done, script in enumerate(migrations[found:], start=found + 1):
-                marks = f"PRAGMA user_version = {done}; PRAGMA application_id = {APPLICATION_ID};"
-                db.executescript(f"BEGIN IMMEDIATE; {script}; {marks} COMMIT;")
-        elif found < len(migrations):
-            raise InputError(f"{path} has the older format {found}. Run `codispatch serve` once, which updates it.")
+            for reached, script in enumerate(migrations[version:], start=version + 1):
+                pragmas = f"PRAGMA user_version = {reached}; PRAGMA application_id = {APPLICATION_ID};"
+                db.executescript(f"BEGIN IMMEDIATE; {script}; {pragmas} COMMIT;")
+        elif version < len(migrations):
+            raise InputError(f"{path} has the older format {version}. Run `codispatch serve` once, which updates it.")
     except (sqlite3.Error, InputError) as error:
         if db:
             db.close()
@@ -74,20 +74,26 @@ def connect(path: Path, *, writable: bool = False, migrations: Sequence[str] = M
     return db
 
 
-def _format(db: Database, path: Path, newest: int) -> int:
-    (found,), (owner,) = (db.execute(f"PRAGMA {name}").fetchone() for name in ("user_version", "application_id"))
-    if owner != APPLICATION_ID and db.execute("SELECT 1 FROM sqlite_master").fetchone():
+def _format_version(db: Database, path: Path, newest: int) -> int:
+    """Return the database's format version, after checking that it is a site's database and not too new."""
+    version, application_id = db.execute("SELECT * FROM pragma_user_version, pragma_application_id").fetchone()
+    if application_id != APPLICATION_ID and db.execute("SELECT 1 FROM sqlite_master").fetchone():
         raise InputError(f"{path} is another program's database. Set live.database to a new file.")
-    if found > newest:
-        raise InputError(f"{path} has format {found}, and this codispatch knows {newest}. Upgrade codispatch.")
-    return found
+    if version > newest:
+        raise InputError(f"{path} has format {version}, and this codispatch knows {newest}. Upgrade codispatch.")
+    return version
 
 
 class Store:
-    """Writes run on one thread, so that a slow disk delays nothing but their own answers. They share commits."""
+    """A running site's access to its database, which it locks against a second server.
+
+    A job is a function whose first argument is the connection. Writes run on one thread, so that a slow disk delays
+    only those who wait for them. Queued writes share a transaction (group commit). `fault` says why writing fails.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.fault = path, ""
+        self.path = path
+        self.fault = ""
         try:
             self._lock = path.with_name(f"{path.name}.lock").open("a")
         except OSError as error:
@@ -101,35 +107,36 @@ class Store:
                 raise
             raise InputError(f"{path} is in use by another `codispatch serve`. Stop that one first.") from None
         self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
-        self._thread = Thread(target=self._work, name="store", daemon=True)
+        self._thread = Thread(target=self._write_batches, name="store", daemon=True)
         self._thread.start()
 
     async def write(self, job: Callable[Concatenate[Database, P], R], *args: P.args, **kwargs: P.kwargs) -> R:
-        """Returns once the change is on the disk."""
+        """Run a job that writes, and return its result once the change is on the disk."""
         done = Future[R]()
         done.set_running_or_notify_cancel()
         self._jobs.put((lambda: job(self._db, *args, **kwargs), done))
         return await asyncio.wrap_future(done)
 
     def post(self, job: Callable[Concatenate[Database, P], object], *args: P.args, **kwargs: P.kwargs) -> None:
-        """A write that nobody waits for. It is dropped if the disk has stalled."""
-        if self._jobs.qsize() < _MOST_WAITING:
+        """Queue a job that writes, without waiting for it. It is dropped if the disk has stalled."""
+        if self._jobs.qsize() < _MAX_QUEUED_JOBS:
             self._jobs.put((lambda: job(self._db, *args, **kwargs), Future()))
         else:
             self.fault = "the disk does not keep up"
 
     def read(self, job: Callable[Concatenate[Database, P], R], *args: P.args, **kwargs: P.kwargs) -> R:
-        """Blocks, and may be called from any thread."""
+        """Run a job that only reads, on a connection of its own. This blocks, and may be called from any thread."""
         with closing(connect(self.path)) as db:
             return job(db, *args, **kwargs)
 
     def close(self) -> None:
+        """Finish the queued writes, and release the database."""
         self._jobs.put(None)
         self._thread.join()
         self._db.close()
         self._lock.close()
 
-    def _work(self) -> None:
+    def _write_batches(self) -> None:
         while True:
             batch = [self._jobs.get()]
             batch += [self._jobs.get() for _ in range(min(self._jobs.qsize(), 500))]
@@ -139,12 +146,13 @@ class Store:
                 return
 
     def _commit(self, jobs: list[tuple[Callable[[], Any], Future[Any]]]) -> None:
+        """Run jobs in one transaction, and pass each its result or the error."""
         try:
             with self._db:
                 self._db.execute("BEGIN IMMEDIATE")
                 results = [job() for job, _ in jobs]
         except Exception as error:
-            if len(jobs) > 1 and not isinstance(error, sqlite3.OperationalError):  # One job's fault is its own.
+            if len(jobs) > 1 and not isinstance(error, sqlite3.OperationalError):  # One job must not fail the rest.
                 for job in jobs:
                     self._commit([job])
                 return
@@ -158,27 +166,32 @@ class Store:
 
 
 def setting(db: Database, name: str, default: Any) -> Any:
+    """Return a stored setting, or the default if there is none."""
     row = db.execute("SELECT value FROM settings WHERE name = ?", (name,)).fetchone()
     return json.loads(row[0]) if row else default
 
 
 def put_setting(db: Database, name: str, value: Any) -> None:
+    """Store a setting as JSON."""
     db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, json.dumps(value)))
 
 
 def log_command(db: Database, time_s: float, device: str, kind: str, value: float, answer: str) -> None:
+    """Record a limit or a set-point that was sent, with the device's answer."""
     db.execute("INSERT INTO commands VALUES (?, ?, ?, ?, ?)", (time_s, device, kind, value, answer))
 
 
 def log_event(db: Database, time_s: float, kind: str, subject: str, text: str) -> None:
+    """Record an alarm or another event."""
     db.execute("INSERT INTO events VALUES (?, ?, ?, ?)", (time_s, kind, subject, text))
 
 
 def prune(db: Database, *, data_before_s: float, logs_before_s: float) -> None:
-    """Open sessions stay, however old."""
+    """Delete the data and the logs that are past their retention. Open sessions stay, however old."""
     later = "(device, quantity, start_s) > (?, ?, 1e18)"
-    following, key = f"SELECT device, quantity FROM measurements WHERE {later} ORDER BY 1, 2 LIMIT 1", ("", "")
-    while key := db.execute(following, key).fetchone():  # By the index: a scan would hold up chargers' messages.
+    next_series = f"SELECT device, quantity FROM measurements WHERE {later} ORDER BY 1, 2 LIMIT 1"
+    key = ("", "")
+    while key := db.execute(next_series, key).fetchone():  # By the index: a scan would hold up chargers' messages.
         db.execute("DELETE FROM measurements WHERE device = ? AND quantity = ? AND start_s < ?", (*key, data_before_s))
     db.execute("DELETE FROM sessions WHERE departure_s < ?", (data_before_s,))
     db.execute("DELETE FROM plans WHERE end_s < ?", (data_before_s,))

@@ -9,14 +9,14 @@ from codispatch.live.storage.database import Database, Store
 
 MINUTE_S = 60
 METER = ""
-"""In place of a device's name, which is never empty."""
+"""The name under which the site's meter is recorded. No device's name is empty."""
 
 Quantity = tuple[str, str]
-"""A device, and `power_kw` or `soc`."""
+"""A device's name, and `power_kw` or `soc`."""
 
 
 @dataclass(frozen=True)
-class Committed:
+class CommittedPlan:
     """The steps that one plan commits."""
 
     issued_s: int
@@ -27,7 +27,7 @@ class Committed:
     reactive_kvar: list[float]
 
 
-class Recorder:
+class MinuteRecorder:
     """Stores each minute's mean of the samples that it is given."""
 
     def __init__(self, store: Store) -> None:
@@ -35,8 +35,9 @@ class Recorder:
         self._samples: dict[Quantity, list[float]] = defaultdict(list)
 
     def add(self, now_s: float, values: Mapping[Quantity, float]) -> None:
+        """Add one sample of each quantity. When a new minute begins, store the means of the one before."""
         if (minute_s := int(now_s // MINUTE_S * MINUTE_S)) != self._minute_s:
-            rows = [(*key, self._minute_s, sum(own) / len(own)) for key, own in self._samples.items()]
+            rows = [(*key, self._minute_s, sum(samples) / len(samples)) for key, samples in self._samples.items()]
             if rows:
                 self._store.post(put_measurements, rows)
             self._minute_s, self._samples = minute_s, defaultdict(list)
@@ -45,11 +46,12 @@ class Recorder:
 
 
 def put_measurements(db: Database, rows: list[tuple[str, str, int, float]]) -> None:
+    """Store rows of device, quantity, start of the minute and value."""
     db.executemany("INSERT OR REPLACE INTO measurements VALUES (?, ?, ?, ?)", rows)
 
 
 def means_kw(db: Database, device: str, start_s: int, end_s: int, step_s: int) -> dict[int, float]:
-    """By the start of each step that has a measurement. Steps count from `start_s`."""
+    """Return a device's mean power by the start of each step that has a measurement. Steps count from `start_s`."""
     query = (
         "SELECT start_s - (start_s - ?1) % ?3 AS step, avg(value) FROM measurements "
         "WHERE device = ?4 AND quantity = 'power_kw' AND start_s >= ?1 AND start_s < ?2 GROUP BY step"
@@ -57,8 +59,8 @@ def means_kw(db: Database, device: str, start_s: int, end_s: int, step_s: int) -
     return dict(db.execute(query, (start_s, end_s, step_s, device)).fetchall())
 
 
-def sure_peak_kw(db: Database, start_s: int, end_s: int, step_s: int) -> float:
-    """The highest mean import of a step. A minute that was not measured counts as none, so that no peak is invented."""
+def measured_peak_kw(db: Database, start_s: int, end_s: int, step_s: int) -> float:
+    """Return the highest mean import of a step. Unmeasured minutes count as zero, so the peak is never overstated."""
     query = (
         "SELECT max(total) FROM (SELECT sum(value) AS total FROM measurements WHERE device = ?4 AND "
         "quantity = 'power_kw' AND start_s >= ?1 AND start_s < ?2 GROUP BY (start_s - ?1) / ?3)"
@@ -66,32 +68,40 @@ def sure_peak_kw(db: Database, start_s: int, end_s: int, step_s: int) -> float:
     return (db.execute(query, (start_s, end_s, step_s, METER)).fetchone()[0] or 0.0) * MINUTE_S / step_s
 
 
-def measured_span_s(db: Database) -> tuple[int, int] | None:
+def measured_period_s(db: Database) -> tuple[int, int] | None:
+    """Return the start and the end of the meter's record, or None if it is empty."""
     query = "SELECT min(start_s), max(start_s) FROM measurements WHERE device = ? AND quantity = 'power_kw'"
     first_s, last_s = db.execute(query, (METER,)).fetchone()
     return None if first_s is None else (first_s, last_s + MINUTE_S)
 
 
-def put_plan(db: Database, plan: Committed) -> None:
-    end_s, powers = plan.start_s + plan.step_s * len(plan.power_kw), (plan.power_kw, plan.reactive_kvar)
-    db.execute(
-        "INSERT INTO plans VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
-        (plan.issued_s, plan.cause, plan.start_s, end_s, plan.step_s, *map(json.dumps, powers)),
+def put_plan(db: Database, plan: CommittedPlan) -> None:
+    """Store a committed plan."""
+    end_s = plan.start_s + plan.step_s * len(plan.power_kw)
+    row = (
+        plan.issued_s,
+        plan.cause,
+        plan.start_s,
+        end_s,
+        plan.step_s,
+        json.dumps(plan.power_kw),
+        json.dumps(plan.reactive_kvar),
     )
+    db.execute("INSERT INTO plans VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
 
 
-def plans_between(db: Database, start_s: float, end_s: float, step_s: int) -> list[Committed]:
-    """In the order of issue. Plans from a time when the site had another step count no more."""
+def plans_between(db: Database, start_s: float, end_s: float, step_s: int) -> list[CommittedPlan]:
+    """Return the plans that overlap a period, in the order of issue. Plans of another step length are ignored."""
     query = (
         "SELECT issued_s, cause, start_s, step_s, power_kw, reactive_kvar FROM plans "
         "WHERE end_s > ? AND start_s < ? AND step_s = ? ORDER BY id"
     )
     rows = db.execute(query, (start_s, end_s, step_s))
-    return [Committed(*head, json.loads(kw), json.loads(kvar)) for *head, kw, kvar in rows]  # type: ignore[call-arg]
+    return [CommittedPlan(*columns, json.loads(kw), json.loads(kvar)) for *columns, kw, kvar in rows]  # type: ignore[call-arg]
 
 
-def last_word_kva(plans: list[Committed]) -> dict[int, complex]:
-    """By the start of each step."""
+def committed_kva(plans: list[CommittedPlan]) -> dict[int, complex]:
+    """Return the committed complex power by the start of each step. A plan overrides those before it in the list."""
     return {
         plan.start_s + index * plan.step_s: complex(*power)
         for plan in plans

@@ -1,4 +1,4 @@
-"""Charging sessions in the database. Every change can be repeated, since chargers repeat their messages."""
+"""Charging sessions in the database. Every change is idempotent, since chargers repeat their messages."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -12,6 +12,8 @@ _LARGEST_CAR_KWH = 200
 
 @dataclass(frozen=True)
 class Session:
+    """One car's stay at a connector, as a row of the table `sessions`."""
+
     id: int
     charger: str
     reference: str  # by which the charger's messages are recognised
@@ -20,7 +22,7 @@ class Session:
     departure_s: float | None
     stopped: bool  # whether the charger said so; a session also ends when its connector is found free
     authorised: bool
-    start_wh: float | None
+    start_wh: float | None  # the first reading of the charger's energy meter
     energy_kwh: float
     peak_kw: float
     phases: int | None
@@ -29,11 +31,11 @@ class Session:
 
 
 @dataclass(frozen=True)
-class Report:
+class SessionUpdate:
     """What one message says of a session."""
 
     time_s: float
-    rated_kw: float
+    rated_kw: float  # of the charger, against which the readings are checked
     registers_wh: tuple[float, ...] = ()
     power_kw: float = 0.0
     phases: int | None = None
@@ -42,7 +44,7 @@ class Report:
     stops: bool = False
 
 
-_COLUMNS = [own.name for own in fields(Session)]
+_COLUMNS = [column.name for column in fields(Session)]
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM sessions"
 _UPDATE = f"UPDATE sessions SET {', '.join(f'{name} = :{name}' for name in _COLUMNS[3:])} WHERE id = :id"
 
@@ -52,74 +54,80 @@ def _select(db: Database, clause: str, *values: Any) -> list[Session]:
 
 
 def open_sessions(db: Database) -> list[Session]:
+    """Return the sessions that have not ended, the oldest first."""
     return _select(db, "WHERE departure_s IS NULL ORDER BY id")
 
 
 def ended_sessions(db: Database, since_s: float) -> list[Session]:
+    """Return the sessions that ended at or after `since_s`, in the order of arrival."""
     return _select(db, "WHERE departure_s >= ? ORDER BY arrival_s", since_s)
 
 
 def latest_sessions(db: Database, before_id: int, count: int) -> list[Session]:
+    """Return one page of sessions with ids below `before_id`, the newest first."""
     return _select(db, "WHERE id < ? ORDER BY id DESC LIMIT ?", before_id, count)
 
 
-def find(db: Database, charger: str, known_as: int | str) -> Session | None:
-    """By our id, or by the charger's reference."""
-    if isinstance(known_as, int) and not 0 < known_as < 2**63:
+def find(db: Database, charger: str, transaction: int | str) -> Session | None:
+    """Return a charger's session by its id (a number) or by the charger's reference (a text)."""
+    if isinstance(transaction, int) and not 0 < transaction < 2**63:
         return None
-    column = "id" if isinstance(known_as, int) else "reference"
-    return next(iter(_select(db, f"WHERE charger = ? AND {column} = ?", charger, known_as)), None)
+    column = "id" if isinstance(transaction, int) else "reference"
+    return next(iter(_select(db, f"WHERE charger = ? AND {column} = ?", charger, transaction)), None)
 
 
-def start(db: Database, charger: str, reference: str, report: Report) -> tuple[Session, bool]:
-    """Also says whether the session is new."""
+def start(db: Database, charger: str, reference: str, message: SessionUpdate) -> tuple[Session, bool]:
+    """Start a session, or update it if its reference is known. Return the session and whether it is new."""
     if not (session := find(db, charger, reference)):
         columns = "charger, reference, connector, arrival_s, authorised"
-        values = charger, reference, NO_CONNECTOR, report.time_s, report.authorised
+        values = charger, reference, NO_CONNECTOR, message.time_s, message.authorised
         db.execute(f"INSERT INTO sessions ({columns}) VALUES (?, ?, ?, ?, ?)", values)
-    updated = update(db, charger, reference, report)
+    updated = update(db, charger, reference, message)
     assert updated is not None
     return updated, session is None
 
 
-def update(db: Database, charger: str, known_as: int | str, report: Report) -> Session | None:
-    """None if there is no such session. One that is stopped stays as it is."""
-    if (session := find(db, charger, known_as)) is None or session.stopped:
+def update(db: Database, charger: str, transaction: int | str, message: SessionUpdate) -> Session | None:
+    """Apply a message to a session and return it, or None if there is no such session. A stopped one is not changed."""
+    if (session := find(db, charger, transaction)) is None or session.stopped:
         return session
-    if session.connector == NO_CONNECTOR and report.connector != NO_CONNECTOR:
-        vacate(db, charger, report.connector, report.time_s)
-        session = replace(session, connector=report.connector)
-    for register_wh in report.registers_wh:
-        session = _metered(session, register_wh, report)
+    if session.connector == NO_CONNECTOR and message.connector != NO_CONNECTOR:
+        vacate(db, charger, message.connector, message.time_s)
+        session = replace(session, connector=message.connector)
+    for register_wh in message.registers_wh:
+        session = _with_meter_reading(session, register_wh, message)
     session = replace(
         session,
-        authorised=session.authorised or report.authorised,
-        peak_kw=max(session.peak_kw, min(report.power_kw, report.rated_kw)),
-        phases=max(session.phases or 0, report.phases or 0) or None,
+        authorised=session.authorised or message.authorised,
+        peak_kw=max(session.peak_kw, min(message.power_kw, message.rated_kw)),
+        phases=max(session.phases or 0, message.phases or 0) or None,
     )
-    if report.stops:
-        session = replace(session, departure_s=max(report.time_s, session.arrival_s), stopped=True)
+    if message.stops:
+        session = replace(session, departure_s=max(message.time_s, session.arrival_s), stopped=True)
     db.execute(_UPDATE, vars(session))
     return session
 
 
-def _metered(session: Session, register_wh: float, report: Report) -> Session:
-    """A reading below the first is taken to count from the session's start, as some chargers' samples do.
+def _with_meter_reading(session: Session, register_wh: float, message: SessionUpdate) -> Session:
+    """Return the session with its energy brought up to a meter reading.
 
-    One that the charger cannot have delivered is left out, such as a total that is rounded to just below the first.
+    A reading below the first is taken to count from the session's start, as some chargers' samples do. Energy that
+    the charger cannot have delivered is ignored, as from a total that is rounded to just below the first reading.
     """
     if session.start_wh is None:
         return replace(session, start_wh=register_wh)
-    most_kwh = 1.2 * report.rated_kw * max(report.time_s - session.arrival_s, 0) / HOUR_S
+    max_kwh = 1.2 * message.rated_kw * max(message.time_s - session.arrival_s, 0) / HOUR_S
     if register_wh >= session.start_wh:
-        energy_kwh, most_kwh = (register_wh - session.start_wh) / 1000, most_kwh + _LARGEST_CAR_KWH
+        energy_kwh = (register_wh - session.start_wh) / 1000
+        max_kwh = max_kwh + _LARGEST_CAR_KWH
     else:
-        energy_kwh, most_kwh = register_wh / 1000, most_kwh + 1
-    return replace(session, energy_kwh=energy_kwh) if session.energy_kwh < energy_kwh <= most_kwh else session
+        energy_kwh = register_wh / 1000
+        max_kwh = max_kwh + 1
+    return replace(session, energy_kwh=energy_kwh) if session.energy_kwh < energy_kwh <= max_kwh else session
 
 
 def vacate(db: Database, charger: str, connector: int, time_s: float) -> None:
-    """End a session whose stop has not come. If it still does, its time and energy count."""
+    """End a connector's open session without a stop message. If that message comes later, its time and energy count."""
     db.execute(
         "UPDATE sessions SET departure_s = max(?, arrival_s) "
         "WHERE charger = ? AND connector = ? AND departure_s IS NULL",
@@ -128,7 +136,7 @@ def vacate(db: Database, charger: str, connector: int, time_s: float) -> None:
 
 
 def request(db: Database, session_id: int, departure_s: float | None, energy_kwh: float | None) -> Session | None:
-    """Note a driver's word. None if no such session is open."""
+    """Store a driver's stated departure and energy. Return the session, or None if no such session is open."""
     db.execute(
         "UPDATE sessions SET stated_departure_s = ?, stated_kwh = ? WHERE id = ? AND departure_s IS NULL",
         (departure_s, energy_kwh, session_id),

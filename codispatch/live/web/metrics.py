@@ -13,7 +13,7 @@ from codispatch.model.ports import PHASES
 
 
 def _family(name: str, text: str, label: str, values: Mapping[str, float | None]) -> Metric:
-    """What is not known is left out."""
+    """Return a gauge, or a counter if the name ends in `_total`, with one sample for each known value."""
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     family = kind(f"codispatch_{name}", text, labels=[label] if label else [])
     for key, value in values.items():
@@ -22,18 +22,23 @@ def _family(name: str, text: str, label: str, values: Mapping[str, float | None]
     return family
 
 
-class _Site(Collector):
+class _SiteCollector(Collector):
+    """Collects the metrics that docs/live-api.md lists."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
 
     def collect(self) -> Iterator[Metric]:
-        runtime, status = self._runtime, status_of(self._runtime)
-        for key, text in (("power_kw", "Import."), ("reference_kw", "Import aimed at."), ("limit_a", "Of each phase.")):
-            yield _family(key, text, "", {"": getattr(status, key)})
-        yield _family("current_a", "At the meter.", "phase", dict(zip(PHASES, status.currents_a or (), strict=False)))
-        yield _family("mode", "1 for the mode in force.", "mode", {status.mode: 1})
+        runtime = self._runtime
+        status = status_of(self._runtime)
+        yield _family("power_kw", "Measured import.", "", {"": status.power_kw})
+        yield _family("reference_kw", "Planned import.", "", {"": status.reference_kw})
+        yield _family("limit_a", "Current limit of each phase.", "", {"": status.limit_a})
+        currents_a = dict(zip(PHASES, status.currents_a or (), strict=False))
+        yield _family("current_a", "Current at the meter.", "phase", currents_a)
+        yield _family("mode", "1 for the active mode.", "mode", {status.mode: 1})
         yield _family("alarms", "Active alarms.", "kind", Counter(alarm.kind for alarm in status.alarms))
-        yield _family("source_power_kw", "Of a load or PV plant. PV is negative.", "name", status.sources_kw)
+        yield _family("source_power_kw", "Power of a load or PV plant. PV is negative.", "name", status.sources_kw)
         for kind, views, keys in (
             ("connector", status.connectors, ("online", "power_kw", "limit_a", "reserved_a")),
             ("battery", status.batteries, ("online", "power_kw", "soc")),
@@ -41,12 +46,12 @@ class _Site(Collector):
             for key in keys:
                 values = {view.name: getattr(view, key) for view in views}
                 yield _family(f"{kind}_{key}", "As in /api/status.", "name", values)
-        yield _family("messages_total", "From chargers.", "result", runtime.desk.messages)
-        yield _family("commands_total", "Limits and set-points.", "answer", runtime.commands.answers)
-        yield _family(
-            "planner_starts_total", "Of its process.", "", {"": runtime.adviser.starts if runtime.adviser else 0}
-        )
+        yield _family("messages_total", "Messages from chargers.", "result", runtime.central_system.messages)
+        yield _family("commands_total", "Limits and set-points sent.", "answer", runtime.commands.answers)
+        starts = runtime.planner.starts if runtime.planner else 0
+        yield _family("planner_starts_total", "Starts of the planner's process.", "", {"": starts})
 
 
 def exposition(runtime: Runtime) -> bytes:
-    return generate_latest(_Site(runtime))
+    """Return the answer to `GET /metrics`."""
+    return generate_latest(_SiteCollector(runtime))

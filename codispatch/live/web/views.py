@@ -1,19 +1,18 @@
-"""What the API answers. docs/live-api.md describes it."""
+"""The API's answers. docs/live-api.md describes their fields."""
 
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 from pydantic import BaseModel
 
-from codispatch.live.chargers.connectors import Outlet
-from codispatch.live.modbus.plant import Battery
+from codispatch.live.chargers.connectors import Connector
+from codispatch.live.modbus.plant import LiveBattery
 from codispatch.live.runtime import Runtime
 from codispatch.live.safety.orders import GRID_LIMIT, Order, override_key
-from codispatch.live.site import Site
+from codispatch.live.site import LiveSite
 from codispatch.live.storage.database import Database
-from codispatch.live.storage.records import METER, last_word_kva, means_kw, plans_between
+from codispatch.live.storage.records import METER, committed_kva, means_kw, plans_between
 from codispatch.live.storage.sessions import Session
-from codispatch.live.wiring import fuse_a
 from codispatch.model.timeline import local_time, midnight_s
 
 
@@ -21,7 +20,13 @@ def _time(time_s: float) -> datetime:
     return datetime.fromtimestamp(int(time_s), UTC)
 
 
+def _optional_time(time_s: float | None) -> datetime | None:
+    return None if time_s is None else _time(time_s)
+
+
 class SessionView(BaseModel):
+    """A charging session."""
+
     id: int
     charger: str
     connector: int
@@ -34,27 +39,38 @@ class SessionView(BaseModel):
 
     @classmethod
     def of(cls, session: Session) -> "SessionView":
-        times = {key.removesuffix("_s"): own and _time(own) for key, own in vars(session).items() if key.endswith("_s")}
+        """Return the view of a stored session, with its times in seconds converted to timestamps."""
+        times = {
+            key: _optional_time(getattr(session, f"{key}_s")) for key in ("arrival", "departure", "stated_departure")
+        }
         return cls.model_validate(vars(session) | times)
 
 
 class ConnectorOverrideView(BaseModel):
+    """A current that an operator has ordered for a connector."""
+
     current_a: float
     until: datetime
 
 
 class BatteryOverrideView(BaseModel):
+    """A power that an operator has ordered for a battery."""
+
     power_kw: float
     until: datetime
 
 
 class GridLimitView(BaseModel):
+    """The grid operator's limit on the import."""
+
     import_kw: float
     start: datetime
     until: datetime
 
 
 class ConnectorView(BaseModel):
+    """The state of one connector of a charger."""
+
     name: str
     charger: str
     connector: int
@@ -73,6 +89,8 @@ class ConnectorView(BaseModel):
 
 
 class BatteryView(BaseModel):
+    """The state of a battery."""
+
     name: str
     online: bool
     power_kw: float | None
@@ -83,6 +101,8 @@ class BatteryView(BaseModel):
 
 
 class AlarmView(BaseModel):
+    """An active alarm."""
+
     kind: str
     subject: str
     text: str
@@ -90,6 +110,8 @@ class AlarmView(BaseModel):
 
 
 class Status(BaseModel):
+    """The present state of the site."""
+
     name: str
     time: datetime
     timezone: str
@@ -109,7 +131,9 @@ class Status(BaseModel):
     alarms: list[AlarmView]
 
 
-class Step(BaseModel):
+class PlanStep(BaseModel):
+    """The planned and the measured import of one step."""
+
     time: datetime
     plan_kw: float | None
     day_ahead_kw: float | None
@@ -117,63 +141,73 @@ class Step(BaseModel):
 
 
 class PlanView(BaseModel):
+    """The dispatch plan beside the measured import."""
+
     issued: datetime | None
     step_s: int
-    steps: list[Step]
+    steps: list[PlanStep]
 
 
 def status_of(runtime: Runtime) -> Status:
-    site, now_s, balance, guard = runtime.site, runtime.clock(), runtime.balance, runtime.guard
-    advice, order = guard.fresh_advice(now_s), runtime.orders.standing(GRID_LIMIT, now_s)
+    """Return the answer to `GET /api/status`."""
+    site = runtime.site
+    now_s = runtime.clock()
+    balance = runtime.balance
+    safety_loop = runtime.safety_loop
+    advice = safety_loop.fresh_advice(now_s)
+    order = runtime.orders.unexpired(GRID_LIMIT, now_s)
+    sources_kw = balance.sources_kw if balance else {}  # Adding 0 below turns a PV plant's -0.0 into 0.0.
+    starting = "The planner is starting." if balance and runtime.planner else ""
     return Status(
         name=site.study.name or "Site",
         time=_time(now_s),
         timezone=site.study.timezone,
         mode="safe" if not balance else "plan" if advice else "equal_share",
         watch_only=site.live.watch_only,
-        note=guard.advice.note if guard.advice else "The planner is starting." if balance and runtime.adviser else "",
+        note=safety_loop.advice.note if safety_loop.advice else starting,
         power_kw=balance.meter.power_kw if balance else None,
         currents_a=list(balance.meter.currents_a) if balance else None,
         reference_kw=advice.reference_kw if advice else None,
-        limit_a=fuse_a(site),
+        limit_a=site.fuse_a,
         reserve_a=site.live.reserve_a,
-        import_limit_kw=min(guard.import_kw(now_s), 3 * fuse_a(site) * site.kw_per_a),
-        grid_limit=_grid_limit(order) if order else None,
-        sources_kw={name: 0 + site.sources[name] * kw for name, kw in balance.levels_kw.items()} if balance else {},
-        connectors=[_connector(runtime, outlet, now_s) for outlet in runtime.desk.outlets],
-        batteries=[_battery(runtime, battery, now_s) for battery in runtime.plant.batteries],
-        alarms=[AlarmView(**vars(own), since=_time(own.since_s)) for own in runtime.alarms.active.values()],
+        import_limit_kw=min(safety_loop.import_limit_kw(now_s), 3 * site.fuse_a * site.kw_per_a),
+        grid_limit=_grid_limit_view(order) if order else None,
+        sources_kw={name: 0 + site.source_signs[name] * kw for name, kw in sources_kw.items()},
+        connectors=[_connector_view(runtime, connector, now_s) for connector in runtime.central_system.connectors],
+        batteries=[_battery_view(runtime, battery, now_s) for battery in runtime.plant.batteries],
+        alarms=[AlarmView(**vars(alarm), since=_time(alarm.since_s)) for alarm in runtime.alarms.active.values()],
     )
 
 
-def _grid_limit(order: Order) -> GridLimitView:
+def _grid_limit_view(order: Order) -> GridLimitView:
     return GridLimitView(import_kw=order.value, start=_time(order.start_s), until=_time(order.end_s))
 
 
-def _connector(runtime: Runtime, outlet: Outlet, now_s: float) -> ConnectorView:
-    station, order = outlet.station, runtime.orders.standing(override_key("connector", outlet.name), now_s)
+def _connector_view(runtime: Runtime, connector: Connector, now_s: float) -> ConnectorView:
+    station = connector.station
+    order = runtime.orders.unexpired(override_key("connector", connector.name), now_s)
     return ConnectorView(
-        name=outlet.name,
+        name=connector.name,
         charger=station.spec.id,
-        connector=outlet.connector,
+        connector=connector.number,
         online=station.link is not None,
         ocpp=station.link.version if station.link else None,
         model=station.model,
-        status=outlet.status,
-        power_kw=outlet.draw(now_s)[1],
-        limit_a=None if runtime.site.live.watch_only else outlet.account.limit_a(now_s),
-        share_a=outlet.share_a,
-        reserved_a=outlet.account.reserved_a(now_s),
+        status=connector.status,
+        power_kw=connector.estimated_draw(now_s).power_kw,
+        limit_a=None if runtime.site.live.watch_only else connector.ledger.limit_a(now_s),
+        share_a=connector.share_a,
+        reserved_a=connector.ledger.reserved_a(now_s),
         safe_a=station.spec.safe_a,
         max_a=station.spec.max_a,
         override=ConnectorOverrideView(current_a=order.value, until=_time(order.end_s)) if order else None,
-        session=SessionView.of(outlet.session) if outlet.session else None,
+        session=SessionView.of(connector.session) if connector.session else None,
     )
 
 
-def _battery(runtime: Runtime, battery: Battery, now_s: float) -> BatteryView:
+def _battery_view(runtime: Runtime, battery: LiveBattery, now_s: float) -> BatteryView:
     reading = battery.device.reading(now_s)
-    order = runtime.orders.standing(override_key("battery", battery.entry.name), now_s)
+    order = runtime.orders.unexpired(override_key("battery", battery.entry.name), now_s)
     return BatteryView(
         name=battery.entry.name,
         online=reading is not None,
@@ -185,20 +219,23 @@ def _battery(runtime: Runtime, battery: Battery, now_s: float) -> BatteryView:
     )
 
 
-def plan_of(db: Database, site: Site, now_s: float) -> PlanView:
-    """Today's steps, and tomorrow's once they are committed."""
-    zone, step_s = site.study.timezone, site.step_s
+def plan_of(db: Database, site: LiveSite, now_s: float) -> PlanView:
+    """Return the answer to `GET /api/plan`: today's steps, and tomorrow's once they are committed."""
+    zone = site.study.timezone
+    step_s = site.step_s
     today = local_time(int(now_s), zone).date()
-    start_s, end_s, later_s = (midnight_s(today + timedelta(days=days), zone) for days in range(3))
-    plans = plans_between(db, start_s, later_s, step_s)
-    last, first, actual = last_word_kva(plans), last_word_kva(plans[::-1]), means_kw(db, METER, start_s, end_s, step_s)
+    today_s, tomorrow_s, day_after_s = (midnight_s(today + timedelta(days=days), zone) for days in range(3))
+    plans = plans_between(db, today_s, day_after_s, step_s)
+    latest_kva = committed_kva(plans)
+    day_ahead_kva = committed_kva(plans[::-1])
+    actual_kw = means_kw(db, METER, today_s, tomorrow_s, step_s)
     steps = [
-        Step(
+        PlanStep(
             time=_time(time_s),
-            plan_kw=last[time_s].real if time_s in last else None,
-            day_ahead_kw=first[time_s].real if time_s in first else None,
-            actual_kw=actual.get(time_s),
+            plan_kw=latest_kva[time_s].real if time_s in latest_kva else None,
+            day_ahead_kw=day_ahead_kva[time_s].real if time_s in day_ahead_kva else None,
+            actual_kw=actual_kw.get(time_s),
         )
-        for time_s in range(start_s, later_s if end_s in last else end_s, step_s)
+        for time_s in range(today_s, day_after_s if tomorrow_s in latest_kva else tomorrow_s, step_s)
     ]
     return PlanView(issued=_time(plans[-1].issued_s) if plans else None, step_s=step_s, steps=steps)

@@ -11,9 +11,9 @@ from websockets import ConnectionClosed, InvalidStatus
 from websockets.asyncio.client import connect
 from websockets.headers import build_authorization_basic
 
-from codispatch.live.chargers.samples import read_values
+from codispatch.live.chargers.samples import parse_meter_values
 from codispatch.live.clock import stamp
-from codispatch.live.demo.charger import CallFailedError, Car, Socket
+from codispatch.live.demo.charger import CallFailedError, Car, WebSocketTransport
 from codispatch.live.storage import sessions
 from tests.live.rig import PASSWORD, TOKEN, VERSIONS
 
@@ -34,16 +34,18 @@ async def send(rig, charger, kind, reading_wh, transaction=None, time_s=None):
         event = {"eventType": kind, "triggerReason": "Trigger", "timestamp": now, "seqNo": 0}
         values = [{"timestamp": now, "sampledValue": [{"value": reading_wh}]}]
         info = {"transactionInfo": {"transactionId": str(transaction or "t-1")}, "meterValue": values}
-        await charger.line.call("TransactionEvent", event | info)
+        await charger.transport.call("TransactionEvent", event | info)
         return transaction or "t-1"
     if kind == "Started":
         start = {"connectorId": 1, "idTag": "A", "meterStart": reading_wh, "timestamp": now}
-        return (await charger.line.call("StartTransaction", start))["transactionId"]
+        return (await charger.transport.call("StartTransaction", start))["transactionId"]
     if kind == "Updated":
         values = [{"timestamp": now, "sampledValue": [{"value": str(reading_wh)}]}]
-        await charger.line.call("MeterValues", {"connectorId": 1, "transactionId": transaction, "meterValue": values})
+        await charger.transport.call(
+            "MeterValues", {"connectorId": 1, "transactionId": transaction, "meterValue": values}
+        )
     else:
-        await charger.line.call(
+        await charger.transport.call(
             "StopTransaction", {"transactionId": transaction, "meterStop": reading_wh, "timestamp": now}
         )
     return transaction
@@ -115,7 +117,7 @@ async def test_only_listed_tags_charge(rig, version):
     await rig.run(4)
     assert (known.current_a(1), stranger.current_a(1)) == (32, 0)
     asked = {"idTag": "FFFF"} if version == "1.6" else {"idToken": {"idToken": "FFFF", "type": "Local"}}
-    assert list((await stranger.line.call("Authorize", asked)).values()) == [{"status": "Invalid"}]
+    assert list((await stranger.transport.call("Authorize", asked)).values()) == [{"status": "Invalid"}]
 
 
 async def test_wrong_passwords_are_refused_and_no_secret_is_logged_or_stored(rig, caplog):
@@ -149,7 +151,7 @@ async def test_both_ports_speak_tls(rig):
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(rig.folder / "site.pem")
     secured = {"port": 0, "tls": {"certificate": "site.pem", "key": "site.pem"}}
     await rig.start(live={"http": secured, "ocpp": secured}, verify=trust)
-    await rig.connect(dial=lambda url, charger: Socket.open(url, charger, trust))
+    await rig.connect(dial=lambda url, charger: WebSocketTransport.open(url, charger, trust))
     assert (rig.served.http_url[:6], rig.served.ocpp_url[:4]) == ("https:", "wss:")
     assert (await rig.get("status"))["connectors"][0]["online"]
 
@@ -187,7 +189,7 @@ async def test_malformed_and_oversized_messages_get_the_protocols_error(rig, ver
         with pytest.raises(ConnectionClosed) as closed:
             await socket.recv()
     assert closed.value.rcvd.code == 1009
-    assert "currentTime" in await other.line.call("Heartbeat", {})
+    assert "currentTime" in await other.transport.call("Heartbeat", {})
 
 
 async def test_a_flood_is_slowed_and_refused_while_another_charger_is_served(rig):
@@ -217,5 +219,5 @@ def test_meter_values_are_read_in_their_units_and_nonsense_is_left_out():
         {"value": "-3", "measurand": "Current.Import", "phase": "L3"},
         {"value": "99", "format": "SignedData"},
     ]
-    values = read_values([{"timestamp": "t", "sampled_value": sampled}])
+    values = parse_meter_values([{"timestamp": "t", "sampled_value": sampled}])
     assert (values.registers_wh, values.power_kw, values.phase_a) == ((1500,), 11, (0, 16, 0))

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import pytest
 from sunspec2.device import Model
 
-from codispatch.live.demo.registers import BASE, Bus
-from codispatch.live.modbus.device import Device
+from codispatch.live.demo.registers import BASE, ModbusServer
+from codispatch.live.modbus.device import DeviceClient
 from codispatch.live.modbus.sunspec import POINTS
 from codispatch.model.schema.live import ModbusDevice
 from tests.live.peers import SunSpecImage
@@ -16,8 +16,8 @@ pytestmark = pytest.mark.anyio
 
 @asynccontextmanager
 async def attached(image, kind, on_write=lambda unit: None, **spec):
-    bus = Bus({1: image}, on_write)
-    device = Device(ModbusDevice(host="127.0.0.1", port=await bus.start(), **spec), kind, lambda: 0, 10)
+    bus = ModbusServer({1: image}, on_write)
+    device = DeviceClient(ModbusDevice(host="127.0.0.1", port=await bus.start(), **spec), kind, lambda: 0, 10)
     try:
         yield device, bus
     finally:

@@ -9,10 +9,10 @@ from math import inf
 
 import pytest
 
-from codispatch.live.planning.messages import Car, Snapshot
-from codispatch.live.planning.planner import Planner
-from codispatch.live.planning.planner_client import Adviser
-from codispatch.live.site import load_site
+from codispatch.live.planning.messages import ConnectedCar, Snapshot
+from codispatch.live.planning.planner import LivePlanner
+from codispatch.live.planning.planner_client import PlannerClient
+from codispatch.live.site_file import load_site
 from codispatch.live.storage.database import Store, connect
 from codispatch.live.storage.records import METER, put_measurements, put_plan
 from codispatch.live.storage.sessions import Session
@@ -23,13 +23,13 @@ EIGHT_S = WEDNESDAY_S + 8 * HOUR_S
 DEAR_MORNING = {"import_per_kwh": {"periods": [{"hours": "06:00-12:00", "price": 0.5}], "otherwise": 0.2}}
 
 
-class Desk:
+class FakeServer:
     """Stands for the server. The building has drawn 6 kW since Monday."""
 
     def __init__(self, folder, since_s=MONDAY_S, **site):
         self.site = load_site(site_file(folder, **site))
         self.write(put_measurements, [("building", "power_kw", own, 6) for own in range(since_s, EIGHT_S, 900)])
-        self.planner = Planner(self.site)
+        self.planner = LivePlanner(self.site)
 
     def write(self, job, *args):
         with closing(connect(self.site.live.database, writable=True)) as db, db:
@@ -46,109 +46,109 @@ class Desk:
 
 def car(number, departure_s=None, energy_kwh=None):
     session = Session(number, "CP1", "", 1, EIGHT_S, None, False, True, 0, 0, 0, 3, departure_s, energy_kwh)
-    return Car(session, 3, 16 * KW_PER_A, False)
+    return ConnectedCar(session, 3, 16 * KW_PER_A, False)
 
 
 @pytest.mark.parametrize("since_s", [EIGHT_S, EIGHT_S - 30 * HOUR_S])
 def test_with_too_little_history_there_is_no_plan_and_no_alarm(tmp_path, since_s):
-    advice = Desk(tmp_path, since_s).ask(EIGHT_S)
+    advice = FakeServer(tmp_path, since_s).ask(EIGHT_S)
     assert (advice.reference_kw, advice.plans, advice.fault) == (None, [], "")
     assert "too little history" in advice.note
 
 
 def test_a_fault_in_the_data_is_passed_on(tmp_path):
     (tmp_path / "prices.csv").write_text("time,eur_per_kwh\n2020-01-01T00:00Z,0.2\n2020-01-01T01:00Z,0.3\n")
-    advice = Desk(tmp_path, tariff={"import_per_kwh": {"file": "prices.csv"}}).ask(EIGHT_S)
+    advice = FakeServer(tmp_path, tariff={"import_per_kwh": {"file": "prices.csv"}}).ask(EIGHT_S)
     assert "prices.csv has no value for 64" in advice.fault
 
 
 @pytest.mark.parametrize("track", ["direct", "reschedule", "receding"])
 def test_the_battery_covers_the_forecasts_error_and_what_the_step_has_missed(tmp_path, track):
-    desk = Desk(tmp_path, devices=[BATTERY], track=track)
-    assert desk.ask(EIGHT_S).plans[0].power_kw == pytest.approx(
+    server = FakeServer(tmp_path, devices=[BATTERY], track=track)
+    assert server.ask(EIGHT_S).plans[0].power_kw == pytest.approx(
         [6] * 64, abs=1e-3
     )  # A flat price leaves nothing to gain.
-    assert desk.ask(EIGHT_S + 60, load_kw=9).batteries_kw["store"] == pytest.approx(-3, abs=1e-3)
-    behind = desk.ask(EIGHT_S + 300, step_kw=8, step_measured_s=300)
+    assert server.ask(EIGHT_S + 60, load_kw=9).batteries_kw["store"] == pytest.approx(-3, abs=1e-3)
+    behind = server.ask(EIGHT_S + 300, step_mean_kw=8, step_measured_s=300)
     assert behind.batteries_kw["store"] == pytest.approx(-1, abs=1e-3)  # 2 kW for 5 minutes, made up in 10.
-    assert desk.ask(EIGHT_S + 360, import_kw=2).batteries_kw["store"] == pytest.approx(-4, abs=1e-3)
-    assert desk.ask(EIGHT_S + 420, load_kw=9, steered=frozenset()).batteries_kw == {"store": 0}
+    assert server.ask(EIGHT_S + 360, import_kw=2).batteries_kw["store"] == pytest.approx(-4, abs=1e-3)
+    assert server.ask(EIGHT_S + 420, load_kw=9, controllable=frozenset()).batteries_kw == {"store": 0}
 
 
 @pytest.mark.parametrize(("leaves_h", "morning_kwh"), [(10, 0), (2, 20)])
 def test_a_drivers_word_decides_whether_the_car_waits_for_the_cheap_hours(tmp_path, leaves_h, morning_kwh):
-    desk = Desk(tmp_path, tariff=DEAR_MORNING)
-    advice = desk.ask(EIGHT_S, cars=(car(7, EIGHT_S + leaves_h * HOUR_S, 20),))
+    server = FakeServer(tmp_path, tariff=DEAR_MORNING)
+    advice = server.ask(EIGHT_S, cars=(car(7, EIGHT_S + leaves_h * HOUR_S, 20),))
     car_kwh = [(own - 6) / 4 for own in advice.plans[0].power_kw]
     assert (sum(car_kwh), sum(car_kwh[:16])) == pytest.approx((20, morning_kwh), abs=1e-2)
     assert (advice.cars_kw[7] > 0) == bool(morning_kwh)
 
 
 def test_plans_come_at_the_gate_and_the_period_and_a_new_planner_keeps_the_commitment(tmp_path):
-    desk = Desk(tmp_path, devices=[BATTERY], tariff=DEAR_MORNING, plan={"gate": "15h"}, replan={"every": "5h"})
-    (first,) = desk.ask(EIGHT_S + 70).plans
-    desk.planner = Planner(desk.site)
-    again = desk.ask(EIGHT_S + 1000, soc=0.1)
+    server = FakeServer(tmp_path, devices=[BATTERY], tariff=DEAR_MORNING, plan={"gate": "15h"}, replan={"every": "5h"})
+    (first,) = server.ask(EIGHT_S + 70).plans
+    server.planner = LivePlanner(server.site)
+    again = server.ask(EIGHT_S + 1000, soc=0.1)
     assert again.plans == []
     assert again.reference_kw == pytest.approx(first.power_kw[1], abs=1e-6)
-    plans = [own for step in range(2, 10) for own in desk.ask(EIGHT_S + 900 * step).plans]
+    plans = [own for step in range(2, 10) for own in server.ask(EIGHT_S + 900 * step).plans]
     found = [(own.cause, own.issued_s - EIGHT_S, own.start_s - WEDNESDAY_S) for own in plans]
     assert found == [("gate", HOUR_S, 24 * HOUR_S), ("period", 2 * HOUR_S, 10.25 * HOUR_S)]
 
 
 def test_a_replan_that_falls_on_the_gate_is_made_too(tmp_path):
-    desk = Desk(tmp_path, devices=[BATTERY], plan={"gate": "15h"}, replan={"every": "3h"})
-    desk.ask(EIGHT_S)
-    revision, day = desk.ask(EIGHT_S + HOUR_S, soc=0.1).plans
+    server = FakeServer(tmp_path, devices=[BATTERY], plan={"gate": "15h"}, replan={"every": "3h"})
+    server.ask(EIGHT_S)
+    revision, day = server.ask(EIGHT_S + HOUR_S, soc=0.1).plans
     assert (revision.cause, revision.start_s, len(revision.power_kw)) == ("period", EIGHT_S + HOUR_S + 900, 59)
     assert (day.cause, day.start_s) == ("gate", WEDNESDAY_S + 24 * HOUR_S)
-    assert desk.ask(EIGHT_S + HOUR_S + 900).reference_kw == pytest.approx(revision.power_kw[0])
+    assert server.ask(EIGHT_S + HOUR_S + 900).reference_kw == pytest.approx(revision.power_kw[0])
 
 
-def failing(desk, monkeypatch, cause):
-    plan = desk.planner._plan
-    monkeypatch.setattr(desk.planner, "_plan", lambda *own: 1 / 0 if own[1].cause == cause else plan(*own))
+def failing(server, monkeypatch, cause):
+    plan = server.planner._plan
+    monkeypatch.setattr(server.planner, "_plan", lambda *own: 1 / 0 if own[1].cause == cause else plan(*own))
 
 
 @pytest.mark.parametrize("mishap", ["failure", "restart"])
 def test_a_replan_that_is_missed_is_made_at_the_next_step(tmp_path, monkeypatch, mishap):
-    desk = Desk(tmp_path, devices=[BATTERY], replan={"every": "3h"})
-    desk.ask(EIGHT_S)
+    server = FakeServer(tmp_path, devices=[BATTERY], replan={"every": "3h"})
+    server.ask(EIGHT_S)
     if mishap == "failure":
-        failing(desk, monkeypatch, "period")
+        failing(server, monkeypatch, "period")
     else:
-        desk.planner = Planner(desk.site)
-    assert desk.ask(EIGHT_S + HOUR_S).plans == []
+        server.planner = LivePlanner(server.site)
+    assert server.ask(EIGHT_S + HOUR_S).plans == []
     monkeypatch.undo()
-    assert [len(desk.ask(EIGHT_S + HOUR_S + later_s).plans) for later_s in (900, 1800)] == [1, 0]
+    assert [len(server.ask(EIGHT_S + HOUR_S + later_s).plans) for later_s in (900, 1800)] == [1, 0]
 
 
 def test_today_is_still_revised_while_tomorrows_plan_fails(tmp_path, monkeypatch):
-    desk = Desk(tmp_path, devices=[BATTERY], plan={"gate": "15h"}, replan={"every": "5h"})
-    desk.ask(EIGHT_S)
-    failing(desk, monkeypatch, "gate")
-    advice = desk.ask(EIGHT_S + 2 * HOUR_S)
+    server = FakeServer(tmp_path, devices=[BATTERY], plan={"gate": "15h"}, replan={"every": "5h"})
+    server.ask(EIGHT_S)
+    failing(server, monkeypatch, "gate")
+    advice = server.ask(EIGHT_S + 2 * HOUR_S)
     assert ([(own.cause, len(own.power_kw)) for own in advice.plans], bool(advice.fault)) == ([("period", 55)], True)
 
 
 @pytest.mark.parametrize(("wired", "phases"), [({}, 3), ({"phase": "L2"}, 1)])
 def test_a_plan_charges_no_faster_than_the_safety_loop_allows(tmp_path, wired, phases):
     tariff = {"import_per_kwh": {"periods": [{"hours": "08:00-09:00", "price": 0.1}], "otherwise": 0.5}}
-    desk = Desk(tmp_path, devices=[BATTERY | wired], tariff=tariff, limit_a=63, live={"reserve_a": 50})
-    assert max(desk.ask(EIGHT_S).plans[0].power_kw) == pytest.approx(6 + 13 * 0.23 * phases, abs=1e-3)
+    server = FakeServer(tmp_path, devices=[BATTERY | wired], tariff=tariff, limit_a=63, live={"reserve_a": 50})
+    assert max(server.ask(EIGHT_S).plans[0].power_kw) == pytest.approx(6 + 13 * 0.23 * phases, abs=1e-3)
 
 
 def test_one_measured_minute_is_no_peak_of_a_step(tmp_path):
-    desk = Desk(tmp_path, tariff={"demand_per_kw": 10})
+    server = FakeServer(tmp_path, tariff={"demand_per_kw": 10})
     whole = [(METER, "power_kw", WEDNESDAY_S + 60 * minute, 8) for minute in range(15)]
-    desk.write(put_measurements, [*whole, (METER, "power_kw", WEDNESDAY_S + HOUR_S, 40)])
-    desk.ask(EIGHT_S)
-    assert desk.planner._peak_kw == 8
+    server.write(put_measurements, [*whole, (METER, "power_kw", WEDNESDAY_S + HOUR_S, 40)])
+    server.ask(EIGHT_S)
+    assert server.planner._peak_kw == 8
 
 
 def test_a_battery_that_drifts_brings_a_new_plan(tmp_path):
-    desk = Desk(tmp_path, devices=[BATTERY], replan={"when": "alert"})
-    causes = [desk.ask(EIGHT_S + 900 * n, soc=soc).plans for n, soc in enumerate([0.5, 0.5, 0.2, 0.2])]
+    server = FakeServer(tmp_path, devices=[BATTERY], replan={"when": "alert"})
+    causes = [server.ask(EIGHT_S + 900 * n, soc=soc).plans for n, soc in enumerate([0.5, 0.5, 0.2, 0.2])]
     assert [[own.cause for own in plans] for plans in causes] == [["gate"], [], [], ["alert"]]
 
 
@@ -157,10 +157,10 @@ async def test_a_process_that_hangs_or_dies_is_reported_and_replaced(tmp_path):
     site = load_site(site_file(tmp_path, live={"solve_deadline": "1s"}))
     snapshot = Snapshot(0, {}, (), {}, frozenset(), 0, 0, inf)
     with closing(Store(site.live.database)) as store:
-        hanging = Adviser(site, store, ["sleep", "600"])
+        hanging = PlannerClient(site, store, ["sleep", "600"])
         assert "no answer within 1 s" in (await hanging.ask(snapshot)).fault
         assert hanging.pid is None
-        dying = Adviser(load_site(site_file(tmp_path)), store, [sys.executable, "-c", "pass"])
+        dying = PlannerClient(load_site(site_file(tmp_path)), store, [sys.executable, "-c", "pass"])
         faults = [(await dying.ask(replace(snapshot, now_s=now_s))).fault for now_s in (0, 30, 60)]
     assert faults == ["The planner has died, and is started anew."] * 3
     assert dying.starts == 2
@@ -171,12 +171,12 @@ async def test_a_process_that_hangs_or_dies_is_reported_and_replaced(tmp_path):
 async def test_the_site_shares_equally_while_its_planner_is_dead_and_then_follows_the_same_plan(rig):
     from codispatch.live.planning.planner_client import WORKER
 
-    Desk(rig.folder)
+    FakeServer(rig.folder)
     rig.clock.now_s, rig.world.load_kw = EIGHT_S, 6
     await rig.start(WORKER, devices=[BATTERY], tariff=DEAR_MORNING, live={"reserve_a": 10, "period": "30s"})
     await rig.run(60)
     plan = await rig.get("plan")
-    os.kill(rig.runtime.adviser.pid, signal.SIGKILL)
+    os.kill(rig.runtime.planner.pid, signal.SIGKILL)
     modes = []
     for _ in range(2):
         await rig.run(60)
@@ -192,8 +192,8 @@ def test_prices_are_read_anew_for_each_plan(tmp_path):
         (tmp_path / "prices.csv").write_text("time,eur_per_kwh\n" + "".join(rows))
 
     publish(1)
-    desk = Desk(tmp_path, tariff={"import_per_kwh": {"file": "prices.csv"}}, plan={"gate": "15h"})
-    desk.ask(EIGHT_S)
-    assert "prices.csv has no value" in desk.ask(EIGHT_S + HOUR_S).fault
+    server = FakeServer(tmp_path, tariff={"import_per_kwh": {"file": "prices.csv"}}, plan={"gate": "15h"})
+    server.ask(EIGHT_S)
+    assert "prices.csv has no value" in server.ask(EIGHT_S + HOUR_S).fault
     publish(2)
-    assert [own.start_s for own in desk.ask(EIGHT_S + HOUR_S + 900).plans] == [WEDNESDAY_S + 24 * HOUR_S]
+    assert [own.start_s for own in server.ask(EIGHT_S + HOUR_S + 900).plans] == [WEDNESDAY_S + 24 * HOUR_S]

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from codispatch.live.safety.current_limits import Bounds, Taker, safe_limits_a
-from codispatch.live.safety.limit_ledger import Account
+from codispatch.live.safety.current_limits import Consumer, CurrentConstraints, safe_limits_a
+from codispatch.live.safety.limit_ledger import LimitLedger
 
 SETTLE_S, VALIDITY_S, MOST_A, COUNT = 4, 12, 32, 4
 
@@ -43,55 +43,64 @@ SECONDS = st.lists(
 )
 def test_the_true_current_keeps_every_limit_whatever_is_lost_refused_or_forgotten(rows, defaults_a, spare, seconds):
     weight = np.array([*rows, [1] * COUNT], dtype=float)
-    room_a = weight @ defaults_a + np.array(spare[: len(weight)]) / 10
-    bounds, truth = Bounds(weight, room_a, np.ones(len(weight), dtype=bool)), [TrueCharger(own) for own in defaults_a]
-    accounts, asks_a = [Account(own, SETTLE_S) for own in defaults_a], [32.0] * COUNT
+    available_a = weight @ defaults_a + np.array(spare[: len(weight)]) / 10
+    constraints, truth = (
+        CurrentConstraints(weight, available_a, np.ones(len(weight), dtype=bool)),
+        [TrueCharger(own) for own in defaults_a],
+    )
+    ledgers, requests_a = [LimitLedger(own, SETTLE_S) for own in defaults_a], [32.0] * COUNT
     online, late, waiting = [True] * COUNT, [], {}
-    for now_s, (who, ask_a, event, fates) in enumerate(seconds + [(0, 0, "dead", ())] * 2 * VALIDITY_S):
-        asks_a[who] = ask_a
+    for now_s, (who, request_a, event, fates) in enumerate(seconds + [(0, 0, "dead", ())] * 2 * VALIDITY_S):
+        requests_a[who] = request_a
         online[who] ^= event == "offline"
         if event == "new car":
             truth[who].lease, late = (0, -1), [own for own in late if own[1] != who]
             waiting.pop(who, None)
-            accounts[who].close(now_s)
+            ledgers[who].end_session(now_s)
         elif event == "restart":  # What was on its way has died with the connection.
-            accounts, late, waiting = [Account(own, SETTLE_S) for own in defaults_a], [], {}
-            for account in accounts:
-                account.inherit(MOST_A, now_s + VALIDITY_S)
-        for _, index, claim in (own for own in late if own[0] == now_s):
-            truth[index].lease = claim.current_a, claim.expires_s
-        takers = [
-            Taker(account, own_a * up, 6, (0, index), up and not account.trouble)
-            for index, (account, own_a, up) in enumerate(zip(accounts, asks_a, online, strict=True))
+            ledgers, late, waiting = [LimitLedger(own, SETTLE_S) for own in defaults_a], [], {}
+            for ledger in ledgers:
+                ledger.assume_lease(MOST_A, now_s + VALIDITY_S)
+        for _, index, lease in (own for own in late if own[0] == now_s):
+            truth[index].lease = lease.current_a, lease.expires_s
+        consumers = [
+            Consumer(ledger, wanted_a * up, 6, (0, index), up and not ledger.failure)
+            for index, (ledger, wanted_a, up) in enumerate(zip(ledgers, requests_a, online, strict=True))
         ]
-        for index, (fate, limit_a) in enumerate(zip(fates, safe_limits_a(takers, bounds, now_s)[1], strict=False)):
+        for index, (fate, limit_a) in enumerate(
+            zip(fates, safe_limits_a(consumers, constraints, now_s)[1], strict=False)
+        ):
             if not online[index]:
                 continue
-            claim = waiting.pop(index, None) or accounts[index].send(limit_a, now_s, now_s + VALIDITY_S)
+            lease = waiting.pop(index, None) or ledgers[index].send(limit_a, now_s, now_s + VALIDITY_S)
             if fate in ("accepted", "applied in silence"):
-                truth[index].lease = claim.current_a, claim.expires_s
+                truth[index].lease = lease.current_a, lease.expires_s
             if fate == "accepted":
-                accounts[index].accept(claim, now_s)
+                ledgers[index].accept(lease, now_s)
             elif fate == "refused":
-                accounts[index].refuse(claim, now_s)
+                ledgers[index].refuse(lease, now_s)
             elif fate == "waiting":
-                waiting[index] = claim
+                waiting[index] = lease
             else:
-                late += [(now_s + 3, index, claim)] * (fate == "applied late")
-                accounts[index].give_up(claim)
-        assert (weight @ [own.current_a(now_s) for own in truth] <= room_a + 1e-9).all()
+                late += [(now_s + 3, index, lease)] * (fate == "applied late")
+                ledgers[index].mark_unanswered(lease)
+        assert (weight @ [own.current_a(now_s) for own in truth] <= available_a + 1e-9).all()
 
 
-def limits_a(asks_a, weight, room_a):
-    takers = [Taker(Account(0, 10), ask_a, 6, (0, index), True) for index, ask_a in enumerate(asks_a)]
-    bounds = Bounds(np.array(weight, dtype=float), np.array(room_a, dtype=float), np.ones(len(room_a), dtype=bool))
-    return safe_limits_a(takers, bounds, 0)[1]
+def limits_a(requests_a, weight, available_a):
+    consumers = [
+        Consumer(LimitLedger(0, 10), request_a, 6, (0, index), True) for index, request_a in enumerate(requests_a)
+    ]
+    constraints = CurrentConstraints(
+        np.array(weight, dtype=float), np.array(available_a, dtype=float), np.ones(len(available_a), dtype=bool)
+    )
+    return safe_limits_a(consumers, constraints, 0)[1]
 
 
 def test_what_a_small_car_or_a_sub_circuit_leaves_goes_to_the_others_equally():
     # 63 A, less 10 A, less the sub-circuit's 14 A, is 39 A for two.
-    found_a = limits_a([10, 32, 32, 32, 32], [[1, 1, 1, 1, 1], [0, 1, 1, 0, 0]], [63, 14])
-    assert_array_equal(found_a, [10, 7, 7, 19.5, 19.5])
+    sent_a = limits_a([10, 32, 32, 32, 32], [[1, 1, 1, 1, 1], [0, 1, 1, 0, 0]], [63, 14])
+    assert_array_equal(sent_a, [10, 7, 7, 19.5, 19.5])
 
 
 def test_cars_on_different_phases_do_not_share():

@@ -23,7 +23,7 @@ def currents_a(chargers):
 
 @pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("reserve_a", [0, 3.2])
-async def test_a_first_limit_leaves_room_for_the_other_load(rig, version, reserve_a):
+async def test_a_first_limit_leaves_current_for_the_other_load(rig, version, reserve_a):
     rig.world.load_kw = 3.2 * KW_PER_A
     (charger,) = await rig.ready(version=version, limit_a=10, live={"reserve_a": reserve_a})
     await plug_in(charger)
@@ -48,12 +48,12 @@ async def test_limits_go_out_in_tenths_that_a_strict_charger_takes(rig, version)
 
 async def test_a_silent_meter_gives_safe_currents_and_an_alarm_and_no_old_limit_is_renewed(rig):
     chargers = await rig.ready(chargers=[{"safe_a": 6}, {}], devices=[BATTERY], limit_a=40)
-    await plug_in(*chargers, most_a=16)
+    await plug_in(*chargers, max_a=16)
     await rig.run(16, reports=True)
     await rig.put("batteries/store/override", power_kw=-5)
     await rig.run(2)
     assert (currents_a(chargers), rig.world.battery_kw) == ([16, 16], -5)
-    rig.world.bus.dead.add(METER_UNIT)
+    rig.world.modbus.dead.add(METER_UNIT)
     silent_s = rig.clock()
     await rig.run(60)
     assert (currents_a(chargers), rig.world.battery_kw) == ([6, 0], 0)
@@ -62,7 +62,7 @@ async def test_a_silent_meter_gives_safe_currents_and_an_alarm_and_no_old_limit_
     await rig.run(130)
     sent = await rig.rows(f"SELECT DISTINCT device, value FROM commands WHERE time_s > {silent_s + 10}")
     assert set(sent) == {("CP1", 6), ("CP2", 0), ("store", 0)}
-    rig.world.bus.dead.clear()
+    rig.world.modbus.dead.clear()
     await rig.run(4)
     assert (currents_a(chargers), await rig.alarms()) == ([16, 16], set())
 
@@ -88,7 +88,7 @@ async def test_a_refused_profile_leaves_the_old_limit_reserved_and_raises_an_ala
 )
 async def test_after_an_answer_that_cannot_be_read_the_new_limit_may_hold(rig, version, reply):
     (charger,) = await rig.ready(version=version)
-    charger.line._answer = lambda action, payload: charger.answer(action, payload) and reply
+    charger.transport._answer = lambda action, payload: charger.answer(action, payload) and reply
     await plug_in(charger)
     await rig.run(2)
     assert rig.runtime.commands.answers["unanswered"] == 1
@@ -206,9 +206,9 @@ async def test_a_jump_of_our_clock_does_not_free_the_current_of_a_charger_that_i
     await rig.cut(away)
     await plug_in(other)
     away._clock, rig.clock.now_s = lambda: rig.clock() - 3600, rig.clock() + 3600
-    away.cars[1].most_a = 0  # It pauses, so that the meter does not give it away.
+    away.cars[1].max_a = 0  # It pauses, so that the meter does not give it away.
     await rig.run(40)
-    away.cars[1].most_a = 32
+    away.cars[1].max_a = 32
     await rig.run(100)
     assert (currents_a([away, other]), rig.highest_a) == ([0, 32], 32)
 
@@ -236,7 +236,7 @@ async def test_sub_circuits_phases_and_connectors_each_keep_their_limit(rig):
 
 async def test_a_slow_or_full_car_leaves_its_current_to_another(rig):
     slow, full, fast = await rig.ready(3, limit_a=45)
-    await asyncio.gather(slow.plug_in(1, Car(100, most_a=8)), full.plug_in(1, Car(0.01)), plug_in(fast))
+    await asyncio.gather(slow.plug_in(1, Car(100, max_a=8)), full.plug_in(1, Car(0.01)), plug_in(fast))
     await rig.run(170, reports=True)
     assert currents_a([slow, full, fast]) == [8, 0, 32]
 
@@ -256,7 +256,7 @@ async def test_a_charger_that_tells_no_currents_neither_slows_a_one_phase_car_no
     rig.world.load_kw = 2
     (charger,) = await rig.ready(limit_a=63, live={"reserve_a": 20, "period": "10s"})
     report_only(charger, measurand)
-    await plug_in(charger, phases=1, most_a=16)
+    await plug_in(charger, phases=1, max_a=16)
     await rig.run(180, reports=True)
     assert charger.current_a(1) == 16
     assert (await rig.get("status"))["sources_kw"]["building"] == pytest.approx(2, abs=0.07)  # 1 Wh in a minute.
@@ -264,7 +264,7 @@ async def test_a_charger_that_tells_no_currents_neither_slows_a_one_phase_car_no
 
 async def test_a_device_is_called_silent_only_after_it_has_been_asked(rig):
     await rig.start(devices=[BATTERY])
-    rig.world.bus.dead.add(BATTERY_UNIT)
+    rig.world.modbus.dead.add(BATTERY_UNIT)
     await rig.runtime.plant.meter.poll()
     rig.runtime.cycle()
     assert await rig.alarms() == set()
@@ -332,7 +332,7 @@ async def test_a_site_needs_no_chargers(rig, batteries):
 async def test_watching_sends_nothing_and_records_all(rig):
     (charger,) = await rig.ready(devices=[BATTERY], live={"watch_only": True}, limit_a=20)
     before = list(rig.world.battery.words)
-    await plug_in(charger, most_a=16)
+    await plug_in(charger, max_a=16)
     await rig.run(70, reports=True)
     assert (charger.default_a, charger.limit_a(1), rig.world.battery.words) == (32, 32, before)
     assert (await rig.get("status"))["connectors"][0]["share_a"] == 20
@@ -348,18 +348,18 @@ async def test_watching_warns_of_the_safe_current_that_an_earlier_run_has_left(r
     assert await rig.alarms() == {("safe_current_left", "CP1")}
 
 
-async def test_the_loops_guard_the_fuse_while_the_planner_hangs_and_a_charger_is_mute(rig):
+async def test_the_safety_loop_protects_the_fuse_while_the_planner_hangs_and_a_charger_is_mute(rig):
     hanging = ["sh", "-c", "exec sleep 600"]
     await rig.start(hanging, chargers=[{}, {}], live={"period": "1s"}, limit_a=64)
     mute, charger = await rig.connect("CP1"), await rig.connect("CP2")
-    mute.answer = mute.line._answer = lambda action, payload: None
+    mute.answer = mute.transport._answer = lambda action, payload: None
     await plug_in(mute, charger)
-    rig.world.show()
+    rig.world.update_registers()
     loops = asyncio.create_task(rig.runtime.run())
-    await until(lambda: rig.runtime.adviser.pid and charger.cars[1].limit[0] == 32)
+    await until(lambda: rig.runtime.planner.pid and charger.cars[1].limit[0] == 32)
     rig.world.load_kw, rig.clock.now_s = 20 * KW_PER_A, rig.clock() + 1
-    rig.world.show()
+    rig.world.update_registers()
     await until(lambda: charger.current_a(1) <= 12)
-    assert rig.runtime.guard.advice is None
+    assert rig.runtime.safety_loop.advice is None
     loops.cancel()
     await asyncio.wait([loops])

@@ -112,7 +112,7 @@ async def test_names_stay_text_in_metrics_the_database_and_the_log(rig, caplog):
     caplog.set_level("INFO", "codispatch.live")
     rig.world.load_kw = 6.9
     (charger,) = await rig.ready(chargers=[{"id": ODD_NAME}], live={"reserve_a": 10})
-    await charger.line.call("BootNotification", {"chargePointVendor": "a\nERROR b", "chargePointModel": "\ud800"})
+    await charger.transport.call("BootNotification", {"chargePointVendor": "a\nERROR b", "chargePointModel": "\ud800"})
     await charger.plug_in(1, Car(10))
     await rig.run(2)
     families = text_string_to_metric_families((await rig.http.get("/metrics")).text)

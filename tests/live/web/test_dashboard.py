@@ -5,7 +5,7 @@ from playwright.async_api import async_playwright, expect
 
 from codispatch.live.demo.charger import Car
 from codispatch.live.demo.world import METER_UNIT
-from codispatch.live.storage.records import Committed, put_plan
+from codispatch.live.storage.records import CommittedPlan, put_plan
 from tests.live.peers import require
 from tests.live.rig import BATTERY, MONDAY_S, TOKEN
 
@@ -28,7 +28,7 @@ async def test_an_operator_on_a_phone(rig, page):
     page.on("pageerror", lambda error: errors.append(error))
     page.on("console", lambda message: "Content Security" in message.text and errors.append(message.text))
     charger, _ = await rig.ready(chargers=[{"id": NAME}, {}], devices=[BATTERY], name="<i>Depot</i>", limit_a=20)
-    await rig.runtime.store.write(put_plan, Committed(MONDAY_S, "gate", MONDAY_S, 900, [5] * 96, [0] * 96))
+    await rig.runtime.store.write(put_plan, CommittedPlan(MONDAY_S, "gate", MONDAY_S, 900, [5] * 96, [0] * 96))
     await charger.plug_in(1, Car(50))
     await rig.run(70, reports=True)
 
@@ -64,7 +64,7 @@ async def test_an_operator_on_a_phone(rig, page):
     await rig.put("grid-limit", import_kw=9, start="2026-06-15T17:00+02:00", until="2026-06-16T06:00+02:00")
     await expect(page.locator("#imposed")).to_contain_text("9.0 kW from 17:00 until 16 Jun, 06:00")
 
-    rig.world.bus.dead.add(METER_UNIT)
+    rig.world.modbus.dead.add(METER_UNIT)
     await rig.cut(charger)
     await rig.run(40)
     await expect(page.locator("#alarms")).to_contain_text("The meter gives no reading")
