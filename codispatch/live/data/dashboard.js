@@ -1,25 +1,35 @@
 "use strict";
-// All that comes from the site goes into the page as textContent, never as markup.
-const REFRESH_MS = 1000, PLAN_EVERY = 5;
-const MODES = {plan: ["Following the plan", "good"], equal_share: ["Equal share", ""], safe: ["Safe currents", "bad"]};
-const $ = (selector, within = document) => within.querySelector(selector);
-const figure = (value, unit) => value === null ? "–" : `${(Math.round(value * 10) / 10).toFixed(1)} ${unit}`;
-let token = sessionStorage.getItem("token"), site = null, plan = null, refreshes = 0, order = null;
+// The dashboard of a live site. It polls the API once a second, and draws the answer into dashboard.html.
+// Everything that comes from the site goes into the page as textContent, never as markup.
+const REFRESH_MS = 1000;
+const REFRESHES_PER_PLAN = 5;
+const HOUR_MS = 3.6e6;
+// A badge is its text and its CSS class.
+const MODE_BADGES = {plan: ["Following the plan", "good"], equal_share: ["Equal share", ""], safe: ["Safe currents", "bad"]};
 
-function clock(time, more = {}) {
+let token = sessionStorage.getItem("token");
+let site = null; // the latest answer of /api/status
+let plan = null; // the latest answer of /api/plan
+let refreshes = 0;
+let override = null; // the path and the field of the override that the dialog edits
+
+const $ = (selector, within = document) => within.querySelector(selector);
+const element = (name, text = "", className = "") => Object.assign(document.createElement(name), {textContent: text, className});
+const setBadge = (node, [text, grade]) => Object.assign(node, {textContent: text, className: `badge ${grade}`});
+const quantity = (value, unit) => value === null ? "–" : `${(Math.round(value * 10) / 10).toFixed(1)} ${unit}`;
+const localDate = time => new Date(time).toLocaleDateString("en-GB", {timeZone: site.timezone});
+
+// Format a time in the site's zone. `more` adds fields, such as the weekday.
+function localTime(time, more = {}) {
   return new Date(time).toLocaleString("en-GB", {timeZone: site.timezone, hour: "2-digit", minute: "2-digit", ...more});
 }
 
-// With its date, unless that is today's.
+// Format a time with its date, unless that is today's.
 function when(time) {
-  const day = own => new Date(own).toLocaleDateString("en-GB", {timeZone: site.timezone});
-  return clock(time, day(time) === day(site.time) ? {} : {day: "numeric", month: "short"});
+  return localTime(time, localDate(time) === localDate(site.time) ? {} : {day: "numeric", month: "short"});
 }
 
-function element(name, text = "", className = "") {
-  return Object.assign(document.createElement(name), {textContent: text, className});
-}
-
+// Call the API, and return its answer. A refusal is thrown as an error with the server's explanation.
 async function api(path, method = "GET", body = undefined) {
   const headers = {"Authorization": `Bearer ${token}`, "Content-Type": "application/json"};
   const response = await fetch(`api/${path}`, {method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(8000)});
@@ -28,6 +38,7 @@ async function api(path, method = "GET", body = undefined) {
   return response.status === 204 ? null : response.json();
 }
 
+// Remember a token for this tab. With null, forget it and show the login form.
 function useToken(given, refusal = "") {
   if (given && !/^[!-~]+$/.test(given)) return useToken(null, "This token is wrong.");
   token = given;
@@ -37,92 +48,113 @@ function useToken(given, refusal = "") {
   if (!token) $("main").hidden = true;
 }
 
+// Take the token from an address that ends in #token=..., and remove it from the browser's history.
+function takeTokenFromAddress() {
+  useToken(location.hash.startsWith("#token=") ? location.hash.slice("#token=".length) : token);
+  history.replaceState(null, "", location.pathname);
+}
+
+// Fetch the status, and at times the plan, and redraw the page.
 async function refresh() {
   if (!token) return;
   try {
     site = await api("status");
-    if (refreshes++ % PLAN_EVERY === 0 || !plan) plan = await api("plan");
+    if (refreshes++ % REFRESHES_PER_PLAN === 0 || !plan) plan = await api("plan");
     $("#lost").hidden = true;
-    show();
+    $("main").hidden = false;
+    drawHeader();
+    drawGridConnection();
+    $("#storage").hidden = !site.batteries.length;
+    drawCards("connectors", connectorCard);
+    drawCards("batteries", batteryCard);
+    drawChart();
   } catch {
     $("#lost").hidden = !token;
-    $("#lost").textContent = "The site does not answer." + (site ? ` What you see is from ${clock(site.time)}.` : "");
+    $("#lost").textContent = "The site does not answer." + (site ? ` What you see is from ${localTime(site.time)}.` : "");
   }
 }
 
-function badge(node, text, grade) {
-  Object.assign(node, {textContent: text, className: `badge ${grade}`});
-}
-
-function show() {
-  $("main").hidden = false;
+// Show the site's name, mode, time and alarms.
+function drawHeader() {
   document.title = $("#name").textContent = site.name;
   const heldBack = site.mode === "plan" && site.reference_kw > site.import_limit_kw + 0.1;
-  badge($("#mode"), ...(site.watch_only ? ["Watching only", ""] : heldBack ? ["Held below the plan", ""] : MODES[site.mode]));
-  $("#time").textContent = clock(site.time, {weekday: "short", day: "numeric", month: "short"});
+  setBadge($("#mode"), site.watch_only ? ["Watching only", ""] : heldBack ? ["Held below the plan", ""] : MODE_BADGES[site.mode]);
+  $("#time").textContent = localTime(site.time, {weekday: "short", day: "numeric", month: "short"});
   $("#note").textContent = site.alarms.some(alarm => alarm.text === site.note) ? "" : site.note;
   const alarms = site.alarms.map(alarm => `${alarm.subject && alarm.subject + ": "}${alarm.text} Since ${when(alarm.since)}.`);
+  // A screen reader announces every change of this element, so it is replaced only when its text differs.
   if (alarms.join("") !== $("#alarms").textContent) $("#alarms").replaceChildren(...alarms.map(text => element("p", text, "alarm")));
-  $("#power").textContent = figure(site.power_kw, "kW");
-  $("#reference").textContent = figure(site.reference_kw, "kW");
-  $("#limit").textContent = figure(site.import_limit_kw, "kW");
-  const imposed = site.grid_limit && site.grid_limit.start <= site.time;
-  $("#imposed").textContent = !site.grid_limit ? "" : `The grid operator allows ${figure(site.grid_limit.import_kw, "kW")}`
-    + `${imposed ? "" : " from " + when(site.grid_limit.start)} until ${when(site.grid_limit.until)}.`;
-  $("#fuse").textContent = `Current, of ${figure(site.limit_a, "A")}`;
+}
+
+// Show the import and the phases' currents beside their limits.
+function drawGridConnection() {
+  $("#power").textContent = quantity(site.power_kw, "kW");
+  $("#reference").textContent = quantity(site.reference_kw, "kW");
+  $("#limit").textContent = quantity(site.import_limit_kw, "kW");
+  const gridLimit = site.grid_limit;
+  const from = gridLimit && gridLimit.start > site.time ? ` from ${when(gridLimit.start)}` : "";
+  $("#imposed").textContent = gridLimit ? `The grid operator allows ${quantity(gridLimit.import_kw, "kW")}${from} until ${when(gridLimit.until)}.` : "";
+  $("#fuse").textContent = `Current, of ${quantity(site.limit_a, "A")}`;
   $("#phases").replaceChildren(...(site.currents_a ?? []).flatMap((current, phase) => [
     element("span", `L${phase + 1}`),
     Object.assign(element("meter"), {value: Math.abs(current) / (site.limit_a || 1), low: 0.9, high: 0.999, optimum: 0}),
-    element("span", figure(current, "A")),
+    element("span", quantity(current, "A")),
   ]));
-  $("#sources").textContent = Object.entries(site.sources_kw).map(([name, kw]) => `${name} ${figure(kw, "kW")}`).join(" · ");
-  $("#storage").hidden = !site.batteries.length;
-  cards("connectors", connectorCard);
-  cards("batteries", batteryCard);
-  chart();
+  $("#sources").textContent = Object.entries(site.sources_kw).map(([name, kw]) => `${name} ${quantity(kw, "kW")}`).join(" · ");
 }
 
-function connectorCard(own) {
-  const car = own.session, limit = own.limit_a === null ? `Would get ${figure(own.share_a, "A")}` : `Limit ${figure(own.limit_a, "A")}`;
-  const state = !own.online ? ["Offline", "bad"] : own.status === "Faulted" ? ["Fault", "bad"] : !car ? ["Free", ""]
-    : !car.authorised ? ["Not authorised", "bad"] : own.power_kw > 0.1 ? ["Charging", "good"] : ["Waiting", ""];
-  const details = !car ? [`Safe current ${figure(own.safe_a, "A")}`] : [
-    `${limit} of ${figure(own.max_a, "A")}`,
-    `${figure(car.energy_kwh, "kWh")}${car.stated_kwh === null ? "" : " of " + figure(car.stated_kwh, "kWh")} since ${when(car.arrival)}`,
-    ...(car.stated_departure ? [`Leaves ${when(car.stated_departure)}`] : []),
+function connectorBadge(connector) {
+  if (!connector.online) return ["Offline", "bad"];
+  if (connector.status === "Faulted") return ["Fault", "bad"];
+  if (!connector.session) return ["Free", ""];
+  if (!connector.session.authorised) return ["Not authorised", "bad"];
+  return connector.power_kw > 0.1 ? ["Charging", "good"] : ["Waiting", ""];
+}
+
+// Describe a connector's card: its badge, its lines of text, its bar from 0 to 1, and the field of its override.
+function connectorCard(connector) {
+  const {session, limit_a, share_a, safe_a, max_a} = connector;
+  const limit = limit_a === null ? `Would get ${quantity(share_a, "A")}` : `Limit ${quantity(limit_a, "A")}`;
+  const details = !session ? [`Safe current ${quantity(safe_a, "A")}`] : [
+    `${limit} of ${quantity(max_a, "A")}`,
+    `${quantity(session.energy_kwh, "kWh")}${session.stated_kwh === null ? "" : " of " + quantity(session.stated_kwh, "kWh")} since ${when(session.arrival)}`,
+    ...(session.stated_departure ? [`Leaves ${when(session.stated_departure)}`] : []),
   ];
-  const field = {key: "current_a", label: "Current, A", unit: "A", min: 0, max: own.max_a};
-  return {state, details, field, figure: figure(own.power_kw, "kW"), share: car ? (own.limit_a ?? own.share_a) / own.max_a : 0};
+  const field = {key: "current_a", label: "Current, A", unit: "A", min: 0, max: max_a};
+  return {badge: connectorBadge(connector), details, bar: session ? (limit_a ?? share_a) / max_a : 0, field};
 }
 
-function batteryCard(own) {
-  const state = !own.online ? ["Offline", "bad"] : own.power_kw > 0.1 ? ["Charging", "good"] : own.power_kw < -0.1 ? ["Discharging", "good"] : ["Idle", ""];
-  const field = {key: "power_kw", label: "Power, kW (positive charges)", unit: "kW", min: -own.max_power_kw, max: own.max_power_kw};
-  const details = [`Charged to ${figure(own.soc === null ? null : 100 * own.soc, "%")}`, `Set-point ${figure(own.set_power_kw, "kW")}`];
-  return {state, details, field, figure: figure(own.power_kw, "kW"), share: own.soc ?? 0};
+// Describe a battery's card, in the same form.
+function batteryCard({online, power_kw, set_power_kw, soc, max_power_kw}) {
+  const activity = power_kw > 0.1 ? ["Charging", "good"] : power_kw < -0.1 ? ["Discharging", "good"] : ["Idle", ""];
+  const details = [`Charged to ${quantity(soc === null ? null : 100 * soc, "%")}`, `Set-point ${quantity(set_power_kw, "kW")}`];
+  const field = {key: "power_kw", label: "Power, kW (positive charges)", unit: "kW", min: -max_power_kw, max: max_power_kw};
+  return {badge: online ? activity : ["Offline", "bad"], details, bar: soc ?? 0, field};
 }
 
-// Cards are kept and only refilled, so that a refresh never takes a button from under a finger.
-function cards(kind, describe) {
+// Show a card for each device of a kind. Cards are refilled in place, so a refresh never removes a button being pressed.
+function drawCards(kind, describe) {
   const list = $(`#${kind}`);
   if (list.children.length !== site[kind].length) list.replaceChildren(...site[kind].map(() => $("#card").content.cloneNode(true)));
-  site[kind].forEach((own, index) => {
-    const card = list.children[index], view = describe(own), path = `${kind}/${encodeURIComponent(own.name)}/override`;
-    $("h3", card).textContent = own.name;
-    badge($(".badge", card), ...view.state);
-    $(".figure", card).textContent = view.figure;
-    $("meter", card).value = view.share;
-    $(".details", card).textContent = view.details.join("\n");
-    $(".order", card).textContent = own.override ? `Overridden: ${figure(own.override[view.field.key], view.field.unit)} until ${when(own.override.until)}` : "";
+  site[kind].forEach((device, index) => {
+    const card = list.children[index];
+    const {badge, details, bar, field} = describe(device);
+    const path = `${kind}/${encodeURIComponent(device.name)}/override`;
+    $("h3", card).textContent = device.name;
+    setBadge($(".badge", card), badge);
+    $(".figure", card).textContent = quantity(device.power_kw, "kW");
+    $("meter", card).value = bar;
+    $(".details", card).textContent = details.join("\n");
+    $(".order", card).textContent = device.override ? `Overridden: ${quantity(device.override[field.key], field.unit)} until ${when(device.override.until)}` : "";
     $(".actions", card).hidden = site.watch_only;
-    $(".release", card).hidden = !own.override;
+    $(".release", card).hidden = !device.override;
     $(".release", card).onclick = () => api(path, "DELETE").then(refresh, error => alert(error.message));
-    $(".override", card).onclick = () => askForOverride(own.name, path, view.field);
+    $(".override", card).onclick = () => askForOverride(device.name, path, field);
   });
 }
 
 function askForOverride(name, path, field) {
-  order = {path, key: field.key};
+  override = {path, key: field.key};
   $("#dialog h2").textContent = `Override ${name}`;
   $("#quantity").textContent = field.label;
   $("#dialog .bad").textContent = "";
@@ -130,36 +162,49 @@ function askForOverride(name, path, field) {
   $("#dialog").showModal();
 }
 
-function chart() {
-  const svg = $("#chart"), {width, height} = svg.getBoundingClientRect(), left = 36, below = 22, stepMs = 1000 * plan.step_s;
-  const steps = plan.steps.map(step => ({...step, ms: Date.parse(step.time)})), first = steps[0].ms, last = steps.at(-1).ms + stepMs;
-  const values = [0, 1, site.import_limit_kw, ...steps.flatMap(step => [step.plan_kw ?? 0, step.actual_kw ?? 0])];
-  const rough = (Math.max(...values) - Math.min(...values)) / 5, decade = 10 ** Math.floor(Math.log10(rough));
-  const grid = decade * [1, 2, 5, 10].find(factor => factor * decade >= rough);
-  const low = grid * Math.floor(Math.min(...values) / grid), high = grid * Math.ceil(Math.max(...values) / grid);
-  const x = ms => left + (width - left) * (ms - first) / (last - first), y = kw => 8 + (height - below - 8) * (high - kw) / (high - low);
-  const add = (name, attributes, text = "") => {
-    const node = svg.appendChild(document.createElementNS("http://www.w3.org/2000/svg", name));
-    for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
-    node.textContent = text;
-  };
-  svg.replaceChildren();
-  for (let kw = low; kw <= high + grid / 2; kw += grid) {
-    add("path", {d: `M${left} ${y(kw)}H${width}`});
-    add("text", {x: left - 6, y: y(kw) + 4, "text-anchor": "end"}, +kw.toFixed(1));
+// Return an axis that covers the values with about five grid lines, spaced by 1, 2 or 5 times a power of ten.
+function roundAxis(values) {
+  const rough = (Math.max(...values) - Math.min(...values)) / 5;
+  const decade = 10 ** Math.floor(Math.log10(rough));
+  const spacing = decade * [1, 2, 5, 10].find(factor => factor * decade >= rough);
+  return {spacing, low: spacing * Math.floor(Math.min(...values) / spacing), high: spacing * Math.ceil(Math.max(...values) / spacing)};
+}
+
+function addToChart(name, attributes, text = "") {
+  const node = $("#chart").appendChild(document.createElementNS("http://www.w3.org/2000/svg", name));
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
+  node.textContent = text;
+}
+
+// Draw the planned and the measured import as step lines, with the present limit and the present time.
+function drawChart() {
+  const {width, height} = $("#chart").getBoundingClientRect();
+  const [left, top, bottom] = [36, 8, height - 22];
+  const stepMs = 1000 * plan.step_s;
+  const steps = plan.steps.map(step => ({...step, ms: Date.parse(step.time)}));
+  const [startMs, endMs] = [steps[0].ms, steps.at(-1).ms + stepMs];
+  const {spacing, low, high} = roundAxis([0, 1, site.import_limit_kw, ...steps.flatMap(step => [step.plan_kw ?? 0, step.actual_kw ?? 0])]);
+  const x = ms => left + (width - left) * (ms - startMs) / (endMs - startMs);
+  const y = kw => top + (bottom - top) * (high - kw) / (high - low);
+  $("#chart").replaceChildren();
+  for (let kw = low; kw <= high + spacing / 2; kw += spacing) {
+    addToChart("path", {d: `M${left} ${y(kw)}H${width}`});
+    addToChart("text", {x: left - 6, y: y(kw) + 4, "text-anchor": "end"}, +kw.toFixed(1));
   }
-  const hours = [2, 3, 6, 12].find(own => x(first + own * 3.6e6) - left >= 56) ?? 24;
+  const hoursPerLabel = [2, 3, 6, 12].find(hours => x(startMs + hours * HOUR_MS) - left >= 56) ?? 24;
   for (const {ms} of steps) {
-    const [hour, minute] = clock(ms).split(":").map(Number);
-    if (!minute && hour % hours === 0) add("text", {x: x(ms), y: height - 4, "text-anchor": "middle"}, hour ? clock(ms) : clock(ms, {weekday: "short"}).slice(0, 3));
+    const [hour, minute] = localTime(ms).split(":").map(Number);
+    if (minute || hour % hoursPerLabel) continue;
+    addToChart("text", {x: x(ms), y: height - 4, "text-anchor": "middle"}, hour ? localTime(ms) : localTime(ms, {weekday: "short"}).slice(0, 3));
   }
-  for (const key of ["plan", "actual"]) {
-    const pieces = steps.map((step, n) => step[`${key}_kw`] === null ? ""
-      : `${n && steps[n - 1][`${key}_kw`] !== null ? "L" : "M"}${x(step.ms)} ${y(step[`${key}_kw`])}H${x(step.ms + stepMs)}`);
-    add("path", {class: key, d: pieces.join("")});
+  for (const line of ["plan", "actual"]) {
+    const powers = steps.map(step => step[`${line}_kw`]);
+    const pieces = steps.map(({ms}, index) => powers[index] === null ? ""
+      : `${index && powers[index - 1] !== null ? "L" : "M"}${x(ms)} ${y(powers[index])}H${x(ms + stepMs)}`);
+    addToChart("path", {class: line, d: pieces.join("")});
   }
-  add("path", {class: "limit", d: `M${left} ${y(site.import_limit_kw)}H${width}`});
-  add("path", {class: "now", d: `M${x(Date.parse(site.time))} 8V${height - below}`});
+  addToChart("path", {class: "limit", d: `M${left} ${y(site.import_limit_kw)}H${width}`});
+  addToChart("path", {class: "now", d: `M${x(Date.parse(site.time))} ${top}V${bottom}`});
 }
 
 $("#login").onsubmit = event => {
@@ -170,15 +215,10 @@ $("#login").onsubmit = event => {
 };
 $("#dialog form").onsubmit = event => {
   event.preventDefault();
-  api(order.path, "PUT", {[order.key]: event.target.amount.valueAsNumber, minutes: event.target.minutes.valueAsNumber})
+  api(override.path, "PUT", {[override.key]: event.target.amount.valueAsNumber, minutes: event.target.minutes.valueAsNumber})
     .then(() => { $("#dialog").close(); refresh(); }, error => { $("#dialog .bad").textContent = error.message; });
 };
 $("#cancel").onclick = () => $("#dialog").close();
-
-function takeTokenFromAddress() {
-  useToken(location.hash.startsWith("#token=") ? location.hash.slice("#token=".length) : token);
-  history.replaceState(null, "", location.pathname);
-}
 
 addEventListener("hashchange", takeTokenFromAddress);
 takeTokenFromAddress();
