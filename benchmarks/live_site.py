@@ -124,11 +124,13 @@ class Trial:
     async def jump(self, fuse_a: float) -> tuple[float, float]:
         """Other load passes the fuse by a tenth. Gives the seconds to the first reduction, and to the end."""
         world, before_a = self.world, self.world.currents_a().max()
-        limits_a = {own: own.limit_a(1) for own in world.chargers.values()}
+        limits_a = {charger: charger.limit_a(1) for charger in world.chargers.values()}
         base_kw, began_s = world.load_kw, time.monotonic()
         world.load_kw += 0.69 * (1.1 * fuse_a - before_a)
         world.update_registers()
-        first_s = await seconds_until(lambda: any(own.limit_a(1) < was_a for own, was_a in limits_a.items()), began_s)
+        first_s = await seconds_until(
+            lambda: any(charger.limit_a(1) < was_a for charger, was_a in limits_a.items()), began_s
+        )
         ended_s = await seconds_until(lambda: world.currents_a().max() <= fuse_a, began_s)
         world.load_kw = base_kw
         return first_s, ended_s
@@ -150,7 +152,7 @@ async def status(url: str) -> dict[str, Any]:
     return json.loads(answer.partition(b"\r\n\r\n")[2])
 
 
-async def watch(url: str, modes: list[str]) -> None:
+async def poll_status(url: str, modes: list[str]) -> None:
     """As an open dashboard does."""
     while True:
         modes.append((await status(url))["mode"])
@@ -169,13 +171,14 @@ async def answers(folder: Path, names: list[str]) -> None:
     try:
         http_url, ocpp_url = [(await server.stdout.readline()).decode().split()[-1] for _ in range(2)]
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(own) for own in (trial.turn_the_world(), watch(http_url, modes))]
+            tasks = [group.create_task(work) for work in (trial.turn_the_world(), poll_status(http_url, modes))]
             trial.part = "all connect and boot at once"
-            await asyncio.gather(*(trial.connect(ocpp_url.removesuffix("/ID"), own) for own in chargers))
+            await asyncio.gather(*(trial.connect(ocpp_url.removesuffix("/ID"), charger) for charger in chargers))
             await asyncio.sleep(15)
             trial.part = f"all cars come within {ARRIVALS_S} s"
             tasks += [
-                group.create_task(trial.charge(own, ARRIVALS_S * n / len(names))) for n, own in enumerate(chargers)
+                group.create_task(trial.charge(charger, ARRIVALS_S * n / len(names)))
+                for n, charger in enumerate(chargers)
             ]
             await asyncio.sleep(ARRIVALS_S)
             trial.part, process = f"all charge for {STEADY_S} s", psutil.Process(server.pid)
@@ -225,7 +228,7 @@ async def week(folder: Path, names: list[str]) -> None:
             while clock() < days.start_s + day * DAY_S:
                 await demo.step()
                 planned.append(runtime.safety_loop.fresh_advice(clock()) is not None)
-            stored_mib = sum(own.stat().st_size for own in folder.glob("site.db*")) / 2**20
+            stored_mib = sum(file.stat().st_size for file in folder.glob("site.db*")) / 2**20
             print(
                 f"day {day}: server {mib()} MiB, planner {mib(runtime.planner.pid)} MiB, "
                 f"database {stored_mib:.0f} MiB; {len(days.ended)} stays, "
@@ -235,7 +238,7 @@ async def week(folder: Path, names: list[str]) -> None:
                 flush=True,
             )
         print(f"The planner's process was started {runtime.planner.starts} time(s).")
-        await asyncio.gather(*(own.transport.close() for own in world.chargers.values()))
+        await asyncio.gather(*(charger.transport.close() for charger in world.chargers.values()))
     await world.modbus.close()
 
 

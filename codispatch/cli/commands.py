@@ -1,4 +1,4 @@
-"""What each command does."""
+"""The commands `run`, `plan`, `size` and `demo`, whose options are in `main.py`."""
 
 import filecmp
 import logging
@@ -12,12 +12,16 @@ from pathlib import Path
 from typing import Any
 
 import codispatch
-from codispatch.cli.compare import compare as compare
-from codispatch.cli.identify import identify as identify
 from codispatch.cli.terminal import day_plan_lines, progress_bar, sizing_lines, summary_lines, verdict_lines
-from codispatch.files.study import load_study, parse_override
 from codispatch.model.errors import CodispatchError
 from codispatch.model.interrupts import uninterrupted
+
+
+def overrides(settings: list[str]) -> dict[str, Any]:
+    """Parse the `--set KEY=VALUE` options."""
+    from codispatch.files.study import parse_override
+
+    return dict(map(parse_override, settings))
 
 
 @contextmanager
@@ -32,7 +36,8 @@ def _notices_on_stderr() -> Iterator[None]:
 
 
 def run(study_file: Path, out: Path, settings: list[str], address: str | None, resume: bool = False) -> None:
-    study = load_study(study_file, dict(map(parse_override, settings)))
+    """Run a study and print its summary. The command fails if any feeder has failed."""
+    study = codispatch.load_study(study_file, overrides(settings))
     from codispatch.studies.storage.run_directory import has_checkpoint
 
     try:
@@ -51,16 +56,18 @@ def run(study_file: Path, out: Path, settings: list[str], address: str | None, r
 def plan(
     study_file: Path, out: Path, settings: list[str], address: str | None, soc: list[tuple[str, float]], **present: Any
 ) -> None:
-    study = load_study(study_file, dict(map(parse_override, settings)))
+    """Plan one day from the present state, and print the plan's summary."""
+    study = codispatch.load_study(study_file, overrides(settings))
     day_plan = codispatch.plan(study, soc=dict(soc), **present, out=out, address=address)
     files = f"Schedule: {out / 'schedule.csv'}", f"Report:   {out / 'report.html'}"
     print(*day_plan_lines(day_plan.summary), *files, sep="\n")
 
 
-def size(study_file: Path, out: Path, settings: list[str], address: str | None, **question: Any) -> None:
-    study = load_study(study_file, dict(map(parse_override, settings)))
+def size(study_file: Path, out: Path, settings: list[str], address: str | None, **options: Any) -> None:
+    """Run a study with batteries of several sizes, and print which of them keep the plan."""
+    study = codispatch.load_study(study_file, overrides(settings))
     with progress_bar() as progress:
-        sizing = codispatch.size(study, **question, out=out, address=address, progress=progress)
+        sizing = codispatch.size(study, **options, out=out, address=address, progress=progress)
     print(*sizing_lines(sizing), f"Report: {out / 'report.html'}", sep="\n")
 
 

@@ -1,4 +1,4 @@
-"""`codispatch inspect`: how a data file is read."""
+"""`codispatch inspect`: show how a data file is read."""
 
 import argparse
 import json
@@ -17,10 +17,11 @@ _TITLES = {"series": "a series of power", "prices": "prices", "weather": "weathe
 
 
 def add_commands(commands: Any) -> None:
+    """Add `inspect` to the parser's commands."""
     parser = commands.add_parser("inspect", help="show how a data file is read", allow_abbrev=False)
     add = parser.add_argument
     add("files", nargs="+", type=Path, metavar="FILE", help="a series, prices or a charging log; several are joined")
-    add("--timezone", type=zone_name, metavar="ZONE", help="of the study, such as Europe/Berlin; default: UTC")
+    add("--timezone", type=zone_name, metavar="ZONE", help="the study's time zone, such as Europe/Berlin; default: UTC")
     add("--column", action="append", default=[], metavar="NAME", help="the values; if repeated, they are summed")
     add("--kind", choices=list(_KEYS), help="what the file holds; default: what its headers suggest")
     add(
@@ -36,6 +37,7 @@ def add_commands(commands: Any) -> None:
 
 
 def zone_name(name: str) -> str:
+    """Check a `--timezone` option as a study's `timezone` is checked."""
     from pydantic import TypeAdapter, ValidationError
 
     from codispatch.model.schema.base import Zone
@@ -49,21 +51,22 @@ def zone_name(name: str) -> str:
 def inspect(
     files: list[Path], timezone: str | None, column: list[str], kind: "Kind | None", settings: list[str], as_json: bool
 ) -> None:
+    """Read data files as a study would, and print what they hold and what was assumed."""
     from codispatch.files.inspection import inspect_files
 
     given = ({"column": column} if column else {}) | _settings(settings)
     try:
-        found = inspect_files(files, timezone or "UTC", given, kind)
+        inspection = inspect_files(files, timezone or "UTC", given, kind)
     except InputError as error:
         *faults, last = error.faults
         example = ", as in --set unit=UNIT" if "`unit`" in str(error) else ""
         hint = f" On the command line, a setting is written --set KEY=VALUE{example}." if "`" in str(error) else ""
         raise InputError(*faults, last + hint) from None
-    print(json.dumps(found.figures, indent=2) if as_json else "\n".join(_lines(found, timezone or "UTC")))
+    print(json.dumps(inspection.figures, indent=2) if as_json else "\n".join(_lines(inspection, timezone or "UTC")))
 
 
 def _settings(texts: list[str]) -> dict[str, Any]:
-    """A value is taken as it is typed, such as %d/%m/%Y or 007, unless it is a list or a mapping."""
+    """Parse the `--set` options. A value stays text, such as %d/%m/%Y or 007, unless it is quoted, a list or a map."""
     from codispatch.files.study import parse_override
 
     settings: dict[str, Any] = {}
@@ -73,50 +76,49 @@ def _settings(texts: list[str]) -> dict[str, Any]:
             raise InputError(f"--set {text}: write KEY=VALUE, such as unit=kWh.")
         parsed = parse_override(text)[1] if value.startswith(("[", "{", "'", '"')) else value
         section, dot, name = key.strip().partition(".")
-        known = settings.get(section)
-        settings[section] = (known if isinstance(known, dict) else {}) | {name: parsed} if dot else parsed
+        earlier = settings[section] if isinstance(settings.get(section), dict) else {}
+        settings[section] = earlier | {name: parsed} if dot else parsed
     return settings
 
 
-def _lines(found: "Inspection", zone: str) -> Iterator[str]:
+def _lines(inspection: "Inspection", zone: str) -> Iterator[str]:
+    """Yield the printed report: the figures, the assumptions and warnings, and the lines to put into a study."""
     from codispatch.files.inspection import yaml_lines
 
-    figures, file = found.figures, found.settings["file"]
-    yield f"{file if isinstance(file, str) else ', '.join(file)}: {_TITLES[found.kind]}"
-    yield from (f"  {label:<12}{text}" for label, text in _rows(found, zone))
+    figures = inspection.figures
+    file = inspection.settings["file"]
+    yield f"{file if isinstance(file, str) else ', '.join(file)}: {_TITLES[inspection.kind]}"
+    yield from (f"  {label:<12}{text}" for label, text in _rows(inspection, zone))
     assumed = [note for note in figures["assumptions"] if note not in figures["warnings"]]
     for heading, notes in (("Assumed", assumed), ("Warnings", figures["warnings"])):
-        yield from [f"\n{heading}:", *(f"  {note}" for note in notes)] if notes else []
+        if notes:
+            yield from (f"\n{heading}:", *(f"  {note}" for note in notes))
     yield "\nIn a study, these lines make the choices explicit:"
-    yield f"  {_KEYS[found.kind]}:"
-    yield from (f"    {line}" for line in yaml_lines(found.settings))
-    if found.rating_kw:
-        yield f"    max_power_kw: {found.rating_kw:g}  # an estimate from the stays; a study needs it"
+    yield f"  {_KEYS[inspection.kind]}:"
+    yield from (f"    {line}" for line in yaml_lines(inspection.settings))
+    if inspection.rating_kw:
+        yield f"    max_power_kw: {inspection.rating_kw:g}  # an estimate from the stays; a study needs it"
 
 
-def _rows(found: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
+def _rows(inspection: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
+    """Yield the label and the text of each figure."""
     from codispatch.model.schema.base import duration_text
     from codispatch.model.timeline import END_OF_TIME_S, local_text
 
-    figures = found.figures
-    open_ended = found.span_s is not None and found.span_s[1] >= END_OF_TIME_S
-    if found.kind == "sessions":
+    figures = inspection.figures
+    open_ended = inspection.span_s is not None and inspection.span_s[1] >= END_OF_TIME_S
+    if inspection.kind == "sessions":
         yield "Stays", f"{figures['count']:,}, at {figures['chargers']:,} charger{'s' * (figures['chargers'] != 1)}"
-        yield (
-            "Read",
-            ", ".join(
-                role if names == [role] else f"{role} ({' and '.join(names)})"
-                for role, names in figures["columns"].items()
-            ),
-        )
+        roles = figures["columns"].items()
+        yield "Read", ", ".join(role if names == [role] else f"{role} ({' and '.join(names)})" for role, names in roles)
     elif open_ended:
         yield "Rates", f"{figures['count']:,}"
     else:
         yield "Steps", f"{figures['count']:,} of {duration_text(timedelta(seconds=figures['step_s']))}"
-    if found.span_s and open_ended:
-        yield "From", f"{local_text(int(found.span_s[0]), zone)} on, {zone} time; the last rate has no end"
-    elif found.span_s:
-        yield "From", "{} to {}, {} time".format(*(local_text(int(edge_s), zone) for edge_s in found.span_s), zone)
+    if inspection.span_s and open_ended:
+        yield "From", f"{local_text(int(inspection.span_s[0]), zone)} on, {zone} time; the last rate has no end"
+    elif inspection.span_s:
+        yield "From", "{} to {}, {} time".format(*(local_text(int(edge_s), zone) for edge_s in inspection.span_s), zone)
     if "total_kwh" in figures:
         yield "Energy", f"{figures['total_kwh']:,.3f} kWh"
     if "mean" in figures:

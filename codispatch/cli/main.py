@@ -1,4 +1,4 @@
-"""The `codispatch` command. Exit status: 0 done, 2 bad input, 1 anything else."""
+"""The `codispatch` command. Its exit status is 0 on success, 2 for bad input, and 1 for any other failure."""
 
 import argparse
 import io
@@ -7,22 +7,22 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
-from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from types import FrameType
 
-from codispatch.cli import compare, identify, init, inspect, scale, serve
+from codispatch.cli import commands, compare, identify, init, inspect, scale, serve
 from codispatch.model.errors import CodispatchError, InputError
 
 
 def command_parser() -> argparse.ArgumentParser:
+    """Build the parser of all commands. Each sets `handler` to the function that takes its options."""
     parser = argparse.ArgumentParser(
         prog="codispatch", description="Plan a feeder's power ahead of time, then follow the plan."
     )
     parser.add_argument("--version", action="version", version=f"codispatch {version('codispatch')}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    demo = commands.add_parser("demo", help="run the built-in study", allow_abbrev=False)
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    demo = subparsers.add_parser("demo", help="run the built-in study", allow_abbrev=False)
     demo.add_argument(
         "--out",
         type=Path,
@@ -30,12 +30,12 @@ def command_parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="the folder for the results, the report and the study; default: %(default)s",
     )
-    run = commands.add_parser("run", help="plan and operate the days of a study", allow_abbrev=False)
-    plan = commands.add_parser("plan", help="plan one day from history and the present state", allow_abbrev=False)
-    sweep = commands.add_parser("compare", help="run a study with some keys varied", allow_abbrev=False)
-    size = commands.add_parser("size", help="find how large a battery keeps the plan", allow_abbrev=False)
-    identify.add_options(commands.add_parser("identify", help="find a battery's parameters from tests"))
-    for command in (run, plan, sweep, size):
+    run = subparsers.add_parser("run", help="plan and operate the days of a study", allow_abbrev=False)
+    plan = subparsers.add_parser("plan", help="plan one day from history and the present state", allow_abbrev=False)
+    comparison = subparsers.add_parser("compare", help="run a study with some keys varied", allow_abbrev=False)
+    size = subparsers.add_parser("size", help="find how large a battery keeps the plan", allow_abbrev=False)
+    identify.add_options(subparsers.add_parser("identify", help="find a battery's parameters from tests"))
+    for command in (run, plan, comparison, size):
         command.add_argument("study_file", type=Path, metavar="STUDY", help="the study file")
         command.add_argument(
             "--out", type=Path, required=True, metavar="DIR", help="the folder for the results and the report"
@@ -46,9 +46,9 @@ def command_parser() -> argparse.ArgumentParser:
         help="stop if the checkpoint in DIR is not of this study; an unchanged study goes on from it in any case",
     )
     _add_plan_options(plan)
-    compare.add_options(sweep)
+    compare.add_options(comparison)
     _add_sizing_options(size)
-    for command in (demo, run, plan, sweep, size):
+    for command in (demo, run, plan, comparison, size):
         command.add_argument(
             "--set",
             dest="settings",
@@ -60,8 +60,10 @@ def command_parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--address", metavar="HOST:PORT", help="join this Ray cluster instead of starting Ray here"
         )
+    for command, handler in ((demo, commands.demo), (run, commands.run), (plan, commands.plan), (size, commands.size)):
+        command.set_defaults(handler=handler)
     for module in (init, inspect, scale, serve):
-        module.add_commands(commands)
+        module.add_commands(subparsers)
     return parser
 
 
@@ -76,7 +78,7 @@ def _add_plan_options(plan: argparse.ArgumentParser) -> None:
         metavar="NAME=SHARE",
         help="a battery entry's state of charge at the gate, from 0 to 1; may be repeated; default: its initial_soc",
     )
-    add("--in-force", type=Path, metavar="FILE", help="the schedule.csv of the day before, which stands until midnight")
+    add("--in-force", type=Path, metavar="FILE", help="the schedule.csv of the day before, which holds until midnight")
 
 
 def _day(text: str) -> date:
@@ -95,7 +97,7 @@ def _named_share(text: str) -> tuple[str, float]:
 
 
 def _add_sizing_options(size: argparse.ArgumentParser) -> None:
-    """Each is an argument of `codispatch.size`, which holds its default."""
+    """Add the options of `size`. Each is an argument of `codispatch.size`, which holds its default."""
     add = size.add_argument_group("sizing", argument_default=argparse.SUPPRESS).add_argument
     add(
         "--sizes",
@@ -118,9 +120,9 @@ def _add_sizing_options(size: argparse.ArgumentParser) -> None:
         help="scale only this entry of devices; may be repeated; default: all batteries",
     )
     add("--keep-power", action="store_true", help="scale the capacity alone; by default the power grows with it")
-    add("--cost-per-kwh", type=float, metavar="PRICE", help="of battery capacity; default: 280")
-    add("--lifetime-years", type=float, metavar="YEARS", help="over which that price is spread; default: 20")
-    add("--share", type=float, help="of the days on which the plan must be kept; default: 0.95")
+    add("--cost-per-kwh", type=float, metavar="PRICE", help="the price of battery capacity; default: 280")
+    add("--lifetime-years", type=float, metavar="YEARS", help="the years over which that price is spread; default: 20")
+    add("--share", type=float, help="the share of days on which the plan must be kept; default: 0.95")
 
 
 def _numbers(listed: str) -> list[float]:
@@ -135,13 +137,13 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status. SIGTERM interrupts a command as Ctrl-C does."""
     options = vars(command_parser().parse_args(arguments))
     if isinstance(sys.stdout, io.TextIOWrapper):  # Users' names must not end a finished run on an ASCII terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
-    before = signal.signal(signal.SIGTERM, _interrupt)
+    previous_handler = signal.signal(signal.SIGTERM, _interrupt)
     try:
-        name = options.pop("command")
-        (options.pop("handler", None) or getattr(import_module("codispatch.cli.commands"), name))(**options)
+        options.pop("handler")(**options)
     except InputError as error:
         count = len(error.faults)
         print(f"{count} faults:" if count > 1 else "Error:", *error.faults, sep="\n  ", file=sys.stderr)
@@ -153,5 +155,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("Interrupted.", file=sys.stderr)
         return 1
     finally:
-        signal.signal(signal.SIGTERM, before)
+        signal.signal(signal.SIGTERM, previous_handler)
     return 0

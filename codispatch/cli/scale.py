@@ -1,26 +1,25 @@
-"""`codispatch scale`: how a synthetic city scales over feeders, devices and workers."""
+"""`codispatch scale`: measure how a synthetic city scales over feeders, devices and workers."""
 
 import argparse
-import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from codispatch.cli import terminal
 from codispatch.model.errors import CodispatchError
 
 if TYPE_CHECKING:
     from codispatch.studies.scale.command import Scaling
 
-_WIDTH = 100
-
 
 def add_commands(commands: Any) -> None:
+    """Add `scale` to the parser's commands."""
     parser = commands.add_parser("scale", help="measure how a synthetic city scales", allow_abbrev=False)
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the table and the report")
     for flag, default, what in (
-        ("--feeders", "25,50,100", "sizes of the city"),
-        ("--devices", "100,1000,3000", "sizes of each feeder"),
-        ("--workers", "1,2,4,8,16,32", "those beyond the cores are projected, not run"),
+        ("--feeders", "25,50,100", "numbers of feeders in the city"),
+        ("--devices", "100,1000,3000", "numbers of devices on each feeder"),
+        ("--workers", "1,2,4,8,16,32", "numbers of workers; those beyond the cores are projected, not run"),
     ):
         add(flag, type=_counts, default=default, metavar="N,...", help=f"{what}; default: {default}")
     add("--address", metavar="HOST:PORT", help="join this Ray cluster instead of starting Ray here")
@@ -35,24 +34,24 @@ def _counts(listed: str) -> list[int]:
 
 
 def _scale(out: Path, feeders: list[int], devices: list[int], workers: list[int], address: str | None) -> None:
-    from codispatch.cli.terminal import progress_bar
     from codispatch.studies.scale.command import scale
 
-    with progress_bar() as progress:
+    with terminal.progress_bar() as progress:
         scaling = scale(feeders, devices, workers, out=out, address=address, progress=progress)
     print(*scaling_lines(scaling), f"Table:  {out / 'runs.csv'}", f"Report: {out / 'report.html'}", sep="\n")
     if scaling.summary["failed"]:
         raise CodispatchError("Some runs failed, as the warnings say. The results hold the others.")
 
 
-def scaling_lines(scaling: "Scaling") -> list[str]:
-    from codispatch.cli import terminal
-    from codispatch.report import scaling as scaling_page
+def scaling_lines(result: "Scaling") -> list[str]:
+    """Return the summary of a scaling study: the table of its runs, then its answers."""
+    from codispatch.report import scaling
 
-    runs, summary = scaling.runs, scaling.summary
-    table = scaling_page.run_table(runs)
-    lines = [f"A day of a synthetic city, on {scaling_page.place(summary)}", "", *terminal.aligned(table)]
-    lines += [*textwrap.wrap(" ".join([table.note, *scaling_page.on_projection(runs, summary)]), _WIDTH), ""]
-    for answer in scaling_page.answers(runs):
-        lines += [answer.question, *textwrap.wrap(answer.verdict, _WIDTH, initial_indent="  ", subsequent_indent="  ")]
+    runs = result.runs
+    summary = result.summary
+    table = scaling.run_table(runs)
+    lines = [f"A day of a synthetic city, on {scaling.place(summary)}", "", *terminal.table_lines(table)]
+    lines += [*terminal.wrapped(" ".join([table.note, *scaling.on_projection(runs, summary)])), ""]
+    for answer in scaling.answers(runs):
+        lines += [answer.question, *terminal.wrapped(answer.verdict, indent="  ")]
     return [line.translate(terminal.PLAIN) for line in (*lines, "", *terminal.notes([], summary["warnings"]))]

@@ -9,17 +9,19 @@ from codispatch.model.errors import InputError
 
 
 def add_commands(commands: Any) -> None:
+    """Add `serve` and `export` to the parser's commands."""
     parser = commands.add_parser("serve", help="operate a charging site live", allow_abbrev=False)
     parser.add_argument("site_file", type=Path, nargs="?", metavar="SITE", help="the site file")
     parser.add_argument("--demo", action="store_true", help="in place of SITE: a synthetic site on a fast clock")
-    parser.add_argument("--port", type=_port, metavar="N", help="of the dashboard and the API; default: live.http.port")
+    parser.add_argument(
+        "--port", type=_port, metavar="N", help="the dashboard's and API's port; default: live.http.port"
+    )
     parser.add_argument("--watch-only", action="store_true", help="measure, record and plan, but command nothing")
     parser.set_defaults(handler=_serve)
     parser = commands.add_parser("export", help="write a live site's history as a study", allow_abbrev=False)
     parser.add_argument("site_file", type=Path, metavar="SITE", help="the site file")
-    parser.add_argument(
-        "--out", type=Path, required=True, metavar="DIR", help="a new folder for the study and its data"
-    )
+    folder_help = "a new folder for the study and its data"
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help=folder_help)
     parser.set_defaults(handler=_export)
 
 
@@ -46,7 +48,7 @@ def _serve(site_file: Path | None, demo: bool, port: int | None, watch_only: boo
 def _export(site_file: Path, out: Path) -> None:
     from codispatch.live.site_file import load_site
 
-    site = load_site(site_file, secrets=False)  # Its faults come before the slow imports.
+    site = load_site(site_file, secrets=False)  # The file's faults are reported before the slow imports.
 
     from codispatch.live.storage.export import export
 

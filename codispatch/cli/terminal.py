@@ -1,52 +1,54 @@
-"""The progress bar, and the summary after a run."""
+"""The progress bar, and the summaries that the commands print."""
 
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 if TYPE_CHECKING:
     from codispatch.model.results import Results
     from codispatch.report.tables import Table
     from codispatch.studies.sizing.command import Sizing
 
+_WIDTH = 100
 _ASSUMPTIONS_SHOWN = 5
 PLAIN = str.maketrans({"\u00a0": " ", "−": "-", "–": "-", "✓": "*", "±": None, "≥": ">=", "≤": "<="})
-"""For the page's signs, which not every terminal has."""
+"""ASCII replacements for the report's typographic signs, which not every terminal has."""
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
-    """On standard error. Where that is no terminal, a line for every tenth of the run."""
+    """Yield a function that shows the progress on standard error: as a bar, or as a line for each tenth in a log."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True)
     if not console.is_terminal:
         tenths: set[int] = set()
 
-        def line(doing: str, share: float) -> None:
+        def print_tenth(activity: str, share: float) -> None:
             if share and int(10 * share) not in tenths:
                 tenths.add(int(10 * share))
-                print(f"{share:4.0%} {doing}", file=sys.stderr)
+                print(f"{share:4.0%} {activity}", file=sys.stderr)
 
-        yield line
+        yield print_tenth
         return
     columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}"))
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("Starting", total=1)
-        yield lambda doing, share: bar.update(task, description=doing, completed=share)
+        yield lambda activity, share: bar.update(task, description=activity, completed=share)
 
 
 def verdict_lines(results: "Results") -> list[str]:
-    """Give the three answers at the top of a run's report, a line for each."""
+    """Return the three answers at the top of a run's report, one line for each."""
     from codispatch.report.run.verdicts import cards
 
     return [*(f"{card.question} {card.verdict}".translate(PLAIN) for card in cards(results)), ""]
 
 
 def summary_lines(summary: dict[str, Any]) -> list[str]:
+    """Return the summary of a run: its figures beside the uncontrolled ones, then its other results and notes."""
     from codispatch.report.metrics import as_committed
     from codispatch.report.run.control import revises
     from codispatch.report.run.verdicts import over_limit_text
@@ -59,7 +61,8 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         cells = ["-" if side[key] is None else format(side[key], spec) for side in sides]
         return f"{label:<26}{cells[0]:>14}{cells[1]:>14}"
 
-    currency, cars = summary["study"]["currency"], summary["cars"]
+    currency = summary["study"]["currency"]
+    cars = summary["cars"]
     expected = committed["expected_tracking_ratio"]
     lines = [
         f"{'':<26}{'controlled':>14}{'uncontrolled':>14}",
@@ -98,15 +101,17 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
 
 
 def _baseline_lines(summary: dict[str, Any]) -> list[str]:
-    from codispatch.report.run import charging_site as operator
+    """Return the comparison of the run with the simple charging rules."""
+    from codispatch.report.run import charging_site
 
-    answers = [line for pair in operator.findings(summary) for line in textwrap.wrap(" ".join(pair), 100)]
-    return [line.translate(PLAIN) for line in ("", *aligned(operator.way_table(summary)), "", *answers, "")]
+    answers = [line for pair in charging_site.findings(summary) for line in wrapped(" ".join(pair))]
+    return [line.translate(PLAIN) for line in ("", *table_lines(charging_site.way_table(summary)), "", *answers, "")]
 
 
 def _control_lines(summary: dict[str, Any]) -> Iterator[str]:
-    """The other events and broken limits of circuits are among the warnings."""
-    control, study = summary["control"], summary["study"]
+    """Yield the lines on generation, fallbacks and missed targets. Other control events are among the warnings."""
+    control = summary["control"]
+    study = summary["study"]
     if round(summary["generated_kwh"], 1):
         yield f"Generated: {summary['generated_kwh']:,.1f} kWh"
     if any(fallbacks := control["fallbacks"][1:]):
@@ -116,51 +121,69 @@ def _control_lines(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def day_plan_lines(summary: dict[str, Any]) -> list[str]:
-    from codispatch.report import day_plan as day_plan_page
+    """Return the summary of a day's plan, feeder by feeder."""
+    from codispatch.report import day_plan
 
-    lines = [f"Plan for {summary['day']}, from what is known at {day_plan_page.gate_text(summary)}"]
+    lines = [f"Plan for {summary['day']}, from what is known at {day_plan.gate_text(summary)}"]
     for name, figures in summary["feeders"].items():
-        lines += [f"{name}:"] * (len(summary["feeders"]) > 1)
-        for card in day_plan_page.cards(figures, summary):
+        if len(summary["feeders"]) > 1:
+            lines.append(f"{name}:")
+        for card in day_plan.cards(figures, summary):
             lines += [f"  {label:<34}{value:>14}" for label, value in (card.headline, *card.details)]
-        lines += textwrap.wrap(f"Will the limits hold? {day_plan_page.limits_verdict(figures, summary)[1]}", 100)
+        lines += wrapped(f"Will the limits hold? {day_plan.limits_verdict(figures, summary)[1]}")
         if not figures["storage_too_small"]:  # That is among the warnings.
-            lines += textwrap.wrap(day_plan_page.reliability(figures, summary)[1], 100)
+            lines += wrapped(day_plan.reliability(figures, summary)[1])
     return [line.translate(PLAIN) for line in (*lines, *notes(summary["assumptions"], summary["warnings"]))]
 
 
-def sizing_lines(sizing: "Sizing") -> list[str]:
-    from codispatch.report import sizing as sizing_page
-    from codispatch.report import text
+def sizing_lines(result: "Sizing") -> list[str]:
+    """Return the summary of a sizing: the table of its runs, then its answers."""
+    from codispatch.report import sizing
 
-    runs, summary = sizing.runs, sizing.summary
-    table = sizing_page.run_table(runs, summary)
+    runs = result.runs
+    summary = result.summary
+    table = sizing.run_table(runs, summary)
     rows = [table.head, *([cell.value for cell in row] for row in table.rows)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-    lines += textwrap.wrap(table.note, 100)
-    for section in sizing_page.sections(runs, summary):
-        lines += ["", section.question, *textwrap.wrap(section.definition, 100)]
+    lines = [*padded(rows, left_aligned=1), *wrapped(table.note)]
+    for section in sizing.sections(runs, summary):
+        lines += ["", section.question, *wrapped(section.definition)]
         for answer in section.answers:
             lines.append(f"  {answer.question}: {answer.headline[1]}")
             lines += [f"    {answer.verdict}", *(f"    {label}: {value}" for label, value in answer.details)]
-    warnings, others = sizing_page.split_warnings(summary)
-    if others:
-        warnings.append(f"The other runs gave {text.count(len(others), 'warning')}, which the report lists.")
+    warnings = counting_others(*sizing.split_warnings(summary))
     return [line.translate(PLAIN) for line in (*lines, "", *notes(summary["assumptions"], warnings))]
 
 
 def notes(assumptions: list[str], warnings: list[str]) -> list[str]:
+    """Return the lines for the first few assumptions and for all warnings."""
     lines = [f"Assumed: {assumption}" for assumption in assumptions[:_ASSUMPTIONS_SHOWN]]
     if len(assumptions) > _ASSUMPTIONS_SHOWN:
         lines.append(f"Assumed: {len(assumptions) - _ASSUMPTIONS_SHOWN} more things, which the report lists.")
     return [*lines, *(f"Warning: {warning}" for warning in warnings)]
 
 
-def aligned(table: "Table") -> list[str]:
-    """A title's last word goes on a line of its own, which keeps the columns narrow."""
+def counting_others(warnings: list[str], others: Sequence[object]) -> list[str]:
+    """Return the warnings to print, followed by one that counts those of the other runs."""
+    from codispatch.report.text import count
+
+    if not others:
+        return warnings
+    return [*warnings, f"The other runs gave {count(len(others), 'warning')}, which the report lists."]
+
+
+def table_lines(table: "Table") -> list[str]:
+    """Return a report's table as text. Each title's last word has a line of its own, which keeps the columns narrow."""
     above, _, below = zip(*(title.rpartition(" ") for title in table.head), strict=True)
-    rows = [above, below, *(tuple(cell.value for cell in row) for row in table.rows)]
+    return padded([above, below, *([cell.value for cell in row] for row in table.rows)], left_aligned=table.words)
+
+
+def padded(rows: Sequence[Sequence[str]], *, left_aligned: int) -> list[str]:
+    """Return rows of cells as lines in columns, with the first `left_aligned` aligned left and the rest right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust if index < table.words else str.rjust for index in range(len(widths))]
+    pads = [str.ljust if index < left_aligned else str.rjust for index in range(len(widths))]
     return ["  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)) for row in rows]
+
+
+def wrapped(text: str, indent: str = "") -> list[str]:
+    """Break a paragraph into lines of the terminal's usual width."""
+    return textwrap.wrap(text, _WIDTH, initial_indent=indent, subsequent_indent=indent)

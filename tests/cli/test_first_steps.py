@@ -67,8 +67,8 @@ def write_exports(scene):
     meters, log = scene.meters, scene.sessions
     edges = [*meters.index.to_pydatetime(), (meters.index[-1] + pd.Timedelta("30min")).to_pydatetime()]
     header, *rows = exports.table(edges, meters.load_kw, "ends to 24:00", "Wh")
-    for name, own in (("lastgang-1.csv", rows[:500]), ("lastgang-2.csv", rows[480:])):
-        Path(name).write_bytes(exports.CONTAINERS["german"]([header, *own]))
+    for name, part in (("lastgang-1.csv", rows[:500]), ("lastgang-2.csv", rows[480:])):
+        Path(name).write_bytes(exports.CONTAINERS["german"]([header, *part]))
     total_kwh = 4000 + np.append(0, meters.pv_kw.cumsum() / 2)
     readings = [[edge.replace(tzinfo=None), kwh] for edge, kwh in zip(edges, total_kwh.tolist(), strict=True)]
     Path("portal.xlsx").write_bytes(exports.workbook({"Plant": [["Time", "PV yield (kWh)"], *readings]}))
@@ -151,7 +151,7 @@ def validator():
 def test_the_schema_accepts_the_examples(validator):
     validator.check_schema(validator.schema)
     keys = {path: parse_file(path)[0].keys() for path in (ROOT / "examples").rglob("*.yaml")}
-    studies = [path for path, own in keys.items() if "devices" in own and "live" not in own]
+    studies = [path for path, names in keys.items() if "devices" in names and "live" not in names]
     assert len(studies) > 5
     for path in (*studies, ROOT / "codispatch/studies/data/demo.yaml"):
         validator.validate(parse_file(path)[0])

@@ -34,17 +34,17 @@ def site_file(folder, port=502, *, chargers=({},), limit_a=32, devices=(), live=
             "ocpp": {"port": 0},
             "meter": {"host": "127.0.0.1", "port": port},
             "modbus": {
-                own["name"]: {"host": "127.0.0.1", "port": port, "unit": units[own["kind"]]}
-                for own in devices
-                if own["kind"] in units
+                entry["name"]: {"host": "127.0.0.1", "port": port, "unit": units[entry["kind"]]}
+                for entry in devices
+                if entry["kind"] in units
             },
             "chargers": [
-                {"id": f"CP{n + 1}", "password": PASSWORD, "max_a": 32} | own for n, own in enumerate(chargers)
+                {"id": f"CP{n + 1}", "password": PASSWORD, "max_a": 32} | charger for n, charger in enumerate(chargers)
             ],
         }
         | (live or {}),
     } | study
-    content["devices"] = list({own["name"]: own for own in [*content["devices"], *devices]}.values())
+    content["devices"] = list({entry["name"]: entry for entry in [*content["devices"], *devices]}.values())
     (folder / "site.yaml").write_text(json.dumps(content, indent=1))
     return folder / "site.yaml"
 
@@ -76,7 +76,7 @@ class Rig:
         self.runtime = None
 
     async def connect(self, name="CP1", version="1.6", *, dial=WebSocketTransport.open, boot=True):
-        spec = next(own for own in self.site.live.chargers if own.id == name)
+        spec = next(spec for spec in self.site.live.chargers if spec.id == name)
         charger = self.world.chargers.setdefault(
             name, SimulatedCharger(name, PASSWORD, version, self.clock, spec.max_a)
         )
@@ -89,9 +89,9 @@ class Rig:
         """Chargers that have taken their safe currents."""
         await self.start(**{"chargers": [{}] * count} | site)
         chargers = self.site.live.chargers
-        found = [await self.connect(own.id, version or VERSIONS[n % 2]) for n, own in enumerate(chargers)]
+        connected = [await self.connect(charger.id, version or VERSIONS[n % 2]) for n, charger in enumerate(chargers)]
         await self.run(14)
-        return found
+        return connected
 
     async def cut(self, charger):
         await charger.transport.close()
@@ -117,7 +117,7 @@ class Rig:
         (await self.http.put(f"/api/{path}", json=body)).raise_for_status()
 
     async def alarms(self):
-        return {(own["kind"], own["subject"]) for own in (await self.get("status"))["alarms"]}
+        return {(alarm["kind"], alarm["subject"]) for alarm in (await self.get("status"))["alarms"]}
 
     async def rows(self, query):
         await self.runtime.store.write(lambda db: None)

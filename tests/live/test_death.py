@@ -67,7 +67,7 @@ def stored(path, charger):
         return db.execute(query, (charger.id,)).fetchall()
 
 
-async def test_after_kill_9_no_acknowledged_transaction_is_lost_or_doubled_and_the_plan_stands(tmp_path):
+async def test_after_kill_9_no_acknowledged_transaction_is_lost_or_doubled_and_the_plan_is_kept(tmp_path):
     world, rng, now_s = World(time.time), random.Random(1), int(time.time())
     path, database = site_file(tmp_path, await world.modbus.start(), chargers=[{}] * 4), tmp_path / "site.db"
     with closing(connect(database, writable=True)) as db:
@@ -79,30 +79,30 @@ async def test_after_kill_9_no_acknowledged_transaction_is_lost_or_doubled_and_t
         )
         try:
             http_url, ocpp_url = [(await server.stdout.readline()).decode().split()[-1] for _ in range(2)]
-            for own in talkers:
-                rows = stored(database, own)
+            for talker in talkers:
+                rows = stored(database, talker)
                 assert len({number for number, _ in rows}) == len(rows)
-                assert own.started <= {number for number, _ in rows}
-                assert {(number, number + 1) for number in own.stopped} <= set(rows)
-                own.transport = await WebSocketTransport.open(ocpp_url.removesuffix("/ID"), own)
+                assert talker.started <= {number for number, _ in rows}
+                assert {(number, number + 1) for number in talker.stopped} <= set(rows)
+                talker.transport = await WebSocketTransport.open(ocpp_url.removesuffix("/ID"), talker)
             async with httpx2.AsyncClient(
                 headers={"Authorization": f"Bearer {TOKEN}"}, trust_env=False, timeout=60
             ) as http:
-                assert {own["plan_kw"] for own in (await http.get(f"{http_url}api/plan")).json()["steps"]} - {None} == {
-                    7.5
-                }
+                assert {step["plan_kw"] for step in (await http.get(f"{http_url}api/plan")).json()["steps"]} - {
+                    None
+                } == {7.5}
             if life == 6:
                 break
-            enough = sum(len(own.stopped) for own in talkers) + rng.randrange(5, 60)
-            talking = asyncio.gather(*(own.talk(1000) for own in talkers))
-            await until(lambda enough=enough: sum(len(own.stopped) for own in talkers) >= enough)
+            enough = sum(len(talker.stopped) for talker in talkers) + rng.randrange(5, 60)
+            talking = asyncio.gather(*(talker.talk(1000) for talker in talkers))
+            await until(lambda enough=enough: sum(len(talker.stopped) for talker in talkers) >= enough)
             server.kill()
             await talking
         finally:
             with suppress(ProcessLookupError):
                 server.terminate()
             await server.communicate()
-            await asyncio.gather(*(own.transport.close() for own in talkers))
+            await asyncio.gather(*(talker.transport.close() for talker in talkers))
     await world.modbus.close()
     assert server.returncode == 0
-    assert min(len(own.stopped) for own in talkers) >= 3
+    assert min(len(talker.stopped) for talker in talkers) >= 3

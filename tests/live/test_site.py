@@ -66,7 +66,7 @@ def test_a_fault_names_its_line_cause_and_cure_and_no_secret(tmp_path, changes, 
     with pytest.raises(InputError) as raised:
         load_site(site_file(tmp_path, **changes))
     assert fault in str(raised.value)
-    assert all(re.search(r"site\.yaml:\d+: ", own) for own in raised.value.faults)
+    assert all(re.search(r"site\.yaml:\d+: ", message) for message in raised.value.faults)
     assert "hunter2" not in str(raised.value)
 
 

@@ -28,11 +28,11 @@ def ask(path, query):
 
 async def test_a_database_of_format_1_is_taken_up(rig, first_format):
     await rig.start()
-    found = [(own["id"], own["energy_kwh"], own["departure"]) for own in await rig.get("sessions")]
+    found = [(session["id"], session["energy_kwh"], session["departure"]) for session in await rig.get("sessions")]
     assert found == [(2, 3.5, None), (1, 12.25, stamp(MONDAY_S + 3600))]
     assert (await rig.get("status"))["connectors"][0]["session"]["stated_kwh"] == 20
     steps = (await rig.get("plan"))["steps"][:3]
-    assert [(own["day_ahead_kw"], own["plan_kw"], own["actual_kw"]) for own in steps] == [
+    assert [(step["day_ahead_kw"], step["plan_kw"], step["actual_kw"]) for step in steps] == [
         (5, 5, 4.5),
         (6, 8, None),
         (None,) * 3,
@@ -78,7 +78,7 @@ async def test_a_write_that_fails_takes_no_other_with_it(tmp_path):
     with closing(Store(tmp_path / "site.db")) as store:
         writes = [store.write(put_setting, str(n), n) if n != 25 else store.write(faulty) for n in range(50)]
         results = await asyncio.gather(*writes, return_exceptions=True)
-        assert [n for n, own in enumerate(results) if own] == [25]
+        assert [n for n, result in enumerate(results) if result] == [25]
         assert [store.read(setting, name, None) for name in ("24", "half", "49")] == [24, None, 49]
         assert await store.write(lambda db: db.execute("PRAGMA synchronous").fetchone()) == (2,)  # FULL
 

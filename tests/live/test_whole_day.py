@@ -22,7 +22,11 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
             await demo.step()
             currents_a.append(world.currents_a())
             wall_a.append(
-                sum(own.current_a(n) for own in (world.chargers["B1"], world.chargers["B2"]) for n in own.cars)
+                sum(
+                    charger.current_a(n)
+                    for charger in (world.chargers["B1"], world.chargers["B2"])
+                    for n in charger.cars
+                )
             )
             load_kw.append(world.load_kw)
             soc.append(world.soc)
@@ -37,15 +41,17 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
 
     wanted_kwh, taken_kwh = np.transpose(demo.days.ended)
     assert len(sessions) == len(wanted_kwh) >= 6
-    assert sorted(own.energy_kwh for own in sessions) == pytest.approx(sorted(taken_kwh), abs=0.002)  # Whole Wh.
+    assert sorted(session.energy_kwh for session in sessions) == pytest.approx(
+        sorted(taken_kwh), abs=0.002
+    )  # Whole Wh.
     assert (taken_kwh >= 0.97 * wanted_kwh).all()
     true_kw = 0.23 * np.sum(currents_a, axis=1)[:-2].reshape(96, -1).mean(axis=1)
-    off_kw = np.abs(true_kw - [own.plan_kw for own in steps[:96]])
+    off_kw = np.abs(true_kw - [step.plan_kw for step in steps[:96]])
     assert np.median(off_kw) < 0.2  # A pilot's step is 0.7 kW, and the battery evens that out.
     spent = np.reshape(soc[:-2], (96, -1)).min(axis=1) < 0.06  # Its min_soc is 0.05. Drivers then go before the plan.
     assert spent.mean() < 0.5
     assert off_kw[~spent].max() < 4.14 / 2  # Half of what one car draws at the least.
-    assert all(own.day_ahead_kw is not None for own in steps[96:192])
+    assert all(step.day_ahead_kw is not None for step in steps[96:192])
 
     assert main(["export", str(tmp_path / "site.yaml"), "--out", str(tmp_path / "out")]) == 0
     study = codispatch.load_study(tmp_path / "out" / "study.yaml", {"placement": "inline"})

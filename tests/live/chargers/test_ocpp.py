@@ -62,7 +62,7 @@ async def test_a_sample_below_the_meters_start_counts_from_the_sessions_start(ri
         ("Ended", 4_076_500, 0.5),
     ):
         await send(rig, charger, kind, reading_wh, transaction)
-        assert [own["energy_kwh"] for own in await rig.get("sessions")] == [energy_kwh]
+        assert [session["energy_kwh"] for session in await rig.get("sessions")] == [energy_kwh]
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -72,11 +72,13 @@ async def test_a_repeated_start_and_an_unknown_stop_are_acknowledged_and_logged(
     await rig.run(4)
     assert await send(rig, charger, "Started", 1000, time_s=began_s) == transaction
     await send(rig, charger, "Ended", 9000, 777)
-    assert [own["departure"] for own in await rig.get("sessions")] == [None]
+    assert [session["departure"] for session in await rig.get("sessions")] == [None]
     for _ in range(2):
         await send(rig, charger, "Ended", 3000, transaction)
     await send(rig, charger, "Started", 1000, time_s=began_s)
-    assert [(own["departure"], own["energy_kwh"]) for own in await rig.get("sessions")] == [(stamp(rig.clock()), 2)]
+    assert [(session["departure"], session["energy_kwh"]) for session in await rig.get("sessions")] == [
+        (stamp(rig.clock()), 2)
+    ]
     logged = await rig.rows("SELECT kind FROM events WHERE kind NOT IN ('boot', 'profile_refused')")
     assert logged == [("repeated_start",), ("unknown_stop",), ("repeated_start",)]
 
@@ -88,7 +90,9 @@ async def test_a_charger_cannot_stop_anothers_session_and_a_late_stop_still_coun
     await rig.run(4)
     new = await send(rig, first, "Started", 1700)
     await send(rig, first, "Ended", 1700, old)
-    found = [(own["id"], own["energy_kwh"], own["departure"] is None) for own in await rig.get("sessions")]
+    found = [
+        (session["id"], session["energy_kwh"], session["departure"] is None) for session in await rig.get("sessions")
+    ]
     assert found == [(new, 0, True), (old, 0.7, False)]
     assert (await rig.get("status"))["connectors"][0]["session"]["id"] == new
 
@@ -128,7 +132,11 @@ async def test_wrong_passwords_are_refused_and_no_secret_is_logged_or_stored(rig
     await rig.start(chargers=[{}, {"password": "the-second-password"}])
     basic = build_authorization_basic
     wrong = ["", "Basic !", "Bearer x", basic("CP1", ""), basic("CP1", "the-second-password"), basic("CP2", PASSWORD)]
-    for name, login in [*(("CP1", own) for own in wrong), ("CP9", basic("CP9", "")), ("CP9", basic("CP1", PASSWORD))]:
+    for name, login in [
+        *(("CP1", login) for login in wrong),
+        ("CP9", basic("CP9", "")),
+        ("CP9", basic("CP1", PASSWORD)),
+    ]:
         with pytest.raises(InvalidStatus, match="401"):
             await raw(rig, name, login=login)
     await (await rig.connect()).plug_in(1, Car(10), "DRIVERS-CARD")
@@ -201,9 +209,9 @@ async def test_a_flood_is_slowed_and_refused_while_another_charger_is_served(rig
         start = {"connectorId": 1, "idTag": "A", "meterStart": 0, "timestamp": stamp(rig.clock())}
         await socket.send(json.dumps([2, "start", "StartTransaction", start]))
         _, replies = await asyncio.gather(other.plug_in(1, Car(10)), _replies(socket, 131))
-    assert [own[0] for own in replies] == [3] * 100 + [4] * 30 + [3]
+    assert [reply[0] for reply in replies] == [3] * 100 + [4] * 30 + [3]
     assert replies[100][2] == "GenericError"
-    assert {own["charger"] for own in await rig.get("sessions")} == {"CP1", "CP2"}
+    assert {session["charger"] for session in await rig.get("sessions")} == {"CP1", "CP2"}
 
 
 async def _replies(socket, count):

@@ -90,7 +90,7 @@ async def test_a_batterys_revert_timer_is_set_before_its_power(storage, name):
         assert await battery.set_power(7.509, 120)
     assert (battery.reading(0).power_kw, battery.reading(0).soc) == pytest.approx((-3, 0.425))
     assert seen[-1] == [-7500, 120, 1, 1, 1]  # SunSpec counts generation as positive.
-    assert all(own[1] == 120 for own in seen if own[0])
+    assert all(state[1] == 120 for state in seen if state[0])
     image.get(704, "WSetRvrt")
     assert image.points[704, "WSetRvrt"][0].value == 0
 
@@ -131,8 +131,8 @@ def floats(*values):
 
 
 async def test_a_plain_meter_whose_currents_have_no_sign_takes_it_from_the_phases_power():
-    own = [{"address": BASE + 2 * n, "type": "float32"} for n in range(7)]
-    registers = {"power_kw": own[0], "current_a": own[1:4], "phase_power_kw": own[4:]}
+    words = [{"address": BASE + 2 * n, "type": "float32"} for n in range(7)]
+    registers = {"power_kw": words[0], "current_a": words[1:4], "phase_power_kw": words[4:]}
     async with attached(floats(-4.6, 20, 10, 10, -4.6, 2.3, -2.3), "load", registers=registers) as (meter, _):
         await meter.poll()
     assert meter.reading(0).currents_a == (-20, 10, -10)

@@ -28,7 +28,7 @@ class FakeServer:
 
     def __init__(self, folder, since_s=MONDAY_S, **site):
         self.site = load_site(site_file(folder, **site))
-        self.write(put_measurements, [("building", "power_kw", own, 6) for own in range(since_s, EIGHT_S, 900)])
+        self.write(put_measurements, [("building", "power_kw", time_s, 6) for time_s in range(since_s, EIGHT_S, 900)])
         self.planner = LivePlanner(self.site)
 
     def write(self, job, *args):
@@ -76,10 +76,10 @@ def test_the_battery_covers_the_forecasts_error_and_what_the_step_has_missed(tmp
 
 
 @pytest.mark.parametrize(("leaves_h", "morning_kwh"), [(10, 0), (2, 20)])
-def test_a_drivers_word_decides_whether_the_car_waits_for_the_cheap_hours(tmp_path, leaves_h, morning_kwh):
+def test_a_drivers_stated_departure_decides_whether_the_car_waits_for_the_cheap_hours(tmp_path, leaves_h, morning_kwh):
     server = FakeServer(tmp_path, tariff=DEAR_MORNING)
     advice = server.ask(EIGHT_S, cars=(car(7, EIGHT_S + leaves_h * HOUR_S, 20),))
-    car_kwh = [(own - 6) / 4 for own in advice.plans[0].power_kw]
+    car_kwh = [(power_kw - 6) / 4 for power_kw in advice.plans[0].power_kw]
     assert (sum(car_kwh), sum(car_kwh[:16])) == pytest.approx((20, morning_kwh), abs=1e-2)
     assert (advice.cars_kw[7] > 0) == bool(morning_kwh)
 
@@ -91,8 +91,8 @@ def test_plans_come_at_the_gate_and_the_period_and_a_new_planner_keeps_the_commi
     again = server.ask(EIGHT_S + 1000, soc=0.1)
     assert again.plans == []
     assert again.reference_kw == pytest.approx(first.power_kw[1], abs=1e-6)
-    plans = [own for step in range(2, 10) for own in server.ask(EIGHT_S + 900 * step).plans]
-    found = [(own.cause, own.issued_s - EIGHT_S, own.start_s - WEDNESDAY_S) for own in plans]
+    plans = [plan for step in range(2, 10) for plan in server.ask(EIGHT_S + 900 * step).plans]
+    found = [(plan.cause, plan.issued_s - EIGHT_S, plan.start_s - WEDNESDAY_S) for plan in plans]
     assert found == [("gate", HOUR_S, 24 * HOUR_S), ("period", 2 * HOUR_S, 10.25 * HOUR_S)]
 
 
@@ -107,7 +107,9 @@ def test_a_replan_that_falls_on_the_gate_is_made_too(tmp_path):
 
 def failing(server, monkeypatch, cause):
     plan = server.planner._plan
-    monkeypatch.setattr(server.planner, "_plan", lambda *own: 1 / 0 if own[1].cause == cause else plan(*own))
+    monkeypatch.setattr(
+        server.planner, "_plan", lambda *arguments: 1 / 0 if arguments[1].cause == cause else plan(*arguments)
+    )
 
 
 @pytest.mark.parametrize("mishap", ["failure", "restart"])
@@ -128,7 +130,7 @@ def test_today_is_still_revised_while_tomorrows_plan_fails(tmp_path, monkeypatch
     server.ask(EIGHT_S)
     failing(server, monkeypatch, "gate")
     advice = server.ask(EIGHT_S + 2 * HOUR_S)
-    assert ([(own.cause, len(own.power_kw)) for own in advice.plans], bool(advice.fault)) == ([("period", 55)], True)
+    assert ([(plan.cause, len(plan.power_kw)) for plan in advice.plans], bool(advice.fault)) == ([("period", 55)], True)
 
 
 @pytest.mark.parametrize(("wired", "phases"), [({}, 3), ({"phase": "L2"}, 1)])
@@ -149,7 +151,7 @@ def test_one_measured_minute_is_no_peak_of_a_step(tmp_path):
 def test_a_battery_that_drifts_brings_a_new_plan(tmp_path):
     server = FakeServer(tmp_path, devices=[BATTERY], replan={"when": "alert"})
     causes = [server.ask(EIGHT_S + 900 * n, soc=soc).plans for n, soc in enumerate([0.5, 0.5, 0.2, 0.2])]
-    assert [[own.cause for own in plans] for plans in causes] == [["gate"], [], [], ["alert"]]
+    assert [[plan.cause for plan in plans] for plans in causes] == [["gate"], [], [], ["alert"]]
 
 
 @pytest.mark.anyio
@@ -182,7 +184,7 @@ async def test_the_site_shares_equally_while_its_planner_is_dead_and_then_follow
         await rig.run(60)
         modes.append(((await rig.get("status"))["mode"], ("planner", "") in await rig.alarms()))
     assert modes == [("equal_share", True), ("plan", False)]
-    assert [own["plan_kw"] for own in (await rig.get("plan"))["steps"]] == [own["plan_kw"] for own in plan["steps"]]
+    assert [step["plan_kw"] for step in (await rig.get("plan"))["steps"]] == [step["plan_kw"] for step in plan["steps"]]
     assert plan["issued"] is not None
 
 
@@ -196,4 +198,4 @@ def test_prices_are_read_anew_for_each_plan(tmp_path):
     server.ask(EIGHT_S)
     assert "prices.csv has no value" in server.ask(EIGHT_S + HOUR_S).fault
     publish(2)
-    assert [own.start_s for own in server.ask(EIGHT_S + HOUR_S + 900).plans] == [WEDNESDAY_S + 24 * HOUR_S]
+    assert [plan.start_s for plan in server.ask(EIGHT_S + HOUR_S + 900).plans] == [WEDNESDAY_S + 24 * HOUR_S]

@@ -46,22 +46,22 @@ def test_the_true_current_keeps_every_limit_whatever_is_lost_refused_or_forgotte
     available_a = weight @ defaults_a + np.array(spare[: len(weight)]) / 10
     constraints, truth = (
         CurrentConstraints(weight, available_a, np.ones(len(weight), dtype=bool)),
-        [TrueCharger(own) for own in defaults_a],
+        [TrueCharger(message) for message in defaults_a],
     )
-    ledgers, requests_a = [LimitLedger(own, SETTLE_S) for own in defaults_a], [32.0] * COUNT
+    ledgers, requests_a = [LimitLedger(message, SETTLE_S) for message in defaults_a], [32.0] * COUNT
     online, late, waiting = [True] * COUNT, [], {}
     for now_s, (who, request_a, event, fates) in enumerate(seconds + [(0, 0, "dead", ())] * 2 * VALIDITY_S):
         requests_a[who] = request_a
         online[who] ^= event == "offline"
         if event == "new car":
-            truth[who].lease, late = (0, -1), [own for own in late if own[1] != who]
+            truth[who].lease, late = (0, -1), [delayed for delayed in late if delayed[1] != who]
             waiting.pop(who, None)
             ledgers[who].end_session(now_s)
         elif event == "restart":  # What was on its way has died with the connection.
-            ledgers, late, waiting = [LimitLedger(own, SETTLE_S) for own in defaults_a], [], {}
+            ledgers, late, waiting = [LimitLedger(message, SETTLE_S) for message in defaults_a], [], {}
             for ledger in ledgers:
                 ledger.assume_lease(MOST_A, now_s + VALIDITY_S)
-        for _, index, lease in (own for own in late if own[0] == now_s):
+        for _, index, lease in (delayed for delayed in late if delayed[0] == now_s):
             truth[index].lease = lease.current_a, lease.expires_s
         consumers = [
             Consumer(ledger, wanted_a * up, 6, (0, index), up and not ledger.failure)
@@ -84,7 +84,7 @@ def test_the_true_current_keeps_every_limit_whatever_is_lost_refused_or_forgotte
             else:
                 late += [(now_s + 3, index, lease)] * (fate == "applied late")
                 ledgers[index].mark_unanswered(lease)
-        assert (weight @ [own.current_a(now_s) for own in truth] <= available_a + 1e-9).all()
+        assert (weight @ [charger.current_a(now_s) for charger in truth] <= available_a + 1e-9).all()
 
 
 def limits_a(requests_a, weight, available_a):

@@ -308,7 +308,7 @@ async def test_batteries_in_a_group_share_its_limit_when_they_discharge(rig):
     for name in ("store", "spare"):
         await rig.put(f"batteries/{name}/override", power_kw=-7)
     await rig.run(6)
-    sent_kw = [own["set_power_kw"] for own in (await rig.get("status"))["batteries"]]
+    sent_kw = [battery["set_power_kw"] for battery in (await rig.get("status"))["batteries"]]
     assert sent_kw == pytest.approx([-7, 7 - 16 * KW_PER_A], abs=1e-6)
 
 

@@ -32,8 +32,10 @@ def test_the_export_runs_as_it_is(tmp_path, capsys, days, method, backtested):
     path.write_text(path.read_text().replace('"max_a": 32', '"max_a": 32, "entry": "garage"', 2))
     with closing(connect(tmp_path / "site.db", writable=True)) as db, db:
         db.execute("BEGIN")
-        minutes_s = [own for own in range(MONDAY_S - 600, MONDAY_S + days * 86400 + 600, 60) if own % 86400 >= 1800]
-        put_measurements(db, [(name, "power_kw", own, 3) for own in minutes_s for name in ("", "building")])
+        minutes_s = [
+            time_s for time_s in range(MONDAY_S - 600, MONDAY_S + days * 86400 + 600, 60) if time_s % 86400 >= 1800
+        ]
+        put_measurements(db, [(name, "power_kw", time_s, 3) for time_s in minutes_s for name in ("", "building")])
         for day in range(days):
             arrival_s = MONDAY_S + day * 86400 + 8 * 3600
             sessions.start(

@@ -37,7 +37,7 @@ async def test_every_route_but_health_needs_the_token_and_is_in_the_manual(rig):
     assert rig.served.http_url.startswith("http://127.0.0.1:")
 
 
-async def test_health_fails_when_the_safety_loop_stands(rig):
+async def test_health_fails_when_the_safety_loop_stalls(rig):
     await rig.start()
     await rig.run(2)
     rig.clock.now_s += 60
@@ -50,8 +50,8 @@ async def test_a_drivers_request_is_kept_and_sessions_come_in_pages(rig):
         await charger.plug_in(1, Car(10))
     await chargers[0].unplug(1)
     await rig.put("sessions/2/request", stated_departure="2026-06-15T17:00:00+02:00", stated_kwh=12)
-    (own,) = await rig.get("sessions?before=3&limit=1")
-    assert (own["id"], own["stated_departure"], own["stated_kwh"]) == (2, "2026-06-15T15:00:00Z", 12)
+    (session,) = await rig.get("sessions?before=3&limit=1")
+    assert (session["id"], session["stated_departure"], session["stated_kwh"]) == (2, "2026-06-15T15:00:00Z", 12)
     assert (await rig.http.put("/api/sessions/1/request", json={})).status_code == 404
 
 
@@ -62,7 +62,10 @@ async def test_an_override_goes_first_keeps_the_limit_and_ends(rig):
     await rig.put("connectors/CP2/override", current_a=32, minutes=0.25)
     await rig.run(14)
     assert (first.current_a(1), second.current_a(1)) == (0, 30)
-    assert [own["override"] and own["override"]["current_a"] for own in (await rig.get("status"))["connectors"]] == [
+    assert [
+        connector["override"] and connector["override"]["current_a"]
+        for connector in (await rig.get("status"))["connectors"]
+    ] == [
         None,
         32,
     ]
@@ -116,7 +119,7 @@ async def test_names_stay_text_in_metrics_the_database_and_the_log(rig, caplog):
     await charger.plug_in(1, Car(10))
     await rig.run(2)
     families = text_string_to_metric_families((await rig.http.get("/metrics")).text)
-    samples = {(own.name, *own.labels.values()): own.value for family in families for own in family.samples}
+    samples = {(sample.name, *sample.labels.values()): sample.value for family in families for sample in family.samples}
     assert samples["codispatch_connector_limit_a", ODD_NAME] == 22
     assert samples["codispatch_current_a", "L2"] == pytest.approx(10, abs=0.01)
     assert (await rig.get("sessions"))[0]["charger"] == ODD_NAME

@@ -47,7 +47,7 @@ async def test_an_operator_on_a_phone(rig, page):
     await expect(page.locator("#power")).to_have_text("13.8 kW")
     await expect(page.locator("#batteries")).to_contain_text("Charged to 50.0 %")
     # In one call, since each refresh draws the chart anew.
-    heights = await page.evaluate("['plan', 'actual', 'limit'].map(own => $(`#chart .${own}`).getBBox().y)")
+    heights = await page.evaluate("['plan', 'actual', 'limit'].map(line => $(`#chart .${line}`).getBBox().y)")
     first_minute_kw, (plan, actual, limit) = 13.8 * 44 / 60, heights  # The car began after 16 s.
     assert plan > limit
     assert (plan - actual) / (plan - limit) == pytest.approx((first_minute_kw - 5) / (13.8 - 5), abs=0.01)
