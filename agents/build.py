@@ -1,7 +1,6 @@
 """Build an island's agents. No result depends on which of them are Ray actors."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,78 +8,88 @@ import numpy as np
 from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.config import Feeder, RunConfig, coupled_feeders
 from codispatch.agents.device import DeviceAgent
-from codispatch.agents.device_set import DeviceSet, Member
+from codispatch.agents.device_set import DeviceHandle, DeviceSet, GeneratorSet
 from codispatch.agents.equivalent_circuit_battery import EquivalentCircuitBatteries
-from codispatch.agents.generators import GeneratorSet
 from codispatch.agents.grid_agent import GridAgent
-from codispatch.agents.island import IslandAgent
-from codispatch.agents.runtime.link import Link, Local
+from codispatch.agents.handles import AgentHandles
+from codispatch.agents.island import FullNetwork, IslandAgent
+from codispatch.agents.runtime.link import Link, LocalLink
 from codispatch.agents.shard import ShardAgent
-from codispatch.agents.team import AgentHandles
 from codispatch.agents.validation_sample import ValidationSample
-from codispatch.agents.whole import Whole
+from codispatch.grid.wiring import Wiring
 from codispatch.model.device_protocol import Devices
+from codispatch.model.ports import Ports
 
 if TYPE_CHECKING:
-    from codispatch.agents.control.battery_controllers import CircuitDesk
+    from codispatch.agents.control.battery_controllers import BatteryControllers
 
 Host = Callable[[str, Any], Link[Any]]
-"""Gives an agent a home under a role's name, such as "Battery"."""
+"""Places an agent under the name of its role, such as "Battery", and returns the link to it."""
 
 
-def here(role: str, agent: Any) -> Link[Any]:
-    return Local(agent)
+def in_process(role: str, agent: Any) -> Link[Any]:
+    """The `Host` that leaves an agent in its caller's process."""
+    return LocalLink(agent)
 
 
-def island_of(feeders: Sequence[Feeder], control: RunConfig, host: Host = here, *, apart: bool = False) -> IslandAgent:
-    teams, ticks = [_team(own, control, host, apart=apart) for own in feeders], control.timeline.refined(control.tick_s)
-    evidence = [
-        ValidationSample(team.grid, own.wiring.network, ticks) for own, team in zip(feeders, teams, strict=True)
-    ]
-    trunk, whole, coordinator = feeders[0].trunk, None, None
-    if trunk:
-        whole = Whole(trunk, feeders, ticks, partial(host if apart else here, "Grid"))
-    if trunk and (control.city.one_plan or any(coupled_feeders(feeders))):
-        from codispatch.agents.city import CityCoordinator
+def build_island(
+    feeders: Sequence[Feeder], config: RunConfig, host: Host = in_process, *, actor_per_device: bool = False
+) -> IslandAgent:
+    """Build an island's agents. The host gets a feeder's shards if it has several, and on request devices and grids."""
+    ticks = config.timeline.refined(config.tick_s)
+    aggregators = []
+    samples = []
+    for feeder in feeders:
+        agents = _build_agents(feeder, config, host, actor_per_device=actor_per_device)
+        aggregators.append(AggregatorAgent(config, agents))
+        samples.append(ValidationSample(agents.grid, feeder.wiring.network, ticks))
+    full_network = coordinator = None
+    if trunk := feeders[0].trunk:
+        allocations = tuple(allocation for feeder in feeders for allocation in feeder.wiring.allocations)
+        ports = Ports.at(np.concatenate([feeder.wiring.ports.bus for feeder in feeders]))
+        grid = GridAgent(Wiring(trunk.island, allocations, ports), feeders[0].reference)
+        full_network = FullNetwork(host("Grid", grid) if actor_per_device else LocalLink(grid), trunk, ticks)
+        if config.city.one_plan or any(coupled_feeders(feeders)):
+            from codispatch.agents.city import CityCoordinator
 
-        coordinator = CityCoordinator(feeders, control.city)
-    return IslandAgent(feeders, [AggregatorAgent(control, team) for team in teams], evidence, whole, coordinator)
+            coordinator = CityCoordinator(feeders, config.city)
+    return IslandAgent(feeders, aggregators, samples, full_network, coordinator)
 
 
-def local_aggregator(feeder: Feeder, control: RunConfig) -> AggregatorAgent:
-    """With all its agents in this process."""
-    return AggregatorAgent(control, _team(feeder, control, here, apart=False))
+def local_aggregator(feeder: Feeder, config: RunConfig) -> AggregatorAgent:
+    """Build a feeder's aggregator, with all its agents in this process."""
+    return AggregatorAgent(config, _build_agents(feeder, config, in_process, actor_per_device=False))
 
 
-def _team(feeder: Feeder, control: RunConfig, host: Host, *, apart: bool) -> AgentHandles:
-    """Several shards each get a home. With `apart`, so do the grid and every single device."""
-    own_home, ports = host if apart else here, feeder.wiring.ports
+def _build_agents(feeder: Feeder, config: RunConfig, host: Host, *, actor_per_device: bool) -> AgentHandles:
+    device_host = host if actor_per_device else in_process
+    shard_host = host if len(feeder.shards) > 1 else in_process
 
     def device_set(groups: Sequence[Devices]) -> DeviceSet:
-        if apart:
-            groups = [devices.select(np.array([index])) for devices in groups for index in range(devices.count)]
-        return DeviceSet(
-            tuple(Member(own_home(one.kind, DeviceAgent(one)), one.unit, one.may_refuse) for one in groups)
-        )
+        if actor_per_device:
+            groups = [group.select(np.array([index])) for group in groups for index in range(group.count)]
+        members = []
+        for group in groups:
+            members.append(DeviceHandle(device_host(group.kind, DeviceAgent(group)), group.unit, group.may_refuse))
+        return DeviceSet(tuple(members))
 
-    shard_home = host if len(feeder.shards) > 1 else here
-    shards = [
-        shard_home(
-            "Shard",
-            ShardAgent(device_set(own), ports, feeder.meter, control.disperse, control.hedging, _desk(own, control)),
-        )
-        for own in feeder.shards
-    ]
-    grid = own_home("Grid", GridAgent(feeder.wiring, None if feeder.trunk else feeder.reference))
-    count = sum(devices.count for own in feeder.shards for devices in own)
-    generators = GeneratorSet(device_set(feeder.generators), ports, feeder.meter)
-    return AgentHandles(device_set(feeder.sources), tuple(shards), grid, ports, feeder.connection, count, generators)
+    shards = [ShardAgent(device_set(shard), feeder, config, _controllers(shard, config)) for shard in feeder.shards]
+    return AgentHandles(
+        shards=tuple(shard_host("Shard", shard) for shard in shards),
+        grid=device_host("Grid", GridAgent(feeder.wiring, None if feeder.trunk else feeder.reference)),
+        generators=GeneratorSet(device_set(feeder.generators), feeder.wiring.ports, feeder.meter),
+        sources=device_set(feeder.sources),
+        ports=feeder.wiring.ports,
+        connection=feeder.connection,
+        device_count=sum(group.count for shard in feeder.shards for group in shard),
+    )
 
 
-def _desk(shard: Sequence[Devices], control: RunConfig) -> "CircuitDesk | None":
-    groups = [devices for devices in shard if isinstance(devices, EquivalentCircuitBatteries)]
+def _controllers(shard: Sequence[Devices], config: RunConfig) -> "BatteryControllers | None":
+    """Build the controllers of a shard's equivalent-circuit batteries, if it has any."""
+    groups = [group for group in shard if isinstance(group, EquivalentCircuitBatteries)]
     if not groups:
         return None
-    from codispatch.agents.control.battery_controllers import CircuitDesk
+    from codispatch.agents.control.battery_controllers import BatteryControllers
 
-    return CircuitDesk({unit: own.circuit for own in groups for unit in own.unit.tolist()}, control.tick_s)
+    return BatteryControllers({unit: group.circuit for group in groups for unit in group.unit.tolist()}, config.tick_s)

@@ -1,14 +1,13 @@
 """The city coordinator: it takes feeders that share limits, a trunk or a plan through a round together."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.config import Feeder, coupled_feeders
 from codispatch.coordinator.city.allocation import allocate
-from codispatch.coordinator.city.messages import Share, TickOffer, TickOrder
+from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share, TickOffer, TickOrder
 from codispatch.coordinator.city.negotiation import negotiate
 from codispatch.coordinator.city.sharing import CityLimits
 from codispatch.grid.feeder_grid import FeederGrid
@@ -16,55 +15,45 @@ from codispatch.model.rounds import Round
 from codispatch.model.schema.city import CityOptions
 from codispatch.model.timeline import Timeline
 
-R = TypeVar("R")
 
+class CityMembers(Protocol):
+    """The coordinator's feeders, numbered from 0: those of one island, or of several."""
 
-class Members(Protocol):
-    """The coordinator's feeders, numbered from 0, wherever they are."""
+    def prepare_plans(self, round_: Round) -> list[ImportEnvelope]:
+        """Have every feeder prepare its plan, and return what each could import."""
 
-    def ask(self, method: Callable[..., R], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, R]:
-        """Call a method of some feeders' aggregators, each with its own arguments. Answers are in order of feeder."""
+    def bid(self, terms: Mapping[int, BidTerms]) -> dict[int, Bid]:
+        """Return the bids of some feeders, each under its terms."""
 
+    def begin_step(self, step: Timeline) -> None:
+        """Have every feeder begin a step."""
 
-def sharing_of(feeders: Sequence[Feeder]) -> CityLimits:
-    """They must be whole islands."""
-    under_limit, under_trunk = coupled_feeders(feeders)
-    return CityLimits(
-        len(feeders),
-        [(limit.connection, np.array(numbers)) for limit, numbers in under_limit.items()],
-        [(FeederGrid(trunk.wiring), np.array(numbers)) for trunk, numbers in under_trunk.items()],
-    )
+    def offer_tick(self, orders: Sequence[TickOrder]) -> list[TickOffer]:
+        """Return what each feeder would import in the next tick under its order."""
+
+    def run_tick(self, orders: Sequence[TickOrder]) -> bool:
+        """Have each feeder run the next tick under its order, and return whether the step has another."""
 
 
 class CityCoordinator:
-    """It keeps nothing from one call to the next."""
+    """Divides the common limits of whole islands among their feeders. It keeps nothing from one call to the next."""
 
     def __init__(self, feeders: Sequence[Feeder], options: CityOptions) -> None:
-        self._sharing, self._options = sharing_of(feeders), options
-
-    def shares(self, members: Members, round_: Round) -> list[Share]:
-        """The feeders open the round and bid. It is left for them to conclude."""
-        self._ask_all(members, AggregatorAgent.open, round_)
-        return negotiate(
-            self._sharing,
-            self._ask_all(members, AggregatorAgent.scope),
-            lambda terms: members.ask(AggregatorAgent.bid, {feeder: (own,) for feeder, own in terms.items()}),
-            round_.horizon.step_h,
-            self._options,
+        under_limit, under_trunk = coupled_feeders(feeders)
+        self._limits = CityLimits(
+            len(feeders),
+            [(limit.connection, np.array(numbers)) for limit, numbers in under_limit.items()],
+            [(FeederGrid(trunk.wiring), np.array(numbers)) for trunk, numbers in under_trunk.items()],
         )
+        self._options = options
 
-    def operate(self, members: Members, steps: Timeline) -> None:
-        """It is left for the feeders to record the steps."""
+    def negotiate_shares(self, members: CityMembers, round_: Round) -> list[Share]:
+        """Have the feeders prepare a round and bid. Return the share within which each is to finish its plan."""
+        return negotiate(self._limits, members.prepare_plans(round_), members.bid, round_.horizon.step_h, self._options)
 
-        def probe(orders: Sequence[TickOrder]) -> list[TickOffer]:
-            return [*members.ask(AggregatorAgent.reach, dict(enumerate(zip(orders)))).values()]
-
+    def run_steps(self, members: CityMembers, steps: Timeline) -> None:
+        """Take the feeders through some steps, and divide the limits anew in every tick."""
         for step in range(steps.steps):
-            self._ask_all(members, AggregatorAgent.begin, steps.window(step, 1))
-            goes_on = True
-            while goes_on:
-                orders = allocate(self._sharing, probe, one_plan=self._options.one_plan)
-                goes_on = any(members.ask(AggregatorAgent.follow, dict(enumerate(zip(orders)))).values())
-
-    def _ask_all(self, members: Members, method: Callable[..., R], *args: Any) -> list[R]:
-        return [*members.ask(method, dict.fromkeys(range(self._sharing.feeders), args)).values()]
+            members.begin_step(steps.window(step, 1))
+            while members.run_tick(allocate(self._limits, members.offer_tick, one_plan=self._options.one_plan)):
+                pass

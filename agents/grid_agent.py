@@ -1,4 +1,8 @@
-"""The grid agent: load flows, CoDistFlow and the check against pandapower, for a feeder or a whole island."""
+"""The grid agent: the network of a feeder, or of a whole island.
+
+It offers load flows with their sensitivities, and runs the planners that need the network's model, such as CoDistFlow.
+It takes the injections of loads and units. It reports the true flows, and their mismatch to pandapower's.
+"""
 
 import numpy as np
 
@@ -15,43 +19,49 @@ from codispatch.model.schema.methods import PlanOptions
 
 
 class GridAgent:
-    """Levels have shape (S, C) and points (2M, C), for C cases. `head_pu` is the voltage of a feeder's head."""
+    """Solves C cases at once: levels have shape (S, C), and points (2M, C). `head_pu` is the feeder head's voltage."""
 
     def __init__(self, wiring: Wiring, reference: PandapowerReference | None) -> None:
         """With a reference, the wiring is that of a whole island."""
-        self._grid, self._reference = FeederGrid(wiring), reference
+        self._grid = FeederGrid(wiring)
+        self._reference = reference
         self._head_pu: FloatArray | None = None
 
-    def expect(self, head_pu: FloatArray | None) -> None:
-        """From now on, plan and track for this voltage in each step. None stands for the network's own."""
+    def expect_head_voltage(self, head_pu: FloatArray | None) -> None:
+        """Plan and track for this voltage in each step, until the next call. None stands for the slack's set-point."""
         self._head_pu = head_pu
 
     def linearise(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> GridModel:
+        """Return the load flow with its sensitivities and limits, by default at the expected head voltage."""
         if head_pu is None and self._head_pu is not None:
             head_pu = np.resize(self._head_pu, point.shape[1])
         return self._grid.linearise(levels, point, head_pu)
 
     def measure(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> Flows:
+        """Return the true import, losses and extremes of voltage and loading."""
         return self._grid.measure(levels, point, head_pu)
 
     def voltages_pu(self, levels: FloatArray, point: FloatArray, buses: IntArray) -> FloatArray:
+        """Return the voltage magnitudes of some buses, shape (buses, C)."""
         return np.sqrt(self._grid.state(levels, point)[VOLTAGE_SQUARED, self._grid.wiring.network.nodes(buses)])
 
     def plan(self, request: PlanRequest, options: PlanOptions) -> CorrectedPlan:
+        """Run a planner here, beside the load flows that its correction loop needs."""
         return make_plan(request, options, self.linearise)
 
-    def guide(self, request: PlanRequest, options: PlanOptions, method: PlanMethod) -> ReferenceTrajectory | None:
+    def first_stage(self, request: PlanRequest, options: PlanOptions, method: PlanMethod) -> ReferenceTrajectory | None:
+        """Run a two-stage planner's first stage, on the aggregates in the request."""
         assert method.first_stage is not None
         return method.first_stage(request, options, self.linearise)
 
-    def audit(self, levels: FloatArray, point: FloatArray, flows: Flows) -> tuple[LoadFlowMismatch, list[str]]:
-        """The gap to pandapower over a run's cases, and the worst limits that they broke."""
-        broken = ~flows.within_limits
-        worst = self._grid.broken_limits(levels[:, broken], point[:, broken], flows.head_pu[broken])
+    def validate(self, levels: FloatArray, point: FloatArray, flows: Flows) -> tuple[LoadFlowMismatch, list[str]]:
+        """Return the mismatch to pandapower over a run's cases, and the worst limits that they violated."""
+        violating = ~flows.within_limits
+        worst = self._grid.broken_limits(levels[:, violating], point[:, violating], flows.head_pu[violating])
         if self._reference is None:
             return LoadFlowMismatch(), worst
         from codispatch.grid.validation import pandapower_gap, sample
 
-        net, ext_grid = self._reference.net, self._reference.ext_grid
+        net = self._reference.net
         cases = sample(flows, len(net.bus), net.ext_grid.in_service.sum())
-        return pandapower_gap(net, ext_grid, self._grid, levels[:, cases], point[:, cases]), worst
+        return pandapower_gap(net, self._reference.ext_grid, self._grid, levels[:, cases], point[:, cases]), worst

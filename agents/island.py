@@ -1,18 +1,25 @@
-"""The island agent: feeders that are simulated together, and so stay in one actor. The loop talks to no other."""
+"""The island agent: the feeders that one slack supplies. They are simulated together, and so stay in one actor.
 
-from collections.abc import Callable, Mapping, Sequence
+The loop of rounds talks to no other agent.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
 
 from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.config import Feeder
-from codispatch.agents.records import FeederState, RoundResult, StepBatch, Validation, failure_in
-from codispatch.agents.state import Arrays, prefixed, unprefixed
-from codispatch.agents.tripped import Tripped
+from codispatch.agents.grid_agent import GridAgent
+from codispatch.agents.records import RoundResult, StepBatch, Validation, failure_in
+from codispatch.agents.runtime.link import Link
+from codispatch.agents.state import Arrays, FeederState, prefixed, unprefixed
 from codispatch.agents.validation_sample import ValidationSample
-from codispatch.agents.whole import Whole
-from codispatch.coordinator.city.messages import Share
-from codispatch.model.arrays import FloatArray
+from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share, TickOffer, TickOrder, any_head_pu
+from codispatch.grid.feeder_grid import FeederGrid
+from codispatch.grid.wiring import Trunk
+from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.errors import ClusterError, CodispatchError, cause_of
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Round
@@ -23,138 +30,255 @@ if TYPE_CHECKING:
 
 R = TypeVar("R")
 
-_SLOT_S = 6 * HOUR_S  # Of operation at a time, which bounds the load flows that are solved together.
+_BATCH_S = 6 * HOUR_S  # Of operation at a time, which bounds the load flows that are solved together.
 
 
-def slots_of(steps: Timeline) -> list[Timeline]:
-    per_slot = _SLOT_S // steps.step_s
-    return [steps.window(first, min(per_slot, steps.steps - first)) for first in range(0, steps.steps, per_slot)]
+def batches_of(steps: Timeline) -> list[Timeline]:
+    """Cut some steps into the batches that are run and recorded one after another."""
+    size = _BATCH_S // steps.step_s
+    return [steps.window(first, min(size, steps.steps - first)) for first in range(0, steps.steps, size)]
 
 
 class FeederError(CodispatchError):
-    """One feeder of several has raised. Its arguments are the cause, and the feeder's place in its island."""
+    """One feeder of several has raised an error. The arguments are the cause, and the feeder's number in its island."""
 
     def __str__(self) -> str:
         return str(self.args[0])
 
 
 class IslandAgent:
-    """It writes down the plans and the slots, until `close`. Lists have an item for each feeder."""
+    """Takes its feeders through a round, and collects their plans and records. Lists have an item for each feeder."""
 
     def __init__(
         self,
         feeders: Sequence[Feeder],
         aggregators: Sequence[AggregatorAgent],
-        evidence: Sequence[ValidationSample],
-        whole: Whole | None = None,
-        coordinator: "CityCoordinator | None" = None,
+        samples: Sequence[ValidationSample],
+        full_network: "FullNetwork | None",
+        coordinator: "CityCoordinator | None",
     ) -> None:
-        """An island that was cut has a `whole`, and a coordinator if its feeders share anything."""
-        self._aggregators, self._evidence, self._whole, self._coordinator = aggregators, evidence, whole, coordinator
-        self._feeders, self._tripped = feeders, dict[int, Tripped]()
-        self._forget()
+        """An island that was cut into feeders has a `full_network`, and a coordinator if they share anything."""
+        self._feeders = feeders
+        self._aggregators = aggregators
+        self._samples = samples
+        self._full_network = full_network
+        self._coordinator = coordinator
+        self._failed: dict[int, FailedFeeder] = {}
+        self._clear_round()
+
+    # A round.
 
     def advance(self, round_: Round, steps: Timeline) -> list[RoundResult]:
-        """A whole round in one call, for an island that shares nothing with others."""
+        """Plan a round and run its steps in one call, for an island that shares nothing with others."""
         self.plan(round_)
-        for slot in slots_of(steps):
-            self.operate(slot)
-        return self.close()
+        for batch in batches_of(steps):
+            self._run_steps(batch)
+            self.record(batch)
+        return self.close_round()
 
     def plan(self, round_: Round) -> list[Plan]:
-        """Of the feeders that work."""
+        """Return the plans of the feeders that have not failed, for an island that shares nothing with others."""
         if self._coordinator:
-            return self.conclude(round_, self._coordinator.shares(self, round_))
-        return self._noted(round_, self.ask(AggregatorAgent.plan, dict.fromkeys(self._working, (round_,))))
+            return self.finish_plans(round_, self._coordinator.negotiate_shares(self, round_))
+        return self._note_plans(round_, lambda feeder: self._aggregators[feeder].plan(round_))
 
-    def operate(self, steps: Timeline) -> None:
-        if self._coordinator:
-            self._coordinator.operate(self, steps)
-        else:
-            self.ask(AggregatorAgent.run_through, dict.fromkeys(self._working, (steps,)))
-        self.record(steps)
+    def finish_plans(self, round_: Round, shares: Sequence[Share]) -> list[Plan]:
+        """Have each feeder that has not failed finish its prepared plan, within its share."""
+        return self._note_plans(round_, lambda feeder: self._aggregators[feeder].finish_plan(shares[feeder]))
 
-    def ask(self, method: Callable[..., R], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, R]:
-        """With this, it serves as a coordinator's `Members`."""
-        found = {}
-        for feeder, own in arguments.items():
+    def record(self, steps: Timeline) -> None:
+        """Solve the true load flows of the steps that have been run since the last call, and keep their records."""
+        head_pu = self._heads_pu(self._full_network, steps) if self._full_network else [None] * len(self._feeders)
+        batches = self._for_each(self._working, lambda feeder: self._aggregators[feeder].record(steps, head_pu[feeder]))
+        for feeder, batch in zip(self._working, batches, strict=True):
+            self._plans[feeder] += batch.alerts
+            self._batches[feeder].append(batch)
+            self._samples[feeder].add(steps.start_s, batch.ticks.levels, batch.ticks.point, batch.flows)
+
+    def close_round(self) -> list[RoundResult]:
+        """End the round, and return what each feeder did in it."""
+        parts = zip(self._plans, self._batches, self.checkpoint(), strict=True)
+        self._clear_round()
+        return [RoundResult(plans, StepBatch.join(batches) if batches else None, end) for plans, batches, end in parts]
+
+    def validate(self) -> list[Validation]:
+        """Check the run against pandapower. The check of a full network counts as its first feeder's."""
+        parts = zip(self._aggregators, self._samples, strict=True)
+        results = [Validation(*sample.validate(), aggregator.energies_kwh()) for aggregator, sample in parts]
+        if self._full_network:
+            results[0] = replace(results[0], gap=self._full_network.sample.validate()[0])
+        return results
+
+    # For the city coordinator: see `CityMembers`. Failed feeders answer too, since their constant loads remain.
+
+    def prepare_plans(self, round_: Round) -> list[ImportEnvelope]:
+        """Have every feeder prepare its plan, and return what each could import."""
+        self._for_each(self._all, lambda feeder: self._member(feeder).prepare_plan(round_))
+        return self._for_each(self._all, lambda feeder: self._member(feeder).import_envelope())
+
+    def bid(self, terms: Mapping[int, BidTerms]) -> dict[int, Bid]:
+        """Return the bids of some feeders, each under its terms."""
+        bids = self._for_each(terms, lambda feeder: self._member(feeder).bid(terms[feeder]))
+        return dict(zip(terms, bids, strict=True))
+
+    def begin_step(self, step: Timeline) -> None:
+        """Have the feeders begin a step."""
+        self._for_each(self._working, lambda feeder: self._aggregators[feeder].begin_step(step))
+
+    def offer_tick(self, orders: Sequence[TickOrder]) -> list[TickOffer]:
+        """Return what each feeder would import in the next tick under its order."""
+        return self._for_each(self._all, lambda feeder: self._member(feeder).offer_tick(orders[feeder]))
+
+    def run_tick(self, orders: Sequence[TickOrder]) -> bool:
+        """Have the feeders run the next tick, and return whether the step has another."""
+        return any(self._for_each(self._working, lambda feeder: self._aggregators[feeder].run_tick(orders[feeder])))
+
+    # State.
+
+    def dump(self) -> list[FeederState]:
+        """Return each feeder's state, with its active plan and its units' schedules."""
+        return [aggregator.dump() for aggregator in self._aggregators]
+
+    def load(self, states: Sequence[FeederState]) -> None:
+        """Put each feeder into a state, and drop a round that was begun."""
+        for aggregator, state in zip(self._aggregators, states, strict=True):
+            aggregator.load(state)
+        self._clear_round()
+
+    def checkpoint(self) -> list[Arrays]:
+        """Return each feeder's state and validation sample as arrays. Valid only between two rounds."""
+        states = [
+            self._failed[feeder].state
+            if feeder in self._failed
+            else self._aggregators[feeder].dump(with_plan=False).to_arrays() | prefixed("case", sample.cases)
+            for feeder, sample in enumerate(self._samples)
+        ]
+        if self._full_network:
+            states[0] = states[0] | prefixed("island", self._full_network.sample.cases)
+        return states
+
+    def restore(self, states: Sequence[Arrays]) -> None:
+        """Go back to a `checkpoint`. A feeder whose arrays are marked as failed takes no further part."""
+        parts = zip(states, self._aggregators, strict=True)
+        self.load([FeederState.from_arrays(state, aggregator.dump(with_plan=False)) for state, aggregator in parts])
+        for sample, state in zip(self._samples, states, strict=True):
+            sample.cases = unprefixed("case", state)
+        if self._full_network:
+            self._full_network.sample.cases = unprefixed("island", states[0])
+        failed = [feeder for feeder in self._all if failure_in(states[feeder])]
+        self._failed = {feeder: FailedFeeder(self._feeders[feeder], states[feeder]) for feeder in failed}
+
+    @property
+    def _all(self) -> range:
+        return range(len(self._feeders))
+
+    @property
+    def _working(self) -> list[int]:
+        return [feeder for feeder in self._all if feeder not in self._failed]
+
+    def _member(self, feeder: int) -> "AggregatorAgent | FailedFeeder":
+        return self._failed.get(feeder) or self._aggregators[feeder]
+
+    def _for_each(self, feeders: Iterable[int], work: Callable[[int], R]) -> list[R]:
+        """Do some work for each of some feeders. If one raises and others are left, a `FeederError` names it."""
+        results = []
+        for feeder in feeders:
             try:
-                found[feeder] = getattr(self._tripped.get(feeder) or self._aggregators[feeder], method.__name__)(*own)
+                results.append(work(feeder))
             except Exception as error:
                 if isinstance(error, ClusterError) or len(self._working) == 1:
                     raise
                 raise FeederError(cause_of(error), feeder) from error
-        return found
+        return results
 
-    def conclude(self, round_: Round, shares: Sequence[Share]) -> list[Plan]:
-        return self._noted(round_, self.ask(AggregatorAgent.conclude, {own: (shares[own],) for own in self._working}))
+    def _run_steps(self, steps: Timeline) -> None:
+        if self._coordinator:
+            self._coordinator.run_steps(self, steps)
+        else:
+            self._for_each(self._working, lambda feeder: self._aggregators[feeder].run_steps(steps))
 
-    def record(self, steps: Timeline) -> None:
-        heads_pu: Any = self._heads_pu(self._whole, steps) if self._whole else [(None, None)] * len(self._feeders)
-        slots = self.ask(AggregatorAgent.record, {feeder: (steps, heads_pu[feeder]) for feeder in self._working})
-        for feeder, slot in slots.items():
-            self._planned[feeder] += slot.alerts
-            self._slots[feeder].append(slot)
-            self._evidence[feeder].note(steps.start_s, slot.ticks.levels, slot.ticks.point, slot.flows)
+    def _note_plans(self, round_: Round, make_plan: Callable[[int], Plan]) -> list[Plan]:
+        plans = self._for_each(self._working, make_plan)
+        for feeder, plan in zip(self._working, plans, strict=True):
+            self._plans[feeder].append((round_, plan))
+        return plans
 
-    def close(self) -> list[RoundResult]:
-        """End the round."""
-        parts = zip(self._planned, self._slots, self.checkpoint(), strict=True)
-        laps = [
-            RoundResult(planned, StepBatch.join(slots) if slots else None, state) for planned, slots, state in parts
-        ]
-        self._forget()
-        return laps
-
-    def validate(self) -> list[Validation]:
-        """The check of a whole island counts as its first feeder's."""
-        parts = zip(self._aggregators, self._evidence, strict=True)
-        first, *others = (Validation(*evidence.audit(), aggregator.energies_kwh()) for aggregator, evidence in parts)
-        return [replace(first, gap=self._whole.evidence.audit()[0]) if self._whole else first, *others]
-
-    def checkpoint(self) -> list[Arrays]:
-        """Between two rounds."""
-        first, *others = map(self._carried, range(len(self._feeders)))
-        return [first | prefixed("island", self._whole.evidence.cases) if self._whole else first, *others]
-
-    def restore(self, states: Sequence[Arrays]) -> None:
-        """Also drops a round that was begun."""
-        for aggregator, evidence, state in zip(self._aggregators, self._evidence, states, strict=True):
-            aggregator.restore(state)
-            evidence.cases = unprefixed("case", state)
-        self._tripped = {
-            own: Tripped(self._feeders[own], state) for own, state in enumerate(states) if failure_in(state)
+    def _heads_pu(self, network: "FullNetwork", steps: Timeline) -> list[FloatArray]:
+        records = self._for_each(self._working, lambda feeder: self._aggregators[feeder].tick_records())
+        injections = {
+            feeder: (ticks.levels, ticks.point, ticks.uncontrolled_point)
+            for feeder, ticks in zip(self._working, records, strict=True)
         }
-        if self._whole:
-            self._whole.evidence.cases = unprefixed("island", states[0])
-        self._forget()
+        for feeder, failed in self._failed.items():
+            levels, point = failed.switched_off(len(records[0]))
+            injections[feeder] = levels.T, point.T, point.T
+        return list(network.heads_pu(steps.start_s, [injections[feeder] for feeder in self._all]))
 
-    def dump(self) -> list[FeederState]:
-        """With the plans in force, and the devices' schedules."""
-        return [aggregator.dump() for aggregator in self._aggregators]
+    def _clear_round(self) -> None:
+        self._plans = [list[tuple[Round, Plan]]() for _ in self._all]
+        self._batches = [list[StepBatch]() for _ in self._all]
 
-    @property
-    def _working(self) -> list[int]:
-        return [feeder for feeder in range(len(self._feeders)) if feeder not in self._tripped]
 
-    def _carried(self, feeder: int) -> Arrays:
-        if feeder in self._tripped:
-            return self._tripped[feeder].state
-        return self._aggregators[feeder].carried() | prefixed("case", self._evidence[feeder].cases)
+class FullNetwork:
+    """The load flow of a whole island that was cut into feeders. It gives the true voltage at each feeder's head."""
 
-    def _heads_pu(self, whole: Whole, steps: Timeline) -> FloatArray:
-        ticks = self.ask(AggregatorAgent.ticks, dict.fromkeys(self._working, ()))
-        inputs = {feeder: (own.levels, own.point, own.uncontrolled_point) for feeder, own in ticks.items()}
-        for feeder, tripped in self._tripped.items():
-            levels, point = tripped.at_rest(len(ticks[self._working[0]]))
-            inputs[feeder] = levels.T, point.T, point.T
-        return whole.heads_pu(steps.start_s, [inputs[feeder] for feeder in sorted(inputs)])
+    def __init__(self, grid: Link[GridAgent], trunk: Trunk, ticks: Timeline) -> None:
+        self._grid = grid
+        self._head_buses = trunk.wiring.ports.bus
+        self.sample = ValidationSample(grid, trunk.island, ticks)
 
-    def _noted(self, round_: Round, plans: Mapping[int, Plan]) -> list[Plan]:
-        for feeder, plan in plans.items():
-            self._planned[feeder].append((round_, plan))
-        return [*plans.values()]
+    def heads_pu(self, start_s: int, by_feeder: Sequence[tuple[FloatArray, FloatArray, FloatArray]]) -> FloatArray:
+        """Return each head's voltage with and without control, shape (F, 2, K), and add to the validation sample.
 
-    def _forget(self) -> None:
-        self._planned = [list[tuple[Round, Plan]]() for _ in self._aggregators]
-        self._slots = [list[StepBatch]() for _ in self._aggregators]
+        Each feeder gives its levels, its point and its uncontrolled point, with a row for each of K ticks.
+        """
+        feeders_levels, *feeders_points = zip(*by_feeder, strict=True)
+        levels = np.hstack(feeders_levels)
+        points = [_island_point(parts) for parts in feeders_points]
+        self.sample.add(start_s, levels, points[0], self._grid.send(GridAgent.measure, levels.T, points[0].T)())
+        by_case = [self._grid.send(GridAgent.voltages_pu, levels.T, point.T, self._head_buses)() for point in points]
+        return np.stack(by_case, axis=1)
+
+
+def _island_point(points: Sequence[FloatArray]) -> FloatArray:
+    """Join the feeders' points, with all their kW before their kvar."""
+    active, reactive = zip(*(np.split(point, 2, axis=1) for point in points), strict=True)
+    return np.hstack([*active, *reactive])
+
+
+class FailedFeeder:
+    """Answers the city coordinator in the place of an aggregator that has failed, while the island goes on.
+
+    Its devices and profiles count as switched off. Only the constant loads that the network has there remain.
+    """
+
+    def __init__(self, feeder: Feeder, state: Arrays) -> None:
+        self._grid = FeederGrid(feeder.wiring)
+        self.state = state
+
+    def switched_off(self, cases: int) -> tuple[FloatArray, FloatArray]:
+        """Return its levels and its point, which are zero."""
+        wiring = self._grid.wiring
+        return np.zeros((len(wiring.allocations), cases)), np.zeros((2 * len(wiring.ports), cases))
+
+    def prepare_plan(self, round_: Round) -> None:
+        """Note the length of the horizon."""
+        self._steps = round_.horizon.steps
+
+    def import_envelope(self) -> ImportEnvelope:
+        """Return an envelope without any flexibility."""
+        idle_kva = self._import_kva(self._steps, None)
+        idle_kw = idle_kva.real
+        return ImportEnvelope(idle_kva, idle_kw, idle_kw, any_head_pu(self._steps), 0 * idle_kw, 0, 0, 0, 0)
+
+    def bid(self, terms: BidTerms) -> Bid:
+        """Bid the constant loads, at no cost."""
+        return Bid(self._import_kva(self._steps, terms.head_pu), 0, 0)
+
+    def offer_tick(self, order: TickOrder) -> TickOffer:
+        """Offer the constant loads, and nothing else."""
+        import_kva = complex(self._import_kva(1, None if order.head_pu is None else np.array([order.head_pu]))[0])
+        return TickOffer(import_kva, import_kva.real, np.array([import_kva.real]), any_head_pu(1)[:, 0])
+
+    def _import_kva(self, cases: int, head_pu: FloatArray | None) -> ComplexArray:
+        return self._grid.linearise(*self.switched_off(cases), head_pu).import_kva

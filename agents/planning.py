@@ -1,6 +1,6 @@
-"""One round of an aggregator's planning: forecast, offer, plan, and commit."""
+"""One round of an aggregator's planning: prepare, solve, assess, commit."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import TYPE_CHECKING
@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from codispatch.agents.config import RunConfig
-from codispatch.agents.control.trackers import Briefing, tracker_class
+from codispatch.agents.control.direct import TrackerInputs
+from codispatch.agents.control.trackers import tracker_class
 from codispatch.agents.grid_agent import GridAgent
+from codispatch.agents.handles import AgentHandles
 from codispatch.agents.records import ActivePlan
-from codispatch.agents.runtime.link import answers, ask_all
-from codispatch.agents.shard import ShardAgent
-from codispatch.agents.team import AgentHandles
+from codispatch.agents.runtime.link import ask_all, ask_each, wait_for
+from codispatch.agents.shard import ShardPlanning
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
 from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
@@ -23,9 +24,9 @@ from codispatch.coordinator.planning.reliability import estimate_reliability, tr
 from codispatch.forecast.net_load import net_kw, net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
-from codispatch.model.forecast import DECILES, Forecast, History
+from codispatch.model.forecast import DECILES, Forecast, History, NetLoad
 from codispatch.model.limits import default_tolerance_kw
-from codispatch.model.plan import Offer, Plan, PlanRequest
+from codispatch.model.plan import Offer, Plan, PlanRequest, Schedule
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
@@ -35,206 +36,252 @@ if TYPE_CHECKING:
     from codispatch.coordinator.city.bidder import Bidder
 
 
-class Planning:
-    """It begins with the forecast and the offers. A feeder that shares limits then bids, before it concludes."""
+@dataclass(frozen=True, eq=False)
+class RoundSolution:
+    """What the planner found, and what it was given."""
 
-    def __init__(
-        self,
-        team: AgentHandles,
-        control: RunConfig,
+    corrected: CorrectedPlan
+    shard_schedules: list[Schedule | None]  # None where the schedule is in the shard's solver already
+    method: PlanMethod
+    share: Share
+    request: PlanRequest
+    mean: PlanRequest  # the request for the mean of the scenarios
+    net_load: NetLoad | None
+    uncontrolled_kw: FloatArray
+
+
+@dataclass(eq=False)
+class PlanningRound:
+    """A round's forecast and offers. A feeder that shares limits bids on them before it solves."""
+
+    agents: AgentHandles
+    config: RunConfig
+    round: Round
+    history: History
+    forecast: Forecast
+    offer: Offer  # the fleet's, with the cars that are expected
+    request: PlanRequest  # its units are the placeholders of those cars; all real units are the shards'
+    kept_energy_kwh: Series | None  # in an update: the batteries' planned energy, to which it keeps
+    _bidder: "Bidder | None" = None
+
+    @classmethod
+    def prepare(
+        cls,
+        agents: AgentHandles,
+        config: RunConfig,
         round_: Round,
-        standing: Commitment,
+        commitment: Commitment,
         peak_kw: float,
-        before: Series | None,
-    ) -> None:
-        """`peak_kw` is the month's so far, and `before` the `stored_kwh` of the plan in force."""
+        planned_energy_kwh: Series | None,
+    ) -> "PlanningRound":
+        """Collect the devices' history and offers, forecast, and state the request. `peak_kw` is the month's so far."""
         if round_.kind == "update":
-            control = replace(control, plan=for_updates(control.plan))
-        self._team, self._control, self.round = team, control, round_
-        horizon, known_s = round_.horizon, round_.known_until_s(foresight=control.forecaster.sees_future)
-        histories = [team.sources.history(known_s), *ask_all(team.shards, ShardAgent.history, known_s)]
-        self._history = History.join(histories)
-        self._forecast = control.forecaster.forecast(self._history, horizon, round_.issued_s)
-        offers = ask_all(team.shards, ShardAgent.offer, horizon, known_s)
-        request = _request(team, control, round_, self._forecast, standing, peak_kw)
-        self._stored_kwh = before if round_.kind == "update" else None
-        self._offer = _offer(request.mean().units, offers, len(team.ports))
-        self._request = replace(
-            request,
-            size_kw=self._offer.battery.rated_kw[0],
-            # PV offers no rating before its level is known, and so counts as large.
-            port_kw=np.where(team.ports.stores, self._offer.port_kw, 1e12),
-            stored_kwh=self._stored_kwh.on(horizon) if self._stored_kwh else None,
+            config = replace(config, plan=for_updates(config.plan))
+        kept_energy_kwh = planned_energy_kwh if round_.kind == "update" else None
+        horizon = round_.horizon
+        foresight = config.forecaster.sees_future
+        known_s = round_.known_until_s(foresight=foresight)
+        histories, offers = zip(*ask_all(agents.shard_planning, ShardPlanning.offer, horizon, known_s), strict=True)
+        history = History.join([agents.sources.history(known_s), *histories])
+        forecast = config.forecaster.forecast(history, horizon, round_.issued_s)
+        expected_cars = [cars.take(cars.unit == PLACEHOLDER).placeholders(horizon) for cars in forecast.arrivals]
+        published_until_s = round_.priced_until_s(foresight=foresight)
+        previous_kva = commitment.on(horizon.window(-1, 1))
+        request = PlanRequest(
+            timeline=horizon,
+            weights=forecast.weights,
+            levels=forecast.levels,
+            units=Flexibility.join(expected_cars),
+            scenario=np.repeat(np.arange(len(expected_cars)), [len(cars) for cars in expected_cars]),
+            ports=agents.ports.net_of_load(np.einsum("d,sdt->st", forecast.weights, forecast.levels)),
+            prices=config.tariff.prices(horizon, published_until_s=published_until_s, peak_so_far_kw=peak_kw),
+            connection=agents.connection,
+            inherited_kva=commitment.on(horizon.window(0, round_.inherited_steps)),
+            size_kw=0,
+            previous_kw=previous_kva[0].real if len(previous_kva) else None,
+            target_kw=config.target.on(horizon) if config.target else None,
+            generators=agents.generators.offer(horizon),
         )
-        self._bidder: Bidder | None = None
+        offer = _fleet_offer(request.mean().units, offers, len(agents.ports))
+        request = replace(
+            request,
+            size_kw=offer.battery.rated_kw[0],
+            # PV offers no rating before its level is known, and so counts as large.
+            port_kw=np.where(agents.ports.stores, offer.port_kw, 1e12),
+            stored_kwh=kept_energy_kwh.on(horizon) if kept_energy_kwh else None,
+        )
+        return cls(agents, config, round_, history, forecast, offer, request, kept_energy_kwh)
 
-    def scope(self) -> ImportEnvelope:
+    def import_envelope(self) -> ImportEnvelope:
+        """Return what the feeder's import could be over the horizon."""
         from codispatch.coordinator.city.bidder import import_envelope
 
-        self._team.expect(None)
-        return import_envelope(_with_sums(self._team, self._request), self._team.linearise)
+        self.agents.expect_head_voltage(None)
+        return import_envelope(self._with_aggregates(self.request), self.agents.linearise)
 
     def bid(self, terms: BidTerms) -> Bid:
+        """Return the feeder's best import under the city coordinator's prices."""
         from codispatch.coordinator.city.bidder import Bidder
 
-        team = self._team
-        team.expect(terms.head_pu)
+        agents = self.agents
+        agents.expect_head_voltage(terms.head_pu)
         if self._bidder is None:
-            mean = self._request.mean()
-            _start_solvers(team, self._control, mean)
-            self._bidder = Bidder(mean, self._control.plan, idle_grid(mean, team.linearise), team)
-        return self._bidder.bid(terms, team.linearise)
+            mean = self.request.mean()
+            self._start_solvers(mean)
+            self._bidder = Bidder(mean, self.config.plan, idle_grid(mean, agents.linearise), agents)
+        return self._bidder.bid(terms, agents.linearise)
 
-    def conclude(self, share: Share) -> ActivePlan:
-        team, control, round_, sources = self._team, self._control, self.round, self._history.sources
-        team.expect(share.head_pu)
-        net_load = net_load_of(self._forecast, sources, round_.horizon.step_h, certain=control.forecaster.sees_future)
-        uncontrolled_kw = _uncontrolled_kw(team, control, round_, self._history.sessions, self._forecast, self._offer)
-        mean = self._request.mean()
-        following = tracking_assumptions_of(
-            self._request,
+    def solve(self, share: Share) -> RoundSolution:
+        """Run the study's planner, within the feeder's share of any common limits."""
+        config = self.config
+        sources = self.history.sources
+        self.agents.expect_head_voltage(share.head_pu)
+        net_load = net_load_of(self.forecast, sources, self.round.horizon.step_h, certain=config.forecaster.sees_future)
+        uncontrolled_kw = self._uncontrolled_kw()
+        mean = self.request.mean()
+        tracking = tracking_assumptions_of(
+            self.request,
             net_load.paths_kw - net_kw(sources, mean.levels[:, 0]) if net_load else None,
-            control.track,
-            until=round_.committed_steps.stop,
-            disperse=control.disperse,
-            tolerance_kw=control.tolerance_kw or default_tolerance_kw(uncontrolled_kw),
+            config.track,
+            until=self.round.committed_steps.stop,
+            disperse=config.disperse,
+            tolerance_kw=config.tolerance_kw or default_tolerance_kw(uncontrolled_kw),
         )
-        request, mean = (replace(own, tracking=following, share=share.band) for own in (self._request, mean))
-        method = method_of(control.plan, devices=team.devices, groups=bool(len(team.ports.limits)))
-        corrected = _corrected(team, control, method, request, mean)
-        settled = corrected.solved
-        assert settled is not None
-        planned = team.linearise(mean.case_levels, settled.ports.point + mean.generator_point(corrected.generation))
-        missing_kw, unknown = (corrected.plan_kva - planned.import_kva).real, np.full((9, mean.cases), np.nan)
-        tracker = tracker_class(control.track.method)
-        tracked = net_load and tracker.follows_plan
+        request = replace(self.request, tracking=tracking, share=share.band)
+        mean = replace(mean, tracking=tracking, share=share.band)
+        method = method_of(config.plan, devices=self.agents.device_count, groups=bool(len(self.agents.ports.limits)))
+        if method.runs_on == "shards":
+            corrected, schedules = self._solve_on_shards(method, request, mean)
+        else:
+            corrected, schedules = self._solve_centrally(method, request)
+        return RoundSolution(
+            corrected=corrected,
+            shard_schedules=schedules,
+            method=method,
+            share=share,
+            request=request,
+            mean=mean,
+            net_load=net_load,
+            uncontrolled_kw=uncontrolled_kw,
+        )
+
+    def assess(self, solution: RoundSolution) -> ActivePlan:
+        """Solve the load flow of the schedules, estimate how reliably they can be followed, and set up the tracker."""
+        corrected = solution.corrected
+        mean = solution.mean
+        method = solution.method
+        solved = corrected.solved
+        assert solved is not None
+        grid = self.agents.linearise(mean.case_levels, solved.ports.point + mean.generator_point(corrected.generation))
+        missing_kw = (corrected.plan_kva - grid.import_kva).real
+        tracker = tracker_class(self.config.track.method)
+        net_load = solution.net_load
+        unknown = np.full((9, mean.cases), np.nan)
+        on_plan = unknown[0]
+        if net_load and tracker.follows_plan:
+            on_plan = estimate_reliability(solved.reserve_margin, self.agents.ports, missing_kw, mean.tracking).on_plan
         plan = Plan(
-            issued_s=round_.issued_s,
-            timeline=round_.horizon,
+            issued_s=self.round.issued_s,
+            timeline=self.round.horizon,
             power_kva=corrected.plan_kva,
             levels=mean.levels[:, 0],
-            uncontrolled_kw=uncontrolled_kw,
-            offer=self._offer,
-            fleet=settled.fleet,
-            status=replace(corrected.status, city_rounds=share.rounds, city_gap=share.gap),
+            uncontrolled_kw=solution.uncontrolled_kw,
+            offer=self.offer,
+            fleet=solved.fleet,
+            status=replace(corrected.status, city_rounds=solution.share.rounds, city_gap=solution.share.gap),
             deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
             deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,
-            on_plan=estimate_reliability(settled.reserve_margin, team.ports, missing_kw, following).on_plan
-            if tracked
-            else unknown[0],
-            warnings=self._forecast.warnings,
+            on_plan=on_plan,
+            warnings=self.forecast.warnings,
             generation=corrected.generation if mean.generators is not None else None,
         )
-        moved_kw = missing_kw * (round_.kind == "update" and method.plans_updates)
-        binding = method.promises_security or control.tariff.imbalance != ImbalancePrices()
-        stationary_kwh = settled.reserve_margin.energy_kwh[settled.reserve_margin.units.stationary].sum(axis=0)
+        # An update may choose to leave the committed plan. Tracking then aims at the schedules' import.
+        moved_kw = missing_kw * (self.round.kind == "update" and method.plans_updates)
+        binding = method.promises_security or self.config.tariff.imbalance != ImbalancePrices()
+        inputs = TrackerInputs(self.config, plan.issued_s, self.history, mean, solved, missing_kw=missing_kw - moved_kw)
         return ActivePlan(
             plan=plan,
-            headroom=Headroom.of(request, planned, plan.power_kva.real, settled.ports.placeholders_kw, binding=binding),
-            excess_kw=np.maximum(planned.excess_kw(), 0) * method.sees_network_limits,
-            tracker=tracker(Briefing(control, round_.issued_s, self._history, mean, settled, missing_kw - moved_kw)),
+            headroom=Headroom.of(
+                solution.request, grid, plan.power_kva.real, solved.ports.placeholders_kw, binding=binding
+            ),
+            excess_kw=np.maximum(grid.excess_kw(), 0) * method.sees_network_limits,
+            tracker=tracker(inputs),
             reference_kva=plan.power_kva - moved_kw,
-            tolerance_kw=following.tolerance_kw,
-            stored_kwh=self._stored_kwh or Series.over(round_.horizon, stationary_kwh),
-            head_pu=share.head_pu,
+            tolerance_kw=mean.tracking.tolerance_kw,
+            head_pu=solution.share.head_pu,
         )
 
+    def commit(self, solution: RoundSolution) -> Series:
+        """Have the shards follow the new schedules. Return the batteries' energy to which later updates keep."""
+        ask_each(self.agents.shard_planning, ShardPlanning.commit, solution.shard_schedules)
+        assert solution.corrected.solved is not None
+        margin = solution.corrected.solved.reserve_margin
+        stationary_kwh = margin.energy_kwh[margin.units.stationary].sum(axis=0)
+        return self.kept_energy_kwh or Series.over(self.round.horizon, stationary_kwh)
 
-def _offer(placeholders: Flexibility, offers: list[Offer], ports: int) -> Offer:
+    def _solve_on_shards(
+        self, method: PlanMethod, request: PlanRequest, mean: PlanRequest
+    ) -> tuple[CorrectedPlan, list[Schedule | None]]:
+        """Schedule the units in their shards, with the exact solver. A first stage on aggregates may set its aim."""
+        agents = self.agents
+        options = self.config.plan
+        if method.first_stage is not None:
+            reference = agents.grid.send(GridAgent.first_stage, self._with_aggregates(request), options, method)()
+            mean = replace(mean, reference=reference)
+        self._start_solvers(mean)
+        corrected = make_plan(mean, options, agents.linearise, agents, method)
+        corrected = replace(corrected, solved=reduce(add, ask_all(agents.shard_planning, ShardPlanning.solution)))
+        if method.first_stage is not None:
+            corrected = replace(corrected, status=replace(corrected.status, scenarios=len(request.weights)))
+        return corrected, [None] * len(agents.shards)
+
+    def _solve_centrally(self, method: PlanMethod, request: PlanRequest) -> tuple[CorrectedPlan, list[Schedule | None]]:
+        """Fetch every unit's offer, and schedule them all here or in the grid agent."""
+        by_shard = ask_all(self.agents.shard_planning, ShardPlanning.units)
+        units = Flexibility.join(by_shard)
+        request = request.with_units(units.take(np.argsort(units.unit)))
+        if method.runs_on == "grid":
+            corrected = self.agents.grid.send(GridAgent.plan, request, self.config.plan)()
+        else:
+            corrected = make_plan(request, self.config.plan, self.agents.linearise)
+        assert corrected.solved is not None
+        schedule = corrected.solved.schedule
+        return corrected, [schedule.take(np.isin(schedule.unit, shard.unit)) for shard in by_shard]
+
+    def _start_solvers(self, mean: PlanRequest) -> None:
+        """Set up the exact solver in each shard. The placeholders of expected cars are dealt out in turn."""
+        shards = self.agents.shard_planning
+        seeds = np.random.SeedSequence(self.config.seed).generate_state(len(shards)).tolist()
+        pending = []
+        for index, shard in enumerate(shards):
+            placeholders = mean.units.take(np.arange(index, len(mean.units), len(shards)))
+            pending.append(shard.send(ShardPlanning.start_solver, placeholders, mean.levels[:, 0], seeds[index]))
+        wait_for(pending)
+
+    def _with_aggregates(self, request: PlanRequest) -> PlanRequest:
+        return request.with_units(Flexibility.join(ask_all(self.agents.shard_planning, ShardPlanning.aggregates)))
+
+    def _uncontrolled_kw(self) -> FloatArray:
+        """Forecast the import with idle batteries, and with cars at full power from their arrival."""
+        horizon = self.round.horizon
+        ports = self.agents.ports
+        known = self.history.sessions
+        has_arrived = (known.arrival_s >= self.config.timeline.start_s) & (known.arrival_s <= self.round.issued_s)
+        present = known.take(has_arrived & (known.departure_s > horizon.start_s))
+        expected_kw = np.zeros(horizon.steps)
+        for scenario, weight in enumerate(self.forecast.weights):
+            cars = Sessions.join([present, self.forecast.arrivals[scenario]])
+            point = ports.point(cars.port, cars.uncontrolled_kw(horizon))
+            point[: len(ports)] += self.offer.demand_kw
+            expected_kw += weight * self.agents.linearise(self.forecast.levels[:, scenario], point).import_kva.real
+        return expected_kw
+
+
+def _fleet_offer(placeholders: Flexibility, offers: tuple[Offer, ...], ports: int) -> Offer:
+    """Sum the shards' offers and the expected cars into one time-varying battery."""
     return Offer(
         battery=summed_battery(Flexibility.join([placeholders, *(offer.battery for offer in offers)])),
         port_kw=sum((offer.port_kw for offer in offers), sum_by(placeholders.port, placeholders.rated_kw, ports)),
         broken_assumptions=reduce(add, (offer.broken_assumptions for offer in offers)),
         demand_kw=reduce(add, (offer.demand_kw for offer in offers)),
     )
-
-
-def _request(
-    team: AgentHandles,
-    control: RunConfig,
-    round_: Round,
-    forecast: Forecast,
-    standing: Commitment,
-    peak_so_far_kw: float,
-) -> PlanRequest:
-    """Its units are the placeholders. Real cars, also those that a perfect forecast sees coming, are the shards'."""
-    horizon = round_.horizon
-    expected = [cars.take(cars.unit == PLACEHOLDER).placeholders(horizon) for cars in forecast.arrivals]
-    published_until_s = round_.priced_until_s(foresight=control.forecaster.sees_future)
-    previous_kva = standing.on(horizon.window(-1, 1))
-    return PlanRequest(
-        timeline=horizon,
-        weights=forecast.weights,
-        levels=forecast.levels,
-        units=Flexibility.join(expected),
-        scenario=np.repeat(np.arange(len(expected)), [len(cars) for cars in expected]),
-        ports=team.ports.net_of_load(np.einsum("d,sdt->st", forecast.weights, forecast.levels)),
-        prices=control.tariff.prices(horizon, published_until_s=published_until_s, peak_so_far_kw=peak_so_far_kw),
-        connection=team.connection,
-        inherited_kva=standing.on(horizon.window(0, round_.inherited_steps)),
-        size_kw=0,
-        previous_kw=previous_kva[0].real if len(previous_kva) else None,
-        target_kw=control.target.on(horizon) if control.target else None,
-        generators=team.generators.offer(horizon),
-    )
-
-
-def _with_sums(team: AgentHandles, request: PlanRequest) -> PlanRequest:
-    return request.with_units(Flexibility.join(ask_all(team.shards, ShardAgent.sums)))
-
-
-def _corrected(
-    team: AgentHandles, control: RunConfig, method: PlanMethod, request: PlanRequest, mean: PlanRequest
-) -> CorrectedPlan:
-    if method.runs_on != "shards":
-        return _in_one_place(team, control, method, request)
-    if method.first_stage is None:
-        return _on_shards(team, control, method, mean)
-    guide = team.grid.send(GridAgent.guide, _with_sums(team, request), control.plan, method)()
-    corrected = _on_shards(team, control, method, replace(mean, reference=guide))
-    return replace(corrected, status=replace(corrected.status, scenarios=len(request.weights)))
-
-
-def _start_solvers(team: AgentHandles, control: RunConfig, mean: PlanRequest) -> None:
-    shards = len(team.shards)
-    placeholders = [mean.units.take(np.arange(index, len(mean.units), shards)) for index in range(shards)]
-    seeds = np.random.SeedSequence(control.seed).generate_state(shards).tolist()
-    parts = zip(team.shards, placeholders, seeds, strict=True)
-    answers([shard.send(ShardAgent.start_solver, cars, mean.levels[:, 0], seed) for shard, cars, seed in parts])
-
-
-def _on_shards(team: AgentHandles, control: RunConfig, method: PlanMethod, mean: PlanRequest) -> CorrectedPlan:
-    _start_solvers(team, control, mean)
-    corrected = make_plan(mean, control.plan, team.linearise, team, method)
-    return replace(corrected, solved=reduce(add, ask_all(team.shards, ShardAgent.commit_own)))
-
-
-def _in_one_place(team: AgentHandles, control: RunConfig, method: PlanMethod, request: PlanRequest) -> CorrectedPlan:
-    parts = ask_all(team.shards, ShardAgent.units)
-    units = Flexibility.join(parts)
-    request = request.with_units(units.take(np.argsort(units.unit)))
-    if method.runs_on == "grid":
-        corrected = team.grid.send(GridAgent.plan, request, control.plan)()
-    else:
-        corrected = make_plan(request, control.plan, team.linearise)
-    assert corrected.solved is not None
-    schedule = corrected.solved.schedule
-    own = [schedule.take(np.isin(schedule.unit, part.unit)) for part in parts]
-    answers([shard.send(ShardAgent.commit, rows) for shard, rows in zip(team.shards, own, strict=True)])
-    return corrected
-
-
-def _uncontrolled_kw(
-    team: AgentHandles, control: RunConfig, round_: Round, known: Sessions, forecast: Forecast, offer: Offer
-) -> FloatArray:
-    """The forecast of the import with idle batteries, and with cars at full power from their arrival."""
-    horizon, arrival_s = round_.horizon, known.arrival_s
-    present = (arrival_s >= control.timeline.start_s) & (arrival_s <= round_.issued_s)
-    arrived = known.take(present & (known.departure_s > horizon.start_s))
-    expected_kw = np.zeros(horizon.steps)
-    for scenario, weight in enumerate(forecast.weights):
-        cars = Sessions.join([arrived, forecast.arrivals[scenario]])
-        point = team.ports.point(cars.port, cars.uncontrolled_kw(horizon))
-        point[: len(team.ports)] += offer.demand_kw
-        expected_kw += weight * team.linearise(forecast.levels[:, scenario], point).import_kva.real
-    return expected_kw

@@ -1,4 +1,4 @@
-"""The state of a feeder, and what the loop writes down."""
+"""What the agents write down: the active plan, and the records of ticks, steps and rounds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,62 +6,36 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codispatch.agents.state import Arrays
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
-from codispatch.coordinator.dispersion.pilots import SentPilots
 from codispatch.grid.wiring import Flows, LoadFlowMismatch
 from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray, sum_by
-from codispatch.model.device_protocol import Electrics, Outcome, State
+from codispatch.model.device_protocol import Electrics, Outcome
 from codispatch.model.events import NO_EVENT, Event
-from codispatch.model.plan import Plan, Schedule
+from codispatch.model.plan import Plan
 from codispatch.model.ports import Ports
-from codispatch.model.rounds import Commitment, Round
-from codispatch.model.series import Series
-from codispatch.model.timeline import Timeline
+from codispatch.model.rounds import Round
 
 if TYPE_CHECKING:
-    from codispatch.agents.control.trackers import Tracker
-    from codispatch.coordinator.tracking.battery_mpc.kalman import Estimate
-
-
-@dataclass(frozen=True, eq=False)
-class ShardState:
-    devices: tuple[State, ...]
-    schedule: tuple[Timeline, Schedule] | None
-    estimates: dict[int, "Estimate"]  # of the circuits, by unit
-    sent_pilots: SentPilots
+    from codispatch.agents.control.direct import Tracker
+    from codispatch.agents.state import Arrays
 
 
 @dataclass(frozen=True, eq=False)
 class ActivePlan:
-    """The latest plan, with what only its tracking needs."""
+    """The plan that a feeder follows, with what only its tracking needs."""
 
     plan: Plan
     headroom: Headroom
-    excess_kw: FloatArray  # (4, n, T) by which the plan knowingly passes the network's limits
+    excess_kw: FloatArray  # (4, n, T) by which the plan knowingly violates the network's limits
     tracker: "Tracker"
     reference_kva: ComplexArray  # (T,) what tracking aims at: the plan, unless an update has moved off it
     tolerance_kw: float
-    stored_kwh: Series  # the batteries' energy at each step's end, by the last plan that committed anything
-    head_pu: FloatArray | None  # (T,) the voltage that the plan expects of the trunk
+    head_pu: FloatArray | None  # (T,) the voltage that the plan expects at the feeder's head
 
 
 @dataclass(frozen=True, eq=False)
-class FeederState:
-    """All that a feeder carries from one step to the next. Fresh agents can go on from it."""
-
-    shards: tuple[ShardState, ...]
-    active_plan: ActivePlan | None
-    commitment: Commitment
-    peaks_kw: dict[tuple[int, int], float]  # the highest import of each local year and month
-    generators: tuple[State, ...]
-    recent_levels: FloatArray  # (S, MEMORY) of the latest ticks, as far as they were known in time
-    alert: bool  # whether the last step asked for a new plan
-
-
-@dataclass(frozen=True, eq=False)
-class Totals:
-    """What some units did in one tick."""
+class UnitTotals:
+    """What some units did in one tick, summed by port and by meter."""
 
     point: FloatArray  # (2M,)
     uncontrolled_point: FloatArray
@@ -71,27 +45,27 @@ class Totals:
     events: Event
 
     @classmethod
-    def of(cls, outcome: Outcome, ports: Ports, meter: IntArray, events: Event = NO_EVENT) -> "Totals":
-        """`meter` is that of each of the feeder's units."""
-        done = outcome.delivery
-        readings = np.stack([done.power_kw, done.reactive_kvar, done.energy_kwh], axis=1)
+    def of(cls, outcome: Outcome, ports: Ports, meter: IntArray, events: Event = NO_EVENT) -> "UnitTotals":
+        """Sum up the devices' outcome. `meter` holds the meter of each of the feeder's units."""
+        delivery = outcome.delivery
+        readings = np.stack([delivery.power_kw, delivery.reactive_kvar, delivery.energy_kwh], axis=1)
         return cls(
-            point=ports.point(done.port, done.power_kw, done.reactive_kvar),
-            uncontrolled_point=ports.point(done.port, done.uncontrolled_kw),
-            metered=sum_by(meter[done.unit], readings, int(meter[-1]) + 1 if len(meter) else 0).T,
+            point=ports.point(delivery.port, delivery.power_kw, delivery.reactive_kvar),
+            uncontrolled_point=ports.point(delivery.port, delivery.uncontrolled_kw),
+            metered=sum_by(meter[delivery.unit], readings, int(meter[-1]) + 1 if len(meter) else 0).T,
             known_from_s=outcome.known_from_s,
             electrics=outcome.electrics,
             events=events,
         )
 
-    def __add__(self, other: "Totals") -> "Totals":
-        return Totals(
-            self.point + other.point,
-            self.uncontrolled_point + other.uncontrolled_point,
-            self.metered + other.metered,
-            max(self.known_from_s, other.known_from_s),
-            self.electrics + other.electrics,
-            self.events | other.events,
+    def __add__(self, other: "UnitTotals") -> "UnitTotals":
+        return UnitTotals(
+            point=self.point + other.point,
+            uncontrolled_point=self.uncontrolled_point + other.uncontrolled_point,
+            metered=self.metered + other.metered,
+            known_from_s=max(self.known_from_s, other.known_from_s),
+            electrics=self.electrics + other.electrics,
+            events=self.events | other.events,
         )
 
 
@@ -99,26 +73,35 @@ class Totals:
 class TickRecord:
     """What happened in a tick, and what its controller expected."""
 
-    levels: FloatArray
-    levels_known_s: IntArray
-    totals: Totals
+    levels: FloatArray  # (S,)
+    levels_known_s: IntArray  # when the measurement of each level arrives
+    totals: UnitTotals
     expected_levels: FloatArray
     expected_point: FloatArray
     expected_kva: complex  # the import
     events: Event
-    fallback: int
+    fallback: int  # the step of the stochastic MPC's fallbacks that gave the set-points
     strained: bool  # whether the devices were what forced fallback 2 or 3
     generation_cost: float
     drift: float  # of the batteries from their planned energy, as a share of their capacity
 
     @property
     def known_from_s(self) -> int:
+        """When all of the tick's measurements have arrived."""
         return int(self.levels_known_s.max(initial=self.totals.known_from_s))
 
 
 @dataclass(frozen=True, eq=False)
+class StepRecord:
+    """The ticks of one step, and the mean import that they aimed at."""
+
+    reference_kw: float
+    ticks: list[TickRecord]
+
+
+@dataclass(frozen=True, eq=False)
 class TickRecords(ArrayTable):
-    """What entered the grid at each tick."""
+    """What entered the grid in each of K ticks."""
 
     levels: FloatArray  # (K, S)
     point: FloatArray  # (K, 2M)
@@ -127,7 +110,25 @@ class TickRecords(ArrayTable):
     events: IntArray
     fallback: IntArray
     generation_cost: FloatArray
-    electrics: FloatArray  # (K, C, 7) of the batteries with a circuit, in order of unit
+    electrics: FloatArray  # (K, C, 7) of the equivalent-circuit batteries, in order of unit
+
+    @classmethod
+    def of(cls, steps: Sequence[StepRecord]) -> "TickRecords":
+        """Tabulate the ticks of some steps."""
+        ticks = [tick for step in steps for tick in step.ticks]
+        return cls(
+            levels=np.array([tick.levels for tick in ticks]),
+            point=np.array([tick.totals.point for tick in ticks]),
+            uncontrolled_point=np.array([tick.totals.uncontrolled_point for tick in ticks]),
+            reference_kw=np.array([step.reference_kw for step in steps for _ in step.ticks]),
+            events=np.array([tick.events for tick in ticks], dtype=np.int64),
+            fallback=np.array([tick.fallback for tick in ticks]),
+            generation_cost=np.array([tick.generation_cost for tick in ticks]),
+            electrics=np.reshape(
+                [sorted(tick.totals.electrics) for tick in ticks],
+                (len(ticks), len(ticks[0].totals.electrics), len(Electrics._fields)),
+            ),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,26 +142,29 @@ class MeterReadings(ArrayTable):
 
 @dataclass(frozen=True, eq=False)
 class StepBatch:
-    """What happened over some steps."""
+    """What happened over some consecutive steps, with the load flows of their ticks."""
 
     ticks: TickRecords
     flows: Flows  # a row per tick
     uncontrolled_flows: Flows
     metered: MeterReadings
-    alerts: tuple[tuple[Round, Plan], ...] = ()  # the plans that were made on the way
+    alerts: tuple[tuple[Round, Plan], ...] = ()  # the plans that alerts brought about on the way
 
     @classmethod
-    def join(cls, slots: Sequence["StepBatch"]) -> "StepBatch":
+    def join(cls, batches: Sequence["StepBatch"]) -> "StepBatch":
+        """Join consecutive batches, without their alerts."""
         return cls(
-            ticks=TickRecords.join([slot.ticks for slot in slots]),
-            flows=Flows.join([slot.flows for slot in slots]),
-            uncontrolled_flows=Flows.join([slot.uncontrolled_flows for slot in slots]),
-            metered=MeterReadings.join([slot.metered for slot in slots]),
+            ticks=TickRecords.join([batch.ticks for batch in batches]),
+            flows=Flows.join([batch.flows for batch in batches]),
+            uncontrolled_flows=Flows.join([batch.uncontrolled_flows for batch in batches]),
+            metered=MeterReadings.join([batch.metered for batch in batches]),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
+    """A feeder's final check: the mismatch to pandapower's load flows, and the worst limits that were violated."""
+
     gap: LoadFlowMismatch
     broken_limits: list[str]
     energy_kwh: FloatArray  # of each unit, at the end
@@ -170,22 +174,24 @@ class Validation:
 class RoundResult:
     """What a feeder did in one round."""
 
-    planned: list[tuple[Round, Plan]]  # the round's own plan, and those after alerts
+    planned: list[tuple[Round, Plan]]  # the round's first plan, and those after alerts
     batch: StepBatch | None  # None if the next round follows at once
-    state: Arrays  # at its end
+    state: "Arrays"  # the checkpoint state at its end
 
 
 @dataclass(frozen=True)
 class Failure:
-    """An island's own code has raised. It takes no further part."""
+    """The code of a feeder or an island has raised an error. It takes no further part."""
 
     cause: str
     from_s: int = 0  # its figures end here
 
 
-def marked(state: Arrays, failure: Failure) -> Arrays:
+def with_failure(state: "Arrays", failure: Failure) -> "Arrays":
+    """Return a feeder's checkpoint state, marked as failed."""
     return state | {"failure.cause": np.array(failure.cause), "failure.from_s": np.array(failure.from_s)}
 
 
-def failure_in(state: Arrays) -> Failure | None:
+def failure_in(state: "Arrays") -> Failure | None:
+    """Return the failure with which a checkpoint state is marked, if any."""
     return Failure(str(state["failure.cause"]), int(state["failure.from_s"])) if "failure.cause" in state else None

@@ -1,13 +1,19 @@
-"""The shard agent: a part of a feeder's batteries and cars. Their offers, schedules and set-points stay here."""
+"""The shard agent: a part of a feeder's batteries, cars and PV inverters.
+
+It offers the aggregator its units' summed flexibility, takes one command for them all, and reports their totals. Each
+unit's offer, schedule and set-point stays in the shard, so the messages of a tick do not grow with the fleet.
+"""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from codispatch.agents.config import Feeder, RunConfig
 from codispatch.agents.device_set import DeviceSet
-from codispatch.agents.records import ShardState, Totals
-from codispatch.agents.state import Arrays, by_unit, of_units
+from codispatch.agents.records import UnitTotals
+from codispatch.agents.state import ShardState
 from codispatch.coordinator.aggregation.summed_battery import assumptions_hold, class_of, summed_battery, summed_by
 from codispatch.coordinator.dispersion.dead_band import avoid_dead_bands
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom, ev_demand, with_congestion_lookahead
@@ -19,7 +25,7 @@ from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.tracking.direct import Command, PortCommand, PowerRange
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find, look_up, sum_by
 from codispatch.model.device_protocol import SetPoints
-from codispatch.model.drivers import Hedging, StayOutcomes
+from codispatch.model.drivers import StayOutcomes
 from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
@@ -28,271 +34,347 @@ from codispatch.model.ports import NONE, Ports
 from codispatch.model.timeline import HOUR_S, Timeline
 
 if TYPE_CHECKING:
-    from codispatch.agents.control.battery_controllers import CircuitDesk, Effort
+    from codispatch.agents.control.battery_controllers import BatteryControllers, SolverOptions
     from codispatch.coordinator.aggregation.simulate import SolvedSchedule
     from codispatch.coordinator.planning.deterministic import PlanningShard
 
-_REFUSED_KW = 1e-6
-_NO_LADDER = MeritOrder(())
-
-
-@dataclass(eq=False)
-class _Round:
-    """Lasts from `offer` to `commit`."""
-
-    horizon: Timeline
-    units: Flexibility
-    solver: "PlanningShard | None" = None
-
-
-@dataclass(eq=False)
-class _Tick:
-    """Lasts from `begin_tick` to `serve`."""
-
-    timeline: Timeline
-    ports: Ports  # with the limits that the tick's load leaves
-    room: StepBounds
-    stay_outcomes: StayOutcomes
-    pilots: PilotAllocator | None  # until they are set
-    events: Event
-    ladder: MeritOrder = _NO_LADDER
-    free_ladder: MeritOrder = _NO_LADDER  # without the groups' limits, which a command for each port keeps by itself
-    asked_kw: FloatArray | None = None  # what the units that draw less were told; NaN for the others
-    free_room: StepBounds | None = None  # while batteries are held at their first moves
-
-    def set_points(self, command: Command | PortCommand) -> SetPoints:
-        port, ports = self.room.units.port, self.ports
-        ladder, pool = (self.ladder, ports.group[port]) if isinstance(command, Command) else (self.free_ladder, port)
-        set_points = command.set_points(self.room, ladder)
-        return replace(set_points, power_kw=avoid_dead_bands(set_points.power_kw, self.room, pool))
+_REFUSAL_TOLERANCE_KW = 1e-6
 
 
 class ShardAgent:
-    _round: _Round
-    _tick: _Tick
-    _marked: tuple[_Tick, SentPilots]
+    """One actor for a shard's `planning` and its `dispatch`, which share its devices."""
+
+    def __init__(
+        self, devices: DeviceSet, feeder: Feeder, config: RunConfig, controllers: "BatteryControllers | None"
+    ) -> None:
+        self._devices = devices
+        self._controllers = controllers
+        self.planning = ShardPlanning(devices, feeder.wiring.ports)
+        self.dispatch = ShardDispatch(devices, feeder, config, controllers, self.planning)
+
+    def dump(self, *, with_schedule: bool) -> ShardState:
+        """Return the shard's state. Valid only between two steps."""
+        return ShardState(
+            devices=self._devices.dump(),
+            schedule=self.planning.committed if with_schedule else None,
+            estimates=dict(self._controllers.estimates) if self._controllers else {},
+            sent_pilots=self.dispatch.sent_pilots,
+        )
+
+    def load(self, state: ShardState) -> None:
+        """Put the shard and its devices into a state."""
+        self._devices.load(state.devices)
+        self.planning.committed = state.schedule
+        self.dispatch.sent_pilots = state.sent_pilots
+        self.dispatch.step_targets = None
+        if self._controllers:
+            self._controllers.estimates = dict(state.estimates)
+
+    def energies_kwh(self) -> tuple[IntArray, FloatArray]:
+        """Return every unit, and its energy."""
+        return self._devices.energies_kwh()
+
+
+class ShardPlanning:
+    """A shard's part in a plan: it offers, solves and commits.
+
+    The exact solver works on the shard itself, through `solver`. Other planners fetch the `units`, and send schedules.
+    """
+
+    # These last from `offer` to `commit`.
+    _horizon: Timeline
+    _units: Flexibility
+    solver: "PlanningShard | None" = None
+    _solved: Schedule
+
+    def __init__(self, devices: DeviceSet, ports: Ports) -> None:
+        self._devices = devices
+        self._ports = ports
+        self.committed: tuple[Timeline, Schedule] | None = None
+
+    def offer(self, horizon: Timeline, known_s: int) -> tuple[History, Offer]:
+        """Read the devices. Return their history, and their flexibility summed into one time-varying battery."""
+        history = self._devices.history(known_s)
+        reading = self._devices.read(horizon, known_s)
+        self._horizon = horizon
+        self._units = reading.flexibility
+        demand_kw = np.zeros((len(self._ports), horizon.steps))
+        for port, power_kw in reading.demands:
+            np.add.at(demand_kw, port, power_kw)
+        stores = self._units.take(~self._ports.curtails(self._units.port))
+        return history, Offer(
+            battery=summed_battery(stores),
+            port_kw=sum_by(stores.port, stores.rated_kw, len(self._ports)),
+            broken_assumptions=(~assumptions_hold(stores)).sum(axis=1),
+            demand_kw=demand_kw,
+        )
+
+    def units(self) -> Flexibility:
+        """Return the offer of every unit, for a planner that runs elsewhere."""
+        return self._units
+
+    def aggregates(self) -> Flexibility:
+        """Return the offer as one time-varying battery for each class of unit at each port."""
+        return summed_by(self._units, self._units.port, class_of(self._units, self._ports))
+
+    def start_solver(self, placeholders: Flexibility, levels: FloatArray, seed: int) -> None:
+        """Set up the shard's part of the exact solver, for its units and its share of the cars to come."""
+        from codispatch.coordinator.planning.deterministic import PlanningShard
+
+        units = Flexibility.join([self._ports.size_curtailment(self._units, levels), placeholders])
+        self.solver = PlanningShard(units, self._ports.net_of_load(levels), seed)
+
+    def solution(self) -> "SolvedSchedule":
+        """Return the sums of the solver's schedules. The units' rows stay here, for `commit`."""
+        assert self.solver is not None
+        solved = self.solver.solved_schedule()
+        self._solved = solved.schedule
+        return replace(solved, schedule=solved.schedule.take(np.zeros(0, dtype=np.int64)))
+
+    def commit(self, schedule: Schedule | None) -> None:
+        """Make a schedule the one that dispatch follows. None stands for that of the shard's solver."""
+        self.committed = self._horizon, self._solved if schedule is None else schedule
+        self.solver = None
+        del self._units
+
+
+class ShardPreview(NamedTuple):
+    """What the aggregator learns of a tick state: its number in the shard, and the units' summed power range."""
+
+    state: int
+    power_range: PowerRange
+
+
+@dataclass(frozen=True, eq=False)
+class _TickState:
+    """What a shard's units can do in one tick, after the adjustments made so far."""
+
+    tick: Timeline
+    rule: str  # of dispersion
+    ports: Ports
+    net_ports: Ports  # with the groups' limits net of the tick's load
+    bounds: StepBounds
+    mpc_rated_kw: FloatArray  # of each unit; zero for those without an equivalent-circuit model
+    stay_outcomes: StayOutcomes
+    pilot_allocator: PilotAllocator | None  # until the discrete pilots are chosen
+    sent_pilots: SentPilots
+    events: Event
+    refused_kw: FloatArray | None = None  # the set-points that units do not follow in full; NaN for the others
+
+    @cached_property
+    def port_merit_order(self) -> MeritOrder:
+        """The merit order without the groups' limits, which a command for each port keeps by itself."""
+        return merit_order_of(RULES[self.rule], self.bounds, self.ports)
+
+    @cached_property
+    def merit_order(self) -> MeritOrder:
+        return within_groups(self.port_merit_order, self.bounds.units.port, self.net_ports)
+
+    @cached_property
+    def power_range(self) -> PowerRange:
+        stores = self.ports.stores[self.bounds.units.port]
+        has_pilots = self.pilot_allocator is not None
+        return PowerRange.of(self.bounds, self.merit_order, stores, self.mpc_rated_kw.sum(), has_pilots)
+
+    def disperse(self, command: Command | PortCommand) -> SetPoints:
+        """Return the power that each unit draws under a command."""
+        port = self.bounds.units.port
+        if isinstance(command, Command):
+            set_points = command.set_points(self.bounds, self.merit_order)
+            group = self.net_ports.group[port]
+        else:
+            set_points = command.set_points(self.bounds, self.port_merit_order)
+            group = port
+        return replace(set_points, power_kw=avoid_dead_bands(set_points.power_kw, self.bounds, group))
+
+    def set_points(self, command: Command | PortCommand) -> SetPoints:
+        """Return the set-points to send. A unit that refused one is sent the same again, and so draws as previewed."""
+        set_points = self.disperse(command)
+        if self.refused_kw is None:
+            return set_points
+        return replace(set_points, power_kw=np.where(np.isnan(self.refused_kw), set_points.power_kw, self.refused_kw))
+
+
+class ShardDispatch:
+    """A shard's part in a tick: it observes, previews and applies.
+
+    A tick state is immutable and stays in the shard, and callers name it by its number. A preview derives a new state
+    from an earlier one, and changes nothing. So a tracker can try several, and have any of them applied.
+    """
 
     def __init__(
         self,
         devices: DeviceSet,
-        ports: Ports,
-        meter: IntArray,
-        disperse: str,
-        hedging: Hedging,
-        desk: "CircuitDesk | None",
+        feeder: Feeder,
+        config: RunConfig,
+        controllers: "BatteryControllers | None",
+        planning: ShardPlanning,
     ) -> None:
-        self._devices, self._ports, self._meter, self._disperse = devices, ports, meter, disperse
-        self._hedging, self._desk, self._sent = hedging, desk, SentPilots.none()
-        self._aims: tuple[int, SetPoints] | None = None  # until an instant, in place of the schedules
-        self._schedule: tuple[Timeline, Schedule] | None = None
+        self._devices = devices
+        self._ports = feeder.wiring.ports
+        self._meter = feeder.meter
+        self._rule = config.disperse
+        self._hedging = config.hedging
+        self._controllers = controllers
+        self._planning = planning
+        self._states: list[_TickState] = []  # of the tick at hand
+        self.sent_pilots = SentPilots.none()
+        self.step_targets: tuple[SetPoints, int] | None = None
 
-    def dump(self) -> ShardState:
-        return ShardState(
-            self._devices.dump(), self._schedule, dict(self._desk.estimates) if self._desk else {}, self._sent
-        )
-
-    def load(self, state: ShardState) -> None:
-        self._devices.load(state.devices)
-        self._schedule, self._sent, self._aims = state.schedule, state.sent_pilots, None
-        if self._desk:
-            self._desk.estimates = dict(state.estimates)
-
-    def carried(self) -> Arrays:
-        """All but the schedules, which the next plan replaces."""
-        pilots = {"power_kw": self._sent.power_kw, "held_until_s": self._sent.held_until_s}
-        filters = self._desk.carried() if self._desk else {}
-        return self._devices.carried() | by_unit("pilot", self._sent.unit, pilots) | filters
-
-    def restore(self, arrays: Arrays) -> None:
-        """Takes its own part of the feeder's."""
-        self._devices.restore(arrays)
-        units, self._schedule, self._aims = self._devices.units, None, None
-        self._sent = SentPilots(
-            *of_units(arrays, "pilot.power_kw", units), of_units(arrays, "pilot.held_until_s", units)[1]
-        )
-        if self._desk:
-            self._desk.restore(arrays)
-
-    def history(self, known_s: int) -> History:
-        return self._devices.history(known_s)
-
-    def energies_kwh(self) -> tuple[IntArray, FloatArray]:
-        return self._devices.energies_kwh()
-
-    # Planning.
-
-    def offer(self, horizon: Timeline, known_s: int) -> Offer:
-        reading, demand_kw = self._devices.read(horizon, known_s), np.zeros((len(self._ports), horizon.steps))
-        for port, power_kw in reading.demands:
-            np.add.at(demand_kw, port, power_kw)
-        self._round = _Round(horizon, reading.flexibility)
-        stores = self._round.units.take(~self._ports.curtails(self._round.units.port))
-        return Offer(
-            summed_battery(stores),
-            sum_by(stores.port, stores.rated_kw, len(self._ports)),
-            (~assumptions_hold(stores)).sum(axis=1),
-            demand_kw,
-        )
-
-    def units(self) -> Flexibility:
-        """For a planner that works elsewhere."""
-        return self._round.units
-
-    def sums(self) -> Flexibility:
-        """A time-varying battery for each class of unit at each port."""
-        units = self._round.units
-        return summed_by(units, units.port, class_of(units, self._ports))
-
-    def start_solver(self, placeholders: Flexibility, levels: FloatArray, seed: int) -> None:
-        from codispatch.coordinator.planning.deterministic import PlanningShard
-
-        units = Flexibility.join([self._ports.size_curtailment(self._round.units, levels), placeholders])
-        self._round.solver = PlanningShard(units, self._ports.net_of_load(levels), seed)
-
-    def call_solver(self, method: str, *args: Any) -> Any:
-        return getattr(self._round.solver, method)(*args)
-
-    def commit_own(self) -> "SolvedSchedule":
-        """Gives the sums alone."""
-        assert self._round.solver is not None
-        settled = self._round.solver.solved_schedule()
-        self.commit(settled.schedule)
-        return replace(settled, schedule=settled.schedule.take(np.zeros(0, dtype=np.int64)))
-
-    def commit(self, schedule: Schedule) -> None:
-        self._schedule = self._round.horizon, schedule
-        del self._round
-
-    # Operation.
-
-    def present(self, steps: Timeline, known_s: int) -> Flexibility:
-        """The batteries and cars that are here, over some steps from now."""
+    def present_units(self, steps: Timeline, known_s: int) -> Flexibility:
+        """Return the flexibility of the batteries and cars that are here, over some steps from now."""
         units = self._devices.read(steps, known_s).flexibility
         return units.take(~self._ports.curtails(units.port))
 
-    def outlook(self, steps: Timeline, known_s: int) -> Flexibility:
-        return summed_battery(self.present(steps, known_s))
+    def present_battery(self, steps: Timeline, known_s: int) -> Flexibility:
+        """Return the `present_units` summed into one time-varying battery."""
+        return summed_battery(self.present_units(steps, known_s))
 
-    def aim_at(self, aims: SetPoints, until_s: int) -> None:
-        self._aims = until_s, aims
+    def set_step_targets(self, targets: SetPoints, until_s: int) -> None:
+        """Have some units aim at given powers in place of their schedules, up to a time."""
+        self.step_targets = targets, until_s
 
-    def begin_tick(self, tick: Timeline, known_s: int, levels: FloatArray) -> FloatArray:
-        """Read the devices. Gives the cars' `ev_demand`."""
-        assert self._schedule is not None
-        horizon, schedule = self._schedule
-        # Two ticks, since dispersion may look at the following one.
-        reading = self._devices.read(tick.window(0, 2), known_s)
+    # Observe.
+
+    def observe(self, tick: Timeline, known_s: int, levels: FloatArray) -> FloatArray:
+        """Read the devices into state 0, and update the Kalman filters.
+
+        Return the cars' `ev_demand`, by which the shards divide the plan's headroom for `preview_lookahead`.
+        """
+        assert self._planning.committed is not None
+        horizon, schedule = self._planning.committed
+        reading = self._devices.read(tick.window(0, 2), known_s)  # Dispersion may look at the following tick.
         units = self._ports.size_curtailment(reading.flexibility, np.stack([levels, levels], axis=1))
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
-        room = StepBounds.of(units, 0, units.energy_kwh).with_schedule(schedule, step, progress)
-        if self._aims and tick.start_s < self._aims[0]:
-            room = room.with_targets(find(self._aims[1].unit, units.unit)[0], self._aims[1].powers(units.unit)[0])
-        events = self._desk.observe(reading.telemetry) if self._desk else NO_EVENT
-        room = self._desk.made_safe(room) if self._desk else room
-        pilots = PilotAllocator(room, reading.pilots, self._sent, tick) if len(reading.pilots) else None
-        self._tick = _Tick(tick, self._ports.net_of_load(levels[:, None]), room, reading.stay_outcomes, pilots, events)
-        return ev_demand(room, len(self._ports))
-
-    def span(self, headroom: Headroom, at_once: BoolArray) -> PowerRange:
-        """The headroom is this shard's part, in the steps that end after the tick. See `ChargeNow` for the rest."""
-        assert self._schedule is not None
-        (horizon, schedule), tick, room = self._schedule, self._tick.timeline, self._tick.room
-        if len(headroom):
-            later, (known, rows) = horizon.ends_s > tick.end_s, find(schedule.unit, room.units.unit)
-            aimed_kwh = room.units.energy_after_kwh(room.energy_kwh, room.target.catch_up_kw)
-            planned_kwh = np.zeros((len(known), later.sum()))
-            planned_kwh[known] = schedule.energy_kwh[rows, 1:][:, later] - aimed_kwh[known, None]
-            room = with_congestion_lookahead(
-                room, headroom, (horizon.ends_s[later] - tick.start_s) / HOUR_S, planned_kwh
-            )
-        if self._disperse in PRIORITY_RULES:
-            bonus = self._sent.priority_bonus(room) if self._tick.pilots else 0.0
-            room = with_ev_priorities(room, self._tick.stay_outcomes, tick.start_s, self._hedging, at_once, bonus)
-        return self._take(self._tick.pilots.discretise_bounds(room) if self._tick.pilots else room)
-
-    def breakpoints_kw(self) -> FloatArray:
-        """The sums of the ladder's rungs at each port."""
-        return self._tick.free_ladder.port_sums_kw(self._tick.room.units.port, len(self._ports))
-
-    def point(self, command: Command | PortCommand) -> FloatArray:
-        """The ports' powers that a command would lead to."""
-        set_points = self._tick.set_points(command)
-        return self._ports.point(self._tick.room.units.port, set_points.power_kw, set_points.reactive_kvar)
-
-    def hold_first_moves(
-        self, command: Command | PortCommand, spare: float, ticks: int, effort: "Effort"
-    ) -> tuple[PowerRange, float]:
-        """Have each circuit aim for a mean over some ticks: its share of a command, and `spare` of its rating.
-
-        Also gives by how much their first moves exceed those means. Batteries in a group keep to their share.
-        """
-        tick = self._tick
-        room = tick.free_room = tick.room
-        if self._desk is None:
-            return self._take(room), 0.0
-        mean_kw = tick.set_points(command).power_kw + spare * self._desk.rated_kw(room)
-        moves = self._desk.first_moves(room, mean_kw, self._ports.group[room.units.port] == NONE, ticks, effort)
-        tick.events |= moves.events
-        return self._take(moves.room), moves.ahead_kw
-
-    def release(self) -> None:
-        assert self._tick.free_room is not None
-        self._take(self._tick.free_room)
-
-    def set_pilots(self, command: Command | PortCommand) -> PowerRange:
-        """Hold the cars that need a discrete pilot at one. Commands are then for the other units."""
-        tick, room = self._tick, self._tick.room
-        if tick.pilots:
-            room, self._sent = tick.pilots.assign_pilots(room, tick.set_points(command).power_kw, tick.ports)
-            tick.pilots = None
-        return self._take(room)
-
-    def heed_refusals(self, command: Command | PortCommand, *, last: bool) -> bool:
-        """Hold the units that would draw less than a command asks at what they draw, and say whether there are any.
-
-        The `last` time, hold all that may refuse, so that the next command is sure to be followed.
-        """
-        if not len(self._tick.room.units) or not any(member.may_refuse for member in self._devices.members):
-            return False
-        tick, unit = self._tick, self._tick.room.units.unit
-        told = self._told(command)
-        drawn = self._devices.rehearse(tick.timeline, told)
-        asked, drawn_kw = find(drawn.unit, unit)[0], look_up(drawn.unit, drawn.power_kw, unit)
-        earlier = np.zeros(len(unit), dtype=bool) if tick.asked_kw is None else ~np.isnan(tick.asked_kw)
-        refuses = asked & ~earlier & (np.abs(drawn_kw - told.power_kw) > _REFUSED_KW)
-        if refuses.any() or last:
-            tick.asked_kw = np.where(earlier | refuses, told.power_kw, np.nan)
-            tick.room = tick.room.fixed_at(asked if last else refuses, drawn_kw)
-        return bool(refuses.any())
-
-    def mark(self) -> None:
-        """Note how the tick stands, so that a decision can be tried and then taken back."""
-        self._marked = replace(self._tick), self._sent
-
-    def rewind(self) -> None:
-        self._tick, self._sent = self._marked
-
-    def span_now(self) -> PowerRange:
-        return self._take(self._tick.room)
-
-    def serve(self, command: Command | PortCommand) -> Totals:
-        tick, set_points = self._tick, self._told(command)
-        if self._desk:
-            self._desk.commanded(set_points)
-        return Totals.of(self._devices.apply(tick.timeline, set_points), self._ports, self._meter, tick.events)
-
-    def _told(self, command: Command | PortCommand) -> SetPoints:
-        set_points, asked_kw = self._tick.set_points(command), self._tick.asked_kw
-        if asked_kw is None:
-            return set_points
-        return replace(set_points, power_kw=np.where(np.isnan(asked_kw), set_points.power_kw, asked_kw))
-
-    def _take(self, room: StepBounds) -> PowerRange:
-        tick = self._tick
-        tick.room, tick.free_ladder = room, merit_order_of(RULES[self._disperse], room, self._ports)
-        tick.ladder = within_groups(tick.free_ladder, room.units.port, tick.ports)
-        mpc_rated_kw = self._desk.rated_kw(room).sum() if self._desk else 0.0
-        return PowerRange.of(
-            room, tick.ladder, self._ports.stores[room.units.port], mpc_rated_kw, tick.pilots is not None
+        bounds = StepBounds.of(units, 0, units.energy_kwh).with_schedule(schedule, step, progress)
+        if self.step_targets and tick.start_s < self.step_targets[1]:
+            targets = self.step_targets[0]
+            bounds = bounds.with_targets(find(targets.unit, units.unit)[0], targets.powers(units.unit)[0])
+        events = NO_EVENT
+        if self._controllers:
+            events = self._controllers.observe(reading.telemetry)
+            bounds = self._controllers.safe_bounds(bounds)
+        allocator = PilotAllocator(bounds, reading.pilots, self.sent_pilots, tick) if len(reading.pilots) else None
+        observed = _TickState(
+            tick=tick,
+            rule=self._rule,
+            ports=self._ports,
+            net_ports=self._ports.net_of_load(levels[:, None]),
+            bounds=bounds,
+            mpc_rated_kw=self._controllers.rated_kw(bounds) if self._controllers else np.zeros(len(units)),
+            stay_outcomes=reading.stay_outcomes,
+            pilot_allocator=allocator,
+            sent_pilots=self.sent_pilots,
+            events=events,
         )
+        self._states = [observed]
+        return ev_demand(bounds, len(self._ports))
+
+    def observe_alone(
+        self, tick: Timeline, known_s: int, levels: FloatArray, headroom: Headroom, next_step: int, at_once: BoolArray
+    ) -> ShardPreview:
+        """Do `observe` and `preview_lookahead` in one call, for a feeder's only shard, which has all the headroom."""
+        (headroom,) = headroom.split_among_shards(next_step, [self.observe(tick, known_s, levels)])
+        return self.preview_lookahead(headroom, at_once)
+
+    # Preview.
+
+    def preview_lookahead(self, headroom: Headroom, at_once: BoolArray) -> ShardPreview:
+        """Return the observed state, with the cars' minimum power raised where later capacity is short.
+
+        `headroom` is this shard's part, in the steps that end after the tick. `at_once` marks the ports at which
+        uncertain cars gain nothing by waiting. Bounds are also rounded to what discrete pilots can give.
+        """
+        assert self._planning.committed is not None
+        horizon, schedule = self._planning.committed
+        observed = self._states[0]
+        bounds = observed.bounds
+        tick = observed.tick
+        if len(headroom):
+            later = horizon.ends_s > tick.end_s
+            scheduled, rows = find(schedule.unit, bounds.units.unit)
+            after_tick_kwh = bounds.units.energy_after_kwh(bounds.energy_kwh, bounds.target.catch_up_kw)
+            planned_gain_kwh = np.zeros((len(scheduled), later.sum()))
+            planned_gain_kwh[scheduled] = schedule.energy_kwh[rows, 1:][:, later] - after_tick_kwh[scheduled, None]
+            ends_h = (horizon.ends_s[later] - tick.start_s) / HOUR_S
+            bounds = with_congestion_lookahead(bounds, headroom, ends_h, planned_gain_kwh)
+        if self._rule in PRIORITY_RULES:
+            bonus = observed.sent_pilots.priority_bonus(bounds) if observed.pilot_allocator else 0.0
+            bounds = with_ev_priorities(bounds, observed.stay_outcomes, tick.start_s, self._hedging, at_once, bonus)
+        if observed.pilot_allocator:
+            bounds = observed.pilot_allocator.discretise_bounds(bounds)
+        return self._add(replace(observed, bounds=bounds))
+
+    def preview_point(self, state: int, command: Command | PortCommand) -> FloatArray:
+        """Return the ports' powers that a command would lead to, shape (2M,)."""
+        start = self._states[state]
+        set_points = start.disperse(command)
+        return self._ports.point(start.bounds.units.port, set_points.power_kw, set_points.reactive_kvar)
+
+    def preview_breakpoints_kw(self, state: int) -> FloatArray:
+        """Return each port's power at each breakpoint of the merit order."""
+        start = self._states[state]
+        return start.port_merit_order.port_sums_kw(start.bounds.units.port, len(self._ports))
+
+    def preview_mpc(
+        self, state: int, command: Command | PortCommand, extra_share: float, ticks: int, options: "SolverOptions"
+    ) -> tuple[ShardPreview, float, Event]:
+        """Fix each equivalent-circuit battery at the first move of its MPC. Batteries in a group are left as they are.
+
+        The MPC aims at a mean power over some ticks: the battery's part of the command, plus `extra_share` of its
+        rating. Return the new state, the sum by which the first moves exceed those means, and the solvers' events.
+        """
+        start = self._states[state]
+        if self._controllers is None:
+            return self._add(start), 0.0, NO_EVENT
+        mean_kw = start.disperse(command).power_kw + extra_share * start.mpc_rated_kw
+        ungrouped = self._ports.group[start.bounds.units.port] == NONE
+        bounds, ahead_kw, events = self._controllers.first_moves(start.bounds, mean_kw, ungrouped, ticks, options)
+        return self._add(replace(start, bounds=bounds)), ahead_kw, events
+
+    def preview_pilots(self, state: int, command: Command | PortCommand) -> ShardPreview:
+        """Fix each car that needs a discrete pilot at one near its part of the command."""
+        start = self._states[state]
+        if start.pilot_allocator is None:
+            return self._add(start)
+        power_kw = start.disperse(command).power_kw
+        bounds, sent_pilots = start.pilot_allocator.assign_pilots(start.bounds, power_kw, start.net_ports)
+        return self._add(replace(start, bounds=bounds, sent_pilots=sent_pilots, pilot_allocator=None))
+
+    def preview_refusals(self, state: int, command: Command | PortCommand, fix_all: bool) -> tuple[ShardPreview, bool]:
+        """Fix the units that would not follow a command at what they draw. Also return whether there are any.
+
+        With `fix_all`, every unit that may refuse is fixed, so that the next command is sure to be followed.
+        """
+        start = self._states[state]
+        unit = start.bounds.units.unit
+        if not len(unit) or not any(member.may_refuse for member in self._devices.members):
+            return self._add(start), False
+        set_points = start.set_points(command)
+        delivery = self._devices.preview(start.tick, set_points)
+        may_refuse = find(delivery.unit, unit)[0]
+        drawn_kw = look_up(delivery.unit, delivery.power_kw, unit)
+        refused_before = np.zeros(len(unit), dtype=bool) if start.refused_kw is None else ~np.isnan(start.refused_kw)
+        refuses = may_refuse & ~refused_before & (np.abs(drawn_kw - set_points.power_kw) > _REFUSAL_TOLERANCE_KW)
+        if not refuses.any() and not fix_all:
+            return self._add(start), False
+        bounds = start.bounds.fixed_at(may_refuse if fix_all else refuses, drawn_kw)
+        refused_kw = np.where(refused_before | refuses, set_points.power_kw, np.nan)
+        return self._add(replace(start, bounds=bounds, refused_kw=refused_kw)), bool(refuses.any())
+
+    def _add(self, state: _TickState) -> ShardPreview:
+        self._states.append(state)
+        return ShardPreview(len(self._states) - 1, state.power_range)
+
+    # Apply.
+
+    def apply(self, state: int, command: Command | PortCommand) -> UnitTotals:
+        """Disperse a command in the given state, send the set-points, and return what the units did."""
+        chosen = self._states[state]
+        set_points = chosen.set_points(command)
+        self._states = []
+        self.sent_pilots = chosen.sent_pilots
+        if self._controllers:
+            self._controllers.note_set_points(set_points)
+        return UnitTotals.of(self._devices.apply(chosen.tick, set_points), self._ports, self._meter, chosen.events)

@@ -147,5 +147,5 @@ def _assert_battery(entry, rows, step_h, *, single_tick):
 
 
 def operate(aggregator, steps):
-    aggregator.run_through(steps)
+    aggregator.run_steps(steps)
     return aggregator.record(steps)

@@ -1,1 +1,1 @@
-"""How an aggregator follows its plan: a step, a tick, and the trackers that decide it."""
+"""How an aggregator follows its plan. `tick` observes, decides and applies; `trackers` lists the ways to decide."""

@@ -1,16 +1,15 @@
-"""The tracker `stochastic_mpc`: at each tick, gather what the agents know into the problem, and read its answer."""
+"""The tracker `stochastic_mpc`: the lower layer of Cominesi et al., a chance-constrained MPC over the rest of the step.
 
-from dataclasses import dataclass
+This module states the problem from a tick's observation, and turns its solution into a decision.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from codispatch.agents.control.tick import Decision, Tick
-from codispatch.agents.control.trackers import Briefing, Tracker
-from codispatch.agents.runtime.link import ask_all
-from codispatch.agents.shard import ShardAgent
-from codispatch.agents.team import AgentHandles
+from codispatch.agents.control.direct import Tracker, TrackerInputs
+from codispatch.agents.control.observation import Decision, GeneratorDispatch, Observation
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
-from codispatch.coordinator.tracking.direct import PowerRange
 from codispatch.coordinator.tracking.stochastic_mpc.controller import (
     NO_BOUND_ON_DISCREPANCY,
     StochasticDecision,
@@ -22,111 +21,116 @@ from codispatch.coordinator.tracking.stochastic_mpc.controller import (
 from codispatch.coordinator.tracking.stochastic_mpc.disturbance import DisturbanceModel
 from codispatch.model.arrays import FloatArray
 from codispatch.model.events import Deadline, UnsolvedError
-from codispatch.model.flexibility import Flexibility
 from codispatch.model.generation import GeneratorOffer
 from codispatch.model.grid_model import GridModel
 from codispatch.model.schema.methods import StochasticOptions
 from codispatch.model.timeline import Timeline
 
-_ROOM = 1.5  # The default tolerance, in multiples of the margin that the last tick's shock needs.
+_DEFAULT_TOLERANCE = 1.5  # In multiples of the margin that the last tick's shock needs.
 
 
-class Stochastic(Tracker):
+class StochasticMpcTracker(Tracker):
+    """Shares the expected deviation from the target between the fleet and the generators that run."""
+
     _options: StochasticOptions
 
-    def __init__(self, briefing: Briefing) -> None:
-        super().__init__(briefing)
-        self._disturbance = DisturbanceModel.fit(briefing.history, briefing.control.tick_s, briefing.issued_s)
-        self._tolerance_kwh = briefing.mean.tracking.tolerance_kw * briefing.mean.timeline.step_h
-        self._seed = briefing.control.seed
+    def __init__(self, inputs: TrackerInputs) -> None:
+        super().__init__(inputs)
+        self._disturbance = DisturbanceModel.fit(inputs.history, inputs.config.tick_s, inputs.issued_s)
+        self._least_tolerance_kwh = inputs.mean.tracking.tolerance_kw * inputs.mean.timeline.step_h
+        self._seed = inputs.config.seed
 
-    def decide(self, tick: Tick, target_kva: complex, recent_levels: FloatArray) -> Decision:
-        known = recent_levels, tick.rest, tick.known_s, self._seed, self._tolerance_kwh
-        layer = _LowerLayer(tick.team, self._options, self._disturbance, *known)
-        return tick.decide(tick.span, _target_kva(layer, tick, target_kva))
+    def decide(self, observation: Observation, target_kva: complex) -> Decision:
+        """Choose the generators' set-points and this tick's import. Without a solution, decide as `direct` does."""
+        power_range = observation.fleet.power_range
+        unforeseen_kw = self._unforeseen_kw(observation)
+        scheduled = observation.grid_under(power_range.scheduled_command)
+        storage_kw = scheduled.point[: scheduled.ports, 0][observation.feeder.ports.stores].sum()
+        scheduled_import_kw = scheduled.import_kva[0].real - storage_kw + power_range.planned_storage_kw
+        excess_kw = scheduled_import_kw + unforeseen_kw - target_kva.real
+        direct_target_kva = target_kva - unforeseen_kw[0]
+        try:
+            solution, set_kw = self._share_excess(observation, excess_kw, scheduled)
+        except UnsolvedError as error:
+            decision = observation.dispatch(direct_target_kva)
+            return replace(decision, events=decision.events | error.event, unforeseen_kw=unforeseen_kw[0])
+        generators = GeneratorDispatch.of(observation.generator_offer, set_kw, observation.feeder.ports)
+        if solution.fallback == NO_BOUND_ON_DISCREPANCY:  # Curtailing, or a battery's reserve of power, may still help.
+            tick_target_kva = direct_target_kva
+        else:
+            generator_change_kw = (generators.point - observation.generators.point).sum()
+            tick_target_kva = complex(scheduled_import_kw + solution.fleet_kw + generator_change_kw, target_kva.imag)
+        decision = replace(observation, generators=generators).dispatch(tick_target_kva)
+        return replace(decision, fallback=solution.fallback, strained=solution.strained, unforeseen_kw=unforeseen_kw[0])
 
+    def _unforeseen_kw(self, observation: Observation) -> FloatArray:
+        """Return the net load that is expected on top of the observed levels, in each tick that is left."""
+        ticks = observation.ticks_left.steps
+        if observation.is_ideal:
+            return np.zeros(ticks)
+        return self._disturbance.expected_kw(observation.recent_levels, observation.levels, ticks)
 
-def _target_kva(layer: "_LowerLayer", tick: Tick, target_kva: complex) -> complex:
-    """Moves the generators' set-points, and gives this tick's own target. Without an answer, it is as `direct`."""
-    span, offer, planned_kw, before = tick.span, tick.generators, tick.set_kw, tick.outlook
-    unforeseen_kw, scheduled = layer.unforeseen_kw(before.levels), before.grid_under(span.scheduled_command)
-    tick.notes.unforeseen_kw = unforeseen_kw[0]
-    stores_kw = scheduled.point[: scheduled.ports, 0][tick.team.ports.stores].sum()
-    base_kw = scheduled.import_kva[0].real - stores_kw + span.planned_storage_kw
-    excess_kw, runs = base_kw + unforeseen_kw - target_kva.real, np.zeros(0, dtype=bool)
-    if offer is not None:
-        output_kw, runs = offer.output_kw(planned_kw).sum(axis=0), tick.signals & (offer.delay_s() == 0)
-        excess_kw -= output_kw - output_kw[0]
-    try:
-        found, set_kw = layer.shares(span, excess_kw, offer and offer.take(runs), planned_kw[runs]), planned_kw.copy()
-        set_kw[runs] += found.generator_kw
-        if runs.any() and not _harmless(tick, set_kw, scheduled):
-            set_kw, found = planned_kw, layer.shares(span, excess_kw, None, planned_kw[:0])
-    except UnsolvedError as error:
-        tick.notes.events |= error.event
-        return target_kva - unforeseen_kw[0]
-    tick.set_generators(set_kw)
-    tick.notes.fallback, tick.notes.strained = found.fallback, found.strained
-    if found.fallback == NO_BOUND_ON_DISCREPANCY:  # Curtailing, or a circuit's reserve of power, may still help.
-        return target_kva - unforeseen_kw[0]
-    return complex(base_kw + found.fleet_kw + (tick.outlook.generated - before.generated).sum(), target_kva.imag)
+    def _share_excess(
+        self, observation: Observation, excess_kw: FloatArray, scheduled: GridModel
+    ) -> tuple[StochasticDecision, FloatArray]:
+        """Return the MPC's solution and the generators' set-points. They keep to their plan if the network needs it."""
+        offer = observation.generator_offer
+        planned_kw = observation.generators.set_kw
+        if offer is None:
+            return self._solve(observation, excess_kw, None, planned_kw[:0]), planned_kw
+        output_kw = offer.output_kw(planned_kw).sum(axis=0)
+        excess_kw = excess_kw - (output_kw - output_kw[0])
+        running = observation.generators_on & (offer.delay_s() == 0)
+        solution = self._solve(observation, excess_kw, offer.take(running), planned_kw[running])
+        set_kw = planned_kw.copy()
+        set_kw[running] += solution.generator_kw
+        if running.any() and not _network_allows(observation, set_kw, scheduled):
+            return self._solve(observation, excess_kw, None, planned_kw[:0]), planned_kw
+        return solution, set_kw
 
-
-def _harmless(tick: Tick, set_kw: FloatArray, scheduled: GridModel) -> bool:
-    """Whether the network can carry the generators' set-points once their output has followed."""
-    if not np.isfinite(excess_kw := scheduled.excess_kw()).any():
-        return True
-    settled = tick.outlook_under(set_kw, -1).grid_at(scheduled.point[:, 0])
-    return bool((settled.excess_kw() <= np.maximum(excess_kw, 0)).all())
-
-
-@dataclass(frozen=True, eq=False)
-class _LowerLayer:
-    team: AgentHandles
-    options: StochasticOptions
-    disturbance: DisturbanceModel
-    recent_levels: FloatArray  # (S, MEMORY)
-    rest: Timeline  # the ticks that are left of the step
-    known_s: int
-    seed: int
-    least_tolerance_kwh: float  # for options that give none
-
-    def unforeseen_kw(self, levels: FloatArray) -> FloatArray:
-        """The net load that is expected on top of `levels`. There is none for a controller that sees the tick."""
-        if self.known_s > self.rest.start_s:
-            return np.zeros(self.rest.steps)
-        return self.disturbance.expected_kw(self.recent_levels, levels, self.rest.steps)
-
-    def shares(
-        self, span: PowerRange, excess_kw: FloatArray, running: GeneratorOffer | None, set_kw: FloatArray
+    def _solve(
+        self, observation: Observation, excess_kw: FloatArray, running: GeneratorOffer | None, set_kw: FloatArray
     ) -> StochasticDecision:
-        """`excess_kw` is the import above its target while the fleet draws what its schedules say."""
-        deadline, rest, none = Deadline(self.options.time_limit_s), self.rest, np.zeros(0)
-        fleet = summed_battery(Flexibility.join(ask_all(self.team.shards, ShardAgent.outlook, rest, self.known_s)))
+        """State and solve the problem. `excess_kw` is the import above its target if all keep to their schedules."""
+        deadline = Deadline(self._options.time_limit_s)
+        ticks = observation.ticks_left
+        power_range = observation.fleet.power_range
+        fleet = summed_battery(observation.feeder.present_batteries(ticks, observation.known_s))
         low_kw, high_kw = fleet.power_min_kw[0].copy(), fleet.power_max_kw[0].copy()
-        low_kw[0], high_kw[0] = np.clip([low_kw[0], high_kw[0]], span.breakpoints_kw[0], span.breakpoints_kw[-1])
-        spread_kw = self.disturbance.shock_std_kw(self.recent_levels, rest.start_s) * (self.known_s <= rest.start_s)
-        layer = StochasticProblem(
-            tick_h=rest.step_h,
+        low_kw[0], high_kw[0] = np.clip([low_kw[0], high_kw[0]], *power_range.breakpoints_kw[[0, -1]])
+        std_kw = self._disturbance.shock_std_kw(observation.recent_levels, ticks.start_s) * (not observation.is_ideal)
+        problem = StochasticProblem(
+            tick_h=ticks.step_h,
             excess_kw=excess_kw,
-            scheduled_kw=span.planned_storage_kw,
+            scheduled_kw=power_range.planned_storage_kw,
             low_kw=low_kw,
             high_kw=high_kw,
             below_kwh=fleet.energy_due_kwh[0] - fleet.energy_kwh,
             above_kwh=fleet.energy_max_kwh[0] - fleet.energy_kwh,
             efficiency=fleet.efficiency[0],
-            surplus_kwh=span.surplus_kwh,
-            down_kw=none if running is None else running.min_kw - set_kw,
-            up_kw=none if running is None else running.max_kw - set_kw,
-            response=np.zeros((0, rest.steps)) if running is None else running.response,
-            impulse_kw=spread_kw[:, None] * self.disturbance.impulse(rest.steps),
+            surplus_kwh=power_range.surplus_kwh,
+            down_kw=np.zeros(0) if running is None else running.min_kw - set_kw,
+            up_kw=np.zeros(0) if running is None else running.max_kw - set_kw,
+            response=np.zeros((0, ticks.steps)) if running is None else running.response,
+            impulse_kw=std_kw[:, None] * self._disturbance.impulse(ticks.steps),
         )
-        margin = tightening_margins(layer, self.options, self._shocks())
-        roomy_kwh = max(self.least_tolerance_kwh, _ROOM * margin[:, -1].max() * rest.step_h)
-        return solve_with_fallbacks(layer, margin, self.options.tolerance_kwh or roomy_kwh, deadline)
+        margins = tightening_margins(problem, self._options, self._sampled_shocks(ticks))
+        default_kwh = max(self._least_tolerance_kwh, _DEFAULT_TOLERANCE * margins[:, -1].max() * ticks.step_h)
+        return solve_with_fallbacks(problem, margins, self._options.tolerance_kwh or default_kwh, deadline)
 
-    def _shocks(self) -> FloatArray | None:
-        if self.options.tightening != "scenarios":
+    def _sampled_shocks(self, ticks: Timeline) -> FloatArray | None:
+        """Draw past shocks for the scenario approach, shape (2, ticks, samples). Other tightenings need none."""
+        if self._options.tightening != "scenarios":
             return None
-        rng, size = np.random.default_rng([self.seed % 2**64, self.rest.start_s % 2**64]), self.rest.steps
-        return np.array([rng.choice(own, (size, sample_count(self.options.risk))) for own in self.disturbance.shocks])
+        rng = np.random.default_rng([self._seed % 2**64, ticks.start_s % 2**64])
+        shape = ticks.steps, sample_count(self._options.risk)
+        return np.array([rng.choice(shocks, shape) for shocks in self._disturbance.shocks])
+
+
+def _network_allows(observation: Observation, set_kw: FloatArray, scheduled: GridModel) -> bool:
+    """Return whether the generators' set-points violate no limit further, once their output has followed."""
+    if not np.isfinite(excess_kw := scheduled.excess_kw()).any():
+        return True
+    at_step_end = GeneratorDispatch.of(observation.generator_offer, set_kw, observation.feeder.ports, tick=-1)
+    grid = replace(observation, generators=at_step_end).grid_at(scheduled.point[:, 0])
+    return bool((grid.excess_kw() <= np.maximum(excess_kw, 0)).all())

@@ -1,57 +1,79 @@
-"""How the driver asks all islands something, wherever they are."""
+"""How the driver calls the islands, wherever they run."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from codispatch.agents.runtime.link import Link
-from codispatch.agents.runtime.worker import Pack, Raised
+from codispatch.agents.island import IslandAgent
+from codispatch.agents.runtime.link import Link, picklable, wait_for
+from codispatch.model.errors import ClusterError
 
 R = TypeVar("R")
 
 
-class Homes(Protocol):
-    """Where the packs live."""
+@dataclass(frozen=True, eq=False)
+class IslandWorker:
+    """The islands of one process. One message reaches them all, and an error in one spares the others."""
 
-    def links(self) -> Sequence[Link[Pack]]:
-        """Starts the packs that have no home yet, in their initial state."""
+    islands: Mapping[int, IslandAgent]
 
-    def mend(self) -> None:
-        """After an `ActorLostError`: wait until no call is under way, and give up the packs that have lost an actor."""
+    def call(self, method: Callable[..., R], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, R | Exception]:
+        """Call a method of some islands, and return each one's answer or the error that it raised."""
+        answers: dict[int, R | Exception] = {}
+        for island, args in arguments.items():
+            try:
+                answers[island] = method(self.islands[island], *args)
+            except ClusterError:  # That is no fault of the island's.
+                raise
+            except Exception as error:
+                answers[island] = picklable(error)
+        return answers
+
+
+class WorkerHost(Protocol):
+    """Where the workers run."""
+
+    def links(self) -> Sequence[Link[IslandWorker]]:
+        """Return the link to each worker. Those that do not run yet are started, in their initial state."""
+
+    def drop_lost_workers(self) -> None:
+        """After an `ActorLostError`, wait until no call is under way, and end the workers that have lost an actor."""
 
 
 class IslandPool:
-    def __init__(self, homes: Homes, hands: Sequence[Sequence[int]]) -> None:
-        """`hands` has the islands of each pack, numbered from 0."""
-        self._homes, self._pack_of = homes, {island: pack for pack, hand in enumerate(hands) for island in hand}
-        self.errors: dict[int, Exception] = {}
-        """By the islands that have failed. `ask_all` leaves them out."""
+    """All islands of a run, numbered from 0."""
 
-    def __len__(self) -> int:
-        return len(self._pack_of)
+    def __init__(self, host: WorkerHost, partition: Sequence[Sequence[int]]) -> None:
+        """`partition` holds the islands of each worker."""
+        self.host = host
+        self._worker_of = {island: worker for worker, islands in enumerate(partition) for island in islands}
+        self.errors: dict[int, Exception] = {}  # of the islands that have failed
 
     @property
     def working(self) -> list[int]:
-        return [island for island in range(len(self)) if island not in self.errors]
+        """The islands that have not failed."""
+        return [island for island in sorted(self._worker_of) if island not in self.errors]
 
     def ask_all(self, method: Callable[..., R], *args: Any) -> dict[int, R]:
+        """Make the same call to every island that has not failed."""
         return self.ask(method, dict.fromkeys(self.working, args))
 
     def ask(self, method: Callable[..., R], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, R]:
-        """Call a method of `IslandAgent` on some islands, each with its own arguments: one call to each actor.
+        """Call a method of `IslandAgent` on some islands, each with its arguments, in one message to each worker.
 
-        The answers are in order of island. One that raises gives none, and is entered in `raised`.
+        The answers are in order of island. An island that raises gives none, and is entered in `errors`.
         """
-        by_pack = defaultdict[int, dict[int, tuple[Any, ...]]](dict)
-        for island, own in arguments.items():
-            by_pack[self._pack_of[island]][island] = own
-        links = self._homes.links()
-        pending = [links[pack].send(Pack.each, method.__name__, own) for pack, own in by_pack.items()]
-        found = {island: answer for answers in pending for island, answer in answers().items()}
-        for island in sorted(found):
-            if isinstance(found[island], Raised):
-                self.errors.setdefault(island, found.pop(island).error)
-        return {island: found[island] for island in sorted(found)}
-
-    def mend(self) -> None:
-        self._homes.mend()
+        by_worker = defaultdict[int, dict[int, tuple[Any, ...]]](dict)
+        for island, args in arguments.items():
+            by_worker[self._worker_of[island]][island] = args
+        links = self.host.links()
+        pending = [links[worker].send(IslandWorker.call, method, args) for worker, args in by_worker.items()]
+        replies = {island: answer for reply in wait_for(pending) for island, answer in reply.items()}
+        answers = {}
+        for island in sorted(replies):
+            if isinstance(answer := replies[island], Exception):
+                self.errors.setdefault(island, answer)
+            else:
+                answers[island] = answer
+        return answers

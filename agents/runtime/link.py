@@ -4,7 +4,8 @@ import pickle
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Concatenate, Generic, ParamSpec, Protocol, TypeVar
+from operator import attrgetter
+from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
 from codispatch.model.errors import ClusterError, CodispatchError
 
@@ -14,19 +15,23 @@ R = TypeVar("R")
 
 
 class ActorLostError(ClusterError):
-    """An actor has died or frozen. Others can take its place."""
+    """An actor has died or frozen. A new one can take its place."""
 
 
 class Link(Protocol[A]):  # type: ignore[misc]
-    def send(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
-        """Start a call of one of the agent's methods. Calling the result waits for the answer.
+    """A way to call an agent of type `A`, wherever it runs."""
 
-        Send to all agents first and then wait, so that they work side by side.
+    def send(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
+        """Start a call of one of the agent's methods, and return a function that waits for the answer.
+
+        Send to all agents first and then wait, so that they work in parallel.
         """
 
 
 @dataclass(frozen=True)
-class Local(Generic[A]):
+class LocalLink(Generic[A]):
+    """A link to an agent in this process."""
+
     agent: A
 
     def send(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
@@ -34,19 +39,40 @@ class Local(Generic[A]):
         return lambda: answer
 
 
+@dataclass(frozen=True)
+class PartLink(Generic[A]):
+    """A link to an object that an agent holds, such as the `planning.solver` of a shard."""
+
+    link: Link[Any]
+    attribute: str
+
+    def send(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
+        return self.link.send(_call_part, self.attribute, method, *args, **kwargs)
+
+
+def _call_part(agent: Any, attribute: str, method: Callable[..., R], /, *args: Any, **kwargs: Any) -> R:
+    return method(attrgetter(attribute)(agent), *args, **kwargs)
+
+
 def ask_all(
     links: Sequence[Link[A]], method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs
 ) -> list[R]:
-    """The same call to every agent, side by side."""
-    return answers([link.send(method, *args, **kwargs) for link in links])
+    """Make the same call to every agent in parallel, and return their answers."""
+    return wait_for([link.send(method, *args, **kwargs) for link in links])
 
 
-def answers(pending: Sequence[Callable[[], R]]) -> list[R]:
+def ask_each(links: Sequence[Link[A]], method: Callable[..., R], firsts: Sequence[Any], *args: Any) -> list[R]:
+    """Call every agent in parallel, each with its item of `firsts` before the common arguments."""
+    return wait_for([link.send(method, first, *args) for link, first in zip(links, firsts, strict=True)])
+
+
+def wait_for(pending: Sequence[Callable[[], R]]) -> list[R]:
+    """Return the answers of calls that have been sent."""
     return [answer() for answer in pending]
 
 
-def portable(error: Exception) -> Exception:
-    """An error that can be sent to another process. One that is not ours tells where it was raised."""
+def picklable(error: Exception) -> Exception:
+    """Return the error in a form that can cross to another process. An unexpected one notes where it was raised."""
     if not isinstance(error, CodispatchError) and not hasattr(error, "__notes__"):
         error.add_note("".join(["First raised at:\n", *traceback.format_tb(error.__traceback__)[-3:]]).rstrip())
     try:

@@ -13,19 +13,25 @@ from codispatch.model.errors import ClusterError
 ANSWER_S = 60.0
 """For a node to start a process and answer a question."""
 
-_SHARED = ("codispatch", "numpy", "pandas", "pandapower")  # Their objects travel between the nodes.
+_SHARED_PACKAGES = ("codispatch", "numpy", "pandas", "pandapower")  # Their objects travel between the nodes.
 
 
-class Nodes:
+class ClusterNodes:
+    """The nodes that can take actors."""
+
     def __init__(self, address: str | None) -> None:
-        """Without an address, the Ray is this program's own: it has our versions, and takes any number of workers."""
-        self._address, self._checked, self._silent = address, set[str](), set[str]()
+        """Without an address, Ray is embedded: it has our versions, and takes any number of workers."""
+        self._address = address
+        self._checked: set[str] = set()  # the nodes whose versions have been compared
+        self._silent: set[str] = set()
         self._name = f"The Ray cluster at {address}" if address else "The Ray cluster"
 
     def cpus(self) -> int:
+        """Return how many CPUs the usable nodes offer."""
         return max(int(sum(node["Resources"]["CPU"] for node in self._usable())), 1)
 
     def require(self, *, workers: int = 0, memory_b: float = 0) -> None:
+        """Raise `ClusterError` if a joined cluster has too few CPUs or too little memory."""
         nodes = self._usable()
         if not self._address:
             return
@@ -41,17 +47,19 @@ class Nodes:
             )
 
     def least_busy(self, busy: Iterable[str], count: int) -> list[str]:
-        """A node for each of some more workers, by the CPUs. `busy` has the node of each one that there is."""
-        cpus, load, chosen = {own["NodeID"]: own["Resources"]["CPU"] for own in self._usable()}, Counter(busy), []
+        """Choose a node for each of some more workers, in proportion to CPUs. `busy` has each existing one's node."""
+        cpus = {node["NodeID"]: node["Resources"]["CPU"] for node in self._usable()}
+        load = Counter(busy)
+        chosen = []
         for _ in range(count):
             chosen.append(min(cpus, key=lambda node: (load[node] + 1) / cpus[node]))
             load[chosen[-1]] += 1
         return chosen
 
-    def is_working(self, node: str, pid: int) -> bool:
-        """Whether a process uses the CPU. A solver that holds Python's lock keeps even a second thread silent."""
+    def uses_cpu(self, node: str, pid: int) -> bool:
+        """Return whether a process uses the CPU. A solver that holds Python's lock silences even a second thread."""
 
-        def uses_cpu() -> bool:
+        def probe() -> bool:
             import psutil  # type: ignore[import-untyped]  # Ray brings it.
 
             try:
@@ -59,32 +67,33 @@ class Nodes:
             except psutil.Error:
                 return False
 
-        return bool(self._ask([node], uses_cpu).get(node))
+        return bool(self._ask([node], probe).get(node))
 
-    def doubt(self, nodes: Iterable[str]) -> None:
-        """Wait until each has answered or counts as lost. Ray takes a while to notice, and would send actors there."""
+    def check_alive(self, nodes: Iterable[str]) -> None:
+        """Wait until each node answers or counts as lost. Ray is slow to notice a loss, and would send actors there."""
         if len(usable := self._usable()) > 1:
-            self._ask(list({*nodes} & {own["NodeID"] for own in usable}), lambda: True)
+            self._ask(list({*nodes} & {node["NodeID"] for node in usable}), lambda: True)
 
     def _usable(self) -> list[dict[str, Any]]:
-        nodes = [own for own in ray.nodes() if own["Alive"] and own["Resources"].get("CPU")]
+        nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
         if self._address:
-            self._check_versions({own["NodeID"]: own["NodeManagerAddress"] for own in nodes})
+            self._check_versions({node["NodeID"]: node["NodeManagerAddress"] for node in nodes})
         if not nodes:
             raise ClusterError(f"{self._name} offers no CPU, so nothing would ever start. Add a worker node.")
-        if not (answering := [own for own in nodes if own["NodeID"] not in self._silent]):
+        if not (answering := [node for node in nodes if node["NodeID"] not in self._silent]):
             raise ClusterError(f"{self._name} has no node that answers within {ANSWER_S:g} s. Check the nodes' logs.")
         return answering
 
     def _check_versions(self, hosts: dict[str, str]) -> None:
-        names = _SHARED
+        names = _SHARED_PACKAGES
 
         def versions() -> dict[str, str]:  # Nested, so that it is sent by value and runs where codispatch is missing.
             from importlib.metadata import distributions
 
-            return {name: next((own.version for own in distributions(name=name)), "none") for name in names}
+            return {name: next((dist.version for dist in distributions(name=name)), "none") for name in names}
 
-        new, ours = [node for node in hosts if node not in self._checked], versions()
+        new = [node for node in hosts if node not in self._checked]
+        ours = versions()
         for node, theirs in self._ask(new, versions).items():
             if other := [f"{name} {theirs[name]} (here {ours[name]})" for name in names if theirs[name] != ours[name]]:
                 raise ClusterError(
@@ -94,23 +103,24 @@ class Nodes:
         self._checked.update(new)
 
     def _ask(self, nodes: list[str], question: Callable[[], Any]) -> dict[str, Any]:
-        """A node that gives no answer gets no more actors."""
+        """Run a function on each of some nodes, and return the answers. A node that gives none gets no more actors."""
         if not nodes:
             return {}
-        task, answers = ray.remote(num_cpus=0, max_retries=0)(question), {}
-        pending = {task.options(scheduling_strategy=on(node)).remote(): node for node in nodes}
+        task = ray.remote(num_cpus=0, max_retries=0)(question)
+        answers = {}
+        pending = {task.options(scheduling_strategy=on_node(node)).remote(): node for node in nodes}
         ready, late = ray.wait(list(pending), num_returns=len(pending), timeout=ANSWER_S)
-        for own in ready:
+        for call in ready:
             try:
-                answers[pending[own]] = ray.get(own)
+                answers[pending[call]] = ray.get(call)
             except (*LOST, ray.exceptions.TaskUnschedulableError):
                 continue  # If the node is gone, Ray now lists it as dead.
-        for own in late:
-            ray.cancel(own, force=True)
-            self._silent.add(pending[own])
+        for call in late:
+            ray.cancel(call, force=True)
+            self._silent.add(pending[call])
         return answers
 
 
-def on(node: str) -> NodeAffinitySchedulingStrategy:
-    """Ray takes no notice of a soft wish for an actor that asks for no CPU."""
+def on_node(node: str) -> NodeAffinitySchedulingStrategy:
+    """Return the strategy that binds an actor to a node. Ray ignores a soft wish for one that asks for no CPU."""
     return NodeAffinitySchedulingStrategy(node, soft=False)

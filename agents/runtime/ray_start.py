@@ -35,7 +35,7 @@ NODE_OPTIONS: dict[str, Any] = {
     "num_gpus": 0,
     "resources": {"TPU": 0},  # Else Ray asks a cloud's metadata service.
 }
-_IMPATIENT = {"RAY_NUM_REDIS_GET_RETRIES": "3"}  # At joining; Ray's own 20 attempts take many minutes.
+_FEW_RETRIES = {"RAY_NUM_REDIS_GET_RETRIES": "3"}  # At joining; Ray's own 20 attempts take many minutes.
 CONNECT_S = 10.0
 _HTTP2_SETTINGS = b"\x04"  # The kind of frame with which a gRPC server, such as Ray's head, opens a connection.
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _HTTP2_SETTINGS + bytes(5)
@@ -43,7 +43,7 @@ _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _HTTP2_SETTIN
 
 @contextmanager
 def running_ray(address: str | None) -> Iterator[None]:
-    """A Ray that the caller has started is used, and left running."""
+    """Have Ray run within the block. A Ray that the caller has started is used, and left running."""
     with ExitStack() as stack:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
             stack.enter_context(joined_ray(address) if address else embedded_ray())
@@ -52,6 +52,7 @@ def running_ray(address: str | None) -> Iterator[None]:
 
 @contextmanager
 def embedded_ray() -> Iterator[None]:
+    """Run a Ray on this machine within the block, on loopback only."""
     with on_loopback(), ExitStack() as stack:
         import ray
 
@@ -67,7 +68,7 @@ def embedded_ray() -> Iterator[None]:
 
 @contextmanager
 def on_loopback() -> Iterator[None]:
-    """The settings under which a Ray on this machine starts and runs."""
+    """Apply the settings that hold a Ray on this machine to loopback."""
     with _environment(_QUIET | _EMBEDDED):
         from ray._private import ray_constants
 
@@ -78,13 +79,12 @@ def on_loopback() -> Iterator[None]:
 
 @contextmanager
 def lean_start(agent_port: int) -> Iterator[None]:
-    """A node that starts within the block leaves out the processes that we have no use for."""
+    """Have a node that starts within the block leave out the processes that we have no use for."""
     from ray._private import node
 
     with (
-        _replaced(
-            node.Node, "start_api_server", _nothing
-        ),  # It asks cloud metadata addresses, with statistics off too.
+        # The API server asks cloud metadata addresses, with statistics off too.
+        _replaced(node.Node, "start_api_server", _nothing),
         _replaced(
             node.Node, "start_ray_processes", partialmethod(_with_ports, node.Node.start_ray_processes, agent_port)
         ),
@@ -97,24 +97,25 @@ def lean_start(agent_port: int) -> Iterator[None]:
 
 @contextmanager
 def joined_ray(address: str) -> Iterator[None]:
+    """Join the cluster at an address within the block. `auto` stands for one that runs on this machine."""
     if address != "auto":
         _require_listener(address)
-    with _environment(_QUIET | _IMPATIENT):
+    with _environment(_QUIET | _FEW_RETRIES):
         import ray
 
         if address == "auto":
-            _require_listener(address := _found_address())
+            _require_listener(address := _local_address())
         try:
             try:
                 _init(address=address)
             except Exception as error:  # Ray has no one class for a refused token, version or address.
-                raise ClusterError(f"Cannot join the Ray cluster at {address}: {_reason(error)}") from None
+                raise ClusterError(f"Cannot join the Ray cluster at {address}: {_cause_and_cure(error)}") from None
             yield
         finally:
             ray.shutdown()
 
 
-def _found_address() -> str:
+def _local_address() -> str:
     from ray._private import services
 
     try:
@@ -123,7 +124,7 @@ def _found_address() -> str:
         raise ClusterError("--address auto: no Ray runs on this machine. Start one, or give HOST:PORT.") from None
 
 
-def _reason(error: Exception) -> str:
+def _cause_and_cure(error: Exception) -> str:
     text = " ".join(str(error).split())
     if "Version mismatch" in text:
         cure = "Install the same Ray and the same Python everywhere, to the patch."
@@ -135,7 +136,7 @@ def _reason(error: Exception) -> str:
 
 
 def _init(**options: Any) -> None:
-    """Signals stay the caller's business."""
+    """Call `ray.init`, and leave the handling of signals to the caller."""
     import ray
     from ray._private import utils, worker
 
@@ -145,15 +146,15 @@ def _init(**options: Any) -> None:
 
 
 def _require_listener(address: str) -> None:
-    """Ray itself would go on trying for many minutes."""
+    """Fail early if no head node listens at an address. Ray itself would go on trying for minutes."""
     host, _, port = address.rpartition(":")
     if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
         raise InputError(f"--address {address}: give the head node as HOST:PORT, such as 127.0.0.1:6379, or auto.")
     try:
-        with socket.create_connection((host.strip("[]"), int(port)), timeout=CONNECT_S) as line:
+        with socket.create_connection((host.strip("[]"), int(port)), timeout=CONNECT_S) as connection:
             if os.environ.get("RAY_USE_TLS", "0").lower() in ("0", "false"):
-                line.sendall(_HTTP2_GREETING)
-                if line.recv(9, socket.MSG_WAITALL)[3:4] != _HTTP2_SETTINGS:
+                connection.sendall(_HTTP2_GREETING)
+                if connection.recv(9, socket.MSG_WAITALL)[3:4] != _HTTP2_SETTINGS:
                     raise OSError("another kind of server listens there")
     except OSError as error:
         cure = "Check that its head node runs, and that this is its port, usually 6379."
@@ -165,6 +166,7 @@ def _nothing(*_: Any, **__: Any) -> None:
 
 
 def _with_ports(node: Any, start: Callable[[Any], None], agent_port: int) -> None:
+    """Start a node's processes with the ports of Ray's agents fixed beforehand."""
     import ray
 
     # The raylet waits for these ports, and gives up after a fixed time on a busy machine (Ray issue 65983).
@@ -176,7 +178,7 @@ def _with_ports(node: Any, start: Callable[[Any], None], agent_port: int) -> Non
 
 @contextmanager
 def reserved_port() -> Iterator[int]:
-    """A loopback port that is given to no one who asks for any port, yet is open to a server that names it.
+    """Reserve a loopback port, so that only a server that names it can bind it.
 
     Ray's agent binds its port seconds after the start, and takes the node down if another listener has got it since.
     """

@@ -13,44 +13,48 @@ R = TypeVar("R")
 
 
 class Workers(Protocol):
+    """Runs jobs that do not depend on one another."""
+
     def finish(self, jobs: Iterable[Callable[[], R]]) -> Iterator[tuple[int, R]]:
-        """Each job's position and answer, in the order in which they end. Jobs are drawn only as they are needed."""
+        """Yield each job's position and answer as it ends. Jobs are drawn only as they are needed."""
 
 
 @contextmanager
 def workers(*, inline: bool, address: str | None) -> Iterator[Workers]:
-    """Jobs that are still under way end on leaving."""
+    """Provide workers within the block. Jobs that are still under way end on leaving."""
     if inline:
-        yield _Here()
+        yield _Inline()
         return
     with running_ray(address):
-        tasks = _Tasks(address)
+        tasks = _RayTasks(address)
         try:
             yield tasks
         finally:
             tasks.end()
 
 
-class _Here:
+class _Inline:
+    """Runs the jobs one after another in this process."""
+
     def finish(self, jobs: Iterable[Callable[[], R]]) -> Iterator[tuple[int, R]]:
         return enumerate(job() for job in jobs)
 
 
-def _work(message: bytes) -> bytes:
-    """One pickle each way, so that arrays arrive writable."""
+def _run_job(message: bytes) -> bytes:
+    """Run a pickled job. With one pickle each way, arrays arrive writable."""
     return pickle.dumps(pickle.loads(message)())
 
 
-class _Tasks:
-    """A job is a Ray task on one core. It has no deadline, since a whole run may take any time."""
+class _RayTasks:
+    """Runs each job as a Ray task on one core. It has no deadline, since a whole run may take any time."""
 
     def __init__(self, address: str | None) -> None:
         import ray
 
-        from codispatch.agents.runtime.nodes import Nodes
+        from codispatch.agents.runtime.nodes import ClusterNodes
 
-        self._cores = Nodes(address).cpus()
-        self._task = ray.remote(num_cpus=1, max_retries=1)(_work)  # A job is pure, so it can be done again.
+        self._cores = ClusterNodes(address).cpus()
+        self._task = ray.remote(num_cpus=1, max_retries=1)(_run_job)  # A job is pure, so it can be done again.
         self._pending: dict[Any, int] = {}
 
     def finish(self, jobs: Iterable[Callable[[], R]]) -> Iterator[tuple[int, R]]:

@@ -13,6 +13,8 @@ from typing import Any
 
 @dataclass
 class Usage:
+    """What one process has used."""
+
     cpu_s: float = 0.0
     peak_b: int = 0  # resident
     calls: int = 0  # that it made
@@ -20,13 +22,13 @@ class Usage:
     messaging_s: float = 0.0  # the part of the CPU that went into packing, posting, fetching and unpacking
 
     def since(self, before: "Usage") -> "Usage":
-        """The peak stays that of the process's whole life."""
+        """Return the usage since an earlier reading. The peak stays that of the process's whole life."""
         return Usage(
-            self.cpu_s - before.cpu_s,
-            self.peak_b,
-            self.calls - before.calls,
-            self.sent_b - before.sent_b,
-            self.messaging_s - before.messaging_s,
+            cpu_s=self.cpu_s - before.cpu_s,
+            peak_b=self.peak_b,
+            calls=self.calls - before.calls,
+            sent_b=self.sent_b - before.sent_b,
+            messaging_s=self.messaging_s - before.messaging_s,
         )
 
 
@@ -34,11 +36,12 @@ _MESSAGES = Usage()
 
 
 def usage() -> Usage:
+    """Return what this process has used so far."""
     return replace(_MESSAGES, cpu_s=time.process_time(), peak_b=_peak_b())
 
 
 def packed(content: Any, *, call: bool) -> bytes:
-    """A call, or else an answer."""
+    """Pickle a call or an answer, and count it."""
     message = pickle.dumps(content)
     _MESSAGES.calls += call
     _MESSAGES.sent_b += len(message)
@@ -47,7 +50,7 @@ def packed(content: Any, *, call: bool) -> bytes:
 
 @contextmanager
 def messaging() -> Iterator[None]:
-    """The block's CPU time counts as that of messages."""
+    """Count the block's CPU time as that of messages."""
     begun_s = time.process_time()
     try:
         yield
@@ -56,6 +59,7 @@ def messaging() -> Iterator[None]:
 
 
 def _peak_b() -> int:
+    """Return the peak of resident memory. psutil reports a peak on Windows only."""
     if sys.platform == "linux":  # There, getrusage starts at the size of the parent process.
         return 1024 * int(Path("/proc/self/status").read_bytes().partition(b"VmHWM:")[2].split()[0])
     elif sys.platform == "win32":
@@ -70,7 +74,7 @@ def _peak_b() -> int:
 
 @dataclass(eq=False)
 class UsageMeter:
-    """Each actor first runs `warm_up`, so that imports and compiling count as its start and not as its work."""
+    """The usage of a run's actors. Each first runs `warm_up`, so that imports and compiling do not count as work."""
 
     warm_up: Callable[[], object]
     starts_s: list[float] = field(default_factory=list)  # each wait for actors: there is one, unless some were lost
@@ -85,7 +89,7 @@ METER: ContextVar[UsageMeter | None] = ContextVar("meter", default=None)
 
 @contextmanager
 def measured_usage(warm_up: Callable[[], object]) -> Iterator[UsageMeter]:
-    """For one run on Ray within the block."""
+    """Measure the actors of one run on Ray within the block."""
     token = METER.set(meter := UsageMeter(warm_up))
     try:
         yield meter

@@ -15,11 +15,10 @@ import pandas as pd
 
 from codispatch.agents.config import Feeder
 from codispatch.agents.island import IslandAgent
-from codispatch.agents.records import FeederState
 from codispatch.agents.runtime.island_pool import IslandPool
 from codispatch.agents.runtime.loop import IslandFailedError, Loop, RunPosition
 from codispatch.agents.runtime.placement import place_islands
-from codispatch.agents.state import Arrays, prefixed
+from codispatch.agents.state import Arrays, FeederState, prefixed
 from codispatch.files.schedule import read_commitment, write_schedule
 from codispatch.model.arrays import look_up
 from codispatch.model.errors import InputError

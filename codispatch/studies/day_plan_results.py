@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from codispatch.agents.generator import Generators
-from codispatch.agents.records import FeederState
+from codispatch.agents.state import FeederState
 from codispatch.files.schedule import generator_columns
 from codispatch.model.arrays import FloatArray
 from codispatch.model.limits import default_tolerance_kw

@@ -218,14 +218,14 @@ def test_the_daily_plan_is_the_runs_first(scene):
     ids=["an island", "a part of one"],
 )
 def test_when_a_feeder_fails_the_others_go_on_sharing(scene, monkeypatch, buses, keys, name):
-    usual = AggregatorAgent.reach
+    usual = AggregatorAgent.offer_tick
 
-    def reach(self, order):
-        if self._team.ports.bus[0] == buses[1] and self._step.ticks.start_s >= local("2025-06-03 17:00").timestamp():
+    def offer_tick(self, order):
+        if self._agents.ports.bus[0] == buses[1] and self._step.ticks.start_s >= local("2025-06-03 17:00").timestamp():
             raise codispatch.CodispatchError("no answer")
         return usual(self, order)
 
-    monkeypatch.setattr(AggregatorAgent, "reach", reach)
+    monkeypatch.setattr(AggregatorAgent, "offer_tick", offer_tick)
     path = scene.write(*homes(*buses), **keys, replan={"every": "8h"}, limits={"import_kw": 120}, **HOURLY)
     results = codispatch.run(codispatch.load_study(path))
     assert results.summary["failed"] == {name: {"from": "2025-06-03T14:00:00+00:00", "error": "no answer"}}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from codispatch.agents import aggregator
+from codispatch.agents.planning import PlanningRound
 from tests.scenes import LOAD, Scene, battery, local
 
 TARIFF = {"import_per_kwh": 0.1, "demand_per_kw": 1}
@@ -11,14 +11,15 @@ TARIFF = {"import_per_kwh": 0.1, "demand_per_kw": 1}
 @pytest.fixture
 def peaks_kw(monkeypatch):
     """By the cause of each plan, and when it was issued."""
-    found, planning = {}, aggregator.Planning
+    peaks_kw = {}
+    prepare = PlanningRound.prepare
 
-    def spy(team, control, round_, standing, peak_kw, before):
-        found[round_.cause, round_.issued_s] = peak_kw
-        return planning(team, control, round_, standing, peak_kw, before)
+    def spy(agents, config, round_, commitment, peak_kw, planned_energy_kwh):
+        peaks_kw[round_.cause, round_.issued_s] = peak_kw
+        return prepare(agents, config, round_, commitment, peak_kw, planned_energy_kwh)
 
-    monkeypatch.setattr(aggregator, "Planning", spy)
-    return found
+    monkeypatch.setattr(PlanningRound, "prepare", spy)
+    return peaks_kw
 
 
 def at(time):

@@ -10,7 +10,7 @@ import numpy as np
 
 from codispatch.agents.aggregator import AggregatorAgent
 from codispatch.agents.build import local_aggregator
-from codispatch.agents.records import FeederState
+from codispatch.agents.state import FeederState
 from codispatch.live.planning.devices import Board
 from codispatch.live.planning.feeder import FIRST_CAR, LiveFeeder, NoHistoryError, study_of
 from codispatch.live.planning.history import SiteHistory
@@ -130,7 +130,7 @@ class LivePlanner:
             agents.dump(),
             commitment=commitment,
             peaks_kw={local_month(now_s, round_.horizon.zone): self._peak_kw},
-            active_plan=before.active_plan if before and round_.cause != "gate" else None,
+            planned_energy_kwh=before.planned_energy_kwh if before and round_.cause != "gate" else None,
         )
         if before:
             state = replace(state, shards=(replace(state.shards[0], sent_pilots=before.shards[0].sent_pilots),))

@@ -10,7 +10,7 @@ import pytest
 
 import codispatch
 from codispatch.agents.aggregator import AggregatorAgent
-from codispatch.agents.runtime import ray_start as cluster
+from codispatch.agents.runtime import ray_start
 from codispatch.agents.runtime.link import ActorLostError
 from codispatch.agents.runtime.loop import ATTEMPTS
 from codispatch.cli.main import main
@@ -44,7 +44,7 @@ def failing(monkeypatch, method, error, when):
     @wraps(original)
     def fails(agent, argument):
         answer = original(agent, argument)
-        if when(agent._team.devices > 1, getattr(argument, "horizon", argument).start_s):
+        if when(agent._agents.device_count > 1, getattr(argument, "horizon", argument).start_s):
             raise error
         return answer
 
@@ -53,7 +53,7 @@ def failing(monkeypatch, method, error, when):
 
 def test_a_feeder_that_fails_is_reported_and_the_others_finish(two_feeders, tmp_path, monkeypatch, capsys):
     whole = codispatch.run(codispatch.load_study(two_feeders))
-    failing(monkeypatch, "run_through", ZeroDivisionError("no luck"), lambda cars, time_s: cars and time_s == NOON_S)
+    failing(monkeypatch, "run_steps", ZeroDivisionError("no luck"), lambda cars, time_s: cars and time_s == NOON_S)
     assert main(["run", str(two_feeders), "--out", str(tmp_path / "out")]) == 1
     assert "Error: 1 of 2 feeders failed" in capsys.readouterr().err
     results = codispatch.load_results(tmp_path / "out")
@@ -93,7 +93,7 @@ def test_a_feeder_without_a_first_plan_stays_failed_on_resuming_and_spoils_a_var
         expected = codispatch.run(study)
         with sweep.sweep(study, None) as runs:
             assert str(*runs.run([study], id, lambda: None)) == "f1 failed: It is infeasible."
-        failing(patch, "run_through", KeyboardInterrupt, lambda cars, time_s: time_s == NOON_S)
+        failing(patch, "run_steps", KeyboardInterrupt, lambda cars, time_s: time_s == NOON_S)
         with pytest.raises(KeyboardInterrupt):
             codispatch.run(study, out=tmp_path / "out")
     assert expected.summary["feeders"]["f1"]["mismatch_kwh"] is None
@@ -110,7 +110,7 @@ def test_if_all_feeders_fail_it_is_an_error(two_feeders, tmp_path, monkeypatch):
 def test_a_round_is_done_again_a_bounded_number_of_times(scene, tmp_path, monkeypatch):
     undisturbed, losses = scene.run(LOAD, battery(), **KEYS), [True] * (ATTEMPTS - 1)
     lost = ActorLostError("An actor died.")
-    failing(monkeypatch, "run_through", lost, lambda _, time_s: time_s == NOON_S and losses and losses.pop())
+    failing(monkeypatch, "run_steps", lost, lambda _, time_s: time_s == NOON_S and losses and losses.pop())
     assert_same_results(undisturbed, scene.run(LOAD, battery(), **KEYS))
     assert not losses
     losses += [True] * (ATTEMPTS + 1)
@@ -132,12 +132,12 @@ def test_an_address_without_ray_is_a_clear_error(monkeypatch, kind, words):
         if kind != "closed":
             server.listen()
         if kind == "silent":
-            monkeypatch.setattr(cluster, "CONNECT_S", 0.2)
+            monkeypatch.setattr(ray_start, "CONNECT_S", 0.2)
         if kind == "other":
             threading.Thread(target=answer, daemon=True).start()
         address = f"127.0.0.1:{server.getsockname()[1]}"
         with (
             pytest.raises(ClusterError, match=f"No Ray cluster answers at {address} .*{words}"),
-            cluster.joined_ray(address),
+            ray_start.joined_ray(address),
         ):
             pytest.fail("it joined")

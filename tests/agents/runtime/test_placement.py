@@ -7,10 +7,10 @@ from numpy.testing import assert_array_equal
 import codispatch
 from codispatch.agents.build import local_aggregator
 from codispatch.agents.island import IslandAgent
-from codispatch.agents.runtime.link import Local
-from codispatch.agents.runtime.placement import deal, place_islands
+from codispatch.agents.runtime.link import LocalLink
+from codispatch.agents.runtime.placement import partition_islands, place_islands
 from codispatch.agents.runtime.ray_start import embedded_ray
-from codispatch.agents.runtime.supervisor import _Watched
+from codispatch.agents.runtime.supervisor import _SupervisedLink
 from codispatch.agents.shard import ShardAgent
 from codispatch.studies.build.prepare import prepare
 from tests.circuits import sossan
@@ -79,18 +79,18 @@ def test_circuits_and_generators_give_the_same_results_as_actors(scene, ray_runn
 
 def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):
     def largest_message(count):
-        sizes, send = [], Local.send
+        sizes, send = [], LocalLink.send
 
         def measured(link, method, *args, **kwargs):
             answer = send(link, method, *args, **kwargs)
-            accounts = ShardAgent.energies_kwh, ShardAgent.carried  # The final one, and a checkpoint's.
+            accounts = ShardAgent.energies_kwh, ShardAgent.dump  # The final one, and a checkpoint's.
             if isinstance(link.agent, ShardAgent) and method not in accounts:
                 sizes.append(len(pickle.dumps((args, kwargs, answer()))))
             return answer
 
         path = scene.write(LOAD, battery(count=count), shards=2, results={"devices": False}, step="1h")
         with monkeypatch.context() as patch:
-            patch.setattr(Local, "send", measured)
+            patch.setattr(LocalLink, "send", measured)
             codispatch.run(codispatch.load_study(path))
         return max(sizes)
 
@@ -102,7 +102,7 @@ def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_runni
     with place_islands(prepared.feeders_by_island, prepared.control, "actors") as islands:
         islands.ask_all(IslandAgent.checkpoint)
         roles = list(actors().values())
-        expected = {"Battery": 2, "Charger": 3, "PV": 1, "Load": 1, "Aggregator": 1, "Grid": 1}
+        expected = {"Battery": 2, "Charger": 3, "PV": 1, "Load": 1, "Island": 1, "Grid": 1}
         assert {role: roles.count(f"ray::{role}Agent") for role in expected} == expected
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [
@@ -117,23 +117,23 @@ def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_runni
 def test_islands_share_the_workers_at_one_call_a_round_and_change_no_result(scene, ray_running, monkeypatch):
     devices = LOAD | {"bus": "loads"}, battery(bus="loads")
     keys = {"net": town(3, 1, 2, 1), "step": "1h", "replan": {"every": "12h"}}
-    inline, calls, send = scene.run(*devices, **keys), [], _Watched.send
+    inline, calls, send = scene.run(*devices, **keys), [], _SupervisedLink.send
 
-    def counted(link, each, method, arguments):
-        calls.append((method, list(arguments)))
-        return send(link, each, method, arguments)
+    def counted(link, call, method, arguments):
+        calls.append((method.__name__, list(arguments)))
+        return send(link, call, method, arguments)
 
-    monkeypatch.setattr(_Watched, "send", counted)
+    monkeypatch.setattr(_SupervisedLink, "send", counted)
     assert_same_results(inline, scene.run(*devices, placement="packed", workers=2, **keys))
-    assert sorted(hand for method, hand in calls if method == "advance") == [[0, 3]] * 2 + [[1, 2]] * 2
+    assert sorted(islands for method, islands in calls if method == "advance") == [[0, 3]] * 2 + [[1, 2]] * 2
 
 
 @pytest.mark.parametrize(
-    ("work", "workers", "hands"),
+    ("work", "workers", "partition"),
     [([1, 1, 1, 3], 2, [[3], [0, 1, 2]]), ([2, 5], 4, [[1], [0]]), ([4, 3, 2, 1], 1, [[0, 1, 2, 3]])],
 )
-def test_islands_are_dealt_by_their_work(work, workers, hands):
-    assert deal(work, workers) == hands
+def test_islands_are_partitioned_by_their_work(work, workers, partition):
+    assert partition_islands(work, workers) == partition
 
 
 def test_fresh_agents_go_on_from_a_state(scene):
@@ -145,6 +145,6 @@ def test_fresh_agents_go_on_from_a_state(scene):
     operate(agent, morning)
     noon = pickle.dumps(agent.dump())
     expected = operate(agent, afternoon).metered.power_kw
-    for one in (agent, successor):
-        one.load(pickle.loads(noon))
-        assert_array_equal(operate(one, afternoon).metered.power_kw, expected)
+    for aggregator in (agent, successor):
+        aggregator.load(pickle.loads(noon))
+        assert_array_equal(operate(aggregator, afternoon).metered.power_kw, expected)

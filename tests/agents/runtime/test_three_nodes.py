@@ -53,12 +53,12 @@ class Nodes:
     def processes(self):
         nodes = self.cluster.list_all_nodes()
         roots = [
-            psutil.Process(own.process.pid) for node in nodes for kind in node.all_processes.values() for own in kind
+            psutil.Process(info.process.pid) for node in nodes for kind in node.all_processes.values() for info in kind
         ]
         return [process for root in roots for process in (root, *root.children(recursive=True))]
 
     def actor(self, role):
-        (process,) = (own for own in self.processes() if title(own).startswith(f"ray::{role}Agent"))
+        (process,) = (process for process in self.processes() if title(process).startswith(f"ray::{role}Agent"))
         return process
 
 
@@ -111,9 +111,9 @@ def striking(monkeypatch, folder, strikes):
     assert [len(gate.visits()) for gate in gates] == [2] * len(gates)  # Each step was begun, and then done again.
 
 
-def test_a_killed_device_aggregator_and_grid_actor_change_no_result(scene, nodes, monkeypatch, caplog):
+def test_a_killed_device_island_and_grid_actor_change_no_result(scene, nodes, monkeypatch, caplog):
     undisturbed = scene.run(*DEVICES, net=town(1), **KEYS)
-    roles = {"03:00": "Battery", "09:00": "Aggregator", "21:00": "Grid"}
+    roles = {"03:00": "Battery", "09:00": "Island", "21:00": "Grid"}
     strikes = {clock: lambda _, role=role: kill(nodes.actor(role)) for clock, role in roles.items()}
     with striking(monkeypatch, scene.folder, strikes):
         disturbed = scene.run(*DEVICES, net=town(1), placement="actors", address=nodes.address, **KEYS)
@@ -123,16 +123,18 @@ def test_a_killed_device_aggregator_and_grid_actor_change_no_result(scene, nodes
 
 def test_a_frozen_actor_and_a_lost_node_change_no_result(scene, nodes, monkeypatch, caplog):
     monkeypatch.setattr("codispatch.agents.runtime.supervisor.SILENCE_S", 2.0)
-    monkeypatch.setattr("codispatch.agents.runtime.supervisor.PULSE_S", 0.5)
+    monkeypatch.setattr("codispatch.agents.runtime.supervisor.HEARTBEAT_S", 0.5)
     undisturbed, frozen, hosts = scene.run(*DEVICES, net=town(2, 1, 1), **KEYS), [], set()
 
     def freeze(visitor):
-        hosts.update(own.parent().pid for own in nodes.processes() if title(own).startswith("ray::AggregatorAgent"))
+        hosts.update(
+            process.parent().pid for process in nodes.processes() if title(process).startswith("ray::IslandAgent")
+        )
         frozen.append(psutil.Process(visitor["pid"]))
         frozen[0].suspend()
 
     def lose_the_node(visitor):
-        (node,) = (own for own in nodes.cluster.worker_nodes if own.node_id == visitor["node"])
+        (node,) = (node for node in nodes.cluster.worker_nodes if node.node_id == visitor["node"])
         nodes.cluster.remove_node(node, allow_graceful=False)
         with suppress(psutil.NoSuchProcess):  # A machine that fails takes its actors with it at once.
             kill(psutil.Process(visitor["pid"]))
@@ -152,26 +154,28 @@ def test_a_frozen_actor_and_a_lost_node_change_no_result(scene, nodes, monkeypat
 
 
 def test_an_actor_that_is_too_busy_to_answer_has_until_the_deadline(nodes, monkeypatch):
-    from codispatch.agents.runtime import supervisor as crews
-    from codispatch.agents.runtime.nodes import Nodes as RayNodes
+    from codispatch.agents.runtime import supervisor
+    from codispatch.agents.runtime.nodes import ClusterNodes
 
-    monkeypatch.setattr(crews, "SILENCE_S", 0.5)
-    monkeypatch.setattr(crews, "PULSE_S", 0.2)
+    monkeypatch.setattr(supervisor, "SILENCE_S", 0.5)
+    monkeypatch.setattr(supervisor, "HEARTBEAT_S", 0.2)
     with running_ray(nodes.address):
-        ray_nodes, probes = RayNodes(nodes.address), []
-        is_working, watch = ray_nodes.is_working, crews.Crews(ray_nodes)
+        ray_nodes, probes = ClusterNodes(nodes.address), []
+        uses_cpu, monitor = ray_nodes.uses_cpu, supervisor.Supervisor(ray_nodes)
 
         def probe(*actor):
-            probes.append(is_working(*actor))
-            watch._crews[0].calls = {own: (link, 0) for own, (link, _) in watch._crews[0].calls.items()}  # Time is up.
+            probes.append(uses_cpu(*actor))
+            monitor._groups[0].calls = {
+                call: (link, 0) for call, (link, _) in monitor._groups[0].calls.items()
+            }  # Time is up.
             return probes[-1]
 
-        (link,) = watch.manned(1, lambda _, crew: crew.lead("Busy", range(10**13), calls=1))
-        assert psutil.pid_exists(watch._crews[0].actors[0].pid)  # Before the call can keep it from telling.
-        monkeypatch.setattr(ray_nodes, "is_working", probe)
+        (link,) = monitor.ensure_groups(1, lambda _, group: group.start_leader("Busy", range(10**13), feeders=1))
+        assert psutil.pid_exists(monitor._groups[0].actors[0].pid)  # Before the call can keep it from telling.
+        monkeypatch.setattr(ray_nodes, "uses_cpu", probe)
         with pytest.raises(ClusterError, match=r"An actor \(Busy\) took more than 3600 s"):
             link.send(range.count, 0.5)()  # It never lets go of Python's lock.
-        watch.end()
+        monitor.end()
     assert probes == [True]
 
 
