@@ -66,7 +66,7 @@ class ExactPlanner:
     def _attempt(
         self, task: FleetProblem, unseen_kw: FloatArray, network: LinearisedLimits
     ) -> tuple[FloatArray, BoolArray]:
-        groups = LinearisedLimits.of_groups(self._request.ports, task.steps).beside(unseen_kw)
+        groups = LinearisedLimits.of_groups(self._request.ports, task.steps).net_of_load(unseen_kw)
         # The network's limits come last, since they grow in number from one solve to the next.
         self._solution = self._solve(
             replace(task, groups=_groups(self._request, LinearisedLimits.join([groups, network])))

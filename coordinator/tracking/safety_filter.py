@@ -209,7 +209,7 @@ class SafetyFilter:
         return _minimise(moves, hinges, discs, self._size_kw / base.ports)
 
     def _group_hinges(self, base: GridModel, moves: _Moves, margin_kw: float) -> Iterator[tuple[float, FloatArray]]:
-        groups = LinearisedLimits.of_groups(self._span.ports, 1).beside(base.point[: base.ports])
+        groups = LinearisedLimits.of_groups(self._span.ports, 1).net_of_load(base.point[: base.ports])
         shares = np.hstack([groups.share, 0 * groups.share])[:, moves.entry] * moves.sign
         for share, lowest_kw, highest_kw in zip(shares, groups.lowest_kw[:, 0], groups.highest_kw[:, 0], strict=True):
             inside_kw = min(margin_kw, (highest_kw - lowest_kw) / 2)
