@@ -12,8 +12,8 @@ from codispatch.agents.config import Feeder, RunConfig
 from codispatch.coordinator.planning.registry import method_of
 from codispatch.files.time.intervals import HOLD_S
 from codispatch.forecast.drivers import expectations
-from codispatch.live.planning.devices import Board, LiveSource, LiveUnits
-from codispatch.live.planning.history import SiteHistory, log_of, row_of
+from codispatch.live.planning.devices import LiveSource, LiveUnits, ProcessImage
+from codispatch.live.planning.history import LogRow, SiteHistory, log_of, row_of
 from codispatch.live.planning.messages import ConnectedCar
 from codispatch.live.site import DATA_KEYS, LiveSite
 from codispatch.live.storage.database import Database
@@ -34,7 +34,9 @@ FIRST_CAR = 10**9
 """A car's unit is this plus its session's id, and so the same in every plan."""
 
 _FIRST_PAST_CAR = 10**6
-_HISTORY_S, _STAYS_S, _MOST_STAYS = 400 * DAY_S, 13 * 7 * DAY_S, 20_000
+_SERIES_HISTORY_S = 400 * DAY_S
+_SESSION_HISTORY_S = 13 * 7 * DAY_S
+_MAX_PAST_SESSIONS = 20_000
 
 
 class NoHistoryError(Exception):
@@ -42,38 +44,41 @@ class NoHistoryError(Exception):
 
 
 def study_of(site: LiveSite, day: date, days: int = 2) -> Study:
-    """From a day on. Each entry names a file of its own, which is never opened."""
+    """Return the site as a study that starts on a day. Each entry names a placeholder file, which is never opened."""
     devices = []
     for entry in site.study.devices:
         if key := DATA_KEYS.get(entry.kind):
-            stand_in = type(getattr(entry, key)).model_construct(file=Path(f"{entry.name}, as recorded"))
-            entry = entry.model_copy(update={key: stand_in})
+            placeholder = type(getattr(entry, key)).model_construct(file=Path(f"{entry.name}, as recorded"))
+            entry = entry.model_copy(update={key: placeholder})
         devices.append(entry)
     changes = {"start": day, "days": days, "devices": tuple(devices), "placement": "inline", "shards": 1}
-    return site.study.model_copy(update=changes | {"limits": _limits(site)})
+    return site.study.model_copy(update=changes | {"limits": _limits_with_reserve(site)})
 
 
-def _limits(site: LiveSite) -> Limits:
-    """With the room that the safety loop leaves beside the reserve, unless that would overlap a group of the user's.
+def _limits_with_reserve(site: LiveSite) -> Limits:
+    """Return the site's limits with groups that keep plans within the fuse's rating less `reserve_a`.
 
-    Cars and charging batteries share it, and discharging adds nothing to the cars' part.
+    The safety loop grants no more than that. Cars and charging batteries share it, and a discharging battery adds
+    nothing to the cars' part. A group is left out if it would overlap one of the user's, since groups must nest.
     """
-    limits, room_a, charger_entries = site.study.limits, site.fuse_a - site.live.reserve_a, tuple(site.charger_entries)
-    wanted = {}
-    if charger_entries:
-        wanted["(cars beside the reserve)"] = GroupLimits(devices=charger_entries, current_a=room_a)
+    limits = site.study.limits
+    if not method_of(site.study.plan, groups=True).takes_groups:
+        return limits
+    available_a = site.fuse_a - site.live.reserve_a
+    groups = {}
+    if site.charger_entries:
+        groups["(cars beside the reserve)"] = GroupLimits(devices=tuple(site.charger_entries), current_a=available_a)
     if site.batteries:
-        charging = (*charger_entries, *site.batteries)
-        wanted["(beside the reserve)"] = GroupLimits(devices=charging, import_kw=3 * room_a * site.kw_per_a)
-    for name in (name for name, own in site.batteries.items() if own.phase):
-        wanted[f"({name} beside the reserve)"] = GroupLimits(devices=(name,), import_kw=room_a * site.kw_per_a)
-    fitting = {name: own for name, own in wanted.items() if _nests(site, set(own.devices))}
-    takes_groups = method_of(site.study.plan, groups=True).takes_groups
-    return limits.model_copy(update={"groups": limits.groups | fitting}) if takes_groups else limits
+        charging = (*site.charger_entries, *site.batteries)
+        groups["(beside the reserve)"] = GroupLimits(devices=charging, import_kw=3 * available_a * site.kw_per_a)
+    for name in (name for name, battery in site.batteries.items() if battery.phase):
+        groups[f"({name} beside the reserve)"] = GroupLimits(devices=(name,), import_kw=available_a * site.kw_per_a)
+    nested = {name: group for name, group in groups.items() if _nests(site, set(group.devices))}
+    return limits.model_copy(update={"groups": limits.groups | nested})
 
 
 def _nests(site: LiveSite, entries: set[str]) -> bool:
-    """Whether each of the user's groups lies inside some entries, around them, or apart."""
+    """Return whether each of the user's groups lies inside a set of entries, around it, or apart from it."""
     for group in site.study.limits.groups.values():
         inside = [any(refers_to(item, entry) for entry in entries) for item in group.devices]
         if any(inside) and not all(inside) and not entries <= set(group.devices):
@@ -82,86 +87,97 @@ def _nests(site: LiveSite, entries: set[str]) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Garage:
+class _ChargerEntry:
+    """An entry of the kind `chargers`, with its ports and its past sessions."""
+
     name: str
     port_of: dict[tuple[str, int], int]  # by charger and the car's phases
     past: ChargingLog
 
 
 class LiveFeeder:
-    """Lasts from one plan to the next. Raises `InputError` for faults in the study's data, as a backtest does."""
+    """The site as a feeder for one planning round, which is used until the next.
+
+    Building it raises `InputError` for faults in the study's data, as a backtest does.
+    """
 
     def __init__(self, site: LiveSite, study: Study, history: SiteHistory, db: Database, round_: Round) -> None:
-        self._site, now_s = site, round_.issued_s
-        past = Timeline(round_.horizon.start_s - _HISTORY_S, site.step_s, _HISTORY_S // site.step_s, study.timezone)
+        self._site = site
+        now_s = round_.issued_s
+        past_start_s = round_.horizon.start_s - _SERIES_HISTORY_S
+        past = Timeline(past_start_s, site.step_s, _SERIES_HISTORY_S // site.step_s, study.timezone)
         given: dict[TableFile, object] = {}
         for entry in study.devices:
             if entry.kind == "chargers":
-                given[entry.sessions] = self._every_port(entry.name, now_s)
+                given[entry.sessions] = self._placeholder_sessions(entry.name, now_s)
             elif entry.kind == "load" or entry.kind == "pv":
                 given[entry.series] = series = history.series(db, entry.name, past, HOLD_S)
                 if np.isnan(series.values).all():
                     raise NoHistoryError
         # Whatever its kind, this round is the only one, and is checked as a day's plan is.
         prepared = prepare(study.model_copy(update={"replan": None}), Present(replace(round_, kind="day")), given)
-        self.control: RunConfig = prepared.control
-        self._feeder, (assembly,) = prepared.feeders[0], prepared.assemblies
+        self.config: RunConfig = prepared.control
+        self._feeder = prepared.feeders[0]
+        (assembly,) = prepared.assemblies
         self._batteries = [Batteries.join(assembly.batteries)] if assembly.batteries else []
-        self.battery_units = {
-            name: int(own.unit[0]) for name, own in zip(site.batteries, assembly.batteries, strict=True)
-        }
-        self._garages = []
+        units = [int(battery.unit[0]) for battery in assembly.batteries]
+        self.battery_units = dict(zip(site.batteries, units, strict=True))
+        self._charger_entries = []
         for name, log, chargers in zip(site.charger_entries, assembly.logs, assembly.chargers, strict=True):
             keys = zip(log.charger.tolist(), log.phases.astype(int).tolist(), strict=True)
-            stays = history.stays(db, name, now_s - _STAYS_S)[0]
-            stays = stays.take(np.flatnonzero(stays.departure_s <= now_s)[-_MOST_STAYS:])
-            self._garages.append(_Garage(name, dict(zip(keys, chargers.sessions.port.tolist(), strict=True)), stays))
+            stays = history.stays(db, name, now_s - _SESSION_HISTORY_S)[0]
+            stays = stays.take(np.flatnonzero(stays.departure_s <= now_s)[-_MAX_PAST_SESSIONS:])
+            port_of = dict(zip(keys, chargers.sessions.port.tolist(), strict=True))
+            self._charger_entries.append(_ChargerEntry(name, port_of, stays))
 
-    def _every_port(self, entry: str, now_s: int) -> ChargingLog:
-        """An empty stay for each way to charge, so that the feeder has a port for whichever car comes."""
-        stay = {"arrival_s": now_s - 2, "departure_s": now_s - 1, "energy_kwh": 0, "max_power_kw": 1}
+    def _placeholder_sessions(self, entry: str, now_s: int) -> ChargingLog:
+        """Return an empty session for each charger and number of phases, so that any car that comes has a port."""
+        stay: LogRow = {"arrival_s": now_s - 2, "departure_s": now_s - 1, "energy_kwh": 0, "max_power_kw": 1}
         chargers = self._site.chargers_of(entry)
-        return log_of([{**stay, "charger": own.id, "phases": phases} for own in chargers for phases in {1, own.phases}])
+        return log_of([stay | {"charger": spec.id, "phases": count} for spec in chargers for count in {1, spec.phases}])
 
-    def with_devices(self, board: Board, import_kw: float) -> Feeder:
-        """With the cars of the board's snapshot, and a further limit on the import."""
-        feeder, cars = self._feeder, [self._chargers(index, board) for index in range(len(self._garages))]
+    def with_devices(self, image: ProcessImage, import_kw: float) -> Feeder:
+        """Return the feeder with live devices, the snapshot's cars, and a further limit on the import."""
+        feeder = self._feeder
+        cars = [self._chargers(index, image) for index in range(len(self._charger_entries))]
         sources = zip(feeder.sources, self._site.source_signs, strict=True)
         models: list[Devices] = [*self._batteries, *cars]
         return replace(
             feeder,
             connection=Connection(min(feeder.connection.import_kw, import_kw), feeder.connection.export_kw),
-            sources=tuple(LiveSource(source, board, name) for source, name in sources),
-            shards=(tuple(LiveUnits(own, board) for own in models if len(own.unit)),),
+            sources=tuple(LiveSource(source, image, name) for source, name in sources),
+            shards=(tuple(LiveUnits(model, image) for model in models if len(model.unit)),),
         )
 
-    def _chargers(self, index: int, board: Board) -> Chargers:
-        garage, study, now_s = self._garages[index], self._site.study, board.snapshot.now_s
-        here = sorted(
-            (car for car in board.snapshot.cars if (car.session.charger, car.phases) in garage.port_of),
+    def _chargers(self, index: int, image: ProcessImage) -> Chargers:
+        """Return the model of one entry: its past sessions, from which drivers are forecast, and the present cars."""
+        entry = self._charger_entries[index]
+        study = self._site.study
+        now_s = image.snapshot.now_s
+        present = sorted(
+            (car for car in image.snapshot.cars if (car.session.charger, car.phases) in entry.port_of),
             key=lambda car: car.session.id,
         )
-        log = ChargingLog.join([garage.past, log_of([_open_row(car, now_s) for car in here])])
-        past_units = _FIRST_PAST_CAR + index * _MOST_STAYS + np.arange(len(garage.past))
-        unit = np.append(past_units, [FIRST_CAR + car.session.id for car in here]).astype(np.int64)
-        board.energy_kwh |= zip(past_units.tolist(), garage.past.energy_kwh.tolist(), strict=True)
-        phases = np.nan_to_num(log.phases, nan=self._site.charger_entries[garage.name].phases or 3)
+        log = ChargingLog.join([entry.past, log_of([_open_session_row(car, now_s) for car in present])])
+        past_units = _FIRST_PAST_CAR + index * _MAX_PAST_SESSIONS + np.arange(len(entry.past))
+        unit = np.append(past_units, [FIRST_CAR + car.session.id for car in present]).astype(np.int64)
+        image.energy_kwh |= zip(past_units.tolist(), entry.past.energy_kwh.tolist(), strict=True)
+        phases = np.nan_to_num(log.phases, nan=self._site.charger_entries[entry.name].phases or 3)
         expected = expectations(log, study.timezone, study.drivers.risk)
-        kw_per_a, port = phases * self._site.kw_per_a, _ports(garage, log.charger.tolist(), phases.astype(int).tolist())
-        cars = Cars(self._site.charger_entries[garage.name], log, expected, unit >= FIRST_CAR, 0, kw_per_a, port)
+        kw_per_a = phases * self._site.kw_per_a
+        port = _ports(entry, log.charger.tolist(), phases.astype(int).tolist())
+        cars = Cars(self._site.charger_entries[entry.name], log, expected, unit >= FIRST_CAR, 0, kw_per_a, port)
         return cars.chargers(unit, port)
 
 
-def _open_row(car: ConnectedCar, now_s: int) -> dict[str, float | str | None]:
-    """Its outcome is open, unless it has stopped drawing."""
-    outcome = {"departure_s": END_OF_TIME_S, "energy_kwh": 0 if car.full else np.inf}
-    return (
-        row_of(car.session, car.phases, car.max_power_kw) | outcome | {"arrival_s": min(car.session.arrival_s, now_s)}
-    )
+def _open_session_row(car: ConnectedCar, now_s: int) -> LogRow:
+    """Return a present car's row. Its departure is unknown, and so is its energy unless it is full."""
+    row = row_of(car.session, car.phases, car.max_power_kw) | {"arrival_s": min(car.session.arrival_s, now_s)}
+    return row | {"departure_s": END_OF_TIME_S, "energy_kwh": 0 if car.full else np.inf}
 
 
-def _ports(garage: _Garage, chargers: list[str], phases: list[int]) -> IntArray:
-    """A stay from a file, at a charger that the site has not, counts at the first that fits."""
-    first = {count: port for (_, count), port in reversed(garage.port_of.items())}
-    ports = [garage.port_of.get(key, first.get(key[1], first[1])) for key in zip(chargers, phases, strict=True)]
+def _ports(entry: _ChargerEntry, chargers: list[str], phases: list[int]) -> IntArray:
+    """Return each session's port. One at a charger that the site lacks gets the first port with as many phases."""
+    first = {count: port for (_, count), port in reversed(entry.port_of.items())}
+    ports = [entry.port_of.get(key, first.get(key[1], first[1])) for key in zip(chargers, phases, strict=True)]
     return np.array(ports, dtype=np.int64)

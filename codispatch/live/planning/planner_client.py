@@ -1,4 +1,4 @@
-"""The server's side of the planner's process, which may be slow, hang or die without harm."""
+"""The server's side of the planner's process, which may be slow, hang or die without endangering the site."""
 
 import asyncio
 import os
@@ -14,18 +14,23 @@ from codispatch.live.storage.database import Store
 from codispatch.live.storage.records import put_plan
 
 WORKER = (sys.executable, "-P", "-m", "codispatch.live.planning.worker")
-HEAD_BYTES = 8
-_PAUSE_S = 60
+LENGTH_BYTES = 8
+_RESTART_DELAY_S = 60
 
 
 def framed(message: object) -> bytes:
+    """Return a message for the pipe between the server and the planner: its length, and then its pickle."""
     content = pickle.dumps(message)
-    return len(content).to_bytes(HEAD_BYTES) + content
+    return len(content).to_bytes(LENGTH_BYTES) + content
 
 
 class PlannerClient:
+    """Starts the planner's process when it is needed, and replaces it a minute after any failure."""
+
     def __init__(self, site: LiveSite, store: Store, command: Sequence[str] = WORKER) -> None:
-        self._site, self._store, self._command = site, store, command
+        self._site = site
+        self._store = store
+        self._command = command
         self._process: asyncio.subprocess.Process | None = None
         self._failure = Advice(0)
         self._paused_until_s = -inf
@@ -33,10 +38,14 @@ class PlannerClient:
 
     @property
     def pid(self) -> int | None:
+        """The id of the planner's process, if one is running."""
         return self._process.pid if self._process else None
 
     async def ask(self, snapshot: Snapshot) -> Advice:
-        """A plan is stored before it is followed. After any failure, a new process goes on from what is stored."""
+        """Return the planner's advice for a snapshot, or an advice that states why it has failed.
+
+        New plans are stored before they are followed, so a new process can go on from the database.
+        """
         if snapshot.now_s < self._paused_until_s:
             return self._failure
         deadline_s = self._site.live.solve_deadline.total_seconds()
@@ -54,11 +63,12 @@ class PlannerClient:
         else:
             return advice
         await self.close()
-        self._paused_until_s = snapshot.now_s + _PAUSE_S
+        self._paused_until_s = snapshot.now_s + _RESTART_DELAY_S
         self._failure = Advice(snapshot.now_s, fault=f"The planner {cause}, and is started anew.")
         return self._failure
 
     async def close(self) -> None:
+        """Kill the planner's process, if one is running."""
         if process := self._process:
             self._process = None
             with suppress(ProcessLookupError):
@@ -68,16 +78,21 @@ class PlannerClient:
             process.stdin.close()
 
     async def _exchange(self, snapshot: Snapshot) -> Advice:
+        """Send a snapshot and wait for the advice. A new process is sent the site first."""
         message = framed(snapshot)
         if self._process is None:
-            pipe, environment = asyncio.subprocess.PIPE, {"OMP_NUM_THREADS": "1"} | dict(os.environ)
+            pipe = asyncio.subprocess.PIPE
+            environment = {"OMP_NUM_THREADS": "1"} | dict(os.environ)
             self._process = await asyncio.create_subprocess_exec(
                 *self._command, stdin=pipe, stdout=pipe, env=environment, start_new_session=True
             )
-            self.starts, message = self.starts + 1, framed(self._site) + message
-        to_worker, from_worker = self._process.stdin, self._process.stdout
+            self.starts = self.starts + 1
+            message = framed(self._site) + message
+        to_worker = self._process.stdin
+        from_worker = self._process.stdout
         assert to_worker is not None
         assert from_worker is not None
         to_worker.write(message)
         await to_worker.drain()
-        return pickle.loads(await from_worker.readexactly(int.from_bytes(await from_worker.readexactly(HEAD_BYTES))))
+        size = int.from_bytes(await from_worker.readexactly(LENGTH_BYTES))
+        return pickle.loads(await from_worker.readexactly(size))

@@ -1,4 +1,4 @@
-"""The planner's process. It answers each snapshot on its input, and ends when the server does."""
+"""The planner's process. It answers each snapshot on its standard input, and ends when the server does."""
 
 import os
 import pickle
@@ -6,26 +6,28 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from codispatch.live.planning.planner_client import HEAD_BYTES, framed
+from codispatch.live.planning.planner_client import LENGTH_BYTES, framed
 
 _NICENESS = 10
 
 
-def _next() -> Any:
-    size = int.from_bytes(sys.stdin.buffer.read(HEAD_BYTES))
+def _receive() -> Any:
+    """Read the server's next message, or return None if the server has gone."""
+    size = int.from_bytes(sys.stdin.buffer.read(LENGTH_BYTES))
     return pickle.loads(content) if size and len(content := sys.stdin.buffer.read(size)) == size else None
 
 
 def main() -> None:
+    """Receive the site, and then answer snapshots until the input ends."""
     os.nice(_NICENESS)
-    answers = os.fdopen(os.dup(1), "wb")  # It stays open to the end, so that a traceback is out before the server acts.
-    os.dup2(2, 1)  # Solvers print.
+    answers = os.fdopen(os.dup(1), "wb")  # Never closed, so that a traceback is out before the server acts.
+    os.dup2(2, 1)  # Solvers print to standard output, which must not reach the answers.
     with suppress(BrokenPipeError):
         from codispatch.live.planning.planner import LivePlanner
 
-        if site := _next():
+        if site := _receive():
             planner = LivePlanner(site)
-            while snapshot := _next():
+            while snapshot := _receive():
                 answers.write(framed(planner.advise(snapshot)))
                 answers.flush()
 
