@@ -1,4 +1,4 @@
-"""Logs of a battery under test: samples at any intervals. docs/identification.md gives the rules."""
+"""Read the log of a battery under test, with samples at any intervals. docs/identification.md gives the rules."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from codispatch.files.findings import Caution, Findings
+from codispatch.files.findings import Caution, Findings, listed
 from codispatch.files.table.cells import Column, Table, words
 from codispatch.files.table.numbers import read_numbers
 from codispatch.files.table.opening import read_table
@@ -47,7 +47,7 @@ _BRACKETED = re.compile(r"[\[(] ?([^][()]{1,8}?) ?[)\]]$")
 
 @dataclass(frozen=True)
 class LogLayout:
-    """How to read a log. `columns` gives the header of a quantity whose name does not show it."""
+    """The user's options for reading a log. `columns` gives the header of a quantity whose name does not show it."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     positive: Literal["charge", "discharge"] = "charge"
@@ -59,7 +59,10 @@ class LogLayout:
 
 @dataclass(frozen=True, eq=False)
 class BatteryLog:
-    """Time rises from 0. Values are in A, V, kW and shares, positive when charging, and only `soc` may be NaN."""
+    """The samples of a battery test, with the time rising from 0.
+
+    Values are in A, V and kW, and positive when charging. `soc` is a share, and is the only one that may be NaN.
+    """
 
     name: str
     time_s: FloatArray
@@ -71,71 +74,77 @@ class BatteryLog:
 
 
 def read_log(path: Path, quantities: Sequence[str], layout: LogLayout) -> BatteryLog:
-    """`quantities` are required, beside the time. The state of charge is read if it is there."""
+    """Read the time and the required `quantities` of a log, and its state of charge if that is there."""
     table, findings = read_table(path)
     if len(table.lines) < 2:
         raise findings.error("has fewer than two rows. Export it again with its data.")
-    values, soc = {}, np.full(len(table.lines), np.nan)
-    with findings.carrying_on():
-        time_s, at_end = _times(table, layout, findings)
+    values = {}
+    soc = np.full(len(table.lines), np.nan)
+    with findings.collecting_faults():
+        time_s, at_end = _read_times(table, layout, findings)
     for quantity in quantities:
-        with findings.carrying_on():
-            values[quantity] = _values(_required(table, quantity, layout, findings), quantity, table, layout, findings)
-    with findings.carrying_on():
-        if column := _column(table, "soc", layout, findings):
-            soc = _soc(column, table, layout, findings)
+        with findings.collecting_faults():
+            values[quantity] = _read_values(
+                _required_column(table, quantity, layout, findings), quantity, table, layout, findings
+            )
+    with findings.collecting_faults():
+        if column := _find_column(table, "soc", layout, findings):
+            soc = _read_soc(column, table, layout, findings)
     findings.raise_faults()
 
     samples = np.array(list(values.values()))
     blank = np.isnan(samples).any(axis=0)
     findings.note(f"dropped, since the {' or '.join(quantities)} is blank.", table.lines[blank])
-    rows = _in_order(np.flatnonzero(~blank), time_s, samples, table.lines, findings)
-    values = {quantity: own[rows] for quantity, own in values.items()}
+    rows = _rows_in_order(np.flatnonzero(~blank), time_s, samples, table.lines, findings)
+    values = {quantity: column_values[rows] for quantity, column_values in values.items()}
     notes = [note for note in findings.notes if not isinstance(note, Caution)]
     warnings = [str(note) for note in findings.notes if isinstance(note, Caution)]
-    return BatteryLog(path.name, time_s[rows] - time_s[rows[0]], values, soc[rows], at_end, notes, warnings)
+    elapsed_s = time_s[rows] - time_s[rows[0]]
+    return BatteryLog(path.name, elapsed_s, values, soc=soc[rows], at_end=at_end, notes=notes, warnings=warnings)
 
 
 def _terms(name: str) -> str:
+    """Return the words of a header, with camel case split but units such as `mA` kept whole."""
     return words(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name))
 
 
-def _column(table: Table, quantity: str, layout: LogLayout, findings: Findings) -> Column | None:
+def _find_column(table: Table, quantity: str, layout: LogLayout, findings: Findings) -> Column | None:
+    """Return the column of a quantity, by the user's option or by its usual names, if there is one."""
     if quantity in layout.columns:
         return table.column(layout.columns[quantity], findings, f"Check --column {quantity}.")
-    found = [column for column in table.columns if re.fullmatch(_NAMES[quantity], _terms(column.name))]
-    if len(found) > 1:
-        names = ", ".join(repr(column.name) for column in found[:15])
+    matching = [column for column in table.columns if re.fullmatch(_NAMES[quantity], _terms(column.name))]
+    if len(matching) > 1:
+        names = listed([column.name for column in matching])
         raise findings.error(f"the columns {names} may all be the {quantity}. Choose with --column {quantity}=NAME.")
-    return found[0] if found else None
+    return matching[0] if matching else None
 
 
-def _required(table: Table, quantity: str, layout: LogLayout, findings: Findings) -> Column:
-    if column := _column(table, quantity, layout, findings):
+def _required_column(table: Table, quantity: str, layout: LogLayout, findings: Findings) -> Column:
+    if column := _find_column(table, quantity, layout, findings):
         return column
-    names = ", ".join(repr(column.name[:40]) for column in table.columns[:15])
+    names = listed([column.name for column in table.columns])
     raise findings.error(f"none of the columns {names} is named as the {quantity}. Give --column {quantity}=NAME.")
 
 
-def _factor(column: Column, quantity: str, table: Table) -> float | None:
+def _stated_factor(column: Column, quantity: str, table: Table) -> float | None:
     """Return the factor of the unit in the header or, failing that, in a legend or the title."""
     factors = _UNIT_FACTORS[quantity]
     legend, general = stated_units(table, column)
     for text in (column.name, *legend, *general):
         # Only a prefixed unit is sure to be one: the A of `current_mA_A` names a string.
-        found = [factors[term] for term in _terms(text).split() if term in factors]
-        if found:
-            return found[-1] if quantity == "time" else next((factor for factor in found if factor != 1), 1)
+        named = [factors[term] for term in _terms(text).split() if term in factors]
+        if named:
+            return named[-1] if quantity == "time" else next((factor for factor in named if factor != 1), 1)
     return None
 
 
 def _amounts(column: Column, table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, Column]:
-    """The numbers, and the column with their cells' unit in its name."""
-    values, name = read_amounts(column, table, layout.decimal, findings, own_cells=True)
+    """Return the numbers, and the column with its cells' unit added to its name."""
+    values, name = read_amounts(column, table, layout.decimal, findings, use_unit_column=False)
     return values, replace(column, name=name)
 
 
-def _values(column: Column, quantity: str, table: Table, layout: LogLayout, findings: Findings) -> FloatArray:
+def _read_values(column: Column, quantity: str, table: Table, layout: LogLayout, findings: Findings) -> FloatArray:
     """Read a current in A, a voltage in V or a power in kW. Error codes become NaN."""
     numbers, named = _amounts(column, table, layout, findings)
     if quantity == "power":
@@ -158,9 +167,10 @@ def _values(column: Column, quantity: str, table: Table, layout: LogLayout, find
 def _power_factor(column: Column, name: str, table: Table, layout: LogLayout, findings: Findings) -> float:
     spec = PowerFile.model_construct(file=Path(findings.name), unit=layout.unit)
     try:
-        quantity, factor = unit_of(column, name, table, spec, findings.fresh())
+        quantity, factor = unit_of(column, name, table, spec, findings.empty_copy())
     except InputError:  # Its advice is for a study, which has other settings.
-        quantity, factor = "power", None
+        quantity = "power"
+        factor = None
     if quantity == "power" and factor:
         return factor
     if quantity == "energy":
@@ -174,7 +184,7 @@ def _power_factor(column: Column, name: str, table: Table, layout: LogLayout, fi
 
 def _electrical_factor(column: Column, quantity: str, table: Table, findings: Findings) -> float:
     """Return the factor to A or V, which hold where the file states no unit."""
-    factor = _factor(column, quantity, table)
+    factor = _stated_factor(column, quantity, table)
     bracketed = _BRACKETED.search(column.name)
     if bracketed and (
         re.search(r"\d ?m?[AV]|%", bracketed[1]) or words(bracketed[1]) in ("ah", "mah", "c", "pu", "p u")
@@ -187,12 +197,13 @@ def _electrical_factor(column: Column, quantity: str, table: Table, findings: Fi
     return factor or 1
 
 
-def _soc(column: Column, table: Table, layout: LogLayout, findings: Findings) -> FloatArray:
+def _read_soc(column: Column, table: Table, layout: LogLayout, findings: Findings) -> FloatArray:
+    """Read the state of charge as a share, with NaN for blanks and error codes."""
     soc, column = _amounts(column, table, layout, findings)
     codes = error_codes(soc)
     findings.warn("the state of charge is an error code, and counts as blank.", column.lines[codes])
     soc = np.where(codes, np.nan, soc)
-    factor = 0.01 if "%" in column.name else _factor(column, "soc", table)
+    factor = 0.01 if "%" in column.name else _stated_factor(column, "soc", table)
     if factor is None and (soc > 1.5).sum() > np.isfinite(soc).sum() / 2:
         findings.note(f"column {column.name!r} is read as per cent.")
         factor = 0.01
@@ -201,21 +212,21 @@ def _soc(column: Column, table: Table, layout: LogLayout, findings: Findings) ->
     return soc
 
 
-def _times(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, bool]:
+def _read_times(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, bool]:
     """Return each row's time in seconds, and whether it marks the end of the row's interval."""
     name = layout.columns.get("time")
     candidates = [table.column(name, findings, "Check --column time.")] if name else table.columns
     given_factor = _UNIT_FACTORS["time"].get(layout.time_format or "")
     has_dates = any(DATE_LIKE.match(cell) for column in candidates for cell in column.sample[:3])
     if not given_factor and (layout.time_format or has_dates):
-        return _stamps(table, layout, findings)
-    column = _required(table, "time", layout, findings)
+        return _read_stamps(table, layout, findings)
+    column = _required_column(table, "time", layout, findings)
     if column.matches(".*:.*").any():
         raise findings.error(f"column {column.name!r} has no date in a known form. Give --time-format, as '%H:%M:%S'.")
     column.fault(findings, column.blank, "is no time. Fill it in, or delete the row.")
     times = read_numbers(column, table, layout.decimal, findings)
     findings.raise_faults()
-    stated_factor = _factor(column, "time", table)
+    stated_factor = _stated_factor(column, "time", table)
     if given_factor and stated_factor not in (None, given_factor):
         raise findings.error(f"column {column.name!r} names another unit than --time-format. Leave that out.")
     is_unix_time = times.min() > 1e9 and times.max() < 4e9  # From 2001 to 2096, in seconds.
@@ -227,11 +238,16 @@ def _times(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatAr
     return times * factor, layout.stamp == "end"
 
 
-def _stamps(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, bool]:
-    """The reader of stamps works to the second, so fractions are taken off first. Only differences matter here."""
+def _read_stamps(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatArray, bool]:
+    """Read stamps as seconds, of which only the differences matter, and tell whether they end their interval.
+
+    The reader of stamps works to the second, so fractions are taken off first and added back.
+    """
     named = layout.columns.get("time")
-    fine = [column for column in table.columns if column.matches(f".*{_FRACTION}.*").any()]
-    whole = [column.replaced(_FRACTION, r"\1") if column in fine else column for column in table.columns]
+    with_fractions = [column for column in table.columns if column.matches(f".*{_FRACTION}.*").any()]
+    to_the_second = [
+        column.replaced(_FRACTION, r"\1") if column in with_fractions else column for column in table.columns
+    ]
     spec = SeriesFile.model_construct(
         file=Path(findings.name),
         timezone="UTC",
@@ -240,22 +256,27 @@ def _stamps(table: Table, layout: LogLayout, findings: Findings) -> tuple[FloatA
         time_format=layout.time_format and re.sub("[.,]%f", "", layout.time_format),
     )
     if spec.time_format and not re.search("%[yY]", spec.time_format):  # The reader takes no stamp without a year.
-        clock = _required(table, "time", layout, findings)
+        clock = _required_column(table, "time", layout, findings)
         index = table.columns.index(clock)
-        whole[index] = whole[index].replaced("^(.)", r"2000 \1")
+        to_the_second[index] = to_the_second[index].replaced("^(.)", r"2000 \1")
         spec = spec.model_copy(update={"time_format": f"%Y {spec.time_format}", "time_column": (clock.name,)})
-    stamps, _, at_end = read_times(replace(table, columns=tuple(whole)), spec, "UTC", findings)
-    time_s = stamps.wall_s - np.nan_to_num(stamps.offset_s)
+    stamps, _, at_end = read_times(replace(table, columns=tuple(to_the_second)), spec, "UTC", findings)
+    time_s = stamps.sortable_s
     if named and (chosen := table.named(named)[0]).matches(".*:.*").any():
-        fine = [chosen]
-    for column in fine[:1]:
+        with_fractions = [chosen]
+    for column in with_fractions[:1]:
         (digits,) = column.groups(r"\d:\d\d:\d\d[.,](?P<digits>\d+)")
         time_s = (time_s - time_s[0]) + digits.replaced(r"^(\d*)$", r"0.\1").cells.to_numpy(False).astype(float)
     return time_s, bool(at_end)
 
 
-def _in_order(rows: IntArray, time_s: FloatArray, samples: FloatArray, lines: IntArray, findings: Findings) -> IntArray:
-    """Rows are never sorted: that would shuffle two tests, or the two passes of an autumn hour, into one another."""
+def _rows_in_order(
+    rows: IntArray, time_s: FloatArray, samples: FloatArray, lines: IntArray, findings: Findings
+) -> IntArray:
+    """Return the rows from first to last without repeats, and stop if the time does not rise.
+
+    Rows are never sorted: that would shuffle two tests, or the two passes of an autumn hour, into one another.
+    """
     if np.sign(np.diff(time_s[rows])).sum() < 0:
         rows = rows[::-1]
     first = np.unique(np.vstack([time_s, samples])[:, rows], axis=1, return_index=True)[1]

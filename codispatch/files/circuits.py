@@ -1,4 +1,4 @@
-"""Read and write the file that holds a battery's equivalent circuit."""
+"""Read and write the file that holds a battery's equivalent-circuit model."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic import ValidationError
 from ruamel.yaml import YAML
 
-from codispatch.files.study import parse_file
+from codispatch.files.study import parse_file, require_known_format
 from codispatch.files.study_faults import describe_faults
 from codispatch.model.errors import InputError
 from codispatch.model.schema.circuits import CIRCUIT_FORMAT, CircuitFile, CircuitRange
@@ -14,13 +14,11 @@ from codispatch.model.schema.study import Origin
 
 
 def read_circuit(path: Path) -> tuple[CircuitRange, ...]:
-    """Raises `InputError` with every fault of the file."""
-    data, lines = parse_file(
-        path, "circuit", "format and ranges. Give the circuit.yaml of `codispatch identify circuit`"
-    )
+    """Return the model's parameters for each range of the state of charge, or raise every fault of the file."""
+    needs = "format and ranges. Give the circuit.yaml of `codispatch identify circuit`"
+    data, lines = parse_file(path, "circuit", needs)
     origin = Origin(str(path), lines, ())
-    if isinstance(data.get("format"), int) and data["format"] > CIRCUIT_FORMAT:
-        raise InputError(f"{origin.place(('format',))}: format {data['format']} needs a newer codispatch. Upgrade it.")
+    require_known_format(data, origin, CIRCUIT_FORMAT)
     if data.get("format") == str(CIRCUIT_FORMAT):  # Like any other number, it may be in quotes.
         data["format"] = CIRCUIT_FORMAT
     try:
@@ -30,6 +28,7 @@ def read_circuit(path: Path) -> tuple[CircuitRange, ...]:
 
 
 def write_circuit(ranges: Sequence[CircuitRange], path: Path) -> None:
+    """Write the model's parameters as the YAML file that `read_circuit` reads."""
     yaml = YAML(typ="safe", pure=True)
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.indent(sequence=4, offset=2)

@@ -1,20 +1,21 @@
-"""Users' own forecasts: a single one, quantiles or scenarios. docs/forecasts.md gives the rules."""
+"""Read a forecast that the user supplies: a single one, quantiles or scenarios. docs/forecasts.md gives the rules."""
 
 import re
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from codispatch.files.curves import place_curves
-from codispatch.files.findings import Findings
+from codispatch.files.findings import Findings, listed
 from codispatch.files.table import headers
 from codispatch.files.table.cells import Column, Table, words
 from codispatch.files.table.opening import open_table
 from codispatch.files.table.titles import stated_units
-from codispatch.files.time.clock import NO_CHANGES, Quantity, instants_s
-from codispatch.files.time.end_stamps import settled
+from codispatch.files.time.clock import FIXED_CLOCK_CURE, Quantity, instants_s
+from codispatch.files.time.end_stamps import require_stamp_side
 from codispatch.files.time.series_stamps import read_times, zoned_stamps
 from codispatch.files.time.stamps import Stamps
 from codispatch.files.values.amounts import read_amounts
@@ -35,32 +36,35 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class _Layout:
+class _ForecastColumns:
+    """The columns that hold a forecast, and for quantiles their probabilities in rising order."""
+
     kind: Literal["point", "quantiles", "scenarios"]
     columns: list[Column]
     probabilities: tuple[float, ...] = ()
 
 
 def read_forecast(spec: ForecastFile, zone: str) -> tuple[GivenForecast, list[str]]:
-    """Mean powers in kW, and sentences on what was assumed. `zone` is the study's."""
+    """Return the forecast as mean powers in kW, and notes on what was assumed. `zone` is the study's."""
     table, findings = open_table(spec)
     if not len(table.lines):
         raise findings.error("has a header but no rows. Export it again with its data.")
     issued = [column for column in table.columns if headers.marks_issue(column.name)]
     table = replace(table, columns=tuple(column for column in table.columns if column not in issued))
     stamps = None
-    with findings.carrying_on():
+    with findings.collecting_faults():
         issued_s = _issued_s(issued, table, spec, zone, findings)
-    with findings.carrying_on():
+    with findings.collecting_faults():
         stamps, zone, at_end = read_times(table, spec, zone, findings)
-    with findings.carrying_on():
-        layout = _layout(table, spec, findings)
-        values, is_energy = _values(layout, table, stamps, spec, findings)
+    with findings.collecting_faults():
+        layout = _choose_columns(table, spec, findings)
+        values, is_energy = _read_values(layout, table, stamps, spec, findings)
     findings.raise_faults()
     assert stamps is not None
-    at_end = settled(at_end, findings)
+    at_end = require_stamp_side(at_end, findings)
 
-    by_issue, issues = sorted(pd.Series(issued_s).groupby(issued_s).indices.items()), []
+    by_issue = sorted(pd.Series(issued_s).groupby(issued_s).indices.items())
+    issues = []
     for _, rows in by_issue:
         if len(rows) < 2:
             cure = "Give each forecast at least two rows, with the same `issued`."
@@ -70,76 +74,82 @@ def read_forecast(spec: ForecastFile, zone: str) -> tuple[GivenForecast, list[st
     findings.raise_faults()
     probabilities = np.array(layout.probabilities)
     if spec.scale < 0 and layout.kind == "quantiles":  # What was a low quantile is now a high one.
-        probabilities, issues = 1 - probabilities[::-1], [replace(own, values=own.values[::-1]) for own in issues]
+        probabilities = 1 - probabilities[::-1]
+        issues = [replace(issue, values=issue.values[::-1]) for issue in issues]
     times_s = tuple(int(time_s) for time_s, _ in by_issue)
     return GivenForecast(findings.name, layout.kind, probabilities, times_s, tuple(issues)), findings.notes
 
 
-def _issued_s(found: list[Column], table: Table, spec: ForecastFile, zone: str, findings: Findings) -> FloatArray:
-    """In the hour that clocks repeat it is the later time, so that no forecast is used too early."""
-    if not found:
+def _issued_s(columns: list[Column], table: Table, spec: ForecastFile, zone: str, findings: Findings) -> FloatArray:
+    """Return each row's time of issue. In the hour that clocks repeat it is the later, so that none is used early."""
+    if not columns:
         findings.note("there is no column `issued`, so all its values count as known in advance.")
         return np.full(len(table.lines), -float(END_OF_TIME_S))
-    if len(found) > 1:
-        raise findings.error(f"{found[0].name!r} and {found[1].name!r} both name the time of issue. Keep one.")
-    stamps, zone = zoned_stamps(found[0], table, spec, zone, findings)
-    read, issued_s = np.isfinite(stamps.wall_s), instants_s(stamps, zone)[1]
-    found[0].fault(findings, read & np.isnan(issued_s), f"is in the hour that clocks skip in {zone}. {NO_CHANGES}")
-    if not spec.time_format and not found[0].matches(r".*(?::|\d[T ]\d{4}).*").any():
-        findings.note(f"{found[0].name!r} has no time of day, and is read as the start of each day.")
+    if len(columns) > 1:
+        raise findings.error(f"{columns[0].name!r} and {columns[1].name!r} both name the time of issue. Keep one.")
+    stamps, zone = zoned_stamps(columns[0], table, spec, zone, findings)
+    read = np.isfinite(stamps.wall_s)
+    issued_s = instants_s(stamps, zone)[1]
+    columns[0].fault(
+        findings, read & np.isnan(issued_s), f"is in the hour that clocks skip in {zone}. {FIXED_CLOCK_CURE}"
+    )
+    if not spec.time_format and not columns[0].matches(r".*(?::|\d[T ]\d{4}).*").any():
+        findings.note(f"{columns[0].name!r} has no time of day, and is read as the start of each day.")
     return issued_s
 
 
-def _layout(table: Table, spec: ForecastFile, findings: Findings) -> _Layout:
-    """`column` names the one column of a single forecast, or the words that a set of columns have in common."""
+def _choose_columns(table: Table, spec: ForecastFile, findings: Findings) -> _ForecastColumns:
+    """Choose the forecast's columns. `column` names a single one, or the words that a set of them has in common."""
     name, *more = spec.column or ("",)
     if more:
         raise findings.error("a forecast's columns cannot be summed. Give one name in `column`.")
     if name and table.named(name):
-        return _Layout("point", [value_column(table, name, spec, findings)])
+        return _ForecastColumns("point", [value_column(table, name, spec, findings)])
     common = f" {words(name)} " if name else " "
     columns = [column for column in table.columns if common in f" {words(column.name)} "]
-    levels = [(level, column) for column in columns if (level := _probability(column.name, findings)) is not None]
-    numbered = [(int(found[1]), column) for column in columns if (found := _SCENARIO.search(words(column.name)))]
-    if levels and numbered:
+    quantiles = [
+        (probability, column) for column in columns if (probability := _probability(column.name, findings)) is not None
+    ]
+    scenarios = [(int(match[1]), column) for column in columns if (match := _SCENARIO.search(words(column.name)))]
+    if quantiles and scenarios:
         raise findings.error(
-            f"{levels[0][1].name!r} is a quantile, and {numbered[0][1].name!r} a scenario. "
+            f"{quantiles[0][1].name!r} is a quantile, and {scenarios[0][1].name!r} a scenario. "
             "Keep one kind, or give the word that its columns have in common in `column`."
         )
-    if not (keyed := sorted(levels or numbered, key=lambda pair: pair[0])):
-        with findings.carrying_on():
-            return _Layout("point", [value_column(table, name, spec, findings)])
+    if not (keyed := sorted(quantiles or scenarios, key=lambda pair: pair[0])):
+        with findings.collecting_faults():
+            return _ForecastColumns("point", [value_column(table, name, spec, findings)])
         raise findings.error("no column is named as a quantile (p10, q0.9) or as a scenario (s1, s2).")
-    for (key, one), (next_key, other) in zip(keyed, keyed[1:], strict=False):  # noqa: RUF007
+    for (key, first), (next_key, second) in pairwise(keyed):
         if key == next_key:
             raise findings.error(
-                f"{one.name!r} and {other.name!r} are the same {'quantile' if levels else 'scenario'}. "
+                f"{first.name!r} and {second.name!r} are the same {'quantile' if quantiles else 'scenario'}. "
                 "Give the word that this source's columns have in common in `column`."
             )
-    chosen, keys = [column for _, column in keyed], tuple(float(key) for key, _ in keyed)
-    if levels and not (keys[0] < 0.5 < keys[-1] or keys == (0.5,)):
+    chosen = [column for _, column in keyed]
+    keys = tuple(float(key) for key, _ in keyed)
+    if quantiles and not (keys[0] < 0.5 < keys[-1] or keys == (0.5,)):
         raise findings.error("the quantiles must lie on both sides of the median, as p10 and p90 do. Add one.")
-    kind = "quantiles" if levels else "scenarios"
-    findings.note(
-        f"read as {kind}: {', '.join(repr(column.name) for column in chosen[:9])}{' ...' * (len(chosen) > 9)}."
-    )
+    kind = "quantiles" if quantiles else "scenarios"
+    findings.note(f"read as {kind}: {listed([column.name for column in chosen], most=9)}.")
     if len(chosen) == 1:
-        return _Layout("point", chosen)
-    return _Layout("quantiles", chosen, keys) if levels else _Layout("scenarios", chosen)
+        return _ForecastColumns("point", chosen)
+    return _ForecastColumns("quantiles", chosen, keys) if quantiles else _ForecastColumns("scenarios", chosen)
 
 
 def _probability(name: str, findings: Findings) -> float | None:
-    """Of p10, 10 %, q10, q0.1, 0.1 and median."""
+    """Return the probability in a name such as p10, 10 %, q10, q0.1, 0.1 or median, and None for any other."""
     if "median" in words(name).split():
         return 0.5
-    for found in _QUANTILE.finditer(name.casefold()):
-        letter, fraction = (found["letter"] or " ")[0], bool(re.match("0[.,]", found["number"]))
-        number = float(found["number"].replace(",", "."))
-        if letter == " " and not (found["sign"] or fraction):
+    for match in _QUANTILE.finditer(name.casefold()):
+        letter = (match["letter"] or " ")[0]
+        fraction = bool(re.match("0[.,]", match["number"]))
+        number = float(match["number"].replace(",", "."))
+        if letter == " " and not (match["sign"] or fraction):
             continue
-        doubtful = fraction if letter == "p" else letter == "q" and bool(re.fullmatch("[1-9]", found["number"]))
-        probability = number if fraction and not found["sign"] else number / 100
-        if (doubtful and not found["sign"]) or not 0 < probability < 1:
+        doubtful = fraction if letter == "p" else letter == "q" and bool(re.fullmatch("[1-9]", match["number"]))
+        probability = number if fraction and not match["sign"] else number / 100
+        if (doubtful and not match["sign"]) or not 0 < probability < 1:
             raise findings.error(
                 f"column {name!r} names no clear probability between 0 and 1. Write it like p10 or q0.1, or remove it."
             )
@@ -147,18 +157,20 @@ def _probability(name: str, findings: Findings) -> float | None:
     return None
 
 
-def _values(
-    layout: _Layout, table: Table, stamps: Stamps | None, spec: ForecastFile, findings: Findings
+def _read_values(
+    layout: _ForecastColumns, table: Table, stamps: Stamps | None, spec: ForecastFile, findings: Findings
 ) -> tuple[FloatArray, bool]:
-    """In kW or kWh, shape (K, rows), and whether they are energies."""
+    """Return the values in kW or kWh, of shape (K, rows), and whether they are energies."""
     columns = layout.columns
     amounts = [read_amounts(column, table, spec.decimal, findings) for column in columns]
-    values = np.array([own for own, _ in amounts])
+    values = np.array([numbers for numbers, _ in amounts])
     blank = np.array([column.blank for column in columns])
     if blank.all():
         findings.fault(f"column {columns[0].name!r} has no values. Check `column`.")
-    for column, own in zip(columns, blank, strict=True):
-        column.fault(findings, own & ~blank.all(axis=0), "leaves its row incomplete. Fill it in, or delete the row.")
+    for column, is_blank in zip(columns, blank, strict=True):
+        column.fault(
+            findings, is_blank & ~blank.all(axis=0), "leaves its row incomplete. Fill it in, or delete the row."
+        )
     quantity, factor = _unit(columns, [name for _, name in amounts], table, spec, findings)
     name = columns[0].name if len(columns) == 1 else f"{columns[0].name} to {columns[-1].name}"
     values = without_codes(values, np.broadcast_to(table.lines, values.shape), name, spec, findings)

@@ -19,9 +19,9 @@ from codispatch.files.series import check_pv, read_series
 from codispatch.files.study_faults import describe_faults
 from codispatch.files.table import headers
 from codispatch.files.table.cells import Table, words
+from codispatch.files.table.day_rows import unstack_days
 from codispatch.files.table.opening import open_table
-from codispatch.files.table.slots import by_slot
-from codispatch.files.time.moments import DURATION, moments
+from codispatch.files.time.moments import DURATION, moments, untimed_columns
 from codispatch.files.time.solar import names_pv
 from codispatch.files.time.stamps import read_stamps
 from codispatch.files.values.channels import number_columns
@@ -54,10 +54,12 @@ _RATINGS_KW = np.array([3.7, 7.4, 11, 22, 50, 150, 350])
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
+    """What a file holds, and the settings with which a study reads it in the same way."""
+
     kind: Kind
     figures: dict[str, Any]  # what `inspect --json` prints
     settings: dict[str, Any]  # the entry for a study, with each choice of the reader made explicit
-    span_s: tuple[float, float] | None
+    span_s: tuple[float, float] | None  # the start and the end of a series, or the first and the last arrival
     series: Series | None = None
     rating_kw: float | None = None  # a usual charger's power that fits a log which gives none
 
@@ -65,7 +67,7 @@ class Inspection:
 def inspect_files(
     files: Sequence[Path], zone: str, settings: Mapping[str, Any] | None = None, kind: Kind | None = None
 ) -> Inspection:
-    """`zone` stands for the study's, and `settings` are those of a study's entry. Several files make one table."""
+    """Read files as one table. `zone` stands for the study's, and `settings` are those of a study's entry."""
     given = {"file": [str(file) for file in files], **(settings or {})}
     kind = kind or kind_of(given)
     if kind == "weather":
@@ -74,38 +76,37 @@ def inspect_files(
         given["columns"] = {"energy_kwh": given.pop("column")} | given.get("columns", {})
     spec = checked_entry(_SPECS[kind], given)
     if isinstance(spec, SessionsFile):
-        return _sessions(spec, zone, given)
+        return _inspect_sessions(spec, zone, given)
     assert isinstance(spec, RecordedFile)
-    return _series(spec, kind, zone, given)
+    return _inspect_series(spec, kind, zone, given)
 
 
 def checked_entry(model: type[TableFile], given: Mapping[str, Any]) -> Any:
+    """Validate the settings as a study's entry, with errors that suit the command line."""
     try:
         return model.model_validate(given)
     except ValidationError as error:
         faults = describe_faults(error, Origin(overridden=((),)), model)
-        plain = (
-            own.removeprefix("--set file: ").replace(" Paths are relative to the study file.", "") for own in faults
-        )
-        raise InputError(*plain) from None
+        faults = [fault.replace(" Paths are relative to the study file.", "") for fault in faults]
+        raise InputError(*(fault.removeprefix("--set file: ") for fault in faults)) from None
 
 
 def kind_of(given: Mapping[str, Any]) -> Kind:
-    """By the settings if they fit only one kind, and else by the file's headers."""
+    """Tell what a file holds: by the settings if they fit only one kind, and else by the file's headers."""
     fitting = [kind for kind, model in _SPECS.items() if given.keys() <= model.model_fields.keys()]
     if len(fitting) == 1:
         return fitting[0]
     unit = str(given.get("unit", ""))
     if "per_" in unit:
         return "prices"
-    spec = checked_entry(SeriesFile, {key: own for key, own in given.items() if key in SeriesFile.model_fields})
+    spec = checked_entry(SeriesFile, {key: value for key, value in given.items() if key in SeriesFile.model_fields})
     table, findings = open_table(spec, spec.column or ())
-    if not given.keys() & {"time_column", "stamp", "scale"} and _is_log(table, spec):
+    if not given.keys() & {"time_column", "stamp", "scale"} and _is_charging_log(table, spec):
         return "sessions"
     if unit or not len(table.lines):
         return "series"
-    names = spec.column or [column.name for column in number_columns(by_slot(table, findings))]
-    names = [_in_full(name, table) for name in names]
+    names = spec.column or [column.name for column in number_columns(unstack_days(table, findings) or table)]
+    names = [_full_name(name, table) for name in names]
     columns = [table.named(name)[0] if table.named(name) else table.filled_with(name) for name in names]
     if names and all(states_money(column, table) for column in columns):
         return "prices"
@@ -113,45 +114,56 @@ def kind_of(given: Mapping[str, Any]) -> Kind:
     return "weather" if weather else "series"
 
 
-def _in_full(name: str, table: Table) -> str:
-    found = table.named(name) or [column for column in table.columns if words(column.name).startswith(words(name))]
-    return found[0].name if found else name
+def _full_name(name: str, table: Table) -> str:
+    """Return the header that the name stands for or begins, with its unit."""
+    matching = table.named(name) or [column for column in table.columns if words(column.name).startswith(words(name))]
+    return matching[0].name if matching else name
 
 
 def _names_power(name: str) -> bool:
+    """Tell whether the name has a unit of power or energy, other than one per square metre."""
     return bool(headers.units_in(name)) and not headers.says(name, r"m ?[2²]")
 
 
-def _is_log(table: Table, spec: TableFile) -> bool:
-    """Meters too may give a start, an end and an energy. But their rows follow one another, or are equally long."""
-    names, found = [column.name for column in table.columns], moments(table)
-    if any(headers.says(name, ARRIVES) for name in [moment.name for moment in found] or names):
+def _is_charging_log(table: Table, spec: TableFile) -> bool:
+    """Tell whether the table is a charging log.
+
+    Meters too may give a start, an end and an energy. But their rows follow one another, or are equally long.
+    """
+    names = [column.name for column in table.columns]
+    times = moments(table)
+    if any(headers.says(name, ARRIVES) for name in [moment.name for moment in times] or names):
         return True
     of_chargers = any(headers.says(name, rf"{STATION}|connector|sessions?|transaction|rfid|lade\w+") for name in names)
-    starts = [moment for moment in found if not headers.marks_end(moment.name)]
-    ends = [moment for moment in found if headers.marks_end(moment.name)]
+    starts = [moment for moment in times if not headers.marks_end(moment.name)]
+    ends = [moment for moment in times if headers.marks_end(moment.name)]
     if not starts or not ends:
-        untimed = [column for column in table.columns if not any(column in moment.sources for moment in found)]
-        lengths = [column for column in untimed if headers.says(column.name, rf"{DURATION}|charg\w+ time")]
+        lengths = [
+            column for column in untimed_columns(table) if headers.says(column.name, rf"{DURATION}|charg\w+ time")
+        ]
         return bool(lengths) and (of_chargers or 4 * len(lengths[0].distinct[0]) > min(len(table.lines) + 4, 20))
     with suppress(InputError):
-        unheard = Findings("")
-        start, end = read_stamps([starts[0].column(unheard), ends[0].column(unheard)], spec, unheard, daily=True)
+        ignored = Findings("")
+        start, end = read_stamps([starts[0].column(ignored), ends[0].column(ignored)], spec, ignored, daily=True)
         length_s = (end.wall_s - start.wall_s)[np.isfinite(end.wall_s - start.wall_s)]
         if len(length_s) > 1:
-            following = np.isin(end.wall_s, start.wall_s).sum() >= 0.8 * (len(length_s) - 1)
+            consecutive = np.isin(end.wall_s, start.wall_s).sum() >= 0.8 * (len(length_s) - 1)
             equal = np.mean(length_s == np.median(length_s)) >= 0.8
-            return not (following and equal) if of_chargers else not (following or equal)
+            return not (consecutive and equal) if of_chargers else not (consecutive or equal)
     return of_chargers
 
 
 @np.errstate(over="ignore", invalid="ignore")  # `_round` reports it.
-def _series(spec: RecordedFile, kind: Kind, zone: str, given: dict[str, Any]) -> Inspection:
+def _inspect_series(spec: RecordedFile, kind: Kind, zone: str, given: dict[str, Any]) -> Inspection:
+    """Read a series, and work out its figures."""
     read = read_series(spec, zone)
     if kind == "series" and names_pv(f"{spec.file.name} {spec.column or read.findings.settings.get('column')}"):
         check_pv(read, spec, zone)
-    series, findings, valid = read.series, read.findings, ~np.isnan(read.values)
-    values, hours = read.values[valid], read.length_s[valid] / HOUR_S
+    series = read.series
+    findings = read.findings
+    valid = ~np.isnan(read.values)
+    values = read.values[valid]
+    hours = read.length_s[valid] / HOUR_S
     if not len(values):
         raise findings.error("has no interval with a value. Check `column`.")
     filled = np.zeros(len(series.values), dtype=bool) if series.held is None else series.held
@@ -175,7 +187,8 @@ def _series(spec: RecordedFile, kind: Kind, zone: str, given: dict[str, Any]) ->
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _sessions(spec: SessionsFile, zone: str, given: dict[str, Any]) -> Inspection:
+def _inspect_sessions(spec: SessionsFile, zone: str, given: dict[str, Any]) -> Inspection:
+    """Read a charging log, and work out its figures."""
     log, findings = read_stays(spec, zone, needs_power=False)
     rating_kw = None
     if np.isnan(log.max_power_kw).any():
@@ -204,10 +217,13 @@ def _inspection(
     span_s: tuple[float, float] | None,
     **more: Any,
 ) -> Inspection:
+    """Add the reader's notes and explicit settings to the figures."""
     settings = {"file": None} | findings.settings | given
     if "columns" in settings:
         settings["columns"] = findings.settings.get("columns", {}) | given.get("columns", {})
-    explicit = _short({key: settings[key] for key in _SPECS[kind].model_fields if settings.get(key) is not None})
+    explicit = _unwrap_single_lists(
+        {key: settings[key] for key in _SPECS[kind].model_fields if settings.get(key) is not None}
+    )
     figures |= {
         "assumptions": list(findings.notes),
         "warnings": [note for note in findings.notes if isinstance(note, Caution)],
@@ -217,10 +233,10 @@ def _inspection(
     return Inspection(kind, figures, explicit, span_s, **more)
 
 
-def _short(value: Any) -> Any:
-    """A list of one is written as that one."""
+def _unwrap_single_lists(value: Any) -> Any:
+    """Replace each list of one entry by that entry, as a person would write it in a study."""
     if isinstance(value, dict):
-        return {key: _short(own) for key, own in value.items()}
+        return {key: _unwrap_single_lists(inner) for key, inner in value.items()}
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
@@ -229,18 +245,20 @@ def _iso(time_s: float) -> str:
 
 
 def _round(value: SupportsFloat) -> float:
-    """Without the noise of a long sum."""
+    """Round off the noise of a long sum, and refuse a sum that has overflowed."""
     if not np.isfinite(float(value)):
         raise InputError("the values are too large to add up. Correct them, or check `scale`.")
     return float(f"{float(value):.12g}")
 
 
 def yaml_lines(settings: Mapping[str, Any]) -> list[str]:
-    """One line for each key, quoted as YAML needs."""
+    """Return a line of YAML for each setting."""
     lines = []
     for key, value in settings.items():
-        yaml, text = YAML(typ="safe", pure=True), io.StringIO()
-        yaml.default_flow_style, yaml.width = True, 10**9
+        yaml = YAML(typ="safe", pure=True)
+        text = io.StringIO()
+        yaml.default_flow_style = True
+        yaml.width = 10**9
         yaml.representer.sort_base_mapping_type_on_output = False
         yaml.dump([value], text)
         lines.append(f"{key}: {text.getvalue().strip()[1:-1]}")

@@ -38,7 +38,7 @@ def network_json(path: Path) -> str:
     Controllers become idle ones. Output writers, protection devices, graphs and pandapower's other objects play no
     part in a load flow, and are left out. An object of anyone else's is refused.
     """
-    data = container.unpack(path.name, container.read_bytes(path), container.Allowance())
+    data = container.unpack(path.name, container.read_bytes(path), container.ByteBudget())
     text, _ = container.decode(path.name, data)
     try:
         checked = _dump(_checked(json.loads(text), path.name, entry=""))

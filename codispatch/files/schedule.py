@@ -1,4 +1,4 @@
-"""A day's schedule as a CSV file: written for the user, and read again as the commitment in force."""
+"""Write a day's schedule as a CSV file, and read it again as the plan that a feeder is committed to."""
 
 from pathlib import Path
 
@@ -20,11 +20,15 @@ _LEAST_CODE = 9000  # A plan may well rest at a limit of 999 kW.
 
 
 def generator_columns(name: str) -> tuple[str, str]:
-    """Of its signal and its output. The prefix keeps any name apart from the other columns, and from a formula."""
+    """Return the names of a generator's two columns: its on signal and its output.
+
+    The prefix keeps any name apart from the other columns, and from being taken for a spreadsheet formula.
+    """
     return f"generator.{name}.on", f"generator.{name}.output_kw"
 
 
 def write_schedule(schedule: pd.DataFrame, path: Path) -> None:
+    """Write the schedule as CSV, with ISO stamps and numbers rounded to six decimals."""
     times = {name: schedule[name].map(lambda time: time.isoformat(sep=" ")) for name in ("time_utc", "time_local")}
     numbers = schedule.select_dtypes(float).round(6) + 0.0  # Without the solvers' noise, and without −0.
     table = schedule.assign(**times, **numbers, feeder=schedule.feeder.map(as_text))
@@ -32,36 +36,40 @@ def write_schedule(schedule: pd.DataFrame, path: Path) -> None:
 
 
 def read_commitment(path: Path, feeder: str, steps: Timeline, *, alone: bool) -> tuple[Commitment, list[str]]:
-    """What stands for some steps and the one before, or for that one if there are none. Also gives what was assumed.
+    """Return the committed power for the steps and the one before them, and notes on what was assumed.
+
+    The step before is required only if `steps` is empty.
 
     The file of a feeder that is `alone` in its study need not name it.
     """
     table, findings = read_table(path)
-    own = np.ones(len(table.lines), dtype=bool)
+    of_feeder = np.ones(len(table.lines), dtype=bool)
     if not alone or table.named("feeder"):
-        own = table.column("feeder", findings, _CURE).among([feeder.strip(), as_text(feeder).strip()])
-    if not own.any():
+        of_feeder = table.column("feeder", findings, _CURE).among([feeder.strip(), as_text(feeder).strip()])
+    if not of_feeder.any():
         raise findings.error(f"has no rows for the feeder {feeder!r}. {_CURE}")
     active = table.column("plan_kw", findings, _CURE)
     reactive = table.named("plan_kvar") or [active.replaced(".+", "0")]
     if not table.named("plan_kvar"):
-        findings.note("there is no column 'plan_kvar', so the reactive power in force is taken as 0.")
+        findings.note("there is no column 'plan_kvar', so the committed reactive power is taken as 0.")
     spec = SeriesFile(file=path, time_column=("time_utc",) if table.named("time_utc") else None)
     stamps, zone, at_end = read_times(table, spec, steps.zone, findings)
     values = np.array([read_numbers(column, table, None, findings) for column in (active, reactive[0])])
-    for column, numbers in zip((active, reactive[0]), np.where(own, values, np.nan), strict=True):
+    for column, numbers in zip((active, reactive[0]), np.where(of_feeder, values, np.nan), strict=True):
         faulty = error_codes(numbers) & (np.abs(numbers) > _LEAST_CODE) | outliers(np.abs(numbers))[0]
         column.fault(findings, faulty, f"is far outside the rest of the plan. {_CURE}")
     findings.raise_faults()
 
     values[:, np.isnan(values).any(axis=0)] = np.nan
     at_end = bool(at_end)  # A schedule starts wherever its day does.
-    longer = steps.window(-1, steps.steps + 1)
-    power_kw, reactive_kvar = place_curves(stamps.take(own), values[:, own], zone, findings, at_end=at_end).on(longer)
+    with_step_before = steps.window(-1, steps.steps + 1)
+    power_kw, reactive_kvar = place_curves(
+        stamps.take(of_feeder), values[:, of_feeder], zone, findings, at_end=at_end
+    ).on(with_step_before)
     known = ~np.isnan(power_kw)
-    if len(missing_s := longer.starts_s[~known & (np.arange(longer.steps) >= min(steps.steps, 1))]):
+    if len(missing_s := with_step_before.starts_s[~known & (np.arange(with_step_before.steps) >= min(steps.steps, 1))]):
         raise findings.error(
             f"has no plan for {local_text(int(missing_s[0]), steps.zone)}, and must have one from then until "
             f"{local_text(steps.end_s, steps.zone)}. {_CURE}"
         )
-    return Commitment(longer.starts_s, power_kw + 1j * reactive_kvar).take(known), findings.notes
+    return Commitment(with_step_before.starts_s, power_kw + 1j * reactive_kvar).take(known), findings.notes

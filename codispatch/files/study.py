@@ -27,7 +27,7 @@ _STAGES = ("forecast", "plan", "track", "disperse")
 
 
 class _DatesAsText(SafeConstructor):
-    """Leaves dates to the schema, which names the key of a wrong one."""
+    """A YAML constructor that leaves dates as text, so that the schema names the key of a wrong one."""
 
 
 _DatesAsText.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
@@ -48,7 +48,7 @@ def load_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
 
 
 def checked_study(data: dict[str, Any], origin: Origin, earlier_faults: Iterable[str] = ()) -> Study:
-    """Raises `InputError` with every fault that the schema finds, and the earlier ones."""
+    """Validate a study's data. Raises `InputError` with every fault that the schema finds, and the earlier ones."""
     faults = [*earlier_faults, *repeated_names(data, origin)]
     try:
         study = Study.model_validate(data, context={"folder": Path(origin.file).parent, "origin": origin})
@@ -60,9 +60,9 @@ def checked_study(data: dict[str, Any], origin: Origin, earlier_faults: Iterable
     return study
 
 
-def require_known_format(data: Mapping[str, Any], origin: Origin) -> None:
-    """Before the schema, which would take every key of a newer format for a fault."""
-    if isinstance(data.get("format"), int) and data["format"] > STUDY_FORMAT:
+def require_known_format(data: Mapping[str, Any], origin: Origin, newest: int = STUDY_FORMAT) -> None:
+    """Refuse a file of a newer format. Call it before the schema, which would take every new key for a fault."""
+    if isinstance(data.get("format"), int) and data["format"] > newest:
         raise InputError(f"{origin.place(('format',))}: format {data['format']} needs a newer codispatch. Upgrade it.")
 
 
@@ -72,13 +72,16 @@ def parse_override(text: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write KEY=VALUE, such as plan.method=codistflow.")
     try:
-        return key.strip(), _load(value, f"--set {key.strip()}")[0]
+        return key.strip(), _load_yaml(value, f"--set {key.strip()}")[0]
     except (YAMLError, ValueError, TypeError):
         raise InputError(f"--set {text}: the value is not valid YAML. Put text in quotes.") from None
 
 
-def _load(content: str | bytes, place: str) -> tuple[Any, Node | None]:
-    """The data and its tree, which is measured first: a few aliases of aliases can stand for billions of values."""
+def _load_yaml(content: str | bytes, place: str) -> tuple[Any, Node | None]:
+    """Return the data of a YAML text, and its tree of nodes.
+
+    The tree is measured first, since a few aliases of aliases can stand for billions of values.
+    """
     if len(content) > MAX_YAML_BYTES:
         raise InputError(f"{place}: holds more than {MAX_YAML_BYTES // 2**20} MB. Use `count` for equal devices.")
     text = decode(place, content)[0] if isinstance(content, bytes) else content
@@ -101,7 +104,7 @@ def _load(content: str | bytes, place: str) -> tuple[Any, Node | None]:
 
 
 def _extent(node: Node | None, known: dict[int, tuple[int, int]]) -> tuple[int, int]:
-    """How many values a node stands for, and how deeply they are nested."""
+    """Return how many values a node stands for, and how deeply they are nested."""
     if not isinstance(node, MappingNode | SequenceNode):
         return 1, 0
     if id(node) not in known:
@@ -112,10 +115,11 @@ def _extent(node: Node | None, known: dict[int, tuple[int, int]]) -> tuple[int, 
 
 
 def parse_file(path: Path, kind: str = "study", needs: str = _REQUIRED) -> tuple[dict[str, Any], dict[Key, int]]:
+    """Return the mapping in a YAML file, and the line of each key. `kind` and `needs` word the errors."""
     try:
         with path.open("rb") as file:
-            data, tree = _load(file.read(MAX_YAML_BYTES + 1), str(path))
-        lines = dict(_lines(tree, ()))
+            data, tree = _load_yaml(file.read(MAX_YAML_BYTES + 1), str(path))
+        lines = dict(_key_lines(tree, ()))
     except OSError as error:
         raise InputError(f"{path}: cannot read the {kind} file: {error.strerror}. Check the path.") from None
     except YAMLError as error:
@@ -132,7 +136,8 @@ def parse_file(path: Path, kind: str = "study", needs: str = _REQUIRED) -> tuple
     return data, lines
 
 
-def _lines(node: Node | None, key: Key) -> Iterator[tuple[Key, int]]:
+def _key_lines(node: Node | None, key: Key) -> Iterator[tuple[Key, int]]:
+    """Yield each key below a node, with the line on which it stands."""
     children: list[tuple[str | int, Node, Node]] = []
     if isinstance(node, MappingNode):
         children = [(str(name.value), name, value) for name, value in node.value]
@@ -140,12 +145,13 @@ def _lines(node: Node | None, key: Key) -> Iterator[tuple[Key, int]]:
         children = [(index, item, item) for index, item in enumerate(node.value)]
     for part, marker, child in children if len(key) < _DEEPEST_KEY else []:
         yield (*key, part), marker.start_mark.line + 1
-        yield from _lines(child, (*key, part))
+        yield from _key_lines(child, (*key, part))
 
 
 def set_keys(data: dict[str, Any], values: Mapping[str, Any], flag: str) -> tuple[dict[str, Key], list[str]]:
-    """Gives the keys that were set, and the faults of the others."""
-    keys, faults = {}, []
+    """Set dotted keys in place. Return the keys that were set, and the faults of the others under `flag`."""
+    keys = {}
+    faults = []
     for dotted, value in values.items():
         try:
             keys[dotted] = _set_key(data, dotted, deepcopy(value))
@@ -160,7 +166,7 @@ def _set_key(data: dict[str, Any], dotted: str, value: Any) -> Key:
     key: list[Any] = []
     section: Any = data
     for text in path:
-        key.append(_part(section, text))
+        key.append(_key_or_index(section, text))
         child = section[key[-1]] if isinstance(key[-1], int) else section.get(text)
         if section is data and text in _STAGES and isinstance(child, str):
             child = {"method": child}
@@ -169,18 +175,20 @@ def _set_key(data: dict[str, Any], dotted: str, value: Any) -> Key:
         if child is not None and not isinstance(child, dict | list):
             raise ValueError(f"{text} is a single value, and has no keys.")
         # A copy, since a YAML alias may share this part with another entry.
-        section[key[-1]] = section = deepcopy({} if child is None else child)
-    key.append(part := _part(section, last))
+        section[key[-1]] = deepcopy({} if child is None else child)
+        section = section[key[-1]]
+    part = _key_or_index(section, last)
     section[part] = value
     if value is None:
         del section[part]
-    return tuple(key)
+    return (*key, part)
 
 
-def _part(entries: dict[str, Any] | list[Any], text: str) -> str | int:
+def _key_or_index(entries: dict[str, Any] | list[Any], text: str) -> str | int:
+    """Resolve one part of a dotted key: in a list it is an entry's name or its index."""
     if isinstance(entries, dict):
         return text
-    names = _names(entries)
+    names = _entry_names(entries)
     if text in names:
         return names.index(text)
     if text.isdecimal() and int(text) < len(entries):
@@ -189,13 +197,14 @@ def _part(entries: dict[str, Any] | list[Any], text: str) -> str | int:
     raise ValueError(f"there is no entry {text!r}. {suggestion(text, choices)}")
 
 
-def _names(entries: list[Any]) -> list[str]:
+def _entry_names(entries: list[Any]) -> list[str]:
     return [str(entry.get("name", "")) if isinstance(entry, dict) else "" for entry in entries]
 
 
 def repeated_names(data: dict[str, Any], origin: Origin) -> Iterator[str]:
+    """Yield a fault for each device that has the name of an earlier one."""
     first: dict[str, int] = {}
-    for index, name in enumerate(_names(data["devices"]) if isinstance(data.get("devices"), list) else []):
+    for index, name in enumerate(_entry_names(data["devices"]) if isinstance(data.get("devices"), list) else []):
         if name and first.setdefault(name, index) != index:
             place = origin.place(("devices", index, "name"))
             yield f"{place}: devices[{first[name]}] is called {name!r} too. Rename one."

@@ -32,6 +32,7 @@ _SHAPES = {
 
 
 def describe_faults(error: ValidationError, origin: Origin, root: type[BaseModel] = Study) -> list[str]:
+    """Return a sentence for each fault that pydantic found, which begins with its place in the file."""
     faults = []
     for finding in error.errors():
         key, section = _locate(finding["loc"], root)
@@ -42,7 +43,10 @@ def describe_faults(error: ValidationError, origin: Origin, root: type[BaseModel
 
 
 def fault_sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel]) -> str:
-    kind, context, given = finding["type"], finding.get("ctx", {}), repr(finding["input"])[:60]
+    """Say what is wrong with one key, and how to correct it. `section` is the model that holds the key."""
+    kind = finding["type"]
+    context = finding.get("ctx", {})
+    given = repr(finding["input"])[:60]
     if kind == "extra_forbidden" and (methods := methods_with(key)):
         return f"this key is for the method {' or '.join(methods)}. Set {key[0]}.method, or remove it."
     if kind == "extra_forbidden":
@@ -66,7 +70,7 @@ def fault_sentence(finding: Mapping[str, Any], key: Key, section: type[BaseModel
 
 
 def methods_with(key: Key) -> list[str]:
-    """Those of a stage that take a key."""
+    """Return the methods of a stage, such as `plan`, that take this key."""
     if len(key) != 2 or key[0] not in ("forecast", "plan", "track"):
         return []
     sections = _sections(Study.model_fields[str(key[0])].annotation)
@@ -74,9 +78,11 @@ def methods_with(key: Key) -> list[str]:
 
 
 def _locate(location: tuple[str | int, ...], root: type[BaseModel]) -> tuple[Key, type[BaseModel]]:
-    """Drop the names of union members from pydantic's location. Also give the section that holds its last key."""
+    """Return pydantic's location without the names of union members, and the section that holds its last key."""
     key: list[str | int] = []
-    section, inner, named_entries = root, [root], False
+    section = root
+    inner = [root]
+    named_entries = False
     for depth, part in enumerate(location, start=1):
         if isinstance(part, int) or named_entries:
             key.append(part)
@@ -84,16 +90,18 @@ def _locate(location: tuple[str | int, ...], root: type[BaseModel]) -> tuple[Key
         elif key and key[-1] in ("import_per_kwh", "export_per_kwh") and location[depth - 2] == key[-1]:
             inner = [model for model in inner if ("periods" in model.model_fields) == (part == "time_of_use")]
         elif len(inner) > 1:
-            inner = [model for model in inner if part in _tags(model)] or _outside(inner[0], part)
+            inner = [model for model in inner if part in _tags(model)] or _plugin_sections(inner[0], part)
         elif inner:
             key.append(part)
             section = inner[0]
             annotation = section.model_fields[part].annotation if part in section.model_fields else None
-            inner, named_entries = list(dict.fromkeys(_sections(annotation))), get_origin(annotation) is dict
+            inner = list(dict.fromkeys(_sections(annotation)))
+            named_entries = get_origin(annotation) is dict
     return tuple(key), section
 
 
 def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
+    """Yield the models that a type annotation mentions, at any depth."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
@@ -101,10 +109,12 @@ def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
 
 
 def _tags(section: type[BaseModel]) -> list[str]:
+    """Return the values of `kind` or `method` that select this model."""
     fields = [section.model_fields[name].annotation for name in ("kind", "method") if name in section.model_fields]
     return [tag for annotation in fields if get_origin(annotation) is Literal for tag in get_args(annotation)]
 
 
-def _outside(sibling: type[BaseModel], name: str) -> list[type[BaseModel]]:
+def _plugin_sections(sibling: type[BaseModel], name: str) -> list[type[BaseModel]]:
+    """Return the model of the installed plug-in of that name, if there is one for the sibling's stage."""
     key = "kind" if "kind" in sibling.model_fields else "method"
     return [extension(key, name)] if name in installed(key).names else []

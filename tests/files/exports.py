@@ -71,7 +71,9 @@ def table(edges, power_kw, times, values):
     if values == "two columns":
         return [[*header, "Import (kWh)", "Export (kWh)"], *([*stamp, *both] for stamp, both in pairs)]
     if values == "two rows":
-        rows = ([*stamp, *own, "kWh"] for stamp, both in pairs for own in zip(("Import", "Export"), both, strict=True))
+        rows = (
+            [*stamp, *cells, "kWh"] for stamp, both in pairs for cells in zip(("Import", "Export"), both, strict=True)
+        )
         return [[*header, "Register", "Volume", "Unit"], *rows]
     factor = {"k": 1, "W": 1e3, "M": 1e-3}[values[0]] / (1 if values.endswith("h") else step_h)
     return [[*header, f"Load [{values}]"], *([*stamp, (drawn - fed) * factor] for stamp, (drawn, fed) in pairs)]

@@ -38,13 +38,13 @@ def truth(shared_data):
     ],
 )
 def test_series_keep_their_steps_and_energy(shared_data, truth, name, zone, settings, kilo, first):
-    found, known = inspect_files([shared_data / name], zone, settings).figures, truth[name]
+    result, known = inspect_files([shared_data / name], zone, settings).figures, truth[name]
     column = known["columns"][settings["column"]]
-    assert found["first"].startswith(first)
-    assert found["step_s"] == known["step_s"]
-    assert found["count"] == (144 if "wide" in name else known.get("intervals", known["rows"] - column["blank"]))
+    assert result["first"].startswith(first)
+    assert result["step_s"] == known["step_s"]
+    assert result["count"] == (144 if "wide" in name else known.get("intervals", known["rows"] - column["blank"]))
     total = column.get("total") or column["sum_times_step_h"]
-    assert found["total_kwh"] / kilo == pytest.approx(total, abs=1e-3)  # As rounded there.
+    assert result["total_kwh"] / kilo == pytest.approx(total, abs=1e-3)  # As rounded there.
 
 
 @pytest.mark.parametrize(
@@ -61,24 +61,24 @@ def test_what_a_file_leaves_open_is_asked_for(shared_data, name, column, asked):
 @pytest.mark.parametrize("kind", ["load", "pv"])
 def test_the_sum_of_many_homes(shared_data, truth, kind):
     file = shared_data / (name := "series/ausgrid_53_homes.csv.xz")
-    columns = [own for own in pd.read_csv(file, nrows=0) if own.startswith(kind)]
-    found = inspect_files([file], SYDNEY, {"column": columns, "unit": "Wh"}).figures
-    assert found["count"] == truth[name]["rows"]
-    assert 1000 * found["total_kwh"] == pytest.approx(truth[name]["columns"][f"{kind}_all"]["total"], abs=1)
+    columns = [header for header in pd.read_csv(file, nrows=0) if header.startswith(kind)]
+    result = inspect_files([file], SYDNEY, {"column": columns, "unit": "Wh"}).figures
+    assert result["count"] == truth[name]["rows"]
+    assert 1000 * result["total_kwh"] == pytest.approx(truth[name]["columns"][f"{kind}_all"]["total"], abs=1)
 
 
 def test_the_mean_of_many_sensors(shared_data, truth):
     name, settings = "fast/hope_ghi_1s.csv.gz", {"column": [f"s{n:02}" for n in range(50)], "scale": 1 / 50}
-    found = inspect_files([shared_data / name], "UTC", settings, "weather").figures
-    assert found["count"] == truth[name]["rows"]
-    assert found["mean"] == pytest.approx(truth[name]["columns"]["mean_of_50"]["mean"], abs=1e-5)  # As rounded there.
+    result = inspect_files([shared_data / name], "UTC", settings, "weather").figures
+    assert result["count"] == truth[name]["rows"]
+    assert result["mean"] == pytest.approx(truth[name]["columns"]["mean_of_50"]["mean"], abs=1e-5)  # As rounded there.
 
 
 def test_registers(shared_data, truth):
     name = "layouts/homewizard_cumulative.csv"
-    found = inspect_files([shared_data / name], "Europe/Amsterdam").figures
-    net = sum(kwh if "Import" in own else -kwh for own, kwh in truth[name]["last_minus_first_kwh"].items())
-    assert (found["total_kwh"], found["max"]) == pytest.approx((net, truth[name]["max_net_import_kw"]))
+    result = inspect_files([shared_data / name], "Europe/Amsterdam").figures
+    net = sum(kwh if "Import" in header else -kwh for header, kwh in truth[name]["last_minus_first_kwh"].items())
+    assert (result["total_kwh"], result["max"]) == pytest.approx((net, truth[name]["max_net_import_kw"]))
 
 
 @pytest.mark.parametrize(("name", "settings"), [("smard_2024_hourly", {}), ("energinet_dk2_2019", {"unit": "per_MWh"})])
@@ -87,14 +87,14 @@ def test_prices(shared_data, truth, name, settings):
     if settings:
         with pytest.raises(InputError, match="Set `unit`"):
             inspect_files([file], known["zone"], {"column": known["column"]})
-    found = inspect_files([file], known["zone"], {"column": known["column"]} | settings).figures
-    assert (found["count"], found["first"], found["last"]) == (
+    result = inspect_files([file], known["zone"], {"column": known["column"]} | settings).figures
+    assert (result["count"], result["first"], result["last"]) == (
         known["count"],
         known["first_start"],
         known["last_start"],
     )
     for key in ("mean", "min", "max"):
-        assert 1000 * found[key] == pytest.approx(known[key], abs=1e-4)  # As rounded there.
+        assert 1000 * result[key] == pytest.approx(known[key], abs=1e-4)  # As rounded there.
 
 
 @pytest.mark.parametrize(
@@ -114,12 +114,12 @@ def test_logs(shared_data, truth, name, zone, settings):
     if "date_order" in settings:
         with pytest.raises(InputError, match="Set `date_order` to swapped"):
             inspect_files([file], zone)
-    found = inspect_files([file], zone, settings).figures
-    assert (found["kind"], found["count"]) == ("sessions", known["valid_sessions"])
-    assert (found["first"], found["last_departure"]) == (known["first_arrival"], known["last_departure"])
-    assert found["total_kwh"] == pytest.approx(known["total_kwh"], abs=1e-3)  # As rounded there.
-    assert found["dropped"] == {reason: count for reason, count in known["invalid"].items() if count}
-    assert found["chargers"] == known["among_valid"]["chargers"]
+    result = inspect_files([file], zone, settings).figures
+    assert (result["kind"], result["count"]) == ("sessions", known["valid_sessions"])
+    assert (result["first"], result["last_departure"]) == (known["first_arrival"], known["last_departure"])
+    assert result["total_kwh"] == pytest.approx(known["total_kwh"], abs=1e-3)  # As rounded there.
+    assert result["dropped"] == {reason: count for reason, count in known["invalid"].items() if count}
+    assert result["chargers"] == known["among_valid"]["chargers"]
 
 
 def test_the_plain_log_states_what_its_sources_may(shared_data):

@@ -21,18 +21,18 @@ _USUAL_CONNECTORS = 4  # A station seldom has more, unless its log shows more ca
 _STRAY_OVERLAPS = 2  # So few come from wrong clocks, and any column may explain them by chance.
 
 
-def charger_names(found: LogColumns, rows: int, findings: Findings) -> NameArray:
+def charger_names(columns: LogColumns, rows: int, findings: Findings) -> NameArray:
     """Name each row's charger. Where the log names none, the driver's name stands in, or else the empty text."""
-    driver = found.others.get("driver")
-    if not (parts := found.charger or ([driver] if driver else [])):
+    driver = columns.others.get("driver")
+    if not (parts := columns.charger or ([driver] if driver else [])):
         return np.full(rows, "")
     drivers = driver.where(~driver.blank).cells if driver else ""
     names = joined([column.where(~column.blank) for column in parts], "/").where(~parts[0].blank, drivers)
-    texts, which = names.distinct
+    texts, text_of_row = names.distinct
     long = np.array([len(text) > _LONGEST_NAME for text in texts], dtype=bool)
-    names.fault(findings, long[which], f"has more than {_LONGEST_NAME} characters. Check `columns.charger`.")
+    names.fault(findings, long[text_of_row], f"has more than {_LONGEST_NAME} characters. Check `columns.charger`.")
     tidy = [unicodedata.normalize("NFC", text[:_LONGEST_NAME]).replace("\u00a0", " ") for text in texts]
-    return np.array(tidy, dtype=str)[which]
+    return np.array(tidy, dtype=str)[text_of_row]
 
 
 def overlapping(log: ChargingLog, charger: NameArray | IntArray) -> BoolArray:
@@ -41,7 +41,7 @@ def overlapping(log: ChargingLog, charger: NameArray | IntArray) -> BoolArray:
     return (log.arrival_s + _STAMP_TOLERANCE_S < taken_until_s.to_numpy()) & (log.charger != "")
 
 
-def require_connector(log: ChargingLog, table: Table, rows: IntArray, found: LogColumns, findings: Findings) -> None:
+def require_connector(log: ChargingLog, table: Table, rows: IntArray, columns: LogColumns, findings: Findings) -> None:
     """Stop if cars overlap at a charger and an unread column tells them apart, as a connector's number does.
 
     The column's name is not consulted, so its language does not matter. A driver or a transaction number tells cars
@@ -54,7 +54,7 @@ def require_connector(log: ChargingLog, table: Table, rows: IntArray, found: Log
     most_connectors = max(_USUAL_CONNECTORS, 2 * _most_cars_at_once(log, station))
     explaining = {}
     for column in table.columns:
-        if found.has(column):
+        if columns.has(column):
             continue
         connector = station + (station.max() + 1) * column.distinct[1][rows]
         pairs = np.unique(connector)
@@ -64,7 +64,7 @@ def require_connector(log: ChargingLog, table: Table, rows: IntArray, found: Log
             explaining[column.name] = len(pairs)
     if explaining:
         name = min(explaining, key=explaining.__getitem__)
-        taken = [column.name for column in found.charger]
+        taken = [column.name for column in columns.charger]
         raise findings.error(
             f"the car arrives while another is at the same charger, and column {name!r} tells them apart. "
             f"Set `columns.charger` to {[*taken, name]} if it names the connector, or else to {taken}.",

@@ -10,11 +10,11 @@ from codispatch.files.table import headers
 from codispatch.files.table.cells import Column, Table, words
 from codispatch.files.table.headers import says
 from codispatch.files.table.numbers import AMOUNT
-from codispatch.files.time.moments import DURATION, Moment, has_clock, moments, named_moment
+from codispatch.files.time.moments import DURATION, Moment, has_clock, moments, named_moment, untimed_columns
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.inputs import SessionColumns
 
-Found = TypeVar("Found", Column, Moment)
+Candidate = TypeVar("Candidate", Column, Moment)
 Rule = Callable[[str], bool]
 
 TIMES = ("arrival", "departure", "stated_departure")
@@ -38,6 +38,7 @@ _NO_NAME = r"type|typ|model|power|[km]?wh?|status|state|address|city|vendor|make
 
 
 def _rule(*needed: str, but: str = "") -> Rule:
+    """Return a rule that a name meets if it says all the `needed` patterns, and does not say `but`."""
     return lambda name: all(says(name, pattern) for pattern in needed) and not (but and says(name, but))
 
 
@@ -95,6 +96,8 @@ _STANDS_IN = {"duration": "departure", "meter_start": "energy_kwh", "meter_stop"
 
 @dataclass
 class LogColumns:
+    """The columns of a charging log by their role: the times, the parts of the charger's name, and the others."""
+
     times: dict[str, Moment] = field(default_factory=dict)
     others: dict[str, Column] = field(default_factory=dict)
     charger: list[Column] = field(default_factory=list)
@@ -103,123 +106,138 @@ class LogColumns:
         return role in self.times or role in self.others
 
     def names(self) -> dict[str, list[str]]:
-        found = {role: moment.sources for role, moment in self.times.items()}
-        found |= {role: (column,) for role, column in self.others.items()} | {"charger": tuple(self.charger)}
+        """Return the headers that are read for each role."""
+        by_role = {role: moment.sources for role, moment in self.times.items()}
+        by_role |= {role: (column,) for role, column in self.others.items()} | {"charger": tuple(self.charger)}
         return {
-            role: [column.name for column in found[role]] for role in SessionColumns.model_fields if found.get(role)
+            role: [column.name for column in by_role[role]] for role in SessionColumns.model_fields if by_role.get(role)
         }
 
     def has(self, column: Column) -> bool:
+        """Tell whether the column has a role already."""
         timed = any(column in moment.sources for moment in self.times.values())
         return timed or column in self.others.values() or column in self.charger
 
 
 def find_columns(table: Table, mapping: SessionColumns, findings: Findings) -> LogColumns:
-    """Faults are raised together: without its columns, nothing else can be said of a log."""
-    found, given = LogColumns(), mapping.model_dump(exclude_none=True)
+    """Give each role its column. Faults are raised at once, since nothing else can be said of a log without them."""
+    log_columns = LogColumns()
+    given = mapping.model_dump(exclude_none=True)
     for role in SessionColumns.model_fields:
-        if names := given.get(role, (role,) if table.named(role) and role not in (*_STANDS_IN, "driver") else ()):
-            with findings.carrying_on():
-                _take(role, names, table, found, findings)
-    settled = {*found.names(), *given}
+        named_as_role = table.named(role) and role not in (*_STANDS_IN, "driver")
+        if names := given.get(role, (role,) if named_as_role else ()):
+            with findings.collecting_faults():
+                _assign_named(role, names, table, log_columns, findings)
+    assigned = {*log_columns.names(), *given}
     for role, rules in _RULES.items():
-        if role not in settled and _STANDS_IN.get(role, role) not in found:
-            with findings.carrying_on():
-                _search(role, rules, table, found, findings)
+        if role not in assigned and _STANDS_IN.get(role, role) not in log_columns:
+            with findings.collecting_faults():
+                _assign_by_rules(role, rules, table, log_columns, findings)
     if "charger" not in given:
-        found.charger = _chargers(table, found)
+        log_columns.charger = _charger_columns(table, log_columns)
     findings.raise_faults()
-    _require(table, found, given, findings)
-    findings.columns = names = found.names()
+    _require_roles(table, log_columns, given, findings)
+    findings.columns = names = log_columns.names()
     unusual = {
         role: taken for role, taken in names.items() if role not in given and list(map(words, taken)) != [words(role)]
     }
     if unusual:
         pairs = "; ".join(f"{role} from {listed(taken)}" for role, taken in unusual.items())
         findings.note(f"takes {pairs}. Set `columns` if that is wrong.", columns=unusual)
-    unread = [column.name.lower() for column in table.columns if not found.has(column)]
+    unread = [column.name.lower() for column in table.columns if not log_columns.has(column)]
     for role in ("stated_departure", "stated_kwh", "max_energy_kwh", "max_power_kw", "phases", "charger"):
         if role not in names and role not in given and (near := get_close_matches(role, unread, n=1, cutoff=0.8)):
             findings.note(f"column {near[0]!r} is not read. Name it under `columns` if it means {role!r}.")
-    return found
+    return log_columns
 
 
-def _take(role: str, names: Sequence[str], table: Table, found: LogColumns, findings: Findings) -> None:
+def _assign_named(role: str, names: Sequence[str], table: Table, log_columns: LogColumns, findings: Findings) -> None:
+    """Give a role the columns that are named for it."""
     cure = f"Check `columns.{role}`."
     if role in TIMES:
-        found.times[role] = named_moment(table, names, findings, cure)
+        log_columns.times[role] = named_moment(table, names, findings, cure)
     elif role == "charger":
-        found.charger = [table.column(name, findings, cure) for name in names]
+        log_columns.charger = [table.column(name, findings, cure) for name in names]
     elif len(names) > 1:
         raise findings.error(f"`columns.{role}` takes one name, not {listed(list(names))}.")
     else:
-        found.others[role] = table.column(names[0], findings, cure)
+        log_columns.others[role] = table.column(names[0], findings, cure)
 
 
-def _search(role: str, rules: Sequence[Rule], table: Table, found: LogColumns, findings: Findings) -> None:
+def _assign_by_rules(
+    role: str, rules: Sequence[Rule], table: Table, log_columns: LogColumns, findings: Findings
+) -> None:
+    """Give a role the unassigned column whose name meets its rules, if there is one."""
     if role in TIMES:
-        free = [moment for moment in _moments(table) if moment not in found.times.values()]
+        free = [moment for moment in _possible_times(table) if moment not in log_columns.times.values()]
         if moment := _best(role, rules, free, findings):
-            found.times[role] = moment
+            log_columns.times[role] = moment
         return
-    timed = {column for moment in moments(table) for column in moment.sources}
-    columns = [column for column in table.columns if column not in timed and not found.has(column)]
+    columns = [column for column in untimed_columns(table) if not log_columns.has(column)]
     if role not in ("claimed", "duration"):
         columns = [column for column in columns if not column.sample or column.mostly(AMOUNT.match)]
     if column := _best(role, rules, columns, findings):
-        found.others[role] = column
+        log_columns.others[role] = column
 
 
-def _moments(table: Table) -> list[Moment]:
-    """A column without any cell may be meant for stamps too."""
-    return moments(table) + table.kept(
-        "blank", lambda: [Moment(column) for column in table.columns if not column.sample]
-    )
+def _possible_times(table: Table) -> list[Moment]:
+    """Return the table's moments and its blank columns, which may be meant for stamps too."""
+    blank = table.cached("blank", lambda: [Moment(column) for column in table.columns if not column.sample])
+    return moments(table) + blank
 
 
-def _best(role: str, rules: Sequence[Rule], candidates: list[Found], findings: Findings) -> Found | None:
+def _best(role: str, rules: Sequence[Rule], candidates: list[Candidate], findings: Findings) -> Candidate | None:
+    """Return the candidate that meets the surest rule. Of several, one with values wins, and then one in UTC."""
     for rule in rules:
-        fitting = [each for each in candidates if rule(each.name)]
+        fitting = [candidate for candidate in candidates if rule(candidate.name)]
         if len(fitting) > 1:
-            fitting = [each for each in fitting if _is_full(each)] or fitting
-            fitting = [each for each in fitting if headers.marks_utc(each.name)] or fitting
+            fitting = [candidate for candidate in fitting if _is_full(candidate)] or fitting
+            fitting = [candidate for candidate in fitting if headers.marks_utc(candidate.name)] or fitting
         if len(fitting) > 1:
-            names = listed([each.name for each in fitting])
+            names = listed([candidate.name for candidate in fitting])
             raise findings.error(f"the columns {names} may each be the {role}. Choose one with `columns.{role}`.")
         if fitting:
             return fitting[0]
     return None
 
 
-def _is_full(found: Column | Moment) -> bool:
-    return bool(found.sample) if isinstance(found, Column) else bool(found.clock) or has_clock(found.date)
+def _is_full(candidate: Column | Moment) -> bool:
+    """Tell whether a column has values, or a moment has a time of day."""
+    return (
+        bool(candidate.sample) if isinstance(candidate, Column) else bool(candidate.clock) or has_clock(candidate.date)
+    )
 
 
-def _chargers(table: Table, found: LogColumns) -> list[Column]:
-    """The station and its connector. Of several names for either, the one that tells most rows apart."""
-    chosen = list(found.charger)
+def _charger_columns(table: Table, log_columns: LogColumns) -> list[Column]:
+    """Return the columns of the station and its connector. Of several for either, take the fullest and most varied."""
+    chosen = list(log_columns.charger)
     for pattern in (_CONNECTOR,) if chosen else (STATION, _CONNECTOR):
         named = [column for column in table.columns if says(column.name, pattern) and not says(column.name, _NO_NAME)]
-        if free := [column for column in named if not found.has(column) and column not in chosen and column.sample]:
+        if free := [
+            column for column in named if not log_columns.has(column) and column not in chosen and column.sample
+        ]:
             chosen.append(max(free, key=lambda column: (-column.blank.sum(), len(column.distinct[0]))))
     return chosen
 
 
-def _require(table: Table, found: LogColumns, given: dict[str, tuple[str, ...]], findings: Findings) -> None:
-    free = [moment for moment in moments(table) if moment not in found.times.values()]
-    if "arrival" not in found and "arrival" not in given and len(free) == 1 and not says(free[0].name, _STATED):
-        found.times["arrival"] = free[0]
+def _require_roles(
+    table: Table, log_columns: LogColumns, given: dict[str, tuple[str, ...]], findings: Findings
+) -> None:
+    """Stop if the arrival, the departure or the energy cannot be had. Drop an incomplete state of charge."""
+    free = [moment for moment in moments(table) if moment not in log_columns.times.values()]
+    if "arrival" not in log_columns and "arrival" not in given and len(free) == 1 and not says(free[0].name, _STATED):
+        log_columns.times["arrival"] = free[0]
     for role, stand_ins in (
         ("arrival", ()),
         ("departure", ("duration",)),
         ("energy_kwh", ("meter_start", "meter_stop")),
     ):
-        if role not in found and not (stand_ins and all(other in found for other in stand_ins)):
+        if role not in log_columns and not (stand_ins and all(other in log_columns for other in stand_ins)):
             nearest = suggestion(role, [column.name for column in table.columns if column.name])
             findings.fault(f"no column is named as the {role}. {nearest} Name it in `columns.{role}`.")
     findings.raise_faults()
-    levels = ("capacity_kwh", "arrival_soc", "target_soc")
-    if lacking := [role for role in levels if role not in found]:
-        if "target_soc" in found:
+    soc_roles = ("capacity_kwh", "arrival_soc", "target_soc")
+    if lacking := [role for role in soc_roles if role not in log_columns]:
+        if "target_soc" in log_columns:
             findings.note(f"the state of charge is not used without {' and '.join(lacking)}. Check `columns`.")
-        found.others = {role: column for role, column in found.others.items() if role not in levels}
+        log_columns.others = {role: column for role, column in log_columns.others.items() if role not in soc_roles}

@@ -1,4 +1,4 @@
-"""Users' charging logs. docs/data-files.md gives the rules."""
+"""Read users' charging logs. docs/data-files.md gives the rules."""
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ _METERING_TOLERANCE = 0.01  # The share of a log's energy that its meters and cl
 
 
 def read_sessions(spec: SessionsFile, zone: str, *, ongoing: bool = False) -> tuple[ChargingLog, list[str]]:
-    """The stays in order of arrival, and sentences on what was assumed. `zone` is the study's.
+    """Return the stays in order of arrival, and notes on what was assumed. `zone` is the study's.
 
     With `ongoing`, a stay may lack its departure. Its energy is then that so far, and may be blank too.
     """
@@ -32,26 +32,29 @@ def read_sessions(spec: SessionsFile, zone: str, *, ongoing: bool = False) -> tu
 def read_stays(
     spec: SessionsFile, zone: str, *, ongoing: bool = False, needs_power: bool = True
 ) -> tuple[ChargingLog, Findings]:
-    """Unless it `needs_power`, as a study does, the log may leave `max_power_kw` unknown."""
+    """Read a log as `read_sessions` does, and return all its findings.
+
+    Without `needs_power`, which a study has, the log may leave `max_power_kw` unknown.
+    """
     wanted = [name for names in spec.columns.model_dump(exclude_none=True).values() for name in names]
     table, findings = open_table(spec, wanted)
-    found = find_columns(table, spec.columns, findings)
+    columns = find_columns(table, spec.columns, findings)
     times_s = {role: np.full(len(table.lines), np.nan) for role in TIMES}
-    with findings.carrying_on():
-        times_s = log_values.times_s(found, table, spec, zone, findings)
+    with findings.collecting_faults():
+        times_s = log_values.times_s(columns, table, spec, zone, findings)
     log = ChargingLog(
         arrival_s=times_s["arrival"],
         departure_s=times_s["departure"],
-        charger=charger_names(found, len(table.lines), findings),
+        charger=charger_names(columns, len(table.lines), findings),
         stated_departure_s=times_s["stated_departure"],
-        **log_values.amounts(found, table, spec, findings),
+        **log_values.amounts(columns, table, spec, findings),
     )
     _blank_error_codes(log, spec, table.lines, findings)
-    kept = _usable(log, table, findings, ongoing=ongoing)
-    _settle_statements(log, found, kept, table.lines, findings)
+    kept = _usable_rows(log, table, findings, ongoing=ongoing)
+    _blank_unusable_requests(log, columns, kept, table.lines, findings)
     for values, default in ((log.max_power_kw, spec.max_power_kw), (log.max_energy_kwh, spec.max_energy_kwh)):
         values[np.isnan(values)] = default or np.nan
-    _check_rows(log, found, kept, findings, needs_power=needs_power)
+    _check_rows(log, columns, kept, findings, needs_power=needs_power)
     if len(log) and not kept.any() and not findings.faults:
         reasons = ", ".join(
             f"{reason.replace('_', ' ')}: {findings.dropped[reason]}" for reason in findings.dropped_kwh
@@ -61,8 +64,8 @@ def read_stays(
     order = np.flatnonzero(kept)[np.argsort(log.arrival_s[kept], kind="stable")]
     log = log.take(order)
     lines = table.lines[order]
-    if spec.columns.charger is None and found.charger:
-        require_connector(log, table, order, found, findings)
+    if spec.columns.charger is None and columns.charger:
+        require_connector(log, table, order, columns, findings)
     _warn_of_the_implausible(log, lines, findings)
     _limit_energy(log, lines, findings, may_cut=needs_power)
     return with_spare_chargers(log, lines, findings), findings
@@ -72,7 +75,7 @@ def _blank_error_codes(log: ChargingLog, spec: SessionsFile, lines: IntArray, fi
     """Blank, in place, the energies and powers that are a charger's error codes."""
     for role in ("energy_kwh", "stated_kwh", "max_energy_kwh", "max_power_kw"):
         values = getattr(log, role)
-        if not (codes := log_values.error_codes(values)).any():
+        if not (codes := log_values.implausibly_large(values)).any():
             continue
         cause = f"{values[codes][0]:,.10g} as {role} is far outside the rest of the log, and is not used."
         values[codes] = np.nan
@@ -82,7 +85,7 @@ def _blank_error_codes(log: ChargingLog, spec: SessionsFile, lines: IntArray, fi
         findings.warn(cause, lines[codes])
 
 
-def _usable(log: ChargingLog, table: Table, findings: Findings, *, ongoing: bool) -> BoolArray:
+def _usable_rows(log: ChargingLog, table: Table, findings: Findings, *, ongoing: bool) -> BoolArray:
     """Mark the rows that are stays. Each other row is counted under the first reason that fits it, with its energy."""
     still_there = ongoing & np.isnan(log.departure_s) & np.isfinite(log.arrival_s) & ~(log.energy_kwh < 0)
     incomplete = np.isnan(log.arrival_s + log.departure_s + log.energy_kwh)
@@ -91,17 +94,17 @@ def _usable(log: ChargingLog, table: Table, findings: Findings, *, ongoing: bool
         ("missing_field", "lack their arrival, departure or energy", incomplete & ~still_there),
         ("departure_not_after_arrival", "end no later than they begin", log.departure_s <= log.arrival_s),
         ("energy_not_positive", "have no energy above zero", (log.energy_kwh <= 0) & ~still_there),
-        ("repeated", "repeat an earlier stay at the same charger in every cell", _repeated(log, table)),
+        ("repeated", "repeat an earlier stay at the same charger in every cell", _repeated_rows(log, table)),
     ):
         if (rows := wrong & kept).any():
             findings.dropped_kwh[reason] = float(np.nansum(log.energy_kwh[rows]))
             findings.dropped[reason] = findings.dropped.get(reason, 0) + int(rows.sum())
-            findings.warn(f"dropped, as rows that {text}: {_amount(log, rows)}.", table.lines[rows])
+            findings.warn(f"dropped, as rows that {text}: {_count_and_energy(log, rows)}.", table.lines[rows])
             kept &= ~rows
     return kept
 
 
-def _repeated(log: ChargingLog, table: Table) -> BoolArray:
+def _repeated_rows(log: ChargingLog, table: Table) -> BoolArray:
     """Mark the rows that were exported twice. Equal rows without a charger may be two vehicles of a fleet."""
     alike = pd.Series(log.arrival_s).duplicated(keep=False).to_numpy() & (log.charger != "")
     repeated = np.zeros(len(log), dtype=bool)
@@ -110,15 +113,17 @@ def _repeated(log: ChargingLog, table: Table) -> BoolArray:
     return repeated
 
 
-def _amount(log: ChargingLog, rows: BoolArray) -> str:
+def _count_and_energy(log: ChargingLog, rows: BoolArray) -> str:
+    """Say how many stays the rows are, and how much energy they hold."""
     return f"{rows.sum():,} in all, with {np.nansum(log.energy_kwh[rows]):,.1f} kWh"
 
 
-def _settle_statements(
-    log: ChargingLog, found: LogColumns, kept: BoolArray, lines: IntArray, findings: Findings
+def _blank_unusable_requests(
+    log: ChargingLog, columns: LogColumns, kept: BoolArray, lines: IntArray, findings: Findings
 ) -> None:
-    if "claimed" in found:
-        silent = log_values.unclaimed(found.others["claimed"], findings)
+    """Blank, in place, what drivers stated for stays that are not claimed, and departures stated too early."""
+    if "claimed" in columns:
+        silent = log_values.unclaimed(columns.others["claimed"], findings)
         log.stated_departure_s[silent] = log.stated_kwh[silent] = np.nan
         text = "the stay is not claimed, so its stated values count as blank: they would give away its outcome."
         findings.note(text, lines[silent & kept])
@@ -127,7 +132,10 @@ def _settle_statements(
     log.stated_departure_s[too_early] = np.nan
 
 
-def _check_rows(log: ChargingLog, found: LogColumns, kept: BoolArray, findings: Findings, *, needs_power: bool) -> None:
+def _check_rows(
+    log: ChargingLog, columns: LogColumns, kept: BoolArray, findings: Findings, *, needs_power: bool
+) -> None:
+    """Report the cells of the kept rows whose values are impossible or missing."""
     cure = "Correct it, or delete the row."
     for role, wrong, cause in (
         ("stated_kwh", log.stated_kwh < 0, f"is negative. {cure}"),
@@ -139,10 +147,10 @@ def _check_rows(log: ChargingLog, found: LogColumns, kept: BoolArray, findings: 
             for role in ("energy_kwh", "max_power_kw", "stated_kwh", "max_energy_kwh")
         ),
     ):
-        if role in found:
-            found.others[role].fault(findings, wrong & kept, cause)
+        if role in columns:
+            columns.others[role].fault(findings, wrong & kept, cause)
     unknown = np.isnan(log.max_power_kw) & kept & needs_power
-    if power := found.others.get("max_power_kw"):
+    if power := columns.others.get("max_power_kw"):
         power.fault(findings, unknown & power.blank, "must be filled in. Or set `max_power_kw` in the study.")
     elif unknown.any():
         findings.fault(
@@ -152,6 +160,7 @@ def _check_rows(log: ChargingLog, found: LogColumns, kept: BoolArray, findings: 
 
 
 def _warn_of_the_implausible(log: ChargingLog, lines: IntArray, findings: Findings) -> None:
+    """Warn of stays that overlap, last very long or charge too fast. They are kept."""
     stay_s = log.departure_s - log.arrival_s
     too_fast = np.isnan(log.max_power_kw) & (log.energy_kwh > _FASTEST_KW * stay_s / HOUR_S)
     for text, rows in (
@@ -160,7 +169,7 @@ def _warn_of_the_implausible(log: ChargingLog, lines: IntArray, findings: Findin
         (f"the energy needs more than {_FASTEST_KW} kW throughout the stay", too_fast),
     ):
         if rows.any():
-            findings.warn(f"{text}. Such stays are kept: {_amount(log, rows)}.", np.sort(lines[rows]))
+            findings.warn(f"{text}. Such stays are kept: {_count_and_energy(log, rows)}.", np.sort(lines[rows]))
 
 
 def _limit_energy(log: ChargingLog, lines: IntArray, findings: Findings, *, may_cut: bool) -> None:
@@ -177,7 +186,7 @@ def _limit_energy(log: ChargingLog, lines: IntArray, findings: Findings, *, may_
     cause = f"the energy needs more than `max_power_kw` throughout the stay, by {total_kwh:,.2f} kWh in all."
     if total_kwh > _METERING_TOLERANCE * np.nansum(log.energy_kwh):
         needed_kw = np.max(log.energy_kwh[rows] / stay_h[rows])
-        text = f"No control can serve such stays: {_amount(log, rows)}. They need up to {needed_kw:,.1f} kW."
+        text = f"No control can serve such stays: {_count_and_energy(log, rows)}. They need up to {needed_kw:,.1f} kW."
         findings.warn(f"{cause} {text}", np.sort(lines[rows]))
         return
     findings.note(f"{cause} A study leaves that much out, as an error of measurement.", np.sort(lines[rows]))

@@ -1,4 +1,4 @@
-"""From a path to bytes or text: compression, archives and encodings."""
+"""Turn a path into bytes or text: size limits, compression, archives and encodings."""
 
 import bz2
 import gzip
@@ -25,17 +25,19 @@ _NO_TEXT = "is neither text, a workbook nor Parquet, or is damaged. If it is tex
 
 
 @dataclass
-class Allowance:
-    """Counts the bytes that the files of one table unpack to."""
+class ByteBudget:
+    """A counter of the bytes that the files of one table unpack to, which stops the read at `MAX_BYTES`."""
 
     used: int = 0
 
     def spend(self, name: str, size: int) -> None:
+        """Count `size` more bytes of the file `name`."""
         self.used += size
         if self.used > MAX_BYTES:
             raise InputError(f"{name}: holds more than {MAX_BYTES // 2**20} MB. Keep only the columns and days needed.")
 
     def read(self, name: str, file: IO[bytes] | io.BufferedIOBase) -> bytes:
+        """Read a stream in blocks, so that an oversized one is refused before it fills the memory."""
         blocks = []
         while block := file.read(2**22):
             self.spend(name, len(block))
@@ -45,6 +47,7 @@ class Allowance:
 
 @contextmanager
 def opening(path: Path) -> Iterator[None]:
+    """Turn the operating system's errors into an `InputError` that names the file."""
     try:
         yield
     except OSError as error:
@@ -52,13 +55,15 @@ def opening(path: Path) -> Iterator[None]:
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return the content of a file, unless it is too large."""
     with opening(path), path.open("rb") as file:
-        Allowance().spend(path.name, path.stat().st_size)
-        return Allowance().read(path.name, file)
+        ByteBudget().spend(path.name, path.stat().st_size)
+        return ByteBudget().read(path.name, file)
 
 
 @contextmanager
 def _unpacking(name: str) -> Iterator[None]:
+    """Turn the decompressors' errors into an `InputError` that names the file."""
     try:
         yield
     except _DAMAGE:
@@ -67,29 +72,29 @@ def _unpacking(name: str) -> Iterator[None]:
         ) from None
 
 
-def unpack(name: str, data: bytes, allowance: Allowance) -> bytes:
-    """Undo gzip, xz or bzip2. The content decides, since names often lie."""
+def unpack(name: str, data: bytes, budget: ByteBudget) -> bytes:
+    """Decompress gzip, xz or bzip2, and return other data as it is. The content decides, since names often lie."""
     with _unpacking(name):
         if data.startswith(b"\x1f\x8b"):
-            return allowance.read(name, gzip.GzipFile(fileobj=io.BytesIO(data)))
+            return budget.read(name, gzip.GzipFile(fileobj=io.BytesIO(data)))
         if data.startswith(b"\xfd7zXZ"):
-            return allowance.read(name, lzma.LZMAFile(io.BytesIO(data)))
+            return budget.read(name, lzma.LZMAFile(io.BytesIO(data)))
         if re.match(rb"BZh\d1AY", data):
-            return allowance.read(name, bz2.BZ2File(io.BytesIO(data)))
-    allowance.spend(name, len(data))
+            return budget.read(name, bz2.BZ2File(io.BytesIO(data)))
+    budget.spend(name, len(data))
     return data
 
 
-def members(name: str, data: bytes, allowance: Allowance) -> dict[str, bytes]:
-    """The files in a zip archive, without those that an operating system adds. Nothing is written to disk."""
+def members(name: str, data: bytes, budget: ByteBudget) -> dict[str, bytes]:
+    """Return the files in a zip archive, without those that an operating system adds. Nothing is written to disk."""
     with _unpacking(name), zipfile.ZipFile(io.BytesIO(data)) as archive:
         entries = [entry for entry in archive.infolist() if not re.search(r"/$|^__MACOSX|(^|/)\.", entry.filename)]
         if len(entries) > MAX_PARTS:
             raise InputError(f"{name}: holds more than {MAX_PARTS:,} files. Keep only those needed.")
-        Allowance(allowance.used).spend(name, sum(entry.file_size for entry in entries))
+        ByteBudget(budget.used).spend(name, sum(entry.file_size for entry in entries))
         if len({entry.filename for entry in entries}) < len(entries):
             raise InputError(f"{name}: holds two files of the same name. Pack it again.")
-        return {entry.filename: allowance.read(name, archive.open(entry)) for entry in entries}
+        return {entry.filename: budget.read(name, archive.open(entry)) for entry in entries}
 
 
 def decode(name: str, data: bytes, encoding: str | None = None) -> tuple[str, str]:

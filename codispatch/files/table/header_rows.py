@@ -18,6 +18,8 @@ _MOST_HEADING_ROWS = 8
 
 @dataclass(frozen=True)
 class Header:
+    """The names of a table's columns, and the row at which its header begins."""
+
     names: list[str]
     aliases: dict[str, tuple[str, ...]]  # by a column's name, the other names by which it can be chosen
     first_row: int  # The rows above it are titles.
@@ -54,10 +56,10 @@ def gives_units(row: list[str], above: list[str]) -> bool:
 
 
 def with_distinct_names(table: Table) -> Table:
-    """Give each named column a name of its own, and keep the shared one as its alias.
+    """Give each named column a unique name, and keep the shared one as its alias.
 
     Stamps that are repeated beside each column of values are kept once. Times of day stay as they are: a table with a
-    column for each slot has the hour that clocks repeat twice.
+    column for each interval of the day has the hour that clocks repeat twice.
     """
     first_by_name = {column.name: column for column in reversed(table.columns)}
     kept = [column for column in table.columns if not _repeats_stamps(column, first_by_name[column.name])]
@@ -86,6 +88,7 @@ def numbered_names(names: Sequence[str]) -> list[str]:
 
 
 def _repeats_stamps(column: Column, first: Column) -> bool:
+    """Tell whether the column is a copy of the stamps in the first column of its name."""
     return column is not first and column.mostly(DATE_LIKE.match) and column.cells.equals(first.cells)
 
 
@@ -104,14 +107,15 @@ def _under_headings(names: list[str], heading: list[str]) -> list[str]:
 
     A merged cell is stored in its first column, and so a heading holds until the next.
     """
-    spread = list(heading)
-    for place in range(1, len(spread)):
-        spread[place] = spread[place] or spread[place - 1]
-    grouped = [f"{group} {name}".strip() if name else "" for group, name in zip(spread, names, strict=True)]
+    groups = list(heading)
+    for place in range(1, len(groups)):
+        groups[place] = groups[place] or groups[place - 1]
+    grouped = [f"{group} {name}".strip() if name else "" for group, name in zip(groups, names, strict=True)]
     return grouped if names[0] in names[1:] else [names[0], *grouped[1:]]
 
 
 def _count_distinct(names: list[str]) -> int:
+    """Count the different names that are not empty."""
     return len(set(filter(None, names)))
 
 

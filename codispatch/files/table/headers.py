@@ -1,14 +1,13 @@
-"""What a column's name says: its unit, its direction, and which end of the interval it stamps."""
+"""Read what a column's name says: its unit, its direction, and which end of the interval it stamps."""
 
 import re
 from functools import lru_cache
 
-from codispatch.files.findings import Findings
 from codispatch.files.table.cells import words
 
 KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 """Factors to kW or kWh."""
-PER_KWH = {"per_kWh": 1.0, "per_MWh": 1e-3, "cents_per_kWh": 0.01}
+PER_KWH = {"per_kWh": 1.0, "per_MWh": 1e-3, "cents_per_kWh": 0.01}  # Factors to a price per kWh.
 
 _UNITS = {unit.lower(): unit for unit in KILO}
 _FOREIGN = r"[gt]wh?|[km]?var?h|[km]va|[km]?var|[kmg]j|joules?|\w*btu|therms?|kcal|m[3³]"
@@ -53,47 +52,53 @@ _EXPORT = (
 
 @lru_cache(maxsize=2**15)
 def terms(name: str) -> str:
-    """The words of a name, with those of `intervalEnd`, `UTCStart` and `loadkWh` apart, and units abbreviated."""
+    """Return the words of a name, with `intervalEnd`, `UTCStart` and `loadkWh` split and units abbreviated."""
     for spelling, usual in _SPELLINGS.items():
         name = re.sub(spelling, usual, name)
     unit = r"(?<![A-Z])([kKM][wW][hH]?|W[hH]|[kKM]VA[rR]?h?|SoC)(?![a-z])"
-    name = re.sub(unit, lambda found: f" {found[0].lower()} ", name)
+    name = re.sub(unit, lambda match: f" {match[0].lower()} ", name)
     name = words(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name))
     spelled = r"\b(?:(kilo|mega|giga) ?)?watts?(?: ?(h|hrs?|hours?|stunden?))?\b"
-    return re.sub(spelled, lambda found: f"{(found[1] or '')[:1]}w{'h' * bool(found[2])}", name)
+    return re.sub(spelled, lambda match: f"{(match[1] or '')[:1]}w{'h' * bool(match[2])}", name)
 
 
 def says(name: str, pattern: str) -> bool:
-    """Whether some of the name's words match."""
+    """Tell whether some whole words of the name match the regular expression."""
     return bool(re.search(rf"\b(?:{pattern})\b", terms(name)))
 
 
 def marks_end(name: str) -> bool:
+    """Tell whether the name speaks of an end, and not of a start."""
     return says(name, _END) and not marks_start(name)
 
 
 def marks_start(name: str) -> bool:
+    """Tell whether the name speaks of a start."""
     return says(name, _START)
 
 
 def marks_issue(name: str) -> bool:
+    """Tell whether the name is that of a forecast's time of issue."""
     return says(name, "issued?")
 
 
 def marks_utc(name: str) -> bool:
+    """Tell whether the name says UTC or GMT."""
     return says(name, "utc|gmt")
 
 
 def marks_money(name: str) -> bool:
+    """Tell whether the name speaks of a price or a currency."""
     return says(name, MONEY) or bool(re.search(r"(?i)[€$£¢]|/ ?[km]wh", name)) or says(name, "per [km]wh")
 
 
 def direction(name: str) -> int:
-    """1 for what is drawn from the grid, -1 for what is fed into it, and 0 if the name does not say."""
+    """Return 1 for what is drawn from the grid, -1 for what is fed into it, and 0 if the name does not say."""
     return -1 if says(name, _EXPORT) else int(says(name, _IMPORT))
 
 
 def units_in(name: str) -> set[str]:
+    """Return the units of `KILO` that the name contains."""
     return {_UNITS[term] for term in terms(name).split() if term in _UNITS}
 
 
@@ -103,32 +108,18 @@ def without_rating(name: str) -> str:
 
 
 def names_multiple(name: str) -> bool:
-    """Whether the name gives a factor with its unit, as in `(1000 kWh)` or `MWh x 1000`."""
+    """Tell whether the name gives a factor with its unit, as in `(1000 kWh)` or `MWh x 1000`."""
     return bool(units_in(name) and re.search(_MULTIPLE, name))
 
 
 def names_foreign_unit(name: str) -> bool:
-    """Whether the name gives a unit that needs a factor to become one of `KILO`, such as GW, kvar or 1000 kWh."""
+    """Tell whether the name gives a unit that is not in `KILO`, such as GW, kvar or 1000 kWh."""
     is_foreign = says(name, _PER_AREA) or (says(name, _FOREIGN) and not units_in(name))
     return is_foreign or names_multiple(name) or bool(re.search(_MILLIWATT, name))
 
 
 def names_unclear_unit(name: str) -> bool:
-    """Whether the name gives something that may be a unit, but is no clear one of power or energy."""
+    """Tell whether the name gives something that may be a unit, but is no clear one of power or energy."""
     unknown = not units_in(name) and (re.search(_BRACKETED, name) or says(name, _UNCLEAR_ALONE))
     unclear = says(name.replace("/", " per "), f"{_UNCLEAR}|{_FOREIGN}")
     return bool(unknown or unclear or marks_money(name) or "%" in name)
-
-
-def power_unit(name: str, setting: str | None, findings: Findings) -> str | None:
-    """Return one of `KILO` for a column of a log, or None if neither the study nor the header gives a unit."""
-    named = units_in(name)
-    unclear = names_foreign_unit(name) or names_unclear_unit(name)
-    if not setting and (unclear or len(named) > 1):
-        raise findings.error(f"column {name!r} names no single unit of power or energy. Check `column`, or set `unit`.")
-    if setting and named and not unclear and setting not in named and setting[:-1] not in named:
-        raise findings.error(
-            f"`unit` is {setting}, but column {name!r} says {' or '.join(sorted(named))}. "
-            "Leave `unit` out, or correct the header if it is wrong."
-        )
-    return setting or next(iter(named), None)

@@ -1,4 +1,4 @@
-"""From separated text to a table."""
+"""Read CSV and other separated text as a table."""
 
 import csv
 import io
@@ -33,13 +33,14 @@ _NOT_READ = {
 
 
 def from_text(text: str, findings: Findings) -> Table:
+    """Return the table in a text, whose separator is detected."""
     text = _without_padding(text, findings)
     if not text or text.isspace():
         raise findings.error("is empty. It needs a header line with the names of its columns.")
     for start, refusal in _NOT_READ.items():
         if re.match(start, text):
             raise findings.error(refusal)
-    text, separator = _separated(text.replace("\r\n", "\n").replace("\r", "\n"), findings)
+    text, separator = _with_separator(text.replace("\r\n", "\n").replace("\r", "\n"), findings)
     if text.count(separator) + text.count("\n") > MAX_CELLS:
         check_size(MAX_CELLS, 2, findings)
     if '"' in text:
@@ -60,48 +61,53 @@ def _without_padding(text: str, findings: Findings) -> str:
     return text
 
 
-def _separated(text: str, findings: Findings) -> tuple[str, str]:
-    """Choose the separator that gives the most lines the same number of cells. Blanks become tabs."""
+def _with_separator(text: str, findings: Findings) -> tuple[str, str]:
+    """Return the text and the separator that gives the most lines the same number of cells. Spaces become tabs."""
     lines = [line for line in text[: 2**20].split("\n") if line.strip()][:SAMPLE_ROWS]
     sample = [re.sub(r'"[^"]*"', "x", line) for line in lines]
 
-    def agreeing(separator: str) -> int:
+    def agreeing_lines(separator: str) -> int:
         widths = Counter(line.count(separator) for line in sample)
         return max((count for width, count in widths.items() if width), default=0)
 
-    best = max(_SEPARATORS, key=agreeing)
+    likeliest = max(_SEPARATORS, key=agreeing_lines)
     # The commas of `2024-01-13 00:30   1,5` are decimal marks, which its header lacks.
-    decimal = best == "," and "," not in sample[0] and all(re.search(r"\d +-?\d+,\d+ *$", row) for row in sample[1:])
-    if agreeing(best) and not (decimal and len(sample) > 1):
-        return text, best
-    if len(sample) > 1 and set(sample) == {"x"} and any(each in lines[0] for each in _SEPARATORS):
+    commas_are_decimal = (
+        likeliest == "," and "," not in sample[0] and all(re.search(r"\d +-?\d+,\d+ *$", row) for row in sample[1:])
+    )
+    if agreeing_lines(likeliest) and not (commas_are_decimal and len(sample) > 1):
+        return text, likeliest
+    if len(sample) > 1 and set(sample) == {"x"} and any(separator in lines[0] for separator in _SEPARATORS):
         # A spreadsheet that was given another separator has saved each line as one cell.
-        return _separated(re.sub(r'(?m)^"|"$', "", text).replace('""', '"'), findings)
+        return _with_separator(re.sub(r'(?m)^"|"$', "", text).replace('""', '"'), findings)
     if not all(re.search(r"\S +\S", line) for line in sample[-2:]):
         raise findings.error("has only one column. Separate the columns by commas, semicolons, tabs, | or spaces.")
     text = "\n".join(line.strip() for line in text.split("\n"))
     if all("  " in line.strip() for line in (sample[0], sample[-1])):
         return re.sub("  +", "\t", text), "\t"
-    apart = len(sample[0].split()) == len(sample[-1].split())  # Whether the header names date and time apart.
-    return re.sub(" +" if apart else r" ++(?!\d\d?:\d\d|[AP]M\b)", "\t", text), "\t"
+    names_time_apart = len(sample[0].split()) == len(sample[-1].split())
+    return re.sub(" +" if names_time_apart else r" ++(?!\d\d?:\d\d|[AP]M\b)", "\t", text), "\t"
 
 
 def _quoted_rows(text: str, separator: str, findings: Findings) -> tuple[pa.ListArray, IntArray]:
-    """The rows, and the line on which each starts."""
+    """Split a text with quotes into rows, and return them with the line on which each starts."""
     # Spaces after a closing quote would count as a broken quote.
     text = re.sub(rf'" +(?=[{separator}\n]|$)', '"', text)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
-    batches, rows, lines, kind = [], [], [1], pa.list_(pa.string())
+    batches = []
+    rows = []
+    lines = [1]
+    row_type = pa.list_(pa.string())
     try:
         for row in reader:
             rows.append(row)
             lines.append(reader.line_num + 1)
             if len(rows) == _ROWS_AT_ONCE:
-                batches.append(pa.array(rows, kind))
+                batches.append(pa.array(rows, row_type))
                 rows.clear()
     except csv.Error:
         raise findings.error(
-            "a quote is not closed, or a cell is far too long. Mend the line, or export the file again as CSV.",
+            "a quote is not closed, or a cell is far too long. Correct the line, or export the file again as CSV.",
             np.array(lines[-1:]),
         ) from None
-    return pa.concat_arrays([*batches, pa.array(rows, kind)]), np.array(lines[:-1])
+    return pa.concat_arrays([*batches, pa.array(rows, row_type)]), np.array(lines[:-1])

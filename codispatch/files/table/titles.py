@@ -1,4 +1,4 @@
-"""The units that a file states around its table: in titles, legends, footers, JSON values and a sheet's name."""
+"""Find the units that a file states around its table: in titles, legends, footers, JSON values and a sheet's name."""
 
 import re
 
@@ -20,7 +20,7 @@ _FILLERS = {"unit", "units", "of", "the", "is", "column", "einheit"}
 
 def stated_units(table: Table, column: Column | None = None) -> tuple[list[str], list[str]]:
     """Return the units that a legend gives for this column, and those that are given for no column in particular."""
-    mentions = table.kept("units in the title", lambda: _mentions(table))
+    mentions = table.cached("units in the title", lambda: _mentions(table))
     name = words(column.name) if column else None
     legend = [unit for subject, unit in mentions if subject and subject == name]
     general = [unit for subject, unit in mentions if not subject]
@@ -33,11 +33,11 @@ def _mentions(table: Table) -> list[tuple[str, str]]:
     lines = table.title.split("\n")
     mentions = []
     for line, next_line in zip(lines, [*lines[1:], ""], strict=True):
-        found = [(match.start(), match["unit"]) for match in _MENTION.finditer(line) if _is_unit(match, next_line)]
-        if not found:
+        units = [(match.start(), match["unit"]) for match in _MENTION.finditer(line) if _is_unit(match, next_line)]
+        if not units:
             cents = re.finditer(r"(?i)(?:\bin |[(\[]|(?:unit|currency)\w*[ \t:=]+)([\w¢]+)", line)
-            found = [(match.start(), match[1]) for match in cents if money.names_hundredths(match[1])]
-        mentions += [(_subject(line[:start], names), unit) for start, unit in found]
+            units = [(match.start(), match[1]) for match in cents if money.names_hundredths(match[1])]
+        mentions += [(_subject(line[:start], names), unit) for start, unit in units]
     return mentions
 
 

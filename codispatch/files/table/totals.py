@@ -5,7 +5,7 @@ import numpy as np
 from codispatch.files.findings import Findings
 from codispatch.files.table.cells import Column, Table
 from codispatch.files.table.numbers import AMOUNT, read_numbers
-from codispatch.files.time.moments import moments
+from codispatch.files.time.moments import moments, untimed_columns
 from codispatch.model.arrays import BoolArray, FloatArray
 
 _ROUNDING = 0.01  # A total is often summed before its terms are rounded.
@@ -19,13 +19,12 @@ def without_totals(table: Table, findings: Findings) -> Table:
     unstamped = _unstamped(table)
     if not unstamped.any() or unstamped.all():
         return table
-    stamps = {column for moment in moments(table) for column in moment.sources}
     is_sum = np.zeros(len(unstamped), dtype=bool)
     is_statistic = np.zeros(len(unstamped), dtype=bool)
-    for column in table.columns:
-        if column not in stamps and column.mostly(AMOUNT.match) and not column.blank[unstamped].all():
+    for column in untimed_columns(table):
+        if column.mostly(AMOUNT.match) and not column.blank[unstamped].all():
             values = _numbers(column, table)
-            is_sum |= _sums(values, unstamped)
+            is_sum |= _sum_rows(values, unstamped)
             is_statistic |= _unlike_data(values, unstamped)
     at_end = np.logical_and.accumulate(unstamped[::-1])[::-1]
     totals = unstamped & (is_sum | (at_end & is_statistic))
@@ -47,7 +46,7 @@ def _numbers(column: Column, table: Table) -> FloatArray:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _sums(values: FloatArray, unstamped: BoolArray) -> BoolArray:
+def _sum_rows(values: FloatArray, unstamped: BoolArray) -> BoolArray:
     """Mark the rows without a stamp that hold the sum of the section above or below them, or of all rows."""
     rows = np.flatnonzero(unstamped)
     running = np.cumsum(np.where(unstamped, 0, np.nan_to_num(values)))

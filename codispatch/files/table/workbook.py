@@ -1,4 +1,4 @@
-"""The sheets of an Excel workbook. Stored values are read; no formula or macro is run."""
+"""Read the sheets of an Excel workbook. Stored values are read; no formula or macro is run."""
 
 import io
 import re
@@ -12,7 +12,7 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from codispatch.files.findings import Findings
 from codispatch.files.table.cells import check_size
-from codispatch.files.table.container import Allowance
+from codispatch.files.table.container import ByteBudget
 from codispatch.files.table.sheet import Sheet
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -21,13 +21,14 @@ _NOT_READ = {"xl/workbook.bin": "a binary workbook (.xlsb)", "content.xml": "an 
 
 
 def is_workbook(members: dict[str, bytes]) -> bool:
+    """Tell whether the files of a zip archive are those of a spreadsheet."""
     return "[Content_Types].xml" in members or {"mimetype", "content.xml"} <= members.keys()
 
 
 def sheets(
-    data: bytes, members: dict[str, bytes], allowance: Allowance, findings: Findings
+    data: bytes, members: dict[str, bytes], budget: ByteBudget, findings: Findings
 ) -> Iterator[tuple[str, Sheet, bool]]:
-    """Each sheet with its name, and whether it is hidden. `members` are the files in the workbook, if it is a zip."""
+    """Yield each sheet's name, its rows, and whether it is hidden. `members` are its files, if the book is a zip."""
     for member, kind in _NOT_READ.items():
         if member in members:
             raise findings.error(f"is {kind}, which is not read. Save it as .xlsx or CSV.")
@@ -35,20 +36,23 @@ def sheets(
         _check_extent(xml, findings)
     with _reading(findings):
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    for about in book.sheets_metadata:
-        if about.typ == SheetTypeEnum.WorkSheet:
+    for metadata in book.sheets_metadata:
+        if metadata.typ == SheetTypeEnum.WorkSheet:
             with _reading(findings):
-                sheet = book.get_sheet_by_name(about.name)
+                sheet = book.get_sheet_by_name(metadata.name)
             check_size(sheet.height, sheet.width, findings)
             with _reading(findings):
-                rows = pa.array(([_text(cell) for cell in row] for row in sheet.to_python()), pa.list_(pa.string()))
-            Allowance(allowance.used).spend(findings.name, rows.nbytes)
+                rows = pa.array(
+                    ([_cell_text(cell) for cell in row] for row in sheet.to_python()), pa.list_(pa.string())
+                )
+            ByteBudget(budget.used).spend(findings.name, rows.nbytes)
             lines = np.arange(len(rows)) + (sheet.start or (0,))[0] + 1
-            yield about.name, Sheet.of(rows, lines), about.visible != SheetVisibleEnum.Visible
+            yield metadata.name, Sheet.of(rows, lines), metadata.visible != SheetVisibleEnum.Visible
 
 
 @contextmanager
 def _reading(findings: Findings) -> Iterator[None]:
+    """Turn any failure of the parser into an `InputError`."""
     try:
         yield
     except (KeyboardInterrupt, SystemExit):
@@ -58,14 +62,15 @@ def _reading(findings: Findings) -> Iterator[None]:
 
 
 def _check_extent(xml: bytes, findings: Findings) -> None:
-    """The parser sets aside the whole rectangle that a sheet's cells span, however few they are."""
+    """Refuse a sheet whose cells lie too far apart, since the parser allocates the whole rectangle around them."""
     letters = set(re.findall(rb"""\sr\s*=\s*["']([A-Za-z]{2,9})\d""", xml)) or {b"Z"}
-    columns = max(sum(26**n * (sign - 64) for n, sign in enumerate(name.upper()[::-1])) for name in letters)
+    columns = max(sum(26**power * (letter - 64) for power, letter in enumerate(name.upper()[::-1])) for name in letters)
     rows = max(map(int, re.findall(rb"""\sr\s*=\s*["'][A-Za-z]*0*(\d{4,12})""", xml)), default=1000)
     check_size(rows, columns, findings)
 
 
-def _text(cell: object) -> str:
+def _cell_text(cell: object) -> str:
+    """Return a cell as text, with the 15 digits that a spreadsheet shows."""
     if isinstance(cell, float):
         return f"{cell:.15g}" if not cell.is_integer() else str(int(cell))
     if isinstance(cell, timedelta):

@@ -1,4 +1,4 @@
-"""From wall-clock stamps to UTC, through the hour that spring skips and the one that autumn repeats."""
+"""Convert wall-clock stamps to UTC, through the hour that spring skips and the one that autumn repeats."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -13,9 +13,8 @@ from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray
 from codispatch.model.timeline import DAY_S, HOUR_S
 
 Quantity = Literal["power", "energy", "register", "level"]
-"""A level, such as a price or a temperature, is never a sum over its interval."""
-
-NO_CHANGES = "If the file's clock never changes, set `timezone` to UTC or a fixed zone such as Etc/GMT-1 (UTC+1)."
+"""What a series measures. A register is a meter's running total; a level is a price or a temperature, never a sum."""
+FIXED_CLOCK_CURE = "If the file's clock never changes, set `timezone` to UTC or a fixed zone such as Etc/GMT-1 (UTC+1)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +29,7 @@ class Readings(ArrayTable):
 
 
 def instants_s(stamps: Stamps, zone: str) -> tuple[FloatArray, FloatArray]:
-    """The earliest and the latest instant that each stamp can mean. They differ only in a repeated hour.
+    """Return the earliest and the latest instant that each stamp can mean. They differ only in a repeated hour.
 
     Both are NaN in a skipped hour.
     """
@@ -39,21 +38,21 @@ def instants_s(stamps: Stamps, zone: str) -> tuple[FloatArray, FloatArray]:
     if not local.any():
         return utc_s, utc_s.copy()
     # Offsets and their changes fall on quarter-hours, so each quarter-hour is looked up once.
-    quarters_s, which = np.unique(stamps.wall_s[local] // 900 * 900, return_inverse=True)
+    quarters_s, quarter_of_row = np.unique(stamps.wall_s[local] // 900 * 900, return_inverse=True)
     earliest_s, latest_s = utc_s.copy(), utc_s.copy()
-    # The offsets in force a day before and a day after are the only candidates.
+    # The offsets of a day before and a day after are the only candidates.
     candidates_s = np.array([offsets_s(quarters_s + shift_s, zone) for shift_s in (-DAY_S, DAY_S)])
     changing = np.flatnonzero(candidates_s[0] != candidates_s[1])
     for offset_s in candidates_s if len(changing) else ():
         wrong = offsets_s(quarters_s[changing] - offset_s[changing], zone) != offset_s[changing]
         offset_s[changing[wrong]] = np.nan
-    earliest_s[local] = stamps.wall_s[local] - np.fmax(*candidates_s)[which]
-    latest_s[local] = stamps.wall_s[local] - np.fmin(*candidates_s)[which]
+    earliest_s[local] = stamps.wall_s[local] - np.fmax(*candidates_s)[quarter_of_row]
+    latest_s[local] = stamps.wall_s[local] - np.fmin(*candidates_s)[quarter_of_row]
     return earliest_s, latest_s
 
 
 def offsets_s(utc_s: FloatArray, zone: str) -> FloatArray:
-    """Give the zone's offset from UTC at each instant."""
+    """Return the zone's offset from UTC at each instant."""
     times = pd.DatetimeIndex(utc_s.astype("int64").astype("datetime64[s]"), tz="UTC")
     return times.tz_convert(ZoneInfo(zone)).tz_localize(None).as_unit("s").asi8 - np.trunc(utc_s)
 
@@ -61,66 +60,77 @@ def offsets_s(utc_s: FloatArray, zone: str) -> FloatArray:
 def in_utc(
     stamps: Stamps, values: FloatArray, zone: str, findings: Findings, *, at_end: bool, quantity: Quantity
 ) -> Readings:
-    """Place the rows of a series in UTC. A row may go (skipped hour) or become two (repeated hour given once)."""
+    """Place the rows of a series in UTC.
+
+    A row in the skipped hour is dropped, and a row that stands for both passes through the repeated hour becomes two.
+    """
     if np.sign(np.diff(stamps.wall_s)).sum() < 0:
-        stamps, values = stamps.take(np.arange(len(values))[::-1]), values[::-1]
+        stamps = stamps.take(np.arange(len(values))[::-1])
+        values = values[::-1]
     first_s, second_s = instants_s(stamps, zone)
     # An end stamp at the moment of a change may be written in the old offset or in the new.
     before_s = instants_s(replace(stamps, wall_s=stamps.wall_s - 1), zone) if at_end else (first_s - 1, second_s - 1)
-    inside = before_s[0] < before_s[1]
+    in_repeated_hour = before_s[0] < before_s[1]
     placeholder = np.isnan(before_s[0]) & np.isin(first_s, before_s[0] + 1)
     first_s, second_s = np.fmin(first_s, before_s[0] + 1), np.fmax(second_s, before_s[1] + 1)
     readings = Readings(first_s, stamps.wall_s, values, stamps.length_s, stamps.lines)
 
     skipped = np.isnan(first_s) | placeholder
-    used = skipped & (np.nan_to_num(values) != 0)
-    if used.any():
+    has_value = skipped & (np.nan_to_num(values) != 0)
+    if has_value.any():
         raise findings.error(
-            f"a value in the hour that clocks skip in {zone}. {NO_CHANGES} If stamps end their interval, set `stamp`.",
-            stamps.lines[used],
+            f"a value in the hour that clocks skip in {zone}. {FIXED_CLOCK_CURE} "
+            "If stamps end their interval, set `stamp`.",
+            stamps.lines[has_value],
         )
-    text = f"dropped, as zeros or blanks in the hour that {zone} skips. {NO_CHANGES}"
+    text = f"dropped, as zeros or blanks in the hour that {zone} skips. {FIXED_CLOCK_CURE}"
     findings.drop("skipped_hour", text, stamps.lines[skipped])
-
-    later, once = _passes(readings, second_s, inside, findings)
-    summed = quantity == "energy" or (quantity == "power" and bool((values[skipped] == 0).any()))
-    meaning = "the sum of both hours, and shared equally" if summed else "valid for both hours"
+    second_pass, both_passes = _assign_passes(readings, second_s, in_repeated_hour, findings)
+    is_sum = quantity == "energy" or (quantity == "power" and bool((values[skipped] == 0).any()))
+    meaning = "the sum of both hours, and shared equally" if is_sum else "valid for both hours"
     if quantity == "register":
-        values, meaning = np.where(once, np.nan, values), "unknown, so the energy around it is spread evenly"
-    findings.note(f"the hour that {zone} repeats is given once; taken as {meaning}. {NO_CHANGES}", stamps.lines[once])
-    readings = replace(
-        readings, utc_s=np.where(later, second_s, first_s), values=np.where(once & summed, values / 2, values)
+        values = np.where(both_passes, np.nan, values)
+        meaning = "unknown, so the energy around it is spread evenly"
+    findings.note(
+        f"the hour that {zone} repeats is given once; taken as {meaning}. {FIXED_CLOCK_CURE}", stamps.lines[both_passes]
     )
-    return Readings.join([readings.take(~skipped), replace(readings, utc_s=second_s).take(once)])
+    readings = replace(
+        readings,
+        utc_s=np.where(second_pass, second_s, first_s),
+        values=np.where(both_passes & is_sum, values / 2, values),
+    )
+    return Readings.join([readings.take(~skipped), replace(readings, utc_s=second_s).take(both_passes)])
 
 
-def _passes(
+def _assign_passes(
     readings: Readings, second_s: FloatArray, inside: BoolArray, findings: Findings
 ) -> tuple[BoolArray, BoolArray]:
-    """Which rows belong to the second pass through a repeated hour, and which stand for both passes.
+    """Mark the rows of the second pass through a repeated hour, and those that stand for both passes.
 
-    `inside` leaves out the end stamp at which the repeated hour begins.
+    `inside` marks the rows of a repeated hour, without the end stamp at which that hour begins.
     """
     wall_s = readings.wall_s
-    later, once = np.zeros(len(wall_s), dtype=bool), np.zeros(len(wall_s), dtype=bool)
-    doubtful = np.flatnonzero(readings.utc_s < second_s)
-    if not len(doubtful):
-        return later, once
-    coarse = len(np.unique(wall_s)) < 2 or np.median(np.diff(np.unique(wall_s))) > HOUR_S
-    season = (wall_s[doubtful] - wall_s[doubtful].min() + 30 * DAY_S) // (365.25 * DAY_S)
-    for rows in (doubtful[season == year] for year in np.unique(season)):
+    second_pass, both_passes = np.zeros((2, len(wall_s)), dtype=bool)
+    ambiguous = np.flatnonzero(readings.utc_s < second_s)
+    if not len(ambiguous):
+        return second_pass, both_passes
+    is_hourly_or_finer = len(np.unique(wall_s)) > 1 and np.median(np.diff(np.unique(wall_s))) <= HOUR_S
+    years = (wall_s[ambiguous] - wall_s[ambiguous].min() + 30 * DAY_S) // (365.25 * DAY_S)
+    for year in np.unique(years):
+        rows = ambiguous[years == year]
         repeated = pd.Index(wall_s[rows]).duplicated()
-        turns = np.flatnonzero(np.diff(wall_s[rows]) <= 0)
-        if len(turns) == 1 and (repeated.any() or (np.diff(rows) == 1).all()):
-            later[rows[turns[0] + 1 :]] = True
-        elif not repeated.any():
-            begun, goes_on = wall_s.min() < wall_s[rows].min(), wall_s.max() > wall_s[rows].max()
-            once[rows] = inside[rows] & (begun or not inside[rows].all()) & goes_on & ~coarse
-            later[rows] = inside[rows] & ~once[rows] & goes_on & ~coarse
+        steps_back = np.flatnonzero(np.diff(wall_s[rows]) <= 0)
+        continues_after = wall_s.max() > wall_s[rows].max()
+        if len(steps_back) == 1 and (repeated.any() or (np.diff(rows) == 1).all()):  # One pass after the other.
+            second_pass[rows[steps_back[0] + 1 :]] = True
+        elif not repeated.any():  # The hour is given once.
+            begins_before = wall_s.min() < wall_s[rows].min() or not inside[rows].all()
+            passes = both_passes if begins_before else second_pass
+            passes[rows] = inside[rows] & continues_after & is_hourly_or_finer
             continue
-        elif (np.diff(wall_s[rows]) >= 0).all():
-            later[rows] = repeated
-            later[rows[-1]] |= not inside[rows[0]] and wall_s.max() > wall_s[rows[-1]]
+        elif (np.diff(wall_s[rows]) >= 0).all():  # The two passes are interleaved.
+            second_pass[rows] = repeated
+            second_pass[rows[-1]] |= not inside[rows[0]] and continues_after
         else:
             raise findings.error(
                 "the rows of the hour that clocks repeat are out of order, so the two hours cannot be told apart. "
@@ -128,4 +138,4 @@ def _passes(
                 readings.lines[rows],
             )
         findings.note("the hour that clocks repeat is taken in the order of the rows.", readings.lines[rows])
-    return later, once
+    return second_pass, both_passes

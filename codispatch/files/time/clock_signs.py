@@ -1,4 +1,4 @@
-"""What the rows of a series show about their clock, on the days when a zone's clocks change."""
+"""Tell from the rows of a series whether its clock follows daylight saving time."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,27 +21,29 @@ from codispatch.model.timeline import DAY_S, HOUR_S
 _MOST_COLUMNS = 8
 
 
-class ClockEvidence(Enum):
+class ClockBehaviour(Enum):
+    """What the rows show about their clock, on the days when a zone's clocks change."""
+
     CHANGES = auto()
     """The rows skip or repeat the hour, fill the skipped one with placeholders, or have a solar noon that moves."""
     FIXED = auto()
     """There are measurements in the hour that the zone skips."""
     UNCHANGED_STAMPS = auto()
-    """The stamps run straight through a change. So do those of a local export with the same slots on every day."""
+    """The stamps run straight through a change. So do those of a local export with the same hours on every day."""
     NONE = auto()
     """There are no rows at any change."""
 
 
-def clock_evidence(stamps: Stamps, table: Table, zone: str) -> ClockEvidence:
+def clock_behaviour(stamps: Stamps, table: Table, zone: str) -> ClockBehaviour:
     """Tell whether the stamps of the table's rows change with the clocks of the zone."""
     earliest_s, latest_s = instants_s(stamps, zone)
-    read = np.isfinite(stamps.wall_s) & np.isnan(stamps.offset_s)
-    wall_s, first_row, rows_per_stamp = np.unique(stamps.wall_s[read], return_index=True, return_counts=True)
+    local = np.isfinite(stamps.wall_s) & np.isnan(stamps.offset_s)
+    wall_s, first_row, rows_per_stamp = np.unique(stamps.wall_s[local], return_index=True, return_counts=True)
     if len(wall_s) < 3 or (step_s := float(np.median(np.diff(wall_s)))) > HOUR_S:
-        return ClockEvidence.NONE
-    utc_s = earliest_s[read][first_row]
+        return ClockBehaviour.NONE
+    utc_s = earliest_s[local][first_row]
     skipped = np.isnan(utc_s)
-    repeated = utc_s < latest_s[read][first_row]
+    repeated = utc_s < latest_s[local][first_row]
     distance_s = np.diff(wall_s)
     jumps = (distance_s > HOUR_S) & (np.diff(utc_s) <= 1.5 * step_s)
     # An end stamp may stand on the first moment of the skipped hour, or twice on the last of the repeated one.
@@ -50,11 +52,11 @@ def clock_evidence(stamps: Stamps, table: Table, zone: str) -> ClockEvidence:
     usual_rows = np.quantile(rows_per_stamp, 0.25, method="lower")
     doubled = (repeated | np.append(False, repeated[:-1])) & (rows_per_stamp >= 2 * usual_rows)
     if doubled.any() or ((jumps | jumps_after_end).any() and not skipped.any()):
-        return ClockEvidence.CHANGES
+        return ClockBehaviour.CHANGES
     if not skipped.any() and not repeated[1:-1].any():
-        return ClockEvidence.NONE
-    columns = [values[read] for values in _measurements(table)]
-    return _by_values(stamps.wall_s[read], columns, wall_s[skipped], step_s, zone)
+        return ClockBehaviour.NONE
+    columns = [values[local] for values in _measurements(table)]
+    return _by_values(stamps.wall_s[local], columns, wall_s[skipped], step_s, zone)
 
 
 def _measurements(table: Table) -> Iterator[FloatArray]:
@@ -68,7 +70,8 @@ def _measurements(table: Table) -> Iterator[FloatArray]:
 
 def _by_values(
     wall_s: FloatArray, columns: list[FloatArray], skipped_s: FloatArray, step_s: float, zone: str
-) -> ClockEvidence:
+) -> ClockBehaviour:
+    """Judge a clock whose stamps run through a change, by the values in the skipped hour and by the solar noon."""
     measured = False
     for day_s in np.unique(skipped_s // DAY_S):
         hour_s = skipped_s[skipped_s // DAY_S == day_s]
@@ -79,14 +82,14 @@ def _by_values(
         for values in columns:
             empty = not values[as_starts].any() or (as_ends.any() and not values[as_ends].any())
             if empty and around.any() and values[around].all():
-                return ClockEvidence.CHANGES
+                return ClockBehaviour.CHANGES
             measured |= not empty
     if measured:
-        return ClockEvidence.FIXED
+        return ClockBehaviour.FIXED
     for values in columns:
         by_stamp = pd.Series(values).groupby(wall_s).sum()
         starts_s = by_stamp.index.to_numpy()
         days = solar_days(starts_s, np.minimum(np.diff(starts_s, append=np.inf), step_s), by_stamp.to_numpy())
         if days and noon_shift_h(days, zone) > 0.5:
-            return ClockEvidence.CHANGES
-    return ClockEvidence.UNCHANGED_STAMPS
+            return ClockBehaviour.CHANGES
+    return ClockBehaviour.UNCHANGED_STAMPS

@@ -1,4 +1,4 @@
-"""The spellings of one date, and of one time of day."""
+"""Parse one date, or one time of day, in any of its usual spellings."""
 
 import re
 from datetime import date
@@ -13,13 +13,14 @@ _MONTHS = (
     "JUL|JUIL|LUG", "AUG|AOÛ|AOU|AGO", "SEP|SET", "OCT|OKT|OTT|OUT", "NOV", "DEC|DEZ|DÉC|DIC|DES",
 )  # fmt: skip
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[A-Z]{{0,7}}\.?"
-_DAY, _YEAR = r"[0-3]?\d", r"(?:\d{4}|\d\d)"
+_DAY = r"[0-3]?\d"
+_YEAR = r"(?:\d{4}|\d\d)"
 WEEKDAY = r"(?:[A-Z]{2,10}\.?,? )?"
 DATE = (
     rf"\d{{4}}[-/.年] ?(?:{_DAY}[-/.月] ?|{_MONTH}[-/ ]){_DAY}日?|{_DAY}[-/.] ?{_DAY}[-/.] ?{_YEAR}"
     rf"|{_DAY}(?:\.|ST|ND|RD|TH)?[-/ ]?{_MONTH},?[-/ ]?{_YEAR}|{_MONTH}[-/ ]{_DAY}(?:ST|ND|RD|TH)?,?[-/ ]{_YEAR}"
 )
-"""In capitals, and written so that both Python and Arrow understand it."""
+"""A pattern for a date in capitals, which both Python and Arrow understand."""
 
 DATE_LIKE = re.compile(
     rf"'?(?:\d\d?:\d\d(?::\d\d)?(?: ?[AP]M)?,? )?{WEEKDAY}(?:{DATE})(?!\d|[,.]\d|-\d+(?![\d:]))"
@@ -48,7 +49,7 @@ _EPOCH = date(1970, 1, 1).toordinal()
 
 
 class Day(NamedTuple):
-    """Days since 1970 by each reading of a date, and NaN where it is no date. A clear date reads the same by all."""
+    """A date as days since 1970, under each order of its parts. It is NaN under an order that gives no valid date."""
 
     day_first: float = nan
     month_first: float = nan
@@ -58,12 +59,15 @@ class Day(NamedTuple):
 
 
 class Clock(NamedTuple):
+    """A time of day in seconds since midnight, and its offset from UTC. Each is NaN if it is not known."""
+
     seconds: float = nan
     offset_s: float = nan
     abbreviated: bool = False  # whether the offset is that of a name such as CET
 
 
-def _days(year: str, month: str, day: str) -> float:
+def _days_since_1970(year: str, month: str, day: str) -> float:
+    """Return the days since 1970, or NaN for no valid date. A year of two digits is from 1970 to 2069."""
     if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return nan
     number = int(year)
@@ -77,46 +81,43 @@ def _days(year: str, month: str, day: str) -> float:
 
 @lru_cache(maxsize=2**14)
 def read_day(text: str) -> Day:
-    """Of a text that `DATE` matches, or of eight digits."""
+    """Parse a text that `DATE` matches, or one of eight digits."""
     parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.findall(r"\d+", text)
-    month = next((str(n + 1) for n, names in enumerate(_MONTHS) if len(parts) == 2 and _names(names, text)), None)
+    named = (number for number, names in enumerate(_MONTHS, start=1) if re.search(rf"(?<![A-Z])(?:{names})", text))
+    month = next(map(str, named), None) if len(parts) == 2 else None
     early = any(len(part) == 4 and part.startswith("00") for part in parts)
     if month:
         year, day = parts if len(parts[0]) == 4 else parts[::-1]
-        days = _days(year, month, day)
-        return Day(days, days, days, nan, early)
+        days = _days_since_1970(year, month, day)
+        return Day(days, days, days, early=early)
     if len(parts) != 3:
         return Day()
     first, second, third = parts
     if len(first) == 4:
-        days = _days(first, second, third)
-        return Day(days, days, days, _days(first, third, second), early)
-    year_first = _days(first, second, third) if len(second) == len(third) == 2 else nan
-    return Day(_days(third, second, first), _days(third, first, second), year_first, nan, early)
-
-
-def _names(month: str, text: str) -> bool:
-    return bool(re.search(rf"(?<![A-Z])(?:{month})", text))
+        days = _days_since_1970(first, second, third)
+        return Day(days, days, days, swapped=_days_since_1970(first, third, second), early=early)
+    year_first = _days_since_1970(first, second, third) if len(second) == len(third) == 2 else nan
+    return Day(_days_since_1970(third, second, first), _days_since_1970(third, first, second), year_first, early=early)
 
 
 @lru_cache(maxsize=2**14)
 def read_clock(text: str) -> Clock:
-    """Of what follows the date. Nothing is midnight."""
-    found = _CLOCK.fullmatch(re.sub("  +", " ", text)) if len(text) < 120 else None
-    if not found or (found["zone"] and found["zone"] not in _OFFSETS_H):
+    """Parse what follows the date in a stamp. An empty text is midnight."""
+    match = _CLOCK.fullmatch(re.sub("  +", " ", text)) if len(text) < 120 else None
+    if not match or (match["zone"] and match["zone"] not in _OFFSETS_H):
         return Clock()
-    hour = int(found["hour"] or 0)
-    if found["half"]:
+    hour = int(match["hour"] or 0)
+    if match["half"]:
         if hour > 12:
             return Clock()
-        hour = hour % 12 + 12 * (found["half"] == "P")
-    seconds = HOUR_S * hour + 60 * int(found["minute"] or 0) + float((found["second"] or "0").replace(",", "."))
+        hour = hour % 12 + 12 * (match["half"] == "P")
+    seconds = HOUR_S * hour + 60 * int(match["minute"] or 0) + float((match["second"] or "0").replace(",", "."))
     if seconds > DAY_S:
         return Clock()
-    if found["sign"]:
-        offset_s = HOUR_S * int(found["offset_h"]) + 60 * int(found["offset_min"] or 0)
-        return Clock(seconds, offset_s if found["sign"] == "+" else -offset_s)
-    zone = found["zone"] or found["remark"]
+    if match["sign"]:
+        offset_s = HOUR_S * int(match["offset_h"]) + 60 * int(match["offset_min"] or 0)
+        return Clock(seconds, offset_s if match["sign"] == "+" else -offset_s)
+    zone = match["zone"] or match["remark"]
     if not zone:
         return Clock(seconds)
     return Clock(seconds, HOUR_S * _OFFSETS_H[zone], zone not in _UTC) if zone in _OFFSETS_H else Clock()

@@ -1,4 +1,4 @@
-"""The signs that a series' stamps mark the ends of their intervals."""
+"""Find the signs that a series' stamps mark the ends of their intervals."""
 
 import re
 
@@ -18,7 +18,7 @@ _SAYS_END = re.compile(
 
 
 def sign_of_ends(stamps: Stamps, title: str, zone: str) -> str:
-    """Name something that only stamps at the end of their interval would show, if there is any such thing."""
+    """Return a reason that only stamps at the end of their interval would give, or else an empty text."""
     if _SAYS_END.search(title):
         return "the text around the table says so"
     wall_s = np.unique(stamps.wall_s[np.isfinite(stamps.wall_s)])
@@ -40,7 +40,7 @@ def look_like_ends(stamps: Stamps, zone: str, study_zone: str) -> bool:
     The days may be those of the file's clock, of the study's, or of UTC.
     """
     read = np.flatnonzero(np.isfinite(stamps.wall_s))
-    order_s = stamps.wall_s - np.nan_to_num(stamps.offset_s)
+    order_s = stamps.sortable_s
     as_ends = False
     for rows in np.split(read, np.flatnonzero(np.diff(stamps.lines[read] // PART)) + 1):
         in_order = rows[np.unique(order_s[rows], return_index=True)[1]]
@@ -64,15 +64,18 @@ def look_like_ends(stamps: Stamps, zone: str, study_zone: str) -> bool:
 
 
 def _covers_days_as_ends(clock_s: FloatArray, step_s: float) -> bool:
-    """An export that begins with a month, or that has many steps to a day, may also end at the time it was made."""
+    """Tell whether stamps that begin one step after midnight run for whole days.
+
+    An export that begins with a month, or that has many steps to a day, may also end at the time it was made.
+    """
     if clock_s[0] % DAY_S != step_s or clock_s[-1] % DAY_S == DAY_S - step_s:
         return False
     hardly_by_chance = pd.Timestamp(clock_s[0], unit="s").day == 1 or step_s < HOUR_S
     return bool(clock_s[-1] % DAY_S == 0 or (hardly_by_chance and clock_s[-1] - clock_s[0] > DAY_S))
 
 
-def settled(at_end: bool | None, findings: Findings) -> bool:
-    """Stop unless it is known whether the stamps end their intervals."""
+def require_stamp_side(at_end: bool | None, findings: Findings) -> bool:
+    """Return `at_end`, and stop if it is not known whether the stamps end their intervals."""
     if at_end is None:
         raise findings.error(
             "the stamps begin one step after midnight, as the ends of intervals do. Set `stamp` to end, or to start."

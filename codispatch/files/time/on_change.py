@@ -1,4 +1,4 @@
-"""Series that have a row only where their value changes."""
+"""Read series that have a row only where their value changes."""
 
 from dataclasses import replace
 
@@ -8,19 +8,22 @@ from codispatch.files.findings import Findings
 from codispatch.files.table import headers
 from codispatch.files.time.clock import Quantity, Readings
 from codispatch.files.time.intervals import HOLD_S, MAX_INTERVALS
+from codispatch.model.schema.inputs import PriceFile, RecordedFile
 from codispatch.model.timeline import HOUR_S
 
 _PIECE_S = 900
 
 
 def is_logged_on_change(
-    readings: Readings, stamp_name: str, quantity: Quantity, findings: Findings, *, is_price: bool
+    readings: Readings, stamp_name: str, quantity: Quantity, spec: RecordedFile, findings: Findings
 ) -> bool:
-    """Tell whether the file says so. Stop if only its rows suggest it, and the reading depends on it.
+    """Tell whether the study or the file says that only changes are logged. Stop if only the rows suggest it.
 
     Such rows never repeat a value. A meter's are also spaced unevenly, which a single outage does not make them.
     A market has no outages, so one long distance between prices is enough.
     """
+    if spec.gaps:
+        return spec.gaps == "unchanged"
     if len(readings) < 2 or (readings.length_s > 0).any():
         return False
     if quantity != "energy" and headers.says(stamp_name, "last changed|changed at|change time"):
@@ -33,7 +36,7 @@ def is_logged_on_change(
     long = uneven & (distance_s > HOLD_S + usual_s) & np.isfinite(readings.values[:-1])
     repeats = np.diff(readings.values) == 0
     like_a_logger = repeats.mean() < 0.02 and uneven.mean() > 0.2 and uneven.sum() > 2
-    if long.any() and (like_a_logger or (is_price and not repeats.any())):
+    if long.any() and (like_a_logger or (isinstance(spec, PriceFile) and not repeats.any())):
         zero = "" if quantity == "level" else ", to zero if no row means none"
         raise findings.error(
             f"no row follows for {distance_s[long][0] / HOUR_S:.3g} h, and values do not repeat, as in a log of "
@@ -46,8 +49,8 @@ def is_logged_on_change(
 
 def on_common_stamps(channels: list[Readings]) -> list[Readings]:
     """Give each channel a row wherever another one changes, from its own first row on."""
-    every = Readings.join(channels)
-    common = every.take(np.unique(every.utc_s, return_index=True)[1])
+    all_rows = Readings.join(channels)
+    common = all_rows.take(np.unique(all_rows.utc_s, return_index=True)[1])
     filled = []
     for channel in channels:
         last_row = np.searchsorted(channel.utc_s, common.utc_s, side="right") - 1

@@ -1,4 +1,4 @@
-"""What a file says about its time zone: in headers, in its stamps, in a column, around the table, or in its name."""
+"""Find what a file says about its time zone: in headers, stamps or a column, around the table, or in its name."""
 
 import re
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from codispatch.files.table.cells import Column, Table, words
 from codispatch.files.table.headers import says, terms
 from codispatch.files.time.dates import ABBREVIATIONS, DATE
-from codispatch.files.time.moments import moments
+from codispatch.files.time.moments import untimed_columns
 from codispatch.model.timeline import HOUR_S
 
 _ZONE_KEY = r"time ?zone\w*|zeitzone|tijdzone|fuseau horaire|zona horaria|fuso orario|tz\w{0,4}"
@@ -61,7 +61,7 @@ _MOST_CELLS = 50
 
 
 @dataclass(frozen=True)
-class Statement:
+class ZoneStatement:
     """One place at which a file speaks of its zone. It is false if the text turns out to name none."""
 
     place: str
@@ -75,40 +75,39 @@ class Statement:
         return bool(self.zones or self.offsets_s or self.standard_time or self.unknown)
 
 
-def statements(column: Column, table: Table, file_name: str, study_zone: str) -> list[Statement]:
+def zone_statements(column: Column, table: Table, file_name: str, study_zone: str) -> list[ZoneStatement]:
     """Collect what the file says about the zone of the stamps in this column.
 
-    A zone that the column's own header names overrules the rest, which may speak of other columns or of the site.
+    A zone that the column's header names overrules the rest, which may speak of other columns or of the site.
     """
     place = f"column {column.name!r}"
-    header = _statement(place, column.name, study_zone, about_time=True)
+    header = _read_text(place, column.name, study_zone, about_time=True)
     if header.zones or (header.offsets_s == (0,) and says(column.name, "gmt")):
         return [header]
-    found = [header]
+    stated = [header]
     for cell in column.sample[:1]:
         suffix = re.search(r"(?<=[\d ])[(\[]?([A-Za-z]{3,4})[)\]]?$", cell)
-        found.append(_statement(place, suffix[1] if suffix else "", study_zone, about_time=True))
-    stamp_columns = {source for moment in moments(table) for source in moment.sources}
-    for other in table.columns:
-        if not _ZONE_COLUMN.fullmatch(terms(other.name)) and other not in stamp_columns:
-            found.append(_statement(f"column {other.name!r}", other.name, study_zone, about_time=False))
-    found.append(_statement("the file's name", file_name, study_zone, about_time=False))
-    found = [statement for statement in found if statement]
-    found += _in_zone_columns(table, study_zone)
-    found += _around_the_table(table.title, study_zone)
+        stated.append(_read_text(place, suffix[1] if suffix else "", study_zone, about_time=True))
+    for other in untimed_columns(table):
+        if not _ZONE_COLUMN.fullmatch(terms(other.name)):
+            stated.append(_read_text(f"column {other.name!r}", other.name, study_zone, about_time=False))
+    stated.append(_read_text("the file's name", file_name, study_zone, about_time=False))
+    stated = [statement for statement in stated if statement]
+    stated += _in_zone_columns(table, study_zone)
+    stated += _around_the_table(table.title, study_zone)
     if says(column.name, _LOCAL):  # UTC is then the zone of another column.
-        return [statement for statement in found if statement.zones != ("UTC",)]
-    return found
+        return [statement for statement in stated if statement.zones != ("UTC",)]
+    return stated
 
 
 def names_clock(header: str, study_zone: str) -> bool:
     """Tell whether the header of a column of stamps says which clock they are on."""
-    return says(header, _LOCAL) or bool(_statement("", header, study_zone, about_time=True))
+    return says(header, _LOCAL) or bool(_read_text("", header, study_zone, about_time=True))
 
 
 @cache
 def seasonal_offsets_s(zone: str) -> dict[str, float]:
-    """Give a zone's offsets from UTC in January and in July, by their abbreviations."""
+    """Return a zone's offsets from UTC in January and in July, by their abbreviations."""
     times = [datetime(2024, month, 15, tzinfo=ZoneInfo(zone)) for month in (1, 7)]
     return {f"{time:%Z}": offset.total_seconds() for time in times if (offset := time.utcoffset()) is not None}
 
@@ -118,15 +117,16 @@ def _zones_by_lower_name() -> dict[str, str]:
     return {zone.lower(): zone for zone in available_timezones()}
 
 
-def _in_zone_columns(table: Table, study_zone: str) -> Iterator[Statement]:
+def _in_zone_columns(table: Table, study_zone: str) -> Iterator[ZoneStatement]:
+    """Yield the statements in the cells of columns such as `timezone` or `utc_offset`."""
     for column in table.columns:
         by_its_cells = says(column.name, "zone|offset") and column.mostly(_SURELY_A_ZONE.fullmatch)  # No price area.
         if by_its_cells or _ZONE_COLUMN.fullmatch(terms(column.name)):
             for cell in column.where(~column.blank).distinct[0][:_MOST_CELLS]:
-                yield from _setting(f"column {column.name!r}", column.name, cell[:100], study_zone)
+                yield from _read_key_value(f"column {column.name!r}", column.name, cell[:100], study_zone)
 
 
-def _around_the_table(title: str, study_zone: str) -> Iterator[Statement]:
+def _around_the_table(title: str, study_zone: str) -> Iterator[ZoneStatement]:
     """Read the lines above and below the table. A line of names may have its values in the next line."""
     place = "the text around the table"
     lines = title.splitlines()
@@ -136,16 +136,17 @@ def _around_the_table(title: str, study_zone: str) -> Iterator[Statement]:
         names_only = len(cells) > 1 and not any(_is_followed_by_value(key, cells, study_zone) for key in keys)
         if keys and names_only and len(cells) == len(next_line.split("\t")):
             for key, value in zip(cells, next_line.split("\t"), strict=True):
-                yield from _setting(place, key, value, study_zone) if key in keys else ()
-        elif (pair := re.fullmatch(r"([^:=\t;,]*)[:=\t;,]\s*(.*)", line)) and _is_key(pair[1], pair[2]):
-            yield from _setting(place, pair[1], pair[2].strip(), study_zone)
+                yield from _read_key_value(place, key, value, study_zone) if key in keys else ()
+        elif (pair := re.fullmatch(r"([^:=\t;,]*)[:=\t;,]\s*(.*)", line)) and _is_zone_key(pair[1], pair[2]):
+            yield from _read_key_value(place, pair[1], pair[2].strip(), study_zone)
         elif "PVGIS" in line:  # It writes all its hourly series in UTC, and does not say so.
-            yield Statement(place, "PVGIS", zones=("UTC",))
-        elif statement := _statement(place, _without_time_of_export(line), study_zone, says(line, _ABOUT_TIME)):
+            yield ZoneStatement(place, "PVGIS", zones=("UTC",))
+        elif statement := _read_text(place, _without_time_of_export(line), study_zone, says(line, _ABOUT_TIME)):
             yield statement
 
 
-def _is_key(text: str, value: str) -> bool:
+def _is_zone_key(text: str, value: str) -> bool:
+    """Tell whether the text is a key whose value is a time zone or an offset."""
     if says(text, "zone") and _SURELY_A_ZONE.fullmatch(value.strip()):
         return True
     return bool(re.search(rf"\b(?:{_KEY})(?: \w+)?$", terms(text)))
@@ -154,76 +155,81 @@ def _is_key(text: str, value: str) -> bool:
 def _is_followed_by_value(key: str, cells: list[str], study_zone: str) -> bool:
     """Tell whether the cell after a key is its value, and not the next of a line of names."""
     value = "".join(cells[cells.index(key) + 1 :][:1])
-    return says(value, _LOCAL) or any(not found.unknown for found in _setting("", key, value, study_zone))
+    return says(value, _LOCAL) or any(
+        not statement.unknown for statement in _read_key_value("", key, value, study_zone)
+    )
 
 
 def _without_time_of_export(line: str) -> str:
-    """The zone in `Exported 2024-02-01 10:00 UTC` is that of the export's clock, not of the data."""
+    """Remove the stamp from a line such as `Exported 2024-02-01 10:00 UTC`, whose zone is not that of the data."""
     if not says(line, _BOOKKEEPING):
         return line
     return re.sub(rf"(?i)(?:{DATE})\D{{1,4}}\d\d?:\d\d[\d:.]*(?: ?[AP]M)?\s?\(?[A-Z]{{3,4}}(?:[-+][\d:]+)?", " ", line)
 
 
-def _setting(place: str, key: str, value: str, study_zone: str) -> Iterator[Statement]:
+def _read_key_value(place: str, key: str, value: str, study_zone: str) -> Iterator[ZoneStatement]:
     """Read the value of a key such as `timezone` or `utc_offset`. One that is not understood is a statement too."""
     text = f"{key.strip('# ')}: {value}"
     bare = _BARE_OFFSET.fullmatch(value)
     if bare and says(key, "seconds?|secs?|s"):  # A program wrote it, and has applied it to every stamp.
         zone = fixed_zone(_sign(bare) * float(bare["number"].partition(":")[0]))
-        yield Statement(place, text, zones=(zone,), unknown=not zone)
+        yield ZoneStatement(place, text, zones=(zone,), unknown=not zone)
     elif bare:
         offsets_s = _bare_offset_s(bare, study_zone)
-        yield Statement(place, text, offsets_s=offsets_s, unknown=not offsets_s)
-    elif statement := _statement(place, "UTC" if value == "Z" else value, study_zone, about_time=True):
+        yield ZoneStatement(place, text, offsets_s=offsets_s, unknown=not offsets_s)
+    elif statement := _read_text(place, "UTC" if value == "Z" else value, study_zone, about_time=True):
         yield statement
     elif words(study_zone.rpartition("/")[2]) in words(value):
-        yield Statement(place, text, zones=(study_zone,))
+        yield ZoneStatement(place, text, zones=(study_zone,))
     elif words(value) not in ("", "none", "null", "auto") and not says(value, _LOCAL):
-        yield Statement(place, text, unknown=True)
+        yield ZoneStatement(place, text, unknown=True)
 
 
-def _sign(found: re.Match[str]) -> int:
-    return -1 if found["sign"] in ("-", "−") else 1
+def _sign(match: re.Match[str]) -> int:
+    return -1 if match["sign"] in ("-", "−") else 1
 
 
-def _hours_s(found: re.Match[str]) -> float:
-    return HOUR_S * float(found["hours"]) + 60 * int(found["minutes"] or 0)
+def _hours_s(match: re.Match[str]) -> float:
+    """Return the size of an offset that is matched as hours and minutes."""
+    return HOUR_S * float(match["hours"]) + 60 * int(match["minutes"] or 0)
 
 
-def _bare_offset_s(found: re.Match[str], study_zone: str) -> tuple[float, ...]:
+def _bare_offset_s(match: re.Match[str], study_zone: str) -> tuple[float, ...]:
     """Read 1, -5, 5.5, +01:00 or 0100. Minutes and seconds are written with either sign, so they only confirm."""
-    number = found["number"]
+    number = match["number"]
     hours = re.fullmatch(_HOURS, number)
     if hours and _hours_s(hours) <= 14 * HOUR_S and not (number.isdigit() and len(number) == 3):
-        return (_sign(found) * _hours_s(hours),)
+        return (_sign(match) * _hours_s(hours),)
     size = float(number.partition(":")[0])
     offsets_s = seasonal_offsets_s(study_zone).values()
     return tuple(offset_s for offset_s in offsets_s if abs(offset_s) in (size, 60 * size))
 
 
-def _statement(place: str, text: str, study_zone: str, about_time: bool) -> Statement:
+def _read_text(place: str, text: str, study_zone: str, about_time: bool) -> ZoneStatement:
     """Find the zones, offsets and abbreviations in a text. One that is `about_time` may also name them less clearly."""
     known = _zones_by_lower_name()
     zones = [known[name.lower()] for name in _ZONE_NAME.findall(text) if name.lower() in known]
     rest = _ZONE_NAME.sub(lambda name: " " if name[0].lower() in known else name[0], text)
     offsets = [*_NAMED_OFFSET.finditer(rest), *_BRACKETED_OFFSET.finditer(rest)]
-    offsets_s = [_sign(found) * _hours_s(found) for found in offsets if _hours_s(found) <= 14 * HOUR_S]
-    rest = _NAMED_OFFSET.sub(lambda found: " " if _hours_s(found) <= 14 * HOUR_S else found[0], rest)
+    offsets_s = [_sign(match) * _hours_s(match) for match in offsets if _hours_s(match) <= 14 * HOUR_S]
+    rest = _NAMED_OFFSET.sub(lambda match: " " if _hours_s(match) <= 14 * HOUR_S else match[0], rest)
 
-    of_study = seasonal_offsets_s(study_zone)
+    study_offsets_s = seasonal_offsets_s(study_zone)
     for name in _abbreviations(rest, about_time):
         if name == "UTC":
             zones.append("UTC")
         else:
-            offsets_s.append(of_study.get(name, HOUR_S * ABBREVIATIONS[name]))
+            offsets_s.append(study_offsets_s.get(name, HOUR_S * ABBREVIATIONS[name]))
     standard_time = about_time and says(text, _ALL_YEAR)
     unknown = False
     if about_time and not (zones or offsets_s or standard_time or says(text, _LOCAL)):
         names = [_NORTH_AMERICAN.get(name, name) for name in _OTHER_ABBREVIATIONS.findall(rest)]
         cities = [words(city) for city in _CITY_TIME.findall(rest)]
-        unknown = not {*names, *cities} <= {*of_study, words(study_zone.rpartition("/")[2])}
+        unknown = not {*names, *cities} <= {*study_offsets_s, words(study_zone.rpartition("/")[2])}
     shown = " ".join(text.split())[:80]
-    return Statement(place, shown, tuple(dict.fromkeys(zones)), tuple(dict.fromkeys(offsets_s)), standard_time, unknown)
+    return ZoneStatement(
+        place, shown, tuple(dict.fromkeys(zones)), tuple(dict.fromkeys(offsets_s)), standard_time, unknown
+    )
 
 
 def _abbreviations(text: str, about_time: bool) -> Iterator[str]:
@@ -244,7 +250,7 @@ def _abbreviations(text: str, about_time: bool) -> Iterator[str]:
 
 
 def fixed_zone(offset_s: float) -> str:
-    """Name a zone that keeps this offset all year, or give an empty text if there is none."""
+    """Return a zone that keeps this offset all year, or an empty text if there is none."""
     hours = offset_s / HOUR_S
     if hours % 1:
         return {4.5: "Asia/Kabul", 5.5: "Asia/Kolkata", 5.75: "Asia/Kathmandu", 9.5: "Australia/Darwin"}.get(hours, "")

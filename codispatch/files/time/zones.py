@@ -4,10 +4,10 @@ import numpy as np
 
 from codispatch.files.findings import Findings
 from codispatch.files.table.cells import Column, Table
-from codispatch.files.time.clock import NO_CHANGES, instants_s
-from codispatch.files.time.clock_signs import ClockEvidence, clock_evidence
+from codispatch.files.time.clock import FIXED_CLOCK_CURE, instants_s
+from codispatch.files.time.clock_signs import ClockBehaviour, clock_behaviour
 from codispatch.files.time.stamps import Stamps
-from codispatch.files.time.zone_statements import Statement, fixed_zone, seasonal_offsets_s, statements
+from codispatch.files.time.zone_statements import ZoneStatement, fixed_zone, seasonal_offsets_s, zone_statements
 
 _CHANGING_ZONES = (
     "Europe/Brussels", "Europe/Helsinki", "America/New_York", "America/Chicago", "America/Denver",
@@ -27,24 +27,26 @@ def stamp_zone(
     *,
     is_series: bool,
 ) -> str:
-    """Give the zone of the stamps in a column, or stop where the file leaves it open.
+    """Return the zone of the stamps in a column, or stop where the file leaves it open.
 
     Only the rows of a series follow one another closely enough to show whether their clock changes.
     """
     if setting:
         return setting
-    stated = statements(column, table, findings.name, study_zone)
+    stated = zone_statements(column, table, findings.name, study_zone)
     if stated:
         zone = _stated_zone(stated, stamps, table if is_series else None, study_zone, findings)
         if zone != "UTC" or stated[0].text != column.name:
             findings.note(f"stamps are read as {zone} time, as {stated[0].place} says. Set `timezone` if they are not.")
     else:
         zone = study_zone
-        evidence = clock_evidence(stamps, table, zone) if is_series else None
-        if evidence is ClockEvidence.FIXED:
+        behaviour = clock_behaviour(stamps, table, zone) if is_series else None
+        if behaviour is ClockBehaviour.FIXED:
             skipped = np.isfinite(stamps.wall_s) & np.isnan(instants_s(stamps, zone)[0])
-            raise findings.error(f"a value in the hour that clocks skip in {zone}. {NO_CHANGES}", stamps.lines[skipped])
-        if evidence is ClockEvidence.UNCHANGED_STAMPS:
+            raise findings.error(
+                f"a value in the hour that clocks skip in {zone}. {FIXED_CLOCK_CURE}", stamps.lines[skipped]
+            )
+        if behaviour is ClockBehaviour.UNCHANGED_STAMPS:
             raise findings.error(
                 f"the stamps run straight through a change of the clocks in {zone}, so they may not be on that clock. "
                 f"Set `timezone` to UTC, to a fixed zone such as Etc/GMT-1 (UTC+1), or to {zone} if the file "
@@ -56,7 +58,7 @@ def stamp_zone(
 
 
 def _stated_zone(
-    stated: list[Statement], stamps: Stamps, series_table: Table | None, study_zone: str, findings: Findings
+    stated: list[ZoneStatement], stamps: Stamps, series_table: Table | None, study_zone: str, findings: Findings
 ) -> str:
     """Take the zone that the statements can mean. Of several that differ, the clock changes in the rows decide."""
     for statement in stated:
@@ -71,10 +73,10 @@ def _stated_zone(
     changing = [zone for zone in zones if len(set(seasonal_offsets_s(zone).values())) > 1]
     fixed = [zone for zone in zones if zone not in changing]
     if series_table and len(changing) == 1:
-        evidence = clock_evidence(stamps, series_table, changing[0])
-        if evidence is ClockEvidence.CHANGES:
+        behaviour = clock_behaviour(stamps, series_table, changing[0])
+        if behaviour is ClockBehaviour.CHANGES:
             return changing[0]
-        if evidence is ClockEvidence.FIXED and len(fixed) == 1:
+        if behaviour is ClockBehaviour.FIXED and len(fixed) == 1:
             return fixed[0]
     choices = [f"{zone} (clocks change in summer)" for zone in changing] + [f"{zone} (all year)" for zone in fixed]
     raise findings.error(
@@ -82,7 +84,7 @@ def _stated_zone(
     )
 
 
-def _possible_zones(stated: list[Statement], study_zone: str) -> list[str]:
+def _possible_zones(stated: list[ZoneStatement], study_zone: str) -> list[str]:
     """List the zones that the statements can mean. Publishers write EST or UTC+1 for a clock that changes, too."""
     named = list(dict.fromkeys(zone for statement in stated for zone in statement.zones))
     offsets_s = {offset_s for statement in stated for offset_s in statement.offsets_s}
@@ -101,5 +103,6 @@ def _possible_zones(stated: list[Statement], study_zone: str) -> list[str]:
     return list(dict.fromkeys(filter(None, [*fitting[:1], fixed_zone(offset_s)])))
 
 
-def _quoted(stated: list[Statement]) -> str:
+def _quoted(stated: list[ZoneStatement]) -> str:
+    """Quote the first few statements with their places, for an error."""
     return ", and ".join(dict.fromkeys(f"{statement.place} says {statement.text!r}" for statement in stated[:3]))

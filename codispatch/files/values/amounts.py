@@ -1,4 +1,4 @@
-"""Numbers with their unit, which may stand in each cell or in a column of its own."""
+"""Read numbers with their unit, which may stand in each cell or in a column of units."""
 
 import re
 from itertools import pairwise
@@ -9,7 +9,6 @@ from codispatch.files.findings import Findings, listed
 from codispatch.files.table import headers
 from codispatch.files.table.cells import Column, Table, words
 from codispatch.files.table.numbers import AMOUNT, read_numbers
-from codispatch.files.table.titles import stated_units
 from codispatch.model.arrays import FloatArray
 
 _MONEY = r"[€$£¢]|eur|usd|gbp|chf|dkk|nok|sek|ct?|p"
@@ -24,8 +23,8 @@ _UNIT_COLUMN = re.compile(
 
 def unit_columns(table: Table) -> list[Column]:
     """Return the columns that give each row's unit."""
-    found = (column for column in table.columns if _UNIT_COLUMN.fullmatch(headers.terms(column.name)))
-    return table.kept("unit columns", lambda: list(found))
+    columns = (column for column in table.columns if _UNIT_COLUMN.fullmatch(headers.terms(column.name)))
+    return table.cached("unit columns", lambda: list(columns))
 
 
 def unit_column(table: Table, column: Column) -> Column | None:
@@ -45,38 +44,32 @@ def unit_column(table: Table, column: Column) -> Column | None:
 
 
 def _is_about(column: Column, subject: str) -> bool:
+    """Tell whether the column holds numbers and has the subject's words in its name."""
     return f" {subject} " in f" {words(column.name)} " and column.mostly(AMOUNT.match)
 
 
 def read_amounts(
-    column: Column, table: Table, decimal: str | None, findings: Findings, *, own_cells: bool = False
+    column: Column, table: Table, decimal: str | None, findings: Findings, *, use_unit_column: bool = True
 ) -> tuple[FloatArray, str]:
-    """The numbers, and the column's name with any unit that its rows give. Mixed units are brought to the first.
-
-    With `own_cells`, a column of units is not consulted.
-    """
-    units = None if own_cells or headers.units_in(column.name) else unit_column(table, column)
+    """Return the numbers, and the column's name with any unit that its rows give. Mixed units become the first."""
+    units = unit_column(table, column) if use_unit_column and not headers.units_in(column.name) else None
     if any(map(_SHOWS_UNIT.fullmatch, column.sample)):
         sign, money, number, units = column.groups(_WITH_UNIT)
         units = units.where(~units.blank, money.cells)
-        column = column.where(number.blank, number.where(sign.among([""]), number.replaced("^", "-").cells).cells)
+        signed_number = number.where(sign.among([""]), number.replaced("^", "-").cells)
+        column = column.where(number.blank, signed_number.cells)
     values = read_numbers(column, table, decimal, findings)
     if units is None:
         return values, column.name
-    texts, which = units.distinct
-    used = np.unique(which[np.isfinite(values) & ~units.blank]).tolist()
-    if len({texts[index].casefold() for index in used}) > 1:
-        known = {unit.casefold(): factor for unit, factor in headers.KILO.items()}
-        kinds = {texts[index].casefold().endswith("h") for index in used}
-        if len(kinds) > 1 or any(texts[index].casefold() not in known for index in used):
-            found = listed([texts[index] for index in used])
-            raise findings.error(f"column {column.name!r} mixes the units {found}. Choose the rows with `where`.")
-        first = known[texts[used[0]].casefold()]
-        values = values * np.array([known.get(text.casefold(), first) / first for text in texts])[which]
-    return values, f"{column.name} [{texts[used[0]][:40]}]" if used else column.name
-
-
-def title_unit(table: Table) -> str | None:
-    """Return the one unit of power or energy that the title gives for the values."""
-    found = [text for text in stated_units(table)[1] if headers.units_in(text) and not headers.marks_money(text)]
-    return found[0] if len({text.casefold() for text in found}) == 1 else None
+    texts, text_of_row = units.distinct
+    used = [texts[index] for index in np.unique(text_of_row[np.isfinite(values) & ~units.blank])]
+    spellings = {text.casefold() for text in used}
+    if len(spellings) > 1:
+        factors = {unit.casefold(): factor for unit, factor in headers.KILO.items()}
+        mixes_power_and_energy = len({unit.endswith("h") for unit in spellings}) > 1
+        if mixes_power_and_energy or not spellings <= factors.keys():
+            text = f"column {column.name!r} mixes the units {listed(used)}. Choose the rows with `where`."
+            raise findings.error(text)
+        first = factors[used[0].casefold()]
+        values = values * np.array([factors.get(text.casefold(), first) / first for text in texts])[text_of_row]
+    return values, f"{column.name} [{used[0][:40]}]" if used else column.name

@@ -1,4 +1,4 @@
-"""Units of money in a header or a title: currencies, their hundredths, and which units of price a text allows."""
+"""Read units of money in a header or a title: currencies, their hundredths, and the units of price they allow."""
 
 import re
 
@@ -32,8 +32,8 @@ _SPELLINGS = {
 
 
 def names_hundredths(text: str) -> bool:
-    """Whether the text is the name of a hundredth of a currency, such as `cents` or `öre`."""
-    return bool(re.fullmatch(f"{_HUNDREDTH}|p|gr", " ".join(_words(text))))
+    """Tell whether the text is the name of a hundredth of a currency, such as `cents` or `öre`."""
+    return bool(re.fullmatch(f"{_HUNDREDTH}|p|gr", " ".join(_money_words(text))))
 
 
 def price_units(text: str) -> tuple[set[str], str | None]:
@@ -42,7 +42,7 @@ def price_units(text: str) -> tuple[set[str], str | None]:
     `EUR/MWh` states one. `EUR` alone allows two, and so does an unknown unit of money per kWh.
     """
     energies = headers.units_in(text)
-    money = _money(text) if energies else _money_alone(text)
+    money = _classify_money(text) if energies else _classify_money_alone(text)
     allowed = set(headers.PER_KWH)
     if energies == {"kWh"}:
         allowed.remove("per_MWh")
@@ -57,42 +57,47 @@ def price_units(text: str) -> tuple[set[str], str | None]:
     return allowed, None
 
 
-def _words(text: str) -> list[str]:
+def _money_words(text: str) -> list[str]:
+    """Return the words of a text, with currency signs and the slash spelled out."""
     for spelling, usual in _SPELLINGS.items():
         text = re.sub(spelling, usual, text)
     return headers.terms(text).split()
 
 
-def _has(pattern: str, words: list[str]) -> bool:
+def _any_matches(pattern: str, words: list[str]) -> bool:
     return any(re.fullmatch(pattern, word) for word in words)
 
 
-def _money_alone(text: str) -> str:
+def _classify_money_alone(text: str) -> str:
     """Classify the money in a text that names no unit of energy."""
     in_brackets = re.findall(r"[(\[](\w+)[)\]]", text)
-    return "hundredth" if _has(_HUNDREDTH, _words(text)) or any(map(names_hundredths, in_brackets)) else "unnamed"
+    return (
+        "hundredth"
+        if _any_matches(_HUNDREDTH, _money_words(text)) or any(map(names_hundredths, in_brackets))
+        else "unnamed"
+    )
 
 
-def _money(text: str) -> str:
+def _classify_money(text: str) -> str:
     """Classify the money in a text such as `Price (ct/kWh)`: currency, hundredth, unnamed or unknown."""
-    parts = [_words(part) for part in re.split(r"[][()]", text)]
-    place = next((place for place, part in enumerate(parts) if _has("[km]?wh?", part)), 0)
+    parts = [_money_words(part) for part in re.split(r"[][()]", text)]
+    place = next((place for place, part in enumerate(parts) if _any_matches("[km]?wh?", part)), 0)
     before, _, after = re.split(r"\b([km]?wh?)\b|$", " ".join(parts[place]), maxsplit=1)
     leading = [word for word in before.split() if not re.fullmatch(_PER, word)]
-    if _has(r"10+|0+1|0+|multiple", leading[-2:]) or headers.names_multiple(text):
+    if _any_matches(r"10+|0+1|0+|multiple", leading[-2:]) or headers.names_multiple(text):
         return "unknown"
-    if _has(f"{_HUNDREDTH}|{_SHORT_HUNDREDTH}", leading[-1:]):
+    if _any_matches(f"{_HUNDREDTH}|{_SHORT_HUNDREDTH}", leading[-1:]):
         return "hundredth"
-    if _has(_CURRENCY, leading[-1:]):
-        also_cents = _has(_HUNDREDTH, _words(text)) or _has(_SHORT_HUNDREDTH, leading[-2:])
+    if _any_matches(_CURRENCY, leading[-1:]):
+        also_cents = _any_matches(_HUNDREDTH, _money_words(text)) or _any_matches(_SHORT_HUNDREDTH, leading[-2:])
         return "unknown" if also_cents and "kWh" in headers.units_in(text) else "currency"
     # The money may stand apart, as in `Price per kWh (p)` or `Preis pro kWh in Cent`.
     bracketed = [part[0] for part in parts[1::2] if len(part) == 1 and part is not parts[place]]
     apart = bracketed + re.findall(r"^ (?:in |en )?(\w+)$", after)
-    if _has(_HUNDREDTH, _words(text)) or _has(_SHORT_HUNDREDTH, apart):
+    if _any_matches(_HUNDREDTH, _money_words(text)) or _any_matches(_SHORT_HUNDREDTH, apart):
         return "hundredth"
-    if _has(_SHORT_HUNDREDTH, leading):
+    if _any_matches(_SHORT_HUNDREDTH, leading):
         return "unknown"
     if not all(re.fullmatch(f"{_DESCRIPTION}|{_CURRENCY}", word) for word in [*leading[-1:], *apart]):
         return "unknown"
-    return "currency" if _has(_CURRENCY, apart) else "unnamed"
+    return "currency" if _any_matches(_CURRENCY, apart) else "unnamed"

@@ -1,4 +1,4 @@
-"""Values that cannot belong to their series, such as a meter's error codes. docs/data-files.md gives the rules."""
+"""Find values that cannot belong to their series, such as a meter's error codes. docs/data-files.md has the rules."""
 
 from typing import Literal
 
@@ -11,7 +11,7 @@ from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.schema.inputs import PriceFile, SeriesFile, WeatherFile
 from codispatch.model.timeline import HOUR_S
 
-Kind = Literal["power", "price", "weather"]
+SeriesKind = Literal["power", "price", "weather"]
 
 _REGISTER_LIMITS = [2**bits + offset for bits in (15, 16, 23, 24, 31, 32) for offset in (-2, -1, 0)]
 _FULL_REGISTERS = [limit / 10**decimals for limit in _REGISTER_LIMITS for decimals in range(4)]
@@ -21,9 +21,9 @@ _TOLERANCES = np.where(np.isin(_CODES, _NINES), 0, 2e-7 * _CODES)
 """A full register may have lost its last digits in a 32-bit float. Nines that are rounded are just a round number."""
 _WEATHER_CODES = (-99, -99.9, -99.99)
 
-_FAR = 100
+_FAR_FACTOR = 100
 """A value is far outside its series if it is this many times all lower values."""
-_VERY_FAR = 1000
+_VERY_FAR_FACTOR = 1000
 _RARE_SHARE = 0.25
 _ENOUGH_ROWS = 20
 _CHARGER_KW = 1e3
@@ -34,8 +34,7 @@ _IMPOSSIBLE = 1e9
 """No series has such a power in kW, or such a price per kWh."""
 PRICE_CAP_PER_KWH = 25
 """Above the cap of any wholesale market, in euros, dollars or pounds."""
-
-_GAP = (
+_GAP_WARNING = (
     "is far outside the rest of the series, like an error code, and is treated as a gap. "
     "If it is real, set `valid_range` to include it."
 )
@@ -44,7 +43,7 @@ _GAP = (
 def without_codes(values: FloatArray, lines: IntArray, name: str, spec: SeriesFile, findings: Findings) -> FloatArray:
     """Blank the values outside `valid_range` or, without one, the usual error codes. Values are as in the file."""
     if spec.valid_range is None:
-        return _blanked(values, error_codes(values, _kind(spec)), lines, name, _GAP, findings)
+        return _blanked(values, error_codes(values, _kind(spec)), lines, name, _GAP_WARNING, findings)
     outside = (values < spec.valid_range[0]) | (values > spec.valid_range[1])
     return _blanked(values, outside, lines, name, "is outside `valid_range`, and is treated as a gap.", findings)
 
@@ -76,7 +75,7 @@ def without_outliers(
             f"{_range_around(values[rest | unclear])} to keep it.",
             np.sort(lines[unclear]),
         )
-    return _blanked(values, faulty, lines, name, _GAP, findings)
+    return _blanked(values, faulty, lines, name, _GAP_WARNING, findings)
 
 
 def looks_like_code(values: FloatArray) -> BoolArray:
@@ -86,7 +85,7 @@ def looks_like_code(values: FloatArray) -> BoolArray:
     return np.abs(sizes - _CODES[nearest]) <= _TOLERANCES[nearest]
 
 
-def error_codes(values: FloatArray, kind: Kind = "power") -> BoolArray:
+def error_codes(values: FloatArray, kind: SeriesKind = "power") -> BoolArray:
     """Mark the numbers that devices write for no value, such as 65535 or -9999, unless real values come near them."""
     codes = looks_like_code(values)
     if kind == "weather":
@@ -98,35 +97,35 @@ def error_codes(values: FloatArray, kind: Kind = "power") -> BoolArray:
         others = values[~candidates & (values * code > 0)] / code  # Those of its sign, as multiples of it.
         margin = 10 if 999 <= code < 1000 else 2
         # Another fault, far above the code, must not shield it.
-        is_among_others = ((others > 1 / margin) & (others < _FAR)).any() or 2 * (others > 1).sum() > len(others)
+        is_among_others = ((others > 1 / margin) & (others < _FAR_FACTOR)).any() or 2 * (others > 1).sum() > len(others)
         if is_among_others:
             codes &= values != code
     return codes
 
 
-def outliers(sizes: FloatArray, kind: Kind = "power") -> tuple[BoolArray, BoolArray]:
+def outliers(sizes: FloatArray, kind: SeriesKind = "power") -> tuple[BoolArray, BoolArray]:
     """Mark the rare sizes that are orders of magnitude above all others: the faults, and those that may be real.
 
     Sizes are absolute values in kW, or per kWh. Each pass moves up by a factor of 100, so there are at most five.
     """
     impossible = sizes > _IMPOSSIBLE
     possible = sizes[sizes <= _IMPOSSIBLE]
-    level = PRICE_CAP_PER_KWH if kind == "price" else _CHARGER_KW
-    while len(high := possible[possible > level]):
-        rest = possible[possible <= level]
+    threshold = PRICE_CAP_PER_KWH if kind == "price" else _CHARGER_KW
+    while len(high := possible[possible > threshold]):
+        rest = possible[possible <= threshold]
         is_rare = len(high) < _RARE_SHARE * len(possible)
         is_stuck = high.min() == high.max() and np.count_nonzero(rest) >= _ENOUGH_ROWS  # A code may last for weeks.
-        is_apart = high.min() >= _FAR * rest.max(initial=0) and (is_rare or is_stuck)
+        is_apart = high.min() >= _FAR_FACTOR * rest.max(initial=0) and (is_rare or is_stuck)
         verdict = _verdict(high, rest, kind) if is_apart else "real"
         if verdict == "fault":
-            return sizes > level, np.zeros_like(impossible)
+            return sizes > threshold, np.zeros_like(impossible)
         if verdict == "unclear":
-            return impossible, (sizes > level) & ~impossible
-        level = _FAR * high.min()
+            return impossible, (sizes > threshold) & ~impossible
+        threshold = _FAR_FACTOR * high.min()
     return impossible, np.zeros_like(impossible)
 
 
-def _kind(spec: SeriesFile) -> Kind:
+def _kind(spec: SeriesFile) -> SeriesKind:
     return "price" if isinstance(spec, PriceFile) else "weather" if isinstance(spec, WeatherFile) else "power"
 
 
@@ -137,14 +136,14 @@ def _step_h(stamps: Stamps) -> float:
     return float(np.median(distances_s)) / HOUR_S if len(distances_s) else 1.0
 
 
-def _verdict(high: FloatArray, rest: FloatArray, kind: Kind) -> Literal["real", "fault", "unclear"]:
+def _verdict(high: FloatArray, rest: FloatArray, kind: SeriesKind) -> Literal["real", "fault", "unclear"]:
     """Judge rare sizes that are far above the rest of their series, and above what a charger or a market gives."""
     if not rest.any():
         return "real" if high.min() <= _POWER_STATION_KW else "unclear"
     is_flat = rest.max() <= max(_STANDBY_KW, 3 * np.quantile(rest[rest > 0], 0.1))
     if kind == "power" and is_flat and high.min() <= _GENERATOR_KW:
         return "real" if len(high) > 1 else "unclear"
-    if high.min() < _VERY_FAR * rest.max():
+    if high.min() < _VERY_FAR_FACTOR * rest.max():
         return "fault" if len(high) == 1 and kind != "price" else "unclear"
     varies = len(np.unique(high[:100])) > 3  # A code repeats itself, and a plant in operation does not.
     may_be_a_plant = varies or (kind == "power" and is_flat and len(high) > 1)
@@ -152,6 +151,7 @@ def _verdict(high: FloatArray, rest: FloatArray, kind: Kind) -> Literal["real", 
 
 
 def _range_around(values: FloatArray) -> str:
+    """Suggest a `valid_range` that holds the values with a wide margin."""
     return f"[{2 * values.min(initial=0):.6g}, {2 * values.max(initial=0):.6g}]"
 
 

@@ -1,4 +1,6 @@
-"""A meter's running totals: how they show, and the energy between their readings."""
+"""Recognise a meter's running total (its register), and clean it of resets, rollovers and bad readings."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,38 +11,44 @@ from codispatch.files.time.clock import Readings
 from codispatch.files.values.outliers import looks_like_code
 from codispatch.model.arrays import BoolArray, FloatArray
 
-_NAMED = (
+_REGISTER_NAME = (
     r"cum\w*|accum\w*|kumul\w*|register|counter|lifetime|readings?|\w*z(?:ä|ae)hlerstand|meterstand|index|[12] 8 \d"
 )
-_PLAUSIBLE = 3
+_PLAUSIBLE_FACTOR = 3
 """Around a reset, this many times the highest rate elsewhere is still taken for real."""
-_JUMP = 1000
-_LEAP = 20
+_JUMP_FACTOR = 1000
+_LEAP_FACTOR = 20
 """A step of this many times the usual rise is a leap."""
 
 
 def looks_cumulative(values: FloatArray, name: str) -> bool | None:
-    """For values in order of time. None if they could be either.
+    """Tell whether values in order of time are a running total. Return None if they could be either.
 
     A running total seldom falls, and then mostly to near zero. It is far larger than its steps, or rises for long.
     """
     values = values[np.isfinite(values)]
     values = values[~_stray(values)]
     step = np.diff(values)
-    rises, falls = step[step > 0], int((step < 0).sum())
-    if not len(rises) or values.min() < 0 or falls > 0.15 * len(rises) + headers.says(name, _NAMED) * (len(rises) > 3):
+    rises = step[step > 0]
+    falls = int((step < 0).sum())
+    is_named = headers.says(name, _REGISTER_NAME)
+    allowed_falls = 0.15 * len(rises) + (is_named and len(rises) > 3)
+    if not len(rises) or values.min() < 0 or falls > allowed_falls:
         return False
-    level = np.median(values) / np.median(rises)
-    if headers.says(name, _NAMED) or (len(rises) >= 8 and values[0] > 20 * np.median(rises) and level > 20):
+    size_in_steps = np.median(values) / np.median(rises)
+    if is_named or (len(rises) >= 8 and values[0] > 20 * np.median(rises) and size_in_steps > 20):
         return True
     is_uneven = np.ptp(rises) > 0.1 * rises.mean()  # Unlike a ramp.
-    if len(rises) >= (48 if falls else 24) and falls <= 0.05 * len(rises) and (level > 20 or is_uneven):
+    if len(rises) >= (48 if falls else 24) and falls <= 0.05 * len(rises) and (size_in_steps > 20 or is_uneven):
         return True
-    return None if len(rises) >= (8 if is_uneven else 24) or (len(rises) >= 2 and level > 100) else False
+    return None if len(rises) >= (8 if is_uneven else 24) or (len(rises) >= 2 and size_in_steps > 100) else False
 
 
 def running_total(readings: Readings, findings: Findings) -> tuple[Readings, FloatArray]:
-    """The readings that can be used, as energy since the first; and at each, how many breaks lie before it."""
+    """Return the usable readings as energy since the first, and for each the number of breaks before it.
+
+    A break is a jump, as when a meter is replaced, across which the energy is unknown.
+    """
     readings = readings.take(np.isfinite(readings.values))
     stray = _stray(readings.values) & (readings.values != 0)
     findings.warn(
@@ -50,16 +58,18 @@ def running_total(readings: Readings, findings: Findings) -> tuple[Readings, Flo
     dips = _dips(readings.values)
     findings.drop("dip", "dropped, as the total dips here and then carries on as before.", readings.lines[dips])
     readings = readings.take(~dips)
-    values, lines = readings.values, readings.lines[1:]
-    step, elapsed_s = np.diff(values), np.diff(readings.utc_s)
+    values = readings.values
+    lines = readings.lines[1:]
+    step = np.diff(values)
+    elapsed_s = np.diff(readings.utc_s)
     rates = (step / elapsed_s)[step > 0]
-    jump = step / elapsed_s > _JUMP * (np.quantile(rates, 0.9, method="lower") if len(rates) else np.inf)
-    most = _PLAUSIBLE * (step / elapsed_s)[~jump].max(initial=0) * elapsed_s
+    jump = step / elapsed_s > _JUMP_FACTOR * (np.quantile(rates, 0.9, method="lower") if len(rates) else np.inf)
+    plausible_rise = _PLAUSIBLE_FACTOR * (step / elapsed_s)[~jump].max(initial=0) * elapsed_s
 
     fell = step < 0
     wrapped = 10 ** np.ceil(np.log10(np.where(fell & (values[:-1] > 0), values[:-1], 1))) + step
-    rolled = fell & (values[:-1] > 10 * most) & (wrapped >= 0) & (wrapped <= most)
-    reset = fell & ~rolled & (values[1:] >= 0) & (values[1:] <= most) & (values[1:] < values[:-1] / 2)
+    rolled = fell & (values[:-1] > 10 * plausible_rise) & (wrapped >= 0) & (wrapped <= plausible_rise)
+    reset = fell & ~rolled & (values[1:] >= 0) & (values[1:] <= plausible_rise) & (values[1:] < values[:-1] / 2)
     broken = (fell & ~rolled & ~reset) | jump
     findings.note("the total rolls over its last digit here.", lines[rolled])
     findings.note("the total is reset, and is taken to have restarted from zero after the row before.", lines[reset])
@@ -68,7 +78,7 @@ def running_total(readings: Readings, findings: Findings) -> tuple[Readings, Flo
     )
     step = np.select([rolled, reset, broken], [wrapped, values[1:], 0], step)
     total = np.append(0, np.cumsum(step))[: len(values)]
-    cumulated = Readings(readings.utc_s, readings.wall_s, total, readings.length_s, readings.lines)
+    cumulated = replace(readings, values=total)
     return cumulated, np.append(0.0, np.cumsum(broken))[: len(values)]
 
 
@@ -85,7 +95,7 @@ def _stray(values: FloatArray) -> BoolArray:
     stray = suspect & ~in_line & ~suspect.all()
     if 4 * (values < 0).sum() <= len(values):
         stray |= values < 0
-    towering = values > _JUMP * max(np.median(values), values[-1])
+    towering = values > _JUMP_FACTOR * max(np.median(values), values[-1])
     if values[-1] > 0 and len(np.unique(values[towering])) == 1:
         stray |= towering
     stray[~stray] = _excursions(values[~stray])
@@ -98,7 +108,7 @@ def _excursions(values: FloatArray) -> BoolArray:
     step = np.diff(values)
     if not (step > 0).any():
         return away
-    leaps = np.flatnonzero(np.abs(step) > _LEAP * np.quantile(step[step > 0], 0.5, method="lower")).tolist()
+    leaps = np.flatnonzero(np.abs(step) > _LEAP_FACTOR * np.quantile(step[step > 0], 0.5, method="lower")).tolist()
     resumed = 0
     for index, leap in enumerate(leaps):
         if leap < resumed or values[leap] <= 0:
@@ -114,10 +124,11 @@ def _excursions(values: FloatArray) -> BoolArray:
 
 
 def _dips(values: FloatArray) -> BoolArray:
-    """Readings that fall and come back in one leap, as when a meter does not answer and zero is logged."""
-    dips, falls = np.zeros(len(values), dtype=bool), np.flatnonzero(np.diff(values) < 0)
-    for fall, until in zip(falls, [*falls[1:], len(values) - 1], strict=False):
-        back = fall + 1 + int(np.argmax(values[fall + 1 : until + 1] >= values[fall]))
+    """Mark the readings that fall and come back in one leap, as when a meter does not answer and zero is logged."""
+    dips = np.zeros(len(values), dtype=bool)
+    falls = np.flatnonzero(np.diff(values) < 0)
+    for fall, next_fall in zip(falls, [*falls[1:], len(values) - 1], strict=False):
+        back = fall + 1 + int(np.argmax(values[fall + 1 : next_fall + 1] >= values[fall]))
         if back > fall + 1 and values[back - 1] - values[fall + 1] < (values[fall] - values[fall + 1]) / 10:
             dips[fall + 1 : back] = True
     return dips

@@ -1,4 +1,4 @@
-"""The sum of several columns or kinds of row, and which of their blanks are a zero."""
+"""Add up several columns or kinds of row, and decide which of their blanks are a zero."""
 
 from dataclasses import replace
 
@@ -18,8 +18,8 @@ def net_sum(channels: list[Channel], placed: list[Readings], spec: SeriesFile, f
     """Add the imports and subtract the exports. The sum has a gap where a part has one."""
     if len(placed) == 1:
         return placed[0]
-    every = Readings.join(placed)
-    merged = every.take(np.unique(every.utc_s, return_index=True)[1])
+    all_rows = Readings.join(placed)
+    merged = all_rows.take(np.unique(all_rows.utc_s, return_index=True)[1])
     values = np.full((len(placed), len(merged)), np.nan)
     for row, readings in zip(values, placed, strict=True):
         row[np.searchsorted(merged.utc_s, readings.utc_s)] = readings.values
@@ -68,7 +68,7 @@ def _report_gaps(
 ) -> None:
     """Name each channel that is blank in rows in which others have values."""
     for channel, rows in zip(channels, lacking, strict=True):
-        text = f"{channel.kind or channel.column.name!r} has no value, while other parts of the sum have one."
+        text = f"{channel.name!r} has no value, while other parts of the sum have one."
         if ask and rows.sum() > max(_SPARSE_SHARE * len(rows), 2):
             findings.fault(f"{text} Set `gaps` to zero if no value means none, or to hold if it is a gap.", lines[rows])
         else:

@@ -1,4 +1,4 @@
-"""The unit of a column: what the file states about it, anywhere, and what the study's `unit` says."""
+"""Decide the unit of a column, from what the file states anywhere and from the study's `unit`."""
 
 import re
 from dataclasses import dataclass, replace
@@ -15,10 +15,12 @@ from codispatch.model.schema.inputs import ForecastFile, PowerFile, PriceFile, S
 
 _LABEL_UNIT = re.compile(r"(?i)(?:^|[(\[]|(?<=[a-z])[_ ])((?:[^\s(\[_]{1,5} ?/ ?)?(?:[km]wh?|wh|(?<!^)(?<! )w))[)\]]?$")
 _FACTORS = headers.KILO | headers.PER_KWH
+IN_NAME = "its name"
+IN_LEGEND = "the legend"
 
 
 @dataclass(frozen=True)
-class Statement:
+class UnitStatement:
     """What one place in a file says about a column's unit."""
 
     place: str
@@ -43,15 +45,15 @@ def unit_of(
     if not isinstance(spec, PowerFile | ForecastFile | PriceFile):
         return "level", None
     is_price = isinstance(spec, PriceFile)
-    statements = _statements(column, name, table, is_price=is_price)
-    unit = spec.unit or _agreed_unit(statements)
+    statements = unit_statements(column, name, table, is_price=is_price)
+    unit = spec.unit or agreed_unit(statements)
     if spec.unit:
         _check_setting(spec, name, statements, findings)
     elif not unit and isinstance(spec, ShapeFile):
         return "power", None
     elif not unit:
-        raise findings.error(f"column {name!r} {_question(statements, is_price=is_price)}")
-    elif statements[0].place != "its name":
+        raise findings.error(f"column {name!r} {_missing_unit_text(statements, is_price=is_price)}")
+    elif statements[0].place != IN_NAME:
         findings.note(f"column {name!r} is read as {unit}, as {statements[0].place} says.")
     assert unit
     # Columns in different units have no one setting.
@@ -66,7 +68,7 @@ def unit_of(
 
 
 def states_money(column: Column, table: Table) -> bool:
-    """Whether the column's name, or the unit that the file gives for it, is that of a price."""
+    """Tell whether the column's name, or the unit that the file gives for it, is that of a price."""
     legend, general = stated_units(table, column)
     units = unit_column(table, column)
     beside = legend or (units.sample[:1] if units else []) or general
@@ -74,22 +76,24 @@ def states_money(column: Column, table: Table) -> bool:
     return headers.marks_money(column.name) or (unit_is_money and not headers.units_in(column.name))
 
 
-def _statements(column: Column, name: str, table: Table, *, is_price: bool) -> list[Statement]:
+def unit_statements(column: Column, name: str, table: Table, *, is_price: bool) -> list[UnitStatement]:
     """Collect what the file says about the column's unit, with the most specific statement first."""
     read = _price_statement if is_price else _power_statement
     legend, general = stated_units(table, column)
-    specific = [read("its name", name), *(read("the legend", f"({text})") for text in legend)]
+    specific = [read(IN_NAME, name), *(read(IN_LEGEND, f"({text})") for text in legend)]
     places = [*_row_units(table, column), *(("the title", text) for text in general)]
-    beside = [read(place, f"({text})") for place, text in places if is_price == _is_money(text)]
+    table_wide = [read(place, f"({text})") for place, text in places if is_price == _is_money(text)]
     statements = [statement for statement in specific if statement]
     stated = next((statement.unit for statement in statements if statement.unit), None)
     if stated and len(number_columns(table)) > 1:  # What is said of the whole table may be meant for another column.
         return statements
     if is_price and not stated and len(number_columns(table)) == 1:  # As with `"currency": "EUR", "unit": "MWh"`.
         energies = [read(place, text) for place, text in places if not _is_money(text) and headers.units_in(text)]
-        beside += [replace(each, unit=None) for each in energies if each and not any(beside)]
+        table_wide += [replace(statement, unit=None) for statement in energies if statement and not any(table_wide)]
     # A report on energy may well list power.
-    return statements + [each for each in beside if each and not (stated and _other_quantity(stated, each.unit))]
+    return statements + [
+        statement for statement in table_wide if statement and not (stated and _other_quantity(stated, statement.unit))
+    ]
 
 
 def _is_money(text: str) -> bool:
@@ -97,23 +101,26 @@ def _is_money(text: str) -> bool:
 
 
 def _other_quantity(unit: str, other: str | None) -> bool:
+    """Tell whether one unit is of power and the other of energy, or the other is unknown."""
     return unit in headers.KILO and (other is None or unit.endswith("h") != other.endswith("h"))
 
 
-def _power_statement(place: str, text: str) -> Statement | None:
+def _power_statement(place: str, text: str) -> UnitStatement | None:
+    """Read a text as a statement about a unit of power or energy. Return None if it makes none."""
     said = headers.without_rating(text)
     named = headers.units_in(said)
     if headers.names_foreign_unit(said):
-        return Statement(place, text, frozenset(), None)
+        return UnitStatement(place, text, frozenset(), None)
     if headers.names_unclear_unit(said):
-        return Statement(place, text, frozenset(headers.KILO), None) if place == "its name" or named else None
-    return Statement(place, text, frozenset(named), min(named) if len(named) == 1 else None) if named else None
+        return UnitStatement(place, text, frozenset(headers.KILO), None) if place == IN_NAME or named else None
+    return UnitStatement(place, text, frozenset(named), min(named) if len(named) == 1 else None) if named else None
 
 
-def _price_statement(place: str, text: str) -> Statement | None:
+def _price_statement(place: str, text: str) -> UnitStatement | None:
+    """Read a text as a statement about a unit of price. Return None if it makes none."""
     allowed, unit = money.price_units(text)
     says_nothing = len(allowed) == len(headers.PER_KWH) and not headers.units_in(text)
-    return None if says_nothing else Statement(place, text, frozenset(allowed), unit)
+    return None if says_nothing else UnitStatement(place, text, frozenset(allowed), unit)
 
 
 def _row_units(table: Table, column: Column) -> list[tuple[str, str]]:
@@ -122,23 +129,27 @@ def _row_units(table: Table, column: Column) -> list[tuple[str, str]]:
     def in_labels() -> list[tuple[str, str]]:
         for labels in table.columns:
             if labels.sample and labels not in unit_columns(table) and all(map(_LABEL_UNIT.search, labels.sample)):
-                found = [_LABEL_UNIT.search(cell[:300]) for cell in labels.distinct[0] if cell]
-                if len({match and match[1].casefold() for match in found}) == 1 and found[0]:
-                    return [(f"column {labels.name!r}", found[0][1])]
+                matches = [_LABEL_UNIT.search(cell[:300]) for cell in labels.distinct[0] if cell]
+                if len({match and match[1].casefold() for match in matches}) == 1 and matches[0]:
+                    return [(f"column {labels.name!r}", matches[0][1])]
         return []
 
-    def in_cents() -> list[tuple[str, str]]:
-        currencies = (each for each in table.columns if each.sample and headers.says(each.name, "currency|währung"))
-        return [(f"column {each.name!r}", each.sample[0]) for each in currencies]
+    def in_currency_columns() -> list[tuple[str, str]]:
+        currencies = (
+            currency
+            for currency in table.columns
+            if currency.sample and headers.says(currency.name, "currency|währung")
+        )
+        return [(f"column {currency.name!r}", currency.sample[0]) for currency in currencies]
 
     if units := unit_column(table, column):
         # With no unit in the header, `read_amounts` has applied these row by row.
         texts = units.where(~column.blank).sample if headers.units_in(column.name) else []
         return [(f"column {units.name!r}", text) for text in dict.fromkeys(texts)]
-    return table.kept("units in labels", lambda: in_labels() + in_cents())
+    return table.cached("units in labels", lambda: in_labels() + in_currency_columns())
 
 
-def _agreed_unit(statements: list[Statement]) -> str | None:
+def agreed_unit(statements: list[UnitStatement]) -> str | None:
     """Return the one unit that all statements agree on, if some statement is complete."""
     stated = {statement.unit for statement in statements if statement.unit}
     if not stated:
@@ -149,7 +160,8 @@ def _agreed_unit(statements: list[Statement]) -> str | None:
     return stated.pop() if len(stated) == 1 and stated <= allowed and statements[0].unit else None
 
 
-def _question(statements: list[Statement], *, is_price: bool) -> str:
+def _missing_unit_text(statements: list[UnitStatement], *, is_price: bool) -> str:
+    """Say why the statements give no unit, and which setting decides."""
     choices = "per_kWh, cents_per_kWh or per_MWh" if is_price else "W, kW or MW for power, or Wh, kWh or MWh for energy"
     if not statements:
         return f"has no unit. Set `unit` to {choices}."
@@ -160,11 +172,11 @@ def _question(statements: list[Statement], *, is_price: bool) -> str:
 
 
 def _check_setting(
-    spec: PowerFile | ForecastFile | PriceFile, name: str, statements: list[Statement], findings: Findings
+    spec: PowerFile | ForecastFile | PriceFile, name: str, statements: list[UnitStatement], findings: Findings
 ) -> None:
     """Refuse a `unit` that the file contradicts. Where the file contradicts itself, `unit` chooses."""
     complete = [statement for statement in statements if statement.unit and spec.unit in statement.allowed]
-    if any(statement.unit == spec.unit for statement in complete) and _agreed_unit(statements) is None:
+    if any(statement.unit == spec.unit for statement in complete) and agreed_unit(statements) is None:
         return
     against = next((statement for statement in statements if spec.unit not in statement.allowed), None)
     if against is None or not spec.unit:

@@ -50,7 +50,7 @@ def assert_read_back(file, edges, power_kw, **given):
 def test_a_series_comes_back_from_any_layout(tmp_path_factory, fixed, seed):
     choose = Random(f"{fixed}{seed}").choice
     layout = {"times": exports.TIMES, "values": exports.VALUES, "container": exports.CONTAINERS}
-    times, values, container = (fixed.get(name, choose(list(own))) for name, own in layout.items())
+    times, values, container = (fixed.get(name, choose(list(choices))) for name, choices in layout.items())
     edges, power_kw = random_series(choose(FIRST_DAYS), choose([30, 60]), seed)
     header, *rows = exports.table(edges, power_kw, times, values)
     path = tmp_path_factory.getbasetemp() / "export"
@@ -68,17 +68,17 @@ def test_a_series_comes_back_from_any_layout(tmp_path_factory, fixed, seed):
 @given(seed=st.integers(0, 2**32), step_min=st.sampled_from([15, 30, 60]))
 def test_a_row_for_each_day(tmp_path_factory, labels, seed, step_min):
     edges, power_kw = random_series(FIRST_DAYS[0], step_min, seed)
-    slots = list(pairwise(edges[: 1440 // step_min + 1]))
+    intervals = list(pairwise(edges[: 1440 // step_min + 1]))
     names = {
-        "starts": [f"{start:%H:%M}" for start, _ in slots],
-        "ends": [f"{end.hour}:{end:%M}" for _, end in slots],
-        "ranges": [f"{start:%H:%M} - {end:%H:%M}" for start, end in slots],
-        "numbers": [f"P{n + 1}" for n in range(len(slots))],
-        "times in a workbook": [time(start.hour, start.minute) for start, _ in slots],
+        "starts": [f"{start:%H:%M}" for start, _ in intervals],
+        "ends": [f"{end.hour}:{end:%M}" for _, end in intervals],
+        "ranges": [f"{start:%H:%M} - {end:%H:%M}" for start, end in intervals],
+        "numbers": [f"P{n + 1}" for n in range(len(intervals))],
+        "times in a workbook": [time(start.hour, start.minute) for start, _ in intervals],
     }[labels]
     days = power_kw.reshape(3, -1).tolist()
     rows = [["Customer", "Date", *names, "Total"]]
-    rows += [[7, edges[n * len(slots)].date(), *day, sum(day)] for n, day in enumerate(days)]
+    rows += [[7, edges[n * len(intervals)].date(), *day, sum(day)] for n, day in enumerate(days)]
     path = tmp_path_factory.getbasetemp() / "days"
     path.write_bytes(exports.CONTAINERS["workbook" if "workbook" in labels else "csv"](rows))
     assert_read_back(path, edges, power_kw, unit="kW")
@@ -116,8 +116,8 @@ def test_sheets_are_joined_if_alike_and_else_asked_about(tmp_path):
 
 
 def test_a_file_is_parsed_once_until_it_changes(tmp_path, monkeypatch):
-    parsed, parse = [], opening._parse
-    monkeypatch.setattr(opening, "_parse", lambda path, *more: parsed.append(path.name) or parse(path, *more))
+    parsed, parse = [], opening._find_parts
+    monkeypatch.setattr(opening, "_find_parts", lambda name, *more: parsed.append(name) or parse(name, *more))
     for name in "ab":
         (tmp_path / name).write_text("time,x,y\n2024-01-13 00:00,1,2\n2024-01-13 01:00,1,2")
 

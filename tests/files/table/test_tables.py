@@ -91,8 +91,8 @@ def test_repeated_names_are_told_apart_by_their_headings(inspect, container):
 
 def test_a_log_under_group_headings(inspect):
     lines = ["Arrival,,Departure,,", "Date,Time,Date,Time,kWh", "2024-01-13,22:00,2024-01-14,06:00,9"]
-    found = inspect(lines)
-    assert (found["first"], found["last_departure"]) == ("2024-01-13T22:00:00Z", "2024-01-14T06:00:00Z")
+    result = inspect(lines)
+    assert (result["first"], result["last_departure"]) == ("2024-01-13T22:00:00Z", "2024-01-14T06:00:00Z")
 
 
 def test_repeated_names_without_headings_are_numbered(inspect):
@@ -117,16 +117,16 @@ def test_totals_without_a_label_never_count(tmp_path_factory, container, seed):
         rows += [[label, *section.sum(axis=0).tolist()]] * has_subtotals
     rows.insert([1, len(rows)][random.integers(2)], [label, *energy_kwh.sum(axis=(0, 1)).tolist()])
     (path := tmp_path_factory.getbasetemp() / "totals").write_bytes(exports.CONTAINERS[container](rows))
-    found = inspect_files([path], "UTC", {"column": "B kWh"}).figures
-    assert (found["count"], found["total_kwh"]) == (24, pytest.approx(energy_kwh[..., 1].sum()))
+    result = inspect_files([path], "UTC", {"column": "B kWh"}).figures
+    assert (result["count"], result["total_kwh"]) == (24, pytest.approx(energy_kwh[..., 1].sum()))
 
 
 def test_the_total_of_a_log_is_no_lost_stay(inspect):
     stays = [f"{hour},{hour[:-2]}30,0:30:00,{n + 1},a" for n, hour in enumerate(HOURS[:4])]
-    found = inspect(
+    result = inspect(
         ["arrival,departure,Duration,kWh,charger", *stays[:2], ",,1:00:00,3,a", *stays[2:], ",,2:00:00,10,"]
     )
-    assert (found["total_kwh"], found["dropped"], found["dropped_kwh"]) == (10, {"footer": 2}, {})
+    assert (result["total_kwh"], result["dropped"], result["dropped_kwh"]) == (10, {"footer": 2}, {})
 
 
 @pytest.mark.parametrize("place", [5, 24])
@@ -149,8 +149,8 @@ def test_lists_of_one_shape_deep_in_json_are_joined(inspect):
     )
     prices = {"current": today[3], "today": today, "tomorrow": tomorrow}
     document = {"data": {"viewer": {"homes": [{"currentSubscription": {"priceInfo": prices}}]}}}
-    found = inspect(json.dumps(document), column="total", unit="per_kWh")
-    assert (found["count"], found["mean"]) == (48, pytest.approx(0.3))
+    result = inspect(json.dumps(document), column="total", unit="per_kWh")
+    assert (result["count"], result["mean"]) == (48, pytest.approx(0.3))
 
 
 @pytest.mark.parametrize("full_stamps", [True, False])

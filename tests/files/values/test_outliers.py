@@ -55,9 +55,9 @@ def test_a_code_is_named_by_line_and_is_a_gap(written, spec, header, values, cod
     more = {"known_ahead": "0h"} if spec is WeatherFile else {"scale": 0.001}
     for code, rows in zip(codes, [[50], [50, 51, 52, 120]] * 5, strict=False):
         expected = read_series(spec(file=written({header: changed(values, rows, np.nan)}), **more), "UTC")
-        found = read_series(spec(file=written({header: changed(values, rows, code)}), **more), "UTC")
-        assert_array_equal(found.series.values, expected.series.values)
-        assert re.search(r"lines? 52\b.*treated as a gap", warnings_of(found.findings.notes)), code
+        result = read_series(spec(file=written({header: changed(values, rows, code)}), **more), "UTC")
+        assert_array_equal(result.series.values, expected.series.values)
+        assert re.search(r"lines? 52\b.*treated as a gap", warnings_of(result.findings.notes)), code
 
 
 @pytest.mark.parametrize(
@@ -77,15 +77,15 @@ def test_a_code_is_named_by_line_and_is_a_gap(written, spec, header, values, cod
     ],
 )
 def test_rare_real_values_stay(written, spec, header, values):
-    found = read_series(spec(file=written({header: values})), "UTC")
-    assert_allclose(found.series.values, values * {"EUR/MWh": 1e-3, "W": 1e-3, "kW": 1, "MW": 1e3}[header])
-    assert not warnings_of(found.findings.notes)
+    result = read_series(spec(file=written({header: values})), "UTC")
+    assert_allclose(result.series.values, values * {"EUR/MWh": 1e-3, "W": 1e-3, "kW": 1, "MW": 1e3}[header])
+    assert not warnings_of(result.findings.notes)
 
 
 @pytest.mark.parametrize("code", [65535, 4294967, 123456.7])
 def test_a_code_that_fills_half_the_file(written, code):
-    found = read_series(PowerFile(file=written({"kW": changed(LOAD, slice(80, 180), code)})), "UTC")
-    assert_array_equal(found.values, changed(LOAD, slice(80, 180), np.nan))
+    result = read_series(PowerFile(file=written({"kW": changed(LOAD, slice(80, 180), code)})), "UTC")
+    assert_array_equal(result.values, changed(LOAD, slice(80, 180), np.nan))
 
 
 def test_where_it_cannot_be_told_the_suggested_ranges_decide(written):
@@ -103,23 +103,23 @@ def test_where_it_cannot_be_told_the_suggested_ranges_decide(written):
 @pytest.mark.parametrize("rows", [[50], [50, 51, 52, 53, 54, 120, 122]])
 def test_a_running_total_keeps_its_energy_across_a_code(written, code, rows):
     total = 20_000 + np.cumsum(LOAD)
-    found = read_series(PowerFile(file=written({"kWh": changed(total, rows, code)})), "UTC")
-    assert found.values @ found.length_s / 3600 == pytest.approx(total[-1] - total[0])
-    assert found.values.max() <= LOAD.max() + 1e-6
-    assert re.search(r"lines? 52\b", warnings_of(found.findings.notes))
+    result = read_series(PowerFile(file=written({"kWh": changed(total, rows, code)})), "UTC")
+    assert result.values @ result.length_s / 3600 == pytest.approx(total[-1] - total[0])
+    assert result.values.max() <= LOAD.max() + 1e-6
+    assert re.search(r"lines? 52\b", warnings_of(result.findings.notes))
 
 
 def test_a_running_total_may_pass_through_a_code_and_meet_it_as_a_fault(written):
     total = 12_035 + 500.0 * HOURS + (HOURS - 107) % 3
     assert total[107] == 65535
-    found = read_series(PowerFile(file=written({"Wh": changed(total, [0, 20, 199], 65535)})), "UTC")
-    assert found.values @ found.length_s / 3600 == pytest.approx((total[-2] - total[1]) / 1000)
+    result = read_series(PowerFile(file=written({"Wh": changed(total, [0, 20, 199], 65535)})), "UTC")
+    assert result.values @ result.length_s / 3600 == pytest.approx((total[-2] - total[1]) / 1000)
 
 
 def test_a_code_in_a_small_column_is_found_beside_a_large_one(written):
     file = written({"a_kw": changed(LOAD, [50], 655.35), "b_kw": 500 * LOAD})
-    found = read_series(PowerFile(file=file, column=["a_kw", "b_kw"]), "UTC")
-    assert_allclose(found.values, changed(501 * LOAD, [50], np.nan))
+    result = read_series(PowerFile(file=file, column=["a_kw", "b_kw"]), "UTC")
+    assert_allclose(result.values, changed(501 * LOAD, [50], np.nan))
 
 
 def test_a_code_in_a_forecast_leaves_its_row_out(written):

@@ -27,10 +27,10 @@ def read(tmp_path, request):
             frame = frame.melt(var_name="register", ignore_index=False).dropna().sort_index()
         frame.to_csv(tmp_path / "meter.csv")
         summed = [name for name in columns if name != settings.get("export_column")]
-        found = read_series(PowerFile(file=tmp_path / "meter.csv", column=summed, unit="kWh", **settings), "UTC")
+        result = read_series(PowerFile(file=tmp_path / "meter.csv", column=summed, unit="kWh", **settings), "UTC")
         values = np.full(240, np.nan)
-        values[(found.starts_s - found.starts_s[0]) // 3600] = found.values
-        return values, " ".join(found.findings.notes)
+        values[(result.starts_s - result.starts_s[0]) // 3600] = result.values
+        return values, " ".join(result.findings.notes)
 
     return read
 
