@@ -106,7 +106,7 @@ def _rows(inspection: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
     from codispatch.model.timeline import END_OF_TIME_S, local_text
 
     figures = inspection.figures
-    open_ended = inspection.span_s is not None and inspection.span_s[1] >= END_OF_TIME_S
+    open_ended = inspection.period_s is not None and inspection.period_s[1] >= END_OF_TIME_S
     if inspection.kind == "sessions":
         yield "Stays", f"{figures['count']:,}, at {figures['chargers']:,} charger{'s' * (figures['chargers'] != 1)}"
         roles = figures["columns"].items()
@@ -115,10 +115,13 @@ def _rows(inspection: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
         yield "Rates", f"{figures['count']:,}"
     else:
         yield "Steps", f"{figures['count']:,} of {duration_text(timedelta(seconds=figures['step_s']))}"
-    if inspection.span_s and open_ended:
-        yield "From", f"{local_text(int(inspection.span_s[0]), zone)} on, {zone} time; the last rate has no end"
-    elif inspection.span_s:
-        yield "From", "{} to {}, {} time".format(*(local_text(int(edge_s), zone) for edge_s in inspection.span_s), zone)
+    if inspection.period_s and open_ended:
+        yield "From", f"{local_text(int(inspection.period_s[0]), zone)} on, {zone} time; the last rate has no end"
+    elif inspection.period_s:
+        yield (
+            "From",
+            "{} to {}, {} time".format(*(local_text(int(edge_s), zone) for edge_s in inspection.period_s), zone),
+        )
     if "total_kwh" in figures:
         yield "Energy", f"{figures['total_kwh']:,.3f} kWh"
     if "mean" in figures:

@@ -165,6 +165,7 @@ def _read_values(column: Column, quantity: str, table: Table, layout: LogLayout,
 
 
 def _power_factor(column: Column, name: str, table: Table, layout: LogLayout, findings: Findings) -> float:
+    """Return the factor to kW, by the rules for a study's series but with errors that name the command's options."""
     spec = PowerFile.model_construct(file=Path(findings.name), unit=layout.unit)
     try:
         quantity, factor = unit_of(column, name, table, spec, findings.empty_copy())

@@ -59,7 +59,7 @@ class Inspection:
     kind: Kind
     figures: dict[str, Any]  # what `inspect --json` prints
     settings: dict[str, Any]  # the entry for a study, with each choice of the reader made explicit
-    span_s: tuple[float, float] | None  # the start and the end of a series, or the first and the last arrival
+    period_s: tuple[float, float] | None  # the start and the end of a series, or the first and the last arrival
     series: Series | None = None
     rating_kw: float | None = None  # a usual charger's power that fits a log which gives none
 
@@ -205,8 +205,8 @@ def _inspect_sessions(spec: SessionsFile, zone: str, given: dict[str, Any]) -> I
         "columns": findings.columns,
         "dropped_kwh": {reason: _round(kwh) for reason, kwh in findings.dropped_kwh.items()},
     }
-    span_s = (log.arrival_s[0], log.arrival_s[-1]) if len(log) else None
-    return _inspection("sessions", figures, findings, given, span_s, rating_kw=rating_kw)
+    period_s = (log.arrival_s[0], log.arrival_s[-1]) if len(log) else None
+    return _inspection("sessions", figures, findings, given, period_s, rating_kw=rating_kw)
 
 
 def _inspection(
@@ -214,7 +214,7 @@ def _inspection(
     figures: dict[str, Any],
     findings: Findings,
     given: dict[str, Any],
-    span_s: tuple[float, float] | None,
+    period_s: tuple[float, float] | None,
     **more: Any,
 ) -> Inspection:
     """Add the reader's notes and explicit settings to the figures."""
@@ -230,7 +230,7 @@ def _inspection(
         "dropped": findings.dropped,
         "settings": explicit,
     }
-    return Inspection(kind, figures, explicit, span_s, **more)
+    return Inspection(kind, figures, explicit, period_s, **more)
 
 
 def _unwrap_single_lists(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Let nothing but data through from a pandapower file.
+"""Read a pandapower file so that nothing but data gets through.
 
 pandapower imports whichever module a file names for an object, and follows a table's path to another file. So each
 object is checked against a short list first, down through the JSON that is packed in strings, and written out anew.
@@ -13,7 +13,7 @@ from typing import Any
 from codispatch.files.table import container
 from codispatch.model.errors import InputError
 
-_DATA = {
+_DATA_CLASSES = {
     r"pandapower\.auxiliary": "pandapowerNet",
     r"pandas|pandas\.core\.(?:frame|series)": "DataFrame|Series",
     r"pandas|pandas\.core\.indexes\.(?:base|range|numeric|datetimes)": "(?:Range|Int64|Float64|Datetime)?Index",
@@ -23,8 +23,8 @@ _DATA = {
     "builtins": "complex|tuple|set|frozenset",
     r"pandapower\.control\.util\.characteristic": "(?:(?:Log)?Spline)?Characteristic",
 }
-_PACKED = re.compile(r"pandapowerNet|\w*DataFrame|Series|\w*Characteristic")
-_OPTIONS = {
+_PACKED_CLASSES = re.compile(r"pandapowerNet|\w*DataFrame|Series|\w*Characteristic")
+_KNOWN_OPTIONS = {
     *("_module", "_class", "_object", "dtype", "orient", "typ", "crs", "columns"),
     *("is_multiindex", "is_multicolumn", "index_name", "index_names", "column_name", "column_names"),
 }
@@ -41,7 +41,7 @@ def network_json(path: Path) -> str:
     data = container.unpack(path.name, container.read_bytes(path), container.ByteBudget())
     text, _ = container.decode(path.name, data)
     try:
-        checked = _dump(_checked(json.loads(text), path.name, entry=""))
+        checked = _dump(_checked_copy(json.loads(text), path.name, entry=""))
         checked.encode()  # Parsers differ on half a character.
     except (ValueError, RecursionError):
         raise InputError(
@@ -55,18 +55,18 @@ def _dump(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _checked(value: Any, name: str, entry: str) -> Any:
+def _checked_copy(value: Any, name: str, entry: str) -> Any:
     """Copy a JSON value of the file `name`. `entry` is the key of the network under which it lies, such as "bus"."""
     if isinstance(value, list):
-        return [_checked(item, name, entry) if isinstance(item, list | dict) else item for item in value]
+        return [_checked_copy(item, name, entry) if isinstance(item, list | dict) else item for item in value]
     if not isinstance(value, dict):
         return value
     if "_module" not in value and "_class" not in value:
         kept = {key: item for key, item in value.items() if entry or key not in _UNUSED_ENTRIES}
-        return {key: _checked(item, name, entry or key) for key, item in kept.items()}
+        return {key: _checked_copy(item, name, entry or key) for key, item in kept.items()}
     module = str(value.get("_module"))
     kind = str(value.get("_class"))
-    if not any(re.fullmatch(place, module) and re.fullmatch(kinds, kind) for place, kinds in _DATA.items()):
+    if not any(re.fullmatch(place, module) and re.fullmatch(kinds, kind) for place, kinds in _DATA_CLASSES.items()):
         if entry == "controller":
             return _idle_controller(f"{module}.{kind}", value.get("_object"), name)
         if _UNUSED_OBJECTS.fullmatch(module):
@@ -75,11 +75,11 @@ def _checked(value: Any, name: str, entry: str) -> Any:
             f"{name}: holds a {f'{module}.{kind}'[:100]!r}, which is not plain data, and could run code. "
             "Delete it from the network, and save that again with pandapower.to_json."
         )
-    if unknown := sorted(value.keys() - _OPTIONS):
+    if unknown := sorted(value.keys() - _KNOWN_OPTIONS):
         raise InputError(f"{name}: a {kind} has the unknown option {unknown[0][:60]!r}. Save the network again.")
-    checked = {key: _checked(item, name, entry) for key, item in value.items()}
-    if _PACKED.fullmatch(kind) and isinstance(packed := value.get("_object"), str):
-        content = _checked(json.loads(packed), name, entry)
+    checked = {key: _checked_copy(item, name, entry) for key, item in value.items()}
+    if _PACKED_CLASSES.fullmatch(kind) and isinstance(packed := value.get("_object"), str):
+        content = _checked_copy(json.loads(packed), name, entry)
         if kind == "DataFrame" and (faults := _coerced_cells(content, value.get("dtype"))):
             raise InputError(*(f"{name}: {entry} {fault}" for fault in faults))
         checked["_object"] = _dump(content)
@@ -95,7 +95,7 @@ def _idle_controller(saved_as: str, state: Any, name: str) -> dict[str, str]:
         "saved_as": saved_as,
         "has_data": state.get("data_source") is not None,
         "element": str(state.get("element")),
-        "element_index": _checked(state.get("element_index"), name, "element_index"),
+        "element_index": _checked_copy(state.get("element_index"), name, "element_index"),
     }
     return {"_module": "pandapower.control.basic_controller", "_class": "Controller", "_object": _dump(attributes)}
 

@@ -38,7 +38,7 @@ _NONE_USED = r"(?i)no (?:consumption|usage)|geen verbruik|kein verbrauch|pas de 
 
 @dataclass(frozen=True, eq=False)
 class SeriesRead:
-    """A series, and the file's own intervals behind it, before any gap was filled."""
+    """A series, and the intervals and values of its file before any gap was filled."""
 
     series: Series
     starts_s: IntArray
@@ -121,14 +121,14 @@ def read_series(spec: RecordedFile, zone: str) -> SeriesRead:
     at_end = require_stamp_side(at_end, findings)
 
     # Kinds of row that take turns, as day and night rates do, share all the stamps.
-    split_rows = any(channel.rows is not None for channel in channels) and (
-        len(channels) == 1 or has_repeated_stamps(stamps)
-    )
+    has_kinds = any(channel.rows is not None for channel in channels)
+    split_rows = has_kinds and (len(channels) == 1 or has_repeated_stamps(stamps))
     placed = []
     for channel, numbers in zip(channels, values, strict=True):
         rows = channel.rows if split_rows and channel.rows is not None else np.ones(len(numbers), dtype=bool)
         readings = in_utc(stamps.take(rows), numbers[rows], zone, findings, at_end=at_end, quantity=quantity)
         placed.append(snap_to_step(sort_and_merge(readings, findings, spec.duplicates), findings))
+
     if quantity == "register":
         readings, length_s = _between_readings(channels, placed, findings)
         starts_s = readings.utc_s.astype(np.int64)
@@ -161,7 +161,8 @@ def _fill_gaps(
 ) -> SeriesRead:
     """Fill the gaps as `gaps` says. Without it, stop if much of the energy would come from held values."""
     if isinstance(spec, PowerFile) and spec.gaps == "zero":
-        return SeriesRead(zero_in_gaps(starts_s, length_s, means), starts_s, length_s, np.nan_to_num(means), findings)
+        series = zero_in_gaps(starts_s, length_s, means)
+        return SeriesRead(series, starts_s=starts_s, length_s=length_s, values=np.nan_to_num(means), findings=findings)
     series = hold_through_gaps(starts_s, length_s, means, lines, findings)
     measured = ~np.isnan(means)
     if isinstance(spec, PowerFile) and not spec.gaps and series.held is not None:
@@ -173,7 +174,7 @@ def _fill_gaps(
                 f"{share:.0%} of the energy would come from holding values over gaps. Set `gaps` to zero if no value "
                 "means none, to unchanged if values are logged only on change, or to hold if data is missing."
             )
-    return SeriesRead(series, starts_s, length_s, means, findings)
+    return SeriesRead(series, starts_s=starts_s, length_s=length_s, values=means, findings=findings)
 
 
 def _read_values(
@@ -231,13 +232,9 @@ def _converted(
 
 def _rows_without_use(table: Table) -> BoolArray:
     """Mark the rows with a remark such as "no consumption"."""
-
-    def find() -> BoolArray:
-        remarks = (column.matches(_NONE_USED) for column in table.columns if column not in numbers)
-        return reduce(np.logical_or, remarks, np.zeros(len(table.lines), dtype=bool))
-
     numbers = set(number_columns(table))
-    return table.cached("none used", find)
+    remarks = (column.matches(_NONE_USED) for column in table.columns if column not in numbers)
+    return table.cached("none used", lambda: reduce(np.logical_or, remarks, np.zeros(len(table.lines), dtype=bool)))
 
 
 def _is_cumulative(
@@ -263,7 +260,8 @@ def _is_cumulative(
         }
         if quantity == "energy" and (None in verdicts or len(verdicts) > 1) and verdicts != {True, None}:
             raise findings.error(f"{name!r} may be a meter's running total. Set `cumulative` to true or false.")
-        if cumulative := True in verdicts:
+        cumulative = True in verdicts
+        if cumulative:
             text = f"{name!r} keeps rising, and is read as a meter's running total. Set `cumulative` if it is not."
             findings.note(text, cumulative=True)
     if cumulative and not may_be_energy:

@@ -42,15 +42,15 @@ def _rule(*needed: str, but: str = "") -> Rule:
     return lambda name: all(says(name, pattern) for pattern in needed) and not (but and says(name, but))
 
 
-def _is_energy(name: str) -> bool:
+def _names_energy(name: str) -> bool:
     return says(name, _ENERGY) and not headers.marks_money(name)
 
 
-def _starts(name: str) -> bool:
+def _names_actual_start(name: str) -> bool:
     return headers.marks_start(name) and not says(name, _STATED)
 
 
-def _ends(name: str) -> bool:
+def _names_actual_end(name: str) -> bool:
     return headers.marks_end(name) and not says(name, _STATED)
 
 
@@ -59,23 +59,23 @@ _RULES: dict[str, Sequence[Rule]] = {
     "stated_departure": [lambda name: says(name, _STATED) and (says(name, _LEAVES) or headers.marks_end(name))],
     "departure": [
         _rule(_LEAVES, but=_STATED),
-        lambda name: _ends(name) and not says(name, _CHARGING),
-        _ends,
+        lambda name: _names_actual_end(name) and not says(name, _CHARGING),
+        _names_actual_end,
     ],
     "arrival": [
         lambda name: says(name, ARRIVES) and not says(name, _STATED) and not headers.marks_end(name),
-        lambda name: _starts(name) and not says(name, _CHARGING),
-        _starts,
+        lambda name: _names_actual_start(name) and not says(name, _CHARGING),
+        _names_actual_start,
         _rule("created"),
     ],
-    "stated_kwh": [lambda name: _is_energy(name) and says(name, _STATED) and not says(name, "max")],
+    "stated_kwh": [lambda name: _names_energy(name) and says(name, _STATED) and not says(name, "max")],
     "max_energy_kwh": [_rule("max(?:imum)? energy")],
     "capacity_kwh": [_rule("battery (?:capacity|size)|capacity [km]?wh|(?:batterie|akku)kapazität")],
     "arrival_soc": [_rule(_SOC, r"arrival|start|begin|initial")],
     "target_soc": [_rule(_SOC, _STATED)],
     "energy_kwh": [
-        lambda name: _is_energy(name) and says(name, "delivered|charged|total") and not says(name, _NOT_TAKEN),
-        lambda name: _is_energy(name) and not says(name, _NOT_TAKEN),
+        lambda name: _names_energy(name) and says(name, "delivered|charged|total") and not says(name, _NOT_TAKEN),
+        lambda name: _names_energy(name) and not says(name, _NOT_TAKEN),
     ],
     "max_power_kw": [
         _rule(r"max(?:imum|imale)?|peak|rated|nominal", r"power|kw|\w*leistung|vermogen", but=r"[km]?wh|req\w*"),

@@ -151,31 +151,31 @@ def _find_parts(file: str, member: str, data: bytes, budget: ByteBudget, encodin
         yield part("", "row", partial(records.from_parquet, data))
     else:
         try:
-            if data.startswith(b"%PDF"):
-                raise file_findings.error("is a PDF document, which is not read. Export the data as CSV or .xlsx.")
-            text, used_encoding = container.decode(file_findings.name, data, encoding)
-            if not encoding and not used_encoding.startswith("utf"):
-                _report_code_page(text, used_encoding, file_findings)
-            tables = records.from_json(text, file_findings) if records.is_json(text) else None
+            text = _decoded(data, encoding, file_findings)
+            tables = records.from_json(text, file_findings) if records.is_json(text) else {}
         except InputError as error:  # An archive may hold a manual or a picture beside its data.
             yield _Part(tidy_name(member), None, replace(file_findings, faults=list(error.faults)))
             return
-        if tables is None:
+        if not tables:
             yield part("", "line", partial(from_text, text))
-        for name, table in (tables or {}).items():
-            yield part(name if len(tables or {}) > 1 else "", "record", partial(lambda parsed, _: parsed, table))
+        for name, table in tables.items():
+            yield part(name if len(tables) > 1 else "", "record", partial(lambda parsed, _: parsed, table))
 
 
-def _report_code_page(text: str, code_page: str, findings: Findings) -> None:
-    """Say which code page was assumed. Digits are the same in all of them, but the signs of a unit are not."""
-    if text.isascii():
-        return
+def _decoded(data: bytes, encoding: str | None, findings: Findings) -> str:
+    """Return a file's text, and note which code page was assumed. A garbled unit stops the read."""
+    if data.startswith(b"%PDF"):
+        raise findings.error("is a PDF document, which is not read. Export the data as CSV or .xlsx.")
+    text, used_encoding = container.decode(findings.name, data, encoding)
+    if encoding or used_encoding.startswith("utf") or text.isascii():
+        return text
     if garbled := _GARBLED_UNIT.search(text):
         raise findings.error(
-            f"a unit reads as {garbled[0]!r} in {code_page}, which may not be the file's encoding. "
+            f"a unit reads as {garbled[0]!r} in {used_encoding}, which may not be the file's encoding. "
             "Set `encoding`, for example to cp1252, utf-8, shift_jis or gbk."
         )
-    findings.note(f"is read in the encoding {code_page}. Set `encoding` if its letters look wrong.")
+    findings.note(f"is read in the encoding {used_encoding}. Set `encoding` if its letters look wrong.")
+    return text
 
 
 def _worksheet_table(name: str, sheet: Sheet, findings: Findings) -> Table:

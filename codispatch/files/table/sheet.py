@@ -90,6 +90,7 @@ def table_of(sheet: Sheet, findings: Findings, *, separator: str | None = None, 
     findings.drop("footer", "skipped as a total, a remark or a footer.", body.lines[remarks])
     footers = [body.row(row) for row in np.flatnonzero(remarks)[-SAMPLE_ROWS:].tolist()]
     body = body.take(~remarks)
+
     ends_unfinished = may_be_cut and len(body.lines) > 1 and body.lines[-1] == last_line
     if ends_unfinished and body.widths[-1] < min(len(names), body.widths[:-1].min()):
         findings.fault("the file ends in the middle of a row. Copy it again, or delete the line.", body.lines[-1:])
@@ -100,10 +101,11 @@ def table_of(sheet: Sheet, findings: Findings, *, separator: str | None = None, 
     )
     short = body.widths < max((place + 1 for place, name in enumerate(names) if name), default=0)
     findings.note(f"fewer cells than the header's {len(names)}; the last columns count as blank.", body.lines[short])
+
     columns = [body.column(place, name) for place, name in enumerate(names)]
     title = "\n".join("\t".join(row)[:1000] for row in [*sample[:title_rows], *footers])
     used = tuple(column for column in columns if column.name or column.sample)
-    return Table(used, body.lines, separator in (",", None), title, aliases=header.aliases)
+    return Table(used, body.lines, point_is_decimal=separator in (",", None), title=title, aliases=header.aliases)
 
 
 def _header_row(rows: list[list[str]]) -> tuple[int, list[int]]:

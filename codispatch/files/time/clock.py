@@ -14,6 +14,7 @@ from codispatch.model.timeline import DAY_S, HOUR_S
 
 Quantity = Literal["power", "energy", "register", "level"]
 """What a series measures. A register is a meter's running total; a level is a price or a temperature, never a sum."""
+
 FIXED_CLOCK_CURE = "If the file's clock never changes, set `timezone` to UTC or a fixed zone such as Etc/GMT-1 (UTC+1)."
 
 
@@ -43,7 +44,7 @@ def instants_s(stamps: Stamps, zone: str) -> tuple[FloatArray, FloatArray]:
     # The offsets of a day before and a day after are the only candidates.
     candidates_s = np.array([offsets_s(quarters_s + shift_s, zone) for shift_s in (-DAY_S, DAY_S)])
     changing = np.flatnonzero(candidates_s[0] != candidates_s[1])
-    for offset_s in candidates_s if len(changing) else ():
+    for offset_s in candidates_s if len(changing) else ():  # A candidate is wrong if the zone lacks it at that time.
         wrong = offsets_s(quarters_s[changing] - offset_s[changing], zone) != offset_s[changing]
         offset_s[changing[wrong]] = np.nan
     earliest_s[local] = stamps.wall_s[local] - np.fmax(*candidates_s)[quarter_of_row]
@@ -73,7 +74,7 @@ def in_utc(
     in_repeated_hour = before_s[0] < before_s[1]
     placeholder = np.isnan(before_s[0]) & np.isin(first_s, before_s[0] + 1)
     first_s, second_s = np.fmin(first_s, before_s[0] + 1), np.fmax(second_s, before_s[1] + 1)
-    readings = Readings(first_s, stamps.wall_s, values, stamps.length_s, stamps.lines)
+    readings = Readings(first_s, wall_s=stamps.wall_s, values=values, length_s=stamps.length_s, lines=stamps.lines)
 
     skipped = np.isnan(first_s) | placeholder
     has_value = skipped & (np.nan_to_num(values) != 0)
@@ -85,20 +86,17 @@ def in_utc(
         )
     text = f"dropped, as zeros or blanks in the hour that {zone} skips. {FIXED_CLOCK_CURE}"
     findings.drop("skipped_hour", text, stamps.lines[skipped])
+
     second_pass, both_passes = _assign_passes(readings, second_s, in_repeated_hour, findings)
     is_sum = quantity == "energy" or (quantity == "power" and bool((values[skipped] == 0).any()))
     meaning = "the sum of both hours, and shared equally" if is_sum else "valid for both hours"
     if quantity == "register":
         values = np.where(both_passes, np.nan, values)
         meaning = "unknown, so the energy around it is spread evenly"
-    findings.note(
-        f"the hour that {zone} repeats is given once; taken as {meaning}. {FIXED_CLOCK_CURE}", stamps.lines[both_passes]
-    )
-    readings = replace(
-        readings,
-        utc_s=np.where(second_pass, second_s, first_s),
-        values=np.where(both_passes & is_sum, values / 2, values),
-    )
+    text = f"the hour that {zone} repeats is given once; taken as {meaning}. {FIXED_CLOCK_CURE}"
+    findings.note(text, stamps.lines[both_passes])
+    values = np.where(both_passes & is_sum, values / 2, values)
+    readings = replace(readings, utc_s=np.where(second_pass, second_s, first_s), values=values)
     return Readings.join([readings.take(~skipped), replace(readings, utc_s=second_s).take(both_passes)])
 
 

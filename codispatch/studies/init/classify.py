@@ -49,7 +49,9 @@ def sources_of(files: Sequence[Path], zone: str) -> list[Source]:
 
 def _join_consecutive(group: list[Source], zone: str) -> list[Source]:
     """Return the group as one source, unless a file cannot be read or the next one overlaps most of it."""
-    periods_s = sorted(source.inspection.span_s for source in group if source.inspection and source.inspection.span_s)
+    periods_s = sorted(
+        source.inspection.period_s for source in group if source.inspection and source.inspection.period_s
+    )
     if len(periods_s) < max(len(group), 2) or not group[0].inspection:
         return group
     if any(2 * (end_s - start_s) > end_s - begin_s for (begin_s, end_s), (start_s, _) in pairwise(periods_s)):

@@ -169,7 +169,7 @@ def _period(sources: list[Source], zone: str) -> tuple[list[str], list[str]]:
 
     A question for the user comes with them if there are no such days with enough history before them.
     """
-    periods_s = [source.inspection.span_s for source in sources if source.inspection and source.inspection.span_s]
+    periods_s = [source.inspection.period_s for source in sources if source.inspection and source.inspection.period_s]
     if all(end_s >= END_OF_TIME_S for _, end_s in periods_s):  # A rate without an end suggests no days.
         first = last = date(2000, 1, 1)
         days = []

@@ -340,3 +340,13 @@ def test_a_trace_of_energy_beyond_the_rating_leaves_no_car_short(read):
     log, notes = read(HEADER, *day_stays(9, lambda n: f"{44.5 if n == 2 else 30},11,a"))
     assert log.energy_kwh[2] == pytest.approx(4 * 11)
     assert any("line 4" in note and "0.50 kWh" in note for note in notes)
+
+
+def test_a_setting_that_the_file_contradicts_is_refused(tmp_path):
+    rows = "arrival,departure,Energy,Max power (kW)\n2024-01-13 08:00,2024-01-13 12:00,9000,11\n"
+    (path := tmp_path / "log.csv").write_text(f"Energy: delivered energy (Wh)\n{rows}")
+    assert read_sessions(SessionsFile(file=path), "UTC")[0].energy_kwh == pytest.approx([9])
+    with pytest.raises(InputError, match=r"`unit` is kWh, .* says '\(Wh\)'. Leave `unit` out"):
+        read_sessions(SessionsFile(file=path, unit="kWh"), "UTC")
+    with pytest.raises(InputError, match=r"Leave `units\.max_power_kw` out"):
+        read_sessions(SessionsFile(file=path, units={"max_power_kw": "W"}), "UTC")

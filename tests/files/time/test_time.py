@@ -308,7 +308,7 @@ def test_a_rate_without_an_end_holds_for_ever(write, text, capsys):
 
 
 @pytest.mark.parametrize(("duplicates", "value"), [("first", 2), ("last", 6), ("mean", 4), ("sum", 8)])
-def test_a_doubled_stamp_is_settled_by_one_setting(write, duplicates, value):
+def test_a_doubled_stamp_is_resolved_by_one_setting(write, duplicates, value):
     path = write(table(hours("2025-03-03", 3)[[0, 1, 1, 2]], [1, 2, 6, 3]))
     with pytest.raises(InputError, match=r"lines 3, 4: .*Set `duplicates`"):
         read_power(PowerFile(file=path), BERLIN)
