@@ -13,9 +13,8 @@ def add_commands(commands: Any) -> None:
     parser = commands.add_parser("serve", help="operate a charging site live", allow_abbrev=False)
     parser.add_argument("site_file", type=Path, nargs="?", metavar="SITE", help="the site file")
     parser.add_argument("--demo", action="store_true", help="in place of SITE: a synthetic site on a fast clock")
-    parser.add_argument(
-        "--port", type=_port, metavar="N", help="the dashboard's and API's port; default: live.http.port"
-    )
+    port_help = "the port of the dashboard and the API; default: live.http.port"
+    parser.add_argument("--port", type=_port, metavar="N", help=port_help)
     parser.add_argument("--watch-only", action="store_true", help="measure, record and plan, but command nothing")
     parser.set_defaults(handler=_serve)
     parser = commands.add_parser("export", help="write a live site's history as a study", allow_abbrev=False)

@@ -43,6 +43,7 @@ class _HttpServer(uvicorn.Server):
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
+        """Install no signal handlers."""
         yield
 
 
@@ -55,7 +56,6 @@ async def serving(site: LiveSite, clock: Clock, worker: Sequence[str] | None = W
         store = stack.enter_context(closing(Store(site.live.database)))
         http_socket = stack.enter_context(_listen(site, "http"))
         ocpp_socket = stack.enter_context(_listen(site, "ocpp"))
-        urls = _url("http", site.live.http, http_socket), _url("ws", site.live.ocpp, ocpp_socket)
         runtime = Runtime(site, store, clock, worker)
         await stack.enter_async_context(OcppServer(runtime.central_system).listen(ocpp_socket, ocpp_tls))
         stack.push_async_callback(runtime.close)
@@ -75,7 +75,7 @@ async def serving(site: LiveSite, clock: Clock, worker: Sequence[str] | None = W
         while not server.started and not http_task.done():
             await asyncio.sleep(0)
         try:
-            yield Serving(runtime, *urls)
+            yield Serving(runtime, _url("http", site.live.http, http_socket), _url("ws", site.live.ocpp, ocpp_socket))
         finally:
             server.should_exit = True
             await http_task

@@ -45,6 +45,7 @@ class _RedactingLogger(logging.Logger):
     """A logger that reports only failed handlers, since the `ocpp` library logs whole messages with drivers' tags."""
 
     def handle(self, record: logging.LogRecord) -> None:
+        """Log the exception of a record that has one, and drop all else."""
         if record.exc_info:
             _LOG.error("A charger's message could not be handled: %s", printable(repr(sys.exception())))
 

@@ -23,16 +23,19 @@ _MARGIN_A = 2.0  # A car is offered this much more than it takes, so that it can
 
 
 class ChargerLink(Protocol):
-    """A charger's open connection, as the safety loop uses it. `OcppConnection` implements and describes it."""
+    """A charger's open connection, as the safety loop uses it. `OcppConnection` implements it."""
 
     version: str
-    ready: bool
+    ready: bool  # whether it has booted, or has had the time to
 
-    async def set_default(self, current_a: float) -> Answer: ...
+    async def set_default(self, current_a: float) -> Answer:
+        """Set the current for every session that has no limit of its own."""
 
-    async def set_limit(self, session: Session, current_a: float, now_s: float, expires_s: float) -> Answer: ...
+    async def set_limit(self, session: Session, current_a: float, now_s: float, expires_s: float) -> Answer:
+        """Limit one session's current until `expires_s`."""
 
-    async def ask_for_samples(self) -> None: ...
+    async def ask_for_samples(self) -> None:
+        """Configure the charger to report its meter values at regular intervals."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from math import inf
 
 from codispatch.live.chargers.connectors import IDLE_BELOW_A, ChargingStation, Connector
-from codispatch.live.chargers.samples import MeterReadings
+from codispatch.live.chargers.samples import SampledValues
 from codispatch.live.clock import Clock, parse_time_s
 from codispatch.live.safety.alarms import Alarms, printable
 from codispatch.live.safety.limit_ledger import LimitLedger
@@ -108,7 +108,7 @@ class CentralSystem:
         reference: str,
         number: int,
         stamp: str,
-        values: MeterReadings,
+        values: SampledValues,
         *,
         authorised: bool,
     ) -> tuple[Session, bool]:
@@ -128,7 +128,7 @@ class CentralSystem:
         transaction: int | str | None,
         number: int,
         stamp: str,
-        values: MeterReadings,
+        values: SampledValues,
         *,
         stops: bool = False,
     ) -> None:
@@ -153,7 +153,7 @@ class CentralSystem:
     ) -> Session | None:
         """Store a driver's stated departure and energy. Return the session, or None if no such session is open."""
         if session := await self._store.write(sessions.request, session_id, departure_s, energy_kwh):
-            self._update_connector(session, MeterReadings(), self.clock())
+            self._update_connector(session, SampledValues(), self.clock())
         return session
 
     def _reported_connector(self, station: ChargingStation, number: int) -> Connector | None:
@@ -169,7 +169,7 @@ class CentralSystem:
         return time_s if time_s is not None and now_s - _MAX_OFFLINE_S <= time_s <= now_s else now_s
 
     def _session_update(
-        self, station: ChargingStation, number: int, stamp: str, values: MeterReadings
+        self, station: ChargingStation, number: int, stamp: str, values: SampledValues
     ) -> SessionUpdate:
         self._reported_connector(station, number)
         loaded_phases = sum(current_a >= IDLE_BELOW_A for current_a in values.phase_a or ())
@@ -182,7 +182,7 @@ class CentralSystem:
             connector=number if 0 < number <= _MAX_CONNECTORS else NO_CONNECTOR,
         )
 
-    def _update_connector(self, session: Session, values: MeterReadings, time_s: float) -> None:
+    def _update_connector(self, session: Session, values: SampledValues, time_s: float) -> None:
         """Pass a stored session and its latest meter values on to its connector."""
         if not (connector := self.connector(session.charger, session.connector)):
             return

@@ -16,7 +16,7 @@ Fields = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class MeterReadings:
+class SampledValues:
     """The meter values of one message: all energy readings in order, and the latest current and power."""
 
     registers_wh: tuple[float, ...] = ()
@@ -26,7 +26,7 @@ class MeterReadings:
     power_kw: float | None = None
 
 
-def parse_meter_values(meter_values: Sequence[Fields]) -> MeterReadings:
+def parse_meter_values(meter_values: Sequence[Fields]) -> SampledValues:
     """Extract the energy readings, currents and power from a message's list of meter values."""
     registers_wh = []
     latest = dict[str, Any]()
@@ -44,7 +44,7 @@ def parse_meter_values(meter_values: Sequence[Fields]) -> MeterReadings:
                 "current_a": samples.get((_CURRENT, "")),
                 "power_kw": None if power_w is None else power_w / 1000,
             }
-    return MeterReadings(tuple(registers_wh), **latest)
+    return SampledValues(tuple(registers_wh), **latest)
 
 
 def _total(samples: dict[tuple[str, str], float], measurand: str) -> float | None:

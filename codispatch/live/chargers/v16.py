@@ -8,7 +8,7 @@ from ocpp.v16 import ChargePoint, call, call_result
 
 from codispatch.live.chargers.connection import HEARTBEAT_S, OcppConnection
 from codispatch.live.chargers.connectors import SAMPLE_INTERVAL_S, Answer
-from codispatch.live.chargers.samples import MEASURANDS, Fields, MeterReadings, parse_meter_values
+from codispatch.live.chargers.samples import MEASURANDS, Fields, SampledValues, parse_meter_values
 from codispatch.live.clock import stamp
 from codispatch.live.storage.sessions import NO_CONNECTOR, Session
 
@@ -58,7 +58,7 @@ class Ocpp16Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
     async def on_start(self, connector_id: int, id_tag: str, meter_start: int, timestamp: str, **_: Any) -> Any:
         """Start a session. The call has no id, so a repeat is recognised by its connector, time and meter."""
         reference = f"{connector_id}|{timestamp}|{meter_start}"
-        values = MeterReadings(_plausible_wh(meter_start))
+        values = SampledValues(_plausible_wh(meter_start))
         authorised = self.central_system.authorises(id_tag)
         session, is_new = await self.central_system.start_session(
             self.station, reference, connector_id, timestamp, values, authorised=authorised
@@ -71,9 +71,8 @@ class Ocpp16Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
     async def on_values(self, connector_id: int, meter_value: list[Fields], transaction_id: int | None = None) -> Any:
         if meter_value and connector_id:
             timestamp = meter_value[-1]["timestamp"]
-            await self.central_system.update_session(
-                self.station, transaction_id, connector_id, timestamp, parse_meter_values(meter_value)
-            )
+            values = parse_meter_values(meter_value)
+            await self.central_system.update_session(self.station, transaction_id, connector_id, timestamp, values)
         return call_result.MeterValues()
 
     @on("StopTransaction")

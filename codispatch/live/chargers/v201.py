@@ -78,10 +78,8 @@ class Ocpp201Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
 
     @on("MeterValues")
     async def on_meter(self, evse_id: int, meter_value: list[Fields], **_: Any) -> Any:
-        timestamp = meter_value[-1]["timestamp"]
-        await self.central_system.update_session(
-            self.station, None, evse_id, timestamp, parse_meter_values(meter_value)
-        )
+        values = parse_meter_values(meter_value)
+        await self.central_system.update_session(self.station, None, evse_id, meter_value[-1]["timestamp"], values)
         return call_result.MeterValues()
 
     @on("DataTransfer")

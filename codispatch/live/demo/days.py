@@ -62,6 +62,5 @@ class SyntheticDays:
             await world.chargers[name].plug_in(number, Car(stay.energy_kwh, max_a=16))
             self._departures_s[name, number] = stay.departure.timestamp()
             if (connector := central_system.connector(name, number)) and connector.session:
-                await central_system.set_driver_request(
-                    connector.session.id, stay.stated_departure.timestamp(), stay.stated_kwh
-                )
+                departure_s = stay.stated_departure.timestamp()
+                await central_system.set_driver_request(connector.session.id, departure_s, stay.stated_kwh)

@@ -44,10 +44,12 @@ class BuiltInImage:
         self.words += [sunspec.END, 0]
 
     def set(self, model: int, name: str, value: float) -> None:
+        """Write a point's value, scaled by its factor."""
         point = sunspec.point(model, self._starts[model], name)
         self.words[point.address : point.address + point.size] = encode(point, value, dict(enumerate(self.words)))
 
     def get(self, model: int, name: str) -> float:
+        """Read a point's value, or 0 if it is not implemented."""
         return decode(sunspec.point(model, self._starts[model], name), dict(enumerate(self.words))) or 0.0
 
 

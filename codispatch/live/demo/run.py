@@ -70,9 +70,8 @@ async def demo_site(
         served = await stack.enter_async_context(serving(site, clock))
         for spec in site.live.chargers:
             version = "1.6" if spec.id in ("A1", "A2", "B1") else "2.0.1"
-            charger = world.chargers[spec.id] = SimulatedCharger(
-                spec.id, credentials["password"], version, clock, spec.max_a
-            )
+            charger = SimulatedCharger(spec.id, credentials["password"], version, clock, spec.max_a)
+            world.chargers[spec.id] = charger
             charger.transport = await dial(served.ocpp_url, charger)
             stack.push_async_callback(charger.transport.close)
             await charger.boot(spec.connectors)

@@ -28,9 +28,8 @@ class World:
         self.meter = image([203])
         self.pv = image([103])
         self.battery = image([701, 704, 713])
-        self.modbus = ModbusServer(
-            {METER_UNIT: self.meter, PV_UNIT: self.pv, BATTERY_UNIT: self.battery}, self._written
-        )
+        units = {METER_UNIT: self.meter, PV_UNIT: self.pv, BATTERY_UNIT: self.battery}
+        self.modbus = ModbusServer(units, self._written)
         self.chargers: dict[str, SimulatedCharger] = {}
         self.first_phase: dict[str, int] = {}  # the site's phase at a charger's L1, where that is not L1
         self.load_kw = 0.0

@@ -113,9 +113,8 @@ class DeviceClient:
                 revert_s=given.revert_s,
                 after=tuple((Register(address=item.address, type="uint16"), item.value) for item in given.enable),
             )
-        self._register_map = self._register_map or sunspec.register_map(
-            await sunspec.find_models(self._read), self._kind
-        )
+        if self._register_map is None:
+            self._register_map = sunspec.register_map(await sunspec.find_models(self._read), self._kind)
         return self._register_map
 
     async def _measure(self, registers: RegisterMap) -> DeviceReading:
@@ -135,14 +134,11 @@ class DeviceClient:
         # Meters differ in whether currents have a sign, so the phase's power gives the sign where it is measured.
         for phase, register in enumerate(registers.phase_kw or registers.current_a):
             currents_a[phase] *= -1 if self._sign * values.get(register, 0) < 0 else 1
-        if not registers.phase_kw and self._sign * values[registers.power_kw] >= 0 and max(currents_a, default=0) <= 0:
-            currents_a = [
-                abs(current_a) for current_a in currents_a
-            ]  # All phases cannot export while the site imports.
+        power_kw = self._sign * values[registers.power_kw]
+        if not registers.phase_kw and power_kw >= 0 and max(currents_a, default=0) <= 0:
+            currents_a = list(map(abs, currents_a))  # Not all phases can export while the site imports.
         soc = min(values[registers.soc], 1.0) if registers.soc else None
-        return DeviceReading(
-            time_s=time_s, power_kw=self._sign * values[registers.power_kw], currents_a=tuple(currents_a), soc=soc
-        )
+        return DeviceReading(time_s=time_s, power_kw=power_kw, currents_a=tuple(currents_a), soc=soc)
 
     async def _read(self, address: int, count: int, table: str = "holding") -> list[int] | None:
         """Send one read request. Return None if the device refuses it."""
@@ -163,11 +159,9 @@ class DeviceClient:
         return values
 
     async def _write(self, register: Register, value: float) -> None:
-        words = (
-            await self._read_words(register.span, register.table)
-            if register.scale_address is not None and value
-            else {}
-        )
+        """Write a value. The device's scale factor is read first, except for 0, which needs none."""
+        needs_factor = register.scale_address is not None and value
+        words = await self._read_words(register.span, register.table) if needs_factor else {}
         content = encode(register, value, words) if value else [0] * register.size
         if (await self._client.write_registers(register.address, content, device_id=self._spec.unit)).isError():
             raise DeviceError(f"it refuses to write the register {register.address}")

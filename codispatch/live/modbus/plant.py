@@ -103,9 +103,8 @@ class Plant:
 
     def measurements(self, balance: PowerBalance, now_s: float) -> dict[Quantity, float]:
         """Return the values to record: the power of the meter and of each entry, and each state of charge."""
-        powers_kw = (
-            {METER: balance.meter.power_kw} | balance.sources_kw | dict.fromkeys(self._site.charger_entries, 0.0)
-        )
+        powers_kw = {METER: balance.meter.power_kw, **balance.sources_kw}
+        powers_kw |= dict.fromkeys(self._site.charger_entries, 0.0)
         for connector in self._connectors:
             if connector.session:
                 powers_kw[self._site.entry_of(connector.station.spec).name] += connector.estimated_draw(now_s).power_kw

@@ -154,10 +154,8 @@ class LiveFeeder:
         entry = self._charger_entries[index]
         study = self._site.study
         now_s = image.snapshot.now_s
-        present = sorted(
-            (car for car in image.snapshot.cars if (car.session.charger, car.phases) in entry.port_of),
-            key=lambda car: car.session.id,
-        )
+        present = [car for car in image.snapshot.cars if (car.session.charger, car.phases) in entry.port_of]
+        present.sort(key=lambda car: car.session.id)
         log = ChargingLog.join([entry.past, log_of([_open_session_row(car, now_s) for car in present])])
         past_units = _FIRST_PAST_CAR + index * _MAX_PAST_SESSIONS + np.arange(len(entry.past))
         unit = np.append(past_units, [FIRST_CAR + car.session.id for car in present]).astype(np.int64)

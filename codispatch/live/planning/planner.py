@@ -97,9 +97,8 @@ class LivePlanner:
         if study.replan and study.replan.every and since_midnight_s % study.replan.every.total_seconds() == 0:
             self._periodic_replan_due = True
         alert = self._aggregator is not None and self._aggregator.dump().alert
-        round_ = replanning_of(study, committed_days).at(
-            step.start_s, "period" if self._periodic_replan_due else "alert"
-        )
+        replanning = replanning_of(study, committed_days)
+        round_ = replanning.at(step.start_s, "period" if self._periodic_replan_due else "alert")
         if round_ is None:
             self._periodic_replan_due = False
         elif (self._periodic_replan_due or alert) and now_s < self._scheduled_until_s:
@@ -118,10 +117,8 @@ class LivePlanner:
         committed = _until(step, committed_until_s)
         no_steps = committed.window(committed.steps, 0)
         rounds = []
-        if day := next(
-            (day for day in days if committed_until_s < day.committed.end_s and now_s >= day.issued_s), None
-        ):
-            end_s = day.committed.end_s
+        if due := [day for day in days if committed_until_s < day.committed.end_s and now_s >= day.issued_s]:
+            end_s = due[0].committed.end_s
             rounds.append(Round(now_s, _until(step, end_s + lookahead_s), _until(no_steps, end_s)))
         if committed.steps and now_s >= self._scheduled_until_s:
             rounds.append(Round(now_s, _until(step, committed_until_s + lookahead_s), no_steps, "update"))

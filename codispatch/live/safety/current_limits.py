@@ -56,9 +56,8 @@ def safe_limits_a(
     only by current that the ledgers show as free, so what one consumer gives up reaches another only after `settle`.
     """
     reserved = ceil_tenths([max(item.ledger.reserved_a(now_s), item.excess_a) for item in consumers])
-    possible = ceil_tenths(
-        [0 if item.vacant else max(item.ledger.possible_a(now_s), item.excess_a) for item in consumers]
-    )
+    possible = ceil_tenths([max(item.ledger.possible_a(now_s), item.excess_a) for item in consumers])
+    possible[[item.vacant for item in consumers]] = 0
     held = np.where(constraints.fail_safe[:, None], reserved, possible)
     minimum = ceil_tenths([item.min_a for item in consumers])
     order = sorted(range(len(consumers)), key=lambda index: consumers[index].priority)

@@ -86,13 +86,9 @@ class SafetyLoop:
         sources_kw = dict(balance.sources_kw)
         cars = []
         for connector in self._connectors:
-            obeys = connector.station.link and not connector.ledger.failure
-            if (
-                connector.session
-                and connector.session.authorised
-                and obeys
-                and self._override_a(connector, now_s) is None
-            ):
+            overridden = self._override_a(connector, now_s) is not None
+            follows_advice = connector.station.link and not connector.ledger.failure and not overridden
+            if connector.session and connector.session.authorised and follows_advice:
                 max_a = min(connector.station.spec.max_a, ceil(min(max(connector.car_max_a, connector.min_a), 1e6)))
                 max_kw = max_a * connector.phases * connector.kw_per_a
                 cars.append(ConnectedCar(connector.session, connector.phases, max_kw, full=connector.is_full(now_s)))
@@ -100,11 +96,8 @@ class SafetyLoop:
                 sources_kw[self._site.residual_load] += connector.estimated_draw(now_s).power_kw
         controllable = set()
         for battery in self._plant.batteries:
-            if (
-                battery.device.reading(now_s)
-                and not battery.ledger.failure
-                and self._override_kw(battery, now_s) is None
-            ):
+            overridden = self._override_kw(battery, now_s) is not None
+            if battery.device.reading(now_s) and not battery.ledger.failure and not overridden:
                 controllable.add(battery.entry.name)
             else:
                 sources_kw[self._site.residual_load] += battery.power_kw(now_s)
@@ -155,10 +148,9 @@ class SafetyLoop:
     def _car_consumer(self, connector: Connector, advice: Advice | None, now_s: float, *, metered: bool) -> Consumer:
         """Describe a connector for `safe_limits_a`. One that misbehaves gets no more than it has already."""
         ledger = connector.ledger
-        if not connector.session or not connector.station.link:
-            return Consumer(
-                ledger, 0, connector.min_a, (_CARS, 0), responsive=False, vacant=bool(connector.station.link)
-            )
+        online = connector.station.link is not None
+        if not connector.session or not online:
+            return Consumer(ledger, 0, connector.min_a, (_CARS, 0), responsive=False, vacant=online)
         tier, requested_a = self._car_request(connector, advice, now_s)
         if excess_a := connector.excess_a(now_s):  # What it draws is reserved, but not granted.
             requested_a = min(requested_a, ledger.limit_a(now_s))

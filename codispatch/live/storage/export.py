@@ -25,9 +25,9 @@ from codispatch.model.timeline import DAY_S, Timeline, local_time, midnight_s
 from codispatch.studies.build.prepare import prepare
 from codispatch.studies.storage.lock import LOCK, locked
 
-_EARLIER_S = 13 * 7 * DAY_S
+_EARLIER_S = 13 * 7 * DAY_S  # How much of the site file's own data files is exported, before the first recorded day.
 _SERIES_OPTIONS = {"timezone": "UTC", "stamp": "start", "gaps": "hold"}  # The reader need infer nothing.
-_DAYS_OF_HISTORY = (0, 7, 8, 14, 28)
+_DAYS_OF_HISTORY = (0, 7, 8, 14, 28)  # The days left to the forecast before the study's start, in the order tried.
 _SESSION_COLUMNS = ("energy_kwh", "max_power_kw", "stated_kwh", "max_energy_kwh", "phases")
 
 ChargerIds = dict[str, dict[str, str]]
@@ -36,16 +36,14 @@ ChargerIds = dict[str, dict[str, str]]
 
 def export(site: LiveSite, out: Path) -> str:
     """Write the site's history and a study into a new folder. Return a sentence on what the study covers."""
-    if not site.live.database.is_file():
-        raise InputError(
-            f"{site.live.database} is not there, so nothing has been recorded. Run `codispatch serve` first."
-        )
+    if not (database := site.live.database).is_file():
+        raise InputError(f"{database} is not there, so nothing has been recorded. Run `codispatch serve` first.")
     try:
         with locked(out):
             if any(path.name != LOCK for path in out.iterdir()):
                 raise InputError(f"--out {out}: the folder is not empty. Choose a new one.")
-            with closing(connect(site.live.database)) as db:
-                db.execute("BEGIN")  # One view, although the site goes on writing.
+            with closing(connect(database)) as db:
+                db.execute("BEGIN")  # One consistent view, although the site goes on writing.
                 history = SiteHistory(site)
                 minutes, days = _recorded_period(site, history, db)
                 study = _with_absolute_files(deepcopy(site.content), site.folder)

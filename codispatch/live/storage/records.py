@@ -31,7 +31,8 @@ class MinuteRecorder:
     """Stores each minute's mean of the samples that it is given."""
 
     def __init__(self, store: Store) -> None:
-        self._store, self._minute_s = store, 0
+        self._store = store
+        self._minute_s = 0
         self._samples: dict[Quantity, list[float]] = defaultdict(list)
 
     def add(self, now_s: float, values: Mapping[Quantity, float]) -> None:
@@ -40,7 +41,8 @@ class MinuteRecorder:
             rows = [(*key, self._minute_s, sum(samples) / len(samples)) for key, samples in self._samples.items()]
             if rows:
                 self._store.post(put_measurements, rows)
-            self._minute_s, self._samples = minute_s, defaultdict(list)
+            self._minute_s = minute_s
+            self._samples = defaultdict(list)
         for key, value in values.items():
             self._samples[key].append(value)
 
@@ -78,15 +80,8 @@ def measured_period_s(db: Database) -> tuple[int, int] | None:
 def put_plan(db: Database, plan: CommittedPlan) -> None:
     """Store a committed plan."""
     end_s = plan.start_s + plan.step_s * len(plan.power_kw)
-    row = (
-        plan.issued_s,
-        plan.cause,
-        plan.start_s,
-        end_s,
-        plan.step_s,
-        json.dumps(plan.power_kw),
-        json.dumps(plan.reactive_kvar),
-    )
+    powers = json.dumps(plan.power_kw), json.dumps(plan.reactive_kvar)
+    row = plan.issued_s, plan.cause, plan.start_s, end_s, plan.step_s, *powers
     db.execute("INSERT INTO plans VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
 
 

@@ -140,9 +140,7 @@ async def end_grid_limit(runtime: SiteRuntime) -> None:
 async def override_connector(runtime: SiteRuntime, name: str, body: ConnectorOverride) -> None:
     """Order a connector's current. The order takes priority over the plan, but the site's limits still hold."""
     key = _override_key(runtime, "connector", name)
-    max_a = next(
-        connector.station.spec.max_a for connector in runtime.central_system.connectors if connector.name == name
-    )
+    max_a = next(item.station.spec.max_a for item in runtime.central_system.connectors if item.name == name)
     if body.current_a > max_a:
         raise HTTPException(422, f"current_a must be at most this connector's {max_a:g} A.")
     await _put_order(runtime, key, _from_now(runtime, body.current_a, body))
@@ -188,11 +186,8 @@ def _from_now(runtime: Runtime, value: float, body: Override) -> Order:
 
 def _override_key(runtime: Runtime, kind: str, name: str) -> str:
     """Return the key of a device's override, or answer 404 if there is no such device."""
-    if name not in (
-        runtime.site.batteries
-        if kind == "battery"
-        else [connector.name for connector in runtime.central_system.connectors]
-    ):
+    connectors = [connector.name for connector in runtime.central_system.connectors]
+    if name not in (runtime.site.batteries if kind == "battery" else connectors):
         raise HTTPException(404, f"No {kind} has this name. /api/status lists them.")
     return override_key(kind, name)
 

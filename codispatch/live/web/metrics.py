@@ -29,6 +29,7 @@ class _SiteCollector(Collector):
         self._runtime = runtime
 
     def collect(self) -> Iterator[Metric]:
+        """Yield the metrics of the site's present status."""
         runtime = self._runtime
         status = status_of(self._runtime)
         yield _family("power_kw", "Measured import.", "", {"": status.power_kw})
