@@ -1,11 +1,15 @@
-"""The problem of `shrinking`, stated in cvxpy and solved by SCS. It is the fast path's oracle, and its fallback."""
+"""The problem of `shrinking_horizon`, stated in cvxpy and solved by SCS: the fast path's oracle and its fallback."""
 
 import warnings
 
 import cvxpy as cp
 import numpy as np
 
-from codispatch.coordinator.tracking.battery_mpc.shrinking_horizon import DEAREST, Horizon, Shrinking
+from codispatch.coordinator.tracking.battery_mpc.shrinking_horizon import (
+    MAX_CHARGE_VALUE,
+    MpcProblem,
+    TransitionMatrices,
+)
 from codispatch.model.arrays import FloatArray
 from codispatch.model.events import Deadline, Event, UnsolvedError
 
@@ -13,42 +17,43 @@ _ACCURACY = 1e-6
 _MOST_ITERATIONS = 100_000
 
 
-class Statement:
-    """Built once for a horizon. Currents count in `unit_a`, and voltages in the drop that this causes."""
+class CvxpyMpc:
+    """Sossan's (34) to (41), built once for a horizon, with each tick's data as parameters.
 
-    def __init__(self, horizon: Horizon, unit_a: float) -> None:
-        ticks, self._unit_a = horizon.ticks, unit_a
-        self._unit_v = unit_a * horizon.hessian[0, 0]
-        rows = np.vstack([np.eye(ticks), horizon.rows])
+    The problem is in per unit: currents count in `base_a`, and voltages in the drop that this current causes.
+    """
+
+    def __init__(self, matrices: TransitionMatrices, base_a: float) -> None:
+        self._base_a, self._base_v = base_a, base_a * matrices.hessian[0, 0]
+        rows = np.vstack([np.eye(matrices.ticks), matrices.rows])
         self._row_size = np.abs(rows).sum(axis=1)
-        self._current = current = cp.Variable(ticks)
-        self._idle, self._target = cp.Parameter(ticks), cp.Parameter()
+        self._current = current = cp.Variable(matrices.ticks)
+        self._idle, self._target = cp.Parameter(matrices.ticks), cp.Parameter()
         self._low, self._high = cp.Parameter(len(rows)), cp.Parameter(len(rows))
-        self._dearest = cp.Parameter(nonneg=True)
-        root = np.linalg.cholesky(horizon.hessian / horizon.hessian[0, 0]).T
-        taken = self._idle @ current + cp.sum_squares(root @ current) / 2
+        self._charge_value = cp.Parameter(nonneg=True)
+        root = np.linalg.cholesky(matrices.hessian / matrices.hessian[0, 0]).T
+        summed_power = self._idle @ current + cp.sum_squares(root @ current) / 2
         bounded = (rows / self._row_size[:, None]) @ current
         within_bounds = [self._low <= bounded, bounded <= self._high]
-        most_charge = cp.Minimize(taken - self._dearest * cp.sum(current))
-        self._stated = cp.Problem(most_charge, [taken <= self._target, *within_bounds])
-        self._least = cp.Problem(cp.Minimize(taken), within_bounds)
+        objective = cp.Minimize(summed_power - self._charge_value * cp.sum(current))
+        self._most_charge = cp.Problem(objective, [summed_power <= self._target, *within_bounds])
+        self._least_power = cp.Problem(cp.Minimize(summed_power), within_bounds)
 
-    def currents_a(self, problem: Shrinking, deadline: Deadline) -> FloatArray | None:
-        """None if the bounds cannot hold."""
-        self._idle.value = problem.idle_v / self._unit_v
-        self._dearest.value = DEAREST * problem.idle_v[0] / self._unit_v
-        self._target.value = problem.target_w / self._unit_v / self._unit_a
-        # No row can pass one, so a bound further out is as good as none, and keeps the problem well scaled.
-        self._low.value = np.maximum(problem.low / self._row_size / self._unit_a, -2)
-        self._high.value = np.minimum(problem.high / self._row_size / self._unit_a, 2)
-        for own in (self._stated, self._least):
-            if _solved(own, deadline):
-                return self._unit_a * np.asarray(self._current.value)
+    def currents_a(self, problem: MpcProblem, deadline: Deadline) -> FloatArray | None:
+        """Return the optimal currents, or None if the bounds cannot hold."""
+        self._idle.value = problem.idle_v / self._base_v
+        self._charge_value.value = MAX_CHARGE_VALUE * problem.idle_v[0] / self._base_v
+        self._target.value = problem.target_w / self._base_v / self._base_a
+        # No scaled row can exceed 1, so a bound further out is as good as none. Cutting it keeps the problem scaled.
+        self._low.value = np.maximum(problem.low / self._row_size / self._base_a, -2)
+        self._high.value = np.minimum(problem.high / self._row_size / self._base_a, 2)
+        if _solve(self._most_charge, deadline) or _solve(self._least_power, deadline):
+            return self._base_a * np.asarray(self._current.value)
         return None
 
 
-def _solved(problem: cp.Problem, deadline: Deadline) -> bool:
-    """False if it is infeasible."""
+def _solve(problem: cp.Problem, deadline: Deadline) -> bool:
+    """Solve a problem, and return whether it is feasible. Raises `UnsolvedError` on a failure or a time-out."""
     left_s = deadline.left_s()
     settings = {"eps_abs": _ACCURACY, "eps_rel": _ACCURACY, "max_iters": _MOST_ITERATIONS, "linear_solver": "qdldl"}
     try:
