@@ -1,4 +1,8 @@
-"""Stationary batteries."""
+"""Stationary batteries.
+
+A battery offers bounds on its power and energy, with its losses. It takes set-points of active and reactive power, and
+reports the power that it drew and its stored energy.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -14,6 +18,8 @@ from codispatch.model.timeline import Timeline
 
 @dataclass(frozen=True, eq=False)
 class Batteries(OneRowEach):
+    """One or more batteries, with a row for each. The efficiency applies in each direction."""
+
     kind: ClassVar[str] = "Battery"
     may_refuse: ClassVar[bool] = False
 
@@ -32,19 +38,26 @@ class Batteries(OneRowEach):
     self_discharge_per_day: FloatArray
 
     def initial_state(self) -> State:
+        """Return the energy at the run's start."""
         return {"energy_kwh": self.initial_kwh}
 
     def energy_kwh(self, state: State) -> FloatArray:
+        """Return the stored energy."""
         return state["energy_kwh"]
 
     def history(self, known_s: int) -> History:
+        """Return no history, since nothing about them is forecast."""
         return History.join([])
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
+        """Offer the flexibility that the present energy leaves."""
         return Reading(self.flexibility(state["energy_kwh"], timeline))
 
     def flexibility(self, energy_kwh: FloatArray, timeline: Timeline) -> Flexibility:
-        """A battery outside its band moves no further out, and is due back as fast as it can go."""
+        """Return the bounds on power and energy over a timeline.
+
+        A battery outside its band moves no further out, and must return as fast as it can.
+        """
         retention = 1 - self.self_discharge_per_day * timeline.step_h / 24
 
         def at_full_power_kwh(sign: int) -> FloatArray:
@@ -54,7 +67,7 @@ class Batteries(OneRowEach):
                 path_kwh.append(retention * path_kwh[-1] + gain_kwh)
             return np.stack(path_kwh[1:], axis=1)
 
-        highest_kwh, lowest_kwh = at_full_power_kwh(1), at_full_power_kwh(-1)
+        lowest_kwh, highest_kwh = at_full_power_kwh(-1), at_full_power_kwh(1)
         due_kwh = np.minimum(self.min_kwh[:, None], highest_kwh)
         power_max_kw = np.broadcast_to(self.max_power_kw[:, None], due_kwh.shape)
         return Flexibility(
@@ -92,11 +105,13 @@ class Batteries(OneRowEach):
             offer.power_to_reach_kw(0, energy_kwh, offer.energy_max_kwh[:, 0]),
         )
         power_kw[np.abs(power_kw) < self.dead_band_kw] = 0
-        room_kvar = offer.reactive_headroom_kvar(power_kw)
-        reactive_kvar = np.clip(reactive_kvar, -room_kvar, room_kvar)
+        headroom_kvar = offer.reactive_headroom_kvar(power_kw)
+        reactive_kvar = np.clip(reactive_kvar, -headroom_kvar, headroom_kvar)
         # The clip takes off rounding only, so that a bound is never passed even in the last digit.
         energy_kwh = np.clip(
             offer.energy_after_kwh(energy_kwh, power_kw), offer.energy_min_kwh[:, 0], offer.energy_max_kwh[:, 0]
         )
-        delivery = Delivery(self.unit, self.port, power_kw, reactive_kvar, energy_kwh, np.zeros(len(self)))
+        delivery = Delivery(
+            self.unit, self.port, power_kw, reactive_kvar, energy_kwh, uncontrolled_kw=np.zeros(len(self))
+        )
         return {"energy_kwh": energy_kwh}, Outcome(delivery, np.zeros(0), tick.end_s)

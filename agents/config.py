@@ -21,7 +21,7 @@ from codispatch.model.timeline import Timeline
 
 @dataclass(frozen=True, eq=False)
 class RunConfig:
-    """How a study's feeders are run."""
+    """The settings under which all of a study's feeders are run."""
 
     timeline: Timeline
     tick_s: int
@@ -33,7 +33,7 @@ class RunConfig:
     hedging: Hedging
     target: Series | None  # an import that plans aim for
     seed: int
-    tolerance_kw: float  # the study's own; zero if it gives none
+    tolerance_kw: float  # the study's; zero if it gives none
     replanning: Replanning
     city: CityOptions
 
@@ -48,11 +48,13 @@ class PandapowerReference:
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
+    """One feeder's network, limits and devices."""
+
     name: str
     wiring: Wiring
     reference: PandapowerReference | None
     connection: Connection
-    sources: tuple[Devices, ...]  # in the order of the wiring's spreads
+    sources: tuple[Devices, ...]  # in the order of the wiring's allocations
     shards: tuple[tuple[Devices, ...], ...]  # the devices that take set-points; at least one shard
     meter: IntArray  # of each unit: the group within which its power is recorded
     generators: tuple[Devices, ...]
@@ -61,12 +63,14 @@ class Feeder:
 
     @property
     def devices(self) -> list[Devices]:
+        """All of the feeder's devices."""
         return [*self.sources, *(devices for shard in self.shards for devices in shard), *self.generators]
 
 
 def coupled_feeders(feeders: Sequence[Feeder]) -> tuple[dict[SharedLimit, list[int]], dict[Trunk, list[int]]]:
-    """The numbers of the feeders under each shared limit, and under each trunk that is more than a slack."""
-    under_limit, under_trunk = defaultdict[SharedLimit, list[int]](list), defaultdict[Trunk, list[int]](list)
+    """Return the numbers of the feeders under each shared limit, and under each trunk that is more than a slack."""
+    under_limit = defaultdict[SharedLimit, list[int]](list)
+    under_trunk = defaultdict[Trunk, list[int]](list)
     for number, feeder in enumerate(feeders):
         for limit in feeder.shared:
             under_limit[limit].append(number)

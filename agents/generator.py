@@ -1,4 +1,8 @@
-"""Generators with start delays, a minimum run, and an output that lags its set-point."""
+"""Generators with start delays, a minimum run, and an output that lags its set-point.
+
+A generator offers its ratings, its costs, where it stands in a start or a run, and its response to a set-point. It
+takes an on/off signal and a power set-point, and reports its output.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -12,17 +16,21 @@ from codispatch.model.forecast import History
 from codispatch.model.generation import GeneratorOffer, GeneratorRatings
 from codispatch.model.timeline import END_OF_TIME_S, Timeline
 
-_SETTLED_LAGS = 14  # By then a millionth of a step is left.
-_APART = 1e-4  # Equal lags are moved this far apart, which spares a second formula.
+_TIME_CONSTANTS = 14  # After so many, a millionth of a step's response is left.
+_LAG_SEPARATION = 1e-4  # Equal lags are moved this far apart, which spares a second formula.
 
 
 @dataclass(frozen=True, eq=False)
 class GeneratorSetPoints(SetPoints):
+    """Set-points with each generator's on/off signal. Their power is negative, since it is generated."""
+
     on: BoolArray
 
 
 @dataclass(frozen=True, eq=False)
 class Generators(GeneratorRatings, OneRowEach):
+    """One or more generators, with a row for each."""
+
     kind: ClassVar[str] = "Generator"
     may_refuse: ClassVar[bool] = False
 
@@ -30,18 +38,26 @@ class Generators(GeneratorRatings, OneRowEach):
     response: FloatArray  # (G, L) see `tick_response`
 
     def initial_state(self) -> State:
-        """`set_kw` holds the latest set-points, the last one first."""
-        on, zeros = self.initially_on.astype(float), np.zeros(len(self))
+        """Return the state at the run's start.
+
+        `wait_s` is what is left of a start, `owed_s` what is left of a start and its minimum run, and `off_s` the time
+        since the last stop. `set_kw` holds the latest set-points, the last one first.
+        """
+        on = self.initially_on.astype(float)
+        zeros = np.zeros(len(self))
         set_kw = (on * self.min_kw)[:, None] * np.ones(self.response.shape)
         return {"on": on, "wait_s": zeros, "owed_s": zeros, "off_s": (1 - on) * END_OF_TIME_S, "set_kw": set_kw}
 
     def energy_kwh(self, state: State) -> FloatArray:
+        """Return zeros, since a generator stores nothing."""
         return np.zeros(len(self))
 
     def history(self, known_s: int) -> History:
+        """Return no history, since nothing about them is forecast."""
         return History.join([])
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
+        """Offer the generators over a timeline. They are not convex, and so have no `Flexibility`."""
         return Reading(Flexibility.empty(timeline), generators=(self._offer(state, timeline.steps),))
 
     def _offer(self, state: State, ticks: int) -> GeneratorOffer:
@@ -59,7 +75,7 @@ class Generators(GeneratorRatings, OneRowEach):
         )
 
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
-        """A start cannot be called off, and a run cannot be cut short."""
+        """Follow the signals and set-points for a tick. A start cannot be called off, nor a minimum run cut short."""
         assert isinstance(set_points, GeneratorSetPoints)
         now = self._offer(state, 1)
         on = (look_up(set_points.unit, set_points.on.astype(float), self.unit) > 0) | (now.owed_s > 0)
@@ -78,17 +94,18 @@ class Generators(GeneratorRatings, OneRowEach):
 
 
 def tick_response(tick_s: int, *, delay_s: float, lags_s: tuple[float, ...], lead_s: float) -> FloatArray:
-    """The mean output in each tick after a set-point of one that lasts a tick. It is exact, and adds up to one.
+    """Return the pulse response: the exact mean output in each tick after a set-point of one that lasts a tick.
 
         G(s) = (1 + lead * s) / Π (1 + lag * s) * exp(−delay * s)
 
-    That is (1) of Cominesi et al., for up to two lags.
+    That is (1) of Cominesi et al., for up to two lags. The response adds up to one.
     """
-    lags = np.sort(lags_s) * (1 + _APART * (len(set(lags_s)) < len(lags_s)) * np.arange(len(lags_s)))
-    ticks = int((delay_s + _SETTLED_LAGS * lags.max(initial=0)) // tick_s) + 2
+    separation = _LAG_SEPARATION if len(set(lags_s)) < len(lags_s) else 0.0
+    lags = np.sort(lags_s) * (1 + separation * np.arange(len(lags_s)))
+    ticks = int((delay_s + _TIME_CONSTANTS * lags.max(initial=0)) // tick_s) + 2
     since_s = np.maximum(tick_s * np.arange(-1, ticks + 1) - float(delay_s), 0)
     integral = since_s.copy()  # Of the response to a step.
-    for own, lag_s in enumerate(lags):
-        integral += (lag_s - lead_s) / np.prod(1 - np.delete(lags, own) / lag_s) * np.expm1(-since_s / lag_s)
+    for index, lag_s in enumerate(lags):
+        integral += (lag_s - lead_s) / np.prod(1 - np.delete(lags, index) / lag_s) * np.expm1(-since_s / lag_s)
     response = np.diff(integral, 2)
     return response / response.sum()
