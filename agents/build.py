@@ -14,7 +14,7 @@ from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.handles import AgentHandles
 from codispatch.agents.island import FullNetwork, IslandAgent
 from codispatch.agents.runtime.link import Link, LocalLink
-from codispatch.agents.shard import ShardAgent
+from codispatch.agents.shard import ShardAgent, ShardDispatch
 from codispatch.agents.validation_sample import ValidationSample
 from codispatch.grid.wiring import Wiring
 from codispatch.model.device_protocol import Devices
@@ -62,6 +62,7 @@ def local_aggregator(feeder: Feeder, config: RunConfig) -> AggregatorAgent:
 
 
 def _build_agents(feeder: Feeder, config: RunConfig, host: Host, *, actor_per_device: bool) -> AgentHandles:
+    ports = feeder.wiring.ports
     device_host = host if actor_per_device else in_process
     shard_host = host if len(feeder.shards) > 1 else in_process
 
@@ -73,13 +74,18 @@ def _build_agents(feeder: Feeder, config: RunConfig, host: Host, *, actor_per_de
             members.append(DeviceHandle(device_host(group.kind, DeviceAgent(group)), group.unit, group.may_refuse))
         return DeviceSet(tuple(members))
 
-    shards = [ShardAgent(device_set(shard), feeder, config, _controllers(shard, config)) for shard in feeder.shards]
+    def shard_agent(groups: Sequence[Devices]) -> ShardAgent:
+        controllers = _controllers(groups, config)
+        return ShardAgent(
+            ShardDispatch(device_set(groups), ports, feeder.meter, config.disperse, config.hedging, controllers)
+        )
+
     return AgentHandles(
-        shards=tuple(shard_host("Shard", shard) for shard in shards),
+        shards=tuple(shard_host("Shard", shard_agent(groups)) for groups in feeder.shards),
         grid=device_host("Grid", GridAgent(feeder.wiring, None if feeder.trunk else feeder.reference)),
-        generators=GeneratorSet(device_set(feeder.generators), feeder.wiring.ports, feeder.meter),
+        generators=GeneratorSet(device_set(feeder.generators), ports, feeder.meter),
         sources=device_set(feeder.sources),
-        ports=feeder.wiring.ports,
+        ports=ports,
         connection=feeder.connection,
         device_count=sum(group.count for shard in feeder.shards for group in shard),
     )

@@ -1,6 +1,6 @@
 """Several device agents, seen as one. Rows are in order of unit, so no result depends on how the agents are placed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -66,12 +66,12 @@ class DeviceSet:
         if len(readings) == 1:
             return readings[0]
         return Reading(
-            flexibility=_by_unit([reading.flexibility for reading in readings], Flexibility.empty(timeline)),
+            flexibility=_by_unit([reading.flexibility for reading in readings], lambda: Flexibility.empty(timeline)),
             latest=tuple(series for reading in readings for series in reading.latest),
             telemetry=tuple(telemetry for reading in readings for telemetry in reading.telemetry),
             generators=tuple(offer for reading in readings for offer in reading.generators),
-            stay_outcomes=_by_unit([reading.stay_outcomes for reading in readings], Reading.stay_outcomes),
-            pilots=_by_unit([reading.pilots for reading in readings], Reading.pilots),
+            stay_outcomes=_by_unit([reading.stay_outcomes for reading in readings], lambda: Reading.stay_outcomes),
+            pilots=_by_unit([reading.pilots for reading in readings], lambda: Reading.pilots),
             demands=tuple(demand for reading in readings for demand in reading.demands),
         )
 
@@ -110,10 +110,10 @@ class GeneratorSet:
         return UnitTotals.of(outcome, self.ports, self.meter), float(cost)
 
 
-def _by_unit(tables: Sequence[_Table], empty: _Table) -> _Table:
+def _by_unit(tables: Sequence[_Table], empty: Callable[[], _Table]) -> _Table:
     """Join tables in order of unit."""
-    parts = [table for table in tables if len(table)] or [empty]
-    joined = type(empty).join(parts)
+    parts = [table for table in tables if len(table)] or [empty()]
+    joined = type(parts[0]).join(parts)
     return joined if len(parts) == 1 else joined.take(np.argsort(joined.unit))
 
 
@@ -121,7 +121,7 @@ def _joined(outcomes: Sequence[Outcome]) -> Outcome:
     if len(outcomes) == 1:
         return outcomes[0]
     return Outcome(
-        delivery=_by_unit([outcome.delivery for outcome in outcomes], Delivery.empty()),
+        delivery=_by_unit([outcome.delivery for outcome in outcomes], Delivery.empty),
         levels=np.concatenate([[], *(outcome.levels for outcome in outcomes)]),
         known_from_s=max((outcome.known_from_s for outcome in outcomes), default=0),
         levels_known_s=np.concatenate([np.zeros(0, dtype=np.int64), *(outcome.levels_known_s for outcome in outcomes)]),

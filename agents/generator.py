@@ -12,7 +12,6 @@ import numpy as np
 from codispatch.model.arrays import BoolArray, FloatArray, look_up
 from codispatch.model.device_protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.forecast import History
 from codispatch.model.generation import GeneratorOffer, GeneratorRatings
 from codispatch.model.timeline import END_OF_TIME_S, Timeline
 
@@ -51,10 +50,6 @@ class Generators(GeneratorRatings, OneRowEach):
     def energy_kwh(self, state: State) -> FloatArray:
         """Return zeros, since a generator stores nothing."""
         return np.zeros(len(self))
-
-    def history(self, known_s: int) -> History:
-        """Return no history, since nothing about them is forecast."""
-        return History.join([])
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
         """Offer the generators over a timeline. They are not convex, and so have no `Flexibility`."""

@@ -1,6 +1,6 @@
 """The island agent: the feeders that one slack supplies. They are simulated together, and so stay in one actor.
 
-The loop of rounds talks to no other agent.
+The loop of rounds calls no other agent.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -139,12 +139,6 @@ class IslandAgent:
         """Return each feeder's state, with its active plan and its units' schedules."""
         return [aggregator.dump() for aggregator in self._aggregators]
 
-    def load(self, states: Sequence[FeederState]) -> None:
-        """Put each feeder into a state, and drop a round that was begun."""
-        for aggregator, state in zip(self._aggregators, states, strict=True):
-            aggregator.load(state)
-        self._clear_round()
-
     def checkpoint(self) -> list[Arrays]:
         """Return each feeder's state and validation sample as arrays. Valid only between two rounds."""
         states = [
@@ -158,15 +152,15 @@ class IslandAgent:
         return states
 
     def restore(self, states: Sequence[Arrays]) -> None:
-        """Go back to a `checkpoint`. A feeder whose arrays are marked as failed takes no further part."""
-        parts = zip(states, self._aggregators, strict=True)
-        self.load([FeederState.from_arrays(state, aggregator.dump(with_plan=False)) for state, aggregator in parts])
-        for sample, state in zip(self._samples, states, strict=True):
+        """Go back to a `checkpoint`, and drop any round that was begun. A feeder marked as failed stays out."""
+        for aggregator, sample, state in zip(self._aggregators, self._samples, states, strict=True):
+            aggregator.load(FeederState.from_arrays(state, like=aggregator.dump(with_plan=False)))
             sample.cases = unprefixed("case", state)
         if self._full_network:
             self._full_network.sample.cases = unprefixed("island", states[0])
         failed = [feeder for feeder in self._all if failure_in(states[feeder])]
         self._failed = {feeder: FailedFeeder(self._feeders[feeder], states[feeder]) for feeder in failed}
+        self._clear_round()
 
     @property
     def _all(self) -> range:

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class RoundSolution:
-    """What the planner found, and what it was given."""
+    """The planner's result, and what it was given."""
 
     corrected: CorrectedPlan
     shard_schedules: list[Schedule | None]  # None where the schedule is in the shard's solver already

@@ -12,7 +12,6 @@ import numpy as np
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.device_protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility, stored_kw
-from codispatch.model.forecast import History
 from codispatch.model.timeline import DAY_S, Timeline
 
 
@@ -56,10 +55,6 @@ class Stores(OneRowEach):
     def energy_kwh(self, state: State) -> FloatArray:
         """Return the stored energy."""
         return state["energy_kwh"]
-
-    def history(self, known_s: int) -> History:
-        """Return no history, since nothing about them is forecast."""
-        return History.join([])
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
         """Offer the stores' flexibility, and tell what they would draw without control."""

@@ -13,7 +13,6 @@ from codispatch.agents.load import Load
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.device_protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.forecast import History
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
@@ -45,10 +44,6 @@ class Inverters(OneRowEach):
     def energy_kwh(self, state: State) -> FloatArray:
         """Return zeros, since an inverter stores nothing."""
         return np.zeros(len(self))
-
-    def history(self, known_s: int) -> History:
-        """Return no history, since the plants report their own."""
-        return History.join([])
 
     def read(self, state: State, timeline: Timeline, known_s: int) -> Reading:
         """Offer curtailment per unit of the PV's level, which only a forecast or a measurement can tell."""

@@ -4,13 +4,12 @@ It offers the aggregator its units' summed flexibility, takes one command for th
 unit's offer, schedule and set-point stays in the shard, so the messages of a tick do not grow with the fleet.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from codispatch.agents.config import Feeder, RunConfig
 from codispatch.agents.device_set import DeviceSet
 from codispatch.agents.records import UnitTotals
 from codispatch.agents.state import ShardState
@@ -25,7 +24,7 @@ from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.tracking.direct import Command, PortCommand, PowerRange
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find, look_up, sum_by
 from codispatch.model.device_protocol import SetPoints
-from codispatch.model.drivers import StayOutcomes
+from codispatch.model.drivers import Hedging, StayOutcomes
 from codispatch.model.events import NO_EVENT, Event
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
@@ -44,35 +43,33 @@ _REFUSAL_TOLERANCE_KW = 1e-6
 class ShardAgent:
     """One actor for a shard's `planning` and its `dispatch`, which share its devices."""
 
-    def __init__(
-        self, devices: DeviceSet, feeder: Feeder, config: RunConfig, controllers: "BatteryControllers | None"
-    ) -> None:
-        self._devices = devices
-        self._controllers = controllers
-        self.planning = ShardPlanning(devices, feeder.wiring.ports)
-        self.dispatch = ShardDispatch(devices, feeder, config, controllers, self.planning)
+    def __init__(self, dispatch: "ShardDispatch") -> None:
+        self.dispatch = dispatch
+        self.planning = ShardPlanning(dispatch)
 
     def dump(self, *, with_schedule: bool) -> ShardState:
         """Return the shard's state. Valid only between two steps."""
+        dispatch = self.dispatch
         return ShardState(
-            devices=self._devices.dump(),
-            schedule=self.planning.committed if with_schedule else None,
-            estimates=dict(self._controllers.estimates) if self._controllers else {},
-            sent_pilots=self.dispatch.sent_pilots,
+            devices=dispatch.devices.dump(),
+            schedule=dispatch.schedule if with_schedule else None,
+            estimates=dict(dispatch.controllers.estimates) if dispatch.controllers else {},
+            sent_pilots=dispatch.sent_pilots,
         )
 
     def load(self, state: ShardState) -> None:
         """Put the shard and its devices into a state."""
-        self._devices.load(state.devices)
-        self.planning.committed = state.schedule
-        self.dispatch.sent_pilots = state.sent_pilots
-        self.dispatch.step_targets = None
-        if self._controllers:
-            self._controllers.estimates = dict(state.estimates)
+        dispatch = self.dispatch
+        dispatch.devices.load(state.devices)
+        dispatch.schedule = state.schedule
+        dispatch.sent_pilots = state.sent_pilots
+        dispatch.step_targets = None
+        if dispatch.controllers:
+            dispatch.controllers.estimates = dict(state.estimates)
 
     def energies_kwh(self) -> tuple[IntArray, FloatArray]:
         """Return every unit, and its energy."""
-        return self._devices.energies_kwh()
+        return self.dispatch.devices.energies_kwh()
 
 
 class ShardPlanning:
@@ -87,10 +84,10 @@ class ShardPlanning:
     solver: "PlanningShard | None" = None
     _solved: Schedule
 
-    def __init__(self, devices: DeviceSet, ports: Ports) -> None:
-        self._devices = devices
-        self._ports = ports
-        self.committed: tuple[Timeline, Schedule] | None = None
+    def __init__(self, dispatch: "ShardDispatch") -> None:
+        self._dispatch = dispatch
+        self._devices = dispatch.devices
+        self._ports = dispatch.ports
 
     def offer(self, horizon: Timeline, known_s: int) -> tuple[History, Offer]:
         """Read the devices. Return their history, and their flexibility summed into one time-varying battery."""
@@ -133,7 +130,7 @@ class ShardPlanning:
 
     def commit(self, schedule: Schedule | None) -> None:
         """Make a schedule the one that dispatch follows. None stands for that of the shard's solver."""
-        self.committed = self._horizon, self._solved if schedule is None else schedule
+        self._dispatch.schedule = self._horizon, self._solved if schedule is None else schedule
         self.solver = None
         del self._units
 
@@ -195,6 +192,7 @@ class _TickState:
         return replace(set_points, power_kw=np.where(np.isnan(self.refused_kw), set_points.power_kw, self.refused_kw))
 
 
+@dataclass(eq=False)
 class ShardDispatch:
     """A shard's part in a tick: it observes, previews and applies.
 
@@ -202,29 +200,21 @@ class ShardDispatch:
     from an earlier one, and changes nothing. So a tracker can try several, and have any of them applied.
     """
 
-    def __init__(
-        self,
-        devices: DeviceSet,
-        feeder: Feeder,
-        config: RunConfig,
-        controllers: "BatteryControllers | None",
-        planning: ShardPlanning,
-    ) -> None:
-        self._devices = devices
-        self._ports = feeder.wiring.ports
-        self._meter = feeder.meter
-        self._rule = config.disperse
-        self._hedging = config.hedging
-        self._controllers = controllers
-        self._planning = planning
-        self._states: list[_TickState] = []  # of the tick at hand
-        self.sent_pilots = SentPilots.none()
-        self.step_targets: tuple[SetPoints, int] | None = None
+    devices: DeviceSet
+    ports: Ports
+    meter: IntArray  # of each of the feeder's units
+    rule: str  # of dispersion
+    hedging: Hedging
+    controllers: "BatteryControllers | None"
+    schedule: tuple[Timeline, Schedule] | None = None  # the active plan's horizon, and the units' schedules on it
+    step_targets: tuple[SetPoints, int] | None = None  # see `set_step_targets`
+    sent_pilots: SentPilots = field(default_factory=SentPilots.none)
+    _states: list[_TickState] = field(default_factory=list)  # of the current tick
 
     def present_units(self, steps: Timeline, known_s: int) -> Flexibility:
         """Return the flexibility of the batteries and cars that are here, over some steps from now."""
-        units = self._devices.read(steps, known_s).flexibility
-        return units.take(~self._ports.curtails(units.port))
+        units = self.devices.read(steps, known_s).flexibility
+        return units.take(~self.ports.curtails(units.port))
 
     def present_battery(self, steps: Timeline, known_s: int) -> Flexibility:
         """Return the `present_units` summed into one time-varying battery."""
@@ -241,10 +231,10 @@ class ShardDispatch:
 
         Return the cars' `ev_demand`, by which the shards divide the plan's headroom for `preview_lookahead`.
         """
-        assert self._planning.committed is not None
-        horizon, schedule = self._planning.committed
-        reading = self._devices.read(tick.window(0, 2), known_s)  # Dispersion may look at the following tick.
-        units = self._ports.size_curtailment(reading.flexibility, np.stack([levels, levels], axis=1))
+        assert self.schedule is not None
+        horizon, schedule = self.schedule
+        reading = self.devices.read(tick.window(0, 2), known_s)  # Dispersion may look at the following tick.
+        units = self.ports.size_curtailment(reading.flexibility, np.stack([levels, levels], axis=1))
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
         bounds = StepBounds.of(units, 0, units.energy_kwh).with_schedule(schedule, step, progress)
@@ -252,24 +242,24 @@ class ShardDispatch:
             targets = self.step_targets[0]
             bounds = bounds.with_targets(find(targets.unit, units.unit)[0], targets.powers(units.unit)[0])
         events = NO_EVENT
-        if self._controllers:
-            events = self._controllers.observe(reading.telemetry)
-            bounds = self._controllers.safe_bounds(bounds)
+        if self.controllers:
+            events = self.controllers.observe(reading.telemetry)
+            bounds = self.controllers.safe_bounds(bounds)
         allocator = PilotAllocator(bounds, reading.pilots, self.sent_pilots, tick) if len(reading.pilots) else None
         observed = _TickState(
             tick=tick,
-            rule=self._rule,
-            ports=self._ports,
-            net_ports=self._ports.net_of_load(levels[:, None]),
+            rule=self.rule,
+            ports=self.ports,
+            net_ports=self.ports.net_of_load(levels[:, None]),
             bounds=bounds,
-            mpc_rated_kw=self._controllers.rated_kw(bounds) if self._controllers else np.zeros(len(units)),
+            mpc_rated_kw=self.controllers.rated_kw(bounds) if self.controllers else np.zeros(len(units)),
             stay_outcomes=reading.stay_outcomes,
             pilot_allocator=allocator,
             sent_pilots=self.sent_pilots,
             events=events,
         )
         self._states = [observed]
-        return ev_demand(bounds, len(self._ports))
+        return ev_demand(bounds, len(self.ports))
 
     def observe_alone(
         self, tick: Timeline, known_s: int, levels: FloatArray, headroom: Headroom, next_step: int, at_once: BoolArray
@@ -286,8 +276,8 @@ class ShardDispatch:
         `headroom` is this shard's part, in the steps that end after the tick. `at_once` marks the ports at which
         uncertain cars gain nothing by waiting. Bounds are also rounded to what discrete pilots can give.
         """
-        assert self._planning.committed is not None
-        horizon, schedule = self._planning.committed
+        assert self.schedule is not None
+        horizon, schedule = self.schedule
         observed = self._states[0]
         bounds = observed.bounds
         tick = observed.tick
@@ -299,9 +289,9 @@ class ShardDispatch:
             planned_gain_kwh[scheduled] = schedule.energy_kwh[rows, 1:][:, later] - after_tick_kwh[scheduled, None]
             ends_h = (horizon.ends_s[later] - tick.start_s) / HOUR_S
             bounds = with_congestion_lookahead(bounds, headroom, ends_h, planned_gain_kwh)
-        if self._rule in PRIORITY_RULES:
+        if self.rule in PRIORITY_RULES:
             bonus = observed.sent_pilots.priority_bonus(bounds) if observed.pilot_allocator else 0.0
-            bounds = with_ev_priorities(bounds, observed.stay_outcomes, tick.start_s, self._hedging, at_once, bonus)
+            bounds = with_ev_priorities(bounds, observed.stay_outcomes, tick.start_s, self.hedging, at_once, bonus)
         if observed.pilot_allocator:
             bounds = observed.pilot_allocator.discretise_bounds(bounds)
         return self._add(replace(observed, bounds=bounds))
@@ -310,12 +300,12 @@ class ShardDispatch:
         """Return the ports' powers that a command would lead to, shape (2M,)."""
         start = self._states[state]
         set_points = start.disperse(command)
-        return self._ports.point(start.bounds.units.port, set_points.power_kw, set_points.reactive_kvar)
+        return self.ports.point(start.bounds.units.port, set_points.power_kw, set_points.reactive_kvar)
 
     def preview_breakpoints_kw(self, state: int) -> FloatArray:
         """Return each port's power at each breakpoint of the merit order."""
         start = self._states[state]
-        return start.port_merit_order.port_sums_kw(start.bounds.units.port, len(self._ports))
+        return start.port_merit_order.port_sums_kw(start.bounds.units.port, len(self.ports))
 
     def preview_mpc(
         self, state: int, command: Command | PortCommand, extra_share: float, ticks: int, options: "SolverOptions"
@@ -326,11 +316,11 @@ class ShardDispatch:
         rating. Return the new state, the sum by which the first moves exceed those means, and the solvers' events.
         """
         start = self._states[state]
-        if self._controllers is None:
+        if self.controllers is None:
             return self._add(start), 0.0, NO_EVENT
         mean_kw = start.disperse(command).power_kw + extra_share * start.mpc_rated_kw
-        ungrouped = self._ports.group[start.bounds.units.port] == NONE
-        bounds, ahead_kw, events = self._controllers.first_moves(start.bounds, mean_kw, ungrouped, ticks, options)
+        ungrouped = self.ports.group[start.bounds.units.port] == NONE
+        bounds, ahead_kw, events = self.controllers.first_moves(start.bounds, mean_kw, ungrouped, ticks, options)
         return self._add(replace(start, bounds=bounds)), ahead_kw, events
 
     def preview_pilots(self, state: int, command: Command | PortCommand) -> ShardPreview:
@@ -349,10 +339,10 @@ class ShardDispatch:
         """
         start = self._states[state]
         unit = start.bounds.units.unit
-        if not len(unit) or not any(member.may_refuse for member in self._devices.members):
+        if not len(unit) or not any(member.may_refuse for member in self.devices.members):
             return self._add(start), False
         set_points = start.set_points(command)
-        delivery = self._devices.preview(start.tick, set_points)
+        delivery = self.devices.preview(start.tick, set_points)
         may_refuse = find(delivery.unit, unit)[0]
         drawn_kw = look_up(delivery.unit, delivery.power_kw, unit)
         refused_before = np.zeros(len(unit), dtype=bool) if start.refused_kw is None else ~np.isnan(start.refused_kw)
@@ -375,6 +365,6 @@ class ShardDispatch:
         set_points = chosen.set_points(command)
         self._states = []
         self.sent_pilots = chosen.sent_pilots
-        if self._controllers:
-            self._controllers.note_set_points(set_points)
-        return UnitTotals.of(self._devices.apply(chosen.tick, set_points), self._ports, self._meter, chosen.events)
+        if self.controllers:
+            self.controllers.note_set_points(set_points)
+        return UnitTotals.of(self.devices.apply(chosen.tick, set_points), self.ports, self.meter, chosen.events)

@@ -51,8 +51,9 @@ class FleetState:
         """What the whole fleet can draw in the tick."""
         return reduce(add, (preview.power_range for preview in self.previews))
 
-    @property
+    @cached_property
     def states(self) -> list[int]:
+        """The number of the state in each shard."""
         return [preview.state for preview in self.previews]
 
     def point(self, command: Command | PortCommand) -> FloatArray:

@@ -146,7 +146,10 @@ def _init(**options: Any) -> None:
 
 
 def _require_listener(address: str) -> None:
-    """Fail early if no head node listens at an address. Ray itself would go on trying for minutes."""
+    """Fail early if no head node answers at an address.
+
+    A plain connection would not tell: at the port of any other server, Ray goes on trying for minutes.
+    """
     host, _, port = address.rpartition(":")
     if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
         raise InputError(f"--address {address}: give the head node as HOST:PORT, such as 127.0.0.1:6379, or auto.")

@@ -140,3 +140,7 @@ class OneRowEach(ArrayTable):
 
     def device_ports(self) -> IntArray:
         return self.port
+
+    def history(self, known_s: int) -> History:
+        """Return an empty history, since nothing about such devices is forecast."""
+        return History.join([])
