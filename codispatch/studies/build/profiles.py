@@ -41,6 +41,10 @@ def add_profiles(diagnostics: Diagnostics, grid: StudyGrid | None, assemblies: l
         with diagnostics.at("profiles", index, "series"):
             spec = _series_file(diagnostics, profile, index)
             series = measured_series(diagnostics, spec, run, kind=profile.table)
+            if profile.table == "sgen" and np.nansum(series.values) < 0:
+                raise InputError(
+                    f"an sgen profile is positive, but {spec.file.name} is mostly negative. Add `scale: -1`."
+                )
             scaling_per_kw = profile.peak_scaling / (profile.peak_kw or _file_peak(diagnostics, profile, spec))
             scaling = series.scaled(scaling_per_kw)
             if profile.table == "sgen":
@@ -77,8 +81,6 @@ def _file_peak(diagnostics: Diagnostics, profile: Profile, spec: PowerFile) -> f
     """
     series, file = diagnostics.read(read_power, spec), profile.series.file.name
     measured = series.values if series.held is None else np.where(series.held, np.nan, series.values)
-    if profile.table == "sgen" and np.nansum(measured) < 0:
-        raise InputError(f"an sgen profile is positive, but {file} is mostly negative. Add `scale: -1`.")
     highest = np.sort(measured[measured > 0])[::-1]
     if not len(highest):
         raise InputError(f"a profile is divided by its peak, and {file} has no value above 0. Set peak_kw.")

@@ -51,6 +51,16 @@ def test_pv_is_clipped_at_its_nameplate_where_peak_kw_is_too_low(scene):
     assert network_kw(results).min() == pytest.approx(-40)
 
 
+@pytest.mark.parametrize("keys", [{}, {"peak_kw": 80}])
+def test_negative_generation_is_refused_until_its_sign_is_turned(scene, keys):
+    scene.meters["pv_kw"] *= -1
+    net = street(load_scaling=(), sgen_scaling=(1,))
+    with pytest.raises(codispatch.InputError, match=r"mostly negative\. Add `scale: -1`"):
+        scene.run(net=net, profiles=[ROOFS | keys])
+    turned = ROOFS | keys | {"series": ROOF["series"] | {"scale": -1}}
+    assert network_kw(scene.run(net=net, profiles=[turned])).max() <= 0
+
+
 def test_a_profile_needs_a_unit_only_beside_peak_kw(scene):
     scene.meters["shape"] = scene.meters.load_kw
     profile = LOADS | {"series": LOAD["series"] | {"column": "shape"}}
