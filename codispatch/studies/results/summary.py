@@ -113,7 +113,7 @@ def collect_results(
     summary["warnings"] = [
         *failure_warnings(prepared, failures),
         *prepared.warnings,
-        *short_car_warnings(results, study),
+        *short_car_warnings(results, prepared),
         *city_warnings(plans, shared, study.city),
         *warnings,
         *control_warnings(**within_steps),

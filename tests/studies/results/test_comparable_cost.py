@@ -10,6 +10,7 @@ import codispatch
 from codispatch.model.timeline import Timeline
 from codispatch.report.comparable_cost import StayValuation, stored_energy_cost
 from codispatch.report.run import verdicts
+from tests.cities import islands
 from tests.scenes import GARAGE, LOAD, battery, local, warned
 
 EVENING = {"periods": [{"hours": "18:00-24:00", "price": 0.5}], "otherwise": 0.1}
@@ -85,6 +86,22 @@ def test_each_short_car_is_given_its_own_cause(scene):
     results = scene.run(LOAD, GARAGE, limits={"import_kw": 20}, tariff={"import_per_kwh": EVENING})
     assert warned(results, "1 would have been short even at full power from arrival; 1 had too little power under a")
     assert warned(results, "; 1 waited for the plan, a lower price or a lower peak, and then left sooner")
+
+
+@pytest.mark.parametrize("limit", ["group", "shared"])
+@pytest.mark.parametrize(("binds_car", "cause"), [(False, "1 waited for the plan"), (True, "1 had too little power")])
+def test_only_a_limit_on_the_car_is_named_as_its_cause(scene, limit, binds_car, cause):
+    scene.meters["load_kw"] = 18.0  # It fills the limit at all times.
+    scene.cars((*stay("03 19:00", "03 21:00", 10, 10)[:4], local("2025-06-04 05:00"), 10))
+    keys = {"step": "1h", "tariff": {"import_per_kwh": EVENING}}
+    if limit == "group":
+        group = {"devices": ["homes", "garage/C*"][: 1 + binds_car], "import_kw": 18.2}
+        results = scene.run(LOAD, GARAGE, limits={"groups": {"house": group}}, **keys)
+    else:
+        shared = {"feeders": ["F0", "F2" if binds_car else "F1"], "import_kw": 18.2}
+        devices = LOAD | {"bus": 1}, GARAGE | {"bus": 5}
+        results = scene.run(*devices, net=islands(3), limits={"shared": {"west": shared}}, **keys)
+    assert warned(results, cause)
 
 
 def test_a_stay_that_is_too_brief_is_blamed_on_neither_a_limit_nor_the_peak(scene):
