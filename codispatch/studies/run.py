@@ -1,4 +1,4 @@
-"""Run a study."""
+"""Run a study in closed loop: prepare it, simulate its rounds, and collect and write the results."""
 
 import os
 from collections.abc import Callable
@@ -16,16 +16,15 @@ from codispatch.model.timeline import local_time
 from codispatch.report.city.rankings import page_paths
 from codispatch.studies.build.memory import require_memory_to_prepare, require_memory_to_run
 from codispatch.studies.build.prepare import Prepared, prepare
-from codispatch.studies.results.city import commons_of
-from codispatch.studies.results.geometry import geometry_table
-from codispatch.studies.results.recorder import Ledger
+from codispatch.studies.results.city import shared_constraints
+from codispatch.studies.results.recorder import Recorder
 from codispatch.studies.results.summary import collect_results
-from codispatch.studies.results.tables import Tables
+from codispatch.studies.results.tables import Tables, geometry_table
 from codispatch.studies.storage.authorship import KEY_COLUMNS
 from codispatch.studies.storage.fingerprint import fingerprint, input_files
 from codispatch.studies.storage.folder import RUN, OutputFolder, claim, table_files
-from codispatch.studies.storage.run_directory import Journal, journal, writing
-from codispatch.studies.storage.stored_tables import store_tables
+from codispatch.studies.storage.parts import store_tables
+from codispatch.studies.storage.run_directory import RunDirectory, run_directory, writing
 
 _LONG = ("devices", "issued", "ticks", "circuits")  # The tables that are never held whole.
 
@@ -58,23 +57,24 @@ def run(
     require_runnable(study, address)
     if resume and out is None:
         raise InputError("resume: a checkpoint lies in the results folder. Give `out` too.")
-    tell = progress or (lambda doing, share: None)
+    progress = progress or no_progress
     with (
         claim(out, RUN, input_files(study)) as folder,
-        journal(folder.path, fingerprint(study)) if folder else journal(None, {}) as opened,
+        run_directory(folder.path, fingerprint(study)) if folder else run_directory(None, {}) as directory,
     ):
         require_memory_to_prepare(study, address)
-        tell("Reading the data", 0)
-        opened.find_checkpoints(required=resume)
+        progress("Reading the data", 0)
+        directory.find_checkpoints(required=resume)
         prepared = prepare(study)
         if folder:
             folder.require_free(_optional_files(prepared))
-        results = _run(prepared, opened, folder, address, tell, baselines=True)
-    tell("Done", 1)
+        results = _run(prepared, directory, folder, address, progress, baselines=True)
+    progress("Done", 1)
     return results
 
 
 def require_runnable(study: Study, address: str | None) -> None:
+    """Raise `InputError` unless this is a study, and one whose placement can use the address."""
     if not isinstance(study, Study):
         raise InputError(f"This takes a study, not {study!r:.60}. Read the file with codispatch.load_study first.")
     if address and study.placement == "inline":
@@ -82,19 +82,19 @@ def require_runnable(study: Study, address: str | None) -> None:
 
 
 def run_prepared(prepared: Prepared, address: str | None, progress: Progress) -> Results:
-    """Without a folder, checkpoints or the other ways of charging."""
-    with journal(None, {}) as opened:
-        return _run(prepared, opened, None, address, progress, baselines=False)
+    """Run a prepared study without a folder, checkpoints or the other ways of charging."""
+    with run_directory(None, {}) as directory:
+        return _run(prepared, directory, None, address, progress, baselines=False)
 
 
 def _optional_files(prepared: Prepared) -> list[str]:
-    """The files that this run will write and that not every run does."""
+    """Return the files that this run will write and that not every run does."""
     is_written = {
         "devices": prepared.assemblies[0].detail,
-        "ticks": prepared.control.tick_s < prepared.control.timeline.step_s,
+        "ticks": prepared.config.tick_s < prepared.config.timeline.step_s,
         "circuits": any(assembly.circuit_names for assembly in prepared.assemblies),
         "groups": any(len(feeder.wiring.ports.limits.phase) for feeder in prepared.feeders),
-        "shared": bool(commons_of(prepared.feeders)),
+        "shared": bool(shared_constraints(prepared.feeders)),
         "geometry": geometry_table(prepared.study, prepared.feeders) is not None,
     }
     tables = [table for table in is_written if is_written[table]]
@@ -103,66 +103,71 @@ def _optional_files(prepared: Prepared) -> list[str]:
 
 def _run(
     prepared: Prepared,
-    opened: Journal,
+    directory: RunDirectory,
     out: OutputFolder | None,
     address: str | None,
-    tell: Progress,
+    progress: Progress,
     *,
     baselines: bool,
 ) -> Results:
-    position, ledger = opened.open(prepared)
-    tell("Going on from the checkpoint" if position.done else "Starting the agents", 0)
-    audits = _simulate(prepared, opened, position, ledger, address, tell)
-    tell("Writing the results", _share(prepared, len(prepared.rounds) + 0.4))
-    failures = {feeder: own for island, own in position.failures.items() for feeder in prepared.islands[island]}
-    failures |= {
-        feeder: own for feeder, state in prepared.by_feeder(position.states).items() if (own := failure_in(state))
-    }
-    with writing(opened):
-        results, tables = (
-            collect_results(prepared, ledger, audits, failures, baselines=baselines),
-            Tables(prepared, ledger),
-        )
-        long = {table: tables.batches(table) for table in _LONG if table in ledger.parts}
+    """Simulate the rounds that are left, and return the results, which are written to `out` if it is given."""
+    position, recorder = directory.start(prepared)
+    progress("Going on from the checkpoint" if position.done else "Starting the agents", 0)
+    validations = _simulate(prepared, directory, position, recorder, address, progress)
+    progress("Writing the results", _progress_share(prepared, len(prepared.rounds) + 0.4))
+    failures = {feeder: failure for island, failure in position.failures.items() for feeder in prepared.islands[island]}
+    for feeder, state in prepared.by_feeder(position.states).items():
+        if failure := failure_in(state):
+            failures[feeder] = failure
+    with writing(directory):
+        results = collect_results(prepared, recorder, validations, failures, baselines=baselines)
+        tables = Tables(prepared, recorder)
+        long = {table: tables.batches(table) for table in _LONG if table in recorder.parts}
         results.summary["tables"] = [name for name in KEY_COLUMNS if name in long or getattr(results, name) is not None]
         if out is not None:
             results = out.save_results(results, long)
-            opened.discard()
+            directory.discard()
             return results
-        if ledger.parts.written:
-            return with_tables(results, store_tables(long, opened.folder()))
+        if recorder.parts.written:
+            return with_tables(results, store_tables(long, directory.folder()))
         return with_tables(results, {table: tables.whole(table) for table in long})
 
 
 def _simulate(
-    prepared: Prepared, opened: Journal, position: RunPosition, ledger: Ledger, address: str | None, tell: Progress
+    prepared: Prepared,
+    directory: RunDirectory,
+    position: RunPosition,
+    recorder: Recorder,
+    address: str | None,
+    progress: Progress,
 ) -> list[Validation]:
-    """Through the rounds that are left. Gives each feeder's audit."""
-    control, rounds = prepared.control, prepared.rounds
+    """Plan and operate the rounds that are left, recording each. Return each feeder's final validation."""
+    config, rounds = prepared.config, prepared.rounds
 
     def announce() -> None:
         doing = "Checking the load flows"
         if position.done < len(rounds):
-            day = local_time(rounds[position.done].scheduled_from_s, control.timeline.zone).date()
+            day = local_time(rounds[position.done].scheduled_from_s, config.timeline.zone).date()
             doing = f"Planning and operating {day}"
-        tell(doing, _share(prepared, position.done))
+        progress(doing, _progress_share(prepared, position.done))
 
     workers, memory_b = prepared.study.workers, require_memory_to_run(prepared, address)
-    with place_islands(prepared.feeders_by_island, control, prepared.placement, address, workers, memory_b) as islands:
-        loop, together = Loop(islands, position), prepared.together
+    with place_islands(prepared.feeders_by_island, config, prepared.placement, address, workers, memory_b) as islands:
+        loop, coupled = Loop(islands, position), prepared.coupled_islands
+        advance = coupled.advance if coupled else advance_independently
         announce()
-        for steps, laps in loop.run(control.timeline, rounds, together.advance if together else advance_independently):
-            with writing(opened):
-                ledger.enter(steps, prepared.by_feeder(laps))
-                laps.clear()  # Or two rounds' would be in memory.
-                opened.note(prepared, position, ledger)
+        for steps, round_results in loop.run(config.timeline, rounds, advance):
+            with writing(directory):
+                recorder.record(steps, prepared.by_feeder(round_results))
+                round_results.clear()  # Otherwise the results of two rounds would be in memory.
+                directory.checkpoint_if_due(prepared, position, recorder)
             announce()
-        audits = prepared.by_feeder(loop.validate(control.timeline.end_s))
+        validations = prepared.by_feeder(loop.validate(config.timeline.end_s))
     return [
-        audits.get(number) or Validation(LoadFlowMismatch(), [], np.full(len(feeder.meter), np.nan))
+        validations.get(number) or Validation(LoadFlowMismatch(), [], np.full(len(feeder.meter), np.nan))
         for number, feeder in enumerate(prepared.feeders)
     ]
 
 
-def _share(prepared: Prepared, rounds: float) -> float:
+def _progress_share(prepared: Prepared, rounds: float) -> float:
     return rounds / (len(prepared.rounds) + 0.5)

@@ -178,11 +178,11 @@ def test_no_tick_sees_its_own_load(fine, track):
 def test_fresh_agents_go_on_with_the_filters_and_the_generators(fine):
     keys = FAST | {"plan": "commitment", "track": "stochastic_mpc"}
     prepared = prepare(codispatch.load_study(fine.write(LOAD, sossan(), TURBINE, **keys)))
-    agent, successor = (local_aggregator(prepared.feeders[0], prepared.control) for _ in range(2))
+    agent, successor = (local_aggregator(prepared.feeders[0], prepared.config) for _ in range(2))
     agent.plan(prepared.rounds[0])
-    operate(agent, prepared.control.timeline.window(0, 19))
+    operate(agent, prepared.config.timeline.window(0, 19))
     successor.load(pickle.loads(pickle.dumps(agent.dump())))
-    evening = prepared.control.timeline.window(19, 2)
+    evening = prepared.config.timeline.window(19, 2)
     assert_array_equal(operate(successor, evening).ticks.point, operate(agent, evening).ticks.point)
 
 

@@ -116,7 +116,7 @@ class LiveFeeder:
                     raise NoHistoryError
         # Whatever its kind, this round is the only one, and is checked as a day's plan is.
         prepared = prepare(study.model_copy(update={"replan": None}), Present(replace(round_, kind="day")), given)
-        self.config: RunConfig = prepared.control
+        self.config: RunConfig = prepared.config
         self._feeder = prepared.feeders[0]
         (assembly,) = prepared.assemblies
         self._batteries = [Batteries.join(assembly.batteries)] if assembly.batteries else []

@@ -49,7 +49,7 @@ class Prepared:
     """A study that is ready to run. `feeders` and `assemblies` have an item for each feeder."""
 
     study: Study
-    control: RunConfig
+    config: RunConfig
     rounds: list[Round]
     placement: str
     feeders: list[Feeder]
@@ -66,7 +66,7 @@ class Prepared:
         return [[self.feeders[number] for number in island] for island in self.islands]
 
     @property
-    def together(self) -> "CoupledIslands | None":
+    def coupled_islands(self) -> "CoupledIslands | None":
         """The coordinator of islands that share a limit or a plan, or None if they share nothing."""
         if not couples_islands(self.study, self.feeders_by_island):
             return None
@@ -143,7 +143,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
     )
     return Prepared(
         study=study,
-        control=config,
+        config=config,
         rounds=rounds,
         placement=placement,
         feeders=feeders,

@@ -1,4 +1,4 @@
-"""Set a charging site's run beside uncontrolled charging, the two usual rules, and perfect foresight."""
+"""Compare a charging site's run with uncontrolled charging, equal sharing, least laxity first and perfect foresight."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -42,15 +42,15 @@ def baselines_of(
     unmodelled = study.network or prepared.feeders[0].generators or prepared.assemblies[0].stores
     if unmodelled or sessions.empty or summary["failed"] or study.results.baselines is False:
         return None
-    run, warnings = prepared.control.timeline, summary["warnings"]
+    run, warnings = prepared.config.timeline, summary["warnings"]
     plugged_s = np.minimum(seconds(sessions.departure), run.end_s) - seconds(sessions.arrival)
     if not study.results.baselines and plugged_s.sum() / run.step_s > MOST_CAR_STEPS:
         warnings.append("The site is too large to be compared with other ways of charging. results.baselines insists.")
         return None
-    site = _Site(prepared, results, stays, final_kwh, forecast_kw)
+    site = _ChargingSite(prepared, results, stays, final_kwh, forecast_kw)
     ways = {
-        "coordinated": _way(summary),
-        "uncontrolled": _way(summary["uncontrolled"]),
+        "coordinated": _shown_figures(summary),
+        "uncontrolled": _shown_figures(summary["uncontrolled"]),
         "equal_share": site.by_rule(by_laxity=False),
         "least_laxity": site.by_rule(by_laxity=True),
     }
@@ -61,7 +61,7 @@ def baselines_of(
     return ways
 
 
-def _way(site: dict[str, Any]) -> dict[str, Any]:
+def _shown_figures(site: dict[str, Any]) -> dict[str, Any]:
     """Pick the figures of one way of charging from those of a run."""
     return (
         {key: site[key] for key in _SHOWN}
@@ -70,39 +70,49 @@ def _way(site: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-class _Site:
+class _ChargingSite:
     """A charging site on one bus, on which the other ways of charging replay the cars of a run."""
 
     def __init__(
         self, prepared: Prepared, results: Results, stays: StayValuation, final_kwh: FloatArray, forecast_kw: FloatArray
     ) -> None:
-        self._study, self._control, self._run = prepared.study, prepared.control, prepared.control.timeline
-        self._feeder, self._assembly, self._rounds = prepared.feeders[0], prepared.assemblies[0], prepared.rounds
-        self._final_kwh, self._expected_kw = final_kwh, forecast_kw
-        self._results, self._stays = results, stays
-        self._sources = History.join([own.history(END_OF_TIME_S) for own in self._feeder.sources]).sources
-        cars = Sessions.join([own.sessions for own in self._assembly.chargers])
+        self._prepared = prepared
+        self._run = prepared.config.timeline
+        self._feeder, self._assembly = prepared.feeders[0], prepared.assemblies[0]
+        self._results = results
+        self._stays = stays
+        self._final_kwh = final_kwh
+        self._expected_kw = forecast_kw
+        self._sources = History.join([devices.history(END_OF_TIME_S) for devices in self._feeder.sources]).sources
+        cars = Sessions.join([chargers.sessions for chargers in self._assembly.chargers])
         self._all_cars = cars.take(np.argsort(cars.arrival_s, kind="stable"))  # The order of the results' sessions.
 
     def by_rule(self, *, by_laxity: bool) -> dict[str, Any]:
-        """The batteries are idle. Its schedule is the load's forecast, and the mean that the rule drew on like days."""
+        """Return the figures of equal sharing, or of least laxity first. The batteries are idle.
+
+        The rule's plan is the load's forecast, plus the mean power that the rule drew on like days.
+        """
         days = _HISTORY_DAYS * DAY_S // self._run.step_s
         past = self._run.window(-days, days)
-        port_kw, delivered_kwh = self._charged(self._run, by_laxity)
+        port_kw, delivered_kwh = self._simulate_rule(self._run, by_laxity)
         limits, load_kw = self._limits(self._run)
         import_kw = load_kw + port_kw.sum(axis=0)
         plan_kw = import_kw
-        if not self._control.forecaster.sees_future:
-            cars_kw = np.append(self._charged(past, by_laxity)[0].sum(axis=0), port_kw.sum(axis=0))
+        if not self._prepared.config.forecaster.sees_future:
+            cars_kw = np.append(self._simulate_rule(past, by_laxity)[0].sum(axis=0), port_kw.sum(axis=0))
             plan_kw = np.minimum(self._forecast_kw(past, cars_kw), self._feeder.connection.import_kw)
         within = (limits.excess_kw(port_kw) <= POWER_TOLERANCE_KW).all(axis=0)
-        return self._judge(import_kw, plan_kw, within, delivered_kwh, stored_energy_cost=0.0)
+        return self._figures_of(import_kw, plan_kw, within, delivered_kwh, stored_energy_cost=0.0)
 
     def with_foresight(self) -> dict[str, Any]:
-        """Many schedules are equally good, so it has no count of the cars that are left short."""
+        """Return the figures of the cheapest schedule with all the future known.
+
+        Many schedules are equally cheap, so there is no count of the cars that are left short.
+        """
         from codispatch.coordinator.baselines.perfect_foresight import PerfectForesight
 
-        run, tariff, (limits, load_kw) = self._run, self._control.tariff, self._limits(self._run)
+        run, tariff = self._run, self._prepared.config.tariff
+        limits, load_kw = self._limits(run)
         cars = self._arriving(run)
         prices = tariff.prices(run, published_until_s=END_OF_TIME_S, peak_so_far_kw=tariff.peak_so_far_kw)
         if (prices.export_per_kwh > prices.import_per_kwh).any():
@@ -112,46 +122,46 @@ class _Site:
         import_kw, delivered_kwh = PerfectForesight(
             timeline=run,
             cars=replace(cars, departure_s=np.minimum(cars.departure_s, run.end_s)),
-            others=self._others(),
+            others=self._other_devices(),
             load_kw=load_kw,
             limits=limits,
             prices=prices,
-            undelivered_per_kwh=self._study.tariff.undelivered_per_kwh,
+            undelivered_per_kwh=self._prepared.study.tariff.undelivered_per_kwh,
             after_run_kwh=self._stays.after_run_kwh,
             after_run_per_kwh=self._stays.outstanding_per_kwh,
         ).best()
         stored_energy_cost = self._results.summary["stored_energy_cost"]
-        way = self._judge(import_kw, import_kw, True, delivered_kwh, stored_energy_cost=stored_energy_cost)
+        way = self._figures_of(import_kw, import_kw, True, delivered_kwh, stored_energy_cost=stored_energy_cost)
         return way | dict.fromkeys(("short", "under_half", "empty", "over_limit_steps"))
 
-    def _others(self) -> Flexibility:
-        """Batteries end with no less than they did in the run."""
+    def _other_devices(self) -> Flexibility:
+        """Return the flexibility of batteries and PV. Batteries must end with no less than they did in the run."""
         devices, run = (*self._assembly.batteries, *self._assembly.inverters), self._run
-        units = [own.read(own.initial_state(), run, run.start_s).flexibility for own in devices]
+        units = [table.read(table.initial_state(), run, run.start_s).flexibility for table in devices]
         joined = self._feeder.wiring.ports.size_curtailment(
-            Flexibility.join([Flexibility.empty(run), *units]), self._levels(run)
+            Flexibility.join([Flexibility.empty(run), *units]), self._profile_values(run)
         )
         return replace(joined, final_kwh=self._final_kwh[joined.unit])
 
     def _arriving(self, timeline: Timeline) -> Sessions:
         return self._all_cars.arriving(timeline, after_s=timeline.start_s - 1)
 
-    def _levels(self, timeline: Timeline) -> FloatArray:
+    def _profile_values(self, timeline: Timeline) -> FloatArray:
         levels = [source.series.on(timeline) for source in self._sources]
         return np.nan_to_num(np.reshape(levels, (len(levels), timeline.steps)))
 
     def _limits(self, timeline: Timeline) -> tuple[LinearisedLimits, FloatArray]:
-        """What the load leaves under the groups' limits and the connection's, and that load."""
-        levels, ports, limit = self._levels(timeline), self._feeder.wiring.ports, self._feeder.connection
+        """Return what the load leaves under the groups' limits and the connection's, and that load."""
+        levels, ports, limit = self._profile_values(timeline), self._feeder.wiring.ports, self._feeder.connection
         load_kw = net_kw(self._sources, levels)
         connection = LinearisedLimits(
             np.ones((1, len(ports))), -limit.export_kw - load_kw[None], limit.import_kw - load_kw[None]
         )
-        return LinearisedLimits.join(
-            [LinearisedLimits.of_groups(ports.net_of_load(levels), timeline.steps), connection]
-        ), load_kw
+        groups = LinearisedLimits.of_groups(ports.net_of_load(levels), timeline.steps)
+        return LinearisedLimits.join([groups, connection]), load_kw
 
-    def _charged(self, timeline: Timeline, by_laxity: bool) -> tuple[FloatArray, FloatArray]:
+    def _simulate_rule(self, timeline: Timeline, by_laxity: bool) -> tuple[FloatArray, FloatArray]:
+        """Return each port's power and each car's delivered energy under one of the two rules."""
         from codispatch.coordinator.baselines.charging_rules import ChargingStays, simulate_charging
 
         cars, limits = self._arriving(timeline), self._limits(timeline)[0]
@@ -165,27 +175,32 @@ class _Site:
     @cached_property
     def _stated_starts_s(self) -> tuple[IntArray, FloatArray]:
         """Every car's unit, and the latest start that meets what its driver stated."""
-        unit = np.concatenate([own.unit for own in self._assembly.chargers])
-        return unit, np.concatenate([own.latest_start_s for own in self._assembly.logs])
+        unit = np.concatenate([chargers.unit for chargers in self._assembly.chargers])
+        return unit, np.concatenate([log.latest_start_s for log in self._assembly.logs])
 
     def _forecast_kw(self, past: Timeline, cars_kw: FloatArray) -> FloatArray:
-        calendar, days_kw = getattr(self._control.forecaster, "calendar", Calendar()), []
+        """Return the load's forecast plus the cars' mean power on like days. `cars_kw` starts with `past`."""
+        calendar, days_kw = getattr(self._prepared.config.forecaster, "calendar", Calendar()), []
         first_s = max(past.start_s, self._all_cars.arrival_s[0] - DAY_S)
-        for round_ in self._rounds:
+        for round_ in self._prepared.rounds:
             if round_.kind == "day":
                 day = round_.committed
-                (back,) = latest_like_days(calendar, day, issued_s=round_.issued_s, count=self._study.plan.scenarios)
+                (back,) = latest_like_days(
+                    calendar, day, issued_s=round_.issued_s, count=self._prepared.study.plan.scenarios
+                )
                 starts_s = [same_clock_s(day.starts_s, -days, day.zone) for days in back]
-                like_kw = [cars_kw[(own - past.start_s) // past.step_s] for own in starts_s if own[0] >= first_s]
+                like_kw = [
+                    cars_kw[(like_s - past.start_s) // past.step_s] for like_s in starts_s if like_s[0] >= first_s
+                ]
                 load_kw = self._expected_kw[self._run.index(day.start_s) : self._run.index(day.end_s)]
                 days_kw.append(load_kw + (np.mean(like_kw, axis=0) if like_kw else 0))
         return np.concatenate(days_kw)
 
-    def _judge(
+    def _figures_of(
         self, import_kw: Any, plan_kw: Any, within_limits: Any, delivered_kwh: FloatArray, *, stored_energy_cost: float
     ) -> dict[str, Any]:
         """Return the figures of a way of charging, worked out as those of the run itself are."""
-        results, study = self._results, self._study
+        results, study = self._results, self._prepared.study
         site = figures(
             results.feeders.assign(actual_kw=import_kw, plan_kw=plan_kw, within_limits=within_limits),
             step_h=self._run.step_h,
@@ -197,4 +212,4 @@ class _Site:
         site["stored_energy_cost"] = stored_energy_cost
         site["comparable_cost"] = comparable_cost(site)
         site["cars"] = car_figures(results.sessions.assign(delivered_kwh=delivered_kwh))
-        return _way(site)
+        return _shown_figures(site)

@@ -1,4 +1,4 @@
-"""What feeders did together: the rows of the shared limits and the trunks, their figures, and what fell short."""
+"""The results of what feeders share: the rows of shared limits and trunks, their figures and their warnings."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,25 +25,25 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Common:
-    """A shared limit, or a trunk."""
+class SharedConstraint:
+    """A limit on the sum of some feeders, or the trunk network upstream of them."""
 
     name: str
     feeders: list[int]
     limit: Connection
     trunk: "FeederGrid | None"
 
-    def rows(self, steps: Timeline, plans_kw: Mapping[int, FloatArray], slots: Mapping[int, StepBatch]) -> Columns:
-        """A trunk's power is that at its slack, and its plan the sum of its feeders'."""
-        limits_kw = {f"{side}_limit_kw": getattr(self.limit, f"{side}_kw") for side in ("import", "export")}
+    def rows(self, steps: Timeline, plans_kw: Mapping[int, FloatArray], batches: Mapping[int, StepBatch]) -> Columns:
+        """Return its rows of `shared.parquet`. A trunk's power is that at its slack; its plan sums its feeders'."""
+        limits_kw = {"import_limit_kw": self.limit.import_kw, "export_limit_kw": self.limit.export_kw}
+        import_kva = np.array([batches[feeder].flows.import_kva for feeder in self.feeders])
+        uncontrolled_kva = np.array([batches[feeder].uncontrolled_flows.import_kva for feeder in self.feeders])
         return {
             "time": steps.starts_s,
             "plan_kw": np.sum([plans_kw[feeder][: steps.steps] for feeder in self.feeders], axis=0),
-            **{name: own_kw if np.isfinite(own_kw) else np.nan for name, own_kw in limits_kw.items()},
-            **self._columns(steps, np.array([slots[own].flows.import_kva for own in self.feeders]), ""),
-            **self._columns(
-                steps, np.array([slots[own].uncontrolled_flows.import_kva for own in self.feeders]), "uncontrolled_"
-            ),
+            **{name: limit_kw if np.isfinite(limit_kw) else np.nan for name, limit_kw in limits_kw.items()},
+            **self._columns(steps, import_kva, ""),
+            **self._columns(steps, uncontrolled_kva, "uncontrolled_"),
         }
 
     def _columns(self, steps: Timeline, import_kva: ComplexArray, prefix: str) -> Columns:
@@ -59,6 +59,7 @@ class Common:
         return power | {prefix + name: values for name, values in columns.items()}
 
     def flows(self, import_kva: ComplexArray) -> Flows:
+        """Return the trunk's load flow, or the sum against the limit, for the feeders' imports of shape (F, K)."""
         if self.trunk:
             point = np.concatenate([import_kva.real, import_kva.imag])
             return self.trunk.measure(point[:0], point)
@@ -67,14 +68,20 @@ class Common:
         return Flows(total_kva, unknown, unknown, unknown, unknown, holds, unknown)
 
 
-def commons_of(feeders: Sequence[Feeder]) -> list[Common]:
+def shared_constraints(feeders: Sequence[Feeder]) -> list[SharedConstraint]:
+    """Return every shared limit, and then every trunk."""
     under_limit, under_trunk = coupled_feeders(feeders)
-    found = [Common(limit.name, own, limit.connection, None) for limit, own in under_limit.items()]
+    constraints = [
+        SharedConstraint(limit.name, members, limit.connection, None) for limit, members in under_limit.items()
+    ]
     if under_trunk:
         from codispatch.grid.feeder_grid import FeederGrid
 
-        found += [Common(trunk.name, own, Connection(), FeederGrid(trunk.wiring)) for trunk, own in under_trunk.items()]
-    return found
+        constraints += [
+            SharedConstraint(trunk.name, members, Connection(), FeederGrid(trunk.wiring))
+            for trunk, members in under_trunk.items()
+        ]
+    return constraints
 
 
 def city_figures(
@@ -83,25 +90,27 @@ def city_figures(
     shared: pd.DataFrame | None,
     study: Study,
 ) -> dict[str, Any] | None:
-    """None for a single feeder."""
+    """Return the summary's `city`, or None for a single feeder."""
     if feeders.feeder.nunique() == 1:
         return None
     summed, step_h = as_one(feeders), study.step.total_seconds() / HOUR_S
     tolerance_kw = study.tolerance_kw or default_tolerance_kw(summed.uncontrolled_kw.to_numpy())
-    together = figures(summed, step_h=step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone)
+    summed_figures = figures(summed, step_h=step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone)
     gaps = plans.city_gap.dropna()
     return {
         "one_plan": study.city.one_plan,
         "rounds": int(plans.city_rounds.max()),
         "gap": float(gaps.max()) if len(gaps) else None,
         "trunk_loss_kwh": 0.0 if shared is None else float(step_h * shared.loss_kw.sum()),
-        "as_one": together | {"tolerance_kw": tolerance_kw},
-        "shared": {} if shared is None else {name: _figures(own) for name, own in shared.groupby("name", sort=False)},
+        "as_one": summed_figures | {"tolerance_kw": tolerance_kw},
+        "shared": {}
+        if shared is None
+        else {name: _shared_figures(rows) for name, rows in shared.groupby("name", sort=False)},
     }
 
 
-def _figures(rows: pd.DataFrame) -> dict[str, Any]:
-    def of(power: str, prefix: str) -> dict[str, Any]:
+def _shared_figures(rows: pd.DataFrame) -> dict[str, Any]:
+    def side_figures(power: str, prefix: str) -> dict[str, Any]:
         known = rows[rows[power].notna()]
         values = {
             "peak_import_kw": known[power].max(),
@@ -109,18 +118,19 @@ def _figures(rows: pd.DataFrame) -> dict[str, Any]:
             "max_loading_percent": known[f"{prefix}max_loading_percent"].max(),
         }
         over = {"over_limit_steps": int((~known[f"{prefix}within_limits"]).sum())}
-        return {name: None if np.isnan(own) else float(own) for name, own in values.items()} | over
+        return {name: None if np.isnan(value) else float(value) for name, value in values.items()} | over
 
-    return of("actual_kw", "") | {"uncontrolled": of("uncontrolled_kw", "uncontrolled_")}
+    return side_figures("actual_kw", "") | {"uncontrolled": side_figures("uncontrolled_kw", "uncontrolled_")}
 
 
 def city_warnings(plans: pd.DataFrame, shared: pd.DataFrame | None, options: CityOptions) -> Iterator[str]:
-    if (open_ := plans.city_gap > options.gap).any():
+    """Warn where the feeders' shares were not proved optimal, and where a shared limit was passed."""
+    if (unproved := plans.city_gap > options.gap).any():
         cure = "Where it would pay to waste energy in a battery's losses, no closer proof is to be had."
-        if plans.city_rounds[open_].max() > options.max_rounds - ROUNDS_PER_CYCLE:
+        if plans.city_rounds[unproved].max() > options.max_rounds - ROUNDS_PER_CYCLE:
             cure = "Raise city.max_rounds."
         yield (
-            f"In {plans.issued[open_].nunique():,} of {plans.issued.nunique():,} rounds of planning, the feeders' "
+            f"In {plans.issued[unproved].nunique():,} of {plans.issued.nunique():,} rounds of planning, the feeders' "
             f"shares are proved to be only within {plans.city_gap.max():.2%} of the least cost. {cure}"
         )
     for name, rows in [] if shared is None else shared.groupby("name", sort=False):

@@ -1,4 +1,4 @@
-"""Enter each round in the tables' parts, and keep the little that later rounds and the summary need."""
+"""Record each round's rows, and keep the running totals that later rounds and the summary need."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -14,14 +14,16 @@ from codispatch.model.timeline import Timeline
 from codispatch.studies.build.assembly import Listing
 from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results import rows
-from codispatch.studies.results import ticks as tick_results
-from codispatch.studies.results.city import commons_of
+from codispatch.studies.results.city import shared_constraints
 from codispatch.studies.results.scores import score_rows
+from codispatch.studies.results.ticks import circuit_rows, circuits_of, control_counts, soc_of, tick_rows
 from codispatch.studies.storage.parts import Parts
 
 
-class Ledger:
-    """A table's key is the feeder's number, or else the device's, the limit's or the circuit's over all feeders.
+class Recorder:
+    """Turns the results of each round into rows of the tables.
+
+    A table's key is the feeder's number, or else that of the device, the limit or the circuit over all feeders.
 
     Each feeder has a tally of named arrays, which checkpoints hold:
 
@@ -34,39 +36,43 @@ class Ledger:
     """
 
     def __init__(self, prepared: Prepared, parts: Parts, tallies: Sequence[Arrays] = ()) -> None:
-        self._prepared, self.parts = prepared, parts
+        self._prepared = prepared
+        self.parts = parts
         self.tallies = list(tallies) or [{} for _ in prepared.feeders]
         detailed = prepared.assemblies if prepared.assemblies[0].detail else []
-        self.listings = [Listing.join([Listing.empty(), *own.listings]) for own in detailed]
-        every = Listing.join([Listing.empty(), *self.listings])
-        self.device_order = np.lexsort(every.order.T[::-1])
-        """Of all listings' devices, as the study has them."""
+        self.listings = [Listing.join([Listing.empty(), *assembly.listings]) for assembly in detailed]
+        all_devices = Listing.join([Listing.empty(), *self.listings])
+        self.device_order = np.lexsort(all_devices.order.T[::-1])
+        """The permutation that puts the devices of all listings in the study's order."""
         self._device_keys = np.split(np.argsort(self.device_order), np.cumsum(list(map(len, self.listings)), dtype=int))
-        self.commons = commons_of(prepared.feeders)
-        self._first_limit = [0, *accumulate(len(own.wiring.ports.limits.phase) for own in prepared.feeders)]
-        self._first_circuit = [0, *accumulate(len(own.circuit_names) for own in prepared.assemblies)]
+        self.shared = shared_constraints(prepared.feeders)
+        self._first_limit = [0, *accumulate(len(feeder.wiring.ports.limits.phase) for feeder in prepared.feeders)]
+        self._first_circuit = [0, *accumulate(len(assembly.circuit_names) for assembly in prepared.assemblies)]
 
-    def enter(self, steps: Timeline, laps: Mapping[int, RoundResult]) -> None:
-        """By feeder. One that has no lap has failed, and its steps get no figures."""
-        plans_kw, slots = {}, {}
+    def record(self, steps: Timeline, round_results: Mapping[int, RoundResult]) -> None:
+        """Record one round, given by feeder. A feeder that is missing has failed, and its steps get no figures."""
+        plans_kw, batches = {}, {}
         for feeder, tally in enumerate(self.tallies):
-            planned, slot = (laps[feeder].planned, laps[feeder].batch) if feeder in laps else ([], None)
+            result = round_results.get(feeder)
+            planned, batch = (result.planned, result.batch) if result else ([], None)
             for round_, plan in planned:
-                self._enter_plan(feeder, round_, plan)
-            ahead = rows.last_word(unprefixed("planned", tally), planned, steps)
+                self._record_plan(feeder, round_, plan)
+            ahead = rows.committed_columns(unprefixed("planned", tally), planned, steps)
             tally |= prefixed("planned", {name: values[steps.steps :].copy() for name, values in ahead.items()})
             if steps.steps:
-                plans_kw[feeder], slots[feeder] = ahead["plan_kw"], self._enter_steps(feeder, steps, ahead, slot)
-            if slot:
-                self._enter_limits(feeder, steps, slot)
-        for key, common in enumerate(self.commons if steps.steps else []):
-            self.parts.add("shared", steps.steps, key, common.rows(steps, plans_kw, slots))
+                plans_kw[feeder] = ahead["plan_kw"]
+                batches[feeder] = self._record_steps(feeder, steps, ahead, batch)
+            if batch:
+                self._record_limits(feeder, steps, batch)
+        for key, constraint in enumerate(self.shared if steps.steps else []):
+            self.parts.add("shared", steps.steps, key, constraint.rows(steps, plans_kw, batches))
 
     def forecast_warnings(self, feeder: int) -> Counter[str]:
+        """Return how many of a feeder's forecasts gave each warning."""
         tally = unprefixed("warning", self.tallies[feeder])
         return Counter(dict(zip(tally["text"].tolist(), tally["count"].tolist(), strict=True)) if tally else {})
 
-    def _enter_plan(self, feeder: int, round_: Round, plan: Plan) -> None:
+    def _record_plan(self, feeder: int, round_: Round, plan: Plan) -> None:
         self.parts.add("plans", 1, feeder, rows.plan_row(round_, plan))
         self.parts.add("issued", round_.horizon.steps, feeder, rows.issued_rows(round_, plan))
         if round_.kind == "day":
@@ -76,35 +82,37 @@ class Ledger:
             counts = self.forecast_warnings(feeder) + Counter(plan.warnings)
             self.tallies[feeder] |= {"warning.text": np.array([*counts]), "warning.count": np.array([*counts.values()])}
 
-    def _enter_steps(self, number: int, steps: Timeline, planned: Arrays, slot: StepBatch | None) -> StepBatch:
-        """Gives the slot, or a blank one."""
+    def _record_steps(self, number: int, steps: Timeline, planned: Arrays, batch: StepBatch | None) -> StepBatch:
+        """Record a feeder's steps, ticks and devices. Return the batch, or a blank one if there is none."""
         feeder, assembly = self._prepared.feeders[number], self._prepared.assemblies[number]
-        ticks, tally = steps.refined(self._prepared.control.tick_s), self.tallies[number]
-        slot = slot or rows.blank_slot(feeder, assembly, steps.steps, ticks.steps)
-        self.parts.add("feeders", steps.steps, number, rows.feeder_rows(feeder, assembly, steps, planned, slot))
+        ticks, tally = steps.refined(self._prepared.config.tick_s), self.tallies[number]
+        batch = batch or rows.blank_batch(feeder, assembly, steps.steps, ticks.steps)
+        self.parts.add("feeders", steps.steps, number, rows.feeder_rows(feeder, assembly, steps, planned, batch))
         if ticks.steps > steps.steps:
-            self.parts.add("ticks", ticks.steps, number, tick_results.tick_rows(feeder, ticks, slot))
+            self.parts.add("ticks", ticks.steps, number, tick_rows(feeder, ticks, batch))
         if self.listings:
             listing, keys = self.listings[number], self._device_keys[number].repeat(steps.steps)
             charged_kw = tally.get("charged_kw", np.zeros((listing.kind == "chargers").sum()))
-            columns, tally["charged_kw"] = rows.device_rows(listing, steps, slot, charged_kw)
+            columns, tally["charged_kw"] = rows.device_rows(listing, steps, batch, charged_kw)
             self.parts.add("devices", len(keys), keys, columns)
-        return slot
+        return batch
 
-    def _enter_limits(self, number: int, steps: Timeline, slot: StepBatch) -> None:
+    def _record_limits(self, number: int, steps: Timeline, batch: StepBatch) -> None:
+        """Record the flows of a feeder's groups, its ticks' events and its batteries' circuits."""
         prepared, tally = self._prepared, self.tallies[number]
-        groups = rows.group_rows(prepared.feeders[number], steps, slot.ticks, prepared.study.voltage_v)
+        groups = rows.group_rows(prepared.feeders[number], steps, batch.ticks, prepared.study.voltage_v)
         for key, columns in enumerate(groups, self._first_limit[number]):
             self.parts.add("groups", steps.steps, key, columns)
-        import_kw = np.append(tally.get("import_range_kw", []), slot.flows.import_kva.real)
+        import_kw = np.append(tally.get("import_range_kw", []), batch.flows.import_kva.real)
         tally["import_range_kw"] = np.array([np.fmin.reduce(import_kw), np.fmax.reduce(import_kw)])
-        for name, count in prefixed("control", tick_results.control_counts(slot.ticks)).items():
+        for name, count in prefixed("control", control_counts(batch.ticks)).items():
             tally[name] = np.asarray(tally.get(name, 0) + count)
-        if circuits := tick_results.circuits_of(prepared.assemblies[number]):
-            ticks, electrics = steps.refined(prepared.control.tick_s), slot.ticks.electrics
-            first_soc, broken = tally.setdefault("circuit.first_soc", tick_results.soc_of(electrics[0])), []
-            for place, circuit in enumerate(circuits):
-                columns = tick_results.circuit_rows(circuit, ticks, electrics[:, place], first_soc[place])
-                self.parts.add("circuits", ticks.steps, self._first_circuit[number] + place, columns)
+        if circuits := circuits_of(prepared.assemblies[number]):
+            ticks, electrics = steps.refined(prepared.config.tick_s), batch.ticks.electrics
+            first_soc = tally.setdefault("circuit.first_soc", soc_of(electrics[0]))
+            broken = []
+            for index, circuit in enumerate(circuits):
+                columns = circuit_rows(circuit, ticks, electrics[:, index], first_soc[index])
+                self.parts.add("circuits", ticks.steps, self._first_circuit[number] + index, columns)
                 broken.append((~columns["within_limits"]).sum())
             tally["circuit.over_limit_ticks"] = tally.get("circuit.over_limit_ticks", 0) + np.array(broken)

@@ -1,4 +1,4 @@
-"""From what a feeder did in one round to the columns of its rows. Times are still seconds, and labels still keys."""
+"""The columns of a feeder's rows for one round. Times are still seconds here, and labels still numeric keys."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -38,60 +38,64 @@ _PLANNED: dict[str, Callable[[Plan], Any]] = {
 
 
 def by_step(by_tick: Any, timeline: Timeline) -> Any:
-    """Shape (K, ...) to (T, ticks of a step, ...)."""
+    """Reshape values by tick, shape (K, ...), to (T, ticks of a step, ...)."""
     return by_tick.reshape(timeline.steps, len(by_tick) // timeline.steps, *by_tick.shape[1:])
 
 
-def last_word(ahead: Arrays, planned: Sequence[tuple[Round, Plan]], steps: Timeline) -> Arrays:
-    """From the first of the steps on, and past their end: what the last plan that committed each one says.
+def committed_columns(ahead: Arrays, planned: Sequence[tuple[Round, Plan]], steps: Timeline) -> Arrays:
+    """Return the planned columns from the first of `steps` on, each step from the last plan that committed it.
 
-    `ahead` is the same before these plans. An update renews only the fleet's part.
+    They reach past the end of `steps`. `ahead` holds the same columns before the plans in `planned`. An update renews
+    only the fleet's columns.
     """
     ends = [steps.index(round_.scheduled_from_s) + round_.scheduled_steps.stop for round_, _ in planned]
     columns = {name: np.full(max(steps.steps, *map(len, ahead.values()), *ends, 0), np.nan) for name in _PLANNED}
     for name in ahead.keys() & columns.keys():
         columns[name][: len(ahead[name])] = ahead[name]
     for round_, plan in planned:
-        own, first = round_.scheduled_steps, steps.index(round_.scheduled_from_s)
+        scheduled, first = round_.scheduled_steps, steps.index(round_.scheduled_from_s)
         for name, read in _PLANNED.items():
             renews = round_.kind == "day" or (round_.kind == "replan" and name != "day_ahead_kw")
             if renews or name.startswith("fleet_"):
-                columns[name][first : first + own.stop - own.start] = read(plan)[own]
+                columns[name][first : first + scheduled.stop - scheduled.start] = read(plan)[scheduled]
     return columns
 
 
-def blank_slot(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> StepBatch:
-    """Of a feeder that has failed."""
+def blank_batch(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> StepBatch:
+    """Return a batch of steps without figures, for a feeder that has failed."""
 
     def unknown(*shape: int) -> FloatArray:
         return np.full(shape, np.nan)
 
     levels, point = unknown(ticks, len(feeder.wiring.allocations)), unknown(ticks, 2 * len(feeder.wiring.ports))
-    each, none = unknown(ticks), np.zeros(ticks, dtype=np.int64)
-    flows = Flows(np.full(ticks, complex(np.nan, np.nan)), each, each, each, each, none.astype(bool), each)
+    per_tick, zeros = unknown(ticks), np.zeros(ticks, dtype=np.int64)
+    flows = Flows(
+        np.full(ticks, complex(np.nan, np.nan)), per_tick, per_tick, per_tick, per_tick, zeros.astype(bool), per_tick
+    )
     metered = MeterReadings(*[unknown(steps, assembly.meters)] * 3)
     return StepBatch(
-        TickRecords(levels, point, point, each, none, none, each, unknown(ticks, 0, 0)), flows, flows, metered
+        TickRecords(levels, point, point, per_tick, zeros, zeros, per_tick, unknown(ticks, 0, 0)), flows, flows, metered
     )
 
 
-def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Arrays, slot: StepBatch) -> Columns:
-    planned, ticks = {name: values[: steps.steps] for name, values in planned.items()}, slot.ticks
+def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Arrays, batch: StepBatch) -> Columns:
+    """Return a feeder's rows of `feeders.parquet`."""
+    planned, ticks = {name: values[: steps.steps] for name, values in planned.items()}, batch.ticks
     if not assembly.can_act:  # With nothing to control, the run is its own uncontrolled case.
         planned["uncontrolled_plan_kw"] = planned["plan_kw"]
     port_kw = by_step(ticks.point[:, : len(feeder.wiring.ports)], steps).mean(axis=1)
     role = feeder.wiring.ports.source
-    actual_kva = by_step(slot.flows.import_kva, steps).mean(axis=1)
-    per_level_kw = np.array([spread.power_kva.real.sum() for spread in feeder.wiring.allocations])
-    own_kw = per_level_kw * [bool(spread.table) for spread in feeder.wiring.allocations]
-    network_kw = feeder.wiring.network.load_kva.real.sum() + (ticks.levels * own_kw).sum(axis=1)
+    actual_kva = by_step(batch.flows.import_kva, steps).mean(axis=1)
+    per_level_kw = np.array([allocation.power_kva.real.sum() for allocation in feeder.wiring.allocations])
+    profile_kw = per_level_kw * [bool(allocation.table) for allocation in feeder.wiring.allocations]
+    network_kw = feeder.wiring.network.load_kva.real.sum() + (ticks.levels * profile_kw).sum(axis=1)
     return {
         "time": steps.starts_s,
         **{name: planned.pop(name) for name in ("plan_kw", "plan_kvar", "day_ahead_kw", "plan_issued")},
         "reference_kw": by_step(ticks.reference_kw, steps)[:, 0],
         "actual_kw": actual_kva.real,
         "actual_kvar": actual_kva.imag,
-        "uncontrolled_kw": by_step(slot.uncontrolled_flows.import_kva.real, steps).mean(axis=1),
+        "uncontrolled_kw": by_step(batch.uncontrolled_flows.import_kva.real, steps).mean(axis=1),
         **planned,
         "net_load_kw": by_step((ticks.levels * per_level_kw).sum(axis=1), steps).mean(axis=1),
         "fleet_kw": port_kw[:, role == NONE].sum(axis=1),
@@ -99,19 +103,21 @@ def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Ar
         "generator_kw": port_kw[:, role == GENERATORS].sum(axis=1),
         "generation_cost": by_step(ticks.generation_cost, steps).sum(axis=1),
         "network_kw": by_step(network_kw, steps).mean(axis=1),
-        "loss_kw": by_step(slot.flows.loss_kw, steps).mean(axis=1),
-        "stored_kwh": slot.metered.energy_kwh[:, assembly.storage_meters].sum(axis=1),
+        "loss_kw": by_step(batch.flows.loss_kw, steps).mean(axis=1),
+        "stored_kwh": batch.metered.energy_kwh[:, assembly.storage_meters].sum(axis=1),
         "stored_min_kwh": assembly.stored_kwh("min_kwh"),
         "stored_max_kwh": assembly.stored_kwh("max_kwh"),
-        **_stress(feeder, slot.flows, ticks.levels, ticks.point, steps, ""),
-        **_stress(feeder, slot.uncontrolled_flows, ticks.levels, ticks.uncontrolled_point, steps, "uncontrolled_"),
+        **_limit_columns(feeder, batch.flows, ticks.levels, ticks.point, steps, ""),
+        **_limit_columns(
+            feeder, batch.uncontrolled_flows, ticks.levels, ticks.uncontrolled_point, steps, "uncontrolled_"
+        ),
     }
 
 
-def _stress(
+def _limit_columns(
     feeder: Feeder, flows: Flows, levels: FloatArray, point: FloatArray, timeline: Timeline, prefix: str
 ) -> dict[str, Any]:
-    """The worst tick of each step."""
+    """Return the voltages and the loading in each step's worst tick, and whether all limits held."""
     worst = {
         "min_voltage_pu": by_step(flows.min_voltage_pu, timeline).min(axis=1),
         "max_voltage_pu": by_step(flows.max_voltage_pu, timeline).max(axis=1),
@@ -121,40 +127,46 @@ def _stress(
     limits = feeder.wiring.ports.limits
     within &= limits.hold(limits.flow_kw(levels.T, point.T)).all(axis=0)
     columns = {name: values if feeder.reference else np.nan for name, values in worst.items()}
-    return {
-        prefix + name: values
-        for name, values in (columns | {"within_limits": by_step(within, timeline).all(axis=1)}).items()
-    }
+    columns["within_limits"] = by_step(within, timeline).all(axis=1)
+    return {prefix + name: values for name, values in columns.items()}
 
 
 def group_rows(feeder: Feeder, steps: Timeline, ticks: TickRecords, voltage_v: float) -> Iterator[Columns]:
-    """Of each limit of a group or of a phase."""
+    """Yield the rows of `groups.parquet` for each limit of a group or of a phase."""
     limits = feeder.wiring.ports.limits
-    flow_kw, free_kw = (limits.flow_kw(ticks.levels.T, point.T) for point in (ticks.point, ticks.uncontrolled_point))
+    flow_kw, uncontrolled_kw = (
+        limits.flow_kw(ticks.levels.T, point.T) for point in (ticks.point, ticks.uncontrolled_point)
+    )
     for row, (phase, holds) in enumerate(zip(limits.phase, limits.hold(flow_kw), strict=True)):
-        own_kw, per_a = by_step(flow_kw[row], steps), np.nan if phase == ALL_PHASES else voltage_v / 1000
+        tick_kw = by_step(flow_kw[row], steps)
+        kw_per_a = np.nan if phase == ALL_PHASES else voltage_v / 1000
         yield {
             "time": steps.starts_s,
-            "power_kw": own_kw.mean(axis=1),
-            "uncontrolled_kw": by_step(free_kw[row], steps).mean(axis=1),
+            "power_kw": tick_kw.mean(axis=1),
+            "uncontrolled_kw": by_step(uncontrolled_kw[row], steps).mean(axis=1),
             "import_limit_kw": limits.import_kw[row, 0] if np.isfinite(limits.import_kw[row, 0]) else np.nan,
-            "current_a": np.abs(own_kw).max(axis=1) / per_a,
+            "current_a": np.abs(tick_kw).max(axis=1) / kw_per_a,
             "within_limits": by_step(holds, steps).all(axis=1),
         }
 
 
 def device_rows(
-    listing: Listing, steps: Timeline, slot: StepBatch, charged_kw: FloatArray
+    listing: Listing, steps: Timeline, batch: StepBatch, charged_kw: FloatArray
 ) -> tuple[Columns, FloatArray]:
-    """Each device with all its steps. Also gives `charged_kw` after them: each `chargers` entry's sum of powers."""
-    series, metered = np.zeros((3, len(listing), steps.steps)), slot.metered
-    read, follows = listing.meter != NONE, listing.source != NONE
+    """Return the rows of `devices.parquet`, device by device, and `charged_kw` after these steps.
+
+    `charged_kw` is the running sum of each `chargers` entry's powers.
+    """
+    series = np.zeros((3, len(listing), steps.steps))  # power, reactive power and energy
+    metered = batch.metered
+    has_meter, has_source = listing.meter != NONE, listing.source != NONE
     by_meter = np.stack([metered.power_kw, metered.reactive_kvar, metered.energy_kwh]).mT
-    series[:, read] = by_meter[:, listing.meter[read]] * listing.meter_share[read, None]
-    levels = by_step(slot.ticks.levels, steps).mean(axis=1).T
-    power_kva = listing.per_level_kva[follows, None] * levels[listing.source[follows]]
-    series[:2, follows] += np.stack([power_kva.real, power_kva.imag])
-    series[2, follows | (listing.kind == "generator")], chargers = np.nan, listing.kind == "chargers"
+    series[:, has_meter] = by_meter[:, listing.meter[has_meter]] * listing.meter_share[has_meter, None]
+    levels = by_step(batch.ticks.levels, steps).mean(axis=1).T
+    power_kva = listing.per_level_kva[has_source, None] * levels[listing.source[has_source]]
+    series[:2, has_source] += np.stack([power_kva.real, power_kva.imag])
+    series[2, has_source | (listing.kind == "generator")] = np.nan
+    chargers = listing.kind == "chargers"
     sums_kw = np.cumsum(np.column_stack([charged_kw, series[0, chargers]]), axis=1)
     series[2, chargers] = steps.step_h * sums_kw[:, 1:]
     columns = dict(zip(("power_kw", "reactive_kvar", "energy_kwh"), series.reshape(3, -1), strict=True))
@@ -162,7 +174,8 @@ def device_rows(
 
 
 def plan_row(round_: Round, plan: Plan) -> Columns:
-    status, own = plan.status, round_.scheduled_steps
+    """Return a plan's row of `plans.parquet`."""
+    status, scheduled = plan.status, round_.scheduled_steps
     return {
         "issued": plan.issued_s,
         "kind": round_.kind,
@@ -170,7 +183,7 @@ def plan_row(round_: Round, plan: Plan) -> Columns:
         "start": round_.scheduled_from_s,
         "end": round_.committed.end_s,
         "scenarios": status.scenarios,
-        "expected_tracking_ratio": plan.on_plan[own].mean(),
+        "expected_tracking_ratio": plan.on_plan[scheduled].mean(),
         "passes": status.passes,
         "converged": status.converged,
         "gap_kw": float(status.gap_kw),
@@ -178,10 +191,10 @@ def plan_row(round_: Round, plan: Plan) -> Columns:
         "optimality_gap": float(status.optimality_gap),
         "city_rounds": status.city_rounds,
         "city_gap": float(status.city_gap),
-        "undeliverable_kwh": np.abs(status.undeliverable_kw[own]).sum() * plan.timeline.step_h,
+        "undeliverable_kwh": np.abs(status.undeliverable_kw[scheduled]).sum() * plan.timeline.step_h,
         "unmet_kwh": float(plan.fleet.unmet_kwh),
-        "over_limit_steps": int(status.over_limit[own].sum()),
-        "diverged_steps": int(status.diverged[own].sum()),
+        "over_limit_steps": int(status.over_limit[scheduled].sum()),
+        "diverged_steps": int(status.diverged[scheduled].sum()),
         "assumption_1_broken": plan.offer.broken_assumptions[0],
         "assumption_2_broken": plan.offer.broken_assumptions[1],
         **{fallback.column: fallback in status.fallbacks for fallback in Fallback},
@@ -189,7 +202,7 @@ def plan_row(round_: Round, plan: Plan) -> Columns:
 
 
 def issued_rows(round_: Round, plan: Plan) -> Columns:
-    """The plan over its whole horizon."""
+    """Return a plan's rows of `issued.parquet`, over its whole horizon."""
     times_s, roles = round_.horizon.starts_s, np.array(["inherited", "committed", "lookahead"])
     return {
         "issued": round_.issued_s,

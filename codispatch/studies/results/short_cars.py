@@ -62,7 +62,7 @@ def _cures(study: Study, *, surprised: bool, held_back: bool) -> list[str]:
 
 def _unconstrained_kwh(results: Results, stays: pd.DataFrame, prepared: Prepared) -> FloatArray:
     """Return what each car could have taken at full power in the steps of its stay in which no limit on it was near."""
-    study, step_s = prepared.study, prepared.control.timeline.step_s
+    study, step_s = prepared.study, prepared.config.timeline.step_s
     # Discrete pilots can leave unused as much as a car's least current, on three phases.
     pilots = [entry.pilot for entry in study.devices if isinstance(entry, ChargersEntry) and entry.pilot]
     unused_kw = max((3 * pilot.min_a * study.voltage_v / 1000 for pilot in pilots), default=0)

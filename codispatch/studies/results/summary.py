@@ -1,11 +1,12 @@
-"""Put the results together."""
+"""Assemble a run's results: its tables, and the summary with its figures and warnings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from codispatch.agents.config import Feeder
 from codispatch.agents.records import Failure, Validation
@@ -19,11 +20,10 @@ from codispatch.report.metrics import as_committed, car_figures, figures
 from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results.baselines import baselines_of
 from codispatch.studies.results.city import city_figures, city_warnings
-from codispatch.studies.results.geometry import geometry_table
-from codispatch.studies.results.recorder import Ledger
+from codispatch.studies.results.recorder import Recorder
 from codispatch.studies.results.scores import forecast_figures, promises
 from codispatch.studies.results.short_cars import short_car_warnings
-from codispatch.studies.results.tables import Tables, session_table
+from codispatch.studies.results.tables import Tables, geometry_table, session_table
 from codispatch.studies.results.ticks import circuit_figures, control_figures, control_warnings
 from codispatch.studies.results.warnings import (
     failure_warnings,
@@ -40,45 +40,28 @@ _NETWORK_LIMITS = ("min_voltage_pu", "max_voltage_pu", "max_loading_percent")
 
 def collect_results(
     prepared: Prepared,
-    ledger: Ledger,
-    audits: Sequence[Validation],
+    recorder: Recorder,
+    validations: Sequence[Validation],
     failures: Mapping[int, Failure],
     *,
     baselines: bool,
 ) -> Results:
-    """Assemble a run's results without the long tables, which no figure needs. Audits and failures are by feeder."""
-    study, run, tables = prepared.study, prepared.control.timeline, Tables(prepared, ledger)
-    ends_s = [failures[number].from_s if number in failures else run.end_s for number in range(len(audits))]
-    feeders, plans, groups, shared = (tables.whole(name) for name in ("feeders", "plans", "groups", "shared"))
+    """Return a run's results without the long tables, which no figure needs. Validations and failures are by feeder."""
+    study, run = prepared.study, prepared.config.timeline
+    ends_s = [failures[number].from_s if number in failures else run.end_s for number in range(len(prepared.feeders))]
+
+    # The tables.
+    tables = Tables(prepared, recorder)
+    feeders, plans, groups, shared = map(tables.whole, ("feeders", "plans", "groups", "shared"))
     assert feeders is not None
     assert plans is not None
-    sessions, scores = session_table(prepared, audits, ends_s), ledger.parts.whole("scores")
+    sessions = session_table(prepared, validations, ends_s)
+    scores = recorder.parts.whole("scores")
+    rows_by_feeder = [feeders.iloc[n * run.steps : n * run.steps + run.index(end_s)] for n, end_s in enumerate(ends_s)]
+
+    # The figures.
     tolerance_kw = study.tolerance_kw or default_tolerance_kw(feeders.uncontrolled_kw.to_numpy())
-    figures_of = partial(
-        figures, step_h=run.step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone
-    )
-    overall, by_feeder, warnings = figures_of(feeders), {}, []
-    plans_of, groups_of = ({} if table is None else dict(list(table.groupby("feeder"))) for table in (plans, groups))
-    for number, feeder in enumerate(prepared.feeders):
-        rows = feeders.iloc[number * run.steps : number * run.steps + run.index(ends_s[number])]
-        feeder_plans, tally = plans_of.get(feeder.name, plans[:0]), ledger.tallies[number]
-        found = [
-            *forecast_warnings(ledger.forecast_warnings(number), len(feeder_plans)),
-            *plan_warnings(feeder_plans),
-            *reliability_warnings(rows, study, tolerance_kw),
-            *peak_warnings(rows, study.plan, tolerance_kw),
-            *grid_warnings(feeder, rows, audits[number], tally, study.plan, groups_of.get(feeder.name)),
-        ]
-        warnings += [f"{feeder.name}: {warning}" if len(audits) > 1 else warning for warning in found]
-        feeder_figures = figures_of(rows) if len(audits) > 1 else deepcopy(overall)
-        by_feeder[feeder.name] = feeder_figures | {"limits": feeder_limits(feeder)}
-    within_steps = {
-        "control": control_figures(ledger.tallies),
-        "circuits": circuit_figures(prepared.assemblies, ledger.tallies),
-    }
-    steps_after_failures = sum(run.steps - run.index(end_s) for end_s in ends_s)
-    for side in (overall, overall["uncontrolled"]):
-        side["diverged_steps"] -= steps_after_failures
+    overall, by_feeder = _figures(prepared, feeders, rows_by_feeder, tolerance_kw)
     overall["uncontrolled"]["cars"] = car_figures(sessions, "uncontrolled_kwh")
     summary = {
         **RUN.head,
@@ -91,45 +74,87 @@ def collect_results(
         "cars": car_figures(sessions),
         "baselines": None,
         "city": city_figures(feeders, plans, shared, study),
-        **within_steps,
+        "control": control_figures(recorder.tallies),
+        "circuits": circuit_figures(prepared.assemblies, recorder.tallies),
         "unsupplied_kw": prepared.unsupplied.load_kw,
         "unsupplied_generation_kw": prepared.unsupplied.generation_kw,
         "failed": {
             prepared.feeders[number].name: {"from": local_time(failed.from_s, "UTC").isoformat(), "error": failed.cause}
             for number, failed in sorted(failures.items())
         },
-        "pandapower_gap_kw": max(audit.gap.power_kw for audit in audits),
-        "pandapower_gap_pu": max(audit.gap.voltage_pu for audit in audits),
-        "pandapower_steps": sum(audit.gap.checked for audit in audits),
+        "pandapower_gap_kw": max(validation.gap.power_kw for validation in validations),
+        "pandapower_gap_pu": max(validation.gap.voltage_pu for validation in validations),
+        "pandapower_steps": sum(validation.gap.checked for validation in validations),
         "feeders": by_feeder,
         "study": study_description(prepared),
     }
     geometry = geometry_table(study, prepared.feeders)
     results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared, geometry=geometry)
-    stays = StayValuation.of(
-        sessions, run, prepared.control.tariff.import_per_kwh.on(run), study.tariff.undelivered_per_kwh
-    )
-    _add_comparable_costs(prepared, results, audits, stays)
+    import_per_kwh = prepared.config.tariff.import_per_kwh.on(run)
+    stays = StayValuation.of(sessions, run, import_per_kwh, study.tariff.undelivered_per_kwh)
+    _add_comparable_costs(prepared, results, validations, stays)
+
+    # The warnings, and the comparison with other ways of charging.
     summary["warnings"] = [
         *failure_warnings(prepared, failures),
         *prepared.warnings,
         *short_car_warnings(results, prepared),
         *city_warnings(plans, shared, study.city),
-        *warnings,
-        *control_warnings(**within_steps),
+        *_feeder_warnings(prepared, results, recorder, rows_by_feeder, validations),
+        *control_warnings(summary["control"], summary["circuits"]),
     ]
     summary["assumptions"] = prepared.assumptions
     if baselines:
         forecast_kw = scores.forecast_kw.to_numpy()
-        summary["baselines"] = baselines_of(prepared, results, stays, audits[0].energy_kwh, forecast_kw)
+        summary["baselines"] = baselines_of(prepared, results, stays, validations[0].energy_kwh, forecast_kw)
     return results
 
 
+def _figures(
+    prepared: Prepared, feeders: pd.DataFrame, rows_by_feeder: list[pd.DataFrame], tolerance_kw: float
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the figures of all feeders, and those of each by name. `rows_by_feeder` end where a feeder failed."""
+    study, step_h = prepared.study, prepared.config.timeline.step_h
+    figures_of = partial(figures, step_h=step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone)
+    overall = figures_of(feeders)
+    by_feeder = {}
+    for feeder, rows in zip(prepared.feeders, rows_by_feeder, strict=True):
+        feeder_figures = figures_of(rows) if len(rows_by_feeder) > 1 else deepcopy(overall)
+        by_feeder[feeder.name] = feeder_figures | {"limits": limit_figures(feeder)}
+    steps_after_failures = len(feeders) - sum(map(len, rows_by_feeder))
+    for side in (overall, overall["uncontrolled"]):
+        side["diverged_steps"] -= steps_after_failures
+    return overall, by_feeder
+
+
+def _feeder_warnings(
+    prepared: Prepared,
+    results: Results,
+    recorder: Recorder,
+    rows_by_feeder: list[pd.DataFrame],
+    validations: Sequence[Validation],
+) -> Iterator[str]:
+    """Yield each feeder's warnings, after its name if there are several."""
+    study, tolerance_kw = prepared.study, results.summary["tolerance_kw"]
+    plans_of = dict(list(results.plans.groupby("feeder")))
+    groups_of = {} if results.groups is None else dict(list(results.groups.groupby("feeder")))
+    for number, (feeder, rows) in enumerate(zip(prepared.feeders, rows_by_feeder, strict=True)):
+        plans, groups = plans_of.get(feeder.name, results.plans[:0]), groups_of.get(feeder.name)
+        warnings = [
+            *forecast_warnings(recorder.forecast_warnings(number), len(plans)),
+            *plan_warnings(plans),
+            *reliability_warnings(rows, study, tolerance_kw),
+            *peak_warnings(rows, study.plan, tolerance_kw),
+            *grid_warnings(feeder, rows, validations[number], recorder.tallies[number], study.plan, groups),
+        ]
+        yield from (f"{feeder.name}: {warning}" if len(prepared.feeders) > 1 else warning for warning in warnings)
+
+
 def _add_comparable_costs(
-    prepared: Prepared, results: Results, audits: Sequence[Validation], stays: StayValuation
+    prepared: Prepared, results: Results, validations: Sequence[Validation], stays: StayValuation
 ) -> None:
     """Add the comparable cost and its parts to the summary: of each feeder and of all, with and without control."""
-    summary, sessions, run = results.summary, results.sessions, prepared.control.timeline
+    summary, sessions, run = results.summary, results.sessions, prepared.config.timeline
     stays_at = sessions.groupby("feeder").indices
     delivered_kwh, uncontrolled_kwh = sessions.delivered_kwh.to_numpy(), sessions.uncontrolled_kwh.to_numpy()
     for number, (name, controlled) in enumerate(summary["feeders"].items()):
@@ -138,7 +163,7 @@ def _add_comparable_costs(
         stored_kwh = rows.stored_kwh.dropna()
         change_kwh = stored_kwh.iloc[-1] - assembly.stored_kwh("initial_kwh") if len(stored_kwh) else 0
         plug_in_change_kwh = sum(
-            np.nansum(audits[number].energy_kwh[stores.unit] - stores.initial_state()["energy_kwh"])
+            np.nansum(validations[number].energy_kwh[stores.unit] - stores.initial_state()["energy_kwh"])
             for stores in assembly.stores
         )
         cars = stays_at.get(name, np.zeros(0, dtype=np.int64))
@@ -161,14 +186,15 @@ def _add_comparable_costs(
 
 
 def study_description(prepared: Prepared) -> dict[str, Any]:
+    """Return the summary's `study`."""
     study, replan = prepared.study, prepared.study.replan
     return {
         "name": study.name,
         "timezone": study.timezone,
         "start": study.start.isoformat(),
         "days": study.days,
-        "step_s": prepared.control.timeline.step_s,
-        "tick_s": prepared.control.tick_s,
+        "step_s": prepared.config.timeline.step_s,
+        "tick_s": prepared.config.tick_s,
         "network": sources_text(study.network),
         "split": study.split,
         "unchecked_limits": [key for key in _NETWORK_LIMITS if getattr(study.limits, key) and not study.network],
@@ -181,12 +207,13 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
             "every_s": replan.every and int(replan.every.total_seconds()),
             "fixed": replan.fixed,
             "when": list(replan.when),
-            "commitment": "keep" if prepared.control.replanning.keeps_commitment else "revise",
+            "commitment": "keep" if prepared.config.replanning.keeps_commitment else "revise",
         },
     }
 
 
-def feeder_limits(feeder: Feeder) -> dict[str, float | None]:
+def limit_figures(feeder: Feeder) -> dict[str, float | None]:
+    """Return a feeder's strictest limit of each kind, or None where it has none."""
     network = feeder.wiring.network
     limits = {
         "import_kw": feeder.connection.import_kw,

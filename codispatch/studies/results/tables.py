@@ -1,4 +1,4 @@
-"""From the ledger's rows to the tables of the results: keys become names, and seconds times."""
+"""Finish the tables of the results: the recorder's keys become names, and its seconds become times."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -7,39 +7,47 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from codispatch.agents.config import Feeder
 from codispatch.agents.records import Validation
+from codispatch.grid.geometry import geometry_of
 from codispatch.model.ports import ALL_PHASES, PHASES
+from codispatch.model.schema.networks import as_networks
+from codispatch.model.schema.study import Study
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.solver_report import Fallback
 from codispatch.model.timeline import HOUR_S
 from codispatch.studies.build.assembly import Listing
 from codispatch.studies.build.prepare import Prepared
-from codispatch.studies.results.recorder import Ledger
+from codispatch.studies.results.recorder import Recorder
 
 _TIMES = ("time", "issued", "start", "end")
 
 
 def utc(times_s: Any) -> pd.DatetimeIndex:
-    """NaN is no time."""
+    """Convert seconds since the epoch to times in UTC. NaN becomes NaT."""
     times_ms = np.round(np.asarray(times_s, dtype=float) * 1000).astype("datetime64[ms]")
     return pd.DatetimeIndex(times_ms.astype("datetime64[ns]"), tz="UTC")
 
 
 class Tables:
-    def __init__(self, prepared: Prepared, ledger: Ledger) -> None:
-        self._prepared, self._ledger, self._parts = prepared, ledger, ledger.parts
+    """The tables that a recorder holds, with their labels and times."""
+
+    def __init__(self, prepared: Prepared, recorder: Recorder) -> None:
+        self._prepared = prepared
+        self._recorder = recorder
 
     def whole(self, table: str) -> pd.DataFrame | None:
-        """None if the run has no such table."""
-        return self._finished(table, self._parts.whole(table)) if table in self._parts else None
+        """Return a table, or None if the run has no such table."""
+        return self._finished(table, self._recorder.parts.whole(table)) if table in self._recorder.parts else None
 
     def batches(self, table: str) -> Iterator[pd.DataFrame]:
-        return (self._finished(table, rows) for rows in self._parts.batches(table))
+        """Return a table in batches, so that it is never in memory whole."""
+        return (self._finished(table, rows) for rows in self._recorder.parts.batches(table))
 
     def _finished(self, table: str, rows: pd.DataFrame) -> pd.DataFrame:
         key, columns = rows["key"].to_numpy(), {name: rows[name].to_numpy() for name in rows.columns[1:]}
         if table == "feeders":
-            run, tariff = self._prepared.control.timeline, self._prepared.control.tariff
+            run, tariff = self._prepared.config.timeline, self._prepared.config.tariff
             step = (columns["time"] - run.start_s) // run.step_s
             columns["plan_issued"] = utc(columns["plan_issued"])
             columns |= {name: getattr(tariff, name).on(run)[step] for name in ("import_per_kwh", "export_per_kwh")}
@@ -48,60 +56,70 @@ class Tables:
                 flags = rows.reindex(columns=[fallback.column])[fallback.column].astype("boolean")
                 columns[fallback.column] = flags.fillna(rows.solver.str.contains(fallback)).to_numpy(dtype=bool)
         columns |= {name: utc(columns[name]) for name in _TIMES if name in columns}
-        labels = {name: own[key] for name, own in self._labels.get(table, self._labels["feeders"]).items()}
+        labels = {name: by_key[key] for name, by_key in self._labels.get(table, self._labels["feeders"]).items()}
         first = {"time": columns.pop("time")} if rows.columns[1] == "time" else {}
         return pd.DataFrame(first | labels | columns)
 
     @cached_property
     def _labels(self) -> dict[str, dict[str, Any]]:
-        """The columns that follow from a table's key."""
-        prepared, listings, order = self._prepared, self._ledger.listings, self._ledger.device_order
-        names, every = _text([own.name for own in prepared.feeders]), Listing.join([Listing.empty(), *listings])
-        limits = [own.wiring.ports.limits for own in prepared.feeders]
-        circuits = [own.circuit_names for own in prepared.assemblies]
+        """The columns that follow from a row's key, by table."""
+        prepared, recorder = self._prepared, self._recorder
+        names = _text_column([feeder.name for feeder in prepared.feeders])
+        devices = Listing.join([Listing.empty(), *recorder.listings]).take(recorder.device_order)
+        limits = [feeder.wiring.ports.limits for feeder in prepared.feeders]
+        phases = [phase for rows in limits for phase in rows.phase]
+        circuits = [assembly.circuit_names for assembly in prepared.assemblies]
         return {
             "feeders": {"feeder": names},
             "devices": {
-                "device": _text(every.name[order]),
-                "feeder": names.repeat(list(map(len, listings)) or 0)[order],
-                "kind": _text(every.kind[order]),
-                "bus": every.bus[order],
+                "device": _text_column(devices.name),
+                "feeder": names.repeat(list(map(len, recorder.listings)) or 0)[recorder.device_order],
+                "kind": _text_column(devices.kind),
+                "bus": devices.bus,
             },
             "groups": {
-                "feeder": names.repeat([len(own.phase) for own in limits]),
-                "group": _text([prepared.group_names[group] for own in limits for group in own.group]),
-                "phase": _text(["all" if one == ALL_PHASES else PHASES[one] for own in limits for one in own.phase]),
+                "feeder": names.repeat([len(rows.phase) for rows in limits]),
+                "group": _text_column([prepared.group_names[group] for rows in limits for group in rows.group]),
+                "phase": _text_column(["all" if phase == ALL_PHASES else PHASES[phase] for phase in phases]),
             },
             "shared": {
-                "name": _text([own.name for own in self._ledger.commons]),
-                "kind": _text(["trunk" if own.trunk else "limit" for own in self._ledger.commons]),
+                "name": _text_column([constraint.name for constraint in recorder.shared]),
+                "kind": _text_column(["trunk" if constraint.trunk else "limit" for constraint in recorder.shared]),
             },
             "circuits": {
-                "device": _text([name for own in circuits for name in own]),
+                "device": _text_column([name for on_feeder in circuits for name in on_feeder]),
                 "feeder": names.repeat(list(map(len, circuits))),
             },
         }
 
 
-def _text(words: Any) -> Any:
+def _text_column(words: Any) -> Any:
     return np.array(words, dtype=str).astype(object)
 
 
-def session_table(prepared: Prepared, audits: Sequence[Validation], ends_s: Sequence[int]) -> pd.DataFrame:
-    """`ends_s` is how far each feeder came. What a car took is unknown if its feeder failed before it left."""
-    logs, devices, delivered_kwh, ended = [ChargingLog.empty()], [], [np.zeros(0)], [np.zeros(0, dtype=bool)]
-    feeders, buses = [], [np.zeros(0, dtype=np.int64)]
-    for feeder, assembly, audit, end_s in zip(prepared.feeders, prepared.assemblies, audits, ends_s, strict=True):
+def session_table(prepared: Prepared, validations: Sequence[Validation], ends_s: Sequence[int]) -> pd.DataFrame:
+    """Return `sessions.parquet`. `ends_s` is how far each feeder came.
+
+    What a car took is unknown if its feeder failed before the car left.
+    """
+    devices, feeders = [], []
+    logs = [ChargingLog.empty()]
+    buses = [np.zeros(0, dtype=np.int64)]
+    delivered_kwh = [np.zeros(0)]
+    ended = [np.zeros(0, dtype=bool)]
+    for feeder, assembly, validation, end_s in zip(
+        prepared.feeders, prepared.assemblies, validations, ends_s, strict=True
+    ):
         for cars in assembly.cars:
             logs.append(cars.log)
             devices += [cars.device] * len(cars.log)
             feeders += [feeder.name] * len(cars.log)
             buses.append(cars.bus)
-            taken_kwh = audit.energy_kwh[cars.unit]
+            taken_kwh = validation.energy_kwh[cars.unit]
             ended.append((cars.log.departure_s <= end_s) & ~np.isnan(taken_kwh))
-            delivered_kwh.append(np.where(ended[-1] | (end_s == prepared.control.timeline.end_s), taken_kwh, np.nan))
+            delivered_kwh.append(np.where(ended[-1] | (end_s == prepared.config.timeline.end_s), taken_kwh, np.nan))
     log = ChargingLog.join(logs)
-    plugged_h = (np.minimum(log.departure_s, prepared.control.timeline.end_s) - log.arrival_s) / HOUR_S
+    plugged_h = (np.minimum(log.departure_s, prepared.config.timeline.end_s) - log.arrival_s) / HOUR_S
     table = pd.DataFrame(
         {
             "arrival": utc(log.arrival_s),
@@ -121,3 +139,29 @@ def session_table(prepared: Prepared, audits: Sequence[Validation], ends_s: Sequ
         }
     )
     return table.sort_values("arrival", kind="stable", ignore_index=True)
+
+
+def geometry_table(study: Study, feeders: Sequence[Feeder]) -> pd.DataFrame | None:
+    """Return the coordinates of each line in use and each slack, for the report's map.
+
+    It is None for one feeder, or if no line has coordinates.
+    """
+    if len(feeders) < 2:
+        return None
+    nets = {id(feeder.reference.net): feeder.reference.net for feeder in feeders if feeder.reference}
+    names = dict(zip(nets, (network.label for network in as_networks(study.network)), strict=True))
+    points = {key: geometry_of(net) for key, net in nets.items()}
+    rows, slacks = [], set()
+    for feeder in feeders:
+        assert feeder.reference is not None
+        key, slack, trunk = id(feeder.reference.net), f"ext_grid {feeder.reference.ext_grid}", feeder.trunk
+        parts = [("feeder", feeder.name, feeder.wiring.network.elements.name.tolist())]
+        if (key, slack) not in slacks:
+            slacks.add((key, slack))
+            parts += [("trunk", trunk.name, trunk.wiring.network.elements.name.tolist())] if trunk else []
+            parts.append(("slack", (trunk or feeder).name, [slack]))
+        for kind, name, elements in parts:
+            for element in elements:
+                rows += [(names[key], kind, name, element, *point) for point in points[key].get(element, [])]
+    table = pd.DataFrame(rows, columns=["network", "kind", "name", "element", "x", "y"])
+    return table if (table.kind != "slack").any() else None

@@ -1,4 +1,4 @@
-"""What happened within the steps: the rows by tick, their figures, and their warnings."""
+"""The results within the steps: the rows by tick, their figures and their warnings."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -29,16 +29,17 @@ _SENTENCES = {
 _LIMITS = ("min_soc", "max_soc", "min_voltage_v", "max_voltage_v", "max_current_a", "max_ramp_a_per_s")
 
 
-def tick_rows(feeder: Feeder, ticks: Timeline, slot: StepBatch) -> Columns:
+def tick_rows(feeder: Feeder, ticks: Timeline, batch: StepBatch) -> Columns:
+    """Return a feeder's rows of `ticks.parquet`."""
     ports = feeder.wiring.ports
-    port_kw = slot.ticks.point[:, : len(ports)]
+    port_kw = batch.ticks.point[:, : len(ports)]
     return {
         "time": ticks.starts_s,
-        "actual_kw": slot.flows.import_kva.real,
+        "actual_kw": batch.flows.import_kva.real,
         "fleet_kw": port_kw[:, ports.stores].sum(axis=1),
         "generator_kw": port_kw[:, ports.source == GENERATORS].sum(axis=1),
-        "fallback": slot.ticks.fallback,
-        **_events(slot.ticks),
+        "fallback": batch.ticks.fallback,
+        **_events(batch.ticks),
     }
 
 
@@ -47,38 +48,42 @@ def _events(ticks: TickRecords) -> Arrays:
 
 
 def control_counts(ticks: TickRecords) -> Arrays:
+    """Count the ticks, those with each event, and those that ended in each fallback."""
     counts = {name: happened.sum() for name, happened in _events(ticks).items()}
     return {"ticks": np.array(len(ticks)), **counts, "fallbacks": np.bincount(ticks.fallback, minlength=_FALLBACKS)}
 
 
 def control_figures(tallies: Sequence[Arrays]) -> dict[str, Any]:
-    none = {name: np.zeros((), int) for name in ("ticks", *_EVENTS)} | {"fallbacks": np.zeros(_FALLBACKS, int)}
+    """Return the summary's `control`: the counts of all feeders added up."""
+    zeros = {name: np.zeros((), int) for name in ("ticks", *_EVENTS)} | {"fallbacks": np.zeros(_FALLBACKS, int)}
     return {
-        name: np.sum([own.get(f"control.{name}", zero) for own in tallies], axis=0).tolist()
-        for name, zero in none.items()
+        name: np.sum([tally.get(f"control.{name}", zero) for tally in tallies], axis=0).tolist()
+        for name, zero in zeros.items()
     }
 
 
 def circuits_of(assembly: Assembly) -> list[EquivalentCircuit]:
-    """Of each battery that has one."""
-    return [own.circuit for own in assembly.circuits for _ in own.unit]
+    """Return the equivalent-circuit model of each battery that has one."""
+    return [batteries.circuit for batteries in assembly.circuits for _ in batteries.unit]
 
 
 def soc_of(electrics: FloatArray) -> FloatArray:
+    """Return the state of charge from readings whose last axis has the fields of `Electrics`."""
     return electrics[..., Electrics._fields.index("soc")].copy()
 
 
 def circuit_rows(circuit: EquivalentCircuit, ticks: Timeline, electrics: FloatArray, first_soc: float) -> Columns:
-    """A battery that starts outside its band breaks nothing by being there."""
-    seen = dict(zip(Electrics._fields[1:], electrics.T[1:], strict=True))
+    """Return a battery's rows of `circuits.parquet`. One that starts outside its band breaks no limit by that."""
+    values = dict(zip(Electrics._fields[1:], electrics.T[1:], strict=True))
     low, high = min(circuit.min_soc, first_soc) - _ROUNDING, max(circuit.max_soc, first_soc) + _ROUNDING
-    within = (low <= seen["soc"]) & (seen["soc"] <= high) & (np.abs(seen["current_a"]) <= circuit.max_current_a)
-    within &= (seen["lowest_v"] >= circuit.min_voltage_v) & (seen["highest_v"] <= circuit.max_voltage_v)
-    within &= seen["ramp_a_per_s"] <= circuit.max_ramp_a_per_s
-    return {"time": ticks.starts_s, **seen, "within_limits": within}
+    within = (low <= values["soc"]) & (values["soc"] <= high) & (np.abs(values["current_a"]) <= circuit.max_current_a)
+    within &= (values["lowest_v"] >= circuit.min_voltage_v) & (values["highest_v"] <= circuit.max_voltage_v)
+    within &= values["ramp_a_per_s"] <= circuit.max_ramp_a_per_s
+    return {"time": ticks.starts_s, **values, "within_limits": within}
 
 
 def circuit_figures(assemblies: Sequence[Assembly], tallies: Sequence[Arrays]) -> dict[str, Any]:
+    """Return the summary's `circuits`: each battery's limits, and in how many ticks it broke one."""
     figures = {}
     for assembly, tally in zip(assemblies, tallies, strict=True):
         broken = tally.get("circuit.over_limit_ticks", np.zeros(len(assembly.circuit_names)))
@@ -89,15 +94,18 @@ def circuit_figures(assemblies: Sequence[Assembly], tallies: Sequence[Arrays]) -
 
 
 def control_warnings(control: dict[str, Any], circuits: dict[str, Any]) -> Iterator[str]:
+    """Warn of missing measurements, failed solves and broken limits of circuits."""
     for name, sentence in _SENTENCES.items():
         if control[name]:
             yield f"In {control[name]:,} of {control['ticks']:,} ticks, {sentence}. {_SAFE}"
     if control["fallbacks"][2] > _MANY * control["ticks"]:
         yield (
-            f"In {control['fallbacks'][2]:,} of {control['ticks']:,} ticks, track.tolerance_kwh left no room for the "
+            f"In {control['fallbacks'][2]:,} of {control['ticks']:,} ticks, track.tolerance_kwh was too narrow for the "
             "noise, so no chance constraint held. Widen it, or leave it out."
         )
-    if broken := {name: own["over_limit_ticks"] for name, own in circuits.items() if own["over_limit_ticks"]}:
+    if broken := {
+        name: figures["over_limit_ticks"] for name, figures in circuits.items() if figures["over_limit_ticks"]
+    }:
         worst = max(broken, key=lambda name: broken[name])
         others = f", and so did {len(broken) - 1:,} more" * (len(broken) > 1)
         yield (

@@ -21,7 +21,8 @@ _NOTABLE_GAP = 1e-3
 
 
 def failure_warnings(prepared: Prepared, failures: Mapping[int, Failure]) -> Iterator[str]:
-    run = prepared.control.timeline
+    """Name each feeder that failed, with the cause and what is missing."""
+    run = prepared.config.timeline
     for number, failure in sorted(failures.items()):
         lost = f"From {local_text(failure.from_s, run.zone)} on, its steps have no figures and count in no total."
         if failure.from_s == run.end_s:
@@ -30,11 +31,13 @@ def failure_warnings(prepared: Prepared, failures: Mapping[int, Failure]) -> Ite
 
 
 def forecast_warnings(counts: Mapping[str, int], plans: int) -> Iterator[str]:
+    """Say in how many of the forecasts each warning arose."""
     for warning, count in counts.items():
         yield f"In {count:,} of {plans:,} forecasts: {warning}"
 
 
 def reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float) -> Iterator[str]:
+    """Warn if plans expected to fall short of `plan.security`."""
     if (security := built_in_key(study.plan, "security")) is None:
         return
     short = rows[too_small(rows.groupby("plan_issued").on_plan_probability.transform("mean"), security)]
@@ -52,9 +55,9 @@ def reliability_warnings(rows: pd.DataFrame, study: Study, tolerance_kw: float) 
 
 
 def peak_warnings(rows: pd.DataFrame, plan: PlanOptions, tolerance_kw: float) -> Iterator[str]:
-    if (cap_kw := built_in_key(plan, "max_import_kw")) is not None and (
-        over := rows.plan_kw > cap_kw + tolerance_kw
-    ).any():
+    """Warn if the plan passes `plan.max_import_kw`."""
+    cap_kw = built_in_key(plan, "max_import_kw")
+    if cap_kw is not None and (over := rows.plan_kw > cap_kw + tolerance_kw).any():
         yield (
             f"The plan passes plan.max_import_kw, {cap_kw:,g} kW, at {over.sum():,} steps, with up to "
             f"{rows.plan_kw.max():,.4g} kW. The storage cannot shave more."
@@ -62,7 +65,9 @@ def peak_warnings(rows: pd.DataFrame, plan: PlanOptions, tolerance_kw: float) ->
 
 
 def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
-    def some(rows: pd.Series) -> str:
+    """Warn of what fell short in a feeder's plans, given its rows of `plans.parquet`."""
+
+    def which(rows: pd.Series) -> str:
         return f"{rows.sum():,} of {len(plans):,} plans" if len(plans) > 1 else "the plan"
 
     def extent(values: pd.Series, spec: str, unit: str) -> str:
@@ -72,38 +77,38 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         return f"{values.sum():{spec}} {unit} in all"
 
     if (rows := plans.diverged_steps > 0).any():
-        yield f"In {some(rows)}, a forecast load flow diverged. The plan for such a step leaves out the losses."
+        yield f"In {which(rows)}, a forecast load flow diverged. The plan for such a step leaves out the losses."
     if (rows := ~plans.converged).any():
         yield (
-            f"In {some(rows)}, the loss corrections did not settle. Such a plan is the best pass whose AC load flow "
+            f"In {which(rows)}, the loss corrections did not settle. Such a plan is the best pass whose AC load flow "
             "kept the limits, or else the one that broke them least. "
             f"The largest gap between model and load flow was {plans.gap_kw[rows].max():,.3g} kW."
         )
     if (rows := plans.structured_failed).any():
-        yield f"In {some(rows)}, the structured solver failed, and Clarabel took over."
+        yield f"In {which(rows)}, the structured solver failed, and Clarabel took over."
     if (rows := plans.softened).any():
-        yield f"In {some(rows)}, the storage has too little power or energy for the worst case."
+        yield f"In {which(rows)}, the storage has too little power or energy for the worst case."
     if (rows := plans.out_of_reach).any():
         yield (
-            f"In {some(rows)}, the planner asked for an import that is far out of the devices' reach, so the nearest "
+            f"In {which(rows)}, the planner asked for an import that is far out of the devices' reach, so the nearest "
             "was committed. Check that it gives kW, and keeps the horizon's bounds."
         )
     if (rows := plans.optimality_gap > _NOTABLE_GAP).any():
-        yield f"In {some(rows)}, the cost is proved to be only within {plans.optimality_gap.max():.2%} of the least."
+        yield f"In {which(rows)}, the cost is proved to be only within {plans.optimality_gap.max():.2%} of the least."
     if (rows := plans.inaccurate).any():
-        yield f"In {some(rows)}, the solver did not reach its full accuracy."
+        yield f"In {which(rows)}, the solver did not reach its full accuracy."
     if (rows := plans.undeliverable_kwh > SHORT_KWH).any():
         yield (
-            f"In {some(rows)}, the summed battery promised more than its devices can deliver: "
+            f"In {which(rows)}, the summed battery promised more than its devices can deliver: "
             f"a shortfall of {extent(plans.undeliverable_kwh, ',.2f', 'kWh')}."
         )
     if (rows := plans.unmet_kwh > SHORT_KWH).any():
         yield (
-            f"In {some(rows)}, cars, or batteries by their band or final_soc, asked for more than can be delivered "
+            f"In {which(rows)}, cars, or batteries by their band or final_soc, asked for more than can be delivered "
             f"in time: a shortfall of up to {plans.unmet_kwh.max():,.2f} kWh."
         )
     if (rows := plans.over_limit_steps > 0).any():
-        yield f"In {some(rows)}, a limit is expected to break, at {extent(plans.over_limit_steps, ',', 'steps')}."
+        yield f"In {which(rows)}, a limit is expected to break, at {extent(plans.over_limit_steps, ',', 'steps')}."
 
 
 def _divergence_warnings(feeder: Feeder, rows: pd.DataFrame, plan: PlanOptions) -> Iterator[str]:
@@ -132,7 +137,7 @@ def _divergence_warnings(feeder: Feeder, rows: pd.DataFrame, plan: PlanOptions) 
 
 def _load_settings(feeder: Feeder) -> list[str]:
     """Name the inputs that decide how much load this feeder has."""
-    tables = {spread.table for spread in feeder.wiring.allocations}
+    tables = {allocation.table for allocation in feeder.wiring.allocations}
     applies = {
         "the units of the devices' series": any(not table for table in tables),
         "the profiles' peak_scaling and peak_kw": any(tables),
@@ -143,11 +148,18 @@ def _load_settings(feeder: Feeder) -> list[str]:
 
 
 def grid_warnings(
-    feeder: Feeder, rows: pd.DataFrame, audit: Validation, tally: Arrays, plan: PlanOptions, groups: pd.DataFrame | None
+    feeder: Feeder,
+    rows: pd.DataFrame,
+    validation: Validation,
+    tally: Arrays,
+    plan: PlanOptions,
+    groups: pd.DataFrame | None,
 ) -> Iterator[str]:
+    """Warn of a feeder's diverged load flows, its broken limits and any disagreement with pandapower."""
     yield from _divergence_warnings(feeder, rows, plan)
     if broken := (~rows.within_limits & rows.actual_kw.notna()).sum():
-        worst, (least_kw, most_kw) = list(audit.broken_limits), tally["import_range_kw"]
+        worst = list(validation.broken_limits)
+        least_kw, most_kw = tally["import_range_kw"]
         for name, peak_kw in (("import", most_kw), ("export", -least_kw)):
             if peak_kw > (limit_kw := getattr(feeder.connection, f"{name}_kw")) + POWER_TOLERANCE_KW:
                 worst.append(f"{name} at {peak_kw:,.2f} kW (limit {limit_kw:,g})")
@@ -156,10 +168,10 @@ def grid_warnings(
             amount = f"at {row.power_kw:,.2f} kW" if row.phase == "all" else f"{row.phase} at {row.current_a:,.1f} A"
             worst.append(f"group {row.group} {amount}")
         yield f"A limit was broken at {broken} of {len(rows)} steps. The worst: {'; '.join(worst)}."
-    if audit.gap.unchecked:
-        yield f"pandapower did not converge on {audit.gap.unchecked} of the load flows that it was to check."
-    if not agrees_with_pandapower(audit.gap.power_kw, audit.gap.voltage_pu):
+    if validation.gap.unchecked:
+        yield f"pandapower did not converge on {validation.gap.unchecked} of the load flows that it was to check."
+    if not agrees_with_pandapower(validation.gap.power_kw, validation.gap.voltage_pu):
         yield (
-            f"The load flow differs from pandapower's by up to {audit.gap.power_kw:.3g} kW and "
-            f"{audit.gap.voltage_pu:.2g} pu. Treat these results with care."
+            f"The load flow differs from pandapower's by up to {validation.gap.power_kw:.3g} kW and "
+            f"{validation.gap.voltage_pu:.2g} pu. Treat these results with care."
         )

@@ -47,22 +47,24 @@ class Version(NamedTuple):
 
 
 def file_digest(path: Path) -> str:
+    """Return the SHA-256 digest of a file."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def version_of(folder: Path, name: str) -> Version:
+    """Return the present version of a file in a folder."""
     return Version(name, (folder / name).stat().st_size, file_digest(folder / name))
 
 
 def is_plain_file(folder: Path, name: str) -> bool:
-    """Whether it is a regular file that no link leads to. codispatch writes no links, so a link is the user's."""
+    """Return whether it is a regular file that no link leads to. codispatch writes no links, so one is the user's."""
     path = folder / name
     return path.is_file() and path.resolve() == folder.resolve() / name
 
 
 def read_record(folder: Path) -> set[Version] | None:
-    """The versions that the folder's record lists, or None if it has no readable record."""
+    """Return the versions that the folder's record lists, or None if it has no readable record."""
     try:
         listed = json.loads((folder / RECORD).read_text(encoding="utf-8"))["files"]
         return {Version(str(entry["name"]), entry["size_b"], entry["sha256"]) for entry in listed}
@@ -91,7 +93,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def recognised_versions(folder: Path, summary: Mapping[str, Any], always_written: Iterable[str]) -> set[Version]:
-    """The files that belong to the summary, in a folder without a record."""
+    """Return the files that belong to the summary, in a folder without a record."""
     names = set(always_written)
     if summary["kind"] == "run":
         names = {name for name in names if not name.endswith(".parquet")}
@@ -109,7 +111,7 @@ def recognised_versions(folder: Path, summary: Mapping[str, Any], always_written
 
 
 def tables_of(folder: Path, summary: Mapping[str, Any]) -> list[str]:
-    """The tables that a run wrote. A summary of the first release does not list them, but rules most of them out."""
+    """Return the tables that a run wrote. A summary of the first release lists none, but rules most of them out."""
     if "tables" in summary:
         return [table for table in KEY_COLUMNS if table in summary["tables"]]
     study = summary.get("study", {})
@@ -122,15 +124,16 @@ def tables_of(folder: Path, summary: Mapping[str, Any]) -> list[str]:
         "shared": bool((summary.get("city") or {}).get("shared")),
         "geometry": len(feeders) > 1,
     }
-    found = [table for table, is_possible in possible.items() if is_possible and has_key_columns(folder, table)]
-    if "groups" in found:
+    present = [table for table, is_possible in possible.items() if is_possible and has_key_columns(folder, table)]
+    if "groups" in present:
         named = pq.read_table(folder / "groups.parquet", columns=["feeder"])["feeder"].unique().to_pylist()
         if not feeders.issuperset(named):
-            found.remove("groups")
-    return [*ALWAYS_WRITTEN, *found]
+            present.remove("groups")
+    return [*ALWAYS_WRITTEN, *present]
 
 
 def has_key_columns(folder: Path, table: str) -> bool:
+    """Return whether a table's file can be read and has the columns that mark it as one of a run."""
     try:
         return KEY_COLUMNS[table] <= set(pq.read_schema(folder / f"{table}.parquet").names)
     except (OSError, ValueError):

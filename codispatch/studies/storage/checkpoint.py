@@ -2,7 +2,7 @@
 
 It is one NumPy archive without pickles. `head` is JSON, in UTF-8. Every other name stands for an array of each feeder:
 NAME has their values end to end, and NAME/shapes a row for each feeder that has one, with its number and the shape.
-Names begin with `agent.` for what agents carry, and with `tally.` for the ledger's.
+Names begin with `agent.` for the agents' state, and with `tally.` for the recorder's.
 """
 
 import json
@@ -41,7 +41,7 @@ class NewerCheckpointError(UnusableCheckpointError):
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """Keys and positions are the feeders' numbers."""
+    """The state of a run between two rounds. The keys of `failures` and the positions in lists number the feeders."""
 
     folder: Path
     study: dict[str, str]  # its fingerprint
@@ -49,13 +49,13 @@ class Checkpoint:
     feeders: list[str]
     next_round: str
     failures: dict[int, Failure]
-    parts: dict[str, list[int]]  # the checksums of each table's
+    parts: dict[str, list[int]]  # the checksums of each table's parts
     agents: Sequence[Arrays]
     tallies: Sequence[Arrays]
 
 
 def write_checkpoint(checkpoint: Checkpoint) -> None:
-    """The earlier one stands until this one is whole. The parts must be on the disk already."""
+    """Replace the checkpoint in one step, once the new one is whole. The parts must be on the disk already."""
     folder = checkpoint.folder
     head = {
         "format": CHECKPOINT_FORMAT,
@@ -64,26 +64,26 @@ def write_checkpoint(checkpoint: Checkpoint) -> None:
         "input_totals": checkpoint.input_totals,
         "feeders": checkpoint.feeders,
         "next_round": checkpoint.next_round,
-        "failed": [[feeder, own.from_s, own.cause] for feeder, own in checkpoint.failures.items()],
+        "failed": [[feeder, failure.from_s, failure.cause] for feeder, failure in checkpoint.failures.items()],
         "parts": checkpoint.parts,
     }
     pairs = zip(checkpoint.agents, checkpoint.tallies, strict=True)
     arrays = _packed([prefixed("agent", agent) | prefixed("tally", tally) for agent, tally in pairs])
-    aside = folder / f"{STATE}.new"
+    temporary = folder / f"{STATE}.new"
     try:
-        with aside.open("wb") as file:
+        with temporary.open("wb") as file:
             np.savez(file, allow_pickle=False, head=np.frombuffer(json.dumps(head).encode(), np.uint8), **arrays)
             file.flush()
             os.fsync(file.fileno())
         sync_folder(folder)
-        aside.replace(folder / STATE)
+        temporary.replace(folder / STATE)
         sync_folder(folder)
     finally:
-        aside.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def read_checkpoint(folder: Path, study: Mapping[str, str]) -> Checkpoint:
-    """Raises `UnusableCheckpointError` if it is newer, damaged, or of a study with another fingerprint."""
+    """Read a checkpoint. Raise `UnusableCheckpointError` if it is newer, damaged, or of another study."""
     try:
         with (folder / STATE).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             head = json.loads(archive["head"].tobytes())
@@ -123,15 +123,17 @@ def _require_same(before: Mapping[str, str], now: Mapping[str, str], folder: Pat
 
 
 def _packed(feeders: Sequence[Arrays]) -> Arrays:
-    """A member of the archive costs as much as thousands of numbers, so all feeders share one."""
+    """Join the feeders' arrays of each name, since a member of the archive costs as much as thousands of numbers."""
     by_name = defaultdict[str, dict[int, np.ndarray]](dict)
     for feeder, arrays in enumerate(feeders):
         for name, values in arrays.items():
             by_name[name][feeder] = values
     packed = {}
-    for name, own in by_name.items():
-        packed[name] = np.concatenate([values.ravel() for values in own.values()])
-        packed[f"{name}/shapes"] = np.array([[feeder, *values.shape] for feeder, values in own.items()], dtype=np.int64)
+    for name, by_feeder in by_name.items():
+        packed[name] = np.concatenate([values.ravel() for values in by_feeder.values()])
+        packed[f"{name}/shapes"] = np.array(
+            [[feeder, *values.shape] for feeder, values in by_feeder.items()], dtype=np.int64
+        )
     return packed
 
 

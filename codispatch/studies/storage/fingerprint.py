@@ -14,11 +14,11 @@ from codispatch.model.schema.study import Study
 from codispatch.studies.storage.authorship import file_digest
 
 _ANYTHING = TypeAdapter[Any](Any)
-_NO_MATTER = ("format", "name", "placement", "workers")
+_WITHOUT_EFFECT = ("format", "name", "placement", "workers")
 
 
 def fingerprint(study: Study) -> dict[str, str]:
-    """One digest for each key of the study, and one for each file. Where the files lie does not count.
+    """Return a digest of each key of the study, and of each file's content. Where the files lie does not count.
 
     Keys at their defaults are left out, so that a later release with more keys gives the same digests.
     """
@@ -28,51 +28,50 @@ def fingerprint(study: Study) -> dict[str, str]:
 
 
 def input_files(*studies: Study) -> list[Path]:
-    """Every file that one of the studies names."""
+    """Return every file that one of the studies names."""
     return [path for study in studies for path in _keys_and_files(study)[1]]
 
 
 def _keys_and_files(study: Study) -> tuple[dict[str, Any], dict[Path, str]]:
     files: dict[Path, str] = {}
-    given = {name: value for name, value in _given(study) if name not in _NO_MATTER}
-    return {name: _plain(value, files, paths=name == "network") for name, value in given.items()}, files
+    given = {name: value for name, value in _set_keys(study) if name not in _WITHOUT_EFFECT}
+    return {name: _to_json(value, files, paths=name == "network") for name, value in given.items()}, files
 
 
-def _given(section: BaseModel) -> list[tuple[str, Any]]:
+def _set_keys(section: BaseModel) -> list[tuple[str, Any]]:
+    """Return a section's keys that differ from their defaults, and its `kind` or `method`."""
     fields = type(section).model_fields
     return [
-        (name, own)
-        for name, own in section
-        if name in ("kind", "method") or own != fields[name].get_default(call_default_factory=True)
+        (name, inner)
+        for name, inner in section
+        if name in ("kind", "method") or inner != fields[name].get_default(call_default_factory=True)
     ]
 
 
-def _plain(value: Any, files: dict[Path, str], *, paths: bool) -> Any:
-    """As JSON, with a label for each file. With `paths`, a text may be a file too."""
+def _to_json(value: Any, files: dict[Path, str], *, paths: bool) -> Any:
+    """Return a value as JSON, with a label for each file, which joins `files`. With `paths`, text may be a file."""
     if isinstance(value, Path) or (paths and isinstance(value, str) and Path(value).is_absolute()):
         path = Path(value)
         label = f"the file {path.name}"
         return files.setdefault(path, f"{label} ({len(files) + 1})" if label in files.values() else label)
     if isinstance(value, Planner | Device):  # Its defaults and its code may change with its version.
-        ours = (Planner if isinstance(value, Planner) else Device).model_fields
-        usual = {name for name, field in ours.items() if getattr(value, name) == field.default}
-        keys = {name: _plain(own, files, paths=False) for name, own in value if name not in usual}
+        base_fields = (Planner if isinstance(value, Planner) else Device).model_fields
+        at_default = {name for name, field in base_fields.items() if getattr(value, name) == field.default}
+        keys = {name: _to_json(inner, files, paths=False) for name, inner in value if name not in at_default}
         return keys | {"(version)": version_of(value)}
     if isinstance(value, BaseModel):
-        return {name: _plain(own, files, paths=paths) for name, own in sorted(_given(value))}
+        return {name: _to_json(inner, files, paths=paths) for name, inner in sorted(_set_keys(value))}
     if isinstance(value, dict):  # Its order may number things, such as groups.
-        return [[str(name), _plain(own, files, paths=paths)] for name, own in value.items()]
+        return [[str(name), _to_json(inner, files, paths=paths)] for name, inner in value.items()]
     if isinstance(value, list | tuple):
-        return [_plain(own, files, paths=paths) for own in value]
+        return [_to_json(inner, files, paths=paths) for inner in value]
     if isinstance(value, set | frozenset):
-        return sorted(_plain(own, files, paths=paths) for own in value)
+        return sorted(_to_json(inner, files, paths=paths) for inner in value)
     if isinstance(value, timedelta):
         return value.total_seconds()
-    return (
-        value.isoformat()
-        if isinstance(value, date | time)
-        else _ANYTHING.dump_python(value, mode="json", fallback=repr)
-    )
+    if isinstance(value, date | time):
+        return value.isoformat()
+    return _ANYTHING.dump_python(value, mode="json", fallback=repr)
 
 
 def _digest(content: bytes) -> str:

@@ -21,7 +21,7 @@ from codispatch.report.city.rankings import PAGE_NAME, PAGES
 from codispatch.studies.storage import authorship
 from codispatch.studies.storage.authorship import ALWAYS_WRITTEN, KEY_COLUMNS, SUMMARY, Version
 from codispatch.studies.storage.lock import locked
-from codispatch.studies.storage.stored_tables import StoredTable, store_tables
+from codispatch.studies.storage.parts import StoredTable, store_tables
 
 UNDER_WAY = ".codispatch-checkpoint"
 """The folder of a run that has not ended. Further ones end in -2, -3 and so on."""
@@ -41,7 +41,7 @@ class Kind:
 
     @property
     def head(self) -> dict[str, Any]:
-        """What its summary starts with."""
+        """The keys that its summary starts with."""
         return {"format": self.format, "kind": self.name}
 
     @property
@@ -49,12 +49,14 @@ class Kind:
         return (*self.data_files, REPORT, SUMMARY)
 
     def may_write(self, name: str) -> bool:
+        """Return whether results of this kind can have a file of that name."""
         parent, _, page = name.partition("/")
         is_page = parent == PAGES and bool(PAGE_NAME.fullmatch(page))
         return name in self.always_written or (self == RUN and (is_page or name in table_files(KEY_COLUMNS)))
 
 
 def table_files(tables: Iterable[str]) -> tuple[str, ...]:
+    """Return the names of the tables' files."""
     return tuple(f"{table}.parquet" for table in tables)
 
 
@@ -71,7 +73,7 @@ _KINDS = {kind.name: kind for kind in (RUN, SIZING, DAY_PLAN, COMPARISON, CIRCUI
 def claim(
     out: str | os.PathLike[str] | None, kind: Kind, inputs: Iterable[str | os.PathLike[str]] = ()
 ) -> Iterator["OutputFolder | None"]:
-    """Hold `out` for one command, from before its work until its results are written. Gives None without `out`.
+    """Hold `out` for one command, from before its work until its results are written. Yields None without `out`.
 
     `inputs` are the files that the command reads. Raises `InputError` if another command holds the folder, or if a
     file that may not be replaced has a name that the results always need.
@@ -106,7 +108,7 @@ class OutputFolder:
     def save_results(self, results: Results, long: Mapping[str, Iterable[pd.DataFrame]]) -> Results:
         """Write a run. `long` has the batches of the tables that the results lack.
 
-        Gives results that read those tables when they are first used.
+        Returns results that read those tables when they are first used.
         """
         with self.staged(None, results.summary) as staging:
             for table in KEY_COLUMNS:
@@ -128,7 +130,7 @@ class OutputFolder:
 
     @contextmanager
     def staged(self, page: str | None, summary: dict[str, Any]) -> Iterator[Path]:
-        """Give a place for the tables, and for the report if `page` is None, and then move all files into the folder.
+        """Yield a folder for the tables, and for the report if `page` is None, and then publish all its files.
 
         Everything is written aside first, so that a failure leaves earlier results whole.
         """
@@ -178,7 +180,7 @@ class OutputFolder:
                     (self.path / PAGES).rmdir()
 
     def _written(self) -> set[Version]:
-        """The files that codispatch is known to have written here. Refuses a summary of another kind or format."""
+        """Return the files known to have been written here by codispatch. Refuse a summary of another kind or format."""
         summary = None
         if os.path.lexists(self.path / SUMMARY):
             try:
@@ -191,7 +193,7 @@ class OutputFolder:
         return {version for version in versions or () if self.kind.may_write(version.name)}
 
     def _replaceable(self, names: Collection[str], written: set[Version]) -> set[Version]:
-        """Those of the named files that are as codispatch wrote them, and that the command does not read."""
+        """Return the named files that are still as codispatch wrote them, and that the command does not read."""
         return written & {
             authorship.version_of(self.path, name)
             for name in {version.name for version in written}.intersection(names)
@@ -199,7 +201,7 @@ class OutputFolder:
         }
 
     def _require_free(self, names: Iterable[str], written: set[Version]) -> set[Version]:
-        """Raise `InputError` unless each name is unused or may be replaced. Gives the files that would be replaced."""
+        """Raise `InputError` unless each name is unused or may be replaced. Return the files to be replaced."""
         names = set(names)
         replaceable = self._replaceable(names, written)
         causes = []
@@ -222,13 +224,13 @@ class OutputFolder:
 
 
 def first_unused(path: Path) -> Path:
-    """The path itself if nothing is there, or else the first free one that ends in -2, -3 and so on."""
+    """Return the path itself if nothing is there, or else the first free one that ends in -2, -3 and so on."""
     numbered = (path if number == 1 else path.with_name(f"{path.name}-{number}") for number in count(1))
     return next(candidate for candidate in numbered if not os.path.lexists(candidate))
 
 
 def _for_the_page(results: Results, stored: Mapping[str, StoredTable]) -> Results:
-    """The results as the report needs them. Of the ticks it shows only the events, a quarter of their memory."""
+    """Return the results as the report needs them. Of the ticks it shows only the events, a quarter of their memory."""
     ticks = stored["ticks"].read(without=_TICK_POWERS, as_codes=["feeder"]) if "ticks" in stored else None
     return with_tables(results, {**stored, "ticks": ticks})
 
@@ -258,10 +260,10 @@ def _read_summary(folder: Path, kind: Kind) -> dict[str, Any]:
     except ValueError:
         summary = None
     versioned = isinstance(summary, dict) and isinstance(summary.get("format"), int)
-    if not versioned or (found := _KINDS.get(str(summary.get("kind")))) is None:
+    if not versioned or (stored_kind := _KINDS.get(str(summary.get("kind")))) is None:
         raise InputError(f"{folder}: {SUMMARY} there is not one of codispatch, or is of a newer one.")
-    if found != kind:
-        raise InputError(f"{folder}: it holds the results of {found.title}, not of {kind.title}.")
+    if stored_kind != kind:
+        raise InputError(f"{folder}: it holds the results of {stored_kind.title}, not of {kind.title}.")
     if summary["format"] > kind.format:
         raise InputError(
             f"{folder}: the results there have format {summary['format']}, which needs a newer codispatch."

@@ -25,17 +25,19 @@ _ROUNDING = 1e-9  # Relative. Another machine may add the same numbers in anothe
 
 
 def input_totals(prepared: Prepared) -> dict[str, list[float]]:
-    """Control totals of the inputs as they were read, history included, by a name that a message can use."""
-    start_s = prepared.control.timeline.start_s
-    tariff = prepared.control.tariff
+    """Return control totals of the inputs as they were read, history included, by a name that a message can use."""
+    start_s = prepared.config.timeline.start_s
+    tariff = prepared.config.tariff
     sources = np.zeros(2)
     series_totals: dict[int, FloatArray] = {}  # Thousands of feeders may follow one profile.
     for feeder in prepared.feeders:
-        for devices, source, spread in zip(feeder.sources, _sources(feeder), feeder.wiring.allocations, strict=True):
+        for devices, source, allocation in zip(
+            feeder.sources, _sources(feeder), feeder.wiring.allocations, strict=True
+        ):
             key = id(getattr(devices, "series", devices))
             if key not in series_totals:
                 series_totals[key] = _series_totals(source.series, start_s)
-            sources += np.abs(spread.power_kva).sum() * series_totals[key]
+            sources += np.abs(allocation.power_kva).sum() * series_totals[key]
     logs = [cars.log for assembly in prepared.assemblies for cars in assembly.cars]
     stays = np.zeros(5)
     for log in logs:
@@ -70,7 +72,7 @@ def changed_reading(saved: Checkpoint, prepared: Prepared, totals: dict[str, lis
 
 
 def _has_same_device_count(saved: Checkpoint, prepared: Prepared) -> bool:
-    """A charging log decides how many chargers there are."""
+    """Return whether the checkpoint's table has as many devices. A charging log decides how many chargers there are."""
     if "devices" not in saved.parts:
         return True
     listed = sum(len(listing) for assembly in prepared.assemblies for listing in assembly.listings)
@@ -82,15 +84,15 @@ def _has_same_device_count(saved: Checkpoint, prepared: Prepared) -> bool:
 
 
 def _has_same_net_load(saved: Checkpoint, prepared: Prepared) -> bool:
-    step_s = prepared.control.timeline.step_s
+    step_s = prepared.config.timeline.step_s
     for part in range(len(saved.parts.get("feeders", ()))):
         path = part_path(saved.folder, "feeders", part)
         recorded = pq.read_table(path, columns=["key", "time", "net_load_kw"]).to_pandas().dropna()
         for number, rows in recorded[~recorded.key.isin(saved.failures)].groupby("key"):
             feeder = prepared.feeders[number]
             net_load_kw = np.zeros(len(rows))
-            for source, spread in zip(_sources(feeder), feeder.wiring.allocations, strict=True):
-                net_load_kw += spread.power_kva.real.sum() * source.series.means(rows.time.to_numpy(), step_s)
+            for source, allocation in zip(_sources(feeder), feeder.wiring.allocations, strict=True):
+                net_load_kw += allocation.power_kva.real.sum() * source.series.means(rows.time.to_numpy(), step_s)
             if not np.allclose(net_load_kw, rows.net_load_kw, rtol=_ROUNDING, atol=1e-6):
                 return False
     return True
@@ -101,7 +103,7 @@ def _sources(feeder: Feeder) -> Sequence[SourceHistory]:
 
 
 def _series_totals(series: Series, start_s: int) -> FloatArray:
-    """The sum of the values' sizes, and a sum that is weighted by time and sign, so that a shift changes it too."""
+    """Return the sum of absolute values, and a sum weighted by time and sign, so that a shift changes it too."""
     distance_s = np.abs(series.edges_s[:-1] - start_s).astype(float)
     weighted = distance_s * (np.abs(series.values) + series.values / 2)
     return np.array([_finite_sum(np.abs(series.values)), _finite_sum(weighted)])

@@ -1,4 +1,4 @@
-"""Where a run under way keeps its parts and its checkpoint: in the results folder, or else in a temporary one.
+"""The folder in which an unfinished run keeps its parts and its checkpoint: under `out`, or else a temporary one.
 
 A results folder may hold several checkpoints. A run that cannot continue from one leaves it alone and starts another
 beside it. They are removed when a run has finished there, just as that run replaces earlier results.
@@ -16,8 +16,9 @@ from pathlib import Path
 
 from codispatch.agents.runtime.loop import RunPosition
 from codispatch.model.errors import CodispatchError, InputError
+from codispatch.model.rounds import Round
 from codispatch.studies.build.prepare import Prepared
-from codispatch.studies.results.recorder import Ledger
+from codispatch.studies.results.recorder import Recorder
 from codispatch.studies.storage.checkpoint import (
     STATE,
     Checkpoint,
@@ -34,19 +35,23 @@ MOST_APART_S = 60.0
 """Checkpoints are taken after the first round and then so that they cost 2 % of the time, or at least this often."""
 _WORK_PER_WRITE = 50
 _QUICK_S = 5.0  # A run that has ended by then needs no last one.
+_END = "end"  # The next round of a run that has none left.
 _LOG = logging.getLogger("codispatch")
 
 
 def _run_folders(out: Path) -> list[Path]:
-    found = (path for path in out.glob(f"{UNDER_WAY}*") if re.fullmatch(r"(-\d+)?", path.name.removeprefix(UNDER_WAY)))
-    return sorted(path for path in found if path.is_dir())
+    matches = (
+        path for path in out.glob(f"{UNDER_WAY}*") if re.fullmatch(r"(-\d+)?", path.name.removeprefix(UNDER_WAY))
+    )
+    return sorted(path for path in matches if path.is_dir())
 
 
 def has_checkpoint(out: Path) -> bool:
+    """Return whether an unfinished run has left a checkpoint in a results folder."""
     return any((folder / STATE).exists() for folder in _run_folders(out))
 
 
-class Journal:
+class RunDirectory:
     """The parts and checkpoints of one run. The caller holds the lock of `out`."""
 
     def __init__(self, out: Path | None, study: Mapping[str, str], stack: ExitStack) -> None:
@@ -62,7 +67,8 @@ class Journal:
         self._opened_s = time.monotonic()
 
     @property
-    def place(self) -> Path:
+    def location(self) -> Path:
+        """The folder that an error in writing names."""
         return self._out or Path(tempfile.gettempdir())
 
     @property
@@ -88,12 +94,12 @@ class Journal:
                 raise InputError(*(f"--resume: {error.cause}. {error.cure}" for error in self._unusable.values()))
             _LOG.warning("Starting afresh, as there is no checkpoint in %s.", self._out)
 
-    def open(self, prepared: Prepared) -> tuple[RunPosition, Ledger]:
-        """The position and the ledger to go on from: those of a checkpoint that fits, or else empty ones."""
+    def start(self, prepared: Prepared) -> tuple[RunPosition, Recorder]:
+        """Return the position and the recorder to go on from: those of a checkpoint that fits, or else empty ones."""
         parts = Parts(self.folder)
         saved = self._choose_checkpoint(prepared) if self._out else None
         if saved is None:
-            return RunPosition(), Ledger(prepared, parts)
+            return RunPosition(), Recorder(prepared, parts)
         self._folder = saved.folder
         parts.written = saved.parts
         states = {}
@@ -107,10 +113,10 @@ class Journal:
         _LOG.warning(
             "Going on from the checkpoint in %s: %s. To start afresh, delete that folder.", saved.folder, progress
         )
-        return RunPosition(done, states, failures), Ledger(prepared, parts, saved.tallies)
+        return RunPosition(done, states, failures), Recorder(prepared, parts, saved.tallies)
 
     def _choose_checkpoint(self, prepared: Prepared) -> Checkpoint | None:
-        """The first checkpoint that began with today's inputs. Without one, say why each is passed over."""
+        """Return the first checkpoint that began with today's inputs. Without one, log why each is passed over."""
         self._input_totals = input_totals(prepared)
         candidates = self._candidates
         self._candidates = []  # They hold the state of every device.
@@ -127,32 +133,32 @@ class Journal:
             _LOG.warning("Starting from the beginning: %s. That checkpoint is kept%s.", error.cause, until)
         return None
 
-    def note(self, prepared: Prepared, position: RunPosition, ledger: Ledger) -> None:
+    def checkpoint_if_due(self, prepared: Prepared, position: RunPosition, recorder: Recorder) -> None:
         """Take a checkpoint, if one is due."""
         begun_s = time.monotonic()
         is_last = position.done == len(prepared.rounds)
         if self._out is None or begun_s < self._due_s or (is_last and begun_s < self._opened_s + _QUICK_S):
             return
-        ledger.parts.flush()
+        recorder.parts.flush()
         agents = prepared.by_feeder(position.states)
         checkpoint = Checkpoint(
             folder=self.folder(),
             study=self._study,
             input_totals=self._input_totals,
             feeders=[feeder.name for feeder in prepared.feeders],
-            next_round=_round_names(prepared)[position.done],
+            next_round=_END if is_last else _round_name(prepared.rounds[position.done]),
             failures={
                 feeder: failure for island, failure in position.failures.items() for feeder in prepared.islands[island]
             },
-            parts=ledger.parts.written,
+            parts=recorder.parts.written,
             agents=[agents.get(feeder, {}) for feeder in range(len(prepared.feeders))],
-            tallies=ledger.tallies,
+            tallies=recorder.tallies,
         )
         write_checkpoint(checkpoint)
         self._due_s = time.monotonic() + min(_WORK_PER_WRITE * (time.monotonic() - begun_s), MOST_APART_S)
 
     def folder(self) -> Path:
-        """The folder of this run's parts and checkpoint, which is made when it is first needed."""
+        """Return the folder of this run's parts and checkpoint, which is made when it is first needed."""
         if self._folder is None and self._out is not None:
             self._folder = first_unused(self._out / UNDER_WAY)
             self._folder.mkdir()
@@ -169,28 +175,33 @@ class Journal:
                 shutil.rmtree(folder, ignore_errors=True)
 
 
+def _round_name(round_: Round) -> str:
+    """Name a round for a checkpoint. Its position would not do, since a later version may list others before it."""
+    return f"{round_.kind} at {round_.issued_s} from {round_.scheduled_from_s}"
+
+
 def _round_names(prepared: Prepared) -> list[str]:
-    """A later version may list other rounds between these, so a checkpoint does not go by their places."""
-    return [*(f"{own.kind} at {own.issued_s} from {own.scheduled_from_s}" for own in prepared.rounds), "end"]
+    return [*map(_round_name, prepared.rounds), _END]
 
 
 @contextmanager
-def journal(out: Path | None, study: Mapping[str, str]) -> Iterator[Journal]:
-    """An error that ends the block says whether the run can be resumed."""
+def run_directory(out: Path | None, study: Mapping[str, str]) -> Iterator[RunDirectory]:
+    """Open a run's directory. An error that ends the block says whether the run can be resumed."""
     with ExitStack() as stack:
-        opened = Journal(out, study, stack)
+        directory = RunDirectory(out, study, stack)
         try:
-            yield opened
+            yield directory
         except CodispatchError as error:
-            if isinstance(error, InputError) or not opened.can_resume:
+            if isinstance(error, InputError) or not directory.can_resume:
                 raise
             raise type(error)(f"{error} The last checkpoint is intact, and the same command goes on from it.") from None
 
 
 @contextmanager
-def writing(opened: Journal) -> Iterator[None]:
+def writing(directory: RunDirectory) -> Iterator[None]:
+    """Turn an `OSError` of the block into an error that names the folder and a cure."""
     try:
         yield
     except OSError as error:
-        cause = f"Cannot write to {opened.place}: {os.strerror(error.errno) if error.errno else error}."
+        cause = f"Cannot write to {directory.location}: {os.strerror(error.errno) if error.errno else error}."
         raise CodispatchError(f"{cause} Make room there, or write less with `results.devices: false`.") from None

@@ -16,7 +16,7 @@ from codispatch.agents.runtime.loop import ATTEMPTS
 from codispatch.cli.main import main
 from codispatch.model.errors import ClusterError, SolveError
 from codispatch.studies import sweep
-from codispatch.studies.storage import run_directory as journal
+from codispatch.studies.storage import run_directory
 from tests.networks import town
 from tests.scenes import GARAGE, LOAD, assert_same_results, battery, local, warned
 
@@ -87,7 +87,7 @@ def test_a_feeder_without_a_first_plan_stays_failed_on_resuming_and_spoils_a_var
     two_feeders, tmp_path, monkeypatch
 ):
     study = codispatch.load_study(two_feeders)
-    monkeypatch.setattr(journal, "MOST_APART_S", 0)
+    monkeypatch.setattr(run_directory, "MOST_APART_S", 0)
     with monkeypatch.context() as patch:
         failing(patch, "plan", SolveError("It is infeasible."), lambda cars, time_s: cars)
         expected = codispatch.run(study)

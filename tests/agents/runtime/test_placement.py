@@ -54,7 +54,7 @@ def test_shards_are_actors_and_change_no_result(scene, ray_running):
     inline = scene.run(LOAD, GARAGE, homes, **keys)
     assert_same_results(inline, scene.run(LOAD, GARAGE, homes, placement="packed", workers=3, **keys))
     prepared = prepare(codispatch.load_study(scene.folder / "study.yaml"))
-    with place_islands(prepared.feeders_by_island, prepared.control, "packed", workers=3) as islands:
+    with place_islands(prepared.feeders_by_island, prepared.config, "packed", workers=3) as islands:
         islands.ask_all(IslandAgent.checkpoint)
         assert list(actors().values()).count("ray::ShardAgent") == 3
 
@@ -99,7 +99,7 @@ def test_no_message_of_a_shard_grows_with_its_devices(scene, monkeypatch):
 
 def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_running):
     prepared = prepare(codispatch.load_study(scene.write(*DEVICES, net=chain())))
-    with place_islands(prepared.feeders_by_island, prepared.control, "actors") as islands:
+    with place_islands(prepared.feeders_by_island, prepared.config, "actors") as islands:
         islands.ask_all(IslandAgent.checkpoint)
         roles = list(actors().values())
         expected = {"Battery": 2, "Charger": 3, "PV": 1, "Load": 1, "Island": 1, "Grid": 1}
@@ -138,9 +138,9 @@ def test_islands_are_partitioned_by_their_work(work, workers, partition):
 
 def test_fresh_agents_go_on_from_a_state(scene):
     prepared = prepare(codispatch.load_study(scene.write(*DEVICES, net=chain())))
-    morning, afternoon = (prepared.control.timeline.window(first, 24) for first in (0, 24))
+    morning, afternoon = (prepared.config.timeline.window(first, 24) for first in (0, 24))
 
-    agent, successor = (local_aggregator(prepared.feeders[0], prepared.control) for _ in range(2))
+    agent, successor = (local_aggregator(prepared.feeders[0], prepared.config) for _ in range(2))
     agent.plan(prepared.rounds[0])
     operate(agent, morning)
     noon = pickle.dumps(agent.dump())

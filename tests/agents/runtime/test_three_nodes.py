@@ -186,8 +186,9 @@ def test_a_run_whose_driver_is_killed_is_resumed_on_other_workers(scene, nodes, 
     earlier, gate = Gate(scene.folder, at("09:00")), Gate(scene.folder, at("15:00"))
     earlier.open()
     program = (
-        "import sys; from codispatch.cli.main import main; from codispatch.studies import journal, run;"
-        "from tests.gates import gated; journal.MOST_APART_S = 0;"
+        "import sys; from codispatch.cli.main import main; from codispatch.studies import run;"
+        "from codispatch.studies.storage import run_directory; run_directory.MOST_APART_S = 0;"
+        "from tests.gates import gated;"
         f"run.prepare = gated(run.prepare, {str(scene.folder)!r}, {[earlier.time_s, gate.time_s]}); main(sys.argv[1:])"
     )
     with subprocess.Popen([sys.executable, "-c", program, *command, "--set", "workers=1"]) as driver:

@@ -10,7 +10,7 @@ from tests.scenes import GARAGE, LOAD, ROOF, battery
 
 @pytest.fixture(autouse=True)
 def no_agents(monkeypatch):
-    monkeypatch.setattr("codispatch.studies.run.placed", lambda *_: pytest.fail("the agents were started"))
+    monkeypatch.setattr("codispatch.studies.run.place_islands", lambda *_: pytest.fail("the agents were started"))
 
 
 def faults(path, overrides=None):

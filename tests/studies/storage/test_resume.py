@@ -12,7 +12,7 @@ import codispatch
 from codispatch import CodispatchError, InputError
 from codispatch.cli.main import main
 from codispatch.studies.build.prepare import prepare
-from codispatch.studies.storage import run_directory as journal
+from codispatch.studies.storage import run_directory
 from codispatch.studies.storage.folder import UNDER_WAY
 from tests.circuits import sossan
 from tests.scenes import GARAGE, LOAD, PRICES, assert_invariants, assert_same_results, battery
@@ -27,7 +27,7 @@ class StoppedError(Exception):
 
 @pytest.fixture(autouse=True)
 def every_round(monkeypatch):
-    monkeypatch.setattr(journal, "MOST_APART_S", 0)
+    monkeypatch.setattr(run_directory, "MOST_APART_S", 0)
 
 
 def stop(study, out, rounds, **options):

@@ -9,7 +9,7 @@ import codispatch
 from codispatch import InputError
 from codispatch.studies.build import memory
 from codispatch.studies.storage import parts
-from codispatch.studies.storage.stored_tables import StoredTable
+from codispatch.studies.storage.parts import StoredTable
 from tests.scenes import GARAGE, LOAD, assert_same_results, battery
 
 
@@ -53,7 +53,7 @@ def test_streamed_results_are_the_same_and_outlast_their_folder(scene, tmp_path,
 )
 def test_a_study_too_large_for_the_memory_is_refused_with_the_setting(scene, monkeypatch, count, keys, words):
     monkeypatch.setattr(memory, "machine_memory_b", lambda: 2 * 2**30)
-    monkeypatch.setattr("codispatch.studies.run.placed", lambda *_: pytest.fail("the agents were started"))
+    monkeypatch.setattr("codispatch.studies.run.place_islands", lambda *_: pytest.fail("the agents were started"))
     with pytest.raises(InputError, match=words) as refusal:
         scene.run(LOAD, battery(count=count), **keys)
     assert "GiB of memory, and this machine has 2.0." in str(refusal.value)
