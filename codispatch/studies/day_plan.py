@@ -99,7 +99,8 @@ def _study_of_day(study: Study, day: date, soc: Mapping[str, float]) -> Study:
 
     A battery keeps the study's final_soc, so that a low state today does not become the aim for tomorrow.
     """
-    faults, names = [], [entry.name for entry in study.devices if isinstance(entry, BatteryEntry)]
+    faults = []
+    names = [entry.name for entry in study.devices if isinstance(entry, BatteryEntry)]
     if not isinstance(day, date) or isinstance(day, datetime) or not _FIRST_DAY <= day <= _LAST_DAY:
         faults.append(f"--day: must be a date from {_FIRST_DAY.year} to {_LAST_DAY.year - 1}, not {day!r:.60}.")
     if isinstance(study.forecast, PerfectOptions):
@@ -200,8 +201,11 @@ def _day_results(
     prepared: Prepared, present: Present, plans: Sequence[Plan], states: Sequence[FeederState]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return the day's schedule and summary. `states` are the feeders' after planning, with the devices' schedules."""
-    round_, security = present.round, built_in_key(prepared.study.plan, "security")
-    tables, feeders, warnings = [], {}, [*present.warnings, *prepared.warnings]
+    round_ = present.round
+    security = built_in_key(prepared.study.plan, "security")
+    tables = []
+    feeders = {}
+    warnings = [*present.warnings, *prepared.warnings]
     for feeder, assembly, plan, state in zip(prepared.feeders, prepared.assemblies, plans, states, strict=True):
         battery_kw, stored_kwh = _battery_schedule(assembly, state, plan)
         generator_series, generator_figures = _generation(assembly, plan, round_.committed_steps)
@@ -271,10 +275,12 @@ def _generation(assembly: Assembly, plan: Plan, day: slice) -> tuple[dict[str, F
     names = [str(name) for listing in assembly.listings for name in listing.name[listing.kind == "generator"]]
     tables = [table for table in assembly.generators if isinstance(table, Generators)]
     members = [(table, row) for table in tables for row in range(len(table))]
-    columns, by_name = dict[str, FloatArray](), {}
+    columns = dict[str, FloatArray]()
+    by_name = {}
     for index, (name, (ratings, row)) in enumerate(zip(names, members, strict=True)):
         assert plan.generation is not None
-        on, output_kw = plan.generation.on[index].astype(float), plan.generation.output_kw[index, day]
+        on = plan.generation.on[index].astype(float)
+        output_kw = plan.generation.output_kw[index, day]
         columns.update(zip(generator_columns(name), (on[day], output_kw), strict=True))
         starts = int((np.diff(on, prepend=ratings.initially_on[row])[day] > 0).sum())
         energy_kwh = float(output_kw.sum() * plan.timeline.step_h)

@@ -151,9 +151,11 @@ def _simulate(
             doing = f"Planning and operating {day}"
         progress(doing, _progress_share(prepared, position.done))
 
-    workers, memory_b = prepared.study.workers, require_memory_to_run(prepared, address)
+    workers = prepared.study.workers
+    memory_b = require_memory_to_run(prepared, address)
     with place_islands(prepared.feeders_by_island, config, prepared.placement, address, workers, memory_b) as islands:
-        loop, coupled = Loop(islands, position), prepared.coupled_islands
+        loop = Loop(islands, position)
+        coupled = prepared.coupled_islands
         advance = coupled.advance if coupled else advance_independently
         announce()
         for steps, round_results in loop.run(config.timeline, rounds, advance):

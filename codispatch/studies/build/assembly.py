@@ -35,7 +35,8 @@ class Listing(ArrayTable):
     @classmethod
     def empty(cls) -> "Listing":
         """Return a listing without devices."""
-        ids, text = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=str)
+        ids = np.zeros(0, dtype=np.int64)
+        text = np.zeros(0, dtype=str)
         return cls(ids.reshape(0, 2), text, text, ids, ids, np.zeros(0), ids, ids.astype(complex))
 
 

@@ -183,7 +183,8 @@ def open_grid(diagnostics: Diagnostics) -> StudyGrid | None:
 
     With several networks, each feeder's name starts with that of its network.
     """
-    study, faults = diagnostics.study, len(diagnostics.faults)
+    study = diagnostics.study
+    faults = len(diagnostics.faults)
     if study.network is None:
         if study.limits.model_fields_set & {"min_voltage_pu", "max_voltage_pu", "max_loading_percent"}:
             diagnostics.warnings.append("Without a network, the limits on voltage and loading do not apply.")
@@ -193,7 +194,9 @@ def open_grid(diagnostics: Diagnostics) -> StudyGrid | None:
     opened = list(open_networks(diagnostics))
     if len(diagnostics.faults) > faults:
         return None
-    names, networks, references = [], [], list[PandapowerReference | None]()
+    names = []
+    networks = []
+    references = list[PandapowerReference | None]()
     for network in opened:
         for island in network.islands:
             full_name = network.name if len(network.islands) == 1 else network.name + SEPARATOR + island.name

@@ -60,14 +60,17 @@ class Cars:
 
     def chargers(self, unit: IntArray, port: IntArray) -> Chargers:
         """Return the simulated chargers, given each stay's unit and port."""
-        log, expected, pilot = self.log, self.expected, self.entry.pilot
+        log = self.log
+        expected = self.expected
+        pilot = self.entry.pilot
         sessions = Sessions(
             *(unit, port, log.arrival_s, log.departure_s, log.energy_kwh, log.max_power_kw),
             *(expected.departure_s, expected.energy_kwh),
             max_discharge_kwh=np.full(len(log), self.entry.vehicle_to_grid_kwh, float),
             max_energy_kwh=np.nan_to_num(log.max_energy_kwh),
         )
-        stay_outcomes, pilots = expected.stay_outcomes.take(self.during[expected.stay_outcomes.unit]), Pilots.empty()
+        stay_outcomes = expected.stay_outcomes.take(self.during[expected.stay_outcomes.unit])
+        pilots = Pilots.empty()
         if pilot:
             hold_s = np.full(len(log), pilot.hold.total_seconds())
             pilots = Pilots(unit, pilot.min_a * self.kw_per_a, pilot.step_a * self.kw_per_a, log.max_power_kw, hold_s)

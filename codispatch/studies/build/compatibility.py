@@ -27,9 +27,8 @@ def _refuse_mismatches(diagnostics: Diagnostics) -> None:
         diagnostics.fault("limits", grouped, cause=f"{method.name} does not plan for groups or phases. {cure}")
     for key in ("fairness", "peak_risk"):
         if key in study.drivers.model_fields_set and study.disperse.method not in PRIORITY_RULES:
-            diagnostics.fault(
-                "drivers", key, cause=f"{study.disperse.method} has an order of its own. Remove one of them."
-            )
+            cause = f"{study.disperse.method} has an order of its own. Remove one of them."
+            diagnostics.fault("drivers", key, cause=cause)
     if study.step / (study.tick or study.step) > (most := study.track.most_ticks):
         diagnostics.fault("tick", cause=f"{study.track.method} takes at most {most} ticks a step. Lengthen the tick.")
     for index, entry in enumerate(study.devices):
@@ -42,7 +41,8 @@ def _refuse_mismatches(diagnostics: Diagnostics) -> None:
 
 def _note_unmodelled(diagnostics: Diagnostics) -> None:
     """Note what the simulation or the costs include, but the planner does not."""
-    study, method = diagnostics.study, method_of(diagnostics.study.plan)
+    study = diagnostics.study
+    method = method_of(diagnostics.study.plan)
     if not method.models_dead_bands and any(built_in_key(entry, "dead_band_kw") for entry in study.devices):
         diagnostics.assumptions.append(
             f"{study.plan.method} plans as if no battery had a dead band. Only probabilistic heeds it."

@@ -151,10 +151,12 @@ class DeviceBuilder:
             cars = read_cars(self._diagnostics, entry, self._run, first_gate_s=self._first_gate_s)
             if not self._grid or not len(buses):
                 return
-            place, listed_number = assign_chargers(cars.log, len(buses)), np.cumsum(cars.during) - 1
+            place = assign_chargers(cars.log, len(buses))
+            listed_number = np.cumsum(cars.during) - 1
             stays_by_feeder = dict(self._grid.by_feeder(buses.take(place)))
             for feeder, places in self._grid.by_feeder(buses):
-                assembly, rows = self._assemblies[feeder], stays_by_feeder.get(feeder, place[:0])
+                assembly = self._assemblies[feeder]
+                rows = stays_by_feeder.get(feeder, place[:0])
                 if len(buses) > 1:  # Or a plan's zones would tell at which of them a charger is yet to be used.
                     assembly.ports(buses.bus[places], group=self._nesting.innermost.get(entry.name, NONE))
                 if len(rows) or len(buses) == 1:
@@ -167,7 +169,9 @@ class DeviceBuilder:
         self, assembly: Assembly, members: _Members, cars: Cars, member_of_stay: IntArray, number: IntArray
     ) -> None:
         """Add some stays to a feeder. A member is all the entry's chargers at one bus."""
-        meter, bus, during = assembly.new_meters(len(members.bus)), members.bus[member_of_stay], cars.during
+        meter = assembly.new_meters(len(members.bus))
+        bus = members.bus[member_of_stay]
+        during = cars.during
         unit = assembly.new_units(meter[member_of_stay])
         port = assembly.ports(bus, group=cars.groups(self._nesting), phase=cars.phase)
         assembly.chargers.append(cars.chargers(unit, port))

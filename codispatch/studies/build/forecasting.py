@@ -24,8 +24,10 @@ from codispatch.studies.build.diagnostics import Diagnostics
 
 def read_forecaster(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Forecaster | None:
     """Return the study's forecaster, or None if its options or files have faults. Call it after reading the sources."""
-    study, faults = diagnostics.study, len(diagnostics.faults)
-    weather, given = tuple(_read_weather(diagnostics)), dict(_read_given_forecasts(diagnostics, rounds))
+    study = diagnostics.study
+    faults = len(diagnostics.faults)
+    weather = tuple(_read_weather(diagnostics))
+    given = dict(_read_given_forecasts(diagnostics, rounds))
     with diagnostics.at("forecast", "holidays"):
         forecaster, assumed = make_forecaster(
             study.forecast,

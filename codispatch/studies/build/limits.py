@@ -30,7 +30,8 @@ ALL_FEEDERS = "all feeders"
 
 def groups_of(study: schema.Study) -> dict[str, schema.GroupLimits]:
     """Return the study's limited groups by name, with one of all devices if `limits.current_a` is set."""
-    groups, names = dict(study.limits.groups), tuple(entry.name for entry in study.devices)
+    groups = dict(study.limits.groups)
+    names = tuple(entry.name for entry in study.devices)
     if study.limits.current_a is not None and names:
         groups[CONNECTION] = schema.GroupLimits(devices=names, current_a=study.limits.current_a)
     return groups
@@ -88,7 +89,8 @@ def _members(diagnostics: Diagnostics, device: str) -> set[str | tuple[str, str]
 
 def ports_of(diagnostics: Diagnostics, nesting: Nesting[str], assemblies: Sequence[Assembly]) -> list[Ports]:
     """Return the ports of each feeder, with the limits of the groups on it. A group must lie on one feeder."""
-    groups, kw_per_a = groups_of(diagnostics.study), diagnostics.study.voltage_v / 1000
+    groups = groups_of(diagnostics.study)
+    kw_per_a = diagnostics.study.voltage_v / 1000
     rows: list[tuple[int, int, float, float]] = []  # group, phase, most import and most export
     for index, group in enumerate(groups[name] for name in nesting.names):
         if group.import_kw is not None or group.export_kw is not None:
@@ -182,9 +184,8 @@ def check_coupling(diagnostics: Diagnostics, feeders: Sequence[Feeder]) -> None:
     study = diagnostics.study
     one_plan = study.city.one_plan and len(feeders) > 1
     if one_plan and not tracker_class(study.track.method).follows_plan:
-        diagnostics.fault(
-            "city", "one_plan", cause=f"under {study.track.method}, no feeder covers for another. Use direct."
-        )
+        cause = f"under {study.track.method}, no feeder covers for another. Use direct."
+        diagnostics.fault("city", "one_plan", cause=cause)
     coupled = one_plan or any(coupled_feeders(feeders))
     if coupled and study.replan and "alert" in study.replan.when:
         cause = "feeders that share a transformer, a limit or a plan all replan together, and so not on one's alert."

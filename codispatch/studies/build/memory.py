@@ -64,7 +64,8 @@ def require_memory_to_prepare(study: Study, address: str | None) -> None:
 
 def require_memory_to_run(prepared: Prepared, address: str | None) -> float:
     """Refuse a run that cannot fit. Return the agents' need in bytes, which with an address the cluster must meet."""
-    study, agents = prepared.study, _agent_needs(prepared)
+    study = prepared.study
+    agents = _agent_needs(prepared)
     rows = len(prepared.feeders) * prepared.config.timeline.steps
     listed = sum(len(listing) for assembly in prepared.assemblies if assembly.detail for listing in assembly.listings)
     steps_per_round = min(timedelta(days=1), (study.replan and study.replan.every) or timedelta(days=1)) // study.step

@@ -210,7 +210,8 @@ def _build_feeders(
     trunks: list[Trunk | None],
     nesting: Nesting[str],
 ) -> list[Feeder]:
-    limits, connections = diagnostics.study.limits, feeder_limits(diagnostics, grid.names, trunks)
+    limits = diagnostics.study.limits
+    connections = feeder_limits(diagnostics, grid.names, trunks)
     if (limits.min_voltage_pu or 0) >= (limits.max_voltage_pu or inf):
         diagnostics.fault("limits", "min_voltage_pu", cause="must be below max_voltage_pu.")
     feeders = []

@@ -26,7 +26,8 @@ class Present:
 
     def measured(self, series: Series, file: str) -> Series:
         """Return the part of a series that is known at the gate, unless it is too old to plan with."""
-        gate_s, known = self.round.issued_s, series.known_at(self.round.issued_s)
+        gate_s = self.round.issued_s
+        known = series.known_at(self.round.issued_s)
         if not len(rows := np.flatnonzero(~np.isnan(known.values))):
             raise InputError(f"{file} has no value before the gate at {self._text(gate_s)}. Plan a later day.")
         start_s, end_s = known.edges_s[rows[-1] : rows[-1] + 2].tolist()

@@ -79,7 +79,8 @@ def _file_peak(diagnostics: Diagnostics, profile: Profile, spec: PowerFile) -> f
     The scale defines the simulated world and is no decision, so it may draw on data after the run's start. That makes
     a day's flows the same in every run that contains the day.
     """
-    series, file = diagnostics.read(read_power, spec), profile.series.file.name
+    series = diagnostics.read(read_power, spec)
+    file = profile.series.file.name
     measured = series.values if series.held is None else np.where(series.held, np.nan, series.values)
     highest = np.sort(measured[measured > 0])[::-1]
     if not len(highest):

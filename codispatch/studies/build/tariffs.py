@@ -80,10 +80,12 @@ def time_of_use(table: TimeOfUse, start_s: int, end_s: int, zone: str) -> Series
     """
     resolution_s = 60 * gcd(15, *(minute for period in table.periods for minute in period.minutes))
     starts_s = np.arange(start_s // resolution_s * resolution_s, end_s, resolution_s)
-    local, calendar = pd.to_datetime(starts_s, unit="s", utc=True).tz_convert(zone), Calendar(table.holidays)
+    local = pd.to_datetime(starts_s, unit="s", utc=True).tz_convert(zone)
+    calendar = Calendar(table.holidays)
     position, dates = pd.factorize(local.tz_localize(None).normalize())
     weekday = np.array([6 if calendar.is_holiday(day) else day.weekday() for day in dates.date])[position]
-    minute, fits = np.asarray(60 * local.hour + local.minute), []
+    minute = np.asarray(60 * local.hour + local.minute)
+    fits = []
     for period in table.periods:
         first, last = period.minutes
         hours = (first <= minute) & (minute < last) if first < last else (first <= minute) | (minute < last)

@@ -173,6 +173,7 @@ class _VariedOrigin(Origin):
     varied: tuple[Key, ...] = ()
 
     def place(self, key: Key) -> str:
+        """Return where a key was set, for a message."""
         place = Origin(overridden=self.varied).place(key)
         return place.replace("--set", "--vary", 1) if place.startswith("--set") else super().place(key)
 

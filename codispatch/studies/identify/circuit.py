@@ -157,7 +157,9 @@ def _soc_warnings(
 
 def _fit_summary(fit: CircuitFit, fits: Sequence[CircuitFit]) -> dict[str, Any]:
     """Return a range's figures for the summary: those of the chosen fit, and a line on each that was tried."""
-    values, errors, count = fit.values.tolist(), fit.errors.tolist(), fit.branches
+    values = fit.values.tolist()
+    errors = fit.errors.tolist()
+    count = fit.branches
     return {
         "fitted": True,
         "reason": None,

@@ -93,7 +93,7 @@ def _signal_text(table: pd.DataFrame) -> str:
 
 
 def _is_generated_signal(path: Path, seeds: Sequence[int]) -> bool:
-    """Whether the file holds exactly what one of the seeds gives for its length, tick and power."""
+    """Return whether the file holds exactly what one of the seeds gives for its length, tick and power."""
     try:
         table = pd.read_csv(path, dtype={"time_s": int, "power_kw": float}, usecols=["time_s", "power_kw"])
     except (ValueError, OverflowError):

@@ -22,7 +22,9 @@ def losses_of(log: BatteryLog, max_power_kw: float) -> tuple[pd.DataFrame, dict[
     """Return the table of trips and a summary with their medians, which Stai et al. (2020) found to do best."""
     power_kw, known = log.values["power"], np.isfinite(log.soc)
     soc = np.interp(log.time_s, log.time_s[known], log.soc[known]) if known.any() else None
-    parts, idle_kw, trips = rows_between_gaps(log.time_s, power_kw), _IDLE * np.abs(power_kw).max(), []
+    parts = rows_between_gaps(log.time_s, power_kw)
+    idle_kw = _IDLE * np.abs(power_kw).max()
+    trips = []
     for rows in parts:
         held_kw = held_after_sample(power_kw[rows], at_end=log.at_end)
         trips += round_trips(log.time_s[rows], held_kw, None if soc is None else soc[rows], idle_kw=idle_kw)

@@ -38,7 +38,9 @@ def baselines_of(
     `final_kwh` is each unit's energy at the end, and `forecast_kw` the net load as the days' own plans expected it.
     What stands in the way of a comparison is added to the summary's warnings.
     """
-    study, sessions, summary = prepared.study, results.sessions, results.summary
+    study = prepared.study
+    sessions = results.sessions
+    summary = results.summary
     unmodelled = study.network or prepared.feeders[0].generators or prepared.assemblies[0].stores
     if unmodelled or sessions.empty or summary["failed"] or study.results.baselines is False:
         return None
@@ -136,7 +138,8 @@ class _ChargingSite:
 
     def _other_devices(self) -> Flexibility:
         """Return the flexibility of batteries and PV. Batteries must end with no less than they did in the run."""
-        devices, run = (*self._assembly.batteries, *self._assembly.inverters), self._run
+        devices = (*self._assembly.batteries, *self._assembly.inverters)
+        run = self._run
         units = [table.read(table.initial_state(), run, run.start_s).flexibility for table in devices]
         joined = self._feeder.wiring.ports.size_curtailment(
             Flexibility.join([Flexibility.empty(run), *units]), self._profile_values(run)
@@ -152,7 +155,9 @@ class _ChargingSite:
 
     def _limits(self, timeline: Timeline) -> tuple[LinearisedLimits, FloatArray]:
         """Return what the load leaves under the groups' limits and the connection's, and that load."""
-        levels, ports, limit = self._profile_values(timeline), self._feeder.wiring.ports, self._feeder.connection
+        levels = self._profile_values(timeline)
+        ports = self._feeder.wiring.ports
+        limit = self._feeder.connection
         load_kw = net_kw(self._sources, levels)
         connection = LinearisedLimits(
             np.ones((1, len(ports))), -limit.export_kw - load_kw[None], limit.import_kw - load_kw[None]
@@ -164,7 +169,8 @@ class _ChargingSite:
         """Return each port's power and each car's delivered energy under one of the two rules."""
         from codispatch.coordinator.baselines.charging_rules import ChargingStays, simulate_charging
 
-        cars, limits = self._arriving(timeline), self._limits(timeline)[0]
+        cars = self._arriving(timeline)
+        limits = self._limits(timeline)[0]
         estimate_s = cars.expected_departure_s - HOUR_S * cars.expected_kwh / cars.max_power_kw
         start_s = look_up(*self._stated_starts_s, cars.unit)
         times_s = np.array([cars.arrival_s, cars.departure_s, np.where(np.isnan(start_s), estimate_s, start_s)])
@@ -180,7 +186,8 @@ class _ChargingSite:
 
     def _forecast_kw(self, past: Timeline, cars_kw: FloatArray) -> FloatArray:
         """Return the load's forecast plus the cars' mean power on like days. `cars_kw` starts with `past`."""
-        calendar, days_kw = getattr(self._prepared.config.forecaster, "calendar", Calendar()), []
+        calendar = getattr(self._prepared.config.forecaster, "calendar", Calendar())
+        days_kw = []
         first_s = max(past.start_s, self._all_cars.arrival_s[0] - DAY_S)
         for round_ in self._prepared.rounds:
             if round_.kind == "day":

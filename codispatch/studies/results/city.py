@@ -64,7 +64,8 @@ class SharedConstraint:
             point = np.concatenate([import_kva.real, import_kva.imag])
             return self.trunk.measure(point[:0], point)
         total_kva = import_kva.sum(axis=0)
-        unknown, holds = np.full(len(total_kva), np.nan), ~self.limit.exceeded(total_kva.real) & ~np.isnan(total_kva)
+        unknown = np.full(len(total_kva), np.nan)
+        holds = ~self.limit.exceeded(total_kva.real) & ~np.isnan(total_kva)
         return Flows(total_kva, unknown, unknown, unknown, unknown, holds, unknown)
 
 
@@ -93,7 +94,8 @@ def city_figures(
     """Return the summary's `city`, or None for a single feeder."""
     if feeders.feeder.nunique() == 1:
         return None
-    summed, step_h = as_one(feeders), study.step.total_seconds() / HOUR_S
+    summed = as_one(feeders)
+    step_h = study.step.total_seconds() / HOUR_S
     tolerance_kw = study.tolerance_kw or default_tolerance_kw(summed.uncontrolled_kw.to_numpy())
     summed_figures = figures(summed, step_h=step_h, tolerance_kw=tolerance_kw, tariff=study.tariff, zone=study.timezone)
     gaps = plans.city_gap.dropna()

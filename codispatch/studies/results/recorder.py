@@ -85,13 +85,15 @@ class Recorder:
     def _record_steps(self, number: int, steps: Timeline, planned: Arrays, batch: StepBatch | None) -> StepBatch:
         """Record a feeder's steps, ticks and devices. Return the batch, or a blank one if there is none."""
         feeder, assembly = self._prepared.feeders[number], self._prepared.assemblies[number]
-        ticks, tally = steps.refined(self._prepared.config.tick_s), self.tallies[number]
+        ticks = steps.refined(self._prepared.config.tick_s)
+        tally = self.tallies[number]
         batch = batch or rows.blank_batch(feeder, assembly, steps.steps, ticks.steps)
         self.parts.add("feeders", steps.steps, number, rows.feeder_rows(feeder, assembly, steps, planned, batch))
         if ticks.steps > steps.steps:
             self.parts.add("ticks", ticks.steps, number, tick_rows(feeder, ticks, batch))
         if self.listings:
-            listing, keys = self.listings[number], self._device_keys[number].repeat(steps.steps)
+            listing = self.listings[number]
+            keys = self._device_keys[number].repeat(steps.steps)
             charged_kw = tally.get("charged_kw", np.zeros((listing.kind == "chargers").sum()))
             columns, tally["charged_kw"] = rows.device_rows(listing, steps, batch, charged_kw)
             self.parts.add("devices", len(keys), keys, columns)
@@ -108,7 +110,8 @@ class Recorder:
         for name, count in prefixed("control", control_counts(batch.ticks)).items():
             tally[name] = np.asarray(tally.get(name, 0) + count)
         if circuits := circuits_of(prepared.assemblies[number]):
-            ticks, electrics = steps.refined(prepared.config.tick_s), batch.ticks.electrics
+            ticks = steps.refined(prepared.config.tick_s)
+            electrics = batch.ticks.electrics
             first_soc = tally.setdefault("circuit.first_soc", soc_of(electrics[0]))
             broken = []
             for index, circuit in enumerate(circuits):

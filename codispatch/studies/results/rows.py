@@ -53,7 +53,8 @@ def committed_columns(ahead: Arrays, planned: Sequence[tuple[Round, Plan]], step
     for name in ahead.keys() & columns.keys():
         columns[name][: len(ahead[name])] = ahead[name]
     for round_, plan in planned:
-        scheduled, first = round_.scheduled_steps, steps.index(round_.scheduled_from_s)
+        scheduled = round_.scheduled_steps
+        first = steps.index(round_.scheduled_from_s)
         for name, read in _PLANNED.items():
             renews = round_.kind == "day" or (round_.kind == "replan" and name != "day_ahead_kw")
             if renews or name.startswith("fleet_"):
@@ -67,8 +68,10 @@ def blank_batch(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> S
     def unknown(*shape: int) -> FloatArray:
         return np.full(shape, np.nan)
 
-    levels, point = unknown(ticks, len(feeder.wiring.allocations)), unknown(ticks, 2 * len(feeder.wiring.ports))
-    per_tick, zeros = unknown(ticks), np.zeros(ticks, dtype=np.int64)
+    levels = unknown(ticks, len(feeder.wiring.allocations))
+    point = unknown(ticks, 2 * len(feeder.wiring.ports))
+    per_tick = unknown(ticks)
+    zeros = np.zeros(ticks, dtype=np.int64)
     flows = Flows(
         np.full(ticks, complex(np.nan, np.nan)), per_tick, per_tick, per_tick, per_tick, zeros.astype(bool), per_tick
     )
@@ -80,7 +83,8 @@ def blank_batch(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> S
 
 def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Arrays, batch: StepBatch) -> Columns:
     """Return a feeder's rows of `feeders.parquet`."""
-    planned, ticks = {name: values[: steps.steps] for name, values in planned.items()}, batch.ticks
+    planned = {name: values[: steps.steps] for name, values in planned.items()}
+    ticks = batch.ticks
     if not assembly.can_act:  # With nothing to control, the run is its own uncontrolled case.
         planned["uncontrolled_plan_kw"] = planned["plan_kw"]
     port_kw = by_step(ticks.point[:, : len(feeder.wiring.ports)], steps).mean(axis=1)
@@ -203,7 +207,8 @@ def plan_row(round_: Round, plan: Plan) -> Columns:
 
 def issued_rows(round_: Round, plan: Plan) -> Columns:
     """Return a plan's rows of `issued.parquet`, over its whole horizon."""
-    times_s, roles = round_.horizon.starts_s, np.array(["inherited", "committed", "lookahead"])
+    times_s = round_.horizon.starts_s
+    roles = np.array(["inherited", "committed", "lookahead"])
     return {
         "issued": round_.issued_s,
         "kind": round_.kind,

@@ -139,7 +139,8 @@ def _feeder_warnings(
     plans_of = dict(list(results.plans.groupby("feeder")))
     groups_of = {} if results.groups is None else dict(list(results.groups.groupby("feeder")))
     for number, (feeder, rows) in enumerate(zip(prepared.feeders, rows_by_feeder, strict=True)):
-        plans, groups = plans_of.get(feeder.name, results.plans[:0]), groups_of.get(feeder.name)
+        plans = plans_of.get(feeder.name, results.plans[:0])
+        groups = groups_of.get(feeder.name)
         warnings = [
             *forecast_warnings(recorder.forecast_warnings(number), len(plans)),
             *plan_warnings(plans),
@@ -154,7 +155,9 @@ def _add_comparable_costs(
     prepared: Prepared, results: Results, validations: Sequence[Validation], stays: StayValuation
 ) -> None:
     """Add the comparable cost and its parts to the summary: of each feeder and of all, with and without control."""
-    summary, sessions, run = results.summary, results.sessions, prepared.config.timeline
+    summary = results.summary
+    sessions = results.sessions
+    run = prepared.config.timeline
     stays_at = sessions.groupby("feeder").indices
     delivered_kwh, uncontrolled_kwh = sessions.delivered_kwh.to_numpy(), sessions.uncontrolled_kwh.to_numpy()
     for number, (name, controlled) in enumerate(summary["feeders"].items()):

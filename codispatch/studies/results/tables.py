@@ -45,7 +45,8 @@ class Tables:
         return (self._finished(table, rows) for rows in self._recorder.parts.batches(table))
 
     def _finished(self, table: str, rows: pd.DataFrame) -> pd.DataFrame:
-        key, columns = rows["key"].to_numpy(), {name: rows[name].to_numpy() for name in rows.columns[1:]}
+        key = rows["key"].to_numpy()
+        columns = {name: rows[name].to_numpy() for name in rows.columns[1:]}
         if table == "feeders":
             run, tariff = self._prepared.config.timeline, self._prepared.config.tariff
             step = (columns["time"] - run.start_s) // run.step_s
@@ -154,7 +155,9 @@ def geometry_table(study: Study, feeders: Sequence[Feeder]) -> pd.DataFrame | No
     rows, slacks = [], set()
     for feeder in feeders:
         assert feeder.reference is not None
-        key, slack, trunk = id(feeder.reference.net), f"ext_grid {feeder.reference.ext_grid}", feeder.trunk
+        key = id(feeder.reference.net)
+        slack = f"ext_grid {feeder.reference.ext_grid}"
+        trunk = feeder.trunk
         parts = [("feeder", feeder.name, feeder.wiring.network.elements.name.tolist())]
         if (key, slack) not in slacks:
             slacks.add((key, slack))

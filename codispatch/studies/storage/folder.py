@@ -46,6 +46,7 @@ class Kind:
 
     @property
     def always_written(self) -> tuple[str, ...]:
+        """The files that it writes for every input."""
         return (*self.data_files, REPORT, SUMMARY)
 
     def may_write(self, name: str) -> bool:
@@ -180,7 +181,7 @@ class OutputFolder:
                     (self.path / PAGES).rmdir()
 
     def _written(self) -> set[Version]:
-        """Return the files known to have been written here by codispatch. Refuse a summary of another kind or format."""
+        """Return the files that codispatch is known to have written here. Refuse another kind or format of summary."""
         summary = None
         if os.path.lexists(self.path / SUMMARY):
             try:
