@@ -10,7 +10,7 @@ from codispatch.files.table.numbers import read_numbers
 from codispatch.files.table.opening import read_table
 from codispatch.files.time.series_stamps import read_times
 from codispatch.files.values.outliers import error_codes, outliers
-from codispatch.model.cells import as_text
+from codispatch.model.csv_escaping import as_text
 from codispatch.model.rounds import Commitment
 from codispatch.model.schema.inputs import SeriesFile
 from codispatch.model.timeline import Timeline, local_text

@@ -1,4 +1,4 @@
-"""Array types, and tables whose columns are arrays."""
+"""Array types, a table whose columns are arrays, and a few operations on arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,10 @@ BoolArray = NDArray[np.bool_]
 
 @dataclass(frozen=True, eq=False)
 class ArrayTable:
-    """A table: every array field has one row per item on its first axis. Other fields are common to all rows."""
+    """A table stored by columns: every array field has one row per item on its first axis.
+
+    Fields that are not arrays are common to all rows.
+    """
 
     def _columns(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -24,12 +27,13 @@ class ArrayTable:
         return len(next(iter(self._columns().values())))
 
     def take(self, rows: IntArray | BoolArray) -> Self:
+        """Return the table of the given rows."""
         fields = vars(self).items()
-        return type(self)(**{name: own[rows] if isinstance(own, np.ndarray) else own for name, own in fields})
+        return type(self)(**{name: value[rows] if isinstance(value, np.ndarray) else value for name, value in fields})
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """Stack one or more tables."""
+        """Stack the rows of one or more tables."""
         if len(parts) == 1:
             return parts[0]
         columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._columns()}
@@ -40,7 +44,8 @@ def sum_by(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
     """Add up the rows of `values`, shape (N, ...), by group, into shape (groups, ...)."""
     if values.ndim == 1:
         return np.bincount(group, values, groups).astype(float)
-    total, order = np.zeros((groups, *values.shape[1:])), np.argsort(group, kind="stable")
+    total = np.zeros((groups, *values.shape[1:]))
+    order = np.argsort(group, kind="stable")
     present, first = np.unique(group[order], return_index=True)
     total[present] = np.add.reduceat(values[order], first)
     return total
@@ -53,16 +58,16 @@ def ratio(numerator: FloatArray, denominator: FloatArray, *, otherwise: float) -
 
 
 def find(keys: IntArray, wanted: IntArray) -> tuple[BoolArray, IntArray]:
-    """Which of `wanted` are among the sorted `keys`, and the positions in `keys` of those that are."""
+    """Return a mask of the `wanted` keys that are among the sorted `keys`, and their positions in `keys`."""
     if not len(keys):
         return np.zeros(len(wanted), dtype=bool), np.zeros(0, dtype=np.int64)
     position = keys.searchsorted(wanted)
-    found = keys.take(position, mode="clip") == wanted
-    return found, position[found]
+    present = keys.take(position, mode="clip") == wanted
+    return present, position[present]
 
 
 def look_up(keys: IntArray, values: FloatArray, wanted: IntArray) -> FloatArray:
-    """The value of each wanted key, and zero where it is not among the sorted `keys`."""
+    """Return the value of each wanted key, or zero if it is not among the sorted `keys`."""
     if not len(keys):
         return np.zeros(len(wanted))
     position = keys.searchsorted(wanted)

@@ -1,4 +1,8 @@
-"""Compile hot loops with numba, and keep the machine code so that only the first run pays for it."""
+"""Compile hot loops with numba, and cache the machine code so that only the first run pays for it.
+
+The cache is numba's. This module adds the two things that it lacks: a place for it when neither the install nor the
+home folder can be written to, and invalidation when an imported kernel or constant changes.
+"""
 
 import hashlib
 import os
@@ -17,92 +21,88 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def compiled(signature: tuple[Any, ...] | None = None, **options: Any) -> Callable[[F], F]:
-    """`numba.njit` with a cache, wherever one can be had.
+    """Return a decorator that is `numba.njit` with a cache in the first place that can be written to.
 
-    It tries NUMBA_CACHE_DIR, the install, the user's cache folder, and then a folder among the temporary files. Each
-    process finds its own, so Ray's workers on other machines do too.
+    The places are NUMBA_CACHE_DIR, the install, the user's cache folder, and a folder among the temporary files. Each
+    process looks for itself, so this also works for Ray's workers on other machines.
     """
 
     def decorate(function: F) -> F:
-        njit, before = numba.njit, numba.config.CACHE_LOCATOR_CLASSES  # noqa: TID251
-        numba.config.CACHE_LOCATOR_CLASSES = ",".join(f"{__name__}.{place.__name__}" for place in _PLACES)
+        user_setting = numba.config.CACHE_LOCATOR_CLASSES
+        numba.config.CACHE_LOCATOR_CLASSES = _LOCATORS
         try:
-            return njit(signature, cache=_has_cache(function), **options)(function)
+            return numba.njit(signature, cache=True, **options)(function)  # noqa: TID251
+        except RuntimeError:  # No place can be written to.
+            return numba.njit(signature, **options)(function)  # noqa: TID251
         finally:
-            numba.config.CACHE_LOCATOR_CLASSES = before
+            numba.config.CACHE_LOCATOR_CLASSES = user_setting
 
     return decorate
 
 
-def _has_cache(function: Callable[..., Any]) -> bool:
-    try:
-        numba.njit(cache=True)(function)  # noqa: TID251  (Nothing is compiled before a call.)
-    except RuntimeError:
-        return False
-    return True
 
 
-def _stamp(function: Callable[..., Any]) -> str:
-    """Of all that the machine code is made from: its file, and the numbers and kernels which that imports.
+@cache
+def _source_hash(function: Callable[..., Any]) -> str:
+    """Hash all that the machine code is made from: the function's file, and the numbers and kernels that it imports.
 
-    numba looks at the file alone, so that a cache would outlive an upgrade which changes only an imported kernel.
+    numba looks at the file alone, so its cache would outlive an upgrade that changes only an imported kernel.
     """
     parts = [Path(function.__code__.co_filename).read_text("utf-8")]
     for name, value in function.__globals__.items():
         if isinstance(value, Number):
             parts.append(f"{name}={value!r}")
         elif numba.extending.is_jitted(value) and value.py_func.__module__ != function.__module__:
-            parts.append(_stamp_of_imported(value.py_func))
+            parts.append(_source_hash(value.py_func))
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
 
-_stamp_of_imported = cache(_stamp)
 
 
-class _Stamped:
+class _KeyedBySource:
+    """A mixin for numba's cache locators that identifies compiled code by `_source_hash`."""
+
     def __init__(self, function: Callable[..., Any], file: str) -> None:
         super().__init__(function, file)  # type: ignore[call-arg]
-        self._stamp = _stamp(function)
+        self._hash = _source_hash(function)
 
     def get_source_stamp(self) -> str:
-        return self._stamp
+        """Return what numba compares to decide whether cached code is still valid."""
+        return self._hash
 
     def get_disambiguator(self) -> str:
-        """Name the cache files by the stamp too.
+        """Put the hash into the names of the cache files too.
 
         numba unpickles an index before it compares stamps, which fails if an upgrade has moved a class that it names.
         """
-        return f"{super().get_disambiguator()}-{self._stamp[:12]}"  # type: ignore[misc]
+        return f"{super().get_disambiguator()}-{self._hash[:12]}"  # type: ignore[misc]
 
 
-class _Named(_Stamped, caching.UserProvidedCacheLocator): ...  # type: ignore[misc]
+class _InCacheDir(_KeyedBySource, caching.UserProvidedCacheLocator): ...  # type: ignore[misc]
 
 
-class _Installed(_Stamped, caching.InTreeCacheLocator): ...  # type: ignore[misc]
+class _InInstall(_KeyedBySource, caching.InTreeCacheLocator): ...  # type: ignore[misc]
 
 
-class _AtHome(_Stamped, caching.UserWideCacheLocator): ...  # type: ignore[misc]
+class _InHome(_KeyedBySource, caching.UserWideCacheLocator): ...  # type: ignore[misc]
 
 
-class _Temporary(_Installed):
+class _InTemp(_InInstall):
     def get_cache_path(self) -> str:
-        if (folder := _private_folder()) is None:
-            raise PermissionError("There is no private folder among the temporary files.")
-        return str(Path(folder, self.get_suitable_cache_subpath(self._py_file)))
+        """Return a folder among the temporary files, or raise `OSError`, at which numba skips this locator.
 
-
-_PLACES = (_Named, _Installed, _AtHome, _Temporary)
-
-
-@cache
-def _private_folder() -> str | None:
-    """None unless it is this user's alone: whoever can write to a cache can run code in our processes."""
-    user = os.getuid() if hasattr(os, "getuid") else None  # On Windows, the temporary files are a user's own.
-    try:
+        The folder must be this user's alone, since whoever can write to a cache can run code in our processes.
+        """
+        user = os.getuid() if hasattr(os, "getuid") else None  # On Windows, each user has their own temporary files.
         folder = Path(tempfile.gettempdir(), "codispatch" if user is None else f"codispatch-{user}")
         folder.mkdir(mode=0o700, exist_ok=True)
-        found = folder.lstat()
-    except OSError:
-        return None
-    private = user is None or (found.st_uid == user and not found.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
-    return str(folder) if private and stat.S_ISDIR(found.st_mode) else None
+        status = folder.lstat()
+        private = user is None or (status.st_uid == user and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+        if not (private and stat.S_ISDIR(status.st_mode)):
+            raise PermissionError(f"{folder} is not a private folder.")
+        return str(folder / self.get_suitable_cache_subpath(self._py_file))
+
+
+_LOCATORS = ",".join(f"{__name__}.{locator.__name__}" for locator in (_InCacheDir, _InInstall, _InHome, _InTemp))
+
+

@@ -2,14 +2,15 @@
 
 
 class CodispatchError(Exception):
-    """Base of every error that codispatch raises on purpose."""
+    """The base class of every error that codispatch raises on purpose."""
 
 
 class InputError(CodispatchError):
-    """Faults in what the user gave us. Each names its place, its cause and the cure."""
+    """One or more faults in the user's input. Each names its place, its cause and the cure."""
 
     @property
     def faults(self) -> tuple[str, ...]:
+        """The message of each fault."""
         return self.args
 
     def __str__(self) -> str:
@@ -25,4 +26,5 @@ class ClusterError(CodispatchError):
 
 
 def cause_of(error: Exception) -> str:
+    """Return an error's message, preceded by its type unless it is one of codispatch's."""
     return str(error) if isinstance(error, CodispatchError) else f"{type(error).__name__}: {error}"

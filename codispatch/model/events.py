@@ -1,4 +1,4 @@
-"""What kept a tick from going as it should. Each still ends in a safe set-point."""
+"""Abnormal events in a control tick, and the solvers' deadline. A tick ends with a safe set-point all the same."""
 
 import time
 from enum import IntFlag, auto
@@ -6,6 +6,7 @@ from math import inf
 
 
 class Event(IntFlag):
+    """Flags for what went wrong in a tick."""
     OUT_OF_REACH = auto()
     MEASUREMENT_MISSING = auto()
     SOLVER_FAILED = auto()
@@ -24,11 +25,12 @@ class UnsolvedError(Exception):
 
 
 class Deadline:
+    """A wall-clock time limit that starts when it is created. A limit of None never passes."""
     def __init__(self, limit_s: float | None = None) -> None:
         self._end = inf if limit_s is None else time.perf_counter() + limit_s
 
     def left_s(self) -> float:
-        """Raises `UnsolvedError` once it has passed."""
+        """Return the seconds that remain, or raise `UnsolvedError` if none do."""
         if (left_s := self._end - time.perf_counter()) <= 0:
             raise UnsolvedError(Event.TIMED_OUT)
         return left_s

@@ -1,4 +1,4 @@
-"""What a forecaster is given, and what it gives."""
+"""The forecaster's interface: the history that goes in, and the scenarios that come out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,30 +12,33 @@ from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import Timeline
 
 PROBABILITIES = np.arange(1, 100) / 100
-"""Of the quantiles of a `NetLoad`."""
+"""The probabilities of the quantiles of a `NetLoad`."""
 DECILES = slice(9, None, 10)
+"""Selects the 10 % to 90 % quantiles from those."""
 PATHS = 400
+"""The number of sample paths that represent a forecast's distribution."""
 
 
 @dataclass(frozen=True, eq=False)
 class SourceHistory:
-    """The past of one source: a load, a PV plant, or a profile on the network's own elements."""
+    """The measured series of one source: a load, a PV plant, or a profile on the network's own elements."""
 
     name: str
     series: Series
-    follows_sun: bool  # rather than the clock
+    follows_sun: bool  # whether its daily pattern keeps to solar time when the clocks change
     kw_per_level: float = 1.0  # what it adds to the feeder's net load; negative for PV
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """All that is known of a feeder's sources and cars at some instant."""
+    """All that is known of a feeder's sources and charging sessions at some instant."""
 
     sources: tuple[SourceHistory, ...]
     sessions: Sessions
 
     @classmethod
     def join(cls, parts: Sequence["History"]) -> "History":
+        """Merge the histories of several sets of devices. Sessions are sorted by unit."""
         sessions = Sessions.join([Sessions.empty(), *(part.sessions for part in parts)])
         sources = tuple(source for part in parts for source in part.sources)
         return cls(sources, sessions.take(np.argsort(sessions.unit)))
@@ -43,7 +46,7 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class NetLoad:
-    """What the sum of a feeder's sources may be, without cars and losses. Quantiles never cross."""
+    """The forecast distribution of the sum of a feeder's sources, without cars and losses. Quantiles never cross."""
 
     power_kw: FloatArray  # (99, T) quantiles
     energy_kwh: FloatArray  # (99, T) quantiles of the energy from the timeline's start to each step's end
@@ -51,6 +54,7 @@ class NetLoad:
 
     @classmethod
     def of_paths(cls, paths_kw: FloatArray, step_h: float) -> "NetLoad":
+        """Return the empirical distribution of equally likely paths, shape (N, T)."""
         ordered = np.sort([paths_kw, step_h * paths_kw.cumsum(axis=1)], axis=1)  # Faster than selecting 99 times.
         power_kw, energy_kwh = np.quantile(ordered, PROBABILITIES, axis=1).swapaxes(0, 1)
         return cls(power_kw, energy_kwh, paths_kw)
@@ -67,17 +71,18 @@ class Forecast:
     levels: FloatArray  # (S, D, T)
     arrivals: tuple[Sessions, ...]  # one table per scenario
     net_load: NetLoad | None = None  # from a forecaster that knows more of the spread than its scenarios show
-    warnings: tuple[str, ...] = ()  # without dates, so that many plans can share one
+    warnings: tuple[str, ...] = ()  # without dates, so that the same warning of many plans is shown once
 
 
 class Forecaster(Protocol):
+    """A method of forecasting."""
     sees_future: ClassVar[bool]
     """Whether its history runs to the end of the data, and cars' true departures and needs are known."""
 
     def forecast(self, history: History, timeline: Timeline, issued_s: int) -> Forecast:
-        """Raises `InputError` if the history is too short."""
+        """Forecast the timeline as of `issued_s`. Raise `InputError` if the history is too short."""
 
 
 def draws_at(seed: int, issued_s: int) -> np.random.Generator:
-    """A forecast's random numbers follow from the study's seed and its issue time alone."""
+    """Return a forecast's random generator, which depends only on the study's seed and the issue time."""
     return np.random.default_rng([seed % 2**64, issued_s % 2**64])

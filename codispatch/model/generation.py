@@ -1,4 +1,4 @@
-"""Generators, whose start logic is not convex and so travels beside the flexibility. Output counts as positive."""
+"""Dispatchable generators, whose output counts as positive. Their start logic does not fit the convex `Flexibility`."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,10 @@ from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class GeneratorRatings(ArrayTable):
-    """Given its signal, a generator runs after a delay, and then for at least `min_run_s`; Cominesi et al., III-A."""
+    """The ratings and start times of G generators: Cominesi et al., section III-A.
+
+    After its on signal, a generator runs after a start delay, and then for at least `min_run_s`.
+    """
 
     unit: IntArray
     port: IntArray
@@ -19,34 +22,34 @@ class GeneratorRatings(ArrayTable):
     start_cost: FloatArray
     hot_start_s: IntArray
     cold_start_s: IntArray
-    cold_after_s: IntArray  # without its signal
+    cold_after_s: IntArray  # the time without the on signal after which a start is a cold one
     min_run_s: IntArray
 
 
 @dataclass(frozen=True, eq=False)
 class GeneratorOffer(GeneratorRatings):
-    """With their present state. The tables cover T ticks from now."""
+    """Generators with their present state, and their response over the next T ticks."""
 
-    on: BoolArray  # whether it has its signal
-    wait_s: IntArray  # until it runs, if it is on
-    owed_s: IntArray  # until its signal may go
-    off_s: IntArray  # since its signal went
-    free_kw: FloatArray  # (G, T) the mean output that earlier set-points still cause
-    response: FloatArray  # (G, T) the share of a tick's set-point that comes in that tick, and in each later one
+    on: BoolArray  # whether the on signal is set
+    wait_s: IntArray  # the start delay that remains, if it is on
+    owed_s: IntArray  # the time for which the signal must stay on
+    off_s: IntArray  # the time since the signal went off
+    free_kw: FloatArray  # (G, T) the free response: the mean output that earlier set-points still cause
+    response: FloatArray  # (G, T) the impulse response: the share of a set-point that comes 0, 1, ... ticks later
 
     def delay_s(self) -> IntArray:
-        """Until each would run, if it had its signal from now on."""
+        """Return the time until each generator would run, if its signal were on from now."""
         start_s = np.where(self.off_s >= self.cold_after_s, self.cold_start_s, self.hot_start_s)
         return np.where(self.on, self.wait_s, start_s)
 
     def output_kw(self, set_kw: FloatArray) -> FloatArray:
-        """Under set-points that hold from now on. An overshoot ends at the rating, and at zero. Shape (G, T)."""
+        """Return the output, shape (G, T), under constant set-points. An overshoot is cut at the rating and at zero."""
         return np.clip(self.free_kw + set_kw[:, None] * self.response.cumsum(axis=1), 0, self.max_kw[:, None])
 
 
 @dataclass(frozen=True, eq=False)
 class Generation(ArrayTable):
-    """What a plan has in mind for G generators over T steps."""
+    """The planned commitment and output of G generators over T steps."""
 
-    on: BoolArray  # (G, T) the signal
+    on: BoolArray  # (G, T) the on signal
     output_kw: FloatArray  # (G, T) zero while it starts

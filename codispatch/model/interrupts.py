@@ -1,4 +1,4 @@
-"""Keep Ctrl-C away from work that must not stop halfway."""
+"""A critical section that Ctrl-C cannot stop halfway."""
 
 import signal
 import threading
@@ -8,13 +8,13 @@ from contextlib import contextmanager
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """SIGINT and SIGTERM take effect when the block has ended."""
+    """Defer SIGINT and SIGTERM until the block has ended."""
     if threading.current_thread() is not threading.main_thread():  # Then no signal interrupts us.
         yield
         return
-    heard: list[int] = []
+    deferred: list[int] = []
     handlers = {
-        number: signal.signal(number, lambda number, frame: heard.append(number))
+        number: signal.signal(number, lambda number, frame: deferred.append(number))
         for number in (signal.SIGINT, signal.SIGTERM)
     }
     try:
@@ -22,5 +22,5 @@ def uninterrupted() -> Iterator[None]:
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-        for received in heard:
+        for received in deferred:
             signal.raise_signal(received)

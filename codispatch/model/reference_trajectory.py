@@ -1,4 +1,4 @@
-"""What a plan for a fleet's aggregates passes on to the plan for its real units."""
+"""What the first stage of a two-stage plan, made for aggregates, passes to the second, which schedules the units."""
 
 from dataclasses import dataclass, replace
 
@@ -10,15 +10,19 @@ from codispatch.model.flexibility import Flexibility
 
 @dataclass(frozen=True, eq=False)
 class Reserve:
-    """What a plan for many scenarios asks of the batteries at each port. Tables have shape (M, T)."""
+    """The margins that the batteries at each port keep for forecast errors. Tables have shape (M, T)."""
 
-    reactive_share: FloatArray  # of a converter's rating
-    below_share: FloatArray  # of the range of its energy: to be kept in store
-    above_share: FloatArray  # to be kept free
+    reactive_share: FloatArray  # the planned reactive power, as a share of a converter's rating
+    below_share: FloatArray  # the share of the energy range that is to be kept in store
+    above_share: FloatArray  # the share that is to be kept empty
 
     def applied_to(self, units: Flexibility) -> Flexibility:
-        """A battery that starts inside its reserve need not leave it, so standing still is always allowed."""
-        low_kwh, high_kwh, now_kwh = units.energy_due_kwh, units.energy_max_kwh, units.energy_kwh[:, None]
+        """Return the units with the batteries' energy bounds narrowed by the reserve.
+
+        A battery that starts inside its reserve need not leave it, so staying idle is always feasible.
+        """
+        low_kwh, high_kwh = units.energy_due_kwh, units.energy_max_kwh
+        now_kwh = units.energy_kwh[:, None]
         range_kwh = (units.capacity_kwh > 0)[:, None] * (high_kwh - low_kwh)
         idle_kwh = now_kwh * units.retention[:, None] ** np.arange(1, units.steps + 1)
         floor_kwh = np.minimum(low_kwh + self.below_share[units.port] * range_kwh, idle_kwh)
@@ -32,8 +36,9 @@ class Reserve:
 
 @dataclass(frozen=True, eq=False)
 class ReferenceTrajectory:
+    """The import that the first stage planned, and the terms on which the second stage follows it."""
     target_kw: FloatArray  # (T,)
-    deviation_per_kwh: float  # what leaving it costs
+    deviation_per_kwh: float  # the penalty price on deviating from the target
     reserve: Reserve
     solver: str
     imbalance_kw: FloatArray | float = 0.0  # (T,) to commit on top of what the units deliver for the mean forecast

@@ -1,4 +1,4 @@
-"""What a run gives. docs/results.md describes every column and key."""
+"""The results of a run. docs/results.md describes every column and key."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -12,10 +12,11 @@ RESULTS_FORMAT = 1
 
 
 class LazyTable(ABC):
-    """Stands in `Results` for a table that is read when it is first used."""
+    """A table of `Results` that is read when it is first used."""
 
     @abstractmethod
-    def frame(self) -> "pd.DataFrame": ...
+    def frame(self) -> "pd.DataFrame":
+        """Return the table."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,5 +49,5 @@ class Results:
 
 
 def with_tables(results: Results, tables: Mapping[str, "pd.DataFrame | LazyTable"]) -> Results:
-    """It reads none of them."""
+    """Return the results with some tables replaced. Unlike `dataclasses.replace`, this reads no lazy table."""
     return Results(**{**vars(results), **tables})

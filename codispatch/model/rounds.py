@@ -1,4 +1,4 @@
-"""When plans are made, what each covers, and what stands committed."""
+"""Planning rounds: when each plan is issued, which steps it covers, and the commitment that results."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
@@ -15,64 +15,75 @@ Cause = Literal["gate", "period", "alert", "forecast"]
 
 @dataclass(frozen=True)
 class Round:
-    """One plan. Its horizon holds the steps that it inherits, those that it commits, and a lookahead."""
+    """The timing of one plan.
+
+    Its horizon consists of the steps whose commitment it inherits, those that it commits, and a lookahead.
+    """
 
     issued_s: int
     horizon: Timeline
     committed: Timeline
-    kind: Literal["day", "replan", "update"] = "day"  # An update commits nothing: it inherits all that stands.
+    kind: Literal["day", "replan", "update"] = "day"  # An update commits nothing: it only schedules the devices anew.
     cause: Cause = "gate"
 
     def known_until_s(self, *, foresight: bool) -> int:
-        """Up to when measurements and cars are known."""
+        """Return the time up to which the planner knows measurements and cars."""
         return END_OF_TIME_S if foresight else self.issued_s
 
     def priced_until_s(self, *, foresight: bool) -> int:
+        """Return the time up to which the planner knows market prices."""
         return END_OF_TIME_S if foresight else self.committed.end_s
 
     @property
     def inherited_steps(self) -> int:
+        """The number of steps at the start of the horizon that earlier plans have committed."""
         return self.horizon.index(self.committed.start_s)
 
     @property
     def committed_steps(self) -> slice:
+        """The steps of the horizon that this plan commits."""
         return slice(self.inherited_steps, self.inherited_steps + self.committed.steps)
 
     @property
     def scheduled_steps(self) -> slice:
-        """Those that the plan answers for."""
+        """The steps that this plan is responsible for: those that it commits, or for an update those it inherits."""
         return slice(0, self.inherited_steps) if self.kind == "update" else self.committed_steps
 
     @property
     def scheduled_from_s(self) -> int:
+        """The start of the first of the `scheduled_steps`."""
         return self.horizon.window(self.scheduled_steps.start, 1).start_s
 
 
 @dataclass(frozen=True, eq=False)
 class Commitment(ArrayTable):
-    """The last word on each step, in order of time."""
+    """The committed import of each step, as last revised, in order of time."""
 
     start_s: IntArray
     power_kva: ComplexArray
 
     @classmethod
     def none(cls) -> "Commitment":
+        """Return a commitment of no steps."""
         return cls(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=complex))
 
     def on(self, timeline: Timeline) -> ComplexArray:
-        """The power of those steps that are committed."""
+        """Return the power of those of the timeline's steps that are committed."""
         return self.power_kva[find(self.start_s, timeline.starts_s)[1]]
 
     def revised(self, round_: Round, horizon_kva: ComplexArray) -> "Commitment":
-        """With a round's plan in force. Of the past, only the last step is kept."""
-        steps, start_s = round_.committed, self.start_s
-        before = (start_s >= round_.horizon.start_s - steps.step_s) & (start_s < steps.start_s)
+        """Return the commitment with a round's plan written in. Of the past, only the last step is kept."""
+        steps = round_.committed
+        before = (self.start_s >= round_.horizon.start_s - steps.step_s) & (self.start_s < steps.start_s)
         new = Commitment(steps.starts_s, horizon_kva[round_.committed_steps])
-        return Commitment.join([self.take(before), new, self.take(start_s >= steps.end_s)])
+        return Commitment.join([self.take(before), new, self.take(self.start_s >= steps.end_s)])
 
 
 def daily_rounds(run: Timeline, *, gate_s: int, lookahead_s: int) -> list[Round]:
-    """A plan for each local day. The first is issued before the run, and finds the devices in their initial state."""
+    """Return the day-ahead round of each local day.
+
+    The first is issued before the run, and finds the devices in their initial state.
+    """
     rounds = []
     for _, day in run.days():
         issued_s = day.start_s - gate_s
@@ -83,37 +94,44 @@ def daily_rounds(run: Timeline, *, gate_s: int, lookahead_s: int) -> list[Round]
 
 @dataclass(frozen=True, eq=False)
 class Replanning:
-    """Between the gates: the re-dispatch of Stai et al. (2020), section 4, or the update (16) of Cominesi et al."""
+    """The rules for intraday rounds: the re-dispatch of Stai et al. (2020), section 4, or Cominesi's update (16)."""
 
     daily: Sequence[Round]
-    fixed: int = 1
-    keeps_commitment: bool = False
+    fixed: int = 1  # the number of coming steps that a re-dispatch leaves as committed
+    keeps_commitment: bool = False  # whether intraday rounds are updates, which only schedule the devices anew
     alert_drift: float | None = None  # the share of capacity that raises an alert; None if alerts start no plan
 
     def at(self, time_s: int, cause: Cause) -> Round | None:
-        """At the start of a step. It covers the days that have had their gate, and a replan looks into the next."""
-        issued = bisect_left(self.daily, time_s, key=lambda own: own.issued_s)
+        """Return the intraday round at the start of a step, or None if there is nothing to plan.
+
+        It covers the days whose gate has passed. A re-dispatch also looks into the next day.
+        """
+        issued = bisect_left(self.daily, time_s, key=lambda round_: round_.issued_s)
         last = self.daily[max(issued - 1, 0)]
         if not issued or not self.daily[0].horizon.start_s <= time_s < last.committed.end_s:
             return None
         midnight_s = last.committed.end_s if last.committed.start_s <= time_s else last.committed.start_s
-        span_s = max(DAY_S, midnight_s - time_s)  # A day may have 25 hours.
-        horizon = last.horizon.window(last.horizon.index(time_s), span_s // last.horizon.step_s)
-        standing = horizon.index(last.committed.end_s)
+        length_s = max(DAY_S, midnight_s - time_s)  # A day may have 25 hours.
+        horizon = last.horizon.window(last.horizon.index(time_s), length_s // last.horizon.step_s)
+        committed_steps = horizon.index(last.committed.end_s)
         if self.keeps_commitment:
-            if any(own.horizon.start_s == time_s for own in self.daily[max(issued - 1, 0) : issued + 1]):
+            if any(round_.horizon.start_s == time_s for round_ in self.daily[max(issued - 1, 0) : issued + 1]):
                 return None
             horizon = horizon.window(0, horizon.index(last.horizon.end_s))
-            return Round(time_s, horizon, horizon.window(standing, 0), "update", cause)
-        steps = min(standing, horizon.steps) - self.fixed
+            return Round(time_s, horizon, horizon.window(committed_steps, 0), "update", cause)
+        steps = min(committed_steps, horizon.steps) - self.fixed
         return Round(time_s, horizon, horizon.window(self.fixed, steps), "replan", cause) if steps > 0 else None
 
     def rounds(self, *, every_s: int | None, forecasts_s: Iterable[int] = ()) -> list[Round]:
-        """All but the alerts. Periods count from each midnight. At a gate, a replan comes before the day's plan."""
-        steps, causes = self.daily[0].horizon, dict[int, Cause]()
+        """Return all rounds that are known in advance, which excludes alerts, in order of issue.
+
+        Periods count from each midnight. At a gate, a re-dispatch comes before the day-ahead plan.
+        """
+        steps = self.daily[0].horizon
+        causes: dict[int, Cause] = {}
         for issued_s in forecasts_s:
             causes[steps.window(steps.index(issued_s - 1) + 1, 1).start_s] = "forecast"
-        for day in (own.committed for own in self.daily if every_s):
+        for day in (round_.committed for round_ in self.daily if every_s):
             causes |= dict.fromkeys(range(day.start_s, day.end_s, every_s or 1), "period")
-        between = (self.at(time_s, cause) for time_s, cause in causes.items() if time_s > self.daily[0].issued_s)
-        return sorted([*filter(None, between), *self.daily], key=lambda round_: round_.issued_s)
+        intraday = (self.at(time_s, cause) for time_s, cause in causes.items() if time_s > self.daily[0].issued_s)
+        return sorted([*filter(None, intraday), *self.daily], key=lambda round_: round_.issued_s)

@@ -107,12 +107,12 @@ def test_the_draws_follow_from_the_seed_and_are_the_same_for_equal_sources():
 DIGEST = """
 import hashlib
 import numpy as np
-from codispatch.forecast.arma import Arma, Calendar, History, Measured, Series, Timeline
+from codispatch.forecast.arma import Arma, Calendar, History, Series, SourceHistory, Timeline
 from codispatch.model.sessions import Sessions
 
 past = Timeline(0, 900, 56 * 96, "UTC")
 series = Series.over(past, np.random.default_rng(0).standard_normal(past.steps).cumsum())
-history = History((Measured("walk", series, False),), Sessions.empty())
+history = History((SourceHistory("walk", series, False),), Sessions.empty())
 forecast = Arma(80, Calendar()).forecast(history, past.window(past.steps, 96), past.end_s)
 print(hashlib.sha256(forecast.levels).hexdigest())
 """

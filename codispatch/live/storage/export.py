@@ -17,7 +17,7 @@ from codispatch.live.planning.history import SiteHistory
 from codispatch.live.site import LiveSite, connector_name
 from codispatch.live.storage.database import Database, connect
 from codispatch.live.storage.records import METER, MINUTE_S, measured_period_s
-from codispatch.model.cells import as_text
+from codispatch.model.csv_escaping import as_text
 from codispatch.model.errors import InputError
 from codispatch.model.group_members import selects
 from codispatch.model.schema.base import as_list, expand_user

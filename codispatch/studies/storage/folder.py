@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from codispatch.model.cells import as_text
+from codispatch.model.csv_escaping import as_text
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.interrupts import uninterrupted
 from codispatch.model.results import RESULTS_FORMAT, Results, with_tables
