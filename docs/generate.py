@@ -153,7 +153,9 @@ def _section(model: type[Section], written: dict[str, Json]) -> Iterator[str]:
     schema = next(written[own.__name__] for own in _descendants(model) if own.__name__ in written)
     bases = [base for base in model.__mro__[1:] if base.__name__ in _HEADINGS and issubclass(base, Section)]
     rows = []
-    if model is not codispatch.Study:
+    # A method or a kind of device is introduced by the description of its tag.
+    tagged = model.__name__ in written and any(tag in model.model_fields for tag in _TAGS)
+    if model is not codispatch.Study and not tagged:
         yield inspect.cleandoc(model.__doc__ or "")
     for name in model.model_fields:
         key = schema["properties"][name]

@@ -18,8 +18,8 @@ from codispatch.files.study_faults import describe_faults
 from codispatch.files.table.container import decode
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
-from codispatch.model.schema.size import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES, oversize
-from codispatch.model.schema.study import STUDY_FORMAT, Key, Origin, Study
+from codispatch.model.schema.size import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
+from codispatch.model.schema.study import STUDY_FORMAT, Key, Origin, Study, size_faults
 
 _DEEPEST_KEY = 5
 _REQUIRED = "timezone, start, days and devices"
@@ -54,7 +54,7 @@ def checked_study(data: dict[str, Any], origin: Origin, earlier_faults: Iterable
         study = Study.model_validate(data, context={"folder": Path(origin.file).parent, "origin": origin})
     except ValidationError as error:
         raise InputError(*describe_faults(error, origin), *faults) from None
-    faults += [f"{origin.place(key)}: {cause}" for key, cause in oversize(study)]
+    faults += [f"{origin.place(key)}: {cause}" for key, cause in size_faults(study)]
     if faults:
         raise InputError(*faults)
     return study

@@ -1,1 +1,1 @@
-"""Forecasts: from what is known at the gate to weighted scenarios."""
+"""Forecasts of load, PV and EV arrivals, as weighted scenarios, from the history that is known when they are issued."""

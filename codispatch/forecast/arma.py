@@ -12,10 +12,10 @@ import numpy as np
 
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.copula import copula_scenarios
-from codispatch.forecast.daily import by_day, days_known, without_dropouts
+from codispatch.forecast.daily import by_day, days_known, known_first, usual_interval_s, without_dropouts
 from codispatch.forecast.daily_shape import daily_shape
-from codispatch.forecast.like_days import expected_arrivals, latest_like_days
-from codispatch.forecast.process import Process
+from codispatch.forecast.like_days import forecast_arrivals
+from codispatch.forecast.process import ArmaProcess
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
 from codispatch.model.forecast import Forecast, History, SourceHistory, draws_at
@@ -25,12 +25,12 @@ from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text
 FEWEST_DAYS = 7
 _WINDOW_DAYS = 56
 _SHORTEST_INTERVAL_S = 900
-_NEAR_H = (-2, -1, 0, 1, 2)  # Past forecasts count as like this one if they were issued so near to its time of day.
+_REPLAY_OFFSETS_H = (-2, -1, 0, 1, 2)  # Earlier forecasts are replayed at these offsets from this one's time of day.
 
 
 @dataclass(frozen=True, eq=False)
-class _Past:
-    """A source on the intervals of its model, from the start of its window to the end of the horizon."""
+class _Resampled:
+    """A source on its model's intervals, from the start of the fitting window to the end of the horizon."""
 
     source: SourceHistory
     intervals: Timeline
@@ -38,16 +38,21 @@ class _Past:
 
     @property
     def per_day(self) -> int:
+        """The number of intervals in a day."""
         return DAY_S // self.intervals.step_s
 
     @property
     def days(self) -> int:
+        """The number of days on which every time of day is known."""
         return days_known(self.levels, self.per_day)
 
 
 @dataclass(frozen=True)
 class Arma:
-    """Fits anew at each call, so a forecast follows from the history, the issue time and the seed alone."""
+    """The `arma` forecaster.
+
+    It fits its models anew at each call, so a forecast depends only on the history, the issue time and the seed.
+    """
 
     sees_future: ClassVar[bool] = False
 
@@ -56,40 +61,42 @@ class Arma:
     seed: int = 0
 
     def forecast(self, history: History, timeline: Timeline, issued_s: int) -> Forecast:
-        pasts = [_past(source, timeline, issued_s) for source in history.sources]
-        _require_history(pasts, issued_s, timeline.zone)
+        """Return equally likely scenarios: each source's ARMA prediction, plus errors drawn through a Gaussian copula."""
+        resampled = [_resample(source, timeline, issued_s) for source in history.sources]
+        _require_history(resampled, issued_s, timeline.zone)
         # All sources replay the same past forecasts, which is what relates their errors.
-        days = min((past.days for past in pasts), default=FEWEST_DAYS) - 1
-        ago_s = np.add.outer(DAY_S * np.arange(1, days + 1), HOUR_S * np.array(_NEAR_H)).ravel()
+        days = min((past.days for past in resampled), default=FEWEST_DAYS) - 1
+        ago_s = np.add.outer(DAY_S * np.arange(1, days + 1), HOUR_S * np.array(_REPLAY_OFFSETS_H)).ravel()
         rng = draws_at(self.seed, issued_s)
         normals = rng.standard_normal((self.scenarios, len(ago_s)))
-        levels = np.empty((len(pasts), self.scenarios, timeline.steps))
-        for index, past in enumerate(pasts):
+        levels = np.empty((len(resampled), self.scenarios, timeline.steps))
+        for index, past in enumerate(resampled):
             ahead, outcomes = _outcomes(past, self.calendar, ago_s, timeline.start_s)
             levels[index] = [Series.over(ahead, row).on(timeline) for row in copula_scenarios(outcomes, normals)]
-        days_back = latest_like_days(self.calendar, timeline, issued_s=issued_s, count=self.scenarios)
-        arrivals = expected_arrivals(
-            history.sessions, self.calendar, timeline, days_back, issued_s=issued_s, count=self.scenarios
-        )
+        arrivals = forecast_arrivals(history.sessions, self.calendar, timeline, issued_s=issued_s, count=self.scenarios)
         return Forecast(np.full(self.scenarios, 1 / self.scenarios), levels, arrivals)
 
 
-def _past(source: SourceHistory, timeline: Timeline, issued_s: int) -> _Past:
+def _resample(source: SourceHistory, timeline: Timeline, issued_s: int) -> _Resampled:
+    """Resample a source to the longest of the step, its own interval and 15 min, and blank a load's dropouts."""
     series = source.series.known_at(min(issued_s, timeline.start_s))
-    anchor_s, interval_s = timeline.start_s, max(timeline.step_s, _SHORTEST_INTERVAL_S)
-    if len(series.values):
-        own_s = int(np.median(np.diff(series.edges_s[-100:])))
-        if own_s >= interval_s and DAY_S % own_s == 0:
-            anchor_s, interval_s = int(series.edges_s[-1]), own_s
+    anchor_s = timeline.start_s
+    interval_s = max(timeline.step_s, _SHORTEST_INTERVAL_S)
+    meter_s = usual_interval_s(series)
+    if meter_s >= interval_s and DAY_S % meter_s == 0:
+        anchor_s = int(series.edges_s[-1])
+        interval_s = meter_s
     grid = Timeline(anchor_s, interval_s, 0, timeline.zone)
     first = grid.index(issued_s - _WINDOW_DAYS * DAY_S)
     intervals = grid.window(first, grid.index(timeline.end_s - 1) + 1 - first)
     levels = series.on(intervals)
-    return _Past(source, intervals, levels if source.follows_sun else without_dropouts(levels, DAY_S // interval_s))
+    return _Resampled(
+        source, intervals, levels if source.follows_sun else without_dropouts(levels, DAY_S // interval_s)
+    )
 
 
-def _require_history(pasts: list[_Past], issued_s: int, zone: str) -> None:
-    if short := [past for past in pasts if past.days < FEWEST_DAYS]:
+def _require_history(resampled: list[_Resampled], issued_s: int, zone: str) -> None:
+    if short := [past for past in resampled if past.days < FEWEST_DAYS]:
         raise InputError(
             f"too little history in {' and '.join(past.source.name for past in short)}. arma needs every time of day "
             f"on {FEWEST_DAYS} of the {_WINDOW_DAYS} days before {local_text(issued_s, zone)}, and has it on "
@@ -98,24 +105,23 @@ def _require_history(pasts: list[_Past], issued_s: int, zone: str) -> None:
         )
 
 
-def _outcomes(past: _Past, calendar: Calendar, ago_s: IntArray, start_s: int) -> tuple[Timeline, FloatArray]:
-    """The intervals from `start_s` on, and N outcomes on them: the prediction, plus the errors of N earlier ones."""
+def _outcomes(past: _Resampled, calendar: Calendar, ago_s: IntArray, start_s: int) -> tuple[Timeline, FloatArray]:
+    """Return the intervals from `start_s` on, and N outcomes: the prediction plus the errors of N earlier forecasts."""
     shape = daily_shape(past.levels, past.intervals, calendar, follows_sun=past.source.follows_sun)
     deviations = (past.levels - shape.usual) / shape.spread
-    process = Process.fit(deviations, per_day=past.per_day)
+    process = ArmaProcess.fit(deviations, per_day=past.per_day)
     predicted, shocks = process.complete(deviations)
-    unknown = int(np.flatnonzero(~np.isnan(past.levels))[-1]) + 1
-    replayed = np.arange(unknown, len(shocks)) - np.round(ago_s / past.intervals.step_s).astype(int)[:, None]
+    first_unknown = int(np.flatnonzero(~np.isnan(past.levels))[-1]) + 1
+    replayed = np.arange(first_unknown, len(shocks)) - np.round(ago_s / past.intervals.step_s).astype(int)[:, None]
     first = past.intervals.index(start_s)
-    errors = process.response(_borrowed(shocks, past.per_day)[replayed])[:, first - unknown :]
+    errors = process.response(_fill_shocks(shocks, past.per_day)[replayed])[:, first - first_unknown :]
     outcomes = shape.usual[first:] + shape.spread[first:] * (predicted[first:] + errors - errors.mean(axis=0))
     return past.intervals.window(first, len(shocks) - first), np.clip(outcomes, shape.lowest, shape.highest[first:])
 
 
-def _borrowed(shocks: FloatArray, per_day: int) -> FloatArray:
-    """Whole days of shocks, in which the unknown ones are those of other days at the same time, taken in turn."""
+def _fill_shocks(shocks: FloatArray, per_day: int) -> FloatArray:
+    """Pad the shocks to whole days, and fill the unknown ones from the same time on other days, taken in turn."""
     table = by_day(shocks, per_day)
     missing = np.isnan(table)
-    known_first = np.take_along_axis(table, np.argsort(missing, axis=0, kind="stable"), axis=0)
-    turn = (np.cumsum(missing[::-1], axis=0)[::-1] - 1) % np.maximum((~missing).sum(axis=0), 1)
-    return np.nan_to_num(np.where(missing, np.take_along_axis(known_first, turn, axis=0), table)).ravel()
+    donor = (np.cumsum(missing[::-1], axis=0)[::-1] - 1) % np.maximum((~missing).sum(axis=0), 1)
+    return np.nan_to_num(np.where(missing, np.take_along_axis(known_first(table), donor, axis=0), table)).ravel()

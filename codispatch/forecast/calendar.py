@@ -32,7 +32,10 @@ _NAMES_OF_TIMES = ("CET", "MET", "EET", "WET", "EST", "MST", "HST", "EST5EDT", "
 
 @dataclass(frozen=True)
 class Calendar:
-    """`region` is a country's ISO 3166 code, optionally with a subdivision as in DE-BW, or "none"."""
+    """The working days of a region.
+
+    `region` is a country's ISO 3166 code, optionally with a subdivision as in DE-BW, or "none".
+    """
 
     region: str = NO_HOLIDAYS
     days_off: frozenset[date] = frozenset()
@@ -42,9 +45,11 @@ class Calendar:
             _holidays(self.region)
 
     def is_holiday(self, day: date) -> bool:
+        """Return whether the day is a public holiday in the region."""
         return self.region != NO_HOLIDAYS and day in _holidays(self.region)
 
     def is_working_day(self, day: date) -> bool:
+        """Return whether the day is neither on a weekend, nor a public holiday, nor one of `days_off`."""
         if day in self.days_off:
             return False
         return day.weekday() < 5 if self.region == NO_HOLIDAYS else _holidays(self.region).is_working_day(day)

@@ -1,4 +1,4 @@
-"""Users' own forecasts, as scenarios that go together and as the spread of their sum."""
+"""The `file` forecaster: users' point, quantile or scenario forecasts, turned into joint scenarios of all sources."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from codispatch.forecast.calendar import Calendar
-from codispatch.forecast.like_days import expected_arrivals, latest_like_days
+from codispatch.forecast.copula import ranks
+from codispatch.forecast.like_days import forecast_arrivals
 from codispatch.forecast.net_load import further_paths, net_kw
 from codispatch.forecast.reduction import fast_forward, path_distances, with_mean
 from codispatch.forecast.similar_days import SimilarDays
@@ -17,14 +18,15 @@ from codispatch.model.given_forecast import GivenForecast
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline
 
-_PAST_DAYS, _FEWEST_DAYS = 30, 14
+_PAST_DAYS = 30  # The errors' correlation is estimated on these days,
+_FEWEST_DAYS = 14  # of which so many must be known.
 _ASSUMED_MEMORY_H = 6
 _FEWEST_LIKE_DAYS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class FromFile:
-    """Quantiles, scenarios and like days each give equally likely paths, which are then reduced to a weighted few."""
+    """The `file` forecaster. Quantiles, scenarios and like days give equally likely paths, which it then reduces."""
 
     sees_future: ClassVar[bool] = False
 
@@ -35,29 +37,30 @@ class FromFile:
     weights: tuple[float, ...] = ()  # of the files' scenarios; equal by default
 
     def forecast(self, history: History, timeline: Timeline, issued_s: int) -> Forecast:
-        sources, warnings = history.sources, list[str]()
+        """Return at most `scenarios` weighted scenarios, and the net load's distribution if the files give a spread."""
+        sources = history.sources
+        warnings: list[str] = []
         given = [self.given.get(source.name) for source in sources]
-        count = max((own.columns for own in given if own and own.kind == "scenarios"), default=1)
+        count = max((table.columns for table in given if table and table.kind == "scenarios"), default=1)
         weights = np.array(self.weights if self.weights and count > 1 else np.ones(count), dtype=float)
         weights /= weights.sum()
         # Path n takes the scenario at that point of the cumulative weight.
         scenario = np.searchsorted(weights.cumsum(), (np.arange(PATHS) + 0.5) / PATHS)
-        if all(own and own.kind != "quantiles" for own in given):
+        if all(table and table.kind != "quantiles" for table in given):
             levels = np.empty((len(sources), count, timeline.steps))
             for n, source in enumerate(sources):
-                levels[n] = _continued(self.given[source.name], timeline, issued_s, warnings)
+                levels[n] = _values_on(self.given[source.name], timeline, issued_s, warnings)
             paths_kw = net_kw(sources, levels)[scenario] if count > 1 else None
         else:
             weights = np.full(PATHS, 1 / PATHS)
             levels, paths_kw = self._paths(sources, scenario, timeline, issued_s, warnings)
         if len(weights) > self.scenarios:
-            weights, levels = _reduced(sources, weights, levels, self.scenarios)
-        days_back = latest_like_days(self.calendar, timeline, issued_s=issued_s, count=len(weights))
+            weights, levels = _reduce_scenarios(sources, weights, levels, self.scenarios)
         return Forecast(
             weights=weights,
             levels=levels,
-            arrivals=expected_arrivals(
-                history.sessions, self.calendar, timeline, days_back, issued_s=issued_s, count=len(weights)
+            arrivals=forecast_arrivals(
+                history.sessions, self.calendar, timeline, issued_s=issued_s, count=len(weights)
             ),
             net_load=None if paths_kw is None else NetLoad.of_paths(paths_kw, timeline.step_h),
             warnings=tuple(dict.fromkeys(warnings)),
@@ -71,27 +74,28 @@ class FromFile:
         issued_s: int,
         warnings: list[str],
     ) -> tuple[FloatArray, FloatArray]:
-        """Of each source, shape (S, N, T), and of the net load, shape (N, T)."""
+        """Return equally likely paths of each source, shape (S, N, T), and of the net load, shape (N, T)."""
         rng = draws_at(self.seed, issued_s)
         normals = rng.standard_normal((PATHS, _PAST_DAYS))
-        levels, others = np.empty((len(sources), PATHS, timeline.steps)), []
+        levels = np.empty((len(sources), PATHS, timeline.steps))
+        others = []  # The sources without a file.
         for n, source in enumerate(sources):
             if (given := self.given.get(source.name)) is None:
                 others.append(n)
                 continue
-            values = _continued(given, timeline, issued_s, warnings)
+            values = _values_on(given, timeline, issued_s, warnings)
             if given.kind == "quantiles":
-                ranking = _ranking(given, source, timeline, issued_s, normals, warnings)
-                levels[n] = _between_quantiles(values, given.probabilities, ranking)
+                ranking = _correlated_normals(given, source, timeline, issued_s, normals, warnings)
+                levels[n] = _paths_from_quantiles(values, given.probabilities, ranking)
             else:
                 levels[n] = values[scenario % given.columns]
-        levels[others], wider_kw = self._like_days([sources[n] for n in others], timeline, issued_s, rng)
+        levels[others], wider_kw = self._like_day_paths([sources[n] for n in others], timeline, issued_s, rng)
         return levels, net_kw(sources, levels) + wider_kw
 
-    def _like_days(
+    def _like_day_paths(
         self, sources: list[SourceHistory], timeline: Timeline, issued_s: int, rng: np.random.Generator
     ) -> tuple[FloatArray, FloatArray]:
-        """Paths of the sources that have no file, shape (S, N, T), and what to add to their sum for its spread."""
+        """Return paths of the sources without a file, shape (S, N, T), and the term that widens their sum's spread."""
         if not sources:
             return np.empty((0, PATHS, timeline.steps)), np.zeros(1)
         similar = SimilarDays(max(self.scenarios, _FEWEST_LIKE_DAYS), self.calendar)
@@ -100,17 +104,21 @@ class FromFile:
         return levels, further_paths(net_kw(sources, days.levels), days.weights) - net_kw(sources, levels)
 
 
-def _reduced(
+def _reduce_scenarios(
     sources: Sequence[SourceHistory], weights: FloatArray, levels: FloatArray, count: int
 ) -> tuple[FloatArray, FloatArray]:
-    """Those that are kept are shifted to the mean of all, so that the point forecast does not depend on `count`."""
-    kept, heirs = fast_forward(path_distances(net_kw(sources, levels)), weights, count)
+    """Keep `count` scenarios, and shift them to the mean of all, so that the point forecast does not depend on it."""
+    kept, kept_weights = fast_forward(path_distances(net_kw(sources, levels)), weights, count)
     mean = np.einsum("d,sdt->st", weights, levels)
-    return heirs, with_mean(levels[:, kept], heirs, mean, signed=np.asarray((levels < 0).any(axis=(1, 2)))[:, None])
+    signed = np.asarray((levels < 0).any(axis=(1, 2)))[:, None]
+    return kept_weights, with_mean(levels[:, kept], kept_weights, mean, signed=signed)
 
 
-def _continued(given: GivenForecast, timeline: Timeline, issued_s: int, warnings: list[str]) -> FloatArray:
-    """A step that the file lacks repeats the day before. Only lookaheads can, since the days are checked up front."""
+def _values_on(given: GivenForecast, timeline: Timeline, issued_s: int, warnings: list[str]) -> FloatArray:
+    """Return the file's values on the timeline, shape (K, T). A missing step repeats the day before, with a warning.
+
+    Only a lookahead can have missing steps, since the planned days are checked before the run.
+    """
     values = given.known_at(issued_s, timeline)
     if not np.isnan(values).any():
         return values
@@ -124,23 +132,24 @@ def _continued(given: GivenForecast, timeline: Timeline, issued_s: int, warnings
     return values[:, day:]
 
 
-def _between_quantiles(quantiles: FloatArray, probabilities: FloatArray, ranking: FloatArray) -> FloatArray:
-    """N paths that have these quantiles, shape (K, T), and at each step the order of `ranking`, shape (N, T).
+def _paths_from_quantiles(quantiles: FloatArray, probabilities: FloatArray, ranking: FloatArray) -> FloatArray:
+    """Return N paths that have these quantiles, shape (K, T), and at each step the order of `ranking`, shape (N, T).
 
     Between and beyond the quantiles, the value is linear in the normal score. Where none is negative, no path is.
     """
     from scipy.special import ndtri
 
-    knots, count = ndtri(probabilities), len(ranking)
+    knots = ndtri(probabilities)
+    count = len(ranking)
     scores = ndtri(np.clip(np.linspace(0, 1, count), 0.5 / count, 1 - 0.5 / count))
     piece = np.clip(np.searchsorted(knots, scores) - 1, 0, len(knots) - 2)
     along = ((scores - knots[piece]) / np.diff(knots)[piece])[:, None]
     ordered = quantiles[piece] + along * np.diff(quantiles, axis=0)[piece]
     ordered = np.maximum(ordered, np.where(quantiles[0] >= 0, 0, -np.inf))
-    return np.take_along_axis(ordered, np.argsort(np.argsort(ranking, axis=0, kind="stable"), axis=0), axis=0)
+    return np.take_along_axis(ordered, ranks(ranking), axis=0)
 
 
-def _ranking(
+def _correlated_normals(
     given: GivenForecast,
     source: SourceHistory,
     timeline: Timeline,
@@ -148,7 +157,7 @@ def _ranking(
     normals: FloatArray,
     warnings: list[str],
 ) -> FloatArray:
-    """Gaussian draws, shape (N, T), that are correlated in time as the errors on the last days were.
+    """Return Gaussian draws, shape (N, T), that are correlated in time as the errors on the last days were.
 
     Column d of `normals` belongs to the day d + 1 back, which also relates the sources to each other.
     """
@@ -179,8 +188,9 @@ def _ranking(
 
 
 def _autoregression(timeline: Timeline, name: str) -> FloatArray:
+    """Return paths of a standard AR(1) process, seeded by the source's name."""
     draws = np.random.default_rng(list(name.encode())).standard_normal((PATHS, timeline.steps))
-    kept = np.exp(-timeline.step_s / (_ASSUMED_MEMORY_H * HOUR_S))
+    correlation = np.exp(-timeline.step_s / (_ASSUMED_MEMORY_H * HOUR_S))
     for step in range(1, timeline.steps):
-        draws[:, step] = kept * draws[:, step - 1] + np.sqrt(1 - kept**2) * draws[:, step]
+        draws[:, step] = correlation * draws[:, step - 1] + np.sqrt(1 - correlation**2) * draws[:, step]
     return draws

@@ -20,7 +20,7 @@ _LOWEST, _HIGHEST = np.array([-4, -3, -3, -6, -6]), np.array([4, 3, 3, 0, 0])
 
 @dataclass(frozen=True, eq=False)
 class TwoLogistics:
-    """F(x) = Σ weight / (1 + exp(−(x − centre) / scale)). Tables have shape (2, T)."""
+    """The distribution F(x) = Σ weight / (1 + exp(−(x − centre) / scale)) at each step. Tables have shape (2, T)."""
 
     weight: FloatArray
     centre: FloatArray
@@ -28,37 +28,43 @@ class TwoLogistics:
 
     @classmethod
     def fit(cls, quantiles: FloatArray, probabilities: FloatArray, *, least_spread: float) -> "TwoLogistics":
-        """By least squares, to quantiles of shape (Q, T). A step without spread gets a sharp edge."""
-        middle, spread = np.median(quantiles, axis=0), np.ptp(quantiles, axis=0)
-        sharp, spread = spread <= least_spread, np.maximum(spread, least_spread)
-        found = _least_squares(((quantiles - middle) / spread).T, probabilities)
-        logit, *rest = np.where(sharp[:, None], _START * [0, 0, 0, 1, 1], found).T
+        """Fit to quantiles of shape (Q, T) by least squares. A step without spread gets a sharp edge."""
+        middle = np.median(quantiles, axis=0)
+        spread = np.maximum(np.ptp(quantiles, axis=0), least_spread)
+        sharp = spread <= least_spread
+        parameters = _least_squares(((quantiles - middle) / spread).T, probabilities)
+        logit, *rest = np.where(sharp[:, None], _START * [0, 0, 0, 1, 1], parameters).T
         return cls(expit([logit, -logit]), middle + spread * rest[:2], spread * np.exp(rest[2:]))
 
     def cdf(self, x: FloatArray) -> FloatArray:
-        """Steps are on the last axis."""
+        """Return the probability of a value up to x. Steps are on the last axis."""
         return (self.weight * expit((x[..., None, :] - self.centre) / self.scale)).sum(axis=-2)
 
 
 def _least_squares(x: FloatArray, probabilities: FloatArray) -> FloatArray:
-    """Levenberg-Marquardt on all steps at once, which scipy cannot do. x has shape (T, Q)."""
-    best, damping = np.tile(_START, (len(x), 1)), np.full(len(x), 1e-2)
-    fitted, slopes = _curve(best, x)
+    """Run Levenberg-Marquardt on all steps at once, which scipy cannot do. x has shape (T, Q)."""
+    best = np.tile(_START, (len(x), 1))
+    damping = np.full(len(x), 1e-2)
+    fitted, jacobian = _curve(best, x)
     for _ in range(_ITERATIONS):
-        normal = np.einsum("tiq,tjq->tij", slopes, slopes) + damping[:, None, None] * np.eye(len(_START))
-        move = np.linalg.solve(normal, np.einsum("tiq,tq->ti", slopes, probabilities - fitted)[..., None])[..., 0]
+        normal = np.einsum("tiq,tjq->tij", jacobian, jacobian) + damping[:, None, None] * np.eye(len(_START))
+        move = np.linalg.solve(normal, np.einsum("tiq,tq->ti", jacobian, probabilities - fitted)[..., None])[..., 0]
         tried = np.clip(best + move, _LOWEST, _HIGHEST)
-        tried_fit, tried_slopes = _curve(tried, x)
+        tried_fit, tried_jacobian = _curve(tried, x)
         better = ((tried_fit - probabilities) ** 2).sum(axis=1) < ((fitted - probabilities) ** 2).sum(axis=1)
-        best[better], fitted[better], slopes[better] = tried[better], tried_fit[better], tried_slopes[better]
+        best[better] = tried[better]
+        fitted[better] = tried_fit[better]
+        jacobian[better] = tried_jacobian[better]
         damping = np.maximum(np.where(better, damping / 4, damping * 8), 1e-8)
     return best
 
 
 def _curve(parameters: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """F, shape (T, Q), and its derivatives in the parameters, shape (T, 5, Q)."""
-    weight, scale = expit(parameters[:, :1, None] * [[1], [-1]]), np.exp(parameters[:, 3:, None])
+    """Return F, shape (T, Q), and its Jacobian in the parameters, shape (T, 5, Q)."""
+    weight = expit(parameters[:, :1, None] * [[1], [-1]])
+    scale = np.exp(parameters[:, 3:, None])
     z = (x[:, None] - parameters[:, 1:3, None]) / scale
     each = expit(z)
-    by_weight, density = weight.prod(axis=1) * (each[:, 0] - each[:, 1]), weight * each * (1 - each)
+    by_weight = weight.prod(axis=1) * (each[:, 0] - each[:, 1])
+    density = weight * each * (1 - each)
     return (weight * each).sum(axis=1), np.concatenate([by_weight[:, None], -density / scale, -density * z], axis=1)

@@ -1,4 +1,4 @@
-"""From the study's `forecast` options to a forecaster."""
+"""Build the forecaster that a study's `forecast` options describe."""
 
 from collections.abc import Mapping
 from datetime import timedelta
@@ -23,7 +23,7 @@ def make_forecaster(
     weather: tuple[Weather, ...] = (),
     given: Mapping[str, GivenForecast] | None = None,
 ) -> tuple[Forecaster, list[str]]:
-    """Also gives what was assumed."""
+    """Return the forecaster, and the assumptions that were made for it, as sentences for the user."""
     if isinstance(options, PerfectOptions):
         return Perfect(), []
     region = options.holidays or region_of(zone)
@@ -43,5 +43,6 @@ def make_forecaster(
     elif isinstance(options, ArmaOptions):
         forecaster = Arma(scenarios, calendar, seed)
     else:
-        forecaster = SimilarDays(scenarios, calendar, next((own for own in weather if own.name == IRRADIANCE), None))
+        irradiance = next((series for series in weather if series.name == IRRADIANCE), None)
+        forecaster = SimilarDays(scenarios, calendar, irradiance)
     return forecaster, [] if options.holidays else [assumed]

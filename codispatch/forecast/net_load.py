@@ -1,4 +1,4 @@
-"""The spread of the net load, for forecasters that give nothing but scenarios."""
+"""The distribution of the net load, for forecasters that give only scenarios."""
 
 from collections.abc import Sequence
 
@@ -9,14 +9,17 @@ from codispatch.model.forecast import PATHS, Forecast, NetLoad, SourceHistory
 
 
 def net_kw(sources: Sequence[SourceHistory], levels: FloatArray) -> FloatArray:
-    """From the sources' levels, shape (S, ...), to their sum in kW."""
+    """Return the sum of the sources in kW, from their levels of shape (S, ...)."""
     return np.einsum("s,s...->...", np.array([source.kw_per_level for source in sources], dtype=float), levels)
 
 
 def net_load_of(
     forecast: Forecast, sources: Sequence[SourceHistory], step_h: float, *, certain: bool
 ) -> NetLoad | None:
-    """The forecaster's own, or else one from its scenarios. One scenario tells of no spread, unless it is `certain`."""
+    """Return the forecast's distribution of the net load, deriving it from the scenarios if need be.
+
+    A single scenario says nothing of the spread and gives None, unless the forecast is `certain`.
+    """
     if forecast.net_load is not None or (len(forecast.weights) == 1 and not certain):
         return forecast.net_load
     if not sources:
@@ -25,14 +28,15 @@ def net_load_of(
 
 
 def further_paths(scenarios: FloatArray, weights: FloatArray) -> FloatArray:
-    """What one more draw may be, after D of them, shape (D, T). Shape (N, T).
+    """Sample N paths, shape (N, T), from the predictive distribution of a new draw, given D scenarios, shape (D, T).
 
     For normal draws that is Student's t with D − 1 degrees of freedom and their covariance times 1 + 1 / D. So ten
-    scenarios give a wider spread than their own, as they should. Paths come in opposite pairs, which keeps the mean.
+    scenarios give a wider spread than their own, as they should. Antithetic pairs keep the mean.
     """
-    count, mean = len(weights), np.einsum("d,dt->t", weights, scenarios)
+    count = len(weights)
     if count == 1:
         return scenarios
+    mean = np.einsum("d,dt->t", weights, scenarios)
     rng = np.random.default_rng(0)
     size = np.sqrt((count + 1) / rng.chisquare(count - 1, (PATHS // 2, 1)))
     mixture = size * rng.standard_normal((PATHS // 2, count)) * np.sqrt(weights)

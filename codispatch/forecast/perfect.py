@@ -1,4 +1,4 @@
-"""The forecast that is never wrong: a bound on what any other can reach."""
+"""Perfect foresight: a bound on what any forecast can reach."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -13,17 +13,19 @@ from codispatch.model.timeline import DAY_S, Timeline
 
 @dataclass(frozen=True)
 class Perfect:
+    """The `perfect` forecaster, whose history runs to the end of the data."""
+
     sees_future: ClassVar[bool] = True
 
     def forecast(self, history: History, timeline: Timeline, issued_s: int) -> Forecast:
-        """Where the lookahead runs past the data, the last day repeats."""
-        levels = [_continued(source.series, timeline) for source in history.sources]
+        """Return the true data as one scenario. Where the lookahead runs past the data, the last day repeats."""
+        levels = [_extend_past_data(source.series, timeline) for source in history.sources]
         arrivals = history.sessions.arriving(timeline, after_s=issued_s)
         return Forecast(np.ones(1), np.reshape(levels, (len(levels), 1, timeline.steps)), (arrivals,))
 
 
-def _continued(series: Series, timeline: Timeline) -> FloatArray:
-    """The day to repeat may begin before the timeline does."""
+def _extend_past_data(series: Series, timeline: Timeline) -> FloatArray:
+    """Return the series on the timeline, with its last day repeated. That day may begin before the timeline does."""
     day = DAY_S // timeline.step_s
     earlier = day - int(np.argmax(~np.isnan(series.on(timeline.window(-day, day + 1)))))
     longer = timeline.window(-earlier, earlier + timeline.steps)

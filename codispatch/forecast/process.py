@@ -1,4 +1,4 @@
-"""An ARMA process: its estimate from a series, and the filters between the series and its shocks.
+"""An ARMA process: its estimation from a series, and the filters between the series and its shocks (innovations).
 
 References
 ----------
@@ -21,15 +21,15 @@ _DIGITS = 6  # The estimator's last bits depend on the number of BLAS threads, a
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
-    """sum_k ar[k] x[t - k] = sum_k ma[k] e[t - k], with ar[0] = ma[0] = 1 and uncorrelated shocks e."""
+class ArmaProcess:
+    """The process sum_k ar[k] x[t - k] = sum_k ma[k] e[t - k], with ar[0] = ma[0] = 1 and uncorrelated shocks e."""
 
     ar: FloatArray
     ma: FloatArray
 
     @classmethod
-    def fit(cls, values: FloatArray, *, per_day: int) -> "Process":
-        """For values around 0, with NaN in gaps. The result is stationary and invertible."""
+    def fit(cls, values: FloatArray, *, per_day: int) -> "ArmaProcess":
+        """Estimate a stationary and invertible process from zero-mean values, with NaN in gaps."""
         from statsmodels.tools.sm_exceptions import ModelWarning
         from statsmodels.tsa.arima.estimators.hannan_rissanen import hannan_rissanen
 
@@ -38,11 +38,11 @@ class Process:
         long_order = max(lags[-1] + 1, 24)
         if len(known) < 3 * long_order or not known.any():
             return cls(_damped(np.ones(1)), _damped(np.ones(1)))
-        reach = _OUTLIER * np.sqrt(np.mean(known**2))
+        bound = _OUTLIER * np.sqrt(np.mean(known**2))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ModelWarning)  # Collinear lags get the least coefficients that fit.
             estimate, _ = hannan_rissanen(
-                np.clip(known, -reach, reach),
+                np.clip(known, -bound, bound),
                 lags,
                 _MA_ORDER,
                 demean=False,
@@ -52,10 +52,12 @@ class Process:
         return cls(_damped(estimate.ar_poly.coef), _damped(estimate.ma_poly.coef))
 
     def complete(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The values with each NaN predicted from all before it, and the shocks, which are NaN there."""
+        """Return the values with each NaN predicted from all before it, and the shocks, which are NaN there."""
         from scipy.signal import lfilter
 
-        missing, values, shocks = np.isnan(values), values.copy(), np.full(len(values), np.nan)
+        missing = np.isnan(values)
+        values = values.copy()
+        shocks = np.full(len(values), np.nan)
         state = np.zeros(max(len(self.ar), len(self.ma)) - 1)
         for start, end in pairwise([0, *(np.flatnonzero(np.diff(missing)) + 1), len(values)]):
             if missing[start]:  # The inverse of a filter has the same state, negated.
@@ -66,7 +68,7 @@ class Process:
         return values, shocks
 
     def response(self, shocks: FloatArray) -> FloatArray:
-        """What shocks, shape (..., T), add to a prediction that was made before the first of them."""
+        """Return the error that shocks, shape (..., T), cause in a prediction made before the first of them."""
         from scipy.signal import lfilter
 
         return lfilter(self.ma, self.ar, shocks)

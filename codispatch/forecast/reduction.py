@@ -1,4 +1,4 @@
-"""From many scenarios to a weighted few, by fast forward selection.
+"""Scenario reduction by fast forward selection.
 
 References
 ----------
@@ -11,7 +11,7 @@ from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio
 
 
 def path_distances(paths_kw: FloatArray) -> FloatArray:
-    """Between N paths, shape (N, T): Euclidean in power and cumulative energy, each scaled to a variance of 1."""
+    """Return the Euclidean distances between N paths, shape (N, T), in power and in energy, each of unit variance."""
     from scipy.spatial.distance import pdist, squareform
 
     parts = (paths_kw, paths_kw.cumsum(axis=1))
@@ -20,10 +20,10 @@ def path_distances(paths_kw: FloatArray) -> FloatArray:
 
 
 def fast_forward(distances: FloatArray, probabilities: FloatArray, count: int) -> tuple[IntArray, FloatArray]:
-    """Which `count` of N scenarios to keep, at most all, and their weights, which are positive if the N's are.
+    """Select up to `count` of N scenarios, and return their indices and weights, which are positive if the N's are.
 
     Each in turn is the one that most lowers sum_n probabilities[n] * min_kept distances[n, kept].
-    A scenario that is dropped leaves its probability to the nearest that is kept.
+    A scenario that is dropped passes its probability to the nearest that is kept.
     """
     kept: list[int] = []
     remaining = distances.copy()  # [u, n]: from n to the nearest of u and those kept
@@ -32,16 +32,16 @@ def fast_forward(distances: FloatArray, probabilities: FloatArray, count: int) -
         cost[kept] = np.inf
         kept.append(int(np.argmin(cost)))
         np.minimum(remaining, remaining[kept[-1]].copy(), out=remaining)
-    heir = np.argmin(distances[kept], axis=0)
-    heir[kept] = np.arange(len(kept))
-    return np.array(kept), np.bincount(heir, probabilities).astype(float)
+    nearest = np.argmin(distances[kept], axis=0)
+    nearest[kept] = np.arange(len(kept))
+    return np.array(kept), np.bincount(nearest, probabilities).astype(float)
 
 
 def with_mean(scenarios: FloatArray, weights: FloatArray, mean: FloatArray, *, signed: BoolArray) -> FloatArray:
-    """Shift scenarios (..., D, T) to a mean (..., T). Unless `signed`, cut them at 0 and scale them back."""
+    """Shift scenarios (..., D, T) to a mean (..., T). Unless `signed`, clip them at 0 and rescale them to that mean."""
     deviations = scenarios - np.einsum("d,...dt->...t", weights, scenarios)[..., None, :]
     mean = np.where(signed, mean, np.maximum(mean, 0))[..., None, :]
     shifted = mean + deviations
-    cut = np.maximum(shifted, 0)
-    cut *= ratio(mean, np.einsum("d,...dt->...t", weights, cut)[..., None, :], otherwise=0)
-    return np.where(np.asarray(signed)[..., None], shifted, cut)
+    clipped = np.maximum(shifted, 0)
+    clipped *= ratio(mean, np.einsum("d,...dt->...t", weights, clipped)[..., None, :], otherwise=0)
+    return np.where(np.asarray(signed)[..., None], shifted, clipped)

@@ -113,7 +113,10 @@ class EquivalentCircuit:
         """Discretise the model of one range for a tick of this length."""
         time_constants = tick_s / self.branch_s[index]
         return ZeroOrderHold(
-            float(self.series_ohm[index]), self.branch_ohm[index], np.exp(-time_constants), -np.expm1(-time_constants) / time_constants
+            float(self.series_ohm[index]),
+            self.branch_ohm[index],
+            np.exp(-time_constants),
+            -np.expm1(-time_constants) / time_constants,
         )
 
     def soc_per_a(self, tick_s: int) -> float:

@@ -40,8 +40,6 @@ def compiled(signature: tuple[Any, ...] | None = None, **options: Any) -> Callab
     return decorate
 
 
-
-
 @cache
 def _source_hash(function: Callable[..., Any]) -> str:
     """Hash all that the machine code is made from: the function's file, and the numbers and kernels that it imports.
@@ -55,8 +53,6 @@ def _source_hash(function: Callable[..., Any]) -> str:
         elif numba.extending.is_jitted(value) and value.py_func.__module__ != function.__module__:
             parts.append(_source_hash(value.py_func))
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
-
-
 
 
 class _KeyedBySource:
@@ -104,5 +100,3 @@ class _InTemp(_InInstall):
 
 
 _LOCATORS = ",".join(f"{__name__}.{locator.__name__}" for locator in (_InCacheDir, _InInstall, _InHome, _InTemp))
-
-

@@ -43,6 +43,7 @@ class Electrics(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Reading:
     """What devices report to their controller: their flexibility and their latest measurements."""
+
     flexibility: Flexibility
     latest: tuple[Series, ...] = ()  # the last known interval of each of the devices' sources, if there is one
     telemetry: tuple[Telemetry, ...] = ()
@@ -90,6 +91,7 @@ class Delivery(ArrayTable):
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """The result of one tick of some devices: what their units delivered, and what their sources measured."""
+
     delivery: Delivery
     levels: FloatArray  # the profile value of each of the devices' sources
     known_from_s: int  # when the measurements behind this outcome are complete

@@ -7,6 +7,7 @@ from math import inf
 
 class Event(IntFlag):
     """Flags for what went wrong in a tick."""
+
     OUT_OF_REACH = auto()
     MEASUREMENT_MISSING = auto()
     SOLVER_FAILED = auto()
@@ -26,6 +27,7 @@ class UnsolvedError(Exception):
 
 class Deadline:
     """A wall-clock time limit that starts when it is created. A limit of None never passes."""
+
     def __init__(self, limit_s: float | None = None) -> None:
         self._end = inf if limit_s is None else time.perf_counter() + limit_s
 

@@ -76,6 +76,7 @@ class Forecast:
 
 class Forecaster(Protocol):
     """A method of forecasting."""
+
     sees_future: ClassVar[bool]
     """Whether its history runs to the end of the data, and cars' true departures and needs are known."""
 

@@ -26,6 +26,7 @@ class Curves:
 @dataclass(frozen=True, eq=False)
 class GivenForecast:
     """All issues of the user's forecast of one source."""
+
     file: str
     kind: Literal["point", "quantiles", "scenarios"]
     probabilities: FloatArray  # of the quantiles, ascending; empty for the other kinds

@@ -16,6 +16,7 @@ Name = TypeVar("Name", bound=Hashable)
 @dataclass(frozen=True, eq=False)
 class Nesting(Generic[Name]):
     """Groups of devices as a tree, in which each group's parent is the smallest group that contains it."""
+
     names: list[Name]  # inner groups first; the indices below refer to this order
     parent: IntArray
     innermost: dict[Hashable, int]  # the smallest group of each device that is in any

@@ -37,6 +37,7 @@ class Reserve:
 @dataclass(frozen=True, eq=False)
 class ReferenceTrajectory:
     """The import that the first stage planned, and the terms on which the second stage follows it."""
+
     target_kw: FloatArray  # (T,)
     deviation_per_kwh: float  # the penalty price on deviating from the target
     reserve: Reserve

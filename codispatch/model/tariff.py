@@ -25,6 +25,7 @@ class ImbalancePrices:
 @dataclass(frozen=True, eq=False)
 class Prices:
     """The tariff over the T steps of one plan, as the planner knows it."""
+
     import_per_kwh: FloatArray  # (T,)
     export_per_kwh: FloatArray  # (T,)
     demand_per_kw: float = 0.0  # on the import above the peak so far
@@ -53,6 +54,7 @@ class Prices:
 @dataclass(frozen=True, eq=False)
 class Tariff:
     """The prices of energy, peak demand and imbalance over a whole run."""
+
     import_per_kwh: Series
     export_per_kwh: Series
     demand_per_kw: float = 0.0  # on each calendar month's highest import
@@ -60,43 +62,26 @@ class Tariff:
     export_per_kw2h: float = 0.0
     imbalance: ImbalancePrices = ImbalancePrices()
     peak_so_far_kw: float = 0.0  # in the first month, before the run
-    known_in_advance: tuple[bool, bool] = (False, False)  # whether the import and the export price are known for all time
+    known_in_advance: tuple[bool, bool] = (
+        False,
+        False,
+    )  # whether the import and the export price are known for all time
 
     def prices(self, timeline: Timeline, *, published_until_s: int, peak_so_far_kw: float = 0.0) -> Prices:
-        """Return the prices as a planner knows them. A step that is not yet published repeats the day before.
-        -         import_per_kwh, export_per_kwh = (
-                    repeat_last_day(np.where(standing | (steps.ends_s <= published_until_s), series.on(steps), np.nan),
-        steps)
-                    for series, standing in zip((self.import_per_kwh, self.export_per_kwh), self.known_in_advance,
-        strict=True)
-                )
-                squared = self.import_per_kw2h, self.export_per_kw2h
-                return Prices(
-                    import_per_kwh[day:], export_per_kwh[day:], self.demand_per_kw, peak_so_far_kw, *squared,
-        self.imbalance
-                )
-        + 
-                def as_known(series: Series, in_advance: bool) -> FloatArray:
-                    published = in_advance | (steps.ends_s <= published_until_s)
-                    return repeat_last_day(np.where(published, series.on(steps), np.nan), steps)[day:]
-
-                return Prices(
-                    import_per_kwh=as_known(self.import_per_kwh, self.known_in_advance[0]),
-                    export_per_kwh=as_known(self.export_per_kwh, self.known_in_advance[1]),
-                    demand_per_kw=self.demand_per_kw,
-                    peak_so_far_kw=peak_so_far_kw,
-                    import_per_kw2h=self.import_per_kw2h,
-                    export_per_kw2h=self.export_per_kw2h,
-                    imbalance=self.imbalance,
-                )
-        """
+        """Return the prices as a planner knows them. A step that is not yet published repeats the day before."""
         day = DAY_S // timeline.step_s
         steps = timeline.window(-day, day + timeline.steps)
-        import_per_kwh, export_per_kwh = (
-            repeat_last_day(np.where(standing | (steps.ends_s <= published_until_s), series.on(steps), np.nan), steps)
-            for series, standing in zip((self.import_per_kwh, self.export_per_kwh), self.known_in_advance, strict=True)
-        )
-        squared = self.import_per_kw2h, self.export_per_kw2h
+
+        def as_known(series: Series, in_advance: bool) -> FloatArray:
+            published = in_advance | (steps.ends_s <= published_until_s)
+            return repeat_last_day(np.where(published, series.on(steps), np.nan), steps)[day:]
+
         return Prices(
-            import_per_kwh[day:], export_per_kwh[day:], self.demand_per_kw, peak_so_far_kw, *squared, self.imbalance
+            import_per_kwh=as_known(self.import_per_kwh, self.known_in_advance[0]),
+            export_per_kwh=as_known(self.export_per_kwh, self.known_in_advance[1]),
+            demand_per_kw=self.demand_per_kw,
+            peak_so_far_kw=peak_so_far_kw,
+            import_per_kw2h=self.import_per_kw2h,
+            export_per_kw2h=self.export_per_kw2h,
+            imbalance=self.imbalance,
         )

@@ -17,6 +17,7 @@ END_OF_TIME_S = 2**40
 @dataclass(frozen=True)
 class Timeline:
     """A number of equal steps from a start, with the time zone that decides their local days."""
+
     start_s: int
     step_s: int
     steps: int

@@ -1,9 +1,9 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from codispatch.forecast.process import Process
+from codispatch.forecast.process import ArmaProcess
 
-KNOWN = Process(ar=np.array([1, -0.8]), ma=np.array([1, 0.4]))
+KNOWN = ArmaProcess(ar=np.array([1, -0.8]), ma=np.array([1, 0.4]))
 
 
 def simulated(count):
@@ -15,7 +15,7 @@ def simulated(count):
 
 
 def test_the_fit_finds_the_impulse_response_of_a_known_process():
-    response = Process.fit(simulated(20_000)[0], per_day=24).response(np.eye(1, 60)[0])
+    response = ArmaProcess.fit(simulated(20_000)[0], per_day=24).response(np.eye(1, 60)[0])
     assert_allclose(response, [1, *(1.2 * 0.8 ** np.arange(59))], atol=0.05)  # Three times the sampling error.
 
 
@@ -30,5 +30,5 @@ def test_a_gap_is_predicted_and_the_shocks_are_found_again_after_it():
 
 def test_an_explosive_series_gets_a_process_that_dies_away():
     values = 1.005 ** np.arange(400) + 0.001 * simulated(400)[1]
-    response = np.abs(Process.fit(values, per_day=24).response(np.eye(1, 10_000)[0]))
+    response = np.abs(ArmaProcess.fit(values, per_day=24).response(np.eye(1, 10_000)[0]))
     assert response[-100:].max() < 1e-3 * response.max()

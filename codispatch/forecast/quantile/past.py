@@ -1,4 +1,4 @@
-"""A feeder's past on the regression's intervals: the sum of its loads, the sum of its PV, and the weather."""
+"""A feeder's history on the regression's intervals: the sum of its loads, the sum of its PV, and the weather."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from codispatch.model.weather import Weather
 
 @dataclass(frozen=True, eq=False)
 class Past:
-    """Values are NaN in gaps, and where they are not yet known."""
+    """The history on I intervals, with W weather series. Values are NaN in gaps, and where they are not yet known."""
 
     intervals: Timeline
     load_kw: FloatArray  # (I,)
@@ -27,6 +27,7 @@ class Past:
     def of(
         cls, sources: Sequence[SourceHistory], weather: Sequence[Weather], intervals: Timeline, issued_s: int
     ) -> "Past":
+        """Resample the sources, and the weather that is known at `issued_s`, to the intervals."""
         load_kw, sun_kw = (
             total_kw([source for source in sources if source.follows_sun == sun], intervals) for sun in (False, True)
         )
@@ -35,54 +36,64 @@ class Past:
         for index, column in enumerate(weather):
             series = column.known_at(issued_s)
             ends_s = np.append(series.edges_s, END_OF_TIME_S)[np.searchsorted(series.edges_s, intervals.ends_s)]
-            values[index], known_s[index] = series.on(intervals), ends_s - column.known_ahead_s
-        return cls(intervals, load_kw, -sun_kw, values, known_s)
+            values[index] = series.on(intervals)
+            known_s[index] = ends_s - column.known_ahead_s
+        return cls(intervals, load_kw=load_kw, pv_kw=-sun_kw, weather=values, weather_known_s=known_s)
 
     @property
     def per_day(self) -> int:
+        """The number of intervals in a day."""
         return DAY_S // self.intervals.step_s
 
     @property
     def net_kw(self) -> FloatArray:
+        """The load less the PV."""
         return self.load_kw - self.pv_kw
 
     def between(self, start_s: int, end_s: int) -> "Past":
+        """Return the part of the history between two times."""
         first, end = np.clip([self.intervals.index(start_s), self.intervals.index(end_s)], 0, self.intervals.steps)
         part = slice(first, end)
         return Past(
-            self.intervals.window(int(first), int(end - first)),
-            self.load_kw[part],
-            self.pv_kw[part],
-            self.weather[:, part],
-            self.weather_known_s[:, part],
+            intervals=self.intervals.window(int(first), int(end - first)),
+            load_kw=self.load_kw[part],
+            pv_kw=self.pv_kw[part],
+            weather=self.weather[:, part],
+            weather_known_s=self.weather_known_s[:, part],
         )
 
     def without_dropouts(self) -> "Past":
+        """Return the history with the load meter's dropouts as gaps."""
         return replace(self, load_kw=without_dropouts(self.load_kw, self.per_day))
 
 
 def total_kw(sources: Sequence[SourceHistory], intervals: Timeline) -> FloatArray:
-    """The sum. While sources with most of the energy are measured, the others repeat their last measured day."""
+    """Return the sum of the sources on the intervals.
+
+    A source in a gap repeats its last measured day. Where over half of the mean power is missing, the sum is NaN.
+    """
     parts = [series.on(intervals) for series in _merged(sources, intervals)]
     if len(parts) < 2:
         return parts[0] if parts else np.zeros(intervals.steps)
-    total, missing, whole = np.zeros(intervals.steps), np.zeros(intervals.steps), 0.0
+    total, missing_kw = np.zeros((2, intervals.steps))
+    all_means_kw = 0.0
     for part in parts:
         table = by_day(part, DAY_S // intervals.step_s)
         last = np.maximum.accumulate(np.where(np.isnan(table), 0, np.arange(len(table))[:, None]))
         total += np.take_along_axis(table, last, axis=0).ravel()[: intervals.steps]
-        size = np.nansum(np.abs(part)) / max(np.count_nonzero(~np.isnan(part)), 1)
-        missing += size * np.isnan(part)
-        whole += size
-    return np.where((missing > whole / 2) | np.isnan(parts).all(axis=0), np.nan, total)
+        mean_kw = np.nansum(np.abs(part)) / max(np.count_nonzero(~np.isnan(part)), 1)
+        missing_kw += mean_kw * np.isnan(part)
+        all_means_kw += mean_kw
+    return np.where((missing_kw > all_means_kw / 2) | np.isnan(parts).all(axis=0), np.nan, total)
 
 
 def _merged(sources: Sequence[SourceHistory], intervals: Timeline) -> list[Series]:
-    """In kW. Sources with the same stamps and gaps are added first, since resampling a hundred would be slow."""
+    """Return the sources in kW. Those with the same stamps and gaps are summed, since resampling each is slow."""
     merged: list[Series] = []
     for source in sources:
         first = max(int(np.searchsorted(source.series.edges_s, intervals.start_s, side="right")) - 1, 0)
-        edges_s, power_kw = source.series.edges_s[first:], source.kw_per_level * source.series.values[first:]
+        edges_s = source.series.edges_s[first:]
+        power_kw = source.kw_per_level * source.series.values[first:]
         gaps = np.isnan(power_kw)
         for other in merged[:3]:
             if np.array_equal(other.edges_s, edges_s) and np.array_equal(np.isnan(other.values), gaps):

@@ -1,4 +1,4 @@
-"""What was known at the start of one interval, the origin, that bears on a later one, the target.
+"""The regressors: what is known at the start of one interval, the origin, to predict a later one, the target.
 
 Origins and targets are arrays of indices that broadcast together, so one call serves many forecasts.
 """
@@ -8,44 +8,46 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.forecast.calendar import Calendar
-from codispatch.forecast.quantile.days import Days, fading_mean, running_quantiles
+from codispatch.forecast.quantile.days import DayGrid, exponential_mean, running_quantiles
 from codispatch.forecast.quantile.past import Past
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio
 from codispatch.model.timeline import HOUR_S
 
 _UNLIKE = 0.02  # The weight of a day of another kind.
-_MOST_UNUSUAL = 6
+_MOST_UNUSUAL = 6  # The bound on an error as a multiple of its usual size.
 _LEAST_SUN = 0.05  # of the peak, so that twilight says little about the clouds
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """Of the load or of the PV. All is in kW, and NaN only in `usual_kw`, where nothing is known."""
+class ComponentRegressors:
+    """The regressors of the load or of the PV, in kW. Only `usual_kw` can be NaN, where nothing is known."""
 
-    usual_kw: FloatArray
-    shifts: FloatArray  # (F, ...) regressors of the mean's distance from the usual; first the latest error
-    low_kw: FloatArray
+    usual_kw: FloatArray  # the exponentially weighted mean at the target's time of day
+    predictors: FloatArray  # (F, ...) of the mean's distance from the usual; the first is the latest error
+    low_kw: FloatArray  # a low quantile of the recent days at that time of day
     median_kw: FloatArray
-    high_kw: FloatArray
-    spread_kw: FloatArray  # the mean distance from the usual, of late
-    unrest_kw: FloatArray  # the same, if the last day's is anything to go by
+    high_kw: FloatArray  # a high one; for PV the maximum, which stands for a clear sky
+    spread_kw: FloatArray  # the mean absolute deviation from the usual
+    recent_spread_kw: FloatArray  # the same, scaled by the size of the last day's errors
 
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    load: Part
-    pv: Part
+    """All regressors of some pairs of origin and target."""
+
+    load: ComponentRegressors
+    pv: ComponentRegressors
     lead_h: FloatArray
-    informed: BoolArray  # whether any of the target's weather is known
-    weather: FloatArray  # (2, F, ...) further shifts of the load and of the PV, where it is
+    has_weather: BoolArray  # whether any of the target's weather is known
+    weather: FloatArray  # (2, F, ...) further predictors of the load and of the PV; zero where weather is unknown
 
 
 def regressors(
     past: Past, calendar: Calendar, origin: IntArray, target: IntArray, weather_known: BoolArray
 ) -> Regressors:
-    """`weather_known`, shape (W, ...), says which columns may be read at each target."""
+    """Compute the regressors. `weather_known`, shape (W, ...), says which weather may be read at each target."""
     lead_h = (target - origin) * past.intervals.step_h
-    clock, sun = Days.by_clock(past.intervals, calendar), Days.by_sun(past.intervals)
+    clock, sun = DayGrid.by_clock(past.intervals, calendar), DayGrid.by_sun(past.intervals)
     lags = _weather_lags(past, sun, origin)
     load, pv = _load(past, clock, origin, target, lags), _pv(past, sun, origin, target, lags)
     known = weather_known & ~np.isnan(past.weather[:, target])
@@ -53,101 +55,130 @@ def regressors(
     for index, column in enumerate(past.weather):
         for part, (power_kw, days) in enumerate([(past.load_kw, clock), (past.pv_kw, sun)]):
             if known[index].any():
-                weather[part, index] = known[index] * _weather_shifts(power_kw, column, days, origin, target)
-    return Regressors(load, pv, lead_h, known.sum(axis=0) > 0, weather.reshape(2, 3 * len(known), *target.shape))
+                weather[part, index] = known[index] * _weather_predictors(power_kw, column, days, origin, target)
+    weather = weather.reshape(2, 3 * len(known), *target.shape)
+    return Regressors(load, pv, lead_h=lead_h, has_weather=known.sum(axis=0) > 0, weather=weather)
 
 
-def _load(past: Past, days: Days, origin: IntArray, target: IntArray, weather_lags: list[FloatArray]) -> Part:
-    table, hour = days.table(past.load_kw), HOUR_S // past.intervals.step_s
-    row, cell = days.cell[target] // days.per_day, days.latest(origin, target)
+def _load(
+    past: Past, days: DayGrid, origin: IntArray, target: IntArray, weather_lags: list[FloatArray]
+) -> ComponentRegressors:
+    """Return the load's regressors: its recent errors, and its means by kind of day, by weekday and by half-life."""
+    table = days.table(past.load_kw)
+    hour = HOUR_S // past.intervals.step_s
+    row = days.cell[target] // days.per_day
+    cell = days.latest(origin, target)
     kinds = np.where(np.equal.outer(range(2), days.working), 1, _UNLIKE)
     weekdays = np.where(np.equal.outer(range(7), days.weekday), 1, _UNLIKE)
-    by_kind = fading_mean(table, 14, kinds)
+    by_kind = exponential_mean(table, 14, kinds)
     expected = np.roll(by_kind, 1, axis=1)[days.working, np.arange(len(table))]
     expected[0] = np.nan
-    surprise = table - expected
+    residual = table - expected
 
     def of_kind(means: FloatArray, at: IntArray = cell) -> FloatArray:
         return means.take(days.working[row] * table.size + at)
 
-    usual, slow = of_kind(by_kind), of_kind(fading_mean(table, 50, kinds))
-    beside = (days.latest(origin, np.clip(target + n, origin, len(days.cell) - 1)) for n in (-hour, hour))
-    weekly = fading_mean(table, 50, weekdays).take(days.weekday[row] * table.size + cell)
-    spread = fading_mean(np.abs(surprise), 14)
-    spread_kw, errors, scales = spread.take(cell), surprise.take(days.cell), spread.take(days.cell - days.per_day)
-    spans = (1, 2, 4 * hour, 24 * hour, 168 * hour)
-    shifts = [
-        *(_mean_before(errors, span)[origin] for span in spans),
-        *(_ratio_before(errors, scales, span)[origin] * spread_kw for span in spans),
-        slow - usual,
-        weekly - slow,
-        of_kind(fading_mean(table, 4, kinds)) - usual,
-        fading_mean(table, 14).take(cell) - usual,
-        sum(of_kind(by_kind, at) for at in beside) / 2 - usual,
-        surprise.take(cell),
-        fading_mean(surprise, 2).take(cell),
-        fading_mean(surprise, 7).take(cell),
-    ]
-    shifts += [past.load_kw[origin - 1] - usual, *(lag * spread_kw for lag in weather_lags)]
-    low, median, high = (part.take(cell) for part in running_quantiles(table, 28, (0.1, 0.5, 0.9)))
-    unrest_kw = spread_kw * _ratio_before(np.abs(errors), scales, 24 * hour)[origin]
-    return Part(usual, *map(_or_zero, (_stack([*shifts, median - usual]), low, median, high, spread_kw, unrest_kw)))
-
-
-def _pv(past: Past, days: Days, origin: IntArray, target: IntArray, weather_lags: list[FloatArray]) -> Part:
-    table, hour = days.table(past.pv_kw), HOUR_S // past.intervals.step_s
-    cell, before = days.latest(origin, target), days.cell - days.per_day
-    mean, quantiles = fading_mean(table, 10), running_quantiles(table, 20, (0.15, 0.5, 1))
-    usual, (low, median, clear) = mean.take(cell), (part.take(cell) for part in quantiles)
-    errors, scales = past.pv_kw - mean.take(before), quantiles[-1].take(before)
-    twilight = _LEAST_SUN * np.fmax.accumulate(_or_zero(scales))
-    scales = np.maximum(scales, twilight)
-    shifts = [_ratio_before(errors, scales, span)[origin] * clear for span in (1, 2, 4 * hour, 24 * hour)]
-    shifts += [usual, clear - usual, median - usual, *(fading_mean(table, n).take(cell) - usual for n in (3, 30))]
-    # The share of the clear sky's power that last came through holds on, but only if the sun was up.
-    clearness, up = (_ratio_before(part, scales, 1)[origin] for part in (past.pv_kw, quantiles[-1].take(before)))
-    shifts += [clearness * clear - up * usual, _mean_before(errors, 1)[origin] * (clear > 0)]
-    shifts += [lag * clear for lag in weather_lags]
-    spread = fading_mean(days.table(np.abs(errors)), 14)
+    usual = of_kind(by_kind)
+    long_term = of_kind(exponential_mean(table, 50, kinds))
+    adjacent = (days.latest(origin, np.clip(target + n, origin, len(days.cell) - 1)) for n in (-hour, hour))
+    weekly = exponential_mean(table, 50, weekdays).take(days.weekday[row] * table.size + cell)
+    spread = exponential_mean(np.abs(residual), 14)
     spread_kw = spread.take(cell)
-    unrest_kw = spread_kw * _ratio_before(np.abs(errors), spread.take(before), 24 * hour)[origin]
-    return Part(usual, *map(_or_zero, (_stack(shifts), low, median, clear, spread_kw, unrest_kw)))
+    errors, scales = residual.take(days.cell), spread.take(days.cell - days.per_day)
+    low, median, high = (part.take(cell) for part in running_quantiles(table, 28, (0.1, 0.5, 0.9)))
+    windows = (1, 2, 4 * hour, 24 * hour, 168 * hour)
+    predictors = [
+        *(_mean_before(errors, window)[origin] for window in windows),
+        *(_ratio_before(errors, scales, window)[origin] * spread_kw for window in windows),
+        long_term - usual,
+        weekly - long_term,
+        of_kind(exponential_mean(table, 4, kinds)) - usual,
+        exponential_mean(table, 14).take(cell) - usual,
+        sum(of_kind(by_kind, at) for at in adjacent) / 2 - usual,
+        residual.take(cell),
+        exponential_mean(residual, 2).take(cell),
+        exponential_mean(residual, 7).take(cell),
+        past.load_kw[origin - 1] - usual,
+        *(lag * spread_kw for lag in weather_lags),
+        median - usual,
+    ]
+    recent_kw = spread_kw * _ratio_before(np.abs(errors), scales, 24 * hour)[origin]
+    return ComponentRegressors(usual, *map(_or_zero, (_stack(predictors), low, median, high, spread_kw, recent_kw)))
 
 
-def _weather_lags(past: Past, days: Days, origin: IntArray) -> list[FloatArray]:
-    """How unusual each column was over the last 3 h that were over and known."""
+def _pv(
+    past: Past, days: DayGrid, origin: IntArray, target: IntArray, weather_lags: list[FloatArray]
+) -> ComponentRegressors:
+    """Return the PV's regressors: its recent errors relative to a clear sky, and its means by half-life."""
+    table = days.table(past.pv_kw)
+    hour = HOUR_S // past.intervals.step_s
+    cell = days.latest(origin, target)
+    day_before = days.cell - days.per_day
+    mean = exponential_mean(table, 10)
+    usual = mean.take(cell)
+    quantiles = running_quantiles(table, 20, (0.15, 0.5, 1))
+    low, median, clear = (part.take(cell) for part in quantiles)
+    errors = past.pv_kw - mean.take(day_before)
+    past_clear = quantiles[-1].take(day_before)
+    scales = np.maximum(past_clear, _LEAST_SUN * np.fmax.accumulate(_or_zero(past_clear)))
+    # The latest clear-sky index persists, but only if the sun was up.
+    clear_sky_index, sun_up = (_ratio_before(part, scales, 1)[origin] for part in (past.pv_kw, past_clear))
+    predictors = [
+        *(_ratio_before(errors, scales, window)[origin] * clear for window in (1, 2, 4 * hour, 24 * hour)),
+        usual,
+        clear - usual,
+        median - usual,
+        *(exponential_mean(table, half_life).take(cell) - usual for half_life in (3, 30)),
+        clear_sky_index * clear - sun_up * usual,
+        _mean_before(errors, 1)[origin] * (clear > 0),
+        *(lag * clear for lag in weather_lags),
+    ]
+    spread = exponential_mean(days.table(np.abs(errors)), 14)
+    spread_kw = spread.take(cell)
+    recent_kw = spread_kw * _ratio_before(np.abs(errors), spread.take(day_before), 24 * hour)[origin]
+    return ComponentRegressors(usual, *map(_or_zero, (_stack(predictors), low, median, clear, spread_kw, recent_kw)))
+
+
+def _weather_lags(past: Past, days: DayGrid, origin: IntArray) -> list[FloatArray]:
+    """Return each weather series' mean anomaly over the last 3 h that were over and known at the origin."""
     lags = []
     for column, known_s in zip(past.weather, past.weather_known_s, strict=True):
-        errors = column - fading_mean(days.table(column), 14).take(days.cell - days.per_day)
+        errors = column - exponential_mean(days.table(column), 14).take(days.cell - days.per_day)
         end = np.minimum(origin, np.searchsorted(known_s, past.intervals.starts_s[origin], side="right"))
         lags.append(_mean_before(errors, 3 * HOUR_S // past.intervals.step_s)[end])
     return lags
 
 
-def _weather_shifts(
-    power_kw: FloatArray, column: FloatArray, days: Days, origin: IntArray, target: IntArray
+def _weather_predictors(
+    power_kw: FloatArray, column: FloatArray, days: DayGrid, origin: IntArray, target: IntArray
 ) -> FloatArray:
-    """The target's unusual weather: as it is, and times two slopes that power has had on it at that time of day."""
+    """Return the weather's anomaly at the target, alone and times two estimates of the power's response to it.
+
+    The estimates are the regression gradients at that time of day, with and without an intercept.
+    """
     both = ~np.isnan(power_kw + column)
     power, weather = (days.table(np.where(both, values, np.nan)) for values in (power_kw, column))
     cell = days.latest(origin, target)
-    x, y, xx, xy = (fading_mean(table, 10).take(cell) for table in (weather, power, weather**2, weather * power))
-    unusual = column[target] - x
-    # Each slope gives way where the weather at the target is far outside what it was estimated on.
-    slope = ratio(xy - x * y, xx - x**2 + 0.05 * unusual**2 + 1e-9 * xx, otherwise=0)
-    proportion = ratio(xy, xx + 0.05 * unusual**2, otherwise=0)
-    return _or_zero(np.array([unusual, slope * unusual, proportion * unusual]))
+    x, y, xx, xy = (exponential_mean(table, 10).take(cell) for table in (weather, power, weather**2, weather * power))
+    anomaly = column[target] - x
+    # Each estimate shrinks where the weather at the target is far outside what it was estimated on.
+    gradient = ratio(xy - x * y, xx - x**2 + 0.05 * anomaly**2 + 1e-9 * xx, otherwise=0)
+    proportion = ratio(xy, xx + 0.05 * anomaly**2, otherwise=0)
+    return _or_zero(np.array([anomaly, gradient * anomaly, proportion * anomaly]))
 
 
-def _mean_before(values: FloatArray, span: int) -> FloatArray:
-    """For each interval, the mean of the `span` before it, in which a gap counts as 0."""
-    sums = np.append(np.zeros(span + 1), _or_zero(values[:-1]).cumsum())
-    return (sums[span:] - sums[:-span]) / span
+def _mean_before(values: FloatArray, window: int) -> FloatArray:
+    """Return, for each interval, the mean of the `window` intervals before it. A gap counts as 0."""
+    sums = np.append(np.zeros(window + 1), _or_zero(values[:-1]).cumsum())
+    return (sums[window:] - sums[:-window]) / window
 
 
-def _ratio_before(values: FloatArray, scales: FloatArray, span: int) -> FloatArray:
-    """It is bounded, since after a flat stretch the first change is any number of times the usual one."""
-    means = (_mean_before(np.where(np.isnan(values + scales), 0, part), span) for part in (values, scales))
+def _ratio_before(values: FloatArray, scales: FloatArray, window: int) -> FloatArray:
+    """Return the ratio of the means of values and scales over the `window` intervals before each interval.
+
+    It is bounded, since after a flat stretch the first change is any number of times the usual one.
+    """
+    means = (_mean_before(np.where(np.isnan(values + scales), 0, part), window) for part in (values, scales))
     return np.clip(ratio(*means, otherwise=0), -_MOST_UNUSUAL, _MOST_UNUSUAL)
 
 

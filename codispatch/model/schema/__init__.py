@@ -1,1 +1,1 @@
-"""The study file, as pydantic models. Nothing here imports numpy, so that faults show at once."""
+"""The schema of the study file, as pydantic models. Nothing here imports numpy, so that faults are reported quickly."""

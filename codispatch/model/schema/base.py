@@ -1,4 +1,4 @@
-"""What all parts of a study file share: strictness, durations, zones and paths."""
+"""The base class of a study file's sections, and the types of their values: numbers, durations, zones and paths."""
 
 import os
 import re
@@ -31,7 +31,7 @@ class Section(
 
 
 def suggestion(word: str, choices: list[str]) -> str:
-    """A sentence that names the nearest of the choices, or lists them if none is near."""
+    """Return a sentence that names the choice nearest to a misspelt word, or lists the choices if none is near."""
     lowered = {choice.lower(): choice for choice in choices}
     if near := get_close_matches(word.lower(), lowered, n=1, cutoff=0.5):
         return f"Did you mean {lowered[near[0]]!r}?"
@@ -39,12 +39,14 @@ def suggestion(word: str, choices: list[str]) -> str:
 
 
 def duration_text(duration: timedelta) -> str:
+    """Format a duration as a study writes it, in the largest of h, min and s that gives a whole number."""
     seconds = int(duration.total_seconds())
     unit = next(unit for unit in ("h", "min", "s") if seconds % _SECONDS[unit] == 0)
     return f"{seconds // _SECONDS[unit]}{unit}"
 
 
 def _duration(value: Any) -> timedelta:
+    """Parse a duration such as 10s, 15min or 6h."""
     if isinstance(value, timedelta):
         return value
     match = re.fullmatch(DURATION, "0s" if value == 0 else str(value).strip())
@@ -64,7 +66,7 @@ def _zone(name: str) -> str:
 
 
 def expand_user(path: Path) -> Path:
-    """With `~` written out. A name that only starts with it, as Excel's lock files do, stays as it is."""
+    """Expand `~`. A name that merely starts with it, as Excel's lock files do, stays as it is."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
@@ -74,6 +76,7 @@ def beside_the_study(path: Path, info: ValidationInfo) -> Path:
 
 
 def existing_file(path: Path, info: ValidationInfo) -> Path:
+    """Resolve a path against the study file's folder, and raise `ValueError` unless it names a file."""
     path = beside_the_study(path, info)
     try:
         if path.is_file():
@@ -84,6 +87,7 @@ def existing_file(path: Path, info: ValidationInfo) -> Path:
 
 
 def as_list(value: Any) -> Any:
+    """Wrap a single value in a list, so that a study may leave out the brackets."""
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -104,11 +108,12 @@ Share = Annotated[Number, Field(ge=0, le=1)]
 
 
 def with_method(value: Any, *, default: str) -> Any:
+    """Expand the short forms of a stage: a method's bare name, or options without a method."""
     if isinstance(value, str):
         return {"method": value}
     return {"method": default} | value if isinstance(value, dict) else value
 
 
 def stage(default: str) -> BeforeValidator:
-    """Let a stage of the loop leave its method out, or be nothing but the method's name."""
+    """Return a validator that lets a stage of the loop leave its method out, or be only the method's name."""
     return BeforeValidator(partial(with_method, default=default))

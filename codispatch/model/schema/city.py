@@ -1,4 +1,4 @@
-"""How feeders act together."""
+"""The study's `city` section."""
 
 from pydantic import Field
 
@@ -6,9 +6,11 @@ from codispatch.model.schema.base import Number, Section, Whole
 
 
 class CityOptions(Section, frozen=True):
+    """The coordination of several feeders."""
+
     one_plan: bool = False
     """Whether the feeders commit to the sum of their plans, and [cover for one another](city.md#in-operation)."""
     gap: Number = Field(default=5e-4, gt=0, lt=1)
-    """The share of the cost within which the [talks on shared limits](city.md#in-the-plan) end."""
+    """The relative optimality gap at which the [allocation of shared limits](city.md#in-the-plan) stops."""
     max_rounds: Whole = Field(default=150, ge=1, le=10_000)
-    """After how many rounds they end in any case."""
+    """The most iterations that this allocation may take."""

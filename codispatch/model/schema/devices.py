@@ -25,74 +25,83 @@ Phase = Literal["L1", "L2", "L3"]
 
 
 class Entry(Section, frozen=True):
+    """The base class of the entries of `devices`."""
+
     name: str = Field(min_length=1)
-    """Unique among the devices."""
+    """A name that is unique among the devices."""
 
 
 class Population(Entry, frozen=True):
     """An entry stands for one device, or for equal ones that are spread evenly over some buses."""
 
     bus: Buses | None = None
-    """On a network: an index or a name, a list of them, or `loads` for every bus that has a load. With several
-    networks, it follows the network's name: `north/12`."""
+    """The bus in the network: an index or a name, a list of them, or `loads` for every bus that has a load. With
+    several networks, it follows the network's name: `north/12`.
+    """
     count: Annotated[Whole, Field(ge=1, le=10_000_000)] | None = None
     """How many equal devices there are in all. Ratings and series are per device. Default: one at each bus."""
 
 
 class LoadEntry(Population, frozen=True):
+    """An uncontrolled load."""
+
     kind: Literal["load"]
     """A consumer that follows a series."""
     series: PowerFile
-    """Its power or energy."""
+    """The series of its power or energy."""
     power_factor: Number = Field(default=1, gt=0, le=1)
-    """Inductive."""
+    """The power factor, which is inductive."""
     phase: Phase | None = None
-    """The one on which it draws. Default: all three."""
+    """The phase on which it draws. Default: all three."""
 
 
 class PVEntry(Population, frozen=True):
+    """A PV plant."""
+
     kind: Literal["pv"]
     """A PV plant that follows a series."""
     series: PowerFile
-    """Its power or energy, positive when it generates."""
+    """The series of its power or energy, positive when it generates."""
     curtailable: bool = False
-    """Whether its output may be [turned down](grid-limits.md#curtailment)."""
+    """Whether its output may be [curtailed](grid-limits.md#curtailment)."""
     phase: Phase | None = None
-    """The one on which it feeds in. Default: all three."""
+    """The phase on which it feeds in. Default: all three."""
 
 
 class BatteryEntry(Population, frozen=True):
+    """A stationary battery."""
+
     kind: Literal["battery"]
     """A stationary battery."""
     capacity_kwh: Amount
     """The energy that it holds at a state of charge of 1."""
     max_power_kw: Amount
-    """Of charging, and of discharging."""
+    """The highest power of charging and of discharging."""
     max_apparent_kva: Amount | None = None
-    """The converter's circle, which active and reactive power share; at least `max_power_kw`.
-    Default: `max_power_kw`."""
+    """The converter's apparent power rating, which is at least `max_power_kw`. Default: `max_power_kw`."""
     dead_band_kw: Amount = 0
-    """The converter gives [at least this much](reliability.md#the-dead-band) either way, or nothing."""
+    """The converter's [least power](reliability.md#the-dead-band) other than zero, in either direction."""
     efficiency: Annotated[Number, Field(gt=0, le=1)] | None = None
-    """Charging multiplies by it, and discharging divides by it. Default: 0.95."""
+    """The one-way efficiency: charging multiplies by it, and discharging divides by it. Default: 0.95."""
     resistance_pu: Annotated[Number, Field(ge=0, le=0.25)] | None = None
-    """In place of `efficiency`: the share that is lost at full power. The loss grows with the square of the power."""
+    """The share that is lost at full power, in place of `efficiency`. The loss grows with the square of the power."""
     initial_soc: Share = 0.5
     """The state of charge at the start. A battery that starts outside `min_soc` and `max_soc` returns as fast as it
     can."""
     final_soc: Share | None = None
-    """The least that a `deterministic` or `commitment` plan leaves at the end of its horizon.
-    Default: `initial_soc`."""
+    """The lowest state of charge that a `deterministic` or `commitment` plan leaves at the end of its horizon. Default:
+    `initial_soc`.
+    """
     min_soc: Share = 0
     """The lowest state of charge that is allowed."""
     max_soc: Share = 1
     """The highest state of charge that is allowed."""
     self_discharge_per_day: Share = 0
-    """A share of the stored energy."""
+    """The share of the stored energy that is lost in a day."""
     circuit: Circuit | None = None
     """Its equivalent circuit, with limits of voltage and current."""
     phase: Phase | None = None
-    """The one to which it is connected. Default: all three."""
+    """The phase to which it is connected. Default: all three."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -118,40 +127,48 @@ class Pilot(Section, frozen=True):
     """The current that a charger offers its car, after IEC 61851-1."""
 
     min_a: Positive = 6
-    """The least above 0."""
+    """The lowest current above 0."""
     step_a: Positive = 1
-    """The steps above that."""
+    """The size of the steps above `min_a`."""
     hold: Duration = timedelta(minutes=15)
-    """How long a car stays on, or off, at least, unless a limit needs it off."""
+    """The least time for which a car stays on or off, unless a limit needs it off."""
 
 
 def _pilot(value: Any) -> Any:
+    """Expand the short forms of `pilot`: `continuous` is no pilot, and `discrete` is one with the defaults."""
     if isinstance(value, str | bool) and value not in ("continuous", "discrete"):
         raise ValueError("must be continuous, discrete, or a mapping with min_a, step_a and hold.")
-    return None if value == "continuous" else {} if value == "discrete" else value
+    if value == "continuous":
+        return None
+    return {} if value == "discrete" else value
 
 
 _PilotAsWritten = Literal["continuous", "discrete"] | Pilot | None
 
 
 class ChargersEntry(Entry, frozen=True):
+    """EV chargers with a log of their sessions."""
+
     kind: Literal["chargers"]
     """The chargers of one log. The entry takes no `count`."""
     bus: Buses | None = None
-    """On a network: an index or a name, a list of them, or `loads`. The log's chargers are
-    [dealt](networks.md#chargers-at-several-buses) evenly over the buses."""
+    """The bus in the network: an index or a name, a list of them, or `loads`. The log's chargers are
+    [distributed](networks.md#chargers-at-several-buses) evenly over the buses.
+    """
     sessions: SessionsFile
-    """The log. Cars that arrive before `start` are history."""
+    """The log of charging sessions. Cars that arrive before `start` are history."""
     vehicle_to_grid_kwh: Amount = 0
     """How far a car may be discharged below the energy that it came with."""
     pilot: Annotated[Pilot | None, BeforeValidator(_pilot, json_schema_input_type=_PilotAsWritten)] = None
-    """Whether a charger offers any current, or [only some](charging-sites.md#electrics). Default: `continuous`."""
+    """Whether a charger offers any current, or only [discrete steps](charging-sites.md#electrics). Default:
+    `continuous`.
+    """
     phases: Literal[1, 3] | None = None
-    """On how many the cars charge, where the log does not say. Default: 1 up to 33 A, else 3."""
+    """The number of phases on which cars charge, where the log does not say. Default: 1 up to 33 A, else 3."""
     phase: Phase | None = None
-    """On which one-phase cars draw. Default: `L1`."""
+    """The phase on which single-phase cars draw. Default: `L1`."""
     wiring: dict[str, Phase] = Field(default_factory=dict)
-    """By a charger's name, the phase that takes the place of `phase` there."""
+    """The phase of single chargers, by the charger's name. It overrides `phase`."""
 
 
 Seconds = Annotated[Number, Field(gt=0, le=3600)]
@@ -175,27 +192,29 @@ class Response(Section, frozen=True):
 
 
 class GeneratorEntry(Population, frozen=True):
+    """A dispatchable generator."""
+
     kind: Literal["generator"]
     """A generator that can be started and stopped. It needs the planner
     [`commitment`](real-time.md#generators-and-commitment). Its durations are rounded up to whole steps."""
     max_power_kw: Positive
-    """Its rating."""
+    """The rated output."""
     min_power_kw: Amount = 0
-    """Its least output while it runs."""
+    """The lowest output while it runs."""
     cost_per_kwh: Amount
-    """Of its output."""
+    """The cost of the energy that it generates."""
     start_cost: Amount = 0
-    """Of each start."""
+    """The cost of each start."""
     hot_start: Duration = timedelta(0)
-    """From its signal until it runs."""
+    """The delay from the start signal until a warm generator runs."""
     cold_start: Duration | None = None
-    """The same when it is cold. Default: `hot_start`."""
+    """The delay from the start signal until a cold generator runs. Default: `hot_start`."""
     cold_after: Duration = timedelta(hours=1)
-    """How long without its signal makes it cold."""
+    """How long it must have been switched off to be cold."""
     min_run: Duration = timedelta(0)
-    """How long it runs at least."""
+    """The minimum run time."""
     initially_on: bool = False
-    """If so, it starts the run at its least power and may stop. Otherwise it is cold."""
+    """Whether it begins the run at `min_power_kw`, free to stop. Otherwise it is off and cold."""
     response: Response = Response()
     """How its output follows its set-point. Default: at once."""
 
@@ -217,9 +236,9 @@ class Profile(Section, frozen=True):
     network: str | None = None
     """The name of the network whose table it drives. Default: all."""
     elements: Annotated[tuple[Whole, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
-    """Indices in that table. With several networks, they need `network`. Default: all."""
+    """The indices of the rows that it drives. With several networks, they need `network`. Default: all."""
     series: ShapeFile
-    """It is divided by its peak, so its values may be of any size."""
+    """The series. It is divided by its peak, so its values may be of any size."""
     peak_kw: Positive | None = None
     """The value that counts as the series' peak. Default: the peak of the whole file, without isolated spikes."""
     peak_scaling: Amount = 1

@@ -1,4 +1,4 @@
-"""Planners and device kinds from other packages. docs/extending.md is their manual."""
+"""Plug-ins: planners and device kinds from other packages. docs/extending.md is their manual."""
 
 import traceback
 from abc import ABC, abstractmethod
@@ -47,7 +47,7 @@ class Planner(PlanOptions, ABC, frozen=True):
 
     @abstractmethod
     def plan(self, horizon: Horizon) -> "ArrayLike":
-        """The import to commit in each step, in kW. The feeder commits the nearest that its devices can deliver."""
+        """Return the import to commit in each step, in kW. The feeder commits the nearest that it can deliver."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,38 +69,40 @@ class Device(Population, ABC, frozen=True):
 
     @abstractmethod
     def initial_kwh(self, members: "IntArray") -> "ArrayLike":
-        """What some of the entry's devices, numbered from 0, hold at the start."""
+        """Return the energy that the given devices hold at the start. An entry's devices are numbered from 0."""
 
     @abstractmethod
     def bounds(self, members: "IntArray", times: "DatetimeIndex") -> Bounds:
-        """For the steps that start at these local times."""
+        """Return the bounds of the given devices in the steps that start at these local times."""
 
 
-_GROUPS: dict[str, tuple[str, type[Planner] | type[Device]]] = {
+_ENTRY_POINT_GROUPS: dict[str, tuple[str, type[Planner] | type[Device]]] = {
     "method": ("codispatch.planners", Planner),
     "kind": ("codispatch.devices", Device),
 }
 
 
 def built_in_key(section: object, name: str) -> Any:
-    """None if the section has no such key. One of that name in an extension means something else."""
+    """Return a key's value, or None if the section lacks it or is a plug-in, whose keys have their own meaning."""
     return None if isinstance(section, Planner | Device) else getattr(section, name, None)
 
 
 def installed(key: str) -> EntryPoints:
-    """Those that a study names by this key. Listing them imports none."""
-    return entry_points(group=_GROUPS[key][0])
+    """Return the entry points that a study can name under `method` or `kind`. Listing them imports none."""
+    return entry_points(group=_ENTRY_POINT_GROUPS[key][0])
 
 
 def version_of(section: Planner | Device) -> str | None:
-    """Of the package that it comes from."""
+    """Return the version of the package that provides a plug-in."""
     key = "method" if isinstance(section, Planner) else "kind"
-    return next((own.dist.version for own in installed(key).select(name=getattr(section, key)) if own.dist), None)
+    entries = installed(key).select(name=getattr(section, key))
+    return next((entry.dist.version for entry in entries if entry.dist), None)
 
 
 def raised_in(section: Planner | Device, error: Exception) -> str:
-    """The error, with the last line of the extension's own code that it passed."""
-    package, place = type(section).__module__.partition(".")[0], ""
+    """Describe an error, with the last line of the plug-in's own code in its traceback."""
+    package = type(section).__module__.partition(".")[0]
+    place = ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         if frame.f_globals.get("__name__", "").partition(".")[0] == package:
             place = f", at {frame.f_code.co_filename}:{line}"
@@ -108,41 +110,48 @@ def raised_in(section: Planner | Device, error: Exception) -> str:
 
 
 def extension(key: str, name: str) -> type[Planner] | type[Device]:
-    point, base = installed(key)[name], _GROUPS[key][1]
+    """Import a plug-in's class. Raise `ValueError` if it does not load, or does not implement its base class."""
+    entry = installed(key)[name]
+    _, base = _ENTRY_POINT_GROUPS[key]
     try:
-        found = point.load()
+        plugin = entry.load()
     except Exception as error:  # Whatever its module raises.
         cause = f"{type(error).__name__}: {error}"
         raise ValueError(
-            f"{name!r} is installed, but {point.value} does not load ({cause}). Mend its package."
+            f"{name!r} is installed, but {entry.value} does not load ({cause}). Mend its package."
         ) from None
-    if not (isinstance(found, type) and issubclass(found, base)) or found.__abstractmethods__:
+    if not (isinstance(plugin, type) and issubclass(plugin, base)) or plugin.__abstractmethods__:
         needed = " and ".join(sorted(base.__abstractmethods__))
-        raise ValueError(f"{point.value} must be a subclass of codispatch.{base.__name__} that defines {needed}.")
-    return found
+        raise ValueError(f"{entry.value} must be a subclass of codispatch.{base.__name__} that defines {needed}.")
+    return plugin
 
 
 def _or_extension(key: str, union: Any) -> tuple[Any, ...]:
-    """An extension is imported only when a study names it, and cannot take a name of ours."""
-    own = frozenset(name for member in get_args(union) for name in get_args(member.model_fields[key].annotation))
-    return Field(discriminator=key), WrapValidator(partial(_validated, key, own)), WrapSerializer(_serialised)
+    """Return the annotations that let a union of built-in sections accept plug-ins too.
+
+    A plug-in is imported only when a study names it, and cannot take a built-in name.
+    """
+    names = frozenset(name for member in get_args(union) for name in get_args(member.model_fields[key].annotation))
+    return Field(discriminator=key), WrapValidator(partial(_validate, key, names)), WrapSerializer(_serialise)
 
 
-def _validated(key: str, own: frozenset[str], value: Any, usual: Callable[[Any], Any], info: ValidationInfo) -> Any:
-    if isinstance(value, _GROUPS[key][1]):
+def _validate(
+    key: str, built_in: frozenset[str], value: Any, handler: Callable[[Any], Any], info: ValidationInfo
+) -> Any:
+    if isinstance(value, _ENTRY_POINT_GROUPS[key][1]):
         return value
     name = value.get(key) if isinstance(value, dict) else None
-    if not isinstance(name, str) or name in own or name not in installed(key).names:
-        return usual(value)
+    if not isinstance(name, str) or name in built_in or name not in installed(key).names:
+        return handler(value)
     section: Any = extension(key, name)
     # Under its name, so that faults are placed as those of a union's member are.
     return TypeAdapter(dict[str, section]).validate_python({name: value}, context=info.context)[name]
 
 
-def _serialised(value: Any, usual: Callable[[Any], Any], info: Any) -> Any:
+def _serialise(value: Any, handler: Callable[[Any], Any], info: Any) -> Any:
     if isinstance(value, Planner | Device):
         return value.model_dump(mode=info.mode, exclude_unset=info.exclude_unset)
-    return usual(value)
+    return handler(value)
 
 
 PlanStage = Annotated[AnyPlan, *_or_extension("method", AnyPlan), stage("deterministic")]

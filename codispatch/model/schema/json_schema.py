@@ -20,7 +20,9 @@ _LINK = re.compile(r"\[([^]]+)\]\(([^)]+)\)")
 _TRUTHS = ("true", "false", "yes", "no", "on", "off")
 
 
-class _AsLoaded(GenerateJsonSchema):
+class _StudySchemaGenerator(GenerateJsonSchema):
+    """Overrides of pydantic's generator that admit what the loader does, such as quoted numbers and short forms."""
+
     def timedelta_schema(self, schema: Any) -> Json:
         return {"anyOf": [{"type": "string", "pattern": rf"^\s*{DURATION}\s*$"}, {"const": 0}], "examples": ["15min"]}
 
@@ -41,7 +43,8 @@ class _AsLoaded(GenerateJsonSchema):
         return {"anyOf": super().tagged_union_schema(schema)["oneOf"]}
 
     def function_before_schema(self, schema: Any) -> Json:
-        inner, function = super().function_before_schema(schema), schema["function"]["function"]
+        inner = super().function_before_schema(schema)
+        function = schema["function"]["function"]
         if function is as_list:
             return {"anyOf": [inner["items"], inner]}
         if getattr(function, "func", None) is with_method:
@@ -49,12 +52,14 @@ class _AsLoaded(GenerateJsonSchema):
         return inner
 
     def _stage(self, sections: list[Json], default: str) -> Json:
-        """A method's name, or its options, which name it unless it is the default."""
-        names, options = list[str](), []
+        """Return the schema of a stage: a method's name, or its options, which name it unless it is the default."""
+        names = []
+        options = []
         for section in sections:
             method = self.resolve_ref_schema(section)["properties"]["method"]
-            names += (own := method.get("enum") or [method["const"]])
-            options.append(section if default in own else {"allOf": [section, {"required": ["method"]}]})
+            aliases = method.get("enum") or [method["const"]]
+            names += aliases
+            options.append(section if default in aliases else {"allOf": [section, {"required": ["method"]}]})
         return {"anyOf": [{"enum": names}, *options]}
 
     def encode_default(self, dft: Any) -> Any:
@@ -64,36 +69,36 @@ class _AsLoaded(GenerateJsonSchema):
         return False
 
 
-def _tidied(value: Any) -> Any:
-    """With bounds under their JSON names, and without defaults that only repeat those of a section's keys."""
+def _tidy(value: Any) -> Any:
+    """Give bounds their JSON Schema names, and drop defaults that only repeat those of a section's keys."""
     if isinstance(value, list):
-        return list(map(_tidied, value))
+        return list(map(_tidy, value))
     if not isinstance(value, dict):
         return value
     return {
-        _BOUNDS.get(key, key) if isinstance(own, int | float) else key: _tidied(own)
-        for key, own in value.items()
-        if not (key == "default" and (own is None or isinstance(own, dict)))
+        _BOUNDS.get(key, key) if isinstance(item, int | float) else key: _tidy(item)
+        for key, item in value.items()
+        if not (key == "default" and (item is None or isinstance(item, dict)))
     }
 
 
 def _as_plain_text(markdown: str) -> str:
-    """Editors show a description as it is, so links become text, and the first is named at the end."""
+    """Turn Markdown links into text, and name the first at the end, since editors show a description as it is."""
     pages = "".join(f" See docs/{page}" for _, page in _LINK.findall(markdown)[:1])
     return " ".join(_LINK.sub(r"\1", markdown).split()) + pages
 
 
 def described_schema() -> Json:
-    """With the descriptions in Markdown."""
-    schema: Json = _tidied(Study.model_json_schema(schema_generator=_AsLoaded))
-    return schema
+    """Return the JSON Schema with its descriptions in Markdown, for the manual."""
+    return _tidy(Study.model_json_schema(schema_generator=_StudySchemaGenerator))
 
 
 def study_schema() -> str:
+    """Return the text of the JSON Schema file, with its descriptions in plain text."""
     schema = described_schema()
     for section in (schema, *schema["$defs"].values()):
         for part in (section, *section["properties"].values()):
             if "description" in part:
                 part["description"] = _as_plain_text(part["description"])
     schema |= {"title": "codispatch study", "description": "docs/study-keys.md lists every key."}
-    return json.dumps({"$schema": _AsLoaded.schema_dialect} | schema, indent=1) + "\n"
+    return json.dumps({"$schema": _StudySchemaGenerator.schema_dialect} | schema, indent=1) + "\n"

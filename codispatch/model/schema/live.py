@@ -22,11 +22,14 @@ from codispatch.model.schema.base import (
 
 _SHORTEST_TOKEN = 16
 MOST_REGISTERS = 125
-"""In one Modbus request."""
+"""The most registers that one Modbus request can read."""
 
 
 def _secret(value: Any, info: ValidationInfo) -> str:
-    """No message here may hold the value. The context's `secrets` is false for a reader that needs none."""
+    """Read a secret that is given as text, as {env: NAME} or as {file: PATH}. No error message may contain it.
+
+    If the context's `secrets` is false, the reader needs none and gets a dummy.
+    """
     if not (info.context or {}).get("secrets", True):
         return "-" * _SHORTEST_TOKEN
     if isinstance(value, dict) and list(value) == ["env"]:
@@ -54,22 +57,30 @@ Address = Annotated[Whole, Field(ge=0, le=65535)]
 
 
 class Tls(Section, frozen=True):
+    """The files of a TLS certificate and its private key."""
+
     certificate: Annotated[Path, AfterValidator(_tls_file)]
     key: Annotated[Path, AfterValidator(_tls_file)]
 
 
 class Listener(Section, frozen=True):
+    """The address at which a server listens."""
+
     host: str = "127.0.0.1"
     port: Port = 8080
     tls: Tls | None = None
 
 
 class OcppListener(Listener, frozen=True):
+    """The address of the OCPP server, and the ID tags that may charge."""
+
     port: Port = 9000
     id_tags: tuple[Secret, ...] | None = None
 
 
 class Charger(Section, frozen=True):
+    """An OCPP charger: its login, its ratings, and the current that it falls back to without the server."""
+
     id: str
     password: Secret
     entry: str | None = None
@@ -86,14 +97,14 @@ class Charger(Section, frozen=True):
         return name
 
     @model_validator(mode="after")
-    def _safe_is_possible(self) -> Self:
+    def _safe_within_rating(self) -> Self:
         if self.safe_a > self.max_a:
             raise ValueError(f"safe_a {self.safe_a:g} is above max_a. Lower it.")
         return self
 
 
 class Register(Section, frozen=True):
-    """The value is the content × `scale` × 10 to the power of the register at `scale_address`."""
+    """A value in Modbus registers: their content × `scale` × 10 to the power of the register at `scale_address`."""
 
     address: Address
     type: Literal["int16", "uint16", "int32", "uint32", "float32"] = "int16"
@@ -104,11 +115,12 @@ class Register(Section, frozen=True):
 
     @property
     def size(self) -> int:
+        """The number of 16-bit registers that hold the value."""
         return 1 if self.type.endswith("16") else 2
 
     @property
     def span(self) -> range:
-        """Holds the value and its factor."""
+        """The range of addresses that covers the value and its scale factor."""
         factor = self.address if self.scale_address is None else self.scale_address
         return range(min(self.address, factor), max(self.address + self.size, factor + 1))
 
@@ -122,11 +134,15 @@ class Register(Section, frozen=True):
 
 
 class Constant(Section, frozen=True):
+    """A fixed value that is written to a register."""
+
     address: Address
     value: Whole = Field(ge=0, le=65535)
 
 
 class Registers(Section, frozen=True):
+    """The register map of a meter or a battery."""
+
     power_kw: Register
     current_a: Annotated[tuple[Register, ...], BeforeValidator(as_list), Field(max_length=3)] = ()
     phase_power_kw: Annotated[tuple[Register, ...], BeforeValidator(as_list)] = ()
@@ -137,6 +153,8 @@ class Registers(Section, frozen=True):
 
 
 class ModbusDevice(Section, frozen=True):
+    """A meter or a battery that is reached by Modbus TCP."""
+
     host: str
     port: Port = 502
     unit: Whole = Field(default=1, ge=0, le=255)
@@ -145,7 +163,7 @@ class ModbusDevice(Section, frozen=True):
 
     @field_validator("host")
     @classmethod
-    def _can_be_dialled(cls, host: str) -> str:
+    def _is_host_name_or_address(cls, host: str) -> str:
         if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", host, re.ASCII):
             try:
                 ip_address(host)
@@ -155,6 +173,8 @@ class ModbusDevice(Section, frozen=True):
 
 
 class Live(Section, frozen=True):
+    """The hardware, the servers and the timing of a live site."""
+
     token: Secret
     reserve_a: Amount
     group_reserve_a: dict[str, Amount] = Field(default_factory=dict)
@@ -183,26 +203,26 @@ class Live(Section, frozen=True):
 
     @field_validator("period", "settle", "solve_deadline", "log_retention")
     @classmethod
-    def _some_time(cls, duration: timedelta) -> timedelta:
+    def _not_zero(cls, duration: timedelta) -> timedelta:
         if not duration:
             raise ValueError("must be at least 1s.")
         return duration
 
     @field_validator("retention")
     @classmethod
-    def _keeps_the_plan(cls, retention: timedelta) -> timedelta:
+    def _at_least_two_days(cls, retention: timedelta) -> timedelta:
         if retention < timedelta(days=2):
             raise ValueError("must be at least 2d. Forecasts need several weeks.")
         return retention
 
     @model_validator(mode="after")
-    def _renewable(self) -> Self:
+    def _validity_fits_period(self) -> Self:
         if not 4 * self.period <= self.validity <= timedelta(hours=1):
             raise ValueError("validity must be from four periods to 1h. Change validity or period.")
         return self
 
 
 class LiveFile(Section, frozen=True):
-    """What a site file has beyond a study."""
+    """The part of a site file that a study does not have."""
 
     live: Live

@@ -18,7 +18,7 @@ from codispatch.model.schema.base import Number, Section, Whole, as_list, existi
 
 SIMBENCH = "simbench:"
 SEPARATOR = "/"
-"""Between a network's name and one of its buses or feeders."""
+"""The character between a network's name and one of its buses or feeders."""
 
 
 def _file_or_name(source: str, info: ValidationInfo) -> str:
@@ -40,30 +40,32 @@ class Network(Section, frozen=True):
     """A network with [changes](networks.md#changes-to-a-network) to it."""
 
     source: Source
-    """The file or the name."""
+    """The network's file, or the name of a built-in network."""
     name: Annotated[str, Field(min_length=1), AfterValidator(_without_separator)] | None = None
-    """Unique, and without `/`. Default: the file's name without its ending, or the source's."""
+    """A unique name without `/`. Default: the file's name without its ending, or the source's."""
     open_switches: Annotated[tuple[Whole, ...], BeforeValidator(as_list)] = ()
-    """Indices in the table `switch`, which are opened."""
+    """The switches to open, as indices in the table `switch`."""
     slack_voltage_pu: Annotated[Number, Field(ge=0.5, le=1.5)] | None = None
-    """Of every slack. Default: each slack's own."""
+    """The voltage of every slack. Default: each slack's own."""
     ignore_controllers: bool = False
     """Whether to use the tables as they stand, without the [controllers](networks.md#controllers) saved with them."""
 
     @property
     def label(self) -> str:
-        """Its name, or else that of its source without the folder and the ending."""
+        """The network's name, or else that of its source without the folder and the ending."""
         return self.name or re.sub(r"(?i)(?<=.)(\.json)?(\.(gz|bz2|xz|zip))?$", "", self.source_name, count=1)
 
     @property
     def source_name(self) -> str:
+        """The source without its folder or its `simbench:` prefix."""
         return Path(self.source.removeprefix(SIMBENCH)).name
 
 
 Written = str | Network | tuple[str | Network, ...]
+"""The forms in which a study may write its `network`."""
 
 
-def _one(value: Any, info: ValidationInfo) -> str | Network:
+def _validate_single(value: Any, info: ValidationInfo) -> str | Network:
     if isinstance(value, str):
         return _file_or_name(value, info)
     if isinstance(value, dict | Network):
@@ -71,18 +73,19 @@ def _one(value: Any, info: ValidationInfo) -> str | Network:
     raise ValueError(f"must be a file, a name, or a mapping such as {{source: grid.json}}, not {value!r:.60}.")
 
 
-_SEVERAL: TypeAdapter[tuple[str | Network, ...]] = TypeAdapter(
-    tuple[Annotated[str | Network, PlainValidator(_one)], ...]
+_NETWORK_LIST: TypeAdapter[tuple[str | Network, ...]] = TypeAdapter(
+    tuple[Annotated[str | Network, PlainValidator(_validate_single)], ...]
 )
 
 
-def _as_written(value: Any, info: ValidationInfo) -> Written:
-    """A union would report a fault for each of its forms. This reports those of the form that was written."""
+def _validate_as_written(value: Any, info: ValidationInfo) -> Written:
+    """Validate only the form that was written. A union would report a fault for each of its forms."""
     if not isinstance(value, list | tuple):
-        return _one(value, info)
+        return _validate_single(value, info)
     if not value:
         raise ValueError("must not be empty. Leave it out for a single bus.")
-    written, first = _SEVERAL.validate_python(value, context=info.context), dict[str, int]()
+    written = _NETWORK_LIST.validate_python(value, context=info.context)
+    first: dict[str, int] = {}
     for index, network in enumerate(as_networks(written)):
         if first.setdefault(network.label, index) != index:
             raise ValueError(
@@ -93,18 +96,20 @@ def _as_written(value: Any, info: ValidationInfo) -> Written:
 
 
 Networks = Annotated[
-    Written, PlainValidator(_as_written, json_schema_input_type=Written), PlainSerializer(lambda written: written)
+    Written,
+    PlainValidator(_validate_as_written, json_schema_input_type=Written),
+    PlainSerializer(lambda written: written),
 ]
 
 
 def as_networks(written: Written | None) -> list[Network]:
-    """Each network as a mapping, whichever form the study has."""
+    """Return the study's networks as a list of `Network`, whichever form it wrote them in."""
     listed = as_list(written) if written else []
-    return [Network.model_construct(source=own) if isinstance(own, str) else own for own in listed]
+    return [Network.model_construct(source=entry) if isinstance(entry, str) else entry for entry in listed]
 
 
 def sources_text(written: Written | None) -> str | None:
-    """For a report: the source of a single network, or the names of several."""
+    """Return a caption for a report: the source of a single network, or the names of several."""
     networks = as_networks(written)
     if len(networks) < 2:
         return Path(networks[0].source).name if networks else None

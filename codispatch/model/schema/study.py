@@ -1,5 +1,6 @@
 """The study file as a whole."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from typing import Annotated, Any, Literal
@@ -21,61 +22,68 @@ from codispatch.model.schema.city import CityOptions
 from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.extensions import DeviceEntry, PlanStage
 from codispatch.model.schema.networks import Networks
+from codispatch.model.schema.size import MAX_DEVICES, MAX_STEPS, MAX_TICKS
 from codispatch.model.schema.tariffs import TariffSection
 
 STUDY_FORMAT = 1
 
 Key = tuple[str | int, ...]
+"""The path to a value in the study file, such as ("devices", 0, "bus")."""
 
 
 class ConnectionLimits(Section, frozen=True):
+    """Limits on the power at a connection point."""
+
     import_kw: Amount | None = None
-    """The most that may be imported."""
+    """The highest import that is allowed."""
     export_kw: Amount | None = None
-    """The most that may be exported."""
+    """The highest export that is allowed."""
 
 
 class GroupLimits(ConnectionLimits, frozen=True):
-    """Devices on one feeder that are limited together. Groups lie apart, or one inside the other."""
+    """A limit on the sum of some devices of one feeder. Groups are disjoint, or lie one inside the other."""
 
     devices: tuple[str, ...] = Field(min_length=1)
-    """Any entries but generators, or some of an entry's chargers, as `garage/C1` or `garage/A*`."""
+    """The names of any entries except generators, or of some of an entry's chargers, as `garage/C1` or `garage/A*`."""
     current_a: Amount | None = None
-    """The most on each [phase](charging-sites.md#electrics)."""
+    """The highest current on each [phase](charging-sites.md#electrics)."""
 
 
 class SharedLimits(ConnectionLimits, frozen=True):
     """A [limit](city.md#shared-limits) on the sum of some feeders."""
 
     feeders: tuple[str, ...] = Field(min_length=1)
-    """Their names. A trunk's name stands for all its feeders."""
+    """The feeders' names. A trunk's name stands for all its feeders."""
 
 
 class Limits(ConnectionLimits, frozen=True):
-    """Here, `import_kw` and `export_kw` bind the sum of all feeders."""
+    """The study's limits. At this level, `import_kw` and `export_kw` apply to the sum of all feeders."""
 
     current_a: Amount | None = None
-    """On each phase of the connection, for a site without a network."""
+    """The highest current on each phase of the connection, for a site without a network."""
     feeders: dict[str, ConnectionLimits] = Field(default_factory=dict)
-    """By a feeder's name, its own limits."""
+    """The limits of single feeders, by the feeder's name."""
     shared: dict[str, SharedLimits] = Field(default_factory=dict)
-    """By any name, limits on the sum of some feeders."""
+    """Limits on the sum of some feeders, under names of your choice."""
     groups: dict[str, GroupLimits] = Field(default_factory=dict)
-    """By any name, limits on some devices. `aggregation: summed` cannot take them."""
+    """Limits on groups of devices, under names of your choice. `aggregation: summed` does not support them."""
     min_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
     """The lowest voltage at any bus. Default: each bus's `min_vm_pu`, or 0.9."""
     max_voltage_pu: Annotated[Number, Field(gt=0, le=1.5)] | None = None
     """The highest voltage at any bus. Default: each bus's `max_vm_pu`, or 1.1."""
     max_loading_percent: Positive | None = None
-    """Of lines, transformers and switches, by current. Default: each element's own, or 100."""
+    """The highest loading of lines, transformers and switches, by current. Default: each element's own, or 100."""
 
 
 class ResultsSection(Section, frozen=True):
+    """The optional parts of the results."""
+
     devices: bool | None = None
     """Whether to keep `devices.parquet`. Default: true up to 10,000 devices."""
     baselines: bool | None = None
-    """Whether a charging site is set beside [other ways of charging](charging-sites.md#the-operators-report).
-    Default: true up to a million steps of cars' stays."""
+    """Whether a charging site is compared with [other ways of charging](charging-sites.md#the-operators-report).
+    Default: true up to a million steps of cars' stays.
+    """
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,7 @@ class Origin:
     overridden: tuple[Key, ...] = ()
 
     def place(self, key: Key) -> str:
+        """Return the file, line and path of a key, or the `--set` argument that overrides it."""
         path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
         if any(key[: len(overridden)] == overridden for overridden in self.overridden):
             return f"--set {path}"
@@ -102,35 +111,38 @@ class Study(Section, frozen=True):
     name: str | None = None
     """The report's title."""
     timezone: Zone
-    """Of the days, the calendar, and stamps that have no offset, such as `Europe/Berlin`."""
+    """The time zone of the days, the calendar, and stamps that have no offset, such as `Europe/Berlin`."""
     start: date = Field(ge=date(1971, 1, 1), le=date(2200, 1, 1))
     """The first local day. Earlier data is history."""
     days: Whole = Field(ge=1, le=3660)
     """How many local days are planned and operated."""
     step: Duration = timedelta(minutes=15)
-    """Of the plan. It divides the hour, and is at least `1min`."""
+    """The plan's time step. It divides the hour, and is at least `1min`."""
     tick: Duration | None = None
-    """Of control. It divides the step. Default: the step."""
+    """The control period. It divides the step. Default: the step."""
     seed: Whole = Field(default=0, ge=0)
-    """Of the scenarios of `arma`, `quantile` and `file`, of the errors of simulated circuits, and of the order in which
-    the exact solver visits the devices."""
+    """The random seed for the scenarios of `arma`, `quantile` and `file`, the errors of simulated equivalent circuits,
+    and the order in which the exact solver visits the devices.
+    """
     network: Networks | None = None
     """A pandapower JSON file, a name such as `mv_oberrhein` or `cigre_lv`, or `simbench:CODE`; a mapping with changes
     to it; or a list of either, for [separate networks](networks.md#several-networks). Default: a single bus."""
     split: Literal["slack", "transformer", "feeder"] = "slack"
-    """What commits a plan and is called a [feeder](city.md#splitting-a-network). A single bus is the feeder `site`."""
+    """Where the network is divided into [feeders](city.md#splitting-a-network), each of which commits a plan. A single
+    bus is the feeder `site`.
+    """
     voltage_v: Positive = 230
-    """Between phase and neutral, for pilots and limits in amperes."""
+    """The voltage between phase and neutral, for pilots and limits in amperes."""
     profiles: tuple[Profile, ...] = ()
     """Series that drive the network's own loads and generators, which otherwise stay constant."""
     devices: tuple[DeviceEntry, ...]
-    """What is added to the network, or stands at the single bus. The list may be empty."""
+    """The devices that are added to the network, or connected to the single bus. The list may be empty."""
     limits: Limits = Limits()
-    """Of the connection, of feeders, of groups of devices and of the network."""
+    """The limits of the connection, of feeders, of groups of devices and of the network."""
     city: CityOptions = CityOptions()
     """How several feeders act together."""
     tariff: TariffSection = TariffSection()
-    """The prices of energy, of peaks and of leaving the plan."""
+    """The prices of energy, of peak demand and of deviating from the plan."""
     forecast: forecasts.ForecastStage = forecasts.SimilarDaysOptions()
     """How loads, PV and cars are [forecast](forecasts.md). Default: `similar_days`."""
     plan: PlanStage = methods.DeterministicOptions()
@@ -144,21 +156,23 @@ class Study(Section, frozen=True):
     drivers: methods.DriverOptions = methods.DriverOptions()
     """How long a car may wait, and which goes first."""
     tolerance_kw: Positive | None = None
-    """How near to the plan counts as on it. Default: 0.1 % of the mean uncontrolled power."""
+    """The largest deviation that still counts as on plan. Default: 0.1 % of the mean uncontrolled power."""
     placement: Literal["actors", "packed", "inline"] | None = None
     """Which agents are [Ray actors](cluster.md#on-one-machine). No result depends on it. Default: `actors` up to 20
     devices, `packed` above that or with `workers`."""
     workers: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
     """How many actors share the islands under `packed`. Default: one for each CPU."""
     shards: Annotated[Whole, Field(ge=1, le=64)] | None = None
-    """Into how many parts a feeder's batteries and chargers are [dealt](fleets.md#shards). Default: one per 25,000
-    devices, up to 8."""
+    """The number of [shards](fleets.md#shards) into which a feeder's batteries and chargers are partitioned. Default:
+    one per 25,000 devices, up to 8.
+    """
     results: ResultsSection = ResultsSection()
     """What the [results](results.md) hold."""
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
 
     def model_post_init(self, context: Any) -> None:
+        """Keep the record of where the keys were written, which the reader passes as context."""
         if context and "origin" in context:
             self._origin = context["origin"]  # type: ignore[misc]
 
@@ -213,10 +227,22 @@ class Study(Section, frozen=True):
         return replan
 
 
+def size_faults(study: Study) -> Iterator[tuple[Key, str]]:
+    """Yield a key and a message for each total that is too large, although every key is within its own bounds."""
+    length = timedelta(days=study.days)
+    if (steps := length // study.step) > MAX_STEPS:
+        yield ("days",), f"makes {steps:,} steps, and the limit is {MAX_STEPS:,}. Lower days, or lengthen step."
+    if study.tick and (ticks := length // study.tick) > MAX_TICKS:
+        yield ("tick",), f"makes {ticks:,} ticks, and the limit is {MAX_TICKS:,}. Lower days, or lengthen tick."
+    if (devices := sum(getattr(entry, "count", None) or 1 for entry in study.devices)) > MAX_DEVICES:
+        yield ("devices",), f"has {devices:,} devices, and the limit is {MAX_DEVICES:,}. Lower count."
+
+
 def origin_of(study: Study) -> Origin:
+    """Return the record of where the study's keys were written."""
     return study._origin
 
 
 def place(study: Study, *key: str | int) -> str:
-    """The file, line and path of a key, to start an error message with."""
+    """Return the file, line and path of a key, to start an error message with."""
     return study._origin.place(key)

@@ -13,32 +13,37 @@ Month = Annotated[Whole, Field(ge=1, le=12)]
 
 
 def _minutes(hours: str) -> tuple[int, int]:
-    found = re.fullmatch(r"(\d\d?)(?::([0-5]\d))? ?[-–] ?(\d\d?)(?::([0-5]\d))?", hours)
-    first, last = (60 * int(found[n]) + int(found[n + 1] or 0) if found else 0 for n in (1, 3))
+    """Parse a range of the clock, such as 12:00-18:00, into its start and end in minutes from midnight."""
+    match = re.fullmatch(r"(\d\d?)(?::([0-5]\d))? ?[-–] ?(\d\d?)(?::([0-5]\d))?", hours)
+    first, last = (60 * int(match[n]) + int(match[n + 1] or 0) if match else 0 for n in (1, 3))
     if first == last or max(first, last) > 24 * 60:
-        raise ValueError(f"{hours!r} is no span of the clock. Write it as 12:00-18:00, or 22:00-06:00 over midnight.")
+        raise ValueError(
+            f"{hours!r} is no range of clock times. Write it as 12:00-18:00, or 22:00-06:00 over midnight."
+        )
     return first, last
 
 
 class Period(Section, frozen=True):
+    """One period of a time-of-use tariff."""
+
     price: Number
-    """Per kWh."""
+    """The price per kWh."""
     hours: str = "00:00-24:00"
-    """A span of the local clock. It may pass midnight, as `22:00-06:00`."""
+    """The hours of the local clock in which the price applies. They may pass midnight, as `22:00-06:00`."""
     days: Annotated[tuple[Day, ...], BeforeValidator(as_list), Field(min_length=1)] = ("weekdays", "weekend")
-    """On which it holds. Default: all."""
+    """The days on which the price applies. Default: all."""
     months: Annotated[tuple[Month, ...], BeforeValidator(as_list), Field(min_length=1)] = tuple(range(1, 13))
-    """In which it holds. Default: all."""
+    """The months in which the price applies. Default: all."""
 
     @field_validator("hours")
     @classmethod
-    def _a_span(cls, hours: str) -> str:
+    def _parses(cls, hours: str) -> str:
         _minutes(hours)
         return hours
 
     @property
     def minutes(self) -> tuple[int, int]:
-        """Its start and its end, from midnight."""
+        """The period's start and end, in minutes from midnight."""
         return _minutes(self.hours)
 
 
@@ -46,22 +51,27 @@ class TimeOfUse(Section, frozen=True):
     """A price by the local clock and date. Plans know it for all days to come."""
 
     periods: tuple[Period, ...] = Field(min_length=1)
-    """The first that fits gives the price."""
+    """The tariff's periods. The first that matches gives the price."""
     otherwise: Number
-    """The price per kWh where none fits."""
+    """The price per kWh when no period matches."""
     holidays: str = "none"
     """A country, such as `US`, whose public holidays count as Sundays."""
 
 
 class MarketPrice(PriceFile, frozen=True):
+    """A series of prices from a file."""
+
     plus_per_kwh: Number = 0
-    """Added to every value, for fees on a market price."""
+    """An amount that is added to every value, for fees on a market price."""
 
 
 def _form(price: Any) -> str:
+    """Return the tag of the member of `Price` that a value is meant to be."""
     if isinstance(price, dict):
         return "time_of_use" if price.keys() & TimeOfUse.model_fields.keys() else "series"
-    return "time_of_use" if isinstance(price, TimeOfUse) else "series" if isinstance(price, MarketPrice) else "number"
+    if isinstance(price, TimeOfUse):
+        return "time_of_use"
+    return "series" if isinstance(price, MarketPrice) else "number"
 
 
 Price = Annotated[
@@ -71,28 +81,32 @@ Price = Annotated[
 
 
 class TariffSection(Section, frozen=True):
+    """The prices of energy, peak demand and imbalance."""
+
     import_per_kwh: Price = 0.30
     """The price of import."""
     export_per_kwh: Price = 0.0
     """What export earns. Where it is above the import price, plans take the import price."""
     import_per_kw2h: Amount = 0.0
-    """Per hour, on the squared import: Appino (3.34). `codistflow`, `offset` and `commitment` plan without it."""
+    """The price per hour of the squared import: Appino (3.34). `codistflow`, `offset` and `commitment` plan without it.
+    """
     export_per_kw2h: Amount = 0.0
-    """The same on the squared export."""
+    """The price per hour of the squared export."""
     demand_per_kw: Amount = 0.0
-    """On each feeder's highest import in each calendar month, as a mean over a step."""
+    """The demand charge on each feeder's highest import in each calendar month, as a mean over a step."""
     peak_so_far_kw: Amount = 0.0
     """The highest import in the first month, before `start`."""
     imbalance_per_kwh: Amount = 0.0
-    """On the mismatch of every step: the reserve price χᶜ of Stai (17)."""
+    """The price of every step's deviation from the plan: the reserve price χᶜ of Stai (17)."""
     imbalance_per_kw2h: Amount = 0.0
-    """Per hour, on the squared mismatch. With `imbalance_per_kwh`, it makes Appino (3.6)."""
+    """The price per hour of the squared deviation. With `imbalance_per_kwh`, it makes Appino (3.6)."""
     up_regulation_per_kwh: Amount = 0.0
-    """On each hour's net import above the plan: Stai's χ⁺."""
+    """The price of each hour's net import above the plan: Stai's χ⁺."""
     down_regulation_per_kwh: Amount = 0.0
-    """On each hour's net import below the plan: Stai's χ⁻."""
+    """The price of each hour's net import below the plan: Stai's χ⁻."""
     undelivered_per_kwh: Amount | None = None
-    """What energy that a car lacks on leaving adds to the [comparable cost](results.md#the-comparable-cost). Default:
-    the highest import price of its stay, and at least the run's mean."""
+    """The price, in the [comparable cost](results.md#the-comparable-cost), of energy that a car lacks on leaving.
+    Default: the highest import price of its stay, and at least the run's mean.
+    """
     currency: str = ""
-    """A label for the report."""
+    """The currency's label in the report."""
