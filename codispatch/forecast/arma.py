@@ -61,7 +61,7 @@ class Arma:
     seed: int = 0
 
     def forecast(self, history: History, timeline: Timeline, issued_s: int) -> Forecast:
-        """Return equally likely scenarios: each source's ARMA prediction, plus errors drawn through a Gaussian copula."""
+        """Return equally likely scenarios: each source's ARMA prediction, plus errors from a Gaussian copula."""
         resampled = [_resample(source, timeline, issued_s) for source in history.sources]
         _require_history(resampled, issued_s, timeline.zone)
         # All sources replay the same past forecasts, which is what relates their errors.

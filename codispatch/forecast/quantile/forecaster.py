@@ -63,7 +63,7 @@ class Quantile:
         return Forecast(weights, on_steps(timeline, ahead, levels), arrivals, net_load, warnings)
 
     def _since_s(self, sources: Sequence[SourceHistory], known_s: int) -> int:
-        """Return the start of the training data of the oldest replay. It seldom moves, which keeps cached fits valid."""
+        """Return the start of the oldest replay's training data. It seldom moves, which keeps cached fits valid."""
         oldest_s = known_s - (2 * checks.RECENT_DAYS + REPLAYS) * DAY_S
         oldest_s = min(oldest_s - oldest_s % RENEWAL_S, self.trained_until_s or oldest_s)
         first_s = min(int(source.series.edges_s[0]) for source in sources)
