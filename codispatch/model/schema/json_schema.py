@@ -53,7 +53,7 @@ class _StudySchemaGenerator(GenerateJsonSchema):
 
     def _stage(self, sections: list[Json], default: str) -> Json:
         """Return the schema of a stage: a method's name, or its options, which name it unless it is the default."""
-        names = []
+        names: list[str] = []
         options = []
         for section in sections:
             method = self.resolve_ref_schema(section)["properties"]["method"]
