@@ -164,8 +164,10 @@ def amounts(log_columns: LogColumns, table: Table, spec: SessionsFile, findings:
         capacity.fault(findings, capacity_kwh <= 0, "is not above zero. Correct it or leave it blank.")
         wanted_kwh = np.maximum(target - arrival, 0) * capacity_kwh
         values["stated_kwh"] = np.where(np.isnan(values["stated_kwh"]), wanted_kwh, values["stated_kwh"])
-    phases = log_columns.others.get("phases") or table.filled_with("phases")
-    values["phases"] = read_numbers(phases, table, spec.decimal, findings)
+    phases = log_columns.others.get("phases")
+    values["phases"] = (
+        read_numbers(phases, table, spec.decimal, findings) if phases else np.full_like(metered_kwh, np.nan)
+    )
     return values
 
 
