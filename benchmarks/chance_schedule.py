@@ -23,18 +23,18 @@ BETA = 1e-6  # Of the relaxed complementarity, with its sign corrected.
 QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 
 
-def household_pools() -> list[CopperPlateModel]:
+def household_models() -> list[CopperPlateModel]:
     """Of a week in each of four months."""
-    with mock.patch.object(probabilistic, "outline", wraps=probabilistic.outline) as spy:
+    with mock.patch.object(probabilistic, "plan_first_stage", wraps=probabilistic.plan_first_stage) as spy:
         for start in ("2012-12-03", "2013-02-04", "2013-04-15", "2013-06-03"):
             codispatch.run(codispatch.load_study(STUDY, {"start": start, "days": 7}))
     return [call.args[0] for call in spy.call_args_list]
 
 
-def problem_of(pool: CopperPlateModel, options: ProbabilisticOptions) -> ChanceProblem:
+def problem_of(model: CopperPlateModel, options: ProbabilisticOptions) -> ChanceProblem:
     """The first that the planner solves."""
     with mock.patch.object(probabilistic, "cheapest_path", wraps=cheapest_path) as spy:
-        probabilistic.outline(pool, options)
+        probabilistic.plan_first_stage(model, options)
     return spy.call_args_list[0].args[0]
 
 
@@ -50,7 +50,7 @@ def probability(problem: ChanceProblem, energy_kwh: Any) -> Any:
 def objective(problem: ChanceProblem, drawn_kw: Any, fed_kw: Any, slack: Any) -> Any:
     per_h = drawn_kw * problem.import_per_kwh + fed_kw * problem.export_per_kwh
     per_h += problem.import_per_kw2h * drawn_kw**2 + problem.export_per_kw2h * fed_kw**2
-    per_h += problem.pull_per_kw2h * (drawn_kw + fed_kw - problem.load_kw) ** 2
+    per_h += problem.tracking_per_kw2h * (drawn_kw + fed_kw - problem.load_kw) ** 2
     return ca.sum1(problem.step_h * per_h + slack * problem.per_probability)
 
 
@@ -91,24 +91,24 @@ def cost(problem: ChanceProblem, energy_kwh: FloatArray) -> float:
 
 
 def main() -> None:
-    pools = household_pools()
+    models = household_models()
     for level in (0.42, 0.54, 0.72):
         options, found = ProbabilisticOptions(security=level), []
-        for pool in pools:
-            problem, marks = problem_of(pool, options), [time.process_time()]
+        for model in models:
+            problem, marks = problem_of(model, options), [time.process_time()]
             ours_kwh = cheapest_path(problem)[0]
             marks.append(time.process_time())
-            probabilistic.outline(pool, options)
+            probabilistic.plan_first_stage(model, options)
             marks.append(time.process_time())
             theirs_kwh, theirs_s, solved = in_ipopt(problem)
             if solved:
                 found.append([*np.diff(marks), theirs_s, cost(problem, ours_kwh) / cost(problem, theirs_kwh) - 1])
         ours_s, whole_s, theirs_s, dearer = np.transpose(found)
         print(
-            f"{level}: IPOPT solves {len(found)} of {len(pools)}, in {1e3 * theirs_s.mean():.0f} ms against "
+            f"{level}: IPOPT solves {len(found)} of {len(models)}, in {1e3 * theirs_s.mean():.0f} ms against "
             f"{1e3 * ours_s.mean():.2f}: {theirs_s.sum() / ours_s.sum():.0f} times, and at least "
             f"{(theirs_s / ours_s).min():.0f}. Our objective is {dearer.min():+.1e} to {dearer.max():+.1e} of its own. "
-            f"With its fits, rehearsals and search for the level, a plan takes {1e3 * whole_s.mean():.0f} ms."
+            f"With its fits, simulations and search for the level, a plan takes {1e3 * whole_s.mean():.0f} ms."
         )
 
 

@@ -75,7 +75,7 @@ class Round:
     def reduced(self, solver: str) -> float:
         """The minimum of one more convex step."""
         problem = ReducedProblem(self.request, self.planner.costs, self.last, self.planner.last_power_kw)
-        return problem.solve(self.planner.rows, solver).objective
+        return problem.solve(self.planner.active_set, solver).objective
 
     def literal(self) -> float:
         wiring, planner = self.grid.wiring, self.planner
@@ -144,7 +144,7 @@ def sizes(name: str) -> Iterator[Row]:
         request = mixed_fleet(request, steps, batteries, cars).by_scenario()
         idle = grid.linearise(request.case_levels, np.zeros((20, request.cases)))
         planner = CoDistFlow(request, CoDistFlowOptions(), idle)
-        program = ReducedProblem(request, planner.costs, idle, planner.last_power_kw).program(planner.rows)
+        program = ReducedProblem(request, planner.costs, idle, planner.last_power_kw).program(planner.active_set)
         ours_s, _ = timed(partial(interior.minimise, program))
         theirs_s, _ = timed(partial(conic.minimise, program, "clarabel"))
         quantity = f"{scenarios} scenarios, {steps} steps, {batteries} batteries, {cars} cars: Clarabel over structured"

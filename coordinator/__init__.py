@@ -1,1 +1,1 @@
-"""Aggregation, planning, tracking and dispersion: pure numerics."""
+"""The coordinator's mathematics: aggregation, planning, tracking and dispersion. Nothing here talks to a device."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from codispatch.model.arrays import FloatArray
 from codispatch.model.flexibility import Flexibility
+from codispatch.model.solver_report import SolverReport
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,5 +42,5 @@ class ReferenceTrajectory:
     target_kw: FloatArray  # (T,)
     deviation_per_kwh: float  # the penalty price on deviating from the target
     reserve: Reserve
-    solver: str
+    solver: SolverReport
     imbalance_kw: FloatArray | float = 0.0  # (T,) to commit on top of what the units deliver for the mean forecast

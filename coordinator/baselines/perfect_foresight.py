@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.convex import solve
+from codispatch.coordinator.convex import energy_cost_terms, solve
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import SolveError
@@ -16,11 +16,13 @@ from codispatch.model.sessions import Sessions
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline, local_month
 
-_TIE = 1e-6  # Where charging costs just what leaving a car short does, it charges.
+_TIE_BREAK = 1e-6  # Where charging costs just what leaving a car short does, it charges.
 
 
 @dataclass(frozen=True, eq=False)
 class PerfectForesight:
+    """A whole run as one linear or quadratic programme."""
+
     timeline: Timeline
     cars: Sessions  # those that stay past the timeline's end leave at it
     others: Flexibility  # batteries and curtailment, with the least that each is to hold at the end
@@ -32,17 +34,20 @@ class PerfectForesight:
     after_run_per_kwh: FloatArray  # and what that energy costs
 
     def best(self) -> tuple[FloatArray, FloatArray]:
-        """The import in each step, and each car's energy. Batteries may burn energy, so no real site does better."""
+        """Return the cheapest import in each step, and each car's energy.
+
+        Batteries may charge and discharge at once, so this is a relaxation, and no real site does better.
+        """
         cars_kw, delivered_kwh, constraints = self._cars()
-        others_kw, further = self._others()
-        port_kw, limits = (
-            cp.reshape(cars_kw + others_kw, (self.limits.share.shape[1], self.timeline.steps), "C"),
-            self.limits,
-        )
+        others_kw, balances = self._others()
+        constraints += balances
+        limits = self.limits
+        port_kw = cp.reshape(cars_kw + others_kw, (limits.share.shape[1], self.timeline.steps), "C")
         for sign, bound_kw in ((1, limits.highest_kw), (-1, -limits.lowest_kw)):
             if (rows := np.isfinite(bound_kw[:, 0])).any():  # What the load alone breaks may stay broken.
-                further.append(sign * limits.share[rows] @ port_kw <= np.maximum(bound_kw[rows], 0))
-        import_kw, prices = self.load_kw + cp.sum(port_kw, axis=0), self.prices
+                constraints.append(sign * limits.share[rows] @ port_kw <= np.maximum(bound_kw[rows], 0))
+        import_kw = self.load_kw + cp.sum(port_kw, axis=0)
+        prices = self.prices
         per_kwh = self.undelivered_per_kwh
         if per_kwh is None:
             squared = 2 * prices.import_per_kw2h * (np.abs(self.load_kw).max() + self.cars.max_power_kw.sum())
@@ -50,9 +55,9 @@ class PerfectForesight:
         later_kwh = cp.Variable(len(self.cars), bounds=[np.zeros(len(self.cars)), self.after_run_kwh])
         short_kwh = cp.sum(cp.pos(self.cars.energy_kwh - delivered_kwh - later_kwh))
         lacking_cost = per_kwh * short_kwh + self.after_run_per_kwh @ later_kwh
-        problem = cp.Problem(cp.Minimize(self._cost(import_kw) + (1 + _TIE) * lacking_cost), constraints + further)
+        problem = cp.Problem(cp.Minimize(self._cost(import_kw) + (1 + _TIE_BREAK) * lacking_cost), constraints)
         if prices.import_per_kw2h or prices.export_per_kw2h:
-            solve(problem, feasible=True)
+            solve(problem)
             if problem.status != cp.OPTIMAL:
                 raise SolveError("the solver did not reach its full accuracy")
         else:
@@ -60,61 +65,69 @@ class PerfectForesight:
         return import_kw.value, delivered_kwh.value
 
     def _cars(self) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
-        """There is an unknown for each step of each stay. Also gives the power by port and step, as one vector."""
-        cars, timeline = self.cars, self.timeline
+        """Return the cars' power by port and step as one vector, their energies, and their constraints.
+
+        There is an unknown for each step of each stay.
+        """
+        cars = self.cars
+        timeline = self.timeline
         first = ((cars.arrival_s - timeline.start_s) // timeline.step_s).astype(np.int64)
         steps = np.maximum(np.ceil((cars.departure_s - timeline.start_s) / timeline.step_s).astype(np.int64) - first, 1)
         car = np.repeat(np.arange(len(cars)), steps)
-        nth = np.arange(len(car)) - (steps.cumsum() - steps)[car]
-        start_s = timeline.start_s + timeline.step_s * (first[car] + nth)
-        plugged_s = np.minimum(start_s + timeline.step_s, cars.departure_s[car]) - np.maximum(
-            start_s, cars.arrival_s[car]
-        )
-        most_kw, two_way = cars.max_power_kw[car] * plugged_s / timeline.step_s, cars.max_discharge_kwh[car] > 0
-        power_kw = cp.Variable(len(car), bounds=[-most_kw * two_way, most_kw])
-        delivered_kwh = timeline.step_h * _summing(car, len(cars)) @ power_kw
+        step_of_stay = np.arange(len(car)) - (steps.cumsum() - steps)[car]
+        start_s = timeline.start_s + timeline.step_s * (first[car] + step_of_stay)
+        end_s = start_s + timeline.step_s
+        plugged_s = np.minimum(end_s, cars.departure_s[car]) - np.maximum(start_s, cars.arrival_s[car])
+        most_kw = cars.max_power_kw[car] * plugged_s / timeline.step_s
+        bidirectional = cars.max_discharge_kwh[car] > 0
+        power_kw = cp.Variable(len(car), bounds=[-most_kw * bidirectional, most_kw])
+        delivered_kwh = timeline.step_h * _summing_matrix(car, len(cars)) @ power_kw
         constraints = [delivered_kwh <= cars.full_kwh]
-        if (rows := np.flatnonzero(two_way)).size:
+        if (rows := np.flatnonzero(bidirectional)).size:
             energy_kwh = cp.Variable(len(rows), bounds=[-cars.max_discharge_kwh[car[rows]], cars.full_kwh[car[rows]]])
-            before = sparse.diags_array((nth[rows][1:] > 0).astype(float), offsets=-1, shape=(len(rows), len(rows)))
+            before = sparse.diags_array(
+                (step_of_stay[rows][1:] > 0).astype(float), offsets=-1, shape=(len(rows), len(rows))
+            )
             constraints.append(energy_kwh == before @ energy_kwh + timeline.step_h * power_kw[rows])
-        cell = cars.port[car] * timeline.steps + np.minimum(first[car] + nth, timeline.steps - 1)
-        return _summing(cell, self.limits.share.shape[1] * timeline.steps) @ power_kw, delivered_kwh, constraints
+        cell = cars.port[car] * timeline.steps + np.minimum(first[car] + step_of_stay, timeline.steps - 1)
+        return _summing_matrix(cell, self.limits.share.shape[1] * timeline.steps) @ power_kw, delivered_kwh, constraints
 
     def _others(self) -> tuple[cp.Expression | float, list[cp.Constraint]]:
+        """Return the power of batteries and curtailment by port and step as one vector, and their energy balance."""
         units = self.others
         if not len(units):
             return 0.0, []
-        shape, floor_kwh = units.power_max_kw.shape, units.energy_min_kwh.copy()
+        shape = units.power_max_kw.shape
+        floor_kwh = units.energy_min_kwh.copy()
         floor_kwh[:, -1] = np.minimum(units.final_kwh, units.energy_max_kwh[:, -1])
-        in_kw = cp.Variable(shape, bounds=[np.zeros(shape), units.power_max_kw])
-        out_kw = cp.Variable(shape, bounds=[np.zeros(shape), -units.power_min_kw])
+        charge_kw = cp.Variable(shape, bounds=[np.zeros(shape), units.power_max_kw])
+        discharge_kw = cp.Variable(shape, bounds=[np.zeros(shape), -units.power_min_kw])
         energy_kwh = cp.Variable(shape, bounds=[floor_kwh, units.energy_max_kwh])
-        efficiency, before_kwh = units.efficiency[:, None], cp.hstack([units.energy_kwh[:, None], energy_kwh[:, :-1]])
-        stored_kw = cp.multiply(efficiency, in_kw) - cp.multiply(1 / efficiency, out_kw)
+        efficiency = units.efficiency[:, None]
+        before_kwh = cp.hstack([units.energy_kwh[:, None], energy_kwh[:, :-1]])
+        stored_kw = cp.multiply(efficiency, charge_kw) - cp.multiply(1 / efficiency, discharge_kw)
         balance = energy_kwh == cp.multiply(units.retention[:, None], before_kwh) + units.step_h * stored_kw
-        return cp.vec(_summing(units.port, self.limits.share.shape[1]) @ (in_kw - out_kw), "C"), [balance]
+        return cp.vec(_summing_matrix(units.port, self.limits.share.shape[1]) @ (charge_kw - discharge_kw), "C"), [
+            balance
+        ]
 
     def _cost(self, import_kw: cp.Expression) -> cp.Expression:
-        prices, timeline = self.prices, self.timeline
-        per_h = prices.export_per_kwh @ import_kw + (prices.import_per_kwh - prices.export_per_kwh) @ cp.pos(import_kw)
-        for weight, way_kw in (
-            (prices.import_per_kw2h, cp.pos(import_kw)),
-            (prices.export_per_kw2h, cp.neg(import_kw)),
-        ):
-            per_h += weight * cp.sum_squares(way_kw) if weight else 0
-        cost, months = timeline.step_h * per_h, dict[tuple[int, int], list[int]]()
+        """Return the energy cost, and the demand charge of each calendar month."""
+        prices = self.prices
+        timeline = self.timeline
+        cost = timeline.step_h * sum(energy_cost_terms(prices, import_kw[None], np.ones(1)))
+        months: dict[tuple[int, int], list[int]] = {}  # The steps at which each month's days start and end.
         for _, day in timeline.days() if prices.demand_per_kw else []:
-            months.setdefault(local_month(day.start_s, day.zone), []).extend(
-                map(timeline.index, (day.start_s, day.end_s))
-            )
+            edges = months.setdefault(local_month(day.start_s, day.zone), [])
+            edges += [timeline.index(day.start_s), timeline.index(day.end_s)]
         for index, edges in enumerate(months.values()):
             paid_kw = 0 if index else prices.peak_so_far_kw
             cost += prices.demand_per_kw * cp.maximum(cp.max(import_kw[edges[0] : edges[-1]]), paid_kw)
         return cost
 
 
-def _summing(group: IntArray, groups: int) -> sparse.csr_array:
+def _summing_matrix(group: IntArray, groups: int) -> sparse.csr_array:
+    """Return the matrix that adds up a vector's entries by group."""
     return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))), shape=(groups, len(group)))
 
 

@@ -1,1 +1,4 @@
-"""Feeders under shared limits. They tell the coordinator of power profiles and their cost, never of devices."""
+"""Coordination of feeders under shared limits. Feeders report power profiles and their cost, never their devices.
+
+`negotiation` divides the limits for a plan, and `allocation` divides them in each tick.
+"""

@@ -1,4 +1,4 @@
-"""All that passes between the city coordinator and a feeder. Profiles have shape (T,)."""
+"""The messages between the city coordinator and a feeder. Profiles have shape (T,)."""
 
 from dataclasses import dataclass, field
 
@@ -10,18 +10,20 @@ from codispatch.model.limits import Connection, PowerBand
 
 
 def any_head_pu(cases: int) -> FloatArray:
-    """Shape (2, C)."""
+    """Return the band of a feeder that accepts any voltage at its head. Shape (2, C)."""
     return np.outer(ANY_HEAD_PU, np.ones(cases))
 
 
 @dataclass(frozen=True, eq=False)
 class ImportEnvelope:
-    """What a feeder's import could be over a plan's horizon."""
+    """The range that a feeder's import could have over a plan's horizon, and the scale of its costs."""
 
-    idle_kva: ComplexArray  # as forecast, with every unit at rest
+    idle_kva: ComplexArray  # as forecast, with every unit idle
     low_kw: FloatArray  # in any scenario, with every unit at full power
     high_kw: FloatArray
-    head_band_pu: FloatArray  # (2, T) within which its head keeps its other voltages, with every unit at rest
+    head_band_pu: (
+        FloatArray  # (2, T) the head's voltages at which the feeder keeps its voltage limits, with every unit idle
+    )
     curtailable_kw: FloatArray
     generators_kw: float  # their rating
     size_kw: float  # the widest range of its other units' power
@@ -31,27 +33,29 @@ class ImportEnvelope:
 
 @dataclass(frozen=True, eq=False)
 class BidTerms:
-    """What a feeder bids on: its own costs, plus
+    """The voltage and the prices under which a feeder bids. It minimises its costs, plus
 
-    step_h * Σ [surcharge_per_kwh * import + pull_per_kw2h * (import − anchor_kw)²]
+    step_h * Σ [surcharge_per_kwh * import + proximal_per_kw2h * (import − previous_kw)²]
     """
 
     head_pu: FloatArray | None
     surcharge_per_kwh: FloatArray
-    anchor_kw: FloatArray
-    pull_per_kw2h: float = 0.0
+    previous_kw: FloatArray
+    proximal_per_kw2h: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Bid:
+    """A feeder's best import under some terms."""
+
     import_kva: ComplexArray
-    cost: float  # the feeder's own, without the terms
-    doubt: float  # by how much, at most, another profile could do better under the terms
+    cost: float  # of the feeder's tariff, without the terms
+    cost_gap: float  # by how much, at most, another profile could do better under the terms
 
 
 @dataclass(frozen=True, eq=False)
 class Share:
-    """What a feeder plans under."""
+    """The head voltage and the band of import that a feeder plans under, and how well the negotiation converged."""
 
     head_pu: FloatArray | None = None
     band: PowerBand | None = None
@@ -65,15 +69,15 @@ class TickOffer:
 
     import_kva: complex
     reference_kw: float
-    breakpoints_kw: FloatArray  # the import at each rung of its ladder; a single value if it has none
+    breakpoints_kw: FloatArray  # the import at each breakpoint of its merit order; a single value if it has none
     head_band_pu: FloatArray  # (2,) as in `ImportEnvelope`, at that import
     has_discrete_pilots: bool = False  # whether it has cars with discrete pilots
-    voltages_hold: bool = True  # whether the head's voltage that it reckoned with lies in that band
+    voltages_hold: bool = True  # whether the head's voltage that it assumed lies in that band
 
 
 @dataclass(frozen=True)
 class TickOrder:
-    """What a feeder operates a tick under."""
+    """The head voltage, the limits and the shift of its reference under which a feeder operates one tick."""
 
     head_pu: float | None = None
     share: Connection = field(default_factory=Connection)

@@ -1,4 +1,4 @@
-"""The limits that F feeders have in common, and how the room under them is divided."""
+"""The limits that F feeders have in common, and how the capacity under them is divided."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,40 +11,43 @@ from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, ratio
 from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel
 from codispatch.model.limits import Connection
 
-_MARGIN_PU, _MARGIN = 2e-5, 5e-4  # Inside a trunk's limits, for the losses and voltages that its rows hold still.
+_MARGIN_PU = 2e-5
+_MARGIN = 5e-4  # Inside a trunk's limits, for the losses and voltages that its rows hold constant.
 
 
 @dataclass(frozen=True, eq=False)
 class CityLimits:
-    """Each limit and each trunk comes with the numbers of its feeders. Imports have shape (F, C)."""
+    """The shared power limits, and the upstream networks (trunks), each with the numbers of its feeders."""
 
     feeders: int
     limits: Sequence[tuple[Connection, IntArray]]
     trunks: Sequence[tuple[FeederGrid, IntArray]]
 
-    def at(self, import_kva: ComplexArray, head_bands_pu: FloatArray) -> "LinearisedCity":
-        """The bands, shape (F, 2, C), are what the feeders need of their heads' voltages."""
-        cases, heads_pu = import_kva.shape[1], list[FloatArray | None]([None] * self.feeders)
+    def linearise(self, import_kva: ComplexArray, head_bands_pu: FloatArray) -> "LinearisedCity":
+        """Run the trunks' load flows for the feeders' imports, shape (F, C), and linearise all limits there.
+
+        The bands, shape (F, 2, C), are the voltages that the feeders need at their heads.
+        """
+        cases = import_kva.shape[1]
+        heads_pu: list[FloatArray | None] = [None] * self.feeders
         rows = [LinearisedLimits(np.zeros((0, self.feeders)), *np.zeros((2, 0, cases)))]
         for limit, feeders in self.limits:
             band = limit.over(cases)
-            rows.append(
-                LinearisedLimits(
-                    self._widened(np.ones((1, len(feeders))), feeders), -band.export_kw[None], band.import_kw[None]
-                )
-            )
+            share = self._widened(np.ones((1, len(feeders))), feeders)
+            rows.append(LinearisedLimits(share, -band.export_kw[None], band.import_kw[None]))
         for trunk, feeders in self.trunks:
-            own_kva = import_kva[feeders]
-            grid = trunk.linearise(np.zeros((0, cases)), np.concatenate([own_kva.real, own_kva.imag]))
-            own = LinearisedLimits.join(
-                [LinearisedLimits.of_network(_drawn_in(grid)), _heads(trunk, grid, head_bands_pu[feeders])]
+            trunk_kva = import_kva[feeders]
+            grid = trunk.linearise(np.zeros((0, cases)), np.concatenate([trunk_kva.real, trunk_kva.imag]))
+            trunk_rows = LinearisedLimits.join(
+                [LinearisedLimits.of_network(_with_margin(grid)), _head_limits(trunk, grid, head_bands_pu[feeders])]
             )
-            rows.append(replace(own, share=self._widened(own.share, feeders)))
+            rows.append(replace(trunk_rows, share=self._widened(trunk_rows.share, feeders)))
             for feeder, squared in zip(feeders.tolist(), grid.state[VOLTAGE_SQUARED, trunk.port_nodes], strict=True):
                 heads_pu[feeder] = np.sqrt(np.maximum(squared, 0.01))
         return LinearisedCity(LinearisedLimits.join(rows), heads_pu)
 
     def _widened(self, share: FloatArray, feeders: IntArray) -> FloatArray:
+        """Return shares with a column for every feeder, from those for some."""
         wide = np.zeros((len(share), self.feeders))
         wide[:, feeders] = share
         return wide
@@ -52,40 +55,45 @@ class CityLimits:
 
 @dataclass(frozen=True, eq=False)
 class LinearisedCity:
+    """The shared limits in linear form, and the voltage at each feeder's head."""
+
     limits: LinearisedLimits  # with a feeder as a port; the rows and their order are always the same
-    heads_pu: list[FloatArray | None]  # None for a feeder that has a slack of its own
+    heads_pu: list[FloatArray | None]  # None for a feeder that has its own slack bus
 
 
-def _heads(trunk: FeederGrid, grid: GridModel, bands_pu: FloatArray) -> LinearisedLimits:
-    """A row for each head but the slack, with the strictest band of the feeders there."""
+def _head_limits(trunk: FeederGrid, grid: GridModel, bands_pu: FloatArray) -> LinearisedLimits:
+    """Return a voltage limit for each head but the slack bus, with the strictest band of the feeders there."""
     nodes = np.setdiff1d(trunk.port_nodes, 0)
-    there = (trunk.port_nodes == nodes[:, None])[:, :, None]
-    least_pu = np.where(there, bands_pu[:, 0], 0).max(axis=1) + _MARGIN_PU
-    most_pu = np.where(there, bands_pu[:, 1], np.inf).min(axis=1) - _MARGIN_PU
+    at_node = (trunk.port_nodes == nodes[:, None])[:, :, None]
+    least_pu = np.where(at_node, bands_pu[:, 0], 0).max(axis=1) + _MARGIN_PU
+    most_pu = np.where(at_node, bands_pu[:, 1], np.inf).min(axis=1) - _MARGIN_PU
     return LinearisedLimits.of_voltages(grid, nodes, least_pu, np.maximum(least_pu, most_pu))
 
 
-def _drawn_in(grid: GridModel) -> GridModel:
+def _with_margin(grid: GridModel) -> GridModel:
     tree = grid.tree.tightened(_MARGIN_PU, 0)
     send_kva, receive_kva = ((1 - _MARGIN) * kva for kva in (tree.send_limit_kva, tree.receive_limit_kva))
     return replace(grid, tree=replace(tree, send_limit_kva=send_kva, receive_limit_kva=receive_kva))
 
 
 def shares_kw(limits: LinearisedLimits, power_kw: FloatArray, low_kw: FloatArray, high_kw: FloatArray) -> FloatArray:
-    """The most that each feeder may import, and export. Shape (F, 2, C)."""
+    """Return the most that each feeder may import, and export. Shape (F, 2, C)."""
     import_kw = _ceilings_kw(limits.share, limits.highest_kw, power_kw, high_kw)
     return np.stack([import_kw, _ceilings_kw(limits.share, -limits.lowest_kw, -power_kw, -low_kw)], axis=1)
 
 
 def _ceilings_kw(share: FloatArray, most_kw: FloatArray, power_kw: FloatArray, high_kw: FloatArray) -> FloatArray:
-    """The most that each feeder may draw, such that K limits, shape (K, C), hold whatever the others do.
+    """Return the most that each feeder may draw, such that K limits, shape (K, C), hold whatever the others do.
 
-    The room that `power_kw` leaves goes to each in proportion to what more it could use, up to `high_kw`. A feeder
-    under no limit that could be reached has none. For floors, negate all but the shares.
+    The capacity that `power_kw` leaves goes to each in proportion to what more it could use, up to `high_kw`. A feeder
+    under no limit that could be reached has no ceiling. For floors, negate all but the shares.
     """
-    more_kw, ceiling_kw = np.maximum(high_kw - power_kw, 0), np.full(power_kw.shape, np.inf)
+    more_kw = np.maximum(high_kw - power_kw, 0)
+    ceiling_kw = np.full(power_kw.shape, np.inf)
     for weight, limit_kw in zip(share, most_kw, strict=True):
-        left_kw, wanted_kw, under = limit_kw - weight @ power_kw, weight @ more_kw, weight > 0
+        left_kw = limit_kw - weight @ power_kw
+        wanted_kw = weight @ more_kw
+        under = weight > 0
         if (wanted_kw > left_kw).any():
             part = ratio(more_kw[under], wanted_kw, otherwise=1 / weight.sum())
             ceiling_kw[under] = np.minimum(ceiling_kw[under], power_kw[under] + part * np.maximum(left_kw, 0))
@@ -93,7 +101,7 @@ def _ceilings_kw(share: FloatArray, most_kw: FloatArray, power_kw: FloatArray, h
 
 
 def cut_back_kw(share: FloatArray, most_kw: FloatArray, power_kw: FloatArray, least_kw: FloatArray) -> FloatArray:
-    """Lower the feeders under a broken limit in proportion to what they draw above `least_kw`, inner limits first."""
+    """Lower the feeders under a violated limit in proportion to their draw above `least_kw`, inner limits first."""
     for row in np.argsort(share.sum(axis=1), kind="stable"):
         spare_kw = np.maximum(power_kw - least_kw, 0) * (share[row] > 0)[:, None]
         part = ratio(share[row] @ power_kw - most_kw[row], share[row] @ spare_kw, otherwise=0).clip(0, 1)

@@ -1,4 +1,4 @@
-"""A log's stretches without gaps, and its state of charge."""
+"""The segments of a battery's log that have no gaps, and its state of charge by Coulomb counting."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,10 +8,12 @@ import numpy as np
 from codispatch.model.arrays import ArrayTable, FloatArray, IntArray
 from codispatch.model.timeline import HOUR_S
 
-_GAP, _GAP_AT_A_JUMP = 10.0, 2.5  # usual intervals
-_JUMP = 0.1  # of the whole span of the current or power
+# An interval is a gap if it is this many times the usual one.
+_GAP = 10.0
+_GAP_AT_A_JUMP = 2.5
+_JUMP = 0.1  # Of the whole range of the current or power
 _EXPLAINED = 0.8
-"""Of the logged state of charge's variance, for the counted charge to stand in for it."""
+"""The share of the logged state of charge's variance that the counted charge must explain to stand in for it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,38 +29,43 @@ class LogSegment(ArrayTable):
 
     @property
     def span_s(self) -> float:
+        """The time from the first sample to the last."""
         return float(self.time_s[-1] - self.time_s[0])
 
     @property
     def charge_ah(self) -> FloatArray:
+        """The charge that has flowed in up to each sample."""
         return integral_h(self.time_s, self.held_a)
 
 
 def integral_h(time_s: FloatArray, held: FloatArray) -> FloatArray:
-    """From the first sample up to each, over hours."""
+    """Integrate values that hold until the next sample over time in hours, from the first sample up to each."""
     return np.concatenate([[0], np.cumsum(held[:-1] * np.diff(time_s))]) / HOUR_S
 
 
 def held_after_sample(values: FloatArray, *, at_end: bool) -> FloatArray:
-    """What holds after each sample, of values that hold from their stamp on or up to it."""
+    """Return the value that holds after each sample. With `at_end`, the logged ones hold up to their stamp."""
     return np.append(values[1:], values[-1]) if at_end else values
 
 
-def rows_between_gaps(time_s: FloatArray, drive: FloatArray) -> list[IntArray]:
-    """The rows between gaps. A short gap counts only if the current or power jumps at some unknown time in it."""
+def rows_between_gaps(time_s: FloatArray, current_or_power: FloatArray) -> list[IntArray]:
+    """Split the rows at the gaps. A short gap counts only if the current or power jumps somewhere in it."""
     interval_s = np.diff(time_s)
     usual_s = np.quantile(interval_s, 0.9, method="lower")
-    jumps = np.abs(np.diff(drive)) > _JUMP * np.ptp(drive)
+    jumps = np.abs(np.diff(current_or_power)) > _JUMP * np.ptp(current_or_power)
     gaps = interval_s > usual_s * np.where(jumps, _GAP_AT_A_JUMP, _GAP)
     return np.split(np.arange(len(time_s)), np.flatnonzero(gaps) + 1)
 
 
-def capacity_ah(records: Sequence[LogSegment]) -> float | None:
-    """The charge per unit of state of charge, with its sign. None if the one does not follow the other."""
+def capacity_ah(segments: Sequence[LogSegment]) -> float | None:
+    """Regress the state of charge on the counted charge, and return the capacity with its sign.
+
+    Return None if the one does not follow the other.
+    """
     centred = [
-        (record.charge_ah[known] - record.charge_ah[known].mean(), record.soc[known] - record.soc[known].mean())
-        for record in records
-        if (known := np.isfinite(record.soc)).any()
+        (segment.charge_ah[known] - segment.charge_ah[known].mean(), segment.soc[known] - segment.soc[known].mean())
+        for segment in segments
+        if (known := np.isfinite(segment.soc)).any()
     ]
     if not centred:
         return None
@@ -68,25 +75,31 @@ def capacity_ah(records: Sequence[LogSegment]) -> float | None:
     return float(charge_ah @ charge_ah / (charge_ah @ soc))
 
 
-def counted_soc(record: LogSegment, capacity_ah: float | None) -> FloatArray:
-    """The counted charge at the logged mean. A battery reports its state of charge in steps too coarse for a fit."""
-    known = np.isfinite(record.soc)
+def counted_soc(segment: LogSegment, capacity_ah: float | None) -> FloatArray:
+    """Return the state of charge by Coulomb counting, with the logged mean.
+
+    A battery reports its state of charge in steps that are too coarse for a fit.
+    """
+    known = np.isfinite(segment.soc)
     if not known.any():
-        return record.soc
+        return segment.soc
     if capacity_ah is None:
-        return np.interp(record.time_s, record.time_s[known], record.soc[known])
-    counted = record.charge_ah / capacity_ah
-    return counted + np.mean((record.soc - counted)[known])
+        return np.interp(segment.time_s, segment.time_s[known], segment.soc[known])
+    counted = segment.charge_ah / capacity_ah
+    return counted + np.mean((segment.soc - counted)[known])
 
 
-def split_by_soc_range(records: Sequence[LogSegment], up_to_soc: FloatArray) -> list[list[LogSegment]]:
-    """For each range, the pieces of the records that lie in it. Of several ranges, none takes an unknown state."""
+def split_by_soc_range(segments: Sequence[LogSegment], up_to_soc: FloatArray) -> list[list[LogSegment]]:
+    """Return the pieces of the segments that lie in each range of the state of charge.
+
+    If there are several ranges, segments with an unknown state of charge are left out.
+    """
     if len(up_to_soc) == 1:
-        return [list(records)]
-    found: list[list[LogSegment]] = [[] for _ in up_to_soc]
-    for record in records:
-        if np.isfinite(record.soc).all():
-            index = up_to_soc[:-1].searchsorted(record.soc)
+        return [list(segments)]
+    by_range: list[list[LogSegment]] = [[] for _ in up_to_soc]
+    for segment in segments:
+        if np.isfinite(segment.soc).all():
+            index = up_to_soc[:-1].searchsorted(segment.soc)
             for rows in np.split(np.arange(len(index)), np.flatnonzero(np.diff(index)) + 1):
-                found[index[rows[0]]].append(record.take(rows))
-    return found
+                by_range[index[rows[0]]].append(segment.take(rows))
+    return by_range

@@ -1,60 +1,66 @@
-"""The `commitment` planner: unit commitment within the limits of the network, as one pass of the loss corrections."""
+"""The `commitment` planner: unit commitment within the limits of the network, as a step of the loss correction."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from codispatch.coordinator.aggregation.simulate import roll_out
 from codispatch.coordinator.network_limits import ConstraintGeneration, LinearisedLimits
+from codispatch.coordinator.planning.deterministic import predicted_import_kva
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
-from codispatch.coordinator.planning.unit_commitment import Anchor, Switching, commit
+from codispatch.coordinator.planning.unit_commitment import ProximalTerm, solve_unit_commitment
 from codispatch.model.arrays import BoolArray, FloatArray
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
+from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import CommitmentOptions
+from codispatch.model.solver_report import SolverReport
 
-# Of the dearest price, on leaving the last pass's powers. It grows from pass to pass, so that ties stop swinging.
-_FIRST_ANCHOR, _GROWTH = 1e-3, 4
+# The price on leaving the last pass's powers, as a share of the dearest price. It grows, so that ties stop swinging.
+_PROXIMAL_PRICE = 1e-3
+_PROXIMAL_GROWTH = 4
 
 
 class CommitmentPlanner:
-    _draft: Iterate
-    _others_kw: FloatArray
+    """The step that switches generators and schedules every unit, by a mixed-integer linear programme."""
+
+    _iterate: Iterate
+    _grid: GridModel  # that the last pass solved on
 
     def __init__(self, request: PlanRequest, options: CommitmentOptions, idle: GridModel) -> None:
-        self._request, self._options, self._watch = (
-            request,
-            options,
-            ConstraintGeneration(idle, partial(with_margin, request=request)),
-        )
-        self._groups = LinearisedLimits.of_groups(request.ports, request.timeline.steps)
+        self._request = request
+        self._options = options
+        self._network = ConstraintGeneration(idle, partial(with_margin, request=request))
 
-    def draft(self, grid: GridModel) -> Iterate:
-        port_kw, earlier = grid.point[: grid.ports], self._watch.passes
-        self._others_kw = grid.load_and_losses_kw
-        anchor = Anchor(port_kw, _FIRST_ANCHOR * _GROWTH**earlier * self._request.prices.largest) if earlier else None
-        self._watch.solve_pass(grid, partial(self._attempt, grid, anchor))
-        return self._draft
+    def solve(self, grid: GridModel) -> Iterate:
+        """Solve the unit commitment. After the first pass, a proximal term holds it near the pass before."""
+        self._grid = grid
+        earlier_passes = self._network.passes
+        per_kwh = _PROXIMAL_PRICE * _PROXIMAL_GROWTH**earlier_passes * self._request.prices.largest
+        proximal = ProximalTerm(grid.point[: grid.ports], per_kwh) if earlier_passes else None
+        self._network.solve_pass(grid, partial(self._solve_with_limits, proximal))
+        return self._iterate
 
     def accepts(self, grid: GridModel) -> bool:
-        moved_kw = grid.load_and_losses_kw - self._others_kw
-        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.limits_hold(grid)
+        """Return whether the load flow has the losses that the solver assumed, and keeps the network's limits."""
+        error_kw = grid.load_and_losses_kw - self._grid.load_and_losses_kw
+        return bool(np.abs(error_kw).max() < tolerance_kw(self._request)) and self._network.limits_hold(grid)
 
-    def _attempt(
-        self, grid: GridModel, anchor: Anchor | None, network: LinearisedLimits
+    def _solve_with_limits(
+        self, proximal: ProximalTerm | None, network: LinearisedLimits
     ) -> tuple[FloatArray, BoolArray]:
-        found = commit(
-            self._request, self._options, self._others_kw, LinearisedLimits.join([network, self._groups]), anchor
-        )
-        gap = self._draft.optimality_gap if anchor else found.gap  # Later passes' cost includes the anchor.
-        self._draft = replace(self._drafted(grid, found), optimality_gap=gap)
-        return self._draft.delivered[: grid.ports], found.excess_kw[: len(network)] > tolerance_kw(self._request)
-
-    def _drafted(self, grid: GridModel, found: Switching) -> Iterate:
         request = self._request
-        schedule = roll_out(request.units, lambda room: found.power_kw[:, room.step])
-        point = request.point(schedule.power_kw, schedule.reactive_kvar) + request.generator_point(found.generation)
-        slack, none_kw = grid.predict(point)[:, 0], np.zeros(request.timeline.steps)
-        plan_kva = slack[SEND_KW] + 1j * slack[SEND_KVAR]
-        return Iterate(plan_kva, point, point, schedule, none_kw, "highs", generation=found.generation)
+        limits = LinearisedLimits.join([network, LinearisedLimits.of_groups(request.ports, request.timeline.steps)])
+        solution = solve_unit_commitment(request, self._options, self._grid.load_and_losses_kw, limits, proximal)
+        schedule = roll_out(request.units, lambda bounds: solution.power_kw[:, bounds.step])
+        point = request.point(schedule.power_kw, schedule.reactive_kvar) + request.generator_point(solution.generation)
+        self._iterate = Iterate(
+            plan_kva=predicted_import_kva(self._grid, point),
+            modelled_point=point,
+            delivered_point=point,
+            solver=SolverReport("highs"),
+            schedule=schedule,
+            # The gap is the first pass's, since the cost of later passes includes the proximal term.
+            optimality_gap=self._iterate.optimality_gap if proximal else solution.gap,
+            generation=solution.generation,
+        )
+        return point[: self._grid.ports], solution.excess_kw[: len(network)] > tolerance_kw(request)

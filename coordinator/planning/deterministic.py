@@ -1,4 +1,8 @@
-"""The cheapest schedule for the mean forecast: of every unit, or of the summed battery as a baseline."""
+"""The `deterministic` planner: the cheapest schedules for the mean forecast.
+
+`ExactPlanner` schedules every unit with the exact fleet solver. `SummedPlanner` schedules only their sum, as a
+baseline. The other planners reuse the first for their second stage.
+"""
 
 from dataclasses import replace
 from functools import partial, reduce
@@ -22,152 +26,158 @@ from codispatch.coordinator.dispersion.rules import consistent, merit_order_of
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.network_limits import ConstraintGeneration, LinearisedLimits
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
-from codispatch.model.arrays import BoolArray, FloatArray, sum_by
+from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
-from codispatch.model.plan import PlanRequest, Schedule
+from codispatch.model.plan import PlanRequest
 from codispatch.model.ports import Ports
 from codispatch.model.reference_trajectory import Reserve
 from codispatch.model.schema.methods import DeterministicOptions
+from codispatch.model.solver_report import SolverReport
 
-# Where a network's limits bind, the model is right only to per cents, since it leaves out marginal losses. And exact
-# optima of slightly different models lie far apart, so that the loop would not settle on them.
-_NETWORK_GAP, _NETWORK_ROUNDS, _TOLERATED_GAP = 3e-4, 150, 1e-2
-# Of the price on leaving a commitment. Without it, batteries would burn energy in their losses to meet one that is too
-# high. It suffices down to an efficiency of 0.82.
-_WEAR = 0.2
-_PLAIN = DeterministicOptions()
+# Where a network's limits bind, the solver aims for a wider gap. The model is then right only to per cents, since it
+# leaves out marginal losses. And exact optima of slightly different models lie far apart, so the loop would not end.
+_NETWORK_GAP = 3e-4
+_NETWORK_ROUNDS = 150
+_TOLERATED_GAP = 1e-2
+# The price on throughput, as a share of that on leaving a commitment. Without it, batteries would burn energy in their
+# losses to meet a commitment that is too high. It suffices down to an efficiency of 0.82.
+_WEAR_SHARE = 0.2
+_DEFAULT_OPTIONS = DeterministicOptions()
 
 
 class ExactPlanner:
-    """Schedules every unit where it is, in its `PlanningShard`. Only sums by port come here."""
+    """The convex step that schedules every unit in its `PlanningShard`. Only sums by port leave the shards."""
 
     _solution: FleetSolution
-    _point: FloatArray  # (2M, T) that the last solve delivers
+    _point: FloatArray  # (2M, T) the injections that the last solve delivers
+    _load_kw: FloatArray  # (T,) the import that the last solve took as fixed, losses included
 
     def __init__(self, request: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
-        self._request, self._options, self._shards = request, options, shards
-        self._others_kw, self._watch = (
-            np.zeros(request.timeline.steps),
-            ConstraintGeneration(idle, partial(with_margin, request=request)),
-        )
+        self._request = request
+        self._options = options
+        self._shards = shards
+        self._network = ConstraintGeneration(idle, partial(with_margin, request=request))
 
-    def draft(self, grid: GridModel) -> Iterate:
-        unseen_kw = reduce(add, self._shards.each(PlanningShard.unseen_kw))
-        self._others_kw = grid.load_and_losses_kw + unseen_kw.sum(axis=0)
-        self._watch.solve_pass(grid, partial(self._attempt, self._task(), unseen_kw), unseen_kw)
-        draft = _draft(grid, self._point, np.zeros_like(self._others_kw), self._solution)
-        return replace(draft, keep=partial(self._shards.each, PlanningShard.keep))
+    def solve(self, grid: GridModel) -> Iterate:
+        """Schedule the units within the limits of the connection, the groups and the network."""
+        unmodelled_kw = reduce(add, self._shards.each(PlanningShard.unmodelled_kw))
+        self._load_kw = grid.load_and_losses_kw + unmodelled_kw.sum(axis=0)
+        self._network.solve_pass(grid, partial(self._solve_with_limits, unmodelled_kw), unmodelled_kw)
+        return Iterate(
+            plan_kva=predicted_import_kva(grid, self._point),
+            modelled_point=self._point,
+            delivered_point=self._point,
+            solver=SolverReport(self._solution.method),
+            optimality_gap=self._solution.gap,
+            save_schedules=partial(self._shards.each, PlanningShard.save_schedules),
+        )
 
     def accepts(self, grid: GridModel) -> bool:
-        moved_kw = grid.import_kva.real - self._solution.power_kw - self._others_kw
-        return bool(np.abs(moved_kw).max() < tolerance_kw(self._request)) and self._watch.limits_hold(grid)
+        """Return whether the load flow has the import that the solver assumed, and keeps the network's limits."""
+        error_kw = grid.import_kva.real - self._solution.power_kw - self._load_kw
+        return bool(np.abs(error_kw).max() < tolerance_kw(self._request)) and self._network.limits_hold(grid)
 
-    def _attempt(
-        self, task: FleetProblem, unseen_kw: FloatArray, network: LinearisedLimits
-    ) -> tuple[FloatArray, BoolArray]:
-        groups = LinearisedLimits.of_groups(self._request.ports, task.steps).net_of_load(unseen_kw)
+    def _solve_with_limits(self, unmodelled_kw: FloatArray, network: LinearisedLimits) -> tuple[FloatArray, BoolArray]:
+        problem = self._problem()
+        groups = LinearisedLimits.of_groups(self._request.ports, problem.steps).net_of_load(unmodelled_kw)
         # The network's limits come last, since they grow in number from one solve to the next.
-        self._solution = self._solve(
-            replace(task, groups=_groups(self._request, LinearisedLimits.join([groups, network])))
-        )
-        self._point, excess_kw = reduce(add, self._shards.each(PlanningShard.delivered)), self._solution.excess_kw
-        return self._point[: len(unseen_kw)] - unseen_kw, excess_kw[len(excess_kw) - len(network) :] > 0
+        limits = _group_limits(self._request, LinearisedLimits.join([groups, network]))
+        self._solution = self._run_solver(replace(problem, groups=limits))
+        self._point = reduce(add, self._shards.each(PlanningShard.delivered_point))
+        excess_kw = self._solution.excess_kw
+        return self._point[: len(unmodelled_kw)] - unmodelled_kw, excess_kw[len(excess_kw) - len(network) :] > 0
 
-    def _task(self) -> FleetProblem:
-        return task_of(self._request, self._options, self._others_kw)
+    def _problem(self) -> FleetProblem:
+        return fleet_problem(self._request, self._options, self._load_kw)
 
-    def _solve(self, task: FleetProblem) -> FleetSolution:
-        if not len(self._watch.active):
-            return solve(self._shards, task, gap=self._options.gap)
-        late = self._watch.late_passes  # These keep the schedules, as long as they are nearly as good as before.
+    def _run_solver(self, problem: FleetProblem) -> FleetSolution:
+        if not len(self._network.active):
+            return solve(self._shards, problem, gap=self._options.gap)
+        late = self._network.late_passes  # These keep the schedules, as long as they are nearly as good as before.
         gap = max(self._options.gap, _NETWORK_GAP, (1 + late) * self._solution.gap if late else 0)
-        solution = solve(self._shards, task, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=0)
+        solution = solve(self._shards, problem, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=0)
         if solution.gap <= max(gap, _TOLERATED_GAP):
             return solution
-        return solve(self._shards, task, gap=_TOLERATED_GAP)
-
-
-def _groups(request: PlanRequest, limits: LinearisedLimits) -> GroupLimits:
-    """Curtailing is the last resort, also against a guide."""
-    ports, prices, steps = request.ports, request.prices, request.timeline.steps
-    curtails, unlimited = ports.curtails(np.arange(len(ports)))[None], np.full((1, steps), np.inf)
-    tolled = LinearisedLimits(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
-    limits = LinearisedLimits.join([tolled, limits])
-    toll_per_kwh, pull_per_kwh = (
-        np.zeros_like(limits.highest_kw),
-        request.reference.deviation_per_kwh if request.reference else 0,
-    )
-    toll_per_kwh[: len(tolled)] = prices.curtailment_penalty_per_kwh(pull_per_kwh)
-    no_load_kw = np.zeros_like(toll_per_kwh)
-    return GroupLimits(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, toll_per_kwh)
+        return solve(self._shards, problem, gap=_TOLERATED_GAP)
 
 
 class SummedPlanner:
-    """Commits the summed battery's schedule, and disperses it by Appino's (4.30) as far as the units can follow."""
+    """The convex step that commits the summed battery's schedule, whether or not the units can follow it.
+
+    The schedule is shared among the units by consistent dispersion, Appino (4.30), as far as they can take it.
+    """
 
     def __init__(self, request: PlanRequest, options: DeterministicOptions) -> None:
-        self._request, self._options = request, options
+        self._request = request
+        self._options = options
         self._shards = LocalShards([Shard(summed_battery(request.units))])
 
-    def draft(self, grid: GridModel) -> Iterate:
-        request, others_kw = self._request, grid.load_and_losses_kw
-        solution = solve(self._shards, task_of(request, self._options, others_kw), gap=self._options.gap)
+    def solve(self, grid: GridModel) -> Iterate:
+        """Schedule the summed battery, disperse its power, and note what the units cannot deliver."""
+        request = self._request
+        load_kw = grid.load_and_losses_kw
+        solution = solve(self._shards, fleet_problem(request, self._options, load_kw), gap=self._options.gap)
 
-        def share(room: StepBounds) -> FloatArray:
-            ladder, most_kw = (
-                merit_order_of(consistent, room, request.ports),
-                request.band.import_kw[room.step] - others_kw[room.step],
-            )
-            return ladder.at(dispatch_level_for(ladder.sums_kw, solution.power_kw[room.step], most_kw=most_kw))
+        def disperse(bounds: StepBounds) -> FloatArray:
+            order = merit_order_of(consistent, bounds, request.ports)
+            max_kw = request.band.import_kw[bounds.step] - load_kw[bounds.step]
+            return order.at(dispatch_level_for(order.sums_kw, solution.power_kw[bounds.step], most_kw=max_kw))
 
-        schedule = roll_out(request.units, share)
+        schedule = roll_out(request.units, disperse)
         undeliverable_kw = solution.power_kw - schedule.power_kw.sum(axis=0)
         undeliverable_kw[np.abs(undeliverable_kw) < tolerance_kw(request)] = 0
         point = request.point(schedule.power_kw, schedule.reactive_kvar)
-        return _draft(grid, point, undeliverable_kw, solution, schedule)
+        return Iterate(
+            plan_kva=predicted_import_kva(grid, point) + undeliverable_kw,
+            modelled_point=point,
+            delivered_point=point,
+            solver=SolverReport(solution.method),
+            schedule=schedule,
+            undeliverable_kw=undeliverable_kw,
+            optimality_gap=solution.gap,
+        )
 
     def accepts(self, grid: GridModel) -> bool:
+        """Return True, since this planner knows no network limit that it could have missed."""
         return True
 
 
-def _draft(
-    grid: GridModel,
-    point: FloatArray,
-    undeliverable_kw: FloatArray,
-    solution: FleetSolution,
-    schedule: Schedule | None = None,
-) -> Iterate:
+def predicted_import_kva(grid: GridModel, point: FloatArray) -> ComplexArray:
+    """Return the import at the slack bus that the linear grid model predicts for some injections."""
     slack = grid.predict(point)[:, 0]
-    plan_kva = slack[SEND_KW] + undeliverable_kw + 1j * slack[SEND_KVAR]
-    return Iterate(plan_kva, point, point, schedule, undeliverable_kw, solution.method, solution.gap)
+    return slack[SEND_KW] + 1j * slack[SEND_KVAR]
 
 
-def binding_per_kwh(request: PlanRequest, others_kw: FloatArray, options: DeterministicOptions = _PLAIN) -> float:
-    """A price on leaving a commitment that is more than any other term can gain from it."""
-    prices, step_h = request.prices.convex(), request.timeline.step_h
-    curvature, swing_kw = prices.import_per_kw2h + prices.export_per_kw2h, np.abs(others_kw).max() + request.size_kw
-    curvature += 4 * options.ramp_per_kw2 / step_h
+def binding_per_kwh(
+    request: PlanRequest, load_kw: FloatArray, options: DeterministicOptions = _DEFAULT_OPTIONS
+) -> float:
+    """Return an exact penalty on leaving a commitment: a price above what any other cost could gain from a kWh."""
+    prices = request.prices.convex()
+    step_h = request.timeline.step_h
+    curvature = prices.import_per_kw2h + prices.export_per_kw2h + 4 * options.ramp_per_kw2 / step_h
+    swing_kw = np.abs(load_kw).max() + request.size_kw
     if request.target_kw is not None:
         curvature += options.tracking_per_kw2h
         swing_kw += np.abs(np.nan_to_num(request.target_kw)).max()
     return float(5 * prices.largest + 2 * prices.demand_per_kw / step_h + 4 * curvature * swing_kw)
 
 
-def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: FloatArray) -> FleetProblem:
-    """`others_kw` is the import without the fleet, losses included."""
-    prices, steps, step_h = request.prices.convex(), len(others_kw), request.timeline.step_h
-    target_kw = np.full(steps, np.nan) if request.target_kw is None else request.target_kw
-    tracking = np.where(np.isnan(target_kw), 0, options.tracking_per_kw2h)
-    committed_kw, deviation_per_kwh, inherited = np.zeros(steps), np.zeros(steps), len(request.inherited_kva)
-    if guide := request.reference:
-        # The lookahead has no target, so that it can make up for where the units had to leave theirs.
-        committed_kw[:], deviation_per_kwh[: request.tracking.until] = guide.target_kw, guide.deviation_per_kwh
+def fleet_problem(request: PlanRequest, options: DeterministicOptions, load_kw: FloatArray) -> FleetProblem:
+    """State a request for the fleet solver. `load_kw` is the import without the fleet, losses included."""
+    prices = request.prices.convex()
+    target_kw = np.full(len(load_kw), np.nan) if request.target_kw is None else request.target_kw
+    committed_kw, deviation_per_kwh = np.zeros((2, len(load_kw)))
+    if reference := request.reference:
+        committed_kw[:] = reference.target_kw
+        # Leaving the reference is free in the lookahead, which can so make up for earlier departures from it.
+        deviation_per_kwh[: request.tracking.until] = reference.deviation_per_kwh
+    inherited = len(request.inherited_kva)
     committed_kw[:inherited] = request.inherited_kva.real
-    deviation_per_kwh[:inherited] = binding_per_kwh(request, others_kw, options) + 2 * deviation_per_kwh[0]
+    deviation_per_kwh[:inherited] = binding_per_kwh(request, load_kw, options) + 2 * deviation_per_kwh[0]
     return FleetProblem(
-        step_h=step_h,
-        load_kw=others_kw,
+        step_h=request.timeline.step_h,
+        load_kw=load_kw,
         import_per_kwh=prices.import_per_kwh,
         export_per_kwh=prices.export_per_kwh,
         import_per_kw2h=prices.import_per_kw2h,
@@ -177,74 +187,95 @@ def task_of(request: PlanRequest, options: DeterministicOptions, others_kw: Floa
         demand_per_kw=prices.demand_per_kw,
         peak_so_far_kw=prices.peak_so_far_kw,
         target_kw=np.nan_to_num(target_kw),
-        tracking_per_kw2h=tracking,
+        tracking_per_kw2h=np.where(np.isnan(target_kw), 0, options.tracking_per_kw2h),
         committed_kw=committed_kw,
         deviation_per_kwh=deviation_per_kwh,
-        wear_per_kwh=_WEAR * deviation_per_kwh,
+        wear_per_kwh=_WEAR_SHARE * deviation_per_kwh,
         import_kw=request.band.import_kw,
         export_kw=request.band.export_kw,
     )
 
 
-class PlanningShard(Shard):
-    """Each port is a place of the solver.
+def _group_limits(request: PlanRequest, limits: LinearisedLimits) -> GroupLimits:
+    """State limits for the fleet solver, after a first row without bounds that puts a penalty on curtailed PV.
 
-    The solver knows efficiencies only. It sees a resistance as the efficiency at full power, which is the worst. The
-    unit then follows the solver's energies, with less power than the solver thinks; the loop corrects for that.
+    The penalty makes curtailing the last resort, also against leaving a reference trajectory.
+    """
+    curtails = request.ports.curtails(np.arange(len(request.ports)))[None]
+    unlimited = np.full((1, request.timeline.steps), np.inf)
+    curtailment = LinearisedLimits(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
+    limits = LinearisedLimits.join([curtailment, limits])
+    deviation_per_kwh = request.reference.deviation_per_kwh if request.reference else 0
+    no_load_kw, penalty_per_kwh = np.zeros((2, *limits.highest_kw.shape))
+    penalty_per_kwh[: len(curtailment)] = request.prices.curtailment_penalty_per_kwh(deviation_per_kwh)
+    return GroupLimits(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, penalty_per_kwh)
+
+
+class PlanningShard(Shard):
+    """A shard of the exact fleet solver whose units are connected to the ports of a network.
+
+    The solver knows efficiencies only, so it sees a unit's resistance as the efficiency at full power, which is the
+    worst. The unit then follows the solver's energies with less power than the solver assumes. The loss correction
+    makes up for the difference.
     """
 
     def __init__(self, units: Flexibility, ports: Ports, seed: int) -> None:
-        self._true, self._ports = units, ports
+        self._true_units = units
+        self._ports = ports
         self._reactive_kvar: FloatArray | None = None
-        self._start(units, seed)
+        self._restart(units, seed)
 
-    def follow_guide(self, reserve: Reserve, hold: bool) -> FloatArray:
-        """Start anew, with the reactive power fixed and no `final_soc`. Returns the point with no active power.
+    def restart_with_reserve(self, reserve: Reserve, hold_energy: bool) -> FloatArray:
+        """Start a second stage, with the reserve's reactive power fixed and without `final_soc`.
 
-        Without `hold`, the reserve of energy is open to the plan.
+        Without `hold_energy`, the schedules may use the reserve's energy. Return the injections before any solve.
         """
-        units = self._true = self._true.without_final_soc()
-        rating_kva, share = units.apparent_kva[:, None], reserve.reactive_share[units.port]
-        self._reactive_kvar = share * rating_kva
-        room_kw = np.where(rating_kva > 0, rating_kva * np.sqrt(np.maximum(1 - share**2, 0)), np.inf)
-        units = reserve.applied_to(units) if hold else units
-        low_kw, high_kw = np.clip([units.power_min_kw, units.power_max_kw], -room_kw, room_kw)
-        self._start(replace(units, power_min_kw=low_kw, power_max_kw=high_kw), self._seed)
-        return self.delivered()
+        units = self._true_units = self._true_units.without_final_soc()
+        rating_kva = units.apparent_kva[:, None]
+        reactive_share = reserve.reactive_share[units.port]
+        self._reactive_kvar = reactive_share * rating_kva
+        max_kw = np.where(rating_kva > 0, rating_kva * np.sqrt(np.maximum(1 - reactive_share**2, 0)), np.inf)
+        units = reserve.applied_to(units) if hold_energy else units
+        low_kw, high_kw = np.clip([units.power_min_kw, units.power_max_kw], -max_kw, max_kw)
+        self._restart(replace(units, power_min_kw=low_kw, power_max_kw=high_kw), self._seed)
+        return self.delivered_point()
 
-    def delivered(self) -> FloatArray:
-        """The ports' powers, shape (2M, T)."""
-        return self._ports.point(self._true.port, self._true_power_kw(), self._reactive_kvar)
+    def delivered_point(self) -> FloatArray:
+        """Return the injections of the present schedules, shape (2M, T)."""
+        return self._ports.point(self._true_units.port, self._true_power_kw(), self._reactive_kvar)
 
-    def unseen_kw(self) -> FloatArray:
-        """By how much the ports' power exceeds what the solver thinks. Shape (M, T)."""
-        rows = self._true.resistance_per_kw > 0
-        return sum_by(self._true.port[rows], self._true_power_kw()[rows] - self.power_kw[rows], len(self._ports))
+    def unmodelled_kw(self) -> FloatArray:
+        """Return by how much the ports' power exceeds what the solver assumes, shape (M, T)."""
+        resistive = self._true_units.resistance_per_kw > 0
+        difference_kw = self._true_power_kw()[resistive] - self.power_kw[resistive]
+        return sum_by(self._true_units.port[resistive], difference_kw, len(self._ports))
 
-    def keep(self) -> None:
-        """Note the present schedules as those to settle on."""
-        self._kept_kw, self._kept_kvar = self._true_power_kw().copy(), self._reactive_kvar
+    def save_schedules(self) -> None:
+        """Save the present schedules as the best so far."""
+        self._saved_kw, self._saved_kvar = self._true_power_kw().copy(), self._reactive_kvar
 
     def solved_schedule(self) -> SolvedSchedule:
-        schedule = roll_out(self._true, lambda room: self._kept_kw[:, room.step], self._kept_kvar)
-        settled = summarise_schedules(self._true, schedule, np.ones(len(self._true)), self._ports)
-        lacking_kwh = self._true.final_kwh - np.maximum(schedule.energy_kwh[:, -1], self._true.energy_due_kwh[:, -1])
-        unmet_kwh = (
-            settled.fleet.unmet_kwh + significant_shortfall_kwh(lacking_kwh, self._true)[self._true.stationary].sum()
-        )
-        return replace(settled, fleet=replace(settled.fleet, unmet_kwh=unmet_kwh))
+        """Return the saved schedules with their sums. What batteries lack of their `final_soc` counts as unmet."""
+        units = self._true_units
+        schedule = roll_out(units, lambda bounds: self._saved_kw[:, bounds.step], self._saved_kvar)
+        solved = summarise_schedules(units, schedule, np.ones(len(units)), self._ports)
+        lacking_kwh = units.final_kwh - np.maximum(schedule.energy_kwh[:, -1], units.energy_due_kwh[:, -1])
+        unmet_kwh = solved.fleet.unmet_kwh + significant_shortfall_kwh(lacking_kwh, units)[units.stationary].sum()
+        return replace(solved, fleet=replace(solved.fleet, unmet_kwh=unmet_kwh))
 
-    def _start(self, units: Flexibility, seed: int) -> None:
-        self._seen = units
+    def _restart(self, units: Flexibility, seed: int) -> None:
+        self._modelled_units = units
         if units.resistance_per_kw.any():
-            seen = replace(units, resistance_per_kw=np.zeros(len(units)))
-            seen = replace(seen, efficiency=units.efficiency_at(1))
-            # Either way, full power must move the energy as fast as it truly does.
-            self._seen = replace(seen, power_min_kw=seen.terminal_kw(units.stored_kw(units.power_min_kw)))
-        super().__init__(self._seen, units.port, seed)
+            modelled = replace(units, resistance_per_kw=np.zeros(len(units)), efficiency=units.efficiency_at(1))
+            # In either direction, full power must move the energy as fast as it truly does.
+            power_min_kw = modelled.terminal_kw(units.stored_kw(units.power_min_kw))
+            self._modelled_units = replace(modelled, power_min_kw=power_min_kw)
+        super().__init__(self._modelled_units, units.port, seed)
 
     def _true_power_kw(self) -> FloatArray:
-        if not self._true.resistance_per_kw.any():
+        """Return the terminal power with which the true units follow the solver's energies."""
+        units = self._true_units
+        if not units.resistance_per_kw.any():
             return self.power_kw
-        power_kw = self._true.terminal_kw(self._seen.stored_kw(self.power_kw))
-        return np.clip(power_kw, self._true.power_min_kw, self._true.power_max_kw)
+        power_kw = units.terminal_kw(self._modelled_units.stored_kw(self.power_kw))
+        return np.clip(power_kw, units.power_min_kw, units.power_max_kw)

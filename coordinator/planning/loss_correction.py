@@ -1,12 +1,26 @@
-"""CoDistFlow's outer loop, which wraps every planner: solve with the losses held still, then correct them.
+"""CoDistFlow's correction loop, which makes the plan of a convex planner agree with the AC load flow.
+
+The AC load flow is not convex, because line losses are quadratic in the flows. So a planner sees a linear model of the
+grid, in which the losses are constants. Those constants are the paper's "correction terms". They are right only for
+the schedules at which they were computed, and so `correct_losses` iterates to a fixed point:
+
+1. Start from the AC load flow with all units idle.
+2. Convex step: the planner schedules the units, with the losses held at those of the last load flow.
+3. Run the AC load flow for the new schedules, in every step of every scenario. This updates the losses.
+4. Stop if the flows and voltages that the planner predicted are those of this load flow, and the planner has missed no
+   limit. Otherwise go back to 2.
+
+Steps 2 to 4 are one *pass*. Every planner runs in this loop, not only the one named `codistflow`: each provides step 2
+as a `ConvexStep`.
 
 References
 ----------
-Stai et al. (2020), algorithm 1. It stops here when model and load flow agree, rather than when the battery powers
-settle. The fixed point satisfies the AC equations, but is no optimum of the AC problem: it ignores marginal losses.
+Stai et al. (2020), algorithm 1. The paper stops when the batteries' powers stop changing, and we stop when model and
+load flow agree. The fixed point satisfies the AC equations. It is no optimum of the AC problem, since a planner that
+holds the losses constant ignores marginal losses.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -18,159 +32,198 @@ from codispatch.model.generation import Generation
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.limits import LOADING_TOLERANCE, NEGLIGIBLE_PU, POWER_TOLERANCE_KW, VOLTAGE_TOLERANCE_PU
 from codispatch.model.plan import PlanRequest, PlanStatus, Schedule
-from codispatch.model.solver_report import Fallback
+from codispatch.model.solver_report import SolverReport
 
-MOST_PASSES = 30  # Three to six are usual. Where limits bind on a weak grid, the gap shrinks by a fifth a pass.
-_VOLTAGE_GAP = 1e-5  # In the squared voltage.
+MAX_PASSES = 30  # Three to six are usual. Where limits bind on a weak grid, the gap shrinks by a fifth in each pass.
+_VOLTAGE_GAP = 1e-5  # The largest gap in the squared voltage, in per unit, at which model and load flow agree.
 
 Linearise = Callable[[FloatArray, FloatArray], GridModel]
-"""From the sources' levels, shape (S, C), and the ports' powers, shape (2M, C), to the grid at that point."""
+"""Run the AC load flow, and return the linear model of the grid around it.
+
+The arguments are the loads' and PV's profile values, shape (S, C), and the injections at the M ports, shape (2M, C):
+kW, then kvar. Each of the C cases is one step of one scenario.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """The result of one convex step."""
+    """The result of one convex step: a dispatch plan, and the schedules behind it."""
 
-    plan_kva: ComplexArray  # (T,)
-    modelled: FloatArray  # (2M, C) the ports' powers as the planner saw them
-    delivered: FloatArray  # (2M, C) as the units' own loss models make them
-    schedule: Schedule | None  # a row for each unit of the request; None if the schedules stay with their shards
-    undeliverable_kw: FloatArray  # (T,)
-    solver: str
+    plan_kva: ComplexArray  # (T,) the import to commit
+    modelled_point: FloatArray  # (2M, C) the injections as the planner modelled them
+    delivered_point: FloatArray  # (2M, C) the injections with the units' true conversion losses
+    solver: SolverReport
+    schedule: Schedule | None = None  # a row for each unit of the request; None if the schedules stay in their shards
+    undeliverable_kw: FloatArray | float = 0.0  # (T,) the part of the plan that the units cannot deliver
     optimality_gap: float = np.nan
-    keep: Callable[[], object] = lambda: None  # tells the shards that these are the schedules to settle on, so far
     generation: Generation | None = None
+    save_schedules: Callable[[], object] = lambda: None  # has the shards save their schedules as the best so far
 
 
 class ConvexStep(Protocol):
-    """One round of planning. It may keep what it learns from one pass to the next."""
+    """A planner, for one planning round. It may keep warm starts and active limits from one pass to the next."""
 
-    def draft(self, grid: GridModel) -> Iterate: ...
+    def solve(self, grid: GridModel) -> Iterate:
+        """Schedule the units on a linear model of the grid, whose losses are constant."""
 
     def accepts(self, grid: GridModel) -> bool:
-        """Whether its last draft stands, given the load flow that it leads to."""
+        """Return whether the last iterate can stand, given its AC load flow. It cannot if it has missed a limit."""
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectedPlan:
-    plan_kva: ComplexArray
-    solved: SolvedSchedule | None
+    """The result of the correction loop."""
+
+    plan_kva: ComplexArray  # (T,)
+    solved: SolvedSchedule | None  # None if the schedules stay in their shards
     status: PlanStatus
     generation: Generation | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    """An iterate, and how it fares in the AC load flow."""
+
+    iterate: Iterate
+    load_flow: GridModel
+    import_error_kva: ComplexArray  # (C,) the load flow's import, less the import that the planner predicted
+    gap_kw: float  # the largest such error in the active or reactive flow of any branch
+    converged: bool
+    violation: FloatArray  # (C,) of the worst limit, as a share of it; zero where all limits hold
+
+    @property
+    def rank(self) -> tuple[bool, float, float]:
+        """A key that is lowest for the best pass. Costs cannot decide, since each pass has a different model."""
+        return not self.converged, float(self.violation.sum()), self.gap_kw
+
+
+def correct_losses(request: PlanRequest, planner: ConvexStep, idle: GridModel, linearise: Linearise) -> CorrectedPlan:
+    """Alternate between the planner's convex step and the AC load flow until they agree.
+
+    `idle` comes from `idle_grid`, and every unit of the request must belong to one scenario.
+
+    If the loop does not converge, the plan is that of the pass whose load flow keeps the limits and is nearest to its
+    model. If no pass keeps the limits, it is that of the pass that violates them least.
+    """
+    load_flow = idle
+    best = None
+    passes = 0
+    while passes < MAX_PASSES:
+        passes += 1
+        latest = _run_pass(request, planner, load_flow, idle.sensitivity, linearise)
+        if best is None or latest.rank < best.rank:
+            best = latest
+            best.iterate.save_schedules()
+        if latest.converged:
+            break
+        load_flow = latest.load_flow
+    assert best is not None
+    return _plan_of(request, best, passes)
+
+
+def _run_pass(
+    request: PlanRequest, planner: ConvexStep, previous: GridModel, sensitivity: FloatArray, linearise: Linearise
+) -> _Pass:
+    """Solve the convex step with the losses of the previous load flow, and check it against a new load flow.
+
+    Only the operating point moves from pass to pass. The planner always sees the idle grid's `sensitivity` of flows and
+    voltages to the injections.
+    """
+    iterate = planner.solve(replace(previous, sensitivity=sensitivity))
+    predicted_state = previous.predict(iterate.modelled_point)
+    load_flow = linearise(request.case_levels, iterate.delivered_point)
+
+    error = load_flow.state - predicted_state  # By quantity, node and case. The flows come before the voltage.
+    gap_kw = float(np.abs(error[:VOLTAGE_SQUARED]).max())
+    voltage_gap = float(np.abs(error[VOLTAGE_SQUARED]).max())
+    accepted = planner.accepts(replace(load_flow, sensitivity=sensitivity))
+    return _Pass(
+        iterate=iterate,
+        load_flow=load_flow,
+        import_error_kva=error[SEND_KW, 0] + 1j * error[SEND_KVAR, 0],  # Node 0 is the slack bus.
+        gap_kw=gap_kw,
+        converged=accepted and gap_kw < tolerance_kw(request) and voltage_gap < _VOLTAGE_GAP,
+        violation=_violation(load_flow, request),
+    )
+
+
+def _plan_of(request: PlanRequest, best: _Pass, passes: int) -> CorrectedPlan:
+    """Return the plan to commit, from the best pass."""
+    iterate = best.iterate
+    # The remaining gap goes into the plan. Small as it is, it would add up in the batteries over a day.
+    plan_kva = _snap_to_band(iterate.plan_kva + request.expected(best.import_error_kva), request)
+    plan_kva[: len(request.inherited_kva)] = request.inherited_kva
+    scenarios = len(request.weights)
+    status = PlanStatus(
+        scenarios=scenarios,
+        passes=passes,
+        converged=best.converged,
+        gap_kw=best.gap_kw,
+        solver=iterate.solver.label,
+        fallbacks=iterate.solver.fallbacks,
+        optimality_gap=iterate.optimality_gap,
+        undeliverable_kw=np.full(len(plan_kva), iterate.undeliverable_kw),
+        over_limit=(best.violation > 0).reshape(scenarios, -1).any(axis=0),
+        diverged=~best.load_flow.converged.reshape(scenarios, -1).all(axis=0),
+    )
+    if iterate.schedule is None:
+        return CorrectedPlan(plan_kva, None, status)
+    solved = summarise_schedules(request.units, iterate.schedule, request.weights[request.scenario], request.ports)
+    return CorrectedPlan(plan_kva, solved, status, iterate.generation)
+
+
 def tolerance_kw(request: PlanRequest) -> float:
-    """0.1 kW, and less for a fleet so small that this would be coarse."""
+    """Return the gap in power at which model and load flow agree: 0.1 kW, and less for a fleet under 1 MW."""
     return float(np.clip(1e-4 * request.size_kw, 1e-6, 0.1))
 
 
-def heeded_slope(idle: GridModel, port_kw: FloatArray) -> FloatArray:
-    """The slope that plans heed. A voltage that is out anyway holds up no ports that together hardly move it."""
-    effect = np.abs(idle.sensitivity[VOLTAGE_SQUARED, :, : idle.ports]) * port_kw
-    order = np.argsort(effect, axis=1, kind="stable")
-    together = np.take_along_axis(np.take_along_axis(effect, order, axis=1).cumsum(axis=1), np.argsort(order), axis=1)
-    out = idle.voltage_excess_pu().max(axis=(0, 2)) > 0
-    slope = idle.sensitivity.copy()
-    slope[VOLTAGE_SQUARED, :, : idle.ports][out[:, None] & (together < NEGLIGIBLE_PU)] = 0
-    return slope
-
-
-def idle_grid(request: PlanRequest, linearise: Linearise) -> GridModel:
-    """With every unit at rest, and the slope that plans heed."""
-    idle = linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
-    return idle if request.port_kw is None else replace(idle, sensitivity=heeded_slope(idle, request.port_kw))
-
-
 def with_margin(grid: GridModel, request: PlanRequest) -> GridModel:
-    """With limits that are tighter by a few times the gap at which the loop stops.
+    """Tighten the grid's limits by twice the gap at which the loop stops.
 
-    A plan that keeps these keeps the true ones in the AC load flow, so that no tracker has to trim it.
+    A plan that keeps these limits keeps the true ones in the AC load flow, so that no tracker has to trim it.
     """
     return replace(grid, tree=grid.tree.tightened(2 * _VOLTAGE_GAP, 2 * tolerance_kw(request)))
 
 
-@dataclass(frozen=True, eq=False)
-class _Pass:
-    draft: Iterate
-    grid: GridModel  # the load flow that the draft leads to
-    error_kva: ComplexArray  # (C,) of the planner's model at the slack
-    gap_kw: float
-    converged: bool
-    excess: FloatArray  # (C,) over the worst limit, as a share of it; zero where all hold
-
-    @property
-    def rank(self) -> tuple[bool, float, float]:
-        """The lowest is the best. Costs cannot decide, since each pass's are those of another model."""
-        return not self.converged, float(self.excess.sum()), self.gap_kw
+def idle_load_flow(request: PlanRequest, linearise: Linearise) -> GridModel:
+    """Return the load flow of every case with all units idle."""
+    return linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
 
 
-def _passes(request: PlanRequest, planner: ConvexStep, idle: GridModel, linearise: Linearise) -> Iterator[_Pass]:
-    """The planner heeds the slope of `idle`, and is judged by the load flow."""
-    grid = idle
-    for _ in range(MOST_PASSES):
-        draft = planner.draft(replace(grid, sensitivity=idle.sensitivity))
-        predicted = grid.predict(draft.modelled)
-        grid = linearise(request.case_levels, draft.delivered)
-        error = grid.state - predicted
-        gap_kw = float(np.abs(error[:VOLTAGE_SQUARED]).max())
-        agree = gap_kw < tolerance_kw(request) and np.abs(error[VOLTAGE_SQUARED]).max() < _VOLTAGE_GAP
-        converged = planner.accepts(replace(grid, sensitivity=idle.sensitivity)) and bool(agree)
-        error_kva = error[SEND_KW, 0] + 1j * error[SEND_KVAR, 0]
-        yield _Pass(draft, grid, error_kva, gap_kw, converged, _excess(grid, request))
-        if converged:
-            return
+def idle_grid(request: PlanRequest, linearise: Linearise) -> GridModel:
+    """Return the start of the loop: the idle load flow, with the sensitivities to plan with.
 
-
-def correct_losses(request: PlanRequest, planner: ConvexStep, idle: GridModel, linearise: Linearise) -> CorrectedPlan:
-    """Every unit of the request must belong to one scenario.
-
-    If the loop does not settle, the plan is that of the pass whose load flow keeps the limits and is nearest to its
-    model. If none keeps them, it is that of the pass that breaks them least.
+    At a bus whose voltage is outside its limits anyway, the sensitivities of the ports whose joint effect is below
+    `NEGLIGIBLE_PU` are zeroed. Otherwise that bus would tie up units that can do next to nothing for it.
     """
-    best, passes = None, 0
-    for latest in _passes(request, planner, idle, linearise):
-        passes += 1
-        if best is None or latest.rank < best.rank:
-            best = latest
-            best.draft.keep()
-    assert best is not None
-    draft, grid = best.draft, best.grid
-
-    # What is left of the gap goes into the plan. Small as it is, it would add up in the batteries over a day.
-    plan_kva = draft.plan_kva + request.expected(best.error_kva)
-    plan_kva = _onto_limits(plan_kva, request)
-    plan_kva[: len(request.inherited_kva)] = request.inherited_kva
-    status = PlanStatus(
-        scenarios=len(request.weights),
-        passes=passes,
-        converged=best.converged,
-        gap_kw=best.gap_kw,
-        solver=draft.solver,
-        fallbacks=frozenset(flag for flag in Fallback if flag in draft.solver),
-        optimality_gap=draft.optimality_gap,
-        undeliverable_kw=draft.undeliverable_kw,
-        over_limit=(best.excess > 0).reshape(len(request.weights), -1).max(axis=0),
-        diverged=~grid.converged.reshape(len(request.weights), -1).min(axis=0),
-    )
-    if draft.schedule is None:
-        return CorrectedPlan(plan_kva, None, status)
-    weight = request.weights[request.scenario]
-    return CorrectedPlan(
-        plan_kva, summarise_schedules(request.units, draft.schedule, weight, request.ports), status, draft.generation
-    )
+    idle = idle_load_flow(request, linearise)
+    if request.port_kw is None:
+        return idle
+    effect = np.abs(idle.sensitivity[VOLTAGE_SQUARED, :, : idle.ports]) * request.port_kw  # (nodes, M), at full power
+    order = np.argsort(effect, axis=1, kind="stable")
+    cumulative_effect = np.take_along_axis(effect, order, axis=1).cumsum(axis=1)
+    joint_effect = np.take_along_axis(cumulative_effect, np.argsort(order), axis=1)  # Of a port and all weaker ones.
+    outside_limits = idle.voltage_excess_pu().max(axis=(0, 2)) > 0
+    sensitivity = idle.sensitivity.copy()
+    sensitivity[VOLTAGE_SQUARED, :, : idle.ports][outside_limits[:, None] & (joint_effect < NEGLIGIBLE_PU)] = 0
+    return replace(idle, sensitivity=sensitivity)
 
 
-def _onto_limits(plan_kva: ComplexArray, request: PlanRequest) -> ComplexArray:
-    """Where a plan, or each scenario's import, passes its band by no more than the tolerance, put it on the edge."""
-    within_kw = request.band.clip(plan_kva.real.reshape(-1, request.timeline.steps)).ravel()
-    near = np.abs(plan_kva.real - within_kw) <= tolerance_kw(request)
-    return np.where(near, within_kw + 1j * plan_kva.imag, plan_kva)
+def _snap_to_band(import_kva: ComplexArray, request: PlanRequest) -> ComplexArray:
+    """Move an import that passes its limits by no more than the tolerance onto them. Its shape is (T,) or (C,)."""
+    clipped_kw = request.band.clip(import_kva.real.reshape(-1, request.timeline.steps)).ravel()
+    near = np.abs(import_kva.real - clipped_kw) <= tolerance_kw(request)
+    return np.where(near, clipped_kw + 1j * import_kva.imag, import_kva)
 
 
-def _excess(grid: GridModel, request: PlanRequest) -> FloatArray:
-    """A case whose load flow diverged counts as passing its limits by their whole size. A share is no limit."""
-    voltage = grid.voltage_excess_pu().max(axis=(0, 1)) - VOLTAGE_TOLERANCE_PU
-    current = (grid.apparent_kva() / grid.apparent_limit_kva()).max(axis=(0, 1)) - 1 - LOADING_TOLERANCE
-    import_kw, limit = _onto_limits(grid.import_kva, request).real, request.connection
-    beyond_kw = np.maximum(import_kw - limit.import_kw, -import_kw - limit.export_kw) - POWER_TOLERANCE_KW
-    return np.max([voltage, current, ratio(beyond_kw, np.abs(import_kw), otherwise=0), ~grid.converged], axis=0)
+def _violation(load_flow: GridModel, request: PlanRequest) -> FloatArray:
+    """Return each case's worst violation of a voltage, current or connection limit, as a share of that limit.
+
+    A case whose load flow diverged counts as 1. The feeder's share of a city's limits does not count as a limit.
+    """
+    voltage = load_flow.voltage_excess_pu().max(axis=(0, 1)) - VOLTAGE_TOLERANCE_PU
+    current = (load_flow.apparent_kva() / load_flow.apparent_limit_kva()).max(axis=(0, 1)) - 1 - LOADING_TOLERANCE
+    import_kw = _snap_to_band(load_flow.import_kva, request).real
+    limit = request.connection
+    excess_kw = np.maximum(import_kw - limit.import_kw, -import_kw - limit.export_kw) - POWER_TOLERANCE_KW
+    return np.max([voltage, current, ratio(excess_kw, np.abs(import_kw), otherwise=0), ~load_flow.converged], axis=0)

@@ -1,4 +1,7 @@
-"""The mean forecast plus the least offset with which the battery can cover the scenarios' whole envelope.
+"""The `offset` planner: the mean forecast, plus the least offset F with which the battery covers every scenario.
+
+This is robust optimisation over the scenarios' envelope. The battery must keep its bounds both if every step's error
+is at the envelope's lower edge and if every one is at its upper edge.
 
 References
 ----------
@@ -16,74 +19,73 @@ from codispatch.coordinator.aggregation.simulate import simulate_tracking, with_
 from codispatch.coordinator.convex import solve
 from codispatch.coordinator.planning.storage_constraints import (
     ROUNDING,
-    at_least_kwh,
-    at_most_kwh,
-    outline_of,
-    unit_kw,
+    base_power_kw,
+    energy_lower_bound,
+    energy_upper_bound,
+    plan_for_commitment,
     within_bounds,
 )
 from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.schema.methods import OffsetOptions
+from codispatch.model.solver_report import Fallback, SolverReport
 
-_MOST_SOLVES = 10
-# Prices beside Σ F², whose slope is at most about 2 in these units.
-_ENVELOPE_PRICE, _PEAK_PRICE, _LIMIT_PRICE = 1e2, 1e3, 3e3
-_EVENNESS = 10  # The square on top of a price, which spreads an excess that cannot be avoided.
-_SOFT_H = 1.0  # Once softened, a path that is out by 1 kWh weighs as much as the offset that mends it in this time.
+_MAX_SOLVES = 10
+# Exact penalties beside the objective Σ F², whose gradient is at most about 2 in per unit.
+_ENVELOPE_PRICE = 1e2
+_PEAK_PRICE = 1e3
+_LIMIT_PRICE = 3e3
+_EVENNESS = 10  # The weight of a square on top of a penalty, which spreads an excess that cannot be avoided.
+_SOFT_H = 1.0  # Once softened, a path that is out by 1 kWh weighs as much as the offset that corrects it in this time.
 
 
 @dataclass(frozen=True, eq=False)
 class _Cap:
-    """sign * offset ≤ most_kw"""
+    """A limit on import or export, as the soft constraint sign * offset ≤ max_kw."""
 
     sign: int
-    most_kw: FloatArray
+    max_kw: FloatArray
     price: float
+
+    def penalty(self, offset_kw: cp.Expression) -> cp.Expression:
+        """Return the cost of violating it, which stands in for the peak shaving of (22)."""
+        excess_kw = cp.pos(self.sign * offset_kw - self.max_kw)
+        return self.price * (cp.sum(excess_kw) + _EVENNESS * cp.sum_squares(excess_kw))
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
-    """Over the open steps, in multiples of `unit_kw`. Arrays have shape (1, T)."""
+class _OffsetProblem:
+    """The problem over the open steps, in multiples of the base power. Arrays have shape (1, T)."""
 
     battery: Flexibility
     down_kw: FloatArray  # L↓ of (7), at most zero
     up_kw: FloatArray  # L↑ of (8)
     caps: list[_Cap]
 
-    def width_kwh(self) -> FloatArray:
-        """The least that the two paths get apart, which is when both charge."""
-        return self.battery.path_kwh(self.up_kw - self.down_kw) - self.battery.path_kwh(np.zeros_like(self.up_kw))
+    def may_be_feasible(self) -> bool:
+        """Return whether the envelope's width fits into the battery's ranges of power and energy."""
+        fits_power = self.up_kw - self.down_kw <= self._power_range_kw + ROUNDING
+        return bool((fits_power & (self._width_kwh <= self._energy_range_kwh + ROUNDING)).all())
 
-    def may_fit(self) -> bool:
-        battery = self.battery
-        power = self.up_kw - self.down_kw <= battery.power_max_kw - battery.power_min_kw + ROUNDING
-        return bool((power & (self.width_kwh() <= _band_kwh(battery) + ROUNDING)).all())
-
-    def narrowed(self) -> "_Problem":
-        """With both sides of the envelope cut in proportion: each step to the rating, then all to the capacity."""
-        battery = self.battery
-        own = self._times(ratio(battery.power_max_kw - battery.power_min_kw, self.up_kw - self.down_kw, otherwise=1))
-        return own._times(ratio(_band_kwh(battery) * battery.efficiency**2, own.width_kwh(), otherwise=1).min())
-
-    def _times(self, share: FloatArray) -> "_Problem":
-        return replace(self, down_kw=np.minimum(share, 1) * self.down_kw, up_kw=np.minimum(share, 1) * self.up_kw)
+    def narrowed(self) -> "_OffsetProblem":
+        """Cut both sides of the envelope in proportion: each step to the rating, and then all to the capacity."""
+        rated = self._scaled(ratio(self._power_range_kw, self.up_kw - self.down_kw, otherwise=1))
+        usable_kwh = self._energy_range_kwh * self.battery.efficiency**2
+        return rated._scaled(ratio(usable_kwh, rated._width_kwh, otherwise=1).min())
 
     def paths_kwh(self, offset_kw: FloatArray) -> list[FloatArray]:
-        """(16), the mean forecast's path, and (17)."""
+        """Return the energy's lower path (16), its path for the mean forecast, and its upper path (17)."""
         return [self.battery.path_kwh(offset_kw + error_kw) for error_kw in (self.down_kw, 0, self.up_kw)]
 
-    def holds(self, offset_kw: FloatArray) -> bool:
+    def is_met_by(self, offset_kw: FloatArray) -> bool:
+        """Return whether an offset keeps the battery's bounds over the whole envelope, and the caps."""
         low_kwh, _, high_kwh = self.paths_kwh(offset_kw)
-        excess = [
-            *self.beyond_bounds(offset_kw, low_kwh, high_kwh),
-            *(c.sign * offset_kw - c.most_kw for c in self.caps),
-        ]
-        return bool(np.max(excess) <= 10 * ROUNDING)
+        over_caps_kw = [cap.sign * offset_kw - cap.max_kw for cap in self.caps]
+        return bool(np.max(self.violations_kw(offset_kw, low_kwh, high_kwh) + over_caps_kw) <= 10 * ROUNDING)
 
-    def beyond_bounds(self, offset_kw: Any, low_kwh: Any, high_kwh: Any) -> list[Any]:
-        """By how much (18) to (21) are broken, as powers. For arrays or expressions."""
+    def violations_kw(self, offset_kw: Any, low_kwh: Any, high_kwh: Any) -> list[Any]:
+        """Return by how much (18) to (21) are violated, as powers. It takes arrays or cvxpy expressions."""
         battery = self.battery
         return [
             (battery.energy_due_kwh - low_kwh) / _SOFT_H,
@@ -92,74 +94,86 @@ class _Problem:
             offset_kw + self.up_kw - battery.power_max_kw,
         ]
 
+    @property
+    def _width_kwh(self) -> FloatArray:
+        """The least that the two paths get apart, which is when both charge."""
+        return self.battery.path_kwh(self.up_kw - self.down_kw) - self.battery.path_kwh(np.zeros_like(self.up_kw))
 
-def outline(pool: CopperPlateModel, options: OffsetOptions) -> FirstStagePlan:
-    first, unit = len(pool.inherited_kw), unit_kw(pool)
-    if first == len(pool.load_kw):
-        return outline_of(pool, np.zeros(0), "none")
-    problem = _problem(pool, options, unit)
-    if fits := problem.may_fit():
+    @property
+    def _power_range_kw(self) -> FloatArray:
+        return self.battery.power_max_kw - self.battery.power_min_kw
+
+    @property
+    def _energy_range_kwh(self) -> FloatArray:
+        return np.maximum(self.battery.energy_max_kwh - self.battery.energy_due_kwh, 0)
+
+    def _scaled(self, share: FloatArray) -> "_OffsetProblem":
+        return replace(self, down_kw=np.minimum(share, 1) * self.down_kw, up_kw=np.minimum(share, 1) * self.up_kw)
+
+
+def plan_first_stage(model: CopperPlateModel, options: OffsetOptions) -> FirstStagePlan:
+    """Return the plan with the least offset. If none covers the envelope, narrow that and soften the bounds."""
+    first = len(model.inherited_kw)
+    if first == len(model.load_kw):
+        return plan_for_commitment(model, np.zeros(0), SolverReport("none"))
+    base_kw = base_power_kw(model)
+    problem = _offset_problem(model, options, base_kw)
+    if feasible := problem.may_be_feasible():
         offset_kw, solver = _least_offset(problem, lambda excess: _ENVELOPE_PRICE * cp.sum(excess))
-        fits = problem.holds(offset_kw)
-    if not fits:
+        feasible = problem.is_met_by(offset_kw)
+    if not feasible:
         problem = problem.narrowed()
         offset_kw, solver = _least_offset(problem, cp.sum_squares)
-    plain = outline_of(pool, pool.load_kw[first:] + unit * offset_kw[0], solver if fits else f"{solver}, softened")
+        solver = solver.with_fallback(Fallback.SOFTENED)
+    plan = plan_for_commitment(model, model.load_kw[first:] + base_kw * offset_kw[0], solver)
 
-    low_kwh, mean_kwh, high_kwh = (unit * path[0] for path in problem.paths_kwh(offset_kw))
-    floor_kwh, ceiling_kwh = plain.low_kwh.copy(), plain.high_kwh.copy()
+    # The reserve is the distance from the mean forecast's path to each edge of the envelope.
+    low_kwh, mean_kwh, high_kwh = (base_kw * path[0] for path in problem.paths_kwh(offset_kw))
+    floor_kwh, ceiling_kwh = plan.low_kwh.copy(), plan.high_kwh.copy()
     floor_kwh[first:] = np.minimum(floor_kwh[first:] + mean_kwh - low_kwh, mean_kwh)
     ceiling_kwh[first:] = np.maximum(ceiling_kwh[first:] + mean_kwh - high_kwh, mean_kwh)
-    return replace(plain, low_kwh=floor_kwh, high_kwh=ceiling_kwh)
+    return replace(plan, low_kwh=floor_kwh, high_kwh=ceiling_kwh)
 
 
-def _problem(pool: CopperPlateModel, options: OffsetOptions, unit: float) -> _Problem:
-    first = len(pool.inherited_kw)
-    load_kw, errors_kw = pool.load_kw[None, first:], (pool.load_kw - pool.scenario_load_kw)[:, first:] / unit
+def _offset_problem(model: CopperPlateModel, options: OffsetOptions, base_kw: float) -> _OffsetProblem:
+    first = len(model.inherited_kw)
+    load_kw = model.load_kw[None, first:]
+    errors_kw = (model.load_kw - model.scenario_load_kw)[:, first:] / base_kw
     caps = [] if options.max_import_kw is None else [(1, np.full(load_kw.size, options.max_import_kw), _PEAK_PRICE)]
-    caps += [(sign, most_kw, _LIMIT_PRICE) for sign, most_kw in pool.request.band[first:].sides()]
-    return _Problem(
-        battery=with_early_requirements(pool.battery)
-        .from_step(first, pool.opening_kwh[-1:])
-        .scaled(np.array([1 / unit])),
+    caps += [(sign, limit_kw, _LIMIT_PRICE) for sign, limit_kw in model.request.band[first:].sides()]
+    battery = with_early_requirements(model.battery).from_step(first, model.inherited_kwh[-1:])
+    return _OffsetProblem(
+        battery=battery.scaled(np.array([1 / base_kw])),
         down_kw=errors_kw.min(axis=0, keepdims=True, initial=0),
         up_kw=errors_kw.max(axis=0, keepdims=True, initial=0),
-        caps=[_Cap(sign, (most - sign * load_kw) / unit, price) for sign, most, price in caps],
+        caps=[_Cap(sign, (limit_kw - sign * load_kw) / base_kw, price) for sign, limit_kw, price in caps],
     )
 
 
-def _least_offset(problem: _Problem, penalty: Callable[[cp.Expression], cp.Expression]) -> tuple[FloatArray, str]:
-    """Each solve takes its tangents at the offset before, which it can keep, so the cost never rises.
+def _least_offset(
+    problem: _OffsetProblem, penalty: Callable[[cp.Expression], cp.Expression]
+) -> tuple[FloatArray, SolverReport]:
+    """Minimise Σ F² by the convex-concave procedure.
 
-    The mean forecast's path keeps the battery's bounds. The envelope's pay the `penalty` for leaving them.
+    Each solve takes its tangents at the offset before, which stays feasible, so the cost never rises. The mean
+    forecast's path keeps the battery's bounds. The envelope's paths pay the `penalty` for leaving them.
     """
     battery = problem.battery
-    known, cost = simulate_tracking(battery, np.zeros_like(problem.up_kw)), np.inf
-    for _ in range(_MOST_SOLVES):
+    latest = simulate_tracking(battery, np.zeros_like(problem.up_kw))
+    cost = np.inf
+    for _ in range(_MAX_SOLVES):
+        previous = latest
         offset_kw = cp.Variable(problem.up_kw.shape)
-        low_kwh, lower_path = at_least_kwh(battery, offset_kw + problem.down_kw)
-        high_kwh, upper_path = at_most_kwh(battery, offset_kw + problem.up_kw, known.power_kw + problem.up_kw)
-        envelope = [penalty(cp.pos(excess)) for excess in problem.beyond_bounds(offset_kw, low_kwh, high_kwh)]
-        convex = cp.Problem(
-            cp.Minimize(
-                cp.sum_squares(offset_kw) + sum(envelope) + sum(_shaving(offset_kw, cap) for cap in problem.caps)
-            ),
-            [*within_bounds(battery, offset_kw, known), *lower_path, *upper_path],
-        )
-        solver = solve(convex, feasible=True)
-        before, known = known, simulate_tracking(battery, np.asarray(offset_kw.value))
-        old, new = (np.sign([own.power_kw, own.power_kw + problem.up_kw]) for own in (before, known))
-        if (old == new).all() or convex.value > cost * (1 - ROUNDING) - ROUNDING**2:
+        low_kwh, lower_path = energy_lower_bound(battery, offset_kw + problem.down_kw)
+        high_kwh, upper_path = energy_upper_bound(battery, offset_kw + problem.up_kw, previous.power_kw + problem.up_kw)
+        envelope_cost = sum(penalty(cp.pos(excess)) for excess in problem.violations_kw(offset_kw, low_kwh, high_kwh))
+        objective = cp.sum_squares(offset_kw) + envelope_cost + sum(cap.penalty(offset_kw) for cap in problem.caps)
+        constraints = [*within_bounds(battery, offset_kw, previous), *lower_path, *upper_path]
+        convex = cp.Problem(cp.Minimize(objective), constraints)
+        solver = solve(convex)
+        latest = simulate_tracking(battery, np.asarray(offset_kw.value))
+        old_signs, signs = (np.sign([path.power_kw, path.power_kw + problem.up_kw]) for path in (previous, latest))
+        if (old_signs == signs).all() or convex.value > cost * (1 - ROUNDING) - ROUNDING**2:
             break
         cost = convex.value
-    return known.power_kw, solver
-
-
-def _shaving(offset_kw: cp.Expression, cap: _Cap) -> cp.Expression:
-    """(22)."""
-    excess_kw = cp.pos(cap.sign * offset_kw - cap.most_kw)
-    return cap.price * (cp.sum(excess_kw) + _EVENNESS * cp.sum_squares(excess_kw))
-
-
-def _band_kwh(battery: Flexibility) -> FloatArray:
-    return np.maximum(battery.energy_max_kwh - battery.energy_due_kwh, 0)
+    return latest.power_kw, solver

@@ -1,12 +1,11 @@
-"""From the study's `plan` options to a corrected plan. A planner's solvers are imported only where it runs."""
+"""The table of planning methods, and `make_plan`, which runs one in the loss correction.
+
+Each planner is imported inside a function, so that a process loads only the solvers that it runs.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from importlib import import_module
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
-
-import numpy as np
 
 from codispatch.coordinator.aggregation.simulate import roll_out
 from codispatch.coordinator.planning.loss_correction import (
@@ -22,36 +21,10 @@ from codispatch.model.plan import PlanRequest
 from codispatch.model.reference_trajectory import ReferenceTrajectory
 from codispatch.model.schema import extensions
 from codispatch.model.schema.methods import CoDistFlowOptions, DeterministicOptions, PlanOptions
+from codispatch.model.solver_report import SolverReport
 
 if TYPE_CHECKING:
     from codispatch.coordinator.aggregation.exact.shard import Shards
-
-
-@dataclass(frozen=True)
-class PlanMethod:
-    """What a planner needs, and what it can take."""
-
-    name: str
-    scenarios: Callable[[PlanRequest], PlanRequest]
-    """What it makes of the forecast's scenarios."""
-    start: Callable[[PlanRequest, Any, GridModel, Any], ConvexStep]
-    """From that request, its options, the grid with idle units, and the shards if it runs on them."""
-    runs_on: Literal["shards", "aggregator", "grid"]
-    """Anywhere but on the shards, they hand over their units' offers and are handed their schedules."""
-    first_stage: Callable[[PlanRequest, Any, Linearise], ReferenceTrajectory | None] | None = None
-    """A first stage, which runs in the grid agent on the sums of the units at each port."""
-    takes_groups: bool = False
-    sees_network_limits: bool = True
-    takes_curtailment: bool = True
-    takes_generators: bool = False
-    models_squared_prices: bool = True
-    models_dead_bands: bool = False
-    needs: Literal["mean", "scenarios", "spread"] = "mean"
-    """Of the forecast."""
-    promises_security: bool = False
-    """Whether it says how often it will be followed, which makes the plan binding."""
-    plans_updates: bool = False
-    """Whether it also plans under a commitment that stands, and by default keeps that. Else `deterministic` does."""
 
 
 def _exact(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> ConvexStep:
@@ -78,93 +51,129 @@ def _commitment(request: PlanRequest, options: Any, idle: GridModel, shards: Non
     return CommitmentPlanner(request, options, idle)
 
 
-def _guide(request: PlanRequest, options: Any, linearise: Linearise) -> ReferenceTrajectory | None:
-    from codispatch.coordinator.planning.codistflow.aggregates import guide
+def _second_stage(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> ConvexStep:
+    from codispatch.coordinator.planning.two_stage import SecondStagePlanner
 
-    return guide(request, options, linearise)
-
-
-def _pooled(
-    stage: str, request: PlanRequest, options: Any, linearise: Linearise, *, curtails: bool
-) -> ReferenceTrajectory:
-    from codispatch.coordinator.planning.two_stage import pooled_guide
-
-    outline = import_module(f"codispatch.coordinator.planning.{stage}").outline
-    return pooled_guide(outline, request, options, linearise, curtails=curtails)
+    if request.reference is None:
+        return _exact(request, DeterministicOptions(), idle, shards)
+    return SecondStagePlanner(request, idle, shards)
 
 
-def _in_two_stages(stage: str, *, curtails: bool = True, **traits: Any) -> PlanMethod:
-    """The first is the `outline` in a module of that name. With `curtails`, it counts on turning PV down."""
-    guide = partial(_pooled, stage, curtails=curtails)
-    return PlanMethod(stage, PlanRequest.mean, _guided, "shards", guide, takes_groups=True, **traits)
+def _aggregates_stage(request: PlanRequest, options: Any, linearise: Linearise) -> ReferenceTrajectory | None:
+    from codispatch.coordinator.planning.codistflow.aggregates import plan_aggregates
+
+    return plan_aggregates(request, options, linearise)
 
 
-def _guided(request: PlanRequest, options: Any, idle: GridModel, shards: "Shards") -> ConvexStep:
-    from codispatch.coordinator.planning.two_stage import GuidedPlanner
+def _scenario_stage(request: PlanRequest, options: Any, linearise: Linearise) -> ReferenceTrajectory:
+    from codispatch.coordinator.planning import scenario, two_stage
 
-    return (
-        GuidedPlanner(request, idle, shards)
-        if request.reference
-        else _exact(request, DeterministicOptions(), idle, shards)
-    )
+    return two_stage.run_first_stage(scenario.plan_first_stage, request, options, linearise, curtails=True)
+
+
+def _probabilistic_stage(request: PlanRequest, options: Any, linearise: Linearise) -> ReferenceTrajectory:
+    from codispatch.coordinator.planning import probabilistic, two_stage
+
+    return two_stage.run_first_stage(probabilistic.plan_first_stage, request, options, linearise, curtails=True)
+
+
+def _offset_stage(request: PlanRequest, options: Any, linearise: Linearise) -> ReferenceTrajectory:
+    from codispatch.coordinator.planning import offset, two_stage
+
+    return two_stage.run_first_stage(offset.plan_first_stage, request, options, linearise, curtails=False)
+
+
+def _plugin_stage(request: PlanRequest, options: Any, linearise: Linearise) -> ReferenceTrajectory:
+    from codispatch.coordinator.planning import plugin, two_stage
+
+    return two_stage.run_first_stage(plugin.plan_first_stage, request, options, linearise, curtails=False)
+
+
+@dataclass(frozen=True)
+class PlanMethod:
+    """How to run a planning method, what it needs, and what it supports. The defaults suit a two-stage method."""
+
+    name: str
+    first_stage: Callable[[PlanRequest, Any, Linearise], ReferenceTrajectory | None] | None = None
+    """Plans the sums of the units at each port, in the grid agent, as a reference for the convex step."""
+    convex_step: Callable[[PlanRequest, Any, GridModel, Any], ConvexStep] = _second_stage
+    """Builds the planner from the request, its options, the idle grid, and the shards if it runs on them."""
+    scenarios: Callable[[PlanRequest], PlanRequest] = PlanRequest.mean
+    """Turns the forecast's scenarios into those that the convex step plans for."""
+    runs_on: Literal["shards", "aggregator", "grid"] = "shards"
+    """Where the convex step runs. If not on the shards, they send it their units and are sent the schedules."""
+    needs: Literal["mean", "scenarios", "spread"] = "mean"
+    """What the forecast must provide."""
+    takes_groups: bool = True
+    takes_curtailment: bool = True
+    takes_generators: bool = False
+    sees_network_limits: bool = True
+    models_squared_prices: bool = True
+    models_dead_bands: bool = False
+    promises_security: bool = False
+    """Whether it states how often its plan will be followed, which makes the plan binding."""
+    plans_updates: bool = False
+    """Whether it also reschedules under a committed plan, and by default keeps that. Otherwise `deterministic` does."""
 
 
 _METHODS = {
-    "exact": PlanMethod("deterministic", PlanRequest.mean, _exact, "shards", takes_groups=True),
+    "exact": PlanMethod("deterministic", convex_step=_exact),
     "summed": PlanMethod(
         "the summed battery",
-        PlanRequest.mean,
-        _summed,
-        "aggregator",
+        convex_step=_summed,
+        runs_on="aggregator",
+        takes_groups=False,
         takes_curtailment=False,
         sees_network_limits=False,
     ),
-    "codistflow": PlanMethod("codistflow", PlanRequest.by_scenario, _codistflow, "grid", models_squared_prices=False),
-    "guided": PlanMethod(
-        "codistflow", PlanRequest.mean, _guided, "shards", _guide, takes_groups=True, models_squared_prices=False
+    "codistflow": PlanMethod(
+        "codistflow",
+        convex_step=_codistflow,
+        scenarios=PlanRequest.by_scenario,
+        runs_on="grid",
+        takes_groups=False,
+        models_squared_prices=False,
     ),
     "commitment": PlanMethod(
         "commitment",
-        PlanRequest.mean,
-        _commitment,
-        "aggregator",
-        takes_groups=True,
+        convex_step=_commitment,
+        runs_on="aggregator",
         takes_generators=True,
         models_squared_prices=False,
         plans_updates=True,
     ),
-    "scenario": _in_two_stages("scenario", needs="scenarios"),
-    "probabilistic": _in_two_stages("probabilistic", needs="spread", models_dead_bands=True, promises_security=True),
-    "offset": _in_two_stages("offset", curtails=False, needs="scenarios", models_squared_prices=False),
+    "scenario": PlanMethod("scenario", _scenario_stage, needs="scenarios"),
+    "probabilistic": PlanMethod(
+        "probabilistic", _probabilistic_stage, needs="spread", models_dead_bands=True, promises_security=True
+    ),
+    "offset": PlanMethod("offset", _offset_stage, needs="scenarios", models_squared_prices=False),
 }
 
 
 def method_of(options: PlanOptions, *, devices: int = 0, groups: bool = False) -> PlanMethod:
-    """For a feeder with so many devices to control, and with or without limits on groups of them."""
+    """Return the method for a feeder with so many devices to control, with or without limits on groups of them."""
     if isinstance(options, extensions.Planner):
-        return replace(_in_two_stages("plugin", curtails=False, models_squared_prices=False), name=options.method)
+        return PlanMethod(options.method, _plugin_stage, models_squared_prices=False)
     if isinstance(options, CoDistFlowOptions) and (devices > options.aggregate_above or groups):
-        return _METHODS["guided"]
+        return PlanMethod("codistflow", _aggregates_stage, models_squared_prices=False)
     return _METHODS[getattr(options, "aggregation", options.method)]
 
 
 def for_updates(options: PlanOptions) -> PlanOptions:
-    """An update commits nothing, so no risk is left to weigh."""
+    """Return the options for new schedules under a committed plan. An update commits nothing, so it weighs no risk."""
     return options if method_of(options).plans_updates else DeterministicOptions()
 
 
 @dataclass(frozen=True, eq=False)
 class _NothingToDecide:
-    """Without a unit that can act, the plan is the forecast."""
+    """The convex step for a feeder in which no unit can act. Its plan is the forecast."""
 
     request: PlanRequest
 
-    def draft(self, grid: GridModel) -> Iterate:
-        schedule, plan_kva = (
-            roll_out(self.request.units, lambda room: room.high_kw),
-            self.request.expected(grid.import_kva),
-        )
-        return Iterate(plan_kva, grid.point, grid.point, schedule, np.zeros(len(plan_kva)), solver="none")
+    def solve(self, grid: GridModel) -> Iterate:
+        schedule = roll_out(self.request.units, lambda bounds: bounds.high_kw)
+        plan_kva = self.request.expected(grid.import_kva)
+        return Iterate(plan_kva, grid.point, grid.point, solver=SolverReport("none"), schedule=schedule)
 
     def accepts(self, grid: GridModel) -> bool:
         return True
@@ -177,10 +186,10 @@ def make_plan(
     shards: "Shards | None" = None,
     method: PlanMethod | None = None,
 ) -> CorrectedPlan:
-    """By default, the method is that for a few devices."""
+    """Run a method's convex step in the loss correction. The default method is that for a few devices."""
     method = method or method_of(options)
     request = method.scenarios(request)
     idle = idle_grid(request, linearise)
     can_act = shards is not None or request.generators is not None or request.units.can_act.any()
-    planner = method.start(request, options, idle, shards) if can_act else _NothingToDecide(request)
+    planner = method.convex_step(request, options, idle, shards) if can_act else _NothingToDecide(request)
     return correct_losses(request, planner, idle, linearise)

@@ -1,7 +1,8 @@
-"""The first stage of the planners that weigh uncertainty on the time-varying battery.
+"""Planning in two stages, for the methods that weigh uncertainty on the time-varying battery.
 
-The sum promises too much and knows no network, so its plan is never committed. It sets a target and a reserve, and
-the real units are then scheduled towards them, within every limit and with the losses corrected.
+The first stage sees a copper plate with one battery, the sum of all units. That sum promises too much and knows no
+network, so its plan is never committed. It sets a reference trajectory and a reserve. The second stage then schedules
+the real units towards them, within every limit and with the losses corrected, and commits what they deliver.
 """
 
 from collections.abc import Callable
@@ -23,8 +24,10 @@ from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.reference_trajectory import ReferenceTrajectory, Reserve
 from codispatch.model.schema.methods import DeterministicOptions
+from codispatch.model.solver_report import SolverReport
 
-_MOST_PASSES = 3  # The real units' own loop corrects the losses to the last digit.
+_MAX_FIRST_STAGE_PASSES = 3  # The second stage's loop corrects the losses to the last digit.
+_SECOND_STAGE_GAP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,44 +36,54 @@ class CopperPlateModel:
 
     request: PlanRequest
     load_kw: FloatArray  # (T,) the import without batteries and cars, for the mean forecast; losses included
-    scenario_load_kw: FloatArray  # (D, T)
+    scenario_load_kw: FloatArray  # (D, T) the same for each scenario
 
     @property
     def inherited_kw(self) -> FloatArray:
+        """The import of the first steps, which an earlier plan has committed. The steps after them are *open*."""
         return self.request.inherited_kva.real
 
     @cached_property
     def units(self) -> Flexibility:
         """The batteries and cars, with the expected cars at their mean size. Only the cars have a final energy."""
-        return self._stores(self.request.mean().units_in(0))
+        return self._storage_of(self.request.mean().units_in(0))
 
     @cached_property
     def battery(self) -> Flexibility:
+        """The time-varying battery: the sum of the units."""
         return summed_battery(self.units)
 
     @cached_property
     def classes(self) -> Flexibility:
+        """One time-varying battery for each class of similar units."""
         return summed_by(self.units, class_of(self.units, self.request.ports))
 
     @cached_property
     def scenario_batteries(self) -> Flexibility:
-        """D units: the sum in each scenario."""
-        scenarios = range(len(self.request.weights))
-        return Flexibility.join([summed_battery(self._stores(self.request.units_in(own))) for own in scenarios])
+        """The time-varying battery of each of the D scenarios."""
+        by_scenario = map(self.request.units_in, range(len(self.request.weights)))
+        return Flexibility.join([summed_battery(self._storage_of(units)) for units in by_scenario])
 
     @cached_property
-    def opening_kwh(self) -> FloatArray:
-        """The energy from now to the first step that is open, if the mean forecast comes true; Appino (3.37)."""
-        asked_kw = self.inherited_kw - self.load_kw[: len(self.inherited_kw)]
-        return np.append(self.battery.energy_kwh, simulate_tracking(self.battery, asked_kw[None]).energy_kwh)
+    def inherited_kwh(self) -> FloatArray:
+        """The energy now and after each inherited step, if the mean forecast comes true: Appino (3.37)."""
+        set_point_kw = self.inherited_kw - self.load_kw[: len(self.inherited_kw)]
+        return np.append(self.battery.energy_kwh, simulate_tracking(self.battery, set_point_kw[None]).energy_kwh)
 
-    def _stores(self, units: Flexibility) -> Flexibility:
-        """The batteries of a group share its limits by their ratings."""
+    def plan_without_reserve(
+        self, import_kw: FloatArray, power_kw: FloatArray, solver: SolverReport
+    ) -> "FirstStagePlan":
+        """Return a plan that leaves the battery's whole energy range to the second stage."""
+        low_kwh, high_kwh = self.battery.energy_due_kwh[0], self.battery.energy_max_kwh[0]
+        return FirstStagePlan(import_kw, power_kw, low_kwh=low_kwh, high_kwh=high_kwh, solver=solver)
+
+    def _storage_of(self, units: Flexibility) -> Flexibility:
+        """Leave out curtailment, and divide each group's limits among its batteries by their ratings."""
         ports = self.request.ports
         units = units.take(~ports.curtails(units.port))
-        own = units.stationary[:, None]
-        low_kw, high_kw = ports.within_groups(units.port, 0, own * units.power_min_kw, own * units.power_max_kw)
-        low_kw, high_kw = np.where(own, [low_kw, high_kw], [units.power_min_kw, units.power_max_kw])
+        battery = units.stationary[:, None]
+        low_kw, high_kw = ports.within_groups(units.port, 0, battery * units.power_min_kw, battery * units.power_max_kw)
+        low_kw, high_kw = np.where(battery, [low_kw, high_kw], [units.power_min_kw, units.power_max_kw])
         return replace(units, power_min_kw=low_kw, power_max_kw=high_kw)
 
 
@@ -79,114 +92,133 @@ class FirstStagePlan:
     """What a first stage decides, over the whole horizon. Shapes are (T,)."""
 
     import_kw: FloatArray  # to commit
-    power_kw: FloatArray  # of the battery, for the mean forecast; it need not add up with the load to the commitment
-    low_kwh: FloatArray  # between these its energy is to stay, for the mean forecast; the rest is reserve
+    power_kw: FloatArray  # of the battery, for the mean forecast; with the load, it need not add up to the commitment
+    low_kwh: FloatArray  # the battery's energy is to stay between these for the mean forecast; the rest is reserve
     high_kwh: FloatArray
-    solver: str
+    solver: SolverReport
 
 
-Stage = Callable[[CopperPlateModel, Any], FirstStagePlan]
-"""From the pool and the planner's options."""
-
-
-def pooled_guide(
-    stage: Stage, request: PlanRequest, options: Any, linearise: Linearise, *, curtails: bool
+def run_first_stage(
+    plan_first_stage: Callable[[CopperPlateModel, Any], FirstStagePlan],
+    request: PlanRequest,
+    options: Any,
+    linearise: Linearise,
+    *,
+    curtails: bool,
 ) -> ReferenceTrajectory:
-    """The request's units may be real ones, or their sums by port."""
-    mean, ports = request.mean(), request.ports
+    """Run a method's first stage on the copper-plate model, with a few passes that update the network's losses.
+
+    The request's units may be real ones, or their sums by port. With `curtails`, the method counts on turning PV down.
+    """
+    mean = request.mean()
+    ports = request.ports
     size_kw = sum_by(mean.units.port, mean.units.rated_kw * ~ports.curtails(mean.units.port), len(ports))
-    mix = np.append(ratio(size_kw, size_kw.sum(), otherwise=0), np.zeros(len(ports)))
+    port_share = np.append(ratio(size_kw, size_kw.sum(), otherwise=0), np.zeros(len(ports)))
+
+    def load_and_losses_kw(scenarios: PlanRequest, battery_kw: FloatArray) -> FloatArray:
+        """Return each scenario's import without the battery's power, which the ports share by their ratings."""
+        point = np.outer(port_share, np.tile(battery_kw, len(scenarios.weights)))
+        import_kw = linearise(scenarios.case_levels, point).import_kva.real.reshape(len(scenarios.weights), -1)
+        return import_kw - port_share.sum() * battery_kw
 
     # PV is turned off where import pays. Where export costs, only as much is curtailed as would be exported.
-    prices, curtailable_kw = request.prices.convex(), _curtailable_kw(request) * curtails
-    off_kw = curtailable_kw * (prices.import_per_kwh < 0)
-    spare_kw = request.expected(curtailable_kw - off_kw) * (prices.export_per_kwh < 0)
-
-    def load_kw(own: PlanRequest, power_kw: FloatArray) -> FloatArray:
-        point = np.outer(mix, np.tile(power_kw, len(own.weights)))
-        import_kw = linearise(own.case_levels, point).import_kva.real.reshape(len(own.weights), -1)
-        return import_kw - mix.sum() * power_kw + (request.expected(off_kw) if own is mean else off_kw)
+    prices = request.prices.convex()
+    curtailable_kw = _curtailable_kw(request) * curtails
+    turned_off_kw = curtailable_kw * (prices.import_per_kwh < 0)
+    export_curtailable_kw = request.expected(curtailable_kw - turned_off_kw) * (prices.export_per_kwh < 0)
 
     power_kw = np.zeros(request.timeline.steps)
-    for _ in range(_MOST_PASSES):
-        mean_kw = load_kw(mean, power_kw)[0]
-        export_per_kwh = np.where((spare_kw > 0) & (mean_kw + spare_kw >= 0), 0, prices.export_per_kwh)
-        seen = replace(request, prices=replace(prices, export_per_kwh=export_per_kwh))
-        pool = CopperPlateModel(seen, mean_kw, load_kw(request, power_kw))
-        outline = stage(pool, options)
-        power_kw = outline.power_kw
-        if np.abs(load_kw(mean, power_kw)[0] - pool.load_kw).max() < tolerance_kw(request):
+    load_kw = load_and_losses_kw(mean, power_kw)[0] + request.expected(turned_off_kw)
+    for _ in range(_MAX_FIRST_STAGE_PASSES):
+        export_is_avoidable = (export_curtailable_kw > 0) & (load_kw + export_curtailable_kw >= 0)
+        seen_prices = replace(prices, export_per_kwh=np.where(export_is_avoidable, 0, prices.export_per_kwh))
+        scenario_load_kw = load_and_losses_kw(request, power_kw) + turned_off_kw
+        model = CopperPlateModel(replace(request, prices=seen_prices), load_kw, scenario_load_kw)
+        plan = plan_first_stage(model, options)
+        power_kw = plan.power_kw
+        load_kw = load_and_losses_kw(mean, power_kw)[0] + request.expected(turned_off_kw)
+        if np.abs(load_kw - model.load_kw).max() < tolerance_kw(request):
             break
-    import_kw, pull_per_kwh = pool.load_kw + power_kw, binding_per_kwh(request, pool.load_kw)
-    target_kw = import_kw + np.clip(-import_kw, 0, spare_kw)
+    import_kw = model.load_kw + power_kw
     return ReferenceTrajectory(
-        target_kw, pull_per_kwh, _reserve(pool, outline), outline.solver, outline.import_kw - import_kw
+        target_kw=import_kw + np.clip(-import_kw, 0, export_curtailable_kw),
+        deviation_per_kwh=binding_per_kwh(request, model.load_kw),
+        reserve=_reserve(model, plan),
+        solver=plan.solver,
+        imbalance_kw=plan.import_kw - import_kw,
     )
 
 
 def _curtailable_kw(request: PlanRequest) -> FloatArray:
-    """Shape (D, T)."""
+    """Return the PV output that may be curtailed, shape (D, T)."""
     if not request.ports.curtails(request.units.port).any():
         return np.zeros(request.levels.shape[1:])
     by_scenario = map(request.units_in, range(len(request.weights)))
-    return np.array([own.power_max_kw[request.ports.curtails(own.port)].sum(axis=0) for own in by_scenario])
+    return np.array([units.power_max_kw[request.ports.curtails(units.port)].sum(axis=0) for units in by_scenario])
 
 
-def _reserve(pool: CopperPlateModel, outline: FirstStagePlan) -> Reserve:
-    """Every battery holds back the share of its range that the sum does."""
-    due_kwh, max_kwh = pool.battery.energy_due_kwh[0], pool.battery.energy_max_kwh[0]
-    held_kwh = np.maximum([0 * due_kwh, outline.low_kwh - due_kwh, max_kwh - outline.high_kwh], 0)
-    held_kwh[:, : len(pool.inherited_kw)] = 0
-    return Reserve(
-        *np.repeat(ratio(held_kwh, max_kwh - due_kwh, otherwise=0)[:, None], len(pool.request.ports), axis=1)
-    )
+def _reserve(model: CopperPlateModel, plan: FirstStagePlan) -> Reserve:
+    """Return the reserve with which every battery holds back the same share of its energy range as the sum does."""
+    due_kwh, max_kwh = model.battery.energy_due_kwh[0], model.battery.energy_max_kwh[0]
+    held_kwh = np.maximum([plan.low_kwh - due_kwh, max_kwh - plan.high_kwh], 0)
+    held_kwh[:, : len(model.inherited_kw)] = 0
+    held_share = ratio(held_kwh, max_kwh - due_kwh, otherwise=0)
+    below_share, above_share = np.repeat(held_share[:, None], len(model.request.ports), axis=1)
+    return Reserve(np.zeros_like(below_share), below_share, above_share)
 
 
-_GAP = 1e-4
+class SecondStagePlanner(ExactPlanner):
+    """The convex step that schedules the real units towards a first stage's reference trajectory.
 
-
-class GuidedPlanner(ExactPlanner):
-    """The reserve is held, unless a limit or some due energy would then have to give way."""
+    The reserve is held, unless a limit or some due energy would then have to give way.
+    """
 
     def __init__(self, mean: PlanRequest, idle: GridModel, shards: Shards) -> None:
         assert mean.reference is not None
-        super().__init__(mean, DeterministicOptions(gap=_GAP), idle, shards)
-        self._guide, self._idle_grid = mean.reference, idle
-        self._start(mean.reference.reserve, hold=True)
+        super().__init__(mean, DeterministicOptions(gap=_SECOND_STAGE_GAP), idle, shards)
+        self._reference = mean.reference
+        self._idle = idle
+        self._restart(mean.reference.reserve, hold_energy=True)
 
-    def draft(self, grid: GridModel) -> Iterate:
-        draft = super().draft(self._with_reactive_power(grid))
-        while reserve := self._eased(grid, draft.delivered):
-            self._start(reserve, hold=False)
-            draft = super().draft(self._with_reactive_power(grid))
-        solver = f"{draft.solver}, guided by {self._guide.solver}"
-        return replace(draft, plan_kva=self._committed(draft.plan_kva), solver=solver, optimality_gap=np.nan)
+    def solve(self, grid: GridModel) -> Iterate:
+        """Schedule the units, and again with less reserve as long as the reserve stands in the way."""
+        iterate = super().solve(self._with_reactive_power(grid))
+        while reserve := self._relaxed_reserve(grid, iterate.delivered_point):
+            self._restart(reserve, hold_energy=False)
+            iterate = super().solve(self._with_reactive_power(grid))
+        first_solver = self._reference.solver
+        solver = replace(first_solver, name=f"{iterate.solver.name}, guided by {first_solver.name}")
+        return replace(iterate, plan_kva=self._commitment_kva(iterate.plan_kva), solver=solver, optimality_gap=np.nan)
 
-    def _committed(self, delivered_kva: ComplexArray) -> ComplexArray:
-        """An imbalance that the guide expects carries the plan no further past a limit."""
-        delivered_kw, limit = delivered_kva.real, self._request.band
-        least_kw, most_kw = np.minimum(delivered_kw, -limit.export_kw), np.maximum(delivered_kw, limit.import_kw)
-        return np.clip(delivered_kw + self._guide.imbalance_kw, least_kw, most_kw) + 1j * delivered_kva.imag
+    def _commitment_kva(self, delivered_kva: ComplexArray) -> ComplexArray:
+        """Add the imbalance that the first stage expects, as far as it takes the plan no further past a limit."""
+        delivered_kw = delivered_kva.real
+        band = self._request.band
+        low_kw, high_kw = np.minimum(delivered_kw, -band.export_kw), np.maximum(delivered_kw, band.import_kw)
+        return np.clip(delivered_kw + self._reference.imbalance_kw, low_kw, high_kw) + 1j * delivered_kva.imag
 
-    def _start(self, reserve: Reserve, *, hold: bool) -> None:
-        """The schedules start anew."""
-        self._reserve, self._holds = reserve, hold
-        self._at_rest = reduce(add, self._shards.each(PlanningShard.follow_guide, reserve, hold))
-        self._watch.restart(self._idle_grid.moved_to(self._at_rest))
+    def _restart(self, reserve: Reserve, *, hold_energy: bool) -> None:
+        self._reserve = reserve
+        self._holds_energy = hold_energy
+        self._rest_point = reduce(add, self._shards.each(PlanningShard.restart_with_reserve, reserve, hold_energy))
+        self._network.restart(self._idle.moved_to(self._rest_point))
 
     def _with_reactive_power(self, grid: GridModel) -> GridModel:
-        return grid.moved_to(np.concatenate([grid.point[: grid.ports], self._at_rest[grid.ports :]]))
+        """Move the grid model to the reserve's reactive power, which the fleet solver does not decide."""
+        return grid.moved_to(np.concatenate([grid.point[: grid.ports], self._rest_point[grid.ports :]]))
 
-    def _eased(self, grid: GridModel, point: FloatArray) -> Reserve | None:
-        """What is left of the reserve if the schedules have had to give way, and None if it can stay as it is.
+    def _relaxed_reserve(self, grid: GridModel, point: FloatArray) -> Reserve | None:
+        """Return a smaller reserve if the schedules have had to give way, and None if it can stay as it is.
 
-        On release, reactive power stays only in the steps in which it eases the nearest limit. It goes altogether
-        where a limit is then still broken that idle units would keep.
+        When the energy is released, reactive power stays only in the steps in which it eases the nearest limit. It
+        goes altogether where a limit is then still violated that idle units would keep.
         """
-        solution, share = self._solution, self._reserve.reactive_share
-        if self._holds and (solution.given_up_kwh or solution.final_short_kwh or solution.excess_kw.any()):
-            active = np.concatenate([point[: grid.ports], np.zeros_like(point[grid.ports :])])
-            with_kw, without_kw = (grid.moved_to(own).excess_kw().max(axis=(0, 1)) for own in (point, active))
-            return replace(self._reserve, reactive_share=share * (with_kw <= without_kw))
-        needless = (solution.excess_kw[1:].sum(axis=0) > 0) & (self._idle_grid.excess_kw().max(axis=(0, 1)) <= 0)
-        return replace(self._reserve, reactive_share=share * ~needless) if share[:, needless].any() else None
+        solution = self._solution
+        share = self._reserve.reactive_share
+        if self._holds_energy and (solution.given_up_kwh or solution.final_short_kwh or solution.excess_kw.any()):
+            active_only = np.concatenate([point[: grid.ports], np.zeros_like(point[grid.ports :])])
+            excess_with_kw = grid.moved_to(point).excess_kw().max(axis=(0, 1))
+            excess_without_kw = grid.moved_to(active_only).excess_kw().max(axis=(0, 1))
+            return replace(self._reserve, reactive_share=share * (excess_with_kw <= excess_without_kw))
+        avoidable = (solution.excess_kw[1:].sum(axis=0) > 0) & (self._idle.excess_kw().max(axis=(0, 1)) <= 0)
+        return replace(self._reserve, reactive_share=share * ~avoidable) if share[:, avoidable].any() else None

@@ -1,12 +1,12 @@
-"""When generators run, and what they and every battery and car do: a mixed-integer linear programme.
+"""Unit commitment as a mixed-integer linear programme: when generators run, and what they and every unit do.
 
 References
 ----------
 Cominesi et al., (13) and (14). Steps that are committed already take the cost (15) instead.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,245 +22,291 @@ from codispatch.model.generation import Generation, GeneratorOffer
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import CommitmentOptions
 
-_MOST_NODES = 2000
-# In multiples of a price that binds: a limit comes before due energy, and that before a commitment.
-_LIMIT, _DUE = 100, 10
-_YIELDING = 0.3  # Of the price on leaving a commitment. final_soc, the reserve and the way back all give way to one.
+_MAX_NODES = 2000
+# Penalties, in multiples of a price that binds: a limit comes before due energy, and that before a commitment.
+_LIMIT_PENALTY = 100
+_DUE_PENALTY = 10
+# Of the price on leaving a commitment. final_soc, the reserve and the return to the planned energy give way to one.
+_SOFT_SHARE = 0.3
 _DISCOUNT = 0.01  # Over the horizon. A deviation that must come is put off, since the forecast may yet be wrong.
-_GENTLE = 1e-4  # Of the dearest price, on changes of power. It picks a calm one among equally cheap schedules.
+_SMOOTHING = 1e-4  # Of the dearest price, on changes of power. It picks a smooth one among equally cheap schedules.
 _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Switching:
+class CommitmentSolution:
+    """The schedules of N units and of the generators."""
+
     power_kw: FloatArray  # (N, T)
     generation: Generation
     excess_kw: FloatArray  # (K, T) over the limits
     cost: float
-    gap: float
+    gap: float  # the MIP gap
 
 
 @dataclass(frozen=True, eq=False)
-class Anchor:
-    """An earlier solution, which a later pass of the loss corrections leaves only for a reason."""
+class ProximalTerm:
+    """A price on leaving the ports' power of an earlier pass of the loss correction."""
 
     port_kw: FloatArray  # (M, T)
     per_kwh: float
 
 
-def commit(
+def solve_unit_commitment(
     request: PlanRequest,
     options: CommitmentOptions,
-    others_kw: FloatArray,
+    load_kw: FloatArray,
     limits: LinearisedLimits,
-    anchor: Anchor | None,
-) -> Switching:
-    """`others_kw` is the import without units and generators.
+    proximal: ProximalTerm | None,
+) -> CommitmentSolution:
+    """Return the cheapest commitment. `load_kw` is the import without units and generators.
 
-    A unit gets the binaries of (8) only once it has charged and discharged at the same time.
+    A unit gets the binaries of (8) only once a solution has charged and discharged it at the same time.
     """
-    one_way = np.zeros(len(request.units), dtype=bool)
+    has_binaries = np.zeros(len(request.units), dtype=bool)
     while True:
-        programme = _Programme(request, options, others_kw, one_way)
-        programme.keep(limits, anchor)
-        found, both_ways = programme.solved()
-        if not (both_ways & ~one_way).any():
-            return found
-        one_way |= both_ways
+        programme = _Programme(request, options, load_kw, has_binaries)
+        programme.add_limits(limits)
+        if proximal:
+            programme.add_proximal_term(proximal)
+        solution, burns_energy = programme.solve()
+        if not (burns_energy & ~has_binaries).any():
+            return solution
+        has_binaries |= burns_energy
 
 
-def start_logic(block: Any, own: GeneratorOffer, steps: int, step_s: int) -> None:
-    """Give a block the `signal`, `starts` and `running` of one generator, by the automaton of section III-A."""
-    hot, cold, cooling, run, wait, owed, off = (
-        int(span_s[0]) // step_s
-        for span_s in (
-            *(own.hot_start_s, own.cold_start_s, own.cold_after_s, own.min_run_s),
-            *(own.wait_s, own.owed_s, own.off_s),
-        )
-    )
+def add_start_logic(block: Any, generator: GeneratorOffer, steps: int, step_s: int) -> None:
+    """Give a Pyomo block the `signal`, `starts` and `running` of one generator, by the automaton of section III-A."""
+
+    def in_steps(*durations_s: Any) -> list[int]:
+        return [int(duration_s[0]) // step_s for duration_s in durations_s]
+
+    hot_delay, cold_delay, cold_after = in_steps(generator.hot_start_s, generator.cold_start_s, generator.cold_after_s)
+    min_run, wait, owed, off = in_steps(generator.min_run_s, generator.wait_s, generator.owed_s, generator.off_s)
     signal = block.signal = pyo.Var(range(steps), within=pyo.Binary)
     hot_start, cold_start = block.hot, block.cold = [pyo.Var(range(steps), within=pyo.Binary) for _ in range(2)]
-    block.rules, block.starts, block.running = pyo.ConstraintList(), [], []
+    block.rules = pyo.ConstraintList()
+    block.starts, block.running = [], []
 
     def had_signal(step: int) -> Any:
-        """Before the horizon, only the last step with it matters."""
-        return signal[step] if step >= 0 else int(step == (-1 if own.on[0] else -1 - off))
+        """Return the on-signal of a step. Before the horizon, only the last step that had it matters."""
+        return signal[step] if step >= 0 else int(step == (-1 if generator.on[0] else -1 - off))
 
-    def since(starts: Any, step: int, span: int) -> Any:
-        return sum(starts[earlier] for earlier in range(max(step - span + 1, 0), step + 1))
+    def recent(starts: Any, step: int, window: int) -> Any:
+        return sum(starts[earlier] for earlier in range(max(step - window + 1, 0), step + 1))
 
     for step in range(steps):
-        starts, warm = hot_start[step] + cold_start[step], [had_signal(step - back) for back in range(1, cooling + 1)]
+        starts = hot_start[step] + cold_start[step]
+        recent_signals = [had_signal(step - back) for back in range(1, cold_after + 1)]
         block.rules.add(starts >= signal[step] - had_signal(step - 1))
         block.rules.add(starts <= 1 - had_signal(step - 1))
-        block.rules.add(hot_start[step] <= sum(warm))
-        for recently in warm:
-            block.rules.add(cold_start[step] <= 1 - recently)
-        owing = since(hot_start, step, max(hot + run, 1)) + since(cold_start, step, max(cold + run, 1))
-        block.rules.add(signal[step] >= owing + int(step < owed))
+        block.rules.add(hot_start[step] <= sum(recent_signals))
+        for recent_signal in recent_signals:
+            block.rules.add(cold_start[step] <= 1 - recent_signal)
+        on_after_hot = recent(hot_start, step, max(hot_delay + min_run, 1))
+        on_after_cold = recent(cold_start, step, max(cold_delay + min_run, 1))
+        block.rules.add(signal[step] >= on_after_hot + on_after_cold + int(step < owed))
         block.starts.append(starts)
-        starting = since(hot_start, step, hot) + since(cold_start, step, cold) + int(step < wait)
+        starting = recent(hot_start, step, hot_delay) + recent(cold_start, step, cold_delay) + int(step < wait)
         block.running.append(signal[step] - starting)
 
 
 class _Programme:
+    """The Pyomo model. All limits are exact penalties, so that an impossible request still gets the best plan."""
+
     def __init__(
-        self, request: PlanRequest, options: CommitmentOptions, others_kw: FloatArray, one_way: BoolArray
+        self, request: PlanRequest, options: CommitmentOptions, load_kw: FloatArray, has_binaries: BoolArray
     ) -> None:
-        self._request, self._options, self._steps = request, options, request.timeline.steps
-        self._model, self._step_h = pyo.ConcreteModel(), request.timeline.step_h
-        self._model.rules, self._model.amounts = pyo.ConstraintList(), pyo.VarList(within=pyo.NonNegativeReals)
+        self._request = request
+        self._options = options
+        self._steps, self._step_h = request.timeline.steps, request.timeline.step_h
+        self._model = pyo.ConcreteModel()
+        self._model.rules = pyo.ConstraintList()
+        self._model.variables = pyo.VarList(within=pyo.NonNegativeReals)
         self._costs: list[Any] = []
+        self._excess_kw: list[Any] = []
         self._port_kw: list[list[Any]] = [[0.0] * self._steps for _ in range(len(request.ports))]
-        fuel_per_kwh = max((own.cost_per_kwh[0] for own in self._generators()), default=0)
-        self._binding = max(binding_per_kwh(request, others_kw), 5 * fuel_per_kwh, options.deviation_per_kwh or 0)
-        self._deviation_per_kwh = options.deviation_per_kwh or self._binding
-        self._stored_kwh: list[Any] = [0.0] * self._steps
-        self._moves = [self._add_unit(row, one_way=own) for row, own in enumerate(one_way)]
-        self._blocks = [self._add_generator(number, own) for number, own in enumerate(self._generators())]
-        self._add_way_back()
-        self._add_exchange([others_kw[step] + sum(own[step] for own in self._port_kw) for step in range(self._steps)])
+        self._battery_kwh: list[Any] = [0.0] * self._steps
 
-    def _generators(self) -> Iterator[GeneratorOffer]:
-        offer = self._request.generators
-        return (offer.take(np.array([row])) for row in range(len(offer))) if offer is not None else iter(())
+        offer = request.generators
+        generators = [] if offer is None else [offer.take(np.array([row])) for row in range(len(offer))]
+        fuel_per_kwh = max((generator.cost_per_kwh[0] for generator in generators), default=0)
+        self._binding_per_kwh = max(binding_per_kwh(request, load_kw), 5 * fuel_per_kwh, options.deviation_per_kwh or 0)
+        self._deviation_per_kwh = options.deviation_per_kwh or self._binding_per_kwh
 
-    def _amount(self, most: float | None = None) -> Any:
-        amount = self._model.amounts.add()
-        amount.setub(most)
-        return amount
+        self._unit_kw = [self._add_unit(row, has_binaries=binaries) for row, binaries in enumerate(has_binaries)]
+        self._blocks = [self._add_generator(number, generator) for number, generator in enumerate(generators)]
+        self._add_return_to_plan()
+        self._add_exchange([load_kw[step] + sum(port[step] for port in self._port_kw) for step in range(self._steps)])
 
-    def _charge(self, price: float, *excesses: Any) -> Any:
-        """Add the price times the largest of some excesses, if that is positive."""
-        amount = self._amount()
+    def _variable(self, upper_bound: float | None = None) -> Any:
+        """Add a variable that is not negative."""
+        variable = self._model.variables.add()
+        variable.setub(upper_bound)
+        return variable
+
+    def _penalise(self, price: float, *excesses: Any) -> Any:
+        """Add the cost price * max(0, *excesses), and return the variable that stands for that maximum."""
+        largest = self._variable()
         for excess in excesses:
-            self._model.rules.add(amount >= excess)
-        self._costs.append(float(price) * amount)
-        return amount
+            self._model.rules.add(largest >= excess)
+        self._costs.append(float(price) * largest)
+        return largest
 
-    def _add_unit(self, row: int, *, one_way: bool) -> list[tuple[Any, Any]]:
-        """(7). A resistance counts as at half load. Gives the charging and the discharging power of each step."""
-        request, units, rules, step_h = self._request, self._request.units, self._model.rules, self._step_h
-        efficiency = float(units.efficiency_at(0.5)[row])
-        energy, moves, port = float(units.energy_kwh[row]), [], units.port[row]
-        toll_per_kwh = request.prices.curtailment_penalty_per_kwh()
-        modes = self._binaries(f"charges_{row}") if one_way else None
+    def _add_unit(self, row: int, *, has_binaries: bool) -> list[tuple[Any, Any]]:
+        """Add a battery, a car or curtailment. Return its charging and discharging power in each step."""
+        request = self._request
+        units = request.units
+        port = units.port[row]
+        curtails = request.ports.curtails(port)
+        curtailment_per_kwh = request.prices.curtailment_penalty_per_kwh()
+        if has_binaries:
+            is_charging = pyo.Var(range(self._steps), within=pyo.Binary)
+            self._model.add_component(f"charges_{row}", is_charging)
+        energy_kwh = float(units.energy_kwh[row])
+        powers_kw = []
         for step in range(self._steps):
             low_kw, high_kw = float(units.power_min_kw[row, step]), float(units.power_max_kw[row, step])
-            moves.append((charge := self._amount(high_kw), discharge := self._amount(-low_kw)))
-            if modes is not None:
-                rules.add(charge <= high_kw * modes[step])
-                rules.add(discharge <= -low_kw * (1 - modes[step]))
-            self._port_kw[port][step] += charge - discharge
-            if request.ports.curtails(port):
-                self._costs.append(step_h * float(toll_per_kwh[step]) * charge)
-                continue
-            least_kwh, due_kwh = float(units.energy_min_kwh[row, step]), float(units.energy_due_kwh[row, step])
-            before, energy = energy, least_kwh + self._amount(float(units.energy_max_kwh[row, step]) - least_kwh)
-            stored_kw = efficiency * charge - discharge / efficiency
-            if units.resistance_per_kw[row]:  # A slack, for bounds that its true loss can keep and the stand-in cannot.
-                stored_kw += self._charge(_LIMIT * self._binding) - self._charge(_LIMIT * self._binding)
-            rules.add(energy == float(units.retention[row]) * before + step_h * stored_kw)
-            if due_kwh > least_kwh and (units.stationary[row] or step == self._steps - 1):
-                self._charge(_DUE * self._binding, due_kwh - energy)
-            self._stored_kwh[step] += energy if units.stationary[row] else 0
-            if reserve_kwh := float(self._options.band_margin * units.capacity_kwh[row]):
-                most_kwh = float(units.energy_max_kwh[row, step])
-                self._charge(
-                    self._reserve_per_kwh(step), due_kwh + reserve_kwh - energy, energy + reserve_kwh - most_kwh
-                )
-        if not request.ports.curtails(port):
-            final_per_kwh = _YIELDING * self._deviation_per_kwh if len(request.inherited_kva) else self._binding
-            self._charge(final_per_kwh, float(units.final_kwh[row]) - energy)
+            charge_kw, discharge_kw = self._variable(high_kw), self._variable(-low_kw)
+            powers_kw.append((charge_kw, discharge_kw))
+            if has_binaries:  # (8)
+                self._model.rules.add(charge_kw <= high_kw * is_charging[step])
+                self._model.rules.add(discharge_kw <= -low_kw * (1 - is_charging[step]))
+            self._port_kw[port][step] += charge_kw - discharge_kw
+            if curtails:
+                self._costs.append(self._step_h * float(curtailment_per_kwh[step]) * charge_kw)
+            else:
+                energy_kwh = self._add_energy(row, step, energy_kwh, charge_kw, discharge_kw)
+        if not curtails:
+            is_committed = len(request.inherited_kva) > 0
+            final_per_kwh = _SOFT_SHARE * self._deviation_per_kwh if is_committed else self._binding_per_kwh
+            self._penalise(final_per_kwh, float(units.final_kwh[row]) - energy_kwh)
         if units.stationary[row]:
-            per_kw = step_h * max(self._options.variation_per_kwh, _GENTLE * request.prices.largest)
-            for (charge, discharge), (last_charge, last_discharge) in zip(moves[1:], moves, strict=False):
-                change = charge - discharge - last_charge + last_discharge
-                self._charge(per_kw, change, -change)
-        return moves
+            per_kw = self._step_h * max(self._options.variation_per_kwh, _SMOOTHING * request.prices.largest)
+            for (last_charge_kw, last_discharge_kw), (charge_kw, discharge_kw) in pairwise(powers_kw):
+                change_kw = charge_kw - discharge_kw - last_charge_kw + last_discharge_kw
+                self._penalise(per_kw, change_kw, -change_kw)
+        return powers_kw
 
-    def _add_way_back(self) -> None:
-        """(15) leaves open when batteries return to their planned energy. Soon is safest, as an error tends to last."""
-        if (aims_kwh := self._request.stored_kwh) is not None:
-            for step in np.flatnonzero(np.isfinite(aims_kwh[: len(self._request.inherited_kva)])).tolist():
-                off_kwh = self._stored_kwh[step] - float(aims_kwh[step])
-                self._charge(self._reserve_per_kwh(step), off_kwh, -off_kwh)
+    def _add_energy(self, row: int, step: int, before_kwh: Any, charge_kw: Any, discharge_kw: Any) -> Any:
+        """Add one step of the energy balance (7), and return the energy after it. A resistance is at half load."""
+        units = self._request.units
+        min_kwh, max_kwh = float(units.energy_min_kwh[row, step]), float(units.energy_max_kwh[row, step])
+        due_kwh = float(units.energy_due_kwh[row, step])
+        energy_kwh = min_kwh + self._variable(max_kwh - min_kwh)
+        efficiency = float(units.efficiency_at(0.5)[row])
+        stored_kw = efficiency * charge_kw - discharge_kw / efficiency
+        if units.resistance_per_kw[row]:  # Slack variables, for bounds that only the true loss is able to keep.
+            limit_per_kwh = _LIMIT_PENALTY * self._binding_per_kwh
+            stored_kw += self._penalise(limit_per_kwh) - self._penalise(limit_per_kwh)
+        self._model.rules.add(energy_kwh == float(units.retention[row]) * before_kwh + self._step_h * stored_kw)
+        if due_kwh > min_kwh and (units.stationary[row] or step == self._steps - 1):
+            self._penalise(_DUE_PENALTY * self._binding_per_kwh, due_kwh - energy_kwh)
+        self._battery_kwh[step] += energy_kwh if units.stationary[row] else 0
+        if reserve_kwh := float(self._options.band_margin * units.capacity_kwh[row]):
+            below_kwh, above_kwh = due_kwh + reserve_kwh - energy_kwh, energy_kwh + reserve_kwh - max_kwh
+            self._penalise(self._reserve_per_kwh(step), below_kwh, above_kwh)
+        return energy_kwh
+
+    def _add_return_to_plan(self) -> None:
+        """Bring batteries back to their planned energy soon, since an error tends to last. (15) leaves open when."""
+        if (planned_kwh := self._request.stored_kwh) is not None:
+            for step in np.flatnonzero(np.isfinite(planned_kwh[: len(self._request.inherited_kva)])).tolist():
+                surplus_kwh = self._battery_kwh[step] - float(planned_kwh[step])
+                self._penalise(self._reserve_per_kwh(step), surplus_kwh, -surplus_kwh)
 
     def _reserve_per_kwh(self, step: int) -> float:
         if step < len(self._request.inherited_kva):
-            return _YIELDING * self._deviation_per_kwh / self._steps
-        return _YIELDING * self._binding
+            return _SOFT_SHARE * self._deviation_per_kwh / self._steps
+        return _SOFT_SHARE * self._binding_per_kwh
 
-    def _binaries(self, name: str) -> Any:
-        self._model.add_component(name, binaries := pyo.Var(range(self._steps), within=pyo.Binary))
-        return binaries
-
-    def _add_generator(self, number: int, own: GeneratorOffer) -> Any:
-        self._model.add_component(f"generator_{number}", block := pyo.Block(concrete=True))
-        start_logic(block, own, self._steps, self._request.timeline.step_s)
-        block.output = [self._amount() for _ in range(self._steps)]
-        # A start that is free would else be made for nothing.
-        start_cost = max(own.start_cost[0], _GENTLE * self._request.prices.largest * own.max_kw[0] * self._step_h)
-        for step, (output, running) in enumerate(zip(block.output, block.running, strict=True)):
-            block.rules.add(output >= float(own.min_kw[0]) * running)
-            block.rules.add(output <= float(own.max_kw[0]) * running)
-            self._costs += [self._step_h * float(own.cost_per_kwh[0]) * output, float(start_cost) * block.starts[step]]
-            self._port_kw[own.port[0]][step] -= output
+    def _add_generator(self, number: int, generator: GeneratorOffer) -> Any:
+        """Add a generator's start logic, output range and costs, and return its block."""
+        block = pyo.Block(concrete=True)
+        self._model.add_component(f"generator_{number}", block)
+        add_start_logic(block, generator, self._steps, self._request.timeline.step_s)
+        block.output = [self._variable() for _ in range(self._steps)]
+        # A start always costs a little, or a free one would be made for nothing.
+        least_start_cost = _SMOOTHING * self._request.prices.largest * generator.max_kw[0] * self._step_h
+        start_cost = float(max(generator.start_cost[0], least_start_cost))
+        for step, (output_kw, running) in enumerate(zip(block.output, block.running, strict=True)):
+            block.rules.add(output_kw >= float(generator.min_kw[0]) * running)
+            block.rules.add(output_kw <= float(generator.max_kw[0]) * running)
+            self._costs += [
+                self._step_h * float(generator.cost_per_kwh[0]) * output_kw,
+                start_cost * block.starts[step],
+            ]
+            self._port_kw[generator.port[0]][step] -= output_kw
         return block
 
-    def _add_exchange(self, import_kw: list[Any]) -> None:
-        request, step_h = self._request, self._step_h
-        prices, limit, committed_kw = request.prices.convex(), request.band, request.inherited_kva.real
-        for step, own_kw in enumerate(import_kw):
+    def _add_exchange(self, imports_kw: list[Any]) -> None:
+        """Add the tariff, or for a committed step the cost of leaving the plan, and the limits of the connection."""
+        prices = self._request.prices.convex()
+        band = self._request.band
+        committed_kw = self._request.inherited_kva.real
+        for step, import_kw in enumerate(imports_kw):
             if step < len(committed_kw):
-                off_kw, weight = own_kw - float(committed_kw[step]), 1 - _DISCOUNT * step / self._steps
-                self._charge(step_h * weight * self._deviation_per_kwh, off_kw, -off_kw)
+                deviation_kw = import_kw - float(committed_kw[step])
+                weight = 1 - _DISCOUNT * step / self._steps
+                self._penalise(self._step_h * weight * self._deviation_per_kwh, deviation_kw, -deviation_kw)
             else:
-                self._costs.append(step_h * float(prices.export_per_kwh[step]) * own_kw)
-                self._charge(step_h * (prices.import_per_kwh[step] - prices.export_per_kwh[step]), own_kw)
-            self._within(own_kw, -float(limit.export_kw[step]), float(limit.import_kw[step]))
+                self._costs.append(self._step_h * float(prices.export_per_kwh[step]) * import_kw)
+                self._penalise(self._step_h * (prices.import_per_kwh[step] - prices.export_per_kwh[step]), import_kw)
+            self._add_limit(import_kw, -float(band.export_kw[step]), float(band.import_kw[step]))
         if prices.demand_per_kw:
-            self._charge(prices.demand_per_kw, *(own_kw - float(prices.peak_so_far_kw) for own_kw in import_kw))
+            self._penalise(
+                prices.demand_per_kw, *(import_kw - float(prices.peak_so_far_kw) for import_kw in imports_kw)
+            )
 
-    def _within(self, flow_kw: Any, lowest_kw: float, highest_kw: float) -> Any:
+    def _add_limit(self, flow_kw: Any, lowest_kw: float, highest_kw: float) -> Any:
         excesses = [sign * (flow_kw - float(kw)) for sign, kw in ((-1, lowest_kw), (1, highest_kw)) if np.isfinite(kw)]
-        return self._charge(self._step_h * _LIMIT * self._binding, *excesses)
+        return self._penalise(self._step_h * _LIMIT_PENALTY * self._binding_per_kwh, *excesses)
 
-    def keep(self, limits: LinearisedLimits, anchor: Anchor | None) -> None:
-        self._excess = []
+    def add_limits(self, limits: LinearisedLimits) -> None:
+        """Add the limits of the network and of the groups."""
         for share, lowest_kw, highest_kw in zip(limits.share, limits.lowest_kw, limits.highest_kw, strict=True):
             for step in range(self._steps):
                 flow_kw = sum(float(share[port]) * self._port_kw[port][step] for port in np.flatnonzero(share))
-                self._excess.append(self._within(flow_kw, lowest_kw[step], highest_kw[step]))
-        for (port, step), before_kw in np.ndenumerate(anchor.port_kw if anchor else np.zeros((0, 0))):
-            assert anchor is not None
-            moved_kw = self._port_kw[port][step] - float(before_kw)
-            self._charge(self._step_h * min(anchor.per_kwh, self._deviation_per_kwh / 4), moved_kw, -moved_kw)
+                self._excess_kw.append(self._add_limit(flow_kw, lowest_kw[step], highest_kw[step]))
 
-    def solved(self) -> tuple[Switching, BoolArray]:
-        """Also tells which units with losses charge and discharge at once."""
+    def add_proximal_term(self, proximal: ProximalTerm) -> None:
+        """Add the price on leaving an earlier solution. It stays well below that on leaving a commitment."""
+        for (port, step), before_kw in np.ndenumerate(proximal.port_kw):
+            change_kw = self._port_kw[port][step] - float(before_kw)
+            self._penalise(self._step_h * min(proximal.per_kwh, self._deviation_per_kwh / 4), change_kw, -change_kw)
+
+    def solve(self) -> tuple[CommitmentSolution, BoolArray]:
+        """Solve with HiGHS. Return the solution, and which units with losses charge and discharge at once in it."""
         self._model.cost = pyo.Objective(expr=pyo.quicksum(self._costs))
         solver = Highs()
-        solver.config.load_solution, solver.config.mip_gap = False, self._options.gap
-        solver.highs_options = {"mip_max_nodes": _MOST_NODES}
+        solver.config.load_solution = False
+        solver.config.mip_gap = self._options.gap
+        solver.highs_options = {"mip_max_nodes": _MAX_NODES}
         result = solver.solve(self._model)
-        if result.best_feasible_objective is None:
+        cost, bound = result.best_feasible_objective, result.best_objective_bound
+        if cost is None:
             raise SolveError(
                 f"No commitment was found: HiGHS ended as {result.termination_condition.name}. "
                 "Check that sizes and prices are in kW and per kWh."
             )
         result.solution_loader.load_vars()
-        cost, bound, units = result.best_feasible_objective, result.best_objective_bound, self._request.units
-        proved = bound is None and result.termination_condition == TerminationCondition.optimal
-        gap = 0.0 if proved else (cost - (-np.inf if bound is None else bound)) / max(abs(cost), _ROUNDING)
-        moves_kw = self._values([own for moves in self._moves for pair in moves for own in pair], 2)
-        lossy = (units.efficiency < 1) | (units.resistance_per_kw > 0)
-        generation = Generation(
-            self._values([own for block in self._blocks for own in block.signal.values()])[..., 0] > 0.5,
-            self._values([own for block in self._blocks for own in block.output])[..., 0],
+        if bound is None:  # A problem without binaries has none.
+            bound = cost if result.termination_condition == TerminationCondition.optimal else -np.inf
+        charge_kw, discharge_kw = (
+            self._values([[pair[side] for pair in unit] for unit in self._unit_kw]) for side in (0, 1)
         )
-        found = Switching(-np.diff(moves_kw)[..., 0], generation, self._values(self._excess)[..., 0], cost, max(gap, 0))
-        return found, lossy & (moves_kw.min(axis=2).max(axis=1) > _ROUNDING * units.rated_kw)
+        on = self._values([block.signal.values() for block in self._blocks]) > 0.5
+        solution = CommitmentSolution(
+            power_kw=charge_kw - discharge_kw,
+            generation=Generation(on, self._values([block.output for block in self._blocks])),
+            excess_kw=self._values([self._excess_kw]),
+            cost=cost,
+            gap=max((cost - bound) / max(abs(cost), _ROUNDING), 0),
+        )
+        units = self._request.units
+        lossy = (units.efficiency < 1) | (units.resistance_per_kw > 0)
+        return solution, lossy & (np.minimum(charge_kw, discharge_kw).max(axis=1) > _ROUNDING * units.rated_kw)
 
-    def _values(self, unknowns: list[Any], each: int = 1) -> FloatArray:
-        return np.reshape([own.value or 0.0 for own in unknowns], (-1, self._steps, each)).astype(float)
+    def _values(self, groups: list[Any]) -> FloatArray:
+        """Return the values of some groups of variables, in rows of one value for each step."""
+        return np.reshape([float(variable.value or 0) for group in groups for variable in group], (-1, self._steps))

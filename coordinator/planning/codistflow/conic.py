@@ -1,4 +1,6 @@
-"""A program in cvxpy, for the general solvers."""
+"""A program stated in cvxpy, for the general conic solvers Clarabel and SCS."""
+
+from itertools import chain
 
 import cvxpy as cp
 from scipy import sparse
@@ -21,40 +23,42 @@ from codispatch.model.arrays import FloatArray
 
 
 def minimise(program: Program, solver: str) -> Minimum:
+    """Minimise a program with the named solver."""
     x = cp.Variable(len(program.linear))
     cost = cp.quad_form(x, sparse.csc_array(program.quadratic), assume_PSD=True) + program.linear @ x
-    costs, constraints = zip(*(_stated(term, x) for term in program.terms.values()), strict=True)
-    problem = cp.Problem(cp.Minimize(cost + sum(costs)), [one for several in constraints for one in several])
-    solver = solve(problem, solver, feasible=True)
-    return Minimum(x.value, problem.value + program.constant, solver)
+    costs, constraints = zip(*(_cost_and_constraints(term, x) for term in program.terms.values()), strict=True)
+    problem = cp.Problem(cp.Minimize(cost + sum(costs)), list(chain(*constraints)))
+    report = solve(problem, solver)
+    return Minimum(x.value, problem.value + program.constant, report)
 
 
 def limit_cost(excess: cp.Expression, weight: FloatArray) -> tuple[cp.Expression, list[cp.Constraint]]:
-    beyond = cp.Variable(len(weight), nonneg=True)
-    return LIMIT_PENALTY * weight @ (beyond + cp.square(beyond) / (2 * EXCESS_SCALE)), [beyond >= excess]
+    """Return the exact penalty on violating some limits, and the constraints that define it."""
+    violation = cp.Variable(len(weight), nonneg=True)
+    return LIMIT_PENALTY * weight @ (violation + cp.square(violation) / (2 * EXCESS_SCALE)), [violation >= excess]
 
 
-def _stated(term: Term, x: cp.Variable) -> tuple[cp.Expression | float, list[cp.Constraint]]:
-    """A term's cost and its constraints."""
+def _cost_and_constraints(term: Term, x: cp.Variable) -> tuple[cp.Expression | float, list[cp.Constraint]]:
+    """Translate one term to cvxpy."""
 
-    def of(affine: Affine) -> cp.Expression:
+    def expression(affine: Affine) -> cp.Expression:
         return affine.matrix @ x + affine.offset
 
     match term:
         case Bound(excess):
-            return 0.0, [of(excess) <= 0]
+            return 0.0, [expression(excess) <= 0]
         case Hinge(excess, weight):
-            return weight @ cp.pos(of(excess)), []
+            return weight @ cp.pos(expression(excess)), []
         case Corridor(value, low, high, weight):
-            return weight @ cp.maximum(low - of(value), of(value) - high, 0), []
+            return weight @ cp.maximum(low - expression(value), expression(value) - high, 0), []
         case SoftLimit(excess, weight):
-            return limit_cost(of(excess), weight)
+            return limit_cost(expression(excess), weight)
         case DiscLimit(active, reactive, radius, weight):
-            return limit_cost(cp.norm(cp.vstack([of(active), of(reactive)]), axis=0) - radius, weight)
+            return limit_cost(cp.norm(cp.vstack([expression(active), expression(reactive)]), axis=0) - radius, weight)
         case Converter(stored, reactive, charging, discharging, rating, weight):
             terminal = cp.Variable(len(stored))
             return weight @ terminal, [
-                terminal >= of(stored.scaled(charging)),
-                terminal >= of(stored.scaled(-discharging)),
-                cp.SOC(rating, cp.vstack([terminal, of(reactive)])),
+                terminal >= expression(stored.scaled(charging)),
+                terminal >= expression(stored.scaled(-discharging)),
+                cp.SOC(rating, cp.vstack([terminal, expression(reactive)])),
             ]

@@ -10,7 +10,7 @@ from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import CoDistFlowOptions
 
 # Prices are scaled so that the dearest energy costs this much, as w3 + w4 does in Stai et al. (2020), section 6.
-DEAREST = 2.0
+DEAREST_PRICE = 2.0
 # Limits are exact penalties per kW and step on that scale, so that an impossible request still gets the best plan.
 # The grid comes before due energy, and that before any commitment or price.
 LIMIT_PENALTY = 500.0
@@ -23,12 +23,14 @@ _LEAST_RESISTANCE_PU = 0.01
 
 @dataclass(frozen=True, eq=False)
 class ObjectiveWeights:
-    """Weights per kW and step; the band's is per kWh. In the paper's terms, buy = w4 + w3 and sell = w4 − w3.
+    """The weights of objective (13), per kW and step; the band's is per kWh.
+
+    In the paper's terms, buy = w4 + w3 and sell = w4 − w3.
 
     Three terms are added to (13). It leaves open how the units share their power, and the losses that they would cause
-    break that tie. And since a correction is a constant, the solver would not see that cycling a battery costs
-    energy: `cycling` charges it for that. Lastly, `curtailing` PV costs more than it could gain in mismatch and
-    prices, so that only a limit or a negative export price leads to it.
+    break that tie. And since a correction is a constant, the solver would not see that cycling a battery costs energy:
+    `cycling` charges it for that. Lastly, `curtailing` PV costs more than it could gain in mismatch and prices, so that
+    only a limit or a negative export price leads to it.
     """
 
     band: float  # w1
@@ -47,14 +49,16 @@ class ObjectiveWeights:
 
     @classmethod
     def of(cls, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> "ObjectiveWeights":
-        units, prices = request.units, request.prices.convex()
-        buy, sell = (DEAREST * price / prices.largest for price in (prices.import_per_kwh, prices.export_per_kwh))
+        """Derive the weights from the tariff and the options. The idle grid tells which price is marginal in each case."""
+        units = request.units
+        prices = request.prices.convex()
+        buy, sell = (DEAREST_PRICE * price / prices.largest for price in (prices.import_per_kwh, prices.export_per_kwh))
         importing = idle.import_kva.real.reshape(len(request.weights), -1) > 0
-        marginal = np.maximum(np.where(importing, buy, sell), 0)[request.scenario]
+        marginal_price = np.maximum(np.where(importing, buy, sell), 0)[request.scenario]
         margin_kwh = np.minimum(
             options.band_margin * units.capacity_kwh[:, None], (units.energy_max_kwh - units.energy_due_kwh) / 2
         )
-        wasteful = request.ports.curtails(units.port)[:, None] & (request.prices.export_per_kwh >= 0)
+        curtailing_is_waste = request.ports.curtails(units.port)[:, None] & (request.prices.export_per_kwh >= 0)
         return cls(
             band=options.weights.band,
             reactive=options.weights.reactive,
@@ -62,11 +66,11 @@ class ObjectiveWeights:
             scenario=request.weights * len(request.weights),
             buy=buy,
             sell=sell,
-            demand=DEAREST * prices.demand_per_kw / (prices.largest * units.step_h),
+            demand=DEAREST_PRICE * prices.demand_per_kw / (prices.largest * units.step_h),
             band_min_kwh=units.energy_due_kwh + margin_kwh,
             band_max_kwh=units.energy_max_kwh - margin_kwh,
-            cycling=marginal * (1 - units.efficiency)[:, None],
-            curtailing=np.where(wasteful, options.weights.mismatch + 2 * DEAREST, 0.0),
+            cycling=marginal_price * (1 - units.efficiency)[:, None],
+            curtailing=np.where(curtailing_is_waste, options.weights.mismatch + 2 * DEAREST_PRICE, 0.0),
             tie_break_per_kw=np.maximum(
                 units.resistance_per_kw, ratio(np.array(_LEAST_RESISTANCE_PU), units.rated_kw, otherwise=0)
             ),

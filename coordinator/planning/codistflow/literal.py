@@ -1,4 +1,4 @@
-"""The convex step (iDF) as Stai et al. (2020) state it: the oracle of the reduced form.
+"""CoDistFlow's convex step (iDF) as Stai et al. (2020) state it. It is the oracle for the reduced form.
 
 Every flow and voltage is an unknown, every limit is present, and the correction terms are formed explicitly. The
 branches have the ratios and shunt conductances that real transformers need.
@@ -20,7 +20,7 @@ from codispatch.model.plan import PlanRequest
 
 
 class LiteralProblem:
-    """Powers are multiples of `costs.size_kw`, which is the base of the per-unit system here.
+    """One convex step with the DistFlow equations. Powers are per unit, on the base `costs.size_kw`.
 
     `load_kva`, shape (n, C), is the consumption without the units, and `port_node` the node of each port.
     """
@@ -35,8 +35,12 @@ class LiteralProblem:
         port_node: IntArray,
         load_kva: ComplexArray,
     ) -> None:
-        self._request, self._costs, self._grid, self._network = request, costs, grid, network
-        self._base_kva, steps = costs.size_kw, request.timeline.steps
+        self._request = request
+        self._costs = costs
+        self._grid = grid
+        self._network = network
+        self._base_kva = costs.size_kw
+        steps = request.timeline.steps
         self._plan_p, self._plan_q = cp.Variable(steps), cp.Variable(steps)
         inherited = request.inherited_kva / self._base_kva
         self._constraints = [self._plan_p[t] == kva.real for t, kva in enumerate(inherited)]  # (12)
@@ -46,25 +50,32 @@ class LiteralProblem:
             rows, cases = request.scenario == scenario, np.arange(steps) + scenario * steps
             units = request.units.take(rows)
             at_node = 1.0 * (np.arange(len(network.ratio))[:, None] == port_node[units.port])
-            p, q, unit_cost = self._units(units, rows, last_power_kw[rows], at_node)
+            p, q, unit_cost = self._add_units(units, rows, last_power_kw[rows], at_node)
             load = load_kva[:, cases] / self._base_kva
             self._objective += weight * (
-                unit_cost + self._flows(load.real + at_node @ p, load.imag + at_node @ q, cases)
+                unit_cost + self._add_network(load.real + at_node @ p, load.imag + at_node @ q, cases)
             )
 
     def minimum(self, solver: str = "clarabel") -> float:
+        """Return the least value of the objective."""
         problem = cp.Problem(cp.Minimize(self._objective), self._constraints)
-        solve(problem, solver, feasible=True)
+        solve(problem, solver)
         return self._base_kva * problem.value
 
-    def _units(
+    def _add_units(
         self, units: Flexibility, rows: BoolArray, last_kw: FloatArray, at_node: FloatArray
     ) -> tuple[cp.Expression, cp.Expression, cp.Expression]:
-        """The terminal power, the reactive power and the cost of one scenario's units."""
-        base, costs, shape = self._base_kva, self._costs, last_kw.shape
-        stored, q, terminal = cp.Variable(shape), cp.Variable(shape), cp.Variable(shape)
-        path, given_up = cp.Variable((shape[0], shape[1] + 1)), cp.Variable((shape[0], 1), nonneg=True)
-        energy, efficiency = path[:, 1:], units.efficiency[:, None]
+        """Add one scenario's units, and return their terminal power, their reactive power and their cost."""
+        base = self._base_kva
+        costs = self._costs
+        shape = last_kw.shape
+        stored = cp.Variable(shape)
+        q = cp.Variable(shape)
+        terminal = cp.Variable(shape)
+        path = cp.Variable((shape[0], shape[1] + 1))
+        given_up = cp.Variable((shape[0], 1), nonneg=True)
+        energy = path[:, 1:]
+        efficiency = units.efficiency[:, None]
         resistive = units.resistance_per_kw[:, None] * np.abs(last_kw)
         self._constraints += [
             energy == np.diag(units.retention) @ path[:, :-1] + units.step_h * stored,  # (8)
@@ -81,13 +92,13 @@ class LiteralProblem:
             self._constraints.append(
                 cp.norm(cp.vstack([terminal[row], q[row]]), axis=0) <= rating if rating else q[row] == 0
             )
-        outside = cp.maximum(costs.band_min_kwh[rows] / base - energy, 0, energy - costs.band_max_kwh[rows] / base)
-        below = self._subtree() @ at_node * (units.apparent_kva > 0)
+        outside_band = cp.maximum(costs.band_min_kwh[rows] / base - energy, 0, energy - costs.band_max_kwh[rows] / base)
+        branch_share = self._subtree() @ at_node * (units.apparent_kva > 0)
         resistance = np.vstack(
-            [np.diag(costs.tie_break_per_kw[rows]), np.abs(self._network.impedance.real)[:, None] * below]
+            [np.diag(costs.tie_break_per_kw[rows]), np.abs(self._network.impedance.real)[:, None] * branch_share]
         )
         cost = (
-            costs.band * cp.sum(cp.multiply(cells_of(units) & (units.capacity_kwh[:, None] > 0), outside))
+            costs.band * cp.sum(cp.multiply(cells_of(units) & (units.capacity_kwh[:, None] > 0), outside_band))
             + DUE_PENALTY / units.step_h * cp.sum(given_up)
             + cp.sum(cp.multiply(costs.cycling[rows], terminal))
             + cp.sum(cp.multiply(costs.curtailing[rows], stored))
@@ -96,43 +107,49 @@ class LiteralProblem:
         return stored + (last_kw - units.stored_kw(last_kw)) / base, q, cost
 
     def _subtree(self) -> FloatArray:
-        """Entry (i, j) is 1 if node j lies at or below node i."""
+        """Return the matrix whose entry (i, j) is 1 if node j lies at or below node i."""
         return np.round(np.linalg.inv(np.eye(len(self._network.ratio)) - self._adjacency()))
 
     def _adjacency(self) -> FloatArray:
-        """The paper's G."""
+        """Return the paper's G, whose entry (i, j) is 1 if node i is the parent of node j."""
         parent = self._network.tree.parent
         adjacency = np.zeros((len(parent), len(parent)))
         adjacency[parent[1:], np.arange(1, len(parent))] = 1
         return adjacency
 
-    def _flows(self, p: cp.Expression, q: cp.Expression, cases: IntArray) -> cp.Expression:
-        """The network's equations for the consumption at each node, and the cost of its flows."""
-        network, base, adjacency = self._network, self._base_kva, self._adjacency()
-        z, up, down = network.impedance * base, network.upper_shunt / base, network.lower_shunt / base
-        bus = network.bus_shunt / base
+    def _add_network(self, p: cp.Expression, q: cp.Expression, cases: IntArray) -> cp.Expression:
+        """Add the DistFlow equations for the consumption at each node, and return the cost of the flows."""
+        network = self._network
+        base = self._base_kva
+        adjacency = self._adjacency()
+        z = network.impedance * base
+        upper_shunt = network.upper_shunt / base
+        lower_shunt = network.lower_shunt / base
+        bus_shunt = network.bus_shunt / base
         # (3) at the last load flow, from which the correction terms r f, x f and |z|² f follow.
         state = self._grid.state[:, :, cases]
         last_v_up = state[VOLTAGE_SQUARED, network.tree.parent] / network.ratio[:, None] ** 2
-        last_series = (state[SEND_KW] + 1j * state[SEND_KVAR]) / base - up.conj()[:, None] * last_v_up
+        last_series = (state[SEND_KW] + 1j * state[SEND_KVAR]) / base - upper_shunt.conj()[:, None] * last_v_up
         f = np.abs(last_series) ** 2 / last_v_up
 
         # Voltages move far less than powers. Unless they are scaled to match, a solver's last digits are wrong.
         swing = self._grid.voltage_sensitivity().max() * base or 1.0
-        big_p, big_q, v = cp.Variable(p.shape), cp.Variable(p.shape), 1 + swing * cp.Variable(p.shape)
+        sent_p = cp.Variable(p.shape)
+        sent_q = cp.Variable(p.shape)
+        v = 1 + swing * cp.Variable(p.shape)
         v_up = sparse.csr_array(adjacency.T / network.ratio[:, None] ** 2) @ v
-        received_p = sparse.csr_array(adjacency) @ big_p + p + _diagonal(bus.real) @ v
-        received_q = sparse.csr_array(adjacency) @ big_q + q - _diagonal(bus.imag) @ v
-        series_p, series_q = big_p - _diagonal(up.real) @ v_up, big_q + _diagonal(up.imag) @ v_up
+        received_p = sparse.csr_array(adjacency) @ sent_p + p + _diagonal(bus_shunt.real) @ v
+        received_q = sparse.csr_array(adjacency) @ sent_q + q - _diagonal(bus_shunt.imag) @ v
+        series_p, series_q = sent_p - _diagonal(upper_shunt.real) @ v_up, sent_q + _diagonal(upper_shunt.imag) @ v_up
         drop = 2 * (_diagonal(z.real) @ series_p + _diagonal(z.imag) @ series_q) - np.abs(z)[:, None] ** 2 * f
         self._constraints += [
-            series_p == received_p + _diagonal(down.real) @ v + z.real[:, None] * f,  # (1)
-            series_q == received_q - _diagonal(down.imag) @ v + z.imag[:, None] * f,  # (2)
+            series_p == received_p + _diagonal(lower_shunt.real) @ v + z.real[:, None] * f,  # (1)
+            series_q == received_q - _diagonal(lower_shunt.imag) @ v + z.imag[:, None] * f,  # (2)
             (v - v_up + drop)[1:] / swing == 0,  # (4)
             (v[0] - self._grid.state[VOLTAGE_SQUARED, 0, cases]) / swing == 0,
         ]
-        cost = self._exchange_cost(big_p[0], big_q[0])
-        for excess in self._excess(v, [(big_p, big_q), (received_p, received_q)], cases):
+        cost = self._exchange_cost(sent_p[0], sent_q[0])
+        for excess in self._excess(v, [(sent_p, sent_q), (received_p, received_q)], cases):
             penalty, constraints = limit_cost(cp.vec(excess, order="C"), np.ones(excess.size))
             self._constraints += constraints
             cost += penalty
@@ -141,14 +158,16 @@ class LiteralProblem:
     def _excess(
         self, v: cp.Expression, ends: list[tuple[cp.Expression, cp.Expression]], cases: IntArray
     ) -> list[cp.Expression]:
-        """By how much (5), (6), (7) and the connection's limits are passed, wherever the units have a say."""
-        tree, base, limit = self._network.tree, self._base_kva, self._request.band
-        slope = self._grid.voltage_sensitivity() * base
+        """Return by how much (5), (6), (7) and the connection's limits are violated, where the units can move them."""
+        tree = self._network.tree
+        base = self._base_kva
+        limit = self._request.band
+        sensitivity = self._grid.voltage_sensitivity() * base
         excess = [sign * ends[0][0][0] - most_kw / base for sign, most_kw in limit.sides()]
-        if len(nodes := np.flatnonzero((slope > 0) & np.isfinite(tree.min_voltage_pu))):
-            per_slope = 1 / slope[nodes, None]
-            excess.append(cp.multiply(per_slope, tree.min_voltage_pu[nodes, None] ** 2 - v[nodes]))
-            excess.append(cp.multiply(per_slope, v[nodes] - tree.max_voltage_pu[nodes, None] ** 2))
+        if len(nodes := np.flatnonzero((sensitivity > 0) & np.isfinite(tree.min_voltage_pu))):
+            per_sensitivity = 1 / sensitivity[nodes, None]
+            excess.append(cp.multiply(per_sensitivity, tree.min_voltage_pu[nodes, None] ** 2 - v[nodes]))
+            excess.append(cp.multiply(per_sensitivity, v[nodes] - tree.max_voltage_pu[nodes, None] ** 2))
         for end, radius in zip(ends, self._grid.apparent_limit_kva()[:, :, cases] / base, strict=True):
             if len(nodes := np.flatnonzero(self._grid.on_path() & np.isfinite(radius[:, 0]))):
                 flow = cp.vstack([cp.vec(part[nodes], order="C") for part in end])
@@ -156,9 +175,10 @@ class LiteralProblem:
         return excess
 
     def _exchange_cost(self, p: cp.Expression, q: cp.Expression) -> cp.Expression:
-        """Terms two to five of (13), and the demand charge."""
+        """Return terms two to five of (13), and the demand charge."""
         costs = self._costs
-        w3, w4 = (costs.buy - costs.sell) / 2, (costs.buy + costs.sell) / 2
+        w3 = (costs.buy - costs.sell) / 2
+        w4 = (costs.buy + costs.sell) / 2
         mismatch = cp.norm1(p - self._plan_p) + cp.norm1(q - self._plan_q)
         demand = costs.demand * cp.pos(cp.max(p) - self._request.prices.peak_so_far_kw / self._base_kva)
         return costs.reactive * cp.norm1(q) + w3 @ cp.abs(p) + w4 @ p + costs.mismatch * mismatch + demand

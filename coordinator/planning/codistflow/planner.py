@@ -1,51 +1,66 @@
-"""CoDistFlow as a planner of the correction loop."""
+"""CoDistFlow as a convex step of the loss correction."""
 
 import numpy as np
 
 from codispatch.coordinator.aggregation.simulate import roll_out
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
+from codispatch.coordinator.network_limits import ActiveSet
 from codispatch.coordinator.planning.codistflow.costs import ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.program import WarmStart
-from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem
-from codispatch.coordinator.planning.codistflow.rows import LimitRows
-from codispatch.coordinator.planning.codistflow.solvers import reported
+from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem, flow_sensitivity
+from codispatch.coordinator.planning.codistflow.solvers import solver_to_report
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
 from codispatch.model.arrays import FloatArray
-from codispatch.model.grid_model import GridModel
+from codispatch.model.grid_model import SEND_CURRENT, GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import CoDistFlowOptions
+from codispatch.model.solver_report import SolverReport
 
 _NEAR = 0.25  # Of the largest unit's rating: a limit this near is likely to bind.
 
 
 class CoDistFlow:
-    """Each scenario's units know that scenario's future, so only the plan is a decision; the schedule is a guide."""
+    """The convex step that finds one plan for all scenarios, and a schedule for each.
+
+    Each scenario's units know that scenario's future. So only the plan is a decision, and the schedules are a
+    reference for the tracker.
+    """
 
     def __init__(self, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> None:
-        self.request, self._options = request, options
+        self.request = request
         self.costs = ObjectiveWeights.of(request, options, idle)
-        self.rows = LimitRows.none(idle)
+        self.active_set = ActiveSet((4, *idle.state.shape[1:]))  # By kind of limit, node and case.
         # The first pass guesses that units go on as they must: idle, or at full power if they are outside their band.
-        self.last_power_kw = roll_out(request.units, lambda room: room.idle_kw).power_kw
-        self._solver: str = options.solver
-        self._waypoint: WarmStart | None = None
-        self.accepts(idle)
+        self.last_power_kw = roll_out(request.units, lambda bounds: bounds.rest_kw).power_kw
+        self._options = options
+        self._solver = SolverReport(options.solver)
+        self._warm_start: WarmStart | None = None
+        self._activate_limits(idle)
 
-    def draft(self, grid: GridModel) -> Iterate:
+    def solve(self, grid: GridModel) -> Iterate:
+        """Solve the reduced form, and find the terminal powers with which the true units follow its energies."""
         units = self.request.units
         problem = ReducedProblem(self.request, self.costs, with_margin(grid, self.request), self.last_power_kw)
-        solution = problem.solve(self.rows, self._options.solver, self._waypoint)
-        self._solver, self._waypoint = reported(self._solver, solution.solver), solution.waypoint
+        solution = problem.solve(self.active_set, self._options.solver, self._warm_start)
+        self._solver = solver_to_report(self._solver, solution.solver)
+        self._warm_start = solution.warm_start
 
-        def reach_energy(room: StepBounds) -> FloatArray:
-            return np.nan_to_num(units.power_between_kw(room.energy_kwh, solution.energy_kwh[:, room.step]))
+        def reach_energy(bounds: StepBounds) -> FloatArray:
+            return np.nan_to_num(units.power_between_kw(bounds.energy_kwh, solution.energy_kwh[:, bounds.step]))
 
         schedule = roll_out(units, reach_energy, solution.reactive_kvar)
         self.last_power_kw = schedule.power_kw
-        delivered = self.request.point(schedule.power_kw, schedule.reactive_kvar)
-        return Iterate(solution.plan_kva, solution.point, delivered, schedule, np.zeros(units.steps), self._solver)
+        delivered_point = self.request.point(schedule.power_kw, schedule.reactive_kvar)
+        return Iterate(solution.plan_kva, solution.point, delivered_point, solver=self._solver, schedule=schedule)
 
     def accepts(self, grid: GridModel) -> bool:
-        grid = with_margin(grid, self.request)
-        missed = self.rows.extend(grid, near_kw=_NEAR * self.costs.size_kw, tolerance_kw=tolerance_kw(self.request))
-        return not missed
+        """Return whether the last solve knew every limit that the load flow violates. The next one will know them."""
+        return not self._activate_limits(grid)
+
+    def _activate_limits(self, grid: GridModel) -> bool:
+        """Add the limits that a load flow violates or nears to the active set. Return whether a new one is violated."""
+        excess_kw = with_margin(grid, self.request).excess_kw()
+        excess_kw[SEND_CURRENT:] /= flow_sensitivity(grid)[:, None]
+        return self.active_set.add_violated_and_near(
+            excess_kw, tolerance_kw=tolerance_kw(self.request), near_kw=_NEAR * self.costs.size_kw
+        )

@@ -1,4 +1,4 @@
-"""A convex program as named terms, which both our own solver and the general ones can read."""
+"""A convex program as named terms, which both the structured solver and cvxpy can read."""
 
 from dataclasses import dataclass, field
 
@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
+from codispatch.model.solver_report import SolverReport
 
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """matrix @ x + offset"""
+    """A vector that is an affine function of the unknowns x: matrix @ x + offset."""
 
     matrix: sparse.csr_array
     offset: FloatArray
@@ -27,15 +28,18 @@ class Affine:
     def __sub__(self, other: "Affine") -> "Affine":
         return Affine(self.matrix - other.matrix, self.offset - other.offset)
 
-    def mapped(self, by: sparse.csr_array, plus: FloatArray | float = 0.0) -> "Affine":
-        return Affine(sparse.csr_array(by @ self.matrix), by @ self.offset + plus)
+    def mapped(self, mapping: sparse.csr_array, plus: FloatArray | float = 0.0) -> "Affine":
+        """Return mapping @ self + plus."""
+        return Affine(sparse.csr_array(mapping @ self.matrix), mapping @ self.offset + plus)
 
     def scaled(self, factor: FloatArray | float, plus: FloatArray | float = 0.0) -> "Affine":
+        """Return factor * self + plus, row by row."""
         matrix = self.matrix.copy()
         matrix.data *= np.repeat(np.broadcast_to(factor, len(self)), np.diff(matrix.indptr))
         return Affine(matrix, factor * self.offset + plus)
 
     def at(self, x: FloatArray) -> FloatArray:
+        """Return the value at a point."""
         return self.matrix @ x + self.offset
 
 
@@ -48,7 +52,7 @@ class Bound:
 
 @dataclass(frozen=True, eq=False)
 class Hinge:
-    """weight * max(0, excess)"""
+    """The cost weight * max(0, excess)."""
 
     excess: Affine
     weight: FloatArray
@@ -57,7 +61,7 @@ class Hinge:
 
 @dataclass(frozen=True, eq=False)
 class Corridor:
-    """weight * max(low − value, 0, value − high), where low ≤ high."""
+    """The cost weight * max(low − value, 0, value − high), where low ≤ high."""
 
     value: Affine
     low: FloatArray
@@ -67,7 +71,7 @@ class Corridor:
 
 @dataclass(frozen=True, eq=False)
 class SoftLimit:
-    """weight * the penalty of `costs.py` on max(0, excess)."""
+    """A limit as an exact penalty: weight times the penalty of `costs.py` on max(0, excess)."""
 
     excess: Affine
     weight: FloatArray
@@ -76,7 +80,7 @@ class SoftLimit:
 
 @dataclass(frozen=True, eq=False)
 class DiscLimit:
-    """The same penalty on max(0, |active + j reactive| − radius)."""
+    """A limit on an apparent power, as the same penalty on max(0, |active + j reactive| − radius)."""
 
     active: Affine
     reactive: Affine
@@ -87,8 +91,11 @@ class DiscLimit:
 
 @dataclass(frozen=True, eq=False)
 class Converter:
-    """With terminal = max(charging * stored, −discharging * stored), the cost weight * terminal, and the constraint
-    |terminal + j reactive| ≤ rating."""
+    """A converter's capability circle, and the cost of its throughput.
+
+    With terminal = max(charging * stored, −discharging * stored), the cost is weight * terminal, and the constraint is
+    |terminal + j reactive| ≤ rating.
+    """
 
     stored: Affine
     reactive: Affine
@@ -103,7 +110,7 @@ Term = Bound | Hinge | Corridor | SoftLimit | DiscLimit | Converter
 
 @dataclass(eq=False)
 class Program:
-    """Minimise x' quadratic x + linear' x + constant, and the terms.
+    """The problem of minimising x' quadratic x + linear' x + constant, and the terms.
 
     The unknowns of scenario d are x[scenario_start[d] : scenario_start[d + 1]], in the order of time, and the plan
     follows the last scenario. A row of a term involves one scenario, and only a `Hinge` may add one entry of the plan.
@@ -120,6 +127,7 @@ class Program:
     terms: dict[str, Term] = field(default_factory=dict)
 
     def add_linear(self, value: Affine, weight: FloatArray) -> None:
+        """Add the cost weight' value."""
         self.linear = self.linear + value.matrix.T @ weight
         self.constant += float((weight * value.offset).sum())
 
@@ -131,14 +139,17 @@ class Program:
         self.constant += float((weighted * value.offset).sum())
 
     def add_hinge(self, name: str, excess: Affine, weight: FloatArray) -> None:
+        """Add the cost weight' max(0, excess), for the rows that have a weight."""
         if len(costly := np.flatnonzero(weight > 0)):
             self.terms[name] = Hinge(excess[costly], weight[costly], costly)
 
     def add_absolute(self, name: str, value: Affine, weight: FloatArray) -> None:
+        """Add the cost weight' |value|."""
         self.add_hinge(name, value, 2 * weight)
         self.add_linear(value, -weight)
 
     def add_bounds(self, name: str, value: Affine, low: FloatArray, high: FloatArray) -> None:
+        """Add the constraint low ≤ value ≤ high."""
         self.terms[f"least {name}"] = Bound(value.scaled(-1, low))
         self.terms[f"most {name}"] = Bound(value.scaled(1, -high))
 
@@ -154,7 +165,9 @@ class WarmStart:
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
+    """The solution of a program."""
+
     x: FloatArray
     objective: float
-    solver: str
-    waypoint: WarmStart | None = None
+    solver: SolverReport
+    warm_start: WarmStart | None = None

@@ -1,6 +1,6 @@
-"""The convex step (iDF) without the network's equations.
+"""CoDistFlow's convex step (iDF) in reduced form, with the network's equations eliminated.
 
-With the losses held still, every flow and voltage is affine in the units' powers, and those are affine in their
+With the losses held constant, every flow and voltage is affine in the units' powers, and those are affine in their
 energies. What is left are the energies, the reactive powers and the plan, and no equality. Equation numbers are those
 of Stai et al. (2020); `literal.py` states the same problem as the paper does.
 """
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from codispatch.coordinator.network_limits import ActiveSet
 from codispatch.coordinator.planning.codistflow.costs import DUE_PENALTY, ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.program import (
     Affine,
@@ -21,62 +22,85 @@ from codispatch.coordinator.planning.codistflow.program import (
     SoftLimit,
     WarmStart,
 )
-from codispatch.coordinator.planning.codistflow.rows import LimitRows, carried_share, flow_slope
 from codispatch.coordinator.planning.codistflow.solvers import minimise
 from codispatch.coordinator.planning.codistflow.unknowns import Unknowns
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
-from codispatch.model.grid_model import FLOWS, HIGH_VOLTAGE, LOW_VOLTAGE, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
+from codispatch.model.grid_model import (
+    FLOWS,
+    HIGH_VOLTAGE,
+    LOW_VOLTAGE,
+    RECEIVE_KW,
+    SEND_KVAR,
+    SEND_KW,
+    VOLTAGE_SQUARED,
+    GridModel,
+)
 from codispatch.model.plan import PlanRequest
+from codispatch.model.solver_report import SolverReport
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedSolution:
+    """The minimum of one convex step, in kW and kWh."""
+
     objective: float
-    solver: str
+    solver: SolverReport
     plan_kva: ComplexArray  # (T,)
     energy_kwh: FloatArray  # (N, T); NaN where a unit cannot act
     reactive_kvar: FloatArray  # (N, T)
     point: FloatArray  # (2M, C)
-    waypoint: WarmStart | None
+    warm_start: WarmStart | None
 
 
 class ReducedProblem:
-    """Powers and energies are multiples of `costs.size_kw`."""
+    """One convex step on a linear grid model. Powers and energies are multiples of `costs.size_kw`.
+
+    `last_power_kw` holds the units' powers in the pass before, at which their conversion losses are held.
+    """
 
     def __init__(
         self, request: PlanRequest, costs: ObjectiveWeights, grid: GridModel, last_power_kw: FloatArray
     ) -> None:
-        self._request, self._costs, self._grid, self._size_kw = request, costs, grid, costs.size_kw
+        self._request = request
+        self._costs = costs
+        self._grid = grid
+        self._size_kw = costs.size_kw
         self._last_power_kw = last_power_kw
         self._x = Unknowns(request, with_peak=costs.demand > 0)
         self._case_weight = np.repeat(costs.scenario, request.timeline.steps)
         self._cell_weight = self._case_weight[self._x.case]
-        self._stored = self._stored_power()
+        self._stored_kw = self._stored_power()
         self._point = self._port_powers()
         case = np.arange(request.cases)
-        self._active, self._reactive = (self._state(flow, np.zeros_like(case), case) for flow in (SEND_KW, SEND_KVAR))
+        self._import_kw, self._import_kvar = (
+            self._state(flow, np.zeros_like(case), case) for flow in (SEND_KW, SEND_KVAR)
+        )
 
-    def program(self, rows: LimitRows) -> Program:
+    def program(self, active_set: ActiveSet) -> Program:
+        """State the objective (13) and the constraints, with those of the network's limits that are active."""
         x = self._x
-        nothing = sparse.csr_array((x.count, x.count))
-        program = Program(x.scenario_start, self._guess(), x.width, nothing, np.zeros(x.count))
-        self._unit_limits(program)
-        self._converters(program)
-        self._preferred_band(program)
-        self._exchange(program)
-        self._connection(program)
-        self._voltage_limits(program, rows)
-        self._current_limits(program, rows)
-        self._tie_break(program)
+        zero = sparse.csr_array((x.count, x.count))
+        program = Program(x.scenario_start, self._guess(), x.width, quadratic=zero, linear=np.zeros(x.count))
+        self._add_unit_limits(program)
+        self._add_converters(program)
+        self._add_preferred_band(program)
+        self._add_exchange(program)
+        self._add_connection(program)
+        self._add_voltage_limits(program, active_set)
+        self._add_current_limits(program, active_set)
+        self._add_tie_break(program)
         return program
 
-    def solve(self, rows: LimitRows, solver: str, start: WarmStart | None = None) -> ReducedSolution:
-        minimum, x = minimise(self.program(rows), solver, start), self._x
-        found = self._size_kw * minimum.x
-        energy_kwh, reactive_kvar = np.full(x.cells.shape, np.nan), np.zeros(x.cells.shape)
-        energy_kwh[x.cells] = x.energy.at(found)
-        reactive_kvar[x.unit[x.converter], x.step[x.converter]] = x.reactive.at(found)
-        plan = x.plan.at(found)
+    def solve(self, active_set: ActiveSet, solver: str, start: WarmStart | None = None) -> ReducedSolution:
+        """Minimise the program with the named solver."""
+        minimum = minimise(self.program(active_set), solver, start)
+        x = self._x
+        unscaled = self._size_kw * minimum.x
+        energy_kwh = np.full(x.cells.shape, np.nan)
+        reactive_kvar = np.zeros(x.cells.shape)
+        energy_kwh[x.cells] = x.energy.at(unscaled)
+        reactive_kvar[x.unit[x.converter], x.step[x.converter]] = x.reactive.at(unscaled)
+        plan = x.plan.at(unscaled)
         return ReducedSolution(
             objective=self._size_kw * minimum.objective,
             solver=minimum.solver,
@@ -84,41 +108,46 @@ class ReducedProblem:
             energy_kwh=energy_kwh,
             reactive_kvar=reactive_kvar,
             point=self._size_kw * self._point.at(minimum.x).reshape(self._grid.point.shape),
-            waypoint=minimum.waypoint,
+            warm_start=minimum.warm_start,
         )
 
-    # All that is affine in the unknowns.
+    # The quantities that are affine in the unknowns.
 
     def _stored_power(self) -> Affine:
-        """(8) and (11), solved for the power."""
-        units, x = self._request.units, self._x
-        kept = units.retention[x.unit] ** np.where(x.first, x.step + 1, np.diff(x.step, prepend=0))
-        before = x.energy[np.arange(len(kept)) - 1].scaled(~x.first * kept)
-        initial = x.first * kept * units.energy_kwh[x.unit] / self._size_kw
+        """Return each cell's rate of storing: (8) and (11), solved for the power."""
+        units = self._request.units
+        x = self._x
+        retention = units.retention[x.unit] ** np.where(x.is_first, x.step + 1, np.diff(x.step, prepend=0))
+        before = x.energy[np.arange(len(retention)) - 1].scaled(~x.is_first * retention)
+        initial = x.is_first * retention * units.energy_kwh[x.unit] / self._size_kw
         return (x.energy - before).scaled(1 / units.step_h, -initial / units.step_h)
 
     def _port_powers(self) -> Affine:
-        """The grid model's point, flattened. Each unit's own loss is a correction from the last pass."""
-        units, x, (rows, cases) = self._request.units, self._x, self._grid.point.shape
+        """Return the injections, flattened. Each unit's conversion loss is a correction from the last pass."""
+        units = self._request.units
+        x = self._x
+        (rows, cases) = self._grid.point.shape
         loss = self._scaled(self._last_power_kw - units.stored_kw(self._last_power_kw))
         position = units.port[x.unit] * cases + x.case
         to_active = _scatter(position, rows * cases)
         to_reactive = _scatter(position[x.converter] + rows // 2 * cases, rows * cases)
-        return self._stored.mapped(to_active, to_active @ loss) + x.reactive.mapped(to_reactive)
+        return self._stored_kw.mapped(to_active, to_active @ loss) + x.reactive.mapped(to_reactive)
 
     def _state(self, quantity: int, node: IntArray, case: IntArray) -> Affine:
-        """(1), (2) and (4): one quantity of the grid state at some nodes and cases."""
+        """Return one quantity of the grid's state at some nodes and cases: (1), (2) and (4)."""
         grid = self._grid
         rows, cases = grid.point.shape
-        slope = grid.sensitivity[quantity, node]
+        sensitivity = grid.sensitivity[quantity, node]
         columns = np.arange(rows) * cases + case[:, None]
-        by = sparse.csr_array(
-            (slope.ravel(), columns.ravel(), rows * np.arange(len(node) + 1)), shape=(len(node), rows * cases)
+        mapping = sparse.csr_array(
+            (sensitivity.ravel(), columns.ravel(), rows * np.arange(len(node) + 1)), shape=(len(node), rows * cases)
         )
-        return self._point.mapped(by, (grid.state[quantity, node, case] - by @ grid.point.ravel()) / self._size_kw)
+        return self._point.mapped(
+            mapping, (grid.state[quantity, node, case] - mapping @ grid.point.ravel()) / self._size_kw
+        )
 
     def _reference_kva(self) -> ComplexArray:
-        """The plan is solved for as its distance from this, the mean import with idle units, which keeps it small."""
+        """Return the mean import with idle units. The unknown is the plan's distance from this, which is small."""
         grid = self._grid
         moved_kva = np.einsum("m,mc->c", grid.sensitivity[SEND_KW, 0] + 1j * grid.sensitivity[SEND_KVAR, 0], grid.point)
         reference_kva = self._request.expected(grid.import_kva - moved_kva)
@@ -126,122 +155,176 @@ class ReducedProblem:
         return reference_kva
 
     def _scaled(self, values: FloatArray) -> FloatArray:
-        """One value per unit and step, for the cells and in the solver's scale."""
+        """Reduce a table of shape (N, T) to the cells, in the solver's scale."""
         return values[self._x.cells] / self._size_kw
 
     def _guess(self) -> FloatArray:
-        """Energies in the middle of their range, and a peak above every import."""
-        units, x = self._request.units, self._x
+        """Return a starting point: energies in the middle of their range, and a peak above every import."""
+        units = self._request.units
+        x = self._x
         guess = x.energy.matrix.T @ self._scaled((units.energy_due_kwh + units.energy_max_kwh) / 2)
         if len(x.peak):
-            highest = self._active.at(guess).reshape(len(x.peak), -1).max(axis=1)
+            highest = self._import_kw.at(guess).reshape(len(x.peak), -1).max(axis=1)
             guess += x.peak.matrix.T @ np.maximum(highest, self._request.prices.peak_so_far_kw / self._size_kw)
         return guess
 
     # The terms and limits.
 
-    def _unit_limits(self, program: Program) -> None:
-        """(9), the power ratings, the energy that is due, and the cost of curtailing."""
-        units, x = self._request.units, self._x
+    def _add_unit_limits(self, program: Program) -> None:
+        """Add the energy bounds (9), the power ratings, the energy that is due, and the cost of curtailing."""
+        units = self._request.units
+        x = self._x
         lowest, highest = (self._scaled(units.stored_kw(kw)) for kw in (units.power_min_kw, units.power_max_kw))
-        program.add_bounds("power", self._stored, lowest, highest)
+        program.add_bounds("power", self._stored_kw, lowest, highest)
         program.add_bounds("energy", x.energy, self._scaled(units.energy_min_kwh), self._scaled(units.energy_max_kwh))
-        program.add_linear(self._stored, self._cell_weight * self._costs.curtailing[x.cells])
+        program.add_linear(self._stored_kw, self._cell_weight * self._costs.curtailing[x.cells])
         if len(x.due):
-            behind = (x.energy[x.due] + x.given_up[x.owed_by]).scaled(-1, self._scaled(units.energy_due_kwh)[x.due])
+            behind = (x.energy[x.due] + x.given_up[x.due_unit_of_cell]).scaled(
+                -1, self._scaled(units.energy_due_kwh)[x.due]
+            )
             program.terms |= {"due energy": Bound(behind), "least given up": Bound(x.given_up.scaled(-1))}
-            weight = self._costs.scenario[self._request.scenario[x.owing]]
+            weight = self._costs.scenario[self._request.scenario[x.due_units]]
             program.add_linear(x.given_up, DUE_PENALTY / units.step_h * weight)
 
-    def _converters(self, program: Program) -> None:
-        """(10). The absolute terminal power is convex in the stored power, with a resistance taken at the last pass."""
-        units, x = self._request.units, self._x
+    def _add_converters(self, program: Program) -> None:
+        """Add the capability circles (10), and the cost of cycling.
+
+        The absolute terminal power is convex in the stored power, with a resistance taken at the last pass.
+        """
+        units = self._request.units
+        x = self._x
         resistive = units.resistance_per_kw[x.unit] * np.abs(self._last_power_kw[x.cells])
-        efficiency, weight = units.efficiency[x.unit], self._cell_weight * self._costs.cycling[x.cells]
+        efficiency = units.efficiency[x.unit]
+        weight = self._cell_weight * self._costs.cycling[x.cells]
         charging, discharging = 1 / (efficiency - resistive), 1 / (1 / efficiency + resistive)
         if len(cells := x.converter):
             rating = units.apparent_kva[x.unit[cells]] / self._size_kw
             gains = charging[cells], discharging[cells]
-            program.terms["converter"] = Converter(self._stored[cells], x.reactive, *gains, rating, weight[cells])
+            program.terms["converter"] = Converter(self._stored_kw[cells], x.reactive, *gains, rating, weight[cells])
         weight = weight * (units.apparent_kva[x.unit] == 0)
-        program.add_hinge("cycling", self._stored, weight * (charging + discharging))
-        program.add_linear(self._stored, -weight * discharging)
+        program.add_hinge("cycling", self._stored_kw, weight * (charging + discharging))
+        program.add_linear(self._stored_kw, -weight * discharging)
 
-    def _preferred_band(self, program: Program) -> None:
-        """The first term of (13)."""
-        costs, cells = self._costs, np.flatnonzero(self._request.units.capacity_kwh[self._x.unit] > 0)
+    def _add_preferred_band(self, program: Program) -> None:
+        """Add the first term of (13), on energies outside the preferred band."""
+        costs = self._costs
+        cells = np.flatnonzero(self._request.units.capacity_kwh[self._x.unit] > 0)
         if len(cells) and costs.band:
             low, high = self._scaled(costs.band_min_kwh)[cells], self._scaled(costs.band_max_kwh)[cells]
             program.terms["band"] = Corridor(self._x.energy[cells], low, high, costs.band * self._cell_weight[cells])
 
-    def _exchange(self, program: Program) -> None:
-        """The other terms of (13). The inherited steps (12) are in the reference."""
-        costs, weight, import_kva = self._costs, self._case_weight, self._grid.import_kva
+    def _add_exchange(self, program: Program) -> None:
+        """Add the terms of (13) on reactive import, energy cost and mismatch. The reference keeps (12)."""
+        costs = self._costs
+        weight = self._case_weight
+        import_kva = self._grid.import_kva
         step = np.arange(self._request.cases) % self._request.timeline.steps
-        program.add_linear(self._active, weight * costs.sell[step])
-        program.add_linear(self._reactive, -costs.reactive * weight)
-        self._positive_part(program, "import", self._active, weight * (costs.buy - costs.sell)[step], import_kva.real)
-        self._positive_part(program, "reactive import", self._reactive, 2 * costs.reactive * weight, import_kva.imag)
+        program.add_linear(self._import_kw, weight * costs.sell[step])
+        program.add_linear(self._import_kvar, -costs.reactive * weight)
+        self._add_positive_part(
+            program, "import", self._import_kw, weight * (costs.buy - costs.sell)[step], import_kva.real
+        )
+        self._add_positive_part(
+            program, "reactive import", self._import_kvar, 2 * costs.reactive * weight, import_kva.imag
+        )
         reference = self._reference_kva()[step] / self._size_kw
-        for row, (flow, offset) in enumerate([(self._active, reference.real), (self._reactive, reference.imag)]):
+        for row, (flow, offset) in enumerate([(self._import_kw, reference.real), (self._import_kvar, reference.imag)]):
             mismatch = flow - self._x.plan[2 * step + row].scaled(1, offset)
             program.add_absolute(f"mismatch {row}", mismatch, costs.mismatch * weight)
 
-    def _positive_part(self, program: Program, name: str, flow: Affine, weight: FloatArray, now_kw: FloatArray) -> None:
+    def _add_positive_part(
+        self, program: Program, name: str, flow: Affine, weight: FloatArray, now_kw: FloatArray
+    ) -> None:
         """Add weight * max(0, flow) for each case. Where the units cannot change its sign, it has no kink."""
         units = self._request.units
         rating_kva = np.maximum(units.rated_kw, units.apparent_kva)[self._x.unit]
-        reach_kw = 2.5 * np.bincount(self._x.case, rating_kva, len(weight))  # End to end, with room for losses.
-        always, perhaps = now_kw - reach_kw >= 0, now_kw + reach_kw > 0
-        program.add_linear(flow, weight * always)
-        program.add_hinge(name, flow, weight * (perhaps & ~always))
+        reach_kw = 2.5 * np.bincount(
+            self._x.case, rating_kva, len(weight)
+        )  # From full charge to full discharge, with losses.
+        always_positive = now_kw - reach_kw >= 0
+        may_be_positive = now_kw + reach_kw > 0
+        program.add_linear(flow, weight * always_positive)
+        program.add_hinge(name, flow, weight * (may_be_positive & ~always_positive))
 
-    def _connection(self, program: Program) -> None:
-        """The limits of the connection, and the demand charge."""
-        request, peak, case = self._request, self._x.peak, np.arange(self._request.cases)
+    def _add_connection(self, program: Program) -> None:
+        """Add the limits of the connection, and the demand charge."""
+        request = self._request
+        peak = self._x.peak
+        case = np.arange(self._request.cases)
         for sign, limit_kw in request.band[case % request.timeline.steps].sides():
-            excess = self._active.scaled(sign, -limit_kw / self._size_kw)
+            excess = self._import_kw.scaled(sign, -limit_kw / self._size_kw)
             program.terms[f"connection {sign}"] = SoftLimit(excess, self._case_weight, case)
         if len(peak):
             below_so_far = peak.scaled(-1, request.prices.peak_so_far_kw / self._size_kw)
-            above_peak = self._active - peak[case // request.timeline.steps]
+            above_peak = self._import_kw - peak[case // request.timeline.steps]
             program.terms |= {"peak": Bound(above_peak), "least peak": Bound(below_so_far)}
             program.add_linear(below_so_far, -self._costs.demand * self._costs.scenario)
 
-    def _voltage_limits(self, program: Program, rows: LimitRows) -> None:
-        """(5), for the rows that are switched on."""
-        tree, slope = self._grid.tree, self._grid.voltage_sensitivity()
+    def _add_voltage_limits(self, program: Program, active_set: ActiveSet) -> None:
+        """Add the active voltage limits (5)."""
+        tree = self._grid.tree
+        sensitivity = self._grid.voltage_sensitivity()
         for kind, sign, limit_pu in ((LOW_VOLTAGE, -1, tree.min_voltage_pu), (HIGH_VOLTAGE, 1, tree.max_voltage_pu)):
-            label, case, node = rows.listed(kind)
+            label, case, node = _active_rows(active_set, kind)
             if len(label):
-                factor, voltage = sign / slope[node], self._state(VOLTAGE_SQUARED, node, case)
+                factor = sign / sensitivity[node]
+                voltage = self._state(VOLTAGE_SQUARED, node, case)
                 excess = voltage.scaled(factor, -factor * limit_pu[node] ** 2 / self._size_kw)
                 program.terms[f"network {kind}"] = SoftLimit(excess, self._case_weight[case], label)
 
-    def _current_limits(self, program: Program, rows: LimitRows) -> None:
-        """(6) and (7), for the rows that are switched on."""
-        slope = flow_slope(self._grid)
+    def _add_current_limits(self, program: Program, active_set: ActiveSet) -> None:
+        """Add the active current limits (6) and (7)."""
+        sensitivity = flow_sensitivity(self._grid)
         for end, (kind, flows) in enumerate(FLOWS.items()):
-            label, case, node = rows.listed(kind)
+            label, case, node = _active_rows(active_set, kind)
             if len(label):
-                active, reactive = (self._state(flow, node, case).scaled(1 / slope[node]) for flow in flows)
-                radius = self._grid.apparent_limit_kva()[end, node, case] / (self._size_kw * slope[node])
+                active, reactive = (self._state(flow, node, case).scaled(1 / sensitivity[node]) for flow in flows)
+                radius = self._grid.apparent_limit_kva()[end, node, case] / (self._size_kw * sensitivity[node])
                 program.terms[f"network {kind}"] = DiscLimit(active, reactive, radius, self._case_weight[case], label)
 
-    def _tie_break(self, program: Program) -> None:
-        """The losses that the units would cause by themselves: in their own resistance, and the batteries' in lines."""
-        units, grid, x, cells = self._request.units, self._grid, self._x, self._x.converter
-        own = sparse.diags_array(self._size_kw * self._cell_weight * self._costs.tie_break_per_kw[x.unit]).tocsr()
-        ports, place = np.unique(units.port[x.unit[cells]], return_inverse=True)
-        below, cases = carried_share(grid)[:, ports], len(self._case_weight)
-        shared = np.einsum("n,ni,nj->ij", np.abs(grid.tree.resistance_per_kw), below, below)
-        to_port = _scatter(place * cases + x.case[cells], len(ports) * cases)
-        lines = to_port.T @ sparse.kron(shared, sparse.diags_array(self._size_kw * self._case_weight)) @ to_port
-        program.add_square(self._stored, own)
-        program.add_square(self._stored[cells], lines)
-        program.add_square(x.reactive, own[cells][:, cells] + lines)
+    def _add_tie_break(self, program: Program) -> None:
+        """Add the losses that the units would cause by themselves: in their resistance, and batteries' in lines."""
+        units = self._request.units
+        grid = self._grid
+        x = self._x
+        cells = self._x.converter
+        in_units = sparse.diags_array(self._size_kw * self._cell_weight * self._costs.tie_break_per_kw[x.unit]).tocsr()
+        ports, port_index = np.unique(units.port[x.unit[cells]], return_inverse=True)
+        branch_share = _branch_share(grid)[:, ports]
+        cases = len(self._case_weight)
+        shared_resistance = np.einsum("n,ni,nj->ij", np.abs(grid.tree.resistance_per_kw), branch_share, branch_share)
+        to_port = _scatter(port_index * cases + x.case[cells], len(ports) * cases)
+        in_lines = (
+            to_port.T @ sparse.kron(shared_resistance, sparse.diags_array(self._size_kw * self._case_weight)) @ to_port
+        )
+        program.add_square(self._stored_kw, in_units)
+        program.add_square(self._stored_kw[cells], in_lines)
+        program.add_square(x.reactive, in_units[cells][:, cells] + in_lines)
+
+
+def flow_sensitivity(grid: GridModel) -> FloatArray:
+    """Return each branch's largest share of a port's power, or 1 if it carries none and so has no limit to keep.
+
+    Divided by this, a current limit reads in kW of a port, as a voltage limit does.
+    """
+    share = np.abs(_branch_share(grid)).max(axis=1, initial=0)
+    return np.where(share > 0, share, 1)
+
+
+def _branch_share(grid: GridModel) -> FloatArray:
+    """Return the share of each port's power that each node's branch carries, shape (n, M).
+
+    It is 0 or 1 unless a port is allocated to several buses. Rounding takes off what shunts add as the voltage moves.
+    """
+    return np.round(grid.sensitivity[RECEIVE_KW, :, : grid.ports], 2)
+
+
+def _active_rows(active_set: ActiveSet, kind: int) -> tuple[IntArray, IntArray, IntArray]:
+    """Return, for each active limit of a kind, a label that is the same in every pass, its case and its node."""
+    label = np.flatnonzero(active_set.is_active[kind].T)
+    return label, *np.divmod(label, active_set.is_active.shape[1])
 
 
 def _scatter(position: IntArray, size: int) -> sparse.csr_array:
-    """The matrix that adds each entry of a vector to its position in a longer one."""
+    """Return the matrix that adds each entry of a vector to its position in a longer one."""
     return sparse.csr_array((np.ones(len(position)), (position, np.arange(len(position)))), shape=(size, len(position)))

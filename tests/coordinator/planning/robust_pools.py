@@ -70,21 +70,23 @@ def energy_kwh(power_kw, battery, step_h=1):
     return battery["energy_kwh"] + step_h * np.cumsum(gain * power_kw, axis=-1)
 
 
-def assert_sound(pool, outline):
+def assert_sound(model, plan_first_stage):
     """The battery keeps its bounds, what is inherited stands, and only the load takes a plan past a limit."""
-    battery, limit, first = pool.battery, pool.request.connection, len(pool.inherited_kw)
-    slack = 1e-6 * (pool.request.size_kw + np.abs(pool.scenario_load_kw).max())
-    assert np.isfinite([outline.import_kw, outline.power_kw, outline.low_kwh, outline.high_kwh]).all()
-    assert_allclose(outline.import_kw[:first], pool.inherited_kw)
-    assert (outline.power_kw >= battery.power_min_kw[0] - slack).all()
-    assert (outline.power_kw <= battery.power_max_kw[0] + slack).all()
+    battery, limit, first = model.battery, model.request.connection, len(model.inherited_kw)
+    slack = 1e-6 * (model.request.size_kw + np.abs(model.scenario_load_kw).max())
+    assert np.isfinite(
+        [plan_first_stage.import_kw, plan_first_stage.power_kw, plan_first_stage.low_kwh, plan_first_stage.high_kwh]
+    ).all()
+    assert_allclose(plan_first_stage.import_kw[:first], model.inherited_kw)
+    assert (plan_first_stage.power_kw >= battery.power_min_kw[0] - slack).all()
+    assert (plan_first_stage.power_kw <= battery.power_max_kw[0] + slack).all()
     stored_kwh = battery.energy_kwh
-    for step, power_kw in enumerate(outline.power_kw):
+    for step, power_kw in enumerate(plan_first_stage.power_kw):
         stored_kwh = battery.energy_after_kwh(stored_kwh, np.array([power_kw]))
         assert stored_kwh <= battery.energy_max_kwh[0, step] + slack
         assert (
             stored_kwh >= battery.energy_due_kwh[0, step] - slack or power_kw >= battery.power_max_kw[0, step] - slack
         )
-    actual_kw = pool.load_kw + outline.power_kw
-    assert (outline.import_kw <= np.maximum(limit.import_kw, actual_kw) + slack)[first:].all()
-    assert (outline.import_kw >= np.minimum(-limit.export_kw, actual_kw) - slack)[first:].all()
+    actual_kw = model.load_kw + plan_first_stage.power_kw
+    assert (plan_first_stage.import_kw <= np.maximum(limit.import_kw, actual_kw) + slack)[first:].all()
+    assert (plan_first_stage.import_kw >= np.minimum(-limit.export_kw, actual_kw) - slack)[first:].all()

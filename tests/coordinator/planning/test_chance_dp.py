@@ -37,7 +37,7 @@ def test_a_level_out_of_reach_gets_the_best_probability():
 
 @pytest.mark.parametrize(("start_kwh", "edge_kwh"), [(6, 1.3045), (7, 12.1955)])
 def test_of_two_intervals_it_takes_the_cheaper(start_kwh, edge_kwh):
-    two = problem([0], centres=(-10, 10), level=0.45, start_kwh=float(start_kwh), pull_per_kw2h=0.01)
+    two = problem([0], centres=(-10, 10), level=0.45, start_kwh=float(start_kwh), tracking_per_kw2h=0.01)
     assert cheapest_path(two)[0] == pytest.approx(edge_kwh, abs=1e-4)
 
 
@@ -84,9 +84,11 @@ def test_no_path_on_a_fine_grid_is_cheaper(seed):
 def test_out_of_reach_the_odds_peak_where_empty_and_full_are_equally_likely():
     drain = TwoLogistics(np.array([[0.7], [0.3]]), np.array([[-2.0], [5.0]]), np.array([[1.0], [5.0]]))
     scan_kwh = np.linspace([0], [10], 1001)
-    odds = ChanceConstraint(drain, np.zeros(1), np.full(1, 10), scan_kwh)
-    peak_kwh, moved_kwh = (scan_kwh[own.within(scan_kwh).argmax()] for own in (odds, odds.softened(0.95)[0]))
+    constraint = ChanceConstraint(drain, np.zeros(1), np.full(1, 10), scan_kwh)
+    peak_kwh, moved_kwh = (
+        scan_kwh[own.probability(scan_kwh).argmax()] for own in (constraint, constraint.softened(0.95)[0])
+    )
     assert moved_kwh > peak_kwh + 1
     assert 1 - drain.cdf(moved_kwh) == pytest.approx(drain.cdf(moved_kwh - 10), abs=2e-3)
-    kept, level = odds.softened(0.5)
+    kept, level = constraint.softened(0.5)
     assert_allclose([*kept.drain.centre, level], [[-2], [5], [0.5]])

@@ -93,8 +93,8 @@ def test_all_three_forms_have_the_same_minimum(name):
     reduced = ReducedProblem(request, planner.costs, models[-1], planner.last_power_kw)
     literal = literal_minimum(planner, grid, models[-1])
     for solver in ("structured", "clarabel"):
-        assert reduced.solve(planner.rows, solver).objective == pytest.approx(literal, rel=1e-6)
-    assert planner.rows.active.any() == any(word in name for word in ("binding", "impossible", "high"))
+        assert reduced.solve(planner.active_set, solver).objective == pytest.approx(literal, rel=1e-6)
+    assert planner.active_set.is_active.any() == any(word in name for word in ("binding", "impossible", "high"))
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_inherited_steps_stand():
 
 
 def test_a_loop_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr("codispatch.coordinator.planning.loss_correction.MOST_PASSES", 1)
+    monkeypatch.setattr("codispatch.coordinator.planning.loss_correction.MAX_PASSES", 1)
     request, grid = case(chain())
     status = make_plan(request, CoDistFlowOptions(), grid.linearise).status
     assert not status.converged

@@ -12,7 +12,7 @@ from scipy import signal
 
 from codispatch.agents.generator import Generators, GeneratorSetPoints, tick_response
 from codispatch.coordinator.network_limits import LinearisedLimits
-from codispatch.coordinator.planning.unit_commitment import commit
+from codispatch.coordinator.planning.unit_commitment import solve_unit_commitment
 from codispatch.model.schema.methods import CommitmentOptions
 from codispatch.model.tariff import Prices
 from tests.coordinator.planning.robust_pools import pool_of
@@ -52,7 +52,7 @@ def committed(load_kw, price, offer=None, battery=None, options=EXACT, **changes
     request = pool_of(
         [load_kw], battery, prices=Prices(price, np.minimum(price, 0.05)), generators=offer, **changes
     ).request
-    return commit(
+    return solve_unit_commitment(
         request, options, np.array(load_kw, dtype=float), LinearisedLimits.of_groups(request.ports, len(price)), None
     )
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from codispatch.coordinator.aggregation.exact.shard import LocalShards
-from codispatch.coordinator.planning import loss_correction as correction
-from codispatch.coordinator.planning.codistflow.aggregates import guide
+from codispatch.coordinator.planning import loss_correction
+from codispatch.coordinator.planning.codistflow.aggregates import plan_aggregates
 from codispatch.coordinator.planning.deterministic import PlanningShard
 from codispatch.coordinator.planning.registry import make_plan, method_of
 from codispatch.grid.feeder_grid import FeederGrid
@@ -78,7 +78,7 @@ def plan_with(planner, request, grid):
         return flows[-1]
 
     if planner != "codistflow":
-        guidance = guide(request, options, grid.linearise) if planner == "guided" else None
+        guidance = plan_aggregates(request, options, grid.linearise) if planner == "guided" else None
         request, options = replace(request.mean(), reference=guidance), options if guidance else DeterministicOptions()
         shard = PlanningShard(request.units, request.ports, 0)
     method = method_of(options, groups=planner == "guided")
@@ -123,8 +123,8 @@ def test_each_round_converges_or_says_that_it_did_not(networks, planner, stride)
 
 @pytest.mark.parametrize("planner", ["codistflow", "deterministic", "guided"])
 def test_a_loop_that_never_settles_gives_a_pass_that_keeps_the_limits(networks, monkeypatch, planner):
-    monkeypatch.setattr(correction, "MOST_PASSES", 6)
-    monkeypatch.setattr(correction, "_VOLTAGE_GAP", 0)
+    monkeypatch.setattr(loss_correction, "MAX_PASSES", 6)
+    monkeypatch.setattr(loss_correction, "_VOLTAGE_GAP", 0)
     for seed in (1, 6, 11):
         plan, flows, point = plan_with(planner, *random_round(networks, seed))
         assert not plan.status.converged

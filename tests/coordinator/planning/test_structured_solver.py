@@ -29,7 +29,7 @@ def second_pass(request, grid, options):
     """The planner after one pass, the grid that it led to, and the next convex step."""
     model = grid.linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
     planner = CoDistFlow(request, options, model)
-    model = grid.linearise(request.case_levels, planner.draft(model).delivered)
+    model = grid.linearise(request.case_levels, planner.solve(model).delivered_point)
     planner.accepts(model)
     return planner, model, ReducedProblem(request, planner.costs, model, planner.last_power_kw)
 
@@ -44,31 +44,33 @@ def near(objective, planner):
 def test_agrees_with_clarabel_on_random_feeders_and_units(seed):
     request, grid, options = random_request(seed)
     planner, _, problem = second_pass(request, grid, options)
-    ours = problem.solve(planner.rows, "structured")
-    assert ours.solver == "structured"
-    assert ours.objective == near(problem.solve(planner.rows, "clarabel").objective, planner)
-    assert problem.solve(planner.rows, "structured", ours.waypoint).objective == near(ours.objective, planner)
+    ours = problem.solve(planner.active_set, "structured")
+    assert ours.solver.label == "structured"
+    assert ours.objective == near(problem.solve(planner.active_set, "clarabel").objective, planner)
+    assert problem.solve(planner.active_set, "structured", ours.warm_start).objective == near(ours.objective, planner)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_agrees_with_the_literal_form_on_random_feeders_and_units(seed):
     request, grid, options = random_request(seed, most_scenarios=2)
     planner, model, problem = second_pass(request, grid, options)
-    planner.rows.active |= np.isfinite(model.excess_kw())
-    assert problem.solve(planner.rows, "structured").objective == near(literal_minimum(planner, grid, model), planner)
+    planner.active_set.is_active |= np.isfinite(model.excess_kw())
+    assert problem.solve(planner.active_set, "structured").objective == near(
+        literal_minimum(planner, grid, model), planner
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_newton_step_solves_the_dense_equations(seed):
     planner, _, problem = second_pass(*random_request(seed))
-    program, rng = problem.program(planner.rows), np.random.default_rng(seed)
+    program, rng = problem.program(planner.active_set), np.random.default_rng(seed)
     rows = PenaltyRows(program)
     tangent, stiffness, dx = (
-        rows.tangent(program.guess),
+        rows.evaluate(program.guess),
         rng.uniform(1, 2, rows.rows),
         rng.normal(size=len(program.guess)),
     )
-    gradients = np.transpose([rows.along(tangent, unit) for unit in np.eye(len(dx))])
+    gradients = np.transpose([rows.directional_derivative(tangent, unit) for unit in np.eye(len(dx))])
     right = (2 * program.quadratic.toarray() + gradients.T @ (stiffness[:, None] * gradients)) @ dx
     newton = Newton(rows)
     newton.factorise(tangent, stiffness, np.zeros(rows.rows))
@@ -84,7 +86,7 @@ def test_small_cars_beside_large_batteries_need_no_takeover(monkeypatch, steps, 
     request, grid = feeder("stai").case(1, batteries=10)
     request = mixed_fleet(request, steps, 2, cars).by_scenario()
     idle = grid.linearise(request.case_levels, np.zeros((20, request.cases)))
-    assert CoDistFlow(request, CoDistFlowOptions(), idle).draft(idle).solver == "structured"
+    assert CoDistFlow(request, CoDistFlowOptions(), idle).solve(idle).solver.label == "structured"
 
 
 def test_a_takeover_in_the_first_pass_is_reported_after_the_last(monkeypatch):
@@ -103,7 +105,7 @@ def test_a_takeover_in_the_first_pass_is_reported_after_the_last(monkeypatch):
 
 
 def test_a_search_that_is_cut_short_is_no_result(monkeypatch):
-    monkeypatch.setattr(interior, "MOST_ITERATIONS", 5)
+    monkeypatch.setattr(interior, "MAX_ITERATIONS", 5)
     request, grid = case(chain())
     status = make_plan(request, CoDistFlowOptions(), grid.linearise).status
     assert status.converged
@@ -116,7 +118,7 @@ def test_a_search_that_is_cut_short_is_no_result(monkeypatch):
 )
 def test_clarabel_takes_very_long_and_very_wide_problems(scenarios, steps, width, slower):
     planner, _, problem = second_pass(*random_request(0))
-    program = replace(problem.program(planner.rows), width=np.full((scenarios, steps), width))
+    program = replace(problem.program(planner.active_set), width=np.full((scenarios, steps), width))
     assert structured_is_slower(program) == slower
 
 

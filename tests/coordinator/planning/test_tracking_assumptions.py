@@ -1,4 +1,4 @@
-"""Rescheduling, the dead band and the rehearsal, against cvxpy, hand calculations and a plain simulation."""
+"""Rescheduling, the dead band and the Monte Carlo simulation, against cvxpy, hand calculations and a plain simulation."""
 
 from dataclasses import replace
 
@@ -51,20 +51,20 @@ def idle(units):
     )
 
 
-def rehearsed(leeway, errors_kw):
+def simulated(margin, errors_kw):
     steps = errors_kw.shape[1]
     return estimate_reliability(
-        leeway, ONE_BUS, np.zeros(steps), TrackingAssumptions(errors_kw, 1e-9, steps, np.zeros((steps, 0)))
+        margin, ONE_BUS, np.zeros(steps), TrackingAssumptions(errors_kw, 1e-9, steps, np.zeros((steps, 0)))
     )
 
 
 @given(seed=st.integers(0, 10_000))
-def test_a_rehearsal_equals_a_plain_simulation(seed):
+def test_the_monte_carlo_simulation_equals_a_plain_simulation(seed):
     rng = np.random.default_rng(seed)
     errors_kw, planned_kw = rng.normal(0, 2, (20, 8)), rng.uniform(-0.4, 0.4, 8)
     units = batteries(hours(8), power_kw=3, capacity_kwh=8, energy_kwh=4, efficiency=0.9)
     planned_kwh = 4 + np.cumsum(planned_kw * 0.9 ** np.sign(planned_kw))
-    found = rehearsed(ReserveMargin(units, planned_kw[None], planned_kwh[None]), errors_kw)
+    found = simulated(ReserveMargin(units, planned_kw[None], planned_kwh[None]), errors_kw)
     energy_kwh = np.full(20, 4.0)
     for step, asked_kw in enumerate((planned_kw - errors_kw).T):
         power_kw = np.clip(asked_kw, np.maximum(-3, -0.9 * energy_kwh), np.minimum(3, (8 - energy_kwh) / 0.9))
@@ -76,7 +76,7 @@ def test_a_rehearsal_equals_a_plain_simulation(seed):
 def test_a_fast_battery_cannot_lend_its_power_to_a_slow_one():
     # Their sum, 11 kW and 55 kWh, could give 4 kW throughout.
     units = batteries(hours(4), power_kw=[10, 1], capacity_kwh=[10, 100], energy_kwh=[7.5, 50])
-    assert_allclose(rehearsed(idle(units), np.full((1, 4), 4.0)).on_plan, [1, 1, 0, 0])
+    assert_allclose(simulated(idle(units), np.full((1, 4), 4.0)).on_plan, [1, 1, 0, 0])
 
 
 @given(total_kw=st.floats(-50, 50), seed=st.integers(0, 100))

@@ -1,4 +1,4 @@
-"""The four positive numbers that the interior-point method keeps for each row, and their steps.
+"""The barrier variables of the interior-point method, four positive numbers for each row, and their Newton steps.
 
 A row has a slack s and an excess ξ with g − ξ + s = 0, and their duals z and y with y + z = weight + square * ξ. The
 central path is s z = ξ y = μ. A state has shape (4, rows), and so has a step.
@@ -9,14 +9,14 @@ import numpy as np
 from codispatch.coordinator.aggregation.exact.compiled import kernel
 from codispatch.model.arrays import BoolArray, FloatArray
 
-SLACK, EXCESS, DUAL, SPARE = range(4)  # s, ξ, z, y
+SLACK, EXCESS, DUAL, EXCESS_DUAL = range(4)  # s, ξ, z, y
 
 _LEAST_SLACK = 1.0  # Of a constraint, at the start.
 _HARD_WEIGHT = 1e7  # Of a constraint, as a multiple of the first μ. The solver checks in the end that it was enough.
 
 
 def centred(g: FloatArray, weight: FloatArray, square: FloatArray, hard: BoolArray, mu: float) -> FloatArray:
-    """A state near the central path. A constraint starts with some slack, even if its equation is then unmet."""
+    """Return a state near the central path. A constraint starts with some slack, even if that leaves a residual."""
     g, weight = np.where(hard, np.minimum(g, -_LEAST_SLACK), g), np.where(hard, _HARD_WEIGHT * mu, weight)
     beyond = np.maximum(g, 0)
     half_width = mu / (weight + square * beyond)
@@ -27,27 +27,27 @@ def centred(g: FloatArray, weight: FloatArray, square: FloatArray, hard: BoolArr
 
 
 @kernel
-def stiffen(state: FloatArray, square: FloatArray, give: float, stiffness: FloatArray) -> None:
-    """θ: how much z rises with g. `give` caps it, which shortens a step and moves no minimum."""
-    s, xi, z, y = state[SLACK], state[EXCESS], state[DUAL], state[SPARE]
+def set_stiffness(state: FloatArray, square: FloatArray, regularisation: float, stiffness: FloatArray) -> None:
+    """Set each row's stiffness θ = dz/dg. The `regularisation` caps it, which shortens a step and moves no minimum."""
+    s, xi, z, y = state[SLACK], state[EXCESS], state[DUAL], state[EXCESS_DUAL]
     for row in range(len(s)):
-        stiffness[row] = 1 / (s[row] / z[row] + xi[row] / (y[row] + square[row] * xi[row]) + give)
+        stiffness[row] = 1 / (s[row] / z[row] + xi[row] / (y[row] + square[row] * xi[row]) + regularisation)
 
 
 @kernel
-def aim(step: FloatArray, mu: float, trust: float, targets: FloatArray) -> None:
-    """What s z and ξ y are to become: μ, less a share of the products that a predicted step leaves out."""
+def set_targets(step: FloatArray, mu: float, corrector_share: float, targets: FloatArray) -> None:
+    """Set the targets of s z and ξ y: μ, less a share of the second-order terms of Mehrotra's predictor step."""
     for row in range(step.shape[1]):
-        targets[0, row] = mu - trust * step[SLACK, row] * step[DUAL, row]
-        targets[1, row] = mu - trust * step[EXCESS, row] * step[SPARE, row]
+        targets[0, row] = mu - corrector_share * step[SLACK, row] * step[DUAL, row]
+        targets[1, row] = mu - corrector_share * step[EXCESS, row] * step[EXCESS_DUAL, row]
 
 
 @kernel
-def push(
+def dual_step(
     state: FloatArray, square: FloatArray, stiffness: FloatArray, g: FloatArray, targets: FloatArray, dz: FloatArray
 ) -> None:
-    """The step of z if x stood still."""
-    xi, z, y = state[EXCESS], state[DUAL], state[SPARE]
+    """Set `dz` to the step of z for the case that x stays where it is."""
+    xi, z, y = state[EXCESS], state[DUAL], state[EXCESS_DUAL]
     for row in range(len(z)):
         curved = square[row] * xi[row]
         new_excess = (targets[1, row] + curved * xi[row]) / (y[row] + curved)
@@ -55,20 +55,20 @@ def push(
 
 
 @kernel
-def complete(state: FloatArray, square: FloatArray, targets: FloatArray, dz: FloatArray, step: FloatArray) -> None:
-    """The whole step, from that of z."""
-    s, xi, z, y = state[SLACK], state[EXCESS], state[DUAL], state[SPARE]
+def complete_step(state: FloatArray, square: FloatArray, targets: FloatArray, dz: FloatArray, step: FloatArray) -> None:
+    """Set the steps of all four variables from that of z, by back-substitution."""
+    s, xi, z, y = state[SLACK], state[EXCESS], state[DUAL], state[EXCESS_DUAL]
     for row in range(len(s)):
         step[SLACK, row] = (targets[0, row] - s[row] * dz[row]) / z[row] - s[row]
     for row in range(len(s)):
         step[EXCESS, row] = (targets[1, row] + xi[row] * (dz[row] - y[row])) / (y[row] + square[row] * xi[row])
     for row in range(len(s)):
-        step[DUAL, row], step[SPARE, row] = dz[row], square[row] * step[EXCESS, row] - dz[row]
+        step[DUAL, row], step[EXCESS_DUAL, row] = dz[row], square[row] * step[EXCESS, row] - dz[row]
 
 
 @kernel
-def longest(state: FloatArray, step: FloatArray, length: float) -> float:
-    """The longest step, up to `length`, that leaves nothing negative."""
+def longest_step(state: FloatArray, step: FloatArray, length: float) -> float:
+    """Return the longest step, up to `length`, that leaves nothing negative."""
     for part in range(4):
         for row in range(state.shape[1]):
             if state[part, row] + length * step[part, row] < 0:
@@ -78,18 +78,21 @@ def longest(state: FloatArray, step: FloatArray, length: float) -> float:
 
 @kernel
 def gap_after(state: FloatArray, step: FloatArray, length: float) -> float:
-    """Σ (s z + ξ y)"""
+    """Return the duality gap Σ (s z + ξ y) after a step of some length."""
     total = 0.0
     for row in range(state.shape[1]):
         s, z = state[SLACK, row] + length * step[SLACK, row], state[DUAL, row] + length * step[DUAL, row]
-        xi, y = state[EXCESS, row] + length * step[EXCESS, row], state[SPARE, row] + length * step[SPARE, row]
+        xi, y = (
+            state[EXCESS, row] + length * step[EXCESS, row],
+            state[EXCESS_DUAL, row] + length * step[EXCESS_DUAL, row],
+        )
         total += s * z + xi * y
     return total
 
 
 @kernel
-def imbalance(state: FloatArray, g: FloatArray) -> float:
-    """Σ z |g − ξ + s|: what the rows' unmet equations are worth."""
+def infeasibility(state: FloatArray, g: FloatArray) -> float:
+    """Return Σ z |g − ξ + s|: the rows' residuals, priced at their duals."""
     total = 0.0
     for row in range(len(g)):
         total += state[DUAL, row] * abs(g[row] - state[EXCESS, row] + state[SLACK, row])

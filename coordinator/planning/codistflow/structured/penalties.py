@@ -1,4 +1,7 @@
-"""A program's terms as one kind of row: weight * max(0, g) + square * max(0, g)² / 2, with g convex and smooth."""
+"""A program's terms as one kind of row: weight * max(0, g) + square * max(0, g)² / 2, with g convex and smooth.
+
+A constraint is a row of infinite weight. g is linear, or it is the distance from a disc in two linear coordinates.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -25,19 +28,19 @@ _HARD = np.inf  # The weight of a constraint.
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """Rows of one term. g is `first`, or for a disc a function of `first` and `second`."""
+    """The rows of one term. g is `first`, or for a disc a function of `first` and `second`."""
 
     first: Affine
     weight: FloatArray | float
     square: FloatArray | float = 0.0
     second: Affine | None = None
-    shape: tuple[FloatArray | float, ...] = ()  # of a disc; see `_round_off`
+    shape: tuple[FloatArray | float, ...] = ()  # of a disc; see `_evaluate_discs`
     label: IntArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Tangent:
-    """The rows at one point."""
+class RowValues:
+    """The rows' values and derivatives at one point."""
 
     excess: FloatArray  # g of every row
     normal: FloatArray  # (2, discs) the gradient of g in a disc's two coordinates
@@ -45,61 +48,65 @@ class Tangent:
 
 
 class PenaltyRows:
-    """The straight rows come first, then the discs.
+    """All rows of a program: the linear ones first, and then the discs.
 
-    `forms` holds g of each straight row, then the first coordinate of each disc, then the second. `smooth` is the rest
-    of the objective.
+    `affine` holds g of each linear row, then the first coordinate of each disc, and then the second. `smooth` is the
+    rest of the objective.
     """
 
     def __init__(self, program: Program) -> None:
         self.smooth = replace(program, terms={})
         named = _named_blocks(program.terms, self.smooth)
         blocks = list(named.values())
-        self.labels = {name: np.arange(len(b.first)) if b.label is None else b.label for name, b in named.items()}
-        forms = [block.first for block in blocks] + [block.second for block in blocks if block.second is not None]
-        self.forms = Affine(
-            sparse.vstack([form.matrix for form in forms], format="csr"),
-            np.concatenate([form.offset for form in forms]),
+        self.labels = {
+            name: np.arange(len(block.first)) if block.label is None else block.label for name, block in named.items()
+        }
+        affine = [block.first for block in blocks] + [block.second for block in blocks if block.second is not None]
+        self.affine = Affine(
+            sparse.vstack([form.matrix for form in affine], format="csr"),
+            np.concatenate([form.offset for form in affine]),
         )
-        self.forms.matrix.sort_indices()
-        self._transposed = self.forms.matrix.T
+        self.affine.matrix.sort_indices()
+        self._transposed = self.affine.matrix.T
         self.weight = np.concatenate([np.broadcast_to(block.weight, len(block.first)) for block in blocks])
         self.square = np.concatenate([np.broadcast_to(block.square, len(block.first)) for block in blocks])
         self.hard: BoolArray = self.weight == _HARD
         shapes = [np.stack(np.broadcast_arrays(*block.shape)) for block in blocks if block.shape]
         self._shape = np.hstack([np.zeros((4, 0)), *shapes])
         self.rows, self.discs = len(self.weight), self._shape.shape[1]
-        self.straight = self.rows - self.discs
+        self.linear_rows = self.rows - self.discs
 
-    def tangent(self, x: FloatArray) -> Tangent:
-        values, normal, curvature = self.forms.at(x), np.empty((2, self.discs)), np.empty((3, self.discs))
-        _round_off(values[self.straight : self.rows], values[self.rows :], self._shape, normal, curvature)
-        return Tangent(values[: self.rows], normal, curvature)
+    def evaluate(self, x: FloatArray) -> RowValues:
+        """Return g and its derivatives at x."""
+        values, normal, curvature = self.affine.at(x), np.empty((2, self.discs)), np.empty((3, self.discs))
+        _evaluate_discs(values[self.linear_rows : self.rows], values[self.rows :], self._shape, normal, curvature)
+        return RowValues(values[: self.rows], normal, curvature)
 
-    def along(self, tangent: Tangent, dx: FloatArray) -> FloatArray:
-        """∇g · dx of every row."""
-        change = self.forms.matrix @ dx
-        change[self.straight : self.rows] *= tangent.normal[0]
-        change[self.straight : self.rows] += tangent.normal[1] * change[self.rows :]
+    def directional_derivative(self, evaluate: RowValues, dx: FloatArray) -> FloatArray:
+        """Return ∇g · dx for every row."""
+        change = self.affine.matrix @ dx
+        change[self.linear_rows : self.rows] *= evaluate.normal[0]
+        change[self.linear_rows : self.rows] += evaluate.normal[1] * change[self.rows :]
         return change[: self.rows]
 
-    def pull(self, tangent: Tangent, force: FloatArray) -> FloatArray:
-        """Σ force * ∇g"""
-        on_discs = tangent.normal * force[self.straight :]
-        return self._transposed @ np.concatenate([force[: self.straight], *on_discs])
+    def weighted_gradient(self, evaluate: RowValues, weight: FloatArray) -> FloatArray:
+        """Return Σ weight * ∇g over the rows."""
+        on_discs = evaluate.normal * weight[self.linear_rows :]
+        return self._transposed @ np.concatenate([weight[: self.linear_rows], *on_discs])
 
     def cost(self, excess: FloatArray) -> float:
-        """Of the rows that are no constraints."""
+        """Return the cost of the rows that are not constraints."""
         return _cost(excess, self.weight, self.square)
 
 
 def _named_blocks(terms: dict[str, Term], smooth: Program) -> dict[str, _Block]:
+    """Return the blocks of all terms, with the discs last. A block's name is the same in every pass."""
     named = {f"{name} {n}": block for name, term in terms.items() for n, block in enumerate(_blocks(term, smooth))}
     return dict(sorted(named.items(), key=lambda item: item[1].second is not None))
 
 
 def _blocks(term: Term, smooth: Program) -> list[_Block]:
-    """What is linear in a term goes to `smooth`."""
+    """Return the rows of a term, and add its linear part to `smooth`."""
     match term:
         case Bound(excess):
             return [_Block(excess, _HARD)]
@@ -119,10 +126,10 @@ def _blocks(term: Term, smooth: Program) -> list[_Block]:
 
 
 @kernel
-def _round_off(
+def _evaluate_discs(
     first: FloatArray, second: FloatArray, shape: FloatArray, normal: FloatArray, curvature: FloatArray
 ) -> None:
-    """Replace `first` by each disc's g, and give its derivatives.
+    """Overwrite `first` with each disc's g, and set its gradient and its Hessian.
 
     `shape` holds the radius, the gains on a positive and on a negative first coordinate, and a knee. At a distance r
     from the centre, g is r − radius beyond the knee. Where only its sign matters it is (r² − radius²) / (2 radius),
@@ -133,13 +140,13 @@ def _round_off(
         a, b = gain * first[disc], second[disc]
         distance = np.sqrt(a * a + b * b)
         outside = 1.0 if distance > shape[3, disc] else 0.0
-        bend = 1 / (distance if outside else radius)
-        first[disc] = distance - radius if outside else (distance - radius) * (distance + radius) * bend / 2
-        a, b = a * bend, b * bend
+        inverse_distance = 1 / (distance if outside else radius)
+        first[disc] = distance - radius if outside else (distance - radius) * (distance + radius) * inverse_distance / 2
+        a, b = a * inverse_distance, b * inverse_distance
         normal[0, disc], normal[1, disc] = gain * a, b
-        curvature[0, disc] = gain * gain * bend * (1 - outside * a * a)
-        curvature[1, disc] = -gain * bend * outside * a * b
-        curvature[2, disc] = bend * (1 - outside * b * b)
+        curvature[0, disc] = gain * gain * inverse_distance * (1 - outside * a * a)
+        curvature[1, disc] = -gain * inverse_distance * outside * a * b
+        curvature[2, disc] = inverse_distance * (1 - outside * b * b)
 
 
 @kernel
