@@ -109,9 +109,8 @@ def _simulate_merit_order(
     def disperse(bounds: StepBounds) -> FloatArray:
         step = bounds.step
         catch_up_kw = copies.power_between_kw(bounds.energy_kwh, planned_kwh[member, step])
-        bounds = bounds.with_targets(np.ones(len(copies), dtype=bool), classes.power_kw[member, step])
-        bounds = replace(bounds, target=replace(bounds.target, catch_up_kw=catch_up_kw))
-        order = merit_order_of(RULES[rule], bounds, ports)
+        target = replace(bounds.target, catch_up_kw=catch_up_kw, power_kw=classes.power_kw[member, step])
+        order = merit_order_of(RULES[rule], replace(bounds, target=target), ports)
         breakpoints_kw = np.reshape(order.breakpoints_kw[PREFERRED:], (-1, *shape))
         stages = np.reshape(order.stages[PREFERRED:], (-1, 2, *shape))
         surplus_kwh = (bounds.energy_kwh.reshape(shape) - planned_before_kwh[:, step])[:, stores].sum(axis=1)

@@ -51,7 +51,7 @@ class Bidder(ExactPlanner):
         self._sensitivity = idle.sensitivity
 
     def bid(self, terms: BidTerms, linearise: Linearise) -> Bid:
-        """Return the import that is cheapest under the terms, as the AC load flow gives it, and its cost without them."""
+        """Return the cheapest import under the terms, as the AC load flow gives it, and its cost without them."""
         self._terms = terms
         self._network.passes = 0
         levels = self._request.case_levels

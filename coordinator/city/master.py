@@ -68,7 +68,7 @@ def cheapest_blend(bids: Bids, limits: LinearisedLimits, step_h: float, excess_p
         b_eq=np.ones(feeders),
     )
     if not result.success:
-        raise SolveError(f"The city coordinator could not blend the feeders' bids: {answer.message}")
+        raise SolveError(f"The city coordinator could not blend the feeders' bids: {result.message}")
     weight = result.x[: len(bids)].clip(0)
     price_per_kwh = np.zeros((rows, steps))
     np.add.at(price_per_kwh, (row, step), -sign * result.ineqlin.marginals / step_h)

@@ -77,7 +77,7 @@ def _within_limits_kw(
 
 @dataclass(frozen=True, eq=False)
 class _DualBound:
-    """A Lagrangian bound: at these prices on the limits, the feeders' costs and surcharges are at least `least_cost`."""
+    """A Lagrangian bound: at these prices, the feeders' costs and surcharges are at least `least_cost`."""
 
     price_per_kwh: FloatArray
     least_cost: float

@@ -163,8 +163,8 @@ def _plan_of(request: PlanRequest, best: _Pass, passes: int) -> CorrectedPlan:
         fallbacks=iterate.solver.fallbacks,
         optimality_gap=iterate.optimality_gap,
         undeliverable_kw=np.full(len(plan_kva), iterate.undeliverable_kw),
-        over_limit=(best.violation > 0).reshape(scenarios, -1).any(axis=0),
-        diverged=~best.load_flow.converged.reshape(scenarios, -1).all(axis=0),
+        over_limit=(best.violation > 0).reshape(scenarios, -1).max(axis=0),
+        diverged=~best.load_flow.converged.reshape(scenarios, -1).min(axis=0),
     )
     if iterate.schedule is None:
         return CorrectedPlan(plan_kva, None, status)

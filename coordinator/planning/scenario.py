@@ -132,7 +132,7 @@ class _StochasticProgramme:
             open_kw=open_kw,
             trajectory=trajectory,
             imbalance_kw=actual_kw - open_kw,
-            violations=np.array([sign * actual_kw > kw + ROUNDING for sign, kw in self._limits_kw.items()]).any(axis=2),
+            violations=np.array([sign * actual_kw > kw + ROUNDING for sign, kw in self._limits_kw.items()]).max(axis=2),
             solver=solver,
         )
 

@@ -12,7 +12,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
 from codispatch.coordinator.aggregation.summed_battery import BATTERY, CURTAILMENT, KINDS, kind_of, summed_by
-from codispatch.coordinator.network_limits import Linearise
+from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.planning.codistflow.costs import DEAREST_PRICE
 from codispatch.coordinator.planning.codistflow.planner import CoDistFlow
 from codispatch.coordinator.planning.loss_correction import Linearise, idle_load_flow

@@ -49,7 +49,7 @@ class ObjectiveWeights:
 
     @classmethod
     def of(cls, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> "ObjectiveWeights":
-        """Derive the weights from the tariff and the options. The idle grid tells which price is marginal in each case."""
+        """Derive the weights from the tariff and the options. The idle grid tells which price is marginal."""
         units = request.units
         prices = request.prices.convex()
         buy, sell = (DEAREST_PRICE * price / prices.largest for price in (prices.import_per_kwh, prices.export_per_kwh))

@@ -31,7 +31,7 @@ class CoDistFlow:
         self.costs = ObjectiveWeights.of(request, options, idle)
         self.active_set = ActiveSet((4, *idle.state.shape[1:]))  # By kind of limit, node and case.
         # The first pass guesses that units go on as they must: idle, or at full power if they are outside their band.
-        self.last_power_kw = roll_out(request.units, lambda bounds: bounds.rest_kw).power_kw
+        self.last_power_kw = roll_out(request.units, lambda bounds: bounds.idle_kw).power_kw
         self._options = options
         self._solver = SolverReport(options.solver)
         self._warm_start: WarmStart | None = None

@@ -1,4 +1,4 @@
-"""Rescheduling, the dead band and the Monte Carlo simulation, against cvxpy, hand calculations and a plain simulation."""
+"""Rescheduling, the dead band and the Monte Carlo simulation, against cvxpy and plain calculations."""
 
 from dataclasses import replace
 

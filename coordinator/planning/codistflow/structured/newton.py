@@ -18,7 +18,7 @@ _PROXIMAL = 1e-9  # On the diagonal, for unknowns that nothing else holds. It sh
 
 
 class Newton:
-    """The Newton matrix, solved by block elimination: Cholesky for each scenario, and a Schur complement for the plan."""
+    """The Newton matrix in block elimination: Cholesky for each scenario, and a Schur complement for the plan."""
 
     def __init__(self, penalties: PenaltyRows) -> None:
         self._start = penalties.smooth.scenario_start
