@@ -67,7 +67,7 @@ def test_no_path_on_a_fine_grid_is_cheaper(seed):
     """With two modes, negative prices, losses and a dead band."""
     rng = np.random.default_rng(seed)
     price, centres, scale, level = rng.normal(0, 1, 2), rng.normal(0, 6, 2), rng.uniform(0.5, 3), rng.uniform(0.3, 0.9)
-    own = problem(price, centres=centres, scale=scale, level=level, power_kw=6, efficiency=0.9, dead_band_kw=1.0)
+    stated = problem(price, centres=centres, scale=scale, level=level, power_kw=6, efficiency=0.9, dead_band_kw=1.0)
 
     def cost(energy_kwh):
         stored_kw = np.diff(energy_kwh, prepend=6.75)
@@ -78,15 +78,15 @@ def test_no_path_on_a_fine_grid_is_cheaper(seed):
 
     least = cost(np.mgrid[0:13.5:271j, 0:13.5:271j].reshape(2, -1).T).min()
     # Which side of the dead band is best is settled on a first grid of 0.28 kWh.
-    assert cost(cheapest_path(own)[0]) <= least + 0.28 * np.abs(price).sum() + 1e-3 * abs(least)
+    assert cost(cheapest_path(stated)[0]) <= least + 0.28 * np.abs(price).sum() + 1e-3 * abs(least)
 
 
-def test_out_of_reach_the_odds_peak_where_empty_and_full_are_equally_likely():
+def test_out_of_reach_the_probabilities_peak_where_empty_and_full_are_equally_likely():
     drain = TwoLogistics(np.array([[0.7], [0.3]]), np.array([[-2.0], [5.0]]), np.array([[1.0], [5.0]]))
     scan_kwh = np.linspace([0], [10], 1001)
     constraint = ChanceConstraint(drain, np.zeros(1), np.full(1, 10), scan_kwh)
     peak_kwh, moved_kwh = (
-        scan_kwh[own.probability(scan_kwh).argmax()] for own in (constraint, constraint.softened(0.95)[0])
+        scan_kwh[version.probability(scan_kwh).argmax()] for version in (constraint, constraint.softened(0.95)[0])
     )
     assert moved_kwh > peak_kwh + 1
     assert 1 - drain.cdf(moved_kwh) == pytest.approx(drain.cdf(moved_kwh - 10), abs=2e-3)

@@ -15,7 +15,7 @@ from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.planning.unit_commitment import solve_unit_commitment
 from codispatch.model.schema.methods import CommitmentOptions
 from codispatch.model.tariff import Prices
-from tests.coordinator.planning.robust_pools import pool_of
+from tests.coordinator.planning.copper_plates import copper_plate
 from tests.units import hours
 
 EXACT = CommitmentOptions(gap=1e-9, band_margin=0)
@@ -49,7 +49,7 @@ def driven(devices, signals):
 
 
 def committed(load_kw, price, offer=None, battery=None, options=EXACT, **changes):
-    request = pool_of(
+    request = copper_plate(
         [load_kw], battery, prices=Prices(price, np.minimum(price, 0.05)), generators=offer, **changes
     ).request
     return solve_unit_commitment(
@@ -64,25 +64,25 @@ def test_the_start_logic_equals_brute_force(seed):
     count, steps = [(1, 8), (1, 8), (2, 4)][seed % 3]
     rules, start_cost = rng.integers(0, 4, (count, 4)), rng.uniform(0.01, 0.6)
     price, load_kw = rng.choice([0.02, 0.1, 0.5], steps) * rng.uniform(0.8, 1.2, steps), rng.uniform(2, 20, steps)
-    pasts = [[past for past in product([0, 1], repeat=5) if automaton(past, *own)] for own in rules]
-    pasts = [own[rng.integers(len(own))] for own in pasts]
+    pasts = [[past for past in product([0, 1], repeat=5) if automaton(past, *rule)] for rule in rules]
+    pasts = [allowed[rng.integers(len(allowed))] for allowed in pasts]
     devices = generators(rules, start_cost)
-    found = committed(load_kw, price, devices.read(driven(devices, pasts)[0], hours(steps), 0).generators[0])
+    result = committed(load_kw, price, devices.read(driven(devices, pasts)[0], hours(steps), 0).generators[0])
 
     least = np.inf
     for signals in product(product([0, 1], repeat=steps), repeat=count):
-        whole = [past + own for past, own in zip(pasts, signals, strict=True)]
-        runs = [automaton(own, *rule) for own, rule in zip(whole, rules, strict=True)]
+        whole = [past + signal for past, signal in zip(pasts, signals, strict=True)]
+        runs = [automaton(signal, *rule) for signal, rule in zip(whole, rules, strict=True)]
         if all(runs):
             running = np.sum(runs, axis=0)[5:]
             output_kw = np.clip([0 * load_kw, load_kw, 99 + load_kw], 5 * running, 10 * running)
             net_kw = load_kw - output_kw
             per_step = 0.2 * output_kw + np.where(net_kw > 0, price, np.minimum(price, 0.05)) * net_kw
             least = min(least, per_step.min(axis=0).sum() + start_cost * (np.diff(whole)[:, 4:] > 0).sum())
-    assert found.cost == pytest.approx(least, abs=1e-6)
+    assert result.cost == pytest.approx(least, abs=1e-6)
     # The simulated generator runs exactly when the plan has it run.
-    output_kw = driven(devices, np.hstack([pasts, found.generation.on]))[1][:, 5:]
-    assert ((output_kw > 0) == (found.generation.output_kw > 1)).all()
+    output_kw = driven(devices, np.hstack([pasts, result.generation.on]))[1][:, 5:]
+    assert ((output_kw > 0) == (result.generation.output_kw > 1)).all()
 
 
 def test_a_generator_cannot_be_stopped_before_its_time():
@@ -100,9 +100,9 @@ def test_a_full_battery_burns_nothing_at_a_negative_price():
 def test_an_update_starts_a_generator_to_keep_the_commitment_whatever_the_price():
     offer = (devices := generators([[1, 1, 1, 1]], 0.5)).read(devices.initial_state(), hours(3), 0).generators[0]
     options = EXACT.model_copy(update={"deviation_per_kwh": 1})
-    found = committed([18, 18, 10], np.full(3, 0.01), offer, options=options, inherited_kw=[10, 10, 10])
-    assert_allclose(found.generation.output_kw, [[0, 8, 0]], atol=1e-6)
-    assert found.cost == pytest.approx(8 + 0.5 + 0.2 * 8)
+    result = committed([18, 18, 10], np.full(3, 0.01), offer, options=options, inherited_kw=[10, 10, 10])
+    assert_allclose(result.generation.output_kw, [[0, 8, 0]], atol=1e-6)
+    assert result.cost == pytest.approx(8 + 0.5 + 0.2 * 8)
 
 
 def test_a_price_on_variation_calms_the_battery():

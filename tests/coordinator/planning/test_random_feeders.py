@@ -45,12 +45,12 @@ def random_round(networks, seed):
     grid = FeederGrid(Wiring(network, (BusAllocation(far, np.array([1 + 0.2j])),), ports))
     levels = rng.normal(0, 300, (1, 1, TIMELINE.steps)) + rng.normal(0, 100, (1, 3, TIMELINE.steps))
     idle = grid.linearise(levels.reshape(1, -1), np.zeros((6, levels.size)))
-    voltage_pu, room = np.sqrt(idle.state[-1, 1:]), [3, 0.2, 0.02, -0.05, -0.3][seed % 5]
-    send_kva, receive_kva = (1 + room) * (idle.apparent_kva().max(axis=2) + 50)
+    voltage_pu, bounds = np.sqrt(idle.state[-1, 1:]), [3, 0.2, 0.02, -0.05, -0.3][seed % 5]
+    send_kva, receive_kva = (1 + bounds) * (idle.apparent_kva().max(axis=2) + 50)
     inner = np.where(np.arange(len(send_kva)) > 0, 0, np.inf)
     limits = {
-        "min_voltage_pu": voltage_pu.min() - 0.02 * room - inner,
-        "max_voltage_pu": voltage_pu.max() + 0.02 * abs(room) + inner,
+        "min_voltage_pu": voltage_pu.min() - 0.02 * bounds - inner,
+        "max_voltage_pu": voltage_pu.max() + 0.02 * abs(bounds) + inner,
         "send_limit_kva": send_kva + inner,
         "receive_limit_kva": receive_kva + inner,
     }
@@ -122,7 +122,7 @@ def test_each_round_converges_or_says_that_it_did_not(networks, planner, stride)
 
 
 @pytest.mark.parametrize("planner", ["codistflow", "deterministic", "guided"])
-def test_a_loop_that_never_settles_gives_a_pass_that_keeps_the_limits(networks, monkeypatch, planner):
+def test_a_loop_that_never_converges_gives_a_pass_that_keeps_the_limits(networks, monkeypatch, planner):
     monkeypatch.setattr(loss_correction, "MAX_PASSES", 6)
     monkeypatch.setattr(loss_correction, "_VOLTAGE_GAP", 0)
     for seed in (1, 6, 11):

@@ -1,6 +1,7 @@
 """Rescheduling, the dead band and the Monte Carlo simulation, against cvxpy and plain calculations."""
 
 from dataclasses import replace
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -12,11 +13,13 @@ from numpy.testing import assert_allclose
 from codispatch.coordinator.aggregation.summed_battery import ReserveMargin
 from codispatch.coordinator.dispersion.dead_band import avoid_dead_bands
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
+from codispatch.coordinator.planning import reliability
 from codispatch.coordinator.planning.reliability import estimate_reliability
 from codispatch.coordinator.tracking.reschedule import ReschedulingModel, nearest_kw
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.plan import TrackingAssumptions
 from codispatch.model.ports import Ports
+from tests.scenes import LOAD, Scene, battery
 from tests.units import batteries, hours
 
 ONE_BUS = Ports.at(np.zeros(1, dtype=int))
@@ -64,13 +67,13 @@ def test_the_monte_carlo_simulation_equals_a_plain_simulation(seed):
     errors_kw, planned_kw = rng.normal(0, 2, (20, 8)), rng.uniform(-0.4, 0.4, 8)
     units = batteries(hours(8), power_kw=3, capacity_kwh=8, energy_kwh=4, efficiency=0.9)
     planned_kwh = 4 + np.cumsum(planned_kw * 0.9 ** np.sign(planned_kw))
-    found = simulated(ReserveMargin(units, planned_kw[None], planned_kwh[None]), errors_kw)
+    result = simulated(ReserveMargin(units, planned_kw[None], planned_kwh[None]), errors_kw)
     energy_kwh = np.full(20, 4.0)
     for step, asked_kw in enumerate((planned_kw - errors_kw).T):
         power_kw = np.clip(asked_kw, np.maximum(-3, -0.9 * energy_kwh), np.minimum(3, (8 - energy_kwh) / 0.9))
         energy_kwh += power_kw * 0.9 ** np.sign(power_kw)
-        assert found.on_plan[step] == pytest.approx(np.mean(power_kw == asked_kw))
-        assert_allclose(found.surplus_kwh[:, step], energy_kwh - planned_kwh[step], atol=1e-9)
+        assert result.on_plan[step] == pytest.approx(np.mean(power_kw == asked_kw))
+        assert_allclose(result.surplus_kwh[:, step], energy_kwh - planned_kwh[step], atol=1e-9)
 
 
 def test_a_fast_battery_cannot_lend_its_power_to_a_slow_one():
@@ -82,8 +85,30 @@ def test_a_fast_battery_cannot_lend_its_power_to_a_slow_one():
 @given(total_kw=st.floats(-50, 50), seed=st.integers(0, 100))
 def test_a_fleet_gives_any_total_beyond_one_dead_band(total_kw, seed):
     units = batteries(hours(1), power_kw=np.full(10, 6), capacity_kwh=100, energy_kwh=50)
-    room = StepBounds.of(replace(units, dead_band_kw=np.full(10, 2.0)), 0, units.energy_kwh)
+    bounds = StepBounds.of(replace(units, dead_band_kw=np.full(10, 2.0)), 0, units.energy_kwh)
     shared_kw = total_kw * np.random.default_rng(seed).dirichlet(np.full(10, 3000))
-    power_kw = avoid_dead_bands(shared_kw, room, np.zeros(10, dtype=int))
+    power_kw = avoid_dead_bands(shared_kw, bounds, np.zeros(10, dtype=int))
     assert ((power_kw == 0) | (np.abs(power_kw) >= 2)).all()
     assert power_kw.sum() == pytest.approx(total_kw, abs=1e-9 if abs(total_kw) > 2.001 else 1.001)
+
+
+@pytest.mark.parametrize("rule", ["equal_share", "least_laxity", "consistent", "battery_first"])
+def test_the_simulation_on_the_true_error_equals_a_run_under_the_same_rule(tmp_path, rule):
+    scene = Scene.make(tmp_path, interval="1h", history_days=8)
+    scene.meters["load_kw"] = np.random.default_rng(3).normal(50, 6, len(scene.meters))
+    fast = battery(capacity_kwh=16, max_power_kw=20, efficiency=0.9)
+    slow = battery(name="slow", capacity_kwh=60, max_power_kw=6)
+    with mock.patch.object(reliability, "simulate_fleet", wraps=reliability.simulate_fleet) as spy:
+        run = scene.run(LOAD, fast, slow, disperse=rule, step="1h", plan={"lookahead": "0h"}).feeders
+    classes, ports, unscheduled_kw, tracking = spy.call_args.args
+    errors_kw = (run.uncontrolled_kw - run.plan_kw).to_numpy() + classes.power_kw.sum(axis=0)
+    tracking = replace(tracking, errors_kw=errors_kw[None])
+
+    def simulated_import_kw(tracking):
+        deviation_kw, _ = reliability.simulate_fleet(classes, ports, unscheduled_kw, tracking)
+        return run.plan_kw + errors_kw + deviation_kw[0]
+
+    assert (run.actual_kw - run.plan_kw).abs().max() > 1
+    assert_allclose(simulated_import_kw(tracking), run.actual_kw, atol=1e-6)
+    if rule != "battery_first":  # Without cars, that one is much like `plan`.
+        assert (simulated_import_kw(replace(tracking, disperse="plan")) - run.actual_kw).abs().max() > 0.1

@@ -1,4 +1,4 @@
-"""Pools for the tests of `scenario` and `offset`."""
+"""Copper-plate models for the tests of `scenario` and `offset`."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from tests.coordinator.planning.random_requests import PORTS, random_units
 from tests.units import batteries, hours
 
 
-def pool_of(load_kw, battery=None, *, weights=None, timeline=None, inherited_kw=(), **changes):
+def copper_plate(load_kw, battery=None, *, weights=None, timeline=None, inherited_kw=(), **changes):
     """Scenarios of the load, in hours unless told, with at most one battery."""
     load_kw = np.array(load_kw, dtype=float)
     timeline = timeline or hours(load_kw.shape[1])
@@ -37,7 +37,7 @@ def pool_of(load_kw, battery=None, *, weights=None, timeline=None, inherited_kw=
     return CopperPlateModel(replace(request, **changes), weights @ load_kw, load_kw)
 
 
-def random_pool(seed):
+def random_copper_plate(seed):
     """Fleets of watts to gigawatts, with cars, leaks, limits that may be impossible, and any tariff."""
     rng = np.random.default_rng(seed)
     size_kw, steps, scenarios = 10 ** rng.uniform(-3, 6), int(rng.integers(1, 13)), int(rng.integers(1, 5))
@@ -50,7 +50,7 @@ def random_pool(seed):
     buy = rng.uniform(rng.choice([0.05, -0.3]), 0.3, steps) * rng.choice([0, 1, 1, 1, 1000])
     some = rng.random(7) * (rng.random(7) < 0.4)
     imbalance = ImbalancePrices(10 * some[0], some[1] / size_kw, some[2], some[3])
-    return pool_of(
+    return copper_plate(
         load_kw,
         weights=rng.dirichlet(np.full(scenarios, rng.choice([0.7, 20]))),
         timeline=timeline,
