@@ -30,6 +30,7 @@ def allocate(city: CityLimits, probe: Probe, *, one_plan: bool) -> list[TickOrde
     preferred_kw, reference_kw = np.array([[offer.import_kva.real, offer.reference_kw] for offer in offers]).T
     breakpoints_kw = np.column_stack(np.broadcast_arrays(*(offer.breakpoints_kw for offer in offers)))
     asked_kw = preferred_kw
+    total_kw = reference_kw.sum() if one_plan else None
     least_kw, most_kw = np.full(len(preferred_kw), -np.inf), np.full(len(preferred_kw), np.inf)
     needs_pu = np.array([any_head_pu(1) for _ in offers])
     for probes in range(1, _MAX_PROBES + 1):
@@ -41,11 +42,9 @@ def allocate(city: CityLimits, probe: Probe, *, one_plan: bool) -> list[TickOrde
         power_kw = import_kva.real[:, 0]
         least_kw = np.where(power_kw > asked_kw + _TOLERANCE_KW, power_kw, least_kw)
         most_kw = np.where(_capped_feeders(offers, power_kw < asked_kw - _TOLERANCE_KW), power_kw, most_kw)
-        reachable_kw, alone_kw = (
-            kw.clip(least_kw, np.maximum(least_kw, most_kw)) for kw in (breakpoints_kw, preferred_kw)
-        )
+        reachable_kw = least_kw, np.maximum(least_kw, most_kw)
         asked_kw = _shared_imports_kw(
-            linearised.limits, reachable_kw, alone_kw, reference_kw.sum() if one_plan else None
+            linearised.limits, breakpoints_kw.clip(*reachable_kw), preferred_kw.clip(*reachable_kw), total_kw
         )
         shift_kw = np.where(np.abs(asked_kw - preferred_kw) > _TOLERANCE_KW, asked_kw - reference_kw, 0)
         heads_pu = [None if head_pu is None else float(head_pu[0]) for head_pu in linearised.heads_pu]
@@ -62,9 +61,8 @@ def _accepts_voltage(offer: TickOffer, head_pu: float | None) -> bool:
     """Return whether a feeder would do no differently at this voltage of its head."""
     if head_pu is None or not offer.voltages_hold:
         return True
-    return bool(
-        offer.head_band_pu[0] - VOLTAGE_TOLERANCE_PU / 2 <= head_pu <= offer.head_band_pu[1] + VOLTAGE_TOLERANCE_PU / 2
-    )
+    low_pu, high_pu = offer.head_band_pu
+    return bool(low_pu - VOLTAGE_TOLERANCE_PU / 2 <= head_pu <= high_pu + VOLTAGE_TOLERANCE_PU / 2)
 
 
 def _capped_feeders(offers: Sequence[TickOffer], short: BoolArray) -> BoolArray:
@@ -72,12 +70,13 @@ def _capped_feeders(offers: Sequence[TickOffer], short: BoolArray) -> BoolArray:
 
     Among those whose pilots round their share away, it is only the less urgent half, so that the others get enough.
     """
+
+    def urgency_kw(feeder: int) -> tuple[float, ...]:
+        breakpoints_kw = offers[feeder].breakpoints_kw
+        return tuple(breakpoints_kw[[REQUIRED, PREFERRED]] - breakpoints_kw[0])
+
     discrete = [feeder for feeder in np.flatnonzero(short).tolist() if offers[feeder].has_discrete_pilots]
-    discrete.sort(
-        key=lambda feeder: tuple(
-            offers[feeder].breakpoints_kw[[REQUIRED, PREFERRED]] - offers[feeder].breakpoints_kw[0]
-        )
-    )
+    discrete.sort(key=urgency_kw)
     short[discrete[(len(discrete) + 1) // 2 :]] = False
     return short
 
@@ -94,10 +93,9 @@ def _shared_imports_kw(
         return preferred_kw
     stages_kw = [*np.minimum(breakpoints_kw, preferred_kw), preferred_kw, *np.maximum(breakpoints_kw, preferred_kw)]
     order = MeritOrder((stages_kw[0],))
+    everyone = np.ones(len(preferred_kw), dtype=bool)
     for breakpoint_kw in stages_kw[1:]:
-        order = order.with_stage(
-            np.ones(len(preferred_kw), dtype=bool), breakpoint_kw, order.top_kw, breakpoint_kw - order.top_kw
-        )
+        order = order.with_stage(everyone, breakpoint_kw, order.top_kw, breakpoint_kw - order.top_kw)
     order = order.limited(limits.share, limits.lowest_kw[:, 0], limits.highest_kw[:, 0])
     if total_kw is None:
         return order.at(len(breakpoints_kw))

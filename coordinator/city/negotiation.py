@@ -5,7 +5,7 @@ from overreacting to the prices. Every few rounds, a Dantzig-Wolfe master proble
 that keep the limits. A round without the proximal term then gives a Lagrangian lower bound on the cost.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -40,10 +40,8 @@ def negotiate(
     idle = city.linearise(idle_kva, bands_pu)
     for band_pu, head_pu in zip(bands_pu, idle.heads_pu, strict=True):
         if head_pu is not None:  # A voltage that is out without control is only not to be made worse.
-            band_pu[:] = (
-                np.minimum(band_pu[0], head_pu - NEGLIGIBLE_PU),
-                np.maximum(band_pu[1], head_pu + NEGLIGIBLE_PU),
-            )
+            band_pu[0] = np.minimum(band_pu[0], head_pu - NEGLIGIBLE_PU)
+            band_pu[1] = np.maximum(band_pu[1], head_pu + NEGLIGIBLE_PU)
     limits = idle.limits
     linearise = partial(city.linearise, head_bands_pu=bands_pu)
     if not city.trunks and (np.maximum(limits.excess_kw(low_kw), limits.excess_kw(high_kw)) <= 0).all():
@@ -64,9 +62,8 @@ def _within_limits_kw(
     Against an import limit, generators run and then charging is given up. Against an export limit, discharging is given
     up and then PV is curtailed.
     """
-    idle_kw, curtailable_kw = np.array(
-        [[envelope.idle_kva.real, envelope.curtailable_kw] for envelope in envelopes]
-    ).swapaxes(0, 1)
+    idle_kw = np.array([envelope.idle_kva.real for envelope in envelopes])
+    curtailable_kw = np.array([envelope.curtailable_kw for envelope in envelopes])
     generators_kw = np.array([[envelope.generators_kw] for envelope in envelopes])
     for least_kw in (power_kw - generators_kw, np.minimum(power_kw, idle_kw) - generators_kw):
         power_kw = cut_back_kw(limits.share, limits.highest_kw, power_kw, least_kw)
@@ -86,10 +83,8 @@ class _DualBound:
     def at(self, limits: LinearisedLimits, step_h: float) -> float:
         """Return the lower bound on the cost of any profiles that keep the limits."""
         price = self.price_per_kwh
-        return (
-            self.least_cost
-            - step_h * (price * np.select([price > 0, price < 0], [limits.highest_kw, limits.lowest_kw])).sum()
-        )
+        bound_kw = np.select([price > 0, price < 0], [limits.highest_kw, limits.lowest_kw])
+        return self.least_cost - step_h * (price * bound_kw).sum()
 
 
 class _Negotiation:
@@ -106,9 +101,8 @@ class _Negotiation:
         self._ask = ask
         self._step_h = step_h
         self._size_kw = np.array([envelope.size_kw for envelope in envelopes])
-        self._stiffness = max(
-            envelope.price_per_kwh for envelope in envelopes
-        )  # The price that moves a feeder by its size.
+        # The stiffness is the price that moves a feeder by its size. It sets the lengths of the primal and dual steps.
+        self._stiffness = max(envelope.price_per_kwh for envelope in envelopes)
         self._excess_per_kwh = 10 * max(envelope.dearest_per_kwh for envelope in envelopes)
         idle_kva = np.array([envelope.idle_kva for envelope in envelopes])
         self._least_cost = _LEAST_COST * self._stiffness * self._size_kw.sum() * step_h * idle_kva.shape[1]
@@ -118,7 +112,7 @@ class _Negotiation:
         self._price = np.zeros_like(self._linearised.limits.highest_kw)
         self._bids = Bids(np.zeros(0, dtype=np.int64), idle_kva[:0], np.zeros(0))
         self._last_used = np.zeros(0, dtype=np.int64)
-        self._dual_bounds = list[_DualBound]()
+        self._dual_bounds: list[_DualBound] = []
         self._active = ActiveSet(len(self._price))
         self._unpriced_cost_gap = np.zeros(len(envelopes))
 
@@ -154,9 +148,7 @@ class _Negotiation:
 
     def _first_round(self) -> None:
         """Have every feeder bid on its costs alone. Where that violates no limit, it is the optimum."""
-        bids = self._round(
-            {feeder: self._terms(feeder, 0 * power_kw) for feeder, power_kw in enumerate(self._power_kw)}
-        )
+        bids = self._round(range(len(self._size_kw)), np.zeros_like(self._power_kw))
         self._unpriced_cost_gap[:] = [bid.cost_gap for bid in bids.values()]
         self._power_kw[:] = self._bids.import_kva.real
         self._linearised = self._linearise(self._bids.import_kva)
@@ -182,11 +174,7 @@ class _Negotiation:
             surcharge = limits.share.T @ (2 * price - self._price)
             self._price = price
             proximal = ratio(self._stiffness * limits_per_feeder / 2, self._size_kw, otherwise=0)
-            terms = {
-                feeder: self._terms(feeder, surcharge[feeder], proximal[feeder])
-                for feeder in np.flatnonzero(proximal).tolist()
-            }
-            for feeder, bid in self._round(terms).items():
+            for feeder, bid in self._round(np.flatnonzero(proximal).tolist(), surcharge, proximal).items():
                 self._power_kw[feeder] = bid.import_kva.real
             self._activate_violated(self._power_kw)
         self._adapt_step_size(self._price - start_price, self._power_kw - start_kw)
@@ -195,9 +183,8 @@ class _Negotiation:
         """Raise the stiffness where prices have further to go than profiles, and lower it otherwise."""
         share = self._linearised.limits.share
         priced = ((share @ self._size_kw)[:, None] * price_move**2).sum()
-        moved = ratio(
-            share[self._active.rows].sum(axis=0) * (power_move_kw**2).sum(axis=1), self._size_kw, otherwise=0
-        ).sum()
+        squared_kw2 = share[self._active.rows].sum(axis=0) * (power_move_kw**2).sum(axis=1)
+        moved = ratio(squared_kw2, self._size_kw, otherwise=0).sum()
         if priced or moved:
             self._stiffness *= float(np.clip(np.sqrt(priced / (moved or 1e-30)) / self._stiffness, 1 / 16, 16)) ** 0.5
 
@@ -206,7 +193,7 @@ class _Negotiation:
         surcharge = self._linearised.limits.share.T @ price_per_kwh
         cost_gap = self._unpriced_cost_gap.copy()
         asked = np.flatnonzero(surcharge.any(axis=1) & (self._size_kw > 0)).tolist()
-        for feeder, bid in self._round({feeder: self._terms(feeder, surcharge[feeder]) for feeder in asked}).items():
+        for feeder, bid in self._round(asked, surcharge).items():
             cost_gap[feeder] = bid.cost_gap
         bids = self._bids
         least = np.full(len(cost_gap), np.inf)
@@ -234,8 +221,8 @@ class _Negotiation:
 
     def _gap(self, best: Blend) -> float:
         """Return how much less than a blend any profiles could cost, as a share of its cost."""
-        at = max(dual_bound.at(self._blend_limits, self._step_h) for dual_bound in self._dual_bounds)
-        return max(self._penalised_cost(best) - at, 0) / self._scale(best)
+        lower_bound = max(dual_bound.at(self._blend_limits, self._step_h) for dual_bound in self._dual_bounds)
+        return max(self._penalised_cost(best) - lower_bound, 0) / self._scale(best)
 
     def _penalised_cost(self, blend: Blend) -> float:
         return blend.cost + self._excess_per_kwh * blend.excess_kwh
@@ -247,14 +234,20 @@ class _Negotiation:
         """Give a price to limits that some imports violate. Return whether any is new."""
         return self._active.add_covering(self._linearised.limits, power_kw)
 
-    def _terms(self, feeder: int, surcharge_per_kwh: FloatArray, proximal_per_kw2h: float = 0.0) -> BidTerms:
-        return BidTerms(
-            self._linearised.heads_pu[feeder], surcharge_per_kwh, self._power_kw[feeder].copy(), proximal_per_kw2h
-        )
-
-    def _round(self, terms: Mapping[int, BidTerms]) -> Mapping[int, Bid]:
-        """Ask some feeders for bids, and keep them as columns of the master problem."""
+    def _round(
+        self, feeders: Iterable[int], surcharge: FloatArray, proximal: FloatArray | None = None
+    ) -> dict[int, Bid]:
+        """Ask some feeders for bids, and keep them as columns of the master problem. Arrays cover all feeders."""
         self.rounds += 1
+        terms = {
+            feeder: BidTerms(
+                head_pu=self._linearised.heads_pu[feeder],
+                surcharge_per_kwh=surcharge[feeder],
+                previous_kw=self._power_kw[feeder].copy(),
+                proximal_per_kw2h=0.0 if proximal is None else proximal[feeder],
+            )
+            for feeder in feeders
+        }
         if bids := dict(sorted(self._ask(terms).items())):
             imports_kva, costs = zip(*((bid.import_kva, bid.cost) for bid in bids.values()), strict=True)
             self._bids = Bids.join([self._bids, Bids(np.array([*bids]), np.array(imports_kva), np.array(costs))])

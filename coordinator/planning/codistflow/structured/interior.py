@@ -18,7 +18,7 @@ from codispatch.model.solver_report import SolverReport
 
 MAX_ITERATIONS = 150  # 15 to 45 are usual, and 5 to 15 from a warm start.
 _TOLERANCE = 3e-7  # On the error of the objective, as a share of it.
-_TARGET_TOLERANCE = 1e-8  # The same, where rounding allows it.
+_FINE_TOLERANCE = 1e-8  # The same, where rounding allows it.
 _BOUND_TOLERANCE = 1e-7  # On any constraint.
 _USUAL_COST = (0.1, 10.0)  # Per case. An objective outside this range says little about what the units can change.
 _MAX_REFINEMENTS = 8
@@ -38,10 +38,8 @@ def minimise(program: Program, warm_start: WarmStart | None = None) -> Minimum |
         newton = Newton(rows)
         mu = _first_mu(rows)
         if warm_start and (state := _resumed(rows, warm_start)) is not None:
-            minimum = _follow_path(
-                _CentralPath(rows, newton, warm_start.x, state, _REGULARISATION / mu), MAX_ITERATIONS // 3
-            )
-            if minimum:
+            path = _CentralPath(rows, newton, warm_start.x, state, _REGULARISATION / mu)
+            if minimum := _follow_path(path, MAX_ITERATIONS // 3):
                 return minimum
         state = _centred(rows, program.guess, mu)
         return _follow_path(_CentralPath(rows, newton, program.guess, state, _REGULARISATION / mu), MAX_ITERATIONS)
@@ -53,8 +51,7 @@ def _follow_path(path: "_CentralPath", iterations: int) -> Minimum | None:
     Going on matters most where an impossible limit swells the objective, so that its tolerance is coarse for all else.
     """
     lowest, highest = (cost * path.cases for cost in _USUAL_COST)
-    best = None
-    warm_start = None
+    best = warm_start = None
     least_error = np.inf
     refinements = 0
     for _ in range(iterations):
@@ -66,11 +63,8 @@ def _follow_path(path: "_CentralPath", iterations: int) -> Minimum | None:
             best = Minimum(path.x, path.objective, SolverReport("structured"), warm_start)
             least_error = error
         refinements += best is not None
-        if (
-            least_error < _TARGET_TOLERANCE * min(scale, highest)
-            or refinements > _MAX_REFINEMENTS
-            or not np.isfinite(error)
-        ):
+        accurate = least_error < _FINE_TOLERANCE * min(scale, highest)
+        if accurate or refinements > _MAX_REFINEMENTS or not np.isfinite(error):
             break
         path.advance()
     return best
@@ -101,20 +95,18 @@ class _CentralPath:
 
     def error(self) -> float:
         """Estimate the objective's error: the duality gap, and the residuals' worth if no unknown has far to go."""
-        return (
-            self._gap + barrier.infeasibility(self._state, self._row_values.excess) + 0.1 * np.abs(self._residual).sum()
-        )
+        return self._gap + barrier.infeasibility(self._state, self._at_x.excess) + 0.1 * np.abs(self._residual).sum()
 
     def keeps_bounds(self) -> bool:
         """Return whether every constraint holds."""
-        return bool(self._row_values.excess[self._rows.hard].max() <= _BOUND_TOLERANCE)
+        return bool(self._at_x.excess[self._rows.hard].max() <= _BOUND_TOLERANCE)
 
     def advance(self) -> None:
         """Take one predictor-corrector step."""
         state = self._state
         step = self._step
         barrier.set_stiffness(state, self._rows.square, self._regularisation, self._stiffness)
-        self._newton.factorise(self._row_values, self._stiffness, state[DUAL])
+        self._newton.factorise(self._at_x, self._stiffness, state[DUAL])
         self._direction(mu=0.0, corrector_share=0.0)
         predicted = barrier.longest_step(state, step, 1.0)
         shrink = barrier.gap_after(state, step, predicted) / self._gap
@@ -127,33 +119,33 @@ class _CentralPath:
     def _direction(self, *, mu: float, corrector_share: float) -> FloatArray:
         """Return Newton's step of x towards the path at μ. The step of the barrier variables is left in `_step`."""
         rows = self._rows
-        row_values = self._row_values
+        at_x = self._at_x
         dz = self._dz
         barrier.set_targets(self._step, mu, corrector_share, self._targets)
-        barrier.dual_step(self._state, rows.square, self._stiffness, row_values.excess, self._targets, dz)
-        dx = self._newton.solve(-self._residual - rows.weighted_gradient(row_values, dz))
-        dz += self._stiffness * rows.directional_derivative(row_values, dx)
+        barrier.dual_step(self._state, rows.square, self._stiffness, at_x.excess, self._targets, dz)
+        dx = self._newton.solve(-self._residual - rows.weighted_gradient(at_x, dz))
+        dz += self._stiffness * rows.directional_derivative(at_x, dx)
         barrier.complete_step(self._state, rows.square, self._targets, dz, self._step)
         return dx
 
     def _move_to(self, x: FloatArray) -> None:
         smooth = self._rows.smooth
         self.x = x
-        self._row_values = self._rows.evaluate(x)
+        self._at_x = self._rows.evaluate(x)
         quadratic_x = smooth.quadratic @ x
         gradient = 2 * quadratic_x + smooth.linear
-        penalty = self._rows.cost(self._row_values.excess)
+        penalty = self._rows.cost(self._at_x.excess)
         self.objective = float(((quadratic_x + smooth.linear) * x).sum()) + smooth.constant + penalty
         self._gap = np.float64(barrier.gap_after(self._state, self._step, 0.0))
-        self._residual = gradient + self._rows.weighted_gradient(self._row_values, self._state[DUAL])
+        self._residual = gradient + self._rows.weighted_gradient(self._at_x, self._state[DUAL])
 
 
 def _first_mu(rows: PenaltyRows) -> float:
     """Return a barrier parameter that outweighs the costs at first, also those of limits that are violated by far."""
     smooth = rows.smooth
-    row_values = rows.evaluate(rows.smooth.guess)
-    penalty = np.where((row_values.excess > 0) & ~rows.hard, rows.weight + rows.square * row_values.excess, 0)
-    gradient = 2 * (smooth.quadratic @ smooth.guess) + smooth.linear + rows.weighted_gradient(row_values, penalty)
+    at_x = rows.evaluate(rows.smooth.guess)
+    penalty = np.where((at_x.excess > 0) & ~rows.hard, rows.weight + rows.square * at_x.excess, 0)
+    gradient = 2 * (smooth.quadratic @ smooth.guess) + smooth.linear + rows.weighted_gradient(at_x, penalty)
     return max(_LEAST_MU, float(np.abs(gradient).max()))
 
 

@@ -61,10 +61,10 @@ class PenaltyRows:
         self.labels = {
             name: np.arange(len(block.first)) if block.label is None else block.label for name, block in named.items()
         }
-        affine = [block.first for block in blocks] + [block.second for block in blocks if block.second is not None]
+        forms = [block.first for block in blocks] + [block.second for block in blocks if block.second is not None]
         self.affine = Affine(
-            sparse.vstack([form.matrix for form in affine], format="csr"),
-            np.concatenate([form.offset for form in affine]),
+            sparse.vstack([form.matrix for form in forms], format="csr"),
+            np.concatenate([form.offset for form in forms]),
         )
         self.affine.matrix.sort_indices()
         self._transposed = self.affine.matrix.T
@@ -82,16 +82,16 @@ class PenaltyRows:
         _evaluate_discs(values[self.linear_rows : self.rows], values[self.rows :], self._shape, normal, curvature)
         return RowValues(values[: self.rows], normal, curvature)
 
-    def directional_derivative(self, evaluate: RowValues, dx: FloatArray) -> FloatArray:
+    def directional_derivative(self, at: RowValues, dx: FloatArray) -> FloatArray:
         """Return ∇g · dx for every row."""
         change = self.affine.matrix @ dx
-        change[self.linear_rows : self.rows] *= evaluate.normal[0]
-        change[self.linear_rows : self.rows] += evaluate.normal[1] * change[self.rows :]
+        change[self.linear_rows : self.rows] *= at.normal[0]
+        change[self.linear_rows : self.rows] += at.normal[1] * change[self.rows :]
         return change[: self.rows]
 
-    def weighted_gradient(self, evaluate: RowValues, weight: FloatArray) -> FloatArray:
+    def weighted_gradient(self, at: RowValues, weight: FloatArray) -> FloatArray:
         """Return Σ weight * ∇g over the rows."""
-        on_discs = evaluate.normal * weight[self.linear_rows :]
+        on_discs = at.normal * weight[self.linear_rows :]
         return self._transposed @ np.concatenate([weight[: self.linear_rows], *on_discs])
 
     def cost(self, excess: FloatArray) -> float:
