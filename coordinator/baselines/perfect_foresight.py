@@ -85,9 +85,8 @@ class PerfectForesight:
         constraints = [delivered_kwh <= cars.full_kwh]
         if (rows := np.flatnonzero(bidirectional)).size:
             energy_kwh = cp.Variable(len(rows), bounds=[-cars.max_discharge_kwh[car[rows]], cars.full_kwh[car[rows]]])
-            before = sparse.diags_array(
-                (step_of_stay[rows][1:] > 0).astype(float), offsets=-1, shape=(len(rows), len(rows))
-            )
+            same_stay = (step_of_stay[rows][1:] > 0).astype(float)
+            before = sparse.diags_array(same_stay, offsets=-1, shape=(len(rows), len(rows)))
             constraints.append(energy_kwh == before @ energy_kwh + timeline.step_h * power_kw[rows])
         cell = cars.port[car] * timeline.steps + np.minimum(first[car] + step_of_stay, timeline.steps - 1)
         return _summing_matrix(cell, self.limits.share.shape[1] * timeline.steps) @ power_kw, delivered_kwh, constraints
@@ -107,9 +106,8 @@ class PerfectForesight:
         before_kwh = cp.hstack([units.energy_kwh[:, None], energy_kwh[:, :-1]])
         stored_kw = cp.multiply(efficiency, charge_kw) - cp.multiply(1 / efficiency, discharge_kw)
         balance = energy_kwh == cp.multiply(units.retention[:, None], before_kwh) + units.step_h * stored_kw
-        return cp.vec(_summing_matrix(units.port, self.limits.share.shape[1]) @ (charge_kw - discharge_kw), "C"), [
-            balance
-        ]
+        port_kw = _summing_matrix(units.port, self.limits.share.shape[1]) @ (charge_kw - discharge_kw)
+        return cp.vec(port_kw, "C"), [balance]
 
     def _cost(self, import_kw: cp.Expression) -> cp.Expression:
         """Return the energy cost, and the demand charge of each calendar month."""

@@ -39,7 +39,7 @@ def cheapest_blend(bids: Bids, limits: LinearisedLimits, step_h: float, excess_p
 
     Every feeder must have a bid.
     """
-    (rows, steps) = limits.highest_kw.shape
+    rows, steps = limits.highest_kw.shape
     feeders = limits.share.shape[1]
     power_kw = bids.import_kva.real
     most_kw, least_kw = np.full((feeders, steps), -np.inf), np.full((feeders, steps), np.inf)

@@ -62,6 +62,7 @@ class ReducedProblem:
         self, request: PlanRequest, costs: ObjectiveWeights, grid: GridModel, last_power_kw: FloatArray
     ) -> None:
         self._request = request
+        self._units = request.units
         self._costs = costs
         self._grid = grid
         self._size_kw = costs.size_kw
@@ -69,12 +70,10 @@ class ReducedProblem:
         self._x = Unknowns(request, with_peak=costs.demand > 0)
         self._case_weight = np.repeat(costs.scenario, request.timeline.steps)
         self._cell_weight = self._case_weight[self._x.case]
-        self._stored_kw = self._stored_power()
+        self._stored = self._stored_power()
         self._point = self._port_powers()
         case = np.arange(request.cases)
-        self._import_kw, self._import_kvar = (
-            self._state(flow, np.zeros_like(case), case) for flow in (SEND_KW, SEND_KVAR)
-        )
+        self._import_p, self._import_q = (self._state(flow, np.zeros_like(case), case) for flow in (SEND_KW, SEND_KVAR))
 
     def program(self, active_set: ActiveSet) -> Program:
         """State the objective (13) and the constraints, with those of the network's limits that are active."""
@@ -93,8 +92,8 @@ class ReducedProblem:
 
     def solve(self, active_set: ActiveSet, solver: str, start: WarmStart | None = None) -> ReducedSolution:
         """Minimise the program with the named solver."""
-        minimum = minimise(self.program(active_set), solver, start)
         x = self._x
+        minimum = minimise(self.program(active_set), solver, start)
         unscaled = self._size_kw * minimum.x
         energy_kwh = np.full(x.cells.shape, np.nan)
         reactive_kvar = np.zeros(x.cells.shape)
@@ -115,7 +114,7 @@ class ReducedProblem:
 
     def _stored_power(self) -> Affine:
         """Return each cell's rate of storing: (8) and (11), solved for the power."""
-        units = self._request.units
+        units = self._units
         x = self._x
         retention = units.retention[x.unit] ** np.where(x.is_first, x.step + 1, np.diff(x.step, prepend=0))
         before = x.energy[np.arange(len(retention)) - 1].scaled(~x.is_first * retention)
@@ -124,14 +123,13 @@ class ReducedProblem:
 
     def _port_powers(self) -> Affine:
         """Return the injections, flattened. Each unit's conversion loss is a correction from the last pass."""
-        units = self._request.units
         x = self._x
-        (rows, cases) = self._grid.point.shape
-        loss = self._scaled(self._last_power_kw - units.stored_kw(self._last_power_kw))
-        position = units.port[x.unit] * cases + x.case
+        rows, cases = self._grid.point.shape
+        loss = self._scaled(self._last_power_kw - self._units.stored_kw(self._last_power_kw))
+        position = self._units.port[x.unit] * cases + x.case
         to_active = _scatter(position, rows * cases)
         to_reactive = _scatter(position[x.converter] + rows // 2 * cases, rows * cases)
-        return self._stored_kw.mapped(to_active, to_active @ loss) + x.reactive.mapped(to_reactive)
+        return self._stored.mapped(to_active, to_active @ loss) + x.reactive.mapped(to_reactive)
 
     def _state(self, quantity: int, node: IntArray, case: IntArray) -> Affine:
         """Return one quantity of the grid's state at some nodes and cases: (1), (2) and (4)."""
@@ -142,9 +140,8 @@ class ReducedProblem:
         mapping = sparse.csr_array(
             (sensitivity.ravel(), columns.ravel(), rows * np.arange(len(node) + 1)), shape=(len(node), rows * cases)
         )
-        return self._point.mapped(
-            mapping, (grid.state[quantity, node, case] - mapping @ grid.point.ravel()) / self._size_kw
-        )
+        offset = (grid.state[quantity, node, case] - mapping @ grid.point.ravel()) / self._size_kw
+        return self._point.mapped(mapping, offset)
 
     def _reference_kva(self) -> ComplexArray:
         """Return the mean import with idle units. The unknown is the plan's distance from this, which is small."""
@@ -160,11 +157,10 @@ class ReducedProblem:
 
     def _guess(self) -> FloatArray:
         """Return a starting point: energies in the middle of their range, and a peak above every import."""
-        units = self._request.units
         x = self._x
-        guess = x.energy.matrix.T @ self._scaled((units.energy_due_kwh + units.energy_max_kwh) / 2)
+        guess = x.energy.matrix.T @ self._scaled((self._units.energy_due_kwh + self._units.energy_max_kwh) / 2)
         if len(x.peak):
-            highest = self._import_kw.at(guess).reshape(len(x.peak), -1).max(axis=1)
+            highest = self._import_p.at(guess).reshape(len(x.peak), -1).max(axis=1)
             guess += x.peak.matrix.T @ np.maximum(highest, self._request.prices.peak_so_far_kw / self._size_kw)
         return guess
 
@@ -172,16 +168,15 @@ class ReducedProblem:
 
     def _add_unit_limits(self, program: Program) -> None:
         """Add the energy bounds (9), the power ratings, the energy that is due, and the cost of curtailing."""
-        units = self._request.units
+        units = self._units
         x = self._x
         lowest, highest = (self._scaled(units.stored_kw(kw)) for kw in (units.power_min_kw, units.power_max_kw))
-        program.add_bounds("power", self._stored_kw, lowest, highest)
+        program.add_bounds("power", self._stored, lowest, highest)
         program.add_bounds("energy", x.energy, self._scaled(units.energy_min_kwh), self._scaled(units.energy_max_kwh))
-        program.add_linear(self._stored_kw, self._cell_weight * self._costs.curtailing[x.cells])
+        program.add_linear(self._stored, self._cell_weight * self._costs.curtailing[x.cells])
         if len(x.due):
-            behind = (x.energy[x.due] + x.given_up[x.due_unit_of_cell]).scaled(
-                -1, self._scaled(units.energy_due_kwh)[x.due]
-            )
+            credited = x.energy[x.due] + x.given_up[x.due_unit_of_cell]
+            behind = credited.scaled(-1, self._scaled(units.energy_due_kwh)[x.due])
             program.terms |= {"due energy": Bound(behind), "least given up": Bound(x.given_up.scaled(-1))}
             weight = self._costs.scenario[self._request.scenario[x.due_units]]
             program.add_linear(x.given_up, DUE_PENALTY / units.step_h * weight)
@@ -191,7 +186,7 @@ class ReducedProblem:
 
         The absolute terminal power is convex in the stored power, with a resistance taken at the last pass.
         """
-        units = self._request.units
+        units = self._units
         x = self._x
         resistive = units.resistance_per_kw[x.unit] * np.abs(self._last_power_kw[x.cells])
         efficiency = units.efficiency[x.unit]
@@ -200,15 +195,15 @@ class ReducedProblem:
         if len(cells := x.converter):
             rating = units.apparent_kva[x.unit[cells]] / self._size_kw
             gains = charging[cells], discharging[cells]
-            program.terms["converter"] = Converter(self._stored_kw[cells], x.reactive, *gains, rating, weight[cells])
+            program.terms["converter"] = Converter(self._stored[cells], x.reactive, *gains, rating, weight[cells])
         weight = weight * (units.apparent_kva[x.unit] == 0)
-        program.add_hinge("cycling", self._stored_kw, weight * (charging + discharging))
-        program.add_linear(self._stored_kw, -weight * discharging)
+        program.add_hinge("cycling", self._stored, weight * (charging + discharging))
+        program.add_linear(self._stored, -weight * discharging)
 
     def _add_preferred_band(self, program: Program) -> None:
         """Add the first term of (13), on energies outside the preferred band."""
         costs = self._costs
-        cells = np.flatnonzero(self._request.units.capacity_kwh[self._x.unit] > 0)
+        cells = np.flatnonzero(self._units.capacity_kwh[self._x.unit] > 0)
         if len(cells) and costs.band:
             low, high = self._scaled(costs.band_min_kwh)[cells], self._scaled(costs.band_max_kwh)[cells]
             program.terms["band"] = Corridor(self._x.energy[cells], low, high, costs.band * self._cell_weight[cells])
@@ -219,28 +214,20 @@ class ReducedProblem:
         weight = self._case_weight
         import_kva = self._grid.import_kva
         step = np.arange(self._request.cases) % self._request.timeline.steps
-        program.add_linear(self._import_kw, weight * costs.sell[step])
-        program.add_linear(self._import_kvar, -costs.reactive * weight)
-        self._add_positive_part(
-            program, "import", self._import_kw, weight * (costs.buy - costs.sell)[step], import_kva.real
-        )
-        self._add_positive_part(
-            program, "reactive import", self._import_kvar, 2 * costs.reactive * weight, import_kva.imag
-        )
+        program.add_linear(self._import_p, weight * costs.sell[step])
+        program.add_linear(self._import_q, -costs.reactive * weight)
+        self._add_hinge(program, "import", self._import_p, weight * (costs.buy - costs.sell)[step], import_kva.real)
+        self._add_hinge(program, "reactive import", self._import_q, 2 * costs.reactive * weight, import_kva.imag)
         reference = self._reference_kva()[step] / self._size_kw
-        for row, (flow, offset) in enumerate([(self._import_kw, reference.real), (self._import_kvar, reference.imag)]):
+        for row, (flow, offset) in enumerate([(self._import_p, reference.real), (self._import_q, reference.imag)]):
             mismatch = flow - self._x.plan[2 * step + row].scaled(1, offset)
             program.add_absolute(f"mismatch {row}", mismatch, costs.mismatch * weight)
 
-    def _add_positive_part(
-        self, program: Program, name: str, flow: Affine, weight: FloatArray, now_kw: FloatArray
-    ) -> None:
+    def _add_hinge(self, program: Program, name: str, flow: Affine, weight: FloatArray, now_kw: FloatArray) -> None:
         """Add weight * max(0, flow) for each case. Where the units cannot change its sign, it has no kink."""
-        units = self._request.units
-        rating_kva = np.maximum(units.rated_kw, units.apparent_kva)[self._x.unit]
-        reach_kw = 2.5 * np.bincount(
-            self._x.case, rating_kva, len(weight)
-        )  # From full charge to full discharge, with losses.
+        rating_kva = np.maximum(self._units.rated_kw, self._units.apparent_kva)[self._x.unit]
+        # The most that the units can move: from full charging to full discharging, with losses.
+        reach_kw = 2.5 * np.bincount(self._x.case, rating_kva, len(weight))
         always_positive = now_kw - reach_kw >= 0
         may_be_positive = now_kw + reach_kw > 0
         program.add_linear(flow, weight * always_positive)
@@ -252,11 +239,11 @@ class ReducedProblem:
         peak = self._x.peak
         case = np.arange(self._request.cases)
         for sign, limit_kw in request.band[case % request.timeline.steps].sides():
-            excess = self._import_kw.scaled(sign, -limit_kw / self._size_kw)
+            excess = self._import_p.scaled(sign, -limit_kw / self._size_kw)
             program.terms[f"connection {sign}"] = SoftLimit(excess, self._case_weight, case)
         if len(peak):
             below_so_far = peak.scaled(-1, request.prices.peak_so_far_kw / self._size_kw)
-            above_peak = self._import_kw - peak[case // request.timeline.steps]
+            above_peak = self._import_p - peak[case // request.timeline.steps]
             program.terms |= {"peak": Bound(above_peak), "least peak": Bound(below_so_far)}
             program.add_linear(below_so_far, -self._costs.demand * self._costs.scenario)
 
@@ -284,21 +271,18 @@ class ReducedProblem:
 
     def _add_tie_break(self, program: Program) -> None:
         """Add the losses that the units would cause by themselves: in their resistance, and batteries' in lines."""
-        units = self._request.units
-        grid = self._grid
         x = self._x
+        grid = self._grid
         cells = self._x.converter
         in_units = sparse.diags_array(self._size_kw * self._cell_weight * self._costs.tie_break_per_kw[x.unit]).tocsr()
-        ports, port_index = np.unique(units.port[x.unit[cells]], return_inverse=True)
+        ports, port_index = np.unique(self._units.port[x.unit[cells]], return_inverse=True)
         branch_share = _branch_share(grid)[:, ports]
         cases = len(self._case_weight)
-        shared_resistance = np.einsum("n,ni,nj->ij", np.abs(grid.tree.resistance_per_kw), branch_share, branch_share)
+        resistance = np.einsum("n,ni,nj->ij", np.abs(grid.tree.resistance_per_kw), branch_share, branch_share)
         to_port = _scatter(port_index * cases + x.case[cells], len(ports) * cases)
-        in_lines = (
-            to_port.T @ sparse.kron(shared_resistance, sparse.diags_array(self._size_kw * self._case_weight)) @ to_port
-        )
-        program.add_square(self._stored_kw, in_units)
-        program.add_square(self._stored_kw[cells], in_lines)
+        in_lines = to_port.T @ sparse.kron(resistance, sparse.diags_array(self._size_kw * self._case_weight)) @ to_port
+        program.add_square(self._stored, in_units)
+        program.add_square(self._stored[cells], in_lines)
         program.add_square(x.reactive, in_units[cells][:, cells] + in_lines)
 
 

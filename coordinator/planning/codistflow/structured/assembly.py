@@ -38,20 +38,20 @@ def add_linear_rows(rows: Csr, stiffness: FloatArray, origin: IntArray, values: 
 
 @kernel
 def add_discs(
-    first_coordinates: Csr, second_coordinates: FloatArray, stiffness: FloatArray, origin: IntArray, values: FloatArray
+    first_rows: Csr, second_data: FloatArray, stiffness: FloatArray, origin: IntArray, values: FloatArray
 ) -> None:
     """Add Σ [a b] M [a b]ᵀ over the discs, whose coordinates a and b share their columns.
 
     `stiffness` holds M11, M12 and M22.
     """
-    starts, columns, data = first_coordinates
+    starts, columns, data = first_rows
     for disc in range(len(starts) - 1):
         start = np.uintp(starts[disc])
         for entry in range(start, np.uintp(starts[disc + 1])):
             row_origin = origin[np.uintp(columns[entry])]
-            on_first = stiffness[0, disc] * data[entry] + stiffness[1, disc] * second_coordinates[entry]
-            on_second = stiffness[1, disc] * data[entry] + stiffness[2, disc] * second_coordinates[entry]
+            on_first = stiffness[0, disc] * data[entry] + stiffness[1, disc] * second_data[entry]
+            on_second = stiffness[1, disc] * data[entry] + stiffness[2, disc] * second_data[entry]
             for earlier in range(start, entry + np.uintp(1)):
                 values[np.uintp(row_origin + columns[earlier])] += (
-                    on_first * data[earlier] + on_second * second_coordinates[earlier]
+                    on_first * data[earlier] + on_second * second_data[earlier]
                 )

@@ -22,21 +22,19 @@ class Newton:
 
     def __init__(self, penalties: PenaltyRows) -> None:
         self._start = penalties.smooth.scenario_start
-        self._scenario_unknowns = int(self._start[-1])
+        self._plan_start = int(self._start[-1])  # The plan's unknowns follow those of all scenarios.
         self._linear_rows = penalties.linear_rows
-        affine = penalties.affine.matrix[:, : self._scenario_unknowns]
+        affine = penalties.affine.matrix[:, : self._plan_start]
         self._rows = assembly.csr_arrays(affine[: self._linear_rows])
         discs = affine[self._linear_rows : penalties.rows] + 1j * affine[penalties.rows :]
         starts, columns, coordinates = assembly.csr_arrays(discs)
         self._discs = (starts, columns, coordinates.real.copy()), coordinates.imag.copy()
-        self._lay_out(
-            sparse.tril(penalties.smooth.quadratic[: self._scenario_unknowns, : self._scenario_unknowns], format="coo")
-        )
-        self._find_coupling_rows(affine, penalties.affine.matrix[:, self._scenario_unknowns :].tocoo())
+        self._lay_out(sparse.tril(penalties.smooth.quadratic[: self._plan_start, : self._plan_start], format="coo"))
+        self._find_coupling_rows(affine, penalties.affine.matrix[:, self._plan_start :].tocoo())
 
     def _lay_out(self, quadratic: sparse.coo_array) -> None:
         """Find the envelope, and fill in the entries that never change."""
-        diagonal = np.arange(self._scenario_unknowns)
+        diagonal = np.arange(self._plan_start)
         self._first = diagonal.copy()
         np.minimum.at(self._first, quadratic.row, quadratic.col.astype(np.int64))
         for rows in (self._rows, self._discs[0]):
@@ -52,7 +50,7 @@ class Newton:
         """Find the rows that involve an entry of the plan. Sort them by scenario, and those without one last."""
         coupling = affine[on_plan.row]
         leading = np.where(
-            np.diff(coupling.indptr) > 0, np.append(coupling.indices, 0)[coupling.indptr[:-1]], self._scenario_unknowns
+            np.diff(coupling.indptr) > 0, np.append(coupling.indices, 0)[coupling.indptr[:-1]], self._plan_start
         )
         order = np.argsort(leading, kind="stable")
         self._coupling_start = np.searchsorted(leading[order], self._start)
@@ -63,14 +61,14 @@ class Newton:
         self._coupling = coupling[order]
         self._coupling_transposed = self._coupling.T
         self._coupling_arrays = assembly.csr_arrays(self._coupling)
-        reach = np.zeros(self._scenario_unknowns, dtype=np.int64)
+        reach = np.zeros(self._plan_start, dtype=np.int64)
         np.maximum.at(reach, self._coupling_arrays[1], np.repeat(self._entry + 1, np.diff(self._coupling_arrays[0])))
         self._reach = [np.maximum.accumulate(part) for part in np.split(reach, self._start[1:-1])]
         self._plan_envelope = np.zeros(self._entries, dtype=np.int64), self._entries * np.arange(self._entries)
 
     def factorise(self, row_values: RowValues, stiffness: FloatArray, dual: FloatArray) -> None:
         """Factorise the matrix ∇²F + Σ (stiffness * ∇g ∇gᵀ + dual * ∇²g)."""
-        (a, b) = row_values.normal
+        a, b = row_values.normal
         on_discs = slice(self._linear_rows, None)
         discs = stiffness[on_discs] * np.stack([a * a, a * b, b * b]) + dual[on_discs] * row_values.curvature
         self._factor[:] = self._constant
@@ -101,9 +99,9 @@ class Newton:
         """Solve the factorised equations for a right-hand side."""
         scenarios = (self._first, self._origin, self._factor)
         plan = (*self._plan_envelope, self._plan.ravel())
-        uncoupled = _cholesky_solve(*scenarios, right[: self._scenario_unknowns].copy())
+        uncoupled = _cholesky_solve(*scenarios, right[: self._plan_start].copy())
         plan_correction = np.bincount(self._entry, self._gain * (self._coupling @ uncoupled), self._entries)
-        d_plan = _cholesky_solve(*plan, right[self._scenario_unknowns :] - plan_correction)
+        d_plan = _cholesky_solve(*plan, right[self._plan_start :] - plan_correction)
         scenario_correction = _cholesky_solve(
             *scenarios, self._coupling_transposed @ (self._gain * d_plan[self._entry])
         )
