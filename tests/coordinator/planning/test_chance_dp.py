@@ -91,4 +91,4 @@ def test_out_of_reach_the_probabilities_peak_where_empty_and_full_are_equally_li
     assert moved_kwh > peak_kwh + 1
     assert 1 - drain.cdf(moved_kwh) == pytest.approx(drain.cdf(moved_kwh - 10), abs=2e-3)
     kept, level = constraint.softened(0.5)
-    assert_allclose([*kept.drain.centre, level], [[-2], [5], [0.5]])
+    assert_allclose([*kept.error.centre, level], [[-2], [5], [0.5]])

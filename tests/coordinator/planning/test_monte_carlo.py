@@ -19,7 +19,7 @@ from codispatch.coordinator.tracking.reschedule import ReschedulingModel, neares
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.plan import TrackingAssumptions
 from codispatch.model.ports import Ports
-from tests.scenes import LOAD, Scene, battery
+from tests.scenes import GARAGE, LOAD, Scene, battery, local
 from tests.units import batteries, hours
 
 ONE_BUS = Ports.at(np.zeros(1, dtype=int))
@@ -95,13 +95,16 @@ def test_a_fleet_gives_any_total_beyond_one_dead_band(total_kw, seed):
 @pytest.mark.parametrize("rule", ["equal_share", "least_laxity", "consistent", "battery_first"])
 def test_the_simulation_on_the_true_error_equals_a_run_under_the_same_rule(tmp_path, rule):
     scene = Scene.make(tmp_path, interval="1h", history_days=8)
-    scene.meters["load_kw"] = np.random.default_rng(3).normal(50, 6, len(scene.meters))
+    scene.meters["load_kw"] = np.random.default_rng(3).normal(50, 2, len(scene.meters))
+    scene.meters.loc[scene.start, "load_kw"] += np.repeat([8, -9, 3, 12, -4, -10], 4)
+    departure = local(f"{scene.start} 15:00")
+    scene.cars((local(scene.start), departure, 30, 7, departure, 30))
     fast = battery(capacity_kwh=16, max_power_kw=20, efficiency=0.9)
     slow = battery(name="slow", capacity_kwh=60, max_power_kw=6)
     with mock.patch.object(reliability, "simulate_fleet", wraps=reliability.simulate_fleet) as spy:
-        run = scene.run(LOAD, fast, slow, disperse=rule, step="1h", plan={"lookahead": "0h"}).feeders
+        run = scene.run(LOAD, GARAGE, fast, slow, disperse=rule, step="1h", plan={"lookahead": "0h"}).feeders
     classes, ports, unscheduled_kw, tracking = spy.call_args.args
-    errors_kw = (run.uncontrolled_kw - run.plan_kw).to_numpy() + classes.power_kw.sum(axis=0)
+    errors_kw = (scene.meters.load_kw[scene.start].to_numpy() - run.plan_kw.to_numpy()) + classes.power_kw.sum(axis=0)
     tracking = replace(tracking, errors_kw=errors_kw[None])
 
     def simulated_import_kw(tracking):
@@ -110,5 +113,4 @@ def test_the_simulation_on_the_true_error_equals_a_run_under_the_same_rule(tmp_p
 
     assert (run.actual_kw - run.plan_kw).abs().max() > 1
     assert_allclose(simulated_import_kw(tracking), run.actual_kw, atol=1e-6)
-    if rule != "battery_first":  # Without cars, that one is much like `plan`.
-        assert (simulated_import_kw(replace(tracking, disperse="plan")) - run.actual_kw).abs().max() > 0.1
+    assert (simulated_import_kw(replace(tracking, disperse="plan")) - run.actual_kw).abs().max() > 0.1
