@@ -152,8 +152,8 @@ def _read_values(column: Column, quantity: str, table: Table, layout: LogLayout,
     else:
         factor = _electrical_factor(named, quantity, table, findings)
     codes = error_codes(numbers)
-    # A tenth, since a test may well draw thousands of amperes between long rests.
-    faulty, unclear = outliers(np.where(codes, np.nan, np.abs(numbers) * factor / 10))
+    # A twentieth, since a test may well draw thousands of amperes between long rests.
+    faulty, unclear = outliers(np.where(codes, np.nan, np.abs(numbers) * factor / 20))
     column.fault(findings, unclear, "is far outside the rest of the log. Correct the cell or leave it blank.")
     text = f"the {quantity} is far outside the rest of the log, like an error code, and counts as blank."
     findings.warn(text, column.lines[codes | faulty])

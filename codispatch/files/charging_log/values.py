@@ -12,8 +12,9 @@ from codispatch.files.table.numbers import read_numbers
 from codispatch.files.time.clock import FIXED_CLOCK_CURE, instants_s
 from codispatch.files.time.stamps import read_stamps
 from codispatch.files.time.zone_statements import names_clock
-from codispatch.files.time.zones import stamp_zone
+from codispatch.files.time.zones import stamp_zone, with_row_zones
 from codispatch.files.values.amounts import read_amounts
+from codispatch.files.values.outliers import looks_like_code
 from codispatch.files.values.units import IN_LEGEND, IN_NAME, agreed_unit, unit_statements
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.schema.inputs import SessionsFile
@@ -54,7 +55,10 @@ def times_s(
     written = {role: log_columns.times[role].column(findings) for role in TIMES if role in log_columns}
     placeholders = {role: column.matches(_PLACEHOLDER) for role, column in written.items()}
     columns = {role: column.where(~placeholders[role]) for role, column in written.items()}
-    all_stamps = dict(zip(columns, read_stamps(list(columns.values()), spec, findings), strict=True))
+    all_stamps = {
+        role: with_row_zones(stamps, columns[role], table, spec.timezone, zone, findings)
+        for role, stamps in zip(columns, read_stamps(list(columns.values()), spec, findings), strict=True)
+    }
     times = {role: np.full(len(table.lines), np.nan) for role in TIMES}
     for role, stamps in all_stamps.items():
         column = columns[role]
@@ -100,13 +104,14 @@ def implausibly_large(values: FloatArray) -> BoolArray:
     """Mark the energies or powers that are ten times or more the largest of the log's ordinary ones.
 
     The larger half of the values is searched for such a jump. Its upper end must be too large for any vehicle, or be
-    written with nines as codes are.
+    written as error codes are, such as 655.35. For such a code, five times is enough.
     """
     sizes = np.abs(values)
     ranked = np.sort(sizes[np.isfinite(sizes) & (sizes > 0)])
     ranked = ranked[(len(ranked) - 1) // 2 :]
     unreal = (ranked > _LARGEST_REAL) | ((ranked >= 999) & (ranked < 1000))
-    jumps = unreal[1:] & (ranked[1:] >= 10 * ranked[:-1])
+    ratios = ranked[1:] / ranked[:-1]
+    jumps = (unreal[1:] & (ratios >= 10)) | (looks_like_code(ranked[1:]) & (ratios >= 5))
     return np.isfinite(sizes) & (sizes >= ranked[1:][jumps].min(initial=np.inf))
 
 

@@ -32,6 +32,7 @@ _FEW_ROWS = 3
 _GARBLED_UNIT = re.compile(
     r"(?:[^\x00-\x7f\s]{2}|[(\[][^\x00-\x7f]{2,4}[ \d]+)[kKM]?[wW]h?\b"  # A multiple of several bytes, as in 万kW.
     r"|[˘ў][^\n]{0,9}kWh|\b[řŘшШцЦ]re\b|W/m[˛І]"  # ¢, øre, öre and W/m² in cp1250 and cp1251.  # noqa: RUF001
+    r"|\b[ŁЈ]\b[^\n]{0,9}[kM]Wh"  # £ in the same two.
 )
 
 

@@ -15,6 +15,11 @@ _MENTION = re.compile(
 )
 _CELL_END = re.compile(r"[)\].]? *(?:\t|$)")
 _NUMBER = r"-?\d+(?:[.,' ]\d+){0,2}"
+_MULTIPLIER = re.compile(
+    r"(?:(?:meter|unit|value|ct|register) )?(?:multiplier|multiplication factor|multiplicat(?:or|eur)|multiplicador"
+    r"|multiplikator|divisor|factor|faktor)|(?:scale|scaling)(?: factor)?|(?:wandler|skalierungs|zähler)faktor"
+)
+_POWER_OF_TEN = re.compile(r"power of ten(?: multiplier)?|scaler|exponent")
 _FILLERS = {"unit", "units", "of", "the", "is", "column", "einheit"}
 
 
@@ -25,6 +30,19 @@ def stated_units(table: Table, column: Column | None = None) -> tuple[list[str],
     legend = [unit for subject, unit in mentions if subject and subject == name]
     general = [unit for subject, unit in mentions if not subject]
     return list(dict.fromkeys(legend)), list(dict.fromkeys(general))
+
+
+def stated_multiplier(table: Table) -> str | None:
+    """Quote a factor other than 1 that the file gives for its values, around the table or in a column."""
+    pairs = re.findall(r"([^\n\t:=.;,]+)[:=;,\t][ \t]*[x×]?(-?\d[\d.,]*)", table.title)
+    pairs += [(column.name, cell) for column in table.columns for cell in column.sample[:1]]
+    for key, number in pairs:
+        name = headers.terms(key)
+        is_factor = _MULTIPLIER.fullmatch(name) and not re.fullmatch(r"1(?:\.0+|,0{1,2})?", number)
+        is_exponent = _POWER_OF_TEN.fullmatch(name) and number != "0"
+        if (is_factor or is_exponent) and re.fullmatch(_NUMBER, number):
+            return f"{key.strip('# ')}: {number}"
+    return None
 
 
 def _mentions(table: Table) -> list[tuple[str, str]]:

@@ -17,6 +17,7 @@ def without_totals(table: Table, findings: Findings) -> Table:
     Rows without a stamp at the table's end are dropped too, unless their numbers could be one more row of data.
     """
     unstamped = _unstamped(table)
+    unstamped |= _daily_totals(table, unstamped)
     if not unstamped.any() or unstamped.all():
         return table
     is_sum = np.zeros(len(unstamped), dtype=bool)
@@ -38,6 +39,24 @@ def _unstamped(table: Table) -> BoolArray:
     for moment in moments(table):
         unstamped &= np.any([~column.matches(r".*\d.*") for column in moment.sources], axis=0)
     return unstamped
+
+
+def _daily_totals(table: Table, unstamped: BoolArray) -> BoolArray:
+    """Mark the rows with only a date among stamps with a time of day, if most of them hold the sum of a section.
+
+    Otherwise they are midnights, which spreadsheets write without their time.
+    """
+    date_only = ~unstamped
+    for moment in moments(table):
+        has_times = moment.date.mostly(lambda cell: ":" in cell)
+        date_only &= has_times and ~moment.date.matches(r".*:.*")
+    if date_only.any():
+        for column in untimed_columns(table):
+            if column.mostly(AMOUNT.match):
+                is_sum = _sum_rows(_numbers(column, table), unstamped | date_only)
+                if is_sum[date_only].mean() > 0.5:
+                    return date_only
+    return np.zeros_like(unstamped)
 
 
 def _numbers(column: Column, table: Table) -> FloatArray:

@@ -116,14 +116,14 @@ def _find_moments(table: Table) -> list[Moment]:
             paired.append(_with_hour(date, periods[0], table, (date,)))
         else:
             paired.append(Moment(date))
-    ends = [clock for clock in clocks if _start_or_end(clock.name) < 0]
+    ends = [clock for clock in clocks if start_or_end(clock.name) < 0]
     if len(paired) == 1 and len(ends) == 1:
         date = paired[0].date if paired[0].clock else paired[0].date.groups(DATE_AND_REST)[0]
         paired.append(Moment(date, ends[0], borrowed=True, parts=(paired[0].date, ends[0])))
     return paired
 
 
-def _start_or_end(name: str) -> int:
+def start_or_end(name: str) -> int:
     """Return 1 if the name speaks of a start or an arrival, -1 for an end or a departure, and else 0."""
     if headers.marks_end(name) or headers.says(name, r"depart\w*|out|unplug\w*|disconnect\w*|abfahrt"):
         return -1
@@ -132,13 +132,13 @@ def _start_or_end(name: str) -> int:
 
 def _opposed(date: Column, clock: Column) -> bool:
     """Tell whether one column belongs to a start and the other to an end. A date that says neither is a start."""
-    return (_start_or_end(date.name) or 1) * _start_or_end(clock.name) < 0
+    return (start_or_end(date.name) or 1) * start_or_end(clock.name) < 0
 
 
 def _pairing_rank(date: Column, clock: Column, table: Table) -> tuple[bool, bool, float]:
     """Rank a time column for a date, lowest first: by its name, then by its distance, with the right side preferred."""
     places = table.columns.index(clock) - table.columns.index(date)
-    return _start_or_end(date.name) != _start_or_end(clock.name), not headers.says(clock.name, TIME), abs(places - 0.25)
+    return start_or_end(date.name) != start_or_end(clock.name), not headers.says(clock.name, TIME), abs(places - 0.25)
 
 
 def _is_clock(column: Column) -> bool:
@@ -168,7 +168,7 @@ def _holds_numeric_stamps(column: Column, table: Table) -> bool:
     ):
         return False
     unnamed = column is table.columns[0] and name in ("", "column 1") and len(column.sample[0]) != 5
-    return unnamed or headers.says(name, f"{TIME}|{_EVENT}") or bool(_start_or_end(name))
+    return unnamed or headers.says(name, f"{TIME}|{_EVENT}") or bool(start_or_end(name))
 
 
 def _numbers_periods(column: Column) -> bool:

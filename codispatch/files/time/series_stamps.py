@@ -16,7 +16,7 @@ from codispatch.files.time.end_stamps import look_like_ends, sign_of_ends
 from codispatch.files.time.moments import TIME, Moment, has_clock, moments, named_moment
 from codispatch.files.time.stamps import DATE_AND_REST, Stamps, lacks_stamp, read_stamps
 from codispatch.files.time.zone_statements import names_clock
-from codispatch.files.time.zones import stamp_zone
+from codispatch.files.time.zones import stamp_zone, with_row_zones
 from codispatch.model.arrays import FloatArray
 from codispatch.model.schema.inputs import PriceFile, SeriesFile
 from codispatch.model.timeline import DAY_S, HOUR_S
@@ -78,6 +78,7 @@ def zoned_stamps(
     if ends:
         offset_s = np.where(np.isnan(stamps.offset_s) & (ends[0].offset_s == 0), 0, stamps.offset_s)
         stamps = replace(stamps, offset_s=offset_s, length_s=_lengths_s(stamps, ends[0]))
+    stamps = with_row_zones(stamps, column, table, spec.timezone, zone, findings)
     if np.isnan(stamps.offset_s).any():
         named = end if end and names_clock(end.name, zone) and not names_clock(column.name, zone) else column
         is_series = not headers.marks_issue(column.name)

@@ -11,7 +11,8 @@ from zoneinfo import ZoneInfo, available_timezones
 from codispatch.files.table.cells import Column, Table, words
 from codispatch.files.table.headers import says, terms
 from codispatch.files.time.dates import ABBREVIATIONS, DATE
-from codispatch.files.time.moments import untimed_columns
+from codispatch.files.time.moments import start_or_end, untimed_columns
+from codispatch.model.arrays import BoolArray
 from codispatch.model.timeline import HOUR_S
 
 _ZONE_KEY = r"time ?zone\w*|zeitzone|tijdzone|fuseau horaire|zona horaria|fuso orario|tz\w{0,4}"
@@ -117,13 +118,40 @@ def _zones_by_lower_name() -> dict[str, str]:
     return {zone.lower(): zone for zone in available_timezones()}
 
 
+def row_zones(column: Column, table: Table, study_zone: str) -> Iterator[tuple[BoolArray, ZoneStatement]]:
+    """Yield each zone with its rows, if the table gives the stamps of this column a zone that differs by row."""
+    zone_columns = _zone_columns(table)
+    if not any(len(_distinct_cells(zones)) > 1 for zones in zone_columns):
+        return
+    if _read_text("", column.name, study_zone, about_time=True).zones:
+        return
+    side = start_or_end(column.name) or 1
+    fitting = [zones for zones in zone_columns if start_or_end(zones.name) == side] or zone_columns
+    zones = max(fitting, key=lambda zones: len(_distinct_cells(zones)))
+    for cell in _distinct_cells(zones):
+        for statement in _read_key_value(f"column {zones.name!r}", zones.name, cell[:100], study_zone):
+            yield zones.among([cell]), statement
+
+
+def _zone_columns(table: Table) -> list[Column]:
+    """Return the columns such as `timezone` or `utc_offset`. One named `zone` may hold price areas, so cells decide."""
+    return [
+        column
+        for column in table.columns
+        if _ZONE_COLUMN.fullmatch(terms(column.name))
+        or (says(column.name, "zone|offset") and column.mostly(_SURELY_A_ZONE.fullmatch))
+    ]
+
+
+def _distinct_cells(column: Column) -> list[str]:
+    return [cell for cell in column.where(~column.blank).distinct[0][:_MOST_CELLS] if cell]
+
+
 def _in_zone_columns(table: Table, study_zone: str) -> Iterator[ZoneStatement]:
-    """Yield the statements in the cells of columns such as `timezone` or `utc_offset`."""
-    for column in table.columns:
-        by_its_cells = says(column.name, "zone|offset") and column.mostly(_SURELY_A_ZONE.fullmatch)  # No price area.
-        if by_its_cells or _ZONE_COLUMN.fullmatch(terms(column.name)):
-            for cell in column.where(~column.blank).distinct[0][:_MOST_CELLS]:
-                yield from _read_key_value(f"column {column.name!r}", column.name, cell[:100], study_zone)
+    """Yield the statements in the cells of the columns of zones."""
+    for column in _zone_columns(table):
+        for cell in _distinct_cells(column):
+            yield from _read_key_value(f"column {column.name!r}", column.name, cell[:100], study_zone)
 
 
 def _around_the_table(title: str, study_zone: str) -> Iterator[ZoneStatement]:

@@ -1,5 +1,7 @@
 """Choose the zone of stamps without an offset: the one that the file states, or else the study's."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from codispatch.files.findings import Findings
@@ -7,7 +9,14 @@ from codispatch.files.table.cells import Column, Table
 from codispatch.files.time.clock import FIXED_CLOCK_CURE, instants_s
 from codispatch.files.time.clock_signs import ClockBehaviour, clock_behaviour
 from codispatch.files.time.stamps import Stamps
-from codispatch.files.time.zone_statements import ZoneStatement, fixed_zone, seasonal_offsets_s, zone_statements
+from codispatch.files.time.zone_statements import (
+    ZoneStatement,
+    fixed_zone,
+    row_zones,
+    seasonal_offsets_s,
+    zone_statements,
+)
+from codispatch.model.timeline import DAY_S
 
 _CHANGING_ZONES = (
     "Europe/Brussels", "Europe/Helsinki", "America/New_York", "America/Chicago", "America/Denver",
@@ -15,6 +24,24 @@ _CHANGING_ZONES = (
     "Pacific/Auckland", "Europe/London",
 )  # fmt: skip
 """An offset that the study's zone never has may stand for the first of these that has it."""
+
+
+def with_row_zones(
+    stamps: Stamps, column: Column, table: Table, setting: str | None, study_zone: str, findings: Findings
+) -> Stamps:
+    """Give each stamp the offset of its row's zone, where zones differ by row and `timezone` does not overrule them."""
+    if setting or not np.nansum(stamps.wall_s % DAY_S):  # Dates whose periods are numbered need the clock of the day.
+        return stamps
+    offset_s = stamps.offset_s.copy()
+    for rows, statement in row_zones(column, table, study_zone):
+        without_offset = rows & np.isnan(offset_s)
+        if len(statement.offsets_s) == 1:
+            offset_s[without_offset] = statement.offsets_s[0]
+        elif len(statement.zones) == 1:
+            offset_s[without_offset] = (stamps.wall_s - instants_s(stamps, statement.zones[0])[0])[without_offset]
+        if without_offset.any():
+            findings.note(f"each stamp is read in the zone that {statement.place} gives. Set `timezone` if it is not.")
+    return replace(stamps, offset_s=offset_s)
 
 
 def stamp_zone(

@@ -10,7 +10,7 @@ _CURRENCY = (
     r"|php|idr|vnd|brl|mxn|clp|cop|ars|aed|sar|rub"
 )
 _HUNDREDTH = (
-    r"(?:euro|us)?(?:cents?|cts?)|centimes?|c[eé]ntimos?|centavos?|centesimi|pence|gbx|rappen|øre|öre|oe?re|snt"
+    r"(?:euro|us)?(?:c[eéê]nts?|cts?)|centimes?|c[eéê]ntimos?|centavos?|centesimi|pence|gbx|rappen|øre|öre|oe?re|snt"
     r"|sentti|senttiä|senti|grosz[ey]?"
 )
 _SHORT_HUNDREDTH = r"c|p|gr"
@@ -21,9 +21,14 @@ _DESCRIPTION = (
     r"|grid|retail|wholesale|day|night|peak|offpeak|low|high|normal|net|gross|netto|brutto|vat|tax|mean|avg|average"
     r"|forecast|tou|dynamic|fixed|variable|hourly|supply|network|[^\W\d]+\d+|\d(?:st|nd|rd|th)?"
 )
+_MULTIPLE = (
+    r"10+|0+1|0+|multiple|k|tys|tis|tsd|tausend|tusen|tusind|tuhat|ezer|тыс|тис|mil|mila|miles|mille|milliers|milli"
+    r"|mill|mio|mln"
+)
+"""Words for a thousand, a million or a fraction, which may stand before a currency."""
 _PER = r"per|pro|je|par|por|pr|du|le|al|za"
 _SPELLINGS = {
-    r"GBp|¢|\bRp\.|(?<![^\W_])(?:c|[cC]ts?|[cC]ents?)\.?(?:€|\$|EUR)": " cent ",
+    r"GBp|¢|\bRp\.|(?<![^\W_])(?:c\.?|(?:[cC]ts?|[cC][eéê]nts?)\.? ?)(?:€|\$|EUR)": " cent ",
     r"(?<![^\W_])[kKmMT](?:[€$£]|EUR)": " multiple ",
     r"(?<![^\W_])(?:US|AU?|NZ|CA?|HK|[RS])\$": " usd ",
     r"[€$£¥₹₩₺₪₴₽]": " eur ",
@@ -78,19 +83,26 @@ def _classify_money_alone(text: str) -> str:
     )
 
 
+def _opens_brackets(word: str, text: str) -> bool:
+    """Tell whether brackets open with this word in lower case, and it is unknown. It may be a multiple of the money."""
+    is_known = re.fullmatch(f"{_DESCRIPTION}|{_CURRENCY}|en|em|i|w|v|real|nominal", word)
+    return not is_known and bool(re.search(rf"[(\[]{word}\.? ", text))
+
+
 def _classify_money(text: str) -> str:
     """Classify the money in a text such as `Price (ct/kWh)`: currency, hundredth, unnamed or unknown."""
     parts = [_money_words(part) for part in re.split(r"[][()]", text)]
     place = next((place for place, part in enumerate(parts) if _any_matches("[km]?wh?", part)), 0)
     before, _, after = re.split(r"\b([km]?wh?)\b|$", " ".join(parts[place]), maxsplit=1)
     leading = [word for word in before.split() if not re.fullmatch(_PER, word)]
-    if _any_matches(r"10+|0+1|0+|multiple", leading[-2:]) or headers.names_multiple(text):
+    if _any_matches(_MULTIPLE, leading[-2:]) or headers.names_multiple(text):
         return "unknown"
     if _any_matches(f"{_HUNDREDTH}|{_SHORT_HUNDREDTH}", leading[-1:]):
         return "hundredth"
     if _any_matches(_CURRENCY, leading[-1:]):
         also_cents = _any_matches(_HUNDREDTH, _money_words(text)) or _any_matches(_SHORT_HUNDREDTH, leading[-2:])
-        return "unknown" if also_cents and "kWh" in headers.units_in(text) else "currency"
+        is_qualified = len(leading) == 2 and _opens_brackets(leading[0], text)
+        return "unknown" if is_qualified or (also_cents and "kWh" in headers.units_in(text)) else "currency"
     # The money may stand apart, as in `Price per kWh (p)` or `Preis pro kWh in Cent`.
     bracketed = [part[0] for part in parts[1::2] if len(part) == 1 and part is not parts[place]]
     apart = bracketed + re.findall(r"^ (?:in |en )?(\w+)$", after)

@@ -13,20 +13,22 @@ from codispatch.model.timeline import HOUR_S
 
 SeriesKind = Literal["power", "price", "weather"]
 
-_REGISTER_LIMITS = [2**bits + offset for bits in (15, 16, 23, 24, 31, 32) for offset in (-2, -1, 0)]
+_REGISTER_LIMITS = [2**bits + offset for bits in range(15, 33) for offset in (-2, -1, 0)]
 _FULL_REGISTERS = [limit / 10**decimals for limit in _REGISTER_LIMITS for decimals in range(4)]
 _NINES = [(10 ** (whole + decimals) - 1) / 10**decimals for whole in range(3, 11) for decimals in range(4)]
-_CODES = np.unique([*_FULL_REGISTERS, *_NINES])
-_TOLERANCES = np.where(np.isin(_CODES, _NINES), 0, 2e-7 * _CODES)
+_REPEATED_DIGITS = [int(digit * length) for digit in "12345678" for length in range(5, 11)]
+_CODES = np.unique([*_FULL_REGISTERS, *_NINES, *_REPEATED_DIGITS])
+_TOLERANCES = np.where(np.isin(_CODES, _FULL_REGISTERS), 2e-7 * _CODES, 0)
 """A full register may have lost its last digits in a 32-bit float. Nines that are rounded are just a round number."""
 _WEATHER_CODES = (-99, -99.9, -99.99)
 
-_FAR_FACTOR = 100
+_FAR_FACTOR = 50
 """A value is far outside its series if it is this many times all lower values."""
 _VERY_FAR_FACTOR = 1000
 _RARE_SHARE = 0.25
 _ENOUGH_ROWS = 20
-_CHARGER_KW = 1e3
+_CHARGER_KW = 450
+_LORRY_CHARGER_KW = 1e3
 _GENERATOR_KW = 1e4
 _POWER_STATION_KW = 1e6
 _STANDBY_KW = 1
@@ -79,7 +81,7 @@ def without_outliers(
 
 
 def looks_like_code(values: FloatArray) -> BoolArray:
-    """Mark the numbers that are a full register or a row of nines, whether or not they are real."""
+    """Mark the numbers that are a full register or one repeated digit, whether or not they are real."""
     sizes = np.abs(values)
     nearest = np.searchsorted(_CODES[:-1] + _TOLERANCES[:-1], sizes)
     return np.abs(sizes - _CODES[nearest]) <= _TOLERANCES[nearest]
@@ -106,7 +108,7 @@ def error_codes(values: FloatArray, kind: SeriesKind = "power") -> BoolArray:
 def outliers(sizes: FloatArray, kind: SeriesKind = "power") -> tuple[BoolArray, BoolArray]:
     """Mark the rare sizes that are orders of magnitude above all others: the faults, and those that may be real.
 
-    Sizes are absolute values in kW, or per kWh. Each pass moves up by a factor of 100, so there are at most five.
+    Sizes are absolute values in kW, or per kWh. Each pass moves up by a factor of 50, so there are at most five.
     """
     impossible = sizes > _IMPOSSIBLE
     possible = sizes[sizes <= _IMPOSSIBLE]
@@ -142,7 +144,11 @@ def _verdict(high: FloatArray, rest: FloatArray, kind: SeriesKind) -> Literal["r
         return "real" if high.min() <= _POWER_STATION_KW else "unclear"
     is_flat = rest.max() <= max(_STANDBY_KW, 3 * np.quantile(rest[rest > 0], 0.1))
     if kind == "power" and is_flat and high.min() <= _GENERATOR_KW:
-        return "real" if len(high) > 1 else "unclear"
+        # A plant varies, or holds a round set point. An odd value that never changes is more like a code.
+        is_in_operation = high.min() < high.max() or (len(high) > 1 and round(high[0], 6) % 5 == 0)
+        return "real" if is_in_operation else "unclear"
+    if kind == "power" and high.min() <= _LORRY_CHARGER_KW:
+        return "unclear"
     if high.min() < _VERY_FAR_FACTOR * rest.max():
         return "fault" if len(high) == 1 and kind != "price" else "unclear"
     varies = len(np.unique(high[:100])) > 3  # A code repeats itself, and a plant in operation does not.

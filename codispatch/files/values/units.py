@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from codispatch.files.findings import Findings
 from codispatch.files.table import headers
 from codispatch.files.table.cells import Column, Table
-from codispatch.files.table.titles import stated_units
+from codispatch.files.table.titles import stated_multiplier, stated_units
 from codispatch.files.time.clock import Quantity
 from codispatch.files.values import money
 from codispatch.files.values.amounts import unit_column, unit_columns
@@ -56,6 +56,12 @@ def unit_of(
     elif statements[0].place != IN_NAME:
         findings.note(f"column {name!r} is read as {unit}, as {statements[0].place} says.")
     assert unit
+    multiplier = table.cached("multiplier", lambda: stated_multiplier(table))
+    if multiplier and "scale" not in spec.model_fields_set:
+        raise findings.error(
+            f"the file says {multiplier!r}, which may or may not be included in column {name!r}. "
+            f"Set `scale` to the factor that gives {unit}, or to 1 if the values include it."
+        )
     # Columns in different units have no one setting.
     findings.settings["unit"] = unit if findings.settings.get("unit", unit) == unit else None
     if unit == "cents_per_kWh" and not spec.unit:

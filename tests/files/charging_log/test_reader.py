@@ -350,3 +350,24 @@ def test_a_setting_that_the_file_contradicts_is_refused(tmp_path):
         read_sessions(SessionsFile(file=path, unit="kWh"), "UTC")
     with pytest.raises(InputError, match=r"Leave `units\.max_power_kw` out"):
         read_sessions(SessionsFile(file=path, units={"max_power_kw": "W"}), "UTC")
+
+
+@pytest.mark.parametrize(("energy_kwh", "stays"), [(655.35, 3), (327.67, 3), (480, 4)])
+def test_a_full_register_is_no_energy_but_a_lorry_is(read, energy_kwh, stays):
+    rows = [f"@08:00Z,@12:00Z,{kwh},350,{place}" for place, kwh in enumerate((12, 20, 35, energy_kwh))]
+    log, notes = read(HEADER, *rows)
+    assert len(log) == stays
+    assert any("line 5" in note and "far outside" in note for note in notes) == (stays == 3)
+
+
+def test_each_row_may_have_its_zone(read):
+    lines = (
+        "Start,Start Time Zone,End,End Time Zone,energy_kwh,max_power_kw",
+        "@08:00,UTC,@12:00,CET,9,11",
+        "@08:00,EST,@12:00,EST,9,11",
+        "@08:00,CST,@12:00,America/Denver,9,11",
+    )
+    log, _ = read(*lines, zone="Europe/Berlin")
+    assert_array_equal(hours(log.arrival_s), [8, 13, 14])
+    assert_array_equal(hours(log.departure_s), [11, 17, 19])
+    assert_array_equal(hours(read(*lines, timezone="UTC")[0].arrival_s), [8, 8, 8])

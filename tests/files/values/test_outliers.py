@@ -45,6 +45,8 @@ def warnings_of(notes):
     [
         (PowerFile, "kW", LOAD, [4294967.295, 65535, 655.35, 32767, -32768, 999999, -999, 1e38, -3.4e38, 48213.7]),
         (PowerFile, "W", 2000 * LOAD, [65535, -32768, 2**31 - 1]),
+        (PowerFile, "W", 100 * LOAD, [2**19 - 1, 888888, 2**17 - 1, 77777]),
+        (PowerFile, "kW", 11 * LOAD, [-5000]),
         (PowerFile, "kWh", changed(0, [9], 7), [65535, 1e15]),
         (ShapeFile, "load", LOAD / 5, [65535, 123456]),
         (PriceFile, "EUR/MWh", 20 * LOAD, [99999, -9999, 65535, 1e7]),
@@ -68,6 +70,7 @@ def test_a_code_is_named_by_line_and_is_a_gap(written, spec, header, values, cod
         (PriceFile, "EUR/MWh", changed(30, [9], 999.99)),
         (PriceFile, "EUR/MWh", changed(30, [9], 10_000)),
         (PowerFile, "kW", changed(0.05, [9], 150)),
+        (PowerFile, "kW", changed(0.05, [9, 10, 11], 350)),
         (PowerFile, "kW", changed(0, [9], 150)),
         (PowerFile, "W", changed(100 * LOAD, [9], 350_000)),
         (PowerFile, "kW", changed(-2, [9, 10, 99], 2500)),
@@ -88,14 +91,15 @@ def test_a_code_that_fills_half_the_file(written, code):
     assert_array_equal(result.values, changed(LOAD, slice(80, 180), np.nan))
 
 
-def test_where_it_cannot_be_told_the_suggested_ranges_decide(written):
-    values = changed(LOAD, [50, 51], [2000, 2100])
-    with pytest.raises(InputError, match=r"lines 52, 53: 2000 .* Set `valid_range`") as caught:
+@pytest.mark.parametrize(("rest", "high"), [(LOAD, [2000, 2100]), (LOAD, [600, 600]), (LOAD / 8, [712.345, 712.345])])
+def test_where_it_cannot_be_told_the_suggested_ranges_decide(written, rest, high):
+    values = changed(rest, [50, 51], high)
+    with pytest.raises(InputError, match=rf"lines 52, 53: {high[0]} .* Set `valid_range`") as caught:
         read_series(PowerFile(file=(file := written({"kW": values}))), "UTC")
     narrow, wide = (tuple(map(float, pair)) for pair in re.findall(r"\[(\S+), (\S+)\]", str(caught.value)))
     assert_array_equal(read_series(PowerFile(file=file, valid_range=wide), "UTC").values, values)
     assert_array_equal(
-        read_series(PowerFile(file=file, valid_range=narrow), "UTC").values, changed(LOAD, [50, 51], np.nan)
+        read_series(PowerFile(file=file, valid_range=narrow), "UTC").values, changed(rest, [50, 51], np.nan)
     )
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from codispatch import InputError
-from codispatch.files.series import read_series
+from codispatch.files.series import read_power, read_series
 from codispatch.model.schema.inputs import PowerFile
 
 HOUR = np.arange(240) % 24
@@ -72,3 +72,15 @@ def test_a_blank_direction_is_zero_only_while_the_other_flows(read):
 def test_generation_that_is_out_is_not_subtracted_as_zero(read):
     values, _ = read({"load": 1.0, "roof": only(~OUTAGE, 3.0 * SUN)}, export_column="roof")
     assert_allclose(values, only(~OUTAGE, 1 - 3.0 * SUN))
+
+
+@pytest.mark.parametrize("layout", ["total below", "total above", "midnight without its time"])
+def test_a_bare_date_is_a_daily_total_only_if_it_holds_the_sum(tmp_path, layout):
+    lines = ["time,kWh"]
+    for day in ("2024-01-13", "2024-01-14"):
+        rows = [f"{day} {hour:02}:00,{1 + hour % 3}" for hour in range(24)]
+        total = f"{day},48"
+        lines += {"total below": [*rows, total], "total above": [total, *rows]}.get(layout, [f"{day},1", *rows[1:]])
+    (tmp_path / "meter.csv").write_text("\n".join(lines) + "\n")
+    series, _ = read_power(PowerFile(file=tmp_path / "meter.csv"), "UTC")
+    assert series.values.tolist() == [1, 2, 3] * 16

@@ -130,6 +130,8 @@ def test_a_forecast_needs_a_unit(written):
         (1, ["price_per_kwh", "import_per_kwh", "SEK_per_kWh", "Tarif C (€/kWh)", "kr/kWh", "zł/kWh", "Prix du kWh"]),
         (0.01, ["Hinta (snt/kWh)", "øre/kWh", "Pris öre/kWh", "ct/kWh", "p/kWh", "Rp./kWh", "cena_gr_kwh", "c€/kWh"]),
         (0.01, ["€ct/kWh", "GBp/kWh", "US¢/kWh", "Preis pro kWh in Cent", "Price (p) per kWh", "cents per kWh"]),
+        (0.01, ["Precio (cént. €/kWh)", "cênt. €/kWh", "Prezzo (cent €/kWh)"]),
+        (0.001, ["Spot (DE €/MWh)", "Prix (en €/MWh)", "Price (net EUR/MWh)"]),
         (0.001, ["EUR / MWh", "price_eur_mwh", "Zone 1 A$/MWh", "CT zone ($/MWh)", "Kč/MWh", "LMP_per_MWh"]),
     ],
 )
@@ -169,3 +171,30 @@ def test_a_price_unit_beside_the_table(written, content, per_kwh):
 def test_prices_per_mwh_under_a_name_per_kwh_get_a_warning(written, settings, warned):
     figures = inspect_files([written(table("price_per_kwh"))], "UTC", settings).figures
     assert any("If they are per MWh" in warning for warning in figures["warnings"]) == warned
+
+
+@pytest.mark.parametrize("header", ["Cena (tys. zł/MWh)", "Cena tis. Kč/MWh", "Price (k EUR/MWh)", "(tūkst. EUR/MWh)"])
+def test_a_multiple_of_a_currency_is_asked_for(written, header):
+    file = written(table(header))
+    with pytest.raises(InputError, match="Set `unit`"):
+        read_prices(PriceFile(file=file), "UTC")
+    assert_allclose(read_prices(PriceFile(file=file, unit="per_MWh", scale=1000), "UTC")[0].values, [2000, 500])
+
+
+@pytest.mark.parametrize("line", ["Multiplier: 1000", "Scale factor,1000", "Wandlerfaktor = 40", "powerOfTen: 3"])
+def test_a_stated_multiplier_needs_a_scale(written, line):
+    file = written(table("P", above=f"{line}\nUnit: W"))
+    with pytest.raises(InputError, match="Set `scale`"):
+        read_power(PowerFile(file=file), "UTC")
+    assert_allclose(read_power(PowerFile(file=file, scale=1), "UTC")[0].values, [2, 0.5])
+
+
+@pytest.mark.parametrize("line", ["Multiplier: 1.0", "Power factor: 0.95", "powerOfTenMultiplier: 0"])
+def test_other_factors_ask_nothing(written, line):
+    assert_allclose(read_power(PowerFile(file=written(table("P (W)", above=line))), "UTC")[0].values, [2, 0.5])
+
+
+def test_a_garbled_pound_sign_names_the_encoding(written):
+    with pytest.raises(InputError, match="Set `encoding`"):
+        read_prices(PriceFile(file=(file := written(table("Price (£/MWh)").encode("cp1252")))), "UTC")
+    assert_allclose(read_prices(PriceFile(file=file, encoding="cp1252"), "UTC")[0].values, [2, 0.5])
