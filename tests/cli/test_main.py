@@ -59,8 +59,8 @@ def test_an_address_where_nothing_listens_has_status_1(scene, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("verb", "moment", "number"),
     [
-        *product(["run"], ["gcs_server", "ray::AggregatorAgent"], [signal.SIGINT, signal.SIGTERM]),
-        ("size", "ray::_work", signal.SIGINT),
+        *product(["run"], ["gcs_server", "ray::IslandAgent"], [signal.SIGINT, signal.SIGTERM]),
+        ("size", "ray::_run_job", signal.SIGINT),
     ],
 )
 def test_an_interrupt_leaves_no_process_behind(scene, tmp_path, verb, moment, number):
