@@ -16,7 +16,7 @@ from codispatch.coordinator.aggregation.bounds import (
     laxity_h,
     tighten_energy_bounds,
 )
-from codispatch.coordinator.aggregation.exact.deliverable import Verdict, check
+from codispatch.coordinator.aggregation.exact.deliverable import Verdict, check_deliverable
 from codispatch.coordinator.aggregation.exact.paths import nested_paths
 from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
@@ -97,7 +97,8 @@ class Fleet:
             raise InputError("initial_kwh must list one number for each device.")
         if steps is None and not (steps := max((s[1] for s in shapes.values() if len(s) == 2), default=0)):
             raise InputError("A fleet needs either `steps` or a bound of shape (devices, steps).")
-        (count,), steps = _shape(initial_kwh), as_whole("steps", steps, least=1)
+        (count,) = _shape(initial_kwh)
+        steps = as_whole("steps", steps, least=1)
         if names is not None and len(names) != count:
             raise InputError(f"There are {len(names)} names for {count} devices. Give one for each.")
         bounds = {name: as_numbers(name, bound, (count, steps)) for name, bound in given.items()}
@@ -108,8 +109,8 @@ class Fleet:
             as_number("step_h", step_h, above=0),
             range(count) if names is None else list(map(str, names)),
         )
-        endless = np.isinf(bounds["energy_min_kwh"]) & np.isinf(bounds["energy_max_kwh"])
-        units, self._output_kw = as_curtailment(self._given, (endless & (bounds["power_max_kw"] == 0)).all(axis=1))
+        unbounded = np.isinf(bounds["energy_min_kwh"]) & np.isinf(bounds["energy_max_kwh"])
+        units, self._output_kw = as_curtailment(self._given, (unbounded & (bounds["power_max_kw"] == 0)).all(axis=1))
         self._units = tighten_energy_bounds(units)
 
     def __len__(self) -> int:
@@ -135,7 +136,7 @@ class Fleet:
         gap: float = 1e-6,
         seed: int = 0,
     ) -> FleetSchedule:
-        """The cheapest schedules. With g the load plus the fleet's power, g⁺ = max(g, 0) and g⁻ = min(g, 0):
+        """Return the cheapest schedules. With g the load plus the fleet's power, g⁺ = max(g, 0) and g⁻ = min(g, 0):
 
             cost = step_h * Σ [import_per_kwh * g⁺ + export_per_kwh * g⁻ + import_per_kw2h * g⁺² + export_per_kw2h * g⁻²
                                + tracking_per_kw2h * (g − target_kw)²]
@@ -144,7 +145,8 @@ class Fleet:
         subject to −export_limit_kw ≤ g ≤ import_limit_kw and the groups' limits. `export_per_kwh` is the import price
         by default.
         """
-        units, (group, limits) = self._units, self._nested(groups)
+        units = self._units
+        group, limits = self._nested(groups)
         per_step = {
             "load_kw": self._per_step("load_kw", load_kw) + self._output_kw.sum(axis=0),
             "import_per_kwh": import_per_kwh,
@@ -154,7 +156,7 @@ class Fleet:
             "target_kw": 0 if target_kw is None else target_kw,
             "tracking_per_kw2h": 0 if target_kw is None else tracking_per_kw2h,
         }
-        task = FleetProblem(
+        problem = FleetProblem(
             step_h=units.step_h,
             ramp_per_kw2=as_number("ramp_per_kw2", ramp_per_kw2),
             previous_kw=None if previous_kw is None else as_number("previous_kw", previous_kw),
@@ -166,12 +168,12 @@ class Fleet:
             **{name: self._per_step(name, value) for name, value in per_step.items()},
         )
         shard = Shard(units, group, as_whole("seed", seed, least=0))
-        solution = solve(LocalShards([shard]), task, gap=as_number("gap", gap, above=0))
+        solution = solve(LocalShards([shard]), problem, gap=as_number("gap", gap, above=0))
         power_kw = shard.power_kw + self._output_kw
         return FleetSchedule(
             power_kw=power_kw,
             energy_kwh=units.energy_kwh[:, None] + units.step_h * np.cumsum(self._given.stored_kw(power_kw), axis=1),
-            import_kw=task.load_kw + solution.power_kw,
+            import_kw=problem.load_kw + solution.power_kw,
             cost=solution.cost,
             lower_bound=solution.lower_bound,
             gap=solution.gap,
@@ -182,12 +184,12 @@ class Fleet:
         )
 
     def deliver(self, profile_kw: ArrayLike, *, tolerance_kw: float | None = None) -> Verdict:
-        """Whether the devices' powers can add up to a profile: schedules that do, or steps that prove that none can."""
+        """Test whether the devices' powers can add up to a profile, and return schedules that do or a disproof."""
         profile_kw, output_kw = self._per_step("profile_kw", profile_kw), self._output_kw.sum(axis=0)
         if not np.isfinite(profile_kw).all():
             raise InputError("profile_kw must be finite.")
         tolerance_kw = None if tolerance_kw is None else as_number("tolerance_kw", tolerance_kw, above=0)
-        verdict = check(self._units, profile_kw - output_kw, tolerance_kw=tolerance_kw)
+        verdict = check_deliverable(self._units, profile_kw - output_kw, tolerance_kw=tolerance_kw)
         if proof := verdict.proof:
             output_kwh = self._units.step_h * float(output_kw[proof.steps].sum())
             proof = replace(proof, asked_kwh=proof.asked_kwh + output_kwh, possible_kwh=proof.possible_kwh + output_kwh)
@@ -213,24 +215,27 @@ class Fleet:
         fits = isinstance(plan, FleetSchedule) and plan.power_kw.shape == units.power_max_kw.shape
         if not fits and (rule == "plan" or plan is not None):
             raise InputError("`plan` must be a result of this fleet's `schedule`, and the rule 'plan' needs one.")
-        step, generates = as_whole("step", step, least=0, most=units.steps - 1), _PORTS.curtails(units.port)
+        step = as_whole("step", step, least=0, most=units.steps - 1)
+        generates = _PORTS.curtails(units.port)
         now_kwh = units.energy_kwh if energy_kwh is None else as_numbers("energy_kwh", energy_kwh, (len(self),))
         if not np.isfinite(now_kwh).all():
             raise InputError("energy_kwh must be finite.")
-        now_kwh, output_kw = np.where(generates, units.energy_kwh, now_kwh), self._output_kw[:, step]
+        now_kwh = np.where(generates, units.energy_kwh, now_kwh)
+        output_kw = self._output_kw[:, step]
         if rule == "least_laxity":
             units = replace(units, laxity_h=laxity_h(units, step, now_kwh))
-        room = StepBounds.of(units, step, now_kwh)
+        bounds = StepBounds.of(units, step, now_kwh)
         if plan is not None:
             power_kw, planned_kwh = (plan.power_kw[:, step] - output_kw)[:, None], plan.energy_kwh[:, [step, step]]
-            room = room.with_schedule(Schedule(units.unit, power_kw, 0 * power_kw, planned_kwh, plan.shortfall_kwh), 0)
-        ladder = merit_order_of(RULES[rule], room, _PORTS)
-        return (
-            ladder.at(dispatch_level_for(ladder.sums_kw, as_number("total_kw", total_kw) - output_kw.sum())) + output_kw
-        )
+            bounds = bounds.with_schedule(
+                Schedule(units.unit, power_kw, 0 * power_kw, planned_kwh, plan.shortfall_kwh), 0
+            )
+        order = merit_order_of(RULES[rule], bounds, _PORTS)
+        level = dispatch_level_for(order.sums_kw, as_number("total_kw", total_kw) - output_kw.sum())
+        return order.at(level) + output_kw
 
     def summed(self) -> "Fleet":
-        """Appino's time-varying battery, (4.13): one device whose bounds are the sums. It may promise too much."""
+        """Return Appino's time-varying battery, (4.13): one device with the summed bounds. It may promise too much."""
         battery = summed_battery(self._given)
         return Fleet(
             power_min_kw=battery.power_min_kw,
@@ -243,14 +248,14 @@ class Fleet:
         )
 
     def assumptions(self) -> BoolArray:
-        """Whether each device meets Appino's Assumption 1, and whether it meets Assumption 2. Shape (2, N)."""
+        """Return whether each device meets Appino's Assumption 1, and his Assumption 2. Shape (2, N)."""
         return assumptions_hold(self._given)
 
     def _per_step(self, name: str, value: ArrayLike) -> FloatArray:
         return as_numbers(name, value, (self._units.steps,)).copy()
 
     def _nested(self, groups: Sequence[Group]) -> tuple[IntArray, GroupLimits]:
-        """The innermost group of each device, and the groups as a tree."""
+        """Return the innermost group of each device, and the groups' limits as a tree."""
         if not isinstance(groups, Sequence) or not all(isinstance(group, Group) for group in groups):
             raise InputError("groups must be a list of codispatch.Group.")
         members = {index: self._members(index, group) for index, group in enumerate(groups)}
@@ -265,11 +270,13 @@ class Fleet:
 
     def _members(self, index: int, group: Group) -> set[int]:
         devices = list(group.devices) if isinstance(group.devices, Collection) else []
-        if not devices or not all(np.issubdtype(type(one), np.integer) and 0 <= one < len(self) for one in devices):
+        if not devices or not all(
+            np.issubdtype(type(device), np.integer) and 0 <= device < len(self) for device in devices
+        ):
             raise InputError(f"Group {index} must list devices by their index, from 0 to {len(self) - 1}.")
         return set(map(int, devices))
 
 
 def _shape(values: ArrayLike) -> tuple[int, ...]:
-    """Also of ragged lists, whose fault is reported later."""
+    """Return the shape of an array or a list. A ragged list raises nothing here, as its fault is reported later."""
     return np.shape(np.array(values, dtype=object) if isinstance(values, list | tuple) else values)

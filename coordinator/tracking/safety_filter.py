@@ -1,8 +1,15 @@
-"""Keep a tick within the network's limits, whatever the tracker asks.
+"""The safety filter: keep a tick within the network's limits, whatever the tracker asks.
 
-Where the tracker's command would break a voltage or current limit, power is moved between ports until it holds. The
-ranks are: the groups' limits, the other limits, due energy, curtailing no more PV, the import, the reactive import,
-and the tracker's sharing.
+Where the tracker's command would break a voltage or current limit, a second-order cone programme on the linearised
+network moves active and reactive power between ports. The AC load flow checks the result, and the two repeat until
+they agree. Limits are soft, with prices that rank the aims:
+
+    1. the groups' limits
+    2. the limits of the network and of the connection
+    3. required energy
+    4. curtailing no more PV, and not delaying cars that should charge early
+    5. the import that the tracker chose, and then its reactive import
+    6. the tracker's sharing between ports
 """
 
 from collections.abc import Callable, Iterator
@@ -15,6 +22,7 @@ from scipy import sparse
 from codispatch.coordinator.dispersion.merit_order import PREFERRED, REQUIRED
 from codispatch.coordinator.network_limits import ActiveSet, LinearisedLimits
 from codispatch.coordinator.tracking.direct import PortCommand
+from codispatch.coordinator.tracking.solvers import solve_conic
 from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, ratio
 from codispatch.model.events import Event, UnsolvedError
 from codispatch.model.grid_model import (
@@ -29,187 +37,176 @@ from codispatch.model.grid_model import (
 from codispatch.model.limits import Connection
 from codispatch.model.ports import Ports
 
-# Per kW. Leaving the tracker's sharing costs up to about 1.
-_GROUP, _LIMIT, _DUE, _LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 3e6, 3e5, 3e3, 300.0, 15.0, 2.0
-_SETTLED, _COARSEST_KW = 1e-6, 0.01  # Of the power that the ports can move, and at most.
-_MARGIN = 5  # How many times as far inside the limits the aim lies.
+# The prices of the ranks, per kW. Leaving the tracker's sharing costs up to about 1.
+_GROUP, _LIMIT, _REQUIRED_ENERGY, _LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 3e6, 3e5, 3e3, 300.0, 15.0, 2.0
+_TOLERANCE, _LARGEST_TOLERANCE_KW = 1e-6, 0.01  # The first is a share of the power that the ports can move.
+_MARGIN = 5  # The programme aims this many tolerances inside the limits.
 _MOST_PASSES = 20
-_ROWS_AT_ONCE = 3  # Of each kind of limit.
+_ROWS_AT_ONCE = 3  # How many violated limits of each kind join the active set at a time.
 
 
 @dataclass(frozen=True, eq=False)
 class PortPowerRange:
-    """All that the guard needs to know of the units in one tick."""
+    """The range of each of M ports in one tick, which is all that the safety filter knows of the units."""
 
-    breakpoints_kw: FloatArray  # (R, M) the sums of their ladder's rungs
+    breakpoints_kw: FloatArray  # (breakpoints, M) each port's power at each breakpoint of the merit order
     ports: Ports
-    reactive_room: Callable[[FloatArray], FloatArray]
-    """From each port's position on the ladder to the kvar that its converters then have left."""
+    reactive_headroom_kvar: Callable[[FloatArray], FloatArray]
+    """A function from each port's dispatch level to the reactive power that its converters can then give."""
 
     def with_fixed_active_power(self, grid: GridModel) -> "PortPowerRange":
-        """With the active power as it is, so that only reactive power can move."""
+        """Return the range with the active power fixed as in a load flow, so that only reactive power can move."""
         power_kw = grid.point[: grid.ports, 0]
-        room_kvar = self.reactive_room(self.positions(power_kw))
-        return PortPowerRange(
-            np.broadcast_to(power_kw, self.breakpoints_kw.shape), self.ports, lambda position: room_kvar
-        )
+        most_kvar = self.reactive_headroom_kvar(self.dispatch_levels(power_kw))
+        return PortPowerRange(np.broadcast_to(power_kw, self.breakpoints_kw.shape), self.ports, lambda _: most_kvar)
 
-    def positions(self, power_kw: FloatArray) -> FloatArray:
-        rungs = np.arange(len(self.breakpoints_kw))
-        return np.array(
-            [np.interp(kw, own_kw, rungs) for kw, own_kw in zip(power_kw, self.breakpoints_kw.T, strict=True)]
-        )
+    def dispatch_levels(self, power_kw: FloatArray) -> FloatArray:
+        """Return the dispatch level at which each port takes the given power."""
+        levels = np.arange(len(self.breakpoints_kw))
+        ports = zip(power_kw, self.breakpoints_kw.T, strict=True)
+        return np.array([np.interp(port_kw, breakpoints_kw, levels) for port_kw, breakpoints_kw in ports])
 
 
 @dataclass(frozen=True, eq=False)
 class _Moves(ArrayTable):
-    """The unknowns. Each moves one entry of the point in one direction, at a price and with a square on top."""
+    """The unknowns. Each changes one port's active or reactive power in one direction, and costs
 
-    entry: IntArray
+    price * x + (x − aim)² / (2 * range)
+    """
+
+    entry: IntArray  # of the ports' injections: active powers, then reactive ones
     sign: FloatArray
     least_kw: FloatArray
     most_kw: FloatArray
     aim_kw: FloatArray
     price: FloatArray
-    reach_kw: FloatArray  # of its port
+    range_kw: FloatArray  # of its port
 
 
 class SafetyFilter:
-    """For one tick. A limit becomes a row of its cone programme once a solution has broken it, and then stays."""
+    """The filter for one tick. A limit joins its active set once a solution has broken it, and then stays."""
 
-    def __init__(self, asked: GridModel, span: PortPowerRange, connection: Connection, allowed_kw: FloatArray) -> None:
-        """`asked` is the grid under the tracker's command, and `allowed_kw`, shape (4, n, 1), excess that may stay."""
-        self._asked, self._span, self._allowed_kw = asked, span, allowed_kw
-        self._room_kvar = span.reactive_room(span.positions(asked.point[: asked.ports, 0]))
-        self._size_kw = float((span.breakpoints_kw[-1] - span.breakpoints_kw[0] + self._room_kvar).sum())
-        self._settled_kw = min(_SETTLED * self._size_kw, _COARSEST_KW)
-        # Where the tracker has let the import pass its limit, that stands.
+    def __init__(self, asked: GridModel, fleet: PortPowerRange, connection: Connection, allowed_kw: FloatArray) -> None:
+        """Start from `asked`, the load flow under the tracker's command. `allowed_kw`, (4, n, 1), is excess to keep."""
+        self._asked = asked
+        self._fleet = fleet
+        self._allowed_kw = allowed_kw
+        self._most_kvar = fleet.reactive_headroom_kvar(fleet.dispatch_levels(asked.point[: asked.ports, 0]))
+        self._size_kw = float((fleet.breakpoints_kw[-1] - fleet.breakpoints_kw[0] + self._most_kvar).sum())
+        self._tolerance_kw = min(_TOLERANCE * self._size_kw, _LARGEST_TOLERANCE_KW)
+        # Where the tracker has let the import pass its limit, the filter accepts that.
         import_kw = asked.import_kva[0].real
         self._band_kw = min(-connection.export_kw, import_kw), max(connection.import_kw, import_kw)
         self._active = ActiveSet(allowed_kw.shape[:2])
 
     def command(self, grid_at: Callable[[FloatArray], GridModel]) -> tuple[PortCommand, GridModel] | None:
-        """Also gives the grid under it. None if nothing better than the tracker's command was found.
+        """Return a safe command and the load flow under it, or None if nothing is better than the tracker's command.
 
-        Each pass solves on the load flow of the last. If they do not settle, the one with the least excess counts.
-        Raises `UnsolvedError` if the solver fails before there is any.
+        `grid_at` runs the load flow for the ports' injections. Each pass is linearised at the load flow of the last.
+        If the passes do not converge, the one with the least excess counts. Raises `UnsolvedError` if the solver fails
+        before there is any.
         """
-        grid, best, least_kw, ports = self._asked, None, self._total_excess_kw(self._asked), self._asked.ports
+        grid = self._asked
+        best, least_kw = None, self._total_excess_kw(grid)
         for _ in range(_MOST_PASSES if self._size_kw else 0):
             if (point := self._solve(grid)) is None:
                 if best is None:
                     raise UnsolvedError(Event.SOLVER_FAILED)
                 break
-            position, promised = self._span.positions(point[:ports]), grid.moved_to(point[:, None])
-            left_kvar = self._span.reactive_room(position)
-            command = PortCommand(position, ratio(point[ports:], left_kvar, otherwise=0).clip(-1, 1))
-            # Room that was counted on and is gone stays gone. Else active and reactive power could take turns for ever.
-            self._room_kvar = np.where(np.abs(point[ports:]) > left_kvar, left_kvar, self._room_kvar)
-            radius_kva, grid = (
-                grid.apparent_limit_kva(),
-                grid_at(np.append(point[:ports], command.reactive_fill * left_kvar)),
-            )
+            power_kw, reactive_kvar = np.split(point, 2)
+            levels = self._fleet.dispatch_levels(power_kw)
+            most_kvar = self._fleet.reactive_headroom_kvar(levels)
+            command = PortCommand(levels, ratio(reactive_kvar, most_kvar, otherwise=0).clip(-1, 1))
+            # Reactive capacity that proves too small stays reduced, or active and reactive power could cycle for ever.
+            self._most_kvar = np.where(np.abs(reactive_kvar) > most_kvar, most_kvar, self._most_kvar)
+            linearised, grid = grid, grid_at(np.append(power_kw, command.reactive_fill * most_kvar))
             if (excess_kw := self._total_excess_kw(grid)) <= least_kw:
                 best, least_kw = (command, grid), excess_kw
-            if self._agree(promised, radius_kva, grid):
+            if self._predicts(linearised, point, grid) and not self._activate_violated(grid):
                 return command, grid
         return best
 
-    def _agree(self, promised: GridModel, radius_kva: FloatArray, grid: GridModel) -> bool:
-        """Whether the load flow is what the solve took it for, to well within the margin."""
-        error, rated = np.abs(grid.state - promised.state), np.isfinite(radius_kva)
-        errors_kw = (
-            error[:VOLTAGE_SQUARED],
-            ratio(error[VOLTAGE_SQUARED, :, 0], grid.voltage_sensitivity(), otherwise=0)[
-                self._active.is_active[:SEND_CURRENT].any(axis=0)
-            ],
-            np.abs(grid.apparent_limit_kva()[rated] - radius_kva[rated])[
-                self._active.is_active[SEND_CURRENT:, :, None][rated]
-            ],
-        )
-        settled = all((error_kw < self._settled_kw).all() for error_kw in errors_kw)
-        return settled and not self._watch(grid)
+    def _predicts(self, linearised: GridModel, point: FloatArray, grid: GridModel) -> bool:
+        """Return whether the linear model's flows and active limits at `point` match the load flow `grid`."""
+        error = np.abs(grid.state - linearised.moved_to(point[:, None]).state)
+        active = self._active.is_active
+        voltage_error_kw = ratio(error[VOLTAGE_SQUARED, :, 0], grid.voltage_sensitivity(), otherwise=0)
+        limit_kva = linearised.apparent_limit_kva()
+        rated = np.isfinite(limit_kva) & active[SEND_CURRENT:, :, None]
+        limit_error_kva = np.abs(grid.apparent_limit_kva()[rated] - limit_kva[rated])
+        errors_kw = error[:VOLTAGE_SQUARED], voltage_error_kw[active[:SEND_CURRENT].any(axis=0)], limit_error_kva
+        return all((error_kw < self._tolerance_kw).all() for error_kw in errors_kw)
 
     def _total_excess_kw(self, grid: GridModel) -> float:
         return float(np.maximum(grid.excess_kw() - self._allowed_kw, 0).sum()) if grid.converged.all() else np.inf
 
     def _solve(self, grid: GridModel) -> FloatArray | None:
-        """The point, shape (2M,), or None if the solver fails."""
+        """Return the best injections, shape (2M,), on the linear model, or None if the solver fails."""
         base, moves = self._moves()
-        self._watch(grid)
-        while (
-            moved_kw := self._solve_watched(grid.moved_to(base[:, None]), grid.apparent_limit_kva(), moves)
-        ) is not None:
+        at_base = grid.moved_to(base[:, None])
+        self._activate_violated(grid)
+        while (moved_kw := self._solve_active(at_base, grid.apparent_limit_kva(), moves)) is not None:
             point = base + np.bincount(moves.entry, moves.sign * moved_kw, len(base))
-            if not self._watch(grid.moved_to(point[:, None])):
+            if not self._activate_violated(grid.moved_to(point[:, None])):
                 return point
         return None
 
-    def _watch(self, grid: GridModel) -> bool:
-        """Add the worst broken rows, and say whether there were any."""
+    def _activate_violated(self, grid: GridModel) -> bool:
+        """Add the worst violated limits to the active set, and return whether there were any."""
         return self._active.add_worst((grid.excess_kw() - self._allowed_kw)[:, :, 0], _ROWS_AT_ONCE)
 
     def _moves(self) -> tuple[FloatArray, _Moves]:
-        """The point from which they count: what units must have, and for PV what the tracker curtails."""
-        ports, curtails, room_kvar = (
-            self._asked.ports,
-            self._span.ports.curtails(np.arange(self._asked.ports)),
-            self._room_kvar,
-        )
+        """Return the injections from which moves count, and the moves.
+
+        They count from the breakpoint PREFERRED for batteries and cars, and from the tracker's curtailment for PV.
+        """
+        port, zero = np.arange(self._asked.ports), np.zeros(self._asked.ports)
+        curtails = self._fleet.ports.curtails(port)
         asked_kw, asked_kvar = np.split(self._asked.point[:, 0], 2)
-        floor_kw, due_kw, wanted_kw, top_kw = self._span.breakpoints_kw[[0, REQUIRED, PREFERRED, -1]]
-        base_kw, port, zero = np.where(curtails, asked_kw, wanted_kw), np.arange(ports), np.zeros(ports)
-        reach_kw = top_kw - floor_kw
+        floor_kw, required_kw, preferred_kw, top_kw = self._fleet.breakpoints_kw[[0, REQUIRED, PREFERRED, -1]]
+        base_kw = np.where(curtails, asked_kw, preferred_kw)
+        range_kw, most_kvar = top_kw - floor_kw, self._most_kvar
 
-        def active(*, sign: int, most_kw: FloatArray, price: FloatArray | float, aim_kw: FloatArray = zero) -> _Moves:
-            return _Moves(port, zero + sign, zero, most_kw, aim_kw, zero + price, reach_kw)
+        def active(sign: int, most_kw: FloatArray, price: FloatArray | float, aim_kw: FloatArray = zero) -> _Moves:
+            return _Moves(port, zero + sign, zero, most_kw, aim_kw, zero + price, range_kw)
 
-        moves = _Moves.join(
-            [
-                active(sign=-1, most_kw=due_kw - floor_kw, price=_DUE),
-                active(sign=-1, most_kw=base_kw - due_kw, price=np.where(curtails, 0, _LAST_RESORT)),
-                active(
-                    sign=1,
-                    most_kw=top_kw - base_kw,
-                    price=np.where(curtails, _LAST_RESORT, 0),
-                    aim_kw=asked_kw - base_kw,
-                ),
-                _Moves(ports + port, zero + 1, -room_kvar, room_kvar, asked_kvar, zero, 2 * room_kvar + reach_kw),
-            ]
-        )
+        below_required = active(-1, required_kw - floor_kw, _REQUIRED_ENERGY)
+        down = active(-1, base_kw - required_kw, np.where(curtails, 0, _LAST_RESORT))
+        up = active(1, top_kw - base_kw, np.where(curtails, _LAST_RESORT, 0), aim_kw=asked_kw - base_kw)
+        reactive = _Moves(len(port) + port, zero + 1, -most_kvar, most_kvar, asked_kvar, zero, 2 * most_kvar + range_kw)
+        moves = _Moves.join([below_required, down, up, reactive])
         return np.concatenate([base_kw, zero]), moves.take(moves.most_kw - moves.least_kw > 1e-12 * self._size_kw)
 
-    def _solve_watched(self, base: GridModel, radius_kva: FloatArray, moves: _Moves) -> FloatArray | None:
+    def _solve_active(self, base: GridModel, limit_kva: FloatArray, moves: _Moves) -> FloatArray | None:
+        """Solve the cone programme with the limits of the active set, and return the size of each move."""
+
         def state(quantity: int, node: int) -> FloatArray:
             return np.append(base.sensitivity[quantity, node, moves.entry] * moves.sign, base.state[quantity, node, 0])
 
-        one, asked_kva, per_kw = (
-            np.append(np.zeros(len(moves)), 1),
-            self._asked.import_kva[0],
-            base.voltage_sensitivity(),
-        )
-        margin_kw, discs = _MARGIN * self._settled_kw, []
-        hinges = list(self._group_hinges(base, moves, margin_kw))
+        constant = np.append(np.zeros(len(moves)), 1)
+        asked_kva, per_kw = self._asked.import_kva[0], base.voltage_sensitivity()
+        margin_kw = _MARGIN * self._tolerance_kw
+        hinges, discs = list(self._group_hinges(base, moves, margin_kw)), []
         for sign, limit_kw in zip((-1, 1), self._band_kw, strict=True):
-            hinges.append((_IMPORT, sign * (state(SEND_KW, 0) - asked_kva.real * one)))
-            hinges.append((_REACTIVE_IMPORT, sign * (state(SEND_KVAR, 0) - asked_kva.imag * one)))
+            hinges.append((_IMPORT, sign * (state(SEND_KW, 0) - asked_kva.real * constant)))
+            hinges.append((_REACTIVE_IMPORT, sign * (state(SEND_KVAR, 0) - asked_kva.imag * constant)))
             if np.isfinite(limit_kw):
-                hinges.append((_LIMIT, sign * state(SEND_KW, 0) + (margin_kw - sign * limit_kw) * one))
+                hinges.append((_LIMIT, sign * state(SEND_KW, 0) + (margin_kw - sign * limit_kw) * constant))
         for kind, node in np.argwhere(self._active.is_active).tolist():
-            eased_kw = self._allowed_kw[kind, node, 0] - margin_kw
+            allowed_kw = self._allowed_kw[kind, node, 0] - margin_kw
             if kind in FLOWS:
-                radius = (radius_kva[list(FLOWS).index(kind), node, 0] + eased_kw) * one
+                radius = (limit_kva[list(FLOWS).index(kind), node, 0] + allowed_kw) * constant
                 discs.append([radius, *(state(quantity, node) for quantity in FLOWS[kind])])
             else:
-                sign, limit_pu = (
-                    (1, base.tree.max_voltage_pu) if kind == HIGH_VOLTAGE else (-1, base.tree.min_voltage_pu)
-                )
-                beyond = sign * (state(VOLTAGE_SQUARED, node) - limit_pu[node] ** 2 * one) / per_kw[node]
-                hinges.append((_LIMIT, beyond - eased_kw * one))
+                sign = 1 if kind == HIGH_VOLTAGE else -1
+                limit_pu = base.tree.max_voltage_pu if kind == HIGH_VOLTAGE else base.tree.min_voltage_pu
+                beyond = sign * (state(VOLTAGE_SQUARED, node) - limit_pu[node] ** 2 * constant) / per_kw[node]
+                hinges.append((_LIMIT, beyond - allowed_kw * constant))
         return _minimise(moves, hinges, discs, self._size_kw / base.ports)
 
     def _group_hinges(self, base: GridModel, moves: _Moves, margin_kw: float) -> Iterator[tuple[float, FloatArray]]:
-        groups = LinearisedLimits.of_groups(self._span.ports, 1).net_of_load(base.point[: base.ports])
+        """Yield the price and the excess, affine in the moves, of each side of each group's limit."""
+        groups = LinearisedLimits.of_groups(self._fleet.ports, 1).net_of_load(base.point[: base.ports])
         shares = np.hstack([groups.share, 0 * groups.share])[:, moves.entry] * moves.sign
         for share, lowest_kw, highest_kw in zip(shares, groups.lowest_kw[:, 0], groups.highest_kw[:, 0], strict=True):
             inside_kw = min(margin_kw, (highest_kw - lowest_kw) / 2)
@@ -221,23 +218,21 @@ class SafetyFilter:
 def _minimise(
     moves: _Moves, hinges: list[tuple[float, FloatArray]], discs: list[list[FloatArray]], scale_kw: float
 ) -> FloatArray | None:
-    """The moves' own cost, each hinge's price times its positive part, and the limits' price outside each disc.
+    """Minimise the moves' cost, plus each hinge's price times its positive part, plus a price outside each disc.
 
     A hinge, and a disc's radius and two coordinates, are affine in the moves: their coefficients, then a constant.
     """
     count, slacks = len(moves), len(hinges) + len(discs)
     affine = np.array([*(-row for _, row in hinges), *(row for disc in discs for row in disc)])
-    eased = np.zeros((len(affine), slacks))
-    eased[[*range(len(hinges)), *range(len(hinges), len(affine), 3)], range(slacks)] = 1
-    own = sparse.eye_array(count + slacks, format="csr")
-    matrix = sparse.vstack([-own, own[:count], -sparse.csr_array(np.hstack([affine[:, :-1], eased]))], format="csc")
+    slack_columns = np.zeros((len(affine), slacks))
+    slack_columns[[*range(len(hinges)), *range(len(hinges), len(affine), 3)], range(slacks)] = 1
+    identity = sparse.eye_array(count + slacks, format="csr")
+    matrix = sparse.vstack(
+        [-identity, identity[:count], -sparse.csr_array(np.hstack([affine[:, :-1], slack_columns]))], format="csc"
+    )
     offset = np.concatenate([-moves.least_kw, np.zeros(slacks), moves.most_kw, affine[:, -1]]) / scale_kw
-    square = sparse.diags_array(np.append(scale_kw / moves.reach_kw, np.zeros(slacks)), format="csc")
-    price = [*(moves.price - moves.aim_kw / moves.reach_kw), *(price for price, _ in hinges), *[_LIMIT] * len(discs)]
+    hessian = sparse.diags_array(np.append(scale_kw / moves.range_kw, np.zeros(slacks)), format="csc")
+    price = [*(moves.price - moves.aim_kw / moves.range_kw), *(price for price, _ in hinges), *[_LIMIT] * len(discs)]
     cones = [clarabel.NonnegativeConeT(len(offset) - 3 * len(discs)), *[clarabel.SecondOrderConeT(3)] * len(discs)]
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.direct_solve_method = False, "qdldl"
-    solution = clarabel.DefaultSolver(square, np.array(price), matrix, offset, cones, settings).solve()
-    if solution.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
-        return None
-    return np.clip(scale_kw * np.array(solution.x[:count]), moves.least_kw, moves.most_kw)
+    solution = solve_conic(hessian, np.array(price), matrix, offset, cones)
+    return None if solution is None else np.clip(scale_kw * solution[:count], moves.least_kw, moves.most_kw)

@@ -34,15 +34,15 @@ from codispatch.model.compilation import compiled
 Workspace = tuple[FloatArray, FloatArray, FloatArray]
 
 _ROUNDING_KWH = 1e-13  # Tight bounds touch E all the time, and clipping so little off it would only take time.
-_DUST_KWH = 1e-10  # An energy further out of its bounds than this is moved back.
+_TOLERANCE_KWH = 1e-10  # An energy further out of its bounds than this is moved back.
 # Columns of the notes on a step: the values at which charging starts and discharging ends, the power per unit of
 # value, the values at which the energy is clipped, and the value of energy that results.
-_CHARGE, _DISCHARGE, _GIVE, _LOWEST, _HIGHEST, _WORTH = range(6)
+_CHARGE, _DISCHARGE, _KW_PER_VALUE, _LOWEST, _HIGHEST, _VALUE = range(6)
 
 
 @compiled()
 def workspace(steps: int) -> Workspace:
-    """Room for the knots, the notes on each step, and the value at which each floor is met."""
+    """Allocate the knots, the notes on each step, and the value at which each floor is met."""
     return np.empty((6 * steps + 8, 2)), np.empty((steps, 6)), np.empty(steps + 1)
 
 
@@ -57,13 +57,13 @@ def respond(
     power_kw: FloatArray,
     short_kwh: FloatArray,
 ) -> None:
-    """Overwrite `power_kw` and `short_kwh`. Arrays cover the unit's own steps, or its own floors."""
+    """Write one unit's best response to `power_kw` and `short_kwh`. Arrays cover the unit's steps, or its floors."""
     knots, notes, met_at = work
     _thresholds(price, curvature, wear, unit.efficiency, power_kw, notes)
     _forward(unit, curvature, penalty, knots, notes, met_at)
     _backward(unit, penalty, notes, met_at)
     _powers(unit.efficiency, notes, power_kw)
-    _follow(unit, power_kw, short_kwh)
+    _clip_schedule(unit, power_kw, short_kwh)
 
 
 @kernel
@@ -75,18 +75,20 @@ def _thresholds(
     power_kw: FloatArray,
     notes: FloatArray,
 ) -> None:
+    """Note for each step the values of energy above which the unit charges, and below which it discharges."""
     inverse = 1 / efficiency
     for t in range(len(power_kw)):
         charge, discharge = (price[t] + wear[t]) * inverse, (price[t] - wear[t]) * efficiency
         if discharge > charge:
             charge = discharge = discharge if power_kw[t] < 0 else charge
-        notes[t, _CHARGE], notes[t, _DISCHARGE], notes[t, _GIVE] = charge, discharge, 1 / curvature[t]
+        notes[t, _CHARGE], notes[t, _DISCHARGE], notes[t, _KW_PER_VALUE] = charge, discharge, 1 / curvature[t]
 
 
 @kernel
 def _forward(
     unit: Unit, curvature: FloatArray, penalty: FloatArray, knots: FloatArray, notes: FloatArray, met_at: FloatArray
 ) -> None:
+    """Build E step by step, and note the values at which the energy bounds clip it."""
     bounds, step_h, bottom, efficiency, retention, floor_step, floor_kwh = unit
     top, inverse, floor = bottom, 1 / efficiency, 0
     head = tail = 2 * (len(bounds) + len(floor_step))
@@ -98,7 +100,7 @@ def _forward(
         low_kw, high_kw = bounds[t, POWER_MIN], bounds[t, POWER_MAX]
         charge, discharge = notes[t, _CHARGE], notes[t, _DISCHARGE]
         start, end = discharge + low_kw * curvature[t] * efficiency, charge + high_kw * curvature[t] * inverse
-        slope = step_h * notes[t, _GIVE]
+        slope = step_h * notes[t, _KW_PER_VALUE]
         if efficiency == 1 and charge == discharge:
             head = insert_low(knots, head, tail, (start, slope))
             tail = insert_high(knots, head, tail, (end, -slope))
@@ -114,13 +116,13 @@ def _forward(
         tail, notes[t, _HIGHEST] = _clip_above(knots, head, tail, top - bounds[t, ENERGY_MAX])
         bottom, top = max(bottom, bounds[t, ENERGY_MIN]), min(top, bounds[t, ENERGY_MAX])
         while floor < len(floor_step) and floor_step[floor] == t:
-            head, met_at[floor] = _reward(knots, head, tail, floor_kwh[floor] - bottom, penalty[floor])
+            head, met_at[floor] = _apply_floor(knots, head, tail, floor_kwh[floor] - bottom, penalty[floor])
             floor += 1
 
 
 @kernel
-def _climb(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float, float]:
-    """Where E has risen by a positive height: the next knot, the value, and the slope there."""
+def _find_rise(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float, float]:
+    """Find where E has risen by a positive height. Return the next knot, the value, and the slope there."""
     value, slope = get(knots, head)
     for k in range(head + 1, tail):
         knot, change = get(knots, k)
@@ -138,7 +140,7 @@ def _clip_below(knots: FloatArray, head: int, tail: int, height_kwh: float) -> t
     """Cut a height off the bottom of E. Returns the new head, and the value below which E is now flat."""
     if height_kwh <= _ROUNDING_KWH or head == tail:
         return head, -np.inf
-    head, value, slope = _climb(knots, head, tail, height_kwh)
+    head, value, slope = _find_rise(knots, head, tail, height_kwh)
     if head < tail:
         head -= 1
         put(knots, head, (value, slope))
@@ -147,7 +149,7 @@ def _clip_below(knots: FloatArray, head: int, tail: int, height_kwh: float) -> t
 
 @kernel
 def _clip_above(knots: FloatArray, head: int, tail: int, height_kwh: float) -> tuple[int, float]:
-    """The mirror image of `_clip_below`."""
+    """Cut a height off the top of E. Returns the new tail, and the value above which E is then flat."""
     if height_kwh <= _ROUNDING_KWH or head == tail:
         return tail, np.inf
     value, descent = get(knots, tail - 1)
@@ -164,14 +166,14 @@ def _clip_above(knots: FloatArray, head: int, tail: int, height_kwh: float) -> t
 
 
 @kernel
-def _reward(knots: FloatArray, head: int, tail: int, height_kwh: float, penalty: float) -> tuple[int, float]:
-    """Energy below a floor is worth the penalty more, so that part of E moves to lower values by as much.
+def _apply_floor(knots: FloatArray, head: int, tail: int, height_kwh: float, penalty: float) -> tuple[int, float]:
+    """Move the part of E below a floor to lower values by the penalty, since energy there is worth that much more.
 
     Returns the new head, and the value at which the floor was met before the move.
     """
     if height_kwh <= 0 or head == tail:
         return head, -np.inf
-    split, value, slope = _climb(knots, head, tail, height_kwh)
+    split, value, slope = _find_rise(knots, head, tail, height_kwh)
     for k in range(head, split):
         knot, change = get(knots, k)
         put(knots, k - 2, (knot - penalty, change))
@@ -182,6 +184,7 @@ def _reward(knots: FloatArray, head: int, tail: int, height_kwh: float, penalty:
 
 @kernel
 def _backward(unit: Unit, penalty: FloatArray, notes: FloatArray, met_at: FloatArray) -> None:
+    """Note each step's value of energy, going back from zero after the last step."""
     steps, retention, floor_step = len(unit.bounds), unit.retention, unit.floor_step
     value, floor = 0.0, len(floor_step) - 1
     for t in range(steps - 1, -1, -1):
@@ -189,20 +192,21 @@ def _backward(unit: Unit, penalty: FloatArray, notes: FloatArray, met_at: FloatA
             value = min(max(met_at[floor], value), value + penalty[floor])
             floor -= 1
         value = max(min(value, notes[t, _HIGHEST]), notes[t, _LOWEST])
-        notes[t, _WORTH] = value
+        notes[t, _VALUE] = value
         value *= retention
 
 
 @kernel
 def _powers(efficiency: float, notes: FloatArray, power_kw: FloatArray) -> None:
+    """Write each step's best power at its value of energy."""
     inverse = 1 / efficiency
     for t in range(len(power_kw)):
-        up, down = max(notes[t, _WORTH] - notes[t, _CHARGE], 0.0), min(notes[t, _WORTH] - notes[t, _DISCHARGE], 0.0)
-        power_kw[t] = (up * efficiency + down * inverse) * notes[t, _GIVE]
+        up, down = max(notes[t, _VALUE] - notes[t, _CHARGE], 0.0), min(notes[t, _VALUE] - notes[t, _DISCHARGE], 0.0)
+        power_kw[t] = (up * efficiency + down * inverse) * notes[t, _KW_PER_VALUE]
 
 
 @kernel
-def _follow(unit: Unit, power_kw: FloatArray, short_kwh: FloatArray) -> None:
+def _clip_schedule(unit: Unit, power_kw: FloatArray, short_kwh: FloatArray) -> None:
     """Clip the powers to their bounds, keep rounding from carrying the energy out of its own, and note shortfalls."""
     bounds, step_h, energy_kwh, efficiency, retention, floor_step, floor_kwh = unit
     gain_h, loss_h, floor = step_h * efficiency, step_h / efficiency, 0
@@ -210,7 +214,7 @@ def _follow(unit: Unit, power_kw: FloatArray, short_kwh: FloatArray) -> None:
         power = min(max(power_kw[t], bounds[t, POWER_MIN]), bounds[t, POWER_MAX])
         kept_kwh = retention * energy_kwh
         energy_kwh = kept_kwh + (gain_h * max(power, 0.0) + loss_h * min(power, 0.0))
-        if max(bounds[t, ENERGY_MIN] - energy_kwh, energy_kwh - bounds[t, ENERGY_MAX]) > _DUST_KWH:
+        if max(bounds[t, ENERGY_MIN] - energy_kwh, energy_kwh - bounds[t, ENERGY_MAX]) > _TOLERANCE_KWH:
             energy_kwh = min(max(energy_kwh, bounds[t, ENERGY_MIN]), bounds[t, ENERGY_MAX])
             power = (energy_kwh - kept_kwh) / (gain_h if energy_kwh > kept_kwh else loss_h)
             power = min(max(power, bounds[t, POWER_MIN]), bounds[t, POWER_MAX])
@@ -224,4 +228,4 @@ def _follow(unit: Unit, power_kw: FloatArray, short_kwh: FloatArray) -> None:
 def fit(fleet: Packed, power_kw: FloatArray, short_kwh: FloatArray) -> None:
     """Move nearly feasible schedules, shape (N, T), into their bounds, and overwrite the floors' shortfalls."""
     for j in range(len(power_kw)):
-        _follow(unit_of(fleet, j), power_kw[j, fleet.first[j] :], short_kwh[fleet.floor[j] :])
+        _clip_schedule(unit_of(fleet, j), power_kw[j, fleet.first[j] :], short_kwh[fleet.floor[j] :])

@@ -23,10 +23,10 @@ from codispatch.model.compilation import compiled
 _NEGLIGIBLE = 1e-9  # Of a unit's power.
 _LEAST_TRIES = 60  # In a round, so that a few units try every partner.
 _WORTHWHILE = 0.1  # The share of the circulation that a round must remove to earn another.
-_URGENCY = 1e3  # How far undoing circulation comes before sharing the rest in proportion to size.
+_CIRCULATION_WEIGHT = 1e3  # How far undoing circulation comes before sharing the rest in proportion to size.
 
 
-def calm(
+def remove_circulation(
     fleet: Packed,
     place: IntArray,
     size_kw: FloatArray,
@@ -34,7 +34,10 @@ def calm(
     random: np.random.Generator,
     tolerated_kw: float,
 ) -> float:
-    """Change `power_kw` if more circulates than is tolerated. Returns what still does, summed over steps."""
+    """Trade power between random pairs of units, if more circulates than is tolerated.
+
+    This changes `power_kw`, and returns what still circulates, summed over the steps.
+    """
     members = _two_way_without_losses(fleet)
     members = members[np.argsort(place[members], kind="stable")]
     first, end = (np.searchsorted(place[members], place[members], side) for side in ("left", "right"))
@@ -51,6 +54,7 @@ def calm(
 
 @compiled()
 def _two_way_without_losses(fleet: Packed) -> IntArray:
+    """Return the units that can discharge and have no losses."""
     chosen = (fleet.efficiency == 1) & (fleet.retention == 1)
     for j in np.flatnonzero(chosen):
         row = fleet.row[j]
@@ -62,7 +66,7 @@ def _two_way_without_losses(fleet: Packed) -> IntArray:
 
 @compiled()
 def _against_the_rest(members: IntArray, place: IntArray, size_kw: FloatArray, power_kw: FloatArray) -> FloatArray:
-    """For each member, its power in the steps in which the members at its place together go the other way."""
+    """Return each member's summed power in the steps in which those at its place go the other way."""
     steps, against_kw = power_kw.shape[1], np.zeros(len(members))
     net_kw = np.zeros((place[members[-1]] + 1 if len(members) else 0, steps))
     for j in members:
@@ -86,15 +90,15 @@ def _trade(fleet: Packed, takers: IntArray, givers: IntArray, size_kw: FloatArra
     for a, b in zip(takers, givers):  # noqa: B905  (numba has no strict zip)
         both_kw, opposed_kw = size_kw[a] + size_kw[b], 0.0
         for t in range(steps):
-            own_kw, other_kw = power_kw[a, t], power_kw[b, t]
-            low_kw, high_kw = min(-own_kw, other_kw), max(-own_kw, other_kw)  # Between these, both go the same way.
+            taker_kw, giver_kw = power_kw[a, t], power_kw[b, t]
+            low_kw, high_kw = min(-taker_kw, giver_kw), max(-taker_kw, giver_kw)  # Between these, both go the same way.
             common_kw = max(low_kw, 0.0) + min(high_kw, 0.0)
             bounds[t, POWER_MIN], bounds[t, POWER_MAX] = min(low_kw, 0.0), max(high_kw, 0.0)
             bounds[t, ENERGY_MIN], bounds[t, ENERGY_MAX], moved_kw[t] = -np.inf, np.inf, 0.0
-            price[t] = own_kw - (own_kw + other_kw) * size_kw[a] / both_kw
+            price[t] = taker_kw - (taker_kw + giver_kw) * size_kw[a] / both_kw
             if abs(common_kw) > _NEGLIGIBLE * both_kw:
                 bounds[t, POWER_MIN], bounds[t, POWER_MAX] = min(common_kw, 0.0), max(common_kw, 0.0)
-                price[t], opposed_kw = -np.sign(common_kw) * _URGENCY * both_kw, opposed_kw + abs(common_kw)
+                price[t], opposed_kw = -np.sign(common_kw) * _CIRCULATION_WEIGHT * both_kw, opposed_kw + abs(common_kw)
         if opposed_kw > 0:
             _narrow(bounds, unit_of(fleet, a), fleet.first[a], power_kw[a], 1.0)
             _narrow(bounds, unit_of(fleet, b), fleet.first[b], power_kw[b], -1.0)

@@ -43,34 +43,36 @@ class Verdict:
     proof: Proof | None  # with losses, a profile can be disproved by a positive bound on its error, without any set
 
 
-def check(units: Flexibility, profile_kw: FloatArray, *, tolerance_kw: float | None = None, seed: int = 0) -> Verdict:
-    """Can the units' summed power follow the profile, within the tolerance in each step, and meet every request?
+def check_deliverable(
+    units: Flexibility, profile_kw: FloatArray, *, tolerance_kw: float | None = None, seed: int = 0
+) -> Verdict:
+    """Test whether the units' summed power can follow a profile, within the tolerance, and meet every request.
 
     The default tolerance is a millionth of the most power that the units have together.
     """
-    shard, step_h, nothing = Shard(units, None, seed), units.step_h, np.zeros(units.steps)
-    squared = FleetProblem(step_h, nothing, target_kw=profile_kw, tracking_per_kw2h=1.0)
-    absolute = FleetProblem(step_h, nothing, committed_kw=profile_kw, deviation_per_kwh=1.0)
+    shard, step_h, no_load = Shard(units, None, seed), units.step_h, np.zeros(units.steps)
+    squared = FleetProblem(step_h, no_load, target_kw=profile_kw, tracking_per_kw2h=1.0)
+    absolute = FleetProblem(step_h, no_load, committed_kw=profile_kw, deviation_per_kwh=1.0)
     size_kw = float(shard.extent(LimitNodes.of(squared).paths, units.steps).size_kw[0])
     tolerance_kw = 1e-6 * size_kw + 1e-12 if tolerance_kw is None else tolerance_kw
     # Squares rank the steps for a proof, but near a deliverable profile they pull too weakly to arrive.
-    for task, gap in ((squared, 1e-6), (absolute, 1e-5), (squared, 1e-10)):
-        near = solve(LocalShards([shard]), task, gap=gap)
-        error_kw = profile_kw - near.power_kw
-        found = shard.power_kw, near.power_kw, step_h * float(np.abs(error_kw).sum())
+    for problem, gap in ((squared, 1e-6), (absolute, 1e-5), (squared, 1e-10)):
+        nearest = solve(LocalShards([shard]), problem, gap=gap)
+        error_kw = profile_kw - nearest.power_kw
+        best = shard.power_kw, nearest.power_kw, step_h * float(np.abs(error_kw).sum())
         if np.abs(error_kw).max() <= tolerance_kw:
-            return Verdict(True, *found, proof=None)
-        if task is absolute:
-            is_disproved = near.lower_bound > step_h * units.steps * (tolerance_kw + _BOUND_ACCURACY * size_kw)
+            return Verdict(True, *best, proof=None)
+        if problem is absolute:
+            is_disproved = nearest.lower_bound > step_h * units.steps * (tolerance_kw + _BOUND_ACCURACY * size_kw)
         elif proof := _worst_set(shard, step_h, squared.each_step(profile_kw), error_kw, tolerance_kw):
-            return Verdict(False, *found, proof=proof)
-    return Verdict(False if is_disproved else None, *found, proof=None)
+            return Verdict(False, *best, proof=proof)
+    return Verdict(False if is_disproved else None, *best, proof=None)
 
 
 def _worst_set(
     shard: Shard, step_h: float, profile_kw: FloatArray, error_kw: FloatArray, tolerance_kw: float
 ) -> Proof | None:
-    """Of the sets of steps with the largest errors of one sign, the one that the profile violates most."""
+    """Return the set of steps that the profile violates most, among those with the largest errors of one sign."""
     proof, worst_kwh = None, 0.0
     for sign in (1.0, -1.0):
         order, price = np.argsort(-sign * error_kw, kind="stable"), np.zeros((1, len(error_kw)))

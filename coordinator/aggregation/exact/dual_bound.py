@@ -1,7 +1,7 @@
-"""The least that units can pay at given prices, which is the fleet's part of every lower bound.
+"""The Lagrangian lower bound: the least that units can pay at given prices, found by a greedy algorithm.
 
 A unit starts at its lowest power in every step. Each step then offers stored energy at a price, and the offers wait in
-a sorted pool: the cheapest are taken when the lower energy bound demands it, the dearest are dropped when the upper
+a sorted list: the cheapest are taken when the lower energy bound demands it, the dearest are dropped when the upper
 bound leaves no room for them, and at the end those with a negative price are taken.
 
 With losses a step makes two offers: to discharge less, and to charge. At a negative price the second can be the
@@ -29,82 +29,88 @@ _PRICE, _SIZE = range(2)
 
 @compiled()
 def least_payment(fleet: Packed, place: IntArray, price: FloatArray, wear: FloatArray, penalty: FloatArray) -> float:
-    """Σ over units of min (step_h * (price · p + wear · |p|) + Σ penalty * max(floor − e, 0)), at `price[place[j]]`."""
-    pool, total = np.empty((3 * price.shape[1] + 4, 2)), 0.0
+    """Return Σ over units of min (step_h * (price · p + wear · |p|) + Σ penalty * max(floor − e, 0)).
+
+    Unit j pays `price[place[j]]`.
+    """
+    offers, total = np.empty((3 * price.shape[1] + 4, 2)), 0.0
     for j in range(len(place)):
         first = fleet.first[j]
-        total += _least(unit_of(fleet, j), price[place[j], first:], wear[first:], penalty[fleet.floor[j] :], pool)
+        total += _unit_payment(
+            unit_of(fleet, j), price[place[j], first:], wear[first:], penalty[fleet.floor[j] :], offers
+        )
     return total
 
 
 @kernel
-def _least(unit: Unit, price: FloatArray, wear: FloatArray, penalty: FloatArray, pool: FloatArray) -> float:
+def _unit_payment(unit: Unit, price: FloatArray, wear: FloatArray, penalty: FloatArray, offers: FloatArray) -> float:
+    """Return the least that one unit can pay. `offers` is a workspace for pairs of price and energy."""
     bounds, step_h, bottom, efficiency, retention, floor_step, floor_kwh = unit
     top, inverse, paid, floor = bottom, 1 / efficiency, 0.0, 0
     head = tail = len(bounds) + len(floor_step)
     for t in range(len(bounds)):
         if retention != 1:
             for k in range(head, tail):
-                pool[k, _PRICE] /= retention
-                pool[k, _SIZE] *= retention
+                offers[k, _PRICE] /= retention
+                offers[k, _SIZE] *= retention
         out_kwh, in_kwh = -step_h * bounds[t, POWER_MIN], step_h * bounds[t, POWER_MAX]
         lost_kwh, gained_kwh = out_kwh * inverse, in_kwh * efficiency
         sell, buy = price[t] - wear[t], price[t] + wear[t]
         paid -= sell * out_kwh
         if efficiency == 1 and sell == buy:
-            tail = insert_high(pool, head, tail, (buy, out_kwh + in_kwh))
+            tail = insert_high(offers, head, tail, (buy, out_kwh + in_kwh))
         elif buy * inverse < sell * efficiency and lost_kwh + gained_kwh > 0:
             size_kwh = lost_kwh + gained_kwh
-            tail = insert_high(pool, head, tail, ((sell * out_kwh + buy * in_kwh) / size_kwh, size_kwh))
+            tail = insert_high(offers, head, tail, ((sell * out_kwh + buy * in_kwh) / size_kwh, size_kwh))
         else:
-            head = insert_low(pool, head, tail, (sell * efficiency, lost_kwh)) if lost_kwh > 0 else head
-            tail = insert_high(pool, head, tail, (buy * inverse, gained_kwh))
+            head = insert_low(offers, head, tail, (sell * efficiency, lost_kwh)) if lost_kwh > 0 else head
+            tail = insert_high(offers, head, tail, (buy * inverse, gained_kwh))
         bottom, top = retention * bottom - lost_kwh, retention * top + gained_kwh
-        head, cost = _take(pool, head, tail, bounds[t, ENERGY_MIN] - bottom)
-        tail = _drop(pool, head, tail, top - bounds[t, ENERGY_MAX])
+        head, cost = _take(offers, head, tail, bounds[t, ENERGY_MIN] - bottom)
+        tail = _drop(offers, head, tail, top - bounds[t, ENERGY_MAX])
         bottom, top, paid = max(bottom, bounds[t, ENERGY_MIN]), min(top, bounds[t, ENERGY_MAX]), paid + cost
         while floor < len(floor_step) and floor_step[floor] == t:
             paid += penalty[floor] * max(floor_kwh[floor] - bottom, 0.0)
-            head = _discount(pool, head, tail, floor_kwh[floor] - bottom, penalty[floor])
+            head = _discount(offers, head, tail, floor_kwh[floor] - bottom, penalty[floor])
             floor += 1
     for k in range(head, tail):
-        paid += min(pool[k, _PRICE], 0.0) * pool[k, _SIZE]
+        paid += min(offers[k, _PRICE], 0.0) * offers[k, _SIZE]
     return paid
 
 
 @kernel
-def _take(pool: FloatArray, head: int, tail: int, wanted_kwh: float) -> tuple[int, float]:
+def _take(offers: FloatArray, head: int, tail: int, wanted_kwh: float) -> tuple[int, float]:
     """Buy from the cheap end. Returns the new head and the cost."""
     cost = 0.0
     while wanted_kwh > 0 and head < tail:
-        price, size_kwh = get(pool, head)
+        price, size_kwh = get(offers, head)
         if size_kwh > wanted_kwh:
-            put(pool, head, (price, size_kwh - wanted_kwh))
+            put(offers, head, (price, size_kwh - wanted_kwh))
             return head, cost + price * wanted_kwh
         cost, wanted_kwh, head = cost + price * size_kwh, wanted_kwh - size_kwh, head + 1
     return head, cost
 
 
 @kernel
-def _drop(pool: FloatArray, head: int, tail: int, surplus_kwh: float) -> int:
+def _drop(offers: FloatArray, head: int, tail: int, surplus_kwh: float) -> int:
     """Discard from the dear end. Returns the new tail."""
     while surplus_kwh > 0 and head < tail:
-        price, size_kwh = get(pool, tail - 1)
+        price, size_kwh = get(offers, tail - 1)
         if size_kwh > surplus_kwh:
-            put(pool, tail - 1, (price, size_kwh - surplus_kwh))
+            put(offers, tail - 1, (price, size_kwh - surplus_kwh))
             break
         surplus_kwh, tail = surplus_kwh - size_kwh, tail - 1
     return tail
 
 
 @kernel
-def _discount(pool: FloatArray, head: int, tail: int, lacking_kwh: float, penalty: float) -> int:
-    """The offers that fill up to a floor save its penalty; the last of them is split. Returns the new head."""
+def _discount(offers: FloatArray, head: int, tail: int, lacking_kwh: float, penalty: float) -> int:
+    """Lower by the penalty the offers that fill up to a floor, splitting the last of them. Returns the new head."""
     for k in range(head, tail):
-        price, size_kwh = get(pool, k)
+        price, size_kwh = get(offers, k)
         part_kwh = min(size_kwh, max(lacking_kwh, 0.0))
-        put(pool, k - 1, (price - penalty, part_kwh))
-        put(pool, k, (price, size_kwh - part_kwh))
+        put(offers, k - 1, (price - penalty, part_kwh))
+        put(offers, k, (price, size_kwh - part_kwh))
         lacking_kwh -= part_kwh
         if lacking_kwh <= 0:
             break

@@ -1,6 +1,6 @@
-"""What ties the units together, as prices: the task's costs and limits, their multipliers, and the bound they prove.
+"""The method of multipliers for what couples the units: the problem's costs and limits, seen as prices.
 
-Limits and floors are exact penalties, so every task has an optimum. Each rank of the priorities costs several times
+Limits and floors are exact penalties, so there is always an optimum. Each rank of the priorities costs several times
 as much as all that could be gained in the ranks below it: excess over a limit, then due energy, then final energy.
 With losses the order is not strict: a little more excess is accepted where it buys several times as much due energy.
 Where the load alone passes a limit, excess that the units add counts at least twice. Otherwise they would make one
@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.problem import FleetProblem, LimitNodes
-from codispatch.coordinator.aggregation.exact.shard import Extent, Report
-from codispatch.coordinator.aggregation.exact.sweep import Hinges, Signal, Smooth, add_smooth_price
+from codispatch.coordinator.aggregation.exact.shard import FleetSummary, ScheduleSums
+from codispatch.coordinator.aggregation.exact.sweep import Hinges, PriceSignal, SmoothCost, add_smooth_price
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 
 _SPREAD, _DEVIATION, _PEAK, _LIMITS = range(4)  # Hinges. From _LIMITS on come those of each node:
-_PER_NODE, _TOLL = 5, 4  # its upper and lower limit, the same widened to its load, and its toll.
+_PER_NODE, _PENALTY_PRICE = 5, 4  # its upper and lower limit, the same widened to its load, and its penalty price.
 _RANK = 3.0  # How many times a priority outweighs the next, losses aside.
 _STIFFNESS = 4.0  # At first, a quarter of the units' power beyond a corner moves its price over the range of prices.
 _SOFTEST, _FIRMEST = 1e-3, 1e6  # Factors on that.
@@ -29,7 +29,7 @@ _LEAST_COST = 1e-3  # Of the range of prices on the units' full power. Costs nea
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """Per kWh."""
+    """The exact penalties, per kWh, on excess over limits and on energy short of floors."""
 
     excess: FloatArray  # (G + 1, 1) higher where a unit must yield several kWh to take one off the node
     added_excess: FloatArray  # on top, beyond the widened limits
@@ -38,33 +38,42 @@ class Penalties:
 
 @dataclass(frozen=True)
 class Score:
+    """The value of some schedules."""
+
     cost: float
-    penalty: float  # for excess and shortfalls, and the tolls and wear
+    penalty: float  # for excess and shortfalls, and the penalty prices and wear
     scale: float  # what a gap is a share of
 
     @property
     def merit(self) -> float:
-        """What is minimised."""
+        """The objective that is minimised: the cost plus the penalties."""
         return self.cost + self.penalty
 
 
 class Coupling:
-    """The coordinator's side of the problem. Its state is the hinges' multipliers, and factors on their stiffness."""
+    """The coordinator's side of the problem. Its state is the hinges' multipliers, and factors on their stiffness.
 
-    def __init__(self, task: FleetProblem, nodes: LimitNodes, extent: Extent) -> None:
-        self.task, self.nodes, self._units = task, nodes, max(extent.units, 1)
+    A *hinge* is a piecewise linear cost with one corner, such as a limit's penalty; see `Hinges`. Its *stiffness* is
+    the penalty parameter of the augmented Lagrangian.
+    """
+
+    def __init__(self, problem: FleetProblem, nodes: LimitNodes, extent: FleetSummary) -> None:
+        self.problem, self.nodes = problem, nodes
+        self._units = max(extent.units, 1)
         self.size_kw = np.where(extent.size_kw > 0, extent.size_kw, 1.0)
         self.low_kw, self.high_kw = nodes.load_kw + extent.low_kw, nodes.load_kw + extent.high_kw
-        self.smooth, self.has_losses, self._kept = _smooth(task), extent.efficiency < 1, extent.efficiency
-        self._full_kwh = self.size_kw[0] * task.steps * task.step_h
+        self.smooth = _smooth(problem)
+        self.has_losses, self._round_trip = extent.efficiency < 1, extent.efficiency
+        self._full_kwh = self.size_kw[0] * problem.steps * problem.step_h
         self.price_range, dearest = self._price_scales()
         rank = _RANK / max(extent.efficiency, 0.25)
         least_share = np.ones((len(nodes), 1))
         np.minimum.at(least_share[:, 0], nodes.paths.node, nodes.paths.share)
-        excess, self.widened = extent.floors * rank**3 * dearest / least_share, nodes.widened()
+        excess = extent.floors * rank**3 * dearest / least_share
+        self.widened = nodes.widened()
         self.penalties = Penalties(excess, rank / _RANK * excess, np.array([rank**2, rank]) * dearest)
         self._rows, self.hinges = self._hinges()
-        self._is_limit = (self._rows >= _LIMITS) & ((self._rows - _LIMITS) % _PER_NODE != _TOLL)
+        self._is_limit = (self._rows >= _LIMITS) & ((self._rows - _LIMITS) % _PER_NODE != _PENALTY_PRICE)
         self._firmness = 1.0
         self._boost, self._residual_kw = np.ones_like(self.hinges.low), np.zeros_like(self.hinges.low)
 
@@ -74,79 +83,71 @@ class Coupling:
         return not (self._smooth_curvature().any() or (self.hinges.low < self.hinges.high).any())
 
     def waste_pays(self, price: FloatArray) -> bool:
-        """Whether some unit could gain by charging and discharging at once. Steps are on the last axis."""
-        return bool((price * (1 - self._kept) + self.task.wear_per_kwh * (1 + self._kept) < 0).any())
+        """Return whether a unit could gain by charging and discharging at once. Steps are on the last axis."""
+        return bool((price * (1 - self._round_trip) + self.problem.wear_per_kwh * (1 + self._round_trip) < 0).any())
 
     def memory(self) -> tuple[FloatArray, FloatArray, float]:
-        multiplier = np.zeros((_LIMITS + _PER_NODE * len(self.nodes), self.task.steps))
+        """Return the multipliers, the peak level and the factor on the stiffness, for a warm start."""
+        multiplier = np.zeros((_LIMITS + _PER_NODE * len(self.nodes), self.problem.steps))
         multiplier[self._rows] = self.hinges.multiplier
         return multiplier, self.hinges.level_kw[self._rows == _PEAK], self._firmness
 
     def recall(self, multiplier: FloatArray, peak_kw: FloatArray, firmness: float) -> None:
-        """Start from the `memory` of a similar task. Nodes that were added since come last."""
+        """Start from the `memory` of a similar problem. Nodes that were added since come last."""
         known = self._rows < len(multiplier)
         hinges, rows = self.hinges, self._rows[known]
         hinges.multiplier[known] = np.clip(multiplier[rows], hinges.low[known], hinges.high[known])
         self._firmness = firmness
         if len(peak_kw):
-            hinges.level_kw[self._rows == _PEAK] = np.maximum(peak_kw, self.task.peak_so_far_kw)
+            hinges.level_kw[self._rows == _PEAK] = np.maximum(peak_kw, self.problem.peak_so_far_kw)
 
-    def signal(self, report: Report, wear: float) -> Signal:
+    def signal(self, sums: ScheduleSums, wear: float) -> PriceSignal:
+        """Return the prices for the next sweep, with `wear` added to the price on throughput."""
         hinges = self.hinges._replace(stiffness=self._firmness * self._boost * self.hinges.stiffness)
-        bends = (hinges.low < hinges.high).any(axis=1)
+        has_corner = (hinges.low < hinges.high).any(axis=1)
         curvature = np.zeros_like(self.nodes.load_kw)
         widened = (self._rows - _LIMITS) % _PER_NODE >= 2
-        for limits in (bends & self._is_limit & ~widened, bends & self._is_limit & widened):
+        for limits in (has_corner & self._is_limit & ~widened, has_corner & self._is_limit & widened):
             if limits.any():  # A flow is never at both its upper and its lower limit, so they count as one.
                 steepest = np.zeros_like(curvature)
                 np.maximum.at(steepest, hinges.node[limits], hinges.stiffness[limits])
                 curvature += steepest
-        curvature[0] += hinges.stiffness[bends & ~self._is_limit].sum(axis=0) + self._smooth_curvature()
-        least = (
-            _LEAST_CURVATURE
-            * self.price_range
-            / self.size_kw[0]
-            * (self._units if self.is_separable else min(self._units, _MANY_UNITS))
-        )
+        curvature[0] += hinges.stiffness[has_corner & ~self._is_limit].sum(axis=0) + self._smooth_curvature()
+        units = self._units if self.is_separable else min(self._units, _MANY_UNITS)
+        least = _LEAST_CURVATURE * self.price_range / self.size_kw[0] * units
         curvature[0] = np.maximum(curvature[0], max(least, 1e-3 * self._smooth_curvature().max()))
-        return Signal(
-            self.nodes.paths,
-            self.flow_kw(report),
-            self.smooth,
-            hinges,
-            curvature,
-            self.task.each_step(wear + self.task.wear_per_kwh),
-        )
+        wear_per_kwh = self.problem.each_step(wear + self.problem.wear_per_kwh)
+        return PriceSignal(self.nodes.paths, self.flow_kw(sums), self.smooth, hinges, curvature, wear_per_kwh)
 
-    def flow_kw(self, report: Report) -> FloatArray:
-        return self.nodes.load_kw + report.power_kw
+    def flow_kw(self, sums: ScheduleSums) -> FloatArray:
+        """Return the flow through each node: its load plus its units' power."""
+        return self.nodes.load_kw + sums.power_kw
 
-    def update(self, report: Report) -> float:
+    def update(self, sums: ScheduleSums) -> float:
         """Move the multipliers to the prices that the units last saw. Returns how far that is, as money.
 
         A residual that repeats means that no unit reacts: the price is far from where one will, as when it must rise
         to a penalty. Such an entry is stiffened quickly and relaxes slowly.
         """
-        hinges, flow_kw = self.hinges, self.flow_kw(report)
+        hinges, flow_kw = self.hinges, self.flow_kw(sums)
         stiffness = self._firmness * self._boost * hinges.stiffness
         for k in np.flatnonzero(self._rows == _PEAK):
             pressure_kw = flow_kw[0] + hinges.multiplier[k] / stiffness[k]
-            level_kw = _level_under(pressure_kw, stiffness[k], self.task.demand_per_kw / self.task.step_h)
-            hinges.level_kw[k] = max(level_kw, self.task.peak_so_far_kw)
+            level_kw = _peak_level(pressure_kw, stiffness[k], self.problem.demand_per_kw / self.problem.step_h)
+            hinges.level_kw[k] = max(level_kw, self.problem.peak_so_far_kw)
         pushed = hinges.multiplier + stiffness * (flow_kw[hinges.node] - hinges.level_kw)
         multiplier = np.clip(pushed, hinges.low, hinges.high)
         residual_kw = (multiplier - hinges.multiplier) / stiffness
         hinges.multiplier[:] = multiplier
         size_kw = np.abs(residual_kw)
-        persists = (np.abs(residual_kw - self._residual_kw) < 0.05 * size_kw) & (
-            size_kw > 0.03 * size_kw.max(initial=0)
-        )
+        repeats = np.abs(residual_kw - self._residual_kw) < 0.05 * size_kw
+        persists = repeats & (size_kw > 0.03 * size_kw.max(initial=0))
         self._boost = np.clip(self._boost * np.where(persists, 3, 0.95), 1, _FIRMEST)
         self._residual_kw = residual_kw
-        return float(self.task.step_h * self.price_range * size_kw.sum())
+        return float(self.problem.step_h * self.price_range * size_kw.sum())
 
     def rebalance(self, residual: float, regret: float, wear: float) -> None:
-        """Stiff hinges settle the multipliers sooner, and soft ones the schedules. Help whichever lags.
+        """Adapt the stiffness: stiff hinges settle the multipliers sooner, and soft ones the schedules.
 
         The regret is what units could still save at the present prices; what the wear causes of it says nothing.
         """
@@ -156,45 +157,50 @@ class Coupling:
             self._firmness = max(self._firmness / 2, _SOFTEST)
 
     def minorant(self, import_kw: FloatArray) -> tuple[FloatArray, float]:
-        """A price on the power behind each node, and a constant, that together never exceed costs and excess penalty.
+        """Return a linear lower bound on the costs and the excess penalty: a price per node, and a constant.
 
         The differentiable costs give their tangent at `import_kw`, and each hinge the line with its multiplier's slope.
         """
-        task, hinges, smooth = self.task, self.hinges, self.smooth
+        problem, hinges, smooth = self.problem, self.hinges, self.smooth
         price = np.zeros_like(self.nodes.load_kw)
         add_smooth_price(smooth, import_kw, 0, price[0])
-        corners = task.deviation_per_kwh * np.abs(import_kw - task.committed_kw)
-        corners -= task.spread_per_kwh * np.minimum(import_kw, 0)
-        constant = task.cost(import_kw) - task.demand_per_kw * max(import_kw.max() - task.peak_so_far_kw, 0)
-        constant += task.step_h * (price[0] * (task.load_kw - import_kw) - corners).sum()
+        corners = problem.deviation_per_kwh * np.abs(import_kw - problem.committed_kw)
+        corners -= problem.spread_per_kwh * np.minimum(import_kw, 0)
+        constant = problem.cost(import_kw) - problem.demand_per_kw * max(import_kw.max() - problem.peak_so_far_kw, 0)
+        constant += problem.step_h * (price[0] * (problem.load_kw - import_kw) - corners).sum()
         multiplier, level_kw = hinges.multiplier.copy(), hinges.level_kw.copy()
         for k in np.flatnonzero(self._rows == _PEAK):
-            multiplier[k] /= max(task.step_h * multiplier[k].sum() / task.demand_per_kw, 1)
-            level_kw[k] = task.peak_so_far_kw
+            multiplier[k] /= max(problem.step_h * multiplier[k].sum() / problem.demand_per_kw, 1)
+            level_kw[k] = problem.peak_so_far_kw
         np.add.at(price, hinges.node, multiplier)
-        constant += task.step_h * (multiplier * (self.nodes.load_kw[hinges.node] - level_kw)).sum()
+        constant += problem.step_h * (multiplier * (self.nodes.load_kw[hinges.node] - level_kw)).sum()
         return price, float(constant)
 
-    def score(self, report: Report) -> Score:
-        flow_kw = self.flow_kw(report)
-        cost, penalties = self.task.cost(flow_kw[0]), self.penalties
+    def score(self, sums: ScheduleSums) -> Score:
+        """Return the cost and the penalties of the schedules with these sums."""
+        flow_kw = self.flow_kw(sums)
+        cost, penalties = self.problem.cost(flow_kw[0]), self.penalties
         per_h = penalties.excess * self.nodes.excess_kw(flow_kw)
         per_h += penalties.added_excess * self.widened.excess_kw(flow_kw)
-        penalty = self.task.step_h * per_h.sum() + (penalties.floors * report.short_kwh).sum() + self.steering(report)
+        shortfall = (penalties.floors * sums.short_kwh).sum()
+        penalty = self.problem.step_h * per_h.sum() + shortfall + self.steering_cost(sums)
         return Score(cost, float(penalty), max(abs(cost), float(_LEAST_COST * self.price_range * self._full_kwh)))
 
-    def steering(self, report: Report) -> float:
-        return float(self.task.step_h * (self.nodes.toll_per_kwh * self.flow_kw(report)).sum() + report.worn)
+    def steering_cost(self, sums: ScheduleSums) -> float:
+        """Return what the penalty prices and the wear add to the objective."""
+        return float(
+            self.problem.step_h * (self.nodes.penalty_price_per_kwh * self.flow_kw(sums)).sum() + sums.wear_cost
+        )
 
-    def overcharge(self, report: Report) -> float:
-        """How much less than its penalty the present excess would cost to remove, going by the multipliers."""
+    def overstated_penalty(self, sums: ScheduleSums) -> float:
+        """Estimate from the multipliers how much less than its penalty the excess would cost to remove."""
         hinges, limits = self.hinges, self._is_limit
-        beyond_kw = self.flow_kw(report)[hinges.node[limits]] - hinges.level_kw[limits]
+        beyond_kw = self.flow_kw(sums)[hinges.node[limits]] - hinges.level_kw[limits]
         full = np.maximum(hinges.low[limits] * beyond_kw, hinges.high[limits] * beyond_kw)
-        return float(self.task.step_h * (full - np.maximum(hinges.multiplier[limits] * beyond_kw, 0)).sum())
+        return float(self.problem.step_h * (full - np.maximum(hinges.multiplier[limits] * beyond_kw, 0)).sum())
 
     def is_overruled(self) -> BoolArray:
-        """Where a limit's multiplier has reached the penalty, so that the limit gives way. Shape (G + 1, T)."""
+        """Return where a limit's multiplier has reached the penalty, so that it gives way. Shape (G + 1, T)."""
         overruled = np.zeros(self.nodes.load_kw.shape, dtype=bool)
         hinges, limits = self.hinges, self._is_limit
         penalty = np.maximum(hinges.high[limits], -hinges.low[limits])
@@ -206,35 +212,43 @@ class Coupling:
         return np.maximum(self.smooth.rising, self.smooth.falling) + 4 * self.smooth.ramp
 
     def _price_scales(self) -> tuple[float, float]:
-        """How much marginal prices typically differ, and how large they can be at most."""
-        task, smooth, ends_kw = self.task, self.smooth, np.stack([self.low_kw[0], self.high_kw[0]])
+        """Return how much marginal prices typically differ, and how large they can be at most."""
+        problem, smooth, ends_kw = self.problem, self.smooth, np.stack([self.low_kw[0], self.high_kw[0]])
         ends = smooth.base + smooth.rising * np.maximum(ends_kw, 0) + smooth.falling * np.minimum(ends_kw, 0)
-        ends += np.stack([-task.spread_per_kwh - task.deviation_per_kwh, task.each_step(task.deviation_per_kwh)])
-        ramp = 2 * smooth.ramp * np.ptp(np.append(ends_kw, task.previous_kw if task.previous_kw is not None else []))
-        peak = task.demand_per_kw / task.step_h
-        dearest = np.abs(ends).max() + ramp + peak + self.nodes.toll_per_kwh.max() + np.max(task.wear_per_kwh)
-        usual = max(np.ptp(ends), 0.1 * np.abs(ends).max()) + ramp + peak / task.steps
+        ends += np.stack(
+            [-problem.spread_per_kwh - problem.deviation_per_kwh, problem.each_step(problem.deviation_per_kwh)]
+        )
+        ramp = (
+            2 * smooth.ramp * np.ptp(np.append(ends_kw, problem.previous_kw if problem.previous_kw is not None else []))
+        )
+        peak = problem.demand_per_kw / problem.step_h
+        dearest = (
+            np.abs(ends).max() + ramp + peak + self.nodes.penalty_price_per_kwh.max() + np.max(problem.wear_per_kwh)
+        )
+        usual = max(np.ptp(ends), 0.1 * np.abs(ends).max()) + ramp + peak / problem.steps
         return (float(usual or dearest), float(dearest)) if dearest > 0 else (1.0, 1.0)
 
     def _hinges(self) -> tuple[IntArray, Hinges]:
-        """The hinges that matter, and their places among all. A corner out of the units' reach leaves one slope."""
-        task, nodes, penalties = self.task, self.nodes, self.penalties
+        """Return the indices of the hinges that matter, and those hinges. A corner out of reach leaves one slope."""
+        problem, nodes, penalties = self.problem, self.nodes, self.penalties
         node = np.concatenate([np.zeros(_LIMITS, dtype=np.int64), np.repeat(np.arange(len(nodes)), _PER_NODE)])
-        level_kw, low, high = np.zeros((3, len(node), task.steps))
-        low[_SPREAD] = -task.spread_per_kwh
-        level_kw[_DEVIATION], high[_DEVIATION] = task.committed_kw, task.deviation_per_kwh
+        level_kw, low, high = np.zeros((3, len(node), problem.steps))
+        low[_SPREAD] = -problem.spread_per_kwh
+        level_kw[_DEVIATION], high[_DEVIATION] = problem.committed_kw, problem.deviation_per_kwh
         low[_DEVIATION] = -high[_DEVIATION]
-        level_kw[_PEAK], high[_PEAK] = task.peak_so_far_kw, task.demand_per_kw / task.step_h
+        level_kw[_PEAK], high[_PEAK] = problem.peak_so_far_kw, problem.demand_per_kw / problem.step_h
         sides = (
             (high, 1, nodes.highest_kw, self.widened.highest_kw),
             (low, -1, nodes.lowest_kw, self.widened.lowest_kw),
         )
         for first, (slope, sign, limit_kw, widened_kw) in enumerate(sides, start=_LIMITS):
-            own, further = slice(first, None, _PER_NODE), slice(first + 2, None, _PER_NODE)
+            stated, widened = slice(first, None, _PER_NODE), slice(first + 2, None, _PER_NODE)
             same = widened_kw == limit_kw  # Then one hinge does for both.
-            level_kw[own], slope[own] = limit_kw, sign * (penalties.excess + same * penalties.added_excess)
-            level_kw[further], slope[further] = widened_kw, sign * np.where(same, 0, penalties.added_excess)
-        low[_LIMITS + _TOLL :: _PER_NODE] = high[_LIMITS + _TOLL :: _PER_NODE] = nodes.toll_per_kwh
+            level_kw[stated], slope[stated] = limit_kw, sign * (penalties.excess + same * penalties.added_excess)
+            level_kw[widened], slope[widened] = widened_kw, sign * np.where(same, 0, penalties.added_excess)
+        low[_LIMITS + _PENALTY_PRICE :: _PER_NODE] = high[_LIMITS + _PENALTY_PRICE :: _PER_NODE] = (
+            nodes.penalty_price_per_kwh
+        )
         never_above, never_below = self.high_kw[node] <= level_kw, self.low_kw[node] >= level_kw
         never_below[_PEAK] = False  # Its level moves.
         level = np.clip(0, low, high)
@@ -242,25 +256,26 @@ class Coupling:
             np.where(never_below, np.where(never_above, level, high), low),
             np.where(never_above, np.where(never_below, level, low), high),
         )
-        level_kw[_PEAK] = max(task.peak_so_far_kw, task.load_kw.max())
+        level_kw[_PEAK] = max(problem.peak_so_far_kw, problem.load_kw.max())
         level_kw[np.isinf(level_kw)] = 0
         rows = np.flatnonzero((low != 0).any(axis=1) | (high != 0).any(axis=1))
-        stiffness = np.repeat(_STIFFNESS * self.price_range / self.size_kw[node, None], task.steps, axis=1)
+        stiffness = np.repeat(_STIFFNESS * self.price_range / self.size_kw[node, None], problem.steps, axis=1)
         low, high = low[rows], high[rows]
         return rows, Hinges(node[rows], level_kw[rows], low, high, np.clip(0, low, high), stiffness[rows])
 
 
-def _smooth(task: FleetProblem) -> Smooth:
-    return Smooth(
-        base=task.each_step(task.import_per_kwh - 2 * task.tracking_per_kw2h * task.target_kw),
-        rising=task.each_step(2 * (task.import_per_kw2h + task.tracking_per_kw2h)),
-        falling=task.each_step(2 * (task.export_per_kw2h + task.tracking_per_kw2h)),
-        ramp=float(2 * task.ramp_per_kw2 / task.step_h),
-        previous_kw=np.nan if task.previous_kw is None else float(task.previous_kw),
+def _smooth(problem: FleetProblem) -> SmoothCost:
+    """Return the marginal price of the problem's differentiable costs."""
+    return SmoothCost(
+        base=problem.each_step(problem.import_per_kwh - 2 * problem.tracking_per_kw2h * problem.target_kw),
+        rising=problem.each_step(2 * (problem.import_per_kw2h + problem.tracking_per_kw2h)),
+        falling=problem.each_step(2 * (problem.export_per_kw2h + problem.tracking_per_kw2h)),
+        ramp=float(2 * problem.ramp_per_kw2 / problem.step_h),
+        previous_kw=np.nan if problem.previous_kw is None else float(problem.previous_kw),
     )
 
 
-def _level_under(values: FloatArray, weight: FloatArray, above: float) -> float:
-    """The level for which Σ weight * max(values − level, 0) = above."""
+def _peak_level(values: FloatArray, weight: FloatArray, above: float) -> float:
+    """Return the level for which Σ weight * max(values − level, 0) = above."""
     order = np.argsort(-values, kind="stable")
     return float(((np.cumsum((weight * values)[order]) - above) / np.cumsum(weight[order])).max())

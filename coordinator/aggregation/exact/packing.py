@@ -20,7 +20,9 @@ _ROUNDING = 1e-12
 
 
 class Packed(NamedTuple):
-    """Unit j acts from step `first[j]` on, and owns the rows `row[j]:row[j + 1]` of `bounds`, one for each step.
+    """The bounds of N units as flat arrays, for the compiled loops.
+
+    Unit j acts from step `first[j]` on, and owns the rows `row[j]:row[j + 1]` of `bounds`, one for each step.
 
     A floor is an energy that the unit should have after a step, unless a limit forbids it. Unit j owns the floors
     `floor[j]:floor[j + 1]`, in the order of their steps.
@@ -53,6 +55,7 @@ class Unit(NamedTuple):
 
 @compiled(inline="always")
 def unit_of(fleet: Packed, j: int) -> Unit:
+    """Return a view of unit j."""
     bounds, floors = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], slice(fleet.floor[j], fleet.floor[j + 1])
     start_kwh, efficiency, retention = fleet.start_kwh[j], fleet.efficiency[j], fleet.retention[j]
     return Unit(
@@ -61,7 +64,7 @@ def unit_of(fleet: Packed, j: int) -> Unit:
 
 
 def pack(units: Flexibility) -> Packed:
-    """Energy bounds that a unit cannot reach are eased to what it can."""
+    """Pack the units' bounds. Energy bounds that a unit cannot reach are relaxed to what it can."""
     step_h = float(units.step_h)
     start_kwh, efficiency, retention, final_kwh = (
         np.array(column, dtype=float)
@@ -72,9 +75,9 @@ def pack(units: Flexibility) -> Packed:
     first, row = _windows(low_kw, high_kw, retention)
     bounds = np.empty((row[-1], 4))
     _tighten(bounds, first, row, step_h, start_kwh, efficiency, retention, low_kw, high_kw, low_kwh, high_kwh)
-    floor, found = _floors(bounds, first, row, step_h, efficiency, retention, due_kwh, final_kwh)
-    step, kind = found[:, 0].astype(np.int64), found[:, 1].astype(np.int64)
-    return Packed(step_h, start_kwh, efficiency, retention, first, row, bounds, floor, step, kind, found[:, 2].copy())
+    floor, floors = _floors(bounds, first, row, step_h, efficiency, retention, due_kwh, final_kwh)
+    step, kind = floors[:, 0].astype(np.int64), floors[:, 1].astype(np.int64)
+    return Packed(step_h, start_kwh, efficiency, retention, first, row, bounds, floor, step, kind, floors[:, 2].copy())
 
 
 # Stated types let one compiled version serve plain arrays, broadcast views and read-only arrays alike.
@@ -85,7 +88,7 @@ _LAYOUT = (_BOUNDS, _INDICES, _INDICES, numba.float64)
 
 @compiled((_TABLE, _TABLE, _REALS))
 def _windows(low_kw: FloatArray, high_kw: FloatArray, retention: FloatArray) -> tuple[IntArray, IntArray]:
-    """Steps before and after a stay are left out, unless self-discharge changes the energy in them."""
+    """Return `first` and `row`. Steps outside a stay are left out, unless self-discharge changes the energy in them."""
     units, steps = low_kw.shape
     first, row = np.zeros(units, np.int64), np.zeros(units + 1, np.int64)
     for j in range(units):
@@ -100,12 +103,12 @@ def _windows(low_kw: FloatArray, high_kw: FloatArray, retention: FloatArray) -> 
 
 @kernel
 def _narrow_powers(bounds: FloatArray, start_kwh: float, retention: float, gain_h: float, loss_h: float) -> None:
-    """No step can cross more than the band of energy. Saying so leaves a relaxation less room to waste energy in."""
+    """Cut the power bounds to what the band of energy allows, so that a relaxation can waste less energy."""
     least, most, in_per_h, out_per_h = start_kwh, start_kwh, 1 / gain_h, 1 / loss_h
     for i in range(len(bounds)):
-        held_kwh, room_kwh = retention * most - bounds[i, ENERGY_MIN], bounds[i, ENERGY_MAX] - retention * least
+        held_kwh, free_kwh = retention * most - bounds[i, ENERGY_MIN], bounds[i, ENERGY_MAX] - retention * least
         bounds[i, POWER_MIN] = max(bounds[i, POWER_MIN], -max(held_kwh, 0.0) * out_per_h)
-        bounds[i, POWER_MAX] = min(bounds[i, POWER_MAX], max(room_kwh, 0.0) * in_per_h)
+        bounds[i, POWER_MAX] = min(bounds[i, POWER_MAX], max(free_kwh, 0.0) * in_per_h)
         least, most = bounds[i, ENERGY_MIN], bounds[i, ENERGY_MAX]
 
 
@@ -123,28 +126,28 @@ def _tighten(
     low_kwh: FloatArray,
     high_kwh: FloatArray,
 ) -> None:
-    """Fill `bounds`. Going forward keeps the energies that can be reached, going back those that lead on."""
+    """Fill `bounds`. A forward pass keeps the reachable energies, a backward pass those that can meet later bounds."""
     for j in range(len(first)):
-        own, kept = bounds[row[j] : row[j + 1]], retention[j]
+        table, retained = bounds[row[j] : row[j + 1]], retention[j]
         gain_h, loss_h = step_h * efficiency[j], step_h / efficiency[j]
         least, most = start_kwh[j], start_kwh[j]
-        for i in range(len(own)):
+        for i in range(len(table)):
             t = first[j] + i
-            bottom, top = kept * least + loss_h * low_kw[j, t], kept * most + gain_h * high_kw[j, t]
+            bottom, top = retained * least + loss_h * low_kw[j, t], retained * most + gain_h * high_kw[j, t]
             least, most = min(max(low_kwh[j, t], bottom), top), max(min(high_kwh[j, t], top), bottom)
             least = min(least, most)
-            own[i, POWER_MIN], own[i, POWER_MAX] = low_kw[j, t], high_kw[j, t]
-            own[i, ENERGY_MIN], own[i, ENERGY_MAX] = least, most
-        for t in range(first[j] + len(own), low_kw.shape[1]):
+            table[i, POWER_MIN], table[i, POWER_MAX] = low_kw[j, t], high_kw[j, t]
+            table[i, ENERGY_MIN], table[i, ENERGY_MAX] = least, most
+        for t in range(first[j] + len(table), low_kw.shape[1]):
             most = max(min(high_kwh[j, t], most), least)
             least = min(max(low_kwh[j, t], least), most)
-        undo = 1 / kept
-        for i in range(len(own) - 1, -1, -1):
-            most = max(min(own[i, ENERGY_MAX], most), own[i, ENERGY_MIN])
-            least = min(max(own[i, ENERGY_MIN], least), most)
-            own[i, ENERGY_MIN], own[i, ENERGY_MAX] = least, most
-            least, most = undo * (least - gain_h * own[i, POWER_MAX]), undo * (most - loss_h * own[i, POWER_MIN])
-        _narrow_powers(own, start_kwh[j], kept, gain_h, loss_h)
+        undo = 1 / retained
+        for i in range(len(table) - 1, -1, -1):
+            most = max(min(table[i, ENERGY_MAX], most), table[i, ENERGY_MIN])
+            least = min(max(table[i, ENERGY_MIN], least), most)
+            table[i, ENERGY_MIN], table[i, ENERGY_MAX] = least, most
+            least, most = undo * (least - gain_h * table[i, POWER_MAX]), undo * (most - loss_h * table[i, POWER_MIN])
+        _narrow_powers(table, start_kwh[j], retained, gain_h, loss_h)
 
 
 @compiled((*_LAYOUT, _REALS, _REALS, _TABLE, _REALS))
@@ -158,53 +161,57 @@ def _floors(
     due_kwh: FloatArray,
     final_kwh: FloatArray,
 ) -> tuple[IntArray, FloatArray]:
-    """Where each unit's floors begin, and a row of step, kind and energy for each.
+    """Return where each unit's floors begin, and a row of step, kind and energy for each floor.
 
     A due energy is left out if the bounds or the next step's due energy imply it, so a car keeps only its last.
     """
     floor, count = np.zeros(len(first) + 1, np.int64), 0
-    found = np.empty((2 * len(first), 3))
+    floors = np.empty((2 * len(first), 3))
     for j in range(len(first)):
-        own, due = bounds[row[j] : row[j + 1]], due_kwh[j, first[j] :]
-        last = len(own) - 1
-        if count + len(own) >= len(found):
-            found = np.concatenate((found, np.empty((count + len(own) + 1, 3))))
-        for i in range(len(own)):
+        table, due = bounds[row[j] : row[j + 1]], due_kwh[j, first[j] :]
+        last = len(table) - 1
+        if count + len(table) >= len(floors):
+            floors = np.concatenate((floors, np.empty((count + len(table) + 1, 3))))
+        for i in range(len(table)):
             wanted = due[i] if i < last else due[last:].max()
-            slack = _ROUNDING * (1 + abs(wanted))
-            if wanted == -np.inf or wanted <= own[i, ENERGY_MIN] + slack:
+            rounding = _ROUNDING * (1 + abs(wanted))
+            if wanted == -np.inf or wanted <= table[i, ENERGY_MIN] + rounding:
                 continue
             if (
                 i < last
-                and retention[j] * wanted + step_h * efficiency[j] * own[i + 1, POWER_MAX] <= due[i + 1] + slack
+                and retention[j] * wanted + step_h * efficiency[j] * table[i + 1, POWER_MAX] <= due[i + 1] + rounding
             ):
                 continue
-            found[count, 0], found[count, 1], found[count, 2] = i, DUE, min(wanted, own[i, ENERGY_MAX])
+            floors[count, 0], floors[count, 1], floors[count, 2] = i, DUE, min(wanted, table[i, ENERGY_MAX])
             count += 1
-        if last >= 0 and final_kwh[j] > own[last, ENERGY_MIN]:
-            found[count, 0], found[count, 1], found[count, 2] = last, FINAL, min(final_kwh[j], own[last, ENERGY_MAX])
+        if last >= 0 and final_kwh[j] > table[last, ENERGY_MIN]:
+            floors[count, 0], floors[count, 1], floors[count, 2] = (
+                last,
+                FINAL,
+                min(final_kwh[j], table[last, ENERGY_MAX]),
+            )
             count += 1
         floor[j + 1] = count
-    return floor, found[:count]
+    return floor, floors[:count]
 
 
 @compiled()
 def reach_kw(fleet: Packed, place: IntArray, places: int, steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The summed power bounds of each place's own units, shape (places, T), and each unit's largest power."""
+    """Return the summed power bounds of the units at each place, shape (places, T), and each unit's largest power."""
     low_kw, high_kw, size_kw = np.zeros((places, steps)), np.zeros((places, steps)), np.zeros(len(place))
     for j in range(len(place)):
-        own, size = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], 0.0
+        table, size = fleet.bounds[fleet.row[j] : fleet.row[j + 1]], 0.0
         lows_kw, highs_kw = low_kw[place[j], fleet.first[j] :], high_kw[place[j], fleet.first[j] :]
-        for i in range(len(own)):
-            lows_kw[i] += own[i, POWER_MIN]
-            highs_kw[i] += own[i, POWER_MAX]
-            size = max(size, max(own[i, POWER_MAX], -own[i, POWER_MIN]))
+        for i in range(len(table)):
+            lows_kw[i] += table[i, POWER_MIN]
+            highs_kw[i] += table[i, POWER_MAX]
+            size = max(size, max(table[i, POWER_MAX], -table[i, POWER_MIN]))
         size_kw[j] = size
     return low_kw, high_kw, size_kw
 
 
 def lacking_kwh(units: Flexibility, fleet: Packed, power_kw: FloatArray) -> FloatArray:
-    """How far each unit falls behind its due energy at worst, and ends below its final energy. Shape (N, 2)."""
+    """Return each unit's worst shortfall of required energy, and its shortfall of final energy. Shape (N, 2)."""
     due_kwh = np.asarray(units.energy_due_kwh, dtype=float)
     behind_kwh, end_kwh = _trace(power_kw, fleet.step_h, fleet.start_kwh, fleet.efficiency, fleet.retention, due_kwh)
     return np.column_stack([behind_kwh, np.maximum(units.final_kwh - end_kwh, 0)])
@@ -219,6 +226,7 @@ def _trace(
     retention: FloatArray,
     due_kwh: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
+    """Integrate the schedules, and return each unit's worst shortfall of required energy and its last energy."""
     behind_kwh, end_kwh = np.empty(len(power_kw)), np.empty(len(power_kw))
     for j in range(len(power_kw)):
         energy, behind, gain_h, loss_h = start_kwh[j], 0.0, step_h * efficiency[j], step_h / efficiency[j]

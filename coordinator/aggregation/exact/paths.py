@@ -1,4 +1,4 @@
-"""Through which limits the power of a unit flows."""
+"""The limits through which each unit's power flows."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,9 @@ from codispatch.model.errors import InputError
 
 
 class Paths(NamedTuple):
-    """Units stand at places, and limits at nodes. Node 0 is the connection point, and place 0 lies behind it alone.
+    """A sparse matrix from *places*, where units connect, to *nodes*, where limits apply.
+
+    Node 0 is the connection point, and place 0 lies behind it alone.
 
     Of the power at place p, `share[k]` flows through `node[k]`, for each k in `start[p]:start[p + 1]`.
     """
@@ -22,7 +24,7 @@ class Paths(NamedTuple):
 
 
 def weighted_paths(share: FloatArray) -> Paths:
-    """`share`, shape (G, P) and from 0 to 1, is how much of the power at place p + 1 counts at node g + 1."""
+    """Return the paths where `share[g, p]`, from 0 to 1, of the power at place p + 1 counts at node g + 1."""
     table = np.zeros((share.shape[1] + 1, len(share) + 1))
     table[:, 0], table[1:, 1:] = 1, share.T
     place, node = np.nonzero(table)
@@ -30,7 +32,7 @@ def weighted_paths(share: FloatArray) -> Paths:
 
 
 def nested_paths(parent: IntArray) -> Paths:
-    """Group g is place and node g + 1. Its `parent` is the enclosing group, or -1."""
+    """Return the paths of nested groups. Group g is place and node g + 1; its `parent` encloses it, or is -1."""
     if ((parent < -1) | (parent >= len(parent))).any():
         raise InputError(f"A group's parent must be -1 or one of the {len(parent)} groups.")
     paths = [[0]]
@@ -44,17 +46,17 @@ def nested_paths(parent: IntArray) -> Paths:
     return Paths(len(paths), np.cumsum([0, *map(len, paths)]), node, np.ones(len(node)))
 
 
-def kin(paths: Paths) -> IntArray:
-    """A label for each place, which is the same where the paths are."""
+def path_labels(paths: Paths) -> IntArray:
+    """Return a label for each place, which is the same for places with the same path."""
     labels: dict[bytes, int] = {}
-    spans = map(slice, paths.start[:-1], paths.start[1:])
-    keys = (paths.node[span].tobytes() + paths.share[span].tobytes() for span in spans)
+    links = map(slice, paths.start[:-1], paths.start[1:])
+    keys = (paths.node[link].tobytes() + paths.share[link].tobytes() for link in links)
     return np.array([labels.setdefault(key, len(labels)) for key in keys])
 
 
 @compiled()
 def along_paths(paths: Paths, table: FloatArray) -> FloatArray:
-    """For each place, the sum of its nodes' rows, each by its share."""
+    """Sum a table of nodes, such as prices, along each place's path, weighted by the shares."""
     total = np.zeros((len(paths.start) - 1, table.shape[1]))
     for place in range(len(total)):
         for k in range(paths.start[place], paths.start[place + 1]):
@@ -64,13 +66,13 @@ def along_paths(paths: Paths, table: FloatArray) -> FloatArray:
 
 @compiled()
 def behind_nodes(paths: Paths, place: IntArray, table: FloatArray) -> FloatArray:
-    """For each node, the sum of the rows of all units behind it, each by its share."""
+    """Sum a table of units, such as powers, into each node that they are behind, weighted by the shares."""
     by_place, total = np.zeros((len(paths.start) - 1, table.shape[1])), np.zeros((paths.nodes, table.shape[1]))
     for j in range(len(place)):
         _add(by_place[place[j]], 1.0, table[j])
-    for at in range(len(by_place)):
-        for k in range(paths.start[at], paths.start[at + 1]):
-            _add(total[paths.node[k]], paths.share[k], by_place[at])
+    for index in range(len(by_place)):
+        for k in range(paths.start[index], paths.start[index + 1]):
+            _add(total[paths.node[k]], paths.share[k], by_place[index])
     return total
 
 

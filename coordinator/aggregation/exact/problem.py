@@ -1,4 +1,4 @@
-"""What a fleet is asked to do: the costs and limits of its connection point, and the limits of groups behind it."""
+"""The scheduling problem: the costs and limits of a fleet's connection point, and the limits of groups behind it."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -27,13 +27,13 @@ _PROFILES = ("load_kw", "import_per_kwh", "target_kw", "committed_kw", "peak_so_
 
 @dataclass(frozen=True, eq=False)
 class GroupLimits:
-    """Further limits. Group g is node g + 1 of the paths. Its flow is its `load_kw` plus its share of the units."""
+    """The limits of G groups. Group g is node g + 1, and its flow is its `load_kw` plus its share of the units."""
 
     paths: Paths
     import_kw: FloatArray  # (G, T) may be infinite
     export_kw: FloatArray  # (G, T) the flow stays above minus this
-    load_kw: FloatArray  # (G, T) all fixed load behind the limit; it is not added to another's or the task's
-    toll_per_kwh: PerStep = 0.0  # (G, T) on the flow; it steers like a price, but is no part of the cost
+    load_kw: FloatArray  # (G, T) all fixed load behind the limit; it is not added to another's or the problem's
+    penalty_price_per_kwh: PerStep = 0.0  # (G, T) on the flow; it steers the schedules, but is no part of the cost
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.load_kw).all():
@@ -75,16 +75,18 @@ class FleetProblem:
 
     def __post_init__(self) -> None:
         faults = [
-            f"The task's {name} has shape {np.shape(value)}. Give one value, or one for each of {self.steps} steps."
+            f"The problem's {name} has shape {np.shape(value)}. Give one value, or one for each of {self.steps} steps."
             for name, value in vars(self).items()
             if np.shape(value) not in ((), (self.steps,))
         ]
         faults += [
-            f"The task's {name} must be finite."
+            f"The problem's {name} must be finite."
             for name in (*_PROFILES, *_WEIGHTS, "export_per_kwh", "previous_kw")
             if getattr(self, name) is not None and not np.isfinite(getattr(self, name)).all()
         ]
-        faults += [f"The task's {name} must not be negative." for name in _WEIGHTS if np.min(getattr(self, name)) < 0]
+        faults += [
+            f"The problem's {name} must not be negative." for name in _WEIGHTS if np.min(getattr(self, name)) < 0
+        ]
         if faults:
             raise InputError(*faults)
         if (self.spread_per_kwh < 0).any():
@@ -94,6 +96,7 @@ class FleetProblem:
 
     @property
     def steps(self) -> int:
+        """The number of steps, T."""
         return len(self.load_kw)
 
     @cached_property
@@ -102,10 +105,11 @@ class FleetProblem:
         return self.each_step(0.0 if self.export_per_kwh is None else self.import_per_kwh - self.export_per_kwh)
 
     def each_step(self, value: PerStep) -> FloatArray:
+        """Return a value or a profile as a new array of shape (T,)."""
         return np.full(self.steps, value, dtype=float)
 
     def from_step(self, first: int) -> "FleetProblem":
-        """The rest of a task without groups, once its earlier steps have kept their commitment."""
+        """Return the rest of a problem without groups, once its earlier steps have kept their commitment."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         tables: dict[str, Any] = {name: value[first:] for name, value in given.items() if np.ndim(value)}
         earlier_kw = self.each_step(self.committed_kw)[:first]
@@ -115,7 +119,7 @@ class FleetProblem:
         )
 
     def cost(self, import_kw: FloatArray) -> float:
-        """The cost of an import profile, whether or not it keeps the limits."""
+        """Return the cost of an import profile, whether or not it keeps the limits."""
         drawn_kw, fed_kw = np.maximum(import_kw, 0), np.minimum(import_kw, 0)
         per_h = (
             self.import_per_kwh * import_kw
@@ -132,41 +136,45 @@ class FleetProblem:
 
 @dataclass(frozen=True, eq=False)
 class LimitNodes:
-    """The connection point, as node 0, and group g as node g + 1. Tables have shape (G + 1, T)."""
+    """All limits in one table: the connection point as node 0, and group g as node g + 1. Shapes are (G + 1, T)."""
 
     paths: Paths
     load_kw: FloatArray
     lowest_kw: FloatArray
     highest_kw: FloatArray
-    toll_per_kwh: FloatArray
+    penalty_price_per_kwh: FloatArray
 
     @classmethod
-    def of(cls, task: FleetProblem) -> "LimitNodes":
-        none = np.zeros((0, task.steps))
-        groups = task.groups or GroupLimits(weighted_paths(np.zeros((0, 0))), none, none, none)
+    def of(cls, problem: FleetProblem) -> "LimitNodes":
+        """Stack the limits of a problem's connection point and groups."""
+        none = np.zeros((0, problem.steps))
+        groups = problem.groups or GroupLimits(weighted_paths(np.zeros((0, 0))), none, none, none)
 
-        def stack(own: PerStep, others: PerStep) -> FloatArray:
-            return np.vstack([task.each_step(own), np.broadcast_to(others, (groups.paths.nodes - 1, task.steps))])
+        def stack(at_connection: PerStep, of_groups: PerStep) -> FloatArray:
+            return np.vstack(
+                [problem.each_step(at_connection), np.broadcast_to(of_groups, (groups.paths.nodes - 1, problem.steps))]
+            )
 
         return cls(
             paths=groups.paths,
-            load_kw=stack(task.load_kw, groups.load_kw),
-            lowest_kw=-stack(task.export_kw, groups.export_kw),
-            highest_kw=stack(task.import_kw, groups.import_kw),
-            toll_per_kwh=stack(0.0, groups.toll_per_kwh),
+            load_kw=stack(problem.load_kw, groups.load_kw),
+            lowest_kw=-stack(problem.export_kw, groups.export_kw),
+            highest_kw=stack(problem.import_kw, groups.import_kw),
+            penalty_price_per_kwh=stack(0.0, groups.penalty_price_per_kwh),
         )
 
     def __len__(self) -> int:
         return self.paths.nodes
 
     def widened(self) -> "LimitNodes":
-        """The limits, moved out to the load where that alone passes them. A node whose load never does has none."""
+        """Return the limits moved out to the load where that alone passes them; other nodes get none."""
         overloaded = self.excess_kw(self.load_kw).any(axis=1, keepdims=True)
         lowest_kw = np.where(overloaded, np.minimum(self.lowest_kw, self.load_kw), -np.inf)
         highest_kw = np.where(overloaded, np.maximum(self.highest_kw, self.load_kw), np.inf)
         return replace(self, lowest_kw=lowest_kw, highest_kw=highest_kw)
 
     def excess_kw(self, flow_kw: FloatArray) -> FloatArray:
+        """Return how far each flow lies outside its limits, or zero."""
         return np.maximum(np.maximum(flow_kw - self.highest_kw, self.lowest_kw - flow_kw), 0)
 
 

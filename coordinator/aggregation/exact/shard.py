@@ -1,4 +1,4 @@
-"""A part of the fleet that keeps its units' bounds and schedules, and tells the solver only their sums."""
+"""A shard: a part of the fleet that keeps its units' bounds and schedules, and tells the solver only their sums."""
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
@@ -8,11 +8,11 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.best_response import fit
-from codispatch.coordinator.aggregation.exact.circulation import calm
+from codispatch.coordinator.aggregation.exact.circulation import remove_circulation
 from codispatch.coordinator.aggregation.exact.dual_bound import least_payment
 from codispatch.coordinator.aggregation.exact.packing import lacking_kwh, pack, reach_kw
-from codispatch.coordinator.aggregation.exact.paths import Paths, behind_nodes, kin
-from codispatch.coordinator.aggregation.exact.sweep import Signal, sweep
+from codispatch.coordinator.aggregation.exact.paths import Paths, behind_nodes, path_labels
+from codispatch.coordinator.aggregation.exact.sweep import PriceSignal, sweep
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio
 from codispatch.model.errors import InputError
 from codispatch.model.flexibility import Flexibility
@@ -25,21 +25,22 @@ _MOST_PASSES = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class ScheduleSums:
     """Sums over schedules. Rows are the nodes, each with all the units behind it."""
 
     power_kw: FloatArray  # (G + 1, T)
     short_kwh: FloatArray  # (2,) below the floors of due and of final energy
-    worn: float  # the task's price on throughput
+    wear_cost: float  # what the problem's price on throughput comes to
 
     @classmethod
-    def total(cls, parts: Sequence["Report"]) -> "Report":
+    def total(cls, parts: Sequence["ScheduleSums"]) -> "ScheduleSums":
+        """Add up the shards' sums."""
         return cls(*(np.sum([getattr(part, name) for part in parts], axis=0) for name in vars(parts[0])))
 
 
 @dataclass(frozen=True, eq=False)
-class Extent:
-    """What the solver needs to know of units before it starts."""
+class FleetSummary:
+    """The sizes and bounds that the solver needs to know before it starts."""
 
     low_kw: FloatArray  # (G + 1, T) no schedules add up to less
     high_kw: FloatArray  # (G + 1, T)
@@ -47,17 +48,18 @@ class Extent:
     units: int
     unit_steps: int  # how many steps of how many units are to be scheduled
     efficiency: float  # the lowest share of a kWh that storing it and taking it out again returns
-    floors: int  # the most that one unit has
-    report: Report
+    floors: int  # the most floors of energy that one unit has
+    sums: ScheduleSums
     memory: Any  # what the last solve left for the next
 
     @classmethod
-    def total(cls, parts: Sequence["Extent"]) -> "Extent":
+    def total(cls, parts: Sequence["FleetSummary"]) -> "FleetSummary":
+        """Combine the shards' summaries."""
         summed = ("low_kw", "high_kw", "size_kw", "units", "unit_steps")
-        sums: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in summed}
-        report = Report.total([part.report for part in parts])
+        totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in summed}
+        sums = ScheduleSums.total([part.sums for part in parts])
         efficiency, floors = min(part.efficiency for part in parts), max(part.floors for part in parts)
-        return cls(**sums, efficiency=efficiency, floors=floors, report=report, memory=parts[0].memory)
+        return cls(**totals, efficiency=efficiency, floors=floors, sums=sums, memory=parts[0].memory)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,7 @@ class Handover:
 
 
 class Shard:
-    """Units and their schedules, which the methods' caller never sees. A unit of group g stands at place g + 1."""
+    """Some units and their schedules, which the solver never sees. A unit of group g is at place g + 1."""
 
     def __init__(self, units: Flexibility, group: IntArray | None = None, seed: int = 0) -> None:
         self.power_kw = np.zeros((len(units), units.steps))
@@ -88,31 +90,33 @@ class Shard:
         self._memory: Any = None
         self._wear = np.zeros(units.steps)
 
-    def extent(self, paths: Paths, steps: int, wear_per_kwh: FloatArray | float = 0.0) -> Extent:
-        """Begins a solve. The price on throughput holds until the next."""
+    def extent(self, paths: Paths, steps: int, wear_per_kwh: FloatArray | float = 0.0) -> FleetSummary:
+        """Begin a solve, and summarise the units. The price on throughput holds until the next solve."""
         if steps != self._units.steps or len(self._low_kw) >= len(paths.start):
             raise InputError(
-                f"The task has {steps} steps and {len(paths.start) - 2} groups, but the units have {self._units.steps} "
-                f"steps and name {len(self._low_kw) - 1} groups. Make them agree."
+                f"The problem has {steps} steps and {len(paths.start) - 2} groups, but the units have "
+                f"{self._units.steps} steps and name {len(self._low_kw) - 1} groups. Make them agree."
             )
-        places, self._wear = np.arange(len(self._low_kw)), np.full(steps, wear_per_kwh, dtype=float)
-        kept = self._fleet.efficiency**2 * self._fleet.retention**steps
-        return Extent(
+        places = np.arange(len(self._low_kw))
+        self._wear = np.full(steps, wear_per_kwh, dtype=float)
+        round_trip = self._fleet.efficiency**2 * self._fleet.retention**steps
+        return FleetSummary(
             low_kw=behind_nodes(paths, places, self._low_kw),
             high_kw=behind_nodes(paths, places, self._high_kw),
             size_kw=self._node_size_kw(paths),
             units=len(self._place),
             unit_steps=len(self._fleet.bounds),
-            efficiency=float(kept.min(initial=1)),
+            efficiency=float(round_trip.min(initial=1)),
             floors=int(np.diff(self._fleet.floor).max(initial=1)),
-            report=self._report(paths),
+            sums=self._sums(paths),
             memory=self._memory,
         )
 
-    def sweep(self, signal: Signal, size_kw: FloatArray, penalty: FloatArray, hold: bool = False) -> Report:
-        """One round. `size_kw` is the whole fleet's, and `penalty` is per kWh short of due and of final energy.
+    def sweep(self, signal: PriceSignal, size_kw: FloatArray, penalty: FloatArray, hold: bool = False) -> ScheduleSums:
+        """Let the units respond to the prices in random order, and return the new sums.
 
-        With `hold`, floors that are missed already count for nothing.
+        `size_kw` is the whole fleet's, and `penalty` is per kWh short of required and of final energy. With `hold`,
+        floors that are missed already count for nothing.
         """
         stretch = ratio(size_kw, self._node_size_kw(signal.paths), otherwise=1)
         per_floor = penalty[self._fleet.floor_kind]
@@ -121,18 +125,20 @@ class Shard:
         passes = min(max(_LEAST_VISITS // max(len(self._visits), 1), 1), _MOST_PASSES)
         order = np.concatenate([self._random.permutation(self._visits) for _ in range(passes)])
         sweep(self._fleet, self._place, order, signal, stretch, per_floor, self.power_kw, self._short_kwh)
-        return self._report(signal.paths)
+        return self._sums(signal.paths)
 
     def least_payment(self, price: FloatArray, penalty: FloatArray) -> float:
-        """No schedules pay less, penalties included, at these prices per kWh for each place."""
+        """Return a lower bound on what the units pay, penalties included, at each place's prices per kWh."""
         return least_payment(self._fleet, self._place, price, self._wear, penalty[self._fleet.floor_kind])
 
-    def calm(self, paths: Paths) -> Report:
-        """Undo circulation, unless about as much was left the last time: repeated solves must settle."""
-        alike, tolerated_kw = kin(paths)[self._place], 2 * self._circulating_kw
-        self._circulating_kw = calm(self._fleet, alike, self._size_kw, self.power_kw, self._random, tolerated_kw)
+    def remove_circulation(self, paths: Paths) -> ScheduleSums:
+        """Remove circulating power, unless about as much was left last time: repeated solves must settle."""
+        same_path, tolerated_kw = path_labels(paths)[self._place], 2 * self._circulating_kw
+        self._circulating_kw = remove_circulation(
+            self._fleet, same_path, self._size_kw, self.power_kw, self._random, tolerated_kw
+        )
         fit(self._fleet, self.power_kw, self._short_kwh)
-        return self._report(paths)
+        return self._sums(paths)
 
     def finish(self, memory: Any) -> FloatArray:
         """Keep the solver's state for its next start. Returns the due and the final energy given up, shape (2,)."""
@@ -145,19 +151,20 @@ class Shard:
         return self._given_up_kwh()[:, 0]
 
     def hand_over(self) -> Handover:
+        """Return the units and their schedules, for the general solver."""
         return Handover(self._key(), self._units, self._place, self.power_kw.copy())
 
-    def adopt(self, power_kw: Mapping[str, FloatArray], paths: Paths) -> Report:
+    def adopt(self, power_kw: Mapping[str, FloatArray], paths: Paths) -> ScheduleSums:
         """Take the schedules filed under this shard's key, moved into the bounds where a solver left them outside."""
         self.power_kw[:] = power_kw[self._key()]
         fit(self._fleet, self.power_kw, self._short_kwh)
-        return self._report(paths)
+        return self._sums(paths)
 
-    def _report(self, paths: Paths) -> Report:
+    def _sums(self, paths: Paths) -> ScheduleSums:
         short_kwh = np.bincount(self._fleet.floor_kind, self._short_kwh, minlength=2)
         steps = np.flatnonzero(self._wear)
-        worn = self._units.step_h * (self._wear[steps] * np.abs(self.power_kw[:, steps]).sum(axis=0)).sum()
-        return Report(behind_nodes(paths, self._place, self.power_kw), short_kwh.astype(float), float(worn))
+        wear_cost = self._units.step_h * (self._wear[steps] * np.abs(self.power_kw[:, steps]).sum(axis=0)).sum()
+        return ScheduleSums(behind_nodes(paths, self._place, self.power_kw), short_kwh.astype(float), float(wear_cost))
 
     def _node_size_kw(self, paths: Paths) -> FloatArray:
         return behind_nodes(paths, self._place, self._size_kw.reshape(-1, 1))[:, 0]
@@ -172,6 +179,8 @@ class Shard:
 
 
 class Shards(Protocol):
+    """The solver's access to all shards, wherever they run."""
+
     def each(self, method: Callable[..., R], *args: Any) -> list[R]:
         """Call a method of `Shard` on every shard. The answers always come in the same order."""
 
@@ -183,11 +192,12 @@ class LocalShards:
     shards: Sequence[Shard]
 
     def each(self, method: Callable[..., R], *args: Any) -> list[R]:
+        """Call a method of `Shard` on every shard, in order."""
         return [method(shard, *args) for shard in self.shards]
 
 
 def _visits(size_kw: FloatArray, can_act: BoolArray) -> IntArray:
-    """The units to visit in a pass. A visit moves a unit by about a typical one's size, so large ones come often."""
+    """Return the units to visit in a pass. A visit moves a unit by about a typical size, so large ones come often."""
     units = np.flatnonzero(can_act)
     if not size_kw.any():
         return units

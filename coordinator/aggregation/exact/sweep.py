@@ -1,4 +1,4 @@
-"""A sweep: units give their best responses one after another, and each sees the prices that those before it left."""
+"""A Gauss-Seidel sweep: units give their best responses in turn, each at the prices that those before it left."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.compilation import compiled
 
 
-class Smooth(NamedTuple):
+class SmoothCost(NamedTuple):
     """The marginal price, per kWh, of the differentiable costs of the import g:
 
     base + rising * max(g, 0) + falling * min(g, 0) + ramp * (2 g[t] − g[t − 1] − g[t + 1])
@@ -41,12 +41,12 @@ class Hinges(NamedTuple):
     stiffness: FloatArray  # (K, T)
 
 
-class Signal(NamedTuple):
+class PriceSignal(NamedTuple):
     """All that a shard is told in a round. Tables have a row for each node."""
 
     paths: Paths
     flow_kw: FloatArray
-    smooth: Smooth
+    smooth: SmoothCost
     hinges: Hinges
     curvature: FloatArray  # no node's own price rises faster than this with its flow
     wear: FloatArray  # (T,) a price on throughput in either direction
@@ -57,7 +57,7 @@ def sweep(
     fleet: Packed,
     place: IntArray,
     order: IntArray,
-    signal: Signal,
+    signal: PriceSignal,
     stretch: FloatArray,
     penalty: FloatArray,
     power_kw: FloatArray,
@@ -75,9 +75,9 @@ def sweep(
     work, price, before_kw = workspace(steps), np.empty(steps), np.empty(steps)
     for j in order:
         start, length = fleet.first[j], fleet.row[j + 1] - fleet.row[j]
-        own_kw, own_curvature = power_kw[j, start : start + length], curvature[place[j], start : start + length]
+        unit_kw, unit_curvature = power_kw[j, start : start + length], curvature[place[j], start : start + length]
         for i in range(length):
-            before_kw[i], price[i] = own_kw[i], -own_curvature[i] * own_kw[i]
+            before_kw[i], price[i] = unit_kw[i], -unit_curvature[i] * unit_kw[i]
         add_smooth_price(signal.smooth, flow_kw[0], start, price[:length])
         for link in range(paths.start[place[j]], paths.start[place[j] + 1]):
             node = paths.node[link]
@@ -85,22 +85,18 @@ def sweep(
                 _add_hinge_price(signal.hinges, k, flow_kw[node], paths.share[link], start, price[:length])
         floors = slice(fleet.floor[j], fleet.floor[j + 1])
         wear = signal.wear[start:]
-        respond(unit_of(fleet, j), price, own_curvature, wear, penalty[floors], work, own_kw, short_kwh[floors])
+        respond(unit_of(fleet, j), price, unit_curvature, wear, penalty[floors], work, unit_kw, short_kwh[floors])
         for link in range(paths.start[place[j]], paths.start[place[j] + 1]):
             moved_kw, factor = flow_kw[paths.node[link], start:], paths.share[link] * stretch[paths.node[link]]
             for i in range(length):
-                moved_kw[i] += factor * (own_kw[i] - before_kw[i])
+                moved_kw[i] += factor * (unit_kw[i] - before_kw[i])
 
 
 @kernel
-def add_smooth_price(smooth: Smooth, import_kw: FloatArray, start: int, price: FloatArray) -> None:
-    """Add to `price`, which begins at step `start`."""
-    base, rising, falling, flow_kw = (
-        smooth.base[start:],
-        smooth.rising[start:],
-        smooth.falling[start:],
-        import_kw[start:],
-    )
+def add_smooth_price(smooth: SmoothCost, import_kw: FloatArray, start: int, price: FloatArray) -> None:
+    """Add the marginal price of the differentiable costs to `price`, which begins at step `start`."""
+    base, rising, falling = smooth.base[start:], smooth.rising[start:], smooth.falling[start:]
+    flow_kw = import_kw[start:]
     for i in range(len(price)):
         price[i] += base[i] + rising[i] * max(flow_kw[i], 0.0) + falling[i] * min(flow_kw[i], 0.0)
     if smooth.ramp > 0:
@@ -112,7 +108,8 @@ def add_smooth_price(smooth: Smooth, import_kw: FloatArray, start: int, price: F
 
 @kernel
 def _add_hinge_price(hinges: Hinges, k: int, flow_kw: FloatArray, share: float, start: int, price: FloatArray) -> None:
-    level_kw, multiplier, own_kw = hinges.level_kw[k, start:], hinges.multiplier[k, start:], flow_kw[start:]
+    """Add hinge k's rounded slope, times the unit's share, to `price`, which begins at step `start`."""
+    level_kw, multiplier, node_kw = hinges.level_kw[k, start:], hinges.multiplier[k, start:], flow_kw[start:]
     low, high, stiffness = hinges.low[k, start:], hinges.high[k, start:], hinges.stiffness[k, start:]
     for i in range(len(price)):
-        price[i] += share * min(max(multiplier[i] + stiffness[i] * (own_kw[i] - level_kw[i]), low[i]), high[i])
+        price[i] += share * min(max(multiplier[i] + stiffness[i] * (node_kw[i] - level_kw[i]), low[i]), high[i])

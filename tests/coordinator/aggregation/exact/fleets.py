@@ -92,13 +92,13 @@ def random_fleet(random, count, steps, *, step_h=0.5, losses=False):
     return Flexibility.join(parts)
 
 
-def random_task(random, units, costs, *, room=(0.6, 1.0)):
+def random_problem(random, units, costs, *, room=(0.6, 1.0)):
     """A task with the named costs, and the group of each unit. Marginal prices stay positive unless it tracks.
 
     Limits lie at `room` times the flows of schedules that meet every request, so from 1 on they can hold.
     """
     steps, scale_kw = units.steps, 3.0 * len(units)
-    task = FleetProblem(units.step_h, scale_kw * random.uniform(-0.5, 1, steps), random.uniform(0.2, 0.5, steps))
+    problem = FleetProblem(units.step_h, scale_kw * random.uniform(-0.5, 1, steps), random.uniform(0.2, 0.5, steps))
     group, profile_kw = np.full(len(units), -1), scale_kw * random.uniform(0, 0.7, steps)
     terms = {
         "spread": {"export_per_kwh": random.uniform(0.1, 0.2, steps)},
@@ -112,13 +112,15 @@ def random_task(random, units, costs, *, room=(0.6, 1.0)):
         "committed": {"committed_kw": profile_kw, "deviation_per_kwh": 0.08 * (np.arange(steps) < steps / 3)},
     }
     for name in costs:
-        task = replace(task, **terms.get(name, {}))
+        problem = replace(problem, **terms.get(name, {}))
     if {"limit", "groups", "voltages"} & set(costs):
-        calm_kw = schedule(units, FleetProblem(units.step_h, task.load_kw, 0, 0, 1, 1), gap=1e-2, general_up_to=0)[1]
+        smooth_kw = schedule(units, FleetProblem(units.step_h, problem.load_kw, 0, 0, 1, 1), gap=1e-2, general_up_to=0)[
+            1
+        ]
     if "limit" in costs:
-        import_kw = task.load_kw + calm_kw.sum(axis=0)
+        import_kw = problem.load_kw + smooth_kw.sum(axis=0)
         most_kw = max(import_kw.max(), 0.1) * random.uniform(*room)
-        task = replace(task, import_kw=most_kw, export_kw=max(-import_kw.min(), 0.3 * scale_kw))
+        problem = replace(problem, import_kw=most_kw, export_kw=max(-import_kw.min(), 0.3 * scale_kw))
     if {"groups", "voltages"} & set(costs):
         parent, group = np.array([2, 2, -1, -1]), random.integers(-1, 4, len(units))
         paths, member = nested_paths(parent), membership(parent, group)
@@ -126,11 +128,11 @@ def random_task(random, units, costs, *, room=(0.6, 1.0)):
             share = np.maximum(random.uniform(0.05, 1, (4, 4)) * (random.random((4, 4)) < 0.8), np.eye(4))
             paths, member = weighted_paths(share), share[:, group] * (group >= 0)
         load_kw = 0.1 * scale_kw * random.uniform(0, 1, (4, steps))
-        peak_kw = np.abs(load_kw + member @ calm_kw).max(axis=1, keepdims=True)
+        peak_kw = np.abs(load_kw + member @ smooth_kw).max(axis=1, keepdims=True)
         most_kw = np.where(random.random((4, steps)) < 0.9, peak_kw * random.uniform(*room, (4, 1)), np.inf)
         groups = StatedGroups(paths, most_kw, np.broadcast_to(peak_kw, (4, steps)), load_kw, member=member)
-        task = replace(task, groups=groups)
-    return task, group
+        problem = replace(problem, groups=groups)
+    return problem, group
 
 
 def membership(parent, group):
@@ -141,11 +143,11 @@ def membership(parent, group):
     return member
 
 
-def schedule(units, task, group=None, *, shards=1, **options):
+def schedule(units, problem, group=None, *, shards=1, **options):
     """The solution, and the schedules in the order of the units."""
     rows = deal(len(units), shards)
     parts = [Shard(units.take(own), None if group is None else group[own], seed) for seed, own in enumerate(rows)]
-    solution, power_kw = solve(LocalShards(parts), task, **options), np.zeros((len(units), units.steps))
+    solution, power_kw = solve(LocalShards(parts), problem, **options), np.zeros((len(units), units.steps))
     for own, part in zip(rows, parts, strict=True):
         power_kw[own] = part.power_kw
     return solution, power_kw
@@ -169,17 +171,21 @@ def assert_within_bounds(units, power_kw, *, requests_met=True):
         assert (energy_kwh[:, -1] >= units.final_kwh - 1e-5).all()
 
 
-def flows_and_limits(task, group, power_kw):
+def flows_and_limits(problem, group, power_kw):
     """Triples of flow, import limit and export limit. Powers may be numbers or cvxpy expressions."""
-    yield task.load_kw + np.ones(len(group)) @ power_kw, task.each_step(task.import_kw), task.each_step(task.export_kw)
-    if groups := task.groups:
+    yield (
+        problem.load_kw + np.ones(len(group)) @ power_kw,
+        problem.each_step(problem.import_kw),
+        problem.each_step(problem.export_kw),
+    )
+    if groups := problem.groups:
         for g, member in enumerate(groups.member):
             yield groups.load_kw[g] + member @ power_kw, groups.import_kw[g], groups.export_kw[g]
 
 
-def excess_kwh(task, group, power_kw):
-    triples = flows_and_limits(task, group, power_kw)
-    return task.step_h * sum(np.maximum(np.maximum(flow - up, -flow - down), 0).sum() for flow, up, down in triples)
+def excess_kwh(problem, group, power_kw):
+    triples = flows_and_limits(problem, group, power_kw)
+    return problem.step_h * sum(np.maximum(np.maximum(flow - up, -flow - down), 0).sum() for flow, up, down in triples)
 
 
 def counted_steps(units):
@@ -193,7 +199,7 @@ def shortfalls_kwh(units, power_kw):
     return due_kwh.sum(), np.maximum(units.final_kwh - energy_kwh[:, -1], 0).sum()
 
 
-def oracle(units, task, group, *, ranked=False):
+def oracle(units, problem, group, *, ranked=False):
     """The least cost with every request met; if `ranked`, the least excess, due and final shortfall and cost.
 
     Charging and discharging at once is allowed, so with losses this is exact only while marginal prices are positive.
@@ -205,11 +211,12 @@ def oracle(units, task, group, *, ranked=False):
     rules = [charge <= units.power_max_kw, discharge <= -units.power_min_kw]
     rules += [energy == cp.multiply(kept, before) + units.step_h * stored]
     rules += [energy >= units.energy_min_kwh, energy <= np.minimum(units.energy_max_kwh, 1e3)]
-    flows = list(flows_and_limits(task, group, charge - discharge))
+    flows = list(flows_and_limits(problem, group, charge - discharge))
     over = [
-        cp.hstack([flow - np.minimum(up, 1e3), -flow - np.minimum(down, 1e3)]) * task.step_h for flow, up, down in flows
+        cp.hstack([flow - np.minimum(up, 1e3), -flow - np.minimum(down, 1e3)]) * problem.step_h
+        for flow, up, down in flows
     ]
-    idle = [np.asarray(flow) for flow, _, _ in flows_and_limits(task, group, np.zeros(shape))]
+    idle = [np.asarray(flow) for flow, _, _ in flows_and_limits(problem, group, np.zeros(shape))]
     added = [
         cp.hstack([flow - np.clip(load, up, None).clip(max=1e3), -flow - np.clip(-load, down, None).clip(max=1e3)])
         for (flow, up, down), load in zip(flows, idle, strict=True)
@@ -225,20 +232,24 @@ def oracle(units, task, group, *, ranked=False):
         if ranked:
             least.append(cp.Problem(cp.Minimize(cp.sum(cp.pos(lack))), rules).solve(solver=cp.HIGHS))
         rules.append(cp.sum(cp.pos(lack)) <= least[-1] + 1e-7 if ranked else lack <= 0)
-    worn = task.step_h * cp.sum((charge + discharge) @ task.each_step(task.wear_per_kwh))
-    problem = cp.Problem(cp.Minimize(_cost(task, flows[0][0]) + worn), rules)
+    worn = problem.step_h * cp.sum((charge + discharge) @ problem.each_step(problem.wear_per_kwh))
+    problem = cp.Problem(cp.Minimize(_cost(problem, flows[0][0]) + worn), rules)
     problem.solve(solver=cp.CLARABEL)
     assert problem.status == cp.OPTIMAL
     return (*least, problem.value) if ranked else problem.value
 
 
-def _cost(task, flow):
-    each, drawn, fed = task.each_step, cp.pos(flow), cp.neg(flow)
-    export_per_kwh = task.import_per_kwh if task.export_per_kwh is None else task.export_per_kwh
-    hourly = cp.maximum(cp.multiply(each(task.import_per_kwh), flow), cp.multiply(each(export_per_kwh), flow))
-    hourly += cp.multiply(each(task.import_per_kw2h), drawn**2) + cp.multiply(each(task.export_per_kw2h), fed**2)
-    hourly += cp.multiply(each(task.tracking_per_kw2h), (flow - task.target_kw) ** 2)
-    hourly += cp.multiply(each(task.deviation_per_kwh), cp.abs(flow - task.committed_kw))
-    path = flow if task.previous_kw is None else cp.hstack([np.array([task.previous_kw]), flow])
-    peak = cp.pos(cp.max(flow) - task.peak_so_far_kw)
-    return task.step_h * cp.sum(hourly) + task.ramp_per_kw2 * cp.sum_squares(cp.diff(path)) + task.demand_per_kw * peak
+def _cost(problem, flow):
+    each, drawn, fed = problem.each_step, cp.pos(flow), cp.neg(flow)
+    export_per_kwh = problem.import_per_kwh if problem.export_per_kwh is None else problem.export_per_kwh
+    hourly = cp.maximum(cp.multiply(each(problem.import_per_kwh), flow), cp.multiply(each(export_per_kwh), flow))
+    hourly += cp.multiply(each(problem.import_per_kw2h), drawn**2) + cp.multiply(each(problem.export_per_kw2h), fed**2)
+    hourly += cp.multiply(each(problem.tracking_per_kw2h), (flow - problem.target_kw) ** 2)
+    hourly += cp.multiply(each(problem.deviation_per_kwh), cp.abs(flow - problem.committed_kw))
+    path = flow if problem.previous_kw is None else cp.hstack([np.array([problem.previous_kw]), flow])
+    peak = cp.pos(cp.max(flow) - problem.peak_so_far_kw)
+    return (
+        problem.step_h * cp.sum(hourly)
+        + problem.ramp_per_kw2 * cp.sum_squares(cp.diff(path))
+        + problem.demand_per_kw * peak
+    )

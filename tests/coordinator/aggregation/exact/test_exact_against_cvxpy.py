@@ -14,7 +14,6 @@ from tests.coordinator.aggregation.exact.fleets import (
     excess_kwh,
     oracle,
     random_fleet,
-    random_task,
     schedule,
     shortfalls_kwh,
 )
@@ -25,16 +24,16 @@ CASES = [*[(name,) for name in COSTS], COSTS, ("voltages",), ("voltages", "limit
 def case(costs, losses, count=12, **options):
     random = np.random.default_rng([CASES.index(costs), losses, count])
     units = random_fleet(random, count, 16, losses=losses)
-    return units, *random_task(random, units, costs, **{"room": (1, 1.1)} | options)
+    return units, *random_problem(random, units, costs, **{"room": (1, 1.1)} | options)
 
 
-def assert_optimal(units, task, group, solution, power_kw):
-    least = oracle(units, task, group)
+def assert_optimal(units, problem, group, solution, power_kw):
+    least = oracle(units, problem, group)
     assert solution.converged
     assert solution.cost == pytest.approx(least, rel=1.1e-6, abs=1e-6)  # The gap asked for, and the oracle's own.
     assert solution.lower_bound <= least + 1e-7 * abs(least)
     assert solution.power_kw == pytest.approx(power_kw.sum(axis=0), abs=1e-10)
-    assert excess_kwh(task, group, power_kw) == 0
+    assert excess_kwh(problem, group, power_kw) == 0
     assert not solution.excess_kw.any()
     assert solution.given_up_kwh == 0
     assert_within_bounds(units, power_kw)
@@ -43,36 +42,36 @@ def assert_optimal(units, task, group, solution, power_kw):
 @pytest.mark.parametrize("losses", [False, True])
 @pytest.mark.parametrize("costs", CASES, ids="+".join)
 def test_schedules_are_optimal(costs, losses):
-    units, task, group = case(costs, losses)
-    assert_optimal(units, task, group, *schedule(units, task, group))
+    units, problem, group = case(costs, losses)
+    assert_optimal(units, problem, group, *schedule(units, problem, group))
 
 
 @pytest.mark.parametrize("losses", [False, True])
 @pytest.mark.parametrize("costs", CASES, ids="+".join)
 def test_sweeps_alone_are_optimal_in_shards_too(costs, losses):
     # Under weighted limits, shards of a few units are too unlike to close the last digits without the general solver.
-    units, task, group = case(costs, losses, count=40 if "voltages" in costs else 9)
-    solution, power_kw = schedule(units, task, group, shards=3, general_up_to=0, max_rounds=2000)
-    assert_optimal(units, task, group, solution, power_kw)
+    units, problem, group = case(costs, losses, count=40 if "voltages" in costs else 9)
+    solution, power_kw = schedule(units, problem, group, shards=3, general_up_to=0, max_rounds=2000)
+    assert_optimal(units, problem, group, solution, power_kw)
 
 
 @pytest.mark.parametrize("shards", [1, 3])
 @pytest.mark.parametrize("losses", [False, True])
 def test_general_solver_takes_over(losses, shards):
-    units, task, group = case(COSTS, losses)
-    solution, power_kw = schedule(units, task, group, shards=shards, max_rounds=1)
+    units, problem, group = case(COSTS, losses)
+    solution, power_kw = schedule(units, problem, group, shards=shards, max_rounds=1)
     assert solution.method == "general"
-    assert_optimal(units, task, group, solution, power_kw)
+    assert_optimal(units, problem, group, solution, power_kw)
 
 
 @pytest.mark.parametrize("rounds", [1, 3, 10])
 @pytest.mark.parametrize("losses", [False, True])
 def test_early_stop_keeps_the_limits_and_states_a_true_gap(losses, rounds):
-    units, task, group = case(COSTS, losses)
-    solution, power_kw = schedule(units, task, group, max_rounds=rounds, general_up_to=0)
+    units, problem, group = case(COSTS, losses)
+    solution, power_kw = schedule(units, problem, group, max_rounds=rounds, general_up_to=0)
     assert not solution.converged
-    assert solution.lower_bound <= oracle(units, task, group) <= solution.cost
-    assert excess_kwh(task, group, power_kw) == 0
+    assert solution.lower_bound <= oracle(units, problem, group) <= solution.cost
+    assert excess_kwh(problem, group, power_kw) == 0
     assert_within_bounds(units, power_kw)
 
 
@@ -82,12 +81,12 @@ def test_early_stop_keeps_the_limits_and_states_a_true_gap(losses, rounds):
 @pytest.mark.parametrize("costs", [("limit",), ("groups",), COSTS], ids="+".join)
 @pytest.mark.parametrize("room", [0.3, 0.7])
 def test_impossible_requests_give_way_in_order(room, costs, options):
-    units, task, group = case(costs, losses=False, room=(room, room))
-    solution, power_kw = schedule(units, task, group, **options)
-    found = excess_kwh(task, group, power_kw), *shortfalls_kwh(units, power_kw), solution.cost
+    units, problem, group = case(costs, losses=False, room=(room, room))
+    solution, power_kw = schedule(units, problem, group, **options)
+    found = excess_kwh(problem, group, power_kw), *shortfalls_kwh(units, power_kw), solution.cost
     # The oracle allows each rank 1e-7 kWh, which the ranks below multiply.
-    assert found == pytest.approx(oracle(units, task, group, ranked=True), abs=1e-3)
-    assert task.step_h * solution.excess_kw.sum() == pytest.approx(found[0], abs=1e-9)
+    assert found == pytest.approx(oracle(units, problem, group, ranked=True), abs=1e-3)
+    assert problem.step_h * solution.excess_kw.sum() == pytest.approx(found[0], abs=1e-9)
     assert_within_bounds(units, power_kw, requests_met=False)
 
 
@@ -96,23 +95,25 @@ def test_impossible_requests_give_way_in_order(room, costs, options):
 def test_invariants_hold_whatever_is_asked(seed, costs, count, steps, negative_prices):
     random = np.random.default_rng(seed)
     units = random_fleet(random, count, steps, losses=bool(seed % 2))
-    task, group = random_task(random, units, sorted(costs), room=(0.2, 1.2))
+    problem, group = random_problem(random, units, sorted(costs), room=(0.2, 1.2))
     if negative_prices:
-        task = replace(task, import_per_kwh=task.import_per_kwh - 0.35, export_per_kwh=None)
-    solution, power_kw = schedule(units, task, group, shards=1 + seed % 3, max_rounds=30, general_up_to=0)
+        problem = replace(problem, import_per_kwh=problem.import_per_kwh - 0.35, export_per_kwh=None)
+    solution, power_kw = schedule(units, problem, group, shards=1 + seed % 3, max_rounds=30, general_up_to=0)
     assert_within_bounds(units, power_kw, requests_met=not {"limit", "groups"} & costs)
-    assert solution.cost == pytest.approx(task.cost(task.load_kw + power_kw.sum(axis=0)))
+    assert solution.cost == pytest.approx(problem.cost(problem.load_kw + power_kw.sum(axis=0)))
     assert solution.lower_bound <= solution.cost
     behind_kwh = np.maximum(units.energy_due_kwh - energies_kwh(units, power_kw), 0).max(axis=1)
     assert solution.given_up_kwh == pytest.approx(behind_kwh.sum(), abs=1e-5)  # Rounding is not counted.
 
 
 @pytest.mark.parametrize("general_up_to", [0, 100])
-def test_wear_makes_a_commitment_that_is_too_high_a_convex_task(general_up_to):
+def test_wear_makes_a_commitment_that_is_too_high_a_convex_problem(general_up_to):
     """Without it, the units would rather burn energy in their losses, and neither we nor the oracle would be exact."""
-    units, task, group = case(("quadratic",), True)
-    too_high_kw = task.load_kw + 0.5 * units.power_max_kw.sum(axis=0)
-    task = replace(task, committed_kw=too_high_kw, deviation_per_kwh=5.0, wear_per_kwh=1.0)
-    solution, power_kw = schedule(units, task, group, general_up_to=general_up_to)
+    units, problem, group = case(("quadratic",), True)
+    too_high_kw = problem.load_kw + 0.5 * units.power_max_kw.sum(axis=0)
+    problem = replace(problem, committed_kw=too_high_kw, deviation_per_kwh=5.0, wear_per_kwh=1.0)
+    solution, power_kw = schedule(units, problem, group, general_up_to=general_up_to)
     assert solution.converged
-    assert solution.cost + task.step_h * np.abs(power_kw).sum() == pytest.approx(oracle(units, task, group), rel=2e-6)
+    assert solution.cost + problem.step_h * np.abs(power_kw).sum() == pytest.approx(
+        oracle(units, problem, group), rel=2e-6
+    )

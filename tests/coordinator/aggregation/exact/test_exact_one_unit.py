@@ -36,8 +36,8 @@ def test_a_car_is_packed_for_its_stay_with_one_floor():
 
 
 def test_projection_of_a_worked_case():
-    task = FleetProblem(1.0, np.zeros(4), target_kw=np.array([3.0, 3, -3, 1]), tracking_per_kw2h=1.0)
-    _, power_kw = schedule(units_of([(-2, 2, 0, 4, 1)], 4), task, remove_circulation=False)
+    problem = FleetProblem(1.0, np.zeros(4), target_kw=np.array([3.0, 3, -3, 1]), tracking_per_kw2h=1.0)
+    _, power_kw = schedule(units_of([(-2, 2, 0, 4, 1)], 4), problem, remove_circulation=False)
     assert_allclose(power_kw[0], [1.5, 1.5, -2, 1], atol=1e-12)
 
 
@@ -73,8 +73,8 @@ def test_negative_prices_with_losses_are_bracketed(seed):
 
 @pytest.mark.parametrize("max_rounds", [1, 100])
 def test_a_full_battery_does_not_dissipate_by_going_both_ways(max_rounds):
-    task = FleetProblem(1.0, np.array([-5.0]), 0.15, import_per_kw2h=0.05, export_per_kw2h=0.05)
-    solution, power_kw = schedule(units_of([(-5, 5, 0, 10, 10)], 1, efficiency=0.95), task, max_rounds=max_rounds)
+    problem = FleetProblem(1.0, np.array([-5.0]), 0.15, import_per_kw2h=0.05, export_per_kw2h=0.05)
+    solution, power_kw = schedule(units_of([(-5, 5, 0, 10, 10)], 1, efficiency=0.95), problem, max_rounds=max_rounds)
     assert power_kw[0, 0] == pytest.approx(0, abs=1e-6)
     assert solution.cost == pytest.approx(0.5)
     assert solution.converged
@@ -82,11 +82,11 @@ def test_a_full_battery_does_not_dissipate_by_going_both_ways(max_rounds):
 
 def test_the_general_solver_is_cured_of_dissipation():
     # The relaxation is paid for charging and discharging at once. A real battery must take turns, which earns less.
-    units, task = units_of([(-5, 5, 0, 10, 9)], 3, efficiency=0.8), FleetProblem(1.0, np.zeros(3), -1.0)
-    shard, nodes = Shard(units), LimitNodes.of(task)
-    answer = solve_general(units, np.zeros(1, dtype=int), Coupling(task, nodes, shard.extent(nodes.paths, 3)))
+    units, problem = units_of([(-5, 5, 0, 10, 9)], 3, efficiency=0.8), FleetProblem(1.0, np.zeros(3), -1.0)
+    shard, nodes = Shard(units), LimitNodes.of(problem)
+    answer = solve_general(units, np.zeros(1, dtype=int), Coupling(problem, nodes, shard.extent(nodes.paths, 3)))
     assert energies_kwh(units, answer.power_kw).max() == pytest.approx(10, abs=1e-6)
-    assert answer.bound + 0.1 < task.cost(answer.power_kw[0]) <= -1 / 0.8 + 1e-6  # At least it fills up.
+    assert answer.bound + 0.1 < problem.cost(answer.power_kw[0]) <= -1 / 0.8 + 1e-6  # At least it fills up.
 
 
 @pytest.mark.parametrize("retention", [0.999, 0.9, 0.5])

@@ -21,7 +21,6 @@ from tests.coordinator.aggregation.exact.fleets import (
     excess_kwh,
     oracle,
     random_fleet,
-    random_task,
     schedule,
     units_of,
 )
@@ -55,12 +54,12 @@ def circulating_kw(power_kw):
     ("units", "size", "import_kw"), [(batteries(1, 0.95), 0.5, 4), (batteries(10, 0.95), 4, 30), (garage(52), 1, 75)]
 )
 def test_everyday_fleets_need_no_general_solver(units, size, import_kw, price):
-    task, group = FleetProblem(1.0, size * LOAD_KW, price, 0.08, import_kw=import_kw), np.full(len(units), -1)
-    solution, power_kw = schedule(units, task)
+    problem, group = FleetProblem(1.0, size * LOAD_KW, price, 0.08, import_kw=import_kw), np.full(len(units), -1)
+    solution, power_kw = schedule(units, problem)
     assert (solution.method, solution.converged) == ("sweeps", True)
     assert solution.rounds < 100
-    assert solution.cost == pytest.approx(oracle(units, task, group), rel=1.1e-6)
-    assert excess_kwh(task, group, power_kw) == 0
+    assert solution.cost == pytest.approx(oracle(units, problem, group), rel=1.1e-6)
+    assert excess_kwh(problem, group, power_kw) == 0
     assert_within_bounds(units, power_kw)
 
 
@@ -96,13 +95,13 @@ def test_no_power_circulates_between_batteries(terms, efficiency, options):
     assert circulating_kw(power_kw) < 1e-3  # A watt.
 
 
-def test_calming_changes_neither_the_sum_nor_any_request():
+def test_removing_circulation_changes_neither_the_sum_nor_any_request():
     units = Flexibility.join([batteries(300), *[car(3, 20, 7.0, 9.0, STEPS, two_way=True)] * 20])
-    task = FleetProblem(1.0, 100 * LOAD_KW, TIME_OF_USE, import_per_kw2h=1e-4, export_per_kw2h=1e-4)
-    (rough, rough_kw), (calm, calm_kw) = (schedule(units, task, remove_circulation=calm) for calm in (False, True))
+    problem = FleetProblem(1.0, 100 * LOAD_KW, TIME_OF_USE, import_per_kw2h=1e-4, export_per_kw2h=1e-4)
+    (rough, rough_kw), (calm, smooth_kw) = (schedule(units, problem, remove_circulation=calm) for calm in (False, True))
     assert_allclose(calm.power_kw, rough.power_kw, atol=1e-9)
-    assert circulating_kw(calm_kw[:300]) < 0.2 * circulating_kw(rough_kw[:300])
-    assert_within_bounds(units, calm_kw)
+    assert circulating_kw(smooth_kw[:300]) < 0.2 * circulating_kw(rough_kw[:300])
+    assert_within_bounds(units, smooth_kw)
 
 
 @SOLVERS
@@ -116,9 +115,9 @@ def test_a_limit_that_only_just_suffices_holds_and_costs_no_energy(options):
 
 @SOLVERS
 def test_an_island_is_balanced_to_rounding(options):
-    task = FleetProblem(1.0, np.sin(np.arange(STEPS) * np.pi / 4), 0.3, import_kw=0.0, export_kw=0.0)
-    solution, power_kw = schedule(batteries(3), task, **options)
-    assert_allclose(solution.power_kw, -task.load_kw, atol=1e-11)
+    problem = FleetProblem(1.0, np.sin(np.arange(STEPS) * np.pi / 4), 0.3, import_kw=0.0, export_kw=0.0)
+    solution, power_kw = schedule(batteries(3), problem, **options)
+    assert_allclose(solution.power_kw, -problem.load_kw, atol=1e-11)
     assert_within_bounds(batteries(3), power_kw)
 
 
@@ -152,11 +151,11 @@ def test_a_large_fleet_states_its_shortfall_without_the_general_solver():
 )
 @pytest.mark.parametrize("shards", [1, 3])
 def test_fleets_that_can_do_nothing_leave_the_load_as_it_is(units, shards):
-    task = FleetProblem(1.0, LOAD_KW, TIME_OF_USE, 0.05, 0.01, ramp_per_kw2=0.01, demand_per_kw=3.0, import_kw=8.0)
-    solution, power_kw = schedule(units, task, shards=shards)
+    problem = FleetProblem(1.0, LOAD_KW, TIME_OF_USE, 0.05, 0.01, ramp_per_kw2=0.01, demand_per_kw=3.0, import_kw=8.0)
+    solution, power_kw = schedule(units, problem, shards=shards)
     assert solution.converged
     assert not power_kw.any()
-    assert solution.cost == task.cost(LOAD_KW)
+    assert solution.cost == problem.cost(LOAD_KW)
     assert_allclose(solution.excess_kw[0], np.maximum(LOAD_KW - 8, 0))
 
 
@@ -169,16 +168,16 @@ def test_stays_of_one_step():
 def test_one_dominant_battery_does_not_stall_the_sweeps(shards):
     units = Flexibility.join([batteries(250), units_of([(-2000, 2000, 0, 4000, 2000)], STEPS, final=2000)])
     price = TIME_OF_USE + np.random.default_rng(0).normal(0, 0.02, STEPS)
-    task = FleetProblem(1.0, 150 * LOAD_KW, price, import_kw=1200.0, export_kw=600.0)
-    solution, power_kw = schedule(units, task, shards=shards, gap=1e-4, max_rounds=60, general_up_to=0)
+    problem = FleetProblem(1.0, 150 * LOAD_KW, price, import_kw=1200.0, export_kw=600.0)
+    solution, power_kw = schedule(units, problem, shards=shards, gap=1e-4, max_rounds=60, general_up_to=0)
     assert solution.converged
     assert_within_bounds(units, power_kw)
 
 
 def test_pv_is_curtailed_only_beyond_the_export_limit():
     available_kw = np.array([0.0, 4, 9, 6])
-    task = FleetProblem(1.0, -available_kw, 0.3, 0.08, export_kw=5.0)
-    assert_allclose(schedule(units_of([(0, available_kw, 0, np.inf, 0)], 4), task)[1][0], [0, 0, 4, 1], atol=1e-5)
+    problem = FleetProblem(1.0, -available_kw, 0.3, 0.08, export_kw=5.0)
+    assert_allclose(schedule(units_of([(0, available_kw, 0, np.inf, 0)], 4), problem)[1][0], [0, 0, 4, 1], atol=1e-5)
 
 
 class Remote:
@@ -200,12 +199,12 @@ def test_results_do_not_depend_on_where_shards_live_and_messages_not_on_their_si
     for count in (40, 400):
         random = np.random.default_rng(0)
         units = random_fleet(random, count, STEPS, losses=True)
-        task, group = random_task(random, units, ("limit", "groups"), room=(0.9, 1))
+        problem, group = random_problem(random, units, ("limit", "groups"), room=(0.9, 1))
         shards = [
             Shard(units.take(rows), group[rows], seed) for seed, rows in enumerate(np.array_split(np.arange(count), 2))
         ]
         remote, options = Remote(shards), {"max_rounds": 10, "general_up_to": 0}
-        assert solve(remote, task, **options).cost == solve(LocalShards(shards), task, **options).cost
+        assert solve(remote, problem, **options).cost == solve(LocalShards(shards), problem, **options).cost
         assert_array_equal(pickle.loads(remote.stored[1]).power_kw, shards[1].power_kw)
         largest.append(remote.largest)
     assert largest[1] < 1.5 * largest[0]
@@ -218,18 +217,18 @@ def test_a_loss_correction_settles(efficiency, options):
     shard, losses_kw, moves_kw = Shard(units), np.zeros(STEPS), []
     for _ in range(8):
         before_kw = shard.power_kw.copy()
-        task = FleetProblem(1.0, 3 * LOAD_KW + losses_kw, TIME_OF_USE, 0.08, import_kw=30.0)
-        assert solve(LocalShards([shard]), task, **options).converged
+        problem = FleetProblem(1.0, 3 * LOAD_KW + losses_kw, TIME_OF_USE, 0.08, import_kw=30.0)
+        assert solve(LocalShards([shard]), problem, **options).converged
         losses_kw = 1e-3 * (shard.power_kw[::2].sum(axis=0) ** 2 + (shard.power_kw[1::2].sum(axis=0) + LOAD_KW) ** 2)
         moves_kw.append(np.abs(shard.power_kw - before_kw).max())
     assert moves_kw[-1] < 1e-3
 
 
-def test_solving_the_same_task_again_changes_nothing():
-    shard, task = Shard(garage(20)), FleetProblem(1.0, LOAD_KW, TIME_OF_USE, import_kw=40.0)
-    solve(LocalShards([shard]), task)
+def test_solving_the_same_problem_again_changes_nothing():
+    shard, problem = Shard(garage(20)), FleetProblem(1.0, LOAD_KW, TIME_OF_USE, import_kw=40.0)
+    solve(LocalShards([shard]), problem)
     before_kw = shard.power_kw.copy()
-    assert solve(LocalShards([shard]), task).rounds == 0
+    assert solve(LocalShards([shard]), problem).rounds == 0
     assert_array_equal(shard.power_kw, before_kw)
 
 
@@ -248,7 +247,7 @@ def test_the_fast_path_does_not_import_cvxpy():
         ({"import_kw": -2.0, "export_kw": 1.0}, "limits of the connection point are crossed"),
     ],
 )
-def test_a_faulty_task_is_refused(change, message):
+def test_a_faulty_problem_is_refused(change, message):
     with pytest.raises(InputError, match=message):
         replace(FleetProblem(1.0, LOAD_KW, TIME_OF_USE), **change)
 
