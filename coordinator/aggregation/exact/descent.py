@@ -104,7 +104,7 @@ class Descent:
 
     def _likely_gap(self) -> float:
         """Estimate the gap, in money, that would be left after a repair."""
-        return self.score.merit - self.coupling.overcharge(self.sums) - self.bound
+        return self.score.merit - self.coupling.overstated_penalty(self.sums) - self.bound
 
     def _stalls(self, is_concave: bool, residual: float) -> bool:
         """Return whether the gap has stopped closing while wasting energy pays.

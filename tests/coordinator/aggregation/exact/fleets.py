@@ -146,10 +146,10 @@ def membership(parent, group):
 def schedule(units, problem, group=None, *, shards=1, **options):
     """The solution, and the schedules in the order of the units."""
     rows = deal(len(units), shards)
-    parts = [Shard(units.take(own), None if group is None else group[own], seed) for seed, own in enumerate(rows)]
+    parts = [Shard(units.take(part), None if group is None else group[part], seed) for seed, part in enumerate(rows)]
     solution, power_kw = solve(LocalShards(parts), problem, **options), np.zeros((len(units), units.steps))
-    for own, part in zip(rows, parts, strict=True):
-        power_kw[own] = part.power_kw
+    for part, part in zip(rows, parts, strict=True):
+        power_kw[part] = part.power_kw
     return solution, power_kw
 
 

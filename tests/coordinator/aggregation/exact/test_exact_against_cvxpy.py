@@ -14,6 +14,7 @@ from tests.coordinator.aggregation.exact.fleets import (
     excess_kwh,
     oracle,
     random_fleet,
+    random_problem,
     schedule,
     shortfalls_kwh,
 )

@@ -21,6 +21,7 @@ from tests.coordinator.aggregation.exact.fleets import (
     excess_kwh,
     oracle,
     random_fleet,
+    random_problem,
     schedule,
     units_of,
 )
