@@ -146,10 +146,10 @@ def membership(parent, group):
 def schedule(units, problem, group=None, *, shards=1, **options):
     """The solution, and the schedules in the order of the units."""
     rows = deal(len(units), shards)
-    parts = [Shard(units.take(part), None if group is None else group[part], seed) for seed, part in enumerate(rows)]
+    parts = [Shard(units.take(chunk), None if group is None else group[chunk], seed) for seed, chunk in enumerate(rows)]
     solution, power_kw = solve(LocalShards(parts), problem, **options), np.zeros((len(units), units.steps))
-    for part, part in zip(rows, parts, strict=True):
-        power_kw[part] = part.power_kw
+    for chunk, part in zip(rows, parts, strict=True):
+        power_kw[chunk] = part.power_kw
     return solution, power_kw
 
 
