@@ -1,99 +1,58 @@
 """codispatch makes feeders and charging sites dispatchable.
 
-The names below are the public interface. They load on first use, so that `import codispatch` stays quick.
+The imports below are the public interface. Editors and type checkers read them as they are. At run time each name is
+imported on first use, so that `import codispatch` stays quick.
 """
 
+import ast
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from codispatch.coordinator.aggregation.exact.deliverable import Proof, Verdict
-    from codispatch.coordinator.aggregation.fleet import Fleet, FleetSchedule, Group
-    from codispatch.files.study import load_study
-    from codispatch.model.errors import ClusterError, CodispatchError, InputError, SolveError
-    from codispatch.model.results import Results
-    from codispatch.model.schema.extensions import Bounds, Device, Horizon, Planner
-    from codispatch.model.schema.study import Study
-    from codispatch.studies.comparison.command import Comparison, compare
-    from codispatch.studies.day_plan import DayPlan, plan
-    from codispatch.studies.identify.command import (
-        Identification,
-        identify_circuit,
-        identify_resistance,
-        identify_signal,
-    )
-    from codispatch.studies.run import run
-    from codispatch.studies.sizing.command import Sizing, size
-    from codispatch.studies.storage.folder import load_results
+    from codispatch.coordinator.aggregation.exact.deliverable import Proof as Proof
+    from codispatch.coordinator.aggregation.exact.deliverable import Verdict as Verdict
+    from codispatch.coordinator.aggregation.fleet import Fleet as Fleet
+    from codispatch.coordinator.aggregation.fleet import FleetSchedule as FleetSchedule
+    from codispatch.coordinator.aggregation.fleet import Group as Group
+    from codispatch.files.study import load_study as load_study
+    from codispatch.model.errors import ClusterError as ClusterError
+    from codispatch.model.errors import CodispatchError as CodispatchError
+    from codispatch.model.errors import InputError as InputError
+    from codispatch.model.errors import SolveError as SolveError
+    from codispatch.model.results import Results as Results
+    from codispatch.model.schema.extensions import Bounds as Bounds
+    from codispatch.model.schema.extensions import Device as Device
+    from codispatch.model.schema.extensions import Horizon as Horizon
+    from codispatch.model.schema.extensions import Planner as Planner
+    from codispatch.model.schema.study import Study as Study
+    from codispatch.studies.comparison.command import Comparison as Comparison
+    from codispatch.studies.comparison.command import compare as compare
+    from codispatch.studies.day_plan import DayPlan as DayPlan
+    from codispatch.studies.day_plan import plan as plan
+    from codispatch.studies.identify.command import Identification as Identification
+    from codispatch.studies.identify.command import identify_circuit as identify_circuit
+    from codispatch.studies.identify.command import identify_resistance as identify_resistance
+    from codispatch.studies.identify.command import identify_signal as identify_signal
+    from codispatch.studies.run import run as run
+    from codispatch.studies.sizing.command import Sizing as Sizing
+    from codispatch.studies.sizing.command import size as size
+    from codispatch.studies.storage.folder import load_results as load_results
 
-__all__ = [
-    "Bounds",
-    "ClusterError",
-    "CodispatchError",
-    "Comparison",
-    "DayPlan",
-    "Device",
-    "Fleet",
-    "FleetSchedule",
-    "Group",
-    "Horizon",
-    "Identification",
-    "InputError",
-    "Planner",
-    "Proof",
-    "Results",
-    "Sizing",
-    "SolveError",
-    "Study",
-    "Verdict",
-    "compare",
-    "identify_circuit",
-    "identify_resistance",
-    "identify_signal",
-    "load_results",
-    "load_study",
-    "plan",
-    "run",
-    "size",
-]
-
-_HOMES = {
-    "Bounds": "model.schema.extensions",
-    "ClusterError": "model.errors",
-    "CodispatchError": "model.errors",
-    "Comparison": "studies.comparison.command",
-    "DayPlan": "studies.day_plan",
-    "Device": "model.schema.extensions",
-    "Fleet": "coordinator.aggregation.fleet",
-    "FleetSchedule": "coordinator.aggregation.fleet",
-    "Group": "coordinator.aggregation.fleet",
-    "Horizon": "model.schema.extensions",
-    "Identification": "studies.identify.command",
-    "InputError": "model.errors",
-    "Planner": "model.schema.extensions",
-    "Proof": "coordinator.aggregation.exact.deliverable",
-    "Results": "model.results",
-    "Sizing": "studies.sizing.command",
-    "SolveError": "model.errors",
-    "Study": "model.schema.study",
-    "Verdict": "coordinator.aggregation.exact.deliverable",
-    "compare": "studies.comparison.command",
-    "identify_circuit": "studies.identify.command",
-    "identify_resistance": "studies.identify.command",
-    "identify_signal": "studies.identify.command",
-    "load_results": "studies.storage.folder",
-    "load_study": "files.study",
-    "plan": "studies.day_plan",
-    "run": "studies.run",
-    "size": "studies.sizing.command",
+_MODULE_OF = {
+    alias.name: node.module
+    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
+    if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith("codispatch.")
+    for alias in node.names
 }
 
+if not TYPE_CHECKING:  # Type checkers would take a computed `__all__` as empty, and `__getattr__` as allowing any name.
+    __all__ = sorted(_MODULE_OF)
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'codispatch' has no attribute {name!r}")
-    return getattr(import_module(f"codispatch.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'codispatch' has no attribute {name!r}")
+        return getattr(import_module(_MODULE_OF[name]), name)
 
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,1 +1,1 @@
-"""Networks: import from pandapower, the radial AC load flow, its linearisation and its validation."""
+"""Radial networks: their import from pandapower, the AC load flow, its linearisation and its validation."""

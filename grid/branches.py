@@ -15,8 +15,8 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
 from codispatch.grid.subnet import part_in_service
-from codispatch.grid.support import named
 from codispatch.grid.switches import RatedSwitches, SeriesSwitch, rated_switches
+from codispatch.grid.unsupported import named
 from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.errors import InputError
 
@@ -25,7 +25,7 @@ _PARAMETERS = [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_G, idx_brch.BR_B, idx_b
 
 @dataclass(frozen=True, eq=False)
 class Branches(ArrayTable):
-    """The branches in service. The last axis runs from the from-end to the to-end. The base is 1 kVA."""
+    """B branches in service, on a base of 1 kVA. Where there are two ends, the from-end comes first."""
 
     name: np.ndarray[tuple[int], np.dtype[np.str_]]
     ends: IntArray  # (B, 2)
@@ -40,7 +40,10 @@ class Branches(ArrayTable):
 
 @dataclass(frozen=True, eq=False)
 class BranchModel:
-    """Buses here are pandapower's inner ones: fused over closed, unrated switches, and added at open line ends."""
+    """The buses and branches of a network as pandapower models them.
+
+    Its inner buses differ from the user's: closed switches without a rating fuse buses, and open line ends add some.
+    """
 
     branches: Branches
     inner_bus: dict[int, int]  # of each supplied bus of the network
@@ -50,6 +53,7 @@ class BranchModel:
 
 
 def branch_model(net: PandapowerNet) -> BranchModel:
+    """Let pandapower build its model of the network, and read it. Raise `InputError` if pandapower cannot."""
     try:
         net = part_in_service(net)
         switches = rated_switches(net)
@@ -58,7 +62,7 @@ def branch_model(net: PandapowerNet) -> BranchModel:
         with quiet_pandapower(), suppress(pandapower.LoadflowNotConverged, FloatingPointError):
             pandapower.runpp(net, init="flat", max_iteration=1)
         return _read_model(net, switches)
-    except Exception as error:  # pandapower raises whatever a faulty table happens to trip.
+    except Exception as error:  # pandapower raises whatever a faulty table happens to cause.
         raise InputError(
             f"pandapower cannot model the network ({type(error).__name__}: {error}). "
             "Check it with pandapower.diagnostic."
@@ -66,7 +70,9 @@ def branch_model(net: PandapowerNet) -> BranchModel:
 
 
 def _read_model(net: PandapowerNet, switches: RatedSwitches) -> BranchModel:
-    bus, lookup = net._ppc["bus"], net._pd2ppc_lookups["bus"]
+    """Read the supplied part of the model that `runpp` has left in the network."""
+    bus = net._ppc["bus"]
+    lookup = net._pd2ppc_lookups["bus"]
     supplied = bus[:, idx_bus.BUS_TYPE] != idx_bus.NONE
     branches = _branches(net, supplied, switches.ideal_branches)
     in_loops = (
@@ -83,6 +89,7 @@ def _read_model(net: PandapowerNet, switches: RatedSwitches) -> BranchModel:
 
 
 def _series_switches(branches: Branches, switches: list[SeriesSwitch], base_kv: FloatArray) -> Branches:
+    """Return a copy of the branch behind each rated switch, with the switch's name and rating."""
     row_of = {name: row for row, name in enumerate(branches.name.tolist())}
     switches = [switch for switch in switches if switch.branch in row_of]
     rows = branches.take(np.array([row_of[switch.branch] for switch in switches], dtype=np.int64))
@@ -97,6 +104,7 @@ def _series_switches(branches: Branches, switches: list[SeriesSwitch], base_kv: 
 
 
 def _branches(net: PandapowerNet, supplied: BoolArray, ideal_switches: list[int]) -> Branches:
+    """Return the supplied branches with their admittances and ratings. A branch with invalid data gets NaN."""
     table = net._ppc["branch"].real.copy()
     ends = table[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64)
     shift_degree = table[:, idx_brch.SHIFT].copy()
@@ -108,7 +116,9 @@ def _branches(net: PandapowerNet, supplied: BoolArray, ideal_switches: list[int]
     admittance[broken] = np.nan
     tap = np.where(table[:, idx_brch.TAP] == 0, 1, table[:, idx_brch.TAP])
 
-    names, rating_ka, max_loading = np.empty(len(table), object), np.full(ends.shape, np.inf), np.ones(len(table))
+    names = np.empty(len(table), object)
+    rating_ka = np.full(ends.shape, np.inf)
+    max_loading = np.ones(len(table))
     for kind, (first, last) in dict(net._pd2ppc_lookups["branch"]).items():
         rows = net[kind][net._impedance_bb_switches] if kind == "switch" else net[kind]
         names[first:last] = [f"{kind} {index}" for index in rows.index]

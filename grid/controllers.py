@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.support import in_service, named
+from codispatch.grid.unsupported import in_service, named
 
 _CONSTANT = "pandapower.control.controller.const_control.ConstControl"
 _TAP_CONTROLLERS = "pandapower.control.controller.trafo."
@@ -36,6 +36,7 @@ def controller_notes(net: PandapowerNet, driven: Mapping[str, Collection[int]]) 
 
 
 def _kind(net: PandapowerNet, controller: Any, driven: Mapping[str, Collection[int]]) -> str:
+    """Classify a controller by what a study loses without it. The result is a key of `kinds` above."""
     saved_as = getattr(controller, "saved_as", "")
     if saved_as.startswith(_TAP_CONTROLLERS):
         return "taps"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from codispatch.grid.islands import DEFAULT_VOLTAGE_PU, LimitOverrides, stated_voltage_limit_pu
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.support import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, in_service, named
+from codispatch.grid.unsupported import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, in_service, named
 from codispatch.model.errors import InputError
 
 _BUS_COLUMNS = {**BRANCH_ENDS, **dict.fromkeys((*AT_A_BUS, "ext_grid"), ("bus",))}
@@ -125,6 +125,7 @@ def _bus_kv(net: PandapowerNet, buses: Any) -> Any:
 
 
 def _rows(table: str, faulty: Any, cause: str) -> list[str]:
+    """Word one fault that names all the faulty rows, if there are any."""
     return [f"{named(table, faulty.index[faulty].unique())}: {cause}"] if faulty.any() else []
 
 
@@ -164,16 +165,17 @@ def _unknown_buses(net: PandapowerNet) -> Iterator[str]:
             )
 
 
-def _between_levels(net: PandapowerNet, table: str, one: Any, other: Any) -> list[str]:
-    one_kv = _bus_kv(net, one)
-    other_kv = _bus_kv(net, other)
-    faulty = (one_kv / other_kv - 1).abs() > _SAME_VOLTAGE
+def _between_levels(net: PandapowerNet, table: str, from_bus: Any, to_bus: Any) -> list[str]:
+    """Find the rows that join buses of different nominal voltages."""
+    from_kv = _bus_kv(net, from_bus)
+    to_kv = _bus_kv(net, to_bus)
+    faulty = (from_kv / to_kv - 1).abs() > _SAME_VOLTAGE
     if not faulty.any():
         return []
     first = faulty.idxmax()
     cause = (
-        f"{'the first' if faulty.sum() > 1 else 'it'} joins bus {one[first]} at {one_kv[first]:g} kV to "
-        f"bus {other[first]} at {other_kv[first]:g} kV, which takes a transformer. Correct its buses, or their vn_kv."
+        f"{'the first' if faulty.sum() > 1 else 'it'} joins bus {from_bus[first]} at {from_kv[first]:g} kV to "
+        f"bus {to_bus[first]} at {to_kv[first]:g} kV, which takes a transformer. Correct its buses, or their vn_kv."
     )
     return _rows(table, faulty, cause)
 

@@ -1,4 +1,4 @@
-"""A radial network with its sources and ports: from levels and port powers to flows."""
+"""The load flow of a feeder, as a function of its sources' levels and its ports' powers."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,28 +15,33 @@ from codispatch.model.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 
 @dataclass(frozen=True, eq=False)
 class FeederGrid:
-    """Every method takes the levels of S sources, shape (S, C), and the point of M ports, shape (2M, C).
+    """A feeder's network with its sources and ports.
 
-    A feeder that hangs on a trunk also takes the voltage at its head, shape (C,).
+    Every method takes the levels of S sources, shape (S, C), and the operating point of M ports, shape (2M, C).
+    A feeder that is supplied by a trunk also takes the voltage at its head, shape (C,).
     """
 
     wiring: Wiring
 
     def linearise(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> GridModel:
-        network, consumption = self.wiring.network, self.consumption(levels, point)
-        state, converged = load_flow(network, consumption[0], consumption[1], head_pu)
+        """Return the linear model about the AC load flow, or about the lossless flow in cases that diverge."""
+        network = self.wiring.network
+        power_kw, reactive_kvar = self.consumption(levels, point)
+        state, converged = load_flow(network, power_kw, reactive_kvar, head_pu)
         if not converged.all():
-            state[:, :, ~converged] = lossless_flow(network, consumption[0], consumption[1], head_pu)[:, :, ~converged]
-        return GridModel(network.tree, point, state, self._slope, converged)
+            state[:, :, ~converged] = lossless_flow(network, power_kw, reactive_kvar, head_pu)[:, :, ~converged]
+        return GridModel(network.tree, point=point, state=state, sensitivity=self._sensitivity, converged=converged)
 
     def state(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> FloatArray:
-        """The grid state, which is NaN where the load flow diverges."""
+        """Return the grid state, shape (5, n, C), which is NaN where the load flow diverges."""
         power_kw, reactive_kvar = self.consumption(levels, point)
         return load_flow(self.wiring.network, power_kw, reactive_kvar, head_pu)[0]
 
     def measure(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> Flows:
-        network, consumption = self.wiring.network, self.consumption(levels, point)
-        state, converged = load_flow(network, consumption[0], consumption[1], head_pu)
+        """Solve the load flow, and return the import, the losses, the extremes and whether all limits hold."""
+        network = self.wiring.network
+        power_kw, reactive_kvar = self.consumption(levels, point)
+        state, converged = load_flow(network, power_kw, reactive_kvar, head_pu)
         loading = network.loading(state)
         voltage_pu = np.sqrt(state[VOLTAGE_SQUARED])
         outside = network.tree.voltage_excess_pu(voltage_pu) > VOLTAGE_TOLERANCE_PU
@@ -44,7 +49,7 @@ class FeederGrid:
         at_buses_pu = voltage_pu[self.wiring.bus_nodes]
         return Flows(
             import_kva=state[SEND_KW, 0] + 1j * state[SEND_KVAR, 0],
-            loss_kw=state[SEND_KW, 0] - consumption[0].sum(axis=0),
+            loss_kw=state[SEND_KW, 0] - power_kw.sum(axis=0),
             min_voltage_pu=at_buses_pu.min(axis=0),
             max_voltage_pu=at_buses_pu.max(axis=0),
             max_loading=loading.max(axis=0, initial=0),
@@ -53,52 +58,60 @@ class FeederGrid:
         )
 
     def broken_limits(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> list[str]:
-        """The worst broken limit of each kind over the cases, in words."""
-        network, state = self.wiring.network, self.state(levels, point, head_pu)
+        """Describe in words the worst violation of each kind of limit over the cases."""
+        network = self.wiring.network
+        state = self.state(levels, point, head_pu)
         state = state[:, :, ~np.isnan(state[SEND_KW, 0])]
         if not state.size:
             return []
         bus_of_node = {node: bus for bus, node in reversed(network.node_of_bus.items())}
-        voltage_pu, found = np.sqrt(state[VOLTAGE_SQUARED]), []
+        voltage_pu = np.sqrt(state[VOLTAGE_SQUARED])
+        violations = []
         limits_pu = (network.tree.min_voltage_pu, network.tree.max_voltage_pu)
         for excess_pu, limit_pu in zip(network.tree.voltage_excess_pu(voltage_pu), limits_pu, strict=True):
             node, case = divmod(int(np.argmax(excess_pu)), excess_pu.shape[1])
             if excess_pu[node, case] > VOLTAGE_TOLERANCE_PU:
-                found.append(f"bus {bus_of_node[node]} at {voltage_pu[node, case]:.4f} pu (limit {limit_pu[node]:g})")
-        loading, allowed = network.loading(state).max(axis=1), network.elements.max_loading
+                violations.append(
+                    f"bus {bus_of_node[node]} at {voltage_pu[node, case]:.4f} pu (limit {limit_pu[node]:g})"
+                )
+        loading = network.loading(state).max(axis=1)
+        allowed = network.elements.max_loading
         if (loading > allowed * (1 + LOADING_TOLERANCE)).any():
             worst = np.argmax(loading / allowed)
             name = network.elements.name[worst]
-            found.append(f"{name} at {100 * loading[worst]:.1f} % (limit {100 * allowed[worst]:g})")
-        return found
+            violations.append(f"{name} at {100 * loading[worst]:.1f} % (limit {100 * allowed[worst]:g})")
+        return violations
 
     @cached_property
-    def _slope(self) -> FloatArray:
+    def _sensitivity(self) -> FloatArray:
         return sensitivity(self.wiring.network, self.port_nodes)
 
     @cached_property
     def port_nodes(self) -> IntArray:
+        """The node of each port."""
         return self.wiring.network.nodes(self.wiring.ports.bus)
 
     @cached_property
     def _to_nodes(self) -> sparse.csr_array:
-        """From the levels and the point, stacked, to the kW of each node and then its kvar."""
-        network, allocations, ports = self.wiring.network, self.wiring.allocations, len(self.port_nodes)
-        nodes, own = len(network.ratio), np.arange(2 * ports)
-        node = network.nodes(np.concatenate([own[:0], *(spread.bus for spread in allocations)]))
-        power_kva = np.concatenate([np.zeros(0), *(spread.power_kva for spread in allocations)])
-        source = np.repeat(np.arange(len(allocations)), [len(spread.bus) for spread in allocations])
+        """The matrix from the levels and the point, stacked, to the kW of each node and then its kvar."""
+        allocations = self.wiring.allocations
+        nodes = len(self.wiring.network.ratio)
+        entries = 2 * len(self.port_nodes)  # Of the point.
+        node = self.wiring.network.nodes(np.concatenate([np.zeros(0, np.int64), *(part.bus for part in allocations)]))
+        power_kva = np.concatenate([np.zeros(0), *(part.power_kva for part in allocations)])
+        source = np.repeat(np.arange(len(allocations)), [len(part.bus) for part in allocations])
         rows = np.concatenate([node, nodes + node, self.port_nodes, nodes + self.port_nodes])
-        columns = np.concatenate([source, source, len(allocations) + own])
-        values = np.concatenate([power_kva.real, power_kva.imag, np.ones(2 * ports)])
-        return sparse.csr_array((values, (rows, columns)), shape=(2 * nodes, len(allocations) + 2 * ports))
+        columns = np.concatenate([source, source, len(allocations) + np.arange(entries)])
+        values = np.concatenate([power_kva.real, power_kva.imag, np.ones(entries)])
+        return sparse.csr_array((values, (rows, columns)), shape=(2 * nodes, len(allocations) + entries))
 
     @cached_property
-    def _own(self) -> FloatArray:
-        own_kva = self.wiring.network.load_kva
-        return np.stack([own_kva.real, own_kva.imag])[:, :, None]
+    def _fixed_load(self) -> FloatArray:
+        """The kW and kvar of the network's own constant elements. Shape (2, n, 1)."""
+        load_kva = self.wiring.network.load_kva
+        return np.stack([load_kva.real, load_kva.imag])[:, :, None]
 
     def consumption(self, levels: FloatArray, point: FloatArray) -> FloatArray:
-        """kW and kvar at each node. Shape (2, n, C)."""
+        """Return the kW and the kvar that are consumed at each node. Shape (2, n, C)."""
         consumption = self._to_nodes @ np.concatenate([levels, point])
-        return consumption.reshape(*self._own.shape[:2], point.shape[1]) + self._own
+        return consumption.reshape(*self._fixed_load.shape[:2], point.shape[1]) + self._fixed_load

@@ -10,7 +10,7 @@ import pandas as pd
 from codispatch.grid.branches import Branches, BranchModel, branch_model
 from codispatch.grid.library import PandapowerNet
 from codispatch.grid.network import Elements, RadialNetwork
-from codispatch.grid.support import in_service, named, refusals
+from codispatch.grid.unsupported import in_service, named, refusals
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
 from codispatch.model.errors import InputError
 from codispatch.model.grid_model import Tree
@@ -20,6 +20,8 @@ DEFAULT_VOLTAGE_PU = (0.9, 1.1)
 
 @dataclass(frozen=True, eq=False)
 class Island:
+    """The radial network that one slack supplies."""
+
     name: str
     ext_grid: int
     network: RadialNetwork
@@ -40,7 +42,7 @@ def stated_voltage_limit_pu(limit_pu: FloatArray, *, upper: bool) -> FloatArray:
 
 
 def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -> list[Island]:
-    """Raises `InputError` with every loop and unsupported element."""
+    """Return the island of each slack in service. Raise `InputError` with every loop and unsupported element."""
     overrides = overrides or LimitOverrides()
     faults = refusals(net)
     try:
@@ -53,32 +55,33 @@ def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -
     slacks = in_service(net, "ext_grid")
     slacks = slacks[slacks.bus.isin(list(model.inner_bus))]
     neighbours = _neighbours(model.branches)
-    parents = [_walk(neighbours, model.inner_bus[bus]) for bus in slacks.bus]
+    parents = [_breadth_first(neighbours, model.inner_bus[bus]) for bus in slacks.bus]
     conductors = model.branches.take(~model.branches.is_series_switch)
-    faults += [*_faulty_branches(conductors), *(_loops(conductors, parents) or model.faults)]
-    faults += _shared_islands([int(index) for index in slacks.index], parents)
+    faults += [*_faulty_branches(conductors), *(_loop_faults(conductors, parents) or model.faults)]
+    faults += _shared_island_faults([int(index) for index in slacks.index], parents)
     if faults or slacks.empty:
         raise InputError(*faults or ["no ext_grid stands on a bus that is in service. Put one in service."])
     names = [name.strip() if isinstance(name, str) else "" for name in slacks.name]
     if not all(names) or len(set(names)) < len(names):
         names = [f"slack {index}" for index in slacks.index]
     return [
-        Island(name, int(index), _network(net, *part, float(slacks.vm_pu[index]), overrides))
-        for name, index, part in zip(names, slacks.index, _parts(model, parents), strict=True)
+        Island(name, int(index), _radial_network(net, *part, float(slacks.vm_pu[index]), overrides))
+        for name, index, part in zip(names, slacks.index, _island_models(model, parents), strict=True)
     ]
 
 
 def _neighbours(branches: Branches) -> dict[int, list[int]]:
     neighbours = defaultdict(list)
-    for one, other in branches.ends.tolist():
-        neighbours[one].append(other)
-        neighbours[other].append(one)
+    for from_bus, to_bus in branches.ends.tolist():
+        neighbours[from_bus].append(to_bus)
+        neighbours[to_bus].append(from_bus)
     return neighbours
 
 
-def _walk(neighbours: dict[int, list[int]], root: int) -> dict[int, int]:
-    """The parent of every inner bus that the root reaches, parents first. The root is its own."""
-    parent, queue = {root: root}, [root]
+def _breadth_first(neighbours: dict[int, list[int]], root: int) -> dict[int, int]:
+    """Return the parent of every inner bus that the root reaches, parents first. The root is its own parent."""
+    parent = {root: root}
+    queue = [root]
     for bus in queue:
         for neighbour in neighbours[bus]:
             if neighbour not in parent:
@@ -92,18 +95,20 @@ def _faulty_branches(branches: Branches) -> list[str]:
     return [f"{name} has no valid impedance. Give it a length and values above 0." for name in branches.name[broken]]
 
 
-def _loops(branches: Branches, parents: list[dict[int, int]]) -> list[str]:
+def _loop_faults(branches: Branches, parents: list[dict[int, int]]) -> list[str]:
     """Name the branches that are in no tree, and parallel ones whose phase shifts drive a current around them."""
     closing = []
     parent = {bus: up for tree in reversed(parents) for bus, up in tree.items()}
     shift_into: dict[int, float] = {}
-    for name, (one, other), shift in zip(branches.name, branches.ends.tolist(), branches.shift_degree, strict=True):
-        if one not in parent or other not in parent:
+    for name, (from_bus, to_bus), shift in zip(
+        branches.name, branches.ends.tolist(), branches.shift_degree, strict=True
+    ):
+        if from_bus not in parent or to_bus not in parent:
             continue
-        if one == other or (parent[other] != one and parent[one] != other):
+        if from_bus == to_bus or (parent[to_bus] != from_bus and parent[from_bus] != to_bus):
             closing.append(name)
             continue
-        lower, shift = (other, shift) if parent[other] == one else (one, -shift)
+        lower, shift = (to_bus, shift) if parent[to_bus] == from_bus else (from_bus, -shift)
         if abs((shift_into.setdefault(lower, shift) - shift + 180) % 360 - 180) > 1e-9:
             closing.append(name)
     if not closing:
@@ -113,7 +118,8 @@ def _loops(branches: Branches, parents: list[dict[int, int]]) -> list[str]:
     ]
 
 
-def _shared_islands(ext_grids: list[int], parents: list[dict[int, int]]) -> list[str]:
+def _shared_island_faults(ext_grids: list[int], parents: list[dict[int, int]]) -> list[str]:
+    """Name the slacks that supply the same buses."""
     groups = defaultdict(list)
     for ext_grid, parent in zip(ext_grids, parents, strict=True):
         groups[min(parent)].append(ext_grid)
@@ -124,35 +130,38 @@ def _shared_islands(ext_grids: list[int], parents: list[dict[int, int]]) -> list
     ]
 
 
-def _parts(model: BranchModel, parents: list[dict[int, int]]) -> Iterator[tuple[BranchModel, IntArray]]:
-    """Each island's own model, whose inner buses are its nodes, and the parent of each node."""
+def _island_models(model: BranchModel, parents: list[dict[int, int]]) -> Iterator[tuple[BranchModel, IntArray]]:
+    """Yield each island's model, with its inner buses renumbered as nodes, and the parent of each node."""
     island, node = np.full((2, len(model.shunt)), -1)
     for number, parent in enumerate(parents):
-        island[list(parent)], node[list(parent)] = number, np.arange(len(parent))
-    node_of_bus, rows = defaultdict[int, dict[int, int]](dict), defaultdict[int, list[int]](list)
-    for bus, own in model.inner_bus.items():
-        node_of_bus[island[own]][bus] = int(node[own])
+        island[list(parent)] = number
+        node[list(parent)] = np.arange(len(parent))
+    node_of_bus = defaultdict[int, dict[int, int]](dict)
+    for bus, inner_bus in model.inner_bus.items():
+        node_of_bus[island[inner_bus]][bus] = int(node[inner_bus])
+    rows = defaultdict[int, list[int]](list)
     for row, number in enumerate(island[model.branches.ends[:, 0]].tolist()):
         rows[number].append(row)
     for number, parent in enumerate(parents):
-        inner, branches = list(parent), model.branches.take(np.array(rows[number], dtype=np.int64))
+        inner = list(parent)
+        branches = model.branches.take(np.array(rows[number], dtype=np.int64))
         branches = replace(branches, ends=node[branches.ends])
-        yield (
-            BranchModel(branches, node_of_bus[number], model.shunt[inner], model.load_kva[inner]),
-            node[list(parent.values())],
-        )
+        part = BranchModel(branches, node_of_bus[number], shunt=model.shunt[inner], load_kva=model.load_kva[inner])
+        yield part, node[list(parent.values())]
 
 
-def _network(
+def _radial_network(
     net: PandapowerNet, model: BranchModel, parent: IntArray, slack_pu: float, overrides: LimitOverrides
 ) -> RadialNetwork:
+    """Reduce an island's model to one π equivalent, behind an ideal transformer, into each node."""
     node_of_bus = model.inner_bus
     branches = _pointing_down(model.branches)
     conductors = branches.take(~branches.is_series_switch)
 
     # Parallel elements add up. Whatever their ratios differ by ends up in the shunts.
-    admittance, ratio = np.zeros((len(parent), 2, 2), dtype=np.complex128), np.ones(len(parent))
+    admittance = np.zeros((len(parent), 2, 2), dtype=np.complex128)
     np.add.at(admittance, conductors.ends[:, 1], conductors.admittance)
+    ratio = np.ones(len(parent))
     ratio[conductors.ends[:, 1]] = conductors.tap
     series: ComplexArray = -admittance[:, 0, 1] * ratio
     impedance = np.append(0, 1 / series[1:])
@@ -208,7 +217,7 @@ def _elements(branches: Branches, ratio: FloatArray, impedance: ComplexArray) ->
 
 
 def _branch_limits_kva(branches: Branches, admittance: ComplexArray) -> FloatArray:
-    """The flow at each end at which the first of a branch's elements reaches its limit. Shape (2, n).
+    """Return the flow at each end at which the first of a branch's elements reaches its limit. Shape (2, n).
 
     Parallel elements are taken to share the current by their series admittance, which is exact for equal ones.
     """
@@ -222,7 +231,7 @@ def _branch_limits_kva(branches: Branches, admittance: ComplexArray) -> FloatArr
 def _voltage_limit_pu(
     net: PandapowerNet, node_of_bus: dict[int, int], nodes: int, override: float | None, *, upper: bool
 ) -> FloatArray:
-    """The strictest limit among each node's buses. The slack and open line ends have none."""
+    """Return the strictest voltage limit among each node's buses. The slack and open line ends have none."""
     by_bus: FloatArray | float | None = override
     if by_bus is None:
         column = net.bus.reindex(index=list(node_of_bus), columns=["max_vm_pu" if upper else "min_vm_pu"]).iloc[:, 0]

@@ -26,7 +26,8 @@ def quiet_pandapower() -> Iterator[None]:
     Also keep it from compiling its load flow, which it does anew in each process and which takes longer than our runs.
     """
     logger = logging.getLogger("pandapower")
-    level, has_numba = logger.level, pandapower.auxiliary._check_if_numba_is_installed
+    level = logger.level
+    has_numba = pandapower.auxiliary._check_if_numba_is_installed
     logger.setLevel(logging.CRITICAL)
     pandapower.auxiliary._check_if_numba_is_installed = lambda *_: False
     try:
@@ -38,6 +39,7 @@ def quiet_pandapower() -> Iterator[None]:
 
 
 def open_network(source: str) -> PandapowerNet:
+    """Open a JSON file, a network that pandapower names, or `simbench:CODE`. Raise `InputError` if there is none."""
     with quiet_pandapower():
         if source.startswith("simbench:"):
             return _from_simbench(source.removeprefix("simbench:"))
@@ -49,7 +51,7 @@ def _from_file(path: str) -> PandapowerNet:
     checked = network_json(Path(path))
     try:
         net = pandapower.from_json_string(checked, convert=True)
-    except Exception as error:  # pandapower raises whatever a broken file happens to trip.
+    except Exception as error:  # pandapower raises whatever a broken file happens to cause.
         raise InputError(f"{path} cannot be read as a pandapower network ({str(error)[:200]}). {cure}") from None
     if not isinstance(net, pandapower.pandapowerNet):
         raise InputError(f"{path} holds no pandapower network. {cure}")
@@ -57,7 +59,7 @@ def _from_file(path: str) -> PandapowerNet:
 
 
 def _makers() -> dict[str, Callable[[], PandapowerNet]]:
-    """Every network that pandapower can make without arguments, by its function's name and by a short one."""
+    """Return the functions of pandapower that make a network without arguments, by their name and by a short one."""
     makers: dict[str, Callable[[], PandapowerNet]] = {}
     for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction):
         parameters = inspect.signature(function).parameters.values()

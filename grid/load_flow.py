@@ -1,4 +1,4 @@
-"""The radial AC load flow, compiled, for many cases at once.
+"""The AC load flow of a radial network by backward/forward sweep on the DistFlow equations, for many cases at once.
 
 References
 ----------
@@ -14,30 +14,30 @@ from codispatch.model.compilation import compiled
 from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 
 _BLOCK = 64  # Cases per pass over the tree: enough to vectorise, few enough to stay in the cache.
-_TOLERANCE = 1e-12  # On the mean move of the squared voltages.
+_TOLERANCE = 1e-12  # On the mean change of the squared voltages.
 _MAX_SWEEPS = 300  # Five to ten are usual; the rest are for the edge of voltage collapse.
 
 
 def load_flow(
     network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, head_pu: FloatArray | None = None
 ) -> tuple[FloatArray, BoolArray]:
-    """The grid state, shape (5, n, C), for the consumption at each node, shape (n, C).
+    """Solve the load flow for the consumption at each node, shape (n, C).
 
-    Also gives whether each case converged. The state of one that did not is NaN, and it affects no other.
-    `head_pu`, shape (C,), is the voltage of node 0, in place of the network's own.
+    Return the grid state, shape (5, n, C), and whether each case converged. The state of a case that did not is NaN,
+    and it affects no other. `head_pu`, shape (C,), replaces the network's slack voltage.
     """
-    return _solve(network, power_kw, reactive_kvar, _squared(network, head_pu), losses=True)
+    return _solve(network, power_kw, reactive_kvar, _slack_squared(network, head_pu), losses=True)
 
 
 def lossless_flow(
     network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, head_pu: FloatArray | None = None
 ) -> FloatArray:
-    """The state without the series losses, which is affine in the consumption and so always exists."""
-    return _solve(network, power_kw, reactive_kvar, _squared(network, head_pu), losses=False)[0]
+    """Return the state without series losses (LinDistFlow). It is affine in the consumption, and so always exists."""
+    return _solve(network, power_kw, reactive_kvar, _slack_squared(network, head_pu), losses=False)[0]
 
 
 def sensitivity(network: RadialNetwork, nodes: IntArray) -> FloatArray:
-    """The change of the lossless state per kW at each of M nodes, then per kvar. Shape (5, n, 2M)."""
+    """Return the change of the lossless state per kW at each of M nodes, then per kvar. Shape (5, n, 2M)."""
     probe_kva = 1e6  # The equations are linear, and a large probe leaves the tolerance far behind.
     at_node = probe_kva * (np.arange(len(network.ratio))[:, None] == nodes)
     nothing = np.zeros_like(at_node)
@@ -45,7 +45,7 @@ def sensitivity(network: RadialNetwork, nodes: IntArray) -> FloatArray:
     return state / probe_kva
 
 
-def _squared(network: RadialNetwork, head_pu: FloatArray | None) -> FloatArray | float:
+def _slack_squared(network: RadialNetwork, head_pu: FloatArray | None) -> FloatArray | float:
     return (network.slack_voltage_pu if head_pu is None else head_pu) ** 2
 
 
@@ -59,8 +59,9 @@ def _solve(
 ) -> tuple[FloatArray, BoolArray]:
     branches = np.stack([network.impedance, network.upper_shunt, network.lower_shunt, network.bus_shunt])
     power_kw, reactive_kvar = (np.require(part, float, ["C", "W"]) for part in (power_kw, reactive_kvar))
-    # numpy asks the system for large pages, which numba does not.
-    state, converged = np.empty((5, *power_kw.shape)), np.empty(power_kw.shape[1], dtype=bool)
+    # The results are allocated here because numpy asks the system for large pages, which numba does not.
+    state = np.empty((5, *power_kw.shape))
+    converged = np.empty(power_kw.shape[1], dtype=bool)
     tree = network.tree.parent, network.ratio**-2, branches
     _sweep_blocks(*tree, power_kw, reactive_kvar, np.full(len(converged), slack_squared), losses, state, converged)
     if losses and not converged.all():
@@ -80,9 +81,15 @@ def _sweep_blocks(
     result: FloatArray,
     converged: BoolArray,
 ) -> None:
+    """Sweep each block of cases from a flat start until its voltages converge, and fill `result` and `converged`.
+
+    `gain` is 1 / ratio² of each branch. The rows of `branches` are the impedance and the upper, lower and bus shunts.
+    """
     nodes, cases = power_kw.shape
     most = min(_BLOCK, cases)
-    state, consumption, drop = np.empty((5, nodes, most)), np.empty((2, nodes, most)), np.empty((nodes, most))
+    state = np.empty((5, nodes, most))
+    consumption = np.empty((2, nodes, most))
+    drop = np.empty((nodes, most))
     for first in range(0, cases, _BLOCK):
         width = min(_BLOCK, cases - first)
         for node in range(nodes):
@@ -91,9 +98,9 @@ def _sweep_blocks(
             _copy(slack_squared[first:], state[VOLTAGE_SQUARED, node], width)
         change = np.empty(width)
         for _ in range(_MAX_SWEEPS):
-            _sum_flows(parent, gain, branches, consumption, width, losses, state, drop)
-            _drop_voltages(parent, gain, drop, state, change)
-            if not (change > _TOLERANCE).any():  # NaN compares false: such a case is lost, and holds up no other.
+            _backward_sweep(parent, gain, branches, consumption, width, losses, state, drop)
+            _forward_sweep(parent, gain, drop, state, change)
+            if not (change > _TOLERANCE).any():  # NaN compares false: a diverged case delays no other.
                 break
         for node in range(nodes):
             for case in range(width):
@@ -106,13 +113,13 @@ def _sweep_blocks(
 
 @compiled(inline="always")
 def _copy(source: FloatArray, target: FloatArray, count: int) -> None:
-    """Several times quicker than numba's assignment to a slice."""
+    """Copy the first `count` values, several times faster than numba's assignment to a slice."""
     for index in range(count):
         target[index] = source[index]
 
 
 @compiled(error_model="numpy")
-def _sum_flows(
+def _backward_sweep(
     parent: IntArray,
     gain: FloatArray,
     branches: ComplexArray,
@@ -122,9 +129,10 @@ def _sum_flows(
     state: FloatArray,
     drop: FloatArray,
 ) -> None:
-    """Leaves to root, at the present voltages. Leaves the drop of the squared voltage over each branch in `drop`."""
+    """Sum the flows from the leaves to the root at the present voltages, and put each branch's drop of v² in `drop`."""
     nodes = len(parent)
-    voltage, received_kw, received_kvar = state[VOLTAGE_SQUARED], state[RECEIVE_KW], state[RECEIVE_KVAR]
+    voltage = state[VOLTAGE_SQUARED]
+    received_kw, received_kvar = state[RECEIVE_KW], state[RECEIVE_KVAR]
     sent_kw, sent_kvar = state[SEND_KW], state[SEND_KVAR]
     for node in range(nodes):
         shunt = branches[3, node]
@@ -132,7 +140,8 @@ def _sum_flows(
             received_kw[node, case] = consumption[0, node, case] + shunt.real * voltage[node, case]
             received_kvar[node, case] = consumption[1, node, case] - shunt.imag * voltage[node, case]
     for node in range(nodes - 1, 0, -1):
-        up, r, x = parent[node], branches[0, node].real, branches[0, node].imag
+        up = parent[node]
+        r, x = branches[0, node].real, branches[0, node].imag
         upper, lower = branches[1, node] * gain[node], branches[2, node]
         for case in range(width):
             p = received_kw[node, case] + lower.real * voltage[node, case]
@@ -149,8 +158,8 @@ def _sum_flows(
 
 
 @compiled(error_model="numpy")
-def _drop_voltages(parent: IntArray, gain: FloatArray, drop: FloatArray, state: FloatArray, change: FloatArray) -> None:
-    """Root to leaves. Leaves each case's mean move in `change`."""
+def _forward_sweep(parent: IntArray, gain: FloatArray, drop: FloatArray, state: FloatArray, change: FloatArray) -> None:
+    """Update the squared voltages from the root to the leaves, and put each case's mean change in `change`."""
     nodes, width = len(parent), len(change)
     voltage = state[VOLTAGE_SQUARED]
     change[:] = 0.0

@@ -22,7 +22,7 @@ class Elements(ArrayTable):
 
 @dataclass(frozen=True, eq=False)
 class RadialNetwork:
-    """n nodes, parents first, with the slack as node 0. The branch into each other node is
+    """A radial network of n nodes, parents first, with the slack as node 0. The branch into each other node is
 
     parent --[ratio : 1]--+--[impedance]--+-- node
                           |               |
@@ -42,17 +42,20 @@ class RadialNetwork:
 
     @classmethod
     def single_bus(cls) -> "RadialNetwork":
-        """A site without a network. Its bus is 0."""
-        zero, unlimited, no_ids = np.zeros(1, dtype=complex), np.full(1, np.inf), np.zeros(0, dtype=np.int64)
+        """Return the network of a site that has only one bus, whose index is 0."""
+        zero = np.zeros(1, dtype=complex)
+        unlimited = np.full(1, np.inf)
+        no_ids = np.zeros(0, dtype=np.int64)
         tree = Tree(np.zeros(1, dtype=np.int64), np.zeros(1), -unlimited, unlimited, unlimited, unlimited)
         elements = Elements(no_ids.astype(str), no_ids, np.zeros((0, 2, 2), complex), np.zeros((0, 2)), np.zeros(0))
         return cls(tree, 1.0, np.ones(1), zero, zero, zero, zero, zero, elements, {0: 0})
 
     def nodes(self, buses: IntArray) -> IntArray:
+        """Return the node of each pandapower bus."""
         return np.array([self.node_of_bus[bus] for bus in buses.tolist()], dtype=np.int64)
 
     def loading(self, state: FloatArray) -> FloatArray:
-        """Each element's current as a share of its rating, at the worse end. Shape (E, C)."""
+        """Return each element's current as a share of its rating, at the worse end. Shape (E, C)."""
         node = self.elements.node
         lower_pu = np.sqrt(state[VOLTAGE_SQUARED, node])
         received = (state[RECEIVE_KW, node] - 1j * state[RECEIVE_KVAR, node]) * (1 / lower_pu)

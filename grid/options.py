@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.support import in_service, named
+from codispatch.grid.unsupported import in_service, named
 from codispatch.model.schema.base import suggestion
 
 _SWITCHES = (True, False, None)
@@ -64,6 +64,7 @@ def option_faults(net: PandapowerNet) -> Iterator[str]:
 
 
 def _why_refused(net: PandapowerNet, name: str, value: Any) -> str | None:
+    """Return why a stored option cannot be followed, or None if it can."""
     subject = {"trafo_loading": "trafo", "run_control": "controller"}.get(name)
     if name in _WITHOUT_EFFECT or (subject and in_service(net, subject).empty):
         return None

@@ -8,7 +8,7 @@ import pandas as pd
 
 from codispatch.grid.library import PandapowerNet
 from codispatch.grid.options import model_options
-from codispatch.grid.support import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, in_service
+from codispatch.grid.unsupported import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, in_service
 
 
 def part_in_service(net: PandapowerNet) -> PandapowerNet:
@@ -37,7 +37,7 @@ def part_in_service(net: PandapowerNet) -> PandapowerNet:
 
 
 def subnet(net: PandapowerNet, buses: Sequence[int], ext_grid: int) -> PandapowerNet:
-    """The buses, one slack, every branch and switch that touches them, and the bare buses at the far ends of those.
+    """Copy the buses, one slack, every branch and switch that touches them, and the bare buses at their far ends.
 
     The network is left as it is. Other kinds of element are dropped: the import refuses any that is in service.
     """
@@ -47,7 +47,8 @@ def subnet(net: PandapowerNet, buses: Sequence[int], ext_grid: int) -> Pandapowe
         ends = np.stack([net[name][column] for column in columns])
         rows[name] = np.isin(ends, buses).any(axis=0)
         reached.append(ends[:, rows[name]].ravel())
-    kind, ends = net.switch.et.to_numpy(), np.stack([net.switch.bus, net.switch.element])
+    kind = net.switch.et.to_numpy()
+    ends = np.stack([net.switch.bus, net.switch.element])
     rows["switch"] = (kind == "b") & np.isin(ends, buses).any(axis=0)
     reached.append(ends[:, rows["switch"]].ravel())
     for letter, name in (("l", "line"), ("t", "trafo")):
@@ -61,6 +62,6 @@ def subnet(net: PandapowerNet, buses: Sequence[int], ext_grid: int) -> Pandapowe
         elif isinstance(table, pd.DataFrame):
             dropped = name.startswith("res_") or not {"bus", "from_bus", "hv_bus"}.isdisjoint(table.columns)
             part[name] = (table[:0] if dropped and len(table) else table).copy()
-        elif name.startswith("_"):  # What pandapower notes down as it solves.
+        elif name.startswith("_"):  # pandapower's working data, which it changes as it solves.
             part[name] = copy(table)
     return part

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from codispatch.grid.library import PandapowerNet
 from codispatch.grid.load_flow import lossless_flow
 from codispatch.grid.network import RadialNetwork
-from codispatch.grid.support import connections, in_service, listed, named
+from codispatch.grid.unsupported import connections, in_service, listed, named
 from codispatch.grid.wiring import Unsupplied
 from codispatch.model.grid_model import RECEIVE_KW, VOLTAGE_SQUARED
 

@@ -11,7 +11,7 @@ import networkx as nx
 import pandas as pd
 
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.support import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, connections, in_service
+from codispatch.grid.unsupported import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, connections, in_service
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class RatedSwitches:
 
 
 def rated_switches(net: PandapowerNet) -> RatedSwitches:
-    """Sort the switches of a network from which the rows out of service have been dropped."""
-    found = RatedSwitches()
+    """Classify the rated switches of a network from which the rows out of service have been dropped."""
+    switches = RatedSwitches()
     rated = net.switch[net.switch.closed & (net.switch.in_ka > 0)]
     for switch in rated[rated.et.isin(["l", "t"])].itertuples():
         table = SWITCHED_TABLE[switch.et]
@@ -43,16 +43,17 @@ def rated_switches(net: PandapowerNet) -> RatedSwitches:
         at_ends = tuple(
             table == "line" or net[table].at[switch.element, end] == switch.bus for end in BRANCH_ENDS[table]
         )
-        found.in_series.append(
+        switches.in_series.append(
             SeriesSwitch(f"switch {switch.Index}", f"{table} {switch.element}", at_ends, switch.in_ka)
         )
     fused = rated[(rated.et == "b") & (rated.z_ohm == 0) & (rated.bus != rated.element)]
     if len(fused):
-        _sort_fused(net, fused, found)
-    return found
+        _classify_fused(net, fused, switches)
+    return switches
 
 
-def _sort_fused(net: PandapowerNet, fused: pd.DataFrame, found: RatedSwitches) -> None:
+def _classify_fused(net: PandapowerNet, fused: pd.DataFrame, switches: RatedSwitches) -> None:
+    """Add each bus-bus switch to `switches`: as a branch if it is a bridge, else in series with one, or in a loop."""
     graph = nx.MultiGraph(connection.buses for connection in connections(net) if not connection.interruption)
     graph.add_nodes_from(net.bus.index)
     graph.remove_nodes_from(net.bus.index[~net.bus.in_service])
@@ -62,16 +63,18 @@ def _sort_fused(net: PandapowerNet, fused: pd.DataFrame, found: RatedSwitches) -
     bays = _Bays(net)
     for switch in fused[fused.bus.isin(supplied) & fused.element.isin(supplied)].itertuples():
         if frozenset((switch.bus, switch.element)) in bridges:
-            found.ideal_branches.append(switch.Index)
+            switches.ideal_branches.append(switch.Index)
         elif branch_end := bays.branch_end_behind(switch.Index, switch.bus, switch.element):
             branch, end = branch_end
-            found.in_series.append(SeriesSwitch(f"switch {switch.Index}", branch, (end == 0, end == 1), switch.in_ka))
+            switches.in_series.append(
+                SeriesSwitch(f"switch {switch.Index}", branch, (end == 0, end == 1), switch.in_ka)
+            )
         else:
-            found.in_loops.append(switch.Index)
+            switches.in_loops.append(switch.Index)
 
 
 class _Bays:
-    """Finds the switches that lead to one branch and to nothing else, as the breaker of a parallel cable does."""
+    """A search for switches that lead to one branch and to nothing else, as the breaker of a parallel cable does."""
 
     def __init__(self, net: PandapowerNet) -> None:
         closed = net.switch[net.switch.closed & (net.switch.et == "b")]
@@ -86,10 +89,10 @@ class _Bays:
                 for end, bus in enumerate(buses):
                     self._branch_ends[bus].append((f"{table} {index}", end))
 
-    def branch_end_behind(self, switch: int, one: int, other: int) -> tuple[str, int] | None:
-        """Give the branch and its end (0 or 1) that are alone on one side of a bus-bus switch, if there is one."""
-        opened = nx.restricted_view(self._fused, [], [(one, other, switch)])
-        for bus, opposite in ((one, other), (other, one)):
+    def branch_end_behind(self, switch: int, from_bus: int, to_bus: int) -> tuple[str, int] | None:
+        """Return the branch and its end (0 or 1) that are alone on one side of a bus-bus switch, if there is one."""
+        opened = nx.restricted_view(self._fused, [], [(from_bus, to_bus, switch)])
+        for bus, opposite in ((from_bus, to_bus), (to_bus, from_bus)):
             side = nx.node_connected_component(opened, bus)
             ends = [end for member in side for end in self._branch_ends[member]]
             if opposite not in side and len(ends) == 1 and self._occupied.isdisjoint(side):

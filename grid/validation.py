@@ -19,26 +19,27 @@ MOST_ISLANDS_SAMPLED = 20
 
 
 def sample(flows: Flows, buses: int, islands: int = 1) -> IntArray:
-    """Every converged case of a small run. Of a large one, an even sample and the worst cases of each kind.
+    """Choose the cases to check: all converged ones of a small run, or else an even sample and the extremes.
 
-    `buses` and `islands` are those of the whole network. One of very many islands has only its worst cases checked.
+    `buses` and `islands` count the whole network. With very many islands, only the extreme cases are checked.
     """
-    solved, few = np.flatnonzero(~np.isnan(flows.loss_kw)), islands <= MOST_ISLANDS_SAMPLED
-    if len(solved) <= (min(_ALL_UP_TO, _ALL_UP_TO_BUS_CASES // buses) if few else 0):
+    solved = np.flatnonzero(~np.isnan(flows.loss_kw))
+    few_islands = islands <= MOST_ISLANDS_SAMPLED
+    if len(solved) <= (min(_ALL_UP_TO, _ALL_UP_TO_BUS_CASES // buses) if few_islands else 0):
         return solved
     flows = flows.take(solved)
     import_kw = flows.import_kva.real
     stresses = (import_kw, -import_kw, flows.loss_kw, -flows.min_voltage_pu, flows.max_voltage_pu, flows.max_loading)
-    even = np.linspace(0, len(solved) - 1, _SAMPLE if few else 0).astype(int)
+    even = np.linspace(0, len(solved) - 1, _SAMPLE if few_islands else 0).astype(int)
     return solved[np.unique([*even, *(np.argmax(stress) for stress in stresses)])]
 
 
 def pandapower_gap(
     net: PandapowerNet, ext_grid: int, grid: FeederGrid, levels: FloatArray, point: FloatArray
 ) -> LoadFlowMismatch:
-    """Run `runpp` on the island for every case, with the devices added to it as loads.
+    """Run `runpp` on the island for every case, with the devices as loads, and return the largest differences.
 
-    The buses just beyond the island have no voltage in our model. So if pandapower supplies one, that is a gap too.
+    The buses just beyond the island have no voltage in our model, so any voltage that pandapower gives them counts too.
     """
     wiring = grid.wiring
     buses, nodes = list(wiring.network.node_of_bus), list(wiring.network.node_of_bus.values())
@@ -52,9 +53,9 @@ def pandapower_gap(
         for case in range(point.shape[1]):
             case_mva = np.array([power_kva[case] for power_kva in device_kva.values()], dtype=complex) / 1000
             net.load.loc[added, "p_mw"], net.load.loc[added, "q_mvar"] = case_mva.real, case_mva.imag
-            for spread, level in zip(wiring.allocations, levels[:, case], strict=True):
-                if spread.table:
-                    net[spread.table].loc[spread.rows, "scaling"] = level
+            for allocation, level in zip(wiring.allocations, levels[:, case], strict=True):
+                if allocation.table:
+                    net[allocation.table].loc[allocation.rows, "scaling"] = level
             try:
                 # Phase shifts change no flow in a radial network. Without them a flat start works, and the
                 # default start divides by zero on a line without reactance.
@@ -75,12 +76,12 @@ def pandapower_gap(
 
 
 def _device_kva(grid: FeederGrid, levels: FloatArray, point: FloatArray) -> dict[int, ComplexArray]:
-    """What the study's own devices consume at each bus, per case."""
+    """Return what the study's devices consume at each bus, in each case."""
     by_bus: dict[int, ComplexArray] = defaultdict(lambda: np.zeros(point.shape[1], dtype=complex))
     for bus, power_kw, reactive_kvar in zip(grid.wiring.ports.bus.tolist(), *np.split(point, 2), strict=True):
         by_bus[bus] += power_kw + 1j * reactive_kvar
-    for spread, level in zip(grid.wiring.allocations, levels, strict=True):
-        if not spread.table:
-            for bus, power_kva in zip(spread.bus.tolist(), spread.power_kva, strict=True):
+    for allocation, level in zip(grid.wiring.allocations, levels, strict=True):
+        if not allocation.table:
+            for bus, power_kva in zip(allocation.bus.tolist(), allocation.power_kva, strict=True):
                 by_bus[bus] += power_kva * level
     return by_bus

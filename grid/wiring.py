@@ -1,4 +1,4 @@
-"""Where a feeder's devices sit in its network, and what is measured there. Importing this needs numpy alone."""
+"""Where a feeder's devices connect to its network, and the records of its load flows. This needs only numpy."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from codispatch.model.ports import Ports
 
 @dataclass(frozen=True, eq=False)
 class BusAllocation:
-    """What one unit of a source's level consumes at each of some buses."""
+    """The allocation of a source to buses: the power that one unit of its level consumes at each."""
 
     bus: IntArray
     power_kva: ComplexArray
@@ -23,34 +23,36 @@ class BusAllocation:
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
+    """A radial network with the buses at which its sources and its ports connect."""
+
     network: RadialNetwork
     allocations: tuple[BusAllocation, ...]  # one per source
     ports: Ports
 
     @cached_property
     def bus_nodes(self) -> IntArray:
-        """The nodes whose voltage is reported: no open end of a line, and the slack only if it is alone."""
+        """The nodes whose voltage is reported: no open line ends, and the slack only if it is the only bus."""
         nodes = np.unique(list(self.network.node_of_bus.values()))
         return nodes[nodes > 0] if nodes.any() else nodes
 
 
 @dataclass(frozen=True, eq=False)
 class Trunk:
-    """What lies between a slack and the feeders that were cut from its island."""
+    """The upstream network between a slack and the feeders into which its island was partitioned."""
 
     name: str
-    island: RadialNetwork  # the whole
+    island: RadialNetwork  # the full network, feeders included
     wiring: Wiring  # of the trunk alone, with a port at the head of each feeder, and no sources
 
     @property
     def is_bare(self) -> bool:
-        """Whether the feeders hang on the slack itself."""
+        """Whether the feeders connect directly to the slack."""
         return len(self.wiring.network.ratio) == 1
 
 
 @dataclass(frozen=True, eq=False)
 class Flows(ArrayTable):
-    """The AC load flow of C cases in brief. Figures are NaN where it diverged."""
+    """A summary of the AC load flow in each of C cases. Figures are NaN where it diverged."""
 
     import_kva: ComplexArray
     loss_kw: FloatArray

@@ -1,4 +1,4 @@
-"""What a planner is asked, and the plan that comes of it."""
+"""A planner's input, and the dispatch plan that results."""
 
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -16,27 +16,29 @@ from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
 
 EVERY_SCENARIO = -1
+"""The `scenario` of a unit that is present in all scenarios."""
 
 Values = TypeVar("Values", FloatArray, ComplexArray)
 
 
 @dataclass(frozen=True, eq=False)
 class TrackingAssumptions:
-    """What a plan will meet in operation."""
+    """What a planner assumes about the forecast's errors and about the tracker that will follow its plan."""
 
-    errors_kw: FloatArray | None  # (N, T) equally likely errors of the mean forecast; None if it tells of no spread
-    tolerance_kw: float  # how near to the plan counts as on it
+    errors_kw: FloatArray | None  # (N, T) equally likely errors of the mean forecast; None if it gives no spread
+    tolerance_kw: float  # the largest deviation that still counts as on plan
     until: int | None  # the step at which the commitment ends; None for the horizon's end
-    persistence: (
-        FloatArray  # (T, M) the part of a step's error that is expected 0 to M − 1 steps on; M is 0 under `direct`
-    )
-    max_imbalance_kw: float = 0.0  # by which the tracker may aim off the plan
+    persistence: FloatArray  # (T, M) the share of a step's error expected 0 to M − 1 steps on; M is 0 for `direct`
+    max_imbalance_kw: float = 0.0  # how far the tracker may aim off the plan
     disperse: str = "plan"  # the name of the dispersion rule
 
 
 @dataclass(frozen=True, eq=False)
 class PlanRequest:
-    """D scenarios over T steps. A case is one step of one scenario; case d * T + t is step t of scenario d."""
+    """A planning problem with D scenarios over T steps.
+
+    A case is one step of one scenario: case d * T + t is step t of scenario d.
+    """
 
     timeline: Timeline
     weights: FloatArray  # (D,)
@@ -46,42 +48,44 @@ class PlanRequest:
     ports: Ports
     prices: Prices
     connection: Connection
-    inherited_kva: ComplexArray  # the first steps' commitment, which stands; Stai et al. (2020), equation (12)
+    inherited_kva: ComplexArray  # the fixed commitment of the first steps; Stai et al. (2020), equation (12)
     size_kw: float  # the rating of the whole fleet, of which `units` may be only a part
     previous_kw: float | None = None  # the commitment for the step before the first
     target_kw: FloatArray | None = None  # (T,) an import to aim for; NaN where there is none
     port_kw: FloatArray | None = None  # (M,) the rating of the whole fleet at each port
-    reference: ReferenceTrajectory | None = None
+    reference: ReferenceTrajectory | None = None  # from the first stage of a two-stage plan
     tracking: TrackingAssumptions = TrackingAssumptions(None, 0.0, None, np.zeros((0, 0)))
     generators: GeneratorOffer | None = None
-    stored_kwh: FloatArray | None = None  # (T,) for an update: the batteries' energy as the commitment was made for
-    share: PowerBand | None = None  # its part of the limits that it has in common with other feeders
+    stored_kwh: FloatArray | None = None  # (T,) for an update: the batteries' energy that the commitment assumed
+    share: PowerBand | None = None  # this feeder's part of the limits that it has in common with others
 
     @property
     def band(self) -> PowerBand:
-        """What the import is to keep to."""
+        """The limits on the import in each step: the connection's, and the feeder's share of any shared limits."""
         return self.share.within(self.connection) if self.share else self.connection.over(self.timeline.steps)
 
     @property
     def cases(self) -> int:
+        """The number of cases, D * T."""
         return len(self.weights) * self.timeline.steps
 
     @property
     def case_levels(self) -> FloatArray:
+        """The sources' levels by case. Shape (S, D * T)."""
         return self.levels.reshape(len(self.levels), self.cases)
 
     def with_units(self, units: Flexibility) -> "PlanRequest":
-        """With further units, which are there in every scenario."""
+        """Return the request with further units, which are present in every scenario."""
         scenario = np.append(np.full(len(units), EVERY_SCENARIO), self.scenario)
         return replace(self, units=Flexibility.join([units, self.units]), scenario=scenario)
 
     def units_in(self, scenario: int) -> Flexibility:
-        """As Stai et al. (2020) have no condition on the batteries' final energy, only the cars' is kept."""
+        """Return the units of one scenario. As in Stai et al. (2020), batteries have no final energy condition."""
         units = self.units.take(np.isin(self.scenario, (EVERY_SCENARIO, scenario)))
         return self.ports.size_curtailment(units.without_final_soc().with_final_due(), self.levels[:, scenario])
 
     def by_scenario(self) -> "PlanRequest":
-        """The same request, with a row in each scenario for the units that are there in all.
+        """Return the request with a separate copy, in each scenario, of the units that are present in all.
 
         A scenario's placeholders become one unit per port, which is many times quicker to plan with.
         """
@@ -94,18 +98,18 @@ class PlanRequest:
         return replace(self, units=Flexibility.join(parts), scenario=np.repeat(np.arange(len(parts)), sizes))
 
     def mean(self) -> "PlanRequest":
-        """One scenario: the mean levels, and every scenario's cars at a size in proportion to its weight."""
+        """Return the request for one scenario: the mean levels, and each scenario's cars scaled by its weight."""
         size = np.where(self.scenario == EVERY_SCENARIO, 1, self.weights[self.scenario])
         levels = np.einsum("d,sdt->st", self.weights, self.levels)[:, None]
         units = self.ports.size_curtailment(self.units if (size == 1).all() else self.units.scaled(size), levels[:, 0])
         return replace(self, weights=np.ones(1), levels=levels, units=units, scenario=np.zeros_like(self.scenario))
 
     def expected(self, values: Values) -> Values:
-        """The mean over the scenarios of one value per case."""
+        """Return the weighted mean over the scenarios of one value per case. Shape (T,)."""
         return np.einsum("d,dt->t", self.weights, values.reshape(len(self.weights), -1))
 
     def generator_point(self, generation: Generation | None) -> FloatArray | float:
-        """Their part of a point of the grid model, for one scenario."""
+        """Return the generators' part of an operating point of the grid model, for one scenario."""
         if generation is None or self.generators is None:
             return 0.0
         return self.ports.point(self.generators.port, -generation.output_kw)
@@ -115,20 +119,21 @@ class PlanRequest:
 
         Every unit must belong to one scenario, as after `by_scenario` or `mean`.
         """
-        group, groups = self.units.port * len(self.weights) + self.scenario, len(self.ports) * len(self.weights)
+        group = self.units.port * len(self.weights) + self.scenario
+        groups = len(self.ports) * len(self.weights)
         by_port = [sum_by(group, power, groups) for power in (power_kw, reactive_kvar)]
         return np.concatenate(by_port).reshape(2 * len(self.ports), self.cases)
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule(ArrayTable):
-    """What N units are to do over T steps."""
+    """The planned power and energy of N units over T steps."""
 
     unit: IntArray
     power_kw: FloatArray  # (N, T)
     reactive_kvar: FloatArray  # (N, T)
     energy_kwh: FloatArray  # (N, T + 1)
-    given_up_kwh: FloatArray  # (N,) due energy that had to yield to a limit
+    given_up_kwh: FloatArray  # (N,) required energy that had to yield to a limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +145,7 @@ class FleetPlan:
     unmet_kwh: float  # asked for, but out of reach or given up
 
     def __add__(self, other: "FleetPlan") -> "FleetPlan":
-        return FleetPlan(*(own + getattr(other, name) for name, own in vars(self).items()))
+        return FleetPlan(*(value + getattr(other, name) for name, value in vars(self).items()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,8 +161,10 @@ class PortPlan:
 
 @dataclass(frozen=True, eq=False)
 class PlanStatus:
+    """How a plan was solved, and where it falls short."""
+
     scenarios: int
-    passes: int
+    passes: int  # of the loop that corrects the planner's model by the AC load flow
     converged: bool
     gap_kw: float  # between the planner's model and the AC load flow
     solver: str  # for people to read
@@ -166,13 +173,13 @@ class PlanStatus:
     undeliverable_kw: FloatArray  # (T,) committed, but beyond the devices
     over_limit: BoolArray  # (T,) in any scenario
     diverged: BoolArray  # (T,) in any scenario
-    city_rounds: int = 0  # of bids, until the feeders had their shares
+    city_rounds: int = 0  # the iterations in which the feeders agreed on their shares
     city_gap: float = np.nan  # by how much, at most, other shares could cost less; as a share of the cost
 
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """A fleet as the outside sees it."""
+    """A fleet's aggregate flexibility."""
 
     battery: Flexibility  # one unit: the time-varying battery
     port_kw: FloatArray  # (M,) the rating of its batteries and cars at each port
@@ -182,7 +189,10 @@ class Offer:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A commitment at the slack. The schedules behind it stay with the shards."""
+    """A dispatch plan: the import that a feeder commits, with its forecast and diagnostics.
+
+    The schedules of the single units stay with the shards.
+    """
 
     issued_s: int
     timeline: Timeline
@@ -192,8 +202,8 @@ class Plan:
     offer: Offer
     fleet: FleetPlan
     status: PlanStatus
-    deciles_kw: FloatArray  # (9, T) of the sources' net load; NaN if the forecast tells of no spread
+    deciles_kw: FloatArray  # (9, T) of the sources' net load; NaN if the forecast gives no spread
     deciles_kwh: FloatArray  # (9, T) of its energy from the timeline's start
-    on_plan: FloatArray  # (T,) the probability that each step will be; NaN as above
+    on_plan: FloatArray  # (T,) the probability that each step will be on plan; NaN as above
     warnings: tuple[str, ...]  # the forecast's
     generation: Generation | None = None

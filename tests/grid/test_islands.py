@@ -5,7 +5,7 @@ import pytest
 from codispatch import InputError
 from codispatch.grid.islands import LimitOverrides, split_islands
 from codispatch.grid.library import open_network
-from codispatch.grid.support import idle_tap_warnings
+from codispatch.grid.unsupported import idle_tap_warnings
 from tests.networks import chain, random_radial
 
 

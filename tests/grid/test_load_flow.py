@@ -118,7 +118,7 @@ def test_a_diverging_case_is_flagged_and_spoils_no_other():
     assert_array_equal(scaled_flow(network, [1])[0], before)
 
 
-def test_the_sensitivity_is_the_slope_of_the_lossless_flow():
+def test_the_sensitivity_is_the_gradient_of_the_lossless_flow():
     network = split_islands(random_radial(2))[0].network
     power_kw, reactive_kvar = network.load_kva.real[:, None].copy(), network.load_kva.imag[:, None].copy()
     before = lossless_flow(network, power_kw, reactive_kvar)

@@ -16,23 +16,26 @@ class Files(tuple[Path, ...]):
 
     @property
     def name(self) -> str:
+        """The first file's name, and the number of the others."""
         return f"{self[0].name} and {len(self) - 1} more"
 
 
 def _matching(path: Path, info: ValidationInfo) -> list[Path]:
+    """Return the file at a path, or else the files that match it as a pattern."""
     try:
         return [existing_file(path, info)]
     except ValueError:
         if not set("*?[").intersection(str(path)):
             raise
     folder = Path((info.context or {}).get("folder", ".")).absolute()
-    found = islice(iglob(str(Path(escape(str(folder)), expand_user(path)))), MAX_PARTS + 1)  # noqa: PTH207
-    if not (paths := sorted(filter(Path.is_file, map(Path, found)))):
+    matches = islice(iglob(str(Path(escape(str(folder)), expand_user(path)))), MAX_PARTS + 1)  # noqa: PTH207
+    if not (paths := sorted(filter(Path.is_file, map(Path, matches)))):
         raise ValueError(f"no file matches {folder / path}. Paths are relative to the study file.")
     return paths
 
 
 def _files(value: Any, info: ValidationInfo) -> Path | Files:
+    """Resolve a path, a pattern or a list of them into one path, or into `Files` if there are several."""
     given = as_list(value)
     if not given or not all(isinstance(each, str | Path) for each in given):
         raise ValueError("must be a file's path, a pattern such as meter-*.csv, or a list of them.")
@@ -71,8 +74,9 @@ DateOrder = Literal["day_first", "month_first", "year_first", "swapped"]
 
 
 class TableFile(Section, frozen=True):
-    """[Data files](data-files.md) says how they are read. Column names match without regard to case, spaces and
-    punctuation."""
+    """A table in one or more files. [Data files](data-files.md) says how they are read. Column names match without
+    regard to case, spaces and punctuation.
+    """
 
     file: DataFiles
     """A path relative to the study file, a pattern, or a list of them."""
@@ -80,24 +84,28 @@ class TableFile(Section, frozen=True):
     """Sheets of a workbook, files in a zip archive, or lists in JSON; names or patterns. Default: those with dates, if
     they have the same columns."""
     where: dict[str, Names] = Field(default_factory=dict)
-    """By a column's name, the values whose rows are kept. Default: all rows."""
+    """The values whose rows are kept, by the column's name. Default: all rows."""
     timezone: Zone | None = None
-    """Of stamps without an offset. It also confirms a PV series whose noon is off. Default: the zone that the file
-    [states](data-files.md#time-zones), else the study's."""
+    """The time zone of stamps without an offset. It also confirms a PV series whose noon is off. Default: the zone that
+    the file [states](data-files.md#time-zones), else the study's.
+    """
     date_order: DateOrder | None = None
-    """For dates such as 01/02/2024. Default: what the [dates](data-files.md#stamps) show."""
+    """The order of day and month in dates such as 01/02/2024. Default: what the [dates](data-files.md#stamps) show."""
     time_format: str | None = None
     """`strptime` codes, such as `%d/%m/%y %H:%M`. Default: the usual [forms](data-files.md#stamps)."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark. Default: what the numbers show."""
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
-    """Of a text file, such as `cp1252` or `shift_jis`. Default: the [likeliest](data-files.md#encodings)."""
+    """The encoding of a text file, such as `cp1252` or `shift_jis`. Default: the [likeliest](data-files.md#encodings).
+    """
 
     def __hash__(self) -> int:
         return hash(repr(self))  # `where` has no hash of its own.
 
 
 class SeriesFile(TableFile, frozen=True):
+    """A time series in a file."""
+
     column: Names | None = None
     """The values: a column or a [kind of row](data-files.md#layouts). A list is summed, except in forecasts.
     Default: the only column of numbers that can be meant."""
@@ -115,9 +123,11 @@ class SeriesFile(TableFile, frozen=True):
 
 
 class PowerFile(SeriesFile, frozen=True):
+    """A series of power or energy."""
+
     unit: PowerUnit | None = None
-    """Of mean power, or of energy. It must agree with what the [file states](data-files.md#units), and is needed if the
-    file states none."""
+    """The unit of mean power, or of energy. It must agree with what the [file states](data-files.md#units), and is
+    needed if the file states none."""
     export_column: Names | None = None
     """Subtracted from `column`. Default: the export, if the file has only import and export."""
     cumulative: bool | None = None
@@ -139,29 +149,34 @@ class ShapeFile(PowerFile, frozen=True):
 
 
 class ForecastFile(SeriesFile, frozen=True):
-    """Its `column` may also be the words that a set of quantiles or scenarios have in common."""
+    """A table of forecasts. Its `column` may be the words that a set of quantiles or scenarios have in common."""
 
     unit: PowerUnit | None = None
-    """Of mean power, or of energy. It must agree with what the [file states](data-files.md#units), and is needed if the
-    file states none."""
+    """The unit of mean power, or of energy. It must agree with what the [file states](data-files.md#units), and is
+    needed if the file states none."""
 
 
 class PriceFile(SeriesFile, frozen=True):
+    """A series of prices."""
+
     unit: Literal["per_kWh", "per_MWh", "cents_per_kWh"] | None = None
-    """Of the prices. It must agree with what the [file states](data-files.md#units), and is needed if the file states
-    none."""
+    """The unit of the prices. It must agree with what the [file states](data-files.md#units), and is needed if the file
+    states none.
+    """
     gaps: Literal["hold", "unchanged"] | None = None
-    """As for [power](#power-series). Default: `hold`."""
+    """What a missing row means, as for [power](#power-series). Default: `hold`."""
     duplicates: Duplicates | None = None
     """What counts where several rows have the same time. Default: different values are an error."""
 
 
 class WeatherFile(SeriesFile, frozen=True):
+    """A series of one weather quantity, in any unit."""
+
     known_ahead: Duration
     """How long before its interval's end a value is known: `0h` for a measurement, and for a stored forecast as far as
     it looked ahead."""
     gaps: Literal["hold", "unchanged"] | None = None
-    """As for [power](#power-series). Default: `hold`."""
+    """What a missing row means, as for [power](#power-series). Default: `hold`."""
     duplicates: Duplicates | None = None
     """What counts where several rows have the same time. Default: different values are an error."""
 
@@ -175,7 +190,7 @@ class SessionColumns(Section, frozen=True):
     arrival: Names | None = None
     """When the car was plugged in."""
     departure: Names | None = None
-    """When it was plugged out."""
+    """When the car was unplugged."""
     duration: Names | None = None
     """The stay's length, if there is no departure."""
     energy_kwh: Names | None = None
@@ -183,13 +198,13 @@ class SessionColumns(Section, frozen=True):
     meter_start: Names | None = None
     """The charger's reading on arrival, if there is no energy."""
     meter_stop: Names | None = None
-    """Its reading on departure."""
+    """The charger's reading on departure."""
     max_power_kw: Names | None = None
     """The most that the car can draw."""
     charger: Names | None = None
     """The charger's name."""
     driver: Names | None = None
-    """Who came. It is read only if it is named here."""
+    """The driver's identity. It is read only if it is named here."""
     stated_departure: Names | None = None
     """When the driver said that they would leave."""
     stated_kwh: Names | None = None
@@ -199,11 +214,11 @@ class SessionColumns(Section, frozen=True):
     max_energy_kwh: Names | None = None
     """The most that the car can take in this stay."""
     phases: Names | None = None
-    """On how many the car charges."""
+    """The number of phases on which the car charges."""
     capacity_kwh: Names | None = None
-    """Of the car's battery."""
+    """The capacity of the car's battery."""
     arrival_soc: Names | None = None
-    """Its state of charge on arrival."""
+    """The car's state of charge on arrival."""
     target_soc: Names | None = None
     """The state of charge that the driver asked for."""
 
@@ -212,23 +227,25 @@ class SessionUnits(Section, frozen=True):
     """The units of a log's columns, for a file that does not state them."""
 
     max_power_kw: Literal["W", "kW", "MW"] | None = None
-    """Of the most that the car can draw."""
+    """The unit of the most that the car can draw."""
     stated_kwh: EnergyUnit | None = None
-    """Of the energy that the driver asked for."""
+    """The unit of the energy that the driver asked for."""
     max_energy_kwh: EnergyUnit | None = None
-    """Of the most that the car can take."""
+    """The unit of the most that the car can take."""
     capacity_kwh: EnergyUnit | None = None
-    """Of the battery's capacity."""
+    """The unit of the battery's capacity."""
 
 
 class SessionsFile(TableFile, frozen=True):
+    """A log with one row for each charging session."""
+
     columns: SessionColumns = SessionColumns()
     """The file's own name for each [column](data-files.md#charging-logs). Default: found by the usual names."""
     unit: EnergyUnit | None = None
-    """Of the energy that the cars took, or of the meter's readings. Default: the file's."""
+    """The unit of the energy that the cars took, or of the meter's readings. Default: the file's."""
     units: SessionUnits = SessionUnits()
-    """Of the other columns of energy or power. Default: the file's."""
+    """The units of the other columns of energy or power. Default: the file's."""
     max_power_kw: Positive | None = None
-    """Stands in for that column, or for blanks in it. A log without the column needs it."""
+    """The cars' maximum power, where that column is missing or blank. A log without the column needs it."""
     max_energy_kwh: Positive | None = None
-    """Stands in for that column, or for blanks in it."""
+    """The most that a car can take in a stay, where that column is missing or blank."""

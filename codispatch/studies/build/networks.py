@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from codispatch.grid.controllers import controller_notes
-from codispatch.grid.cutting import Cut, cut_island, trunk_above
 from codispatch.grid.data_checks import data_faults, require_sound_tables
 from codispatch.grid.islands import Island, LimitOverrides, split_islands
 from codispatch.grid.library import PandapowerNet, open_network
 from codispatch.grid.loops import switches_to_open
 from codispatch.grid.options import enforce_generator_limits, option_faults
+from codispatch.grid.partition import Cut, cut_island, trunk_above
 from codispatch.grid.supply import nominal_consumption, oversize_faults, total_unsupplied, unsupplied_warning
-from codispatch.grid.support import idle_tap_warnings, named, refusals
+from codispatch.grid.unsupported import idle_tap_warnings, named, refusals
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.errors import InputError
 from codispatch.model.ports import Ports

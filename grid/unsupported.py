@@ -1,4 +1,4 @@
-"""What the radial load flow cannot represent, and what it passes over as pandapower does."""
+"""The elements that the radial load flow does not support, and helpers to read and name pandapower's rows."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -41,32 +41,35 @@ def named(table: str, indices: Iterable[Any]) -> str:
 
 
 def in_service(net: PandapowerNet, table: str) -> Any:
+    """Return the rows of a table that are in service."""
     return net[table][net[table]["in_service"].astype(bool)]
 
 
 @dataclass(frozen=True)
-class Connection:
+class BusLink:
     """A branch or a bus-bus switch, whether or not it conducts."""
 
     buses: tuple[int, int]
     interruption: str | None  # Why it does not conduct, such as "switch 3 is open".
 
 
-def connections(net: PandapowerNet) -> Iterator[Connection]:
+def connections(net: PandapowerNet) -> Iterator[BusLink]:
+    """Yield every bus-bus switch and every branch, with the reason if it does not conduct."""
     opened = {}
     for switch in net.switch.itertuples():
         interruption = None if switch.closed else f"switch {switch.Index} is open"
         if switch.et == "b":
-            yield Connection((switch.bus, switch.element), interruption)
+            yield BusLink((switch.bus, switch.element), interruption)
         elif interruption:
             opened[SWITCHED_TABLE.get(switch.et), switch.element] = interruption
     for table, ends in BRANCH_ENDS.items():
-        for index, one, other, is_on in net[table][[*ends, "in_service"]].itertuples():
+        for index, from_bus, to_bus, is_on in net[table][[*ends, "in_service"]].itertuples():
             interruption = opened.get((table, index)) if is_on else f"{table} {index} is out of service"
-            yield Connection((one, other), interruption)
+            yield BusLink((from_bus, to_bus), interruption)
 
 
 def refusals(net: PandapowerNet) -> list[str]:
+    """Return a fault for each kind of element in service that is not supported, and one if there is no slack."""
     faults = [
         f"{named(table, rows.index)}: {what} is not supported. {cure}"
         for table, (what, cure) in _UNSUPPORTED.items()
@@ -79,11 +82,11 @@ def refusals(net: PandapowerNet) -> list[str]:
             f"{named('load', loads.index[dependent])}: a load that depends on voltage is not supported. "
             "Set its const_z and const_i shares to 0."
         )
-    links = in_service(net, "impedance")
-    one_way = (links.rft_pu != links.rtf_pu) | (links.xft_pu != links.xtf_pu)
+    impedances = in_service(net, "impedance")
+    one_way = (impedances.rft_pu != impedances.rtf_pu) | (impedances.xft_pu != impedances.xtf_pu)
     if one_way.any():
         faults.append(
-            f"{named('impedance', links.index[one_way])}: an impedance that depends on direction is not supported. "
+            f"{named('impedance', impedances.index[one_way])}: an impedance that depends on direction is not supported. "
             "Make its ft and tf values equal."
         )
     if not len(in_service(net, "ext_grid")):

@@ -1,4 +1,4 @@
-"""Cut an island into feeders, and the trunk that is left above them."""
+"""Partition an island into feeders and the trunk, which is the upstream network that supplies them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,46 +14,52 @@ from codispatch.model.grid_model import VOLTAGE_SQUARED, Tree
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """A feeder: all below one branch, or else all that stands at one bus of the trunk."""
+    """One feeder of a partition: the subtree below one branch, or else the devices at one bus of the trunk."""
 
     name: str  # that of the branch or of the bus
-    head: int  # the island's node from which it is fed, and its own node 0
-    below: IntArray  # the island's nodes that are its others
+    head: int  # the island's node that feeds it, which is node 0 of `network`
+    below: IntArray  # the island's nodes that are the other nodes of `network`
     network: RadialNetwork
 
 
 def cut_island(island: RadialNetwork, at: Literal["transformer", "feeder"]) -> list[Cut]:
-    """Every bus is in one cut. Cuts lie above the lowest transformers, or below their busbars."""
-    parent, nothing = island.tree.parent, np.zeros((len(island.ratio), 1))
-    in_trunk, top = _trunk_nodes(island, at), np.arange(len(parent))
+    """Partition the island above its lowest transformers, or below their busbars. Every bus is in one feeder."""
+    parent = island.tree.parent
+    in_trunk = _trunk_nodes(island, at)
+    top = np.arange(len(parent))  # The highest node of each node's feeder.
     for node in np.flatnonzero(~in_trunk).tolist():
         top[node] = node if in_trunk[parent[node]] else top[parent[node]]
-    no_load_pu = np.sqrt(lossless_flow(island, nothing, nothing)[VOLTAGE_SQUARED, :, 0])
-    cuts, buses, order = [], _buses_at(island), np.argsort(top, kind="stable")
+    no_load = np.zeros((len(parent), 1))
+    no_load_pu = np.sqrt(lossless_flow(island, no_load, no_load)[VOLTAGE_SQUARED, :, 0])
+    buses = _buses_at(island)
+    order = np.argsort(top, kind="stable")
+    cuts = []
     for nodes in np.split(order, np.flatnonzero(np.diff(top[order])) + 1):
         first = int(nodes[0])
         if in_trunk[first] and not buses[first]:
             continue
         head, below = (first, nodes[:0]) if in_trunk[first] else (int(parent[first]), nodes)
-        own = replace(_part(island, head, below, buses), slack_voltage_pu=float(no_load_pu[head]))
+        feeder = replace(_subnetwork(island, head, below, buses), slack_voltage_pu=float(no_load_pu[head]))
         if len(below):
-            name = str(own.elements.name[own.elements.node == 1][0])
-            own = replace(own, node_of_bus={bus: node for bus, node in own.node_of_bus.items() if node})
+            name = str(feeder.elements.name[feeder.elements.node == 1][0])
+            feeder = replace(feeder, node_of_bus={bus: node for bus, node in feeder.node_of_bus.items() if node})
         else:
-            name, own = f"bus {min(buses[head])}", replace(own, load_kva=island.load_kva[[head]])
-        cuts.append(Cut(name, head, below, own))
+            name = f"bus {min(buses[head])}"
+            feeder = replace(feeder, load_kva=island.load_kva[[head]])
+        cuts.append(Cut(name=name, head=head, below=below, network=feeder))
     return cuts
 
 
 def trunk_above(island: RadialNetwork, cuts: Sequence[Cut]) -> RadialNetwork:
-    """The island without some cuts, which between them have all its load."""
+    """Return the island without the given feeders, which between them have all its load."""
     left = np.ones(len(island.ratio), dtype=bool)
     left[np.concatenate([[0], *(cut.below for cut in cuts)])] = False
-    trunk = _part(island, 0, np.flatnonzero(left), _buses_at(island))
+    trunk = _subnetwork(island, 0, np.flatnonzero(left), _buses_at(island))
     return replace(trunk, load_kva=0 * trunk.load_kva, bus_shunt=np.append(island.bus_shunt[0], trunk.bus_shunt[1:]))
 
 
 def _buses_at(island: RadialNetwork) -> list[list[int]]:
+    """Return the pandapower buses at each node."""
     buses: list[list[int]] = [[] for _ in island.ratio]
     for bus, node in island.node_of_bus.items():
         buses[node].append(bus)
@@ -62,7 +68,8 @@ def _buses_at(island: RadialNetwork) -> list[list[int]]:
 
 def _trunk_nodes(island: RadialNetwork, at: str) -> BoolArray:
     """Mark the trunk. Buses that an ideal switch joins count as one, so that a switch's rating moves no cut."""
-    parent, elements = island.tree.parent, island.elements
+    parent = island.tree.parent
+    elements = island.elements
     top = np.arange(len(parent))
     for node in np.flatnonzero(island.impedance == 0).tolist():
         top[node] = top[parent[node]]
@@ -73,6 +80,7 @@ def _trunk_nodes(island: RadialNetwork, at: str) -> BoolArray:
 
 
 def _trunk_busbars(parent: IntArray, transformed: BoolArray, has_load: BoolArray, at: str) -> BoolArray:
+    """Mark the busbars above any transformer. For `feeder`, also mark the busbar that each transformer feeds."""
     in_trunk = np.arange(len(parent)) == 0
     for node in range(len(parent) - 1, 0, -1):
         in_trunk[parent[node]] |= in_trunk[node] or transformed[node]
@@ -80,7 +88,8 @@ def _trunk_busbars(parent: IntArray, transformed: BoolArray, has_load: BoolArray
         in_trunk |= transformed
         # The busbar may lie a cable further on.
         children = np.bincount(parent[1:], minlength=len(parent))
-        passes_on, beyond = (children == 1) & ~has_load, in_trunk.copy()
+        passes_on = (children == 1) & ~has_load
+        beyond = in_trunk.copy()
         for node in np.flatnonzero(~in_trunk).tolist():
             beyond[node] = beyond[parent[node]] and passes_on[parent[node]]
         in_trunk |= beyond & (children > 1)
@@ -89,30 +98,31 @@ def _trunk_busbars(parent: IntArray, transformed: BoolArray, has_load: BoolArray
     return in_trunk
 
 
-def _part(island: RadialNetwork, head: int, below: IntArray, buses: Sequence[Sequence[int]]) -> RadialNetwork:
-    """Some nodes under a head, which is its slack: without a branch, a load, a shunt or a limit."""
-    nodes, tree = np.append(head, below), island.tree
+def _subnetwork(island: RadialNetwork, head: int, below: IntArray, buses: Sequence[Sequence[int]]) -> RadialNetwork:
+    """Return the network of the nodes `below`, with `head` as a slack that has no branch, load, shunt or limit."""
+    nodes = np.append(head, below)
+    tree = island.tree
 
-    def own(column: Any, at_head: float) -> Any:
+    def select(column: Any, at_head: float) -> Any:
         return np.append(at_head, column[below])
 
     elements = island.elements.take(np.isin(island.elements.node, below))
     return RadialNetwork(
         tree=Tree(
             parent=np.append(0, nodes.searchsorted(tree.parent[below])),
-            resistance_per_kw=own(tree.resistance_per_kw, 0),
-            min_voltage_pu=own(tree.min_voltage_pu, -np.inf),
-            max_voltage_pu=own(tree.max_voltage_pu, np.inf),
-            send_limit_kva=own(tree.send_limit_kva, np.inf),
-            receive_limit_kva=own(tree.receive_limit_kva, np.inf),
+            resistance_per_kw=select(tree.resistance_per_kw, 0),
+            min_voltage_pu=select(tree.min_voltage_pu, -np.inf),
+            max_voltage_pu=select(tree.max_voltage_pu, np.inf),
+            send_limit_kva=select(tree.send_limit_kva, np.inf),
+            receive_limit_kva=select(tree.receive_limit_kva, np.inf),
         ),
         slack_voltage_pu=island.slack_voltage_pu,
-        ratio=own(island.ratio, 1),
-        impedance=own(island.impedance, 0),
-        upper_shunt=own(island.upper_shunt, 0),
-        lower_shunt=own(island.lower_shunt, 0),
-        bus_shunt=own(island.bus_shunt, 0),
-        load_kva=own(island.load_kva, 0),
+        ratio=select(island.ratio, 1),
+        impedance=select(island.impedance, 0),
+        upper_shunt=select(island.upper_shunt, 0),
+        lower_shunt=select(island.lower_shunt, 0),
+        bus_shunt=select(island.bus_shunt, 0),
+        load_kva=select(island.load_kva, 0),
         elements=replace(elements, node=nodes.searchsorted(elements.node)),
         node_of_bus={bus: place for place, node in enumerate(nodes.tolist()) for bus in buses[node]},
     )
