@@ -8,7 +8,7 @@ Sossan et al. (2016), section III-A: the sets A, B and C, with the distance coun
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
-from itertools import islice
+from itertools import chain, islice, pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -23,6 +23,7 @@ from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text, same_
 from codispatch.model.weather import Weather
 
 FEWEST_DAYS = 2
+_MOST_GAP_DAYS = 56  # Days that lie behind more missing data than this are of another season.
 _WHOLE_DAY_S = 23 * HOUR_S  # The shortest day, when the clocks go forward.
 _DAY_UNKNOWN = (
     "The irradiance of the day to plan was not known yet, so the like days are the most recent ones. "
@@ -100,23 +101,33 @@ class SimilarDays:
             return days
         kind = "working days" if self.calendar.is_working_day(day) else "days off"
         short = [s for s in sources if len(list(islice(self._search([s], day, part, issued_s), needed))) < needed]
+        first_s = max((int(source.series.edges_s[0]) for source in sources), default=issued_s)
+        too_old = f"Days that lie behind over {_MOST_GAP_DAYS} days of gaps are too old. "
         raise InputError(
             f"too little history in {' and '.join(source.name for source in short or sources)}. "
             f"To forecast {day}, similar_days needs {needed} complete {kind} before {local_text(issued_s, part.zone)}, "
             f"and there {'is 1' if len(days) == 1 else f'are {len(days)}'}. "
+            f"{too_old if issued_s - first_s > _MOST_GAP_DAYS * DAY_S else ''}"
             "Start later, add earlier data, or set forecast.method to perfect."
         )
 
     def _search(self, sources: Sequence[SourceHistory], day: date, part: Timeline, issued_s: int) -> Iterator[_LikeDay]:
-        """Yield the past days of the same kind on which every source is known throughout, the most recent first."""
+        """Yield the past days of the same kind on which every source is known throughout, the most recent first.
+
+        The search ends once incomplete days have pushed it back by more than `_MOST_GAP_DAYS` in all.
+        """
         first_s = max((int(source.series.edges_s[0]) for source in sources), default=0)
-        for days_back in like_days(self.calendar, day, part, since_s=first_s, issued_s=issued_s):
+        gap_days = 0
+        candidates = like_days(self.calendar, day, part, since_s=first_s, issued_s=issued_s)
+        for previous, days_back in pairwise(chain([0], candidates)):
             # People keep to the clock when it changes; the sun does not.
             by_clock_s = same_clock_s(part.starts_s, -days_back, part.zone)
             by_sun_s = part.starts_s - days_back * DAY_S
             levels = [s.series.means(by_sun_s if s.follows_sun else by_clock_s, part.step_s) for s in sources]
             if not np.isnan(levels).any():
                 yield _LikeDay(days_back, np.reshape(levels, (len(sources), part.steps)))
+            elif (gap_days := gap_days + days_back - previous) > _MOST_GAP_DAYS:
+                return
 
 
 def _irradiance_distances(irradiance: Series, part: Timeline, days_back: Sequence[int]) -> FloatArray | None:

@@ -304,6 +304,12 @@ def test_several_sources_have_scenarios_of_their_own_that_add_up():
     assert np.corrcoef(found.levels[2:, :, -1])[0, 1] < 0.99
 
 
+def test_a_small_source_that_has_been_silent_for_months_is_not_forecast_from_its_last_day():
+    shed = changed(load(lambda _: 10, "'shed'", days=100), later(NOW, days=-70), NOW, lambda values: np.nan)
+    with pytest.raises(InputError, match=r"too little history in 'shed'\. .*has it on 0"):
+        forecast(load(wandering, days=100), shed)
+
+
 def test_a_meter_that_swings_around_zero_takes_the_spread_from_a_steady_one():
     sources = load(lambda stamps: 5 * (wandering(stamps) - 50), days=30), load(lambda _: 0.5, days=30)
     found = forecast(*sources, scenarios=400)

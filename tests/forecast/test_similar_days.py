@@ -69,6 +69,30 @@ def test_a_day_with_a_gap_is_passed_over():
     assert forecast("2025-06-06", with_gap, since="2025-05-20").levels[0, :, 12].tolist() == [5, 3, 2]
 
 
+@pytest.mark.parametrize(
+    ("gap_start", "gap_end", "months"),
+    [
+        ("2025-05-01", "2025-06-06", [4, 4, 4]),  # Five weeks are bridged.
+        ("2024-12-10", "2025-06-04", [6, 6]),  # December does not make up the third scenario.
+        ("2024-12-10", "2025-06-05", None),
+        ("2024-12-10", "2025-06-06", None),
+    ],
+)
+def test_days_behind_a_gap_of_months_are_too_old(gap_start, gap_end, months):
+    def month_outside_the_gap(stamps):
+        return np.where((stamps >= local(gap_start)) & (stamps < local(gap_end)), np.nan, stamps.month)
+
+    if months:
+        assert forecast("2025-06-06", month_outside_the_gap, since="2024-11-01").levels[0, :, 12].tolist() == months
+    else:
+        with pytest.raises(InputError, match=r"too little history in 'homes'.*too old"):
+            forecast("2025-06-06", month_outside_the_gap, since="2024-11-01")
+
+
+def test_a_complete_history_gives_as_many_days_as_are_asked_for():
+    assert len(forecast("2025-06-07", day_of_month, since="2024-11-01", scenarios=40).weights) == 40
+
+
 def test_a_short_history_gives_fewer_scenarios_and_then_an_error():
     assert forecast("2025-06-06", day_of_month, since="2025-06-04").weights.tolist() == [0.5, 0.5]
     with pytest.raises(InputError, match=r"too little history in 'homes'.*2 complete working days.*there is 1"):

@@ -33,10 +33,15 @@ def require_horizon(timeline: Timeline, issued_s: int) -> None:
 
 
 def require_history(sources: Sequence[SourceHistory], recent: Past, window: Timeline, issued_s: int) -> None:
-    """Raise `InputError` if the net load is known on too few of the recent days."""
-    if (days := days_known(recent.net_kw, recent.per_day)) >= FEWEST_DAYS:
+    """Raise `InputError` if the net load is known on too few of the recent days, or a source on none of them.
+
+    In the net load, a small source's gap is filled with its last measured day, which must not be of another season.
+    """
+    known = [days_known(source.series.on(window), recent.per_day) for source in sources]
+    days = days_known(recent.net_kw, recent.per_day) if min(known) else 0
+    if days >= FEWEST_DAYS:
         return
-    short = [source for source in sources if days_known(source.series.on(window), recent.per_day) < FEWEST_DAYS]
+    short = [source for source, source_days in zip(sources, known, strict=True) if source_days < FEWEST_DAYS]
     raise InputError(
         f"too little history in {_names(short or sources)}. quantile needs every time of day on {FEWEST_DAYS} of the "
         f"{RECENT_DAYS} days before {local_text(issued_s, window.zone)}, and has it on {days}. Start later, add "
