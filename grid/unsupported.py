@@ -86,8 +86,8 @@ def refusals(net: PandapowerNet) -> list[str]:
     one_way = (impedances.rft_pu != impedances.rtf_pu) | (impedances.xft_pu != impedances.xtf_pu)
     if one_way.any():
         faults.append(
-            f"{named('impedance', impedances.index[one_way])}: an impedance that depends on direction is not supported. "
-            "Make its ft and tf values equal."
+            f"{named('impedance', impedances.index[one_way])}: an impedance that depends on direction is not "
+            "supported. Make its ft and tf values equal."
         )
     if not len(in_service(net, "ext_grid")):
         faults.append("there is no ext_grid in service. Add one where the feeder meets the upstream grid.")
