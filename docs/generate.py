@@ -134,7 +134,7 @@ def _listed(forms: list[str], last: str = "or") -> str:
 
 
 def _key_row(name: str, key: Json, *, required: bool) -> list[str]:
-    meaning, _, default = key["description"].partition("Default: ")
+    meaning, _, default = " ".join(key["description"].split()).partition("Default: ")
     if not default and key.get("default") not in (None, "", []):
         value = key["default"]
         default = f"`{value if isinstance(value, str) else json.dumps(value).removesuffix('.0')}`"
