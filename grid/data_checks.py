@@ -211,6 +211,10 @@ def _transformer_faults(net: PandapowerNet) -> Iterator[str]:
                 f"trafo {first} has its {rated_kv[first]:g} kV side on a {bus_kv[first]:g} kV bus{likewise}. "
                 f"Correct {side}_bus, vn_{side}_kv or the bus's vn_kv."
             )
+    high_side_kv = _numbers(trafos, "vn_hv_kv")
+    is_inverted = (high_side_kv > 0) & (_numbers(trafos, "vn_lv_kv") > (1 + _OFF_NOMINAL) * high_side_kv)
+    cause = "above vn_hv_kv. Give it and its buses' vn_kv in kV, not in V, or exchange the two sides."
+    yield from _values("trafo", trafos, "vn_lv_kv", is_inverted, cause)
     rated_mva = _numbers(trafos, "sn_mva")
     vk_percent = _numbers(trafos, "vk_percent")
     too_resistive = (_numbers(trafos, "vkr_percent") > vk_percent) & (vk_percent > 0)

@@ -69,6 +69,10 @@ def test_a_transformer_the_wrong_way_round_is_refused():
     assert found[0].startswith("trafo 0 has its 20 kV side on a 0.4 kV bus")
 
 
+def test_a_low_voltage_side_in_volts_is_refused():
+    assert any(fault.startswith("trafo 0: vn_lv_kv is 400, above") for fault in faults(("trafo", 0, "vn_lv_kv", 400)))
+
+
 def test_unusual_data_and_rows_out_of_service_pass():
     assert not faults(
         ("trafo", 0, "vn_hv_kv", 21),

@@ -20,7 +20,7 @@ from codispatch.studies.build.diagnostics import Diagnostics
 
 SINGLE_FEEDER = "site"
 GIVEN_SCALING = "given_scaling"
-"""The column that keeps, in a table with a profile, the `scaling` that the user gave each row."""
+"""The column that keeps, in a table with a profile, the `scaling` that each row had before it was driven."""
 _MOST_FAULTS = 10  # Of one list of buses. Each searches the network for a suggestion.
 
 

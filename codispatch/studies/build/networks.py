@@ -17,15 +17,18 @@ from codispatch.grid.loops import switches_to_open
 from codispatch.grid.options import enforce_generator_limits, option_faults
 from codispatch.grid.partition import Cut, cut_island, trunk_above
 from codispatch.grid.supply import nominal_consumption, oversize_faults, total_unsupplied, unsupplied_warning
-from codispatch.grid.unsupported import idle_tap_warnings, named, refusals
+from codispatch.grid.unsupported import idle_tap_warnings, in_service, named, refusals
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.errors import InputError
 from codispatch.model.ports import Ports
 from codispatch.model.schema.devices import Profile
-from codispatch.model.schema.networks import SEPARATOR, Network, as_networks
+from codispatch.model.schema.networks import SEPARATOR, SIMBENCH, Network, as_networks
+from codispatch.model.schema.study import Limits
 from codispatch.studies.build.assembly import Assembly
 from codispatch.studies.build.buses import GIVEN_SCALING, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
+
+_UNBOUNDED_MW = 9999  # From here on, a slack's bound stands for "no limit".
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,20 +77,44 @@ def _checked_network(
     if faults := [*data_faults(net, overrides), *option_faults(net), *controller_faults]:
         raise InputError(*faults, *refusals(net))
     enforce_generator_limits(net)
+    _switch_on_driven_rows(net, network, profiles)
     consumption = nominal_consumption(net, {})
     at_peak = nominal_consumption(net, peak_scaling) if profiles else consumption
-    _zero_driven_rows(net, network, profiles)
+    _zero_driven_rows(net, profiles)
     islands = _split_at_slacks(net, network, overrides)
     if faults := [fault for island in islands for fault in oversize_faults(island.network, at_peak)]:
         raise InputError(*faults)
     supplied = {bus for island in islands for bus in island.network.node_of_bus}
     cut_off = consumption[~consumption.bus.isin(supplied)]
     warnings += idle_tap_warnings(net)
+    if not network.source.isidentifier() and not network.source.startswith(SIMBENCH):
+        warnings += _slack_bound_warnings(net, limits)
     if len(cut_off):
         warnings.append(unsupplied_warning(net, cut_off, supplied))
     diagnostics.warnings += [f"{network.label}: {warning}" if is_one_of_several else warning for warning in warnings]
     unsupplied = total_unsupplied(cut_off, network.label + SEPARATOR if is_one_of_several else "")
     return OpenedNetwork(network.label, net, islands, unsupplied)
+
+
+def _slack_bound_warnings(net: PandapowerNet, limits: Limits) -> Iterator[str]:
+    """Name the slacks' bounds on active power, unless the study limits that direction of flow itself.
+
+    They are not enforced, since pandapower uses them only in an optimal power flow, and many are arbitrary.
+    """
+    slacks = in_service(net, "ext_grid").reindex(columns=["max_p_mw", "min_p_mw"])
+    connections = (limits, *limits.feeders.values(), *limits.shared.values())
+    for column, key, sign in (("max_p_mw", "import_kw", 1), ("min_p_mw", "export_kw", -1)):
+        bounds_mw = pd.to_numeric(slacks[column], errors="coerce")
+        bounds_mw = bounds_mw[(sign * bounds_mw).between(0, _UNBOUNDED_MW, inclusive="left")]
+        if len(bounds_mw) and all(getattr(connection, key) is None for connection in connections):
+            first_mw = bounds_mw.iloc[0]
+            setting = f"limits.{key}" if len(slacks) == 1 else f"limits.feeders.NAME.{key}"
+            yield (
+                f"{named('ext_grid', bounds_mw.index)}: {column} is {first_mw:g}"
+                f"{' in the first' if len(bounds_mw) > 1 else ''}. That is a bound for pandapower's optimal power "
+                f"flow, which is neither kept nor checked here. If it limits the connection, set `{setting}` to "
+                f"{1000 * abs(first_mw):.10g}."
+            )
 
 
 def _peak_scaling(net: PandapowerNet, profiles: Sequence[Profile]) -> dict[str, pd.Series]:
@@ -117,12 +144,20 @@ def _apply_changes(net: PandapowerNet, network: Network) -> None:
         net.ext_grid["vm_pu"] = network.slack_voltage_pu
 
 
-def _zero_driven_rows(net: PandapowerNet, network: Network, profiles: Sequence[Profile]) -> None:
+def _switch_on_driven_rows(net: PandapowerNet, network: Network, profiles: Sequence[Profile]) -> None:
+    """Set `scaling` from 0 to 1 in the rows that a profile switches on, so that every check counts them."""
+    # pandapower ships mv_oberrhein in its load case, with all generation at 0. No user has switched that off.
+    load_cases = [name for name in ("load", "sgen") if network.source.isidentifier() and not net[name].scaling.any()]
+    for profile in profiles:
+        if profile.switch_on or profile.table in load_cases:
+            table = net[profile.table]
+            table.loc[table.index.isin(profile.elements or table.index) & (table.scaling == 0), "scaling"] = 1.0
+
+
+def _zero_driven_rows(net: PandapowerNet, profiles: Sequence[Profile]) -> None:
     """Take the rows that the profiles drive out of the network's constant power."""
     for name in {profile.table for profile in profiles}:
-        # pandapower ships mv_oberrhein in its load case, with all generation at 0. No user has switched that off.
-        load_case = network.source.isidentifier() and not net[name].scaling.any()
-        net[name][GIVEN_SCALING] = 1.0 if load_case else net[name].scaling
+        net[name][GIVEN_SCALING] = net[name].scaling
     for profile in profiles:
         table = net[profile.table]
         table.loc[table.index.isin(profile.elements or table.index), "scaling"] = 0.0

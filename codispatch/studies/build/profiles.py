@@ -10,12 +10,13 @@ from codispatch.agents.load import Load
 from codispatch.agents.pv import PV
 from codispatch.files.series import read_power
 from codispatch.grid.wiring import BusAllocation
+from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import InputError
 from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.forecasts import FileOptions
 from codispatch.model.schema.inputs import PowerFile
 from codispatch.model.series import Series
-from codispatch.model.timeline import Timeline, local_text
+from codispatch.model.timeline import DAY_S, Timeline, local_text
 from codispatch.studies.build.assembly import Assembly
 from codispatch.studies.build.buses import GIVEN_SCALING, Buses, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
@@ -28,6 +29,10 @@ _SAMPLES_PER_SPIKE = 500
 """...and a long series may have one more such spike in so many samples..."""
 _MOST_SPIKES = 5
 """...up to this number."""
+_LONE_SPIKE_RATIO = 1.5
+"""This ratio is enough for a single value, in a file with at least a day of values above 0."""
+_CLUSTER_RATIO = 3.0
+"""A few values that are too many for spikes, and this many times above all the rest, may be real or a fault."""
 
 
 def add_profiles(diagnostics: Diagnostics, grid: StudyGrid | None, assemblies: list[Assembly], run: Timeline) -> None:
@@ -86,18 +91,34 @@ def _file_peak(diagnostics: Diagnostics, profile: Profile, spec: PowerFile) -> f
     if not len(highest):
         raise InputError(f"a profile is divided by its peak, and {file} has no value above 0. Set peak_kw.")
     most_spikes = min(1 + len(highest) // _SAMPLES_PER_SPIKE, _MOST_SPIKES)
-    candidates = highest[: most_spikes + 1]
-    drops = np.flatnonzero(candidates[:-1] > _SPIKE_RATIO * candidates[1:])
-    spikes = drops[-1] + 1 if len(drops) else 0
+    spikes = _count_apart(highest, _SPIKE_RATIO, at_most=most_spikes)
+    if not spikes and np.diff(series.edges_s)[measured > 0].sum() >= DAY_S:
+        spikes = _count_apart(highest, _LONE_SPIKE_RATIO, at_most=1)
+    when = local_text(int(series.edges_s[np.nanargmax(measured)]), diagnostics.study.timezone)
+    # A dozen values are few unless the file is short, and so is one value in a hundred.
+    largest_cluster = max(min(12, len(highest) // 8), len(measured) // 100)
+    cluster = _count_apart(highest, _CLUSTER_RATIO, at_most=min(largest_cluster, len(highest) // 2))
+    if cluster > most_spikes:
+        raise InputError(
+            f"{cluster} values of {file}, up to {highest[0]:,.6g} at {when}, stand far above all the others, and may "
+            f"be a rare load or a fault. Set `peak_kw` to {highest[0]:.6g} if they are the profile's peak, or to "
+            f"{highest[cluster]:.6g} if the others set it. The series' `valid_range` can leave them out."
+        )
     peak = float(highest[spikes])
     diagnostics.assumptions.append(f"The {profile.table} profile is {file} divided by its peak, {peak:,.6g}.")
     if spikes:
-        when = local_text(int(series.edges_s[np.nanargmax(measured)]), diagnostics.study.timezone)
         diagnostics.warnings.append(
             f"{file} has an isolated spike of {highest[0]:,.6g} at {when}, which does not count as the peak of the "
             f"{profile.table} profile. If it should, set peak_kw to it."
         )
     return peak
+
+
+def _count_apart(descending: FloatArray, ratio: float, *, at_most: int) -> int:
+    """Return the most leading values, up to `at_most`, that all exceed `ratio` times each of the others."""
+    candidates = descending[: at_most + 1]
+    drops = np.flatnonzero(candidates[:-1] > ratio * candidates[1:])
+    return int(drops[-1]) + 1 if len(drops) else 0
 
 
 def _within_nameplate(diagnostics: Diagnostics, profile: Profile, scaling: Series) -> Series:
@@ -134,8 +155,6 @@ def _driven_rows(grid: StudyGrid, profile: Profile, driven: set[tuple[int, str, 
         of, keys = (f" of {grid.called(net)}", "`network` or `elements`") if len(grid.nets) > 1 else ("", "`elements`")
         raise InputError(f"{profile.table} {row}{of} has a profile already. Give each its own {keys}.")
     driven |= named
-    if profile.switch_on:
-        return by_net
     by_net = {net: rows[rows[GIVEN_SCALING] != 0] for net, rows in by_net.items()}
     if all(rows.empty for rows in by_net.values()):
         raise InputError(

@@ -102,8 +102,6 @@ def recognised_versions(folder: Path, summary: Mapping[str, Any], always_written
     latest_s = (folder / SUMMARY).stat().st_mtime + _COPYING_S
 
     def is_unchanged(path: Path) -> bool:
-        if path.suffix == ".parquet":  # Nobody edits one in place, and a long one takes long to copy.
-            return True
         # The summary is written last, so a file that is newer has been edited.
         return path.stat().st_mtime <= latest_s and (path.suffix != ".html" or _PAGE_TITLE in path.read_bytes())
 

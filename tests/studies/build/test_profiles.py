@@ -105,3 +105,36 @@ def test_pv_whose_noon_is_hours_off_stops_a_study_until_its_zone_is_set(scene, e
     with pytest.raises(codispatch.InputError, match=r"h after solar noon .* `timezone`"):
         prepare_with(entry)
     prepare_with(entry | {"series": entry["series"] | {"timezone": "Europe/Berlin"}})
+
+
+def test_a_lone_value_is_a_spike_from_one_and_a_half_times_the_peak(scene):
+    peak_kw = scene.meters.load_kw.max()
+    scene.meters.loc[local("2025-05-20 03:00"), "load_kw"] = 1.6 * peak_kw
+    flow_kw = network_kw(scene.run(net=street(), profiles=[LOADS]))
+    assert_allclose(flow_kw, 100 * scene.meters.load_kw[flow_kw.index] / peak_kw)
+
+
+def test_a_cluster_far_above_the_rest_needs_peak_kw(scene):
+    scene.meters.iloc[10:22, scene.meters.columns.get_loc("load_kw")] = 4 * scene.meters.load_kw.max()
+    with pytest.raises(codispatch.InputError, match=r"12 values .* Set `peak_kw`"):
+        scene.run(net=street(), profiles=[LOADS])
+    flow_kw = network_kw(scene.run(net=street(), profiles=[LOADS | {"peak_kw": 50}]))
+    assert_allclose(flow_kw, 2 * scene.meters.load_kw[flow_kw.index])
+
+
+@pytest.mark.parametrize(("switch_on", "unsupplied_kw"), [(True, 30), (False, 0)])
+def test_an_isolated_load_that_is_switched_on_is_unsupplied(scene, switch_on, unsupplied_kw):
+    net = street()
+    pp.create_load(net, pp.create_bus(net, 20), 0.03, scaling=0)
+    results = scene.run(net=net, profiles=[LOADS | {"switch_on": switch_on}])
+    assert results.summary["unsupplied_kw"] == unsupplied_kw
+
+
+def test_a_slacks_bounds_are_named_until_the_study_sets_limits(scene):
+    net = street()
+    net.ext_grid[["max_p_mw", "min_p_mw"]] = 0.05, -0.02
+    results = scene.run(net=net, profiles=[LOADS])
+    assert warned(results, "`limits.import_kw` to 50")
+    assert warned(results, "`limits.export_kw` to 20")
+    net.ext_grid["min_p_mw"] = -1e9
+    assert not warned(scene.run(net=net, profiles=[LOADS], limits={"import_kw": 500}), "optimal power flow")

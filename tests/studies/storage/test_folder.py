@@ -179,6 +179,18 @@ def test_a_copied_folder_is_replaced_until_a_file_in_it_is_edited(tmp_path, kind
     assert contents(edited) == before
 
 
+def test_without_a_record_a_table_that_is_newer_than_the_summary_is_kept(scene, tmp_path):
+    out = tmp_path / "out"
+    scene.run(LOAD, out=out)
+    (out / RECORD).unlink()
+    table = out / "feeders.parquet"
+    pd.read_parquet(table).assign(remark="mine").to_parquet(table)
+    os.utime(table, (table.stat().st_mtime + 3600,) * 2)
+    with pytest.raises(InputError, match=r"feeders\.parquet there .* been changed"):
+        scene.run(LOAD, out=out)
+    assert "remark" in pd.read_parquet(table)
+
+
 def test_an_edited_page_or_a_link_outlasts_a_run_that_does_not_need_its_name(tmp_path):
     edited, linked, unchanged = pages = page_paths(["a", "b", "c"])
     write(tmp_path, folder.RUN, "one", *pages)
