@@ -21,7 +21,7 @@ R = TypeVar("R")
 
 
 class FeederView(Protocol):
-    """The read-only part of `AgentHandles`, which is all of them that a tracker gets."""
+    """The read-only part of `AgentHandles`, where its methods are described. A tracker gets only this."""
 
     @property
     def ports(self) -> Ports: ...
@@ -49,10 +49,12 @@ class AgentHandles:
 
     @cached_property
     def shard_planning(self) -> list[Link[ShardPlanning]]:
+        """The link to each shard's planning."""
         return [PartLink(shard, "planning") for shard in self.shards]
 
     @cached_property
     def shard_dispatch(self) -> list[Link[ShardDispatch]]:
+        """The link to each shard's dispatch."""
         return [PartLink(shard, "dispatch") for shard in self.shards]
 
     def each(self, method: Callable[..., R], *args: Any) -> list[R]:

@@ -112,5 +112,5 @@ def test_address_joins_a_running_cluster_and_leaves_it_running(scene, tmp_path):
         subprocess.run(
             [*COMMAND, "run", str(tmp_path / "study.yaml"), *arguments], env=os.environ | settings, check=True
         )
-        assert cluster.communicate("\n", timeout=60)[0] == "['AggregatorAgentDEAD']\n"
+        assert cluster.communicate("\n", timeout=60)[0] == "['IslandAgentDEAD']\n"
     assert_same_results(inline, codispatch.load_results(tmp_path / "out"))
