@@ -39,42 +39,42 @@ def cpu_s(action: Callable[[], object], repeats: int) -> float:
     return (time.process_time() - started) / repeats
 
 
-def strayed_room(count: int, seed: int) -> StepBounds:
+def strayed_bounds(count: int, seed: int) -> StepBounds:
     """Every unit is scheduled, and has strayed from its planned energy."""
     rng = np.random.default_rng(seed)
     rated_kw, capacity_kwh = rng.uniform(3, 11, (count, 1)), rng.uniform(5, 60, (count, 1))
     two_way = (np.arange(count) % 2)[:, None]
     energy_kwh = rng.random(count) * capacity_kwh[:, 0]
     units = Flexibility.lossless(0.25, energy_kwh, -rated_kw * two_way, rated_kw, 0 * capacity_kwh, capacity_kwh)
-    room = StepBounds.of(units, 0, energy_kwh)
-    planned_kw = rng.random(count) * room.high_kw
+    bounds = StepBounds.of(units, 0, energy_kwh)
+    planned_kw = rng.random(count) * bounds.high_kw
     aim = PlanTarget(np.ones(count, dtype=bool), planned_kw + rng.normal(0, 2, count), planned_kw, np.zeros(count))
-    return replace(room, target=aim)
+    return replace(bounds, target=aim)
 
 
 def disperse(scratch: Path) -> None:
-    """A solver's set-up is not timed, so neither is the ladder's in the ratio. Both serve every set-point of a tick."""
+    """A solver's set-up is not timed, so neither is the order's in the ratio. Both serve every set-point of a tick."""
     ports = Ports.at(np.zeros(1, dtype=np.int64))
     print("| Devices | Set-point | One set-point | Set-up | Fastest solver | Ratio |\n|---|---|---|---|---|---|")
     for count, repeats in ((10_000, 2000), (1_000_000, 5)):
         for seed, share in enumerate((0.3, 0.6, 0.9)):
-            room = strayed_room(count, seed)
-            ladder, total_kw = merit_order_of(follow_plan, room, ports), share * room.high_kw.sum()
-            ours_s = cpu_s(partial(ladder.share, total_kw), repeats)
-            set_up_s = cpu_s(partial(merit_order_of, follow_plan, room, ports), repeats // 5)
+            bounds = strayed_bounds(count, seed)
+            order, total_kw = merit_order_of(follow_plan, bounds, ports), share * bounds.high_kw.sum()
+            ours_s = cpu_s(partial(order.disperse, total_kw), repeats)
+            set_up_s = cpu_s(partial(merit_order_of, follow_plan, bounds, ports), repeats // 5)
             against = "| | |"
             if count <= 10_000:
-                name, theirs_s = fastest_solver(room, total_kw, ladder.disperse(total_kw))
+                name, theirs_s = fastest_solver(bounds, total_kw, order.disperse(total_kw))
                 against = f"| {name}, {1e3 * theirs_s:.1f} ms | {theirs_s / ours_s:.0f} |"
             print(f"| {count:,} | {share:.0%} of the most | {1e3 * ours_s:.3f} ms | {1e3 * set_up_s:.1f} ms {against}")
 
 
-def fastest_solver(room: StepBounds, total_kw: float, ours_kw: np.ndarray) -> tuple[str, float]:
+def fastest_solver(bounds: StepBounds, total_kw: float, ours_kw: np.ndarray) -> tuple[str, float]:
     """On the quadratic programme that the rule solves when all units are planned to charge."""
-    weight, aim_kw = room.units.rated_kw, room.target.catch_up_kw
+    weight, aim_kw = bounds.units.rated_kw, bounds.target.catch_up_kw
     squares, ones = sparse.csc_matrix(sparse.diags_array(2 / weight)), sparse.csc_matrix(np.ones((1, len(weight))))
     problem = fleet_baselines.Programme(
-        squares, -2 * aim_kw / weight, ones, np.array([total_kw]), room.idle_kw, room.high_kw
+        squares, -2 * aim_kw / weight, ones, np.array([total_kw]), bounds.idle_kw, bounds.high_kw
     )
     times_s = {}
     for name, solver in BASELINES.items():

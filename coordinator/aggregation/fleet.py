@@ -18,7 +18,7 @@ from codispatch.coordinator.aggregation.bounds import (
 )
 from codispatch.coordinator.aggregation.exact.deliverable import Verdict, check_deliverable
 from codispatch.coordinator.aggregation.exact.paths import nested_paths
-from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupConstraints
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.coordinator.aggregation.summed_battery import assumptions_hold, summed_battery
@@ -254,7 +254,7 @@ class Fleet:
     def _per_step(self, name: str, value: ArrayLike) -> FloatArray:
         return as_numbers(name, value, (self._units.steps,)).copy()
 
-    def _nested(self, groups: Sequence[Group]) -> tuple[IntArray, GroupLimits]:
+    def _nested(self, groups: Sequence[Group]) -> tuple[IntArray, GroupConstraints]:
         """Return the innermost group of each device, and the groups' limits as a tree."""
         if not isinstance(groups, Sequence) or not all(isinstance(group, Group) for group in groups):
             raise InputError("groups must be a list of codispatch.Group.")
@@ -266,7 +266,7 @@ class Fleet:
             import_kw[row], export_kw[row] = (self._per_step(key, getattr(group, key)) for key in _LIMITS)
             load_kw[row] = self._per_step("load_kw", group.load_kw) + self._output_kw[list(members[index])].sum(axis=0)
         innermost = np.array([nesting.innermost.get(device, NONE) for device in range(len(self))], dtype=np.int64)
-        return innermost, GroupLimits(nested_paths(nesting.parent), import_kw, export_kw, load_kw)
+        return innermost, GroupConstraints(nested_paths(nesting.parent), import_kw, export_kw, load_kw)
 
     def _members(self, index: int, group: Group) -> set[int]:
         devices = list(group.devices) if isinstance(group.devices, Collection) else []

@@ -11,7 +11,7 @@ from operator import add
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.paths import weighted_paths
-from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupConstraints
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard, Shards
 from codispatch.coordinator.aggregation.exact.solver import FleetSolution, solve
 from codispatch.coordinator.aggregation.simulate import (
@@ -196,7 +196,7 @@ def fleet_problem(request: PlanRequest, options: DeterministicOptions, load_kw: 
     )
 
 
-def _group_limits(request: PlanRequest, limits: LinearisedLimits) -> GroupLimits:
+def _group_limits(request: PlanRequest, limits: LinearisedLimits) -> GroupConstraints:
     """State limits for the fleet solver, after a first row without bounds that puts a penalty on curtailed PV.
 
     The penalty makes curtailing the last resort, also against leaving a reference trajectory.
@@ -208,7 +208,9 @@ def _group_limits(request: PlanRequest, limits: LinearisedLimits) -> GroupLimits
     deviation_per_kwh = request.reference.deviation_per_kwh if request.reference else 0
     no_load_kw, penalty_per_kwh = np.zeros((2, *limits.highest_kw.shape))
     penalty_per_kwh[: len(curtailment)] = request.prices.curtailment_penalty_per_kwh(deviation_per_kwh)
-    return GroupLimits(weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, penalty_per_kwh)
+    return GroupConstraints(
+        weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, penalty_per_kwh
+    )
 
 
 class PlanningShard(Shard):

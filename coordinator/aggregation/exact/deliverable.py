@@ -53,7 +53,7 @@ def check_deliverable(
     shard, step_h, no_load = Shard(units, None, seed), units.step_h, np.zeros(units.steps)
     squared = FleetProblem(step_h, no_load, target_kw=profile_kw, tracking_per_kw2h=1.0)
     absolute = FleetProblem(step_h, no_load, committed_kw=profile_kw, deviation_per_kwh=1.0)
-    size_kw = float(shard.extent(LimitNodes.of(squared).paths, units.steps).size_kw[0])
+    size_kw = float(shard.summarise(LimitNodes.of(squared).paths, units.steps).size_kw[0])
     tolerance_kw = 1e-6 * size_kw + 1e-12 if tolerance_kw is None else tolerance_kw
     # Squares rank the steps for a proof, but near a deliverable profile they pull too weakly to arrive.
     for problem, gap in ((squared, 1e-6), (absolute, 1e-5), (squared, 1e-10)):

@@ -1,8 +1,8 @@
 """The method of multipliers for what couples the units: the problem's costs and limits, seen as prices.
 
 Limits and floors are exact penalties, so there is always an optimum. Each rank of the priorities costs several times
-as much as all that could be gained in the ranks below it: excess over a limit, then due energy, then final energy.
-With losses the order is not strict: a little more excess is accepted where it buys several times as much due energy.
+as much as all that could be gained in the ranks below it: excess over a limit, then required, then final energy.
+With losses the order is not strict: a little more excess is accepted where it buys several times the required energy.
 Where the load alone passes a limit, excess that the units add counts at least twice. Otherwise they would make one
 step's overload worse to relieve another's, for a gain in price or to burn energy.
 A unit's shortfalls are summed over its floors, so a battery below its band counts in every step, and a car once.
@@ -33,7 +33,7 @@ class Penalties:
 
     excess: FloatArray  # (G + 1, 1) higher where a unit must yield several kWh to take one off the node
     added_excess: FloatArray  # on top, beyond the widened limits
-    floors: FloatArray  # (2,) short of due and of final energy
+    floors: FloatArray  # (2,) short of required and of final energy
 
 
 @dataclass(frozen=True)
@@ -57,19 +57,19 @@ class Coupling:
     the penalty parameter of the augmented Lagrangian.
     """
 
-    def __init__(self, problem: FleetProblem, nodes: LimitNodes, extent: FleetSummary) -> None:
+    def __init__(self, problem: FleetProblem, nodes: LimitNodes, summary: FleetSummary) -> None:
         self.problem, self.nodes = problem, nodes
-        self._units = max(extent.units, 1)
-        self.size_kw = np.where(extent.size_kw > 0, extent.size_kw, 1.0)
-        self.low_kw, self.high_kw = nodes.load_kw + extent.low_kw, nodes.load_kw + extent.high_kw
+        self._units = max(summary.units, 1)
+        self.size_kw = np.where(summary.size_kw > 0, summary.size_kw, 1.0)
+        self.low_kw, self.high_kw = nodes.load_kw + summary.low_kw, nodes.load_kw + summary.high_kw
         self.smooth = _smooth(problem)
-        self.has_losses, self._round_trip = extent.efficiency < 1, extent.efficiency
+        self.has_losses, self._round_trip = summary.efficiency < 1, summary.efficiency
         self._full_kwh = self.size_kw[0] * problem.steps * problem.step_h
         self.price_range, dearest = self._price_scales()
-        rank = _RANK / max(extent.efficiency, 0.25)
+        rank = _RANK / max(summary.efficiency, 0.25)
         least_share = np.ones((len(nodes), 1))
         np.minimum.at(least_share[:, 0], nodes.paths.node, nodes.paths.share)
-        excess = extent.floors * rank**3 * dearest / least_share
+        excess = summary.floors * rank**3 * dearest / least_share
         self.widened = nodes.widened()
         self.penalties = Penalties(excess, rank / _RANK * excess, np.array([rank**2, rank]) * dearest)
         self._rows, self.hinges = self._hinges()

@@ -26,7 +26,7 @@ _PROFILES = ("load_kw", "import_per_kwh", "target_kw", "committed_kw", "peak_so_
 
 
 @dataclass(frozen=True, eq=False)
-class GroupLimits:
+class GroupConstraints:
     """The limits of G groups. Group g is node g + 1, and its flow is its `load_kw` plus its share of the units."""
 
     paths: Paths
@@ -71,7 +71,7 @@ class FleetProblem:
     wear_per_kwh: PerStep = 0.0  # on each unit's power either way; it steers like a price, but is no part of the cost
     import_kw: PerStep = np.inf
     export_kw: PerStep = np.inf  # the import stays above minus this
-    groups: GroupLimits | None = None
+    groups: GroupConstraints | None = None
 
     def __post_init__(self) -> None:
         faults = [
@@ -148,7 +148,7 @@ class LimitNodes:
     def of(cls, problem: FleetProblem) -> "LimitNodes":
         """Stack the limits of a problem's connection point and groups."""
         none = np.zeros((0, problem.steps))
-        groups = problem.groups or GroupLimits(weighted_paths(np.zeros((0, 0))), none, none, none)
+        groups = problem.groups or GroupConstraints(weighted_paths(np.zeros((0, 0))), none, none, none)
 
         def stack(at_connection: PerStep, of_groups: PerStep) -> FloatArray:
             return np.vstack(

@@ -29,7 +29,7 @@ class ScheduleSums:
     """Sums over schedules. Rows are the nodes, each with all the units behind it."""
 
     power_kw: FloatArray  # (G + 1, T)
-    short_kwh: FloatArray  # (2,) below the floors of due and of final energy
+    short_kwh: FloatArray  # (2,) below the floors of required and of final energy
     wear_cost: float  # what the problem's price on throughput comes to
 
     @classmethod
@@ -90,7 +90,7 @@ class Shard:
         self._memory: Any = None
         self._wear = np.zeros(units.steps)
 
-    def extent(self, paths: Paths, steps: int, wear_per_kwh: FloatArray | float = 0.0) -> FleetSummary:
+    def summarise(self, paths: Paths, steps: int, wear_per_kwh: FloatArray | float = 0.0) -> FleetSummary:
         """Begin a solve, and summarise the units. The price on throughput holds until the next solve."""
         if steps != self._units.steps or len(self._low_kw) >= len(paths.start):
             raise InputError(
@@ -141,13 +141,13 @@ class Shard:
         return self._sums(paths)
 
     def finish(self, memory: Any) -> FloatArray:
-        """Keep the solver's state for its next start. Returns the due and the final energy given up, shape (2,)."""
+        """Keep the solver's state for its next start. Returns the required and final energy given up, (2,)."""
         self._memory = memory
         return self._given_up_kwh().sum(axis=0)
 
     @property
     def given_up_kwh(self) -> FloatArray:
-        """The most by which each unit falls behind its due energy. Shape (N,)."""
+        """The most by which each unit falls behind its required energy. Shape (N,)."""
         return self._given_up_kwh()[:, 0]
 
     def hand_over(self) -> Handover:

@@ -34,7 +34,7 @@ class FleetSolution:
     gap: float  # cost − lower_bound, as a share of the cost; for a cost near zero, of 0.1 % of what the fleet can move
     rounds: int
     excess_kw: FloatArray  # (G + 1, T) beyond the limits of the connection point, then of each group
-    given_up_kwh: float  # of due energy
+    given_up_kwh: float  # of required energy
     final_short_kwh: float
     converged: bool  # whether the gap is as small as was asked
     method: Method  # "greedy" if the units could not change the prices, so that each chose alone
@@ -67,20 +67,20 @@ def solve(
     With `remove_circulation`, further work picks, among equally cheap schedules, some with little throughput.
     """
     nodes = LimitNodes.of(problem)
-    extent = FleetSummary.total(shards.each(Shard.extent, nodes.paths, problem.steps, problem.wear_per_kwh))
-    coupling = Coupling(problem, nodes, extent)
-    memory = extent.memory
-    descent = Descent(shards, coupling, extent.sums)
+    summary = FleetSummary.total(shards.each(Shard.summarise, nodes.paths, problem.steps, problem.wear_per_kwh))
+    coupling = Coupling(problem, nodes, summary)
+    memory = summary.memory
+    descent = Descent(shards, coupling, summary.sums)
     if memory:
         coupling.recall(*memory.prices)
         descent.run(gap, max(max_rounds, 1), wear=0.0, warm_gap=max(gap, _SAME_GAP * memory.stalled_gap))
     else:
-        wear = _first_wear(coupling, extent) if remove_circulation else 0.0
+        wear = _first_wear(coupling, summary) if remove_circulation else 0.0
         descent.run(gap, max(max_rounds, 1), wear=wear, warm_gap=None)
     method: Method = "greedy" if coupling.is_separable else "sweeps"
     if descent.stalled:
         general_up_to = 0 if memory and memory.stalled_gap else general_up_to // _SMALLER_IF_STALLED
-    if descent.gap > gap and 0 < extent.unit_steps <= general_up_to and _try_general_solver(descent):
+    if descent.gap > gap and 0 < summary.unit_steps <= general_up_to and _try_general_solver(descent):
         method = "general"
     if remove_circulation and method != "greedy" and descent.rounds:
         descent.remove_circulation()
@@ -101,7 +101,7 @@ def solve(
     )
 
 
-def _first_wear(coupling: Coupling, extent: FleetSummary) -> float:
+def _first_wear(coupling: Coupling, summary: FleetSummary) -> float:
     """Return the first sweep's price on throughput, which holds a typical unit back by a part of its power.
 
     It takes some twenty rounds to fade. Large fleets are spared these, unless they have losses and energy can be free:
@@ -109,10 +109,10 @@ def _first_wear(coupling: Coupling, extent: FleetSummary) -> float:
     """
     problem = coupling.problem
     can_be_free = coupling.has_losses and (problem.import_per_kwh - problem.spread_per_kwh <= 0).any()
-    if coupling.is_separable or (extent.units > _FEW_UNITS and not can_be_free):
+    if coupling.is_separable or (summary.units > _FEW_UNITS and not can_be_free):
         return 0.0
-    curvature = coupling.signal(extent.sums, 0.0).curvature
-    per_unit = (curvature.max(axis=1) * coupling.size_kw).max() / max(extent.units, 1)
+    curvature = coupling.signal(summary.sums, 0.0).curvature
+    per_unit = (curvature.max(axis=1) * coupling.size_kw).max() / max(summary.units, 1)
     return float(min(0.3 * per_unit, 0.1 * coupling.price_range))
 
 

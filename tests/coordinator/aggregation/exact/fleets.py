@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.paths import nested_paths, weighted_paths
-from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupConstraints
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.model.flexibility import Flexibility
@@ -15,7 +15,7 @@ COSTS = ("prices", "spread", "quadratic", "ramp", "demand", "tracking", "committ
 
 
 @dataclass(frozen=True, eq=False)
-class StatedGroups(GroupLimits):
+class StatedGroups(GroupConstraints):
     member: np.ndarray = None  # (G, N) the share of each unit, for the oracle
 
 
@@ -92,10 +92,10 @@ def random_fleet(random, count, steps, *, step_h=0.5, losses=False):
     return Flexibility.join(parts)
 
 
-def random_problem(random, units, costs, *, room=(0.6, 1.0)):
-    """A task with the named costs, and the group of each unit. Marginal prices stay positive unless it tracks.
+def random_problem(random, units, costs, *, limit_share=(0.6, 1.0)):
+    """A problem with the named costs, and the group of each unit. Marginal prices stay positive unless it tracks.
 
-    Limits lie at `room` times the flows of schedules that meet every request, so from 1 on they can hold.
+    Limits lie at `limit_share` times the flows of schedules that meet every request, so from 1 on they can hold.
     """
     steps, scale_kw = units.steps, 3.0 * len(units)
     problem = FleetProblem(units.step_h, scale_kw * random.uniform(-0.5, 1, steps), random.uniform(0.2, 0.5, steps))
@@ -119,7 +119,7 @@ def random_problem(random, units, costs, *, room=(0.6, 1.0)):
         ]
     if "limit" in costs:
         import_kw = problem.load_kw + smooth_kw.sum(axis=0)
-        most_kw = max(import_kw.max(), 0.1) * random.uniform(*room)
+        most_kw = max(import_kw.max(), 0.1) * random.uniform(*limit_share)
         problem = replace(problem, import_kw=most_kw, export_kw=max(-import_kw.min(), 0.3 * scale_kw))
     if {"groups", "voltages"} & set(costs):
         parent, group = np.array([2, 2, -1, -1]), random.integers(-1, 4, len(units))
@@ -129,7 +129,7 @@ def random_problem(random, units, costs, *, room=(0.6, 1.0)):
             paths, member = weighted_paths(share), share[:, group] * (group >= 0)
         load_kw = 0.1 * scale_kw * random.uniform(0, 1, (4, steps))
         peak_kw = np.abs(load_kw + member @ smooth_kw).max(axis=1, keepdims=True)
-        most_kw = np.where(random.random((4, steps)) < 0.9, peak_kw * random.uniform(*room, (4, 1)), np.inf)
+        most_kw = np.where(random.random((4, steps)) < 0.9, peak_kw * random.uniform(*limit_share, (4, 1)), np.inf)
         groups = StatedGroups(paths, most_kw, np.broadcast_to(peak_kw, (4, steps)), load_kw, member=member)
         problem = replace(problem, groups=groups)
     return problem, group

@@ -25,7 +25,7 @@ CASES = [*[(name,) for name in COSTS], COSTS, ("voltages",), ("voltages", "limit
 def case(costs, losses, count=12, **options):
     random = np.random.default_rng([CASES.index(costs), losses, count])
     units = random_fleet(random, count, 16, losses=losses)
-    return units, *random_problem(random, units, costs, **{"room": (1, 1.1)} | options)
+    return units, *random_problem(random, units, costs, **{"limit_share": (1, 1.1)} | options)
 
 
 def assert_optimal(units, problem, group, solution, power_kw):
@@ -80,9 +80,9 @@ def test_early_stop_keeps_the_limits_and_states_a_true_gap(losses, rounds):
     "options", [{"general_up_to": 0, "max_rounds": 2000}, {"max_rounds": 1}], ids=["sweeps", "general"]
 )
 @pytest.mark.parametrize("costs", [("limit",), ("groups",), COSTS], ids="+".join)
-@pytest.mark.parametrize("room", [0.3, 0.7])
-def test_impossible_requests_give_way_in_order(room, costs, options):
-    units, problem, group = case(costs, losses=False, room=(room, room))
+@pytest.mark.parametrize("limit_share", [0.3, 0.7])
+def test_impossible_requests_give_way_in_order(limit_share, costs, options):
+    units, problem, group = case(costs, losses=False, limit_share=(limit_share, limit_share))
     solution, power_kw = schedule(units, problem, group, **options)
     found = excess_kwh(problem, group, power_kw), *shortfalls_kwh(units, power_kw), solution.cost
     # The oracle allows each rank 1e-7 kWh, which the ranks below multiply.
@@ -96,7 +96,7 @@ def test_impossible_requests_give_way_in_order(room, costs, options):
 def test_invariants_hold_whatever_is_asked(seed, costs, count, steps, negative_prices):
     random = np.random.default_rng(seed)
     units = random_fleet(random, count, steps, losses=bool(seed % 2))
-    problem, group = random_problem(random, units, sorted(costs), room=(0.2, 1.2))
+    problem, group = random_problem(random, units, sorted(costs), limit_share=(0.2, 1.2))
     if negative_prices:
         problem = replace(problem, import_per_kwh=problem.import_per_kwh - 0.35, export_per_kwh=None)
     solution, power_kw = schedule(units, problem, group, shards=1 + seed % 3, max_rounds=30, general_up_to=0)

@@ -84,7 +84,7 @@ def test_the_general_solver_is_cured_of_dissipation():
     # The relaxation is paid for charging and discharging at once. A real battery must take turns, which earns less.
     units, problem = units_of([(-5, 5, 0, 10, 9)], 3, efficiency=0.8), FleetProblem(1.0, np.zeros(3), -1.0)
     shard, nodes = Shard(units), LimitNodes.of(problem)
-    answer = solve_general(units, np.zeros(1, dtype=int), Coupling(problem, nodes, shard.extent(nodes.paths, 3)))
+    answer = solve_general(units, np.zeros(1, dtype=int), Coupling(problem, nodes, shard.summarise(nodes.paths, 3)))
     assert energies_kwh(units, answer.power_kw).max() == pytest.approx(10, abs=1e-6)
     assert answer.bound + 0.1 < problem.cost(answer.power_kw[0]) <= -1 / 0.8 + 1e-6  # At least it fills up.
 

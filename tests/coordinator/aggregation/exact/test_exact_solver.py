@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from codispatch.coordinator.aggregation.exact.paths import nested_paths
-from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupLimits
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupConstraints
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard
 from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.model.errors import InputError
@@ -99,8 +99,10 @@ def test_no_power_circulates_between_batteries(terms, efficiency, options):
 def test_removing_circulation_changes_neither_the_sum_nor_any_request():
     units = Flexibility.join([batteries(300), *[car(3, 20, 7.0, 9.0, STEPS, two_way=True)] * 20])
     problem = FleetProblem(1.0, 100 * LOAD_KW, TIME_OF_USE, import_per_kw2h=1e-4, export_per_kw2h=1e-4)
-    (rough, rough_kw), (calm, smooth_kw) = (schedule(units, problem, remove_circulation=calm) for calm in (False, True))
-    assert_allclose(calm.power_kw, rough.power_kw, atol=1e-9)
+    (rough, rough_kw), (smooth, smooth_kw) = (
+        schedule(units, problem, remove_circulation=flag) for flag in (False, True)
+    )
+    assert_allclose(smooth.power_kw, rough.power_kw, atol=1e-9)
     assert circulating_kw(smooth_kw[:300]) < 0.2 * circulating_kw(rough_kw[:300])
     assert_within_bounds(units, smooth_kw)
 
@@ -200,7 +202,7 @@ def test_results_do_not_depend_on_where_shards_live_and_messages_not_on_their_si
     for count in (40, 400):
         random = np.random.default_rng(0)
         units = random_fleet(random, count, STEPS, losses=True)
-        problem, group = random_problem(random, units, ("limit", "groups"), room=(0.9, 1))
+        problem, group = random_problem(random, units, ("limit", "groups"), limit_share=(0.9, 1))
         shards = [
             Shard(units.take(rows), group[rows], seed) for seed, rows in enumerate(np.array_split(np.arange(count), 2))
         ]
@@ -260,7 +262,7 @@ def test_faulty_groups_are_refused():
     with pytest.raises(InputError, match="name 3 groups"):
         schedule(
             batteries(1),
-            FleetProblem(1.0, LOAD_KW, groups=GroupLimits(nested_paths(np.array([-1, 0])), table, table, table)),
+            FleetProblem(1.0, LOAD_KW, groups=GroupConstraints(nested_paths(np.array([-1, 0])), table, table, table)),
             np.array([2]),
         )
 
