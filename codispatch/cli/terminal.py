@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from codispatch.model.results import Results
-    from codispatch.report.tables import Table
+    from codispatch.report.tables import TextTable
     from codispatch.studies.sizing.command import Sizing
 
 _WIDTH = 100
@@ -130,9 +130,9 @@ def day_plan_lines(summary: dict[str, Any]) -> list[str]:
             lines.append(f"{name}:")
         for card in day_plan.cards(figures, summary):
             lines += [f"  {label:<34}{value:>14}" for label, value in (card.headline, *card.details)]
-        lines += wrapped(f"Will the limits hold? {day_plan.limits_verdict(figures, summary)[1]}")
         if not figures["storage_too_small"]:  # That is among the warnings.
-            lines += wrapped(day_plan.reliability(figures, summary)[1])
+            lines += wrapped(f"Will the plan be kept? {day_plan.reliability(figures, summary)[1]}")
+        lines += wrapped(f"Will the limits hold? {day_plan.limits_verdict(figures, summary)[1]}")
     return [line.translate(PLAIN) for line in (*lines, *notes(summary["assumptions"], summary["warnings"]))]
 
 
@@ -171,7 +171,7 @@ def counting_others(warnings: list[str], others: Sequence[object]) -> list[str]:
     return [*warnings, f"The other runs gave {count(len(others), 'warning')}, which the report lists."]
 
 
-def table_lines(table: "Table") -> list[str]:
+def table_lines(table: "TextTable") -> list[str]:
     """Return a report's table as text. Each title's last word has a line of its own, which keeps the columns narrow."""
     above, _, below = zip(*(title.rpartition(" ") for title in table.head), strict=True)
     return padded([above, below, *([cell.value for cell in row] for row in table.rows)], left_aligned=table.words)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from codispatch.files.schedule import generator_columns
 from codispatch.report import text
-from codispatch.report.metrics import SHORT_KWH
 from codispatch.report.plots import time_series
 from codispatch.report.plots.axes import TimeAxis
 from codispatch.report.plots.event_lanes import Lane, Strip
@@ -97,7 +96,7 @@ def limits_verdict(figures: dict[str, Any], summary: dict[str, Any]) -> tuple[Gr
         return "mixed", f"Not known in full: without a network, {text.listing(unchecked)} cannot be checked."
     if not (shared or figures["has_group_limits"] or any(limit is not None for limit in figures["limits"].values())):
         return "neutral", "Not checked: the study sets no limits."
-    if figures["unmet_kwh"] > SHORT_KWH:
+    if round(figures["unmet_kwh"], 1):
         return "mixed", f"Yes, but cars or batteries will lack {text.amount(figures['unmet_kwh'], 'kWh')}."
     return "good", "Yes, if the forecast holds."
 

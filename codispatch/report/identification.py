@@ -8,7 +8,7 @@ import pandas as pd
 from codispatch.model.arrays import FloatArray
 from codispatch.report import text
 from codispatch.report.plots.xy import Curve, Plot, pen, sketch
-from codispatch.report.tables import Cell, Table
+from codispatch.report.tables import Cell, TextTable
 from codispatch.report.templates import environment
 
 _BUCKETS = 700
@@ -30,7 +30,7 @@ def range_name(entry: dict[str, Any]) -> str:
     return f"{100 * entry['from_soc']:.4g}–{100 * entry['up_to_soc']:.4g} %"
 
 
-def parameter_table(summary: dict[str, Any]) -> Table:
+def parameter_table(summary: dict[str, Any]) -> TextTable:
     """Tabulate the parameters and their standard errors, with a column for each fitted range."""
     fitted = [entry for entry in summary["ranges"] if entry["fitted"]]
 
@@ -53,7 +53,7 @@ def parameter_table(summary: dict[str, Any]) -> Table:
             ]
     rows["RMSE, V"] = [Cell(text.number(fit["rmse_v"])) for fit in fitted]
     rows["Residuals"] = [Cell("white" if fit["white"] else "not white", fault=not fit["white"]) for fit in fitted]
-    return Table(
+    return TextTable(
         ["State of charge", *map(range_name, fitted)],
         [[Cell(label), *cells] for label, cells in rows.items()],
         words=1,

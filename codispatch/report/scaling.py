@@ -7,7 +7,7 @@ import pandas as pd
 from codispatch.report import text
 from codispatch.report.plots.xy import Curve, Plot, pen, sketch
 from codispatch.report.run.verdicts import Answer
-from codispatch.report.tables import Cell, Table
+from codispatch.report.tables import Cell, TextTable
 from codispatch.report.templates import environment
 
 _COLUMNS = {  # The key of each, and its decimals.
@@ -53,7 +53,7 @@ def place(summary: dict[str, Any]) -> str:
     return f"a {'cluster' if summary['cluster'] else 'machine'} with {text.count(summary['cores'], 'core')}"
 
 
-def run_table(runs: pd.DataFrame) -> Table:
+def run_table(runs: pd.DataFrame) -> TextTable:
     """Tabulate the runs, with the projected ones set apart."""
     rows = [
         [Cell(run["series"]), Cell(run["basis"]), *(Cell(text.number(run[key], n)) for key, n in _COLUMNS.values())]
@@ -63,7 +63,7 @@ def run_table(runs: pd.DataFrame) -> Table:
         "Times leave out the start of Ray and of the workers. The speed-up is in feeders a second, against one worker. "
         "Messaging is the part of the CPU time that went into messages. Memory adds up the peaks of all processes."
     )
-    return Table(["Series", "Basis", *_COLUMNS], rows, 2, note, references=int((runs.basis == "projected").sum()))
+    return TextTable(["Series", "Basis", *_COLUMNS], rows, 2, note, references=int((runs.basis == "projected").sum()))
 
 
 def on_projection(runs: pd.DataFrame, summary: dict[str, Any]) -> list[str]:

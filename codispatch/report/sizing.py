@@ -11,7 +11,7 @@ from codispatch.report.comparable_cost import ADJUSTMENTS, same_cost
 from codispatch.report.comparison.runs import flaws_named
 from codispatch.report.plots.xy import Curve, Plot, pen, sketch
 from codispatch.report.run.verdicts import Answer
-from codispatch.report.tables import Cell, Table
+from codispatch.report.tables import Cell, TextTable
 from codispatch.report.templates import environment
 
 _DAYS_A_YEAR = 365
@@ -138,7 +138,7 @@ def _keeps_the_plan(answer: dict[str, Any], runs: pd.DataFrame, summary: dict[st
         **_flaws(run),
         "The days are too few to be sure.": study["days"] < (summary["days_to_support"] or np.inf),
     }
-    return _card(period, size_name(size_kwh) if size_kwh else "none for the plan", f"{verdict}.", caveats, details)
+    return _card(period, size_name(size_kwh) if size_kwh else "none needed", f"{verdict}.", caveats, details)
 
 
 def _costs_least(answer: dict[str, Any], runs: pd.DataFrame, summary: dict[str, Any]) -> Answer:
@@ -184,7 +184,7 @@ def _further_costs(runs: pd.DataFrame) -> list[str]:
     return [key for key in ("demand", "generation") if runs[f"daily_{key}_cost"].any()]
 
 
-def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
+def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
     """Tabulate the runs. Columns of faults, demand charges and generation are left out if they hold only zeros."""
 
     def cells(values: list[str]) -> list[Cell]:
@@ -224,7 +224,7 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
         f"{summary['cost_per_kwh']:,.10g} per kWh over {summary['lifetime_years']:g} years. Dispatch is imbalance plus "
         "battery. Stored and cars values the change of stored energy and the energy that cars lack. Total is all costs."
     )
-    return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 1, note)
+    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 1, note)
 
 
 def _plots(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Plot]:

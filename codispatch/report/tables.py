@@ -27,7 +27,7 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """A table of text. The first `words` columns are aligned left, and the last `references` rows are set apart."""
 
     head: list[str]
@@ -54,7 +54,7 @@ def worst_first(feeders: pd.DataFrame, summary: dict[str, Any]) -> list[str]:
     return sorted(diverged, key=trouble, reverse=True)
 
 
-def feeder_table(feeders: pd.DataFrame, links: dict[str, str], summary: dict[str, Any]) -> Table:
+def feeder_table(feeders: pd.DataFrame, links: dict[str, str], summary: dict[str, Any]) -> TextTable:
     """Tabulate every feeder's main figures, with and without control. `links` has the path of each one's page."""
     names, diverged = worst_first(feeders, summary), _diverged(feeders)
     figures = [side for name in names for side in (summary["feeders"][name], summary["feeders"][name]["uncontrolled"])]
@@ -76,10 +76,10 @@ def feeder_table(feeders: pd.DataFrame, links: dict[str, str], summary: dict[str
         ]
         rows.append([Cell(name, link=links[name]), *compared, *faults])
     head = ["Feeder", "Steps on plan", "Energy off plan", "Peak import", "Comparable cost", "Over a limit", "Diverged"]
-    return Table(head, rows, 1, "The worst come first. Beneath each figure is the one without control.")
+    return TextTable(head, rows, 1, "The worst come first. Beneath each figure is the one without control.")
 
 
-def imbalance_table(summary: dict[str, Any]) -> Table:
+def imbalance_table(summary: dict[str, Any]) -> TextTable:
     """Tabulate the mismatch as a balancing market would settle it."""
 
     def row(label: str, key: str, unit: str = "kWh") -> list[Cell]:
@@ -103,10 +103,10 @@ def imbalance_table(summary: dict[str, Any]) -> Table:
             row("Commitment moved by", "revised_kwh"),
         ]
         note += " The last three set this run against its first commitment. They are no second run without re-dispatch."
-    return Table(["Figure", "With control", "Without control"], rows, 1, note)
+    return TextTable(["Figure", "With control", "Without control"], rows, 1, note)
 
 
-def forecast_table(scored: dict[str, dict[str, float | None]]) -> Table:
+def forecast_table(scored: dict[str, dict[str, float | None]]) -> TextTable:
     """Tabulate the scores of forecasts, which `scored` has by name, as a summary gives them."""
     rows = [
         [
@@ -122,7 +122,7 @@ def forecast_table(scored: dict[str, dict[str, float | None]]) -> Table:
         f"Coverage is how often the net load lay between the 10\u00a0% and 90\u00a0% quantiles; "
         f"{100 * RIGHT_COVERAGE:g} % is right."
     )
-    return Table(["Forecast", "Skill", "Coverage", "Energy coverage", "Mean error", "Pinball loss"], rows, 1, note)
+    return TextTable(["Forecast", "Skill", "Coverage", "Energy coverage", "Mean error", "Pinball loss"], rows, 1, note)
 
 
 def solver_counts(plans: pd.DataFrame) -> list[str]:
@@ -130,7 +130,7 @@ def solver_counts(plans: pd.DataFrame) -> list[str]:
     return [f"{solver} ({text.count(count, 'plan')})" for solver, count in plans.solver.value_counts().items()]
 
 
-def short_car_table(sessions: pd.DataFrame, timezone: str) -> Table | None:
+def short_car_table(sessions: pd.DataFrame, timezone: str) -> TextTable | None:
     """Tabulate the cars that lacked most energy, or return None if none left short."""
     if sessions.empty:
         return None
@@ -148,10 +148,10 @@ def short_car_table(sessions: pd.DataFrame, timezone: str) -> Table | None:
     ]
     head = ["Device", "Charger", "Arrival", "Departure", "Wanted", "Delivered", "Short by"]
     note = f"The {_MAX_CARS} that lacked most. sessions.parquet has every car." if len(short) > _MAX_CARS else ""
-    return Table(head, rows, 5, note) if rows else None
+    return TextTable(head, rows, 5, note) if rows else None
 
 
-def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
+def plan_table(plans: pd.DataFrame, timezone: str) -> TextTable | None:
     """Tabulate how the plans were solved. Of many plans, those that fell short or did not converge come first."""
     if plans.empty:
         return None
@@ -185,4 +185,4 @@ def plan_table(plans: pd.DataFrame, timezone: str) -> Table | None:
     ]
     words = ["Feeder", *(["Kind and cause"] if revised else []), "Issued", "From", "Converged", "Solver"]
     numbers = ["Optimal within", "Scenarios", "Passes", "Gap", "Undeliverable", "Unmet", "At risk"]
-    return Table(words + numbers, rows, len(words), note)
+    return TextTable(words + numbers, rows, len(words), note)

@@ -227,7 +227,8 @@ def _day_results(
             "cars_plugged_in": sum(len(cars.unit) for cars in assembly.cars),
             "limits": limit_figures(feeder),
             "has_group_limits": bool(len(feeder.wiring.ports.limits)),
-            **{key: status[key] for key in ("over_limit_steps", "diverged_steps", "unmet_kwh")},
+            **{key: status[key] for key in ("over_limit_steps", "diverged_steps")},
+            "unmet_kwh": max(status["unmet_kwh"], _expected_shortfall_kwh(plan)),
         }
         feeder_warnings = [too_small_sentence(expected, security)] if figures["storage_too_small"] else []
         feeder_warnings += [*plan.warnings, *plan_warnings(pd.DataFrame([status]))]
@@ -360,3 +361,8 @@ def _shared_warnings(prepared: Prepared, plans: Sequence[Plan], over_shared: dic
             yield f"{name}: the plans pass a shared limit at {steps} of the day's steps."
     if (negotiation := _negotiation_figures(plans)) and negotiation["gap"] > prepared.study.city.gap:
         yield f"The feeders' shares are proved to be only within {negotiation['gap']:.2%} of the least cost."
+
+
+def _expected_shortfall_kwh(plan: Plan) -> float:
+    """Return how far the plan falls behind the energy that the fleet is due, with the cars that are yet to come."""
+    return float((plan.offer.battery.energy_due_kwh[0] - plan.fleet.energy_kwh).max(initial=0))

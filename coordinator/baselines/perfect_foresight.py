@@ -20,6 +20,18 @@ _TIE_BREAK = 1e-6  # Where charging costs just what leaving a car short does, it
 
 
 @dataclass(frozen=True, eq=False)
+class LaterCharging:
+    """The cars that stay past the end of the run, in order of departure, and what they can take afterwards."""
+
+    cars: IntArray
+    hours: FloatArray  # from the end of the run to each departure
+    most_kwh: FloatArray
+    per_kwh: FloatArray
+    other_kw: FloatArray  # the mean import without cars until each departure
+    import_limit_kw: float
+
+
+@dataclass(frozen=True, eq=False)
 class PerfectForesight:
     """A whole run as one linear or quadratic programme."""
 
@@ -30,8 +42,7 @@ class PerfectForesight:
     limits: LinearisedLimits  # with the connection's among them
     prices: Prices
     undelivered_per_kwh: float | None  # without it, as much is delivered as can be
-    after_run_kwh: FloatArray  # the most that each car can take after the timeline's end
-    after_run_per_kwh: FloatArray  # and what that energy costs
+    later: LaterCharging
 
     def best(self) -> tuple[FloatArray, FloatArray]:
         """Return the cheapest import in each step, and each car's energy.
@@ -52,10 +63,18 @@ class PerfectForesight:
         if per_kwh is None:
             squared = 2 * prices.import_per_kw2h * (np.abs(self.load_kw).max() + self.cars.max_power_kw.sum())
             per_kwh = 10 * (prices.largest + prices.demand_per_kw / self.timeline.step_h + squared)
-        later_kwh = cp.Variable(len(self.cars), bounds=[np.zeros(len(self.cars)), self.after_run_kwh])
-        short_kwh = cp.sum(cp.pos(self.cars.energy_kwh - delivered_kwh - later_kwh))
-        lacking_cost = per_kwh * short_kwh + self.after_run_per_kwh @ later_kwh
-        problem = cp.Problem(cp.Minimize(self._cost(import_kw) + (1 + _TIE_BREAK) * lacking_cost), constraints)
+        lacking_kwh = self.cars.energy_kwh - delivered_kwh
+        later_cost, later_peak_kw = 0.0, 0.0
+        if len((later := self.later).cars):
+            later_kwh = cp.Variable(len(later.cars), bounds=[np.zeros(len(later.cars)), later.most_kwh])
+            later_kw = cp.cumsum(later_kwh) / later.hours
+            if np.isfinite(later.import_limit_kw):
+                constraints.append(later_kw <= np.maximum(later.import_limit_kw - later.other_kw, 0))
+            lacking_kwh -= _summing_matrix(later.cars, len(self.cars)) @ later_kwh
+            later_cost, later_peak_kw = later.per_kwh @ later_kwh, cp.max(later_kw + later.other_kw)
+        lacking_cost = per_kwh * cp.sum(cp.pos(lacking_kwh)) + later_cost
+        objective = self._cost(import_kw, later_peak_kw) + (1 + _TIE_BREAK) * lacking_cost
+        problem = cp.Problem(cp.Minimize(objective), constraints)
         if prices.import_per_kw2h or prices.export_per_kw2h:
             solve(problem)
             if problem.status != cp.OPTIMAL:
@@ -109,8 +128,8 @@ class PerfectForesight:
         port_kw = _summing_matrix(units.port, self.limits.share.shape[1]) @ (charge_kw - discharge_kw)
         return cp.vec(port_kw, "C"), [balance]
 
-    def _cost(self, import_kw: cp.Expression) -> cp.Expression:
-        """Return the energy cost, and the demand charge of each calendar month."""
+    def _cost(self, import_kw: cp.Expression, later_peak_kw: cp.Expression | float) -> cp.Expression:
+        """Return the energy cost, and the demand charge of each calendar month. The last also bears a later peak."""
         prices = self.prices
         timeline = self.timeline
         cost = timeline.step_h * sum(energy_cost_terms(prices, import_kw[None], np.ones(1)))
@@ -120,7 +139,8 @@ class PerfectForesight:
             edges += [timeline.index(day.start_s), timeline.index(day.end_s)]
         for index, edges in enumerate(months.values()):
             paid_kw = 0 if index else prices.peak_so_far_kw
-            cost += prices.demand_per_kw * cp.maximum(cp.max(import_kw[edges[0] : edges[-1]]), paid_kw)
+            later_kw = later_peak_kw if index == len(months) - 1 else 0
+            cost += prices.demand_per_kw * cp.maximum(cp.max(import_kw[edges[0] : edges[-1]]), paid_kw, later_kw)
         return cost
 
 

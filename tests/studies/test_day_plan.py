@@ -181,3 +181,12 @@ def test_a_plan_is_green_only_if_it_keeps_the_limits(scene, limit_kw, grade):
 def test_measurements_that_are_weeks_old_make_no_plan(scene):
     with pytest.raises(codispatch.InputError, match=r"meters.csv ends at .* days before the gate.*--day"):
         codispatch.plan(codispatch.load_study(scene.write(LOAD, battery())), day=date(2025, 7, 15))
+
+
+@pytest.mark.parametrize(("limit_kw", "lacking_kwh", "grade"), [(5, 40 - 4 * 5, "mixed"), (11, 0, "good")])
+def test_a_plan_that_cannot_serve_the_cars_to_come_says_so(scene, limit_kw, lacking_kwh, grade):
+    days = pd.date_range(local("2025-05-19"), local("2025-06-02"))
+    scene.cars(*((day + pd.Timedelta("8h"), day + pd.Timedelta("12h"), 40, 11) for day in days))
+    summary = codispatch.plan(codispatch.load_study(scene.write(GARAGE, limits={"import_kw": limit_kw}))).summary
+    assert summary["feeders"]["site"]["unmet_kwh"] == pytest.approx(lacking_kwh, rel=0.02, abs=1e-3)
+    assert cards(summary["feeders"]["site"], summary)[1].grade == grade

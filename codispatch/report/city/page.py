@@ -95,6 +95,7 @@ class _ByFeeder:
                 "curtailed_kwh": step_h * rows.curtailed_kw.sum(),
                 "generated_kwh": -step_h * rows.generator_kw.sum(),
                 "failed": failed,
+                "left_out_kwh": 0.0,
                 "unsupplied_kw": 0.0,
                 "unsupplied_generation_kw": 0.0,
                 "forecast": dict.fromkeys(summary["forecast"]),

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from codispatch.report import text
-from codispatch.report.tables import Cell, Table
+from codispatch.report.tables import Cell, TextTable
 
 MAX_PAGES = 100
 """Of more feeders than this, only the worst get a page of their own."""
@@ -112,7 +112,7 @@ def by_stress(rankings: Mapping[str, RankedFeeder]) -> list[RankedFeeder]:
     return sorted(rankings.values(), key=lambda feeder: (-feeder.broken - feeder.diverged, -(feeder.stress or 0)))
 
 
-def mismatch_table(rankings: Mapping[str, RankedFeeder]) -> Table:
+def mismatch_table(rankings: Mapping[str, RankedFeeder]) -> TextTable:
     """Tabulate the feeders that are furthest from their plans."""
     worst = by_mismatch(rankings)[:_MAX_RANKED]
     sides = [side for feeder in worst for side in (feeder.figures, feeder.figures["uncontrolled"])]
@@ -127,10 +127,10 @@ def mismatch_table(rankings: Mapping[str, RankedFeeder]) -> Table:
         ]
         for feeder, controlled, without in zip(worst, amounts[::2], amounts[1::2], strict=True)
     ]
-    return Table(["Feeder", "Energy off plan", "Without control", "Share of all"], rows, 1)
+    return TextTable(["Feeder", "Energy off plan", "Without control", "Share of all"], rows, 1)
 
 
-def stress_table(rankings: Mapping[str, RankedFeeder]) -> Table:
+def stress_table(rankings: Mapping[str, RankedFeeder]) -> TextTable:
     """Tabulate the most stressed feeders."""
     rows = [
         [
@@ -148,4 +148,4 @@ def stress_table(rankings: Mapping[str, RankedFeeder]) -> Table:
         "the voltage band to its edge, or of the feeder's own import or export limit. Where limits differ within a "
         "feeder, the strictest counts."
     )
-    return Table(["Feeder", "Nearest to a limit", "Stress", "Steps over"], rows, 2, note)
+    return TextTable(["Feeder", "Nearest to a limit", "Stress", "Steps over"], rows, 2, note)

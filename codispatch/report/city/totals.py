@@ -10,7 +10,7 @@ from codispatch.report.comparable_cost import comparable_cost
 from codispatch.report.plots.time_series import Chart, Layer, Line, Shade
 from codispatch.report.run.feeder_charts import power_chart, time_axis
 from codispatch.report.run.verdicts import over_limit_text
-from codispatch.report.tables import Cell, Table
+from codispatch.report.tables import Cell, TextTable
 
 _MAX_LISTED, _MAX_CHARTED = 20, 4
 _POWERS = ["plan_kw", "day_ahead_kw", "reference_kw", "actual_kw", "uncontrolled_kw"]
@@ -29,7 +29,7 @@ def total_chart(feeders: pd.DataFrame, summary: dict[str, Any]) -> Chart:
     return replace(chart, title="Power of all feeders", note=chart.note + lacking)
 
 
-def total_table(summary: dict[str, Any]) -> Table:
+def total_table(summary: dict[str, Any]) -> TextTable:
     """Tabulate the totals as settled feeder by feeder, and as one connection."""
     ways = [summary, *([summary["city"]["as_one"]] if summary.get("city") else [])]
     sides = [side for way in ways for side in (way, way["uncontrolled"])]
@@ -59,7 +59,7 @@ def total_table(summary: dict[str, Any]) -> Table:
     if len(ways) > 1:
         note += " As one connection, the feeders' errors, imports and exports cancel within each step."
         note += " But one feeder's miss can put the whole step off plan."
-    return Table(["Settled", *columns], rows, 1, note)
+    return TextTable(["Settled", *columns], rows, 1, note)
 
 
 def coordination(summary: dict[str, Any]) -> list[str]:
@@ -100,7 +100,7 @@ def tightest_first(shared: pd.DataFrame | None) -> tuple[list[pd.DataFrame], int
     return [groups.get_group(name) for name in order.index[:_MAX_LISTED]], len(order)
 
 
-def shared_table(listed: list[pd.DataFrame], count: int) -> Table:
+def shared_table(listed: list[pd.DataFrame], count: int) -> TextTable:
     """Tabulate the peaks of some shared limits and trunks, out of `count` in all."""
     rows = []
     for steps in listed:
@@ -125,7 +125,7 @@ def shared_table(listed: list[pd.DataFrame], count: int) -> Table:
         note += " A trunk is the transformers and lines between a slack and its feeders."
     note += f" These are {len(listed)} of {count:,}; shared.parquet has all." * (count > len(listed))
     kept = [at for at in range(len(head)) if not at or any(row[at].value != text.MISSING for row in rows)]
-    return Table([head[at] for at in kept], [[row[at] for at in kept] for row in rows], 1, note)
+    return TextTable([head[at] for at in kept], [[row[at] for at in kept] for row in rows], 1, note)
 
 
 def shared_charts(listed: list[pd.DataFrame], summary: dict[str, Any]) -> list[Chart]:

@@ -10,7 +10,7 @@ from codispatch.report.comparison.plots import forecasts, plots
 from codispatch.report.comparison.runs import VARIANT, judged
 from codispatch.report.metrics import SHORT_KWH
 from codispatch.report.plots.xy import sketch
-from codispatch.report.tables import Cell, Table, forecast_table
+from codispatch.report.tables import Cell, TextTable, forecast_table
 from codispatch.report.templates import environment
 
 
@@ -45,7 +45,7 @@ def split_warnings(runs: pd.DataFrame, summary: dict[str, Any]) -> tuple[list[st
     return [*summary["warnings"], *first], other
 
 
-def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
+def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
     """Tabulate judged runs. A column that would hold nothing but zeros and blanks is left out."""
     days = runs.simulated_days if per_day(runs) else 1
 
@@ -101,7 +101,7 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> Table:
         if (values.abs() > SHORT_KWH).any() or title in ("Off plan, kWh", "Total cost"):
             columns[title] = cells(values)
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    return Table(list(columns), rows, 2, _table_note(runs, summary), references=int((~variant).sum()))
+    return TextTable(list(columns), rows, 2, _table_note(runs, summary), references=int((~variant).sum()))
 
 
 def _table_note(runs: pd.DataFrame, summary: dict[str, Any]) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from codispatch.report import text
 from codispatch.report.comparable_cost import COST_PARTS, same_cost
 from codispatch.report.metrics import car_figures
-from codispatch.report.tables import Cell, Table
+from codispatch.report.tables import Cell, TextTable
 
 WAYS = {
     "coordinated": "Coordinated",
@@ -23,7 +23,7 @@ _NOTABLE_KWH = 0.05
 _STAYS = {"Stayed under 2 h": (0, 2), "Stayed 2 to 6 h": (2, 6), "Stayed over 6 h": (6, float("inf"))}
 
 
-def way_table(summary: dict[str, Any]) -> Table:
+def way_table(summary: dict[str, Any]) -> TextTable:
     """Tabulate the ways of charging, with a column for each. Costs that are zero throughout are left out."""
     ways, study, wanted_kwh = summary["baselines"], summary["study"], summary["cars"]["wanted_kwh"]
 
@@ -40,6 +40,7 @@ def way_table(summary: dict[str, Any]) -> Table:
         "Energy delivered": [
             Cell(f"{100 * kwh / wanted_kwh if wanted_kwh else 100:.2f}\u00a0%") for kwh in of("delivered_kwh")
         ],
+        "Energy lacking": list(map(Cell, text.alike("kWh", *of("undelivered_kwh")))),
         "Cars left short": counts("short"),
         "Cars under half": counts("under_half"),
         "Cars with nothing": counts("empty", fault=True),
@@ -48,6 +49,8 @@ def way_table(summary: dict[str, Any]) -> Table:
         "Steps over a limit": counts("over_limit_steps", fault=True),
     }
     note = (
+        "The share delivered and the counts are of the cars that have left. The energy lacking also has what the "
+        "others can no longer get. "
         "Equal share and least laxity charge as fast as the limits allow, with continuous pilots and idle batteries; "
         "least laxity believes the drivers. Their plan is what they drew on like days. Perfect foresight knows "
         "every stay"
@@ -57,7 +60,7 @@ def way_table(summary: dict[str, Any]) -> Table:
         if study["undelivered_per_kwh"] is None
         else ", and leaves out energy that costs more than it is worth."
     )
-    return Table(
+    return TextTable(
         ["", *(WAYS[name] for name in ways)], [[Cell(label), *cells] for label, cells in rows.items()], 1, note + aim
     )
 
@@ -117,7 +120,7 @@ def findings(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Does committing to a schedule pay?", answer
 
 
-def driver_table(sessions: pd.DataFrame) -> Table:
+def driver_table(sessions: pd.DataFrame) -> TextTable:
     """Tabulate how well drivers were served, by whether they kept their word and how long they stayed."""
     hours, stated = (sessions.departure - sessions.arrival) / pd.Timedelta(hours=1), sessions.stated_departure.notna()
     early = sessions.stated_departure - sessions.departure > _EARLY
@@ -133,10 +136,10 @@ def driver_table(sessions: pd.DataFrame) -> Table:
             share = text.share(cars["delivered_kwh"] / cars["wanted_kwh"] if cars["wanted_kwh"] else 1)
             counts = (f"{cars[key]:,}" for key in ("short", "under_half", "empty"))
             rows.append(list(map(Cell, (label, f"{cars['count']:,}", share, *counts))))
-    return Table(["Drivers", "Cars", "Delivered", "Short", "Under half", "With nothing"], rows, 1)
+    return TextTable(["Drivers", "Cars", "Delivered", "Short", "Under half", "With nothing"], rows, 1)
 
 
-def group_table(groups: pd.DataFrame) -> Table:
+def group_table(groups: pd.DataFrame) -> TextTable:
     """Tabulate the peak of each group and phase beside its limit."""
     rows = []
     for (group, phase), steps in groups.groupby(["group", "phase"], sort=False):
@@ -149,4 +152,4 @@ def group_table(groups: pd.DataFrame) -> Table:
             (~steps.within_limits).sum(),
         )
         rows.append([*map(Cell, (group, phase, *powers, current)), Cell(f"{broken:,}", fault=broken > 0)])
-    return Table(["Group", "Phase", "Limit", "Peak", "Without control", "Highest current", "Steps over"], rows, 2)
+    return TextTable(["Group", "Phase", "Limit", "Peak", "Without control", "Highest current", "Steps over"], rows, 2)

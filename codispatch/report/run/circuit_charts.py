@@ -10,7 +10,7 @@ from codispatch.model.arrays import FloatArray
 from codispatch.report import text
 from codispatch.report.plots.axes import TimeAxis
 from codispatch.report.plots.time_series import Chart, Layer, LimitLine, Line, Shade
-from codispatch.report.tables import Cell, Table
+from codispatch.report.tables import Cell, TextTable
 
 _MAX_CHARTED, _MAX_LISTED = 3, 12
 
@@ -66,7 +66,7 @@ def nearest_first(circuits: pd.DataFrame | None, summary: dict[str, Any]) -> lis
     )
 
 
-def circuit_table(batteries: list[CircuitBattery]) -> Table:
+def circuit_table(batteries: list[CircuitBattery]) -> TextTable:
     """Tabulate each battery's extremes above its limits."""
 
     def cell(quantity: _Quantity) -> Cell:
@@ -90,7 +90,7 @@ def circuit_table(batteries: list[CircuitBattery]) -> Table:
             f" Of {len(batteries):,} batteries, those that came nearest to a limit come first, and {_MAX_CHARTED} "
             "have charts. circuits.parquet has all."
         )
-    return Table(head, rows, 1, note)
+    return TextTable(head, rows, 1, note)
 
 
 def circuit_charts(batteries: list[CircuitBattery], study: dict[str, Any]) -> list[tuple[str, list[Chart]]]:

@@ -27,6 +27,8 @@ MISSED_RATIO = 0.5
 PROMISE_MARGIN = 0.03
 """A share of steps on plan that is at most this far below a promise still keeps it."""
 _HIGHER_PEAK = 1.1
+_NOTABLE_SHARE = 0.1
+"""Cars that are left out put the grid's verdict in doubt if they would add this share of a day's import."""
 UNKNOWN = "unknown"
 
 
@@ -100,7 +102,7 @@ def _plan_card(summary: dict[str, Any]) -> Card:
     if grade == "good" and _broke_limits(summary):
         grade, verdict = "mixed", "Yes, but limits were broken on the way."
     elif grade == "good" and _left_cars_short(summary):
-        grade, verdict = "mixed", "Yes, but cars left short on the way."
+        grade, verdict = "mixed", "Yes, but cars went short on the way."
     headline = ("Steps on plan", *map(text.share, _both(summary, "tracking_ratio")))
     details = [
         ("Energy off plan", *text.alike("kWh", *_both(summary, "mismatch_kwh"))),
@@ -217,14 +219,14 @@ def _cost_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
         return "mixed", "The saving is unknown: without control, the load flow diverged."
     if same_cost(cost, uncontrolled_cost):
         if _left_cars_short(summary):
-            return "mixed", "About the same as without control, but cars left short."
+            return "mixed", "About the same as without control, but cars go short."
         return "neutral", "About the same as without control."
     difference = text.money(summary["study"]["currency"], abs(uncontrolled_cost - cost))[0]
     if cost > uncontrolled_cost:
         return "mixed", f"{difference} more than without control."
     caveats = {
         "limits were broken": _broke_limits(summary),
-        "cars left short": _left_cars_short(summary),
+        "cars go short": _left_cars_short(summary),
         "some load has no supply": summary["unsupplied_kw"] > 0,
         "the plan was not held": _tracking_verdict(summary)[0] != "good",
     }
@@ -328,6 +330,10 @@ def _grid_verdict(summary: dict[str, Any], diverged: tuple[int, int], *, limited
         return "mixed", f"Only in part: {generation} of generation is cut off, and was left out."
     if unchecked := summary["study"]["unchecked_limits"]:
         return "mixed", f"Not known in full: without a network, {text.listing(unchecked)} cannot be checked."
+    daily_import_kwh = summary["uncontrolled"]["import_kwh"] / summary["study"]["days"]
+    if limited and summary["left_out_kwh"] > _NOTABLE_SHARE * daily_import_kwh:
+        left_out = text.amount(summary["left_out_kwh"], "kWh")
+        return "mixed", f"Not known in full: cars that came before the start are left out, with {left_out} yet to take."
     if not limited and summary["circuits"]:
         return "good", "The batteries kept their limits. The study sets none for the grid."
     if not limited:

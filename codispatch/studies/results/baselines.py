@@ -18,9 +18,10 @@ from codispatch.model.limits import POWER_TOLERANCE_KW
 from codispatch.model.results import Results
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, HOUR_S, Timeline, same_clock_s
-from codispatch.report.comparable_cost import ADJUSTMENTS, StayValuation, comparable_cost
+from codispatch.report.comparable_cost import ADJUSTMENTS, AfterRun, StayValuation, comparable_cost
 from codispatch.report.metrics import car_figures, figures, seconds
 from codispatch.studies.build.prepare import Prepared
+from codispatch.studies.results.costs import import_limit_kw
 
 MOST_CAR_STEPS = 1_000_000
 _HISTORY_DAYS = 42
@@ -104,14 +105,14 @@ class _ChargingSite:
             cars_kw = np.append(self._simulate_rule(past, by_laxity)[0].sum(axis=0), port_kw.sum(axis=0))
             plan_kw = np.minimum(self._forecast_kw(past, cars_kw), self._feeder.connection.import_kw)
         within = (limits.excess_kw(port_kw) <= POWER_TOLERANCE_KW).all(axis=0)
-        return self._figures_of(import_kw, plan_kw, within, delivered_kwh, stored_energy_cost=0.0)
+        return self._figures_of(import_kw, plan_kw, within, delivered_kwh, uses_batteries=False)
 
     def with_foresight(self) -> dict[str, Any]:
         """Return the figures of the cheapest schedule with all the future known.
 
         Many schedules are equally cheap, so there is no count of the cars that are left short.
         """
-        from codispatch.coordinator.baselines.perfect_foresight import PerfectForesight
+        from codispatch.coordinator.baselines.perfect_foresight import LaterCharging, PerfectForesight
 
         run, tariff = self._run, self._prepared.config.tariff
         limits, load_kw = self._limits(run)
@@ -121,6 +122,9 @@ class _ChargingSite:
             if self._assembly.batteries or cars.max_discharge_kwh.any() or (load_kw < 0).any():
                 raise SolveError("export pays more than import costs, which is no convex problem")
             prices = prices.convex()
+        plugged_in = self._stays.plugged_in
+        hours = self._stays.after_run_h[plugged_in]
+        after = self._after_run(load_kw)
         import_kw, delivered_kwh = PerfectForesight(
             timeline=run,
             cars=replace(cars, departure_s=np.minimum(cars.departure_s, run.end_s)),
@@ -129,11 +133,16 @@ class _ChargingSite:
             limits=limits,
             prices=prices,
             undelivered_per_kwh=self._prepared.study.tariff.undelivered_per_kwh,
-            after_run_kwh=self._stays.after_run_kwh,
-            after_run_per_kwh=self._stays.outstanding_per_kwh,
+            later=LaterCharging(
+                cars=plugged_in,
+                hours=hours,
+                most_kwh=self._stays.after_run_kwh[plugged_in],
+                per_kwh=self._stays.outstanding_per_kwh[plugged_in],
+                other_kw=after.other_kw(hours),
+                import_limit_kw=after.import_limit_kw,
+            ),
         ).best()
-        stored_energy_cost = self._results.summary["stored_energy_cost"]
-        way = self._figures_of(import_kw, import_kw, True, delivered_kwh, stored_energy_cost=stored_energy_cost)
+        way = self._figures_of(import_kw, import_kw, True, delivered_kwh, uses_batteries=True)
         return way | dict.fromkeys(("short", "under_half", "empty", "over_limit_steps"))
 
     def _other_devices(self) -> Flexibility:
@@ -203,8 +212,12 @@ class _ChargingSite:
                 days_kw.append(load_kw + (np.mean(like_kw, axis=0) if like_kw else 0))
         return np.concatenate(days_kw)
 
+    def _after_run(self, import_kw: FloatArray) -> AfterRun:
+        limit_kw = import_limit_kw(self._feeder, self._prepared.study)
+        return AfterRun.of(self._results.feeders, import_kw, self._run, self._prepared.study.tariff, limit_kw)
+
     def _figures_of(
-        self, import_kw: Any, plan_kw: Any, within_limits: Any, delivered_kwh: FloatArray, *, stored_energy_cost: float
+        self, import_kw: Any, plan_kw: Any, within_limits: Any, delivered_kwh: FloatArray, *, uses_batteries: bool
     ) -> dict[str, Any]:
         """Return the figures of a way of charging, worked out as those of the run itself are."""
         results, study = self._results, self._prepared.study
@@ -215,8 +228,9 @@ class _ChargingSite:
             tariff=study.tariff,
             zone=study.timezone,
         )
-        site |= self._stays.figures(delivered_kwh)
-        site["stored_energy_cost"] = stored_energy_cost
+        after = self._after_run(import_kw)
+        site |= self._stays.figures(delivered_kwh, after if uses_batteries else replace(after, stored_kwh=0.0))
+        site["stored_energy_cost"] = results.summary["stored_energy_cost"] if uses_batteries else 0.0
         site["comparable_cost"] = comparable_cost(site)
         site["cars"] = car_figures(results.sessions.assign(delivered_kwh=delivered_kwh))
         return _shown_figures(site)

@@ -14,12 +14,14 @@ from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.results import Results
 from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.schema.networks import sources_text
-from codispatch.model.timeline import local_time
-from codispatch.report.comparable_cost import ADJUSTMENTS, StayValuation, comparable_cost, stored_energy_cost
-from codispatch.report.metrics import as_committed, car_figures, figures
+from codispatch.model.sessions import ChargingLog
+from codispatch.model.timeline import HOUR_S, local_time
+from codispatch.report.comparable_cost import StayValuation
+from codispatch.report.metrics import car_figures, figures
 from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results.baselines import baselines_of
 from codispatch.studies.results.city import city_figures, city_warnings
+from codispatch.studies.results.costs import add_comparable_costs
 from codispatch.studies.results.recorder import Recorder
 from codispatch.studies.results.scores import forecast_figures, promises
 from codispatch.studies.results.short_cars import short_car_warnings
@@ -72,6 +74,7 @@ def collect_results(
         "curtailed_kwh": float(feeders.curtailed_kw.sum() * run.step_h),
         "generated_kwh": float(0 - feeders.generator_kw.sum() * run.step_h),
         "cars": car_figures(sessions),
+        "left_out_kwh": _left_out_kwh(prepared),
         "baselines": None,
         "city": city_figures(feeders, plans, shared, study),
         "control": control_figures(recorder.tallies),
@@ -92,7 +95,7 @@ def collect_results(
     results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared, geometry=geometry)
     import_per_kwh = prepared.config.tariff.import_per_kwh.on(run)
     stays = StayValuation.of(sessions, run, import_per_kwh, study.tariff.undelivered_per_kwh)
-    _add_comparable_costs(prepared, results, validations, stays)
+    add_comparable_costs(prepared, results, validations, stays)
 
     # The warnings, and the comparison with other ways of charging.
     summary["warnings"] = [
@@ -127,6 +130,15 @@ def _figures(
     return overall, by_feeder
 
 
+def _left_out_kwh(prepared: Prepared) -> float:
+    """Return what the cars that came before the run would take within it, at full power from their arrival."""
+    log = ChargingLog.join([ChargingLog.empty(), *(log for assembly in prepared.assemblies for log in assembly.logs)])
+    start_s = prepared.config.timeline.start_s
+    early = log.take(log.arrival_s < start_s)
+    full_s = np.minimum(early.departure_s, early.arrival_s + HOUR_S * early.energy_kwh / early.max_power_kw)
+    return float(early.max_power_kw @ np.maximum(full_s - start_s, 0) / HOUR_S)
+
+
 def _feeder_warnings(
     prepared: Prepared,
     results: Results,
@@ -149,43 +161,6 @@ def _feeder_warnings(
             *grid_warnings(feeder, rows, validations[number], recorder.tallies[number], study.plan, groups),
         ]
         yield from (f"{feeder.name}: {warning}" if len(prepared.feeders) > 1 else warning for warning in warnings)
-
-
-def _add_comparable_costs(
-    prepared: Prepared, results: Results, validations: Sequence[Validation], stays: StayValuation
-) -> None:
-    """Add the comparable cost and its parts to the summary: of each feeder and of all, with and without control."""
-    summary = results.summary
-    sessions = results.sessions
-    run = prepared.config.timeline
-    stays_at = sessions.groupby("feeder").indices
-    delivered_kwh, uncontrolled_kwh = sessions.delivered_kwh.to_numpy(), sessions.uncontrolled_kwh.to_numpy()
-    for number, (name, controlled) in enumerate(summary["feeders"].items()):
-        rows = results.feeders.iloc[number * run.steps : (number + 1) * run.steps]
-        assembly, uncontrolled = prepared.assemblies[number], controlled["uncontrolled"]
-        stored_kwh = rows.stored_kwh.dropna()
-        change_kwh = stored_kwh.iloc[-1] - assembly.stored_kwh("initial_kwh") if len(stored_kwh) else 0
-        plug_in_change_kwh = sum(
-            np.nansum(validations[number].energy_kwh[stores.unit] - stores.initial_state()["energy_kwh"])
-            for stores in assembly.stores
-        )
-        cars = stays_at.get(name, np.zeros(0, dtype=np.int64))
-        controlled["stored_change_kwh"] = float(change_kwh)
-        controlled["stored_energy_cost"] = stored_energy_cost(rows, change_kwh + plug_in_change_kwh, run.step_h)
-        controlled |= stays.take(cars).figures(delivered_kwh[cars])
-        uncontrolled |= {"stored_energy_cost": 0.0, **stays.take(cars).figures(uncontrolled_kwh[cars])}
-        for side in (controlled, uncontrolled):
-            side["comparable_cost"] = None if name in summary["failed"] else comparable_cost(side)
-    by_feeder = list(summary["feeders"].values())
-    summary["stored_change_kwh"] = sum(feeder["stored_change_kwh"] for feeder in by_feeder)
-    committed = as_committed(summary)
-    for total, judged, parts in (
-        (summary, committed, by_feeder),
-        (summary["uncontrolled"], committed["uncontrolled"], [feeder["uncontrolled"] for feeder in by_feeder]),
-    ):
-        total |= {key: sum(part[key] for part in parts) for key in ("undelivered_kwh", "outstanding_kwh", *ADJUSTMENTS)}
-        judged_total = total | {"total_cost": judged["total_cost"]}
-        total["comparable_cost"] = None if summary["failed"] else comparable_cost(judged_total)
 
 
 def study_description(prepared: Prepared) -> dict[str, Any]:

@@ -104,8 +104,8 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
         )
     if (rows := plans.unmet_kwh > SHORT_KWH).any():
         yield (
-            f"In {which(rows)}, cars, or batteries by their band or final_soc, asked for more than can be delivered "
-            f"in time: a shortfall of up to {plans.unmet_kwh.max():,.2f} kWh."
+            f"In {which(rows)}, devices asked for more than can be delivered in time, such as a car by its departure "
+            f"or a battery by the horizon's end: a shortfall of up to {plans.unmet_kwh.max():,.2f} kWh."
         )
     if (rows := plans.over_limit_steps > 0).any():
         yield f"In {which(rows)}, a limit is expected to break, at {extent(plans.over_limit_steps, ',', 'steps')}."

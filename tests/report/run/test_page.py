@@ -103,7 +103,7 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
     own = {"limits": limits, "stored_change_kwh": 0.0}
     usual = priced(figures(table, **terms)) | {
         "tolerance_kw": 1,
-        **dict.fromkeys(["stored_change_kwh", "unsupplied_kw", "unsupplied_generation_kw"], 0.0),
+        **dict.fromkeys(["stored_change_kwh", "left_out_kwh", "unsupplied_kw", "unsupplied_generation_kw"], 0.0),
         **{"curtailed_kwh": 0.0, "generated_kwh": -table.generator_kw.sum(), "circuits": {}},
         "control": dict.fromkeys(EVENTS, 0) | {"ticks": len(table), "fallbacks": [len(table), 0, 0, 0]},
         **{"expected_tracking_ratio": None, "promised_tracking_ratio": None, "forecast": dict.fromkeys(SCORES)},

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import codispatch
 from codispatch.model.timeline import Timeline
-from codispatch.report.comparable_cost import StayValuation, stored_energy_cost
+from codispatch.report.comparable_cost import AfterRun, StayValuation, stored_energy_cost
 from codispatch.report.run import verdicts
 from tests.cities import islands
 from tests.scenes import GARAGE, LOAD, battery, local, warned
@@ -48,7 +48,7 @@ def test_undelivered_energy_costs_the_dearest_price_of_the_stay_unless_it_has_it
 def test_a_car_that_can_no_longer_be_filled_counts_as_undelivered_before_it_leaves(scene):
     scene.cars(stay("03 22:00", "04 01:00", 30, 10))
     summary = scene.run(GARAGE, limits={"import_kw": 2}).summary
-    assert (summary["undelivered_kwh"], summary["outstanding_kwh"]) == pytest.approx((16, 10), abs=0.01)
+    assert (summary["undelivered_kwh"], summary["outstanding_kwh"]) == pytest.approx((24, 2), abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -56,8 +56,8 @@ def test_a_car_that_can_no_longer_be_filled_counts_as_undelivered_before_it_leav
 )
 def test_stored_energy_is_worth_the_export_price_only_where_the_feeder_cannot_use_it(uncontrolled_kw, cost):
     rows = pd.DataFrame({"uncontrolled_kw": uncontrolled_kw, "import_per_kwh": 0.3, "export_per_kwh": 0.05})
-    assert stored_energy_cost(rows, 10, step_h=1) == pytest.approx(cost)
-    assert stored_energy_cost(rows, -10, step_h=1) == pytest.approx(-cost)
+    assert stored_energy_cost(rows, 10, np.zeros(2), step_h=1) == pytest.approx(cost)
+    assert stored_energy_cost(rows, -10, np.zeros(2), step_h=1) == pytest.approx(-cost)
 
 
 @settings(max_examples=40)
@@ -74,7 +74,8 @@ def test_giving_a_car_nothing_never_costs_less_than_charging_it_at_once(prices, 
     sessions = sessions.assign(wanted_kwh=wanted_kwh, uncontrolled_kwh=uncontrolled_kwh, max_power_kw=1.0)
     valuation = StayValuation.of(sessions, Timeline(0, 3600, 24, "UTC"), np.array(prices), None)
     paid = sum(sum(prices[int(at) : int(at + kwh)]) for at, kwh in zip(arrival_h, uncontrolled_kwh, strict=True))
-    starved, served = (valuation.figures(kwh) for kwh in (0 * wanted_kwh, uncontrolled_kwh))
+    unlimited = AfterRun(np.zeros(24), step_h=1, import_limit_kw=np.inf, stored_kwh=0, paid_peak_kw=0, demand_per_kw=0)
+    starved, served = (valuation.figures(kwh, unlimited) for kwh in (0 * wanted_kwh, uncontrolled_kwh))
     lacking = [figures["undelivered_cost"] + figures["outstanding_cost"] for figures in (starved, served)]
     assert lacking[0] >= paid + lacking[1] - 1e-9
 
@@ -123,3 +124,31 @@ def test_a_busy_log_that_ended_long_before_the_run_is_refused(scene):
     assert len(scene.sessions) >= 20
     with pytest.raises(codispatch.InputError, match=r"sessions.csv does not cover the run.*Change start or days"):
         scene.run(GARAGE)
+
+
+def test_putting_cars_off_past_the_end_escapes_neither_the_limit_nor_the_demand_charge(scene):
+    scene.cars(stay("03 18:00", "04 06:00", 100, 50), stay("03 18:00", "04 06:00", 100, 50))
+    tariff = {"import_per_kwh": 0.3, "demand_per_kw": 15}
+    results = scene.run(GARAGE, tariff=tariff, forecast="perfect", step="1h", results={"baselines": True})
+    # The least peak spreads 200 kWh over 12 h.
+    costs = [results.summary["baselines"][way]["comparable_cost"] for way in ("coordinated", "foresight")]
+    assert costs == pytest.approx([0.3 * 200 + 15 * 200 / 12] * 2, rel=1e-3)
+    found = codispatch.compare(codispatch.load_study(scene.folder / "study.yaml"), vary={"limits.import_kw": [5, 20]})
+    assert list(found.runs.undelivered_kwh[:2]) == pytest.approx([200 - 5 * 12, 0], abs=0.01)
+    assert found.summary["cheapest"] == "import_kw 20"
+
+
+def test_energy_that_is_stored_at_a_low_price_is_not_credited_at_a_high_one(scene):
+    scene.meters["load_kw"] = 10.0
+    night = {"periods": [{"hours": "22:00-24:00", "price": 0.1}], "otherwise": 0.4}
+    store = battery(capacity_kwh=100, max_power_kw=50, efficiency=1, initial_soc=0, final_soc=1)
+    summary = scene.run(LOAD, store, tariff={"import_per_kwh": night}, plan={"lookahead": "0h"}).summary
+    assert summary["stored_change_kwh"] == pytest.approx(100, abs=0.01)
+    assert summary["comparable_cost"] == pytest.approx(220 * 0.4 + 20 * 0.1, abs=0.01)
+
+
+def test_the_grid_is_not_green_if_much_of_its_load_came_before_the_start(scene):
+    scene.cars(stay("02 23:45", "03 05:00", 250, 50), stay("03 10:00", "03 12:00", 10, 10))
+    results = scene.run(GARAGE, limits={"import_kw": 20})
+    assert results.summary["left_out_kwh"] == pytest.approx(250 - 50 / 4)
+    assert verdicts.cards(results)[2].grade == "mixed"

@@ -99,7 +99,7 @@ def test_a_battery_that_pays_leads_where_the_plan_needs_none(scene, tmp_path):
     # 72 a day without a battery. 100 kWh moves as much energy from 0.5 to 0.1, and costs 10 a day.
     assert found.runs.daily_total_cost[:2].tolist() == pytest.approx([72, 42], abs=1e-2)
     headlines = re.findall(r"<dt>Battery size</dt><dd>(.*?)</dd>", (tmp_path / "out" / "report.html").read_text())
-    assert headlines == ["100 kWh", "none for the plan"]
+    assert headlines == ["100 kWh", "none needed"]
 
 
 def test_a_size_is_not_the_cheapest_by_leaving_cars_short(scene):
