@@ -139,7 +139,7 @@ def test_under_a_demand_charge_peak_risk_trades_full_cars_for_a_low_peak(scene):
     """Twice as many cars come as on any earlier day."""
     scene.sessions = pd.concat([scene.sessions, scene.sessions.query("arrival >= '2025-06-03'").assign(charger="more")])
     keys = {"tariff": {"demand_per_kw": 15}}
-    wary, bold = (scene.run(GARAGE, drivers={"peak_risk": own}, **keys) for own in (0.01, 1))
+    wary, bold = (scene.run(GARAGE, drivers={"peak_risk": value}, **keys) for value in (0.01, 1))
     assert wary.summary["cars"]["short"] == 0 < bold.summary["cars"]["short"]
     assert wary.summary["peak_import_kw"] > bold.summary["peak_import_kw"]
     assert warned(bold, "a lower drivers.peak_risk")
@@ -219,7 +219,9 @@ def test_what_cannot_work_is_refused_with_the_reason(scene, entry, keys, words):
 
 def test_fairness_trades_energy_for_fewer_cars_under_half(shared_data):
     keys = {"start": "2019-09-16", "days": 4, "step": "15min", "limits.import_kw": 70, "tariff": {}}
-    studies = (codispatch.load_study(EXAMPLES / "garage.yaml", keys | {"drivers.fairness": own}) for own in (0, 0.9))
+    studies = (
+        codispatch.load_study(EXAMPLES / "garage.yaml", keys | {"drivers.fairness": value}) for value in (0, 0.9)
+    )
     greedy, fair = (codispatch.run(study).summary["baselines"] for study in studies)
     ours = greedy["coordinated"], fair["coordinated"]
     assert ours[0]["delivered_kwh"] > ours[1]["delivered_kwh"] > greedy["equal_share"]["delivered_kwh"]

@@ -31,7 +31,8 @@ def test_nested_limits_cost_what_the_central_optimum_costs_and_are_never_passed(
     limits = {"import_kw": 170, "export_kw": 15, "shared": {"west": {"feeders": ["F0", "F2"], "import_kw": 88}}}
     results = scene.run(*devices, net=islands(4), limits=limits, **HOURLY, **PERFECT)
     central, free = (
-        central_cost(results, devices[2::3], own, step_h=1) for own in ([(range(4), 170, 15), ([0, 2], 88, 1e4)], [])
+        central_cost(results, devices[2::3], value, step_h=1)
+        for value in ([(range(4), 170, 15), ([0, 2], 88, 1e4)], [])
     )
     city, shared = results.summary["city"], results.shared.set_index("name")
     assert central > 1.005 * free
@@ -45,7 +46,9 @@ def test_nested_limits_cost_what_the_central_optimum_costs_and_are_never_passed(
 
 
 def test_a_limit_that_nothing_can_reach_changes_nothing(scene):
-    alone, limited = (scene.run(*homes(1, 3), net=islands(2), limits=own, **HOURLY) for own in ({}, {"import_kw": 1e4}))
+    alone, limited = (
+        scene.run(*homes(1, 3), net=islands(2), limits=value, **HOURLY) for value in ({}, {"import_kw": 1e4})
+    )
     pd.testing.assert_frame_equal(alone.feeders, limited.feeders)
     assert limited.summary["city"]["rounds"] == 0
 
@@ -66,7 +69,7 @@ def test_a_feeder_with_storage_keeps_a_limit_that_anothers_unforeseen_load_would
 
 def test_under_one_plan_a_feeder_with_storage_covers_for_one_without(scene):
     flat = {"step": "1h", "net": islands(2), "plan": {"ramp_per_kw2": 1e-4}}
-    apart, as_one = (scene.run(*one_store(), city={"one_plan": own}, **flat).summary for own in (False, True))
+    apart, as_one = (scene.run(*one_store(), city={"one_plan": value}, **flat).summary for value in (False, True))
     assert apart["feeders"]["F0"]["mismatch_kwh"] < 1e-3 < 10 < apart["city"]["as_one"]["mismatch_kwh"]
     assert as_one["city"]["as_one"]["mismatch_kwh"] < 1e-3
     assert as_one["city"]["as_one"]["tolerance_kw"] == pytest.approx(2 * as_one["tolerance_kw"])
@@ -101,7 +104,7 @@ def test_feeders_see_their_transformers_voltage_and_keep_its_rating(scene):
         assert_allclose(feeders.actual_kw, 1000 * net.res_line.p_from_mw[[1, 3, 5]], atol=1e-3)
         assert_allclose(
             feeders.min_voltage_pu,
-            np.minimum(*(net.res_bus.vm_pu[own].to_numpy() for own in ([3, 5, 7], [4, 6, 8]))),
+            np.minimum(*(net.res_bus.vm_pu[buses].to_numpy() for buses in ([3, 5, 7], [4, 6, 8]))),
             atol=1e-6,
         )
         assert trunk.actual_kw[time] == pytest.approx(1000 * net.res_ext_grid.p_mw[0], abs=1e-3)
@@ -176,7 +179,8 @@ def test_comparisons_and_sizing_count_shared_limits_and_judge_one_plan(scene):
 def test_an_island_that_is_cut_is_the_same_network(scene):
     devices = LOAD | {"bus": [1, 2, 4, 6]}, ROOF | {"bus": 8}
     runs = {
-        own: scene.run(*devices, net=substation(), split=own, **HOURLY) for own in ("slack", "transformer", "feeder")
+        value: scene.run(*devices, net=substation(), split=value, **HOURLY)
+        for value in ("slack", "transformer", "feeder")
     }
     assert list(runs["transformer"].summary["feeders"]) == ["bus 1", "trafo 0"]
     for split in ("transformer", "feeder"):
@@ -209,7 +213,7 @@ def test_the_daily_plan_is_the_runs_first(scene):
     assert_allclose(plan.schedule.plan_kw, codispatch.run(study).feeders.plan_kw)
     assert plan.summary["city"]["rounds"] > 1
     tight = codispatch.plan(codispatch.load_study(scene.folder / "study.yaml", {"limits.import_kw": 5}))
-    assert any(own.startswith("all feeders: the plans pass") for own in tight.summary["warnings"])
+    assert any(warning.startswith("all feeders: the plans pass") for warning in tight.summary["warnings"])
 
 
 @pytest.mark.parametrize(

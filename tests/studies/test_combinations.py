@@ -25,7 +25,9 @@ from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, change_from
 def methods(stage):
     declared = codispatch.Study.model_fields[stage].annotation
     sections = get_args(declared) or [declared]
-    return {name: {"method": name} for own in sections for name in get_args(own.model_fields["method"].annotation)}
+    return {
+        name: {"method": name} for section in sections for name in get_args(section.model_fields["method"].annotation)
+    }
 
 
 TRIGGERS = get_args(get_args(ReplanOptions.model_fields["when"].annotation)[0])
@@ -78,8 +80,8 @@ def covering_cases():
     rng, missing, cases = random.Random(0), set(all_pairs()) - set(REFUSED), []
 
     def grown(case):
-        for factor in rng.sample([own for own in LEVELS if own not in case], len(LEVELS) - 2):
-            added = {level: {frozenset({(factor, level), own}) for own in case.items()} for level in LEVELS[factor]}
+        for factor in rng.sample([other for other in LEVELS if other not in case], len(LEVELS) - 2):
+            added = {level: {frozenset({(factor, level), other}) for other in case.items()} for level in LEVELS[factor]}
             allowed = [level for level, pairs in added.items() if pairs.isdisjoint(REFUSED)]
             case[factor] = max(allowed, key=lambda level: len(added[level] & missing) + rng.random())
         return {factor: case[factor] for factor in LEVELS}
@@ -130,7 +132,7 @@ def run(scene, case, grid_file):
     keys = {stage: chosen[stage] for stage in ("forecast", "replan", "track", "disperse", "tick")}
     if chosen["network"]:
         keys |= {"network": grid_file, "split": chosen["network"]}
-        near, far = ([entry | {"bus": bus} for entry in own] for own, bus in ((near, 4), (far, 6)))
+        near, far = ([entry | {"bus": bus} for entry in entries] for entries, bus in ((near, 4), (far, 6)))
     return scene.run(
         *near,
         *far,
@@ -182,7 +184,7 @@ def test_a_combination_keeps_the_invariants_and_sees_no_future(tmp_path, grid_fi
     foretell(scene, late_error=1.5)
     after = run(scene, case, grid_file)
     for table, known in (("feeders", "time < @NOON"), ("devices", "time < @NOON"), ("issued", "issued <= @NOON")):
-        one, other = (getattr(own, table).query(known).reset_index(drop=True) for own in (before, after))
+        one, other = (getattr(run, table).query(known).reset_index(drop=True) for run in (before, after))
         # Not exactly: a round's load flows are solved together, and iterate until the last has converged.
         pd.testing.assert_frame_equal(one, other, atol=1e-9, rtol=0)
     assert not before.feeders.actual_kw.equals(after.feeders.actual_kw)

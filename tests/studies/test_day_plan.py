@@ -101,6 +101,15 @@ def test_the_schedule_in_force_decides_the_energy_at_midnight(scene):
     assert said(plan(scene, LOAD, battery(), plan=NOON), "No schedule in force", "assumptions")
 
 
+def test_yesterdays_schedule_is_read_from_the_folder_that_todays_replaces(scene, tmp_path):
+    command = ["plan", str(scene.write(LOAD, battery(), plan=NOON)), "--out", str(tmp_path / "out")]
+    schedule = tmp_path / "out" / "schedule.csv"
+    main([*command, "--day", "2025-06-03"])
+    for day in ("2025-06-04", "2025-06-05"):
+        assert main([*command, "--day", day, "--in-force", str(schedule)]) == 0
+        assert pd.read_csv(schedule).time_local.str.startswith(day).all()
+
+
 @pytest.mark.parametrize(("leaves", "expected_kwh"), [("2025-06-03 05:00", 18), ("2025-06-02 20:00", 0)])
 def test_a_car_that_is_plugged_in_gets_the_rest_of_its_energy(scene, leaves, expected_kwh):
     scene.cars((local("2025-06-02 11:00"), None, 12, 11, local(leaves), 30))

@@ -27,9 +27,9 @@ TABLES = ["feeders", "devices", "sessions", "plans", "issued", "ticks", "circuit
 def keys(value, path=()):
     """The path of every key in a summary."""
     if isinstance(value, list):
-        return {path}.union(*(keys(own, path) for own in value))
+        return {path}.union(*(keys(item, path) for item in value))
     inner = value.items() if isinstance(value, dict) else ()
-    return {path}.union(*(keys(own, (*path, key)) for key, own in inner))
+    return {path}.union(*(keys(item, (*path, key)) for key, item in inner))
 
 
 def test_results_of_format_1_are_opened():
@@ -49,7 +49,7 @@ def test_a_study_of_format_1_runs_and_gives_every_column_and_key_that_it_gave(tm
     assert_invariants(study, now)
     assert keys(then.summary) - keys(now.summary) == set()
     for table in TABLES:
-        kinds = [{(name, own.kind) for name, own in getattr(one, table).dtypes.items()} for one in (then, now)]
+        kinds = [{(name, dtype.kind) for name, dtype in getattr(one, table).dtypes.items()} for one in (then, now)]
         assert kinds[0] - kinds[1] == set(), table
     # No method decides these, so they differ only if a key has changed its meaning. 1 W is above any load flow's error.
     given = ["time", "feeder", "net_load_kw", "network_kw", "uncontrolled_kw", "import_per_kwh", "export_per_kwh"]
@@ -94,5 +94,5 @@ def test_another_commands_folder_of_format_1_is_replaced_by_one_with_all_that_it
 
 def test_a_schedule_of_format_1_can_be_in_force():
     study, schedule = codispatch.load_study(FOLDERS / "study.yaml"), FOLDERS / "plan" / "schedule.csv"
-    alone, bound = (" ".join(codispatch.plan(study, in_force=own).summary["assumptions"]) for own in (None, schedule))
+    alone, bound = (" ".join(codispatch.plan(study, in_force=file).summary["assumptions"]) for file in (None, schedule))
     assert ("No schedule in force" in alone, "No schedule in force" in bound) == (True, False)

@@ -49,7 +49,7 @@ def test_tracking_gives_up_a_plan_that_is_blind_to_the_grid(scene, limit):
     assert error_kw(results).max() > 500
 
 
-def test_a_guard_whose_solver_fails_says_so(scene, monkeypatch):
+def test_a_safety_filter_whose_solver_fails_says_so(scene, monkeypatch):
     monkeypatch.setattr("codispatch.coordinator.tracking.safety_filter.SafetyFilter._solve", lambda *_: None)
     keys = {
         "tariff": {"import_per_kwh": PRICES},

@@ -132,12 +132,12 @@ def test_at_a_negative_price_pv_is_curtailed_as_by_deterministic(scene, method, 
     prices = PRICES | {"unit": "per_kWh"}
     tariff = {"import_per_kwh": prices | {"column": "buy"}, "export_per_kwh": prices | {"column": "sell"}}
     devices = LOAD, ROOF | {"curtailable": True, "count": 4}, battery(final_soc=0, efficiency=1)
-    best, own = (
+    best, planned = (
         scene.run(*devices, plan={"method": name, "lookahead": "0h"}, forecast="perfect", tariff=tariff).summary
         for name in ("deterministic", method)
     )
-    assert own["curtailed_kwh"] > 100
-    assert own["total_cost"] == pytest.approx(best["total_cost"], abs=1)  # Without curtailing, it is 30 more.
+    assert planned["curtailed_kwh"] > 100
+    assert planned["total_cost"] == pytest.approx(best["total_cost"], abs=1)  # Without curtailing, it is 30 more.
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,8 @@ from codispatch.studies.storage.parts import Columns
 
 _ROUNDING = 1e-9
 _EVENTS = {str(event.name).lower(): event for event in Event}
-_FALLBACKS, _MANY = 4, 0.1
+_FALLBACKS = 4  # The stochastic MPC numbers them from 0.
+_MANY = 0.1  # The share of ticks without a chance constraint above which there is a warning.
 _SAFE = "Each got a set-point within the devices' limits."
 _SENTENCES = {
     "measurement_missing": "a measurement was missing, and the last one or the model stood in",

@@ -59,7 +59,7 @@ def scene(tmp_path, monkeypatch):
     info = tmp_path / "site" / "example-1.0.dist-info"
     info.mkdir(parents=True)
     (info / "METADATA").write_text("Name: example\nVersion: 1.0\n")
-    lines = [f"[{group}]\n" + "".join(f"{k} = {v}\n" for k, v in own.items()) for group, own in points.items()]
+    lines = [f"[{group}]\n" + "".join(f"{k} = {v}\n" for k, v in pairs.items()) for group, pairs in points.items()]
     (info / "entry_points.txt").write_text("".join(lines))
     (info.parent / "faulty.py").write_text(FAULTY)
     for folder in (EXAMPLE, info.parent):
@@ -113,7 +113,7 @@ def test_its_keys_are_its_own_and_its_version_is_part_of_the_study(scene, tmp_pa
     study = codispatch.load_study(scene.folder / "study.yaml")
     before = fingerprint(study)
     (tmp_path / "site" / "example-1.0.dist-info" / "METADATA").write_text("Name: example\nVersion: 1.1\n")
-    assert [key for key, own in fingerprint(study).items() if own != before[key]] == ["plan"]
+    assert [key for key, digest in fingerprint(study).items() if digest != before[key]] == ["plan"]
 
 
 @pytest.mark.parametrize(("target", "far"), [(0.05, True), (50, False)])
@@ -173,8 +173,8 @@ def test_a_store_that_keeps_to_its_offer_can_always_go_on(seed):
     use_kw, units = rng.random((3, 60)), np.arange(3)
 
     def terms_of(members, timeline):
-        own = slice(timeline.start_s // 3600, timeline.end_s // 3600)
-        return StoreTerms(*tables[:, :, own], use_kw[:, own], np.full(3, 0.9))
+        hours = slice(timeline.start_s // 3600, timeline.end_s // 3600)
+        return StoreTerms(*tables[:, :, hours], use_kw[:, hours], np.full(3, 0.9))
 
     stores = Stores(units, units, units, 4 * rng.random(3), terms_of)
     offer, state = stores.read(stores.initial_state(), hours, 0).flexibility, stores.initial_state()

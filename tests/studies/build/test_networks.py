@@ -219,7 +219,7 @@ def test_overrides_variants_and_the_fingerprint_reach_into_a_network(scene):
     study = codispatch.load_study(scene.write(network=BOTH))
     variants = vary_study(RawStudy.of_study(study), {"network.south.slack_voltage_pu": [1.0, 1.03]}).variants
     assert [variant.study.network[1].slack_voltage_pu for variant in variants] == [1.0, 1.03]
-    assert len({fingerprint(own)["network"] for own in (study, *(variant.study for variant in variants))}) == 3
+    assert len({fingerprint(each)["network"] for each in (study, *(variant.study for variant in variants))}) == 3
     before = fingerprint(study)
     pp.to_json(town(2), str(scene.folder / "town.json"))
     assert [key for key, digest in fingerprint(study).items() if digest != before[key]] == ["the file town.json"]

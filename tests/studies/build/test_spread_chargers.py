@@ -24,7 +24,7 @@ def few_checks(monkeypatch):
 
 
 @pytest.mark.parametrize(("chargers", "places"), [(1, 1), (7, 3), (40, 40), (90, 1506)])
-def test_the_deal_is_even_keeps_chargers_whole_and_ignores_the_future(chargers, places):
+def test_the_assignment_is_even_keeps_chargers_whole_and_ignores_the_future(chargers, places):
     names = np.random.default_rng(0).integers(chargers, size=2000).astype(str)
     log = replace(ChargingLog(*[np.arange(2000.0)] * 9), charger=names)
     place = assign_chargers(log, places)
@@ -47,7 +47,7 @@ def test_each_feeder_runs_as_with_a_log_of_its_own_chargers(scene):
         entries.append(GARAGE | {"name": f"at{bus}", "bus": bus, "sessions": {"file": f"{bus}.csv"}})
     apart = scene.run(*entries, net=town(1, 1), **KEYS)
     pd.testing.assert_frame_equal(spread.feeders, apart.feeders)
-    pd.testing.assert_frame_equal(*(own.sessions.drop(columns="device") for own in (spread, apart)))
+    pd.testing.assert_frame_equal(*(run.sessions.drop(columns="device") for run in (spread, apart)))
     assert spread.devices.device.unique().tolist() == ["garage.1", "garage.2"]
     assert (spread.feeders.groupby("feeder").fleet_plan_kw.max() > 1).all()
     assert set(zip(spread.sessions.feeder, spread.sessions.bus, strict=True)) == {("f0", 1), ("f1", 3)}
@@ -63,7 +63,7 @@ def test_a_charger_that_is_first_used_later_changes_no_earlier_decision(scene, n
     scene.sessions = pd.concat([scene.sessions, pd.DataFrame([newcomer | {"energy_kwh": 20, "max_power_kw": 11}])])
     after = scene.run(*devices, **keys)
     assert len(set(after.sessions.bus) - set(before.sessions.bus)) == 1
-    earlier = (own.feeders[own.feeders.time < now] for own in (before, after))
+    earlier = (run.feeders[run.feeders.time < now] for run in (before, after))
     pd.testing.assert_frame_equal(*earlier, rtol=0, atol=1e-9)  # A round's load flows are iterated together.
 
 

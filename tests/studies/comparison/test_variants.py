@@ -56,8 +56,8 @@ def test_the_variants_are_the_distinct_studies_that_set_would_give(path, methods
     draft = RawStudy.of_study(codispatch.load_study(path)) if loaded else RawStudy.of_file(path, {})
     variants, expected = vary_study(draft, vary).variants, []
     for level, method, size in dict.fromkeys(product(*vary.values())):
-        own = dict(zip(vary, [level if method == "probabilistic" else None, method, size], strict=True))
-        if (study := codispatch.load_study(path, own).model_dump()) not in expected:
+        overrides = dict(zip(vary, [level if method == "probabilistic" else None, method, size], strict=True))
+        if (study := codispatch.load_study(path, overrides).model_dump()) not in expected:
             expected.append(study)
     assert [variant.study.model_dump() for variant in variants] == expected
     assert len({variant.name for variant in variants}) == len(variants)

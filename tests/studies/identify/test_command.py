@@ -55,7 +55,7 @@ def test_the_command_recovers_two_ranges_and_says_that_it_fills_the_others(saved
         assert entry["white"]
     assert summary["capacity_ah"] == pytest.approx(810, rel=0.02)  # From steps of 1 % over a swing of 12 %.
     ranges = read_circuit(tmp_path / "out" / "circuit.yaml")
-    assert [own.voltage_v for own in ranges] == pytest.approx([652.9, 652.9, 652.9, 693.05, 733.2], abs=0.3)
+    assert [soc_range.voltage_v for soc_range in ranges] == pytest.approx([652.9, 652.9, 652.9, 693.05, 733.2], abs=0.3)
     assert ranges[0].branches == ranges[2].branches
     assert "There is no fit for 0-20 % (no data)" in capsys.readouterr().out
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")

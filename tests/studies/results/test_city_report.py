@@ -40,7 +40,7 @@ def test_a_run_writes_linked_pages_and_the_next_removes_only_those(scene, tmp_pa
         ("slack", "north"): {"ext_grid 0"},
     }
     stored_kwh = results.feeders[results.feeders.feeder == "line 1"].stored_kwh.iloc[-1]
-    changes_kwh = [own["stored_change_kwh"] for own in results.summary["feeders"].values()]
+    changes_kwh = [figures["stored_change_kwh"] for figures in results.summary["feeders"].values()]
     assert changes_kwh == pytest.approx([stored_kwh - 100, 0])
     page = (out / "report.html").read_text(encoding="utf-8")
     assert all(f'id="{section}"' in page for section in ("map", "shared", "coordination"))

@@ -117,8 +117,8 @@ def test_a_run_that_fails_spares_the_others(command, tmp_path):
 
 def test_figures_that_would_mislead_get_a_warning(command, capsys):
     def machine(size):
-        own = ideal(size)
-        return replace(own, costs=replace(own.costs, wall_s=2 * own.costs.wall_s, total_cost=size.workers))
+        run = ideal(size)
+        return replace(run, costs=replace(run.costs, wall_s=2 * run.costs.wall_s, total_cost=size.workers))
 
     assert command("--feeders", "5,50", machine=machine)[0] == 0
     printed = capsys.readouterr().out

@@ -240,7 +240,7 @@ def test_a_dead_band_shrinks_with_its_battery(surprise):
 
 def test_a_size_that_misses_narrowly_is_named(surprise):
     path = surprise(battery(capacity_kwh=24, max_power_kw=12, efficiency=1), tariff={})
-    near, far = (size(path, sizes_kwh=[own], **NEVER) for own in (23.8, 12))
+    near, far = (size(path, sizes_kwh=[size_kwh], **NEVER) for size_kwh in (23.8, 12))
     assert (warned(near, "23.8 kWh misses the plan by only"), warned(far, "by only")) == (True, False)
 
 

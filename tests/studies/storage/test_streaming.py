@@ -37,7 +37,7 @@ def test_streamed_results_are_the_same_and_outlast_their_folder(scene, tmp_path,
     with monkeypatch.context() as patch:
         patch.setattr(StoredTable, "frame", lambda table: pytest.fail("a long table was read whole"))
         without, within = codispatch.run(study), codispatch.run(study, out=tmp_path / "out")
-    assert all(isinstance(vars(own)[table], StoredTable) for own in (without, within) for table in ("devices", "ticks"))
+    assert all(isinstance(vars(run)[table], StoredTable) for run in (without, within) for table in ("devices", "ticks"))
     assert_same_results(in_memory, codispatch.load_results(tmp_path / "out"))
     shutil.rmtree(tmp_path / "out")
     assert_same_results(in_memory, within)
