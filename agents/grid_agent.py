@@ -1,7 +1,7 @@
 """The grid agent: the network of a feeder, or of a whole island.
 
 It offers load flows with their sensitivities, and runs the planners that need the network's model, such as CoDistFlow.
-It takes the injections of loads and units. It reports the true flows, and their mismatch to pandapower's.
+It takes the powers of loads and units. It reports the true flows, and their mismatch to pandapower's.
 """
 
 import numpy as np

@@ -66,7 +66,7 @@ class AgentHandles:
         self.grid.send(GridAgent.expect_head_voltage, head_pu)()
 
     def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
-        """Return the load flow at given injections, with its sensitivities."""
+        """Return the load flow at given port powers, with its sensitivities."""
         return self.grid.send(GridAgent.linearise, levels, point)()
 
     def latest_levels(self, ticks: Timeline, known_s: int) -> tuple[Series, ...]:

@@ -199,14 +199,14 @@ class IslandAgent:
 
     def _heads_pu(self, network: "FullNetwork", steps: Timeline) -> list[FloatArray]:
         records = self._for_each(self._working, lambda feeder: self._aggregators[feeder].tick_records())
-        injections = {
+        inputs = {
             feeder: (ticks.levels, ticks.point, ticks.uncontrolled_point)
             for feeder, ticks in zip(self._working, records, strict=True)
         }
         for feeder, failed in self._failed.items():
             levels, point = failed.switched_off(len(records[0]))
-            injections[feeder] = levels.T, point.T, point.T
-        return list(network.heads_pu(steps.start_s, [injections[feeder] for feeder in self._all]))
+            inputs[feeder] = levels.T, point.T, point.T
+        return list(network.heads_pu(steps.start_s, [inputs[feeder] for feeder in self._all]))
 
     def _clear_round(self) -> None:
         self._plans = [list[tuple[Round, Plan]]() for _ in self._all]

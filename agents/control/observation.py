@@ -86,14 +86,14 @@ class FleetState:
 
 
 class GeneratorDispatch(NamedTuple):
-    """The generators' set-points, and the injections that follow from them."""
+    """The generators' set-points, and the port powers that follow from them."""
 
     set_kw: FloatArray  # (G,)
     point: FloatArray  # (2M,)
 
     @classmethod
     def of(cls, offer: GeneratorOffer | None, set_kw: FloatArray, ports: Ports, tick: int = 0) -> "GeneratorDispatch":
-        """Work out the injections in one of the offer's ticks. They differ, since the output lags its set-point."""
+        """Work out the port powers in one of the offer's ticks. They differ, since the output lags its set-point."""
         if offer is None:
             return cls(set_kw, np.zeros(2 * len(ports)))
         return cls(set_kw, ports.point(offer.port, -offer.output_kw(set_kw)[:, tick]))

@@ -36,3 +36,7 @@ class Deadline:
         if (left_s := self._end - time.perf_counter()) <= 0:
             raise UnsolvedError(Event.TIMED_OUT)
         return left_s
+
+    def raise_if_passed(self) -> None:
+        """Raise `UnsolvedError` if the time is up."""
+        self.left_s()

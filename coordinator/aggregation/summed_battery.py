@@ -12,7 +12,8 @@ The sum is an *outer* bound. It allows every profile that the units can deliver,
 lets one unit's power fill another's capacity. Take two empty units of 1 kW, with capacities of 1 kWh and 3 kWh. Their
 sum has 2 kW and 4 kWh, so it allows 2 kW for two hours. The units can take only 3 kWh, since the first is full after
 an hour. Consistent dispersion, `dispersion.rules.consistent`, secures the next step only. The solver in `exact`
-schedules each unit instead, and `class_of` reduces the error by summing only units that are alike.
+schedules each unit instead, and `class_of` reduces the error by summing only units that are alike. Where units differ
+in efficiency, the sum has their mean, and is an outer bound only approximately.
 
 Cars come and go as in (4.46) and (4.47). A car's energy counts from its arrival here, so an arrival adds none. A car
 that has left stays in the sum, with its energy and without power. One without a reserve leaves with exactly its need,

@@ -4,13 +4,14 @@ A rule does not share one set-point. It builds a `MeritOrder`, which says in wha
 fleet's set-point rises, and so answers every set-point that a tracker may try. All rules share this frame, from the
 lowest set-point up:
 
-    1. Batteries and cars rise from their floor to the power that their required energy needs.
-    2. Cars that should charge early, as a precaution, rise to that power.
-    3. The rule's stages take batteries and cars up to their most, and cars no further than their need.
-    4. Cars fill their reserves.
-    5. PV is curtailed, which counts as consumption.
+    A. Batteries and cars rise from their floor to the power that their required energy needs: breakpoint `REQUIRED`.
+    B. Cars that should charge early, as a precaution, rise to that power: breakpoint `PREFERRED`.
+    C. The rule's own stages take batteries and cars up to their most, and cars no further than their need.
+    D. Cars fill their reserves.
+    E. The remaining PV is curtailed, which counts as consumption. A rule may place planned curtailment in C.
 
-A tracker stays above stage 2 unless a limit forces it lower. `RULES` lists the rules by the names that studies use.
+A tracker stays at or above `PREFERRED`, unless a limit or a demand charge forces it lower. In operation, the "step" of
+this module is a tick. `RULES` lists the rules by the names that studies use.
 
 References
 ----------
@@ -29,7 +30,7 @@ from codispatch.model.ports import Ports
 _PRIORITY_GAIN = 100  # Of two cars whose priorities differ by a hundredth, one is at full power before the next starts.
 
 Rule = Callable[[MeritOrder, StepBounds, BoolArray], MeritOrder]
-"""A function that adds stage 3 to a merit order. The mask marks batteries and cars; the other units curtail PV."""
+"""A function that adds part C to a merit order. The mask marks batteries and cars; the other units curtail PV."""
 
 
 def merit_order_of(rule: Rule, bounds: StepBounds, ports: Ports) -> MeritOrder:
@@ -76,7 +77,7 @@ def consistent(order: MeritOrder, bounds: StepBounds, storage: BoolArray) -> Mer
     For each unit, α is the least power now after which it can run at its lowest power throughout the next step, and β
     is the most after which it can run at its highest. Without losses, and with the next step's bounds:
 
-        α = (e_min − e) / step_h − p_min        β = (e_max − e) / step_h − p_max
+        α = (e_due − e) / step_h − p_min        β = (e_max − e) / step_h − p_max
 
     Each unit's cost is piecewise linear in p, with slopes −1, 0 and +1 and corners at α and β. The linear programme
     therefore needs no solver. All units rise to their first corner, then all to their second, and then to their upper

@@ -29,7 +29,8 @@ class StepBounds:
     """The powers that N units may take in one step, given their present energy. Shapes are (N,).
 
     There are three lower bounds, from hard to soft: floor_kw ≤ required_kw ≤ low_kw ≤ high_kw. A tracker stays at or
-    above `low_kw`. Only a limit pushes units below it, and never below `floor_kw`.
+    above `low_kw`. Only a limit or a demand charge pushes units below it, and never below `floor_kw`. In operation,
+    the step is a tick.
     """
 
     units: Flexibility

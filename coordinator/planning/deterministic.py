@@ -50,7 +50,7 @@ class ExactPlanner:
     """The convex step that schedules every unit in its `PlanningShard`. Only sums by port leave the shards."""
 
     _solution: FleetSolution
-    _point: FloatArray  # (2M, T) the injections that the last solve delivers
+    _point: FloatArray  # (2M, T) the port powers that the last solve delivers
     _load_kw: FloatArray  # (T,) the import that the last solve took as fixed, losses included
 
     def __init__(self, request: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
@@ -144,7 +144,7 @@ class SummedPlanner:
 
 
 def predicted_import_kva(grid: GridModel, point: FloatArray) -> ComplexArray:
-    """Return the import at the slack bus that the linear grid model predicts for some injections."""
+    """Return the import at the slack bus that the linear grid model predicts for some port powers."""
     slack = grid.predict(point)[:, 0]
     return slack[SEND_KW] + 1j * slack[SEND_KVAR]
 
@@ -230,7 +230,7 @@ class PlanningShard(Shard):
     def restart_with_reserve(self, reserve: Reserve, hold_energy: bool) -> FloatArray:
         """Start a second stage, with the reserve's reactive power fixed and without `final_soc`.
 
-        Without `hold_energy`, the schedules may use the reserve's energy. Return the injections before any solve.
+        Without `hold_energy`, the schedules may use the reserve's energy. Return the port powers before any solve.
         """
         units = self._true_units = self._true_units.without_final_soc()
         rating_kva = units.apparent_kva[:, None]
@@ -243,7 +243,7 @@ class PlanningShard(Shard):
         return self.delivered_point()
 
     def delivered_point(self) -> FloatArray:
-        """Return the injections of the present schedules, shape (2M, T)."""
+        """Return the port powers of the present schedules, shape (2M, T)."""
         return self._ports.point(self._true_units.port, self._true_power_kw(), self._reactive_kvar)
 
     def unmodelled_kw(self) -> FloatArray:

@@ -7,8 +7,8 @@ the schedules at which they were computed, and so `correct_losses` iterates to a
 1. Start from the AC load flow with all units idle.
 2. Convex step: the planner schedules the units, with the losses held at those of the last load flow.
 3. Run the AC load flow for the new schedules, in every step of every scenario. This updates the losses.
-4. Stop if the flows and voltages that the planner predicted are those of this load flow, and the planner has missed no
-   limit. Otherwise go back to 2.
+4. Stop if the flows and voltages that the planner predicted are those of this load flow, and it violates no limit
+   that the planner's solver did not know of. Otherwise go back to 2.
 
 Steps 2 to 4 are one *pass*. Every planner runs in this loop, not only the one named `codistflow`: each provides step 2
 as a `ConvexStep`.
@@ -40,7 +40,7 @@ _VOLTAGE_GAP = 1e-5  # The largest gap in the squared voltage, in per unit, at w
 Linearise = Callable[[FloatArray, FloatArray], GridModel]
 """Run the AC load flow, and return the linear model of the grid around it.
 
-The arguments are the loads' and PV's profile values, shape (S, C), and the injections at the M ports, shape (2M, C):
+The arguments are the loads' and PV's profile values, shape (S, C), and the power drawn at the M ports, shape (2M, C):
 kW, then kvar. Each of the C cases is one step of one scenario.
 """
 
@@ -50,8 +50,8 @@ class Iterate:
     """The result of one convex step: a dispatch plan, and the schedules behind it."""
 
     plan_kva: ComplexArray  # (T,) the import to commit
-    modelled_point: FloatArray  # (2M, C) the injections as the planner modelled them
-    delivered_point: FloatArray  # (2M, C) the injections with the units' true conversion losses
+    modelled_point: FloatArray  # (2M, C) the ports' powers as the planner modelled them
+    delivered_point: FloatArray  # (2M, C) the ports' powers with the units' true conversion losses
     solver: SolverReport
     schedule: Schedule | None = None  # a row for each unit of the request; None if the schedules stay in their shards
     undeliverable_kw: FloatArray | float = 0.0  # (T,) the part of the plan that the units cannot deliver
@@ -67,7 +67,7 @@ class ConvexStep(Protocol):
         """Schedule the units on a linear model of the grid, whose losses are constant."""
 
     def accepts(self, grid: GridModel) -> bool:
-        """Return whether the last iterate can stand, given its AC load flow. It cannot if it has missed a limit."""
+        """Return whether the last iterate can stand, given its AC load flow. It cannot if a new limit is violated."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ def _run_pass(
     """Solve the convex step with the losses of the previous load flow, and check it against a new load flow.
 
     Only the operating point moves from pass to pass. The planner always sees the idle grid's `sensitivity` of flows and
-    voltages to the injections.
+    voltages to the ports' powers.
     """
     iterate = planner.solve(replace(previous, sensitivity=sensitivity))
     predicted_state = previous.predict(iterate.modelled_point)

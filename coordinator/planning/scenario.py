@@ -73,7 +73,7 @@ def _with_floor(prices: Prices, load_kw: FloatArray) -> ImbalancePrices:
 
 
 @dataclass(frozen=True, order=True)
-class _Candidate:
+class _EvaluatedPlan:
     """A commitment of the open steps, and what the tracker makes of it in each scenario. The cheaper sorts first."""
 
     cost: float
@@ -121,13 +121,13 @@ class _StochasticProgramme:
         self.flat_kw = np.full(len(mean_kw), mean_kw.mean())
         self.typical_cost = self._prices.largest / self._base_per_kwh * self._step_h * np.abs(mean_kw).sum()
 
-    def simulate(self, open_kw: FloatArray, solver: SolverReport) -> _Candidate:
+    def simulate(self, open_kw: FloatArray, solver: SolverReport) -> _EvaluatedPlan:
         """Have the tracker follow a commitment in every scenario, and price the outcome."""
         open_kw = np.clip(open_kw, -self._limits_kw[-1][0], self._limits_kw[1][0])
         trajectory = simulate_tracking(self._batteries, open_kw - self._load_kw)
         actual_kw = self._load_kw + trajectory.power_kw
         cost = self._cost(cp.Constant(actual_kw), cp.Constant(actual_kw - open_kw), np.zeros((2, *actual_kw.shape)))
-        return _Candidate(
+        return _EvaluatedPlan(
             cost=float(np.asarray(cost.value)),
             open_kw=open_kw,
             trajectory=trajectory,
@@ -136,7 +136,7 @@ class _StochasticProgramme:
             solver=solver,
         )
 
-    def improve(self, previous: _Candidate, violations: BoolArray | None) -> tuple[_Candidate, float]:
+    def improve(self, previous: _EvaluatedPlan, violations: BoolArray | None) -> tuple[_EvaluatedPlan, float]:
         """Return the next candidate, and its cost in the convex problem. Without `violations`, recourse is free."""
         open_kw = cp.Variable((1, self._batteries.steps))
         power_kw = cp.Variable(self._load_kw.shape)
@@ -150,7 +150,7 @@ class _StochasticProgramme:
         solver = solve(problem)
         return self.simulate(np.asarray(open_kw.value)[0], solver), float(problem.value)
 
-    def _surcharge_per_kwh(self, previous: _Candidate, violations: BoolArray | None) -> FloatArray:
+    def _surcharge_per_kwh(self, previous: _EvaluatedPlan, violations: BoolArray | None) -> FloatArray:
         """Return the price on imbalances above the plan, and below it, that the tracker did not make. Shape (2, D, T).
 
         It is more than they can gain, also in a scenario that would rather leave the plan than violate a limit later.

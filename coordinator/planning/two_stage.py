@@ -91,7 +91,7 @@ class CopperPlateModel:
 class FirstStagePlan:
     """What a first stage decides, over the whole horizon. Shapes are (T,)."""
 
-    import_kw: FloatArray  # to commit
+    import_kw: FloatArray  # the commitment that the second stage aims at
     power_kw: FloatArray  # of the battery, for the mean forecast; with the load, it need not add up to the commitment
     low_kwh: FloatArray  # the battery's energy is to stay between these for the mean forecast; the rest is reserve
     high_kwh: FloatArray

@@ -74,7 +74,7 @@ class _Moves(ArrayTable):
     price * x + (x − aim)² / (2 * range)
     """
 
-    entry: IntArray  # of the ports' injections: active powers, then reactive ones
+    entry: IntArray  # of the ports' powers: active powers, then reactive ones
     sign: FloatArray
     least_kw: FloatArray
     most_kw: FloatArray
@@ -102,7 +102,7 @@ class SafetyFilter:
     def command(self, grid_at: Callable[[FloatArray], GridModel]) -> tuple[PortCommand, GridModel] | None:
         """Return a safe command and the load flow under it, or None if nothing is better than the tracker's command.
 
-        `grid_at` runs the load flow for the ports' injections. Each pass is linearised at the load flow of the last.
+        `grid_at` runs the load flow for the ports' powers. Each pass is linearised at the load flow of the last.
         If the passes do not converge, the one with the least excess counts. Raises `UnsolvedError` if the solver fails
         before there is any.
         """
@@ -141,7 +141,7 @@ class SafetyFilter:
         return float(np.maximum(grid.excess_kw() - self._allowed_kw, 0).sum()) if grid.converged.all() else np.inf
 
     def _solve(self, grid: GridModel) -> FloatArray | None:
-        """Return the best injections, shape (2M,), on the linear model, or None if the solver fails."""
+        """Return the best port powers, shape (2M,), on the linear model, or None if the solver fails."""
         base, moves = self._moves()
         at_base = grid.moved_to(base[:, None])
         self._activate_violated(grid)
@@ -156,7 +156,7 @@ class SafetyFilter:
         return self._active.add_worst((grid.excess_kw() - self._allowed_kw)[:, :, 0], _ROWS_AT_ONCE)
 
     def _moves(self) -> tuple[FloatArray, _Moves]:
-        """Return the injections from which moves count, and the moves.
+        """Return the port powers from which moves count, and the moves.
 
         They count from the breakpoint PREFERRED for batteries and cars, and from the tracker's curtailment for PV.
         """

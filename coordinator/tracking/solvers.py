@@ -20,7 +20,7 @@ def solve_qp(
 
     DAQP is a dual active-set method. Raises `UnsolvedError` if it fails or the deadline passes.
     """
-    deadline.left_s()
+    deadline.raise_if_passed()
     if np.isnan(linear).any() or np.isnan(low).any() or np.isnan(high).any():
         raise UnsolvedError(Event.SOLVER_FAILED)
     if (low > high).any():
@@ -29,7 +29,7 @@ def solve_qp(
     solution, _, status, _ = daqp.solve(hessian, linear, rows, *bounds, iter_limit=_MOST_ITERATIONS)
     if status not in (_OPTIMAL, _INFEASIBLE):
         raise UnsolvedError(Event.TIMED_OUT if status == _TOO_MANY_ITERATIONS else Event.SOLVER_FAILED)
-    deadline.left_s()
+    deadline.raise_if_passed()
     return solution if status == _OPTIMAL else None
 
 

@@ -99,7 +99,7 @@ def _aggregated_request(request: PlanRequest, aggregate: IntArray) -> PlanReques
 
 
 def _linearise_aggregates(linearise: Linearise, allocation: FloatArray) -> Linearise:
-    """Return the load flow as a function of the aggregates' injections."""
+    """Return the load flow as a function of the aggregates' powers."""
     allocation_pq = np.kron(np.eye(2), allocation)
 
     def of_aggregates(levels: FloatArray, point: FloatArray) -> GridModel:

@@ -1,4 +1,8 @@
-"""CoDistFlow's convex step (iDF) in reduced form, with the network's equations eliminated.
+"""CoDistFlow's convex step in reduced form, with the network's equations eliminated.
+
+The step is the paper's improved DistFlow problem (iDF). It chooses one plan, and the units' powers in each scenario.
+Its objective (13) weighs the cost of the import, the mismatch between plan and import, reactive power, and the
+batteries' leaving their preferred band of energy; `costs.py` has the weights.
 
 With the losses held constant, every flow and voltage is affine in the units' powers, and those are affine in their
 energies. What is left are the energies, the reactive powers and the plan, and no equality. Equation numbers are those
@@ -122,7 +126,7 @@ class ReducedProblem:
         return (x.energy - before).scaled(1 / units.step_h, -initial / units.step_h)
 
     def _port_powers(self) -> Affine:
-        """Return the injections, flattened. Each unit's conversion loss is a correction from the last pass."""
+        """Return the port powers, flattened. Each unit's conversion loss is a correction from the last pass."""
         x = self._x
         rows, cases = self._grid.point.shape
         loss = self._scaled(self._last_power_kw - self._units.stored_kw(self._last_power_kw))

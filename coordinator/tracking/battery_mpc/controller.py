@@ -124,7 +124,7 @@ class BatteryController:
     def _currents_a(self, solver: str, problem: MpcProblem, state: Estimate, deadline: Deadline) -> FloatArray | None:
         if solver == "fast":
             return fast_currents_a(problem, deadline)
-        deadline.left_s()
+        deadline.raise_if_passed()
         return self._cvxpy_model(self.circuit.range_of(state.soc), problem.matrices.ticks).currents_a(problem, deadline)
 
     def _safe_range_a(self, state: Estimate, rest_v: float) -> tuple[float, float]:

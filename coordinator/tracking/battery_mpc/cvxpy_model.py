@@ -62,9 +62,9 @@ def _solve(problem: cp.Problem, deadline: Deadline) -> bool:
             # A warm start would make a result depend on what this process has solved before.
             problem.solve(cp.SCS, warm_start=False, time_limit_secs=left_s if np.isfinite(left_s) else 0, **settings)
     except cp.SolverError:
-        deadline.left_s()
+        deadline.raise_if_passed()
         raise UnsolvedError(Event.SOLVER_FAILED) from None
-    deadline.left_s()
+    deadline.raise_if_passed()
     if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
         raise UnsolvedError(Event.SOLVER_FAILED)
     return bool(problem.status == cp.OPTIMAL)

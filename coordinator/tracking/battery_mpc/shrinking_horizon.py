@@ -107,7 +107,7 @@ def fast_currents_a(problem: MpcProblem, deadline: Deadline) -> FloatArray | Non
     current_a = np.sqrt(mu_squared) * a_per_v - idle_a
     bounded = np.concatenate([current_a, matrices.rows @ current_a])
     if (problem.low <= bounded).all() and (bounded <= problem.high).all():
-        deadline.left_s()
+        deadline.raise_if_passed()
         return current_a
     return _bounded_currents_a(problem, mu_squared, deadline)
 
