@@ -26,3 +26,9 @@ def scene(tmp_path):
     from tests.scenes import Scene
 
     return Scene.make(tmp_path)
+
+
+@pytest.fixture
+def check_only_extremes(monkeypatch):
+    """Have pandapower check only a run's worst load flows. Checking them all takes most of a small run's time."""
+    monkeypatch.setattr("codispatch.grid.validation.MOST_ISLANDS_SAMPLED", 0)

@@ -8,6 +8,8 @@ import codispatch
 from benchmarks.stai_feeder import stai_feeder
 from tests.scenes import assert_invariants
 
+pytestmark = pytest.mark.usefixtures("check_only_extremes")
+
 FOLDER = Path(__file__).parents[1] / "examples"
 EXAMPLES = sorted(FOLDER.glob("*.yaml"))
 QUICKER = {
@@ -18,11 +20,10 @@ QUICKER = {
 }
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_an_example_runs_and_control_helps(shared_data, path, monkeypatch):
-    if path.stem == "city":  # pandapower would take longer than the run: check only each island's extreme steps.
-        monkeypatch.setattr("codispatch.grid.validation._ALL_UP_TO", 0)
-        monkeypatch.setattr("codispatch.grid.validation._SAMPLE", 0)
+@pytest.mark.parametrize(
+    "path", [pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem == "city")) for path in EXAMPLES]
+)
+def test_an_example_runs_and_control_helps(shared_data, path):
     study = codispatch.load_study(path, {"days": 1, "placement": "inline"} | QUICKER.get(path.stem, {}))
     results = codispatch.run(study)
     assert_invariants(study, results)

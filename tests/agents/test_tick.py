@@ -21,8 +21,8 @@ def prepared_with(scene, **keys):
 @pytest.mark.parametrize("keys", [{"shards": 2}, {"tick": "30min"}], ids=["ideal, two shards", "two ticks a step"])
 def test_offers_under_other_orders_change_no_tick(scene, keys):
     prepared = prepared_with(scene, **keys)
-    day = prepared.control.timeline
-    asked, undisturbed = (local_aggregator(prepared.feeders[0], prepared.control) for _ in range(2))
+    day = prepared.config.timeline
+    asked, undisturbed = (local_aggregator(prepared.feeders[0], prepared.config) for _ in range(2))
     for aggregator in (asked, undisturbed):
         aggregator.plan(prepared.rounds[0])
     offers = []
@@ -39,14 +39,14 @@ def test_offers_under_other_orders_change_no_tick(scene, keys):
 
 def test_the_arrays_of_a_state_do_not_depend_on_the_shards(scene):
     one, two = (prepared_with(scene, shards=shards) for shards in (1, 2))
-    source = local_aggregator(one.feeders[0], one.control)
+    source = local_aggregator(one.feeders[0], one.config)
     source.plan(one.rounds[0])
-    operate(source, one.control.timeline.window(0, 12))
+    operate(source, one.config.timeline.window(0, 12))
     arrays = source.dump().to_arrays()
     assert arrays["device.delivered_kwh"].any()
     assert len(arrays["pilot.power_kw"])
 
-    successor = local_aggregator(two.feeders[0], two.control)
+    successor = local_aggregator(two.feeders[0], two.config)
     successor.load(FeederState.from_arrays(arrays, like=successor.dump()))
     assert_array_equal(successor.energies_kwh(), source.energies_kwh())
     again = successor.dump().to_arrays()

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from itertools import product
 
 import psutil
 import pytest
@@ -59,8 +58,11 @@ def test_an_address_where_nothing_listens_has_status_1(scene, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("verb", "moment", "number"),
     [
-        *product(["run"], ["gcs_server", "ray::IslandAgent"], [signal.SIGINT, signal.SIGTERM]),
-        ("size", "ray::_run_job", signal.SIGINT),
+        ("run", "gcs_server", signal.SIGINT),
+        pytest.param("run", "gcs_server", signal.SIGTERM, marks=pytest.mark.slow),
+        pytest.param("run", "ray::IslandAgent", signal.SIGINT, marks=pytest.mark.slow),
+        pytest.param("run", "ray::IslandAgent", signal.SIGTERM, marks=pytest.mark.slow),
+        pytest.param("size", "ray::_run_job", signal.SIGINT, marks=pytest.mark.slow),
     ],
 )
 def test_an_interrupt_leaves_no_process_behind(scene, tmp_path, verb, moment, number):
@@ -93,6 +95,7 @@ def titles(processes):
     return found
 
 
+@pytest.mark.slow
 def test_address_joins_a_running_cluster_and_leaves_it_running(scene, tmp_path):
     head = (
         "import os, sys; from codispatch.agents.runtime.ray_start import embedded_ray\n"

@@ -64,6 +64,7 @@ def test_a_folder_that_others_can_write_to_is_not_used(compiles, tmp_path):
     assert list(folder.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_an_upgrade_that_changes_only_an_imported_kernel_or_number_compiles_anew(compiles, tmp_path):
     assert compiles()
     (tmp_path / "inner.py").write_text(INNER.replace("FACTOR * x", "FACTOR + x"))

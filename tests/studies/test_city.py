@@ -10,6 +10,8 @@ from codispatch.grid.library import quiet_pandapower
 from tests.cities import PERFECT, TARIFF, central_cost, households, islands, substation
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, assert_same_results, battery, local, warned
 
+pytestmark = pytest.mark.usefixtures("check_only_extremes")
+
 HOURLY = {"step": "1h", "tariff": TARIFF}
 
 
@@ -258,7 +260,8 @@ def test_no_share_depends_on_what_comes_later(scene):
 
 
 @pytest.mark.slow
-def test_results_do_not_depend_on_placement(scene):
+def test_results_do_not_depend_on_placement(scene, monkeypatch):
+    monkeypatch.undo()  # Ray's actors check all load flows, and so must the run that they are compared with.
     net = substation(transformer_kva=110, feeders=2)
     slack, bus = pp.create_buses(net, 2, 20)
     pp.create_ext_grid(net, slack, name="south")

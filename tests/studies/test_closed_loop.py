@@ -149,13 +149,13 @@ def test_a_population_spreads_over_the_load_buses(scene):
     assert error_kw(results).max() < 0.01
 
 
-def test_a_profile_replaces_the_scaling_by_the_series_over_its_past_peak(scene):
+def test_a_profile_replaces_the_scaling_by_the_series_over_its_peak(scene):
     net = chain((1, 2, 4))
     net.load["scaling"] = 0.5
-    scene.meters.loc["2025-06-03 12:00", "load_kw"] = 150  # A new peak, which is not known at the gate.
+    scene.meters.loc["2025-06-03 12:00", "load_kw"] = 1.2 * scene.meters.load_kw.max()  # The peak is in the run.
     results = scene.run(net=net, profiles=[{"table": "load", "elements": [0, 1], "series": LOAD["series"]}])
     load_kw = scene.meters.load_kw
-    expected_kw = 3000 * load_kw["2025-06-03":"2025-06-03"] / load_kw[:"2025-06-02"].max() + 0.5 * 4000
+    expected_kw = 3000 * load_kw["2025-06-03":"2025-06-03"] / load_kw.max() + 0.5 * 4000
     assert_allclose(results.feeders.network_kw, expected_kw)
     assert results.summary["pandapower_gap_kw"] < 0.01
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, device, error_kw
 
+pytestmark = pytest.mark.usefixtures("check_only_extremes")
+
 MARKET = {"import_per_kwh": PRICES, "export_per_kwh": PRICES}
 ONE_DAY = {"lookahead": "0h"}
 

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from tests.networks import chain, runpp
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, device, error_kw, local, warned
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("check_only_extremes")]
 
 PLANS = {
     "deterministic": {"method": "deterministic"},
@@ -64,6 +64,7 @@ def test_a_safety_filter_whose_solver_fails_says_so(scene, monkeypatch):
 
 @pytest.mark.parametrize("shards", [1, 2])
 @pytest.mark.parametrize("rule", ["plan", "consistent", "least_laxity", "equal_share"])
+@pytest.mark.representative
 def test_a_battery_near_the_slack_covers_for_one_that_the_grid_holds_back(scene, rule, shards):
     """The load at the slack falls by 600 kW, and the far line can carry some 100 kW more."""
     scene.meters["load_kw"] = 800
@@ -128,6 +129,7 @@ def test_pv_is_curtailed_only_when_the_battery_can_take_no_more(scene, plan, for
     assert curtailed_kwh(500) == pytest.approx(4 * 200 - 500, abs=10)
 
 
+@pytest.mark.representative
 def test_an_unexpected_overvoltage_goes_into_the_battery_before_pv_is_curtailed(scene):
     scene.meters["pv_kw"] = 0.0
     scene.meters.loc["2025-06-03 10:00":"2025-06-03 13:30", "pv_kw"] = 3000.0

@@ -6,6 +6,8 @@ import pytest
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, change_from, device, local
 
+pytestmark = pytest.mark.usefixtures("check_only_extremes")
+
 
 def run(scene, **keys):
     return scene.run(

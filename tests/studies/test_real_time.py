@@ -33,7 +33,7 @@ from tests.scenes import (
     warned,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("check_only_extremes")]
 
 COMINESI = Path(__file__).parents[2] / "examples" / "cominesi"
 TURBINE = {
@@ -165,6 +165,7 @@ def test_missing_measurements_and_time_outs_are_counted_and_harmless(fine, track
 
 
 @pytest.mark.parametrize("track", ["mpc", {"method": "stochastic_mpc", "tightening": "scenarios"}])
+@pytest.mark.representative
 def test_no_tick_sees_its_own_load(fine, track):
     keys = FAST | {"plan": "commitment", "track": track, "replan": {"when": "alert"}}
     before = fine.run(LOAD, sossan(), TURBINE, **keys).ticks.set_index("time")

@@ -9,7 +9,7 @@ import codispatch
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, battery, device, error_kw, local, warned
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("check_only_extremes")]
 
 METHODS = ["probabilistic", "scenario", "offset"]
 TARIFF = {"import_per_kwh": PRICES, "export_per_kwh": 0.05, "imbalance_per_kwh": 1}
@@ -52,6 +52,7 @@ def test_a_higher_level_is_kept_and_costs_more(noisy):
     ],
     ids=["energy", "power", "fast and slow"],
 )
+@pytest.mark.representative
 def test_storage_that_is_too_small_announces_what_it_can_keep(noisy, fleet):
     results = noisy(0.95, *fleet, days=20)
     assert warned(results, "In 20 of 20 plans, the storage is too small for a security of 95%")

@@ -14,6 +14,8 @@ from codispatch.model.tariff import Tariff
 from codispatch.model.timeline import HOUR_S, Timeline
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, ZONE, battery, local
 
+pytestmark = pytest.mark.usefixtures("check_only_extremes")
+
 PLANNERS = {
     "exact": {"method": "deterministic"},
     "summed": {"method": "deterministic", "aggregation": "summed"},

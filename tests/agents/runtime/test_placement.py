@@ -40,7 +40,9 @@ def actors():
     return {child: title.split()[0].split(".")[0] for child, title in titles.items() if title.startswith("ray::")}
 
 
-@pytest.mark.parametrize(("method", "placement"), [("deterministic", "packed"), ("codistflow", "actors")])
+@pytest.mark.parametrize(
+    ("method", "placement"), [("deterministic", "packed"), pytest.param("codistflow", "actors", marks=pytest.mark.slow)]
+)
 def test_every_placement_gives_the_same_results(scene, ray_running, method, placement):
     keys = {"net": chain(), "days": 2, "step": "1h", "tariff": {"import_per_kwh": PRICES}}
     keys["plan"] = {"method": method, "scenarios": 3, "gate": "6h"}
@@ -114,6 +116,7 @@ def test_each_agent_is_an_actor_and_all_listen_on_loopback_only(scene, ray_runni
         assert not any("dashboard.py" in " ".join(p.cmdline()) for p in processes if p.status() != "zombie")
 
 
+@pytest.mark.slow
 def test_islands_share_the_workers_at_one_call_a_round_and_change_no_result(scene, ray_running, monkeypatch):
     devices = LOAD | {"bus": "loads"}, battery(bus="loads")
     keys = {"net": town(3, 1, 2, 1), "step": "1h", "replan": {"every": "12h"}}

@@ -97,8 +97,8 @@ def probabilistic(model):
 
 
 def perfect_foresight(model):
-    foresight = PerfectForesight(HALF_HOURS, None, None, model.load_kw, None, model.request.prices, None, None, None)
-    return model.load_kw, foresight._cost(cp.Constant(model.load_kw)).value
+    foresight = PerfectForesight(HALF_HOURS, None, None, model.load_kw, None, model.request.prices, None, None)
+    return model.load_kw, foresight._cost(cp.Constant(model.load_kw), later_peak_kw=0).value
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ import codispatch
 from codispatch.studies.build.prepare import prepare
 from tests.scenes import LOAD, ROOF, local, warned
 
+pytestmark = pytest.mark.usefixtures("check_only_extremes")
+
 LOADS = {"table": "load", "series": LOAD["series"]}
 ROOFS = {"table": "sgen", "series": ROOF["series"]}
 

@@ -13,6 +13,8 @@ from codispatch.studies.comparison import command as comparison
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, battery, local
 
+pytestmark = pytest.mark.usefixtures("check_only_extremes")
+
 UNKNOWNS = r"\b(nan|NaN|None|inf)\b"
 
 

@@ -13,6 +13,8 @@ from codispatch.report.run import verdicts
 from tests.cities import islands
 from tests.scenes import GARAGE, LOAD, battery, local, warned
 
+pytestmark = pytest.mark.usefixtures("check_only_extremes")
+
 EVENING = {"periods": [{"hours": "18:00-24:00", "price": 0.5}], "otherwise": 0.1}
 
 

@@ -16,6 +16,8 @@ from codispatch.studies.sizing.options import checked_options
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, battery, local
 
+pytestmark = pytest.mark.usefixtures("check_only_extremes")
+
 TARIFF = {"imbalance_per_kwh": 1, "up_regulation_per_kwh": 2, "down_regulation_per_kwh": 0.5}
 NEVER = {"replan": ["never"]}
 
@@ -180,6 +182,7 @@ def test_users_text_stays_text_on_a_page_that_stands_alone(surprise, tmp_path):
     assert not re.search(r"<b>|https?:|url\(|@import|src=", page)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_results(surprise):
     """Also for a comparison, since starting Ray takes longer than all the runs."""
     options = {"sizes_kwh": [23.5, 25], "replan": ["12h", "never"]}
