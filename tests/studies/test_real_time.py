@@ -238,7 +238,7 @@ def test_a_tolerance_under_the_noise_is_no_default_and_no_alert_but_gets_a_warni
         for track in ("stochastic_mpc", {"method": "stochastic_mpc", "tolerance_kwh": 1e-3})
     )
     assert usual.summary["control"]["fallbacks"][2] == 0
-    assert warned(tight, "left no room for the noise")
+    assert warned(tight, "was too narrow for the noise")
     assert len(tight.plans) == 1
 
 
