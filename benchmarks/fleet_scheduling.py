@@ -114,7 +114,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=5)
     seeds = parser.parse_args().seeds
-    print("| Task | Target | Measured | With calming | Medians |\n|---|---|---|---|---|")
+    print("| Task | Target | Measured | Without circulation | Medians |\n|---|---|---|---|---|")
     for case in CASES:
         print(against_general(case, seeds), flush=True)
     print(*at_scale(seeds), sep="\n")
