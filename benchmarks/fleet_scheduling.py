@@ -4,7 +4,7 @@
 
 Figures are ratios of CPU time within this run: the median over the seeds, and their range. Our time is the median of a
 few repeats. It includes packing the bounds and proving the gap, and leaves out compilation. General solvers return
-any one of the cheapest schedules, so each ratio is given without and with the work of choosing calm ones.
+any one of the cheapest schedules, so each ratio is given without and with the work of removing circulation.
 """
 
 import argparse
@@ -42,13 +42,13 @@ CASES = (
 
 
 def ours(
-    parts: Sequence[Flexibility], task: FleetProblem, gap: float, *, calm: bool, repeats: int
+    parts: Sequence[Flexibility], task: FleetProblem, gap: float, *, clean: bool, repeats: int
 ) -> tuple[float, FleetSolution]:
     times_s = []
     for _ in range(repeats):
         start_s = time.process_time()
         shards = [Shard(units, None, seed) for seed, units in enumerate(parts)]
-        solution = solve(LocalShards(shards), task, gap=gap, remove_circulation=calm, general_up_to=0)
+        solution = solve(LocalShards(shards), task, gap=gap, remove_circulation=clean, general_up_to=0)
         times_s.append(time.process_time() - start_s)
         del shards
     assert solution.converged
@@ -70,20 +70,20 @@ def spread(values: Sequence[float], digits: int = 0) -> str:
 
 
 def against_general(case: Case, seeds: int) -> str:
-    rough_s, calm_s, general_s, rounds, winners = [], [], [], [], set()
+    rough_s, clean_s, general_s, rounds, winners = [], [], [], [], set()
     for seed in range(seeds):
         units, task = fleet(1000, seed, losses=case.losses), day(1000, seed, limited=case.limited)
         seconds, cost, winner = fastest_general(units, task, case.gap)
         general_s.append(seconds)
         winners.add(winner)
-        for times_s, calm in ((rough_s, False), (calm_s, True)):
-            seconds, solution = ours([units], task, case.gap, calm=calm, repeats=5)
+        for times_s, clean in ((rough_s, False), (clean_s, True)):
+            seconds, solution = ours([units], task, case.gap, clean=clean, repeats=5)
             times_s.append(seconds)
         rounds.append(solution.rounds)
         assert abs(solution.cost - cost) <= 3 * case.gap * abs(cost), "The two solved different problems."
-    rough, calm = (spread(list(np.divide(general_s, times_s))) for times_s in (rough_s, calm_s))
+    rough, clean = (spread(list(np.divide(general_s, times_s))) for times_s in (rough_s, clean_s))
     detail = f"{1e3 * np.median(rough_s):.0f} ms, {spread(rounds)} rounds; {', '.join(sorted(winners))}"
-    return f"| {case.name} | {case.target} times faster | {rough} | {calm} | {detail} {np.median(general_s):.2f} s |"
+    return f"| {case.name} | {case.target} times faster | {rough} | {clean} | {detail} {np.median(general_s):.2f} s |"
 
 
 def at_scale(seeds: int) -> list[str]:
@@ -95,11 +95,11 @@ def at_scale(seeds: int) -> list[str]:
         units, task = fleet(10_000, seed), day(10_000, seed, limited=False)
         parts = [units.take(rows) for rows in np.split(np.random.default_rng(seed).permutation(len(units)), 8)]
         large, large_task = fleet(100_000, seed), day(100_000, seed, limited=False)
-        for calm in (False, True):
-            whole_s = ours([units], task, 1e-6, calm=calm, repeats=3)[0]
-            sharding[calm].append(ours(parts, task, 1e-6, calm=calm, repeats=3)[0] / whole_s)
-            large_s.append(ours([large], large_task, 1e-6, calm=calm, repeats=3)[0])
-            growth[calm].append(large_s[-1] / whole_s)
+        for clean in (False, True):
+            whole_s = ours([units], task, 1e-6, clean=clean, repeats=3)[0]
+            sharding[clean].append(ours(parts, task, 1e-6, clean=clean, repeats=3)[0] / whole_s)
+            large_s.append(ours([large], large_task, 1e-6, clean=clean, repeats=3)[0])
+            growth[clean].append(large_s[-1] / whole_s)
         del large
     peak_gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     grown, sharded = (" | ".join(spread(ratios, 1) for ratios in table.values()) for table in (growth, sharding))
