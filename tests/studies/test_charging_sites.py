@@ -128,6 +128,15 @@ def test_the_ways_of_charging_match_a_calculation_by_hand(scene, tmp_path):
     assert "Left over 30 min before the stated time" in page
 
 
+@pytest.mark.parametrize(("cost", "shown"), [(1e-9, False), (0.02, True)])
+def test_a_cost_that_rounds_to_nothing_has_no_row(scene, cost, shown):
+    scene.cars(stay("10:00", "14:00", 20, 10))
+    summary = scene.run(GARAGE, **BASELINES).summary
+    summary["baselines"]["coordinated"]["undelivered_cost"] = cost
+    labels = [row[0].value for row in operator.way_table(summary).rows]
+    assert ("Undelivered energy" in labels) == shown
+
+
 def test_a_days_run_is_told_that_it_bears_a_months_demand_charge(scene):
     scene.cars(stay("10:00", "12:00", 20, 10))
     summary = scene.run(GARAGE, tariff={"demand_per_kw": 15, "undelivered_per_kwh": 0.5}, **BASELINES).summary

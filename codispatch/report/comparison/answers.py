@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from codispatch.model.arrays import BoolArray
 from codispatch.report import text
-from codispatch.report.comparison.runs import PERFECT, VARIANT, flaws_named, ranked
+from codispatch.report.comparison.runs import PERFECT, VARIANT, eligible, flaws_named, ranked
 from codispatch.report.run.verdicts import MISSED_RATIO, PROMISE_MARGIN, Answer, Grade, falls_short
 
 _CHEAPEST, _MOST_RELIABLE = "Which is cheapest?", "Which is most reliable?"
@@ -62,6 +63,12 @@ def _remarks(tied: pd.DataFrame, passed_over: pd.DataFrame, better: str) -> Iter
         yield f"Passed over: {_numbered(passed_over)}, {better.lower()} but with {flaws_named(passed_over)}."
 
 
+def _is_eligible(variants: pd.DataFrame, runs: pd.DataFrame) -> BoolArray:
+    """Mark the variants that could have won. One that was passed over ties with no winner."""
+    candidates = ranked(runs)
+    return variants.index.isin(eligible(candidates, candidates.simulated_days).index)
+
+
 def _winner(variants: pd.DataFrame, name: str) -> tuple[pd.Series, pd.DataFrame]:
     """Split the variants into the one with this name and the others."""
     return variants[variants.run == name].iloc[0], variants[variants.run != name]
@@ -72,7 +79,9 @@ def _cheapest(runs: pd.DataFrame, summary: dict[str, Any]) -> Answer:
     extra = (others.daily_cost - best.daily_cost) * best.simulated_days
     caveats = [*_flaws(best), *(["No control costs less."] if best.saving < -_SAME_COST else [])]
     sentences = [f"Variant {best.name}: {best.run}.", *caveats]
-    sentences += _remarks(others[extra.abs() <= _SAME_COST], others[extra < -_SAME_COST], "Cheaper")
+    sentences += _remarks(
+        others[(extra.abs() <= _SAME_COST) & _is_eligible(others, runs)], others[extra < -_SAME_COST], "Cheaper"
+    )
     if len(dearer := extra[extra > _SAME_COST]):
         sentences.append(f"Next is variant {dearer.idxmin()}, at {_money(dearer.min(), best, runs, summary)} more.")
     if (runs.kind == PERFECT).sum() > 1:
@@ -94,7 +103,7 @@ def _most_reliable(runs: pd.DataFrame, summary: dict[str, Any]) -> Answer:
     if best.revised_kwh > 0:
         caveats.append(f"Re-dispatch moved its plan by {text.amount(best.revised_kwh, 'kWh')}.")
     lead = others.tracking_ratio - best.tracking_ratio
-    remarks = _remarks(others[lead == 0], others[lead > 0], "More reliable")
+    remarks = _remarks(others[(lead == 0) & _is_eligible(others, runs)], others[lead > 0], "More reliable")
     details = [
         ("Energy off plan", text.amount(best.mismatch_kwh, "kWh")),
         ("Comparable cost", _money(best.comparable_cost, best, runs, summary)),

@@ -33,7 +33,11 @@ def way_table(summary: dict[str, Any]) -> TextTable:
     def counts(key: str, *, fault: bool = False) -> list[Cell]:
         return [Cell(text.MISSING if count is None else f"{count:,}", fault=fault and bool(count)) for count in of(key)]
 
-    costs = {label: key for label, key in COST_PARTS.items() if key in ways["coordinated"] and any(of(key))}
+    costs = {
+        label: key
+        for label, key in COST_PARTS.items()
+        if key in ways["coordinated"] and any(round(amount or 0, 2) for amount in of(key))
+    }
     costs["Comparable cost"] = "comparable_cost"
     amounts = iter(text.money(study["currency"], *(amount for key in costs.values() for amount in of(key))))
     rows = {label: [Cell(next(amounts)) for _ in ways] for label in costs} | {

@@ -50,6 +50,11 @@ def test_where_all_break_a_limit_the_one_that_breaks_it_most_does_not_win():
     assert answered(over_limit_steps=[10, 2, 2])[0].verdict.startswith("Variant 2: b.")
 
 
+def test_a_variant_that_was_passed_over_ties_with_no_winner():
+    reliable = answered(cars_short=[2, 0, 0], undelivered_kwh=[140, 0, 0], tracking_ratio=[1, 0.5, 1])[1]
+    assert reliable.verdict == "Variant 3: c."
+
+
 def test_load_without_supply_is_no_saving():
     cheapest = answered(unsupplied_kw=[300, 0, 0], over_limit_steps=[0, 1, 1])[0]
     assert cheapest.verdict.startswith("Variant 2: b.")
