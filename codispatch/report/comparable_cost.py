@@ -10,7 +10,7 @@ A bill alone would reward a run that ends with empty batteries or uncharged cars
 docs/results.md gives the reason for each price.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -171,6 +171,11 @@ def stored_energy_cost(rows: pd.DataFrame, gained_kwh: float, charged_kwh: Float
     charging_per_kwh = np.average(rows.import_per_kwh, weights=charged_kwh) if recharged_kwh else 0
     prices = np.maximum([charging_per_kwh, rows.import_per_kwh.mean(), rows.export_per_kwh.mean()], 0)
     return float(0 - np.sign(gained_kwh) * (prices @ [recharged_kwh, used_kwh - recharged_kwh, sold_kwh]))
+
+
+def any_cost(amounts: Iterable[float | None]) -> bool:
+    """Whether any of these amounts is known and does not round to zero cents, so that a table should list them."""
+    return any(round(amount or 0, 2) for amount in amounts)
 
 
 def same_cost(cost: float, reference: float) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from codispatch.report import text
-from codispatch.report.comparable_cost import COST_PARTS, same_cost
+from codispatch.report.comparable_cost import COST_PARTS, any_cost, same_cost
 from codispatch.report.metrics import car_figures
 from codispatch.report.tables import Cell, TextTable
 
@@ -33,11 +33,7 @@ def way_table(summary: dict[str, Any]) -> TextTable:
     def counts(key: str, *, fault: bool = False) -> list[Cell]:
         return [Cell(text.MISSING if count is None else f"{count:,}", fault=fault and bool(count)) for count in of(key)]
 
-    costs = {
-        label: key
-        for label, key in COST_PARTS.items()
-        if key in ways["coordinated"] and any(round(amount or 0, 2) for amount in of(key))
-    }
+    costs = {label: key for label, key in COST_PARTS.items() if key in ways["coordinated"] and any_cost(of(key))}
     costs["Comparable cost"] = "comparable_cost"
     amounts = iter(text.money(study["currency"], *(amount for key in costs.values() for amount in of(key))))
     rows = {label: [Cell(next(amounts)) for _ in ways] for label in costs} | {

@@ -7,7 +7,7 @@ import pandas as pd
 
 from codispatch.model.results import Results
 from codispatch.report import text
-from codispatch.report.comparable_cost import COST_PARTS, same_cost
+from codispatch.report.comparable_cost import COST_PARTS, any_cost, same_cost
 from codispatch.report.metrics import (
     SHORT_KWH,
     agrees_with_pandapower,
@@ -186,7 +186,7 @@ def _cost_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
     parts = {
         label: figure
         for label, figure in COST_PARTS.items()
-        if figure in ("energy_cost", "imbalance_cost") or any(round(cost or 0, 2) for cost in _both(summary, figure))
+        if figure in ("energy_cost", "imbalance_cost") or any_cost(_both(summary, figure))
     }
     sums = text.money("", *(cost for figure in ("comparable_cost", *parts.values()) for cost in _both(summary, figure)))
     details: list[tuple[str, ...]] = list(zip(parts, sums[2::2], sums[3::2], strict=True))
