@@ -35,6 +35,7 @@ class Batteries(OneRowEach):
     efficiency: FloatArray
     resistance_per_kw: FloatArray
     self_discharge_per_day: FloatArray
+    wear_per_kwh: FloatArray
 
     def initial_state(self) -> State:
         """Return the energy at the run's start."""
@@ -87,7 +88,12 @@ class Batteries(OneRowEach):
             efficiency=self.efficiency,
             resistance_per_kw=self.resistance_per_kw,
             retention=retention,
+            wear_per_kwh=self.wear_per_kwh,
         )
+
+    def wear_cost(self, power_kw: FloatArray, tick: Timeline) -> FloatArray:
+        """Return the cost of the wear that these powers cause in a tick."""
+        return tick.step_h * self.wear_per_kwh * np.maximum(-power_kw, 0)
 
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
         """Follow the set-points as far as the energy bounds and the converter allow. Active power comes first."""
@@ -106,7 +112,6 @@ class Batteries(OneRowEach):
         energy_kwh = np.clip(
             offer.energy_after_kwh(energy_kwh, power_kw), offer.energy_min_kwh[:, 0], offer.energy_max_kwh[:, 0]
         )
-        delivery = Delivery(
-            self.unit, self.port, power_kw, reactive_kvar, energy_kwh, uncontrolled_kw=np.zeros(len(self))
-        )
+        wear_cost = self.wear_cost(power_kw, tick)
+        delivery = Delivery(self.unit, self.port, power_kw, reactive_kvar, energy_kwh, np.zeros(len(self)), wear_cost)
         return {"energy_kwh": energy_kwh}, Outcome(delivery, np.zeros(0), tick.end_s)

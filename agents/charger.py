@@ -113,6 +113,7 @@ class Chargers:
             reactive_kvar=np.zeros(len(cars)),
             energy_kwh=delivered_kwh[rows],
             uncontrolled_kw=cars.uncontrolled_kw(tick)[:, 0],
+            wear_cost=np.zeros(len(cars)),
         )
         return {"delivered_kwh": delivered_kwh}, Outcome(delivery, np.zeros(0), tick.end_s)
 

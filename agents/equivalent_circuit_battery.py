@@ -87,7 +87,10 @@ class EquivalentCircuitBatteries(Batteries):
             by_battery.append(electrics)
         headroom_kvar = reactive_headroom_kvar(power_kw, self.apparent_kva)
         reactive_kvar = np.clip(reactive_kvar, -headroom_kvar, headroom_kvar)
-        delivery = Delivery(self.unit, self.port, power_kw, reactive_kvar, self.energy_kwh(after), 0 * power_kw)
+        wear_cost = self.wear_cost(power_kw, tick)
+        delivery = Delivery(
+            self.unit, self.port, power_kw, reactive_kvar, self.energy_kwh(after), 0 * power_kw, wear_cost
+        )
         return after, Outcome(delivery, np.zeros(0), tick.end_s, electrics=tuple(by_battery))
 
     def _advance(self, state: State, row: int, tick_s: int, power_kw: float) -> tuple[float, Electrics]:

@@ -84,7 +84,7 @@ class Generators(GeneratorRatings, OneRowEach):
             "off_s": ~on * (state["off_s"] + tick.step_s),
             "set_kw": np.column_stack([set_kw, state["set_kw"][:, :-1]]),
         }
-        delivery = Delivery(self.unit, self.port, 0 - now.output_kw(set_kw)[:, 0], *[np.zeros(len(self))] * 3)
+        delivery = Delivery(self.unit, self.port, 0 - now.output_kw(set_kw)[:, 0], *[np.zeros(len(self))] * 4)
         return after, Outcome(delivery, np.zeros(0), tick.end_s)
 
 

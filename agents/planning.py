@@ -106,6 +106,7 @@ class PlanningRound:
         request = replace(
             request,
             size_kw=offer.battery.rated_kw[0],
+            wear_per_kwh=offer.battery.wear_per_kwh[0],
             # PV offers no rating before its level is known, and so counts as large.
             port_kw=np.where(agents.ports.stores, offer.port_kw, 1e12),
             stored_kwh=kept_energy_kwh.on(horizon) if kept_energy_kwh else None,

@@ -73,7 +73,8 @@ class Stores(OneRowEach):
         used_kwh = np.minimum(tick.step_h * terms.use_kw[:, 0], np.maximum(held_kwh, 0))
         state = {"energy_kwh": held_kwh - used_kwh, "used_kwh": state["used_kwh"] + used_kwh}
         uncontrolled_kw = _uncontrolled_kw(terms)[:, 0]
-        delivery = Delivery(self.unit, self.port, power_kw, 0 * power_kw, state["energy_kwh"], uncontrolled_kw)
+        zeros = np.zeros(len(power_kw))
+        delivery = Delivery(self.unit, self.port, power_kw, zeros, state["energy_kwh"], uncontrolled_kw, zeros)
         return state, Outcome(delivery, np.zeros(0), tick.end_s)
 
     def _terms(self, timeline: Timeline) -> StoreTerms:

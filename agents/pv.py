@@ -56,5 +56,5 @@ class Inverters(OneRowEach):
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
         """Curtail as much as the set-points ask, up to all that the plants generate."""
         power_kw = np.clip(set_points.powers(self.unit)[0], 0, self.plants * max(self.series.on(tick)[0], 0))
-        delivery = Delivery(self.unit, self.port, power_kw, *[np.zeros(len(self))] * 3)
+        delivery = Delivery(self.unit, self.port, power_kw, *[np.zeros(len(self))] * 4)
         return state, Outcome(delivery, np.zeros(0), self.series.known_from_s(tick.end_s))

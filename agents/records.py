@@ -43,6 +43,7 @@ class UnitTotals:
     known_from_s: int
     electrics: tuple[Electrics, ...]
     events: Event
+    wear_cost: float
 
     @classmethod
     def of(cls, outcome: Outcome, ports: Ports, meter: IntArray, events: Event = NO_EVENT) -> "UnitTotals":
@@ -56,6 +57,7 @@ class UnitTotals:
             known_from_s=outcome.known_from_s,
             electrics=outcome.electrics,
             events=events,
+            wear_cost=float(delivery.wear_cost.sum()),
         )
 
     def __add__(self, other: "UnitTotals") -> "UnitTotals":
@@ -66,6 +68,7 @@ class UnitTotals:
             known_from_s=max(self.known_from_s, other.known_from_s),
             electrics=self.electrics + other.electrics,
             events=self.events | other.events,
+            wear_cost=self.wear_cost + other.wear_cost,
         )
 
 
@@ -111,6 +114,7 @@ class TickRecords(ArrayTable):
     fallback: IntArray
     generation_cost: FloatArray
     electrics: FloatArray  # (K, C, 7) of the equivalent-circuit batteries, in order of unit
+    wear_cost: FloatArray
 
     @classmethod
     def of(cls, steps: Sequence[StepRecord]) -> "TickRecords":
@@ -128,6 +132,7 @@ class TickRecords(ArrayTable):
                 [sorted(tick.totals.electrics) for tick in ticks],
                 (len(ticks), len(ticks[0].totals.electrics), len(Electrics._fields)),
             ),
+            wear_cost=np.array([tick.totals.wear_cost for tick in ticks], dtype=float),
         )
 
 

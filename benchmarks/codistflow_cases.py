@@ -110,7 +110,9 @@ def _batteries(count: int, power_kw: float, capacity_kwh: float, timeline: Timel
     each, unit = np.ones(count), np.arange(count)
     capacity, rating = capacity_kwh * each, power_kw * each
     limits = (capacity, 0.1 * capacity, 0.9 * capacity, capacity / 2, 0 * each, rating, rating, 0 * each)
-    return Batteries(unit, unit, *limits, each, 0.03 / rating, 0.01 * each).flexibility(capacity / 2, timeline)
+    return Batteries(unit, unit, *limits, each, 0.03 / rating, 0.01 * each, 0 * each).flexibility(
+        capacity / 2, timeline
+    )
 
 
 def _tightened(grid: FeederGrid, request: PlanRequest) -> FeederGrid:

@@ -44,6 +44,7 @@ def fleet(count: int, seed: int, *, losses: bool = False) -> Flexibility:
         efficiency=efficiency,
         resistance_per_kw=np.zeros(count),
         retention=np.ones(count),
+        wear_per_kwh=np.zeros(count),
     )
 
 

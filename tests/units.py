@@ -12,7 +12,9 @@ def hours(steps):
     return Timeline(0, 3600, steps, "UTC")
 
 
-def batteries(timeline, *, power_kw, capacity_kwh, energy_kwh, port=0, efficiency=1, resistance_pu=0, leak=0, first=0):
+def batteries(
+    timeline, *, power_kw, capacity_kwh, energy_kwh, port=0, efficiency=1, resistance_pu=0, leak=0, first=0, wear=0
+):
     power_kw, capacity_kwh, energy_kwh, port, efficiency, resistance_pu, leak = (
         column.astype(float)
         for column in np.broadcast_arrays(
@@ -22,7 +24,7 @@ def batteries(timeline, *, power_kw, capacity_kwh, energy_kwh, port=0, efficienc
     unit, zeros = first + np.arange(len(power_kw)), np.zeros(len(power_kw))
     return Batteries(
         unit, port.astype(int), capacity_kwh, zeros, capacity_kwh, energy_kwh, zeros, power_kw, power_kw, zeros,
-        efficiency, resistance_pu / power_kw, leak,
+        efficiency, resistance_pu / power_kw, leak, zeros + wear,
     ).flexibility(energy_kwh, timeline)  # fmt: skip
 
 

@@ -74,6 +74,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         row(f"Total cost, {currency}" if currency else "Total cost", "total_cost", ",.2f"),
         row("  of which imbalance", "imbalance_cost", ",.2f"),
         *([row("  of which generation", "generation_cost", ",.2f")] if summary["generation_cost"] else []),
+        *([row("  of which battery wear", "wear_cost", ",.2f")] if summary["wear_cost"] else []),
         row("Comparable cost", "comparable_cost", "z,.2f"),
         row("Peak import, kW", "peak_import_kw", ",.1f"),
         f"{'Steps over a limit':<26}{over_limit[0]:>14}{over_limit[1]:>14}",

@@ -80,12 +80,13 @@ class Delivery(ArrayTable):
     reactive_kvar: FloatArray
     energy_kwh: FloatArray
     uncontrolled_kw: FloatArray  # what the unit would have drawn had it never been controlled
+    wear_cost: FloatArray
 
     @classmethod
     def empty(cls) -> "Delivery":
         """Return a table without rows."""
         ids = np.zeros(0, dtype=np.int64)
-        return cls(ids, ids, *[np.zeros(0)] * 4)
+        return cls(ids, ids, *[np.zeros(0)] * 5)
 
 
 @dataclass(frozen=True, eq=False)

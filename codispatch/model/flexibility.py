@@ -65,6 +65,7 @@ class Flexibility(ArrayTable):
     efficiency: FloatArray  # (N,)
     resistance_per_kw: FloatArray  # (N,)
     retention: FloatArray  # (N,) the share of its energy that an idle unit keeps over a step
+    wear_per_kwh: FloatArray  # (N,) the cost of each kWh that the unit discharges at its terminals
 
     @classmethod
     def lossless(
@@ -101,6 +102,7 @@ class Flexibility(ArrayTable):
             efficiency=ones,
             resistance_per_kw=zeros,
             retention=ones,
+            wear_per_kwh=zeros,
         )
 
     @classmethod
@@ -177,10 +179,7 @@ class Flexibility(ArrayTable):
 
     def scaled(self, factor: FloatArray) -> "Flexibility":
         """Return each unit at a multiple of its size."""
-        sized = ("_kwh", "_kw", "_kva")
-        fields: dict[str, Any] = {
-            name: (value.T * factor).T for name, value in self._columns().items() if name.endswith(sized)
-        }
+        fields: dict[str, Any] = {name: (value.T * factor).T for name, value in self._extensive_columns().items()}
         fields["resistance_per_kw"] = self.resistance_per_kw / factor
         return replace(self, **fields)
 
@@ -188,8 +187,14 @@ class Flexibility(ArrayTable):
         """Sum the bounds of the cars that share their port and all the keys, into one placeholder for each group."""
         _, first, group = np.unique([self.port, *keys], axis=1, return_index=True, return_inverse=True)
         sums: dict[str, Any] = {
-            name: sum_by(group, value, len(first))
-            for name, value in self._columns().items()
-            if name.endswith(("_kwh", "_kw"))
+            name: sum_by(group, value, len(first)) for name, value in self._extensive_columns().items()
         }
         return replace(self.take(first), unit=np.full(len(first), PLACEHOLDER), **sums)
+
+    def _extensive_columns(self) -> dict[str, FloatArray]:
+        """Return the powers and energies, which grow with a unit's size, unlike a price or a loss per kW."""
+        return {
+            name: value
+            for name, value in self._columns().items()
+            if name.endswith(("_kwh", "_kw", "_kva")) and "_per_" not in name
+        }

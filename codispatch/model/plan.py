@@ -58,6 +58,7 @@ class PlanRequest:
     generators: GeneratorOffer | None = None
     stored_kwh: FloatArray | None = None  # (T,) for an update: the batteries' energy that the commitment assumed
     share: PowerBand | None = None  # this feeder's part of the limits that it has in common with others
+    wear_per_kwh: float = 0.0  # of the whole fleet's summed battery
 
     @property
     def band(self) -> PowerBand:

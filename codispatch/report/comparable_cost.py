@@ -29,6 +29,7 @@ COST_PARTS = {
     "Imbalance": "imbalance_cost",
     "Demand charge": "demand_cost",
     "Fuel and starts": "generation_cost",
+    "Battery wear": "wear_cost",
     "Undelivered energy": "undelivered_cost",
     "Cars still plugged in": "outstanding_cost",
     "Change of stored energy": "stored_energy_cost",

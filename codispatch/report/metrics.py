@@ -36,7 +36,8 @@ def figures(
             "schedule_cost": energy_cost(rows, rows[plan], step_h, tariff),
             **_exchange(rows, rows[power], step_h=step_h, tariff=tariff, zone=zone),
         }
-        values["generation_cost"] = rows.generation_cost.sum() if power == "actual_kw" else 0
+        for cost in ("generation_cost", "wear_cost"):  # Without control, generators and batteries are idle.
+            values[cost] = rows[cost].sum() if power == "actual_kw" else 0
         values["total_cost"] = _total_cost(values)
         counts = {"over_limit_steps": int((~rows[within_limits]).sum()), "diverged_steps": len(feeders) - len(rows)}
         return _known(values, rows) | counts
@@ -46,7 +47,7 @@ def figures(
 
 
 def _total_cost(values: dict[str, Any]) -> float:
-    return sum(values[f"{part}_cost"] for part in ("energy", "imbalance", "demand", "generation"))
+    return sum(values[f"{part}_cost"] for part in ("energy", "imbalance", "demand", "generation", "wear"))
 
 
 def _known(values: dict[str, Any], rows: pd.DataFrame) -> dict[str, Any]:

@@ -181,11 +181,11 @@ def _costs_least(answer: dict[str, Any], runs: pd.DataFrame, summary: dict[str, 
 
 def _further_costs(runs: pd.DataFrame) -> list[str]:
     """Name the costs that only some studies have, if this one does."""
-    return [key for key in ("demand", "generation") if runs[f"daily_{key}_cost"].any()]
+    return [key for key in ("demand", "generation", "wear") if runs[f"daily_{key}_cost"].any()]
 
 
 def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
-    """Tabulate the runs. Columns of faults, demand charges and generation are left out if they hold only zeros."""
+    """Tabulate the runs. Columns of faults, and of costs that only some studies have, are left out if all zero."""
 
     def cells(values: list[str]) -> list[Cell]:
         return list(map(Cell, values))

@@ -74,12 +74,13 @@ def _summed(units: Flexibility, total: Callable[[FloatArray], FloatArray]) -> Fl
     """Add up the units' bounds and energies with `total`, which sums a column over each set of units.
 
     The efficiency is the mean by rated power, with a resistance counted at half load. The retention is the mean by
-    capacity.
+    capacity, and the wear the mean by discharging power.
     """
 
     def mean(column: FloatArray, weight: FloatArray) -> FloatArray:
         return 1 - ratio(total((1 - column) * weight), total(weight), otherwise=0)
 
+    discharge_kw = -units.power_min_kw.min(axis=1, initial=0)
     bounds = (units.power_min_kw, units.power_max_kw, units.energy_min_kwh, units.energy_max_kwh)
     return replace(
         Flexibility.lossless(units.step_h, total(units.energy_kwh), *map(total, bounds)),
@@ -91,6 +92,7 @@ def _summed(units: Flexibility, total: Callable[[FloatArray], FloatArray]) -> Fl
         apparent_kva=total(units.apparent_kva),
         efficiency=mean(units.efficiency_at(0.5), units.rated_kw),
         retention=mean(units.retention, units.capacity_kwh),
+        wear_per_kwh=ratio(total(units.wear_per_kwh * discharge_kw), total(discharge_kw), otherwise=0),
     )
 
 

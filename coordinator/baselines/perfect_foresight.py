@@ -44,13 +44,13 @@ class PerfectForesight:
     undelivered_per_kwh: float | None  # without it, as much is delivered as can be
     later: LaterCharging
 
-    def best(self) -> tuple[FloatArray, FloatArray]:
-        """Return the cheapest import in each step, and each car's energy.
+    def best(self) -> tuple[FloatArray, FloatArray, float]:
+        """Return the cheapest import in each step, each car's energy, and the cost of the batteries' wear.
 
         Batteries may charge and discharge at once, so this is a relaxation, and no real site does better.
         """
         cars_kw, delivered_kwh, constraints = self._cars()
-        others_kw, balances = self._others()
+        others_kw, wear_cost, balances = self._others()
         constraints += balances
         limits = self.limits
         port_kw = cp.reshape(cars_kw + others_kw, (limits.share.shape[1], self.timeline.steps), "C")
@@ -73,7 +73,7 @@ class PerfectForesight:
             lacking_kwh -= _summing_matrix(later.cars, len(self.cars)) @ later_kwh
             later_cost, later_peak_kw = later.per_kwh @ later_kwh, cp.max(later_kw + later.other_kw)
         lacking_cost = per_kwh * cp.sum(cp.pos(lacking_kwh)) + later_cost
-        objective = self._cost(import_kw, later_peak_kw) + (1 + _TIE_BREAK) * lacking_cost
+        objective = self._cost(import_kw, later_peak_kw) + wear_cost + (1 + _TIE_BREAK) * lacking_cost
         problem = cp.Problem(cp.Minimize(objective), constraints)
         if prices.import_per_kw2h or prices.export_per_kw2h:
             solve(problem)
@@ -81,7 +81,7 @@ class PerfectForesight:
                 raise SolveError("the solver did not reach its full accuracy")
         else:
             _solve_linear(problem)
-        return import_kw.value, delivered_kwh.value
+        return import_kw.value, delivered_kwh.value, float(wear_cost.value)
 
     def _cars(self) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
         """Return the cars' power by port and step as one vector, their energies, and their constraints.
@@ -110,11 +110,11 @@ class PerfectForesight:
         cell = cars.port[car] * timeline.steps + np.minimum(first[car] + step_of_stay, timeline.steps - 1)
         return _summing_matrix(cell, self.limits.share.shape[1] * timeline.steps) @ power_kw, delivered_kwh, constraints
 
-    def _others(self) -> tuple[cp.Expression | float, list[cp.Constraint]]:
-        """Return the power of batteries and curtailment by port and step as one vector, and their energy balance."""
+    def _others(self) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
+        """Return the power of batteries and curtailment by port and step as one vector, their wear and balance."""
         units = self.others
         if not len(units):
-            return 0.0, []
+            return cp.Constant(0), cp.Constant(0), []
         shape = units.power_max_kw.shape
         floor_kwh = units.energy_min_kwh.copy()
         floor_kwh[:, -1] = np.minimum(units.final_kwh, units.energy_max_kwh[:, -1])
@@ -126,7 +126,7 @@ class PerfectForesight:
         stored_kw = cp.multiply(efficiency, charge_kw) - cp.multiply(1 / efficiency, discharge_kw)
         balance = energy_kwh == cp.multiply(units.retention[:, None], before_kwh) + units.step_h * stored_kw
         port_kw = _summing_matrix(units.port, self.limits.share.shape[1]) @ (charge_kw - discharge_kw)
-        return cp.vec(port_kw, "C"), [balance]
+        return cp.vec(port_kw, "C"), units.step_h * cp.sum(units.wear_per_kwh @ discharge_kw), [balance]
 
     def _cost(self, import_kw: cp.Expression, later_peak_kw: cp.Expression | float) -> cp.Expression:
         """Return the energy cost, and the demand charge of each calendar month. The last also bears a later peak."""

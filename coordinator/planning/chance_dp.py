@@ -77,7 +77,7 @@ class ChanceProblem(NamedTuple):
     With e the expected energy, p the power that moves it, and g = load + p, it minimises the sum over the steps of
 
         step * [import_per_kwh * g⁺ + export_per_kwh * g⁻ + import_per_kw2h * g⁺² + export_per_kw2h * g⁻²
-                + tracking_per_kw2h * (p − target)² + Σ beyond_per_kwh * distance(p, band)
+                + wear_per_kwh * max(−p, 0) + tracking_per_kw2h * (p − target)² + Σ beyond_per_kwh * distance(p, band)
                 + dead_per_kwh * (depth(p, dead band) + depth(p, avoided))]
         + per_probability * max(level − F(e − low) + F(e − high), 0)
 
@@ -107,6 +107,7 @@ class ChanceProblem(NamedTuple):
     logistics: FloatArray  # (3, 2, T) the weights, centres and scales of F
     level: FloatArray
     per_probability: FloatArray
+    wear_per_kwh: float = 0.0
 
 
 @compiled(error_model="numpy")
@@ -167,6 +168,7 @@ def _transition_costs(
         drawn_kw, fed_kw = max(problem.load_kw[step] + power_kw, 0.0), min(problem.load_kw[step] + power_kw, 0.0)
         per_h = drawn_kw * (problem.import_per_kwh[step] + problem.import_per_kw2h * drawn_kw)
         per_h += fed_kw * (problem.export_per_kwh[step] + problem.export_per_kw2h * fed_kw)
+        per_h += problem.wear_per_kwh * max(-power_kw, 0.0)
         per_h += problem.tracking_per_kw2h * (power_kw - problem.target_kw[step]) ** 2
         per_h += problem.dead_per_kwh * max(min(abs(power_kw), problem.dead_band_kw - abs(power_kw)), 0.0)
         depth_kw = min(power_kw - problem.avoided_kw[0, step], problem.avoided_kw[1, step] - power_kw)

@@ -157,10 +157,11 @@ def binding_per_kwh(
     step_h = request.timeline.step_h
     curvature = prices.import_per_kw2h + prices.export_per_kw2h + 4 * options.ramp_per_kw2 / step_h
     swing_kw = np.abs(load_kw).max() + request.size_kw
+    linear_per_kwh = prices.largest + request.wear_per_kwh
     if request.target_kw is not None:
         curvature += options.tracking_per_kw2h
         swing_kw += np.abs(np.nan_to_num(request.target_kw)).max()
-    return float(5 * prices.largest + 2 * prices.demand_per_kw / step_h + 4 * curvature * swing_kw)
+    return float(5 * linear_per_kwh + 2 * prices.demand_per_kw / step_h + 4 * curvature * swing_kw)
 
 
 def fleet_problem(request: PlanRequest, options: DeterministicOptions, load_kw: FloatArray) -> FleetProblem:

@@ -140,6 +140,7 @@ class _ChancePlanner:
             logistics=np.array([constraint.error.weight, constraint.error.centre, constraint.error.scale]),
             level=levels,
             per_probability=_PER_PROBABILITY * binding * range_kwh * battery.step_h * ramp,
+            wear_per_kwh=float(battery.wear_per_kwh[0]),
         )
 
     def _energy_error(self) -> TwoLogistics:
@@ -205,7 +206,7 @@ class _ChancePlanner:
         free = np.zeros(battery.steps)
         unpriced = problem._replace(import_per_kwh=free, export_per_kwh=free, import_per_kw2h=0.0, export_per_kw2h=0.0)
         tracking = unpriced._replace(least_kwh=low_kwh, most_kwh=high_kwh, per_probability=free, target_kw=target_kw)
-        return cheapest_path(tracking)[0]
+        return cheapest_path(tracking._replace(wear_per_kwh=0.0))[0]
 
     def _simulate(self, path_kwh: FloatArray) -> tuple[FloatArray, ReliabilityEstimate]:
         """Return a path's power over the whole horizon, and its reliability if every class of units is equally full."""

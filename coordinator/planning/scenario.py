@@ -58,15 +58,15 @@ def plan_first_stage(model: CopperPlateModel, options: ScenarioOptions) -> First
     return plan_for_commitment(model, best.open_kw * programme.base_kw, best.solver)
 
 
-def _with_floor(prices: Prices, load_kw: FloatArray) -> ImbalancePrices:
-    """Raise the price of an imbalance to that of the dearest energy, at the margin of the mean absolute load.
+def _with_floor(prices: Prices, load_kw: FloatArray, wear_per_kwh: float) -> ImbalancePrices:
+    """Raise the price of an imbalance to that of the dearest energy at the mean absolute load, plus the wear.
 
     Below that, leaving the plan would pay by itself. Prices on each hour's net count towards the floor, but for a
     tenth of it, since they alone leave open how the commitment is spread within an hour.
     """
     imbalance = prices.imbalance
     curvature = max(prices.import_per_kw2h, prices.export_per_kw2h)
-    floor_per_kwh = prices.largest + 2 * curvature * float(np.abs(load_kw).mean())
+    floor_per_kwh = prices.largest + wear_per_kwh + 2 * curvature * float(np.abs(load_kw).mean())
     netted_per_kwh = min(imbalance.up_per_kwh, imbalance.down_per_kwh)
     per_kwh = max(imbalance.per_kwh, floor_per_kwh - netted_per_kwh, _UNNETTED_SHARE * floor_per_kwh)
     return replace(imbalance, per_kwh=per_kwh)
@@ -101,7 +101,7 @@ class _StochasticProgramme:
         self._limits_kw = {1: band.import_kw[None] / base_kw, -1: band.export_kw[None] / base_kw}  # By their sign.
         self._finite_limits_kw = {sign: kw for sign, kw in self._limits_kw.items() if np.isfinite(kw).all()}
 
-        imbalance = _with_floor(request.prices, model.load_kw)
+        imbalance = _with_floor(request.prices, model.load_kw, model.battery.wear_per_kwh[0])
         self._prices = replace(request.prices.convex(), imbalance=imbalance)
         self._base_per_kwh = imbalance.per_kwh + max(imbalance.up_per_kwh, imbalance.down_per_kwh)
         self._binding_per_kwh = binding_per_kwh(request, model.load_kw) + 2 * self._base_per_kwh
@@ -165,6 +165,7 @@ class _StochasticProgramme:
         terms_per_h = [
             *energy_cost_terms(self._prices, actual_kw, self._weights, self.base_kw),
             *self._demand_charge(actual_kw),
+            *self._wear(actual_kw),
             *self._imbalance_cost(imbalance_kw, surcharge),
             *self._limit_penalties(actual_kw),
             *self._smoothing(actual_kw),
@@ -177,6 +178,10 @@ class _StochasticProgramme:
         peak_so_far_kw = self._inherited_actual_kw.max(axis=1, initial=self._prices.peak_so_far_kw / self.base_kw)
         rise_kw = cp.pos(cp.max(actual_kw, axis=1) - peak_so_far_kw)
         return [self._prices.demand_per_kw / self._step_h * self._weights @ rise_kw]
+
+    def _wear(self, actual_kw: cp.Expression) -> list[cp.Expression]:
+        per_kwh = self._weights * self._batteries.wear_per_kwh
+        return [cp.sum(per_kwh @ cp.pos(self._load_kw - actual_kw))] if per_kwh.any() else []
 
     def _imbalance_cost(self, imbalance_kw: cp.Expression, surcharge: FloatArray) -> list[cp.Expression]:
         """Return Appino (3.6) in each step, and Stai et al. (2020), (17), on the net of each hour."""

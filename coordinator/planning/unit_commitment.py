@@ -173,6 +173,7 @@ class _Programme:
                 self._model.rules.add(charge_kw <= high_kw * is_charging[step])
                 self._model.rules.add(discharge_kw <= -low_kw * (1 - is_charging[step]))
             self._port_kw[port][step] += charge_kw - discharge_kw
+            self._costs.append(self._step_h * float(units.wear_per_kwh[row]) * discharge_kw)
             if curtails:
                 self._costs.append(self._step_h * float(curtailment_per_kwh[step]) * charge_kw)
             else:

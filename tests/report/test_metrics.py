@@ -17,7 +17,12 @@ def rows(error_kw, *, name="A", start="2025-06-03", zone=BERLIN, step="15min", *
     error_kw = np.array(error_kw, dtype=float)
     time = pd.date_range(pd.Timestamp(start, tz=zone).tz_convert("UTC"), periods=len(error_kw), freq=step)
     usual = {"time": time, "feeder": name, "plan_kw": 100.0, "day_ahead_kw": 100.0, "actual_kw": 100 + error_kw}
-    usual |= {"generation_cost": 0.0, "uncontrolled_plan_kw": 100.0, "uncontrolled_kw": 100 - 2 * error_kw}
+    usual |= {
+        "generation_cost": 0.0,
+        "wear_cost": 0.0,
+        "uncontrolled_plan_kw": 100.0,
+        "uncontrolled_kw": 100 - 2 * error_kw,
+    }
     usual |= {"within_limits": True, "uncontrolled_within_limits": True, "import_per_kwh": 0.1, "export_per_kwh": 0.0}
     return pd.DataFrame(usual | columns)
 

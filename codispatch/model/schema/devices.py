@@ -98,6 +98,8 @@ class BatteryEntry(Population, frozen=True):
     """The highest state of charge that is allowed."""
     self_discharge_per_day: Share = 0
     """The share of the stored energy that is lost in a day."""
+    wear_per_kwh: Amount = 0
+    """The cost of wear for each kWh that it discharges at its terminals. Plans weigh it against what a cycle earns."""
     circuit: Circuit | None = None
     """Its equivalent circuit, with limits of voltage and current."""
     phase: Phase | None = None

@@ -85,6 +85,7 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
         ("Imbalance cost", money, runs.imbalance_cost),
         ("Demand charge", money, runs.demand_cost),
         ("Generation cost", money, runs.generation_cost),
+        ("Battery wear", money, runs.wear_cost),
         ("Total cost", money, runs.total_cost),
         ("Peak, kW", powers, runs.peak_import_kw),
         ("Change in store, kWh", energies, runs.stored_change_kwh),

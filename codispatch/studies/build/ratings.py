@@ -65,6 +65,7 @@ def _battery_ratings(diagnostics: Diagnostics, entry: BatteryEntry) -> dict[str,
         "efficiency": 1.0 if resistive else entry.efficiency or DEFAULT_EFFICIENCY,
         "resistance_per_kw": (entry.resistance_pu or 0) / (entry.max_power_kw or 1),
         "self_discharge_per_day": entry.self_discharge_per_day,
+        "wear_per_kwh": entry.wear_per_kwh,
     }
 
 

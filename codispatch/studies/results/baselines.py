@@ -26,7 +26,7 @@ from codispatch.studies.results.costs import import_limit_kw
 MOST_CAR_STEPS = 1_000_000
 _HISTORY_DAYS = 42
 _SHOWN = (
-    *("energy_cost", "demand_cost", "imbalance_cost", *ADJUSTMENTS, "comparable_cost"),
+    *("energy_cost", "demand_cost", "imbalance_cost", "wear_cost", *ADJUSTMENTS, "comparable_cost"),
     *("peak_import_kw", "mismatch_kwh", "over_limit_steps", "undelivered_kwh", "outstanding_kwh"),
 )
 
@@ -125,7 +125,7 @@ class _ChargingSite:
         plugged_in = self._stays.plugged_in
         hours = self._stays.after_run_h[plugged_in]
         after = self._after_run(load_kw)
-        import_kw, delivered_kwh = PerfectForesight(
+        import_kw, delivered_kwh, wear_cost = PerfectForesight(
             timeline=run,
             cars=replace(cars, departure_s=np.minimum(cars.departure_s, run.end_s)),
             others=self._other_devices(),
@@ -142,7 +142,7 @@ class _ChargingSite:
                 import_limit_kw=after.import_limit_kw,
             ),
         ).best()
-        way = self._figures_of(import_kw, import_kw, True, delivered_kwh, uses_batteries=True)
+        way = self._figures_of(import_kw, import_kw, True, delivered_kwh, uses_batteries=True, wear_cost=wear_cost)
         return way | dict.fromkeys(("short", "under_half", "empty", "over_limit_steps"))
 
     def _other_devices(self) -> Flexibility:
@@ -217,12 +217,21 @@ class _ChargingSite:
         return AfterRun.of(self._results.feeders, import_kw, self._run, self._prepared.study.tariff, limit_kw)
 
     def _figures_of(
-        self, import_kw: Any, plan_kw: Any, within_limits: Any, delivered_kwh: FloatArray, *, uses_batteries: bool
+        self,
+        import_kw: Any,
+        plan_kw: Any,
+        within_limits: Any,
+        delivered_kwh: FloatArray,
+        *,
+        uses_batteries: bool,
+        wear_cost: float = 0.0,
     ) -> dict[str, Any]:
         """Return the figures of a way of charging, worked out as those of the run itself are."""
         results, study = self._results, self._prepared.study
         site = figures(
-            results.feeders.assign(actual_kw=import_kw, plan_kw=plan_kw, within_limits=within_limits),
+            results.feeders.assign(
+                actual_kw=import_kw, plan_kw=plan_kw, within_limits=within_limits, wear_cost=wear_cost / self._run.steps
+            ),
             step_h=self._run.step_h,
             tolerance_kw=results.summary["tolerance_kw"],
             tariff=study.tariff,

@@ -76,9 +76,8 @@ def blank_batch(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> S
         np.full(ticks, complex(np.nan, np.nan)), per_tick, per_tick, per_tick, per_tick, zeros.astype(bool), per_tick
     )
     metered = MeterReadings(*[unknown(steps, assembly.meters)] * 3)
-    return StepBatch(
-        TickRecords(levels, point, point, per_tick, zeros, zeros, per_tick, unknown(ticks, 0, 0)), flows, flows, metered
-    )
+    records = TickRecords(levels, point, point, per_tick, zeros, zeros, per_tick, unknown(ticks, 0, 0), per_tick)
+    return StepBatch(records, flows, flows, metered)
 
 
 def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Arrays, batch: StepBatch) -> Columns:
@@ -106,6 +105,7 @@ def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Ar
         "curtailed_kw": port_kw[:, role >= 0].sum(axis=1),
         "generator_kw": port_kw[:, role == GENERATORS].sum(axis=1),
         "generation_cost": by_step(ticks.generation_cost, steps).sum(axis=1),
+        "wear_cost": by_step(ticks.wear_cost, steps).sum(axis=1),
         "network_kw": by_step(network_kw, steps).mean(axis=1),
         "loss_kw": by_step(batch.flows.loss_kw, steps).mean(axis=1),
         "stored_kwh": batch.metered.energy_kwh[:, assembly.storage_meters].sum(axis=1),

@@ -51,6 +51,9 @@ class Tables:
             run, tariff = self._prepared.config.timeline, self._prepared.config.tariff
             step = (columns["time"] - run.start_s) // run.step_s
             columns["plan_issued"] = utc(columns["plan_issued"])
+            # Rows from a checkpoint of the first release lack the columns that were added since.
+            added = rows.reindex(columns=["wear_cost"]).fillna(0.0).where(rows.fleet_kw.notna(), axis=0)
+            columns |= {name: values.to_numpy() for name, values in added.items()}
             columns |= {name: getattr(tariff, name).on(run)[step] for name in ("import_per_kwh", "export_per_kwh")}
         if table == "plans":
             for fallback in Fallback:  # Rows from a checkpoint of format 1 have their fallbacks only in the label.

@@ -35,7 +35,7 @@ _PRECISION = 0.05
 _MOST_HALVINGS = 8
 """...or after so many rounds, since an answer near 0 would never get there."""
 _USUAL_HALVINGS = 4
-_RUNNING_COSTS = ("energy_cost", "demand_cost", "generation_cost", *ADJUSTMENTS)
+_RUNNING_COSTS = ("energy_cost", "demand_cost", "generation_cost", "wear_cost", *ADJUSTMENTS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,7 +2,7 @@
 
 The unit minimises, within its bounds,
 
-    step_h * Σ (price * p + curvature * p² / 2 + wear * |p|) + Σ penalty * max(floor − e, 0)
+    step_h * Σ (price * p + curvature * p² / 2 + throughput * |p| + wear * max(−p, 0)) + Σ penalty * max(floor − e, 0)
 
 If stored energy is worth v, each step's best power is a clipped ramp in v, so the energy after step t,
 
@@ -51,7 +51,8 @@ def respond(
     unit: Unit,
     price: FloatArray,
     curvature: FloatArray,
-    wear: FloatArray,
+    throughput: FloatArray,
+    wear: float,
     penalty: FloatArray,
     work: Workspace,
     power_kw: FloatArray,
@@ -59,7 +60,7 @@ def respond(
 ) -> None:
     """Write one unit's best response to `power_kw` and `short_kwh`. Arrays cover the unit's steps, or its floors."""
     knots, notes, met_at = work
-    _thresholds(price, curvature, wear, unit.efficiency, power_kw, notes)
+    _thresholds(price, curvature, throughput, wear, unit.efficiency, power_kw, notes)
     _forward(unit, curvature, penalty, knots, notes, met_at)
     _backward(unit, penalty, notes, met_at)
     _powers(unit.efficiency, notes, power_kw)
@@ -70,7 +71,8 @@ def respond(
 def _thresholds(
     price: FloatArray,
     curvature: FloatArray,
-    wear: FloatArray,
+    throughput: FloatArray,
+    wear: float,
     efficiency: float,
     power_kw: FloatArray,
     notes: FloatArray,
@@ -78,7 +80,8 @@ def _thresholds(
     """Note for each step the values of energy above which the unit charges, and below which it discharges."""
     inverse = 1 / efficiency
     for t in range(len(power_kw)):
-        charge, discharge = (price[t] + wear[t]) * inverse, (price[t] - wear[t]) * efficiency
+        charge = (price[t] + throughput[t]) * inverse
+        discharge = (price[t] - throughput[t] - wear) * efficiency
         if discharge > charge:
             charge = discharge = discharge if power_kw[t] < 0 else charge
         notes[t, _CHARGE], notes[t, _DISCHARGE], notes[t, _KW_PER_VALUE] = charge, discharge, 1 / curvature[t]

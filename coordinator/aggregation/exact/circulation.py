@@ -54,8 +54,8 @@ def remove_circulation(
 
 @compiled()
 def _two_way_without_losses(fleet: Packed) -> IntArray:
-    """Return the units that can discharge and have no losses."""
-    chosen = (fleet.efficiency == 1) & (fleet.retention == 1)
+    """Return the units that can discharge, and have neither losses nor wear."""
+    chosen = (fleet.efficiency == 1) & (fleet.retention == 1) & (fleet.wear_per_kwh == 0)
     for j in np.flatnonzero(chosen):
         row = fleet.row[j]
         while row < fleet.row[j + 1] and fleet.bounds[row, POWER_MIN] == 0:
@@ -102,7 +102,7 @@ def _trade(fleet: Packed, takers: IntArray, givers: IntArray, size_kw: FloatArra
         if opposed_kw > 0:
             _narrow(bounds, unit_of(fleet, a), fleet.first[a], power_kw[a], 1.0)
             _narrow(bounds, unit_of(fleet, b), fleet.first[b], power_kw[b], -1.0)
-            respond(trade, price, ones, zeros, none, work, moved_kw, none)
+            respond(trade, price, ones, zeros, 0.0, none, work, moved_kw, none)
             for t in range(steps):
                 power_kw[a, t] += moved_kw[t]
                 power_kw[b, t] -= moved_kw[t]

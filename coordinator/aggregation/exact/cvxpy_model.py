@@ -95,6 +95,8 @@ class _Model:
         if np.any(problem.wear_per_kwh):
             wear_per_kwh = problem.each_step(problem.wear_per_kwh)[self._step]
             merit += step_h * wear_per_kwh @ (self._charge_kw + self._discharge_kw)
+        if fleet.wear_per_kwh.any():
+            merit += step_h * fleet.wear_per_kwh[self._unit] @ self._discharge_kw
         if len(fleet.floor_kwh):
             at = np.repeat(fleet.row[:-1], np.diff(fleet.floor)) + fleet.floor_step
             short_kwh = cp.pos(fleet.floor_kwh - self._energy_kwh[at])

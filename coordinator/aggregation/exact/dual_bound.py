@@ -28,22 +28,29 @@ _PRICE, _SIZE = range(2)
 
 
 @compiled()
-def least_payment(fleet: Packed, place: IntArray, price: FloatArray, wear: FloatArray, penalty: FloatArray) -> float:
-    """Return Σ over units of min (step_h * (price · p + wear · |p|) + Σ penalty * max(floor − e, 0)).
+def least_payment(
+    fleet: Packed, place: IntArray, price: FloatArray, throughput: FloatArray, penalty: FloatArray
+) -> float:
+    """Return the sum over the units of the least value of
+
+        step_h * Σ (price * p + throughput * |p| + wear * max(−p, 0)) + Σ penalty * max(floor − e, 0)
 
     Unit j pays `price[place[j]]`.
     """
     offers, total = np.empty((3 * price.shape[1] + 4, 2)), 0.0
     for j in range(len(place)):
         first = fleet.first[j]
+        unit_price, unit_penalty = price[place[j], first:], penalty[fleet.floor[j] :]
         total += _unit_payment(
-            unit_of(fleet, j), price[place[j], first:], wear[first:], penalty[fleet.floor[j] :], offers
+            unit_of(fleet, j), unit_price, throughput[first:], fleet.wear_per_kwh[j], unit_penalty, offers
         )
     return total
 
 
 @kernel
-def _unit_payment(unit: Unit, price: FloatArray, wear: FloatArray, penalty: FloatArray, offers: FloatArray) -> float:
+def _unit_payment(
+    unit: Unit, price: FloatArray, throughput: FloatArray, wear: float, penalty: FloatArray, offers: FloatArray
+) -> float:
     """Return the least that one unit can pay. `offers` is a workspace for pairs of price and energy."""
     bounds, step_h, bottom, efficiency, retention, floor_step, floor_kwh = unit
     top, inverse, paid, floor = bottom, 1 / efficiency, 0.0, 0
@@ -55,7 +62,7 @@ def _unit_payment(unit: Unit, price: FloatArray, wear: FloatArray, penalty: Floa
                 offers[k, _SIZE] *= retention
         out_kwh, in_kwh = -step_h * bounds[t, POWER_MIN], step_h * bounds[t, POWER_MAX]
         lost_kwh, gained_kwh = out_kwh * inverse, in_kwh * efficiency
-        sell, buy = price[t] - wear[t], price[t] + wear[t]
+        sell, buy = price[t] - throughput[t] - wear, price[t] + throughput[t]
         paid -= sell * out_kwh
         if efficiency == 1 and sell == buy:
             tail = insert_high(offers, head, tail, (buy, out_kwh + in_kwh))

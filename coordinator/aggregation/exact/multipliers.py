@@ -66,6 +66,7 @@ class Coupling:
         self.has_losses, self._round_trip = summary.efficiency < 1, summary.efficiency
         self._full_kwh = self.size_kw[0] * problem.steps * problem.step_h
         self.price_range, dearest = self._price_scales()
+        dearest += summary.wear_per_kwh
         rank = _RANK / max(summary.efficiency, 0.25)
         least_share = np.ones((len(nodes), 1))
         np.minimum.at(least_share[:, 0], nodes.paths.node, nodes.paths.share)

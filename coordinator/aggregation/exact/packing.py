@@ -32,6 +32,7 @@ class Packed(NamedTuple):
     start_kwh: FloatArray  # (N,)
     efficiency: FloatArray  # (N,)
     retention: FloatArray  # (N,)
+    wear_per_kwh: FloatArray  # (N,) on discharging
     first: IntArray  # (N,)
     row: IntArray  # (N + 1,)
     bounds: FloatArray  # (rows, 4)
@@ -77,7 +78,11 @@ def pack(units: Flexibility) -> Packed:
     _tighten(bounds, first, row, step_h, start_kwh, efficiency, retention, low_kw, high_kw, low_kwh, high_kwh)
     floor, floors = _floors(bounds, first, row, step_h, efficiency, retention, due_kwh, final_kwh)
     step, kind = floors[:, 0].astype(np.int64), floors[:, 1].astype(np.int64)
-    return Packed(step_h, start_kwh, efficiency, retention, first, row, bounds, floor, step, kind, floors[:, 2].copy())
+    wear_per_kwh = np.array(units.wear_per_kwh, dtype=float)
+    floor_kwh = floors[:, 2].copy()
+    return Packed(
+        step_h, start_kwh, efficiency, retention, wear_per_kwh, first, row, bounds, floor, step, kind, floor_kwh
+    )
 
 
 # Stated types let one compiled version serve plain arrays, broadcast views and read-only arrays alike.

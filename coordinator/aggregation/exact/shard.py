@@ -30,7 +30,7 @@ class ScheduleSums:
 
     power_kw: FloatArray  # (G + 1, T)
     short_kwh: FloatArray  # (2,) below the floors of required and of final energy
-    wear_cost: float  # what the problem's price on throughput comes to
+    wear_cost: float  # the units' wear, and what the problem's price on throughput comes to
 
     @classmethod
     def total(cls, parts: Sequence["ScheduleSums"]) -> "ScheduleSums":
@@ -48,6 +48,7 @@ class FleetSummary:
     units: int
     unit_steps: int  # how many steps of how many units are to be scheduled
     efficiency: float  # the lowest share of a kWh that storing it and taking it out again returns
+    wear_per_kwh: float  # the highest of any unit
     floors: int  # the most floors of energy that one unit has
     sums: ScheduleSums
     memory: Any  # what the last solve left for the next
@@ -59,6 +60,7 @@ class FleetSummary:
         totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in summed}
         sums = ScheduleSums.total([part.sums for part in parts])
         efficiency, floors = min(part.efficiency for part in parts), max(part.floors for part in parts)
+        totals["wear_per_kwh"] = max(part.wear_per_kwh for part in parts)
         return cls(**totals, efficiency=efficiency, floors=floors, sums=sums, memory=parts[0].memory)
 
 
@@ -107,6 +109,7 @@ class Shard:
             units=len(self._place),
             unit_steps=len(self._fleet.bounds),
             efficiency=float(round_trip.min(initial=1)),
+            wear_per_kwh=float(self._fleet.wear_per_kwh.max(initial=0)),
             floors=int(np.diff(self._fleet.floor).max(initial=1)),
             sums=self._sums(paths),
             memory=self._memory,
@@ -164,6 +167,9 @@ class Shard:
         short_kwh = np.bincount(self._fleet.floor_kind, self._short_kwh, minlength=2)
         steps = np.flatnonzero(self._wear)
         wear_cost = self._units.step_h * (self._wear[steps] * np.abs(self.power_kw[:, steps]).sum(axis=0)).sum()
+        worn = np.flatnonzero(self._fleet.wear_per_kwh)
+        discharged_kwh = self._units.step_h * np.maximum(-self.power_kw[worn], 0).sum(axis=1)
+        wear_cost += self._fleet.wear_per_kwh[worn] @ discharged_kwh
         return ScheduleSums(behind_nodes(paths, self._place, self.power_kw), short_kwh.astype(float), float(wear_cost))
 
     def _node_size_kw(self, paths: Paths) -> FloatArray:

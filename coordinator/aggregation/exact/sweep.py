@@ -49,7 +49,7 @@ class PriceSignal(NamedTuple):
     smooth: SmoothCost
     hinges: Hinges
     curvature: FloatArray  # no node's own price rises faster than this with its flow
-    wear: FloatArray  # (T,) a price on throughput in either direction
+    throughput: FloatArray  # (T,) a price on power in either direction
 
 
 @compiled(error_model="numpy")
@@ -84,8 +84,8 @@ def sweep(
             for k in range(first_hinge[node], first_hinge[node + 1]):
                 _add_hinge_price(signal.hinges, k, flow_kw[node], paths.share[link], start, price[:length])
         floors = slice(fleet.floor[j], fleet.floor[j + 1])
-        wear = signal.wear[start:]
-        respond(unit_of(fleet, j), price, unit_curvature, wear, penalty[floors], work, unit_kw, short_kwh[floors])
+        unit, throughput, wear = unit_of(fleet, j), signal.throughput[start:], fleet.wear_per_kwh[j]
+        respond(unit, price, unit_curvature, throughput, wear, penalty[floors], work, unit_kw, short_kwh[floors])
         for link in range(paths.start[place[j]], paths.start[place[j] + 1]):
             moved_kw, factor = flow_kw[paths.node[link], start:], paths.share[link] * stretch[paths.node[link]]
             for i in range(length):

@@ -27,10 +27,10 @@ class ObjectiveWeights:
 
     In the paper's terms, buy = w4 + w3 and sell = w4 − w3.
 
-    Three terms are added to (13). It leaves open how the units share their power, and the losses that they would cause
+    Four terms are added to (13). It leaves open how the units share their power, and the losses that they would cause
     break that tie. And since a correction is a constant, the solver would not see that cycling a battery costs energy:
-    `cycling` charges it for that. Lastly, `curtailing` PV costs more than it could gain in mismatch and prices, so that
-    only a limit or a negative export price leads to it.
+    `cycling` charges it for that. `curtailing` PV costs more than it could gain in mismatch and prices, so that only a
+    limit or a negative export price leads to it. Lastly, the batteries' `wear` is a cost on the scale of the prices.
     """
 
     band: float  # w1
@@ -43,6 +43,7 @@ class ObjectiveWeights:
     band_min_kwh: FloatArray  # (N, T) the preferred band
     band_max_kwh: FloatArray  # (N, T)
     cycling: FloatArray  # (N, T) on the absolute terminal power
+    wear: FloatArray  # (N,) on the terminal power of discharging
     curtailing: FloatArray  # (N, T) on the power
     tie_break_per_kw: FloatArray  # (N,) on the squared powers
     size_kw: float  # Solvers see powers as multiples of this.
@@ -70,6 +71,7 @@ class ObjectiveWeights:
             band_min_kwh=units.energy_due_kwh + margin_kwh,
             band_max_kwh=units.energy_max_kwh - margin_kwh,
             cycling=marginal_price * (1 - units.efficiency)[:, None],
+            wear=DEAREST_PRICE * units.wear_per_kwh / prices.largest,
             curtailing=np.where(curtailing_is_waste, options.weights.mismatch + 2 * DEAREST_PRICE, 0.0),
             tie_break_per_kw=np.maximum(
                 units.resistance_per_kw, ratio(np.array(_LEAST_RESISTANCE_PU), units.rated_kw, otherwise=0)

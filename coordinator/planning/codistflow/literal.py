@@ -101,6 +101,7 @@ class LiteralProblem:
             costs.band * cp.sum(cp.multiply(cells_of(units) & (units.capacity_kwh[:, None] > 0), outside_band))
             + DUE_PENALTY / units.step_h * cp.sum(given_up)
             + cp.sum(cp.multiply(costs.cycling[rows], terminal))
+            + cp.sum(cp.multiply(costs.wear[rows, None] / (1 / efficiency + resistive), cp.neg(stored)))
             + cp.sum(cp.multiply(costs.curtailing[rows], stored))
             + sum(cp.sum_squares(np.sqrt(base * resistance) @ power) for power in (stored, q))
         )

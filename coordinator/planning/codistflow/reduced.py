@@ -186,7 +186,7 @@ class ReducedProblem:
             program.add_linear(x.given_up, DUE_PENALTY / units.step_h * weight)
 
     def _add_converters(self, program: Program) -> None:
-        """Add the capability circles (10), and the cost of cycling.
+        """Add the capability circles (10), and the costs of cycling and of wear.
 
         The absolute terminal power is convex in the stored power, with a resistance taken at the last pass.
         """
@@ -203,6 +203,7 @@ class ReducedProblem:
         weight = weight * (units.apparent_kva[x.unit] == 0)
         program.add_hinge("cycling", self._stored, weight * (charging + discharging))
         program.add_linear(self._stored, -weight * discharging)
+        program.add_hinge("wear", self._stored.scaled(-1), self._cell_weight * self._costs.wear[x.unit] * discharging)
 
     def _add_preferred_band(self, program: Program) -> None:
         """Add the first term of (13), on energies outside the preferred band."""

@@ -39,7 +39,9 @@ QUADRATIC = replace(LINEAR, import_per_kw2h=0.01, export_per_kw2h=0.02)
 
 def reported_cost(import_kw, prices):
     rows = pd.DataFrame({"time": pd.to_datetime(HALF_HOURS.starts_s, unit="s", utc=True), "feeder": "site"})
-    rows = rows.assign(import_per_kwh=prices.import_per_kwh, export_per_kwh=prices.export_per_kwh, generation_cost=0)
+    rows = rows.assign(
+        import_per_kwh=prices.import_per_kwh, export_per_kwh=prices.export_per_kwh, generation_cost=0, wear_cost=0
+    )
     for column in ("actual_kw", "plan_kw", "day_ahead_kw", "uncontrolled_kw", "uncontrolled_plan_kw"):
         rows[column] = import_kw
     rows[["within_limits", "uncontrolled_within_limits"]] = True

@@ -61,7 +61,7 @@ def feeder(name="North", steps=24, **columns):
         "time": pd.date_range(START, periods=steps, freq="h"),
         "feeder": name,
         **{"plan_kw": 100.0, "day_ahead_kw": 100.0, "actual_kw": 100.0, "reference_kw": 100.0},
-        **{"generator_kw": 0.0, "generation_cost": 0.0, "curtailed_kw": 0.0},
+        **{"generator_kw": 0.0, "generation_cost": 0.0, "wear_cost": 0.0, "curtailed_kw": 0.0},
         **{"uncontrolled_kw": 110.0, "uncontrolled_plan_kw": 105.0},
         **dict.fromkeys(["on_plan_probability", "forecast_p10_kw", "forecast_p50_kw", "forecast_p90_kw"], np.nan),
         **{"fleet_min_kw": 0.0, "fleet_max_kw": 0.0},

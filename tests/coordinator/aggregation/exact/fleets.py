@@ -51,6 +51,7 @@ def units_of(rows, steps, *, step_h=1.0, due=-np.inf, final=-np.inf, efficiency=
         efficiency=each(efficiency),
         resistance_per_kw=each(0),
         retention=each(retention),
+        wear_per_kwh=each(0),
     )
 
 
@@ -233,6 +234,7 @@ def oracle(units, problem, group, *, ranked=False):
             least.append(cp.Problem(cp.Minimize(cp.sum(cp.pos(lack))), rules).solve(solver=cp.HIGHS))
         rules.append(cp.sum(cp.pos(lack)) <= least[-1] + 1e-7 if ranked else lack <= 0)
     worn = problem.step_h * cp.sum((charge + discharge) @ problem.each_step(problem.wear_per_kwh))
+    worn += problem.step_h * cp.sum(units.wear_per_kwh @ discharge)
     problem = cp.Problem(cp.Minimize(_cost(problem, flows[0][0]) + worn), rules)
     problem.solve(solver=cp.CLARABEL)
     assert problem.status == cp.OPTIMAL

@@ -118,3 +118,17 @@ def test_wear_makes_a_commitment_that_is_too_high_a_convex_problem(general_up_to
     assert solution.cost + problem.step_h * np.abs(power_kw).sum() == pytest.approx(
         oracle(units, problem, group), rel=2e-6
     )
+
+
+@pytest.mark.parametrize(
+    "options", [{"general_up_to": 0, "max_rounds": 2000}, {"max_rounds": 1}], ids=["sweeps", "general"]
+)
+@pytest.mark.parametrize("losses", [False, True])
+def test_each_unit_weighs_its_wear(losses, options):
+    units, problem, group = case(("quadratic",), losses)
+    units = replace(units, wear_per_kwh=np.resize([0, 0.02, 0.2], len(units)))
+    solution, power_kw = schedule(units, problem, group, **options)
+    wear_cost = problem.step_h * (units.wear_per_kwh @ np.maximum(-power_kw, 0)).sum()
+    assert solution.converged
+    assert wear_cost > 0
+    assert solution.cost + wear_cost == pytest.approx(oracle(units, problem, group), rel=2e-6)
