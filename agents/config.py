@@ -32,6 +32,7 @@ class RunConfig:
     disperse: str
     hedging: Hedging
     target: Series | None  # an import that plans aim for
+    holds_final_soc: bool  # whether the study states a battery's `final_soc`
     seed: int
     tolerance_kw: float  # the study's; zero if it gives none
     replanning: Replanning

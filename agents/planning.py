@@ -18,9 +18,9 @@ from codispatch.agents.shard import ShardPlanning
 from codispatch.coordinator.aggregation.summed_battery import summed_battery
 from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
-from codispatch.coordinator.planning.loss_correction import CorrectedPlan, idle_grid
+from codispatch.coordinator.planning.loss_correction import CorrectedPlan, idle_grid, idle_load_flow
 from codispatch.coordinator.planning.registry import PlanMethod, for_updates, make_plan, method_of
-from codispatch.coordinator.planning.reliability import estimate_reliability, tracking_assumptions_of
+from codispatch.coordinator.planning.reliability import tracking_assumptions_of
 from codispatch.forecast.net_load import net_kw, net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
@@ -34,6 +34,7 @@ from codispatch.model.tariff import ImbalancePrices
 
 if TYPE_CHECKING:
     from codispatch.coordinator.city.bidder import Bidder
+    from codispatch.coordinator.tracking.economic.limit_reserve import LimitReserve
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,7 @@ class RoundSolution:
     request: PlanRequest
     mean: PlanRequest  # the request for the mean of the scenarios
     net_load: NetLoad | None
+    reserve: "LimitReserve | None"
     uncontrolled_kw: FloatArray
 
 
@@ -62,6 +64,7 @@ class PlanningRound:
     offer: Offer  # the fleet's, with the cars that are expected
     request: PlanRequest  # its units are the placeholders of those cars; all real units are the shards'
     kept_energy_kwh: Series | None  # in an update: the batteries' planned energy, to which it keeps
+    study_method: PlanMethod  # which an update does not run, but whose plan it keeps
     _bidder: "Bidder | None" = None
 
     @classmethod
@@ -75,6 +78,7 @@ class PlanningRound:
         planned_energy_kwh: Series | None,
     ) -> "PlanningRound":
         """Collect the devices' history and offers, forecast, and state the request. `peak_kw` is the month's so far."""
+        study_method = method_of(config.plan)
         if round_.kind == "update":
             config = replace(config, plan=for_updates(config.plan))
         kept_energy_kwh = planned_energy_kwh if round_.kind == "update" else None
@@ -111,7 +115,7 @@ class PlanningRound:
             port_kw=np.where(agents.ports.stores, offer.port_kw, 1e12),
             stored_kwh=kept_energy_kwh.on(horizon) if kept_energy_kwh else None,
         )
-        return cls(agents, config, round_, history, forecast, offer, request, kept_energy_kwh)
+        return cls(agents, config, round_, history, forecast, offer, request, kept_energy_kwh, study_method)
 
     def import_envelope(self) -> ImportEnvelope:
         """Return what the feeder's import could be over the horizon."""
@@ -140,15 +144,24 @@ class PlanningRound:
         net_load = net_load_of(self.forecast, sources, self.round.horizon.step_h, certain=config.forecaster.sees_future)
         uncontrolled_kw = self._uncontrolled_kw()
         mean = self.request.mean()
+        errors_kw = net_load.paths_kw - net_kw(sources, mean.levels[:, 0]) if net_load else None
         tracking = tracking_assumptions_of(
             self.request,
-            net_load.paths_kw - net_kw(sources, mean.levels[:, 0]) if net_load else None,
+            errors_kw,
             config.track,
             until=self.round.committed_steps.stop,
             disperse=config.disperse,
             tolerance_kw=config.tolerance_kw or default_tolerance_kw(uncontrolled_kw),
         )
+        if config.track.method == "economic" and not config.forecaster.sees_future:
+            tracking = replace(
+                tracking,
+                binding=self.study_method.aims_at_reliability or config.target is not None,
+                curtails=False,
+                counts_steps=self.study_method.promises_security,
+            )
         request = replace(self.request, tracking=tracking, share=share.band)
+        reserve = None if tracking.curtails or errors_kw is None else self._hold_reserve(request, errors_kw)
         mean = replace(mean, tracking=tracking, share=share.band)
         method = method_of(config.plan, devices=self.agents.device_count, groups=bool(len(self.agents.ports.limits)))
         if method.runs_on == "shards":
@@ -163,6 +176,7 @@ class PlanningRound:
             request=request,
             mean=mean,
             net_load=net_load,
+            reserve=reserve,
             uncontrolled_kw=uncontrolled_kw,
         )
 
@@ -175,12 +189,24 @@ class PlanningRound:
         assert solved is not None
         grid = self.agents.linearise(mean.case_levels, solved.ports.point + mean.generator_point(corrected.generation))
         missing_kw = (corrected.plan_kva - grid.import_kva).real
-        tracker = tracker_class(self.config.track.method)
+        # An update may choose to leave the committed plan. Tracking then aims at the schedules' import.
+        moved_kw = missing_kw * (self.round.kind == "update" and method.plans_updates)
+        inputs = TrackerInputs(
+            config=self.config,
+            issued_s=self.round.issued_s,
+            history=self.history,
+            mean=mean,
+            solved=solved,
+            grid=grid,
+            missing_kw=missing_kw - moved_kw,
+            reserve=solution.reserve,
+        )
+        tracker = tracker_class(self.config.track.method)(inputs)
         net_load = solution.net_load
         unknown = np.full((9, mean.cases), np.nan)
         on_plan = unknown[0]
         if net_load and tracker.follows_plan:
-            on_plan = estimate_reliability(solved.reserve_margin, self.agents.ports, missing_kw, mean.tracking).on_plan
+            on_plan = tracker.on_plan_probability(replace(inputs, missing_kw=missing_kw))
         plan = Plan(
             issued_s=self.round.issued_s,
             timeline=self.round.horizon,
@@ -196,17 +222,14 @@ class PlanningRound:
             warnings=self.forecast.warnings,
             generation=corrected.generation if mean.generators is not None else None,
         )
-        # An update may choose to leave the committed plan. Tracking then aims at the schedules' import.
-        moved_kw = missing_kw * (self.round.kind == "update" and method.plans_updates)
         binding = method.promises_security or self.config.tariff.imbalance != ImbalancePrices()
-        inputs = TrackerInputs(self.config, plan.issued_s, self.history, mean, solved, missing_kw=missing_kw - moved_kw)
         return ActivePlan(
             plan=plan,
             headroom=Headroom.of(
                 solution.request, grid, plan.power_kva.real, solved.ports.placeholders_kw, binding=binding
             ),
             excess_kw=np.maximum(grid.excess_kw(), 0) * method.sees_network_limits,
-            tracker=tracker(inputs),
+            tracker=tracker,
             reference_kva=plan.power_kva - moved_kw,
             tolerance_kw=mean.tracking.tolerance_kw,
             head_pu=solution.share.head_pu,
@@ -230,11 +253,40 @@ class PlanningRound:
             reference = agents.grid.send(GridAgent.first_stage, self._with_aggregates(request), options, method)()
             mean = replace(mean, reference=reference)
         self._start_solvers(mean)
-        corrected = make_plan(mean, options, agents.linearise, agents, method)
-        corrected = replace(corrected, solved=reduce(add, ask_all(agents.shard_planning, ShardPlanning.solution)))
-        if method.first_stage is not None:
+        corrected = self._schedule_in_shards(method, mean)
+        if method.hedges and self.config.track.method != "schedule":
+            from codispatch.coordinator.planning.hedged import hedged_reference
+
+            assert corrected.solved is not None
+            grid = agents.linearise(mean.case_levels, corrected.solved.ports.point)
+            mean = replace(mean, reference=hedged_reference(mean, corrected.solved, grid))
+            if mean.reference is not None:
+                corrected = self._schedule_in_shards(PlanMethod(method.name), mean)
+        if mean.reference is not None or method.first_stage is not None:
             corrected = replace(corrected, status=replace(corrected.status, scenarios=len(request.weights)))
         return corrected, [None] * len(agents.shards)
+
+    def _schedule_in_shards(self, method: PlanMethod, mean: PlanRequest) -> CorrectedPlan:
+        agents = self.agents
+        corrected = make_plan(mean, self.config.plan, agents.linearise, agents, method)
+        return replace(corrected, solved=reduce(add, ask_all(agents.shard_planning, ShardPlanning.solution)))
+
+    def _hold_reserve(self, request: PlanRequest, errors_kw: FloatArray) -> "LimitReserve | None":
+        """Have the batteries keep a reserve for later limits out of their offer, and return it if there is any."""
+        from codispatch.coordinator.tracking.economic.limit_reserve import LimitReserve
+
+        agents = self.agents
+        if request.generators is not None or not self.offer.battery.stationary[0]:
+            return None
+        units = Flexibility.join(ask_all(agents.shard_planning, ShardPlanning.aggregates))
+        idle = idle_load_flow(request, agents.linearise)
+        reserve = LimitReserve.of(
+            request, agents.ports, units, idle, errors_kw, holds_final_soc=self.config.holds_final_soc
+        )
+        if not reserve.wanted.any():
+            return None
+        ask_all(agents.shard_planning, ShardPlanning.hold_reserve, reserve)
+        return reserve
 
     def _solve_centrally(self, method: PlanMethod, request: PlanRequest) -> tuple[CorrectedPlan, list[Schedule | None]]:
         """Fetch every unit's offer, and schedule them all here or in the grid agent."""

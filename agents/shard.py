@@ -13,7 +13,14 @@ import numpy as np
 from codispatch.agents.device_set import DeviceSet
 from codispatch.agents.records import UnitTotals
 from codispatch.agents.state import ShardState
-from codispatch.coordinator.aggregation.summed_battery import assumptions_hold, class_of, summed_battery, summed_by
+from codispatch.coordinator.aggregation.summed_battery import (
+    KINDS,
+    assumptions_hold,
+    class_of,
+    kind_of,
+    summed_battery,
+    summed_by,
+)
 from codispatch.coordinator.dispersion.dead_band import avoid_dead_bands
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom, ev_demand, with_congestion_lookahead
 from codispatch.coordinator.dispersion.ev_priority import with_ev_priorities
@@ -36,6 +43,7 @@ if TYPE_CHECKING:
     from codispatch.agents.control.battery_controllers import BatteryControllers, SolverOptions
     from codispatch.coordinator.aggregation.simulate import SolvedSchedule
     from codispatch.coordinator.planning.deterministic import PlanningShard
+    from codispatch.coordinator.tracking.economic.limit_reserve import LimitReserve
 
 _REFUSAL_TOLERANCE_KW = 1e-6
 
@@ -114,6 +122,10 @@ class ShardPlanning:
         """Return the offer as one time-varying battery for each class of unit at each port."""
         return summed_by(self._units, self._units.port, class_of(self._units, self._ports))
 
+    def hold_reserve(self, reserve: "LimitReserve") -> None:
+        """Narrow the batteries' offer by their reserve for limits."""
+        self._units = reserve.applied_to(self._units)
+
     def start_solver(self, placeholders: Flexibility, levels: FloatArray, seed: int) -> None:
         """Set up the shard's part of the exact solver, for its units and its share of the cars to come."""
         from codispatch.coordinator.planning.deterministic import PlanningShard
@@ -157,11 +169,13 @@ class _TickState:
     sent_pilots: SentPilots
     events: Event
     refused_kw: FloatArray | None = None  # the set-points that units do not follow in full; NaN for the others
+    chosen_kw: FloatArray | None = None  # a tracker's choice for each unit, which takes the place of the schedule
 
     @cached_property
     def port_merit_order(self) -> MeritOrder:
         """The merit order without the groups' limits, which a command for each port keeps by itself."""
-        return merit_order_of(RULES[self.rule], self.bounds, self.ports)
+        order = merit_order_of(RULES[self.rule], self.bounds, self.ports)
+        return order if self.chosen_kw is None else order.through(self.chosen_kw)
 
     @cached_property
     def merit_order(self) -> MeritOrder:
@@ -171,7 +185,20 @@ class _TickState:
     def power_range(self) -> PowerRange:
         stores = self.ports.stores[self.bounds.units.port]
         has_pilots = self.pilot_allocator is not None
-        return PowerRange.of(self.bounds, self.merit_order, stores, self.mpc_rated_kw.sum(), has_pilots)
+        power_range = PowerRange.of(self.bounds, self.merit_order, stores, self.mpc_rated_kw.sum(), has_pilots)
+        return power_range if self.chosen_kw is None else replace(power_range, planned_kw=self.chosen_kw.sum())
+
+    def order_with_reserve(self, reserve: FloatArray) -> MeritOrder:
+        """Return the rule's merit order, in which the batteries keep a reserve. See `ShardDispatch.preview_kinds`."""
+        order = (self if self.chosen_kw is None else replace(self, chosen_kw=None)).merit_order
+        if not reserve.any():
+            return order
+        units = self.bounds.units
+        below, above = reserve[:, units.port] * units.stationary
+        low_kwh, high_kwh = units.energy_due_kwh[:, 0], units.energy_max_kwh[:, 0]
+        low_kw = units.power_between_kw(units.energy_kwh, low_kwh + below * (high_kwh - low_kwh))
+        high_kw = units.power_between_kw(units.energy_kwh, high_kwh - above * (high_kwh - low_kwh))
+        return order.clipped(np.where(below > 0, low_kw, -np.inf), np.where(above > 0, high_kw, np.inf))
 
     def disperse(self, command: Command | PortCommand) -> SetPoints:
         """Return the power that each unit draws under a command."""
@@ -306,6 +333,22 @@ class ShardDispatch:
         """Return each port's power at each breakpoint of the merit order."""
         start = self._states[state]
         return start.port_merit_order.port_sums_kw(start.bounds.units.port, len(self.ports))
+
+    def preview_kinds(self, state: int, reserve: FloatArray) -> tuple[FloatArray, float]:
+        """Return each kind's power at each breakpoint, shape (KINDS, breakpoints), and the batteries' energy.
+
+        `reserve`, shape (2, M), is the share of their energy range that each port's batteries keep full, and empty.
+        """
+        start = self._states[state]
+        units = start.bounds.units
+        breakpoints_kw = np.transpose(start.order_with_reserve(reserve).breakpoints_kw)
+        return sum_by(kind_of(units, self.ports), breakpoints_kw, KINDS), units.energy_kwh[units.stationary].sum()
+
+    def preview_through(self, state: int, levels: FloatArray, reserve: FloatArray) -> ShardPreview:
+        """Choose each unit's power by a dispatch level for its kind, on the breakpoints of `preview_kinds`."""
+        start = self._states[state]
+        chosen_kw = start.order_with_reserve(reserve).at_port_levels(kind_of(start.bounds.units, self.ports), levels)
+        return self._add(replace(start, chosen_kw=chosen_kw))
 
     def preview_mpc(
         self, state: int, command: Command | PortCommand, extra_share: float, ticks: int, options: "SolverOptions"

@@ -64,6 +64,15 @@ class FleetState:
         """Return each port's power at each breakpoint of the merit order."""
         return reduce(add, self._ask(ShardDispatch.preview_breakpoints_kw))
 
+    def breakpoints_by_kind(self, reserve: FloatArray) -> tuple[FloatArray, float]:
+        """Return each kind's power at each breakpoint, and the batteries' energy. See `ShardDispatch.preview_kinds`."""
+        breakpoints_kw, energies_kwh = zip(*self._ask(ShardDispatch.preview_kinds, reserve), strict=True)
+        return reduce(add, breakpoints_kw), sum(energies_kwh)
+
+    def through(self, levels: FloatArray, reserve: FloatArray) -> "FleetState":
+        """Return the fleet whose merit order passes through a dispatch level for each kind, which is then scheduled."""
+        return replace(self, previews=self._ask(ShardDispatch.preview_through, levels, reserve))
+
     def with_mpc_moves(
         self, command: Command | PortCommand, extra_share: float, ticks: int, options: "SolverOptions"
     ) -> tuple["FleetState", float, Event]:
@@ -133,6 +142,8 @@ class Observation:
     generators_on: BoolArray  # as planned
     generators: GeneratorDispatch  # as planned
     planned_kw: float  # the step's import
+    past_import_kw: float  # what the step's earlier ticks add to its mean import
+    month_peak_kw: float
     planned_excess_kw: FloatArray  # (4, n, 1) by which the plan violates the network's limits in this step
     direct: DirectControl
 

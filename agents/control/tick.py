@@ -39,15 +39,17 @@ class TickController:
     def run(self, order: TickOrder) -> TickRecord:
         """Run the tick. The order is the city coordinator's, and empty for a feeder that shares nothing."""
         observation = self._observe(order)
-        decision = self.active_plan.tracker.decide(observation, self.target_kva + order.shift_kw)
-        decision = _fit_to_chargers(observation, decision)
+        target_kva = self.target_kva + order.shift_kw
+        decision = self.active_plan.tracker.decide(observation, target_kva)
+        decision = self._fit_to_chargers(observation, decision, target_kva)
         return self._apply(observation, decision)
 
     def offer(self, order: TickOrder) -> TickOffer:
         """Tell the city coordinator what the feeder would import under an order, and what it could. Nothing moves."""
         observation = self._observe(order)
-        decision = self.active_plan.tracker.decide_directly(observation, self.target_kva + order.shift_kw)
-        grid = _fit_to_chargers(observation, decision).grid
+        target_kva = self.target_kva + order.shift_kw
+        decision = self.active_plan.tracker.decide_directly(observation, target_kva)
+        grid = self._fit_to_chargers(observation, decision, target_kva).grid
         power_range = observation.fleet.power_range
         import_kw = grid.import_kva[0].real
         breakpoints_kw = power_range.breakpoints_kw + import_kw - grid.point[: grid.ports].sum()
@@ -86,6 +88,7 @@ class TickController:
         # With foresight, any controller knows of the tick's arrivals, as the plan did.
         cars_known_s = tick.end_s - 1 if self.config.forecaster.sees_future else known_s
         paid_peak_kw = max(self.peak_kw, self.active_plan.headroom.charge_now.peak_kw)
+        share_left = self.ticks_left.steps * tick.step_s / plan.timeline.step_s
         return Observation(
             feeder=self.agents,
             ticks_left=self.ticks_left,
@@ -97,6 +100,8 @@ class TickController:
             generators_on=np.zeros(0, dtype=bool) if generation is None else generation.on[:, self._step],
             generators=GeneratorDispatch.of(offer, generator_kw, self.agents.ports),
             planned_kw=plan.power_kva[self._step].real,
+            past_import_kw=self.active_plan.reference_kva[self._step].real - share_left * self.target_kva.real,
+            month_peak_kw=self.peak_kw,
             planned_excess_kw=self.active_plan.excess_kw[:, :, [self._step]],
             direct=DirectControl(self.agents.connection, paid_peak_kw),
         )
@@ -114,6 +119,22 @@ class TickController:
             parts = headroom.split_among_shards(next_step, demands)
             previews = ask_each(shards, ShardDispatch.preview_lookahead, parts, at_once)
         return FleetState(shards, previews)
+
+    def _fit_to_chargers(self, observation: Observation, decision: Decision, target_kva: complex) -> Decision:
+        """Revise a decision for the pilots that chargers can give, and for the cars that stop drawing.
+
+        Only an ideal controller sees a car stop. The power that this frees first goes to all other units. What the
+        other cars refuse of it then goes to the batteries.
+        """
+        revise = self.active_plan.tracker.revise
+        if decision.fleet.power_range.pending_pilots:
+            decision = revise(observation, decision, decision.fleet.with_pilots(decision.command), target_kva)
+        if observation.is_ideal:
+            for fix_all in (False, True):
+                if (fleet := decision.fleet.with_refusals(decision.command, fix_all=fix_all)) is None:
+                    break
+                decision = revise(observation, decision, fleet, target_kva)
+        return decision
 
     def _apply(self, observation: Observation, decision: Decision) -> TickRecord:
         """Send the decision to the devices, let the tick pass, and record what happened."""
@@ -146,19 +167,3 @@ class TickController:
             generation_cost=cost,
             drift=abs(power_range.surplus_kwh) / (power_range.capacity_kwh or np.inf),
         )
-
-
-def _fit_to_chargers(observation: Observation, decision: Decision) -> Decision:
-    """Revise a decision for the pilots that chargers can give, and for the cars that stop drawing.
-
-    Only an ideal controller sees a car stop. The power that this frees first goes to all other units. What the other
-    cars refuse of it then goes to the batteries.
-    """
-    if decision.fleet.power_range.pending_pilots:
-        decision = observation.redispatch(decision, decision.fleet.with_pilots(decision.command))
-    if observation.is_ideal:
-        for fix_all in (False, True):
-            if (fleet := decision.fleet.with_refusals(decision.command, fix_all=fix_all)) is None:
-                break
-            decision = observation.redispatch(decision, fleet)
-    return decision

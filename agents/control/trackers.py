@@ -5,6 +5,10 @@ from codispatch.agents.control.direct import ScheduleTracker, Tracker
 
 def tracker_class(method: str) -> type[Tracker]:
     """Return the class of a tracking method. Its solvers are imported only in the process that uses it."""
+    if method == "economic":
+        from codispatch.agents.control.economic import EconomicTracker
+
+        return EconomicTracker
     if method in ("reschedule", "receding"):
         from codispatch.agents.control.reschedule import RecedingHorizonTracker, ReschedulingTracker
 

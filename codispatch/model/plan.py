@@ -31,6 +31,9 @@ class TrackingAssumptions:
     persistence: FloatArray  # (T, M) the share of a step's error expected 0 to M − 1 steps on; M is 0 for `direct`
     max_imbalance_kw: float = 0.0  # how far the tracker may aim off the plan
     disperse: str = "plan"  # the name of the dispersion rule
+    binding: bool = True  # whether the plan is followed whatever that costs, and not only as far as it pays
+    curtails: bool = True  # whether PV is curtailed for the plan, and not only where that pays
+    counts_steps: bool = False  # whether the plan promises a share of steps on plan, so that no miss is to be spread
 
 
 @dataclass(frozen=True, eq=False)

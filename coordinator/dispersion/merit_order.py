@@ -92,6 +92,16 @@ class MeritOrder:
             power_kw[rows] = water_fill(aim_kw, weight, low_kw, high_kw, total_kw)
         return power_kw
 
+    def clipped(self, low_kw: FloatArray, high_kw: FloatArray) -> "MeritOrder":
+        """Return the order with each unit's power kept between two bounds, as far as its own range reaches them."""
+        low_kw, high_kw = np.clip([low_kw, high_kw], self.breakpoints_kw[0], self.top_kw)
+        return replace(self, breakpoints_kw=tuple(np.clip(self.breakpoints_kw, low_kw, high_kw)))
+
+    def through(self, power_kw: FloatArray) -> "MeritOrder":
+        """Return the order that first takes every unit to a given power, and only then any unit beyond it."""
+        below, above = np.minimum(self.breakpoints_kw, power_kw), np.maximum(self.breakpoints_kw[1:], power_kw)
+        return MeritOrder((*below, *above), self.stages * 2)
+
     def limited(self, share: FloatArray, least_kw: FloatArray, most_kw: FloatArray) -> "MeritOrder":
         """Return the order cut to K limits, least_kw ≤ share @ power ≤ most_kw. `share` has shape (K, N).
 

@@ -112,12 +112,17 @@ class PlanMethod:
     models_dead_bands: bool = False
     promises_security: bool = False
     """Whether it states how often its plan will be followed, which makes the plan binding."""
+    aims_at_reliability: bool = False
+    """Whether its purpose is a plan that is followed, so that the fleet follows it before it minds money."""
+    hedges: bool = False
+    """Whether its schedules are only the start for `hedged_reference`."""
     plans_updates: bool = False
     """Whether it also reschedules under a committed plan, and by default keeps that. Otherwise `deterministic` does."""
 
 
 _METHODS = {
     "exact": PlanMethod("deterministic", convex_step=_exact),
+    "hedged": PlanMethod("hedged", convex_step=_exact, hedges=True),
     "summed": PlanMethod(
         "the summed battery",
         convex_step=_summed,
@@ -133,6 +138,7 @@ _METHODS = {
         runs_on="grid",
         takes_groups=False,
         models_squared_prices=False,
+        aims_at_reliability=True,
     ),
     "commitment": PlanMethod(
         "commitment",
@@ -144,9 +150,16 @@ _METHODS = {
     ),
     "scenario": PlanMethod("scenario", _scenario_stage, needs="scenarios"),
     "probabilistic": PlanMethod(
-        "probabilistic", _probabilistic_stage, needs="spread", models_dead_bands=True, promises_security=True
+        "probabilistic",
+        _probabilistic_stage,
+        needs="spread",
+        models_dead_bands=True,
+        promises_security=True,
+        aims_at_reliability=True,
     ),
-    "offset": PlanMethod("offset", _offset_stage, needs="scenarios", models_squared_prices=False),
+    "offset": PlanMethod(
+        "offset", _offset_stage, needs="scenarios", models_squared_prices=False, aims_at_reliability=True
+    ),
 }
 
 
@@ -155,7 +168,9 @@ def method_of(options: PlanOptions, *, devices: int = 0, groups: bool = False) -
     if isinstance(options, extensions.Planner):
         return PlanMethod(options.method, _plugin_stage, models_squared_prices=False)
     if isinstance(options, CoDistFlowOptions) and (devices > options.aggregate_above or groups):
-        return PlanMethod("codistflow", _aggregates_stage, models_squared_prices=False)
+        return PlanMethod("codistflow", _aggregates_stage, models_squared_prices=False, aims_at_reliability=True)
+    if isinstance(options, DeterministicOptions) and options.method == "hedged" and options.aggregation == "exact":
+        return _METHODS["exact" if options.target else "hedged"]
     return _METHODS[getattr(options, "aggregation", options.method)]
 
 

@@ -36,7 +36,12 @@ def estimate_reliability(
     `unscheduled_kw`, shape (T,), is what the commitment asks beyond the schedules even without an error.
     """
     assert tracking.errors_kw is not None
-    deviation_kw, surplus_kwh = simulate_fleet(margin.by_class(ports), ports, unscheduled_kw, tracking)
+    classes = margin.by_class(ports)
+    if not tracking.curtails:
+        units = classes.units
+        most_kw = np.where(ports.curtails(units.port)[:, None], classes.power_kw, units.power_max_kw)
+        classes = replace(classes, units=replace(units, power_max_kw=most_kw))
+    deviation_kw, surplus_kwh = simulate_fleet(classes, ports, unscheduled_kw, tracking)
     on_plan = np.abs(deviation_kw - (unscheduled_kw - tracking.errors_kw)) <= tracking.tolerance_kw
     return ReliabilityEstimate(on_plan.mean(axis=0), surplus_kwh)
 

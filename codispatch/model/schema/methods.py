@@ -64,10 +64,11 @@ class PlanOptions(Section, frozen=True):
 
 
 class DeterministicOptions(PlanOptions, frozen=True):
-    """The options of the planner `deterministic`."""
+    """The options of the planners `hedged` and `deterministic`."""
 
-    method: Literal["deterministic"] = "deterministic"
-    """The [cheapest schedule](methods.md#deterministic) for the mean forecast."""
+    method: Literal["hedged", "deterministic"] = "deterministic"
+    """`deterministic` commits the [cheapest schedule](methods.md#deterministic) for the mean forecast. `hedged` then
+    [adapts it](methods.md#hedged) to the forecast's errors and to the tracker."""
     aggregation: Literal["exact", "summed"] = "exact"
     """Whether every device is scheduled, or their [sum](fleets.md#why-not-one-big-battery), which is the baseline."""
     gap: Number = Field(default=1e-6, gt=0, lt=1)
@@ -173,6 +174,13 @@ class TrackerOptions(Section, frozen=True):
         return 0.0
 
 
+class EconomicOptions(TrackerOptions, frozen=True):
+    """The options of the tracker `economic`."""
+
+    method: Literal["economic"] = "economic"
+    """The fleet follows the plan [as far as that pays](methods.md#tracking), and keeps a reserve for later limits."""
+
+
 class DirectOptions(TrackerOptions, frozen=True):
     """The options of the tracker `direct`."""
 
@@ -276,6 +284,6 @@ AnyPlan = (
     | CoDistFlowOptions
     | CommitmentOptions
 )
-TrackOptions = DirectOptions | RescheduleOptions | MpcOptions | StochasticOptions | ScheduleOptions
+TrackOptions = EconomicOptions | DirectOptions | RescheduleOptions | MpcOptions | StochasticOptions | ScheduleOptions
 TrackStage = Annotated[TrackOptions, Field(discriminator="method"), stage("direct")]
 DisperseStage = Annotated[DisperseOptions, stage("plan")]

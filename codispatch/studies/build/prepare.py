@@ -136,6 +136,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
         disperse=study.disperse.method,
         hedging=Hedging(study.drivers.fairness, peak_risk),
         target=target,
+        holds_final_soc=any(built_in_key(entry, "final_soc") for entry in study.devices),
         seed=study.seed,
         tolerance_kw=study.tolerance_kw or 0,
         replanning=replanning,

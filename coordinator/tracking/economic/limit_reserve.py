@@ -1,0 +1,167 @@
+"""The energy that batteries keep for later limits, and the room that they keep for later export limits.
+
+On each path of the forecast, go backwards from the horizon's end. The energy to hold before a step is that after it,
+plus what the step needs to stay under the limit, or less what can be recharged under the limit. The reserve is a high
+quantile of that over the paths. Only loads and PV count, since cars can be turned down and PV may be curtailed.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codispatch.coordinator.aggregation.simulate import with_early_requirements
+from codispatch.coordinator.losses import stored_kw
+from codispatch.coordinator.network_limits import LinearisedLimits
+from codispatch.forecast.net_load import further_paths
+from codispatch.model.arrays import FloatArray, ratio
+from codispatch.model.compilation import compiled
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.grid_model import GridModel
+from codispatch.model.plan import PlanRequest
+from codispatch.model.ports import Ports
+
+_QUANTILE = 0.99
+_ERROR_MARGIN = 1.25  # Errors count as this much larger, since a limit is reached on the days that are unusual.
+_MOST_LIMITS = 24  # Of the network and the groups, for each direction: those that are nearest to being violated.
+_NEGLIGIBLE_SHARE = 0.1  # Batteries keep nothing for a limit on which they have less of an effect than this.
+_PLANNED_SHARE = 0.95  # Of the headroom: what a plan counts on for recharging the reserve.
+
+
+@dataclass(frozen=True, eq=False)
+class LimitReserve:
+    """The shares of the batteries' energy range that are kept full and kept empty, at each of M ports.
+
+    Shapes are (2, M, T), at the end of each step.
+    """
+
+    wanted: FloatArray
+    planned: FloatArray  # as much of that as the limits let the batteries reach, if the mean forecast comes true
+
+    @classmethod
+    def of(
+        cls,
+        request: PlanRequest,
+        ports: Ports,
+        units: Flexibility,
+        idle: GridModel,
+        errors_kw: FloatArray,
+        *,
+        holds_final_soc: bool,
+    ) -> "LimitReserve":
+        """Work out the reserve for the limits of the connection, of the feeder's share, of groups and of the network.
+
+        `ports` have the groups' limits with their loads, `units` are the fleet's sums by port,
+        `idle` is the load flow of every scenario, and `errors_kw`, shape (N, T),
+        are the errors of the sources' net load.
+        """
+        batteries = units.take(units.stationary)
+        curtailment = units.take(ports.curtails(units.port))
+        curtailable_kw = np.zeros((len(ports), *request.levels.shape[1:]))
+        for scenario in range(len(request.weights)):
+            sized = ports.size_curtailment(curtailment, request.levels[:, scenario])
+            np.add.at(curtailable_kw[:, scenario], sized.port, sized.power_max_kw)
+        groups = ports.net_of_load(request.case_levels)
+        inner = LinearisedLimits.join(
+            [LinearisedLimits.of_groups(groups, request.cases), LinearisedLimits.of_network(idle)]
+        )
+        curtailable_kw = curtailable_kw.reshape(len(ports), -1)
+        paths_kw = request.expected(idle.import_kva.real) + errors_kw
+        mean_curtailable_kw = request.expected(curtailable_kw.sum(axis=0))
+        at_connection = request.band.import_kw - paths_kw, request.band.export_kw + paths_kw + mean_curtailable_kw
+        inside = inner.highest_kw, inner.flow_kw(curtailable_kw) - inner.lowest_kw
+        shares = np.zeros((2, 2, len(ports), request.timeline.steps))
+        for side in range(2):
+            limits = [(np.ones(len(ports)), at_connection[side])]
+            limits += _tightest(inner.share, inside[side], batteries, request.weights)
+            for row, (share, headroom_kw) in enumerate(limits):
+                under = share > _NEGLIGIBLE_SHARE
+                to_final_soc = holds_final_soc and side == row == 0
+                kept = _kept_shares(batteries, (share * under)[batteries.port], headroom_kw, side, to_final_soc)
+                shares[:, side, under] = np.maximum(shares[:, side, under], kept[:, None])
+        return cls(*_import_first(shares))
+
+    def applied_to(self, units: Flexibility) -> Flexibility:
+        """Return the units with the planned reserve as the batteries' required energy, and as their ceiling."""
+        below, above = self.planned[:, units.port] * units.stationary[:, None]
+        range_kwh = units.energy_max_kwh - units.energy_due_kwh
+        due_kwh = np.minimum(units.energy_due_kwh + below * range_kwh, units.path_kwh(units.power_max_kw))
+        max_kwh = np.maximum(units.energy_max_kwh - above * range_kwh, units.path_kwh(units.power_min_kw))
+        max_kwh = np.where(above > 0, max_kwh, units.energy_max_kwh)
+        down_kwh = units.step_h * units.stored_kw(units.power_min_kw)
+        for step in range(units.steps - 1, 0, -1):
+            earlier_kwh = np.minimum(max_kwh[:, step - 1], (max_kwh[:, step] - down_kwh[:, step]) / units.retention)
+            max_kwh[:, step - 1] = np.where(units.stationary, earlier_kwh, max_kwh[:, step - 1])
+        narrowed = replace(
+            units,
+            energy_due_kwh=np.minimum(np.where(below > 0, due_kwh, units.energy_due_kwh), max_kwh),
+            energy_max_kwh=max_kwh,
+            final_kwh=np.minimum(units.final_kwh, max_kwh[:, -1]),
+        )
+        early_kwh = with_early_requirements(narrowed).energy_due_kwh
+        return replace(narrowed, energy_due_kwh=np.where(units.stationary[:, None], early_kwh, units.energy_due_kwh))
+
+
+def _import_first(shares: FloatArray) -> FloatArray:
+    """Cut the room for export limits to what the energy for import limits leaves."""
+    shares[:, 1] = np.minimum(shares[:, 1], 1 - shares[:, 0])
+    return shares
+
+
+def _tightest(
+    share: FloatArray, headroom_kw: FloatArray, batteries: Flexibility, weights: FloatArray
+) -> list[tuple[FloatArray, FloatArray]]:
+    """Return the shares, and paths of the headroom, of the limits that batteries can relieve and that may be violated.
+
+    `headroom_kw` is that of each case, shape (K, D * T).
+    """
+    rows = np.flatnonzero(np.isfinite(headroom_kw[:, 0]) & (share[:, batteries.port] > _NEGLIGIBLE_SHARE).any(axis=1))
+    scenarios_kw = headroom_kw[rows].reshape(len(rows), len(weights), headroom_kw.shape[1] // len(weights))
+    least_kw = (scenarios_kw.min(axis=1) - 2 * np.ptp(scenarios_kw, axis=1)).min(axis=1)
+    tightest = [row for row in np.argsort(least_kw, kind="stable")[:_MOST_LIMITS] if least_kw[row] < 0]
+    return [(share[rows[row]], further_paths(scenarios_kw[row], weights)) for row in tightest]
+
+
+def _kept_shares(
+    batteries: Flexibility, weight: FloatArray, headroom_kw: FloatArray, side: int, to_final_soc: bool
+) -> FloatArray:
+    """Return the wanted and the planned reserve for one side of one limit, shape (2, T).
+
+    `weight` is each battery's effect on the limit. Side 1 is the export's, for which empty room takes the place of
+    stored energy.
+    """
+    step_h = batteries.step_h
+    low_kwh, high_kwh = batteries.energy_due_kwh[:, -1], batteries.energy_max_kwh[:, -1]
+    rated_kw, range_kwh = float(weight @ batteries.rated_kw), float(weight @ (high_kwh - low_kwh))
+    efficiency = float(np.average(batteries.efficiency, weights=weight)) ** (1 - 2 * side)
+    final_kwh = float(weight @ (batteries.final_kwh - low_kwh)) * to_final_soc
+    if not np.isfinite(headroom_kw).all():
+        headroom_kw = np.full((1, batteries.steps), rated_kw)
+    mean_kw = headroom_kw.mean(axis=0)
+    headroom_kw = mean_kw + _ERROR_MARGIN * (headroom_kw - mean_kw)
+    needed_kwh = needed_energy_kwh(headroom_kw, step_h, rated_kw, efficiency, range_kwh, final_kwh)
+    wanted_kwh = np.quantile(needed_kwh[:, 1:], _QUANTILE, axis=0)
+
+    held_kwh = float(weight @ (high_kwh - batteries.energy_kwh if side else batteries.energy_kwh - low_kwh))
+    usable_kw = np.minimum(mean_kw, rated_kw) - (1 - _PLANNED_SHARE) * np.abs(np.minimum(mean_kw, rated_kw))
+    planned_kwh = np.empty(batteries.steps)
+    for step, power_kw in enumerate(usable_kw):
+        held_kwh = min(max(held_kwh + step_h * stored_kw(power_kw, efficiency), 0), range_kwh)
+        planned_kwh[step] = min(held_kwh, wanted_kwh[step])
+    return ratio(np.array([wanted_kwh, planned_kwh]), range_kwh, otherwise=0)
+
+
+@compiled(error_model="numpy")
+def needed_energy_kwh(
+    headroom_kw: FloatArray, step_h: float, rated_kw: float, efficiency: float, range_kwh: float, final_kwh: float
+) -> FloatArray:
+    """Return the energy that a battery needs before each step and after the last, to keep a limit from then on.
+
+    `headroom_kw`, shape (N, T), is what the load leaves under the limit on each path. The result has T + 1 columns.
+    """
+    paths, steps = headroom_kw.shape
+    needed_kwh = np.full((paths, steps + 1), final_kwh)
+    for path in range(paths):
+        for step in range(steps - 1, -1, -1):
+            gain_kwh = step_h * stored_kw(min(max(headroom_kw[path, step], -rated_kw), rated_kw), efficiency)
+            needed_kwh[path, step] = min(max(needed_kwh[path, step + 1] - gain_kwh, 0.0), range_kwh)
+    return needed_kwh
