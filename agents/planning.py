@@ -90,6 +90,7 @@ class PlanningRound:
         forecast = config.forecaster.forecast(history, horizon, round_.issued_s)
         expected_cars = [cars.take(cars.unit == PLACEHOLDER).placeholders(horizon) for cars in forecast.arrivals]
         published_until_s = round_.priced_until_s(foresight=foresight)
+        mean_levels = np.einsum("d,sdt->st", forecast.weights, forecast.levels)
         previous_kva = commitment.on(horizon.window(-1, 1))
         request = PlanRequest(
             timeline=horizon,
@@ -97,7 +98,7 @@ class PlanningRound:
             levels=forecast.levels,
             units=Flexibility.join(expected_cars),
             scenario=np.repeat(np.arange(len(expected_cars)), [len(cars) for cars in expected_cars]),
-            ports=agents.ports.net_of_load(np.einsum("d,sdt->st", forecast.weights, forecast.levels)),
+            ports=agents.ports.net_of_load(mean_levels),
             prices=config.tariff.prices(horizon, published_until_s=published_until_s, peak_so_far_kw=peak_kw),
             connection=agents.connection,
             inherited_kva=commitment.on(horizon.window(0, round_.inherited_steps)),
@@ -105,6 +106,7 @@ class PlanningRound:
             previous_kw=previous_kva[0].real if len(previous_kva) else None,
             target_kw=config.target.on(horizon) if config.target else None,
             generators=agents.generators.offer(horizon),
+            net_load_kw=net_kw(history.sources, mean_levels),
         )
         offer = _fleet_offer(request.mean().units, offers, len(agents.ports))
         request = replace(

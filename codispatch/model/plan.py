@@ -62,6 +62,12 @@ class PlanRequest:
     stored_kwh: FloatArray | None = None  # (T,) for an update: the batteries' energy that the commitment assumed
     share: PowerBand | None = None  # this feeder's part of the limits that it has in common with others
     wear_per_kwh: float = 0.0  # of the whole fleet's summed battery
+    net_load_kw: FloatArray | None = None  # (T,) the mean forecast of the loads less the PV
+
+    @property
+    def last_committed_kw(self) -> float | None:
+        """The commitment for the step before the first open one, if there is any."""
+        return float(self.inherited_kva[-1].real) if len(self.inherited_kva) else self.previous_kw
 
     @property
     def band(self) -> PowerBand:

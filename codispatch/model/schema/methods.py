@@ -47,6 +47,9 @@ class PlanOptions(Section, frozen=True):
     """How long before local midnight the day's plan is issued, in whole steps up to `23h`."""
     lookahead: Duration = timedelta(hours=6)
     """How far past the day the plan looks, in whole steps up to `7d`."""
+    smoothing: Number = Field(default=1, ge=0, le=1000)
+    """A factor on the small cost that [smooths the plan](methods.md#smooth-plans). With 0, a paper's method runs as
+    published."""
 
     @field_validator("gate")
     @classmethod
