@@ -23,9 +23,7 @@ from codispatch.model.solver_report import SolverReport
 
 _ITERATIONS = 80
 _BATCH_PATHS = 25
-_FIRST_STEP = float(
-    os.environ.get("ST", 0.3)
-)  # Of the forecast's error: how far the first iteration may move the plan.
+_FIRST_STEP = 0.3  # Of the forecast's error: how far the first iteration may move the plan.
 _TWICE = False
 _MOMENTUM = 0.7
 _SMOOTH = 0.05

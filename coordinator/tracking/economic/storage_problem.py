@@ -61,7 +61,7 @@ class StorageProblem:
         final_per_kwh = max(float(marginal_per_kwh[-(DAY_S // timeline.step_s) :].mean()), 0)
         dearest_per_kwh = max(prices.largest, float(np.abs(marginal_per_kwh).max()))
         efficiency = float(battery.efficiency[0])
-        wear_per_kwh = float(getattr(battery, "wear_per_kwh", [0.0])[0])
+        wear_per_kwh = float(battery.wear_per_kwh[0])
         losses_per_kwh = (1 / efficiency - efficiency) * final_per_kwh + _LEAST_FOLLOW_SHARE * dearest_per_kwh
         above_per_kwh = imbalance.per_kwh + imbalance.up_per_kwh
         below_per_kwh = imbalance.per_kwh + imbalance.down_per_kwh
