@@ -89,7 +89,6 @@ class PlanningRound:
         history = History.join([agents.sources.history(known_s), *histories])
         forecast = config.forecaster.forecast(history, horizon, round_.issued_s)
         expected_cars = [cars.take(cars.unit == PLACEHOLDER).placeholders(horizon) for cars in forecast.arrivals]
-        published_until_s = round_.priced_until_s(foresight=foresight)
         mean_levels = np.einsum("d,sdt->st", forecast.weights, forecast.levels)
         previous_kva = commitment.on(horizon.window(-1, 1))
         request = PlanRequest(
@@ -99,7 +98,7 @@ class PlanningRound:
             units=Flexibility.join(expected_cars),
             scenario=np.repeat(np.arange(len(expected_cars)), [len(cars) for cars in expected_cars]),
             ports=agents.ports.net_of_load(mean_levels),
-            prices=config.tariff.prices(horizon, published_until_s=published_until_s, peak_so_far_kw=peak_kw),
+            prices=config.tariff.prices(horizon, known_s=known_s, peak_so_far_kw=peak_kw),
             connection=agents.connection,
             inherited_kva=commitment.on(horizon.window(0, round_.inherited_steps)),
             size_kw=0,

@@ -29,6 +29,7 @@ tariff:
     timezone: UTC
     column: SpotPriceEUR
     unit: per_MWh
+    published: 12:00  # The plan knows the prices at its gate.
   export_per_kwh: *market
 
 forecast: {method: quantile, holidays: GB-ENG}

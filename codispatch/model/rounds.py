@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 
 from codispatch.model.arrays import ArrayTable, ComplexArray, IntArray, find
+from codispatch.model.tariff import Publication
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
 
-Cause = Literal["gate", "period", "alert", "forecast"]
+Cause = Literal["gate", "period", "alert", "forecast", "prices"]
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,8 @@ class Round:
     cause: Cause = "gate"
 
     def known_until_s(self, *, foresight: bool) -> int:
-        """Return the time up to which the planner knows measurements and cars."""
+        """Return the time up to which the planner knows measurements, cars and the publications of prices."""
         return END_OF_TIME_S if foresight else self.issued_s
-
-    def priced_until_s(self, *, foresight: bool) -> int:
-        """Return the time up to which the planner knows market prices."""
-        return END_OF_TIME_S if foresight else self.committed.end_s
 
     @property
     def inherited_steps(self) -> int:
@@ -100,6 +97,7 @@ class Replanning:
     fixed: int = 1  # the number of coming steps that a re-dispatch leaves as committed
     keeps_commitment: bool = False  # whether intraday rounds are updates, which only schedule the devices anew
     alert_drift: float | None = None  # the share of capacity that raises an alert; None if alerts start no plan
+    publications: Sequence[Publication] = ()  # of the prices that schedules are to use at once
 
     def at(self, time_s: int, cause: Cause) -> Round | None:
         """Return the intraday round at the start of a step, or None if there is nothing to plan.
@@ -110,28 +108,45 @@ class Replanning:
         last = self.daily[max(issued - 1, 0)]
         if not issued or not self.daily[0].horizon.start_s <= time_s < last.committed.end_s:
             return None
+        if cause == "prices":
+            return self._update(last, time_s, cause)
+        if self.keeps_commitment:
+            if any(round_.horizon.start_s == time_s for round_ in self.daily[issued - 1 : issued + 1]):
+                return None
+            return self._update(last, time_s, cause)
         midnight_s = last.committed.end_s if last.committed.start_s <= time_s else last.committed.start_s
         length_s = max(DAY_S, midnight_s - time_s)  # A day may have 25 hours.
         horizon = last.horizon.window(last.horizon.index(time_s), length_s // last.horizon.step_s)
-        committed_steps = horizon.index(last.committed.end_s)
-        if self.keeps_commitment:
-            if any(round_.horizon.start_s == time_s for round_ in self.daily[max(issued - 1, 0) : issued + 1]):
-                return None
-            horizon = horizon.window(0, horizon.index(last.horizon.end_s))
-            return Round(time_s, horizon, horizon.window(committed_steps, 0), "update", cause)
-        steps = min(committed_steps, horizon.steps) - self.fixed
+        steps = min(horizon.index(last.committed.end_s), horizon.steps) - self.fixed
         return Round(time_s, horizon, horizon.window(self.fixed, steps), "replan", cause) if steps > 0 else None
 
     def rounds(self, *, every_s: int | None, forecasts_s: Iterable[int] = ()) -> list[Round]:
         """Return all rounds that are known in advance, which excludes alerts, in order of issue.
 
-        Periods count from each midnight. At a gate, a re-dispatch comes before the day-ahead plan.
+        Periods count from each midnight. At a gate, a re-dispatch comes before the day-ahead plan. New prices get an
+        update at the next start of a step, unless another round is issued by then.
         """
-        steps = self.daily[0].horizon
-        causes: dict[int, Cause] = {}
-        for issued_s in forecasts_s:
-            causes[steps.window(steps.index(issued_s - 1) + 1, 1).start_s] = "forecast"
+        causes: dict[int, Cause] = {self._next_step_s(issued_s): "forecast" for issued_s in forecasts_s}
         for day in (round_.committed for round_ in self.daily if every_s):
             causes |= dict.fromkeys(range(day.start_s, day.end_s, every_s or 1), "period")
         intraday = (self.at(time_s, cause) for time_s, cause in causes.items() if time_s > self.daily[0].issued_s)
-        return sorted([*filter(None, intraday), *self.daily], key=lambda round_: round_.issued_s)
+        rounds = [*filter(None, intraday), *self.daily]
+        updates_s = {
+            max(self._next_step_s(publication.time_s), self.daily[0].horizon.start_s)
+            for publication in self.publications
+            if publication.time_s > self.daily[0].issued_s
+        }
+        updates = (self.at(time_s, "prices") for time_s in updates_s - {round_.issued_s for round_ in rounds})
+        return sorted([*rounds, *filter(None, updates)], key=lambda round_: round_.issued_s)
+
+    def _update(self, last: Round, time_s: int, cause: Cause) -> Round:
+        """Return an update under the last day-ahead plan. It looks as far as that plan, and at all published prices."""
+        priced_until_s = [publication.until_s for publication in self.publications if publication.time_s <= time_s]
+        first = last.horizon.index(time_s)
+        horizon = last.horizon.window(first, last.horizon.index(max([last.horizon.end_s, *priced_until_s])) - first)
+        return Round(time_s, horizon, horizon.window(horizon.index(last.committed.end_s), 0), "update", cause)
+
+    def _next_step_s(self, time_s: int) -> int:
+        """Return the first start of a step at or after a time."""
+        steps = self.daily[0].horizon
+        return steps.window(steps.index(time_s - 1) + 1, 1).start_s

@@ -1,12 +1,15 @@
 """Prices of imported and exported energy."""
 
 from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import numpy as np
 
 from codispatch.model.arrays import FloatArray
 from codispatch.model.series import Series, repeat_last_day
-from codispatch.model.timeline import DAY_S, Timeline
+from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline, clock_s, local_time, midnight_s
+
+DEFAULT_IMPORT_PER_KWH = 0.30
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,14 @@ class Prices:
         return float(np.abs([self.import_per_kwh, self.export_per_kwh]).max()) or 1.0
 
 
+@dataclass(frozen=True, order=True)
+class Publication:
+    """The moment at which a day's prices become known, and the time up to which they reach."""
+
+    time_s: int
+    until_s: int
+
+
 @dataclass(frozen=True, eq=False)
 class Tariff:
     """The prices of energy, peak demand and imbalance over a whole run."""
@@ -62,26 +73,55 @@ class Tariff:
     export_per_kw2h: float = 0.0
     imbalance: ImbalancePrices = ImbalancePrices()
     peak_so_far_kw: float = 0.0  # in the first month, before the run
-    known_in_advance: tuple[bool, bool] = (
-        False,
-        False,
-    )  # whether the import and the export price are known for all time
+    published_minute: tuple[int | None, int | None] = (None, None)
+    """When a day's import and export prices are published, on the clock of the day before. None if always known."""
 
-    def prices(self, timeline: Timeline, *, published_until_s: int, peak_so_far_kw: float = 0.0) -> Prices:
-        """Return the prices as a planner knows them. A step that is not yet published repeats the day before."""
+    def prices(self, timeline: Timeline, *, known_s: int, peak_so_far_kw: float = 0.0) -> Prices:
+        """Return the prices as they are known at a time. A step that is not yet published repeats the day before.
+
+        If no day before is known either, the price is flat, and such that export pays no more than import costs.
+        """
         day = DAY_S // timeline.step_s
         steps = timeline.window(-day, day + timeline.steps)
 
-        def as_known(series: Series, in_advance: bool) -> FloatArray:
-            published = in_advance | (steps.ends_s <= published_until_s)
+        def as_known(series: Series, minute: int | None) -> FloatArray:
+            published = steps.ends_s <= published_until_s(minute, known_s, timeline.zone)
             return repeat_last_day(np.where(published, series.on(steps), np.nan), steps)[day:]
 
+        import_per_kwh = as_known(self.import_per_kwh, self.published_minute[0])
+        export_per_kwh = as_known(self.export_per_kwh, self.published_minute[1])
+        import_per_kwh[np.isnan(import_per_kwh)] = np.nanmax(export_per_kwh, initial=DEFAULT_IMPORT_PER_KWH)
+        export_per_kwh[np.isnan(export_per_kwh)] = import_per_kwh.min(initial=0)
         return Prices(
-            import_per_kwh=as_known(self.import_per_kwh, self.known_in_advance[0]),
-            export_per_kwh=as_known(self.export_per_kwh, self.known_in_advance[1]),
+            import_per_kwh=import_per_kwh,
+            export_per_kwh=export_per_kwh,
             demand_per_kw=self.demand_per_kw,
             peak_so_far_kw=peak_so_far_kw,
             import_per_kw2h=self.import_per_kw2h,
             export_per_kw2h=self.export_per_kw2h,
             imbalance=self.imbalance,
         )
+
+    def publications(self, period: Timeline) -> list[Publication]:
+        """Return the publications for the period's days and the day after, in order, as far as the series have data."""
+        days = [day for day, _ in period.days()]
+        days.append(days[-1] + timedelta(days=1))
+        found = set()
+        for series, minute in zip((self.import_per_kwh, self.export_per_kwh), self.published_minute, strict=True):
+            if minute is None:
+                continue
+            data_end_s = int(series.edges_s[1:][~np.isnan(series.values)].max(initial=0))
+            for day in days:
+                until_s = min(midnight_s(day + timedelta(days=1), period.zone), data_end_s)
+                if until_s > midnight_s(day, period.zone):
+                    found.add(Publication(clock_s(day - timedelta(days=1), minute, period.zone), until_s))
+        return sorted(found)
+
+
+def published_until_s(published_minute: int | None, time_s: int, zone: str) -> int:
+    """Return up to when prices are known at a time, if each day's are published at that minute of the day before."""
+    if published_minute is None or time_s >= END_OF_TIME_S:
+        return END_OF_TIME_S
+    today = local_time(time_s, zone).date()
+    tomorrow_is_known = time_s >= clock_s(today, published_minute, zone)
+    return midnight_s(today + timedelta(days=1 + tomorrow_is_known), zone)

@@ -68,6 +68,11 @@ def midnight_s(day: date, zone: str) -> int:
     return int(datetime.combine(day, time(), ZoneInfo(zone)).timestamp())
 
 
+def clock_s(day: date, minute: int, zone: str) -> int:
+    """Return the instant at which the wall clock of a local day reads so many minutes past midnight."""
+    return int((datetime.combine(day, time(), ZoneInfo(zone)) + timedelta(minutes=minute)).timestamp())
+
+
 def local_time(time_s: int, zone: str) -> datetime:
     """Return an instant as a local date and time."""
     return datetime.fromtimestamp(time_s, ZoneInfo(zone))

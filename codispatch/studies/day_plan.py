@@ -296,7 +296,8 @@ def _generation(assembly: Assembly, plan: Plan, day: slice) -> tuple[dict[str, F
 def _schedule_rows(
     prepared: Prepared, feeder: str, plan: Plan, battery_kw: FloatArray, stored_kwh: FloatArray
 ) -> pd.DataFrame:
-    (round_,), tariff = prepared.rounds, prepared.config.tariff
+    (round_,) = prepared.rounds
+    prices = prepared.config.tariff.prices(round_.horizon, known_s=round_.issued_s)
     output_kw = np.zeros(len(battery_kw)) if plan.generation is None else plan.generation.output_kw.sum(axis=0)
     planned = {
         "plan_kw": plan.power_kva.real,
@@ -309,6 +310,8 @@ def _schedule_rows(
         "cars_kw": plan.fleet.power_kw - battery_kw,
         "generator_kw": 0 - output_kw,  # Not a negation, which would write -0.
         "stored_kwh": stored_kwh[1:],
+        "import_per_kwh": prices.import_per_kwh,
+        "export_per_kwh": prices.export_per_kwh,
     }
     times = pd.to_datetime(round_.committed.starts_s, unit="s", utc=True)
     return pd.DataFrame(
@@ -317,8 +320,6 @@ def _schedule_rows(
             "time_local": times.tz_convert(prepared.study.timezone),
             "feeder": feeder,
             **{name: values[round_.committed_steps] for name, values in planned.items()},
-            "import_per_kwh": tariff.import_per_kwh.on(round_.committed),
-            "export_per_kwh": tariff.export_per_kwh.on(round_.committed),
         }
     )
 

@@ -27,14 +27,14 @@ def test_a_value_is_known_at_the_end_of_its_interval(time_s, known):
 
 def test_prices_that_are_not_yet_published_repeat_the_day_before():
     prices = Series(3600 * np.arange(49), np.arange(48.0))
-    known = Tariff(prices, Series.constant(0.1)).prices(hours(27), published_until_s=86400)
+    known = Tariff(prices, Series.constant(0.1), published_minute=(780, None)).prices(hours(27), known_s=0)
     assert known.import_per_kwh[22:].tolist() == [22, 23, 0, 1, 2]
     assert known.export_per_kwh.tolist() == [0.1] * 27
 
 
 def test_after_a_first_day_of_23_hours_the_last_price_stands_in():
     prices = Series(3600 * np.arange(24), np.arange(23.0))
-    known = Tariff(prices, prices).prices(hours(26), published_until_s=23 * 3600)
+    known = Tariff(prices, prices, published_minute=(780, 780)).prices(hours(26), known_s=0)
     assert known.import_per_kwh[22:].tolist() == [22, 22, 0, 1]
 
 

@@ -37,7 +37,7 @@ def test_a_plan_knows_only_what_came_before_its_gate(scene, method, gate, issued
     plan = {"method": method, "gate": gate, "scenarios": 3}
     before = run(scene, plan=plan)
     change_from(scene, local(issued))
-    scene.meters.loc["2025-06-05":, "price_per_kwh"] *= 3
+    scene.meters.loc["2025-06-04" if gate == "12h" else "2025-06-05" :, "price_per_kwh"] *= 3
     after = run(scene, plan=plan)
     columns = ["plan_kw", "plan_kvar", "uncontrolled_plan_kw"]
     pd.testing.assert_frame_equal(before.feeders[columns], after.feeders[columns], check_exact=True)
@@ -79,8 +79,8 @@ def test_a_tick_sees_no_measurement_before_its_interval_has_ended(tmp_path, inte
 
 
 @pytest.mark.parametrize("method", ["deterministic", "codistflow"])
-def test_a_replan_knows_neither_later_measurements_nor_prices_before_their_gate(scene, method):
-    keys, now = {"plan": {"method": method, "scenarios": 2}, "replan": {"every": "9h"}}, local("2025-06-03 18:00")
+def test_a_replan_knows_neither_later_measurements_nor_prices_before_their_publication(scene, method):
+    keys, now = {"plan": {"method": method, "scenarios": 2}, "replan": {"every": "6h"}}, local("2025-06-03 12:00")
     before = run(scene, **keys)
     change_from(scene, now)
     scene.meters.loc["2025-06-04":, "price_per_kwh"] *= 3

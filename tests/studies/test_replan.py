@@ -58,7 +58,7 @@ def test_replanning_recovers_from_a_wrong_forecast(scene):
 def test_a_late_replan_takes_tomorrows_prices_from_the_whole_of_today():
     hours = Timeline(0, HOUR_S, 48, "UTC")
     price = Series.over(hours, np.arange(48.0))
-    prices = Tariff(price, price).prices(hours.window(22, 24), published_until_s=24 * HOUR_S)
+    prices = Tariff(price, price, published_minute=(1380, 1380)).prices(hours.window(22, 24), known_s=22 * HOUR_S)
     assert_allclose(prices.import_per_kwh, [22, 23, *range(22)])
 
 

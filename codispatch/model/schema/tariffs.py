@@ -63,6 +63,24 @@ class MarketPrice(PriceFile, frozen=True):
 
     plus_per_kwh: Number = 0
     """An amount that is added to every value, for fees on a market price."""
+    published: str = "13:00"
+    """The local time on the day before from which a day's prices are [known](methods.md#what-is-known-when), or
+    `always` for prices that are fixed in advance, as in a contract."""
+
+    @field_validator("published")
+    @classmethod
+    def _is_a_time(cls, published: str) -> str:
+        if not re.fullmatch(r"([01]?\d|2[0-3]):[0-5]\d|24:00|always", published):
+            raise ValueError(f"{published!r} is no time of day. Write one such as 13:00, or always.")
+        return published
+
+    @property
+    def published_minute(self) -> int | None:
+        """The time of publication in minutes from midnight, or None for prices that are always known."""
+        if self.published == "always":
+            return None
+        hours, minutes = self.published.split(":")
+        return 60 * int(hours) + int(minutes)
 
 
 def _form(price: Any) -> str:

@@ -11,7 +11,7 @@ from codispatch.report import text
 from codispatch.report.plots.axes import TimeAxis
 from codispatch.report.plots.event_lanes import Lane, Strip
 
-_TRIGGERS = {"alert": "on an alert", "forecast": "on a new forecast"}
+_TRIGGERS = {"alert": "on an alert", "forecast": "on a new forecast", "prices": "on new prices"}
 _CAUSES = {"period": "by the clock", **_TRIGGERS}
 _FALLBACKS = {1: "the devices' margins dropped", 2: "all margins dropped", 3: "the bound on the step's error dropped"}
 _EVENTS = {

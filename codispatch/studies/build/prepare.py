@@ -110,7 +110,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
     if study.replan:
         every_s = _seconds(study.replan.every) if study.replan.every else None
         rounds = replanning.rounds(every_s=every_s, forecasts_s=new_forecasts_s(diagnostics, forecaster, run))
-    tariff = read_tariff(diagnostics, run)
+    tariff = read_tariff(diagnostics, run, rounds[0])
 
     # The feeders, and the checks that need them.
     feeders = _build_feeders(diagnostics, grid, assemblies, trunks, nesting) if grid else []

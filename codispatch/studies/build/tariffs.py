@@ -9,9 +9,12 @@ import pandas as pd
 
 from codispatch.files.series import read_prices
 from codispatch.forecast.calendar import Calendar
-from codispatch.model.schema.tariffs import MarketPrice, TimeOfUse
+from codispatch.model.errors import InputError
+from codispatch.model.rounds import Round
+from codispatch.model.schema.forecasts import PerfectOptions
+from codispatch.model.schema.tariffs import MarketPrice, Price, TimeOfUse
 from codispatch.model.series import Series
-from codispatch.model.tariff import ImbalancePrices, Tariff
+from codispatch.model.tariff import ImbalancePrices, Tariff, published_until_s
 from codispatch.model.timeline import DAY_S, Timeline
 from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.series import require_coverage
@@ -26,10 +29,10 @@ _DAYS = {name: [day] for day, name in enumerate(_WEEK)} | {"weekdays": [0, 1, 2,
 _AROUND_S = 9 * DAY_S  # More than any plan looks past the run.
 
 
-def read_tariff(diagnostics: Diagnostics, run: Timeline) -> Tariff:
-    """Return the study's tariff, with prices that cover the run."""
+def read_tariff(diagnostics: Diagnostics, run: Timeline, first: Round) -> Tariff:
+    """Return the study's tariff, with prices that cover the run. `first` is the first planning round."""
     section = diagnostics.study.tariff
-    import_per_kwh, export_per_kwh = (_price(diagnostics, key, run) for key in _KEYS)
+    import_per_kwh, export_per_kwh = (_price(diagnostics, key, run, first) for key in _KEYS)
     if inverted := int((export_per_kwh.on(run) > import_per_kwh.on(run)).sum()):
         diagnostics.warnings.append(
             f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
@@ -49,28 +52,55 @@ def read_tariff(diagnostics: Diagnostics, run: Timeline) -> Tariff:
         import_per_kwh,
         export_per_kwh,
         imbalance=imbalance,
-        known_in_advance=(isinstance(section.import_per_kwh, TimeOfUse), isinstance(section.export_per_kwh, TimeOfUse)),
+        published_minute=(_published_minute(section.import_per_kwh), _published_minute(section.export_per_kwh)),
         **section.model_dump(include={"demand_per_kw", "peak_so_far_kw", "import_per_kw2h", "export_per_kw2h"}),
     )
 
 
-def _price(diagnostics: Diagnostics, key: str, run: Timeline) -> Series:
+def _price(diagnostics: Diagnostics, key: str, run: Timeline, first: Round) -> Series:
     """Return the import or the export price. It is NaN after a fault."""
     price = getattr(diagnostics.study.tariff, key)
     with diagnostics.at("tariff", key):
         if isinstance(price, TimeOfUse):
             return time_of_use(price, run.start_s - _AROUND_S, run.end_s + _AROUND_S, run.zone)
         if isinstance(price, MarketPrice):
-            return _market_price(diagnostics, price, run)
+            return _market_price(diagnostics, key, price, run, first)
         if key not in diagnostics.study.tariff.model_fields_set:
             diagnostics.assumptions.append(f"tariff.{key} is not given, and is taken as {price:g}.")
         return Series.constant(price)
     return Series.constant(np.nan)
 
 
-def _market_price(diagnostics: Diagnostics, price: MarketPrice, run: Timeline) -> Series:
-    series = require_coverage(diagnostics, diagnostics.read(read_prices, price), price, run)
+def _published_minute(price: Price) -> int | None:
+    return price.published_minute if isinstance(price, MarketPrice) else None
+
+
+def _market_price(diagnostics: Diagnostics, key: str, price: MarketPrice, run: Timeline, first: Round) -> Series:
+    """Read a file of prices. For one day's plan, it need only have those that are published by the gate."""
+    series = diagnostics.read(read_prices, price)
+    foresight = isinstance(diagnostics.study.forecast, PerfectOptions)
+    known_until_s = published_until_s(price.published_minute, first.known_until_s(foresight=foresight), run.zone)
+    needed = run.window(0, min(run.steps, run.index(known_until_s))) if diagnostics.present else run
+    require_coverage(diagnostics, series, price, needed)
+    if known_until_s < first.committed.end_s:
+        day_before = run.window(run.index(known_until_s - DAY_S), DAY_S // run.step_s)
+        _note_early_gate(diagnostics, key, price, knows_day_before=not np.isnan(series.on(day_before)).all())
     return replace(series, values=series.values + price.plus_per_kwh)
+
+
+def _note_early_gate(diagnostics: Diagnostics, key: str, price: MarketPrice, *, knows_day_before: bool) -> None:
+    """Say what plans assume if their gate comes before the publication. One day's plan cannot do without any price."""
+    cause = f"The gate comes before the day's prices in {price.file.name} are published, at {price.published}"
+    cure = f"If they are known by the gate, set tariff.{key}.published to an earlier time, or to always."
+    if knows_day_before:
+        diagnostics.assumptions.append(f"{cause}, so a day's plan takes those of the day before. {cure}")
+    elif diagnostics.present:
+        raise InputError(f"{cause}, and the file lacks the day before. Add that day, or shorten plan.gate. {cure}")
+    else:
+        diagnostics.warnings.append(
+            f"{cause}, so a day's plan takes those of the day before. The file lacks the day before the run, and the "
+            f"first plan takes a flat price. {cure}"
+        )
 
 
 def time_of_use(table: TimeOfUse, start_s: int, end_s: int, zone: str) -> Series:

@@ -117,7 +117,7 @@ class _ChargingSite:
         run, tariff = self._run, self._prepared.config.tariff
         limits, load_kw = self._limits(run)
         cars = self._arriving(run)
-        prices = tariff.prices(run, published_until_s=END_OF_TIME_S, peak_so_far_kw=tariff.peak_so_far_kw)
+        prices = tariff.prices(run, known_s=END_OF_TIME_S, peak_so_far_kw=tariff.peak_so_far_kw)
         if (prices.export_per_kwh > prices.import_per_kwh).any():
             if self._assembly.batteries or cars.max_discharge_kwh.any() or (load_kw < 0).any():
                 raise SolveError("export pays more than import costs, which is no convex problem")

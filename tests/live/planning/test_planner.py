@@ -194,7 +194,8 @@ def test_prices_are_read_anew_for_each_plan(tmp_path):
         (tmp_path / "prices.csv").write_text("time,eur_per_kwh\n" + "".join(rows))
 
     publish(1)
-    server = FakeServer(tmp_path, tariff={"import_per_kwh": {"file": "prices.csv"}}, plan={"gate": "15h"})
+    tariff = {"import_per_kwh": {"file": "prices.csv", "published": "09:00"}}
+    server = FakeServer(tmp_path, tariff=tariff, plan={"gate": "15h"})
     server.ask(EIGHT_S)
     assert "prices.csv has no value" in server.ask(EIGHT_S + HOUR_S).fault
     publish(2)
