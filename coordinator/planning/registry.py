@@ -176,7 +176,7 @@ def method_of(options: PlanOptions, *, devices: int = 0, groups: bool = False) -
 
 def for_updates(options: PlanOptions) -> PlanOptions:
     """Return the options for new schedules under a committed plan. An update commits nothing, so it weighs no risk."""
-    return options if method_of(options).plans_updates else DeterministicOptions()
+    return options if method_of(options).plans_updates else DeterministicOptions(method="deterministic")
 
 
 @dataclass(frozen=True, eq=False)

@@ -154,5 +154,5 @@ def _serialise(value: Any, handler: Callable[[Any], Any], info: Any) -> Any:
     return handler(value)
 
 
-PlanStage = Annotated[AnyPlan, *_or_extension("method", AnyPlan), stage("deterministic")]
+PlanStage = Annotated[AnyPlan, *_or_extension("method", AnyPlan), stage("hedged")]
 DeviceEntry = Annotated[AnyEntry, *_or_extension("kind", AnyEntry)]

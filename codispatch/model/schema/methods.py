@@ -69,9 +69,9 @@ class PlanOptions(Section, frozen=True):
 class DeterministicOptions(PlanOptions, frozen=True):
     """The options of the planners `hedged` and `deterministic`."""
 
-    method: Literal["hedged", "deterministic"] = "deterministic"
-    """`deterministic` commits the [cheapest schedule](methods.md#deterministic) for the mean forecast. `hedged` then
-    [adapts it](methods.md#hedged) to the forecast's errors and to the tracker."""
+    method: Literal["hedged", "deterministic"] = "hedged"
+    """`deterministic` commits the [cheapest schedule](methods.md#deterministic) for the mean forecast. `hedged` goes on
+    to [adapt it](methods.md#hedged) to the forecast's errors and to the tracker."""
     aggregation: Literal["exact", "summed"] = "exact"
     """Whether every device is scheduled, or their [sum](fleets.md#why-not-one-big-battery), which is the baseline."""
     gap: Number = Field(default=1e-6, gt=0, lt=1)
@@ -288,5 +288,5 @@ AnyPlan = (
     | CommitmentOptions
 )
 TrackOptions = EconomicOptions | DirectOptions | RescheduleOptions | MpcOptions | StochasticOptions | ScheduleOptions
-TrackStage = Annotated[TrackOptions, Field(discriminator="method"), stage("direct")]
+TrackStage = Annotated[TrackOptions, Field(discriminator="method"), stage("economic")]
 DisperseStage = Annotated[DisperseOptions, stage("plan")]

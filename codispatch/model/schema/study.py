@@ -146,11 +146,11 @@ class Study(Section, frozen=True):
     forecast: forecasts.ForecastStage = forecasts.SimilarDaysOptions()
     """How loads, PV and cars are [forecast](forecasts.md). Default: `similar_days`."""
     plan: PlanStage = methods.DeterministicOptions()
-    """How the commitment is [planned](methods.md#plans). Default: `deterministic`."""
+    """How the commitment is [planned](methods.md#plans). Default: `hedged`."""
     replan: methods.ReplanOptions | None = None
     """When further plans are made during the day. Default: one plan a day."""
-    track: methods.TrackStage = methods.DirectOptions()
-    """How the plan is [followed](methods.md#tracking). Default: `direct`."""
+    track: methods.TrackStage = methods.EconomicOptions()
+    """How the plan is [followed](methods.md#tracking). Default: `economic`."""
     disperse: methods.DisperseStage = methods.DisperseOptions()
     """How a set-point is [shared](methods.md#dispersion) among the devices. Default: `plan`."""
     drivers: methods.DriverOptions = methods.DriverOptions()
