@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 from codispatch.agents.island import IslandAgent
 from codispatch.agents.runtime.link import Link, picklable, wait_for
@@ -31,23 +31,23 @@ class IslandWorker:
         return answers
 
 
-class WorkerHost(Protocol):
-    """Where the workers run."""
-
-    def links(self) -> Sequence[Link[IslandWorker]]:
-        """Return the link to each worker. Those that do not run yet are started, in their initial state."""
-
-    def drop_lost_workers(self) -> None:
-        """After an `ActorLostError`, wait until no call is under way, and end the workers that have lost an actor."""
-
-
 class IslandPool:
     """All islands of a run, numbered from 0."""
 
-    def __init__(self, host: WorkerHost, partition: Sequence[Sequence[int]]) -> None:
-        """`partition` holds the islands of each worker."""
-        self.host = host
+    def __init__(
+        self,
+        partition: Sequence[Sequence[int]],
+        links: Callable[[], Sequence[Link[IslandWorker]]],
+        drop_lost_workers: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`partition` holds the islands of each worker.
+
+        `links` returns the link to each worker, and starts those that do not run yet, in their initial state. After an
+        `ActorLostError`, `drop_lost_workers` waits until no call is under way, and ends those that have lost an actor.
+        """
         self._worker_of = {island: worker for worker, islands in enumerate(partition) for island in islands}
+        self._links = links
+        self.drop_lost_workers = drop_lost_workers
         self.errors: dict[int, Exception] = {}  # of the islands that have failed
 
     @property
@@ -67,7 +67,7 @@ class IslandPool:
         by_worker = defaultdict[int, dict[int, tuple[Any, ...]]](dict)
         for island, args in arguments.items():
             by_worker[self._worker_of[island]][island] = args
-        links = self.host.links()
+        links = self._links()
         pending = [links[worker].send(IslandWorker.call, method, args) for worker, args in by_worker.items()]
         replies = {island: answer for reply in wait_for(pending) for island, answer in reply.items()}
         answers = {}

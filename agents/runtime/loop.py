@@ -125,7 +125,7 @@ class Loop:
                 self._islands.errors = dict(errors_before)
             if attempt < ATTEMPTS:
                 logging.getLogger("codispatch").warning("%s It is replaced, and its round is done again.", loss)
-                self._islands.host.drop_lost_workers()
+                self._islands.drop_lost_workers()
         cure = "If memory ran out, fewer `workers`, or `placement: packed` or `inline`, need less."
         raise ClusterError(f"{loss} That is {ATTEMPTS} losses in one round, so the run gives up. {cure}")
 

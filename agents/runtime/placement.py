@@ -3,8 +3,7 @@
 import heapq
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
@@ -13,9 +12,6 @@ from codispatch.agents.config import Feeder, RunConfig
 from codispatch.agents.runtime.island_pool import IslandPool, IslandWorker
 from codispatch.agents.runtime.link import Link, LocalLink
 from codispatch.model.errors import ClusterError
-
-if TYPE_CHECKING:
-    from codispatch.agents.runtime.supervisor import ActorGroup, Supervisor
 
 MOST_ACTORS_BY_DEFAULT = 20
 MOST_ACTORS = 200  # An actor takes about 60 MB.
@@ -49,7 +45,7 @@ def place_islands(
     if placement == "inline":
         worker = IslandWorker({number: build_island(feeders, config) for number, feeders in enumerate(islands)})
         with threadpool_limits(1):  # As in an actor. On our small matrices, threads only wait for one another.
-            yield IslandPool(_InlineHost(worker), [range(len(islands))])
+            yield IslandPool([range(len(islands))], lambda: [LocalLink(worker)])
         return
     from codispatch.agents.runtime.ray_start import running_ray
 
@@ -57,17 +53,29 @@ def place_islands(
         from ray.exceptions import RayError
 
         from codispatch.agents.runtime.nodes import ClusterNodes
-        from codispatch.agents.runtime.supervisor import Supervisor
+        from codispatch.agents.runtime.supervisor import ActorGroup, Supervisor
 
         nodes = ClusterNodes(address)
         actor_per_device = placement == "actors"
         nodes.require(workers=0 if actor_per_device else min(workers or 0, len(islands)), memory_b=memory_b)
         workers = workers or nodes.cpus()
         partition = partition_islands(list(map(work_of, islands)), len(islands) if actor_per_device else workers)
+        spare_workers = workers > len(islands)  # A feeder's shards can use them.
+
+        def start_worker(number: int, group: ActorGroup) -> Link[IslandWorker]:
+            """Start a worker. One message holds all its islands, so a network that they share is sent once."""
+            host = group.start if actor_per_device or spare_workers else in_process
+            agents = {
+                island: build_island(islands[island], config, host, actor_per_device=actor_per_device)
+                for island in partition[number]
+            }
+            feeders = sum(len(islands[island]) for island in agents)
+            return group.start_leader("Island", IslandWorker(agents), feeders=feeders)
+
         supervisor = Supervisor(nodes)
-        host = _RayHost(supervisor, islands, config, partition, actor_per_device, spare_workers=workers > len(islands))
+        links = partial(supervisor.ensure_groups, len(partition), start_worker)
         try:
-            yield IslandPool(host, partition)
+            yield IslandPool(partition, links, supervisor.drop_broken_groups)
             supervisor.read_usage()
         except RayError as error:  # Such as a full disk under its object store. Agents' errors arrive as themselves.
             raise ClusterError(f"Ray failed: {' '.join(str(getattr(error, 'cause', error)).split())}") from None
@@ -92,44 +100,3 @@ def partition_islands(work: Sequence[float], workers: int) -> list[list[int]]:
         partition[worker].append(island)
         heapq.heapreplace(loads, (load + work[island], worker))
     return [sorted(islands) for islands in partition]
-
-
-@dataclass(frozen=True, eq=False)
-class _InlineHost:
-    """The `WorkerHost` that keeps all islands in this process."""
-
-    worker: IslandWorker
-
-    def links(self) -> Sequence[Link[IslandWorker]]:
-        return [LocalLink(self.worker)]
-
-    def drop_lost_workers(self) -> None:
-        """Do nothing, since there is no actor to lose."""
-
-
-@dataclass(frozen=True, eq=False)
-class _RayHost:
-    """The `WorkerHost` that runs each worker as a Ray actor, shown as an `IslandAgent`."""
-
-    supervisor: "Supervisor"
-    islands: Sequence[Island]
-    config: RunConfig
-    partition: Sequence[Sequence[int]]
-    actor_per_device: bool  # whether every device and grid is an actor
-    spare_workers: bool  # whether workers are left over, which a feeder's shards can use
-
-    def links(self) -> Sequence[Link[IslandWorker]]:
-        return self.supervisor.ensure_groups(len(self.partition), self._start_worker)
-
-    def drop_lost_workers(self) -> None:
-        self.supervisor.drop_broken_groups()
-
-    def _start_worker(self, number: int, group: "ActorGroup") -> Link[IslandWorker]:
-        """Start a worker. One message holds all its islands, so what they share, such as the network, is sent once."""
-        host = group.start if self.actor_per_device or self.spare_workers else in_process
-        agents = {
-            island: build_island(self.islands[island], self.config, host, actor_per_device=self.actor_per_device)
-            for island in self.partition[number]
-        }
-        feeders = sum(len(self.islands[island]) for island in agents)
-        return group.start_leader("Island", IslandWorker(agents), feeders=feeders)

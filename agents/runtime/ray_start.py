@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partialmethod
 from typing import Any
+from unittest.mock import patch
 
 from codispatch.model.errors import ClusterError, InputError
 from codispatch.model.interrupts import uninterrupted
@@ -73,7 +74,7 @@ def on_loopback() -> Iterator[None]:
         from ray._private import ray_constants
 
         # The constant is for a Ray that the caller imported before we set its variable.
-        with _replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
+        with patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
             yield
 
 
@@ -82,15 +83,14 @@ def lean_start(agent_port: int) -> Iterator[None]:
     """Have a node that starts within the block leave out the processes that we have no use for."""
     from ray._private import node
 
+    start_with_ports = partialmethod(_with_ports, node.Node.start_ray_processes, agent_port)
     with (
         # The API server asks cloud metadata addresses, with statistics off too.
-        _replaced(node.Node, "start_api_server", _nothing),
-        _replaced(
-            node.Node, "start_ray_processes", partialmethod(_with_ports, node.Node.start_ray_processes, agent_port)
-        ),
+        patch.object(node.Node, "start_api_server", _nothing),
+        patch.object(node.Node, "start_ray_processes", start_with_ports),
         # A process each, for forwarding logs and for autoscaling.
-        _replaced(node.Node, "start_log_monitor", _nothing),
-        _replaced(node.Node, "start_monitor", _nothing),
+        patch.object(node.Node, "start_log_monitor", _nothing),
+        patch.object(node.Node, "start_monitor", _nothing),
     ):
         yield
 
@@ -141,7 +141,7 @@ def _init(**options: Any) -> None:
     from ray._private import utils, worker
 
     # The listener would print a warning for having more actors than cores. Real faults reach us as errors.
-    with _replaced(utils, "set_sigterm_handler", _nothing), _replaced(worker, "listen_error_messages", _nothing):
+    with patch.object(utils, "set_sigterm_handler", _nothing), patch.object(worker, "listen_error_messages", _nothing):
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
@@ -192,16 +192,6 @@ def reserved_port() -> Iterator[int]:
         if sys.platform != "linux":  # Other systems do not share a bound port in this way.
             holder.close()
         yield port
-
-
-@contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    original = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, original)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ import ray
 from codispatch.agents.runtime.actor import RemoteLink, actor_class
 from codispatch.agents.runtime.link import A, ActorLostError, Link, P, R
 from codispatch.agents.runtime.nodes import ClusterNodes, on_node
-from codispatch.agents.runtime.usage import METER, Usage
+from codispatch.agents.runtime.usage import METER
 
 HEARTBEAT_S = 5.0
 """How often every actor is asked for a sign of life, while the driver waits."""
@@ -72,14 +72,9 @@ class ActorGroup:
         self.calls[pending] = link, time.monotonic() + limit_s
         return pending
 
-    def pid_of(self, actor: _Actor) -> int:
-        """Ask an actor for its process id."""
-        pending = self.track(actor.link, actor.link.handle.heartbeat.remote(), DEADLINE_S)
-        return self.supervisor.wait(self, pending, actor.link.get)
-
-    def usage_of(self, actor: _Actor) -> tuple[Usage, Usage]:
-        """Ask an actor for its usage up to the end of its warm-up, and since."""
-        pending = self.track(actor.link, actor.link.handle.usage.remote(), DEADLINE_S)
+    def ask(self, actor: _Actor, method: str) -> Any:
+        """Call a method of the actor itself, such as `heartbeat` or `usage`, and wait for the answer."""
+        pending = self.track(actor.link, getattr(actor.link.handle, method).remote(), DEADLINE_S)
         return self.supervisor.wait(self, pending, actor.link.get)
 
     def end(self) -> None:
@@ -125,7 +120,7 @@ class Supervisor:
                 for pending, (link, _) in list(group.calls.items()):  # Calls from different processes have no order.
                     self.wait(group, pending, link.get)
                 for actor in group.actors:  # Once at work, it may be too busy to give even its first sign of life.
-                    actor.pid = group.pid_of(actor)
+                    actor.pid = group.ask(actor, "heartbeat")
             if self.meter:
                 self.meter.starts_s.append(time.perf_counter() - begun_s)
         return [leader for number in range(count) if (leader := self._groups[number].leader)]
@@ -163,11 +158,11 @@ class Supervisor:
         if (meter := self.meter) is None:
             return
         actors = self._actors()
-        at_start, at_work = zip(*(group.usage_of(actor) for group, actor in actors), strict=True)
+        at_start, at_work = zip(*(group.ask(actor, "usage") for group, actor in actors), strict=True)
         round_trips_s = []
         for group, actor in actors[:1] * _TIMED_ROUND_TRIPS:
             begun_s = time.perf_counter()
-            group.usage_of(actor)
+            group.ask(actor, "usage")
             round_trips_s.append(time.perf_counter() - begun_s)
         meter.actors = list(at_work)
         meter.idle_b = max(used.peak_b for used in at_start)

@@ -29,7 +29,7 @@ def compare(study_file: Path, out: Path, settings: list[str], address: str | Non
 
     variation = vary_study(RawStudy.of_file(study_file, overrides(settings)), parse_vary(vary))
     if not any(variant.study for variant in variation.variants):  # No variant is valid: stop before the slow imports.
-        raise_faults(variation.variants, [variant.faults for variant in variation.variants])
+        raise_faults(variation.variants)
 
     from codispatch.studies.comparison.command import compare_variation
 

@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from codispatch.model.errors import InputError, SolveError
@@ -25,7 +24,7 @@ from codispatch.studies.comparison.variants import RawStudy, Variant, Variation,
 from codispatch.studies.run import Progress, no_progress, require_runnable
 from codispatch.studies.storage import folder
 from codispatch.studies.storage.fingerprint import input_files
-from codispatch.studies.sweep import common_warnings, prepare_variant, sweep
+from codispatch.studies.sweep import Outcome, common_warnings, prepare_variant, sweep
 
 _SHARE_OF_CHECKS = 0.1  # of the progress bar
 _BOTH_SIDES = (
@@ -43,9 +42,6 @@ _FIGURES = (
 )
 _TITLES = {UNCONTROLLED: "No control", PERFECT: "Perfect foresight"}
 
-Outcome = dict[str, Any]
-"""The summary of a run, judged by what its feeders committed."""
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
@@ -62,17 +58,8 @@ class Row:
     kind: str
     name: str
     choices: names.Choices
-    figures: dict[str, Any]
-    summary: dict[str, Any] | None = None
-    warnings: list[str] = field(default_factory=list)
+    outcome: Outcome
     references: dict[str, "Row"] = field(default_factory=dict)  # by kind
-
-    @classmethod
-    def of(cls, kind: str, name: str, choices: names.Choices, outcome: Outcome | str) -> "Row":
-        """Return the row of a run, which has no figures if the run failed."""
-        if isinstance(outcome, str):
-            return cls(kind, name, choices, {"failed": True}, warnings=[f"The run failed: {outcome}"])
-        return cls(kind, name, choices, _controlled_figures(outcome), outcome, outcome["warnings"])
 
 
 def compare(
@@ -105,8 +92,7 @@ def compare_variation(
     with folder.claim(out, folder.COMPARISON, input_files(*studies)) as claimed:
         prepared = _prepare_all(variation.variants, progress)
         outcomes = _run_all(studies, prepared, address, progress)
-        pairs = [(outcomes[_identity(study)], _identity(with_perfect_foresight(study))) for study in studies]
-        comparison = _comparison_of(variation, _rows_of(variation, pairs, outcomes))
+        comparison = _comparison_of(variation, _rows_of(variation, outcomes))
         if claimed:
             page = comparison_page.render(comparison.runs, comparison.summary)
             claimed.save_runs(comparison.runs, page, comparison.summary)
@@ -130,42 +116,42 @@ def _identity(study: Study) -> str:
 
 def _prepare_all(variants: list[Variant], progress: Progress) -> dict[str, Prepared]:
     """Return each variant prepared, by its identity. Raise `InputError` with the faults of all."""
-    prepared, faults = {}, [variant.faults for variant in variants]
+    prepared = {}
     for index, variant in enumerate(variants):
         progress(f"Checking variant {index + 1} of {len(variants)}", _SHARE_OF_CHECKS * index / len(variants))
         if variant.study:
             try:
                 prepared[_identity(variant.study)] = prepare_variant(variant.study)
             except InputError as error:
-                faults[index] = list(error.faults)
-    raise_faults(variants, faults)
+                variant.faults += error.faults
+    raise_faults(variants)
     return prepared
 
 
 def _run_all(
     studies: list[Study], prepared: dict[str, Prepared], address: str | None, progress: Progress
-) -> dict[str, Outcome | str]:
-    """Run each distinct variant and reference once. Return each one's outcome, or the reason why it failed."""
-    outcomes: dict[str, Outcome | str] = {}
+) -> dict[str, Outcome]:
+    """Run each distinct variant and reference once. Return each one's outcome, by its identity."""
+    outcomes = {}
     for identity, study in {_identity(study): study for study in map(with_perfect_foresight, studies)}.items():
         try:
             prepared[identity] = prepared.get(identity) or prepare_variant(study)
         except InputError as error:
-            outcomes[identity] = str(error)
+            outcomes[identity] = Outcome(error=error)
     order = list(prepared)
     progress(f"Starting {text.count(len(order), 'run')}", _SHARE_OF_CHECKS)
-    with sweep(studies[0], address) as runner:
-        for ended, (index, outcome) in enumerate(runner.finish(map(prepared.pop, order), _outcome_of), start=1):
-            outcomes[order[index]] = str(outcome) if isinstance(outcome, Exception) else outcome
+    with sweep(studies[0], address, _controlled_figures) as run_variants:
+        for ended, (index, outcome) in enumerate(run_variants(map(prepared.pop, order)), start=1):
+            outcomes[order[index]] = outcome
             progress(f"Ran {ended} of {len(order)}", _SHARE_OF_CHECKS + (0.99 - _SHARE_OF_CHECKS) * ended / len(order))
     return outcomes
 
 
 def _comparison_of(variation: Variation, rows: list[Row]) -> Comparison:
     variants = [row for row in rows if row.kind == VARIANT]
-    summaries = [row.summary for row in variants if row.summary]
+    summaries = [row.outcome.summary for row in variants if not row.outcome.error]
     if not summaries:
-        raise SolveError(f"Every variant failed. The first, {variants[0].name}: {variants[0].warnings[0]}")
+        raise SolveError(f"Every variant failed. The first, {variants[0].name}: {variants[0].outcome.warnings[0]}")
     runs = _run_table(rows, list(variation.values))
     everywhere = common_warnings(summaries)
     summary = {
@@ -181,7 +167,7 @@ def _comparison_of(variation: Variation, rows: list[Row]) -> Comparison:
         "run_warnings": [
             {"run": row.name, "warnings": warnings}
             for row in rows
-            if (warnings := [warning for warning in row.warnings if warning not in everywhere])
+            if (warnings := [warning for warning in row.outcome.warnings if warning not in everywhere])
         ],
         "assumptions": list(dict.fromkeys(note for run in summaries for note in run["assumptions"])),
     }
@@ -189,7 +175,7 @@ def _comparison_of(variation: Variation, rows: list[Row]) -> Comparison:
 
 
 def _warnings(rows: list[Row], summaries: list[dict[str, Any]]) -> Iterator[str]:
-    if failed := [row.name for row in rows if row.figures["failed"]]:
+    if failed := [row.name for row in rows if row.outcome.error]:
         yield f"{text.count(len(failed), 'run')} failed, with no figures: {names.some(failed)}."
     if len({summary["study"]["currency"] for summary in summaries}) > 1:
         yield "The variants have different currencies, and their costs are compared as bare numbers."
@@ -197,16 +183,10 @@ def _warnings(rows: list[Row], summaries: list[dict[str, Any]]) -> Iterator[str]
         yield "The variants differ in how near to the plan counts as on it. --set tolerance_kw gives them all the same."
 
 
-def _outcome_of(results: Results) -> Outcome:
-    """Return what a worker sends back of a run."""
-    return as_committed(results.summary)
-
-
-def _common_figures(summary: Outcome, side: dict[str, Any]) -> dict[str, Any]:
+def _common_figures(summary: dict[str, Any], side: dict[str, Any]) -> dict[str, Any]:
     """Return the figures that a row has whether `side` is the run with control or the one without."""
     uncontrolled = summary["uncontrolled"]
     return {key: side[key] for key in _BOTH_SIDES} | {
-        "failed": False,
         "adjusted_cost": side["comparable_cost"],
         "cars_behind_kwh": sum(side[key] - uncontrolled[key] for key in ("undelivered_kwh", "outstanding_kwh")),
         "cars_short": side["cars"]["short"],
@@ -215,7 +195,8 @@ def _common_figures(summary: Outcome, side: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _controlled_figures(summary: Outcome) -> dict[str, Any]:
+def _controlled_figures(results: Results) -> dict[str, Any]:
+    summary = as_committed(results.summary)
     return (
         _common_figures(summary, summary)
         | {key: summary[key] for key in _WITH_CONTROL}
@@ -224,25 +205,23 @@ def _controlled_figures(summary: Outcome) -> dict[str, Any]:
     )
 
 
-def _uncontrolled_figures(summary: Outcome) -> dict[str, Any]:
+def _uncontrolled_figures(summary: dict[str, Any]) -> dict[str, Any]:
     return _common_figures(summary, summary["uncontrolled"]) | {"stored_change_kwh": 0.0, "over_limit_ticks": 0}
 
 
-def _rows_of(
-    variation: Variation, pairs: list[tuple[Outcome | str, str]], outcomes: dict[str, Outcome | str]
-) -> list[Row]:
-    """Return the variants' rows, and then one for each distinct reference.
-
-    `pairs` has each variant's outcome, and the key in `outcomes` of its run with perfect foresight.
-    """
+def _rows_of(variation: Variation, outcomes: dict[str, Outcome]) -> list[Row]:
+    """Return the variants' rows, and then one for each distinct reference."""
     variants, references = [], dict[tuple[str, Hashable], Row]()
-    for variant, (outcome, perfect_key) in zip(variation.variants, pairs, strict=True):
-        variants.append(row := Row.of(VARIANT, variant.name, variant.choices, outcome))
-        if not isinstance(outcome, str):
-            idle = Row(UNCONTROLLED, "", {}, _uncontrolled_figures(outcome))
-            row.references[UNCONTROLLED] = references.setdefault((UNCONTROLLED, alike(idle.figures.values())), idle)
-        perfect = Row.of(PERFECT, "", {}, outcomes[perfect_key])
-        row.references[PERFECT] = references.setdefault((PERFECT, perfect_key), perfect)
+    for variant in variation.variants:
+        assert variant.study is not None
+        row = Row(VARIANT, variant.name, variant.choices, outcomes[_identity(variant.study)])
+        variants.append(row)
+        if not row.outcome.error:
+            figures = _uncontrolled_figures(row.outcome.summary)
+            idle = Row(UNCONTROLLED, "", {}, Outcome(figures))
+            row.references[UNCONTROLLED] = references.setdefault((UNCONTROLLED, alike(figures.values())), idle)
+        perfect = _identity(with_perfect_foresight(variant.study))
+        row.references[PERFECT] = references.setdefault((PERFECT, perfect), Row(PERFECT, "", {}, outcomes[perfect]))
     rows = [*variants, *(row for kind in _TITLES for row in _named_references(kind, variants, list(variation.values)))]
     for row, name in zip(rows, names.distinct(row.name for row in rows), strict=True):
         row.name = name
@@ -269,8 +248,8 @@ def _run_table(rows: list[Row], keys: list[str]) -> pd.DataFrame:
             "run": row.name,
             "kind": row.kind,
             **{key: row.choices.get(key) for key in keys},
-            "failed": row.figures["failed"],
-            **{name: np.nan if row.figures.get(name) is None else row.figures[name] for name in _FIGURES},
+            "failed": bool(row.outcome.error),
+            **{name: row.outcome.figure(name) for name in _FIGURES},
             **{f"{kind}_run": row.references[kind].name if kind in row.references else None for kind in _TITLES},
         }
         for row in rows

@@ -55,7 +55,7 @@ class RawStudy:
 
 @dataclass(eq=False)
 class Variant:
-    """One combination of the varied values. It has either a `study` or `faults`."""
+    """One combination of the varied values. It has no `study` if the schema finds `faults` in it."""
 
     name: str
     choices: dict[str, str | float]
@@ -112,11 +112,11 @@ def vary_study(raw: RawStudy, vary: Any) -> Variation:
     return Variation(values, list(variants.values()), list(_notes(combinations, list(variants.values()))))
 
 
-def raise_faults(variants: Sequence[Variant], faults: Sequence[Sequence[str]]) -> None:
+def raise_faults(variants: Sequence[Variant]) -> None:
     """Raise one `InputError` for the faults of all variants. A fault that only some have names them."""
     names_by_fault = defaultdict[str, list[str]](list)
-    for variant, variant_faults in zip(variants, faults, strict=True):
-        for fault in dict.fromkeys(variant_faults):
+    for variant in variants:
+        for fault in dict.fromkeys(variant.faults):
             names_by_fault[fault].append(variant.name)
     messages = [
         fault if len(names) == len(variants) else f"{fault} (Variant{'s' * (len(names) > 1)}: {some(names)})"

@@ -7,14 +7,15 @@ Stai et al. (2020), section 6.4. The search for a size that keeps the plan on a 
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from codispatch.model.errors import SolveError
+from codispatch.model.errors import InputError, SolveError
 from codispatch.model.results import Results
 from codispatch.model.schema.study import Study
 from codispatch.model.schema.tariffs import TariffSection
@@ -28,7 +29,7 @@ from codispatch.studies.run import Progress, no_progress, require_runnable
 from codispatch.studies.sizing.options import SIGNIFICANCE, SizingOptions, checked_options
 from codispatch.studies.storage import folder
 from codispatch.studies.storage.fingerprint import input_files
-from codispatch.studies.sweep import Sweep, common_warnings, sweep
+from codispatch.studies.sweep import Outcome, Sweep, common_warnings, prepare_variant, sweep
 
 _PRECISION = 0.05
 """Bisection ends when a size that is too small lies within this share of one that is enough..."""
@@ -83,8 +84,8 @@ def size(
             share=share,
         )
         progress(f"Starting {text.count(len(options.periods) * len(options.sizes_kwh), 'run')}", 0)
-        with sweep(study, address) as runner:
-            trials = _Bisection(options, runner, progress).trials()
+        with sweep(study, address, partial(_figures, tariff=study.tariff)) as run_variants:
+            trials = _search(options, run_variants, progress)
         sizing = _sizing_of(options, trials)
         if claimed:
             page = sizing_page.render(sizing.runs, sizing.summary)
@@ -93,15 +94,8 @@ def size(
     return sizing
 
 
-@dataclass(frozen=True, eq=False)
-class _Outcome:
-    """What a worker sends back of a run: its row of the table, and its summary."""
-
-    figures: dict[str, Any]
-    summary: dict[str, Any]
-
-
-def _outcome(results: Results, tariff: TariffSection) -> _Outcome:
+def _figures(results: Results, tariff: TariffSection) -> dict[str, Any]:
+    """Return a run's row of the table."""
     summary, study = as_committed(results.summary), results.summary["study"]
     one_plan = bool(summary["city"] and summary["city"]["one_plan"])
     days = results.feeders.time.nunique() * study["step_s"] / 86400
@@ -110,7 +104,7 @@ def _outcome(results: Results, tariff: TariffSection) -> _Outcome:
         results.feeders, step_h=study["step_s"] / 3600, tariff=tariff, zone=study["timezone"]
     )
     costs = summary | {"demand_cost": demand_cost}
-    figures = {
+    return {
         "days_kept": days_kept(
             results.feeders, tolerance_kw=summary["tolerance_kw"], zone=study["timezone"], one_plan=one_plan
         ),
@@ -122,7 +116,6 @@ def _outcome(results: Results, tariff: TariffSection) -> _Outcome:
         **{f"daily_{key}": costs[key] and costs[key] / days for key in _RUNNING_COSTS},
         "daily_imbalance_cost": summary["daily_imbalance_cost"],
     }
-    return _Outcome({key: np.nan if value is None else value for key, value in figures.items()}, summary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,14 +126,7 @@ class _Trial:
     size_kwh: float
     bisected: bool
     enough: bool
-    outcome: _Outcome | SolveError
-
-    @property
-    def warnings(self) -> list[str]:
-        """The run's warnings, or the reason why it failed."""
-        if isinstance(self.outcome, SolveError):
-            return [f"The run failed: {self.outcome}"]
-        return self.outcome.summary["warnings"]
+    outcome: Outcome
 
 
 def _bracket(trials: list[_Trial], period: str) -> tuple[float | None, float | None]:
@@ -151,55 +137,40 @@ def _bracket(trials: list[_Trial], period: str) -> tuple[float | None, float | N
     return max(smaller, default=None), enough_kwh
 
 
-@dataclass(eq=False)
-class _Bisection:
-    """A search over the listed sizes, and then by bisection, for all periods side by side.
+def _search(options: SizingOptions, run_variants: Sweep, progress: Progress) -> list[_Trial]:
+    """Try the listed sizes and then bisect, for all periods side by side. Return the trials by period and size.
 
     Which sizes are tried follows from the results alone, not from the order in which runs end.
     """
+    periods = list(options.periods)[::-1]  # The longest runs go first.
+    points = list(product(periods, options.sizes_kwh))
+    listed = len(points)
+    trials = []
+    for halvings in range(1 + _MOST_HALVINGS):
+        for position, outcome in run_variants(prepare_variant(options.variant(*point)) for point in points):
+            if isinstance(outcome.error, InputError):
+                raise outcome.error
+            enough = outcome.figure("days_kept") >= options.days_needed
+            trials.append(_Trial(*points[position], bisected=halvings > 0, enough=enough, outcome=outcome))
+            ran = len(trials)
+            doing = f"Narrowing the answer: ran {ran - listed} more" if halvings else f"Ran {ran} of {listed}"
+            progress(doing, min(0.99, ran / (listed + len(periods) * _USUAL_HALVINGS)))
+        points = list(_midpoints(trials, periods))
+    return sorted(trials, key=lambda trial: (-periods.index(trial.period), trial.size_kwh))
 
-    options: SizingOptions
-    runner: Sweep
-    progress: Progress
-    _trials: list[_Trial] = field(default_factory=list)
-    _runs_ended: int = 0
 
-    def trials(self) -> list[_Trial]:
-        """Run the search, and return the trials by period and size."""
-        periods = list(self.options.periods)[::-1]  # The longest runs go first.
-        self._run_trials(
-            [(period, size_kwh) for period in periods for size_kwh in self.options.sizes_kwh], bisected=False
-        )
-        for _ in range(_MOST_HALVINGS):
-            self._run_trials(list(self._midpoints(periods)), bisected=True)
-        return sorted(self._trials, key=lambda trial: (-periods.index(trial.period), trial.size_kwh))
-
-    def _midpoints(self, periods: list[str]) -> Iterator[tuple[str, float]]:
-        for period in periods:
-            low_kwh, high_kwh = _bracket(self._trials, period)
-            if low_kwh is not None and high_kwh is not None and low_kwh < (1 - _PRECISION) * high_kwh:
-                yield period, float(f"{(low_kwh + high_kwh) / 2:.3g}")
-
-    def _run_trials(self, points: list[tuple[str, float]], *, bisected: bool) -> None:
-        variants = [self.options.variant(*point) for point in points]
-        outcomes = self.runner.run(variants, partial(_outcome, tariff=self.options.study.tariff), self._report_progress)
-        for point, outcome in zip(points, outcomes, strict=True):
-            enough = isinstance(outcome, _Outcome) and outcome.figures["days_kept"] >= self.options.days_needed
-            self._trials.append(_Trial(*point, bisected, enough, outcome))
-
-    def _report_progress(self) -> None:
-        self._runs_ended += 1
-        periods, sizes = len(self.options.periods), len(self.options.sizes_kwh)
-        doing = f"Ran {self._runs_ended} of {periods * sizes}"
-        if self._runs_ended > periods * sizes:
-            doing = f"Narrowing the answer: ran {self._runs_ended - periods * sizes} more"
-        self.progress(doing, min(0.99, self._runs_ended / (periods * (sizes + _USUAL_HALVINGS))))
+def _midpoints(trials: list[_Trial], periods: list[str]) -> Iterator[tuple[str, float]]:
+    """Yield the next size to try for each period whose answer is not yet precise enough."""
+    for period in periods:
+        low_kwh, high_kwh = _bracket(trials, period)
+        if low_kwh is not None and high_kwh is not None and low_kwh < (1 - _PRECISION) * high_kwh:
+            yield period, float(f"{(low_kwh + high_kwh) / 2:.3g}")
 
 
 def _sizing_of(options: SizingOptions, trials: list[_Trial]) -> Sizing:
-    summaries = [trial.outcome.summary for trial in trials if isinstance(trial.outcome, _Outcome)]
+    summaries = [trial.outcome.summary for trial in trials if not trial.outcome.error]
     if not summaries:
-        raise SolveError(f"Every run failed. The first: {trials[0].outcome}")
+        raise SolveError(f"Every run failed. The first: {trials[0].outcome.error}")
     runs, study = _run_table(options, trials), options.study
     everywhere = common_warnings(summaries)
     settings = ("batteries", "keep_power", "cost_per_kwh", "lifetime_years", "share", "days_needed", "days_to_support")
@@ -215,7 +186,7 @@ def _sizing_of(options: SizingOptions, trials: list[_Trial]) -> Sizing:
         "run_warnings": [
             {"replan": trial.period, "size_kwh": trial.size_kwh, "warnings": warnings}
             for trial in trials
-            if (warnings := [warning for warning in trial.warnings if warning not in everywhere])
+            if (warnings := [warning for warning in trial.outcome.warnings if warning not in everywhere])
         ],
         "assumptions": list(
             dict.fromkeys(note for run in summaries for note in run["assumptions"] if note != WHOLE_MONTH_NOTE)
@@ -231,9 +202,9 @@ def _run_table(options: SizingOptions, trials: list[_Trial]) -> pd.DataFrame:
             "size_kwh": trial.size_kwh,
             "power_kw": options.power_kw(trial.size_kwh),
             "bisected": trial.bisected,
-            "failed": isinstance(trial.outcome, SolveError),
+            "failed": bool(trial.outcome.error),
             "enough": trial.enough,
-            **(trial.outcome.figures if isinstance(trial.outcome, _Outcome) else {}),
+            **{name: trial.outcome.figure(name) for name in trial.outcome.figures},
             "daily_battery_cost": options.daily_battery_cost(trial.size_kwh),
         }
         for trial in trials
@@ -268,7 +239,7 @@ def _duration_warnings(options: SizingOptions) -> Iterator[str]:
 
 
 def _search_warnings(options: SizingOptions, trials: list[_Trial]) -> Iterator[str]:
-    if failed := sum(isinstance(trial.outcome, SolveError) for trial in trials):
+    if failed := sum(bool(trial.outcome.error) for trial in trials):
         yield f"{failed} of {len(trials)} runs failed. They have no figures, and count as not enough."
     for period in options.periods:
         enough_kwh = _bracket(trials, period)[1]
@@ -285,7 +256,7 @@ def _search_warnings(options: SizingOptions, trials: list[_Trial]) -> Iterator[s
 def _near_misses(too_small: list[_Trial]) -> Iterator[str]:
     """Warn of the smallest size whose mean error is within the tolerance, since a few steps then decide the answer."""
     for trial in too_small:
-        if isinstance(trial.outcome, SolveError) or trial.outcome.figures["diverged_steps"]:
+        if trial.outcome.error or trial.outcome.figures["diverged_steps"]:
             continue
         summary = trial.outcome.summary
         if summary["mismatch_kwh"] <= summary["tolerance_kw"] * 24 * summary["study"]["days"]:

@@ -91,8 +91,9 @@ def test_a_feeder_without_a_first_plan_stays_failed_on_resuming_and_spoils_a_var
     with monkeypatch.context() as patch:
         failing(patch, "plan", SolveError("It is infeasible."), lambda cars, time_s: cars)
         expected = codispatch.run(study)
-        with sweep.sweep(study, None) as runs:
-            assert str(*runs.run([study], id, lambda: None)) == "f1 failed: It is infeasible."
+        with sweep.sweep(study, None, id) as run_variants:
+            ((_, outcome),) = run_variants([sweep.prepare_variant(study)])
+            assert str(outcome.error) == "f1 failed: It is infeasible."
         failing(patch, "run_steps", KeyboardInterrupt, lambda cars, time_s: time_s == NOON_S)
         with pytest.raises(KeyboardInterrupt):
             codispatch.run(study, out=tmp_path / "out")
