@@ -34,17 +34,14 @@ _MEASURED = (pen(0), pen(2), pen(3))
 
 def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
     """Return the page."""
-    return (
-        environment()
-        .get_template("scaling.html")
-        .render(
-            summary=summary,
-            place=place(summary),
-            answers=answers(runs),
-            sections=[(title, list(map(sketch, plots))) for title, plots in sections(runs) if plots],
-            runs=run_table(runs),
-            on_projection=on_projection(runs, summary),
-        )
+    template = environment().get_template("scaling.html")
+    return template.render(
+        summary=summary,
+        place=place(summary),
+        answers=answers(runs),
+        sections=[(title, list(map(sketch, plots))) for title, plots in sections(runs) if plots],
+        runs=run_table(runs),
+        on_projection=on_projection(runs, summary),
     )
 
 

@@ -11,7 +11,7 @@ from codispatch.report.comparable_cost import ADJUSTMENTS, same_cost
 from codispatch.report.comparison.runs import flaws_named
 from codispatch.report.plots.xy import Curve, Plot, pen, sketch
 from codispatch.report.run.verdicts import Answer
-from codispatch.report.tables import Cell, TextTable
+from codispatch.report.tables import Cell, TextTable, fault_cells
 from codispatch.report.templates import environment
 
 _DAYS_A_YEAR = 365
@@ -29,18 +29,15 @@ class SizingSection:
 def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
     """Return the page. The same sizing always gives the same page."""
     warnings, other_warnings = split_warnings(summary)
-    return (
-        environment()
-        .get_template("sizing.html")
-        .render(
-            summary=summary,
-            study=summary["study"],
-            sections=sections(runs, summary),
-            warnings=warnings,
-            other_warnings=other_warnings,
-            sketches=[sketch(plot) for plot in _plots(runs, summary)],
-            runs=run_table(runs, summary),
-        )
+    template = environment().get_template("sizing.html")
+    return template.render(
+        summary=summary,
+        study=summary["study"],
+        sections=sections(runs, summary),
+        warnings=warnings,
+        other_warnings=other_warnings,
+        sketches=[sketch(plot) for plot in _plots(runs, summary)],
+        runs=run_table(runs, summary),
     )
 
 
@@ -187,9 +184,6 @@ def _further_costs(runs: pd.DataFrame) -> list[str]:
 def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
     """Tabulate the runs. Columns of faults, and of costs that only some studies have, are left out if all zero."""
 
-    def cells(values: list[str]) -> list[Cell]:
-        return list(map(Cell, values))
-
     costs = {"Imbalance": "imbalance", "Battery": "battery", "Dispatch": "dispatch", "Energy": "energy"}
     costs |= {key.capitalize(): key for key in _further_costs(runs)}
     money = {title: runs[f"daily_{key}_cost"] for title, key in costs.items()}
@@ -199,24 +193,16 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
     faults |= {"Diverged": runs.diverged_steps, "Cars short": runs.cars_short}
     stored_decimals = 0 if runs.stored_change_kwh.abs().max() >= 100 else 1
     columns = {
-        "Replan": cells(list(runs.replan)),
-        "Size, kWh": cells([f"{size_kwh:,.10g}" for size_kwh in runs.size_kwh]),
+        "Replan": [Cell(period) for period in runs.replan],
+        "Size, kWh": [Cell(f"{size_kwh:,.10g}") for size_kwh in runs.size_kwh],
         "Days kept": [
             Cell("failed" if run.failed else f"{'✓ ' * run.enough}{run.days_kept:,.0f}", fault=run.failed)
             for run in runs.itertuples()
         ],
-        "Off plan, kWh": cells(
-            [text.number(mismatch_kwh, 0 if mismatch_kwh >= 100 else 2) for mismatch_kwh in runs.mismatch_kwh]
-        ),
-        **{title: cells(text.money("", *amounts)) for title, amounts in money.items()},
-        "Change in store, kWh": cells(
-            [text.number(change_kwh, stored_decimals) for change_kwh in runs.stored_change_kwh]
-        ),
-        **{
-            title: [Cell(text.number(count, 0), fault=count > 0) for count in counts]
-            for title, counts in faults.items()
-            if counts.any()
-        },
+        "Off plan, kWh": [Cell(text.number(off_kwh, 0 if off_kwh >= 100 else 2)) for off_kwh in runs.mismatch_kwh],
+        **{title: list(map(Cell, text.money("", *amounts))) for title, amounts in money.items()},
+        "Change in store, kWh": [Cell(text.number(change, stored_decimals)) for change in runs.stored_change_kwh],
+        **{title: fault_cells(counts) for title, counts in faults.items() if counts.any()},
     }
     currency = summary["study"]["currency"]
     note = (
@@ -224,7 +210,7 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
         f"{summary['cost_per_kwh']:,.10g} per kWh over {summary['lifetime_years']:g} years. Dispatch is imbalance plus "
         "battery. Stored and cars values the change of stored energy and the energy that cars lack. Total is all costs."
     )
-    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 1, note)
+    return TextTable.of_columns(columns, 1, note)
 
 
 def _plots(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Plot]:

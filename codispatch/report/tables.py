@@ -1,5 +1,6 @@
 """The tables of a run's report, as text."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +37,21 @@ class TextTable:
     note: str = ""
     references: int = 0
 
+    @classmethod
+    def of_columns(cls, columns: dict[str, list[Cell]], words: int, note: str, references: int = 0) -> "TextTable":
+        """Return the table with these columns, by their titles."""
+        return cls(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], words, note, references)
+
+
+def compared_cells(texts: list[str]) -> list[Cell]:
+    """Return a cell for each two texts: a figure with control, and beneath it the one without."""
+    return [Cell(controlled, without) for controlled, without in zip(texts[::2], texts[1::2], strict=True)]
+
+
+def fault_cells(counts: Iterable[float]) -> list[Cell]:
+    """Return a cell for each count of faults, which is marked unless it is zero."""
+    return [Cell(text.number(count, 0), fault=count > 0) for count in counts]
+
 
 def _diverged(feeders: pd.DataFrame) -> dict[str, list[int]]:
     """Count each feeder's steps without figures: with control, and without."""
@@ -58,25 +74,25 @@ def feeder_table(feeders: pd.DataFrame, links: dict[str, str], summary: dict[str
     """Tabulate every feeder's main figures, with and without control. `links` has the path of each one's page."""
     names, diverged = worst_first(feeders, summary), _diverged(feeders)
     figures = [side for name in names for side in (summary["feeders"][name], summary["feeders"][name]["uncontrolled"])]
-    columns = [
-        [text.share(side["tracking_ratio"]) for side in figures],
-        text.alike("kWh", *(side["mismatch_kwh"] for side in figures)),
-        text.alike("kW", *(side["peak_import_kw"] for side in figures)),
-        text.money(summary["study"]["currency"], *(side["comparable_cost"] for side in figures)),
-    ]
-    rows = []
-    for index, name in enumerate(names):
-        pair = slice(2 * index, 2 * index + 2)
-        broken = [side["over_limit_steps"] for side in figures[pair]]
-        with_control, without = map(over_limit_text, broken, diverged[name])
-        compared = [Cell(column[pair][0], column[pair][1]) for column in columns]
-        faults = [
-            Cell(with_control, without, fault=broken[0] > 0),
-            Cell(f"{diverged[name][0]:,}", f"{diverged[name][1]:,}", fault=diverged[name][0] > 0),
-        ]
-        rows.append([Cell(name, link=links[name]), *compared, *faults])
-    head = ["Feeder", "Steps on plan", "Energy off plan", "Peak import", "Comparable cost", "Over a limit", "Diverged"]
-    return TextTable(head, rows, 1, "The worst come first. Beneath each figure is the one without control.")
+
+    def over_limit_cell(name: str) -> Cell:
+        feeder = summary["feeders"][name]
+        broken = feeder["over_limit_steps"], feeder["uncontrolled"]["over_limit_steps"]
+        controlled, without = map(over_limit_text, broken, diverged[name])
+        return Cell(controlled, without, fault=broken[0] > 0)
+
+    diverged_steps = [diverged[name] for name in names]
+    costs = text.money(summary["study"]["currency"], *(side["comparable_cost"] for side in figures))
+    columns = {
+        "Feeder": [Cell(name, link=links[name]) for name in names],
+        "Steps on plan": compared_cells([text.share(side["tracking_ratio"]) for side in figures]),
+        "Energy off plan": compared_cells(text.alike("kWh", *(side["mismatch_kwh"] for side in figures))),
+        "Peak import": compared_cells(text.alike("kW", *(side["peak_import_kw"] for side in figures))),
+        "Comparable cost": compared_cells(costs),
+        "Over a limit": [over_limit_cell(name) for name in names],
+        "Diverged": [Cell(f"{steps:,}", f"{without:,}", fault=steps > 0) for steps, without in diverged_steps],
+    }
+    return TextTable.of_columns(columns, 1, "The worst come first. Beneath each figure is the one without control.")
 
 
 def imbalance_table(summary: dict[str, Any]) -> TextTable:

@@ -31,10 +31,10 @@ def quantity(value: float | None, unit: str, decimals: int | None = None) -> str
     return text if text == MISSING or not unit else f"{text}{_NO_BREAK}{unit}"
 
 
-def alike(unit: str, *values: float | None, decimals: int | None = None) -> list[str]:
+def alike(unit: str, *values: float | None) -> list[str]:
     """Format values that are read side by side, all in the unit that suits the largest."""
     unit, divisor = unit_for(max((abs(value) for value in values if value is not None), default=0), unit)
-    return [quantity(None if value is None else value / divisor, unit, decimals) for value in values]
+    return [quantity(None if value is None else value / divisor, unit) for value in values]
 
 
 def amount(value: float | None, unit: str) -> str:

@@ -1,7 +1,6 @@
 """The report of several feeders: an overview, and a page for each of the worst."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -16,6 +15,7 @@ from codispatch.report.plots.maps import maps_of
 from codispatch.report.run import page
 
 REPORT = "report.html"
+_OPTIONAL_TABLES = ("ticks", "circuits", "groups")
 
 
 def pages(results: Results) -> Iterator[tuple[str, str]]:
@@ -25,11 +25,10 @@ def pages(results: Results) -> Iterator[tuple[str, str]]:
         return
     rankings = rank_feeders(results.feeders, results.summary)
     yield REPORT, _overview(results, rankings)
-    cut, city = _ByFeeder(results), results.summary.get("city")
-    common = {"overview": REPORT, "one_plan": bool(city and city["one_plan"])}
-    for feeder in rankings.values():
-        if feeder.link:
-            yield feeder.link, page.render(cut.results_of(feeder), "feeder.html", feeder=feeder, **common)
+    city = results.summary.get("city")
+    one_plan = bool(city and city["one_plan"])
+    for feeder, alone in _feeder_results(results, [feeder for feeder in rankings.values() if feeder.link]):
+        yield feeder.link, page.render(alone, "feeder.html", feeder=feeder, overview=REPORT, one_plan=one_plan)
 
 
 def _overview(results: Results, rankings: Mapping[str, RankedFeeder]) -> str:
@@ -55,54 +54,41 @@ def _overview(results: Results, rankings: Mapping[str, RankedFeeder]) -> str:
     )
 
 
-class _ByFeeder:
-    """Cuts single feeders' results out of a run's. Each table is indexed once, however many feeders are cut."""
+def _feeder_results(results: Results, feeders: list[RankedFeeder]) -> Iterator[tuple[RankedFeeder, Results]]:
+    """Yield each feeder with its results, as if it had run alone. Each table is indexed once for all of them."""
+    indexed = {
+        name: (table, table.groupby("feeder", observed=True).indices)
+        for name in ("feeders", "sessions", "plans", *_OPTIONAL_TABLES)
+        if (table := getattr(results, name)) is not None
+    }
+    for feeder in feeders:
+        cut = {name: table.iloc[rows.get(feeder.name, [])] for name, (table, rows) in indexed.items()}
+        present = {name: table for name, table in cut.items() if len(table) or name not in _OPTIONAL_TABLES}
+        summary = _feeder_summary(results.summary, feeder, cut)
+        yield feeder, Results(**present, devices=None, issued=pd.DataFrame(), summary=summary)
 
-    def __init__(self, results: Results) -> None:
-        self._summary = results.summary
-        named = {
-            table_name: getattr(results, table_name)
-            for table_name in ("feeders", "sessions", "plans", "ticks", "circuits", "groups")
-        }
-        self._tables = {
-            name: (table, table.groupby("feeder", observed=True).indices)
-            for name, table in named.items()
-            if table is not None
-        }
 
-    def results_of(self, feeder: RankedFeeder) -> Results:
-        """Return one feeder's results, as if it had run alone."""
-        cut = {name: table.iloc[rows.get(feeder.name, [])] for name, (table, rows) in self._tables.items()}
-        present = {name: cut[name] for name in ("ticks", "circuits", "groups") if len(cut.get(name, ()))}
-        results = Results(
-            cut["feeders"], None, cut["sessions"], cut["plans"], pd.DataFrame(), self._summary_of(feeder, cut)
-        )
-        return replace(results, **present)
-
-    def _summary_of(self, feeder: RankedFeeder, cut: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
-        """Return one feeder's summary. The figures that only the whole run has are blank."""
-        summary, rows, name = self._summary, cut["feeders"], feeder.name
-        step_h, batteries = summary["study"]["step_s"] / 3600, set(cut["circuits"].device if "circuits" in cut else ())
-        failed = {name: summary["failed"][name]} if name in summary["failed"] else {}
-        return (
-            summary
-            | dict.fromkeys(["city", "baselines", "expected_tracking_ratio", "promised_tracking_ratio"])
-            | feeder.figures
-            | {
-                "feeders": {name: feeder.figures},
-                "cars": car_figures(cut["sessions"]),
-                "circuits": {battery: entry for battery, entry in summary["circuits"].items() if battery in batteries},
-                "curtailed_kwh": step_h * rows.curtailed_kw.sum(),
-                "generated_kwh": -step_h * rows.generator_kw.sum(),
-                "failed": failed,
-                "left_out_kwh": 0.0,
-                "unsupplied_kw": 0.0,
-                "unsupplied_generation_kw": 0.0,
-                "forecast": dict.fromkeys(summary["forecast"]),
-                "warnings": [
-                    entry.removeprefix(f"{name}: ")
-                    for entry in summary["warnings"]
-                    if entry.startswith((f"{name}: ", f"{name} failed: "))
-                ],
-            }
-        )
+def _feeder_summary(summary: dict[str, Any], feeder: RankedFeeder, cut: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    """Return one feeder's summary. The figures that only the whole run has are blank."""
+    rows, name = cut["feeders"], feeder.name
+    step_h, batteries = summary["study"]["step_s"] / 3600, set(cut["circuits"].device if "circuits" in cut else ())
+    return {
+        **summary,
+        **dict.fromkeys(["city", "baselines", "expected_tracking_ratio", "promised_tracking_ratio"]),
+        **feeder.figures,
+        "feeders": {name: feeder.figures},
+        "cars": car_figures(cut["sessions"]),
+        "circuits": {battery: entry for battery, entry in summary["circuits"].items() if battery in batteries},
+        "curtailed_kwh": step_h * rows.curtailed_kw.sum(),
+        "generated_kwh": -step_h * rows.generator_kw.sum(),
+        "failed": {name: summary["failed"][name]} if name in summary["failed"] else {},
+        "left_out_kwh": 0.0,
+        "unsupplied_kw": 0.0,
+        "unsupplied_generation_kw": 0.0,
+        "forecast": dict.fromkeys(summary["forecast"]),
+        "warnings": [
+            entry.removeprefix(f"{name}: ")
+            for entry in summary["warnings"]
+            if entry.startswith((f"{name}: ", f"{name} failed: "))
+        ],
+    }

@@ -10,7 +10,7 @@ from codispatch.report.comparable_cost import comparable_cost
 from codispatch.report.plots.time_series import Chart, Layer, Line, Shade
 from codispatch.report.run.feeder_charts import power_chart, time_axis
 from codispatch.report.run.verdicts import over_limit_text
-from codispatch.report.tables import Cell, TextTable
+from codispatch.report.tables import Cell, TextTable, compared_cells
 
 _MAX_LISTED, _MAX_CHARTED = 20, 4
 _POWERS = ["plan_kw", "day_ahead_kw", "reference_kw", "actual_kw", "uncontrolled_kw"]
@@ -44,22 +44,19 @@ def total_table(summary: dict[str, Any]) -> TextTable:
         for run, side in zip(whole_runs, sides, strict=True)
     ]
     columns = {
-        "Steps on plan": list(map(text.share, of("tracking_ratio"))),
-        "Energy off plan": text.alike("kWh", *of("mismatch_kwh")),
-        "Peak import": text.alike("kW", *of("peak_import_kw")),
-        "Imported": text.alike("kWh", *of("import_kwh")),
-        "Exported": text.alike("kWh", *of("export_kwh")),
-        "Comparable cost": text.money(summary["study"]["currency"], *costs),
+        "Settled": [Cell("Feeder by feeder"), Cell("As one connection")][: len(ways)],
+        "Steps on plan": compared_cells(list(map(text.share, of("tracking_ratio")))),
+        "Energy off plan": compared_cells(text.alike("kWh", *of("mismatch_kwh"))),
+        "Peak import": compared_cells(text.alike("kW", *of("peak_import_kw"))),
+        "Imported": compared_cells(text.alike("kWh", *of("import_kwh"))),
+        "Exported": compared_cells(text.alike("kWh", *of("export_kwh"))),
+        "Comparable cost": compared_cells(text.money(summary["study"]["currency"], *costs)),
     }
-    rows = [
-        [Cell(label), *(Cell(*column[2 * way : 2 * way + 2]) for column in columns.values())]  # type: ignore[arg-type]
-        for way, label in enumerate(["Feeder by feeder", "As one connection"][: len(ways)])
-    ]
     note = "Beneath each figure is the one without control."
     if len(ways) > 1:
         note += " As one connection, the feeders' errors, imports and exports cancel within each step."
         note += " But one feeder's miss can put the whole step off plan."
-    return TextTable(["Settled", *columns], rows, 1, note)
+    return TextTable.of_columns(columns, 1, note)
 
 
 def coordination(summary: dict[str, Any]) -> list[str]:
@@ -74,16 +71,13 @@ def coordination(summary: dict[str, Any]) -> list[str]:
     if city["rounds"]:
         words.append(f"Coordinating them took at most {text.count(city['rounds'], 'iteration')} of prices and powers.")
     if city["gap"] is not None:
-        words.append(f"The shares that they were given are proved within {_percent(city['gap'])} of the least cost.")
+        gap = text.quantity(max(100 * city["gap"], 0.001), "%")
+        words.append(f"The shares that they were given are proved within {gap} of the least cost.")
     if city["trunk_loss_kwh"]:
         words.append(
             f"In the trunks above the feeders, another {text.amount(city['trunk_loss_kwh'], 'kWh')} were lost."
         )
     return words
-
-
-def _percent(share: float) -> str:
-    return text.quantity(max(100 * share, 0.001), "%")
 
 
 def tightest_first(shared: pd.DataFrame | None) -> tuple[list[pd.DataFrame], int]:

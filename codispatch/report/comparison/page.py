@@ -10,7 +10,7 @@ from codispatch.report.comparison.plots import forecasts, plots
 from codispatch.report.comparison.runs import VARIANT, judged
 from codispatch.report.metrics import SHORT_KWH
 from codispatch.report.plots.xy import sketch
-from codispatch.report.tables import Cell, TextTable, forecast_table
+from codispatch.report.tables import Cell, TextTable, fault_cells, forecast_table
 from codispatch.report.templates import environment
 
 
@@ -20,20 +20,17 @@ def render(runs: pd.DataFrame, summary: dict[str, Any]) -> str:
     warnings, other_warnings = split_warnings(runs, summary)
     scored = forecasts(runs, summary)
     unknown = {stage: "varied" for stage in ("forecast", "plan", "track", "disperse") if not summary["study"][stage]}
-    return (
-        environment()
-        .get_template("comparison.html")
-        .render(
-            summary=summary,
-            study=summary["study"] | unknown | ({"network": "varied"} if "network" in summary["varied"] else {}),
-            variants=int((runs.kind == VARIANT).sum()),
-            answers=answers(runs, summary),
-            warnings=warnings,
-            other_warnings=other_warnings,
-            sketches=[sketch(plot) for plot in plots(runs, scored, summary)],
-            runs=run_table(runs, summary),
-            forecasts=forecast_table(scored) if scored else None,
-        )
+    template = environment().get_template("comparison.html")
+    return template.render(
+        summary=summary,
+        study=summary["study"] | unknown | ({"network": "varied"} if "network" in summary["varied"] else {}),
+        variants=int((runs.kind == VARIANT).sum()),
+        answers=answers(runs, summary),
+        warnings=warnings,
+        other_warnings=other_warnings,
+        sketches=[sketch(plot) for plot in plots(runs, scored, summary)],
+        runs=run_table(runs, summary),
+        forecasts=forecast_table(scored) if scored else None,
     )
 
 
@@ -49,9 +46,6 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
     """Tabulate judged runs. A column that would hold nothing but zeros and blanks is left out."""
     days = runs.simulated_days if per_day(runs) else 1
 
-    def shares(values: pd.Series) -> list[Cell]:
-        return [Cell(text.share(value)) for value in values]
-
     def money(values: pd.Series) -> list[Cell]:
         return [Cell(words) for words in text.money("", *(values / days))]
 
@@ -60,9 +54,6 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
 
     def energies(values: pd.Series) -> list[Cell]:
         return powers(values / days)
-
-    def faults(values: pd.Series) -> list[Cell]:
-        return [Cell(text.number(count, 0), fault=count > 0) for count in values]
 
     def promised(values: pd.Series) -> list[Cell]:
         pairs = zip(values, runs.broke_promise, strict=True)
@@ -93,16 +84,15 @@ def run_table(runs: pd.DataFrame, summary: dict[str, Any]) -> TextTable:
         ("Still to charge, kWh", energies, runs.outstanding_kwh),
         ("Saving", money, runs.saving),
         ("Above perfect", money, runs.above_perfect),
-        ("Over a limit", faults, runs.over_limit_steps),
-        ("Ticks over a battery limit", faults, runs.over_limit_ticks),
-        ("Cars short", faults, runs.cars_short),
+        ("Over a limit", fault_cells, runs.over_limit_steps),
+        ("Ticks over a battery limit", fault_cells, runs.over_limit_ticks),
+        ("Cars short", fault_cells, runs.cars_short),
         ("Unsupplied, kW", powers, runs.unsupplied_kw),
-        ("Diverged", faults, runs.diverged_steps),
+        ("Diverged", fault_cells, runs.diverged_steps),
     ):
         if (values.abs() > SHORT_KWH).any() or title in ("Off plan, kWh", "Total cost"):
             columns[title] = cells(values)
-    rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    return TextTable(list(columns), rows, 2, _table_note(runs, summary), references=int((~variant).sum()))
+    return TextTable.of_columns(columns, 2, _table_note(runs, summary), references=int((~variant).sum()))
 
 
 def _table_note(runs: pd.DataFrame, summary: dict[str, Any]) -> str:

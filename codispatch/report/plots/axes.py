@@ -1,10 +1,14 @@
 """The axes of charts: where their ticks stand, and their labels."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
+from codispatch.model.arrays import FloatArray
 from codispatch.report import text
 
 _VALUE_INTERVALS = 6
@@ -24,15 +28,27 @@ class AxisTick:
 
 @dataclass(frozen=True)
 class ValueAxis:
-    """A linear axis with a tick at every `interval`."""
+    """A linear axis with a tick at every `interval`. Values are divided by `divisor` to be in its `unit`."""
 
     low: float
     high: float
     interval: float
+    unit: str
+    divisor: float
 
     @classmethod
-    def covering(cls, low: float, high: float) -> "ValueAxis":
+    def of_series(cls, series: Sequence[FloatArray], unit: str, *, from_zero: bool) -> "ValueAxis":
+        """Return an axis that covers all finite values of some series."""
+        values = np.concatenate([np.zeros(1 if from_zero else 0), *series])
+        values = values[np.isfinite(values)]
+        low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+        return cls.covering(low, high, unit)
+
+    @classmethod
+    def covering(cls, low: float, high: float, unit: str = "") -> "ValueAxis":
         """Return the finest axis with ticks at 1, 2 or 5 times a power of ten, and a tick at each end."""
+        unit, divisor = text.unit_for(max(-low, high), unit)
+        low, high = low / divisor, high / divisor
         if high - low < _FLAT_BELOW:
             margin = 1.0 if abs(low) < _FLAT_BELOW else abs(low) / 10
             low, high = low - margin, high + margin
@@ -42,7 +58,11 @@ class ValueAxis:
             first, last = math.floor(low / interval + 1e-3), math.ceil(high / interval - 1e-3)
             if last - first <= _VALUE_INTERVALS:
                 break
-        return cls(first * interval, last * interval, interval)
+        return cls(first * interval, last * interval, interval, unit, divisor)
+
+    def share(self, value: float) -> float:
+        """Return how far along the axis a value lies, from 0 to 1."""
+        return (value / self.divisor - self.low) / (self.high - self.low)
 
     @property
     def decimals(self) -> int:

@@ -106,7 +106,6 @@ class Drawing:
     shapes: list[Shape]
     legend: list[Shape]
     value_ticks: list[AxisTick]
-    time_ticks: list[AxisTick]
     readout: str
     """JSON for data/readout.js."""
 
@@ -125,30 +124,21 @@ def bucket_steps(time: TimeAxis) -> int:
 
 def draw(chart: Chart) -> Drawing:
     """Scale a chart into the box, and trace its layers."""
-    low, high = _extent(chart)
-    unit, divisor = text.unit_for(max(-low, high), chart.unit)
+    series = [values for layer in chart.layers if not isinstance(layer, Shade) for values in _bounds(layer)]
+    axis = ValueAxis.of_series(series, chart.unit, from_zero=chart.from_zero)
     bucket = bucket_steps(chart.time)
-    frame = _Frame(chart, ValueAxis.covering(low / divisor, high / divisor), unit, divisor, bucket)
+    frame = _Frame(chart, axis, bucket)
     shapes = [shape for layer in chart.layers if (shape := frame.shape(layer)).path]
     legend = list({(shape.label, shape.style): shape for shape in reversed(shapes)}.values())
     thinned = f"Drawn as the range over {text.duration(bucket * chart.time.step_s)} at a time."
     note = f"{chart.note} {thinned}".strip() if bucket > 1 else chart.note
-    return Drawing(chart, unit, note, shapes, legend, frame.axis.ticks(), chart.time.ticks(), frame.readout())
+    return Drawing(chart, axis.unit, note, shapes, legend, axis.ticks(), frame.readout())
 
 
-def _extent(chart: Chart) -> tuple[float, float]:
-    parts = [np.zeros(1 if chart.from_zero else 0)]
-    for layer in chart.layers:
-        if isinstance(layer, LimitLine):
-            parts.append(np.array([layer.value]))
-        elif not isinstance(layer, Shade):
-            parts.extend(_bounds(layer))
-    values = np.concatenate(parts)
-    values = values[np.isfinite(values)]
-    return (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
-
-
-def _bounds(layer: Line | FilledBand) -> tuple[FloatArray, FloatArray]:
+def _bounds(layer: Line | FilledBand | LimitLine) -> tuple[FloatArray, FloatArray]:
+    """Return a layer's lowest and highest values."""
+    if isinstance(layer, LimitLine):
+        return np.array([layer.value]), np.array([layer.value])
     if isinstance(layer, FilledBand):
         return layer.low, layer.high
     return layer.values, layer.values if layer.up_to is None else layer.up_to
@@ -192,14 +182,12 @@ class _Frame:
 
     chart: Chart
     axis: ValueAxis
-    unit: str
-    divisor: float
     bucket: int
 
     def shape(self, layer: Layer) -> Shape:
         if isinstance(layer, LimitLine):
-            value = layer.value / self.divisor
-            label = f"{layer.label} {value:zg} {self.unit}".replace(" -", " −")
+            value = layer.value / self.axis.divisor
+            label = f"{layer.label} {value:zg} {self.axis.unit}".replace(" -", " −")
             return Shape(label, layer.style, "line", f"M0 {self._y(np.array([value]))[0]}H{WIDTH}")
         if isinstance(layer, Shade):
             return Shape(layer.label, layer.style, "area", shaded_path(layer.steps, self.bucket))
@@ -222,11 +210,8 @@ class _Frame:
             if isinstance(layer, Line)
         ]
         clock = {"start_s": time.start_s, "step_s": time.step_s, "steps": time.steps, "zone": time.timezone}
-        form = {"bucket": self.bucket, "at_end": self.chart.at_end, "unit": self.unit, "decimals": decimals}
+        form = {"bucket": self.bucket, "at_end": self.chart.at_end, "unit": self.axis.unit, "decimals": decimals}
         return json.dumps(clock | form | {"lines": lines}, separators=(",", ":"))
-
-    def _starts(self) -> IntArray:
-        return np.arange(0, self.chart.time.steps, self.bucket)
 
     def _ranged(self, line: Line) -> bool:
         return self.bucket > 1 or line.up_to is not None
@@ -236,8 +221,9 @@ class _Frame:
 
     def _thinned(self, layer: Line | FilledBand) -> tuple[FloatArray, FloatArray]:
         """Return the lowest and highest value of each bucket, in the chart's unit. It is NaN only if all steps are."""
-        low, high = (values / self.divisor for values in _bounds(layer))
-        return np.fmin.reduceat(low, self._starts()), np.fmax.reduceat(high, self._starts())
+        low, high = (values / self.axis.divisor for values in _bounds(layer))
+        starts = np.arange(0, self.chart.time.steps, self.bucket)
+        return np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 
     def _points(self, values: FloatArray, start: int, stop: int) -> list[tuple[int, int]]:
         x, y = _edges(self.chart.time.steps, self.bucket)[start : stop + 1], self._y(values[start:stop])

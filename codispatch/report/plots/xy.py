@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.model.arrays import FloatArray
 from codispatch.report import text
-from codispatch.report.plots.axes import AxisTick, ValueAxis
+from codispatch.report.plots.axes import ValueAxis
 from codispatch.report.plots.time_series import HEIGHT, WIDTH
 
 _PENS = 6
@@ -77,11 +77,9 @@ class Sketch:
     """A plot as its template needs it."""
 
     plot: Plot
-    unit: str
-    x_unit: str
+    x_axis: ValueAxis
+    y_axis: ValueAxis
     traces: list[Trace]
-    x_ticks: list[AxisTick]
-    y_ticks: list[AxisTick]
 
     @property
     def legend(self) -> list[Trace]:
@@ -91,24 +89,6 @@ class Sketch:
         return [max((t for t in drawn if t.curve.label == label), key=lambda t: "L" in t.path) for label in entries]
 
 
-@dataclass(frozen=True)
-class _Scale:
-    axis: ValueAxis
-    unit: str
-    divisor: float
-
-    @classmethod
-    def covering(cls, parts: list[FloatArray], unit: str, *, from_zero: bool) -> "_Scale":
-        values = np.concatenate([np.zeros(int(from_zero)), *parts])
-        values = values[np.isfinite(values)]
-        low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
-        unit, divisor = text.unit_for(max(-low, high), unit)
-        return cls(ValueAxis.covering(low / divisor, high / divisor), unit, divisor)
-
-    def share(self, value: float) -> float:
-        return (value / self.divisor - self.axis.low) / (self.axis.high - self.axis.low)
-
-
 def pen(index: int) -> str:
     """Return the style of the curve with this number."""
     return f"pen pen{index % _PENS}"
@@ -116,13 +96,13 @@ def pen(index: int) -> str:
 
 def sketch(plot: Plot) -> Sketch:
     """Scale a plot into the box, and trace its curves."""
-    across = _Scale.covering([curve.x for curve in plot.curves], plot.x_unit, from_zero=plot.x_from_zero)
-    up = _Scale.covering([curve.y for curve in plot.curves], plot.unit, from_zero=plot.from_zero)
+    across = ValueAxis.of_series([curve.x for curve in plot.curves], plot.x_unit, from_zero=plot.x_from_zero)
+    up = ValueAxis.of_series([curve.y for curve in plot.curves], plot.unit, from_zero=plot.from_zero)
     traces = [_trace(plot, curve, across, up) for curve in plot.curves]
-    return Sketch(plot, up.unit, across.unit, _uncrowded(traces), across.axis.ticks(), up.axis.ticks())
+    return Sketch(plot, across, up, _uncrowded(traces))
 
 
-def _trace(plot: Plot, curve: Curve, across: _Scale, up: _Scale) -> Trace:
+def _trace(plot: Plot, curve: Curve, across: ValueAxis, up: ValueAxis) -> Trace:
     path, dots, move = "", [], "M"
     for index, (x, y) in enumerate(zip(curve.x.tolist(), curve.y.tolist(), strict=True)):
         if np.isnan(x + y):
