@@ -21,9 +21,7 @@ class ImportEnvelope:
     idle_kva: ComplexArray  # as forecast, with every unit idle
     low_kw: FloatArray  # in any scenario, with every unit at full power
     high_kw: FloatArray
-    head_band_pu: (
-        FloatArray  # (2, T) the head's voltages at which the feeder keeps its voltage limits, with every unit idle
-    )
+    head_band_pu: FloatArray  # (2, T) the head's voltages at which it keeps its voltage limits, with every unit idle
     curtailable_kw: FloatArray
     generators_kw: float  # their rating
     size_kw: float  # the widest range of its other units' power

@@ -117,14 +117,14 @@ class _VariableProjection:
 
     def jacobian(self, tau_s: FloatArray, linear: FloatArray) -> FloatArray:
         """Return the derivatives of the modelled voltage by the branches' τ, and then by the linear parameters."""
+
+        def residual_at(moved_s: FloatArray) -> FloatArray:
+            residual_v = self.voltage_v - linear @ np.array(self._columns(moved_s))
+            return self._without_initial_states([residual_v], moved_s)[:, 0]
+
         by_tau = []
         for step_s in np.diag(1e-4 * tau_s):
-            up, down = (
-                self._without_initial_states([self.voltage_v - linear @ np.array(self._columns(moved_s))], moved_s)[
-                    :, 0
-                ]
-                for moved_s in (tau_s + step_s, tau_s - step_s)
-            )
+            up, down = residual_at(tau_s + step_s), residual_at(tau_s - step_s)
             by_tau.append((down - up) / (2 * step_s.sum()))
         return self._without_initial_states([*by_tau, *self._columns(tau_s)], tau_s)
 

@@ -21,9 +21,8 @@ def prbs(ticks: int, tick_s: int, rng: np.random.Generator) -> FloatArray:
     sign = int(rng.choice([-1, 1]))
     while done < ticks:
         drawn_ticks = int((2 * bound + 1) ** rng.random())
-        length = min(
-            drawn_ticks, bound - sign * net_ticks, (ticks - done - sign * net_ticks) // 2
-        )  # The last leaves a way back.
+        returnable_ticks = (ticks - done - sign * net_ticks) // 2  # Any more would leave no way back to 0.
+        length = min(drawn_ticks, bound - sign * net_ticks, returnable_ticks)
         signal[done : done + length] = sign
         done = done + length
         net_ticks = net_ticks + sign * length

@@ -135,11 +135,9 @@ class StudyGrid:
         if bus == LOAD_BUSES:
             return self._load_buses(range(len(self.nets)))
         net, local_name = self._split_name(bus)
-        return (
-            self._load_buses(range(net, net + 1))
-            if local_name == LOAD_BUSES
-            else [(net, self._bus_index(net, local_name))]
-        )
+        if local_name == LOAD_BUSES:
+            return self._load_buses(range(net, net + 1))
+        return [(net, self._bus_index(net, local_name))]
 
     def _split_name(self, bus: int | str) -> tuple[int, int | str]:
         """Split a reference to a bus into the network's position and the rest. A bus's name may hold the separator."""

@@ -4,12 +4,12 @@ The figures are lower bounds, set below what runs were measured to take. So a st
 fitted, and one that passes still may not.
 """
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
-from math import inf
 from pathlib import Path
+
+import psutil  # type: ignore[import-untyped]
 
 from codispatch.agents.config import Feeder
 from codispatch.agents.runtime.placement import actor_count
@@ -43,10 +43,8 @@ class _MemoryNeed:
 
 
 def machine_memory_b() -> float:
-    """Return the memory of this machine or container, or infinity where the system does not tell."""
-    limits = [inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    """Return the memory of this machine or container."""
+    limits = [psutil.virtual_memory().total]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text(encoding="ascii")))

@@ -7,6 +7,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from math import nan
 from multiprocessing.connection import Connection
 from pathlib import Path
 from types import FrameType
@@ -32,23 +33,26 @@ class Size:
         return f"{count(self.feeders, 'feeder')} of {self.devices:,} devices on {count(self.workers, 'worker')}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Costs:
-    """The time, messages and memory of a run. They are columns of the table, which docs/scaling.md defines."""
+    """The time, messages and memory of a run. They are columns of the table, which docs/scaling.md defines.
+
+    A projection leaves out those that have a default.
+    """
 
     wall_s: float
     driver_cpu_s: float
     workers_cpu_s: float
     busiest_cpu_s: float
     calls: float
-    messages_mib: float
-    messaging_cpu_s: float
-    round_trip_s: float
+    messages_mib: float = nan
+    messaging_cpu_s: float = nan
+    round_trip_s: float = nan
     driver_mib: float
     worker_mib: float
     memory_mib: float
-    start_s: float
-    total_cost: float
+    start_s: float = nan
+    total_cost: float = nan
 
 
 @dataclass(frozen=True)

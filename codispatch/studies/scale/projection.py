@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import ceil, nan
+from math import ceil
 
 import numpy as np
 
@@ -42,14 +42,9 @@ class Projection:
             workers_cpu_s=over_workers("workers_cpu_s"),
             busiest_cpu_s=self._interpolate("workers_cpu_s", most_feeders),
             calls=workers * calls,
-            messages_mib=nan,
-            messaging_cpu_s=nan,
-            round_trip_s=nan,
             driver_mib=driver_mib,
             worker_mib=self._interpolate("worker_mib", most_feeders, first.idle_worker_mib),
             memory_mib=driver_mib + over_workers("worker_mib", first.idle_worker_mib),
-            start_s=nan,
-            total_cost=nan,
         )
 
     def _interpolate(self, column: str, feeders: int, at_zero: float = 0) -> float:

@@ -74,12 +74,17 @@ def read_record(folder: Path) -> set[Version] | None:
 
 def write_record(versions: Iterable[Version], folder: Path, staging: Path) -> None:
     """Replace the record in one step, by way of a file in `staging`."""
-    with (staging / RECORD).open("w", encoding="utf-8") as file:
-        json.dump({"files": [version._asdict() for version in sorted(versions)]}, file, indent=1)
-        file.flush()
-        os.fsync(file.fileno())
+    listed = [version._asdict() for version in sorted(versions)]
+    (staging / RECORD).write_text(json.dumps({"files": listed}, indent=1), encoding="utf-8")
+    sync_file(staging / RECORD)
     (staging / RECORD).replace(folder / RECORD)
     sync_folder(folder)
+
+
+def sync_file(path: Path) -> None:
+    """Make a file's contents survive a power cut."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
 
 
 def sync_folder(folder: Path) -> None:

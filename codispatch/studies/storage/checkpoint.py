@@ -6,7 +6,6 @@ Names begin with `agent.` for the agents' state, and with `tally.` for the recor
 """
 
 import json
-import os
 import zipfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -19,7 +18,7 @@ import numpy as np
 
 from codispatch.agents.records import Failure
 from codispatch.agents.state import Arrays, prefixed, unprefixed
-from codispatch.studies.storage.authorship import sync_folder
+from codispatch.studies.storage.authorship import sync_file, sync_folder
 from codispatch.studies.storage.parts import checksum, part_path
 
 CHECKPOINT_FORMAT = 1
@@ -73,8 +72,7 @@ def write_checkpoint(checkpoint: Checkpoint) -> None:
     try:
         with temporary.open("wb") as file:
             np.savez(file, allow_pickle=False, head=np.frombuffer(json.dumps(head).encode(), np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
+        sync_file(temporary)
         sync_folder(folder)
         temporary.replace(folder / STATE)
         sync_folder(folder)

@@ -1,8 +1,8 @@
 """Digests of all that decides a run's results, by which a checkpoint knows its study."""
 
-import hashlib
 import json
 from datetime import date, time, timedelta
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ def fingerprint(study: Study) -> dict[str, str]:
     Keys at their defaults are left out, so that a later release with more keys gives the same digests.
     """
     keys, files = _keys_and_files(study)
-    digests = {name: _digest(json.dumps(value, sort_keys=True).encode()) for name, value in keys.items()}
+    digests = {name: sha256(json.dumps(value, sort_keys=True).encode()).hexdigest() for name, value in keys.items()}
     return digests | {label: _file_digest(path) for path, label in files.items()}
 
 
@@ -72,10 +72,6 @@ def _to_json(value: Any, files: dict[Path, str], *, paths: bool) -> Any:
     if isinstance(value, date | time):
         return value.isoformat()
     return _ANYTHING.dump_python(value, mode="json", fallback=repr)
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
 
 
 def _file_digest(path: Path) -> str:

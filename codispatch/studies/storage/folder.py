@@ -153,8 +153,7 @@ class OutputFolder:
         """Move the staged files into the folder, or into a new subfolder if a file has come in their way."""
         new = set()
         for path in filter(Path.is_file, staging.rglob("*")):
-            with path.open("r+b") as file:
-                os.fsync(file.fileno())
+            authorship.sync_file(path)
             new.add(authorship.version_of(staging, path.relative_to(staging).as_posix()))
         new_names = {version.name for version in new}
         try:

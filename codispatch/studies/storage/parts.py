@@ -1,6 +1,5 @@
 """Tables that are too long to hold in memory: collected in Parquet parts, sorted on disk, and read back lazily."""
 
-import os
 import tempfile
 import zlib
 from collections import defaultdict
@@ -15,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from codispatch.model.results import LazyTable
+from codispatch.studies.storage.authorship import sync_file
 
 MOST_WAITING_B = 16 * 2**20
 BATCH_ROWS = 200_000
@@ -57,8 +57,7 @@ class Parts:
         for table in list(self._waiting):
             path = part_path(self._folder(), table, len(self.written.get(table, ())))
             pq.write_table(_joined(self._waiting[table]), path, use_dictionary=["key", "time"], write_statistics=False)
-            with path.open("r+b") as file:
-                os.fsync(file.fileno())
+            sync_file(path)
             self.written.setdefault(table, []).append(checksum(path))
             del self._waiting[table]
         self._waiting_b = 0
