@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from codispatch.model.arrays import FloatArray, IntArray
+from codispatch.model.cost import wear_cost_per_h
 from codispatch.model.device_protocol import Delivery, OneRowEach, Outcome, Reading, SetPoints, State
 from codispatch.model.flexibility import Flexibility, stored_kw
 from codispatch.model.timeline import Timeline
@@ -93,7 +94,7 @@ class Batteries(OneRowEach):
 
     def wear_cost(self, power_kw: FloatArray, tick: Timeline) -> FloatArray:
         """Return the cost of the wear that these powers cause in a tick."""
-        return tick.step_h * self.wear_per_kwh * np.maximum(-power_kw, 0)
+        return tick.step_h * wear_cost_per_h(power_kw, self.wear_per_kwh)
 
     def apply(self, state: State, tick: Timeline, set_points: SetPoints) -> tuple[State, Outcome]:
         """Follow the set-points as far as the energy bounds and the converter allow. Active power comes first."""

@@ -102,11 +102,11 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
 
 
 def _baseline_lines(summary: dict[str, Any]) -> list[str]:
-    """Return the comparison of the run with the simple charging rules."""
-    from codispatch.report.run import charging_site
+    """Return the comparison of the run with the simple rules."""
+    from codispatch.report.run import baselines
 
-    answers = [line for pair in charging_site.findings(summary) for line in wrapped(" ".join(pair))]
-    return [line.translate(PLAIN) for line in ("", *table_lines(charging_site.way_table(summary)), "", *answers, "")]
+    answers = [line for pair in baselines.findings(summary) for line in wrapped(" ".join(pair))]
+    return [line.translate(PLAIN) for line in ("", *table_lines(baselines.way_table(summary)), "", *answers, "")]
 
 
 def _control_lines(summary: dict[str, Any]) -> Iterator[str]:

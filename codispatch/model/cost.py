@@ -22,3 +22,8 @@ def imbalance_cost_per_h(error_kw: Any, above_per_kwh: Any, below_per_kwh: Any, 
     """Return the hourly cost of importing `error_kw` more than the plan: Appino (3.6), with a price for each side."""
     linear = above_per_kwh * np.maximum(error_kw, 0.0) + below_per_kwh * np.maximum(-error_kw, 0.0)
     return linear + per_kw2h * error_kw**2
+
+
+def wear_cost_per_h(power_kw: Any, wear_per_kwh: Any) -> Any:
+    """Return the hourly cost of a battery's wear, which is on the power that it discharges at its terminals."""
+    return wear_per_kwh * np.maximum(-power_kw, 0.0)

@@ -82,7 +82,7 @@ def require_runnable(study: Study, address: str | None) -> None:
 
 
 def run_prepared(prepared: Prepared, address: str | None, progress: Progress) -> Results:
-    """Run a prepared study without a folder, checkpoints or the other ways of charging."""
+    """Run a prepared study without a folder, checkpoints or the simple rules."""
     with run_directory(None, {}) as directory:
         return _run(prepared, directory, None, address, progress, baselines=False)
 

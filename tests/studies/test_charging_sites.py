@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import codispatch
 from codispatch.model.schema.tariffs import TimeOfUse
 from codispatch.model.timeline import Timeline
-from codispatch.report.run import charging_site as operator
+from codispatch.report.run import baselines as operator
 from codispatch.studies.build.tariffs import time_of_use
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_invariants, battery, device, local, warned
 
@@ -119,8 +119,8 @@ def test_the_ways_of_charging_match_a_calculation_by_hand(scene, tmp_path):
     tariff = {"import_per_kwh": price, "demand_per_kw": 2, "peak_so_far_kw": 12, "undelivered_per_kwh": 1}
     results = scene.run(GARAGE, limits={"import_kw": 10}, tariff=tariff, out=tmp_path / "out", **BASELINES)
     ways = pd.DataFrame(results.summary["baselines"]).T
-    assert_allclose(ways.delivered_kwh[1:].astype(float), [36, 30, 20, 36], atol=1e-4)
-    by_hand = [3.6 + 40, 2 + 3 + 24 + 6, 2 + 24 + 16, 2 + 4.8 + 24]
+    assert_allclose(ways.delivered_kwh[1:].astype(float), [36, 30, 20, 36, 36], atol=1e-4)
+    by_hand = [3.6 + 40, 2 + 3 + 24 + 6, 2 + 24 + 16, 2 + 4.8 + 24, 2 + 4.8 + 24]
     assert_allclose(ways.cost[1:].astype(float), by_hand, atol=1e-4)
     assert ways["empty"].least_laxity == 1
     page = (tmp_path / "out" / "report.html").read_text()

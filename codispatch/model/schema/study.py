@@ -81,8 +81,8 @@ class ResultsSection(Section, frozen=True):
     devices: bool | None = None
     """Whether to keep `devices.parquet`. Default: true up to 10,000 devices."""
     baselines: bool | None = None
-    """Whether a charging site is compared with [other ways of charging](charging-sites.md#the-operators-report).
-    Default: true up to a million steps of cars' stays.
+    """Whether a site with cars or batteries is compared with [the simple rules](results.md#the-simple-rules).
+    Default: true up to a million steps of cars' stays and batteries.
     """
 
 

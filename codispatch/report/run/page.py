@@ -8,7 +8,7 @@ from codispatch.model.results import Results
 from codispatch.report import tables, text
 from codispatch.report.plots import time_series
 from codispatch.report.plots.event_lanes import Strip
-from codispatch.report.run import charging_site, control, verdicts
+from codispatch.report.run import baselines, charging_site, control, verdicts
 from codispatch.report.run.circuit_charts import circuit_charts, circuit_table, nearest_first
 from codispatch.report.run.feeder_charts import feeder_charts, tariff_chart, time_axis
 from codispatch.report.templates import environment
@@ -46,8 +46,8 @@ def render(results: Results, template: str = "page.html", **more: Any) -> str:
             prices=[text.number(first_rows[f"{way}_per_kwh"].iloc[0]) for way in ("import", "export")],
             plugged_in=len(results.sessions) - summary["cars"]["count"],
             short_cars=tables.short_car_table(results.sessions, study["timezone"]),
-            ways=summary["baselines"] and charging_site.way_table(summary),
-            answers=summary["baselines"] and list(charging_site.findings(summary)),
+            ways=summary["baselines"] and baselines.way_table(summary),
+            answers=summary["baselines"] and list(baselines.findings(summary)),
             drivers=charging_site.driver_table(results.sessions) if summary["cars"]["short"] else None,
             groups=None if results.groups is None else charging_site.group_table(results.groups),
             promise=verdicts.promise(summary),

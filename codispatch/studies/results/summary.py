@@ -97,7 +97,7 @@ def collect_results(
     stays = StayValuation.of(sessions, run, import_per_kwh, study.tariff.undelivered_per_kwh)
     add_comparable_costs(prepared, results, validations, stays)
 
-    # The warnings, and the comparison with other ways of charging.
+    # The warnings, and the comparison with the simple rules.
     summary["warnings"] = [
         *failure_warnings(prepared, failures),
         *prepared.warnings,

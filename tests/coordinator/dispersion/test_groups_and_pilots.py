@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from codispatch.coordinator.baselines.charging_rules import ChargingStays, simulate_charging
+from codispatch.coordinator.baselines.charging_rules import Bookings, ChargingStays, charge_cars
 from codispatch.coordinator.dispersion.pilots import PilotAllocator, SentPilots
 from codispatch.coordinator.dispersion.rules import RULES, merit_order_of, within_groups
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
@@ -45,6 +45,17 @@ def test_every_phase_holds_and_a_car_waits_only_behind_a_full_one(seed, rule, co
     assert ((share > 0) & (spare_kw[:, None] < 1e-9)).any(axis=0)[power_kw < bounds.high_kw - 1e-9].all()
 
 
+def first_step(stays, share, capacity_kw, step_s, by_laxity):
+    """Return the power at each port and each car's energy after one step of a baseline's rule."""
+    count = len(stays.port)
+    port_kw, delivered_kwh = np.zeros(share.shape[1]), np.zeros(count)
+    left_kw = np.array(capacity_kw[:, 0], dtype=float)
+    charge_cars(
+        stays, Bookings.none(count), by_laxity, np.arange(count), 0, step_s, share, left_kw, delivered_kwh, port_kw
+    )
+    return port_kw, delivered_kwh
+
+
 @settings(max_examples=40)
 @given(seed=st.integers(0, 10_000), count=st.integers(1, 12))
 def test_the_loops_equal_share_is_that_of_the_baseline(seed, count):
@@ -52,7 +63,7 @@ def test_the_loops_equal_share_is_that_of_the_baseline(seed, count):
     power_kw, zeros = limited("equal_share", StepBounds.of(units, 0, units.energy_kwh), ports).top_kw, np.zeros(count)
     stays = ChargingStays(units.port, zeros, zeros + 9e3, units.need_kwh, units.rated_kw, zeros)
     assert_allclose(
-        12 * simulate_charging(stays, ports.limits.share, ports.limits.import_kw, 300, False)[1], power_kw, atol=1e-9
+        12 * first_step(stays, ports.limits.share, ports.limits.import_kw, 300, False)[1], power_kw, atol=1e-9
     )
 
 
@@ -88,6 +99,6 @@ def test_least_laxity_serves_in_turn():
         np.full(2, 7.0),
         np.array([3600.0, 0]),
     )
-    port_kw, delivered_kwh = simulate_charging(stays, np.ones((1, 1)), np.full((1, 1), 10.0), 3600, True)
+    port_kw, delivered_kwh = first_step(stays, np.ones((1, 1)), np.full((1, 1), 10.0), 3600, True)
     assert port_kw.item() == pytest.approx(10)
     assert_allclose(delivered_kwh, [3, 7])

@@ -23,6 +23,7 @@ from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.schema.methods import CoDistFlowOptions, CommitmentOptions, DeterministicOptions, Weights
 from codispatch.model.schema.tariffs import TariffSection
+from codispatch.model.sessions import Sessions
 from codispatch.model.solver_report import SolverReport
 from codispatch.model.tariff import Prices
 from codispatch.model.timeline import Timeline
@@ -99,8 +100,11 @@ def probabilistic(model):
 
 
 def perfect_foresight(model):
-    foresight = PerfectForesight(HALF_HOURS, None, None, model.load_kw, None, model.request.prices, None, None)
-    return model.load_kw, foresight._cost(cp.Constant(model.load_kw), later_peak_kw=0).value
+    request, load_kw = model.request, cp.Constant(model.load_kw)
+    foresight = PerfectForesight(
+        HALF_HOURS, Sessions.empty(), request.units, model.load_kw, None, request.prices, None, None
+    )
+    return model.load_kw, (foresight._energy_cost(load_kw)[0] + foresight._demand_cost(load_kw, later_peak_kw=0)).value
 
 
 @pytest.mark.parametrize(
