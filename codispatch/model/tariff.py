@@ -10,6 +10,8 @@ from codispatch.model.series import Series, repeat_last_day
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline, clock_s, local_time, midnight_s
 
 DEFAULT_IMPORT_PER_KWH = 0.30
+_ROUNDING = 1e-9
+_TIE_SHARE = 1e-3  # Of the largest price.
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,12 @@ class Prices:
         It is zero in steps with a negative export price, where curtailing pays.
         """
         return np.where(self.convex().export_per_kwh >= 0, 2 * self.largest + deviation_per_kwh, 0.0)
+
+    @property
+    def deviation_per_kwh(self) -> float:
+        """The mean price of the two sides of an imbalance, and a little more, so that a tie goes to the plan."""
+        imbalance = self.imbalance
+        return imbalance.per_kwh + (imbalance.up_per_kwh + imbalance.down_per_kwh) / 2 + _TIE_SHARE * self.largest
 
     @property
     def largest(self) -> float:
@@ -103,18 +111,28 @@ class Tariff:
         )
 
     def publications(self, period: Timeline) -> list[Publication]:
-        """Return the publications for the period's days and the day after, in order, as far as the series have data."""
+        """Return the publications that are worth new schedules, for the period's days and the day after, in order.
+
+        Energy that is moved out of a committed step gains the difference of two prices, and pays for an imbalance. So a
+        day is left out if its prices and those of the day before differ by no more than that, or if the file lacks it.
+        """
+        zone, imbalance = period.zone, self.imbalance
+        imbalance_per_kwh = imbalance.per_kwh + min(imbalance.up_per_kwh, imbalance.down_per_kwh)
         days = [day for day, _ in period.days()]
         days.append(days[-1] + timedelta(days=1))
         found = set()
         for series, minute in zip((self.import_per_kwh, self.export_per_kwh), self.published_minute, strict=True):
             if minute is None:
                 continue
-            data_end_s = int(series.edges_s[1:][~np.isnan(series.values)].max(initial=0))
             for day in days:
-                until_s = min(midnight_s(day + timedelta(days=1), period.zone), data_end_s)
-                if until_s > midnight_s(day, period.zone):
-                    found.add(Publication(clock_s(day - timedelta(days=1), minute, period.zone), until_s))
+                day_before = day - timedelta(days=1)
+                first = period.index(midnight_s(day_before, zone))
+                steps = period.window(first, period.index(midnight_s(day + timedelta(days=1), zone)) - first)
+                per_kwh = series.on(steps)
+                given = ~np.isnan(per_kwh)
+                until_s = int(steps.ends_s[given].max(initial=0))
+                if until_s > midnight_s(day, zone) and np.ptp(per_kwh[given]) > imbalance_per_kwh + _ROUNDING:
+                    found.add(Publication(clock_s(day_before, minute, zone), until_s))
         return sorted(found)
 
 

@@ -176,7 +176,7 @@ def fleet_problem(request: PlanRequest, options: DeterministicOptions, load_kw: 
     inherited = len(request.inherited_kva)
     committed_kw[:inherited] = request.inherited_kva.real
     deviation_per_kwh[:inherited] = binding_per_kwh(request, load_kw, options) + 2 * deviation_per_kwh[0]
-    return FleetProblem(
+    problem = FleetProblem(
         step_h=request.timeline.step_h,
         load_kw=load_kw,
         import_per_kwh=prices.import_per_kwh,
@@ -194,6 +194,37 @@ def fleet_problem(request: PlanRequest, options: DeterministicOptions, load_kw: 
         wear_per_kwh=_WEAR_SHARE * deviation_per_kwh,
         import_kw=request.band.import_kw,
         export_kw=request.band.export_kw,
+    )
+    return problem if request.tracking.binding else _at_imbalance_prices(problem, request)
+
+
+def _at_imbalance_prices(problem: FleetProblem, request: PlanRequest) -> FleetProblem:
+    """Return the problem in which the schedules may leave the inherited commitment, at the price of the imbalance.
+
+    A reference trajectory has weighed that already, and is followed in those steps too.
+    """
+    inherited = np.arange(problem.steps) < len(request.inherited_kva)
+    if reference := request.reference:
+        deviation_per_kwh = np.where(inherited, reference.deviation_per_kwh, problem.deviation_per_kwh)
+        return replace(
+            problem,
+            committed_kw=reference.target_kw,
+            deviation_per_kwh=deviation_per_kwh,
+            wear_per_kwh=_WEAR_SHARE * deviation_per_kwh,
+        )
+    imbalance = request.prices.imbalance
+    # Unequal prices of the two sides are their mean on the deviation, and half their difference on the import.
+    deviation_per_kwh = inherited * request.prices.deviation_per_kwh
+    surcharge_per_kwh = inherited * (imbalance.up_per_kwh - imbalance.down_per_kwh) / 2
+    export_per_kwh = request.prices.convex().export_per_kwh + surcharge_per_kwh
+    return replace(
+        problem,
+        import_per_kwh=problem.import_per_kwh + surcharge_per_kwh,
+        export_per_kwh=export_per_kwh,
+        target_kw=problem.committed_kw,
+        tracking_per_kw2h=inherited * imbalance.per_kw2h,
+        deviation_per_kwh=deviation_per_kwh,
+        wear_per_kwh=_WEAR_SHARE * np.clip(deviation_per_kwh - export_per_kwh, 0, deviation_per_kwh),
     )
 
 

@@ -21,8 +21,12 @@ from codispatch.live.storage.records import CommittedPlan, committed_kva, measur
 from codispatch.model.errors import InputError
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.schema.study import place
+from codispatch.model.tariff import Publication
 from codispatch.model.timeline import DAY_S, Timeline, local_month, local_time, midnight_s
-from codispatch.studies.build.prepare import daily_rounds_of, replanning_of, run_timeline
+from codispatch.studies.build.diagnostics import Diagnostics
+from codispatch.studies.build.prepare import daily_rounds_of, replanning_of, run_timeline, updates_on_prices
+from codispatch.studies.build.present import Present
+from codispatch.studies.build.tariffs import read_tariff
 
 _TOO_LITTLE_HISTORY = "There is too little history for a plan yet, so the cars share equally and batteries idle."
 
@@ -46,6 +50,7 @@ class LivePlanner:
         self._peak_kw = 0.0  # of the present month
         self._periodic_replan_due = False
         self._scheduled_until_s = 0  # the end of the devices' schedules
+        self._used_publications: set[Publication] = set()  # those whose prices the devices were scheduled for
         self._note = self._fault = ""
 
     def advise(self, snapshot: Snapshot) -> Advice:
@@ -83,10 +88,28 @@ class LivePlanner:
         self._note = self._fault = ""
         committed_days = [day for day in days if day.committed.end_s <= committed_until_s]
         replans = self._replan_if_due(db, committed_days, step, now_s, commitment_kva)
+        commitment_kva |= committed_kva(replans)
         for round_ in self._candidate_rounds(days, step, committed_until_s, now_s):
-            if (plans := self._try_plan(db, round_, commitment_kva | committed_kva(replans))) is not None:
+            if (plans := self._try_plan(db, round_, commitment_kva)) is not None:
                 return replans + plans
+        if not self._fault and (round_ := self._update_on_new_prices(committed_days, step, now_s)):
+            self._try_plan(db, round_, commitment_kva)
         return replans
+
+    def _update_on_new_prices(self, committed_days: list[Round], step: Timeline, now_s: int) -> Round | None:
+        """Return an update if the price files hold published prices for which the devices were not scheduled.
+
+        The files are read at every step, since they may be renewed some time after the publication.
+        """
+        study = study_of(self._site, local_time(now_s, step.zone).date())
+        if not updates_on_prices(study) or now_s >= self._scheduled_until_s:
+            return None
+        this_step = Round(now_s, step, step)
+        publications = read_tariff(Diagnostics(study, Present(this_step)), step, this_step).publications(step)
+        if all(each.time_s > step.start_s or each in self._used_publications for each in publications):
+            return None
+        round_ = replanning_of(study, committed_days, publications).at(step.start_s, "prices")
+        return replace(round_, issued_s=now_s) if round_ else None
 
     def _replan_if_due(
         self, db: Database, committed_days: list[Round], step: Timeline, now_s: int, commitment_kva: dict[int, complex]
@@ -163,6 +186,11 @@ class LivePlanner:
         self._aggregator = aggregator
         self._built_for = self._configuration(inf)
         self._scheduled_until_s = min(round_.committed.end_s, round_.horizon.end_s)
+        self._used_publications |= {
+            publication
+            for publication in feeder.config.replanning.publications
+            if publication.time_s <= now_s and publication.until_s <= round_.horizon.end_s
+        }
         plan = CommittedPlan(
             issued_s=now_s,
             cause=round_.cause,

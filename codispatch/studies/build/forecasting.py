@@ -134,7 +134,7 @@ def try_forecasts(diagnostics: Diagnostics, forecaster: Forecaster, feeder: Feed
     """
     daily = [round_ for round_ in rounds if round_.kind == "day"][:7]
     # A replan also looks into the day after. The week's last one reaches furthest.
-    replans = [round_ for round_ in rounds if round_.kind == "replan" and round_.issued_s < daily[-1].committed.end_s]
+    replans = [round_ for round_ in rounds if round_.kind != "day" and round_.issued_s < daily[-1].committed.end_s]
 
     def forecast(round_: Round) -> tuple[Forecast, History]:
         known_s = round_.known_until_s(foresight=forecaster.sees_future)

@@ -21,6 +21,7 @@ from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.schema.inputs import TableFile
 from codispatch.model.schema.study import Study, place
 from codispatch.model.series import Series
+from codispatch.model.tariff import Publication
 from codispatch.model.timeline import Timeline, midnight_s
 from codispatch.studies.build.assembly import Assembly
 from codispatch.studies.build.buses import StudyGrid, open_grid
@@ -106,11 +107,11 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
 
     # What plans are made from, and when.
     forecaster = read_forecaster(diagnostics, rounds)
-    replanning = replanning_of(study, rounds)
-    if study.replan:
-        every_s = _seconds(study.replan.every) if study.replan.every else None
-        rounds = replanning.rounds(every_s=every_s, forecasts_s=new_forecasts_s(diagnostics, forecaster, run))
     tariff = read_tariff(diagnostics, run, rounds[0])
+    replanning = replanning_of(study, rounds, tariff.publications(run) if updates_on_prices(study) else ())
+    if not present:
+        every_s = _seconds(study.replan.every) if study.replan and study.replan.every else None
+        rounds = replanning.rounds(every_s=every_s, forecasts_s=new_forecasts_s(diagnostics, forecaster, run))
 
     # The feeders, and the checks that need them.
     feeders = _build_feeders(diagnostics, grid, assemblies, trunks, nesting) if grid else []
@@ -184,12 +185,19 @@ def daily_rounds_of(study: Study, run: Timeline) -> list[Round]:
     return daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
 
 
-def replanning_of(study: Study, daily: list[Round]) -> Replanning:
+def updates_on_prices(study: Study) -> bool:
+    """Return whether the devices are scheduled anew when prices are published. They are if they may leave the plan."""
+    method = method_of(study.plan)
+    keeps_plan = method.aims_at_reliability or method.plans_updates or built_in_key(study.plan, "target")
+    return study.track.method == "economic" and study.forecast.method != "perfect" and not keeps_plan
+
+
+def replanning_of(study: Study, daily: list[Round], publications: Sequence[Publication] = ()) -> Replanning:
     """Return the study's rules for planning again during a day."""
     if (options := study.replan) is None:
-        return Replanning(daily)
+        return Replanning(daily, publications=publications)
     keeps = options.commitment == "keep" if options.commitment else method_of(study.plan).plans_updates
-    return Replanning(daily, options.fixed, keeps, options.drift if "alert" in options.when else None)
+    return Replanning(daily, options.fixed, keeps, options.drift if "alert" in options.when else None, publications)
 
 
 def _split(diagnostics: Diagnostics, grid: StudyGrid | None) -> "Split | None":

@@ -200,3 +200,27 @@ def test_prices_are_read_anew_for_each_plan(tmp_path):
     assert "prices.csv has no value" in server.ask(EIGHT_S + HOUR_S).fault
     publish(2)
     assert [plan.start_s for plan in server.ask(EIGHT_S + HOUR_S + 900).plans] == [WEDNESDAY_S + 24 * HOUR_S]
+
+
+def test_the_battery_fills_up_for_a_dear_night_as_soon_as_the_file_has_its_published_prices(tmp_path):
+    def write_prices(days):
+        hours = [(day, hour) for day in range(days) for hour in range(24)]
+        rows = [f"2026-06-{17 + day}T{hour:02}:00+02:00,{2 if day and hour < 6 else 0.2}\n" for day, hour in hours]
+        (tmp_path / "prices.csv").write_text("time,eur_per_kwh\n" + "".join(rows))
+
+    def charging_kw(hours):
+        advice = server.ask(WEDNESDAY_S + int(hours * HOUR_S), soc=0.1)
+        assert not advice.fault
+        assert hours == 23 or not advice.plans
+        return advice.batteries_kw["store"]
+
+    write_prices(2)
+    tariff = {"import_per_kwh": {"file": "prices.csv", "published": "23:30"}, "imbalance_per_kwh": 0.5}
+    server = FakeServer(tmp_path, devices=[BATTERY], tariff=tariff, plan={"lookahead": "0h"})
+    planned_kw = charging_kw(23)
+    assert charging_kw(23.25) <= planned_kw + 0.1  # The file has them, but they are not public yet.
+    write_prices(1)
+    assert charging_kw(23.5) <= planned_kw + 0.1
+    write_prices(2)
+    assert charging_kw(23.75) == pytest.approx(BATTERY["max_power_kw"], rel=0.01)
+    assert planned_kw < 0.9 * BATTERY["max_power_kw"]
