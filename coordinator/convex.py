@@ -3,6 +3,7 @@
 import warnings
 
 import cvxpy as cp
+import numpy as np
 
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import SolveError
@@ -54,3 +55,9 @@ def solve(problem: cp.Problem, solver: str = "clarabel") -> SolverReport:
             return SolverReport(name).with_fallback(Fallback.INACCURATE, when=problem.status != cp.OPTIMAL)
         endings.append(f"{name} ended as {problem.status}")
     raise SolveError(f"No plan was found: {' and '.join(endings)}. Check that sizes and prices are in kW and per kWh.")
+
+
+def squared_ramps(power_kw: cp.Expression, previous_kw: float | None) -> cp.Expression:
+    """Return Σ (power[t] − power[t − 1])² for a power of shape (T,). Without a previous power, step 0 has no ramp."""
+    opening_kw = power_kw[:1] if previous_kw is None else np.array([previous_kw])
+    return cp.sum_squares(cp.diff(cp.hstack([opening_kw, power_kw])))

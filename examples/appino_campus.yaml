@@ -29,5 +29,6 @@ tariff:
   export_per_kwh: *market
 
 forecast: {method: quantile, holidays: GB-ENG}
-plan: {method: probabilistic, security: 0.7, gate: 12h, lookahead: 6h}
+plan: {method: probabilistic, security: 0.7, gate: 12h, lookahead: 6h, smoothing: 0}
+track: direct
 placement: inline

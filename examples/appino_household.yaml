@@ -30,6 +30,7 @@ tariff:
   imbalance_per_kw2h: 0.5
 
 forecast: {method: quantile, holidays: AU-NSW, trained_until: 2012-11-30}
-plan: {method: probabilistic, security: 0.72, scenarios: 30, gate: 12h, lookahead: 6h}
+plan: {method: probabilistic, security: 0.72, scenarios: 30, gate: 12h, lookahead: 6h, smoothing: 0}
+track: direct
 tolerance_kw: 0.0001
 placement: inline

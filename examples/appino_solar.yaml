@@ -33,7 +33,7 @@ tariff:
   export_per_kwh: *market
 
 forecast: {method: quantile, holidays: GB-ENG}
-plan: {method: probabilistic, security: 0.7, gate: 12h, lookahead: 6h}
+plan: {method: probabilistic, security: 0.7, gate: 12h, lookahead: 6h, smoothing: 0}
 track: {method: reschedule}
 tolerance_kw: 0.0001
 placement: inline

@@ -39,5 +39,6 @@ tariff:
   imbalance_per_kwh: 0.0181
 
 forecast: {method: arma, holidays: GB-ENG}
-plan: {method: codistflow, scenarios: 30}
+plan: {method: codistflow, scenarios: 30, smoothing: 0}
+track: direct
 replan: {every: 2h, fixed: 1}

@@ -29,7 +29,7 @@ EXPORT_PER_KWH = 0.15
 def _planned(plan: str | float) -> dict[str, Any]:
     if isinstance(plan, float):
         return {"plan.security": plan}
-    return {"plan": {"method": plan, "scenarios": 30, "gate": "12h", "lookahead": "6h"}}
+    return {"plan": {"method": plan, "scenarios": 30, "gate": "12h", "lookahead": "6h", "smoothing": 0}}
 
 
 def _weeks(bench: Bench, starts: tuple[str, ...]) -> list[dict[str, Any]]:

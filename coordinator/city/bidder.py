@@ -45,7 +45,8 @@ class Bidder(ExactPlanner):
     _terms: BidTerms
 
     def __init__(self, mean: PlanRequest, options: PlanOptions, idle: GridModel, shards: Shards) -> None:
-        options = options if isinstance(options, DeterministicOptions) else DeterministicOptions()
+        if not isinstance(options, DeterministicOptions):
+            options = DeterministicOptions(smoothing=options.smoothing)
         super().__init__(mean, options, idle, shards)
         self._point = idle.point
         self._sensitivity = idle.sensitivity

@@ -26,6 +26,7 @@ from codispatch.coordinator.dispersion.rules import consistent, merit_order_of
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.network_limits import ConstraintGeneration, LinearisedLimits
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
+from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
@@ -183,8 +184,9 @@ def fleet_problem(request: PlanRequest, options: DeterministicOptions, load_kw: 
         export_per_kwh=prices.export_per_kwh,
         import_per_kw2h=prices.import_per_kw2h,
         export_per_kw2h=prices.export_per_kw2h,
-        ramp_per_kw2=options.ramp_per_kw2,
-        previous_kw=request.previous_kw,
+        ramp_per_kw2=ramp_weight_per_kw2(request, options) if inherited < len(load_kw) else 0.0,
+        ramp_from=inherited,
+        previous_kw=request.last_committed_kw,
         demand_per_kw=prices.demand_per_kw,
         peak_so_far_kw=prices.peak_so_far_kw,
         target_kw=np.nan_to_num(target_kw),

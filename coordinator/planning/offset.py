@@ -16,7 +16,8 @@ import cvxpy as cp
 import numpy as np
 
 from codispatch.coordinator.aggregation.simulate import simulate_tracking, with_early_requirements
-from codispatch.coordinator.convex import solve
+from codispatch.coordinator.convex import solve, squared_ramps
+from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.coordinator.planning.storage_constraints import (
     ROUNDING,
     base_power_kw,
@@ -62,6 +63,13 @@ class _OffsetProblem:
     down_kw: FloatArray  # L↓ of (7), at most zero
     up_kw: FloatArray  # L↑ of (8)
     caps: list[_Cap]
+    load_kw: FloatArray
+    previous_kw: float | None  # the commitment before the first open step
+    ramp_weight: float  # on the plan's squared change from step to step, beside Σ F²
+
+    def ramp_cost(self, offset_kw: cp.Expression) -> cp.Expression | float:
+        """Return the cost that smooths the plan."""
+        return self.ramp_weight and self.ramp_weight * squared_ramps((self.load_kw + offset_kw)[0], self.previous_kw)
 
     def may_be_feasible(self) -> bool:
         """Return whether the envelope's width fits into the battery's ranges of power and energy."""
@@ -142,11 +150,17 @@ def _offset_problem(model: CopperPlateModel, options: OffsetOptions, base_kw: fl
     caps = [] if options.max_import_kw is None else [(1, np.full(load_kw.size, options.max_import_kw), _PEAK_PRICE)]
     caps += [(sign, limit_kw, _LIMIT_PRICE) for sign, limit_kw in model.request.band[first:].sides()]
     battery = with_early_requirements(model.battery).from_step(first, model.inherited_kwh[-1:])
+    previous_kw = model.request.last_committed_kw
+    # Σ F² has no price. Beside the ramps, an offset of the base power counts as that power at the dearest price.
+    offset_per_kw2 = model.request.prices.largest * battery.step_h / base_kw
     return _OffsetProblem(
         battery=battery.scaled(np.array([1 / base_kw])),
         down_kw=errors_kw.min(axis=0, keepdims=True, initial=0),
         up_kw=errors_kw.max(axis=0, keepdims=True, initial=0),
         caps=[_Cap(sign, (limit_kw - sign * load_kw) / base_kw, price) for sign, limit_kw, price in caps],
+        load_kw=load_kw / base_kw,
+        previous_kw=None if previous_kw is None else previous_kw / base_kw,
+        ramp_weight=ramp_weight_per_kw2(model.request, options) / offset_per_kw2,
     )
 
 
@@ -169,7 +183,7 @@ def _least_offset(
         envelope_cost = sum(penalty(cp.pos(excess)) for excess in problem.violations_kw(offset_kw, low_kwh, high_kwh))
         objective = cp.sum_squares(offset_kw) + envelope_cost + sum(cap.penalty(offset_kw) for cap in problem.caps)
         constraints = [*within_bounds(battery, offset_kw, previous), *lower_path, *upper_path]
-        convex = cp.Problem(cp.Minimize(objective), constraints)
+        convex = cp.Problem(cp.Minimize(objective + problem.ramp_cost(offset_kw)), constraints)
         solver = solve(convex)
         latest = simulate_tracking(battery, np.asarray(offset_kw.value))
         old_signs, signs = (np.sign([path.power_kw, path.power_kw + problem.up_kw]) for path in (previous, latest))

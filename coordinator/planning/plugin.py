@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from codispatch.coordinator.aggregation.simulate import simulate_tracking, with_early_requirements
+from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.model.errors import CodispatchError, SolveError
 from codispatch.model.flexibility import Flexibility
@@ -16,7 +17,7 @@ _OUT_OF_REACH = 0.1  # The mean miss, as a share of the load, the request or the
 def plan_first_stage(model: CopperPlateModel, planner: Planner) -> FirstStagePlan:
     """Ask the plug-in for the import of the open steps, and plan the nearest that the summed battery can deliver."""
     battery = with_early_requirements(model.battery)
-    horizon = _horizon(model, battery)
+    horizon = _horizon(model, battery, planner)
     try:
         open_kw = np.asarray(planner.plan(horizon), dtype=float)
     except CodispatchError:
@@ -39,7 +40,7 @@ def plan_first_stage(model: CopperPlateModel, planner: Planner) -> FirstStagePla
     return model.plan_without_reserve(model.load_kw + power_kw, power_kw, solver)
 
 
-def _horizon(model: CopperPlateModel, battery: Flexibility) -> Horizon:
+def _horizon(model: CopperPlateModel, battery: Flexibility, planner: Planner) -> Horizon:
     """Describe the open steps to the plug-in. The arrays are copies, so it may change them."""
     request = model.request
     first = len(model.inherited_kw)
@@ -60,4 +61,6 @@ def _horizon(model: CopperPlateModel, battery: Flexibility) -> Horizon:
         energy_min_kwh=battery.energy_due_kwh[0].copy(),
         energy_max_kwh=battery.energy_max_kwh[0].copy(),
         efficiency=float(battery.efficiency[0]),
+        ramp_per_kw2=ramp_weight_per_kw2(request, planner),
+        previous_kw=request.last_committed_kw,
     )

@@ -20,6 +20,7 @@ from codispatch.coordinator.aggregation.exact.solver import solve
 from codispatch.coordinator.aggregation.summed_battery import ReserveMargin
 from codispatch.coordinator.planning.chance_dp import ChanceConstraint, ChanceProblem, cheapest_path
 from codispatch.coordinator.planning.deterministic import binding_per_kwh, fleet_problem
+from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.coordinator.planning.reliability import ReliabilityEstimate, estimate_reliability
 from codispatch.coordinator.planning.two_stage import CopperPlateModel, FirstStagePlan
 from codispatch.forecast.logistic import TwoLogistics
@@ -93,7 +94,7 @@ class _ChancePlanner:
         path_kwh, _ = cheapest_path(problem)
         solver = "dynamic programme"
         low_kwh, high_kwh = constraint.corridor(path_kwh, levels)
-        if self._options.ramp_per_kw2 or self._request.prices.demand_per_kw:
+        if ramp_weight_per_kw2(self._request, self._options) or self._request.prices.demand_per_kw:
             path_kwh = self._with_coupled_costs(problem, path_kwh, low_kwh, high_kwh)
             solver += " and interval QP"
         power_kw, estimate = self._simulate(path_kwh)
@@ -200,7 +201,7 @@ class _ChancePlanner:
             energy_min_kwh=low_kwh[None],
             energy_max_kwh=high_kwh[None],
         )
-        options = DeterministicOptions(ramp_per_kw2=self._options.ramp_per_kw2)
+        options = DeterministicOptions(ramp_per_kw2=self._options.ramp_per_kw2, smoothing=self._options.smoothing)
         coupled = fleet_problem(self._request, options, self._model.load_kw).from_step(self._open.start)
         target_kw = solve(LocalShards([Shard(tighten_energy_bounds(in_corridor))]), coupled).power_kw
         free = np.zeros(battery.steps)

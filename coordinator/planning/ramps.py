@@ -51,5 +51,5 @@ def _has_work_besides_trading(request: PlanRequest, load_kw: FloatArray) -> bool
     passes_limit = (request.band.clip(load_kw) != load_kw).any()
     raises_peak = prices.demand_per_kw > 0 and load_kw.max() > prices.peak_so_far_kw
     has_errors = tracking.errors_kw is not None and tracking.errors_kw.any()
-    errors_matter = prices.imbalance != ImbalancePrices()
+    errors_matter = tracking.binding or prices.imbalance != ImbalancePrices()
     return bool(passes_limit or raises_peak or (has_errors and errors_matter))

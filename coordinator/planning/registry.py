@@ -55,7 +55,7 @@ def _second_stage(request: PlanRequest, options: Any, idle: GridModel, shards: "
     from codispatch.coordinator.planning.two_stage import SecondStagePlanner
 
     if request.reference is None:
-        return _exact(request, DeterministicOptions(), idle, shards)
+        return _exact(request, DeterministicOptions(smoothing=options.smoothing), idle, shards)
     return SecondStagePlanner(request, idle, shards)
 
 
@@ -176,7 +176,7 @@ def method_of(options: PlanOptions, *, devices: int = 0, groups: bool = False) -
 
 def for_updates(options: PlanOptions) -> PlanOptions:
     """Return the options for new schedules under a committed plan. An update commits nothing, so it weighs no risk."""
-    return options if method_of(options).plans_updates else DeterministicOptions(method="deterministic")
+    return options if method_of(options).plans_updates else DeterministicOptions(method="deterministic", smoothing=0)
 
 
 @dataclass(frozen=True, eq=False)

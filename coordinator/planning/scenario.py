@@ -16,8 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.coordinator.aggregation.simulate import Trajectory, simulate_tracking, with_early_requirements
-from codispatch.coordinator.convex import energy_cost_terms, solve
+from codispatch.coordinator.convex import energy_cost_terms, solve, squared_ramps
 from codispatch.coordinator.planning.deterministic import binding_per_kwh
+from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.coordinator.planning.storage_constraints import (
     ROUNDING,
     base_power_kw,
@@ -42,7 +43,7 @@ def plan_first_stage(model: CopperPlateModel, options: ScenarioOptions) -> First
     """Return the commitment with the least expected cost under the tracker, among those of a few solves."""
     if len(model.inherited_kw) == len(model.load_kw):
         return plan_for_commitment(model, np.zeros(0), SolverReport("none"))
-    programme = _StochasticProgramme(model)
+    programme = _StochasticProgramme(model, options)
     # The first solve only finds the signs at which the second takes its tangents.
     first, _ = programme.improve(programme.simulate(programme.flat_kw, SolverReport("none")), None)
     latest, expected_cost = programme.improve(first, None)
@@ -90,7 +91,7 @@ class _StochasticProgramme:
     Powers are in multiples of `base_kw`, and costs in multiples of an hour of that at the price of an imbalance.
     """
 
-    def __init__(self, model: CopperPlateModel) -> None:
+    def __init__(self, model: CopperPlateModel, options: ScenarioOptions) -> None:
         request = model.request
         first = len(model.inherited_kw)
         self.base_kw = base_kw = base_power_kw(model)
@@ -100,6 +101,9 @@ class _StochasticProgramme:
         band = request.band[first:]
         self._limits_kw = {1: band.import_kw[None] / base_kw, -1: band.export_kw[None] / base_kw}  # By their sign.
         self._finite_limits_kw = {sign: kw for sign, kw in self._limits_kw.items() if np.isfinite(kw).all()}
+
+        self._ramp_per_kw2 = ramp_weight_per_kw2(request, options)
+        self._previous_kw = None if request.last_committed_kw is None else request.last_committed_kw / base_kw
 
         imbalance = _with_floor(request.prices, model.load_kw, model.battery.wear_per_kwh[0])
         self._prices = replace(request.prices.convex(), imbalance=imbalance)
@@ -169,6 +173,7 @@ class _StochasticProgramme:
             *self._imbalance_cost(imbalance_kw, surcharge),
             *self._limit_penalties(actual_kw),
             *self._smoothing(actual_kw),
+            *self._ramp_cost((actual_kw - imbalance_kw)[0]),
         ]
         return self._step_h / self._base_per_kwh * cp.sum(cp.hstack(terms_per_h))
 
@@ -203,6 +208,11 @@ class _StochasticProgramme:
             self._excess_per_kwh * cp.sum(cp.pos(sign * actual_kw - np.broadcast_to(limit_kw, actual_kw.shape)))
             for sign, limit_kw in self._finite_limits_kw.items()
         ]
+
+    def _ramp_cost(self, plan_kw: cp.Expression) -> list[cp.Expression]:
+        if not self._ramp_per_kw2:
+            return []
+        return [self._ramp_per_kw2 * self.base_kw / self._step_h * squared_ramps(plan_kw, self._previous_kw)]
 
     def _smoothing(self, actual_kw: cp.Expression) -> list[cp.Expression]:
         """Penalise ramps of the mean power. Otherwise a plan spikes wherever that suits the few scenarios at hand."""

@@ -175,7 +175,7 @@ class SecondStagePlanner(ExactPlanner):
 
     def __init__(self, mean: PlanRequest, idle: GridModel, shards: Shards) -> None:
         assert mean.reference is not None
-        super().__init__(mean, DeterministicOptions(gap=_SECOND_STAGE_GAP), idle, shards)
+        super().__init__(mean, DeterministicOptions(gap=_SECOND_STAGE_GAP, smoothing=0), idle, shards)
         self._reference = mean.reference
         self._idle = idle
         self._restart(mean.reference.reserve, hold_energy=True)

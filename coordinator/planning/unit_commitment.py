@@ -16,6 +16,7 @@ from pyomo.contrib.appsi.solvers import Highs
 
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.planning.deterministic import binding_per_kwh
+from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.errors import SolveError
 from codispatch.model.generation import Generation, GeneratorOffer
@@ -30,6 +31,7 @@ _DUE_PENALTY = 10
 _SOFT_SHARE = 0.3
 _DISCOUNT = 0.01  # Over the horizon. A deviation that must come is put off, since the forecast may yet be wrong.
 _SMOOTHING = 1e-4  # Of the dearest price, on changes of power. It picks a smooth one among equally cheap schedules.
+_TANGENT_POINTS = 0.5 ** np.arange(6)  # The changes, as shares of the import's swing, at which their cost is exact.
 _ROUNDING = 1e-6
 
 
@@ -137,7 +139,9 @@ class _Programme:
         self._unit_kw = [self._add_unit(row, has_binaries=binaries) for row, binaries in enumerate(has_binaries)]
         self._blocks = [self._add_generator(number, generator) for number, generator in enumerate(generators)]
         self._add_return_to_plan()
-        self._add_exchange([load_kw[step] + sum(port[step] for port in self._port_kw) for step in range(self._steps)])
+        imports_kw = [load_kw[step] + sum(port[step] for port in self._port_kw) for step in range(self._steps)]
+        self._add_exchange(imports_kw)
+        self._add_ramp_cost(imports_kw, swing_kw=request.size_kw + np.abs(load_kw).max())
 
     def _variable(self, upper_bound: float | None = None) -> Any:
         """Add a variable that is not negative."""
@@ -258,6 +262,18 @@ class _Programme:
             self._penalise(
                 prices.demand_per_kw, *(import_kw - float(prices.peak_so_far_kw) for import_kw in imports_kw)
             )
+
+    def _add_ramp_cost(self, imports_kw: list[Any], *, swing_kw: float) -> None:
+        """Add the cost on the plan's squared change. A linear programme takes the square as a few of its tangents."""
+        request = self._request
+        weight_per_kw2 = ramp_weight_per_kw2(request, self._options)
+        if not weight_per_kw2:
+            return
+        previous_kw = [] if request.last_committed_kw is None else [request.last_committed_kw]
+        points_kw = (swing_kw * _TANGENT_POINTS).tolist()
+        for before_kw, after_kw in pairwise(previous_kw + imports_kw[len(request.inherited_kva) :]):
+            change_kw = self._penalise(0, after_kw - before_kw, before_kw - after_kw)
+            self._penalise(weight_per_kw2 * swing_kw, *(kw * (2 * change_kw - kw) / swing_kw for kw in points_kw))
 
     def _add_limit(self, flow_kw: Any, lowest_kw: float, highest_kw: float) -> Any:
         excesses = [sign * (flow_kw - float(kw)) for sign, kw in ((-1, lowest_kw), (1, highest_kw)) if np.isfinite(kw)]

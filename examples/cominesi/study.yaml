@@ -32,7 +32,7 @@ forecast:
   sources:
     site: {file: forecast.csv, column: load_kw}
     roof: {file: forecast.csv, column: pv_kw}
-plan: {method: commitment, variation_per_kwh: 0.005, deviation_per_kwh: 1, lookahead: 0h}
+plan: {method: commitment, variation_per_kwh: 0.005, deviation_per_kwh: 1, lookahead: 0h, smoothing: 0}
 track: {method: stochastic_mpc, risk: 0.05, tolerance_kwh: 0.1}
 tolerance_kw: 0.4  # 0.1 kWh in a step
 placement: inline

@@ -35,7 +35,7 @@ forecast:
   method: similar_days
   holidays: none
   weather: {irradiance: {file: weather.csv, column: irradiance, known_ahead: 48h}}
-plan: {method: offset, scenarios: 5, gate: 1h, lookahead: 0h}
+plan: {method: offset, scenarios: 5, gate: 1h, lookahead: 0h, smoothing: 0}
 track: {method: mpc}
 tolerance_kw: 1
 placement: inline

@@ -28,7 +28,7 @@ tariff:
   imbalance_per_kw2h: 0.1
 
 forecast: {method: quantile, holidays: AU-NSW}
-plan: {method: probabilistic, security: 0.75, scenarios: 30, gate: 12h, lookahead: 6h, ramp_per_kw2: 0.02}  # Stage 1
+plan: {method: probabilistic, security: 0.75, scenarios: 30, gate: 12h, lookahead: 6h, ramp_per_kw2: 0.02, smoothing: 0}  # Stage 1
 track: {method: receding, horizon: 11h}  # Stage 2: (6.2)
 disperse: battery_first                  # Stage 3: (6.3)
 tolerance_kw: 0.001

@@ -40,6 +40,8 @@ class Horizon:
     energy_min_kwh: "FloatArray"
     energy_max_kwh: "FloatArray"
     efficiency: float
+    ramp_per_kw2: float = 0.0
+    previous_kw: float | None = None
 
 
 class Planner(PlanOptions, ABC, frozen=True):

@@ -47,7 +47,7 @@ def solve_general(units: Flexibility, place: IntArray, coupling: Coupling) -> Ge
 
 def import_cost(problem: FleetProblem, import_kw: cp.Expression) -> cp.Expression:
     """Return `FleetProblem.cost` as an expression, with only the terms that the problem has."""
-    drawn_kw, fed_kw, ramp_kw = cp.pos(import_kw), cp.neg(import_kw), import_kw[1:] - import_kw[:-1]
+    drawn_kw, fed_kw = cp.pos(import_kw), cp.neg(import_kw)
     hourly = [
         (problem.import_per_kwh, import_kw),
         (problem.spread_per_kwh, fed_kw),
@@ -57,10 +57,8 @@ def import_cost(problem: FleetProblem, import_kw: cp.Expression) -> cp.Expressio
         (problem.deviation_per_kwh, cp.abs(import_kw - problem.committed_kw)),
     ]
     terms = [problem.step_h * problem.each_step(weight) @ amount for weight, amount in hourly if np.any(weight)]
-    if problem.ramp_per_kw2 and problem.steps > 1:
-        terms.append(problem.ramp_per_kw2 * cp.sum_squares(ramp_kw))
-    if problem.ramp_per_kw2 and problem.previous_kw is not None:
-        terms.append(problem.ramp_per_kw2 * cp.square(import_kw[0] - problem.previous_kw))
+    if problem.ramp_per_kw2 and problem.ramp_from < problem.steps:
+        terms.append(problem.ramp_per_kw2 * convex.squared_ramps(import_kw[problem.ramp_from :], problem.previous_kw))
     if problem.demand_per_kw:
         terms.append(problem.demand_per_kw * cp.pos(cp.max(import_kw) - problem.peak_so_far_kw))
     return sum(terms, cp.Constant(0))

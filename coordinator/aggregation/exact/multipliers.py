@@ -272,6 +272,7 @@ def _smooth(problem: FleetProblem) -> SmoothCost:
         rising=problem.each_step(2 * (problem.import_per_kw2h + problem.tracking_per_kw2h)),
         falling=problem.each_step(2 * (problem.export_per_kw2h + problem.tracking_per_kw2h)),
         ramp=float(2 * problem.ramp_per_kw2 / problem.step_h),
+        ramp_from=problem.ramp_from,
         previous_kw=np.nan if problem.previous_kw is None else float(problem.previous_kw),
     )
 

@@ -61,7 +61,7 @@ class FleetProblem:
     import_per_kw2h: PerStep = 0.0
     export_per_kw2h: PerStep = 0.0
     ramp_per_kw2: float = 0.0
-    previous_kw: float | None = None  # the import before the first step, if the ramp from it counts
+    previous_kw: float | None = None  # the import before step `ramp_from`, if the ramp from it counts
     demand_per_kw: float = 0.0
     peak_so_far_kw: float = 0.0
     target_kw: PerStep = 0.0
@@ -72,6 +72,7 @@ class FleetProblem:
     import_kw: PerStep = np.inf
     export_kw: PerStep = np.inf  # the import stays above minus this
     groups: GroupConstraints | None = None
+    ramp_from: int = 0  # the first step whose ramp counts
 
     def __post_init__(self) -> None:
         faults = [
@@ -113,10 +114,10 @@ class FleetProblem:
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         tables: dict[str, Any] = {name: value[first:] for name, value in given.items() if np.ndim(value)}
         earlier_kw = self.each_step(self.committed_kw)[:first]
+        previous_kw = earlier_kw[-1] if first > self.ramp_from else self.previous_kw
         peak_kw = earlier_kw.max(initial=self.peak_so_far_kw)
-        return replace(
-            self, **tables, previous_kw=earlier_kw[-1] if first else self.previous_kw, peak_so_far_kw=peak_kw
-        )
+        ramp_from = max(self.ramp_from - first, 0)
+        return replace(self, **tables, previous_kw=previous_kw, peak_so_far_kw=peak_kw, ramp_from=ramp_from)
 
     def cost(self, import_kw: FloatArray) -> float:
         """Return the cost of an import profile, whether or not it keeps the limits."""
@@ -129,7 +130,7 @@ class FleetProblem:
             + self.tracking_per_kw2h * (import_kw - self.target_kw) ** 2
             + self.deviation_per_kwh * np.abs(import_kw - self.committed_kw)
         )
-        ramp_kw = import_kw - np.append(import_kw[0] if self.previous_kw is None else self.previous_kw, import_kw[:-1])
+        ramp_kw = np.diff(np.append([] if self.previous_kw is None else self.previous_kw, import_kw[self.ramp_from :]))
         peak_kw = max(import_kw.max() - self.peak_so_far_kw, 0)
         return float(self.step_h * per_h.sum() + self.ramp_per_kw2 * (ramp_kw**2).sum() + self.demand_per_kw * peak_kw)
 

@@ -22,7 +22,8 @@ class SmoothCost(NamedTuple):
     rising: FloatArray  # (T,)
     falling: FloatArray  # (T,)
     ramp: float
-    previous_kw: float  # NaN if there is no ramp into the first step
+    ramp_from: int  # the first step whose ramp counts
+    previous_kw: float  # NaN if there is no ramp into that step
 
 
 class Hinges(NamedTuple):
@@ -100,9 +101,10 @@ def add_smooth_price(smooth: SmoothCost, import_kw: FloatArray, start: int, pric
     for i in range(len(price)):
         price[i] += base[i] + rising[i] * max(flow_kw[i], 0.0) + falling[i] * min(flow_kw[i], 0.0)
     if smooth.ramp > 0:
-        opening_kw = import_kw[0] if np.isnan(smooth.previous_kw) else smooth.previous_kw
-        for t in range(start, start + len(price)):
-            before_kw, after_kw = import_kw[t - 1] if t else opening_kw, import_kw[min(t + 1, len(import_kw) - 1)]
+        for t in range(max(start, smooth.ramp_from), start + len(price)):
+            opening_kw = import_kw[t] if np.isnan(smooth.previous_kw) else smooth.previous_kw
+            before_kw = import_kw[t - 1] if t > smooth.ramp_from else opening_kw
+            after_kw = import_kw[min(t + 1, len(import_kw) - 1)]
             price[t - start] += smooth.ramp * (2 * import_kw[t] - before_kw - after_kw)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
@@ -40,6 +41,7 @@ class ObjectiveWeights:
     buy: FloatArray  # (T,)
     sell: FloatArray  # (T,)
     demand: float  # on the peak above that so far
+    ramp_per_kw: float  # on the plan's squared change from step to step, as in every planner
     band_min_kwh: FloatArray  # (N, T) the preferred band
     band_max_kwh: FloatArray  # (N, T)
     cycling: FloatArray  # (N, T) on the absolute terminal power
@@ -60,6 +62,7 @@ class ObjectiveWeights:
             options.band_margin * units.capacity_kwh[:, None], (units.energy_max_kwh - units.energy_due_kwh) / 2
         )
         curtailing_is_waste = request.ports.curtails(units.port)[:, None] & (request.prices.export_per_kwh >= 0)
+        per_money = DEAREST_PRICE / (prices.largest * units.step_h)
         return cls(
             band=options.weights.band,
             reactive=options.weights.reactive,
@@ -67,7 +70,8 @@ class ObjectiveWeights:
             scenario=request.weights * len(request.weights),
             buy=buy,
             sell=sell,
-            demand=DEAREST_PRICE * prices.demand_per_kw / (prices.largest * units.step_h),
+            demand=per_money * prices.demand_per_kw,
+            ramp_per_kw=per_money * len(request.weights) * ramp_weight_per_kw2(request, options),
             band_min_kwh=units.energy_due_kwh + margin_kwh,
             band_max_kwh=units.energy_max_kwh - margin_kwh,
             cycling=marginal_price * (1 - units.efficiency)[:, None],

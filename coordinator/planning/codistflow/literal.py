@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.convex import solve
+from codispatch.coordinator.convex import solve, squared_ramps
 from codispatch.coordinator.planning.codistflow.conic import limit_cost
 from codispatch.coordinator.planning.codistflow.costs import DUE_PENALTY, ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.unknowns import cells_of
@@ -45,7 +45,9 @@ class LiteralProblem:
         inherited = request.inherited_kva / self._base_kva
         self._constraints = [self._plan_p[t] == kva.real for t, kva in enumerate(inherited)]  # (12)
         self._constraints += [self._plan_q[t] == kva.imag for t, kva in enumerate(inherited)]
-        self._objective = 0
+        previous = None if request.last_committed_kw is None else request.last_committed_kw / self._base_kva
+        ramps = squared_ramps(self._plan_p[len(inherited) :], previous) if len(inherited) < steps else 0
+        self._objective = costs.ramp_per_kw * self._base_kva * ramps
         for scenario, weight in enumerate(costs.scenario):
             rows, cases = request.scenario == scenario, np.arange(steps) + scenario * steps
             units = request.units.take(rows)

@@ -21,7 +21,13 @@ from codispatch.coordinator.planning.unit_commitment import solve_unit_commitmen
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import BusAllocation, Wiring
-from codispatch.model.schema.methods import CoDistFlowOptions, CommitmentOptions, DeterministicOptions, Weights
+from codispatch.model.schema.methods import (
+    CoDistFlowOptions,
+    CommitmentOptions,
+    DeterministicOptions,
+    ScenarioOptions,
+    Weights,
+)
 from codispatch.model.schema.tariffs import TariffSection
 from codispatch.model.sessions import Sessions
 from codispatch.model.solver_report import SolverReport
@@ -58,7 +64,7 @@ def codistflow_step(request, weights, kvar_per_kw):
     load = BusAllocation(np.zeros(1, dtype=int), np.array([1 + 1j * kvar_per_kw]))
     grid = FeederGrid(Wiring(RadialNetwork.single_bus(), (load,), request.ports))
     idle = idle_grid(request, grid.linearise)
-    planner = CoDistFlow(request, CoDistFlowOptions(weights=weights), idle)
+    planner = CoDistFlow(request, CoDistFlowOptions(weights=weights, smoothing=0), idle)
     reduced = ReducedProblem(request, planner.costs, idle, planner.last_power_kw)
     return reduced.solve(planner.active_set, "structured"), literal_minimum(planner, grid, idle)
 
@@ -67,14 +73,15 @@ def codistflow_step(request, weights, kvar_per_kw):
 
 
 def deterministic(model):
-    problem = fleet_problem(model.request, DeterministicOptions(), model.load_kw)
+    problem = fleet_problem(model.request, DeterministicOptions(smoothing=0), model.load_kw)
     solution = solve(LocalShards([Shard(model.request.units)]), problem)
     return model.load_kw + solution.power_kw, solution.cost
 
 
 def commitment(model):
     no_limits = LinearisedLimits.of_groups(model.request.ports, 4)
-    solution = solve_unit_commitment(model.request, CommitmentOptions(band_margin=0), model.load_kw, no_limits, None)
+    options = CommitmentOptions(band_margin=0, smoothing=0)
+    solution = solve_unit_commitment(model.request, options, model.load_kw, no_limits, None)
     smoothing = 0.5 * 1e-4 * 0.4 * np.abs(np.diff(solution.power_kw)).sum()
     return model.load_kw + solution.power_kw[0], solution.cost - smoothing
 
@@ -86,7 +93,7 @@ def codistflow(model):
 
 
 def scenario(model):
-    programme = _StochasticProgramme(model)
+    programme = _StochasticProgramme(model, ScenarioOptions(smoothing=0))
     candidate, objective = programme.improve(programme.simulate(programme.flat_kw, SolverReport("none")), None)
     return programme.base_kw * candidate.open_kw, programme.base_kw * programme._base_per_kwh * objective
 

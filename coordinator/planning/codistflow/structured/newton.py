@@ -30,6 +30,7 @@ class Newton:
         starts, columns, coordinates = assembly.csr_arrays(discs)
         self._discs = (starts, columns, coordinates.real.copy()), coordinates.imag.copy()
         self._lay_out(sparse.tril(penalties.smooth.quadratic[: self._plan_start, : self._plan_start], format="coo"))
+        self._plan_curvature = 2 * penalties.smooth.quadratic[self._plan_start :, self._plan_start :].toarray()
         self._find_coupling_rows(affine, penalties.affine.matrix[:, self._plan_start :].tocoo())
 
     def _lay_out(self, quadratic: sparse.coo_array) -> None:
@@ -78,7 +79,8 @@ class Newton:
         self._gain = self._coupling_sign * stiffness[self._coupling_row]
         diagonal: FloatArray = np.bincount(self._entry, self._coupling_sign * self._gain, self._entries).astype(float)
         diagonal += _PROXIMAL
-        self._plan = np.diag(diagonal)
+        self._plan = np.diag(diagonal) + self._plan_curvature
+        diagonal += self._plan_curvature.diagonal()
         self._eliminate_scenarios()
         envelope.factorise_dense(self._plan, diagonal, np.empty(self._entries))
 
