@@ -58,6 +58,7 @@ _HEADINGS = {
     "TimeOfUse": "### Time of use",
     "Period": "### Period",
     "CalendarOptions": "## Forecasts",
+    "RegressionOptions": "### Forecast `regression`",
     "SimilarDaysOptions": "### Forecast `similar_days`",
     "ArmaOptions": "### Forecast `arma`",
     "QuantileOptions": "### Forecast `quantile`",

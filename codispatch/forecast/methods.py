@@ -6,10 +6,18 @@ from datetime import timedelta
 from codispatch.forecast.arma import Arma
 from codispatch.forecast.calendar import Calendar, region_of
 from codispatch.forecast.perfect import Perfect
+from codispatch.forecast.regression.forecaster import Regression
 from codispatch.forecast.similar_days import SimilarDays
 from codispatch.model.forecast import Forecaster
 from codispatch.model.given_forecast import GivenForecast
-from codispatch.model.schema.forecasts import ArmaOptions, FileOptions, ForecastOptions, PerfectOptions, QuantileOptions
+from codispatch.model.schema.forecasts import (
+    ArmaOptions,
+    FileOptions,
+    ForecastOptions,
+    PerfectOptions,
+    QuantileOptions,
+    RegressionOptions,
+)
 from codispatch.model.timeline import midnight_s
 from codispatch.model.weather import IRRADIANCE, Weather
 
@@ -45,4 +53,6 @@ def make_forecaster(
     else:
         irradiance = next((series for series in weather if series.name == IRRADIANCE), None)
         forecaster = SimilarDays(scenarios, calendar, irradiance)
+        if isinstance(options, RegressionOptions):
+            forecaster = Regression(forecaster, seed, weather)
     return forecaster, [] if options.holidays else [assumed]

@@ -105,7 +105,7 @@ class SimilarDays:
         too_old = f"Days that lie behind over {_MOST_GAP_DAYS} days of gaps are too old. "
         raise InputError(
             f"too little history in {' and '.join(source.name for source in short or sources)}. "
-            f"To forecast {day}, similar_days needs {needed} complete {kind} before {local_text(issued_s, part.zone)}, "
+            f"The forecast of {day} needs {needed} complete {kind} before {local_text(issued_s, part.zone)}, "
             f"and there {'is 1' if len(days) == 1 else f'are {len(days)}'}. "
             f"{too_old if issued_s - first_s > _MOST_GAP_DAYS * DAY_S else ''}"
             "Start later, add earlier data, or set forecast.method to perfect."

@@ -9,85 +9,40 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.signal import lfilter
 from scipy.stats import norm
 
 from codispatch import InputError
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.quantile import training
 from codispatch.forecast.quantile.forecaster import Quantile
-from codispatch.model.forecast import History, SourceHistory
-from codispatch.model.series import Series
+from codispatch.model.forecast import History
 from codispatch.model.sessions import Sessions
-from codispatch.model.timeline import Timeline
 from codispatch.model.weather import Weather
-from tests.scenes import GARAGE, LOAD, ROOF, ZONE, battery, local, warned
-
-NOW = "2025-06-03 12:00"  # A Tuesday.
-P10, P50, P90 = 9, 49, 89
-
-
-def seconds(time):
-    return int(local(time).timestamp())
-
-
-def later(time, **span):
-    return str(pd.Timestamp(time) + pd.Timedelta(**span))
-
-
-def series(value_of, *, days, at=NOW, days_after=3, interval="1h"):
-    """It runs on past `at`, as the data of a study does."""
-    stamps = pd.date_range(local(later(at, days=-days)), local(later(at, days=days_after)), freq=interval)
-    values = np.array(np.broadcast_to(value_of(stamps[:-1]), len(stamps) - 1), dtype=float)
-    return Series(stamps.asi8 // 10**9, values)
-
-
-def load(value_of, name="'homes'", **span):
-    return SourceHistory(name, series(value_of, **span), False)
-
-
-def pv(value_of, name="'roof'", **span):
-    return SourceHistory(name, series(value_of, **span), True, -1.0)
-
-
-def changed(source, since, until, change):
-    starts_s, values = source.series.edges_s[:-1], source.series.values
-    inside = (starts_s >= seconds(since)) & (starts_s < seconds(until))
-    return replace(source, series=Series(source.series.edges_s, np.where(inside, change(values), values)))
-
-
-def horizon(start=NOW, hours=24, step_s=3600):
-    return Timeline(seconds(start), step_s, hours * 3600 // step_s, ZONE)
+from tests.histories import (
+    NOW,
+    P10,
+    P50,
+    P90,
+    SHAPES,
+    assert_same,
+    changed,
+    horizon,
+    later,
+    load,
+    pv,
+    says,
+    seconds,
+    series,
+    shocks,
+    sunshine,
+    wandering,
+)
+from tests.scenes import GARAGE, LOAD, ROOF, ZONE, battery, warned
 
 
 def forecast(*sources, at=NOW, start=None, hours=24, step_s=3600, scenarios=1, calendar=None, **options):
     forecaster = Quantile(scenarios, calendar or Calendar(), **options)
     return forecaster.forecast(History(sources, Sessions.empty()), horizon(start or at, hours, step_s), seconds(at))
-
-
-def assert_same(one, other):
-    assert_array_equal(one.net_load.paths_kw, other.net_load.paths_kw)
-    assert_array_equal(one.levels, other.levels)
-    assert_array_equal(one.weights, other.weights)
-    assert one.warnings == other.warnings
-
-
-def says(found, words):
-    return any(words in warning for warning in found.warnings)
-
-
-def shocks(stamps, seed=0):
-    return np.random.default_rng(seed).standard_normal(len(stamps))
-
-
-def wandering(stamps, seed=0):
-    """AR(1) around 50, with a coefficient of 0.8 and shocks of 1."""
-    return 50 + lfilter([1], [1, -0.8], shocks(stamps, seed))
-
-
-def sunshine(stamps, seed=1):
-    hour = stamps.tz_convert("UTC").hour.to_numpy()
-    return np.where((hour >= 5) & (hour < 17), np.clip(14 + 3 * (wandering(stamps, seed) - 50), 0, 20), 0)
 
 
 # One long series: 60 days before NOW to learn from, and 240 after it.
@@ -324,17 +279,6 @@ def test_short_steps_get_the_spread_within_the_regressions_intervals():
     low, high = forecast(source, hours=6, step_s=300).net_load.power_kw[[P10, P90]]
     # The means of quarter-hours alone would spread by 0.58 of that.
     assert np.mean(high - low) == pytest.approx(2 * norm.ppf(0.9), rel=0.2)
-
-
-SHAPES = {
-    "wandering": wandering,
-    "idle": lambda _: 0,
-    "signed": lambda stamps: wandering(stamps) - 50,
-    "spikes": lambda stamps: 1e4 * (shocks(stamps) > 2.5),
-    "tiny": lambda stamps: 1e-6 * np.exp(2 * shocks(stamps)),
-    "switched on": lambda stamps: wandering(stamps) * (stamps > local(later(NOW, days=-1))),
-    "switched off": lambda stamps: wandering(stamps) * (stamps < local(later(NOW, days=-4))),
-}
 
 
 @settings(max_examples=60)

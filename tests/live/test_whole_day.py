@@ -56,7 +56,7 @@ async def test_a_day_against_others_peers_and_its_backtest(tmp_path):
     assert main(["export", str(tmp_path / "site.yaml"), "--out", str(tmp_path / "out")]) == 0
     study = codispatch.load_study(tmp_path / "out" / "study.yaml", {"placement": "inline"})
     results = codispatch.run(study)
-    assert (study.days, study.forecast.method) == (1, "similar_days")
+    assert (study.days, study.forecast.method) == (1, "regression")
     assert sorted(results.sessions.wanted_kwh) == pytest.approx(sorted(taken_kwh), abs=0.002)
     exported_kw = pd.read_csv(tmp_path / "out" / "1-building.csv").power_kw[-1440:]
     assert exported_kw.mean() == pytest.approx(np.mean(load_kw), rel=0.01)  # Between samples, cars are estimated.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from codispatch.forecast.daily import days_known, usual_interval_s
-from codispatch.forecast.quantile.past import Past
+from codispatch.forecast.past import Past
 from codispatch.forecast.quantile.paths import SamplePaths
 from codispatch.forecast.quantile.regression import LONGEST_LEAD_DAYS
 from codispatch.forecast.quantile.training import FEWEST_TRAINING_DAYS

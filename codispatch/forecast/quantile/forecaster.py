@@ -8,8 +8,8 @@ import numpy as np
 
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.like_days import forecast_arrivals
+from codispatch.forecast.past import Past
 from codispatch.forecast.quantile import checks
-from codispatch.forecast.quantile.past import Past
 from codispatch.forecast.quantile.paths import READ_DAYS, REPLAYS, SamplePaths, sample_paths
 from codispatch.forecast.quantile.sources import source_levels
 from codispatch.forecast.quantile.steps import add_subinterval_detail, extend_back, intervals_for, on_steps

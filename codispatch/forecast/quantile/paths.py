@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from codispatch.forecast.past import Past, load_bounds_kw
 from codispatch.forecast.quantile.calibration import calibrated_kw, scores_of, shuffled_ranks
-from codispatch.forecast.quantile.past import Past
 from codispatch.forecast.quantile.regression import ROUNDING, RegressionModel
 from codispatch.forecast.quantile.regressors import Regressors, regressors
 from codispatch.forecast.quantile.training import Training
@@ -61,7 +61,7 @@ def sample_paths(
     clear_kw = replays.inputs.pv.high_kw
     highest_pv_kw = _ABOVE_CLEAR_SKY * np.maximum(clear_kw[0], mean_pv_kw)
     values_kw = calibrated_kw(replays.quantiles_kw[:, 0], scores[scored], ahead.step_h)
-    low_kw, high_kw = _load_bounds_kw(past.load_kw)
+    low_kw, high_kw = load_bounds_kw(past.load_kw)
     values_kw = np.clip(values_kw, low_kw - highest_pv_kw, high_kw)
     net_kw = np.take_along_axis(values_kw, rank, axis=0)
     mean_kw = values_kw.mean(axis=0)
@@ -95,11 +95,3 @@ def _replay(training: Training, past: Past, ahead: Timeline, origin_s: int, issu
     periods = [(training.model(cutoffs_s[first]), slice(first, end)) for first, end in pairwise(firsts)]
     predicted = np.concatenate([model.predict(inputs, rows) for model, rows in periods], axis=1)
     return _Replays(periods[0][0], inputs, target, mean_pv_kw=predicted[0], quantiles_kw=predicted[1:])
-
-
-def _load_bounds_kw(load_kw: FloatArray) -> tuple[float, float]:
-    """Return bounds on the load: its past range, widened by half on each side. A constant sign is kept."""
-    low_kw, high_kw = float(np.nanmin(load_kw)), float(np.nanmax(load_kw))
-    margin_kw = (high_kw - low_kw) / 2
-    lowest_kw = max(low_kw - margin_kw, 0 if low_kw >= 0 else -np.inf)
-    return lowest_kw, min(high_kw + margin_kw, 0 if high_kw <= 0 else np.inf)

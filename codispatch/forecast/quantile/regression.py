@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.forecast.calendar import Calendar
-from codispatch.forecast.quantile.past import Past
+from codispatch.forecast.past import Past
 from codispatch.forecast.quantile.regressors import Regressors, regressors
 from codispatch.model.arrays import BoolArray, FloatArray, ratio
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from codispatch.forecast.calendar import Calendar
-from codispatch.forecast.quantile.days import DayGrid, exponential_mean, running_quantiles
-from codispatch.forecast.quantile.past import Past
-from codispatch.model.arrays import BoolArray, FloatArray, IntArray, ratio
+from codispatch.forecast.day_grid import DayGrid, exponential_mean, running_quantiles
+from codispatch.forecast.past import Past
+from codispatch.forecast.predictors import mean_before, or_zero, ratio_before, weather_predictors
+from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 from codispatch.model.timeline import HOUR_S
 
 _UNLIKE = 0.02  # The weight of a day of another kind.
-_MOST_UNUSUAL = 6  # The bound on an error as a multiple of its usual size.
 _LEAST_SUN = 0.05  # of the peak, so that twilight says little about the clouds
 
 
@@ -55,7 +55,7 @@ def regressors(
     for index, column in enumerate(past.weather):
         for part, (power_kw, days) in enumerate([(past.load_kw, clock), (past.pv_kw, sun)]):
             if known[index].any():
-                weather[part, index] = known[index] * _weather_predictors(power_kw, column, days, origin, target)
+                weather[part, index] = known[index] * weather_predictors(power_kw, column, days, origin, target)
     weather = weather.reshape(2, 3 * len(known), *target.shape)
     return Regressors(load, pv, lead_h=lead_h, has_weather=known.sum(axis=0) > 0, weather=weather)
 
@@ -88,8 +88,8 @@ def _load(
     low, median, high = (part.take(cell) for part in running_quantiles(table, 28, (0.1, 0.5, 0.9)))
     windows = (1, 2, 4 * hour, 24 * hour, 168 * hour)
     predictors = [
-        *(_mean_before(errors, window)[origin] for window in windows),
-        *(_ratio_before(errors, scales, window)[origin] * spread_kw for window in windows),
+        *(mean_before(errors, window)[origin] for window in windows),
+        *(ratio_before(errors, scales, window)[origin] * spread_kw for window in windows),
         long_term - usual,
         weekly - long_term,
         of_kind(exponential_mean(table, 4, kinds)) - usual,
@@ -102,8 +102,8 @@ def _load(
         *(lag * spread_kw for lag in weather_lags),
         median - usual,
     ]
-    recent_kw = spread_kw * _ratio_before(np.abs(errors), scales, 24 * hour)[origin]
-    return ComponentRegressors(usual, *map(_or_zero, (_stack(predictors), low, median, high, spread_kw, recent_kw)))
+    recent_kw = spread_kw * ratio_before(np.abs(errors), scales, 24 * hour)[origin]
+    return ComponentRegressors(usual, *map(or_zero, (_stack(predictors), low, median, high, spread_kw, recent_kw)))
 
 
 def _pv(
@@ -120,23 +120,23 @@ def _pv(
     low, median, clear = (part.take(cell) for part in quantiles)
     errors = past.pv_kw - mean.take(day_before)
     past_clear = quantiles[-1].take(day_before)
-    scales = np.maximum(past_clear, _LEAST_SUN * np.fmax.accumulate(_or_zero(past_clear)))
+    scales = np.maximum(past_clear, _LEAST_SUN * np.fmax.accumulate(or_zero(past_clear)))
     # The latest clear-sky index persists, but only if the sun was up.
-    clear_sky_index, sun_up = (_ratio_before(part, scales, 1)[origin] for part in (past.pv_kw, past_clear))
+    clear_sky_index, sun_up = (ratio_before(part, scales, 1)[origin] for part in (past.pv_kw, past_clear))
     predictors = [
-        *(_ratio_before(errors, scales, window)[origin] * clear for window in (1, 2, 4 * hour, 24 * hour)),
+        *(ratio_before(errors, scales, window)[origin] * clear for window in (1, 2, 4 * hour, 24 * hour)),
         usual,
         clear - usual,
         median - usual,
         *(exponential_mean(table, half_life).take(cell) - usual for half_life in (3, 30)),
         clear_sky_index * clear - sun_up * usual,
-        _mean_before(errors, 1)[origin] * (clear > 0),
+        mean_before(errors, 1)[origin] * (clear > 0),
         *(lag * clear for lag in weather_lags),
     ]
     spread = exponential_mean(days.table(np.abs(errors)), 14)
     spread_kw = spread.take(cell)
-    recent_kw = spread_kw * _ratio_before(np.abs(errors), spread.take(day_before), 24 * hour)[origin]
-    return ComponentRegressors(usual, *map(_or_zero, (_stack(predictors), low, median, clear, spread_kw, recent_kw)))
+    recent_kw = spread_kw * ratio_before(np.abs(errors), spread.take(day_before), 24 * hour)[origin]
+    return ComponentRegressors(usual, *map(or_zero, (_stack(predictors), low, median, clear, spread_kw, recent_kw)))
 
 
 def _weather_lags(past: Past, days: DayGrid, origin: IntArray) -> list[FloatArray]:
@@ -145,46 +145,9 @@ def _weather_lags(past: Past, days: DayGrid, origin: IntArray) -> list[FloatArra
     for column, known_s in zip(past.weather, past.weather_known_s, strict=True):
         errors = column - exponential_mean(days.table(column), 14).take(days.cell - days.per_day)
         end = np.minimum(origin, np.searchsorted(known_s, past.intervals.starts_s[origin], side="right"))
-        lags.append(_mean_before(errors, 3 * HOUR_S // past.intervals.step_s)[end])
+        lags.append(mean_before(errors, 3 * HOUR_S // past.intervals.step_s)[end])
     return lags
-
-
-def _weather_predictors(
-    power_kw: FloatArray, column: FloatArray, days: DayGrid, origin: IntArray, target: IntArray
-) -> FloatArray:
-    """Return the weather's anomaly at the target, alone and times two estimates of the power's response to it.
-
-    The estimates are the regression gradients at that time of day, with and without an intercept.
-    """
-    both = ~np.isnan(power_kw + column)
-    power, weather = (days.table(np.where(both, values, np.nan)) for values in (power_kw, column))
-    cell = days.latest(origin, target)
-    x, y, xx, xy = (exponential_mean(table, 10).take(cell) for table in (weather, power, weather**2, weather * power))
-    anomaly = column[target] - x
-    # Each estimate shrinks where the weather at the target is far outside what it was estimated on.
-    gradient = ratio(xy - x * y, xx - x**2 + 0.05 * anomaly**2 + 1e-9 * xx, otherwise=0)
-    proportion = ratio(xy, xx + 0.05 * anomaly**2, otherwise=0)
-    return _or_zero(np.array([anomaly, gradient * anomaly, proportion * anomaly]))
-
-
-def _mean_before(values: FloatArray, window: int) -> FloatArray:
-    """Return, for each interval, the mean of the `window` intervals before it. A gap counts as 0."""
-    sums = np.append(np.zeros(window + 1), _or_zero(values[:-1]).cumsum())
-    return (sums[window:] - sums[:-window]) / window
-
-
-def _ratio_before(values: FloatArray, scales: FloatArray, window: int) -> FloatArray:
-    """Return the ratio of the means of values and scales over the `window` intervals before each interval.
-
-    It is bounded, since after a flat stretch the first change is any number of times the usual one.
-    """
-    means = (_mean_before(np.where(np.isnan(values + scales), 0, part), window) for part in (values, scales))
-    return np.clip(ratio(*means, otherwise=0), -_MOST_UNUSUAL, _MOST_UNUSUAL)
 
 
 def _stack(parts: list[FloatArray]) -> FloatArray:
     return np.array(np.broadcast_arrays(*parts))
-
-
-def _or_zero(values: FloatArray) -> FloatArray:
-    return np.where(np.isnan(values), 0, values)

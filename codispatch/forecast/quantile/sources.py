@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from codispatch.forecast.calendar import Calendar
-from codispatch.forecast.quantile.days import DayGrid
+from codispatch.forecast.day_grid import DayGrid
 from codispatch.forecast.reduction import with_mean
 from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.forecast import SourceHistory

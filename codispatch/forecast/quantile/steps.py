@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.forecast.copula import ranks
 from codispatch.forecast.daily import usual_interval_s
-from codispatch.forecast.quantile.past import total_kw
+from codispatch.forecast.past import total_kw
 from codispatch.forecast.reduction import with_mean
 from codispatch.model.arrays import FloatArray
 from codispatch.model.forecast import SourceHistory

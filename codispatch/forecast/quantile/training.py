@@ -7,7 +7,7 @@ import numpy as np
 
 from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.daily import days_known
-from codispatch.forecast.quantile.past import Past
+from codispatch.forecast.past import Past
 from codispatch.forecast.quantile.regression import RegressionModel, fit_model
 from codispatch.model.timeline import DAY_S
 

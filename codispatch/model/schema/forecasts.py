@@ -27,6 +27,14 @@ class WeatherOptions(CalendarOptions, frozen=True):
     """Series of [weather](forecasts.md#weather), under names of your choice."""
 
 
+class RegressionOptions(WeatherOptions, frozen=True):
+    """The options of the forecast `regression`."""
+
+    method: Literal["regression"] = "regression"
+    """The usual day, [corrected by the latest errors](forecasts.md#regression), with the spread of its own past errors.
+    Like days stand in while the history is under two weeks."""
+
+
 class SimilarDaysOptions(WeatherOptions, frozen=True):
     """The options of the forecast `similar_days`."""
 
@@ -69,5 +77,5 @@ class PerfectOptions(Section, frozen=True):
     """The data itself: a bound on what any forecast can reach."""
 
 
-ForecastOptions = SimilarDaysOptions | ArmaOptions | QuantileOptions | FileOptions | PerfectOptions
-ForecastStage = Annotated[ForecastOptions, Field(discriminator="method"), stage("similar_days")]
+ForecastOptions = RegressionOptions | SimilarDaysOptions | ArmaOptions | QuantileOptions | FileOptions | PerfectOptions
+ForecastStage = Annotated[ForecastOptions, Field(discriminator="method"), stage("regression")]

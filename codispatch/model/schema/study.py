@@ -143,8 +143,8 @@ class Study(Section, frozen=True):
     """How several feeders act together."""
     tariff: TariffSection = TariffSection()
     """The prices of energy, of peak demand and of deviating from the plan."""
-    forecast: forecasts.ForecastStage = forecasts.SimilarDaysOptions()
-    """How loads, PV and cars are [forecast](forecasts.md). Default: `similar_days`."""
+    forecast: forecasts.ForecastStage = forecasts.RegressionOptions()
+    """How loads, PV and cars are [forecast](forecasts.md). Default: `regression`."""
     plan: PlanStage = methods.DeterministicOptions()
     """How the commitment is [planned](methods.md#plans). Default: `hedged`."""
     replan: methods.ReplanOptions | None = None

@@ -12,6 +12,7 @@ from codispatch.files.forecasts import read_forecast
 from codispatch.files.series import read_weather
 from codispatch.forecast.methods import make_forecaster
 from codispatch.forecast.net_load import net_load_of
+from codispatch.forecast.regression.forecaster import Regression
 from codispatch.model.forecast import Forecast, Forecaster, History
 from codispatch.model.given_forecast import GivenForecast
 from codispatch.model.rounds import Round
@@ -136,14 +137,16 @@ def try_forecasts(diagnostics: Diagnostics, forecaster: Forecaster, feeder: Feed
     # A replan also looks into the day after. The week's last one reaches furthest.
     replans = [round_ for round_ in rounds if round_.kind != "day" and round_.issued_s < daily[-1].committed.end_s]
 
-    def forecast(round_: Round) -> tuple[Forecast, History]:
-        known_s = round_.known_until_s(foresight=forecaster.sees_future)
-        history = History.join([devices.history(known_s) for devices in feeder.devices])
-        return forecaster.forecast(history, round_.horizon, round_.issued_s), history
-
+    # The regression can fail only where its like days do.
+    tried = forecaster.like_days if isinstance(forecaster, Regression) else forecaster
     with diagnostics.at("start"):
         for round_ in chain(daily, replans[-1:]):
-            _check_spread(diagnostics, *forecast(round_), certain=forecaster.sees_future)
+            known_s = round_.known_until_s(foresight=forecaster.sees_future)
+            history = History.join([devices.history(known_s) for devices in feeder.devices])
+            forecast = tried.forecast(history, round_.horizon, round_.issued_s)
+            _check_spread(diagnostics, forecast, history, certain=forecaster.sees_future)
+            if isinstance(forecaster, Regression) and history.sources and round_ is daily[0]:
+                diagnostics.assumptions.append(forecaster.assumption(history, round_.horizon, round_.issued_s))
 
 
 def _check_spread(diagnostics: Diagnostics, forecast: Forecast, history: History, *, certain: bool) -> None:

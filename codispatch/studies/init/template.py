@@ -58,7 +58,7 @@ def first_study(files: Sequence[Path], zone: str, folder: Path) -> tuple[str, li
         "  # demand_per_kw: 15  # on each month's highest import",
         "",
         "forecast:",
-        "  method: similar_days",
+        "  method: regression",
         "  # holidays: DE-BW  # a country, or a country and its region",
         *(line for source in sources if source.role == "weather" for line in _weather(source, folder)),
         "plan:",

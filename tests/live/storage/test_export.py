@@ -12,7 +12,7 @@ from codispatch.studies.storage.lock import locked
 from tests.live.rig import MONDAY_S, site_file
 
 
-@pytest.mark.parametrize(("days", "method", "backtested"), [(1, "perfect", 1), (8, "similar_days", 1)])
+@pytest.mark.parametrize(("days", "method", "backtested"), [(1, "perfect", 1), (8, "regression", 1)])
 def test_the_export_runs_as_it_is(tmp_path, capsys, days, method, backtested):
     garage = {"kind": "chargers", "name": "garage", "wiring": {"=1+1": "L2", "unused": "L3"}}
     path = site_file(

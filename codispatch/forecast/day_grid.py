@@ -60,13 +60,9 @@ def exponential_mean(table: FloatArray, half_life_days: float, weights: FloatArr
 
     Further weights of the rows, shape (K, rows), give K tables.
     """
-    from scipy.signal import lfilter
-
     known = ~np.isnan(table)
-    parts = np.stack([np.where(known, table, 0), known])
-    if weights is not None:
-        parts = parts[:, None] * weights[:, :, None]
-    total, weight = lfilter([1.0], [1.0, -(0.5 ** (1 / half_life_days))], parts, axis=-2)
+    row_weights = 2 ** (np.arange(len(table)) / half_life_days) * (1 if weights is None else weights)
+    total, weight = ((row_weights[..., None] * part).cumsum(axis=-2) for part in (np.where(known, table, 0), known))
     return np.divide(total, weight, out=np.full(total.shape, np.nan), where=weight > 0)
 
 

@@ -1,4 +1,4 @@
-"""A feeder's history on the regression's intervals: the sum of its loads, the sum of its PV, and the weather."""
+"""A feeder's history on a regression's intervals: the sum of its loads, the sum of its PV, and the weather."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -65,6 +65,14 @@ class Past:
     def without_dropouts(self) -> "Past":
         """Return the history with the load meter's dropouts as gaps."""
         return replace(self, load_kw=without_dropouts(self.load_kw, self.per_day))
+
+
+def load_bounds_kw(load_kw: FloatArray) -> tuple[float, float]:
+    """Return bounds on the load: its past range, widened by half on each side. A constant sign is kept."""
+    low_kw, high_kw = float(np.nanmin(load_kw)), float(np.nanmax(load_kw))
+    margin_kw = (high_kw - low_kw) / 2
+    lowest_kw = max(low_kw - margin_kw, 0 if low_kw >= 0 else -np.inf)
+    return lowest_kw, min(high_kw + margin_kw, 0 if high_kw <= 0 else np.inf)
 
 
 def total_kw(sources: Sequence[SourceHistory], intervals: Timeline) -> FloatArray:
