@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
+from codispatch.coordinator.dispersion.ev_outlook import ChargingOutlook
 from codispatch.grid.wiring import Flows, LoadFlowMismatch
 from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray, sum_by
 from codispatch.model.device_protocol import Electrics, Outcome
@@ -26,6 +27,7 @@ class ActivePlan:
 
     plan: Plan
     headroom: Headroom
+    outlook: ChargingOutlook | None  # None if the cars follow the plan, and do not book their own steps
     excess_kw: FloatArray  # (4, n, T) by which the plan knowingly violates the network's limits
     tracker: "Tracker"
     reference_kva: ComplexArray  # (T,) what tracking aims at: the plan, unless an update has moved off it

@@ -22,6 +22,7 @@ from codispatch.coordinator.aggregation.summed_battery import (
     summed_by,
 )
 from codispatch.coordinator.dispersion.dead_band import avoid_dead_bands
+from codispatch.coordinator.dispersion.ev_booking import Supply, bids_kw, needed_kwh
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom, ev_demand, with_congestion_lookahead
 from codispatch.coordinator.dispersion.ev_priority import with_ev_priorities
 from codispatch.coordinator.dispersion.merit_order import MeritOrder
@@ -237,6 +238,7 @@ class ShardDispatch:
     step_targets: tuple[SetPoints, int] | None = None  # see `set_step_targets`
     sent_pilots: SentPilots = field(default_factory=SentPilots.none)
     _states: list[_TickState] = field(default_factory=list)  # of the current tick
+    _bids_kw: FloatArray = field(init=False)  # from `book` to `preview_bids`
 
     def present_units(self, steps: Timeline, known_s: int) -> Flexibility:
         """Return the flexibility of the batteries and cars that are here, over some steps from now."""
@@ -295,13 +297,32 @@ class ShardDispatch:
         (headroom,) = headroom.split_among_shards(next_step, [self.observe(tick, known_s, levels)])
         return self.preview_lookahead(headroom, at_once)
 
+    def needed_kwh(self, ends_h: FloatArray) -> FloatArray:
+        """Return the energy that the observed cars must gain by some instants, counted from the tick's start."""
+        observed = self._states[0]
+        return needed_kwh(observed.bounds, observed.stay_outcomes, observed.tick.start_s, ends_h)
+
+    def book(self, supply: Supply) -> FloatArray:
+        """Have the observed cars book their part of the supply, and return the sum of their `bids_kw`."""
+        observed = self._states[0]
+        self._bids_kw = bids_kw(observed.bounds, observed.stay_outcomes, observed.tick.start_s, supply)
+        return self._bids_kw.sum(axis=1)
+
     # Preview.
+
+    def preview_bids(self, block: int | None) -> ShardPreview:
+        """Return the observed state, in which each car prefers what it has bid at the price of a block, if any."""
+        bounds = self._states[0].bounds
+        if block is not None and self.rule in PRIORITY_RULES:
+            wanted_kw = np.where(self._bids_kw[block] > 0, bounds.clip(self._bids_kw[block]), bounds.low_kw)
+            bounds = replace(bounds, low_kw=wanted_kw)
+        return self._preview_cars(bounds, at_once=np.zeros(len(self.ports), dtype=bool))
 
     def preview_lookahead(self, headroom: Headroom, at_once: BoolArray) -> ShardPreview:
         """Return the observed state, with the cars' minimum power raised where later capacity is short.
 
         `headroom` is this shard's part, in the steps that end after the tick. `at_once` marks the ports at which
-        uncertain cars gain nothing by waiting. Bounds are also rounded to what discrete pilots can give.
+        uncertain cars gain nothing by waiting.
         """
         assert self.schedule is not None
         horizon, schedule = self.schedule
@@ -316,6 +337,12 @@ class ShardDispatch:
             planned_gain_kwh[scheduled] = schedule.energy_kwh[rows, 1:][:, later] - after_tick_kwh[scheduled, None]
             ends_h = (horizon.ends_s[later] - tick.start_s) / HOUR_S
             bounds = with_congestion_lookahead(bounds, headroom, ends_h, planned_gain_kwh)
+        return self._preview_cars(bounds, at_once)
+
+    def _preview_cars(self, bounds: StepBounds, at_once: BoolArray) -> ShardPreview:
+        """Give the uncertain cars their priorities, and round the bounds to what discrete pilots can give."""
+        observed = self._states[0]
+        tick = observed.tick
         if self.rule in PRIORITY_RULES:
             bonus = observed.sent_pilots.priority_bonus(bounds) if observed.pilot_allocator else 0.0
             bounds = with_ev_priorities(bounds, observed.stay_outcomes, tick.start_s, self.hedging, at_once, bonus)

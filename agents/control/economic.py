@@ -8,7 +8,7 @@ from codispatch.agents.control.direct import Tracker, TrackerInputs
 from codispatch.agents.control.observation import Decision, FleetState, Observation
 from codispatch.coordinator.aggregation.summed_battery import BATTERY, CAR, CURTAILMENT, KINDS, kind_of
 from codispatch.coordinator.dispersion.merit_order import REQUIRED, dispatch_level_for
-from codispatch.coordinator.tracking.economic.cars import cars_power_kw
+from codispatch.coordinator.tracking.economic.cars import booked_power_kw, planned_power_kw
 from codispatch.coordinator.tracking.economic.step_decision import best_power, curtailment_kw
 from codispatch.coordinator.tracking.economic.storage_problem import StorageProblem
 from codispatch.coordinator.tracking.economic.value_function import ValueFunction
@@ -55,7 +55,8 @@ class EconomicTracker(Tracker):
         """Choose each kind's total, and find the command that delivers them within all limits."""
         step = self._timeline.index(observation.ticks_left.start_s)
         scheduled = observation.grid_under(observation.fleet.power_range.scheduled_command)
-        if self._is_as_planned(observation, step, scheduled.import_kva[0].real - target_kva.real):
+        off_plan_kw = scheduled.import_kva[0].real - target_kva.real
+        if observation.cars is None and self._is_as_planned(observation, step, off_plan_kw):
             return observation.dispatch(target_kva)
         load_kw = float(scheduled.load_and_losses_kw[0])
         reserve = self._reserve_after_tick(observation, step)
@@ -119,12 +120,14 @@ class EconomicTracker(Tracker):
         terms["expected_peak_kw"] = max(terms["expected_peak_kw"], observation.direct.paid_peak_kw)
 
         other_kw = load_kw + totals_kw[CURTAILMENT] + self._scheduled_kw[BATTERY, step]
-        totals_kw[CAR] = cars_power_kw(
-            breakpoints_kw[CAR],
-            to_plan_kw=target_kw - other_kw if self._cars_follow else None,
-            to_peak_kw=(terms["expected_peak_kw"] - past_kw) / left - other_kw,
-            to_limit_kw=limit.import_kw - other_kw,
-        )
+        if cars := observation.cars:
+            other_kw -= max(self._scheduled_kw[BATTERY, step], 0)  # Cars go before batteries.
+            to_peak_kw = (cars.peak_kw - past_kw) / left - other_kw
+            totals_kw[CAR] = booked_power_kw(breakpoints_kw[CAR], cars, to_peak_kw, limit.import_kw - other_kw)
+        else:
+            to_peak_kw = (terms["expected_peak_kw"] - past_kw) / left - other_kw
+            to_plan_kw = target_kw - other_kw
+            totals_kw[CAR] = planned_power_kw(breakpoints_kw[CAR], to_plan_kw, to_peak_kw, limit.import_kw - other_kw)
 
         load_kw += totals_kw[CAR] + totals_kw[CURTAILMENT]
         terms["import_limit_kw"] = past_kw + left * limit.import_kw

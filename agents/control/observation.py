@@ -14,6 +14,7 @@ import numpy as np
 from codispatch.agents.handles import FeederView
 from codispatch.agents.runtime.link import Link, ask_each
 from codispatch.agents.shard import ShardDispatch, ShardPreview
+from codispatch.coordinator.dispersion.ev_outlook import CarsChoice
 from codispatch.coordinator.tracking.direct import Command, DirectControl, PortCommand, PowerRange
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.events import NO_EVENT, Event, UnsolvedError
@@ -138,6 +139,7 @@ class Observation:
     levels: FloatArray  # (S,) expected in this tick
     recent_levels: FloatArray  # (S, HISTORY_TICKS)
     fleet: FleetState
+    cars: CarsChoice | None  # None if no car has booked
     generator_offer: GeneratorOffer | None
     generators_on: BoolArray  # as planned
     generators: GeneratorDispatch  # as planned

@@ -13,6 +13,7 @@ from codispatch.agents.records import ActivePlan, TickRecord
 from codispatch.agents.runtime.link import ask_all, ask_each
 from codispatch.agents.shard import ShardDispatch
 from codispatch.coordinator.city.messages import TickOffer, TickOrder
+from codispatch.coordinator.dispersion.ev_outlook import CarsChoice, ChargingOutlook, choose
 from codispatch.coordinator.tracking.direct import DirectControl, expected_level
 from codispatch.model.arrays import FloatArray
 from codispatch.model.device_protocol import SetPoints
@@ -89,18 +90,24 @@ class TickController:
         cars_known_s = tick.end_s - 1 if self.config.forecaster.sees_future else known_s
         paid_peak_kw = max(self.peak_kw, self.active_plan.headroom.charge_now.peak_kw)
         share_left = self.ticks_left.steps * tick.step_s / plan.timeline.step_s
+        past_import_kw = self.active_plan.reference_kva[self._step].real - share_left * self.target_kva.real
+        if outlook := self.active_plan.outlook:
+            fleet, cars = self._observe_bookings(outlook, cars_known_s, levels, past_import_kw)
+        else:
+            fleet, cars = self._observe_fleet(tick, cars_known_s, levels), None
         return Observation(
             feeder=self.agents,
             ticks_left=self.ticks_left,
             known_s=known_s,
             levels=levels,
             recent_levels=self.recent_levels,
-            fleet=self._observe_fleet(tick, cars_known_s, levels),
+            fleet=fleet,
+            cars=cars,
             generator_offer=offer,
             generators_on=np.zeros(0, dtype=bool) if generation is None else generation.on[:, self._step],
             generators=GeneratorDispatch.of(offer, generator_kw, self.agents.ports),
             planned_kw=plan.power_kva[self._step].real,
-            past_import_kw=self.active_plan.reference_kva[self._step].real - share_left * self.target_kva.real,
+            past_import_kw=past_import_kw,
             month_peak_kw=self.peak_kw,
             planned_excess_kw=self.active_plan.excess_kw[:, :, [self._step]],
             direct=DirectControl(self.agents.connection, paid_peak_kw),
@@ -119,6 +126,24 @@ class TickController:
             parts = headroom.split_among_shards(next_step, demands)
             previews = ask_each(shards, ShardDispatch.preview_lookahead, parts, at_once)
         return FleetState(shards, previews)
+
+    def _observe_bookings(
+        self, outlook: ChargingOutlook, known_s: int, levels: FloatArray, past_import_kw: float
+    ) -> tuple[FleetState, CarsChoice | None]:
+        """Have the shards read their devices, and their cars book the steps in which they would rather charge."""
+        shards = self.agents.shard_dispatch
+        tick = self.ticks_left.window(0, 1)
+        lacking_kwh, rated_kw = np.swapaxes(ask_all(shards, ShardDispatch.observe, tick, known_s, levels), 0, 1)
+        if not rated_kw.any():
+            return FleetState(shards, ask_all(shards, ShardDispatch.preview_bids, None)), None
+        peak_kw = max(self.peak_kw, outlook.peak_kw)
+        if np.isfinite(peak_kw):
+            needed_kwh = reduce(add, ask_all(shards, ShardDispatch.needed_kwh, outlook.ends_h(tick)))
+            peak_kw = max(peak_kw, outlook.needed_peak_kw(tick, needed_kwh))
+        supply = outlook.supply(self.ticks_left, levels, past_import_kw, peak_kw, rated_kw.sum(axis=0))
+        bids_kw = reduce(add, ask_each(shards, ShardDispatch.book, supply.split_among_shards(lacking_kwh)))
+        cars = choose(supply, bids_kw, peak_kw)
+        return FleetState(shards, ask_all(shards, ShardDispatch.preview_bids, cars.block)), cars
 
     def _fit_to_chargers(self, observation: Observation, decision: Decision, target_kva: complex) -> Decision:
         """Revise a decision for the pilots that chargers can give, and for the cars that stop drawing.

@@ -82,3 +82,4 @@ class Hedging(NamedTuple):
 
     fairness: float  # 0 delivers the most energy, and 1 leaves the fewest cars under half of their need
     late: float  # a car must charge at once when it has this probability of ending short even at full power
+    undelivered_per_kwh: float = 0.0  # the study's price of energy that a car lacks on leaving, if it gives one

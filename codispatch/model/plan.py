@@ -63,6 +63,7 @@ class PlanRequest:
     share: PowerBand | None = None  # this feeder's part of the limits that it has in common with others
     wear_per_kwh: float = 0.0  # of the whole fleet's summed battery
     net_load_kw: FloatArray | None = None  # (T,) the mean forecast of the loads less the PV
+    waiting_per_kwh: FloatArray | float = 0.0  # (T,) a small, rising addition to the prices, by which cars charge early
 
     @property
     def last_committed_kw(self) -> float | None:
@@ -164,9 +165,10 @@ class PortPlan:
 
     point: FloatArray  # (2M, T)
     placeholders_kw: FloatArray  # (M, T) their part of the active power
+    cars_kw: FloatArray  # (M, T) that of all cars, placeholders included
 
     def __add__(self, other: "PortPlan") -> "PortPlan":
-        return PortPlan(self.point + other.point, self.placeholders_kw + other.placeholders_kw)
+        return PortPlan(*(value + getattr(other, name) for name, value in vars(self).items()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codispatch.coordinator.aggregation.summed_battery import ReserveMargin
+from codispatch.coordinator.aggregation.summed_battery import CAR, ReserveMargin, kind_of
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
@@ -113,7 +113,9 @@ def summarise_schedules(units: Flexibility, rows: Schedule, weight: FloatArray, 
     )
     power_kw, reactive_kvar = weight[:, None] * rows.power_kw, weight[:, None] * rows.reactive_kvar
     placeholders_kw = sum_by(units.port[~real], power_kw[~real], len(ports))
-    port_plan = PortPlan(ports.point(units.port, power_kw, reactive_kvar), placeholders_kw)
+    cars = kind_of(units, ports) == CAR
+    cars_kw = sum_by(units.port[cars], power_kw[cars], len(ports))
+    port_plan = PortPlan(ports.point(units.port, power_kw, reactive_kvar), placeholders_kw, cars_kw)
     weighted = units if (weight == 1).all() else replace(units.scaled(weight), dead_band_kw=units.dead_band_kw)
     if len(ports.group_parent):
         low_kw, high_kw = ports.within_groups(units.port, power_kw, weighted.power_min_kw, weighted.power_max_kw)

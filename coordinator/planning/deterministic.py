@@ -180,8 +180,8 @@ def fleet_problem(request: PlanRequest, options: DeterministicOptions, load_kw: 
     problem = FleetProblem(
         step_h=request.timeline.step_h,
         load_kw=load_kw,
-        import_per_kwh=prices.import_per_kwh,
-        export_per_kwh=prices.export_per_kwh,
+        import_per_kwh=prices.import_per_kwh + request.waiting_per_kwh,
+        export_per_kwh=prices.export_per_kwh + request.waiting_per_kwh,
         import_per_kw2h=prices.import_per_kw2h,
         export_per_kw2h=prices.export_per_kw2h,
         ramp_per_kw2=ramp_weight_per_kw2(request, options) if inherited < len(load_kw) else 0.0,

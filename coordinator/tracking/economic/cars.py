@@ -1,16 +1,24 @@
-"""What the cars draw under economic tracking."""
+"""What the cars draw under economic tracking.
+
+`breakpoints_kw` is their sum at each breakpoint of the merit order. The arguments that begin with `to_` are their powers
+at which the import would reach the plan, the month's peak and the limit.
+"""
 
 import numpy as np
 
+from codispatch.coordinator.dispersion.ev_outlook import CarsChoice
 from codispatch.coordinator.dispersion.merit_order import PREFERRED, REQUIRED
 from codispatch.model.arrays import FloatArray
 
 
-def cars_power_kw(breakpoints_kw: FloatArray, to_plan_kw: float | None, to_peak_kw: float, to_limit_kw: float) -> float:
-    """Return the cars' total power, given their sum at each breakpoint of the merit order.
+def booked_power_kw(breakpoints_kw: FloatArray, cars: CarsChoice, to_peak_kw: float, to_limit_kw: float) -> float:
+    """Return the total of cars that book their own steps. Batteries make room under the limit only for urgent power."""
+    offered_kw = min(max(min(cars.priced_kw, to_limit_kw), cars.urgent_kw), to_peak_kw)
+    wanted_kw = max(breakpoints_kw[PREFERRED], cars.wanted_kw)
+    return float(np.clip(min(wanted_kw, offered_kw), breakpoints_kw[REQUIRED], breakpoints_kw[-1]))
 
-    The other arguments are the cars' powers at which the import, with the batteries as scheduled, would reach the plan,
-    the peak that is paid for, and the limit. The first is None if leaving the plan costs nothing.
-    """
-    wanted_kw = breakpoints_kw[-1] if to_plan_kw is None else max(to_plan_kw, breakpoints_kw[PREFERRED])
+
+def planned_power_kw(breakpoints_kw: FloatArray, to_plan_kw: float, to_peak_kw: float, to_limit_kw: float) -> float:
+    """Return the total of cars that follow the plan."""
+    wanted_kw = max(to_plan_kw, breakpoints_kw[PREFERRED])
     return float(np.clip(min(wanted_kw, to_peak_kw, to_limit_kw), breakpoints_kw[REQUIRED], breakpoints_kw[-1]))
