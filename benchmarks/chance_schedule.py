@@ -93,7 +93,7 @@ def cost(problem: ChanceProblem, energy_kwh: FloatArray) -> float:
 def main() -> None:
     models = household_models()
     for level in (0.42, 0.54, 0.72):
-        options, found = ProbabilisticOptions(security=level), []
+        options, found = ProbabilisticOptions(security=level, smoothing=0), []
         for model in models:
             problem, marks = problem_of(model, options), [time.process_time()]
             ours_kwh = cheapest_path(problem)[0]

@@ -130,7 +130,7 @@ def station(folder: Path) -> None:
     for level, price in (*((level, 0.15) for level in THESIS), (0.75, 0.015)):
         keys: dict[str, Any] = {"devices.cars.sessions.file": str(folder / "cars.csv"), "tariff.export_per_kwh": price}
         keys |= (
-            {"plan": {"method": level, "scenarios": 30, "gate": "12h"}}
+            {"plan": {"method": level, "scenarios": 30, "gate": "12h", "smoothing": 0}}
             if level == "scenario"
             else {"plan.security": level}
         )

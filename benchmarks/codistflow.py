@@ -60,7 +60,7 @@ class Round:
     def run(cls, request: PlanRequest, grid: FeederGrid, solver: str = "structured") -> "Round":
         request = request.by_scenario()
         last = grid.linearise(request.case_levels, np.zeros((2 * len(request.ports), request.cases)))
-        planner = CoDistFlow(request, CoDistFlowOptions(solver=solver), last)
+        planner = CoDistFlow(request, CoDistFlowOptions(solver=solver, smoothing=0), last)
 
         def linearise(*at: np.ndarray) -> GridModel:
             nonlocal last
@@ -143,7 +143,7 @@ def sizes(name: str) -> Iterator[Row]:
         request, grid = feeder(name).case(scenarios, batteries=10)
         request = mixed_fleet(request, steps, batteries, cars).by_scenario()
         idle = grid.linearise(request.case_levels, np.zeros((20, request.cases)))
-        planner = CoDistFlow(request, CoDistFlowOptions(), idle)
+        planner = CoDistFlow(request, CoDistFlowOptions(smoothing=0), idle)
         program = ReducedProblem(request, planner.costs, idle, planner.last_power_kw).program(planner.active_set)
         ours_s, _ = timed(partial(interior.minimise, program))
         theirs_s, _ = timed(partial(conic.minimise, program, "clarabel"))

@@ -32,7 +32,8 @@ def measure(days: int, folder: Path) -> None:
         {"kind": "battery", "name": "cellars", "count": BATTERIES, "capacity_kwh": 10, "max_power_kw": 5},
     ]
     study = {"timezone": ZONE, "start": "2025-02-01", "days": days, "placement": "inline", "devices": devices}
-    (folder / "study.yaml").write_text(json.dumps(study))
+    methods = {"forecast": "similar_days", "plan": {"method": "deterministic", "smoothing": 0}, "track": "direct"}
+    (folder / "study.yaml").write_text(json.dumps(study | methods))
     peaks: list[int] = []
     codispatch.run(
         codispatch.load_study(folder / "study.yaml"), out=folder, progress=lambda *_: peaks.append(peak_mib())

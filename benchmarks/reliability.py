@@ -41,7 +41,7 @@ def row(cells: Iterable[object], *, heading: bool = False) -> None:
 def run(plan: str | float, keys: dict[str, Any]) -> codispatch.Results:
     """`plan` is a method, or a level of security."""
     own = {"method": plan} if isinstance(plan, str) else {"method": "probabilistic", "security": plan}
-    shared = {"scenarios": 30, "gate": "12h", "lookahead": "6h"}
+    shared = {"scenarios": 30, "gate": "12h", "lookahead": "6h", "smoothing": 0}
     return codispatch.run(codispatch.load_study(STUDY, {"plan": shared | own} | keys))
 
 

@@ -72,7 +72,9 @@ def write_study(folder: Path, homes: int, *, seed: int = 0, start: str = SUMMER,
         "profiles": [{"table": "load", "series": column["load_kw"]}],
         "devices": devices,
         "tariff": {name: column[name] for name in ("import_per_kwh", "export_per_kwh")},
-        "plan": {"method": "codistflow"},
+        "forecast": "similar_days",
+        "plan": {"method": "codistflow", "smoothing": 0},
+        "track": "direct",
         "placement": "inline",
     }
     (folder / "study.yaml").write_text(json.dumps(study | keys, indent=1))

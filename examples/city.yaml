@@ -30,5 +30,6 @@ devices:
 
 tariff: {currency: EUR, import_per_kwh: 0.30, export_per_kwh: 0.08, imbalance_per_kwh: 0.15}
 forecast: {method: similar_days, holidays: GB-ENG}  # Those of the measurements.
-plan: {method: codistflow, scenarios: 30}
+plan: {method: codistflow, scenarios: 30, smoothing: 0}  # As Stai et al. published it.
+track: direct
 replan: {every: 6h}

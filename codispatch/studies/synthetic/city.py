@@ -50,7 +50,9 @@ def write_city(folder: Path, feeders: int, devices: int) -> Path:
         "tariff": {
             f"{way}_per_kwh": {"file": "prices.csv", "column": f"{way}_eur_per_kwh"} for way in ("import", "export")
         },
-        "plan": {"method": "deterministic"},
+        "forecast": "similar_days",
+        "plan": {"method": "deterministic", "smoothing": 0},
+        "track": "direct",
         "results": {"devices": False},  # By default that would depend on the size.
     }
     (folder / "study.yaml").write_text(json.dumps(study, indent=2) + "\n", encoding="utf-8")
