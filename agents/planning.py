@@ -263,7 +263,7 @@ class PlanningRound:
 
             assert corrected.solved is not None
             grid = agents.linearise(mean.case_levels, corrected.solved.ports.point)
-            mean = replace(mean, reference=hedged_reference(mean, corrected.solved, grid))
+            mean = replace(mean, reference=hedged_reference(mean, options, corrected.solved, grid))
             if mean.reference is not None:
                 corrected = self._schedule_in_shards(PlanMethod(method.name), mean)
         if mean.reference is not None or method.first_stage is not None:

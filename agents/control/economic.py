@@ -38,7 +38,8 @@ class EconomicTracker(Tracker):
         self._plan_kw = inputs.grid.import_kva.real + inputs.missing_kw
         self._missing_kw = inputs.missing_kw
         self._reserve = inputs.reserve.wanted if inputs.reserve else np.zeros((2, len(mean.ports), mean.timeline.steps))
-        self._problem = StorageProblem.of(mean, inputs.solved, inputs.grid, binding=tracking.binding)
+        problem = StorageProblem.of(mean, inputs.solved, inputs.grid, binding=tracking.binding)
+        self._problem = problem if tracking.binding else problem.within_loss_budget()
         self._value = ValueFunction.of(self._problem, self._plan_kw)
         self._sees_future = inputs.config.forecaster.sees_future
         self._has_no_spread = bool(self._problem.error_size_kw.max() <= self._tolerance_kw)

@@ -13,23 +13,28 @@ from scipy.linalg import solveh_banded
 
 from codispatch.coordinator.aggregation.simulate import SolvedSchedule
 from codispatch.coordinator.planning.deterministic import binding_per_kwh
+from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.coordinator.tracking.economic.storage_problem import StorageProblem
 from codispatch.coordinator.tracking.economic.value_function import ValueFunction
 from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.reference_trajectory import ReferenceTrajectory, Reserve
+from codispatch.model.schema.methods import PlanOptions
 from codispatch.model.solver_report import SolverReport
 
 _ITERATIONS = 80
 _BATCH_PATHS = 25
 _FIRST_STEP = 0.3  # Of the forecast's error: how far the first iteration may move the plan.
-_TWICE = False
 _MOMENTUM = 0.7
-_SMOOTH = 0.05
+_RAMP_SHARE = (
+    0.05  # The cost of a ramp of one typical error an hour, as a share of that of missing the plan by as much.
+)
 
 
-def hedged_reference(mean: PlanRequest, solved: SolvedSchedule, grid: GridModel) -> ReferenceTrajectory | None:
+def hedged_reference(
+    mean: PlanRequest, options: PlanOptions, solved: SolvedSchedule, grid: GridModel
+) -> ReferenceTrajectory | None:
     """Return the commitment, as a reference for the second stage, given the cheapest schedules and their load flow.
 
     Return None where those schedules stand: without batteries, without a spread, or with no step left to commit.
@@ -41,15 +46,12 @@ def hedged_reference(mean: PlanRequest, solved: SolvedSchedule, grid: GridModel)
         return None
     problem = StorageProblem.of(mean, solved, grid, binding=False)
     plan_kw = _within_limits(mean, grid.import_kva.real)
-    # The first value function knows no plan. The second would know only a poor one.
+    # What stored energy is worth hardly depends on the plan, so the value function is found once, without one.
     value = ValueFunction.of(_without_plan(problem, len(mean.inherited_kva)), plan_kw)
     plan_kw = _within_limits(mean, value.roll_out(plan_kw, problem.errors_kw[::4]).import_kw.mean(axis=0))
-    tracker = StorageProblem.of(mean, solved, grid, binding=True) if tracking.binding else problem
+    tracker = StorageProblem.of(mean, solved, grid, binding=True) if tracking.binding else problem.within_loss_budget()
     value = replace(value, problem=tracker)
-    plan_kw = _descend(mean, problem, value, plan_kw)
-    if _TWICE:
-        value = ValueFunction.of(tracker, plan_kw)
-        plan_kw = _descend(mean, problem, value, plan_kw)
+    plan_kw = _descend(mean, options, problem, value, plan_kw)
     import_kw = value.roll_out(plan_kw, np.zeros((1, len(plan_kw)))).import_kw[0]
     no_reserve = np.zeros((len(mean.ports), len(plan_kw)))
     return ReferenceTrajectory(
@@ -74,14 +76,18 @@ def _within_limits(mean: PlanRequest, plan_kw: FloatArray) -> FloatArray:
     return np.append(mean.inherited_kva.real, mean.band.clip(plan_kw)[len(mean.inherited_kva) :])
 
 
-def _descend(mean: PlanRequest, problem: StorageProblem, value: ValueFunction, plan_kw: FloatArray) -> FloatArray:
+def _descend(
+    mean: PlanRequest, options: PlanOptions, problem: StorageProblem, value: ValueFunction, plan_kw: FloatArray
+) -> FloatArray:
     """Improve a plan by the proximal stochastic gradient method with momentum. The proximal step smooths the plan."""
     steps = problem.steps
     first, until = len(mean.inherited_kva), mean.tracking.until or len(plan_kw)
     size_kw = problem.error_size_kw.mean()
     miss_per_kwh = (steps["above_per_kwh"] + steps["below_per_kwh"]) / 2 + steps["follow_per_kwh"]
     miss_per_kw = mean.timeline.step_h * (miss_per_kwh + 2 * steps["imbalance_per_kw2h"] * size_kw).max()
-    ramp_per_kw2 = _SMOOTH * miss_per_kw / size_kw / mean.timeline.step_h**2
+    # The simulated paths make the plan ragged, so it is smoothed in proportion to their errors too.
+    against_noise_per_kw2 = options.smoothing * _RAMP_SHARE * miss_per_kw / size_kw / mean.timeline.step_h**2
+    ramp_per_kw2 = max(ramp_weight_per_kw2(mean, options), against_noise_per_kw2)
     previous_kw = plan_kw[first - 1] if first else mean.previous_kw
     neighbours = np.full(until - first, 2.0)
     neighbours[0] -= previous_kw is None

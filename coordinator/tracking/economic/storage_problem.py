@@ -1,6 +1,6 @@
 """The problem that the economic tracker solves: the stationary batteries as one, behind a load that is uncertain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.tracking.economic.limit_reserve import needed_energy_kwh
 from codispatch.coordinator.tracking.economic.step_decision import StepTerms
 from codispatch.model.arrays import FloatArray, ratio
+from codispatch.model.cost import energy_cost_per_h
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
@@ -19,6 +20,8 @@ from codispatch.model.timeline import DAY_S
 ENERGY_POINTS = 25
 
 _LEAST_FOLLOW_SHARE = 0.01  # Of the dearest price: what following is worth even to batteries without losses.
+_FOLLOW_BUDGET = 0.004  # Of the expected bill: the most that following may cost, beyond what the tariff pays for it.
+_TIE_SHARE = 0.02  # Of the price of following: what is left of it in the steps that the budget does not cover.
 _SPREAD_ERRORS = 2.0  # A miss of this many standard deviations costs twice as much at the margin as a small one.
 _PEAK_HOURS = 2.0  # How long a peak is taken to last, to turn the demand charge into a price on energy.
 _PEAK_QUANTILE = 0.6  # The share of the paths on which the batteries could hold the expected peak.
@@ -31,6 +34,7 @@ class StorageProblem:
 
     steps: Any  # a `StepTerms.table()`
     load_kw: FloatArray  # (T,) the import without batteries and curtailment, for the mean forecast
+    scheduled_import_kw: FloatArray  # (T,) that with them, as they are scheduled
     errors_kw: FloatArray  # (N, T)
     error_size_kw: FloatArray  # (T,) the errors' standard deviation, as their mean size gives it
     energy_kwh: float  # at the start
@@ -109,12 +113,33 @@ class StorageProblem:
         return cls(
             steps=terms.table(),
             load_kw=load_kw,
+            scheduled_import_kw=grid.import_kva.real,
             errors_kw=errors_kw,
             error_size_kw=error_size_kw,
             energy_kwh=float(battery.energy_kwh[0]),
             final_per_kwh=final_per_kwh,
             samples=_SQUARED_PRICE_SAMPLES if has_squares else 0,
         )
+
+    def within_loss_budget(self) -> "StorageProblem":
+        """Return the problem in which the batteries spend only a small share of the bill on following the plan.
+
+        Where the imbalance has a price, that takes the place of the batteries' own. Elsewhere they follow in the steps
+        that are forecast best, as far as the budget goes. Half of an error is charged and half discharged, so following
+        costs the losses on half of its size.
+        """
+        steps = self.steps.copy()
+        priced_per_kwh = (steps["above_per_kwh"] + steps["below_per_kwh"]) / 2
+        unpriced_per_kwh = np.maximum(steps["follow_per_kwh"] - priced_per_kwh, 0)
+        cost_per_h = unpriced_per_kwh * np.abs(self.errors_kw).mean(axis=0) / 2
+        tariff = (steps[price] for price in ("import_per_kwh", "export_per_kwh", "import_per_kw2h", "export_per_kw2h"))
+        budget_per_h = _FOLLOW_BUDGET * abs(energy_cost_per_h(self.scheduled_import_kw, *tariff).sum())
+        order = np.argsort(cost_per_h, kind="stable")
+        share = np.ones(len(steps))
+        share[order[cost_per_h[order].cumsum() > budget_per_h]] = _TIE_SHARE
+        steps["follow_per_kwh"] = share * unpriced_per_kwh
+        steps["follow_per_kw2h"] *= share
+        return replace(self, steps=steps)
 
 
 def _within_network(
