@@ -107,6 +107,7 @@ class PlanningRound:
             target_kw=config.target.on(horizon) if config.target else None,
             generators=agents.generators.offer(horizon),
             net_load_kw=net_kw(history.sources, mean_levels),
+            max_ramp_kw=(config.plan.max_ramp_kw_per_h or np.inf) * horizon.step_h,
         )
         offer = _fleet_offer(request.mean().units, offers, len(agents.ports))
         request = replace(

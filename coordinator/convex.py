@@ -57,7 +57,12 @@ def solve(problem: cp.Problem, solver: str = "clarabel") -> SolverReport:
     raise SolveError(f"No plan was found: {' and '.join(endings)}. Check that sizes and prices are in kW and per kWh.")
 
 
-def squared_ramps(power_kw: cp.Expression, previous_kw: float | None) -> cp.Expression:
-    """Return Σ (power[t] − power[t − 1])² for a power of shape (T,). Without a previous power, step 0 has no ramp."""
+def ramps(power_kw: cp.Expression, previous_kw: float | None) -> cp.Expression:
+    """Return power[t] − power[t − 1] for a power of shape (T,). Without a previous power, step 0 has no ramp."""
     opening_kw = power_kw[:1] if previous_kw is None else np.array([previous_kw])
-    return cp.sum_squares(cp.diff(cp.hstack([opening_kw, power_kw])))
+    return cp.diff(cp.hstack([opening_kw, power_kw]))
+
+
+def squared_ramps(power_kw: cp.Expression, previous_kw: float | None) -> cp.Expression:
+    """Return the sum of the squared `ramps`."""
+    return cp.sum_squares(ramps(power_kw, previous_kw))

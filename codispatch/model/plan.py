@@ -64,6 +64,7 @@ class PlanRequest:
     wear_per_kwh: float = 0.0  # of the whole fleet's summed battery
     net_load_kw: FloatArray | None = None  # (T,) the mean forecast of the loads less the PV
     waiting_per_kwh: FloatArray | float = 0.0  # (T,) a small, rising addition to the prices, by which cars charge early
+    max_ramp_kw: float = np.inf  # the most by which the plan may change into an open step
 
     @property
     def last_committed_kw(self) -> float | None:

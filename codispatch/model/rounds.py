@@ -114,10 +114,9 @@ class Replanning:
             if any(round_.horizon.start_s == time_s for round_ in self.daily[issued - 1 : issued + 1]):
                 return None
             return self._update(last, time_s, cause)
-        midnight_s = last.committed.end_s if last.committed.start_s <= time_s else last.committed.start_s
-        length_s = max(DAY_S, midnight_s - time_s)  # A day may have 25 hours.
+        length_s = max(DAY_S, last.committed.end_s - time_s)  # The plan would jump where an older one took over.
         horizon = last.horizon.window(last.horizon.index(time_s), length_s // last.horizon.step_s)
-        steps = min(horizon.index(last.committed.end_s), horizon.steps) - self.fixed
+        steps = horizon.index(last.committed.end_s) - self.fixed
         return Round(time_s, horizon, horizon.window(self.fixed, steps), "replan", cause) if steps > 0 else None
 
     def rounds(self, *, every_s: int | None, forecasts_s: Iterable[int] = ()) -> list[Round]:

@@ -231,7 +231,10 @@ def _day_results(
             "unmet_kwh": max(status["unmet_kwh"], _expected_shortfall_kwh(plan)),
         }
         feeder_warnings = [too_small_sentence(expected, security)] if figures["storage_too_small"] else []
-        feeder_warnings += [*plan.warnings, *plan_warnings(pd.DataFrame([status]))]
+        feeder_warnings += [
+            *plan.warnings,
+            *plan_warnings(pd.DataFrame([status]), prepared.study.plan.max_ramp_kw_per_h),
+        ]
         feeder_warnings += peak_warnings(
             rows, prepared.study.plan, prepared.study.tolerance_kw or default_tolerance_kw(plan.uncontrolled_kw)
         )

@@ -187,6 +187,8 @@ def fleet_problem(request: PlanRequest, options: DeterministicOptions, load_kw: 
         ramp_per_kw2=ramp_weight_per_kw2(request, options) if inherited < len(load_kw) else 0.0,
         ramp_from=inherited,
         previous_kw=request.last_committed_kw,
+        max_ramp_kw=request.max_ramp_kw,
+        imbalance_kw=reference.imbalance_kw if reference else 0.0,
         demand_per_kw=prices.demand_per_kw,
         peak_so_far_kw=prices.peak_so_far_kw,
         target_kw=np.nan_to_num(target_kw),

@@ -27,6 +27,7 @@ from typing import Protocol
 import numpy as np
 
 from codispatch.coordinator.aggregation.simulate import SolvedSchedule, summarise_schedules
+from codispatch.coordinator.planning.ramps import ramp_limited_kw
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.generation import Generation
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
@@ -153,6 +154,9 @@ def _plan_of(request: PlanRequest, best: _Pass, passes: int) -> CorrectedPlan:
     # The remaining gap goes into the plan. Small as it is, it would add up in the batteries over a day.
     plan_kva = _snap_to_band(iterate.plan_kva + request.expected(best.import_error_kva), request)
     plan_kva[: len(request.inherited_kva)] = request.inherited_kva
+    # The planners keep the ramp limit as far as the units can. The commitment keeps it in any case.
+    moved_kw = ramp_limited_kw(request, plan_kva.real) - plan_kva.real
+    plan_kva += moved_kw
     scenarios = len(request.weights)
     status = PlanStatus(
         scenarios=scenarios,
@@ -162,7 +166,7 @@ def _plan_of(request: PlanRequest, best: _Pass, passes: int) -> CorrectedPlan:
         solver=iterate.solver.label,
         fallbacks=iterate.solver.fallbacks,
         optimality_gap=iterate.optimality_gap,
-        undeliverable_kw=np.full(len(plan_kva), iterate.undeliverable_kw),
+        undeliverable_kw=iterate.undeliverable_kw + moved_kw * (np.abs(moved_kw) > tolerance_kw(request)),
         over_limit=(best.violation > 0).reshape(scenarios, -1).max(axis=0),
         diverged=~best.load_flow.converged.reshape(scenarios, -1).min(axis=0),
     )

@@ -94,7 +94,8 @@ class _ChancePlanner:
         path_kwh, _ = cheapest_path(problem)
         solver = "dynamic programme"
         low_kwh, high_kwh = constraint.corridor(path_kwh, levels)
-        if ramp_weight_per_kw2(self._request, self._options) or self._request.prices.demand_per_kw:
+        has_ramps = ramp_weight_per_kw2(self._request, self._options) or np.isfinite(self._request.max_ramp_kw)
+        if has_ramps or self._request.prices.demand_per_kw:
             path_kwh = self._with_coupled_costs(problem, path_kwh, low_kwh, high_kwh)
             solver += " and interval QP"
         power_kw, estimate = self._simulate(path_kwh)
@@ -188,7 +189,7 @@ class _ChancePlanner:
     def _with_coupled_costs(
         self, problem: ChanceProblem, path_kwh: FloatArray, low_kwh: FloatArray, high_kwh: FloatArray
     ) -> FloatArray:
-        """Return the cheapest path within a corridor, with the costs that couple steps: ramp (3.5b) and demand.
+        """Return the cheapest path within a corridor, with what couples steps: ramps (3.5b), their limit, and demand.
 
         The fleet solver finds it. The dynamic programme then follows its power as nearly as the dead band allows.
         """

@@ -1,7 +1,8 @@
-"""The cost on a plan's change from step to step, which all planners share."""
+"""The cost on a plan's change from step to step, and the limit on it, which all planners share."""
 
 import numpy as np
 
+from codispatch.coordinator.aggregation.exact.ramp_limit import within_ramp_limit
 from codispatch.model.arrays import FloatArray
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import PlanOptions
@@ -37,6 +38,13 @@ def ramp_weight_per_kw2(request: PlanRequest, options: PlanOptions) -> float:
         value_per_kwh = min(value_per_kwh, _MOST_SPREADS * _spread(marginal_per_kwh))
     usual_per_kw2 = value_per_kwh * _RAMP_TIME_H**2 / (swing_kw * request.timeline.step_h)
     return float(weight_per_kw2 + options.smoothing * usual_per_kw2)
+
+
+def ramp_limited_kw(request: PlanRequest, plan_kw: FloatArray, threshold_kw: float = 0.0) -> FloatArray:
+    """Return the nearest plan whose open steps keep the ramp limit. By default, that moves the least energy."""
+    first = len(request.inherited_kva)
+    open_kw = within_ramp_limit(plan_kw[first:], request.max_ramp_kw, request.last_committed_kw, threshold_kw)
+    return np.append(plan_kw[:first], open_kw)
 
 
 def _spread(price_per_kwh: FloatArray) -> float:

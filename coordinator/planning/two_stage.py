@@ -170,7 +170,7 @@ def _reserve(model: CopperPlateModel, plan: FirstStagePlan) -> Reserve:
 class SecondStagePlanner(ExactPlanner):
     """The convex step that schedules the real units towards a first stage's reference trajectory.
 
-    The reserve is held, unless a limit or some due energy would then have to give way.
+    The reserve is held, unless a limit, the ramp limit or some due energy would then have to give way.
     """
 
     def __init__(self, mean: PlanRequest, idle: GridModel, shards: Shards) -> None:
@@ -215,7 +215,9 @@ class SecondStagePlanner(ExactPlanner):
         """
         solution = self._solution
         share = self._reserve.reactive_share
-        if self._holds_energy and (solution.given_up_kwh or solution.final_short_kwh or solution.excess_kw.any()):
+        misses_ramps = solution.ramp_miss_kw > tolerance_kw(self._request)
+        gave_way = solution.given_up_kwh or solution.final_short_kwh or solution.excess_kw.any() or misses_ramps
+        if self._holds_energy and gave_way:
             active_only = np.concatenate([point[: grid.ports], np.zeros_like(point[grid.ports :])])
             excess_with_kw = grid.moved_to(point).excess_kw().max(axis=(0, 1))
             excess_without_kw = grid.moved_to(active_only).excess_kw().max(axis=(0, 1))

@@ -27,6 +27,7 @@ _MAX_NODES = 2000
 # Penalties, in multiples of a price that binds: a limit comes before due energy, and that before a commitment.
 _LIMIT_PENALTY = 100
 _DUE_PENALTY = 10
+_RAMP_PENALTY = 5  # On leaving the plan that keeps the ramp limit. It outweighs final_soc, and hours of the reserve.
 # Of the price on leaving a commitment. final_soc, the reserve and the return to the planned energy give way to one.
 _SOFT_SHARE = 0.3
 _DISCOUNT = 0.01  # Over the horizon. A deviation that must come is put off, since the forecast may yet be wrong.
@@ -141,6 +142,7 @@ class _Programme:
         self._add_return_to_plan()
         imports_kw = [load_kw[step] + sum(port[step] for port in self._port_kw) for step in range(self._steps)]
         self._add_exchange(imports_kw)
+        self._add_ramp_limit(imports_kw[len(request.inherited_kva) :])
         self._add_ramp_cost(imports_kw, swing_kw=request.size_kw + np.abs(load_kw).max())
 
     def _variable(self, upper_bound: float | None = None) -> Any:
@@ -262,6 +264,17 @@ class _Programme:
             self._penalise(
                 prices.demand_per_kw, *(import_kw - float(prices.peak_so_far_kw) for import_kw in imports_kw)
             )
+
+    def _add_ramp_limit(self, open_kw: list[Any]) -> None:
+        """Add a plan that keeps the ramp limit, and which the import of the open steps leaves only where it must."""
+        max_ramp_kw, before_kw = self._request.max_ramp_kw, self._request.last_committed_kw
+        for import_kw in open_kw if np.isfinite(max_ramp_kw) else ():
+            above_kw, below_kw = self._variable(), self._variable()
+            self._costs.append(self._step_h * _RAMP_PENALTY * self._binding_per_kwh * (above_kw + below_kw))
+            plan_kw = import_kw + above_kw - below_kw
+            if before_kw is not None:
+                self._model.rules.add((-max_ramp_kw, plan_kw - before_kw, max_ramp_kw))
+            before_kw = plan_kw
 
     def _add_ramp_cost(self, imports_kw: list[Any], *, swing_kw: float) -> None:
         """Add the cost on the plan's squared change. A linear programme takes the square as a few of its tangents."""

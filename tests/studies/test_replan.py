@@ -41,7 +41,7 @@ def test_the_last_commitment_counts_and_fixed_steps_stand(scene, planner, gate):
         elif row.role == "committed":
             standing[row.time] = (row.plan_kw, row.plan_kvar)
     replans = issued[issued.kind == "replan"].groupby("issued")
-    assert set(replans.size()) == {48}
+    assert set(replans.size()) == ({48} if gate == "0h" else {48, 60})  # At 18:00, to the end of the next day.
     assert set(replans.role.agg(lambda role: (role == "inherited").sum())) == {2}
     assert replans.ngroups == (6 if gate == "0h" else 8)
 

@@ -50,6 +50,9 @@ class PlanOptions(Section, frozen=True):
     smoothing: Number = Field(default=1, ge=0, le=1000)
     """A factor on the small cost that [smooths the plan](methods.md#smooth-plans). With 0, a paper's method runs as
     published."""
+    max_ramp_kw_per_h: Positive | None = None
+    """A [hard limit](methods.md#the-ramp-limit) on how fast each feeder's plan rises or falls. 400 allows 100 kW from
+    one quarter-hour to the next."""
 
     @field_validator("gate")
     @classmethod

@@ -155,7 +155,7 @@ def _feeder_warnings(
         groups = groups_of.get(feeder.name)
         warnings = [
             *forecast_warnings(recorder.forecast_warnings(number), len(plans)),
-            *plan_warnings(plans),
+            *plan_warnings(plans, study.plan.max_ramp_kw_per_h),
             *reliability_warnings(rows, study, tolerance_kw),
             *peak_warnings(rows, study.plan, tolerance_kw),
             *grid_warnings(feeder, rows, validations[number], recorder.tallies[number], study.plan, groups),

@@ -64,7 +64,7 @@ def peak_warnings(rows: pd.DataFrame, plan: PlanOptions, tolerance_kw: float) ->
         )
 
 
-def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
+def plan_warnings(plans: pd.DataFrame, max_ramp_kw_per_h: float | None = None) -> Iterator[str]:
     """Warn of what fell short in a feeder's plans, given its rows of `plans.parquet`."""
 
     def which(rows: pd.Series) -> str:
@@ -98,10 +98,10 @@ def plan_warnings(plans: pd.DataFrame) -> Iterator[str]:
     if (rows := plans.inaccurate).any():
         yield f"In {which(rows)}, the solver did not reach its full accuracy."
     if (rows := plans.undeliverable_kwh > SHORT_KWH).any():
-        yield (
-            f"In {which(rows)}, the summed battery promised more than its devices can deliver: "
-            f"a shortfall of {extent(plans.undeliverable_kwh, ',.2f', 'kWh')}."
-        )
+        cause = "the summed battery promised more than its devices can deliver"
+        if max_ramp_kw_per_h:
+            cause = "the plan keeps plan.max_ramp_kw_per_h, but asks for more than the devices can deliver"
+        yield f"In {which(rows)}, {cause}: a shortfall of {extent(plans.undeliverable_kwh, ',.2f', 'kWh')}."
     if (rows := plans.unmet_kwh > SHORT_KWH).any():
         yield (
             f"In {which(rows)}, devices asked for more than can be delivered in time, such as a car by its departure "

@@ -17,6 +17,7 @@ Units stay in shards, which may be other processes. A round exchanges a few prof
     paths           through which limits each unit's power flows
     descent         the loop of sweeps, and its stopping rules
     multipliers     the penalties and their multipliers (2)
+    ramp_limit      the nearest plan that keeps a limit on its ramps
     repair          the feasibility repair (4)
     cvxpy_model     the whole problem for a general solver, which takes over if a small fleet is left with a gap
     deliverable     tests whether a fleet can follow a profile

@@ -78,6 +78,7 @@ class _Model:
         self.unit_cost = coupling.price_range * self._typical_kw * fleet.step_h
         self._charge_kw, self._discharge_kw, self._energy_kwh = (self._typical_kw * cp.Variable(rows) for _ in range(3))
         self._flow_kw = self._typical_kw * cp.Variable(coupling.nodes.load_kw.size)
+        self._plan_kw = self._typical_kw * cp.Variable(coupling.problem.steps)  # It keeps the ramp limit.
 
     def merit(self) -> cp.Expression:
         """Return `Score.merit`, in multiples of `unit_cost`."""
@@ -90,6 +91,9 @@ class _Model:
                 if len(at := np.flatnonzero(np.isfinite(limit_kw))):
                     excess_kw = cp.pos(sign * (self._flow_kw[at] - limit_kw[at]))
                     merit += step_h * penalty[at // problem.steps, 0] @ excess_kw
+        if penalties.ramp:
+            miss_kw = self._flow_kw[: problem.steps] + problem.imbalance_kw - self._plan_kw
+            merit += step_h * penalties.ramp * cp.norm1(miss_kw)
         if np.any(problem.wear_per_kwh):
             wear_per_kwh = problem.each_step(problem.wear_per_kwh)[self._step]
             merit += step_h * wear_per_kwh @ (self._charge_kw + self._discharge_kw)
@@ -111,7 +115,8 @@ class _Model:
 
     def constraints(self) -> list[cp.Constraint]:
         """Return all constraints, with the directions that `forbid_waste` has closed."""
-        return [*self._within_ratings(), *self._within_capacity(), self._energy_balance(), self._power_balance()]
+        balances = self._energy_balance(), self._power_balance()
+        return [*self._within_ratings(), *self._within_capacity(), *balances, *self._within_ramp_limit()]
 
     def forbid_waste(self) -> bool:
         """Close one direction wherever the solution uses both and loses energy by it. Returns whether it does."""
@@ -144,6 +149,12 @@ class _Model:
     def _within_capacity(self) -> list[cp.Constraint]:
         bounds = self._fleet.bounds
         return [self._energy_kwh >= bounds[:, ENERGY_MIN], self._energy_kwh <= bounds[:, ENERGY_MAX]]
+
+    def _within_ramp_limit(self) -> list[cp.Constraint]:
+        problem = self._coupling.problem
+        if not self._coupling.penalties.ramp:
+            return []
+        return [cp.abs(convex.ramps(self._plan_kw[problem.ramp_from :], problem.previous_kw)) <= problem.max_ramp_kw]
 
     def _energy_balance(self) -> cp.Constraint:
         fleet, rows = self._fleet, np.arange(len(self._unit))

@@ -1,7 +1,8 @@
 """The method of multipliers for what couples the units: the problem's costs and limits, seen as prices.
 
 Limits and floors are exact penalties, so there is always an optimum. Each rank of the priorities costs several times
-as much as all that could be gained in the ranks below it: excess over a limit, then required, then final energy.
+as much as all that could be gained in the ranks below it: excess over a limit, then required, then final energy,
+and last the distance from a plan that keeps the ramp limit.
 With losses the order is not strict: a little more excess is accepted where it buys several times the required energy.
 Where the load alone passes a limit, excess that the units add counts at least twice. Otherwise they would make one
 step's overload worse to relieve another's, for a gain in price or to burn energy.
@@ -17,13 +18,14 @@ from codispatch.coordinator.aggregation.exact.shard import FleetSummary, Schedul
 from codispatch.coordinator.aggregation.exact.sweep import Hinges, PriceSignal, SmoothCost, add_smooth_price
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 
-_SPREAD, _DEVIATION, _PEAK, _LIMITS = range(4)  # Hinges. From _LIMITS on come those of each node:
+_SPREAD, _DEVIATION, _PEAK, _RAMP, _LIMITS = range(5)  # Hinges. From _LIMITS on come those of each node:
 _PER_NODE, _PENALTY_PRICE = 5, 4  # its upper and lower limit, the same widened to its load, and its penalty price.
 _RANK = 3.0  # How many times a priority outweighs the next, losses aside.
 _STIFFNESS = 4.0  # At first, a quarter of the units' power beyond a corner moves its price over the range of prices.
 _SOFTEST, _FIRMEST = 1e-3, 1e6  # Factors on that.
 _LEAST_CURVATURE = 3e-5  # Of the range of prices over a unit's power. Less would cost digits of the schedules.
 _MANY_UNITS = 300  # Beyond this, the least curvature would come near that of real costs, and slow the sweeps.
+_RAMP_TOLERANCE = 1e-6  # Of the units' power. The plan is moved onto its ramp limit, so no repair has to do that.
 _LEAST_COST = 1e-3  # Of the range of prices on the units' full power. Costs nearer to zero set no scale for a gap.
 
 
@@ -34,6 +36,7 @@ class Penalties:
     excess: FloatArray  # (G + 1, 1) higher where a unit must yield several kWh to take one off the node
     added_excess: FloatArray  # on top, beyond the widened limits
     floors: FloatArray  # (2,) short of required and of final energy
+    ramp: float  # on the distance from the nearest import that keeps the ramp limit; zero without such a limit
 
 
 @dataclass(frozen=True)
@@ -68,12 +71,15 @@ class Coupling:
         self.price_range, dearest = self._price_scales()
         dearest += summary.wear_per_kwh
         rank = _RANK / max(summary.efficiency, 0.25)
+        ramp = rank * dearest * (np.isfinite(problem.max_ramp_kw) and problem.ramp_from < problem.steps)
+        dearest += ramp
         least_share = np.ones((len(nodes), 1))
         np.minimum.at(least_share[:, 0], nodes.paths.node, nodes.paths.share)
         excess = summary.floors * rank**3 * dearest / least_share
         self.widened = nodes.widened()
-        self.penalties = Penalties(excess, rank / _RANK * excess, np.array([rank**2, rank]) * dearest)
+        self.penalties = Penalties(excess, rank / _RANK * excess, np.array([rank**2, rank]) * dearest, ramp)
         self._rows, self.hinges = self._hinges()
+        self.hinges.level_kw[self._rows == _RAMP] = problem.within_ramp_limit(self.flow_kw(summary.sums)[0], np.inf)
         self._is_limit = (self._rows >= _LIMITS) & ((self._rows - _LIMITS) % _PER_NODE != _PENALTY_PRICE)
         self._firmness = 1.0
         self._boost, self._residual_kw = np.ones_like(self.hinges.low), np.zeros_like(self.hinges.low)
@@ -136,6 +142,9 @@ class Coupling:
             pressure_kw = flow_kw[0] + hinges.multiplier[k] / stiffness[k]
             level_kw = _peak_level(pressure_kw, stiffness[k], self.problem.demand_per_kw / self.problem.step_h)
             hinges.level_kw[k] = max(level_kw, self.problem.peak_so_far_kw)
+        for k in np.flatnonzero(self._rows == _RAMP):
+            pressure_kw = flow_kw[0] + hinges.multiplier[k] / stiffness[k]
+            hinges.level_kw[k] = self.problem.within_ramp_limit(pressure_kw, self.penalties.ramp / stiffness[k])
         pushed = hinges.multiplier + stiffness * (flow_kw[hinges.node] - hinges.level_kw)
         multiplier = np.clip(pushed, hinges.low, hinges.high)
         residual_kw = (multiplier - hinges.multiplier) / stiffness
@@ -173,6 +182,8 @@ class Coupling:
         for k in np.flatnonzero(self._rows == _PEAK):
             multiplier[k] /= max(problem.step_h * multiplier[k].sum() / problem.demand_per_kw, 1)
             level_kw[k] = problem.peak_so_far_kw
+        for k in np.flatnonzero(self._rows == _RAMP):
+            level_kw[k, problem.ramp_from :] = self._dearest_ramps_kw(multiplier[k, problem.ramp_from :])
         np.add.at(price, hinges.node, multiplier)
         constant += problem.step_h * (multiplier * (self.nodes.load_kw[hinges.node] - level_kw)).sum()
         return price, float(constant)
@@ -183,9 +194,15 @@ class Coupling:
         cost, penalties = self.problem.cost(flow_kw[0]), self.penalties
         per_h = penalties.excess * self.nodes.excess_kw(flow_kw)
         per_h += penalties.added_excess * self.widened.excess_kw(flow_kw)
+        per_h[0] += penalties.ramp * self.ramp_miss_kw(flow_kw[0])
         shortfall = (penalties.floors * sums.short_kwh).sum()
         penalty = self.problem.step_h * per_h.sum() + shortfall + self.steering_cost(sums)
         return Score(cost, float(penalty), max(abs(cost), float(_LEAST_COST * self.price_range * self._full_kwh)))
+
+    def ramp_miss_kw(self, import_kw: FloatArray) -> FloatArray:
+        """Return how far an import is from the nearest that keeps the ramp limit. Shape (T,)."""
+        miss_kw = np.abs(import_kw - self.problem.within_ramp_limit(import_kw))
+        return np.maximum(miss_kw - _RAMP_TOLERANCE * self.size_kw[0], 0)
 
     def steering_cost(self, sums: ScheduleSums) -> float:
         """Return what the penalty prices and the wear add to the objective."""
@@ -208,6 +225,18 @@ class Coupling:
         at_penalty = (np.abs(hinges.multiplier[limits]) >= penalty) & (penalty > 0)
         np.logical_or.at(overruled, self.hinges.node[self._is_limit], at_penalty)
         return overruled
+
+    def _dearest_ramps_kw(self, price: FloatArray) -> FloatArray:
+        """Return the import from `ramp_from` on that costs most at a price, among those that keep the ramp limit."""
+        problem = self.problem
+        imbalance_kw = problem.each_step(problem.imbalance_kw)[problem.ramp_from :]
+        ramps_kw = problem.max_ramp_kw * np.sign(np.cumsum(price[::-1])[::-1])
+        if problem.previous_kw is not None:
+            return problem.previous_kw + np.cumsum(ramps_kw) - imbalance_kw
+        # The first step is free, but the nearest profile never leaves the range of the plans that the units can reach.
+        reach_kw = np.stack([self.low_kw[0], self.high_kw[0]]) + problem.imbalance_kw
+        ramps_kw[0] = reach_kw.max() if ramps_kw[0] > 0 else reach_kw.min()
+        return np.cumsum(ramps_kw) - imbalance_kw
 
     def _smooth_curvature(self) -> FloatArray:
         return np.maximum(self.smooth.rising, self.smooth.falling) + 4 * self.smooth.ramp
@@ -238,6 +267,7 @@ class Coupling:
         level_kw[_DEVIATION], high[_DEVIATION] = problem.committed_kw, problem.deviation_per_kwh
         low[_DEVIATION] = -high[_DEVIATION]
         level_kw[_PEAK], high[_PEAK] = problem.peak_so_far_kw, problem.demand_per_kw / problem.step_h
+        high[_RAMP, problem.ramp_from :], low[_RAMP, problem.ramp_from :] = penalties.ramp, -penalties.ramp
         sides = (
             (high, 1, nodes.highest_kw, self.widened.highest_kw),
             (low, -1, nodes.lowest_kw, self.widened.lowest_kw),
@@ -251,7 +281,7 @@ class Coupling:
             nodes.penalty_price_per_kwh
         )
         never_above, never_below = self.high_kw[node] <= level_kw, self.low_kw[node] >= level_kw
-        never_below[_PEAK] = False  # Its level moves.
+        never_below[_PEAK] = never_below[_RAMP] = never_above[_RAMP] = False  # Their levels move.
         level = np.clip(0, low, high)
         low, high = (
             np.where(never_below, np.where(never_above, level, high), low),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.paths import Paths, weighted_paths
+from codispatch.coordinator.aggregation.exact.ramp_limit import within_ramp_limit
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import InputError
 
@@ -49,6 +50,8 @@ class FleetProblem:
                            + tracking_per_kw2h * (g − target)² + deviation_per_kwh * |g − committed|]
                + ramp_per_kw2 * Σ (g[t] − g[t − 1])² + demand_per_kw * max(max g − peak_so_far, 0)
 
+    The plan is g + imbalance. Under `max_ramp_kw`, it stays as near as it can to a profile that keeps that limit.
+
     References
     ----------
     Appino (2019), equations (3.5) and (3.34).
@@ -73,6 +76,8 @@ class FleetProblem:
     export_kw: PerStep = np.inf  # the import stays above minus this
     groups: GroupConstraints | None = None
     ramp_from: int = 0  # the first step whose ramp counts
+    max_ramp_kw: float = np.inf  # the most by which the plan may change from step to step
+    imbalance_kw: PerStep = 0.0  # what is committed on top of the import
 
     def __post_init__(self) -> None:
         faults = [
@@ -118,6 +123,17 @@ class FleetProblem:
         peak_kw = earlier_kw.max(initial=self.peak_so_far_kw)
         ramp_from = max(self.ramp_from - first, 0)
         return replace(self, **tables, previous_kw=previous_kw, peak_so_far_kw=peak_kw, ramp_from=ramp_from)
+
+    def within_ramp_limit(self, import_kw: FloatArray, threshold_kw: PerStep = 0.0) -> FloatArray:
+        """Return the nearest import whose plan keeps the ramp limit. `ramp_limit.py` explains the threshold."""
+        first, nearest_kw = self.ramp_from, import_kw.copy()
+        if np.isfinite(self.max_ramp_kw):
+            plan_kw = (import_kw + self.imbalance_kw)[first:]
+            limited_kw = within_ramp_limit(
+                plan_kw, self.max_ramp_kw, self.previous_kw, self.each_step(threshold_kw)[first:]
+            )
+            nearest_kw[first:] += limited_kw - plan_kw
+        return nearest_kw
 
     def cost(self, import_kw: FloatArray) -> float:
         """Return the cost of an import profile, whether or not it keeps the limits."""

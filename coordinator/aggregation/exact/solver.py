@@ -36,6 +36,7 @@ class FleetSolution:
     excess_kw: FloatArray  # (G + 1, T) beyond the limits of the connection point, then of each group
     given_up_kwh: float  # of required energy
     final_short_kwh: float
+    ramp_miss_kw: float  # the largest distance from the nearest import that keeps the ramp limit
     converged: bool  # whether the gap is as small as was asked
     method: Method  # "greedy" if the units could not change the prices, so that each chose alone
 
@@ -59,7 +60,9 @@ def solve(
 ) -> FleetSolution:
     """Give the shards the cheapest schedules. A later call starts from them, so a similar problem takes few rounds.
 
-    Device bounds always hold. Then come, in this order: the least excess over limits, required and final energy, cost.
+    Device bounds always hold. Then come, in this order: the least excess over limits, required and final energy, the
+    ramp limit, and cost.
+
     If `max_rounds` of sweeps leave more than `gap`, and the units act in at most `general_up_to` steps between them,
     the shards hand them over to a general solver. Rounds that remove a last excess come on top of `max_rounds`.
 
@@ -96,6 +99,7 @@ def solve(
         excess_kw=nodes.excess_kw(coupling.flow_kw(descent.sums)),
         given_up_kwh=float(given_up_kwh),
         final_short_kwh=float(final_short_kwh),
+        ramp_miss_kw=float(coupling.ramp_miss_kw(coupling.flow_kw(descent.sums)[0]).max()),
         converged=descent.gap <= gap,
         method=method,
     )

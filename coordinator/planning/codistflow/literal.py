@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from codispatch.coordinator.convex import solve, squared_ramps
+from codispatch.coordinator.convex import ramps, solve
 from codispatch.coordinator.planning.codistflow.conic import limit_cost
 from codispatch.coordinator.planning.codistflow.costs import DUE_PENALTY, ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.unknowns import cells_of
@@ -46,8 +46,10 @@ class LiteralProblem:
         self._constraints = [self._plan_p[t] == kva.real for t, kva in enumerate(inherited)]  # (12)
         self._constraints += [self._plan_q[t] == kva.imag for t, kva in enumerate(inherited)]
         previous = None if request.last_committed_kw is None else request.last_committed_kw / self._base_kva
-        ramps = squared_ramps(self._plan_p[len(inherited) :], previous) if len(inherited) < steps else 0
-        self._objective = costs.ramp_per_kw * self._base_kva * ramps
+        changes = ramps(self._plan_p[len(inherited) :], previous) if len(inherited) < steps else cp.Constant(0)
+        self._objective = costs.ramp_per_kw * self._base_kva * cp.sum_squares(changes)
+        if np.isfinite(request.max_ramp_kw):
+            self._constraints.append(cp.abs(changes) <= request.max_ramp_kw / self._base_kva)
         for scenario, weight in enumerate(costs.scenario):
             rows, cases = request.scenario == scenario, np.arange(steps) + scenario * steps
             units = request.units.take(rows)

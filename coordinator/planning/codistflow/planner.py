@@ -11,7 +11,7 @@ from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem, f
 from codispatch.coordinator.planning.codistflow.solvers import solver_to_report
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
 from codispatch.model.arrays import FloatArray
-from codispatch.model.grid_model import SEND_CURRENT, GridModel
+from codispatch.model.grid_model import SEND_CURRENT, SEND_KW, GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import CoDistFlowOptions
 from codispatch.model.solver_report import SolverReport
@@ -51,11 +51,25 @@ class CoDistFlow:
         schedule = roll_out(units, reach_energy, solution.reactive_kvar)
         self.last_power_kw = schedule.power_kw
         delivered_point = self.request.point(schedule.power_kw, schedule.reactive_kvar)
-        return Iterate(solution.plan_kva, solution.point, delivered_point, solver=self._solver, schedule=schedule)
+        return Iterate(
+            plan_kva=solution.plan_kva,
+            modelled_point=solution.point,
+            delivered_point=delivered_point,
+            solver=self._solver,
+            schedule=schedule,
+            undeliverable_kw=self._undeliverable_kw(solution.plan_kva.real, grid.predict(solution.point)[SEND_KW, 0]),
+        )
 
     def accepts(self, grid: GridModel) -> bool:
         """Return whether the last solve knew every limit that the load flow violates. The next one will know them."""
         return not self._activate_limits(grid)
+
+    def _undeliverable_kw(self, plan_kw: FloatArray, import_kw: FloatArray) -> FloatArray:
+        """Return how far the ramp limit keeps the open steps' plan from the import of every scenario."""
+        import_kw = import_kw.reshape(-1, len(plan_kw))
+        beyond_kw = plan_kw - plan_kw.clip(import_kw.min(axis=0), import_kw.max(axis=0))
+        beyond_kw[: len(self.request.inherited_kva)] = 0
+        return beyond_kw * (np.abs(beyond_kw) > tolerance_kw(self.request)) * np.isfinite(self.request.max_ramp_kw)
 
     def _activate_limits(self, grid: GridModel) -> bool:
         """Add the limits that a load flow violates or nears to the active set. Return whether a new one is violated."""

@@ -88,7 +88,7 @@ class ReducedProblem:
         self._add_converters(program)
         self._add_preferred_band(program)
         self._add_exchange(program)
-        self._add_ramp_cost(program)
+        self._add_ramps(program)
         self._add_connection(program)
         self._add_voltage_limits(program, active_set)
         self._add_current_limits(program, active_set)
@@ -229,8 +229,8 @@ class ReducedProblem:
             mismatch = flow - self._x.plan[2 * step + row].scaled(1, offset)
             program.add_absolute(f"mismatch {row}", mismatch, costs.mismatch * weight)
 
-    def _add_ramp_cost(self, program: Program) -> None:
-        """Add the cost on the squared change of the plan's active power into each open step."""
+    def _add_ramps(self, program: Program) -> None:
+        """Add the cost on the squared change of the plan's active power into each open step, and the limit on it."""
         request = self._request
         steps = np.arange(request.timeline.steps)
         plan = self._x.plan[2 * steps].scaled(1, self._reference_kva().real / self._size_kw)
@@ -238,6 +238,9 @@ class ReducedProblem:
         before = plan[steps - 1].scaled(1.0 * ~is_first, is_first * (request.previous_kw or 0) / self._size_kw)
         counts = (steps >= len(request.inherited_kva)) & (~is_first | (request.previous_kw is not None))
         program.add_square(plan - before, sparse.diags_array(counts * self._costs.ramp_per_kw * self._size_kw).tocsr())
+        if np.isfinite(request.max_ramp_kw) and counts.any():
+            most = np.full(counts.sum(), request.max_ramp_kw / self._size_kw)
+            program.add_bounds("ramp", (plan - before)[counts], -most, most)
 
     def _add_hinge(self, program: Program, name: str, flow: Affine, weight: FloatArray, now_kw: FloatArray) -> None:
         """Add weight * max(0, flow) for each case. Where the units cannot change its sign, it has no kink."""

@@ -102,7 +102,8 @@ def test_the_simulation_on_the_true_error_equals_a_run_under_the_same_rule(tmp_p
     fast = battery(capacity_kwh=16, max_power_kw=20, efficiency=0.9)
     slow = battery(name="slow", capacity_kwh=60, max_power_kw=6)
     with mock.patch.object(reliability, "simulate_fleet", wraps=reliability.simulate_fleet) as spy:
-        run = scene.run(LOAD, GARAGE, fast, slow, disperse=rule, step="1h", plan={"lookahead": "0h"}).feeders
+        methods = {"plan": {"method": "deterministic", "lookahead": "0h"}, "track": "direct", "disperse": rule}
+        run = scene.run(LOAD, GARAGE, fast, slow, step="1h", **methods).feeders
     classes, ports, unscheduled_kw, tracking = spy.call_args.args
     errors_kw = (scene.meters.load_kw[scene.start].to_numpy() - run.plan_kw.to_numpy()) + classes.power_kw.sum(axis=0)
     tracking = replace(tracking, errors_kw=errors_kw[None])

@@ -60,6 +60,20 @@ def test_agrees_with_the_literal_form_on_random_feeders_and_units(seed):
     )
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_agrees_with_the_literal_form_under_a_ramp_limit(seed):
+    request, grid, options = random_request(seed, most_scenarios=2)
+    request = replace(request, max_ramp_kw=0.02 * request.size_kw, previous_kw=(None, 0.0)[seed % 2])
+    planner, model, problem = second_pass(request, grid, options)
+    planner.active_set.is_active |= np.isfinite(model.excess_kw())
+    ours = problem.solve(planner.active_set, "structured")
+    assert ours.solver.label == "structured"
+    assert ours.objective == near(literal_minimum(planner, grid, model), planner)
+    assert (
+        np.abs(np.diff(ours.plan_kva.real[len(request.inherited_kva) :])).max(initial=0) <= 1.0001 * request.max_ramp_kw
+    )
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_newton_step_solves_the_dense_equations(seed):
     planner, _, problem = second_pass(*random_request(seed))

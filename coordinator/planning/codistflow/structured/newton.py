@@ -31,7 +31,8 @@ class Newton:
         self._discs = (starts, columns, coordinates.real.copy()), coordinates.imag.copy()
         self._lay_out(sparse.tril(penalties.smooth.quadratic[: self._plan_start, : self._plan_start], format="coo"))
         self._plan_curvature = 2 * penalties.smooth.quadratic[self._plan_start :, self._plan_start :].toarray()
-        self._find_coupling_rows(affine, penalties.affine.matrix[:, self._plan_start :].tocoo())
+        self._on_plan = penalties.affine.matrix[: self._linear_rows, self._plan_start :]
+        self._find_coupling_rows(affine, self._on_plan.tocoo())
 
     def _lay_out(self, quadratic: sparse.coo_array) -> None:
         """Find the envelope, and fill in the entries that never change."""
@@ -77,10 +78,9 @@ class Newton:
         assembly.add_discs(*self._discs, discs, self._origin, self._factor)
         envelope.factorise(self._first, self._origin, self._factor)
         self._gain = self._coupling_sign * stiffness[self._coupling_row]
-        diagonal: FloatArray = np.bincount(self._entry, self._coupling_sign * self._gain, self._entries).astype(float)
-        diagonal += _PROXIMAL
-        self._plan = np.diag(diagonal) + self._plan_curvature
-        diagonal += self._plan_curvature.diagonal()
+        of_rows = self._on_plan.T @ (self._on_plan * stiffness[: self._linear_rows, None])
+        self._plan = of_rows.toarray(order="C") + self._plan_curvature + _PROXIMAL * np.eye(self._entries)
+        diagonal = self._plan.diagonal().copy()
         self._eliminate_scenarios()
         envelope.factorise_dense(self._plan, diagonal, np.empty(self._entries))
 

@@ -233,6 +233,9 @@ def oracle(units, problem, group, *, ranked=False):
         if ranked:
             least.append(cp.Problem(cp.Minimize(cp.sum(cp.pos(lack))), rules).solve(solver=cp.HIGHS))
         rules.append(cp.sum(cp.pos(lack)) <= least[-1] + 1e-7 if ranked else lack <= 0)
+    if np.isfinite(problem.max_ramp_kw):
+        opening = flows[0][0][:1] if problem.previous_kw is None else np.array([problem.previous_kw])
+        rules.append(cp.abs(cp.diff(cp.hstack([opening, flows[0][0]]))) <= problem.max_ramp_kw)
     worn = problem.step_h * cp.sum((charge + discharge) @ problem.each_step(problem.wear_per_kwh))
     worn += problem.step_h * cp.sum(units.wear_per_kwh @ discharge)
     problem = cp.Problem(cp.Minimize(_cost(problem, flows[0][0]) + worn), rules)
