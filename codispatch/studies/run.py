@@ -21,7 +21,7 @@ from codispatch.studies.results.recorder import Recorder
 from codispatch.studies.results.summary import collect_results
 from codispatch.studies.results.tables import Tables, geometry_table
 from codispatch.studies.storage.authorship import KEY_COLUMNS
-from codispatch.studies.storage.fingerprint import fingerprint, input_files
+from codispatch.studies.storage.fingerprint import input_files
 from codispatch.studies.storage.folder import RUN, OutputFolder, claim, table_files
 from codispatch.studies.storage.parts import store_tables
 from codispatch.studies.storage.run_directory import RunDirectory, run_directory, writing
@@ -60,12 +60,12 @@ def run(
     progress = progress or no_progress
     with (
         claim(out, RUN, input_files(study)) as folder,
-        run_directory(folder.path, fingerprint(study)) if folder else run_directory(None, {}) as directory,
+        run_directory(folder.path if folder else None, study) as directory,
     ):
         require_memory_to_prepare(study, address)
         progress("Reading the data", 0)
         directory.find_checkpoints(required=resume)
-        prepared = prepare(study)
+        prepared = directory.choose_checkpoint(prepare)
         if folder:
             folder.require_free(_optional_files(prepared))
         results = _run(prepared, directory, folder, address, progress, baselines=True)
@@ -83,7 +83,7 @@ def require_runnable(study: Study, address: str | None) -> None:
 
 def run_prepared(prepared: Prepared, address: str | None, progress: Progress) -> Results:
     """Run a prepared study without a folder, checkpoints or the simple rules."""
-    with run_directory(None, {}) as directory:
+    with run_directory(None, prepared.study) as directory:
         return _run(prepared, directory, None, address, progress, baselines=False)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from datetime import timedelta
 from difflib import get_close_matches
 from functools import partial
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo, WrapValidator
 
 DURATION = r"(\d{1,6}(?:\.\d+)?) ?(s|min|h|d)"
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
@@ -107,13 +108,15 @@ Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 
 
-def with_method(value: Any, *, default: str) -> Any:
-    """Expand the short forms of a stage: a method's bare name, or options without a method."""
-    if isinstance(value, str):
-        return {"method": value}
-    return {"method": default} | value if isinstance(value, dict) else value
+def with_method(value: Any, handler: Callable[[Any], Any], *, default: str) -> Any:
+    """Expand the short forms of a stage: a method's bare name, or options without a method, which then stays unset."""
+    if not isinstance(value, dict) or "method" in value:
+        return handler({"method": value} if isinstance(value, str) else value)
+    options = handler({"method": default} | value)
+    options.model_fields_set.discard("method")
+    return options
 
 
-def stage(default: str) -> BeforeValidator:
+def stage(default: str) -> WrapValidator:
     """Return a validator that lets a stage of the loop leave its method out, or be only the method's name."""
-    return BeforeValidator(partial(with_method, default=default))
+    return WrapValidator(partial(with_method, default=default))

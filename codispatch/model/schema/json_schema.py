@@ -44,9 +44,11 @@ class _StudySchemaGenerator(GenerateJsonSchema):
 
     def function_before_schema(self, schema: Any) -> Json:
         inner = super().function_before_schema(schema)
+        return {"anyOf": [inner["items"], inner]} if schema["function"]["function"] is as_list else inner
+
+    def function_wrap_schema(self, schema: Any) -> Json:
+        inner = super().function_wrap_schema(schema)
         function = schema["function"]["function"]
-        if function is as_list:
-            return {"anyOf": [inner["items"], inner]}
         if getattr(function, "func", None) is with_method:
             return self._stage(inner.get("anyOf", [inner]), function.keywords["default"])
         return inner

@@ -8,7 +8,7 @@ Names begin with `agent.` for the agents' state, and with `tally.` for the recor
 import json
 import zipfile
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from math import prod
@@ -19,6 +19,7 @@ import numpy as np
 from codispatch.agents.records import Failure
 from codispatch.agents.state import Arrays, prefixed, unprefixed
 from codispatch.studies.storage.authorship import sync_file, sync_folder
+from codispatch.studies.storage.defaults import FIRST_RELEASE, Defaults
 from codispatch.studies.storage.parts import checksum, part_path
 
 CHECKPOINT_FORMAT = 1
@@ -44,6 +45,7 @@ class Checkpoint:
 
     folder: Path
     study: dict[str, str]  # its fingerprint
+    defaults: Defaults  # under which the run began
     input_totals: dict[str, list[float]]  # of the inputs as they were read; the first release wrote none
     feeders: list[str]
     next_round: str
@@ -60,6 +62,7 @@ def write_checkpoint(checkpoint: Checkpoint) -> None:
         "format": CHECKPOINT_FORMAT,
         "written_by": version("codispatch"),
         "study": checkpoint.study,
+        "defaults": checkpoint.defaults,
         "input_totals": checkpoint.input_totals,
         "feeders": checkpoint.feeders,
         "next_round": checkpoint.next_round,
@@ -80,15 +83,19 @@ def write_checkpoint(checkpoint: Checkpoint) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read_checkpoint(folder: Path, study: Mapping[str, str]) -> Checkpoint:
-    """Read a checkpoint. Raise `UnusableCheckpointError` if it is newer, damaged, or of another study."""
+def read_checkpoint(folder: Path, fingerprint: Callable[[Defaults], Mapping[str, str]]) -> Checkpoint:
+    """Read a checkpoint. Raise `UnusableCheckpointError` if it is newer, damaged, or of another study.
+
+    `fingerprint` gives that of the study to be run, under the checkpoint's defaults.
+    """
     try:
         with (folder / STATE).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             head = json.loads(archive["head"].tobytes())
             if head["format"] > CHECKPOINT_FORMAT:
                 cause = f"the checkpoint in {folder} has format {head['format']}, which needs a newer codispatch"
                 raise NewerCheckpointError(cause, "Upgrade, or run without --resume.")
-            _require_same(head["study"], study, folder)
+            defaults = {stage: {**keys, **head.get("defaults", {}).get(stage, {})} for stage, keys in FIRST_RELEASE.items()}
+            _require_same(head["study"], fingerprint(defaults), folder)
             feeders = _unpacked(archive, len(head["feeders"]))
         for table, checksums in head["parts"].items():
             if checksums != [checksum(part_path(folder, table, number)) for number in range(len(checksums))]:
@@ -97,6 +104,7 @@ def read_checkpoint(folder: Path, study: Mapping[str, str]) -> Checkpoint:
         return Checkpoint(
             folder=folder,
             study=head["study"],
+            defaults=defaults,
             input_totals=head.get("input_totals", {}),
             feeders=head["feeders"],
             next_round=head["next_round"],

@@ -10,13 +10,16 @@ import re
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from codispatch.agents.runtime.loop import RunPosition
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.rounds import Round
+from codispatch.model.schema.study import Study
 from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results.recorder import Recorder
 from codispatch.studies.storage.checkpoint import (
@@ -27,6 +30,8 @@ from codispatch.studies.storage.checkpoint import (
     read_checkpoint,
     write_checkpoint,
 )
+from codispatch.studies.storage.defaults import CURRENT, differences, study_under
+from codispatch.studies.storage.fingerprint import fingerprint
 from codispatch.studies.storage.folder import UNDER_WAY, first_unused
 from codispatch.studies.storage.input_check import changed_reading, input_totals
 from codispatch.studies.storage.parts import Parts
@@ -54,13 +59,15 @@ def has_checkpoint(out: Path) -> bool:
 class RunDirectory:
     """The parts and checkpoints of one run. The caller holds the lock of `out`."""
 
-    def __init__(self, out: Path | None, study: Mapping[str, str], stack: ExitStack) -> None:
-        """`study` is the study's fingerprint."""
+    def __init__(self, out: Path | None, study: Study, stack: ExitStack) -> None:
         self._out = out
-        self._study = dict(study)
+        self._study = study
+        self._fingerprint = fingerprint(study) if out else {}
+        self._defaults = CURRENT
         self._stack = stack
         self._folder: Path | None = None
         self._candidates: list[Checkpoint] = []
+        self._saved: Checkpoint | None = None  # the candidate that the run goes on from
         self._unusable: dict[Path, UnusableCheckpointError] = {}
         self._input_totals: dict[str, list[float]] = {}
         self._due_s = 0.0
@@ -86,7 +93,7 @@ class RunDirectory:
                 shutil.rmtree(folder, ignore_errors=True)
                 continue
             try:
-                self._candidates.append(read_checkpoint(folder, self._study))
+                self._candidates.append(read_checkpoint(folder, partial(fingerprint, self._study)))
             except UnusableCheckpointError as error:
                 self._unusable[folder] = error
         if required and not self._candidates:
@@ -94,10 +101,42 @@ class RunDirectory:
                 raise InputError(*(f"--resume: {error.cause}. {error.cure}" for error in self._unusable.values()))
             _LOG.warning("Starting afresh, as there is no checkpoint in %s.", self._out)
 
+    def choose_checkpoint(self, prepare: Callable[[Study], Prepared]) -> Prepared:
+        """Choose the first checkpoint that began with today's inputs, and return the study as it is to be run.
+
+        A run keeps the defaults that it began with. Without such a checkpoint, log why each is passed over.
+        """
+        candidates, self._candidates = self._candidates, []  # They hold the state of every device.
+        for saved in candidates:
+            prepared = prepare(study_under(self._study, saved.defaults))
+            self._input_totals = input_totals(prepared)
+            changed = changed_reading(saved, prepared, self._input_totals)
+            if changed is None and saved.next_round not in _round_names(prepared):
+                changed = "the rounds"
+            if changed is None:
+                self._saved, self._fingerprint, self._defaults = saved, saved.study, saved.defaults
+                return self._noting_earlier_defaults(prepared)
+            del prepared  # Two at once might not fit in memory.
+            cause = f"the study is unchanged, but {changed} came out differently for the checkpoint in {saved.folder}"
+            self._unusable[saved.folder] = UnusableCheckpointError(cause)
+        prepared = prepare(self._study)
+        self._input_totals = input_totals(prepared) if self._out else {}
+        for error in self._unusable.values():
+            until = "" if isinstance(error, NewerCheckpointError) else " until a run finishes in this folder"
+            _LOG.warning("Starting from the beginning: %s. That checkpoint is kept%s.", error.cause, until)
+        return prepared
+
+    def _noting_earlier_defaults(self, prepared: Prepared) -> Prepared:
+        if not (keys := differences(self._study, self._defaults)):
+            return prepared
+        note = f"The run began under an earlier release, and keeps that one's defaults: {', '.join(keys)}."
+        _LOG.warning(note)
+        return replace(prepared, assumptions=[note, *prepared.assumptions])
+
     def start(self, prepared: Prepared) -> tuple[RunPosition, Recorder]:
-        """Return the position and the recorder to go on from: those of a checkpoint that fits, or else empty ones."""
+        """Return the position and the recorder to go on from: those of the chosen checkpoint, or else empty ones."""
         parts = Parts(self.folder)
-        saved = self._choose_checkpoint(prepared) if self._out else None
+        saved, self._saved = self._saved, None
         if saved is None:
             return RunPosition(), Recorder(prepared, parts)
         self._folder = saved.folder
@@ -115,24 +154,6 @@ class RunDirectory:
         )
         return RunPosition(done, states, failures), Recorder(prepared, parts, saved.tallies)
 
-    def _choose_checkpoint(self, prepared: Prepared) -> Checkpoint | None:
-        """Return the first checkpoint that began with today's inputs. Without one, log why each is passed over."""
-        self._input_totals = input_totals(prepared)
-        candidates = self._candidates
-        self._candidates = []  # They hold the state of every device.
-        for saved in candidates:
-            changed = changed_reading(saved, prepared, self._input_totals)
-            if changed is None and saved.next_round not in _round_names(prepared):
-                changed = "the rounds"
-            if changed is None:
-                return saved
-            cause = f"the study is unchanged, but {changed} came out differently for the checkpoint in {saved.folder}"
-            self._unusable[saved.folder] = UnusableCheckpointError(cause)
-        for error in self._unusable.values():
-            until = "" if isinstance(error, NewerCheckpointError) else " until a run finishes in this folder"
-            _LOG.warning("Starting from the beginning: %s. That checkpoint is kept%s.", error.cause, until)
-        return None
-
     def checkpoint_if_due(self, prepared: Prepared, position: RunPosition, recorder: Recorder) -> None:
         """Take a checkpoint, if one is due."""
         begun_s = time.monotonic()
@@ -143,7 +164,8 @@ class RunDirectory:
         agents = prepared.by_feeder(position.states)
         checkpoint = Checkpoint(
             folder=self.folder(),
-            study=self._study,
+            study=self._fingerprint,
+            defaults=self._defaults,
             input_totals=self._input_totals,
             feeders=[feeder.name for feeder in prepared.feeders],
             next_round=_END if is_last else _round_name(prepared.rounds[position.done]),
@@ -185,7 +207,7 @@ def _round_names(prepared: Prepared) -> list[str]:
 
 
 @contextmanager
-def run_directory(out: Path | None, study: Mapping[str, str]) -> Iterator[RunDirectory]:
+def run_directory(out: Path | None, study: Study) -> Iterator[RunDirectory]:
     """Open a run's directory. An error that ends the block says whether the run can be resumed."""
     with ExitStack() as stack:
         directory = RunDirectory(out, study, stack)

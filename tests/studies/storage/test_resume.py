@@ -2,6 +2,7 @@ import importlib
 import json
 import re
 import shutil
+from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
@@ -105,6 +106,7 @@ def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
         {},
         24,
     )
+    assert "keeps that one's defaults: plan.smoothing: 0, track.method: direct." in results.summary["assumptions"][0]
     assert results.plans.inaccurate.dtype == bool  # The stored plans have no such column.
     assert results.feeders.actual_kw[:6].tolist() == morning.actual_kw.tolist()
     assert results.feeders[["actual_kw", "plan_kw", "day_ahead_kw"]].notna().all(axis=None)
@@ -112,6 +114,32 @@ def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
     gain, current_a = results.circuits.soc.diff()[1:], results.circuits.current_a[1:]
     assert results.circuits.soc[11] != pytest.approx(study.devices[3].initial_soc, abs=1e-3)
     assert np.allclose(gain, current_a * (gain @ current_a) / (current_a @ current_a))  # So does the circuit's charge.
+
+
+def as_the_first_release(folder):
+    """Take the defaults out of a checkpoint's head, and give it the digests that the first release wrote."""
+    with np.load(folder / "state.npz") as archive:
+        arrays = dict(archive)
+    head = json.loads(arrays["head"].tobytes())
+    del head["defaults"], head["study"]["forecast"], head["study"]["track"]
+    head["study"]["plan"] = sha256(b'{"gate": 21600.0, "method": "deterministic"}').hexdigest()
+    np.savez(folder / "state.npz", **arrays | {"head": np.frombuffer(json.dumps(head).encode(), np.uint8)})
+
+
+@pytest.mark.parametrize("named", [{}, {"track": "direct", "plan.method": "deterministic"}])
+def test_a_run_ends_with_the_default_methods_that_it_began_with(scene, tmp_path, named):
+    path, out = scene.write(LOAD, battery(), days=3, step="1h", plan={"gate": "6h"}), tmp_path / "out"
+    first = {"forecast": "similar_days", "plan.method": "deterministic", "plan.smoothing": 0, "track": "direct"}
+    stop(codispatch.load_study(path, first), out, 1)
+    as_the_first_release(out / UNDER_WAY)
+    for key, value in {"plan.method": "hedged", "plan.smoothing": 1, "track": "economic"}.items():
+        with pytest.raises(InputError, match=rf"was written: {key.split('.')[0]}\. Undo"):
+            finish(codispatch.load_study(path, {key: value}), out)
+    stop(codispatch.load_study(path, named), out, 1)  # The next checkpoint has to pass those defaults on.
+    resumed, left = finish(codispatch.load_study(path, named), out)
+    assert left == 1
+    assert "forecast.method: similar_days" in resumed.summary["assumptions"].pop(0)
+    assert_same_results(codispatch.run(codispatch.load_study(path, first)), resumed)
 
 
 def test_a_changed_study_or_file_is_refused_and_its_checkpoint_kept(scene, stopped, tmp_path):
