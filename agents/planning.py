@@ -135,7 +135,7 @@ class PlanningRound:
         agents = self.agents
         agents.expect_head_voltage(terms.head_pu)
         if self._bidder is None:
-            mean = self.request.mean()
+            mean = self._with_directions(self.request).mean()
             self._start_solvers(mean)
             self._bidder = Bidder(mean, self.config.plan, idle_grid(mean, agents.linearise), agents)
         return self._bidder.bid(terms, agents.linearise)
@@ -166,7 +166,8 @@ class PlanningRound:
             )
         request = replace(self.request, tracking=tracking, share=share.band)
         reserve = None if tracking.curtails or errors_kw is None else self._hold_reserve(request, errors_kw)
-        mean = replace(mean, tracking=tracking, share=share.band)
+        request = self._with_directions(request)
+        mean = replace(mean, tracking=tracking, share=share.band, prices=request.prices)
         method = method_of(config.plan, devices=self.agents.device_count, groups=bool(len(self.agents.ports.limits)))
         if method.runs_on == "shards":
             corrected, schedules = self._solve_on_shards(method, request, mean)
@@ -315,6 +316,16 @@ class PlanningRound:
             placeholders = mean.units.take(np.arange(index, len(mean.units), len(shards)))
             pending.append(shard.send(ShardPlanning.start_solver, placeholders, mean.levels[:, 0], seeds[index]))
         wait_for(pending)
+
+    def _with_directions(self, request: PlanRequest) -> PlanRequest:
+        """Choose between import and export for the steps in which export pays more than import costs."""
+        if not request.prices.export_pays_more.any():
+            return request
+        from codispatch.coordinator.planning.direction import with_directions
+
+        mean = self._with_aggregates(request).mean()
+        load_kw = idle_load_flow(mean, self.agents.linearise).import_kva.real
+        return replace(request, prices=with_directions(mean, load_kw, self.config.plan))
 
     def _with_aggregates(self, request: PlanRequest) -> PlanRequest:
         return request.with_units(Flexibility.join(ask_all(self.agents.shard_planning, ShardPlanning.aggregates)))

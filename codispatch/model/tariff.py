@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from codispatch.model.arrays import FloatArray
+from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.series import Series, repeat_last_day
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline, clock_s, local_time, midnight_s
 
@@ -38,10 +38,21 @@ class Prices:
     import_per_kw2h: float = 0.0  # per hour, on the squared import; Appino (3.34)
     export_per_kw2h: float = 0.0
     imbalance: ImbalancePrices = ImbalancePrices()
+    exports: BoolArray | bool = False  # (T,) the direction that a plan is to take where `export_pays_more`
+
+    @property
+    def export_pays_more(self) -> BoolArray:
+        """Whether export pays more than import costs, which makes a step's cost concave. Shape (T,)."""
+        return self.export_per_kwh > self.import_per_kwh
+
+    def directed(self, import_kw: FloatArray, tolerance_kw: float = 0.0) -> "Prices":
+        """Return the prices with the directions of an import. A step within the tolerance of zero keeps its own."""
+        return replace(self, exports=np.where(np.abs(import_kw) > tolerance_kw, import_kw < 0, self.exports))
 
     def convex(self) -> "Prices":
-        """Return the prices with export valued at no more than import, which makes the cost convex."""
-        return replace(self, export_per_kwh=np.minimum(self.export_per_kwh, self.import_per_kwh))
+        """Return prices with a convex cost: where export pays more, that of the step's direction applies either way."""
+        import_per_kwh = np.where(self.export_pays_more & self.exports, self.export_per_kwh, self.import_per_kwh)
+        return replace(self, import_per_kwh=import_per_kwh, export_per_kwh=np.minimum(self.export_per_kwh, import_per_kwh))
 
     def curtailment_penalty_per_kwh(self, deviation_per_kwh: float = 0.0) -> FloatArray:
         """Return a penalty price on curtailing PV that outweighs any energy price plus the price of a deviation.

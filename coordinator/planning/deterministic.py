@@ -58,6 +58,8 @@ class ExactPlanner:
         self._request = request
         self._options = options
         self._shards = shards
+        if request.reference:
+            self._follow_directions(request.reference.target_kw)
         self._network = ConstraintGeneration(idle, partial(with_margin, request=request))
 
     def solve(self, grid: GridModel) -> Iterate:
@@ -75,9 +77,21 @@ class ExactPlanner:
         )
 
     def accepts(self, grid: GridModel) -> bool:
-        """Return whether the load flow has the import that the solver assumed, and keeps the network's limits."""
+        """Return whether the load flow has the import and directions that the solver assumed, and keeps the limits."""
+        if self._follow_directions(grid.import_kva.real):
+            return False
         error_kw = grid.import_kva.real - self._solution.power_kw - self._load_kw
         return bool(np.abs(error_kw).max() < tolerance_kw(self._request)) and self._network.limits_hold(grid)
+
+    def _follow_directions(self, import_kw: FloatArray) -> bool:
+        """Price each step by the direction of an import, and return whether that changes any price.
+
+        Solving again can then only lower the true cost, as in the convex-concave procedure.
+        """
+        before = self._request.prices
+        after = before.directed(import_kw, tolerance_kw(self._request))
+        self._request = replace(self._request, prices=after)
+        return bool((before.export_pays_more & (before.exports != after.exports)).any())
 
     def _solve_with_limits(self, unmodelled_kw: FloatArray, network: LinearisedLimits) -> tuple[FloatArray, BoolArray]:
         problem = self._problem()

@@ -1,7 +1,10 @@
 """Changing what is not yet known changes no decision."""
 
+import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
 
 from tests.networks import chain
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, battery, change_from, device, local
@@ -28,9 +31,52 @@ def assert_same_until(one, other, time):
     assert not device(one, "b1").power_kw.equals(device(other, "b1").power_kw)
 
 
+def random_study(rng, published):
+    """Devices and keys under the default methods, with or without each thing that they weigh."""
+
+    def either(*choices):
+        return choices[rng.integers(len(choices))]
+
+    prices = PRICES | {"published": published}
+    tariff = {
+        "import_per_kwh": prices | {"plus_per_kwh": 0.05},
+        "export_per_kwh": either(0, 0.15, prices),
+        "imbalance_per_kwh": either(0, 0.02, 0.3),
+        "demand_per_kw": either(0, 5),
+    }
+    devices = LOAD, ROOF | {"curtailable": either(True, False)}, GARAGE, battery()
+    keys = {"days": 2, "step": "1h", "tariff": tariff, "plan": {"gate": either("0h", "6h", "12h")}}
+    keys |= either({}, {"replan": {"every": "12h"}}, {"replan": {"when": "alert"}}) | either({}, {"tick": "30min"})
+    return devices, keys | either({}, {"limits": {"import_kw": 70, "export_kw": 20}})
+
+
+@settings(max_examples=8, phases=[Phase.generate])
+@given(seed=st.integers(0, 10_000))
+def test_no_decision_of_the_default_methods_reads_the_future(tmp_path_factory, seed):
+    rng = np.random.default_rng(seed)
+    scene = Scene.make(tmp_path_factory.mktemp("scene"), seed=seed, history_days=int(rng.choice([8, 21])))
+    scene.sessions.loc[::3, ["stated_departure", "stated_kwh"]] = None
+    published = str(rng.choice(["10:00", "13:00", "20:30"]))
+    devices, keys = random_study(rng, published)
+    before = scene.run(*devices, **keys)
+
+    now = local("2025-06-03") + pd.Timedelta(hours=int(rng.integers(1, 37)))
+    change_from(scene, now)
+    to_come = pd.to_datetime(scene.sessions.arrival, utc=True) > now
+    scene.sessions = scene.sessions[~to_come | (rng.random(len(to_come)) < 0.7)]
+    known_days = 2 if now >= local(f"{now:%F} {published}") else 1
+    unpublished = scene.meters.index >= now.normalize() + pd.Timedelta(days=known_days)
+    scene.meters.loc[unpublished, "price_per_kwh"] = rng.uniform(-0.5, 2, unpublished.sum())
+    after = scene.run(*devices, **keys)
+
+    assert_same_until(before, after, now)
+    issued = [results.issued[results.issued.issued <= now] for results in (before, after)]
+    pd.testing.assert_frame_equal(*issued, check_exact=True)
+
+
 @pytest.mark.parametrize(
     ("method", "gate", "issued"),
-    [("deterministic", "12h", "2025-06-03 12:00"), ("codistflow", "0h", "2025-06-04 00:00")],
+    [("hedged", "12h", "2025-06-03 12:00"), ("codistflow", "0h", "2025-06-04 00:00")],
 )
 def test_a_plan_knows_only_what_came_before_its_gate(scene, method, gate, issued):
     scene.sessions.loc[::2, ["stated_departure", "stated_kwh"]] = None
@@ -78,7 +124,7 @@ def test_a_tick_sees_no_measurement_before_its_interval_has_ended(tmp_path, inte
     assert not same[local("2025-06-03 12:15")]
 
 
-@pytest.mark.parametrize("method", ["deterministic", "codistflow"])
+@pytest.mark.parametrize("method", ["hedged", "codistflow"])
 def test_a_replan_knows_neither_later_measurements_nor_prices_before_their_publication(scene, method):
     keys, now = {"plan": {"method": method, "scenarios": 2}, "replan": {"every": "6h"}}, local("2025-06-03 12:00")
     before = run(scene, **keys)

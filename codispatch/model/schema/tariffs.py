@@ -104,7 +104,7 @@ class TariffSection(Section, frozen=True):
     import_per_kwh: Price = 0.30
     """The price of import."""
     export_per_kwh: Price = 0.0
-    """What export earns. Where it is above the import price, plans take the import price."""
+    """What export earns. It may be [above the import price](methods.md#export-above-the-import-price)."""
     import_per_kw2h: Amount = 0.0
     """The price per hour of the squared import: Appino (3.34). `codistflow`, `offset` and `commitment` plan without it.
     """

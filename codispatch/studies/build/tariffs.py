@@ -34,9 +34,9 @@ def read_tariff(diagnostics: Diagnostics, run: Timeline, first: Round) -> Tariff
     section = diagnostics.study.tariff
     import_per_kwh, export_per_kwh = (_price(diagnostics, key, run, first) for key in _KEYS)
     if inverted := int((export_per_kwh.on(run) > import_per_kwh.on(run)).sum()):
-        diagnostics.warnings.append(
-            f"Export pays more than import costs at {inverted} steps. There, plans value export at the import price; "
-            "the costs in the results use the tariff as given."
+        diagnostics.assumptions.append(
+            f"Export pays more than import costs at {inverted} steps. All export earns that price, also of energy "
+            "that a battery has bought."
         )
     start = diagnostics.study.start
     whole_months = start.day == 1 and (start + timedelta(diagnostics.study.days)).day == 1

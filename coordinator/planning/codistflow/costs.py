@@ -61,7 +61,7 @@ class ObjectiveWeights:
         margin_kwh = np.minimum(
             options.band_margin * units.capacity_kwh[:, None], (units.energy_max_kwh - units.energy_due_kwh) / 2
         )
-        curtailing_is_waste = request.ports.curtails(units.port)[:, None] & (request.prices.export_per_kwh >= 0)
+        curtailing_is_waste = request.ports.curtails(units.port)[:, None] & (prices.export_per_kwh >= 0)
         per_money = DEAREST_PRICE / (prices.largest * units.step_h)
         return cls(
             band=options.weights.band,
