@@ -89,6 +89,7 @@ class TickRecord:
     strained: bool  # whether the devices were what forced fallback 2 or 3
     generation_cost: float
     drift: float  # of the batteries from their planned energy, as a share of their capacity
+    curtailed_for_limit_kw: float
 
     @property
     def known_from_s(self) -> int:
@@ -117,6 +118,7 @@ class TickRecords(ArrayTable):
     generation_cost: FloatArray
     electrics: FloatArray  # (K, C, 7) of the equivalent-circuit batteries, in order of unit
     wear_cost: FloatArray
+    curtailed_for_limit_kw: FloatArray
 
     @classmethod
     def of(cls, steps: Sequence[StepRecord]) -> "TickRecords":
@@ -135,6 +137,7 @@ class TickRecords(ArrayTable):
                 (len(ticks), len(ticks[0].totals.electrics), len(Electrics._fields)),
             ),
             wear_cost=np.array([tick.totals.wear_cost for tick in ticks], dtype=float),
+            curtailed_for_limit_kw=np.array([tick.curtailed_for_limit_kw for tick in ticks]),
         )
 
 

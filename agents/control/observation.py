@@ -139,6 +139,7 @@ class Observation:
     levels: FloatArray  # (S,) expected in this tick
     recent_levels: FloatArray  # (S, HISTORY_TICKS)
     fleet: FleetState
+    scheduled_fleet: FleetState  # the same, before a tracker has chosen powers in place of the schedules
     cars: CarsChoice | None  # None if no car has booked
     generator_offer: GeneratorOffer | None
     generators_on: BoolArray  # as planned
@@ -205,8 +206,9 @@ class Observation:
         """
         from codispatch.coordinator.tracking.safety_filter import SafetyFilter
 
-        scheduled = self.grid_under(self.fleet.power_range.scheduled_command)
-        reactive_only = self._port_range().with_fixed_active_power(scheduled)
+        as_scheduled = replace(self, fleet=self.scheduled_fleet)
+        scheduled = as_scheduled.grid_under(as_scheduled.fleet.power_range.scheduled_command)
+        reactive_only = as_scheduled._port_range().with_fixed_active_power(scheduled)
         no_excess_kw = 0 * self.planned_excess_kw
         try:
             safe = SafetyFilter(scheduled, reactive_only, Connection(), no_excess_kw).command(self.grid_at)

@@ -14,6 +14,7 @@ from codispatch.agents.runtime.link import ask_all, ask_each
 from codispatch.agents.shard import ShardDispatch
 from codispatch.coordinator.city.messages import TickOffer, TickOrder
 from codispatch.coordinator.dispersion.ev_outlook import CarsChoice, ChargingOutlook, choose
+from codispatch.coordinator.tracking.curtailment import share_for_limits
 from codispatch.coordinator.tracking.direct import DirectControl, expected_level
 from codispatch.model.arrays import FloatArray
 from codispatch.model.device_protocol import SetPoints
@@ -102,6 +103,7 @@ class TickController:
             levels=levels,
             recent_levels=self.recent_levels,
             fleet=fleet,
+            scheduled_fleet=fleet,
             cars=cars,
             generator_offer=offer,
             generators_on=np.zeros(0, dtype=bool) if generation is None else generation.on[:, self._step],
@@ -191,4 +193,14 @@ class TickController:
             strained=decision.strained,
             generation_cost=cost,
             drift=abs(power_range.surplus_kwh) / (power_range.capacity_kwh or np.inf),
+            curtailed_for_limit_kw=self._curtailed_for_limit_kw(observation, decision, totals.point),
         )
+
+    def _curtailed_for_limit_kw(self, observation: Observation, decision: Decision, point: FloatArray) -> float:
+        """Return the part of the PV curtailed at `point` that limits needed, by the load flow that was expected."""
+        ports = self.agents.ports
+        power_kw = point[: len(ports)]
+        if not power_kw[ports.curtails(np.arange(len(ports)))].any():
+            return 0.0
+        net_ports = ports.net_of_load(observation.levels[:, None])
+        return float((share_for_limits(decision.grid, net_ports, observation.limit) * power_kw).sum())

@@ -51,7 +51,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     """Return the summary of a run: its figures beside the uncontrolled ones, then its other results and notes."""
     from codispatch.report.metrics import as_committed
     from codispatch.report.run.control import revises
-    from codispatch.report.run.verdicts import over_limit_text
+    from codispatch.report.run.verdicts import curtailment_note, over_limit_text
 
     committed = as_committed(summary)
     sides = committed, committed["uncontrolled"]
@@ -89,8 +89,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     lines += _control_lines(summary)
     if cars["count"]:
         lines.append(f"Cars filled: {cars['count'] - cars['short']:,} of {cars['count']:,}")
-    if round(summary["curtailed_kwh"], 1):
-        lines.append(f"PV curtailed: {summary['curtailed_kwh']:,.1f} kWh")
+    lines += wrapped(curtailment_note(summary).translate(PLAIN))
     if summary["pandapower_steps"]:
         lines.append(
             f"pandapower checked {summary['pandapower_steps']:,} load flows: the largest gap is "

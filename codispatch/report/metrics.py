@@ -1,11 +1,13 @@
 """The figures of a run, from its tables. docs/results.md defines them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from codispatch.model.arrays import FloatArray
+from codispatch.model.cost import energy_cost_per_h, imbalance_cost_per_h
 from codispatch.model.schema.tariffs import TariffSection
 
 SHORT_KWH = 1e-3
@@ -74,16 +76,14 @@ def _imbalance(
     """
     # An hour is named by its start in UTC, so that the one which a clock change repeats is two hours.
     hour = rows.time - pd.to_timedelta(_seconds_past_the_hour(rows.time, zone), unit="s")
-    per_h = error_kw.abs() * (tariff.imbalance_per_kwh + tariff.imbalance_per_kw2h * error_kw.abs())
+    per_h = imbalance_cost_per_h(error_kw, tariff.imbalance_per_kwh, tariff.imbalance_per_kwh, tariff.imbalance_per_kw2h)
     steps = pd.DataFrame({"net_kwh": step_h * error_kw, "cost": step_h * per_h, "span_h": step_h})
     hours = steps.groupby([rows.feeder, hour]).sum()
-    up_kwh, down_kwh = hours.net_kwh.clip(lower=0), (-hours.net_kwh).clip(lower=0)
-    cost = tariff.up_regulation_per_kwh * up_kwh + tariff.down_regulation_per_kwh * down_kwh
-    cost += hours.cost
+    cost = hours.cost + imbalance_cost_per_h(hours.net_kwh, tariff.up_regulation_per_kwh, tariff.down_regulation_per_kwh, 0)
     days = hours.span_h.groupby(level="feeder").transform("sum") / 24
     return {
-        "up_regulation_kwh": up_kwh.sum(),
-        "down_regulation_kwh": down_kwh.sum(),
+        "up_regulation_kwh": hours.net_kwh.clip(lower=0).sum(),
+        "down_regulation_kwh": (-hours.net_kwh).clip(lower=0).sum(),
         "daily_net_mismatch_kwh": (hours.net_kwh.abs() / days).sum(),
         "hourly_net_mismatch_p98_kwh": hours.net_kwh.abs().quantile(0.98),
         "imbalance_cost": cost.sum(),
@@ -126,10 +126,38 @@ def prorated_demand_cost(feeders: pd.DataFrame, *, step_h: float, tariff: Tariff
 
 
 def energy_cost(rows: pd.DataFrame, power_kw: pd.Series, step_h: float, tariff: TariffSection) -> float:
-    """Return the cost of a power profile at the tariff, with its squared terms: Appino (3.34)."""
-    import_kw, export_kw = power_kw.clip(lower=0), (-power_kw).clip(lower=0)
-    per_h = import_kw * (rows.import_per_kwh + tariff.import_per_kw2h * import_kw)
-    return step_h * (per_h - export_kw * (rows.export_per_kwh - tariff.export_per_kw2h * export_kw)).sum()
+    """Return the cost of a power profile at the tariff."""
+    return step_h * _energy_cost_per_h(rows, power_kw, tariff).sum()
+
+
+def _energy_cost_per_h(rows: pd.DataFrame | Mapping[str, FloatArray], power_kw: Any, tariff: TariffSection) -> Any:
+    prices = rows["import_per_kwh"], rows["export_per_kwh"]
+    return energy_cost_per_h(power_kw, *prices, tariff.import_per_kw2h, tariff.export_per_kw2h)
+
+
+def curtailed_for_money_kw(columns: Mapping[str, FloatArray], tariff: TariffSection) -> FloatArray:
+    """Return the PV that was curtailed beyond the limits' need, in the steps whose energy and imbalance cost less so.
+
+    `columns` are those of the feeders' table. Regulation is priced step by step here, as trackers price it.
+    """
+    above_per_kwh = tariff.imbalance_per_kwh + tariff.up_regulation_per_kwh
+    below_per_kwh = tariff.imbalance_per_kwh + tariff.down_regulation_per_kwh
+
+    def cost_per_h(import_kw: FloatArray) -> Any:
+        error_kw = import_kw - columns["plan_kw"]
+        imbalance_per_h = imbalance_cost_per_h(error_kw, above_per_kwh, below_per_kwh, tariff.imbalance_per_kw2h)
+        return _energy_cost_per_h(columns, import_kw, tariff) + imbalance_per_h
+
+    chosen_kw = np.maximum(columns["curtailed_kw"] - columns["curtailed_for_limit_kw"], 0)
+    return chosen_kw * (cost_per_h(columns["actual_kw"]) < cost_per_h(columns["actual_kw"] - chosen_kw))
+
+
+def curtailment_figures(feeders: pd.DataFrame, step_h: float) -> dict[str, float | None]:
+    """Sum the PV that was curtailed, in all and by cause. The causes are None if a step's are not known."""
+    rows = feeders[feeders.curtailed_kw > 0]
+    names = ("curtailed", "curtailed_for_limit", "curtailed_for_money")
+    sums_kwh = {f"{name}_kwh": step_h * rows[f"{name}_kw"].sum(skipna=False) for name in names}
+    return {key: None if np.isnan(sum_kwh) else float(sum_kwh) for key, sum_kwh in sums_kwh.items()}
 
 
 def _revisions(feeders: pd.DataFrame, step_h: float) -> dict[str, Any]:

@@ -6,4 +6,5 @@ receding          schedules every unit anew at each step
 battery_mpc       the ten-second MPC of a battery with an equivalent-circuit model
 stochastic_mpc    shares a step between storage and generators under chance constraints
 safety_filter     corrects any tracker's command that would break a voltage or current limit
+curtailment       tells how much of the PV that a tick curtails is needed for a limit
 """

@@ -9,7 +9,7 @@ from codispatch.model.results import Results
 from codispatch.report import tables
 from codispatch.report.city import totals
 from codispatch.report.city.rankings import LEVELS, RankedFeeder, mismatch_table, rank_feeders, stress_table
-from codispatch.report.metrics import car_figures
+from codispatch.report.metrics import car_figures, curtailment_figures
 from codispatch.report.plots import time_series
 from codispatch.report.plots.maps import maps_of
 from codispatch.report.run import page
@@ -79,7 +79,7 @@ def _feeder_summary(summary: dict[str, Any], feeder: RankedFeeder, cut: Mapping[
         "feeders": {name: feeder.figures},
         "cars": car_figures(cut["sessions"]),
         "circuits": {battery: entry for battery, entry in summary["circuits"].items() if battery in batteries},
-        "curtailed_kwh": step_h * rows.curtailed_kw.sum(),
+        **curtailment_figures(rows, step_h),
         "generated_kwh": -step_h * rows.generator_kw.sum(),
         "failed": {name: summary["failed"][name]} if name in summary["failed"] else {},
         "left_out_kwh": 0.0,

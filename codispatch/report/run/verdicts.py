@@ -126,6 +126,18 @@ def _tracking_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
         return "bad", _no_figures(summary)
     if summary["study"]["security"]:
         return _security_verdict(summary)
+    grade, verdict = _closeness_verdict(summary)
+    if grade == "good" or summary["study"]["plan_before_money"] or summary["failed"] or summary["diverged_steps"]:
+        return grade, verdict
+    if not any_cost([summary["imbalance_cost"]]):
+        return "neutral", f"{verdict} That cost nothing, and the study does not ask for a reliable plan."
+    (cost,) = text.money(summary["study"]["currency"], summary["imbalance_cost"])
+    return "neutral", f"{verdict} The imbalance, which control weighs against other costs, came to {cost}."
+
+
+def _closeness_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
+    """Judge how near the run stayed to its plan, whether or not it was meant to."""
+    ratio = summary["tracking_ratio"]
     if ratio < FOLLOWED_RATIO:
         missed = f"it was off plan at {text.share(1 - ratio)} of the steps{_worst_feeder(summary)}."
         return ("bad", f"No: {missed}") if ratio < MISSED_RATIO else ("mixed", f"Partly: {missed}")
@@ -193,13 +205,33 @@ def _cost_card(feeders: pd.DataFrame, summary: dict[str, Any]) -> Card:
     notes = [_stored_note(summary["stored_change_kwh"])] if (feeders.stored_max_kwh > 0).any() else []
     if round(summary["outstanding_kwh"], 1):
         notes.append(f"Cars that are still plugged in have {text.amount(summary['outstanding_kwh'], 'kWh')} to take.")
-    if round(summary["curtailed_kwh"], 1):
-        notes.append(f"{text.amount(summary['curtailed_kwh'], 'kWh')} of PV was curtailed.")
+    if curtailed := curtailment_note(summary):
+        notes.append(curtailed)
     if round(summary["generated_kwh"], 1):
         notes.append(f"Generators gave {text.amount(summary['generated_kwh'], 'kWh')}.")
     currency = summary["study"]["currency"]
     headline = (f"Comparable cost in {currency}" if currency else "Comparable cost", *sums[:2])
     return Card("What did it cost?", *_cost_verdict(summary), headline, details, " ".join(notes))
+
+
+def curtailment_note(summary: dict[str, Any]) -> str:
+    """Say how much PV was curtailed and why, or return "" if none was."""
+    total_kwh, limit_kwh, money_kwh = (summary[f"curtailed{cause}_kwh"] for cause in ("", "_for_limit", "_for_money"))
+    if not round(total_kwh, 1):
+        return ""
+    words = f"{text.amount(total_kwh, 'kWh')} of PV was curtailed"
+    if limit_kwh is None:
+        return f"{words}."
+    causes = {
+        "to keep a limit": limit_kwh,
+        "to save money": money_kwh,
+        "to follow the plan": total_kwh - limit_kwh - money_kwh,
+    }
+    notable = {cause: part_kwh for cause, part_kwh in causes.items() if round(part_kwh, 1)}
+    if len(notable) < 2:
+        return f"{words} {max(causes, key=causes.__getitem__)}."
+    parts = [f"{text.amount(part_kwh, 'kWh')} {cause}" for cause, part_kwh in notable.items()]
+    return f"{words}: {text.listing(parts)}."
 
 
 def _stored_note(change_kwh: float) -> str:
@@ -228,7 +260,7 @@ def _cost_verdict(summary: dict[str, Any]) -> tuple[Grade, str]:
         "limits were broken": _broke_limits(summary),
         "cars go short": _left_cars_short(summary),
         "some load has no supply": summary["unsupplied_kw"] > 0,
-        "the plan was not held": _tracking_verdict(summary)[0] != "good",
+        "the plan was not held": _tracking_verdict(summary)[0] in ("mixed", "bad"),
     }
     if caveat := next((words for words, applies in caveats.items() if applies), None):
         return "mixed", f"{difference} less than without control, but {caveat}."

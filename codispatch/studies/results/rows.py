@@ -76,7 +76,8 @@ def blank_batch(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> S
         np.full(ticks, complex(np.nan, np.nan)), per_tick, per_tick, per_tick, per_tick, zeros.astype(bool), per_tick
     )
     metered = MeterReadings(*[unknown(steps, assembly.meters)] * 3)
-    records = TickRecords(levels, point, point, per_tick, zeros, zeros, per_tick, unknown(ticks, 0, 0), per_tick)
+    electrics = unknown(ticks, 0, 0)
+    records = TickRecords(levels, point, point, per_tick, zeros, zeros, per_tick, electrics, per_tick, per_tick)
     return StepBatch(records, flows, flows, metered)
 
 
@@ -103,6 +104,7 @@ def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Ar
         "net_load_kw": by_step((ticks.levels * per_level_kw).sum(axis=1), steps).mean(axis=1),
         "fleet_kw": port_kw[:, role == NONE].sum(axis=1),
         "curtailed_kw": port_kw[:, role >= 0].sum(axis=1),
+        "curtailed_for_limit_kw": by_step(ticks.curtailed_for_limit_kw, steps).mean(axis=1),
         "generator_kw": port_kw[:, role == GENERATORS].sum(axis=1),
         "generation_cost": by_step(ticks.generation_cost, steps).sum(axis=1),
         "wear_cost": by_step(ticks.wear_cost, steps).sum(axis=1),

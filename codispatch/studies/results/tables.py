@@ -16,6 +16,7 @@ from codispatch.model.schema.study import Study
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.solver_report import Fallback
 from codispatch.model.timeline import HOUR_S
+from codispatch.report.metrics import curtailed_for_money_kw
 from codispatch.studies.build.assembly import Listing
 from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results.recorder import Recorder
@@ -55,6 +56,9 @@ class Tables:
             added = rows.reindex(columns=["wear_cost"]).fillna(0.0).where(rows.fleet_kw.notna(), axis=0)
             columns |= {name: values.to_numpy() for name, values in added.items()}
             columns |= {name: getattr(tariff, name).on(run)[step] for name in ("import_per_kwh", "export_per_kwh")}
+            for_limit_kw = rows.reindex(columns=["curtailed_for_limit_kw"]).iloc[:, 0].mask(rows.curtailed_kw == 0, 0.0)
+            columns["curtailed_for_limit_kw"] = for_limit_kw.to_numpy()
+            columns["curtailed_for_money_kw"] = curtailed_for_money_kw(columns, self._prepared.study.tariff)
         if table == "plans":
             for fallback in Fallback:  # Rows from a checkpoint of format 1 have their fallbacks only in the label.
                 flags = rows.reindex(columns=[fallback.column])[fallback.column].astype("boolean")

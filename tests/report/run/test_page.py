@@ -11,7 +11,7 @@ from codispatch.model.results import Results
 from codispatch.model.schema.study import TariffSection
 from codispatch.report.city.page import pages
 from codispatch.report.comparable_cost import ADJUSTMENTS, comparable_cost
-from codispatch.report.metrics import car_figures, figures
+from codispatch.report.metrics import car_figures, curtailment_figures, figures
 
 START = pd.Timestamp("2025-06-02 22:00", tz="UTC")
 NO_LIMITS = dict.fromkeys(["import_kw", "export_kw", "min_voltage_pu", "max_voltage_pu", "max_loading_percent"])
@@ -61,7 +61,8 @@ def feeder(name="North", steps=24, **columns):
         "time": pd.date_range(START, periods=steps, freq="h"),
         "feeder": name,
         **{"plan_kw": 100.0, "day_ahead_kw": 100.0, "actual_kw": 100.0, "reference_kw": 100.0},
-        **{"generator_kw": 0.0, "generation_cost": 0.0, "wear_cost": 0.0, "curtailed_kw": 0.0},
+        **{"generator_kw": 0.0, "generation_cost": 0.0, "wear_cost": 0.0},
+        **dict.fromkeys(["curtailed_kw", "curtailed_for_limit_kw", "curtailed_for_money_kw"], 0.0),
         **{"uncontrolled_kw": 110.0, "uncontrolled_plan_kw": 105.0},
         **dict.fromkeys(["on_plan_probability", "forecast_p10_kw", "forecast_p50_kw", "forecast_p90_kw"], np.nan),
         **{"fleet_min_kw": 0.0, "fleet_max_kw": 0.0},
@@ -98,13 +99,14 @@ def results(*feeders, sessions=None, limits=LIMITS, study=(), **summary):
         {"name": "Trial", "timezone": "Europe/Berlin", "start": "2025-06-03", "days": table.time.nunique() // 24}
         | {"step_s": 3600, "tick_s": 3600, "network": "town.json", "currency": "EUR"}
         | {"forecast": "perfect", "plan": "codistflow", "track": "direct", "disperse": "plan", "replan": None}
-        | {"security": None, "unchecked_limits": []}
+        | {"plan_before_money": True, "security": None, "unchecked_limits": []}
     )
     own = {"limits": limits, "stored_change_kwh": 0.0}
     usual = priced(figures(table, **terms)) | {
         "tolerance_kw": 1,
         **dict.fromkeys(["stored_change_kwh", "left_out_kwh", "unsupplied_kw", "unsupplied_generation_kw"], 0.0),
-        **{"curtailed_kwh": 0.0, "generated_kwh": -table.generator_kw.sum(), "circuits": {}},
+        **curtailment_figures(table, step_h=1),
+        **{"generated_kwh": -table.generator_kw.sum(), "circuits": {}},
         "control": dict.fromkeys(EVENTS, 0) | {"ticks": len(table), "fallbacks": [len(table), 0, 0, 0]},
         **{"expected_tracking_ratio": None, "promised_tracking_ratio": None, "forecast": dict.fromkeys(SCORES)},
         "cars": car_figures(sessions),
@@ -158,6 +160,30 @@ def test_the_page_says_what_was_run_and_checked():
 )
 def test_a_shortcoming_is_never_green(columns, grades):
     assert Page(results(feeder(**columns))).grades == grades.split()
+
+
+@pytest.mark.parametrize(
+    ("summary", "words"), [({}, "came to 24.00 EUR."), ({"imbalance_cost": 0.0}, "That cost nothing")]
+)
+def test_leaving_a_plan_that_need_not_be_held_is_no_failure(summary, words):
+    page = Page(results(feeder(actual_kw=90.0), study={"plan_before_money": False}, **summary))
+    assert page.grades == ["neutral", "good", "good"]
+    assert "off plan at 100 % of the steps" in page.texts("article")[0]
+    assert words in page.texts("article")[0]
+
+
+@pytest.mark.parametrize(
+    ("limit_kw", "money_kw", "words"),
+    [
+        (2.0, 0.0, "48.0 kWh of PV was curtailed to keep a limit."),
+        (0.5, 1.5, "curtailed: 12.0 kWh to keep a limit and 36.0 kWh to save money."),
+        (0.0, 0.5, "curtailed: 12.0 kWh to save money and 36.0 kWh to follow the plan."),
+        (np.nan, np.nan, "48.0 kWh of PV was curtailed."),
+    ],
+)
+def test_curtailed_pv_is_told_by_its_cause(limit_kw, money_kw, words):
+    rows = feeder(curtailed_kw=2.0, curtailed_for_limit_kw=limit_kw, curtailed_for_money_kw=money_kw)
+    assert words in Page(results(rows)).texts("article")[1]
 
 
 def test_the_day_ahead_plan_is_shown_only_where_it_was_revised():
