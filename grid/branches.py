@@ -96,7 +96,7 @@ def _series_switches(branches: Branches, switches: list[SeriesSwitch], base_kv: 
     rating_ka = np.array([np.where(switch.at_ends, switch.rating_ka, np.inf) for switch in switches]).reshape(-1, 2)
     return replace(
         rows,
-        name=np.array([switch.name for switch in switches], dtype=str),
+        name=np.array([f"switch {switch.index}" for switch in switches], dtype=str),
         rating_kva=1000 * np.sqrt(3) * base_kv[rows.ends] * rating_ka,
         max_loading=np.ones(len(rows)),
         is_series_switch=np.ones(len(rows), dtype=bool),

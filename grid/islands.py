@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -54,8 +55,7 @@ def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -
         model = replace(model, branches=replace(model.branches, max_loading=max_loading))
     slacks = in_service(net, "ext_grid")
     slacks = slacks[slacks.bus.isin(list(model.inner_bus))]
-    neighbours = _neighbours(model.branches)
-    parents = [_breadth_first(neighbours, model.inner_bus[bus]) for bus in slacks.bus]
+    parents = _breadth_first_trees(model.branches, [model.inner_bus[bus] for bus in slacks.bus])
     conductors = model.branches.take(~model.branches.is_series_switch)
     faults += [*_faulty_branches(conductors), *(_loop_faults(conductors, parents) or model.faults)]
     faults += _shared_island_faults([int(index) for index in slacks.index], parents)
@@ -70,24 +70,11 @@ def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -
     ]
 
 
-def _neighbours(branches: Branches) -> dict[int, list[int]]:
-    neighbours = defaultdict(list)
-    for from_bus, to_bus in branches.ends.tolist():
-        neighbours[from_bus].append(to_bus)
-        neighbours[to_bus].append(from_bus)
-    return neighbours
-
-
-def _breadth_first(neighbours: dict[int, list[int]], root: int) -> dict[int, int]:
-    """Return the parent of every inner bus that the root reaches, parents first. The root is its own parent."""
-    parent = {root: root}
-    queue = [root]
-    for bus in queue:
-        for neighbour in neighbours[bus]:
-            if neighbour not in parent:
-                parent[neighbour] = bus
-                queue.append(neighbour)
-    return parent
+def _breadth_first_trees(branches: Branches, roots: list[int]) -> list[dict[int, int]]:
+    """Return, for each root, the parent of every inner bus that it reaches, parents first. A root is its own parent."""
+    graph = nx.Graph(branches.ends.tolist())
+    graph.add_nodes_from(roots)
+    return [{root: root} | dict(nx.bfs_predecessors(graph, root)) for root in roots]
 
 
 def _faulty_branches(branches: Branches) -> list[str]:

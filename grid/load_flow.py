@@ -26,14 +26,14 @@ def load_flow(
     Return the grid state, shape (5, n, C), and whether each case converged. The state of a case that did not is NaN,
     and it affects no other. `head_pu`, shape (C,), replaces the network's slack voltage.
     """
-    return _solve(network, power_kw, reactive_kvar, _slack_squared(network, head_pu), losses=True)
+    return _solve(network, power_kw, reactive_kvar, head_pu, losses=True)
 
 
 def lossless_flow(
     network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, head_pu: FloatArray | None = None
 ) -> FloatArray:
     """Return the state without series losses (LinDistFlow). It is affine in the consumption, and so always exists."""
-    return _solve(network, power_kw, reactive_kvar, _slack_squared(network, head_pu), losses=False)[0]
+    return _solve(network, power_kw, reactive_kvar, head_pu, losses=False)[0]
 
 
 def sensitivity(network: RadialNetwork, nodes: IntArray) -> FloatArray:
@@ -45,18 +45,15 @@ def sensitivity(network: RadialNetwork, nodes: IntArray) -> FloatArray:
     return state / probe_kva
 
 
-def _slack_squared(network: RadialNetwork, head_pu: FloatArray | None) -> FloatArray | float:
-    return (network.slack_voltage_pu if head_pu is None else head_pu) ** 2
-
-
 def _solve(
     network: RadialNetwork,
     power_kw: FloatArray,
     reactive_kvar: FloatArray,
-    slack_squared: FloatArray | float,
+    head_pu: FloatArray | float | None,
     *,
     losses: bool,
 ) -> tuple[FloatArray, BoolArray]:
+    slack_squared = (network.slack_voltage_pu if head_pu is None else head_pu) ** 2
     branches = np.stack([network.impedance, network.upper_shunt, network.lower_shunt, network.bus_shunt])
     power_kw, reactive_kvar = (np.require(part, float, ["C", "W"]) for part in (power_kw, reactive_kvar))
     # The results are allocated here because numpy asks the system for large pages, which numba does not.

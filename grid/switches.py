@@ -18,7 +18,7 @@ from codispatch.grid.unsupported import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, c
 class SeriesSwitch:
     """A switch that carries the current of a branch at one of its ends."""
 
-    name: str
+    index: int
     branch: str
     at_ends: tuple[bool, ...]  # Whether the rating holds at the from-end and at the to-end.
     rating_ka: float
@@ -43,9 +43,7 @@ def rated_switches(net: PandapowerNet) -> RatedSwitches:
         at_ends = tuple(
             table == "line" or net[table].at[switch.element, end] == switch.bus for end in BRANCH_ENDS[table]
         )
-        switches.in_series.append(
-            SeriesSwitch(f"switch {switch.Index}", f"{table} {switch.element}", at_ends, switch.in_ka)
-        )
+        switches.in_series.append(SeriesSwitch(switch.Index, f"{table} {switch.element}", at_ends, switch.in_ka))
     fused = rated[(rated.et == "b") & (rated.z_ohm == 0) & (rated.bus != rated.element)]
     if len(fused):
         _classify_fused(net, fused, switches)
@@ -66,9 +64,7 @@ def _classify_fused(net: PandapowerNet, fused: pd.DataFrame, switches: RatedSwit
             switches.ideal_branches.append(switch.Index)
         elif branch_end := bays.branch_end_behind(switch.Index, switch.bus, switch.element):
             branch, end = branch_end
-            switches.in_series.append(
-                SeriesSwitch(f"switch {switch.Index}", branch, (end == 0, end == 1), switch.in_ka)
-            )
+            switches.in_series.append(SeriesSwitch(switch.Index, branch, (end == 0, end == 1), switch.in_ka))
         else:
             switches.in_loops.append(switch.Index)
 

@@ -1,5 +1,6 @@
 """The elements that the radial load flow does not support, and helpers to read and name pandapower's rows."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -51,21 +52,29 @@ class BusLink:
 
     buses: tuple[int, int]
     interruption: str | None  # Why it does not conduct, such as "switch 3 is open".
+    switch: int | None  # a switch that would open it
+    length_km: float = 0
+    fuses: bool = False  # whether the load flow treats its buses as one
 
 
 def connections(net: PandapowerNet) -> Iterator[BusLink]:
     """Yield every bus-bus switch and every branch, with the reason if it does not conduct."""
+    switches_of = defaultdict(list)
     opened = {}
     for switch in net.switch.itertuples():
         interruption = None if switch.closed else f"switch {switch.Index} is open"
+        element = SWITCHED_TABLE.get(switch.et), switch.element
+        switches_of[element].append(switch.Index)
         if switch.et == "b":
-            yield BusLink((switch.bus, switch.element), interruption)
+            has_impedance = pd.to_numeric(getattr(switch, "z_ohm", 0), errors="coerce") > 0
+            yield BusLink((switch.bus, switch.element), interruption, switch.Index, fuses=not has_impedance)
         elif interruption:
-            opened[SWITCHED_TABLE.get(switch.et), switch.element] = interruption
+            opened[element] = interruption
     for table, ends in BRANCH_ENDS.items():
-        for index, from_bus, to_bus, is_on in net[table][[*ends, "in_service"]].itertuples():
+        rows = net[table].reindex(columns=[*ends, "in_service", "length_km"], fill_value=0)
+        for index, from_bus, to_bus, is_on, length_km in rows.itertuples():
             interruption = opened.get((table, index)) if is_on else f"{table} {index} is out of service"
-            yield BusLink((from_bus, to_bus), interruption)
+            yield BusLink((from_bus, to_bus), interruption, min(switches_of[table, index], default=None), length_km)
 
 
 def refusals(net: PandapowerNet) -> list[str]:

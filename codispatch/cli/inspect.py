@@ -115,13 +115,11 @@ def _rows(inspection: "Inspection", zone: str) -> Iterator[tuple[str, str]]:
         yield "Rates", f"{figures['count']:,}"
     else:
         yield "Steps", f"{figures['count']:,} of {duration_text(timedelta(seconds=figures['step_s']))}"
-    if inspection.period_s and open_ended:
-        yield "From", f"{local_text(int(inspection.period_s[0]), zone)} on, {zone} time; the last rate has no end"
-    elif inspection.period_s:
-        yield (
-            "From",
-            "{} to {}, {} time".format(*(local_text(int(edge_s), zone) for edge_s in inspection.period_s), zone),
-        )
+    if inspection.period_s:
+        first_s, last_s = map(int, inspection.period_s)
+        until = "on" if open_ended else f"to {local_text(last_s, zone)}"
+        remark = "; the last rate has no end" if open_ended else ""
+        yield "From", f"{local_text(first_s, zone)} {until}, {zone} time{remark}"
     if "total_kwh" in figures:
         yield "Energy", f"{figures['total_kwh']:,.3f} kWh"
     if "mean" in figures:

@@ -9,7 +9,6 @@ from contextlib import suppress
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
-from types import FrameType
 
 from codispatch.cli import commands, compare, identify, init, inspect, scale, serve
 from codispatch.model.errors import CodispatchError, InputError
@@ -132,16 +131,12 @@ def _numbers(listed: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"write numbers without a unit, such as 50,100,200, not {listed!r}") from None
 
 
-def _interrupt(number: int, frame: FrameType | None) -> None:
-    raise KeyboardInterrupt
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status. SIGTERM interrupts a command as Ctrl-C does."""
     options = vars(command_parser().parse_args(arguments))
     if isinstance(sys.stdout, io.TextIOWrapper):  # Users' names must not end a finished run on an ASCII terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
-    previous_handler = signal.signal(signal.SIGTERM, _interrupt)
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         options.pop("handler")(**options)
     except InputError as error:

@@ -84,9 +84,8 @@ def read_log(path: Path, quantities: Sequence[str], layout: LogLayout) -> Batter
         time_s, at_end = _read_times(table, layout, findings)
     for quantity in quantities:
         with findings.collecting_faults():
-            values[quantity] = _read_values(
-                _required_column(table, quantity, layout, findings), quantity, table, layout, findings
-            )
+            required = _required_column(table, quantity, layout, findings)
+            values[quantity] = _read_values(required, quantity, table, layout, findings)
     with findings.collecting_faults():
         if column := _find_column(table, "soc", layout, findings):
             soc = _read_soc(column, table, layout, findings)
@@ -186,10 +185,8 @@ def _power_factor(column: Column, name: str, table: Table, layout: LogLayout, fi
 def _electrical_factor(column: Column, quantity: str, table: Table, findings: Findings) -> float:
     """Return the factor to A or V, which hold where the file states no unit."""
     factor = _stated_factor(column, quantity, table)
-    bracketed = _BRACKETED.search(column.name)
-    if bracketed and (
-        re.search(r"\d ?m?[AV]|%", bracketed[1]) or words(bracketed[1]) in ("ah", "mah", "c", "pu", "p u")
-    ):
+    unit = match[1] if (match := _BRACKETED.search(column.name)) else ""
+    if re.search(r"\d ?m?[AV]|%", unit) or words(unit) in ("ah", "mah", "c", "pu", "p u"):
         raise findings.error(
             f"column {column.name!r} is in no known unit of {quantity}. Give --column {quantity}=NAME."
         )

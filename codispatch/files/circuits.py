@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pydantic import ValidationError
-from ruamel.yaml import YAML
 
-from codispatch.files.study import parse_file, require_known_format
+from codispatch.files.study import parse_file, require_known_format, yaml_writer
 from codispatch.files.study_faults import describe_faults
 from codispatch.model.errors import InputError
 from codispatch.model.schema.circuits import CIRCUIT_FORMAT, CircuitFile, CircuitRange
@@ -29,7 +28,6 @@ def read_circuit(path: Path) -> tuple[CircuitRange, ...]:
 
 def write_circuit(ranges: Sequence[CircuitRange], path: Path) -> None:
     """Write the model's parameters as the YAML file that `read_circuit` reads."""
-    yaml = YAML(typ="safe", pure=True)
-    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml = yaml_writer()
     yaml.indent(sequence=4, offset=2)
     yaml.dump(CircuitFile(format=1, ranges=tuple(ranges)).model_dump(mode="json"), path)

@@ -1,5 +1,6 @@
 """What a reader reports about one file: faults, which stop the read, and notes, which do not."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -35,7 +36,7 @@ class Findings:
     faults: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)  # the study keys that make the reader's choices explicit
-    dropped: dict[str, int] = field(default_factory=dict)  # rows, by reason
+    dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason
     dropped_kwh: dict[str, float] = field(default_factory=dict)
     columns: dict[str, list[str]] = field(default_factory=dict)  # a charging log's headers, by their role
 
@@ -53,7 +54,7 @@ class Findings:
     def drop(self, reason: str, text: str, lines: IntArray) -> None:
         """Count and note dropped rows. Several columns that lose the same rows count once."""
         if len(lines) and self._with_place(text, lines) not in self.notes:
-            self.dropped[reason] = self.dropped.get(reason, 0) + len(lines)
+            self.dropped[reason] += len(lines)
             self.note(text, lines)
 
     def fault(self, text: str, lines: IntArray | None = None) -> None:
@@ -88,8 +89,7 @@ class Findings:
         _add_new(self.faults, *other.faults)
         _add_new(self.notes, *other.notes)
         self.settings |= other.settings
-        for reason, count in other.dropped.items():
-            self.dropped[reason] = self.dropped.get(reason, 0) + count
+        self.dropped += other.dropped
 
     def _with_place(self, text: str, lines: IntArray | None) -> str:
         """Put the file's name and the first few line numbers in front of the text."""

@@ -10,12 +10,12 @@ from typing import Any, Literal, SupportsFloat
 
 import numpy as np
 from pydantic import ValidationError
-from ruamel.yaml import YAML
 
 from codispatch.files.charging_log.columns import ARRIVES, STATION
 from codispatch.files.charging_log.reader import read_stays
 from codispatch.files.findings import Caution, Findings
 from codispatch.files.series import check_pv, read_series
+from codispatch.files.study import yaml_writer
 from codispatch.files.study_faults import describe_faults
 from codispatch.files.table import headers
 from codispatch.files.table.cells import Table, words
@@ -107,7 +107,7 @@ def kind_of(given: Mapping[str, Any]) -> Kind:
         return "series"
     names = spec.column or [column.name for column in number_columns(unstack_days(table, findings) or table)]
     names = [_full_name(name, table) for name in names]
-    columns = [table.named(name)[0] if table.named(name) else table.filled_with(name) for name in names]
+    columns = [table.named(name)[0] if table.named(name) else table.blank_column(name) for name in names]
     if names and all(states_money(column, table) for column in columns):
         return "prices"
     weather = names and all(headers.says(name, _WEATHER) and not _names_power(name) for name in names)
@@ -253,13 +253,12 @@ def _round(value: SupportsFloat) -> float:
 
 def yaml_lines(settings: Mapping[str, Any]) -> list[str]:
     """Return a line of YAML for each setting."""
+    yaml = yaml_writer()
+    yaml.default_flow_style = True
+    yaml.width = 10**9
     lines = []
     for key, value in settings.items():
-        yaml = YAML(typ="safe", pure=True)
         text = io.StringIO()
-        yaml.default_flow_style = True
-        yaml.width = 10**9
-        yaml.representer.sort_base_mapping_type_on_output = False
         yaml.dump([value], text)
         lines.append(f"{key}: {text.getvalue().strip()[1:-1]}")
     return lines

@@ -87,20 +87,24 @@ def _load_yaml(content: str | bytes, place: str) -> tuple[Any, Node | None]:
     text = decode(place, content)[0] if isinstance(content, bytes) else content
     yaml = YAML(typ="safe", pure=True)
     yaml.Constructor = _DatesAsText
-    too_deep = InputError(
-        f"{place}: is nested more than {MAX_YAML_DEPTH} deep, or contains itself. Check its brackets."
-    )
     try:
         with warnings.catch_warnings(action="ignore"):  # Of an anchor that is set twice, the last one counts.
             tree = yaml.compose(text)
         values, depth = _extent(tree, {})
     except RecursionError:
-        raise too_deep from None
+        depth = MAX_YAML_DEPTH + 1
     if depth > MAX_YAML_DEPTH:
-        raise too_deep
+        raise InputError(f"{place}: is nested more than {MAX_YAML_DEPTH} deep, or contains itself. Check its brackets.")
     if values > MAX_YAML_VALUES:
         raise InputError(f"{place}: has more than {MAX_YAML_VALUES:,} values with its aliases written out. Use fewer.")
     return None if tree is None else yaml.constructor.construct_document(tree), tree
+
+
+def yaml_writer() -> YAML:
+    """Return a writer of plain YAML that keeps the order of keys."""
+    yaml = YAML(typ="safe", pure=True)
+    yaml.representer.sort_base_mapping_type_on_output = False
+    return yaml
 
 
 def _extent(node: Node | None, known: dict[int, tuple[int, int]]) -> tuple[int, int]:

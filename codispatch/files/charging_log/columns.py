@@ -213,9 +213,8 @@ def _charger_columns(table: Table, log_columns: LogColumns) -> list[Column]:
     chosen = list(log_columns.charger)
     for pattern in (_CONNECTOR,) if chosen else (STATION, _CONNECTOR):
         named = [column for column in table.columns if says(column.name, pattern) and not says(column.name, _NO_NAME)]
-        if free := [
-            column for column in named if not log_columns.has(column) and column not in chosen and column.sample
-        ]:
+        free = [column for column in named if not log_columns.has(column) and column not in chosen and column.sample]
+        if free:
             chosen.append(max(free, key=lambda column: (-column.blank.sum(), len(column.distinct[0]))))
     return chosen
 
@@ -227,11 +226,8 @@ def _require_roles(
     free = [moment for moment in moments(table) if moment not in log_columns.times.values()]
     if "arrival" not in log_columns and "arrival" not in given and len(free) == 1 and not says(free[0].name, _STATED):
         log_columns.times["arrival"] = free[0]
-    for role, stand_ins in (
-        ("arrival", ()),
-        ("departure", ("duration",)),
-        ("energy_kwh", ("meter_start", "meter_stop")),
-    ):
+    for role in ("arrival", "departure", "energy_kwh"):
+        stand_ins = [other for other, replaced in _STANDS_IN.items() if replaced == role]
         if role not in log_columns and not (stand_ins and all(other in log_columns for other in stand_ins)):
             nearest = suggestion(role, [column.name for column in table.columns if column.name])
             findings.fault(f"no column is named as the {role}. {nearest} Name it in `columns.{role}`.")

@@ -98,7 +98,7 @@ def _usable_rows(log: ChargingLog, table: Table, findings: Findings, *, ongoing:
     ):
         if (rows := wrong & kept).any():
             findings.dropped_kwh[reason] = float(np.nansum(log.energy_kwh[rows]))
-            findings.dropped[reason] = findings.dropped.get(reason, 0) + int(rows.sum())
+            findings.dropped[reason] += int(rows.sum())
             findings.warn(f"dropped, as rows that {text}: {_count_and_energy(log, rows)}.", table.lines[rows])
             kept &= ~rows
     return kept

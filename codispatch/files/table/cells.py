@@ -150,9 +150,9 @@ class Table:
         values = columns[self.columns.index(self.values)] if self.values else None
         return replace(self, columns=columns, lines=self.lines[rows], values=values)
 
-    def filled_with(self, name: str, text: str = "") -> Column:
-        """Return a column as long as the table, with the same text in every cell."""
-        return Column(name, pa.repeat(text, len(self.lines)), self.lines)
+    def blank_column(self, name: str) -> Column:
+        """Return a column of empty cells that is as long as the table."""
+        return Column(name, pa.repeat("", len(self.lines)), self.lines)
 
 
 @lru_cache(maxsize=2 * MAX_COLUMNS)

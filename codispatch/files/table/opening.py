@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import lru_cache, partial
@@ -46,23 +46,12 @@ class _Part:
     hidden: bool = False
 
 
-@dataclass(frozen=True)
-class _FileVersion:
-    """A file, with all that tells whether it has changed since it was parsed."""
-
-    path: Path
-    inode: int
-    size: int
-    modified_ns: int
-    digest: bytes | None
-
-    @classmethod
-    def of(cls, path: Path) -> "_FileVersion":
-        """Look at the file as it is now."""
-        with container.opening(path):
-            status = path.stat()
-        digest = hashlib.sha256(container.read_bytes(path)).digest() if status.st_size < _SMALL_BYTES else None
-        return cls(path, status.st_ino, status.st_size, status.st_mtime_ns, digest)
+def _version(path: Path) -> Hashable:
+    """Return all that tells whether a file has changed since it was parsed."""
+    with container.opening(path):
+        status = path.stat()
+    digest = hashlib.sha256(container.read_bytes(path)).digest() if status.st_size < _SMALL_BYTES else None
+    return status.st_ino, status.st_size, status.st_mtime_ns, digest
 
 
 def open_table(spec: TableFile, wanted: Sequence[str] = ()) -> tuple[Table, Findings]:
@@ -84,15 +73,11 @@ def open_table(spec: TableFile, wanted: Sequence[str] = ()) -> tuple[Table, Find
 
 def _require_same_letters(name: str, table: Table, findings: Findings) -> None:
     """Point to the encoding if a column that the study names is there, but with other accented letters."""
-    if name.isascii() or table.named(name):
+    if name.isascii() or not re.search("[a-z]", name) or table.named(name):
         return
     pattern = re.sub(r"[^\x00-\x7f]", r"[^\\x00-\\x7f]{1,3}", re.escape(name))
     for column in table.columns:
-        if (
-            re.match(pattern, column.name)
-            and not words(column.name).startswith(words(name))
-            and re.search("[a-z]", name)
-        ):
+        if re.match(pattern, column.name) and not words(column.name).startswith(words(name)):
             raise findings.error(
                 f"there is no column {name!r}, but one reads as {column.name!r}. "
                 "Set `encoding`, for example to utf-8, cp1252 or cp1250."
@@ -106,7 +91,7 @@ def read_table(
     paths = file if isinstance(file, Files) else (file,)
     choice_findings = Findings(file.name)
     parts = []
-    for path, parsed in zip(paths, _parse_files(tuple(map(_FileVersion.of, paths)), encoding), strict=True):
+    for path, parsed in zip(paths, _parse_files(paths, tuple(map(_version, paths)), encoding), strict=True):
         parts += _choose_parts(parsed, sheets, wanted, choice_findings if len(paths) == 1 else Findings(path.name))
     whole = _join(tuple(parts), file.name) if len(parts) > 1 else parts[0]
     findings = whole.findings.empty_copy()
@@ -118,10 +103,10 @@ def read_table(
 
 
 @lru_cache(maxsize=_CACHED_TABLES)
-def _parse_files(files: tuple[_FileVersion, ...], encoding: str | None) -> list[list[_Part]]:
-    """Parse the files of one table, which share one budget of bytes."""
+def _parse_files(paths: tuple[Path, ...], versions: Hashable, encoding: str | None) -> list[list[_Part]]:
+    """Parse the files of one table, which share one budget of bytes. Their `versions` only keep the cache fresh."""
     budget = ByteBudget()
-    return [list(_find_parts(file.path.name, "", container.read_bytes(file.path), budget, encoding)) for file in files]
+    return [list(_find_parts(path.name, "", container.read_bytes(path), budget, encoding)) for path in paths]
 
 
 def _find_parts(file: str, member: str, data: bytes, budget: ByteBudget, encoding: str | None) -> Iterator[_Part]:
@@ -249,8 +234,8 @@ def _join(parts: tuple[_Part, ...], name: str) -> _Part:
     for key, header in names.items():
         if header and (lacking := [part for part, keyed in zip(parts, by_key, strict=True) if key not in keyed]):
             findings.warn(f"column {header!r} is not in {lacking[0].findings.name}, and counts as blank there.")
-        pieces = [(keyed.get(key) or table.filled_with("")).cells for table, keyed in zip(tables, by_key, strict=True)]
-        columns.append(Column(header, pa.concat_arrays(pieces), lines))
+        pieces = [keyed.get(key) or table.blank_column(header) for table, keyed in zip(tables, by_key, strict=True)]
+        columns.append(Column(header, pa.concat_arrays([piece.cells for piece in pieces]), lines))
     titles = "\n".join(dict.fromkeys(table.title for table in tables))
     aliases = {name: others for table in tables for name, others in table.aliases.items()}
     table = Table(tuple(columns), lines, all(table.point_is_decimal for table in tables), titles, aliases=aliases)

@@ -12,7 +12,7 @@ from codispatch.files.findings import Findings
 from codispatch.files.table.cells import Column, Table, check_size
 from codispatch.files.table.header_rows import Header, gives_units, read_header
 from codispatch.files.time.dates import DATE, DATE_LIKE
-from codispatch.model.arrays import BoolArray, IntArray
+from codispatch.model.arrays import ArrayTable, BoolArray, IntArray
 
 SAMPLE_ROWS = 200
 
@@ -25,7 +25,7 @@ _SUMMARY = (
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class Sheet(ArrayTable):
     """Rows of any length, stored end to end in `cells`. No row is wholly empty."""
 
     cells: pa.StringArray
@@ -44,10 +44,6 @@ class Sheet:
         filled = np.append(-1, np.flatnonzero(pc.binary_length(cells).to_numpy()))
         used_widths = filled[np.searchsorted(filled, edges[1:]) - 1] + 1 - edges[:-1]
         return cls(cells, edges[:-1], np.diff(edges), used_widths, lines).take(used_widths > 0)
-
-    def take(self, rows: BoolArray | slice) -> "Sheet":
-        """Return the sheet with only the given rows."""
-        return Sheet(self.cells, self.starts[rows], self.widths[rows], self.used_widths[rows], self.lines[rows])
 
     def row(self, row: int) -> list[str]:
         """Return the cells of one row, each cut to 300 characters."""
@@ -84,7 +80,7 @@ def table_of(sheet: Sheet, findings: Findings, *, separator: str | None = None, 
     check_size(len(sheet.lines), len(names), findings)
 
     last_line = sheet.lines[-1]
-    body = sheet.take(slice(header_row + 1, None))
+    body = sheet.take(np.arange(header_row + 1, len(sheet)))
     body = body.take(~_repeated_headers(body, sample[: header_row + 1]))
     remarks = _remark_rows(body, date_places or _places_of_numeric_stamps(sample[header_row + 1 :]))
     findings.drop("footer", "skipped as a total, a remark or a footer.", body.lines[remarks])

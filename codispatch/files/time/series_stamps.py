@@ -216,13 +216,8 @@ def _place_periods(
             )
         first_number = int(spec.stamp == "end")
     periods_that_day = pd.Series(number - first_number + 1).groupby(days.wall_s).transform("max").to_numpy()
-    per_day = (
-        24
-        if hourly
-        else next(
-            (periods for periods in (24, 48, 96, 144, 288) if abs(periods_that_day.max() - periods) <= periods / 24), 0
-        )
-    )
+    fitting = [periods for periods in (24, 48, 96, 144, 288) if abs(periods_that_day.max() - periods) <= periods / 24]
+    per_day = 24 if hourly else min(fitting, default=0)
     if not per_day:
         raise findings.error(f"{period.name!r} runs to {number.max():g}, which is no whole day. Give times of day.")
     step_s = DAY_S / per_day

@@ -76,11 +76,8 @@ def _any_matches(pattern: str, words: list[str]) -> bool:
 def _classify_money_alone(text: str) -> str:
     """Classify the money in a text that names no unit of energy."""
     in_brackets = re.findall(r"[(\[](\w+)[)\]]", text)
-    return (
-        "hundredth"
-        if _any_matches(_HUNDREDTH, _money_words(text)) or any(map(names_hundredths, in_brackets))
-        else "unnamed"
-    )
+    is_hundredth = _any_matches(_HUNDREDTH, _money_words(text)) or any(map(names_hundredths, in_brackets))
+    return "hundredth" if is_hundredth else "unnamed"
 
 
 def _opens_brackets(word: str, text: str) -> bool:

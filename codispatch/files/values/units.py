@@ -141,12 +141,8 @@ def _row_units(table: Table, column: Column) -> list[tuple[str, str]]:
         return []
 
     def in_currency_columns() -> list[tuple[str, str]]:
-        currencies = (
-            currency
-            for currency in table.columns
-            if currency.sample and headers.says(currency.name, "currency|währung")
-        )
-        return [(f"column {currency.name!r}", currency.sample[0]) for currency in currencies]
+        currencies = [other for other in table.columns if headers.says(other.name, "currency|währung")]
+        return [(f"column {currency.name!r}", currency.sample[0]) for currency in currencies if currency.sample]
 
     if units := unit_column(table, column):
         # With no unit in the header, `read_amounts` has applied these row by row.

@@ -13,6 +13,7 @@ import ocpp.messages
 from ocpp.charge_point import ChargePoint
 from ocpp.exceptions import OCPPError
 from ocpp.messages import Call, CallError, CallResult, MessageType
+from ocpp.routing import on
 from websockets.asyncio.server import ServerConnection
 
 from codispatch.live.chargers.connectors import Answer, ChargingStation
@@ -70,10 +71,13 @@ def _schedule(current_a: float, start_s: float) -> Fields:
 
 
 class OcppConnection(ChargePoint):  # type: ignore[misc]
-    """The part of a charger's connection that both OCPP versions share. It implements `ChargerLink`."""
+    """The part of a charger's connection that both OCPP versions share. It implements `ChargerLink`.
+
+    Each `on_*` method answers the call that its decorator names. `_call_result` is the version's module of answers.
+    """
 
     version: str
-    error_codes: ClassVar[dict[str, str]]
+    error_codes: ClassVar[dict[str, str]] = {}
     """The version's error codes, where they differ from those of OCPP 2.0.1."""
 
     def __init__(self, central_system: CentralSystem, station: ChargingStation, socket: ServerConnection) -> None:
@@ -115,6 +119,23 @@ class OcppConnection(ChargePoint):  # type: ignore[misc]
     def authorisation(self, tag: str) -> Fields:
         """Return the answer to a driver's tag, which has the same form in both versions."""
         return {"status": "Accepted" if self.central_system.authorises(tag) else "Invalid"}
+
+    @on("Heartbeat")
+    def on_heartbeat(self, **_: Any) -> Any:
+        return self._call_result.Heartbeat(stamp(self.central_system.clock()))
+
+    @on("DataTransfer")
+    def on_data(self, **_: Any) -> Any:
+        return self._call_result.DataTransfer("UnknownVendorId")
+
+    @on("FirmwareStatusNotification")
+    def on_firmware(self, **_: Any) -> Any:
+        return self._call_result.FirmwareStatusNotification()
+
+    @on("SecurityEventNotification")
+    def on_security(self, type: str, **_: Any) -> Any:
+        self.central_system.alarms.note("security_event", self.id, type)
+        return self._call_result.SecurityEventNotification()
 
     async def listen(self) -> None:
         """Handle the charger's messages until the connection closes."""

@@ -60,9 +60,7 @@ class OcppServer:
         if hmac.compare_digest(password.encode(), expected.encode()) and station and user == name:
             connection.username = name
             offered = ",".join(request.headers.get_all("Sec-WebSocket-Protocol"))
-            if not _VERSIONS.keys() & {
-                protocol.strip() for protocol in offered.split(",")
-            }:  # The handshake will refuse it.
+            if _VERSIONS.keys().isdisjoint(map(str.strip, offered.split(","))):  # The handshake will refuse it.
                 self._note_refusal(name, f"It offers {offered[:48]!r}. Set it to OCPP 1.6J or 2.0.1.")
             return None
         if station:

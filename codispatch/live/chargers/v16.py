@@ -41,10 +41,6 @@ class Ocpp16Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
         self.central_system.boot(self.station, charge_point_vendor, charge_point_model)
         return call_result.BootNotification(stamp(self.central_system.clock()), HEARTBEAT_S, "Accepted")
 
-    @on("Heartbeat")
-    def on_heartbeat(self) -> Any:
-        return call_result.Heartbeat(stamp(self.central_system.clock()))
-
     @on("Authorize")
     def on_authorize(self, id_tag: str) -> Any:
         return call_result.Authorize(self.authorisation(id_tag))
@@ -84,19 +80,6 @@ class Ocpp16Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
         )
         return call_result.StopTransaction(self.authorisation(rest["id_tag"]) if "id_tag" in rest else None)
 
-    @on("DataTransfer")
-    def on_data(self, **_: Any) -> Any:
-        return call_result.DataTransfer("UnknownVendorId")
-
-    @on("FirmwareStatusNotification")
-    def on_firmware(self, **_: Any) -> Any:
-        return call_result.FirmwareStatusNotification()
-
     @on("DiagnosticsStatusNotification")
     def on_diagnostics(self, **_: Any) -> Any:
         return call_result.DiagnosticsStatusNotification()
-
-    @on("SecurityEventNotification")
-    def on_security(self, type: str, **_: Any) -> Any:
-        self.central_system.alarms.note("security_event", self.id, type)
-        return call_result.SecurityEventNotification()

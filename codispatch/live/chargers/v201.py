@@ -1,6 +1,6 @@
 """The messages of OCPP 2.0.1. What the site file calls a connector is an EVSE here."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from ocpp.routing import on
 from ocpp.v201 import ChargePoint, call, call_result
@@ -16,7 +16,6 @@ class Ocpp201Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
     """A charger's connection in OCPP 2.0.1. Each `on_*` method answers the call that its decorator names."""
 
     version = "2.0.1"
-    error_codes: ClassVar = {}
 
     async def send_profile(self, profile_id: int, profile: Fields, schedule: Fields, session: Session | None) -> Answer:
         """Send `SetChargingProfile`. In this version, the charger has chosen the transaction's id."""
@@ -36,10 +35,6 @@ class Ocpp201Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
     def on_boot(self, charging_station: Fields, **_: Any) -> Any:
         self.central_system.boot(self.station, charging_station["vendor_name"], charging_station["model"])
         return call_result.BootNotification(stamp(self.central_system.clock()), HEARTBEAT_S, "Accepted")
-
-    @on("Heartbeat")
-    def on_heartbeat(self, **_: Any) -> Any:
-        return call_result.Heartbeat(stamp(self.central_system.clock()))
 
     @on("Authorize")
     def on_authorize(self, id_token: Fields, **_: Any) -> Any:
@@ -82,14 +77,6 @@ class Ocpp201Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
         await self.central_system.update_session(self.station, None, evse_id, meter_value[-1]["timestamp"], values)
         return call_result.MeterValues()
 
-    @on("DataTransfer")
-    def on_data(self, **_: Any) -> Any:
-        return call_result.DataTransfer("UnknownVendorId")
-
-    @on("FirmwareStatusNotification")
-    def on_firmware(self, **_: Any) -> Any:
-        return call_result.FirmwareStatusNotification()
-
     @on("NotifyEvent")
     def on_event(self, **_: Any) -> Any:
         return call_result.NotifyEvent()
@@ -97,8 +84,3 @@ class Ocpp201Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
     @on("NotifyReport")
     def on_report(self, **_: Any) -> Any:
         return call_result.NotifyReport()
-
-    @on("SecurityEventNotification")
-    def on_security(self, type: str, **_: Any) -> Any:
-        self.central_system.alarms.note("security_event", self.id, type)
-        return call_result.SecurityEventNotification()

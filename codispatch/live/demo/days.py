@@ -23,9 +23,9 @@ _MAX_LOAD_KW = 17
 class SyntheticDays:
     """The synthetic load, PV and arrivals of the demo, which it plays into a `World`."""
 
-    def __init__(self, folder: Path, connectors: list[tuple[str, int]], seed: int = 1) -> None:
+    def __init__(self, folder: Path, connectors: list[tuple[str, int]]) -> None:
         """Generate all days, and write the first two weeks to `history.csv` and `sessions.csv` in the folder."""
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(1)
         start = pd.Timestamp(FIRST_DAY, tz=ZONE)
         first = start - pd.Timedelta(days=_HISTORY_DAYS)
         stamps = pd.date_range(first, periods=96 * (_HISTORY_DAYS + DAYS), freq="15min")

@@ -14,17 +14,15 @@ METER_UNIT = 1
 PV_UNIT = 2
 BATTERY_UNIT = 3
 _KW_PER_A = 0.23
+_CAPACITY_KWH = 60
 _EFFICIENCY = 0.95
 
 
 class World:
     """A simulated site with a load, a PV plant, a battery and chargers."""
 
-    def __init__(
-        self, clock: Clock, capacity_kwh: float = 60, image: Callable[[Sequence[int]], RegisterImage] = BuiltInImage
-    ) -> None:
+    def __init__(self, clock: Clock, image: Callable[[Sequence[int]], RegisterImage] = BuiltInImage) -> None:
         self._clock = clock
-        self._capacity_kwh = capacity_kwh
         self.meter = image([203])
         self.pv = image([103])
         self.battery = image([701, 704, 713])
@@ -55,7 +53,7 @@ class World:
     def advance(self, seconds: float) -> None:
         """Let the present currents flow for a time. The caller then moves the clock."""
         stored_kw = self.battery_kw * (_EFFICIENCY if self.battery_kw > 0 else 1 / _EFFICIENCY)
-        self.soc = min(max(self.soc + stored_kw * seconds / 3600 / self._capacity_kwh, 0), 1)
+        self.soc = min(max(self.soc + stored_kw * seconds / 3600 / _CAPACITY_KWH, 0), 1)
         for charger in self.chargers.values():
             charger.advance(seconds)
 

@@ -75,8 +75,9 @@ class DeviceClient:
                 read_back = await self._read_values([registers.revert_s])
                 if not 0 < (read_back[registers.revert_s] or 0) <= revert_s:
                     raise DeviceError(f"it does not keep a revert time of {revert_s:g} s")
-                for register, value in ((registers.set_power_kw, self._sign * power_kw), *registers.after):
-                    await self._write(register, value)
+                await self._write(registers.set_power_kw, self._sign * power_kw)
+                for constant in registers.enable:
+                    await self._write(Register(address=constant.address, type="uint16"), constant.value)
                 self.write_fault = ""
             except (DeviceError, ModbusException, OSError) as error:
                 self.write_fault = self._reset_after(error)
@@ -104,15 +105,7 @@ class DeviceClient:
         if not self._client.connected and not await self._client.connect():
             raise ConnectionError
         if self._register_map is None and (given := self._spec.registers):
-            self._register_map = RegisterMap(
-                power_kw=given.power_kw,
-                current_a=given.current_a,
-                phase_kw=given.phase_power_kw,
-                soc=given.soc,
-                set_power_kw=given.set_power_kw,
-                revert_s=given.revert_s,
-                after=tuple((Register(address=item.address, type="uint16"), item.value) for item in given.enable),
-            )
+            self._register_map = RegisterMap(**dict(given))
         if self._register_map is None:
             self._register_map = sunspec.register_map(await sunspec.find_models(self._read), self._kind)
         return self._register_map
@@ -121,7 +114,7 @@ class DeviceClient:
         """Read the device's registers, and check that their values are plausible."""
         time_s = self._clock()
         needed = [registers.power_kw, *registers.current_a, *([registers.soc] if registers.soc else [])]
-        decoded = await self._read_values([*needed, *registers.phase_kw])
+        decoded = await self._read_values([*needed, *registers.phase_power_kw])
         values = {register: value for register, value in decoded.items() if value is not None}
         if missing := [register.address for register in needed if register not in values]:
             raise DeviceError(f"the register {missing[0]} reads as not implemented")
@@ -132,10 +125,10 @@ class DeviceClient:
             raise DeviceError(f"its state of charge reads {values[registers.soc]:g}, and is a share. Check `scale`")
         currents_a = [abs(values[register]) for register in registers.current_a]
         # Meters differ in whether currents have a sign, so the phase's power gives the sign where it is measured.
-        for phase, register in enumerate(registers.phase_kw or registers.current_a):
+        for phase, register in enumerate(registers.phase_power_kw or registers.current_a):
             currents_a[phase] *= -1 if self._sign * values.get(register, 0) < 0 else 1
         power_kw = self._sign * values[registers.power_kw]
-        if not registers.phase_kw and power_kw >= 0 and max(currents_a, default=0) <= 0:
+        if not registers.phase_power_kw and power_kw >= 0 and max(currents_a, default=0) <= 0:
             currents_a = list(map(abs, currents_a))  # Not all phases can export while the site imports.
         soc = min(values[registers.soc], 1.0) if registers.soc else None
         return DeviceReading(time_s=time_s, power_kw=power_kw, currents_a=tuple(currents_a), soc=soc)

@@ -1,11 +1,10 @@
 """Locate a device's SunSpec points. Offsets count from the first register after a model's length."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 from typing import Any
 
 from codispatch.live.modbus.registers import DeviceError
-from codispatch.model.schema.live import Register
+from codispatch.model.schema.live import Constant, Register, Registers
 
 MARKER = [0x5375, 0x6E53]
 END = 0xFFFF
@@ -47,18 +46,10 @@ _INVERTERS = (701, 103, 113, 102, 112, 101, 111)
 _REVERT_TO_ZERO = {"WSetRvrt": 0, "WSetEnaRvrt": 1, "WSetMod": 1}  # Mode 1 is a set-point in watts.
 
 
-@dataclass(frozen=True)
-class RegisterMap:
+class RegisterMap(Registers, frozen=True):
     """The registers of one device. Power is positive when it is consumed, and for PV when it is generated."""
 
-    power_kw: Register
-    current_a: tuple[Register, ...] = ()
-    phase_kw: tuple[Register, ...] = ()  # for the sign of the currents
-    soc: Register | None = None
-    set_power_kw: Register | None = None
-    revert_s: Register | None = None
-    before: tuple[tuple[Register, float], ...] = ()  # written before each set-point
-    after: tuple[tuple[Register, float], ...] = ()  # written after it
+    before: tuple[tuple[Register, float], ...] = ()  # written before each set-point, as `enable` is after it
 
 
 def point(model: int, start: int, name: str, scale: float = 1) -> Register:
@@ -102,9 +93,9 @@ def register_map(models: dict[int, int], kind: str) -> RegisterMap:
         phases = {1: 1, 2: 2}.get(meter[0] % 10, 3)
         currents = tuple(point(*meter, name) for name in _CURRENTS[:phases])
         powers = tuple(point(*meter, name, 1e-3) for name in _POWERS[:phases])
-        return RegisterMap(point(*meter, "W", 1e-3), currents, powers)
+        return RegisterMap(power_kw=point(*meter, "W", 1e-3), current_a=currents, phase_power_kw=powers)
     if kind == "pv":
-        return RegisterMap(point(*preferred(_INVERTERS + _METERS, "an inverter"), "W", 1e-3))
+        return RegisterMap(power_kw=point(*preferred(_INVERTERS + _METERS, "an inverter"), "W", 1e-3))
     control = preferred((704,), "a set-point that reverts")
     storage = preferred((713, 802, 124), "the state of charge")
     return RegisterMap(
@@ -113,5 +104,5 @@ def register_map(models: dict[int, int], kind: str) -> RegisterMap:
         set_power_kw=point(*control, "WSet", -1e-3),
         revert_s=point(*control, "WSetRvrtTms"),
         before=tuple((point(*control, name), value) for name, value in _REVERT_TO_ZERO.items()),
-        after=((point(*control, "WSetEna"), 1),),
+        enable=(Constant(address=point(*control, "WSetEna").address, value=1),),
     )

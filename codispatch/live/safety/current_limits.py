@@ -3,6 +3,7 @@
 The arithmetic is in whole tenths of an ampere, so that sums are exact. Integer arrays here have that unit.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -135,16 +136,15 @@ class _Budget:
         def increase_at(level: int) -> IntArray:
             return self._weight * np.maximum(current_at(level) - self._used, 0)
 
+        def violated_at(level: int) -> BoolArray:
+            return increase_at(level).sum(axis=1) > self._left.clip(0)
+
         while (rising := rising & (current < requested)).any():
-            low, high = 0, int(requested[rising].max())
-            while low < high:
-                middle = (low + high + 1) // 2
-                fits = (increase_at(middle).sum(axis=1) <= self._left.clip(0)).all()
-                low, high = (middle, high) if fits else (low, middle - 1)
-            binding = increase_at(low + 1).sum(axis=1) > self._left.clip(0)
-            stopped = (increase_at(low + 1) > increase_at(low))[binding].any(axis=0)
-            self._left -= increase_at(low).sum(axis=1)
-            current = current_at(low)
+            levels = range(1, int(requested[rising].max()) + 1)
+            highest = bisect_left(levels, True, key=lambda level: bool(violated_at(level).any()))  # How many fit.
+            stopped = (increase_at(highest + 1) > increase_at(highest))[violated_at(highest + 1)].any(axis=0)
+            self._left -= increase_at(highest).sum(axis=1)
+            current = current_at(highest)
             self._used = np.maximum(self._used, current)
             rising = rising & ~stopped
         return current

@@ -6,7 +6,7 @@ import json
 import sqlite3
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from queue import SimpleQueue
 from threading import Thread
@@ -53,35 +53,32 @@ _MAX_QUEUED_JOBS = 10_000
 
 def connect(path: Path, *, writable: bool = False, migrations: Sequence[str] = MIGRATIONS) -> Database:
     """Open a site's database. A writer migrates it to the newest format, with one transaction for each script."""
-    db = None
+    uri = f"{path.absolute().as_uri()}?mode={'rwc' if writable else 'ro'}"
     try:
-        uri = f"{path.absolute().as_uri()}?mode={'rwc' if writable else 'ro'}"
-        db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
-        version = _format_version(db, path, len(migrations))
-        if writable:
-            db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-            for reached, script in enumerate(migrations[version:], start=version + 1):
-                pragmas = f"PRAGMA user_version = {reached}; PRAGMA application_id = {APPLICATION_ID};"
-                db.executescript(f"BEGIN IMMEDIATE; {script}; {pragmas} COMMIT;")
-        elif version < len(migrations):
-            raise InputError(f"{path} has the older format {version}. Run `codispatch serve` once, which updates it.")
-    except (sqlite3.Error, InputError) as error:
-        if db:
-            db.close()
-        if isinstance(error, InputError):
-            raise
+        with ExitStack() as on_failure:
+            db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+            on_failure.callback(db.close)
+            _migrate(db, path, migrations, writable=writable)
+            on_failure.pop_all()
+    except sqlite3.Error as error:
         raise InputError(f"{path}: cannot open the database: {error}. Check live.database and its folder.") from None
     return db
 
 
-def _format_version(db: Database, path: Path, newest: int) -> int:
-    """Return the database's format version, after checking that it is a site's database and not too new."""
+def _migrate(db: Database, path: Path, migrations: Sequence[str], *, writable: bool) -> None:
+    """Bring a site's database to the newest format. Refuse another program's, a newer one, and a reader's older one."""
     version, application_id = db.execute("SELECT * FROM pragma_user_version, pragma_application_id").fetchone()
     if application_id != APPLICATION_ID and db.execute("SELECT 1 FROM sqlite_master").fetchone():
         raise InputError(f"{path} is another program's database. Set live.database to a new file.")
-    if version > newest:
+    if version > (newest := len(migrations)):
         raise InputError(f"{path} has format {version}, and this codispatch knows {newest}. Upgrade codispatch.")
-    return version
+    if writable:
+        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+        for reached, script in enumerate(migrations[version:], start=version + 1):
+            pragmas = f"PRAGMA user_version = {reached}; PRAGMA application_id = {APPLICATION_ID};"
+            db.executescript(f"BEGIN IMMEDIATE; {script}; {pragmas} COMMIT;")
+    elif version < newest:
+        raise InputError(f"{path} has the older format {version}. Run `codispatch serve` once, which updates it.")
 
 
 class Store:
@@ -94,18 +91,16 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.fault = ""
-        try:
-            self._lock = path.with_name(f"{path.name}.lock").open("a")
-        except OSError as error:
-            raise InputError(f"{path}: cannot write here: {error.strerror}. Check live.database.") from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._db = connect(path, writable=True)
-        except (BlockingIOError, InputError) as error:
-            self._lock.close()
-            if isinstance(error, InputError):
-                raise
-            raise InputError(f"{path} is in use by another `codispatch serve`. Stop that one first.") from None
+        with ExitStack() as resources:
+            try:
+                lock = resources.enter_context(path.with_name(f"{path.name}.lock").open("a"))
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"{path} is in use by another `codispatch serve`. Stop that one first.") from None
+            except OSError as error:
+                raise InputError(f"{path}: cannot write here: {error.strerror}. Check live.database.") from None
+            self._db = resources.enter_context(closing(connect(path, writable=True)))
+            self._resources = resources.pop_all()
         self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
         self._thread = Thread(target=self._write_batches, name="store", daemon=True)
         self._thread.start()
@@ -133,8 +128,7 @@ class Store:
         """Finish the queued writes, and release the database."""
         self._jobs.put(None)
         self._thread.join()
-        self._db.close()
-        self._lock.close()
+        self._resources.close()
 
     def _write_batches(self) -> None:
         while True:

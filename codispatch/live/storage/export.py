@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from ruamel.yaml import YAML
 
-from codispatch.files.study import load_study
+from codispatch.files.study import load_study, yaml_writer
 from codispatch.files.time.intervals import HOLD_S
 from codispatch.live.planning.history import SiteHistory
 from codispatch.live.site import LiveSite, connector_name
@@ -156,12 +155,10 @@ def _write_study(study: dict[str, Any], days: list[date], path: Path, peak_month
     """
 
     def write_and_check(first: int, **changes: str) -> str:
-        yaml = YAML(typ="safe", pure=True)
-        yaml.representer.sort_base_mapping_type_on_output = False
         content: dict[str, Any] = study | {"start": days[first], "days": len(days) - first} | changes
         if content.get("tariff") and days[first].replace(day=1) != peak_month.replace(day=1):
             content["tariff"] = {key: value for key, value in content["tariff"].items() if key != "peak_so_far_kw"}
-        yaml.dump(content, path)
+        yaml_writer().dump(content, path)
         prepare(load_study(path))
         return f"{path} backtests {days[first]} to {days[-1]}"
 

@@ -13,7 +13,7 @@ from fastapi import APIRouter, Depends, FastAPI, HTTPException, Path, Query, Req
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse
 from fastapi.security import HTTPBearer
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import AwareDatetime, BaseModel, Field
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -21,7 +21,7 @@ from codispatch.live.clock import stamp
 from codispatch.live.runtime import Runtime
 from codispatch.live.safety.orders import GRID_LIMIT, Order, override_key
 from codispatch.live.storage.sessions import latest_sessions
-from codispatch.live.web.metrics import exposition
+from codispatch.live.web.metrics import SiteCollector
 from codispatch.live.web.views import PlanView, SessionView, Status, plan_of, status_of
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import Number
@@ -170,7 +170,7 @@ async def release_battery(runtime: SiteRuntime, name: str) -> None:
 @_private.get("/metrics", response_class=Response)
 async def metrics(runtime: SiteRuntime) -> Response:
     """Return the site's metrics in Prometheus's text format."""
-    return Response(exposition(runtime), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+    return Response(generate_latest(SiteCollector(runtime)), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
 def _future_s(runtime: Runtime, time: AwareDatetime, key: str) -> float:

@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
-from prometheus_client import generate_latest
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -22,16 +22,16 @@ def _family(name: str, text: str, label: str, values: Mapping[str, float | None]
     return family
 
 
-class _SiteCollector(Collector):
+@dataclass(frozen=True)
+class SiteCollector(Collector):
     """Collects the metrics that docs/live-api.md lists."""
 
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
+    runtime: Runtime
 
     def collect(self) -> Iterator[Metric]:
         """Yield the metrics of the site's present status."""
-        runtime = self._runtime
-        status = status_of(self._runtime)
+        runtime = self.runtime
+        status = status_of(runtime)
         yield _family("power_kw", "Measured import.", "", {"": status.power_kw})
         yield _family("reference_kw", "Planned import.", "", {"": status.reference_kw})
         yield _family("limit_a", "Current limit of each phase.", "", {"": status.limit_a})
@@ -51,8 +51,3 @@ class _SiteCollector(Collector):
         yield _family("commands_total", "Limits and set-points sent.", "answer", runtime.commands.answers)
         starts = runtime.planner.starts if runtime.planner else 0
         yield _family("planner_starts_total", "Starts of the planner's process.", "", {"": starts})
-
-
-def exposition(runtime: Runtime) -> bytes:
-    """Return the answer to `GET /metrics`."""
-    return generate_latest(_SiteCollector(runtime))
