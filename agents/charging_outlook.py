@@ -55,5 +55,6 @@ def charging_outlook(request: PlanRequest, inputs: TrackerInputs, net_load: NetL
         load_margin_kw=deciles_kw[8] - deciles_kw[4],
         peak_kw=peak_kw,
         has_history=bool((stays.departure_s <= inputs.issued_s).any()),
-        undelivered_per_kwh=inputs.config.hedging.undelivered_per_kwh or float(np.abs(request.prices.import_per_kwh).mean()),
+        undelivered_per_kwh=inputs.config.hedging.undelivered_per_kwh
+        or float(np.abs(request.prices.import_per_kwh).mean()),
     )

@@ -45,7 +45,9 @@ def workers(scratch: Path) -> None:
 
 def on_workers(scratch: Path, count: int) -> None:
     """From reading the data to the written report. Every process has first run a tiny city, as its start-up."""
-    small = codispatch.load_study(write_city(scratch / "small", 1, 8), {"placement": "inline", "plan.method": "codistflow"})
+    small = codispatch.load_study(
+        write_city(scratch / "small", 1, 8), {"placement": "inline", "plan.method": "codistflow"}
+    )
     warm_up = partial(run_prepared, prepare(small), None, "{} {}".format)
     study = codispatch.load_study(TOWN, {"replan": None} | ({"workers": count} if count else {"placement": "inline"}))
     warm_up()

@@ -52,7 +52,9 @@ class Prices:
     def convex(self) -> "Prices":
         """Return prices with a convex cost: where export pays more, that of the step's direction applies either way."""
         import_per_kwh = np.where(self.export_pays_more & self.exports, self.export_per_kwh, self.import_per_kwh)
-        return replace(self, import_per_kwh=import_per_kwh, export_per_kwh=np.minimum(self.export_per_kwh, import_per_kwh))
+        return replace(
+            self, import_per_kwh=import_per_kwh, export_per_kwh=np.minimum(self.export_per_kwh, import_per_kwh)
+        )
 
     def curtailment_penalty_per_kwh(self, deviation_per_kwh: float = 0.0) -> FloatArray:
         """Return a penalty price on curtailing PV that outweighs any energy price plus the price of a deviation.

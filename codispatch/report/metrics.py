@@ -76,10 +76,14 @@ def _imbalance(
     """
     # An hour is named by its start in UTC, so that the one which a clock change repeats is two hours.
     hour = rows.time - pd.to_timedelta(_seconds_past_the_hour(rows.time, zone), unit="s")
-    per_h = imbalance_cost_per_h(error_kw, tariff.imbalance_per_kwh, tariff.imbalance_per_kwh, tariff.imbalance_per_kw2h)
+    per_h = imbalance_cost_per_h(
+        error_kw, tariff.imbalance_per_kwh, tariff.imbalance_per_kwh, tariff.imbalance_per_kw2h
+    )
     steps = pd.DataFrame({"net_kwh": step_h * error_kw, "cost": step_h * per_h, "span_h": step_h})
     hours = steps.groupby([rows.feeder, hour]).sum()
-    cost = hours.cost + imbalance_cost_per_h(hours.net_kwh, tariff.up_regulation_per_kwh, tariff.down_regulation_per_kwh, 0)
+    cost = hours.cost + imbalance_cost_per_h(
+        hours.net_kwh, tariff.up_regulation_per_kwh, tariff.down_regulation_per_kwh, 0
+    )
     days = hours.span_h.groupby(level="feeder").transform("sum") / 24
     return {
         "up_regulation_kwh": hours.net_kwh.clip(lower=0).sum(),

@@ -45,7 +45,9 @@ def with_directions(mean: PlanRequest, load_kw: FloatArray, options: PlanOptions
         turn = _TURN * ramp_per_kw2 * mean.size_kw**2 / (base_kw * units.step_h * prices.largest)
         cost += turn * cp.sum(cp.abs(cp.diff(exports)))
     forced = np.flatnonzero((low_kw >= 0) | (high_kw <= 0))
-    problem = cp.Problem(cp.Minimize(cost), [*constraints, exports[open_steps] == chosen, exports[forced] == (load_kw[forced] < 0)])
+    problem = cp.Problem(
+        cp.Minimize(cost), [*constraints, exports[open_steps] == chosen, exports[forced] == (load_kw[forced] < 0)]
+    )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of a search that ends at its last node.
         problem.solve(solver=cp.HIGHS, highs_options={"mip_rel_gap": _GAP, "mip_max_nodes": _MOST_NODES})
     if chosen.value is None:

@@ -26,9 +26,7 @@ def scenarios_kw(paths_kw: FloatArray, chosen: IntArray) -> FloatArray:
     return mean_kw + deviations_kw * np.clip(ratio(room_kw, deviations_kw, otherwise=1).min(axis=0), 0, 1)
 
 
-def levels_with_sum(
-    sources: Sequence[SourceHistory], like_days: FloatArray, total_kw: FloatArray
-) -> FloatArray:
+def levels_with_sum(sources: Sequence[SourceHistory], like_days: FloatArray, total_kw: FloatArray) -> FloatArray:
     """Move the like days of loads, or of PV, shape (S, D, T), so that they add up to `total_kw`, shape (D, T).
 
     Each source thus keeps what set it apart from the others on that day. A fall is shared in proportion to the levels,

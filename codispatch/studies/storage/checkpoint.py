@@ -94,7 +94,9 @@ def read_checkpoint(folder: Path, fingerprint: Callable[[Defaults], Mapping[str,
             if head["format"] > CHECKPOINT_FORMAT:
                 cause = f"the checkpoint in {folder} has format {head['format']}, which needs a newer codispatch"
                 raise NewerCheckpointError(cause, "Upgrade, or run without --resume.")
-            defaults = {stage: {**keys, **head.get("defaults", {}).get(stage, {})} for stage, keys in FIRST_RELEASE.items()}
+            defaults = {
+                stage: {**keys, **head.get("defaults", {}).get(stage, {})} for stage, keys in FIRST_RELEASE.items()
+            }
             _require_same(head["study"], fingerprint(defaults), folder)
             feeders = _unpacked(archive, len(head["feeders"]))
         for table, checksums in head["parts"].items():
