@@ -20,14 +20,13 @@ def waiting_per_kwh(config: RunConfig, method: PlanMethod, request: PlanRequest,
         return 0.0
     timeline = request.timeline
     mean_per_kwh = float(np.abs(request.prices.import_per_kwh).mean()) or request.prices.largest
-    return _WAITING_SHARE_PER_H * mean_per_kwh * timeline.step_h * np.arange(timeline.steps)
+    return np.multiply(_WAITING_SHARE_PER_H * mean_per_kwh * timeline.step_h, np.arange(timeline.steps), dtype=float)
 
 
 def charging_outlook(request: PlanRequest, inputs: TrackerInputs, net_load: NetLoad | None) -> ChargingOutlook | None:
     """Return the outlook by which cars book their own steps, or None if they are to follow the plan."""
     if request.tracking.binding:
         return None
-    ports = request.ports
     timeline = request.timeline
     solved = inputs.solved
     margin = solved.reserve_margin

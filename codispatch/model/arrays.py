@@ -51,7 +51,7 @@ def sum_by(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
     return total
 
 
-def ratio(numerator: FloatArray, denominator: FloatArray, *, otherwise: float) -> FloatArray:
+def ratio(numerator: FloatArray, denominator: FloatArray | float, *, otherwise: float) -> FloatArray:
     """Divide, giving `otherwise` where the denominator is zero."""
     out = np.full(np.broadcast(numerator, denominator).shape, otherwise, dtype=float)
     return np.divide(numerator, denominator, out=out, where=denominator != 0)

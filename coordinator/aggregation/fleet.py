@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -156,6 +156,7 @@ class Fleet:
             "target_kw": 0 if target_kw is None else target_kw,
             "tracking_per_kw2h": 0 if target_kw is None else tracking_per_kw2h,
         }
+        arrays: dict[str, Any] = {name: self._per_step(name, value) for name, value in per_step.items()}
         problem = FleetProblem(
             step_h=units.step_h,
             ramp_per_kw2=as_number("ramp_per_kw2", ramp_per_kw2),
@@ -165,7 +166,7 @@ class Fleet:
             import_kw=self._per_step("import_limit_kw", import_limit_kw),
             export_kw=self._per_step("export_limit_kw", export_limit_kw),
             groups=limits,
-            **{name: self._per_step(name, value) for name, value in per_step.items()},
+            **arrays,
         )
         shard = Shard(units, group, as_whole("seed", seed, least=0))
         solution = solve(LocalShards([shard]), problem, gap=as_number("gap", gap, above=0))

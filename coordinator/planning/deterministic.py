@@ -221,7 +221,7 @@ def _at_imbalance_prices(problem: FleetProblem, request: PlanRequest) -> FleetPr
 
     A reference trajectory has weighed that already, and is followed in those steps too.
     """
-    inherited = np.arange(problem.steps) < len(request.inherited_kva)
+    inherited = (np.arange(problem.steps) < len(request.inherited_kva)).astype(float)
     if reference := request.reference:
         deviation_per_kwh = np.where(inherited, reference.deviation_per_kwh, problem.deviation_per_kwh)
         return replace(

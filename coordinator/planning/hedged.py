@@ -27,9 +27,7 @@ _ITERATIONS = 80
 _BATCH_PATHS = 25
 _FIRST_STEP = 0.3  # Of the forecast's error: how far the first iteration may move the plan.
 _MOMENTUM = 0.7
-_RAMP_SHARE = (
-    0.05  # The cost of a ramp of one typical error an hour, as a share of that of missing the plan by as much.
-)
+_RAMP_SHARE = 0.05  # The cost of a ramp of one typical error an hour, over that of missing the plan by as much.
 
 
 def hedged_reference(

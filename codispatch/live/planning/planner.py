@@ -92,8 +92,8 @@ class LivePlanner:
         for round_ in self._candidate_rounds(days, step, committed_until_s, now_s):
             if (plans := self._try_plan(db, round_, commitment_kva)) is not None:
                 return replans + plans
-        if not self._fault and (round_ := self._update_on_new_prices(committed_days, step, now_s)):
-            self._try_plan(db, round_, commitment_kva)
+        if not self._fault and (update := self._update_on_new_prices(committed_days, step, now_s)):
+            self._try_plan(db, update, commitment_kva)
         return replans
 
     def _update_on_new_prices(self, committed_days: list[Round], step: Timeline, now_s: int) -> Round | None:

@@ -114,7 +114,8 @@ class Program:
 
     The unknowns of scenario d are x[scenario_start[d] : scenario_start[d + 1]], in the order of time, and the plan
     follows the last scenario. A row of a term involves one scenario, and only a `Hinge` may add one entry of the plan.
-    A `Bound` may instead involve the plan alone. The quadratic cost couples no two scenarios, and no scenario with the plan.
+    A `Bound` may instead involve the plan alone. The quadratic cost couples no two scenarios, and no scenario with
+    the plan.
 
     Where a term's rows may differ from pass to pass, their rising `label` tells which are the same.
     """

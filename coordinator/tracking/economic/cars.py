@@ -1,7 +1,7 @@
 """What the cars draw under economic tracking.
 
-`breakpoints_kw` is their sum at each breakpoint of the merit order. The arguments that begin with `to_` are their powers
-at which the import would reach the plan, the month's peak and the limit.
+`breakpoints_kw` is their sum at each breakpoint of the merit order. The arguments that begin with `to_` are their
+powers at which the import would reach the plan, the month's peak and the limit.
 """
 
 import numpy as np

@@ -75,7 +75,7 @@ class StorageProblem:
         squared_per_kwh = 2 * imbalance.per_kw2h * battery.rated_kw[0]
         limit_per_kwh = 4 * (binding_per_kwh + above_per_kwh + below_per_kwh + squared_per_kwh)
 
-        committed = np.arange(timeline.steps) < (mean.tracking.until or timeline.steps)
+        committed = (np.arange(timeline.steps) < (mean.tracking.until or timeline.steps)).astype(float)
         follow_per_kwh = committed * (binding_per_kwh if binding else losses_per_kwh)
         spread_kw = _SPREAD_ERRORS * error_size_kw.mean() * (not mean.tracking.counts_steps)
         lowest_kwh, highest_kwh = battery.energy_min_kwh.min(), battery.energy_max_kwh.max()
