@@ -101,7 +101,7 @@ def _unsupported(study: Study) -> Faults:
     if study.forecast.method == "perfect":
         yield ("forecast", "method"), "perfect reads the future, which a live site cannot. Choose another."
     if not study.track.runs_live:
-        yield ("track", "method"), f"{study.track.method} does not run live. Use direct or reschedule."
+        yield ("track", "method"), f"{study.track.method} does not run live. Use economic, direct or reschedule."
     if study.replan and "forecast" in study.replan.when:
         yield ("replan", "when"), "a live site does not look for new forecasts. Use replan.every."
     for index, entry in enumerate(study.devices):

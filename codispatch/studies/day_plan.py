@@ -35,7 +35,7 @@ from codispatch.model.timeline import local_text, local_time
 from codispatch.report.day_plan import render, too_small_sentence
 from codispatch.report.metrics import energy_cost
 from codispatch.studies.build.assembly import Assembly
-from codispatch.studies.build.prepare import Prepared, daily_rounds_of, prepare, run_timeline
+from codispatch.studies.build.prepare import Prepared, daily_rounds_of, prepare, run_timeline, states_final_soc
 from codispatch.studies.build.present import Present
 from codispatch.studies.results.city import shared_constraints
 from codispatch.studies.results.rows import plan_row
@@ -76,9 +76,11 @@ def plan(
     """
     require_runnable(study, address)
     with claim(out, DAY_PLAN, input_files(study)) as folder:
+        holds_final_soc = states_final_soc(study)
         study = _study_of_day(study, study.start if day is None else day, soc or {})
         present = Present(_planning_round(study, from_gate=in_force is not None))
         prepared = prepare(study, present)
+        prepared = replace(prepared, config=replace(prepared.config, holds_final_soc=holds_final_soc))
         commitments = [_read_commitment(in_force, feeder, prepared, present) for feeder in prepared.feeders]
         _note_assumed_state(study, present, soc or {})
         # An actor for each device gains nothing where no step is operated.

@@ -40,6 +40,9 @@ def allocate(city: CityLimits, probe: Probe, *, one_plan: bool) -> list[TickOrde
                 need_pu[:, 0] = offer.head_band_pu
         linearised = city.linearise(import_kva, needs_pu)
         power_kw = import_kva.real[:, 0]
+        # A feeder that was asked for nothing has missed nothing: its losses change with the voltage of its head.
+        drift_kw = (power_kw - asked_kw) * (np.abs(asked_kw - preferred_kw) <= _TOLERANCE_KW)
+        asked_kw, preferred_kw, breakpoints_kw = asked_kw + drift_kw, preferred_kw + drift_kw, breakpoints_kw + drift_kw
         least_kw = np.where(power_kw > asked_kw + _TOLERANCE_KW, power_kw, least_kw)
         most_kw = np.where(_capped_feeders(offers, power_kw < asked_kw - _TOLERANCE_KW), power_kw, most_kw)
         reachable_kw = least_kw, np.maximum(least_kw, most_kw)

@@ -2,7 +2,8 @@
 
 Every tick the cars book anew, least laxity first. The dearest of a car's bookings, up to what it could take in this
 tick, are its *bids*: it would rather have that energy now if the price now is no higher. So a car that can gain nothing
-by waiting charges at once. Energy for which it finds no free step, it wants now at any price.
+by waiting charges at once. Energy for which it finds no free step, it wants now at any price. Where only its rating
+keeps a car from a free step, it trades steps with cars that booked before it: an augmenting path of length two.
 
 A car whose stay is uncertain books only within its cautious stay, and adds the cost of the risk to each later price:
 
@@ -23,6 +24,7 @@ from codispatch.model.drivers import OUTCOMES, StayOutcomes
 
 _NEGLIGIBLE_KWH = 1e-9
 _SAME_PRICE_PER_KWH = 1e-9
+_MOST_PARTNERS = 32  # A car trades steps with so many of those that booked just before it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,9 +154,14 @@ def _book(
     offer_price = np.append(price.ravel(), later_price)[offers]
     by_price = np.argsort(offer_price, kind="mergesort")
     starts_h = np.append(0.0, ends_h)
+    # Of the latest cars, each in the row of its number modulo their count: what they booked, and what more they could.
+    bookings_kwh = np.zeros((_MOST_PARTNERS, slots + 1))
+    rooms_kwh = np.zeros((_MOST_PARTNERS, slots + 1))
     for car in range(len(cars.port)):
         weight, deadline_h = share[cars.port[car]], cars.deadline_h[car]
-        room_kwh = cars.rated_kw[car] * np.maximum(np.minimum(np.append(ends_h, np.inf), deadline_h) - starts_h, 0.0)
+        booked_kwh, room_kwh = bookings_kwh[car % _MOST_PARTNERS], rooms_kwh[car % _MOST_PARTNERS]
+        booked_kwh[:] = 0
+        room_kwh[:] = cars.rated_kw[car] * np.maximum(np.minimum(np.append(ends_h, np.inf), deadline_h) - starts_h, 0.0)
         room_kwh[0] = cars.most_now_kwh[car]
         if room_kwh[-1] > 0:  # As in plans, a car that stays beyond the horizon keeps an even pace until its end.
             room_kwh[-1] = cars.lacking_kwh[car] * (1 - ends_h[-1] / deadline_h)
@@ -168,19 +175,24 @@ def _book(
 
         lacking_kwh = cars.lacking_kwh[car]
         blocking_limit = len(weight)
+        was_crowded_out = False
         for offer in order:
             if lacking_kwh <= _NEGLIGIBLE_KWH:
                 break
             slot, block = divmod(offers[offer], blocks)
-            amount_kwh = min(lacking_kwh, room_kwh[slot])
-            if amount_kwh <= 0:
+            if room_kwh[slot] <= 0:
                 continue
+            amount_kwh = lacking_kwh
             if slot < slots:
                 amount_kwh = min(amount_kwh, free_kwh[slot, block])
                 for limit in range(len(weight)):
                     if weight[limit] * amount_kwh > limit_kwh[slot, limit]:
                         amount_kwh = limit_kwh[slot, limit] / weight[limit]
-                        blocking_limit = limit
+                        blocking_limit = limit if amount_kwh < room_kwh[slot] else blocking_limit
+                if was_crowded_out and amount_kwh > room_kwh[slot]:
+                    _trade_steps(cars.port, bookings_kwh, rooms_kwh, car, slot, amount_kwh)
+            was_crowded_out |= amount_kwh < min(lacking_kwh, room_kwh[slot])
+            amount_kwh = min(amount_kwh, room_kwh[slot])
             # Only the car's dearest energy, as much as fits into this tick, could be taken now instead.
             bid_kwh = max(amount_kwh - max(lacking_kwh - cars.most_now_kwh[car], 0.0), 0.0)
             later_kwh = amount_kwh
@@ -190,7 +202,7 @@ def _book(
                     now_kwh = min(later_kwh - (amount_kwh - bid_kwh), free_kwh[0, now])
                     later_kwh -= _take(free_kwh, limit_kwh, weight, 0, now, now_kwh)
             if slot < slots:
-                _take(free_kwh, limit_kwh, weight, slot, block, later_kwh)
+                booked_kwh[slot] += _take(free_kwh, limit_kwh, weight, slot, block, later_kwh)
             room_kwh[slot] -= amount_kwh
             lacking_kwh -= amount_kwh
 
@@ -202,6 +214,27 @@ def _book(
             crowded_out_kwh[blocking_limit] += max(lacking_kwh - cars.most_now_kwh[car], 0.0)
     _make_room(cars, share, crowded_out_kwh, bids_kwh)
     return bids_kwh
+
+
+@compiled()
+def _trade_steps(
+    port: IntArray, bookings_kwh: FloatArray, rooms_kwh: FloatArray, car: int, slot: int, wanted_kwh: float
+) -> None:
+    """Raise a car's room in a slot towards `wanted_kwh`: others at its port move there, and leave it their bookings."""
+    booked_kwh, room_kwh = bookings_kwh[car % _MOST_PARTNERS], rooms_kwh[car % _MOST_PARTNERS]
+    for partner in range(car - 1, max(car - _MOST_PARTNERS, -1), -1):
+        their_booked_kwh, their_room_kwh = bookings_kwh[partner % _MOST_PARTNERS], rooms_kwh[partner % _MOST_PARTNERS]
+        for other in range(1, len(room_kwh) - 1):
+            movable_kwh = min(wanted_kwh - room_kwh[slot], their_room_kwh[slot])
+            if movable_kwh <= _NEGLIGIBLE_KWH or port[partner] != port[car]:
+                break
+            traded_kwh = min(movable_kwh, their_booked_kwh[other], room_kwh[other])
+            if other != slot and traded_kwh > 0:
+                for place, change_kwh in ((other, traded_kwh), (slot, -traded_kwh)):
+                    booked_kwh[place] += change_kwh
+                    room_kwh[place] -= change_kwh
+                    their_booked_kwh[place] -= change_kwh
+                    their_room_kwh[place] += change_kwh
 
 
 @compiled(inline="always")

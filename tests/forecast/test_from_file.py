@@ -135,7 +135,7 @@ def test_weighted_scenarios_give_their_mean_and_the_lookahead_repeats(scene):
 
 def test_a_source_without_a_file_comes_from_like_days(scene):
     own = scene.run(LOAD, ROOF, forecast=write(scene, {"kw": 1000.0}))
-    assert_allclose(own.feeders.plan_kw, 1000 + scene.run(ROOF).feeders.plan_kw, atol=1e-6)
+    assert_allclose(own.feeders.plan_kw, 1000 + scene.run(ROOF, forecast="similar_days").feeders.plan_kw, atol=1e-6)
     assert any("no file for roof" in sentence for sentence in own.summary["assumptions"])
 
 
@@ -172,7 +172,7 @@ def test_like_days_are_chosen_by_irradiance_only_if_it_is_known(scene, known_ahe
     scene.meters["GHI [W/m2]"] = [{3: 300, 30: 100, 29: 500, 27: 250, 26: 320, 23: 300}.get(own, 0) for own in day]
     scene.meters["load_kw"] = day
     series = {"file": "meters.csv", "column": "GHI [W/m2]", "known_ahead": known_ahead}
-    options = {"holidays": "none", "days_off": ["2025-06-02", "2025-05-28"]}
+    options = {"method": "similar_days", "holidays": "none", "days_off": ["2025-06-02", "2025-05-28"]}
     results = scene.run(
         LOAD, plan={"scenarios": 2}, forecast=options | {"weather": {"irradiance": series, "wind": series}}
     )

@@ -148,3 +148,12 @@ def test_a_study_with_options_alone_runs_on_it_and_says_what_its_history_allows(
     results = scene.run(LOAD, ROOF, GARAGE, battery(), forecast={"holidays": "none"})
     assert results.summary["study"]["forecast"] == "regression"
     assert any(words in assumption for assumption in results.summary["assumptions"])
+
+
+def test_one_spike_in_a_steady_load_is_not_carried_into_the_whole_next_day(tmp_path):
+    scene = Scene.make(tmp_path)
+    scene.meters["load_kw"] = 10.0
+    scene.meters.loc["2025-06-02 10:00":"2025-06-02 11:30", "load_kw"] = 16
+    forecast_kw = scene.run(LOAD, step="1h").feeders.forecast_p50_kw
+    assert_allclose(forecast_kw.drop([10, 11]), 10, atol=0.2)
+    assert forecast_kw.max() < 16

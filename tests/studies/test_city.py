@@ -70,7 +70,7 @@ def test_a_feeder_with_storage_keeps_a_limit_that_anothers_unforeseen_load_would
 
 
 def test_under_one_plan_a_feeder_with_storage_covers_for_one_without(scene):
-    flat = {"step": "1h", "net": islands(2), "plan": {"ramp_per_kw2": 1e-4}}
+    flat = {"step": "1h", "net": islands(2), "plan": {"ramp_per_kw2": 1e-4}, "tariff": {"imbalance_per_kwh": 1}}
     apart, as_one = (scene.run(*one_store(), city={"one_plan": value}, **flat).summary for value in (False, True))
     assert apart["feeders"]["F0"]["mismatch_kwh"] < 1e-3 < 10 < apart["city"]["as_one"]["mismatch_kwh"]
     assert as_one["city"]["as_one"]["mismatch_kwh"] < 1e-3

@@ -96,7 +96,7 @@ def test_a_full_battery_burns_no_energy_at_negative_prices(scene, method):
 
 def test_an_export_price_above_the_import_price_is_pointed_out(scene):
     results = scene.run(LOAD, ROOF, battery(), tariff={"import_per_kwh": -0.1, "export_per_kwh": 0.05})
-    assert warned(results, "Export pays more than import costs at 48 steps")
+    assert any("Export pays more than import costs at 48 steps" in note for note in results.summary["assumptions"])
 
 
 def test_the_summed_battery_states_its_shortfall(scene):
@@ -129,7 +129,7 @@ def test_days_with_a_clock_change_plan_run_save_and_reload(tmp_path, method, sta
 
 def test_ticks_within_a_step_make_up_for_earlier_ones(tmp_path):
     scene = Scene.make(tmp_path, interval="5min")
-    results = scene.run(LOAD, battery(capacity_kwh=2000), tick="5min", plan={"lookahead": "0h"})
+    results = scene.run(LOAD, battery(capacity_kwh=2000), tick="5min", plan={"lookahead": "0h"}, track="direct")
     # All that is left is the last tick's surprise: the change of load since the tick before, over six ticks.
     load_kw = scene.meters.load_kw["2025-06-03":"2025-06-03"].to_numpy().reshape(-1, 6)
     feeders = results.feeders

@@ -91,7 +91,7 @@ def test_nothing_after_the_gate_is_read(scene):
 def test_the_schedule_in_force_decides_the_energy_at_midnight(scene):
     scene.meters["load_kw"] = 50.0
     options = {"in_force": in_force(scene, 55), "soc": {"b1": 0.2}}
-    result = plan(scene, LOAD, battery(), options=options, plan=NOON | {"lookahead": "0h"})
+    result = plan(scene, LOAD, battery(), options=options, plan=NOON | {"lookahead": "0h"}, track="direct")
     figures = result.summary["feeders"]["site"]
     assert figures["stored_start_kwh"] == pytest.approx(40 + 12 * 5 * 0.95, abs=0.01)
     assert figures["stored_end_kwh"] == pytest.approx(100, abs=0.01)  # The study's initial_soc stays the aim.

@@ -47,7 +47,7 @@ def test_the_exact_plan_earns_what_the_summed_battery_only_promises(scene):
     scene.meters["price_per_kwh"] = np.where(scene.meters.index.hour < 12, 0.1, 0.5)
     fast = battery(name="fast", capacity_kwh=200, max_power_kw=100, efficiency=1)
     slow = battery(name="slow", capacity_kwh=1000, max_power_kw=1, efficiency=1)
-    results = scene.run(fast, slow, tariff=MARKET, plan=ONE_DAY)
+    results = scene.run(fast, slow, tariff=MARKET, plan=ONE_DAY, track="direct")
     assert results.summary["energy_cost"] == pytest.approx(-0.4 * (100 + 12))
     assert results.summary["mismatch_kwh"] == pytest.approx(0, abs=1e-6)
     assert results.plans.optimality_gap[0] <= 1e-6
@@ -133,7 +133,7 @@ def test_nested_groups_keep_their_limits_in_plan_and_operation(scene, forecast, 
 @pytest.mark.parametrize("disperse", ["plan", "least_laxity", "equal_share"])
 def test_at_zero_prices_no_power_circulates(scene, disperse):
     fleet = [battery(initial_soc=0.9), battery(name="b2", capacity_kwh=20, initial_soc=0.1, efficiency=1)]
-    results = scene.run(LOAD, *fleet, tariff={"import_per_kwh": 0}, disperse=disperse)
+    results = scene.run(LOAD, *fleet, tariff={"import_per_kwh": 0}, plan="deterministic", disperse=disperse)
     assert_allclose(results.feeders.fleet_plan_kw, 0, atol=1e-9)
     assert (device(results, "b1").power_kw * device(results, "b2").power_kw).min() >= 0
 

@@ -89,7 +89,7 @@ def test_a_battery_sells_in_a_spike_of_the_export_price_and_does_not_beat_perfec
     results = scene.run(LOAD, STORE, **KEYS | {"forecast": forecast}, results={"baselines": True})
     assert results.feeders.plan_kw[18:20].tolist() == pytest.approx([-30, -30], abs=0.1)
     assert planned_cost(results) == pytest.approx(least_cost(scene.meters.loc[DAY]), abs=0.2)
-    bound = results.summary["baselines"]["perfect_foresight"]["cost"]
+    bound = results.summary["baselines"]["foresight"]["comparable_cost"]
     assert bound - 1e-3 <= results.summary["comparable_cost"] <= bound + 0.2
 
 

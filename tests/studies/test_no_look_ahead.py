@@ -115,7 +115,7 @@ def test_a_cars_true_need_and_departure_stay_hidden(scene, stated):
 @pytest.mark.parametrize("interval", ["5min", "15min"])
 def test_a_tick_sees_no_measurement_before_its_interval_has_ended(tmp_path, interval):
     scene = Scene.make(tmp_path, interval=interval)
-    keys = {"step": "15min", "tick": "5min"}
+    keys = {"step": "15min", "tick": "5min", "tariff": {"imbalance_per_kwh": 1}}
     before = scene.run(LOAD, battery(capacity_kwh=2000), **keys)
     scene.meters.loc[local("2025-06-03 12:15") - pd.Timedelta(interval) :, "load_kw"] += 20
     after = scene.run(LOAD, battery(capacity_kwh=2000), **keys)

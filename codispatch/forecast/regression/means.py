@@ -22,6 +22,8 @@ _LEAST_SUN = 0.05  # As a share of the peak, so that twilight says little about 
 _LEAST_SPREAD = 0.1  # As a share of the mean spread.
 _UNLIKE_DAY = 1e-9  # The weight of a day of the other kind in the usual day: it counts only if there is no like day.
 _UNLIKE_SPREAD = 1.0  # Its weight in the spread.
+_MOST_EXTRAPOLATION = 2.0
+_ROUNDING = 1e-9
 _OTHER_WEEKDAY = 0.05  # The weight of another weekday in a weekday's mean error.
 
 
@@ -164,6 +166,10 @@ def _ridge_regression(
     columns = or_zero(np.array(predictors))
     age_weights = replays.weights(_FIT_HALF_LIFE_DAYS)
     weights = ratio(age_weights[:, None] * ~np.isnan(outcomes_kw), spread_kw, otherwise=0)
+    # A predictor is trusted only somewhat beyond the values to which it was fitted, and not at all if those are noise.
+    fitted_kw = np.abs(columns * (weights > 0)).max(axis=(1, 2), keepdims=True)
+    trusted_kw = _MOST_EXTRAPOLATION * fitted_kw * (fitted_kw > _ROUNDING * spread_kw.max())
+    columns = columns.clip(-trusted_kw, trusted_kw)
     hourly = slice(None, None, replays.steps_per_hour)
     samples = columns[:, :, hourly].reshape(len(columns), -1)
     weighted = samples * weights[:, hourly].ravel()

@@ -137,7 +137,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
         disperse=study.disperse.method,
         hedging=Hedging(study.drivers.fairness, peak_risk, study.tariff.undelivered_per_kwh or 0.0),
         target=target,
-        holds_final_soc=any(built_in_key(entry, "final_soc") for entry in study.devices),
+        holds_final_soc=states_final_soc(study),
         seed=study.seed,
         tolerance_kw=study.tolerance_kw or 0,
         replanning=replanning,
@@ -183,6 +183,11 @@ def run_timeline(study: Study) -> Timeline:
 def daily_rounds_of(study: Study, run: Timeline) -> list[Round]:
     """Return the day-ahead planning round of each day."""
     return daily_rounds(run, gate_s=_seconds(study.plan.gate), lookahead_s=_seconds(study.plan.lookahead))
+
+
+def states_final_soc(study: Study) -> bool:
+    """Return whether the study gives a battery's `final_soc`, for which tracking then keeps a reserve too."""
+    return any(built_in_key(entry, "final_soc") for entry in study.devices)
 
 
 def updates_on_prices(study: Study) -> bool:

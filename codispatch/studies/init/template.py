@@ -62,7 +62,8 @@ def first_study(files: Sequence[Path], zone: str, folder: Path) -> tuple[str, li
         "  # holidays: DE-BW  # a country, or a country and its region",
         *(line for source in sources if source.role == "weather" for line in _weather(source, folder)),
         "plan:",
-        "  method: deterministic",
+        "  method: hedged",
+        "  # max_ramp_kw_per_h: 400  # a hard limit on the plan's change",
         "# replan: {every: 6h}  # without it, there is one plan a day",
     ]
     undecided += [fault for source in used for fault in source.faults]

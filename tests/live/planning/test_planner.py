@@ -209,14 +209,14 @@ def test_the_battery_fills_up_for_a_dear_night_as_soon_as_the_file_has_its_publi
         (tmp_path / "prices.csv").write_text("time,eur_per_kwh\n" + "".join(rows))
 
     def charging_kw(hours):
-        advice = server.ask(WEDNESDAY_S + int(hours * HOUR_S), soc=0.1)
+        advice = server.ask(WEDNESDAY_S + int(hours * HOUR_S))
         assert not advice.fault
         assert hours == 23 or not advice.plans
         return advice.batteries_kw["store"]
 
     write_prices(2)
     tariff = {"import_per_kwh": {"file": "prices.csv", "published": "23:30"}, "imbalance_per_kwh": 0.5}
-    server = FakeServer(tmp_path, devices=[BATTERY], tariff=tariff, plan={"lookahead": "0h"})
+    server = FakeServer(tmp_path, devices=[BATTERY], limit_a=63, tariff=tariff, plan={"lookahead": "0h"})
     planned_kw = charging_kw(23)
     assert charging_kw(23.25) <= planned_kw + 0.1  # The file has them, but they are not public yet.
     write_prices(1)

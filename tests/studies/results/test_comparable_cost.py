@@ -30,12 +30,12 @@ def test_a_bus_that_has_not_yet_bought_its_energy_saves_nothing_in_any_command(s
     devices, keys = (GARAGE, battery(capacity_kwh=1e-3, max_power_kw=1e-3)), {"forecast": "perfect", "step": "1h"}
     results = scene.run(*devices, tariff={"import_per_kwh": price}, results={"baselines": True}, **keys)
     summary, study = results.summary, codispatch.load_study(scene.folder / "study.yaml")
-    assert summary["total_cost"] < 0.6 * summary["uncontrolled"]["total_cost"]
+    assert (summary["total_cost"] < 0.6 * summary["uncontrolled"]["total_cost"]) == (price == EVENING)
     costs = [summary["comparable_cost"], summary["uncontrolled"]["comparable_cost"]]
     costs += [way["comparable_cost"] for way in summary["baselines"].values()]
     costs += list(codispatch.compare(study, vary={"seed": [0]}).runs.comparable_cost)
     costs += list(codispatch.size(study, sizes_kwh=[1e-3], replan=["never"]).runs.comparable_cost[:1])
-    assert costs == pytest.approx([cost] * 11, abs=0.01)
+    assert costs == pytest.approx([cost] * 14, abs=0.01)
     assert verdicts.cards(results)[1].verdict == "About the same as without control."
 
 
