@@ -1,5 +1,7 @@
 """The cars' part in a round of planning, if they wait only for a gain."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from codispatch.agents.config import RunConfig
@@ -7,20 +9,25 @@ from codispatch.agents.control.direct import TrackerInputs
 from codispatch.coordinator.dispersion.ev_outlook import ChargingOutlook, ExpectedCars
 from codispatch.coordinator.dispersion.ev_peak import unavoidable_peak_kw
 from codispatch.coordinator.planning.registry import PlanMethod
-from codispatch.model.arrays import FloatArray
 from codispatch.model.forecast import DECILES, NetLoad
 from codispatch.model.plan import Offer, PlanRequest
+from codispatch.model.tariff import ImbalancePrices
 
 _WAITING_SHARE_PER_H = 1e-3  # Of the mean price. A smaller gain is not worth an hour's wait.
 
 
-def waiting_per_kwh(config: RunConfig, method: PlanMethod, request: PlanRequest, offer: Offer) -> FloatArray | float:
-    """Return the addition to each step's prices by which, of equally cheap schedules, a plan takes the earliest."""
+def with_cost_of_waiting(request: PlanRequest, config: RunConfig, method: PlanMethod, offer: Offer) -> PlanRequest:
+    """Return the request in which cars charge as they will: of equally cheap steps, in the earliest."""
     if config.track.method != "economic" or method.aims_at_reliability or not offer.battery.need_kwh[0]:
-        return 0.0
+        return request
     timeline = request.timeline
     mean_per_kwh = float(np.abs(request.prices.import_per_kwh).mean()) or request.prices.largest
-    return np.multiply(_WAITING_SHARE_PER_H * mean_per_kwh * timeline.step_h, np.arange(timeline.steps), dtype=float)
+    plan_matters = config.target is not None or request.prices.imbalance != ImbalancePrices()
+    return replace(
+        request,
+        waiting_per_kwh=_WAITING_SHARE_PER_H * mean_per_kwh * timeline.step_h * np.arange(timeline.steps, dtype=float),
+        cars_alone_decide=not (plan_matters or offer.battery.stationary[0] or request.generators is not None),
+    )
 
 
 def charging_outlook(request: PlanRequest, inputs: TrackerInputs, net_load: NetLoad | None) -> ChargingOutlook | None:

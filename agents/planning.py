@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codispatch.agents.charging_outlook import charging_outlook, waiting_per_kwh
+from codispatch.agents.charging_outlook import charging_outlook, with_cost_of_waiting
 from codispatch.agents.config import RunConfig
 from codispatch.agents.control.direct import TrackerInputs
 from codispatch.agents.control.trackers import tracker_class
@@ -116,9 +116,9 @@ class PlanningRound:
             wear_per_kwh=offer.battery.wear_per_kwh[0],
             # PV offers no rating before its level is known, and so counts as large.
             port_kw=np.where(agents.ports.stores, offer.port_kw, 1e12),
-            waiting_per_kwh=waiting_per_kwh(config, study_method, request, offer),
             stored_kwh=kept_energy_kwh.on(horizon) if kept_energy_kwh else None,
         )
+        request = with_cost_of_waiting(request, config, study_method, offer)
         return cls(agents, config, round_, history, forecast, offer, request, kept_energy_kwh, study_method)
 
     def import_envelope(self) -> ImportEnvelope:

@@ -7,7 +7,7 @@ import numpy as np
 from codispatch.agents.control.direct import Tracker, TrackerInputs
 from codispatch.agents.control.observation import Decision, FleetState, Observation
 from codispatch.coordinator.aggregation.summed_battery import BATTERY, CAR, CURTAILMENT, KINDS, kind_of
-from codispatch.coordinator.dispersion.merit_order import REQUIRED, dispatch_level_for
+from codispatch.coordinator.dispersion.merit_order import BEFORE_RESERVES, REQUIRED, dispatch_level_for
 from codispatch.coordinator.tracking.economic.cars import booked_power_kw, planned_power_kw
 from codispatch.coordinator.tracking.economic.step_decision import best_power, curtailment_kw
 from codispatch.coordinator.tracking.economic.storage_problem import StorageProblem
@@ -140,5 +140,12 @@ class EconomicTracker(Tracker):
         low_kw, high_kw = left * breakpoints_kw[BATTERY, [REQUIRED, -1]]
         power_kw, _ = best_power(terms, cost_to_go, energy_kwh, step_load_kw, plan_kw, low_kw, high_kw, _SAMPLES)
         totals_kw[BATTERY] = power_kw / left
+        if terms["export_per_kwh"] <= 0 and totals_kw[CAR] >= breakpoints_kw[CAR, BEFORE_RESERVES] - _ROUNDING:
+            # A surplus that earns nothing, and that no commitment has sold, fills the cars beyond their need.
+            kept_export_kw = max(-plan_kw, 0) * self._cars_follow
+            surplus_kw = max(-(step_load_kw + power_kw) - kept_export_kw, 0) / left
+            extra_kw = min(surplus_kw, breakpoints_kw[CAR, -1] - totals_kw[CAR])
+            totals_kw[CAR] += extra_kw
+            step_load_kw += left * extra_kw
         totals_kw[CURTAILMENT] += curtailment_kw(terms, step_load_kw + power_kw, plan_kw) / left
         return totals_kw

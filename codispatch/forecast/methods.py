@@ -12,6 +12,7 @@ from codispatch.model.forecast import Forecaster
 from codispatch.model.given_forecast import GivenForecast
 from codispatch.model.schema.forecasts import (
     ArmaOptions,
+    CalendarOptions,
     FileOptions,
     ForecastOptions,
     PerfectOptions,
@@ -34,9 +35,8 @@ def make_forecaster(
     """Return the forecaster, and the assumptions that were made for it, as sentences for the user."""
     if isinstance(options, PerfectOptions):
         return Perfect(), []
-    region = options.holidays or region_of(zone)
-    assumed = f"Public holidays: {region}, going by the time zone {zone}. forecast.holidays names others."
-    calendar = Calendar(region, frozenset(options.days_off))
+    calendar = calendar_of(options, zone)
+    assumed = f"Public holidays: {calendar.region}, going by the time zone {zone}. forecast.holidays names others."
     forecaster: Forecaster
     if isinstance(options, QuantileOptions):
         from codispatch.forecast.quantile.forecaster import Quantile
@@ -56,3 +56,8 @@ def make_forecaster(
         if isinstance(options, RegressionOptions):
             forecaster = Regression(forecaster, seed, weather)
     return forecaster, [] if options.holidays else [assumed]
+
+
+def calendar_of(options: CalendarOptions, zone: str) -> Calendar:
+    """Return the working days and days off of a study."""
+    return Calendar(options.holidays or region_of(zone), frozenset(options.days_off))

@@ -64,6 +64,7 @@ class PlanRequest:
     wear_per_kwh: float = 0.0  # of the whole fleet's summed battery
     net_load_kw: FloatArray | None = None  # (T,) the mean forecast of the loads less the PV
     waiting_per_kwh: FloatArray | float = 0.0  # (T,) a small, rising addition to the prices, by which cars charge early
+    cars_alone_decide: bool = False  # whether the only storage is cars that would not wait for the plan's sake
     max_ramp_kw: float = np.inf  # the most by which the plan may change into an open step
 
     @property

@@ -21,8 +21,10 @@ from codispatch.agents.runtime.loop import IslandFailedError, Loop, RunPosition
 from codispatch.agents.runtime.placement import place_islands
 from codispatch.agents.state import Arrays, FeederState, prefixed
 from codispatch.files.schedule import generator_columns, read_commitment, write_schedule
+from codispatch.forecast.methods import calendar_of
 from codispatch.model.arrays import FloatArray, look_up
 from codispatch.model.errors import InputError
+from codispatch.model.forecast import Forecaster
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Plan
 from codispatch.model.rounds import Commitment, Round
@@ -37,6 +39,7 @@ from codispatch.report.metrics import energy_cost
 from codispatch.studies.build.assembly import Assembly
 from codispatch.studies.build.prepare import Prepared, daily_rounds_of, prepare, run_timeline, states_final_soc
 from codispatch.studies.build.present import Present
+from codispatch.studies.evening_cars import WithEveningCars
 from codispatch.studies.results.city import shared_constraints
 from codispatch.studies.results.rows import plan_row
 from codispatch.studies.results.scores import too_small
@@ -80,7 +83,9 @@ def plan(
         study = _study_of_day(study, study.start if day is None else day, soc or {})
         present = Present(_planning_round(study, from_gate=in_force is not None))
         prepared = prepare(study, present)
-        prepared = replace(prepared, config=replace(prepared.config, holds_final_soc=holds_final_soc))
+        forecaster = _forecaster(prepared, present.round)
+        config = replace(prepared.config, forecaster=forecaster, holds_final_soc=holds_final_soc)
+        prepared = replace(prepared, config=config)
         commitments = [_read_commitment(in_force, feeder, prepared, present) for feeder in prepared.feeders]
         _note_assumed_state(study, present, soc or {})
         # An actor for each device gains nothing where no step is operated.
@@ -132,6 +137,15 @@ def _planning_round(study: Study, *, from_gate: bool) -> Round:
     return replace(first, horizon=first.horizon.window(-earlier, earlier + first.horizon.steps))
 
 
+def _forecaster(prepared: Prepared, round_: Round) -> Forecaster:
+    """Return the study's forecaster, with the cars that come after the gate if the horizon starts later."""
+    study, config = prepared.study, prepared.config
+    if round_.horizon.start_s == round_.issued_s or isinstance(study.forecast, PerfectOptions):
+        return config.forecaster
+    limit_kw = np.inf if study.limits.import_kw is None else study.limits.import_kw
+    return WithEveningCars(config.forecaster, calendar_of(study.forecast, study.timezone), config.tariff, limit_kw)
+
+
 def _read_commitment(
     file: str | os.PathLike[str] | None, feeder: Feeder, prepared: Prepared, present: Present
 ) -> Commitment:
@@ -154,7 +168,8 @@ def _note_assumed_state(study: Study, present: Present, soc: Mapping[str, float]
     if round_.horizon.start_s > round_.issued_s:
         notes.append(
             f"No schedule in force is given for the time from the gate, {local_text(round_.issued_s, study.timezone)}, "
-            "to midnight. So batteries and cars start the day as they are at the gate, and no car comes in between. "
+            "to midnight. So batteries and cars start the day as they are at the gate, and cars that are expected in "
+            "between charge in their cheapest hours. "
             "--in-force gives that schedule."
         )
     if unread := [entry for entry in study.devices if isinstance(entry, BatteryEntry) and entry.name not in soc]:

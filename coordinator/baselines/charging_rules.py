@@ -78,7 +78,7 @@ def book_cheapest_steps(
         free_kw = (left_kw[counts] / weight[counts]).min(axis=0, initial=np.inf)
         free_kwh = step_h * np.clip(free_kw, 0, cars.max_power_kw[car] * plugged_s / step_s)
         price_per_kwh = prices_known_to(car)[: len(ahead)]
-        step_kwh = _fill_cheapest(price_per_kwh, free_kwh, stated_kwh[car])
+        step_kwh = fill_cheapest(price_per_kwh, free_kwh, stated_kwh[car])
         holders[car] = steps, weight * step_kwh / step_h
         taken_kw[:, steps] += holders[car][1]
         cheapest_to_come = np.minimum.accumulate(np.where(step_kwh > 0, price_per_kwh, np.inf)[::-1])[::-1]
@@ -87,7 +87,7 @@ def book_cheapest_steps(
     return Bookings(np.append(0, np.cumsum(lengths)), np.concatenate(booked_kwh), np.concatenate(waits))
 
 
-def _fill_cheapest(price_per_kwh: FloatArray, free_kwh: FloatArray, wanted_kwh: float) -> FloatArray:
+def fill_cheapest(price_per_kwh: FloatArray, free_kwh: FloatArray, wanted_kwh: float) -> FloatArray:
     """Return the energy to take in each step: in the cheapest first, and among equally cheap ones in the earliest."""
     order = np.argsort(price_per_kwh, kind="stable")
     step_kwh = np.empty(len(order))

@@ -52,13 +52,14 @@ class ExpectedCars(NamedTuple):
 
     def to_come_kw(self, step: int) -> FloatArray:
         """Return the part of the planned power, shape (M, T), that is for the cars that arrive from a step on."""
-        edges = self.planned_kw.shape[1] + 1
-
-        def summed_kw(even_kw: FloatArray) -> FloatArray:
-            return np.cumsum(sum_by(self.first_step, even_kw, edges) - sum_by(self.stop_step, even_kw, edges))[:-1]
-
-        share = ratio(summed_kw(self.even_kw * (self.first_step >= step)), summed_kw(self.even_kw), otherwise=0)
+        share = ratio(self.even_to_come_kw(step), self.even_to_come_kw(0), otherwise=0)
         return share.clip(0, 1) * np.maximum(self.planned_kw, 0)
+
+    def even_to_come_kw(self, step: int) -> FloatArray:
+        """Return the power, shape (T,), of the cars that arrive from a step on, if each charges evenly."""
+        edges = self.planned_kw.shape[1] + 1
+        even_kw = self.even_kw * (self.first_step >= step)
+        return np.cumsum(sum_by(self.first_step, even_kw, edges) - sum_by(self.stop_step, even_kw, edges))[:-1]
 
 
 class CarsChoice(NamedTuple):
@@ -81,6 +82,7 @@ class ChargingOutlook:
     load_kw: FloatArray  # (T,) the import without any unit
     load_margin_kw: FloatArray  # (T,) by which that may well be exceeded
     battery_kw: FloatArray  # (T,) as planned
+    cars_kw: FloatArray  # (T,) likewise
     corners_kw: FloatArray  # (B − 1, T) of the import, rising
     price_per_kwh: FloatArray  # (B, T) below each corner, and above the last
     import_limit_kw: FloatArray  # (T,)
@@ -126,6 +128,7 @@ class ChargingOutlook:
             load_kw=load_kw,
             load_margin_kw=load_margin_kw,
             battery_kw=battery_kw,
+            cars_kw=cars_kw.sum(axis=0),
             corners_kw=corners_kw,
             price_per_kwh=price_per_kwh,
             import_limit_kw=request.band.import_kw,
@@ -163,7 +166,8 @@ class ChargingOutlook:
         tick = ticks_left.window(0, 1)
         steps = self._steps(tick)
         step = steps[0]
-        to_come_kw = self.expected.to_come_kw(self.timeline.index(tick.end_s))[:, steps]
+        next_step = self.timeline.index(tick.end_s)
+        to_come_kw = self.expected.to_come_kw(next_step)[:, steps]
         to_come_kw[:, 0] = 0
         busiest_kw = self.expected.busiest_ratio * to_come_kw
         load_kw = self.load_kw[steps]
@@ -175,7 +179,16 @@ class ChargingOutlook:
 
         most_kw = np.minimum(corners_kw[-1], self.import_limit_kw[steps]) - load_kw - battery_kw
         most_kw[0] += max(battery_kw[0], 0)  # In the tick itself, cars go before batteries.
-        most_kw[1:] = self.usable_share * (most_kw - self.load_margin_kw[steps] - busiest_kw.sum(axis=0))[1:]
+        most_kw[1:] -= self.load_margin_kw[steps[1:]]
+        # On a busy day, the cars to come first take the power that the plan leaves unused during their stays.
+        unused_kw = np.clip(most_kw - self.cars_kw[steps], 0, self.expected.even_to_come_kw(next_step)[steps].clip(0))
+        unused_kw[0] = 0
+        more_kw = (busiest_kw - to_come_kw).sum(axis=0)
+        absorbed_kw = min(more_kw.sum(), unused_kw.sum())
+        more_kw += absorbed_kw * (
+            ratio(unused_kw, unused_kw.sum(), otherwise=0) - ratio(more_kw, more_kw.sum(), otherwise=0)
+        )
+        most_kw[1:] = self.usable_share * (most_kw - to_come_kw.sum(axis=0) - more_kw)[1:]
         ends_kw = corners_kw[:-1] - load_kw - battery_kw - to_come_kw.sum(axis=0)
         most_kw = np.maximum(most_kw, 0)
         ends_kw = np.vstack([np.zeros(len(steps)), ends_kw.clip(0, most_kw), most_kw])

@@ -29,6 +29,8 @@ from codispatch.model.arrays import BoolArray, FloatArray, IntArray, sum_by
 
 REQUIRED, PREFERRED = 1, 2
 """The breakpoints at `StepBounds.required_kw` and at `StepBounds.low_kw`. Breakpoint 0 is at `StepBounds.floor_kw`."""
+BEFORE_RESERVES = -3
+"""The breakpoint before the last two stages, in which cars take more than they need and PV is curtailed."""
 
 
 class _Crossing(NamedTuple):

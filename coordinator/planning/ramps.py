@@ -21,12 +21,13 @@ def ramp_weight_per_kw2(request: PlanRequest, options: PlanOptions) -> float:
 
     The swing is the largest load plus the fleet's rating, and the value is the hourly bill per kW of swing. So a plan
     has the same shape at any size of site, in any currency and at any step. Where storage has nothing to gain, the
-    value is zero, and so no device moves only for a smoother plan.
+    value is zero, and so no device moves only for a smoother plan. Nor are cars planned to wait for one if they will
+    not.
     """
     load_kw = np.zeros(request.timeline.steps) if request.net_load_kw is None else request.net_load_kw
     swing_kw = request.size_kw + np.abs(load_kw).max()
     weight_per_kw2 = float(getattr(options, "ramp_per_kw2", 0.0))
-    if not swing_kw:
+    if not swing_kw or request.cars_alone_decide:
         return weight_per_kw2
     prices = request.prices
     dearer_per_kwh = np.maximum(prices.import_per_kwh, prices.export_per_kwh)

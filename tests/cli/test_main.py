@@ -62,7 +62,7 @@ def test_an_address_where_nothing_listens_has_status_1(scene, tmp_path, capsys):
         pytest.param("run", "gcs_server", signal.SIGTERM, marks=pytest.mark.slow),
         pytest.param("run", "ray::IslandAgent", signal.SIGINT, marks=pytest.mark.slow),
         pytest.param("run", "ray::IslandAgent", signal.SIGTERM, marks=pytest.mark.slow),
-        pytest.param("size", "ray::_run_job", signal.SIGINT, marks=pytest.mark.slow),
+        pytest.param("size", "ray::_run_task", signal.SIGINT, marks=pytest.mark.slow),
     ],
 )
 def test_an_interrupt_leaves_no_process_behind(scene, tmp_path, verb, moment, number):

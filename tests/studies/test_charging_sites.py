@@ -147,7 +147,7 @@ def test_a_days_run_is_told_that_it_bears_a_months_demand_charge(scene):
 def test_under_a_demand_charge_peak_risk_trades_full_cars_for_a_low_peak(scene):
     """Twice as many cars come as on any earlier day."""
     scene.sessions = pd.concat([scene.sessions, scene.sessions.query("arrival >= '2025-06-03'").assign(charger="more")])
-    keys = {"tariff": {"demand_per_kw": 15}}
+    keys = {"tariff": {"demand_per_kw": 15}, "track": "direct"}
     wary, bold = (scene.run(GARAGE, drivers={"peak_risk": value}, **keys) for value in (0.01, 1))
     assert wary.summary["cars"]["short"] == 0 < bold.summary["cars"]["short"]
     assert wary.summary["peak_import_kw"] > bold.summary["peak_import_kw"]

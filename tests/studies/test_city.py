@@ -171,7 +171,7 @@ def test_a_generator_runs_on_top_of_a_battery_for_anothers_load(scene):
 @pytest.mark.slow
 def test_comparisons_and_sizing_count_shared_limits_and_judge_one_plan(scene):
     keys = {"net": islands(2), "step": "1h", "city": {"one_plan": True}, "plan": {"ramp_per_kw2": 1e-4}}
-    study = codispatch.load_study(scene.write(*one_store(), **keys))
+    study = codispatch.load_study(scene.write(*one_store(), tariff={"imbalance_per_kwh": 1}, **keys))
     runs = codispatch.compare(study, vary={"limits.import_kw": [1, 1000], "city.max_rounds": [1]}).runs
     tight, wide = (row for _, row in runs[runs.kind == "variant"].iterrows())
     assert (tight.over_limit_steps > 10, wide.over_limit_steps, wide.tracking_ratio) == (True, 0, 1)

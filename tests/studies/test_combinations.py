@@ -174,9 +174,11 @@ def test_a_combination_keeps_the_invariants_and_sees_no_future(tmp_path, grid_fi
     assert len(before.feeders) == 24 * (2 if case["network"] == "split" else 1)
     if before.feeders.groupby("time").actual_kw.sum().max() > LIMIT_KW + 0.01:
         assert warned(before, "limit")
-        assert case["tick"] == "short" or case["devices"] == "detailed"  # The load is seen late, or a circuit is noisy.
+        # The load is seen late, a circuit is noisy, or a tracker that keeps no reserve has emptied the batteries.
+        ran_empty = case["track"] != "economic" and before.feeders.query("not within_limits").stored_kwh.max() < 0.01
+        assert case["tick"] == "short" or case["devices"] == "detailed" or ran_empty
     if case["replan"] != "alert":
-        assert (before.plans.issued.nunique() > 1) == (case["replan"] != "never")
+        assert (before.plans.query("cause != 'prices'").issued.nunique() > 1) == (case["replan"] != "never")
     if case["forecast"] == "perfect":
         return
     change_from(scene, NOON)

@@ -190,7 +190,7 @@ def test_fresh_agents_go_on_with_the_filters_and_the_generators(fine):
 @pytest.mark.parametrize(
     ("entry", "keys", "words"),
     [
-        (TURBINE, {}, "deterministic cannot plan a generator's starts. Set plan.method to commitment."),
+        (TURBINE, {}, "hedged cannot plan a generator's starts. Set plan.method to commitment."),
         (TURBINE | {"min_power_kw": 99}, {"plan": "commitment"}, "min_power_kw 99 is above max_power_kw"),
         (sossan({"max_voltage_v": 700}), {}, "733.2 V, which is outside the limits of 510 to 700 V"),
         (sossan({"ranges": None}), {}, "either in ranges or in a file"),

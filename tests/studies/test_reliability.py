@@ -60,8 +60,13 @@ def test_storage_that_is_too_small_announces_what_it_can_keep(noisy, fleet):
 
 
 def test_the_ramp_cost_smooths_the_plan_and_keeps_the_level(noisy, scene):
-    plain = noisy(0.8, battery(), days=2)
-    smooth = codispatch.run(codispatch.load_study(scene.folder / "study.yaml", {"plan.ramp_per_kw2": 0.05}))
+    noisy(0.8, battery(), days=2)
+    plain, smooth = (
+        codispatch.run(
+            codispatch.load_study(scene.folder / "study.yaml", {"plan.smoothing": 0, "plan.ramp_per_kw2": own})
+        )
+        for own in (0, 0.05)
+    )
     assert (smooth.feeders.plan_kw.diff() ** 2).sum() < (plain.feeders.plan_kw.diff() ** 2).sum() / 4
     assert smooth.summary["expected_tracking_ratio"] >= 0.8
 
@@ -71,8 +76,9 @@ def test_rescheduling_lowers_the_largest_errors_and_keeps_the_commitment(scene):
     scene.meters.loc["2025-06-03", "load_kw"] = 60.0
     days = scene.meters.index.dayofyear % 2
     scene.meters.loc[:"2025-06-02", "load_kw"] += (10 * days - 5)[: 21 * 48]  # Errors last all day.
+    methods = {"forecast": "similar_days", "plan": {"method": "deterministic", "smoothing": 0}}
     direct, spread, capped = (
-        scene.run(LOAD, battery(), track=track, tariff={"import_per_kw2h": 0.01})
+        scene.run(LOAD, battery(), track=track, tariff={"import_per_kw2h": 0.01}, **methods)
         for track in ("direct", "reschedule", {"method": "reschedule", "max_imbalance_kw": 1})
     )
     assert_allclose(spread.feeders.plan_kw, direct.feeders.plan_kw)

@@ -10,7 +10,7 @@ limits:
   current_a: 100
   groups:
     east wall: {devices: [garage/B*], current_a: 40}
-tariff: {import_per_kwh: 0.28, export_per_kwh: 0.08, import_per_kw2h: 0.002}
+tariff: {import_per_kwh: 0.28, export_per_kwh: 0.08, import_per_kw2h: 0.002, imbalance_per_kwh: 0.50}
 plan: {gate: 12h}
 replan: {every: 3h}
 live:

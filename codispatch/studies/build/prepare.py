@@ -192,9 +192,13 @@ def states_final_soc(study: Study) -> bool:
 
 def updates_on_prices(study: Study) -> bool:
     """Return whether the devices are scheduled anew when prices are published. They are if they may leave the plan."""
-    method = method_of(study.plan)
-    keeps_plan = method.aims_at_reliability or method.plans_updates or built_in_key(study.plan, "target")
-    return study.track.method == "economic" and study.forecast.method != "perfect" and not keeps_plan
+    return not (plan_before_money(study) or method_of(study.plan).plans_updates or study.forecast.method == "perfect")
+
+
+def plan_before_money(study: Study) -> bool:
+    """Return whether the study's storage follows the plan whatever that costs."""
+    plan_binds = method_of(study.plan).aims_at_reliability or built_in_key(study.plan, "target")
+    return bool(plan_binds) or study.track.method != "economic"
 
 
 def replanning_of(study: Study, daily: list[Round], publications: Sequence[Publication] = ()) -> Replanning:

@@ -10,7 +10,6 @@ import pandas as pd
 
 from codispatch.agents.config import Feeder
 from codispatch.agents.records import Failure, Validation
-from codispatch.coordinator.planning.registry import method_of
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.results import Results
 from codispatch.model.schema.extensions import built_in_key
@@ -19,7 +18,7 @@ from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import HOUR_S, local_time
 from codispatch.report.comparable_cost import StayValuation
 from codispatch.report.metrics import car_figures, curtailment_figures, figures
-from codispatch.studies.build.prepare import Prepared
+from codispatch.studies.build.prepare import Prepared, plan_before_money
 from codispatch.studies.results.baselines import baselines_of
 from codispatch.studies.results.city import city_figures, city_warnings
 from codispatch.studies.results.costs import add_comparable_costs
@@ -167,7 +166,6 @@ def _feeder_warnings(
 def study_description(prepared: Prepared) -> dict[str, Any]:
     """Return the summary's `study`."""
     study, replan = prepared.study, prepared.study.replan
-    plan_binds = method_of(study.plan).aims_at_reliability or prepared.config.target is not None
     return {
         "name": study.name,
         "timezone": study.timezone,
@@ -180,7 +178,7 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
         "unchecked_limits": [key for key in _NETWORK_LIMITS if getattr(study.limits, key) and not study.network],
         "currency": study.tariff.currency,
         **{stage: getattr(study, stage).method for stage in ("forecast", "plan", "track", "disperse")},
-        "plan_before_money": plan_binds or study.track.method != "economic",
+        "plan_before_money": plan_before_money(study),
         "security": built_in_key(study.plan, "security"),
         "undelivered_per_kwh": study.tariff.undelivered_per_kwh,
         "replan": replan

@@ -7,7 +7,7 @@ Stai et al. (2020), section 6.4. The search for a size that keeps the plan on a 
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -17,6 +17,7 @@ import pandas as pd
 
 from codispatch.model.errors import InputError, SolveError
 from codispatch.model.results import Results
+from codispatch.model.schema.methods import DirectOptions
 from codispatch.model.schema.study import Study
 from codispatch.model.schema.tariffs import TariffSection
 from codispatch.report import sizing as sizing_page
@@ -24,6 +25,7 @@ from codispatch.report import text
 from codispatch.report.comparable_cost import ADJUSTMENTS
 from codispatch.report.comparison.runs import eligible
 from codispatch.report.metrics import as_committed, days_kept, over_limit_ticks, prorated_demand_cost
+from codispatch.studies.build.prepare import plan_before_money
 from codispatch.studies.build.tariffs import WHOLE_MONTH_NOTE
 from codispatch.studies.run import Progress, no_progress, require_runnable
 from codispatch.studies.sizing.options import SIGNIFICANCE, SizingOptions, checked_options
@@ -36,6 +38,11 @@ _PRECISION = 0.05
 _MOST_HALVINGS = 8
 """...or after so many rounds, since an answer near 0 would never get there."""
 _USUAL_HALVINGS = 4
+_PLAN_FIGURES = ("days_kept", "mismatch_kwh", "daily_net_mismatch_kwh")
+_HOLDING_NOTE = (
+    "The days kept and the energy off plan come from further runs with track: direct, in which the batteries only "
+    "hold the plan. Costs and limits are those under the study's tracker, which leaves the plan where that pays."
+)
 _RUNNING_COSTS = ("energy_cost", "demand_cost", "generation_cost", "wear_cost", *ADJUSTMENTS)
 
 
@@ -83,7 +90,7 @@ def size(
             lifetime_years=lifetime_years,
             share=share,
         )
-        progress(f"Starting {text.count(len(options.periods) * len(options.sizes_kwh), 'run')}", 0)
+        progress(f"Starting {text.count(len(options.periods) * len(options.sizes_kwh), 'variant')}", 0)
         with sweep(study, address, partial(_figures, tariff=study.tariff)) as run_variants:
             trials = _search(options, run_variants, progress)
         sizing = _sizing_of(options, trials)
@@ -120,13 +127,14 @@ def _figures(results: Results, tariff: TariffSection) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """A run at one size and one re-dispatch period. It is `enough` if it kept the plan on enough days."""
+    """The runs at one size and one re-dispatch period. It is `enough` if the plan was kept on enough days."""
 
     period: str
     size_kwh: float
     bisected: bool
     enough: bool
-    outcome: Outcome
+    outcome: Outcome  # of the study's own methods, with the `_PLAN_FIGURES` of the next
+    holding: Outcome  # with batteries that put the plan before money
 
 
 def _bracket(trials: list[_Trial], period: str) -> tuple[float | None, float | None]:
@@ -147,16 +155,33 @@ def _search(options: SizingOptions, run_variants: Sweep, progress: Progress) -> 
     listed = len(points)
     trials = []
     for halvings in range(1 + _MOST_HALVINGS):
-        for position, outcome in run_variants(prepare_variant(options.variant(*point)) for point in points):
-            if isinstance(outcome.error, InputError):
-                raise outcome.error
+        for point, outcome, holding in _run_points(options, points, run_variants):
             enough = outcome.figure("days_kept") >= options.days_needed
-            trials.append(_Trial(*points[position], bisected=halvings > 0, enough=enough, outcome=outcome))
+            trials.append(_Trial(*point, bisected=halvings > 0, enough=enough, outcome=outcome, holding=holding))
             ran = len(trials)
             doing = f"Narrowing the answer: ran {ran - listed} more" if halvings else f"Ran {ran} of {listed}"
             progress(doing, min(0.99, ran / (listed + len(periods) * _USUAL_HALVINGS)))
         points = list(_midpoints(trials, periods))
     return sorted(trials, key=lambda trial: (-periods.index(trial.period), trial.size_kwh))
+
+
+def _run_points(
+    options: SizingOptions, points: list[tuple[str, float]], run_variants: Sweep
+) -> Iterator[tuple[tuple[str, float], Outcome, Outcome]]:
+    """Yield each point as its runs end, with its two outcomes. One run gives both if the study puts its plan first."""
+    changes = [{}] if plan_before_money(options.study) else [{}, {"track": DirectOptions()}]
+    variants = (options.variant(*point).model_copy(update=change) for point in points for change in changes)
+    ended: dict[int, Outcome] = {}
+    for position, outcome in run_variants(map(prepare_variant, variants)):
+        if isinstance(outcome.error, InputError):
+            raise outcome.error
+        ended[position] = outcome
+        first = position - position % len(changes)
+        own, holding = ended.get(first), ended.get(first + len(changes) - 1)
+        if own and holding:
+            failed = next((run for run in (own, holding) if run.error), None)
+            plan_figures = {name: holding.figures.get(name) for name in _PLAN_FIGURES}
+            yield points[first // len(changes)], failed or replace(own, figures=own.figures | plan_figures), holding
 
 
 def _midpoints(trials: list[_Trial], periods: list[str]) -> Iterator[tuple[str, float]]:
@@ -188,9 +213,10 @@ def _sizing_of(options: SizingOptions, trials: list[_Trial]) -> Sizing:
             for trial in trials
             if (warnings := [warning for warning in trial.outcome.warnings if warning not in everywhere])
         ],
-        "assumptions": list(
-            dict.fromkeys(note for run in summaries for note in run["assumptions"] if note != WHOLE_MONTH_NOTE)
-        ),
+        "assumptions": [
+            *dict.fromkeys(note for run in summaries for note in run["assumptions"] if note != WHOLE_MONTH_NOTE),
+            *[_HOLDING_NOTE] * (not plan_before_money(study)),
+        ],
     }
     return Sizing(runs, summary)
 
@@ -258,7 +284,7 @@ def _near_misses(too_small: list[_Trial]) -> Iterator[str]:
     for trial in too_small:
         if trial.outcome.error or trial.outcome.figures["diverged_steps"]:
             continue
-        summary = trial.outcome.summary
+        summary = trial.holding.summary
         if summary["mismatch_kwh"] <= summary["tolerance_kw"] * 24 * summary["study"]["days"]:
             yield (
                 f"{sizing_page.period_name(trial.period)}: {sizing_page.size_name(trial.size_kwh)} misses the plan by "
