@@ -49,7 +49,7 @@ def _commands():
 def _keys():
     """Of a study, with the defaults that are values."""
     for section in study_keys().split("\n#")[1:]:
-        title = section.partition("\n")[0].lstrip("# ")
+        title = section.partition("\n")[0].lstrip("# ").replace("`hedged` and ", "")  # The two have the same keys.
         for key, default in re.findall(r"^\| `(\w+)` \| .*? \| (.*?) \| ", section, re.MULTILINE):
             yield f"study, {title}: {key}{f', {default}' * bool(re.fullmatch('`[^`]*`|required', default))}"
 

@@ -253,11 +253,10 @@ def _round(value: SupportsFloat) -> float:
 
 def yaml_lines(settings: Mapping[str, Any]) -> list[str]:
     """Return a line of YAML for each setting."""
+    yaml = yaml_writer(flow_style=True)
+    yaml.width = 10**9
     lines = []
     for key, value in settings.items():
-        yaml = yaml_writer()  # One that has been used would begin its next document with a marker.
-        yaml.default_flow_style = True
-        yaml.width = 10**9
         text = io.StringIO()
         yaml.dump([value], text)
         lines.append(f"{key}: {text.getvalue().strip()[1:-1]}")

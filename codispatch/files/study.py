@@ -100,9 +100,10 @@ def _load_yaml(content: str | bytes, place: str) -> tuple[Any, Node | None]:
     return None if tree is None else yaml.constructor.construct_document(tree), tree
 
 
-def yaml_writer() -> YAML:
+def yaml_writer(*, flow_style: bool | None = None) -> YAML:
     """Return a writer of plain YAML that keeps the order of keys."""
     yaml = YAML(typ="safe", pure=True)
+    yaml.default_flow_style = flow_style
     yaml.representer.sort_base_mapping_type_on_output = False
     return yaml
 

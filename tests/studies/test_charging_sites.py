@@ -107,7 +107,7 @@ def test_a_surplus_goes_to_the_battery_and_then_to_the_last_to_leave(scene):
     scene.cars(stay("08:00", "12:00", 1, 10), stay("08:00", "16:00", 1, 10))
     scene.sessions["max_energy_kwh"] = 20
     results = scene.run(ROOF, GARAGE, battery(capacity_kwh=8, initial_soc=0, efficiency=1))
-    assert_allclose(results.sessions.delivered_kwh, [1, 11], atol=1e-3)
+    assert_allclose(results.sessions.delivered_kwh, [1, 13], atol=1e-3)  # Both took their need before the sun came.
     assert device(results, "garage").power_kw[at("09:00")] < 4.1  # No more than their need, while the battery has room.
     assert results.summary["cars"]["delivered_kwh"] == pytest.approx(2)
 

@@ -274,7 +274,7 @@ class DriverOptions(Section, frozen=True):
     risk: Number = Field(default=0.02, ge=0, le=0.5)
     """A car [waits](charging-sites.md#drivers) while at most this share of its outcomes would leave it short."""
     peak_risk: Number = Field(default=0.1, gt=0, le=1)
-    """Under a demand charge, a car [raises the month's peak](charging-sites.md#drivers) once it has this chance of
+    """Under a demand charge, a car [raises the month's peak](charging-sites.md#when-a-car-waits) once it has this chance of
     being too late. A lower value fills more cars, and a higher one keeps a lower peak.
     """
     fairness: Share = 0.4
