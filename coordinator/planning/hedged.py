@@ -23,11 +23,11 @@ from codispatch.model.reference_trajectory import ReferenceTrajectory, Reserve
 from codispatch.model.schema.methods import PlanOptions
 from codispatch.model.solver_report import SolverReport
 
-_ITERATIONS = 80
+_ITERATIONS = 48
 _BATCH_PATHS = 25
-_FIRST_STEP = 0.3  # Of the forecast's error: how far the first iteration may move the plan.
+_FIRST_STEP = 1.0  # Of the forecast's error: how far the first iteration may move the plan.
 _MOMENTUM = 0.7
-_RAMP_SHARE = 0.05  # The cost of a ramp of one typical error an hour, over that of missing the plan by as much.
+_RAMP_SHARE = 0.02  # The cost of a ramp of one typical error an hour, over that of missing the plan by as much.
 
 
 def hedged_reference(

@@ -78,6 +78,10 @@ class StorageProblem:
         committed = (np.arange(timeline.steps) < (mean.tracking.until or timeline.steps)).astype(float)
         follow_per_kwh = committed * (binding_per_kwh if binding else losses_per_kwh)
         spread_kw = _SPREAD_ERRORS * error_size_kw.mean() * (not mean.tracking.counts_steps)
+        # Leaving out the PV where curtailing it cannot pay makes the dynamic programme several times quicker.
+        least_per_kwh = np.minimum(prices.import_per_kwh, prices.export_per_kwh) - below_per_kwh
+        has_squares = prices.import_per_kw2h or prices.export_per_kw2h or imbalance.per_kw2h
+        may_curtail = (least_per_kwh < 0) | np.isfinite(mean.band.export_kw) | bool(has_squares)
         lowest_kwh, highest_kwh = battery.energy_min_kwh.min(), battery.energy_max_kwh.max()
         terms = StepTerms(
             step_h=timeline.step_h,
@@ -97,7 +101,7 @@ class StorageProblem:
             import_limit_kw=mean.band.import_kw,
             export_limit_kw=mean.band.export_kw,
             limit_per_kwh=limit_per_kwh,
-            curtailable_kw=margin.units.power_max_kw[kind == CURTAILMENT].sum(axis=0),
+            curtailable_kw=may_curtail * margin.units.power_max_kw[kind == CURTAILMENT].sum(axis=0),
             power_min_kw=low_kw,
             power_max_kw=high_kw,
             energy_min_kwh=battery.energy_min_kwh[0],
@@ -109,7 +113,6 @@ class StorageProblem:
             grid_start_kwh=lowest_kwh,
             grid_step_kwh=(highest_kwh - lowest_kwh) / (ENERGY_POINTS - 1) or 1.0,
         )
-        has_squares = prices.import_per_kw2h or prices.export_per_kw2h or imbalance.per_kw2h
         return cls(
             steps=terms.table(),
             load_kw=load_kw,

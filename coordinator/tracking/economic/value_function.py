@@ -32,7 +32,7 @@ from codispatch.model.compilation import compiled
 _NODES = 5  # The errors at which the cost-to-go is known. They lie evenly about zero.
 _NODE_SPACING = 0.8  # In standard deviations of a step's error.
 _PRIOR_PATHS = 1.0  # The weight, at every node, of the mean over all paths.
-_REGRESSION_PATHS = 48
+_REGRESSION_PATHS = 32
 _NUDGE = 1e-6  # Of the energy grid's step: the change of power by which derivatives are taken.
 
 
