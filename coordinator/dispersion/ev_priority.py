@@ -2,10 +2,11 @@
 
 Serving a car first gains energy only if that car would otherwise leave short. So a car's priority is
 
-    (1 − fairness) * P(leaves short) + fairness * P(leaves with less than half)
+    (1 − fairness) * P(leaves short) + fairness * P(leaves with less than half) + 0.25 / (1 + laxity in hours)
 
-over the sampled outcomes of its stay. The constants were chosen on the JPL log of July, August, September and
-November 2019.
+over the sampled outcomes of its stay. The last term orders the cars that are in no danger yet, so that they keep a
+limit filled and end early. The constants were chosen on the JPL log of July, August, September and November 2019, and
+the last one also on the Norwegian apartments' log of November and December 2019.
 """
 
 from dataclasses import replace
@@ -23,6 +24,7 @@ _FIRST_KWH, _FIRST_PRIORITY = 0.25, 2.0  # A car that has had less than this ene
 # Each chance is a smooth step of this width, around where the lacking hours at full power are so many times those left.
 _SHORT_RATIO, _SHORT_WIDTH_H = 1.6, 1.0
 _HALF_RATIO, _HALF_WIDTH_H = 1.4, 1.0
+_LAXITY_PRIORITY = 0.25
 _LITTLE_H = 0.75  # Of full power. A car that has had more is unlikely to be under half, whatever else is known.
 
 
@@ -50,6 +52,7 @@ def with_ev_priorities(
     empty = (delivered_kwh >= 0) & (delivered_kwh < _FIRST_KWH)
     priority = np.full(len(units), np.nan)
     priority[rows] = (1 - hedging.fairness) * short + hedging.fairness * half + _FIRST_PRIORITY * empty
+    priority[rows] += _LAXITY_PRIORITY / (1 + units.laxity_h[rows])
     bounds = replace(bounds, priority=priority + bonus)
 
     required_kw, low_kw = bounds.required_kw.copy(), bounds.low_kw.copy()

@@ -2,7 +2,8 @@
 
 On each path of the forecast, go backwards from the horizon's end. The energy to hold before a step is that after it,
 plus what the step needs to stay under the limit, or less what can be recharged under the limit. The reserve is a high
-quantile of that over the paths. Only loads and PV count, since cars can be turned down and PV may be curtailed.
+quantile of that over the paths. PV counts as far as it cannot be curtailed. Under the connection's import limit, the
+cars to come count too, with the constant power that would serve each within its stay.
 """
 
 from dataclasses import dataclass, replace
@@ -13,15 +14,17 @@ from codispatch.coordinator.aggregation.simulate import with_early_requirements
 from codispatch.coordinator.losses import stored_kw
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.forecast.net_load import further_paths
-from codispatch.model.arrays import FloatArray, ratio
+from codispatch.model.arrays import FloatArray, ratio, sum_by
 from codispatch.model.compilation import compiled
 from codispatch.model.flexibility import Flexibility
+from codispatch.model.forecast import PATHS
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.ports import Ports
 
 _QUANTILE = 0.99
 _ERROR_MARGIN = 1.25  # Errors count as this much larger, since a limit is reached on the days that are unusual.
+_SHIFT_H = 2.0  # Cars may come this much earlier or later than on the days from which they are forecast.
 _MOST_LIMITS = 24  # Of the network and the groups, for each direction: those that are nearest to being violated.
 _NEGLIGIBLE_SHARE = 0.1  # Batteries keep nothing for a limit on which they have less of an effect than this.
 _PLANNED_SHARE = 0.95  # Of the headroom: what a plan counts on for recharging the reserve.
@@ -67,7 +70,10 @@ class LimitReserve:
         curtailable_kw = curtailable_kw.reshape(len(ports), -1)
         paths_kw = request.expected(idle.import_kva.real) + errors_kw
         mean_curtailable_kw = request.expected(curtailable_kw.sum(axis=0))
-        at_connection = request.band.import_kw - paths_kw, request.band.export_kw + paths_kw + mean_curtailable_kw
+        at_connection = (
+            request.band.import_kw - paths_kw - _paths_of_cars_kw(request),
+            request.band.export_kw + paths_kw + mean_curtailable_kw,
+        )
         inside = inner.highest_kw, inner.flow_kw(curtailable_kw) - inner.lowest_kw
         shares = np.zeros((2, 2, len(ports), request.timeline.steps))
         for side in range(2):
@@ -99,6 +105,18 @@ class LimitReserve:
         )
         early_kwh = with_early_requirements(narrowed).energy_due_kwh
         return replace(narrowed, energy_due_kwh=np.where(units.stationary[:, None], early_kwh, units.energy_due_kwh))
+
+
+def _paths_of_cars_kw(request: PlanRequest) -> FloatArray | float:
+    """Return paths of the least power of the cars to come: each scenario's, at times that are shifted by some hours."""
+    cars, timeline, scenarios = request.units, request.timeline, len(request.weights)
+    if not len(cars):
+        return 0.0
+    pace = ratio(cars.final_kwh, cars.step_h * cars.power_max_kw.sum(axis=1), otherwise=0)
+    by_scenario_kw = sum_by(request.scenario, pace[:, None] * cars.power_max_kw, scenarios)
+    shifts = np.rint(np.linspace(-_SHIFT_H, _SHIFT_H, PATHS) / timeline.step_h).astype(int)
+    steps = np.clip(np.arange(timeline.steps) + shifts[:, None], 0, timeline.steps - 1)
+    return np.asarray(by_scenario_kw[np.arange(PATHS)[:, None] % scenarios, steps])
 
 
 def _import_first(shares: FloatArray) -> FloatArray:
