@@ -34,6 +34,7 @@ class TrackingAssumptions:
     binding: bool = True  # whether the plan is followed whatever that costs, and not only as far as it pays
     curtails: bool = True  # whether PV is curtailed for the plan, and not only where that pays
     counts_steps: bool = False  # whether the plan promises a share of steps on plan, so that no miss is to be spread
+    car_errors_kw: FloatArray | None = None  # (N, T) the part of the errors that comes from the cars to come
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,8 +60,13 @@ def tracking_assumptions_of(
     `errors_kw`, shape (N, T), are the errors of the net load. The request's units are the cars that are expected.
     """
     steps = request.timeline.steps
+    all_errors_kw, car_errors_kw = errors_kw, None
+    if errors_kw is not None and len(request.units) and len(request.weights) > 1:
+        car_errors_kw = _car_errors_kw(request)
+        all_errors_kw = np.resize(errors_kw, car_errors_kw.shape) + car_errors_kw
     assumptions = TrackingAssumptions(
-        errors_kw=_with_car_errors(errors_kw, request),
+        errors_kw=all_errors_kw,
+        car_errors_kw=car_errors_kw,
         tolerance_kw=tolerance_kw,
         until=until,
         persistence=np.zeros((steps, 0)),
@@ -74,19 +79,17 @@ def tracking_assumptions_of(
     return replace(assumptions, persistence=persistence, max_imbalance_kw=track.chosen_imbalance_kw)
 
 
-def _with_car_errors(errors_kw: FloatArray | None, request: PlanRequest) -> FloatArray | None:
-    """Add the error of the expected cars, as a load that is halfway between charging at once and at the last moment.
+def _car_errors_kw(request: PlanRequest) -> FloatArray:
+    """Return paths of the expected cars' error, as a load that is halfway between charging at once and at the last.
 
     This is Appino's (4.52), with the cars' and the net load's errors added path by path rather than convolved.
     """
     cars = request.units
-    if errors_kw is None or not len(cars) or len(request.weights) == 1:
-        return errors_kw
     soonest_kwh = np.minimum(cars.energy_max_kwh, cars.need_kwh[:, None])
     energy_kwh = sum_by(request.scenario, (cars.energy_due_kwh + soonest_kwh) / 2, len(request.weights))
     power_kw = np.diff(energy_kwh, axis=1, prepend=0) / cars.step_h
     paths_kw = further_paths(power_kw - request.expected(power_kw), request.weights)
-    return np.resize(errors_kw, paths_kw.shape) + np.random.default_rng(0).permutation(paths_kw)
+    return np.random.default_rng(0).permutation(paths_kw)
 
 
 def _persistence(errors_kw: FloatArray, leads: int, until: int) -> FloatArray:

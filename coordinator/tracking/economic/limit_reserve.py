@@ -24,7 +24,7 @@ from codispatch.model.ports import Ports
 
 _QUANTILE = 0.99
 _ERROR_MARGIN = 1.25  # Errors count as this much larger, since a limit is reached on the days that are unusual.
-_SHIFT_H = 2.0  # Cars may come this much earlier or later than on the days from which they are forecast.
+_SHIFT_H = 4.0  # Cars may come this much earlier or later than on the days from which they are forecast.
 _MOST_LIMITS = 24  # Of the network and the groups, for each direction: those that are nearest to being violated.
 _NEGLIGIBLE_SHARE = 0.1  # Batteries keep nothing for a limit on which they have less of an effect than this.
 _PLANNED_SHARE = 0.95  # Of the headroom: what a plan counts on for recharging the reserve.

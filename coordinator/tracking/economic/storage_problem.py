@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from codispatch.coordinator.aggregation.simulate import SolvedSchedule
-from codispatch.coordinator.aggregation.summed_battery import BATTERY, CURTAILMENT, kind_of, summed_battery
+from codispatch.coordinator.aggregation.summed_battery import BATTERY, CAR, CURTAILMENT, kind_of, summed_battery
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.coordinator.tracking.economic.limit_reserve import needed_energy_kwh
 from codispatch.coordinator.tracking.economic.step_decision import StepTerms
@@ -37,6 +37,7 @@ class StorageProblem:
     scheduled_import_kw: FloatArray  # (T,) that with them, as they are scheduled
     errors_kw: FloatArray  # (N, T)
     error_size_kw: FloatArray  # (T,) the errors' standard deviation, as their mean size gives it
+    car_error_kw: float  # the mean size of the cars' errors over all steps, since a car may come at any hour
     energy_kwh: float  # at the start
     final_per_kwh: float  # the value of the energy that is left at the horizon's end
     samples: int  # see `best_power`
@@ -53,12 +54,14 @@ class StorageProblem:
         battery = summed_battery(margin.units.take(kind == BATTERY))
         scheduled_kw = margin.power_kw[kind == BATTERY].sum(axis=0)
         load_kw = grid.import_kva.real - scheduled_kw - margin.power_kw[kind == CURTAILMENT].sum(axis=0)
-        errors_kw = np.zeros((1, timeline.steps)) if mean.tracking.errors_kw is None else mean.tracking.errors_kw
+        errors_kw = _errors_kw(mean, margin.power_kw[kind == CAR].sum(axis=0))
         error_size_kw = np.sqrt(np.pi / 2) * np.abs(errors_kw).mean(axis=0)
         low_kw, high_kw = _within_network(mean, grid, battery, scheduled_kw)
 
+        # In an idle step, as between two cars, stored energy waits for the next load, if there ever is one.
+        tolerance_kw = mean.tracking.tolerance_kw
         marginal_per_kwh = np.where(
-            load_kw > 0,
+            (load_kw >= -tolerance_kw) & (load_kw > tolerance_kw).any(),
             prices.import_per_kwh + 2 * prices.import_per_kw2h * load_kw,
             prices.export_per_kwh + 2 * prices.export_per_kw2h * load_kw,
         )
@@ -119,6 +122,7 @@ class StorageProblem:
             scheduled_import_kw=grid.import_kva.real,
             errors_kw=errors_kw,
             error_size_kw=error_size_kw,
+            car_error_kw=0.0 if mean.tracking.car_errors_kw is None else np.abs(mean.tracking.car_errors_kw).mean(),
             energy_kwh=float(battery.energy_kwh[0]),
             final_per_kwh=final_per_kwh,
             samples=_SQUARED_PRICE_SAMPLES if has_squares else 0,
@@ -134,7 +138,7 @@ class StorageProblem:
         steps = self.steps.copy()
         priced_per_kwh = (steps["above_per_kwh"] + steps["below_per_kwh"]) / 2
         unpriced_per_kwh = np.maximum(steps["follow_per_kwh"] - priced_per_kwh, 0)
-        cost_per_h = unpriced_per_kwh * np.abs(self.errors_kw).mean(axis=0) / 2
+        cost_per_h = unpriced_per_kwh * np.maximum(np.abs(self.errors_kw).mean(axis=0), self.car_error_kw) / 2
         tariff = (steps[price] for price in ("import_per_kwh", "export_per_kwh", "import_per_kw2h", "export_per_kw2h"))
         budget_per_h = _FOLLOW_BUDGET * abs(energy_cost_per_h(self.scheduled_import_kw, *tariff).sum())
         order = np.argsort(cost_per_h, kind="stable")
@@ -143,6 +147,19 @@ class StorageProblem:
         steps["follow_per_kwh"] = share * unpriced_per_kwh
         steps["follow_per_kw2h"] *= share
         return replace(self, steps=steps)
+
+
+def _errors_kw(mean: PlanRequest, cars_kw: FloatArray) -> FloatArray:
+    """Return the paths of the forecast's error, on none of which the cars draw less than nothing.
+
+    Batteries would otherwise keep room for a surplus that cannot come. The cars' mean power stays as it is.
+    """
+    errors_kw, car_errors_kw = mean.tracking.errors_kw, mean.tracking.car_errors_kw
+    if errors_kw is None or car_errors_kw is None:
+        return np.zeros((1, len(cars_kw))) if errors_kw is None else errors_kw
+    cars_kw = np.maximum(cars_kw, 0)
+    paths_kw = np.maximum(cars_kw + car_errors_kw, 0)
+    return errors_kw - car_errors_kw + cars_kw * (ratio(paths_kw, paths_kw.mean(axis=0), otherwise=1) - 1)
 
 
 def _within_network(
