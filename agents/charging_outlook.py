@@ -23,8 +23,13 @@ def with_cost_of_waiting(request: PlanRequest, config: RunConfig, method: PlanMe
     timeline = request.timeline
     mean_per_kwh = float(np.abs(request.prices.import_per_kwh).mean()) or request.prices.largest
     plan_matters = config.target is not None or request.prices.imbalance != ImbalancePrices()
+    cars = request.units
+    if not (plan_matters or request.prices.demand_per_kw or np.ptp(request.prices.import_per_kwh)):
+        # With nothing to wait for, a car that outstays the horizon takes all its energy at once, and not only a share.
+        cars = replace(cars, final_kwh=np.minimum(cars.need_kwh, cars.energy_max_kwh[:, -1]))
     return replace(
         request,
+        units=cars,
         waiting_per_kwh=_WAITING_SHARE_PER_H * mean_per_kwh * timeline.step_h * np.arange(timeline.steps, dtype=float),
         cars_alone_decide=not (plan_matters or offer.battery.stationary[0] or request.generators is not None),
     )

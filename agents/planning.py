@@ -212,6 +212,10 @@ class PlanningRound:
         on_plan = unknown[0]
         if net_load and tracker.follows_plan:
             on_plan = tracker.on_plan_probability(replace(inputs, missing_kw=missing_kw))
+        fleet = solved.fleet
+        if not mean.tracking.curtails and not self.config.holds_final_soc:
+            # Nobody asked for the reserve, nor for an energy at the horizon's end, which this tracker only values.
+            fleet = replace(fleet, unmet_kwh=max(fleet.unmet_kwh - fleet.batteries_short_kwh, 0))
         plan = Plan(
             issued_s=self.round.issued_s,
             timeline=self.round.horizon,
@@ -219,7 +223,7 @@ class PlanningRound:
             levels=mean.levels[:, 0],
             uncontrolled_kw=solution.uncontrolled_kw,
             offer=self.offer,
-            fleet=solved.fleet,
+            fleet=fleet,
             status=replace(corrected.status, city_rounds=solution.share.rounds, city_gap=solution.share.gap),
             deciles_kw=net_load.power_kw[DECILES] if net_load else unknown,
             deciles_kwh=net_load.energy_kwh[DECILES] if net_load else unknown,

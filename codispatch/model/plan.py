@@ -157,6 +157,7 @@ class FleetPlan:
     power_kw: FloatArray  # (T,)
     energy_kwh: FloatArray  # (T,)
     unmet_kwh: float  # asked for, but out of reach or given up
+    batteries_short_kwh: float  # the part of that which batteries gave up
 
     def __add__(self, other: "FleetPlan") -> "FleetPlan":
         return FleetPlan(*(value + getattr(other, name) for name, value in vars(self).items()))

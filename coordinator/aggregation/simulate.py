@@ -110,6 +110,7 @@ def summarise_schedules(units: Flexibility, rows: Schedule, weight: FloatArray, 
         power_kw=np.einsum("n,nt->t", storage_weight, rows.power_kw),
         energy_kwh=np.einsum("n,nt->t", storage_weight, rows.energy_kwh[:, 1:]),
         unmet_kwh=float((weight * real * (units.unmet_kwh + rows.given_up_kwh)).sum()),
+        batteries_short_kwh=float((weight * units.stationary * rows.given_up_kwh).sum()),
     )
     power_kw, reactive_kvar = weight[:, None] * rows.power_kw, weight[:, None] * rows.reactive_kvar
     placeholders_kw = sum_by(units.port[~real], power_kw[~real], len(ports))

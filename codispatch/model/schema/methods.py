@@ -274,8 +274,8 @@ class DriverOptions(Section, frozen=True):
     risk: Number = Field(default=0.02, ge=0, le=0.5)
     """A car [waits](charging-sites.md#drivers) while at most this share of its outcomes would leave it short."""
     peak_risk: Number = Field(default=0.1, gt=0, le=1)
-    """Under a demand charge, a car [raises the month's peak](charging-sites.md#when-a-car-waits) once it has this chance of
-    being too late. A lower value fills more cars, and a higher one keeps a lower peak.
+    """Under a demand charge, a car [raises the month's peak](charging-sites.md#when-a-car-waits) once it has this
+    chance of being too late. A lower value fills more cars, and a higher one keeps a lower peak.
     """
     fairness: Share = 0.4
     """[Who goes first](charging-sites.md#who-goes-first) under a limit: 0 delivers the most energy, and 1 leaves the

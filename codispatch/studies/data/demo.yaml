@@ -8,23 +8,24 @@ days: 2
 network: mv_oberrhein
 
 profiles:                    # for the network's own loads
-  - {table: load, series: {file: profiles.csv, column: demand_kw}, peak_scaling: 0.5}
+  - {table: load, series: {file: profiles.csv, column: demand_kw}, peak_scaling: 0.7}
 
-# The batteries are large because a day's forecast error can add up to four hours of mean load, either way.
+limits: {max_loading_percent: 60}  # so that each line can take over a neighbour's load after a fault
+
 devices:
   - &battery
     kind: battery
     name: north substation
     bus: 39
-    capacity_kwh: 40000
-    max_power_kw: 5000
+    capacity_kwh: 12000
+    max_power_kw: 3000
     efficiency: 0.96
     min_soc: 0.05
     max_soc: 0.95
     self_discharge_per_day: 0.01
-  - {<<: *battery, name: north field, bus: 80, capacity_kwh: 20000, max_power_kw: 2500}
+  - {<<: *battery, name: north field, bus: 80, capacity_kwh: 8000, max_power_kw: 2000}
   - {<<: *battery, name: south substation, bus: 319}
-  - {<<: *battery, name: south field, bus: 29, capacity_kwh: 20000, max_power_kw: 2500}
+  - {<<: *battery, name: south field, bus: 29, capacity_kwh: 8000, max_power_kw: 2000}
   - {kind: pv, name: solar farm, bus: 29, series: {file: profiles.csv, column: farm_kw}}
   - {kind: chargers, name: car park, bus: 80, sessions: {file: sessions.csv}}
 
@@ -34,5 +35,5 @@ tariff:
   export_per_kwh: {file: prices.csv, column: export_eur_per_kwh}
   imbalance_per_kwh: 0.15
 
-forecast: {method: similar_days, holidays: DE-BW}
+forecast: {holidays: DE-BW}
 plan: {method: codistflow, scenarios: 10}

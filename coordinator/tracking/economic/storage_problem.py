@@ -20,7 +20,7 @@ from codispatch.model.timeline import DAY_S
 ENERGY_POINTS = 25
 
 _LEAST_FOLLOW_SHARE = 0.01  # Of the dearest price: what following is worth even to batteries without losses.
-_FOLLOW_BUDGET = 0.004  # Of the expected bill: the most that following may cost, beyond what the tariff pays for it.
+_FOLLOW_BUDGET = 0.0025  # Of the expected bill: the most that following may cost, beyond what the tariff pays for it.
 _TIE_SHARE = 0.02  # Of the price of following: what is left of it in the steps that the budget does not cover.
 _SPREAD_ERRORS = 2.0  # A miss of this many standard deviations costs twice as much at the margin as a small one.
 _PEAK_HOURS = 2.0  # How long a peak is taken to last, to turn the demand charge into a price on energy.
