@@ -11,7 +11,6 @@ from codispatch.coordinator.dispersion.ev_peak import unavoidable_peak_kw
 from codispatch.coordinator.planning.registry import PlanMethod
 from codispatch.model.forecast import DECILES, NetLoad
 from codispatch.model.plan import Offer, PlanRequest
-from codispatch.model.tariff import ImbalancePrices
 
 _WAITING_SHARE_PER_H = 1e-3  # Of the mean price. A smaller gain is not worth an hour's wait.
 
@@ -22,7 +21,7 @@ def with_cost_of_waiting(request: PlanRequest, config: RunConfig, method: PlanMe
         return request
     timeline = request.timeline
     mean_per_kwh = float(np.abs(request.prices.import_per_kwh).mean()) or request.prices.largest
-    plan_matters = config.target is not None or request.prices.imbalance != ImbalancePrices()
+    plan_matters = config.target is not None or request.prices.imbalance.is_priced
     cars = request.units
     if not (plan_matters or request.prices.demand_per_kw or np.ptp(request.prices.import_per_kwh)):
         # With nothing to wait for, a car that outstays the horizon takes all its energy at once, and not only a share.
@@ -31,16 +30,16 @@ def with_cost_of_waiting(request: PlanRequest, config: RunConfig, method: PlanMe
         request,
         units=cars,
         waiting_per_kwh=_WAITING_SHARE_PER_H * mean_per_kwh * timeline.step_h * np.arange(timeline.steps, dtype=float),
-        cars_alone_decide=not (plan_matters or offer.battery.stationary[0] or request.generators is not None),
+        only_cars_are_flexible=not (plan_matters or offer.battery.stationary[0] or request.generators is not None),
     )
 
 
 def charging_outlook(request: PlanRequest, inputs: TrackerInputs, net_load: NetLoad | None) -> ChargingOutlook | None:
     """Return the outlook by which cars book their own steps, or None if they are to follow the plan."""
-    if request.tracking.binding:
-        return None
     timeline = request.timeline
     solved = inputs.solved
+    if request.tracking.binding or solved.ports.cars_kw.min() < -request.tracking.tolerance_kw:
+        return None  # Cars book only their charging, so a plan that discharges them is followed too.
     margin = solved.reserve_margin
     stays = inputs.history.sessions
     batteries = margin.units.take(margin.units.stationary)

@@ -31,7 +31,6 @@ from codispatch.model.plan import Offer, Plan, PlanRequest, Schedule
 from codispatch.model.rounds import Commitment, Round
 from codispatch.model.series import Series
 from codispatch.model.sessions import Sessions
-from codispatch.model.tariff import ImbalancePrices
 
 if TYPE_CHECKING:
     from codispatch.coordinator.city.bidder import Bidder
@@ -157,17 +156,12 @@ class PlanningRound:
             disperse=config.disperse,
             tolerance_kw=config.tolerance_kw or default_tolerance_kw(uncontrolled_kw),
         )
-        if config.track.method == "economic" and not config.forecaster.sees_future:
-            tracking = replace(
-                tracking,
-                binding=self.study_method.aims_at_reliability or config.target is not None,
-                curtails=False,
-                counts_steps=self.study_method.promises_security,
-            )
         request = replace(self.request, tracking=tracking, share=share.band)
-        reserve = None if tracking.curtails or errors_kw is None else self._hold_reserve(request, errors_kw)
+        reserve = None
+        if self._is_economic:
+            request, reserve = self._for_economic_tracker(request, errors_kw)
         request = self._with_directions(request)
-        mean = replace(mean, tracking=tracking, share=share.band, prices=request.prices)
+        mean = replace(mean, tracking=request.tracking, share=share.band, prices=request.prices)
         method = method_of(config.plan, devices=self.agents.device_count, groups=bool(len(self.agents.ports.limits)))
         if method.runs_on == "shards":
             corrected, schedules = self._solve_on_shards(method, request, mean)
@@ -213,7 +207,7 @@ class PlanningRound:
         if net_load and tracker.follows_plan:
             on_plan = tracker.on_plan_probability(replace(inputs, missing_kw=missing_kw))
         fleet = solved.fleet
-        if not mean.tracking.curtails and not self.config.holds_final_soc:
+        if self._is_economic and not self.config.holds_final_soc:
             # Nobody asked for the reserve, nor for an energy at the horizon's end, which this tracker only values.
             fleet = replace(fleet, unmet_kwh=max(fleet.unmet_kwh - fleet.batteries_short_kwh, 0))
         plan = Plan(
@@ -231,11 +225,11 @@ class PlanningRound:
             warnings=self.forecast.warnings,
             generation=corrected.generation if mean.generators is not None else None,
         )
-        binding = method.promises_security or self.config.tariff.imbalance != ImbalancePrices()
+        plan_matters = method.promises_security or self.config.tariff.imbalance.is_priced
         return ActivePlan(
             plan=plan,
             headroom=Headroom.of(
-                solution.request, grid, plan.power_kva.real, solved.ports.placeholders_kw, binding=binding
+                solution.request, grid, plan.power_kva.real, solved.ports.placeholders_kw, binding=plan_matters
             ),
             outlook=charging_outlook(solution.request, inputs, net_load),
             excess_kw=np.maximum(grid.excess_kw(), 0) * method.sees_network_limits,
@@ -281,22 +275,38 @@ class PlanningRound:
         corrected = make_plan(mean, self.config.plan, agents.linearise, agents, method)
         return replace(corrected, solved=reduce(add, ask_all(agents.shard_planning, ShardPlanning.solution)))
 
-    def _hold_reserve(self, request: PlanRequest, errors_kw: FloatArray) -> "LimitReserve | None":
-        """Have the batteries keep a reserve for later limits out of their offer, and return it if there is any."""
-        from codispatch.coordinator.tracking.economic.limit_reserve import LimitReserve
+    @property
+    def _is_economic(self) -> bool:
+        """Whether the tracker weighs the plan against limits and money. With foresight, it has no reason to."""
+        return self.config.track.method == "economic" and not self.config.forecaster.sees_future
+
+    def _for_economic_tracker(
+        self, request: PlanRequest, errors_kw: FloatArray | None
+    ) -> tuple[PlanRequest, "LimitReserve | None"]:
+        """Tell the planner what that tracker will do, and have the batteries keep their reserve out of their offer."""
+        from codispatch.coordinator.tracking.economic.limit_reserve import LimitReserve, tick_margin_kw
 
         agents = self.agents
+        errors_kw = np.zeros((1, request.timeline.steps)) if errors_kw is None else errors_kw
+        tracking = replace(
+            request.tracking,
+            binding=self.study_method.aims_at_reliability or self.config.target is not None,
+            curtails=False,
+            counts_steps=self.study_method.promises_security,
+            margin_kw=tick_margin_kw(errors_kw, request.band) * (self.config.tick_s < request.timeline.step_s),
+        )
+        request = replace(request, tracking=tracking)
         if request.generators is not None or not self.offer.battery.stationary[0]:
-            return None
+            return request, None
         units = Flexibility.join(ask_all(agents.shard_planning, ShardPlanning.aggregates))
         idle = idle_load_flow(request, agents.linearise)
         reserve = LimitReserve.of(
             request, agents.ports, units, idle, errors_kw, holds_final_soc=self.config.holds_final_soc
         )
         if not reserve.wanted.any():
-            return None
+            return request, None
         ask_all(agents.shard_planning, ShardPlanning.hold_reserve, reserve)
-        return reserve
+        return request, reserve
 
     def _solve_centrally(self, method: PlanMethod, request: PlanRequest) -> tuple[CorrectedPlan, list[Schedule | None]]:
         """Fetch every unit's offer, and schedule them all here or in the grid agent."""

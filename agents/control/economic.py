@@ -14,7 +14,7 @@ from codispatch.coordinator.tracking.economic.storage_problem import StorageProb
 from codispatch.coordinator.tracking.economic.value_function import ValueFunction
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.events import Event
-from codispatch.model.tariff import ImbalancePrices
+from codispatch.model.limits import Connection
 
 _SAMPLES = 64  # See `best_power`.
 _ROUNDING = 1e-9
@@ -32,8 +32,10 @@ class EconomicTracker(Tracker):
         margin = inputs.solved.reserve_margin
         tracking = mean.tracking
         self._timeline = mean.timeline
+        limited = np.isfinite([mean.band.import_kw, mean.band.export_kw]).any(axis=0)
+        self._margin_kw = np.where(limited, tracking.margin_kw, 0.0)
         self._tolerance_kw = tracking.tolerance_kw
-        self._cars_follow = tracking.binding or mean.prices.imbalance != ImbalancePrices()
+        self._cars_follow = tracking.binding or mean.prices.imbalance.is_priced
         self._scheduled_kw = sum_by(kind_of(margin.units, mean.ports), margin.power_kw, KINDS)
         self._plan_kw = inputs.grid.import_kva.real + inputs.missing_kw
         self._missing_kw = inputs.missing_kw
@@ -69,10 +71,14 @@ class EconomicTracker(Tracker):
         ]
         observation = replace(observation, fleet=observation.fleet.through(np.array(levels), reserve))
         off_plan_kw = abs(load_kw + totals_kw.sum() - target_kva.real)
-        if off_plan_kw <= _ROUNDING * (abs(load_kw) + abs(target_kva.real)):
+        if not self._margin_kw[step] and off_plan_kw <= _ROUNDING * (abs(load_kw) + abs(target_kva.real)):
             return observation.dispatch(target_kva)
         chosen = observation.grid_under(observation.fleet.power_range.scheduled_command)
-        decision = observation.dispatch(complex(chosen.import_kva[0].real, target_kva.imag))
+        limit = self._limit(observation, step)
+        import_kw = chosen.import_kva[0].real
+        if self._margin_kw[step]:  # The reserve may be spent on keeping the margin.
+            import_kw = np.clip(import_kw, -limit.export_kw, limit.import_kw)
+        decision = observation.dispatch(complex(import_kw, target_kva.imag))
         reach_kw = load_kw + breakpoints_kw[:, [REQUIRED, -1]].sum(axis=0)
         if not reach_kw[0] - self._tolerance_kw <= target_kva.real <= reach_kw[1] + self._tolerance_kw:
             return replace(decision, events=decision.events | Event.OUT_OF_REACH)
@@ -90,6 +96,11 @@ class EconomicTracker(Tracker):
         off_schedule_kw = observation.fleet.power_range.surplus_kwh / self._timeline.step_h
         deviations_kw = off_plan_kw, off_schedule_kw, self._missing_kw[step]
         return self._has_no_spread and max(map(abs, deviations_kw)) <= self._tolerance_kw
+
+    def _limit(self, observation: Observation, step: int) -> Connection:
+        """Return the connection's limits, less the margin for a load that is not yet measured."""
+        limit, margin_kw = observation.limit, self._margin_kw[step]
+        return Connection(limit.import_kw - margin_kw, limit.export_kw - margin_kw)
 
     def _reserve_after_tick(self, observation: Observation, step: int) -> FloatArray:
         """Return the reserve at the end of the tick, which lies between those before and after the step."""
@@ -114,10 +125,10 @@ class EconomicTracker(Tracker):
         ticks = observation.ticks_left
         left = ticks.steps * ticks.step_s / self._timeline.step_s
         past_kw = observation.past_import_kw
-        limit = observation.limit
+        limit = self._limit(observation, step)
         totals_kw = breakpoints_kw[:, 0].copy()
         terms = self._problem.steps[step].copy()
-        terms["paid_peak_kw"] = observation.month_peak_kw if terms["peak_per_kwh"] else np.inf
+        terms["paid_peak_kw"] = observation.month_peak_kw if terms["above_expected_peak_per_kwh"] else np.inf
         terms["expected_peak_kw"] = max(terms["expected_peak_kw"], observation.direct.paid_peak_kw)
 
         other_kw = load_kw + totals_kw[CURTAILMENT] + self._scheduled_kw[BATTERY, step]

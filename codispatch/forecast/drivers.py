@@ -17,7 +17,7 @@ from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import DAY_S, HOUR_S
 
 _MOST_STAYS = 3000  # The most earlier stays that an estimate uses,
-_FEWEST_STAYS = 10  # and the fewest.
+FEWEST_STAYS = 10  # and the fewest.
 _CLOCK, _STAY, _ENERGY, _CHARGER, _WEEKDAY, _MONTHS = range(6)  # The columns of `_features`.
 _CUTOFF_DISTANCE = 12.0  # A stay whose distance exceeds the nearest one's by this much has no weight.
 _TRUST = 8.0  # The exponent that turns the ratio of request and outcome into a weight; see `_scaled_to_request`.
@@ -79,7 +79,7 @@ def _outcomes(log: ChargingLog, zone: str, until_s: float) -> tuple[IntArray, Fl
     as_stated = (stated_s == stay_s) & (log.stated_kwh == log.energy_kwh)
     any_deviated = np.append(0, np.cumsum(~as_stated[by_departure]))[ended] > 0
     no_request = np.isnan(stated_s + log.stated_kwh)
-    rows = np.flatnonzero((ended >= _FEWEST_STAYS) & (log.arrival_s <= until_s) & (any_deviated | no_request))
+    rows = np.flatnonzero((ended >= FEWEST_STAYS) & (log.arrival_s <= until_s) & (any_deviated | no_request))
     if not len(rows):
         return rows, np.zeros((0, OUTCOMES)), np.zeros((0, OUTCOMES))
     features = _features(log, zone)

@@ -1,6 +1,10 @@
 """The terms of the one cost function that planners, trackers and reports share.
 
-Each function takes numbers or arrays, and is written so that numba can compile it too. Positive power is imported.
+These are the terms of a single step. Each function takes numbers or arrays, and is written so that numba can compile
+it too. Positive power is imported. `coordinator.convex` states the same energy cost for a general solver.
+
+Three terms span a whole horizon: the demand charge, undelivered energy and the value of the energy that is left. A
+decision has to estimate them, and `report.comparable_cost` settles them once the run is over.
 """
 
 from typing import Any

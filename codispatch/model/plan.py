@@ -34,6 +34,7 @@ class TrackingAssumptions:
     binding: bool = True  # whether the plan is followed whatever that costs, and not only as far as it pays
     curtails: bool = True  # whether PV is curtailed for the plan, and not only where that pays
     counts_steps: bool = False  # whether the plan promises a share of steps on plan, so that no miss is to be spread
+    margin_kw: FloatArray | float = 0.0  # (T,) kept under the connection's limits, for a jump of the load within a tick
     car_errors_kw: FloatArray | None = None  # (N, T) the part of the errors that comes from the cars to come
 
 
@@ -65,7 +66,7 @@ class PlanRequest:
     wear_per_kwh: float = 0.0  # of the whole fleet's summed battery
     net_load_kw: FloatArray | None = None  # (T,) the mean forecast of the loads less the PV
     waiting_per_kwh: FloatArray | float = 0.0  # (T,) a small, rising addition to the prices, by which cars charge early
-    cars_alone_decide: bool = False  # whether the only storage is cars that would not wait for the plan's sake
+    only_cars_are_flexible: bool = False  # and they would not wait for the plan's sake
     max_ramp_kw: float = np.inf  # the most by which the plan may change into an open step
 
     @property
@@ -77,6 +78,12 @@ class PlanRequest:
     def band(self) -> PowerBand:
         """The limits on the import in each step: the connection's, and the feeder's share of any shared limits."""
         return self.share.within(self.connection) if self.share else self.connection.over(self.timeline.steps)
+
+    @property
+    def tracked_band(self) -> PowerBand:
+        """The `band`, less the margin that the tracker keeps."""
+        band, margin_kw = self.band, self.tracking.margin_kw
+        return PowerBand(band.import_kw - margin_kw, band.export_kw - margin_kw)
 
     @property
     def cases(self) -> int:

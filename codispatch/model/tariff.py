@@ -26,6 +26,21 @@ class ImbalancePrices:
     up_per_kwh: float = 0.0
     down_per_kwh: float = 0.0
 
+    @property
+    def is_priced(self) -> bool:
+        """Whether any imbalance costs something."""
+        return self != ImbalancePrices()
+
+    @property
+    def above_per_kwh(self) -> float:
+        """The price of a step's import above the plan, if no other step of its hour makes up for it."""
+        return self.per_kwh + self.up_per_kwh
+
+    @property
+    def below_per_kwh(self) -> float:
+        """The same for an import below the plan."""
+        return self.per_kwh + self.down_per_kwh
+
 
 @dataclass(frozen=True, eq=False)
 class Prices:

@@ -230,7 +230,7 @@ def _corners_kw(request: PlanRequest, plan_kw: FloatArray, battery_kw: FloatArra
     corners_kw = [_surplus_end_kw(battery_kw)]
     if np.isfinite(request.band.export_kw).all():
         corners_kw.append(corners_kw[0] - request.band.export_kw)
-    if any(vars(imbalance).values()):
+    if imbalance.is_priced:
         corners_kw.append(plan_kw)
     if prices.import_per_kw2h or prices.export_per_kw2h or imbalance.per_kw2h:
         corners_kw.extend(plan_kw + cars_size_kw * _SQUARED_CORNERS[:, None])
@@ -250,13 +250,12 @@ def _prices_per_kwh(
     imbalance = prices.imbalance
     steps = np.arange(request.timeline.steps)
     committed = steps < (request.tracking.until or len(steps))
-    above_per_kwh = imbalance.per_kwh + imbalance.up_per_kwh
-    below_per_kwh = imbalance.per_kwh + imbalance.down_per_kwh
+    imbalance_prices = imbalance.above_per_kwh, imbalance.below_per_kwh, imbalance.per_kw2h
     tariff = prices.import_per_kwh, prices.export_per_kwh, prices.import_per_kw2h, prices.export_per_kw2h
 
     def cost_per_h(import_kw: FloatArray) -> FloatArray:
         drawn_kw = np.maximum(import_kw - _surplus_end_kw(battery_kw), -request.band.export_kw)
-        deviation = imbalance_cost_per_h(import_kw - plan_kw, above_per_kwh, below_per_kwh, imbalance.per_kw2h)
+        deviation = imbalance_cost_per_h(import_kw - plan_kw, *imbalance_prices)
         return np.asarray(energy_cost_per_h(drawn_kw, *tariff) + committed * deviation)
 
     edges_kw = np.vstack([corners_kw[0] - 4 * _PROBE_KW, corners_kw, corners_kw[-1] + 4 * _PROBE_KW])

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from codispatch.forecast.drivers import FEWEST_STAYS
 from codispatch.model.arrays import FloatArray
 from codispatch.model.sessions import Sessions
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_time
@@ -29,7 +30,11 @@ def unavoidable_peak_kw(
     day_kw = np.append(load_kw, np.full(steps_a_day, load_kw.min()))[:steps_a_day]
     load_kwh = np.append(0, np.cumsum(np.tile(day_kw, days))) * past.step_h
     soonest_kwh = load_kwh + _charged_kwh(cars, cars.arrival_s, past)
-    latest_kwh = load_kwh + _charged_kwh(cars, cars.arrival_s + cars.assumed_laxity_s, past)
+    # Nothing was known of the log's first stays, but cars like them would now be allowed to wait.
+    is_first = np.searchsorted(np.sort(stays.departure_s), cars.arrival_s, side="right") < FEWEST_STAYS
+    actual_laxity_s = cars.departure_s - cars.arrival_s - HOUR_S * cars.energy_kwh / cars.max_power_kw
+    laxity_s = np.where(is_first, np.maximum(actual_laxity_s, 0), cars.assumed_laxity_s)
+    latest_kwh = load_kwh + _charged_kwh(cars, cars.arrival_s + laxity_s, past)
     by_power_kw = _least_peak_kw(soonest_kwh, latest_kwh, past.step_h) - battery_kw
     return max(by_power_kw, _least_peak_kw(soonest_kwh + battery_kwh, latest_kwh, past.step_h))
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codispatch.coordinator.compiled_costs import energy_cost_per_h, wear_cost_per_h
 from codispatch.coordinator.losses import terminal_kw
 from codispatch.forecast.logistic import TwoLogistics
 from codispatch.model.arrays import FloatArray
@@ -165,10 +166,10 @@ def _transition_costs(
     for point in range(len(costs)):
         stored_kw = (after_kwh - problem.retention * before_kwh[point]) / problem.step_h
         power_kw = terminal_kw(stored_kw, problem.efficiency)
-        drawn_kw, fed_kw = max(problem.load_kw[step] + power_kw, 0.0), min(problem.load_kw[step] + power_kw, 0.0)
-        per_h = drawn_kw * (problem.import_per_kwh[step] + problem.import_per_kw2h * drawn_kw)
-        per_h += fed_kw * (problem.export_per_kwh[step] + problem.export_per_kw2h * fed_kw)
-        per_h += problem.wear_per_kwh * max(-power_kw, 0.0)
+        import_kw = problem.load_kw[step] + power_kw
+        buy, sell = problem.import_per_kwh[step], problem.export_per_kwh[step]
+        per_h = energy_cost_per_h(import_kw, buy, sell, problem.import_per_kw2h, problem.export_per_kw2h)
+        per_h += wear_cost_per_h(power_kw, problem.wear_per_kwh)
         per_h += problem.tracking_per_kw2h * (power_kw - problem.target_kw[step]) ** 2
         per_h += problem.dead_per_kwh * max(min(abs(power_kw), problem.dead_band_kw - abs(power_kw)), 0.0)
         depth_kw = min(power_kw - problem.avoided_kw[0, step], problem.avoided_kw[1, step] - power_kw)

@@ -26,7 +26,7 @@ from codispatch.model.tariff import Prices
 _RANK = 10  # How many times a priority outweighs the next.
 _GAP = 1e-3
 _MOST_NODES = 20  # A limit on the time would make results depend on the machine.
-_TURN = 0.25
+_TURN = 0.25  # A change of direction costs this share of a ramp by the fleet's whole power, so that plans stay smooth.
 
 
 def with_directions(mean: PlanRequest, load_kw: FloatArray, options: PlanOptions) -> Prices:

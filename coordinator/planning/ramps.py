@@ -6,7 +6,6 @@ from codispatch.coordinator.aggregation.exact.ramp_limit import within_ramp_limi
 from codispatch.model.arrays import FloatArray
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import PlanOptions
-from codispatch.model.tariff import ImbalancePrices
 
 _RAMP_TIME_H = 0.25
 _MOST_SPREADS = 10  # The value of a kWh counts up to this multiple of the spread of its price.
@@ -27,7 +26,7 @@ def ramp_weight_per_kw2(request: PlanRequest, options: PlanOptions) -> float:
     load_kw = np.zeros(request.timeline.steps) if request.net_load_kw is None else request.net_load_kw
     swing_kw = request.size_kw + np.abs(load_kw).max()
     weight_per_kw2 = float(getattr(options, "ramp_per_kw2", 0.0))
-    if not swing_kw or request.cars_alone_decide:
+    if not swing_kw or request.only_cars_are_flexible:
         return weight_per_kw2
     prices = request.prices
     dearer_per_kwh = np.maximum(prices.import_per_kwh, prices.export_per_kwh)
@@ -60,5 +59,5 @@ def _has_work_besides_trading(request: PlanRequest, load_kw: FloatArray) -> bool
     passes_limit = (request.band.clip(load_kw) != load_kw).any()
     raises_peak = prices.demand_per_kw > 0 and load_kw.max() > prices.peak_so_far_kw
     has_errors = tracking.errors_kw is not None and tracking.errors_kw.any()
-    errors_matter = tracking.binding or prices.imbalance != ImbalancePrices()
+    errors_matter = tracking.binding or prices.imbalance.is_priced
     return bool(passes_limit or raises_peak or (has_errors and errors_matter))

@@ -59,7 +59,8 @@ def test_a_perfect_plan_holds_with_cars_and_unlike_batteries(scene, gate):
 @pytest.mark.parametrize("method", PLANNERS)
 @pytest.mark.parametrize("disperse", ["plan", "consistent"])
 def test_control_cuts_the_mismatch(scene, method, disperse):
-    summary = scene.run(LOAD, ROOF, GARAGE, battery(capacity_kwh=600), plan=method, disperse=disperse, days=2).summary
+    keys = {"plan": method, "disperse": disperse, "days": 2, "tariff": {"imbalance_per_kwh": 0.2}}
+    summary = scene.run(LOAD, ROOF, GARAGE, battery(capacity_kwh=600), **keys).summary
     assert summary["mismatch_kwh"] < 0.5 * summary["uncontrolled"]["mismatch_kwh"]
     assert summary["cars"]["short"] == 0 < summary["cars"]["count"]
 

@@ -160,3 +160,42 @@ def test_size_finds_the_battery_that_keeps_the_plan_although_an_imbalance_is_fre
     sizing = codispatch.size(study, sizes_kwh=[20, 26], replan=["never"])
     assert 12 / 0.95 / 0.5 <= sizing.summary["answers"][0]["size_kwh"] <= 26
     assert any("track: direct" in note for note in sizing.summary["assumptions"])
+
+
+def test_a_single_forecast_keeps_a_reserve_too(scene):
+    with_evening_peak(scene)
+    scene.meters.load_kw.to_csv(scene.folder / "forecast.csv")
+    keys = {
+        "forecast": {"method": "file", "sources": {"homes": {"file": "forecast.csv"}}},
+        "tariff": {"import_per_kwh": {"periods": [{"hours": "14:00-18:00", "price": 0.5}], "otherwise": 0.1}},
+        "limits": {"groups": {"hall": {"devices": ["homes", "b1"], "import_kw": 62}}},
+    }
+    results = scene.run(LOAD, battery(capacity_kwh=100, final_soc=0.9), plan={"lookahead": "0h"}, **keys)
+    assert results.summary["over_limit_steps"] == 0
+    assert results.feeders.stored_kwh.iloc[-1] == pytest.approx(90, abs=0.5)
+
+
+def test_trading_keeps_a_margin_under_the_limit_if_the_load_is_measured_late(tmp_path):
+    scene = Scene.make(tmp_path, history_days=42)
+    tariff = {"import_per_kwh": {"periods": [{"hours": "02:00-05:00", "price": 0.1}], "otherwise": 0.3}}
+    keys = {"step": "1h", "tick": "30min", "days": 3, "tariff": tariff, "limits": {"import_kw": 100}}
+    results = scene.run(LOAD, battery(capacity_kwh=300, max_power_kw=100), **keys)
+    assert results.summary["over_limit_steps"] == 0
+    assert results.summary["peak_import_kw"] > 90
+
+
+def test_a_young_log_without_stated_departures_does_not_raise_the_peak(scene):
+    every_day(scene, *[(17, 14, 15, 11)] * 3)
+    scene.sessions = scene.sessions.drop(columns=["stated_departure", "stated_kwh"])
+    results = scene.run(LOAD, GARAGE, days=3, step="1h", tariff={"demand_per_kw": 15})
+    assert results.summary["peak_import_kw"] < results.feeders.net_load_kw.max() + 3
+
+
+def test_vehicle_to_grid_that_is_planned_takes_place(scene):
+    every_day(scene, *[(17, 14, 15, 11)] * 3)
+    one_way, two_way = (
+        scene.run(LOAD, GARAGE | {"vehicle_to_grid_kwh": kwh}, days=2, step="1h", tariff={"import_per_kwh": NIGHT})
+        for kwh in (0, 10)
+    )
+    assert two_way.summary["energy_cost"] < one_way.summary["energy_cost"] - 6  # Of 12, with foresight.
+    assert two_way.summary["cars"]["short"] == 0

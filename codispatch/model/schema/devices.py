@@ -89,8 +89,8 @@ class BatteryEntry(Population, frozen=True):
     """The state of charge at the start. A battery that starts outside `min_soc` and `max_soc` returns as fast as it
     can."""
     final_soc: Share | None = None
-    """The lowest state of charge that a `deterministic` or `commitment` plan leaves at the end of its horizon. Default:
-    `initial_soc`.
+    """The lowest state of charge that a `hedged`, `deterministic` or `commitment` plan leaves at the end of its
+    horizon. Without it, they aim for `initial_soc`, but the default methods may leave that for money.
     """
     min_soc: Share = 0
     """The lowest state of charge that is allowed."""

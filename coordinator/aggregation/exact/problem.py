@@ -9,6 +9,7 @@ import numpy as np
 from codispatch.coordinator.aggregation.exact.paths import Paths, weighted_paths
 from codispatch.coordinator.aggregation.exact.ramp_limit import within_ramp_limit
 from codispatch.model.arrays import FloatArray
+from codispatch.model.cost import energy_cost_per_h
 from codispatch.model.errors import InputError
 
 PerStep = FloatArray | float
@@ -137,12 +138,11 @@ class FleetProblem:
 
     def cost(self, import_kw: FloatArray) -> float:
         """Return the cost of an import profile, whether or not it keeps the limits."""
-        drawn_kw, fed_kw = np.maximum(import_kw, 0), np.minimum(import_kw, 0)
+        export_per_kwh = self.import_per_kwh - self.spread_per_kwh
         per_h = (
-            self.import_per_kwh * import_kw
-            - self.spread_per_kwh * fed_kw
-            + self.import_per_kw2h * drawn_kw**2
-            + self.export_per_kw2h * fed_kw**2
+            energy_cost_per_h(
+                import_kw, self.import_per_kwh, export_per_kwh, self.import_per_kw2h, self.export_per_kw2h
+            )
             + self.tracking_per_kw2h * (import_kw - self.target_kw) ** 2
             + self.deviation_per_kwh * np.abs(import_kw - self.committed_kw)
         )

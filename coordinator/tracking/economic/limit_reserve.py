@@ -19,6 +19,7 @@ from codispatch.model.compilation import compiled
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import PATHS
 from codispatch.model.grid_model import GridModel
+from codispatch.model.limits import PowerBand
 from codispatch.model.plan import PlanRequest
 from codispatch.model.ports import Ports
 
@@ -26,7 +27,7 @@ _QUANTILE = 0.99
 _ERROR_MARGIN = 1.25  # Errors count as this much larger, since a limit is reached on the days that are unusual.
 _SHIFT_H = 4.0  # Cars may come this much earlier or later than on the days from which they are forecast.
 _MOST_LIMITS = 24  # Of the network and the groups, for each direction: those that are nearest to being violated.
-_NEGLIGIBLE_SHARE = 0.1  # Batteries keep nothing for a limit on which they have less of an effect than this.
+NEGLIGIBLE_SHARE = 0.1  # Batteries keep nothing for a limit on which they have less of an effect than this.
 _PLANNED_SHARE = 0.95  # Of the headroom: what a plan counts on for recharging the reserve.
 
 
@@ -71,8 +72,8 @@ class LimitReserve:
         paths_kw = request.expected(idle.import_kva.real) + errors_kw
         mean_curtailable_kw = request.expected(curtailable_kw.sum(axis=0))
         at_connection = (
-            request.band.import_kw - paths_kw - _paths_of_cars_kw(request),
-            request.band.export_kw + paths_kw + mean_curtailable_kw,
+            request.tracked_band.import_kw - paths_kw - _paths_of_cars_kw(request),
+            request.tracked_band.export_kw + paths_kw + mean_curtailable_kw,
         )
         inside = inner.highest_kw, inner.flow_kw(curtailable_kw) - inner.lowest_kw
         shares = np.zeros((2, 2, len(ports), request.timeline.steps))
@@ -80,7 +81,7 @@ class LimitReserve:
             limits = [(np.ones(len(ports)), at_connection[side])]
             limits += _tightest(inner.share, inside[side], batteries, request.weights)
             for row, (share, headroom_kw) in enumerate(limits):
-                under = share > _NEGLIGIBLE_SHARE
+                under = share > NEGLIGIBLE_SHARE
                 to_final_soc = holds_final_soc and side == row == 0
                 kept = _kept_shares(batteries, (share * under)[batteries.port], headroom_kw, side, to_final_soc)
                 shares[:, side, under] = np.maximum(shares[:, side, under], kept[:, None])
@@ -105,6 +106,15 @@ class LimitReserve:
         )
         early_kwh = with_early_requirements(narrowed).energy_due_kwh
         return replace(narrowed, energy_due_kwh=np.where(units.stationary[:, None], early_kwh, units.energy_due_kwh))
+
+
+def tick_margin_kw(errors_kw: FloatArray, band: PowerBand) -> FloatArray:
+    """Return how far to stay within the limits, if a jump of the load is measured only after its tick. Shape (T,).
+
+    It is a high quantile of the change of the forecast's error, from the step before or to the step after.
+    """
+    jump_kw = np.quantile(np.abs(np.diff(errors_kw, axis=1, prepend=errors_kw[:, :1])), _QUANTILE, axis=0)
+    return np.minimum(np.maximum(jump_kw, np.append(jump_kw[1:], 0)), (band.import_kw + band.export_kw) / 4)
 
 
 def _paths_of_cars_kw(request: PlanRequest) -> FloatArray | float:
@@ -132,7 +142,7 @@ def _tightest(
 
     `headroom_kw` is that of each case, shape (K, D * T).
     """
-    rows = np.flatnonzero(np.isfinite(headroom_kw[:, 0]) & (share[:, batteries.port] > _NEGLIGIBLE_SHARE).any(axis=1))
+    rows = np.flatnonzero(np.isfinite(headroom_kw[:, 0]) & (share[:, batteries.port] > NEGLIGIBLE_SHARE).any(axis=1))
     scenarios_kw = headroom_kw[rows].reshape(len(rows), len(weights), headroom_kw.shape[1] // len(weights))
     least_kw = (scenarios_kw.min(axis=1) - 2 * np.ptp(scenarios_kw, axis=1)).min(axis=1)
     tightest = [row for row in np.argsort(least_kw, kind="stable")[:_MOST_LIMITS] if least_kw[row] < 0]

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from codispatch.coordinator.compiled_costs import energy_cost_per_h, imbalance_cost_per_h, wear_cost_per_h
 from codispatch.coordinator.losses import stored_kw, terminal_kw
-from codispatch.model import cost
 from codispatch.model.arrays import FloatArray
 from codispatch.model.compilation import compiled
 
@@ -21,8 +21,6 @@ FIXED_POWER, ON_PLAN, FIXED_ENERGY = range(3)
 
 _TIE = 1e-9  # Of a step's cost at rated power. Of two choices that are closer, the one that is tried first stands.
 
-_energy_cost_per_h = compiled(error_model="numpy", inline="always")(cost.energy_cost_per_h)
-_imbalance_cost_per_h = compiled(error_model="numpy", inline="always")(cost.imbalance_cost_per_h)
 
 PerStep = FloatArray | float
 Step = Any
@@ -43,9 +41,9 @@ class StepTerms(NamedTuple):
     follow_per_kwh: PerStep  # what following the plan is worth to the batteries, beyond the tariff
     follow_per_kw2h: PerStep
     paid_peak_kw: float  # the month's peak so far, under a demand charge
-    raise_per_kwh: float  # on an import above it, which may or may not remain the month's peak
+    above_paid_peak_per_kwh: float  # small, since a higher peak is likely to come anyway
     expected_peak_kw: float  # the lowest peak that the batteries can be expected to hold
-    peak_per_kwh: float  # on an import above that
+    above_expected_peak_per_kwh: float
     import_limit_kw: PerStep
     export_limit_kw: PerStep
     limit_per_kwh: float
@@ -72,12 +70,12 @@ class StepTerms(NamedTuple):
 def _import_cost_per_h(step: Step, import_kw: float, plan_kw: float) -> float:
     """Return the hourly cost of an import: energy, imbalance, demand charge, and the penalty on passing a limit."""
     return (
-        _energy_cost_per_h(
+        energy_cost_per_h(
             import_kw, step.import_per_kwh, step.export_per_kwh, step.import_per_kw2h, step.export_per_kw2h
         )
-        + _imbalance_cost_per_h(import_kw - plan_kw, step.above_per_kwh, step.below_per_kwh, step.imbalance_per_kw2h)
-        + step.raise_per_kwh * max(import_kw - step.paid_peak_kw, 0.0)
-        + step.peak_per_kwh * max(import_kw - step.expected_peak_kw, 0.0)
+        + imbalance_cost_per_h(import_kw - plan_kw, step.above_per_kwh, step.below_per_kwh, step.imbalance_per_kw2h)
+        + step.above_paid_peak_per_kwh * max(import_kw - step.paid_peak_kw, 0.0)
+        + step.above_expected_peak_per_kwh * max(import_kw - step.expected_peak_kw, 0.0)
         + step.limit_per_kwh * max(import_kw - step.import_limit_kw, -import_kw - step.export_limit_kw, 0.0)
     )
 
@@ -103,10 +101,10 @@ def step_cost(step: Step, load_kw: float, power_kw: float, plan_kw: float) -> fl
     import_kw = load_kw + power_kw
     if step.curtailable_kw > 0:
         import_kw += curtailment_kw(step, import_kw, plan_kw)
-    follow_per_h = _imbalance_cost_per_h(
+    follow_per_h = imbalance_cost_per_h(
         import_kw - plan_kw, step.follow_per_kwh, step.follow_per_kwh, step.follow_per_kw2h
     )
-    wear_per_h = step.wear_per_kwh * max(-power_kw, 0.0)
+    wear_per_h = wear_cost_per_h(power_kw, step.wear_per_kwh)
     return step.step_h * (_import_cost_per_h(step, import_kw, plan_kw) + follow_per_h + wear_per_h)
 
 

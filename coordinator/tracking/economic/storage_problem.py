@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.coordinator.aggregation.simulate import SolvedSchedule
 from codispatch.coordinator.aggregation.summed_battery import BATTERY, CAR, CURTAILMENT, kind_of, summed_battery
 from codispatch.coordinator.network_limits import LinearisedLimits
-from codispatch.coordinator.tracking.economic.limit_reserve import needed_energy_kwh
+from codispatch.coordinator.tracking.economic.limit_reserve import NEGLIGIBLE_SHARE, needed_energy_kwh
 from codispatch.coordinator.tracking.economic.step_decision import StepTerms
 from codispatch.model.arrays import FloatArray, ratio
 from codispatch.model.cost import energy_cost_per_h
@@ -23,6 +23,7 @@ _LEAST_FOLLOW_SHARE = 0.01  # Of the dearest price: what following is worth even
 _FOLLOW_BUDGET = 0.0025  # Of the expected bill: the most that following may cost, beyond what the tariff pays for it.
 _TIE_SHARE = 0.02  # Of the price of following: what is left of it in the steps that the budget does not cover.
 _SPREAD_ERRORS = 2.0  # A miss of this many standard deviations costs twice as much at the margin as a small one.
+_NEW_PEAK_LOSSES = 1.5  # Passing the paid peak costs more than following the plan is worth, so that never raises it.
 _PEAK_HOURS = 2.0  # How long a peak is taken to last, to turn the demand charge into a price on energy.
 _PEAK_QUANTILE = 0.6  # The share of the paths on which the batteries could hold the expected peak.
 _SQUARED_PRICE_SAMPLES = 6
@@ -70,8 +71,7 @@ class StorageProblem:
         efficiency = float(battery.efficiency[0])
         wear_per_kwh = float(battery.wear_per_kwh[0])
         losses_per_kwh = (1 / efficiency - efficiency) * final_per_kwh + _LEAST_FOLLOW_SHARE * dearest_per_kwh
-        above_per_kwh = imbalance.per_kwh + imbalance.up_per_kwh
-        below_per_kwh = imbalance.per_kwh + imbalance.down_per_kwh
+        above_per_kwh, below_per_kwh = imbalance.above_per_kwh, imbalance.below_per_kwh
         peak_per_kwh = prices.demand_per_kw / _PEAK_HOURS
         # Each of these two prices outweighs all before it.
         binding_per_kwh = 4 * (dearest_per_kwh + wear_per_kwh + peak_per_kwh)
@@ -98,11 +98,11 @@ class StorageProblem:
             follow_per_kwh=follow_per_kwh,
             follow_per_kw2h=follow_per_kwh / (2 * spread_kw) if spread_kw else 0.0,
             paid_peak_kw=prices.peak_so_far_kw if peak_per_kwh else np.inf,
-            raise_per_kwh=1.5 * losses_per_kwh,
+            above_paid_peak_per_kwh=_NEW_PEAK_LOSSES * losses_per_kwh,
             expected_peak_kw=_expected_peak_kw(mean, battery, load_kw + errors_kw) if peak_per_kwh else np.inf,
-            peak_per_kwh=peak_per_kwh,
-            import_limit_kw=mean.band.import_kw,
-            export_limit_kw=mean.band.export_kw,
+            above_expected_peak_per_kwh=peak_per_kwh,
+            import_limit_kw=mean.tracked_band.import_kw,
+            export_limit_kw=mean.tracked_band.export_kw,
             limit_per_kwh=limit_per_kwh,
             curtailable_kw=may_curtail * margin.units.power_max_kw[kind == CURTAILMENT].sum(axis=0),
             power_min_kw=low_kw,
@@ -179,7 +179,7 @@ def _within_network(
         usable = ratio(headroom_kw, np.outer(limits.flow_kw(port_share), range_kw), otherwise=1).clip(0, 1)
         by_port = np.ones((len(port_share), len(range_kw)))
         for row in np.flatnonzero((usable < 1).any(axis=1)):
-            under = limits.share[row] > 0.1
+            under = limits.share[row] > NEGLIGIBLE_SHARE
             by_port[under] = np.minimum(by_port[under], usable[row])
         bounds_kw.append(scheduled_kw + np.einsum("m,mt->t", port_share, by_port) * range_kw)
     return bounds_kw[0], np.maximum(*bounds_kw)
