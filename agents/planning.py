@@ -284,21 +284,28 @@ class PlanningRound:
         self, request: PlanRequest, errors_kw: FloatArray | None
     ) -> tuple[PlanRequest, "LimitReserve | None"]:
         """Tell the planner what that tracker will do, and have the batteries keep their reserve out of their offer."""
-        from codispatch.coordinator.tracking.economic.limit_reserve import LimitReserve, tick_margin_kw
+        from codispatch.coordinator.tracking.economic.limit_reserve import LimitReserve, likely_jump_kw
+        from codispatch.coordinator.tracking.economic.month_peak import likely_peak_kw
 
         agents = self.agents
         errors_kw = np.zeros((1, request.timeline.steps)) if errors_kw is None else errors_kw
+        tick_s = self.config.tick_s
+        sees_load_late = tick_s < request.timeline.step_s
         tracking = replace(
             request.tracking,
             binding=self.study_method.aims_at_reliability or self.config.target is not None,
             curtails=False,
             counts_steps=self.study_method.promises_security,
-            margin_kw=tick_margin_kw(errors_kw, request.band) * (self.config.tick_s < request.timeline.step_s),
+            jump_kw=likely_jump_kw(self.history.sources, request.timeline, tick_s) if sees_load_late else 0.0,
         )
         request = replace(request, tracking=tracking)
         if request.generators is not None or not self.offer.battery.stationary[0]:
             return request, None
         units = Flexibility.join(ask_all(agents.shard_planning, ShardPlanning.aggregates))
+        if request.prices.demand_per_kw and not tracking.binding:
+            peak_kw = likely_peak_kw(self.history.sources, request.timeline, units.take(units.stationary))
+            prices = replace(request.prices, peak_so_far_kw=max(request.prices.peak_so_far_kw, peak_kw))
+            request = replace(request, prices=prices)
         idle = idle_load_flow(request, agents.linearise)
         reserve = LimitReserve.of(
             request, agents.ports, units, idle, errors_kw, holds_final_soc=self.config.holds_final_soc

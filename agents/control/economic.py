@@ -9,7 +9,7 @@ from codispatch.agents.control.observation import Decision, FleetState, Observat
 from codispatch.coordinator.aggregation.summed_battery import BATTERY, CAR, CURTAILMENT, KINDS, kind_of
 from codispatch.coordinator.dispersion.merit_order import BEFORE_RESERVES, REQUIRED, dispatch_level_for
 from codispatch.coordinator.tracking.economic.cars import booked_power_kw, planned_power_kw
-from codispatch.coordinator.tracking.economic.step_decision import best_power, curtailment_kw
+from codispatch.coordinator.tracking.economic.step_decision import best_power, clear_of_jumps, curtailment_kw
 from codispatch.coordinator.tracking.economic.storage_problem import StorageProblem
 from codispatch.coordinator.tracking.economic.value_function import ValueFunction
 from codispatch.model.arrays import FloatArray, sum_by
@@ -32,8 +32,8 @@ class EconomicTracker(Tracker):
         margin = inputs.solved.reserve_margin
         tracking = mean.tracking
         self._timeline = mean.timeline
-        limited = np.isfinite([mean.band.import_kw, mean.band.export_kw]).any(axis=0)
-        self._margin_kw = np.where(limited, tracking.margin_kw, 0.0)
+        self._jump_kw = tracking.jump_kw
+        self._margin_kw = mean.margin_kw
         self._tolerance_kw = tracking.tolerance_kw
         self._cars_follow = tracking.binding or mean.prices.imbalance.is_priced
         self._scheduled_kw = sum_by(kind_of(margin.units, mean.ports), margin.power_kw, KINDS)
@@ -71,14 +71,12 @@ class EconomicTracker(Tracker):
         ]
         observation = replace(observation, fleet=observation.fleet.through(np.array(levels), reserve))
         off_plan_kw = abs(load_kw + totals_kw.sum() - target_kva.real)
-        if not self._margin_kw[step] and off_plan_kw <= _ROUNDING * (abs(load_kw) + abs(target_kva.real)):
+        if off_plan_kw <= _ROUNDING * (abs(load_kw) + abs(target_kva.real)):
             return observation.dispatch(target_kva)
         chosen = observation.grid_under(observation.fleet.power_range.scheduled_command)
-        limit = self._limit(observation, step)
-        import_kw = chosen.import_kva[0].real
-        if self._margin_kw[step]:  # The reserve may be spent on keeping the margin.
-            import_kw = np.clip(import_kw, -limit.export_kw, limit.import_kw)
-        decision = observation.dispatch(complex(import_kw, target_kva.imag))
+        # Batteries may have chosen to refill a reserve more slowly than its breakpoints allow.
+        beyond_kw = totals_kw[BATTERY] - np.clip(totals_kw[BATTERY], *breakpoints_kw[BATTERY, [0, -1]])
+        decision = observation.dispatch(complex(chosen.import_kva[0].real + beyond_kw, target_kva.imag))
         reach_kw = load_kw + breakpoints_kw[:, [REQUIRED, -1]].sum(axis=0)
         if not reach_kw[0] - self._tolerance_kw <= target_kva.real <= reach_kw[1] + self._tolerance_kw:
             return replace(decision, events=decision.events | Event.OUT_OF_REACH)
@@ -99,8 +97,8 @@ class EconomicTracker(Tracker):
 
     def _limit(self, observation: Observation, step: int) -> Connection:
         """Return the connection's limits, less the margin for a load that is not yet measured."""
-        limit, margin_kw = observation.limit, self._margin_kw[step]
-        return Connection(limit.import_kw - margin_kw, limit.export_kw - margin_kw)
+        limit = observation.limit
+        return Connection(limit.import_kw - self._margin_kw[0, step], limit.export_kw - self._margin_kw[1, step])
 
     def _reserve_after_tick(self, observation: Observation, step: int) -> FloatArray:
         """Return the reserve at the end of the tick, which lies between those before and after the step."""
@@ -130,6 +128,7 @@ class EconomicTracker(Tracker):
         terms = self._problem.steps[step].copy()
         terms["paid_peak_kw"] = observation.month_peak_kw if terms["above_expected_peak_per_kwh"] else np.inf
         terms["expected_peak_kw"] = max(terms["expected_peak_kw"], observation.direct.paid_peak_kw)
+        terms["expected_peak_kw"] -= self._jump_kw * ticks.step_s / self._timeline.step_s  # for one in the last tick
 
         other_kw = load_kw + totals_kw[CURTAILMENT] + self._scheduled_kw[BATTERY, step]
         if cars := observation.cars:
@@ -148,7 +147,8 @@ class EconomicTracker(Tracker):
         step_load_kw = past_kw + left * load_kw
         plan_kw = past_kw + left * target_kw
         cost_to_go = self._value.at(step, load_kw - self._problem.load_kw[step])
-        low_kw, high_kw = left * breakpoints_kw[BATTERY, [REQUIRED, -1]]
+        terms["jump_kw"] *= left
+        low_kw, high_kw = clear_of_jumps(terms, step_load_kw, *left * breakpoints_kw[BATTERY, [REQUIRED, -1]])
         power_kw, _ = best_power(terms, cost_to_go, energy_kwh, step_load_kw, plan_kw, low_kw, high_kw, _SAMPLES)
         totals_kw[BATTERY] = power_kw / left
         if terms["export_per_kwh"] <= 0 and totals_kw[CAR] >= breakpoints_kw[CAR, BEFORE_RESERVES] - _ROUNDING:

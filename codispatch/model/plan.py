@@ -19,6 +19,7 @@ EVERY_SCENARIO = -1
 """The `scenario` of a unit that is present in all scenarios."""
 
 Values = TypeVar("Values", FloatArray, ComplexArray)
+_MOST_MARGIN = 0.1  # Of a limit. Keeping more for a spiky load would use up the batteries.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class TrackingAssumptions:
     binding: bool = True  # whether the plan is followed whatever that costs, and not only as far as it pays
     curtails: bool = True  # whether PV is curtailed for the plan, and not only where that pays
     counts_steps: bool = False  # whether the plan promises a share of steps on plan, so that no miss is to be spread
-    margin_kw: FloatArray | float = 0.0  # (T,) kept under the connection's limits, for a jump of the load within a tick
+    jump_kw: float = 0.0  # by which the load may well change before the tracker has measured it
     car_errors_kw: FloatArray | None = None  # (N, T) the part of the errors that comes from the cars to come
 
 
@@ -80,10 +81,14 @@ class PlanRequest:
         return self.share.within(self.connection) if self.share else self.connection.over(self.timeline.steps)
 
     @property
+    def margin_kw(self) -> FloatArray:
+        """What the tracker keeps under the import and the export limit, for a jump of the load. Shape (2, T)."""
+        return np.minimum(self.tracking.jump_kw, _MOST_MARGIN * np.abs([self.band.import_kw, self.band.export_kw]))
+
+    @property
     def tracked_band(self) -> PowerBand:
-        """The `band`, less the margin that the tracker keeps."""
-        band, margin_kw = self.band, self.tracking.margin_kw
-        return PowerBand(band.import_kw - margin_kw, band.export_kw - margin_kw)
+        """The `band`, less the tracker's margin."""
+        return PowerBand(self.band.import_kw - self.margin_kw[0], self.band.export_kw - self.margin_kw[1])
 
     @property
     def cases(self) -> int:

@@ -35,8 +35,8 @@ def unavoidable_peak_kw(
     actual_laxity_s = cars.departure_s - cars.arrival_s - HOUR_S * cars.energy_kwh / cars.max_power_kw
     laxity_s = np.where(is_first, np.maximum(actual_laxity_s, 0), cars.assumed_laxity_s)
     latest_kwh = load_kwh + _charged_kwh(cars, cars.arrival_s + laxity_s, past)
-    by_power_kw = _least_peak_kw(soonest_kwh, latest_kwh, past.step_h) - battery_kw
-    return max(by_power_kw, _least_peak_kw(soonest_kwh + battery_kwh, latest_kwh, past.step_h))
+    by_power_kw = least_peak_kw(soonest_kwh, latest_kwh, past.step_h) - battery_kw
+    return max(by_power_kw, least_peak_kw(soonest_kwh + battery_kwh, latest_kwh, past.step_h))
 
 
 def _charged_kwh(cars: Sessions, start_s: FloatArray, timeline: Timeline) -> FloatArray:
@@ -49,7 +49,7 @@ def _charged_kwh(cars: Sessions, start_s: FloatArray, timeline: Timeline) -> Flo
     return np.interp(np.append(timeline.starts_s, timeline.end_s), times_s[order], energy_kwh)
 
 
-def _least_peak_kw(soonest_kwh: FloatArray, latest_kwh: FloatArray, step_h: float) -> float:
+def least_peak_kw(soonest_kwh: FloatArray, latest_kwh: FloatArray, step_h: float) -> float:
     """Return the lowest peak power of any path of energy between two bounds, by Dinkelbach's iteration.
 
     peak = max over a < b of (latest[b] − soonest[a]) / (time[b] − time[a])

@@ -199,3 +199,12 @@ def test_vehicle_to_grid_that_is_planned_takes_place(scene):
     )
     assert two_way.summary["energy_cost"] < one_way.summary["energy_cost"] - 6  # Of 12, with foresight.
     assert two_way.summary["cars"]["short"] == 0
+
+
+def test_a_battery_defends_no_lower_peak_than_the_last_weeks_allow(scene):
+    """On two days a week the evening is 60 kW higher, for five hours. The forecast cannot tell on which."""
+    stamps = scene.meters.index
+    is_busy = np.isin(stamps.dayofyear % 8, [154 % 8, 157 % 8]) & (stamps.hour >= 17) & (stamps.hour < 22)
+    scene.meters["load_kw"] = 30 + 60 * is_busy + np.random.default_rng(0).normal(0, 0.1, len(stamps))
+    results = scene.run(LOAD, battery(capacity_kwh=100, initial_soc=1), step="1h", tariff={"demand_per_kw": 15})
+    assert results.summary["peak_import_kw"] == pytest.approx(90 - 95 / 5, abs=1.5)

@@ -6,6 +6,7 @@ quantile of that over the paths. PV counts as far as it cannot be curtailed. Und
 cars to come count too, with the constant power that would serve each within its stay.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,17 +15,19 @@ from codispatch.coordinator.aggregation.simulate import with_early_requirements
 from codispatch.coordinator.losses import stored_kw
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.forecast.net_load import further_paths
+from codispatch.forecast.past import total_kw
 from codispatch.model.arrays import FloatArray, ratio, sum_by
 from codispatch.model.compilation import compiled
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.forecast import PATHS
+from codispatch.model.forecast import PATHS, SourceHistory
 from codispatch.model.grid_model import GridModel
-from codispatch.model.limits import PowerBand
 from codispatch.model.plan import PlanRequest
 from codispatch.model.ports import Ports
+from codispatch.model.timeline import DAY_S, Timeline
 
 _QUANTILE = 0.99
 _ERROR_MARGIN = 1.25  # Errors count as this much larger, since a limit is reached on the days that are unusual.
+_JUMP_QUANTILE = 0.998
 _SHIFT_H = 4.0  # Cars may come this much earlier or later than on the days from which they are forecast.
 _MOST_LIMITS = 24  # Of the network and the groups, for each direction: those that are nearest to being violated.
 NEGLIGIBLE_SHARE = 0.1  # Batteries keep nothing for a limit on which they have less of an effect than this.
@@ -108,13 +111,10 @@ class LimitReserve:
         return replace(narrowed, energy_due_kwh=np.where(units.stationary[:, None], early_kwh, units.energy_due_kwh))
 
 
-def tick_margin_kw(errors_kw: FloatArray, band: PowerBand) -> FloatArray:
-    """Return how far to stay within the limits, if a jump of the load is measured only after its tick. Shape (T,).
-
-    It is a high quantile of the change of the forecast's error, from the step before or to the step after.
-    """
-    jump_kw = np.quantile(np.abs(np.diff(errors_kw, axis=1, prepend=errors_kw[:, :1])), _QUANTILE, axis=0)
-    return np.minimum(np.maximum(jump_kw, np.append(jump_kw[1:], 0)), (band.import_kw + band.export_kw) / 4)
+def likely_jump_kw(sources: Sequence[SourceHistory], horizon: Timeline, tick_s: int) -> float:
+    """Return a high quantile of the net load's change from tick to tick, over the week before a horizon."""
+    ticks = Timeline(horizon.start_s - 7 * DAY_S, tick_s, 7 * DAY_S // tick_s, horizon.zone)
+    return float(np.quantile(np.nan_to_num(np.abs(np.diff(total_kw(sources, ticks)))), _JUMP_QUANTILE))
 
 
 def _paths_of_cars_kw(request: PlanRequest) -> FloatArray | float:

@@ -19,6 +19,7 @@ from codispatch.model.compilation import compiled
 FIXED_POWER, ON_PLAN, FIXED_ENERGY = range(3)
 """What settles a chosen power: a bound or a corner of the tariff, the plan, or the energy that it leads to."""
 
+_USABLE_HEADROOM = 0.25  # Batteries may take this share of it, however far the load may jump.
 _TIE = 1e-9  # Of a step's cost at rated power. Of two choices that are closer, the one that is tried first stands.
 
 
@@ -47,6 +48,7 @@ class StepTerms(NamedTuple):
     import_limit_kw: PerStep
     export_limit_kw: PerStep
     limit_per_kwh: float
+    jump_kw: float  # by which the load may pass those limits before that is measured
     curtailable_kw: PerStep
     power_min_kw: PerStep
     power_max_kw: PerStep
@@ -133,7 +135,18 @@ def power_range_kw(step: Step, energy_kwh: float, load_kw: float) -> tuple[float
     for_limit_kw = min(_power_to_kw(step, energy_kwh, step.reserve_kwh), step.import_limit_kw - load_kw)
     low_kw = max(for_limit_kw, _power_to_kw(step, energy_kwh, step.energy_min_kwh))
     high_kw = min(max(_power_to_kw(step, energy_kwh, step.energy_max_kwh), step.power_min_kw), step.power_max_kw)
-    return min(max(low_kw, step.power_min_kw), high_kw), high_kw
+    return clear_of_jumps(step, load_kw, min(max(low_kw, step.power_min_kw), high_kw), high_kw)
+
+
+@compiled(error_model="numpy", inline="always")
+def clear_of_jumps(step: Step, load_kw: float, low_kw: float, high_kw: float) -> tuple[float, float]:
+    """Narrow a range of the batteries' power, so that they leave room under the limits for a jump of the load."""
+    if not step.jump_kw:
+        return low_kw, high_kw
+    to_import_kw, to_export_kw = step.import_limit_kw - load_kw, step.export_limit_kw + load_kw
+    most_kw = max(to_import_kw - step.jump_kw, _USABLE_HEADROOM * to_import_kw, -to_export_kw, 0.0)
+    least_kw = -max(to_export_kw - step.jump_kw, _USABLE_HEADROOM * to_export_kw, -to_import_kw, 0.0)
+    return min(max(low_kw, least_kw), most_kw), min(max(high_kw, least_kw), most_kw)
 
 
 @compiled(error_model="numpy")

@@ -24,7 +24,7 @@ _FOLLOW_BUDGET = 0.0025  # Of the expected bill: the most that following may cos
 _TIE_SHARE = 0.02  # Of the price of following: what is left of it in the steps that the budget does not cover.
 _SPREAD_ERRORS = 2.0  # A miss of this many standard deviations costs twice as much at the margin as a small one.
 _NEW_PEAK_LOSSES = 1.5  # Passing the paid peak costs more than following the plan is worth, so that never raises it.
-_PEAK_HOURS = 2.0  # How long a peak is taken to last, to turn the demand charge into a price on energy.
+_PEAK_HOURS = 0.5  # How long a peak is taken to last, to turn the demand charge into a price on energy.
 _PEAK_QUANTILE = 0.6  # The share of the paths on which the batteries could hold the expected peak.
 _SQUARED_PRICE_SAMPLES = 6
 
@@ -104,6 +104,7 @@ class StorageProblem:
             import_limit_kw=mean.tracked_band.import_kw,
             export_limit_kw=mean.tracked_band.export_kw,
             limit_per_kwh=limit_per_kwh,
+            jump_kw=mean.tracking.jump_kw - mean.margin_kw.min(),
             curtailable_kw=may_curtail * margin.units.power_max_kw[kind == CURTAILMENT].sum(axis=0),
             power_min_kw=low_kw,
             power_max_kw=high_kw,
