@@ -146,7 +146,7 @@ class StorageProblem:
         share = np.ones(len(steps))
         share[order[cost_per_h[order].cumsum() > budget_per_h]] = _TIE_SHARE
         steps["follow_per_kwh"] = share * unpriced_per_kwh
-        steps["follow_per_kw2h"] *= share
+        steps["follow_per_kw2h"] *= share * (priced_per_kwh > 0)  # A miss that is free need not be spread.
         return replace(self, steps=steps)
 
 
