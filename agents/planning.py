@@ -285,7 +285,7 @@ class PlanningRound:
     ) -> tuple[PlanRequest, "LimitReserve | None"]:
         """Tell the planner what that tracker will do, and have the batteries keep their reserve out of their offer."""
         from codispatch.coordinator.tracking.economic.limit_reserve import LimitReserve, likely_jump_kw
-        from codispatch.coordinator.tracking.economic.month_peak import likely_peak_kw
+        from codispatch.coordinator.tracking.economic.month_peak import peak_to_defend
 
         agents = self.agents
         errors_kw = np.zeros((1, request.timeline.steps)) if errors_kw is None else errors_kw
@@ -303,9 +303,10 @@ class PlanningRound:
             return request, None
         units = Flexibility.join(ask_all(agents.shard_planning, ShardPlanning.aggregates))
         if request.prices.demand_per_kw and not tracking.binding:
-            peak_kw = likely_peak_kw(self.history.sources, request.timeline, units.take(units.stationary))
-            prices = replace(request.prices, peak_so_far_kw=max(request.prices.peak_so_far_kw, peak_kw))
-            request = replace(request, prices=prices)
+            batteries, prices = units.take(units.stationary), request.prices
+            peak_kw, kept_kwh = peak_to_defend(self.history.sources, request.timeline, batteries, prices.peak_so_far_kw)
+            tracking = replace(tracking, kept_for_peak_kwh=kept_kwh)
+            request = replace(request, prices=replace(prices, peak_so_far_kw=peak_kw), tracking=tracking)
         idle = idle_load_flow(request, agents.linearise)
         reserve = LimitReserve.of(
             request, agents.ports, units, idle, errors_kw, holds_final_soc=self.config.holds_final_soc

@@ -9,7 +9,12 @@ from codispatch.agents.control.observation import Decision, FleetState, Observat
 from codispatch.coordinator.aggregation.summed_battery import BATTERY, CAR, CURTAILMENT, KINDS, kind_of
 from codispatch.coordinator.dispersion.merit_order import BEFORE_RESERVES, REQUIRED, dispatch_level_for
 from codispatch.coordinator.tracking.economic.cars import booked_power_kw, planned_power_kw
-from codispatch.coordinator.tracking.economic.step_decision import best_power, clear_of_jumps, curtailment_kw
+from codispatch.coordinator.tracking.economic.step_decision import (
+    best_power,
+    clear_of_jumps,
+    curtailment_kw,
+    least_beside_peak_kw,
+)
 from codispatch.coordinator.tracking.economic.storage_problem import StorageProblem
 from codispatch.coordinator.tracking.economic.value_function import ValueFunction
 from codispatch.model.arrays import FloatArray, sum_by
@@ -148,7 +153,11 @@ class EconomicTracker(Tracker):
         plan_kw = past_kw + left * target_kw
         cost_to_go = self._value.at(step, load_kw - self._problem.load_kw[step])
         terms["jump_kw"] *= left
-        low_kw, high_kw = clear_of_jumps(terms, step_load_kw, *left * breakpoints_kw[BATTERY, [REQUIRED, -1]])
+        low_kw, high_kw = left * breakpoints_kw[BATTERY, [REQUIRED, -1]]
+        if terms["above_expected_peak_per_kwh"]:
+            to_kept_kw = terms["efficiency"] * (terms["kept_for_peak_kwh"] - energy_kwh) / terms["step_h"]
+            low_kw = np.clip(least_beside_peak_kw(terms, step_load_kw, to_kept_kw), low_kw, high_kw)
+        low_kw, high_kw = clear_of_jumps(terms, step_load_kw, low_kw, high_kw)
         power_kw, _ = best_power(terms, cost_to_go, energy_kwh, step_load_kw, plan_kw, low_kw, high_kw, _SAMPLES)
         totals_kw[BATTERY] = power_kw / left
         if terms["export_per_kwh"] <= 0 and totals_kw[CAR] >= breakpoints_kw[CAR, BEFORE_RESERVES] - _ROUNDING:

@@ -36,6 +36,7 @@ class TrackingAssumptions:
     curtails: bool = True  # whether PV is curtailed for the plan, and not only where that pays
     counts_steps: bool = False  # whether the plan promises a share of steps on plan, so that no miss is to be spread
     jump_kw: float = 0.0  # by which the load may well change before the tracker has measured it
+    kept_for_peak_kwh: FloatArray | float = 0.0  # (T,) what batteries discharge only to hold the month's peak
     car_errors_kw: FloatArray | None = None  # (N, T) the part of the errors that comes from the cars to come
 
 

@@ -54,6 +54,7 @@ class StepTerms(NamedTuple):
     power_max_kw: PerStep
     energy_min_kwh: PerStep
     reserve_kwh: PerStep  # the energy below which only a limit may take the batteries
+    kept_for_peak_kwh: PerStep  # the same for a limit or the expected peak, but they need not charge up to it
     energy_max_kwh: PerStep
     efficiency: float
     retention: float
@@ -133,9 +134,16 @@ def interpolate(step: Step, values: FloatArray, energy_kwh: float) -> float:
 def power_range_kw(step: Step, energy_kwh: float, load_kw: float) -> tuple[float, float]:
     """Return the least and the most power that the batteries may take. They give up their reserve only for a limit."""
     for_limit_kw = min(_power_to_kw(step, energy_kwh, step.reserve_kwh), step.import_limit_kw - load_kw)
-    low_kw = max(for_limit_kw, _power_to_kw(step, energy_kwh, step.energy_min_kwh))
+    for_peak_kw = least_beside_peak_kw(step, load_kw, _power_to_kw(step, energy_kwh, step.kept_for_peak_kwh))
+    low_kw = max(for_limit_kw, for_peak_kw, _power_to_kw(step, energy_kwh, step.energy_min_kwh))
     high_kw = min(max(_power_to_kw(step, energy_kwh, step.energy_max_kwh), step.power_min_kw), step.power_max_kw)
     return clear_of_jumps(step, load_kw, min(max(low_kw, step.power_min_kw), high_kw), high_kw)
+
+
+@compiled(error_model="numpy", inline="always")
+def least_beside_peak_kw(step: Step, load_kw: float, to_kept_kw: float) -> float:
+    """Return the batteries' least power, if `to_kept_kw` would leave them just the energy that is kept for the peak."""
+    return min(to_kept_kw, 0.0, min(step.import_limit_kw, step.expected_peak_kw) - load_kw)
 
 
 @compiled(error_model="numpy", inline="always")

@@ -24,7 +24,7 @@ _FOLLOW_BUDGET = 0.0025  # Of the expected bill: the most that following may cos
 _TIE_SHARE = 0.02  # Of the price of following: what is left of it in the steps that the budget does not cover.
 _SPREAD_ERRORS = 2.0  # A miss of this many standard deviations costs twice as much at the margin as a small one.
 _NEW_PEAK_LOSSES = 1.5  # Passing the paid peak costs more than following the plan is worth, so that never raises it.
-_PEAK_HOURS = 0.5  # How long a peak is taken to last, to turn the demand charge into a price on energy.
+_PEAK_HOURS = 2.0  # How long a peak is taken to last, to turn the demand charge into a price on energy.
 _PEAK_QUANTILE = 0.6  # The share of the paths on which the batteries could hold the expected peak.
 _SQUARED_PRICE_SAMPLES = 6
 
@@ -110,6 +110,7 @@ class StorageProblem:
             power_max_kw=high_kw,
             energy_min_kwh=battery.energy_min_kwh[0],
             reserve_kwh=battery.energy_due_kwh[0],
+            kept_for_peak_kwh=battery.energy_min_kwh[0] + mean.tracking.kept_for_peak_kwh,
             energy_max_kwh=battery.energy_max_kwh[0],
             efficiency=efficiency,
             retention=float(battery.retention[0]),
