@@ -19,6 +19,6 @@ def booked_power_kw(breakpoints_kw: FloatArray, cars: CarsChoice, to_peak_kw: fl
 
 
 def planned_power_kw(breakpoints_kw: FloatArray, to_plan_kw: float, to_peak_kw: float, to_limit_kw: float) -> float:
-    """Return the total of cars that follow the plan."""
-    wanted_kw = max(to_plan_kw, breakpoints_kw[PREFERRED])
-    return float(np.clip(min(wanted_kw, to_peak_kw, to_limit_kw), breakpoints_kw[REQUIRED], breakpoints_kw[-1]))
+    """Return the total of cars that follow the plan. Batteries make room under the limit for their cautious power."""
+    wanted_kw = max(min(to_plan_kw, to_limit_kw), breakpoints_kw[PREFERRED])
+    return float(np.clip(min(wanted_kw, to_peak_kw), breakpoints_kw[REQUIRED], breakpoints_kw[-1]))

@@ -120,7 +120,7 @@ def likely_jump_kw(sources: Sequence[SourceHistory], horizon: Timeline, tick_s: 
 def _paths_of_cars_kw(request: PlanRequest) -> FloatArray | float:
     """Return paths of the least power of the cars to come: each scenario's, at times that are shifted by some hours."""
     cars, timeline, scenarios = request.units, request.timeline, len(request.weights)
-    if not len(cars):
+    if not len(cars) or request.tracking.binding:  # Cars that follow the plan would not call on a reserve.
         return 0.0
     pace = ratio(cars.final_kwh, cars.step_h * cars.power_max_kw.sum(axis=1), otherwise=0)
     by_scenario_kw = sum_by(request.scenario, pace[:, None] * cars.power_max_kw, scenarios)
