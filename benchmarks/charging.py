@@ -47,10 +47,7 @@ def limit(folder: Path) -> None:
 
 
 def perfect(folder: Path) -> None:
-    for ahead in ("6h", "24h"):
-        delivery(
-            f"perfect, lookahead {ahead}", *october(folder, FLAT | {"forecast": "perfect", "plan.lookahead": ahead})
-        )
+    delivery("perfect", *october(folder, FLAT | {"forecast": "perfect"}))
 
 
 def fairness(folder: Path) -> None:
