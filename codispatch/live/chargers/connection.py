@@ -12,10 +12,12 @@ from uuid import uuid4
 import ocpp.messages
 from ocpp.charge_point import ChargePoint
 from ocpp.exceptions import OCPPError
-from ocpp.messages import Call, CallError, CallResult, MessageType
+from ocpp.messages import Call, CallError, CallResult, MessageType, validate_payload
 from ocpp.routing import on
+from websockets import ConnectionClosed
 from websockets.asyncio.server import ServerConnection
 
+from codispatch.live.chargers.conformance import departures_from_schema
 from codispatch.live.chargers.connectors import Answer, ChargingStation
 from codispatch.live.chargers.ocpp_events import CentralSystem
 from codispatch.live.chargers.samples import Fields
@@ -35,7 +37,7 @@ _TOKENS_PER_S = 5.0
 _BYTES_PER_TOKEN = 2048
 _DELAY_PER_TOKEN_S = 0.02
 _PROFILE: Fields = {"stack_level": 0, "charging_profile_kind": "Absolute"}
-_NEVER_DROPPED = ("StartTransaction", "StopTransaction", "TransactionEvent")
+_PING_INTERVAL_S = 20
 _REFUSALS = ("Rejected", "NotSupported")
 _LOG = logging.getLogger("codispatch.live")
 
@@ -86,6 +88,9 @@ class OcppConnection(ChargePoint):  # type: ignore[misc]
         self.station = station
         self.socket = socket
         self._opened_s = self._refilled_s = central_system.clock()
+        self._heard_s = asyncio.get_running_loop().time()
+        for handlers in self.route_map.values():
+            handlers["_skip_schema_validation"] = True  # `_require_usable` takes its place.
         self._tokens = _MAX_TOKENS
         self._has_sent_call = False
         self._awaited_ids = set[str]()
@@ -139,8 +144,10 @@ class OcppConnection(ChargePoint):  # type: ignore[misc]
 
     async def listen(self) -> None:
         """Handle the charger's messages until the connection closes."""
+        self._calls.add(asyncio.create_task(self._watch_for_silence()))
         try:
             async for raw in self.socket:
+                self._heard_s = asyncio.get_running_loop().time()
                 await self._route(raw)
                 await asyncio.sleep(0)  # Otherwise a backlog of frames would block the other chargers.
         finally:
@@ -175,15 +182,14 @@ class OcppConnection(ChargePoint):  # type: ignore[misc]
             self._awaited_ids.discard(unique_id)
             reply = CallResult(unique_id, rest[0]) if kind == MessageType.CallResult else None
             return self._response_queue.put_nowait(reply or CallError(unique_id, "GenericError", "", {}))
-        allowed = await self._within_rate_limit(len(raw))
+        await self._keep_to_rate_limit(len(raw))
         if kind in (MessageType.CallResult, MessageType.CallError):
             return None
         if kind != MessageType.Call or len(rest) != 2 or not isinstance(rest[0], str):
             return await self._send_error(unique_id, "RpcFrameworkError", "This is no OCPP-J call.")
-        if not allowed and rest[0] not in _NEVER_DROPPED:
-            return await self._send_error(unique_id, "GenericError", "Too many messages. Slow down.")
         try:
-            await self._handle_call(Call(unique_id, *rest))
+            await self._require_usable(call := Call(unique_id, *rest))
+            await self._handle_call(call)
         except OCPPError as error:
             return await self._send_error(unique_id, error.code, error.description)
         except RecursionError:
@@ -191,17 +197,42 @@ class OcppConnection(ChargePoint):  # type: ignore[misc]
         self._has_sent_call = True
         self.central_system.messages["answered"] += 1
 
-    async def _within_rate_limit(self, size_bytes: int) -> bool:
-        """Charge a message to a token bucket. If the tokens do not suffice, delay the charger and return False."""
+    async def _require_usable(self, call: Call) -> None:
+        """Raise the protocol's error for a call that cannot be used. Log one that only bends the schema, once."""
+        if call.action not in self.route_map:
+            return
+        places, is_usable = departures_from_schema(call, self.version)
+        if places and (call.action, is_usable) not in self.station.nonconforming:
+            self.station.nonconforming.add((call.action, is_usable))
+            outcome = "The rest is used" if is_usable else "It is refused"
+            text = f"Its {call.action} breaks OCPP's schema at {', '.join(places[:5])}. {outcome}."
+            self.central_system.alarms.note("nonconforming", self.id, text, logging.WARNING)
+        if not is_usable:
+            await validate_payload(call, self.version)
+
+    async def _watch_for_silence(self) -> None:
+        """Close the connection when neither a message nor a pong shows life. Some chargers never answer a ping."""
+        loop = asyncio.get_running_loop()
+        patience_s = 2.5 * HEARTBEAT_S
+        with suppress(ConnectionClosed):
+            pong = asyncio.ensure_future(await self.socket.ping())
+            while loop.time() - self._heard_s <= patience_s:
+                await asyncio.sleep(_PING_INTERVAL_S)
+                if pong.done() and not pong.cancelled() and not pong.exception():
+                    self._heard_s, patience_s = loop.time(), 1.5 * _PING_INTERVAL_S
+                    pong = asyncio.ensure_future(await self.socket.ping())
+            self.socket.transport.abort()
+
+    async def _keep_to_rate_limit(self, size_bytes: int) -> None:
+        """Charge a message to a token bucket. If the tokens do not suffice, delay the charger."""
         now_s = self.central_system.clock()
         cost = 1 + size_bytes // _BYTES_PER_TOKEN
         self._tokens = min(self._tokens + _TOKENS_PER_S * max(now_s - self._refilled_s, 0), _MAX_TOKENS)
         self._refilled_s = now_s
         if self._tokens >= cost:
             self._tokens -= cost
-            return True
-        await asyncio.sleep(_DELAY_PER_TOKEN_S * cost)
-        return False
+        else:
+            await asyncio.sleep(_DELAY_PER_TOKEN_S * cost)
 
     async def _send_error(self, unique_id: str, code: str, text: str) -> None:
         self.central_system.messages["error"] += 1

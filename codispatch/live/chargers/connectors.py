@@ -1,5 +1,6 @@
 """The state of each charger and its connectors, with estimates of what their cars draw and can use."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
 from typing import Literal, NamedTuple, Protocol
@@ -69,6 +70,8 @@ class ChargingStation:
     default_due_s: float = -inf  # when to send the safe current next; infinite once it is accepted or underway
     default_failure: Answer | None = None  # the answer to the safe current, unless that was accepted
     unknown_connector: int | None = None  # a connector that the charger has reported, and the site file lacks
+    is_faulted: bool = False  # whether it reports a fault of the whole charger
+    nonconforming: set[tuple[str, bool]] = field(default_factory=set)  # the calls logged so, and whether they were used
 
 
 @dataclass(eq=False)
@@ -84,6 +87,8 @@ class Connector:
     ledger: LimitLedger
     status: str = "Unknown"  # in OCPP's words
     session: Session | None = None
+    plug: int = 1  # of an EVSE that has several in OCPP 2.0.1: the one that was last in use
+    on_session_end: Callable[[], None] = lambda: None
     sample: Sample | None = None
     energy_reading: tuple[float, float] | None = None  # a time, and the session's energy in kWh by then
     share_a: float = 0.0
@@ -101,6 +106,7 @@ class Connector:
         if (self.session and self.session.id) != (session and session.id):
             if self.session:
                 self.ledger.end_session(now_s)
+                self.on_session_end()
             self.sample = self.energy_reading = None
             self.car_max_a = self.idle_since_s = inf
         self.session = session
@@ -195,6 +201,14 @@ class Connector:
             currents_a = self.phase_currents_a(0.0 if idle else min(limit_a, self.car_max_a))
             power_kw = sum(currents_a) * self.kw_per_a
         return Draw([currents_a[(phase - self.first_phase) % 3] for phase in range(3)], power_kw)
+
+    def is_measured(self, now_s: float) -> bool:
+        """Return whether the car's power is known, and not only assumed from its limit."""
+        if self.session is None:
+            return True
+        has_sample = self.sample is not None and now_s - self.sample.time_s <= _MAX_SAMPLE_AGE_S
+        is_reported = self.station.link is not None and (has_sample or self.status == "SuspendedEV")
+        return is_reported or self.ledger.possible_a(now_s) == 0
 
     def accounted_draw(self, now_s: float, *, lagging: bool) -> Draw:
         """Return the estimated draw, capped at what the safety loop counts for the car. The rest is other load."""

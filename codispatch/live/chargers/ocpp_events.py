@@ -61,6 +61,7 @@ class CentralSystem:
                 first_phase=site.first_phase(spec),
                 min_a=pilot.min_a,
                 kw_per_a=site.kw_per_a,
+                plug=setting(db, f"plug:{connector_name(spec, number)}", 1),
                 ledger=LimitLedger(default_a, site.live.settle.total_seconds()),
             )
             self.connectors.append(connector)
@@ -89,10 +90,14 @@ class CentralSystem:
         """Log a charger's boot, and make its safe current due again."""
         station.model = printable(f"{vendor} {model}")
         station.default_due_s = -inf
+        station.is_faulted = False
         self.alarms.note("boot", station.spec.id, station.model)
 
     async def update_status(self, station: ChargingStation, number: int, status: str, stamp: str | None) -> None:
         """Record a connector's status. If it has become available, end its session."""
+        status = printable(status, 30)
+        if number == 0:
+            station.is_faulted = status == "Faulted"
         if not (connector := self._reported_connector(station, number)):
             return
         time_s = self._time_s(stamp or "")
@@ -101,6 +106,12 @@ class CentralSystem:
         if status == "Available" and connector.session and time_s > connector.session.arrival_s:
             await self._store.write(sessions.vacate, station.spec.id, number, time_s)
             connector.set_session(None, self.clock())
+
+    def note_plug(self, connector: Connector, plug: int) -> None:
+        """Remember which plug of an EVSE is in use, also over a restart."""
+        if plug != connector.plug:
+            connector.plug = plug
+            self._store.post(put_setting, f"plug:{connector.name}", plug)
 
     async def start_session(
         self,
@@ -176,6 +187,7 @@ class CentralSystem:
         return SessionUpdate(
             time_s=self._time_s(stamp),
             rated_kw=station.spec.max_a * station.spec.phases * self.site.kw_per_a,
+            begin_wh=values.begin_wh,
             registers_wh=values.registers_wh,
             power_kw=values.power_kw or sum(values.phase_a or ()) * self.site.kw_per_a,
             phases=3 if loaded_phases > 1 else loaded_phases or None,
@@ -196,5 +208,5 @@ class CentralSystem:
             unphased_a = connector.phase_currents_a(values.current_a or 0.0) if values.power_kw is None else None
             currents_a = values.phase_a or unphased_a
             connector.record_sample(self._time_s(values.stamp), currents_a, values.power_kw, self.clock())
-        elif values.registers_wh:
+        elif values.registers_wh or values.begin_wh is not None:
             connector.record_energy(time_s, session.energy_kwh)

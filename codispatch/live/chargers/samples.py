@@ -1,6 +1,7 @@
 """Read the meter values of either OCPP version, as the `ocpp` library passes them on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from codispatch.model.ports import PHASES
 _REGISTER = "Energy.Active.Import.Register"
 _CURRENT = "Current.Import"
 _POWER = "Power.Active.Import"
+_BEGIN = "Transaction.Begin"
 MEASURANDS = f"{_REGISTER},{_CURRENT},{_POWER}"
 _MAX_PLAUSIBLE = {_REGISTER: 1e13, _CURRENT: 2e3, _POWER: 2e6}  # In Wh, A and W.
 
@@ -20,18 +22,29 @@ class SampledValues:
     """The meter values of one message: all energy readings in order, and the latest current and power."""
 
     registers_wh: tuple[float, ...] = ()
+    begin_wh: float | None = None  # the session's first reading, which may be repeated later, and rounded
+    last_stamp: str = ""  # the time of the last entry
     stamp: str = ""  # the time of the current and power; empty if the message has neither
     phase_a: tuple[float, ...] | None = None  # where the charger tells the phases apart
     current_a: float | None = None  # where it names no phase
     power_kw: float | None = None
 
 
-def parse_meter_values(meter_values: Sequence[Fields]) -> SampledValues:
-    """Extract the energy readings, currents and power from a message's list of meter values."""
+def parse_meter_values(meter_values: Any) -> SampledValues:
+    """Extract the energy readings, currents and power from a message's meter values, as far as they can be read.
+
+    Entries with the same time count as one, since some chargers send each phase in an entry of its own.
+    """
+    by_stamp = dict[str, list[Fields]]()
+    for group in _objects(meter_values):
+        by_stamp.setdefault(str(group.get("timestamp")), []).extend(_objects(group.get("sampled_value")))
     registers_wh = []
+    begin_wh = None
     latest = dict[str, Any]()
-    for group in meter_values:
-        samples = dict(_valid_samples(group["sampled_value"]))
+    for stamp, sampled in by_stamp.items():
+        first = [sample for sample in sampled if sample.get("context") == _BEGIN]
+        begin_wh = _total(dict(_valid_samples(first)), _REGISTER) if begin_wh is None else begin_wh
+        samples = dict(_valid_samples(sample for sample in sampled if sample.get("context") != _BEGIN))
         if (register_wh := _total(samples, _REGISTER)) is not None:
             registers_wh.append(register_wh)
         phase_a = [samples.get((_CURRENT, phase)) for phase in PHASES]
@@ -39,12 +52,17 @@ def parse_meter_values(meter_values: Sequence[Fields]) -> SampledValues:
         by_phase = any(current_a is not None for current_a in phase_a)
         if by_phase or power_w is not None or (_CURRENT, "") in samples:
             latest = {
-                "stamp": group["timestamp"],
+                "stamp": stamp,
                 "phase_a": tuple(current_a or 0.0 for current_a in phase_a) if by_phase else None,
                 "current_a": samples.get((_CURRENT, "")),
                 "power_kw": None if power_w is None else power_w / 1000,
             }
-    return SampledValues(tuple(registers_wh), **latest)
+    return SampledValues(tuple(registers_wh), begin_wh, last_stamp=next(reversed(by_stamp), ""), **latest)
+
+
+def _objects(value: Any) -> list[Fields]:
+    """Return the objects in a list. Some chargers send a single one without the list."""
+    return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, dict)]
 
 
 def _total(samples: dict[tuple[str, str], float], measurand: str) -> float | None:
@@ -53,20 +71,18 @@ def _total(samples: dict[tuple[str, str], float], measurand: str) -> float | Non
     return samples.get((measurand, ""), sum(phases) if phases else None)
 
 
-def _valid_samples(sampled: Sequence[Fields]) -> Iterator[tuple[tuple[str, str], float]]:
+def _valid_samples(sampled: Iterable[Fields]) -> Iterator[tuple[tuple[str, str], float]]:
     """Yield each value in Wh, A or W, with its measurand and phase.
 
-    Values are skipped if they are cryptographically signed, measured in the car, no number, or implausible.
+    Values are skipped if they are cryptographically signed, measured in the car, malformed, or implausible.
     """
     for sample in sampled:
-        measurand = sample.get("measurand", _REGISTER)
-        unit = sample.get("unit_of_measure", sample)
-        if measurand not in _MAX_PLAUSIBLE or sample.get("format") == "SignedData" or sample.get("location") == "EV":
+        if sample.get("format") == "SignedData" or sample.get("location") == "EV":
             continue
-        try:
+        with suppress(AttributeError, KeyError, OverflowError, TypeError, ValueError):
+            measurand = sample.get("measurand", _REGISTER)
+            unit = sample.get("unit_of_measure", sample)
             value = float(sample["value"]) * 10.0 ** unit.get("multiplier", 0)
-        except (ValueError, OverflowError):
-            continue
-        value *= 1000 if unit.get("unit", "").startswith("k") else 1
-        if 0 <= value <= _MAX_PLAUSIBLE[measurand]:
-            yield (measurand, sample.get("phase", "").removesuffix("-N")), value
+            value *= 1000 if unit.get("unit", "").lower().startswith("k") else 1
+            if 0 <= value <= _MAX_PLAUSIBLE[measurand]:
+                yield (measurand, sample.get("phase", "").removesuffix("-N")), value

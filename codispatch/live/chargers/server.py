@@ -4,14 +4,14 @@ import hmac
 import logging
 import socket
 import ssl
+from base64 import b64decode
 from contextlib import suppress
 from http import HTTPStatus
 from math import inf
 from urllib.parse import unquote
 
-from websockets import ConnectionClosed, InvalidHeader, Request, Response, Subprotocol
+from websockets import ConnectionClosed, Request, Response, Subprotocol
 from websockets.asyncio.server import Server, ServerConnection, serve
-from websockets.headers import parse_authorization_basic
 
 from codispatch.live.chargers.connection import OcppConnection
 from codispatch.live.chargers.ocpp_events import CentralSystem
@@ -21,6 +21,19 @@ from codispatch.live.chargers.v201 import Ocpp201Connection
 _MAX_MESSAGE_BYTES = 128 * 1024
 _VERSIONS: dict[str, type[OcppConnection]] = {"ocpp2.0.1": Ocpp201Connection, "ocpp1.6": Ocpp16Connection}
 _REFUSAL_LOG_INTERVAL_S = 60
+
+
+def _logs_in(request: Request, name: str, password: str) -> bool:
+    """Return whether a request has this HTTP Basic login. Some chargers send a hexadecimal password as its bytes."""
+    forms = [password.encode()]
+    with suppress(ValueError):
+        forms.append(bytes.fromhex(password))
+    with suppress(LookupError, ValueError):
+        scheme, _, encoded = request.headers["Authorization"].partition(" ")
+        login = b64decode(encoded, validate=True)
+        matches = [hmac.compare_digest(login, b"%b:%b" % (name.encode(), form)) for form in forms if form]
+        return scheme.lower() == "basic" and any(matches)
+    return False
 
 
 class OcppServer:
@@ -42,6 +55,7 @@ class OcppServer:
             compression=None,
             max_size=_MAX_MESSAGE_BYTES,
             max_queue=4,
+            ping_interval=None,  # Each connection watches for silence itself.
             close_timeout=2,
             server_header=None,
             logger=silent,
@@ -52,12 +66,7 @@ class OcppServer:
         """Check a charger's HTTP Basic login. Return None to accept it, or else the response that refuses it."""
         name = unquote(request.path.partition("?")[0].rpartition("/")[2])
         station = self._central_system.stations.get(name)
-        user = ""
-        password = ""
-        with suppress(InvalidHeader, LookupError, ValueError):
-            user, password = parse_authorization_basic(request.headers["Authorization"])
-        expected = station.spec.password.get_secret_value() if station else ""
-        if hmac.compare_digest(password.encode(), expected.encode()) and station and user == name:
+        if station and _logs_in(request, name, station.spec.password.get_secret_value()):
             connection.username = name
             offered = ",".join(request.headers.get_all("Sec-WebSocket-Protocol"))
             if _VERSIONS.keys().isdisjoint(map(str.strip, offered.split(","))):  # The handshake will refuse it.

@@ -42,7 +42,7 @@ class Ocpp16Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
         return call_result.BootNotification(stamp(self.central_system.clock()), HEARTBEAT_S, "Accepted")
 
     @on("Authorize")
-    def on_authorize(self, id_tag: str) -> Any:
+    def on_authorize(self, id_tag: str, **_: Any) -> Any:
         return call_result.Authorize(self.authorisation(id_tag))
 
     @on("StatusNotification")
@@ -64,11 +64,12 @@ class Ocpp16Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
         return call_result.StartTransaction(session.id, self.authorisation(id_tag))
 
     @on("MeterValues")
-    async def on_values(self, connector_id: int, meter_value: list[Fields], transaction_id: int | None = None) -> Any:
-        if meter_value and connector_id:
-            timestamp = meter_value[-1]["timestamp"]
-            values = parse_meter_values(meter_value)
-            await self.central_system.update_session(self.station, transaction_id, connector_id, timestamp, values)
+    async def on_values(self, connector_id: int, meter_value: Any, transaction_id: int | None = None, **_: Any) -> Any:
+        values = parse_meter_values(meter_value)
+        if values.last_stamp and connector_id:
+            await self.central_system.update_session(
+                self.station, transaction_id, connector_id, values.last_stamp, values
+            )
         return call_result.MeterValues()
 
     @on("StopTransaction")

@@ -9,6 +9,7 @@ from codispatch.live.chargers.connection import HEARTBEAT_S, OcppConnection
 from codispatch.live.chargers.connectors import SAMPLE_INTERVAL_S, Answer
 from codispatch.live.chargers.samples import MEASURANDS, Fields, parse_meter_values
 from codispatch.live.clock import stamp
+from codispatch.live.safety.alarms import printable
 from codispatch.live.storage.sessions import NO_CONNECTOR, Session
 
 
@@ -42,9 +43,11 @@ class Ocpp201Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
 
     @on("StatusNotification")
     async def on_status(self, evse_id: int, connector_status: str, timestamp: str, connector_id: int, **_: Any) -> Any:
-        # A free plug says nothing about the EVSE's other plugs, so only the first plug can end a session.
+        """Record an EVSE's status. A free plug says nothing of the others, so only the one in use ends a session."""
         connector = self.central_system.connector(self.id, evse_id)
-        if connector_id == 1 or not (connector and connector.session):
+        if connector and connector_status == "Occupied":
+            self.central_system.note_plug(connector, connector_id)
+        if not (connector and connector.session) or connector_id == connector.plug:
             await self.central_system.update_status(self.station, evse_id, connector_status, timestamp)
         return call_result.StatusNotification()
 
@@ -65,16 +68,17 @@ class Ocpp201Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
             if event_type == "Started" and not is_new:
                 self.central_system.note_repeat(session)
             if (connector := self.central_system.connector(self.id, session.connector)) and session.departure_s is None:
+                self.central_system.note_plug(connector, rest.get("evse", {}).get("connector_id", connector.plug))
                 sample = connector.sample
-                connector.set_status(transaction_info.get("charging_state", connector.status))
+                connector.set_status(printable(transaction_info.get("charging_state", connector.status), 30))
                 if values.stamp:  # A change of status drops the sample, but this message's is of the new status.
                     connector.sample = sample
         return call_result.TransactionEvent(id_token_info=None if tag is None else self.authorisation(tag))
 
     @on("MeterValues")
-    async def on_meter(self, evse_id: int, meter_value: list[Fields], **_: Any) -> Any:
+    async def on_meter(self, evse_id: int, meter_value: Any, **_: Any) -> Any:
         values = parse_meter_values(meter_value)
-        await self.central_system.update_session(self.station, None, evse_id, meter_value[-1]["timestamp"], values)
+        await self.central_system.update_session(self.station, None, evse_id, values.last_stamp, values)
         return call_result.MeterValues()
 
     @on("NotifyEvent")

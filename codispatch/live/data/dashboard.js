@@ -91,9 +91,9 @@ function drawGridConnection() {
   $("#power").textContent = quantity(site.power_kw, "kW");
   $("#reference").textContent = quantity(site.reference_kw, "kW");
   $("#limit").textContent = quantity(site.import_limit_kw, "kW");
-  const gridLimit = site.grid_limit;
-  const from = gridLimit && gridLimit.start > site.time ? ` from ${when(gridLimit.start)}` : "";
-  $("#imposed").textContent = gridLimit ? `The grid operator allows ${quantity(gridLimit.import_kw, "kW")}${from} until ${when(gridLimit.until)}.` : "";
+  const allowed = site.grid_limits.map(({import_kw, start, until}) =>
+    `${quantity(import_kw, "kW")}${start > site.time ? ` from ${when(start)}` : ""} until ${when(until)}`);
+  $("#imposed").textContent = allowed.length ? `The grid operator allows ${allowed.join(", and ")}.` : "";
   $("#fuse").textContent = `Current, of ${quantity(site.limit_a, "A")}`;
   $("#phases").replaceChildren(...(site.currents_a ?? []).flatMap((current, phase) => [
     element("span", `L${phase + 1}`),
@@ -108,6 +108,7 @@ function connectorBadge(connector) {
   if (connector.status === "Faulted") return ["Fault", "bad"];
   if (!connector.session) return ["Free", ""];
   if (!connector.session.authorised) return ["Not authorised", "bad"];
+  if (connector.power_kw === null) return ["Not measured", ""];
   return connector.power_kw > 0.1 ? ["Charging", "good"] : ["Waiting", ""];
 }
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pymodbus.client import AsyncModbusTcpClient
+from pymodbus.constants import ExcCodes
 from pymodbus.exceptions import ModbusException
 
 from codispatch.live.clock import Clock
@@ -14,6 +15,7 @@ from codispatch.live.modbus.sunspec import RegisterMap
 from codispatch.model.schema.live import ModbusDevice, Register
 
 _TIMEOUT_S = 3
+_GATEWAY_FAULTS = (ExcCodes.GATEWAY_PATH_UNAVIABLE, ExcCodes.GATEWAY_NO_RESPONSE)
 _MAX_PLAUSIBLE = 1e5  # In kW or A.
 
 
@@ -130,6 +132,8 @@ class DeviceClient:
         power_kw = self._sign * values[registers.power_kw]
         if not registers.phase_power_kw and power_kw >= 0 and max(currents_a, default=0) <= 0:
             currents_a = list(map(abs, currents_a))  # Not all phases can export while the site imports.
+        elif power_kw < 0 and min(currents_a, default=0) >= 0 and not values.keys() & set(registers.phase_power_kw):
+            currents_a = [-current_a for current_a in currents_a]  # Only the total tells the direction.
         soc = min(values[registers.soc], 1.0) if registers.soc else None
         return DeviceReading(time_s=time_s, power_kw=power_kw, currents_a=tuple(currents_a), soc=soc)
 
@@ -137,6 +141,8 @@ class DeviceClient:
         """Send one read request. Return None if the device refuses it."""
         read = self._client.read_holding_registers if table == "holding" else self._client.read_input_registers
         answer = await read(address, count=count, device_id=self._spec.unit)
+        if answer.isError() and answer.exception_code in _GATEWAY_FAULTS:
+            raise DeviceError(f"its gateway answers, but unit {self._spec.unit} behind it does not. Check `unit`")
         return None if answer.isError() or len(answer.registers) != count else list(answer.registers)
 
     async def _read_words(self, addresses: range, table: str) -> Words:

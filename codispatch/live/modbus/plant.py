@@ -101,13 +101,22 @@ class Plant:
             return 0.0, 0.0
         return self._step_energy_kws / self._step_measured_s, self._step_measured_s
 
+    def measured_sources_kw(self, balance: PowerBalance, now_s: float) -> dict[str, float]:
+        """Return the power of the loads and PV plants, but of the residual load only if every car's is measured."""
+        if all(connector.is_measured(now_s) for connector in self._connectors):
+            return balance.sources_kw
+        return {name: power_kw for name, power_kw in balance.sources_kw.items() if name != self._site.residual_load}
+
     def measurements(self, balance: PowerBalance, now_s: float) -> dict[Quantity, float]:
-        """Return the values to record: the power of the meter and of each entry, and each state of charge."""
-        powers_kw = {METER: balance.meter.power_kw, **balance.sources_kw}
+        """Return the values to record: the meter's and each entry's power, and each state of charge, if measured."""
+        powers_kw = {METER: balance.meter.power_kw, **self.measured_sources_kw(balance, now_s)}
         powers_kw |= dict.fromkeys(self._site.charger_entries, 0.0)
         for connector in self._connectors:
             if connector.session:
                 powers_kw[self._site.entry_of(connector.station.spec).name] += connector.estimated_draw(now_s).power_kw
+        for connector in self._connectors:
+            if not connector.is_measured(now_s):
+                powers_kw.pop(self._site.entry_of(connector.station.spec).name, None)
         values = {(name, "power_kw"): power_kw for name, power_kw in powers_kw.items()}
         for battery in self.batteries:
             if (reading := battery.device.reading(now_s)) and reading.soc is not None:

@@ -55,6 +55,8 @@ def charger_alarms(central_system: CentralSystem, now_s: float) -> Conditions:
         if station.link is None and now_s - station.offline_since_s >= _OFFLINE_S:
             reserved_a = sum(connector.ledger.reserved_a(now_s) for connector in station.connectors)
             yield "charger_offline", name, f"It is not connected. {reserved_a:g} A stay reserved for it."
+        if station.is_faulted:
+            yield "charger_fault", name, "It reports a fault of the whole charger."
         if number := station.unknown_connector:
             yield "unknown_connector", name, f"It has a connector {number}. Raise its `connectors`."
         if not central_system.site.live.watch_only:

@@ -1,6 +1,7 @@
 """One cycle of the safety loop: measure, take the planner's set-points as advice, and send what the limits allow."""
 
 from dataclasses import replace
+from functools import partial
 from math import ceil, inf
 
 import numpy as np
@@ -35,6 +36,8 @@ class SafetyLoop:
         self._commands = commands
         self._circuits = circuit_limits(site)
         self.advice: Advice | None = None
+        for connector in self._connectors:
+            connector.on_session_end = partial(orders.withdraw, override_key("connector", connector.name))
 
     def cycle(self, now_s: float) -> PowerBalance | None:
         """Share the available current and send the limits. Return the power balance, or None if the meter is silent."""
@@ -131,10 +134,10 @@ class SafetyLoop:
     def _car_request(self, connector: Connector, advice: Advice | None, now_s: float) -> tuple[int, float]:
         """Return a session's tier of priority and requested current. Without advice, that is all it can use."""
         assert connector.session is not None
-        if (override_a := self._override_a(connector, now_s)) is not None:
-            return _OVERRIDDEN, min(override_a, connector.station.spec.max_a)
         if not connector.session.authorised:
             return _CARS, 0
+        if (override_a := self._override_a(connector, now_s)) is not None:
+            return _OVERRIDDEN, min(override_a, connector.station.spec.max_a)
         if connector.is_full(now_s):
             return _FULL_CARS, connector.min_a
         if advice is None:

@@ -42,6 +42,7 @@ class SessionUpdate:
     connector: int = NO_CONNECTOR
     authorised: bool = False
     stops: bool = False
+    begin_wh: float | None = None  # the reading that the charger calls the session's first
 
 
 _COLUMNS = [column.name for column in fields(Session)]
@@ -94,6 +95,8 @@ def update(db: Database, charger: str, transaction: int | str, message: SessionU
     if session.connector == NO_CONNECTOR and message.connector != NO_CONNECTOR:
         vacate(db, charger, message.connector, message.time_s)
         session = replace(session, connector=message.connector)
+    if session.start_wh is None:
+        session = replace(session, start_wh=message.begin_wh)
     for register_wh in message.registers_wh:
         session = _with_meter_reading(session, register_wh, message)
     session = replace(

@@ -4,6 +4,7 @@ import asyncio
 import hmac
 import sqlite3
 from base64 import b64encode
+from collections.abc import Mapping
 from hashlib import sha256
 from importlib.metadata import version
 from importlib.resources import files
@@ -19,16 +20,26 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from codispatch.live.clock import stamp
 from codispatch.live.runtime import Runtime
-from codispatch.live.safety.orders import GRID_LIMIT, Order, override_key
+from codispatch.live.safety.orders import Order, new_grid_limit_key, override_key
 from codispatch.live.storage.sessions import latest_sessions
 from codispatch.live.web.metrics import SiteCollector
-from codispatch.live.web.views import PlanView, SessionView, Status, plan_of, status_of
+from codispatch.live.web.views import (
+    GridLimitView,
+    PlanView,
+    SessionView,
+    Status,
+    grid_limit_view,
+    grid_limits_of,
+    plan_of,
+    status_of,
+)
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import Number
 from codispatch.model.timeline import DAY_S
 
 _MAX_BODY_BYTES = 16 * 1024
 _MAX_ID = 2**63 - 1
+_MAX_GRID_LIMITS = 500
 _MAX_LEAD_S = 366 * DAY_S
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 
@@ -121,35 +132,60 @@ async def driver_request(
     raise HTTPException(404, f"No open session has the id {session_id}.")
 
 
+@_private.get("/api/grid-limits")
+async def grid_limits(runtime: SiteRuntime) -> list[GridLimitView]:
+    """Return the grid operator's limits that are in force or yet to begin."""
+    return grid_limits_of(runtime)
+
+
+@_private.post("/api/grid-limits", status_code=201)
+async def add_grid_limit(runtime: SiteRuntime, body: GridLimit) -> GridLimitView:
+    """Add a limit on the import. Where several apply, the lowest holds."""
+    key, order = new_grid_limit_key(), _grid_limit_order(runtime, body)
+    await _put_orders(runtime, {key: order})
+    return grid_limit_view(key, order)
+
+
+@_private.delete("/api/grid-limits/{limit_id}", status_code=204)
+async def end_grid_limit(runtime: SiteRuntime, limit_id: str) -> None:
+    """Withdraw one of the grid operator's limits."""
+    if limit_id not in runtime.orders.grid_limits(runtime.clock()):
+        raise HTTPException(404, "No limit has this id. /api/grid-limits lists them.")
+    await _put_orders(runtime, {limit_id: None})
+
+
 @_private.put("/api/grid-limit", status_code=204)
 async def set_grid_limit(runtime: SiteRuntime, body: GridLimit) -> None:
-    """Set the grid operator's limit on the import, in place of any earlier one."""
-    end_s = _future_s(runtime, body.until, "until")
-    if (start_s := max(body.start.timestamp() if body.start else 0, runtime.clock())) >= end_s:
-        raise HTTPException(422, "start must be before until.")
-    await _put_order(runtime, GRID_LIMIT, Order(body.import_kw, start_s, end_s))
+    """Set the limit on the import for a period, in place of any for the same period. Those for other periods stay."""
+    order, now_s = _grid_limit_order(runtime, body), runtime.clock()
+    same_period = [
+        key
+        for key, other in runtime.orders.grid_limits(now_s).items()
+        if (max(other.start_s, now_s), other.end_s) == (max(order.start_s, now_s), order.end_s)
+    ]
+    await _put_orders(runtime, dict.fromkeys(same_period) | {new_grid_limit_key(): order})
 
 
 @_private.delete("/api/grid-limit", status_code=204)
-async def end_grid_limit(runtime: SiteRuntime) -> None:
-    """Withdraw the grid operator's limit."""
-    await _put_order(runtime, GRID_LIMIT, None)
+async def end_grid_limits(runtime: SiteRuntime) -> None:
+    """Withdraw all of the grid operator's limits."""
+    await _put_orders(runtime, dict.fromkeys(runtime.orders.grid_limits(runtime.clock())))
 
 
 @_private.put("/api/connectors/{name:path}/override", status_code=204)
 async def override_connector(runtime: SiteRuntime, name: str, body: ConnectorOverride) -> None:
-    """Order a connector's current. The order takes priority over the plan, but the site's limits still hold."""
+    """Order a connector's current. The order goes before the plan but not the limits, and ends with the session."""
     key = _override_key(runtime, "connector", name)
     max_a = next(item.station.spec.max_a for item in runtime.central_system.connectors if item.name == name)
     if body.current_a > max_a:
         raise HTTPException(422, f"current_a must be at most this connector's {max_a:g} A.")
-    await _put_order(runtime, key, _from_now(runtime, body.current_a, body))
+    await _put_orders(runtime, {key: _from_now(runtime, body.current_a, body)})
 
 
 @_private.delete("/api/connectors/{name:path}/override", status_code=204)
 async def release_connector(runtime: SiteRuntime, name: str) -> None:
     """Return a connector to the plan."""
-    await _put_order(runtime, _override_key(runtime, "connector", name), None)
+    await _put_orders(runtime, {_override_key(runtime, "connector", name): None})
 
 
 @_private.put("/api/batteries/{name:path}/override", status_code=204)
@@ -158,13 +194,13 @@ async def override_battery(runtime: SiteRuntime, name: str, body: BatteryOverrid
     key = _override_key(runtime, "battery", name)
     if abs(body.power_kw) > (max_kw := runtime.site.batteries[name].max_power_kw):
         raise HTTPException(422, f"power_kw must be within this battery's ±{max_kw:g} kW.")
-    await _put_order(runtime, key, _from_now(runtime, body.power_kw, body))
+    await _put_orders(runtime, {key: _from_now(runtime, body.power_kw, body)})
 
 
 @_private.delete("/api/batteries/{name:path}/override", status_code=204)
 async def release_battery(runtime: SiteRuntime, name: str) -> None:
     """Return a battery to the plan."""
-    await _put_order(runtime, _override_key(runtime, "battery", name), None)
+    await _put_orders(runtime, {_override_key(runtime, "battery", name): None})
 
 
 @_private.get("/metrics", response_class=Response)
@@ -192,12 +228,22 @@ def _override_key(runtime: Runtime, kind: str, name: str) -> str:
     return override_key(kind, name)
 
 
-async def _put_order(runtime: Runtime, key: str, order: Order | None) -> None:
-    """Log and store an order, or its withdrawal."""
-    if order and runtime.site.live.watch_only:
+def _grid_limit_order(runtime: Runtime, body: GridLimit) -> Order:
+    end_s = _future_s(runtime, body.until, "until")
+    if (start_s := max(body.start.timestamp() if body.start else 0, runtime.clock())) >= end_s:
+        raise HTTPException(422, "start must be before until.")
+    if len(runtime.orders.grid_limits(runtime.clock())) >= _MAX_GRID_LIMITS:
+        raise HTTPException(409, f"There are {_MAX_GRID_LIMITS} limits already. Withdraw some.")
+    return Order(body.import_kw, start_s, end_s)
+
+
+async def _put_orders(runtime: Runtime, changes: Mapping[str, Order | None]) -> None:
+    """Log and store orders by their keys, or their withdrawal."""
+    if any(changes.values()) and runtime.site.live.watch_only:
         raise HTTPException(409, "The site is only watched, so nothing can be ordered.")
-    runtime.alarms.note("order", key, f"{order.value:g} until {stamp(order.end_s)}." if order else "Withdrawn.")
-    await runtime.orders.put(key, order)
+    for key, order in changes.items():
+        runtime.alarms.note("order", key, f"{order.value:g} until {stamp(order.end_s)}." if order else "Withdrawn.")
+    await runtime.orders.put(changes, runtime.clock())
 
 
 def _dashboard(status_code: int) -> HTMLResponse:

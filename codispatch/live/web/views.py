@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from codispatch.live.chargers.connectors import Connector
 from codispatch.live.modbus.plant import LiveBattery
 from codispatch.live.runtime import Runtime
-from codispatch.live.safety.orders import GRID_LIMIT, Order, override_key
+from codispatch.live.safety.orders import Order, override_key
 from codispatch.live.site import LiveSite
 from codispatch.live.storage.database import Database
 from codispatch.live.storage.records import METER, committed_kva, means_kw, plans_between
@@ -63,6 +63,7 @@ class BatteryOverrideView(BaseModel):
 class GridLimitView(BaseModel):
     """The grid operator's limit on the import."""
 
+    id: str
     import_kw: float
     start: datetime
     until: datetime
@@ -78,7 +79,7 @@ class ConnectorView(BaseModel):
     ocpp: str | None
     model: str
     status: str
-    power_kw: float
+    power_kw: float | None
     limit_a: float | None
     share_a: float
     reserved_a: float
@@ -125,6 +126,7 @@ class Status(BaseModel):
     reserve_a: float
     import_limit_kw: float
     grid_limit: GridLimitView | None
+    grid_limits: list[GridLimitView]
     sources_kw: dict[str, float]
     connectors: list[ConnectorView]
     batteries: list[BatteryView]
@@ -155,8 +157,9 @@ def status_of(runtime: Runtime) -> Status:
     balance = runtime.balance
     safety_loop = runtime.safety_loop
     advice = safety_loop.fresh_advice(now_s)
-    order = runtime.orders.unexpired(GRID_LIMIT, now_s)
-    sources_kw = balance.sources_kw if balance else {}  # Adding 0 below turns a PV plant's -0.0 into 0.0.
+    limits = grid_limits_of(runtime)
+    in_force = [limit for limit in limits if limit.start <= _time(now_s)]
+    sources_kw = runtime.plant.measured_sources_kw(balance, now_s) if balance else {}
     starting = "The planner is starting." if balance and runtime.planner else ""
     return Status(
         name=site.study.name or "Site",
@@ -171,16 +174,23 @@ def status_of(runtime: Runtime) -> Status:
         limit_a=site.fuse_a,
         reserve_a=site.live.reserve_a,
         import_limit_kw=min(safety_loop.import_limit_kw(now_s), 3 * site.fuse_a * site.kw_per_a),
-        grid_limit=_grid_limit_view(order) if order else None,
-        sources_kw={name: 0 + site.source_signs[name] * kw for name, kw in sources_kw.items()},
+        grid_limit=min(in_force, key=lambda limit: limit.import_kw) if in_force else next(iter(limits), None),
+        grid_limits=limits,
+        sources_kw={name: 0 + site.source_signs[name] * kw for name, kw in sources_kw.items()},  # 0 + -0.0 is 0.0
         connectors=[_connector_view(runtime, connector, now_s) for connector in runtime.central_system.connectors],
         batteries=[_battery_view(runtime, battery, now_s) for battery in runtime.plant.batteries],
         alarms=[AlarmView(**vars(alarm), since=_time(alarm.since_s)) for alarm in runtime.alarms.active.values()],
     )
 
 
-def _grid_limit_view(order: Order) -> GridLimitView:
-    return GridLimitView(import_kw=order.value, start=_time(order.start_s), until=_time(order.end_s))
+def grid_limits_of(runtime: Runtime) -> list[GridLimitView]:
+    """Return the answer to `GET /api/grid-limits`."""
+    return [grid_limit_view(key, order) for key, order in runtime.orders.grid_limits(runtime.clock()).items()]
+
+
+def grid_limit_view(key: str, order: Order) -> GridLimitView:
+    """Describe one of the grid operator's limits."""
+    return GridLimitView(id=key, import_kw=order.value, start=_time(order.start_s), until=_time(order.end_s))
 
 
 def _connector_view(runtime: Runtime, connector: Connector, now_s: float) -> ConnectorView:
@@ -194,7 +204,7 @@ def _connector_view(runtime: Runtime, connector: Connector, now_s: float) -> Con
         ocpp=station.link.version if station.link else None,
         model=station.model,
         status=connector.status,
-        power_kw=connector.estimated_draw(now_s).power_kw,
+        power_kw=connector.estimated_draw(now_s).power_kw if connector.is_measured(now_s) else None,
         limit_a=None if runtime.site.live.watch_only else connector.ledger.limit_a(now_s),
         share_a=connector.share_a,
         reserved_a=connector.ledger.reserved_a(now_s),

@@ -90,7 +90,7 @@ class BatteryEntry(Population, frozen=True):
     can."""
     final_soc: Share | None = None
     """The lowest state of charge that a `hedged`, `deterministic` or `commitment` plan leaves at the end of its
-    horizon. Without it, they aim for `initial_soc`, but the default methods may leave that for money.
+    horizon. The default methods hold a stated one, but may leave the default for money. Default: `initial_soc`.
     """
     min_soc: Share = 0
     """The lowest state of charge that is allowed."""

@@ -144,3 +144,18 @@ async def test_a_value_that_no_site_can_have_is_no_reading():
         await meter.poll()
     assert meter.reading(0) is None
     assert "word_order" in meter.fault
+
+
+@pytest.mark.parametrize("model", [203, 213])
+@pytest.mark.parametrize("sign", [1, -1])
+async def test_without_the_phases_powers_the_total_gives_the_direction(model, sign):
+    async with attached(image_with([model], AphA=20, AphB=10, AphC=30, W=13800 * sign), "load") as (meter, _):
+        await meter.poll()
+    assert meter.reading(0).currents_a == pytest.approx((20 * sign, 10 * sign, 30 * sign))
+
+
+async def test_a_gateway_says_that_the_device_behind_it_is_silent():
+    async with attached(image_with([203]), "load") as (meter, bus):
+        bus.dead.add(1)
+        await meter.poll()
+    assert "unit 1 behind it does not" in meter.fault

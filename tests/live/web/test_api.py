@@ -21,7 +21,7 @@ async def test_every_route_but_health_needs_the_token_and_is_in_the_manual(rig):
     await rig.start()
     await rig.run(2)
     manual, listed = (Path(__file__).parents[3] / "docs" / "live-api.md").read_text(), await routes(rig)
-    assert len(listed) == 12
+    assert len(listed) == 15
     assert [path for _, path in listed if path not in manual] == []
     for header in (
         "Bearer",
