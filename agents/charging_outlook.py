@@ -38,7 +38,7 @@ def charging_outlook(request: PlanRequest, inputs: TrackerInputs, net_load: NetL
     """Return the outlook by which cars book their own steps, or None if they are to follow the plan."""
     timeline = request.timeline
     solved = inputs.solved
-    if request.tracking.binding or solved.ports.cars_kw.min() < -request.tracking.tolerance_kw:
+    if request.tracking.binding or solved.ports.cars_kw.min(initial=0) < -request.tracking.tolerance_kw:
         return None  # Cars book only their charging, so a plan that discharges them is followed too.
     margin = solved.reserve_margin
     stays = inputs.history.sessions
