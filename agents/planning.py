@@ -225,11 +225,11 @@ class PlanningRound:
             warnings=self.forecast.warnings,
             generation=corrected.generation if mean.generators is not None else None,
         )
-        plan_matters = method.promises_security or self.config.tariff.imbalance.is_priced
+        plan_is_binding = method.promises_security or self.config.tariff.imbalance.is_priced
         return ActivePlan(
             plan=plan,
             headroom=Headroom.of(
-                solution.request, grid, plan.power_kva.real, solved.ports.placeholders_kw, binding=plan_matters
+                solution.request, grid, plan.power_kva.real, solved.ports.placeholders_kw, binding=plan_is_binding
             ),
             outlook=charging_outlook(solution.request, inputs, net_load),
             excess_kw=np.maximum(grid.excess_kw(), 0) * method.sees_network_limits,

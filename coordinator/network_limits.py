@@ -19,6 +19,7 @@ from codispatch.model.grid_model import (
     VOLTAGE_SQUARED,
     GridModel,
 )
+from codispatch.model.limits import Connection
 from codispatch.model.ports import Ports
 
 _SHARE_DECIMALS = 3  # What is rounded away comes back with the losses, as a correction.
@@ -72,6 +73,17 @@ class LinearisedLimits(ArrayTable):
         """Return the import and export limits of the groups of devices, which are linear already."""
         zero = np.zeros((len(ports.limits), cases))
         return cls(ports.limits.share, zero - ports.limits.export_kw, zero + ports.limits.import_kw)
+
+    @classmethod
+    def of_groups_and_network(cls, ports: Ports, grid: GridModel) -> "LinearisedLimits":
+        """Return all limits behind the grid connection: those of the groups, then the network's at a load flow."""
+        return cls.join([cls.of_groups(ports, grid.point.shape[1]), cls.of_network(grid)])
+
+    @classmethod
+    def of_connection(cls, connection: Connection, ports: Ports, load_kw: FloatArray) -> "LinearisedLimits":
+        """Return what the grid connection's limits leave for all ports together, beside a load of shape (C,)."""
+        load_kw = load_kw[None]
+        return cls(np.ones((1, len(ports))), -connection.export_kw - load_kw, connection.import_kw - load_kw)
 
     def flow_kw(self, power_kw: FloatArray) -> FloatArray:
         """Return the flow through each limit, for the ports' power on the first axis."""

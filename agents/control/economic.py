@@ -10,6 +10,7 @@ from codispatch.coordinator.aggregation.summed_battery import BATTERY, CAR, CURT
 from codispatch.coordinator.dispersion.merit_order import BEFORE_RESERVES, REQUIRED, dispatch_level_for
 from codispatch.coordinator.tracking.economic.cars import booked_power_kw, planned_power_kw
 from codispatch.coordinator.tracking.economic.step_decision import (
+    Step,
     best_power,
     clear_of_jumps,
     curtailment_kw,
@@ -133,7 +134,8 @@ class EconomicTracker(Tracker):
         terms = self._problem.steps[step].copy()
         terms["paid_peak_kw"] = observation.month_peak_kw if terms["above_expected_peak_per_kwh"] else np.inf
         terms["expected_peak_kw"] = max(terms["expected_peak_kw"], observation.direct.paid_peak_kw)
-        terms["expected_peak_kw"] -= self._jump_kw * ticks.step_s / self._timeline.step_s  # for one in the last tick
+        # A jump of the load in the step's last tick can no longer be made up for, so the peak leaves room for one.
+        terms["expected_peak_kw"] -= self._jump_kw * ticks.step_s / self._timeline.step_s
 
         other_kw = load_kw + totals_kw[CURTAILMENT] + self._scheduled_kw[BATTERY, step]
         if cars := observation.cars:
@@ -153,11 +155,7 @@ class EconomicTracker(Tracker):
         plan_kw = past_kw + left * target_kw
         cost_to_go = self._value.at(step, load_kw - self._problem.load_kw[step])
         terms["jump_kw"] *= left
-        low_kw, high_kw = left * breakpoints_kw[BATTERY, [REQUIRED, -1]]
-        if terms["above_expected_peak_per_kwh"]:
-            to_kept_kw = terms["efficiency"] * (terms["kept_for_peak_kwh"] - energy_kwh) / terms["step_h"]
-            low_kw = np.clip(least_beside_peak_kw(terms, step_load_kw, to_kept_kw), low_kw, high_kw)
-        low_kw, high_kw = clear_of_jumps(terms, step_load_kw, low_kw, high_kw)
+        low_kw, high_kw = _battery_range_kw(terms, energy_kwh, step_load_kw, left * breakpoints_kw[BATTERY])
         power_kw, _ = best_power(terms, cost_to_go, energy_kwh, step_load_kw, plan_kw, low_kw, high_kw, _SAMPLES)
         totals_kw[BATTERY] = power_kw / left
         if terms["export_per_kwh"] <= 0 and totals_kw[CAR] >= breakpoints_kw[CAR, BEFORE_RESERVES] - _ROUNDING:
@@ -169,3 +167,14 @@ class EconomicTracker(Tracker):
             step_load_kw += left * extra_kw
         totals_kw[CURTAILMENT] += curtailment_kw(terms, step_load_kw + power_kw, plan_kw) / left
         return totals_kw
+
+
+def _battery_range_kw(
+    terms: Step, energy_kwh: float, load_kw: float, breakpoints_kw: FloatArray
+) -> tuple[float, float]:
+    """Return the batteries' least and most power. They keep energy for the month's peak, and room for a load's jump."""
+    low_kw, high_kw = breakpoints_kw[[REQUIRED, -1]]
+    if terms["above_expected_peak_per_kwh"]:
+        to_kept_kw = terms["efficiency"] * (terms["kept_for_peak_kwh"] - energy_kwh) / terms["step_h"]
+        low_kw = np.clip(least_beside_peak_kw(terms, load_kw, to_kept_kw), low_kw, high_kw)
+    return clear_of_jumps(terms, load_kw, low_kw, high_kw)

@@ -56,7 +56,7 @@ class NetLoad:
     def of_paths(cls, paths_kw: FloatArray, step_h: float) -> "NetLoad":
         """Return the empirical distribution of equally likely paths, shape (N, T)."""
         ordered = np.sort([paths_kw, step_h * paths_kw.cumsum(axis=1)], axis=1)
-        # This is np.quantile, which would select anew for each of the 99 probabilities, and take ten times as long.
+        # This is np.quantile, with one sort for all 99 probabilities.
         rank = PROBABILITIES * (len(paths_kw) - 1)
         below, above = ordered[:, np.floor(rank).astype(int)], ordered[:, np.ceil(rank).astype(int)]
         power_kw, energy_kwh = below + (rank % 1)[:, None] * (above - below)

@@ -69,11 +69,15 @@ class Sessions(ArrayTable):
         return np.maximum(self.energy_kwh, self.max_energy_kwh)
 
     @property
+    def actual_laxity_s(self) -> FloatArray:
+        """How long each car could really have waited on arrival, and still have taken its energy."""
+        return np.maximum(self.departure_s - HOUR_S * self.energy_kwh / self.max_power_kw - self.arrival_s, 0)
+
+    @property
     def assumed_laxity_s(self) -> FloatArray:
         """How long the controller took each car to be able to wait on arrival, as far as it really could."""
         expected_s = self.expected_departure_s - HOUR_S * self.expected_kwh / self.max_power_kw
-        actual_s = self.departure_s - HOUR_S * self.energy_kwh / self.max_power_kw
-        return np.maximum(np.minimum(expected_s, actual_s) - self.arrival_s, 0)
+        return np.clip(expected_s - self.arrival_s, 0, self.actual_laxity_s)
 
     def known_at(self, time_s: int) -> "Sessions":
         """Return the cars that have arrived by `time_s`. Those still there show their expected departure and energy."""

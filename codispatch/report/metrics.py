@@ -9,6 +9,7 @@ import pandas as pd
 from codispatch.model.arrays import FloatArray
 from codispatch.model.cost import energy_cost_per_h, imbalance_cost_per_h
 from codispatch.model.schema.tariffs import TariffSection
+from codispatch.model.tariff import Tariff
 
 SHORT_KWH = 1e-3
 """A car that lacks less than this counts as filled."""
@@ -134,22 +135,23 @@ def energy_cost(rows: pd.DataFrame, power_kw: pd.Series, step_h: float, tariff: 
     return step_h * _energy_cost_per_h(rows, power_kw, tariff).sum()
 
 
-def _energy_cost_per_h(rows: pd.DataFrame | Mapping[str, FloatArray], power_kw: Any, tariff: TariffSection) -> Any:
+def _energy_cost_per_h(
+    rows: pd.DataFrame | Mapping[str, FloatArray], power_kw: Any, tariff: Tariff | TariffSection
+) -> Any:
     prices = rows["import_per_kwh"], rows["export_per_kwh"]
     return energy_cost_per_h(power_kw, *prices, tariff.import_per_kw2h, tariff.export_per_kw2h)
 
 
-def curtailed_for_money_kw(columns: Mapping[str, FloatArray], tariff: TariffSection) -> FloatArray:
+def curtailed_for_money_kw(columns: Mapping[str, FloatArray], tariff: Tariff) -> FloatArray:
     """Return the PV that was curtailed beyond the limits' need, in the steps whose energy and imbalance cost less so.
 
     `columns` are those of the feeders' table. Regulation is priced step by step here, as trackers price it.
     """
-    above_per_kwh = tariff.imbalance_per_kwh + tariff.up_regulation_per_kwh
-    below_per_kwh = tariff.imbalance_per_kwh + tariff.down_regulation_per_kwh
+    prices = tariff.imbalance
 
     def cost_per_h(import_kw: FloatArray) -> Any:
         error_kw = import_kw - columns["plan_kw"]
-        imbalance_per_h = imbalance_cost_per_h(error_kw, above_per_kwh, below_per_kwh, tariff.imbalance_per_kw2h)
+        imbalance_per_h = imbalance_cost_per_h(error_kw, prices.above_per_kwh, prices.below_per_kwh, prices.per_kw2h)
         return _energy_cost_per_h(columns, import_kw, tariff) + imbalance_per_h
 
     chosen_kw = np.maximum(columns["curtailed_kw"] - columns["curtailed_for_limit_kw"], 0)

@@ -154,7 +154,7 @@ def _book(
     offer_price = np.append(price.ravel(), later_price)[offers]
     by_price = np.argsort(offer_price, kind="mergesort")
     starts_h = np.append(0.0, ends_h)
-    # Of the latest cars, each in the row of its number modulo their count: what they booked, and what more they could.
+    # What the last few cars have booked, and what more they could book. Each new car overwrites the oldest row.
     bookings_kwh = np.zeros((_MOST_PARTNERS, slots + 1))
     rooms_kwh = np.zeros((_MOST_PARTNERS, slots + 1))
     for car in range(len(cars.port)):

@@ -51,8 +51,7 @@ class Headroom(ArrayTable):
         headroom. A plan is `binding` if leaving it costs something or breaks a promise; no car then charges at once.
         """
         ports, prices = request.ports, request.prices
-        group_limits = LinearisedLimits.of_groups(ports, len(plan_kw))
-        limits = LinearisedLimits.join([group_limits, LinearisedLimits.of_network(planned)])
+        limits = LinearisedLimits.of_groups_and_network(ports, planned)
         share = np.vstack([limits.share, np.ones(len(ports))])  # The last row is the connection.
         inner_unused_kw = limits.highest_kw - limits.flow_kw(planned.point[: len(ports)])
         unused_kw = np.vstack([inner_unused_kw, request.band.import_kw - plan_kw])

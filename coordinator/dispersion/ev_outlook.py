@@ -112,9 +112,7 @@ class ChargingOutlook:
     ) -> "ChargingOutlook":
         """Take the outlook from a plan and its load flow. `cars_kw`, shape (M, T), is the power planned for cars."""
         ports = request.ports
-        limits = LinearisedLimits.join(
-            [LinearisedLimits.of_groups(ports, len(plan_kw)), LinearisedLimits.of_network(planned)]
-        )
+        limits = LinearisedLimits.of_groups_and_network(ports, planned)
         limit_kw = limits.highest_kw - limits.flow_kw(planned.point[: len(ports)] - cars_kw)
         limited = np.isfinite(limit_kw[:, 0])
         curtailed_kw = planned.point[: len(ports)][ports.curtails(np.arange(len(ports)))].sum(axis=0)

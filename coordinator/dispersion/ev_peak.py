@@ -32,8 +32,7 @@ def unavoidable_peak_kw(
     soonest_kwh = load_kwh + _charged_kwh(cars, cars.arrival_s, past)
     # Nothing was known of the log's first stays, but cars like them would now be allowed to wait.
     is_first = np.searchsorted(np.sort(stays.departure_s), cars.arrival_s, side="right") < FEWEST_STAYS
-    actual_laxity_s = cars.departure_s - cars.arrival_s - HOUR_S * cars.energy_kwh / cars.max_power_kw
-    laxity_s = np.where(is_first, np.maximum(actual_laxity_s, 0), cars.assumed_laxity_s)
+    laxity_s = np.where(is_first, cars.actual_laxity_s, cars.assumed_laxity_s)
     latest_kwh = load_kwh + _charged_kwh(cars, cars.arrival_s + laxity_s, past)
     by_power_kw = least_peak_kw(soonest_kwh, latest_kwh, past.step_h) - battery_kw
     return max(by_power_kw, least_peak_kw(soonest_kwh + battery_kwh, latest_kwh, past.step_h))

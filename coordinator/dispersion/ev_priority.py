@@ -24,7 +24,7 @@ _FIRST_KWH, _FIRST_PRIORITY = 0.25, 2.0  # A car that has had less than this ene
 # Each chance is a smooth step of this width, around where the lacking hours at full power are so many times those left.
 _SHORT_RATIO, _SHORT_WIDTH_H = 1.6, 1.0
 _HALF_RATIO, _HALF_WIDTH_H = 1.4, 1.0
-_LAXITY_PRIORITY = 0.25
+_LAXITY_PRIORITY = 0.25  # What a car without laxity gains in priority. An hour of laxity halves that.
 _LITTLE_H = 0.75  # Of full power. A car that has had more is unlikely to be under half, whatever else is known.
 
 

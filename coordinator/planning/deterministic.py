@@ -30,7 +30,7 @@ from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, sum_by
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
-from codispatch.model.plan import FleetPlan, PlanRequest
+from codispatch.model.plan import PlanRequest
 from codispatch.model.ports import Ports
 from codispatch.model.reference_trajectory import Reserve
 from codispatch.model.schema.methods import DeterministicOptions
@@ -313,7 +313,12 @@ class PlanningShard(Shard):
         solved = summarise_schedules(units, schedule, np.ones(len(units)), self._ports)
         lacking_kwh = units.final_kwh - np.maximum(schedule.energy_kwh[:, -1], units.energy_due_kwh[:, -1])
         short_kwh = significant_shortfall_kwh(lacking_kwh, units)[units.stationary].sum()
-        return replace(solved, fleet=solved.fleet + FleetPlan(np.zeros(1), np.zeros(1), short_kwh, short_kwh))
+        fleet = replace(
+            solved.fleet,
+            unmet_kwh=solved.fleet.unmet_kwh + short_kwh,
+            batteries_short_kwh=solved.fleet.batteries_short_kwh + short_kwh,
+        )
+        return replace(solved, fleet=fleet)
 
     def _restart(self, units: Flexibility, seed: int) -> None:
         self._modelled_units = units

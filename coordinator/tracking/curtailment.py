@@ -23,12 +23,11 @@ def share_for_limits(grid: GridModel, ports: Ports, connection: Connection) -> F
     """
     power_kw = grid.point[: grid.ports]
     curtails = ports.curtails(np.arange(len(ports)))
-    load_kw = grid.load_and_losses_kw[None]
+    tightened = replace(grid, tree=grid.tree.tightened(_BINDING_PU, _BINDING_KVA))
     limits = LinearisedLimits.join(
         [
-            LinearisedLimits(np.ones((1, len(ports))), -connection.export_kw - load_kw, connection.import_kw - load_kw),
-            LinearisedLimits.of_groups(ports, 1),
-            LinearisedLimits.of_network(replace(grid, tree=grid.tree.tightened(_BINDING_PU, _BINDING_KVA))),
+            LinearisedLimits.of_connection(connection, ports, grid.load_and_losses_kw),
+            LinearisedLimits.of_groups_and_network(ports, tightened),
         ]
     )
     headroom_kw = limits.flow_kw(power_kw) - limits.lowest_kw

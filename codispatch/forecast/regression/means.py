@@ -22,7 +22,7 @@ _LEAST_SUN = 0.05  # As a share of the peak, so that twilight says little about 
 _LEAST_SPREAD = 0.1  # As a share of the mean spread.
 _UNLIKE_DAY = 1e-9  # The weight of a day of the other kind in the usual day: it counts only if there is no like day.
 _UNLIKE_SPREAD = 1.0  # Its weight in the spread.
-_MOST_EXTRAPOLATION = 2.0
+_MOST_EXTRAPOLATION = 2.0  # A predictor is cut off at this multiple of the largest value to which it was fitted.
 _ROUNDING = 1e-9
 _OTHER_WEEKDAY = 0.05  # The weight of another weekday in a weekday's mean error.
 

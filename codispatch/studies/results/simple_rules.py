@@ -65,8 +65,7 @@ class SitePeriod:
         """What the load leaves under the groups' limits, and then under the connection's."""
         ports = self._feeder.wiring.ports
         limit = self._feeder.connection
-        load_kw = self.load_kw[None]
-        connection = LinearisedLimits(np.ones((1, len(ports))), -limit.export_kw - load_kw, limit.import_kw - load_kw)
+        connection = LinearisedLimits.of_connection(limit, ports, self.load_kw)
         groups = LinearisedLimits.of_groups(ports.net_of_load(self._levels), self.timeline.steps)
         return LinearisedLimits.join([groups, connection])
 

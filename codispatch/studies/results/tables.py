@@ -56,9 +56,9 @@ class Tables:
             added = rows.reindex(columns=["wear_cost"]).fillna(0.0).where(rows.fleet_kw.notna(), axis=0)
             columns |= {name: values.to_numpy() for name, values in added.items()}
             columns |= {name: getattr(tariff, name).on(run)[step] for name in ("import_per_kwh", "export_per_kwh")}
-            for_limit_kw = rows.reindex(columns=["curtailed_for_limit_kw"]).iloc[:, 0].mask(rows.curtailed_kw == 0, 0.0)
-            columns["curtailed_for_limit_kw"] = for_limit_kw.to_numpy()
-            columns["curtailed_for_money_kw"] = curtailed_for_money_kw(columns, self._prepared.study.tariff)
+            for_limit_kw = columns.get("curtailed_for_limit_kw", np.nan)
+            columns["curtailed_for_limit_kw"] = np.where(columns["curtailed_kw"] == 0, 0.0, for_limit_kw)
+            columns["curtailed_for_money_kw"] = curtailed_for_money_kw(columns, tariff)
         if table == "plans":
             for fallback in Fallback:  # Rows from a checkpoint of format 1 have their fallbacks only in the label.
                 flags = rows.reindex(columns=[fallback.column])[fallback.column].astype("boolean")

@@ -133,7 +133,7 @@ class _Trial:
     size_kwh: float
     bisected: bool
     enough: bool
-    outcome: Outcome  # of the study's own methods, with the `_PLAN_FIGURES` of the next
+    outcome: Outcome  # of the study's own methods, with the `_PLAN_FIGURES` of `holding`
     holding: Outcome  # with batteries that put the plan before money
 
 

@@ -67,10 +67,7 @@ class LimitReserve:
         for scenario in range(len(request.weights)):
             sized = ports.size_curtailment(curtailment, request.levels[:, scenario])
             np.add.at(curtailable_kw[:, scenario], sized.port, sized.power_max_kw)
-        groups = ports.net_of_load(request.case_levels)
-        inner = LinearisedLimits.join(
-            [LinearisedLimits.of_groups(groups, request.cases), LinearisedLimits.of_network(idle)]
-        )
+        inner = LinearisedLimits.of_groups_and_network(ports.net_of_load(request.case_levels), idle)
         curtailable_kw = curtailable_kw.reshape(len(ports), -1)
         paths_kw = request.expected(idle.import_kva.real) + errors_kw
         mean_curtailable_kw = request.expected(curtailable_kw.sum(axis=0))

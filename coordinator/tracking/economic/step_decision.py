@@ -19,7 +19,7 @@ from codispatch.model.compilation import compiled
 FIXED_POWER, ON_PLAN, FIXED_ENERGY = range(3)
 """What settles a chosen power: a bound or a corner of the tariff, the plan, or the energy that it leads to."""
 
-_USABLE_HEADROOM = 0.25  # Batteries may take this share of it, however far the load may jump.
+_USABLE_HEADROOM = 0.25  # The share of the headroom under a limit that batteries may use, however far loads jump.
 _TIE = 1e-9  # Of a step's cost at rated power. Of two choices that are closer, the one that is tried first stands.
 
 

@@ -23,7 +23,7 @@ _LEAST_FOLLOW_SHARE = 0.01  # Of the dearest price: what following is worth even
 _FOLLOW_BUDGET = 0.0025  # Of the expected bill: the most that following may cost, beyond what the tariff pays for it.
 _TIE_SHARE = 0.02  # Of the price of following: what is left of it in the steps that the budget does not cover.
 _SPREAD_ERRORS = 2.0  # A miss of this many standard deviations costs twice as much at the margin as a small one.
-_NEW_PEAK_LOSSES = 1.5  # Passing the paid peak costs more than following the plan is worth, so that never raises it.
+_NEW_PEAK_FACTOR = 1.5  # The price above the paid peak over that of leaving the plan, so following raises no peak.
 _PEAK_HOURS = 2.0  # How long a peak is taken to last, to turn the demand charge into a price on energy.
 _PEAK_QUANTILE = 0.6  # The share of the paths on which the batteries could hold the expected peak.
 _SQUARED_PRICE_SAMPLES = 6
@@ -98,7 +98,7 @@ class StorageProblem:
             follow_per_kwh=follow_per_kwh,
             follow_per_kw2h=follow_per_kwh / (2 * spread_kw) if spread_kw else 0.0,
             paid_peak_kw=prices.peak_so_far_kw if peak_per_kwh else np.inf,
-            above_paid_peak_per_kwh=_NEW_PEAK_LOSSES * losses_per_kwh,
+            above_paid_peak_per_kwh=_NEW_PEAK_FACTOR * losses_per_kwh,
             expected_peak_kw=_expected_peak_kw(mean, battery, load_kw + errors_kw) if peak_per_kwh else np.inf,
             above_expected_peak_per_kwh=peak_per_kwh,
             import_limit_kw=mean.tracked_band.import_kw,
