@@ -1,5 +1,6 @@
 """The description of a live site: a study whose entries are connected to real devices."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -8,10 +9,13 @@ from typing import Any
 from codispatch.model.ports import PHASES
 from codispatch.model.schema.devices import BatteryEntry, ChargersEntry
 from codispatch.model.schema.live import Charger, Live
-from codispatch.model.schema.study import Study
+from codispatch.model.schema.study import Key, Study
 
 DATA_KEYS = {"load": "series", "pv": "series", "chargers": "sessions"}
 """The key that names an entry's data file, by the entry's kind."""
+
+Faults = Iterator[tuple[Key, str]]
+"""Each fault's place in the site file, and its cause and cure."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,11 @@ class LiveSite:
         """The current limit of each phase. Without `limits.current_a`, each phase has a third of `limits.import_kw`."""
         limits = self.study.limits
         return (limits.import_kw or 0) / 3 / self.kw_per_a if limits.current_a is None else limits.current_a
+
+    @property
+    def fixed_reserve_a(self) -> float:
+        """The current on each phase that chargers and batteries never get. Dynamic load management withholds none."""
+        return self.live.reserve_a if self.live.load_management == "static" else 0.0
 
     @cached_property
     def charger_entries(self) -> dict[str, ChargersEntry]:

@@ -1,7 +1,6 @@
 """Read a site file, and check that its study, chargers and Modbus devices fit together."""
 
 import os
-from collections.abc import Iterator
 from copy import deepcopy
 from datetime import date, datetime
 from pathlib import Path
@@ -13,19 +12,17 @@ from pydantic import ValidationError
 
 from codispatch.files.study import parse_file, repeated_names, require_known_format
 from codispatch.files.study_faults import describe_faults
-from codispatch.live.site import DATA_KEYS, LiveSite
+from codispatch.live.modbus.faults import modbus_faults
+from codispatch.live.site import DATA_KEYS, Faults, LiveSite
 from codispatch.live.wiring import circuit_limits
 from codispatch.model.errors import InputError
 from codispatch.model.group_members import selects
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
-from codispatch.model.schema.live import LiveFile, ModbusDevice
-from codispatch.model.schema.study import Key, Origin, Study, place
+from codispatch.model.schema.live import LiveFile
+from codispatch.model.schema.study import Origin, Study, place
 
 _PLACEHOLDER_START = date(2000, 1, 1)
-
-Faults = Iterator[tuple[Key, str]]
-"""Each fault's place in the site file, and its cause and cure."""
 
 
 def load_site(path: str | os.PathLike[str], *, secrets: bool = True) -> LiveSite:
@@ -51,7 +48,7 @@ def load_site(path: str | os.PathLike[str], *, secrets: bool = True) -> LiveSite
         raise InputError(*faults)
     study, live_file = validated
     site = LiveSite(study, live_file.live, entries_with_history, content=content, folder=path.parent.absolute())
-    conflicts = [*_unsupported(study), *_charger_faults(site), *_modbus_faults(site)]
+    conflicts = [*_unsupported(study), *_charger_faults(site), *modbus_faults(site)]
     if conflicts := conflicts or [*_group_faults(site), *_safe_current_faults(site)]:  # These need the devices right.
         raise InputError(*(f"{place(study, *key)}: {cause}" for key, cause in conflicts))
     return site
@@ -142,44 +139,6 @@ def _charger_faults(site: LiveSite) -> Faults:
                 yield ("devices", index, "wiring", name), f"no charger has this id. {suggestion(name, ids)}"
         elif isinstance(device, ChargersEntry):
             yield ("devices", index), "no charger belongs to this entry. Add one to live.chargers."
-
-
-def _modbus_faults(site: LiveSite) -> Faults:
-    """Yield the faults in how `live.modbus` connects the loads, PV plants and batteries."""
-    modbus = site.live.modbus
-    names = [*site.source_signs, *site.batteries]
-    for name in modbus.keys() - set(names):
-        cure = suggestion(name, names) if names else "Remove it."
-        yield ("live", "modbus", name), f"no load, PV or battery has this name. {cure}"
-    unmetered = []
-    for index, entry in enumerate(site.study.devices):
-        if entry.kind == "load" and entry.name not in modbus:
-            unmetered.append(entry.name)
-        elif entry.kind in ("pv", "battery") and entry.name not in modbus:
-            yield ("devices", index), f"it is not connected. Add {entry.name!r} to live.modbus."
-    if len(unmetered) != 1:
-        cure = f"Add all but one of {', '.join(unmetered)} to live.modbus." if unmetered else ""
-        cure = cure or "Add one, such as {kind: load, name: building}."
-        yield ("devices",), f"one load must stand for all that only the site's meter sees. {cure}"
-    yield from _register_faults(("live", "meter"), site.live.meter, ("current_a",))
-    for name in modbus.keys() & site.batteries.keys():
-        yield from _register_faults(("live", "modbus", name), modbus[name], ("soc", "set_power_kw", "revert_s"))
-
-
-def _register_faults(key: Key, device: ModbusDevice, needed: tuple[str, ...]) -> Faults:
-    """Yield the faults of a device's own register map, which must have the `needed` keys."""
-    if (registers := device.registers) is None:
-        return
-    for name in needed:
-        if not getattr(registers, name):
-            yield (*key, "registers", name), "this device needs the key. Add it, or remove `registers` for SunSpec."
-    if len(registers.current_a) == 2:
-        yield (*key, "registers", "current_a"), "give one register for each phase: one, or three."
-    if len(registers.phase_power_kw) not in (0, len(registers.current_a)):
-        yield (*key, "registers", "phase_power_kw"), "give one register for each of current_a, or none."
-    for name in ("set_power_kw", "revert_s"):
-        if (register := getattr(registers, name)) and register.table == "input":
-            yield (*key, "registers", name, "table"), "an input register cannot be written. Use holding."
 
 
 def _group_faults(site: LiveSite) -> Faults:

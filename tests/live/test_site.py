@@ -84,7 +84,9 @@ def test_secrets_come_from_the_environment_or_a_file(tmp_path, monkeypatch):
 def test_the_example_loads_and_every_key_is_in_the_manual():
     assert len(load_site(ROOT / "examples" / "site" / "site.yaml", secrets=False).live.chargers) == 3
     keys = {key for section in LiveFile.model_json_schema()["$defs"].values() for key in section["properties"]}
-    manual = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / "live.md").read_text()))
+    manual = " ".join(
+        re.findall(r"`([^`\n]+)`", "".join(page.read_text() for page in (ROOT / "docs").glob("live*.md")))
+    )
     assert keys - set(re.findall(r"\w+", manual)) == set()
 
 

@@ -12,7 +12,7 @@ from codispatch.live.clock import Clock
 from codispatch.live.modbus import sunspec
 from codispatch.live.modbus.registers import DeviceError, Words, decode, encode, group_requests
 from codispatch.live.modbus.sunspec import RegisterMap
-from codispatch.model.schema.live import ModbusDevice, Register
+from codispatch.model.schema.modbus import ModbusDevice, Register
 
 _TIMEOUT_S = 3
 _GATEWAY_FAULTS = (ExcCodes.GATEWAY_PATH_UNAVIABLE, ExcCodes.GATEWAY_NO_RESPONSE)

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Iterable, Mapping
 from math import isfinite
 
-from codispatch.model.schema.live import MOST_REGISTERS, Register
+from codispatch.model.schema.modbus import MOST_REGISTERS, Register
 
 _STRUCT_CODES = {"int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "float32": "f"}
 _NOT_IMPLEMENTED = {"int16": -(2**15), "uint16": 2**16 - 1, "int32": -(2**31), "uint32": 2**32 - 1, "float32": None}

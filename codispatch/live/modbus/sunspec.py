@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from codispatch.live.modbus.registers import DeviceError
-from codispatch.model.schema.live import Constant, Register, Registers
+from codispatch.model.schema.modbus import Constant, Register, Registers
 
 MARKER = [0x5375, 0x6E53]
 END = 0xFFFF

@@ -8,7 +8,7 @@ from sunspec2.device import Model
 from codispatch.live.demo.registers import BASE, ModbusServer
 from codispatch.live.modbus.device import DeviceClient
 from codispatch.live.modbus.sunspec import POINTS
-from codispatch.model.schema.live import ModbusDevice
+from codispatch.model.schema.modbus import ModbusDevice
 from tests.live.peers import SunSpecImage
 
 pytestmark = pytest.mark.anyio
