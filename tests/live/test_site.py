@@ -38,7 +38,6 @@ ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phas
         ({"live": {"token": ["hunter2"]}}, "live.token: must be text"),
         ({"live": {"ocpp": {"tls": {"certificate": "a.pem", "key": "a.pem"}}}}, "live.ocpp.tls.key: there is no file"),
         ({"live": {"validity": "5s"}}, "validity must be from four periods"),
-        ({"live": {"meter": PLAIN}}, "live.meter.registers.current_a: this device needs the key"),
         ({"devices": [BATTERY], "live": {"modbus": {"store": PLAIN}}}, "live.modbus.store.registers.revert_s"),
         ({"live": {"meter": {"host": "127.0..1"}}}, "live.meter.host: is no host name"),
         ({"live": {"meter": {"host": "127.0.0.1:502"}}}, "live.meter.host: is no host name"),

@@ -60,9 +60,10 @@ class Plant:
         self._connectors = connectors
         kinds = {entry.name: entry.kind for entry in site.study.devices}
         max_age_s = site.max_reading_age_s
-        self.meter = DeviceClient(site.live.meter, "load", clock, max_age_s)
+        self.meter = DeviceClient(site.live.meter, "meter", clock, max_age_s, connections := {})  # type: ignore[var-annotated]
         self.devices = {
-            name: DeviceClient(spec, kinds[name], clock, max_age_s) for name, spec in site.live.modbus.items()
+            name: DeviceClient(spec, kinds[name], clock, max_age_s, connections)
+            for name, spec in site.live.modbus.items()
         }
         self.batteries: list[LiveBattery] = []
         for name, entry in site.batteries.items():

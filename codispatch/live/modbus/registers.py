@@ -6,8 +6,18 @@ from math import isfinite
 
 from codispatch.model.schema.modbus import MOST_REGISTERS, Register
 
-_STRUCT_CODES = {"int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "float32": "f"}
-_NOT_IMPLEMENTED = {"int16": -(2**15), "uint16": 2**16 - 1, "int32": -(2**31), "uint32": 2**32 - 1, "float32": None}
+_STRUCT_CODES = {
+    "int16": "h",
+    "uint16": "H",
+    "int32": "i",
+    "uint32": "I",
+    "int64": "q",
+    "uint64": "Q",
+    "float32": "f",
+    "float64": "d",
+}
+_NOT_IMPLEMENTED = {f"int{bits}": -(2 ** (bits - 1)) for bits in (16, 32, 64)}  # A float's marker is NaN.
+_NOT_IMPLEMENTED |= {f"uint{bits}": 2**bits - 1 for bits in (16, 32, 64)}
 
 Words = Mapping[int, int]
 """The contents of 16-bit registers, by address."""
@@ -49,7 +59,7 @@ def decode(register: Register, words: Words) -> float | None:
     parts = parts if register.word_order == "big" else parts[::-1]
     (content,) = struct.unpack(f">{_STRUCT_CODES[register.type]}", struct.pack(f">{len(parts)}H", *parts))
     scale = _scale_factor(register, words)
-    missing = scale is None or content == _NOT_IMPLEMENTED[register.type] or not isfinite(content)
+    missing = scale is None or content == _NOT_IMPLEMENTED.get(register.type) or not isfinite(content)
     return None if missing else content * scale
 
 
@@ -57,7 +67,7 @@ def encode(register: Register, value: float, words: Words) -> list[int]:
     """Return the words to write for a value. Integers round towards zero, so a set-point is never larger than asked."""
     if (scale := _scale_factor(register, words)) is None:
         raise DeviceError(f"the scale factor at {register.scale_address} is not implemented")
-    content = value / scale if register.type == "float32" else int(round(value / scale, 6))
+    content = value / scale if register.type.startswith("float") else int(round(value / scale, 6))
     try:
         parts = list(struct.unpack(f">{register.size}H", struct.pack(f">{_STRUCT_CODES[register.type]}", content)))
     except (struct.error, OverflowError):

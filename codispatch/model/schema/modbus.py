@@ -1,5 +1,6 @@
 """The Modbus devices of a site file. docs/live-meters.md describes every key."""
 
+import os
 import re
 from ipaddress import ip_address
 from typing import Annotated, Literal, Self
@@ -19,7 +20,7 @@ class Register(Section, frozen=True):
     """A value in Modbus registers: their content × `scale` × 10 to the power of the register at `scale_address`."""
 
     address: Address
-    type: Literal["int16", "uint16", "int32", "uint32", "float32"] = "int16"
+    type: Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"] = "int16"
     scale: Number = 1
     scale_address: Address | None = None
     table: Literal["holding", "input"] = "holding"
@@ -28,7 +29,7 @@ class Register(Section, frozen=True):
     @property
     def size(self) -> int:
         """The number of 16-bit registers that hold the value."""
-        return 1 if self.type.endswith("16") else 2
+        return int(self.type[-2:]) // 16
 
     @property
     def span(self) -> range:
@@ -52,31 +53,82 @@ class Constant(Section, frozen=True):
     value: Whole = Field(ge=0, le=65535)
 
 
-class Registers(Section, frozen=True):
-    """The register map of a meter or a battery."""
+PhaseRegisters = Annotated[tuple[Register, ...], BeforeValidator(as_list), Field(max_length=3)]
 
-    power_kw: Register
-    current_a: Annotated[tuple[Register, ...], BeforeValidator(as_list), Field(max_length=3)] = ()
-    phase_power_kw: Annotated[tuple[Register, ...], BeforeValidator(as_list)] = ()
+
+class Registers(Section, frozen=True):
+    """The register map of a meter, a PV plant or a battery. A power has a sign, or is its import minus its export."""
+
+    power_kw: Register | None = None
+    import_power_kw: Register | None = None
+    export_power_kw: Register | None = None
+    phase_power_kw: PhaseRegisters = ()
+    phase_import_power_kw: PhaseRegisters = ()
+    phase_export_power_kw: PhaseRegisters = ()
+    current_a: PhaseRegisters = ()
     soc: Register | None = None
     set_power_kw: Register | None = None
     revert_s: Register | None = None
     enable: tuple[Constant, ...] = ()
+    release: tuple[Constant, ...] = ()
+
+
+class SerialPort(Section, frozen=True):
+    """A serial port and its settings. A character has eight data bits."""
+
+    port: str
+    baud_rate: Whole = Field(default=9600, ge=1200, le=1_000_000)
+    parity: Literal["none", "even", "odd"] = "none"
+    stop_bits: Whole = Field(default=1, ge=1, le=2)
+
+    @field_validator("port")
+    @classmethod
+    def _is_device_name(cls, port: str) -> str:
+        if not re.fullmatch(r"/[^\0]+|COM\d+", port) or "://" in port:
+            raise ValueError("is no serial port. Write its whole path, such as /dev/ttyUSB0.")
+        return port
 
 
 class ModbusDevice(Section, frozen=True):
-    """A meter or a battery that is reached by Modbus TCP."""
+    """A meter, a PV plant or a battery that is reached over TCP or a serial port."""
 
-    host: str
+    host: str | None = None
     port: Port = 502
+    framing: Literal["tcp", "rtu"] = "tcp"
+    serial: SerialPort | None = None
     unit: Whole = Field(default=1, ge=0, le=255)
     invert: bool = False
+    battery_only: bool = False
     registers: Registers | None = None
+
+    @property
+    def is_rtu(self) -> bool:
+        """Whether the frames are those of Modbus RTU, which carry no transaction number."""
+        return self.serial is not None or self.framing == "rtu"
+
+    @property
+    def endpoint(self) -> str:
+        """The host and port, or the serial port with its links resolved. Devices that share it share a connection."""
+        return os.path.realpath(self.serial.port) if self.serial else f"{self.host}:{self.port}".lower()
+
+    @model_validator(mode="after")
+    def _has_one_connection(self) -> Self:
+        if self.host is None and self.serial is None:
+            raise ValueError("say how it is connected. Give `host`, or `serial` for a serial port.")
+        if self.host and self.serial:
+            raise ValueError("has both `host` and `serial`. Remove one of them.")
+        if self.serial and "port" in self.model_fields_set:
+            raise ValueError("`port` is the TCP port of a `host`. Remove it.")
+        if self.serial and "framing" in self.model_fields_set and self.framing != "rtu":
+            raise ValueError("a serial port always carries RTU frames. Remove `framing`.")
+        if self.is_rtu and not self.unit:
+            raise ValueError("unit 0 is the broadcast of Modbus RTU, which no device answers. Set the device's `unit`.")
+        return self
 
     @field_validator("host")
     @classmethod
-    def _is_host_name_or_address(cls, host: str) -> str:
-        if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", host, re.ASCII):
+    def _is_host_name_or_address(cls, host: str | None) -> str | None:
+        if host is not None and not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", host, re.ASCII):
             try:
                 ip_address(host)
             except ValueError:
