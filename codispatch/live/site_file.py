@@ -89,6 +89,11 @@ def _unsupported(study: Study) -> Faults:
         yield ("limits",), "a live site needs a limit to keep. Set limits.current_a to the fuse's rating."
     for name in (name for name, group in study.limits.groups.items() if group.export_kw is not None):
         yield ("limits", "groups", name, "export_kw"), "a live site does not limit a group's export. Use current_a."
+    if study.limits.reserve_a is not None:
+        yield ("limits", "reserve_a"), "this key is for backtests. A site file has it as live.reserve_a."
+    for name in (name for name, group in study.limits.groups.items() if group.reserve_a is not None):
+        cause = f"this key is for backtests. A site file has it as live.group_reserve_a.{name}."
+        yield ("limits", "groups", name, "reserve_a"), cause
     now = datetime.now(ZoneInfo(study.timezone))
     offsets = (now.replace(month=month, day=1).utcoffset() for month in (1, 7))
     if any(offset and offset % study.step for offset in offsets):

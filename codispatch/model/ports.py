@@ -12,6 +12,8 @@ NONE = -1
 GENERATORS = -2
 ALL_PHASES = -1
 PHASES = ("L1", "L2", "L3")
+PHYSICAL, LESS_RESERVE, LESS_RESERVE_SUBSET = range(3)
+"""The kinds of `GroupLimitRows`."""
 
 
 def phase_share(limit_phase: IntArray, load_phase: IntArray) -> FloatArray:
@@ -25,7 +27,16 @@ def phase_share(limit_phase: IntArray, load_phase: IntArray) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class GroupLimitRows(ArrayTable):
-    """K linear limits, each on the total power of a group or on one of its phases. Inner groups come first."""
+    """K linear limits, each on the total power of a group or on one of its phases. Inner groups come first.
+
+    A row of the kind PHYSICAL is a circuit's own limit. One of the kind LESS_RESERVE is that limit less the reserve for
+    other load, and applies to the cars and batteries alone, of which none gains by another's discharging:
+
+        Σ share * max(power, 0) ≤ import_kw
+
+    That holds if the linear limit holds for every subset of the ports. The rows of the kind LESS_RESERVE_SUBSET state
+    it for the subsets that leave out some batteries.
+    """
 
     group: IntArray
     phase: IntArray  # 0 to 2, or ALL_PHASES
@@ -33,12 +44,19 @@ class GroupLimitRows(ArrayTable):
     kw_per_level: FloatArray  # (K, S) how much each source adds
     import_kw: FloatArray  # (K, 1), or (K, C) when net of the load in C cases
     export_kw: FloatArray
+    kind: IntArray
 
     @classmethod
     def none(cls, ports: int) -> "GroupLimitRows":
         """Return a table without limits, for this number of ports."""
         ids = np.zeros(0, dtype=np.int64)
-        return cls(ids, ids, np.zeros((0, ports)), np.zeros((0, 0)), *np.zeros((2, 0, 1)))
+        bound_kw = np.zeros((0, 1))
+        return cls(ids, ids, np.zeros((0, ports)), np.zeros((0, 0)), bound_kw, bound_kw, ids)
+
+    @property
+    def reported(self) -> "GroupLimitRows":
+        """The limits that the results list."""
+        return self.take(self.kind != LESS_RESERVE_SUBSET)
 
     def load_kw(self, levels: FloatArray) -> FloatArray:
         """Return the sources' power under each limit, shape (K, C), from their levels, shape (S, C)."""
@@ -46,7 +64,9 @@ class GroupLimitRows(ArrayTable):
 
     def flow_kw(self, levels: FloatArray, point: FloatArray) -> FloatArray:
         """Return the power of sources and ports under each limit, at an operating point of shape (2M, C)."""
-        return self.load_kw(levels) + np.einsum("km,mc->kc", self.share, point[: self.share.shape[1]])
+        port_kw = point[: self.share.shape[1]]
+        net_kw, charging_kw = (np.einsum("km,mc->kc", self.share, kw) for kw in (port_kw, np.maximum(port_kw, 0)))
+        return np.where(self.kind[:, None] == PHYSICAL, self.load_kw(levels) + net_kw, charging_kw)
 
     def hold(self, flow_kw: FloatArray) -> BoolArray:
         """Return where the flows keep their limits, within the tolerance."""

@@ -56,6 +56,14 @@ ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phas
             "could discharge on top of 'roof'",
         ),
         ({"timezone": "Asia/Colombo", "step": "1h"}, "misses midnight in Asia/Colombo"),
+        (
+            {"limits": {"reserve_a": 0}},
+            "limits.reserve_a: this key is for backtests. A site file has it as live.reserve_a",
+        ),
+        (
+            {"limits": {"groups": {"g": {"devices": ["garage"], "current_a": 9, "reserve_a": 1}}}},
+            "as live.group_reserve_a.g",
+        ),
         ({"limit_a": None}, "needs a limit to keep"),
         ({"tick": "15min"}, "tick: must be shorter than the step"),
         ({"forecast": "perfect"}, "reads the future"),

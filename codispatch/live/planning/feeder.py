@@ -9,7 +9,6 @@ import numpy as np
 from codispatch.agents.battery import Batteries
 from codispatch.agents.charger import Chargers
 from codispatch.agents.config import Feeder, RunConfig
-from codispatch.coordinator.planning.registry import method_of
 from codispatch.files.time.intervals import HOLD_S
 from codispatch.forecast.drivers import expectations
 from codispatch.live.planning.devices import LiveSource, LiveUnits, ProcessImage
@@ -19,11 +18,10 @@ from codispatch.live.site import DATA_KEYS, LiveSite
 from codispatch.live.storage.database import Database
 from codispatch.model.arrays import IntArray
 from codispatch.model.device_protocol import Devices
-from codispatch.model.group_members import refers_to
 from codispatch.model.limits import Connection
 from codispatch.model.rounds import Round
 from codispatch.model.schema.inputs import TableFile
-from codispatch.model.schema.study import GroupLimits, Limits, Study
+from codispatch.model.schema.study import Study
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, Timeline
 from codispatch.studies.build.chargers import Cars
@@ -52,38 +50,21 @@ def study_of(site: LiveSite, day: date, days: int = 2) -> Study:
             entry = entry.model_copy(update={key: placeholder})
         devices.append(entry)
     changes = {"start": day, "days": days, "devices": tuple(devices), "placement": "inline", "shards": 1}
-    return site.study.model_copy(update=changes | {"limits": _limits_with_reserve(site)})
+    groups = dict(site.study.limits.groups)
+    for name, reserve_a in group_reserves_a(site).items():
+        groups[name] = groups[name].model_copy(update={"reserve_a": reserve_a})
+    limits = site.study.limits.model_copy(update={"reserve_a": site.fixed_reserve_a, "groups": groups})
+    return site.study.model_copy(update=changes | {"limits": limits})
 
 
-def _limits_with_reserve(site: LiveSite) -> Limits:
-    """Return the site's limits with groups that keep plans within the fuse's rating less `reserve_a`.
+def group_reserves_a(site: LiveSite) -> dict[str, float]:
+    """Return the `reserve_a` that a study of the site needs in its groups, by the group's name.
 
-    The safety loop grants no more than that. Cars and charging batteries share it, and a discharging battery adds
-    nothing to the cars' part. A group is left out if it would overlap one of the user's, since groups must nest.
+    The safety loop takes it as 0 where the site file gives none. That matters only in a group with PV or a battery.
     """
-    limits = site.study.limits
-    if not method_of(site.study.plan, groups=True).takes_groups:
-        return limits
-    available_a = site.fuse_a - site.live.reserve_a
-    groups = {}
-    if site.charger_entries:
-        groups["(cars beside the reserve)"] = GroupLimits(devices=tuple(site.charger_entries), current_a=available_a)
-    if site.batteries:
-        charging = (*site.charger_entries, *site.batteries)
-        groups["(beside the reserve)"] = GroupLimits(devices=charging, import_kw=3 * available_a * site.kw_per_a)
-    for name in (name for name, battery in site.batteries.items() if battery.phase):
-        groups[f"({name} beside the reserve)"] = GroupLimits(devices=(name,), import_kw=available_a * site.kw_per_a)
-    nested = {name: group for name, group in groups.items() if _nests(site, set(group.devices))}
-    return limits.model_copy(update={"groups": limits.groups | nested})
-
-
-def _nests(site: LiveSite, entries: set[str]) -> bool:
-    """Return whether each of the user's groups lies inside a set of entries, around it, or apart from it."""
-    for group in site.study.limits.groups.values():
-        inside = [any(refers_to(item, entry) for entry in entries) for item in group.devices]
-        if any(inside) and not all(inside) and not entries <= set(group.devices):
-            return False
-    return True
+    others = {*site.source_signs, *site.batteries}
+    groups = site.study.limits.groups
+    return {name: 0.0 for name in groups if others.intersection(groups[name].devices)} | site.live.group_reserve_a
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from codispatch.files.study import load_study, yaml_writer
 from codispatch.files.time.intervals import HOLD_S
+from codispatch.live.planning.feeder import group_reserves_a
 from codispatch.live.planning.history import SiteHistory
 from codispatch.live.site import LiveSite, connector_name
 from codispatch.live.storage.database import Database, connect
@@ -47,6 +48,7 @@ def export(site: LiveSite, out: Path) -> str:
                 minutes, days = _recorded_period(site, history, db)
                 study = _with_absolute_files(deepcopy(site.content), site.folder)
                 names = _write_data(site, history, db, minutes, study, out)
+            _add_reserves(study, site)
             _name_connectors(study, names)
             return _write_study(study, days, out / "study.yaml", site.study.start)
     except OSError as error:
@@ -126,6 +128,15 @@ def _with_absolute_files(part: Any, folder: Path) -> Any:
         paths = [str(folder / expand_user(Path(file))) for file in as_list(files)]
         copy["file"] = paths if isinstance(files, list) else paths[0]
     return copy
+
+
+def _add_reserves(study: dict[str, Any], site: LiveSite) -> None:
+    """Write the reserves of the `live` section into the study's limits."""
+    study["limits"]["reserve_a"] = site.fixed_reserve_a
+    reserves_a = group_reserves_a(site)
+    for name, group in study["limits"].get("groups", {}).items():
+        if str(name) in reserves_a:
+            group["reserve_a"] = reserves_a[str(name)]
 
 
 def _name_connectors(study: dict[str, Any], names: ChargerIds) -> None:

@@ -47,6 +47,10 @@ class GroupLimits(ConnectionLimits, frozen=True):
     """The names of any entries except generators, or of some of an entry's chargers, as `garage/C1` or `garage/A*`."""
     current_a: Amount | None = None
     """The highest current on each [phase](charging-sites.md#electrics)."""
+    reserve_a: Amount | None = None
+    """The current on each phase that is [set aside](charging-sites.md#the-reserve-for-other-load) for the group's other
+    load. It is taken off `current_a`, and three times off `import_kw`.
+    """
 
 
 class SharedLimits(ConnectionLimits, frozen=True):
@@ -61,6 +65,10 @@ class Limits(ConnectionLimits, frozen=True):
 
     current_a: Amount | None = None
     """The highest current on each phase of the connection, for a site without a network."""
+    reserve_a: Amount | None = None
+    """The current on each phase that is [set aside](charging-sites.md#the-reserve-for-other-load) for other load. Cars
+    and charging batteries never get more than `current_a`, or else a third of `import_kw`, less this.
+    """
     feeders: dict[str, ConnectionLimits] = Field(default_factory=dict)
     """The limits of single feeders, by the feeder's name."""
     shared: dict[str, SharedLimits] = Field(default_factory=dict)

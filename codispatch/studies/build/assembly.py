@@ -71,7 +71,7 @@ class Assembly:
     listings: list[Listing] = field(default_factory=list)
     cars: list[ListedCars] = field(default_factory=list)
     storage_meters: list[int] = field(default_factory=list)
-    port_of: dict[tuple[int, int, int, int], int] = field(default_factory=dict)  # by bus, group, phase and source
+    port_of: dict[tuple[int, ...], int] = field(default_factory=dict)  # by bus, group, phase, source and entry
     source_places: list[tuple[int, int]] = field(default_factory=list)  # the group and the phase of each source
     unit_meters: list[IntArray] = field(default_factory=list)
     units: int = 0
@@ -108,10 +108,20 @@ class Assembly:
         return len(self.sources) - 1
 
     def ports(
-        self, buses: IntArray, *, group: IntArray | int = NONE, phase: IntArray | int = ALL_PHASES, source: int = NONE
+        self,
+        buses: IntArray,
+        *,
+        group: IntArray | int = NONE,
+        phase: IntArray | int = ALL_PHASES,
+        source: int = NONE,
+        entry: int = NONE,
     ) -> IntArray:
-        """Return the port of each device. Devices alike in bus, group, phase and source share one."""
-        keys = zip(*(column.tolist() for column in np.broadcast_arrays(buses, group, phase, source)), strict=True)
+        """Return the port of each device. Devices alike in bus, group, phase and source share one.
+
+        Those that are given the number of their `entry` share no port with any other entry.
+        """
+        columns = np.broadcast_arrays(buses, group, phase, source, entry)
+        keys = zip(*(column.tolist() for column in columns), strict=True)
         return np.array([self.port_of.setdefault(key, len(self.port_of)) for key in keys], dtype=np.int64)
 
     def new_meters(self, devices: int) -> IntArray:

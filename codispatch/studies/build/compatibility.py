@@ -43,6 +43,11 @@ def _note_unmodelled(diagnostics: Diagnostics) -> None:
     """Note what the simulation or the costs include, but the planner does not."""
     study = diagnostics.study
     method = method_of(diagnostics.study.plan)
+    if study.limits.reserve_a is not None and not method_of(study.plan, groups=True).takes_groups:
+        diagnostics.warnings.append(
+            f"Plans for {method.name} do not know limits.reserve_a. Tracking keeps it, and so may miss them. "
+            "Use deterministic, with its exact aggregation."
+        )
     if not method.models_dead_bands and any(built_in_key(entry, "dead_band_kw") for entry in study.devices):
         diagnostics.assumptions.append(
             f"{study.plan.method} plans as if no battery had a dead band. Only probabilistic heeds it."

@@ -25,7 +25,7 @@ from codispatch.studies.build.assembly import Assembly, ListedCars, Listing
 from codispatch.studies.build.buses import Buses, StudyGrid
 from codispatch.studies.build.chargers import Cars, assign_chargers, read_cars
 from codispatch.studies.build.diagnostics import Diagnostics
-from codispatch.studies.build.limits import phase_index
+from codispatch.studies.build.limits import has_reserve, phase_index
 from codispatch.studies.build.ratings import battery_maker, generators_of
 from codispatch.studies.build.series import measured_series
 
@@ -81,6 +81,10 @@ class DeviceBuilder:
         group = self._nesting.innermost.get(entry.name, NONE)
         return {"group": group, "phase": phase_index(self._diagnostics.study, entry.phase)}
 
+    def _separate_entry(self, index: int) -> int:
+        """Return the number of an entry of storage if it needs ports of its own, as under a reserve, or else NONE."""
+        return index if has_reserve(self._diagnostics.study) else NONE
+
     def _buses(self, index: int, entry: AnyEntry | Device) -> Buses:
         """Return the bus of each of an entry's devices, spread evenly over those named. It is empty after a fault."""
         with self._diagnostics.at("devices", index, "bus"):
@@ -121,7 +125,7 @@ class DeviceBuilder:
             make_batteries = battery_maker(self._diagnostics, entry)
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(len(members.bus))
-                port = assembly.ports(members.bus, **self._group_and_phase(entry))
+                port = assembly.ports(members.bus, **self._group_and_phase(entry), entry=self._separate_entry(index))
                 assembly.batteries.append(make_batteries(assembly.new_units(meter), port))
                 assembly.storage_meters += np.unique(meter).tolist()
                 _add_listing(assembly, entry, members, meter=meter)
@@ -132,7 +136,8 @@ class DeviceBuilder:
         with self._diagnostics.at("devices", index):
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(len(members.bus))
-                port = assembly.ports(members.bus, group=self._nesting.innermost.get(entry.name, NONE))
+                group = self._nesting.innermost.get(entry.name, NONE)
+                port = assembly.ports(members.bus, group=group, entry=self._separate_entry(index))
                 assembly.stores.append(
                     _plugin_stores(entry, members.number, assembly.new_units(meter), port, self._run)
                 )

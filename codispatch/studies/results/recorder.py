@@ -46,7 +46,7 @@ class Recorder:
         """The permutation that puts the devices of all listings in the study's order."""
         self._device_keys = np.split(np.argsort(self.device_order), np.cumsum(list(map(len, self.listings)), dtype=int))
         self.shared = shared_constraints(prepared.feeders)
-        self._first_limit = [0, *accumulate(len(feeder.wiring.ports.limits.phase) for feeder in prepared.feeders)]
+        self._first_limit = [0, *accumulate(len(feeder.wiring.ports.limits.reported) for feeder in prepared.feeders)]
         self._first_circuit = [0, *accumulate(len(assembly.circuit_names) for assembly in prepared.assemblies)]
 
     def record(self, steps: Timeline, round_results: Mapping[int, RoundResult]) -> None:

@@ -11,7 +11,7 @@ from codispatch.agents.state import Arrays
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import FloatArray
 from codispatch.model.plan import Plan
-from codispatch.model.ports import ALL_PHASES, GENERATORS, NONE
+from codispatch.model.ports import ALL_PHASES, GENERATORS, NONE, PHYSICAL
 from codispatch.model.rounds import Round
 from codispatch.model.solver_report import Fallback
 from codispatch.model.timeline import Timeline
@@ -123,7 +123,7 @@ def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Ar
 def _limit_columns(
     feeder: Feeder, flows: Flows, levels: FloatArray, point: FloatArray, timeline: Timeline, prefix: str
 ) -> dict[str, Any]:
-    """Return the voltages and the loading in each step's worst tick, and whether all limits held."""
+    """Return the voltages and the loading in each step's worst tick, and whether all physical limits held."""
     worst = {
         "min_voltage_pu": by_step(flows.min_voltage_pu, timeline).min(axis=1),
         "max_voltage_pu": by_step(flows.max_voltage_pu, timeline).max(axis=1),
@@ -131,7 +131,7 @@ def _limit_columns(
     }
     within = flows.within_limits & ~feeder.connection.exceeded(flows.import_kva.real)
     limits = feeder.wiring.ports.limits
-    within &= limits.hold(limits.flow_kw(levels.T, point.T)).all(axis=0)
+    within &= limits.hold(limits.flow_kw(levels.T, point.T))[limits.kind == PHYSICAL].all(axis=0)
     columns = {name: values if feeder.reference else np.nan for name, values in worst.items()}
     columns["within_limits"] = by_step(within, timeline).all(axis=1)
     return {prefix + name: values for name, values in columns.items()}
@@ -139,7 +139,7 @@ def _limit_columns(
 
 def group_rows(feeder: Feeder, steps: Timeline, ticks: TickRecords, voltage_v: float) -> Iterator[Columns]:
     """Yield the rows of `groups.parquet` for each limit of a group or of a phase."""
-    limits = feeder.wiring.ports.limits
+    limits = feeder.wiring.ports.limits.reported
     flow_kw, uncontrolled_kw = (
         limits.flow_kw(ticks.levels.T, point.T) for point in (ticks.point, ticks.uncontrolled_point)
     )

@@ -16,7 +16,7 @@ from codispatch.model.schema.study import Study
 from codispatch.model.timeline import HOUR_S
 from codispatch.report import text
 from codispatch.report.metrics import SHORT_KWH, seconds
-from codispatch.studies.build.limits import groups_of
+from codispatch.studies.build.limits import groups_of, less_reserve
 from codispatch.studies.build.prepare import Prepared
 
 _NEAR_LOADING = 0.97
@@ -97,7 +97,7 @@ def _near_a_limit(
     )
     if (table := results.groups) is not None:
         full = table.power_kw + unused_kw >= _NEAR_LOADING * table.import_limit_kw
-        near |= rows.time.isin(table.time[full & table.group.isin(groups)])
+        near |= rows.time.isin(table.time[full & table.group.isin([*groups, *map(less_reserve, groups)])])
     if (table := results.shared) is not None:
         names = [shared.name for shared in (*feeder.shared, feeder.trunk) if shared]
         full = (

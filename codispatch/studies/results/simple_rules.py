@@ -21,6 +21,7 @@ from codispatch.model.arrays import FloatArray, look_up, sum_by
 from codispatch.model.cost import wear_cost_per_h
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.forecast import History
+from codispatch.model.ports import PHYSICAL
 from codispatch.model.sessions import ChargingLog, Sessions
 from codispatch.model.timeline import DAY_S, END_OF_TIME_S, HOUR_S, Timeline
 from codispatch.studies.build.prepare import Prepared
@@ -189,9 +190,11 @@ class SitePeriod:
         longer = self._with_days_before(PAST_DAYS)
         first = PAST_DAYS * self._day
         cars_kw = longer._simulate("equal_share")[0]
-        flow_kw = longer.limits.flow_kw(cars_kw)
-        over_import_kw = (flow_kw - longer.limits.highest_kw).max(axis=0)
-        over_export_kw = (longer.limits.lowest_kw - flow_kw).max(axis=0)
+        # Discharging does not relieve a limit less its reserve. The last limit is the connection's.
+        limits = longer.limits.take(np.append(self._feeder.wiring.ports.limits.kind == PHYSICAL, True))
+        flow_kw = limits.flow_kw(cars_kw)
+        over_import_kw = (flow_kw - limits.highest_kw).max(axis=0)
+        over_export_kw = (limits.lowest_kw - flow_kw).max(axis=0)
         if not tariff.demand_per_kw and np.isfinite([over_import_kw, over_export_kw]).any():
             resting_share = resting_shares(over_import_kw, over_export_kw, first, self._day)
             return BatteryRule(True, np.full(timeline.steps, np.inf), resting_share, np.full(timeline.steps, -1), 0.0)

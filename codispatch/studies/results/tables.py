@@ -10,7 +10,7 @@ import pandas as pd
 from codispatch.agents.config import Feeder
 from codispatch.agents.records import Validation
 from codispatch.grid.geometry import geometry_of
-from codispatch.model.ports import ALL_PHASES, PHASES
+from codispatch.model.ports import ALL_PHASES, PHASES, PHYSICAL
 from codispatch.model.schema.networks import as_networks
 from codispatch.model.schema.study import Study
 from codispatch.model.sessions import ChargingLog
@@ -18,6 +18,7 @@ from codispatch.model.solver_report import Fallback
 from codispatch.model.timeline import HOUR_S
 from codispatch.report.metrics import curtailed_for_money_kw
 from codispatch.studies.build.assembly import Listing
+from codispatch.studies.build.limits import less_reserve
 from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results.recorder import Recorder
 
@@ -74,8 +75,13 @@ class Tables:
         prepared, recorder = self._prepared, self._recorder
         names = _text_column([feeder.name for feeder in prepared.feeders])
         devices = Listing.join([Listing.empty(), *recorder.listings]).take(recorder.device_order)
-        limits = [feeder.wiring.ports.limits for feeder in prepared.feeders]
+        limits = [feeder.wiring.ports.limits.reported for feeder in prepared.feeders]
         phases = [phase for rows in limits for phase in rows.phase]
+        groups = [
+            prepared.group_names[group] if kind == PHYSICAL else less_reserve(prepared.group_names[group])
+            for rows in limits
+            for group, kind in zip(rows.group, rows.kind, strict=True)
+        ]
         circuits = [assembly.circuit_names for assembly in prepared.assemblies]
         return {
             "feeders": {"feeder": names},
@@ -87,7 +93,7 @@ class Tables:
             },
             "groups": {
                 "feeder": names.repeat([len(rows.phase) for rows in limits]),
-                "group": _text_column([prepared.group_names[group] for rows in limits for group in rows.group]),
+                "group": _text_column(groups),
                 "phase": _text_column(["all" if phase == ALL_PHASES else PHASES[phase] for phase in phases]),
             },
             "shared": {

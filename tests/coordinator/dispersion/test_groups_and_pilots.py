@@ -11,7 +11,7 @@ from codispatch.coordinator.dispersion.pilots import PilotAllocator, SentPilots
 from codispatch.coordinator.dispersion.rules import RULES, merit_order_of, within_groups
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.drivers import Pilots
-from codispatch.model.ports import ALL_PHASES, GroupLimitRows, Ports, phase_share
+from codispatch.model.ports import ALL_PHASES, PHYSICAL, GroupLimitRows, Ports, phase_share
 from codispatch.model.timeline import Timeline
 from tests.units import cars
 
@@ -26,7 +26,9 @@ def site(rng, count, timeline):
     power_kw = kw_per_a * rng.choice([16, 31.5], count)
     units = cars(timeline, arrival_h=0, departure_h=9, need_kwh=rng.uniform(3, 30, count), power_kw=power_kw, port=port)
     phases, zeros = np.arange(3), np.zeros(4, dtype=int)
-    limits = GroupLimitRows(0 * phases, phases, phase_share(phases, PHASE), np.zeros((3, 0)), limit_kw, limit_kw)
+    limits = GroupLimitRows(
+        0 * phases, phases, phase_share(phases, PHASE), np.zeros((3, 0)), limit_kw, limit_kw, np.full(3, PHYSICAL)
+    )
     return units, Ports(zeros, zeros, zeros - 1, np.array([-1]), limits), kw_per_a
 
 

@@ -14,7 +14,7 @@ from codispatch.coordinator.dispersion.rules import RULES, merit_order_of, withi
 from codispatch.coordinator.dispersion.step_bounds import PlanTarget, StepBounds
 from codispatch.coordinator.dispersion.water_filling import water_fill
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.ports import ALL_PHASES, GroupLimitRows, Ports
+from codispatch.model.ports import ALL_PHASES, PHYSICAL, GroupLimitRows, Ports
 from tests.units import batteries, cars, hours, random_fleet
 
 SEEDS = st.integers(0, 10**6)
@@ -145,7 +145,9 @@ def test_nested_limits_hold_and_cost_no_reach(rule, seed, total_kw):
     units = batteries(hours(2), power_kw=rng.uniform(1, 8, 6), capacity_kwh=99, energy_kwh=50, port=[0, 0, 1, 1, 2, 2])
     (inner_kw, outer_kw), rated_kw = rng.uniform(0, 12, 2), units.rated_kw
     limits_kw, share = np.array([[inner_kw], [outer_kw]]), np.array([[1.0, 0, 0], [1, 1, 0]])
-    limits = GroupLimitRows(np.arange(2), np.full(2, ALL_PHASES), share, np.zeros((2, 0)), limits_kw, limits_kw)
+    limits = GroupLimitRows(
+        np.arange(2), np.full(2, ALL_PHASES), share, np.zeros((2, 0)), limits_kw, limits_kw, np.full(2, PHYSICAL)
+    )
     ports = Ports(np.zeros(3), np.array([0, 1, -1]), np.full(3, -1), np.array([1, -1]), limits)
     target = PlanTarget(np.ones(6, dtype=bool), rng.normal(0, 5, 6), np.zeros(6), np.zeros(6))
     power_kw = disperse(rule, replace(bounds_of(units), target=target), total_kw, ports)

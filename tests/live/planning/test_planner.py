@@ -140,6 +140,42 @@ def test_a_plan_charges_no_faster_than_the_safety_loop_allows(tmp_path, wired, p
     assert max(server.ask(EIGHT_S).plans[0].power_kw) == pytest.approx(6 + 13 * 0.23 * phases, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("site", "current_a"),
+    [
+        # The cars alone are no group that nests with this one.
+        (
+            {
+                "limits": {"groups": {"g": {"devices": ["garage/CP1", "building"], "current_a": 32}}},
+                "live": {"reserve_a": 22, "group_reserve_a": {"g": 9}},
+            },
+            10,
+        ),
+        (
+            {
+                "limits": {"groups": {"g": {"devices": ["garage/CP1", "building"], "current_a": 32}}},
+                "live": {"reserve_a": 9, "group_reserve_a": {"g": 22}},
+            },
+            10,
+        ),
+        ({"live": {"reserve_a": 22, "load_management": "dynamic"}}, 16),
+        ({"limit_a": None, "limits": {"import_kw": 32 * KW_PER_A}, "live": {"reserve_a": 22}}, 10),
+    ],
+)
+def test_a_plan_and_its_advice_give_a_car_the_limit_less_the_reserve(tmp_path, site, current_a):
+    advice = FakeServer(tmp_path, chargers=[{}, {}], **site).ask(EIGHT_S, cars=(car(7, EIGHT_S + 2 * HOUR_S, 40),))
+    assert max(advice.plans[0].power_kw) == pytest.approx(6 + current_a * KW_PER_A, abs=1e-2)
+    assert advice.cars_kw[7] == pytest.approx(current_a * KW_PER_A)
+
+
+def test_a_site_whose_planner_knows_no_groups_still_plans(tmp_path):
+    plan = {"method": "deterministic", "aggregation": "summed"}
+    server = FakeServer(tmp_path, limit_a=None, limits={"import_kw": 32 * KW_PER_A}, live={"reserve_a": 22}, plan=plan)
+    advice = server.ask(EIGHT_S, cars=(car(7, EIGHT_S + 2 * HOUR_S, 40),))
+    assert (len(advice.plans), advice.fault) == (1, "")
+    assert advice.cars_kw[7] == pytest.approx(10 * KW_PER_A)
+
+
 def test_one_measured_minute_is_no_peak_of_a_step(tmp_path):
     server = FakeServer(tmp_path, tariff={"demand_per_kw": 10})
     whole = [(METER, "power_kw", WEDNESDAY_S + 60 * minute, 8) for minute in range(15)]
