@@ -1,6 +1,6 @@
 """A synthetic site of 500 chargers, half of each OCPP version: how fast it answers, and its memory through a week.
 
-python benchmarks/live_site.py [answers] [week] [--chargers N]
+python benchmarks/live_site.py [answers] [proxy] [week] [--chargers N]
 """
 
 import argparse
@@ -11,16 +11,19 @@ import struct
 import sys
 import tempfile
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import psutil
+from websockets import ConnectionClosed
+from websockets.asyncio.server import ServerConnection, serve
 
-from codispatch.live.chargers.connectors import SAMPLE_INTERVAL_S
+from codispatch.live.chargers.configuration import SAMPLE_INTERVAL_S
 from codispatch.live.clock import DrivenClock
 from codispatch.live.demo.charger import Car, Payload, SimulatedCharger, WebSocketTransport
 from codispatch.live.demo.days import ZONE, SyntheticDays
@@ -29,10 +32,13 @@ from codispatch.live.demo.run import Demo
 from codispatch.live.demo.world import PV_UNIT, World
 from codispatch.live.server import serving
 from codispatch.live.site_file import load_site
+from codispatch.live.storage import outbox
+from codispatch.live.storage.database import connect
 from codispatch.model.timeline import DAY_S
 from codispatch.studies.synthetic import profiles as synthetic
 
-SECRET = "secret-of-the-benchmark"
+SECRET = "5c1f7e09b3d84a62"
+BACKEND_DELAY_S = 0.05
 MAX_A, FUSE_PER_CHARGER_A, RESERVE_A = 16, 10, 30
 ARRIVALS_S, STEADY_S, JUMPS, JUMP_EVERY_S = 30, 120, 5, 45
 
@@ -51,10 +57,11 @@ class LargeWorld(World):
         return list(self.chargers.values())
 
 
-def write_site(folder: Path, names: list[str], port: int, *, coarse: bool = False) -> Path:
+def write_site(folder: Path, names: list[str], port: int, *, coarse: bool = False, backend_port: int = 0) -> Path:
     """Its history is in `history.csv` and `sessions.csv`. With `coarse`, a week takes minutes."""
     power, *currents = ({"address": BASE + 2 * n, "type": "float32"} for n in range(4))
     bus = {"host": "127.0.0.1", "port": port}
+    relayed = {"id_tags": "backend", "backend": {"url": f"ws://127.0.0.1:{backend_port}"}}
     site: dict[str, Any] = {
         "timezone": ZONE,
         **({"step": "1h", "tick": "15min"} if coarse else {}),
@@ -68,7 +75,7 @@ def write_site(folder: Path, names: list[str], port: int, *, coarse: bool = Fals
             "token": SECRET,
             "reserve_a": RESERVE_A,
             "http": {"port": 0},
-            "ocpp": {"port": 0},
+            "ocpp": {"port": 0} | (relayed if backend_port else {"id_tags": "everyone"}),
             "meter": bus | {"registers": {"power_kw": power, "current_a": currents}},
             "modbus": {"roof": bus | {"unit": PV_UNIT}},
             "chargers": [{"id": name, "password": SECRET, "max_a": MAX_A} for name in names],
@@ -159,11 +166,38 @@ async def poll_status(url: str, modes: list[str]) -> None:
         await asyncio.sleep(1)
 
 
-async def answers(folder: Path, names: list[str]) -> None:
+async def proxy(folder: Path, names: list[str]) -> None:
+    """As `answers`, with a backend behind the site. It is in the chargers' process, and answers after a delay."""
+    calls = Counter[str]()
+
+    async def bill(socket: ServerConnection) -> None:
+        with suppress(ConnectionClosed):
+            async for frame in socket:
+                _, message_id, action, payload = json.loads(frame)
+                calls[
+                    "starts" if action == "StartTransaction" or payload.get("eventType") == "Started" else action
+                ] += 1
+                card = {key: {"status": "Accepted"} for key in ("idTagInfo", "idTokenInfo")}
+                reply = {"status": "Accepted", "interval": 300, "transactionId": calls["starts"]}
+                reply = reply | card if "idTag" in payload or "idToken" in payload else reply
+                await asyncio.sleep(BACKEND_DELAY_S)
+                await socket.send(json.dumps([3, message_id, reply]))
+
+    async with serve(bill, "127.0.0.1", 0, subprotocols=["ocpp1.6", "ocpp2.0.1"], backlog=1024) as backend:
+        await answers(folder, names, backend.sockets[0].getsockname()[1])
+    with closing(connect(folder / "site.db")) as db:
+        (provisional,) = db.execute("SELECT count(*) FROM sessions WHERE transaction_id > 2e9").fetchone()
+        print(
+            f"The backend got {calls.total()} calls, of which {calls['starts']} starts. "
+            f"{sum(outbox.counts(db).values())} were left in the queue, and {provisional} ids were provisional."
+        )
+
+
+async def answers(folder: Path, names: list[str], backend_port: int = 0) -> None:
     world, modes = LargeWorld(time.time), list[str]()
     trial, chargers, world.load_kw = Trial(world), world.install(names), 8
     write_history(folder, len(names))
-    path = write_site(folder, names, await world.modbus.start())
+    path = write_site(folder, names, await world.modbus.start(), backend_port=backend_port)
     world.update_registers()
     with (folder / "log").open("w") as log:
         command = sys.executable, "-m", "codispatch", "serve", path
@@ -243,13 +277,13 @@ async def week(folder: Path, names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"answers": answers, "week": week}
+    parts = {"answers": answers, "proxy": proxy, "week": week}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=" or ".join(parts))
     parser.add_argument("--chargers", type=int, default=500)
     arguments = parser.parse_args()
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 2 * arguments.chargers + 1024), most_files))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 4 * arguments.chargers + 1024), most_files))
     for part in arguments.parts or parts:
         with tempfile.TemporaryDirectory() as scratch:
             asyncio.run(parts[part](Path(scratch), [f"CP{n:03}" for n in range(arguments.chargers)]))

@@ -201,6 +201,7 @@ _COMMAND_PAGES = {
     "scale": "scaling.md",
     "serve": "live.md",
     "export": "live.md#storage-and-export",
+    "release": "deployment.md#taking-it-out-of-service",
     "identify": "identification.md",
 }
 

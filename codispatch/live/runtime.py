@@ -6,10 +6,12 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from math import inf
 
+from codispatch.live.backend.proxy import Proxy
 from codispatch.live.chargers.ocpp_events import CentralSystem
 from codispatch.live.clock import Clock
 from codispatch.live.modbus.plant import Plant, PowerBalance
 from codispatch.live.planning.planner_client import WORKER, PlannerClient
+from codispatch.live.reloading import obstacles
 from codispatch.live.safety.alarm_conditions import Conditions, charger_alarms, meter_alarms, modbus_alarms
 from codispatch.live.safety.alarms import Alarms, printable
 from codispatch.live.safety.commands import Commands
@@ -18,6 +20,7 @@ from codispatch.live.safety.safety_loop import SafetyLoop
 from codispatch.live.site import LiveSite
 from codispatch.live.storage.database import Store, prune
 from codispatch.live.storage.records import MinuteRecorder
+from codispatch.model.errors import InputError
 from codispatch.model.timeline import HOUR_S
 
 _LOG = logging.getLogger("codispatch.live")
@@ -39,6 +42,8 @@ class Runtime:
         self.commands = Commands(store, clock, site.live.validity.total_seconds())
         self.safety_loop = SafetyLoop(site, self.central_system, self.plant, self.orders, self.commands)
         self.planner = PlannerClient(site, store, worker) if worker else None
+        self.proxy = Proxy(self.central_system, store)
+        self._reload_fault = ""
         self.balance: PowerBalance | None = None
         self.cycled_s = self._asked_tick = self._pruned_s = -inf
         self._cycled = asyncio.Event()
@@ -46,6 +51,24 @@ class Runtime:
     def healthy(self) -> bool:
         """Return whether the safety loop has run recently."""
         return abs(self.clock() - self.cycled_s) <= self.site.max_reading_age_s
+
+    async def reload(self, read_site: Callable[[], LiveSite]) -> None:
+        """Read the site file anew and apply it. If any of it cannot be applied, none is, and an alarm says why."""
+        try:
+            site = await asyncio.to_thread(read_site)
+            self._reload_fault = " ".join(obstacles(self.site, site, self.central_system.connectors, self.clock()))
+        except InputError as error:
+            self._reload_fault = " ".join(error.faults)
+        if self._reload_fault:
+            self.alarms.note("reload_refused", "", self._reload_fault, logging.WARNING)
+            return
+        self.central_system.take_up(site)
+        self.site = self.plant.site = site
+        self.safety_loop.take_up(site)
+        self.proxy.follow_chargers()
+        if self.planner:
+            self.planner.take_up(site)
+        self.alarms.note("reloaded", "", f"The site file is applied. It lists {len(site.live.chargers)} chargers.")
 
     def cycle(self) -> None:
         """Run the safety loop once, update the alarms and record the measurements.
@@ -73,6 +96,9 @@ class Runtime:
         yield from meter_alarms(self.site, self.plant, self.balance, self.safety_loop.import_limit_kw(now_s))
         yield from modbus_alarms(self.site, self.plant, now_s)
         yield from charger_alarms(self.central_system, now_s)
+        yield from self.proxy.alarm_conditions(now_s)
+        if self._reload_fault:
+            yield "site_file", "", printable(f"The changed site file is not applied. {self._reload_fault}")
         if (advice := self.safety_loop.advice) and advice.fault:
             yield "planner", "", printable(advice.fault)
         if self.store.fault:
@@ -88,9 +114,11 @@ class Runtime:
             for plan in advice.plans:
                 self.alarms.note("plan", "", f"{len(plan.power_kw)} steps are committed ({plan.cause}).")
 
-    async def run(self) -> None:
+    async def run(self, *further_loops: Callable[[], Awaitable[None]]) -> None:
         """Run all loops on the real clock. Each device is polled in its own loop, so that none can hold up another."""
         async with asyncio.TaskGroup() as loops:
+            for work in further_loops:
+                loops.create_task(self._repeat(work, 0))
             for device in self.plant.devices.values():
                 loops.create_task(self._repeat(device.poll, self.site.period_s))
             loops.create_task(self._repeat(self._measure_and_cycle, self.site.period_s))
@@ -99,7 +127,7 @@ class Runtime:
 
     async def step(self, *, with_planner: bool = True) -> None:
         """Run every loop once on a driven clock, and wait for the answers to all commands."""
-        await asyncio.gather(*(device.poll() for device in (self.plant.meter, *self.plant.devices.values())))
+        await asyncio.gather(*(device.poll() for device in self.plant.clients))
         if with_planner:
             await self.ask_planner()
         self.cycle()
@@ -107,17 +135,19 @@ class Runtime:
             await asyncio.wait(self.commands.underway)
 
     async def close(self) -> None:
-        """Stop commanding, and close the Modbus connections and the planner. The limits expire by themselves."""
+        """Stop commanding, and close the backend, Modbus and the planner. The limits expire by themselves."""
         for task in (underway := list(self.commands.underway)):
             task.cancel()
         await asyncio.gather(*underway, return_exceptions=True)
-        for device in (self.plant.meter, *self.plant.devices.values()):
+        await self.proxy.close()
+        for device in self.plant.clients:
             device.close()
         if self.planner:
             await self.planner.close()
 
     async def _measure_and_cycle(self) -> None:
-        await self.plant.meter.poll()
+        if self.plant.meter:
+            await self.plant.meter.poll()
         self.cycle()
 
     async def _cycle_if_overdue(self) -> None:

@@ -11,7 +11,6 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequen
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
 from errno import EACCES, EADDRINUSE
-from ipaddress import ip_address
 
 import uvicorn
 
@@ -57,7 +56,8 @@ async def serving(site: LiveSite, clock: Clock, worker: Sequence[str] | None = W
         http_socket = stack.enter_context(_listen(site, "http"))
         ocpp_socket = stack.enter_context(_listen(site, "ocpp"))
         runtime = Runtime(site, store, clock, worker)
-        await stack.enter_async_context(OcppServer(runtime.central_system).listen(ocpp_socket, ocpp_tls))
+        ocpp_server = OcppServer(runtime.central_system, runtime.proxy)
+        await stack.enter_async_context(ocpp_server.listen(ocpp_socket, ocpp_tls))
         stack.push_async_callback(runtime.close)
         config = uvicorn.Config(
             application(runtime),
@@ -107,8 +107,6 @@ def _listen(site: LiveSite, key: str) -> socket.socket:
             cure = "Give an address of this machine."
         raise InputError(f"{place(site.study, 'live', key)}: {cause} {cure}") from None
     listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    if not listener.tls and not ip_address(listening.getsockname()[0]).is_loopback:
-        _LOG.warning("live.%s listens beyond this machine without TLS, so its secrets travel in the clear.", key)
     return listening
 
 
@@ -133,8 +131,16 @@ def run_until_stopped(work: Callable[[], Awaitable[None]]) -> None:
     asyncio.run(stoppable())
 
 
-async def serve(site: LiveSite) -> None:
-    """Run a site on the real clock."""
-    async with serving(site, time.time) as served:
+async def serve(read_site: Callable[[], LiveSite]) -> None:
+    """Run a site on the real clock. SIGHUP has its site file read anew."""
+    hung_up = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
+    async with serving(read_site(), time.time) as served:
         print(f"Dashboard and API: {served.http_url}/\nChargers: {served.ocpp_url}/ID", flush=True)
-        await served.runtime.run()
+
+        async def reload_on_signal() -> None:
+            await hung_up.wait()
+            hung_up.clear()
+            await served.runtime.reload(read_site)
+
+        await served.runtime.run(reload_on_signal)

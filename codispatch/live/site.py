@@ -26,7 +26,12 @@ class LiveSite:
     live: Live
     entries_with_history: frozenset[str]  # those that name a real file, with the history from before the database
     content: dict[str, Any]  # the file without `live`, and with the defaults in which a site differs from a study
-    folder: Path
+    path: Path  # absolute
+
+    @property
+    def folder(self) -> Path:
+        """The folder in which the site file's relative paths start."""
+        return self.path.parent
 
     @property
     def step_s(self) -> int:
@@ -98,10 +103,13 @@ class LiveSite:
         """Return the chargers that belong to an entry."""
         return [charger for charger in self.live.chargers if self.entry_of(charger).name == entry]
 
-    def first_phase(self, charger: Charger) -> int:
-        """Return the index of the site's phase at a charger's L1. Its L2 and L3 follow in rotation."""
+    def phases_at(self, charger: Charger) -> tuple[int, ...]:
+        """Return the indices of the site's phases at a charger's L1, L2 and L3."""
+        if charger.rotation:
+            return tuple(map(PHASES.index, charger.rotation))
         entry = self.entry_of(charger)
-        return PHASES.index(entry.wiring.get(charger.id, entry.phase or "L1"))
+        first = PHASES.index(entry.wiring.get(charger.id, entry.phase or "L1"))
+        return first, (first + 1) % 3, (first + 2) % 3
 
     def with_options(self, port: int | None, *, watch_only: bool) -> "LiveSite":
         """Return the site with the command line's `--port` and `--watch-only` applied."""

@@ -2,7 +2,9 @@
 
 import os
 from copy import deepcopy
+from dataclasses import replace
 from datetime import date, datetime
+from math import ceil, floor
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -12,6 +14,7 @@ from pydantic import ValidationError
 
 from codispatch.files.study import parse_file, repeated_names, require_known_format
 from codispatch.files.study_faults import describe_faults
+from codispatch.live.access import access_faults
 from codispatch.live.modbus.faults import modbus_faults
 from codispatch.live.site import DATA_KEYS, Faults, LiveSite
 from codispatch.live.wiring import circuit_limits
@@ -26,7 +29,7 @@ _PLACEHOLDER_START = date(2000, 1, 1)
 
 
 def load_site(path: str | os.PathLike[str], *, secrets: bool = True) -> LiveSite:
-    """Read and check a site file. With `secrets=False`, its passwords and certificates need not be present.
+    """Read and check a site file. With `secrets=False` it is not to be served, and its access is not checked.
 
     Raises `InputError` with every fault of single keys, or else with every fault in how the keys fit together.
     """
@@ -35,6 +38,8 @@ def load_site(path: str | os.PathLike[str], *, secrets: bool = True) -> LiveSite
     origin = Origin(str(path), lines)
     require_known_format(content, origin)
     live_section = {"live": content.pop("live")} if "live" in content else {}
+    if isinstance(live := live_section.get("live"), dict) and live.get("meter") == "none":
+        _add_load_of_no_meter(content, live, origin)
     study_keys, entries_with_history = _as_study(content, path)
     context = {"folder": path.parent, "origin": origin, "secrets": secrets}
     faults = list(repeated_names(study_keys, origin))
@@ -47,11 +52,49 @@ def load_site(path: str | os.PathLike[str], *, secrets: bool = True) -> LiveSite
     if faults:
         raise InputError(*faults)
     study, live_file = validated
-    site = LiveSite(study, live_file.live, entries_with_history, content=content, folder=path.parent.absolute())
+    site = LiveSite(study, live_file.live, entries_with_history, content=content, path=path.absolute())
+    site = _with_grid_currents(site)
     conflicts = [*_unsupported(study), *_charger_faults(site), *modbus_faults(site)]
+    conflicts += access_faults(site.live) if secrets else ()
     if conflicts := conflicts or [*_group_faults(site), *_safe_current_faults(site)]:  # These need the devices right.
         raise InputError(*(f"{place(study, *key)}: {cause}" for key, cause in conflicts))
-    return site
+    return _with_wiring_of_rotations(site)
+
+
+def _add_load_of_no_meter(content: dict[str, Any], live: dict[str, Any], origin: Origin) -> None:
+    """Give a site without a meter its residual load, which holds only the cars that cannot be controlled."""
+    connected = list(map(str, modbus)) if isinstance(modbus := live.get("modbus"), dict) else []
+    for index, entry in enumerate(_entries(content)):
+        if entry.get("kind") == "load" and str(entry.get("name")) not in connected:
+            cure = "Remove it, since live.reserve_a stands for it, or add it to live.modbus."
+            raise InputError(f"{origin.place(('devices', index))}: without live.meter, nothing measures it. {cure}")
+    if live.get("load_management") == "dynamic":
+        raise InputError(f"{origin.place(('live', 'load_management'))}: dynamic needs live.meter. Use static.")
+    if isinstance(content.get("devices"), list):
+        content["devices"].append({"kind": "load", "name": "uncontrolled devices"})
+
+
+def _with_grid_currents(site: LiveSite) -> LiveSite:
+    """Return the site with each DC charger's ratings as the currents that it draws on each of three phases."""
+    chargers = []
+    for charger in site.live.chargers:
+        if charger.max_kw is not None:
+            a_per_kw = 1 / (3 * site.kw_per_a * charger.efficiency)
+            max_a, safe_a = (floor(10 * power_kw * a_per_kw) / 10 for power_kw in (charger.max_kw, charger.safe_kw))
+            charger = charger.model_copy(update={"max_a": max_a + 0.1, "safe_a": safe_a})
+        chargers.append(charger)
+    return replace(site, live=site.live.model_copy(update={"chargers": tuple(chargers)}))
+
+
+def _with_wiring_of_rotations(site: LiveSite) -> LiveSite:
+    """Return the site with each rotated charger in its entry's `wiring`, from which plans take a car's phase."""
+    devices = []
+    for entry, written in zip(site.study.devices, site.content["devices"], strict=True):
+        if wiring := {spec.id: spec.rotation[0] for spec in site.chargers_of(entry.name) if spec.rotation}:
+            written["wiring"] = wiring = site.charger_entries[entry.name].wiring | wiring
+            entry = entry.model_copy(update={"wiring": wiring})
+        devices.append(entry)
+    return replace(site, study=site.study.model_copy(update={"devices": tuple(devices)}))
 
 
 def _as_study(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], frozenset[str]]:
@@ -134,8 +177,12 @@ def _charger_faults(site: LiveSite) -> Faults:
         else:
             entry = site.entry_of(charger)
             ids_by_entry.setdefault(entry.name, []).append(charger.id)
-            if entry.pilot and 0 < charger.safe_a < entry.pilot.min_a:
-                yield (*key, "safe_a"), f"no car charges below {entry.pilot.min_a:g} A. Use that, or 0."
+            if entry.pilot and 0 < charger.safe_a < (min_a := entry.pilot.min_a):
+                min_kw = ceil(30 * min_a * site.kw_per_a * charger.efficiency) / 10
+                name, least = ("safe_kw", f"{min_kw:g} kW") if charger.is_dc else ("safe_a", f"{min_a:g} A")
+                yield (*key, name), f"no car charges below {least}. Use that, or 0."
+            if charger.rotation and entry.wiring.get(charger.id, charger.rotation[0]) != charger.rotation[0]:
+                yield (*key, "rotation"), f"`wiring` of {entry.name!r} gives its L1 another phase. Remove that."
             if charger.phases == 1 and not entry.phase and charger.id not in entry.wiring:
                 yield (*key, "phases"), f"its phase is not known. Give it in `wiring` or `phase` of {entry.name!r}."
     for index, device in enumerate(site.study.devices):
@@ -174,7 +221,7 @@ def _safe_current_faults(site: LiveSite) -> Faults:
     rows = zip(circuits.keys, circuits.weight @ safe_a, circuits.reserve_a, circuits.limit_a, strict=True)
     yield from {
         key: f"the safe currents add up to {sum_a:g} A, and with the reserve of {reserve_a:g} A that is above the "
-        f"limit of {limit_a:.4g} A. Lower the chargers' safe_a, or the reserve."
+        f"limit of {limit_a:.4g} A. Lower the chargers' safe_a or safe_kw, or the reserve."
         for key, sum_a, reserve_a, limit_a in rows
         if sum_a + reserve_a > limit_a + 1e-9
     }.items()

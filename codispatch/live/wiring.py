@@ -21,14 +21,14 @@ class CircuitLimits:
     keys: list[Key]  # the place in the site file that an error about the limit names
     weight: FloatArray  # (K, N) on how many of a limit's phases each consumer draws
     limit_a: FloatArray  # (K,)
-    reserve_a: FloatArray  # (K,) set aside for other load
+    reserve_a: FloatArray  # (K,) the most that other load draws
 
 
 def circuit_limits(site: LiveSite) -> CircuitLimits:
     """Return the site's limits. A group's `import_kw` becomes a limit on the sum of its three phase currents."""
     # Each consumer's entry, its charger's id, and its phase if it has only one.
     consumers: list[tuple[str, str | None, int | None]] = [
-        (site.entry_of(charger).name, charger.id, site.first_phase(charger) if charger.phases == 1 else None)
+        (site.entry_of(charger).name, charger.id, site.phases_at(charger)[0] if charger.phases == 1 else None)
         for charger, _ in site.connectors
     ]
     for name, battery in site.batteries.items():

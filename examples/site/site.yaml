@@ -22,6 +22,7 @@ live:
   ocpp:
     host: 0.0.0.0
     tls: {certificate: certificate.pem, key: key.pem}
+    id_tags: ["04A2B9C1D35E80"]  # The cards that may charge; or everyone, or backend (docs/live-backend.md).
   chargers:
     - {id: CP1, password: {env: CP1_PASSWORD}, max_a: 32, safe_a: 6}
     - {id: CP2, password: {env: CP2_PASSWORD}, max_a: 16, connectors: 2}

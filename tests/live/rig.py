@@ -12,8 +12,9 @@ from codispatch.live.demo.world import World
 from codispatch.live.server import serving
 from codispatch.live.site_file import load_site
 from codispatch.live.storage.database import connect
+from tests.live.quirky import QuirkyCharger
 
-TOKEN, PASSWORD = "token-0123456789abcdef", "password-of-a-charger"
+TOKEN, PASSWORD = "token-7f3a91c2e8b45d06", "password-k3x9q7w2m5"
 MONDAY_S = 1_781_474_400  # 2026-06-15 00:00 in Berlin
 KW_PER_A = 3 * 0.23
 VERSIONS = ("1.6", "2.0.1")
@@ -31,7 +32,7 @@ def site_file(folder, port=502, *, chargers=({},), limit_a=32, devices=(), live=
             "token": TOKEN,
             "reserve_a": 0,
             "http": {"port": 0},
-            "ocpp": {"port": 0},
+            "ocpp": {"port": 0, "id_tags": "everyone"},
             "meter": {"host": "127.0.0.1", "port": port},
             "modbus": {
                 entry["name"]: {"host": "127.0.0.1", "port": port, "unit": units[entry["kind"]]}
@@ -45,6 +46,11 @@ def site_file(folder, port=502, *, chargers=({},), limit_a=32, devices=(), live=
         | (live or {}),
     } | study
     content["devices"] = list({entry["name"]: entry for entry in [*content["devices"], *devices]}.values())
+    content["live"]["chargers"] = [
+        {key: value for key, value in charger.items() if value is not None} for charger in content["live"]["chargers"]
+    ]
+    if content["live"]["meter"] == "none":
+        del content["devices"][0]
     (folder / "site.yaml").write_text(json.dumps(content, indent=1))
     return folder / "site.yaml"
 
@@ -85,6 +91,22 @@ class Rig:
         await (charger.boot(spec.connectors) if boot else charger.transport.call("Heartbeat", {}))
         return charger
 
+    async def quirky(self, name="CP1", version="1.6", *quirks, dial=WebSocketTransport.open, **options):
+        spec = next(spec for spec in self.site.live.chargers if spec.id == name)
+        charger = self.world.chargers[name] = QuirkyCharger(spec, version, self.clock, set(quirks), **options)
+        await self.rejoin(charger, dial=dial, boot=True)
+        return charger
+
+    async def rejoin(self, charger, *, dial=WebSocketTransport.open, boot=False):
+        transport = await dial(self.served.ocpp_url, charger)
+        self._stack.push_async_callback(transport.close)
+        await charger.come_online(transport, boot=boot)
+
+    async def reload(self, **site):
+        path = site_file(self.folder, self.port, **site)
+        await self.runtime.reload(lambda: load_site(path))
+        self.site = self.runtime.site
+
     async def ready(self, count=1, version=None, **site):
         """Chargers that have taken their safe currents."""
         await self.start(**{"chargers": [{}] * count} | site)
@@ -94,7 +116,7 @@ class Rig:
         return connected
 
     async def cut(self, charger):
-        await charger.transport.close()
+        await (charger.go_offline() if isinstance(charger, QuirkyCharger) else charger.transport.close())
         await until(lambda: self.runtime.central_system.stations[charger.id].link is None)
 
     async def run(self, seconds, *, reports=False):

@@ -5,11 +5,13 @@ import sys
 from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from codispatch.cli.main import main
 from codispatch.live.site_file import load_site
 from codispatch.model.errors import InputError
-from codispatch.model.schema.live import LiveFile
+from codispatch.model.schema.live import Charger, LiveFile
 from tests.live.rig import BATTERY, site_file
 
 ROOT = Path(__file__).parents[2]
@@ -37,6 +39,25 @@ ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phas
         ({"live": {"token": "hunter2"}}, "live.token: must be at least 16"),
         ({"live": {"token": ["hunter2"]}}, "live.token: must be text"),
         ({"live": {"ocpp": {"tls": {"certificate": "a.pem", "key": "a.pem"}}}}, "live.ocpp.tls.key: there is no file"),
+        *(
+            ({"chargers": [{"password": password}]}, "password: is too easy to guess")
+            for password in ("hunter2", "Password12345678", "CP1-password-CP1", "0" * 32, "1234567890abcdef")
+        ),
+        ({"live": {"ocpp": {"port": 0}}}, "live.ocpp.id_tags: say who may charge"),
+        ({"live": {"ocpp": {"id_tags": "all"}}}, "live.ocpp.id_tags: must be a list of cards, everyone, or backend"),
+        ({"live": {"ocpp": {"id_tags": [1234]}}}, "live.ocpp.id_tags[0]: must be text in quotes"),
+        ({"live": {"ocpp": {"id_tags": "backend"}}}, "there is no backend to decide"),
+        ({"live": {"ocpp": {"id_tags": "everyone", "backend": {"url": "ws://[::1]"}}}}, "Write `id_tags: backend`"),
+        ({"live": {"ocpp": {"id_tags": "backend", "backend": {"url": "ws://b.example"}}}}, "url: passwords and cards"),
+        ({"live": {"ocpp": {"backend": {"url": "wss://me:hunter2@b.example"}}}}, "url: must look like wss://"),
+        ({"live": {"http": {"host": "0.0.0.0"}}}, "live.http: it listens beyond this machine"),
+        ({"live": {"http": {"host": "0.0.0.0", "tls": None}}}, "live.http.tls: is empty"),
+        ({"live": {"meter": "none", "load_management": "dynamic"}}, "dynamic needs live.meter"),
+        ({"live": {"meter": "none"}, "devices": [{"kind": "load", "name": "shop"}]}, "nothing measures it"),
+        ({"chargers": [{"max_kw": 50}]}, "needs one rating"),
+        ({"chargers": [{"max_a": None, "max_kw": 50, "safe_a": 6}]}, "safe_a is not for a charger with max_kw"),
+        ({"chargers": [{"max_a": None, "max_kw": 50, "safe_kw": 2}]}, "safe_kw: no car charges below 3.9 kW"),
+        ({"chargers": [{"rotation": ["L1", "L1", "L2"]}]}, "rotation: must name each of the site's phases once"),
         ({"live": {"validity": "5s"}}, "validity must be from four periods"),
         ({"devices": [BATTERY], "live": {"modbus": {"store": PLAIN}}}, "live.modbus.store.registers.revert_s"),
         ({"live": {"meter": {"host": "127.0..1"}}}, "live.meter.host: is no host name"),
@@ -79,13 +100,27 @@ def test_a_fault_names_its_line_cause_and_cure_and_no_secret(tmp_path, changes, 
 
 def test_secrets_come_from_the_environment_or_a_file(tmp_path, monkeypatch):
     monkeypatch.setenv("SITE_TOKEN", "from-the-environment")
-    (tmp_path / "secret").write_text("from a file\n")
+    (tmp_path / "secret").write_text("from a file, x7\n")
     site = load_site(
         site_file(tmp_path, chargers=[{"password": {"file": "secret"}}], live={"token": {"env": "SITE_TOKEN"}})
     )
     assert site.live.token.get_secret_value() == "from-the-environment"
-    assert site.live.chargers[0].password.get_secret_value() == "from a file"
+    assert site.live.chargers[0].password.get_secret_value() == "from a file, x7"
     assert "from a file" not in repr(site.live)
+
+
+def test_safeguards_can_be_left_out_by_name_and_an_export_needs_none(tmp_path):
+    ocpp = {"host": "0.0.0.0", "tls": "none", "id_tags": "everyone"}
+    live = load_site(site_file(tmp_path, chargers=[{"password": "none"}], live={"ocpp": ocpp})).live
+    assert (live.ocpp.tls, live.chargers[0].password) == (None, None)
+    careless = site_file(tmp_path, chargers=[{"password": "1234"}], live={"ocpp": {"host": "0.0.0.0"}})
+    assert load_site(careless, secrets=False).live.ocpp.id_tags is None
+
+
+@given(st.randoms(use_true_random=True))
+def test_no_password_that_the_manual_makes_is_refused(rng):
+    password = rng.randbytes(16).hex()
+    assert Charger(id="a", password=password, max_a=16).password.get_secret_value() == password
 
 
 def test_the_example_loads_and_every_key_is_in_the_manual():

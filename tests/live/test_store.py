@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from codispatch.live.clock import stamp
+from codispatch.live.demo.charger import Car
 from codispatch.live.storage.database import MIGRATIONS, Store, connect, put_setting, setting
 from codispatch.model.errors import InputError
 from tests.live.rig import MONDAY_S
@@ -37,6 +38,28 @@ async def test_a_database_of_format_1_is_taken_up(rig, first_format):
         (6, 8, None),
         (None,) * 3,
     ]
+
+
+def test_the_migration_keeps_every_value_and_a_reader_leaves_the_file_as_it_is(first_format):
+    tables = (*TABLES, "settings")
+    before = {table: ask(first_format, f"SELECT * FROM {table}") for table in tables}
+    for writable, version in ((False, 1), (True, len(MIGRATIONS))):
+        with closing(connect(first_format, writable=writable)) as db:
+            after = {table: db.execute(f"SELECT * FROM {table}").fetchall() for table in tables}
+        assert after == before | {"sessions": [(*row, row[0], 0, 0) for row in before["sessions"]]}
+        assert ask(first_format, "PRAGMA user_version") == [(version,)]
+
+
+async def test_a_session_that_is_open_in_format_1_is_limited_and_stopped_by_its_old_id(rig, first_format):
+    await rig.start()
+    charger = await rig.connect(boot=False)
+    charger.default_a = 0
+    charger.cars[1], charger._registers_wh[1] = Car(100, phases=1, transaction=2), 20_250
+    await rig.run(14)
+    assert charger.current_a(1) == 32
+    stop = {"transactionId": 2, "meterStop": 20_250, "timestamp": stamp(rig.clock())}
+    await charger.transport.call("StopTransaction", stop)
+    assert (await rig.get("sessions"))[0]["energy_kwh"] == 7
 
 
 def test_a_new_database_has_the_tables_of_the_fixture(tmp_path, first_format):

@@ -1,229 +1,181 @@
-"""One charger's connection: OCPP-J framing and errors, charging profiles, and a rate limit on its messages."""
+"""One charger's connection: what both OCPP versions share of its calls and our commands, and a rate limit."""
 
 import asyncio
-import json
 import logging
-import sys
 from abc import abstractmethod
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any, ClassVar, NoReturn
-from uuid import uuid4
+from math import inf
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
-import ocpp.messages
-from ocpp.charge_point import ChargePoint
-from ocpp.exceptions import OCPPError
-from ocpp.messages import Call, CallError, CallResult, MessageType, validate_payload
-from ocpp.routing import on
+from ocpp.messages import Call
 from websockets import ConnectionClosed
 from websockets.asyncio.server import ServerConnection
 
 from codispatch.live.chargers.conformance import departures_from_schema
-from codispatch.live.chargers.connectors import Answer, ChargingStation
 from codispatch.live.chargers.ocpp_events import CentralSystem
-from codispatch.live.chargers.samples import Fields
+from codispatch.live.chargers.profiles import Profile
+from codispatch.live.chargers.rpc import NO_REPLY, Fields, RpcConnection, RpcError, field_of, objects
+from codispatch.live.chargers.stations import HEARTBEAT_S, ChargingStation
 from codispatch.live.clock import stamp
-from codispatch.live.safety.alarms import printable
-from codispatch.live.storage.sessions import Session
 
-HEARTBEAT_S = 120
-_DEFAULT_PROFILE_ID = 1
-_LIMIT_PROFILE_ID = 100  # The connector's number is added.
-_BACKDATE_S = 300  # A limit starts this long ago, so that it applies at a charger whose clock is slow.
-_YEAR_2000_S = 946_684_800  # The safe current starts then, so that it applies even after a charger's clock is reset.
-_ANSWER_TIMEOUT_S = 10
+if TYPE_CHECKING:
+    from codispatch.live.backend.relay import Relay
+
+Answer = Literal["accepted", "refused", "unanswered"]
+Handler = Callable[[Fields, Fields | None], Awaitable[Fields]]
+"""Takes a call's payload, and the backend's reply if one decides the call. Returns our own reply."""
+
+ANSWER_TIMEOUT_S = 10
 _BOOT_WAIT_S = 5
 _MAX_TOKENS = 100.0
 _TOKENS_PER_S = 5.0
 _BYTES_PER_TOKEN = 2048
 _DELAY_PER_TOKEN_S = 0.02
-_PROFILE: Fields = {"stack_level": 0, "charging_profile_kind": "Absolute"}
 _PING_INTERVAL_S = 20
-_REFUSALS = ("Rejected", "NotSupported")
-_LOG = logging.getLogger("codispatch.live")
-
-ocpp.messages.ASYNC_VALIDATION = False  # Threads gain nothing here, and a reply must go out before the next command.
+_REFUSALS = ("Rejected", "NotSupported", "NotImplemented")
+_STAMPED_CALLS = ("StatusNotification", "StartTransaction", "StopTransaction", "MeterValues", "TransactionEvent")
 
 
-class _RedactingLogger(logging.Logger):
-    """A logger that reports only failed handlers, since the `ocpp` library logs whole messages with drivers' tags."""
+def constant(reply: Fields) -> Handler:
+    """Return the handler of a call that changes nothing here."""
 
-    def handle(self, record: logging.LogRecord) -> None:
-        """Log the exception of a record that has one, and drop all else."""
-        if record.exc_info:
-            _LOG.error("A charger's message could not be handled: %s", printable(repr(sys.exception())))
+    async def handler(payload: Fields, decided: Fields | None) -> Fields:
+        return reply
 
-
-def _reject_constant(name: str) -> NoReturn:
-    raise ValueError(name)
+    return handler
 
 
-def _parse_frame(raw: str | bytes) -> list[Any]:
-    """Parse an OCPP-J frame. An unreadable one gets no message type, and the id that OCPP 2.0.1 reserves for that."""
-    with suppress(ValueError, RecursionError):
-        frame = json.loads(raw, parse_constant=_reject_constant) if isinstance(raw, str) else None
-        if isinstance(frame, list) and len(frame) >= 3 and isinstance(frame[1], str) and len(frame[1]) <= 36:
-            return frame
-    return [None, "-1"]
+class OcppConnection(RpcConnection):
+    """The part of a charger's connection that both OCPP versions share. `handlers` answers the calls, by action."""
 
+    VERSION: ClassVar[str]
+    ACTIONS: ClassVar[frozenset[str]]  # all that the version defines
 
-def _schedule(current_a: float, start_s: float) -> Fields:
-    """Return a charging schedule of one constant current, in the fields that both OCPP versions share."""
-    period = {"start_period": 0, "limit": current_a}
-    return {"start_schedule": stamp(start_s), "charging_rate_unit": "A", "charging_schedule_period": [period]}
-
-
-class OcppConnection(ChargePoint):  # type: ignore[misc]
-    """The part of a charger's connection that both OCPP versions share. It implements `ChargerLink`.
-
-    Each `on_*` method answers the call that its decorator names. `_call_result` is the version's module of answers.
-    """
-
-    version: str
-    error_codes: ClassVar[dict[str, str]] = {}
-    """The version's error codes, where they differ from those of OCPP 2.0.1."""
-
-    def __init__(self, central_system: CentralSystem, station: ChargingStation, socket: ServerConnection) -> None:
-        super().__init__(station.spec.id, socket, _ANSWER_TIMEOUT_S, _RedactingLogger("ocpp", logging.ERROR))
+    def __init__(
+        self, central_system: CentralSystem, station: ChargingStation, socket: ServerConnection, relay: "Relay | None"
+    ) -> None:
+        super().__init__(socket, self.VERSION)
         self.central_system = central_system
         self.station = station
-        self.socket = socket
+        self.relay = relay
+        self.password = station.spec.password  # with which it has logged in
+        self.rate_units: list[str] = []  # those that it allows, once it has been asked
+        self.is_sampling_set = False
+        self.offers_schedule = True  # until it has answered `GetCompositeSchedule` with an error, or not at all
+        self.handlers: dict[str, Handler] = {
+            "Heartbeat": self.on_heartbeat,
+            "DataTransfer": constant({"status": "UnknownVendorId"}),
+            "FirmwareStatusNotification": constant({}),
+            "LogStatusNotification": constant({}),
+            "SecurityEventNotification": self.on_security_event,
+        } | self.own_handlers()
         self._opened_s = self._refilled_s = central_system.clock()
-        self._heard_s = asyncio.get_running_loop().time()
-        for handlers in self.route_map.values():
-            handlers["_skip_schema_validation"] = True  # `_require_usable` takes its place.
         self._tokens = _MAX_TOKENS
         self._has_sent_call = False
-        self._awaited_ids = set[str]()
-        self._calls = set[asyncio.Task[Any]]()
+
+    @abstractmethod
+    def own_handlers(self) -> dict[str, Handler]:
+        """Return the handlers that are particular to the version."""
+
+    @abstractmethod
+    async def set_profile(self, profile: Profile) -> Answer:
+        """Send a charging profile."""
+
+    @abstractmethod
+    async def clear_profiles(self, *, profile_id: int | None = None, purpose: str | None = None) -> Answer:
+        """Clear the profile with an id, or all of a purpose. That there is none counts as accepted."""
+
+    @abstractmethod
+    async def composite_schedule(self, connector: int, unit: str) -> Any:
+        """Return the schedule that the charger makes of all its profiles for a connector, or None if it gives none."""
+
+    @abstractmethod
+    async def read_setting(self, name: str) -> str | None:
+        """Return the value of a setting, or None if the charger does not tell it."""
+
+    @abstractmethod
+    async def write_setting(self, name: str, value: str) -> Any:
+        """Change a setting, and return the answer's status, or None if there is none."""
+
+    @abstractmethod
+    async def ask_for_report(self, connector: int) -> None:
+        """Ask for a message that names the transaction at a connector."""
 
     @property
     def ready(self) -> bool:
         """Whether the charger may be sent commands: it has made a call, or has had the time to boot."""
         return self._has_sent_call or self.central_system.clock() >= self._opened_s + _BOOT_WAIT_S
 
-    async def set_default(self, current_a: float) -> Answer:
-        """Send a `TxDefaultProfile` that never ends. It applies to every session without a limit of its own."""
-        profile = _PROFILE | {"charging_profile_purpose": "TxDefaultProfile"}
-        return await self.send_profile(_DEFAULT_PROFILE_ID, profile, _schedule(current_a, _YEAR_2000_S), None)
+    async def command(self, action: str, payload: Fields) -> Answer:
+        """Send a call to the charger, and classify its answer. After one that cannot be read, either limit may hold."""
+        try:
+            reply = await self.call(action, payload, timeout_s=ANSWER_TIMEOUT_S)
+        except RpcError:
+            return "refused"
+        except NO_REPLY:
+            return "unanswered"
+        status = field_of(reply, "status")
+        if status == "Accepted" or (action, status) == ("ClearChargingProfile", "Unknown"):
+            return "accepted"
+        return "refused" if status in _REFUSALS else "unanswered"
 
-    async def set_limit(self, session: Session, current_a: float, now_s: float, expires_s: float) -> Answer:
-        """Send a `TxProfile` that limits one session until `expires_s`."""
-        start_s = int(now_s) - _BACKDATE_S
-        profile = _PROFILE | {"charging_profile_purpose": "TxProfile", "valid_to": stamp(expires_s)}
-        schedule = _schedule(current_a, start_s) | {"duration": int(expires_s) - start_s}
-        return await self.send_profile(_LIMIT_PROFILE_ID + session.connector, profile, schedule, session)
-
-    @abstractmethod
-    async def send_profile(self, profile_id: int, profile: Fields, schedule: Fields, session: Session | None) -> Answer:
-        """Send `SetChargingProfile` in the version's format, for one session or, without one, for the whole charger."""
-
-    @abstractmethod
-    async def ask_for_samples(self) -> None:
-        """Configure the charger to report its energy, currents and power at regular intervals."""
-
-    def authorisation(self, tag: str) -> Fields:
-        """Return the answer to a driver's tag, which has the same form in both versions."""
-        return {"status": "Accepted" if self.central_system.authorises(tag) else "Invalid"}
-
-    @on("Heartbeat")
-    def on_heartbeat(self, **_: Any) -> Any:
-        return self._call_result.Heartbeat(stamp(self.central_system.clock()))
-
-    @on("DataTransfer")
-    def on_data(self, **_: Any) -> Any:
-        return self._call_result.DataTransfer("UnknownVendorId")
-
-    @on("FirmwareStatusNotification")
-    def on_firmware(self, **_: Any) -> Any:
-        return self._call_result.FirmwareStatusNotification()
-
-    @on("SecurityEventNotification")
-    def on_security(self, type: str, **_: Any) -> Any:
-        self.central_system.alarms.note("security_event", self.id, type)
-        return self._call_result.SecurityEventNotification()
+    async def query(self, action: str, payload: Fields) -> Any:
+        """Send a call to the charger, and return its reply, or None after an error or without an answer."""
+        with suppress(RpcError, *NO_REPLY):
+            return await self.call(action, payload, timeout_s=ANSWER_TIMEOUT_S)
+        return None
 
     async def listen(self) -> None:
         """Handle the charger's messages until the connection closes."""
-        self._calls.add(asyncio.create_task(self._watch_for_silence()))
+        watching = asyncio.create_task(self._watch_for_silence())
         try:
-            async for raw in self.socket:
-                self._heard_s = asyncio.get_running_loop().time()
-                await self._route(raw)
-                await asyncio.sleep(0)  # Otherwise a backlog of frames would block the other chargers.
+            await self.receive()
         finally:
-            for task in self._calls:
-                task.cancel()
+            watching.cancel()
 
-    async def command(self, payload: Any) -> Answer:
-        """Send a call to the charger, and classify its answer.
+    def handle_close(self) -> None:
+        """Mark the charger as offline, unless it has a newer connection."""
+        super().handle_close()
+        if self.station.link is self:
+            self.station.link = None
+            self.station.offline_since_s = self.central_system.clock()
+            if self.relay:
+                self.relay.link.wake()
 
-        The payload is not validated against OCPP's schemas, since that would delay a reduction for all chargers.
-        The tests validate it with a strict peer.
-        """
-        unique_id = str(uuid4())
-        self._awaited_ids.add(unique_id)
-        task = asyncio.create_task(self.call(payload, unique_id=unique_id, skip_schema_validation=True))
-        self._calls.add(task)
-        try:
-            await asyncio.wait([task])
-        finally:
-            task.cancel()
-            self._awaited_ids.discard(unique_id)
-            self._calls.discard(task)
-        if task.cancelled() or task.exception():  # No answer, or one that cannot be read: either limit may hold.
-            return "unanswered"
-        status = getattr(task.result(), "status", "Rejected")  # A CALLERROR has none.
-        return "accepted" if status == "Accepted" else "refused" if status in _REFUSALS else "unanswered"
-
-    async def _route(self, raw: str | bytes) -> None:
-        """Pass a reply to the command that awaits it, or a call to its handler, or else answer with an error."""
-        kind, unique_id, *rest = _parse_frame(raw)
-        if kind in (MessageType.CallResult, MessageType.CallError) and unique_id in self._awaited_ids:
-            self._awaited_ids.discard(unique_id)
-            reply = CallResult(unique_id, rest[0]) if kind == MessageType.CallResult else None
-            return self._response_queue.put_nowait(reply or CallError(unique_id, "GenericError", "", {}))
-        await self._keep_to_rate_limit(len(raw))
-        if kind in (MessageType.CallResult, MessageType.CallError):
-            return None
-        if kind != MessageType.Call or len(rest) != 2 or not isinstance(rest[0], str):
-            return await self._send_error(unique_id, "RpcFrameworkError", "This is no OCPP-J call.")
-        try:
-            await self._require_usable(call := Call(unique_id, *rest))
-            await self._handle_call(call)
-        except OCPPError as error:
-            return await self._send_error(unique_id, error.code, error.description)
-        except RecursionError:
-            return await self._send_error(unique_id, "FormatViolation", "The payload is nested too deeply.")
+    async def answer(self, call: Call) -> Any:
+        """Answer a charger's call. A backend is passed it first, and may decide the reply."""
+        if error := self._error_in(call):
+            if not self.relay or (reply := await self.relay.link.ask(call)) is None:
+                raise error
+            return reply
+        self._observe_clock(call)
+        decided = await self.relay.forward(call, self.version) if self.relay else None
+        reply = await self.handlers[call.action](call.payload, decided)
         self._has_sent_call = True
-        self.central_system.messages["answered"] += 1
+        return reply if decided is None else decided
 
-    async def _require_usable(self, call: Call) -> None:
-        """Raise the protocol's error for a call that cannot be used. Log one that only bends the schema, once."""
-        if call.action not in self.route_map:
-            return
-        places, is_usable = departures_from_schema(call, self.version)
-        if places and (call.action, is_usable) not in self.station.nonconforming:
-            self.station.nonconforming.add((call.action, is_usable))
-            outcome = "The rest is used" if is_usable else "It is refused"
-            text = f"Its {call.action} breaks OCPP's schema at {', '.join(places[:5])}. {outcome}."
-            self.central_system.alarms.note("nonconforming", self.id, text, logging.WARNING)
-        if not is_usable:
-            await validate_payload(call, self.version)
+    async def on_heartbeat(self, payload: Fields, decided: Fields | None) -> Fields:
+        """Tell the time."""
+        return {"currentTime": stamp(self.central_system.clock())}
 
-    async def _watch_for_silence(self) -> None:
-        """Close the connection when neither a message nor a pong shows life. Some chargers never answer a ping."""
-        loop = asyncio.get_running_loop()
-        patience_s = 2.5 * HEARTBEAT_S
-        with suppress(ConnectionClosed):
-            pong = asyncio.ensure_future(await self.socket.ping())
-            while loop.time() - self._heard_s <= patience_s:
-                await asyncio.sleep(_PING_INTERVAL_S)
-                if pong.done() and not pong.cancelled() and not pong.exception():
-                    self._heard_s, patience_s = loop.time(), 1.5 * _PING_INTERVAL_S
-                    pong = asyncio.ensure_future(await self.socket.ping())
-            self.socket.transport.abort()
+    async def on_security_event(self, payload: Fields, decided: Fields | None) -> Fields:
+        """Log the event's type."""
+        self.central_system.alarms.note("security_event", self.station.spec.id, payload["type"])
+        return {}
 
-    async def _keep_to_rate_limit(self, size_bytes: int) -> None:
+    def accept_boot(self, payload: Fields, vendor: str, model: str) -> Fields:
+        """Accept a boot, whatever a backend says, since only an accepted charger takes limits."""
+        self.rate_units = []
+        self.is_sampling_set = False
+        self.central_system.boot(self.station, payload, f"{vendor} {model}")
+        return {"currentTime": stamp(self.central_system.clock()), "interval": HEARTBEAT_S, "status": "Accepted"}
+
+    def card_info(self, tag: str) -> Fields:
+        """Return the site's own answer to a driver's card, which has the same form in both versions."""
+        return {"status": "Accepted" if self.central_system.authorises(tag) else "Invalid"}
+
+    async def admit(self, size_bytes: int) -> None:
         """Charge a message to a token bucket. If the tokens do not suffice, delay the charger."""
         now_s = self.central_system.clock()
         cost = 1 + size_bytes // _BYTES_PER_TOKEN
@@ -234,6 +186,39 @@ class OcppConnection(ChargePoint):  # type: ignore[misc]
         else:
             await asyncio.sleep(_DELAY_PER_TOKEN_S * cost)
 
-    async def _send_error(self, unique_id: str, code: str, text: str) -> None:
-        self.central_system.messages["error"] += 1
-        await self.socket.send(CallError(unique_id, self.error_codes.get(code, code), text[:200], {}).to_json())
+    def count(self, result: str) -> None:
+        """Count a message for the metrics."""
+        self.central_system.messages[result] += 1
+
+    def _error_in(self, call: Call) -> RpcError | None:
+        """Return the protocol's error for a call that cannot be used here. Log one that bends the schema, once."""
+        if call.action not in self.handlers:
+            code = "NotImplemented" if call.action in self.ACTIONS else "NotSupported"
+            return RpcError(code, "This server does not take this action.")
+        places, error = departures_from_schema(call, self.version)
+        if places and (call.action, error is None) not in self.station.nonconforming:
+            self.station.nonconforming.add((call.action, error is None))
+            outcome = "It cannot be used" if error else "The rest is used"
+            text = f"Its {call.action} breaks OCPP's schema at {', '.join(places[:5])}. {outcome}."
+            self.central_system.alarms.note("nonconforming", self.station.spec.id, text, logging.WARNING)
+        return error
+
+    def _observe_clock(self, call: Call) -> None:
+        if call.action in _STAMPED_CALLS:
+            last_entry = objects(call.payload.get("meterValue"))[-1:]
+            time = call.payload.get("timestamp") or field_of(last_entry, "timestamp")
+            may_be_old = call.action == "StatusNotification" or call.payload.get("offline") is True
+            self.central_system.observe_clock(self.station, str(time), may_be_old=may_be_old)
+
+    async def _watch_for_silence(self) -> None:
+        """Close the connection when neither a message nor a pong shows life. Some chargers never answer a ping."""
+        loop = asyncio.get_running_loop()
+        patience_s = inf
+        with suppress(ConnectionClosed):
+            pong = asyncio.ensure_future(await self.socket.ping())
+            while loop.time() - self.heard_s <= min(patience_s, 2.5 * self.station.record.heartbeat_s):
+                await asyncio.sleep(_PING_INTERVAL_S)
+                if pong.done() and not pong.cancelled() and not pong.exception():
+                    self.heard_s, patience_s = loop.time(), 1.5 * _PING_INTERVAL_S
+                    pong = asyncio.ensure_future(await self.socket.ping())
+            self.socket.transport.abort()

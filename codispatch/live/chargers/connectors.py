@@ -1,42 +1,25 @@
-"""The state of each charger and its connectors, with estimates of what their cars draw and can use."""
+"""The state of a connector, with estimates of what its car draws and can use."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import inf
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple
 
+from codispatch.live.backend.limits import backend_limit_a
+from codispatch.live.chargers.stations import ChargingStation
 from codispatch.live.safety.limit_ledger import LimitLedger
 from codispatch.live.storage.sessions import Session
-from codispatch.model.schema.live import Charger
 from codispatch.model.timeline import HOUR_S
 
-Answer = Literal["accepted", "refused", "unanswered"]
-
-SAMPLE_INTERVAL_S = 15
-"""The interval at which chargers are asked to report their meter values."""
 IDLE_BELOW_A = 1.0
 """A smaller current counts as none, and so does a smaller difference between two currents."""
 _MAX_SAMPLE_AGE_S = 300
 _MIN_AVERAGING_S = 60
 _FULL_AFTER_IDLE_S = 120
 _RETRY_FULL_S = 1800
+_START_WITHIN_S = 10  # Some chargers report that a car charges before they report its start.
+_CHARGING_STATUSES = ("Charging", "SuspendedEV", "SuspendedEVSE")
 _MARGIN_A = 2.0  # A car is offered this much more than it takes, so that it can show that it wants more.
-
-
-class ChargerLink(Protocol):
-    """A charger's open connection, as the safety loop uses it. `OcppConnection` implements it."""
-
-    version: str
-    ready: bool  # whether it has booted, or has had the time to
-
-    async def set_default(self, current_a: float) -> Answer:
-        """Set the current for every session that has no limit of its own."""
-
-    async def set_limit(self, session: Session, current_a: float, now_s: float, expires_s: float) -> Answer:
-        """Limit one session's current until `expires_s`."""
-
-    async def ask_for_samples(self) -> None:
-        """Configure the charger to report its meter values at regular intervals."""
 
 
 @dataclass(frozen=True)
@@ -59,29 +42,13 @@ class Draw(NamedTuple):
 
 
 @dataclass(eq=False)
-class ChargingStation:
-    """The state of one charger of the site file. `link` is None while it is offline."""
-
-    spec: Charger
-    connectors: list["Connector"] = field(default_factory=list)
-    link: ChargerLink | None = None
-    model: str = ""
-    offline_since_s: float = -inf
-    default_due_s: float = -inf  # when to send the safe current next; infinite once it is accepted or underway
-    default_failure: Answer | None = None  # the answer to the safe current, unless that was accepted
-    unknown_connector: int | None = None  # a connector that the charger has reported, and the site file lacks
-    is_faulted: bool = False  # whether it reports a fault of the whole charger
-    nonconforming: set[tuple[str, bool]] = field(default_factory=set)  # the calls logged so, and whether they were used
-
-
-@dataclass(eq=False)
 class Connector:
     """The state of one connector of a charger, and of the car at it."""
 
     name: str
     station: ChargingStation
     number: int  # from 1
-    first_phase: int  # the site's phase at the charger's L1
+    site_phases: tuple[int, ...]  # the site's phases at the charger's L1, L2 and L3
     min_a: float
     kw_per_a: float  # on one phase
     ledger: LimitLedger
@@ -95,6 +62,26 @@ class Connector:
     car_max_a: float = inf  # the most that the car takes, as far as it has shown
     idle_since_s: float = inf  # since when it has taken nothing of what it was offered
     offered_s: float = -inf  # when it was last offered current
+    held_back_since_s: float = inf  # since when the charger has withheld the current that it was allowed to offer
+    unmeasured_since_s: float = inf  # since when its power has not been known
+    sessionless_since_s: float = inf  # since when its status has shown a car, without a session
+    report_asked_s: float = -inf  # when the charger was last asked for that session
+    single_phase_until_s: float = -inf  # until when its current is known to flow on the charger's L1 alone
+    needs_single_phase_watts: bool = False  # whether the charger has put a limit in watts onto the car's one phase
+    scheduled_a: float | None = None  # its composite schedule if that is above its limit, else 0; None until checked
+    first_soc: tuple[float, float] | None = None  # the car's first state of charge, and the session's kWh by then
+    has_estimated_request: bool = False
+
+    @property
+    def is_in_use(self) -> bool:
+        """Whether the status shows a car. In OCPP 2.0.1, that need not have a session."""
+        return self.status == "Occupied" or self.status in _CHARGING_STATUSES
+
+    @property
+    def output_kw_per_a(self) -> float:
+        """The power that the charger gives a car for each ampere that it draws on all of its phases."""
+        spec = self.station.spec
+        return spec.phases * self.kw_per_a * (spec.efficiency if spec.is_dc else 1)
 
     @property
     def phases(self) -> int:
@@ -108,7 +95,10 @@ class Connector:
                 self.ledger.end_session(now_s)
                 self.on_session_end()
             self.sample = self.energy_reading = None
-            self.car_max_a = self.idle_since_s = inf
+            self.car_max_a = self.idle_since_s = self.held_back_since_s = inf
+            self.unmeasured_since_s = self.sessionless_since_s = inf
+            self.scheduled_a = self.first_soc = None
+            self.needs_single_phase_watts = self.has_estimated_request = False
         self.session = session
 
     def set_status(self, status: str) -> None:
@@ -117,6 +107,41 @@ class Connector:
             self.sample = self.energy_reading = None
         self.status = status
 
+    def lacks_session(self, now_s: float) -> bool:
+        """Return whether its status has shown a car for a while, and no session is known."""
+        return now_s - self.sessionless_since_s >= _START_WITHIN_S
+
+    def max_a(self, now_s: float) -> float:
+        """Return the highest current for the session: the rating, or less if a profile of the backend says so."""
+        station = self.station
+        if not station.record.backend_profiles or not self.session:
+            return station.spec.max_a
+        limit_a = backend_limit_a(
+            station.record.backend_profiles,
+            self.session,
+            now_s,
+            watts_per_a=1000 * self.output_kw_per_a,
+            sessions_at_charger=sum(other.session is not None for other in station.connectors),
+        )
+        return min(station.spec.max_a, limit_a)
+
+    def watch(self, now_s: float) -> None:
+        """Note since when each of the conditions has held that count only once they last."""
+
+        def since_s(before_s: float, holds: bool) -> float:
+            return min(before_s, now_s) if holds and self.station.link else inf
+
+        is_offered = self.session is not None and self.ledger.limit_a(now_s) >= self.min_a
+        self.held_back_since_s = since_s(self.held_back_since_s, is_offered and self.status == "SuspendedEVSE")
+        self.unmeasured_since_s = since_s(self.unmeasured_since_s, not self.is_measured(now_s))
+        self.sessionless_since_s = since_s(self.sessionless_since_s, self.is_in_use and not self.session)
+        if self.phases == 1 and self.session and now_s - self.session.arrival_s >= _MIN_AVERAGING_S:
+            self.single_phase_until_s = (
+                now_s + self.ledger.settle_s
+            )  # Some cars start on one phase, and go on to three.
+        elif self.session:
+            self.single_phase_until_s = -inf
+
     def record_sample(
         self, time_s: float, currents_a: tuple[float, ...] | None, power_kw: float | None, now_s: float
     ) -> None:
@@ -124,6 +149,9 @@ class Connector:
 
         A sample that arrives late never counts as excessive, since the ledger has forgotten the limits of its time.
         """
+        if self.station.spec.is_dc:  # The power is that of its output, and it draws evenly on three phases.
+            power_kw = (power_kw or 0.0) / self.station.spec.efficiency
+            currents_a = self._currents_of_a(power_kw)
         exact = bool(currents_a)
         currents_a = currents_a or self._currents_of_a(power_kw or 0.0)
         power_kw = sum(currents_a) * self.kw_per_a if power_kw is None else power_kw
@@ -138,7 +166,8 @@ class Connector:
             if time_s - since_s < _MIN_AVERAGING_S:
                 return
             rated_kw = self.station.spec.max_a * self.phases * self.kw_per_a
-            power_kw = min((energy_kwh - before_kwh) * HOUR_S / (time_s - since_s), rated_kw)
+            efficiency = self.station.spec.efficiency if self.station.spec.is_dc else 1
+            power_kw = min((energy_kwh - before_kwh) * HOUR_S / (time_s - since_s) / efficiency, rated_kw)
             self.sample = Sample(since_s, time_s, self._currents_of_a(power_kw), power_kw=power_kw)
         self.energy_reading = time_s, energy_kwh
 
@@ -200,7 +229,7 @@ class Connector:
             limit_a = self.ledger.possible_a(now_s) if lagging else self.ledger.limit_a(now_s)
             currents_a = self.phase_currents_a(0.0 if idle else min(limit_a, self.car_max_a))
             power_kw = sum(currents_a) * self.kw_per_a
-        return Draw([currents_a[(phase - self.first_phase) % 3] for phase in range(3)], power_kw)
+        return Draw([currents_a[self.site_phases.index(phase)] for phase in range(3)], power_kw)
 
     def is_measured(self, now_s: float) -> bool:
         """Return whether the car's power is known, and not only assumed from its limit."""

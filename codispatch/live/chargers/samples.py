@@ -1,20 +1,21 @@
-"""Read the meter values of either OCPP version, as the `ocpp` library passes them on."""
+"""Read the meter values of either OCPP version."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from codispatch.live.chargers.rpc import Fields, objects
 from codispatch.model.ports import PHASES
 
 _REGISTER = "Energy.Active.Import.Register"
 _CURRENT = "Current.Import"
 _POWER = "Power.Active.Import"
+_SOC = "SoC"
 _BEGIN = "Transaction.Begin"
-MEASURANDS = f"{_REGISTER},{_CURRENT},{_POWER}"
-_MAX_PLAUSIBLE = {_REGISTER: 1e13, _CURRENT: 2e3, _POWER: 2e6}  # In Wh, A and W.
-
-Fields = dict[str, Any]
+MEASURANDS = (_REGISTER, _CURRENT, _POWER)
+DC_MEASURANDS = (_REGISTER, _POWER, _SOC)
+_MAX_PLAUSIBLE = {_REGISTER: 1e13, _CURRENT: 2e3, _POWER: 4e6, _SOC: 100}  # In Wh, A, W and %.
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class SampledValues:
     phase_a: tuple[float, ...] | None = None  # where the charger tells the phases apart
     current_a: float | None = None  # where it names no phase
     power_kw: float | None = None
+    soc: float | None = None  # the car's state of charge, from 0 to 1
 
 
 def parse_meter_values(meter_values: Any) -> SampledValues:
@@ -36,10 +38,10 @@ def parse_meter_values(meter_values: Any) -> SampledValues:
     Entries with the same time count as one, since some chargers send each phase in an entry of its own.
     """
     by_stamp = dict[str, list[Fields]]()
-    for group in _objects(meter_values):
-        by_stamp.setdefault(str(group.get("timestamp")), []).extend(_objects(group.get("sampled_value")))
+    for group in objects(meter_values):
+        by_stamp.setdefault(str(group.get("timestamp")), []).extend(objects(group.get("sampledValue")))
     registers_wh = []
-    begin_wh = None
+    begin_wh = soc = None
     latest = dict[str, Any]()
     for stamp, sampled in by_stamp.items():
         first = [sample for sample in sampled if sample.get("context") == _BEGIN]
@@ -47,6 +49,7 @@ def parse_meter_values(meter_values: Any) -> SampledValues:
         samples = dict(_valid_samples(sample for sample in sampled if sample.get("context") != _BEGIN))
         if (register_wh := _total(samples, _REGISTER)) is not None:
             registers_wh.append(register_wh)
+        soc = samples[_SOC, ""] / 100 if (_SOC, "") in samples else soc
         phase_a = [samples.get((_CURRENT, phase)) for phase in PHASES]
         power_w = _total(samples, _POWER)
         by_phase = any(current_a is not None for current_a in phase_a)
@@ -57,12 +60,7 @@ def parse_meter_values(meter_values: Any) -> SampledValues:
                 "current_a": samples.get((_CURRENT, "")),
                 "power_kw": None if power_w is None else power_w / 1000,
             }
-    return SampledValues(tuple(registers_wh), begin_wh, last_stamp=next(reversed(by_stamp), ""), **latest)
-
-
-def _objects(value: Any) -> list[Fields]:
-    """Return the objects in a list. Some chargers send a single one without the list."""
-    return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, dict)]
+    return SampledValues(tuple(registers_wh), begin_wh, last_stamp=next(reversed(by_stamp), ""), soc=soc, **latest)
 
 
 def _total(samples: dict[tuple[str, str], float], measurand: str) -> float | None:
@@ -72,16 +70,16 @@ def _total(samples: dict[tuple[str, str], float], measurand: str) -> float | Non
 
 
 def _valid_samples(sampled: Iterable[Fields]) -> Iterator[tuple[tuple[str, str], float]]:
-    """Yield each value in Wh, A or W, with its measurand and phase.
+    """Yield each value in Wh, A, W or %, with its measurand and phase.
 
-    Values are skipped if they are cryptographically signed, measured in the car, malformed, or implausible.
+    Values are skipped if they are cryptographically signed, malformed, implausible, or currents and powers in the car.
     """
     for sample in sampled:
-        if sample.get("format") == "SignedData" or sample.get("location") == "EV":
+        if sample.get("format") == "SignedData" or (sample.get("location") == "EV" and sample.get("measurand") != _SOC):
             continue
         with suppress(AttributeError, KeyError, OverflowError, TypeError, ValueError):
             measurand = sample.get("measurand", _REGISTER)
-            unit = sample.get("unit_of_measure", sample)
+            unit = sample.get("unitOfMeasure", sample)
             value = float(sample["value"]) * 10.0 ** unit.get("multiplier", 0)
             value *= 1000 if unit.get("unit", "").lower().startswith("k") else 1
             if 0 <= value <= _MAX_PLAUSIBLE[measurand]:

@@ -10,21 +10,26 @@ from http import HTTPStatus
 from math import inf
 from urllib.parse import unquote
 
-from websockets import ConnectionClosed, Request, Response, Subprotocol
+from pydantic import SecretStr
+from websockets import Request, Response, Subprotocol
 from websockets.asyncio.server import Server, ServerConnection, serve
 
+from codispatch.live.backend.proxy import Proxy
 from codispatch.live.chargers.connection import OcppConnection
 from codispatch.live.chargers.ocpp_events import CentralSystem
+from codispatch.live.chargers.rpc import MAX_MESSAGE_BYTES, SILENT_LOGGER
 from codispatch.live.chargers.v16 import Ocpp16Connection
 from codispatch.live.chargers.v201 import Ocpp201Connection
 
-_MAX_MESSAGE_BYTES = 128 * 1024
 _VERSIONS: dict[str, type[OcppConnection]] = {"ocpp2.0.1": Ocpp201Connection, "ocpp1.6": Ocpp16Connection}
 _REFUSAL_LOG_INTERVAL_S = 60
 
 
-def _logs_in(request: Request, name: str, password: str) -> bool:
+def _logs_in(request: Request, name: str, secret: SecretStr | None) -> bool:
     """Return whether a request has this HTTP Basic login. Some chargers send a hexadecimal password as its bytes."""
+    if secret is None:
+        return True
+    password = secret.get_secret_value()
     forms = [password.encode()]
     with suppress(ValueError):
         forms.append(bytes.fromhex(password))
@@ -39,13 +44,13 @@ def _logs_in(request: Request, name: str, password: str) -> bool:
 class OcppServer:
     """Authenticates chargers, and gives each an `OcppConnection` of the version that it speaks."""
 
-    def __init__(self, central_system: CentralSystem) -> None:
+    def __init__(self, central_system: CentralSystem, proxy: Proxy) -> None:
+        self._proxy = proxy
         self._central_system = central_system
         self._refusal_logged_s = dict[str, float]()
 
     def listen(self, listener: socket.socket, tls: ssl.SSLContext | None) -> Server:
         """Return the WebSocket server for a socket. It serves while it is entered as a context."""
-        silent = logging.Logger("websockets", logging.CRITICAL + 1)  # It would log headers, with the passwords.
         return serve(
             self._serve_charger,
             sock=listener,
@@ -53,12 +58,12 @@ class OcppServer:
             subprotocols=[Subprotocol(name) for name in _VERSIONS],
             process_request=self._authenticate,
             compression=None,
-            max_size=_MAX_MESSAGE_BYTES,
+            max_size=MAX_MESSAGE_BYTES,
             max_queue=4,
             ping_interval=None,  # Each connection watches for silence itself.
             close_timeout=2,
             server_header=None,
-            logger=silent,
+            logger=SILENT_LOGGER,
             backlog=1024,
         )
 
@@ -66,7 +71,7 @@ class OcppServer:
         """Check a charger's HTTP Basic login. Return None to accept it, or else the response that refuses it."""
         name = unquote(request.path.partition("?")[0].rpartition("/")[2])
         station = self._central_system.stations.get(name)
-        if station and _logs_in(request, name, station.spec.password.get_secret_value()):
+        if station and _logs_in(request, name, station.spec.password):
             connection.username = name
             offered = ",".join(request.headers.get_all("Sec-WebSocket-Protocol"))
             if _VERSIONS.keys().isdisjoint(map(str.strip, offered.split(","))):  # The handshake will refuse it.
@@ -88,17 +93,13 @@ class OcppServer:
 
     async def _serve_charger(self, connection: ServerConnection) -> None:
         """Handle a charger's messages until it disconnects. A new connection replaces its earlier one."""
-        station = self._central_system.stations[connection.username]
-        link = _VERSIONS[str(connection.subprotocol)](self._central_system, station, connection)
-        previous = station.link
-        station.link = link
-        station.default_due_s = -inf
-        if isinstance(previous, OcppConnection):  # The charger has abandoned it.
-            previous.socket.transport.abort()
-        try:
-            with suppress(ConnectionClosed):
-                await link.listen()
-        finally:
-            if station.link is link:
-                station.link = None
-                station.offline_since_s = self._central_system.clock()
+        if not (station := self._central_system.stations.get(connection.username)):
+            return  # It was removed during the handshake.
+        if station.link:  # The charger has abandoned it.
+            station.link.socket.transport.abort()
+        relay = self._proxy.relays.get(station.spec.id)
+        station.link = link = _VERSIONS[str(connection.subprotocol)](self._central_system, station, connection, relay)
+        self._central_system.connect(station)
+        if relay and connection.request:
+            relay.link.handle_login(connection.request.headers.get_all("Authorization"))
+        await link.listen()

@@ -1,16 +1,15 @@
 """The messages of OCPP 1.6J."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
-from ocpp.routing import on
-from ocpp.v16 import ChargePoint, call, call_result
+from ocpp.v16.enums import Action
 
-from codispatch.live.chargers.connection import HEARTBEAT_S, OcppConnection
-from codispatch.live.chargers.connectors import SAMPLE_INTERVAL_S, Answer
-from codispatch.live.chargers.samples import MEASURANDS, Fields, SampledValues, parse_meter_values
-from codispatch.live.clock import stamp
-from codispatch.live.storage.sessions import NO_CONNECTOR, Session
+from codispatch.live.chargers.connection import Answer, Handler, OcppConnection, constant
+from codispatch.live.chargers.profiles import Profile
+from codispatch.live.chargers.rpc import Fields, field_of, objects
+from codispatch.live.chargers.samples import SampledValues, parse_meter_values
+from codispatch.live.storage.sessions import NO_CONNECTOR
 
 
 def _plausible_wh(reading_wh: int) -> tuple[float, ...]:
@@ -18,69 +17,100 @@ def _plausible_wh(reading_wh: int) -> tuple[float, ...]:
     return (float(reading_wh),) if 0 <= reading_wh < 10**13 else ()
 
 
-class Ocpp16Connection(OcppConnection, ChargePoint):  # type: ignore[misc]
-    """A charger's connection in OCPP 1.6J. Each `on_*` method answers the call that its decorator names."""
+class Ocpp16Connection(OcppConnection):
+    """A charger's connection in OCPP 1.6J."""
 
-    version = "1.6"
-    error_codes: ClassVar = {"FormatViolation": "FormationViolation", "RpcFrameworkError": "FormationViolation"}
+    VERSION = "1.6"
+    ACTIONS = frozenset(action.value for action in Action)
 
-    async def send_profile(self, profile_id: int, profile: Fields, schedule: Fields, session: Session | None) -> Answer:
-        """Send `SetChargingProfile`. In this version, the transaction's id is the session's id in the database."""
-        profile = profile | {"charging_profile_id": profile_id, "charging_schedule": schedule}
-        if session:
-            profile["transaction_id"] = session.id
-        return await self.command(call.SetChargingProfile(session.connector if session else 0, profile))
+    def own_handlers(self) -> dict[str, Handler]:
+        """Return the handlers of this version's calls."""
+        return {
+            "BootNotification": self._on_boot,
+            "Authorize": self._on_authorize,
+            "StatusNotification": self._on_status,
+            "StartTransaction": self._on_start,
+            "MeterValues": self._on_meter_values,
+            "StopTransaction": self._on_stop,
+            "DiagnosticsStatusNotification": constant({}),
+            "SignedFirmwareStatusNotification": constant({}),
+        }
 
-    async def ask_for_samples(self) -> None:
-        """Set the interval and the measurands of the charger's `MeterValues`."""
-        await self.command(call.ChangeConfiguration("MeterValueSampleInterval", str(SAMPLE_INTERVAL_S)))
-        await self.command(call.ChangeConfiguration("MeterValuesSampledData", MEASURANDS))
+    async def set_profile(self, profile: Profile) -> Answer:
+        """Send `SetChargingProfile`."""
+        fields = profile.fields | {"chargingProfileId": profile.id, "chargingSchedule": profile.schedule}
+        if profile.session and profile.session.transaction_id is not None:
+            fields["transactionId"] = profile.session.transaction_id
+        payload = {"connectorId": profile.connector, "csChargingProfiles": fields}
+        return await self.command("SetChargingProfile", payload)
 
-    @on("BootNotification")
-    def on_boot(self, charge_point_vendor: str, charge_point_model: str, **_: Any) -> Any:
-        self.central_system.boot(self.station, charge_point_vendor, charge_point_model)
-        return call_result.BootNotification(stamp(self.central_system.clock()), HEARTBEAT_S, "Accepted")
+    async def clear_profiles(self, *, profile_id: int | None = None, purpose: str | None = None) -> Answer:
+        """Send `ClearChargingProfile`."""
+        payload = {"chargingProfilePurpose": purpose} if purpose else {"id": profile_id}
+        return await self.command("ClearChargingProfile", payload)
 
-    @on("Authorize")
-    def on_authorize(self, id_tag: str, **_: Any) -> Any:
-        return call_result.Authorize(self.authorisation(id_tag))
+    async def composite_schedule(self, connector: int, unit: str) -> Any:
+        """Send `GetCompositeSchedule`."""
+        payload = {"connectorId": connector, "duration": 60, "chargingRateUnit": unit}
+        reply = await self.query("GetCompositeSchedule", payload)
+        self.offers_schedule = reply is not None
+        return field_of(reply, "chargingSchedule")
 
-    @on("StatusNotification")
-    async def on_status(self, connector_id: int, status: str, timestamp: str | None = None, **_: Any) -> Any:
-        await self.central_system.update_status(self.station, connector_id, status, timestamp)
-        return call_result.StatusNotification()
+    async def read_setting(self, name: str) -> str | None:
+        """Send `GetConfiguration`. Some chargers answer with all their keys."""
+        reply = await self.query("GetConfiguration", {"key": [name]})
+        entries = [entry for entry in objects(field_of(reply, "configurationKey")) if entry.get("key") == name]
+        return None if (value := field_of(entries, "value")) is None else str(value)
 
-    @on("StartTransaction")
-    async def on_start(self, connector_id: int, id_tag: str, meter_start: int, timestamp: str, **_: Any) -> Any:
+    async def write_setting(self, name: str, value: str) -> Any:
+        """Send `ChangeConfiguration`."""
+        return field_of(await self.query("ChangeConfiguration", {"key": name, "value": value}), "status")
+
+    async def ask_for_report(self, connector: int) -> None:
+        """Trigger `MeterValues`."""
+        await self.query("TriggerMessage", {"requestedMessage": "MeterValues", "connectorId": connector})
+
+    async def _on_boot(self, payload: Fields, decided: Fields | None) -> Fields:
+        return self.accept_boot(payload, payload["chargePointVendor"], payload["chargePointModel"])
+
+    async def _on_authorize(self, payload: Fields, decided: Fields | None) -> Fields:
+        return {"idTagInfo": self.card_info(payload["idTag"])}
+
+    async def _on_status(self, payload: Fields, decided: Fields | None) -> Fields:
+        number, status = payload["connectorId"], payload["status"]
+        await self.central_system.update_status(self.station, number, status, payload.get("timestamp", ""))
+        return {}
+
+    async def _on_start(self, payload: Fields, decided: Fields | None) -> Fields:
         """Start a session. The call has no id, so a repeat is recognised by its connector, time and meter."""
-        reference = f"{connector_id}|{timestamp}|{meter_start}"
-        values = SampledValues(_plausible_wh(meter_start))
-        authorised = self.central_system.authorises(id_tag)
+        number, time, start_wh = payload["connectorId"], payload["timestamp"], payload["meterStart"]
+        info = decided["idTagInfo"] if decided else self.card_info(payload["idTag"])
         session, is_new = await self.central_system.start_session(
-            self.station, reference, connector_id, timestamp, values, authorised=authorised
+            self.station,
+            f"{number}|{time}|{start_wh}",
+            number,
+            time,
+            SampledValues(_plausible_wh(start_wh)),
+            authorised=info["status"] == "Accepted",
+            transaction_id=decided["transactionId"] if decided else None,
         )
         if not is_new:
             self.central_system.note_repeat(session)
-        return call_result.StartTransaction(session.id, self.authorisation(id_tag))
+        return {"transactionId": session.transaction_id, "idTagInfo": info}
 
-    @on("MeterValues")
-    async def on_values(self, connector_id: int, meter_value: Any, transaction_id: int | None = None, **_: Any) -> Any:
-        values = parse_meter_values(meter_value)
-        if values.last_stamp and connector_id:
-            await self.central_system.update_session(
-                self.station, transaction_id, connector_id, values.last_stamp, values
+    async def _on_meter_values(self, payload: Fields, decided: Fields | None) -> Fields:
+        values = parse_meter_values(payload["meterValue"])
+        if values.last_stamp and (number := payload["connectorId"]):
+            given = payload.get("transactionId", 0)  # A charger that has not been told the id gives 0 or -1.
+            await self.central_system.update_or_adopt(
+                self.station, given if 0 < given < 2**63 else None, number, values
             )
-        return call_result.MeterValues()
+        return {}
 
-    @on("StopTransaction")
-    async def on_stop(self, transaction_id: int, meter_stop: int, timestamp: str, **rest: Any) -> Any:
-        values = parse_meter_values(rest.get("transaction_data", []))
-        values = replace(values, registers_wh=values.registers_wh + _plausible_wh(meter_stop))
+    async def _on_stop(self, payload: Fields, decided: Fields | None) -> Fields:
+        values = parse_meter_values(payload.get("transactionData", []))
+        values = replace(values, registers_wh=values.registers_wh + _plausible_wh(payload["meterStop"]))
         await self.central_system.update_session(
-            self.station, transaction_id, NO_CONNECTOR, timestamp, values, stops=True
+            self.station, payload["transactionId"], NO_CONNECTOR, payload["timestamp"], values, stops=True
         )
-        return call_result.StopTransaction(self.authorisation(rest["id_tag"]) if "id_tag" in rest else None)
-
-    @on("DiagnosticsStatusNotification")
-    def on_diagnostics(self, **_: Any) -> Any:
-        return call_result.DiagnosticsStatusNotification()
+        return {"idTagInfo": self.card_info(payload["idTag"])} if "idTag" in payload and not self.relay else {}

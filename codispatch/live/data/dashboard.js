@@ -11,7 +11,7 @@ let token = sessionStorage.getItem("token");
 let site = null; // the latest answer of /api/status
 let plan = null; // the latest answer of /api/plan
 let refreshes = 0;
-let override = null; // the path and the field of the override that the dialog edits
+let override = null; // the path, the field and the scale of the override that the dialog edits
 
 const $ = (selector, within = document) => within.querySelector(selector);
 const element = (name, text = "", className = "") => Object.assign(document.createElement(name), {textContent: text, className});
@@ -104,6 +104,7 @@ function drawGridConnection() {
 }
 
 function connectorBadge(connector) {
+  if (!connector.installed) return ["Not installed", ""];
   if (!connector.online) return ["Offline", "bad"];
   if (connector.status === "Faulted") return ["Fault", "bad"];
   if (!connector.session) return ["Free", ""];
@@ -114,14 +115,18 @@ function connectorBadge(connector) {
 
 // Describe a connector's card: its badge, its lines of text, its bar from 0 to 1, and the field of its override.
 function connectorCard(connector) {
-  const {session, limit_a, share_a, safe_a, max_a} = connector;
-  const limit = limit_a === null ? `Would get ${quantity(share_a, "A")}` : `Limit ${quantity(limit_a, "A")}`;
-  const details = !session ? [`Safe current ${quantity(safe_a, "A")}`] : [
-    `${limit} of ${quantity(max_a, "A")}`,
+  const {session, limit_a, share_a, safe_a, max_a, max_kw, backend_limit_a} = connector;
+  // The API has a DC charger's currents from the grid, and the page its output. `scale` converts from the one to the other.
+  const field = max_kw === null ? {key: "current_a", label: "Current, A", unit: "A", min: 0, max: max_a, scale: 1}
+    : {key: "current_a", label: "Power, kW", unit: "kW", min: 0, max: max_kw, scale: max_kw / max_a};
+  const shown = current => quantity(current * field.scale, field.unit);
+  const limit = limit_a === null ? `Would get ${shown(share_a)}` : `Limit ${shown(limit_a)}`;
+  const details = !session ? [`Safe ${max_kw === null ? "current" : "power"} ${shown(safe_a)}`] : [
+    `${limit} of ${shown(max_a)}`,
+    ...(backend_limit_a === null ? [] : [`The backend allows ${shown(backend_limit_a)}`]),
     `${quantity(session.energy_kwh, "kWh")}${session.stated_kwh === null ? "" : " of " + quantity(session.stated_kwh, "kWh")} since ${when(session.arrival)}`,
     ...(session.stated_departure ? [`Leaves ${when(session.stated_departure)}`] : []),
   ];
-  const field = {key: "current_a", label: "Current, A", unit: "A", min: 0, max: max_a};
   return {badge: connectorBadge(connector), details, bar: session ? (limit_a ?? share_a) / max_a : 0, field};
 }
 
@@ -129,7 +134,7 @@ function connectorCard(connector) {
 function batteryCard({online, power_kw, set_power_kw, soc, max_power_kw}) {
   const activity = power_kw > 0.1 ? ["Charging", "good"] : power_kw < -0.1 ? ["Discharging", "good"] : ["Idle", ""];
   const details = [`Charged to ${quantity(soc === null ? null : 100 * soc, "%")}`, `Set-point ${quantity(set_power_kw, "kW")}`];
-  const field = {key: "power_kw", label: "Power, kW (positive charges)", unit: "kW", min: -max_power_kw, max: max_power_kw};
+  const field = {key: "power_kw", label: "Power, kW (positive charges)", unit: "kW", min: -max_power_kw, max: max_power_kw, scale: 1};
   return {badge: online ? activity : ["Offline", "bad"], details, bar: soc ?? 0, field};
 }
 
@@ -146,7 +151,7 @@ function drawCards(kind, describe) {
     $(".figure", card).textContent = quantity(device.power_kw, "kW");
     $("meter", card).value = bar;
     $(".details", card).textContent = details.join("\n");
-    $(".order", card).textContent = device.override ? `Overridden: ${quantity(device.override[field.key], field.unit)} until ${when(device.override.until)}` : "";
+    $(".order", card).textContent = device.override ? `Overridden: ${quantity(device.override[field.key] * field.scale, field.unit)} until ${when(device.override.until)}` : "";
     $(".actions", card).hidden = site.watch_only;
     $(".release", card).hidden = !device.override;
     $(".release", card).onclick = () => api(path, "DELETE").then(refresh, error => alert(error.message));
@@ -155,7 +160,7 @@ function drawCards(kind, describe) {
 }
 
 function askForOverride(name, path, field) {
-  override = {path, key: field.key};
+  override = {path, key: field.key, scale: field.scale};
   $("#dialog h2").textContent = `Override ${name}`;
   $("#quantity").textContent = field.label;
   $("#dialog .bad").textContent = "";
@@ -216,7 +221,7 @@ $("#login").onsubmit = event => {
 };
 $("#dialog form").onsubmit = event => {
   event.preventDefault();
-  api(override.path, "PUT", {[override.key]: event.target.amount.valueAsNumber, minutes: event.target.minutes.valueAsNumber})
+  api(override.path, "PUT", {[override.key]: Math.round(100 * event.target.amount.valueAsNumber / override.scale) / 100, minutes: event.target.minutes.valueAsNumber})
     .then(() => { $("#dialog").close(); refresh(); }, error => { $("#dialog .bad").textContent = error.message; });
 };
 $("#cancel").onclick = () => $("#dialog").close();

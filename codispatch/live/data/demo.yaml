@@ -18,7 +18,7 @@ live:
   reserve_a: 25
   period: 30s  # A real site has 2s. These are long so that the clock can run fast.
   validity: 5min
-  ocpp: {port: 0}
+  ocpp: {port: 0, id_tags: everyone}
   meter: {host: 127.0.0.1, port: $modbus_port, unit: 1}
   modbus:
     roof: {host: 127.0.0.1, port: $modbus_port, unit: 2}

@@ -146,10 +146,14 @@ class SimulatedCharger:
 
     def answer(self, action: str, payload: Payload) -> Payload | None:
         """Answer a call from the server."""
-        if action == "SetVariables":
-            asked = payload["setVariableData"]
-            named = [{key: variable[key] for key in ("component", "variable")} for variable in asked]
-            return {"setVariableResult": [variable | {"attributeStatus": "Accepted"} for variable in named]}
+        if action in ("GetVariables", "SetVariables"):  # It tells no setting, and takes any.
+            verb, status = ("get", "UnknownVariable") if action == "GetVariables" else ("set", "Accepted")
+            named = [{key: item[key] for key in ("component", "variable")} for item in payload[f"{verb}VariableData"]]
+            return {f"{verb}VariableResult": [variable | {"attributeStatus": status} for variable in named]}
+        if action == "GetConfiguration":
+            return {"unknownKey": payload["key"]}
+        if action in ("ClearChargingProfile", "GetCompositeSchedule"):
+            return {"status": "Unknown" if action == "ClearChargingProfile" else "Rejected"}
         accepted = action != "SetChargingProfile" or (self.accepts and self._apply_profile(payload))
         return {"status": "Accepted" if accepted else "Rejected"}
 
@@ -164,7 +168,7 @@ class SimulatedCharger:
             profile = payload["chargingProfile"]
             schedule = profile["chargingSchedule"][0]
         limit_a = schedule["chargingSchedulePeriod"][0]["limit"]
-        from_s = parse_time_s(schedule["startSchedule"]) or 0
+        from_s = parse_time_s(schedule.get("startSchedule", "")) or 0
         if profile["chargingProfilePurpose"] == "TxDefaultProfile":
             self.default_a = limit_a
             self._default_from_s = from_s

@@ -63,4 +63,4 @@ class SyntheticDays:
             self._departures_s[name, number] = stay.departure.timestamp()
             if (connector := central_system.connector(name, number)) and connector.session:
                 departure_s = stay.stated_departure.timestamp()
-                await central_system.set_driver_request(connector.session.id, departure_s, stay.stated_kwh)
+                await central_system.needs.request(connector.session.id, departure_s, stay.stated_kwh)

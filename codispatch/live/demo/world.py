@@ -29,7 +29,7 @@ class World:
         units = {METER_UNIT: self.meter, PV_UNIT: self.pv, BATTERY_UNIT: self.battery}
         self.modbus = ModbusServer(units, self._written)
         self.chargers: dict[str, SimulatedCharger] = {}
-        self.first_phase: dict[str, int] = {}  # the site's phase at a charger's L1, where that is not L1
+        self.site_phases: dict[str, list[int]] = {}  # those at a charger's L1, L2 and L3, where they are rotated
         self.load_kw = 0.0
         self.pv_kw = 0.0
         self.soc = 0.5
@@ -47,7 +47,7 @@ class World:
         currents_a = np.full(3, (self.load_kw - self.pv_kw + self.battery_kw) / 3 / _KW_PER_A)
         for name, charger in self.chargers.items():
             for connector, car in charger.cars.items():
-                currents_a[(self.first_phase.get(name, 0) + np.arange(car.phases)) % 3] += charger.current_a(connector)
+                currents_a[self.site_phases.get(name, [0, 1, 2])[: car.phases]] += charger.current_a(connector)
         return currents_a
 
     def advance(self, seconds: float) -> None:

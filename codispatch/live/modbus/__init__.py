@@ -1,1 +1,1 @@
-"""Meters, batteries and PV over Modbus TCP."""
+"""Meters, batteries and PV over Modbus."""

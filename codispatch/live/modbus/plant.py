@@ -3,12 +3,15 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from codispatch.live.chargers.connectors import Connector
 from codispatch.live.clock import Clock
+from codispatch.live.modbus.connection import Connections
 from codispatch.live.modbus.device import DeviceClient, DeviceReading
+from codispatch.live.modbus.meter_direction import MeterDirection
 from codispatch.live.safety.limit_ledger import LimitLedger
 from codispatch.live.site import LiveSite
 from codispatch.live.storage.records import METER, Quantity
@@ -17,6 +20,7 @@ from codispatch.model.ports import PHASES
 from codispatch.model.schema.devices import BatteryEntry
 
 _PEAK_HOLD_SETTLES = 3  # The other load's peak is held for this many times `live.settle`.
+_POWER_FACTOR = 0.9  # That of other load whose current is not measured.
 
 
 @dataclass(eq=False)
@@ -45,10 +49,11 @@ class PowerBalance:
     """One reading of the site's meter, divided among the devices."""
 
     meter: DeviceReading
-    currents_a: FloatArray  # (3,) 0 on a phase that is not measured
+    currents_a: FloatArray  # (3,) 0 on a phase that a meter misses; the mean if it tells no phases apart
+    measured_phases: int  # 0 if it tells none apart
     sources_kw: dict[str, float]  # what each load consumes, and each PV plant generates
     other_a: FloatArray  # (3,) all but cars and batteries
-    other_kw: float  # all but cars and charging batteries
+    other_kw: float  # the same as a power
 
 
 class Plant:
@@ -56,15 +61,15 @@ class Plant:
 
     def __init__(self, site: LiveSite, clock: Clock, connectors: Sequence[Connector], old_leases_end_s: float) -> None:
         """Until `old_leases_end_s`, each battery may be charging at its rating on an earlier run's set-point."""
-        self._site = site
+        self.site = site
         self._connectors = connectors
         kinds = {entry.name: entry.kind for entry in site.study.devices}
-        max_age_s = site.max_reading_age_s
-        self.meter = DeviceClient(site.live.meter, "meter", clock, max_age_s, connections := {})  # type: ignore[var-annotated]
-        self.devices = {
-            name: DeviceClient(spec, kinds[name], clock, max_age_s, connections)
-            for name, spec in site.live.modbus.items()
-        }
+        client = partial(DeviceClient, clock=clock, max_age_s=site.max_reading_age_s, connections=Connections())
+        self.meter = client(site.live.meter, "meter") if site.live.meter else None
+        self.devices = {name: client(spec, kinds[name]) for name, spec in site.live.modbus.items()}
+        self.clients = [*filter(None, [self.meter]), *self.devices.values()]
+        self._hold_s = _PEAK_HOLD_SETTLES * site.live.settle.total_seconds()
+        self.direction = MeterDirection(self._hold_s)
         self.batteries: list[LiveBattery] = []
         for name, entry in site.batteries.items():
             share = np.array([entry.phase == phase if entry.phase else 1 / 3 for phase in PHASES], dtype=float)
@@ -77,17 +82,20 @@ class Plant:
         self._step_energy_kws = self._step_measured_s = 0.0
 
     def balance(self, now_s: float) -> PowerBalance | None:
-        """Return the power balance of the meter's latest reading, or None while the meter is silent."""
-        if (reading := self.meter.reading(now_s)) is None:
+        """Return the power balance of the meter's latest reading, or None while the meter is silent or inverted."""
+        if (reading := self.meter.reading(now_s) if self.meter else self._sum_of_devices(now_s)) is None:
             self._recent.clear()
             return None
         if not self._recent or self._recent[-1].meter is not reading:
             self._integrate(reading)
-            self._recent.append(self._disaggregate(reading, now_s))
-            hold_s = _PEAK_HOLD_SETTLES * self._site.live.settle.total_seconds()
-            while abs(reading.time_s - self._recent[0].meter.time_s) > hold_s:
+            self._recent.append(balance := self._disaggregate(reading, now_s))
+            guessed = [item for item in self._connectors if item.session and not item.valid_sample(now_s)]
+            residual_kw = balance.sources_kw[self.site.residual_load]
+            residual_kw += sum(connector.estimated_draw(now_s).power_kw for connector in guessed)
+            self.direction.observe(reading.time_s, reading.power_kw, self._controlled_kw(now_s), residual_kw)
+            while abs(reading.time_s - self._recent[0].meter.time_s) > self._hold_s:
                 self._recent.popleft()
-        return self._recent[-1]
+        return None if self.direction.is_inverted else self._recent[-1]
 
     def peak_other_load(self) -> tuple[FloatArray, float]:
         """Return the other load's highest current on each phase and its highest power, over the recent readings.
@@ -98,26 +106,33 @@ class Plant:
 
     def step_so_far(self, now_s: float) -> tuple[float, float]:
         """Return the mean import of the present step in kW, and the seconds that it covers."""
-        if not self._step_start_s <= now_s < self._step_start_s + self._site.step_s or not self._step_measured_s:
+        if not self._step_start_s <= now_s < self._step_start_s + self.site.step_s or not self._step_measured_s:
             return 0.0, 0.0
         return self._step_energy_kws / self._step_measured_s, self._step_measured_s
 
+    def measured_import_kw(self, balance: PowerBalance, now_s: float) -> float | None:
+        """Return the meter's power. Without a meter, return the sum of the devices if all of them are measured."""
+        are_measured = all(device.reading(now_s) for device in self.devices.values()) and self._knows_cars(now_s)
+        return balance.meter.power_kw if self.meter or are_measured else None
+
     def measured_sources_kw(self, balance: PowerBalance, now_s: float) -> dict[str, float]:
         """Return the power of the loads and PV plants, but of the residual load only if every car's is measured."""
-        if all(connector.is_measured(now_s) for connector in self._connectors):
+        if self._knows_cars(now_s) or not self.meter:
             return balance.sources_kw
-        return {name: power_kw for name, power_kw in balance.sources_kw.items() if name != self._site.residual_load}
+        return {name: power_kw for name, power_kw in balance.sources_kw.items() if name != self.site.residual_load}
 
     def measurements(self, balance: PowerBalance, now_s: float) -> dict[Quantity, float]:
         """Return the values to record: the meter's and each entry's power, and each state of charge, if measured."""
-        powers_kw = {METER: balance.meter.power_kw, **self.measured_sources_kw(balance, now_s)}
-        powers_kw |= dict.fromkeys(self._site.charger_entries, 0.0)
+        powers_kw = dict(self.measured_sources_kw(balance, now_s))
+        if (import_kw := self.measured_import_kw(balance, now_s)) is not None:
+            powers_kw[METER] = import_kw
+        powers_kw |= dict.fromkeys(self.site.charger_entries, 0.0)
         for connector in self._connectors:
             if connector.session:
-                powers_kw[self._site.entry_of(connector.station.spec).name] += connector.estimated_draw(now_s).power_kw
+                powers_kw[self.site.entry_of(connector.station.spec).name] += connector.estimated_draw(now_s).power_kw
         for connector in self._connectors:
             if not connector.is_measured(now_s):
-                powers_kw.pop(self._site.entry_of(connector.station.spec).name, None)
+                powers_kw.pop(self.site.entry_of(connector.station.spec).name, None)
         values = {(name, "power_kw"): power_kw for name, power_kw in powers_kw.items()}
         for battery in self.batteries:
             if (reading := battery.device.reading(now_s)) and reading.soc is not None:
@@ -126,7 +141,7 @@ class Plant:
 
     def _integrate(self, reading: DeviceReading) -> None:
         """Add the energy since the meter's previous reading to the present step."""
-        step_start_s = int(reading.time_s) // self._site.step_s * self._site.step_s
+        step_start_s = int(reading.time_s) // self.site.step_s * self.site.step_s
         if step_start_s != self._step_start_s:
             self._step_start_s = step_start_s
             self._step_energy_kws = self._step_measured_s = 0.0
@@ -135,30 +150,60 @@ class Plant:
             self._step_energy_kws += elapsed_s * reading.power_kw
             self._step_measured_s += elapsed_s
 
+    def _knows_cars(self, now_s: float) -> bool:
+        return all(connector.is_measured(now_s) for connector in self._connectors)
+
+    def _controlled_kw(self, now_s: float) -> float:
+        """Return the power of all cars and batteries."""
+        cars_kw = sum(connector.estimated_draw(now_s).power_kw for connector in self._connectors if connector.session)
+        return cars_kw + sum(battery.power_kw(now_s) for battery in self.batteries)
+
+    def _metered_kw(self, now_s: float) -> tuple[dict[str, float], float]:
+        """Return the power of each load and PV plant that has a meter, and their net load. A silent one counts as 0."""
+        signs = self.site.source_signs
+        readings = {name: device.reading(now_s) for name, device in self.devices.items() if name in signs}
+        sources_kw = {name: reading.power_kw if reading else 0.0 for name, reading in readings.items()}
+        return sources_kw, sum(signs[name] * power_kw for name, power_kw in sources_kw.items())
+
+    def _sum_of_devices(self, now_s: float) -> DeviceReading:
+        """Return what stands for the meter's reading at a site that has none."""
+        return DeviceReading(now_s, self._controlled_kw(now_s) + self._metered_kw(now_s)[1], currents_a=(), soc=None)
+
     def _disaggregate(self, meter: DeviceReading, now_s: float) -> PowerBalance:
-        """Subtract cars and batteries from the meter's reading, which leaves the other load."""
-        currents_a = np.array([*meter.currents_a, 0.0, 0.0][:3])
+        """Subtract cars and batteries from the meter's reading, which leaves the other load.
+
+        Where the phases are not measured, the other load counts at its worst within the reserve: all on one phase.
+        """
+        site = self.site
+        phases_a = self._phase_currents_a(meter)
+        currents_a = np.array([*phases_a, 0.0, 0.0][:3]) if phases_a else np.full(3, meter.power_kw / 3 / site.kw_per_a)
         # A car that is slow to follow a reduction is no other load. But an overload leaves no benefit of the doubt.
-        lagging = bool(currents_a.max() <= self._site.fuse_a)
+        lagging = bool(currents_a.max() <= site.fuse_a)
         draws = [
             connector.accounted_draw(now_s, lagging=lagging) for connector in self._connectors if connector.session
         ]
-        other_a = currents_a - np.reshape([draw.currents_a for draw in draws], (-1, 3)).sum(axis=0)
+        own_a = np.reshape([draw.currents_a for draw in draws], (-1, 3)).sum(axis=0)
         other_kw = meter.power_kw - sum(draw.power_kw for draw in draws)
         for battery in self.batteries:
             if reading := battery.device.reading(now_s):
                 battery.soc = reading.soc
-            accounted_kw = battery.power_kw(now_s) if self._site.live.watch_only else battery.accounted_kw(now_s)
-            other_a -= accounted_kw * battery.a_per_kw
-            other_kw -= max(accounted_kw, 0)
-        return PowerBalance(meter, currents_a, self._sources_kw(meter, now_s), other_a=other_a, other_kw=other_kw)
+            accounted_kw = battery.power_kw(now_s) if site.live.watch_only else battery.accounted_kw(now_s)
+            own_a += accounted_kw * battery.a_per_kw
+            other_kw -= accounted_kw
+        sources_kw, metered_kw = self._metered_kw(now_s)
+        other_a = currents_a - own_a
+        if not self.meter:
+            other_a, other_kw = np.full(3, site.live.reserve_a), 3 * site.live.reserve_a * site.kw_per_a
+        elif not phases_a:
+            pv_kw = sum(power_kw for name, power_kw in sources_kw.items() if site.source_signs[name] < 0)
+            on_one_phase_a = (other_kw + pv_kw) / site.kw_per_a / _POWER_FACTOR
+            other_a = np.full(3, max(other_kw / 3 / site.kw_per_a, min(on_one_phase_a, site.live.reserve_a)))
+        elif not meter.currents_a:
+            other_a = np.maximum(other_a, other_a / _POWER_FACTOR)
+        sources_kw[site.residual_load] = meter.power_kw - self._controlled_kw(now_s) - metered_kw if self.meter else 0.0
+        return PowerBalance(meter, currents_a, len(phases_a), sources_kw, other_a=other_a, other_kw=other_kw)
 
-    def _sources_kw(self, meter: DeviceReading, now_s: float) -> dict[str, float]:
-        """Return the power of each load and PV plant. A silent one counts as part of the residual load."""
-        site = self._site
-        readings = {name: self.devices[name].reading(now_s) for name in site.source_signs if name != site.residual_load}
-        sources_kw = {name: reading.power_kw if reading else 0.0 for name, reading in readings.items()}
-        metered_kw = sum(site.source_signs[name] * power_kw for name, power_kw in sources_kw.items())
-        cars_kw = sum(connector.estimated_draw(now_s).power_kw for connector in self._connectors if connector.session)
-        batteries_kw = sum(battery.power_kw(now_s) for battery in self.batteries)
-        return sources_kw | {site.residual_load: meter.power_kw - cars_kw - batteries_kw - metered_kw}
+    def _phase_currents_a(self, meter: DeviceReading) -> tuple[float, ...]:
+        """Return the measured currents, or else the active currents if the phases' powers add up to the total."""
+        adds_up = abs(sum(meter.phase_power_kw) - meter.power_kw) <= 0.1 * abs(meter.power_kw) + 1
+        return meter.currents_a or tuple(power_kw / self.site.kw_per_a for power_kw in meter.phase_power_kw if adds_up)

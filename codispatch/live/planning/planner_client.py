@@ -32,6 +32,7 @@ class PlannerClient:
         self._store = store
         self._command = command
         self._process: asyncio.subprocess.Process | None = None
+        self._started_for = site
         self._failure = Advice(0)
         self._paused_until_s = -inf
         self.starts = 0
@@ -40,6 +41,10 @@ class PlannerClient:
     def pid(self) -> int | None:
         """The id of the planner's process, if one is running."""
         return self._process.pid if self._process else None
+
+    def take_up(self, site: LiveSite) -> None:
+        """Plan for a changed site file, in a new process from the next snapshot on."""
+        self._site = site
 
     async def ask(self, snapshot: Snapshot) -> Advice:
         """Return the planner's advice for a snapshot, or an advice that states why it has failed.
@@ -80,14 +85,16 @@ class PlannerClient:
     async def _exchange(self, snapshot: Snapshot) -> Advice:
         """Send a snapshot and wait for the advice. A new process is sent the site first."""
         message = framed(snapshot)
-        if self._process is None:
+        if self._process is None or self._started_for is not self._site:
+            await self.close()
+            self._started_for = site = self._site
             pipe = asyncio.subprocess.PIPE
             environment = {"OMP_NUM_THREADS": "1"} | dict(os.environ)
             self._process = await asyncio.create_subprocess_exec(
                 *self._command, stdin=pipe, stdout=pipe, env=environment, start_new_session=True
             )
             self.starts = self.starts + 1
-            message = framed(self._site) + message
+            message = framed(site) + message
         to_worker = self._process.stdin
         from_worker = self._process.stdout
         assert to_worker is not None

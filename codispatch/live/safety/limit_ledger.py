@@ -8,6 +8,11 @@ from dataclasses import dataclass, field
 from math import inf
 
 
+def is_clearly_above(current_a: float, limit_a: float) -> bool:
+    """Return whether a current is above a limit by more than a tolerance of 10 % plus 1 A."""
+    return current_a > 1.1 * limit_a + 1
+
+
 @dataclass(eq=False)
 class Lease:
     """A current limit that was sent to a device."""
@@ -31,6 +36,7 @@ class LimitLedger:
     sent_s: float = -inf
     changed_s: float = -inf  # when the active limit last changed
     failure: str | None = None  # "refused" or "unanswered", until a limit is accepted
+    needs_renewal: bool = False  # whether the accepted lease may not hold as it was meant
 
     def reserved_a(self, now_s: float) -> float:
         """Return the highest current that can flow from now on, if nothing more is sent."""
@@ -46,8 +52,8 @@ class LimitLedger:
         return self.accepted.current_a if self.accepted and now_s < self.accepted.expires_s else self.default_a
 
     def is_exceeded_by(self, current_a: float, now_s: float) -> bool:
-        """Return whether a measured current is above `possible_a` by more than a tolerance of 10 % plus 1 A."""
-        return current_a > 1.1 * self.possible_a(now_s) + 1
+        """Return whether a measured current is clearly above `possible_a`."""
+        return is_clearly_above(current_a, self.possible_a(now_s))
 
     def assume_lease(self, current_a: float, expires_s: float) -> None:
         """Reserve a current that the device may have been allowed, such as by an earlier run of the server."""
@@ -59,10 +65,16 @@ class LimitLedger:
         Devices go by their own clocks, so after a jump of ours a lease may last its whole validity or expire at once.
         """
         self.assume_lease(self.reserved_a(from_s), now_s + validity_s)
+        if self.accepted:
+            self.assume_lease(self.accepted.current_a, now_s + self.accepted.expires_s - from_s)
         self.sent_s = min(self.sent_s, now_s)
         self.changed_s = min(self.changed_s, now_s)
         for lease in filter(None, (self.accepted, self.pending)):
             lease.expires_s = min(lease.expires_s, now_s + validity_s / 2)
+
+    def raise_default(self, current_a: float) -> None:
+        """Record that the device's default current may be this high from now on."""
+        self.default_a = max(self.default_a, current_a)
 
     def lower_default(self, current_a: float, now_s: float) -> None:
         """Record that the device has accepted a default current. A higher one before it stays reserved to settle."""
@@ -76,6 +88,7 @@ class LimitLedger:
         self.pending = Lease(current_a, expires_s, expires_s + self.settle_s)
         self.sent_a = current_a
         self.sent_s = now_s
+        self.needs_renewal = False
         self.leases = [*(lease for lease in self.leases if lease.reserved_until_s > now_s), self.pending]
         return self.pending
 

@@ -10,12 +10,14 @@ from codispatch.live.chargers.connectors import IDLE_BELOW_A, Connector
 from codispatch.live.chargers.ocpp_events import CentralSystem
 from codispatch.live.modbus.plant import LiveBattery, Plant, PowerBalance
 from codispatch.live.planning.messages import Advice, ConnectedCar, Snapshot
+from codispatch.live.safety.battery_dispatch import discharge_for_cars_kw, permitted_discharge_kw
 from codispatch.live.safety.commands import Commands
 from codispatch.live.safety.current_limits import Consumer, CurrentConstraints, safe_limits_a
 from codispatch.live.safety.limit_ledger import LimitLedger
 from codispatch.live.safety.orders import Orders, override_key
 from codispatch.live.site import LiveSite
 from codispatch.live.wiring import circuit_limits
+from codispatch.model.arrays import FloatArray
 
 _ADVICE_LIFETIME_TICKS = 3
 _OVERRIDDEN, _CARS, _BATTERIES, _FULL_CARS = range(4)  # The tiers of priority, in the order in which they are served.
@@ -28,44 +30,121 @@ class SafetyLoop:
     def __init__(
         self, site: LiveSite, central_system: CentralSystem, plant: Plant, orders: Orders, commands: Commands
     ) -> None:
-        self._site = site
         self._stations = central_system.stations
         self._connectors = central_system.connectors
         self._plant = plant
         self._orders = orders
         self._commands = commands
-        self._circuits = circuit_limits(site)
         self.advice: Advice | None = None
+        self.take_up(site)
+
+    def take_up(self, site: LiveSite) -> None:
+        """Go by a site file from now on, after the central system has taken up its chargers."""
+        self._site = site
+        self._circuits = circuit_limits(site)
+        self._safe_currents_fit_kw: float | None = None  # the limit on the import that they were last fitted to
         for connector in self._connectors:
-            connector.on_session_end = partial(orders.withdraw, override_key("connector", connector.name))
+            connector.on_session_end = partial(self._orders.withdraw, override_key("connector", connector.name))
 
     def cycle(self, now_s: float) -> PowerBalance | None:
         """Share the available current and send the limits. Return the power balance, or None if the meter is silent."""
-        batteries = self._plant.batteries
         watch_only = self._site.live.watch_only
         for connector in self._connectors:
+            connector.watch(now_s)
             if connector.session and not watch_only:
                 connector.learn_demand(now_s)
         balance = self._plant.balance(now_s)
-
-        advice = self.fresh_advice(now_s)
-        requests_kw = [self._battery_request_kw(battery, advice, now_s) if balance else 0.0 for battery in batteries]
-        consumers = [self._car_consumer(item, advice, now_s, metered=balance is not None) for item in self._connectors]
-        for battery, request_kw in zip(batteries, requests_kw, strict=True):
-            consumers.append(self._battery_consumer(battery, request_kw, now_s))
-        if watch_only:  # The shares then show what would be sent to chargers that obey.
-            consumers = [replace(item, ledger=LimitLedger(0, 0), responsive=True, excess_a=0) for item in consumers]
-        shares_a, limits_a = safe_limits_a(consumers, self._constraints(balance, now_s), now_s)
+        lowest_limit_kw = self._fit_safe_currents(now_s)
+        shares_a, limits_a, set_points_kw = self._share(balance, now_s)
         for connector, share_a in zip(self._connectors, shares_a.tolist(), strict=False):
             connector.share_a = share_a
+        if watch_only:
+            return balance
 
-        if not watch_only:
-            for station in self._stations.values():
-                self._commands.send_safe_current(station, now_s)
-            for connector, limit_a in zip(self._connectors, limits_a.tolist(), strict=False):
-                self._commands.send_limit(connector, limit_a, now_s)
-            self._dispatch_batteries(balance, requests_kw, limits_a[len(self._connectors) :].tolist(), now_s)
+        for station in self._stations.values():
+            self._commands.prepare_charger(station, now_s)
+        is_static = self._site.live.load_management == "static" and lowest_limit_kw == inf
+        for connector, limit_a in zip(self._connectors, limits_a.tolist(), strict=False):
+            may_last = is_static and limit_a <= connector.min_a and connector.is_full(now_s)
+            self._commands.send_limit(connector, limit_a, now_s, may_last=may_last)
+        for battery, power_kw in zip(self._plant.batteries, set_points_kw.tolist(), strict=True):
+            if battery.device.reading(now_s):
+                self._commands.send_set_point(battery, power_kw + 0.0, now_s)  # The sum turns -0.0 into 0.0.
         return balance
+
+    def _share(self, balance: PowerBalance | None, now_s: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return each consumer's fair share and the limit that may be sent now, and each battery's set-point.
+
+        Under a limit on the import, cars are allowed a battery's discharge only once that is measured.
+        """
+        batteries, cars = self._plant.batteries, len(self._connectors)
+        advice = self.fresh_advice(now_s)
+        requests_kw = np.array(
+            [self._battery_request_kw(item, advice, now_s) if balance else 0.0 for item in batteries]
+        )
+        consumers = [self._car_consumer(item, advice, now_s, metered=balance is not None) for item in self._connectors]
+        for battery, request_kw in zip(batteries, requests_kw.tolist(), strict=True):
+            consumers.append(self._battery_consumer(battery, request_kw, now_s))
+        if self._site.live.watch_only:  # The shares then show what would be sent to chargers that obey.
+            consumers = [replace(item, ledger=LimitLedger(0, 0), responsive=True, excess_a=0) for item in consumers]
+        discharge_kw = np.maximum(-requests_kw, 0)
+        if balance and discharge_kw.any():
+            discharge_kw = self._discharge_kw(discharge_kw, consumers, advice, balance, now_s)
+        measured_kw = np.clip([-battery.power_kw(now_s) for battery in batteries], 0, discharge_kw)
+        shares_a, limits_a = safe_limits_a(consumers, self._constraints(balance, measured_kw.sum(), now_s), now_s)
+        max_charge_kw = limits_a[cars:] / [battery.a_per_kw.max() for battery in batteries]
+        return shares_a, limits_a, np.where(requests_kw < 0, -discharge_kw, np.minimum(requests_kw, max_charge_kw))
+
+    def _discharge_kw(
+        self,
+        requested_kw: FloatArray,
+        consumers: list[Consumer],
+        advice: Advice | None,
+        balance: PowerBalance,
+        now_s: float,
+    ) -> FloatArray:
+        """Return each battery's discharge. What the planner has meant for the cars reaches them, or stays stored."""
+        batteries = self._plant.batteries
+        adjustable = np.array([self._override_kw(battery, now_s) is None for battery in batteries])
+        ratings_kw = np.array([battery.entry.max_power_kw for battery in batteries])
+        cars_kw = advice.cars_kw if advice else {}
+        advised_kw = np.array([cars_kw.get(item.session.id, 0.0) if item.session else 0.0 for item in self._connectors])
+        other_excess_kw = self._plant.peak_other_load()[1] - self.import_limit_kw(now_s)
+
+        def covering(shares_kw: FloatArray) -> FloatArray:
+            shortfall_kw = sum(cars_kw.values()) - np.minimum(shares_kw, advised_kw).sum()
+            excess_kw = other_excess_kw + shares_kw.sum()
+            wanted_kw = discharge_for_cars_kw(requested_kw, adjustable, shortfall_kw=shortfall_kw, excess_kw=excess_kw)
+            wanted_kw = np.minimum(wanted_kw, ratings_kw)
+            return permitted_discharge_kw(self._site, self._circuits, batteries, wanted_kw, balance, now_s)
+
+        most_kw = covering(advised_kw)
+        shares_a = safe_limits_a(consumers, self._constraints(balance, most_kw.sum(), now_s), now_s)[0]
+        kw_per_a = np.array([connector.phases * connector.kw_per_a for connector in self._connectors])
+        return np.minimum(covering(shares_a[: len(kw_per_a)] * kw_per_a), most_kw)
+
+    def _fit_safe_currents(self, now_s: float) -> float:
+        """Lower the safe currents until they fit beside the reserve under every known limit on the import.
+
+        Return the lowest such limit. One for later counts too, since the server may be dead by then.
+        """
+        site = self._site
+        known_kw = [order.value for order in self._orders.grid_limits(now_s).values()]
+        if (limit_kw := min([self.import_limit_kw(now_s), *known_kw])) == self._safe_currents_fit_kw:
+            return limit_kw
+        self._safe_currents_fit_kw = limit_kw
+        stations = list(self._stations.values())
+        consumers = [
+            Consumer(LimitLedger(0, 0), item.spec.safe_a, item.connectors[0].min_a, (0, not item.is_installed), True)
+            for item in stations
+        ]
+        weight = np.array([[item.spec.connectors * item.spec.phases for item in stations]], dtype=float)
+        available_a = np.array([min(limit_kw / site.kw_per_a - 3 * site.live.reserve_a, 1e9)])
+        safe_a = safe_limits_a(consumers, CurrentConstraints(weight, available_a, np.array([True])), now_s)[0]
+        for station, current_a in zip(stations, safe_a.tolist(), strict=True):
+            if current_a != station.safe_a:
+                station.safe_a, station.default_due_s = current_a, -inf
+        return limit_kw
 
     def fresh_advice(self, now_s: float) -> Advice | None:
         """Return the planner's latest advice, if it follows a plan and is at most three ticks old."""
@@ -91,8 +170,9 @@ class SafetyLoop:
         for connector in self._connectors:
             overridden = self._override_a(connector, now_s) is not None
             follows_advice = connector.station.link and not connector.ledger.failure and not overridden
-            if connector.session and connector.session.authorised and follows_advice:
-                max_a = min(connector.station.spec.max_a, ceil(min(max(connector.car_max_a, connector.min_a), 1e6)))
+            allowed_a = connector.max_a(now_s)
+            if connector.session and connector.session.authorised and follows_advice and allowed_a >= connector.min_a:
+                max_a = min(allowed_a, ceil(min(max(connector.car_max_a, connector.min_a), 1e6)))
                 max_kw = max_a * connector.phases * connector.kw_per_a
                 cars.append(ConnectedCar(connector.session, connector.phases, max_kw, full=connector.is_full(now_s)))
             else:
@@ -137,7 +217,7 @@ class SafetyLoop:
         if not connector.session.authorised:
             return _CARS, 0
         if (override_a := self._override_a(connector, now_s)) is not None:
-            return _OVERRIDDEN, min(override_a, connector.station.spec.max_a)
+            return _OVERRIDDEN, override_a
         if connector.is_full(now_s):
             return _FULL_CARS, connector.min_a
         if advice is None:
@@ -155,13 +235,16 @@ class SafetyLoop:
         if not connector.session or not online:
             return Consumer(ledger, 0, connector.min_a, (_CARS, 0), responsive=False, vacant=online)
         tier, requested_a = self._car_request(connector, advice, now_s)
-        if excess_a := connector.excess_a(now_s):  # What it draws is reserved, but not granted.
+        requested_a = min(requested_a, connector.max_a(now_s))
+        if excess_a := max(
+            connector.excess_a(now_s), connector.scheduled_a or 0
+        ):  # What it draws is reserved, but not granted.
             requested_a = min(requested_a, ledger.limit_a(now_s))
         elif ledger.failure:
             requested_a = min(requested_a, max(ledger.reserved_a(now_s), connector.min_a))
         return Consumer(
             ledger=ledger,
-            requested_a=requested_a if metered else min(requested_a, connector.station.spec.safe_a),
+            requested_a=requested_a if metered else min(requested_a, connector.station.safe_a),
             min_a=connector.min_a,
             priority=(tier, connector.session.energy_kwh - (_ROTATION_KWH if ledger.limit_a(now_s) > 0 else 0)),
             responsive=self._is_responsive(ledger, now_s) and not excess_a,
@@ -185,11 +268,11 @@ class SafetyLoop:
         responsive = self._is_responsive(battery.ledger, now_s) and battery.device.reading(now_s) is not None
         return Consumer(battery.ledger, requested_a, min_a=0.1, priority=(_BATTERIES, 0), responsive=responsive)
 
-    def _constraints(self, balance: PowerBalance | None, now_s: float) -> CurrentConstraints:
+    def _constraints(self, balance: PowerBalance | None, discharge_kw: float, now_s: float) -> CurrentConstraints:
         """Return the constraints on the consumers' currents.
 
-        First come the circuits' limits less their reserves, which are fail-safe. Then come the site's three phases and
-        its limit on the import, each less the other load as measured.
+        First come the circuits' limits less their fixed reserves, which are fail-safe. Then come the site's three
+        phases and its limit on the import, each less the other load as measured. Only the last gains by `discharge_kw`.
         """
         site = self._site
         circuits = self._circuits
@@ -197,43 +280,27 @@ class SafetyLoop:
             other_a, other_kw = self._plant.peak_other_load()
         else:
             other_a, other_kw = circuits.reserve_a[:3], 3 * site.live.reserve_a * site.kw_per_a
-        weight = np.vstack([circuits.weight, circuits.weight[:3]])
-        available_a = np.append(circuits.limit_a - circuits.reserve_a, circuits.limit_a[:3] - other_a)
+        phase_weight, fuse_a = self._phase_limits(now_s)
+        weight = np.vstack([phase_weight, circuits.weight[3:], phase_weight])
+        groups_a = (circuits.limit_a - circuits.reserve_a)[3:]
+        available_a = np.concatenate([fuse_a - site.fixed_reserve_a, groups_a, circuits.limit_a[:3] - other_a])
         if (import_limit_kw := self.import_limit_kw(now_s)) < inf:
             phases = circuits.weight[:3].sum(axis=0)
             phases[: len(self._connectors)] = [connector.phases for connector in self._connectors]
             weight = np.vstack([weight, phases])
-            available_a = np.append(available_a, (import_limit_kw - other_kw) / site.kw_per_a)
+            available_a = np.append(available_a, (import_limit_kw - other_kw + discharge_kw) / site.kw_per_a)
         return CurrentConstraints(weight, available_a, fail_safe=np.arange(len(weight)) < len(circuits.limit_a))
 
-    def _dispatch_batteries(
-        self, balance: PowerBalance | None, requests_kw: list[float], charge_limits_a: list[float], now_s: float
-    ) -> None:
-        """Send each battery its requested power, within its limit on charging and the margins for discharging.
+    def _phase_limits(self, now_s: float) -> tuple[FloatArray, FloatArray]:
+        """Return which consumers draw on each of the site's phases, and what the fuse leaves them.
 
-        The margins are what the groups allow, and what the fuse and `limits.export_kw` leave by the latest reading.
-        The batteries use them up in the order of the site file.
+        Under dynamic load management, a car that has shown that it has one phase counts on that alone. The safe current
+        stays reserved on its charger's other two, for the next car.
         """
-        batteries = self._plant.batteries
-        export_limit_kw = self._site.study.limits.export_kw
-        fuse_margin_a = np.zeros(3)
-        export_margin_kw = 0.0
-        if balance:
-            fuse_margin_a = self._site.fuse_a + balance.currents_a
-            fuse_margin_a -= sum(battery.power_kw(now_s) * battery.a_per_kw for battery in batteries)
-            export_margin_kw = balance.meter.power_kw - sum(battery.power_kw(now_s) for battery in batteries)
-            export_margin_kw += inf if export_limit_kw is None else export_limit_kw
-        circuit_margin_a = self._circuits.limit_a
-        weights = self._circuits.weight[:, len(self._connectors) :].T
-        for battery, request_kw, charge_a, weight in zip(batteries, requests_kw, charge_limits_a, weights, strict=True):
-            a_per_kw = battery.a_per_kw.max()
-            circuit_a = (circuit_margin_a[weight > 0] / weight[weight > 0]).min()
-            discharge_a = min(fuse_margin_a[battery.a_per_kw > 0].min(), circuit_a)
-            max_discharge_kw = max(min(discharge_a / a_per_kw, export_margin_kw), 0)
-            power_kw = min(max(request_kw, -max_discharge_kw), charge_a / a_per_kw)
-            if power_kw < 0:
-                fuse_margin_a = fuse_margin_a + power_kw * battery.a_per_kw
-                export_margin_kw += power_kw
-                circuit_margin_a = circuit_margin_a + power_kw * a_per_kw * weight
-            if battery.device.reading(now_s):
-                self._commands.send_set_point(battery, float(power_kw) + 0.0, now_s)  # The sum turns -0.0 into 0.0.
+        weight, fuse_a = self._circuits.weight[:3].copy(), self._circuits.limit_a[:3].copy()
+        for index, connector in enumerate(self._connectors if self._site.live.load_management == "dynamic" else ()):
+            if now_s < connector.single_phase_until_s:
+                unused = list(connector.site_phases[1 : connector.station.spec.phases])
+                weight[unused, index] = 0
+                fuse_a[unused] -= connector.ledger.default_a
+        return weight, fuse_a

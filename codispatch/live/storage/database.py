@@ -45,6 +45,25 @@ MIGRATIONS = (
     CREATE INDEX events_by_time ON events (time_s);
     CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
     """,
+    """
+    ALTER TABLE sessions ADD COLUMN transaction_id INTEGER;
+    ALTER TABLE sessions ADD COLUMN is_adopted INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD COLUMN is_arrival_late INTEGER NOT NULL DEFAULT 0;
+    UPDATE sessions SET transaction_id = id;
+    CREATE INDEX sessions_by_transaction ON sessions (charger, transaction_id);
+    CREATE TABLE outbox (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, charger TEXT NOT NULL, version TEXT NOT NULL, message_id TEXT NOT NULL,
+        action TEXT NOT NULL, payload TEXT NOT NULL, receipt INTEGER, failures INTEGER NOT NULL DEFAULT 0,
+        set_aside INTEGER NOT NULL DEFAULT 0
+    );
+    CREATE INDEX outbox_by_charger ON outbox (charger, set_aside, id);
+    CREATE TABLE receipts (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, charger TEXT NOT NULL, digest TEXT NOT NULL, time_s REAL NOT NULL,
+        transaction_id INTEGER, backend_transaction_id INTEGER, card_status TEXT, UNIQUE (charger, digest)
+    );
+    CREATE INDEX receipts_by_transaction ON receipts (charger, transaction_id);
+    CREATE TABLE cards (digest TEXT PRIMARY KEY, accepted INTEGER NOT NULL, expires_s REAL NOT NULL);
+    """,
 )
 """Script n leads from format n to format n + 1. A released one is never changed."""
 
@@ -52,33 +71,36 @@ _MAX_QUEUED_JOBS = 10_000
 
 
 def connect(path: Path, *, writable: bool = False, migrations: Sequence[str] = MIGRATIONS) -> Database:
-    """Open a site's database. A writer migrates it to the newest format, with one transaction for each script."""
+    """Open a site's database in the newest format. A writer migrates the file, and a reader a temporary copy."""
     uri = f"{path.absolute().as_uri()}?mode={'rwc' if writable else 'ro'}"
     try:
         with ExitStack() as on_failure:
             db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
             on_failure.callback(db.close)
-            _migrate(db, path, migrations, writable=writable)
+            version = _known_version(db, path, len(migrations))
+            if writable:
+                db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;")
+            elif version < len(migrations):
+                with closing(db) as stored:
+                    db = on_failure.enter_context(closing(sqlite3.connect("", isolation_level=None)))
+                    stored.backup(db)
+            for reached, script in enumerate(migrations[version:], start=version + 1):
+                pragmas = f"PRAGMA user_version = {reached}; PRAGMA application_id = {APPLICATION_ID};"
+                db.executescript(f"BEGIN IMMEDIATE; {script}; {pragmas} COMMIT;")
             on_failure.pop_all()
     except sqlite3.Error as error:
         raise InputError(f"{path}: cannot open the database: {error}. Check live.database and its folder.") from None
     return db
 
 
-def _migrate(db: Database, path: Path, migrations: Sequence[str], *, writable: bool) -> None:
-    """Bring a site's database to the newest format. Refuse another program's, a newer one, and a reader's older one."""
+def _known_version(db: Database, path: Path, newest: int) -> int:
+    """Return the version of a database's format. Refuse another program's database, and a newer one."""
     version, application_id = db.execute("SELECT * FROM pragma_user_version, pragma_application_id").fetchone()
     if application_id != APPLICATION_ID and db.execute("SELECT 1 FROM sqlite_master").fetchone():
         raise InputError(f"{path} is another program's database. Set live.database to a new file.")
-    if version > (newest := len(migrations)):
+    if version > newest:
         raise InputError(f"{path} has format {version}, and this codispatch knows {newest}. Upgrade codispatch.")
-    if writable:
-        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-        for reached, script in enumerate(migrations[version:], start=version + 1):
-            pragmas = f"PRAGMA user_version = {reached}; PRAGMA application_id = {APPLICATION_ID};"
-            db.executescript(f"BEGIN IMMEDIATE; {script}; {pragmas} COMMIT;")
-    elif version < newest:
-        raise InputError(f"{path} has the older format {version}. Run `codispatch serve` once, which updates it.")
+    return version
 
 
 class Store:
@@ -181,13 +203,19 @@ def log_event(db: Database, time_s: float, kind: str, subject: str, text: str) -
 
 
 def prune(db: Database, *, data_before_s: float, logs_before_s: float) -> None:
-    """Delete the data and the logs that are past their retention. Open sessions stay, however old."""
+    """Delete the data and the logs that are past their retention. Open sessions and undelivered messages stay."""
     later = "(device, quantity, start_s) > (?, ?, 1e18)"
     next_series = f"SELECT device, quantity FROM measurements WHERE {later} ORDER BY 1, 2 LIMIT 1"
     key = ("", "")
     while key := db.execute(next_series, key).fetchone():  # By the index: a scan would hold up chargers' messages.
         db.execute("DELETE FROM measurements WHERE device = ? AND quantity = ? AND start_s < ?", (*key, data_before_s))
     db.execute("DELETE FROM sessions WHERE departure_s < ?", (data_before_s,))
+    db.execute(
+        "DELETE FROM receipts WHERE time_s < ? AND charger NOT IN (SELECT charger FROM outbox) AND NOT EXISTS "
+        "(SELECT 1 FROM sessions WHERE charger = receipts.charger AND transaction_id = receipts.transaction_id)",
+        (data_before_s,),
+    )
+    db.execute("DELETE FROM cards WHERE expires_s < ?", (logs_before_s,))
     db.execute("DELETE FROM plans WHERE end_s < ?", (data_before_s,))
     db.execute("DELETE FROM commands WHERE time_s < ?", (logs_before_s,))
     db.execute("DELETE FROM events WHERE time_s < ?", (logs_before_s,))

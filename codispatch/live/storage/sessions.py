@@ -28,6 +28,9 @@ class Session:
     phases: int | None
     stated_departure_s: float | None
     stated_kwh: float | None
+    transaction_id: int | None = None  # the number by which an OCPP 1.6 charger knows it
+    is_adopted: bool = False  # whether it began under another backend
+    is_arrival_late: bool = False  # whether it may have begun before `arrival_s`, which is then when we heard of it
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,10 @@ class SessionUpdate:
     power_kw: float = 0.0
     phases: int | None = None
     connector: int = NO_CONNECTOR
-    authorised: bool = False
+    authorised: bool | None = None  # None leaves it as it is
+    is_time_known: bool = True  # If not, `time_s` is when the message came.
+    in_use: bool = False  # whether the connector's status shows a car
+    transaction_id: int | None = None
     stops: bool = False
     begin_wh: float | None = None  # the reading that the charger calls the session's first
 
@@ -70,19 +76,31 @@ def latest_sessions(db: Database, before_id: int, count: int) -> list[Session]:
 
 
 def find(db: Database, charger: str, transaction: int | str) -> Session | None:
-    """Return a charger's session by its id (a number) or by the charger's reference (a text)."""
-    if isinstance(transaction, int) and not 0 < transaction < 2**63:
+    """Return a charger's session by its transaction id (a number) or by its reference (a text).
+
+    Two backends may have given the same number. An open session then goes first, and otherwise the latest.
+    """
+    if isinstance(transaction, int) and abs(transaction) >= 2**63:
         return None
-    column = "id" if isinstance(transaction, int) else "reference"
-    return next(iter(_select(db, f"WHERE charger = ? AND {column} = ?", charger, transaction)), None)
+    column = "transaction_id" if isinstance(transaction, int) else "reference"
+    clause = f"WHERE charger = ? AND {column} = ? ORDER BY departure_s IS NULL DESC, id DESC LIMIT 1"
+    return next(iter(_select(db, clause, charger, transaction)), None)
 
 
-def start(db: Database, charger: str, reference: str, message: SessionUpdate) -> tuple[Session, bool]:
-    """Start a session, or update it if its reference is known. Return the session and whether it is new."""
+def start(
+    db: Database, charger: str, reference: str, message: SessionUpdate, *, authorised: bool, adopted: bool
+) -> tuple[Session, bool]:
+    """Start a session, or update it if its reference is known. Return the session and whether it is new.
+
+    `authorised` and `adopted` count only for a new one. Its id is its transaction id too, unless a backend gives that.
+    """
     if not (session := find(db, charger, reference)):
-        columns = "charger, reference, connector, arrival_s, authorised"
-        values = charger, reference, NO_CONNECTOR, message.time_s, message.authorised
-        db.execute(f"INSERT INTO sessions ({columns}) VALUES (?, ?, ?, ?, ?)", values)
+        columns = "charger, reference, connector, arrival_s, authorised, is_adopted, is_arrival_late"
+        is_late = adopted or not message.is_time_known
+        values = charger, reference, NO_CONNECTOR, message.time_s, authorised, adopted, is_late
+        session_id = db.execute(f"INSERT INTO sessions ({columns}) VALUES (?, ?, ?, ?, ?, ?, ?)", values).lastrowid
+        if message.transaction_id is None and not adopted:
+            message = replace(message, transaction_id=session_id)
     updated = update(db, charger, reference, message)
     assert updated is not None
     return updated, session is None
@@ -95,13 +113,19 @@ def update(db: Database, charger: str, transaction: int | str, message: SessionU
     if session.connector == NO_CONNECTOR and message.connector != NO_CONNECTOR:
         vacate(db, charger, message.connector, message.time_s)
         session = replace(session, connector=message.connector)
+    if session.departure_s is not None and message.in_use and message.time_s > session.departure_s:
+        later = "WHERE charger = ? AND connector = ? AND id > ? LIMIT 1"
+        if not _select(db, later, charger, session.connector, session.id):  # The connector was wrongly reported free.
+            session = replace(session, departure_s=None)
+    if session.transaction_id is None:
+        session = replace(session, transaction_id=message.transaction_id)
     if session.start_wh is None:
         session = replace(session, start_wh=message.begin_wh)
     for register_wh in message.registers_wh:
         session = _with_meter_reading(session, register_wh, message)
     session = replace(
         session,
-        authorised=session.authorised or message.authorised,
+        authorised=session.authorised if message.authorised is None else message.authorised,
         peak_kw=max(session.peak_kw, min(message.power_kw, message.rated_kw)),
         phases=max(session.phases or 0, message.phases or 0) or None,
     )
@@ -136,6 +160,13 @@ def vacate(db: Database, charger: str, connector: int, time_s: float) -> None:
         "WHERE charger = ? AND connector = ? AND departure_s IS NULL",
         (time_s, charger, connector),
     )
+
+
+def authorise(db: Database, charger: str, transaction: int | str, authorised: bool) -> Session | None:
+    """Store the backend's decision on a session's card, and return the session if there is one."""
+    if session := find(db, charger, transaction):
+        db.execute("UPDATE sessions SET authorised = ? WHERE id = ?", (authorised, session.id))
+    return session and replace(session, authorised=authorised)
 
 
 def request(db: Database, session_id: int, departure_s: float | None, energy_kwh: float | None) -> Session | None:

@@ -127,7 +127,7 @@ async def driver_request(
 ) -> SessionView:
     """State when the driver will leave, and the energy wanted in the whole session."""
     departure_s = _future_s(runtime, body.stated_departure, "stated_departure") if body.stated_departure else None
-    if session := await runtime.central_system.set_driver_request(session_id, departure_s, body.stated_kwh):
+    if session := await runtime.central_system.needs.request(session_id, departure_s, body.stated_kwh):
         return SessionView.of(session)
     raise HTTPException(404, f"No open session has the id {session_id}.")
 

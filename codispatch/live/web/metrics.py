@@ -41,7 +41,7 @@ class SiteCollector(Collector):
         yield _family("alarms", "Active alarms.", "kind", Counter(alarm.kind for alarm in status.alarms))
         yield _family("source_power_kw", "Power of a load or PV plant. PV is negative.", "name", status.sources_kw)
         for kind, views, keys in (
-            ("connector", status.connectors, ("online", "power_kw", "limit_a", "reserved_a")),
+            ("connector", status.connectors, ("online", "power_kw", "limit_a", "reserved_a", "backend_online")),
             ("battery", status.batteries, ("online", "power_kw", "soc")),
         ):
             for key in keys:

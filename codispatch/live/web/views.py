@@ -85,6 +85,10 @@ class ConnectorView(BaseModel):
     reserved_a: float
     safe_a: float
     max_a: float
+    max_kw: float | None
+    installed: bool
+    backend_online: bool | None
+    backend_limit_a: float | None
     override: ConnectorOverrideView | None
     session: SessionView | None
 
@@ -124,6 +128,7 @@ class Status(BaseModel):
     reference_kw: float | None
     limit_a: float
     reserve_a: float
+    load_management: Literal["static", "dynamic"]
     import_limit_kw: float
     grid_limit: GridLimitView | None
     grid_limits: list[GridLimitView]
@@ -160,6 +165,8 @@ def status_of(runtime: Runtime) -> Status:
     limits = grid_limits_of(runtime)
     in_force = [limit for limit in limits if limit.start <= _time(now_s)]
     sources_kw = runtime.plant.measured_sources_kw(balance, now_s) if balance else {}
+    if not site.live.meter:
+        sources_kw = {name: power_kw for name, power_kw in sources_kw.items() if name != site.residual_load}
     starting = "The planner is starting." if balance and runtime.planner else ""
     return Status(
         name=site.study.name or "Site",
@@ -168,11 +175,12 @@ def status_of(runtime: Runtime) -> Status:
         mode="safe" if not balance else "plan" if advice else "equal_share",
         watch_only=site.live.watch_only,
         note=safety_loop.advice.note if safety_loop.advice else starting,
-        power_kw=balance.meter.power_kw if balance else None,
-        currents_a=list(balance.meter.currents_a) if balance else None,
+        power_kw=runtime.plant.measured_import_kw(balance, now_s) if balance else None,
+        currents_a=list(balance.meter.currents_a) if balance and balance.meter.currents_a else None,
         reference_kw=advice.reference_kw if advice else None,
         limit_a=site.fuse_a,
         reserve_a=site.live.reserve_a,
+        load_management=site.live.load_management,
         import_limit_kw=min(safety_loop.import_limit_kw(now_s), 3 * site.fuse_a * site.kw_per_a),
         grid_limit=min(in_force, key=lambda limit: limit.import_kw) if in_force else next(iter(limits), None),
         grid_limits=limits,
@@ -196,6 +204,8 @@ def grid_limit_view(key: str, order: Order) -> GridLimitView:
 def _connector_view(runtime: Runtime, connector: Connector, now_s: float) -> ConnectorView:
     station = connector.station
     order = runtime.orders.unexpired(override_key("connector", connector.name), now_s)
+    relay = runtime.proxy.relays.get(station.spec.id)
+    allowed_a = connector.max_a(now_s)
     return ConnectorView(
         name=connector.name,
         charger=station.spec.id,
@@ -208,8 +218,12 @@ def _connector_view(runtime: Runtime, connector: Connector, now_s: float) -> Con
         limit_a=None if runtime.site.live.watch_only else connector.ledger.limit_a(now_s),
         share_a=connector.share_a,
         reserved_a=connector.ledger.reserved_a(now_s),
-        safe_a=station.spec.safe_a,
+        safe_a=station.safe_a,
         max_a=station.spec.max_a,
+        max_kw=station.spec.max_kw,
+        installed=station.is_installed,
+        backend_online=relay.link.is_connected if relay else None,
+        backend_limit_a=allowed_a if allowed_a < station.spec.max_a else None,
         override=ConnectorOverrideView(current_a=order.value, until=_time(order.end_s)) if order else None,
         session=SessionView.of(connector.session) if connector.session else None,
     )

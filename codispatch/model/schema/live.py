@@ -1,11 +1,24 @@
 """The `live` section of a site file. docs/live.md describes every key."""
 
 import os
+from contextlib import suppress
 from datetime import timedelta
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    SecretStr,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from codispatch.model.schema.base import (
     Amount,
@@ -16,9 +29,15 @@ from codispatch.model.schema.base import (
     beside_the_study,
     existing_file,
 )
+from codispatch.model.schema.devices import Phase
 from codispatch.model.schema.modbus import ModbusDevice, Port
 
 _SHORTEST_TOKEN = 16
+_SHORTEST_PASSWORD = 12
+_DUMMY_SECRET = "(this-secret-was-not-read)"
+_MAKE_ONE = "`openssl rand -hex 16` makes one."
+_COMMON_WORDS = ("password", "passwort", "changeme", "secret", "default", "admin", "charger", "wallbox", "ocpp", "test")
+_RUNS = ("01234567890", "9876543210", "abcdefghijklmnopqrstuvwxyz", "qwertyuiop", "qwertzuiop", "asdfghjkl")
 
 
 def _secret(value: Any, info: ValidationInfo) -> str:
@@ -27,7 +46,7 @@ def _secret(value: Any, info: ValidationInfo) -> str:
     If the context's `secrets` is false, the reader needs none and gets a dummy.
     """
     if not (info.context or {}).get("secrets", True):
-        return "-" * _SHORTEST_TOKEN
+        return _DUMMY_SECRET
     if isinstance(value, dict) and list(value) == ["env"]:
         if not (secret := os.environ.get(str(value["env"]))):
             raise ValueError(f"the environment variable {value['env']} is not set, or empty. Set it.")
@@ -47,7 +66,35 @@ def _tls_file(path: Path, info: ValidationInfo) -> Path:
     return existing_file(path, info) if (info.context or {}).get("secrets", True) else path
 
 
+def _none_by_name(value: Any) -> Any:
+    """Read the word `none` as None. A key that was only left blank must not switch a safeguard off."""
+    if value is None:
+        raise ValueError("is empty. Fill it in, or write none to do without.")
+    return None if value == "none" else value
+
+
+def _require_hard_to_guess(secret: SecretStr, info: ValidationInfo) -> SecretStr:
+    """Refuse a secret that is short, has few different letters, or is little more than well-known words and runs."""
+    rest = text = secret.get_secret_value().lower()
+    for word in (str(info.data.get("id", "")).lower(), *_COMMON_WORDS):
+        rest = rest.replace(word, "")
+    in_a_run = sum(any(first + second in run for run in _RUNS) for first, second in pairwise(rest))
+    if len(text) < _SHORTEST_PASSWORD or len(set(text)) < 5 or len(rest) - in_a_run < 5:
+        raise ValueError(f"is too easy to guess. Use {_SHORTEST_PASSWORD} or more random characters. {_MAKE_ONE}")
+    return secret
+
+
+def _id_tags(value: Any, info: ValidationInfo) -> Any:
+    if value in ("everyone", "backend", None):
+        return value
+    if not isinstance(value, list):
+        raise ValueError("must be a list of cards, everyone, or backend.")
+    return TypeAdapter(tuple[Secret, ...]).validate_python(value, context=info.context)
+
+
 Secret = Annotated[SecretStr, BeforeValidator(_secret)]
+StrongSecret = Annotated[Secret, AfterValidator(_require_hard_to_guess)]
+_OR_NONE = BeforeValidator(_none_by_name)
 
 
 class Tls(Section, frozen=True):
@@ -62,26 +109,61 @@ class Listener(Section, frozen=True):
 
     host: str = "127.0.0.1"
     port: Port = 8080
-    tls: Tls | None = None
+    tls: Annotated[Tls | None, _OR_NONE] = None
+
+
+class Backend(Section, frozen=True):
+    """The operator's OCPP backend, to which each charger is relayed."""
+
+    url: str
+    ca_file: Annotated[Path, AfterValidator(_tls_file)] | None = None
+    tls: Literal["none"] | None = None
+    offline: Literal["known", "everyone", "nobody"] = "known"
+
+    @field_validator("url")
+    @classmethod
+    def _is_websocket_address(cls, url: str) -> str:
+        with suppress(ValueError):
+            parts = urlsplit(url)
+            is_plain = parts.username is None and not parts.fragment and url.isascii() and " " not in url
+            if parts.scheme in ("ws", "wss") and parts.hostname and parts.port != 0 and is_plain:
+                return url
+        raise ValueError("must look like wss://backend.example/ocpp, without a login or the charger's id.")
 
 
 class OcppListener(Listener, frozen=True):
-    """The address of the OCPP server, and the ID tags that may charge."""
+    """The address of the OCPP server, who may charge, and the backend behind it."""
 
     port: Port = 9000
-    id_tags: tuple[Secret, ...] | None = None
+    id_tags: Annotated[tuple[Secret, ...] | Literal["everyone", "backend"] | None, PlainValidator(_id_tags)] = None
+    backend: Backend | None = None
 
 
 class Charger(Section, frozen=True):
-    """An OCPP charger: its login, its ratings, and the current that it falls back to without the server."""
+    """An OCPP charger: its login, its ratings, and the current that it falls back to without the server.
+
+    A DC charger is rated in kW. `site_file.load_site` gives it the currents that it then draws from the grid.
+    """
 
     id: str
-    password: Secret
+    password: Annotated[StrongSecret | None, _OR_NONE]
+    backend_password: Annotated[Secret | None, _OR_NONE] = None
     entry: str | None = None
+    installed: bool = True
     connectors: Whole = Field(default=1, ge=1, le=64)
     phases: Literal[1, 3] = 3
-    max_a: Number = Field(ge=6, le=1000)
+    rotation: tuple[Phase, ...] | None = None
+    max_a: Number = Field(default=0, ge=6, le=1000)
     safe_a: Amount = 0
+    max_kw: Number | None = Field(default=None, ge=5, le=2000)
+    safe_kw: Amount = 0
+    efficiency: Number = Field(default=0.93, ge=0.5, le=1)
+    check_schedule: bool = True
+
+    @property
+    def is_dc(self) -> bool:
+        """Whether the charger rectifies, so that its limits and meter values are those of its DC output."""
+        return self.max_kw is not None
 
     @field_validator("id")
     @classmethod
@@ -90,10 +172,26 @@ class Charger(Section, frozen=True):
             raise ValueError("must be 1 to 48 printable characters, without a colon. Use the charger's OCPP identity.")
         return name
 
+    @field_validator("rotation")
+    @classmethod
+    def _has_each_phase_once(cls, rotation: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if rotation is not None and sorted(rotation) != ["L1", "L2", "L3"]:
+            raise ValueError("must name each of the site's phases once, as in [L2, L3, L1].")
+        return rotation
+
     @model_validator(mode="after")
-    def _safe_within_rating(self) -> Self:
+    def _ratings_fit(self) -> Self:
+        if bool(self.max_a) == self.is_dc:
+            raise ValueError("needs one rating. Give max_a for an AC charger, or max_kw for a DC charger.")
+        others = {"safe_a", "phases", "rotation"} if self.is_dc else {"safe_kw", "efficiency"}
+        if wrong := sorted(others & self.model_fields_set):
+            raise ValueError(f"{wrong[0]} is not for a charger with {'max_kw' if self.is_dc else 'max_a'}. Remove it.")
+        if self.rotation and self.phases == 1:
+            raise ValueError("rotation is for three phases. Give this charger's phase in `wiring` of its entry.")
         if self.safe_a > self.max_a:
             raise ValueError(f"safe_a {self.safe_a:g} is above max_a. Lower it.")
+        if self.safe_kw > (self.max_kw or 0):
+            raise ValueError(f"safe_kw {self.safe_kw:g} is above max_kw. Lower it.")
         return self
 
 
@@ -104,7 +202,7 @@ class Live(Section, frozen=True):
     reserve_a: Amount
     load_management: Literal["static", "dynamic"] = "static"
     group_reserve_a: dict[str, Amount] = Field(default_factory=dict)
-    meter: ModbusDevice
+    meter: Annotated[ModbusDevice | None, _OR_NONE]
     modbus: dict[str, ModbusDevice] = Field(default_factory=dict)
     chargers: tuple[Charger, ...] = ()
     http: Listener = Listener()
@@ -120,12 +218,11 @@ class Live(Section, frozen=True):
 
     @field_validator("token")
     @classmethod
-    def _hard_to_guess(cls, token: SecretStr) -> SecretStr:
+    def _fits_a_header(cls, token: SecretStr, info: ValidationInfo) -> SecretStr:
         text = token.get_secret_value()
         if len(text) < _SHORTEST_TOKEN or not all("!" <= letter <= "~" for letter in text):
-            cure = "`openssl rand -hex 16` makes one."
-            raise ValueError(f"must be at least {_SHORTEST_TOKEN} ASCII characters, without spaces. {cure}")
-        return token
+            raise ValueError(f"must be at least {_SHORTEST_TOKEN} ASCII characters, without spaces. {_MAKE_ONE}")
+        return _require_hard_to_guess(token, info)
 
     @field_validator("period", "settle", "solve_deadline", "log_retention")
     @classmethod

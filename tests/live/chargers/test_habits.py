@@ -32,6 +32,15 @@ async def test_a_hexadecimal_password_may_come_as_text_or_as_its_bytes(rig):
         await raw(rig, login=f"Basic {b64encode(b'CP1:' + bytes.fromhex(HEX_PASSWORD)[:-1]).decode()}")
 
 
+async def test_only_a_charger_that_is_listed_without_a_password_needs_none(rig):
+    await rig.start(chargers=[{"password": "none"}, {}])
+    async with raw(rig, login="") as socket:
+        await socket.send('[2, "a", "Heartbeat", {}]')
+        assert json.loads(await socket.recv())[0] == 3
+    with pytest.raises(InvalidStatus, match="401"):
+        await raw(rig, "CP2", login="")
+
+
 async def test_what_only_bends_the_schema_is_used_and_logged_once_without_its_values(rig):
     (charger,) = await rig.ready(version="1.6")
     call, now, card = charger.transport.call, stamp(rig.clock()), "A-CARD-OF-21-LETTERS!"
@@ -51,9 +60,7 @@ async def test_what_only_bends_the_schema_is_used_and_logged_once_without_its_va
     assert card not in str(texts)
 
 
-KEYS = st.sampled_from(
-    ["timestamp", "sampled_value", "value", "unit", "unit_of_measure", "measurand", "phase", "context"]
-)
+KEYS = st.sampled_from(["timestamp", "sampledValue", "value", "unit", "unitOfMeasure", "measurand", "phase", "context"])
 ANYTHING = st.recursive(
     st.none() | st.floats() | st.sampled_from(["1", "kWh", "L1", "Current.Import", "Transaction.Begin"]),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=5),
@@ -62,14 +69,14 @@ ANYTHING = st.recursive(
 
 @given(sample=st.dictionaries(KEYS, ANYTHING, max_size=5), entry=ANYTHING)
 def test_no_meter_value_spoils_its_neighbours(sample, entry):
-    good = {"timestamp": "later", "sampled_value": [{"value": "7"}]}
-    values = parse_meter_values([entry, {"timestamp": "earlier", "sampled_value": [sample]}, good])
+    good = {"timestamp": "later", "sampledValue": [{"value": "7"}]}
+    values = parse_meter_values([entry, {"timestamp": "earlier", "sampledValue": [sample]}, good])
     assert (values.registers_wh[-1], values.last_stamp) == (7, "later")
 
 
 def test_entries_of_one_time_count_as_one():
     entries = [
-        {"timestamp": "t", "sampled_value": [{"value": "16", "measurand": "Current.Import", "phase": phase}]}
+        {"timestamp": "t", "sampledValue": [{"value": "16", "measurand": "Current.Import", "phase": phase}]}
         for phase in ("L1", "L2", "L3")
     ]
     assert parse_meter_values(entries).phase_a == (16, 16, 16)
@@ -126,11 +133,11 @@ async def test_a_fault_of_the_whole_charger_raises_an_alarm(rig):
 @pytest.mark.slow
 async def test_any_message_shows_life_and_only_silence_ends_a_connection(rig, monkeypatch):
     monkeypatch.setattr(connection, "_PING_INTERVAL_S", 0.01)
-    monkeypatch.setattr(connection, "HEARTBEAT_S", 1.2)
     monkeypatch.setattr(Protocol, "send_frame", without_pongs(Protocol.send_frame))
     await rig.start()
+    station = rig.runtime.central_system.stations["CP1"]
+    station.record.heartbeat_s = 1.2
     async with raw(rig) as socket:
-        station = rig.runtime.central_system.stations["CP1"]
         for number in range(80):
             await socket.send(json.dumps([2, str(number), "Heartbeat", {}]))
             assert json.loads(await socket.recv())[0] == 3

@@ -98,7 +98,7 @@ async def test_a_charger_cannot_stop_anothers_session_and_a_late_stop_still_coun
 
 
 async def test_a_start_that_cannot_be_stored_is_not_acknowledged(rig, monkeypatch):
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise sqlite3.OperationalError("database or disk is full")
 
     (charger,) = await rig.ready()
@@ -158,7 +158,7 @@ async def test_both_ports_speak_tls(rig):
     authority.configure_trust(trust)
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(rig.folder / "site.pem")
     secured = {"port": 0, "tls": {"certificate": "site.pem", "key": "site.pem"}}
-    await rig.start(live={"http": secured, "ocpp": secured}, verify=trust)
+    await rig.start(live={"http": secured, "ocpp": secured | {"id_tags": "everyone"}}, verify=trust)
     await rig.connect(dial=lambda url, charger: WebSocketTransport.open(url, charger, trust))
     assert (rig.served.http_url[:6], rig.served.ocpp_url[:4]) == ("https:", "wss:")
     assert (await rig.get("status"))["connectors"][0]["online"]
@@ -216,11 +216,11 @@ async def _replies(socket, count):
 def test_meter_values_are_read_in_their_units_and_nonsense_is_left_out():
     sampled = [
         {"value": "1.5", "unit": "kWh"},
-        {"value": 11, "measurand": "Power.Active.Import", "unit_of_measure": {"unit": "W", "multiplier": 3}},
+        {"value": 11, "measurand": "Power.Active.Import", "unitOfMeasure": {"unit": "W", "multiplier": 3}},
         {"value": "16", "measurand": "Current.Import", "phase": "L2-N"},
         {"value": "nan", "measurand": "Current.Import", "phase": "L1"},
         {"value": "-3", "measurand": "Current.Import", "phase": "L3"},
         {"value": "99", "format": "SignedData"},
     ]
-    values = parse_meter_values([{"timestamp": "t", "sampled_value": sampled}])
+    values = parse_meter_values([{"timestamp": "t", "sampledValue": sampled}])
     assert (values.registers_wh, values.power_kw, values.phase_a) == ((1500,), 11, (0, 16, 0))

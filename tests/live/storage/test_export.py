@@ -41,9 +41,8 @@ def test_the_export_runs_as_it_is(tmp_path, capsys, days, method, backtested):
         put_measurements(db, [(name, "power_kw", time_s, 3) for time_s in minutes_s for name in ("", "building")])
         for day in range(days):
             arrival_s = MONDAY_S + day * 86400 + 8 * 3600
-            sessions.start(
-                db, "=1+1", str(day), sessions.SessionUpdate(arrival_s, 22, (0,), connector=2, authorised=True)
-            )
+            started = sessions.SessionUpdate(arrival_s, 22, (0,), connector=2)
+            sessions.start(db, "=1+1", str(day), started, authorised=True, adopted=False)
             sessions.update(db, "=1+1", str(day), sessions.SessionUpdate(arrival_s + 7200, 22, (15_000,), stops=True))
     with locked(tmp_path / "out"):
         assert main(["export", str(path), "--out", str(tmp_path / "out")]) == 2

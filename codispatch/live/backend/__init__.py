@@ -1,0 +1,1 @@
+"""The OCPP proxy, which relays each charger to the operator's backend. docs/live-backend.md describes it."""
