@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from ipaddress import ip_address
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from codispatch.live.site import Faults
 from codispatch.model.schema.live import Live
@@ -21,6 +21,8 @@ def access_faults(live: Live) -> Faults:
         if url.scheme == "ws" and not ocpp.backend.tls and not _is_loopback(url.hostname or ""):
             cure = "Use wss://, or write `tls: none` if the network is trusted."
             yield (*key, "url"), f"passwords and cards would travel in the clear. {cure}"
+        if unquote(url.path).rstrip("/").rpartition("/")[2] in {charger.id for charger in live.chargers}:
+            yield (*key, "url"), "it ends in a charger's id, which is appended for each. Remove that part."
         if url.scheme == "wss" and ocpp.backend.tls:
             yield (*key, "tls"), "a wss:// address has TLS. Remove this key."
         if url.scheme == "ws" and ocpp.backend.ca_file:

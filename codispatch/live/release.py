@@ -5,8 +5,9 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from codispatch.live.chargers.ocpp_events import chargers_with_safe_current
 from codispatch.live.chargers.stations import ChargingStation
-from codispatch.live.modbus.plant import LiveBattery
+from codispatch.live.modbus.battery import LiveBattery
 from codispatch.live.runtime import Runtime
 from codispatch.live.safety.profile_commands import clear_own_profiles
 from codispatch.live.server import serving
@@ -31,6 +32,8 @@ async def release(site: LiveSite, wait_s: float) -> None:
 async def release_devices(runtime: Runtime, wait_s: float, report: Callable[[str], None]) -> list[str]:
     """Release all devices, and deliver what is queued for the backend. Return a sentence on each that is left over."""
     left = dict[str, str]()
+    for charger in runtime.store.read(chargers_with_safe_current) - runtime.central_system.stations.keys():
+        report(f"The charger {charger} is no longer listed, and keeps its safe current. List it again to release it.")
 
     async def release_charger(station: ChargingStation) -> None:
         name = f"The charger {station.spec.id}"
@@ -58,6 +61,11 @@ async def release_devices(runtime: Runtime, wait_s: float, report: Callable[[str
             await asyncio.gather(*map(release_charger, stations), *map(release_battery, runtime.plant.batteries))
             while runtime.store.read(outbox.counts):
                 await asyncio.sleep(_POLL_S)
+    sentences = [f"{name} {state}." for name, state in left.items()]
     for charger, count in runtime.store.read(outbox.counts).items():
-        left[f"The backend still lacks {count} of {charger}'s"] = "messages"
-    return [f"{name} {state}." for name, state in left.items()]
+        sentences.append(f"The backend still lacks {count} messages of {charger}.")
+    for charger in runtime.store.read(outbox.open_under_provisional_ids):
+        sentences.append(
+            f"A session at {charger} has an id that the backend does not know. Keep it here until that ends."
+        )
+    return sentences

@@ -17,7 +17,7 @@ def obstacles(running: LiveSite, changed: LiveSite, connectors: Iterable[Connect
     counts = {charger.id: charger.connectors for charger in changed.live.chargers}
     for connector in connectors:
         ledger = connector.ledger
-        may_charge = (connector.session and connector.station.link) or ledger.reserved_a(now_s) > ledger.default_a
+        may_charge = (connector.session and connector.station.link) or ledger.leased_a(now_s) > ledger.default_a
         if may_charge and connector.number > counts.get(connector.station.spec.id, 0):
             yield f"{connector.name} cannot be removed while a car may be charging there. Reload once it has left."
 

@@ -62,12 +62,12 @@ class Runtime:
         if self._reload_fault:
             self.alarms.note("reload_refused", "", self._reload_fault, logging.WARNING)
             return
-        self.central_system.take_up(site)
+        self.central_system.apply_site(site)
         self.site = self.plant.site = site
-        self.safety_loop.take_up(site)
+        self.safety_loop.apply_site(site)
         self.proxy.follow_chargers()
         if self.planner:
-            self.planner.take_up(site)
+            self.planner.apply_site(site)
         self.alarms.note("reloaded", "", f"The site file is applied. It lists {len(site.live.chargers)} chargers.")
 
     def cycle(self) -> None:
@@ -139,6 +139,7 @@ class Runtime:
         for task in (underway := list(self.commands.underway)):
             task.cancel()
         await asyncio.gather(*underway, return_exceptions=True)
+        self.central_system.hand_over()
         await self.proxy.close()
         for device in self.plant.clients:
             device.close()

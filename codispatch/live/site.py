@@ -69,6 +69,11 @@ class LiveSite:
         """The current on each phase that chargers and batteries never get. Dynamic load management withholds none."""
         return self.live.reserve_a if self.live.load_management == "static" else 0.0
 
+    @property
+    def reserve_kw(self) -> float:
+        """The power of `reserve_a` on three phases."""
+        return 3 * self.live.reserve_a * self.kw_per_a
+
     @cached_property
     def charger_entries(self) -> dict[str, ChargersEntry]:
         """The entries of the kind `chargers`, by name."""

@@ -137,6 +137,7 @@ class QuirkyCharger:
 
     def _on_ClearChargingProfile(self, payload):
         purpose = payload.get("chargingProfileCriteria", payload).get("chargingProfilePurpose")
+        self.profiles = self.profiles if payload else []
         number, before = payload.get("id", payload.get("chargingProfileId")), len(self.profiles)
         if "keeps its profiles" not in self.quirks:
             self.profiles = [

@@ -76,8 +76,10 @@ class Rig:
         )
         self.http = await self._stack.enter_async_context(client)
 
-    async def stop(self):
-        """The server says no more to the devices than if it had died."""
+    async def stop(self, *, orderly=False):
+        """The server says no more to the devices than if it had died, and unless `orderly` it stores no more."""
+        if self.runtime and not orderly:
+            self.runtime.central_system.hand_over = lambda: None
         await self._stack.aclose()
         self.runtime = None
 

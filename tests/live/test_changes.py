@@ -25,6 +25,9 @@ async def test_chargers_come_and_go_while_another_car_charges_on(rig):
     await rig.run(60, reports=True)
     assert (first.current_a(1), await rig.alarms()) == (32, set())
     second = await rig.connect("CP2")
+    for _ in range(3):
+        await rig.run(2)
+        assert first.current_a(1) == 32
     await second.plug_in(1, Car(100))
     await rig.run(30, reports=True)
     assert (first.current_a(1), second.current_a(1)) == (20, 20)
@@ -40,6 +43,8 @@ async def test_chargers_come_and_go_while_another_car_charges_on(rig):
     assert ([item["name"] for item in status["connectors"]], status["alarms"], first.current_a(1)) == (["CP1"], [], 32)
     with pytest.raises(ConnectionError):
         await second.transport.call("Heartbeat", {})
+    await release_devices(rig.runtime, 100, (reported := []).append)
+    assert reported[0].startswith("The charger CP2 is no longer listed, and keeps its safe current.")
 
 
 async def test_a_charger_that_has_connected_once_counts_whatever_the_file_says(rig):

@@ -43,6 +43,10 @@ ONE_SIGN = {"power_kw": {"address": 1}, "current_a": [{"address": 2}] * 3, "phas
             ({"chargers": [{"password": password}]}, "password: is too easy to guess")
             for password in ("hunter2", "Password12345678", "CP1-password-CP1", "0" * 32, "1234567890abcdef")
         ),
+        ({"live": {"token": "${CODISPATCH_TOKEN}"}}, "live.token: looks like a variable"),
+        ({"live": {"ocpp": {"id_tags": ["everyone"]}}}, "Write the word without brackets"),
+        ({"live": {"ocpp": {"backend": {"url": "ws://[::1]", "offline": "no"}}}}, "Write known, everyone or nobody"),
+        ({"live": {"ocpp": {"id_tags": "backend", "backend": {"url": "ws://[::1]/a/CP1"}}}}, "ends in a charger's id"),
         ({"live": {"ocpp": {"port": 0}}}, "live.ocpp.id_tags: say who may charge"),
         ({"live": {"ocpp": {"id_tags": "all"}}}, "live.ocpp.id_tags: must be a list of cards, everyone, or backend"),
         ({"live": {"ocpp": {"id_tags": [1234]}}}, "live.ocpp.id_tags[0]: must be text in quotes"),

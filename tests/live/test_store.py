@@ -46,7 +46,7 @@ def test_the_migration_keeps_every_value_and_a_reader_leaves_the_file_as_it_is(f
     for writable, version in ((False, 1), (True, len(MIGRATIONS))):
         with closing(connect(first_format, writable=writable)) as db:
             after = {table: db.execute(f"SELECT * FROM {table}").fetchall() for table in tables}
-        assert after == before | {"sessions": [(*row, row[0], 0, 0) for row in before["sessions"]]}
+        assert after == before | {"sessions": [(*row, row[0], 0, 0, 1, None) for row in before["sessions"]]}
         assert ask(first_format, "PRAGMA user_version") == [(version,)]
 
 

@@ -13,6 +13,7 @@ INFO_KEY = {"1.6": "idTagInfo", "2.0.1": "idTokenInfo"}
 """The field of a reply that holds the decision on a card, by OCPP version."""
 
 _MEMORY_S = 30 * DAY_S
+_RECENT_S = 900  # A start follows the acceptance of its card within this time.
 
 
 def tag_in(payload: Any) -> str | None:
@@ -35,6 +36,10 @@ def _store_decision(db: Database, digest: str, accepted: bool, expires_s: float)
     db.execute("INSERT OR REPLACE INTO cards VALUES (?, ?, ?)", (digest, accepted, expires_s))
 
 
+def _delete_decisions(db: Database, digest: str | None) -> None:
+    db.execute("DELETE FROM cards WHERE ?1 IS NULL OR digest = ?1", (digest,))
+
+
 class AuthorisationCache:
     """Remembers each decision for 30 days.
 
@@ -47,8 +52,9 @@ class AuthorisationCache:
         self._key = key.encode()
         self._offline = offline
         self._decisions = store.read(_stored)
+        self._accepted_s = dict[str, float]()
 
-    def remember(self, tag: str, info: Fields) -> None:
+    def remember(self, tag: str, info: Fields, *, start_follows: bool = False) -> None:
         """Store a decision, until the expiry that it states if that is earlier."""
         if info["status"] == "ConcurrentTx":  # That says nothing against the card.
             return
@@ -57,12 +63,28 @@ class AuthorisationCache:
         expires_s = min(self._clock() + _MEMORY_S, (accepted and stated_s) or inf)
         self._decisions[digest := self._digest(tag)] = accepted, expires_s
         self._store.post(_store_decision, digest, accepted, expires_s)
+        self._accepted_s[digest] = self._clock() if start_follows else -inf
 
-    def offline_status(self, tag: str) -> str:
-        """Return the answer to a card by `live.ocpp.backend.offline`. A card that the backend has refused stays so."""
-        accepted, expires_s = self._decisions.get(self._digest(tag), (False, -inf))
+    def is_accepted(self, tag: str) -> bool:
+        """Return whether the last decision on a card has accepted it."""
+        return self._decisions.get(self._digest(tag), (False, 0))[0]
+
+    def forget(self, tag: str | None = None) -> None:
+        """Forget the decision on one card, or on all."""
+        for digest in list(self._decisions) if tag is None else [self._digest(tag)]:
+            self._decisions.pop(digest, None)
+        self._store.post(_delete_decisions, None if tag is None else self._digest(tag))
+
+    def offline_status(self, tag: str, *, is_start: bool) -> str:
+        """Return the answer to a card by `live.ocpp.backend.offline`. A card that the backend has refused stays so.
+
+        The start that follows a card's acceptance is accepted under any rule.
+        """
+        accepted, expires_s = self._decisions.get(digest := self._digest(tag), (False, -inf))
         if self._clock() >= expires_s:
             accepted = self._offline == "everyone"
+        elif accepted and is_start and self._clock() - self._accepted_s.pop(digest, -inf) <= _RECENT_S:
+            return "Accepted"
         return "Accepted" if accepted and self._offline != "nobody" else "Invalid"
 
     def _digest(self, tag: str) -> str:

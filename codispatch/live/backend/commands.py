@@ -1,17 +1,19 @@
-"""Answer the backend's commands. Most go on to the charger; charging profiles stay here."""
+"""Answer the backend's commands. Most go on to the charger; charging profiles become caps on our limits."""
 
 import logging
+from copy import deepcopy
 from math import inf
 from typing import TYPE_CHECKING, Any
 
 from ocpp.messages import Call
 
 from codispatch.live.backend.cards import AuthorisationCache, info_in, tag_in
-from codispatch.live.backend.limits import parse_profile, with_profile
+from codispatch.live.backend.limits import bound_to, parse_profile, with_profile
 from codispatch.live.chargers.configuration import HEARTBEAT_INTERVAL, SAMPLE_INTERVAL, SAMPLED_DATA, seconds_in
 from codispatch.live.chargers.conformance import departures_from_schema
 from codispatch.live.chargers.connection import ANSWER_TIMEOUT_S
 from codispatch.live.chargers.ocpp_events import CentralSystem
+from codispatch.live.chargers.profiles import own_profile_ids
 from codispatch.live.chargers.rpc import NO_REPLY, Fields, RpcError, field_of, objects
 from codispatch.live.chargers.stations import HEARTBEAT_S, ChargingStation
 from codispatch.live.storage import outbox
@@ -22,6 +24,9 @@ if TYPE_CHECKING:
 
 _GRACE_S = 50  # A slow reply is still passed on, though our limits no longer wait for it.
 _MAX_PROFILES = 100
+_ID_OFFSET = 1_000_000_000
+_PROFILE_KEY = {"1.6": "csChargingProfiles", "2.0.1": "chargingProfile"}
+_WHOLE_CHARGER = {"1.6": "ChargePointMaxProfile", "2.0.1": "ChargingStationMaxProfile"}
 _REMOTE_STARTS = ("RemoteStartTransaction", "RequestStartTransaction")
 _INSPECTED = ("SetChargingProfile", "ClearChargingProfile", "ChangeConfiguration", "SetVariables", *_REMOTE_STARTS)
 _PROTECTED_SETTINGS = (  # Each would cut the charger off from us, or lift our limits.
@@ -58,29 +63,36 @@ class BackendCommands:
         if action in _INSPECTED and action in link.ACTIONS and (error := departures_from_schema(call, version)[1]):
             raise error
         if action not in link.ACTIONS or not isinstance(payload, dict):
-            return await self._pass_on(link, action, payload)
+            return await self._call_charger(link, action, payload)
         for fields in objects([payload, payload.get("csChargingProfiles")]) if version == "1.6" else ():
             if isinstance(backend_id := fields.get("transactionId"), int) and abs(backend_id) < 2**63:
                 charger = self._station.spec.id
                 fields["transactionId"] = await self._store.write(outbox.charger_transaction_id, charger, backend_id)
         owns_profiles = not self._central_system.site.live.watch_only
-        if action == "SetChargingProfile" and owns_profiles:
-            fields = payload["csChargingProfiles" if version == "1.6" else "chargingProfile"]
-            return self._keep_profile(fields, payload["connectorId" if version == "1.6" else "evseId"])
-        if action == "ClearChargingProfile" and owns_profiles:
-            return self._clear_profiles(payload, version)
+        if action in ("SetChargingProfile", "ClearChargingProfile"):
+            return await self._change_profiles(link, action, payload, owns_profiles=owns_profiles)
         if action in _REMOTE_STARTS:
             return await self._start_remotely(link, action, payload, owns_profiles=owns_profiles)
         if action in ("ChangeConfiguration", "SetVariables"):
             return await self._change_settings(link, payload)
         if action == "SetNetworkProfile":
             return self._refuse(action)
-        for entry in objects(payload.get("localAuthorizationList")):
-            if (tag := tag_in(entry)) is not None:
-                self._cards.remember(tag, info_in(entry, version) or {"status": "Invalid"})
-        return await self._pass_on(link, action, payload)
+        self._follow(action, payload, version)
+        return await self._call_charger(link, action, payload)
 
-    async def _pass_on(self, link: "OcppConnection", action: str, payload: Any) -> Any:
+    def _follow(self, action: str, payload: Fields, version: str) -> None:
+        """Apply to the site what a command tells the charger of cards, and let the samples through that it asks for."""
+        if action == "ClearCache":
+            self._cards.forget()
+        for connector in self._station.connectors if action == "TriggerMessage" else ():
+            connector.relayed_sample_s = -inf
+        for entry in objects(payload.get("localAuthorizationList")):
+            if (tag := tag_in(entry)) is not None and (info := info_in(entry, version)):
+                self._cards.remember(tag, info)
+            elif tag is not None:
+                self._cards.forget(tag)
+
+    async def _call_charger(self, link: "OcppConnection", action: str, payload: Any) -> Any:
         try:
             return await link.call(action, payload, timeout_s=ANSWER_TIMEOUT_S, grace_s=_GRACE_S)
         except NO_REPLY:
@@ -91,6 +103,42 @@ class BackendCommands:
         self._central_system.alarms.note("backend_command_refused", self._station.spec.id, text, logging.WARNING)
         return {"status": "Rejected"}
 
+    async def _change_profiles(
+        self, link: "OcppConnection", action: str, payload: Fields, *, owns_profiles: bool
+    ) -> Any:
+        """Keep or clear a profile here. The charger gets the command too, as far as that cannot touch our profiles."""
+        passed = self._for_whole_charger(action, payload, link.version) if owns_profiles else payload
+        try:
+            reply = None if passed is None else await self._call_charger(link, action, passed)
+        except RpcError:
+            if not owns_profiles:
+                raise
+            reply = None
+        is_taken = field_of(reply, "status") == "Accepted"
+        if action == "ClearChargingProfile":
+            own = self._clear_profiles(payload, link.version)
+        elif is_taken or owns_profiles:
+            own = self._keep_profile(
+                payload[_PROFILE_KEY[link.version]], payload.get("connectorId") or payload.get("evseId", 0)
+            )
+        return reply if is_taken or not owns_profiles else own
+
+    def _for_whole_charger(self, action: str, payload: Fields, version: str) -> Fields | None:
+        """Return a command as far as it concerns limits on the whole charger, which can only lower ours, or else None.
+
+        A profile whose id is one of ours gets another at the charger.
+        """
+        purpose, own_ids = _WHOLE_CHARGER[version], own_profile_ids(self._station.spec.connectors)
+        passed = deepcopy(payload)
+        fields = passed.get(_PROFILE_KEY[version], passed)
+        if id_key := next((key for key in ("chargingProfileId", "id") if key in fields), None):
+            fields[id_key] += _ID_OFFSET if fields[id_key] in own_ids else 0
+        if action == "ClearChargingProfile" and id_key:
+            return {id_key: fields[id_key]}
+        if action == "ClearChargingProfile" and version != "1.6":
+            fields = passed.setdefault("chargingProfileCriteria", {})
+        return passed if fields.setdefault("chargingProfilePurpose", purpose) == purpose else None
+
     def _keep_profile(self, fields: Fields, connector: int) -> Fields:
         """Keep a profile as a cap on our limits. One in a DC charger's amperes says nothing of its power."""
         station, now_s = self._station, self._central_system.clock()
@@ -99,9 +147,12 @@ class BackendCommands:
         profile = parse_profile(fields, connector, now_s)
         unexpired = [old for old in station.record.backend_profiles if (old.valid_to_s or inf) > now_s]
         profiles = with_profile(unexpired, profile)
-        is_known = 0 <= connector <= station.spec.connectors and profile.unit in ("W" if station.spec.is_dc else "AW")
+        units = ["W"] if station.spec.is_dc else ["A", "W"]
+        is_known = 0 <= connector <= station.spec.connectors and profile.unit in units
         if not is_known or len(profiles) > _MAX_PROFILES:
             return {"status": "Rejected"}
+        if (present := self._central_system.connector(station.spec.id, connector)) and present.session:
+            profiles = bound_to(profiles, present.session)
         station.record.backend_profiles = profiles
         station.save_record()
         return {"status": "Accepted"}
@@ -128,10 +179,12 @@ class BackendCommands:
         self, link: "OcppConnection", action: str, payload: Fields, *, owns_profiles: bool
     ) -> Any:
         """Pass a remote start on without its profile. The backend has thereby accepted the card."""
-        self._cards.remember(tag_in(payload) or "", {"status": "Accepted"})
-        fields = payload.pop("chargingProfile", None) if owns_profiles else None
-        reply = await self._pass_on(link, action, payload)
-        if fields and field_of(reply, "status") == "Accepted":
+        fields = payload.pop("chargingProfile", None) if owns_profiles else payload.get("chargingProfile")
+        reply = await self._call_charger(link, action, payload)
+        if field_of(reply, "status") != "Accepted":
+            return reply
+        self._cards.remember(tag_in(payload) or "", {"status": "Accepted"}, start_follows=True)
+        if fields:
             self._keep_profile(fields | {"transactionId": None}, payload.get("connectorId") or payload.get("evseId", 0))
         return reply
 
@@ -140,13 +193,15 @@ class BackendCommands:
         if link.version == "1.6":
             if (name := payload["key"].lower()) in _PROTECTED_SETTINGS:
                 return self._refuse(payload["key"])
-            reply = await self._pass_on(link, "ChangeConfiguration", payload)
+            reply = await self._call_charger(link, "ChangeConfiguration", payload)
             if field_of(reply, "status") == "Accepted":
                 self._note_setting(link, name, payload["value"])
             return reply
         variables = payload["setVariableData"]
         allowed = [variable for variable in variables if _name_of(variable) not in _PROTECTED_SETTINGS]
-        reply = await self._pass_on(link, "SetVariables", payload | {"setVariableData": allowed}) if allowed else {}
+        reply = (
+            await self._call_charger(link, "SetVariables", payload | {"setVariableData": allowed}) if allowed else {}
+        )
         results = objects(field_of(reply, "setVariableResult"))
         accepted = {_name_of(result) for result in results if result.get("attributeStatus") == "Accepted"}
         for variable in variables:

@@ -16,7 +16,6 @@ from websockets import InvalidStatus, Subprotocol, WebSocketException
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.headers import build_authorization_basic
 
-from codispatch.live.backend.cards import info_in
 from codispatch.live.chargers.configuration import seconds_in
 from codispatch.live.chargers.ocpp_events import CentralSystem
 from codispatch.live.chargers.rpc import NO_REPLY, SILENT_LOGGER, RpcConnection, RpcError, field_of
@@ -29,10 +28,12 @@ from codispatch.model.timeline import HOUR_S
 
 _FIRST_RETRY_S = 1.0
 _LAST_RETRY_S = 60.0
+_TURN_S = 3  # A slower reply is still awaited, but no longer holds up a driver's card.
 _REPLY_TIMEOUT_S = 30
 _CHARGER_WAITS_S = 8  # A charger's own timeout may be as short as 10 s.
 _STOP_WAITS_S = 2
-_MAX_FAILURES = {True: 6, False: 2}  # By whether a message has a receipt, which the starts and stops have.
+_ATTEMPTS_FOR_START_OR_STOP = 6
+_ATTEMPTS_FOR_OTHERS = 2
 _LOG = logging.getLogger("codispatch.live")
 
 
@@ -50,11 +51,18 @@ class _BackendConnection(RpcConnection):
     def __init__(self, socket: ClientConnection, version: str, link: "BackendLink") -> None:
         super().__init__(socket, version)
         self.is_open = True
+        self.has_booted = False
         self._link = link
 
     async def answer(self, call: Call) -> Any:
         """Answer a command of the backend."""
+        if call.action == "TriggerMessage" and self._link.boots_on_request(call.payload):
+            return {"status": "Accepted"}
         return await self._link.answer_command(call, self.version)
+
+    async def request(self, action: str, payload: Any, message_id: str | None = None) -> Any:
+        """Make a call for which no charger has to wait."""
+        return await self.call(action, payload, timeout_s=_TURN_S, grace_s=_REPLY_TIMEOUT_S, message_id=message_id)
 
     def handle_close(self) -> None:
         """Let the delivery notice the end."""
@@ -74,15 +82,15 @@ class BackendLink:
         tls: ssl.SSLContext | None,
         *,
         answer_command: Callable[[Call, str], Awaitable[Any]],
-        handle_reply: Callable[[Message, Any, int | None], Awaitable[None]],
+        store_reply: Callable[[Message, Any], Awaitable[None]],
     ) -> None:
-        """`handle_reply` takes a delivered message, its reply, and the transaction id that the charger was given."""
+        """`store_reply` takes a delivered message and its reply, and raises `RpcError` if that is of no use."""
         self._central_system = central_system
         self._station = station
         self._store = store
         self._tls = tls
         self.answer_command = answer_command
-        self._handle_reply = handle_reply
+        self._store_reply = store_reply
         self.fault = ""
         self.fault_since_s = inf
         self.set_aside = 0
@@ -92,9 +100,14 @@ class BackendLink:
         self._chargers_login: list[str] = []
         self._retry_s = _FIRST_RETRY_S
         self._is_stopping = False
+        self._boot_again_s = -inf  # This and the next are by the event loop's time.
+        self._queued_again_s = -inf
+        self._aside_s = _LAST_RETRY_S
+        self._cut_off: Message | None = None  # the message that was underway when the connection ended
+        self._logged_actions = set[str]()
         self._has_work = asyncio.Event()
         self._has_tried = asyncio.Event()  # whether the attempt to connect has ended, either way
-        self._replies = dict[int, asyncio.Future[Any]]()
+        self._replies = dict[int | None, asyncio.Future[Any]]()
         self._task = asyncio.create_task(self._run())
 
     @property
@@ -111,21 +124,30 @@ class BackendLink:
         self._chargers_login = headers
         self.wake()
 
+    def boots_on_request(self, trigger: Any) -> bool:
+        """Send a boot at once if it is still due and the backend asks for it, and return whether that is so."""
+        if is_asked := field_of(trigger, "requestedMessage") == "BootNotification" and self._station.record.is_boot_due:
+            self._boot_again_s = -inf
+            self.wake()
+        return is_asked
+
     async def ask(self, call: Call) -> Any:
         """Send a call ahead of the queue. Return the reply, or None if none comes in time, or raise its error."""
         with suppress(*NO_REPLY):
             async with asyncio.timeout(_CHARGER_WAITS_S):
                 await self._has_tried.wait()
-                if self._connection and not self.fault:
+                if self._connection and (not self.fault or self._station.record.is_boot_due):
                     return await self._connection.call(call.action, call.payload, timeout_s=_CHARGER_WAITS_S)
         return None
 
     async def reply_to(self, message: Message) -> Any:
         """Return the reply to a message that has just been queued, or None if none comes while a charger can wait."""
+        if message.id is None or self.fault:
+            return None
         self._replies[message.id] = reply = asyncio.Future[Any]()
         try:
             with suppress(TimeoutError):
-                return None if self.fault else await asyncio.wait_for(reply, _CHARGER_WAITS_S)
+                return await asyncio.wait_for(reply, _CHARGER_WAITS_S)
             return None
         finally:
             del self._replies[message.id]
@@ -151,7 +173,7 @@ class BackendLink:
     async def _connect_if_needed(self) -> None:
         """Connect in the version of the oldest message, or else of the charger. With neither, wait for one."""
         self._has_work.clear()
-        message = await self._store.write(outbox.first, self._station.spec.id)
+        message = await self._store.write(outbox.next_to_send, self._station.spec.id)
         self.set_aside = await self._store.write(outbox.count_set_aside, self._station.spec.id)
         if not (source := message or self._station.link):
             self._set_fault("")
@@ -160,14 +182,15 @@ class BackendLink:
             return
         async with self._dial(source.version) as socket:
             self._connection = connection = _BackendConnection(socket, source.version, self)
+            self._boot_again_s = -inf
+            if not self._cut_off:  # Otherwise a message that ends each connection would be all that is ever sent.
+                self._queued_again_s = -inf
             receiving = asyncio.create_task(connection.receive())
             try:
-                if self.fault:  # A backend that accepts the connection may still be unable to answer.
-                    await self._require_answers(connection)
-                self._set_fault("")
                 await self._deliver_all(connection)
             finally:
                 self._connection = None
+                self._has_tried.clear()
                 receiving.cancel()
 
     def _dial(self, version: str) -> connect:
@@ -190,111 +213,137 @@ class BackendLink:
         )
 
     async def _deliver_all(self, connection: _BackendConnection) -> None:
-        """Deliver messages as they come, and heartbeats between them, until the connection is no longer needed.
-
-        The messages that were set aside are tried again at first, and then every hour.
-        """
-        charger, loop = self._station.spec.id, asyncio.get_running_loop()
-        taken_up_s = -inf
+        """Deliver a boot that is due, and then messages as they come, until the connection is no longer needed."""
+        if not self.fault:
+            self._has_tried.set()
         while not self._is_stopping:
             self._has_work.clear()
             if not connection.is_open:
                 raise ConnectionError
-            if self.set_aside and loop.time() - taken_up_s >= HOUR_S:
-                taken_up_s = loop.time()
-                await self._store.write(outbox.take_up_again, charger)
-            message = await self._store.write(outbox.first, charger)
-            if self.set_aside and not message:
-                self.set_aside = await self._store.write(outbox.count_set_aside, charger)
+            message = await self._next_message()
             if not (source := message or self._station.link) or source.version != connection.version:
                 return
-            if message:
-                if not await self._deliver(connection, message):
-                    taken_up_s = loop.time()
-            elif self.is_heartbeat_due:
-                self.is_heartbeat_due = False
-                await self._require_answers(connection)
+            if self._station.record.is_boot_due:
+                await self._boot(connection)
+            elif self.fault or (self.is_heartbeat_due and not message):
+                await self._check_that_it_answers(connection)
+            elif message and self._cut_off and self._cut_off.id == message.id:
+                self._cut_off = None
+                await self._count_failure(message, "it closes the connection")
+            elif message:
+                await self._deliver(connection, message)
             else:
-                try:
-                    await asyncio.wait_for(self._has_work.wait(), self._heartbeat_s)
-                except TimeoutError:
+                self._retry_s = _FIRST_RETRY_S
+                if not await self._wait_for_work(min(self._heartbeat_s, self._aside_s if self.set_aside else inf)):
                     self.is_heartbeat_due = True
 
-    async def _deliver(self, connection: _BackendConnection, message: Message) -> bool:
-        """Send one message, store the outcome, and return whether the backend has taken it."""
+    async def _next_message(self) -> Message | None:
+        """Return the message to send. Those set aside are tried again on a new connection, and at intervals."""
+        charger, now_s = self._station.spec.id, asyncio.get_running_loop().time()
+        if self.set_aside and now_s - self._queued_again_s >= self._aside_s:
+            self._queued_again_s, self._aside_s = now_s, min(2 * self._aside_s, HOUR_S)
+            await self._store.write(outbox.queue_again, charger)
+        message = await self._store.write(outbox.next_to_send, charger)
+        if self.set_aside and not message:
+            self.set_aside = await self._store.write(outbox.count_set_aside, charger)
+        self._aside_s = self._aside_s if self.set_aside else _LAST_RETRY_S
+        return message
+
+    async def _wait_for_work(self, timeout_s: float) -> bool:
+        with suppress(TimeoutError):
+            return await asyncio.wait_for(self._has_work.wait(), timeout_s)
+        return False
+
+    async def _boot(self, connection: _BackendConnection) -> None:
+        """Send the charger's last boot, once the time has passed that the backend has asked to wait."""
+        record, loop = self._station.record, asyncio.get_running_loop()
+        if loop.time() < self._boot_again_s:
+            await self._wait_for_work(self._boot_again_s - loop.time())
+            return
+        connection.has_booted, boot = True, record.boot
         try:
-            reply = await connection.call(
-                message.action, message.payload, timeout_s=_REPLY_TIMEOUT_S, message_id=message.message_id
-            )
-            backend_id = field_of(reply, "transactionId") if message.action == "StartTransaction" else None
-            if message.action == "StartTransaction" and not (isinstance(backend_id, int) and abs(backend_id) < 2**63):
-                raise RpcError("no transaction id")
-        except (RpcError, TimeoutError) as error:
-            await self._handle_failure(connection, message, error.code if isinstance(error, RpcError) else "no reply")
-            return False
-        if message.action == "BootNotification" and not self._is_registered_by(reply):
-            await self._pause()
-            return False
+            reply = await connection.request("BootNotification", boot)
+        except RpcError as error:  # A backend may take the transactions of a charger whose boot it cannot read.
+            await self._check_that_it_answers(connection)
+            self._log_refusal("BootNotification", error.code)
+            reply = {"status": "Accepted"}
+        interval_s = seconds_in(field_of(reply, "interval"))
+        if (status := field_of(reply, "status")) == "Accepted":
+            record.is_boot_due = record.boot is not boot
+            self._station.save_record()
+            self._heartbeat_s = interval_s or HEARTBEAT_S
+            self._set_fault("")
+        else:
+            self._boot_again_s = loop.time() + (interval_s or _LAST_RETRY_S)
+            self._set_fault(f"it answers the boot with {printable(status, 20)}. Register the charger there")
+
+    async def _check_that_it_answers(self, connection: _BackendConnection) -> bool:
+        """Send a heartbeat, and return whether it is answered. If not, make a boot due, or raise `ConnectionError`."""
+        self.is_heartbeat_due = False
+        try:
+            await connection.request("Heartbeat", {})
+        except RpcError:
+            if self._repeats_boot(connection):
+                return False
+            raise ConnectionError("it answers with errors") from None
         self._set_fault("")
-        self._retry_s = _FIRST_RETRY_S
-        status = field_of(info_in(reply, message.version), "status")
-        given_id = await self._store.write(outbox.mark_delivered, message, backend_id, status)
-        await self._handle_reply(message, reply, given_id)
-        self._pass_on(message.id, reply)
         return True
 
-    async def _handle_failure(self, connection: _BackendConnection, message: Message, cause: str) -> None:
-        """Count a failure against a message only if the backend answers others. After the last, let the queue go on.
+    def _repeats_boot(self, connection: _BackendConnection) -> bool:
+        """Make the last boot due, for a backend that wants one on each connection, and return whether that may help.
 
-        A start or a stop is then kept aside, and any other message is dropped.
+        It is not repeated without a cause, since some backends take a boot for a power cut and end open transactions.
         """
-        self._pass_on(message.id, None)
-        if cause == "SecurityError" and not message.failures:
-            await self._boot_again(connection)
-        await self._require_answers(connection)
-        if message.failures + 1 < _MAX_FAILURES[message.receipt is not None]:
+        record = self._station.record
+        record.is_boot_due |= (may_help := record.boot is not None and not connection.has_booted)
+        return may_help
+
+    async def _deliver(self, connection: _BackendConnection, message: Message) -> None:
+        """Send one message, and store the outcome. A failure counts against it only if the backend answers others."""
+        try:
+            self._cut_off = message
+            reply = await connection.request(message.action, message.payload, message.message_id)
+            self._cut_off = None
+            await self._store_until_done(message, reply)
+        except (RpcError, TimeoutError) as error:
+            self._cut_off = None
+            self._give_reply(message.id, None)
+            cause = error.code if isinstance(error, RpcError) else "no reply"
+            wants_boot = cause == "SecurityError" and self._repeats_boot(connection)
+            if not wants_boot and await self._check_that_it_answers(connection):
+                await self._count_failure(message, cause)
+        else:
+            self._retry_s = _FIRST_RETRY_S
+            self._give_reply(message.id, reply)
+
+    async def _store_until_done(self, message: Message, reply: Any) -> None:
+        """Store a reply. While the disk fails, only that is tried again, so that the message is not sent twice."""
+        while True:
+            with suppress(sqlite3.Error):
+                return await self._store_reply(message, reply)
+            await self._pause()
+
+    async def _count_failure(self, message: Message, cause: str) -> None:
+        """After a message's last attempt, let the queue go on. A start or a stop is set aside, another dropped."""
+        if message.failures + 1 < (_ATTEMPTS_FOR_START_OR_STOP if message.receipt else _ATTEMPTS_FOR_OTHERS):
             await self._store.write(outbox.mark_failed, message, set_aside=False)
             await asyncio.sleep(_FIRST_RETRY_S * 2**message.failures)
             return
-        if message.receipt is None:
-            await self._store.write(outbox.remove, message)
-        else:
+        if message.receipt:
             await self._store.write(outbox.mark_failed, message, set_aside=True)
             self.set_aside += 1
-        if (message.action, False) not in self._station.nonconforming or message.receipt:
-            self._station.nonconforming.add((message.action, False))
-            text = f"The backend does not take its {message.action}: {printable(cause, 50)}."
+            self._queued_again_s = asyncio.get_running_loop().time()
+        else:
+            await self._store.write(outbox.remove, message)
+        self._log_refusal(message.action, cause)
+
+    def _log_refusal(self, action: str, cause: str) -> None:
+        if action not in self._logged_actions:
+            self._logged_actions.add(action)
+            text = f"The backend does not take its {action}: {printable(cause, 50)}."
             self._central_system.alarms.note("backend_error", self._station.spec.id, text, logging.WARNING)
 
-    async def _require_answers(self, connection: _BackendConnection) -> None:
-        """Send a heartbeat, and raise `ConnectionError` unless the backend answers it, or else a boot."""
-        try:
-            await connection.call("Heartbeat", {}, timeout_s=_REPLY_TIMEOUT_S)
-        except RpcError:
-            if not await self._boot_again(connection):
-                raise ConnectionError("it answers with errors") from None
-        self._retry_s = _FIRST_RETRY_S
-
-    async def _boot_again(self, connection: _BackendConnection) -> bool:
-        """Repeat the charger's last boot, for a backend that wants one on each connection. Return whether it answers.
-
-        It is not repeated unasked, since some backends take a boot for a power cut, and end open transactions.
-        """
-        with suppress(RpcError):
-            if boot := self._station.record.boot:
-                self._is_registered_by(await connection.call("BootNotification", boot, timeout_s=_REPLY_TIMEOUT_S))
-                return True
-        return False
-
-    def _is_registered_by(self, reply: Any) -> bool:
-        """Take up the reply to a boot, and return whether it accepts the charger. Until then, all else must wait."""
-        if (status := field_of(reply, "status")) == "Accepted":
-            self._heartbeat_s = seconds_in(field_of(reply, "interval")) or HEARTBEAT_S
-        else:
-            self._set_fault(f"it answers the boot with {printable(status, 20)}. Register the charger there")
-        return status == "Accepted"
-
-    def _pass_on(self, message_id: int, reply: Any) -> None:
+    def _give_reply(self, message_id: int | None, reply: Any) -> None:
         if (awaited := self._replies.get(message_id)) and not awaited.done():
             awaited.set_result(reply)
 
@@ -303,7 +352,7 @@ class BackendLink:
         self.fault_since_s = min(self.fault_since_s, self._central_system.clock()) if fault else inf
         self._has_tried.set()
         for message_id in self._replies if fault else ():
-            self._pass_on(message_id, None)
+            self._give_reply(message_id, None)
 
     async def _pause(self) -> None:
         """Wait before the next attempt, longer each time, and at random so that not all chargers try at once."""

@@ -70,7 +70,7 @@ class Proxy:
                 yield (
                     "backend_refused",
                     name,
-                    f"The backend refuses {count} of its transactions' messages. They are kept.",
+                    f"The backend refuses {count} of its transactions' messages. They are kept and retried.",
                 )
         is_any_connected = any(relay.link.is_connected for relay in self.relays.values())
         for cause, names in by_cause.items():
@@ -79,7 +79,7 @@ class Proxy:
             for name in names if is_any_connected or len(names) == 1 or len(by_cause) > 1 else [""]:
                 yield "backend_offline", name, f"The backend is not reached: {cause}. {action}"
         for name, count in self._stranded.items():
-            yield "backend_refused", name, f"{count} of its messages await a backend. List it, and the backend, again."
+            yield "backend_offline", name, f"{count} of its messages await a backend. List it, and the backend, again."
 
     async def close(self) -> None:
         """Stop all relays. What is queued stays on the disk."""

@@ -1,6 +1,7 @@
 """Pass a charger's calls on to the backend, and decide cards and transaction ids while the backend does not."""
 
 import json
+import re
 import sqlite3
 import ssl
 from contextlib import suppress
@@ -18,11 +19,19 @@ from codispatch.live.chargers.ocpp_events import CentralSystem
 from codispatch.live.chargers.rpc import Fields, RpcError, field_of, objects
 from codispatch.live.chargers.stations import ChargingStation
 from codispatch.live.clock import parse_time_s
-from codispatch.live.storage import outbox
-from codispatch.live.storage.database import Store
+from codispatch.live.safety.alarms import printable
+from codispatch.live.storage import outbox, sessions
+from codispatch.live.storage.database import Database, Store
 from codispatch.live.storage.outbox import Message
 
 _SCHEDULING_CALLS = ("NotifyEVChargingNeeds", "NotifyEVChargingSchedule")
+_REPORTS = (  # A backend may wait for these before it accepts a boot.
+    "NotifyCustomerInformation",
+    "NotifyDisplayMessages",
+    "NotifyMonitoringReport",
+    "NotifyReport",
+    "ReportChargingProfiles",
+)
 _IDENTIFYING_FIELDS = {  # Those that a charger keeps when it repeats a transaction's message.
     "StartTransaction": ("connectorId", "timestamp", "meterStart"),
     "StopTransaction": ("transactionId", "timestamp", "meterStop"),
@@ -53,19 +62,18 @@ class Relay:
         self._station = station
         self._store = store
         self._cards = cards
-        self._sampled_s = dict[int, float]()  # the time of the last periodic sample that was passed on, by connector
         commands = BackendCommands(central_system, station, store, cards)
         self.link = BackendLink(
-            central_system, station, store, tls, answer_command=commands.answer, handle_reply=self._handle_reply
+            central_system, station, store, tls, answer_command=commands.answer, store_reply=self._store_reply
         )
 
     async def forward(self, call: Call, version: str) -> Fields | None:
         """Pass a call on. Return the reply if the backend decides it, or the cache of cards in its place.
 
-        Questions go ahead of the queue. All else is on the disk before this returns.
+        Questions and requested reports go ahead of the queue. All else is on the disk before this returns.
         """
-        if call.action == "Heartbeat":
-            self.link.is_heartbeat_due = True
+        if call.action in ("BootNotification", "Heartbeat"):  # The link sends these itself.
+            self.link.is_heartbeat_due |= call.action == "Heartbeat"
             self.link.wake()
         elif call.action == "Authorize":
             return await self._authorise(call, version)
@@ -75,44 +83,74 @@ class Relay:
             return reply
         elif call.action in _SCHEDULING_CALLS:  # The profiles are ours, unless the site is only watched.
             return await self.link.ask(call) if self._central_system.site.live.watch_only else None
-        elif not self._is_surplus_sample(call, version):
-            return await self._queue(call, version)
+        elif call.action in _REPORTS:
+            return await self.link.ask(call)
+        elif not self._is_extra_sample(call, version):
+            return await self._forward_in_order(call, version)
         return None
+
+    async def forward_unread(self, call: Call, version: str) -> Any:
+        """Pass on a call that the site cannot use, and return the reply, or None if there is none."""
+        if call.action in _IDENTIFYING_FIELDS and isinstance(call.payload, dict):
+            return await self._forward_in_order(call, version) or {}
+        return await self.link.ask(call)
 
     async def _authorise(self, call: Call, version: str) -> Fields:
         tag = tag_in(call.payload) or ""
         with suppress(RpcError):
             if info := info_in(reply := await self.link.ask(call), version):
-                self._cards.remember(tag, info)
+                self._cards.remember(tag, info, start_follows=True)
                 return reply
-        return {INFO_KEY[version]: {"status": self._cards.offline_status(tag)}}
+        return {INFO_KEY[version]: {"status": self._cards.offline_status(tag, is_start=False)}}
 
-    async def _queue(self, call: Call, version: str) -> Fields | None:
-        """Queue a call. For a card, a transaction id or a final cost, wait for the backend's reply if it is up."""
-        payload, digest = call.payload, _digest(call)
-        is_start = call.action == "StartTransaction"
-        tag = tag_in(payload) if is_start or call.action == "TransactionEvent" else None
-        event = payload["eventType"] if call.action == "TransactionEvent" else None
-        with_receipt = tag is not None or call.action == "StopTransaction" or event in ("Started", "Ended")
-        message = Message(self._station.spec.id, version, call.action, payload)
+    async def _forward_in_order(self, call: Call, version: str) -> Fields | None:
+        """Queue a call. If it needs a decision on a card, or the final cost, wait for the backend while that is up."""
+        message = Message(self._station.spec.id, version, call.action, call.payload)
+        event = call.payload.get("eventType") if call.action == "TransactionEvent" else None
+        has_card = tag_in(call.payload) is not None
+        needs_decision = call.action == "StartTransaction" or (
+            has_card and event in ("Started", "Updated") and not self._has_accepted_card(message.reference)
+        )
+        is_start_or_stop = call.action == "StopTransaction" or event in ("Started", "Ended")
+        message = await self._queue(message, _digest(call), with_receipt=needs_decision or is_start_or_stop)
+        reply = await self.link.reply_to(message) if needs_decision or event == "Ended" else None
+        reply = reply if isinstance(reply, dict) else {}
+        if needs_decision:
+            return await self._decide(message, reply)
+        if event and has_card:
+            return {INFO_KEY[version]: {"status": "Accepted"}} | reply
+        return reply or None
+
+    def _has_accepted_card(self, reference: str | None) -> bool:
+        running = [connector.session for connector in self._station.connectors if connector.session]
+        return any(item.reference == printable(reference) and item.has_card and item.authorised for item in running)
+
+    async def _queue(self, message: Message, digest: str | None, *, with_receipt: bool) -> Message:
+        """Store a message. If that fails, only a transaction's message is refused, since the charger repeats those."""
         try:
             now_s = self._central_system.clock()
             message = await self._store.write(outbox.add, message, digest, now_s, with_receipt=with_receipt)
         except sqlite3.Error:
-            if digest:  # The charger repeats a transaction's message. Without its boot, it would take no limit.
+            if digest:
                 raise
         self.link.wake()
-        if message.receipt is None or (tag is None and event != "Ended"):
-            return None
-        reply = await self.link.reply_to(message) if message.id else None
-        reply = reply if isinstance(reply, dict) else {}
-        if tag is None:
-            return reply
-        transaction_id, status = await self._store.write(outbox.decision, message.receipt, needs_id=is_start)
-        info = info_in(reply, version) or {"status": status or self._cards.offline_status(tag)}
-        return reply | {INFO_KEY[version]: info} | ({"transactionId": transaction_id} if is_start else {})
+        return message
 
-    def _is_surplus_sample(self, call: Call, version: str) -> bool:
+    async def _decide(self, message: Message, reply: Fields) -> Fields:
+        """Complete the backend's reply, or its absence, with the decision on the card and with a transaction id."""
+        is_start = message.action == "StartTransaction"
+
+        def settle(db: Database) -> tuple[int | None, str | None]:
+            if is_start and message.receipt:
+                outbox.assign_transaction_id(db, message.receipt)
+            return outbox.outcome(db, message.receipt)
+
+        transaction_id, status = await self._store.write(settle)
+        status = status or self._cards.offline_status(tag_in(message.payload) or "", is_start=True)
+        info = info_in(reply, message.version) or {"status": status}
+        return reply | {INFO_KEY[message.version]: info} | ({"transactionId": transaction_id} if is_start else {})
+
+    def _is_extra_sample(self, call: Call, version: str) -> bool:
         """Return whether a call holds only periodic samples beyond those that the backend has asked for.
 
         In OCPP 2.0.1 none is left out, since a gap in the events' numbers would look like a loss.
@@ -122,22 +160,48 @@ class Relay:
             return False
         entries = objects(call.payload["meterValue"])
         samples = [sample for entry in entries for sample in objects(entry.get("sampledValue"))]
+        is_periodic = all(sample.get("context", "Sample.Periodic") == "Sample.Periodic" for sample in samples)
         time_s = parse_time_s(str(field_of(entries, "timestamp")))
-        if time_s is None or any(sample.get("context", "Sample.Periodic") != "Sample.Periodic" for sample in samples):
+        connector = self._central_system.connector(self._station.spec.id, call.payload["connectorId"])
+        if time_s is None or not is_periodic or not connector:
             return False
-        connector = call.payload["connectorId"]
-        elapsed_s = abs(time_s - self._sampled_s.get(connector, -inf))
-        if not interval_s or 0 < elapsed_s < interval_s - SAMPLE_INTERVAL_S / 2:
+        if 0 < abs(time_s - connector.relayed_sample_s) < (interval_s or inf) - SAMPLE_INTERVAL_S / 2:
             return True
-        self._sampled_s[connector] = time_s
+        connector.relayed_sample_s = time_s
         return False
 
-    async def _handle_reply(self, message: Message, reply: Any, given_id: int | None) -> None:
-        """Remember the backend's decision on a card, and apply it to a session that has started without it."""
-        if not (info := info_in(reply, message.version)):
-            return
-        if (tag := tag_in(message.payload)) is not None:
+    async def _store_reply(self, message: Message, reply: Any) -> None:
+        """Mark a message as delivered, and apply the backend's decision on a card to a session that runs already."""
+        info = info_in(reply, message.version)
+        is_accepted = not info or info["status"] == "Accepted"
+        backend_id = _transaction_id_in(reply, is_accepted) if message.action == "StartTransaction" else None
+        tag = tag_in(message.payload)
+        is_stop = message.action == "StopTransaction" or message.payload.get("eventType") == "Ended"
+        # A later event may end the session's credit, but the refusal of a stranger's card does not.
+        is_revoked = not is_accepted and (tag is None or self._cards.is_accepted(tag))
+        decides = not is_stop and (message.receipt is not None or is_revoked)
+
+        def store(db: Database) -> int | str | None:
+            outbox.mark_delivered(db, message, backend_id, info["status"] if info else "Accepted")
+            given_id = outbox.outcome(db, message.receipt)[0]
+            transaction = printable(message.reference) if message.reference else given_id
+            if not decides or transaction is None or (tag is None and not info):
+                return None
+            sessions.authorise(db, message.charger, transaction, is_accepted)
+            return transaction
+
+        transaction = await self._store.write(store)
+        if info and tag is not None and not (is_stop and is_accepted):
             self._cards.remember(tag, info)
-        transaction = field_of(message.payload, "transactionInfo", "transactionId") or given_id
-        if transaction is not None and message.payload.get("eventType") != "Ended":
-            await self._central_system.authorise(message.charger, transaction, authorised=info["status"] == "Accepted")
+        if transaction is not None:  # This also reaches a session that has been stored only since.
+            await self._central_system.authorise(message.charger, transaction, authorised=is_accepted)
+
+
+def _transaction_id_in(reply: Any, is_accepted: bool) -> int:
+    """Return the id in the reply to a start. A refusal may lack it, and then gets OCPP's id for an unknown one."""
+    given = str(field_of(reply, "transactionId"))
+    if re.fullmatch(r"-?[0-9]{1,18}", given):
+        return int(given)
+    if is_accepted:
+        raise RpcError("no transaction id")
+    return -1

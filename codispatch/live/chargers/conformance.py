@@ -8,6 +8,8 @@ from codispatch.live.chargers.rpc import RpcError
 
 _HARMLESS_RULES = ("additionalProperties", "enum", "format", "maxLength", "minItems", "multipleOf")
 _METER_VALUES = ("meterValue", "transactionData")  # Their reader takes what it can, one value at a time.
+_READINGS = ("meterStart", "meterStop")
+_MAX_CHECKED_ENTRIES = 5
 _ERROR_CODES = {"type": "TypeConstraintViolation", "required": "ProtocolError"}
 
 
@@ -16,7 +18,11 @@ def departures_from_schema(call: Call, version: str) -> tuple[list[str], RpcErro
 
     The texts leave out the call's values and its unknown keys, since those may hold a driver's card.
     """
-    errors = list(get_validator(call.message_type_id, call.action, version).iter_errors(call.payload))
+    payload = call.payload
+    for key in _METER_VALUES if isinstance(payload, dict) else ():
+        if isinstance(payload.get(key), list):  # Checking a whole day's would hold up all other chargers.
+            payload = payload | {key: payload[key][:_MAX_CHECKED_ENTRIES]}
+    errors = list(get_validator(call.message_type_id, call.action, version).iter_errors(payload))
     places = list(dict.fromkeys(map(_place, errors)))
     if fatal := next((error for error in errors if not _is_harmless(error)), None):
         return places, RpcError(_ERROR_CODES.get(fatal.validator, "FormatViolation"), f"Check {_place(fatal)}.")
@@ -28,4 +34,6 @@ def _place(error: Any) -> str:
 
 
 def _is_harmless(error: Any) -> bool:
-    return error.validator in _HARMLESS_RULES or next(iter(error.path), None) in _METER_VALUES
+    key = next(iter(error.path), None)
+    is_fraction = key in _READINGS and isinstance(error.instance, float)
+    return error.validator in _HARMLESS_RULES or key in _METER_VALUES or is_fraction

@@ -9,13 +9,13 @@ from math import inf
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from ocpp.messages import Call
-from websockets import ConnectionClosed
+from websockets import CloseCode, ConnectionClosed
 from websockets.asyncio.server import ServerConnection
 
 from codispatch.live.chargers.conformance import departures_from_schema
 from codispatch.live.chargers.ocpp_events import CentralSystem
 from codispatch.live.chargers.profiles import Profile
-from codispatch.live.chargers.rpc import NO_REPLY, Fields, RpcConnection, RpcError, field_of, objects
+from codispatch.live.chargers.rpc import MAX_MESSAGE_BYTES, NO_REPLY, Fields, RpcConnection, RpcError, field_of, objects
 from codispatch.live.chargers.stations import HEARTBEAT_S, ChargingStation
 from codispatch.live.clock import stamp
 
@@ -32,6 +32,7 @@ _MAX_TOKENS = 100.0
 _TOKENS_PER_S = 5.0
 _BYTES_PER_TOKEN = 2048
 _DELAY_PER_TOKEN_S = 0.02
+_MAX_DELAY_S = 2
 _PING_INTERVAL_S = 20
 _REFUSALS = ("Rejected", "NotSupported", "NotImplemented")
 _STAMPED_CALLS = ("StatusNotification", "StartTransaction", "StopTransaction", "MeterValues", "TransactionEvent")
@@ -137,6 +138,9 @@ class OcppConnection(RpcConnection):
     def handle_close(self) -> None:
         """Mark the charger as offline, unless it has a newer connection."""
         super().handle_close()
+        if (closing := self.socket.protocol.close_sent) and closing.code == CloseCode.MESSAGE_TOO_BIG:
+            text = f"It has sent a message above {MAX_MESSAGE_BYTES // 2**20} MiB, so its connection is closed."
+            self.central_system.alarms.note("nonconforming", self.station.spec.id, text, logging.WARNING)
         if self.station.link is self:
             self.station.link = None
             self.station.offline_since_s = self.central_system.clock()
@@ -146,7 +150,7 @@ class OcppConnection(RpcConnection):
     async def answer(self, call: Call) -> Any:
         """Answer a charger's call. A backend is passed it first, and may decide the reply."""
         if error := self._error_in(call):
-            if not self.relay or (reply := await self.relay.link.ask(call)) is None:
+            if not self.relay or (reply := await self.relay.forward_unread(call, self.version)) is None:
                 raise error
             return reply
         self._observe_clock(call)
@@ -184,7 +188,7 @@ class OcppConnection(RpcConnection):
         if self._tokens >= cost:
             self._tokens -= cost
         else:
-            await asyncio.sleep(_DELAY_PER_TOKEN_S * cost)
+            await asyncio.sleep(min(_DELAY_PER_TOKEN_S * cost, _MAX_DELAY_S))
 
     def count(self, result: str) -> None:
         """Count a message for the metrics."""
@@ -193,7 +197,7 @@ class OcppConnection(RpcConnection):
     def _error_in(self, call: Call) -> RpcError | None:
         """Return the protocol's error for a call that cannot be used here. Log one that bends the schema, once."""
         if call.action not in self.handlers:
-            code = "NotImplemented" if call.action in self.ACTIONS else "NotSupported"
+            code = "NotSupported" if call.action in self.ACTIONS else "NotImplemented"
             return RpcError(code, "This server does not take this action.")
         places, error = departures_from_schema(call, self.version)
         if places and (call.action, error is None) not in self.station.nonconforming:

@@ -17,7 +17,8 @@ _MAX_SAMPLE_AGE_S = 300
 _MIN_AVERAGING_S = 60
 _FULL_AFTER_IDLE_S = 120
 _RETRY_FULL_S = 1800
-_START_WITHIN_S = 10  # Some chargers report that a car charges before they report its start.
+_SINGLE_PHASE_AFTER_S = 60  # Some cars start on one phase, and go on to three.
+_SESSION_OVERDUE_S = 10  # Some chargers report that a car charges before they report its start.
 _CHARGING_STATUSES = ("Charging", "SuspendedEV", "SuspendedEVSE")
 _MARGIN_A = 2.0  # A car is offered this much more than it takes, so that it can show that it wants more.
 
@@ -66,11 +67,16 @@ class Connector:
     unmeasured_since_s: float = inf  # since when its power has not been known
     sessionless_since_s: float = inf  # since when its status has shown a car, without a session
     report_asked_s: float = -inf  # when the charger was last asked for that session
+    single_phase_since_s: float = inf  # since when the car has been seen to draw on one phase
     single_phase_until_s: float = -inf  # until when its current is known to flow on the charger's L1 alone
     needs_single_phase_watts: bool = False  # whether the charger has put a limit in watts onto the car's one phase
-    scheduled_a: float | None = None  # its composite schedule if that is above its limit, else 0; None until checked
+    is_limit_verified: bool = False  # whether the composite schedule has been compared with its limit
+    outranking_a: float = 0.0  # that schedule, if it was above the limit
+    sample_gap_s: float = 0.0  # the time between its last two samples
+    excessive_samples: int = 0  # how many in a row
+    started_s: float = -inf  # when we heard of the session
     first_soc: tuple[float, float] | None = None  # the car's first state of charge, and the session's kWh by then
-    has_estimated_request: bool = False
+    relayed_sample_s: float = -inf  # the time of the last periodic sample that a backend was passed
 
     @property
     def is_in_use(self) -> bool:
@@ -78,10 +84,15 @@ class Connector:
         return self.status == "Occupied" or self.status in _CHARGING_STATUSES
 
     @property
+    def is_vacant(self) -> bool:
+        """Whether neither a session nor the status shows a car."""
+        return self.session is None and not self.is_in_use
+
+    @property
     def output_kw_per_a(self) -> float:
         """The power that the charger gives a car for each ampere that it draws on all of its phases."""
         spec = self.station.spec
-        return spec.phases * self.kw_per_a * (spec.efficiency if spec.is_dc else 1)
+        return spec.phases * self.kw_per_a * spec.output_share
 
     @property
     def phases(self) -> int:
@@ -97,8 +108,10 @@ class Connector:
             self.sample = self.energy_reading = None
             self.car_max_a = self.idle_since_s = self.held_back_since_s = inf
             self.unmeasured_since_s = self.sessionless_since_s = inf
-            self.scheduled_a = self.first_soc = None
-            self.needs_single_phase_watts = self.has_estimated_request = False
+            self.single_phase_since_s, self.started_s = inf, now_s
+            self.first_soc, self.outranking_a, self.excessive_samples = None, 0.0, 0
+            self.relayed_sample_s = -inf
+            self.needs_single_phase_watts = self.is_limit_verified = False
         self.session = session
 
     def set_status(self, status: str) -> None:
@@ -109,7 +122,7 @@ class Connector:
 
     def lacks_session(self, now_s: float) -> bool:
         """Return whether its status has shown a car for a while, and no session is known."""
-        return now_s - self.sessionless_since_s >= _START_WITHIN_S
+        return now_s - self.sessionless_since_s >= _SESSION_OVERDUE_S
 
     def max_a(self, now_s: float) -> float:
         """Return the highest current for the session: the rating, or less if a profile of the backend says so."""
@@ -121,11 +134,12 @@ class Connector:
             self.session,
             now_s,
             watts_per_a=1000 * self.output_kw_per_a,
+            phases=None if station.spec.is_dc else station.spec.phases,
             sessions_at_charger=sum(other.session is not None for other in station.connectors),
         )
         return min(station.spec.max_a, limit_a)
 
-    def watch(self, now_s: float) -> None:
+    def update_timers(self, now_s: float) -> None:
         """Note since when each of the conditions has held that count only once they last."""
 
         def since_s(before_s: float, holds: bool) -> float:
@@ -133,12 +147,12 @@ class Connector:
 
         is_offered = self.session is not None and self.ledger.limit_a(now_s) >= self.min_a
         self.held_back_since_s = since_s(self.held_back_since_s, is_offered and self.status == "SuspendedEVSE")
-        self.unmeasured_since_s = since_s(self.unmeasured_since_s, not self.is_measured(now_s))
+        self.unmeasured_since_s = since_s(self.unmeasured_since_s, self.measured_kw(now_s) is None)
         self.sessionless_since_s = since_s(self.sessionless_since_s, self.is_in_use and not self.session)
-        if self.phases == 1 and self.session and now_s - self.session.arrival_s >= _MIN_AVERAGING_S:
-            self.single_phase_until_s = (
-                now_s + self.ledger.settle_s
-            )  # Some cars start on one phase, and go on to three.
+        has_one_phase = self.session is not None and self.phases == 1
+        self.single_phase_since_s = min(self.single_phase_since_s, now_s) if has_one_phase else inf
+        if now_s - self.single_phase_since_s >= _SINGLE_PHASE_AFTER_S:
+            self.single_phase_until_s = now_s + self.ledger.settle_s
         elif self.session:
             self.single_phase_until_s = -inf
 
@@ -156,7 +170,11 @@ class Connector:
         currents_a = currents_a or self._currents_of_a(power_kw or 0.0)
         power_kw = sum(currents_a) * self.kw_per_a if power_kw is None else power_kw
         excessive = now_s - time_s <= self.ledger.settle_s and self.ledger.is_exceeded_by(max(currents_a), time_s)
+        self.sample_gap_s = (
+            min(abs(time_s - self.sample.time_s), _MAX_SAMPLE_AGE_S) if self.sample else self.sample_gap_s
+        )
         self.sample = Sample(time_s, time_s, currents_a, power_kw, exact=exact, excessive=excessive)
+        self.excessive_samples = self.excessive_samples + 1 if excessive else 0
         self.energy_reading = None
 
     def record_energy(self, time_s: float, energy_kwh: float) -> None:
@@ -166,8 +184,9 @@ class Connector:
             if time_s - since_s < _MIN_AVERAGING_S:
                 return
             rated_kw = self.station.spec.max_a * self.phases * self.kw_per_a
-            efficiency = self.station.spec.efficiency if self.station.spec.is_dc else 1
+            efficiency = self.station.spec.output_share
             power_kw = min((energy_kwh - before_kwh) * HOUR_S / (time_s - since_s) / efficiency, rated_kw)
+            self.sample_gap_s = min(time_s - since_s, _MAX_SAMPLE_AGE_S)
             self.sample = Sample(since_s, time_s, self._currents_of_a(power_kw), power_kw=power_kw)
         self.energy_reading = time_s, energy_kwh
 
@@ -231,20 +250,44 @@ class Connector:
             power_kw = sum(currents_a) * self.kw_per_a
         return Draw([currents_a[self.site_phases.index(phase)] for phase in range(3)], power_kw)
 
-    def is_measured(self, now_s: float) -> bool:
-        """Return whether the car's power is known, and not only assumed from its limit."""
-        if self.session is None:
-            return True
-        has_sample = self.sample is not None and now_s - self.sample.time_s <= _MAX_SAMPLE_AGE_S
-        is_reported = self.station.link is not None and (has_sample or self.status == "SuspendedEV")
-        return is_reported or self.ledger.possible_a(now_s) == 0
+    def measured_kw(self, now_s: float) -> float | None:
+        """Return the car's power by its last sample, or 0 if it cannot be drawing, or None if neither is known."""
+        if self.session is None or self.ledger.possible_a(now_s) == 0 == self.excess_a(now_s):
+            return 0.0
+        if self.station.link is None:
+            return None
+        if self.sample and now_s - self.sample.time_s <= _MAX_SAMPLE_AGE_S:
+            return self.sample.power_kw
+        return 0.0 if self.status == "SuspendedEV" else None
+
+    def is_draw_known(self, now_s: float) -> bool:
+        """Return whether `estimated_draw` can be relied on. After a change of the limit, that needs measured phases."""
+        if (measured_kw := self.measured_kw(now_s)) is None:
+            return False
+        is_current = self.valid_sample(now_s) is not None or (self.sample is not None and self.sample.exact)
+        return is_current or measured_kw == 0 == self.estimated_draw(now_s).power_kw
 
     def accounted_draw(self, now_s: float, *, lagging: bool) -> Draw:
-        """Return the estimated draw, capped at what the safety loop counts for the car. The rest is other load."""
+        """Return the estimated draw, capped at what the safety loop counts for the car. The rest is other load.
+
+        A power that was measured without currents may all be on the charger's L1.
+        """
         currents_a, power_kw = self.estimated_draw(now_s, lagging=lagging)
+        if (sample := self.valid_sample(now_s)) and not sample.exact:
+            currents_a[self.site_phases[0]] = sum(currents_a)
         cap_a = max(self.ledger.possible_a(now_s), self.excess_a(now_s))
         cap_kw = cap_a * self.phases * self.kw_per_a
         return Draw([min(current_a, cap_a) for current_a in currents_a], min(power_kw, cap_kw))
+
+    def proven_draw(self, now_s: float) -> Draw:
+        """Return the part of the accounted draw that the last sample bears out."""
+        currents_a, power_kw = self.accounted_draw(now_s, lagging=False)
+        if self.valid_sample(now_s):
+            return Draw(currents_a, power_kw)
+        if not self.sample or now_s - self.sample.time_s > _MAX_SAMPLE_AGE_S:
+            return Draw([0.0] * 3, 0.0)
+        sampled_a = (self.sample.currents_a[self.site_phases.index(phase)] for phase in range(3))
+        return Draw(list(map(min, currents_a, sampled_a)), min(power_kw, self.sample.power_kw))
 
     def excess_a(self, now_s: float) -> float:
         """Return the car's whole measured current if that was clearly above its limit, and otherwise 0."""

@@ -18,7 +18,7 @@ _MIN_CHANGE_KWH = 1.0  # Each change makes the planner schedule anew.
 
 
 class ChargingNeeds:
-    """Stores the requests. The latest statement counts, and an estimate never replaces a statement."""
+    """Stores the requests. The latest statement counts, and an estimate is kept apart from it."""
 
     def __init__(self, connectors: list[Connector], store: Store, clock: Clock) -> None:
         self._connectors = connectors
@@ -26,15 +26,12 @@ class ChargingNeeds:
         self._clock = clock
         self._before_start = dict[str, tuple[float, str, float | None]]()
 
-    async def request(
-        self, session_id: int, departure_s: float | None, energy_kwh: float | None, *, is_estimate: bool = False
-    ) -> Session | None:
+    async def request(self, session_id: int, departure_s: float | None, energy_kwh: float | None) -> Session | None:
         """Store a departure, and the energy of the whole session. Return the session, or None if it is not open."""
         session = await self._store.write(sessions.request, session_id, departure_s, energy_kwh)
         for connector in self._connectors:
             if connector.session and connector.session.id == session_id:
                 connector.session = replace(connector.session, stated_departure_s=departure_s, stated_kwh=energy_kwh)
-                connector.has_estimated_request = is_estimate
         return session
 
     async def state(self, connector: Connector, departure: str, more_kwh: float | None) -> None:
@@ -59,10 +56,11 @@ class ChargingNeeds:
         if stated and self._clock() - stated[0] <= _START_WITHIN_S:
             await self.state(connector, *stated[1:])
         session = connector.session
-        if not soc or not session or (session.stated_kwh is not None and not connector.has_estimated_request):
+        if not soc or not session:
             return
         first_soc, first_kwh = connector.first_soc = connector.first_soc or (soc, session.energy_kwh)
         if soc - first_soc >= _MIN_SOC_RISE and session.energy_kwh > first_kwh:
             total_kwh = session.energy_kwh + (1 - soc) * (session.energy_kwh - first_kwh) / (soc - first_soc)
-            if abs(total_kwh - (session.stated_kwh or 0)) >= _MIN_CHANGE_KWH:
-                await self.request(session.id, session.stated_departure_s, total_kwh, is_estimate=True)
+            if abs(total_kwh - (session.estimated_kwh or 0)) >= _MIN_CHANGE_KWH:
+                connector.session = replace(session, estimated_kwh=total_kwh)
+                self._store.post(sessions.estimate, session.id, total_kwh)

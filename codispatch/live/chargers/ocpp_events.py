@@ -6,6 +6,7 @@ from math import inf
 
 from pydantic import TypeAdapter
 
+from codispatch.live.backend.limits import bound_to
 from codispatch.live.chargers.charger_clock import TOLERANCE_S, ChargerClock
 from codispatch.live.chargers.connectors import IDLE_BELOW_A, Connector
 from codispatch.live.chargers.needs import ChargingNeeds
@@ -14,7 +15,7 @@ from codispatch.live.chargers.samples import SampledValues
 from codispatch.live.chargers.stations import HEARTBEAT_S, ChargingStation, StationRecord
 from codispatch.live.clock import Clock, parse_time_s
 from codispatch.live.safety.alarms import Alarms, printable
-from codispatch.live.safety.limit_ledger import LimitLedger
+from codispatch.live.safety.limit_ledger import Lease, LimitLedger
 from codispatch.live.site import LiveSite, connector_name
 from codispatch.live.storage import sessions
 from codispatch.live.storage.database import Database, Store, put_setting, setting
@@ -24,12 +25,20 @@ from codispatch.model.timeline import DAY_S
 
 _MAX_OFFLINE_S = 60 * DAY_S  # An older timestamp is from a clock that was never set.
 _MAX_CONNECTORS = 1000
+_LEASES = TypeAdapter(dict[str, tuple[list[Lease], Lease | None]])
 _RECORD = TypeAdapter(StationRecord)
 
 
 def default_current_key(charger: str) -> str:
     """Return the name of the setting that stores the safe current which a charger has accepted."""
     return f"default_a:{charger}"
+
+
+def chargers_with_safe_current(db: Database) -> set[str]:
+    """Return the ids of all chargers that hold a safe current of ours, whether the site file lists them or not."""
+    prefix = default_current_key("")
+    rows = db.execute("SELECT name FROM settings WHERE name GLOB ? AND value != 'null'", (f"{prefix}*",))
+    return {name.removeprefix(prefix) for (name,) in rows}
 
 
 def long_lease_key(connector: str) -> str:
@@ -57,9 +66,20 @@ class CentralSystem:
         self.old_leases_end_s: float = max(end_s, clock() + validity_s) if validity_s else clock()
         # If the validity has been shortened, leases of the earlier length may be active for a while yet.
         store.post(put_setting, "leases", [site.live.validity.total_seconds(), self.old_leases_end_s])
-        self.take_up(site)
+        self._handed_over = _LEASES.validate_python(store.read(setting, "handed_over", {}))
+        store.post(put_setting, "handed_over", {})
+        self.apply_site(site)
 
-    def take_up(self, site: LiveSite) -> None:
+    def hand_over(self) -> None:
+        """Store each connector's leases at an orderly stop, so that the next run need not assume the worst."""
+        leases = {
+            connector.name: (connector.ledger.leases, connector.ledger.accepted)
+            for connector in self.connectors
+            if connector.session
+        }
+        self._store.post(put_setting, "handed_over", _LEASES.dump_python(leases))
+
+    def apply_site(self, site: LiveSite) -> None:
         """Bring the chargers and their connectors into line with a site file. Those that stay keep their state."""
         self.site = site
         before = dict(self.stations)
@@ -107,26 +127,30 @@ class CentralSystem:
     def _restored_connector(
         self, db: Database, station: ChargingStation, number: int, open_sessions: dict[tuple[str, int], Session]
     ) -> Connector:
-        """Build a connector. Its open session may be drawing the rating, on a lease of an earlier run."""
+        """Build a connector. After a crash, its open session may be drawing the rating on an old lease."""
         name = connector_name(station.spec, number)
         ledger = LimitLedger(0.0, self.site.live.settle.total_seconds())
         connector = Connector(name, station, number, (), 0.0, self.site.kw_per_a, ledger)
         connector.plug = setting(db, f"plug:{name}", 1)
         if session := open_sessions.get((station.spec.id, number)):
             connector.set_session(session, self.clock())
+        if session and name in self._handed_over:
+            ledger.leases, ledger.accepted = self._handed_over.pop(name)
+        elif session:
             ledger.assume_lease(station.spec.max_a, self.old_leases_end_s + max(station.clock.offset_s, 0))
             ledger.assume_lease(*setting(db, long_lease_key(name), [0, 0]))
         return connector
 
     def _reserve_default(self, db: Database, station: ChargingStation) -> None:
-        """Reserve the default current that a charger has accepted. Without one, it may draw its rating."""
-        spec = station.spec
-        stored_a = setting(db, default_current_key(spec.id), None)
+        """Reserve a charger's safe current, and the default current that it has accepted, or else its rating."""
+        stored_a = setting(db, default_current_key(station.spec.id), None)
+        station.lacks_default = stored_a is None and station.accepted_safe_a is None
         for connector in station.connectors:
+            connector.ledger.min_reserved_a = station.spec.safe_a if station.is_installed else 0.0
+            connector.ledger.raise_default(stored_a or 0.0)
             if not station.is_installed:
                 connector.ledger.default_a = 0.0
-                continue
-            connector.ledger.raise_default(max(spec.max_a if stored_a is None else stored_a, spec.safe_a))
+        station.reserve_rating_without_default(is_commanded=not self.site.live.watch_only)
 
     def connect(self, station: ChargingStation) -> None:
         """Make a charger's safe current due. One that was marked as not installed counts from now on."""
@@ -135,7 +159,7 @@ class CentralSystem:
             station.record.has_connected = True
             station.save_record()
             for connector in station.connectors:
-                connector.ledger.raise_default(station.spec.max_a)
+                connector.ledger.min_reserved_a = station.spec.safe_a
 
     def connector(self, charger: str, number: int) -> Connector | None:
         """Return a charger's connector, or None if the site file has no such one."""
@@ -155,6 +179,7 @@ class CentralSystem:
         station.default_due_s = -inf
         station.is_faulted = False
         station.record.boot, station.record.heartbeat_s = payload, HEARTBEAT_S
+        station.record.is_boot_due = True
         station.save_record()
         for connector in station.connectors:
             connector.ledger.needs_renewal = True
@@ -168,8 +193,13 @@ class CentralSystem:
         if (stamp_s := parse_time_s(stamp)) is None:
             return
         clock, now_s = station.clock, self.clock()
-        before_s = clock.limit_offset_s
+        before_s, proved_before_s, lagging_since_s = clock.limit_offset_s, clock.offset_s, clock.lagging_since_s
         clock.observe(stamp_s, now_s, may_be_old=may_be_old)
+        for connector in station.connectors if clock.offset_s < proved_before_s else ():
+            if (session := connector.session) and connector.started_s >= lagging_since_s:
+                arrival_s = min(session.arrival_s + proved_before_s - clock.offset_s, connector.started_s)
+                connector.session = replace(session, arrival_s=arrival_s)
+                self._store.post(sessions.postpone_arrival, session.id, arrival_s)
         if clock.offset_s != station.record.clock_offset_s:
             station.record.clock_offset_s = clock.offset_s
             station.save_record()
@@ -177,7 +207,9 @@ class CentralSystem:
             connector.ledger.needs_renewal = True
             connector.ledger.changed_s = now_s  # The limit may not have applied, so samples tell nothing of the car.
             if lease := connector.ledger.accepted:
-                connector.ledger.assume_lease(lease.current_a, lease.expires_s + max(before_s - clock.offset_s, 0))
+                connector.ledger.assume_lease(
+                    lease.current_a, lease.expires_s + max(before_s - clock.limit_offset_s, 0)
+                )
 
     async def update_status(self, station: ChargingStation, number: int, status: str, stamp: str) -> None:
         """Record a connector's status. If it has become available, end its session."""
@@ -216,19 +248,18 @@ class CentralSystem:
         `authorised` is the answer to the message's card, if it has one. A new session without a card may charge if
         another backend has started it, or if the site has no list of cards.
         """
-        is_final = self.site.live.ocpp.id_tags == "backend"  # Otherwise a stranger's card stops no running session.
-        update = replace(
-            self._session_update(station, number, stamp, values),
-            authorised=authorised if authorised or is_final else None,
-            transaction_id=transaction_id,
-        )
+        update = self._session_update(station, number, stamp, values)
+        update = replace(update, authorised=authorised, transaction_id=transaction_id)
         at_first = adopted or self.authorises(None) if authorised is None else authorised
         session, is_new = await self._store.write(
             sessions.start, station.spec.id, printable(reference), update, authorised=at_first, adopted=adopted
         )
         if is_new and adopted:
             self.alarms.note("adopted", station.spec.id, f"Session {session.id} began under another backend.")
-            station.suspect_other_profiles(self.clock())
+            station.record.is_cleared, station.default_due_s = False, -inf
+        if is_new and station.record.backend_profiles:
+            station.record.backend_profiles = bound_to(station.record.backend_profiles, session)
+            station.save_record()
         await self._update_connector(session, values, update.time_s)
         return session, is_new
 
@@ -260,7 +291,6 @@ class CentralSystem:
 
     async def authorise(self, charger: str, transaction: int | str, *, authorised: bool) -> None:
         """Apply the backend's decision on the card of a session that has started already."""
-        transaction = printable(transaction) if isinstance(transaction, str) else transaction
         if session := await self._store.write(sessions.authorise, charger, transaction, authorised):
             await self._update_connector(session, SampledValues(), self.clock())
 
@@ -322,7 +352,7 @@ class CentralSystem:
             rated_kw=station.spec.max_a * station.spec.phases * self.site.kw_per_a,
             begin_wh=values.begin_wh,
             registers_wh=values.registers_wh,
-            power_kw=values.power_kw or sum(values.phase_a or ()) * self.site.kw_per_a,
+            power_kw=(values.power_kw or sum(values.phase_a or ()) * self.site.kw_per_a) / station.spec.output_share,
             phases=3 if loaded_phases > 1 else loaded_phases or None,
             connector=number if 0 < number <= _MAX_CONNECTORS else NO_CONNECTOR,
             in_use=connector is not None and connector.is_in_use,

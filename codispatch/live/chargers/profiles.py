@@ -13,6 +13,12 @@ KINDS = ("Absolute", "Relative")
 _BACKDATE_S = 300  # A limit starts this long ago, so that it applies at once whatever error of the clock is left.
 
 
+def own_profile_ids(connectors: int) -> list[int]:
+    """Return the ids of all profiles that we may set on a charger."""
+    by_connector = product((DEFAULT_PROFILE_ID, LIMIT_PROFILE_ID), range(1, connectors + 1))
+    return [DEFAULT_PROFILE_ID, *map(sum, by_connector)]
+
+
 @dataclass(frozen=True)
 class ProfileForm:
     """The form in which a charger takes profiles."""

@@ -1,6 +1,6 @@
 """One end of an OCPP-J connection, towards a charger or a backend: frames, calls, replies and errors.
 
-Payloads stay the JSON that they were, so that a relayed message reaches the other side unchanged.
+Payloads keep their keys and values, so that they can be relayed. Only a null is read as an absent field, and 5.0 as 5.
 """
 
 import asyncio
@@ -8,7 +8,8 @@ import json
 import logging
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from typing import Any, NoReturn
+from math import isfinite
+from typing import Any
 from uuid import uuid4
 
 from ocpp.messages import Call, MessageType
@@ -19,7 +20,7 @@ from codispatch.live.safety.alarms import printable
 
 Fields = dict[str, Any]
 
-MAX_MESSAGE_BYTES = 128 * 1024
+MAX_MESSAGE_BYTES = 8 * 2**20  # The stop of a long session may hold all its samples.
 SILENT_LOGGER = logging.Logger("websockets", logging.CRITICAL + 1)  # The library would log headers, with the passwords.
 _MAX_WAITING_CALLS = 4
 _OCPP_16_CODES = {"FormatViolation": "FormationViolation", "RpcFrameworkError": "FormationViolation"}
@@ -51,14 +52,23 @@ def field_of(value: Any, *keys: str) -> Any:
     return value
 
 
-def _reject_constant(name: str) -> NoReturn:
-    raise ValueError(name)
+def _number(text: str) -> float:
+    if not isfinite(value := float(text)):
+        raise ValueError(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
+
+
+def _without_nulls(pairs: list[tuple[str, Any]]) -> Fields:
+    return {key: value for key, value in pairs if value is not None}
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_without_nulls, parse_float=_number, parse_constant=_number)
 
 
 def _parse_frame(raw: str | bytes) -> list[Any]:
     """Parse an OCPP-J frame. An unreadable one gets no message type, and the id that OCPP 2.0.1 reserves for that."""
     with suppress(ValueError, RecursionError):
-        frame = json.loads(raw, parse_constant=_reject_constant) if isinstance(raw, str) else None
+        frame = _DECODER.decode(raw) if isinstance(raw, str) else None
         if isinstance(frame, list) and len(frame) >= 3 and isinstance(frame[1], str) and len(frame[1]) <= 36:
             return frame
     return [None, "-1", None]

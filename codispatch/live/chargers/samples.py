@@ -15,6 +15,7 @@ _SOC = "SoC"
 _BEGIN = "Transaction.Begin"
 MEASURANDS = (_REGISTER, _CURRENT, _POWER)
 DC_MEASURANDS = (_REGISTER, _POWER, _SOC)
+_MAX_W_PER_A = 320  # Well above any phase voltage.
 _MAX_PLAUSIBLE = {_REGISTER: 1e13, _CURRENT: 2e3, _POWER: 4e6, _SOC: 100}  # In Wh, A, W and %.
 
 
@@ -53,10 +54,13 @@ def parse_meter_values(meter_values: Any) -> SampledValues:
         phase_a = [samples.get((_CURRENT, phase)) for phase in PHASES]
         power_w = _total(samples, _POWER)
         by_phase = any(current_a is not None for current_a in phase_a)
+        reported_a = [current_a for current_a in phase_a if current_a is not None]
+        # A phase that is left out carries nothing, unless the power is more than the others can account for.
+        missing_a = max(reported_a, default=0.0) if (power_w or 0) > _MAX_W_PER_A * sum(reported_a) else 0.0
         if by_phase or power_w is not None or (_CURRENT, "") in samples:
             latest = {
                 "stamp": stamp,
-                "phase_a": tuple(current_a or 0.0 for current_a in phase_a) if by_phase else None,
+                "phase_a": tuple(missing_a if item is None else item for item in phase_a) if by_phase else None,
                 "current_a": samples.get((_CURRENT, "")),
                 "power_kw": None if power_w is None else power_w / 1000,
             }

@@ -31,6 +31,7 @@ class StationRecord:
     clock_offset_s: float = 0.0
     heartbeat_s: float = HEARTBEAT_S
     boot: Fields | None = None  # its last `BootNotification`
+    is_boot_due: bool = False  # whether a backend has yet to accept that
     sample_interval_s: int | None = None  # as it was set before we shortened it; 0 stands for no samples
     backend_profiles: list[BackendProfile] = field(default_factory=list)
 
@@ -50,6 +51,8 @@ class ChargingStation:
     model: str = ""
     default_due_s: float = -inf  # when to send the safe current next; infinite once it is accepted or underway
     is_being_prepared: bool = False  # whether its safe current or its settings are underway
+    lacks_default: bool = True  # whether it may hold no safe current of ours
+    has_other_limits: bool = False  # whether its transaction profiles are due to be cleared
     accepted_safe_a: float | None = None
     default_failure: str | None = None  # the answer to the safe current, unless that was accepted
     limit_form: ProfileForm | None = None  # in which it has last accepted a session's limit
@@ -63,9 +66,15 @@ class ChargingStation:
         """Whether it may be drawing current. One that the site file marks as not installed does once it connects."""
         return self.spec.installed or self.record.has_connected
 
-    def suspect_other_profiles(self, now_s: float) -> None:
-        """Make it due that other backends' profiles are cleared, at most once an hour."""
+    def suspect_other_limits(self, now_s: float) -> None:
+        """Make it due that other backends' transaction profiles are cleared, at most once an hour."""
         if abs(now_s - self.suspected_s) >= HOUR_S:
             self.suspected_s = now_s
-            self.record.is_cleared = False
-            self.default_due_s = -inf
+            self.has_other_limits = True
+
+    def reserve_rating_without_default(self, *, is_commanded: bool) -> None:
+        """Count a charger without a safe current at its rating, except for free connectors while that is underway."""
+        is_underway = is_commanded and self.link is not None and not self.default_failure
+        for connector in self.connectors if self.lacks_default and self.is_installed else ():
+            if not (is_underway and connector.is_vacant):
+                connector.ledger.raise_default(self.spec.max_a)

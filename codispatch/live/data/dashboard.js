@@ -94,7 +94,8 @@ function drawGridConnection() {
   const allowed = site.grid_limits.map(({import_kw, start, until}) =>
     `${quantity(import_kw, "kW")}${start > site.time ? ` from ${when(start)}` : ""} until ${when(until)}`);
   $("#imposed").textContent = allowed.length ? `The grid operator allows ${allowed.join(", and ")}.` : "";
-  $("#fuse").textContent = `Current, of ${quantity(site.limit_a, "A")}`;
+  const unmeasured = site.has_meter ? "The currents are not measured." : "There is no meter: the import is that of the devices alone.";
+  $("#fuse").textContent = site.currents_a ? `Current, of ${quantity(site.limit_a, "A")}` : unmeasured;
   $("#phases").replaceChildren(...(site.currents_a ?? []).flatMap((current, phase) => [
     element("span", `L${phase + 1}`),
     Object.assign(element("meter"), {value: Math.abs(current) / (site.limit_a || 1), low: 0.9, high: 0.999, optimum: 0}),
@@ -118,11 +119,11 @@ function connectorCard(connector) {
   const {session, limit_a, share_a, safe_a, max_a, max_kw, backend_limit_a} = connector;
   // The API has a DC charger's currents from the grid, and the page its output. `scale` converts from the one to the other.
   const field = max_kw === null ? {key: "current_a", label: "Current, A", unit: "A", min: 0, max: max_a, scale: 1}
-    : {key: "current_a", label: "Power, kW", unit: "kW", min: 0, max: max_kw, scale: max_kw / max_a};
+    : {key: "current_a", label: `DC power, kW (below ${quantity(6 * max_kw / max_a, "kW")}, the car pauses)`, unit: "kW", min: 0, max: max_kw, scale: max_kw / max_a};
   const shown = current => quantity(current * field.scale, field.unit);
   const limit = limit_a === null ? `Would get ${shown(share_a)}` : `Limit ${shown(limit_a)}`;
   const details = !session ? [`Safe ${max_kw === null ? "current" : "power"} ${shown(safe_a)}`] : [
-    `${limit} of ${shown(max_a)}`,
+    `${limit} of ${shown(max_a)}${max_kw === null ? "" : " DC"}`,
     ...(backend_limit_a === null ? [] : [`The backend allows ${shown(backend_limit_a)}`]),
     `${quantity(session.energy_kwh, "kWh")}${session.stated_kwh === null ? "" : " of " + quantity(session.stated_kwh, "kWh")} since ${when(session.arrival)}`,
     ...(session.stated_departure ? [`Leaves ${when(session.stated_departure)}`] : []),
@@ -148,7 +149,7 @@ function drawCards(kind, describe) {
     const path = `${kind}/${encodeURIComponent(device.name)}/override`;
     $("h3", card).textContent = device.name;
     setBadge($(".badge", card), badge);
-    $(".figure", card).textContent = quantity(device.power_kw, "kW");
+    $(".figure", card).textContent = quantity(device.power_kw, device.max_kw && device.power_kw ? "kW AC" : "kW");
     $("meter", card).value = bar;
     $(".details", card).textContent = details.join("\n");
     $(".order", card).textContent = device.override ? `Overridden: ${quantity(device.override[field.key] * field.scale, field.unit)} until ${when(device.override.until)}` : "";

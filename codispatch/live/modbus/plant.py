@@ -4,44 +4,26 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import inf
 
 import numpy as np
 
-from codispatch.live.chargers.connectors import Connector
+from codispatch.live.chargers.connectors import IDLE_BELOW_A, Connector, Draw
 from codispatch.live.clock import Clock
+from codispatch.live.modbus.battery import LiveBattery
 from codispatch.live.modbus.connection import Connections
 from codispatch.live.modbus.device import DeviceClient, DeviceReading
-from codispatch.live.modbus.meter_direction import MeterDirection
+from codispatch.live.modbus.meter_direction import MeterDirection, Powers
 from codispatch.live.safety.limit_ledger import LimitLedger
 from codispatch.live.site import LiveSite
 from codispatch.live.storage.records import METER, Quantity
 from codispatch.model.arrays import FloatArray
 from codispatch.model.ports import PHASES
-from codispatch.model.schema.devices import BatteryEntry
 
 _PEAK_HOLD_SETTLES = 3  # The other load's peak is held for this many times `live.settle`.
+_DUSK_KW = 0.5
+_LONGEST_NIGHT_S = 18 * 3600
 _POWER_FACTOR = 0.9  # That of other load whose current is not measured.
-
-
-@dataclass(eq=False)
-class LiveBattery:
-    """The state of a battery at a live site."""
-
-    entry: BatteryEntry
-    device: DeviceClient
-    ledger: LimitLedger  # of its charging current
-    a_per_kw: FloatArray  # (3,) on each phase
-    set_kw: float | None = None  # the last set-point that it accepted
-    soc: float | None = None  # the last state of charge that it reported
-
-    def power_kw(self, now_s: float) -> float:
-        """Return the measured power, or 0 if the battery is silent."""
-        reading = self.device.reading(now_s)
-        return reading.power_kw if reading else 0.0
-
-    def accounted_kw(self, now_s: float) -> float:
-        """Return the power, capped at what the safety loop counts for the battery. The rest is other load."""
-        return min(self.power_kw(now_s), self.ledger.possible_a(now_s) / float(self.a_per_kw.max()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +36,12 @@ class PowerBalance:
     sources_kw: dict[str, float]  # what each load consumes, and each PV plant generates
     other_a: FloatArray  # (3,) all but cars and batteries
     other_kw: float  # the same as a power
+    cautious_a: FloatArray  # as `other_a`, but up to the reserve with what is only assumed of the cars
+    cautious_kw: float
+
+
+def _total_a(draws: list[Draw]) -> FloatArray:
+    return np.reshape([draw.currents_a for draw in draws], (-1, 3)).sum(axis=0)
 
 
 class Plant:
@@ -69,7 +57,8 @@ class Plant:
         self.devices = {name: client(spec, kinds[name]) for name, spec in site.live.modbus.items()}
         self.clients = [*filter(None, [self.meter]), *self.devices.values()]
         self._hold_s = _PEAK_HOLD_SETTLES * site.live.settle.total_seconds()
-        self.direction = MeterDirection(self._hold_s)
+        self.direction = MeterDirection()
+        self._asleep_until_s = dict[str, float]()
         self.batteries: list[LiveBattery] = []
         for name, entry in site.batteries.items():
             share = np.array([entry.phase == phase if entry.phase else 1 / 3 for phase in PHASES], dtype=float)
@@ -78,6 +67,7 @@ class Plant:
             ledger.assume_lease(entry.max_power_kw * a_per_kw.max(), old_leases_end_s)
             self.batteries.append(LiveBattery(entry, self.devices[name], ledger=ledger, a_per_kw=a_per_kw))
         self._recent = deque[PowerBalance]()
+        self._overloaded_since_s = inf
         self._step_start_s = 0
         self._step_energy_kws = self._step_measured_s = 0.0
 
@@ -89,20 +79,34 @@ class Plant:
         if not self._recent or self._recent[-1].meter is not reading:
             self._integrate(reading)
             self._recent.append(balance := self._disaggregate(reading, now_s))
-            guessed = [item for item in self._connectors if item.session and not item.valid_sample(now_s)]
-            residual_kw = balance.sources_kw[self.site.residual_load]
-            residual_kw += sum(connector.estimated_draw(now_s).power_kw for connector in guessed)
-            self.direction.observe(reading.time_s, reading.power_kw, self._controlled_kw(now_s), residual_kw)
-            while abs(reading.time_s - self._recent[0].meter.time_s) > self._hold_s:
+            self._learn_from(balance, now_s)
+            # Until each car has been sampled anew, a fall of the other load may really be a pause of that car.
+            gaps_s = [item.sample_gap_s + self.site.period_s for item in self._connectors if item.session]
+            while abs(reading.time_s - self._recent[0].meter.time_s) > max([self._hold_s, *gaps_s]):
                 self._recent.popleft()
         return None if self.direction.is_inverted else self._recent[-1]
 
-    def peak_other_load(self) -> tuple[FloatArray, float]:
+    def peak_other_load(self, *, for_raise: bool = False) -> tuple[FloatArray, float]:
         """Return the other load's highest current on each phase and its highest power, over the recent readings.
 
-        Holding the peak makes a raise of the limits wait until the peak is over.
+        Holding the peak makes a raise of the limits wait until the peak is over. A raise also waits for longer where
+        cars are seldom sampled, and does not rely on what is only assumed of them now.
         """
-        return np.max([item.other_a for item in self._recent], axis=0), max(item.other_kw for item in self._recent)
+        last = self._recent[-1]
+        recent = [
+            item for item in self._recent if for_raise or abs(last.meter.time_s - item.meter.time_s) <= self._hold_s
+        ]
+        other_a, other_kw = np.max([item.other_a for item in recent], axis=0), max(item.other_kw for item in recent)
+        return (
+            (np.maximum(other_a, last.cautious_a), max(other_kw, last.cautious_kw))
+            if for_raise
+            else (other_a, other_kw)
+        )
+
+    @property
+    def has_car_without_session(self) -> bool:
+        """Whether a car may be charging whose session is not known yet, so that it counts as other load."""
+        return any(item.is_in_use and item.status != "Occupied" and not item.session for item in self._connectors)
 
     def step_so_far(self, now_s: float) -> tuple[float, float]:
         """Return the mean import of the present step in kW, and the seconds that it covers."""
@@ -112,27 +116,23 @@ class Plant:
 
     def measured_import_kw(self, balance: PowerBalance, now_s: float) -> float | None:
         """Return the meter's power. Without a meter, return the sum of the devices if all of them are measured."""
-        are_measured = all(device.reading(now_s) for device in self.devices.values()) and self._knows_cars(now_s)
-        return balance.meter.power_kw if self.meter or are_measured else None
+        return balance.meter.power_kw if self.meter or self._knows_all_devices(now_s) else None
 
     def measured_sources_kw(self, balance: PowerBalance, now_s: float) -> dict[str, float]:
-        """Return the power of the loads and PV plants, but of the residual load only if every car's is measured."""
-        if self._knows_cars(now_s) or not self.meter:
-            return balance.sources_kw
-        return {name: power_kw for name, power_kw in balance.sources_kw.items() if name != self.site.residual_load}
+        """Return the power of the loads and PV plants that are measured. The residual load needs all the others."""
+        is_known = {name: self._is_known(name, now_s) for name in self.devices}
+        is_known[self.site.residual_load] = not self.meter or self._knows_all_devices(now_s)
+        return {name: power_kw for name, power_kw in balance.sources_kw.items() if is_known[name]}
 
     def measurements(self, balance: PowerBalance, now_s: float) -> dict[Quantity, float]:
         """Return the values to record: the meter's and each entry's power, and each state of charge, if measured."""
-        powers_kw = dict(self.measured_sources_kw(balance, now_s))
+        powers_kw = self.measured_sources_kw(balance, now_s)
         if (import_kw := self.measured_import_kw(balance, now_s)) is not None:
             powers_kw[METER] = import_kw
-        powers_kw |= dict.fromkeys(self.site.charger_entries, 0.0)
+        cars_kw: dict[str, list[float | None]] = {name: [] for name in self.site.charger_entries}
         for connector in self._connectors:
-            if connector.session:
-                powers_kw[self.site.entry_of(connector.station.spec).name] += connector.estimated_draw(now_s).power_kw
-        for connector in self._connectors:
-            if not connector.is_measured(now_s):
-                powers_kw.pop(self.site.entry_of(connector.station.spec).name, None)
+            cars_kw[self.site.entry_of(connector.station.spec).name].append(connector.measured_kw(now_s))
+        powers_kw |= {name: sum(filter(None, each_kw)) for name, each_kw in cars_kw.items() if None not in each_kw}
         values = {(name, "power_kw"): power_kw for name, power_kw in powers_kw.items()}
         for battery in self.batteries:
             if (reading := battery.device.reading(now_s)) and reading.soc is not None:
@@ -150,8 +150,28 @@ class Plant:
             self._step_energy_kws += elapsed_s * reading.power_kw
             self._step_measured_s += elapsed_s
 
-    def _knows_cars(self, now_s: float) -> bool:
-        return all(connector.is_measured(now_s) for connector in self._connectors)
+    def _learn_from(self, balance: PowerBalance, now_s: float) -> None:
+        """Check the meter's direction and the batteries' delivery, and note which PV plants may be going to sleep."""
+        unsampled = [connector for connector in self._connectors if not connector.valid_sample(now_s)]
+        assumed_kw = sum(connector.estimated_draw(now_s).power_kw for connector in unsampled if connector.session)
+        powers = Powers(now_s, balance.meter.power_kw, self._controlled_kw(now_s) - assumed_kw, assumed_kw)
+        residual_kw = balance.sources_kw[self.site.residual_load] + assumed_kw
+        self.direction.observe(powers, residual_kw)
+        for battery in self.batteries:
+            battery.learn_delivery(now_s)
+        for name in (name for name, sign in self.site.source_signs.items() if sign < 0):
+            if reading := self.devices[name].reading(now_s):
+                self._asleep_until_s[name] = now_s + _LONGEST_NIGHT_S if reading.power_kw < _DUSK_KW else -inf
+            elif residual_kw < -_DUSK_KW:
+                self._asleep_until_s[name] = -inf
+
+    def _is_known(self, name: str, now_s: float) -> bool:
+        """Return whether a device answers, or is a PV plant that fell silent at dusk, as many inverters do."""
+        return self.devices[name].reading(now_s) is not None or now_s < self._asleep_until_s.get(name, -inf)
+
+    def _knows_all_devices(self, now_s: float) -> bool:
+        are_cars_known = all(connector.is_draw_known(now_s) for connector in self._connectors if connector.session)
+        return are_cars_known and all(self._is_known(name, now_s) for name in self.devices)
 
     def _controlled_kw(self, now_s: float) -> float:
         """Return the power of all cars and batteries."""
@@ -177,12 +197,15 @@ class Plant:
         site = self.site
         phases_a = self._phase_currents_a(meter)
         currents_a = np.array([*phases_a, 0.0, 0.0][:3]) if phases_a else np.full(3, meter.power_kw / 3 / site.kw_per_a)
-        # A car that is slow to follow a reduction is no other load. But an overload leaves no benefit of the doubt.
-        lagging = bool(currents_a.max() <= site.fuse_a)
-        draws = [
-            connector.accounted_draw(now_s, lagging=lagging) for connector in self._connectors if connector.session
-        ]
-        own_a = np.reshape([draw.currents_a for draw in draws], (-1, 3)).sum(axis=0)
+        # A car that is slow to follow a reduction is no other load, unless an overload outlasts the time to follow.
+        self._overloaded_since_s = min(self._overloaded_since_s, now_s) if currents_a.max() > site.fuse_a else inf
+        lagging = now_s - self._overloaded_since_s <= site.live.settle.total_seconds()
+        occupied = [connector for connector in self._connectors if connector.session]
+        draws = [connector.accounted_draw(now_s, lagging=lagging) for connector in occupied]
+        proven = [connector.proven_draw(now_s) for connector in occupied]
+        assumed_a = _total_a(draws) - _total_a(proven)
+        assumed_kw = sum(draw.power_kw for draw in draws) - sum(draw.power_kw for draw in proven)
+        own_a = _total_a(draws)
         other_kw = meter.power_kw - sum(draw.power_kw for draw in draws)
         for battery in self.batteries:
             if reading := battery.device.reading(now_s):
@@ -193,15 +216,20 @@ class Plant:
         sources_kw, metered_kw = self._metered_kw(now_s)
         other_a = currents_a - own_a
         if not self.meter:
-            other_a, other_kw = np.full(3, site.live.reserve_a), 3 * site.live.reserve_a * site.kw_per_a
+            other_a, other_kw = np.full(3, site.live.reserve_a), site.reserve_kw
         elif not phases_a:
             pv_kw = sum(power_kw for name, power_kw in sources_kw.items() if site.source_signs[name] < 0)
             on_one_phase_a = (other_kw + pv_kw) / site.kw_per_a / _POWER_FACTOR
+            samples = [connector.sample for connector in occupied]
+            if on_one_phase_a < -IDLE_BELOW_A or not all(sample and sample.exact for sample in samples):
+                on_one_phase_a = inf  # Unmetered PV, or a car that takes less than is assumed, may hide any load.
             other_a = np.full(3, max(other_kw / 3 / site.kw_per_a, min(on_one_phase_a, site.live.reserve_a)))
         elif not meter.currents_a:
             other_a = np.maximum(other_a, other_a / _POWER_FACTOR)
         sources_kw[site.residual_load] = meter.power_kw - self._controlled_kw(now_s) - metered_kw if self.meter else 0.0
-        return PowerBalance(meter, currents_a, len(phases_a), sources_kw, other_a=other_a, other_kw=other_kw)
+        cautious_a = np.maximum(other_a, np.minimum(other_a + assumed_a, site.live.reserve_a))
+        cautious_kw = max(other_kw, min(other_kw + assumed_kw, site.reserve_kw))
+        return PowerBalance(meter, currents_a, len(phases_a), sources_kw, other_a, other_kw, cautious_a, cautious_kw)
 
     def _phase_currents_a(self, meter: DeviceReading) -> tuple[float, ...]:
         """Return the measured currents, or else the active currents if the phases' powers add up to the total."""

@@ -152,6 +152,7 @@ class LiveFeeder:
 def _open_session_row(car: ConnectedCar, now_s: int) -> LogRow:
     """Return a present car's row. Its departure is unknown, and so is its energy unless it is full."""
     row = row_of(car.session, car.phases, car.max_power_kw) | {"arrival_s": min(car.session.arrival_s, now_s)}
+    row["stated_kwh"] = car.session.estimated_kwh if car.session.stated_kwh is None else car.session.stated_kwh
     return row | {"departure_s": END_OF_TIME_S, "energy_kwh": 0 if car.full else np.inf}
 
 

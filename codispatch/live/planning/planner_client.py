@@ -42,7 +42,7 @@ class PlannerClient:
         """The id of the planner's process, if one is running."""
         return self._process.pid if self._process else None
 
-    def take_up(self, site: LiveSite) -> None:
+    def apply_site(self, site: LiveSite) -> None:
         """Plan for a changed site file, in a new process from the next snapshot on."""
         self._site = site
 

@@ -36,7 +36,7 @@ def meter_alarms(site: LiveSite, plant: Plant, balance: PowerBalance | None, imp
     for phase, current_a, other_a in zip(PHASES, abs(balance.currents_a), plant.peak_other_load()[0], strict=True):
         if current_a > site.fuse_a + 0.05:
             yield "overload", phase, f"{current_a:.1f} A flow, and the limit is {site.fuse_a:.4g} A."
-        if other_a > site.live.reserve_a + _METER_TOLERANCE_A:
+        if other_a > site.live.reserve_a + _METER_TOLERANCE_A and not plant.has_car_without_session:
             text = f"Other load takes {other_a:.1f} A, and the reserve is {site.live.reserve_a:g} A."
             yield "reserve_exceeded", phase, text
     for index in range(balance.measured_phases or 3, 3):
@@ -63,7 +63,7 @@ def charger_alarms(central_system: CentralSystem, now_s: float) -> Conditions:
     """Yield the alarms of chargers and their connectors."""
     for name, station in central_system.stations.items():
         if station.link is None and station.is_installed and now_s - station.offline_since_s >= _OFFLINE_S:
-            reserved_a = sum(connector.ledger.reserved_a(now_s) for connector in station.connectors)
+            reserved_a = sum(max(item.ledger.reserved_a(now_s), item.outranking_a) for item in station.connectors)
             yield "charger_offline", name, f"It is not connected. {reserved_a:g} A stay reserved for it."
         if station.is_faulted:
             yield "charger_fault", name, "It reports a fault of the whole charger."
@@ -109,8 +109,8 @@ def _limit_alarms(station: ChargingStation, now_s: float) -> Conditions:
         if excess_a := connector.excess_a(now_s):
             limit_a = connector.ledger.limit_a(now_s)
             yield "limit_ignored", connector.name, f"It draws {excess_a:.1f} A, and its limit is {limit_a:g} A."
-        if connector.scheduled_a:
-            text = f"Its own schedule allows {connector.scheduled_a:.1f} A, above its limit, so that stays reserved."
+        if connector.outranking_a:
+            text = f"Its own schedule allows {connector.outranking_a:.1f} A, above its limit, so that stays reserved."
             yield "limit_outranked", connector.name, f"{text} Remove other profiles, or set `check_schedule: false`."
         if now_s - connector.held_back_since_s >= _LASTING_S:
             text = f"It may give {connector.ledger.limit_a(now_s):g} A, but holds the car back."

@@ -1,11 +1,13 @@
 """Decide how much the batteries discharge: within the limits, and for the cars only as far as they get it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from math import inf
 
 import numpy as np
 
-from codispatch.live.modbus.plant import LiveBattery, PowerBalance
+from codispatch.live.modbus.battery import LiveBattery
+from codispatch.live.modbus.plant import PowerBalance
 from codispatch.live.site import LiveSite
 from codispatch.live.wiring import CircuitLimits
 from codispatch.model.arrays import BoolArray, FloatArray
@@ -44,15 +46,51 @@ def permitted_discharge_kw(
     return permitted_kw
 
 
-def discharge_for_cars_kw(
-    requested_kw: FloatArray, adjustable: BoolArray, *, shortfall_kw: float, excess_kw: float
+def scaled_to_cars_kw(
+    requested_kw: FloatArray, is_advised: BoolArray, *, shortfall_kw: float, excess_kw: float
 ) -> FloatArray:
-    """Scale the discharge of the `adjustable` batteries to what the cars get. All powers here are positive.
+    """Scale the discharge that the planner has advised to what the cars get. All powers here are positive.
 
     `shortfall_kw` is what the planner has meant for the cars and they cannot have, and it stays stored. `excess_kw` is
     by how much the site would pass its limit on the import without batteries, and that is covered in any case.
     """
-    if not (advised_kw := requested_kw[adjustable].sum()):
+    if not (advised_kw := requested_kw[is_advised].sum()):
         return requested_kw
-    needed_kw = excess_kw + _ROUNDING_KW - requested_kw[~adjustable].sum()
-    return np.where(adjustable, requested_kw * max(advised_kw - shortfall_kw, needed_kw, 0) / advised_kw, requested_kw)
+    needed_kw = excess_kw + _ROUNDING_KW - requested_kw[~is_advised].sum()
+    return np.where(is_advised, requested_kw * max(advised_kw - shortfall_kw, needed_kw, 0) / advised_kw, requested_kw)
+
+
+@dataclass(frozen=True, eq=False)
+class Discharge:
+    """What decides the batteries' discharge in one cycle. `is_advised` is false for a battery that is overridden."""
+
+    site: LiveSite
+    circuits: CircuitLimits
+    batteries: Sequence[LiveBattery]
+    balance: PowerBalance
+    now_s: float
+    requested_kw: FloatArray
+    is_advised: BoolArray
+    advised_cars_kw: FloatArray  # by connector
+    other_excess_kw: float  # the other load less the limit on the import
+
+    def set_points_kw(self, shares_kw: Callable[[float], FloatArray]) -> FloatArray:
+        """Return each battery's discharge, given the cars' shares as a function of the total discharge.
+
+        The cars are offered what the batteries can deliver for all that was advised. What they then get is covered.
+        """
+        most_kw = self._covering_kw(self.advised_cars_kw)
+        return np.minimum(self._covering_kw(shares_kw(float(most_kw @ self._delivered_shares()))), most_kw)
+
+    def _delivered_shares(self) -> FloatArray:
+        return np.array([battery.delivered_share for battery in self.batteries])
+
+    def _covering_kw(self, cars_kw: FloatArray) -> FloatArray:
+        shortfall_kw = np.maximum(self.advised_cars_kw - cars_kw, 0).sum()
+        excess_kw = self.other_excess_kw + cars_kw.sum()
+        wanted_kw = scaled_to_cars_kw(
+            self.requested_kw, self.is_advised, shortfall_kw=shortfall_kw, excess_kw=excess_kw
+        )
+        max_kw = [battery.max_discharge_kw(self.now_s) for battery in self.batteries]
+        wanted_kw = np.where(self.is_advised, np.minimum(wanted_kw / self._delivered_shares(), max_kw), wanted_kw)
+        return permitted_discharge_kw(self.site, self.circuits, self.batteries, wanted_kw, self.balance, self.now_s)

@@ -11,10 +11,10 @@ from codispatch.live.chargers.connectors import Connector
 from codispatch.live.chargers.ocpp_events import default_current_key, long_lease_key
 from codispatch.live.chargers.stations import ChargingStation
 from codispatch.live.clock import Clock
-from codispatch.live.modbus.plant import LiveBattery
+from codispatch.live.modbus.battery import LiveBattery
 from codispatch.live.safety.current_limits import ceil_tenths, floor_tenths
 from codispatch.live.safety.limit_ledger import Lease, LimitLedger
-from codispatch.live.safety.profile_commands import install_safe_current, set_limit, verify_limit
+from codispatch.live.safety.profile_commands import clear_other_limits, install_safe_current, set_limit, verify_limit
 from codispatch.live.storage.database import Store, log_command, put_setting
 from codispatch.live.storage.sessions import Session
 
@@ -39,21 +39,22 @@ class Commands:
         """Send a charger its safe current and its settings if they are due, and ask for the sessions that it lacks."""
         if not (link := station.link) or not link.ready:
             return
-        if (now_s >= station.default_due_s or not link.is_sampling_set) and not station.is_being_prepared:
+        is_due = now_s >= station.default_due_s or station.has_other_limits or not link.is_sampling_set
+        if is_due and not station.is_being_prepared:
             station.is_being_prepared = True
             self._start(self._prepare(link, now_s))
         for connector in station.connectors:
             # In OCPP 2.0.1 a car may wait long without a session, so the charger is asked only once.
             again_s = inf if connector.status == "Occupied" else 2 * _RETRY_S
-            is_due = not connector.sessionless_since_s <= connector.report_asked_s > now_s - again_s
-            if connector.lacks_session(now_s) and is_due:
+            has_asked = connector.report_asked_s >= max(connector.sessionless_since_s, now_s - again_s)
+            if connector.lacks_session(now_s) and not has_asked:
                 connector.report_asked_s = now_s
                 self._start(link.ask_for_report(connector.number))
 
-    def send_limit(self, connector: Connector, current_a: float, now_s: float, *, may_last: bool) -> None:
+    def send_limit(self, connector: Connector, current_a: float, now_s: float, *, is_lasting: bool) -> None:
         """Send a session's limit if it is lower, higher by at least 0.5 A, or due for renewal.
 
-        Some chargers write each profile to their flash. So a limit lasts for half an hour if it `may_last`, or if it
+        Some chargers write each profile to their flash. So a limit lasts for half an hour if it `is_lasting`, or if it
         equals the safe current, to which the charger would fall back anyway.
         """
         station, ledger = connector.station, connector.ledger
@@ -62,7 +63,7 @@ class Commands:
             return
         if connector.excess_a(now_s):
             self._answer_excess(connector, now_s)
-        is_long = may_last or current_a == station.accepted_safe_a
+        is_long = is_lasting or current_a == station.accepted_safe_a
         validity_s = max(self._validity_s, _LONG_VALIDITY_S) if is_long else self._validity_s
         changes = not 0 <= current_a - ledger.limit_a(now_s) < _MIN_RAISE_A
         if self._is_due(ledger, current_a, now_s, validity_s, changes=changes or ledger.needs_renewal):
@@ -94,8 +95,8 @@ class Commands:
         if station.limit_form and station.limit_form.unit == "W" and connector.phases < station.spec.phases:
             connector.ledger.needs_renewal |= not connector.needs_single_phase_watts
             connector.needs_single_phase_watts = True
-        else:
-            station.suspect_other_profiles(now_s)
+        elif connector.excessive_samples > 1:
+            station.suspect_other_limits(now_s)
 
     def _is_due(self, ledger: LimitLedger, current_a: float, now_s: float, validity_s: float, *, changes: bool) -> bool:
         """Return whether to send now: for a change, after a failure, or to keep half to all of `validity_s` ahead.
@@ -117,6 +118,8 @@ class Commands:
         try:
             if now_s >= station.default_due_s:
                 await self._set_default(link)
+            if station.has_other_limits:
+                await clear_other_limits(link)
             if not link.is_sampling_set:
                 link.is_sampling_set = True
                 await configure_sampling(link)
@@ -128,6 +131,8 @@ class Commands:
         station.default_due_s = inf
         station.record.is_released = False
         safe_a = float(floor_tenths(station.safe_a)) / 10
+        for connector in station.connectors:
+            connector.ledger.raise_default(safe_a)
         answer = await install_safe_current(link, safe_a, self._store)
         station.save_record()
         self._log(station.spec.id, "safe_a", safe_a, answer)
@@ -136,8 +141,9 @@ class Commands:
             station.default_due_s = min(station.default_due_s, self._clock() + _RETRY_S)
             return
         self._store.post(put_setting, default_current_key(station.spec.id), safe_a)
-        for connector in station.connectors:  # The site file's stays reserved, so that it can be restored at any time.
-            connector.ledger.lower_default(max(safe_a, float(floor_tenths(station.spec.safe_a)) / 10), self._clock())
+        station.lacks_default = False
+        for connector in station.connectors:
+            connector.ledger.lower_default(safe_a, self._clock(), is_vacant=connector.is_vacant)
 
     async def _set_limit(
         self, connector: Connector, link: OcppConnection, session: Session, lease: Lease, now_s: float
@@ -155,6 +161,7 @@ class Commands:
     async def _set_power(self, battery: LiveBattery, power_kw: float, lease: Lease) -> None:
         """Write a set-point. A write that fails may have been applied in part, so it counts as unanswered."""
         answer: Answer = "accepted" if await battery.device.set_power(power_kw, self._validity_s) else "unanswered"
+        battery.set_s = self._clock() if battery.set_kw is None or abs(power_kw - battery.set_kw) > 1 else battery.set_s
         battery.set_kw = power_kw if answer == "accepted" else None
         self._enter_answer(battery.ledger, lease, answer)
         self._log(battery.entry.name, "power_kw", power_kw, answer)

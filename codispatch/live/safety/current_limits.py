@@ -49,12 +49,17 @@ def ceil_tenths(current_a: ArrayLike) -> IntArray:
 
 
 def safe_limits_a(
-    consumers: Sequence[Consumer], constraints: CurrentConstraints, now_s: float
+    consumers: Sequence[Consumer],
+    constraints: CurrentConstraints,
+    now_s: float,
+    *,
+    for_raise: CurrentConstraints | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """Return each consumer's fair share, and the part of that share which may be sent now, both of shape (N,).
 
     A fail-safe constraint keeps Σ weight · max(reserved, sent) ≤ available, if that held before. A limit is raised
     only by current that the ledgers show as free, so what one consumer gives up reaches another only after `settle`.
+    `for_raise` are the same constraints with less available, which a raise has to keep but which lower no limit.
     """
     reserved = ceil_tenths([max(item.ledger.reserved_a(now_s), item.excess_a) for item in consumers])
     possible = ceil_tenths([max(item.ledger.possible_a(now_s), item.excess_a) for item in consumers])
@@ -66,7 +71,7 @@ def safe_limits_a(
 
     # An active limit can be renewed or lowered without a check, since that adds nothing to any current.
     allowed = np.minimum(share, floor_tenths([item.ledger.limit_a(now_s) for item in consumers]))
-    budget = _Budget(constraints, held)
+    budget = _Budget(for_raise or constraints, held)
     for index in order:
         if share[index] > allowed[index]:
             allowed[index] = max(allowed[index], min(share[index], budget.max_current(index, strict=True)))
@@ -83,7 +88,7 @@ def _fair_shares(
     A responsive consumer holds only its default current, to which it falls back if the server dies. Any other keeps
     what it holds now, `held`, of shape (K, N).
     """
-    default = ceil_tenths([item.ledger.default_a for item in consumers])
+    default = ceil_tenths([max(item.ledger.default_a, item.ledger.min_reserved_a) for item in consumers])
     responsive = np.array([item.responsive for item in consumers], dtype=bool)
     budget = _Budget(constraints, np.where(responsive, constraints.fail_safe[:, None] * default, held))
     requested = floor_tenths([item.requested_a for item in consumers])

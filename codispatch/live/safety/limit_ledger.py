@@ -29,6 +29,7 @@ class LimitLedger:
 
     default_a: float  # the limit without a lease
     settle_s: float  # the time for a device to follow a change, including its clock's error
+    min_reserved_a: float = 0.0  # kept free, so that the default can be raised to this at any time
     leases: list[Lease] = field(default_factory=list)
     accepted: Lease | None = None  # the last that was accepted
     pending: Lease | None = None  # sent, and awaiting its answer
@@ -40,12 +41,12 @@ class LimitLedger:
 
     def reserved_a(self, now_s: float) -> float:
         """Return the highest current that can flow from now on, if nothing more is sent."""
-        return max(self.default_a, self._leased_a(now_s))
+        return max(self.default_a, self.min_reserved_a, self.leased_a(now_s))
 
     def possible_a(self, now_s: float) -> float:
         """Return the highest current that can flow right now, in the session that is known."""
         on_lease = self.accepted and now_s < self.accepted.expires_s and now_s >= self.changed_s + self.settle_s
-        return self._leased_a(now_s) if on_lease else self.reserved_a(now_s)
+        return max(self.leased_a(now_s), 0.0 if on_lease else self.default_a)
 
     def limit_a(self, now_s: float) -> float:
         """Return the limit that is believed to be active: the accepted lease until it expires, then the default."""
@@ -76,10 +77,10 @@ class LimitLedger:
         """Record that the device's default current may be this high from now on."""
         self.default_a = max(self.default_a, current_a)
 
-    def lower_default(self, current_a: float, now_s: float) -> None:
-        """Record that the device has accepted a default current. A higher one before it stays reserved to settle."""
+    def lower_default(self, current_a: float, now_s: float, *, is_vacant: bool) -> None:
+        """Record that the device has accepted a default current. For a car, a higher one stays reserved to settle."""
         if current_a < self.default_a:
-            self.assume_lease(self.default_a, now_s)
+            self.assume_lease(0.0 if is_vacant else self.default_a, now_s)
             self.default_a = current_a
             self.changed_s = now_s
 
@@ -125,7 +126,8 @@ class LimitLedger:
         self.accepted = self.pending = self.failure = None
         self._release_after_settling(now_s)
 
-    def _leased_a(self, now_s: float) -> float:
+    def leased_a(self, now_s: float) -> float:
+        """Return the highest current that a lease may still allow."""
         return max((lease.current_a for lease in self.leases if lease.reserved_until_s > now_s), default=0.0)
 
     def _release_after_settling(self, now_s: float) -> None:

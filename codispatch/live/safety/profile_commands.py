@@ -2,6 +2,7 @@
 
 import sqlite3
 from contextlib import suppress
+from dataclasses import replace
 from math import floor
 
 from codispatch.live.chargers.configuration import rate_units
@@ -9,11 +10,10 @@ from codispatch.live.chargers.connection import Answer, OcppConnection
 from codispatch.live.chargers.connectors import Connector
 from codispatch.live.chargers.ocpp_events import default_current_key
 from codispatch.live.chargers.profiles import (
-    DEFAULT_PROFILE_ID,
-    LIMIT_PROFILE_ID,
     default_profile,
     forms_to_try,
     limit_profile,
+    own_profile_ids,
 )
 from codispatch.live.chargers.rpc import Fields, field_of
 from codispatch.live.safety.limit_ledger import Lease, is_clearly_above
@@ -24,26 +24,33 @@ from codispatch.live.storage.sessions import Session
 async def install_safe_current(link: OcppConnection, safe_a: float, store: Store) -> Answer:
     """Make a current the charger's default, with no other backend's profile above it.
 
-    Those profiles are cleared only on the first contact or on suspicion, since that clears ours too for a moment.
+    Clearing other defaults clears ours too for a moment. So that is done only where ours cannot be relied on anyway:
+    on the first contact, after the charger has been with another backend, or if its schedule shows a higher current.
     """
     station, record = link.station, link.station.record
     link.rate_units = link.rate_units or await rate_units(link)
     if record.is_cleared:
-        answer = await _set_default(link, safe_a)
+        answer = await _try_default_forms(link, safe_a)
         shown_a = await _idle_schedule_a(link) if answer == "accepted" else None
         if shown_a is None or shown_a == record.idle_limit_a or not is_clearly_above(shown_a, safe_a):
             return answer
 
     await _expect_no_default(link, store)
-    await link.clear_profiles(purpose="TxDefaultProfile")
-    answer = await _set_default(link, safe_a)
-    await link.clear_profiles(purpose="TxProfile")  # Only now, so that no car is without a limit in between.
-    for connector in station.connectors:
-        connector.ledger.needs_renewal = True
-        connector.scheduled_a = connector.scheduled_a or None
-    record.is_cleared = station.link is link
+    cleared = await link.clear_profiles(purpose="TxDefaultProfile")
+    answer = await _try_default_forms(link, safe_a)
+    await clear_other_limits(link)  # Only now, so that no car is without a limit in between.
+    record.is_cleared = cleared != "unanswered" and station.link is link
     record.idle_limit_a = await _idle_schedule_a(link)  # Some chargers leave the default out of that schedule.
     return answer
+
+
+async def clear_other_limits(link: OcppConnection) -> None:
+    """Clear all transaction profiles, which leaves the cars at the default current, and make ours due again."""
+    link.station.has_other_limits = False
+    await link.clear_profiles(purpose="TxProfile")
+    for connector in link.station.connectors:
+        connector.ledger.needs_renewal = True
+        connector.is_limit_verified = False
 
 
 async def set_limit(link: OcppConnection, connector: Connector, session: Session, lease: Lease, now_s: float) -> Answer:
@@ -51,9 +58,9 @@ async def set_limit(link: OcppConnection, connector: Connector, session: Session
     station = link.station
     default_form = station.record.form
     forms = forms_to_try(None, [default_form.unit] if default_form else link.rate_units)
-    known = station.limit_form or default_form or forms[0]
+    known = replace(station.limit_form or default_form or forms[0], per_connector=False)
     answer: Answer = "refused"
-    for form in sorted(forms, key=lambda form: (form.unit != known.unit, form.kind != known.kind)):
+    for form in sorted(forms, key=lambda form: form != known):
         if answer == "refused" and not form.per_connector:
             period = _period(connector, lease.current_a, form.unit, single_phase=connector.needs_single_phase_watts)
             times = {"now_s": now_s, "expires_s": lease.expires_s, "offset_s": station.clock.limit_offset_s}
@@ -65,26 +72,22 @@ async def set_limit(link: OcppConnection, connector: Connector, session: Session
 async def verify_limit(link: OcppConnection, connector: Connector, current_a: float, now_s: float) -> None:
     """Compare an accepted limit with the charger's composite schedule, once in a session and while they differ."""
     station, session = link.station, connector.session
-    if connector.scheduled_a == 0 or not is_clearly_above(station.spec.max_a, current_a):
+    if connector.is_limit_verified or not is_clearly_above(station.spec.max_a, current_a):
         return
     shown_a = await _schedule_a(link, connector)
     if connector.session and session and connector.session.id == session.id:
         is_outranked = shown_a is not None and is_clearly_above(shown_a, max(current_a, station.safe_a))
-        connector.scheduled_a = shown_a if is_outranked else 0.0
+        connector.is_limit_verified = not is_outranked
+        connector.outranking_a = (shown_a or 0.0) if is_outranked else 0.0
         if is_outranked:
-            station.suspect_other_profiles(now_s)
+            station.suspect_other_limits(now_s)
 
 
 async def clear_own_profiles(link: OcppConnection, store: Store) -> bool:
     """Clear every profile that we may have set, and return whether the charger has confirmed all of that."""
     station = link.station
     await _expect_no_default(link, store)
-    numbers = range(1, station.spec.connectors + 1)
-    ids = [
-        DEFAULT_PROFILE_ID,
-        *(first + number for first in (DEFAULT_PROFILE_ID, LIMIT_PROFILE_ID) for number in numbers),
-    ]
-    for profile_id in ids:
+    for profile_id in own_profile_ids(station.spec.connectors):
         answer = await link.clear_profiles(profile_id=profile_id)
         if answer == "unanswered" or (answer == "refused" and station.record.form):
             return False
@@ -97,14 +100,13 @@ async def clear_own_profiles(link: OcppConnection, store: Store) -> bool:
 async def _expect_no_default(link: OcppConnection, store: Store) -> None:
     """Count the charger at its rating until it accepts a default again, also if the server dies before that."""
     station = link.station
-    station.accepted_safe_a = None
-    for connector in station.connectors:
-        connector.ledger.raise_default(station.spec.max_a)
+    station.accepted_safe_a, station.lacks_default = None, True
+    station.reserve_rating_without_default(is_commanded=True)
     with suppress(sqlite3.Error):  # A full disk must not keep the safe current from the charger.
         await store.write(put_setting, default_current_key(station.spec.id), None)
 
 
-async def _set_default(link: OcppConnection, safe_a: float) -> Answer:
+async def _try_default_forms(link: OcppConnection, safe_a: float) -> Answer:
     """Try each form of the default profile until one is not refused, and remember the one that is accepted."""
     station = link.station
     answer: Answer = "refused"

@@ -8,19 +8,22 @@ import numpy as np
 
 from codispatch.live.chargers.connectors import IDLE_BELOW_A, Connector
 from codispatch.live.chargers.ocpp_events import CentralSystem
-from codispatch.live.modbus.plant import LiveBattery, Plant, PowerBalance
+from codispatch.live.modbus.battery import LiveBattery
+from codispatch.live.modbus.plant import Plant, PowerBalance
 from codispatch.live.planning.messages import Advice, ConnectedCar, Snapshot
-from codispatch.live.safety.battery_dispatch import discharge_for_cars_kw, permitted_discharge_kw
+from codispatch.live.safety.battery_dispatch import Discharge
 from codispatch.live.safety.commands import Commands
 from codispatch.live.safety.current_limits import Consumer, CurrentConstraints, safe_limits_a
 from codispatch.live.safety.limit_ledger import LimitLedger
 from codispatch.live.safety.orders import Orders, override_key
+from codispatch.live.safety.safe_currents import fitting_safe_currents_a
 from codispatch.live.site import LiveSite
 from codispatch.live.wiring import circuit_limits
 from codispatch.model.arrays import FloatArray
 
 _ADVICE_LIFETIME_TICKS = 3
 _OVERRIDDEN, _CARS, _BATTERIES, _FULL_CARS = range(4)  # The tiers of priority, in the order in which they are served.
+_MIN_PAUSE_S = 300
 _ROTATION_KWH = 2.0  # Where not all cars can charge, one goes on until it is this far ahead of one that waits.
 
 
@@ -36,9 +39,9 @@ class SafetyLoop:
         self._orders = orders
         self._commands = commands
         self.advice: Advice | None = None
-        self.take_up(site)
+        self.apply_site(site)
 
-    def take_up(self, site: LiveSite) -> None:
+    def apply_site(self, site: LiveSite) -> None:
         """Go by a site file from now on, after the central system has taken up its chargers."""
         self._site = site
         self._circuits = circuit_limits(site)
@@ -50,11 +53,15 @@ class SafetyLoop:
         """Share the available current and send the limits. Return the power balance, or None if the meter is silent."""
         watch_only = self._site.live.watch_only
         for connector in self._connectors:
-            connector.watch(now_s)
+            connector.update_timers(now_s)
             if connector.session and not watch_only:
                 connector.learn_demand(now_s)
         balance = self._plant.balance(now_s)
-        lowest_limit_kw = self._fit_safe_currents(now_s)
+        for station in self._stations.values():
+            station.reserve_rating_without_default(is_commanded=not watch_only)
+        # A limit for later counts too, since the server may be dead by then.
+        known_kw = [order.value for order in self._orders.grid_limits(now_s).values()]
+        self._update_safe_currents(lowest_limit_kw := min([self.import_limit_kw(now_s), *known_kw]))
         shares_a, limits_a, set_points_kw = self._share(balance, now_s)
         for connector, share_a in zip(self._connectors, shares_a.tolist(), strict=False):
             connector.share_a = share_a
@@ -63,10 +70,10 @@ class SafetyLoop:
 
         for station in self._stations.values():
             self._commands.prepare_charger(station, now_s)
-        is_static = self._site.live.load_management == "static" and lowest_limit_kw == inf
+        allows_long_leases = self._site.live.load_management == "static" and lowest_limit_kw == inf
         for connector, limit_a in zip(self._connectors, limits_a.tolist(), strict=False):
-            may_last = is_static and limit_a <= connector.min_a and connector.is_full(now_s)
-            self._commands.send_limit(connector, limit_a, now_s, may_last=may_last)
+            is_lasting = allows_long_leases and limit_a <= connector.min_a and connector.is_full(now_s)
+            self._commands.send_limit(connector, limit_a, now_s, is_lasting=is_lasting)
         for battery, power_kw in zip(self._plant.batteries, set_points_kw.tolist(), strict=True):
             if battery.device.reading(now_s):
                 self._commands.send_set_point(battery, power_kw + 0.0, now_s)  # The sum turns -0.0 into 0.0.
@@ -89,62 +96,61 @@ class SafetyLoop:
             consumers = [replace(item, ledger=LimitLedger(0, 0), responsive=True, excess_a=0) for item in consumers]
         discharge_kw = np.maximum(-requests_kw, 0)
         if balance and discharge_kw.any():
-            discharge_kw = self._discharge_kw(discharge_kw, consumers, advice, balance, now_s)
+            if advice and self.import_limit_kw(now_s) < inf:
+                consumers = self._with_stopped_cars_held(consumers, now_s)
+            discharge_kw = self._discharge_kw(discharge_kw, consumers, advice, now_s)
         measured_kw = np.clip([-battery.power_kw(now_s) for battery in batteries], 0, discharge_kw)
-        shares_a, limits_a = safe_limits_a(consumers, self._constraints(balance, measured_kw.sum(), now_s), now_s)
+        constraints = self._constraints(balance, measured_kw.sum(), now_s)
+        for_raise = self._constraints(balance, measured_kw.sum(), now_s, for_raise=True)
+        shares_a, limits_a = safe_limits_a(consumers, constraints, now_s, for_raise=for_raise)
         max_charge_kw = limits_a[cars:] / [battery.a_per_kw.max() for battery in batteries]
         return shares_a, limits_a, np.where(requests_kw < 0, -discharge_kw, np.minimum(requests_kw, max_charge_kw))
 
     def _discharge_kw(
-        self,
-        requested_kw: FloatArray,
-        consumers: list[Consumer],
-        advice: Advice | None,
-        balance: PowerBalance,
-        now_s: float,
+        self, requested_kw: FloatArray, consumers: list[Consumer], advice: Advice | None, now_s: float
     ) -> FloatArray:
         """Return each battery's discharge. What the planner has meant for the cars reaches them, or stays stored."""
-        batteries = self._plant.batteries
-        adjustable = np.array([self._override_kw(battery, now_s) is None for battery in batteries])
-        ratings_kw = np.array([battery.entry.max_power_kw for battery in batteries])
+        balance, batteries = self._plant.balance(now_s), self._plant.batteries
+        assert balance is not None
         cars_kw = advice.cars_kw if advice else {}
-        advised_kw = np.array([cars_kw.get(item.session.id, 0.0) if item.session else 0.0 for item in self._connectors])
-        other_excess_kw = self._plant.peak_other_load()[1] - self.import_limit_kw(now_s)
-
-        def covering(shares_kw: FloatArray) -> FloatArray:
-            shortfall_kw = sum(cars_kw.values()) - np.minimum(shares_kw, advised_kw).sum()
-            excess_kw = other_excess_kw + shares_kw.sum()
-            wanted_kw = discharge_for_cars_kw(requested_kw, adjustable, shortfall_kw=shortfall_kw, excess_kw=excess_kw)
-            wanted_kw = np.minimum(wanted_kw, ratings_kw)
-            return permitted_discharge_kw(self._site, self._circuits, batteries, wanted_kw, balance, now_s)
-
-        most_kw = covering(advised_kw)
-        shares_a = safe_limits_a(consumers, self._constraints(balance, most_kw.sum(), now_s), now_s)[0]
         kw_per_a = np.array([connector.phases * connector.kw_per_a for connector in self._connectors])
-        return np.minimum(covering(shares_a[: len(kw_per_a)] * kw_per_a), most_kw)
 
-    def _fit_safe_currents(self, now_s: float) -> float:
-        """Lower the safe currents until they fit beside the reserve under every known limit on the import.
+        def shares_kw(discharge_kw: float) -> FloatArray:
+            shares_a = safe_limits_a(consumers, self._constraints(balance, discharge_kw, now_s), now_s)[0]
+            return shares_a[: len(kw_per_a)] * kw_per_a
 
-        Return the lowest such limit. One for later counts too, since the server may be dead by then.
-        """
-        site = self._site
-        known_kw = [order.value for order in self._orders.grid_limits(now_s).values()]
-        if (limit_kw := min([self.import_limit_kw(now_s), *known_kw])) == self._safe_currents_fit_kw:
-            return limit_kw
-        self._safe_currents_fit_kw = limit_kw
-        stations = list(self._stations.values())
-        consumers = [
-            Consumer(LimitLedger(0, 0), item.spec.safe_a, item.connectors[0].min_a, (0, not item.is_installed), True)
-            for item in stations
-        ]
-        weight = np.array([[item.spec.connectors * item.spec.phases for item in stations]], dtype=float)
-        available_a = np.array([min(limit_kw / site.kw_per_a - 3 * site.live.reserve_a, 1e9)])
-        safe_a = safe_limits_a(consumers, CurrentConstraints(weight, available_a, np.array([True])), now_s)[0]
-        for station, current_a in zip(stations, safe_a.tolist(), strict=True):
-            if current_a != station.safe_a:
-                station.safe_a, station.default_due_s = current_a, -inf
-        return limit_kw
+        other_kw = self._plant.peak_other_load()[1] if self._plant.meter else 0.0  # A mere reserve needs no cover.
+        return Discharge(
+            self._site,
+            self._circuits,
+            batteries,
+            balance,
+            now_s,
+            requested_kw,
+            is_advised=np.array([self._override_kw(battery, now_s) is None for battery in batteries]),
+            advised_cars_kw=np.array(
+                [cars_kw.get(item.session.id, 0) if item.session else 0 for item in self._connectors]
+            ),
+            other_excess_kw=other_kw - self.import_limit_kw(now_s),
+        ).set_points_kw(shares_kw)
+
+    def _with_stopped_cars_held(self, consumers: list[Consumer], now_s: float) -> list[Consumer]:
+        """Keep a car off for a while after a stop. At the edge of a battery's power, it would stop and start."""
+        held = list(consumers)
+        for index, connector in enumerate(self._connectors):
+            was_stopped = connector.ledger.limit_a(now_s) == 0 and connector.offered_s >= connector.started_s
+            if was_stopped and now_s - connector.offered_s < _MIN_PAUSE_S and held[index].priority[0] == _CARS:
+                held[index] = replace(held[index], requested_a=0)
+        return held
+
+    def _update_safe_currents(self, import_kw: float) -> None:
+        """Fit the safe currents under a limit on the import, and make those due that change."""
+        if import_kw != self._safe_currents_fit_kw:
+            self._safe_currents_fit_kw = import_kw
+            stations = list(self._stations.values())
+            for station, safe_a in zip(stations, fitting_safe_currents_a(self._site, stations, import_kw), strict=True):
+                if safe_a != station.safe_a:
+                    station.safe_a, station.default_due_s = safe_a, -inf
 
     def fresh_advice(self, now_s: float) -> Advice | None:
         """Return the planner's latest advice, if it follows a plan and is at most three ticks old."""
@@ -233,12 +239,13 @@ class SafetyLoop:
         ledger = connector.ledger
         online = connector.station.link is not None
         if not connector.session or not online:
-            return Consumer(ledger, 0, connector.min_a, (_CARS, 0), responsive=False, vacant=online)
+            return Consumer(
+                ledger, 0, connector.min_a, (_CARS, 0), responsive=False, vacant=online, excess_a=connector.outranking_a
+            )
         tier, requested_a = self._car_request(connector, advice, now_s)
         requested_a = min(requested_a, connector.max_a(now_s))
-        if excess_a := max(
-            connector.excess_a(now_s), connector.scheduled_a or 0
-        ):  # What it draws is reserved, but not granted.
+        excess_a = max(connector.excess_a(now_s), connector.outranking_a)
+        if excess_a:  # What it draws is reserved, but not granted.
             requested_a = min(requested_a, ledger.limit_a(now_s))
         elif ledger.failure:
             requested_a = min(requested_a, max(ledger.reserved_a(now_s), connector.min_a))
@@ -268,7 +275,9 @@ class SafetyLoop:
         responsive = self._is_responsive(battery.ledger, now_s) and battery.device.reading(now_s) is not None
         return Consumer(battery.ledger, requested_a, min_a=0.1, priority=(_BATTERIES, 0), responsive=responsive)
 
-    def _constraints(self, balance: PowerBalance | None, discharge_kw: float, now_s: float) -> CurrentConstraints:
+    def _constraints(
+        self, balance: PowerBalance | None, discharge_kw: float, now_s: float, *, for_raise: bool = False
+    ) -> CurrentConstraints:
         """Return the constraints on the consumers' currents.
 
         First come the circuits' limits less their fixed reserves, which are fail-safe. Then come the site's three
@@ -277,9 +286,9 @@ class SafetyLoop:
         site = self._site
         circuits = self._circuits
         if balance:
-            other_a, other_kw = self._plant.peak_other_load()
+            other_a, other_kw = self._plant.peak_other_load(for_raise=for_raise)
         else:
-            other_a, other_kw = circuits.reserve_a[:3], 3 * site.live.reserve_a * site.kw_per_a
+            other_a, other_kw = circuits.reserve_a[:3], site.reserve_kw
         phase_weight, fuse_a = self._phase_limits(now_s)
         weight = np.vstack([phase_weight, circuits.weight[3:], phase_weight])
         groups_a = (circuits.limit_a - circuits.reserve_a)[3:]
@@ -302,5 +311,5 @@ class SafetyLoop:
             if now_s < connector.single_phase_until_s:
                 unused = list(connector.site_phases[1 : connector.station.spec.phases])
                 weight[unused, index] = 0
-                fuse_a[unused] -= connector.ledger.default_a
+                fuse_a[unused] -= max(connector.ledger.default_a, connector.ledger.min_reserved_a)
         return weight, fuse_a

@@ -49,7 +49,9 @@ MIGRATIONS = (
     ALTER TABLE sessions ADD COLUMN transaction_id INTEGER;
     ALTER TABLE sessions ADD COLUMN is_adopted INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE sessions ADD COLUMN is_arrival_late INTEGER NOT NULL DEFAULT 0;
-    UPDATE sessions SET transaction_id = id;
+    ALTER TABLE sessions ADD COLUMN has_card INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD COLUMN estimated_kwh REAL;
+    UPDATE sessions SET transaction_id = id, has_card = authorised;
     CREATE INDEX sessions_by_transaction ON sessions (charger, transaction_id);
     CREATE TABLE outbox (
         id INTEGER PRIMARY KEY AUTOINCREMENT, charger TEXT NOT NULL, version TEXT NOT NULL, message_id TEXT NOT NULL,
@@ -163,6 +165,7 @@ class Store:
 
     def _commit(self, jobs: list[tuple[Callable[[], Any], Future[Any]]]) -> None:
         """Run jobs in one transaction, and pass each its result or the error."""
+        changes = self._db.total_changes
         try:
             with self._db:
                 self._db.execute("BEGIN IMMEDIATE")
@@ -176,7 +179,7 @@ class Store:
             for _, done in jobs:
                 done.set_exception(error)
         else:
-            self.fault = ""
+            self.fault = "" if self._db.total_changes > changes else self.fault
             for (_, done), result in zip(jobs, results, strict=True):
                 done.set_result(result)
 

@@ -10,9 +10,10 @@ from typing import Any
 from uuid import uuid4
 
 from codispatch.live.storage import sessions
-from codispatch.live.storage.database import Database, put_setting, setting
+from codispatch.live.storage.database import Database, log_event, put_setting, setting
 
-_FIRST_PROVISIONAL_ID = 2_100_000_000  # It fits 32 bits, and is above a backend's counter and above today's Unix time.
+_FIRST_PROVISIONAL_ID = 2_100_000_000  # That is above a backend's counter, and above today's Unix time.
+_PROVISIONAL_IDS = 40_000_000  # So many fit 32 bits.
 
 
 @dataclass(frozen=True)
@@ -23,16 +24,24 @@ class Message:
     version: str
     action: str
     payload: dict[str, Any]
-    id: int = 0
+    id: int | None = None
     message_id: str = ""  # the same on every attempt, so that the backend can recognise a repeat
     receipt: int | None = None
     failures: int = 0
 
+    @property
+    def reference(self) -> str | None:
+        """The transaction of an OCPP 2.0.1 event, by the charger's name for it."""
+        info = self.payload.get("transactionInfo")
+        return str(info.get("transactionId")) if isinstance(info, dict) else None
+
 
 def add(db: Database, message: Message, digest: str | None, now_s: float, *, with_receipt: bool) -> Message:
-    """Queue a message, and return it with its ids. A repeat, as told by its `digest`, is not queued and keeps id 0.
+    """Queue a message, and return it with its ids. One that is not queued has no `id`.
 
-    A charger repeats only what was not acknowledged, so without a receipt only its last digest is remembered.
+    That is a repeat, as told by its `digest`. A charger repeats only what was not acknowledged, so without a receipt
+    only its last digest is remembered. It is also one of a session that we numbered ourselves, before there was a
+    backend: there, its id would be another transaction's.
     """
     charger = message.charger
     if with_receipt:
@@ -45,68 +54,85 @@ def add(db: Database, message: Message, digest: str | None, now_s: float, *, wit
         if setting(db, key := f"last_reading:{charger}", None) == digest:
             return message
         put_setting(db, key, digest)
+    if (given := _transaction_id_in(message)) is not None and not _start_of(db, charger, given):
+        own = sessions.find(db, charger, given)
+        if own and not own.stopped and not own.is_adopted:
+            if message.receipt:
+                log_event(db, now_s, "not_relayed", charger, f"Session {own.id} began before there was a backend.")
+            return message
     row = charger, message.version, str(uuid4()), message.action, json.dumps(message.payload), message.receipt
     query = "INSERT INTO outbox (charger, version, message_id, action, payload, receipt) VALUES (?, ?, ?, ?, ?, ?)"
-    return replace(message, id=db.execute(query, row).lastrowid or 0)
+    return replace(message, id=db.execute(query, row).lastrowid)
 
 
-def decision(db: Database, receipt: int, *, needs_id: bool) -> tuple[int | None, str | None]:
-    """Return the transaction id for the charger, and the backend's status of the card if it has answered.
-
-    The id is the backend's, or else a provisional one. Once given, it never changes.
-    """
-    if needs_id:
-        query = (
-            "UPDATE receipts SET transaction_id = coalesce(transaction_id, backend_transaction_id, ? + id) WHERE id = ?"
-        )
-        db.execute(query, (_FIRST_PROVISIONAL_ID, receipt))
-    return db.execute("SELECT transaction_id, card_status FROM receipts WHERE id = ?", (receipt,)).fetchone()
+def assign_transaction_id(db: Database, receipt: int) -> None:
+    """Fix the id that the charger is given for a start: the backend's if it has answered, or else a provisional one."""
+    query = "UPDATE receipts SET transaction_id = coalesce(transaction_id, backend_transaction_id, ?) WHERE id = ?"
+    db.execute(query, (_FIRST_PROVISIONAL_ID + receipt % _PROVISIONAL_IDS, receipt))
 
 
-def first(db: Database, charger: str) -> Message | None:
+def outcome(db: Database, receipt: int | None) -> tuple[int | None, str | None]:
+    """Return the transaction id that the charger was given, and the backend's status of the card if it has answered."""
+    query = "SELECT transaction_id, card_status FROM receipts WHERE id = ?"
+    return db.execute(query, (receipt,)).fetchone() or (None, None)
+
+
+def next_to_send(db: Database, charger: str) -> Message | None:
     """Return a charger's oldest message that can be sent, with the backend's transaction id in place of the charger's.
 
-    A message whose start the backend has refused is set aside with it. One of a session that we started ourselves,
-    before there was a backend, is dropped: there its id would be another transaction's.
+    A message is set aside on the way if an earlier one of its transaction has been.
     """
     query = (
         "SELECT version, action, payload, id, message_id, receipt, failures FROM outbox "
         "WHERE charger = ? AND set_aside = 0 ORDER BY id LIMIT 1"
     )
+    earlier = (
+        "SELECT 1 FROM outbox WHERE charger = ? AND set_aside = 1 AND id < ? "
+        "AND json_extract(payload, '$.transactionInfo.transactionId') = ?"
+    )
     while row := db.execute(query, (charger,)).fetchone():
         message = Message(charger, row[0], row[1], json.loads(row[2]), *row[3:])
-        given = message.payload.get("transactionId")
-        if not isinstance(given, int) or abs(given) >= 2**63:
+        if start := _start_of(db, charger, _transaction_id_in(message)):
+            if start[0] is not None:
+                return replace(message, payload=message.payload | {"transactionId": start[0]})
+        elif not db.execute(earlier, (charger, message.id, message.reference)).fetchone():
             return message
-        start = _latest(db, "backend_transaction_id", charger, "transaction_id", given)
-        if start and start[0] is not None:
-            return replace(message, payload=message.payload | {"transactionId": start[0]})
-        if start:
-            db.execute("UPDATE outbox SET set_aside = 1 WHERE id = ?", (message.id,))
-        elif (own := sessions.find(db, charger, given)) and not own.is_adopted:
-            remove(db, message)
-        else:
-            return message
+        db.execute("UPDATE outbox SET set_aside = 1 WHERE id = ?", (message.id,))
     return None
 
 
 def charger_transaction_id(db: Database, charger: str, backend_id: int) -> int:
     """Return the id by which an OCPP 1.6 charger knows one of the backend's transactions."""
-    start = _latest(db, "transaction_id", charger, "backend_transaction_id", backend_id)
+    query = "SELECT transaction_id FROM receipts WHERE charger = ? AND backend_transaction_id = ? ORDER BY id DESC"
+    start = db.execute(query, (charger, backend_id)).fetchone()
     return start[0] if start and start[0] is not None else backend_id
 
 
-def _latest(db: Database, wanted: str, charger: str, column: str, value: int) -> tuple[int | None] | None:
-    query = f"SELECT {wanted} FROM receipts WHERE charger = ? AND {column} = ? ORDER BY id DESC LIMIT 1"
-    return db.execute(query, (charger, value)).fetchone()
+def open_under_provisional_ids(db: Database) -> list[str]:
+    """Return the chargers with a session whose stop only we can translate for the backend."""
+    query = (
+        "SELECT DISTINCT charger FROM sessions JOIN receipts USING (charger, transaction_id) "
+        "WHERE departure_s IS NULL AND backend_transaction_id IS NOT transaction_id"
+    )
+    return [charger for (charger,) in db.execute(query)]
 
 
-def mark_delivered(db: Database, message: Message, backend_id: int | None, card_status: str | None) -> int | None:
-    """Remove a message, and enter the backend's answer in its receipt. Return the id that the charger was given."""
+def _transaction_id_in(message: Message) -> int | None:
+    given = message.payload.get("transactionId")
+    return given if isinstance(given, int) and abs(given) < 2**63 else None
+
+
+def _start_of(db: Database, charger: str, transaction_id: int | None) -> tuple[int | None] | None:
+    """Return the backend's id in the receipt of a transaction's start, or None if there is no such receipt."""
+    query = "SELECT backend_transaction_id FROM receipts WHERE charger = ? AND transaction_id = ? ORDER BY id DESC"
+    return db.execute(query, (charger, transaction_id)).fetchone()
+
+
+def mark_delivered(db: Database, message: Message, backend_id: int | None, card_status: str) -> None:
+    """Remove a message, and enter the backend's answer in its receipt."""
     remove(db, message)
     query = "UPDATE receipts SET backend_transaction_id = ?, card_status = ? WHERE id = ?"
     db.execute(query, (backend_id, card_status, message.receipt))
-    return None if message.receipt is None else decision(db, message.receipt, needs_id=False)[0]
 
 
 def remove(db: Database, message: Message) -> None:
@@ -119,7 +145,7 @@ def mark_failed(db: Database, message: Message, *, set_aside: bool) -> None:
     db.execute("UPDATE outbox SET failures = failures + 1, set_aside = ? WHERE id = ?", (set_aside, message.id))
 
 
-def take_up_again(db: Database, charger: str) -> None:
+def queue_again(db: Database, charger: str) -> None:
     """Put the messages that were set aside back into a charger's queue."""
     db.execute("UPDATE outbox SET set_aside = 0 WHERE charger = ? AND set_aside = 1", (charger,))
 

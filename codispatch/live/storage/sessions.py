@@ -31,6 +31,8 @@ class Session:
     transaction_id: int | None = None  # the number by which an OCPP 1.6 charger knows it
     is_adopted: bool = False  # whether it began under another backend
     is_arrival_late: bool = False  # whether it may have begun before `arrival_s`, which is then when we heard of it
+    has_card: bool = False  # whether a card has been shown for it
+    estimated_kwh: float | None = None  # the energy with which the car will be full, by its state of charge
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class SessionUpdate:
     power_kw: float = 0.0
     phases: int | None = None
     connector: int = NO_CONNECTOR
-    authorised: bool | None = None  # None leaves it as it is
+    authorised: bool | None = None  # the answer to its card, if it has one
     is_time_known: bool = True  # If not, `time_s` is when the message came.
     in_use: bool = False  # whether the connector's status shows a car
     transaction_id: int | None = None
@@ -123,9 +125,10 @@ def update(db: Database, charger: str, transaction: int | str, message: SessionU
         session = replace(session, start_wh=message.begin_wh)
     for register_wh in message.registers_wh:
         session = _with_meter_reading(session, register_wh, message)
+    if message.authorised is not None and not (session.has_card and session.authorised):  # A stranger's ends nothing.
+        session = replace(session, authorised=message.authorised, has_card=True)
     session = replace(
         session,
-        authorised=session.authorised if message.authorised is None else message.authorised,
         peak_kw=max(session.peak_kw, min(message.power_kw, message.rated_kw)),
         phases=max(session.phases or 0, message.phases or 0) or None,
     )
@@ -167,6 +170,16 @@ def authorise(db: Database, charger: str, transaction: int | str, authorised: bo
     if session := find(db, charger, transaction):
         db.execute("UPDATE sessions SET authorised = ? WHERE id = ?", (authorised, session.id))
     return session and replace(session, authorised=authorised)
+
+
+def estimate(db: Database, session_id: int, energy_kwh: float) -> None:
+    """Store the estimate of the energy with which a session's car will be full."""
+    db.execute("UPDATE sessions SET estimated_kwh = ? WHERE id = ?", (energy_kwh, session_id))
+
+
+def postpone_arrival(db: Database, session_id: int, arrival_s: float) -> None:
+    """Correct the arrival of an open session whose charger's clock has turned out to be slow."""
+    db.execute("UPDATE sessions SET arrival_s = ? WHERE id = ? AND departure_s IS NULL", (arrival_s, session_id))
 
 
 def request(db: Database, session_id: int, departure_s: float | None, energy_kwh: float | None) -> Session | None:

@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from codispatch.live.chargers.connectors import Connector
-from codispatch.live.modbus.plant import LiveBattery
+from codispatch.live.modbus.battery import LiveBattery
 from codispatch.live.runtime import Runtime
 from codispatch.live.safety.orders import Order, override_key
 from codispatch.live.site import LiveSite
@@ -35,6 +35,7 @@ class SessionView(BaseModel):
     energy_kwh: float
     stated_departure: datetime | None
     stated_kwh: float | None
+    estimated_kwh: float | None
     authorised: bool
 
     @classmethod
@@ -128,6 +129,7 @@ class Status(BaseModel):
     reference_kw: float | None
     limit_a: float
     reserve_a: float
+    has_meter: bool
     load_management: Literal["static", "dynamic"]
     import_limit_kw: float
     grid_limit: GridLimitView | None
@@ -180,6 +182,7 @@ def status_of(runtime: Runtime) -> Status:
         reference_kw=advice.reference_kw if advice else None,
         limit_a=site.fuse_a,
         reserve_a=site.live.reserve_a,
+        has_meter=site.live.meter is not None,
         load_management=site.live.load_management,
         import_limit_kw=min(safety_loop.import_limit_kw(now_s), 3 * site.fuse_a * site.kw_per_a),
         grid_limit=min(in_force, key=lambda limit: limit.import_kw) if in_force else next(iter(limits), None),
@@ -214,7 +217,7 @@ def _connector_view(runtime: Runtime, connector: Connector, now_s: float) -> Con
         ocpp=station.link.version if station.link else None,
         model=station.model,
         status=connector.status,
-        power_kw=connector.estimated_draw(now_s).power_kw if connector.is_measured(now_s) else None,
+        power_kw=connector.measured_kw(now_s),
         limit_a=None if runtime.site.live.watch_only else connector.ledger.limit_a(now_s),
         share_a=connector.share_a,
         reserved_a=connector.ledger.reserved_a(now_s),

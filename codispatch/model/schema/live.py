@@ -1,6 +1,7 @@
 """The `live` section of a site file. docs/live.md describes every key."""
 
 import os
+import re
 from contextlib import suppress
 from datetime import timedelta
 from itertools import pairwise
@@ -59,6 +60,8 @@ def _secret(value: Any, info: ValidationInfo) -> str:
             raise ValueError(f"cannot read {path} as UTF-8 text. Check its permissions and its content.") from None
     if not isinstance(value, str) or not value:
         raise ValueError("must be text in quotes, {env: NAME} or {file: PATH}, and not empty.")
+    if re.fullmatch(r"\$\{\w+\}|\$[A-Z_][A-Z0-9_]*", value):
+        raise ValueError("looks like a variable, which is not expanded. Write {env: NAME}.")
     return value
 
 
@@ -89,6 +92,8 @@ def _id_tags(value: Any, info: ValidationInfo) -> Any:
         return value
     if not isinstance(value, list):
         raise ValueError("must be a list of cards, everyone, or backend.")
+    if "everyone" in value or "backend" in value:
+        raise ValueError("everyone and backend are no cards. Write the word without brackets.")
     return TypeAdapter(tuple[Secret, ...]).validate_python(value, context=info.context)
 
 
@@ -119,6 +124,13 @@ class Backend(Section, frozen=True):
     ca_file: Annotated[Path, AfterValidator(_tls_file)] | None = None
     tls: Literal["none"] | None = None
     offline: Literal["known", "everyone", "nobody"] = "known"
+
+    @field_validator("offline", mode="before")
+    @classmethod
+    def _is_named_in_full(cls, rule: Any) -> Any:
+        if rule not in ("known", "everyone", "nobody"):  # The nearest spelling may mean the opposite.
+            raise ValueError("say who may start while the backend is down. Write known, everyone or nobody.")
+        return rule
 
     @field_validator("url")
     @classmethod
@@ -164,6 +176,11 @@ class Charger(Section, frozen=True):
     def is_dc(self) -> bool:
         """Whether the charger rectifies, so that its limits and meter values are those of its DC output."""
         return self.max_kw is not None
+
+    @property
+    def output_share(self) -> float:
+        """The share of its power from the grid that reaches the car."""
+        return self.efficiency if self.is_dc else 1.0
 
     @field_validator("id")
     @classmethod

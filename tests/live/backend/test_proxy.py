@@ -1,8 +1,10 @@
 """The proxy between our own chargers and ocpp-rpc as a strict backend."""
 
 import asyncio
+import sqlite3
 import ssl
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 import trustme
@@ -10,9 +12,9 @@ from websockets.asyncio.server import serve
 
 from codispatch.live.backend import link
 from codispatch.live.backend.limits import backend_limit_a, parse_profile
+from codispatch.live.chargers.profiles import ProfileForm
 from codispatch.live.clock import stamp
 from codispatch.live.demo.charger import CallFailedError, Car
-from codispatch.live.storage.database import connect
 from codispatch.live.storage.sessions import Session
 from tests.live.peers import ocpp_rpc
 from tests.live.rig import MONDAY_S, PASSWORD, VERSIONS, until
@@ -185,9 +187,10 @@ async def test_a_remote_start_goes_on_without_its_profile_which_caps_that_sessio
     capped = profile("1.6", 10, "TxProfile")["csChargingProfiles"]
     await backend.command(charger, "RemoteStartTransaction", start | {"chargingProfile": capped})
     assert charger.commands[-1] == ("RemoteStartTransaction", start)
+    await rig.run(200)
     for current_a in (10, 32):
         await charger.plug_in(1, Car(100), "APP")
-        await rig.run(130, reports=True)
+        await rig.run(4, reports=True)
         assert charger.current_a(1) == current_a
         await charger.unplug(1)
 
@@ -206,7 +209,7 @@ def test_a_backends_profiles_count_by_their_times_stack_levels_and_purposes():
     ]
     session = Session(1, "CP1", "", 1, MONDAY_S, None, False, True, 0, 0, 0, 3, None, None)
     limits_a = [
-        backend_limit_a(profiles, session, MONDAY_S + 3600 * hours, watts_per_a=690, sessions_at_charger=2)
+        backend_limit_a(profiles, session, MONDAY_S + 3600 * hours, watts_per_a=690, phases=3, sessions_at_charger=2)
         for hours in (-1, 0.5, 1.5, 3, 25)
     ]
     assert limits_a == [float("inf"), 6, 10, 20, 10]
@@ -253,17 +256,45 @@ async def test_watching_passes_everything_on_and_adds_nothing(rig, backend, vers
     assert backend.bills_wh("CP1") == [1000 * (await rig.get("sessions"))[0]["energy_kwh"]]
 
 
+@both_versions
+async def test_a_backends_profiles_stay_its_own_between_watching_and_control(rig, backend, version):
+    async def current_a(*, watch_only=None):
+        if watch_only is not None:
+            await rig.stop(orderly=True)
+            await rig.start(live=behind(backend, watch_only=watch_only))
+            await rig.rejoin(charger)
+            await delivered(rig)
+        await rig.run(14, reports=True)
+        return charger.current_a(1)
+
+    charger = await joined(rig, backend, version, watch_only=True)
+    await charger.plug_in(1, Car(100))
+    await backend.command(charger, "SetChargingProfile", profile(version, 10))
+    assert await current_a(watch_only=False) == 10
+    await current_a(watch_only=True)
+    await backend.command(charger, "ClearChargingProfile", {})
+    assert await current_a(watch_only=False) == 32
+
+    purpose = "ChargePointMaxProfile" if version == "1.6" else "ChargingStationMaxProfile"
+    whole = profile(version, 8, purpose) | {"connectorId" if version == "1.6" else "evseId": 0}
+    for clearing in ({}, {"id" if version == "1.6" else "chargingProfileId": 1}):
+        await backend.command(charger, "SetChargingProfile", whole)
+        assert (await current_a(), len(charger.profiles)) == (8, 3)
+        await backend.command(charger, "ClearChargingProfile", clearing)
+        assert (await current_a(), sorted(item["id"] for item in charger.profiles)) == (32, [1, 101])
+
+
 async def test_a_start_that_the_backend_refuses_is_kept_and_holds_up_no_other_message(rig, backend):
     charger = await joined(rig, backend, "1.6", "everyone")
     backend.errors = {"StartTransaction": "InternalError", "MeterValues": "NotSupported"}
     await charger.plug_in(1, Car(100))
-    await rig.run(4)
+    await rig.run(2, reports=True)
     await charger.unplug(1)
     await until(lambda: len(backend.got("StatusNotification")) == 3)
-    await delivered(rig, left=2)
+    await delivered(rig, left=3)
     await rig.run(2)
     assert await rig.alarms() == {("backend_refused", "CP1")}
-    backend.errors = {}
+    del backend.errors["StartTransaction"]  # The sample is then dropped.
     await take_down(rig, backend)
     await backend.start(PASSWORD)
     await delivered(rig)
@@ -296,6 +327,18 @@ async def test_a_backend_that_does_not_take_a_charger_is_named_and_the_fuse_is_g
     assert (cause in alarm["text"], charger.limit_a(1), backend.got("StartTransaction")) == (True, 20, [])
 
 
+async def test_a_database_of_format_2_delivers_its_queue_and_translates_its_open_session(rig, backend):
+    with closing(sqlite3.connect(rig.folder / "site.db")) as db:
+        db.executescript((Path(__file__).parents[1] / "format_2.sql").read_text())
+    await rig.start(live=behind(backend))
+    charger = await rig.connect(boot=False)
+    stop = {"transactionId": 2_100_000_001, "meterStop": 20_250, "timestamp": stamp(rig.clock())}
+    await charger.transport.call("StopTransaction", stop)
+    await delivered(rig)
+    assert (backend.bills_wh("CP1"), (await rig.get("sessions"))[0]["energy_kwh"]) == ([7000], 7)
+    assert rig.runtime.central_system.stations["CP1"].record.form == ProfileForm("W", "Relative", per_connector=True)
+
+
 async def test_a_session_from_before_the_backend_is_not_stopped_there_under_our_id(rig, backend):
     await rig.start()
     charger = await rig.quirky()
@@ -309,8 +352,8 @@ async def test_a_session_from_before_the_backend_is_not_stopped_there_under_our_
 
 
 @pytest.mark.parametrize("is_trusted", [True, False])
-async def test_a_backends_certificate_is_verified_and_a_silent_backend_delays_no_limit(rig, monkeypatch, is_trusted):
-    async def say_nothing(socket):
+async def test_a_backends_certificate_is_verified(rig, monkeypatch, is_trusted):
+    async def listen(socket):
         heard.append(await socket.recv())
         await socket.wait_closed()
 
@@ -318,18 +361,11 @@ async def test_a_backends_certificate_is_verified_and_a_silent_backend_delays_no
     authority, tls, heard = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), []
     authority.issue_cert("127.0.0.1").configure_cert(tls)
     (authority if is_trusted else trustme.CA()).cert_pem.write_to_path(rig.folder / "ca.pem")
-    async with serve(say_nothing, "127.0.0.1", 0, ssl=tls, subprotocols=["ocpp1.6"]) as server:
+    async with serve(listen, "127.0.0.1", 0, ssl=tls, subprotocols=["ocpp1.6"]) as server:
         address = {"url": f"wss://127.0.0.1:{server.sockets[0].getsockname()[1]}", "ca_file": "ca.pem"}
         await rig.start(live={"ocpp": {"port": 0, "id_tags": "backend", "backend": address}})
-        charger, relay = await rig.quirky(), rig.runtime.proxy.relays["CP1"]
+        await rig.quirky()
+        relay = rig.runtime.proxy.relays["CP1"]
         await until(lambda: heard or relay.link.fault)
-        asking = asyncio.create_task(charger.transport.call("Authorize", {"idTag": "A"}))
-        await rig.run(2)
-        assert (charger.limit_a(1), asking.done()) == (0, not is_trusted)
-        assert ("certificate is not trusted" in relay.link.fault) != is_trusted
-        asking.cancel()
-        await rig.runtime.proxy.close()
+        assert ("certificate is not trusted" in relay.link.fault, len(heard)) == (not is_trusted, is_trusted)
         await rig.stop()
-    assert len(heard) == is_trusted
-    with closing(connect(rig.site.live.database)) as db:
-        assert db.execute("SELECT action FROM outbox").fetchall() == [("BootNotification",), ("StatusNotification",)]

@@ -94,13 +94,18 @@ async def test_a_relative_limit_holds_for_a_session_whose_start_came_late_and_wi
     assert charger.current_a(1) == 20
 
 
-async def test_a_limit_for_a_fast_clock_stays_reserved_in_case_that_is_set_right(rig):
+@pytest.mark.parametrize("restarts", [False, True])
+async def test_a_limit_for_a_fast_clock_stays_reserved_in_case_that_is_set_right(rig, restarts):
     await rig.start(chargers=[{}, {}])
     fast, other = await rig.quirky("CP1", skew_s=200), await rig.quirky("CP2")
     await rig.run(14)
     await fast.plug_in(1, Car(100))
     await rig.run(14, reports=True)
     await fast.go_offline()
+    if restarts:
+        await rig.stop()
+        await rig.start(chargers=[{}, {}])
+        await rig.rejoin(other)
     fast.skew_s, fast.cars[1].max_a = 0, 0  # It pauses, so that the meter does not give it away.
     await other.plug_in(1, Car(100))
     await rig.run(160, reports=True)
@@ -159,6 +164,9 @@ async def test_a_profile_that_cannot_be_cleared_stays_reserved_and_raises_an_ala
     await other.plug_in(1, Car(100))
     await rig.run(30)
     assert (other.current_a(1), await rig.alarms()) == (8, {("limit_outranked", "CP1")})
+    await rig.cut(stubborn)
+    await rig.run(140)
+    assert other.current_a(1) == 8
 
 
 async def test_a_charger_that_holds_its_car_back_or_hides_it_is_named(rig):
@@ -247,7 +255,7 @@ async def test_a_dc_charger_is_limited_in_watts_and_counted_with_its_losses(rig,
     assert status["connectors"][0]["power_kw"] == pytest.approx(63 * KW_PER_A, abs=0.01)
     await rig.run(900, reports=True)
     # Its state of charge comes in whole percents, and has risen by 16 of them.
-    assert (await rig.get("sessions"))[0]["stated_kwh"] == pytest.approx(45, abs=3.5)
+    assert (await rig.get("sessions"))[0]["estimated_kwh"] == pytest.approx(45, abs=3.5)
     await current_without_server_a(rig, charger)
     assert 9900 < charger.output_w(1) <= 10_000
     assert rig.highest_a <= 63
@@ -271,3 +279,53 @@ async def test_what_a_car_states_becomes_its_drivers_request(rig, before_start):
     (session,) = await rig.get("sessions")
     assert {"status": "Accepted"} in replies
     assert (session["stated_kwh"], session["stated_departure"]) == (30, stamp(rig.clock() + 7200))
+
+
+async def test_a_limit_stays_reserved_for_as_much_longer_as_a_clock_has_gone_back(rig):
+    await rig.start(chargers=[{}, {}], live={"meter": "none", "period": "10s"})
+    slow, other = await rig.quirky("CP1"), await rig.quirky("CP2")
+    await rig.run(10)
+    await slow.plug_in(1, Car(100))
+    await rig.run(20, reports=True)
+    slow.skew_s = -200
+    await slow.report(1)
+    await rig.cut(slow)
+    await other.plug_in(1, Car(100))
+    await rig.run(400, reports=True)
+    assert (other.current_a(1), rig.highest_a) == (32, 32)
+
+
+async def test_an_arrival_is_corrected_once_the_clock_is_proved_slow(rig):
+    await rig.start()
+    charger, arrival_s = await rig.quirky(), rig.clock()
+    charger.skew_s = -3600
+    await charger.plug_in(1, Car(100))
+    await rig.run(14, reports=True)
+    await charger.unplug(1)
+    assert (await rig.get("sessions"))[0]["arrival"] == stamp(arrival_s)
+
+
+async def test_an_excess_never_costs_a_charger_its_safe_current(rig):
+    charger = await charging(rig, "1.6")
+    charger.commands.clear()
+    charger.current_a = lambda connector: 30
+    await rig.run(10, reports=True)
+    assert sent(charger, "ClearChargingProfile") == [{"chargingProfilePurpose": "TxProfile"}]
+
+
+async def test_a_charger_counts_at_its_rating_if_the_link_is_lost_while_its_default_is_cleared(rig):
+    await rig.start()
+    charger = await rig.quirky()
+    await rig.run(2)
+    charger.hold_foreign_profile("TxDefaultProfile")
+    await rig.rejoin(charger, boot=True)
+    link = rig.runtime.central_system.stations["CP1"].link
+
+    def answer(action, payload):
+        if action == "ClearChargingProfile":
+            link.socket.transport.abort()
+        return charger.answer(action, payload)
+
+    charger.transport._answer = answer
+    await rig.run(4)
+    assert (await rig.get("status"))["connectors"][0]["reserved_a"] == charger.limit_a(1) == 32

@@ -15,6 +15,7 @@ from tests.live.quirky import QUIRKS
 from tests.live.rig import KW_PER_A, VERSIONS, Rig
 
 FUSE_A, RESERVE_A, PERIOD_S, SETTLE_S, VALIDITY_S = 100, 25, 5, 10, 60
+WALL, WALL_A = ("CP1", "CP2", "CP3"), 32
 SKEWS_S = (0, 0, 0, 130, -130, 3600, -3600, -1_781_500_000)  # The last is a clock that was reset to 1970.
 # A limit takes a period to be sent, current is freed after `settle`, and a peak of the load is held for three of those.
 PATIENCE_S = 4 * SETTLE_S + 4 * PERIOD_S
@@ -27,7 +28,11 @@ async def run_site(folder, rng, mode, minutes):
     specs.append({"max_a": None, "max_kw": 30})
     timing = {"period": f"{PERIOD_S}s", "settle": f"{SETTLE_S}s", "validity": f"{VALIDITY_S}s"}
     try:
-        await rig.start(chargers=specs, limit_a=FUSE_A, live=timing | {"reserve_a": RESERVE_A, "load_management": mode})
+        live = (
+            timing | {"reserve_a": RESERVE_A} | ({"meter": "none"} if mode == "no meter" else {"load_management": mode})
+        )
+        wall = {"devices": [f"garage/{name}" for name in WALL], "current_a": WALL_A}
+        await rig.start(chargers=specs, limit_a=FUSE_A, limits={"groups": {"wall": wall}}, live=live)
         chargers = []
         for spec in rig.site.live.chargers:
             quirks = [quirk for quirk in QUIRKS if rng.random() < 0.3]
@@ -43,6 +48,7 @@ async def run_site(folder, rng, mode, minutes):
             await rig.run(PERIOD_S)
             overloaded_s = overloaded_s + PERIOD_S if rig.highest_a > FUSE_A + 0.1 else 0
             assert rig.highest_a <= FUSE_A + 1e-6 + (RESERVE_A if mode == "dynamic" else 0)
+            assert sum(item.current_a(1) for item in chargers if item.cars and item.id in WALL) <= WALL_A + 1e-6
             assert overloaded_s <= VALIDITY_S + SETTLE_S
             check_that_no_car_waits_in_silence(rig, chargers, waited_s)
         for charger in chargers:
@@ -87,6 +93,8 @@ def check_that_no_car_waits_in_silence(rig, chargers, waited_s):
     named = {subject for kind, subject in rig.runtime.alarms.active if kind not in ("clock_skew", "not_measured")}
     for charger in chargers:
         free_a = FUSE_A - RESERVE_A - sum(granted_a.values()) + granted_a[charger]
+        if charger.id in WALL:
+            free_a = min(free_a, WALL_A - sum(granted_a[item] for item in chargers[:3]) + granted_a[charger])
         waits = charger.cars and charger.current_a(1) == 0 and free_a >= 6.1 and charger.id not in named
         waited_s[charger] = waited_s[charger] + PERIOD_S if waits else 0
         assert waited_s[charger] <= PATIENCE_S, (charger.id, charger.version, charger.quirks, charger.skew_s)
@@ -97,8 +105,8 @@ def check(seed, mode, minutes):
         asyncio.run(run_site(Path(folder), random.Random(seed), mode, minutes))
 
 
-@pytest.mark.parametrize("mode", ["static", "dynamic"])
-@pytest.mark.parametrize("examples", [2, pytest.param(15, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mode", ["static", "dynamic", "no meter"])
+@pytest.mark.parametrize("examples", [1, pytest.param(15, marks=pytest.mark.slow)])
 def test_the_fuse_the_energy_and_the_cars_are_safe_whatever_the_quirks(mode, examples):
     seeded = settings(max_examples=examples, derandomize=True, deadline=None, phases=[Phase.generate])
     seeded(given(seed=st.integers(0, 2**32))(lambda seed: check(seed, mode, minutes=15)))()

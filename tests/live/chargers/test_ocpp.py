@@ -3,7 +3,7 @@ import json
 import logging
 import sqlite3
 import ssl
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 import trustme
@@ -11,11 +11,12 @@ from websockets import ConnectionClosed, InvalidStatus
 from websockets.asyncio.client import connect
 from websockets.headers import build_authorization_basic
 
+from codispatch.live.chargers import server
 from codispatch.live.chargers.samples import parse_meter_values
 from codispatch.live.clock import stamp
 from codispatch.live.demo.charger import CallFailedError, Car, WebSocketTransport
 from codispatch.live.storage import sessions
-from tests.live.rig import PASSWORD, TOKEN, VERSIONS
+from tests.live.rig import PASSWORD, TOKEN, VERSIONS, until
 
 pytestmark = pytest.mark.anyio
 
@@ -165,7 +166,8 @@ async def test_both_ports_speak_tls(rig):
 
 
 @pytest.mark.parametrize(("version", "unreadable"), [("1.6", "FormationViolation"), ("2.0.1", "RpcFrameworkError")])
-async def test_malformed_and_oversized_messages_get_the_protocols_error(rig, version, unreadable):
+async def test_malformed_and_oversized_messages_get_the_protocols_error(rig, version, unreadable, monkeypatch):
+    monkeypatch.setattr(server, "MAX_MESSAGE_BYTES", 128 * 1024)
     await rig.start(chargers=[{}, {}])
     other = await rig.connect("CP2")
     async with raw(rig, version=version) as socket:
@@ -181,18 +183,19 @@ async def test_malformed_and_oversized_messages_get_the_protocols_error(rig, ver
             ('[2, "d", ["Heartbeat"], {}]', "d", unreadable),
             ('[2, "f", "Heartbeat", null]', "f", "TypeConstraintViolation"),
             ('[2, "g", "BootNotification", {}]', "g", "ProtocolError"),
-            ('[2, "h", "Reset", {}]', "h", "NotImplemented"),
-            ('[2, "i", "Unheard", {}]', "i", "NotSupported"),
+            ('[2, "h", "Reset", {}]', "h", "NotSupported"),
+            ('[2, "i", "Unheard", {}]', "i", "NotImplemented"),
         ):
             await socket.send(message)
             assert json.loads(await socket.recv())[:3] == [4, unique_id, code]
         await socket.send('[3, "never asked", {}]')
         await socket.send('[2, "j", "Heartbeat", {}]')
         assert json.loads(await socket.recv())[:2] == [3, "j"]
-        await socket.send(json.dumps([2, "k", "DataTransfer", {"vendorId": "x", "data": "x" * 140_000}]))
-        with pytest.raises(ConnectionClosed) as closed:
-            await socket.recv()
-    assert closed.value.rcvd.code == 1009
+        with suppress(ConnectionClosed):
+            await socket.send(json.dumps([2, "k", "DataTransfer", {"vendorId": "x", "data": "x" * 140_000}]))
+        await socket.wait_closed()
+    await until(lambda: rig.runtime.central_system.stations["CP1"].link is None)
+    assert await rig.rows("SELECT subject FROM events WHERE text LIKE '%above 8 MiB%'") == [("CP1",)]
     assert "currentTime" in await other.transport.call("Heartbeat", {})
 
 
@@ -223,4 +226,5 @@ def test_meter_values_are_read_in_their_units_and_nonsense_is_left_out():
         {"value": "99", "format": "SignedData"},
     ]
     values = parse_meter_values([{"timestamp": "t", "sampledValue": sampled}])
-    assert (values.registers_wh, values.power_kw, values.phase_a) == ((1500,), 11, (0, 16, 0))
+    assert (values.registers_wh, values.power_kw, values.phase_a) == ((1500,), 11, (16, 16, 16))  # 11 kW need three.
+    assert parse_meter_values([{"timestamp": "t", "sampledValue": sampled[2:]}]).phase_a == (0, 16, 0)
