@@ -170,9 +170,7 @@ class Connector:
         currents_a = currents_a or self._currents_of_a(power_kw or 0.0)
         power_kw = sum(currents_a) * self.kw_per_a if power_kw is None else power_kw
         excessive = now_s - time_s <= self.ledger.settle_s and self.ledger.is_exceeded_by(max(currents_a), time_s)
-        self.sample_gap_s = (
-            min(abs(time_s - self.sample.time_s), _MAX_SAMPLE_AGE_S) if self.sample else self.sample_gap_s
-        )
+        self.sample_gap_s = abs(time_s - self.sample.time_s) if self.sample else self.sample_gap_s
         self.sample = Sample(time_s, time_s, currents_a, power_kw, exact=exact, excessive=excessive)
         self.excessive_samples = self.excessive_samples + 1 if excessive else 0
         self.energy_reading = None
@@ -186,7 +184,7 @@ class Connector:
             rated_kw = self.station.spec.max_a * self.phases * self.kw_per_a
             efficiency = self.station.spec.output_share
             power_kw = min((energy_kwh - before_kwh) * HOUR_S / (time_s - since_s) / efficiency, rated_kw)
-            self.sample_gap_s = min(time_s - since_s, _MAX_SAMPLE_AGE_S)
+            self.sample_gap_s = time_s - since_s
             self.sample = Sample(since_s, time_s, self._currents_of_a(power_kw), power_kw=power_kw)
         self.energy_reading = time_s, energy_kwh
 
@@ -278,6 +276,11 @@ class Connector:
         cap_a = max(self.ledger.possible_a(now_s), self.excess_a(now_s))
         cap_kw = cap_a * self.phases * self.kw_per_a
         return Draw([min(current_a, cap_a) for current_a in currents_a], min(power_kw, cap_kw))
+
+    def unobserved_s(self, now_s: float) -> float:
+        """Return for how long the car may have paused unseen: since its last sample, or between the last two."""
+        age_s = now_s - self.sample.time_s if self.sample else 0.0
+        return min(max(age_s, self.sample_gap_s), _MAX_SAMPLE_AGE_S)
 
     def proven_draw(self, now_s: float) -> Draw:
         """Return the part of the accounted draw that the last sample bears out."""

@@ -81,7 +81,7 @@ class Plant:
             self._recent.append(balance := self._disaggregate(reading, now_s))
             self._learn_from(balance, now_s)
             # Until each car has been sampled anew, a fall of the other load may really be a pause of that car.
-            gaps_s = [item.sample_gap_s + self.site.period_s for item in self._connectors if item.session]
+            gaps_s = [item.unobserved_s(now_s) + self.site.period_s for item in self._connectors if item.session]
             while abs(reading.time_s - self._recent[0].meter.time_s) > max([self._hold_s, *gaps_s]):
                 self._recent.popleft()
         return None if self.direction.is_inverted else self._recent[-1]

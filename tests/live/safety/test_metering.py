@@ -329,10 +329,11 @@ async def test_cars_that_are_slow_to_follow_a_reduction_are_not_cut_again(rig):
     assert await rig.rows("SELECT * FROM events WHERE kind = 'reserve_exceeded'") == []
 
 
-async def test_a_pause_between_two_distant_samples_is_not_taken_for_free_current(rig):
+@pytest.mark.parametrize("pause_s", [6, 66])
+async def test_a_pause_between_two_distant_samples_is_not_taken_for_free_current(rig, pause_s):
     _, (seldom, other) = await sharing_with_a_building(rig, 30)
     for second in range(0, 180, 2):
-        seldom.cars[1].max_a = 0 if 66 <= second < 112 else 32
+        seldom.cars[1].max_a = 0 if pause_s <= second < pause_s + 46 else 32
         for charger in (seldom, other) if second % 60 == 58 else (other,):
             await charger.report(1)
         await rig.run(2)
