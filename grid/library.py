@@ -1,9 +1,10 @@
-"""Open a pandapower network: from a file, by the name that pandapower gives it, or from SimBench."""
+"""Open a pandapower network: from a file or an object, by the name that pandapower gives it, or from SimBench."""
 
 import inspect
 import logging
 import random
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,11 +13,20 @@ from typing import Any
 import pandapower
 import pandapower.networks
 
-from codispatch.files.networks import network_json
-from codispatch.model.errors import InputError
+from codispatch.files.networks import checked_json, network_json
+from codispatch.grid.importers import cgmes, matpower, opendss
+from codispatch.model.errors import InputError, cause_of
 from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.snapshots import NetworkSnapshot, snapshot
 
 PandapowerNet = Any
+
+_IMPORTERS = {
+    ".dss": opendss.import_network,
+    ".zip": cgmes.import_network,
+    ".m": matpower.import_network,
+    ".mat": matpower.import_network,
+}
 
 
 @contextmanager
@@ -38,17 +48,34 @@ def quiet_pandapower() -> Iterator[None]:
         pandapower.auxiliary._check_if_numba_is_installed = has_numba
 
 
-def open_network(source: str) -> PandapowerNet:
-    """Open a JSON file, a network that pandapower names, or `simbench:CODE`. Raise `InputError` if there is none."""
+def open_network(source: str | NetworkSnapshot) -> PandapowerNet:
+    """Open a file, an object's snapshot, a network that pandapower names, or `simbench:CODE`, or raise `InputError`."""
     with quiet_pandapower():
+        if isinstance(source, NetworkSnapshot):
+            return _from_json(checked_json(source.content, source.name), source.name)
         if source.startswith("simbench:"):
             return _from_simbench(source.removeprefix("simbench:"))
         return _by_name(source) if source.isidentifier() else _from_file(source)
 
 
 def _from_file(path: str) -> PandapowerNet:
+    file = Path(path)
+    importer = _IMPORTERS.get(file.suffix.lower())
+    if importer is None or (importer is cgmes.import_network and not zipfile.is_zipfile(file)):
+        return _from_json(network_json(file), path)
+    try:
+        imported = snapshot(importer(file))  # As JSON, its controllers become idle like those of any other file.
+    except InputError:
+        raise
+    except Exception as error:  # An importer raises whatever a broken file happens to cause.
+        raise InputError(
+            f"{file.name}: pandapower cannot import it ({cause_of(error):.200}). Check it in the tool that wrote it."
+        ) from None
+    return _from_json(checked_json(imported.content, file), path)
+
+
+def _from_json(checked: str, path: str) -> PandapowerNet:
     cure = "Save the network with pandapower.to_json."
-    checked = network_json(Path(path))
     try:
         net = pandapower.from_json_string(checked, convert=True)
     except Exception as error:  # pandapower raises whatever a broken file happens to cause.

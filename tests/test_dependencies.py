@@ -10,6 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
+FOR_USERS = ("cgmes", "matpower", "opendss", "simbench")
 NEVER_IMPORTED = {"highspy", "scs", "tzdata", "pytest-xdist"}  # Solvers that are called by name, data, and a plugin.
 
 
@@ -31,7 +32,7 @@ def imported(*folders):
 
 
 def test_the_dependencies_are_those_that_are_imported():
-    product = names([*PROJECT["dependencies"], *EXTRAS["simbench"]])
+    product = names([*PROJECT["dependencies"], *(own for extra in FOR_USERS for own in EXTRAS[extra])])
     assert imported("codispatch", "agents", "coordinator", "grid") - NEVER_IMPORTED == product - NEVER_IMPORTED
     for folder, extra in (("tests", "test"), ("benchmarks", "benchmarks")):
-        assert imported(folder) - product == names(EXTRAS[extra]) - NEVER_IMPORTED
+        assert imported(folder) - product == names(EXTRAS[extra]) - product - NEVER_IMPORTED

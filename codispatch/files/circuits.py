@@ -6,9 +6,9 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from codispatch.files.study import parse_file, require_known_format, yaml_writer
-from codispatch.files.study_faults import describe_faults
 from codispatch.model.errors import InputError
 from codispatch.model.schema.circuits import CIRCUIT_FORMAT, CircuitFile, CircuitRange
+from codispatch.model.schema.faults import describe_faults
 from codispatch.model.schema.study import Origin
 
 

@@ -16,7 +16,6 @@ from codispatch.files.charging_log.reader import read_stays
 from codispatch.files.findings import Caution, Findings
 from codispatch.files.series import check_pv, read_series
 from codispatch.files.study import yaml_writer
-from codispatch.files.study_faults import describe_faults
 from codispatch.files.table import headers
 from codispatch.files.table.cells import Table, words
 from codispatch.files.table.day_rows import unstack_days
@@ -27,6 +26,7 @@ from codispatch.files.time.stamps import read_stamps
 from codispatch.files.values.channels import number_columns
 from codispatch.files.values.units import states_money
 from codispatch.model.errors import InputError
+from codispatch.model.schema.faults import describe_faults
 from codispatch.model.schema.inputs import (
     PowerFile,
     PriceFile,

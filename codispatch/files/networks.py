@@ -39,13 +39,18 @@ def network_json(path: Path) -> str:
     part in a load flow, and are left out. An object of anyone else's is refused.
     """
     data = container.unpack(path.name, container.read_bytes(path), container.ByteBudget())
-    text, _ = container.decode(path.name, data)
+    return checked_json(container.decode(path.name, data)[0], path)
+
+
+def checked_json(text: str, source: Path | str) -> str:
+    """Check a network's JSON as `network_json` does. `source` is its file, or the name of an object."""
     try:
-        checked = _dump(_checked_copy(json.loads(text), path.name, entry=""))
+        name = source.name if isinstance(source, Path) else source
+        checked = _dump(_checked_copy(json.loads(text), name, entry=""))
         checked.encode()  # Parsers differ on half a character.
     except (ValueError, RecursionError):
         raise InputError(
-            f"{path} cannot be read as a pandapower network: it is not valid JSON throughout. "
+            f"{source} cannot be read as a pandapower network: it is not valid JSON throughout. "
             "Save the network with pandapower.to_json."
         ) from None
     return checked
@@ -73,7 +78,7 @@ def _checked_copy(value: Any, name: str, entry: str) -> Any:
             return None
         raise InputError(
             f"{name}: holds a {f'{module}.{kind}'[:100]!r}, which is not plain data, and could run code. "
-            "Delete it from the network, and save that again with pandapower.to_json."
+            "Delete it from the network, and save any file of it again with pandapower.to_json."
         )
     if unknown := sorted(value.keys() - _KNOWN_OPTIONS):
         raise InputError(f"{name}: a {kind} has the unknown option {unknown[0][:60]!r}. Save the network again.")

@@ -13,6 +13,7 @@ from codispatch.files.values.outliers import error_codes, outliers
 from codispatch.model.csv_escaping import as_text
 from codispatch.model.rounds import Commitment
 from codispatch.model.schema.inputs import SeriesFile
+from codispatch.model.schema.snapshots import TableSnapshot
 from codispatch.model.timeline import Timeline, local_text
 
 _CURE = "Give the schedule.csv that `codispatch plan` wrote for the day before."
@@ -35,7 +36,9 @@ def write_schedule(schedule: pd.DataFrame, path: Path) -> None:
     table.to_csv(path, index=False, float_format="%.12g")
 
 
-def read_commitment(path: Path, feeder: str, steps: Timeline, *, alone: bool) -> tuple[Commitment, list[str]]:
+def read_commitment(
+    path: Path | TableSnapshot, feeder: str, steps: Timeline, *, alone: bool
+) -> tuple[Commitment, list[str]]:
     """Return the committed power for the steps and the one before them, and notes on what was assumed.
 
     The step before is required only if `steps` is empty.

@@ -14,11 +14,12 @@ from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
-from codispatch.files.study_faults import describe_faults
 from codispatch.files.table.container import decode
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.faults import describe_faults, entry_names, repeated_names
 from codispatch.model.schema.size import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
+from codispatch.model.schema.snapshots import is_network, is_table, sharing_snapshots
 from codispatch.model.schema.study import STUDY_FORMAT, Key, Origin, Study, size_faults
 
 _DEEPEST_KEY = 5
@@ -51,7 +52,8 @@ def checked_study(data: dict[str, Any], origin: Origin, earlier_faults: Iterable
     """Validate a study's data. Raises `InputError` with every fault that the schema finds, and the earlier ones."""
     faults = [*earlier_faults, *repeated_names(data, origin)]
     try:
-        study = Study.model_validate(data, context={"folder": Path(origin.file).parent, "origin": origin})
+        with sharing_snapshots():
+            study = Study.model_validate(data, context={"folder": Path(origin.file).parent, "origin": origin})
     except ValidationError as error:
         raise InputError(*describe_faults(error, origin), *faults) from None
     faults += [f"{origin.place(key)}: {cause}" for key, cause in size_faults(study)]
@@ -175,9 +177,12 @@ def _set_key(data: dict[str, Any], dotted: str, value: Any) -> Key:
         child = section[key[-1]] if isinstance(key[-1], int) else section.get(text)
         if section is data and text in _STAGES and isinstance(child, str):
             child = {"method": child}
-        if key[0] == "network" and isinstance(child, str) and (section is data or isinstance(section, list)):
+        is_source = isinstance(child, str | Path) or is_network(child)
+        if key[0] == "network" and is_source and (section is data or isinstance(section, list)):
             child = {"source": child}
-        if child is not None and not isinstance(child, dict | list):
+        if is_table(child) and text != "file":
+            child = {"file": child}
+        if child is not None and (is_network(child) or not isinstance(child, dict | list)):
             raise ValueError(f"{text} is a single value, and has no keys.")
         # A copy, since a YAML alias may share this part with another entry.
         section[key[-1]] = deepcopy({} if child is None else child)
@@ -193,23 +198,10 @@ def _key_or_index(entries: dict[str, Any] | list[Any], text: str) -> str | int:
     """Resolve one part of a dotted key: in a list it is an entry's name or its index."""
     if isinstance(entries, dict):
         return text
-    names = _entry_names(entries)
+    names = entry_names(entries)
     if text in names:
         return names.index(text)
     if text.isdecimal() and int(text) < len(entries):
         return int(text)
     choices = [name or str(index) for index, name in enumerate(names)]
     raise ValueError(f"there is no entry {text!r}. {suggestion(text, choices)}")
-
-
-def _entry_names(entries: list[Any]) -> list[str]:
-    return [str(entry.get("name", "")) if isinstance(entry, dict) else "" for entry in entries]
-
-
-def repeated_names(data: dict[str, Any], origin: Origin) -> Iterator[str]:
-    """Yield a fault for each device that has the name of an earlier one."""
-    first: dict[str, int] = {}
-    for index, name in enumerate(_entry_names(data["devices"]) if isinstance(data.get("devices"), list) else []):
-        if name and first.setdefault(name, index) != index:
-            place = origin.place(("devices", index, "name"))
-            yield f"{place}: devices[{first[name]}] is called {name!r} too. Rename one."

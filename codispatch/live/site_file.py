@@ -12,8 +12,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from pydantic import ValidationError
 
-from codispatch.files.study import parse_file, repeated_names, require_known_format
-from codispatch.files.study_faults import describe_faults
+from codispatch.files.study import parse_file, require_known_format
 from codispatch.live.access import access_faults
 from codispatch.live.modbus.faults import modbus_faults
 from codispatch.live.site import DATA_KEYS, Faults, LiveSite
@@ -22,6 +21,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.group_members import selects
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
+from codispatch.model.schema.faults import describe_faults, repeated_names
 from codispatch.model.schema.live import LiveFile
 from codispatch.model.schema.study import Origin, Study, place
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from codispatch.model.results_display import headline, summary_html
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -43,6 +45,13 @@ class Results:
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
         return value.frame() if isinstance(value, LazyTable) else value
+
+    def __repr__(self) -> str:
+        return f"<{headline(self.summary)}>"
+
+    def _repr_html_(self) -> str:
+        tables = [name for name, table in vars(self).items() if name != "summary" and table is not None]
+        return summary_html(self.summary, tables)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in vars(self)}

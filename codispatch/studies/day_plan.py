@@ -32,6 +32,7 @@ from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import BatteryEntry
 from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.schema.forecasts import PerfectOptions
+from codispatch.model.schema.snapshots import TableSnapshot, is_table, snapshot
 from codispatch.model.schema.study import Study, place
 from codispatch.model.timeline import local_text, local_time
 from codispatch.report.day_plan import render, too_small_sentence
@@ -66,14 +67,15 @@ def plan(
     *,
     day: date | None = None,
     soc: Mapping[str, float] | None = None,
-    in_force: str | os.PathLike[str] | None = None,
+    in_force: str | os.PathLike[str] | pd.DataFrame | None = None,
     out: str | os.PathLike[str] | None = None,
     address: str | None = None,
 ) -> DayPlan:
     """Plan one local day, by default the study's `start`, from what is known at its gate.
 
     `soc` gives battery entries' state of charge at the gate, in place of their `initial_soc`. `in_force` is the
-    `schedule.csv` of the day before, which stands from the gate until midnight. `out` and `address` are as in `run`.
+    `schedule.csv` of the day before, or that plan's `schedule`, which stands from the gate until midnight. `out` and
+    `address` are as in `run`.
 
     Raises `InputError` with every fault in the data and the network.
     """
@@ -86,7 +88,8 @@ def plan(
         forecaster = _forecaster(prepared, present.round)
         config = replace(prepared.config, forecaster=forecaster, holds_final_soc=holds_final_soc)
         prepared = replace(prepared, config=config)
-        commitments = [_read_commitment(in_force, feeder, prepared, present) for feeder in prepared.feeders]
+        schedule = _schedule_in_force(in_force)
+        commitments = [_read_commitment(schedule, feeder, prepared, present) for feeder in prepared.feeders]
         _note_assumed_state(study, present, soc or {})
         # An actor for each device gains nothing where no step is operated.
         placement = prepared.placement if prepared.placement != "actors" else "packed" if address else "inline"
@@ -146,17 +149,26 @@ def _forecaster(prepared: Prepared, round_: Round) -> Forecaster:
     return WithEveningCars(config.forecaster, calendar_of(study.forecast, study.timezone), config.tariff, limit_kw)
 
 
+def _schedule_in_force(given: str | os.PathLike[str] | pd.DataFrame | None) -> Path | TableSnapshot | None:
+    if given is None or is_table(given):
+        try:
+            return snapshot(given)
+        except ValueError as error:
+            raise InputError(f"in_force: {error}") from None
+    if not Path(given).is_file():
+        raise InputError(f"--in-force {given}: there is no such file. Give the schedule.csv of the day before.")
+    return Path(given)
+
+
 def _read_commitment(
-    file: str | os.PathLike[str] | None, feeder: Feeder, prepared: Prepared, present: Present
+    file: Path | TableSnapshot | None, feeder: Feeder, prepared: Prepared, present: Present
 ) -> Commitment:
     """Return a feeder's committed plan from the gate to midnight, as the file of `--in-force` has it."""
     if file is None:
         return Commitment.none()
-    if not Path(file).is_file():
-        raise InputError(f"--in-force {file}: there is no such file. Give the schedule.csv of the day before.")
     steps = present.round.horizon.window(0, present.round.inherited_steps)
     try:
-        commitment, notes = read_commitment(Path(file), feeder.name, steps, alone=len(prepared.feeders) == 1)
+        commitment, notes = read_commitment(file, feeder.name, steps, alone=len(prepared.feeders) == 1)
     except InputError as error:
         raise InputError(*(f"--in-force {fault}" for fault in error.faults)) from None
     present.assumptions.extend(notes)

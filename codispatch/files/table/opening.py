@@ -25,6 +25,7 @@ from codispatch.files.time.moments import moments
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.inputs import Files, TableFile
+from codispatch.model.schema.snapshots import TableSnapshot
 
 _CACHED_TABLES = 16  # A study often takes hundreds of columns from a few files.
 _SMALL_BYTES = 2**20  # Such a file can be written twice within one tick of the clock that stamps it.
@@ -85,14 +86,20 @@ def _require_same_letters(name: str, table: Table, findings: Findings) -> None:
 
 
 def read_table(
-    file: Path | Files, sheets: Sequence[str] = (), wanted: Sequence[str] = (), encoding: str | None = None
+    file: Path | Files | TableSnapshot,
+    sheets: Sequence[str] = (),
+    wanted: Sequence[str] = (),
+    encoding: str | None = None,
 ) -> tuple[Table, Findings]:
-    """Return the table in one or more files. Faults of single rows are left in the findings, and not raised."""
-    paths = file if isinstance(file, Files) else (file,)
+    """Return the table in files or in an object. Faults of single rows are left in the findings, and not raised."""
     choice_findings = Findings(file.name)
     parts = []
-    for path, parsed in zip(paths, _parse_files(paths, tuple(map(_version, paths)), encoding), strict=True):
-        parts += _choose_parts(parsed, sheets, wanted, choice_findings if len(paths) == 1 else Findings(path.name))
+    if isinstance(file, TableSnapshot):
+        parts += _choose_parts([_snapshot_part(file)], sheets, wanted, choice_findings)
+    else:
+        paths = file if isinstance(file, Files) else (file,)
+        for path, parsed in zip(paths, _parse_files(paths, tuple(map(_version, paths)), encoding), strict=True):
+            parts += _choose_parts(parsed, sheets, wanted, choice_findings if len(paths) == 1 else Findings(path.name))
     whole = _join(tuple(parts), file.name) if len(parts) > 1 else parts[0]
     findings = whole.findings.empty_copy()
     findings.merge(choice_findings)
@@ -100,6 +107,14 @@ def read_table(
     if whole.table is None:
         raise InputError(*findings.faults)
     return whole.table, findings
+
+
+@lru_cache(maxsize=_CACHED_TABLES)
+def _snapshot_part(snapshot: TableSnapshot) -> _Part:
+    findings = Findings(snapshot.name, "position")
+    table = with_distinct_names(records.from_snapshot(snapshot))
+    table = replace(table, values=table.columns[-1]) if snapshot.kind == "Series" else table
+    return _Part("", without_totals(table, findings), findings)
 
 
 @lru_cache(maxsize=_CACHED_TABLES)

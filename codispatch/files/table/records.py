@@ -1,4 +1,4 @@
-"""Read tables from the formats that name their columns themselves: JSON and Parquet."""
+"""Read tables from the formats that name their columns themselves: JSON, Parquet and pandas objects."""
 
 import json
 import re
@@ -15,6 +15,8 @@ from codispatch.files.table.cells import Column, Table, check_size, tidy_name
 from codispatch.files.table.container import ByteBudget
 from codispatch.files.table.header_rows import numbered_names
 from codispatch.files.time.dates import CLOCK_LIKE, DATE_LIKE
+from codispatch.model.arrays import IntArray
+from codispatch.model.schema.snapshots import TableSnapshot
 
 _DEEPEST = 12
 _MOST_TITLE_LINES = 200
@@ -43,12 +45,26 @@ def from_parquet(data: bytes, findings: Findings) -> Table:
             for chunk in cells.chunks if pa.types.is_dictionary(cells.type) else ():
                 lengths = pc.binary_length(chunk.dictionary.cast(pa.string())).take(chunk.indices)
                 budget.spend(findings.name, pc.sum(lengths).as_py() or 0)
-            texts = pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null("").combine_chunks())
-            texts.validate(full=True)
-            columns.append(Column(tidy_name(name), texts, lines))
+            columns.append(_text_column(name, cells, lines))
     except (pa.ArrowException, OSError, ValueError, KeyError):
         raise findings.error("the Parquet data is damaged or cut off. Write the file again.") from None
     return Table(tuple(columns), lines, point_is_decimal=True)
+
+
+def from_snapshot(snapshot: TableSnapshot) -> Table:
+    """Return a Series or a DataFrame as text. Its rows are numbered from 0, as `iloc` does."""
+    stored = snapshot.content
+    lines = np.arange(stored.num_rows)
+    columns = [
+        _text_column(name, cells, lines) for name, cells in zip(stored.column_names, stored.columns, strict=True)
+    ]
+    return Table(tuple(columns), lines, point_is_decimal=True)
+
+
+def _text_column(name: str, cells: pa.ChunkedArray, lines: IntArray) -> Column:
+    texts = pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null("").combine_chunks())
+    texts.validate(full=True)
+    return Column(tidy_name(name), texts, lines)
 
 
 def is_json(text: str) -> bool:

@@ -162,7 +162,7 @@ def _holds_numeric_stamps(column: Column, table: Table) -> bool:
     """Tell whether a column of numbers holds stamps. Its name must say so, since a meter's reading looks the same."""
     name = column.name
     names_other_quantity = headers.units_in(name) or headers.says(name, f"{DURATION}|meter|id|soc|value")
-    if names_other_quantity or not column.mostly(is_numeric_stamp):
+    if names_other_quantity or column is table.values or not column.mostly(is_numeric_stamp):
         return False
     unnamed = column is table.columns[0] and name in ("", "column 1") and len(column.sample[0]) != 5
     return unnamed or headers.says(name, f"{TIME}|{_EVENT}") or bool(start_or_end(name))

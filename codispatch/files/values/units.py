@@ -12,6 +12,7 @@ from codispatch.files.values import money
 from codispatch.files.values.amounts import unit_column, unit_columns
 from codispatch.files.values.channels import number_columns
 from codispatch.model.schema.inputs import ForecastFile, PowerFile, PriceFile, SeriesFile, ShapeFile
+from codispatch.model.schema.snapshots import TableSnapshot
 
 _LABEL_UNIT = re.compile(r"(?i)(?:^|[(\[]|(?<=[a-z])[_ ])((?:[^\s(\[_]{1,5} ?/ ?)?(?:[km]wh?|wh|(?<!^)(?<! )w))[)\]]?$")
 _FACTORS = headers.KILO | headers.PER_KWH
@@ -47,7 +48,10 @@ def unit_of(
     is_price = isinstance(spec, PriceFile)
     statements = unit_statements(column, name, table, is_price=is_price)
     unit = spec.unit or agreed_unit(statements)
-    if spec.unit:
+    is_series = isinstance(spec.file, TableSnapshot) and spec.file.kind == "Series"
+    if is_series and (spec.unit or not isinstance(spec, ShapeFile)):
+        unit = spec.unit or _unit_of_series(statements, findings, is_price=is_price)
+    elif spec.unit:
         _check_setting(spec, name, statements, findings)
     elif not unit and isinstance(spec, ShapeFile):
         return "power", None
@@ -71,6 +75,23 @@ def unit_of(
     if is_price:
         return "level", headers.PER_KWH[unit]
     return "energy" if unit.endswith("h") else "power", headers.KILO[unit]
+
+
+def _unit_of_series(statements: list[UnitStatement], findings: Findings, *, is_price: bool) -> str:
+    """Return the unit of a pandas Series for which the study sets none: kW, or a price per kWh.
+
+    A Series keeps its name through arithmetic, as in `frame.p_mw * 1000`. So a name that speaks of another unit may
+    be out of date, and only `unit` can decide.
+    """
+    unit = "per_kWh" if is_price else "kW"
+    if any(unit not in statement.allowed or statement.unit not in (None, unit) for statement in statements):
+        raise findings.error(
+            f"a Series is read as {unit}, but its name suggests another unit, and pandas keeps a name when values are "
+            f"converted. Set `unit` to that of the values, as in {{'file': series, 'unit': '{unit}'}}."
+        )
+    if not any(statement.unit for statement in statements):
+        findings.note(f"is read as {unit}. Set `unit` if it is not.")
+    return unit
 
 
 def states_money(column: Column, table: Table) -> bool:

@@ -5,10 +5,20 @@ from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    ValidationInfo,
+    model_validator,
+)
 
 from codispatch.model.schema.base import Duration, Number, Positive, Section, Zone, as_list, existing_file, expand_user
 from codispatch.model.schema.size import MAX_PARTS
+from codispatch.model.schema.snapshots import TableSnapshot, is_table, snapshot
 
 
 class Files(tuple[Path, ...]):
@@ -34,9 +44,13 @@ def _matching(path: Path, info: ValidationInfo) -> list[Path]:
     return paths
 
 
-def _files(value: Any, info: ValidationInfo) -> Path | Files:
-    """Resolve a path, a pattern or a list of them into one path, or into `Files` if there are several."""
+def _files(value: Any, info: ValidationInfo) -> Path | Files | TableSnapshot:
+    """Resolve a path, a pattern or a list of them into one path or into `Files`, or copy a pandas object."""
+    if is_table(value):
+        return snapshot(value)
     given = as_list(value)
+    if any(map(is_table, given)):
+        raise ValueError("takes one Series or DataFrame, and not a list. Join them with pandas.concat.")
     if not given or not all(isinstance(each, str | Path) for each in given):
         raise ValueError("must be a file's path, a pattern such as meter-*.csv, or a list of them.")
     paths: dict[Path, None] = {}
@@ -45,6 +59,13 @@ def _files(value: Any, info: ValidationInfo) -> Path | Files:
         if len(paths) > MAX_PARTS:
             raise ValueError(f"names more than {MAX_PARTS:,} files. Join some of them.")
     return Files(paths) if len(paths) > 1 else next(iter(paths))
+
+
+def _as_written(file: Path | Files | TableSnapshot, info: SerializationInfo) -> Any:
+    """Serialise a table's source. In JSON, an object is described by text that is no file's path."""
+    if isinstance(file, TableSnapshot) and info.mode_is_json():
+        return repr(file)
+    return list(file) if isinstance(file, Files) else file
 
 
 def _encoding(name: str) -> str:
@@ -62,9 +83,9 @@ def _ascending(bounds: tuple[float, ...]) -> tuple[float, ...]:
 
 
 DataFiles = Annotated[
-    Path | Files,
+    Path | Files | TableSnapshot,
     PlainValidator(_files, json_schema_input_type=str | list[str]),
-    PlainSerializer(lambda file: list(file) if isinstance(file, Files) else file),
+    PlainSerializer(_as_written),
 ]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 PowerUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
@@ -79,7 +100,8 @@ class TableFile(Section, frozen=True):
     """
 
     file: DataFiles
-    """A path relative to the study file, a pattern, or a list of them."""
+    """A path relative to the study file, a pattern, or a list of them. In Python, also a
+    [Series or DataFrame](notebooks.md#series-and-tables)."""
     sheet: Names | None = None
     """Sheets of a workbook, files in a zip archive, or lists in JSON; names or patterns. Default: those with dates, if
     they have the same columns."""
@@ -98,6 +120,12 @@ class TableFile(Section, frozen=True):
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     """The encoding of a text file, such as `cp1252` or `shift_jis`. Default: the [likeliest](data-files.md#encodings).
     """
+
+    @model_validator(mode="before")
+    @classmethod
+    def _object_alone(cls, value: Any) -> Any:
+        """Let a Series or a DataFrame stand for the whole mapping."""
+        return {"file": value} if is_table(value) else value
 
     def __hash__(self) -> int:
         return hash(repr(self))  # `where` has no hash of its own.

@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from codispatch.model.schema.base import Number, Section, Whole, as_list, existing_file
+from codispatch.model.schema.snapshots import NetworkSnapshot, is_network, snapshot
 
 SIMBENCH = "simbench:"
 SEPARATOR = "/"
@@ -33,14 +34,29 @@ def _without_separator(name: str) -> str:
     return name
 
 
-Source = Annotated[str, AfterValidator(_file_or_name)]
+def _validate_source(value: Any, info: ValidationInfo) -> str | NetworkSnapshot:
+    if is_network(value):
+        return snapshot(value)
+    if isinstance(value, Path):
+        return str(existing_file(value, info))
+    if isinstance(value, str):
+        return _file_or_name(value, info)
+    raise ValueError(f"must be a file, a name or a pandapowerNet, not {value!r:.60}.")
+
+
+Source = Annotated[
+    str | NetworkSnapshot,
+    PlainValidator(_validate_source, json_schema_input_type=str),
+    PlainSerializer(lambda source, info: str(source) if info.mode_is_json() else source),
+]
 
 
 class Network(Section, frozen=True):
     """A network with [changes](networks.md#changes-to-a-network) to it."""
 
     source: Source
-    """The network's file, or the name of a built-in network."""
+    """The network's file, or the name of a built-in network. In Python, also a
+    [pandapowerNet](notebooks.md#networks)."""
     name: Annotated[str, Field(min_length=1), AfterValidator(_without_separator)] | None = None
     """A unique name without `/`. Default: the file's name without its ending, or the source's."""
     open_switches: Annotated[tuple[Whole, ...], BeforeValidator(as_list)] = ()
@@ -53,12 +69,32 @@ class Network(Section, frozen=True):
     @property
     def label(self) -> str:
         """The network's name, or else that of its source without the folder and the ending."""
-        return self.name or re.sub(r"(?i)(?<=.)(\.json)?(\.(gz|bz2|xz|zip))?$", "", self.source_name, count=1)
+        if isinstance(self.source, NetworkSnapshot):
+            return self.name or self.source.title.replace(SEPARATOR, " ") or "network"
+        endings = r"(?i)(?<=.)(\.(json|dss|m|mat))?(\.(gz|bz2|xz|zip))?$"
+        return self.name or re.sub(endings, "", self.source_name, count=1)
 
     @property
     def source_name(self) -> str:
         """The source without its folder or its `simbench:` prefix."""
+        if isinstance(self.source, NetworkSnapshot):
+            return self.source.name
         return Path(self.source.removeprefix(SIMBENCH)).name
+
+    @property
+    def is_from_pandapower(self) -> bool:
+        """Whether the source is the name of one of pandapower's own networks."""
+        return isinstance(self.source, str) and self.source.isidentifier()
+
+    @property
+    def is_from_simbench(self) -> bool:
+        """Whether the source is a SimBench code."""
+        return isinstance(self.source, str) and self.source.startswith(SIMBENCH)
+
+    @property
+    def source_text(self) -> str:
+        """The source as a message shows it: as it was written, but without a folder."""
+        return f"{SIMBENCH * self.is_from_simbench}{self.source_name}"
 
 
 Written = str | Network | tuple[str | Network, ...]
@@ -68,6 +104,8 @@ Written = str | Network | tuple[str | Network, ...]
 def _validate_single(value: Any, info: ValidationInfo) -> str | Network:
     if isinstance(value, str):
         return _file_or_name(value, info)
+    if is_network(value) or isinstance(value, Path):  # A pandapowerNet is a dict too.
+        return Network(source=_validate_source(value, info))
     if isinstance(value, dict | Network):
         return Network.model_validate(value, context=info.context)
     raise ValueError(f"must be a file, a name, or a mapping such as {{source: grid.json}}, not {value!r:.60}.")
@@ -90,7 +128,7 @@ def _validate_as_written(value: Any, info: ValidationInfo) -> Written:
         if first.setdefault(network.label, index) != index:
             raise ValueError(
                 f"entries {first[network.label]} and {index} are both called {network.label!r}. "
-                f"Give one a name, as in {{source: {Path(network.source).name}, name: north}}."
+                f"Give one a name, as in {{source: {network.source_text}, name: north}}."
             )
     return written
 
@@ -112,6 +150,6 @@ def sources_text(written: Written | None) -> str | None:
     """Return a caption for a report: the source of a single network, or the names of several."""
     networks = as_networks(written)
     if len(networks) < 2:
-        return Path(networks[0].source).name if networks else None
+        return networks[0].source_text if networks else None
     more = f" and {len(networks) - 3:,} more" if len(networks) > 3 else ""
     return ", ".join(network.label for network in networks[:3]) + more

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator
+from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator
 
+from codispatch.model.errors import InputError
 from codispatch.model.schema import forecasts, methods
 from codispatch.model.schema.base import (
     Amount,
@@ -23,6 +24,7 @@ from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.extensions import DeviceEntry, PlanStage
 from codispatch.model.schema.networks import Networks
 from codispatch.model.schema.size import MAX_DEVICES, MAX_STEPS, MAX_TICKS
+from codispatch.model.schema.snapshots import sharing_snapshots
 from codispatch.model.schema.tariffs import TariffSection
 
 STUDY_FORMAT = 1
@@ -102,9 +104,14 @@ class Origin:
     lines: dict[Key, int] = field(default_factory=dict)
     overridden: tuple[Key, ...] = ()
 
+    @staticmethod
+    def path(key: Key) -> str:
+        """Return a key as text, such as `devices[0].bus`."""
+        return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
+
     def place(self, key: Key) -> str:
         """Return the file, line and path of a key, or the `--set` argument that overrides it."""
-        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
+        path = self.path(key)
         if any(key[: len(overridden)] == overridden for overridden in self.overridden):
             return f"--set {path}"
         line = next((f":{self.lines[key[:n]]}" for n in range(len(key), 0, -1) if key[:n] in self.lines), "")
@@ -112,7 +119,11 @@ class Origin:
 
 
 class Study(Section, frozen=True):
-    """A study that has passed the schema. `codispatch.run` checks its data and its network."""
+    """A study that has passed the schema. `codispatch.run` checks its data and its network.
+
+    In Python, `Study(**keys)` takes [pandas objects and a pandapowerNet](notebooks.md) in place of files, and copies
+    them. It raises `InputError` with every fault that the schema finds.
+    """
 
     format: Literal[1] = 1
     """The version of this format."""
@@ -133,8 +144,9 @@ class Study(Section, frozen=True):
     and the order in which the exact solver visits the devices.
     """
     network: Networks | None = None
-    """A pandapower JSON file, a name such as `mv_oberrhein` or `cigre_lv`, or `simbench:CODE`; a mapping with changes
-    to it; or a list of either, for [separate networks](networks.md#several-networks). Default: a single bus."""
+    """A [network's file](networks.md), a name such as `mv_oberrhein` or `cigre_lv`, or `simbench:CODE`; a mapping with
+    changes to it; or a list of either, for [separate networks](networks.md#several-networks). Default: a single bus.
+    """
     split: Literal["slack", "transformer", "feeder"] = "slack"
     """Where the network is divided into [feeders](city.md#splitting-a-network), each of which commits a plan. A single
     bus is the feeder `site`.
@@ -178,6 +190,20 @@ class Study(Section, frozen=True):
     """What the [results](results.md) hold."""
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
+
+    def __init__(self, /, **keys: Any) -> None:
+        from codispatch.model.schema.faults import describe_faults, repeated_names  # That module imports this one.
+
+        faults = list(repeated_names(keys, Origin()))
+        try:
+            with sharing_snapshots():
+                super().__init__(**keys)
+        except ValidationError as error:
+            raise InputError(*describe_faults(error, Origin()), *faults) from None
+        if faults := faults + [f"{place(self, *key)}: {cause}" for key, cause in size_faults(self)]:
+            raise InputError(*faults)
+
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]  # Or model_validate would lose its context.
 
     def model_post_init(self, context: Any) -> None:
         """Keep the record of where the keys were written, which the reader passes as context."""

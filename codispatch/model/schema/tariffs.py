@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 
 from codispatch.model.schema.base import Amount, Number, Section, Whole, as_list
 from codispatch.model.schema.inputs import PriceFile
+from codispatch.model.schema.snapshots import is_table
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "weekdays", "weekend"]
 Month = Annotated[Whole, Field(ge=1, le=12)]
@@ -89,7 +90,7 @@ def _form(price: Any) -> str:
         return "time_of_use" if price.keys() & TimeOfUse.model_fields.keys() else "series"
     if isinstance(price, TimeOfUse):
         return "time_of_use"
-    return "series" if isinstance(price, MarketPrice) else "number"
+    return "series" if isinstance(price, MarketPrice) or is_table(price) else "number"
 
 
 Price = Annotated[

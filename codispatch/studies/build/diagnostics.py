@@ -8,7 +8,8 @@ from typing import TypeVar
 from codispatch.files.findings import Caution
 from codispatch.model.errors import InputError
 from codispatch.model.schema.inputs import TableFile
-from codispatch.model.schema.study import Study, place
+from codispatch.model.schema.snapshots import Snapshot
+from codispatch.model.schema.study import Key, Origin, Study, place
 from codispatch.studies.build.present import Present
 
 Spec = TypeVar("Spec", bound=TableFile)
@@ -30,14 +31,18 @@ class Diagnostics:
     sources: dict[str, tuple[str, float]] = field(default_factory=dict)
     """By its key in `forecast.sources`: each source's name in a history, and its level per kW of its file."""
     files: dict[TableFile, object] = field(default_factory=dict)  # the content of those that have been read
+    _key: Key = ()  # the study's key that is being built
 
     @contextmanager
     def at(self, *key: str | int) -> Iterator[None]:
         """Record an `InputError` of the block as a fault of the study's `key`, and continue after the block."""
+        outer, self._key = self._key, key
         try:
             yield
         except InputError as error:
             self.faults += [f"{place(self.study, *key)}: {fault}" for fault in error.faults]
+        finally:
+            self._key = outer
 
     def fault(self, *key: str | int, cause: str) -> None:
         """Record a fault of the study's `key`."""
@@ -47,8 +52,10 @@ class Diagnostics:
         """Read a file once, however many entries name it."""
         if spec not in self.files:
             self.files[spec], notes = reader(spec, self.study.timezone)
+            # Unlike files, several objects may have the same name, or none.
+            entry = f"{Origin.path(self._key)}: " if self._key and isinstance(spec.file, Snapshot) else ""
             for note in notes:
-                (self.warnings if isinstance(note, Caution) else self.assumptions).append(str(note))
+                (self.warnings if isinstance(note, Caution) else self.assumptions).append(f"{entry}{note}")
         return self.files[spec]  # type: ignore[return-value]
 
     def raise_faults(self) -> None:

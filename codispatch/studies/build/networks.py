@@ -11,6 +11,7 @@ import pandas as pd
 
 from codispatch.grid.controllers import controller_notes
 from codispatch.grid.data_checks import data_faults, require_sound_tables
+from codispatch.grid.importers.notes import import_warnings
 from codispatch.grid.islands import Island, LimitOverrides, split_islands
 from codispatch.grid.library import PandapowerNet, open_network
 from codispatch.grid.loops import switches_to_open
@@ -22,7 +23,7 @@ from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.errors import InputError
 from codispatch.model.ports import Ports
 from codispatch.model.schema.devices import Profile
-from codispatch.model.schema.networks import SEPARATOR, SIMBENCH, Network, as_networks
+from codispatch.model.schema.networks import SEPARATOR, Network, Source, as_networks
 from codispatch.model.schema.study import Limits
 from codispatch.studies.build.assembly import Assembly
 from codispatch.studies.build.buses import GIVEN_SCALING, StudyGrid
@@ -49,7 +50,7 @@ def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
         profiles[profile.network].append(profile)
     networks = as_networks(study.network)
     uses = Counter(network.source for network in networks)
-    read: dict[str, PandapowerNet] = {}
+    read: dict[Source, PandapowerNet] = {}
     for index, network in enumerate(networks):
         key = ("network", index) if isinstance(study.network, tuple) else ("network",)
         with diagnostics.at(*key):
@@ -86,8 +87,8 @@ def _checked_network(
         raise InputError(*faults)
     supplied = {bus for island in islands for bus in island.network.node_of_bus}
     cut_off = consumption[~consumption.bus.isin(supplied)]
-    warnings += idle_tap_warnings(net)
-    if not network.source.isidentifier() and not network.source.startswith(SIMBENCH):
+    warnings += [*import_warnings(net), *idle_tap_warnings(net)]
+    if not network.is_from_pandapower and not network.is_from_simbench:
         warnings += _slack_bound_warnings(net, limits)
     if len(cut_off):
         warnings.append(unsupplied_warning(net, cut_off, supplied))
@@ -147,7 +148,7 @@ def _apply_changes(net: PandapowerNet, network: Network) -> None:
 def _switch_on_driven_rows(net: PandapowerNet, network: Network, profiles: Sequence[Profile]) -> None:
     """Set `scaling` from 0 to 1 in the rows that a profile switches on, so that every check counts them."""
     # pandapower ships mv_oberrhein in its load case, with all generation at 0. No user has switched that off.
-    load_cases = [name for name in ("load", "sgen") if network.source.isidentifier() and not net[name].scaling.any()]
+    load_cases = [name for name in ("load", "sgen") if network.is_from_pandapower and not net[name].scaling.any()]
     for profile in profiles:
         if profile.switch_on or profile.table in load_cases:
             table = net[profile.table]
@@ -177,7 +178,7 @@ def _loop_cure(network: Network, switches: list[int] | None) -> str:
     if not switches:
         return " `open_switches` cannot do it alone here: in the network, set in_service to False for a branch."
     listed = ", ".join(map(str, sorted({*network.open_switches, *switches})))
-    source = network.source if network.source.isidentifier() else "..."
+    source = network.source if network.is_from_pandapower else "..."
     return f" This would do: {{source: {source}, open_switches: [{listed}]}}."
 
 

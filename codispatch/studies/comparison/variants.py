@@ -1,5 +1,6 @@
 """The variants of a study: every combination of the values of some keys, each set as `--set` would."""
 
+import json
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -14,9 +15,10 @@ import numpy as np
 from pydantic import BaseModel
 
 from codispatch.files import study as study_file
-from codispatch.files.study_faults import methods_with
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import duration_text
+from codispatch.model.schema.faults import methods_with
+from codispatch.model.schema.snapshots import Snapshot, is_table, snapshot
 from codispatch.model.schema.study import Key, Origin, Study, origin_of
 from codispatch.report.variant_names import some, variant_name
 
@@ -109,7 +111,8 @@ def vary_study(raw: RawStudy, vary: Any) -> Variation:
         first = variants.setdefault(variant.study.model_dump_json() if variant.study else variant.name, variant)
         if first is not variant:
             first.merged.append(variant.name)
-    return Variation(values, list(variants.values()), list(_notes(combinations, list(variants.values()))))
+    described = json.loads(json.dumps(values, default=repr))
+    return Variation(described, list(variants.values()), list(_notes(combinations, list(variants.values()))))
 
 
 def raise_faults(variants: Sequence[Variant]) -> None:
@@ -129,7 +132,13 @@ def raise_faults(variants: Sequence[Variant]) -> None:
 def _checked_values(vary: Any) -> dict[str, list[Any]]:
     if not isinstance(vary, Mapping) or not vary:
         raise InputError(f"vary must map keys to lists, such as {{'plan.security': [0.6, 0.8]}}, not {vary!r:.60}.")
-    values, faults = {str(key): _to_plain_data(listed) for key, listed in vary.items()}, []
+    values, faults = {}, []
+    for key, listed in vary.items():
+        try:
+            is_series = is_table(listed) and getattr(listed, "ndim", 0) == 1  # Here, it is the list of values itself.
+            values[str(key)] = _to_plain_data(list(listed) if is_series else listed)
+        except ValueError as error:
+            faults.append(f"--vary {key}: {error}")
     for key, listed in values.items():
         if not isinstance(listed, list) or not listed:
             faults.append(f"--vary {key}: give a list of one or more values, {_EXAMPLE}.")
@@ -143,7 +152,9 @@ def _checked_values(vary: Any) -> dict[str, list[Any]]:
 
 
 def _to_plain_data(value: Any) -> Any:
-    """Return a value as a study file would hold it."""
+    """Return a value as a study file would hold it, with snapshots in place of pandas objects and networks."""
+    if isinstance(value := snapshot(value), Snapshot):
+        return value
     if isinstance(value, BaseModel):
         value = value.model_dump(exclude_unset=True)
     if isinstance(value, np.generic):

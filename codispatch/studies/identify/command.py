@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_limits
 from codispatch.coordinator.identification.prbs import prbs
 from codispatch.files.battery_logs import BatteryLog, LogLayout, read_log
 from codispatch.files.circuits import write_circuit
-from codispatch.files.study_faults import fault_sentence
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import Duration, Number, Positive, Section, Whole
 from codispatch.model.schema.circuits import MOST_BRANCHES
+from codispatch.model.schema.faults import fault_sentence
 from codispatch.model.timeline import HOUR_S
 from codispatch.report import identification as circuit_page
 from codispatch.studies.identify.circuit import circuit_ranges, fit_ranges

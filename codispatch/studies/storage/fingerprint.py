@@ -9,8 +9,10 @@ from typing import Any
 
 from pydantic import BaseModel, TypeAdapter
 
+from codispatch.files.opendss import included_files
 from codispatch.model.errors import InputError
 from codispatch.model.schema.extensions import Device, Planner, version_of
+from codispatch.model.schema.snapshots import Snapshot
 from codispatch.model.schema.study import Study
 from codispatch.studies.storage.authorship import file_digest
 from codispatch.studies.storage.defaults import CURRENT, Defaults, default_stage, study_under
@@ -21,6 +23,8 @@ _WITHOUT_EFFECT = ("format", "name", "placement", "workers")
 
 def fingerprint(study: Study, defaults: Defaults = CURRENT) -> dict[str, str]:
     """Return a digest of each key of the study, and of each file's content. Where the files lie does not count.
+
+    An object that stands for a file counts by its content, as part of its key.
 
     Keys at their defaults are left out, so that a later release with more keys gives the same digests. With
     the `defaults` of an earlier release, they are the digests that it gave.
@@ -60,9 +64,12 @@ def _to_json(value: Any, files: dict[Path, str], *, paths: bool, defaults: Mappi
     """Return a value as JSON, with a label for each file, which joins `files`. With `paths`, text may be a file."""
     defaults = defaults or {}
     if isinstance(value, Path) or (paths and isinstance(value, str) and Path(value).is_absolute()):
-        path = Path(value)
-        label = f"the file {path.name}"
-        return files.setdefault(path, f"{label} ({len(files) + 1})" if label in files.values() else label)
+        for path in [Path(value), *(included_files(Path(value)) if paths else ())]:
+            label = f"the file {path.name}"
+            files.setdefault(path, f"{label} ({len(files) + 1})" if label in files.values() else label)
+        return files[Path(value)]
+    if isinstance(value, Snapshot):
+        return {value.kind: value.digest}
     if isinstance(value, Planner | Device):  # Its defaults and its code may change with its version.
         base_fields = (Planner if isinstance(value, Planner) else Device).model_fields
         left_out = base_fields.keys() - dict(_set_keys(value, defaults)).keys()

@@ -118,3 +118,18 @@ def _plugin_sections(sibling: type[BaseModel], name: str) -> list[type[BaseModel
     """Return the model of the installed plug-in of that name, if there is one for the sibling's stage."""
     key = "kind" if "kind" in sibling.model_fields else "method"
     return [extension(key, name)] if name in installed(key).names else []
+
+
+def entry_names(entries: list[Any]) -> list[str]:
+    """Return the name of each entry of a list, or "" for one without."""
+    return [str(entry.get("name", "")) if isinstance(entry, dict) else "" for entry in entries]
+
+
+def repeated_names(data: dict[str, Any], origin: Origin) -> Iterator[str]:
+    """Yield a fault for each device that has the name of an earlier one."""
+    first: dict[str, int] = {}
+    devices = data.get("devices")
+    for index, name in enumerate(entry_names(list(devices)) if isinstance(devices, list | tuple) else []):
+        if name and first.setdefault(name, index) != index:
+            place = origin.place(("devices", index, "name"))
+            yield f"{place}: devices[{first[name]}] is called {name!r} too. Rename one."
