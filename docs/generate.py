@@ -249,7 +249,7 @@ BUILT_BY_USERS = ("Fleet", "Group", "Bounds")
 """The other classes are returned or subclassed, so their constructors are no part of the interface."""
 
 _TOPICS = {
-    "Studies": ("[the study file](study-file.md)", "load_study Study"),
+    "Studies": ("[the study file](study-file.md), and [studies in Python](notebooks.md)", "load_study Study"),
     "Runs": ("[results](results.md), and [clusters](cluster.md)", "run load_results Results"),
     "One day's plan": ("[the daily plan](daily-plan.md)", "plan DayPlan"),
     "Comparisons": ("[comparing variants](compare.md)", "compare Comparison"),

@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 
-from codispatch.files.findings import listed
 from codispatch.files.table import container
 from codispatch.model.errors import InputError
 from codispatch.model.schema.size import MAX_PARTS
@@ -53,7 +52,7 @@ class Script:
 
     commands: list[tuple[str, str]] = field(default_factory=list)
     left_out: dict[str, None] = field(default_factory=dict)
-    kind: str = ""  # of the element that `~` continues
+    element: str = ""  # the one that `~` continues, such as Line.L1
 
 
 def read_script(path: Path) -> Script:
@@ -143,22 +142,22 @@ def _bare(value: str) -> str:
 def _checked_command(verb: str, parameters: list[_Parameter], script: Script) -> str | None:
     """Return a command as OpenDSS is to get it, or None if it plays no part. Raise `ValueError` to refuse it."""
     if verb in ("more", "m", "~"):
-        if not script.kind:
+        if not script.element:
             raise ValueError("continues no element. Put it below a `New` or an `Edit`.")
-        return _element_command("~", parameters, script)
+        return _element_command("edit", script.element, parameters, script)  # By name, so that it can reach no other.
     if verb in _ON_AN_ELEMENT:
-        script.kind = ""
         element = _bare(parameters[0][1]) if parameters else ""
         if not re.fullmatch(r"\w+\.[^\s\"=]+", element):
             raise ValueError(f"`{verb}` names no kind of element. Write one such as Line.L1.")
-        script.kind = element.partition(".")[0].lower()
-        return _element_command(f'{verb} "{element}"', parameters[1:], script)
-    if verb in ("set", "solve"):  # The importer solves a single load flow itself.
+        is_circuit = element.lower().startswith("circuit.")
+        script.element = "" if verb == "batchedit" else "Vsource.source" if is_circuit else element
+        return _element_command(verb, element, parameters[1:], script)
+    if verb in ("set", "solve"):  # Without the option `mode`, each solution is a single load flow.
         options = [(_spelled_out(name, _OPTIONS), value) for name, value in parameters]
         options = [(name, value) for name, value in options if name]
-        return _written("set", options) if options else None
+        return _written(verb, options) if options or verb == "solve" else None
     if verb in ("clear", "clearall"):
-        script.kind = ""
+        script.element = ""
         return "clear"
     if verb in ("calcvoltagebases", "setkvbase", "makebuslist"):
         return _written(verb, parameters)
@@ -170,8 +169,8 @@ def _checked_command(verb: str, parameters: list[_Parameter], script: Script) ->
     )
 
 
-def _element_command(start: str, parameters: list[_Parameter], script: Script) -> str | None:
-    kind = script.kind
+def _element_command(verb: str, element: str, parameters: list[_Parameter], script: Script) -> str | None:
+    kind = element.partition(".")[0].lower()
     if kind in _WITHOUT_EFFECT:
         return None
     if kind in _LEFT_OUT:
@@ -180,8 +179,8 @@ def _element_command(start: str, parameters: list[_Parameter], script: Script) -
         return None
     if kind not in _IMPORTED:
         raise ValueError(
-            f"pandapower's importer would lose each {kind[:40]!r}. Remove them, and add PV and storage to the study as "
-            f"devices. It imports {listed(['vsource', 'line', 'transformer', 'load', 'capacitor', 'reactor'])}."
+            f"the import would lose each {kind[:40]!r}, since it takes only a source, lines, transformers, loads, "
+            "capacitors and reactors. Remove them, and add PV and storage to the study as devices."
         )
     if kind == "regcontrol":
         if not all(name for name, _ in parameters):
@@ -189,7 +188,8 @@ def _element_command(start: str, parameters: list[_Parameter], script: Script) -
         parameters = [(name, value) for name, value in parameters if not "debugtrace".startswith(name.lower())]
     if any(_spelled_out(name, _CURVES) and not following for (name, _), (following, _) in pairwise(parameters)):
         raise ValueError("a value after a load shape or a curve has no name. Write it as name=value.")
-    return _written(start, [(name, value) for name, value in parameters if not _spelled_out(name, _CURVES)])
+    kept = [(name, value) for name, value in parameters if not _spelled_out(name, _CURVES)]
+    return _written(f'{verb} "{element}"', kept)
 
 
 def _require_no_effect(kind: str, parameters: Sequence[_Parameter]) -> None:

@@ -92,6 +92,6 @@ def _lost_equipment(roots: list[Any], net: Any) -> Iterator[str]:
             lost[kind].append(entry.findtext("{*}IdentifiedObject.name") or entry.get(f"{_RDF}ID"))
     for kind, names in lost.items():
         yield (
-            f"the import would lose {len(names):,} of the kind {kind}: {listed(names, 3)}. If they end at a boundary, "
+            f"the import would lose {len(names):,} of the kind {kind} ({listed(names, 3)}). If they end at a boundary, "
             "add the boundary files to the archive. Otherwise replace or remove them."
         )

@@ -17,7 +17,8 @@ _LARGEST_GAP_PU = 0.005  # A twentieth of the usual band on either side.
 _NOTABLE_GAP_PU = 1e-4
 _DEFAULT_RATING_A = 400
 _BY_HAND = (
-    "To accept that, convert the file with pandapower.converter.opendss.from_opendss, and give the study the result."
+    "To accept that, give the study the result of pandapower.converter.opendss.from_opendss. That runs the script, so "
+    "use it only on a file that you trust."
 )
 
 
@@ -83,13 +84,13 @@ def _faults(engine: Any) -> Iterator[str]:
             skipped.append(name)
     if unbalanced:
         yield (
-            f"the import would lose the phases of {len(unbalanced):,} elements with only one or two: "
-            f"{listed(unbalanced, 3)}. A balanced model of them hides overloads and low voltages. {_BY_HAND}"
+            f"the import would lose the phases of {len(unbalanced):,} elements with only one or two, such as "
+            f"{unbalanced[0]!r}. A balanced model of them hides overloads and low voltages. {_BY_HAND}"
         )
     if opened:
-        yield f"the import would close {listed(opened, 3)}. Write `enabled=no` in place of `Open`."
+        yield f"the import would close {listed(opened, 3)}, so write `enabled=no` in place of `Open`."
     if len(sources) > 1:
-        yield f"the import would keep only the first of the sources {listed(sources, 3)}. Give each a file of its own."
+        yield f"the import would keep only the first of the {len(sources)} sources. Give each a file of its own."
     if skipped:
         yield (
             f"the import has no model of {listed(skipped, 3)}: a transformer with over two windings, a shunt reactor "

@@ -140,7 +140,7 @@ def test_a_script_writes_no_file(circuit, tmp_path):
         ("Open Load.shop 1", "would close 'Load.shop'"),
         ("New Fuse.f Line.main action=open", "an open fuse"),
         ("Edit Loadshape.day useactual=yes", "holds its loads' power"),
-        ("New Vsource.second bus1=end basekv=10", "only the first of the sources"),
+        ("New Vsource.second bus1=end basekv=10", "only the first of the 2 sources"),
         ("New Reactor.coil bus1=end kvar=100 kv=10", "no model of 'Reactor.coil'"),
         ("Set loadmult=0.5", "LoadMult"),
         ("Edit Vsource.source r1=2 x1=2", "differs from OpenDSS's by 0.02"),

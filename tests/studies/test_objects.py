@@ -3,13 +3,12 @@
 import copy
 import json
 import pickle
-from datetime import date
+from datetime import date, timedelta, timezone
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from dateutil import tz
 from numpy.testing import assert_allclose, assert_array_equal
 from pandapower.control import ConstControl, DiscreteTapControl
 from pandapower.timeseries import DFData
@@ -67,7 +66,7 @@ def power(given):
         TIMES,
         TIMES.tz_convert("UTC"),
         TIMES.tz_convert("America/St_Johns").as_unit("s"),
-        TIMES.tz_convert(tz.tzoffset(None, 19800)),
+        TIMES.tz_convert(timezone(timedelta(hours=5.5))),
         TIMES.tz_localize(None),
         TIMES.tz_localize(None).to_period(),
         pd.Index(TIMES.to_pydatetime(), dtype=object),
@@ -279,5 +278,5 @@ def test_objects_on_ray(net):
     vary = {"devices.store.capacity_kwh": [20, 40]}
     costs = [codispatch.compare(each, vary=vary).runs.total_cost for each in (inline, on_ray)]
     assert_allclose(*costs)
-    sizings = [codispatch.size(each, sizes_kwh=[20, 40], replan=["none"]).runs for each in (inline, on_ray)]
+    sizings = [codispatch.size(each, sizes_kwh=[20, 40], replan=["never"]).runs for each in (inline, on_ray)]
     pd.testing.assert_frame_equal(*sizings)
