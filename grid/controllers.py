@@ -13,7 +13,7 @@ _TAP_CONTROLLERS = "pandapower.control.controller.trafo."
 
 
 def controller_notes(net: PandapowerNet, driven: Mapping[str, Collection[int]]) -> tuple[list[str], list[str]]:
-    """List the faults and the warnings. `driven` holds the rows that the study's profiles drive, by table."""
+    """List the faults and the warnings. `driven` holds the rows that profiles drive, by table."""
     kinds: dict[str, list[int]] = {"idle": [], "taps": [], "replaced": [], "profiles": [], "others": []}
     for index, controller in in_service(net, "controller").object.items():
         kinds[_kind(net, controller, driven)].append(index)
@@ -25,7 +25,7 @@ def controller_notes(net: PandapowerNet, driven: Mapping[str, Collection[int]]) 
     }
     warnings = {
         "taps": "a tap controller is not run, so each tap stays at its tap_pos.",
-        "replaced": "the study's profiles replace a ConstControl's time series. They scale the power in the table, "
+        "replaced": "profiles replace a ConstControl's time series. They scale the power in the table, "
         "which after a time-series run in pandapower is that of its last step.",
     }
     fault_list, warning_list = (

@@ -54,7 +54,7 @@ def pandapower_gap(
             case_mva = np.array([power_kva[case] for power_kva in device_kva.values()], dtype=complex) / 1000
             net.load.loc[added, "p_mw"], net.load.loc[added, "q_mvar"] = case_mva.real, case_mva.imag
             for allocation, level in zip(wiring.allocations, levels[:, case], strict=True):
-                if allocation.table:
+                if allocation.rows is not None:
                     net[allocation.table].loc[allocation.rows, "scaling"] = level
             try:
                 # Phase shifts change no flow in a radial network. Without them a flat start works, and the
@@ -76,12 +76,12 @@ def pandapower_gap(
 
 
 def _device_kva(grid: FeederGrid, levels: FloatArray, point: FloatArray) -> dict[int, ComplexArray]:
-    """Return what the study's devices consume at each bus, in each case."""
+    """Return what the devices consume at each bus in each case, with the sources whose level is no row's `scaling`."""
     by_bus: dict[int, ComplexArray] = defaultdict(lambda: np.zeros(point.shape[1], dtype=complex))
     for bus, power_kw, reactive_kvar in zip(grid.wiring.ports.bus.tolist(), *np.split(point, 2), strict=True):
         by_bus[bus] += power_kw + 1j * reactive_kvar
     for allocation, level in zip(grid.wiring.allocations, levels, strict=True):
-        if not allocation.table:
+        if allocation.rows is None:
             for bus, power_kva in zip(allocation.bus.tolist(), allocation.power_kva, strict=True):
                 by_bus[bus] += power_kva * level
     return by_bus

@@ -16,9 +16,8 @@ class BusAllocation:
 
     bus: IntArray
     power_kva: ComplexArray
-    # For a profile, the network's own rows. Its level is then their `scaling`.
-    table: str | None = None
-    rows: IntArray | None = None
+    table: str | None = None  # for a profile, the network's table whose power it stands for
+    rows: IntArray | None = None  # that table's rows, if the level is their `scaling`
 
 
 @dataclass(frozen=True, eq=False)

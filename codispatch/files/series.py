@@ -95,10 +95,14 @@ def _once(table: Table, key: Hashable, findings: Findings, work: Callable[[Findi
     return result
 
 
-@np.errstate(over="ignore", invalid="ignore")  # What overflows is reported.
 def read_series(spec: RecordedFile, zone: str) -> SeriesRead:
-    """Read a series of any kind: parse stamps and values, place them in UTC, add up the channels, and fill gaps."""
-    table, findings = series_table(spec)
+    """Read a series of any kind from its file."""
+    return series_in(*series_table(spec), spec, zone)
+
+
+@np.errstate(over="ignore", invalid="ignore")  # What overflows is reported.
+def series_in(table: Table, findings: Findings, spec: RecordedFile, zone: str) -> SeriesRead:
+    """Read a series from a table: parse stamps and values, place them in UTC, add up the channels, and fill gaps."""
     stamps = None
     with findings.collecting_faults():
         key = zone, isinstance(spec, PriceFile), *(getattr(spec, name) for name in _TIME_SETTINGS)

@@ -18,7 +18,7 @@ from codispatch.forecast.like_days import forecast_arrivals
 from codispatch.forecast.process import ArmaProcess
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import Forecast, History, SourceHistory, draws_at
+from codispatch.model.forecast import Forecast, History, SourceHistory, draws_at, source_names
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text
 
@@ -98,7 +98,7 @@ def _resample(source: SourceHistory, timeline: Timeline, issued_s: int) -> _Resa
 def _require_history(resampled: list[_Resampled], issued_s: int, zone: str) -> None:
     if short := [past for past in resampled if past.days < FEWEST_DAYS]:
         raise InputError(
-            f"too little history in {' and '.join(past.source.name for past in short)}. arma needs every time of day "
+            f"too little history in {source_names([past.source for past in short])}. arma needs every time of day "
             f"on {FEWEST_DAYS} of the {_WINDOW_DAYS} days before {local_text(issued_s, zone)}, and has it on "
             f"{min(past.days for past in short)}. Start later, add earlier data, or set forecast.method to "
             "similar_days or perfect."

@@ -17,7 +17,7 @@ from codispatch.forecast.calendar import Calendar
 from codispatch.forecast.like_days import expected_arrivals, like_days
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import Forecast, History, SourceHistory
+from codispatch.model.forecast import Forecast, History, SourceHistory, source_names
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text, same_clock_s
 from codispatch.model.weather import Weather
@@ -104,7 +104,7 @@ class SimilarDays:
         first_s = max((int(source.series.edges_s[0]) for source in sources), default=issued_s)
         too_old = f"Days that lie behind over {_MOST_GAP_DAYS} days of gaps are too old. "
         raise InputError(
-            f"too little history in {' and '.join(source.name for source in short or sources)}. "
+            f"too little history in {source_names(short or sources)}. "
             f"The forecast of {day} needs {needed} complete {kind} before {local_text(issued_s, part.zone)}, "
             f"and there {'is 1' if len(days) == 1 else f'are {len(days)}'}. "
             f"{too_old if issued_s - first_s > _MOST_GAP_DAYS * DAY_S else ''}"

@@ -17,6 +17,7 @@ DECILES = slice(9, None, 10)
 """Selects the 10 % to 90 % quantiles from those."""
 PATHS = 400
 """The number of sample paths that represent a forecast's distribution."""
+_MOST_NAMES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,13 @@ class SourceHistory:
     name: str
     series: Series
     follows_sun: bool  # whether its daily pattern keeps to solar time when the clocks change
-    kw_per_level: float = 1.0  # what it adds to the feeder's net load; negative for PV
+    kw_per_level: float = 1.0  # what it adds to the feeder's net load; negative for PV, and 0 for reactive power
+
+
+def source_names(sources: Sequence[SourceHistory]) -> str:
+    """Return the names of the first few sources for a message, and the number of the others."""
+    more = [f"{len(sources) - _MOST_NAMES} more"] if len(sources) > _MOST_NAMES else []
+    return " and ".join([*(source.name for source in sources[:_MOST_NAMES]), *more])
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from codispatch.forecast.quantile.paths import SamplePaths
 from codispatch.forecast.quantile.regression import LONGEST_LEAD_DAYS
 from codispatch.forecast.quantile.training import FEWEST_TRAINING_DAYS
 from codispatch.model.errors import InputError
-from codispatch.model.forecast import SourceHistory
+from codispatch.model.forecast import SourceHistory, source_names
 from codispatch.model.timeline import DAY_S, HOUR_S, Timeline, local_text, same_clock_s
 from codispatch.model.weather import Weather
 
@@ -18,7 +18,6 @@ RECENT_DAYS = 56
 FEWEST_DAYS = 7  # Of those, on which every time of day must be known.
 _ENOUGH_REPLAYS = 28
 _MOST_GAPS = 0.1
-_MOST_NAMES = 5
 
 
 def require_horizon(timeline: Timeline, issued_s: int) -> None:
@@ -43,7 +42,8 @@ def require_history(sources: Sequence[SourceHistory], recent: Past, window: Time
         return
     short = [source for source, source_days in zip(sources, known, strict=True) if source_days < FEWEST_DAYS]
     raise InputError(
-        f"too little history in {_names(short or sources)}. quantile needs every time of day on {FEWEST_DAYS} of the "
+        f"too little history in {source_names(short or sources)}. "
+        f"quantile needs every time of day on {FEWEST_DAYS} of the "
         f"{RECENT_DAYS} days before {local_text(issued_s, window.zone)}, and has it on {days}. Start later, add "
         "earlier data, or set forecast.method to similar_days or perfect."
     )
@@ -64,7 +64,7 @@ def history_warnings(
     elif paths.replays < _ENOUGH_REPLAYS:
         yield f"The quantile forecast was recalibrated on under {_ENOUGH_REPLAYS} days, so its spread is rough."
     if stale := [source for source in sources if _lacks_last_hours(source, origin_s, known_s)]:
-        yield f"The latest measurements of {_names(stale)} are missing, so the forecast rests on older ones."
+        yield f"The latest measurements of {source_names(stale)} are missing, so the forecast rests on older ones."
     elif np.isnan(net_kw[np.isnan(net_kw).argmin() :]).mean() > _MOST_GAPS:
         yield f"Over {100 * _MOST_GAPS:.0f} % of the recent history is missing, so the forecast rests on fewer days."
 
@@ -88,8 +88,3 @@ def _lacks_last_hours(source: SourceHistory, origin_s: int, known_s: int) -> boo
     values = source.series.values[np.searchsorted(source.series.edges_s[1:], since_s) :]
     dropped = origin_s < since_s and not source.follows_sun
     return bool((np.isnan(values) | (dropped & (values == 0))).all())
-
-
-def _names(sources: Sequence[SourceHistory]) -> str:
-    more = [f"{len(sources) - _MOST_NAMES} more"] if len(sources) > _MOST_NAMES else []
-    return " and ".join([*(source.name for source in sources[:_MOST_NAMES]), *more])

@@ -1,4 +1,4 @@
-"""The entries of `devices` and `profiles`."""
+"""The entries of `devices`."""
 
 from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from codispatch.model.schema.base import Amount, Duration, Number, Positive, Section, Share, Whole, as_list
 from codispatch.model.schema.circuits import Circuit
-from codispatch.model.schema.inputs import PowerFile, SessionsFile, ShapeFile
+from codispatch.model.schema.inputs import PowerFile, SessionsFile
 
 LOAD_BUSES = "loads"
 """As a `bus`: every bus at which the network has a load."""
@@ -53,6 +53,9 @@ class LoadEntry(Population, frozen=True):
     """The power factor, which is inductive."""
     phase: Phase | None = None
     """The phase on which it draws. Default: all three."""
+    additional: bool = False
+    """Whether it is meant to come on top of the network's own load at its bus. Otherwise that gives a
+    [warning](profiles.md#loads-that-count-twice)."""
 
 
 class PVEntry(Population, frozen=True):
@@ -228,22 +231,3 @@ class GeneratorEntry(Population, frozen=True):
 
 
 AnyEntry = LoadEntry | PVEntry | BatteryEntry | ChargersEntry | GeneratorEntry
-
-
-class Profile(Section, frozen=True):
-    """A series that drives the network's own loads or static generators, in place of their `scaling`."""
-
-    table: Literal["load", "sgen"]
-    """The network's table that it drives."""
-    network: str | None = None
-    """The name of the network whose table it drives. Default: all."""
-    elements: Annotated[tuple[Whole, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
-    """The indices of the rows that it drives. With several networks, they need `network`. Default: all."""
-    series: ShapeFile
-    """The series. It is divided by its peak, so its values may be of any size."""
-    peak_kw: Positive | None = None
-    """The value that counts as the series' peak. Default: the peak of the whole file, without isolated spikes."""
-    peak_scaling: Amount = 1
-    """The `scaling` at the peak."""
-    switch_on: bool = False
-    """Whether rows whose `scaling` is 0 in the network are driven too. Otherwise they stay off."""

@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from codispatch.model.schema.base import Number, Section, Whole, as_list, existing_file
+from codispatch.model.schema.inputs import TableFile
 
 SIMBENCH = "simbench:"
 SEPARATOR = "/"
@@ -49,6 +50,13 @@ class Network(Section, frozen=True):
     """The voltage of every slack. Default: each slack's own."""
     ignore_controllers: bool = False
     """Whether to use the tables as they stand, without the [controllers](networks.md#controllers) saved with them."""
+    profiles: TableFile | None = None
+    """A file of the factors that the rows name in their `profile`, as SimBench writes them. Default: those that the
+    [network carries](profiles.md#simbench)."""
+    repeat_profiles: bool = False
+    """Whether those profiles serve in [other years](profiles.md#other-years) too. Otherwise such days are refused."""
+    ignore_profiles: bool = False
+    """Whether to do without those profiles, so that the rows stay constant."""
 
     @property
     def label(self) -> str:

@@ -19,9 +19,9 @@ from codispatch.model.schema.base import (
     duration_text,
 )
 from codispatch.model.schema.city import CityOptions
-from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.extensions import DeviceEntry, PlanStage
 from codispatch.model.schema.networks import Networks
+from codispatch.model.schema.profiles import Profile
 from codispatch.model.schema.size import MAX_DEVICES, MAX_STEPS, MAX_TICKS
 from codispatch.model.schema.tariffs import TariffSection
 
@@ -142,7 +142,7 @@ class Study(Section, frozen=True):
     voltage_v: Positive = 230
     """The voltage between phase and neutral, for pilots and limits in amperes."""
     profiles: tuple[Profile, ...] = ()
-    """Series that drive the network's own loads and generators, which otherwise stay constant."""
+    """Series that drive the network's own loads, generators and storage. See [profiles](profiles.md)."""
     devices: tuple[DeviceEntry, ...]
     """The devices that are added to the network, or connected to the single bus. The list may be empty."""
     limits: Limits = Limits()

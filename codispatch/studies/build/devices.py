@@ -26,6 +26,7 @@ from codispatch.studies.build.buses import Buses, StudyGrid
 from codispatch.studies.build.chargers import Cars, assign_chargers, read_cars
 from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.limits import has_reserve, phase_index
+from codispatch.studies.build.network_profiles import profiled_rows
 from codispatch.studies.build.ratings import battery_maker, generators_of
 from codispatch.studies.build.series import measured_series
 
@@ -106,6 +107,8 @@ class DeviceBuilder:
             source, per_level_kva = Load(name, series), complex(1)
             if isinstance(entry, LoadEntry):
                 per_level_kva = complex(1, np.tan(np.arccos(entry.power_factor)))
+                if self._grid and self._grid.nets and not entry.additional:
+                    self._diagnostics.warnings += _double_count_warnings(self._grid, entry, buses)
             elif np.nansum(series.values) < 0:
                 raise InputError("a PV series is positive, but this one is mostly negative. Add `scale: -1`.")
             else:
@@ -185,6 +188,20 @@ class DeviceBuilder:
             ListedCars(cars.entry.name, cars.log.take(during), unit[during], bus[during], number[during])
         )
         _add_listing(assembly, cars.entry, members, meter=meter)
+
+
+def _double_count_warnings(grid: StudyGrid, entry: LoadEntry, buses: Buses) -> Iterator[str]:
+    """Warn if a load stands where the network has one that the study does not drive, since both may be one customer."""
+    for position in np.unique(buses.net).tolist():
+        loads = grid.net_at(position).load
+        loads = loads[loads.in_service.astype(bool) & loads.bus.isin(buses.bus[buses.net == position])]
+        power_kw = 1000 * (loads.p_mw * loads.scaling + profiled_rows(loads).reindex(loads.index, fill_value=0))
+        if len(rows := loads.index[power_kw != 0]):
+            yield (
+                f"The load {entry.name!r} comes on top of the {power_kw.sum():,.6g} kW that {grid.called(position)} "
+                f"has at the same bus (load {', '.join(map(str, rows[:5]))}{', ...' * (len(rows) > 5)}). If it "
+                "meters that load, it is counted twice: give it in `profiles` instead. If not, set `additional: true`."
+            )
 
 
 def _add_inverters(

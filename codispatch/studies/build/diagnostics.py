@@ -47,9 +47,13 @@ class Diagnostics:
         """Read a file once, however many entries name it."""
         if spec not in self.files:
             self.files[spec], notes = reader(spec, self.study.timezone)
-            for note in notes:
-                (self.warnings if isinstance(note, Caution) else self.assumptions).append(str(note))
+            self.note(*notes)
         return self.files[spec]  # type: ignore[return-value]
+
+    def note(self, *notes: str) -> None:
+        """Record a reader's notes, each as a warning or as an assumption."""
+        for note in notes:
+            (self.warnings if isinstance(note, Caution) else self.assumptions).append(str(note))
 
     def raise_faults(self) -> None:
         """Raise one `InputError` with all faults, if there are any."""

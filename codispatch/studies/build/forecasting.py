@@ -13,6 +13,7 @@ from codispatch.files.series import read_weather
 from codispatch.forecast.methods import make_forecaster
 from codispatch.forecast.net_load import net_load_of
 from codispatch.forecast.regression.forecaster import Regression
+from codispatch.model.errors import InputError
 from codispatch.model.forecast import Forecast, Forecaster, History
 from codispatch.model.given_forecast import GivenForecast
 from codispatch.model.rounds import Round
@@ -21,6 +22,7 @@ from codispatch.model.schema.forecasts import FileOptions, SimilarDaysOptions, W
 from codispatch.model.timeline import Timeline, local_text
 from codispatch.model.weather import IRRADIANCE, Weather
 from codispatch.studies.build.diagnostics import Diagnostics
+from codispatch.studies.build.network_profiles import OUTSIDE_THE_YEAR, SOURCE_PREFIX
 
 
 def read_forecaster(diagnostics: Diagnostics, rounds: Sequence[Round]) -> Forecaster | None:
@@ -84,6 +86,10 @@ def _read_given_forecasts(diagnostics: Diagnostics, rounds: Sequence[Round]) -> 
                 "forecast", "sources", key, cause="a profile has this name too." if key in keys else cause
             )
             continue
+        if any(profile.columns and profile_key(index) == key for index, profile in enumerate(study.profiles)):
+            cause = "this profile has a series for each row, and one forecast cannot stand for them all. Remove it."
+            diagnostics.fault("forecast", "sources", key, cause=cause)
+            continue
         with diagnostics.at("forecast", "sources", key):
             read.append(given := diagnostics.read(read_forecast, spec))
             _check_coverage(diagnostics, key, given, rounds)
@@ -143,7 +149,11 @@ def try_forecasts(diagnostics: Diagnostics, forecaster: Forecaster, feeder: Feed
         for round_ in chain(daily, replans[-1:]):
             known_s = round_.known_until_s(foresight=forecaster.sees_future)
             history = History.join([devices.history(known_s) for devices in feeder.devices])
-            forecast = tried.forecast(history, round_.horizon, round_.issued_s)
+            try:
+                forecast = tried.forecast(history, round_.horizon, round_.issued_s)
+            except InputError as error:
+                cure = f" Or set {OUTSIDE_THE_YEAR}."
+                raise InputError(*(fault + cure * (SOURCE_PREFIX in fault) for fault in error.faults)) from None
             _check_spread(diagnostics, forecast, history, certain=forecaster.sees_future)
             if isinstance(forecaster, Regression) and history.sources and round_ is daily[0]:
                 diagnostics.assumptions.append(forecaster.assumption(history, round_.horizon, round_.issued_s))

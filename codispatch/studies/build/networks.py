@@ -21,12 +21,14 @@ from codispatch.grid.unsupported import idle_tap_warnings, in_service, named, re
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.errors import InputError
 from codispatch.model.ports import Ports
-from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.networks import SEPARATOR, SIMBENCH, Network, as_networks
+from codispatch.model.schema.profiles import Profile
 from codispatch.model.schema.study import Limits
 from codispatch.studies.build.assembly import Assembly
 from codispatch.studies.build.buses import GIVEN_SCALING, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
+from codispatch.studies.build.metered_rows import with_metered_elements
+from codispatch.studies.build.network_profiles import missing_profile_warnings, rows_with_profile, set_power_aside
 
 _UNBOUNDED_MW = 9999  # From here on, a slack's bound stands for "no limit".
 
@@ -72,14 +74,19 @@ def _checked_network(
     """Check a network's data, split it into islands, and find what these do not supply."""
     limits = diagnostics.study.limits
     overrides = LimitOverrides(limits.min_voltage_pu, limits.max_voltage_pu, limits.max_loading_percent)
+    profiles = with_metered_elements(net, profiles)
     peak_scaling = _peak_scaling(net, profiles)
-    controller_faults, warnings = controller_notes(net, {table: rows.index for table, rows in peak_scaling.items()})
+    profiled = rows_with_profile(net, network, profiles)
+    driven = profiled | {table: rows.index.union(profiled.get(table, [])) for table, rows in peak_scaling.items()}
+    controller_faults, warnings = controller_notes(net, driven)
+    warnings += missing_profile_warnings(net, network, profiles)
     if faults := [*data_faults(net, overrides), *option_faults(net), *controller_faults]:
         raise InputError(*faults, *refusals(net))
     enforce_generator_limits(net)
     _switch_on_driven_rows(net, network, profiles)
     consumption = nominal_consumption(net, {})
     at_peak = nominal_consumption(net, peak_scaling) if profiles else consumption
+    set_power_aside(net, profiled)
     _zero_driven_rows(net, profiles)
     islands = _split_at_slacks(net, network, overrides)
     if faults := [fault for island in islands for fault in oversize_faults(island.network, at_peak)]:

@@ -1,4 +1,4 @@
-"""Turn the study's `profiles` into sources that drive the network's loads and static generators."""
+"""Turn the study's `profiles` into sources that drive the network's loads, static generators and storage."""
 
 from collections import Counter
 from dataclasses import replace
@@ -12,15 +12,17 @@ from codispatch.files.series import read_power
 from codispatch.grid.wiring import BusAllocation
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import InputError
-from codispatch.model.schema.devices import Profile
 from codispatch.model.schema.forecasts import FileOptions
-from codispatch.model.schema.inputs import PowerFile
+from codispatch.model.schema.inputs import PowerFile, ShapeFile
+from codispatch.model.schema.profiles import Profile
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, Timeline, local_text
 from codispatch.studies.build.assembly import Assembly
 from codispatch.studies.build.buses import GIVEN_SCALING, Buses, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.forecasting import profile_key
+from codispatch.studies.build.meters import MeterBuilder, Row
+from codispatch.studies.build.network_profiles import add_network_profiles
 from codispatch.studies.build.series import measured_series
 
 _SPIKE_RATIO = 2.0
@@ -36,15 +38,30 @@ _CLUSTER_RATIO = 3.0
 
 
 def add_profiles(diagnostics: Diagnostics, grid: StudyGrid | None, assemblies: list[Assembly], run: Timeline) -> None:
-    """Add a source for each profile. Its value at any time is the `scaling` of the rows that it drives."""
-    driven: set[tuple[int, str, int]] = set()
+    """Add the sources that drive the networks' rows: the study's meters, its series, and the networks' own profiles."""
+    if grid is None:
+        _add_series(diagnostics, grid, assemblies, run, metered=set())
+        return
+    meters = MeterBuilder(diagnostics, grid, assemblies, run)
+    metered = meters.build()
+    meters.account_for_the_rest(metered | _add_series(diagnostics, grid, assemblies, run, metered))
+    add_network_profiles(diagnostics, grid, assemblies, run)
+
+
+def _add_series(
+    diagnostics: Diagnostics, grid: StudyGrid | None, assemblies: list[Assembly], run: Timeline, metered: set[Row]
+) -> set[Row]:
+    """Add a source for each profile with a `series`, whose value is the `scaling` of its rows. Return those rows."""
+    driven: set[Row] = set()
     profiles_per_table = Counter(profile.table for profile in diagnostics.study.profiles)
     for index, profile in enumerate(diagnostics.study.profiles):
+        if profile.series is None:
+            continue
         rows_by_net = scaling = None
         with diagnostics.at("profiles", index):
-            rows_by_net = _driven_rows(grid, profile, driven) if grid else None
+            rows_by_net = _driven_rows(grid, profile, driven, metered) if grid else None
         with diagnostics.at("profiles", index, "series"):
-            spec = _series_file(diagnostics, profile, index)
+            spec = _series_file(diagnostics, profile, profile.series, index)
             series = measured_series(diagnostics, spec, run, kind=profile.table)
             if profile.table == "sgen" and np.nansum(series.values) < 0:
                 raise InputError(
@@ -53,7 +70,7 @@ def add_profiles(diagnostics: Diagnostics, grid: StudyGrid | None, assemblies: l
             scaling_per_kw = profile.peak_scaling / (profile.peak_kw or _file_peak(diagnostics, profile, spec))
             scaling = series.scaled(scaling_per_kw)
             if profile.table == "sgen":
-                scaling = _within_nameplate(diagnostics, profile, scaling)
+                scaling = _within_nameplate(diagnostics, profile, spec, scaling)
         if grid is None or rows_by_net is None or scaling is None:
             continue
         kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
@@ -69,13 +86,14 @@ def add_profiles(diagnostics: Diagnostics, grid: StudyGrid | None, assemblies: l
                     buses.bus[positions], power_kva[positions], profile.table, rows.index.to_numpy()[positions]
                 )
                 assemblies[feeder].add_source(source, allocation)
+    return driven
 
 
-def _series_file(diagnostics: Diagnostics, profile: Profile, index: int) -> PowerFile:
+def _series_file(diagnostics: Diagnostics, profile: Profile, spec: ShapeFile, index: int) -> PowerFile:
     """Return the profile's file, which needs a unit if it is compared with `peak_kw` or with a forecast in kW."""
     forecast = diagnostics.study.forecast
     has_forecast = isinstance(forecast, FileOptions) and profile_key(index) in forecast.sources
-    return profile.series.with_unit() if profile.peak_kw or has_forecast else profile.series
+    return spec.with_unit() if profile.peak_kw or has_forecast else spec
 
 
 def _file_peak(diagnostics: Diagnostics, profile: Profile, spec: PowerFile) -> float:
@@ -85,7 +103,7 @@ def _file_peak(diagnostics: Diagnostics, profile: Profile, spec: PowerFile) -> f
     a day's flows the same in every run that contains the day.
     """
     series = diagnostics.read(read_power, spec)
-    file = profile.series.file.name
+    file = spec.file.name
     measured = series.values if series.held is None else np.where(series.held, np.nan, series.values)
     highest = np.sort(measured[measured > 0])[::-1]
     if not len(highest):
@@ -121,18 +139,18 @@ def _count_apart(descending: FloatArray, ratio: float, *, at_most: int) -> int:
     return int(drops[-1]) + 1 if len(drops) else 0
 
 
-def _within_nameplate(diagnostics: Diagnostics, profile: Profile, scaling: Series) -> Series:
+def _within_nameplate(diagnostics: Diagnostics, profile: Profile, spec: PowerFile, scaling: Series) -> Series:
     """Clip a generation profile at the rows' rated power, or at the larger plant that `peak_scaling` asks for."""
     ceiling = max(1.0, profile.peak_scaling)
     if clipped := int((scaling.values > ceiling * (1 + 1e-9)).sum()):
         diagnostics.assumptions.append(
-            f"{clipped:,} values of {profile.series.file.name} would drive the static generators above their rated "
+            f"{clipped:,} values of {spec.file.name} would drive the static generators above their rated "
             "power, and are clipped to it."
         )
     return replace(scaling, values=np.minimum(scaling.values, ceiling))
 
 
-def _driven_rows(grid: StudyGrid, profile: Profile, driven: set[tuple[int, str, int]]) -> dict[int, Any]:
+def _driven_rows(grid: StudyGrid, profile: Profile, driven: set[Row], metered: set[Row]) -> dict[int, Any]:
     """Return the rows that a profile drives, by the position of their network, and add them to `driven`."""
     if not grid.nets:
         raise InputError("a profile drives a network's own elements. Add `network`, or make this an entry of devices.")
@@ -146,11 +164,13 @@ def _driven_rows(grid: StudyGrid, profile: Profile, driven: set[tuple[int, str, 
         table = grid.net_at(net)[profile.table]
         if unknown := ", ".join(str(element) for element in profile.elements or () if element not in table.index):
             raise InputError(f"{grid.called(net)} has no {profile.table} {unknown}. Correct `elements`.")
-        by_net[net] = table[table.index.isin(profile.elements or table.index) & table.in_service]
+        elements = profile.elements or [row for row in table.index if (net, profile.table, row) not in metered]
+        by_net[net] = table[table.index.isin(elements) & table.in_service]
     named = {(net, profile.table, row) for net, rows in by_net.items() for row in rows.index.tolist()}
     if not named:
-        raise InputError(f"there is no {profile.table} in service to drive. Remove this profile.")
-    if twice := named & driven:
+        left = " without a column" if metered else ""
+        raise InputError(f"there is no {profile.table} in service{left} to drive. Remove this profile.")
+    if twice := named & (driven | metered):
         net, _, row = min(twice)
         of, keys = (f" of {grid.called(net)}", "`network` or `elements`") if len(grid.nets) > 1 else ("", "`elements`")
         raise InputError(f"{profile.table} {row}{of} has a profile already. Give each its own {keys}.")

@@ -23,7 +23,11 @@ def power_series(diagnostics: Diagnostics, spec: PowerFile, run: Timeline) -> Se
 def measured_series(diagnostics: Diagnostics, spec: PowerFile, run: Timeline, *, kind: str = "load") -> Series:
     """Read the series of a device or a profile. That of a `pv` device or an `sgen` row is checked against the sun."""
     reader = partial(read_pv, surely_pv=kind == "pv") if kind in ("pv", "sgen") else read_power
-    series = diagnostics.read(reader, spec)
+    return covering(diagnostics, diagnostics.read(reader, spec), spec, run)
+
+
+def covering(diagnostics: Diagnostics, series: Series, spec: PowerFile, run: Timeline) -> Series:
+    """Return a measured series that covers the run or, for one day's plan, the part that is known at the gate."""
     if diagnostics.present:
         return diagnostics.present.measured(series, spec.file.name)
     return require_coverage(diagnostics, series, spec, run)

@@ -1,32 +1,53 @@
-"""The default methods under which a run began. A checkpoint stores them, so that no upgrade changes a run halfway."""
+"""The defaults under which a run began. A checkpoint stores them, so that no upgrade changes a run halfway."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from pydantic import BaseModel, TypeAdapter
 
+from codispatch.model.schema.networks import Network, as_networks
 from codispatch.model.schema.study import Study
 
 Defaults = Mapping[str, Mapping[str, Any]]
-"""The values that keys take if a study leaves them out, by stage and key."""
+"""The values that keys take if a study leaves them out, by stage and key. `network` stands for each network."""
 
 FIRST_RELEASE: Defaults = {
     "forecast": {"method": "similar_days"},
     "plan": {"method": "deterministic", "smoothing": 0},
     "track": {"method": "direct"},
+    "network": {"ignore_profiles": True},
 }
 """The first values of the defaults that have changed. They apply where a checkpoint stores no other."""
 
+
+def of_methods(defaults: Defaults) -> Defaults:
+    """Return the defaults of the loop's stages, without the network's.
+
+    Only these enter a fingerprint. It takes the network as it is written, which may be a bare source.
+    """
+    return {stage: keys for stage, keys in defaults.items() if stage != "network"}
+
+
 CURRENT: Defaults = {
-    stage: {key: getattr(Study.model_fields[stage].default, key) for key in keys}
-    for stage, keys in FIRST_RELEASE.items()
+    **{
+        stage: {key: getattr(Study.model_fields[stage].default, key) for key in keys}
+        for stage, keys in of_methods(FIRST_RELEASE).items()
+    },
+    "network": {key: Network.model_fields[key].default for key in FIRST_RELEASE["network"]},
 }
 
 
 def study_under(study: Study, defaults: Defaults) -> Study:
     """Return the study as it reads under some defaults."""
-    stages = {stage: _stage_under(stage, getattr(study, stage), keys) for stage, keys in defaults.items()}
-    return study.model_copy(update=stages)
+    changes: dict[str, Any] = {
+        stage: _stage_under(stage, getattr(study, stage), keys) for stage, keys in of_methods(defaults).items()
+    }
+    if _network_differences(study, defaults):
+        networks = tuple(
+            network.model_copy(update=_changed_keys(network, defaults)) for network in as_networks(study.network)
+        )
+        changes["network"] = networks if isinstance(study.network, tuple) else networks[0]
+    return study.model_copy(update=changes)
 
 
 def default_stage(stage: str, defaults: Defaults) -> BaseModel:
@@ -39,10 +60,25 @@ def differences(study: Study, defaults: Defaults) -> list[str]:
     earlier = study_under(study, defaults)
     return [
         f"{stage}.{key}: {value}"
-        for stage, keys in defaults.items()
+        for stage, keys in of_methods(defaults).items()
         for key, value in keys.items()
         if getattr(getattr(earlier, stage), key) != getattr(getattr(study, stage), key)
-    ]
+    ] + _network_differences(study, defaults)
+
+
+def _network_differences(study: Study, defaults: Defaults) -> list[str]:
+    changed = {item for network in as_networks(study.network) for item in _changed_keys(network, defaults).items()}
+    return [f"network.{key}: {str(value).lower()}" for key, value in sorted(changed)]
+
+
+def _changed_keys(network: Network, defaults: Defaults) -> dict[str, Any]:
+    """Return the keys that some defaults change in a network. None of pandapower's own networks carries profiles."""
+    changed = {
+        key: value
+        for key, value in defaults.get("network", {}).items()
+        if key not in network.model_fields_set and value != getattr(network, key)
+    }
+    return {} if changed and network.source.isidentifier() else changed
 
 
 def _stage_under(stage: str, options: BaseModel, defaults: Mapping[str, Any]) -> BaseModel:

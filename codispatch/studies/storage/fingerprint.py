@@ -13,7 +13,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.schema.extensions import Device, Planner, version_of
 from codispatch.model.schema.study import Study
 from codispatch.studies.storage.authorship import file_digest
-from codispatch.studies.storage.defaults import CURRENT, Defaults, default_stage, study_under
+from codispatch.studies.storage.defaults import CURRENT, Defaults, default_stage, of_methods, study_under
 
 _ANYTHING = TypeAdapter[Any](Any)
 _WITHOUT_EFFECT = ("format", "name", "placement", "workers")
@@ -25,6 +25,7 @@ def fingerprint(study: Study, defaults: Defaults = CURRENT) -> dict[str, str]:
     Keys at their defaults are left out, so that a later release with more keys gives the same digests. With
     the `defaults` of an earlier release, they are the digests that it gave.
     """
+    defaults = of_methods(defaults)
     keys, files = _keys_and_files(study_under(study, defaults), defaults)
     digests = {name: sha256(json.dumps(value, sort_keys=True).encode()).hexdigest() for name, value in keys.items()}
     return digests | {label: _file_digest(path) for path, label in files.items()}
@@ -32,7 +33,7 @@ def fingerprint(study: Study, defaults: Defaults = CURRENT) -> dict[str, str]:
 
 def input_files(*studies: Study) -> list[Path]:
     """Return every file that one of the studies names."""
-    return [path for study in studies for path in _keys_and_files(study, CURRENT)[1]]
+    return [path for study in studies for path in _keys_and_files(study, of_methods(CURRENT))[1]]
 
 
 def _keys_and_files(study: Study, defaults: Defaults) -> tuple[dict[str, Any], dict[Path, str]]:
