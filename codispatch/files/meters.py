@@ -1,9 +1,11 @@
 """Read a wide file, which has a column for each meter, and the table that says where each meter belongs."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 
 from codispatch.files.findings import MOST_SHOWN, Caution, Findings, listed
 from codispatch.files.series import SeriesRead, check_pv, series_in
@@ -19,7 +21,7 @@ from codispatch.model.series import Series
 
 _ACTIVE_UNITS = {"var": "W", "kvar": "kW", "mvar": "MW", "varh": "Wh", "kvarh": "kWh", "mvarh": "MWh"}
 """For each unit of reactive power or energy, the unit of active power or energy that is converted alike."""
-_TRAILING_UNIT = re.compile(r"(?i)(?:[ _,/-]+(?:in )?| ?[\[(] ?)[km]?(?:w|var)h?(?: ?[)\]])?$")
+_TRAILING_UNIT = re.compile(r"(?i)(?:[ _,/-]+(?:in )?| ?[\[(] ?)(?:[km] ?)?(?:w|var) ?h?(?: ?[)\]])?$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +59,13 @@ class WideTable:
     def meters(self, known: Collection[str], among: Sequence[str]) -> dict[str, Meter]:
         """Find the columns of the `known` meters `among` some columns. A meter without any is left out."""
         assert isinstance(self.spec, WideFile)
-        patterns = [*(self.spec.export_column or ()), *(self.spec.column or (WILDCARD,))]
         by_words = defaultdict(list)
         for name in known:
-            by_words[words(name)].append(name)
+            by_words[plain_words(name)].append(name)
         found: dict[tuple[str, str], str] = {}
         for column in among:
-            for pattern, text in ((pattern, text) for pattern in patterns for text in _meter_texts(column, pattern)):
-                names = [text] if text in known else by_words.get(words(text) or text, [])
+            for pattern, text in self._readings(column):
+                names = [text] if text in known else by_words.get(plain_words(text), [])
                 if len(names) > 1:
                     raise self._error(f"column {column!r} may mean {listed(names)}. Spell it as one of them.")
                 if names and (other := found.setdefault((names[0], pattern), column)) != column:
@@ -81,9 +82,19 @@ class WideTable:
 
     def is_chosen(self, column: str) -> bool:
         """Tell whether a column's name fits the study's `column` or `export_column`, whichever meter it names."""
+        return any(self._readings(column))
+
+    def _readings(self, column: str) -> Iterator[tuple[str, str]]:
+        """Yield each pattern that a column fits, with the text at its wildcard. The whole name comes first.
+
+        Then come the name without its unit, and the other names that a header of several rows gives the column.
+        """
         assert isinstance(self.spec, WideFile)
         patterns = [*(self.spec.export_column or ()), *(self.spec.column or (WILDCARD,))]
-        return any(any(_meter_texts(column, pattern)) for pattern in patterns)
+        for name in (column, *self.table.aliases.get(column, ())):
+            for pattern, text in product(patterns, (name, _TRAILING_UNIT.sub("", name))):
+                if match := re.fullmatch("(.+)".join(map(re.escape, pattern.split(WILDCARD))), text, re.IGNORECASE):
+                    yield pattern, match[1].strip()
 
     def read_meters(
         self, meters: Mapping[str, Meter], zone: str, *, reactive: bool = False, solar: bool = False
@@ -148,12 +159,9 @@ def reactive_units(column: str) -> set[str]:
     return _ACTIVE_UNITS.keys() & headers.terms(column).split()
 
 
-def _meter_texts(column: str, pattern: str) -> Iterator[str]:
-    """Yield what stands for the pattern's wildcard in a column's name: first with the name's unit, then without."""
-    expression = "(.+)".join(map(re.escape, pattern.split(WILDCARD)))
-    for name in (column, _TRAILING_UNIT.sub("", column)):
-        if match := re.fullmatch(expression, name, re.IGNORECASE):
-            yield match[1].strip()
+def plain_words(name: str) -> str:
+    """Return a name without its case, its punctuation and the ways in which Unicode can write one letter."""
+    return words(unicodedata.normalize("NFKC", name)) or name
 
 
 def summarised(by_meter: Mapping[str, Sequence[str]], meters: int) -> list[str]:
@@ -173,7 +181,7 @@ def summarised(by_meter: Mapping[str, Sequence[str]], meters: int) -> list[str]:
     for messages in alike.values():
         for number, message in enumerate(messages[:MOST_SHOWN], start=1):
             text = message
-            if len(names := meters_of[message]) < meters and not (len(names) == 1 and repr(names[0]) in message):
+            if len(names := meters_of[message]) < meters and not (len(names) == 1 and f"column '{names[0]}" in message):
                 text += f" This concerns {counted(names)}."
             if number == MOST_SHOWN and (rest := [name for other in messages[number:] for name in meters_of[other]]):
                 text += f" The like holds for {counted(list(dict.fromkeys(rest)))}."
@@ -206,5 +214,7 @@ def read_lookup(spec: LookupFile, table_name: str) -> tuple[dict[str, str], list
                 "Keep one line.",
                 table.lines[position : position + 1],
             )
+    if not row_of_meter:
+        findings.fault(f"no line has both a {meters.name!r} and a {rows.name!r}. Fill them in.")
     findings.raise_faults()
     return row_of_meter, findings.notes

@@ -34,8 +34,8 @@ class WideFile(PowerFile, frozen=True):
 
 
 class ReactiveFile(WideFile, frozen=True):
-    """The [reactive power](profiles.md#reactive-power) of the same meters. Its `unit` is `var`, `kvar` or `Mvar`, or one
-    of these with an `h`. Settings such as `stamp` are those of the active power, unless they are given here.
+    """The [reactive power](profiles.md#reactive-power) of the same meters. Its `unit` is `var`, `kvar` or `Mvar`, or
+    one of these with an `h`. Settings such as `stamp` are those of the active power, unless they are given here.
     """
 
     unit: Literal["var", "kvar", "Mvar", "varh", "kvarh", "Mvarh"] | None = None  # type: ignore[assignment]

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from codispatch.files.meters import Meter, WideTable, reactive_units, read_lookup
-from codispatch.files.table.cells import tidy_name, words
+from codispatch.files.meters import Meter, WideTable, plain_words, reactive_units, read_lookup
+from codispatch.files.table.cells import tidy_name
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.profiles import MetersFile, Profile
@@ -26,6 +26,7 @@ class MeteredRows:
     reactive_table: WideTable
     labels: dict[int, str]  # what `by` gives for each row that the profile may drive, if anything
     without_column: list[str]  # the meters that the lookup table lists in vain
+    unknown: list[str]  # the rows that it names, and that the profile does not have
     notes: list[str]  # on the lookup table
 
 
@@ -42,12 +43,15 @@ def match_meters(net: Any, profile: Profile) -> MeteredRows:
     for row, label in labels.items():
         rows_of_meter[label].append(row)
     notes: list[str] = []
+    label_of_meter: dict[str, str] = {}
     if spec.lookup:
         label_of_meter, notes = read_lookup(spec.lookup, profile.table)
         by_words = defaultdict(list)
         for row, label in labels.items():
-            by_words[words(label)].append(row)
-        found = {meter: rows_of_meter.get(label) or by_words[words(label)] for meter, label in label_of_meter.items()}
+            by_words[plain_words(label)].append(row)
+        found = {
+            meter: rows_of_meter.get(label) or by_words[plain_words(label)] for meter, label in label_of_meter.items()
+        }
         rows_of_meter = {meter: rows for meter, rows in found.items() if rows}
 
     active_table, reactive_table = WideTable.open(spec), WideTable.open(spec.reactive_file())
@@ -67,6 +71,7 @@ def match_meters(net: Any, profile: Profile) -> MeteredRows:
         reactive_table=reactive_table,
         labels=labels,
         without_column=[meter for meter in rows_of_meter if meter not in active] if spec.lookup else [],
+        unknown=[label for meter, label in label_of_meter.items() if meter not in rows_of_meter],
         notes=notes,
     )
 

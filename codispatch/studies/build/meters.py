@@ -163,12 +163,16 @@ class MeterBuilder:
 
     def _account_for_columns(self, profile: Profile, spec: MetersFile, match: MeteredRows, table: WideTable) -> None:
         used = self._used_columns(table)
-        unused = [column for column in table.value_columns(numbers_only=True) if column not in used]
+        unused = [column for column in table.value_columns() if column not in used]
+        numbers = set(table.value_columns(numbers_only=True))
+        lost = [column for column in unused if column in numbers and table.is_chosen(column)]
         file = table.spec.file.name
-        if spec.other_columns == "stop" and (lost := list(filter(table.is_chosen, unused))):
-            free = [label for row, label in match.labels.items() if row not in set(match.row.values())]
+        if spec.other_columns == "stop" and lost:
+            metered = set(match.row.values())
+            free = [label for row, label in match.labels.items() if row not in metered]
             if spec.lookup:
-                cause = f"{spec.lookup.file.name} leads to no {profile.table} for {counted(lost)}. Check that table"
+                hint = f" No {profile.table} has the {spec.by} {counted(match.unknown)}." if match.unknown else ""
+                cause = f"{spec.lookup.file.name} leads to no {profile.table} for {counted(lost)}.{hint} Correct it"
             else:
                 hint = f" {suggestion(lost[0], free)}" if free else ""
                 cause = f"no {profile.table} has the {spec.by} {counted(lost)}.{hint} Correct the header"
@@ -232,6 +236,7 @@ def _require_a_match(profile: Profile, spec: MetersFile, match: MeteredRows) -> 
     columns = counted(match.active_table.value_columns(), 3) or "missing"
     rows = f"the {spec.by} {counted(list(match.labels.values()), 3)}" if match.labels else f"no {spec.by}"
     through = f" through {spec.lookup.file.name}" if spec.lookup else ""
+    through += f", which names {counted(match.unknown, 3)}" if match.unknown else ""
     raise InputError(
         f"no column of {spec.file.name} leads to a {profile.table}{through}. The columns are {columns}, and the rows "
         f"have {rows}. Check `by`, `column` and `lookup`. The file needs a column for each meter."

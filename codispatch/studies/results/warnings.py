@@ -140,7 +140,8 @@ def _load_settings(feeder: Feeder) -> list[str]:
     tables = {allocation.table for allocation in feeder.wiring.allocations}
     applies = {
         "the units of the devices' series": any(not table for table in tables),
-        "the profiles' peak_scaling and peak_kw": any(tables),
+        "the profiles' peak_scaling and peak_kw": any(part.rows is not None for part in feeder.wiring.allocations),
+        "the profiles' values and units": any(part.table and part.rows is None for part in feeder.wiring.allocations),
         "the devices' ratings": bool(len(feeder.wiring.ports)),
         "the network's own powers and impedances": True,
     }

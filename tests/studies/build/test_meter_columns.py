@@ -66,9 +66,8 @@ def own_power_factor(power_kw):
     return power_kw * [0, 0.25, 0.5]
 
 
-@pytest.mark.parametrize("header", ["{} [kW]", "{}_kw"])
-def test_each_column_replaces_its_rows_power_at_the_rows_power_factor(scene, power_kw, header):
-    table = power_kw.iloc[:, ::-1].rename(columns=lambda name: header.format(name.lower()))
+def test_each_column_replaces_its_rows_power_at_the_rows_power_factor(scene, power_kw):
+    table = power_kw.iloc[:, ::-1].rename(columns=lambda name: f"{name.lower()}_kw")
     results = codispatch.run(study(scene, table))
     assert_as_pandapower(results, lane(), load_p=power_kw, load_q=own_power_factor(power_kw))
     assert_allclose(results.feeders.network_kw, power_kw.sum(axis=1)[results.feeders.time])
@@ -127,9 +126,32 @@ def test_a_lookup_table_may_put_several_meters_on_a_row_and_patterns_choose_impo
     assert_as_pandapower(results, lane(), load_p=power_kw, load_q=own_power_factor(power_kw))
     assert warned(results, "lookup.csv lists 'D', for which wide.csv has no column")
     assert "wide.csv: no row takes 'temperature', which are left out." in results.summary["assumptions"]
+    (scene.folder / "lookup.csv").write_text(lookup.replace("Lane 11", "Lane 111"))
+    with pytest.raises(
+        codispatch.InputError, match=r"no load for 'in_C', 'out_C'\. No load has the name 'Mill Lane 111'"
+    ):
+        prepare(study(scene, table, columns=columns))
     (scene.folder / "lookup.csv").write_text(lookup + "B;Mill Lane 1\n")
     with pytest.raises(codispatch.InputError, match=r"lookup\.csv, line 7: the meter 'B' belongs to both"):
         prepare(study(scene, table, columns=columns))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "time,Mu\u0308hlweg 1 [K W],Mill Lane 2 in kW,MILL-LANE-11/kW",
+        "time,Mühlweg 1,Mill Lane 2,Mill Lane 11\n,kW,kW,kW",
+        ",Mühlweg 1,Mill Lane 2,Mill Lane 11\ntime,Power [kW],Power [kW],Power [kW]",
+    ],
+)
+def test_headers_match_however_they_are_spelt_or_stacked(scene, power_kw, header):
+    net = lane()
+    net.load.loc[10, "name"] = "Mühlweg 1"
+    written = study(scene, power_kw, net=net)
+    (scene.folder / "wide.csv").write_text(f"{header}\n{power_kw.to_csv(header=False)}", encoding="utf-8")
+    (feeder,) = prepare(written).feeders
+    assert [allocation.bus.item() for allocation in feeder.wiring.allocations] == [1, 2, 3]
+    assert_allclose([source.series.values for source in feeder.sources], power_kw.T)
 
 
 def test_a_misspelt_column_and_its_row_are_both_named(scene, power_kw):

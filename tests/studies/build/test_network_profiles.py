@@ -135,8 +135,9 @@ def test_missing_and_faulty_profiles_are_named(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_run_that_began_with_constant_rows_ends_with_them(tmp_path):
+def test_a_run_that_began_with_constant_rows_ends_with_them(tmp_path, monkeypatch):
     """The release before read no profiles from a network, and so took any year."""
+    monkeypatch.setattr("codispatch.studies.storage.run_directory.MOST_APART_S", 0)
     out = tmp_path / "out"
     constant = study(tmp_path, start="2025-06-03", days=3, keys={"ignore_profiles": True})
     stop(constant, out, 1)
