@@ -211,6 +211,23 @@ def test_the_fingerprint_follows_the_content(net):
     assert fingerprint(study(net, load_kw()))["network"] != first["network"]
 
 
+@pytest.mark.parametrize(
+    ("labels", "keys"),
+    [
+        (["b", "a"], {}),
+        ([1, 0], {"by": "index"}),
+        (["y", "x"], {"lookup": pd.DataFrame({"meter": ["x", "y"], "load": ["a", "b"]})}),
+    ],
+)
+def test_a_wide_dataframe_drives_the_networks_loads(net, labels, keys):
+    pp.create_load(net, 1, 0.5)
+    net.load["name"] = ["a", "b"]
+    meters = pd.DataFrame(dict(zip(labels, (load_kw(), load_kw() / 2), strict=True)))
+    profiles = [{"table": "load", "columns": {"file": meters, "unit": "kW", **keys}}]
+    results = codispatch.run(study(net, None, devices=[], profiles=profiles))
+    assert_allclose(results.feeders.net_load_kw, 1.5 * load_kw().loc["2025-06-02"])
+
+
 def test_entries_share_one_copy_of_a_dataframe():
     frame = pd.DataFrame({"a_kw": load_kw(), "b_kw": load_kw()})
     devices = [{"kind": "load", "name": name, "series": {"file": frame, "column": name}} for name in frame]

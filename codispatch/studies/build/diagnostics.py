@@ -54,9 +54,13 @@ class Diagnostics:
             self.files[spec], notes = reader(spec, self.study.timezone)
             # Unlike files, several objects may have the same name, or none.
             entry = f"{Origin.path(self._key)}: " if self._key and isinstance(spec.file, Snapshot) else ""
-            for note in notes:
-                (self.warnings if isinstance(note, Caution) else self.assumptions).append(f"{entry}{note}")
+            self.note(*(type(note)(f"{entry}{note}") for note in notes))
         return self.files[spec]  # type: ignore[return-value]
+
+    def note(self, *notes: str) -> None:
+        """Record a reader's notes, each as a warning or as an assumption."""
+        for note in notes:
+            (self.warnings if isinstance(note, Caution) else self.assumptions).append(str(note))
 
     def raise_faults(self) -> None:
         """Raise one `InputError` with all faults, if there are any."""
