@@ -11,6 +11,7 @@ import pandas as pd
 
 from codispatch.grid.controllers import controller_notes
 from codispatch.grid.data_checks import data_faults, require_sound_tables
+from codispatch.grid.importers.notes import import_warnings
 from codispatch.grid.islands import Island, LimitOverrides, split_islands
 from codispatch.grid.library import PandapowerNet, open_network
 from codispatch.grid.loops import switches_to_open
@@ -21,12 +22,14 @@ from codispatch.grid.unsupported import idle_tap_warnings, in_service, named, re
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.errors import InputError
 from codispatch.model.ports import Ports
-from codispatch.model.schema.devices import Profile
-from codispatch.model.schema.networks import SEPARATOR, SIMBENCH, Network, as_networks
+from codispatch.model.schema.networks import SEPARATOR, Network, Source, as_networks
+from codispatch.model.schema.profiles import Profile
 from codispatch.model.schema.study import Limits
 from codispatch.studies.build.assembly import Assembly
 from codispatch.studies.build.buses import GIVEN_SCALING, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
+from codispatch.studies.build.metered_rows import with_metered_elements
+from codispatch.studies.build.network_profiles import missing_profile_warnings, rows_with_profile, set_power_aside
 
 _UNBOUNDED_MW = 9999  # From here on, a slack's bound stands for "no limit".
 
@@ -49,7 +52,7 @@ def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
         profiles[profile.network].append(profile)
     networks = as_networks(study.network)
     uses = Counter(network.source for network in networks)
-    read: dict[str, PandapowerNet] = {}
+    read: dict[Source, PandapowerNet] = {}
     for index, network in enumerate(networks):
         key = ("network", index) if isinstance(study.network, tuple) else ("network",)
         with diagnostics.at(*key):
@@ -72,22 +75,27 @@ def _checked_network(
     """Check a network's data, split it into islands, and find what these do not supply."""
     limits = diagnostics.study.limits
     overrides = LimitOverrides(limits.min_voltage_pu, limits.max_voltage_pu, limits.max_loading_percent)
+    profiles = with_metered_elements(net, profiles)
     peak_scaling = _peak_scaling(net, profiles)
-    controller_faults, warnings = controller_notes(net, {table: rows.index for table, rows in peak_scaling.items()})
+    profiled = rows_with_profile(net, network, profiles)
+    driven = profiled | {table: rows.index.union(profiled.get(table, [])) for table, rows in peak_scaling.items()}
+    controller_faults, warnings = controller_notes(net, driven)
+    warnings += missing_profile_warnings(net, network, profiles)
     if faults := [*data_faults(net, overrides), *option_faults(net), *controller_faults]:
         raise InputError(*faults, *refusals(net))
     enforce_generator_limits(net)
     _switch_on_driven_rows(net, network, profiles)
     consumption = nominal_consumption(net, {})
     at_peak = nominal_consumption(net, peak_scaling) if profiles else consumption
+    set_power_aside(net, profiled)
     _zero_driven_rows(net, profiles)
     islands = _split_at_slacks(net, network, overrides)
     if faults := [fault for island in islands for fault in oversize_faults(island.network, at_peak)]:
         raise InputError(*faults)
     supplied = {bus for island in islands for bus in island.network.node_of_bus}
     cut_off = consumption[~consumption.bus.isin(supplied)]
-    warnings += idle_tap_warnings(net)
-    if not network.source.isidentifier() and not network.source.startswith(SIMBENCH):
+    warnings += [*import_warnings(net), *idle_tap_warnings(net)]
+    if not network.is_from_pandapower and not network.is_from_simbench:
         warnings += _slack_bound_warnings(net, limits)
     if len(cut_off):
         warnings.append(unsupplied_warning(net, cut_off, supplied))
@@ -147,7 +155,7 @@ def _apply_changes(net: PandapowerNet, network: Network) -> None:
 def _switch_on_driven_rows(net: PandapowerNet, network: Network, profiles: Sequence[Profile]) -> None:
     """Set `scaling` from 0 to 1 in the rows that a profile switches on, so that every check counts them."""
     # pandapower ships mv_oberrhein in its load case, with all generation at 0. No user has switched that off.
-    load_cases = [name for name in ("load", "sgen") if network.source.isidentifier() and not net[name].scaling.any()]
+    load_cases = [name for name in ("load", "sgen") if network.is_from_pandapower and not net[name].scaling.any()]
     for profile in profiles:
         if profile.switch_on or profile.table in load_cases:
             table = net[profile.table]
@@ -177,7 +185,7 @@ def _loop_cure(network: Network, switches: list[int] | None) -> str:
     if not switches:
         return " `open_switches` cannot do it alone here: in the network, set in_service to False for a branch."
     listed = ", ".join(map(str, sorted({*network.open_switches, *switches})))
-    source = network.source if network.source.isidentifier() else "..."
+    source = network.source if network.is_from_pandapower else "..."
     return f" This would do: {{source: {source}, open_switches: [{listed}]}}."
 
 
