@@ -87,6 +87,7 @@ def test_reactive_power_generation_and_storage_come_from_one_file(scene, power_k
     )
 
 
+@pytest.mark.slow
 def test_reactive_power_may_have_a_file_of_its_own_and_needs_its_own_unit(scene, power_kw):
     kvar = power_kw.abs() ** 0.5
     (kvar.set_axis([10, 11, 12], axis=1) / 1000).to_csv(scene.folder / "q.csv")
@@ -98,7 +99,8 @@ def test_reactive_power_may_have_a_file_of_its_own_and_needs_its_own_unit(scene,
 
 
 @pytest.mark.parametrize(
-    "method", ["regression", "similar_days", "arma", pytest.param("quantile", marks=pytest.mark.slow)]
+    "method",
+    ["regression", *(pytest.param(name, marks=pytest.mark.slow) for name in ("similar_days", "arma", "quantile"))],
 )
 def test_reactive_power_is_forecast_and_leaves_the_active_forecast_alone(scene, power_kw, method):
     if method == "quantile":
@@ -176,6 +178,14 @@ def test_a_series_drives_the_rows_that_have_no_column(scene, power_kw):
         prepare(study(scene, in_kw(power_kw), more=[rest | {"elements": 10}]))
 
 
+def test_a_series_drives_storage_rows_too(scene):
+    net = lane()
+    net.storage["in_service"] = True
+    results = scene.run(net=net, profiles=[{"table": "storage", "series": LOAD["series"], "peak_kw": 100}])
+    assert_allclose(results.feeders.network_kw, 6 + 2 * scene.meters.load_kw[results.feeders.time] / 100)
+    assert not warned(results, "pandapower")
+
+
 def test_the_meter_of_a_row_that_is_off_gives_a_warning(scene, power_kw):
     net = lane()
     net.load.loc[10, "in_service"], net.load.loc[11, "scaling"] = False, 0.0
@@ -216,6 +226,7 @@ def test_faults_name_the_column(scene, power_kw, change, message):
         prepare(study(scene, change(power_kw, net), net=net))
 
 
+@pytest.mark.slow
 def test_a_fault_of_hundreds_of_columns_takes_a_few_lines(scene):
     net = lane()
     names = [f"flat {number}" for number in range(200)]

@@ -87,6 +87,7 @@ def test_the_rows_follow_their_profiles_through_both_clock_changes(tmp_path, sta
     assert not warned(results, "pandapower")
 
 
+@pytest.mark.slow
 def test_the_studys_own_profile_takes_a_row_from_the_networks(tmp_path):
     pd.DataFrame({"0 kW": 7.0}, HOURS).to_csv(tmp_path / "wide.csv", index_label="time")
     profile = {"table": "load", "elements": [0, 1], "columns": {"file": "wide.csv", "by": "index"}}
@@ -121,6 +122,7 @@ def test_repeated_profiles_keep_the_weekday_with_loads_on_the_clock_and_pv_on_th
         assert_allclose(sources[column].on(prepared.config.timeline), factors().loc[like:, column][:24])
 
 
+@pytest.mark.slow
 def test_missing_and_faulty_profiles_are_named(tmp_path):
     net = network()
     net.load.loc[2, "profile"] = "L0"
