@@ -146,6 +146,7 @@ def test_a_lookup_table_may_put_several_meters_on_a_row_and_patterns_choose_impo
         ",Mühlweg 1,Mill Lane 2,Mill Lane 11\ntime,Power [kW],Power [kW],Power [kW]",
     ],
 )
+@pytest.mark.slow
 def test_headers_match_however_they_are_spelt_or_stacked(scene, power_kw, header):
     net = lane()
     net.load.loc[10, "name"] = "Mühlweg 1"
@@ -178,6 +179,7 @@ def test_a_series_drives_the_rows_that_have_no_column(scene, power_kw):
         prepare(study(scene, in_kw(power_kw), more=[rest | {"elements": 10}]))
 
 
+@pytest.mark.slow
 def test_a_series_drives_storage_rows_too(scene):
     net = lane()
     net.storage["in_service"] = True
@@ -186,6 +188,7 @@ def test_a_series_drives_storage_rows_too(scene):
     assert not warned(results, "pandapower")
 
 
+@pytest.mark.slow
 def test_the_meter_of_a_row_that_is_off_gives_a_warning(scene, power_kw):
     net = lane()
     net.load.loc[10, "in_service"], net.load.loc[11, "scaling"] = False, 0.0
@@ -238,6 +241,7 @@ def test_a_fault_of_hundreds_of_columns_takes_a_few_lines(scene):
         assert len(str(error.value)) < 1000
 
 
+@pytest.mark.slow
 def test_one_forecast_cannot_stand_for_all_columns(scene, power_kw):
     forecast = {"method": "file", "sources": {"profile_0": LOAD["series"]}}
     with pytest.raises(codispatch.InputError, match="this profile has a series for each row"):

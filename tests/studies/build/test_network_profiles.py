@@ -113,6 +113,7 @@ def test_days_without_profiles_or_without_history_stop_and_name_the_settings(tmp
         ("2018-12-31", "2016-12-26", "2016-12-26"),  # The nearest Monday would lie in 2017.
     ],
 )
+@pytest.mark.slow
 def test_repeated_profiles_keep_the_weekday_with_loads_on_the_clock_and_pv_on_the_sun(
     tmp_path, start, by_clock, by_sun
 ):
