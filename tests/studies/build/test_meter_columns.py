@@ -87,6 +87,7 @@ def test_reactive_power_generation_and_storage_come_from_one_file(scene, power_k
     )
 
 
+@pytest.mark.slow
 def test_reactive_power_may_have_a_file_of_its_own_and_needs_its_own_unit(scene, power_kw):
     kvar = power_kw.abs() ** 0.5
     (kvar.set_axis([10, 11, 12], axis=1) / 1000).to_csv(scene.folder / "q.csv")
@@ -98,7 +99,8 @@ def test_reactive_power_may_have_a_file_of_its_own_and_needs_its_own_unit(scene,
 
 
 @pytest.mark.parametrize(
-    "method", ["regression", "similar_days", "arma", pytest.param("quantile", marks=pytest.mark.slow)]
+    "method",
+    ["regression", *(pytest.param(name, marks=pytest.mark.slow) for name in ("similar_days", "arma", "quantile"))],
 )
 def test_reactive_power_is_forecast_and_leaves_the_active_forecast_alone(scene, power_kw, method):
     if method == "quantile":
@@ -144,6 +146,7 @@ def test_a_lookup_table_may_put_several_meters_on_a_row_and_patterns_choose_impo
         ",Mühlweg 1,Mill Lane 2,Mill Lane 11\ntime,Power [kW],Power [kW],Power [kW]",
     ],
 )
+@pytest.mark.slow
 def test_headers_match_however_they_are_spelt_or_stacked(scene, power_kw, header):
     net = lane()
     net.load.loc[10, "name"] = "Mühlweg 1"
@@ -176,6 +179,16 @@ def test_a_series_drives_the_rows_that_have_no_column(scene, power_kw):
         prepare(study(scene, in_kw(power_kw), more=[rest | {"elements": 10}]))
 
 
+@pytest.mark.slow
+def test_a_series_drives_storage_rows_too(scene):
+    net = lane()
+    net.storage["in_service"] = True
+    results = scene.run(net=net, profiles=[{"table": "storage", "series": LOAD["series"], "peak_kw": 100}])
+    assert_allclose(results.feeders.network_kw, 6 + 2 * scene.meters.load_kw[results.feeders.time] / 100)
+    assert not warned(results, "pandapower")
+
+
+@pytest.mark.slow
 def test_the_meter_of_a_row_that_is_off_gives_a_warning(scene, power_kw):
     net = lane()
     net.load.loc[10, "in_service"], net.load.loc[11, "scaling"] = False, 0.0
@@ -216,6 +229,7 @@ def test_faults_name_the_column(scene, power_kw, change, message):
         prepare(study(scene, change(power_kw, net), net=net))
 
 
+@pytest.mark.slow
 def test_a_fault_of_hundreds_of_columns_takes_a_few_lines(scene):
     net = lane()
     names = [f"flat {number}" for number in range(200)]
@@ -227,6 +241,7 @@ def test_a_fault_of_hundreds_of_columns_takes_a_few_lines(scene):
         assert len(str(error.value)) < 1000
 
 
+@pytest.mark.slow
 def test_one_forecast_cannot_stand_for_all_columns(scene, power_kw):
     forecast = {"method": "file", "sources": {"profile_0": LOAD["series"]}}
     with pytest.raises(codispatch.InputError, match="this profile has a series for each row"):

@@ -87,6 +87,7 @@ def test_the_rows_follow_their_profiles_through_both_clock_changes(tmp_path, sta
     assert not warned(results, "pandapower")
 
 
+@pytest.mark.slow
 def test_the_studys_own_profile_takes_a_row_from_the_networks(tmp_path):
     pd.DataFrame({"0 kW": 7.0}, HOURS).to_csv(tmp_path / "wide.csv", index_label="time")
     profile = {"table": "load", "elements": [0, 1], "columns": {"file": "wide.csv", "by": "index"}}
@@ -112,6 +113,7 @@ def test_days_without_profiles_or_without_history_stop_and_name_the_settings(tmp
         ("2018-12-31", "2016-12-26", "2016-12-26"),  # The nearest Monday would lie in 2017.
     ],
 )
+@pytest.mark.slow
 def test_repeated_profiles_keep_the_weekday_with_loads_on_the_clock_and_pv_on_the_sun(
     tmp_path, start, by_clock, by_sun
 ):
@@ -121,6 +123,7 @@ def test_repeated_profiles_keep_the_weekday_with_loads_on_the_clock_and_pv_on_th
         assert_allclose(sources[column].on(prepared.config.timeline), factors().loc[like:, column][:24])
 
 
+@pytest.mark.slow
 def test_missing_and_faulty_profiles_are_named(tmp_path):
     net = network()
     net.load.loc[2, "profile"] = "L0"
