@@ -148,8 +148,9 @@ class AggregatorAgent:
         batch, self._batch = self._batch, None
         points = ticks.point, ticks.uncontrolled_point
         cases = zip(points, (None, None) if heads_pu is None else heads_pu, strict=True)
-        flows, uncontrolled_flows = wait_for(
-            [self._agents.grid.send(GridAgent.measure, ticks.levels.T, point.T, head_pu) for point, head_pu in cases]
+        period = steps.refined(self._config.tick_s), steps.steps if self._config.keeps_element_steps else None
+        (flows, elements), (uncontrolled_flows, uncontrolled_elements) = wait_for(
+            [self._agents.grid.send(GridAgent.record, ticks.levels.T, point.T, head, *period) for point, head in cases]
         )
         import_kw = flows.import_kva.real.reshape(steps.steps, -1).mean(axis=1)
         for start_s, measured_kw, step in zip(steps.starts_s.tolist(), import_kw, batch.steps, strict=True):
@@ -165,6 +166,7 @@ class AggregatorAgent:
             uncontrolled_flows=uncontrolled_flows,
             metered=MeterReadings(power_kw=powers[:, 0], reactive_kvar=powers[:, 1], energy_kwh=metered[:, -1, 2]),
             alerts=tuple(batch.alerts),
+            elements=(elements, uncontrolled_elements),
         )
 
     def _tick_controller(self, ticks_left: Timeline, target_kva: complex, peak_kw: float) -> TickController:

@@ -37,6 +37,7 @@ class RunConfig:
     tolerance_kw: float  # the study's; zero if it gives none
     replanning: Replanning
     city: CityOptions
+    keeps_element_steps: bool = False  # whether every bus and branch is recorded in every step
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,14 @@ from codispatch.agents.config import PandapowerReference
 from codispatch.coordinator.planning.loss_correction import CorrectedPlan
 from codispatch.coordinator.planning.registry import PlanMethod, make_plan
 from codispatch.grid.feeder_grid import FeederGrid
+from codispatch.grid.monitoring import ElementRecord
 from codispatch.grid.wiring import Flows, LoadFlowMismatch, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.reference_trajectory import ReferenceTrajectory
 from codispatch.model.schema.methods import PlanOptions
+from codispatch.model.timeline import Timeline
 
 
 class GridAgent:
@@ -40,6 +42,12 @@ class GridAgent:
     def measure(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> Flows:
         """Return the true import, losses and extremes of voltage and loading."""
         return self._grid.measure(levels, point, head_pu)
+
+    def record(
+        self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None, ticks: Timeline, steps: int | None
+    ) -> tuple[Flows, ElementRecord]:
+        """Measure consecutive ticks, and record every bus and branch. With `steps`, their values are kept by step."""
+        return self._grid.record(levels, point, head_pu, ticks, steps)
 
     def voltages_pu(self, levels: FloatArray, point: FloatArray, buses: IntArray) -> FloatArray:
         """Return the voltage magnitudes of some buses, shape (buses, C)."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from codispatch.coordinator.dispersion.ev_lookahead import Headroom
 from codispatch.coordinator.dispersion.ev_outlook import ChargingOutlook
+from codispatch.grid.monitoring import ElementRecord
 from codispatch.grid.wiring import Flows, LoadFlowMismatch
 from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray, sum_by
 from codispatch.model.device_protocol import Electrics, Outcome
@@ -159,6 +160,7 @@ class StepBatch:
     uncontrolled_flows: Flows
     metered: MeterReadings
     alerts: tuple[tuple[Round, Plan], ...] = ()  # the plans that alerts brought about on the way
+    elements: tuple[ElementRecord, ...] = ()  # with and without control; none if the feeder has failed
 
     @classmethod
     def join(cls, batches: Sequence["StepBatch"]) -> "StepBatch":
@@ -168,6 +170,7 @@ class StepBatch:
             flows=Flows.join([batch.flows for batch in batches]),
             uncontrolled_flows=Flows.join([batch.uncontrolled_flows for batch in batches]),
             metered=MeterReadings.join([batch.metered for batch in batches]),
+            elements=tuple(map(ElementRecord.join, zip(*(batch.elements for batch in batches), strict=True))),
         )
 
 

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from codispatch.grid.load_flow import load_flow, lossless_flow, sensitivity
+from codispatch.grid.monitoring import ElementRecord
 from codispatch.grid.wiring import Flows, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
 from codispatch.model.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from codispatch.model.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,23 @@ class FeederGrid:
 
     def measure(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> Flows:
         """Solve the load flow, and return the import, the losses, the extremes and whether all limits hold."""
+        return self._measure(levels, point, head_pu)[0]
+
+    def record(
+        self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None, ticks: Timeline, steps: int | None
+    ) -> tuple[Flows, ElementRecord]:
+        """Measure consecutive ticks, and also record every bus and branch. See `ElementRecord.of` for `steps`."""
+        flows, voltage_pu, loading = self._measure(levels, point, head_pu)
+        network = self.wiring.network
+        node, row = np.split(network.monitored.row, [len(network.node_of_bus)])
+        percent = np.where(network.elements.is_rated[row], 100, np.nan)
+        values = np.concatenate([voltage_pu[node], percent[:, None] * loading[row]])
+        return flows, ElementRecord.of(network.monitored, values, ~np.isnan(flows.loss_kw), ticks, steps)
+
+    def _measure(
+        self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None
+    ) -> tuple[Flows, FloatArray, FloatArray]:
+        """Return the summary of the load flow, the voltage of each node, and the loading of each element."""
         network = self.wiring.network
         power_kw, reactive_kvar = self.consumption(levels, point)
         state, converged = load_flow(network, power_kw, reactive_kvar, head_pu)
@@ -47,7 +66,7 @@ class FeederGrid:
         outside = network.tree.voltage_excess_pu(voltage_pu) > VOLTAGE_TOLERANCE_PU
         overloaded = loading > network.elements.max_loading[:, None] * (1 + LOADING_TOLERANCE)
         at_buses_pu = voltage_pu[self.wiring.bus_nodes]
-        return Flows(
+        flows = Flows(
             import_kva=state[SEND_KW, 0] + 1j * state[SEND_KVAR, 0],
             loss_kw=state[SEND_KW, 0] - power_kw.sum(axis=0),
             min_voltage_pu=at_buses_pu.min(axis=0),
@@ -56,6 +75,7 @@ class FeederGrid:
             within_limits=converged & ~outside.any(axis=(0, 1)) & ~overloaded.any(axis=0),
             head_pu=voltage_pu[0],
         )
+        return flows, voltage_pu, loading
 
     def broken_limits(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> list[str]:
         """Describe in words the worst violation of each kind of limit over the cases."""

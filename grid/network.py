@@ -1,11 +1,14 @@
 """A radial network as arrays. Per-unit values are on a base of 1 kVA, so that per-unit powers read in kW."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray
+from codispatch.grid.monitoring import Monitored
+from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, VOLTAGE_SQUARED, Tree
+from codispatch.model.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,11 @@ class Elements(ArrayTable):
     to_currents: ComplexArray
     rating_kva: FloatArray  # (E, 2) the rated current at each end, as a power at 1 pu; infinite if unrated
     max_loading: FloatArray  # as a share of the rating
+
+    @property
+    def is_rated(self) -> BoolArray:
+        """Whether each element has a rating at either end."""
+        return np.asarray(np.isfinite(self.rating_kva).any(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +57,24 @@ class RadialNetwork:
         tree = Tree(np.zeros(1, dtype=np.int64), np.zeros(1), -unlimited, unlimited, unlimited, unlimited)
         elements = Elements(no_ids.astype(str), no_ids, np.zeros((0, 2, 2), complex), np.zeros((0, 2)), np.zeros(0))
         return cls(tree, 1.0, np.ones(1), zero, zero, zero, zero, zero, elements, {0: 0})
+
+    @cached_property
+    def monitored(self) -> Monitored:
+        """The buses by index, and then the branches by table and index, with their limits."""
+        bus, node = np.array(sorted(self.node_of_bus.items()), dtype=np.int64).reshape(-1, 2).T
+        names = map(str.split, self.elements.name.tolist())
+        branches = sorted((table, int(index), row) for row, (table, index) in enumerate(names))
+        index, row = np.array([branch[1:] for branch in branches], dtype=np.int64).reshape(-1, 2).T
+        allowed = 100 * self.elements.max_loading[row]
+        lower = np.append(self.tree.min_voltage_pu[node], np.full(len(row), -np.inf))
+        upper = np.append(self.tree.max_voltage_pu[node], np.where(self.elements.is_rated[row], allowed, np.inf))
+        return Monitored(
+            table=np.array(["bus"] * len(bus) + [branch[0] for branch in branches]),
+            index=np.append(bus, index),
+            row=np.append(node, row),
+            limit=np.column_stack([lower, upper]),
+            tolerance=np.append(np.full(len(bus), VOLTAGE_TOLERANCE_PU), allowed * LOADING_TOLERANCE),
+        )
 
     def nodes(self, buses: IntArray) -> IntArray:
         """Return the node of each pandapower bus."""

@@ -24,8 +24,9 @@ class Results:
     """The tables and the summary of a results folder. `devices` is None if the study turned it off.
 
     `ticks` is None if a step has one tick, `circuits` if no battery has a circuit, `groups` if no group or phase has
-    a limit, and `shared` if the feeders share no limit and no trunk. A long table of a run is read from its file when
-    it is first used.
+    a limit, and `shared` if the feeders share no limit and no trunk. `violations` and `extremes` are None without a
+    network, and in results of release 0.1.0. So are `buses` and `branches`, also if they are too long or turned off.
+    A long table of a run is read from its file when it is first used.
     """
 
     feeders: "pd.DataFrame"
@@ -38,7 +39,11 @@ class Results:
     circuits: "pd.DataFrame | None" = None
     groups: "pd.DataFrame | None" = None
     shared: "pd.DataFrame | None" = None
-    geometry: "pd.DataFrame | None" = None  # of several feeders whose lines have coordinates
+    geometry: "pd.DataFrame | None" = None  # if the network's lines have coordinates
+    buses: "pd.DataFrame | None" = None
+    branches: "pd.DataFrame | None" = None
+    violations: "pd.DataFrame | None" = None
+    extremes: "pd.DataFrame | None" = None
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from codispatch.report.city.rankings import page_paths
 from codispatch.studies.build.memory import require_memory_to_prepare, require_memory_to_run
 from codispatch.studies.build.prepare import Prepared, prepare
 from codispatch.studies.results.city import shared_constraints
+from codispatch.studies.results.elements import step_tables
 from codispatch.studies.results.recorder import Recorder
 from codispatch.studies.results.summary import collect_results
 from codispatch.studies.results.tables import Tables, geometry_table
@@ -26,7 +28,7 @@ from codispatch.studies.storage.folder import RUN, OutputFolder, claim, table_fi
 from codispatch.studies.storage.parts import store_tables
 from codispatch.studies.storage.run_directory import RunDirectory, run_directory, writing
 
-_LONG = ("devices", "issued", "ticks", "circuits")  # The tables that are never held whole.
+_LONG = ("devices", "issued", "ticks", "circuits", "buses", "branches", "violations")  # These are never held whole.
 
 Progress = Callable[[str, float], None]
 
@@ -82,7 +84,9 @@ def require_runnable(study: Study, address: str | None) -> None:
 
 
 def run_prepared(prepared: Prepared, address: str | None, progress: Progress) -> Results:
-    """Run a prepared study without a folder, checkpoints or the simple rules."""
+    """Run a prepared study without a folder, checkpoints, the simple rules, or the tables `buses` and `branches`."""
+    kept = prepared.study.results.model_copy(update={"buses": False, "branches": False})
+    prepared = replace(prepared, study=prepared.study.model_copy(update={"results": kept}))
     with run_directory(None, prepared.study) as directory:
         return _run(prepared, directory, None, address, progress, baselines=False)
 
@@ -96,8 +100,9 @@ def _optional_files(prepared: Prepared) -> list[str]:
         "groups": any(len(feeder.wiring.ports.limits.phase) for feeder in prepared.feeders),
         "shared": bool(shared_constraints(prepared.feeders)),
         "geometry": geometry_table(prepared.study, prepared.feeders) is not None,
+        **dict.fromkeys(["violations", "extremes"], prepared.study.network is not None),
     }
-    tables = [table for table in is_written if is_written[table]]
+    tables = [table for table in is_written if is_written[table]] + step_tables(prepared)
     return [*table_files(tables), *page_paths([feeder.name for feeder in prepared.feeders])]
 
 
@@ -142,7 +147,7 @@ def _simulate(
     progress: Progress,
 ) -> list[Validation]:
     """Plan and operate the rounds that are left, recording each. Return each feeder's final validation."""
-    config, rounds = prepared.config, prepared.rounds
+    config, rounds = replace(prepared.config, keeps_element_steps=bool(recorder.elements.step_tables)), prepared.rounds
 
     def announce() -> None:
         doing = "Checking the load flows"

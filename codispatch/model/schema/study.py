@@ -88,6 +88,12 @@ class ResultsSection(Section, frozen=True):
 
     devices: bool | None = None
     """Whether to keep `devices.parquet`. Default: true up to 10,000 devices."""
+    buses: bool | None = None
+    """Whether to keep [`buses.parquet`](results.md#busesparquet-and-branchesparquet). Default: true up to two million
+    rows.
+    """
+    branches: bool | None = None
+    """Whether to keep `branches.parquet`. Default: true up to two million rows."""
     baselines: bool | None = None
     """Whether a site with cars or batteries is compared with [the simple rules](results.md#the-simple-rules).
     Default: true up to a million steps of cars' stays and batteries.

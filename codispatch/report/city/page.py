@@ -8,10 +8,10 @@ import pandas as pd
 from codispatch.model.results import Results
 from codispatch.report import tables
 from codispatch.report.city import totals
-from codispatch.report.city.rankings import LEVELS, RankedFeeder, mismatch_table, rank_feeders, stress_table
+from codispatch.report.city.rankings import RankedFeeder, mismatch_table, rank_feeders, stress_table
 from codispatch.report.metrics import car_figures, curtailment_figures
+from codispatch.report.network.section import feeder_extremes
 from codispatch.report.plots import time_series
-from codispatch.report.plots.maps import maps_of
 from codispatch.report.run import page
 
 REPORT = "report.html"
@@ -32,23 +32,21 @@ def pages(results: Results) -> Iterator[tuple[str, str]]:
 
 
 def _overview(results: Results, rankings: Mapping[str, RankedFeeder]) -> str:
-    summary, (maps, map_note) = results.summary, maps_of(results.geometry, rankings)
+    summary, links = results.summary, {name: ranked.link for name, ranked in rankings.items()}
     listed, count = totals.tightest_first(results.shared)
     return page.render(
         results,
         "city.html",
+        links,
         total_chart=time_series.draw(totals.total_chart(results.feeders, summary)),
         totals=totals.total_table(summary),
         coordination=totals.coordination(summary),
-        maps=maps,
-        map_note=map_note,
-        levels=LEVELS,
         by_mismatch=mismatch_table(rankings),
         by_stress=stress_table(rankings),
         shared=totals.shared_table(listed, count) if listed else None,
         shared_charts=list(map(time_series.draw, totals.shared_charts(listed, summary))),
         feeder_table=tables.feeder_table(
-            results.feeders, {name: ranked.link for name, ranked in rankings.items()}, summary
+            results.feeders, links, summary
         ),
         paged=sum(bool(ranked.link) for ranked in rankings.values()),
     )
@@ -64,6 +62,10 @@ def _feeder_results(results: Results, feeders: list[RankedFeeder]) -> Iterator[t
     for feeder in feeders:
         cut = {name: table.iloc[rows.get(feeder.name, [])] for name, (table, rows) in indexed.items()}
         present = {name: table for name, table in cut.items() if len(table) or name not in _OPTIONAL_TABLES}
+        if results.extremes is not None:
+            present["extremes"] = feeder_extremes(results.extremes, feeder.name)
+        if results.geometry is not None:
+            present["geometry"] = results.geometry[results.geometry.name == feeder.name]
         summary = _feeder_summary(results.summary, feeder, cut)
         yield feeder, Results(**present, devices=None, issued=pd.DataFrame(), summary=summary)
 

@@ -16,8 +16,6 @@ MAX_PAGES = 100
 """Of more feeders than this, only the worst get a page of their own."""
 PAGES = "report-pages"
 PAGE_NAME = re.compile(r"feeder-\d+(-[a-z0-9-]+)?\.html")
-LEVELS = ("Under 25 %", "25 to 50 %", "50 to 75 %", "75 % or more", "A limit was broken")
-"""Of stress, as the map colours it."""
 _MAX_RANKED = 10
 _EXTREMES = {"min_voltage_pu": "min", "max_voltage_pu": "max", "max_loading_percent": "max", "actual_kw": "min"}
 
@@ -39,13 +37,6 @@ class RankedFeeder:
     @property
     def broken(self) -> int:
         return int(self.figures["over_limit_steps"])
-
-    @property
-    def level(self) -> int | None:
-        """The index in `LEVELS`. It is None for a feeder that lacks steps, unless it broke a limit in the others."""
-        if self.broken:
-            return len(LEVELS) - 1
-        return None if self.diverged or self.stress is None else min(int(4 * self.stress), len(LEVELS) - 2)
 
     @property
     def stress_text(self) -> str:

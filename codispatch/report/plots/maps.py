@@ -1,95 +1,62 @@
-"""The feeders' lines as SVG geometry, which data/map.html turns into markup. y points down."""
+"""A network's elements as SVG geometry, which data/map.html turns into markup."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from codispatch.report.city.rankings import RankedFeeder, by_stress
+_SIZE, _MARGIN = 2000, 40  # Of the longer side. Whole numbers on this scale are finer than a screen.
+_MARK_WIDTH, _MARK_HEIGHT, _MOST_MARKS = 300, 90, 6
 
-MAX_MAPS = 6
-_SIZE, _MARGIN = 2000, 30  # Of the longer side. Whole numbers on this scale are finer than a screen.
-_MOST_DEGREES = 3.0
+Points = list[tuple[float, float]]
 
 
 @dataclass(frozen=True)
-class MapTrace:
-    """The lines of one feeder or trunk, or a slack. `style` is a class in data/page.css."""
+class Shape:
+    """One element or several of the same look. Each part is a line, or a single point. y points up."""
 
-    label: str
-    style: str
-    path: str
+    symbol: str  # line, bus, trafo, supply or joint
+    level: int  # of stress; −1 if it is not known
+    parts: list[Points]
+    tip: str = ""
     link: str = ""
+    mark: str = ""  # It is written beside the shape, if there is room.
 
 
 @dataclass(frozen=True)
 class Map:
-    """One map, whose later traces lie on top."""
+    """One map, whose later shapes lie on top."""
 
     title: str
+    shapes: list[Shape]
+    buses: int
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A map as its template needs it."""
+
+    map: Map
     box: str
-    traces: list[MapTrace]
+    paths: list[str]  # of each shape
+    marks: list[tuple[int, int, str]]
 
 
-def maps_of(geometry: pd.DataFrame | None, rankings: Mapping[str, RankedFeeder]) -> tuple[list[Map], str]:
-    """Return the maps and a note on them.
-
-    Networks share a map if all lie apart on the globe. A schematic's coordinates hold only for itself.
-    """
-    if geometry is None:
-        return [], ""
-    place = {feeder.name: number for number, feeder in enumerate(by_stress(rankings))}
-    rows = geometry.assign(place=geometry.name.map(place).where(geometry.kind == "feeder"))
-    networks = rows.groupby("network", sort=False)
-    boxes = networks[["x", "y"]].agg(["min", "max"])
-    if len(boxes) == 1 or (_in_degrees(rows) and not boxes.duplicated().any()):
-        drawn, maps = rows, [_map("", rows, rankings)]
-    else:
-        worst = networks.place.min().sort_values(kind="stable").index[:MAX_MAPS]
-        drawn = rows[rows.network.isin(worst)]
-        maps = [_map(str(name), drawn[drawn.network == name], rankings) for name in worst]
-    notes = [f"These are the {len(maps)} most stressed of {len(boxes):,} networks."] * (len(drawn) < len(rows))
-    if missing := len(rankings) - rows.place.nunique():
-        notes.append(f"{missing:,} of the {len(rankings):,} feeders have no line with coordinates.")
-    return maps, " ".join(notes)
-
-
-def _in_degrees(rows: pd.DataFrame) -> bool:
-    """Whether coordinates are longitude and latitude: a small area that is not around the origin, as a schematic is."""
-    low, high = rows[["x", "y"]].min().to_numpy(), rows[["x", "y"]].max().to_numpy()
-    on_globe = (np.maximum(-low, high) <= [180, 85]).all()
-    return bool(on_globe and (high - low).max() < _MOST_DEGREES and np.abs(low).max() > _MOST_DEGREES)
-
-
-def _map(title: str, rows: pd.DataFrame, rankings: Mapping[str, RankedFeeder]) -> Map:
-    squeeze = math.cos(math.radians(rows.y.mean())) if _in_degrees(rows) else 1.0
-    points = np.column_stack([squeeze * (rows.x - rows.x.min()), rows.y.max() - rows.y])
+def draw(map_: Map) -> Drawing:
+    """Scale a map into a box, in which y points down."""
+    points = np.array([point for shape in map_.shapes for part in shape.parts for point in part]) * [1, -1]
+    points -= points.min(axis=0)
     points = np.rint(points / (points.max() or 1) * _SIZE).astype(np.int64)
-    elements, places, traces = rows.element.to_numpy(), rows.place.to_numpy(), []
-    for (kind, name), at in rows.groupby(["kind", "name"], sort=False).indices.items():
-        path = _path(points[at].tolist(), elements[at].tolist())
-        if kind == "feeder":
-            traces.append((-places[at[0]], _feeder_trace(rankings[name], path)))
-        else:
-            traces.append((math.inf if kind == "slack" else -math.inf, MapTrace(f"{kind.title()} {name}", kind, path)))
+    scaled, paths, candidates = iter(points.tolist()), [], []
+    for shape in map_.shapes:
+        parts = [[next(scaled) for _ in part] for part in shape.parts]
+        # A lone point shows as the cap of a line without length.
+        paths.append("".join(f"M{' '.join(f'{x} {y}' for x, y in part)}h0" for part in parts))
+        if shape.mark:
+            (x, y), (last_x, last_y) = parts[0][(len(parts[0]) - 1) // 2], parts[0][len(parts[0]) // 2]
+            candidates.append(((x + last_x) // 2, (y + last_y) // 2, shape.mark))
+    marks: list[tuple[int, int, str]] = []
+    for x, y, mark in reversed(candidates):
+        if all(abs(x - other_x) > _MARK_WIDTH or abs(y - other_y) > _MARK_HEIGHT for other_x, other_y, _ in marks):
+            marks.append((x, y, mark))
     width, height = (points.max(axis=0) + 2 * _MARGIN).tolist()
-    box = f"{-_MARGIN} {-_MARGIN} {width} {height}"
-    return Map(title, box, [trace for _, trace in sorted(traces, key=lambda pair: pair[0])])
-
-
-def _feeder_trace(feeder: RankedFeeder, path: str) -> MapTrace:
-    facts = [f"stress {feeder.stress_text} ({feeder.cause})" * (feeder.stress is not None), feeder.trouble]
-    label = f"{feeder.name}: {', '.join(filter(None, facts)) or 'no limits'}"
-    return MapTrace(label, "unknown" if feeder.level is None else f"stress{feeder.level}", path, feeder.link)
-
-
-def _path(points: list[list[int]], elements: list[str]) -> str:
-    """Trace lines by relative moves, which are short. A lone point shows as its round cap."""
-    (x, y), commands = points[0], []
-    for (next_x, next_y), element, before in zip(points[1:], elements[1:], elements, strict=False):
-        if (next_x, next_y) != (x, y):
-            commands.append(f"{'l' if element == before else 'm'}{next_x - x} {next_y - y}")
-        x, y = next_x, next_y
-    return f"M{points[0][0]} {points[0][1]}h0{''.join(commands)}"
+    return Drawing(map_, f"{-_MARGIN} {-_MARGIN} {width} {height}", paths, marks[:_MOST_MARKS])

@@ -6,6 +6,7 @@ import pandas as pd
 
 from codispatch.model.results import Results
 from codispatch.report import tables, text
+from codispatch.report.network.section import network_section
 from codispatch.report.plots import time_series
 from codispatch.report.plots.event_lanes import Strip
 from codispatch.report.run import baselines, charging_site, control, verdicts
@@ -17,8 +18,11 @@ MAX_CHARTED = 6
 """Of more feeders than this, a page charts only the worst, or leaves them to pages of their own."""
 
 
-def render(results: Results, template: str = "page.html", **more: Any) -> str:
-    """Return the page, which is the same for the same results. `more` is for a template that extends the usual one."""
+def render(results: Results, template: str = "page.html", links: dict[str, str] | None = None, **more: Any) -> str:
+    """Return the page, which is the same for the same results.
+
+    `links` has the page of each feeder, or "". `more` is for a template that extends the usual one.
+    """
     summary, study, scores = results.summary, results.summary["study"], results.summary["forecast"]
     by_feeder, charted = results.feeders.groupby("feeder", sort=False), []
     if len(summary["feeders"]) <= MAX_CHARTED:
@@ -34,6 +38,7 @@ def render(results: Results, template: str = "page.html", **more: Any) -> str:
             summary=summary,
             study=study,
             cards=verdicts.cards(results),
+            network=network_section(results, links or dict.fromkeys(summary["feeders"], "")),
             feeders=charted,
             replanning=study["replan"] and control.replanning(study),
             tick_counts=control.tick_counts(summary),

@@ -15,6 +15,7 @@ from codispatch.studies.build.assembly import Listing
 from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results import rows
 from codispatch.studies.results.city import shared_constraints
+from codispatch.studies.results.elements import ElementRecorder
 from codispatch.studies.results.scores import score_rows
 from codispatch.studies.results.ticks import circuit_rows, circuits_of, control_counts, soc_of, tick_rows
 from codispatch.studies.storage.parts import Parts
@@ -23,7 +24,7 @@ from codispatch.studies.storage.parts import Parts
 class Recorder:
     """Turns the results of each round into rows of the tables.
 
-    A table's key is the feeder's number, or else that of the device, the limit or the circuit over all feeders.
+    A table's key is the feeder's number, or else that of the device, limit, circuit or element over all feeders.
 
     Each feeder has a tally of named arrays, which checkpoints hold:
 
@@ -32,7 +33,8 @@ class Recorder:
     - import_range_kw: the least and the largest import of any tick;
     - control.NAME: counts of ticks, as in the summary;
     - circuit.first_soc, circuit.over_limit_ticks: of each battery that has one;
-    - warning.text, warning.count: of the forecasts.
+    - warning.text, warning.count: of the forecasts;
+    - those of the `ElementRecorder`.
     """
 
     def __init__(self, prepared: Prepared, parts: Parts, tallies: Sequence[Arrays] = ()) -> None:
@@ -45,6 +47,7 @@ class Recorder:
         self.device_order = np.lexsort(all_devices.order.T[::-1])
         """The permutation that puts the devices of all listings in the study's order."""
         self._device_keys = np.split(np.argsort(self.device_order), np.cumsum(list(map(len, self.listings)), dtype=int))
+        self.elements = ElementRecorder(prepared, parts, self.tallies)
         self.shared = shared_constraints(prepared.feeders)
         self._first_limit = [0, *accumulate(len(feeder.wiring.ports.limits.reported) for feeder in prepared.feeders)]
         self._first_circuit = [0, *accumulate(len(assembly.circuit_names) for assembly in prepared.assemblies)]
@@ -66,6 +69,8 @@ class Recorder:
                 self._record_limits(feeder, steps, batch)
         for key, constraint in enumerate(self.shared if steps.steps else []):
             self.parts.add("shared", steps.steps, key, constraint.rows(steps, plans_kw, batches))
+        if steps.steps:
+            self.elements.record(steps, batches)
 
     def forecast_warnings(self, feeder: int) -> Counter[str]:
         """Return how many of a feeder's forecasts gave each warning."""

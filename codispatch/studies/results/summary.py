@@ -34,6 +34,7 @@ from codispatch.studies.results.warnings import (
     peak_warnings,
     plan_warnings,
     reliability_warnings,
+    unrecorded_warnings,
 )
 from codispatch.studies.storage.folder import RUN
 
@@ -53,6 +54,7 @@ def collect_results(
     ends_s = [failures[number].from_s if number in failures else run.end_s for number in range(len(prepared.feeders))]
 
     # The tables.
+    recorder.elements.finish()
     tables = Tables(prepared, recorder)
     feeders, plans, groups, shared = map(tables.whole, ("feeders", "plans", "groups", "shared"))
     assert feeders is not None
@@ -91,8 +93,8 @@ def collect_results(
         "feeders": by_feeder,
         "study": study_description(prepared),
     }
-    geometry = geometry_table(study, prepared.feeders)
-    results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared, geometry=geometry)
+    network = {"geometry": geometry_table(study, prepared.feeders), "extremes": tables.extremes()}
+    results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared, **network)
     import_per_kwh = prepared.config.tariff.import_per_kwh.on(run)
     stays = StayValuation.of(sessions, run, import_per_kwh, study.tariff.undelivered_per_kwh)
     add_comparable_costs(prepared, results, validations, stays)
@@ -100,6 +102,7 @@ def collect_results(
     # The warnings, and the comparison with the simple rules.
     summary["warnings"] = [
         *failure_warnings(prepared, failures),
+        *unrecorded_warnings(recorder.elements.recorded_from_s, run.zone),
         *prepared.warnings,
         *short_car_warnings(results, prepared),
         *city_warnings(plans, shared, study.city),

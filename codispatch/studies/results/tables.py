@@ -11,7 +11,6 @@ from codispatch.agents.config import Feeder
 from codispatch.agents.records import Validation
 from codispatch.grid.geometry import geometry_of
 from codispatch.model.ports import ALL_PHASES, PHASES, PHYSICAL
-from codispatch.model.schema.networks import as_networks
 from codispatch.model.schema.study import Study
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.solver_report import Fallback
@@ -20,6 +19,7 @@ from codispatch.report.metrics import curtailed_for_money_kw
 from codispatch.studies.build.assembly import Listing
 from codispatch.studies.build.limits import less_reserve
 from codispatch.studies.build.prepare import Prepared
+from codispatch.studies.results.elements import network_names
 from codispatch.studies.results.recorder import Recorder
 
 _TIMES = ("time", "issued", "start", "end")
@@ -46,6 +46,12 @@ class Tables:
         """Return a table in batches, so that it is never in memory whole."""
         return (self._finished(table, rows) for rows in self._recorder.parts.batches(table))
 
+    def extremes(self) -> pd.DataFrame | None:
+        """Return the extremes of every bus and branch, or None without a network."""
+        if (rows := self._recorder.elements.extremes()) is None:
+            return None
+        return rows.assign(**{name: utc(rows[name]) for name in rows.columns if name.endswith("_time")})
+
     def _finished(self, table: str, rows: pd.DataFrame) -> pd.DataFrame:
         key = rows["key"].to_numpy()
         columns = {name: rows[name].to_numpy() for name in rows.columns[1:]}
@@ -67,7 +73,8 @@ class Tables:
         columns |= {name: utc(columns[name]) for name in _TIMES if name in columns}
         labels = {name: by_key[key] for name, by_key in self._labels.get(table, self._labels["feeders"]).items()}
         first = {"time": columns.pop("time")} if rows.columns[1] == "time" else {}
-        return pd.DataFrame(first | labels | columns)
+        last = {"limit": labels.pop("limit")} if table == "violations" else {}
+        return pd.DataFrame(first | labels | columns | last)
 
     @cached_property
     def _labels(self) -> dict[str, dict[str, Any]]:
@@ -84,6 +91,7 @@ class Tables:
         ]
         circuits = [assembly.circuit_names for assembly in prepared.assemblies]
         return {
+            **recorder.elements.labels(),
             "feeders": {"feeder": names},
             "devices": {
                 "device": _text_column(devices.name),
@@ -158,12 +166,12 @@ def session_table(prepared: Prepared, validations: Sequence[Validation], ends_s:
 def geometry_table(study: Study, feeders: Sequence[Feeder]) -> pd.DataFrame | None:
     """Return the coordinates of each line in use and each slack, for the report's map.
 
-    It is None for one feeder, or if no line has coordinates.
+    It is None if no line has coordinates.
     """
-    if len(feeders) < 2:
+    if study.network is None:
         return None
     nets = {id(feeder.reference.net): feeder.reference.net for feeder in feeders if feeder.reference}
-    names = dict(zip(nets, (network.label for network in as_networks(study.network)), strict=True))
+    names = network_names(study, feeders)
     points = {key: geometry_of(net) for key, net in nets.items()}
     rows, slacks = [], set()
     for feeder in feeders:

@@ -30,6 +30,15 @@ def failure_warnings(prepared: Prepared, failures: Mapping[int, Failure]) -> Ite
         yield f"{prepared.feeders[number].name} failed: {failure.cause.rstrip('.')}. {lost}"
 
 
+def unrecorded_warnings(recorded_from_s: int | None, zone: str) -> Iterator[str]:
+    """Warn if the run began under a release that kept no results for each bus and branch."""
+    if recorded_from_s is not None:
+        yield (
+            f"Before {local_text(recorded_from_s, zone)}, the results of each bus and branch and their violations are "
+            "unknown: the run went on from the checkpoint of a release that kept none. Run it again to get them all."
+        )
+
+
 def forecast_warnings(counts: Mapping[str, int], plans: int) -> Iterator[str]:
     """Say in how many of the forecasts each warning arose."""
     for warning, count in counts.items():

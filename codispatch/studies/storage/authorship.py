@@ -31,6 +31,10 @@ KEY_COLUMNS = {
     "groups": {"time", "feeder", "group", "phase", "power_kw", "uncontrolled_kw", "within_limits"},
     "shared": {"time", "name", "kind", "plan_kw", "actual_kw"},
     "geometry": {"network", "kind", "name", "element", "x", "y"},
+    "buses": {"time", "bus", "voltage_pu", "uncontrolled_voltage_pu"},
+    "branches": {"time", "table", "index", "loading_percent", "uncontrolled_loading_percent"},
+    "violations": {"controlled", "table", "index", "name", "kind", "start", "end", "worst", "limit"},
+    "extremes": {"table", "index", "name", "kind", "limit", "worst", "uncontrolled_worst"},
 }
 """Every table of a run, with columns that it has had in every release."""
 

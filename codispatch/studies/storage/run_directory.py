@@ -226,4 +226,5 @@ def writing(directory: RunDirectory) -> Iterator[None]:
         yield
     except OSError as error:
         cause = f"Cannot write to {directory.location}: {os.strerror(error.errno) if error.errno else error}."
-        raise CodispatchError(f"{cause} Make room there, or write less with `results.devices: false`.") from None
+        cure = "Make room there, or write less with `results: {devices: false, buses: false, branches: false}`."
+        raise CodispatchError(f"{cause} {cure}") from None

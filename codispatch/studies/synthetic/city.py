@@ -53,7 +53,7 @@ def write_city(folder: Path, feeders: int, devices: int) -> Path:
         "forecast": "similar_days",
         "plan": {"method": "deterministic", "smoothing": 0},
         "track": "direct",
-        "results": {"devices": False},  # By default that would depend on the size.
+        "results": {"devices": False, "buses": False, "branches": False},  # By default that would depend on the size.
     }
     (folder / "study.yaml").write_text(json.dumps(study, indent=2) + "\n", encoding="utf-8")
     return folder / "study.yaml"

@@ -1,0 +1,165 @@
+"""What the maps show: where each bus and branch lies, by its coordinates or in a schematic, and its level of stress."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from codispatch.report.network.stress import cases_of, element_name, hours_text, value_text, worst_first
+from codispatch.report.plots.maps import Map, Points, Shape
+
+LEVELS = ("Under 25 %", "25 to 50 %", "50 to 75 %", "75 % or more", "Violated")
+"""Of the share of its limit that an element used."""
+MAX_MAPS = 6
+MAX_IN_SCHEMATIC = 12  # Feeders.
+MAX_NAMED = 1500
+"""On a map of more elements than this, only the worst of those that violate a limit have a tip of their own."""
+_MAX_MARKED = 40  # Candidates for a label on the map.
+_LEAST_PLACED = 0.8  # The share of buses and lines that need coordinates. With fewer, the map is a schematic.
+_MOST_DEGREES = 3.0
+_SCHEMATIC_ROWS = 16  # So many rows of a schematic are as high as it is wide, and more are squeezed into that.
+
+Key = tuple[str, str, int]  # The network, the table and the index.
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The points of each element, with y pointing up, and lines that only show what is joined."""
+
+    points: dict[Key, Points]
+    joints: list[Points]
+
+
+def maps_of(
+    rows: pd.DataFrame, geometry: pd.DataFrame | None, links: dict[str, str]
+) -> tuple[list[list[Map]], list[str]]:
+    """Return the maps of each area, with and without control, and notes on them. `rows` are extremes with stress.
+
+    Networks share a map if all lie apart on the globe. Other coordinates hold only for their own network.
+    """
+    rows, notes = worst_first(rows), []
+    networks = rows.groupby("network", sort=False)
+    boxes = networks[["x", "y"]].agg(["min", "max"])
+    areas = [("", rows)]
+    if len(boxes) > 1 and not (boxes.notna().all(axis=None) and _in_degrees(rows) and not boxes.duplicated().any()):
+        areas = [(str(name), networks.get_group(name)) for name in boxes.index[:MAX_MAPS]]
+        notes += [f"These are the {MAX_MAPS} most stressed of {len(boxes):,} networks."] * (len(boxes) > MAX_MAPS)
+    maps, missing = [], 0
+    for name, area in areas:
+        if layout := _by_coordinates(area, geometry):
+            drawn = area[area.table.isin(["bus", "line"])]
+            missing += len(set(_keys(drawn)) - layout.points.keys())
+        else:
+            notes.append("Where a network lacks coordinates, a schematic shows it, with the supply on the left.")
+            shown = area.feeder[area.feeder.isin(links.keys())].unique()[:MAX_IN_SCHEMATIC]
+            if hidden := set(area.feeder).intersection(links).difference(shown):
+                notes.append(f"A schematic has only the {MAX_IN_SCHEMATIC} most stressed feeders.")
+                area = area[~area.feeder.isin(hidden)]
+            layout = _schematic(area)
+        titles = {case: f"{name}: {title.lower()}" if name else title for title, case in cases_of(rows).items()}
+        maps.append([_map(title, area, case, layout, links) for case, title in titles.items()])
+    notes += [f"Buses and lines that are left out for lack of coordinates: {missing:,}."] * bool(missing)
+    return maps, list(dict.fromkeys(notes))
+
+
+def _keys(rows: pd.DataFrame) -> list[Key]:
+    return list(zip(rows.network.tolist(), rows.table.tolist(), rows["index"].tolist(), strict=True))
+
+
+def _in_degrees(rows: pd.DataFrame) -> bool:
+    """Whether coordinates are longitude and latitude: a small area that is not around the origin, as a schematic is."""
+    low, high = rows[["x", "y"]].min().to_numpy(), rows[["x", "y"]].max().to_numpy()
+    on_globe = (np.maximum(-low, high) <= [180, 85]).all()
+    return bool(on_globe and (high - low).max() < _MOST_DEGREES and np.abs(low).max() > _MOST_DEGREES)
+
+
+def _by_coordinates(rows: pd.DataFrame, geometry: pd.DataFrame | None) -> _Layout | None:
+    """Place the elements by the network's coordinates, or return None if too few have any."""
+    buses = rows[rows.kind == "undervoltage"]
+    placed = buses.dropna(subset="x")
+    if len(placed) < _LEAST_PLACED * len(buses) or len(placed.drop_duplicates(["x", "y"])) < 2:
+        return None
+    squeeze = math.cos(math.radians(placed.y.mean())) if _in_degrees(placed) else 1.0
+    points = {key: [(squeeze * x, y)] for key, x, y in zip(_keys(placed), placed.x, placed.y, strict=True)}
+    courses = defaultdict[tuple[str, str], Points](list)
+    if geometry is not None:
+        for network, element, x, y in zip(geometry.network, geometry.element, geometry.x, geometry.y, strict=True):
+            courses[network, element].append((squeeze * x, y))
+    branches = rows[rows.table != "bus"]
+    for key, *ends in zip(_keys(branches), branches.upstream_bus, branches.downstream_bus, strict=True):
+        network, table, index = key
+        straight = [point for bus in ends for point in points.get((network, "bus", bus), [])]
+        if course := courses.get((network, f"{table} {index}")) or straight * (len(straight) == 2):
+            points[key] = course[-1:] if table == "trafo" else course
+    return _Layout(points, [])
+
+
+def _schematic(rows: pd.DataFrame) -> _Layout:
+    """Lay one network out as a tree. Each bus is a column further than its upstream one, and each side arm a new row."""
+    buses, network = rows[rows.kind == "undervoltage"].sort_values("index"), rows.network.iloc[0]
+    upstream = dict(zip(buses["index"].tolist(), buses.upstream_bus.tolist(), strict=True))
+    below = defaultdict[int | None, list[int]](list)
+    for bus, above in upstream.items():
+        below[above if above in upstream else None].append(bus)
+    order = list(below[None])
+    for bus in order:
+        order += below[bus]
+    reach: dict[int, int] = {}
+    for bus in reversed(order):
+        reach[bus] = 1 + max((reach[next_bus] for next_bus in below[bus]), default=0)
+    cell, row, waiting = {}, 0, [(bus, 0) for bus in reversed(below[None])]
+    while waiting:  # Depth first, and the longest arm goes straight on.
+        bus, column = waiting.pop()
+        cell[bus] = column, row
+        waiting += [(next_bus, column + 1) for next_bus in sorted(below[bus], key=reach.__getitem__)]
+        row += not below[bus]
+    width = max(max(reach.values()) - 1, 1)
+    at = {bus: (column / width, -line / max(row, _SCHEMATIC_ROWS)) for bus, (column, line) in cell.items()}
+    points = {(network, "bus", bus): [point] for bus, point in at.items()}
+    joints = [[at[above], (at[above][0], at[bus][1]), at[bus]] for bus, above in upstream.items() if above in at]
+    branches = rows[rows.table != "bus"]
+    for key, above, bus in zip(_keys(branches), branches.upstream_bus, branches.downstream_bus, strict=True):
+        if above in at and bus in at:
+            (left, _), (right, y) = at[above], at[bus]
+            points[key] = [((left + right) / 2, y)] if key[1] == "trafo" else [(left, y), (right, y)]
+    return _Layout(points, joints)
+
+
+def _map(title: str, rows: pd.DataFrame, case: str, layout: _Layout, links: dict[str, str]) -> Map:
+    """Colour each element by its stress in one case. The worst come last, and so lie on top."""
+    stress, violated = rows[f"{case}stress"], rows[f"{case}episodes"] > 0
+    level = (4 * stress).clip(0, len(LEVELS) - 2).fillna(-1).astype(int).mask(rows[f"{case}unknown_h"] > 0, -1)
+    columns = {name: rows[case + name] for name in ("stress", "worst", "violated_h")}
+    ranked = rows.assign(level=level.mask(violated, len(LEVELS) - 1), **columns)
+    ranked = ranked.sort_values(["level", "stress"], ascending=False).drop_duplicates(["network", "table", "index"])
+    buses = set(_keys(ranked[ranked.table == "bus"]))
+    shapes, grouped = [], defaultdict[tuple[int, str, str], list[Points]](list)
+    wanted = ranked[["level", "feeder", "name", "kind", "worst", "violated_h", "upstream_bus"]].to_dict("records")
+    for rank, (key, row) in enumerate(zip(_keys(ranked), wanted, strict=True)):
+        if (points := layout.points.get(key)) is None:
+            continue
+        symbol = key[1] if key[1] in ("bus", "trafo") else "line"
+        if symbol == "bus" and (key[0], "bus", row["upstream_bus"]) not in buses:
+            symbol = "supply"
+        if len(ranked) <= MAX_NAMED or (row["violated_h"] and rank < MAX_NAMED):
+            mark = f"{key[1]} {key[2]}" if row["violated_h"] and rank < _MAX_MARKED else ""
+            link = links.get(row["feeder"], "")
+            shapes.append(Shape(symbol, row["level"], [points], _tip(key, row, len(links) > 1), link, mark))
+        else:
+            grouped[row["level"], symbol, row["feeder"]].append(points)
+    shapes += [Shape(symbol, level, parts, name, links.get(name, "")) for (level, symbol, name), parts in grouped.items()]
+    joints = [Shape("joint", -1, layout.joints)] if layout.joints else []
+    return Map(title, joints + sorted(reversed(shapes), key=_layer), len(buses))
+
+
+def _layer(shape: Shape) -> tuple[bool, int, bool]:
+    return shape.symbol == "trafo", shape.level, shape.symbol != "line"
+
+
+def _tip(key: Key, row: dict[Any, Any], names_feeder: bool) -> str:
+    feeder = f" in {row['feeder']}" * names_feeder
+    beyond = f", beyond its limit for {hours_text(row['violated_h'])}" if row["violated_h"] else ""
+    return f"{element_name(key[1], key[2], row['name'])}{feeder}: {value_text(row['kind'], row['worst'])}{beyond}"

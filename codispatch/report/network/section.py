@@ -1,0 +1,41 @@
+"""The report's section on the buses and branches."""
+
+from typing import Any
+
+import pandas as pd
+
+from codispatch.model.results import Results
+from codispatch.report.network.maps import LEVELS, maps_of
+from codispatch.report.network.stress import findings, with_stress, worst_first, worst_tables
+from codispatch.report.network.voltage_profile import voltage_profiles
+from codispatch.report.plots import maps, xy
+
+
+def network_section(results: Results, links: dict[str, str]) -> dict[str, Any] | None:
+    """Return what data/network.html shows, or None if the results have no buses and branches.
+
+    `links` has the page of each feeder, or "". Of several feeders, the voltage profile is that of the worst.
+    """
+    if results.extremes is None or results.extremes.limit.isna().all():
+        return None
+    rows = with_stress(results.extremes)
+    areas, notes = maps_of(rows, results.geometry, links)
+    worst = worst_first(rows[(rows.table == "bus") & rows.feeder.isin(links.keys())]).feeder[:1].tolist()
+    profiles = voltage_profiles(feeder_extremes(rows, worst[0])) if worst else []
+    return {
+        "findings": findings(rows),
+        "tables": worst_tables(rows, links, results.summary["study"]["timezone"]),
+        "maps": [maps.draw(map_) for area in areas for map_ in area],
+        "map_notes": notes,
+        "levels": LEVELS,
+        "profiles": list(map(xy.sketch, profiles)),
+        "profiled": worst[0] if worst and len(links) > 1 else None,
+    }
+
+
+def feeder_extremes(extremes: pd.DataFrame, feeder: str) -> pd.DataFrame:
+    """Return a feeder's rows, and those of the trunk's bus at which it begins."""
+    is_own = extremes.feeder == feeder
+    own = extremes[is_own]
+    is_upstream = extremes["index"].isin(own.upstream_bus.dropna()) & extremes.network.isin(own.network.unique())
+    return extremes[is_own | (is_upstream & (extremes.table == "bus"))]

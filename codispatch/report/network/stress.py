@@ -1,0 +1,114 @@
+"""How near each bus and branch came to its limits, and the tables of the worst. The input is `extremes.parquet`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from codispatch.report import text
+from codispatch.report.tables import Cell, TextTable
+
+CASES = {"With control": "", "Without control": "uncontrolled_"}
+"""The prefix of each case's columns, by its title."""
+KINDS = {"overload": "Highest loadings", "undervoltage": "Lowest voltages", "overvoltage": "Highest voltages"}
+_MOST_LISTED, _FEWEST_LISTED = 10, 3
+
+
+def with_stress(extremes: pd.DataFrame) -> pd.DataFrame:
+    """Add `stress` and `uncontrolled_stress`: the share of its limit that each row used.
+
+    A voltage counts from the middle of its band. The stress is NaN without a limit or without figures.
+    """
+    middle = extremes.groupby(["network", "table", "index"]).limit.transform("mean").where(extremes.table == "bus", 0)
+    shares = {f"{case}stress": (extremes[f"{case}worst"] - middle) / (extremes.limit - middle) for case in CASES.values()}
+    return extremes.assign(**shares)
+
+
+def cases_of(rows: pd.DataFrame) -> dict[str, str]:
+    """Return the cases to show. Where control changed nothing, the one with control stands for both."""
+    is_same = all(rows[name].equals(rows[f"uncontrolled_{name}"]) for name in ("worst", "violated_h", "unknown_h"))
+    return {"With and without control": ""} if is_same else CASES
+
+
+def worst_first(rows: pd.DataFrame) -> pd.DataFrame:
+    """Order the rows: the violations with control, then those without, and then by the nearness to the limit."""
+    keys = [rows[f"{case}stress"].where(rows[f"{case}episodes"] > 0, 0) for case in CASES.values()]
+    keys.append(np.fmax(rows.stress, rows.uncontrolled_stress).fillna(-np.inf))
+    return rows.iloc[np.lexsort(-np.array(keys[::-1], dtype=float))]
+
+
+def element_name(table: str, index: int, name: str) -> str:
+    """Name an element as in "line 3 (Mill Road)"."""
+    return f"{table} {index} ({name})" if name else f"{table} {index}"
+
+
+def value_text(kind: str, value: float) -> str:
+    """Format a loading or a voltage."""
+    return text.quantity(value, "%", 1) if kind == "overload" else text.quantity(value, "pu", 3)
+
+
+def hours_text(hours: float) -> str:
+    """Format a duration as in "2 h 15 min"."""
+    minutes, seconds = divmod(round(3600 * hours), 60)
+    parts = zip((*divmod(minutes, 60), seconds), ("h", "min", "s"), strict=True)
+    return " ".join(text.quantity(amount, unit, 0) for amount, unit in parts if amount)
+
+
+def findings(rows: pd.DataFrame) -> list[tuple[str, str]]:
+    """Say for each case how many buses and branches violated a limit, and whether figures are missing."""
+    sentences = []
+    for title, case in cases_of(rows).items():
+        counts = rows[rows[f"{case}episodes"] > 0].kind.value_counts()
+        found = []
+        for kind, one, many, fault in (
+            ("overload", "branch", "branches", "overloaded"),
+            ("undervoltage", "bus", "buses", "below the voltage band"),
+            ("overvoltage", "bus", "buses", "above the voltage band"),
+        ):
+            if count := counts.get(kind):
+                found.append(f"{count:,} {f'{one} was' if count == 1 else f'{many} were'} {fault}")
+        sentence = f"{text.listing(found)}." if found else "no bus or branch violated a limit."
+        if unknown_h := rows[f"{case}unknown_h"].max():
+            gap = f"{'up to ' * (rows[f'{case}unknown_h'].min() < unknown_h)}{hours_text(unknown_h)}"
+            sentence = f"{sentence} There are no figures for {gap}, so there may be more."
+            if not found:
+                sentence = f"unknown. There are no figures for {gap}. The other steps, if any, show no violation."
+        sentences.append((title, sentence))
+    return sentences
+
+
+def worst_tables(rows: pd.DataFrame, links: dict[str, str], timezone: str) -> list[tuple[str, TextTable]]:
+    """Return a titled table of the worst elements for each kind of limit. `links` leads to the feeders' pages."""
+    cases, tables = cases_of(rows), []
+    has_feeders, has_networks = len(links) > 1, rows.network.nunique() > 1
+    head = ["Element", *["Feeder"] * has_feeders, "Limit"]
+    for title in cases:
+        head += [title if len(cases) > 1 else "Worst", "Beyond the limit"]
+    for kind, title in KINDS.items():
+        ranked = worst_first(rows[(rows.kind == kind) & rows.limit.notna()])
+        violating = int(((ranked.episodes > 0) | (ranked.uncontrolled_episodes > 0)).sum())
+        cells = []
+        for row in ranked.head(min(max(violating, _FEWEST_LISTED), _MOST_LISTED)).to_dict("records"):
+            feeder = Cell(row["feeder"], row["network"] * has_networks, link=links.get(row["feeder"], ""))
+            cells.append(
+                [Cell(f"{row['table']} {row['index']}", row["name"]), *[feeder] * has_feeders]
+                + [Cell(value_text(kind, row["limit"]))]
+                + [cell for case in cases.values() for cell in _case_cells(row, case, timezone)]
+            )
+        note = f"The {_MOST_LISTED} worst of {violating:,} that violated their limit." * (violating > _MOST_LISTED)
+        tables += [(title, TextTable(head, cells, 1 + has_feeders, note))] if cells else []
+    return tables
+
+
+def _case_cells(row: dict[Any, Any], case: str, timezone: str) -> list[Cell]:
+    """Return an element's worst value with its time, and how long it was beyond its limit."""
+
+    def moment(column: str) -> str:
+        return "" if pd.isna(row[case + column]) else text.moment(row[case + column].tz_convert(timezone))
+
+    episodes, is_partial = row[f"{case}episodes"], row[f"{case}unknown_h"] > 0
+    worst = Cell(value_text(row["kind"], row[f"{case}worst"]), moment("worst_time"), fault=episodes > 0)
+    if not episodes:
+        return [worst, Cell("unknown" if is_partial else "never")]
+    duration = "≥\u00a0" * is_partial + hours_text(row[f"{case}violated_h"])
+    return [worst, Cell(duration, f"{'once,' if episodes == 1 else f'{episodes:,} times'} from {moment('first_time')}")]
