@@ -91,7 +91,7 @@ class ElementRecord:
     @classmethod
     def blank(cls, elements: int, period: Timeline, steps: int | None) -> "ElementRecord":
         """Return the record of a period without figures."""
-        unknown = Episodes(*np.array([[0], [UNKNOWN], [period.start_s], [period.end_s]]), worst=np.full(1, np.nan))
+        unknown = Episodes(*(np.array([value]) for value in (0, UNKNOWN, period.start_s, period.end_s, np.nan)))
         by_step = np.full((3, elements, steps), np.nan) if steps else None
         return cls(np.full((2, elements), np.nan), np.zeros((2, elements), dtype=np.int64), unknown, by_step)
 

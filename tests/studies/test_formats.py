@@ -39,6 +39,7 @@ def test_results_of_format_1_are_opened():
         pd.testing.assert_frame_equal(getattr(results, table)[stored.columns], stored)
     assert keys(json.loads((RESULTS / "summary.json").read_text())) <= keys(results.summary)
     assert_invariants(codispatch.load_study(STUDY), results)
+    assert results.violations is None  # An empty table would say that there were none.
 
 
 def test_a_study_of_format_1_runs_and_gives_every_column_and_key_that_it_gave(tmp_path):

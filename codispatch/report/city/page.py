@@ -45,9 +45,7 @@ def _overview(results: Results, rankings: Mapping[str, RankedFeeder]) -> str:
         by_stress=stress_table(rankings),
         shared=totals.shared_table(listed, count) if listed else None,
         shared_charts=list(map(time_series.draw, totals.shared_charts(listed, summary))),
-        feeder_table=tables.feeder_table(
-            results.feeders, links, summary
-        ),
+        feeder_table=tables.feeder_table(results.feeders, links, summary),
         paged=sum(bool(ranked.link) for ranked in rankings.values()),
     )
 

@@ -17,7 +17,6 @@ MAX_MAPS = 6
 MAX_IN_SCHEMATIC = 12  # Feeders.
 MAX_NAMED = 1500
 """On a map of more elements than this, only the worst of those that violate a limit have a tip of their own."""
-_MAX_MARKED = 40  # Candidates for a label on the map.
 _LEAST_PLACED = 0.8  # The share of buses and lines that need coordinates. With fewer, the map is a schematic.
 _MOST_DEGREES = 3.0
 _SCHEMATIC_ROWS = 16  # So many rows of a schematic are as high as it is wide, and more are squeezed into that.
@@ -43,26 +42,33 @@ def maps_of(
     rows, notes = worst_first(rows), []
     networks = rows.groupby("network", sort=False)
     boxes = networks[["x", "y"]].agg(["min", "max"])
-    areas = [("", rows)]
-    if len(boxes) > 1 and not (boxes.notna().all(axis=None) and _in_degrees(rows) and not boxes.duplicated().any()):
-        areas = [(str(name), networks.get_group(name)) for name in boxes.index[:MAX_MAPS]]
+    lie_apart = len(boxes) > 1 and boxes.notna().all(axis=None) and _in_degrees(rows) and not boxes.duplicated().any()
+    if lie_apart and (shared := _by_coordinates(rows, geometry)):
+        areas: list[tuple[str, pd.DataFrame, _Layout | None]] = [("", rows, shared)]
+    else:
+        worst = {name: networks.get_group(name) for name in boxes.index[:MAX_MAPS]}
+        areas = [(name * (len(boxes) > 1), area, _by_coordinates(area, geometry)) for name, area in worst.items()]
         notes += [f"These are the {MAX_MAPS} most stressed of {len(boxes):,} networks."] * (len(boxes) > MAX_MAPS)
     maps, missing = [], 0
-    for name, area in areas:
-        if layout := _by_coordinates(area, geometry):
-            drawn = area[area.table.isin(["bus", "line"])]
-            missing += len(set(_keys(drawn)) - layout.points.keys())
+    for name, area, layout in areas:
+        if layout:
+            missing += len(set(_keys(area[area.table.isin(["bus", "line"])])) - layout.points.keys())
         else:
             notes.append("Where a network lacks coordinates, a schematic shows it, with the supply on the left.")
-            shown = area.feeder[area.feeder.isin(links.keys())].unique()[:MAX_IN_SCHEMATIC]
-            if hidden := set(area.feeder).intersection(links).difference(shown):
+            if len(shown := _worst_feeders(area)) < len(area):
                 notes.append(f"A schematic has only the {MAX_IN_SCHEMATIC} most stressed feeders.")
-                area = area[~area.feeder.isin(hidden)]
-            layout = _schematic(area)
+            area, layout = shown, _schematic(shown)
         titles = {case: f"{name}: {title.lower()}" if name else title for title, case in cases_of(rows).items()}
         maps.append([_map(title, area, case, layout, links) for case, title in titles.items()])
     notes += [f"Buses and lines that are left out for lack of coordinates: {missing:,}."] * bool(missing)
     return maps, list(dict.fromkeys(notes))
+
+
+def _worst_feeders(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of one network's first feeders, and of the trunks that supply them."""
+    is_shown = rows.feeder.isin(rows.feeder.unique()[:MAX_IN_SCHEMATIC])
+    is_upstream = (rows.table == "bus") & rows["index"].isin(rows.upstream_bus[is_shown].dropna())
+    return rows[is_shown | rows.feeder.isin(rows.feeder[is_upstream])]
 
 
 def _keys(rows: pd.DataFrame) -> list[Key]:
@@ -98,7 +104,7 @@ def _by_coordinates(rows: pd.DataFrame, geometry: pd.DataFrame | None) -> _Layou
 
 
 def _schematic(rows: pd.DataFrame) -> _Layout:
-    """Lay one network out as a tree. Each bus is a column further than its upstream one, and each side arm a new row."""
+    """Lay one network out as a tree. Each bus stands a column beyond its upstream one, and each arm has a row."""
     buses, network = rows[rows.kind == "undervoltage"].sort_values("index"), rows.network.iloc[0]
     upstream = dict(zip(buses["index"].tolist(), buses.upstream_bus.tolist(), strict=True))
     below = defaultdict[int | None, list[int]](list)
@@ -137,6 +143,7 @@ def _map(title: str, rows: pd.DataFrame, case: str, layout: _Layout, links: dict
     ranked = ranked.sort_values(["level", "stress"], ascending=False).drop_duplicates(["network", "table", "index"])
     buses = set(_keys(ranked[ranked.table == "bus"]))
     shapes, grouped = [], defaultdict[tuple[int, str, str], list[Points]](list)
+    worst_of: dict[tuple[str, str], Key] = {}  # By feeder and kind of violation. Only these get a label.
     wanted = ranked[["level", "feeder", "name", "kind", "worst", "violated_h", "upstream_bus"]].to_dict("records")
     for rank, (key, row) in enumerate(zip(_keys(ranked), wanted, strict=True)):
         if (points := layout.points.get(key)) is None:
@@ -145,14 +152,18 @@ def _map(title: str, rows: pd.DataFrame, case: str, layout: _Layout, links: dict
         if symbol == "bus" and (key[0], "bus", row["upstream_bus"]) not in buses:
             symbol = "supply"
         if len(ranked) <= MAX_NAMED or (row["violated_h"] and rank < MAX_NAMED):
-            mark = f"{key[1]} {key[2]}" if row["violated_h"] and rank < _MAX_MARKED else ""
+            is_worst = worst_of.setdefault((row["feeder"], row["kind"]), key) == key
+            mark = f"{key[1]} {key[2]}" if row["violated_h"] and is_worst else ""
             link = links.get(row["feeder"], "")
             shapes.append(Shape(symbol, row["level"], [points], _tip(key, row, len(links) > 1), link, mark))
         else:
             grouped[row["level"], symbol, row["feeder"]].append(points)
-    shapes += [Shape(symbol, level, parts, name, links.get(name, "")) for (level, symbol, name), parts in grouped.items()]
+    shapes += [
+        Shape(symbol, level, parts, name, links.get(name, "")) for (level, symbol, name), parts in grouped.items()
+    ]
     joints = [Shape("joint", -1, layout.joints)] if layout.joints else []
-    return Map(title, joints + sorted(reversed(shapes), key=_layer), len(buses))
+    shapes.reverse()
+    return Map(title, joints + sorted(shapes, key=_layer), len(buses))
 
 
 def _layer(shape: Shape) -> tuple[bool, int, bool]:

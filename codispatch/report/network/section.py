@@ -19,12 +19,13 @@ def network_section(results: Results, links: dict[str, str]) -> dict[str, Any] |
     if results.extremes is None or results.extremes.limit.isna().all():
         return None
     rows = with_stress(results.extremes)
+    limited = rows[rows.limit.notna()]
     areas, notes = maps_of(rows, results.geometry, links)
-    worst = worst_first(rows[(rows.table == "bus") & rows.feeder.isin(links.keys())]).feeder[:1].tolist()
+    worst = worst_first(limited[(limited.table == "bus") & limited.feeder.isin(links.keys())]).feeder[:1].tolist()
     profiles = voltage_profiles(feeder_extremes(rows, worst[0])) if worst else []
     return {
-        "findings": findings(rows),
-        "tables": worst_tables(rows, links, results.summary["study"]["timezone"]),
+        "findings": findings(limited),
+        "tables": worst_tables(limited, links, results.summary["study"]["timezone"]),
         "maps": [maps.draw(map_) for area in areas for map_ in area],
         "map_notes": notes,
         "levels": LEVELS,
@@ -34,8 +35,8 @@ def network_section(results: Results, links: dict[str, str]) -> dict[str, Any] |
 
 
 def feeder_extremes(extremes: pd.DataFrame, feeder: str) -> pd.DataFrame:
-    """Return a feeder's rows, and those of the trunk's bus at which it begins."""
+    """Return a feeder's rows, and those of the trunk's bus at which it begins, without their limits."""
     is_own = extremes.feeder == feeder
     own = extremes[is_own]
     is_upstream = extremes["index"].isin(own.upstream_bus.dropna()) & extremes.network.isin(own.network.unique())
-    return extremes[is_own | (is_upstream & (extremes.table == "bus"))]
+    return extremes[is_own | (is_upstream & (extremes.table == "bus"))].assign(limit=own.limit)

@@ -20,7 +20,9 @@ def with_stress(extremes: pd.DataFrame) -> pd.DataFrame:
     A voltage counts from the middle of its band. The stress is NaN without a limit or without figures.
     """
     middle = extremes.groupby(["network", "table", "index"]).limit.transform("mean").where(extremes.table == "bus", 0)
-    shares = {f"{case}stress": (extremes[f"{case}worst"] - middle) / (extremes.limit - middle) for case in CASES.values()}
+    shares = {
+        f"{case}stress": (extremes[f"{case}worst"] - middle) / (extremes.limit - middle) for case in CASES.values()
+    }
     return extremes.assign(**shares)
 
 
@@ -32,9 +34,9 @@ def cases_of(rows: pd.DataFrame) -> dict[str, str]:
 
 def worst_first(rows: pd.DataFrame) -> pd.DataFrame:
     """Order the rows: the violations with control, then those without, and then by the nearness to the limit."""
-    keys = [rows[f"{case}stress"].where(rows[f"{case}episodes"] > 0, 0) for case in CASES.values()]
-    keys.append(np.fmax(rows.stress, rows.uncontrolled_stress).fillna(-np.inf))
-    return rows.iloc[np.lexsort(-np.array(keys[::-1], dtype=float))]
+    stress, episodes = (np.array([rows[case + name] for case in CASES.values()]) for name in ("stress", "episodes"))
+    controlled, uncontrolled = np.where(episodes > 0, stress, 0)
+    return rows.iloc[np.lexsort([-np.fmax(*stress), -uncontrolled, -controlled])]
 
 
 def element_name(table: str, index: int, name: str) -> str:
@@ -42,9 +44,11 @@ def element_name(table: str, index: int, name: str) -> str:
     return f"{table} {index} ({name})" if name else f"{table} {index}"
 
 
-def value_text(kind: str, value: float) -> str:
-    """Format a loading or a voltage."""
-    return text.quantity(value, "%", 1) if kind == "overload" else text.quantity(value, "pu", 3)
+def value_text(kind: str, value: float, violated: float | None = None) -> str:
+    """Format a loading or a voltage, with enough digits to tell it from a limit that it has `violated`."""
+    unit, decimals = ("%", 1) if kind == "overload" else ("pu", 3)
+    is_close = violated is not None and round(value, decimals) == round(violated, decimals)
+    return text.quantity(value, unit, decimals + 2 * is_close)
 
 
 def hours_text(hours: float) -> str:
@@ -69,7 +73,7 @@ def findings(rows: pd.DataFrame) -> list[tuple[str, str]]:
                 found.append(f"{count:,} {f'{one} was' if count == 1 else f'{many} were'} {fault}")
         sentence = f"{text.listing(found)}." if found else "no bus or branch violated a limit."
         if unknown_h := rows[f"{case}unknown_h"].max():
-            gap = f"{'up to ' * (rows[f'{case}unknown_h'].min() < unknown_h)}{hours_text(unknown_h)}"
+            gap = ("up to " if rows[f"{case}unknown_h"].min() < unknown_h else "") + hours_text(unknown_h)
             sentence = f"{sentence} There are no figures for {gap}, so there may be more."
             if not found:
                 sentence = f"unknown. There are no figures for {gap}. The other steps, if any, show no violation."
@@ -85,17 +89,20 @@ def worst_tables(rows: pd.DataFrame, links: dict[str, str], timezone: str) -> li
     for title in cases:
         head += [title if len(cases) > 1 else "Worst", "Beyond the limit"]
     for kind, title in KINDS.items():
-        ranked = worst_first(rows[(rows.kind == kind) & rows.limit.notna()])
+        ranked = worst_first(rows[rows.kind == kind])
         violating = int(((ranked.episodes > 0) | (ranked.uncontrolled_episodes > 0)).sum())
         cells = []
-        for row in ranked.head(min(max(violating, _FEWEST_LISTED), _MOST_LISTED)).to_dict("records"):
+        is_listed = np.arange(len(ranked)) < min(max(violating, _FEWEST_LISTED), _MOST_LISTED)
+        for case in cases.values() if len(ranked) else ():  # The worst of one case may rank low in the other.
+            is_listed[np.argmax(ranked[f"{case}stress"].fillna(-np.inf))] = True
+        for row in ranked[is_listed].to_dict("records"):
             feeder = Cell(row["feeder"], row["network"] * has_networks, link=links.get(row["feeder"], ""))
             cells.append(
                 [Cell(f"{row['table']} {row['index']}", row["name"]), *[feeder] * has_feeders]
                 + [Cell(value_text(kind, row["limit"]))]
                 + [cell for case in cases.values() for cell in _case_cells(row, case, timezone)]
             )
-        note = f"The {_MOST_LISTED} worst of {violating:,} that violated their limit." * (violating > _MOST_LISTED)
+        note = f"The {len(cells)} worst of {violating:,} that violated their limit." * (violating > len(cells))
         tables += [(title, TextTable(head, cells, 1 + has_feeders, note))] if cells else []
     return tables
 
@@ -107,8 +114,9 @@ def _case_cells(row: dict[Any, Any], case: str, timezone: str) -> list[Cell]:
         return "" if pd.isna(row[case + column]) else text.moment(row[case + column].tz_convert(timezone))
 
     episodes, is_partial = row[f"{case}episodes"], row[f"{case}unknown_h"] > 0
-    worst = Cell(value_text(row["kind"], row[f"{case}worst"]), moment("worst_time"), fault=episodes > 0)
+    value = value_text(row["kind"], row[f"{case}worst"], row["limit"] if episodes else None)
+    worst = Cell(value, moment("worst_time"), fault=episodes > 0)
     if not episodes:
         return [worst, Cell("unknown" if is_partial else "never")]
     duration = "≥\u00a0" * is_partial + hours_text(row[f"{case}violated_h"])
-    return [worst, Cell(duration, f"{'once,' if episodes == 1 else f'{episodes:,} times'} from {moment('first_time')}")]
+    return [worst, Cell(duration, f"{f'{episodes:,} times ' * (episodes > 1)}from {moment('first_time')}")]

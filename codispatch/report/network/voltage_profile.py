@@ -29,7 +29,8 @@ def voltage_profiles(rows: pd.DataFrame) -> list[Plot]:
             curves.append(Curve(label, distance_km, voltage_pu, _STYLES[case], guide=True))
             worst = joined.sort_values(f"{case}worst", ascending=kind == "undervoltage")[:1]
             point = worst.distance_km.to_numpy(), worst[f"{case}worst"].to_numpy()
-            names, marks = [element_name("bus", worst.index[0], worst["name"].iloc[0])], [f"bus {worst.index[0]}"]
+            names, mark = [element_name("bus", worst.index[0], worst["name"].iloc[0])], f"bus {worst.index[0]}"
+            marks = [] if any(mark in curve.marks for curve in curves) else [mark]
             curves.append(Curve(label, *point, _STYLES[case], names=names, marks=marks))
         plots.append(Plot(title, "pu", "Distance from the slack", "km", curves, from_zero=False, x_from_zero=False))
     return plots

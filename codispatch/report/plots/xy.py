@@ -110,12 +110,14 @@ def _trace(plot: Plot, curve: Curve, across: ValueAxis, up: ValueAxis) -> Trace:
             continue
         right, down = across.share(x), 1 - up.share(y)
         path, move = f"{path}{move}{round(WIDTH * right)} {round(HEIGHT * down)}", "L"
+        if curve.guide:
+            continue
         name, mark = curve.names[index] if curve.names else curve.label, curve.marks[index] if curve.marks else ""
         tip = f"{name}, {text.amount(x, plot.x_unit)}: {text.amount(y, plot.unit)}"
         dots.append(
             Dot(round(100 * right, 2), round(100 * down, 2), tip, x == curve.ringed or name in curve.chosen, mark)
         )
-    return Trace(curve, path if curve.shape == "circle" else "", [] if curve.guide else dots)
+    return Trace(curve, path if curve.shape == "circle" else "", dots)
 
 
 def _uncrowded(traces: list[Trace]) -> list[Trace]:

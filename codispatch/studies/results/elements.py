@@ -259,7 +259,8 @@ class ElementRecorder:
         if not self.zones:
             return None
         checks = self._checks[self._checks.bound != UNKNOWN]
-        place, columns = (checks.bound.to_numpy(), checks.element.to_numpy()), {}
+        place = checks.bound.to_numpy(), checks.element.to_numpy()
+        columns: dict[str, Any] = {}
         for case, prefix in zip(_CASES, _PREFIXES, strict=True):
             worst, worst_s, (count, duration_s, first_s) = (
                 np.concatenate([tally[f"{zone}.{case}.{name}"] for tally, zone in map(self._tally, self.zones)], -1)

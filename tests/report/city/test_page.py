@@ -13,22 +13,6 @@ from tests.report.run.test_page import LIMITS, START, Page, cars, feeder, first_
 SECOND = "report-pages/feeder-2-b.html"
 
 
-def lines(*rows):
-    """A row is a network, a feeder, and the points of one line."""
-    found = [(net, "feeder", name, f"line {n}", *at) for n, (net, name, *points) in enumerate(rows) for at in points]
-    return pd.DataFrame(found, columns=["network", "kind", "name", "element", "x", "y"])
-
-
-def traces(page):
-    """By feeder: the style of its path on the map, and its points."""
-    found = {}
-    for tag, attrs, pieces in page.elements:
-        if tag == "path" and pieces:
-            moves = np.array(re.findall(r"[Mml](-?\d+) (-?\d+)", attrs["d"]), dtype=int)
-            found[pieces[0].split(":")[0]] = attrs["class"], moves.cumsum(axis=0).tolist()
-    return found
-
-
 def with_city(usual, shared=None, **city):
     over = 0 if shared is None else int((~shared.within_limits).sum())
     figures = {} if shared is None else {"x": {"over_limit_steps": over, "uncontrolled": {"over_limit_steps": 0}}}
@@ -76,7 +60,7 @@ def test_a_feeders_page_has_its_own_figures_cars_and_warnings_only():
 
 def test_names_stay_text_and_make_safe_and_distinct_files():
     names = ["../../x", "..\\..\\X", "CON", "<script>alert(1)</script>", "東", "Süd " * 99]
-    usual = replace(results(*map(feeder, names)), geometry=lines(*((own, own, (0, 0), (1, 1)) for own in names)))
+    usual = results(*map(feeder, names))
     files = dict(pages(usual))
     assert [path.removeprefix("report-pages/feeder-") for path in files] == [
         *("report.html", "1-x.html", "2-x.html", "3-con.html", "4-script-alert-1-script.html", "5.html"),
@@ -91,29 +75,6 @@ def test_only_the_worst_of_both_rankings_get_a_page(monkeypatch):
     many = results(*(feeder(f"F{n}", actual_kw=100.0 + n, max_loading_percent=90.0 - n) for n in range(8)))
     assert [re.findall(r"-f(\d)", path) for path, _ in pages(many)] == [[], ["0"], ["1"], ["6"], ["7"]]
     assert "The 4 worst by mismatch and by stress have a page" in Page(many).texts("feeders")[0]
-
-
-def test_the_map_keeps_distances_on_the_globe_and_colours_by_stress():
-    feeders = feeder("A"), feeder("B", within_limits=False), feeder("C", actual_kw=np.nan), feeder("D")
-    # At 60° north, a degree of longitude is half as long as one of latitude.
-    south_west, north_west, north_east = (10, 59.99), (10, 60.01), (10.02, 60.01)
-    rows = ("n", "A", south_west, north_west), ("n", "B", north_west, north_east), ("m", "C", north_east, south_west)
-    page = Page(replace(results(*feeders), geometry=lines(*rows)))
-    assert traces(page) == {
-        "A": ("stress2", [[0, 2000], [0, 0]]),
-        "B": ("stress4", [[0, 0], [1000, 0]]),
-        "C": ("unknown", [[1000, 0], [0, 2000]]),
-    }
-    assert "1 of the 4 feeders have no line with coordinates" in page.texts("map")[0]
-
-
-def test_schematics_get_a_map_each_and_the_most_stressed_come_first(monkeypatch):
-    monkeypatch.setattr("codispatch.report.plots.maps.MAX_MAPS", 2)
-    usual = results(*(feeder(name, max_loading_percent=own) for name, own in zip("ABC", (70, 50, 90), strict=True)))
-    page = Page(replace(usual, geometry=lines(*((f"net {own}", own, (0, 0), (4, 1)) for own in "ABC"))))
-    assert re.findall(r"net \w", page.texts("map")[0]) == ["net C", "net A"]
-    assert "the 2 most stressed of 3 networks" in page.texts("map")[0]
-    assert not Page(usual).texts("map")
 
 
 @pytest.mark.parametrize(("one_plan", "grade"), [(False, "bad"), (True, "good")])
