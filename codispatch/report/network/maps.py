@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -40,15 +40,13 @@ def maps_of(
     Networks share a map if all lie apart on the globe. Other coordinates hold only for their own network.
     """
     rows, notes = worst_first(rows), []
-    networks = rows.groupby("network", sort=False)
-    boxes = networks[["x", "y"]].agg(["min", "max"])
-    lie_apart = len(boxes) > 1 and boxes.notna().all(axis=None) and _in_degrees(rows) and not boxes.duplicated().any()
-    if lie_apart and (shared := _by_coordinates(rows, geometry)):
+    names = rows.network.unique().tolist()
+    if len(names) > 1 and _lie_apart(rows) and (shared := _by_coordinates(rows, geometry)):
         areas: list[tuple[str, pd.DataFrame, _Layout | None]] = [("", rows, shared)]
     else:
-        worst = {name: networks.get_group(name) for name in boxes.index[:MAX_MAPS]}
-        areas = [(name * (len(boxes) > 1), area, _by_coordinates(area, geometry)) for name, area in worst.items()]
-        notes += [f"These are the {MAX_MAPS} most stressed of {len(boxes):,} networks."] * (len(boxes) > MAX_MAPS)
+        worst = {name: rows[rows.network == name] for name in names[:MAX_MAPS]}
+        areas = [(name * (len(names) > 1), area, _by_coordinates(area, geometry)) for name, area in worst.items()]
+        notes += [f"These are the {MAX_MAPS} most stressed of {len(names):,} networks."] * (len(names) > MAX_MAPS)
     maps, missing = [], 0
     for name, area, layout in areas:
         if layout:
@@ -59,7 +57,7 @@ def maps_of(
                 notes.append(f"A schematic has only the {MAX_IN_SCHEMATIC} most stressed feeders.")
             area, layout = shown, _schematic(shown)
         titles = {case: f"{name}: {title.lower()}" if name else title for title, case in cases_of(rows).items()}
-        maps.append([_map(title, area, case, layout, links) for case, title in titles.items()])
+        maps.append([_map(title, _ranked(area, case), layout, links) for case, title in titles.items()])
     notes += [f"Buses and lines that are left out for lack of coordinates: {missing:,}."] * bool(missing)
     return maps, list(dict.fromkeys(notes))
 
@@ -73,6 +71,12 @@ def _worst_feeders(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _keys(rows: pd.DataFrame) -> list[Key]:
     return list(zip(rows.network.tolist(), rows.table.tolist(), rows["index"].tolist(), strict=True))
+
+
+def _lie_apart(rows: pd.DataFrame) -> bool:
+    """Whether all networks have longitudes and latitudes, and no two the same extent."""
+    boxes = rows.groupby("network")[["x", "y"]].agg(["min", "max"])
+    return bool(boxes.notna().all(axis=None) and _in_degrees(rows) and not boxes.duplicated().any())
 
 
 def _in_degrees(rows: pd.DataFrame) -> bool:
@@ -134,43 +138,58 @@ def _schematic(rows: pd.DataFrame) -> _Layout:
     return _Layout(points, joints)
 
 
-def _map(title: str, rows: pd.DataFrame, case: str, layout: _Layout, links: dict[str, str]) -> Map:
-    """Colour each element by its stress in one case. The worst come last, and so lie on top."""
-    stress, violated = rows[f"{case}stress"], rows[f"{case}episodes"] > 0
-    level = (4 * stress).clip(0, len(LEVELS) - 2).fillna(-1).astype(int).mask(rows[f"{case}unknown_h"] > 0, -1)
-    columns = {name: rows[case + name] for name in ("stress", "worst", "violated_h")}
-    ranked = rows.assign(level=level.mask(violated, len(LEVELS) - 1), **columns)
-    ranked = ranked.sort_values(["level", "stress"], ascending=False).drop_duplicates(["network", "table", "index"])
-    buses = set(_keys(ranked[ranked.table == "bus"]))
+class _Element(NamedTuple):
+    """A bus or a branch in one case, by the limit that it came nearest to."""
+
+    level: int  # the index in `LEVELS`, or −1 if figures or a limit are missing
+    feeder: str
+    name: str
+    kind: str
+    worst: float
+    violated_h: float
+    upstream_bus: int
+
+
+def _ranked(rows: pd.DataFrame, case: str) -> dict[Key, _Element]:
+    """Return the elements in one case, the worst first."""
+    stress, violated_h, unknown_h = (rows[case + name].to_numpy() for name in ("stress", "violated_h", "unknown_h"))
+    level = np.where(np.isnan(stress) | (unknown_h > 0), -1, np.clip(4 * stress, 0, len(LEVELS) - 2))
+    level = np.where(violated_h > 0, len(LEVELS) - 1, level).astype(int)
+    columns = ("feeder", "name", "kind", f"{case}worst", f"{case}violated_h", "upstream_bus")
+    keys, values = _keys(rows), list(zip(level.tolist(), *(rows[name].tolist() for name in columns), strict=True))
+    ranked: dict[Key, _Element] = {}
+    for row in np.lexsort([-stress, -level]).tolist():
+        ranked.setdefault(keys[row], _Element(*values[row]))
+    return ranked
+
+
+def _map(title: str, ranked: dict[Key, _Element], layout: _Layout, links: dict[str, str]) -> Map:
+    """Give each element its shape. The worst come last, and so lie on top."""
     shapes, grouped = [], defaultdict[tuple[int, str, str], list[Points]](list)
     worst_of: dict[tuple[str, str], Key] = {}  # By feeder and kind of violation. Only these get a label.
-    wanted = ranked[["level", "feeder", "name", "kind", "worst", "violated_h", "upstream_bus"]].to_dict("records")
-    for rank, (key, row) in enumerate(zip(_keys(ranked), wanted, strict=True)):
+    for rank, (key, element) in enumerate(ranked.items()):
         if (points := layout.points.get(key)) is None:
             continue
-        symbol = key[1] if key[1] in ("bus", "trafo") else "line"
-        if symbol == "bus" and (key[0], "bus", row["upstream_bus"]) not in buses:
+        network, table, index = key
+        symbol = table if table in ("bus", "trafo") else "line"
+        if table == "bus" and (network, "bus", element.upstream_bus) not in ranked:
             symbol = "supply"
-        if len(ranked) <= MAX_NAMED or (row["violated_h"] and rank < MAX_NAMED):
-            is_worst = worst_of.setdefault((row["feeder"], row["kind"]), key) == key
-            mark = f"{key[1]} {key[2]}" if row["violated_h"] and is_worst else ""
-            link = links.get(row["feeder"], "")
-            shapes.append(Shape(symbol, row["level"], [points], _tip(key, row, len(links) > 1), link, mark))
+        if len(ranked) <= MAX_NAMED or (element.violated_h and rank < MAX_NAMED):
+            is_worst = worst_of.setdefault((element.feeder, element.kind), key) == key
+            mark = f"{table} {index}" if element.violated_h and is_worst else ""
+            tip = _tip(key, element, names_feeder=len(links) > 1)
+            shapes.append(Shape(symbol, element.level, [points], tip, links.get(element.feeder, ""), mark))
         else:
-            grouped[row["level"], symbol, row["feeder"]].append(points)
-    shapes += [
-        Shape(symbol, level, parts, name, links.get(name, "")) for (level, symbol, name), parts in grouped.items()
-    ]
-    joints = [Shape("joint", -1, layout.joints)] if layout.joints else []
+            grouped[element.level, symbol, element.feeder].append(points)
+    for (level, symbol, feeder), parts in grouped.items():
+        shapes.append(Shape(symbol, level, parts, feeder, links.get(feeder, "")))
     shapes.reverse()
-    return Map(title, joints + sorted(shapes, key=_layer), len(buses))
+    shapes.sort(key=lambda shape: (shape.symbol == "trafo", shape.level, shape.symbol != "line"))
+    joints = [Shape("joint", -1, layout.joints)] if layout.joints else []
+    return Map(title, joints + shapes, sum(table == "bus" for _, table, _ in ranked))
 
 
-def _layer(shape: Shape) -> tuple[bool, int, bool]:
-    return shape.symbol == "trafo", shape.level, shape.symbol != "line"
-
-
-def _tip(key: Key, row: dict[Any, Any], names_feeder: bool) -> str:
-    feeder = f" in {row['feeder']}" * names_feeder
-    beyond = f", beyond its limit for {hours_text(row['violated_h'])}" if row["violated_h"] else ""
-    return f"{element_name(key[1], key[2], row['name'])}{feeder}: {value_text(row['kind'], row['worst'])}{beyond}"
+def _tip(key: Key, element: _Element, *, names_feeder: bool) -> str:
+    name = element_name(key[1], key[2], element.name) + f" in {element.feeder}" * names_feeder
+    beyond = f", beyond its limit for {hours_text(element.violated_h)}" if element.violated_h else ""
+    return f"{name}: {value_text(element.kind, element.worst)}{beyond}"

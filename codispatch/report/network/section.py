@@ -21,8 +21,12 @@ def network_section(results: Results, links: dict[str, str]) -> dict[str, Any] |
     rows = with_stress(results.extremes)
     limited = rows[rows.limit.notna()]
     areas, notes = maps_of(rows, results.geometry, links)
-    worst = worst_first(limited[(limited.table == "bus") & limited.feeder.isin(links.keys())]).feeder[:1].tolist()
-    profiles = voltage_profiles(feeder_extremes(rows, worst[0])) if worst else []
+    profiled, profiles = None, []
+    if len(links) == 1:
+        profiles = voltage_profiles(rows)
+    elif len(buses := limited[(limited.table == "bus") & limited.feeder.isin(links.keys())]):
+        profiled = worst_first(buses).feeder.iloc[0]
+        profiles = voltage_profiles(feeder_extremes(rows, profiled))
     return {
         "findings": findings(limited),
         "tables": worst_tables(limited, links, results.summary["study"]["timezone"]),
@@ -30,7 +34,7 @@ def network_section(results: Results, links: dict[str, str]) -> dict[str, Any] |
         "map_notes": notes,
         "levels": LEVELS,
         "profiles": list(map(xy.sketch, profiles)),
-        "profiled": worst[0] if worst and len(links) > 1 else None,
+        "profiled": profiled,
     }
 
 

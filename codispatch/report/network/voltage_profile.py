@@ -8,14 +8,15 @@ from codispatch.report.network.stress import cases_of, element_name
 from codispatch.report.plots.xy import Curve, Plot
 
 _TITLES = {"undervoltage": "Lowest voltage of each bus", "overvoltage": "Highest voltage of each bus"}
+_COLUMNS = ["index", "name", "upstream_bus", "distance_km", "limit", "worst", "uncontrolled_worst"]
 _STYLES = {"": "actual", "uncontrolled_": "without"}
 
 
 def voltage_profiles(rows: pd.DataFrame) -> list[Plot]:
     """Return the plots of one feeder, in which a line joins each bus to its upstream one. A single bus has none."""
-    plots = []
+    plots, cases = [], cases_of(rows)
     for kind, title in _TITLES.items():
-        buses = rows[rows.kind == kind].set_index("index")
+        buses = rows.loc[rows.kind == kind, _COLUMNS].set_index("index")
         joined = buses[buses.upstream_bus.isin(buses.index)]
         if joined.empty or joined[["worst", "uncontrolled_worst"]].isna().all(axis=None):
             continue
@@ -24,7 +25,7 @@ def voltage_profiles(rows: pd.DataFrame) -> list[Plot]:
         limit_pu = buses.limit.max() if kind == "undervoltage" else buses.limit.min()
         label = "Limit" if buses.limit.nunique() == 1 else "Strictest limit"
         curves = [Curve(label, span_km, np.full(2, limit_pu), "limit", guide=True)]
-        for label, case in reversed(cases_of(rows).items()):
+        for label, case in reversed(cases.items()):
             voltage_pu = _segments(buses, joined, f"{case}worst")
             curves.append(Curve(label, distance_km, voltage_pu, _STYLES[case], guide=True))
             worst = joined.sort_values(f"{case}worst", ascending=kind == "undervoltage")[:1]
@@ -38,5 +39,5 @@ def voltage_profiles(rows: pd.DataFrame) -> list[Plot]:
 
 def _segments(buses: pd.DataFrame, joined: pd.DataFrame, column: str) -> FloatArray:
     """Return a column at the upstream bus and at the bus itself, with a gap after each such pair."""
-    upstream = buses[column].loc[joined.upstream_bus].to_numpy()
+    upstream = buses[column].to_numpy()[buses.index.get_indexer(joined.upstream_bus.to_numpy(int))]
     return np.column_stack([upstream, joined[column], np.full(len(joined), np.nan)]).ravel()
