@@ -1,0 +1,46 @@
+"""The report's section on the buses and branches."""
+
+from typing import Any
+
+import pandas as pd
+
+from codispatch.model.results import Results
+from codispatch.report.network.maps import LEVELS, maps_of
+from codispatch.report.network.stress import findings, with_stress, worst_first, worst_tables
+from codispatch.report.network.voltage_profile import voltage_profiles
+from codispatch.report.plots import maps, xy
+
+
+def network_section(results: Results, links: dict[str, str]) -> dict[str, Any] | None:
+    """Return what data/network.html shows, or None if the results have no buses and branches.
+
+    `links` has the page of each feeder, or "". Of several feeders, the voltage profile is that of the worst.
+    """
+    if results.extremes is None or results.extremes.limit.isna().all():
+        return None
+    rows = with_stress(results.extremes)
+    limited = rows[rows.limit.notna()]
+    areas, notes = maps_of(rows, results.geometry, links)
+    profiled, profiles = None, []
+    if len(links) == 1:
+        profiles = voltage_profiles(rows)
+    elif len(buses := limited[(limited.table == "bus") & limited.feeder.isin(links.keys())]):
+        profiled = worst_first(buses).feeder.iloc[0]
+        profiles = voltage_profiles(feeder_extremes(rows, profiled))
+    return {
+        "findings": findings(limited),
+        "tables": worst_tables(limited, links, results.summary["study"]["timezone"]),
+        "maps": [maps.draw(map_) for area in areas for map_ in area],
+        "map_notes": notes,
+        "levels": LEVELS,
+        "profiles": list(map(xy.sketch, profiles)),
+        "profiled": profiled,
+    }
+
+
+def feeder_extremes(extremes: pd.DataFrame, feeder: str) -> pd.DataFrame:
+    """Return a feeder's rows, and those of the trunk's bus at which it begins, without their limits."""
+    is_own = extremes.feeder == feeder
+    own = extremes[is_own]
+    is_upstream = extremes["index"].isin(own.upstream_bus.dropna()) & extremes.network.isin(own.network.unique())
+    return extremes[is_own | (is_upstream & (extremes.table == "bus"))].assign(limit=own.limit)
