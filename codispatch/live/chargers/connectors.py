@@ -280,7 +280,7 @@ class Connector:
     def unobserved_s(self, now_s: float) -> float:
         """Return for how long the car may have paused unseen: since its last sample, or between the last two."""
         age_s = now_s - self.sample.time_s if self.sample else 0.0
-        return min(max(age_s, self.sample_gap_s), _MAX_SAMPLE_AGE_S)
+        return min(max(age_s, self.sample_gap_s), _MAX_SAMPLE_AGE_S) if age_s <= _MAX_SAMPLE_AGE_S else 0.0
 
     def proven_draw(self, now_s: float) -> Draw:
         """Return the part of the accounted draw that the last sample bears out."""

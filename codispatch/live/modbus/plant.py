@@ -36,8 +36,8 @@ class PowerBalance:
     sources_kw: dict[str, float]  # what each load consumes, and each PV plant generates
     other_a: FloatArray  # (3,) all but cars and batteries
     other_kw: float  # the same as a power
-    cautious_a: FloatArray  # as `other_a`, but up to the reserve with what is only assumed of the cars
-    cautious_kw: float
+    assumed_a: FloatArray  # (3,) the part of the cars' draw that no sample bears out
+    assumed_kw: float
 
 
 def _total_a(draws: list[Draw]) -> FloatArray:
@@ -89,19 +89,18 @@ class Plant:
     def peak_other_load(self, *, for_raise: bool = False) -> tuple[FloatArray, float]:
         """Return the other load's highest current on each phase and its highest power, over the recent readings.
 
-        Holding the peak makes a raise of the limits wait until the peak is over. A raise also waits for longer where
-        cars are seldom sampled, and does not rely on what is only assumed of them now.
+        Holding the peak makes a raise of the limits wait until the peak is over. Up to the reserve, a raise also waits
+        for cars that are seldom sampled, and does not rely on what is only assumed of them.
         """
         last = self._recent[-1]
-        recent = [
-            item for item in self._recent if for_raise or abs(last.meter.time_s - item.meter.time_s) <= self._hold_s
-        ]
-        other_a, other_kw = np.max([item.other_a for item in recent], axis=0), max(item.other_kw for item in recent)
-        return (
-            (np.maximum(other_a, last.cautious_a), max(other_kw, last.cautious_kw))
-            if for_raise
-            else (other_a, other_kw)
-        )
+        held = [item for item in self._recent if abs(last.meter.time_s - item.meter.time_s) <= self._hold_s]
+        other_a, other_kw = np.max([item.other_a for item in held], axis=0), max(item.other_kw for item in held)
+        if not for_raise:
+            return other_a, other_kw
+        doubtful_a = np.max([last.other_a + last.assumed_a, *(item.other_a for item in self._recent)], axis=0)
+        doubtful_kw = max(last.other_kw + last.assumed_kw, *(item.other_kw for item in self._recent))
+        other_a = np.maximum(other_a, np.minimum(doubtful_a, self.site.live.reserve_a))
+        return other_a, max(other_kw, min(doubtful_kw, self.site.reserve_kw))
 
     @property
     def has_car_without_session(self) -> bool:
@@ -227,9 +226,7 @@ class Plant:
         elif not meter.currents_a:
             other_a = np.maximum(other_a, other_a / _POWER_FACTOR)
         sources_kw[site.residual_load] = meter.power_kw - self._controlled_kw(now_s) - metered_kw if self.meter else 0.0
-        cautious_a = np.maximum(other_a, np.minimum(other_a + assumed_a, site.live.reserve_a))
-        cautious_kw = max(other_kw, min(other_kw + assumed_kw, site.reserve_kw))
-        return PowerBalance(meter, currents_a, len(phases_a), sources_kw, other_a, other_kw, cautious_a, cautious_kw)
+        return PowerBalance(meter, currents_a, len(phases_a), sources_kw, other_a, other_kw, assumed_a, assumed_kw)
 
     def _phase_currents_a(self, meter: DeviceReading) -> tuple[float, ...]:
         """Return the measured currents, or else the active currents if the phases' powers add up to the total."""
