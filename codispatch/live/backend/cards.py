@@ -36,8 +36,8 @@ def _store_decision(db: Database, digest: str, accepted: bool, expires_s: float)
     db.execute("INSERT OR REPLACE INTO cards VALUES (?, ?, ?)", (digest, accepted, expires_s))
 
 
-def _delete_decisions(db: Database, digest: str | None) -> None:
-    db.execute("DELETE FROM cards WHERE ?1 IS NULL OR digest = ?1", (digest,))
+def _delete_accepted(db: Database, digest: str | None) -> None:
+    db.execute("DELETE FROM cards WHERE accepted AND (?1 IS NULL OR digest = ?1)", (digest,))
 
 
 class AuthorisationCache:
@@ -61,31 +61,28 @@ class AuthorisationCache:
         stated_s = parse_time_s(str(info.get("expiryDate") or info.get("cacheExpiryDateTime")))
         accepted = info["status"] == "Accepted"
         expires_s = min(self._clock() + _MEMORY_S, (accepted and stated_s) or inf)
-        self._decisions[digest := self._digest(tag)] = accepted, expires_s
+        self._decisions[digest := self.digest(tag)] = accepted, expires_s
         self._store.post(_store_decision, digest, accepted, expires_s)
         self._accepted_s[digest] = self._clock() if start_follows else -inf
 
-    def is_accepted(self, tag: str) -> bool:
-        """Return whether the last decision on a card has accepted it."""
-        return self._decisions.get(self._digest(tag), (False, 0))[0]
-
-    def forget(self, tag: str | None = None) -> None:
-        """Forget the decision on one card, or on all."""
-        for digest in list(self._decisions) if tag is None else [self._digest(tag)]:
-            self._decisions.pop(digest, None)
-        self._store.post(_delete_decisions, None if tag is None else self._digest(tag))
+    def forget_accepted(self, tag: str | None = None) -> None:
+        """Forget that a card has been accepted, or that any has. A refusal stays."""
+        only = None if tag is None else self.digest(tag)
+        self._decisions = {key: item for key, item in self._decisions.items() if not item[0] or only not in (None, key)}
+        self._store.post(_delete_accepted, only)
 
     def offline_status(self, tag: str, *, is_start: bool) -> str:
         """Return the answer to a card by `live.ocpp.backend.offline`. A card that the backend has refused stays so.
 
         The start that follows a card's acceptance is accepted under any rule.
         """
-        accepted, expires_s = self._decisions.get(digest := self._digest(tag), (False, -inf))
+        accepted, expires_s = self._decisions.get(digest := self.digest(tag), (False, -inf))
         if self._clock() >= expires_s:
             accepted = self._offline == "everyone"
         elif accepted and is_start and self._clock() - self._accepted_s.pop(digest, -inf) <= _RECENT_S:
             return "Accepted"
         return "Accepted" if accepted and self._offline != "nobody" else "Invalid"
 
-    def _digest(self, tag: str) -> str:
+    def digest(self, tag: str) -> str:
+        """Return the keyed hash under which a card is stored."""
         return hmac.digest(self._key, tag.upper().encode(errors="replace"), "sha256").hex()

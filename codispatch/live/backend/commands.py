@@ -82,15 +82,15 @@ class BackendCommands:
 
     def _follow(self, action: str, payload: Fields, version: str) -> None:
         """Apply to the site what a command tells the charger of cards, and let the samples through that it asks for."""
-        if action == "ClearCache":
-            self._cards.forget()
+        if action == "ClearCache" or (action, payload.get("updateType")) == ("SendLocalList", "Full"):
+            self._cards.forget_accepted()
         for connector in self._station.connectors if action == "TriggerMessage" else ():
             connector.relayed_sample_s = -inf
         for entry in objects(payload.get("localAuthorizationList")):
             if (tag := tag_in(entry)) is not None and (info := info_in(entry, version)):
                 self._cards.remember(tag, info)
             elif tag is not None:
-                self._cards.forget(tag)
+                self._cards.forget_accepted(tag)
 
     async def _call_charger(self, link: "OcppConnection", action: str, payload: Any) -> Any:
         try:
@@ -115,6 +115,7 @@ class BackendCommands:
                 raise
             reply = None
         is_taken = field_of(reply, "status") == "Accepted"
+        self._station.record.is_cleared &= owns_profiles  # Otherwise ours may be gone, or outranked.
         if action == "ClearChargingProfile":
             own = self._clear_profiles(payload, link.version)
         elif is_taken or owns_profiles:

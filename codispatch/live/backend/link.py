@@ -122,6 +122,7 @@ class BackendLink:
     def handle_login(self, headers: list[str]) -> None:
         """Connect for a charger that has just logged in. Its login goes on in the form in which it came."""
         self._chargers_login = headers
+        self._queued_again_s = -inf
         self.wake()
 
     def boots_on_request(self, trigger: Any) -> bool:
@@ -136,8 +137,9 @@ class BackendLink:
         with suppress(*NO_REPLY):
             async with asyncio.timeout(_CHARGER_WAITS_S):
                 await self._has_tried.wait()
-                if self._connection and (not self.fault or self._station.record.is_boot_due):
-                    return await self._connection.call(call.action, call.payload, timeout_s=_CHARGER_WAITS_S)
+                is_listening = not self.fault or self._station.record.is_boot_due
+                if (connection := self._connection) and is_listening and self._speaks_as_charger(connection):
+                    return await connection.call(call.action, call.payload, timeout_s=_CHARGER_WAITS_S)
         return None
 
     async def reply_to(self, message: Message) -> Any:
@@ -183,7 +185,7 @@ class BackendLink:
         async with self._dial(source.version) as socket:
             self._connection = connection = _BackendConnection(socket, source.version, self)
             self._boot_again_s = -inf
-            if not self._cut_off:  # Otherwise a message that ends each connection would be all that is ever sent.
+            if self.fault and not self._cut_off:  # A message that ends each connection must not be all that is sent.
                 self._queued_again_s = -inf
             receiving = asyncio.create_task(connection.receive())
             try:
@@ -223,7 +225,7 @@ class BackendLink:
             message = await self._next_message()
             if not (source := message or self._station.link) or source.version != connection.version:
                 return
-            if self._station.record.is_boot_due:
+            if self._station.record.is_boot_due and self._speaks_as_charger(connection):
                 await self._boot(connection)
             elif self.fault or (self.is_heartbeat_due and not message):
                 await self._check_that_it_answers(connection)
@@ -236,6 +238,10 @@ class BackendLink:
                 self._retry_s = _FIRST_RETRY_S
                 if not await self._wait_for_work(min(self._heartbeat_s, self._aside_s if self.set_aside else inf)):
                     self.is_heartbeat_due = True
+
+    def _speaks_as_charger(self, connection: _BackendConnection) -> bool:
+        """Return whether a connection has the charger's present version, and not that of its older messages."""
+        return self._station.link is None or self._station.link.version == connection.version
 
     async def _next_message(self) -> Message | None:
         """Return the message to send. Those set aside are tried again on a new connection, and at intervals."""
@@ -295,7 +301,8 @@ class BackendLink:
         It is not repeated without a cause, since some backends take a boot for a power cut and end open transactions.
         """
         record = self._station.record
-        record.is_boot_due |= (may_help := record.boot is not None and not connection.has_booted)
+        may_help = record.boot is not None and not connection.has_booted and self._speaks_as_charger(connection)
+        record.is_boot_due |= may_help
         return may_help
 
     async def _deliver(self, connection: _BackendConnection, message: Message) -> None:

@@ -24,6 +24,7 @@ from codispatch.live.storage import outbox, sessions
 from codispatch.live.storage.database import Database, Store
 from codispatch.live.storage.outbox import Message
 
+_MAX_SESSION_CARDS = 100
 _SCHEDULING_CALLS = ("NotifyEVChargingNeeds", "NotifyEVChargingSchedule")
 _REPORTS = (  # A backend may wait for these before it accepts a boot.
     "NotifyCustomerInformation",
@@ -107,19 +108,25 @@ class Relay:
         """Queue a call. If it needs a decision on a card, or the final cost, wait for the backend while that is up."""
         message = Message(self._station.spec.id, version, call.action, call.payload)
         event = call.payload.get("eventType") if call.action == "TransactionEvent" else None
-        has_card = tag_in(call.payload) is not None
+        tag = tag_in(call.payload) if event else None
         needs_decision = call.action == "StartTransaction" or (
-            has_card and event in ("Started", "Updated") and not self._has_accepted_card(message.reference)
+            tag is not None and event != "Ended" and not self._has_accepted_card(message.reference)
         )
         is_start_or_stop = call.action == "StopTransaction" or event in ("Started", "Ended")
         message = await self._queue(message, _digest(call), with_receipt=needs_decision or is_start_or_stop)
-        reply = await self.link.reply_to(message) if needs_decision or event == "Ended" else None
+        is_strangers = tag is not None and not self._is_own_card(message, tag)
+        reply = await self.link.reply_to(message) if needs_decision or is_strangers or event == "Ended" else None
         reply = reply if isinstance(reply, dict) else {}
         if needs_decision:
             return await self._decide(message, reply)
-        if event and has_card:
-            return {INFO_KEY[version]: {"status": "Accepted"}} | reply
+        if tag is not None:
+            status = self._cards.offline_status(tag, is_start=False) if is_strangers else "Accepted"
+            return {INFO_KEY[version]: {"status": status}} | reply
         return reply or None
+
+    def _is_own_card(self, message: Message, tag: str) -> bool:
+        """Return whether a card is the one that was accepted for an event's transaction."""
+        return self._station.record.session_cards.get(printable(message.reference)) == self._cards.digest(tag)
 
     def _has_accepted_card(self, reference: str | None) -> bool:
         running = [connector.session for connector in self._station.connectors if connector.session]
@@ -140,13 +147,14 @@ class Relay:
         """Complete the backend's reply, or its absence, with the decision on the card and with a transaction id."""
         is_start = message.action == "StartTransaction"
 
-        def settle(db: Database) -> tuple[int | None, str | None]:
-            if is_start and message.receipt:
-                outbox.assign_transaction_id(db, message.receipt)
-            return outbox.outcome(db, message.receipt)
-
-        transaction_id, status = await self._store.write(settle)
-        status = status or self._cards.offline_status(tag_in(message.payload) or "", is_start=True)
+        tag = tag_in(message.payload) or ""
+        offline_status = self._cards.offline_status(tag, is_start=True)
+        transaction_id, status = await self._store.write(outbox.decide, message, offline_status)
+        if status == "Accepted" and message.reference:
+            record = self._station.record
+            latest = [*record.session_cards.items(), (printable(message.reference), self._cards.digest(tag))]
+            record.session_cards = dict(latest[-_MAX_SESSION_CARDS:])
+            self._station.save_record()
         info = info_in(reply, message.version) or {"status": status}
         return reply | {INFO_KEY[message.version]: info} | ({"transactionId": transaction_id} if is_start else {})
 
@@ -178,7 +186,7 @@ class Relay:
         tag = tag_in(message.payload)
         is_stop = message.action == "StopTransaction" or message.payload.get("eventType") == "Ended"
         # A later event may end the session's credit, but the refusal of a stranger's card does not.
-        is_revoked = not is_accepted and (tag is None or self._cards.is_accepted(tag))
+        is_revoked = not is_accepted and (tag is None or self._is_own_card(message, tag))
         decides = not is_stop and (message.receipt is not None or is_revoked)
 
         def store(db: Database) -> int | str | None:

@@ -17,7 +17,7 @@ from codispatch.live.clock import Clock, parse_time_s
 from codispatch.live.safety.alarms import Alarms, printable
 from codispatch.live.safety.limit_ledger import Lease, LimitLedger
 from codispatch.live.site import LiveSite, connector_name
-from codispatch.live.storage import sessions
+from codispatch.live.storage import outbox, sessions
 from codispatch.live.storage.database import Database, Store, put_setting, setting
 from codispatch.live.storage.sessions import NO_CONNECTOR, Session, SessionUpdate
 from codispatch.model.schema.live import Charger
@@ -25,7 +25,7 @@ from codispatch.model.timeline import DAY_S
 
 _MAX_OFFLINE_S = 60 * DAY_S  # An older timestamp is from a clock that was never set.
 _MAX_CONNECTORS = 1000
-_LEASES = TypeAdapter(dict[str, tuple[list[Lease], Lease | None]])
+_HAND_OVER = TypeAdapter(tuple[float, dict[str, tuple[list[Lease], Lease | None]]])
 _RECORD = TypeAdapter(StationRecord)
 
 
@@ -66,18 +66,15 @@ class CentralSystem:
         self.old_leases_end_s: float = max(end_s, clock() + validity_s) if validity_s else clock()
         # If the validity has been shortened, leases of the earlier length may be active for a while yet.
         store.post(put_setting, "leases", [site.live.validity.total_seconds(), self.old_leases_end_s])
-        self._handed_over = _LEASES.validate_python(store.read(setting, "handed_over", {}))
-        store.post(put_setting, "handed_over", {})
+        self._stopped_s, self._handed_over = _HAND_OVER.validate_python(store.read(setting, "handed_over", [0, {}]))
+        store.post(put_setting, "handed_over", [0, {}])
         self.apply_site(site)
 
     def hand_over(self) -> None:
         """Store each connector's leases at an orderly stop, so that the next run need not assume the worst."""
-        leases = {
-            connector.name: (connector.ledger.leases, connector.ledger.accepted)
-            for connector in self.connectors
-            if connector.session
-        }
-        self._store.post(put_setting, "handed_over", _LEASES.dump_python(leases))
+        occupied = [connector for connector in self.connectors if connector.session and not self.site.live.watch_only]
+        leases = {connector.name: (connector.ledger.leases, connector.ledger.accepted) for connector in occupied}
+        self._store.post(put_setting, "handed_over", _HAND_OVER.dump_python((self.clock(), leases)))
 
     def apply_site(self, site: LiveSite) -> None:
         """Bring the chargers and their connectors into line with a site file. Those that stay keep their state."""
@@ -135,7 +132,7 @@ class CentralSystem:
         if session := open_sessions.get((station.spec.id, number)):
             connector.set_session(session, self.clock())
         if session and name in self._handed_over:
-            ledger.leases, ledger.accepted = self._handed_over.pop(name)
+            ledger.resume(*self._handed_over.pop(name), paused_s=self.clock() - self._stopped_s)
         elif session:
             ledger.assume_lease(station.spec.max_a, self.old_leases_end_s + max(station.clock.offset_s, 0))
             ledger.assume_lease(*setting(db, long_lease_key(name), [0, 0]))
@@ -144,7 +141,9 @@ class CentralSystem:
     def _reserve_default(self, db: Database, station: ChargingStation) -> None:
         """Reserve a charger's safe current, and the default current that it has accepted, or else its rating."""
         stored_a = setting(db, default_current_key(station.spec.id), None)
-        station.lacks_default = stored_a is None and station.accepted_safe_a is None
+        live = self.site.live
+        may_be_outranked = live.ocpp.backend is not None and not live.watch_only and not station.record.is_cleared
+        station.lacks_default = (stored_a is None or may_be_outranked) and station.accepted_safe_a is None
         for connector in station.connectors:
             connector.ledger.min_reserved_a = station.spec.safe_a if station.is_installed else 0.0
             connector.ledger.raise_default(stored_a or 0.0)
@@ -278,13 +277,14 @@ class CentralSystem:
         session = await self.update_session(station, transaction_id, number, stamp, values)
         is_unknown = transaction_id is not None and session is None
         if connector and (connector.lacks_session(self.clock()) or (is_unknown and connector.is_in_use)):
+            is_refused = await self._store.write(outbox.is_refused, station.spec.id, transaction_id)
             await self.start_session(
                 station,
                 f"{number}|{stamp}|adopted",
                 number,
                 stamp,
                 values,
-                authorised=not present or bool(present.authorised),
+                authorised=not is_refused and (not present or bool(present.authorised)),
                 adopted=True,
                 transaction_id=transaction_id,
             )

@@ -33,6 +33,7 @@ class StationRecord:
     boot: Fields | None = None  # its last `BootNotification`
     is_boot_due: bool = False  # whether a backend has yet to accept that
     sample_interval_s: int | None = None  # as it was set before we shortened it; 0 stands for no samples
+    session_cards: dict[str, str] = field(default_factory=dict)  # the latest accepted ones' hashes, by transaction
     backend_profiles: list[BackendProfile] = field(default_factory=list)
 
 

@@ -41,9 +41,11 @@ class LiveBattery:
         """Compare the discharge with its set-point, once that has had the time to settle."""
         reading = self.device.reading(now_s)
         if reading and (self.set_kw or 0) <= -_MIN_DISCHARGE_KW and reading.time_s >= self.set_s + self.ledger.settle_s:
-            if (share := reading.power_kw / (self.set_kw or 1)) >= _MIN_DELIVERED_SHARE:
-                self.delivered_share = min(share, 1.0)
-            else:
+            share = reading.power_kw / (self.set_kw or 1)
+            falls_short = share < _MIN_DELIVERED_SHARE and reading.power_kw - (self.set_kw or 0) > _MIN_DISCHARGE_KW
+            if not falls_short:
+                self.delivered_share = min(max(share, _MIN_DELIVERED_SHARE), 1.0)
+            elif abs(now_s - self.derated_s) >= _DERATED_S:
                 self.derated_kw, self.derated_s = max(-reading.power_kw, 0.0), now_s
 
     def max_discharge_kw(self, now_s: float) -> float:

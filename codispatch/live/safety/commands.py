@@ -21,6 +21,7 @@ from codispatch.live.storage.sessions import Session
 _RETRY_S = 30
 _MIN_RAISE_A = 0.5
 _DEAD_BAND_KW = 0.05
+_STEP_SHARE = 0.05  # A smaller change of a set-point needs no time to settle.
 _IDLE_BELOW_KW = 0.3
 _LONG_VALIDITY_S = 1800
 
@@ -161,7 +162,8 @@ class Commands:
     async def _set_power(self, battery: LiveBattery, power_kw: float, lease: Lease) -> None:
         """Write a set-point. A write that fails may have been applied in part, so it counts as unanswered."""
         answer: Answer = "accepted" if await battery.device.set_power(power_kw, self._validity_s) else "unanswered"
-        battery.set_s = self._clock() if battery.set_kw is None or abs(power_kw - battery.set_kw) > 1 else battery.set_s
+        if battery.set_kw is None or abs(power_kw - battery.set_kw) > _STEP_SHARE * abs(power_kw):
+            battery.set_s = self._clock()
         battery.set_kw = power_kw if answer == "accepted" else None
         self._enter_answer(battery.ledger, lease, answer)
         self._log(battery.entry.name, "power_kw", power_kw, answer)

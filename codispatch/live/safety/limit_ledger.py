@@ -4,7 +4,7 @@ Every limit is a lease: it replaces the one before, and expires into the device'
 reserved until the device has certainly stopped following it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 
 
@@ -59,6 +59,12 @@ class LimitLedger:
     def assume_lease(self, current_a: float, expires_s: float) -> None:
         """Reserve a current that the device may have been allowed, such as by an earlier run of the server."""
         self.leases.append(Lease(current_a, expires_s, expires_s + self.settle_s))
+
+    def resume(self, leases: list[Lease], accepted: Lease | None, *, paused_s: float) -> None:
+        """Go on with an earlier run's leases. Our clock may have jumped meanwhile, so the pause shortens none."""
+        self.leases = [replace(lease, reserved_until_s=lease.reserved_until_s + paused_s) for lease in leases]
+        self.accepted = accepted
+        self.needs_renewal = True  # A later lease may have been applied without an answer.
 
     def handle_clock_jump(self, from_s: float, now_s: float, validity_s: float) -> None:
         """Keep the reserved current for another `validity_s`, and make the leases due for renewal.

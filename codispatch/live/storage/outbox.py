@@ -44,10 +44,9 @@ def add(db: Database, message: Message, digest: str | None, now_s: float, *, wit
     backend: there, its id would be another transaction's.
     """
     charger = message.charger
+    if known := db.execute("SELECT id FROM receipts WHERE charger = ? AND digest = ?", (charger, digest)).fetchone():
+        return replace(message, receipt=known[0])
     if with_receipt:
-        known = db.execute("SELECT id FROM receipts WHERE charger = ? AND digest = ?", (charger, digest)).fetchone()
-        if known:
-            return replace(message, receipt=known[0])
         query = "INSERT INTO receipts (charger, digest, time_s) VALUES (?, ?, ?)"
         message = replace(message, receipt=db.execute(query, (charger, digest, now_s)).lastrowid)
     elif digest:
@@ -65,14 +64,25 @@ def add(db: Database, message: Message, digest: str | None, now_s: float, *, wit
     return replace(message, id=db.execute(query, row).lastrowid)
 
 
-def assign_transaction_id(db: Database, receipt: int) -> None:
-    """Fix the id that the charger is given for a start: the backend's if it has answered, or else a provisional one."""
-    query = "UPDATE receipts SET transaction_id = coalesce(transaction_id, backend_transaction_id, ?) WHERE id = ?"
-    db.execute(query, (_FIRST_PROVISIONAL_ID + receipt % _PROVISIONAL_IDS, receipt))
+def decide(db: Database, message: Message, offline_status: str) -> tuple[int | None, str | None]:
+    """Fix what the charger is told of a start, and return it: the backend's answer, or else a provisional one."""
+    provisional_id = _FIRST_PROVISIONAL_ID + (message.receipt or 0) % _PROVISIONAL_IDS
+    db.execute(
+        "UPDATE receipts SET transaction_id = coalesce(transaction_id, backend_transaction_id, ?), "
+        "card_status = coalesce(card_status, ?) WHERE id = ?",
+        (provisional_id if message.action == "StartTransaction" else None, offline_status, message.receipt),
+    )
+    return outcome(db, message.receipt)
+
+
+def is_refused(db: Database, charger: str, transaction_id: int | None) -> bool:
+    """Return whether the card of a transaction's start was refused."""
+    query = "SELECT card_status FROM receipts WHERE charger = ? AND transaction_id = ? ORDER BY id DESC"
+    return db.execute(query, (charger, transaction_id)).fetchone() not in (None, ("Accepted",))
 
 
 def outcome(db: Database, receipt: int | None) -> tuple[int | None, str | None]:
-    """Return the transaction id that the charger was given, and the backend's status of the card if it has answered."""
+    """Return the transaction id that the charger was given, and the status of the card."""
     query = "SELECT transaction_id, card_status FROM receipts WHERE id = ?"
     return db.execute(query, (receipt,)).fetchone() or (None, None)
 
@@ -87,15 +97,15 @@ def next_to_send(db: Database, charger: str) -> Message | None:
         "WHERE charger = ? AND set_aside = 0 ORDER BY id LIMIT 1"
     )
     earlier = (
-        "SELECT 1 FROM outbox WHERE charger = ? AND set_aside = 1 AND id < ? "
-        "AND json_extract(payload, '$.transactionInfo.transactionId') = ?"
+        "SELECT 1 FROM outbox AS aside JOIN outbox AS this USING (charger) WHERE this.id = ?1 AND aside.set_aside = 1 "
+        "AND aside.id < ?1 AND json_extract(aside.payload, ?2) = json_extract(this.payload, ?2)"
     )
     while row := db.execute(query, (charger,)).fetchone():
         message = Message(charger, row[0], row[1], json.loads(row[2]), *row[3:])
         if start := _start_of(db, charger, _transaction_id_in(message)):
             if start[0] is not None:
                 return replace(message, payload=message.payload | {"transactionId": start[0]})
-        elif not db.execute(earlier, (charger, message.id, message.reference)).fetchone():
+        elif not db.execute(earlier, (message.id, "$.transactionInfo.transactionId")).fetchone():
             return message
         db.execute("UPDATE outbox SET set_aside = 1 WHERE id = ?", (message.id,))
     return None

@@ -179,15 +179,19 @@ async def test_the_events_of_a_start_that_is_set_aside_keep_their_order(rig, bac
     assert [event["eventType"] for event in backend.got("TransactionEvent")] == ["Started", "Updated", "Ended"]
 
 
-@pytest.mark.parametrize(("tag", "is_up", "current_a"), [("OWN", False, 32), ("STOLEN", True, 32), ("OWN", True, 0)])
+@pytest.mark.parametrize(
+    ("tag", "is_up", "current_a"), [("OWN", False, 32), ("ONCE VALID", True, 32), ("OWN", True, 0)]
+)
 async def test_only_the_backends_refusal_of_its_own_card_stops_a_running_session(rig, backend, tag, is_up, current_a):
     charger = await joined(rig, backend, "2.0.1", "nobody")
     await charger.plug_in(1, Car(100), "OWN")
-    backend.refused_cards.add("OWN")
+    await charger.transport.call("Authorize", {"idToken": {"idToken": "ONCE VALID", "type": "ISO14443"}})
+    backend.refused_cards |= {"OWN", "ONCE VALID"}
     if not is_up:
         await take_down(rig, backend)
     shown = {"idToken": {"idToken": tag, "type": "ISO14443"}}
-    await charger.transport.call("TransactionEvent", charger._event("Updated", 1) | shown)
+    reply = await charger.transport.call("TransactionEvent", charger._event("Updated", 1) | shown)
+    assert reply["idTokenInfo"]["status"] == ("Accepted" if tag == "OWN" else "Blocked")
     await delivered(rig, left=not is_up)
     await rig.run(4)
     assert charger.current_a(1) == current_a
@@ -211,10 +215,11 @@ async def test_a_start_that_follows_its_accepted_card_into_an_outage_is_accepted
     assert charger.current_a(1) == 32
 
 
-async def test_the_known_cards_follow_a_cleared_cache_and_learn_no_acceptance_from_a_stop(rig, backend):
+@pytest.mark.parametrize("clearing", [("ClearCache", {}), ("SendLocalList", {"updateType": "Full"})])
+async def test_the_known_cards_follow_a_clearing_and_learn_no_acceptance_from_a_stop(rig, backend, clearing):
     charger = await joined(rig, backend, "1.6")
     await card_status(charger, "REVOKED")
-    await backend.command(charger, "ClearCache", {})
+    await backend.command(charger, *clearing)
     await charger.plug_in(1, car := Car(100), "STOLEN")
     backend.refused_cards.clear()
     await charger.transport.call("StopTransaction", stop_of(rig, car, idTag="STOLEN"))
@@ -290,3 +295,58 @@ async def test_a_release_names_a_session_whose_id_only_we_can_translate(rig, bac
     await backend.start()
     (left,) = await release_devices(rig.runtime, 100, lambda line: None)
     assert left.startswith("A session at CP1 has an id that the backend does not know.")
+
+
+async def test_a_repeat_of_the_event_with_the_first_card_is_passed_on_once(rig, backend):
+    charger = await joined(rig, backend, "2.0.1")
+    await charger.plug_in(1, Car(100), elsewhere="cable first \ud800")
+    await charger.transport.call("TransactionEvent", charger._event("Started", 1))
+    event = charger._event("Updated", 1) | {"idToken": {"idToken": "A", "type": "ISO14443"}}
+    for _ in range(2):
+        await charger.transport.call("TransactionEvent", event)
+    await delivered(rig)
+    assert [event["eventType"] for event in backend.got("TransactionEvent")] == ["Started", "Updated"]
+
+
+async def test_a_refused_start_that_the_site_cannot_read_is_not_adopted_as_authorised(rig, backend):
+    charger = await joined(rig, backend, "1.6")
+    start = {"connectorId": 1, "idTag": "STOLEN", "meterStart": "150040", "timestamp": stamp(rig.clock())}
+    reply = await charger.transport.call("StartTransaction", start)
+    await charger.plug_in(1, Car(100), elsewhere=reply["transactionId"])
+    await charger.send_status(1)
+    await rig.run(4, reports=True)
+    assert (len(await rig.get("sessions")), charger.current_a(1)) == (1, 0)
+
+
+async def test_a_start_that_is_set_aside_is_not_hammered_after_a_change_of_version(rig, backend, monkeypatch):
+    charger = await joined(rig, backend, "1.6", "everyone")
+    backend.errors, starts = {"StartTransaction": "InternalError"}, []
+    await charger.plug_in(1, Car(100))
+    await until(lambda: rig.runtime.proxy.relays["CP1"].link.set_aside)
+    monkeypatch.setattr(link, "_LAST_RETRY_S", 60)
+    rig.runtime.proxy.relays["CP1"].link._aside_s = 60
+    backend.on_call = lambda charger, action, payload: action == "StartTransaction" and starts.append(payload)
+    await rig.cut(charger)
+    await rig.quirky("CP1", "2.0.1")
+    await until(lambda: len(backend.got("BootNotification")) == 2)
+    await asyncio.sleep(0.3)
+    assert len(starts) <= 2
+
+
+async def test_after_watching_a_charger_counts_at_its_rating_until_the_backends_profiles_are_cleared(rig, backend):
+    charger = await joined(rig, backend, "1.6")
+    await charger.plug_in(1, Car(100))
+    await rig.stop(orderly=True)
+    await rig.start(live=behind(backend, watch_only=True))
+    await rig.rejoin(charger)
+    await delivered(rig)
+    await backend.command(charger, "SetChargingProfile", profile("1.6", 32) | {"connectorId": 0})
+    await rig.stop(orderly=True)
+    await rig.start(live=behind(backend))
+    await rig.run(140)
+    assert (await rig.get("status"))["connectors"][0]["reserved_a"] == charger.current_a(1) == 32
+    await rig.rejoin(charger)
+    await rig.run(2)
+    await rig.stop()
+    await rig.run(122)
+    assert charger.current_a(1) == 0

@@ -338,3 +338,30 @@ async def test_a_pause_between_two_distant_samples_is_not_taken_for_free_current
             await charger.report(1)
         await rig.run(2)
     assert rig.highest_a <= 63 + 1e-6
+
+
+async def test_a_step_of_our_clock_during_an_orderly_restart_frees_no_lease(rig):
+    site = {"chargers": [{}, {}], "live": {"meter": "none"}}
+    away, other = await rig.ready(**site)
+    await plug_in(away)
+    await rig.run(14, reports=True)
+    await rig.stop(orderly=True)
+    away._clock, rig.clock.now_s = lambda: rig.clock() - 600, rig.clock() + 600
+    await rig.start(**site)
+    await rig.connect(other.id, boot=False)
+    await plug_in(other)
+    await rig.run(130)
+    assert (other.current_a(1), rig.highest_a) == (32, 32)
+
+
+@pytest.mark.parametrize("loss_kw", [0, 0.3])
+async def test_a_battery_that_lags_or_loses_a_little_is_not_derated(rig, monkeypatch, loss_kw):
+    ideal, past_kw = World.battery_kw.fget, [0, 0]
+    monkeypatch.setattr(World, "battery_kw", property(lambda world: min(past_kw[-2] + loss_kw, 0)))
+    await rig.ready(devices=[BATTERY], live={"reserve_a": 16})
+    await rig.put("grid-limit", import_kw=0, until=stamp(rig.clock() + 3600))
+    for rig.world.load_kw in [2] * 15 + [2.8] * 15 + [10] * 20:
+        advise(rig, 0, -rig.world.load_kw)
+        await rig.run(2)
+        past_kw.append(ideal(rig.world))
+    assert 0.23 * rig.world.currents_a().sum() == pytest.approx(0, abs=0.3)
