@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 from codispatch.files.findings import MOST_SHOWN, Caution, Findings, listed
@@ -22,6 +22,8 @@ from codispatch.model.series import Series
 _ACTIVE_UNITS = {"var": "W", "kvar": "kW", "mvar": "MW", "varh": "Wh", "kvarh": "kWh", "mvarh": "MWh"}
 """For each unit of reactive power or energy, the unit of active power or energy that is converted alike."""
 _TRAILING_UNIT = re.compile(r"(?i)(?:[ _,/-]+(?:in )?| ?[\[(] ?)(?:[km] ?)?(?:w|var) ?h?(?: ?[)\]])?$")
+_NO_UNIT = re.compile(r"(?i)(?:[ -](?:w|var)|\b\d+ [km]wh?)$")
+"""Ends of a meter's own name that only look like a unit, as in `Block 3 W` and `Wallbox 11 kW`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class Meter:
 
     columns: list[str] = field(default_factory=list)
     exports: list[str] = field(default_factory=list)
+    unit_texts: dict[str, str] = field(default_factory=dict)  # by column, the part of its name that may state a unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,10 @@ class WideTable:
             raise findings.error("has a header but no rows. Export it again with its data.")
         return cls(spec, table, findings)
 
+    def holds(self, spec: TableFile) -> bool:
+        """Tell whether some settings read this table, and not another sheet or other rows of its file."""
+        return all(getattr(spec, key) == getattr(self.spec, key) for key in ("file", "sheet", "where"))
+
     def value_columns(self, *, numbers_only: bool = False) -> list[str]:
         """Return the names of the columns that hold no stamps, and by which no rows are chosen."""
         settings = (*(getattr(self.spec, "time_column", None) or ()), *self.spec.where)
@@ -59,42 +66,56 @@ class WideTable:
     def meters(self, known: Collection[str], among: Sequence[str]) -> dict[str, Meter]:
         """Find the columns of the `known` meters `among` some columns. A meter without any is left out."""
         assert isinstance(self.spec, WideFile)
-        by_words = defaultdict(list)
-        for name in known:
-            by_words[plain_words(name)].append(name)
         found: dict[tuple[str, str], str] = {}
-        for column in among:
-            for pattern, text in self._readings(column):
-                names = [text] if text in known else by_words.get(plain_words(text), [])
-                if len(names) > 1:
-                    raise self._error(f"column {column!r} may mean {listed(names)}. Spell it as one of them.")
-                if names and (other := found.setdefault((names[0], pattern), column)) != column:
-                    raise self._error(f"the columns {listed([other, column])} both mean {names[0]!r}. Remove one.")
-                if names:
-                    break
         meters: dict[str, Meter] = defaultdict(Meter)
-        for (name, pattern), column in found.items():
+        for column, name, pattern, unit_text in self._matches(known, among):
+            if (other := found.setdefault((name, pattern), column)) != column:
+                raise self._error(f"the columns {listed([other, column])} both mean {name!r}. Remove one.")
             is_export = pattern in (self.spec.export_column or ())
             (meters[name].exports if is_export else meters[name].columns).append(column)
+            meters[name].unit_texts[column] = unit_text
         if lone := [meter.exports[0] for meter in meters.values() if not meter.columns]:
             raise self._error(f"{listed(lone, 5)}: there is no column to subtract this export from. Check `column`.")
         return dict(meters)
+
+    def reactive_columns(self, known: Collection[str]) -> list[str]:
+        """Return the columns whose name has a unit of reactive power beside that of one of the `known` meters."""
+        named = [column for column in self.value_columns() if reactive_units(column) and column not in known]
+        return [column for column, *_, unit_text in self._matches(known, named) if reactive_units(unit_text)]
+
+    def _matches(self, known: Collection[str], among: Sequence[str]) -> Iterator[tuple[str, str, str, str]]:
+        """Yield each column that names a meter, with that meter, its pattern, and the text that may state a unit."""
+        by_words = defaultdict(list)
+        for name in known:
+            by_words[plain_words(name)].append(name)
+        for column in among:
+            for pattern, text, unit_text in self._readings(column):
+                names = [text] if text in known else by_words.get(plain_words(text), [])
+                if len(names) > 1:
+                    raise self._error(f"column {column!r} may mean {listed(names)}. Spell it as one of them.")
+                if names:
+                    yield column, names[0], pattern, unit_text
+                    break
 
     def is_chosen(self, column: str) -> bool:
         """Tell whether a column's name fits the study's `column` or `export_column`, whichever meter it names."""
         return any(self._readings(column))
 
-    def _readings(self, column: str) -> Iterator[tuple[str, str]]:
-        """Yield each pattern that a column fits, with the text at its wildcard. The whole name comes first.
+    def _readings(self, column: str) -> Iterator[tuple[str, str, str]]:
+        """Yield each pattern that a column fits, with the text at its wildcard, and the text that may state a unit.
 
-        Then come the name without its unit, and the other names that a header of several rows gives the column.
+        The whole name comes first. Then come the name without its unit, and the other names that a header of several
+        rows gives the column. A meter's name states no unit, as in `MW Motors` or `m3`, unless it ends with one.
         """
         assert isinstance(self.spec, WideFile)
         patterns = [*(self.spec.export_column or ()), *(self.spec.column or (WILDCARD,))]
         for name in (column, *self.table.aliases.get(column, ())):
             for pattern, text in product(patterns, (name, _TRAILING_UNIT.sub("", name))):
                 if match := re.fullmatch("(.+)".join(map(re.escape, pattern.split(WILDCARD))), text, re.IGNORECASE):
-                    yield pattern, match[1].strip()
+                    meter = match[1].strip()
+                    unit = None if _NO_UNIT.search(meter) else _TRAILING_UNIT.search(meter)
+                    rest = f"{name[: match.start(1)]} {unit[0] if unit else ''} {name[match.end(1) :]}"
+                    yield pattern, meter, column.replace(name, rest, 1)
 
     def read_meters(
         self, meters: Mapping[str, Meter], zone: str, *, reactive: bool = False, solar: bool = False
@@ -108,7 +129,8 @@ class WideTable:
             if reactive:  # With a stated `scale`, a column may be in a unit other than `unit`.
                 keys |= {"unit": self._unit_for_reactive(meter), "scale": self.spec.scale}
             specs[name] = PowerFile.model_construct(**keys)
-        return self.read(specs, zone, solar=solar)
+        unit_texts = {column: text for meter in meters.values() for column, text in meter.unit_texts.items()}
+        return replace(self, table=replace(self.table, without_meter=unit_texts)).read(specs, zone, solar=solar)
 
     def read(
         self, specs: Mapping[str, PowerFile], zone: str, *, solar: bool = False
@@ -140,8 +162,9 @@ class WideTable:
         assert isinstance(self.spec, WideFile)
         columns = [*meter.columns, *meter.exports]
         setting = (self.spec.unit or "").lower()
-        units = {unit for column in columns for unit in reactive_units(column)} | ({setting} & _ACTIVE_UNITS.keys())
-        if any(headers.units_in(headers.without_rating(column)) for column in columns):
+        texts = meter.unit_texts.values()
+        units = {unit for text in texts for unit in reactive_units(text)} | ({setting} & _ACTIVE_UNITS.keys())
+        if any(headers.units_in(headers.without_rating(text)) for text in texts):
             raise self._error(f"column {columns[0]!r} holds active power. Check `reactive.column`.")
         if not units:
             raise self._error(f"column {columns[0]!r} has no unit. Set `reactive.unit`, for example to kvar or kvarh.")
@@ -194,6 +217,12 @@ def counted(names: Sequence[str], most: int = 8) -> str:
     return listed(list(names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def _identifier(cell: str, table: Table) -> str:
+    """Return a meter's or a row's name. A whole number that was stored as a float gets its digits back."""
+    is_float = table.point_is_decimal and re.fullmatch(r"\d(?:\.\d+)?e\+1[0-4]", cell) and float(cell).is_integer()
+    return str(int(float(cell))) if is_float else tidy_name(cell)
+
+
 def read_lookup(spec: LookupFile, table_name: str) -> tuple[dict[str, str], list[str]]:
     """Return the network's row of each meter, as the file writes both, and notes. A meter without a row is left out."""
     element = spec.element or table_name
@@ -207,7 +236,7 @@ def read_lookup(spec: LookupFile, table_name: str) -> tuple[dict[str, str], list
     rows.fault(findings, meters.blank & ~rows.blank, "has no meter. Fill it in, or delete the line.")
     row_of_meter: dict[str, str] = {}
     for position in (~meters.blank & ~rows.blank).nonzero()[0].tolist():
-        meter, row = (tidy_name(column.cells[position].as_py()) for column in columns)
+        meter, row = (_identifier(column.cells[position].as_py(), table) for column in columns)
         if row_of_meter.setdefault(meter, row) != row:
             raise findings.error(
                 f"the meter {meter!r} belongs to both {row_of_meter[meter]!r} and {row!r}, and would count twice. "

@@ -297,3 +297,21 @@ def test_objects_on_ray(net):
     assert_allclose(*costs)
     sizings = [codispatch.size(each, sizes_kwh=[20, 40], replan=["never"]).runs for each in (inline, on_ray)]
     pd.testing.assert_frame_equal(*sizings)
+
+
+def metered(net, **columns):
+    profiles = [{"table": "load", "columns": {"unit": "kW", "by": "index", **columns}}]
+    keys = {"timezone": ZONE, "start": "2025-06-03", "days": 1, "step": "1h"}
+    return prepare(Study(**keys, network=net, profiles=profiles, devices=[]))
+
+
+def test_a_lookup_table_finds_a_meter_whose_number_an_empty_cell_has_made_a_float(net):
+    lookup = pd.DataFrame({"meter": [50012345670, None], "load": [0, None]})
+    (feeder,) = metered(net, file=load_kw(name=50012345670).to_frame(), lookup=lookup).feeders
+    assert_allclose(feeder.sources[0].series.values, load_kw())
+
+
+def test_notes_on_a_wide_dataframe_say_which_profile_has_it(net):
+    frame = load_kw(name=0).to_frame().drop(TIMES[30])
+    notes = metered(net, file=frame).assumptions
+    assert any(note.startswith("profiles[0].columns: DataFrame, position") for note in notes)

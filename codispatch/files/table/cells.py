@@ -116,6 +116,8 @@ class Table:
     values: Column | None = None  # the column of values, if the layout leaves no doubt about it
     aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """By a column's name, the other names by which it can be chosen, such as the headings above it."""
+    without_meter: Mapping[str, str] = field(default_factory=dict)
+    """By a column's name, what is left of it without the name of its meter, if the study says which that is."""
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def cached(self, key: Hashable, compute: Callable[[], Result]) -> Result:
@@ -123,6 +125,10 @@ class Table:
         if key not in self._cache:
             self._cache[key] = compute()
         return self._cache[key]
+
+    def unit_text(self, column: Column) -> str:
+        """Return the part of a column's name that may state its unit."""
+        return self.without_meter.get(column.name, column.name)
 
     def named(self, name: str) -> list[Column]:
         """Find the columns with exactly this name or, failing that, with the same words in their name or an alias."""

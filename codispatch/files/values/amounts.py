@@ -23,7 +23,12 @@ _UNIT_COLUMN = re.compile(
 
 def unit_columns(table: Table) -> list[Column]:
     """Return the columns that give each row's unit."""
-    columns = (column for column in table.columns if _UNIT_COLUMN.fullmatch(headers.terms(column.name)))
+    columns = (
+        column
+        for column in table.columns
+        if _UNIT_COLUMN.fullmatch(headers.terms(column.name))
+        and not (table.without_meter and column.mostly(AMOUNT.match))  # A meter may be called `Cooling unit`.
+    )
     return table.cached("unit columns", lambda: list(columns))
 
 
@@ -52,7 +57,7 @@ def read_amounts(
     column: Column, table: Table, decimal: str | None, findings: Findings, *, use_unit_column: bool = True
 ) -> tuple[FloatArray, str]:
     """Return the numbers, and the column's name with any unit that its rows give. Mixed units become the first."""
-    units = unit_column(table, column) if use_unit_column and not headers.units_in(column.name) else None
+    units = unit_column(table, column) if use_unit_column and not headers.units_in(table.unit_text(column)) else None
     if any(map(_SHOWS_UNIT.fullmatch, column.sample)):
         sign, money, number, units = column.groups(_WITH_UNIT)
         units = units.where(~units.blank, money.cells)

@@ -107,7 +107,8 @@ def unit_statements(column: Column, name: str, table: Table, *, is_price: bool) 
     """Collect what the file says about the column's unit, with the most specific statement first."""
     read = _price_statement if is_price else _power_statement
     legend, general = stated_units(table, column)
-    specific = [read(IN_NAME, name), *(read(IN_LEGEND, f"({text})") for text in legend)]
+    in_name = read(IN_NAME, name.replace(column.name, table.unit_text(column), 1))
+    specific = [in_name and replace(in_name, text=name), *(read(IN_LEGEND, f"({text})") for text in legend)]
     places = [*_row_units(table, column), *(("the title", text) for text in general)]
     table_wide = [read(place, f"({text})") for place, text in places if is_price == _is_money(text)]
     statements = [statement for statement in specific if statement]
@@ -167,7 +168,7 @@ def _row_units(table: Table, column: Column) -> list[tuple[str, str]]:
 
     if units := unit_column(table, column):
         # With no unit in the header, `read_amounts` has applied these row by row.
-        texts = units.where(~column.blank).sample if headers.units_in(column.name) else []
+        texts = units.where(~column.blank).sample if headers.units_in(table.unit_text(column)) else []
         return [(f"column {units.name!r}", text) for text in dict.fromkeys(texts)]
     return table.cached("units in labels", lambda: in_labels() + in_currency_columns())
 

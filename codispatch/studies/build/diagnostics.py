@@ -52,10 +52,13 @@ class Diagnostics:
         """Read a file once, however many entries name it."""
         if spec not in self.files:
             self.files[spec], notes = reader(spec, self.study.timezone)
-            # Unlike files, several objects may have the same name, or none.
-            entry = f"{Origin.path(self._key)}: " if self._key and isinstance(spec.file, Snapshot) else ""
-            self.note(*(type(note)(f"{entry}{note}") for note in notes))
+            self.note_on(spec, *notes)
         return self.files[spec]  # type: ignore[return-value]
+
+    def note_on(self, spec: TableFile, *notes: str) -> None:
+        """Record the notes on a table. Those on an object begin with its key, since several may have the same name."""
+        entry = f"{Origin.path(self._key)}: " if self._key and isinstance(spec.file, Snapshot) else ""
+        self.note(*(type(note)(f"{entry}{note}") for note in notes))
 
     def note(self, *notes: str) -> None:
         """Record a reader's notes, each as a warning or as an assumption."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from codispatch.files.meters import Meter, WideTable, plain_words, reactive_units, read_lookup
+from codispatch.files.meters import Meter, WideTable, plain_words, read_lookup
 from codispatch.files.table.cells import tidy_name
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
@@ -56,11 +56,10 @@ def match_meters(net: Any, profile: Profile) -> MeteredRows:
 
     active_table, reactive_table = WideTable.open(spec), WideTable.open(spec.reactive_file())
     columns = active_table.value_columns()
-    in_kvar = [column for column in columns if reactive_units(column) and column not in rows_of_meter]
+    in_kvar = active_table.reactive_columns(rows_of_meter)
     active = active_table.meters(rows_of_meter, [column for column in columns if column not in in_kvar])
     if spec.reactive:
-        same_rows = all(getattr(reactive_table.spec, key) == getattr(spec, key) for key in ("file", "sheet", "where"))
-        taken = columns_of(active) if same_rows else set()
+        taken = columns_of(active) if reactive_table.holds(spec) else set()
         in_kvar = [column for column in reactive_table.value_columns() if column not in taken]
     reactive = reactive_table.meters(active, in_kvar)
     return MeteredRows(

@@ -25,6 +25,7 @@ from codispatch.studies.build.series import covering
 
 Row = tuple[int, str, int]
 """The position of a network in the study, one of its tables, and an index in that."""
+_LEAST_USUAL_POWER_FACTOR = 0.5
 
 
 class MeterBuilder:
@@ -90,7 +91,9 @@ class MeterBuilder:
         power_kw, notes = match.active_table.read_meters(active, zone, solar=is_generation)
         reactive = {meter: match.reactive[meter] for meter in rows.index if meter in match.reactive}
         reactive_kvar, reactive_notes = match.reactive_table.read_meters(reactive, zone, reactive=True)
-        diagnostics.note(*match.notes, *notes, *reactive_notes)
+        diagnostics.note_on(spec.lookup or spec, *match.notes)
+        diagnostics.note_on(spec, *notes)
+        diagnostics.note_on(match.reactive_table.spec, *reactive_notes)
         if is_generation and (negative := [name for name, series in power_kw.items() if np.nansum(series.values) < 0]):
             raise InputError(
                 f"an sgen's power is positive, but {spec.file.name} is mostly negative for {counted(negative)}. "
@@ -154,10 +157,17 @@ class MeterBuilder:
                 "q_mvar and no p_mw has no power factor. Give it a p_mw, or a column in kvar."
             )
         ratio = (rows.q_mvar[has_ratio] / rows.p_mw[has_ratio]).astype(float)
+        power_factor = (1 + ratio**2) ** -0.5
+        if len(odd := power_factor.index[power_factor < _LEAST_USUAL_POWER_FACTOR]):
+            self._diagnostics.warnings.append(
+                f"{spec.file.name}: the reactive power of {counted(odd.tolist())} is up to {ratio.abs().max():,.1f} "
+                "times the metered power, as the row's q_mvar is of its p_mw. If the p_mw is only a placeholder, "
+                "correct it, or give a column in kvar."
+            )
         if len(rows):
             self._diagnostics.assumptions.append(
                 f"{spec.file.name}: no reactive power is given for {counted(rows.index.tolist(), 3)}, so each keeps "
-                f"its row's power factor. The lowest is {np.cos(np.arctan(ratio.abs().to_numpy().max(initial=0))):.2f}."
+                f"its row's power factor. The lowest is {power_factor.to_numpy().min(initial=1):.2f}."
             )
         return dict(zip(ratio.index, ratio, strict=True))
 
@@ -181,14 +191,14 @@ class MeterBuilder:
             self._diagnostics.assumptions.append(f"{file}: no row takes {counted(unused)}, which are left out.")
 
     def _used_columns(self, table: WideTable) -> set[str]:
-        """Return the columns of a file that any profile or device reads."""
-        study, file = self._diagnostics.study, table.spec.file
+        """Return the columns of a table that any profile or device reads. Those of another sheet do not count."""
+        study = self._diagnostics.study
         used: set[str] = set()
         for _, match in self._matches.values():
             for other, meters in ((match.active_table, match.active), (match.reactive_table, match.reactive)):
-                used |= columns_of(meters) if other.spec.file == file else set()
+                used |= columns_of(meters) if table.holds(other.spec) else set()
         for spec in (getattr(entry, "series", None) for entry in (*study.profiles, *study.devices)):
-            if isinstance(spec, PowerFile) and spec.file == file:
+            if isinstance(spec, PowerFile) and table.holds(spec):
                 names = (*(spec.column or ()), *(spec.export_column or ()))
                 used |= {column.name for name in names for column in table.table.named(name)}
         return used

@@ -126,7 +126,7 @@ def _factors(
     try:
         if network.profiles:
             by_column, notes = read_factors(network.profiles, [column for _, column in wanted])
-            diagnostics.note(*notes)
+            diagnostics.note_on(network.profiles, *notes)
             factors = {(table, column): by_column[column] for table, column in wanted if column in by_column}
         else:
             factors = stored_factors(stored, wanted)

@@ -1,5 +1,7 @@
 """A wide file gives each row of a network its own power, and no column or row is passed over in silence."""
 
+from zipfile import ZipFile
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -260,3 +262,52 @@ def test_a_load_on_top_of_the_networks_own_gives_a_warning_unless_it_is_meant(sc
     assert not twice(on_the_lane(bus=0))
     assert not twice(on_the_lane(bus=1, additional=True))
     assert not twice(prepare(study(scene, in_kw(power_kw), LOAD | {"bus": 1})))
+
+
+def lane_of(names):
+    net = lane()
+    net.load["name"] = names
+    return net
+
+
+def metered_kw(written):
+    (feeder,) = prepare(written).feeders
+    return np.array([source.series.values for source in feeder.sources]).T
+
+
+@pytest.mark.parametrize("names", [["MW Motors", "m3", "Block 3 W"], ["Rue du Var", "Wallbox 11 kW", "Cooling unit"]])
+def test_a_meters_name_states_no_unit(scene, power_kw, names):
+    table, net = power_kw.set_axis(names, axis=1), lane_of(names)
+    with pytest.raises(codispatch.InputError) as error:
+        prepare(study(scene, table, net=net))
+    assert all(f"column {name!r} has no unit" in str(error.value) for name in names)
+    assert_allclose(metered_kw(study(scene, table / 2, net=net, columns={"unit": "kWh"})), power_kw)
+    both = pd.concat([(1000 * table).add_suffix(" [W]"), (table / 3).add_suffix(" kvar")], axis=1)
+    read = metered_kw(study(scene, both, net=net))
+    assert_allclose(read[:, ::2], power_kw)
+    assert_allclose(read[:, 1::2], power_kw / 3)
+
+
+def test_a_lookup_table_may_hold_whole_headers_with_their_units(scene, power_kw):
+    headers = ["M1 [W]", "m2_w", "M3 kWh"]
+    pd.DataFrame({"meter": headers, "load": HOMES}).to_csv(scene.folder / "lookup.csv", index=False)
+    table = (power_kw * [1000, 1000, 0.5]).set_axis(headers, axis=1)
+    assert_allclose(metered_kw(study(scene, table, columns={"lookup": {"file": "lookup.csv"}})), power_kw)
+
+
+def test_a_column_is_not_taken_for_used_because_another_sheet_has_its_name(scene, power_kw):
+    net = lane()
+    net.storage["in_service"] = True
+    with ZipFile(scene.folder / "book.zip", "w") as book:
+        book.writestr("loads.csv", in_kw(power_kw.assign(store=1.0)).to_csv())
+        book.writestr("stores.csv", in_kw(power_kw[[]].assign(store=2.0)).to_csv())
+    more = [{"table": "storage", "columns": {"file": "book.zip", "sheet": "stores.csv"}}]
+    with pytest.raises(codispatch.InputError, match=r"no load has the name 'store \[kW\]'"):
+        prepare(study(scene, power_kw, net=net, columns={"file": "book.zip", "sheet": "loads.csv"}, more=more))
+
+
+def test_a_power_factor_that_comes_from_a_placeholder_gives_a_warning(scene, power_kw):
+    net = lane()
+    net.load.loc[11, "p_mw"] = 1e-4
+    (warning,) = (text for text in prepare(study(scene, in_kw(power_kw), net=net)).warnings if "q_mvar" in text)
+    assert "the reactive power of 'Mill Lane 2' is up to 10.0 times the metered power" in warning
