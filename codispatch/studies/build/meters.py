@@ -1,6 +1,7 @@
 """Turn the profiles with `columns` into sources, and account for every column and every row."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import pandas as pd
 from codispatch.agents.load import Load
 from codispatch.agents.pv import PV
 from codispatch.files.meters import WideTable, counted, summarised
-from codispatch.grid.wiring import BusAllocation
+from codispatch.grid.wiring import BusAllocation, Unsupplied
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.devices import LoadEntry
 from codispatch.model.schema.inputs import PowerFile
 from codispatch.model.schema.profiles import MetersFile, Profile
 from codispatch.model.series import Series
@@ -37,6 +39,7 @@ class MeterBuilder:
         self._assemblies = assemblies
         self._run = run
         self._matches: dict[int, tuple[int, MeteredRows]] = {}  # by profile, with the position of its network
+        self.unsupplied = Unsupplied()  # what the meters add to the network's own figure
 
     def build(self) -> set[Row]:
         """Add the sources, and return the rows that have a meter."""
@@ -72,6 +75,7 @@ class MeterBuilder:
                     self._account_for_columns(profiles[index], spec, match, table)
             with self._diagnostics.at("profiles", index, "columns"):
                 self._account_for_rows(profiles[index], spec, net, match, driven)
+            self._warn_of_second_readers(index)
 
     def _network_of(self, profile: Profile) -> int:
         if not self._grid.nets:
@@ -126,6 +130,8 @@ class MeterBuilder:
             "off, with a `scaling` of 0. Add `switch_on: true` to drive it": rows[GIVEN_SCALING] == 0,
             "supplied by no slack": rows.feeder < 0,
         }
+        cut_off = rows[rows.in_service.astype(bool) & (rows[GIVEN_SCALING] != 0) & (rows.feeder < 0)]
+        self._count_as_unsupplied(cut_off.index[cut_off.p_mw == 0], profile, match)
         for cause, is_unused in unused.items():
             if len(meters := rows.index[is_unused[rows.index]]):
                 self._diagnostics.warnings.append(
@@ -134,6 +140,16 @@ class MeterBuilder:
                 )
                 rows = rows.drop(index=meters)
         return rows
+
+    def _count_as_unsupplied(self, meters: pd.Index, profile: Profile, match: MeteredRows) -> None:
+        """Count unsupplied rows without a `p_mw` at their meters' peaks. Otherwise the grid would seem to have held."""
+        for meter in meters:
+            with suppress(InputError):  # The column of a customer who is cut off may well be empty.
+                series, _ = match.active_table.read_meters(
+                    {meter: match.active[meter]}, self._diagnostics.study.timezone
+                )
+                consumed_kw = np.nan_to_num(series[meter].values) * (-1 if profile.table == "sgen" else 1)
+                self.unsupplied += Unsupplied(float(consumed_kw.max(initial=0)), float(-consumed_kw.min(initial=0)))
 
     def _covering(self, by_meter: Mapping[str, Series], spec: PowerFile) -> dict[str, Series]:
         """Return the series as the run may use them. Raise `InputError` with all meters that do not cover it."""
@@ -197,11 +213,30 @@ class MeterBuilder:
         for _, match in self._matches.values():
             for other, meters in ((match.active_table, match.active), (match.reactive_table, match.reactive)):
                 used |= columns_of(meters) if table.holds(other.spec) else set()
-        for spec in (getattr(entry, "series", None) for entry in (*study.profiles, *study.devices)):
-            if isinstance(spec, PowerFile) and table.holds(spec):
-                names = (*(spec.column or ()), *(spec.export_column or ()))
-                used |= {column.name for name in names for column in table.table.named(name)}
-        return used
+        return used.union(*(_series_columns(entry, table) for entry in (*study.profiles, *study.devices)))
+
+    def _warn_of_second_readers(self, index: int) -> None:
+        """Warn if a profile's column also drives a row of another table of its network, or a load of `devices`."""
+        study, (net, match) = self._diagnostics.study, self._matches[index]
+        table = match.active_table
+        readers = {
+            f"one of `{study.profiles[number].table}`": (
+                columns_of(other.active),
+                "give each profile its own `column`, as in load_*, or its own `elements`",
+            )
+            for number, (other_net, other) in self._matches.items()
+            if number > index and other_net == net and table.holds(other.active_table.spec)
+        }
+        for entry in study.devices:
+            if isinstance(entry, LoadEntry) and not entry.additional:
+                cure = "remove the device. If it is, set its `additional: true`"
+                readers[f"the load {entry.name!r}"] = _series_columns(entry, table), cure
+        for reader, (columns, cure) in readers.items():
+            if twice := sorted(columns & columns_of(match.active)):
+                self._diagnostics.warnings.append(
+                    f"{table.spec.file.name}: the power of {counted(twice)} counts twice, for a row of "
+                    f"`{study.profiles[index].table}` and for {reader}. If that is not meant, {cure}."
+                )
 
     def _account_for_rows(
         self, profile: Profile, spec: MetersFile, net: int, match: MeteredRows, driven: set[Row]
@@ -232,6 +267,15 @@ class MeterBuilder:
             )
         if not has_profile.all():
             self._diagnostics.assumptions.append(f"{lacks} {named(rows[~has_profile])}, which stay constant.")
+
+
+def _series_columns(entry: Any, table: WideTable) -> set[str]:
+    """Return the columns of a table that the `series` of a profile or a device names."""
+    spec = getattr(entry, "series", None)
+    if not isinstance(spec, PowerFile) or not table.holds(spec):
+        return set()
+    names = (*(spec.column or ()), *(spec.export_column or ()))
+    return {column.name for name in names for column in table.table.named(name)}
 
 
 def _require_a_match(profile: Profile, spec: MetersFile, match: MeteredRows) -> None:

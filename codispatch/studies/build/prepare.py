@@ -100,7 +100,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
     grid = split.grid if split else grid
     nesting = nest_groups(diagnostics)
     assemblies = DeviceBuilder(diagnostics, grid, run, nesting, first_gate_s=rounds[0].issued_s).build()
-    add_profiles(diagnostics, grid, assemblies, run)
+    unsupplied_meters = add_profiles(diagnostics, grid, assemblies, run)
     trunks: list[Trunk | None] = [None] * len(assemblies)
     if split:
         grid, assemblies, trunks = split.in_use(assemblies)
@@ -154,7 +154,7 @@ def prepare(study: Study, present: Present | None = None, given: Mapping[TableFi
         warnings=list(dict.fromkeys(diagnostics.warnings)),
         assumptions=list(dict.fromkeys(diagnostics.assumptions)),
         islands=[list(numbers) for _, numbers in groupby(range(len(feeders)), key=lambda n: feeders[n].trunk or n)],
-        unsupplied=grid.unsupplied,
+        unsupplied=grid.unsupplied + unsupplied_meters,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from codispatch.agents.load import Load
 from codispatch.agents.pv import PV
 from codispatch.files.series import read_power
-from codispatch.grid.wiring import BusAllocation
+from codispatch.grid.wiring import BusAllocation, Unsupplied
 from codispatch.model.arrays import FloatArray
 from codispatch.model.errors import InputError
 from codispatch.model.schema.forecasts import FileOptions
@@ -37,15 +37,21 @@ _CLUSTER_RATIO = 3.0
 """A few values that are too many for spikes, and this many times above all the rest, may be real or a fault."""
 
 
-def add_profiles(diagnostics: Diagnostics, grid: StudyGrid | None, assemblies: list[Assembly], run: Timeline) -> None:
-    """Add the sources that drive the networks' rows: the study's meters, its series, and the networks' own profiles."""
+def add_profiles(
+    diagnostics: Diagnostics, grid: StudyGrid | None, assemblies: list[Assembly], run: Timeline
+) -> Unsupplied:
+    """Add the sources that drive the networks' rows: the study's meters, its series, and the networks' own profiles.
+
+    Return the unsupplied power that only the meters know of.
+    """
     if grid is None:
         _add_series(diagnostics, grid, assemblies, run, metered=set())
-        return
+        return Unsupplied()
     meters = MeterBuilder(diagnostics, grid, assemblies, run)
     metered = meters.build()
     meters.account_for_the_rest(metered | _add_series(diagnostics, grid, assemblies, run, metered))
     add_network_profiles(diagnostics, grid, assemblies, run)
+    return meters.unsupplied
 
 
 def _add_series(

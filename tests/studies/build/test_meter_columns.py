@@ -311,3 +311,29 @@ def test_a_power_factor_that_comes_from_a_placeholder_gives_a_warning(scene, pow
     net.load.loc[11, "p_mw"] = 1e-4
     (warning,) = (text for text in prepare(study(scene, in_kw(power_kw), net=net)).warnings if "q_mvar" in text)
     assert "the reactive power of 'Mill Lane 2' is up to 10.0 times the metered power" in warning
+
+
+def test_an_unsupplied_row_whose_power_only_its_meter_gives_counts_as_unsupplied(scene, power_kw):
+    net = lane()
+    net.load.loc[12, ["p_mw", "q_mvar"]] = 0.0
+    net.line.loc[1, "in_service"] = False
+    unsupplied = prepare(study(scene, in_kw(power_kw), net=net)).unsupplied
+    assert unsupplied.load_kw == pytest.approx(2 + power_kw[HOMES[2]].max())  # Load 11 has 2 kW in the network.
+    assert unsupplied.generation_kw == pytest.approx(-power_kw[HOMES[2]].min())
+    empty = in_kw(power_kw.assign(**{HOMES[2]: np.nan}))
+    assert prepare(study(scene, empty, net=net)).unsupplied.load_kw == pytest.approx(2)
+
+
+def test_a_column_that_drives_two_things_gives_a_warning(scene, power_kw):
+    def twice(*devices, **keys):
+        warnings = prepare(study(scene, in_kw(power_kw), *devices, **keys)).warnings
+        return [warning for warning in warnings if "counts twice" in warning]
+
+    net = lane()
+    net.storage["name"], net.storage["in_service"] = HOMES[0], True
+    (warning,) = twice(net=net, more=[{"table": "storage", "columns": {"file": "wide.csv"}}])
+    assert "'Mill Lane 1 [kW]' counts twice, for a row of `load` and for one of `storage`" in warning
+    shop = {"kind": "load", "name": "shop", "bus": 2, "series": {"file": "wide.csv", "column": "Mill Lane 2 [kW]"}}
+    (warning,) = twice(shop)
+    assert "'Mill Lane 2 [kW]' counts twice, for a row of `load` and for the load 'shop'" in warning
+    assert not twice(shop | {"additional": True})
