@@ -36,3 +36,10 @@ def test_the_dependencies_are_those_that_are_imported():
     assert imported("codispatch", "agents", "coordinator", "grid") - NEVER_IMPORTED == product - NEVER_IMPORTED
     for folder, extra in (("tests", "test"), ("benchmarks", "benchmarks")):
         assert imported(folder) - product == names(EXTRAS[extra]) - product - NEVER_IMPORTED
+
+
+def test_pytest_passes_over_no_folder_of_tests(pytestconfig):
+    folders = {folder for path in Path(__file__).parent.rglob("test_*.py") for folder in path.parents}
+    skipped = pytestconfig.getini("norecursedirs")
+    inside = [folder for folder in folders if folder.is_relative_to(Path(__file__).parent)]
+    assert not [folder for folder in inside if any(map(folder.match, skipped))]

@@ -131,7 +131,8 @@ def test_our_keys_at_their_defaults_are_no_part_of_an_extensions_fingerprint(sce
     """So a later version can add one, and still resume."""
     study = codispatch.load_study(scene.write(LOAD, TANKS, plan="smooth"))
     before = fingerprint(study)
-    monkeypatch.setitem(codispatch.Planner.model_fields, "later", Field(default=3))
+    for kind in (codispatch.Planner, type(study.plan)):
+        monkeypatch.setitem(kind.model_fields, "later", Field(default=3))
     monkeypatch.setitem(vars(study.plan), "later", 3)
     assert fingerprint(study) == before
 
@@ -143,7 +144,7 @@ def test_both_run_on_ray(scene):
 
 
 def test_their_keys_can_be_compared(scene):
-    study = codispatch.load_study(scene.write(LOAD, battery(), plan="smooth", **HOURLY))
+    study = codispatch.load_study(scene.write(LOAD, battery(), plan="smooth", track="direct", **HOURLY))
     runs = codispatch.compare(study, vary={"plan.window_h": [2, 12]}).runs
     assert runs[runs.kind == "variant"].peak_import_kw.diff().iloc[-1] < 0
 
