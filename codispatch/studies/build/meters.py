@@ -1,6 +1,7 @@
 """Turn the profiles with `columns` into sources, and account for every column and every row."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import pandas as pd
 from codispatch.agents.load import Load
 from codispatch.agents.pv import PV
 from codispatch.files.meters import WideTable, counted, summarised
-from codispatch.grid.wiring import BusAllocation
+from codispatch.grid.wiring import BusAllocation, Unsupplied
 from codispatch.model.errors import InputError
 from codispatch.model.schema.base import suggestion
+from codispatch.model.schema.devices import LoadEntry
 from codispatch.model.schema.inputs import PowerFile
 from codispatch.model.schema.profiles import MetersFile, Profile
 from codispatch.model.series import Series
@@ -25,6 +27,7 @@ from codispatch.studies.build.series import covering
 
 Row = tuple[int, str, int]
 """The position of a network in the study, one of its tables, and an index in that."""
+_LEAST_USUAL_POWER_FACTOR = 0.5
 
 
 class MeterBuilder:
@@ -36,6 +39,7 @@ class MeterBuilder:
         self._assemblies = assemblies
         self._run = run
         self._matches: dict[int, tuple[int, MeteredRows]] = {}  # by profile, with the position of its network
+        self.unsupplied = Unsupplied()  # what the meters add to the network's own figure
 
     def build(self) -> set[Row]:
         """Add the sources, and return the rows that have a meter."""
@@ -71,6 +75,7 @@ class MeterBuilder:
                     self._account_for_columns(profiles[index], spec, match, table)
             with self._diagnostics.at("profiles", index, "columns"):
                 self._account_for_rows(profiles[index], spec, net, match, driven)
+            self._warn_of_second_readers(index)
 
     def _network_of(self, profile: Profile) -> int:
         if not self._grid.nets:
@@ -90,7 +95,9 @@ class MeterBuilder:
         power_kw, notes = match.active_table.read_meters(active, zone, solar=is_generation)
         reactive = {meter: match.reactive[meter] for meter in rows.index if meter in match.reactive}
         reactive_kvar, reactive_notes = match.reactive_table.read_meters(reactive, zone, reactive=True)
-        diagnostics.note(*match.notes, *notes, *reactive_notes)
+        diagnostics.note_on(spec.lookup or spec, *match.notes)
+        diagnostics.note_on(spec, *notes)
+        diagnostics.note_on(match.reactive_table.spec, *reactive_notes)
         if is_generation and (negative := [name for name, series in power_kw.items() if np.nansum(series.values) < 0]):
             raise InputError(
                 f"an sgen's power is positive, but {spec.file.name} is mostly negative for {counted(negative)}. "
@@ -123,6 +130,8 @@ class MeterBuilder:
             "off, with a `scaling` of 0. Add `switch_on: true` to drive it": rows[GIVEN_SCALING] == 0,
             "supplied by no slack": rows.feeder < 0,
         }
+        cut_off = rows[rows.in_service.astype(bool) & (rows[GIVEN_SCALING] != 0) & (rows.feeder < 0)]
+        self._count_as_unsupplied(cut_off.index[cut_off.p_mw == 0], profile, match)
         for cause, is_unused in unused.items():
             if len(meters := rows.index[is_unused[rows.index]]):
                 self._diagnostics.warnings.append(
@@ -131,6 +140,16 @@ class MeterBuilder:
                 )
                 rows = rows.drop(index=meters)
         return rows
+
+    def _count_as_unsupplied(self, meters: pd.Index, profile: Profile, match: MeteredRows) -> None:
+        """Count unsupplied rows without a `p_mw` at their meters' peaks. Otherwise the grid would seem to have held."""
+        for meter in meters:
+            with suppress(InputError):  # The column of a customer who is cut off may well be empty.
+                series, _ = match.active_table.read_meters(
+                    {meter: match.active[meter]}, self._diagnostics.study.timezone
+                )
+                consumed_kw = np.nan_to_num(series[meter].values) * (-1 if profile.table == "sgen" else 1)
+                self.unsupplied += Unsupplied(float(consumed_kw.max(initial=0)), float(-consumed_kw.min(initial=0)))
 
     def _covering(self, by_meter: Mapping[str, Series], spec: PowerFile) -> dict[str, Series]:
         """Return the series as the run may use them. Raise `InputError` with all meters that do not cover it."""
@@ -154,10 +173,17 @@ class MeterBuilder:
                 "q_mvar and no p_mw has no power factor. Give it a p_mw, or a column in kvar."
             )
         ratio = (rows.q_mvar[has_ratio] / rows.p_mw[has_ratio]).astype(float)
+        power_factor = (1 + ratio**2) ** -0.5
+        if len(odd := power_factor.index[power_factor < _LEAST_USUAL_POWER_FACTOR]):
+            self._diagnostics.warnings.append(
+                f"{spec.file.name}: the reactive power of {counted(odd.tolist())} is up to {ratio.abs().max():,.1f} "
+                "times the metered power, as the row's q_mvar is of its p_mw. If the p_mw is only a placeholder, "
+                "correct it, or give a column in kvar."
+            )
         if len(rows):
             self._diagnostics.assumptions.append(
                 f"{spec.file.name}: no reactive power is given for {counted(rows.index.tolist(), 3)}, so each keeps "
-                f"its row's power factor. The lowest is {np.cos(np.arctan(ratio.abs().to_numpy().max(initial=0))):.2f}."
+                f"its row's power factor. The lowest is {power_factor.to_numpy().min(initial=1):.2f}."
             )
         return dict(zip(ratio.index, ratio, strict=True))
 
@@ -181,17 +207,36 @@ class MeterBuilder:
             self._diagnostics.assumptions.append(f"{file}: no row takes {counted(unused)}, which are left out.")
 
     def _used_columns(self, table: WideTable) -> set[str]:
-        """Return the columns of a file that any profile or device reads."""
-        study, file = self._diagnostics.study, table.spec.file
+        """Return the columns of a table that any profile or device reads. Those of another sheet do not count."""
+        study = self._diagnostics.study
         used: set[str] = set()
         for _, match in self._matches.values():
             for other, meters in ((match.active_table, match.active), (match.reactive_table, match.reactive)):
-                used |= columns_of(meters) if other.spec.file == file else set()
-        for spec in (getattr(entry, "series", None) for entry in (*study.profiles, *study.devices)):
-            if isinstance(spec, PowerFile) and spec.file == file:
-                names = (*(spec.column or ()), *(spec.export_column or ()))
-                used |= {column.name for name in names for column in table.table.named(name)}
-        return used
+                used |= columns_of(meters) if table.holds(other.spec) else set()
+        return used.union(*(_series_columns(entry, table) for entry in (*study.profiles, *study.devices)))
+
+    def _warn_of_second_readers(self, index: int) -> None:
+        """Warn if a profile's column also drives a row of another table of its network, or a load of `devices`."""
+        study, (net, match) = self._diagnostics.study, self._matches[index]
+        table = match.active_table
+        readers = {
+            f"one of `{study.profiles[number].table}`": (
+                columns_of(other.active),
+                "give each profile its own `column`, as in load_*, or its own `elements`",
+            )
+            for number, (other_net, other) in self._matches.items()
+            if number > index and other_net == net and table.holds(other.active_table.spec)
+        }
+        for entry in study.devices:
+            if isinstance(entry, LoadEntry) and not entry.additional:
+                cure = "remove the device. If it is, set its `additional: true`"
+                readers[f"the load {entry.name!r}"] = _series_columns(entry, table), cure
+        for reader, (columns, cure) in readers.items():
+            if twice := sorted(columns & columns_of(match.active)):
+                self._diagnostics.warnings.append(
+                    f"{table.spec.file.name}: the power of {counted(twice)} counts twice, for a row of "
+                    f"`{study.profiles[index].table}` and for {reader}. If that is not meant, {cure}."
+                )
 
     def _account_for_rows(
         self, profile: Profile, spec: MetersFile, net: int, match: MeteredRows, driven: set[Row]
@@ -222,6 +267,15 @@ class MeterBuilder:
             )
         if not has_profile.all():
             self._diagnostics.assumptions.append(f"{lacks} {named(rows[~has_profile])}, which stay constant.")
+
+
+def _series_columns(entry: Any, table: WideTable) -> set[str]:
+    """Return the columns of a table that the `series` of a profile or a device names."""
+    spec = getattr(entry, "series", None)
+    if not isinstance(spec, PowerFile) or not table.holds(spec):
+        return set()
+    names = (*(spec.column or ()), *(spec.export_column or ()))
+    return {column.name for name in names for column in table.table.named(name)}
 
 
 def _require_a_match(profile: Profile, spec: MetersFile, match: MeteredRows) -> None:
