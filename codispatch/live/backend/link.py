@@ -101,9 +101,9 @@ class BackendLink:
         self._retry_s = _FIRST_RETRY_S
         self._is_stopping = False
         self._boot_again_s = -inf  # This and the next are by the event loop's time.
-        self._queued_again_s = -inf
-        self._aside_s = _LAST_RETRY_S
-        self._cut_off: Message | None = None  # the message that was underway when the connection ended
+        self._requeued_s = -inf
+        self._requeue_interval_s = _LAST_RETRY_S
+        self._in_flight: Message | None = None  # the message that was underway when the connection ended
         self._logged_actions = set[str]()
         self._has_work = asyncio.Event()
         self._has_tried = asyncio.Event()  # whether the attempt to connect has ended, either way
@@ -122,7 +122,7 @@ class BackendLink:
     def handle_login(self, headers: list[str]) -> None:
         """Connect for a charger that has just logged in. Its login goes on in the form in which it came."""
         self._chargers_login = headers
-        self._queued_again_s = -inf
+        self._requeued_s = -inf
         self.wake()
 
     def boots_on_request(self, trigger: Any) -> bool:
@@ -138,7 +138,7 @@ class BackendLink:
             async with asyncio.timeout(_CHARGER_WAITS_S):
                 await self._has_tried.wait()
                 is_listening = not self.fault or self._station.record.is_boot_due
-                if (connection := self._connection) and is_listening and self._speaks_as_charger(connection):
+                if (connection := self._connection) and is_listening and self._has_chargers_version(connection):
                     return await connection.call(call.action, call.payload, timeout_s=_CHARGER_WAITS_S)
         return None
 
@@ -185,8 +185,8 @@ class BackendLink:
         async with self._dial(source.version) as socket:
             self._connection = connection = _BackendConnection(socket, source.version, self)
             self._boot_again_s = -inf
-            if self.fault and not self._cut_off:  # A message that ends each connection must not be all that is sent.
-                self._queued_again_s = -inf
+            if self.fault and not self._in_flight:  # A message that ends each connection must not be all that is sent.
+                self._requeued_s = -inf
             receiving = asyncio.create_task(connection.receive())
             try:
                 await self._deliver_all(connection)
@@ -225,34 +225,36 @@ class BackendLink:
             message = await self._next_message()
             if not (source := message or self._station.link) or source.version != connection.version:
                 return
-            if self._station.record.is_boot_due and self._speaks_as_charger(connection):
+            if self._station.record.is_boot_due and self._has_chargers_version(connection):
                 await self._boot(connection)
             elif self.fault or (self.is_heartbeat_due and not message):
                 await self._check_that_it_answers(connection)
-            elif message and self._cut_off and self._cut_off.id == message.id:
-                self._cut_off = None
+            elif message and self._in_flight and self._in_flight.id == message.id:
+                self._in_flight = None
                 await self._count_failure(message, "it closes the connection")
             elif message:
                 await self._deliver(connection, message)
             else:
                 self._retry_s = _FIRST_RETRY_S
-                if not await self._wait_for_work(min(self._heartbeat_s, self._aside_s if self.set_aside else inf)):
+                if not await self._wait_for_work(
+                    min(self._heartbeat_s, self._requeue_interval_s if self.set_aside else inf)
+                ):
                     self.is_heartbeat_due = True
 
-    def _speaks_as_charger(self, connection: _BackendConnection) -> bool:
+    def _has_chargers_version(self, connection: _BackendConnection) -> bool:
         """Return whether a connection has the charger's present version, and not that of its older messages."""
         return self._station.link is None or self._station.link.version == connection.version
 
     async def _next_message(self) -> Message | None:
         """Return the message to send. Those set aside are tried again on a new connection, and at intervals."""
         charger, now_s = self._station.spec.id, asyncio.get_running_loop().time()
-        if self.set_aside and now_s - self._queued_again_s >= self._aside_s:
-            self._queued_again_s, self._aside_s = now_s, min(2 * self._aside_s, HOUR_S)
+        if self.set_aside and now_s - self._requeued_s >= self._requeue_interval_s:
+            self._requeued_s, self._requeue_interval_s = now_s, min(2 * self._requeue_interval_s, HOUR_S)
             await self._store.write(outbox.queue_again, charger)
         message = await self._store.write(outbox.next_to_send, charger)
         if self.set_aside and not message:
             self.set_aside = await self._store.write(outbox.count_set_aside, charger)
-        self._aside_s = self._aside_s if self.set_aside else _LAST_RETRY_S
+        self._requeue_interval_s = self._requeue_interval_s if self.set_aside else _LAST_RETRY_S
         return message
 
     async def _wait_for_work(self, timeout_s: float) -> bool:
@@ -301,19 +303,19 @@ class BackendLink:
         It is not repeated without a cause, since some backends take a boot for a power cut and end open transactions.
         """
         record = self._station.record
-        may_help = record.boot is not None and not connection.has_booted and self._speaks_as_charger(connection)
+        may_help = record.boot is not None and not connection.has_booted and self._has_chargers_version(connection)
         record.is_boot_due |= may_help
         return may_help
 
     async def _deliver(self, connection: _BackendConnection, message: Message) -> None:
         """Send one message, and store the outcome. A failure counts against it only if the backend answers others."""
         try:
-            self._cut_off = message
+            self._in_flight = message
             reply = await connection.request(message.action, message.payload, message.message_id)
-            self._cut_off = None
+            self._in_flight = None
             await self._store_until_done(message, reply)
         except (RpcError, TimeoutError) as error:
-            self._cut_off = None
+            self._in_flight = None
             self._give_reply(message.id, None)
             cause = error.code if isinstance(error, RpcError) else "no reply"
             wants_boot = cause == "SecurityError" and self._repeats_boot(connection)
@@ -339,7 +341,7 @@ class BackendLink:
         if message.receipt:
             await self._store.write(outbox.mark_failed, message, set_aside=True)
             self.set_aside += 1
-            self._queued_again_s = asyncio.get_running_loop().time()
+            self._requeued_s = asyncio.get_running_loop().time()
         else:
             await self._store.write(outbox.remove, message)
         self._log_refusal(message.action, cause)

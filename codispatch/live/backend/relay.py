@@ -114,13 +114,13 @@ class Relay:
         )
         is_start_or_stop = call.action == "StopTransaction" or event in ("Started", "Ended")
         message = await self._queue(message, _digest(call), with_receipt=needs_decision or is_start_or_stop)
-        is_strangers = tag is not None and not self._is_own_card(message, tag)
-        reply = await self.link.reply_to(message) if needs_decision or is_strangers or event == "Ended" else None
+        is_other_card = tag is not None and not self._is_own_card(message, tag)
+        reply = await self.link.reply_to(message) if needs_decision or is_other_card or event == "Ended" else None
         reply = reply if isinstance(reply, dict) else {}
         if needs_decision:
             return await self._decide(message, reply)
         if tag is not None:
-            status = self._cards.offline_status(tag, is_start=False) if is_strangers else "Accepted"
+            status = self._cards.offline_status(tag, is_start=False) if is_other_card else "Accepted"
             return {INFO_KEY[version]: {"status": status}} | reply
         return reply or None
 
@@ -182,7 +182,7 @@ class Relay:
         """Mark a message as delivered, and apply the backend's decision on a card to a session that runs already."""
         info = info_in(reply, message.version)
         is_accepted = not info or info["status"] == "Accepted"
-        backend_id = _transaction_id_in(reply, is_accepted) if message.action == "StartTransaction" else None
+        backend_id = _transaction_id_in_reply(reply, is_accepted) if message.action == "StartTransaction" else None
         tag = tag_in(message.payload)
         is_stop = message.action == "StopTransaction" or message.payload.get("eventType") == "Ended"
         # A later event may end the session's credit, but the refusal of a stranger's card does not.
@@ -205,7 +205,7 @@ class Relay:
             await self._central_system.authorise(message.charger, transaction, authorised=is_accepted)
 
 
-def _transaction_id_in(reply: Any, is_accepted: bool) -> int:
+def _transaction_id_in_reply(reply: Any, is_accepted: bool) -> int:
     """Return the id in the reply to a start. A refusal may lack it, and then gets OCPP's id for an unknown one."""
     given = str(field_of(reply, "transactionId"))
     if re.fullmatch(r"-?[0-9]{1,18}", given):

@@ -140,7 +140,7 @@ class Connector:
         return min(station.spec.max_a, limit_a)
 
     def update_timers(self, now_s: float) -> None:
-        """Note since when each of the conditions has held that count only once they last."""
+        """Update the timers of the conditions that count only after a delay, such as a missing session."""
 
         def since_s(before_s: float, holds: bool) -> float:
             return min(before_s, now_s) if holds and self.station.link else inf
@@ -203,14 +203,21 @@ class Connector:
         """Return the highest limit that is worth offering: a little more than the car takes, within the rating."""
         return min(self.station.spec.max_a, max(self.car_max_a + _MARGIN_A, self.min_a))
 
+    def _recent_sample(self, now_s: float) -> Sample | None:
+        return self.sample if self.sample and now_s - self.sample.time_s <= _MAX_SAMPLE_AGE_S else None
+
+    def _on_site_phases(self, currents_a: tuple[float, ...]) -> list[float]:
+        """Reorder the currents on the charger's L1, L2 and L3 by the site's phases."""
+        return [currents_a[self.site_phases.index(phase)] for phase in range(3)]
+
     def valid_sample(self, now_s: float) -> Sample | None:
         """Return the latest sample if it is recent, and was taken under the present limit or is excessive anyway."""
-        if self.sample is None or now_s - self.sample.time_s > _MAX_SAMPLE_AGE_S:
+        if (sample := self._recent_sample(now_s)) is None:
             return None
         lease = self.ledger.accepted
         expired_s = lease.expires_s if lease and lease.expires_s <= now_s else -inf
         steady_s = max(self.ledger.changed_s, expired_s) + self.ledger.settle_s
-        return self.sample if self.sample.excessive or self.sample.since_s >= steady_s else None
+        return sample if sample.excessive or sample.since_s >= steady_s else None
 
     def learn_demand(self, now_s: float) -> None:
         """Learn from the latest sample whether the car takes less than it is offered, or nothing.
@@ -246,7 +253,7 @@ class Connector:
             limit_a = self.ledger.possible_a(now_s) if lagging else self.ledger.limit_a(now_s)
             currents_a = self.phase_currents_a(0.0 if idle else min(limit_a, self.car_max_a))
             power_kw = sum(currents_a) * self.kw_per_a
-        return Draw([currents_a[self.site_phases.index(phase)] for phase in range(3)], power_kw)
+        return Draw(self._on_site_phases(currents_a), power_kw)
 
     def measured_kw(self, now_s: float) -> float | None:
         """Return the car's power by its last sample, or 0 if it cannot be drawing, or None if neither is known."""
@@ -254,8 +261,8 @@ class Connector:
             return 0.0
         if self.station.link is None:
             return None
-        if self.sample and now_s - self.sample.time_s <= _MAX_SAMPLE_AGE_S:
-            return self.sample.power_kw
+        if sample := self._recent_sample(now_s):
+            return sample.power_kw
         return 0.0 if self.status == "SuspendedEV" else None
 
     def is_draw_known(self, now_s: float) -> bool:
@@ -279,18 +286,20 @@ class Connector:
 
     def unobserved_s(self, now_s: float) -> float:
         """Return for how long the car may have paused unseen: since its last sample, or between the last two."""
+        if self.sample and not self._recent_sample(now_s):
+            return 0.0
         age_s = now_s - self.sample.time_s if self.sample else 0.0
-        return min(max(age_s, self.sample_gap_s), _MAX_SAMPLE_AGE_S) if age_s <= _MAX_SAMPLE_AGE_S else 0.0
+        return min(max(age_s, self.sample_gap_s), _MAX_SAMPLE_AGE_S)
 
     def proven_draw(self, now_s: float) -> Draw:
         """Return the part of the accounted draw that the last sample bears out."""
         currents_a, power_kw = self.accounted_draw(now_s, lagging=False)
         if self.valid_sample(now_s):
             return Draw(currents_a, power_kw)
-        if not self.sample or now_s - self.sample.time_s > _MAX_SAMPLE_AGE_S:
+        if not (sample := self._recent_sample(now_s)):
             return Draw([0.0] * 3, 0.0)
-        sampled_a = (self.sample.currents_a[self.site_phases.index(phase)] for phase in range(3))
-        return Draw(list(map(min, currents_a, sampled_a)), min(power_kw, self.sample.power_kw))
+        sampled_a = self._on_site_phases(sample.currents_a)
+        return Draw(list(map(min, currents_a, sampled_a)), min(power_kw, sample.power_kw))
 
     def excess_a(self, now_s: float) -> float:
         """Return the car's whole measured current if that was clearly above its limit, and otherwise 0."""

@@ -149,7 +149,7 @@ class CentralSystem:
             connector.ledger.raise_default(stored_a or 0.0)
             if not station.is_installed:
                 connector.ledger.default_a = 0.0
-        station.reserve_rating_without_default(is_commanded=not self.site.live.watch_only)
+        station.reserve_rating_without_default(is_commanded=not live.watch_only)
 
     def connect(self, station: ChargingStation) -> None:
         """Make a charger's safe current due. One that was marked as not installed counts from now on."""

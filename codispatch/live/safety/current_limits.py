@@ -88,7 +88,7 @@ def _fair_shares(
     A responsive consumer holds only its default current, to which it falls back if the server dies. Any other keeps
     what it holds now, `held`, of shape (K, N).
     """
-    default = ceil_tenths([max(item.ledger.default_a, item.ledger.min_reserved_a) for item in consumers])
+    default = ceil_tenths([item.ledger.reserved_default_a for item in consumers])
     responsive = np.array([item.responsive for item in consumers], dtype=bool)
     budget = _Budget(constraints, np.where(responsive, constraints.fail_safe[:, None] * default, held))
     requested = floor_tenths([item.requested_a for item in consumers])

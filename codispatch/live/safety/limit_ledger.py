@@ -39,9 +39,14 @@ class LimitLedger:
     failure: str | None = None  # "refused" or "unanswered", until a limit is accepted
     needs_renewal: bool = False  # whether the accepted lease may not hold as it was meant
 
+    @property
+    def reserved_default_a(self) -> float:
+        """The current that is reserved without any lease."""
+        return max(self.default_a, self.min_reserved_a)
+
     def reserved_a(self, now_s: float) -> float:
         """Return the highest current that can flow from now on, if nothing more is sent."""
-        return max(self.default_a, self.min_reserved_a, self.leased_a(now_s))
+        return max(self.reserved_default_a, self.leased_a(now_s))
 
     def possible_a(self, now_s: float) -> float:
         """Return the highest current that can flow right now, in the session that is known."""
@@ -86,7 +91,8 @@ class LimitLedger:
     def lower_default(self, current_a: float, now_s: float, *, is_vacant: bool) -> None:
         """Record that the device has accepted a default current. For a car, a higher one stays reserved to settle."""
         if current_a < self.default_a:
-            self.assume_lease(0.0 if is_vacant else self.default_a, now_s)
+            if not is_vacant:
+                self.assume_lease(self.default_a, now_s)
             self.default_a = current_a
             self.changed_s = now_s
 

@@ -57,10 +57,9 @@ async def set_limit(link: OcppConnection, connector: Connector, session: Session
     """Send a session's limit. Its unit is that of the safe current, so that a refusal by chance cannot change it."""
     station = link.station
     default_form = station.record.form
-    forms = forms_to_try(None, [default_form.unit] if default_form else link.rate_units)
-    known = replace(station.limit_form or default_form or forms[0], per_connector=False)
+    known = station.limit_form or (default_form and replace(default_form, per_connector=False))
     answer: Answer = "refused"
-    for form in sorted(forms, key=lambda form: form != known):
+    for form in forms_to_try(known, [default_form.unit] if default_form else link.rate_units):
         if answer == "refused" and not form.per_connector:
             period = _period(connector, lease.current_a, form.unit, single_phase=connector.needs_single_phase_watts)
             times = {"now_s": now_s, "expires_s": lease.expires_s, "offset_s": station.clock.limit_offset_s}

@@ -42,7 +42,7 @@ class SafetyLoop:
         self.apply_site(site)
 
     def apply_site(self, site: LiveSite) -> None:
-        """Go by a site file from now on, after the central system has taken up its chargers."""
+        """Apply a site file, after the central system has applied it to the chargers."""
         self._site = site
         self._circuits = circuit_limits(site)
         self._safe_currents_fit_kw: float | None = None  # the limit on the import that they were last fitted to
@@ -98,7 +98,7 @@ class SafetyLoop:
         if balance and discharge_kw.any():
             if advice and self.import_limit_kw(now_s) < inf:
                 consumers = self._with_stopped_cars_held(consumers, now_s)
-            discharge_kw = self._discharge_kw(discharge_kw, consumers, advice, now_s)
+            discharge_kw = self._discharge_kw(discharge_kw, consumers, advice, balance, now_s)
         measured_kw = np.clip([-battery.power_kw(now_s) for battery in batteries], 0, discharge_kw)
         constraints = self._constraints(balance, measured_kw.sum(), now_s)
         for_raise = self._constraints(balance, measured_kw.sum(), now_s, for_raise=True)
@@ -107,11 +107,15 @@ class SafetyLoop:
         return shares_a, limits_a, np.where(requests_kw < 0, -discharge_kw, np.minimum(requests_kw, max_charge_kw))
 
     def _discharge_kw(
-        self, requested_kw: FloatArray, consumers: list[Consumer], advice: Advice | None, now_s: float
+        self,
+        requested_kw: FloatArray,
+        consumers: list[Consumer],
+        advice: Advice | None,
+        balance: PowerBalance,
+        now_s: float,
     ) -> FloatArray:
         """Return each battery's discharge. What the planner has meant for the cars reaches them, or stays stored."""
-        balance, batteries = self._plant.balance(now_s), self._plant.batteries
-        assert balance is not None
+        batteries = self._plant.batteries
         cars_kw = advice.cars_kw if advice else {}
         kw_per_a = np.array([connector.phases * connector.kw_per_a for connector in self._connectors])
 
@@ -311,5 +315,5 @@ class SafetyLoop:
             if now_s < connector.single_phase_until_s:
                 unused = list(connector.site_phases[1 : connector.station.spec.phases])
                 weight[unused, index] = 0
-                fuse_a[unused] -= max(connector.ledger.default_a, connector.ledger.min_reserved_a)
+                fuse_a[unused] -= connector.ledger.reserved_default_a
         return weight, fuse_a

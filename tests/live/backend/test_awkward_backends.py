@@ -324,7 +324,7 @@ async def test_a_start_that_is_set_aside_is_not_hammered_after_a_change_of_versi
     await charger.plug_in(1, Car(100))
     await until(lambda: rig.runtime.proxy.relays["CP1"].link.set_aside)
     monkeypatch.setattr(link, "_LAST_RETRY_S", 60)
-    rig.runtime.proxy.relays["CP1"].link._aside_s = 60
+    rig.runtime.proxy.relays["CP1"].link._requeue_interval_s = 60
     backend.on_call = lambda charger, action, payload: action == "StartTransaction" and starts.append(payload)
     await rig.cut(charger)
     await rig.quirky("CP1", "2.0.1")
