@@ -196,11 +196,9 @@ class Plant:
         site = self.site
         phases_a = self._phase_currents_a(meter)
         currents_a = np.array([*phases_a, 0.0, 0.0][:3]) if phases_a else np.full(3, meter.power_kw / 3 / site.kw_per_a)
-        # A car that is slow to follow a reduction is no other load, unless an overload outlasts the time to follow.
         self._overloaded_since_s = min(self._overloaded_since_s, now_s) if currents_a.max() > site.fuse_a else inf
-        lagging = now_s - self._overloaded_since_s <= site.live.settle.total_seconds()
         occupied = [connector for connector in self._connectors if connector.session]
-        draws = [connector.accounted_draw(now_s, lagging=lagging) for connector in occupied]
+        draws = [connector.accounted_draw(now_s, lagging=self._may_lag(connector, now_s)) for connector in occupied]
         proven = [connector.proven_draw(now_s) for connector in occupied]
         assumed_a = _total_a(draws) - _total_a(proven)
         assumed_kw = sum(draw.power_kw for draw in draws) - sum(draw.power_kw for draw in proven)
@@ -227,6 +225,16 @@ class Plant:
             other_a = np.maximum(other_a, other_a / _POWER_FACTOR)
         sources_kw[site.residual_load] = meter.power_kw - self._controlled_kw(now_s) - metered_kw if self.meter else 0.0
         return PowerBalance(meter, currents_a, len(phases_a), sources_kw, other_a, other_kw, assumed_a, assumed_kw)
+
+    def _may_lag(self, connector: Connector, now_s: float) -> bool:
+        """Return whether a car may count as still following a reduction, so that its excess is no other load.
+
+        In an overload, that holds only for the reduction that answers it, and only for the time to follow.
+        """
+        since_s = self._overloaded_since_s
+        return since_s == inf or (
+            connector.ledger.changed_s >= since_s and now_s - since_s <= connector.ledger.settle_s
+        )
 
     def _phase_currents_a(self, meter: DeviceReading) -> tuple[float, ...]:
         """Return the measured currents, or else the active currents if the phases' powers add up to the total."""

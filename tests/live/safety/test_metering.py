@@ -365,3 +365,13 @@ async def test_a_battery_that_lags_or_loses_a_little_is_not_derated(rig, monkeyp
         await rig.run(2)
         past_kw.append(ideal(rig.world))
     assert 0.23 * rig.world.currents_a().sum() == pytest.approx(0, abs=0.3)
+
+
+async def test_a_rise_of_load_just_after_a_reduction_is_answered_in_full_at_once(rig):
+    _, chargers = await sharing_with_a_building(rig, 5)
+    for name in ("CP1", "CP2"):
+        await rig.put(f"connectors/{name}/override", current_a=20)
+    await rig.run(2)
+    rig.world.load_kw = 35 * KW_PER_A
+    await rig.run(2)
+    assert currents_a(chargers) == pytest.approx([14, 14])
