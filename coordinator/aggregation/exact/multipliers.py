@@ -74,7 +74,7 @@ class Coupling:
         ramp = rank * dearest * (np.isfinite(problem.max_ramp_kw) and problem.ramp_from < problem.steps)
         dearest += ramp
         least_share = np.ones((len(nodes), 1))
-        np.minimum.at(least_share[:, 0], nodes.paths.node, nodes.paths.share)
+        np.minimum.at(least_share[:, 0], nodes.paths.node, np.abs(nodes.paths.share))
         excess = summary.floors * rank**3 * dearest / least_share
         self.widened = nodes.widened()
         self.penalties = Penalties(excess, rank / _RANK * excess, np.array([rank**2, rank]) * dearest, ramp)

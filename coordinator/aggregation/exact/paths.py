@@ -15,6 +15,7 @@ class Paths(NamedTuple):
     Node 0 is the connection point, and place 0 lies behind it alone.
 
     Of the power at place p, `share[k]` flows through `node[k]`, for each k in `start[p]:start[p + 1]`.
+    A share is negative where drawing power relieves a limit, as it can in a ring or on another phase.
     """
 
     nodes: int
@@ -24,7 +25,7 @@ class Paths(NamedTuple):
 
 
 def weighted_paths(share: FloatArray) -> Paths:
-    """Return the paths where `share[g, p]`, from 0 to 1, of the power at place p + 1 counts at node g + 1."""
+    """Return the paths where `share[g, p]`, from −1 to 1, of the power at place p + 1 counts at node g + 1."""
     table = np.zeros((share.shape[1] + 1, len(share) + 1))
     table[:, 0], table[1:, 1:] = 1, share.T
     place, node = np.nonzero(table)

@@ -44,7 +44,7 @@ class FleetSummary:
 
     low_kw: FloatArray  # (G + 1, T) no schedules add up to less
     high_kw: FloatArray  # (G + 1, T)
-    size_kw: FloatArray  # (G + 1,) the sum of the units' largest powers
+    size_kw: FloatArray  # (G + 1,) the sum of the units' largest powers, weighted by the shares' magnitudes
     units: int
     unit_steps: int  # how many steps of how many units are to be scheduled
     efficiency: float  # the lowest share of a kWh that storing it and taking it out again returns
@@ -100,11 +100,12 @@ class Shard:
                 f"{self._units.steps} steps and name {len(self._low_kw) - 1} groups. Make them agree."
             )
         places = np.arange(len(self._low_kw))
+        positive, negative = (paths._replace(share=part(paths.share, 0.0)) for part in (np.maximum, np.minimum))
         self._wear = np.full(steps, wear_per_kwh, dtype=float)
         round_trip = self._fleet.efficiency**2 * self._fleet.retention**steps
         return FleetSummary(
-            low_kw=behind_nodes(paths, places, self._low_kw),
-            high_kw=behind_nodes(paths, places, self._high_kw),
+            low_kw=behind_nodes(positive, places, self._low_kw) + behind_nodes(negative, places, self._high_kw),
+            high_kw=behind_nodes(positive, places, self._high_kw) + behind_nodes(negative, places, self._low_kw),
             size_kw=self._node_size_kw(paths),
             units=len(self._place),
             unit_steps=len(self._fleet.bounds),
@@ -173,7 +174,7 @@ class Shard:
         return ScheduleSums(behind_nodes(paths, self._place, self.power_kw), short_kwh.astype(float), float(wear_cost))
 
     def _node_size_kw(self, paths: Paths) -> FloatArray:
-        return behind_nodes(paths, self._place, self._size_kw.reshape(-1, 1))[:, 0]
+        return behind_nodes(paths._replace(share=np.abs(paths.share)), self._place, self._size_kw.reshape(-1, 1))[:, 0]
 
     def _given_up_kwh(self) -> FloatArray:
         behind_kwh = lacking_kwh(self._units, self._fleet, self.power_kw)

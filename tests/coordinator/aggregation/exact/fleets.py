@@ -114,7 +114,7 @@ def random_problem(random, units, costs, *, limit_share=(0.6, 1.0)):
     }
     for name in costs:
         problem = replace(problem, **terms.get(name, {}))
-    if {"limit", "groups", "voltages"} & set(costs):
+    if {"limit", "groups", "voltages", "signed"} & set(costs):
         smooth_kw = schedule(units, FleetProblem(units.step_h, problem.load_kw, 0, 0, 1, 1), gap=1e-2, general_up_to=0)[
             1
         ]
@@ -122,11 +122,15 @@ def random_problem(random, units, costs, *, limit_share=(0.6, 1.0)):
         import_kw = problem.load_kw + smooth_kw.sum(axis=0)
         most_kw = max(import_kw.max(), 0.1) * random.uniform(*limit_share)
         problem = replace(problem, import_kw=most_kw, export_kw=max(-import_kw.min(), 0.3 * scale_kw))
-    if {"groups", "voltages"} & set(costs):
+    if {"groups", "voltages", "signed"} & set(costs):
         parent, group = np.array([2, 2, -1, -1]), random.integers(-1, 4, len(units))
         paths, member = nested_paths(parent), membership(parent, group)
         if "voltages" in costs:  # Limits that overlap, and on which each place weighs differently.
             share = np.maximum(random.uniform(0.05, 1, (4, 4)) * (random.random((4, 4)) < 0.8), np.eye(4))
+            paths, member = weighted_paths(share), share[:, group] * (group >= 0)
+        if "signed" in costs:  # As in a ring or on three phases. The first limit is relieved by every place.
+            share = random.uniform(-1, 1, (4, 4)) * (random.random((4, 4)) < 0.8)
+            share[0] = -np.abs(share[0])
             paths, member = weighted_paths(share), share[:, group] * (group >= 0)
         load_kw = 0.1 * scale_kw * random.uniform(0, 1, (4, steps))
         peak_kw = np.abs(load_kw + member @ smooth_kw).max(axis=1, keepdims=True)

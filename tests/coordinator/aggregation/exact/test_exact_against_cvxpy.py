@@ -20,6 +20,7 @@ from tests.coordinator.aggregation.exact.fleets import (
 )
 
 CASES = [*[(name,) for name in COSTS], COSTS, ("voltages",), ("voltages", "limit", "quadratic", "spread")]
+CASES += [("signed",), ("signed", "limit", "quadratic", "spread")]
 
 
 def case(costs, losses, count=12, **options):
@@ -51,9 +52,25 @@ def test_schedules_are_optimal(costs, losses):
 @pytest.mark.parametrize("costs", CASES, ids="+".join)
 def test_sweeps_alone_are_optimal_in_shards_too(costs, losses):
     # Under weighted limits, shards of a few units are too unlike to close the last digits without the general solver.
-    units, problem, group = case(costs, losses, count=40 if "voltages" in costs else 9)
+    units, problem, group = case(costs, losses, count=40 if {"voltages", "signed"} & set(costs) else 9)
     solution, power_kw = schedule(units, problem, group, shards=3, general_up_to=0, max_rounds=2000)
     assert_optimal(units, problem, group, solution, power_kw)
+
+
+@pytest.mark.parametrize(
+    "options", [{"general_up_to": 0, "max_rounds": 3000, "gap": 1e-4}, {"max_rounds": 1}], ids=["sweeps", "general"]
+)
+@pytest.mark.parametrize("seed", range(8))
+def test_limits_with_signed_shares_bind_and_hold(seed, options):
+    random = np.random.default_rng(seed)
+    units = random_fleet(random, 20, 12)
+    problem, group = random_problem(random, units, ("signed",), limit_share=(1, 1.1))
+    solution, power_kw = schedule(units, problem, group, shards=1 + seed % 2, **options)
+    least = oracle(units, problem, group)
+    assert least > oracle(units, replace(problem, groups=None), group) + 1e-2 * abs(least)
+    assert solution.lower_bound - 1e-7 * abs(least) <= least == pytest.approx(solution.cost, rel=1.1e-4)
+    assert excess_kwh(problem, group, power_kw) == 0
+    assert_within_bounds(units, power_kw)
 
 
 @pytest.mark.parametrize("shards", [1, 3])
