@@ -86,6 +86,9 @@ class _Model:
         fleet, step_h = self._fleet, problem.step_h
         merit = import_cost(problem, self._flow_kw[: problem.steps])
         merit += step_h * nodes.penalty_price_per_kwh.ravel() @ self._flow_kw
+        if len(at := np.flatnonzero(nodes.penalty_per_kw2h)):
+            per_kw2 = step_h * nodes.penalty_per_kw2h.ravel()[at] / self.unit_cost
+            merit += self.unit_cost * cp.sum_squares(cp.multiply(np.sqrt(per_kw2), self._flow_kw[at]))
         for limits, penalty in ((nodes, penalties.excess), (self._coupling.widened, penalties.added_excess)):
             for sign, limit_kw in ((1, limits.highest_kw.ravel()), (-1, limits.lowest_kw.ravel())):
                 if len(at := np.flatnonzero(np.isfinite(limit_kw))):

@@ -37,9 +37,11 @@ class Descent:
         """
         coupling, problem = self.coupling, self.coupling.problem
         if np.any(problem.tracking_per_kw2h):
-            self._raise_bound(problem.each_step(problem.target_kw))  # Exact where the target can be met.
+            flow_kw = coupling.flow_kw(self.sums)
+            flow_kw[0] = problem.target_kw
+            self._raise_bound(flow_kw)  # Exact where the target can be met.
         if warm_gap is not None:
-            self._raise_bound(coupling.flow_kw(self.sums)[0])
+            self._raise_bound(coupling.flow_kw(self.sums))
             if self._finishes(warm_gap, residual=0):
                 self.stalled = self.gap > gap
                 return
@@ -53,7 +55,7 @@ class Descent:
             if self.rounds < min(next_bound, max_rounds):
                 continue
             next_bound = self.rounds + min(1 + self.rounds // 4, _MOST_BETWEEN_BOUNDS)
-            regret, is_concave = self._raise_bound(coupling.flow_kw(self.sums)[0])
+            regret, is_concave = self._raise_bound(coupling.flow_kw(self.sums))
             if self._finishes(gap, residual):
                 return
             if self._stalls(is_concave, residual):
@@ -81,13 +83,13 @@ class Descent:
         self.receive(self.shards.each(Shard.remove_circulation, self.coupling.nodes.paths))
         self.repair_limits(exceeded, last_resort=False)
 
-    def _raise_bound(self, import_kw: FloatArray) -> tuple[float, bool]:
-        """Raise the lower bound, if the marginal prices at this import give a better one.
+    def _raise_bound(self, flow_kw: FloatArray) -> tuple[float, bool]:
+        """Raise the lower bound, if the marginal prices at these flows give a better one.
 
         Return the regret, which is what units could still save at those prices, and whether wasting energy pays.
         """
         coupling, floors = self.coupling, self.coupling.penalties.floors
-        node_price, constant = coupling.minorant(import_kw)
+        node_price, constant = coupling.minorant(flow_kw)
         price = along_paths(coupling.nodes.paths, node_price)
         least_paid = sum(self.shards.each(Shard.least_payment, price, floors))
         self.bound = max(self.bound, constant + least_paid)

@@ -65,7 +65,7 @@ class Coupling:
         self._units = max(summary.units, 1)
         self.size_kw = np.where(summary.size_kw > 0, summary.size_kw, 1.0)
         self.low_kw, self.high_kw = nodes.load_kw + summary.low_kw, nodes.load_kw + summary.high_kw
-        self.smooth = _smooth(problem)
+        self.smooth, self._slope = _smooth(problem), 2 * nodes.penalty_per_kw2h
         self.has_losses, self._round_trip = summary.efficiency < 1, summary.efficiency
         self._full_kwh = self.size_kw[0] * problem.steps * problem.step_h
         self.price_range, dearest = self._price_scales()
@@ -87,7 +87,7 @@ class Coupling:
     @property
     def is_separable(self) -> bool:
         """Whether the prices are the same whatever the units do."""
-        return not (self._smooth_curvature().any() or (self.hinges.low < self.hinges.high).any())
+        return not (self._smooth_curvature().any() or self._slope.any() or (self.hinges.low < self.hinges.high).any())
 
     def waste_pays(self, price: FloatArray) -> bool:
         """Return whether a unit could gain by charging and discharging at once. Steps are on the last axis."""
@@ -112,7 +112,7 @@ class Coupling:
         """Return the prices for the next sweep, with `wear` added to the price on throughput."""
         hinges = self.hinges._replace(stiffness=self._firmness * self._boost * self.hinges.stiffness)
         has_corner = (hinges.low < hinges.high).any(axis=1)
-        curvature = np.zeros_like(self.nodes.load_kw)
+        curvature = self._slope.copy()
         widened = (self._rows - _LIMITS) % _PER_NODE >= 2
         for limits in (has_corner & self._is_limit & ~widened, has_corner & self._is_limit & widened):
             if limits.any():  # A flow is never at both its upper and its lower limit, so they count as one.
@@ -124,7 +124,8 @@ class Coupling:
         least = _LEAST_CURVATURE * self.price_range / self.size_kw[0] * units
         curvature[0] = np.maximum(curvature[0], max(least, 1e-3 * self._smooth_curvature().max()))
         wear_per_kwh = self.problem.each_step(wear + self.problem.wear_per_kwh)
-        return PriceSignal(self.nodes.paths, self.flow_kw(sums), self.smooth, hinges, curvature, wear_per_kwh)
+        flow_kw = self.flow_kw(sums)
+        return PriceSignal(self.nodes.paths, flow_kw, self.smooth, hinges, self._slope, curvature, wear_per_kwh)
 
     def flow_kw(self, sums: ScheduleSums) -> FloatArray:
         """Return the flow through each node: its load plus its units' power."""
@@ -166,18 +167,19 @@ class Coupling:
         elif regret > max(residual, wear * self._full_kwh):
             self._firmness = max(self._firmness / 2, _SOFTEST)
 
-    def minorant(self, import_kw: FloatArray) -> tuple[FloatArray, float]:
+    def minorant(self, flow_kw: FloatArray) -> tuple[FloatArray, float]:
         """Return a linear lower bound on the costs and the excess penalty: a price per node, and a constant.
 
-        The differentiable costs give their tangent at `import_kw`, and each hinge the line with its multiplier's slope.
+        The differentiable costs give their tangent at `flow_kw`, and each hinge the line with its multiplier's slope.
         """
         problem, hinges, smooth = self.problem, self.hinges, self.smooth
-        price = np.zeros_like(self.nodes.load_kw)
+        import_kw, price = flow_kw[0], self._slope * flow_kw
         add_smooth_price(smooth, import_kw, 0, price[0])
         corners = problem.deviation_per_kwh * np.abs(import_kw - problem.committed_kw)
         corners -= problem.spread_per_kwh * np.minimum(import_kw, 0)
         constant = problem.cost(import_kw) - problem.demand_per_kw * max(import_kw.max() - problem.peak_so_far_kw, 0)
         constant += problem.step_h * (price[0] * (problem.load_kw - import_kw) - corners).sum()
+        constant += problem.step_h * (price * (self.nodes.load_kw - flow_kw / 2))[1:].sum()
         multiplier, level_kw = hinges.multiplier.copy(), hinges.level_kw.copy()
         for k in np.flatnonzero(self._rows == _PEAK):
             multiplier[k] /= max(problem.step_h * multiplier[k].sum() / problem.demand_per_kw, 1)
@@ -206,9 +208,9 @@ class Coupling:
 
     def steering_cost(self, sums: ScheduleSums) -> float:
         """Return what the penalty prices and the wear add to the objective."""
-        return float(
-            self.problem.step_h * (self.nodes.penalty_price_per_kwh * self.flow_kw(sums)).sum() + sums.wear_cost
-        )
+        flow_kw = self.flow_kw(sums)
+        per_kwh = self.nodes.penalty_price_per_kwh + self.nodes.penalty_per_kw2h * flow_kw
+        return float(self.problem.step_h * (per_kwh * flow_kw).sum() + sums.wear_cost)
 
     def overstated_penalty(self, sums: ScheduleSums) -> float:
         """Estimate from the multipliers how much less than its penalty the excess would cost to remove."""
@@ -252,9 +254,9 @@ class Coupling:
             2 * smooth.ramp * np.ptp(np.append(ends_kw, problem.previous_kw if problem.previous_kw is not None else []))
         )
         peak = problem.demand_per_kw / problem.step_h
-        dearest = (
-            np.abs(ends).max() + ramp + peak + self.nodes.penalty_price_per_kwh.max() + np.max(problem.wear_per_kwh)
-        )
+        squares = (self._slope * np.maximum(self.high_kw, -self.low_kw)).sum(axis=0).max()
+        steering = self.nodes.penalty_price_per_kwh.max() + squares + np.max(problem.wear_per_kwh)
+        dearest = np.abs(ends).max() + ramp + peak + steering
         usual = max(np.ptp(ends), 0.1 * np.abs(ends).max()) + ramp + peak / problem.steps
         return (float(usual or dearest), float(dearest)) if dearest > 0 else (1.0, 1.0)
 

@@ -36,6 +36,7 @@ class GroupConstraints:
     export_kw: FloatArray  # (G, T) the flow stays above minus this
     load_kw: FloatArray  # (G, T) all fixed load behind the limit; it is not added to another's or the problem's
     penalty_price_per_kwh: PerStep = 0.0  # (G, T) on the flow; it steers the schedules, but is no part of the cost
+    penalty_per_kw2h: PerStep = 0.0  # (G, T) the same per hour on the squared flow, such as the price of a line's loss
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.load_kw).all():
@@ -160,6 +161,7 @@ class LimitNodes:
     lowest_kw: FloatArray
     highest_kw: FloatArray
     penalty_price_per_kwh: FloatArray
+    penalty_per_kw2h: FloatArray
 
     @classmethod
     def of(cls, problem: FleetProblem) -> "LimitNodes":
@@ -178,6 +180,7 @@ class LimitNodes:
             lowest_kw=-stack(problem.export_kw, groups.export_kw),
             highest_kw=stack(problem.import_kw, groups.import_kw),
             penalty_price_per_kwh=stack(0.0, groups.penalty_price_per_kwh),
+            penalty_per_kw2h=stack(0.0, groups.penalty_per_kw2h),
         )
 
     def __len__(self) -> int:

@@ -91,4 +91,5 @@ def _signal(coupling: Coupling, sums: ScheduleSums, lowest_kw: FloatArray, highe
         stiffness=np.repeat(curvature, 2, axis=0),
     )
     no_cost = SmoothCost(np.zeros(steps), np.zeros(steps), np.zeros(steps), 0.0, 0, np.nan)
-    return PriceSignal(coupling.nodes.paths, coupling.flow_kw(sums), no_cost, hinges, curvature, 0 * curvature[0])
+    zero = np.zeros_like(curvature)
+    return PriceSignal(coupling.nodes.paths, coupling.flow_kw(sums), no_cost, hinges, zero, curvature, zero[0])

@@ -28,6 +28,7 @@ class FleetSolution:
     """The result of a solve, as sums. The schedules themselves stay with their shards."""
 
     power_kw: FloatArray  # (T,) of the fleet, without the load
+    marginal_per_kwh: FloatArray  # (T,) what more load would cost, by the last multipliers
     cost: float
     steering_cost: float  # the penalty prices and the wear, which are minimised with the cost
     lower_bound: float  # no schedules cost less, unless they exceed limits or give up energy that these do not
@@ -91,6 +92,7 @@ def solve(
     given_up_kwh, final_short_kwh = np.sum(shards.each(Shard.finish, memory), axis=0)
     return FleetSolution(
         power_kw=descent.sums.power_kw[0],
+        marginal_per_kwh=coupling.minorant(coupling.flow_kw(descent.sums))[0][0],
         cost=descent.score.cost,
         steering_cost=coupling.steering_cost(descent.sums),
         lower_bound=min(descent.bound - descent.score.penalty, descent.score.cost),

@@ -49,6 +49,7 @@ class PriceSignal(NamedTuple):
     flow_kw: FloatArray
     smooth: SmoothCost
     hinges: Hinges
+    slope: FloatArray  # a node has the price slope * flow, from the penalty on its squared flow
     curvature: FloatArray  # no node's own price rises faster than this with its flow
     throughput: FloatArray  # (T,) a price on power in either direction
 
@@ -73,6 +74,7 @@ def sweep(
     squared = Paths(paths.nodes, paths.start, paths.node, paths.share**2)
     curvature = along_paths(squared, signal.curvature * stretch.reshape(-1, 1))
     first_hinge = np.searchsorted(signal.hinges.node, np.arange(paths.nodes + 1))
+    has_slope = signal.slope.sum(axis=1) > 0
     work, price, before_kw = workspace(steps), np.empty(steps), np.empty(steps)
     for j in order:
         start, length = fleet.first[j], fleet.row[j + 1] - fleet.row[j]
@@ -82,6 +84,8 @@ def sweep(
         add_smooth_price(signal.smooth, flow_kw[0], start, price[:length])
         for link in range(paths.start[place[j]], paths.start[place[j] + 1]):
             node = paths.node[link]
+            if has_slope[node]:
+                _add_rising_price(signal.slope[node, start:], flow_kw[node, start:], paths.share[link], price[:length])
             for k in range(first_hinge[node], first_hinge[node + 1]):
                 _add_hinge_price(signal.hinges, k, flow_kw[node], paths.share[link], start, price[:length])
         floors = slice(fleet.floor[j], fleet.floor[j + 1])
@@ -106,6 +110,13 @@ def add_smooth_price(smooth: SmoothCost, import_kw: FloatArray, start: int, pric
             before_kw = import_kw[t - 1] if t > smooth.ramp_from else opening_kw
             after_kw = import_kw[min(t + 1, len(import_kw) - 1)]
             price[t - start] += smooth.ramp * (2 * import_kw[t] - before_kw - after_kw)
+
+
+@kernel
+def _add_rising_price(slope: FloatArray, flow_kw: FloatArray, share: float, price: FloatArray) -> None:
+    """Add the marginal price of a squared flow, times the unit's share, to `price`."""
+    for i in range(len(price)):
+        price[i] += share * slope[i] * flow_kw[i]
 
 
 @kernel

@@ -242,6 +242,9 @@ def oracle(units, problem, group, *, ranked=False):
         rules.append(cp.abs(cp.diff(cp.hstack([opening, flows[0][0]]))) <= problem.max_ramp_kw)
     worn = problem.step_h * cp.sum((charge + discharge) @ problem.each_step(problem.wear_per_kwh))
     worn += problem.step_h * cp.sum(units.wear_per_kwh @ discharge)
+    if problem.groups and np.any(problem.groups.penalty_per_kw2h):
+        for per_kw2h, (flow, _, _) in zip(problem.groups.penalty_per_kw2h, flows[1:], strict=True):
+            worn += problem.step_h * per_kw2h @ cp.square(flow)
     problem = cp.Problem(cp.Minimize(_cost(problem, flows[0][0]) + worn), rules)
     problem.solve(solver=cp.CLARABEL)
     assert problem.status == cp.OPTIMAL

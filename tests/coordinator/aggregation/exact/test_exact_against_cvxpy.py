@@ -149,3 +149,18 @@ def test_each_unit_weighs_its_wear(losses, options):
     assert solution.converged
     assert wear_cost > 0
     assert solution.cost + wear_cost == pytest.approx(oracle(units, problem, group), rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    "options", [{"general_up_to": 0, "max_rounds": 3000}, {"max_rounds": 1}], ids=["sweeps", "general"]
+)
+@pytest.mark.parametrize("limit_share", [1.1, 100])
+def test_squared_flows_steer_the_schedules(limit_share, options):
+    units, problem, group = case(("signed",), False, limit_share=(limit_share, limit_share))
+    per_kw2h = np.random.default_rng(0).uniform(0, 2e-3, problem.groups.load_kw.shape)
+    problem = replace(problem, groups=replace(problem.groups, penalty_per_kw2h=per_kw2h))
+    solution, power_kw = schedule(units, problem, group, shards=2, **options)
+    flow_kw = problem.groups.load_kw + problem.groups.member @ power_kw
+    assert solution.converged
+    assert solution.steering_cost == pytest.approx(problem.step_h * (per_kw2h * flow_kw**2).sum())
+    assert solution.cost + solution.steering_cost == pytest.approx(oracle(units, problem, group), rel=2e-6)
