@@ -11,9 +11,10 @@ from codispatch.coordinator.planning.loss_correction import CorrectedPlan
 from codispatch.coordinator.planning.registry import PlanMethod, make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.monitoring import ElementRecord
+from codispatch.grid.network import VOLTAGE_SQUARED
 from codispatch.grid.wiring import Flows, LoadFlowMismatch, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel
+from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.reference_trajectory import ReferenceTrajectory
 from codispatch.model.schema.methods import PlanOptions

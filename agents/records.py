@@ -29,7 +29,7 @@ class ActivePlan:
     plan: Plan
     headroom: Headroom
     outlook: ChargingOutlook | None  # None if the cars follow the plan, and do not book their own steps
-    excess_kw: FloatArray  # (4, n, T) by which the plan knowingly violates the network's limits
+    excess_kw: FloatArray  # (L, T) by which the plan knowingly violates the network's limits
     tracker: "Tracker"
     reference_kva: ComplexArray  # (T,) what tracking aims at: the plan, unless an update has moved off it
     tolerance_kw: float

@@ -7,10 +7,9 @@ import numpy as np
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.runtime.link import Link
 from codispatch.agents.state import Arrays
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.network import RadialNetwork, by_quantity
 from codispatch.grid.wiring import Flows, LoadFlowMismatch
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.grid_model import VOLTAGE_SQUARED
 from codispatch.model.timeline import Timeline
 
 _KEEP_ALL_UP_TO = 200  # Ticks in the run.
@@ -57,6 +56,6 @@ class ValidationSample:
             return violating
         inputs = (cases[name][violating].T for name in ("levels", "point", "head_pu"))
         state = self._grid.send(GridAgent.linearise, *inputs)().state
-        low, high = self._network.tree.voltage_excess_pu(np.sqrt(state[VOLTAGE_SQUARED]))
-        overload = self._network.loading(state) / self._network.elements.max_loading[:, None]
+        low, high = self._network.limits.voltage_excess_pu(state.voltage_pu)
+        overload = self._network.loading(by_quantity(state)) / self._network.elements.max_loading[:, None]
         return violating[[np.argmax(excess.max(axis=0, initial=-np.inf)) for excess in (low, high, overload)]]

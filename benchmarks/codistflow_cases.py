@@ -118,14 +118,11 @@ def _batteries(count: int, power_kw: float, capacity_kwh: float, timeline: Timel
 def _tightened(grid: FeederGrid, request: PlanRequest) -> FeederGrid:
     """With idle batteries, the current into each one's bus breaks its limit in 5 % of cases, the voltage in 0.2 %."""
     network, idle = grid.wiring.network, grid.linearise(request.case_levels, np.zeros((4, request.cases)))
-    voltage_pu, nodes = np.sqrt(idle.state[-1]), network.nodes(grid.wiring.ports.bus)
-    current = idle.apparent_kva() / np.stack([voltage_pu[network.tree.parent], voltage_pu])
-    limits_kva = np.stack([network.tree.send_limit_kva, network.tree.receive_limit_kva])
-    limits_kva[:, nodes] = np.quantile(current[:, nodes], 0.95, axis=-1)
-    tree = replace(
-        network.tree,
-        min_voltage_pu=np.full(len(voltage_pu), np.quantile(voltage_pu.min(axis=0), 0.002)),
-        send_limit_kva=limits_kva[0],
-        receive_limit_kva=limits_kva[1],
-    )
-    return FeederGrid(replace(grid.wiring, network=replace(network, tree=tree)))
+    voltage_pu, nodes = idle.state.voltage_pu, network.nodes(grid.wiring.ports.bus)
+    flows = np.append(nodes, len(voltage_pu) + nodes)
+    current = idle.state.apparent_kva / voltage_pu[network.limits.flow_voltage]
+    rating_kva = network.limits.rating_kva.copy()
+    rating_kva[flows] = np.quantile(current[flows], 0.95, axis=-1)
+    min_voltage_pu = np.full(len(voltage_pu), np.quantile(voltage_pu.min(axis=0), 0.002))
+    limits = replace(network.limits, min_voltage_pu=min_voltage_pu, rating_kva=rating_kva)
+    return FeederGrid(replace(grid.wiring, network=replace(network, limits=limits)))

@@ -13,9 +13,8 @@ import power_grid_model as pgm
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
 from codispatch.grid.load_flow import load_flow
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, RadialNetwork
 from codispatch.model.arrays import ComplexArray, FloatArray
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 
 _PANDAPOWER_CASES = 30
 _OHM = 1000.0  # The base impedance at 1 kV and 1 kVA.
@@ -84,7 +83,7 @@ def _power_grid_model(network: RadialNetwork, load_kva: ComplexArray) -> tuple[f
     model = pgm.PowerGridModel({
         "node": _table("node", nodes, id=np.arange(nodes), u_rated=1000),
         "generic_branch": _table(
-            "generic_branch", nodes - 1, id=nodes + np.arange(1, nodes), from_node=network.tree.parent[1:],
+            "generic_branch", nodes - 1, id=nodes + np.arange(1, nodes), from_node=network.parent[1:],
             to_node=np.arange(1, nodes), from_status=1, to_status=1, r1=impedance.real, x1=impedance.imag,
             g1=shunt.real, b1=shunt.imag, k=network.ratio[1:], theta=0,
         ),

@@ -4,21 +4,13 @@ A feeder has thousands of limits, and few of them ever bind. So the planners, th
 filter all use constraint generation: solve, add the limits that the solution violates, and solve again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from codispatch.model.arrays import ArrayTable, BoolArray, FloatArray, IntArray, ratio
-from codispatch.model.grid_model import (
-    LEAST_VOLTAGE_SHARE,
-    RECEIVE_KVAR,
-    RECEIVE_KW,
-    SEND_KVAR,
-    SEND_KW,
-    VOLTAGE_SQUARED,
-    GridModel,
-)
+from codispatch.model.grid_model import LEAST_VOLTAGE_SHARE, GridModel
 from codispatch.model.limits import Connection
 from codispatch.model.ports import Ports
 
@@ -38,7 +30,7 @@ class LinearisedLimits(ArrayTable):
     Reactive power and losses are held constant. A voltage limit is expressed in kW at the port that moves it most.
     """
 
-    share: FloatArray  # (K, M) from 0 to 1
+    share: FloatArray  # (K, M) from −1 to 1; negative only in a meshed or three-phase network
     lowest_kw: FloatArray  # (K, C)
     highest_kw: FloatArray  # (K, C)
 
@@ -48,17 +40,16 @@ class LinearisedLimits(ArrayTable):
 
         Limits with the same shares become one row. The rows and their order depend on the network alone.
         """
-        tree = grid.tree
-        nodes = np.arange(len(tree.parent))
-        voltages = _voltage_margins(grid, nodes, tree.min_voltage_pu[:, None], tree.max_voltage_pu[:, None])
+        min_pu, max_pu = grid.limits.min_voltage_pu[:, None], grid.limits.max_voltage_pu[:, None]
+        voltages = _voltage_margins(grid, np.arange(len(min_pu)), min_pu, max_pu)
         margins = cls.join([voltages, _current_margins(grid)])
-        margins = margins.take((margins.share.sum(axis=1) > 0) & np.isfinite(margins.highest_kw[:, 0]))
+        margins = margins.take(np.isfinite(margins.highest_kw[:, 0]))
         share, row = np.unique(margins.share, axis=0, return_inverse=True)
         highest_kw = np.full((len(share), grid.point.shape[1]), np.inf)
         lowest_kw = -highest_kw
         np.maximum.at(lowest_kw, row, margins.lowest_kw)
         np.minimum.at(highest_kw, row, margins.highest_kw)
-        flow_kw = np.einsum("km,mc->kc", share, grid.point[: grid.ports])
+        flow_kw = np.einsum("km,mc->kc", share, grid.power_kw)
         return cls(share, flow_kw + np.minimum(lowest_kw, highest_kw), flow_kw + highest_kw)
 
     @classmethod
@@ -66,7 +57,7 @@ class LinearisedLimits(ArrayTable):
         cls, grid: GridModel, nodes: IntArray, min_pu: FloatArray, max_pu: FloatArray
     ) -> "LinearisedLimits":
         """Linearise given voltage limits, shape (nodes, C), in place of the network's."""
-        return _voltage_margins(grid, nodes, min_pu, max_pu).net_of_load(-grid.point[: grid.ports])
+        return _voltage_margins(grid, nodes, min_pu, max_pu).net_of_load(-grid.power_kw)
 
     @classmethod
     def of_groups(cls, ports: Ports, cases: int) -> "LinearisedLimits":
@@ -76,8 +67,8 @@ class LinearisedLimits(ArrayTable):
 
     @classmethod
     def of_groups_and_network(cls, ports: Ports, grid: GridModel) -> "LinearisedLimits":
-        """Return all limits behind the grid connection: those of the groups, then the network's at a load flow."""
-        return cls.join([cls.of_groups(ports, grid.point.shape[1]), cls.of_network(grid)])
+        """Return the limits of the groups, and then the network's at a load flow. No share is negative."""
+        return cls.join([cls.of_groups(ports, grid.point.shape[1]), cls.of_network(grid).unsigned(grid.power_kw)])
 
     @classmethod
     def of_connection(cls, connection: Connection, ports: Ports, load_kw: FloatArray) -> "LinearisedLimits":
@@ -98,6 +89,18 @@ class LinearisedLimits(ArrayTable):
         """Return the limits that are left for further power, once the ports carry `power_kw`."""
         flow_kw = self.flow_kw(power_kw)
         return LinearisedLimits(self.share, self.lowest_kw - flow_kw, self.highest_kw - flow_kw)
+
+    def unsigned(self, power_kw: FloatArray) -> "LinearisedLimits":
+        """Return limits without negative shares, for rules that take more power at a port to mean more flow.
+
+        A limit with shares of both signs becomes two, each of which holds the other's ports at `power_kw`.
+        """
+        if (self.share >= 0).all():
+            return self
+        mirrored = LinearisedLimits(-self.share, -self.highest_kw, -self.lowest_kw)
+        both = self.join([self, mirrored.take(self.share.min(axis=1) < 0)])
+        held_kw = np.einsum("km,mc->kc", np.minimum(both.share, 0), power_kw)
+        return LinearisedLimits(np.maximum(both.share, 0), both.lowest_kw - held_kw, both.highest_kw - held_kw)
 
     def with_secant(self, idle: "LinearisedLimits", power_kw: FloatArray) -> "LinearisedLimits":
         """Move the bounds that `power_kw` violates to the secant between the `idle` limits and these.
@@ -124,26 +127,29 @@ class LinearisedLimits(ArrayTable):
 
 def _voltage_margins(grid: GridModel, nodes: IntArray, min_pu: FloatArray, max_pu: FloatArray) -> LinearisedLimits:
     """Return the voltage limits as bounds on the change of flow. Nodes that the ports hardly move are left out."""
-    drop = np.maximum(-grid.sensitivity[VOLTAGE_SQUARED, nodes, : grid.ports], 0)
-    largest_drop = drop.max(axis=1, initial=0)
-    movable = largest_drop > LEAST_VOLTAGE_SHARE * grid.voltage_sensitivity().max()
-    drop_per_kw = largest_drop[movable, None]
-    voltage_squared = grid.state[VOLTAGE_SQUARED, nodes[movable]]
-    return LinearisedLimits(
-        share=np.round(drop[movable] / drop_per_kw, _SHARE_DECIMALS),
-        lowest_kw=(voltage_squared - max_pu[movable] ** 2) / drop_per_kw,
-        highest_kw=(voltage_squared - min_pu[movable] ** 2) / drop_per_kw,
-    )
+    drop = -grid.sensitivity.voltage_squared[nodes, : grid.ports]
+    movable = np.abs(drop).max(axis=1, initial=0) > LEAST_VOLTAGE_SHARE * grid.sensitivity.voltage_per_kw.max()
+    drop, voltage_squared = drop[movable], grid.state.voltage_squared[nodes[movable]]
+    lowest, highest = voltage_squared - max_pu[movable] ** 2, voltage_squared - min_pu[movable] ** 2
+    return _normalised(drop, lowest, highest)
 
 
 def _current_margins(grid: GridModel) -> LinearisedLimits:
     """Return the current limits as bounds on the change of flow: Stai et al. (2020), (6) and (7), solved for P."""
-    active_kw, reactive_kvar = grid.state[[SEND_KW, RECEIVE_KW]], grid.state[[SEND_KVAR, RECEIVE_KVAR]]
-    max_kw = np.sqrt(np.maximum(grid.apparent_limit_kva() ** 2 - reactive_kvar**2, 0))
+    flows = (grid.sensitivity.flow_per_kw > 0) & np.isfinite(grid.limits.rating_kva)
+    active_kw, reactive_kvar = grid.state.flow_kw[flows], grid.state.flow_kvar[flows]
+    max_kw = np.sqrt(np.maximum(grid.apparent_limit_kva()[flows] ** 2 - reactive_kvar**2, 0))
+    return _normalised(grid.sensitivity.flow_share[flows], -max_kw - active_kw, max_kw - active_kw)
+
+
+def _normalised(effect: FloatArray, lowest: FloatArray, highest: FloatArray) -> LinearisedLimits:
+    """Scale the limits lowest ≤ effect @ power_kw ≤ highest, so that the share of largest magnitude is 1 in each."""
+    rising, falling = effect.max(axis=1, initial=0, keepdims=True), effect.min(axis=1, initial=0, keepdims=True)
+    scale = np.where(rising >= -falling, rising, falling)
     return LinearisedLimits(
-        share=np.round(grid.sensitivity[RECEIVE_KW, :, : grid.ports]).clip(0, 1) + 0.0,  # Adding zero turns −0 into 0.
-        lowest_kw=(-max_kw - active_kw).max(axis=0),
-        highest_kw=(max_kw - active_kw).min(axis=0),
+        share=np.round(effect / scale, _SHARE_DECIMALS) + 0.0,  # Adding zero turns −0 into 0.
+        lowest_kw=np.where(scale > 0, lowest, highest) / scale,
+        highest_kw=np.where(scale > 0, highest, lowest) / scale,
     )
 
 
@@ -173,22 +179,25 @@ class ActiveSet:
         while len(chosen) < _MAX_ADDED_AT_ONCE and (excess_kw > 0).any():
             worst = int(excess_kw.max(axis=1).argmax())
             chosen.append(worst)
-            overlap = limits.flow_kw(limits.share[worst])
+            overlap = np.abs(limits.flow_kw(limits.share[worst]))
             excess_kw -= np.outer(overlap / overlap[worst], np.maximum(excess_kw[worst], 0))
         return self._add(np.array(chosen, dtype=np.int64))
 
-    def add_worst(self, excess_kw: FloatArray, per_kind: int) -> bool:
-        """Add the worst few of each kind among the violated limits that are not active yet. Shape (kinds, nodes)."""
+    def add_worst(self, excess_kw: FloatArray, kinds: Iterable[slice], per_kind: int) -> bool:
+        """Add the worst few of each kind among the violated limits that are not active yet. Shape (L,)."""
         excess_kw = np.where(self.is_active, 0, excess_kw)
-        rank = np.argsort(np.argsort(-excess_kw, axis=1, kind="stable"), axis=1)
-        return self._add(np.flatnonzero((excess_kw > 0) & (rank < per_kind)))
+        worst = np.concatenate([kind.start + np.argsort(-excess_kw[kind], kind="stable")[:per_kind] for kind in kinds])
+        return self._add(worst[excess_kw[worst] > 0])
 
-    def add_violated_and_near(self, excess_kw: FloatArray, *, tolerance_kw: float, near_kw: float) -> bool:
-        """Add every violated limit, and the nearest of each kind and case if it is near. Shape (kinds, nodes, C)."""
+    def add_violated_and_near(
+        self, excess_kw: FloatArray, kinds: Iterable[slice], *, tolerance_kw: float, near_kw: float
+    ) -> bool:
+        """Add every violated limit, and the nearest of each kind and case if it is near. Shape (L, C)."""
         any_violated = self._add(np.flatnonzero(excess_kw > tolerance_kw))
-        kind, case = np.nonzero(excess_kw.max(axis=1) > -near_kw)
-        node = excess_kw[kind, :, case].argmax(axis=1)
-        self._add(np.ravel_multi_index((kind, node, case), excess_kw.shape))
+        for kind in kinds:
+            case = np.flatnonzero(excess_kw[kind].max(axis=0) > -near_kw)
+            nearest = kind.start + excess_kw[kind, case].argmax(axis=0)
+            self._add(np.ravel_multi_index((nearest, case), excess_kw.shape))
         return any_violated
 
     def _add(self, rows: IntArray) -> bool:
@@ -234,7 +243,7 @@ class ConstraintGeneration:
         """
         self.passes += 1
         limits = LinearisedLimits.of_network(self._with_margin(grid))
-        limits = limits.with_secant(self._idle_limits, grid.point[: grid.ports])
+        limits = limits.with_secant(self._idle_limits, grid.power_kw)
         if unmodelled_kw is not None:
             limits = limits.net_of_load(unmodelled_kw)
         self._limits = limits.intersection(self._limits) if self.late_passes else limits
@@ -247,5 +256,5 @@ class ConstraintGeneration:
 
     def limits_hold(self, grid: GridModel) -> bool:
         """Return whether a load flow keeps every limit that the last pass was able to keep."""
-        excess_kw = LinearisedLimits.of_network(grid).excess_kw(grid.point[: grid.ports])
+        excess_kw = LinearisedLimits.of_network(grid).excess_kw(grid.power_kw)
         return bool(((excess_kw <= 0) | self._infeasible).all())

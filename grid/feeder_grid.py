@@ -8,9 +8,10 @@ from scipy import sparse
 
 from codispatch.grid.load_flow import load_flow, lossless_flow, sensitivity
 from codispatch.grid.monitoring import ElementRecord
+from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 from codispatch.grid.wiring import Flows, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
+from codispatch.model.grid_model import GridModel, GridState, Sensitivity
 from codispatch.model.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from codispatch.model.timeline import Timeline
 
@@ -32,7 +33,8 @@ class FeederGrid:
         state, converged = load_flow(network, power_kw, reactive_kvar, head_pu)
         if not converged.all():
             state[:, :, ~converged] = lossless_flow(network, power_kw, reactive_kvar, head_pu)[:, :, ~converged]
-        return GridModel(network.tree, point=point, state=state, sensitivity=self._sensitivity, converged=converged)
+        rows = GridState(state.reshape(5 * len(network.parent), -1), 2 * len(network.parent))
+        return GridModel(network.limits, point=point, state=rows, sensitivity=self._sensitivity, converged=converged)
 
     def state(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> FloatArray:
         """Return the grid state, shape (5, n, C), which is NaN where the load flow diverges."""
@@ -63,7 +65,7 @@ class FeederGrid:
         state, converged = load_flow(network, power_kw, reactive_kvar, head_pu)
         loading = network.loading(state)
         voltage_pu = np.sqrt(state[VOLTAGE_SQUARED])
-        outside = network.tree.voltage_excess_pu(voltage_pu) > VOLTAGE_TOLERANCE_PU
+        outside = network.limits.voltage_excess_pu(voltage_pu) > VOLTAGE_TOLERANCE_PU
         overloaded = loading > network.elements.max_loading[:, None] * (1 + LOADING_TOLERANCE)
         at_buses_pu = voltage_pu[self.wiring.bus_nodes]
         flows = Flows(
@@ -87,8 +89,8 @@ class FeederGrid:
         bus_of_node = {node: bus for bus, node in reversed(network.node_of_bus.items())}
         voltage_pu = np.sqrt(state[VOLTAGE_SQUARED])
         violations = []
-        limits_pu = (network.tree.min_voltage_pu, network.tree.max_voltage_pu)
-        for excess_pu, limit_pu in zip(network.tree.voltage_excess_pu(voltage_pu), limits_pu, strict=True):
+        limits_pu = (network.limits.min_voltage_pu, network.limits.max_voltage_pu)
+        for excess_pu, limit_pu in zip(network.limits.voltage_excess_pu(voltage_pu), limits_pu, strict=True):
             node, case = divmod(int(np.argmax(excess_pu)), excess_pu.shape[1])
             if excess_pu[node, case] > VOLTAGE_TOLERANCE_PU:
                 violations.append(
@@ -103,8 +105,9 @@ class FeederGrid:
         return violations
 
     @cached_property
-    def _sensitivity(self) -> FloatArray:
-        return sensitivity(self.wiring.network, self.port_nodes)
+    def _sensitivity(self) -> Sensitivity:
+        by_node = sensitivity(self.wiring.network, self.port_nodes)
+        return Sensitivity(np.concatenate(by_node), 2 * by_node.shape[1])
 
     @cached_property
     def port_nodes(self) -> IntArray:

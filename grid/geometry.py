@@ -53,7 +53,7 @@ def _ways_to_slack(island: RadialNetwork, length_km: Mapping[str, float]) -> Ite
 
     Of the buses that closed switches join, the one with the lowest index stands for all, and the others hang on it.
     """
-    parent = island.tree.parent.tolist()
+    parent = island.parent.tolist()
     bus_at = {node: bus for bus, node in sorted(island.node_of_bus.items(), reverse=True)}
     branches = list(zip(island.elements.name.tolist(), island.elements.node.tolist(), strict=True))
     distance_km = [0.0] * len(parent)

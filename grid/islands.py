@@ -10,11 +10,10 @@ import pandas as pd
 
 from codispatch.grid.branches import Branches, BranchModel, branch_model
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.network import Elements, RadialNetwork
+from codispatch.grid.network import Elements, RadialNetwork, radial_limits
 from codispatch.grid.unsupported import in_service, named, refusals
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
 from codispatch.model.errors import InputError
-from codispatch.model.grid_model import Tree
 
 DEFAULT_VOLTAGE_PU = (0.9, 1.1)
 
@@ -154,17 +153,13 @@ def _radial_network(
     impedance = np.append(0, 1 / series[1:])
     elements = _elements(branches, ratio, impedance)
     impedance[conductors.ends[conductors.is_ideal, 1]] = 0
-    send_limit_kva, receive_limit_kva = _branch_limits_kva(branches, admittance)
-    tree = Tree(
-        parent=parent,
-        resistance_per_kw=impedance.real,
-        min_voltage_pu=_voltage_limit_pu(net, node_of_bus, len(parent), overrides.min_voltage_pu, upper=False),
-        max_voltage_pu=_voltage_limit_pu(net, node_of_bus, len(parent), overrides.max_voltage_pu, upper=True),
-        send_limit_kva=send_limit_kva,
-        receive_limit_kva=receive_limit_kva,
-    )
+    voltage_pu = [
+        _voltage_limit_pu(net, node_of_bus, len(parent), overrides.min_voltage_pu, upper=False),
+        _voltage_limit_pu(net, node_of_bus, len(parent), overrides.max_voltage_pu, upper=True),
+    ]
     return RadialNetwork(
-        tree=tree,
+        parent=parent,
+        limits=radial_limits(parent, np.array(voltage_pu), _branch_limits_kva(branches, admittance), impedance.real),
         slack_voltage_pu=slack_pu,
         ratio=ratio,
         impedance=impedance,

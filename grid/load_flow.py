@@ -8,10 +8,9 @@ radial network. Each sweep sums the flows from the leaves to the root, then drop
 
 import numpy as np
 
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.network import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, RadialNetwork
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.compilation import compiled
-from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 
 _BLOCK = 64  # Cases per pass over the tree: enough to vectorise, few enough to stay in the cache.
 _TOLERANCE = 1e-12  # On the mean change of the squared voltages.
@@ -59,7 +58,7 @@ def _solve(
     # The results are allocated here because numpy asks the system for large pages, which numba does not.
     state = np.empty((5, *power_kw.shape))
     converged = np.empty(power_kw.shape[1], dtype=bool)
-    tree = network.tree.parent, network.ratio**-2, branches
+    tree = network.parent, network.ratio**-2, branches
     _sweep_blocks(*tree, power_kw, reactive_kvar, np.full(len(converged), slack_squared), losses, state, converged)
     if losses and not converged.all():
         state[:, :, ~converged] = np.nan

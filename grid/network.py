@@ -7,8 +7,36 @@ import numpy as np
 
 from codispatch.grid.monitoring import Monitored
 from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
-from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, VOLTAGE_SQUARED, Tree
+from codispatch.model.grid_model import GridState, NetworkLimits
 from codispatch.model.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+
+SEND_KW, RECEIVE_KW, SEND_KVAR, RECEIVE_KVAR, VOLTAGE_SQUARED = range(5)
+"""The quantities in a radial network's state, each of which has a row for every node.
+
+Node 0 is the slack, and its sent power is the feeder's import. Every other node stands for itself and for the branch
+that feeds it. Power is sent into the branch at its upper end, and received from it by the node.
+"""
+
+
+def by_quantity(state: GridState) -> FloatArray:
+    """Return a view of a radial network's state by quantity, node and case. Shape (5, n, C)."""
+    return state.values.reshape(5, state.flows // 2, state.values.shape[1])
+
+
+def radial_limits(
+    parent: IntArray, voltage_pu: FloatArray, rating_kva: FloatArray, resistance_per_kw: FloatArray
+) -> NetworkLimits:
+    """Return a radial network's limits from those of its nodes. Both tables have shape (2, n).
+
+    They hold the lowest and the highest voltage, and the allowed current at the sending and the receiving end.
+    """
+    return NetworkLimits(
+        min_voltage_pu=voltage_pu[0],
+        max_voltage_pu=voltage_pu[1],
+        rating_kva=rating_kva.ravel(),
+        flow_voltage=np.append(parent, np.arange(len(parent))),
+        resistance_per_kw=np.append(np.zeros(len(parent)), resistance_per_kw),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +65,8 @@ class RadialNetwork:
                      upper_shunt     lower_shunt
     """
 
-    tree: Tree
+    parent: IntArray
+    limits: NetworkLimits
     slack_voltage_pu: float
     ratio: FloatArray
     impedance: ComplexArray  # 0 for a rated switch between two buses
@@ -54,9 +83,10 @@ class RadialNetwork:
         zero = np.zeros(1, dtype=complex)
         unlimited = np.full(1, np.inf)
         no_ids = np.zeros(0, dtype=np.int64)
-        tree = Tree(np.zeros(1, dtype=np.int64), np.zeros(1), -unlimited, unlimited, unlimited, unlimited)
+        parent = np.zeros(1, dtype=np.int64)
+        limits = radial_limits(parent, np.stack([-unlimited, unlimited]), np.stack([unlimited, unlimited]), np.zeros(1))
         elements = Elements(no_ids.astype(str), no_ids, np.zeros((0, 2, 2), complex), np.zeros((0, 2)), np.zeros(0))
-        return cls(tree, 1.0, np.ones(1), zero, zero, zero, zero, zero, elements, {0: 0})
+        return cls(parent, limits, 1.0, np.ones(1), zero, zero, zero, zero, zero, elements, {0: 0})
 
     @cached_property
     def monitored(self) -> Monitored:
@@ -66,8 +96,8 @@ class RadialNetwork:
         branches = sorted((table, int(index), row) for row, (table, index) in enumerate(names))
         index, row = np.array([branch[1:] for branch in branches], dtype=np.int64).reshape(-1, 2).T
         allowed = 100 * self.elements.max_loading[row]
-        lower = np.append(self.tree.min_voltage_pu[node], np.full(len(row), -np.inf))
-        upper = np.append(self.tree.max_voltage_pu[node], np.where(self.elements.is_rated[row], allowed, np.inf))
+        lower = np.append(self.limits.min_voltage_pu[node], np.full(len(row), -np.inf))
+        upper = np.append(self.limits.max_voltage_pu[node], np.where(self.elements.is_rated[row], allowed, np.inf))
         return Monitored(
             table=np.array(["bus"] * len(bus) + [branch[0] for branch in branches]),
             index=np.append(bus, index),

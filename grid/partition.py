@@ -7,9 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from codispatch.grid.load_flow import lossless_flow
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.network import VOLTAGE_SQUARED, RadialNetwork, radial_limits
 from codispatch.model.arrays import BoolArray, IntArray
-from codispatch.model.grid_model import VOLTAGE_SQUARED, Tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +23,7 @@ class Cut:
 
 def cut_island(island: RadialNetwork, at: Literal["transformer", "feeder"]) -> list[Cut]:
     """Partition the island above its lowest transformers, or below their busbars. Every bus is in one feeder."""
-    parent = island.tree.parent
+    parent = island.parent
     in_trunk = _trunk_nodes(island, at)
     top = np.arange(len(parent))  # The highest node of each node's feeder.
     for node in np.flatnonzero(~in_trunk).tolist():
@@ -68,7 +67,7 @@ def _buses_at(island: RadialNetwork) -> list[list[int]]:
 
 def _trunk_nodes(island: RadialNetwork, at: str) -> BoolArray:
     """Mark the trunk. Buses that an ideal switch joins count as one, so that a switch's rating moves no cut."""
-    parent = island.tree.parent
+    parent = island.parent
     elements = island.elements
     top = np.arange(len(parent))
     for node in np.flatnonzero(island.impedance == 0).tolist():
@@ -101,20 +100,20 @@ def _trunk_busbars(parent: IntArray, transformed: BoolArray, has_load: BoolArray
 def _subnetwork(island: RadialNetwork, head: int, below: IntArray, buses: Sequence[Sequence[int]]) -> RadialNetwork:
     """Return the network of the nodes `below`, with `head` as a slack that has no branch, load, shunt or limit."""
     nodes = np.append(head, below)
-    tree = island.tree
+    parent = np.append(0, nodes.searchsorted(island.parent[below]))
+    limits = island.limits
 
     def select(column: Any, at_head: float) -> Any:
         return np.append(at_head, column[below])
 
     elements = island.elements.take(np.isin(island.elements.node, below))
     return RadialNetwork(
-        tree=Tree(
-            parent=np.append(0, nodes.searchsorted(tree.parent[below])),
-            resistance_per_kw=select(tree.resistance_per_kw, 0),
-            min_voltage_pu=select(tree.min_voltage_pu, -np.inf),
-            max_voltage_pu=select(tree.max_voltage_pu, np.inf),
-            send_limit_kva=select(tree.send_limit_kva, np.inf),
-            receive_limit_kva=select(tree.receive_limit_kva, np.inf),
+        parent=parent,
+        limits=radial_limits(
+            parent,
+            voltage_pu=np.stack([select(limits.min_voltage_pu, -np.inf), select(limits.max_voltage_pu, np.inf)]),
+            rating_kva=np.stack([select(at_end, np.inf) for at_end in np.split(limits.rating_kva, 2)]),
+            resistance_per_kw=select(island.impedance.real, 0),
         ),
         slack_voltage_pu=island.slack_voltage_pu,
         ratio=select(island.ratio, 1),

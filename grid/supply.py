@@ -8,10 +8,9 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from codispatch.grid.library import PandapowerNet
 from codispatch.grid.load_flow import lossless_flow
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.network import RECEIVE_KW, VOLTAGE_SQUARED, RadialNetwork
 from codispatch.grid.unsupported import connections, in_service, listed, named
 from codispatch.grid.wiring import Unsupplied
-from codispatch.model.grid_model import RECEIVE_KW, VOLTAGE_SQUARED
 
 _BEYOND_DOUBT = 100  # No study asks for so many times what a branch can carry, but a load of 10 % in kW does.
 _COLLAPSE_DROP = 0.5  # The lossless drop of the squared voltage at which a resistive line collapses.
@@ -51,7 +50,7 @@ def oversize_faults(network: RadialNetwork, consumption: pd.DataFrame) -> list[s
     worst = 1 + int(np.argmax(overload))
     is_below = np.arange(count) == worst
     for node in range(worst + 1, count):
-        is_below[node] = is_below[network.tree.parent[node]]
+        is_below[node] = is_below[network.parent[node]]
     below_kw = rows.power_kw[is_below[nodes]].abs()
     largest = below_kw[below_kw >= below_kw.max() / _BEYOND_DOUBT].sort_values(ascending=False, kind="stable")
     branch = network.elements.name[network.elements.node == worst][0]

@@ -7,10 +7,10 @@ import pandapower
 
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
+from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 from codispatch.grid.subnet import part_in_service, subnet
 from codispatch.grid.wiring import Flows, LoadFlowMismatch
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 
 _ALL_UP_TO = 200  # Cases; a pandapower run costs some tens of milliseconds.
 _ALL_UP_TO_BUS_CASES = 20_000

@@ -147,7 +147,7 @@ class Observation:
     planned_kw: float  # the step's import
     past_import_kw: float  # what the step's earlier ticks add to its mean import
     month_peak_kw: float
-    planned_excess_kw: FloatArray  # (4, n, 1) by which the plan violates the network's limits in this step
+    planned_excess_kw: FloatArray  # (L, 1) by which the plan violates the network's limits in this step
     direct: DirectControl
 
     @property
@@ -216,7 +216,7 @@ class Observation:
             safe = None  # The other two bounds still hold.
         supported_kw = (safe[1] if safe else scheduled).excess_kw()
         idle = self.grid_at(np.zeros(len(scheduled.point)))
-        idle_kw = replace(idle, tree=idle.tree.tightened(NEGLIGIBLE_PU, 0)).excess_kw()
+        idle_kw = idle.tightened(NEGLIGIBLE_PU, 0).excess_kw()
         least_kw = np.min([self.planned_excess_kw, supported_kw, idle_kw], axis=0)
         return (1 + LOADING_TOLERANCE) * np.maximum(least_kw, 0)
 

@@ -45,7 +45,7 @@ class StochasticMpcTracker(Tracker):
         power_range = observation.fleet.power_range
         unforeseen_kw = self._unforeseen_kw(observation)
         scheduled = observation.grid_under(power_range.scheduled_command)
-        storage_kw = scheduled.point[: scheduled.ports, 0][observation.feeder.ports.stores].sum()
+        storage_kw = scheduled.power_kw[:, 0][observation.feeder.ports.stores].sum()
         scheduled_import_kw = scheduled.import_kva[0].real - storage_kw + power_range.planned_storage_kw
         excess_kw = scheduled_import_kw + unforeseen_kw - target_kva.real
         direct_target_kva = target_kva - unforeseen_kw[0]

@@ -54,7 +54,7 @@ class TickController:
         grid = self._fit_to_chargers(observation, decision, target_kva).grid
         power_range = observation.fleet.power_range
         import_kw = grid.import_kva[0].real
-        breakpoints_kw = power_range.breakpoints_kw + import_kw - grid.point[: grid.ports].sum()
+        breakpoints_kw = power_range.breakpoints_kw + import_kw - grid.power_kw.sum()
         limit = self.agents.connection
         return TickOffer(
             import_kva=complex(grid.import_kva[0]),
@@ -111,7 +111,7 @@ class TickController:
             planned_kw=plan.power_kva[self._step].real,
             past_import_kw=past_import_kw,
             month_peak_kw=self.peak_kw,
-            planned_excess_kw=self.active_plan.excess_kw[:, :, [self._step]],
+            planned_excess_kw=self.active_plan.excess_kw[:, [self._step]],
             direct=DirectControl(self.agents.connection, paid_peak_kw),
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.coordinator.network_limits import LinearisedLimits
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, ratio
-from codispatch.model.grid_model import VOLTAGE_SQUARED, GridModel
+from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import Connection
 
 _MARGIN_PU = 2e-5
@@ -40,9 +40,9 @@ class CityLimits:
             grid = trunk.linearise(np.zeros((0, cases)), np.concatenate([trunk_kva.real, trunk_kva.imag]))
             trunk_rows = LinearisedLimits.join(
                 [LinearisedLimits.of_network(_with_margin(grid)), _head_limits(trunk, grid, head_bands_pu[feeders])]
-            )
+            ).unsigned(trunk_kva.real)
             rows.append(replace(trunk_rows, share=self._widened(trunk_rows.share, feeders)))
-            for feeder, squared in zip(feeders.tolist(), grid.state[VOLTAGE_SQUARED, trunk.port_nodes], strict=True):
+            for feeder, squared in zip(feeders.tolist(), grid.state.voltage_squared[trunk.port_nodes], strict=True):
                 heads_pu[feeder] = np.sqrt(np.maximum(squared, 0.01))
         return LinearisedCity(LinearisedLimits.join(rows), heads_pu)
 
@@ -71,9 +71,8 @@ def _head_limits(trunk: FeederGrid, grid: GridModel, bands_pu: FloatArray) -> Li
 
 
 def _with_margin(grid: GridModel) -> GridModel:
-    tree = grid.tree.tightened(_MARGIN_PU, 0)
-    send_kva, receive_kva = ((1 - _MARGIN) * kva for kva in (tree.send_limit_kva, tree.receive_limit_kva))
-    return replace(grid, tree=replace(tree, send_limit_kva=send_kva, receive_limit_kva=receive_kva))
+    limits = grid.limits.tightened(_MARGIN_PU, 0)
+    return replace(grid, limits=replace(limits, rating_kva=(1 - _MARGIN) * limits.rating_kva))
 
 
 def shares_kw(limits: LinearisedLimits, power_kw: FloatArray, low_kw: FloatArray, high_kw: FloatArray) -> FloatArray:

@@ -53,7 +53,7 @@ class Headroom(ArrayTable):
         ports, prices = request.ports, request.prices
         limits = LinearisedLimits.of_groups_and_network(ports, planned)
         share = np.vstack([limits.share, np.ones(len(ports))])  # The last row is the connection.
-        inner_unused_kw = limits.highest_kw - limits.flow_kw(planned.point[: len(ports)])
+        inner_unused_kw = limits.highest_kw - limits.flow_kw(planned.power_kw)
         unused_kw = np.vstack([inner_unused_kw, request.band.import_kw - plan_kw])
         expected_kw = np.einsum("km,mt->kt", share, placeholders_kw)
         peak_kw = _busiest_peak_kw(request, plan_kw, expected_kw[-1]) if prices.demand_per_kw else np.inf

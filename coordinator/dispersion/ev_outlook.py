@@ -113,9 +113,9 @@ class ChargingOutlook:
         """Take the outlook from a plan and its load flow. `cars_kw`, shape (M, T), is the power planned for cars."""
         ports = request.ports
         limits = LinearisedLimits.of_groups_and_network(ports, planned)
-        limit_kw = limits.highest_kw - limits.flow_kw(planned.point[: len(ports)] - cars_kw)
+        limit_kw = limits.highest_kw - limits.flow_kw(planned.power_kw - cars_kw)
         limited = np.isfinite(limit_kw[:, 0])
-        curtailed_kw = planned.point[: len(ports)][ports.curtails(np.arange(len(ports)))].sum(axis=0)
+        curtailed_kw = planned.power_kw[ports.curtails(np.arange(len(ports)))].sum(axis=0)
         load_kw = planned.import_kva.real - cars_kw.sum(axis=0) - battery_kw - curtailed_kw
         corners_kw = _corners_kw(request, plan_kw, battery_kw, cars_kw.sum(axis=0).max() or request.size_kw)
         price_per_kwh = _prices_per_kwh(request, plan_kw, battery_kw, corners_kw)

@@ -6,7 +6,6 @@ import numpy as np
 
 from codispatch.coordinator.aggregation.simulate import roll_out
 from codispatch.coordinator.network_limits import ConstraintGeneration, LinearisedLimits
-from codispatch.coordinator.planning.deterministic import predicted_import_kva
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
 from codispatch.coordinator.planning.unit_commitment import ProximalTerm, solve_unit_commitment
 from codispatch.model.arrays import BoolArray, FloatArray
@@ -36,7 +35,7 @@ class CommitmentPlanner:
         self._grid = grid
         earlier_passes = self._network.passes
         per_kwh = _PROXIMAL_PRICE * _PROXIMAL_GROWTH**earlier_passes * self._request.prices.largest
-        proximal = ProximalTerm(grid.point[: grid.ports], per_kwh) if earlier_passes else None
+        proximal = ProximalTerm(grid.power_kw, per_kwh) if earlier_passes else None
         self._network.solve_pass(grid, partial(self._solve_with_limits, proximal))
         return self._iterate
 
@@ -54,7 +53,7 @@ class CommitmentPlanner:
         schedule = roll_out(request.units, lambda bounds: solution.power_kw[:, bounds.step])
         point = request.point(schedule.power_kw, schedule.reactive_kvar) + request.generator_point(solution.generation)
         self._iterate = Iterate(
-            plan_kva=predicted_import_kva(self._grid, point),
+            plan_kva=self._grid.predict_import_kva(point),
             modelled_point=point,
             delivered_point=point,
             solver=SolverReport("highs"),

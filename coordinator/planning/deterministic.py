@@ -27,9 +27,9 @@ from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.network_limits import ConstraintGeneration, LinearisedLimits
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
 from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
-from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, sum_by
+from codispatch.model.arrays import BoolArray, FloatArray, sum_by
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, GridModel
+from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.ports import Ports
 from codispatch.model.reference_trajectory import Reserve
@@ -68,7 +68,7 @@ class ExactPlanner:
         self._load_kw = grid.load_and_losses_kw + unmodelled_kw.sum(axis=0)
         self._network.solve_pass(grid, partial(self._solve_with_limits, unmodelled_kw), unmodelled_kw)
         return Iterate(
-            plan_kva=predicted_import_kva(grid, self._point),
+            plan_kva=grid.predict_import_kva(self._point),
             modelled_point=self._point,
             delivered_point=self._point,
             solver=SolverReport(self._solution.method),
@@ -144,7 +144,7 @@ class SummedPlanner:
         undeliverable_kw[np.abs(undeliverable_kw) < tolerance_kw(request)] = 0
         point = request.point(schedule.power_kw, schedule.reactive_kvar)
         return Iterate(
-            plan_kva=predicted_import_kva(grid, point) + undeliverable_kw,
+            plan_kva=grid.predict_import_kva(point) + undeliverable_kw,
             modelled_point=point,
             delivered_point=point,
             solver=SolverReport(solution.method),
@@ -156,12 +156,6 @@ class SummedPlanner:
     def accepts(self, grid: GridModel) -> bool:
         """Return True, since this planner knows no network limit that it could have missed."""
         return True
-
-
-def predicted_import_kva(grid: GridModel, point: FloatArray) -> ComplexArray:
-    """Return the import at the slack bus that the linear grid model predicts for some port powers."""
-    slack = grid.predict(point)[:, 0]
-    return slack[SEND_KW] + 1j * slack[SEND_KVAR]
 
 
 def binding_per_kwh(

@@ -30,7 +30,7 @@ from codispatch.coordinator.aggregation.simulate import SolvedSchedule, summaris
 from codispatch.coordinator.planning.ramps import ramp_limited_kw
 from codispatch.model.arrays import ComplexArray, FloatArray, ratio
 from codispatch.model.generation import Generation
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
+from codispatch.model.grid_model import GridModel, GridState, Sensitivity
 from codispatch.model.limits import LOADING_TOLERANCE, NEGLIGIBLE_PU, POWER_TOLERANCE_KW, VOLTAGE_TOLERANCE_PU
 from codispatch.model.plan import PlanRequest, PlanStatus, Schedule
 from codispatch.model.solver_report import SolverReport
@@ -123,7 +123,7 @@ def correct_losses(request: PlanRequest, planner: ConvexStep, idle: GridModel, l
 
 
 def _run_pass(
-    request: PlanRequest, planner: ConvexStep, previous: GridModel, sensitivity: FloatArray, linearise: Linearise
+    request: PlanRequest, planner: ConvexStep, previous: GridModel, sensitivity: Sensitivity, linearise: Linearise
 ) -> _Pass:
     """Solve the convex step with the losses of the previous load flow, and check it against a new load flow.
 
@@ -134,14 +134,14 @@ def _run_pass(
     predicted_state = previous.predict(iterate.modelled_point)
     load_flow = linearise(request.case_levels, iterate.delivered_point)
 
-    error = load_flow.state - predicted_state  # By quantity, node and case. The flows come before the voltage.
-    gap_kw = float(np.abs(error[:VOLTAGE_SQUARED]).max())
-    voltage_gap = float(np.abs(error[VOLTAGE_SQUARED]).max())
+    error = GridState(load_flow.state.values - predicted_state.values, predicted_state.flows)
+    gap_kw = float(max(np.abs(error.flow_kw).max(), np.abs(error.flow_kvar).max()))
+    voltage_gap = float(np.abs(error.voltage_squared).max())
     accepted = planner.accepts(replace(load_flow, sensitivity=sensitivity))
     return _Pass(
         iterate=iterate,
         load_flow=load_flow,
-        import_error_kva=error[SEND_KW, 0] + 1j * error[SEND_KVAR, 0],  # Node 0 is the slack bus.
+        import_error_kva=error.import_kva,
         gap_kw=gap_kw,
         converged=accepted and gap_kw < tolerance_kw(request) and voltage_gap < _VOLTAGE_GAP,
         violation=_violation(load_flow, request),
@@ -186,7 +186,7 @@ def with_margin(grid: GridModel, request: PlanRequest) -> GridModel:
 
     A plan that keeps these limits keeps the true ones in the AC load flow, so that no tracker has to trim it.
     """
-    return replace(grid, tree=grid.tree.tightened(2 * _VOLTAGE_GAP, 2 * tolerance_kw(request)))
+    return grid.tightened(2 * _VOLTAGE_GAP, 2 * tolerance_kw(request))
 
 
 def idle_load_flow(request: PlanRequest, linearise: Linearise) -> GridModel:
@@ -203,13 +203,13 @@ def idle_grid(request: PlanRequest, linearise: Linearise) -> GridModel:
     idle = idle_load_flow(request, linearise)
     if request.port_kw is None:
         return idle
-    effect = np.abs(idle.sensitivity[VOLTAGE_SQUARED, :, : idle.ports]) * request.port_kw  # (nodes, M), at full power
+    effect = np.abs(idle.sensitivity.voltage_squared[:, : idle.ports]) * request.port_kw  # (V, M), at full power
     order = np.argsort(effect, axis=1, kind="stable")
     cumulative_effect = np.take_along_axis(effect, order, axis=1).cumsum(axis=1)
     joint_effect = np.take_along_axis(cumulative_effect, np.argsort(order), axis=1)  # Of a port and all weaker ones.
     outside_limits = idle.voltage_excess_pu().max(axis=(0, 2)) > 0
-    sensitivity = idle.sensitivity.copy()
-    sensitivity[VOLTAGE_SQUARED, :, : idle.ports][outside_limits[:, None] & (joint_effect < NEGLIGIBLE_PU)] = 0
+    sensitivity = Sensitivity(idle.sensitivity.values.copy(), idle.sensitivity.flows)
+    sensitivity.voltage_squared[:, : idle.ports][outside_limits[:, None] & (joint_effect < NEGLIGIBLE_PU)] = 0
     return replace(idle, sensitivity=sensitivity)
 
 
@@ -226,7 +226,7 @@ def _violation(load_flow: GridModel, request: PlanRequest) -> FloatArray:
     A case whose load flow diverged counts as 1. The feeder's share of a city's limits does not count as a limit.
     """
     voltage = load_flow.voltage_excess_pu().max(axis=(0, 1)) - VOLTAGE_TOLERANCE_PU
-    current = (load_flow.apparent_kva() / load_flow.apparent_limit_kva()).max(axis=(0, 1)) - 1 - LOADING_TOLERANCE
+    current = (load_flow.state.apparent_kva / load_flow.apparent_limit_kva()).max(axis=0) - 1 - LOADING_TOLERANCE
     import_kw = _snap_to_band(load_flow.import_kva, request).real
     limit = request.connection
     excess_kw = np.maximum(import_kw - limit.import_kw, -import_kw - limit.export_kw) - POWER_TOLERANCE_KW

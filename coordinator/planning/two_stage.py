@@ -205,7 +205,7 @@ class SecondStagePlanner(ExactPlanner):
 
     def _with_reactive_power(self, grid: GridModel) -> GridModel:
         """Move the grid model to the reserve's reactive power, which the fleet solver does not decide."""
-        return grid.moved_to(np.concatenate([grid.point[: grid.ports], self._rest_point[grid.ports :]]))
+        return grid.moved_to(np.concatenate([grid.power_kw, self._rest_point[grid.ports :]]))
 
     def _relaxed_reserve(self, grid: GridModel, point: FloatArray) -> Reserve | None:
         """Return a smaller reserve if the schedules have had to give way, and None if it can stay as it is.
@@ -219,8 +219,8 @@ class SecondStagePlanner(ExactPlanner):
         gave_way = solution.given_up_kwh or solution.final_short_kwh or solution.excess_kw.any() or misses_ramps
         if self._holds_energy and gave_way:
             active_only = np.concatenate([point[: grid.ports], np.zeros_like(point[grid.ports :])])
-            excess_with_kw = grid.moved_to(point).excess_kw().max(axis=(0, 1))
-            excess_without_kw = grid.moved_to(active_only).excess_kw().max(axis=(0, 1))
+            excess_with_kw = grid.moved_to(point).excess_kw().max(axis=0)
+            excess_without_kw = grid.moved_to(active_only).excess_kw().max(axis=0)
             return replace(self._reserve, reactive_share=share * (excess_with_kw <= excess_without_kw))
-        avoidable = (solution.excess_kw[1:].sum(axis=0) > 0) & (self._idle.excess_kw().max(axis=(0, 1)) <= 0)
+        avoidable = (solution.excess_kw[1:].sum(axis=0) > 0) & (self._idle.excess_kw().max(axis=0) <= 0)
         return replace(self._reserve, reactive_share=share * ~avoidable) if share[:, avoidable].any() else None

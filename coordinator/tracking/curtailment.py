@@ -1,7 +1,5 @@
 """How much of the PV that a tick curtails is needed to keep a limit, whichever tracker chose it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from codispatch.coordinator.network_limits import LinearisedLimits
@@ -21,9 +19,9 @@ def share_for_limits(grid: GridModel, ports: Ports, connection: Connection) -> F
     `grid` is the tick's load flow, and `ports` have the groups' limits net of their loads. The ports under a limit
     take up its headroom in proportion to what they curtail. The share is 0 at a port that curtails no PV.
     """
-    power_kw = grid.point[: grid.ports]
+    power_kw = grid.power_kw
     curtails = ports.curtails(np.arange(len(ports)))
-    tightened = replace(grid, tree=grid.tree.tightened(_BINDING_PU, _BINDING_KVA))
+    tightened = grid.tightened(_BINDING_PU, _BINDING_KVA)
     limits = LinearisedLimits.join(
         [
             LinearisedLimits.of_connection(connection, ports, grid.load_and_losses_kw),

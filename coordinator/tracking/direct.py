@@ -142,7 +142,7 @@ class DirectControl:
             import_kva = grid.import_kva[0]
             if abs(missing_kva := target_kva - import_kva) <= _TOLERANCE_KW:
                 break
-            fleet_kw = grid.point[: grid.ports].sum()
+            fleet_kw = grid.power_kw.sum()
             load_kw = import_kva.real - fleet_kw  # with the losses
             # Uncertain cars charge early only as far as that sets no new peak.
             needed_kw = min(max(self.paid_peak_kw - load_kw, preferred_kw - fleet.deferrable_kw), preferred_kw)
@@ -156,7 +156,7 @@ class DirectControl:
         beyond_kw = import_kw - min(max(import_kw, least_kw), most_kw)
         if fleet.dead_band_kw and abs(beyond_kw) > _TOLERANCE_KW:
             # The nearer edge of a dead band lies past a limit, so take the other.
-            asked_kw = grid.point[: grid.ports].sum() - np.sign(beyond_kw) * max(abs(beyond_kw), fleet.dead_band_kw)
+            asked_kw = grid.power_kw.sum() - np.sign(beyond_kw) * max(abs(beyond_kw), fleet.dead_band_kw)
             level = dispatch_level_for(fleet.breakpoints_kw, asked_kw, most_kw=asked_kw)
             command = Command(level, command.reactive_share)
             grid = grid_under(command)

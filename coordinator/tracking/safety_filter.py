@@ -13,7 +13,7 @@ they agree. Limits are soft, with prices that rank the aims:
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import clarabel
 import numpy as np
@@ -23,17 +23,9 @@ from codispatch.coordinator.dispersion.merit_order import PREFERRED, REQUIRED
 from codispatch.coordinator.network_limits import ActiveSet, LinearisedLimits
 from codispatch.coordinator.tracking.direct import PortCommand
 from codispatch.coordinator.tracking.solvers import solve_conic
-from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, ratio
+from codispatch.model.arrays import ArrayTable, ComplexArray, FloatArray, IntArray, ratio
 from codispatch.model.events import Event, UnsolvedError
-from codispatch.model.grid_model import (
-    FLOWS,
-    HIGH_VOLTAGE,
-    SEND_CURRENT,
-    SEND_KVAR,
-    SEND_KW,
-    VOLTAGE_SQUARED,
-    GridModel,
-)
+from codispatch.model.grid_model import GridModel, LimitKind, LimitRows
 from codispatch.model.limits import Connection
 from codispatch.model.ports import Ports
 
@@ -56,7 +48,7 @@ class PortPowerRange:
 
     def with_fixed_active_power(self, grid: GridModel) -> "PortPowerRange":
         """Return the range with the active power fixed as in a load flow, so that only reactive power can move."""
-        power_kw = grid.point[: grid.ports, 0]
+        power_kw = grid.power_kw[:, 0]
         most_kvar = self.reactive_headroom_kvar(self.dispatch_levels(power_kw))
         return PortPowerRange(np.broadcast_to(power_kw, self.breakpoints_kw.shape), self.ports, lambda _: most_kvar)
 
@@ -87,17 +79,17 @@ class SafetyFilter:
     """The filter for one tick. A limit joins its active set once a solution has broken it, and then stays."""
 
     def __init__(self, asked: GridModel, fleet: PortPowerRange, connection: Connection, allowed_kw: FloatArray) -> None:
-        """Start from `asked`, the load flow under the tracker's command. `allowed_kw`, (4, n, 1), is excess to keep."""
+        """Start from `asked`, the load flow under the tracker's command. `allowed_kw`, (L, 1), is excess to keep."""
         self._asked = asked
         self._fleet = fleet
         self._allowed_kw = allowed_kw
-        self._most_kvar = fleet.reactive_headroom_kvar(fleet.dispatch_levels(asked.point[: asked.ports, 0]))
+        self._most_kvar = fleet.reactive_headroom_kvar(fleet.dispatch_levels(asked.power_kw[:, 0]))
         self._size_kw = float((fleet.breakpoints_kw[-1] - fleet.breakpoints_kw[0] + self._most_kvar).sum())
         self._tolerance_kw = min(_TOLERANCE * self._size_kw, _LARGEST_TOLERANCE_KW)
         # Where the tracker has let the import pass its limit, the filter accepts that.
         import_kw = asked.import_kva[0].real
         self._band_kw = min(-connection.export_kw, import_kw), max(connection.import_kw, import_kw)
-        self._active = ActiveSet(allowed_kw.shape[:2])
+        self._active = ActiveSet(len(allowed_kw))
 
     def command(self, grid_at: Callable[[FloatArray], GridModel]) -> tuple[PortCommand, GridModel] | None:
         """Return a safe command and the load flow under it, or None if nothing is better than the tracker's command.
@@ -127,15 +119,13 @@ class SafetyFilter:
         return best
 
     def _predicts(self, linearised: GridModel, point: FloatArray, grid: GridModel) -> bool:
-        """Return whether the linear model's flows and active limits at `point` match the load flow `grid`."""
-        error = np.abs(grid.state - linearised.moved_to(point[:, None]).state)
-        active = self._active.is_active
-        voltage_error_kw = ratio(error[VOLTAGE_SQUARED, :, 0], grid.voltage_sensitivity(), otherwise=0)
-        limit_kva = linearised.apparent_limit_kva()
-        rated = np.isfinite(limit_kva) & active[SEND_CURRENT:, :, None]
-        limit_error_kva = np.abs(grid.apparent_limit_kva()[rated] - limit_kva[rated])
-        errors_kw = error[:VOLTAGE_SQUARED], voltage_error_kw[active[:SEND_CURRENT].any(axis=0)], limit_error_kva
-        return all((error_kw < self._tolerance_kw).all() for error_kw in errors_kw)
+        """Return whether the linear model's import and active limits at `point` match the load flow `grid`."""
+        moved = point - linearised.point[:, 0]
+        errors_kva = [np.abs(grid.import_kva - linearised.predict_import_kva(point[:, None]))]
+        for (_, before), (_, after) in zip(self._active_rows(linearised), self._active_rows(grid), strict=True):
+            predicted_kva = before.value_kva + (before.sensitivity * moved).sum(axis=1)
+            errors_kva += [np.abs(after.value_kva - predicted_kva), np.abs(after.bound_kva - before.bound_kva)]
+        return bool(np.concatenate(errors_kva).max() < self._tolerance_kw)
 
     def _total_excess_kw(self, grid: GridModel) -> float:
         return float(np.maximum(grid.excess_kw() - self._allowed_kw, 0).sum()) if grid.converged.all() else np.inf
@@ -143,9 +133,8 @@ class SafetyFilter:
     def _solve(self, grid: GridModel) -> FloatArray | None:
         """Return the best port powers, shape (2M,), on the linear model, or None if the solver fails."""
         base, moves = self._moves()
-        at_base = grid.moved_to(base[:, None])
         self._activate_violated(grid)
-        while (moved_kw := self._solve_active(at_base, grid.apparent_limit_kva(), moves)) is not None:
+        while (moved_kw := self._solve_active(grid, base, moves)) is not None:
             point = base + np.bincount(moves.entry, moves.sign * moved_kw, len(base))
             if not self._activate_violated(grid.moved_to(point[:, None])):
                 return point
@@ -153,7 +142,15 @@ class SafetyFilter:
 
     def _activate_violated(self, grid: GridModel) -> bool:
         """Add the worst violated limits to the active set, and return whether there were any."""
-        return self._active.add_worst((grid.excess_kw() - self._allowed_kw)[:, :, 0], _ROWS_AT_ONCE)
+        excess_kw = (grid.excess_kw() - self._allowed_kw)[:, 0]
+        return self._active.add_worst(excess_kw, grid.limits.kinds.values(), _ROWS_AT_ONCE)
+
+    def _active_rows(self, grid: GridModel) -> Iterator[tuple[LimitKind, LimitRows]]:
+        """Yield the active limits of each kind at a load flow, each with its allowed excess added to its bound."""
+        for kind, part in grid.limits.kinds.items():
+            if len(index := np.flatnonzero(self._active.is_active[part])):
+                rows = grid.rows(kind, index, 0 * index)
+                yield kind, replace(rows, bound_kva=rows.bound_kva + self._allowed_kw[part][index, 0])
 
     def _moves(self) -> tuple[FloatArray, _Moves]:
         """Return the port powers from which moves count, and the moves.
@@ -177,36 +174,34 @@ class SafetyFilter:
         moves = _Moves.join([below_required, down, up, reactive])
         return np.concatenate([base_kw, zero]), moves.take(moves.most_kw - moves.least_kw > 1e-12 * self._size_kw)
 
-    def _solve_active(self, base: GridModel, limit_kva: FloatArray, moves: _Moves) -> FloatArray | None:
-        """Solve the cone programme with the limits of the active set, and return the size of each move."""
+    def _solve_active(self, grid: GridModel, base: FloatArray, moves: _Moves) -> FloatArray | None:
+        """Solve the cone programme with the limits of the active set, and return the size of each move from `base`."""
 
-        def state(quantity: int, node: int) -> FloatArray:
-            return np.append(base.sensitivity[quantity, node, moves.entry] * moves.sign, base.state[quantity, node, 0])
+        def affine(value_kva: complex, sensitivity: ComplexArray) -> ComplexArray:
+            at_base_kva = value_kva + (sensitivity * (base - grid.point[:, 0])).sum()
+            return np.append(sensitivity[moves.entry] * moves.sign, at_base_kva)
 
         constant = np.append(np.zeros(len(moves)), 1)
-        asked_kva, per_kw = self._asked.import_kva[0], base.voltage_sensitivity()
+        import_kva = affine(grid.import_kva[0], grid.sensitivity.import_kva)
+        unasked_kva = import_kva - self._asked.import_kva[0] * constant
         margin_kw = _MARGIN * self._tolerance_kw
         hinges, discs = list(self._group_hinges(base, moves, margin_kw)), []
         for sign, limit_kw in zip((-1, 1), self._band_kw, strict=True):
-            hinges.append((_IMPORT, sign * (state(SEND_KW, 0) - asked_kva.real * constant)))
-            hinges.append((_REACTIVE_IMPORT, sign * (state(SEND_KVAR, 0) - asked_kva.imag * constant)))
+            hinges += [(_IMPORT, sign * unasked_kva.real), (_REACTIVE_IMPORT, sign * unasked_kva.imag)]
             if np.isfinite(limit_kw):
-                hinges.append((_LIMIT, sign * state(SEND_KW, 0) + (margin_kw - sign * limit_kw) * constant))
-        for kind, node in np.argwhere(self._active.is_active).tolist():
-            allowed_kw = self._allowed_kw[kind, node, 0] - margin_kw
-            if kind in FLOWS:
-                radius = (limit_kva[list(FLOWS).index(kind), node, 0] + allowed_kw) * constant
-                discs.append([radius, *(state(quantity, node) for quantity in FLOWS[kind])])
-            else:
-                sign = 1 if kind == HIGH_VOLTAGE else -1
-                limit_pu = base.tree.max_voltage_pu if kind == HIGH_VOLTAGE else base.tree.min_voltage_pu
-                beyond = sign * (state(VOLTAGE_SQUARED, node) - limit_pu[node] ** 2 * constant) / per_kw[node]
-                hinges.append((_LIMIT, beyond - allowed_kw * constant))
-        return _minimise(moves, hinges, discs, self._size_kw / base.ports)
+                hinges.append((_LIMIT, sign * import_kva.real + (margin_kw - sign * limit_kw) * constant))
+        for kind, rows in self._active_rows(grid):
+            for value_kva, sensitivity, bound_kva in zip(rows.value_kva, rows.sensitivity, rows.bound_kva, strict=True):
+                value, bound = affine(value_kva, sensitivity), (bound_kva - margin_kw) * constant
+                if kind is LimitKind.CURRENT:
+                    discs.append([bound, value.real, value.imag])
+                else:
+                    hinges.append((_LIMIT, value.real - bound))
+        return _minimise(moves, hinges, discs, self._size_kw / grid.ports)
 
-    def _group_hinges(self, base: GridModel, moves: _Moves, margin_kw: float) -> Iterator[tuple[float, FloatArray]]:
+    def _group_hinges(self, base: FloatArray, moves: _Moves, margin_kw: float) -> Iterator[tuple[float, FloatArray]]:
         """Yield the price and the excess, affine in the moves, of each side of each group's limit."""
-        groups = LinearisedLimits.of_groups(self._fleet.ports, 1).net_of_load(base.point[: base.ports])
+        groups = LinearisedLimits.of_groups(self._fleet.ports, 1).net_of_load(base[: self._asked.ports, None])
         shares = np.hstack([groups.share, 0 * groups.share])[:, moves.entry] * moves.sign
         for share, lowest_kw, highest_kw in zip(shares, groups.lowest_kw[:, 0], groups.highest_kw[:, 0], strict=True):
             inside_kw = min(margin_kw, (highest_kw - lowest_kw) / 2)

@@ -73,12 +73,12 @@ def test_the_meshed_example_file_is_refused_with_all_its_faults(shared_data):
 def test_limits_come_from_the_network_unless_overridden():
     net = chain(min_pu=0.95, rating_ka=0.1)
     net.line["max_loading_percent"] = [80, np.nan, 100]
-    own = split_islands(net)[0].network.tree
+    own = split_islands(net)[0].network.limits
     assert own.min_voltage_pu.tolist() == [-np.inf, 0.95, 0.95, 0.95]
-    assert own.send_limit_kva[1:] == pytest.approx(np.sqrt(3) * 20 * 100 * np.array([0.8, 1, 1]))
-    overridden = split_islands(net, LimitOverrides(min_voltage_pu=0.97, max_loading_percent=50))[0].network.tree
+    assert own.rating_kva[1:4] == pytest.approx(np.sqrt(3) * 20 * 100 * np.array([0.8, 1, 1]))
+    overridden = split_islands(net, LimitOverrides(min_voltage_pu=0.97, max_loading_percent=50))[0].network.limits
     assert overridden.min_voltage_pu[1] == 0.97
-    assert overridden.receive_limit_kva[1:] == pytest.approx([np.sqrt(3) * 20 * 50] * 3)
+    assert overridden.rating_kva[5:] == pytest.approx([np.sqrt(3) * 20 * 50] * 3)
 
 
 def test_a_tap_without_a_changer_is_pointed_out():

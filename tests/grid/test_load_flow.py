@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import open_network
 from codispatch.grid.load_flow import load_flow, lossless_flow, sensitivity
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
+from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 from tests.networks import chain, random_radial, runpp
 
 KERBER = [

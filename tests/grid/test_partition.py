@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import open_network, quiet_pandapower
 from codispatch.grid.load_flow import load_flow
+from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 from codispatch.grid.partition import cut_island, trunk_above
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 from tests.cities import substation
 
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from codispatch import InputError
 from codispatch.grid.islands import split_islands
 from codispatch.grid.load_flow import load_flow
+from codispatch.grid.network import VOLTAGE_SQUARED
 from codispatch.grid.partition import cut_island
-from codispatch.model.grid_model import VOLTAGE_SQUARED
 from tests.networks import runpp, village
 
 

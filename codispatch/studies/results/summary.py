@@ -200,8 +200,8 @@ def limit_figures(feeder: Feeder) -> dict[str, float | None]:
     limits = {
         "import_kw": feeder.connection.import_kw,
         "export_kw": feeder.connection.export_kw,
-        "min_voltage_pu": network.tree.min_voltage_pu.max(),
-        "max_voltage_pu": network.tree.max_voltage_pu.min(),
+        "min_voltage_pu": network.limits.min_voltage_pu.max(),
+        "max_voltage_pu": network.limits.max_voltage_pu.min(),
         "max_loading_percent": 100 * network.elements.max_loading.min(initial=np.inf),
     }
     return {name: float(limit) if np.isfinite(limit) else None for name, limit in limits.items()}

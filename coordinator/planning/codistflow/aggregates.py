@@ -18,7 +18,7 @@ from codispatch.coordinator.planning.codistflow.planner import CoDistFlow
 from codispatch.coordinator.planning.loss_correction import Linearise, idle_load_flow
 from codispatch.model.arrays import FloatArray, IntArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.grid_model import GridModel
+from codispatch.model.grid_model import GridModel, Sensitivity
 from codispatch.model.plan import PlanRequest, Schedule
 from codispatch.model.ports import NONE, Ports
 from codispatch.model.reference_trajectory import ReferenceTrajectory, Reserve
@@ -104,7 +104,8 @@ def _linearise_aggregates(linearise: Linearise, allocation: FloatArray) -> Linea
 
     def of_aggregates(levels: FloatArray, point: FloatArray) -> GridModel:
         grid = linearise(levels, np.einsum("ma,ac->mc", allocation_pq, point))
-        return replace(grid, point=point, sensitivity=np.einsum("knm,ma->kna", grid.sensitivity, allocation_pq))
+        per_aggregate = np.einsum("rm,ma->ra", grid.sensitivity.values, allocation_pq)
+        return replace(grid, point=point, sensitivity=Sensitivity(per_aggregate, grid.sensitivity.flows))
 
     return of_aggregates
 

@@ -12,10 +12,10 @@ from codispatch.coordinator.convex import ramps, solve
 from codispatch.coordinator.planning.codistflow.conic import limit_cost
 from codispatch.coordinator.planning.codistflow.costs import DUE_PENALTY, ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.unknowns import cells_of
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, RadialNetwork, by_quantity
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.grid_model import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, GridModel
+from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 
 
@@ -117,7 +117,7 @@ class LiteralProblem:
 
     def _adjacency(self) -> FloatArray:
         """Return the paper's G, whose entry (i, j) is 1 if node i is the parent of node j."""
-        parent = self._network.tree.parent
+        parent = self._network.parent
         adjacency = np.zeros((len(parent), len(parent)))
         adjacency[parent[1:], np.arange(1, len(parent))] = 1
         return adjacency
@@ -132,13 +132,13 @@ class LiteralProblem:
         lower_shunt = network.lower_shunt / base
         bus_shunt = network.bus_shunt / base
         # (3) at the last load flow, from which the correction terms r f, x f and |z|² f follow.
-        state = self._grid.state[:, :, cases]
-        last_v_up = state[VOLTAGE_SQUARED, network.tree.parent] / network.ratio[:, None] ** 2
+        state = by_quantity(self._grid.state)[:, :, cases]
+        last_v_up = state[VOLTAGE_SQUARED, network.parent] / network.ratio[:, None] ** 2
         last_series = (state[SEND_KW] + 1j * state[SEND_KVAR]) / base - upper_shunt.conj()[:, None] * last_v_up
         f = np.abs(last_series) ** 2 / last_v_up
 
         # Voltages move far less than powers. Unless they are scaled to match, a solver's last digits are wrong.
-        swing = self._grid.voltage_sensitivity().max() * base or 1.0
+        swing = self._grid.sensitivity.voltage_per_kw.max() * base or 1.0
         sent_p = cp.Variable(p.shape)
         sent_q = cp.Variable(p.shape)
         v = 1 + swing * cp.Variable(p.shape)
@@ -151,7 +151,7 @@ class LiteralProblem:
             series_p == received_p + _diagonal(lower_shunt.real) @ v + z.real[:, None] * f,  # (1)
             series_q == received_q - _diagonal(lower_shunt.imag) @ v + z.imag[:, None] * f,  # (2)
             (v - v_up + drop)[1:] / swing == 0,  # (4)
-            (v[0] - self._grid.state[VOLTAGE_SQUARED, 0, cases]) / swing == 0,
+            (v[0] - state[VOLTAGE_SQUARED, 0]) / swing == 0,
         ]
         cost = self._exchange_cost(sent_p[0], sent_q[0])
         for excess in self._excess(v, [(sent_p, sent_q), (received_p, received_q)], cases):
@@ -164,17 +164,18 @@ class LiteralProblem:
         self, v: cp.Expression, ends: list[tuple[cp.Expression, cp.Expression]], cases: IntArray
     ) -> list[cp.Expression]:
         """Return by how much (5), (6), (7) and the connection's limits are violated, where the units can move them."""
-        tree = self._network.tree
+        limits = self._network.limits
         base = self._base_kva
         limit = self._request.band
-        sensitivity = self._grid.voltage_sensitivity() * base
+        sensitivity = self._grid.sensitivity.voltage_per_kw * base
         excess = [sign * ends[0][0][0] - most_kw / base for sign, most_kw in limit.sides()]
-        if len(nodes := np.flatnonzero((sensitivity > 0) & np.isfinite(tree.min_voltage_pu))):
+        if len(nodes := np.flatnonzero((sensitivity > 0) & np.isfinite(limits.min_voltage_pu))):
             per_sensitivity = 1 / sensitivity[nodes, None]
-            excess.append(cp.multiply(per_sensitivity, tree.min_voltage_pu[nodes, None] ** 2 - v[nodes]))
-            excess.append(cp.multiply(per_sensitivity, v[nodes] - tree.max_voltage_pu[nodes, None] ** 2))
-        for end, radius in zip(ends, self._grid.apparent_limit_kva()[:, :, cases] / base, strict=True):
-            if len(nodes := np.flatnonzero(self._grid.on_path() & np.isfinite(radius[:, 0]))):
+            excess.append(cp.multiply(per_sensitivity, limits.min_voltage_pu[nodes, None] ** 2 - v[nodes]))
+            excess.append(cp.multiply(per_sensitivity, v[nodes] - limits.max_voltage_pu[nodes, None] ** 2))
+        radii = np.split(self._grid.apparent_limit_kva()[:, cases] / base, 2)
+        for end, radius, share in zip(ends, radii, np.split(self._grid.sensitivity.flow_per_kw, 2), strict=True):
+            if len(nodes := np.flatnonzero((share > 0) & np.isfinite(radius[:, 0]))):
                 flow = cp.vstack([cp.vec(part[nodes], order="C") for part in end])
                 excess.append(cp.norm(flow, axis=0) - radius[nodes].ravel())
         return excess

@@ -7,11 +7,11 @@ from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.network_limits import ActiveSet
 from codispatch.coordinator.planning.codistflow.costs import ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.program import WarmStart
-from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem, flow_sensitivity
+from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.planning.codistflow.solvers import solver_to_report
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
 from codispatch.model.arrays import FloatArray
-from codispatch.model.grid_model import SEND_CURRENT, SEND_KW, GridModel
+from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import CoDistFlowOptions
 from codispatch.model.solver_report import SolverReport
@@ -29,7 +29,7 @@ class CoDistFlow:
     def __init__(self, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> None:
         self.request = request
         self.costs = ObjectiveWeights.of(request, options, idle)
-        self.active_set = ActiveSet((4, *idle.state.shape[1:]))  # By kind of limit, node and case.
+        self.active_set = ActiveSet(idle.excess_kw().shape)  # By limit and case.
         # The first pass guesses that units go on as they must: idle, or at full power if they are outside their band.
         self.last_power_kw = roll_out(request.units, lambda bounds: bounds.idle_kw).power_kw
         self._options = options
@@ -51,13 +51,14 @@ class CoDistFlow:
         schedule = roll_out(units, reach_energy, solution.reactive_kvar)
         self.last_power_kw = schedule.power_kw
         delivered_point = self.request.point(schedule.power_kw, schedule.reactive_kvar)
+        import_kw = grid.predict_import_kva(solution.point).real
         return Iterate(
             plan_kva=solution.plan_kva,
             modelled_point=solution.point,
             delivered_point=delivered_point,
             solver=self._solver,
             schedule=schedule,
-            undeliverable_kw=self._undeliverable_kw(solution.plan_kva.real, grid.predict(solution.point)[SEND_KW, 0]),
+            undeliverable_kw=self._undeliverable_kw(solution.plan_kva.real, import_kw),
         )
 
     def accepts(self, grid: GridModel) -> bool:
@@ -74,7 +75,9 @@ class CoDistFlow:
     def _activate_limits(self, grid: GridModel) -> bool:
         """Add the limits that a load flow violates or nears to the active set. Return whether a new one is violated."""
         excess_kw = with_margin(grid, self.request).excess_kw()
-        excess_kw[SEND_CURRENT:] /= flow_sensitivity(grid)[:, None]
         return self.active_set.add_violated_and_near(
-            excess_kw, tolerance_kw=tolerance_kw(self.request), near_kw=_NEAR * self.costs.size_kw
+            excess_kw,
+            grid.limits.kinds.values(),
+            tolerance_kw=tolerance_kw(self.request),
+            near_kw=_NEAR * self.costs.size_kw,
         )

@@ -29,16 +29,7 @@ from codispatch.coordinator.planning.codistflow.program import (
 from codispatch.coordinator.planning.codistflow.solvers import minimise
 from codispatch.coordinator.planning.codistflow.unknowns import Unknowns
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
-from codispatch.model.grid_model import (
-    FLOWS,
-    HIGH_VOLTAGE,
-    LOW_VOLTAGE,
-    RECEIVE_KW,
-    SEND_KVAR,
-    SEND_KW,
-    VOLTAGE_SQUARED,
-    GridModel,
-)
+from codispatch.model.grid_model import GridModel, LimitKind
 from codispatch.model.plan import PlanRequest
 from codispatch.model.solver_report import SolverReport
 
@@ -77,7 +68,9 @@ class ReducedProblem:
         self._stored = self._stored_power()
         self._point = self._port_powers()
         case = np.arange(request.cases)
-        self._import_p, self._import_q = (self._state(flow, np.zeros_like(case), case) for flow in (SEND_KW, SEND_KVAR))
+        per_port = np.broadcast_to(grid.sensitivity.import_kva, (len(case), len(grid.point)))
+        self._import_p = self._linear(grid.import_kva.real, per_port.real, case)
+        self._import_q = self._linear(grid.import_kva.imag, per_port.imag, case)
 
     def program(self, active_set: ActiveSet) -> Program:
         """State the objective (13) and the constraints, with those of the network's limits that are active."""
@@ -90,8 +83,7 @@ class ReducedProblem:
         self._add_exchange(program)
         self._add_ramps(program)
         self._add_connection(program)
-        self._add_voltage_limits(program, active_set)
-        self._add_current_limits(program, active_set)
+        self._add_network_limits(program, active_set)
         self._add_tie_break(program)
         return program
 
@@ -136,23 +128,20 @@ class ReducedProblem:
         to_reactive = _scatter(position[x.converter] + rows // 2 * cases, rows * cases)
         return self._stored.mapped(to_active, to_active @ loss) + x.reactive.mapped(to_reactive)
 
-    def _state(self, quantity: int, node: IntArray, case: IntArray) -> Affine:
-        """Return one quantity of the grid's state at some nodes and cases: (1), (2) and (4)."""
+    def _linear(self, value: FloatArray, sensitivity: FloatArray, case: IntArray) -> Affine:
+        """Return K flows or voltages from their values, sensitivities and cases in the grid model: (1), (2) and (4)."""
         grid = self._grid
         rows, cases = grid.point.shape
-        sensitivity = grid.sensitivity[quantity, node]
         columns = np.arange(rows) * cases + case[:, None]
         mapping = sparse.csr_array(
-            (sensitivity.ravel(), columns.ravel(), rows * np.arange(len(node) + 1)), shape=(len(node), rows * cases)
+            (sensitivity.ravel(), columns.ravel(), rows * np.arange(len(case) + 1)), shape=(len(case), rows * cases)
         )
-        offset = (grid.state[quantity, node, case] - mapping @ grid.point.ravel()) / self._size_kw
+        offset = (value - mapping @ grid.point.ravel()) / self._size_kw
         return self._point.mapped(mapping, offset)
 
     def _reference_kva(self) -> ComplexArray:
         """Return the mean import with idle units. The unknown is the plan's distance from this, which is small."""
-        grid = self._grid
-        moved_kva = np.einsum("m,mc->c", grid.sensitivity[SEND_KW, 0] + 1j * grid.sensitivity[SEND_KVAR, 0], grid.point)
-        reference_kva = self._request.expected(grid.import_kva - moved_kva)
+        reference_kva = self._request.expected(self._grid.predict_import_kva(0 * self._grid.point))
         reference_kva[: len(self._request.inherited_kva)] = self._request.inherited_kva
         return reference_kva
 
@@ -266,27 +255,22 @@ class ReducedProblem:
             program.terms |= {"peak": Bound(above_peak), "least peak": Bound(below_so_far)}
             program.add_linear(below_so_far, -self._costs.demand * self._costs.scenario)
 
-    def _add_voltage_limits(self, program: Program, active_set: ActiveSet) -> None:
-        """Add the active voltage limits (5)."""
-        tree = self._grid.tree
-        sensitivity = self._grid.voltage_sensitivity()
-        for kind, sign, limit_pu in ((LOW_VOLTAGE, -1, tree.min_voltage_pu), (HIGH_VOLTAGE, 1, tree.max_voltage_pu)):
-            label, case, node = _active_rows(active_set, kind)
-            if len(label):
-                factor = sign / sensitivity[node]
-                voltage = self._state(VOLTAGE_SQUARED, node, case)
-                excess = voltage.scaled(factor, -factor * limit_pu[node] ** 2 / self._size_kw)
-                program.terms[f"network {kind}"] = SoftLimit(excess, self._case_weight[case], label)
-
-    def _add_current_limits(self, program: Program, active_set: ActiveSet) -> None:
-        """Add the active current limits (6) and (7)."""
-        sensitivity = flow_sensitivity(self._grid)
-        for end, (kind, flows) in enumerate(FLOWS.items()):
-            label, case, node = _active_rows(active_set, kind)
-            if len(label):
-                active, reactive = (self._state(flow, node, case).scaled(1 / sensitivity[node]) for flow in flows)
-                radius = self._grid.apparent_limit_kva()[end, node, case] / (self._size_kw * sensitivity[node])
-                program.terms[f"network {kind}"] = DiscLimit(active, reactive, radius, self._case_weight[case], label)
+    def _add_network_limits(self, program: Program, active_set: ActiveSet) -> None:
+        """Add the active limits on voltages, (5), and on currents, (6) and (7)."""
+        for kind, part in self._grid.limits.kinds.items():
+            is_active = active_set.is_active[part]
+            label = np.flatnonzero(is_active.T)  # It is the same in every pass.
+            if not len(label):
+                continue
+            case, index = np.divmod(label, len(is_active))
+            rows = self._grid.rows(kind, index, case)
+            active = self._linear(rows.value_kva.real, rows.sensitivity.real, case)
+            bound, weight = rows.bound_kva / self._size_kw, self._case_weight[case]
+            if kind is LimitKind.CURRENT:
+                reactive = self._linear(rows.value_kva.imag, rows.sensitivity.imag, case)
+                program.terms[kind.value] = DiscLimit(active, reactive, bound, weight, label)
+            else:
+                program.terms[kind.value] = SoftLimit(active.scaled(1, -bound), weight, label)
 
     def _add_tie_break(self, program: Program) -> None:
         """Add the losses that the units would cause by themselves: in their resistance, and batteries' in lines."""
@@ -295,37 +279,14 @@ class ReducedProblem:
         cells = self._x.converter
         in_units = sparse.diags_array(self._size_kw * self._cell_weight * self._costs.tie_break_per_kw[x.unit]).tocsr()
         ports, port_index = np.unique(self._units.port[x.unit[cells]], return_inverse=True)
-        branch_share = _branch_share(grid)[:, ports]
+        branch_share = grid.sensitivity.flow_share[:, ports]
         cases = len(self._case_weight)
-        resistance = np.einsum("n,ni,nj->ij", np.abs(grid.tree.resistance_per_kw), branch_share, branch_share)
+        resistance = np.einsum("n,ni,nj->ij", np.abs(grid.limits.resistance_per_kw), branch_share, branch_share)
         to_port = _scatter(port_index * cases + x.case[cells], len(ports) * cases)
         in_lines = to_port.T @ sparse.kron(resistance, sparse.diags_array(self._size_kw * self._case_weight)) @ to_port
         program.add_square(self._stored, in_units)
         program.add_square(self._stored[cells], in_lines)
         program.add_square(x.reactive, in_units[cells][:, cells] + in_lines)
-
-
-def flow_sensitivity(grid: GridModel) -> FloatArray:
-    """Return each branch's largest share of a port's power, or 1 if it carries none and so has no limit to keep.
-
-    Divided by this, a current limit reads in kW of a port, as a voltage limit does.
-    """
-    share = np.abs(_branch_share(grid)).max(axis=1, initial=0)
-    return np.where(share > 0, share, 1)
-
-
-def _branch_share(grid: GridModel) -> FloatArray:
-    """Return the share of each port's power that each node's branch carries, shape (n, M).
-
-    It is 0 or 1 unless a port is allocated to several buses. Rounding takes off what shunts add as the voltage moves.
-    """
-    return np.round(grid.sensitivity[RECEIVE_KW, :, : grid.ports], 2)
-
-
-def _active_rows(active_set: ActiveSet, kind: int) -> tuple[IntArray, IntArray, IntArray]:
-    """Return, for each active limit of a kind, a label that is the same in every pass, its case and its node."""
-    label = np.flatnonzero(active_set.is_active[kind].T)
-    return label, *np.divmod(label, active_set.is_active.shape[1])
 
 
 def _scatter(position: IntArray, size: int) -> sparse.csr_array:

@@ -172,7 +172,7 @@ def _within_network(
     Each port has a part of the range by its rating, and uses as much of that as the tightest limit over it allows.
     """
     assert mean.port_kw is not None
-    limits = LinearisedLimits.of_network(grid).net_of_load(grid.point[: grid.ports])
+    limits = LinearisedLimits.of_network(grid).unsigned(grid.power_kw).net_of_load(grid.power_kw)
     rated_kw = np.where(mean.ports.stores, mean.port_kw, 0)
     port_share = ratio(rated_kw, rated_kw.sum(), otherwise=0)
     bounds_kw = []

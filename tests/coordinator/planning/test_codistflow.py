@@ -122,16 +122,17 @@ def test_a_port_that_is_spread_over_buses_keeps_the_limit_of_a_branch_with_a_sma
     request, grid = case(chain((0, 0, 0)), scenarios=1, spread_kw=0)
     request = request.by_scenario()
     mix = np.kron(np.eye(2), [[0.98, 0.98], [0.02, 0.02]])  # 2 % of each port is at the far end.
-    tree = replace(grid.wiring.network.tree, receive_limit_kva=np.array([np.inf, np.inf, np.inf, 3.0]))
+    limits = replace(grid.wiring.network.limits, rating_kva=np.append(np.full(7, np.inf), 3.0))
 
     def linearise(levels, point):
         real = grid.linearise(levels, mix @ point)
-        return replace(real, tree=tree, point=point, sensitivity=real.sensitivity @ mix)
+        sensitivity = replace(real.sensitivity, values=real.sensitivity.values @ mix)
+        return replace(real, limits=limits, point=point, sensitivity=sensitivity)
 
     request = replace(request, inherited_kva=np.array([1000 + 0j]))  # Far more than the branch lets the units take.
     _, plan, models = iterate(request, SimpleNamespace(linearise=linearise))
     assert plan.status.converged
-    assert 0.98 < (models[-1].apparent_kva() / models[-1].apparent_limit_kva())[1, -1].max() <= 1
+    assert 0.98 < (models[-1].state.apparent_kva / models[-1].apparent_limit_kva())[-1].max() <= 1
 
 
 def test_scs_finds_the_same_plan_as_clarabel():

@@ -12,6 +12,7 @@ from codispatch.coordinator.planning.deterministic import PlanningShard
 from codispatch.coordinator.planning.registry import make_plan, method_of
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
+from codispatch.grid.network import radial_limits
 from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection
@@ -38,23 +39,18 @@ def random_round(networks, seed):
     """Impedances, loads and devices are drawn anew. By the seed, limits are slack, binding or impossible."""
     rng, network = np.random.default_rng(seed), networks[seed % len(networks)]
     stretch = rng.uniform(0.5, 3)
-    tree = replace(network.tree, resistance_per_kw=stretch * network.tree.resistance_per_kw)
-    network = replace(network, tree=tree, impedance=stretch * network.impedance)
+    network = replace(network, impedance=stretch * network.impedance)
     buses = np.array([bus for bus, node in network.node_of_bus.items() if node > 0])
     ports, far = Ports.at(rng.choice(buses, 3, replace=False)), rng.choice(buses, 1)
     grid = FeederGrid(Wiring(network, (BusAllocation(far, np.array([1 + 0.2j])),), ports))
     levels = rng.normal(0, 300, (1, 1, TIMELINE.steps)) + rng.normal(0, 100, (1, 3, TIMELINE.steps))
     idle = grid.linearise(levels.reshape(1, -1), np.zeros((6, levels.size)))
-    voltage_pu, bounds = np.sqrt(idle.state[-1, 1:]), [3, 0.2, 0.02, -0.05, -0.3][seed % 5]
-    send_kva, receive_kva = (1 + bounds) * (idle.apparent_kva().max(axis=2) + 50)
-    inner = np.where(np.arange(len(send_kva)) > 0, 0, np.inf)
-    limits = {
-        "min_voltage_pu": voltage_pu.min() - 0.02 * bounds - inner,
-        "max_voltage_pu": voltage_pu.max() + 0.02 * abs(bounds) + inner,
-        "send_limit_kva": send_kva + inner,
-        "receive_limit_kva": receive_kva + inner,
-    }
-    grid = FeederGrid(replace(grid.wiring, network=replace(network, tree=replace(tree, **limits))))
+    voltage_pu, bounds = idle.state.voltage_pu[1:], [3, 0.2, 0.02, -0.05, -0.3][seed % 5]
+    rating_kva = (1 + bounds) * (idle.state.apparent_kva.max(axis=1).reshape(2, -1) + 50)
+    inner = np.where(np.arange(len(network.parent)) > 0, 0, np.inf)
+    band_pu = np.stack([voltage_pu.min() - 0.02 * bounds - inner, voltage_pu.max() + 0.02 * abs(bounds) + inner])
+    limits = radial_limits(network.parent, band_pu, rating_kva + inner, network.impedance.real)
+    grid = FeederGrid(replace(grid.wiring, network=replace(network, limits=limits)))
     power_kw = rng.uniform(100, 1000, 3)
     stationary = batteries(
         TIMELINE, power_kw=power_kw, capacity_kwh=2 * power_kw, energy_kwh=rng.uniform(0, 2) * power_kw, port=[0, 1, 2],
@@ -89,7 +85,7 @@ def plan_with(planner, request, grid):
 def broken(flow):
     """For each step, whether some scenario passes a limit by more than the results let pass."""
     voltage = (flow.voltage_excess_pu() > 1e-5).any(axis=(0, 1))
-    current = (flow.apparent_kva() > 1.0001 * flow.apparent_limit_kva()).any(axis=(0, 1))
+    current = (flow.state.apparent_kva > 1.0001 * flow.apparent_limit_kva()).any(axis=0)
     return (voltage | current | ~flow.converged).reshape(-1, TIMELINE.steps).any(axis=0)
 
 

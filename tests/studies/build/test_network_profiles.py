@@ -15,7 +15,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import codispatch
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import quiet_pandapower
-from codispatch.model.grid_model import VOLTAGE_SQUARED
+from codispatch.grid.network import VOLTAGE_SQUARED
 from codispatch.studies.build.prepare import prepare
 from codispatch.studies.storage.folder import UNDER_WAY
 from tests.networks import chain, runpp
