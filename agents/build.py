@@ -46,7 +46,8 @@ def build_island(
     full_network = coordinator = None
     if trunk := feeders[0].trunk:
         allocations = tuple(allocation for feeder in feeders for allocation in feeder.wiring.allocations)
-        ports = Ports.at(np.concatenate([feeder.wiring.ports.bus for feeder in feeders]))
+        bus = np.concatenate([feeder.wiring.ports.bus for feeder in feeders])
+        ports = Ports.at(bus, np.concatenate([feeder.wiring.ports.phase for feeder in feeders]))
         grid = GridAgent(Wiring(trunk.island, allocations, ports), feeders[0].reference)
         full_network = FullNetwork(host("Grid", grid) if actor_per_device else LocalLink(grid), trunk, ticks)
         if config.city.one_plan or any(coupled_feeders(feeders)):

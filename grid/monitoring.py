@@ -26,6 +26,7 @@ class Monitored(ArrayTable):
     row: IntArray  # a bus's node, or a branch's row in the network's elements
     limit: FloatArray  # (N, 2) the lower and the upper bound; infinite if there is none
     tolerance: FloatArray
+    phase: IntArray  # 0 to 2 for a bus of a three-phase network, which has a row for each phase; else ALL_PHASES
 
 
 @dataclass(frozen=True, eq=False)

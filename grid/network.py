@@ -9,6 +9,7 @@ from codispatch.grid.monitoring import Monitored
 from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import RECEIVE_KVAR, RECEIVE_KW, VOLTAGE_SQUARED, Tree
 from codispatch.model.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from codispatch.model.ports import ALL_PHASES
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,7 @@ class RadialNetwork:
             row=np.append(node, row),
             limit=np.column_stack([lower, upper]),
             tolerance=np.append(np.full(len(bus), VOLTAGE_TOLERANCE_PU), allowed * LOADING_TOLERANCE),
+            phase=np.full(len(lower), ALL_PHASES),
         )
 
     def nodes(self, buses: IntArray) -> IntArray:

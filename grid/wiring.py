@@ -7,17 +7,21 @@ import numpy as np
 
 from codispatch.grid.network import RadialNetwork
 from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
-from codispatch.model.ports import Ports
+from codispatch.model.ports import ALL_PHASES, Ports
 
 
 @dataclass(frozen=True, eq=False)
 class BusAllocation:
-    """The allocation of a source to buses: the power that one unit of its level consumes at each."""
+    """The allocation of a source to buses: the power that one unit of its level consumes at each.
+
+    An entry's power lies on its phase, or a third of it on each. A bus, and a row, may have several entries.
+    """
 
     bus: IntArray
     power_kva: ComplexArray
     table: str | None = None  # for a profile, the network's table whose power it stands for
-    rows: IntArray | None = None  # that table's rows, if the level is their `scaling`
+    rows: IntArray | None = None  # each entry's row in that table, if the level is their `scaling`
+    phase: IntArray | int = ALL_PHASES  # 0 to 2, or ALL_PHASES; for all entries, or for each
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,12 +85,14 @@ class Ports:
     source: IntArray  # (M,) the PV that the port's units curtail, NONE for batteries and cars, or GENERATORS
     group_parent: IntArray  # (G,) a later group, or NONE
     limits: GroupLimitRows
+    phase: IntArray  # (M,) 0 to 2, or ALL_PHASES. A balanced network takes a third on each phase, whatever this says.
 
     @classmethod
-    def at(cls, bus: IntArray) -> "Ports":
-        """Return one port for batteries and cars at each given bus, without groups."""
+    def at(cls, bus: IntArray, phase: IntArray | int = ALL_PHASES) -> "Ports":
+        """Return one port for batteries and cars at each given bus and phase, without groups."""
         none = np.full(len(bus), NONE)
-        return cls(bus, none, none, np.zeros(0, dtype=np.int64), GroupLimitRows.none(len(bus)))
+        no_groups = np.zeros(0, dtype=np.int64)
+        return cls(bus, none, none, no_groups, GroupLimitRows.none(len(bus)), np.full(len(bus), phase))
 
     def __len__(self) -> int:
         return len(self.bus)

@@ -72,7 +72,7 @@ class Assembly:
     cars: list[ListedCars] = field(default_factory=list)
     storage_meters: list[int] = field(default_factory=list)
     port_of: dict[tuple[int, ...], int] = field(default_factory=dict)  # by bus, group, phase, source and entry
-    source_places: list[tuple[int, int]] = field(default_factory=list)  # the group and the phase of each source
+    source_groups: list[int] = field(default_factory=list)  # the innermost limited group of each source, or NONE
     unit_meters: list[IntArray] = field(default_factory=list)
     units: int = 0
     meters: int = 0
@@ -100,9 +100,9 @@ class Assembly:
         """Return the sum of one energy rating over all batteries."""
         return float(sum(getattr(batteries, which).sum() for batteries in self.batteries))
 
-    def add_source(self, source: Load, allocation: BusAllocation, *, group: int = NONE, phase: int = ALL_PHASES) -> int:
+    def add_source(self, source: Load, allocation: BusAllocation, *, group: int = NONE) -> int:
         """Add a load or a PV plant at the buses of `allocation`, and return its number."""
-        self.source_places.append((group, phase))
+        self.source_groups.append(group)
         self.sources.append(replace(source, kw_per_level=float(allocation.power_kva.real.sum())))
         self.allocations.append(allocation)
         return len(self.sources) - 1

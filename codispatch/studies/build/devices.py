@@ -115,8 +115,8 @@ class DeviceBuilder:
                 source, per_level_kva = PV(name, series), complex(-1)
             for assembly, members in self._by_feeder(index, buses):
                 place = self._group_and_phase(entry)
-                allocation = BusAllocation(members.bus, np.full(len(members.bus), per_level_kva))
-                number = assembly.add_source(source, allocation, **place)
+                allocation = BusAllocation(members.bus, np.full(len(members.bus), per_level_kva), phase=place["phase"])
+                number = assembly.add_source(source, allocation, group=place["group"])
                 curtailable = isinstance(entry, PVEntry) and entry.curtailable
                 meter, share = _add_inverters(assembly, members, number, series, place) if curtailable else (NONE, 0.0)
                 _add_listing(

@@ -167,8 +167,10 @@ def _feeder_ports(diagnostics: Diagnostics, assembly: Assembly, nesting: Nesting
     curtailed or not, have no share in a limit less its reserve.
     """
     bus, group, phase, source, entry = np.array(list(assembly.port_of), dtype=np.int64).reshape(-1, 5).T
-    source_group, source_phase = np.array(assembly.source_places, dtype=np.int64).reshape(-1, 2).T
-    ports = Ports(bus, group, source, nesting.parent, GroupLimitRows.none(len(bus)))
+    source_group = np.array(assembly.source_groups, dtype=np.int64)
+    # Only a profile has entries on different phases, and it is in no group.
+    source_phase = np.array([np.ravel(allocation.phase)[0] for allocation in assembly.allocations], dtype=np.int64)
+    ports = Ports(bus, group, source, nesting.parent, GroupLimitRows.none(len(bus)), phase)
     limited, on_phase, kind = rows.T[[0, 1, 4]].astype(np.int64)
     is_physical = kind[:, None] == PHYSICAL
 

@@ -29,7 +29,7 @@ def site(rng, count, timeline):
     limits = GroupLimitRows(
         0 * phases, phases, phase_share(phases, PHASE), np.zeros((3, 0)), limit_kw, limit_kw, np.full(3, PHYSICAL)
     )
-    return units, Ports(zeros, zeros, zeros - 1, np.array([-1]), limits), kw_per_a
+    return units, Ports(zeros, zeros, zeros - 1, np.array([-1]), limits, zeros - 1), kw_per_a
 
 
 def limited(rule, bounds, ports):

@@ -148,7 +148,7 @@ def test_nested_limits_hold_and_cost_no_reach(rule, seed, total_kw):
     limits = GroupLimitRows(
         np.arange(2), np.full(2, ALL_PHASES), share, np.zeros((2, 0)), limits_kw, limits_kw, np.full(2, PHYSICAL)
     )
-    ports = Ports(np.zeros(3), np.array([0, 1, -1]), np.full(3, -1), np.array([1, -1]), limits)
+    ports = Ports(np.zeros(3), np.array([0, 1, -1]), np.full(3, -1), np.array([1, -1]), limits, np.full(3, -1))
     target = PlanTarget(np.ones(6, dtype=bool), rng.normal(0, 5, 6), np.zeros(6), np.zeros(6))
     power_kw = disperse(rule, replace(bounds_of(units), target=target), total_kw, ports)
     reach_kw = min(min(rated_kw[:2].sum(), inner_kw) + rated_kw[2:4].sum(), outer_kw) + rated_kw[4:].sum()
