@@ -9,6 +9,7 @@ from codispatch.grid.monitoring import Monitored
 from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import GridState, NetworkLimits
 from codispatch.model.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from codispatch.model.ports import ALL_PHASES
 
 SEND_KW, RECEIVE_KW, SEND_KVAR, RECEIVE_KVAR, VOLTAGE_SQUARED = range(5)
 """The quantities in a radial network's state, each of which has a row for every node.
@@ -104,6 +105,7 @@ class RadialNetwork:
             row=np.append(node, row),
             limit=np.column_stack([lower, upper]),
             tolerance=np.append(np.full(len(bus), VOLTAGE_TOLERANCE_PU), allowed * LOADING_TOLERANCE),
+            phase=np.full(len(lower), ALL_PHASES),
         )
 
     def nodes(self, buses: IntArray) -> IntArray:
