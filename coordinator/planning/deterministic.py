@@ -26,6 +26,7 @@ from codispatch.coordinator.dispersion.rules import consistent, merit_order_of
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.coordinator.network_limits import ConstraintGeneration, LinearisedLimits
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
+from codispatch.coordinator.planning.marginal_losses import PRICED_PASSES, EquivalentLines, PricedLosses
 from codispatch.coordinator.planning.ramps import ramp_weight_per_kw2
 from codispatch.model.arrays import BoolArray, FloatArray, sum_by
 from codispatch.model.flexibility import Flexibility
@@ -36,11 +37,14 @@ from codispatch.model.reference_trajectory import Reserve
 from codispatch.model.schema.methods import DeterministicOptions
 from codispatch.model.solver_report import SolverReport
 
-# Where a network's limits bind, the solver aims for a wider gap. The model is then right only to per cents, since it
-# leaves out marginal losses. And exact optima of slightly different models lie far apart, so the loop would not end.
+# On a network the solver aims for a wider gap, since the model of the losses is no finer. Where limits bind it is wider
+# still: exact optima of slightly different models then lie far apart, so the loop would not end.
+_LOSSES_GAP = 1e-4
 _NETWORK_GAP = 3e-4
 _NETWORK_ROUNDS = 150
 _TOLERATED_GAP = 1e-2
+_UNDAMPED_LATE_PASSES = 3
+_MOST_DAMPING = 5e4  # Of the dearest price, on the losses that a change of the flows would cause by itself.
 # The price on throughput, as a share of that on leaving a commitment. Without it, batteries would burn energy in their
 # losses to meet a commitment that is too high. It suffices down to an efficiency of 0.82.
 _WEAR_SHARE = 0.2
@@ -53,6 +57,7 @@ class ExactPlanner:
     _solution: FleetSolution
     _point: FloatArray  # (2M, T) the port powers that the last solve delivers
     _load_kw: FloatArray  # (T,) the import that the last solve took as fixed, losses included
+    _losses: PricedLosses
 
     def __init__(self, request: PlanRequest, options: DeterministicOptions, idle: GridModel, shards: Shards) -> None:
         self._request = request
@@ -61,12 +66,16 @@ class ExactPlanner:
         if request.reference:
             self._follow_directions(request.reference.target_kw)
         self._network = ConstraintGeneration(idle, partial(with_margin, request=request))
+        self._lines = EquivalentLines.of(idle, self._ratings_kw())
 
     def solve(self, grid: GridModel) -> Iterate:
         """Schedule the units within the limits of the connection, the groups and the network."""
         unmodelled_kw = reduce(add, self._shards.each(PlanningShard.unmodelled_kw))
         self._load_kw = grid.load_and_losses_kw + unmodelled_kw.sum(axis=0)
-        self._network.solve_pass(grid, partial(self._solve_with_limits, unmodelled_kw), unmodelled_kw)
+        if self._network.passes < PRICED_PASSES:
+            self._losses = self._lines.priced(grid, self._price_of_losses(grid))
+        losses = self._damped_losses(grid.power_kw - unmodelled_kw)
+        self._network.solve_pass(grid, partial(self._solve_with_limits, unmodelled_kw, losses), unmodelled_kw)
         return Iterate(
             plan_kva=grid.predict_import_kva(self._point),
             modelled_point=self._point,
@@ -93,11 +102,39 @@ class ExactPlanner:
         self._request = replace(self._request, prices=after)
         return bool((before.export_pays_more & (before.exports != after.exports)).any())
 
-    def _solve_with_limits(self, unmodelled_kw: FloatArray, network: LinearisedLimits) -> tuple[FloatArray, BoolArray]:
+    def _ratings_kw(self) -> FloatArray:
+        """Return the rating at each port, which tells whose losses are worth pricing."""
+        request = self._request
+        return np.full(len(request.ports), request.size_kw) if request.port_kw is None else request.port_kw
+
+    def _price_of_losses(self, grid: GridModel) -> FloatArray:
+        """Return each step's marginal price of import, but at least zero.
+
+        The first pass takes it from the tariff. The next takes the solver's, which differs where storage holds the
+        import at zero, at a peak or at a limit. A penalty on leaving a commitment is no price of energy.
+        """
+        prices = self._request.prices.convex()
+        if not self._network.passes or not len(self._lines):
+            return np.maximum(np.where(grid.import_kva.real > 0, prices.import_per_kwh, prices.export_per_kwh), 0)
+        per_kwh = self._solution.marginal_per_kwh
+        committed = np.greater(self._problem().deviation_per_kwh, 0)
+        per_kwh = np.where(committed, per_kwh.clip(prices.export_per_kwh, prices.import_per_kwh), per_kwh)
+        return per_kwh.clip(0, binding_per_kwh(self._request, self._load_kw, self._options))
+
+    def _damped_losses(self, last_kw: FloatArray) -> PricedLosses:
+        """Return the losses' cost, in late passes with a growing price on leaving the flows of the pass before."""
+        late = self._network.late_passes - _UNDAMPED_LATE_PASSES
+        if late < 0:
+            return self._losses
+        return self._losses.with_proximal_term(last_kw, min(10 * 3**late, _MOST_DAMPING) * self._request.prices.largest)
+
+    def _solve_with_limits(
+        self, unmodelled_kw: FloatArray, losses: PricedLosses, network: LinearisedLimits
+    ) -> tuple[FloatArray, BoolArray]:
         problem = self._problem()
         groups = LinearisedLimits.of_groups(self._request.ports, problem.steps).net_of_load(unmodelled_kw)
         # The network's limits come last, since they grow in number from one solve to the next.
-        limits = _group_limits(self._request, LinearisedLimits.join([groups, network]))
+        limits = _group_constraints(self._request, losses, LinearisedLimits.join([groups, network]))
         self._solution = self._run_solver(replace(problem, groups=limits))
         self._point = reduce(add, self._shards.each(PlanningShard.delivered_point))
         excess_kw = self._solution.excess_kw
@@ -107,9 +144,10 @@ class ExactPlanner:
         return fleet_problem(self._request, self._options, self._load_kw)
 
     def _run_solver(self, problem: FleetProblem) -> FleetSolution:
-        if not len(self._network.active):
-            return solve(self._shards, problem, gap=self._options.gap)
         late = self._network.late_passes  # These keep the schedules, as long as they are nearly as good as before.
+        if not len(self._network.active):
+            least_gap = _LOSSES_GAP * 2 ** min(late, 3) if len(self._lines) else 0
+            return solve(self._shards, problem, gap=max(self._options.gap, least_gap))
         gap = max(self._options.gap, _NETWORK_GAP, (1 + late) * self._solution.gap if late else 0)
         solution = solve(self._shards, problem, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=0)
         if solution.gap <= max(gap, _TOLERATED_GAP):
@@ -240,21 +278,22 @@ def _at_imbalance_prices(problem: FleetProblem, request: PlanRequest) -> FleetPr
     )
 
 
-def _group_limits(request: PlanRequest, limits: LinearisedLimits) -> GroupConstraints:
-    """State limits for the fleet solver, after a first row without bounds that puts a penalty on curtailed PV.
+def _group_constraints(request: PlanRequest, losses: PricedLosses, limits: LinearisedLimits) -> GroupConstraints:
+    """State limits for the fleet solver, after rows without bounds that price curtailed PV and the lines' losses.
 
     The penalty makes curtailing the last resort, also against leaving a reference trajectory.
     """
     curtails = request.ports.curtails(np.arange(len(request.ports)))[None]
-    unlimited = np.full((1, request.timeline.steps), np.inf)
-    curtailment = LinearisedLimits(curtails.astype(float), -unlimited, unlimited).take(np.flatnonzero(curtails.any()))
-    limits = LinearisedLimits.join([curtailment, limits])
+    priced = np.vstack([curtails[curtails.any(axis=1)], losses.share])
+    unlimited = np.full((len(priced), request.timeline.steps), np.inf)
+    limits = LinearisedLimits.join([LinearisedLimits(priced, -unlimited, unlimited), limits])
+    load_kw, per_kwh, per_kw2h = np.zeros((3, *limits.highest_kw.shape))
+    lines = slice(len(priced) - len(losses.share), len(priced))
     deviation_per_kwh = request.reference.deviation_per_kwh if request.reference else 0
-    no_load_kw, penalty_per_kwh = np.zeros((2, *limits.highest_kw.shape))
-    penalty_per_kwh[: len(curtailment)] = request.prices.curtailment_penalty_per_kwh(deviation_per_kwh)
-    return GroupConstraints(
-        weighted_paths(limits.share), limits.highest_kw, -limits.lowest_kw, no_load_kw, penalty_per_kwh
-    )
+    per_kwh[: lines.start] = request.prices.curtailment_penalty_per_kwh(deviation_per_kwh)
+    load_kw[lines], per_kw2h[lines] = losses.load_kw, np.outer(losses.resistance_per_kw, losses.per_kwh)
+    paths = weighted_paths(limits.share)
+    return GroupConstraints(paths, limits.highest_kw, -limits.lowest_kw, load_kw, per_kwh, per_kw2h)
 
 
 class PlanningShard(Shard):

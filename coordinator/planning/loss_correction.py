@@ -16,8 +16,8 @@ as a `ConvexStep`.
 References
 ----------
 Stai et al. (2020), algorithm 1. The paper stops when the batteries' powers stop changing, and we stop when model and
-load flow agree. The fixed point satisfies the AC equations. It is no optimum of the AC problem, since a planner that
-holds the losses constant ignores marginal losses.
+load flow agree. The fixed point satisfies the AC equations. The paper's is no optimum of the AC problem, since constant
+losses have no marginal cost. The planners here add that cost to their objective; see `marginal_losses`.
 """
 
 from collections.abc import Callable

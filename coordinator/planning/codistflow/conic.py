@@ -3,6 +3,7 @@
 from itertools import chain
 
 import cvxpy as cp
+import numpy as np
 from scipy import sparse
 
 from codispatch.coordinator.convex import solve
@@ -29,7 +30,12 @@ def minimise(program: Program, solver: str) -> Minimum:
     costs, constraints = zip(*(_cost_and_constraints(term, x) for term in program.terms.values()), strict=True)
     problem = cp.Problem(cp.Minimize(cost + sum(costs)), list(chain(*constraints)))
     report = solve(problem, solver)
-    return Minimum(x.value, problem.value + program.constant, report)
+    multipliers = {
+        name: np.ravel(rows[0].dual_value)
+        for (name, term), rows in zip(program.terms.items(), constraints, strict=True)
+        if isinstance(term, Bound | Hinge)
+    }
+    return Minimum(x.value, problem.value + program.constant, report, multipliers)
 
 
 def limit_cost(excess: cp.Expression, weight: FloatArray) -> tuple[cp.Expression, list[cp.Constraint]]:
@@ -48,7 +54,8 @@ def _cost_and_constraints(term: Term, x: cp.Variable) -> tuple[cp.Expression | f
         case Bound(excess):
             return 0.0, [expression(excess) <= 0]
         case Hinge(excess, weight):
-            return weight @ cp.pos(expression(excess)), []
+            positive = cp.Variable(len(excess), nonneg=True)
+            return weight @ positive, [positive >= expression(excess)]
         case Corridor(value, low, high, weight):
             return weight @ cp.maximum(low - expression(value), expression(value) - high, 0), []
         case SoftLimit(excess, weight):

@@ -54,7 +54,9 @@ class LiteralProblem:
             rows, cases = request.scenario == scenario, np.arange(steps) + scenario * steps
             units = request.units.take(rows)
             at_node = 1.0 * (np.arange(len(network.ratio))[:, None] == port_node[units.port])
-            p, q, unit_cost = self._add_units(units, rows, last_power_kw[rows], at_node)
+            p, q, unit_cost = self._add_units(units, rows, last_power_kw[rows])
+            at_port = 1.0 * (np.arange(grid.ports)[:, None] == units.port)
+            unit_cost += self._loss_cost(at_port @ p, at_port @ q, port_node, cases)
             load = load_kva[:, cases] / self._base_kva
             self._objective += weight * (
                 unit_cost + self._add_network(load.real + at_node @ p, load.imag + at_node @ q, cases)
@@ -67,7 +69,7 @@ class LiteralProblem:
         return self._base_kva * problem.value
 
     def _add_units(
-        self, units: Flexibility, rows: BoolArray, last_kw: FloatArray, at_node: FloatArray
+        self, units: Flexibility, rows: BoolArray, last_kw: FloatArray
     ) -> tuple[cp.Expression, cp.Expression, cp.Expression]:
         """Add one scenario's units, and return their terminal power, their reactive power and their cost."""
         base = self._base_kva
@@ -97,10 +99,7 @@ class LiteralProblem:
                 cp.norm(cp.vstack([terminal[row], q[row]]), axis=0) <= rating if rating else q[row] == 0
             )
         outside_band = cp.maximum(costs.band_min_kwh[rows] / base - energy, 0, energy - costs.band_max_kwh[rows] / base)
-        branch_share = self._subtree() @ at_node * (units.apparent_kva > 0)
-        resistance = np.vstack(
-            [np.diag(costs.tie_break_per_kw[rows]), np.abs(self._network.impedance.real)[:, None] * branch_share]
-        )
+        resistance = np.diag(costs.tie_break_per_kw[rows])
         cost = (
             costs.band * cp.sum(cp.multiply(cells_of(units) & (units.capacity_kwh[:, None] > 0), outside_band))
             + DUE_PENALTY / units.step_h * cp.sum(given_up)
@@ -110,6 +109,14 @@ class LiteralProblem:
             + sum(cp.sum_squares(np.sqrt(base * resistance) @ power) for power in (stored, q))
         )
         return stored + (last_kw - units.stored_kw(last_kw)) / base, q, cost
+
+    def _loss_cost(self, p: cp.Expression, q: cp.Expression, port_node: IntArray, cases: IntArray) -> cp.Expression:
+        """Return the price of the losses that one scenario's port powers cause in the branches."""
+        price = self._costs.loss_price[cases]
+        resistance = self._base_kva * np.maximum(self._network.impedance.real, 0)
+        to_branches = np.sqrt(resistance)[:, None] * self._subtree()[:, port_node]
+        squares = sum(cp.sum_squares(to_branches @ power @ np.diag(np.sqrt(price))) for power in (p, q))
+        return squares + cp.sum(cp.multiply(price * self._costs.loss_factors[:, cases], cp.vstack([p, q])))
 
     def _subtree(self) -> FloatArray:
         """Return the matrix whose entry (i, j) is 1 if node j lies at or below node i."""

@@ -10,6 +10,7 @@ from codispatch.coordinator.planning.codistflow.program import WarmStart
 from codispatch.coordinator.planning.codistflow.reduced import ReducedProblem
 from codispatch.coordinator.planning.codistflow.solvers import solver_to_report
 from codispatch.coordinator.planning.loss_correction import Iterate, tolerance_kw, with_margin
+from codispatch.coordinator.planning.marginal_losses import PRICED_PASSES
 from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
@@ -35,15 +36,21 @@ class CoDistFlow:
         self._options = options
         self._solver = SolverReport(options.solver)
         self._warm_start: WarmStart | None = None
+        self._marginal_price = self.costs.loss_price
+        self._passes = 0
         self._activate_limits(idle)
 
     def solve(self, grid: GridModel) -> Iterate:
         """Solve the reduced form, and find the terminal powers with which the true units follow its energies."""
         units = self.request.units
+        if 0 < self._passes < PRICED_PASSES and self.costs.loss_coefficients_per_kw.any():
+            self.costs = self.costs.with_losses_at(self.request, grid, self._marginal_price)
+        self._passes += 1
         problem = ReducedProblem(self.request, self.costs, with_margin(grid, self.request), self.last_power_kw)
         solution = problem.solve(self.active_set, self._options.solver, self._warm_start)
         self._solver = solver_to_report(self._solver, solution.solver)
         self._warm_start = solution.warm_start
+        self._marginal_price = solution.marginal_price
 
         def reach_energy(bounds: StepBounds) -> FloatArray:
             return np.nan_to_num(units.power_between_kw(bounds.energy_kwh, solution.energy_kwh[:, bounds.step]))

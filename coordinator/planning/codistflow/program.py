@@ -162,7 +162,7 @@ class WarmStart:
 
     x: FloatArray
     mu: float
-    rows: dict[str, tuple[IntArray, FloatArray]]  # the labels and the state of each block of rows
+    rows: dict[str, tuple[IntArray, FloatArray]]  # the labels of each block of rows, and its state and weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,4 +172,5 @@ class Minimum:
     x: FloatArray
     objective: float
     solver: SolverReport
+    multipliers: dict[str, FloatArray]  # of the rows of each `Bound` and `Hinge`, by the term's name
     warm_start: WarmStart | None = None

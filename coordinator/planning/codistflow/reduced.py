@@ -22,13 +22,15 @@ from codispatch.coordinator.planning.codistflow.program import (
     Converter,
     Corridor,
     DiscLimit,
+    Hinge,
+    Minimum,
     Program,
     SoftLimit,
     WarmStart,
 )
 from codispatch.coordinator.planning.codistflow.solvers import minimise
 from codispatch.coordinator.planning.codistflow.unknowns import Unknowns
-from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
+from codispatch.model.arrays import ComplexArray, FloatArray, IntArray, ratio
 from codispatch.model.grid_model import GridModel, LimitKind
 from codispatch.model.plan import PlanRequest
 from codispatch.model.solver_report import SolverReport
@@ -44,6 +46,7 @@ class ReducedSolution:
     energy_kwh: FloatArray  # (N, T); NaN where a unit cannot act
     reactive_kvar: FloatArray  # (N, T)
     point: FloatArray  # (2M, C)
+    marginal_price: FloatArray  # (C,) of the import, on the objective's scale
     warm_start: WarmStart | None
 
 
@@ -85,12 +88,14 @@ class ReducedProblem:
         self._add_connection(program)
         self._add_network_limits(program, active_set)
         self._add_tie_break(program)
+        self._add_network_losses(program)
         return program
 
     def solve(self, active_set: ActiveSet, solver: str, start: WarmStart | None = None) -> ReducedSolution:
         """Minimise the program with the named solver."""
         x = self._x
-        minimum = minimise(self.program(active_set), solver, start)
+        program = self.program(active_set)
+        minimum = minimise(program, solver, start)
         unscaled = self._size_kw * minimum.x
         energy_kwh = np.full(x.cells.shape, np.nan)
         reactive_kvar = np.zeros(x.cells.shape)
@@ -104,6 +109,7 @@ class ReducedProblem:
             energy_kwh=energy_kwh,
             reactive_kvar=reactive_kvar,
             point=self._size_kw * self._point.at(minimum.x).reshape(self._grid.point.shape),
+            marginal_price=self._marginal_price(program, minimum),
             warm_start=minimum.warm_start,
         )
 
@@ -273,20 +279,30 @@ class ReducedProblem:
                 program.terms[kind.value] = SoftLimit(active.scaled(1, -bound), weight, label)
 
     def _add_tie_break(self, program: Program) -> None:
-        """Add the losses that the units would cause by themselves: in their resistance, and batteries' in lines."""
+        """Add the losses that the units would cause in their own resistance."""
         x = self._x
-        grid = self._grid
-        cells = self._x.converter
         in_units = sparse.diags_array(self._size_kw * self._cell_weight * self._costs.tie_break_per_kw[x.unit]).tocsr()
-        ports, port_index = np.unique(self._units.port[x.unit[cells]], return_inverse=True)
-        branch_share = grid.sensitivity.flow_share[:, ports]
-        cases = len(self._case_weight)
-        resistance = np.einsum("n,ni,nj->ij", np.abs(grid.limits.resistance_per_kw), branch_share, branch_share)
-        to_port = _scatter(port_index * cases + x.case[cells], len(ports) * cases)
-        in_lines = to_port.T @ sparse.kron(resistance, sparse.diags_array(self._size_kw * self._case_weight)) @ to_port
         program.add_square(self._stored, in_units)
-        program.add_square(self._stored[cells], in_lines)
-        program.add_square(x.reactive, in_units[cells][:, cells] + in_lines)
+        program.add_square(x.reactive, in_units[x.converter][:, x.converter])
+
+    def _add_network_losses(self, program: Program) -> None:
+        """Add the price of the losses that the ports' powers cause in the network."""
+        costs = self._costs
+        if costs.loss_coefficients_per_kw.any():
+            by_case = sparse.diags_array(self._size_kw * self._case_weight * costs.loss_price)
+            program.add_square(
+                self._point, sparse.kron(np.kron(np.eye(2), costs.loss_coefficients_per_kw), by_case, "csr")
+            )
+            program.add_linear(self._point, (self._case_weight * costs.loss_price * costs.loss_factors).ravel())
+
+    def _marginal_price(self, program: Program, minimum: Minimum) -> FloatArray:
+        """Return what more import would cost in each case by the tariff. At zero import, the multipliers tell."""
+        costs, weight = self._costs, self._case_weight
+        buy, sell = np.resize(costs.buy, len(weight)), np.resize(costs.sell, len(weight))
+        price = np.where(self._import_p.at(minimum.x) > 0, buy, sell)
+        if isinstance(hinge := program.terms.get("import"), Hinge):
+            price[hinge.label] = sell[hinge.label] + minimum.multipliers["import"] / weight[hinge.label]
+        return price + ratio(minimum.multipliers.get("peak", 0 * weight), weight, otherwise=0)
 
 
 def _scatter(position: IntArray, size: int) -> sparse.csr_array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from codispatch.coordinator.planning.codistflow.program import Minimum, Program, WarmStart
 from codispatch.coordinator.planning.codistflow.structured import barrier
-from codispatch.coordinator.planning.codistflow.structured.barrier import DUAL
+from codispatch.coordinator.planning.codistflow.structured.barrier import DUAL, EXCESS_DUAL
 from codispatch.coordinator.planning.codistflow.structured.envelope import subtract
 from codispatch.coordinator.planning.codistflow.structured.newton import Newton
 from codispatch.coordinator.planning.codistflow.structured.penalties import PenaltyRows
@@ -60,7 +60,7 @@ def _follow_path(path: "_CentralPath", iterations: int) -> Minimum | None:
         if warm_start is None and error < _WARM_START_ERROR * min(scale, highest):
             warm_start = path.warm_start()
         if error < min(_TOLERANCE * scale, least_error) and path.keeps_bounds():
-            best = Minimum(path.x, path.objective, SolverReport("structured"), warm_start)
+            best = Minimum(path.x, path.objective, SolverReport("structured"), path.multipliers(), warm_start)
             least_error = error
         refinements += best is not None
         accurate = least_error < _FINE_TOLERANCE * min(scale, highest)
@@ -89,9 +89,14 @@ class _CentralPath:
 
     def warm_start(self) -> WarmStart:
         """Return a copy of the iterate, from which the next pass's program can start."""
-        by_block = _by_block(self._rows, self._state.copy())
+        by_block = _by_block(self._rows, np.vstack([self._state, self._rows.weight]))
         rows = {name: (label, by_block[name]) for name, label in self._rows.labels.items()}
         return WarmStart(self.x, self._gap / (2 * self._rows.rows), rows)
+
+    def multipliers(self) -> dict[str, FloatArray]:
+        """Return the dual variables of each term's first block of rows, by the term's name."""
+        by_block = _by_block(self._rows, self._state[DUAL][None].copy())
+        return {name.removesuffix(" 0"): dual[0] for name, dual in by_block.items() if name.endswith(" 0")}
 
     def error(self) -> float:
         """Estimate the objective's error: the duality gap, and the residuals' worth if no unknown has far to go."""
@@ -158,7 +163,7 @@ def _resumed(rows: PenaltyRows, start: WarmStart) -> FloatArray | None:
 
     Return None if a new limit is violated there, since that start is too far off.
     """
-    state = _centred(rows, start.x, start.mu)
+    state = np.vstack([_centred(rows, start.x, start.mu), rows.weight])
     is_new = np.ones((1, rows.rows), dtype=bool)
     by_block = _by_block(rows, state)
     is_new_by_block = _by_block(rows, is_new)
@@ -167,6 +172,11 @@ def _resumed(rows: PenaltyRows, start: WarmStart) -> FloatArray | None:
         known, position = find(label, rows.labels[name])
         by_block[name][:, known], is_new_by_block[name][:, known] = before[:, position], False
     broken = is_new[0] & (rows.square > 0) & (rows.evaluate(start.x).excess > 0)
+    # Newton's steps keep the sum of a row's two duals, so that sum must be the row's new weight.
+    state, weight_before = state[:-1], state[-1]
+    changed = weight_before != rows.weight
+    for dual in (DUAL, EXCESS_DUAL):
+        state[dual, changed] *= rows.weight[changed] / weight_before[changed]
     return None if broken.any() else state
 
 

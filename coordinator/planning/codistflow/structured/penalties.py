@@ -121,7 +121,8 @@ def _blocks(term: Term, smooth: Program) -> list[_Block]:
             return [_Block(active, penalty, penalty / EXCESS_SCALE, reactive, (radius, 1.0, 1.0, radius), label)]
         case Converter(stored, reactive, charging, discharging, rating, weight):
             smooth.add_linear(stored, -weight * discharging)
-            cycling = _Block(stored[weight > 0], (weight * (charging + discharging))[weight > 0])
+            costly = np.flatnonzero(weight > 0)
+            cycling = _Block(stored[costly], (weight * (charging + discharging))[costly], label=costly)
             return [cycling, _Block(stored, _HARD, 0.0, reactive, (rating, charging, discharging, np.inf))]
 
 
