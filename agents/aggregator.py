@@ -22,6 +22,7 @@ from codispatch.agents.shard import ShardAgent
 from codispatch.agents.state import FeederState, PeaksByMonth
 from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share, TickOffer, TickOrder
 from codispatch.coordinator.tracking.stochastic_mpc.disturbance import HISTORY_TICKS
+from codispatch.grid.wiring import Cases
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.events import Event
 from codispatch.model.plan import Plan
@@ -58,6 +59,7 @@ class AggregatorAgent:
         self._planned_energy_kwh: Series | None = None
         self._peaks_kw = {local_month(config.timeline.start_s, config.timeline.zone): config.tariff.peak_so_far_kw}
         self._recent_levels = np.full((len(agents.sources.members), HISTORY_TICKS), np.nan)
+        self._taps = np.zeros((agents.tap_count, 2), dtype=np.int64)
         self._alert = False
 
     # Planning.
@@ -127,6 +129,7 @@ class AggregatorAgent:
             return True
         assert self._batch is not None
         self._recent_levels = self._step.recent_levels
+        self._taps = step.ticks[-1].taps
         self._check_for_alert(step.ticks[-1])
         month = local_month(self._step.ticks.start_s, self._step.ticks.zone)
         self._batch.peaks_kw[month] = max(self._batch.peaks_kw[month], _expected_import_kw(step))
@@ -147,10 +150,11 @@ class AggregatorAgent:
         ticks = self.tick_records()
         batch, self._batch = self._batch, None
         points = ticks.point, ticks.uncontrolled_point
-        cases = zip(points, (None, None) if heads_pu is None else heads_pu, strict=True)
+        inputs = zip(points, (None, None) if heads_pu is None else heads_pu, ticks.taps.T, strict=True)
+        both = [Cases(ticks.levels.T, point.T, head_pu, taps) for point, head_pu, taps in inputs]
         period = steps.refined(self._config.tick_s), steps.steps if self._config.keeps_element_steps else None
         (flows, elements), (uncontrolled_flows, uncontrolled_elements) = wait_for(
-            [self._agents.grid.send(GridAgent.record, ticks.levels.T, point.T, head, *period) for point, head in cases]
+            [self._agents.grid.send(GridAgent.record, cases, *period) for cases in both]
         )
         import_kw = flows.import_kva.real.reshape(steps.steps, -1).mean(axis=1)
         for start_s, measured_kw, step in zip(steps.starts_s.tolist(), import_kw, batch.steps, strict=True):
@@ -213,6 +217,7 @@ class AggregatorAgent:
             planned_energy_kwh=self._planned_energy_kwh,
             peaks_kw=dict(self._peaks_kw),
             recent_levels=self._recent_levels,
+            taps=self._taps,
             alert=self._alert,
         )
 
@@ -225,6 +230,8 @@ class AggregatorAgent:
         self._planned_energy_kwh = state.planned_energy_kwh
         self._peaks_kw = dict(state.peaks_kw)
         self._recent_levels = state.recent_levels
+        self._taps = state.taps
+        self._agents.grid.send(GridAgent.set_taps, state.taps)()
         self._alert = state.alert
         self._batch = None
 

@@ -42,7 +42,7 @@ def build_island(
     for feeder in feeders:
         agents = _build_agents(feeder, config, host, actor_per_device=actor_per_device)
         aggregators.append(AggregatorAgent(config, agents))
-        samples.append(ValidationSample(agents.grid, feeder.wiring.network, ticks))
+        samples.append(ValidationSample(agents.grid, feeder.wiring.network.tap_count, ticks))
     full_network = coordinator = None
     if trunk := feeders[0].trunk:
         allocations = tuple(allocation for feeder in feeders for allocation in feeder.wiring.allocations)
@@ -88,6 +88,7 @@ def _build_agents(feeder: Feeder, config: RunConfig, host: Host, *, actor_per_de
         sources=device_set(feeder.sources),
         ports=ports,
         connection=feeder.connection,
+        tap_count=feeder.wiring.network.tap_count,
         device_count=sum(group.count for shard in feeder.shards for group in shard),
     )
 

@@ -11,8 +11,7 @@ from codispatch.coordinator.planning.loss_correction import CorrectedPlan
 from codispatch.coordinator.planning.registry import PlanMethod, make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.monitoring import ElementRecord
-from codispatch.grid.network import VOLTAGE_SQUARED
-from codispatch.grid.wiring import Flows, LoadFlowMismatch, Wiring
+from codispatch.grid.wiring import Cases, Flows, LoadFlowMismatch, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
@@ -22,37 +21,52 @@ from codispatch.model.timeline import Timeline
 
 
 class GridAgent:
-    """Solves C cases at once: levels have shape (S, C), and points (2M, C). `head_pu` is the feeder head's voltage."""
+    """Solves C cases at once: levels have shape (S, C), and points (2M, C). Its state is where its taps stand."""
 
     def __init__(self, wiring: Wiring, reference: PandapowerReference | None) -> None:
         """With a reference, the wiring is that of a whole island."""
         self._grid = FeederGrid(wiring)
         self._reference = reference
         self._head_pu: FloatArray | None = None
+        self._taps = np.zeros((wiring.network.tap_count, 2), dtype=np.int64)  # With control, and without.
 
     def expect_head_voltage(self, head_pu: FloatArray | None) -> None:
         """Plan and track for this voltage in each step, until the next call. None stands for the slack's set-point."""
         self._head_pu = head_pu
 
-    def linearise(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> GridModel:
-        """Return the load flow with its sensitivities and limits, by default at the expected head voltage."""
-        if head_pu is None and self._head_pu is not None:
-            head_pu = np.resize(self._head_pu, point.shape[1])
-        return self._grid.linearise(levels, point, head_pu)
+    def set_taps(self, taps: IntArray) -> None:
+        """Put the tap changers at the positions that `move_taps` once returned."""
+        self._taps = taps
 
-    def measure(self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None = None) -> Flows:
+    def move_taps(self, levels: FloatArray, point: FloatArray, uncontrolled_point: FloatArray) -> IntArray:
+        """Let the tap changers answer one tick. Return their positions with control and without, shape (K, 2)."""
+        cases = Cases(np.column_stack([levels, levels]), np.column_stack([point, uncontrolled_point]), taps=self._taps)
+        self._taps = self._grid.settled(cases)[0]
+        return self._taps
+
+    def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
+        """Return the load flow with its sensitivities and limits, at the expected head voltage.
+
+        In every case, the tap changers start from where they stand now.
+        """
+        head_pu = None if self._head_pu is None else np.resize(self._head_pu, point.shape[1])
+        return self._grid.linearise(levels, point, head_pu, self._taps[:, :1])
+
+    def measure(self, cases: Cases) -> Flows:
         """Return the true import, losses and extremes of voltage and loading."""
-        return self._grid.measure(levels, point, head_pu)
+        return self._grid.measure(cases)
 
-    def record(
-        self, levels: FloatArray, point: FloatArray, head_pu: FloatArray | None, ticks: Timeline, steps: int | None
-    ) -> tuple[Flows, ElementRecord]:
+    def record(self, cases: Cases, ticks: Timeline, steps: int | None) -> tuple[Flows, ElementRecord]:
         """Measure consecutive ticks, and record every bus and branch. With `steps`, their values are kept by step."""
-        return self._grid.record(levels, point, head_pu, ticks, steps)
+        return self._grid.record(cases, ticks, steps)
 
-    def voltages_pu(self, levels: FloatArray, point: FloatArray, buses: IntArray) -> FloatArray:
-        """Return the voltage magnitudes of some buses, shape (buses, C)."""
-        return np.sqrt(self._grid.state(levels, point)[VOLTAGE_SQUARED, self._grid.wiring.network.nodes(buses)])
+    def worst_cases(self, cases: Cases) -> IntArray:
+        """Return the case that passes each kind of limit furthest."""
+        return self._grid.worst_cases(cases)
+
+    def voltages_pu(self, cases: Cases, buses: IntArray) -> FloatArray:
+        """Return the voltage magnitudes of some buses of a balanced network, shape (buses, C)."""
+        return self._grid.solve(cases).state.voltage_pu[self._grid.wiring.network.nodes(buses)]
 
     def plan(self, request: PlanRequest, options: PlanOptions) -> CorrectedPlan:
         """Run a planner here, beside the load flows that its correction loop needs."""
@@ -63,14 +77,13 @@ class GridAgent:
         assert method.first_stage is not None
         return method.first_stage(request, options, self.linearise)
 
-    def validate(self, levels: FloatArray, point: FloatArray, flows: Flows) -> tuple[LoadFlowMismatch, list[str]]:
+    def validate(self, cases: Cases, flows: Flows) -> tuple[LoadFlowMismatch, list[str]]:
         """Return the mismatch to pandapower over a run's cases, and the worst limits that they violated."""
-        violating = ~flows.within_limits
-        worst = self._grid.broken_limits(levels[:, violating], point[:, violating], flows.head_pu[violating])
+        worst = self._grid.broken_limits(cases.take(np.flatnonzero(~flows.within_limits)))
         if self._reference is None:
             return LoadFlowMismatch(), worst
         from codispatch.grid.validation import pandapower_gap, sample
 
         net = self._reference.net
-        cases = sample(flows, len(net.bus), net.ext_grid.in_service.sum())
-        return pandapower_gap(net, self._reference.ext_grid, self._grid, levels[:, cases], point[:, cases]), worst
+        checked = sample(flows, len(net.bus), net.ext_grid.in_service.sum())
+        return pandapower_gap(net, self._grid, cases.take(checked)), worst

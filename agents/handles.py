@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from codispatch.agents.device_set import DeviceSet, GeneratorSet
 from codispatch.agents.grid_agent import GridAgent
+from codispatch.agents.records import UnitTotals
 from codispatch.agents.runtime.link import Link, PartLink, ask_all
 from codispatch.agents.shard import ShardAgent, ShardDispatch, ShardPlanning
-from codispatch.model.arrays import FloatArray
+from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import Connection
@@ -46,6 +49,7 @@ class AgentHandles:
     ports: Ports
     connection: Connection
     device_count: int  # in all shards
+    tap_count: int  # of tap changers under control
 
     @cached_property
     def shard_planning(self) -> list[Link[ShardPlanning]]:
@@ -64,6 +68,12 @@ class AgentHandles:
     def expect_head_voltage(self, head_pu: FloatArray | None) -> None:
         """Tell the grid agent the voltage to assume at the feeder's head."""
         self.grid.send(GridAgent.expect_head_voltage, head_pu)()
+
+    def move_taps(self, levels: FloatArray, totals: UnitTotals) -> IntArray:
+        """Let the tap changers answer a tick. Return their positions with control and without, shape (K, 2)."""
+        if not self.tap_count:
+            return np.zeros((0, 2), dtype=np.int64)
+        return self.grid.send(GridAgent.move_taps, levels, totals.point, totals.uncontrolled_point)()
 
     def linearise(self, levels: FloatArray, point: FloatArray) -> GridModel:
         """Return the load flow at given port powers, with its sensitivities."""

@@ -18,7 +18,7 @@ from codispatch.agents.state import Arrays, FeederState, prefixed, unprefixed
 from codispatch.agents.validation_sample import ValidationSample
 from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope, Share, TickOffer, TickOrder, any_head_pu
 from codispatch.grid.feeder_grid import FeederGrid
-from codispatch.grid.wiring import Trunk
+from codispatch.grid.wiring import Cases, Trunk
 from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.errors import ClusterError, CodispatchError, cause_of
 from codispatch.model.plan import Plan
@@ -155,9 +155,9 @@ class IslandAgent:
         """Go back to a `checkpoint`, and drop any round that was begun. A feeder marked as failed stays out."""
         for aggregator, sample, state in zip(self._aggregators, self._samples, states, strict=True):
             aggregator.load(FeederState.from_arrays(state, like=aggregator.dump(with_plan=False)))
-            sample.cases = unprefixed("case", state)
+            sample.restore(unprefixed("case", state))
         if self._full_network:
-            self._full_network.sample.cases = unprefixed("island", states[0])
+            self._full_network.sample.restore(unprefixed("island", states[0]))
         failed = [feeder for feeder in self._all if failure_in(states[feeder])]
         self._failed = {feeder: FailedFeeder(self._feeders[feeder], states[feeder]) for feeder in failed}
         self._clear_round()
@@ -219,7 +219,7 @@ class FullNetwork:
     def __init__(self, grid: Link[GridAgent], trunk: Trunk, ticks: Timeline) -> None:
         self._grid = grid
         self._head_buses = trunk.wiring.ports.bus
-        self.sample = ValidationSample(grid, trunk.island, ticks)
+        self.sample = ValidationSample(grid, trunk.island.tap_count, ticks)
 
     def heads_pu(self, start_s: int, by_feeder: Sequence[tuple[FloatArray, FloatArray, FloatArray]]) -> FloatArray:
         """Return each head's voltage with and without control, shape (F, 2, K), and add to the validation sample.
@@ -229,9 +229,9 @@ class FullNetwork:
         feeders_levels, *feeders_points = zip(*by_feeder, strict=True)
         levels = np.hstack(feeders_levels)
         points = [_island_point(parts) for parts in feeders_points]
-        self.sample.add(start_s, levels, points[0], self._grid.send(GridAgent.measure, levels.T, points[0].T)())
-        by_case = [self._grid.send(GridAgent.voltages_pu, levels.T, point.T, self._head_buses)() for point in points]
-        return np.stack(by_case, axis=1)
+        both = [Cases(levels.T, point.T) for point in points]
+        self.sample.add(start_s, levels, points[0], self._grid.send(GridAgent.measure, both[0])())
+        return np.stack([self._grid.send(GridAgent.voltages_pu, cases, self._head_buses)() for cases in both], axis=1)
 
 
 def _island_point(points: Sequence[FloatArray]) -> FloatArray:

@@ -82,6 +82,7 @@ class TickRecord:
     levels: FloatArray  # (S,)
     levels_known_s: IntArray  # when the measurement of each level arrives
     totals: UnitTotals
+    taps: IntArray  # (tap changers, 2) with control and without
     expected_levels: FloatArray
     expected_point: FloatArray
     expected_kva: complex  # the import
@@ -113,6 +114,7 @@ class TickRecords(ArrayTable):
     levels: FloatArray  # (K, S)
     point: FloatArray  # (K, 2M)
     uncontrolled_point: FloatArray
+    taps: IntArray  # (K, tap changers, 2) with control and without
     reference_kw: FloatArray  # (K,) what its step aimed at
     events: IntArray
     fallback: IntArray
@@ -129,6 +131,7 @@ class TickRecords(ArrayTable):
             levels=np.array([tick.levels for tick in ticks]),
             point=np.array([tick.totals.point for tick in ticks]),
             uncontrolled_point=np.array([tick.totals.uncontrolled_point for tick in ticks]),
+            taps=np.array([tick.taps for tick in ticks]),
             reference_kw=np.array([step.reference_kw for step in steps for _ in step.ticks]),
             events=np.array([tick.events for tick in ticks], dtype=np.int64),
             fallback=np.array([tick.fallback for tick in ticks]),

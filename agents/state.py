@@ -57,6 +57,7 @@ class FeederState:
     planned_energy_kwh: Series | None  # the batteries' at each step's end, by the last plan that committed anything
     peaks_kw: PeaksByMonth  # the highest import of each local year and month
     recent_levels: FloatArray  # (S, HISTORY_TICKS) of the latest ticks, as far as they were known in time
+    taps: IntArray  # (tap changers, 2) with control and without
     alert: bool  # whether the last step asked for a new plan
 
     def to_arrays(self) -> Arrays:
@@ -73,6 +74,7 @@ class FeederState:
             "stored.edges_s": energy_kwh.edges_s,
             "stored.energy_kwh": energy_kwh.values,
             "recent_levels": self.recent_levels,
+            "taps": self.taps,
         }
 
     @classmethod
@@ -88,6 +90,7 @@ class FeederState:
             planned_energy_kwh=energy_kwh if len(energy_kwh.values) else None,
             peaks_kw={(year, month): peak_kw for (year, month), peak_kw in peaks},
             recent_levels=arrays["recent_levels"],
+            taps=arrays.get("taps", 0 * like.taps),  # The first release held every tap.
             alert=False,
         )
 

@@ -7,8 +7,7 @@ import numpy as np
 from codispatch.agents.grid_agent import GridAgent
 from codispatch.agents.runtime.link import Link
 from codispatch.agents.state import Arrays
-from codispatch.grid.network import RadialNetwork, by_quantity
-from codispatch.grid.wiring import Flows, LoadFlowMismatch
+from codispatch.grid.wiring import Cases, Flows, LoadFlowMismatch
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.timeline import Timeline
 
@@ -20,11 +19,15 @@ _FLOW_FIELDS = [field.name for field in fields(Flows)]
 class ValidationSample:
     """All ticks of a short run. Of a long one, an evenly spaced sample and the worst tick of each kind so far."""
 
-    def __init__(self, grid: Link[GridAgent], network: RadialNetwork, ticks: Timeline) -> None:
+    def __init__(self, grid: Link[GridAgent], tap_count: int, ticks: Timeline) -> None:
         self._grid = grid
-        self._network = network
+        self._tap_count = tap_count
         self._ticks = ticks
         self.cases: Arrays = {}  # with a row for each tick that is kept
+
+    def restore(self, cases: Arrays) -> None:
+        """Go back to the ticks of a checkpoint. In one without `taps`, they stood as in the network's tables."""
+        self.cases = {"taps": np.zeros((len(cases["tick"]), self._tap_count), dtype=np.int64)} | cases if cases else {}
 
     def add(self, start_s: int, levels: FloatArray, point: FloatArray, flows: Flows) -> None:
         """Take in consecutive ticks, a row for each, and drop those that are not worth keeping."""
@@ -40,7 +43,7 @@ class ValidationSample:
         if not len(self.cases.get("tick", ())):
             return LoadFlowMismatch(), []
         flows = Flows(*(self.cases[name] for name in _FLOW_FIELDS))
-        return self._grid.send(GridAgent.validate, self.cases["levels"].T, self.cases["point"].T, flows)()
+        return self._grid.send(GridAgent.validate, _inputs(self.cases), flows)()
 
     def _worth_keeping(self, cases: Arrays) -> IntArray:
         wanted = np.linspace(0, self._ticks.steps - 1, _EVENLY_SPACED).astype(int)
@@ -54,8 +57,8 @@ class ValidationSample:
         """Return the ticks that pass a limit furthest. Limits differ by bus, so the lowest voltage need not be one."""
         if not len(violating := np.flatnonzero(~cases["within_limits"])):
             return violating
-        inputs = (cases[name][violating].T for name in ("levels", "point", "head_pu"))
-        state = self._grid.send(GridAgent.linearise, *inputs)().state
-        low, high = self._network.limits.voltage_excess_pu(state.voltage_pu)
-        overload = self._network.loading(by_quantity(state)) / self._network.elements.max_loading[:, None]
-        return violating[[np.argmax(excess.max(axis=0, initial=-np.inf)) for excess in (low, high, overload)]]
+        return violating[self._grid.send(GridAgent.worst_cases, _inputs(cases).take(violating))()]
+
+
+def _inputs(cases: Arrays) -> Cases:
+    return Cases(cases["levels"].T, cases["point"].T, cases["head_pu"], cases["taps"].T)

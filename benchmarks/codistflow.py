@@ -27,8 +27,8 @@ from codispatch.coordinator.planning.codistflow.structured import interior
 from codispatch.coordinator.planning.loss_correction import correct_losses
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import open_network
-from codispatch.grid.load_flow import lossless_flow
-from codispatch.model.grid_model import SEND_KW, GridModel
+from codispatch.grid.solver import load_flow_of
+from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest, PlanStatus
 from codispatch.model.schema.methods import CoDistFlowOptions
 
@@ -109,7 +109,7 @@ def step(name: str) -> Iterator[Row]:
         note = f"{literal_s:.1f} s over {seconds:.2f} s"
         yield Row(f"One step, 15 scenarios: literal model over {other}", literal_s / seconds, note, least)
     consumption = slack.grid.consumption(slack.request.case_levels, slack.last.point)
-    error_kw = slack.last.import_kva.real - lossless_flow(slack.grid.wiring.network, *consumption)[SEND_KW, 0]
+    error_kw = slack.last.import_kva.real - load_flow_of(slack.grid.wiring.network).lossless(consumption).flow_kw[0]
     quantity = "Model against AC flow at the substation"
     yield Row(f"{quantity}, uncorrected, kW", error_kw.max(), f"the worst case; the mean is {error_kw.mean():.0f}")
     yield Row(f"{quantity}, corrected, kW", slack.status.gap_kw, "the worst case, and any branch", most=0.1)

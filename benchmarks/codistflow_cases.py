@@ -11,7 +11,7 @@ from codispatch.agents.battery import Batteries
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import PandapowerNet, open_network
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility

@@ -12,8 +12,8 @@ import power_grid_model as pgm
 
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
-from codispatch.grid.load_flow import load_flow
-from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, RadialNetwork
+from codispatch.grid.radial_network import RadialNetwork
+from codispatch.grid.sweep import Sweep
 from codispatch.model.arrays import ComplexArray, FloatArray
 
 _PANDAPOWER_CASES = 30
@@ -49,12 +49,12 @@ def seconds_per_case(net: PandapowerNet, cases: int) -> dict[str, float]:
     seconds["pandapower"], slack_kva = _pandapower(net, factor[:_PANDAPOWER_CASES])
     for island in split_islands(net):
         load_kva = island.network.load_kva[:, None] * factor
-        ours, (state, _) = timed(partial(load_flow, island.network, load_kva.real.copy(), load_kva.imag.copy()), 5)
+        ours, (state, *_) = timed(partial(Sweep(island.network).solve, np.stack([load_kva.real, load_kva.imag])), 5)
         theirs, voltage_pu, import_kva = _power_grid_model(island.network, load_kva)
         seconds["ours"] += ours / cases
         seconds["power-grid-model"] += theirs / cases
-        our_kva = state[SEND_KW, 0] + 1j * state[SEND_KVAR, 0]
-        np.testing.assert_allclose(voltage_pu, np.sqrt(state[VOLTAGE_SQUARED]), rtol=0, atol=1e-6)
+        our_kva = state.import_kva
+        np.testing.assert_allclose(voltage_pu, state.voltage_pu, rtol=0, atol=1e-6)
         np.testing.assert_allclose(import_kva, our_kva, rtol=0, atol=0.01)
         np.testing.assert_allclose(slack_kva[island.ext_grid], our_kva[:_PANDAPOWER_CASES], rtol=0, atol=0.01)
     return seconds

@@ -36,6 +36,13 @@ _NOT_NEGATIVE = _Range("0 or more", lambda value: value >= 0)
 _COUNT = _Range("a whole number from 1", lambda value: (value >= 1) & (value % 1 == 0))
 _DERATING = _Range("a factor above 0 and up to 2, such as 1", lambda value: (value > 0) & (value <= 2))
 _POWER = {"p_mw": _NUMBER, "q_mvar": _NUMBER, "scaling": _NOT_NEGATIVE}
+_POWER_BY_PHASE = {
+    **{column.format(phase): _NUMBER for column in ("p_{}_mw", "q_{}_mvar") for phase in "abc"},
+    "scaling": _NOT_NEGATIVE,
+}
+_VOLTAGE = _Range("in per unit, from 0.5 to 1.5", lambda value: (value >= 0.5) & (value <= 1.5))
+_WARD = dict.fromkeys(("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"), _NUMBER)
+_SIDES = ("hv", "mv", "lv")
 _RANGES = {
     "bus": {"vn_kv": _Range("in kV, above 0 and up to 1500", lambda value: (value > 0) & (value <= 1500))},
     "line": {
@@ -52,10 +59,21 @@ _RANGES = {
         "df": _DERATING,
         "parallel": _COUNT,
     },
+    "trafo3w": {
+        **{column.format(side): _POSITIVE for column in ("sn_{}_mva", "vn_{}_kv", "vk_{}_percent") for side in _SIDES},
+        **{f"vkr_{side}_percent": _NOT_NEGATIVE for side in _SIDES},
+        "pfe_kw": _NOT_NEGATIVE,
+        "i0_percent": _NUMBER,
+    },
     "impedance": {"sn_mva": _POSITIVE, **dict.fromkeys(("rft_pu", "xft_pu", "rtf_pu", "xtf_pu"), _NUMBER)},
     "load": _POWER,
     "sgen": _POWER,
     "storage": _POWER,
+    "asymmetric_load": _POWER_BY_PHASE,
+    "asymmetric_sgen": _POWER_BY_PHASE,
+    "gen": {"p_mw": _NUMBER, "vm_pu": _VOLTAGE, "scaling": _NOT_NEGATIVE},
+    "ward": _WARD,
+    "xward": _WARD | {"r_ohm": _NOT_NEGATIVE, "x_ohm": _POSITIVE, "vm_pu": _VOLTAGE},
     "motor": {
         **dict.fromkeys(("pn_mech_mw", "loading_percent", "scaling"), _NOT_NEGATIVE),
         "cos_phi": _Range("above 0 and up to 1", lambda value: (value > 0) & (value <= 1)),
@@ -66,6 +84,7 @@ _RANGES = {
 _NUMBER_OR_EMPTY = {
     "trafo": ("shift_degree", *(f"tap_{name}" for name in ("pos", "neutral", "step_percent", "step_degree"))),
     "shunt": ("vn_kv",),
+    "load": tuple(f"const_{kind}_{power}_percent" for kind in "zi" for power in "pq"),
 }
 
 
@@ -95,6 +114,8 @@ def data_faults(net: PandapowerNet, overrides: LimitOverrides) -> list[str]:
         *_outside_ranges(net),
         *_unknown_buses(net),
         *_line_faults(net),
+        *_winding_faults(net, "trafo"),
+        *_winding_faults(net, "trafo3w"),
         *_transformer_faults(net),
         *_tap_faults(net, "tap"),
         *_tap_faults(net, "tap2"),
@@ -198,19 +219,23 @@ def _line_faults(net: PandapowerNet) -> Iterator[str]:
     yield from _values("line", lines, "length_km", in_metres, "too long for its voltage. Give it in km, not in m.")
 
 
-def _transformer_faults(net: PandapowerNet) -> Iterator[str]:
-    trafos = in_service(net, "trafo")
-    for side in ("hv", "lv"):
+def _winding_faults(net: PandapowerNet, table: str) -> Iterator[str]:
+    trafos = in_service(net, table)
+    for side in (column.removesuffix("_bus") for column in BRANCH_ENDS[table]):
         rated_kv = _numbers(trafos, f"vn_{side}_kv")
         bus_kv = _bus_kv(net, trafos[f"{side}_bus"])
         mismatched = trafos.index[(rated_kv > 0) & ((rated_kv / bus_kv - 1).abs() > _OFF_NOMINAL)]
         if len(mismatched):
             first, *others = mismatched
-            likewise = f", and {named('trafo', others)} do not match either" if others else ""
+            likewise = f", and {named(table, others)} do not match either" if others else ""
             yield (
-                f"trafo {first} has its {rated_kv[first]:g} kV side on a {bus_kv[first]:g} kV bus{likewise}. "
+                f"{table} {first} has its {rated_kv[first]:g} kV side on a {bus_kv[first]:g} kV bus{likewise}. "
                 f"Correct {side}_bus, vn_{side}_kv or the bus's vn_kv."
             )
+
+
+def _transformer_faults(net: PandapowerNet) -> Iterator[str]:
+    trafos = in_service(net, "trafo")
     high_side_kv = _numbers(trafos, "vn_hv_kv")
     is_inverted = (high_side_kv > 0) & (_numbers(trafos, "vn_lv_kv") > (1 + _OFF_NOMINAL) * high_side_kv)
     cause = "above vn_hv_kv. Give it and its buses' vn_kv in kV, not in V, or exchange the two sides."
@@ -325,7 +350,7 @@ def _voltage_limit_faults(net: PandapowerNet, overrides: LimitOverrides) -> Iter
 
 
 def _loading_limit_faults(net: PandapowerNet) -> Iterator[str]:
-    for table in ("line", "trafo"):
+    for table in ("line", "trafo", "trafo3w"):
         rows = in_service(net, table)
         column = _column(rows, "max_loading_percent")
         faulty = column.notna() & ~column.isin([0, np.inf]) & ~(_numbers(rows, "max_loading_percent") > 2)

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.network import Network
 
 Points = list[tuple[float, float]]
 _FURTHEST = 1e12  # Beyond any map projection; NaN fails this test too.
@@ -30,7 +30,7 @@ def geometry_of(net: Any) -> dict[str, Points]:
     return lines | {f"ext_grid {slack}": buses[bus] for slack, bus in net.ext_grid.bus.items() if buses.get(bus)}
 
 
-def element_places(net: Any, islands: Sequence[RadialNetwork]) -> pd.DataFrame:
+def element_places(net: Any, islands: Sequence[Network]) -> pd.DataFrame:
     """Return a row for each bus and branch of a network's islands, with its name and where it lies.
 
     `upstream_bus` is the next bus towards the slack, and `downstream_bus` the one that a branch feeds. `distance_km`
@@ -48,25 +48,28 @@ def element_places(net: Any, islands: Sequence[RadialNetwork]) -> pd.DataFrame:
     return places.astype({"upstream_bus": "Int64", "downstream_bus": "Int64"})
 
 
-def _ways_to_slack(island: RadialNetwork, length_km: Mapping[str, float]) -> Iterator[tuple[Any, ...]]:
+def _ways_to_slack(island: Network, length_km: Mapping[str, float]) -> Iterator[tuple[Any, ...]]:
     """Yield each element's table, index, upstream bus, downstream bus and distance.
 
     Of the buses that closed switches join, the one with the lowest index stands for all, and the others hang on it.
     """
     parent = island.parent.tolist()
     bus_at = {node: bus for bus, node in sorted(island.node_of_bus.items(), reverse=True)}
-    branches = list(zip(island.elements.name.tolist(), island.elements.node.tolist(), strict=True))
+    branches = list(zip(island.elements.name.tolist(), island.elements.ends.tolist(), strict=True))
     distance_km = [0.0] * len(parent)
-    for name, node in branches:
-        distance_km[node] = max(distance_km[node], length_km.get(name, 0.0))
-    for node in range(1, len(parent)):
-        distance_km[node] += distance_km[parent[node]]
+    for name, (upper, node) in branches:
+        if upper == parent[node]:
+            distance_km[node] = max(distance_km[node], length_km.get(name, 0.0))
+    bus_above = dict(bus_at)  # The star point of a three-winding transformer is no bus, so the one above stands for it.
+    for node, up in enumerate(parent):
+        distance_km[node] += distance_km[up]
+        bus_above.setdefault(node, bus_above[up])
     for bus, node in island.node_of_bus.items():
-        above = bus_at.get(parent[node]) if node else None
+        above = bus_above[parent[node]] if parent[node] != node else None
         yield "bus", bus, above if bus == bus_at[node] else bus_at[node], None, distance_km[node]
-    for name, node in branches:
+    for name, (upper, node) in dict(branches).items():
         table, index = name.split()
-        yield table, int(index), bus_at.get(parent[node]), bus_at.get(node), distance_km[node]
+        yield table, int(index), bus_above[upper], bus_at.get(node), distance_km[node]
 
 
 def _names(table: Any) -> dict[int, str]:

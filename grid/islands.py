@@ -1,4 +1,4 @@
-"""Split a pandapower network into one radial network per slack."""
+"""Split a pandapower network into islands: the parts that no closed branch joins, each with its slacks."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,11 +8,14 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from codispatch.grid.branches import Branches, BranchModel, branch_model
+from codispatch.grid.branch_model import Branches, BranchModel, IslandModel
+from codispatch.grid.branches import branch_model
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.network import Elements, RadialNetwork, radial_limits
-from codispatch.grid.unsupported import in_service, named, refusals
-from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
+from codispatch.grid.network import Network
+from codispatch.grid.tap_control import branches_by_taps, tap_controllers, with_tap_changers
+from codispatch.grid.unbalanced import three_phase_faults
+from codispatch.grid.unsupported import in_service, refusals
+from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
 
 DEFAULT_VOLTAGE_PU = (0.9, 1.1)
@@ -20,11 +23,11 @@ DEFAULT_VOLTAGE_PU = (0.9, 1.1)
 
 @dataclass(frozen=True, eq=False)
 class Island:
-    """The radial network that one slack supplies."""
+    """The network that one slack supplies, or several together. It is named for the first."""
 
     name: str
     ext_grid: int
-    network: RadialNetwork
+    network: Network
 
 
 @dataclass(frozen=True)
@@ -41,12 +44,17 @@ def stated_voltage_limit_pu(limit_pu: FloatArray, *, upper: bool) -> FloatArray:
     return np.where((limit_pu > 0) & (limit_pu < 2), limit_pu, DEFAULT_VOLTAGE_PU[upper])
 
 
-def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -> list[Island]:
-    """Return the island of each slack in service. Raise `InputError` with every loop and unsupported element."""
+def split_islands(
+    net: PandapowerNet, overrides: LimitOverrides | None = None, zero_sequence_ratio: float | None = None
+) -> list[Island]:
+    """Return the islands that a slack in service supplies. Raise `InputError` with every unsupported element.
+
+    With a `zero_sequence_ratio`, for the lines that lack that data, the networks have three phases.
+    """
     overrides = overrides or LimitOverrides()
-    faults = refusals(net)
+    faults = [*refusals(net), *(three_phase_faults(net) if zero_sequence_ratio is not None else ())]
     try:
-        model = branch_model(net)
+        model = branch_model(net, None if faults else zero_sequence_ratio)
     except InputError as error:
         raise InputError(*(faults or error.faults)) from None
     if overrides.max_loading_percent is not None:
@@ -54,71 +62,51 @@ def split_islands(net: PandapowerNet, overrides: LimitOverrides | None = None) -
         model = replace(model, branches=replace(model.branches, max_loading=max_loading))
     slacks = in_service(net, "ext_grid")
     slacks = slacks[slacks.bus.isin(list(model.inner_bus))]
-    parents = _breadth_first_trees(model.branches, [model.inner_bus[bus] for bus in slacks.bus])
-    conductors = model.branches.take(~model.branches.is_series_switch)
-    faults += [*_faulty_branches(conductors), *(_loop_faults(conductors, parents) or model.faults)]
-    faults += _shared_island_faults([int(index) for index in slacks.index], parents)
+    faults += _faulty_branches(model.branches.take(model.branches.conducts))
     if faults or slacks.empty:
         raise InputError(*faults or ["no ext_grid stands on a bus that is in service. Put one in service."])
-    names = [name.strip() if isinstance(name, str) else "" for name in slacks.name]
+    parents = _breadth_first_trees(model.branches, {index: model.inner_bus[bus] for index, bus in slacks.bus.items()})
+    names = [name.strip() if isinstance(name, str) else "" for name in slacks.name[list(parents)]]
     if not all(names) or len(set(names)) < len(names):
-        names = [f"slack {index}" for index in slacks.index]
+        names = [f"slack {index}" for index in parents]
+    controllers = tap_controllers(net)
+    by_steps = branches_by_taps(net, controllers, lambda moved: branch_model(moved, zero_sequence_ratio).branches)
+    islands = _island_models(net, model, list(parents.values()), overrides)
     return [
-        Island(name, int(index), _radial_network(net, *part, float(slacks.vm_pu[index]), overrides))
-        for name, index, part in zip(names, slacks.index, _island_models(model, parents), strict=True)
+        Island(name, int(index), with_tap_changers(island, controllers, by_steps))
+        for name, index, island in zip(names, parents, islands, strict=True)
     ]
 
 
-def _breadth_first_trees(branches: Branches, roots: list[int]) -> list[dict[int, int]]:
-    """Return, for each root, the parent of every inner bus that it reaches, parents first. A root is its own parent."""
+def _breadth_first_trees(branches: Branches, slack_buses: dict[int, int]) -> dict[int, dict[int, int]]:
+    """Return the parent of every inner bus of each island, parents first, by the island's first `ext_grid`.
+
+    A slack is its own parent.
+    """
     graph = nx.Graph(branches.ends.tolist())
-    graph.add_nodes_from(roots)
-    return [{root: root} | dict(nx.bfs_predecessors(graph, root)) for root in roots]
+    graph.add_nodes_from(slack_buses.values())
+    component_of = {bus: number for number, buses in enumerate(nx.connected_components(graph)) for bus in buses}
+    slacks_in = defaultdict(list)
+    for ext_grid, bus in slack_buses.items():
+        slacks_in[component_of[bus]].append(ext_grid)
+    trees = {}
+    for ext_grids in slacks_in.values():
+        upstream = -1 - ext_grids[0]  # One more node, which feeds all slacks of the island.
+        graph.add_edges_from((upstream, slack_buses[ext_grid]) for ext_grid in ext_grids)
+        trees[ext_grids[0]] = {bus: bus if up == upstream else up for bus, up in nx.bfs_predecessors(graph, upstream)}
+    return trees
 
 
 def _faulty_branches(branches: Branches) -> list[str]:
-    broken = ~np.isfinite(branches.admittance).all(axis=(1, 2))
-    return [f"{name} has no valid impedance. Give it a length and values above 0." for name in branches.name[broken]]
+    broken = np.unique(branches.name[~np.isfinite(branches.admittance).all(axis=(1, 2))])
+    return [f"{name} has no valid impedance. Give it a length and values above 0." for name in broken]
 
 
-def _loop_faults(branches: Branches, parents: list[dict[int, int]]) -> list[str]:
-    """Name the branches that are in no tree, and parallel ones whose phase shifts drive a current around them."""
-    closing = []
-    parent = {bus: up for tree in reversed(parents) for bus, up in tree.items()}
-    shift_into: dict[int, float] = {}
-    for name, (from_bus, to_bus), shift in zip(
-        branches.name, branches.ends.tolist(), branches.shift_degree, strict=True
-    ):
-        if from_bus not in parent or to_bus not in parent:
-            continue
-        if from_bus == to_bus or (parent[to_bus] != from_bus and parent[from_bus] != to_bus):
-            closing.append(name)
-            continue
-        lower, shift = (to_bus, shift) if parent[to_bus] == from_bus else (from_bus, -shift)
-        if abs((shift_into.setdefault(lower, shift) - shift + 180) % 360 - 180) > 1e-9:
-            closing.append(name)
-    if not closing:
-        return []
-    return [
-        f"a loop is closed by {named('', closing).strip()}. The network must be radial: open a switch in each loop."
-    ]
-
-
-def _shared_island_faults(ext_grids: list[int], parents: list[dict[int, int]]) -> list[str]:
-    """Name the slacks that supply the same buses."""
-    groups = defaultdict(list)
-    for ext_grid, parent in zip(ext_grids, parents, strict=True):
-        groups[min(parent)].append(ext_grid)
-    return [
-        f"{named('ext_grid', group)} feed the same buses, which makes a loop. Open a switch between them."
-        for group in groups.values()
-        if len(group) > 1
-    ]
-
-
-def _island_models(model: BranchModel, parents: list[dict[int, int]]) -> Iterator[tuple[BranchModel, IntArray]]:
-    """Yield each island's model, with its inner buses renumbered as nodes, and the parent of each node."""
-    island, node = np.full((2, len(model.shunt)), -1)
+def _island_models(
+    net: PandapowerNet, model: BranchModel, parents: list[dict[int, int]], overrides: LimitOverrides
+) -> Iterator[IslandModel]:
+    """Yield each island's model, with its inner buses renumbered as nodes."""
+    island, node = np.full((2, len(model.buses)), -1)
     for number, parent in enumerate(parents):
         island[list(parent)] = number
         node[list(parent)] = np.arange(len(parent))
@@ -128,98 +116,29 @@ def _island_models(model: BranchModel, parents: list[dict[int, int]]) -> Iterato
     rows = defaultdict[int, list[int]](list)
     for row, number in enumerate(island[model.branches.ends[:, 0]].tolist()):
         rows[number].append(row)
+    low_pu = _voltage_limit_pu(net, model, overrides.min_voltage_pu, upper=False)
+    high_pu = _voltage_limit_pu(net, model, overrides.max_voltage_pu, upper=True)
     for number, parent in enumerate(parents):
-        inner = list(parent)
+        inner: IntArray = np.array(list(parent))
         branches = model.branches.take(np.array(rows[number], dtype=np.int64))
-        branches = replace(branches, ends=node[branches.ends])
-        part = BranchModel(branches, node_of_bus[number], shunt=model.shunt[inner], load_kva=model.load_kva[inner])
-        yield part, node[list(parent.values())]
+        yield IslandModel(
+            branches=replace(branches, ends=node[branches.ends]),
+            buses=model.buses.take(inner),
+            inner_bus=node_of_bus[number],
+            zero_sequence_ratio=model.zero_sequence_ratio,
+            parent=node[list(parent.values())],
+            voltage_limit_pu=np.stack([low_pu[inner], high_pu[inner]]),
+        )
 
 
-def _radial_network(
-    net: PandapowerNet, model: BranchModel, parent: IntArray, slack_pu: float, overrides: LimitOverrides
-) -> RadialNetwork:
-    """Reduce an island's model to one π equivalent, behind an ideal transformer, into each node."""
-    node_of_bus = model.inner_bus
-    branches = _pointing_down(model.branches)
-    conductors = branches.take(~branches.is_series_switch)
-
-    # Parallel elements add up. Whatever their ratios differ by ends up in the shunts.
-    admittance = np.zeros((len(parent), 2, 2), dtype=np.complex128)
-    np.add.at(admittance, conductors.ends[:, 1], conductors.admittance)
-    ratio = np.ones(len(parent))
-    ratio[conductors.ends[:, 1]] = conductors.tap
-    series: ComplexArray = -admittance[:, 0, 1] * ratio
-    impedance = np.append(0, 1 / series[1:])
-    elements = _elements(branches, ratio, impedance)
-    impedance[conductors.ends[conductors.is_ideal, 1]] = 0
-    voltage_pu = [
-        _voltage_limit_pu(net, node_of_bus, len(parent), overrides.min_voltage_pu, upper=False),
-        _voltage_limit_pu(net, node_of_bus, len(parent), overrides.max_voltage_pu, upper=True),
-    ]
-    return RadialNetwork(
-        parent=parent,
-        limits=radial_limits(parent, np.array(voltage_pu), _branch_limits_kva(branches, admittance), impedance.real),
-        slack_voltage_pu=slack_pu,
-        ratio=ratio,
-        impedance=impedance,
-        upper_shunt=admittance[:, 0, 0] * ratio**2 - series,
-        lower_shunt=admittance[:, 1, 1] - series,
-        bus_shunt=model.shunt,
-        load_kva=model.load_kva,
-        elements=elements,
-        node_of_bus=node_of_bus,
-    )
-
-
-def _pointing_down(branches: Branches) -> Branches:
-    """Turn an island's branches so that the upper end of each is its from-end."""
-    flip = branches.ends[:, 0] > branches.ends[:, 1]
-    return replace(
-        branches,
-        ends=np.sort(branches.ends, axis=1),
-        admittance=np.where(flip[:, None, None], branches.admittance[:, ::-1, ::-1], branches.admittance),
-        tap=np.where(flip, 1 / branches.tap, branches.tap),
-        shift_degree=np.where(flip, -branches.shift_degree, branches.shift_degree),
-        rating_kva=np.where(flip[:, None], branches.rating_kva[:, ::-1], branches.rating_kva),
-    )
-
-
-def _elements(branches: Branches, ratio: FloatArray, impedance: ComplexArray) -> Elements:
-    """State each element's currents by the voltage v of its node and the current i in the impedance above that.
-
-    The voltage at the upper end is ratio * (v + impedance * i). The result holds for an ideal switch too, whichever
-    impedance stands in for it.
-    """
-    node = branches.ends[:, 1]
-    upper_voltage = np.stack([ratio[node], ratio[node] * impedance[node]], axis=1)
-    lower_voltage = np.broadcast_to([1.0, 0.0], upper_voltage.shape)
-    to_currents = branches.admittance @ np.stack([upper_voltage, lower_voltage], axis=1)
-    return Elements(branches.name, node, to_currents, branches.rating_kva, branches.max_loading)
-
-
-def _branch_limits_kva(branches: Branches, admittance: ComplexArray) -> FloatArray:
-    """Return the flow at each end at which the first of a branch's elements reaches its limit. Shape (2, n).
-
-    Parallel elements are taken to share the current by their series admittance, which is exact for equal ones.
-    """
-    node = branches.ends[:, 1]
-    share = np.abs(branches.admittance[:, 0, 1] / admittance[node, 0, 1])
-    limit_kva = np.full((len(admittance), 2), np.inf)
-    np.minimum.at(limit_kva, node, branches.rating_kva * (branches.max_loading / share)[:, None])
-    return limit_kva.T
-
-
-def _voltage_limit_pu(
-    net: PandapowerNet, node_of_bus: dict[int, int], nodes: int, override: float | None, *, upper: bool
-) -> FloatArray:
-    """Return the strictest voltage limit among each node's buses. The slack and open line ends have none."""
+def _voltage_limit_pu(net: PandapowerNet, model: BranchModel, override: float | None, *, upper: bool) -> FloatArray:
+    """Return the strictest voltage limit among the buses of each inner bus. Slacks and open line ends have none."""
     by_bus: FloatArray | float | None = override
     if by_bus is None:
-        column = net.bus.reindex(index=list(node_of_bus), columns=["max_vm_pu" if upper else "min_vm_pu"]).iloc[:, 0]
-        by_bus = stated_voltage_limit_pu(pd.to_numeric(column, errors="coerce").to_numpy(float), upper=upper)
+        column = net.bus.reindex(index=list(model.inner_bus), columns=["max_vm_pu" if upper else "min_vm_pu"])
+        by_bus = stated_voltage_limit_pu(pd.to_numeric(column.iloc[:, 0], errors="coerce").to_numpy(float), upper=upper)
     none = np.inf if upper else -np.inf
-    limit_pu = np.full(nodes, none)
-    (np.minimum if upper else np.maximum).at(limit_pu, list(node_of_bus.values()), by_bus)
-    limit_pu[0] = none
+    limit_pu = np.full(len(model.buses), none)
+    (np.minimum if upper else np.maximum).at(limit_pu, list(model.inner_bus.values()), by_bus)
+    limit_pu[~np.isnan(model.buses.source_pu)] = none
     return limit_pu

@@ -18,13 +18,14 @@ _MODEL_OPTIONS: dict[str, tuple[Any, ...]] = {
     "voltage_depend_loads": _SWITCHES,
     "enforce_p_lims": _SWITCHES,
     "enforce_q_lims": _SWITCHES,
+    "trafo3w_losses": ("hv", "star", "mv", "lv"),
 }
 """The options that shape pandapower's model of the network, beside `switch_rx_ratio`, and the values of each."""
 
 _FIXED_OPTIONS: dict[str, tuple[tuple[Any, ...], str]] = {
     "trafo_loading": (("current",), "a transformer's loading is judged by its current here"),
     "tdpf": ((False, None), "a line's temperature does not follow its current here"),
-    "run_control": ((False, None), "controllers are not run here"),
+    "distributed_slack": ((False, None), "the slacks alone balance the network here"),
     "ac": ((True,), "the load flow here is an AC one"),
     "mode": (("pf",), "the calculation here is a balanced load flow"),
 }
@@ -35,8 +36,9 @@ _WITHOUT_EFFECT = (
     *("algorithm", "init", "init_vm_pu", "init_va_degree", "init_results", "max_iteration", "tolerance_mva"),
     *("check_connectivity", "numba", "lightsim2grid", "recycle", "use_umfpack", "permc_spec", "v_debug"),
     *("only_v_results", "copy_constraints_to_ppc"),
-    # These act on what is refused anyway: a second slack, `gen`, `trafo3w` and `tdpf`.
-    *("distributed_slack", "delta", "delta_q", "trafo3w_losses", "tdpf_delay_s", "tdpf_update_r_theta"),
+    # These act on what is refused anyway: a `gen`'s reactive limits, and `tdpf`.
+    *("delta", "delta_q", "tdpf_delay_s", "tdpf_update_r_theta"),
+    "run_control",  # Tap controllers are always run, and the others are judged one by one.
 )
 
 
@@ -65,8 +67,8 @@ def option_faults(net: PandapowerNet) -> Iterator[str]:
 
 def _why_refused(net: PandapowerNet, name: str, value: Any) -> str | None:
     """Return why a stored option cannot be followed, or None if it can."""
-    subject = {"trafo_loading": "trafo", "run_control": "controller"}.get(name)
-    if name in _WITHOUT_EFFECT or (subject and in_service(net, subject).empty):
+    subjects = {"trafo_loading": ("trafo", "trafo3w"), "distributed_slack": ("gen", "xward")}.get(name, ())
+    if name in _WITHOUT_EFFECT or (subjects and all(in_service(net, table).empty for table in subjects)):
         return None
     if name in _FIXED_OPTIONS:
         supported, reason = _FIXED_OPTIONS[name]
@@ -82,6 +84,8 @@ def _why_refused(net: PandapowerNet, name: str, value: Any) -> str | None:
         temperature = in_service(net, "line").reindex(columns=["temperature_degree_celsius"]).iloc[:, 0]
         if len(unknown := temperature.index[pd.to_numeric(temperature, errors="coerce").isna()]):
             return f"temperature_degree_celsius is empty for {named('line', unknown)}."
+    if name in ("enforce_p_lims", "enforce_q_lims") and value and len(generators := in_service(net, "gen").index):
+        return f"the limits of {named('gen', generators)} are not supported."
     if name == "enforce_q_lims" and value:
         has_curve = in_service(net, "sgen").reindex(columns=["reactive_capability_curve"]).iloc[:, 0].isin([True])
         if has_curve.any():

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from codispatch.grid.load_flow import lossless_flow
-from codispatch.grid.network import VOLTAGE_SQUARED, RadialNetwork, radial_limits
+from codispatch.grid.radial_network import RadialNetwork, radial_limits
+from codispatch.grid.sweep import Sweep
 from codispatch.model.arrays import BoolArray, IntArray
 
 
@@ -28,8 +28,7 @@ def cut_island(island: RadialNetwork, at: Literal["transformer", "feeder"]) -> l
     top = np.arange(len(parent))  # The highest node of each node's feeder.
     for node in np.flatnonzero(~in_trunk).tolist():
         top[node] = node if in_trunk[parent[node]] else top[parent[node]]
-    no_load = np.zeros((len(parent), 1))
-    no_load_pu = np.sqrt(lossless_flow(island, no_load, no_load)[VOLTAGE_SQUARED, :, 0])
+    no_load_pu = Sweep(island).lossless(np.zeros((2, len(parent), 1))).voltage_pu[:, 0]
     buses = _buses_at(island)
     order = np.argsort(top, kind="stable")
     cuts = []
@@ -106,7 +105,8 @@ def _subnetwork(island: RadialNetwork, head: int, below: IntArray, buses: Sequen
     def select(column: Any, at_head: float) -> Any:
         return np.append(at_head, column[below])
 
-    elements = island.elements.take(np.isin(island.elements.node, below))
+    is_below = np.isin(island.elements.node, below)
+    elements = island.elements.take(is_below)
     return RadialNetwork(
         parent=parent,
         limits=radial_limits(
@@ -122,6 +122,7 @@ def _subnetwork(island: RadialNetwork, head: int, below: IntArray, buses: Sequen
         lower_shunt=select(island.lower_shunt, 0),
         bus_shunt=select(island.bus_shunt, 0),
         load_kva=select(island.load_kva, 0),
-        elements=replace(elements, node=nodes.searchsorted(elements.node)),
+        elements=replace(elements, ends=nodes.searchsorted(elements.ends)),
+        to_currents=island.to_currents[is_below],
         node_of_bus={bus: place for place, node in enumerate(nodes.tolist()) for bus in buses[node]},
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ import pandas as pd
 from codispatch.grid.library import PandapowerNet
 from codispatch.grid.options import model_options
 from codispatch.grid.unsupported import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, in_service
+
+_DEPENDENCY_FLAGS = {"shunt": "step_dependency_table", **dict.fromkeys(("trafo", "trafo3w"), "tap_dependency_table")}
 
 
 def part_in_service(net: PandapowerNet) -> PandapowerNet:
@@ -21,10 +24,10 @@ def part_in_service(net: PandapowerNet) -> PandapowerNet:
     for table in (*AT_A_BUS, *BRANCH_ENDS, "ext_grid"):
         part[table] = in_service(part, table).astype({"in_service": bool})
     part.bus["in_service"] = part.bus.in_service.astype(bool)
-    part.ext_grid["va_degree"] = 0.0  # A slack's angle changes no flow in a radial network.
+    part.ext_grid["va_degree"] = pd.to_numeric(part.ext_grid.va_degree, errors="coerce").fillna(0.0)
     shares = part.load.filter(regex="^const_[zi]_").columns
     part.load[shares] = part.load[shares].astype(float).fillna(0.0)
-    for table, flag in (("shunt", "step_dependency_table"), ("trafo", "tap_dependency_table")):
+    for table, flag in _DEPENDENCY_FLAGS.items():
         if flag in part[table]:
             part[table][flag] = part[table][flag].isin([True])
     switches = part.switch.reindex(columns=part.switch.columns.union(["z_ohm", "in_ka"], sort=False))
@@ -36,12 +39,12 @@ def part_in_service(net: PandapowerNet) -> PandapowerNet:
     return part
 
 
-def subnet(net: PandapowerNet, buses: Sequence[int], ext_grid: int) -> PandapowerNet:
-    """Copy the buses, one slack, every branch and switch that touches them, and the bare buses at their far ends.
+def subnet(net: PandapowerNet, buses: Sequence[int]) -> PandapowerNet:
+    """Copy the buses with their rows, every branch and switch that touches them, and the bare buses at their far ends.
 
     The network is left as it is. Other kinds of element are dropped: the import refuses any that is in service.
     """
-    rows = {"ext_grid": net.ext_grid.index == ext_grid} | {name: np.isin(net[name].bus, buses) for name in AT_A_BUS}
+    rows: dict[str, Any] = {name: np.isin(net[name].bus, buses) for name in (*AT_A_BUS, "ext_grid")}
     reached = [np.asarray(buses)]
     for name, columns in BRANCH_ENDS.items():
         ends = np.stack([net[name][column] for column in columns])
@@ -51,7 +54,7 @@ def subnet(net: PandapowerNet, buses: Sequence[int], ext_grid: int) -> Pandapowe
     ends = np.stack([net.switch.bus, net.switch.element])
     rows["switch"] = (kind == "b") & np.isin(ends, buses).any(axis=0)
     reached.append(ends[:, rows["switch"]].ravel())
-    for letter, name in (("l", "line"), ("t", "trafo")):
+    for letter, name in (("l", "line"), ("t", "trafo"), ("t3", "trafo3w")):
         rows["switch"] |= (kind == letter) & np.isin(ends[1], net[name].index[rows[name]])
     rows["bus"] = np.isin(net.bus.index, np.concatenate(reached))
 

@@ -7,53 +7,57 @@ import pandas as pd
 from scipy.cluster.hierarchy import DisjointSet
 
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.load_flow import lossless_flow
-from codispatch.grid.network import RECEIVE_KW, VOLTAGE_SQUARED, RadialNetwork
+from codispatch.grid.network import Network
+from codispatch.grid.solver import load_flow_of
 from codispatch.grid.unsupported import connections, in_service, listed, named
 from codispatch.grid.wiring import Unsupplied
+from codispatch.model.ports import ALL_PHASES
 
 _BEYOND_DOUBT = 100  # No study asks for so many times what a branch can carry, but a load of 10 % in kW does.
 _COLLAPSE_DROP = 0.5  # The lossless drop of the squared voltage at which a resistive line collapses.
 
 
 def nominal_consumption(net: PandapowerNet, factors: Mapping[str, pd.Series]) -> pd.DataFrame:
-    """List the `bus` and `power_kw` of each load, motor, storage and sgen in service that has any power, by name.
+    """List the `bus` and `power_kw` of each load and generator in service that has any power, by name.
 
     `factors` multiply the power of some rows, by table.
     """
     tables = []
-    for table in ("load", "motor", "storage", "sgen"):
+    for table in ("load", "motor", "storage", "sgen", "gen", "asymmetric_load", "asymmetric_sgen"):
         rows = in_service(net, table)
-        power_mw = rows.pn_mech_mw * rows.loading_percent / rows.efficiency_percent if table == "motor" else rows.p_mw
+        power_mw = rows.filter(regex="^p(_[abc])?_mw$").sum(axis=1)
+        if table == "motor":
+            power_mw = rows.pn_mech_mw * rows.loading_percent / rows.efficiency_percent
         factor = rows.scaling * (factors[table].reindex(rows.index, fill_value=1) if table in factors else 1)
-        sign = -1 if table == "sgen" else 1
+        sign = -1 if table.endswith("gen") else 1
         columns = {"bus": rows.bus.to_numpy(int), "power_kw": sign * 1000 * (power_mw * factor).to_numpy(float)}
         tables.append(pd.DataFrame(columns, index=[f"{table} {index}" for index in rows.index]))
     return pd.concat(tables).query("power_kw != 0")
 
 
-def oversize_faults(network: RadialNetwork, consumption: pd.DataFrame) -> list[str]:
+def oversize_faults(network: Network, consumption: pd.DataFrame) -> list[str]:
     """Name the rows of `nominal_consumption` that are so large for an island that they cannot be in MW."""
     rows = consumption[consumption.bus.isin(network.node_of_bus)]
     nodes = network.nodes(rows.bus.to_numpy())
-    count = len(network.ratio)
-    power_kw = np.bincount(nodes, rows.power_kw, minlength=count).astype(float)[:, None]
-    state = lossless_flow(network, power_kw, 0 * power_kw)[:, :, 0]
-    no_load = lossless_flow(network, 0 * power_kw, 0 * power_kw)[:, :, 0]
-    flow_kw = np.abs(state - no_load)[RECEIVE_KW]
-    drop = np.abs(state - no_load)[VOLTAGE_SQUARED]
-    rating_kva = np.bincount(network.elements.node, network.elements.rating_kva.min(axis=1), minlength=count)
-    overload = np.maximum(flow_kw[1:] / rating_kva[1:], drop[1:] / _COLLAPSE_DROP)
-    overload[flow_kw[1:] < 1e-3 * flow_kw[1:].max(initial=0)] = 0  # A spur shares the drop, and is not its cause.
+    count, elements = len(network.parent), network.elements
+    terminal, entry, share = network.connections(rows.bus.to_numpy(), ALL_PHASES)
+    power_kw = np.bincount(terminal, share * rows.power_kw.to_numpy()[entry], minlength=len(network.load_kva))
+    change = load_flow_of(network).sensitivity(np.stack([power_kw, 0 * power_kw])[:, :, None])
+    flow_kw = np.abs(change.flow_kw[network.receiving_flow, 0].sum(axis=0))
+    drop = np.abs(change.voltage_squared[elements.node, 0])
+    rating_kva = np.bincount(elements.node, elements.rating_kva.min(axis=1), minlength=count)[elements.node]
+    overload = np.maximum(flow_kw / rating_kva, drop / _COLLAPSE_DROP)
+    overload[flow_kw < 1e-3 * flow_kw.max(initial=0)] = 0  # A spur shares the drop, and is not its cause.
     if not (overload > _BEYOND_DOUBT).any():
         return []
-    worst = 1 + int(np.argmax(overload))
-    is_below = np.arange(count) == worst
-    for node in range(worst + 1, count):
+    worst = int(np.argmax(overload))
+    is_below = np.arange(count) == elements.node[worst]
+    for node in range(elements.node[worst] + 1, count):
         is_below[node] = is_below[network.parent[node]]
+    is_below |= not is_below[nodes].any()  # In a loop, the load may lie on either side.
     below_kw = rows.power_kw[is_below[nodes]].abs()
     largest = below_kw[below_kw >= below_kw.max() / _BEYOND_DOUBT].sort_values(ascending=False, kind="stable")
-    branch = network.elements.name[network.elements.node == worst][0]
+    branch = elements.name[worst]
     return [
         f"{listed(largest.index)}: {flow_kw[worst] / 1000:,.6g} MW would flow through {branch}, over {_BEYOND_DOUBT} "
         "times what the network can carry. Give p_mw in MW, not in kW, or correct the ratings and impedances."

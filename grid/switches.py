@@ -1,7 +1,7 @@
-"""Find where the current of each rated switch can be read in a radial network.
+"""Find where the current of each rated switch can be read.
 
 pandapower fuses the two buses of a closed switch without impedance, and so knows no current for it. Such a switch
-becomes a branch of its own here, unless that would close a loop.
+becomes a branch of its own here, unless it only leads to one of several parallel branches.
 """
 
 from collections import defaultdict
@@ -20,7 +20,7 @@ class SeriesSwitch:
 
     index: int
     branch: str
-    at_ends: tuple[bool, ...]  # Whether the rating holds at the from-end and at the to-end.
+    end: int | None  # as in `BRANCH_ENDS`, or None for the end with the larger current
     rating_ka: float
 
 
@@ -30,20 +30,18 @@ class RatedSwitches:
 
     in_series: list[SeriesSwitch] = field(default_factory=list)
     ideal_branches: list[int] = field(default_factory=list)
-    in_loops: list[int] = field(default_factory=list)  # Their current is not known.
 
 
 def rated_switches(net: PandapowerNet) -> RatedSwitches:
     """Classify the rated switches of a network from which the rows out of service have been dropped."""
     switches = RatedSwitches()
     rated = net.switch[net.switch.closed & (net.switch.in_ka > 0)]
-    for switch in rated[rated.et.isin(["l", "t"])].itertuples():
+    for switch in rated[rated.et.isin(["l", "t", "t3"])].itertuples():
         table = SWITCHED_TABLE[switch.et]
         # Like pandapower, take a line's larger current, and a transformer's on the side of the switch.
-        at_ends = tuple(
-            table == "line" or net[table].at[switch.element, end] == switch.bus for end in BRANCH_ENDS[table]
-        )
-        switches.in_series.append(SeriesSwitch(switch.Index, f"{table} {switch.element}", at_ends, switch.in_ka))
+        buses = [net[table].at[switch.element, end] for end in BRANCH_ENDS[table]]
+        end = None if table == "line" else buses.index(switch.bus)
+        switches.in_series.append(SeriesSwitch(switch.Index, f"{table} {switch.element}", end, switch.in_ka))
     fused = rated[(rated.et == "b") & (rated.z_ohm == 0) & (rated.bus != rated.element)]
     if len(fused):
         _classify_fused(net, fused, switches)
@@ -51,7 +49,7 @@ def rated_switches(net: PandapowerNet) -> RatedSwitches:
 
 
 def _classify_fused(net: PandapowerNet, fused: pd.DataFrame, switches: RatedSwitches) -> None:
-    """Add each bus-bus switch to `switches`: as a branch if it is a bridge, else in series with one, or in a loop."""
+    """Add each bus-bus switch to `switches`: in series with a branch if that spares a loop, else as a branch."""
     graph = nx.MultiGraph(connection.buses for connection in connections(net) if not connection.interruption)
     graph.add_nodes_from(net.bus.index)
     graph.remove_nodes_from(net.bus.index[~net.bus.in_service])
@@ -60,13 +58,11 @@ def _classify_fused(net: PandapowerNet, fused: pd.DataFrame, switches: RatedSwit
     bridges = {frozenset(buses) for buses in nx.bridges(graph)}
     bays = _Bays(net)
     for switch in fused[fused.bus.isin(supplied) & fused.element.isin(supplied)].itertuples():
-        if frozenset((switch.bus, switch.element)) in bridges:
-            switches.ideal_branches.append(switch.Index)
-        elif branch_end := bays.branch_end_behind(switch.Index, switch.bus, switch.element):
-            branch, end = branch_end
-            switches.in_series.append(SeriesSwitch(switch.Index, branch, (end == 0, end == 1), switch.in_ka))
+        is_bridge = frozenset((switch.bus, switch.element)) in bridges
+        if not is_bridge and (branch_end := bays.branch_end_behind(switch.Index, switch.bus, switch.element)):
+            switches.in_series.append(SeriesSwitch(switch.Index, *branch_end, switch.in_ka))
         else:
-            switches.in_loops.append(switch.Index)
+            switches.ideal_branches.append(switch.Index)
 
 
 class _Bays:
@@ -86,7 +82,7 @@ class _Bays:
                     self._branch_ends[bus].append((f"{table} {index}", end))
 
     def branch_end_behind(self, switch: int, from_bus: int, to_bus: int) -> tuple[str, int] | None:
-        """Return the branch and its end (0 or 1) that are alone on one side of a bus-bus switch, if there is one."""
+        """Return the branch and its end that are alone on one side of a bus-bus switch, if there is one."""
         opened = nx.restricted_view(self._fused, [], [(from_bus, to_bus, switch)])
         for bus, opposite in ((from_bus, to_bus), (to_bus, from_bus)):
             side = nx.node_connected_component(opened, bus)

@@ -1,6 +1,5 @@
-"""The elements that the radial load flow does not support, and helpers to read and name pandapower's rows."""
+"""The elements that no load flow here supports, and helpers to read and name pandapower's rows."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,19 +8,18 @@ import pandas as pd
 
 from codispatch.grid.library import PandapowerNet
 
-AT_A_BUS = ("load", "sgen", "storage", "motor", "shunt")
-BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
+AT_A_BUS = ("load", "sgen", "storage", "motor", "shunt", "gen", "ward", "xward", "asymmetric_load", "asymmetric_sgen")
+BRANCH_ENDS = {
+    "line": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    "impedance": ("from_bus", "to_bus"),
+}
 SWITCHED_TABLE = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "bus"}
 """The table in which a switch's `element` is an index, by the switch's `et`."""
 
 _OUT = "Set in_service to False there, or remove it."
 _UNSUPPORTED = {
-    "gen": ("a generator that controls voltage", "Replace it with an sgen."),
-    "trafo3w": ("a three-winding transformer", "Replace it with two-winding transformers."),
-    "ward": ("a ward equivalent", "Replace it with a load and a shunt."),
-    "xward": ("an extended ward equivalent", _OUT),
-    "asymmetric_load": ("an unbalanced load", "Replace it with a balanced load."),
-    "asymmetric_sgen": ("an unbalanced generator", "Replace it with an sgen."),
     **dict.fromkeys(("svc", "ssc", "tcsc"), ("a FACTS device", _OUT)),
     **dict.fromkeys(
         ("dcline", "line_dc", "load_dc", "source_dc", "vsc", "vsc_stacked", "vsc_bipolar"), ("a DC element", _OUT)
@@ -52,29 +50,22 @@ class BusLink:
 
     buses: tuple[int, int]
     interruption: str | None  # Why it does not conduct, such as "switch 3 is open".
-    switch: int | None  # a switch that would open it
-    length_km: float = 0
-    fuses: bool = False  # whether the load flow treats its buses as one
 
 
 def connections(net: PandapowerNet) -> Iterator[BusLink]:
     """Yield every bus-bus switch and every branch, with the reason if it does not conduct."""
-    switches_of = defaultdict(list)
     opened = {}
     for switch in net.switch.itertuples():
         interruption = None if switch.closed else f"switch {switch.Index} is open"
-        element = SWITCHED_TABLE.get(switch.et), switch.element
-        switches_of[element].append(switch.Index)
         if switch.et == "b":
-            has_impedance = pd.to_numeric(getattr(switch, "z_ohm", 0), errors="coerce") > 0
-            yield BusLink((switch.bus, switch.element), interruption, switch.Index, fuses=not has_impedance)
+            yield BusLink((switch.bus, switch.element), interruption)
         elif interruption:
-            opened[element] = interruption
+            opened[SWITCHED_TABLE.get(switch.et), switch.element, switch.bus] = interruption
     for table, ends in BRANCH_ENDS.items():
-        rows = net[table].reindex(columns=[*ends, "in_service", "length_km"], fill_value=0)
-        for index, from_bus, to_bus, is_on, length_km in rows.itertuples():
-            interruption = opened.get((table, index)) if is_on else f"{table} {index} is out of service"
-            yield BusLink((from_bus, to_bus), interruption, min(switches_of[table, index], default=None), length_km)
+        for index, first, *others, is_on in net[table][[*ends, "in_service"]].itertuples():
+            for other in others:
+                interruption = opened.get((table, index, first)) or opened.get((table, index, other))
+                yield BusLink((first, other), interruption if is_on else f"{table} {index} is out of service")
 
 
 def refusals(net: PandapowerNet) -> list[str]:
@@ -84,13 +75,9 @@ def refusals(net: PandapowerNet) -> list[str]:
         for table, (what, cure) in _UNSUPPORTED.items()
         if table in net and len(rows := in_service(net, table))
     ]
-    loads = in_service(net, "load")
-    dependent = loads.filter(regex="^const_[zi]_").fillna(0).ne(0).any(axis=1)
-    if dependent.any() and net.user_pf_options.get("voltage_depend_loads", True):
-        faults.append(
-            f"{named('load', loads.index[dependent])}: a load that depends on voltage is not supported. "
-            "Set its const_z and const_i shares to 0."
-        )
+    generators = in_service(net, "gen")
+    if len(slacks := generators.index[generators.slack.isin([True])]):
+        faults.append(f"{named('gen', slacks)}: a generator as a slack is not supported. Replace it with an ext_grid.")
     impedances = in_service(net, "impedance")
     one_way = (impedances.rft_pu != impedances.rtf_pu) | (impedances.xft_pu != impedances.xtf_pu)
     if one_way.any():

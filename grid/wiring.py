@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.network import Network
+from codispatch.grid.radial_network import RadialNetwork
 from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.ports import ALL_PHASES, Ports
 
@@ -26,17 +27,18 @@ class BusAllocation:
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """A radial network with the buses at which its sources and its ports connect."""
+    """A network with the buses at which its sources and its ports connect."""
 
-    network: RadialNetwork
+    network: Network
     allocations: tuple[BusAllocation, ...]  # one per source
     ports: Ports
 
     @cached_property
-    def bus_nodes(self) -> IntArray:
-        """The nodes whose voltage is reported: no open line ends, and the slack only if it is the only bus."""
+    def bus_voltages(self) -> IntArray:
+        """The voltages that are reported: none of open line ends, and a slack's only if there is no other bus."""
         nodes = np.unique(list(self.network.node_of_bus.values()))
-        return nodes[nodes > 0] if nodes.any() else nodes
+        is_slack = self.network.parent[nodes] == nodes
+        return self.network.voltages_of(nodes if is_slack.all() else nodes[~is_slack]).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,23 @@ class Trunk:
     @property
     def is_bare(self) -> bool:
         """Whether the feeders connect directly to the slack."""
-        return len(self.wiring.network.ratio) == 1
+        return len(self.wiring.network.parent) == 1
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """The inputs of C load flows of a feeder."""
+
+    levels: FloatArray  # (S, C) of its sources
+    point: FloatArray  # (2M, C) the operating point of its ports
+    head_pu: FloatArray | None = None  # (C,) the voltage at its head, if a trunk supplies it
+    taps: IntArray | None = None  # (K, C) the positions of its tap changers, if they are not those of the tables
+
+    def take(self, cases: IntArray) -> "Cases":
+        """Return some of the cases."""
+        head_pu = None if self.head_pu is None else self.head_pu[cases]
+        taps = None if self.taps is None else self.taps[:, cases]
+        return Cases(self.levels[:, cases], self.point[:, cases], head_pu, taps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +82,7 @@ class Flows(ArrayTable):
     max_loading: FloatArray
     within_limits: BoolArray
     head_pu: FloatArray  # the voltage of node 0
+    taps: IntArray  # (C, K) see `TapChangers`
 
 
 @dataclass(frozen=True)

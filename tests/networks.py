@@ -1,9 +1,18 @@
 """Networks for the tests."""
 
+from copy import deepcopy
+
 import numpy as np
 import pandapower as pp
+import pytest
 
+from codispatch.grid.feeder_grid import FeederGrid
+from codispatch.grid.islands import split_islands
 from codispatch.grid.library import quiet_pandapower
+from codispatch.grid.solver import load_flow_of
+from codispatch.grid.wiring import Cases, Wiring
+from codispatch.model.ports import Ports
+from codispatch.model.timeline import Timeline
 
 
 def random_radial(seed, buses=12, *, rating_ka=0.4):
@@ -108,3 +117,29 @@ def village():
         pp.create_switch(net, 2, 0, "l")
         pp.create_loads(net, [3, 4], 0.03, 0.005)
     return net
+
+
+def scaled_flow(network, factors):
+    """The load flow with all of a network's own power scaled by each factor."""
+    load_kva = network.load_kva[:, None] * np.asarray(factors, dtype=float)
+    return load_flow_of(network).solve(np.stack([load_kva.real, load_kva.imag]))
+
+
+def assert_agrees_with_pandapower(net, **options):
+    """Compare every voltage, every island's import and every loading with a plain `runpp`."""
+    islands = split_islands(net)
+    reference = runpp(deepcopy(net), **options)
+    assert sum(len(island.network.node_of_bus) for island in islands) == reference.res_bus.vm_pu.count()
+    for island in islands:
+        network, buses = island.network, list(island.network.node_of_bus)
+        grid = FeederGrid(Wiring(network, (), Ports.at(np.zeros(0, dtype=np.int64))))
+        flows, record = grid.record(Cases(np.zeros((0, 1)), np.zeros((0, 1))), Timeline(0, 900, 1, "UTC"), None)
+        slack_kva = 1000 * reference.res_ext_grid[net.ext_grid.bus.isin(buses)].sum()
+        assert flows.import_kva[0] == pytest.approx(slack_kva.p_mw + 1j * slack_kva.q_mvar, abs=0.01)
+        for table, index, ours in zip(network.monitored.table, network.monitored.index, record.extreme[0], strict=True):
+            if table == "bus":
+                assert ours == pytest.approx(reference.res_bus.vm_pu[index], abs=1e-6)
+            elif table not in ("impedance", "xward"):
+                theirs = reference[f"res_{table}"].loading_percent[index]
+                assert not theirs > 0 or ours == pytest.approx(theirs, abs=1e-3), (table, index)
+    return [island.network for island in islands]

@@ -185,6 +185,7 @@ class TickController:
             levels=sources.levels,
             levels_known_s=sources.levels_known_s,
             totals=totals,
+            taps=agents.move_taps(sources.levels, totals),
             expected_levels=observation.levels,
             expected_point=decision.grid.point[:, 0] + decision.generators.point,
             expected_kva=complex(decision.grid.import_kva[0]) + decision.unforeseen_kw,

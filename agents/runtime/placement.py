@@ -86,7 +86,7 @@ def place_islands(
 def work_of(island: Island) -> float:
     """Estimate an island's CPU time, in multiples of what even the smallest feeder takes."""
     return sum(
-        1 + len(feeder.wiring.network.ratio) / 50 + len(feeder.wiring.ports) / 10 + len(feeder.meter) / 300
+        1 + len(feeder.wiring.network.parent) / 50 + len(feeder.wiring.ports) / 10 + len(feeder.meter) / 300
         for feeder in island
     )
 

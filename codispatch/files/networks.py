@@ -92,7 +92,7 @@ def _checked_copy(value: Any, name: str, entry: str) -> Any:
 
 
 def _idle_controller(saved_as: str, state: Any, name: str) -> dict[str, str]:
-    """Make a controller that does nothing, and only records which kind was saved and which rows that drives."""
+    """Make a controller that does nothing, and only records which kind was saved, its rows and its voltage band."""
     state = json.loads(state) if isinstance(state, str) else state
     state = state if isinstance(state, dict) else {}
     attributes = {
@@ -101,6 +101,8 @@ def _idle_controller(saved_as: str, state: Any, name: str) -> dict[str, str]:
         "has_data": state.get("data_source") is not None,
         "element": str(state.get("element")),
         "element_index": _checked_copy(state.get("element_index"), name, "element_index"),
+        "side": str(state.get("side")),
+        **{key: _checked_copy(state.get(key), name, key) for key in ("vm_lower_pu", "vm_upper_pu", "vm_set_pu")},
     }
     return {"_module": "pandapower.control.basic_controller", "_class": "Controller", "_object": _dump(attributes)}
 

@@ -1,4 +1,3 @@
-from copy import deepcopy
 
 import numpy as np
 import pandapower as pp
@@ -9,9 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import open_network
-from codispatch.grid.load_flow import load_flow, lossless_flow, sensitivity
-from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
-from tests.networks import chain, random_radial, runpp
+from codispatch.grid.solver import load_flow_of
+from tests.networks import assert_agrees_with_pandapower, chain, random_radial, runpp, scaled_flow
 
 KERBER = [
     "kerber_landnetz_freileitung_1",
@@ -24,29 +22,6 @@ KERBER = [
     "kb_extrem_landnetz_freileitung_trafo",
     "kb_extrem_vorstadtnetz_trafo_1",
 ]
-
-
-def scaled_flow(network, factors):
-    load_kva = network.load_kva[:, None] * np.asarray(factors)
-    return load_flow(network, load_kva.real, load_kva.imag)
-
-
-def assert_agrees_with_pandapower(net, **options):
-    islands = split_islands(net)
-    reference = runpp(deepcopy(net), **options)
-    assert sum(len(island.network.node_of_bus) for island in islands) == reference.res_bus.vm_pu.count()
-    for island in islands:
-        network = island.network
-        state, converged = scaled_flow(network, [1])
-        assert converged.all()
-        voltage_pu = np.sqrt(state[VOLTAGE_SQUARED, list(network.node_of_bus.values()), 0])
-        assert_allclose(voltage_pu, reference.res_bus.vm_pu[list(network.node_of_bus)], rtol=0, atol=1e-6)
-        slack_kva = 1000 * reference.res_ext_grid.loc[island.ext_grid, ["p_mw", "q_mvar"]].to_numpy(float)
-        assert_allclose(state[[SEND_KW, SEND_KVAR], 0, 0], slack_kva, rtol=0, atol=0.01)
-        for name, loading in zip(network.elements.name, network.loading(state)[:, 0], strict=True):
-            table, index = name.split()
-            if table != "impedance" and np.isfinite(reference[f"res_{table}"].loading_percent[int(index)]):
-                assert 100 * loading == pytest.approx(reference[f"res_{table}"].loading_percent[int(index)], abs=1e-3)
 
 
 @pytest.mark.parametrize("name", ["mv_oberrhein", "cigre_mv", "cigre_lv", "case33bw", *KERBER])
@@ -96,33 +71,62 @@ def test_empty_cells_in_rows_out_of_service_change_nothing():
     pp.create_load(net, 1, np.nan, in_service=False)
     line = pp.create_line_from_parameters(net, 1, 3, 0, np.nan, 0, 0, 0, in_service=False)
     net.line.loc[line, "to_bus"] = 99
-    state, _ = scaled_flow(split_islands(net)[0].network, [1])
-    assert_allclose(np.sqrt(state[VOLTAGE_SQUARED, :, 0]), runpp(chain()).res_bus.vm_pu, atol=1e-8)
+    state = scaled_flow(split_islands(net)[0].network, [1]).state
+    assert_allclose(state.voltage_pu[:, 0], runpp(chain()).res_bus.vm_pu, atol=1e-8)
 
 
-def test_a_batch_gives_what_each_case_gives_alone():
-    network = split_islands(random_radial(1))[0].network
-    factors = np.linspace(-1, 2, 150)  # Two full blocks and a part of one.
-    together, _ = scaled_flow(network, factors)
+def network_for(load_flow):
+    net = random_radial(1) if load_flow == "sweep" else open_network("cigre_mv")
+    if load_flow != "sweep":
+        net.switch["closed"] = True
+    if load_flow == "generator":
+        pp.create_gen(net, 5, 1.0, vm_pu=1.03)
+    return split_islands(net, zero_sequence_ratio=4 if load_flow == "three-phase" else None)[0].network
+
+
+every_load_flow = pytest.mark.parametrize("load_flow", ["sweep", "meshed", "generator", "three-phase"])
+
+
+@every_load_flow
+def test_a_batch_gives_what_each_case_gives_alone(load_flow):
+    network = network_for(load_flow)
+    factors = np.linspace(-1, 1.2, 150)  # Two full blocks of the sweep and a part of one.
+    together = scaled_flow(network, factors).state.values
     for case in (0, 63, 64, 149):
-        assert_allclose(together[:, :, case], scaled_flow(network, factors[[case]])[0][:, :, 0], atol=1e-6)
+        assert_allclose(together[:, [case]], scaled_flow(network, factors[[case]]).state.values, atol=1e-6)
+    assert scaled_flow(network, []).state.values.shape == (len(together), 0)
 
 
-def test_a_diverging_case_is_flagged_and_spoils_no_other():
-    network = split_islands(chain())[0].network
-    before, _ = scaled_flow(network, [1])
-    state, converged = scaled_flow(network, [1, 1000, np.nan, 1])
+@every_load_flow
+def test_a_diverging_case_is_flagged_and_spoils_no_other(load_flow):
+    network = network_for(load_flow)
+    before = scaled_flow(network, [1]).state.values
+    state, converged, _ = scaled_flow(network, [1, 1000, np.nan, 1])
     assert_array_equal(converged, [True, False, False, True])
-    assert np.isnan(state[:, :, 1:3]).all()
-    assert_allclose(state[:, :, [0, 3]], np.repeat(before, 2, axis=2), atol=1e-6)
-    assert_array_equal(scaled_flow(network, [1])[0], before)
+    assert np.isnan(state.values[:, 1:3]).all()
+    assert_allclose(state.values[:, [0, 3]], np.repeat(before, 2, axis=1), atol=1e-6)
+    assert_array_equal(scaled_flow(network, [1]).state.values, before)
 
 
-def test_the_sensitivity_is_the_gradient_of_the_lossless_flow():
-    network = split_islands(random_radial(2))[0].network
-    power_kw, reactive_kvar = network.load_kva.real[:, None].copy(), network.load_kva.imag[:, None].copy()
-    before = lossless_flow(network, power_kw, reactive_kvar)
-    power_kw[3] += 700
-    reactive_kvar[5] -= 400
-    change = lossless_flow(network, power_kw, reactive_kvar) - before
-    assert_allclose(sensitivity(network, np.array([3, 5])) @ [700, 0, 0, -400], change[:, :, 0], atol=1e-6)
+@every_load_flow
+def test_the_sensitivity_is_the_gradient_of_the_lossless_flow(load_flow):
+    network = network_for(load_flow)
+    solver = load_flow_of(network)
+    consumption = np.stack([network.load_kva.real, network.load_kva.imag])[:, :, None]
+    more = np.zeros_like(consumption)
+    more[0, 3], more[1, 5] = 700, -400
+    change = solver.lossless(consumption + more).values - solver.lossless(consumption).values
+    assert_allclose(solver.sensitivity(more).values, change, atol=1e-6)
+
+
+@pytest.mark.parametrize("load_flow", ["meshed", "generator", "three-phase"])
+def test_the_sensitivity_is_near_that_of_the_ac_load_flow_at_no_load(load_flow):
+    network = network_for(load_flow)
+    solver = load_flow_of(network)
+    probes = np.eye(2 * len(network.load_kva)).reshape(2, len(network.load_kva), -1)  # 1 kW or 1 kvar at each terminal.
+    numerical = (solver.solve(probes).state.values - solver.solve(-probes).state.values) / 2
+    ours = solver.sensitivity(probes)
+    flows = 2 * ours.flows
+    assert ours.flow_kw.min() < -0.1  # A ring has flows that a load relieves.
+    assert_allclose(ours.values[:flows], numerical[:flows], atol=0.01)
+    assert_allclose(ours.voltage_squared, numerical[flows:], atol=0.01 * np.abs(numerical[flows:]).max())

@@ -5,9 +5,8 @@ from numpy.testing import assert_allclose
 
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import open_network, quiet_pandapower
-from codispatch.grid.load_flow import load_flow
-from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED
 from codispatch.grid.partition import cut_island, trunk_above
+from codispatch.grid.sweep import Sweep
 from tests.cities import substation
 
 
@@ -16,8 +15,8 @@ def loaded(cuts):
 
 
 def flow(network, load_kva, head_pu=None):
-    state = load_flow(network, load_kva.real[:, None], load_kva.imag[:, None], head_pu)[0][:, :, 0]
-    return complex(state[SEND_KW, 0], state[SEND_KVAR, 0]), np.sqrt(state[VOLTAGE_SQUARED])
+    state = Sweep(network).solve(np.stack([load_kva.real, load_kva.imag])[:, :, None], head_pu).state
+    return state.import_kva[0], state.voltage_pu[:, 0]
 
 
 @pytest.mark.parametrize("split", ["transformer", "feeder"])

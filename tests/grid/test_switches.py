@@ -7,17 +7,15 @@ from numpy.testing import assert_allclose
 
 from codispatch import InputError
 from codispatch.grid.islands import split_islands
-from codispatch.grid.load_flow import load_flow
-from codispatch.grid.network import VOLTAGE_SQUARED
 from codispatch.grid.partition import cut_island
-from tests.networks import runpp, village
+from tests.networks import runpp, scaled_flow, village
 
 
 def currents_ka(net):
     """The current of each rated switch, after a check that the ratings have moved no voltage."""
     network = split_islands(net)[0].network
-    state, _ = load_flow(network, network.load_kva.real[:, None], network.load_kva.imag[:, None])
-    voltage_pu = np.sqrt(state[VOLTAGE_SQUARED, network.nodes(net.bus.index.to_numpy()), 0])
+    state = scaled_flow(network, [1]).state
+    voltage_pu = state.voltage_pu[network.nodes(net.bus.index.to_numpy()), 0]
     assert_allclose(voltage_pu, runpp(net, tolerance_mva=1e-11).res_bus.vm_pu, atol=1e-9)
     loading = dict(zip(network.elements.name, network.loading(state)[:, 0], strict=True))
     return {index: loading[f"switch {index}"] * rating_ka for index, rating_ka in net.switch.in_ka.dropna().items()}

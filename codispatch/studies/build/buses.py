@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from codispatch.agents.config import PandapowerReference
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.network import Network
+from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.wiring import Unsupplied
 from codispatch.model.arrays import ArrayTable, IntArray
 from codispatch.model.errors import InputError
@@ -39,13 +40,13 @@ class Buses(ArrayTable):
 
 @dataclass(frozen=True, eq=False)
 class StudyGrid:
-    """A study's networks as radial feeders, with the look-up of the buses that its entries name.
+    """A study's networks as feeders, with the look-up of the buses that its entries name.
 
     The three lists have an item for each feeder. A feeder's reference tells which pandapower network it lies in.
     """
 
     names: list[str]
-    networks: list[RadialNetwork]
+    networks: list[Network]
     references: list[PandapowerReference | None]
     nets: dict[str, Any] = field(default_factory=dict)  # pandapower's, by name, in the study's order
     unsupplied: Unsupplied = field(default_factory=Unsupplied)

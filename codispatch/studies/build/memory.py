@@ -101,7 +101,7 @@ def _agent_needs(prepared: Prepared) -> list[_MemoryNeed]:
 
 def _scenario_b(study: Study, feeder: Feeder) -> float:
     """Return the bytes that a feeder needs for one scenario and one step."""
-    nodes = len(feeder.wiring.network.ratio) if method_of(study.plan).runs_on == "grid" else 0
+    nodes = len(feeder.wiring.network.parent) if method_of(study.plan).runs_on == "grid" else 0
     return 8 * len(feeder.sources) + _CASE_B * nodes
 
 

@@ -14,11 +14,11 @@ from codispatch.grid.data_checks import data_faults, require_sound_tables
 from codispatch.grid.importers.notes import import_warnings
 from codispatch.grid.islands import Island, LimitOverrides, split_islands
 from codispatch.grid.library import PandapowerNet, open_network
-from codispatch.grid.loops import switches_to_open
 from codispatch.grid.options import enforce_generator_limits, option_faults
 from codispatch.grid.partition import Cut, cut_island, trunk_above
+from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.supply import nominal_consumption, oversize_faults, total_unsupplied, unsupplied_warning
-from codispatch.grid.unsupported import idle_tap_warnings, in_service, named, refusals
+from codispatch.grid.unsupported import idle_tap_warnings, in_service, listed, named, refusals
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.errors import InputError
 from codispatch.model.ports import Ports
@@ -89,7 +89,7 @@ def _checked_network(
     at_peak = nominal_consumption(net, peak_scaling) if profiles else consumption
     set_power_aside(net, profiled)
     _zero_driven_rows(net, profiles)
-    islands = _split_at_slacks(net, network, overrides)
+    islands = split_islands(net, overrides)
     if faults := [fault for island in islands for fault in oversize_faults(island.network, at_peak)]:
         raise InputError(*faults)
     supplied = {bus for island in islands for bus in island.network.node_of_bus}
@@ -171,24 +171,6 @@ def _zero_driven_rows(net: PandapowerNet, profiles: Sequence[Profile]) -> None:
         table.loc[table.index.isin(profile.elements or table.index), "scaling"] = 0.0
 
 
-def _split_at_slacks(net: PandapowerNet, network: Network, overrides: LimitOverrides) -> list[Island]:
-    try:
-        return split_islands(net, overrides)
-    except InputError as error:
-        faults = list(error.faults)
-    if loops := [index for index, fault in enumerate(faults) if "a loop" in fault]:
-        faults[loops[0]] += _loop_cure(network, switches_to_open(net))
-    raise InputError(*faults)
-
-
-def _loop_cure(network: Network, switches: list[int] | None) -> str:
-    if not switches:
-        return " `open_switches` cannot do it alone here: in the network, set in_service to False for a branch."
-    listed = ", ".join(map(str, sorted({*network.open_switches, *switches})))
-    source = network.source if network.is_from_pandapower else "..."
-    return f" This would do: {{source: {source}, open_switches: [{listed}]}}."
-
-
 @dataclass(frozen=True, eq=False)
 class Split:
     """A grid's islands, cut into the feeders that the study's `split` asks for. Every bus is in one feeder."""
@@ -196,20 +178,34 @@ class Split:
     islands: StudyGrid  # with a feeder for each island
     grid: StudyGrid  # with a feeder for each cut
     island_of_feeder: list[int]
-    cuts: list[Cut]
+    cuts: list[Cut | None]  # None for an island that stays whole
 
     @classmethod
     def of(cls, islands: StudyGrid, split: Literal["transformer", "feeder"]) -> "Split":
-        """Cut every island. Unless the cuts' names are unique, each starts with that of its island."""
-        parts = [(island, cut) for island, network in enumerate(islands.networks) for cut in cut_island(network, split)]
-        unique = len({cut.name for _, cut in parts}) == len(parts)
+        """Cut every island that can be cut. Unless the cuts' names are unique, each starts with that of its island."""
+        parts: list[tuple[int, Cut | None]] = []
+        for island, network in enumerate(islands.networks):
+            if isinstance(network, RadialNetwork) and not network.tap_changers:
+                parts += [(island, cut) for cut in cut_island(network, split)]
+            else:
+                parts.append((island, None))
+        names = [cut.name if cut else islands.names[island] for island, cut in parts]
+        if len(set(names)) < len(names):
+            names = [islands.names[island] + (f"/{cut.name}" if cut else "") for island, cut in parts]
         grid = replace(
             islands,
-            names=[cut.name if unique else f"{islands.names[island]}/{cut.name}" for island, cut in parts],
-            networks=[cut.network for _, cut in parts],
+            names=names,
+            networks=[cut.network if cut else islands.networks[island] for island, cut in parts],
             references=[islands.references[island] for island, _ in parts],
         )
         return cls(islands, grid, island_of_feeder=[island for island, _ in parts], cuts=[cut for _, cut in parts])
+
+    @property
+    def warnings(self) -> list[str]:
+        """A warning that names the islands which stay whole, if there are any."""
+        whole = [repr(name) for name, cut in zip(self.grid.names, self.cuts, strict=True) if cut is None]
+        cause = "`split` cuts only radial, balanced networks without tap control, generators or voltage-dependent loads"
+        return [f"{cause}. So each of these stays one feeder: {listed(whole)}."] if whole else []
 
     def in_use(self, assemblies: Sequence[Assembly]) -> tuple[StudyGrid, list[Assembly], list[Trunk | None]]:
         """Return the feeders that have a load or a device, their assemblies and their trunks.
@@ -217,11 +213,11 @@ class Split:
         The other feeders become part of the trunk. An island that has nothing at all keeps one feeder.
         """
         used: list[list[int]] = [[] for _ in self.islands.names]
-        for feeder, (cut, assembly) in enumerate(zip(self.cuts, assemblies, strict=True)):
-            if assembly.sources or assembly.port_of or cut.network.load_kva.any():
+        for feeder, (network, assembly) in enumerate(zip(self.grid.networks, assemblies, strict=True)):
+            if assembly.sources or assembly.port_of or network.load_kva.any():
                 used[self.island_of_feeder[feeder]].append(feeder)
         used = [feeders or [self.island_of_feeder.index(island)] for island, feeders in enumerate(used)]
-        trunks = [self._trunk(island, [self.cuts[n] for n in feeders]) for island, feeders in enumerate(used)]
+        trunks = [self._trunk(island, feeders) for island, feeders in enumerate(used)]
         kept = [feeder for feeders in used for feeder in feeders]
         grid = replace(
             self.grid,
@@ -231,9 +227,12 @@ class Split:
         )
         return grid, [assemblies[feeder] for feeder in kept], [trunks[self.island_of_feeder[n]] for n in kept]
 
-    def _trunk(self, island: int, cuts: Sequence[Cut]) -> Trunk:
-        """Return an island's network upstream of its feeders, with a port at each feeder's head."""
+    def _trunk(self, island: int, feeders: Sequence[int]) -> Trunk | None:
+        """Return an island's network upstream of its feeders, with a port at each one's head; None if it is whole."""
         network = self.islands.networks[island]
+        if not (cuts := [cut for feeder in feeders if (cut := self.cuts[feeder])]):
+            return None
+        assert isinstance(network, RadialNetwork)
         bus_of_node = {node: bus for bus, node in network.node_of_bus.items()}
         heads = Ports.at(np.array([bus_of_node[cut.head] for cut in cuts], dtype=np.int64))
         return Trunk(self.islands.names[island], network, Wiring(trunk_above(network, cuts), (), heads))

@@ -218,7 +218,9 @@ def _split(diagnostics: Diagnostics, grid: StudyGrid | None) -> "Split | None":
         return None
     from codispatch.studies.build.networks import Split
 
-    return Split.of(grid, study.split)
+    split = Split.of(grid, study.split)
+    diagnostics.warnings += split.warnings
+    return split
 
 
 def _build_feeders(

@@ -10,7 +10,7 @@ import pandas as pd
 from codispatch.agents.config import Feeder, coupled_feeders
 from codispatch.agents.records import StepBatch
 from codispatch.coordinator.city.negotiation import ROUNDS_PER_CYCLE
-from codispatch.grid.wiring import Flows
+from codispatch.grid.wiring import Cases, Flows
 from codispatch.model.arrays import ComplexArray, FloatArray
 from codispatch.model.limits import POWER_TOLERANCE_KW, Connection, default_tolerance_kw
 from codispatch.model.schema.city import CityOptions
@@ -62,11 +62,11 @@ class SharedConstraint:
         """Return the trunk's load flow, or the sum against the limit, for the feeders' imports of shape (F, K)."""
         if self.trunk:
             point = np.concatenate([import_kva.real, import_kva.imag])
-            return self.trunk.measure(point[:0], point)
+            return self.trunk.measure(Cases(point[:0], point))
         total_kva = import_kva.sum(axis=0)
         unknown = np.full(len(total_kva), np.nan)
         holds = ~self.limit.exceeded(total_kva.real) & ~np.isnan(total_kva)
-        return Flows(total_kva, unknown, unknown, unknown, unknown, holds, unknown)
+        return Flows(total_kva, unknown, unknown, unknown, unknown, holds, unknown, np.zeros((len(holds), 0), np.int64))
 
 
 def shared_constraints(feeders: Sequence[Feeder]) -> list[SharedConstraint]:

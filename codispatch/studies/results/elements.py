@@ -13,7 +13,7 @@ from codispatch.agents.records import StepBatch
 from codispatch.agents.state import Arrays, prefixed, unprefixed
 from codispatch.grid.geometry import element_places
 from codispatch.grid.monitoring import LOWER, UNKNOWN, UPPER, ElementRecord, Episodes, Monitored
-from codispatch.grid.wiring import Trunk
+from codispatch.grid.wiring import Cases, Trunk
 from codispatch.model.arrays import IntArray
 from codispatch.model.schema.networks import as_networks
 from codispatch.model.schema.study import Study
@@ -134,7 +134,7 @@ class ElementRecorder:
         for prefix in _PREFIXES:
             import_kva = np.array([getattr(batches[feeder], f"{prefix}flows").import_kva for feeder in zone.feeders])
             point = np.concatenate([import_kva.real, import_kva.imag])
-            records.append(grid.record(point[:0], point, None, ticks, steps.steps if self.step_tables else None)[1])
+            records.append(grid.record(Cases(point[:0], point), ticks, steps.steps if self.step_tables else None)[1])
         return records
 
     def _add(self, number: int, steps: Timeline, records: Sequence[ElementRecord]) -> None:

@@ -72,12 +72,12 @@ def blank_batch(feeder: Feeder, assembly: Assembly, steps: int, ticks: int) -> S
     point = unknown(ticks, 2 * len(feeder.wiring.ports))
     per_tick = unknown(ticks)
     zeros = np.zeros(ticks, dtype=np.int64)
-    flows = Flows(
-        np.full(ticks, complex(np.nan, np.nan)), per_tick, per_tick, per_tick, per_tick, zeros.astype(bool), per_tick
-    )
+    taps = np.zeros((ticks, feeder.wiring.network.tap_count, 2), dtype=np.int64)
+    import_kva = np.full(ticks, complex(np.nan, np.nan))
+    flows = Flows(import_kva, per_tick, per_tick, per_tick, per_tick, zeros.astype(bool), per_tick, taps[:, :, 0])
     metered = MeterReadings(*[unknown(steps, assembly.meters)] * 3)
     electrics = unknown(ticks, 0, 0)
-    records = TickRecords(levels, point, point, per_tick, zeros, zeros, per_tick, electrics, per_tick, per_tick)
+    records = TickRecords(levels, point, point, taps, per_tick, zeros, zeros, per_tick, electrics, per_tick, per_tick)
     return StepBatch(records, flows, flows, metered)
 
 

@@ -12,7 +12,7 @@ from codispatch.coordinator.convex import ramps, solve
 from codispatch.coordinator.planning.codistflow.conic import limit_cost
 from codispatch.coordinator.planning.codistflow.costs import DUE_PENALTY, ObjectiveWeights
 from codispatch.coordinator.planning.codistflow.unknowns import cells_of
-from codispatch.grid.network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, RadialNetwork, by_quantity
+from codispatch.grid.radial_network import SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, RadialNetwork, by_quantity
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.grid_model import GridModel

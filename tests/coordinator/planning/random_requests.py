@@ -8,7 +8,7 @@ import numpy as np
 from codispatch.coordinator.planning.codistflow.literal import LiteralProblem
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import LimitOverrides, split_islands
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.limits import Connection

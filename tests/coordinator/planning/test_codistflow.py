@@ -11,7 +11,7 @@ from codispatch.coordinator.planning.loss_correction import correct_losses
 from codispatch.coordinator.planning.registry import make_plan
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import LimitOverrides, split_islands
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection

@@ -19,7 +19,7 @@ from codispatch.coordinator.planning.loss_correction import idle_grid
 from codispatch.coordinator.planning.scenario import _StochasticProgramme
 from codispatch.coordinator.planning.unit_commitment import solve_unit_commitment
 from codispatch.grid.feeder_grid import FeederGrid
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.schema.methods import (
     CoDistFlowOptions,

@@ -12,7 +12,7 @@ from codispatch.coordinator.planning.deterministic import PlanningShard
 from codispatch.coordinator.planning.registry import make_plan, method_of
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
-from codispatch.grid.network import radial_limits
+from codispatch.grid.radial_network import radial_limits
 from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection

@@ -15,7 +15,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import codispatch
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import quiet_pandapower
-from codispatch.grid.network import VOLTAGE_SQUARED
+from codispatch.grid.wiring import Cases
 from codispatch.studies.build.prepare import prepare
 from codispatch.studies.storage.folder import UNDER_WAY
 from tests.networks import chain, runpp
@@ -183,8 +183,8 @@ def test_a_day_of_a_simbench_grid_equals_pandapowers_time_series(tmp_path, share
     prepared = prepare(day)
     (feeder,) = prepared.feeders
     levels = np.array([source.series.on(prepared.config.timeline) for source in feeder.sources])
-    state = FeederGrid(feeder.wiring).state(levels, np.zeros((0, 100)))
-    voltage_pu = np.sqrt(state[VOLTAGE_SQUARED, feeder.wiring.network.nodes(net.bus.index.to_numpy())])
+    state = FeederGrid(feeder.wiring).solve(Cases(levels, np.zeros((0, 100)))).state
+    voltage_pu = state.voltage_pu[feeder.wiring.network.nodes(net.bus.index.to_numpy())]
     assert_allclose(voltage_pu.T, writer.output["res_bus.vm_pu"], rtol=0, atol=1e-6)
     results = codispatch.run(day)
     assert_allclose(results.feeders.actual_kw, 1000 * writer.output["res_ext_grid.p_mw"][0], atol=0.01)

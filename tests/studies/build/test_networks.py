@@ -16,7 +16,7 @@ from pandapower.topology import create_nxgraph
 import codispatch
 from codispatch.agents.config import PandapowerReference
 from codispatch.grid.library import quiet_pandapower
-from codispatch.grid.network import RadialNetwork
+from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.wiring import Unsupplied
 from codispatch.studies.build.buses import StudyGrid
 from codispatch.studies.build.prepare import prepare

@@ -8,61 +8,53 @@ radial network. Each sweep sums the flows from the leaves to the root, then drop
 
 import numpy as np
 
-from codispatch.grid.network import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, RadialNetwork
+from codispatch.grid.radial_network import RECEIVE_KVAR, RECEIVE_KW, SEND_KVAR, SEND_KW, VOLTAGE_SQUARED, RadialNetwork
+from codispatch.grid.solver import Solution
 from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.compilation import compiled
+from codispatch.model.grid_model import GridState
 
 _BLOCK = 64  # Cases per pass over the tree: enough to vectorise, few enough to stay in the cache.
 _TOLERANCE = 1e-12  # On the mean change of the squared voltages.
 _MAX_SWEEPS = 300  # Five to ten are usual; the rest are for the edge of voltage collapse.
 
 
-def load_flow(
-    network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, head_pu: FloatArray | None = None
-) -> tuple[FloatArray, BoolArray]:
-    """Solve the load flow for the consumption at each node, shape (n, C).
+class Sweep:
+    """The `LoadFlow` of a balanced radial network."""
 
-    Return the grid state, shape (5, n, C), and whether each case converged. The state of a case that did not is NaN,
-    and it affects no other. `head_pu`, shape (C,), replaces the network's slack voltage.
-    """
-    return _solve(network, power_kw, reactive_kvar, head_pu, losses=True)
+    def __init__(self, network: RadialNetwork) -> None:
+        self.network = network
+        branches = np.stack([network.impedance, network.upper_shunt, network.lower_shunt, network.bus_shunt])
+        self._tree = network.parent, network.ratio**-2, branches
 
+    def solve(self, consumption: FloatArray, head_pu: FloatArray | None = None) -> Solution:
+        """Solve the AC equations."""
+        state, converged = self._sweep(consumption, head_pu, losses=True)
+        if not converged.all():
+            state.values[:, ~converged] = np.nan
+        return Solution(state, converged, consumption[0].sum(axis=0))
 
-def lossless_flow(
-    network: RadialNetwork, power_kw: FloatArray, reactive_kvar: FloatArray, head_pu: FloatArray | None = None
-) -> FloatArray:
-    """Return the state without series losses (LinDistFlow). It is affine in the consumption, and so always exists."""
-    return _solve(network, power_kw, reactive_kvar, head_pu, losses=False)[0]
+    def lossless(self, consumption: FloatArray, head_pu: FloatArray | None = None) -> GridState:
+        """Return the state without series losses (LinDistFlow), which is affine in the consumption."""
+        return self._sweep(consumption, head_pu, losses=False)[0]
 
+    def sensitivity(self, consumption: FloatArray) -> GridState:
+        """Return the change of the lossless state that each column of `consumption` causes."""
+        probe = 1e6  # The equations are linear, and a large probe leaves the tolerance far behind.
+        state, _ = self._sweep(probe * consumption, 0.0, losses=False)
+        return GridState(state.values / probe, state.flows)
 
-def sensitivity(network: RadialNetwork, nodes: IntArray) -> FloatArray:
-    """Return the change of the lossless state per kW at each of M nodes, then per kvar. Shape (5, n, 2M)."""
-    probe_kva = 1e6  # The equations are linear, and a large probe leaves the tolerance far behind.
-    at_node = probe_kva * (np.arange(len(network.ratio))[:, None] == nodes)
-    nothing = np.zeros_like(at_node)
-    state, _ = _solve(network, np.hstack([at_node, nothing]), np.hstack([nothing, at_node]), 0.0, losses=False)
-    return state / probe_kva
-
-
-def _solve(
-    network: RadialNetwork,
-    power_kw: FloatArray,
-    reactive_kvar: FloatArray,
-    head_pu: FloatArray | float | None,
-    *,
-    losses: bool,
-) -> tuple[FloatArray, BoolArray]:
-    slack_squared = (network.slack_voltage_pu if head_pu is None else head_pu) ** 2
-    branches = np.stack([network.impedance, network.upper_shunt, network.lower_shunt, network.bus_shunt])
-    power_kw, reactive_kvar = (np.require(part, float, ["C", "W"]) for part in (power_kw, reactive_kvar))
-    # The results are allocated here because numpy asks the system for large pages, which numba does not.
-    state = np.empty((5, *power_kw.shape))
-    converged = np.empty(power_kw.shape[1], dtype=bool)
-    tree = network.parent, network.ratio**-2, branches
-    _sweep_blocks(*tree, power_kw, reactive_kvar, np.full(len(converged), slack_squared), losses, state, converged)
-    if losses and not converged.all():
-        state[:, :, ~converged] = np.nan
-    return state, converged
+    def _sweep(
+        self, consumption: FloatArray, head_pu: FloatArray | float | None, *, losses: bool
+    ) -> tuple[GridState, BoolArray]:
+        _, nodes, cases = consumption.shape
+        slack_squared = np.full(cases, (self.network.slack_voltage_pu if head_pu is None else head_pu) ** 2)
+        power_kw, reactive_kvar = np.require(consumption, float, ["C", "W"])
+        # The results are allocated here because numpy asks the system for large pages, which numba does not.
+        state = np.empty((5, nodes, cases))
+        converged = np.empty(cases, dtype=bool)
+        _sweep_blocks(*self._tree, power_kw, reactive_kvar, slack_squared, losses, state, converged)
+        return GridState(state.reshape(5 * nodes, cases), 2 * nodes), converged
 
 
 @compiled(error_model="numpy")

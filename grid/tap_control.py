@@ -1,0 +1,145 @@
+"""Read a network's tap controllers, and the branches of their transformers at every position."""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from codispatch.grid.branch_model import Branches, IslandModel
+from codispatch.grid.library import PandapowerNet
+from codispatch.grid.network import Network, TapChangers
+from codispatch.grid.unsupported import BRANCH_ENDS, in_service
+from codispatch.model.errors import InputError
+
+_MODULE = "pandapower.control.controller.trafo."
+DISCRETE = f"{_MODULE}DiscreteTapControl.DiscreteTapControl"
+CONTINUOUS = f"{_MODULE}ContinuousTapControl.ContinuousTapControl"
+_SET_POINT_TOLERANCE_PU = 1e-3  # Beyond half a step, as in pandapower's `DiscreteTapControl.from_tap_step_percent`.
+_MOST_POSITIONS = 100
+_TAP_COLUMNS = ["tap_pos", "tap_min", "tap_max", "tap_step_percent"]
+
+
+@dataclass(frozen=True)
+class TapController:
+    """The controller of one transformer's tap changer."""
+
+    table: str
+    index: int
+    bus: int  # whose voltage it keeps
+    band_pu: tuple[float, float]
+    position: int
+    reach: tuple[int, int]  # the lowest and the highest position, counted from `position`
+    raising_step: int
+    step_pu: float
+
+    @property
+    def name(self) -> str:
+        """The name of its transformer."""
+        return f"{self.table} {self.index}"
+
+
+def tap_controllers(net: PandapowerNet) -> list[TapController]:
+    """Return the controllers in service that have a transformer to act on. Raise `InputError` for any that cannot."""
+    controllers: dict[str, TapController] = {}
+    faults = []
+    slack_buses = set(in_service(net, "ext_grid").bus)
+    for number, saved in in_service(net, "controller").object.items():
+        if getattr(saved, "saved_as", "") not in (DISCRETE, CONTINUOUS):
+            continue
+        try:
+            for controller in _controllers_of(net, saved):
+                if controller.name in controllers:
+                    raise InputError(f"{controller.name} has another tap controller already. Take one out of service.")
+                if controller.bus not in slack_buses:
+                    controllers[controller.name] = controller
+        except InputError as error:
+            faults.append(f"controller {number}: {error}")
+    if faults:
+        raise InputError(*faults)
+    return list(controllers.values())
+
+
+def _controllers_of(net: PandapowerNet, saved: Any) -> Iterator[TapController]:
+    """Yield a controller for each transformer in service that one of pandapower's controllers drives."""
+    table = saved.element
+    if table not in ("trafo", "trafo3w") or f"{saved.side}_bus" not in BRANCH_ENDS[table]:
+        raise InputError("it names no side of a transformer. Create it again with this version of pandapower.")
+    indices = np.ravel(saved.element_index)
+    voltages = (saved.vm_lower_pu, saved.vm_upper_pu) if saved.saved_as == DISCRETE else (saved.vm_set_pu,) * 2
+    bands_pu = [np.resize(pd.to_numeric(np.ravel(pu), errors="coerce"), len(indices)).astype(float) for pu in voltages]
+    rows = in_service(net, table)
+    for index, low_pu, high_pu in zip(indices.tolist(), *bands_pu, strict=True):
+        if index not in rows.index:
+            continue
+        row = rows.loc[index]
+        position, lowest, highest, step_percent = pd.to_numeric(row.reindex(_TAP_COLUMNS), errors="coerce")
+        if not (lowest <= position <= highest <= lowest + _MOST_POSITIONS and position % 1 == 0 < abs(step_percent)):
+            raise InputError(
+                f"{table} {index} needs a tap_step_percent, and a whole tap_pos from tap_min to tap_max. Correct them."
+            )
+        has_changer = row.get("tap_changer_type") in ("Ratio", "Symmetrical") or row.get("tap_dependency_table") is True
+        if not has_changer or f"{row.tap_side}_bus" not in BRANCH_ENDS[table]:
+            raise InputError(
+                f"the tap of {table} {index} changes no voltage. Set its tap_changer_type to 'Ratio', and its tap_side."
+            )
+        if not 0.5 <= low_pu <= high_pu <= 1.5:
+            raise InputError("its voltages must be in per unit, from 0.5 to 1.5, and the lower first. Correct them.")
+        margin_pu = (abs(step_percent) / 200 + _SET_POINT_TOLERANCE_PU) * (saved.saved_as == CONTINUOUS)
+        is_opposed = np.cos(np.radians(pd.to_numeric(row.get("tap_step_degree"), errors="coerce"))) < 0
+        reversals = [row.tap_side == "hv", saved.side == "hv", step_percent < 0, is_opposed]
+        yield TapController(
+            table=table,
+            index=index,
+            bus=int(row[f"{saved.side}_bus"]),
+            band_pu=(low_pu - margin_pu, high_pu + margin_pu),
+            position=int(position),
+            reach=(int(lowest - position), int(highest - position)),
+            raising_step=(-1) ** sum(map(bool, reversals)),
+            step_pu=abs(step_percent) / 100,
+        )
+
+
+def branches_by_taps(
+    net: PandapowerNet, controllers: Sequence[TapController], branches_of: Callable[[PandapowerNet], Branches]
+) -> dict[int, Branches]:
+    """Return the controlled transformers' branches with all taps moved by each number of steps within reach."""
+    reach = [steps for controller in controllers for steps in controller.reach]
+    by_steps = {}
+    for steps in range(min(reach, default=0), max(reach, default=-1) + 1):
+        moved = copy(net)
+        moved["trafo"], moved["trafo3w"] = net.trafo.copy(), net.trafo3w.copy()
+        for controller in controllers:
+            position = controller.position + np.clip(steps, *controller.reach)
+            moved[controller.table].loc[controller.index, "tap_pos"] = position
+        branches = branches_of(moved)
+        by_steps[steps] = branches.take(np.isin(branches.conductor, [controller.name for controller in controllers]))
+    return by_steps
+
+
+def with_tap_changers(
+    model: IslandModel, controllers: Sequence[TapController], by_steps: dict[int, Branches]
+) -> Network:
+    """Return an island's network with those of the controllers that act in it."""
+    present = set(model.branches.name.tolist())
+    controllers = [one for one in controllers if one.name in present and one.bus in model.inner_bus]
+    if not controllers:
+        return model.network()
+    names = [controller.name for controller in controllers]
+    own = {steps: branches.take(np.isin(branches.conductor, names)) for steps, branches in by_steps.items()}
+    # A tap that shifts the phase can drive a current around parallel transformers, which the sweep does not model.
+    shifts = any((branches.shift_degree != own[0].shift_degree).any() for branches in own.values())
+    model = replace(model, may_sweep=not shifts)
+    changers = TapChangers(
+        name=names,
+        table_position=np.array([controller.position for controller in controllers]),
+        node=np.array([model.inner_bus[controller.bus] for controller in controllers]),
+        band_pu=np.transpose([controller.band_pu for controller in controllers]),
+        reach=np.transpose([controller.reach for controller in controllers]),
+        raising_step=np.array([controller.raising_step for controller in controllers]),
+        network_at=partial(IslandModel.network_at, model, names, own),
+    )
+    return replace(model.network(), tap_changers=changers)
