@@ -48,6 +48,7 @@ class RadialNetwork:
     load_kva: ComplexArray  # the constant consumption of the network's own elements
     elements: Elements
     node_of_bus: dict[int, int]  # by pandapower's index; a closed switch without a rating joins its buses into one node
+    phases = 1
 
     @classmethod
     def single_bus(cls) -> "RadialNetwork":

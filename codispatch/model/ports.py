@@ -16,6 +16,11 @@ PHYSICAL, LESS_RESERVE, LESS_RESERVE_SUBSET = range(3)
 """The kinds of `GroupLimitRows`."""
 
 
+def phase_names(phase: IntArray) -> np.ndarray[tuple[int], np.dtype[np.object_]]:
+    """Return the text for some phases in the results: L1, L2, L3, or `all` for ALL_PHASES."""
+    return np.array([*PHASES, "all"], dtype=object)[phase]
+
+
 def phase_share(limit_phase: IntArray, load_phase: IntArray) -> FloatArray:
     """Return the share of N loads' power that counts towards each of K limits. Shape (K, N).
 

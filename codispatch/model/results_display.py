@@ -24,6 +24,7 @@ def headline(summary: Mapping[str, Any]) -> str:
     parts = [
         f"{_counted(study['days'], 'day')} from {study['start']}",
         _counted(len(summary["feeders"]), "feeder"),
+        *(["three-phase"] if study.get("phases") == 3 else []),
         *([f"{len(summary['failed']):,} failed"] if summary["failed"] else []),
         _counted(len(summary["warnings"]), "warning"),
     ]

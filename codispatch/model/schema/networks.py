@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -12,9 +12,10 @@ from pydantic import (
     PlainValidator,
     TypeAdapter,
     ValidationInfo,
+    field_validator,
 )
 
-from codispatch.model.schema.base import Number, Section, Whole, as_list, existing_file
+from codispatch.model.schema.base import Number, Section, Whole, as_list, existing_file, no_truth_value
 from codispatch.model.schema.inputs import TableFile
 from codispatch.model.schema.snapshots import NetworkSnapshot, is_network, snapshot
 
@@ -52,6 +53,17 @@ Source = Annotated[
 ]
 
 
+Switches = Annotated[tuple[Whole, ...], BeforeValidator(as_list)]
+_SWITCHES: TypeAdapter[tuple[int, ...]] = TypeAdapter(Switches)
+
+
+def _all_or_some_switches(value: Any) -> str | tuple[int, ...]:
+    """Validate only the form that was written. A union would report a fault for each of its forms."""
+    if value is True or (isinstance(value, str) and value != "all" and not value.isdecimal()):
+        raise ValueError("must be `all`, or a list of indices in the table `switch`.")
+    return value if isinstance(value, str) and value == "all" else _SWITCHES.validate_python(value)
+
+
 class Network(Section, frozen=True):
     """A network with [changes](networks.md#changes-to-a-network) to it."""
 
@@ -60,8 +72,16 @@ class Network(Section, frozen=True):
     [pandapowerNet](notebooks.md#networks)."""
     name: Annotated[str, Field(min_length=1), AfterValidator(_without_separator)] | None = None
     """A unique name without `/`. Default: the file's name without its ending, or the source's."""
-    open_switches: Annotated[tuple[Whole, ...], BeforeValidator(as_list)] = ()
+    open_switches: Switches = ()
     """The switches to open, as indices in the table `switch`."""
+    close_switches: Annotated[Literal["all"] | Switches, BeforeValidator(_all_or_some_switches)] = ()
+    """The switches to close, as indices in the table `switch`, or `all` for all but those in `open_switches`."""
+    phases: Annotated[Literal[1, 3], BeforeValidator(no_truth_value)] | None = None
+    """1 for a balanced load flow, or 3 for one with [each phase](phases.md). Default: 3 if the network is unbalanced,
+    or a device on it is stated to be on one phase."""
+    zero_sequence_ratio: Annotated[Number, Field(gt=0, le=100)] = 4
+    """In a three-phase load flow, a line without zero-sequence data gets this multiple of its positive-sequence
+    impedance. The default is right for a four-core cable whose neutral is like its phases."""
     slack_voltage_pu: Annotated[Number, Field(ge=0.5, le=1.5)] | None = None
     """The voltage of every slack. Default: each slack's own."""
     ignore_controllers: bool = False
@@ -73,6 +93,13 @@ class Network(Section, frozen=True):
     """Whether those profiles serve in [other years](profiles.md#other-years) too. Otherwise such days are refused."""
     ignore_profiles: bool = False
     """Whether to do without those profiles, so that the rows stay constant."""
+
+    @field_validator("close_switches")
+    @classmethod
+    def _not_also_opened(cls, switches: str | tuple[int, ...], info: ValidationInfo) -> str | tuple[int, ...]:
+        if switches != "all" and (both := sorted(set(switches) & set(info.data.get("open_switches", ())))):
+            raise ValueError(f"switch {', '.join(map(str, both))} is in `open_switches` too. Keep it in one list.")
+        return switches
 
     @property
     def label(self) -> str:

@@ -78,8 +78,9 @@ class MetersFile(WideFile, frozen=True):
 class Profile(Section, frozen=True):
     """One series for many of the network's own rows, or a file with a column for each. See [profiles](profiles.md)."""
 
-    table: Literal["load", "sgen", "storage"]
-    """The network's table that it drives."""
+    table: Literal["load", "sgen", "storage", "asymmetric_load", "asymmetric_sgen"]
+    """The network's table that it drives. If `load` or `sgen` has no rows, it stands for the
+    [asymmetric one](profiles.md#unbalanced-rows)."""
     network: str | None = None
     """The name of the network whose table it drives. Default: all."""
     elements: Annotated[tuple[Whole, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
@@ -96,6 +97,11 @@ class Profile(Section, frozen=True):
     """The `scaling` at the series' peak."""
     switch_on: bool = False
     """Whether rows whose `scaling` is 0 in the network are driven too. Otherwise they stay off."""
+
+    @property
+    def is_generation(self) -> bool:
+        """Whether the table's rows feed in at a positive power."""
+        return self.table in ("sgen", "asymmetric_sgen")
 
     @model_validator(mode="after")
     def _one_kind_of_file(self) -> Self:

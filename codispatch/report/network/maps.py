@@ -8,7 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from codispatch.report.network.stress import cases_of, element_name, hours_text, value_text, worst_first
+from codispatch.report.network.stress import (
+    cases_of,
+    closes_loop,
+    element_name,
+    hours_text,
+    on_phase,
+    value_text,
+    worst_first,
+)
 from codispatch.report.plots.maps import Map, Points, Shape
 
 LEVELS = ("Under 25 %", "25 to 50 %", "50 to 75 %", "75 % or more", "Violated")
@@ -20,6 +28,7 @@ MAX_NAMED = 1500
 _LEAST_PLACED = 0.8  # The share of buses and lines that need coordinates. With fewer, the map is a schematic.
 _MOST_DEGREES = 3.0
 _SCHEMATIC_ROWS = 16  # So many rows of a schematic are as high as it is wide, and more are squeezed into that.
+_TRANSFORMERS = ("trafo", "trafo3w")
 
 Key = tuple[str, str, int]  # The network, the table and the index.
 
@@ -103,12 +112,15 @@ def _by_coordinates(rows: pd.DataFrame, geometry: pd.DataFrame | None) -> _Layou
         network, table, index = key
         straight = [point for bus in ends for point in points.get((network, "bus", bus), [])]
         if course := courses.get((network, f"{table} {index}")) or straight * (len(straight) == 2):
-            points[key] = course[-1:] if table == "trafo" else course
+            points[key] = course[-1:] if table in _TRANSFORMERS else course
     return _Layout(points, [])
 
 
 def _schematic(rows: pd.DataFrame) -> _Layout:
-    """Lay one network out as a tree. Each bus stands a column beyond its upstream one, and each arm has a row."""
+    """Lay one network out as a tree. Each bus stands a column beyond its upstream one, and each arm has a row.
+
+    A branch that closes a loop is an arc between its buses, so that it does not hide the branches of a row or column.
+    """
     buses, network = rows[rows.kind == "undervoltage"].sort_values("index"), rows.network.iloc[0]
     upstream = dict(zip(buses["index"].tolist(), buses.upstream_bus.tolist(), strict=True))
     below = defaultdict[int | None, list[int]](list)
@@ -131,15 +143,30 @@ def _schematic(rows: pd.DataFrame) -> _Layout:
     points = {(network, "bus", bus): [point] for bus, point in at.items()}
     joints = [[at[above], (at[above][0], at[bus][1]), at[bus]] for bus, above in upstream.items() if above in at]
     branches = rows[rows.table != "bus"]
-    for key, above, bus in zip(_keys(branches), branches.upstream_bus, branches.downstream_bus, strict=True):
-        if above in at and bus in at:
-            (left, _), (right, y) = at[above], at[bus]
-            points[key] = [((left + right) / 2, y)] if key[1] == "trafo" else [(left, y), (right, y)]
+    ends = branches.upstream_bus, branches.downstream_bus
+    for key, above, bus, is_tie in zip(_keys(branches), *ends, closes_loop(rows)[rows.table != "bus"], strict=True):
+        if above not in at or bus not in at:
+            continue
+        (left, _), (right, y) = at[above], at[bus]
+        course = _arc(at[above], at[bus]) if is_tie else [(left, y), ((left + right) / 2, y), (right, y)]
+        if key[1] in _TRANSFORMERS:
+            points[key] = [course[len(course) // 2]]
+            joints += [course] if is_tie else []
+        else:
+            points[key] = course if is_tie else course[::2]
     return _Layout(points, joints)
 
 
+def _arc(start: tuple[float, float], end: tuple[float, float]) -> Points:
+    """Return a parabola between two points, which leaves the straight line by a tenth of its length."""
+    share = np.linspace(0, 1, 9)
+    chord = complex(*end) - complex(*start)
+    course = complex(*start) + chord * (share + 0.4j * share * (1 - share))
+    return list(zip(course.real.tolist(), course.imag.tolist(), strict=True))
+
+
 class _Element(NamedTuple):
-    """A bus or a branch in one case, by the limit that it came nearest to."""
+    """A bus or a branch in one case, by the limit that it came nearest to on any phase."""
 
     level: int  # the index in `LEVELS`, or −1 if figures or a limit are missing
     feeder: str
@@ -148,6 +175,7 @@ class _Element(NamedTuple):
     worst: float
     violated_h: float
     upstream_bus: int
+    phase: str
 
 
 def _ranked(rows: pd.DataFrame, case: str) -> dict[Key, _Element]:
@@ -155,7 +183,7 @@ def _ranked(rows: pd.DataFrame, case: str) -> dict[Key, _Element]:
     stress, violated_h, unknown_h = (rows[case + name].to_numpy() for name in ("stress", "violated_h", "unknown_h"))
     level = np.where(np.isnan(stress) | (unknown_h > 0), -1, np.clip(4 * stress, 0, len(LEVELS) - 2))
     level = np.where(violated_h > 0, len(LEVELS) - 1, level).astype(int)
-    columns = ("feeder", "name", "kind", f"{case}worst", f"{case}violated_h", "upstream_bus")
+    columns = ("feeder", "name", "kind", f"{case}worst", f"{case}violated_h", "upstream_bus", "phase")
     keys, values = _keys(rows), list(zip(level.tolist(), *(rows[name].tolist() for name in columns), strict=True))
     ranked: dict[Key, _Element] = {}
     for row in np.lexsort([-stress, -level]).tolist():
@@ -171,7 +199,7 @@ def _map(title: str, ranked: dict[Key, _Element], layout: _Layout, links: dict[s
         if (points := layout.points.get(key)) is None:
             continue
         network, table, index = key
-        symbol = table if table in ("bus", "trafo") else "line"
+        symbol = "bus" if table == "bus" else "trafo" if table in _TRANSFORMERS else "line"
         if table == "bus" and (network, "bus", element.upstream_bus) not in ranked:
             symbol = "supply"
         if len(ranked) <= MAX_NAMED or (element.violated_h and rank < MAX_NAMED):
@@ -192,4 +220,4 @@ def _map(title: str, ranked: dict[Key, _Element], layout: _Layout, links: dict[s
 def _tip(key: Key, element: _Element, *, names_feeder: bool) -> str:
     name = element_name(key[1], key[2], element.name) + f" in {element.feeder}" * names_feeder
     beyond = f", beyond its limit for {hours_text(element.violated_h)}" if element.violated_h else ""
-    return f"{name}: {value_text(element.kind, element.worst)}{beyond}"
+    return f"{name}: {value_text(element.kind, element.worst)}{on_phase(element.phase)}{beyond}"

@@ -6,7 +6,7 @@ import pandas as pd
 
 from codispatch.model.results import Results
 from codispatch.report.network.maps import LEVELS, maps_of
-from codispatch.report.network.stress import findings, with_stress, worst_first, worst_tables
+from codispatch.report.network.stress import closes_loop, findings, with_stress, worst_first, worst_tables
 from codispatch.report.network.voltage_profile import voltage_profiles
 from codispatch.report.plots import maps, xy
 
@@ -35,6 +35,8 @@ def network_section(results: Results, links: dict[str, str]) -> dict[str, Any] |
         "levels": LEVELS,
         "profiles": list(map(xy.sketch, profiles)),
         "profiled": profiled,
+        "is_meshed": closes_loop(rows if profiled is None else rows[rows.feeder == profiled]).any(),
+        "is_three_phase": rows.phase.any(),
     }
 
 

@@ -49,6 +49,7 @@ class Plot:
     from_zero: bool = True
     wide: bool = False
     x_from_zero: bool = True
+    y_covers: Sequence[float] = ()  # further values on the axis, by which several plots get the same scale
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,8 @@ def pen(index: int) -> str:
 def sketch(plot: Plot) -> Sketch:
     """Scale a plot into the box, and trace its curves."""
     across = ValueAxis.of_series([curve.x for curve in plot.curves], plot.x_unit, from_zero=plot.x_from_zero)
-    up = ValueAxis.of_series([curve.y for curve in plot.curves], plot.unit, from_zero=plot.from_zero)
+    values = [np.array(plot.y_covers, dtype=float), *(curve.y for curve in plot.curves)]
+    up = ValueAxis.of_series(values, plot.unit, from_zero=plot.from_zero)
     traces = [_trace(plot, curve, across, up) for curve in plot.curves]
     return Sketch(plot, across, up, _uncrowded(traces))
 

@@ -31,23 +31,25 @@ class Listing(ArrayTable):
     meter_share: FloatArray
     source: IntArray  # or NONE
     per_level_kva: ComplexArray
+    phase: IntArray  # 0 to 2, or ALL_PHASES, as for chargers, whose cars each have their own
 
     @classmethod
     def empty(cls) -> "Listing":
         """Return a listing without devices."""
         ids = np.zeros(0, dtype=np.int64)
         text = np.zeros(0, dtype=str)
-        return cls(ids.reshape(0, 2), text, text, ids, ids, np.zeros(0), ids, ids.astype(complex))
+        return cls(ids.reshape(0, 2), text, text, ids, ids, np.zeros(0), ids, ids.astype(complex), ids)
 
 
 @dataclass(frozen=True, eq=False)
 class ListedCars:
-    """The stays of one entry on one feeder that the results list, with the unit and the bus of each."""
+    """The stays of one entry on one feeder that the results list, with the unit, the bus and the phase of each."""
 
     device: str
     log: ChargingLog
     unit: IntArray
     bus: IntArray
+    phase: IntArray
     number: IntArray  # among the entry's listed stays on all feeders
 
 
@@ -59,6 +61,7 @@ class Assembly:
     """
 
     detail: bool
+    by_phase: bool  # whether the load flow or a limit tells the phases apart; otherwise every device is on ALL_PHASES
     sources: list[Devices] = field(default_factory=list)
     allocations: list[BusAllocation] = field(default_factory=list)
     batteries: list[Batteries] = field(default_factory=list)

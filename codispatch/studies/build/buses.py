@@ -11,12 +11,14 @@ import numpy as np
 from codispatch.agents.config import PandapowerReference
 from codispatch.grid.network import RadialNetwork
 from codispatch.grid.wiring import Unsupplied
-from codispatch.model.arrays import ArrayTable, IntArray
+from codispatch.model.arrays import ArrayTable, BoolArray, IntArray
 from codispatch.model.errors import InputError
+from codispatch.model.ports import ALL_PHASES
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import LOAD_BUSES
 from codispatch.model.schema.networks import SEPARATOR
 from codispatch.studies.build.diagnostics import Diagnostics
+from codispatch.studies.build.network_rows import load_buses, one_phase_load_phases
 
 SINGLE_FEEDER = "site"
 GIVEN_SCALING = "given_scaling"
@@ -92,6 +94,16 @@ class StudyGrid:
             raise InputError(*faults)
         return Buses(*np.array(pairs, dtype=np.int64).T)
 
+    def load_phases(self, buses: Buses) -> IntArray:
+        """Return the phase of the network's one-phase loads at each bus, or ALL_PHASES if there is no single one."""
+        by_net = {net: one_phase_load_phases(self.net_at(net)) for net in np.unique(buses.net).tolist()}
+        pairs = zip(buses.net.tolist(), buses.bus.tolist(), strict=True)
+        return np.array([by_net[net].get(bus, ALL_PHASES) for net, bus in pairs], dtype=np.int64)
+
+    def is_three_phase(self, buses: Buses) -> BoolArray:
+        """Return whether the network at each of some supplied buses is solved in three phases."""
+        return np.array([self.networks[feeder].phases == 3 for feeder in self.feeder_of(buses).tolist()], dtype=bool)
+
     def position(self, name: str) -> int:
         """Return the position of a network in the study."""
         if name not in self._positions:
@@ -150,8 +162,7 @@ class StudyGrid:
         return self.position(name), int(rest) if rest.isdecimal() and len(rest) < 19 else rest
 
     def _load_buses(self, nets: range) -> list[tuple[int, int]]:
-        loads = ((net, self.net_at(net).load) for net in nets)
-        buses = ((net, bus) for net, table in loads for bus in np.unique(table.bus[table.in_service]).tolist())
+        buses = ((net, bus) for net in nets for bus in load_buses(self.net_at(net)))
         if not (supplied := [(net, bus) for net, bus in buses if bus in self._feeder_of_bus[net]]):
             owner = f"{self.called(nets[0])} has no" if len(nets) == 1 else "no network has a"
             raise InputError(f"{owner} load in service. Name the buses.")

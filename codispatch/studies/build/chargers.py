@@ -14,10 +14,12 @@ from codispatch.model.ports import ALL_PHASES, NONE, PHASES
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import ChargersEntry
 from codispatch.model.schema.forecasts import PerfectOptions
+from codispatch.model.schema.study import Study
 from codispatch.model.sessions import ChargingLog, Sessions
 from codispatch.model.timeline import DAY_S, Timeline, local_text
+from codispatch.studies.build.buses import Buses, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
-from codispatch.studies.build.limits import has_phases
+from codispatch.studies.build.limits import groups_by_phase
 from codispatch.studies.build.series import charging_log
 
 _MOST_ONE_PHASE_A = 33  # 32 A, and a little for a power that was rounded up.
@@ -36,7 +38,8 @@ class Cars:
     during: BoolArray  # whether the stay falls in the run, so that the results list it
     start_s: int  # earlier arrivals are history
     kw_per_a: FloatArray
-    phase: IntArray
+    is_one_phase: BoolArray
+    phase: IntArray  # ALL_PHASES until `wire_cars` has set it
 
     def take(self, rows: IntArray) -> "Cars":
         """Return some of the stays. What is expected of them still draws on the whole log."""
@@ -48,6 +51,7 @@ class Cars:
             expected=Expectations(self.expected.departure_s[rows], self.expected.energy_kwh[rows], stay_outcomes),
             during=self.during[rows],
             kw_per_a=self.kw_per_a[rows],
+            is_one_phase=self.is_one_phase[rows],
             phase=self.phase[rows],
         )
 
@@ -113,33 +117,63 @@ def read_cars(diagnostics: Diagnostics, entry: ChargersEntry, run: Timeline, *, 
             f"At {entry.name!r}, a pilot keeps its current for a whole tick, also if its car comes, goes or is full "
             "part-way. Under a limit, `tick: 5min` or less delivers more."
         )
-    phase_count = _phase_count(diagnostics, entry, log)
+    by_power = np.where(log.max_power_kw <= _most_one_phase_kw(study), 1, 3)
+    phase_count = np.where(np.isnan(log.phases), entry.phases or by_power, log.phases)
     kw_per_a = phase_count * study.voltage_v / 1000
-    phase = _wired_phase(diagnostics, entry, log, phase_count == 1)
-    return Cars(entry=entry, log=log, expected=expected, during=during, start_s=start_s, kw_per_a=kw_per_a, phase=phase)
+    return Cars(entry, log, expected, during, start_s, kw_per_a, phase_count == 1, np.full(len(log), ALL_PHASES))
 
 
-def _phase_count(diagnostics: Diagnostics, entry: ChargersEntry, log: ChargingLog) -> FloatArray:
-    """Return the number of phases on which each car charges."""
-    most_kw = _MOST_ONE_PHASE_A * diagnostics.study.voltage_v / 1000
-    if (entry.pilot or has_phases(diagnostics.study)) and not entry.phases and np.isnan(log.phases).any():
+def _most_one_phase_kw(study: Study) -> float:
+    return _MOST_ONE_PHASE_A * study.voltage_v / 1000
+
+
+def wire_cars(diagnostics: Diagnostics, cars: Cars, grid: StudyGrid, buses: Buses) -> Cars:
+    """Put each one-phase car on its charger's phase, wherever the load flow or a limit tells the phases apart."""
+    entry, log = cars.entry, cars.log
+    is_three_phase = grid.is_three_phase(buses)[assign_chargers(log, len(buses))]
+    by_phase = is_three_phase | bool(groups_by_phase(diagnostics.study))
+    if (entry.pilot or by_phase.any()) and not entry.phases and np.isnan(log.phases).any():
         diagnostics.assumptions.append(
-            f"At {entry.name!r}, cars of up to {most_kw:.1f} kW charge on one phase, and faster ones on three. "
-            "The entry's `phases`, or a column of that name, says otherwise."
+            f"At {entry.name!r}, cars of up to {_most_one_phase_kw(diagnostics.study):.1f} kW charge on one phase, and "
+            "faster ones on three. The entry's `phases`, or a column of that name, says otherwise."
         )
-    return np.where(np.isnan(log.phases), entry.phases or np.where(log.max_power_kw <= most_kw, 1, 3), log.phases)
-
-
-def _wired_phase(diagnostics: Diagnostics, entry: ChargersEntry, log: ChargingLog, single: BoolArray) -> IntArray:
-    """Return the phase on which each one-phase car draws, and ALL_PHASES for the others."""
-    if not has_phases(diagnostics.study):
-        return np.full(len(log), ALL_PHASES)
-    if not entry.phase and not set(log.charger[single].tolist()) <= entry.wiring.keys():
+    if (entry.phase or entry.wiring) and by_phase.any() and not cars.is_one_phase.any() and not diagnostics.present:
+        diagnostics.warnings.append(
+            f"The phase of {entry.name!r} has no effect, since all its cars charge on three phases. If they use one, "
+            "set the entry's `phases: 1`, or correct the log's column of phases."
+        )
+    is_wired = cars.is_one_phase & by_phase
+    stated = [entry.wiring.get(name, entry.phase) for name in log.charger.tolist()]
+    phase = np.array([PHASES.index(name or "L1") for name in stated], dtype=np.int64)
+    is_unstated = is_wired & np.array([name is None for name in stated], dtype=bool)
+    is_spread = is_unstated & is_three_phase & (len(buses) > 1)
+    rules = ["on L1"] if (is_unstated & ~is_spread).any() else []
+    if is_spread.any():
+        spread, follows_load = _spread_phases(log, grid.load_phases(buses))
+        phase[is_spread] = spread[is_spread]
+        rules[:0] = [
+            *["on the phase of the one-phase load at their charger's bus"] * bool(follows_load[is_spread].any()),
+            *["on L1, L2 and L3 in turn, charger by charger"] * bool((~follows_load[is_spread]).any()),
+        ]
+    if rules:
         diagnostics.assumptions.append(
-            f"At {entry.name!r}, one-phase cars draw on L1. `phase` and `wiring` say otherwise."
+            f"At {entry.name!r}, one-phase cars draw {', or else '.join(rules)}. `phase` and `wiring` say otherwise."
         )
-    wired = [PHASES.index(entry.wiring.get(name, entry.phase or "L1")) for name in log.charger.tolist()]
-    return np.where(single, np.array(wired, dtype=np.int64), ALL_PHASES)
+    return replace(cars, phase=np.where(is_wired, phase, ALL_PHASES))
+
+
+def _spread_phases(log: ChargingLog, load_phase: IntArray) -> tuple[IntArray, BoolArray]:
+    """Return the phase of each stay's charger, and whether that is the `load_phase` of its place.
+
+    The places without one take the phases in turn, in the order in which they get a charger. Each further charger at
+    such a place takes the next phase. So no charger's phase depends on a later session.
+    """
+    order = _van_der_corput_order(len(load_phase))
+    earlier_at_place, position = np.divmod(_turns(log), len(order))
+    earlier_places = np.cumsum(load_phase[order] == ALL_PHASES) - 1
+    of_load = load_phase[order[position]]
+    follows_load = of_load != ALL_PHASES
+    return np.where(follows_load, of_load, (earlier_places[position] + earlier_at_place) % 3), follows_load
 
 
 def _require_coverage(entry: ChargersEntry, log: ChargingLog, run: Timeline) -> None:
@@ -194,9 +228,13 @@ def assign_chargers(log: ChargingLog, places: int) -> IntArray:
     Chargers are assigned in order of first arrival, and then of name, so that no charger's bus depends on a later
     session.
     """
+    return _van_der_corput_order(places)[_turns(log) % places]
+
+
+def _turns(log: ChargingLog) -> IntArray:
+    """Return how many chargers come before each stay's, in order of first arrival and then of name."""
     _, first, charger = np.unique(log.charger, return_index=True, return_inverse=True)
-    turn = np.argsort(np.argsort(log.arrival_s[first], kind="stable"))
-    return _van_der_corput_order(places)[turn % places][charger]
+    return np.argsort(np.argsort(log.arrival_s[first], kind="stable"))[charger]
 
 
 def _van_der_corput_order(places: int) -> IntArray:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,19 @@ from codispatch.grid.wiring import BusAllocation
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import CodispatchError, InputError
 from codispatch.model.nesting import Nesting
-from codispatch.model.ports import GENERATORS, NONE
+from codispatch.model.ports import ALL_PHASES, GENERATORS, NONE, PHASES
 from codispatch.model.schema.devices import AnyEntry, BatteryEntry, ChargersEntry, GeneratorEntry, LoadEntry, PVEntry
-from codispatch.model.schema.extensions import Device, raised_in
+from codispatch.model.schema.extensions import Device, built_in_key, raised_in
 from codispatch.model.series import Series
 from codispatch.model.timeline import DAY_S, Timeline
 from codispatch.studies.build.assembly import Assembly, ListedCars, Listing
 from codispatch.studies.build.buses import Buses, StudyGrid
-from codispatch.studies.build.chargers import Cars, assign_chargers, read_cars
+from codispatch.studies.build.chargers import Cars, assign_chargers, read_cars, wire_cars
 from codispatch.studies.build.diagnostics import Diagnostics
-from codispatch.studies.build.limits import has_reserve, phase_index
+from codispatch.studies.build.limits import groups_by_phase, has_reserve
 from codispatch.studies.build.network_profiles import profiled_rows
+from codispatch.studies.build.network_rows import LOAD_TABLES, with_totals
+from codispatch.studies.build.phases import phase_warnings
 from codispatch.studies.build.ratings import battery_maker, generators_of
 from codispatch.studies.build.series import measured_series
 
@@ -66,7 +69,9 @@ class DeviceBuilder:
         detail = study.results.devices
         if detail is None:
             detail = sum(map(len, buses)) <= MOST_DEVICES_IN_DETAIL
-        self._assemblies = [Assembly(detail) for _ in (self._grid.names if self._grid else [])]
+        limits_phases = bool(groups_by_phase(study))
+        networks = self._grid.networks if self._grid else []
+        self._assemblies = [Assembly(detail, by_phase=limits_phases or network.phases == 3) for network in networks]
         kinds: dict[str, Callable[[int, Any, Buses], None]] = {
             "load": self._add_sources,
             "pv": self._add_sources,
@@ -76,11 +81,12 @@ class DeviceBuilder:
         }
         for index, entry in enumerate(study.devices):
             kinds.get(entry.kind, self._add_stores)(index, entry, buses[index])
+            if self._grid:
+                self._diagnostics.warnings += phase_warnings(self._diagnostics, self._grid, index, buses[index])
         return self._assemblies
 
-    def _group_and_phase(self, entry: LoadEntry | PVEntry | BatteryEntry) -> dict[str, int]:
-        group = self._nesting.innermost.get(entry.name, NONE)
-        return {"group": group, "phase": phase_index(self._diagnostics.study, entry.phase)}
+    def _group_and_phase(self, assembly: Assembly, entry: LoadEntry | PVEntry | BatteryEntry) -> dict[str, int]:
+        return {"group": self._nesting.innermost.get(entry.name, NONE), "phase": _phase_of(assembly, entry)}
 
     def _separate_entry(self, index: int) -> int:
         """Return the number of an entry of storage if it needs ports of its own, as under a reserve, or else NONE."""
@@ -114,7 +120,7 @@ class DeviceBuilder:
             else:
                 source, per_level_kva = PV(name, series), complex(-1)
             for assembly, members in self._by_feeder(index, buses):
-                place = self._group_and_phase(entry)
+                place = self._group_and_phase(assembly, entry)
                 allocation = BusAllocation(members.bus, np.full(len(members.bus), per_level_kva), phase=place["phase"])
                 number = assembly.add_source(source, allocation, group=place["group"])
                 curtailable = isinstance(entry, PVEntry) and entry.curtailable
@@ -128,7 +134,8 @@ class DeviceBuilder:
             make_batteries = battery_maker(self._diagnostics, entry)
             for assembly, members in self._by_feeder(index, buses):
                 meter = assembly.new_meters(len(members.bus))
-                port = assembly.ports(members.bus, **self._group_and_phase(entry), entry=self._separate_entry(index))
+                place = self._group_and_phase(assembly, entry)
+                port = assembly.ports(members.bus, **place, entry=self._separate_entry(index))
                 assembly.batteries.append(make_batteries(assembly.new_units(meter), port))
                 assembly.storage_meters += np.unique(meter).tolist()
                 _add_listing(assembly, entry, members, meter=meter)
@@ -160,18 +167,31 @@ class DeviceBuilder:
             if not self._grid or not len(buses):
                 return
             place = assign_chargers(cars.log, len(buses))
+            cars = wire_cars(self._diagnostics, cars, self._grid, buses)
             listed_number = np.cumsum(cars.during) - 1
             stays_by_feeder = dict(self._grid.by_feeder(buses.take(place)))
             for feeder, places in self._grid.by_feeder(buses):
                 assembly = self._assemblies[feeder]
                 rows = stays_by_feeder.get(feeder, place[:0])
-                if len(buses) > 1:  # Or a plan's zones would tell at which of them a charger is yet to be used.
-                    assembly.ports(buses.bus[places], group=self._nesting.innermost.get(entry.name, NONE))
+                if len(buses) > 1:
+                    self._add_idle_ports(feeder, entry, buses.bus[places])
                 if len(rows) or len(buses) == 1:
                     rows = rows[np.argsort(place[rows], kind="stable")]  # Meters rise with the units.
                     used, member_of_stay = np.unique(place[rows], return_inverse=True) if len(rows) else (places, rows)
                     members = _Members(index, used, buses.bus[used], alone=len(buses) == 1)
                     self._add_cars(assembly, members, cars.take(rows), member_of_stay, listed_number[rows])
+
+    def _add_idle_ports(self, feeder: int, entry: ChargersEntry, buses: IntArray) -> None:
+        """Add the ports that an entry's cars might use, or a plan's zones would tell which are yet to be used.
+
+        In a three-phase network those are four at each bus, so they are left out for a planner without zones.
+        """
+        assert self._grid is not None
+        phases = [ALL_PHASES]
+        if self._grid.networks[feeder].phases == 3:
+            phases = [ALL_PHASES, *range(3)] if built_in_key(self._diagnostics.study.plan, "zones") else []
+        for phase in phases:
+            self._assemblies[feeder].ports(buses, group=self._nesting.innermost.get(entry.name, NONE), phase=phase)
 
     def _add_cars(
         self, assembly: Assembly, members: _Members, cars: Cars, member_of_stay: IntArray, number: IntArray
@@ -185,21 +205,29 @@ class DeviceBuilder:
         assembly.chargers.append(cars.chargers(unit, port))
         assembly.logs.append(cars.log)
         assembly.cars.append(
-            ListedCars(cars.entry.name, cars.log.take(during), unit[during], bus[during], number[during])
+            ListedCars(
+                cars.entry.name, cars.log.take(during), unit[during], bus[during], cars.phase[during], number[during]
+            )
         )
         _add_listing(assembly, cars.entry, members, meter=meter)
 
 
+def _phase_of(assembly: Assembly, entry: AnyEntry | Device) -> int:
+    """Return the index of a load's, a PV plant's or a battery's phase, if it has one and the feeder can tell."""
+    phase = None if isinstance(entry, ChargersEntry) else built_in_key(entry, "phase")
+    return PHASES.index(phase) if phase and assembly.by_phase else ALL_PHASES
+
+
 def _double_count_warnings(grid: StudyGrid, entry: LoadEntry, buses: Buses) -> Iterator[str]:
     """Warn if a load stands where the network has one that the study does not drive, since both may be one customer."""
-    for position in np.unique(buses.net).tolist():
-        loads = grid.net_at(position).load
+    for position, table in product(np.unique(buses.net).tolist(), LOAD_TABLES):
+        loads = with_totals(grid.net_at(position)[table], table)
         loads = loads[loads.in_service.astype(bool) & loads.bus.isin(buses.bus[buses.net == position])]
         power_kw = 1000 * (loads.p_mw * loads.scaling + profiled_rows(loads).reindex(loads.index, fill_value=0))
         if len(rows := loads.index[power_kw != 0]):
             yield (
                 f"The load {entry.name!r} comes on top of the {power_kw.sum():,.6g} kW that {grid.called(position)} "
-                f"has at the same bus (load {', '.join(map(str, rows[:5]))}{', ...' * (len(rows) > 5)}). If it "
+                f"has at the same bus ({table} {', '.join(map(str, rows[:5]))}{', ...' * (len(rows) > 5)}). If it "
                 "meters that load, it is counted twice: give it in `profiles` instead. If not, set `additional: true`."
             )
 
@@ -237,6 +265,7 @@ def _add_listing(
             meter_share=np.broadcast_to(share, count),
             source=np.full(count, source),
             per_level_kva=np.full(count, per_level_kva, dtype=complex),
+            phase=np.full(count, _phase_of(assembly, entry)),
         )
     )
 

@@ -20,7 +20,6 @@ from codispatch.model.ports import (
     LESS_RESERVE,
     LESS_RESERVE_SUBSET,
     NONE,
-    PHASES,
     PHYSICAL,
     GroupLimitRows,
     Ports,
@@ -66,14 +65,9 @@ def has_reserve(study: schema.Study) -> bool:
     return any(group.reserve_a is not None for group in groups_of(study).values())
 
 
-def has_phases(study: schema.Study) -> bool:
-    """Return whether any limit is on the current of a phase."""
-    return any(group.current_a is not None or name == CONNECTION for name, group in groups_of(study).items())
-
-
-def phase_index(study: schema.Study, phase: str | None) -> int:
-    """Return the index of a device's phase. It is ALL_PHASES unless some limit tells phases apart."""
-    return PHASES.index(phase) if phase and has_phases(study) else ALL_PHASES
+def groups_by_phase(study: schema.Study) -> list[schema.GroupLimits]:
+    """Return the groups with a limit on the current of each phase."""
+    return [group for name, group in groups_of(study).items() if group.current_a is not None or name == CONNECTION]
 
 
 def nest_groups(diagnostics: Diagnostics) -> Nesting[str]:

@@ -11,7 +11,9 @@ from codispatch.agents.load import Load
 from codispatch.agents.pv import PV
 from codispatch.files.meters import WideTable, counted, summarised
 from codispatch.grid.wiring import BusAllocation, Unsupplied
+from codispatch.model.arrays import ComplexArray, IntArray
 from codispatch.model.errors import InputError
+from codispatch.model.ports import ALL_PHASES
 from codispatch.model.schema.base import suggestion
 from codispatch.model.schema.devices import LoadEntry
 from codispatch.model.schema.inputs import PowerFile
@@ -23,6 +25,7 @@ from codispatch.studies.build.buses import GIVEN_SCALING, Buses, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.metered_rows import MeteredRows, columns_of, match_meters
 from codispatch.studies.build.network_profiles import profiled_rows
+from codispatch.studies.build.network_rows import ASYMMETRIC, for_network, power_by_phase_kva, with_totals
 from codispatch.studies.build.series import covering
 
 Row = tuple[int, str, int]
@@ -39,16 +42,19 @@ class MeterBuilder:
         self._assemblies = assemblies
         self._run = run
         self._matches: dict[int, tuple[int, MeteredRows]] = {}  # by profile, with the position of its network
+        self._profiles = list(diagnostics.study.profiles)  # Those with a match are as they apply to their network.
         self.unsupplied = Unsupplied()  # what the meters add to the network's own figure
 
     def build(self) -> set[Row]:
         """Add the sources, and return the rows that have a meter."""
         metered: set[Row] = set()
-        for index, profile in enumerate(self._diagnostics.study.profiles):
-            if not profile.columns:
+        for index, written in enumerate(self._diagnostics.study.profiles):
+            if not written.columns:
                 continue
             with self._diagnostics.at("profiles", index, "columns"):
-                net = self._network_of(profile)
+                net = self._network_of(written)
+                profile = self._profiles[index] = for_network(written, self._grid.net_at(net))
+                assert profile.columns is not None
                 match = match_meters(self._grid.net_at(net), profile)
                 _require_a_match(profile, profile.columns, match)
                 rows = {(net, profile.table, row) for row in match.row.values()}
@@ -64,7 +70,7 @@ class MeterBuilder:
 
     def account_for_the_rest(self, driven: set[Row]) -> None:
         """Report the columns without a row, and the rows without a column. Any of the study's profiles has `driven`."""
-        profiles = self._diagnostics.study.profiles
+        profiles = self._profiles
         if len(self._matches) < sum(bool(profile.columns) for profile in profiles):
             return  # The profile with the fault may have been meant to take them.
         for index, (net, match) in self._matches.items():
@@ -90,7 +96,7 @@ class MeterBuilder:
     def _add_sources(self, profile: Profile, spec: MetersFile, net: int, match: MeteredRows) -> None:
         diagnostics, zone = self._diagnostics, self._diagnostics.study.timezone
         rows = self._rows_in_use(profile, net, match)
-        is_generation = profile.table == "sgen"
+        is_generation = profile.is_generation
         active = {meter: match.active[meter] for meter in rows.index}
         power_kw, notes = match.active_table.read_meters(active, zone, solar=is_generation)
         reactive = {meter: match.reactive[meter] for meter in rows.index if meter in match.reactive}
@@ -107,22 +113,44 @@ class MeterBuilder:
         reactive_kvar = self._covering(reactive_kvar, spec.reactive_file())
         diagnostics.assumptions.append(
             f"{spec.file.name} gives the power of {len(set(rows.row)):,} rows of `{profile.table}`, in place of their "
-            "p_mw and scaling."
+            f"{'power' if profile.table in ASYMMETRIC.values() else 'p_mw'} and scaling."
         )
         kvar_per_kw = self._kvar_per_kw(rows.drop(index=list(reactive)), spec)
         sign, kind = (-1, PV) if is_generation else (1, Load)
+        by_phase = self._shares_by_phase(rows, profile.table)
         for meter, bus, feeder in zip(rows.index, rows.bus, rows.feeder, strict=True):
-            sources = [(kind(f"{meter!r} ({spec.file.name})", power_kw[meter]), complex(1, kvar_per_kw.get(meter, 0)))]
+            phase, share = by_phase.get(meter, (np.array([ALL_PHASES]), np.array([1 + 1j * kvar_per_kw.get(meter, 0)])))
+            active_kva = share.real + 0j if meter in reactive_kvar else share
+            sources = [(kind(f"{meter!r} ({spec.file.name})", power_kw[meter]), active_kva)]
             if meter in reactive_kvar:
                 name = f"the reactive power of {meter!r} ({(spec.reactive or spec).file.name})"
-                sources.append((Load(name, reactive_kvar[meter]), 1j))
+                sources.append((Load(name, reactive_kvar[meter]), 1j * share.real))
             for source, per_level_kva in sources:
-                allocation = BusAllocation(np.array([bus]), np.array([sign * per_level_kva]), profile.table)
+                allocation = BusAllocation(np.full(len(phase), bus), sign * per_level_kva, profile.table, phase=phase)
                 self._assemblies[feeder].add_source(source, allocation)
+
+    def _shares_by_phase(self, rows: pd.DataFrame, table: str) -> dict[str, tuple[IntArray, ComplexArray]]:
+        """Return, for each meter of an asymmetric row in a three-phase network, its phases and their kVA per kW.
+
+        A meter gives the total, which is shared as the row's own power is.
+        """
+        if table not in ASYMMETRIC.values():
+            return {}
+        rows = rows[np.array([self._grid.networks[feeder].phases == 3 for feeder in rows.feeder], dtype=bool)]
+        power_kva = power_by_phase_kva(rows)
+        is_unclear = (power_kva.real > 0).any(axis=1) == (power_kva.real < 0).any(axis=1)
+        if is_unclear.any():
+            raise InputError(
+                f"the phases of {counted(rows.index[is_unclear].tolist())} are not known, since the {table} has no "
+                "active power, or has it with both signs. Give p_a_mw, p_b_mw and p_c_mw in the proportions in which "
+                "the phases share the metered power, such as 0.001, 0 and 0 for L1."
+            )
+        shares = power_kva / power_kva.real.sum(axis=1, keepdims=True)
+        return {meter: (np.flatnonzero(kva), kva[kva != 0]) for meter, kva in zip(rows.index, shares, strict=True)}
 
     def _rows_in_use(self, profile: Profile, net: int, match: MeteredRows) -> pd.DataFrame:
         """Return each meter's row, with its `feeder`, if that is switched on and supplied. Warn of the others."""
-        rows = self._grid.net_at(net)[profile.table].loc[list(match.row.values())]
+        rows = with_totals(self._grid.net_at(net)[profile.table].loc[list(match.row.values())], profile.table)
         rows = rows.assign(row=rows.index, feeder=self._grid.feeder_of(Buses.of(rows.bus, net)))
         rows.index = pd.Index(list(match.row))
         unused = {
@@ -148,7 +176,7 @@ class MeterBuilder:
                 series, _ = match.active_table.read_meters(
                     {meter: match.active[meter]}, self._diagnostics.study.timezone
                 )
-                consumed_kw = np.nan_to_num(series[meter].values) * (-1 if profile.table == "sgen" else 1)
+                consumed_kw = np.nan_to_num(series[meter].values) * (-1 if profile.is_generation else 1)
                 self.unsupplied += Unsupplied(float(consumed_kw.max(initial=0)), float(-consumed_kw.min(initial=0)))
 
     def _covering(self, by_meter: Mapping[str, Series], spec: PowerFile) -> dict[str, Series]:
@@ -220,7 +248,7 @@ class MeterBuilder:
         study, (net, match) = self._diagnostics.study, self._matches[index]
         table = match.active_table
         readers = {
-            f"one of `{study.profiles[number].table}`": (
+            f"one of `{self._profiles[number].table}`": (
                 columns_of(other.active),
                 "give each profile its own `column`, as in load_*, or its own `elements`",
             )
@@ -235,7 +263,7 @@ class MeterBuilder:
             if twice := sorted(columns & columns_of(match.active)):
                 self._diagnostics.warnings.append(
                     f"{table.spec.file.name}: the power of {counted(twice)} counts twice, for a row of "
-                    f"`{study.profiles[index].table}` and for {reader}. If that is not meant, {cure}."
+                    f"`{self._profiles[index].table}` and for {reader}. If that is not meant, {cure}."
                 )
 
     def _account_for_rows(

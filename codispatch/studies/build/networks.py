@@ -30,6 +30,7 @@ from codispatch.studies.build.buses import GIVEN_SCALING, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.metered_rows import with_metered_elements
 from codispatch.studies.build.network_profiles import missing_profile_warnings, rows_with_profile, set_power_aside
+from codispatch.studies.build.network_rows import ASYMMETRIC, for_network
 
 _UNBOUNDED_MW = 9999  # From here on, a slack's bound stands for "no limit".
 
@@ -60,8 +61,9 @@ def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
                 read[network.source] = open_network(network.source)
             net = deepcopy(read[network.source]) if uses[network.source] > 1 else read[network.source]
             require_sound_tables(net)
-            if unknown := [switch for switch in network.open_switches if switch not in net.switch.index]:
-                diagnostics.fault(*key, "open_switches", cause=_no_such_switch(net, unknown))
+            if faults := _switch_faults(net, network):
+                for name, cause in faults.items():
+                    diagnostics.fault(*key, name, cause=cause)
                 continue
             _apply_changes(net, network)
             yield _checked_network(
@@ -75,12 +77,16 @@ def _checked_network(
     """Check a network's data, split it into islands, and find what these do not supply."""
     limits = diagnostics.study.limits
     overrides = LimitOverrides(limits.min_voltage_pu, limits.max_voltage_pu, limits.max_loading_percent)
+    profiles = [for_network(profile, net) for profile in profiles]
+    undriven_warnings = list(_undriven_asymmetric_warnings(net, profiles))
     profiles = with_metered_elements(net, profiles)
     peak_scaling = _peak_scaling(net, profiles)
     profiled = rows_with_profile(net, network, profiles)
     driven = profiled | {table: rows.index.union(profiled.get(table, [])) for table, rows in peak_scaling.items()}
     controller_faults, warnings = controller_notes(net, driven)
-    warnings += missing_profile_warnings(net, network, profiles)
+    warnings += [*missing_profile_warnings(net, network, profiles), *undriven_warnings]
+    if network.close_switches == "all" and net.switch.empty:
+        warnings.append("`close_switches: all` has no effect, since the network has no switches.")
     if faults := [*data_faults(net, overrides), *option_faults(net), *controller_faults]:
         raise InputError(*faults, *refusals(net))
     enforce_generator_limits(net)
@@ -134,6 +140,28 @@ def _peak_scaling(net: PandapowerNet, profiles: Sequence[Profile]) -> dict[str, 
     return {table: pd.Series(by_row, dtype=float) for table, by_row in scaling.items()}
 
 
+def _undriven_asymmetric_warnings(net: PandapowerNet, profiles: Sequence[Profile]) -> Iterator[str]:
+    """Warn if a profile drives all of `load` or `sgen`, and none drives the asymmetric rows beside them."""
+    for balanced, table in ASYMMETRIC.items():
+        drives_all = any(profile.table == balanced and not profile.elements for profile in profiles)
+        rows = in_service(net, table).index
+        if drives_all and len(rows) and all(profile.table != table for profile in profiles):
+            yield (
+                f"{named(table, rows)}: the power stays constant, since `table: {balanced}` drives only the balanced "
+                f"rows. Add a profile with `table: {table}`."
+            )
+
+
+def _switch_faults(net: PandapowerNet, network: Network) -> dict[str, str]:
+    """Return a fault for each of the network's keys that lists a switch which does not exist."""
+    to_close = () if network.close_switches == "all" else network.close_switches
+    return {
+        key: _no_such_switch(net, unknown)
+        for key, switches in (("open_switches", network.open_switches), ("close_switches", to_close))
+        if (unknown := [switch for switch in switches if switch not in net.switch.index])
+    }
+
+
 def _no_such_switch(net: PandapowerNet, unknown: list[int]) -> str:
     if net.switch.empty:
         return "the network has no switches. Remove this key."
@@ -146,6 +174,9 @@ def _no_such_switch(net: PandapowerNet, unknown: list[int]) -> str:
 def _apply_changes(net: PandapowerNet, network: Network) -> None:
     if network.ignore_controllers:
         net.controller["in_service"] = False
+    if network.close_switches:
+        to_close = net.switch.index if network.close_switches == "all" else list(network.close_switches)
+        net.switch.loc[to_close, "closed"] = True
     if network.open_switches:
         net.switch.loc[list(network.open_switches), "closed"] = False
     if network.slack_voltage_pu is not None:

@@ -67,6 +67,11 @@ class Prepared:
         return [[self.feeders[number] for number in island] for island in self.islands]
 
     @property
+    def is_three_phase(self) -> bool:
+        """Whether the load flow of any feeder has three phases."""
+        return any(feeder.wiring.network.phases == 3 for feeder in self.feeders)
+
+    @property
     def coupled_islands(self) -> "CoupledIslands | None":
         """The coordinator of islands that share a limit or a plan, or None if they share nothing."""
         if not couples_islands(self.study, self.feeders_by_island):

@@ -23,6 +23,7 @@ from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.forecasting import profile_key
 from codispatch.studies.build.meters import MeterBuilder, Row
 from codispatch.studies.build.network_profiles import add_network_profiles
+from codispatch.studies.build.network_rows import ASYMMETRIC, for_network, phase_entries
 from codispatch.studies.build.series import measured_series
 
 _SPIKE_RATIO = 2.0
@@ -68,28 +69,28 @@ def _add_series(
             rows_by_net = _driven_rows(grid, profile, driven, metered) if grid else None
         with diagnostics.at("profiles", index, "series"):
             spec = _series_file(diagnostics, profile, profile.series, index)
-            series = measured_series(diagnostics, spec, run, kind=profile.table)
-            if profile.table == "sgen" and np.nansum(series.values) < 0:
+            series = measured_series(diagnostics, spec, run, kind="sgen" if profile.is_generation else "load")
+            if profile.is_generation and np.nansum(series.values) < 0:
                 raise InputError(
                     f"an sgen profile is positive, but {spec.file.name} is mostly negative. Add `scale: -1`."
                 )
             scaling_per_kw = profile.peak_scaling / (profile.peak_kw or _file_peak(diagnostics, profile, spec))
             scaling = series.scaled(scaling_per_kw)
-            if profile.table == "sgen":
+            if profile.is_generation:
                 scaling = _within_nameplate(diagnostics, profile, spec, scaling)
         if grid is None or rows_by_net is None or scaling is None:
             continue
-        kind, sign = (PV, -1) if profile.table == "sgen" else (Load, 1)
+        kind, sign = (PV, -1) if profile.is_generation else (Load, 1)
         alone = profiles_per_table[profile.table] == 1
         name = f"the {profile.table} profile{'' if alone else f' {index}'} ({profile.series.file.name})"
         source = kind(name, scaling)
         diagnostics.sources[profile_key(index)] = name, scaling_per_kw
-        for net, rows in rows_by_net.items():
-            power_kva = sign * 1000 * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float))
-            buses = Buses.of(rows.bus, net)
-            for feeder, positions in grid.by_feeder(buses):
+        for (net, table), rows in rows_by_net.items():
+            position, phase, power_kva = phase_entries(rows, table)
+            buses, row = Buses.of(rows.bus.iloc[position], net), rows.index.to_numpy()[position]
+            for feeder, entries in grid.by_feeder(buses):
                 allocation = BusAllocation(
-                    buses.bus[positions], power_kva[positions], profile.table, rows.index.to_numpy()[positions]
+                    buses.bus[entries], sign * power_kva[entries], table, row[entries], phase[entries]
                 )
                 assemblies[feeder].add_source(source, allocation)
     return driven
@@ -156,8 +157,8 @@ def _within_nameplate(diagnostics: Diagnostics, profile: Profile, spec: PowerFil
     return replace(scaling, values=np.minimum(scaling.values, ceiling))
 
 
-def _driven_rows(grid: StudyGrid, profile: Profile, driven: set[Row], metered: set[Row]) -> dict[int, Any]:
-    """Return the rows that a profile drives, by the position of their network, and add them to `driven`."""
+def _driven_rows(grid: StudyGrid, profile: Profile, driven: set[Row], metered: set[Row]) -> dict[tuple[int, str], Any]:
+    """Return the rows that a profile drives, by their network's position and their table, and add them to `driven`."""
     if not grid.nets:
         raise InputError("a profile drives a network's own elements. Add `network`, or make this an entry of devices.")
     nets = range(len(grid.nets)) if profile.network is None else [grid.position(profile.network)]
@@ -167,21 +168,26 @@ def _driven_rows(grid: StudyGrid, profile: Profile, driven: set[Row], metered: s
         )
     by_net = {}
     for net in nets:
-        table = grid.net_at(net)[profile.table]
+        name = for_network(profile, grid.net_at(net)).table
+        table = grid.net_at(net)[name]
         if unknown := ", ".join(str(element) for element in profile.elements or () if element not in table.index):
-            raise InputError(f"{grid.called(net)} has no {profile.table} {unknown}. Correct `elements`.")
-        elements = profile.elements or [row for row in table.index if (net, profile.table, row) not in metered]
-        by_net[net] = table[table.index.isin(elements) & table.in_service]
-    named = {(net, profile.table, row) for net, rows in by_net.items() for row in rows.index.tolist()}
+            raise InputError(f"{grid.called(net)} has no {name} {unknown}. Correct `elements`.")
+        elements = profile.elements or [row for row in table.index if (net, name, row) not in metered]
+        by_net[net, name] = table[table.index.isin(elements) & table.in_service]
+    named = {(net, name, row) for (net, name), rows in by_net.items() for row in rows.index.tolist()}
     if not named:
         left = " without a column" if metered else ""
-        raise InputError(f"there is no {profile.table} in service{left} to drive. Remove this profile.")
+        counterparts = ASYMMETRIC | {asymmetric: balanced for balanced, asymmetric in ASYMMETRIC.items()}
+        other = None if metered else counterparts.get(profile.table)
+        has_other = other and any(name != other and grid.net_at(net)[other].in_service.any() for net, name in by_net)
+        cure = f"Set `table: {other}`" if has_other else "Remove this profile"
+        raise InputError(f"there is no {profile.table} in service{left} to drive. {cure}.")
     if twice := named & (driven | metered):
-        net, _, row = min(twice)
+        net, name, row = min(twice)
         of, keys = (f" of {grid.called(net)}", "`network` or `elements`") if len(grid.nets) > 1 else ("", "`elements`")
-        raise InputError(f"{profile.table} {row}{of} has a profile already. Give each its own {keys}.")
+        raise InputError(f"{name} {row}{of} has a profile already. Give each its own {keys}.")
     driven |= named
-    by_net = {net: rows[rows[GIVEN_SCALING] != 0] for net, rows in by_net.items()}
+    by_net = {key: rows[rows[GIVEN_SCALING] != 0] for key, rows in by_net.items()}
     if all(rows.empty for rows in by_net.values()):
         raise InputError(
             f"every {profile.table} that this profile names has `scaling` 0 in the network, and so is off. "

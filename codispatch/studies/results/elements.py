@@ -15,6 +15,7 @@ from codispatch.grid.geometry import element_places
 from codispatch.grid.monitoring import LOWER, UNKNOWN, UPPER, ElementRecord, Episodes, Monitored
 from codispatch.grid.wiring import Trunk
 from codispatch.model.arrays import IntArray
+from codispatch.model.ports import phase_names
 from codispatch.model.schema.networks import as_networks
 from codispatch.model.schema.study import Study
 from codispatch.model.timeline import HOUR_S, Timeline
@@ -92,6 +93,8 @@ class ElementRecorder:
         self._tallies = tallies
         self.zones = zones_of(prepared)
         self.step_tables = step_tables(prepared)
+        self._phase_column = ["phase"] if prepared.is_three_phase else []
+        self._check_columns = [*_IDENTITY, *self._phase_column, "kind", "limit"]
         self._first = np.cumsum([0, *(len(zone.monitored) for zone in self.zones)])
 
     def record(self, steps: Timeline, batches: Mapping[int, StepBatch]) -> None:
@@ -188,7 +191,7 @@ class ElementRecorder:
 
     @cached_property
     def _elements(self) -> pd.DataFrame:
-        """A row for each element, zone by zone, with its names and its place in the network."""
+        """A row for each element, zone by zone, with its names and its place. A three-phase bus has three."""
         prepared = self._prepared
         names, counts = network_names(prepared.study, prepared.feeders), np.diff(self._first)
         feeders = [prepared.feeders[zone.feeders[0]] for zone in self.zones]
@@ -203,20 +206,22 @@ class ElementRecorder:
             "ext_grid": np.array([reference.ext_grid for reference in references]),
         }
         elements = pd.DataFrame({name: values.repeat(counts) for name, values in by_zone.items()})
-        elements = elements.assign(table=monitored.table.astype(object), index=monitored.index)
+        elements = elements.assign(
+            table=monitored.table.astype(object), index=monitored.index, phase=phase_names(monitored.phase)
+        )
         islands: dict[int, tuple[Any, list[Any]]] = {}
         for feeder in (prepared.feeders[island[0]] for island in prepared.islands):
             assert feeder.reference is not None
             net, network = feeder.reference.net, feeder.trunk.island if feeder.trunk else feeder.wiring.network
             islands.setdefault(order[id(net)], (net, []))[1].append(network)
         places = pd.concat([element_places(*islands[position]).assign(position=position) for position in islands])
-        elements = elements.merge(places, how="left", on=["position", "table", "index"], validate="one_to_one")
+        elements = elements.merge(places, how="left", on=["position", "table", "index"], validate="many_to_one")
         return elements.assign(lower=monitored.limit[:, LOWER], upper=monitored.limit[:, UPPER])
 
     @cached_property
     def _rank(self) -> IntArray:
-        """The position of each element in the order of network, table and index."""
-        return np.argsort(self._elements.sort_values(["position", "table", "index"]).index.to_numpy())
+        """The position of each element in the order of network, table, index and phase."""
+        return np.argsort(self._elements.sort_values(["position", "table", "index", "phase"]).index.to_numpy())
 
     @cached_property
     def _checks(self) -> pd.DataFrame:
@@ -231,7 +236,7 @@ class ElementRecorder:
         ).sort_values(["rank", "bound"])
         zones = elements.iloc[self._first[:-1]]
         unknown = zones.assign(table="ext_grid", index=zones.ext_grid, name=zones.feeder, bound=UNKNOWN, kind="unknown")
-        checks = pd.concat([checks, unknown.assign(limit=np.inf)], ignore_index=True)
+        checks = pd.concat([checks, unknown.assign(limit=np.inf, phase="all")], ignore_index=True)
         return checks.assign(limit=checks.limit.where(np.isfinite(checks.limit)))
 
     @cached_property
@@ -247,9 +252,10 @@ class ElementRecorder:
             return {}
         ranked = self._elements.iloc[np.argsort(self._rank)]
         by_element = {name: ranked[name].to_numpy() for name in _IDENTITY[:-1]}
-        by_check = {name: np.tile(self._checks[name].to_numpy(), 2) for name in (*_IDENTITY, "kind", "limit")}
+        by_bus = {"network": by_element["network"], "feeder": by_element["feeder"], "bus": by_element["index"]}
+        by_check = {name: np.tile(self._checks[name].to_numpy(), 2) for name in self._check_columns}
         return {
-            "buses": {"network": by_element["network"], "feeder": by_element["feeder"], "bus": by_element["index"]},
+            "buses": by_bus | {name: ranked[name].to_numpy() for name in self._phase_column},
             "branches": by_element,
             "violations": {"controlled": np.repeat([True, False], len(self._checks)), **by_check},
         }
@@ -275,4 +281,4 @@ class ElementRecorder:
                 f"{prefix}unknown_h": duration_s[UNKNOWN, self._first[checks.zone]] / HOUR_S,
             }
         places = checks[["upstream_bus", "downstream_bus", "distance_km", "x", "y"]]
-        return checks[[*_IDENTITY, "kind", "limit"]].assign(**columns).join(places).reset_index(drop=True)
+        return checks[self._check_columns].assign(**columns).join(places).reset_index(drop=True)

@@ -126,7 +126,10 @@ def _figures(
     by_feeder = {}
     for feeder, rows in zip(prepared.feeders, rows_by_feeder, strict=True):
         feeder_figures = figures_of(rows) if len(rows_by_feeder) > 1 else deepcopy(overall)
-        by_feeder[feeder.name] = feeder_figures | {"limits": limit_figures(feeder)}
+        by_feeder[feeder.name] = feeder_figures | {
+            "limits": limit_figures(feeder),
+            "phases": feeder.wiring.network.phases,
+        }
     steps_after_failures = len(feeders) - sum(map(len, rows_by_feeder))
     for side in (overall, overall["uncontrolled"]):
         side["diverged_steps"] -= steps_after_failures
@@ -177,6 +180,7 @@ def study_description(prepared: Prepared) -> dict[str, Any]:
         "step_s": prepared.config.timeline.step_s,
         "tick_s": prepared.config.tick_s,
         "network": sources_text(study.network),
+        "phases": 3 if prepared.is_three_phase else 1,
         "split": study.split,
         "unchecked_limits": [key for key in _NETWORK_LIMITS if getattr(study.limits, key) and not study.network],
         "currency": study.tariff.currency,

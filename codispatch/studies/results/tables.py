@@ -10,7 +10,7 @@ import pandas as pd
 from codispatch.agents.config import Feeder
 from codispatch.agents.records import Validation
 from codispatch.grid.geometry import geometry_of
-from codispatch.model.ports import ALL_PHASES, PHASES, PHYSICAL
+from codispatch.model.ports import PHYSICAL, phase_names
 from codispatch.model.schema.study import Study
 from codispatch.model.sessions import ChargingLog
 from codispatch.model.solver_report import Fallback
@@ -83,7 +83,8 @@ class Tables:
         names = _text_column([feeder.name for feeder in prepared.feeders])
         devices = Listing.join([Listing.empty(), *recorder.listings]).take(recorder.device_order)
         limits = [feeder.wiring.ports.limits.reported for feeder in prepared.feeders]
-        phases = [phase for rows in limits for phase in rows.phase]
+        device_phase = phase_names(devices.phase)
+        device_phase[devices.kind == "chargers"] = "by car"
         groups = [
             prepared.group_names[group] if kind == PHYSICAL else less_reserve(prepared.group_names[group])
             for rows in limits
@@ -98,11 +99,12 @@ class Tables:
                 "feeder": names.repeat(list(map(len, recorder.listings)) or 0)[recorder.device_order],
                 "kind": _text_column(devices.kind),
                 "bus": devices.bus,
+                **({"phase": device_phase} if prepared.is_three_phase else {}),
             },
             "groups": {
                 "feeder": names.repeat([len(rows.phase) for rows in limits]),
                 "group": _text_column(groups),
-                "phase": _text_column(["all" if phase == ALL_PHASES else PHASES[phase] for phase in phases]),
+                "phase": phase_names(np.concatenate([rows.phase for rows in limits])),
             },
             "shared": {
                 "name": _text_column([constraint.name for constraint in recorder.shared]),
@@ -127,6 +129,7 @@ def session_table(prepared: Prepared, validations: Sequence[Validation], ends_s:
     devices, feeders = [], []
     logs = [ChargingLog.empty()]
     buses = [np.zeros(0, dtype=np.int64)]
+    phases = [np.zeros(0, dtype=np.int64)]
     delivered_kwh = [np.zeros(0)]
     ended = [np.zeros(0, dtype=bool)]
     for feeder, assembly, validation, end_s in zip(
@@ -137,6 +140,7 @@ def session_table(prepared: Prepared, validations: Sequence[Validation], ends_s:
             devices += [cars.device] * len(cars.log)
             feeders += [feeder.name] * len(cars.log)
             buses.append(cars.bus)
+            phases.append(cars.phase)
             taken_kwh = validation.energy_kwh[cars.unit]
             ended.append((cars.log.departure_s <= end_s) & ~np.isnan(taken_kwh))
             delivered_kwh.append(np.where(ended[-1] | (end_s == prepared.config.timeline.end_s), taken_kwh, np.nan))
@@ -160,6 +164,8 @@ def session_table(prepared: Prepared, validations: Sequence[Validation], ends_s:
             "ended": np.concatenate(ended),
         }
     )
+    if any(assembly.by_phase for assembly in prepared.assemblies):
+        table["phase"] = phase_names(np.concatenate(phases))
     return table.sort_values("arrival", kind="stable", ignore_index=True)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, TypeAdapter
 
+from codispatch.model.schema.extensions import built_in_key
 from codispatch.model.schema.networks import Network, as_networks
 from codispatch.model.schema.study import Study
 
@@ -15,7 +16,7 @@ FIRST_RELEASE: Defaults = {
     "forecast": {"method": "similar_days"},
     "plan": {"method": "deterministic", "smoothing": 0},
     "track": {"method": "direct"},
-    "network": {"ignore_profiles": True},
+    "network": {"ignore_profiles": True, "phases": 1},
 }
 """The first values of the defaults that have changed. They apply where a checkpoint stores no other."""
 
@@ -44,7 +45,7 @@ def study_under(study: Study, defaults: Defaults) -> Study:
     }
     if _network_differences(study, defaults):
         networks = tuple(
-            network.model_copy(update=_changed_keys(network, defaults)) for network in as_networks(study.network)
+            network.model_copy(update=_changed_keys(study, network, defaults)) for network in as_networks(study.network)
         )
         changes["network"] = networks if isinstance(study.network, tuple) else networks[0]
     return study.model_copy(update=changes)
@@ -67,18 +68,25 @@ def differences(study: Study, defaults: Defaults) -> list[str]:
 
 
 def _network_differences(study: Study, defaults: Defaults) -> list[str]:
-    changed = {item for network in as_networks(study.network) for item in _changed_keys(network, defaults).items()}
+    networks = as_networks(study.network)
+    changed = {item for network in networks for item in _changed_keys(study, network, defaults).items()}
     return [f"network.{key}: {str(value).lower()}" for key, value in sorted(changed)]
 
 
-def _changed_keys(network: Network, defaults: Defaults) -> dict[str, Any]:
-    """Return the keys that some defaults change in a network. None of pandapower's own networks carries profiles."""
-    changed = {
+def _changed_keys(study: Study, network: Network, defaults: Defaults) -> dict[str, Any]:
+    """Return the keys that some defaults change in a network, as far as they can have an effect.
+
+    None of pandapower's own networks carries profiles. The releases without `phases` refused an unbalanced network.
+    """
+    can_matter = {
+        "ignore_profiles": not network.is_from_pandapower,
+        "phases": any(entry.kind == "chargers" or built_in_key(entry, "phase") for entry in study.devices),
+    }
+    return {
         key: value
         for key, value in defaults.get("network", {}).items()
-        if key not in network.model_fields_set and value != getattr(network, key)
+        if key not in network.model_fields_set and value != getattr(network, key) and can_matter.get(key, True)
     }
-    return {} if changed and network.is_from_pandapower else changed
 
 
 def _stage_under(stage: str, options: BaseModel, defaults: Mapping[str, Any]) -> BaseModel:
