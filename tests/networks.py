@@ -108,3 +108,26 @@ def village():
         pp.create_switch(net, 2, 0, "l")
         pp.create_loads(net, [3, 4], 0.03, 0.005)
     return net
+
+
+def street(load_phases=""):
+    """Slack 0 at 20 kV, a Dyn transformer to bus 1, and cables on to buses 2 to 7, each with a home of 3 kW.
+
+    The homes are balanced rows of `load`, unless `load_phases` gives each one's phase, as in "abcaab".
+    """
+    with quiet_pandapower():
+        net = pp.create_empty_network()
+        pp.create_buses(net, 8, [20] + [0.4] * 7)
+        pp.create_ext_grid(net, 0, s_sc_max_mva=1e4, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
+        pp.create_transformer_from_parameters(
+            net, 0, 1, 0.25, 20, 0.4, vkr_percent=1, vk_percent=4, pfe_kw=0, i0_percent=0, shift_degree=150,
+            vector_group="Dyn", vk0_percent=4, vkr0_percent=1, mag0_percent=100, mag0_rx=0, si0_hv_partial=0.9,
+        )  # fmt: skip
+        pp.create_lines_from_parameters(net, range(1, 7), range(2, 8), 0.06, 0.32, 0.08, 0, 0.2)
+        for bus in range(2, 8):
+            if load_phases:
+                power = {f"p_{load_phases[bus - 2]}_mw": 0.003, f"q_{load_phases[bus - 2]}_mvar": 0.001}
+                pp.create_asymmetric_load(net, bus, **power, name=f"home {bus}")
+            else:
+                pp.create_load(net, bus, 0.003, 0.001, name=f"home {bus}")
+    return net

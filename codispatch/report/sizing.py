@@ -227,7 +227,7 @@ def _plots(runs: pd.DataFrame, summary: dict[str, Any]) -> list[Plot]:
     def guide(label: str, values: list[float], style: str) -> Curve:
         return Curve(label, np.array([runs.size_kwh.min(), runs.size_kwh.max()]), np.array(values), style, guide=True)
 
-    def plot(title: str, unit: str, drawn: list[Curve], note: str, **form: bool) -> Plot:
+    def plot(title: str, unit: str, drawn: list[Curve], note: str, **form: Any) -> Plot:
         return Plot(title, unit, "Battery size", "kWh", drawn, note, **form)
 
     money = f"{summary['study']['currency']} per day".strip()

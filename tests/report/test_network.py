@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.testing import assert_array_equal
 
 from codispatch.report.network.voltage_profile import voltage_profiles
+from codispatch.report.plots.xy import sketch
 from tests.report.run.test_page import START, Page, feeder, results
 
 NOON = pd.Timestamp(START) + pd.Timedelta(hours=12)
@@ -123,3 +124,64 @@ def test_the_voltage_profile_joins_each_bus_to_its_upstream_one():
     assert_array_equal(uncontrolled.x, [0, 1, np.nan, 1, 2, np.nan, 1, 2, np.nan])
     assert_array_equal(uncontrolled.y, [1, 0.98, np.nan, 0.98, 0.95, np.nan, 0.98, 0.97, np.nan])
     assert (limit.y.tolist(), worst.marks) == ([0.9, 0.9], ["bus 2"])
+
+
+def three_phase(rows):
+    """Give every bus a row for each phase."""
+    buses = rows[rows.table == "bus"]
+    parts = [buses.assign(phase=phase) for phase in ("L1", "L2", "L3")] + [
+        rows[rows.table != "bus"].assign(phase="all")
+    ]
+    return pd.concat(parts).sort_values(["table", "index", "phase"], ignore_index=True)
+
+
+def sagging_street():
+    rows = three_phase(tree([None, 0, 1, 2]))
+    for bus, phase, voltage_pu in ((3, "L2", 0.85), (3, "L1", 0.89), (2, "L2", 0.88)):
+        at = (rows.kind == "undervoltage") & (rows["index"] == bus) & (rows.phase == phase)
+        rows.loc[at, ["uncontrolled_worst", "uncontrolled_episodes", "uncontrolled_violated_h"]] = voltage_pu, 1, 1.0
+    return rows
+
+
+def test_a_three_phase_bus_counts_once_and_shows_its_worst_phase():
+    page = page_of(sagging_street())
+    text = page.texts("elements")[0]
+    assert "Without control: 2 buses were below the voltage band." in text
+    lowest = text.split("Lowest voltages")[1].split("Highest voltages")[0]
+    assert re.findall(r"bus \d on L\d", lowest)[:3] == ["bus 3 on L2", "bus 2 on L2", "bus 3 on L1"]
+    assert "on L3" in lowest
+    assert "line 1 100.0" in text
+    controlled, uncontrolled = shapes(page)
+    assert [uncontrolled[f"bus {n}"][0] for n in (1, 2, 3)] == ["bus stress0", "bus stress4", "bus stress4"]
+    assert controlled["bus 3"][0] == "bus stress0"
+    assert "bus 3: 0.850 pu on L2, beyond its limit for 1 h" in page.texts("map")[0]
+
+
+def test_the_voltage_along_a_three_phase_feeder_has_each_phase_on_one_scale():
+    controlled, uncontrolled, *_ = voltage_profiles(sagging_street())
+    assert uncontrolled.title == "Lowest voltage of each bus, without control"
+    lines = {curve.label: curve.y[1::3] for curve in uncontrolled.curves[1:] if curve.guide}
+    assert_array_equal([lines[phase] for phase in ("L1", "L2", "L3")], [[1, 1, 0.89], [1, 0.88, 0.85], [1, 1, 1]])
+    assert sketch(controlled).y_axis == sketch(uncontrolled).y_axis
+
+
+def test_a_branch_that_closes_a_loop_joins_its_buses_beside_the_others():
+    rows = tree([None, 0, 1, 2, 0])
+    assert "meshed" not in page_of(rows).texts("voltage")[0]
+    ties = rows[rows.table == "line"][:2].assign(index=[8, 9], upstream_bus=[1, 4], downstream_bus=3)
+    page = page_of(rows, ties)
+    (drawn,) = shapes(page)
+    for line, bus in ((8, 1), (9, 4)):
+        course = drawn[f"line {line}"][1]
+        assert [course[:2], course[-2:]] == [drawn[f"bus {bus}"][1], drawn["bus 3"][1]]
+    assert len(set(drawn["line 8"][1][1::2])) > 1  # Its buses lie in one row, with lines 2 and 3.
+    assert "The network is meshed" in page.texts("voltage")[0]
+
+
+def test_a_three_winding_transformer_is_drawn_as_a_transformer():
+    rows = tree([None, 0, 1])
+    rows.loc[(rows.table == "line") & (rows["index"] == 1), "table"] = "trafo3w"
+    tips = {
+        attrs["class"]: "".join(pieces) for tag, attrs, pieces in page_of(rows).elements if tag == "path" and pieces
+    }
+    assert tips["trafo stress0"].startswith("trafo3w 1")

@@ -145,7 +145,8 @@ class LiveFeeder:
         expected = expectations(log, study.timezone, study.drivers.risk)
         kw_per_a = phases * self._site.kw_per_a
         port = _ports(entry, log.charger.tolist(), phases.astype(int).tolist())
-        cars = Cars(self._site.charger_entries[entry.name], log, expected, unit >= FIRST_CAR, 0, kw_per_a, port)
+        chargers = self._site.charger_entries[entry.name]
+        cars = Cars(chargers, log, expected, unit >= FIRST_CAR, 0, kw_per_a, phases == 1, port)
         return cars.chargers(unit, port)
 
 

@@ -52,7 +52,8 @@ class LoadEntry(Population, frozen=True):
     power_factor: Number = Field(default=1, gt=0, le=1)
     """The power factor, which is inductive."""
     phase: Phase | None = None
-    """The phase on which it draws, which makes its network [three-phase](phases.md). Default: all three."""
+    """The phase on which it draws, which makes its network [three-phase](study-file.md#three-phase-runs).
+    Default: all three."""
     additional: bool = False
     """Whether it is meant to come on top of the network's own load at its bus. Otherwise that gives a
     [warning](profiles.md#loads-that-count-twice)."""
@@ -68,7 +69,8 @@ class PVEntry(Population, frozen=True):
     curtailable: bool = False
     """Whether its output may be [curtailed](grid-limits.md#curtailment)."""
     phase: Phase | None = None
-    """The phase on which it feeds in, which makes its network [three-phase](phases.md). Default: all three."""
+    """The phase on which it feeds in, which makes its network [three-phase](study-file.md#three-phase-runs).
+    Default: all three."""
 
 
 class BatteryEntry(Population, frozen=True):
@@ -106,7 +108,8 @@ class BatteryEntry(Population, frozen=True):
     circuit: Circuit | None = None
     """Its equivalent circuit, with limits of voltage and current."""
     phase: Phase | None = None
-    """The phase to which it is connected, which makes its network [three-phase](phases.md). Default: all three."""
+    """The phase to which it is connected, which makes its network [three-phase](study-file.md#three-phase-runs).
+    Default: all three."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -172,7 +175,7 @@ class ChargersEntry(Entry, frozen=True):
     """The number of phases on which cars charge, where the log does not say. Default: 1 up to 33 A, else 3."""
     phase: Phase | None = None
     """The phase on which single-phase cars draw. Default: `L1`, but at several buses of a three-phase network
-    [the load's phase, or each in turn](phases.md#the-phase-of-a-charger)."""
+    [the load's phase, or each in turn](charging-sites.md#the-phase-of-a-charger)."""
     wiring: dict[str, Phase] = Field(default_factory=dict)
     """The phase of single chargers, by the charger's name. It overrides `phase`."""
 

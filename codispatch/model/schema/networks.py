@@ -77,8 +77,8 @@ class Network(Section, frozen=True):
     close_switches: Annotated[Literal["all"] | Switches, BeforeValidator(_all_or_some_switches)] = ()
     """The switches to close, as indices in the table `switch`, or `all` for all but those in `open_switches`."""
     phases: Annotated[Literal[1, 3], BeforeValidator(no_truth_value)] | None = None
-    """1 for a balanced load flow, or 3 for one with [each phase](phases.md). Default: 3 if the network is unbalanced,
-    or a device on it is stated to be on one phase."""
+    """1 for a balanced load flow, or 3 for one with [each phase](study-file.md#three-phase-runs). Default: 3 if the
+    network is unbalanced, or a device on it is stated to be on one phase."""
     zero_sequence_ratio: Annotated[Number, Field(gt=0, le=100)] = 4
     """In a three-phase load flow, a line without zero-sequence data gets this multiple of its positive-sequence
     impedance. The default is right for a four-core cable whose neutral is like its phases."""
@@ -97,7 +97,8 @@ class Network(Section, frozen=True):
     @field_validator("close_switches")
     @classmethod
     def _not_also_opened(cls, switches: str | tuple[int, ...], info: ValidationInfo) -> str | tuple[int, ...]:
-        if switches != "all" and (both := sorted(set(switches) & set(info.data.get("open_switches", ())))):
+        opened = info.data.get("open_switches", ())
+        if switches != "all" and (both := [switch for switch in opened if switch in switches]):
             raise ValueError(f"switch {', '.join(map(str, both))} is in `open_switches` too. Keep it in one list.")
         return switches
 

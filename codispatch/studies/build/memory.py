@@ -22,7 +22,7 @@ _PROCESS_B, _DEVICE_ACTOR_B = 200e6, 40e6
 _DEVICE_B = 100
 _SCHEDULE_B, _SOLVE_B = 24, 60  # For a battery and a step of the horizon: in every feeder, and in one that is planning.
 _DETAIL_B = 24  # For a device and a step of the round.
-_CASE_B = 48  # For a node, a scenario and a step.
+_CASE_B = 9.6  # For a row of the grid state, a scenario and a step.
 _ROW_B = 700  # Of the feeders' table, which is held whole for the summary.
 
 _DEVICES_CURE = "Lengthen `step`, lower the devices' `count`, or spread the feeders over a cluster with --address."
@@ -101,8 +101,9 @@ def _agent_needs(prepared: Prepared) -> list[_MemoryNeed]:
 
 def _scenario_b(study: Study, feeder: Feeder) -> float:
     """Return the bytes that a feeder needs for one scenario and one step."""
-    nodes = len(feeder.wiring.network.ratio) if method_of(study.plan).runs_on == "grid" else 0
-    return 8 * len(feeder.sources) + _CASE_B * nodes
+    limits = feeder.wiring.network.limits
+    rows = 2 * len(limits.rating_kva) + len(limits.min_voltage_pu) if method_of(study.plan).runs_on == "grid" else 0
+    return 8 * len(feeder.sources) + _CASE_B * rows
 
 
 def _require_memory(study: Study, needs: list[_MemoryNeed]) -> None:

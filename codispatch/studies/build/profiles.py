@@ -166,9 +166,9 @@ def _driven_rows(grid: StudyGrid, profile: Profile, driven: set[Row], metered: s
         raise InputError(
             f"`elements` are those of one network. Add its name, as in `network: {next(iter(grid.nets))}`."
         )
-    by_net = {}
+    by_net: dict[tuple[int, str], Any] = {}
     for net in nets:
-        name = for_network(profile, grid.net_at(net)).table
+        name: str = for_network(profile, grid.net_at(net)).table
         table = grid.net_at(net)[name]
         if unknown := ", ".join(str(element) for element in profile.elements or () if element not in table.index):
             raise InputError(f"{grid.called(net)} has no {name} {unknown}. Correct `elements`.")

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
@@ -70,6 +69,27 @@ def test_the_cure_for_a_loop_works(scene):
     assert len(prepared(scene, network={"source": "ring.json", "open_switches": switches}).feeders) == 1
 
 
+@pytest.mark.parametrize(
+    ("keys", "closed"),
+    [
+        ({"close_switches": 0}, [True, False]),
+        ({"close_switches": "all"}, [True, True]),
+        ({"close_switches": "all", "open_switches": [1]}, [True, False]),
+    ],
+)
+def test_switches_are_closed_as_the_study_says(scene, keys, closed):
+    net = village()
+    net.switch["closed"] = False
+    (feeder,) = prepared(scene, net=net, network={"source": "grid.json"} | keys).feeders
+    assert feeder.reference.net.switch.closed.tolist() == closed
+    assert (4 in feeder.wiring.network.node_of_bus) == all(closed)
+
+
+def test_closing_all_switches_of_a_network_without_any_gives_a_warning(scene):
+    (warning,) = prepared(scene, network={"source": "north.json", "close_switches": "all"}).warnings
+    assert "the network has no switches" in warning
+
+
 @pytest.mark.slow
 def test_a_network_among_others_runs_as_it_does_alone(scene):
     keys = {"step": "1h", "tolerance_kw": 1}
@@ -122,6 +142,13 @@ def test_one_source_serves_twice_and_each_keeps_its_own_changes(scene):
         ({"network": [CHANGED | {"name": "a/b"}]}, r"network\[0\].name: must hold no '/'"),
         ({"network": CHANGED | {"slack_voltage_pu": 400}}, "network.slack_voltage_pu: must be at most 1.5"),
         ({"network": CHANGED | {"open_switches": [7, 8]}}, "network.open_switches: the network has no switch 8"),
+        ({"network": CHANGED | {"close_switches": [8]}}, "network.close_switches: the network has no switch 8"),
+        ({"network": CHANGED | {"close_switches": 7}}, "network.close_switches: switch 7 is in `open_switches` too"),
+        ({"network": CHANGED | {"close_switches": "every"}}, "network.close_switches: must be `all`, or a list"),
+        ({"network": CHANGED | {"close_switches": [1.5]}}, r"network.close_switches\[0\]: must be a whole number"),
+        ({"network": CHANGED | {"phases": 2}}, "network.phases: .* Choose from 1 or 3"),
+        ({"network": CHANGED | {"phases": True}}, "network.phases: must be a number"),
+        ({"network": CHANGED | {"zero_sequence_ratio": 0}}, "network.zero_sequence_ratio: must be above 0"),
         ({"network": ["north.json", "ring.json"]}, r"network\[1\]: a loop is closed"),
         ({"devices": [battery(bus=1)]}, "say in which the bus 1 lies, as in 'north/1'"),
         ({"devices": [battery(bus="soth/1")]}, "no network is named 'soth'. Did you mean 'south'"),
@@ -226,7 +253,8 @@ def test_overrides_variants_and_the_fingerprint_reach_into_a_network(scene):
 
 
 def test_a_million_buses_find_their_thousand_feeders_after_a_site_is_cut():
-    nets = {name: SimpleNamespace(load=pd.DataFrame({"bus": np.arange(5001), "in_service": True})) for name in "ab"}
+    loads = pd.DataFrame({"bus": np.arange(5001), "in_service": True})
+    nets = {name: {"load": loads, "asymmetric_load": loads[:0]} for name in "ab"}
     parts = [dict.fromkeys(range(10 * n, 10 * n + 10), 0) for n in range(500)] * 2
     site = replace(
         StudyGrid([], [], [], nets),
