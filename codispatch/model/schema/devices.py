@@ -174,8 +174,8 @@ class ChargersEntry(Entry, frozen=True):
     phases: Literal[1, 3] | None = None
     """The number of phases on which cars charge, where the log does not say. Default: 1 up to 33 A, else 3."""
     phase: Phase | None = None
-    """The phase on which single-phase cars draw. Default: `L1`, but at several buses of a three-phase network
-    [the load's phase, or each in turn](charging-sites.md#the-phase-of-a-charger)."""
+    """The phase on which single-phase cars draw. Without it, chargers at several buses of a three-phase network take
+    [their load's phase, or each in turn](charging-sites.md#the-phase-of-a-charger). Default: `L1`."""
     wiring: dict[str, Phase] = Field(default_factory=dict)
     """The phase of single chargers, by the charger's name. It overrides `phase`."""
 
