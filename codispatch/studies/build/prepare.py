@@ -67,6 +67,11 @@ class Prepared:
         return [[self.feeders[number] for number in island] for island in self.islands]
 
     @property
+    def is_three_phase(self) -> bool:
+        """Whether the load flow of any feeder has three phases."""
+        return any(feeder.wiring.network.phases == 3 for feeder in self.feeders)
+
+    @property
     def coupled_islands(self) -> "CoupledIslands | None":
         """The coordinator of islands that share a limit or a plan, or None if they share nothing."""
         if not couples_islands(self.study, self.feeders_by_island):
@@ -218,7 +223,9 @@ def _split(diagnostics: Diagnostics, grid: StudyGrid | None) -> "Split | None":
         return None
     from codispatch.studies.build.networks import Split
 
-    return Split.of(grid, study.split)
+    split = Split.of(grid, study.split)
+    diagnostics.warnings += split.warnings
+    return split
 
 
 def _build_feeders(
