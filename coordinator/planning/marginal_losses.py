@@ -92,7 +92,8 @@ class EquivalentLines:
         factors = 2 * np.einsum("fm,fc->mc", left, flows := formula.flows(idle))
         negligible_kw = _NEGLIGIBLE * np.abs(idle.import_kva.real).mean()
         rounding = _ROUNDING * (left**2).sum(axis=0)
-        shares, resistances, weights = [], [], []
+        shares: list[FloatArray] = []
+        resistances, weights = [], []
         while len(shares) < _MOST_LINES:
             by_fleet = np.einsum("fm,f->m", left, np.einsum("fm,m->f", left, port_kw))
             at_stake_kw = port_kw * (np.abs(factors).mean(axis=1) + np.abs(by_fleet))

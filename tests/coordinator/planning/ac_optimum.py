@@ -1,7 +1,7 @@
 """Small planning problems on lossy feeders, and their AC optimum from IPOPT.
 
 The AC model is the bus injection model in rectangular coordinates, built from the table of lines. It shares neither
-code nor equations with our load flow, and takes rings too.
+code nor equations with our load flow, and takes rings and three phases too.
 """
 
 from dataclasses import dataclass, replace
@@ -21,13 +21,24 @@ from codispatch.grid.wiring import BusAllocation, Wiring
 from codispatch.model.flexibility import Flexibility
 from codispatch.model.limits import Connection
 from codispatch.model.plan import EVERY_SCENARIO, PlanRequest
-from codispatch.model.ports import Ports
+from codispatch.model.ports import ALL_PHASES, Ports
 from codispatch.model.schema.methods import CoDistFlowOptions, DeterministicOptions, Weights
 from codispatch.model.tariff import Prices
 from tests.units import batteries, cars, hours
 
 BUSES, STEPS, KV, BASE_KVA = 9, 8, 0.4, 100.0
-LIMITS = ("slack", "voltage", "current")
+ZERO_SEQUENCE_RATIO = 3.0
+KINDS = {
+    "slack limits": {},
+    "PV beyond the load": {"pv_kw": 90},
+    "binding voltage": {"limit": "voltage", "spread": 0.05},
+    "binding current": {"limit": "current", "spread": 0.05},
+    "demand charge": {"demand_per_kw": 0.05},
+    "ring": {"ring": True},
+    "ring, binding current": {"ring": True, "limit": "current", "spread": 0.05},
+    "three phases": {"phases": 3},
+    "three phases, binding voltage": {"phases": 3, "limit": "voltage", "spread": 0.05},
+}
 OPTIONS = {
     "deterministic": DeterministicOptions(method="deterministic", smoothing=0),
     # With these weights and one scenario, objective (13) is the cost of energy.
@@ -42,6 +53,8 @@ class Case:
     load_kva: np.ndarray  # (BUSES, STEPS)
     units: Flexibility  # a unit's port is its bus less one
     prices: Prices
+    phases: int
+    port_phase: np.ndarray
 
     @cached_property
     def grid(self):
@@ -53,7 +66,12 @@ class Case:
                 pp.create_line_from_parameters(net, one, other, 1, ohm.real, ohm.imag, 0, rating_ka)
         buses = np.arange(1, BUSES)
         sources = tuple(BusAllocation(np.array([bus]), np.array([kva])) for kva in (1 + 0j, 1j) for bus in buses)
-        return FeederGrid(Wiring(split_islands(net)[0].network, sources, Ports.at(buses)))
+        network = split_islands(net, None, ZERO_SEQUENCE_RATIO if self.phases == 3 else None)[0].network
+        return FeederGrid(Wiring(network, sources, Ports.at(buses, self.port_phase)))
+
+    @cached_property
+    def best(self):
+        return optimum(self)
 
     @property
     def request(self):
@@ -64,13 +82,15 @@ class Case:
         )  # fmt: skip
 
     def cost(self, import_kw):
-        return np.maximum(self.prices.import_per_kwh * import_kw, self.prices.export_per_kwh * import_kw).sum()
+        energy = np.maximum(self.prices.import_per_kwh * import_kw, self.prices.export_per_kwh * import_kw).sum()
+        return energy + self.prices.demand_per_kw * import_kw.max()
 
 
-def random_case(seed, planner, limits="slack", *, ring=False, pv_kw=0.0):
-    """A low-voltage feeder with two batteries and three cars, under prices that vary by 3 %.
+def random_case(seed, planner, *, limit=None, spread=0.015, ring=False, phases=1, pv_kw=0.0, demand_per_kw=0.0):
+    """A low-voltage feeder with two batteries and three cars, under prices within ± `spread` of their mean.
 
-    A limit that binds cuts a third off the voltage drop, or a fifth off the current, that the optimum has without it.
+    A `limit` cuts up to 15 % off the largest voltage drop, or the largest current, that the optimum has without it.
+    With three phases, each car is on one of them.
     Only `codistflow` plans reactive power, and only `deterministic` keeps the batteries' final energy.
     """
     rng = np.random.default_rng(seed)
@@ -88,22 +108,35 @@ def random_case(seed, planner, limits="slack", *, ring=False, pv_kw=0.0):
     if planner == "deterministic":
         stationary = replace(stationary, apparent_kva=np.zeros(2), final_kwh=power_kw)
     stays = {"arrival_h": rng.integers(0, 3, 3), "departure_h": rng.integers(6, 9, 3)}
-    plugged = cars(hours(STEPS), **stays, need_kwh=rng.uniform(15, 40, 3), power_kw=22, port=port[2:])
-    buy = 0.3 * rng.uniform(0.985, 1.015, STEPS)
-    case = Case(lines, 0.8, load_kva, Flexibility.join([stationary, plugged]), Prices(buy, buy - 0.2))
-    if limits == "slack":
+    need_kwh = rng.uniform(15, 40, 3) / phases
+    plugged = cars(hours(STEPS), **stays, need_kwh=need_kwh, power_kw=22 / phases, port=port[2:])
+    buy = 0.3 * rng.uniform(1 - spread, 1 + spread, STEPS)
+    port_phase = np.full(BUSES - 1, ALL_PHASES)
+    if phases == 3:
+        port_phase[port[2:]] = rng.integers(3, size=3)
+    units, prices = Flexibility.join([stationary, plugged]), Prices(buy, buy - 0.2, demand_per_kw)
+    case = Case(lines, 0.8, load_kva, units, prices, phases, port_phase)
+    if limit is None:
         return case
-    for tightening in (1, 0.5, 0.25, 0.1, 0.03):
-        free = optimum(case)
-        if limits == "voltage":
+    free = case.best
+    for tightening in (1, 0.5, 0.2, 0.05):
+        if limit == "voltage":
             tight = replace(case, min_pu=1 - (1 - 0.15 * tightening) * (1 - free.voltage_pu.min()))
         else:
-            worst = free.current_ka.max(axis=1).argmax()
+            worst = free.current_ka.max(axis=1).argmax() // phases
             rated = (*lines[worst][:3], (1 - 0.15 * tightening) * free.current_ka.max())
             tight = replace(case, lines=[rated if row == worst else line for row, line in enumerate(lines)])
-        if optimum(tight):
+        if tight.best:
             return tight
-    return tight
+    raise ValueError(f"Seed {seed} leaves no room for a limit on the {limit}.")
+
+
+def excess_cost(case, planner, *, ignore_losses=False):
+    """By what share a plan costs more than IPOPT's, with the plan and the load flow of its schedules."""
+    result, solved = plan(case, planner, ignore_losses=ignore_losses)
+    assert solved.fleet.unmet_kwh < 1e-3 or ignore_losses
+    flow = load_flow(case, solved.ports.point)
+    return case.cost(flow.import_kw) / case.cost(case.best.import_kw) - 1, result, flow
 
 
 def plan(case, planner, *, ignore_losses=False):
@@ -143,38 +176,51 @@ def optimum(case):
             opti.subject_to((charge[row, :] - discharge[row, :]) ** 2 + reactive[row, :] ** 2 <= rating_kva**2)
         else:
             opti.subject_to(reactive[row, :] == 0)
-    at_bus = ca.DM(1.0 * (np.arange(BUSES)[:, None] == units.port + 1))
-    import_kw, squared_pu, squared_ka = _network(opti, case, at_bus @ (charge - discharge), at_bus @ reactive)
-    opti.subject_to(ca.vec(squared_pu[1:, :]) >= case.min_pu**2)
-    for row, (*_, rating_ka) in enumerate(case.lines):
+    at_port = ca.DM(1.0 * (np.arange(BUSES - 1)[:, None] == units.port))
+    import_kw, squared_pu, squared_ka = _network(opti, case, at_port @ (charge - discharge), at_port @ reactive)
+    opti.subject_to(ca.vec(squared_pu) >= case.min_pu**2)
+    for row, rating_ka in enumerate(np.repeat([line[3] for line in case.lines], case.phases)):
         opti.subject_to(squared_ka[row, :] / rating_ka**2 <= 1)
     cost = opti.variable(STEPS)
     for price in (case.prices.import_per_kwh, case.prices.export_per_kwh):
         opti.subject_to(cost >= price * import_kw.T)
-    opti.minimize(ca.sum1(cost))
+    peak_kw = opti.variable()
+    opti.subject_to(peak_kw >= import_kw.T)
+    opti.subject_to(peak_kw <= 1e3)
+    opti.minimize(ca.sum1(cost) + case.prices.demand_per_kw * peak_kw)
     return _solved(opti, import_kw, squared_pu, squared_ka)
 
 
 def load_flow(case, point):
     """The load flow of the ports' kW and kvar."""
     opti = ca.Opti()
-    return _solved(opti, *_network(opti, case, *(np.vstack([np.zeros(STEPS), part]) for part in np.split(point, 2))))
+    return _solved(opti, *_network(opti, case, *np.split(point, 2)))
 
 
 def _network(opti, case, power_kw, reactive_kvar):
     """Add S = V conj(Y V) at every bus but the slack. Return the import, and the squared voltages and currents."""
-    incidence = np.array([1.0 * (np.arange(BUSES) == a) - (np.arange(BUSES) == b) for a, b, *_ in case.lines])
-    admittance = np.array([1000 * KV**2 / BASE_KVA / ohm for _, _, ohm, _ in case.lines])
-    g, b = (ca.sparsify(ca.DM(part[:, None] * incidence)) for part in (admittance.real, admittance.imag))
-    real = ca.vertcat(ca.DM.ones(1, STEPS), 1 + opti.variable(BUSES - 1, STEPS))
-    imaginary = ca.vertcat(ca.DM.zeros(1, STEPS), opti.variable(BUSES - 1, STEPS))
+    phases, eye = case.phases, np.eye(case.phases)
+    ends = np.array([1.0 * (np.arange(BUSES) == a) - (np.arange(BUSES) == b) for a, b, *_ in case.lines])
+    coupling = np.linalg.inv(eye + (ZERO_SEQUENCE_RATIO - 1) / 3 * (phases == 3))
+    series = np.array([1000 * KV**2 / phases / BASE_KVA / ohm for _, _, ohm, _ in case.lines])
+    admittance = np.kron(series[:, None] * ends, coupling)
+    g, b, to_buses = (ca.sparsify(ca.DM(part)) for part in (admittance.real, admittance.imag, np.kron(ends.T, eye)))
+    flat = np.tile(np.exp(-2j * np.pi / 3 * np.arange(phases))[:, None], (BUSES, STEPS))
+    real, imaginary = (
+        part + ca.vertcat(ca.DM.zeros(phases, STEPS), opti.variable(phases * (BUSES - 1), STEPS))
+        for part in (flat.real, flat.imag)
+    )
     in_lines = g @ real - b @ imaginary, g @ imaginary + b @ real
-    out_real, out_imaginary = (ca.sparsify(ca.DM(incidence.T)) @ current for current in in_lines)
+    out_real, out_imaginary = (to_buses @ current for current in in_lines)
     p, q = real * out_real + imaginary * out_imaginary, imaginary * out_real - real * out_imaginary
-    opti.subject_to(ca.vec((p + (case.load_kva.real + power_kw) / BASE_KVA)[1:, :]) == 0)
-    opti.subject_to(ca.vec((q + (case.load_kva.imag + reactive_kvar) / BASE_KVA)[1:, :]) == 0)
-    base_ka = BASE_KVA / 1000 / (np.sqrt(3) * KV)
-    return BASE_KVA * p[0, :], real**2 + imaginary**2, base_ka**2 * (in_lines[0] ** 2 + in_lines[1] ** 2)
+    evenly = np.kron(np.eye(BUSES - 1), np.full((phases, 1), 1 / phases))
+    own_phase = np.tile(np.arange(phases), BUSES - 1)[:, None] == case.port_phase
+    to_phases = ca.DM(np.where(case.port_phase == ALL_PHASES, evenly, own_phase & (evenly > 0)))
+    for injected, load, drawn in ((p, case.load_kva.real, power_kw), (q, case.load_kva.imag, reactive_kvar)):
+        opti.subject_to(ca.vec(injected[phases:, :] + (evenly @ load[1:] + to_phases @ drawn) / BASE_KVA) == 0)
+    base_ka = phases * BASE_KVA / 1000 / (np.sqrt(3) * KV)
+    squared_pu, squared_ka = real**2 + imaginary**2, base_ka**2 * (in_lines[0] ** 2 + in_lines[1] ** 2)
+    return BASE_KVA * ca.sum1(p[:phases, :]), squared_pu[phases:, :], squared_ka
 
 
 def _solved(opti, import_kw, squared_pu, squared_ka):
