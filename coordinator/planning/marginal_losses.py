@@ -20,7 +20,7 @@ PRICED_PASSES = 2
 """The passes of the loss correction that update the loss factors and their price. Later ones keep them, and settle."""
 
 _MOST_LINES = 12
-_NEGLIGIBLE = 2e-4  # Of the mean import. Losses that the fleet cannot change by more than this are not priced.
+_NEGLIGIBLE = 3e-3  # Of the mean import. Losses that the fleet cannot change by more than this are not priced.
 _SHARE_DECIMALS = 3
 _ROUNDING = 1e-6  # Of the resistance between a port and the slack.
 

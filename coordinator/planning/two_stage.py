@@ -28,6 +28,7 @@ from codispatch.model.solver_report import SolverReport
 
 _MAX_FIRST_STAGE_PASSES = 3  # The second stage's loop corrects the losses to the last digit.
 _SECOND_STAGE_GAP = 1e-4
+_GAP_WITH_LOSSES = 1e-3  # Under a fixed import, sweeps move power between the units only slowly.
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +177,8 @@ class SecondStagePlanner(ExactPlanner):
     def __init__(self, mean: PlanRequest, idle: GridModel, shards: Shards) -> None:
         assert mean.reference is not None
         super().__init__(mean, DeterministicOptions(gap=_SECOND_STAGE_GAP, smoothing=0), idle, shards)
+        if len(self._lines):
+            self._options = DeterministicOptions(gap=_GAP_WITH_LOSSES, smoothing=0)
         self._reference = mean.reference
         self._idle = idle
         self._restart(mean.reference.reserve, hold_energy=True)

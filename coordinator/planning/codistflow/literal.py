@@ -56,7 +56,8 @@ class LiteralProblem:
             at_node = 1.0 * (np.arange(len(network.ratio))[:, None] == port_node[units.port])
             p, q, unit_cost = self._add_units(units, rows, last_power_kw[rows])
             at_port = 1.0 * (np.arange(grid.ports)[:, None] == units.port)
-            unit_cost += self._loss_cost(at_port @ p, at_port @ q, port_node, cases)
+            stored = p - (last_power_kw[rows] - units.stored_kw(last_power_kw[rows])) / self._base_kva
+            unit_cost += self._loss_cost(at_port @ stored, at_port @ q, port_node, cases)
             load = load_kva[:, cases] / self._base_kva
             self._objective += weight * (
                 unit_cost + self._add_network(load.real + at_node @ p, load.imag + at_node @ q, cases)

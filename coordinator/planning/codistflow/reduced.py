@@ -87,8 +87,7 @@ class ReducedProblem:
         self._add_ramps(program)
         self._add_connection(program)
         self._add_network_limits(program, active_set)
-        self._add_tie_break(program)
-        self._add_network_losses(program)
+        self._add_losses(program)
         return program
 
     def solve(self, active_set: ActiveSet, solver: str, start: WarmStart | None = None) -> ReducedSolution:
@@ -278,22 +277,23 @@ class ReducedProblem:
             else:
                 program.terms[kind.value] = SoftLimit(active.scaled(1, -bound), weight, label)
 
-    def _add_tie_break(self, program: Program) -> None:
-        """Add the losses that the units would cause in their own resistance."""
-        x = self._x
-        in_units = sparse.diags_array(self._size_kw * self._cell_weight * self._costs.tie_break_per_kw[x.unit]).tocsr()
-        program.add_square(self._stored, in_units)
-        program.add_square(x.reactive, in_units[x.converter][:, x.converter])
-
-    def _add_network_losses(self, program: Program) -> None:
-        """Add the price of the losses that the ports' powers cause in the network."""
-        costs = self._costs
+    def _add_losses(self, program: Program) -> None:
+        """Add the price of the losses that the units cause in the network, and their own losses as a tie-break."""
+        x, costs = self._x, self._costs
+        weight = sparse.diags_array(self._size_kw * self._cell_weight * costs.tie_break_per_kw[x.unit]).tocsr()
         if costs.loss_coefficients_per_kw.any():
-            by_case = sparse.diags_array(self._size_kw * self._case_weight * costs.loss_price)
-            program.add_square(
-                self._point, sparse.kron(np.kron(np.eye(2), costs.loss_coefficients_per_kw), by_case, "csr")
+            port, price = self._units.port[x.unit], self._cell_weight * costs.loss_price[x.case]
+            in_case = _scatter(x.case, len(self._case_weight))
+            pairs = (in_case.T @ in_case).tocoo()  # Of cells in the same case.
+            pairs.data = (
+                self._size_kw * price[pairs.row] * costs.loss_coefficients_per_kw[port[pairs.row], port[pairs.col]]
             )
-            program.add_linear(self._point, (self._case_weight * costs.loss_price * costs.loss_factors).ravel())
+            weight = weight + pairs.tocsr()
+            per_kw, per_kvar = price * costs.loss_factors.reshape(2, self._grid.ports, -1)[:, port, x.case]
+            program.add_linear(self._stored, per_kw)
+            program.add_linear(x.reactive, per_kvar[x.converter])
+        program.add_square(self._stored, weight)
+        program.add_square(x.reactive, weight[x.converter][:, x.converter])
 
     def _marginal_price(self, program: Program, minimum: Minimum) -> FloatArray:
         """Return what more import would cost in each case by the tariff. At zero import, the multipliers tell."""

@@ -50,6 +50,18 @@ def test_agrees_with_clarabel_on_random_feeders_and_units(seed):
     assert problem.solve(planner.active_set, "structured", ours.warm_start).objective == near(ours.objective, planner)
 
 
+def test_a_warm_start_takes_the_new_weights():
+    request, grid = case(chain())
+    request = request.by_scenario()
+    planner, model, problem = second_pass(request, grid, CoDistFlowOptions())
+    start = problem.solve(planner.active_set, "structured").warm_start
+    costs = replace(planner.costs, cycling=5 * planner.costs.cycling)
+    problem = ReducedProblem(request, costs, model, planner.last_power_kw)
+    warm, cold = problem.solve(planner.active_set, "structured", start), problem.solve(planner.active_set, "clarabel")
+    assert warm.objective == near(cold.objective, planner)
+    assert_allclose(warm.marginal_price, cold.marginal_price, atol=1e-3)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_agrees_with_the_literal_form_on_random_feeders_and_units(seed):
     request, grid, options = random_request(seed, most_scenarios=2)
