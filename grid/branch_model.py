@@ -146,7 +146,7 @@ class IslandModel(BranchModel):
         balanced, zero = branches.admittance.copy(), branches.zero_admittance.copy()
         switch_admittance = branches.rating_kva[ideal].min(axis=1) / _SWITCH_DROP_PU
         balanced[ideal] = zero[ideal] = switch_admittance[:, None, None] * np.array([[1, -1], [-1, 1]])
-        shifted = balanced * np.exp(1j * np.radians(branches.shift_degree)[:, None, None] * np.array([[0, 1], [-1, 0]]))
+        shift = np.exp(1j * np.radians(branches.shift_degree)[:, None, None] * np.array([[0, 1], [-1, 0]]))
         is_slack, is_held = ~np.isnan(buses.source_pu), ~np.isnan(buses.held_pu)
         source_impedance = buses.source_impedance[is_slack].T
         is_dependent = bool(buses.load_shares.any())
@@ -157,7 +157,7 @@ class IslandModel(BranchModel):
             load_kva=np.append(constant_kva, buses.load_kva if is_dependent else []),
             elements=Elements(branches.name, branches.ends, branches.rating_kva, branches.max_loading),
             node_of_bus=self.inner_bus,
-            admittance=np.stack([shifted, shifted.swapaxes(1, 2), zero])[:phases],
+            admittance=np.stack([balanced * shift, balanced / shift, zero * shift])[:phases],
             conducts=branches.conducts,
             bus_shunt=np.stack([buses.shunt, buses.shunt, 0 * buses.shunt])[:phases],
             source_pu=buses.source_pu[is_slack],

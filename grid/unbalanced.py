@@ -7,8 +7,10 @@ from collections.abc import Iterator
 from copy import copy
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
+from pandapower.topology import create_nxgraph
 
 from codispatch.grid.branch_model import Branches
 from codispatch.grid.library import PandapowerNet
@@ -85,7 +87,8 @@ def with_zero_sequence(net: PandapowerNet, ratio: float) -> PandapowerNet:
     """Copy a network with complete zero-sequence data, in the simplest form that has the same effect.
 
     A YNyn transformer passes zero-sequence current. Every other one becomes a Dyn whose `vk0_percent` is all that the
-    low-voltage side sees, with the neutral's impedance and a Yyn's magnetising impedance.
+    low-voltage side sees, with the neutral's impedance and a Yyn's magnetising impedance. One that is fed from its
+    low-voltage side counts as a YNyn, since load between phase and neutral needs an earthed star point on its level.
     """
     net = copy(net)
     lines, trafos = net.line, net.trafo
@@ -95,7 +98,7 @@ def with_zero_sequence(net: PandapowerNet, ratio: float) -> PandapowerNet:
         x0_ohm_per_km=_numbers(lines, "x0_ohm_per_km").fillna(0).mask(lacking, ratio * lines.x_ohm_per_km),
         c0_nf_per_km=_numbers(lines, "c0_nf_per_km").fillna(lines.c_nf_per_km),
     )
-    group = _vector_group(trafos)
+    group = _vector_group(trafos).mask(_feeds_unearthed_level(net), "ynyn")
     total = _numbers(trafos, "vk0_percent").where(lambda percent: percent > 0, trafos.vk_percent)
     resistive = _numbers(trafos, "vkr0_percent").fillna(trafos.vkr_percent * total / trafos.vk_percent)
     impedance = _phasor(total, resistive)
@@ -173,6 +176,13 @@ def _vector_group(trafos: pd.DataFrame) -> Any:
     """Return the vector groups in lower case and without their clock numbers. An empty one counts as Dyn."""
     written = trafos.reindex(columns=["vector_group"]).vector_group.astype(object).fillna("").astype(str)
     return written.str.lower().str.replace(r"[^a-z]", "", regex=True).replace(["", "nan", "none"], "dyn")
+
+
+def _feeds_unearthed_level(net: PandapowerNet) -> Any:
+    """Mark the transformers whose high-voltage side has no slack, and no low-voltage side of another, to earth it."""
+    levels = nx.connected_components(create_nxgraph(net, include_trafos=False))
+    earthed = {*net.ext_grid.bus, *net.trafo.lv_bus}
+    return net.trafo.hv_bus.isin([bus for level in levels if earthed.isdisjoint(level) for bus in level])
 
 
 def _phasor(magnitude: Any, real_part: Any) -> ComplexArray:

@@ -124,6 +124,7 @@ class _ThreePhaseCheck:
         slack_nodes = range(len(network.source_pu))
         self._at_slacks = [bus for bus, node in network.node_of_bus.items() if node in slack_nodes]
         net.sn_mva = 1.0
+        net.switch["z_ohm"] *= 3  # It converts these with the three-phase base, and all else with that of a phase.
 
     def run(self, device_mva: ComplexArray, our_pu: pd.DataFrame) -> tuple[complex, pd.DataFrame]:
         """Return the import and each bus's three voltages, for the devices' power, shape (3, buses)."""
@@ -134,6 +135,8 @@ class _ThreePhaseCheck:
         at_slacks_pu = our_pu.loc[net.ext_grid.bus[self._behind_impedance]].mean(axis=1)
         net.ext_grid.loc[self._behind_impedance, "vm_pu"] = at_slacks_pu.to_numpy()
         pandapower.runpp_3ph(net, max_iteration=60)
+        if net.res_ext_grid_3ph.isna().any(axis=None):  # It takes a mismatch of NaN for convergence.
+            raise pandapower.LoadflowNotConverged
         import_mva = complex(*(net.res_ext_grid_3ph[columns].to_numpy().sum() for columns in (active, reactive)))
         for table, sign in _THREE_PHASE_SIGN.items():
             rows = net[table][net[table].bus.isin(self._at_slacks)]

@@ -116,8 +116,7 @@ def test_the_synthetic_city_has_no_fault_however_large_its_feeders():
 
 def test_each_stored_option_that_cannot_be_followed_is_named():
     net = deepcopy(VILLAGE)
-    pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
-    refused = {"trafo_loading": "power", "tdpf": True, "run_control": True, "ac": False, "trafo_modle": "pi"}
+    refused = {"trafo_loading": "power", "tdpf": True, "ac": False, "trafo_modle": "pi"}
     refused |= {"trafo_model": "T", "consider_line_temperature": True, "switch_rx_ratio": "2"}
-    pp.set_user_pf_options(net, **refused, algorithm="bfsw", mode="pf", distributed_slack=True)
+    pp.set_user_pf_options(net, **refused, algorithm="bfsw", mode="pf", run_control=True, distributed_slack=True)
     assert {fault.split()[4] for fault in option_faults(net)} == {f"{key}={value!r}" for key, value in refused.items()}

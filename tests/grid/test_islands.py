@@ -33,13 +33,8 @@ def test_the_users_network_is_left_unchanged():
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        (lambda net: pp.create_line_from_parameters(net, 1, 3, 1, 0.1, 0.1, 0, 1), "a loop is closed by line 2"),
-        (lambda net: pp.create_switch(net, 2, 3, "b"), "a loop is closed by line 2"),
-        (lambda net: pp.create_ext_grid(net, 3), "ext_grid 0, 1 feed the same buses"),
-        (lambda net: pp.create_gen(net, 2, 1, index=7), "gen 7"),
-        (lambda net: pp.create_ward(net, 2, 1, 0, 0, 0), "ward 0"),
-        (lambda net: pp.create_asymmetric_load(net, 2, 0.1), "asymmetric_load 0"),
-        (lambda net: pp.create_load(net, 2, 1, const_z_p_percent=30), "load 3: a load that depends on voltage"),
+        (lambda net: pp.create_gen(net, 2, 1, index=7, slack=True), "gen 7: a generator as a slack"),
+        (lambda net: pp.create_dcline(net, 1, 3, 1, 0, 0, 1, 1), "dcline 0"),
         (lambda net: pp.create_impedance(net, 3, pp.create_bus(net, 20), 0.1, 0.1, 1, rtf_pu=0.2), "impedance 0"),
         (lambda net: pp.create_line_from_parameters(net, 3, pp.create_bus(net, 20), 1, 0, 0, 0, 1), "line 3"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no ext_grid"),
@@ -51,23 +46,10 @@ def test_what_is_not_supported_is_refused_by_name(change, named):
     assert named in refusal(net)
 
 
-def test_parallel_transformers_with_different_shifts_are_a_loop():
-    net = chain()
-    low = pp.create_bus(net, 0.4)
-    for shift in (0, 150):
-        pp.create_transformer_from_parameters(net, 3, low, 0.4, 20, 0.4, 1, 4, 0, 0, shift_degree=shift)
-    assert "a loop is closed by trafo 1" in refusal(net)
-
-
 def test_an_unsupported_element_out_of_service_is_no_obstacle():
     net = chain()
-    pp.create_gen(net, 2, 1, in_service=False)
+    pp.create_dcline(net, 1, 3, 1, 0, 0, 1, 1, in_service=False)
     assert len(split_islands(net)) == 1
-
-
-def test_the_meshed_example_file_is_refused_with_all_its_faults(shared_data):
-    message = refusal(open_network(str(shared_data / "networks" / "pandapower_example_1.6.1.json")))
-    assert all(word in message for word in ("gen 0", "trafo3w 0", "xward", "loop"))
 
 
 def test_limits_come_from_the_network_unless_overridden():

@@ -5,7 +5,6 @@ import pandapower as pp
 import pytest
 from numpy.testing import assert_allclose
 
-from codispatch import InputError
 from codispatch.grid.islands import split_islands
 from codispatch.grid.partition import cut_island
 from tests.networks import runpp, scaled_flow, village
@@ -36,17 +35,16 @@ def test_the_breakers_of_parallel_cables_carry_each_its_cables_current():
     assert currents_ka(net) == {breaker: pytest.approx(net.res_line.i_from_ka[cable])}
 
 
-def test_a_rated_coupler_between_parallel_transformers_is_refused_and_both_cures_work():
+def test_a_rated_coupler_between_parallel_transformers_carries_the_difference_of_their_loads():
     net = village()
     pp.create_transformer_from_parameters(net, 0, 2, 0.4, 20, 0.4, 1, 4, 0, 0)
     pp.create_load(net, 1, 0.05)
     net.switch.loc[0, "in_ka"] = 0.4
-    with pytest.raises(InputError, match="switch 0: it joins parallel branches"):
-        split_islands(net)
-    net.switch.loc[0, "closed"] = False
-    assert split_islands(net)
-    net.switch.loc[0, ["closed", "in_ka"]] = True, np.nan
-    assert split_islands(net)
+    network = split_islands(net)[0].network
+    loading = network.loading(scaled_flow(network, [1]).state)[network.elements.name == "switch 0", 0]
+    runpp(net)
+    through_mva = -complex(*net.res_trafo.loc[0, ["p_lv_mw", "q_lv_mvar"]]) - 0.05
+    assert 0.4 * loading == pytest.approx(abs(through_mva) / (np.sqrt(3) * 0.4 * net.res_bus.vm_pu[1]), rel=1e-5)
 
 
 @pytest.mark.parametrize("split", ["transformer", "feeder"])
