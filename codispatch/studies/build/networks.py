@@ -18,6 +18,7 @@ from codispatch.grid.options import enforce_generator_limits, option_faults
 from codispatch.grid.partition import Cut, cut_island, trunk_above
 from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.supply import nominal_consumption, oversize_faults, total_unsupplied, unsupplied_warning
+from codispatch.grid.unbalanced import is_unbalanced, zero_sequence_warnings
 from codispatch.grid.unsupported import idle_tap_warnings, in_service, listed, named, refusals
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.errors import InputError
@@ -31,6 +32,7 @@ from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.metered_rows import with_metered_elements
 from codispatch.studies.build.network_profiles import missing_profile_warnings, rows_with_profile, set_power_aside
 from codispatch.studies.build.network_rows import ASYMMETRIC, for_network
+from codispatch.studies.build.phases import one_phase_entries
 
 _UNBOUNDED_MW = 9999  # From here on, a slack's bound stands for "no limit".
 
@@ -54,6 +56,7 @@ def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
     networks = as_networks(study.network)
     uses = Counter(network.source for network in networks)
     read: dict[Source, PandapowerNet] = {}
+    one_phase = one_phase_entries(diagnostics)
     for index, network in enumerate(networks):
         key = ("network", index) if isinstance(study.network, tuple) else ("network",)
         with diagnostics.at(*key):
@@ -66,9 +69,22 @@ def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
                     diagnostics.fault(*key, name, cause=cause)
                 continue
             _apply_changes(net, network)
+            if network.phases is None and (reason := _reason_for_three_phases(net, one_phase[network.label])):
+                network = network.model_copy(update={"phases": 3})
+                diagnostics.assumptions.append(
+                    f"The network{f' {network.label!r}' * (len(networks) > 1)} is solved in three phases, since "
+                    f"{reason}. Its `phases: 1` gives a balanced load flow."
+                )
             yield _checked_network(
                 diagnostics, net, network, [*profiles[None], *profiles[network.label]], len(networks) > 1
             )
+
+
+def _reason_for_three_phases(net: PandapowerNet, one_phase: Sequence[str]) -> str | None:
+    """Say why a network needs a three-phase load flow, given the entries on it that are on one phase."""
+    if is_unbalanced(net):
+        return "it has asymmetric loads or generators"
+    return f"the study puts {listed(map(repr, one_phase))} on one phase" if one_phase else None
 
 
 def _checked_network(
@@ -95,12 +111,12 @@ def _checked_network(
     at_peak = nominal_consumption(net, peak_scaling) if profiles else consumption
     set_power_aside(net, profiled)
     _zero_driven_rows(net, profiles)
-    islands = split_islands(net, overrides)
+    islands = split_islands(net, overrides, network.zero_sequence_ratio if network.phases == 3 else None)
     if faults := [fault for island in islands for fault in oversize_faults(island.network, at_peak)]:
         raise InputError(*faults)
     supplied = {bus for island in islands for bus in island.network.node_of_bus}
     cut_off = consumption[~consumption.bus.isin(supplied)]
-    warnings += [*import_warnings(net), *idle_tap_warnings(net)]
+    warnings += [*import_warnings(net), *idle_tap_warnings(net), *_phase_warnings(net, network)]
     if not network.is_from_pandapower and not network.is_from_simbench:
         warnings += _slack_bound_warnings(net, limits)
     if len(cut_off):
@@ -108,6 +124,20 @@ def _checked_network(
     diagnostics.warnings += [f"{network.label}: {warning}" if is_one_of_several else warning for warning in warnings]
     unsupplied = total_unsupplied(cut_off, network.label + SEPARATOR if is_one_of_several else "")
     return OpenedNetwork(network.label, net, islands, unsupplied)
+
+
+def _phase_warnings(net: PandapowerNet, network: Network) -> Iterator[str]:
+    """Say what a three-phase load flow assumes, or what a balanced one leaves out."""
+    if network.phases == 3:
+        yield from zero_sequence_warnings(net, network.zero_sequence_ratio)
+        return
+    if rows := [named(table, index) for table in ASYMMETRIC.values() if len(index := in_service(net, table).index)]:
+        yield (
+            f"With `phases: 1`, the load flow sums the phases of {' and '.join(rows)}. The worst phase's voltage and "
+            "current are understated. Set `phases: 3` to see them."
+        )
+    if network.phases is None and "zero_sequence_ratio" in network.model_fields_set:
+        yield "`zero_sequence_ratio` has no effect, since the load flow is balanced. Set the network's `phases: 3`."
 
 
 def _slack_bound_warnings(net: PandapowerNet, limits: Limits) -> Iterator[str]:
