@@ -105,7 +105,7 @@ def assert_same_results(one, other):
         "plans",
         "issued",
         *(own for own in ("ticks", "circuits", "groups", "shared") if getattr(one, own) is not None),
-        *(own for own in ("buses", "branches", "violations", "extremes") if getattr(one, own) is not None),
+        *(own for own in ("buses", "branches", "violations", "extremes", "taps") if getattr(one, own) is not None),
     ):
         pd.testing.assert_frame_equal(getattr(one, table), getattr(other, table), check_exact=True)
     assert one.summary == other.summary

@@ -46,6 +46,7 @@ class Results:
     branches: "pd.DataFrame | None" = None
     violations: "pd.DataFrame | None" = None
     extremes: "pd.DataFrame | None" = None
+    taps: "pd.DataFrame | None" = None  # if a tap changer has a controller
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)

@@ -14,7 +14,7 @@ from codispatch.model.tariff import Tariff
 SHORT_KWH = 1e-3
 """A car that lacks less than this counts as filled."""
 _AGREEMENT_KW = 0.01
-_AGREEMENT_PU = 1e-6
+_AGREEMENT_PU = {1: 1e-6, 3: 1e-4}  # By phases. `runpp_3ph` stops once its positive sequence has converged.
 _OF_THE_PLAN = {
     *("mismatch_kwh", "daily_net_mismatch_kwh", "rmse_kw", "max_error_kw", "tracking_ratio", "tolerance_kw"),
     *("revised_kwh", "import_kwh", "export_kwh", "imbalance_cost", "daily_imbalance_cost"),
@@ -191,9 +191,9 @@ def seconds(times: pd.Series) -> FloatArray:
     return (times - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
 
 
-def agrees_with_pandapower(gap_kw: float, gap_pu: float) -> bool:
+def agrees_with_pandapower(gap_kw: float, gap_pu: float, phases: int) -> bool:
     """Whether the largest differences from pandapower's load flow are no more than rounding."""
-    return gap_kw <= _AGREEMENT_KW and gap_pu <= _AGREEMENT_PU
+    return gap_kw <= _AGREEMENT_KW and gap_pu <= _AGREEMENT_PU[phases]
 
 
 def over_limit_ticks(summary: dict[str, Any]) -> int:

@@ -98,6 +98,7 @@ def _optional_files(prepared: Prepared) -> list[str]:
         "ticks": prepared.config.tick_s < prepared.config.timeline.step_s,
         "circuits": any(assembly.circuit_names for assembly in prepared.assemblies),
         "groups": any(len(feeder.wiring.ports.limits.phase) for feeder in prepared.feeders),
+        "taps": any(feeder.wiring.network.tap_count for feeder in prepared.feeders),
         "shared": bool(shared_constraints(prepared.feeders)),
         "geometry": geometry_table(prepared.study, prepared.feeders) is not None,
         **dict.fromkeys(["violations", "extremes"], prepared.study.network is not None),

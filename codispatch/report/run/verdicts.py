@@ -355,7 +355,8 @@ def _grid_verdict(summary: dict[str, Any], diverged: tuple[int, int], *, limited
         return "bad", f"Unknown: {divergence}."
     if summary["failed"]:
         return "mixed", _some_failed(summary)
-    if not agrees_with_pandapower(summary["pandapower_gap_kw"], summary["pandapower_gap_pu"]):
+    gaps = summary["pandapower_gap_kw"], summary["pandapower_gap_pu"]
+    if not agrees_with_pandapower(*gaps, summary["study"].get("phases", 1)):
         return "mixed", "Unknown: pandapower's load flow gives other results."
     if summary["unsupplied_generation_kw"]:
         generation = text.amount(summary["unsupplied_generation_kw"], "kW")

@@ -50,6 +50,7 @@ class Recorder:
         self.elements = ElementRecorder(prepared, parts, self.tallies)
         self.shared = shared_constraints(prepared.feeders)
         self._first_limit = [0, *accumulate(len(feeder.wiring.ports.limits.reported) for feeder in prepared.feeders)]
+        self._first_tap = [0, *accumulate(feeder.wiring.network.tap_count for feeder in prepared.feeders)]
         self._first_circuit = [0, *accumulate(len(assembly.circuit_names) for assembly in prepared.assemblies)]
 
     def record(self, steps: Timeline, round_results: Mapping[int, RoundResult]) -> None:
@@ -105,11 +106,13 @@ class Recorder:
         return batch
 
     def _record_limits(self, number: int, steps: Timeline, batch: StepBatch) -> None:
-        """Record the flows of a feeder's groups, its ticks' events and its batteries' circuits."""
+        """Record the flows of a feeder's groups, its taps, its ticks' events and its batteries' circuits."""
         prepared, tally = self._prepared, self.tallies[number]
         groups = rows.group_rows(prepared.feeders[number], steps, batch.ticks, prepared.study.voltage_v)
         for key, columns in enumerate(groups, self._first_limit[number]):
             self.parts.add("groups", steps.steps, key, columns)
+        for key, columns in enumerate(rows.tap_rows(prepared.feeders[number], steps, batch), self._first_tap[number]):
+            self.parts.add("taps", steps.steps, key, columns)
         import_kw = np.append(tally.get("import_range_kw", []), batch.flows.import_kva.real)
         tally["import_range_kw"] = np.array([np.fmin.reduce(import_kw), np.fmax.reduce(import_kw)])
         for name, count in prefixed("control", control_counts(batch.ticks)).items():

@@ -8,6 +8,7 @@ import numpy as np
 from codispatch.agents.config import Feeder
 from codispatch.agents.records import MeterReadings, StepBatch, TickRecords
 from codispatch.agents.state import Arrays
+from codispatch.grid.nodal_network import NodalNetwork
 from codispatch.grid.wiring import Flows
 from codispatch.model.arrays import FloatArray
 from codispatch.model.plan import Plan
@@ -92,7 +93,11 @@ def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Ar
     actual_kva = by_step(batch.flows.import_kva, steps).mean(axis=1)
     per_level_kw = np.array([allocation.power_kva.real.sum() for allocation in feeder.wiring.allocations])
     profile_kw = per_level_kw * [bool(allocation.table) for allocation in feeder.wiring.allocations]
-    network_kw = feeder.wiring.network.load_kva.real.sum() + (ticks.levels * profile_kw).sum(axis=1)
+    network = feeder.wiring.network
+    network_kw = network.load_kva.real.sum() + (ticks.levels * profile_kw).sum(axis=1)
+    if isinstance(network, NodalNetwork) and network.load_shares is not None:  # Its loads depend on the voltage.
+        devices_kw = (ticks.levels * (per_level_kw - profile_kw)).sum(axis=1) + ticks.point[:, : len(role)].sum(axis=1)
+        network_kw = batch.flows.import_kva.real - batch.flows.loss_kw - devices_kw
     return {
         "time": steps.starts_s,
         **{name: planned.pop(name) for name in ("plan_kw", "plan_kvar", "day_ahead_kw", "plan_issued")},
@@ -154,6 +159,17 @@ def group_rows(feeder: Feeder, steps: Timeline, ticks: TickRecords, voltage_v: f
             "current_a": np.abs(tick_kw).max(axis=1) / kw_per_a,
             "within_limits": by_step(holds, steps).all(axis=1),
         }
+
+
+def tap_rows(feeder: Feeder, steps: Timeline, batch: StepBatch) -> Iterator[Columns]:
+    """Yield the rows of `taps.parquet` for each tap changer: its position in the last tick of each step."""
+    if changers := feeder.wiring.network.tap_changers:
+        for number, table_position in enumerate(changers.table_position):
+            columns: dict[str, Any] = {"time": steps.starts_s}
+            for name, flows in (("tap_pos", batch.flows), ("uncontrolled_tap_pos", batch.uncontrolled_flows)):
+                position = np.where(np.isnan(flows.loss_kw), np.nan, table_position + flows.taps[:, number])
+                columns[name] = by_step(position, steps)[:, -1]
+            yield columns
 
 
 def device_rows(

@@ -94,6 +94,7 @@ def collect_results(
         "study": study_description(prepared),
     }
     network = {"geometry": geometry_table(study, prepared.feeders), "extremes": tables.extremes()}
+    network["taps"] = tables.whole("taps")
     results = Results(feeders, None, sessions, plans, None, summary, groups=groups, shared=shared, **network)
     import_per_kwh = prepared.config.tariff.import_per_kwh.on(run)
     stays = StayValuation.of(sessions, run, import_per_kwh, study.tariff.undelivered_per_kwh)

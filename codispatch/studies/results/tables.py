@@ -91,8 +91,15 @@ class Tables:
             for group, kind in zip(rows.group, rows.kind, strict=True)
         ]
         circuits = [assembly.circuit_names for assembly in prepared.assemblies]
+        changers = [feeder.wiring.network.tap_changers for feeder in prepared.feeders]
+        transformers = [name.split() for on_feeder in changers if on_feeder for name in on_feeder.name]
         return {
             **recorder.elements.labels(),
+            "taps": {
+                "feeder": names.repeat([feeder.wiring.network.tap_count for feeder in prepared.feeders]),
+                "table": _text_column([table for table, _ in transformers]),
+                "index": np.array([index for _, index in transformers], dtype=np.int64),
+            },
             "feeders": {"feeder": names},
             "devices": {
                 "device": _text_column(devices.name),

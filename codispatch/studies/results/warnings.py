@@ -180,7 +180,7 @@ def grid_warnings(
         yield f"A limit was broken at {broken} of {len(rows)} steps. The worst: {'; '.join(worst)}."
     if validation.gap.unchecked:
         yield f"pandapower did not converge on {validation.gap.unchecked} of the load flows that it was to check."
-    if not agrees_with_pandapower(validation.gap.power_kw, validation.gap.voltage_pu):
+    if not agrees_with_pandapower(validation.gap.power_kw, validation.gap.voltage_pu, feeder.wiring.network.phases):
         yield (
             f"The load flow differs from pandapower's by up to {validation.gap.power_kw:.3g} kW and "
             f"{validation.gap.voltage_pu:.2g} pu. Treat these results with care."

@@ -35,6 +35,7 @@ KEY_COLUMNS = {
     "branches": {"time", "table", "index", "loading_percent", "uncontrolled_loading_percent"},
     "violations": {"controlled", "table", "index", "name", "kind", "start", "end", "worst", "limit"},
     "extremes": {"table", "index", "name", "kind", "limit", "worst", "uncontrolled_worst"},
+    "taps": {"time", "feeder", "table", "index", "tap_pos", "uncontrolled_tap_pos"},
 }
 """Every table of a run, with columns that it has had in every release."""
 
