@@ -1,0 +1,183 @@
+"""Meshed, three-phase and tap-controlled networks: what runs, whether limits hold, and what three phases cost.
+
+python benchmarks/network_kinds.py [catalogue] [simbench] [limits] [speed]
+
+`simbench` needs the extra of that name. Loads and cars are synthetic.
+"""
+
+import json
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+import codispatch
+from codispatch.grid.library import PandapowerNet, _makers, open_network, quiet_pandapower
+from codispatch.studies.synthetic import profiles as synthetic
+
+ZONE, START = "Europe/Berlin", "2025-01-14"
+SIMBENCH_CODES = [
+    *(f"1-LV-{name}--{scenario}-sw" for name, scenario in zip(["rural1", "rural2", "rural3"], "012", strict=True)),
+    *(
+        f"1-LV-{name}--{scenario}-no_sw"
+        for name, scenario in zip(["semiurb4", "semiurb5", "urban6"], "210", strict=True)
+    ),
+    *(f"1-MV-{name}--{scenario}-sw" for name in ("rural", "semiurb", "urban", "comm") for scenario in "02"),
+    *("1-MVLV-rural-1.108-1-sw", "1-MVLV-comm-3.403-2-no_sw", "1-MVLV-urban-5.303-0-sw"),
+    *("1-HV-mixed--0-sw", "1-HV-urban--2-sw", "1-HVMV-mixed-1.105-1-sw"),
+]
+
+
+def run(folder: Path, **keys: Any) -> codispatch.Results:
+    study = {"timezone": ZONE, "start": START, "days": 1, "placement": "inline"} | keys
+    (folder / "study.yaml").write_text(json.dumps(study))
+    return codispatch.run(codispatch.load_study(folder / "study.yaml"))
+
+
+def gaps(folder: Path, sources: list[str], **keys: Any) -> None:
+    """Run each network as it is, and with every switch closed, and print its gap to pandapower."""
+    worst_pu = {1: 0.0, 3: 0.0}
+    for source in sources:
+        for closed in ({}, {"close_switches": "all"}):
+            summary = run(folder, network={"source": source} | closed, step="1h", **keys).summary
+            phases, gap_pu = summary["study"]["phases"], summary["pandapower_gap_pu"]
+            assert summary["pandapower_steps"], source
+            assert not summary["diverged_steps"], source
+            worst_pu[phases] = max(worst_pu[phases], gap_pu)
+            print(f"  {source}{' closed' * bool(closed)}: {gap_pu:.0e} pu, {summary['pandapower_gap_kw']:.0e} kW")
+    print(
+        f"{len(sources)} networks: at most {worst_pu[1]:.0e} pu if balanced, and {worst_pu[3]:.0e} pu in three phases"
+    )
+    assert worst_pu[1] <= 1e-6
+
+
+def catalogue(folder: Path) -> None:
+    """Every network of pandapower but its transmission test cases."""
+    names = {maker.__name__ for maker in _makers().values() if "power_system_test_cases" not in maker.__module__}
+    gaps(folder, sorted(names | {"case33bw"}))
+
+
+def simbench(folder: Path) -> None:
+    gaps(folder, [f"simbench:{code}" for code in SIMBENCH_CODES], start="2016-06-08")
+
+
+def write_data(folder: Path, chargers: int, power_kw: float, seed: int) -> None:
+    """Three weeks of load and prices, and a car at each charger on most evenings."""
+    rng = np.random.default_rng(seed)
+    days = pd.date_range(pd.Timestamp(START) - pd.Timedelta(days=21), periods=25, tz=ZONE)
+    stamps = pd.date_range(days[0], days[-1], freq="15min", inclusive="left", name="time")
+    columns = {
+        "load_kw": synthetic.demand_kw(rng, stamps, mean_kw=1),
+        "price_per_kwh": synthetic.price_per_kwh(rng, stamps),
+    }
+    pd.DataFrame(columns, index=stamps).to_csv(folder / "meters.csv")
+    stays = pd.MultiIndex.from_product([days[:-1], [f"C{n}" for n in range(chargers)]], names=["day", "charger"])
+    log = stays.to_frame(index=False).sample(frac=0.8, random_state=seed)
+    log["arrival"] = (log.day + pd.to_timedelta(rng.normal(18, 1, len(log)), "h")).dt.round("min")
+    log["departure"] = (log.day + pd.to_timedelta(rng.uniform(30.5, 32, len(log)), "h")).dt.round("min")
+    log = log.assign(energy_kwh=power_kw * rng.uniform(1, 3, len(log)), max_power_kw=power_kw)
+    log = log.assign(stated_departure=log.departure, stated_kwh=log.energy_kwh)
+    log.drop(columns="day").sort_values("arrival").to_csv(folder / "sessions.csv", index=False)
+
+
+def charging_study(**entry: Any) -> dict[str, Any]:
+    cars = {"kind": "chargers", "name": "cars", "bus": "loads", "sessions": {"file": "sessions.csv"}} | entry
+    return {"devices": [cars], "tariff": {"import_per_kwh": {"file": "meters.csv", "column": "price_per_kwh"}}}
+
+
+def european(folder: Path, seed: int) -> dict[str, Any]:
+    write_data(folder, chargers=55, power_kw=7.0, seed=seed)
+    limits = {"min_voltage_pu": 0.94}
+    return charging_study(phases=1) | {"network": "ieee_european_lv_asymmetric", "limits": limits}
+
+
+def meshed(folder: Path, seed: int) -> dict[str, Any]:
+    write_data(folder, chargers=147, power_kw=150.0, seed=seed)  # Each stands for the cars behind one substation.
+    return charging_study() | {"network": {"source": "mv_oberrhein", "close_switches": "all"}}
+
+
+def pandapower_extremes(net: PandapowerNet, devices: pd.DataFrame) -> Iterator[tuple[float, float]]:
+    """Yield the lowest voltage and the highest loading of each step, from the network and the devices' table alone."""
+    net = deepcopy(net)
+    buses = devices.bus.unique()
+    homes = net.asymmetric_load.set_index("bus").filter(regex="^p_._mw")
+    with quiet_pandapower():
+        added = [pp.create_asymmetric_load(net, bus) for bus in buses]
+        for _, step in devices.groupby("time"):
+            power_mw = step.groupby("bus").power_kw.sum()[buses].to_numpy()[:, None] / 1000
+            if homes.empty:
+                net.asymmetric_load.loc[added, homes.columns] = power_mw.repeat(3, axis=1) / 3
+                pp.runpp(net)
+                yield (
+                    net.res_bus.vm_pu.min(),
+                    max(net.res_line.loading_percent.max(), net.res_trafo.loading_percent.max()),
+                )
+            else:
+                net.asymmetric_load.loc[added, homes.columns] = power_mw * (homes.loc[buses] > 0).to_numpy()
+                net.trafo["mag0_percent"] = 1e12  # See docs/networks.md, "The check".
+                pp.runpp_3ph(net)
+                yield net.res_bus_3ph.filter(like="vm_").min(axis=None), net.res_line_3ph.loading_percent.max()
+
+
+def limits(folder: Path) -> None:
+    for name, study_of, closed in (
+        ("European LV, one-phase cars", european, False),
+        ("Oberrhein, meshed", meshed, True),
+    ):
+        for seed in (0, 1):
+            keys = study_of(folder, seed)
+            results = run(folder, days=2, step="30min", **keys)
+            net = open_network(keys["network"]["source"] if closed else keys["network"])
+            net.switch["closed"] |= closed
+            voltage_pu, loading = np.array(list(pandapower_extremes(net, results.devices))).T
+            summary, without = results.summary, results.feeders.filter(like="uncontrolled_")
+            print(
+                f"{name}, seed {seed}: without control {summary['uncontrolled']['over_limit_steps']} steps over a limit "
+                f"({without.uncontrolled_min_voltage_pu.min():.4f} pu, "
+                f"{without.uncontrolled_max_loading_percent.max():.1f} %); with control {summary['over_limit_steps']}, "
+                f"and pandapower finds {voltage_pu.min():.5f} pu and {loading.max():.2f} %; "
+                f"{summary['cars']['short']} of {summary['cars']['count']} cars short",
+                flush=True,
+            )
+            assert summary["uncontrolled"]["over_limit_steps"]
+            assert voltage_pu.min() > keys.get("limits", {}).get("min_voltage_pu", 0.9) - 1e-5
+            assert loading.max() < 100.01
+
+
+def timed_day(folder: Path, phases: int) -> tuple[float, float]:
+    """Return the CPU seconds of a controlled day once the imports are done, and the process's peak memory in GiB."""
+    keys = european(folder, 0)
+    keys["network"] = {"source": keys["network"], "phases": phases}
+    run(folder, step="1h", **keys)
+    started = time.process_time()
+    run(folder, step="15min", **keys)
+    return time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def speed(folder: Path) -> None:
+    measured = []
+    for phases in (1, 3):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            measured.append(process.submit(timed_day, folder, phases).result())
+    (balanced_s, balanced_gib), (seconds, gib) = measured
+    print(f"A controlled day of 907 buses: {balanced_s:.1f} s and {balanced_gib:.2f} GiB balanced; in three phases")
+    print(f"{seconds:.1f} s, which is {seconds / balanced_s:.1f} times as long (at most 10), and {gib:.2f} GiB (2)")
+    assert seconds < 10 * balanced_s
+    assert gib < 2
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (catalogue, simbench, limits, speed)}
+    for part in sys.argv[1:] or [name for name in parts if name != "simbench"]:
+        with tempfile.TemporaryDirectory() as temporary:
+            parts[part](Path(temporary))
