@@ -237,7 +237,7 @@ def test_entries_share_one_copy_of_a_dataframe():
 
 def test_an_objects_controllers_are_judged_like_those_of_a_file(net):
     DiscreteTapControl(net, 0, 0.99, 1.01)
-    assert any("tap controller is not run" in warning for warning in prepare(study(net, load_kw())).warnings)
+    assert prepare(study(net, load_kw())).feeders[0].wiring.network.tap_count == 1
     ConstControl(net, "load", "p_mw", [0], [0], DFData(pd.DataFrame([0.01, 0.02])))
     with pytest.raises(InputError, match="ConstControl's time series is not read"):
         prepare(study(net, load_kw()))

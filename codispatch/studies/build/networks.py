@@ -69,22 +69,37 @@ def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
                     diagnostics.fault(*key, name, cause=cause)
                 continue
             _apply_changes(net, network)
-            if network.phases is None and (reason := _reason_for_three_phases(net, one_phase[network.label])):
-                network = network.model_copy(update={"phases": 3})
-                diagnostics.assumptions.append(
-                    f"The network{f' {network.label!r}' * (len(networks) > 1)} is solved in three phases, since "
-                    f"{reason}. Its `phases: 1` gives a balanced load flow."
-                )
+            if network.phases is None:
+                called = f"The network {network.label!r}" if len(networks) > 1 else "The network"
+                if _default_phases(diagnostics, net, one_phase[network.label], called) == 3:
+                    network = network.model_copy(update={"phases": 3})
             yield _checked_network(
                 diagnostics, net, network, [*profiles[None], *profiles[network.label]], len(networks) > 1
             )
 
 
-def _reason_for_three_phases(net: PandapowerNet, one_phase: Sequence[str]) -> str | None:
-    """Say why a network needs a three-phase load flow, given the entries on it that are on one phase."""
+def _default_phases(diagnostics: Diagnostics, net: PandapowerNet, one_phase: Sequence[str], called: str) -> int:
+    """Return the phases of a network's load flow, given the entries on it that are on one phase, and note why.
+
+    A three-phase network cannot be split, so limits on the feeders of a split keep a balanced one balanced.
+    """
+    study = diagnostics.study
     if is_unbalanced(net):
-        return "it has asymmetric loads or generators"
-    return f"the study puts {listed(map(repr, one_phase))} on one phase" if one_phase else None
+        reason = "it has asymmetric loads or generators"
+    elif not one_phase:
+        return 1
+    elif study.split != "slack" and (study.limits.feeders or study.limits.shared):
+        diagnostics.warnings.append(
+            f"{called} stays balanced, since `limits` name feeders of a `split`, and a three-phase network cannot be "
+            "split. For `phases: 3`, remove `split` and put those limits on whole islands or on groups."
+        )
+        return 1
+    else:
+        reason = f"the study puts {listed(map(repr, one_phase))} on one phase"
+    diagnostics.assumptions.append(
+        f"{called} is solved in three phases, since {reason}. Its `phases: 1` gives a balanced load flow."
+    )
+    return 3
 
 
 def _checked_network(

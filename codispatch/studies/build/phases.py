@@ -65,9 +65,9 @@ def phase_warnings(diagnostics: Diagnostics, grid: StudyGrid, index: int, buses:
         on_net = buses.take(buses.net == net)
         if not grid.is_three_phase(on_net).any():
             yield (
-                f"{entry.name!r} is on one phase, but {grid.called(net)} has `phases: 1`, so its load flow takes a "
+                f"{entry.name!r} is on one phase, but the load flow of {grid.called(net)} is balanced, so it takes a "
                 f"third of that power on each phase{', and only the limits of groups see the phase' * is_limited}. "
-                "The worst phase's voltage and current are understated. Set `phases: 3` to see them."
+                "The worst phase's voltage and current are understated. Set the network's `phases: 3` to see them."
             )
         elif (level_kv := grid.net_at(net).bus.vn_kv[on_net.bus].max()) > _MOST_LOW_VOLTAGE_KV:
             yield (

@@ -102,7 +102,7 @@ def test_the_faults_of_data_and_network_come_together(scene):
         ([], {"format": 2}, "needs a newer codispatch"),
         ([], {"forecast": {"holidays": "Narnia"}}, "no holidays are known"),
         ([], {"profiles": [{"table": "load", "series": LOAD["series"]}]}, "Add `network`"),
-        ([], {"network": "case9"}, "gen 0, 1: a generator"),
+        ([], {"network": {"source": "case9", "phases": 3}}, "gen 0, 1: a generator"),
     ],
 )
 def test_a_fault_is_named(scene, devices, keys, expected):

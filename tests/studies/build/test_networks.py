@@ -1,6 +1,5 @@
 """A study's networks: changes to them, and several at once."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -60,13 +59,6 @@ def test_open_switches_and_the_slacks_voltage_act_as_in_pandapower(scene, texts)
     feeders = scene.run(battery(bus=1, max_power_kw=0), network=CHANGED).feeders
     assert feeders.actual_kw[0] == pytest.approx(1000 * runpp(net).res_ext_grid.p_mw[0], abs=1e-4)
     assert feeders.min_voltage_pu[0] == pytest.approx(net.res_bus.vm_pu.min(), abs=1e-8)
-
-
-def test_the_cure_for_a_loop_works(scene):
-    with pytest.raises(codispatch.InputError, match="a loop is closed") as caught:
-        prepared(scene, network="ring.json")
-    switches = re.search(r"open_switches: \[(\d+)\]", str(caught.value))[1]
-    assert len(prepared(scene, network={"source": "ring.json", "open_switches": switches}).feeders) == 1
 
 
 @pytest.mark.parametrize(
@@ -149,7 +141,7 @@ def test_one_source_serves_twice_and_each_keeps_its_own_changes(scene):
         ({"network": CHANGED | {"phases": 2}}, "network.phases: .* Choose from 1 or 3"),
         ({"network": CHANGED | {"phases": True}}, "network.phases: must be a number"),
         ({"network": CHANGED | {"zero_sequence_ratio": 0}}, "network.zero_sequence_ratio: must be above 0"),
-        ({"network": ["north.json", "ring.json"]}, r"network\[1\]: a loop is closed"),
+        ({"network": ["north.json", CHANGED | {"open_switches": 8}]}, r"network\[1\].open_switches: the network has"),
         ({"devices": [battery(bus=1)]}, "say in which the bus 1 lies, as in 'north/1'"),
         ({"devices": [battery(bus="soth/1")]}, "no network is named 'soth'. Did you mean 'south'"),
         ({"devices": [battery(bus="north/4")]}, "the network 'north' has no bus 4"),
@@ -226,7 +218,7 @@ def test_a_network_loads_after_a_time_series_and_its_controllers_are_accounted_f
     with pytest.raises(codispatch.InputError, match=r"controller 0: a ConstControl's time series.*ignore_controllers"):
         prepared(scene, net=net, profiles=[PROFILE | {"elements": 0}])
     driven = prepared(scene, network="grid.json", profiles=[PROFILE])
-    assert any(warning.startswith("controller 1: a tap controller is not run") for warning in driven.warnings)
+    assert driven.feeders[0].wiring.network.tap_count == 1
     constant = prepared(scene, network={"source": "grid.json", "ignore_controllers": True})
     assert constant.feeders[0].wiring.network.load_kva.real.sum() == pytest.approx(20 + 10)
 

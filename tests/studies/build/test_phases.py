@@ -84,10 +84,18 @@ def test_each_network_has_its_own_default(scene):
         assert [feeder.wiring.network.phases for feeder in study.feeders] == phases
 
 
+def test_limits_on_the_feeders_of_a_split_keep_a_network_balanced(scene):
+    roof, keys = ROOF | {"bus": 7, "phase": "L2"}, {"net": street(), "split": "transformer"}
+    assert prepared(scene, roof, **keys).is_three_phase
+    study = prepared(scene, roof, limits={"feeders": {"trafo 0": {"import_kw": 50}}}, **keys)
+    assert not study.is_three_phase
+    assert said(study.warnings, "stays balanced, since `limits` name feeders of a `split`")
+
+
 def test_a_phase_that_acts_on_no_load_flow_gives_a_warning(scene):
     roof, balanced = ROOF | {"phase": "L2"}, {"source": "grid.json", "phases": 1}
     study = prepared(scene, roof | {"bus": 7}, net=street("abcabc"), network=balanced)
-    assert said(study.warnings, "'roof' is on one phase, but the network has `phases: 1`")
+    assert said(study.warnings, "'roof' is on one phase, but the load flow of the network is balanced")
     assert said(study.warnings, "sums the phases of asymmetric_load 0, 1")
     assert kva_per_level(study) == [{(7, -1): -1}]
     assert said(prepared(scene, roof).warnings, "The phase of 'roof' has no effect")
