@@ -39,7 +39,7 @@ SIMBENCH_CODES = [
 
 
 def run(folder: Path, **keys: Any) -> codispatch.Results:
-    study = {"timezone": ZONE, "start": START, "days": 1, "placement": "inline"} | keys
+    study = {"timezone": ZONE, "start": START, "days": 1, "placement": "inline", "devices": []} | keys
     (folder / "study.yaml").write_text(json.dumps(study))
     return codispatch.run(codispatch.load_study(folder / "study.yaml"))
 
@@ -109,6 +109,7 @@ def meshed(folder: Path, seed: int) -> dict[str, Any]:
 def pandapower_extremes(net: PandapowerNet, devices: pd.DataFrame) -> Iterator[tuple[float, float]]:
     """Yield the lowest voltage and the highest loading of each step, from the network and the devices' table alone."""
     net = deepcopy(net)
+    net.sn_mva = 1.0  # The tolerance of runpp_3ph is per unit of this.
     buses = devices.bus.unique()
     homes = net.asymmetric_load.set_index("bus").filter(regex="^p_._mw")
     with quiet_pandapower():
@@ -142,7 +143,7 @@ def limits(folder: Path) -> None:
             voltage_pu, loading = np.array(list(pandapower_extremes(net, results.devices))).T
             summary, without = results.summary, results.feeders.filter(like="uncontrolled_")
             print(
-                f"{name}, seed {seed}: without control {summary['uncontrolled']['over_limit_steps']} steps over a limit "
+                f"{name}, seed {seed}: uncontrolled {summary['uncontrolled']['over_limit_steps']} steps over a limit "
                 f"({without.uncontrolled_min_voltage_pu.min():.4f} pu, "
                 f"{without.uncontrolled_max_loading_percent.max():.1f} %); with control {summary['over_limit_steps']}, "
                 f"and pandapower finds {voltage_pu.min():.5f} pu and {loading.max():.2f} %; "

@@ -1,7 +1,7 @@
 # A day of a town's low-voltage grid: pandapower's lv_schutterwald, with 1,506 customers on 66 feeders behind 14
 # transformers. Demand and PV follow Western Power Distribution's substation and solar farm, and the cars are those of
 # Norwegian apartment garages (Sørensen et al., 2021). The shares of PV, batteries and cars are assumed.
-# The network has one loop, and 168 buses under 0.90 pu at its own slack voltage; the two changes to it cure that.
+# At its own slack voltage, 168 buses are under 0.90 pu. Opening its one loop lets `split` cut that island too.
 format: 1
 name: Schutterwald with PV, home batteries and cars
 timezone: Europe/Berlin

@@ -16,7 +16,7 @@ FIRST_RELEASE: Defaults = {
     "forecast": {"method": "similar_days"},
     "plan": {"method": "deterministic", "smoothing": 0},
     "track": {"method": "direct"},
-    "network": {"ignore_profiles": True, "phases": 1},
+    "network": {"ignore_profiles": True, "ignore_controllers": True, "phases": 1},
 }
 """The first values of the defaults that have changed. They apply where a checkpoint stores no other."""
 
@@ -76,10 +76,11 @@ def _network_differences(study: Study, defaults: Defaults) -> list[str]:
 def _changed_keys(study: Study, network: Network, defaults: Defaults) -> dict[str, Any]:
     """Return the keys that some defaults change in a network, as far as they can have an effect.
 
-    None of pandapower's own networks carries profiles. The releases without `phases` refused an unbalanced network.
+    None of pandapower's own networks carries profiles or controllers. The releases without `phases` refused an
+    unbalanced network.
     """
     can_matter = {
-        "ignore_profiles": not network.is_from_pandapower,
+        **dict.fromkeys(("ignore_profiles", "ignore_controllers"), not network.is_from_pandapower),
         "phases": any(entry.kind == "chargers" or built_in_key(entry, "phase") for entry in study.devices),
     }
     return {
