@@ -22,10 +22,12 @@ from codispatch.coordinator.dispersion.ev_lookahead import Headroom
 from codispatch.coordinator.planning.loss_correction import CorrectedPlan, idle_grid, idle_load_flow
 from codispatch.coordinator.planning.registry import PlanMethod, for_updates, make_plan, method_of
 from codispatch.coordinator.planning.reliability import tracking_assumptions_of
+from codispatch.coordinator.tracking.limit_margin import largest_jump_kw
 from codispatch.forecast.net_load import net_kw, net_load_of
 from codispatch.model.arrays import FloatArray, sum_by
 from codispatch.model.flexibility import PLACEHOLDER, Flexibility
 from codispatch.model.forecast import DECILES, Forecast, History, NetLoad
+from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import default_tolerance_kw
 from codispatch.model.plan import Offer, Plan, PlanRequest, Schedule
 from codispatch.model.rounds import Commitment, Round
@@ -233,6 +235,7 @@ class PlanningRound:
             ),
             outlook=charging_outlook(solution.request, inputs, net_load),
             excess_kw=np.maximum(grid.excess_kw(), 0) * method.sees_network_limits,
+            jump_kw=self._jump_kw(grid),
             tracker=tracker,
             reference_kva=plan.power_kva - moved_kw,
             tolerance_kw=mean.tracking.tolerance_kw,
@@ -246,6 +249,22 @@ class PlanningRound:
         margin = solution.corrected.solved.reserve_margin
         stationary_kwh = margin.energy_kwh[margin.units.stationary].sum(axis=0)
         return self.kept_energy_kwh or Series.over(self.round.horizon, stationary_kwh)
+
+    def _jump_kw(self, planned: GridModel) -> FloatArray:
+        """Return by how much the load may move each of the network's limits before tracking has measured that."""
+        sources, step_s = self.history.sources, self.round.horizon.step_s
+        excess_kw = planned.excess_kw()
+        # Even a perfect forecast gives only each step's mean.
+        is_foreseen = self.config.forecaster.sees_future and all(
+            (np.diff(source.series.edges_s) >= step_s).all() for source in sources
+        )
+        if self.config.tick_s == step_s or is_foreseen or not np.isfinite(excess_kw).any():
+            return np.zeros((len(excess_kw), 1))
+
+        def idle_at(levels: FloatArray) -> GridModel:
+            return self.agents.linearise(levels, np.zeros((len(planned.point), levels.shape[1])))
+
+        return largest_jump_kw(sources, self.round.issued_s, self.config.tick_s, idle_at)
 
     def _solve_on_shards(
         self, method: PlanMethod, request: PlanRequest, mean: PlanRequest

@@ -30,6 +30,7 @@ class ActivePlan:
     headroom: Headroom
     outlook: ChargingOutlook | None  # None if the cars follow the plan, and do not book their own steps
     excess_kw: FloatArray  # (L, T) by which the plan knowingly violates the network's limits
+    jump_kw: FloatArray  # (L, 1) by which the load may move each of those limits before that is measured
     tracker: "Tracker"
     reference_kva: ComplexArray  # (T,) what tracking aims at: the plan, unless an update has moved off it
     tolerance_kw: float

@@ -171,6 +171,7 @@ class _TickState:
     events: Event
     refused_kw: FloatArray | None = None  # the set-points that units do not follow in full; NaN for the others
     chosen_kw: FloatArray | None = None  # a tracker's choice for each unit, which takes the place of the schedule
+    urgent_kw: FloatArray | None = None  # what cannot wait, if cars have booked; otherwise that is `bounds.low_kw`
 
     @cached_property
     def port_merit_order(self) -> MeritOrder:
@@ -313,10 +314,11 @@ class ShardDispatch:
     def preview_bids(self, block: int | None) -> ShardPreview:
         """Return the observed state, in which each car prefers what it has bid at the price of a block, if any."""
         bounds = self._states[0].bounds
+        urgent_kw = None if block is None else np.where(self._bids_kw[-1] > 0, self._bids_kw[-1], bounds.low_kw)
         if block is not None and self.rule in PRIORITY_RULES:
             wanted_kw = np.where(self._bids_kw[block] > 0, bounds.clip(self._bids_kw[block]), bounds.low_kw)
             bounds = replace(bounds, low_kw=wanted_kw)
-        return self._preview_cars(bounds, at_once=np.zeros(len(self.ports), dtype=bool))
+        return self._preview_cars(bounds, at_once=np.zeros(len(self.ports), dtype=bool), urgent_kw=urgent_kw)
 
     def preview_lookahead(self, headroom: Headroom, at_once: BoolArray) -> ShardPreview:
         """Return the observed state, with the cars' minimum power raised where later capacity is short.
@@ -339,7 +341,9 @@ class ShardDispatch:
             bounds = with_congestion_lookahead(bounds, headroom, ends_h, planned_gain_kwh)
         return self._preview_cars(bounds, at_once)
 
-    def _preview_cars(self, bounds: StepBounds, at_once: BoolArray) -> ShardPreview:
+    def _preview_cars(
+        self, bounds: StepBounds, at_once: BoolArray, urgent_kw: FloatArray | None = None
+    ) -> ShardPreview:
         """Give the uncertain cars their priorities, and round the bounds to what discrete pilots can give."""
         observed = self._states[0]
         tick = observed.tick
@@ -348,7 +352,7 @@ class ShardDispatch:
             bounds = with_ev_priorities(bounds, observed.stay_outcomes, tick.start_s, self.hedging, at_once, bonus)
         if observed.pilot_allocator:
             bounds = observed.pilot_allocator.discretise_bounds(bounds)
-        return self._add(replace(observed, bounds=bounds))
+        return self._add(replace(observed, bounds=bounds, urgent_kw=urgent_kw))
 
     def preview_point(self, state: int, command: Command | PortCommand) -> FloatArray:
         """Return the ports' powers that a command would lead to, shape (2M,)."""
@@ -360,6 +364,15 @@ class ShardDispatch:
         """Return each port's power at each breakpoint of the merit order."""
         start = self._states[state]
         return start.port_merit_order.port_sums_kw(start.bounds.units.port, len(self.ports))
+
+    def preview_free_range_kw(self, state: int) -> FloatArray:
+        """Return each port's least, idle and most power if its units draw all that cannot wait. Shape (3, M)."""
+        start = self._states[state]
+        bounds = start.bounds
+        urgent_kw = bounds.low_kw if start.urgent_kw is None else start.urgent_kw
+        least_kw = np.clip(urgent_kw, bounds.required_kw, bounds.high_kw)
+        powers_kw = np.stack([least_kw, np.clip(0, least_kw, bounds.high_kw), bounds.high_kw], axis=1)
+        return sum_by(bounds.units.port, powers_kw, len(self.ports)).T
 
     def preview_kinds(self, state: int, reserve: FloatArray) -> tuple[FloatArray, float]:
         """Return each kind's power at each breakpoint, shape (KINDS, breakpoints), and the batteries' energy.

@@ -16,12 +16,14 @@ from codispatch.agents.runtime.link import Link, ask_each
 from codispatch.agents.shard import ShardDispatch, ShardPreview
 from codispatch.coordinator.dispersion.ev_outlook import CarsChoice
 from codispatch.coordinator.tracking.direct import Command, DirectControl, PortCommand, PowerRange
+from codispatch.coordinator.tracking.limit_margin import clear_of_jumps_kw, safe_as_measured_kw
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.events import NO_EVENT, Event, UnsolvedError
 from codispatch.model.generation import GeneratorOffer
 from codispatch.model.grid_model import GridModel
 from codispatch.model.limits import LOADING_TOLERANCE, NEGLIGIBLE_PU, Connection
 from codispatch.model.ports import Ports
+from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -64,6 +66,10 @@ class FleetState:
     def port_breakpoints_kw(self) -> FloatArray:
         """Return each port's power at each breakpoint of the merit order."""
         return reduce(add, self._ask(ShardDispatch.preview_breakpoints_kw))
+
+    def free_range_kw(self) -> FloatArray:
+        """Return each port's least, idle and most power if its units draw all that cannot wait. Shape (3, M)."""
+        return reduce(add, self._ask(ShardDispatch.preview_free_range_kw))
 
     def breakpoints_by_kind(self, reserve: FloatArray) -> tuple[FloatArray, float]:
         """Return each kind's power at each breakpoint, and the batteries' energy. See `ShardDispatch.preview_kinds`."""
@@ -137,6 +143,7 @@ class Observation:
     ticks_left: Timeline  # this tick, and the later ones of its step
     known_s: int  # see `known_until_s`
     levels: FloatArray  # (S,) expected in this tick
+    latest: Sequence[Series]  # each source's last measurement, if it has any
     recent_levels: FloatArray  # (S, HISTORY_TICKS)
     fleet: FleetState
     scheduled_fleet: FleetState  # the same, before a tracker has chosen powers in place of the schedules
@@ -148,6 +155,7 @@ class Observation:
     past_import_kw: float  # what the step's earlier ticks add to its mean import
     month_peak_kw: float
     planned_excess_kw: FloatArray  # (L, 1) by which the plan violates the network's limits in this step
+    jump_kw: FloatArray  # (L, 1) by which the load may move those limits before that is measured
     direct: DirectControl
 
     @property
@@ -188,15 +196,31 @@ class Observation:
         return replace(decision, command=revised.command, fleet=fleet, grid=revised.grid, events=events)
 
     def _safe_command(self, grid: GridModel) -> tuple[PortCommand, GridModel] | None:
-        """Return the nearest command that keeps the network's limits, or None if the load flow keeps them already."""
-        if (grid.excess_kw() <= 0).all():
+        """Return the nearest command that keeps the network's limits and their margins, or None if `grid` does."""
+        excess_kw = grid.excess_kw()
+        if (excess_kw <= -self.jump_kw).all():
             return None
         from codispatch.coordinator.tracking.safety_filter import SafetyFilter
 
         allowed_kw = self._allowed_excess_kw() if self.planned_excess_kw.any() else self.planned_excess_kw
-        if (grid.excess_kw() <= allowed_kw).all():
+        aimed_kw = np.minimum(allowed_kw, self._excess_with_margin_kw(grid)) if self.jump_kw.any() else allowed_kw
+        if (excess_kw <= aimed_kw).all():
             return None
-        return SafetyFilter(grid, self._port_range(), self.limit, allowed_kw).command(self.grid_at)
+        return SafetyFilter(grid, self._port_range(), self.limit, allowed_kw, aimed_kw).command(self.grid_at)
+
+    def _excess_with_margin_kw(self, asked: GridModel) -> FloatArray:
+        """Return the excess to aim at, since the load is not yet measured. It costs up to two load flows."""
+        stores = self.feeder.ports.stores
+        powers_kw = np.where(stores, self.fleet.free_range_kw(), asked.power_kw[:, 0])
+        least_point, idle_point, most_point = np.hstack([powers_kw, 0 * powers_kw])
+        idle = self.grid_at(idle_point)
+        aimed_kw = clear_of_jumps_kw(asked, idle, self.jump_kw)
+        if self.planned_excess_kw.any():  # The plan is saving the fleet for a worse moment.
+            return aimed_kw
+        levels = np.array([last.values[0] if len(last.values) else np.nan for last in self.latest])
+        measured = replace(self, levels=np.where(np.isnan(levels), self.levels, levels)).grid_at(asked.point[:, 0])
+        ends = [idle.moved_to(point[:, None]) for point in (least_point, most_point)]
+        return np.minimum(aimed_kw, safe_as_measured_kw(asked, measured, self.jump_kw, ends))
 
     def _allowed_excess_kw(self) -> FloatArray:
         """Return the violation that tracking may keep, where the plan accepts one to save the fleet for a worse moment.
@@ -211,7 +235,9 @@ class Observation:
         reactive_only = as_scheduled._port_range().with_fixed_active_power(scheduled)
         no_excess_kw = 0 * self.planned_excess_kw
         try:
-            safe = SafetyFilter(scheduled, reactive_only, Connection(), no_excess_kw).command(self.grid_at)
+            safe = SafetyFilter(scheduled, reactive_only, Connection(), no_excess_kw, no_excess_kw).command(
+                self.grid_at
+            )
         except UnsolvedError:
             safe = None  # The other two bounds still hold.
         supported_kw = (safe[1] if safe else scheduled).excess_kw()

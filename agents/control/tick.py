@@ -82,7 +82,8 @@ class TickController:
         plan = self.active_plan.plan
         tick = self.ticks_left.window(0, 1)
         known_s = known_until_s(tick, plan.timeline)
-        sources = zip(self.agents.latest_levels(tick, known_s), plan.levels, strict=True)
+        latest = self.agents.latest_levels(tick, known_s)
+        sources = zip(latest, plan.levels, strict=True)
         levels = np.array([expected_level(last, Series.over(plan.timeline, ahead), tick) for last, ahead in sources])
         offer = self.agents.generators.offer(self.ticks_left)
         generation = plan.generation
@@ -101,6 +102,7 @@ class TickController:
             ticks_left=self.ticks_left,
             known_s=known_s,
             levels=levels,
+            latest=latest,
             recent_levels=self.recent_levels,
             fleet=fleet,
             scheduled_fleet=fleet,
@@ -112,6 +114,7 @@ class TickController:
             past_import_kw=past_import_kw,
             month_peak_kw=self.peak_kw,
             planned_excess_kw=self.active_plan.excess_kw[:, [self._step]],
+            jump_kw=self.active_plan.jump_kw,
             direct=DirectControl(self.agents.connection, paid_peak_kw),
         )
 

@@ -6,5 +6,6 @@ receding          schedules every unit anew at each step
 battery_mpc       the ten-second MPC of a battery with an equivalent-circuit model
 stochastic_mpc    shares a step between storage and generators under chance constraints
 safety_filter     corrects any tracker's command that would break a voltage or current limit
+limit_margin      the room that the filter leaves under those limits, for load that is not yet measured
 curtailment       tells how much of the PV that a tick curtails is needed for a limit
 """

@@ -7,9 +7,10 @@ they agree. Limits are soft, with prices that rank the aims:
     1. the groups' limits
     2. the limits of the network and of the connection
     3. required energy
-    4. curtailing no more PV, and not delaying cars that should charge early
-    5. the import that the tracker chose, and then its reactive import
-    6. the tracker's sharing between ports
+    4. the margin under the network's limits, for load that is not yet measured
+    5. curtailing no more PV, and not delaying cars that should charge early
+    6. the import that the tracker chose, and then its reactive import
+    7. the tracker's sharing between ports
 """
 
 from collections.abc import Callable, Iterator
@@ -30,7 +31,8 @@ from codispatch.model.limits import Connection
 from codispatch.model.ports import Ports
 
 # The prices of the ranks, per kW. Leaving the tracker's sharing costs up to about 1.
-_GROUP, _LIMIT, _REQUIRED_ENERGY, _LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 3e6, 3e5, 3e3, 300.0, 15.0, 2.0
+_GROUP, _LIMIT, _REQUIRED_ENERGY, _LIMIT_MARGIN = 3e6, 3e5, 3e3, 1e3
+_LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 300.0, 15.0, 2.0
 _TOLERANCE, _LARGEST_TOLERANCE_KW = 1e-6, 0.01  # The first is a share of the power that the ports can move.
 _MARGIN = 5  # The programme aims this many tolerances inside the limits.
 _MOST_PASSES = 20
@@ -78,11 +80,22 @@ class _Moves(ArrayTable):
 class SafetyFilter:
     """The filter for one tick. A limit joins its active set once a solution has broken it, and then stays."""
 
-    def __init__(self, asked: GridModel, fleet: PortPowerRange, connection: Connection, allowed_kw: FloatArray) -> None:
-        """Start from `asked`, the load flow under the tracker's command. `allowed_kw`, (L, 1), is excess to keep."""
+    def __init__(
+        self,
+        asked: GridModel,
+        fleet: PortPowerRange,
+        connection: Connection,
+        allowed_kw: FloatArray,
+        aimed_kw: FloatArray,
+    ) -> None:
+        """Start from `asked`, the load flow under the tracker's command.
+
+        `allowed_kw`, shape (L, 1), is excess to keep. `aimed_kw` is the same, or lower where a limit has a margin.
+        """
         self._asked = asked
         self._fleet = fleet
         self._allowed_kw = allowed_kw
+        self._aimed_kw = aimed_kw
         self._most_kvar = fleet.reactive_headroom_kvar(fleet.dispatch_levels(asked.power_kw[:, 0]))
         self._size_kw = float((fleet.breakpoints_kw[-1] - fleet.breakpoints_kw[0] + self._most_kvar).sum())
         self._tolerance_kw = min(_TOLERANCE * self._size_kw, _LARGEST_TOLERANCE_KW)
@@ -122,13 +135,18 @@ class SafetyFilter:
         """Return whether the linear model's import and active limits at `point` match the load flow `grid`."""
         moved = point - linearised.point[:, 0]
         errors_kva = [np.abs(grid.import_kva - linearised.predict_import_kva(point[:, None]))]
-        for (_, before), (_, after) in zip(self._active_rows(linearised), self._active_rows(grid), strict=True):
+        for (*_, before), (*_, after) in zip(self._active_rows(linearised), self._active_rows(grid), strict=True):
             predicted_kva = before.value_kva + (before.sensitivity * moved).sum(axis=1)
             errors_kva += [np.abs(after.value_kva - predicted_kva), np.abs(after.bound_kva - before.bound_kva)]
         return bool(np.concatenate(errors_kva).max() < self._tolerance_kw)
 
     def _total_excess_kw(self, grid: GridModel) -> float:
-        return float(np.maximum(grid.excess_kw() - self._allowed_kw, 0).sum()) if grid.converged.all() else np.inf
+        """Return the sum of the violations, in which the use of a margin counts by its lower price."""
+        if not grid.converged.all():
+            return np.inf
+        excess_kw = grid.excess_kw()
+        in_margin_kw = np.clip(excess_kw, self._aimed_kw, self._allowed_kw) - self._aimed_kw
+        return float((np.maximum(excess_kw - self._allowed_kw, 0) + _LIMIT_MARGIN / _LIMIT * in_margin_kw).sum())
 
     def _solve(self, grid: GridModel) -> FloatArray | None:
         """Return the best port powers, shape (2M,), on the linear model, or None if the solver fails."""
@@ -142,15 +160,21 @@ class SafetyFilter:
 
     def _activate_violated(self, grid: GridModel) -> bool:
         """Add the worst violated limits to the active set, and return whether there were any."""
-        excess_kw = (grid.excess_kw() - self._allowed_kw)[:, 0]
+        excess_kw = (grid.excess_kw() - self._aimed_kw)[:, 0]
         return self._active.add_worst(excess_kw, grid.limits.kinds.values(), _ROWS_AT_ONCE)
 
-    def _active_rows(self, grid: GridModel) -> Iterator[tuple[LimitKind, LimitRows]]:
-        """Yield the active limits of each kind at a load flow, each with its allowed excess added to its bound."""
-        for kind, part in grid.limits.kinds.items():
-            if len(index := np.flatnonzero(self._active.is_active[part])):
-                rows = grid.rows(kind, index, 0 * index)
-                yield kind, replace(rows, bound_kva=rows.bound_kva + self._allowed_kw[part][index, 0])
+    def _active_rows(self, grid: GridModel) -> Iterator[tuple[float, LimitKind, LimitRows]]:
+        """Yield the price, kind and rows of the active limits at a load flow, and then those of their margins."""
+        active = self._active.is_active
+        with_margin = active & (self._aimed_kw < self._allowed_kw)[:, 0]
+        for price, chosen, excess_kw in (
+            (_LIMIT, active, self._allowed_kw),
+            (_LIMIT_MARGIN, with_margin, self._aimed_kw),
+        ):
+            for kind, part in grid.limits.kinds.items():
+                if len(index := np.flatnonzero(chosen[part])):
+                    rows = grid.rows(kind, index, 0 * index)
+                    yield price, kind, replace(rows, bound_kva=rows.bound_kva + excess_kw[part][index, 0])
 
     def _moves(self) -> tuple[FloatArray, _Moves]:
         """Return the port powers from which moves count, and the moves.
@@ -190,13 +214,13 @@ class SafetyFilter:
             hinges += [(_IMPORT, sign * unasked_kva.real), (_REACTIVE_IMPORT, sign * unasked_kva.imag)]
             if np.isfinite(limit_kw):
                 hinges.append((_LIMIT, sign * import_kva.real + (margin_kw - sign * limit_kw) * constant))
-        for kind, rows in self._active_rows(grid):
+        for price, kind, rows in self._active_rows(grid):
             for value_kva, sensitivity, bound_kva in zip(rows.value_kva, rows.sensitivity, rows.bound_kva, strict=True):
                 value, bound = affine(value_kva, sensitivity), (bound_kva - margin_kw) * constant
                 if kind is LimitKind.CURRENT:
-                    discs.append([bound, value.real, value.imag])
+                    discs.append((price, [bound, value.real, value.imag]))
                 else:
-                    hinges.append((_LIMIT, value.real - bound))
+                    hinges.append((price, value.real - bound))
         return _minimise(moves, hinges, discs, self._size_kw / grid.ports)
 
     def _group_hinges(self, base: FloatArray, moves: _Moves, margin_kw: float) -> Iterator[tuple[float, FloatArray]]:
@@ -211,14 +235,14 @@ class SafetyFilter:
 
 
 def _minimise(
-    moves: _Moves, hinges: list[tuple[float, FloatArray]], discs: list[list[FloatArray]], scale_kw: float
+    moves: _Moves, hinges: list[tuple[float, FloatArray]], discs: list[tuple[float, list[FloatArray]]], scale_kw: float
 ) -> FloatArray | None:
-    """Minimise the moves' cost, plus each hinge's price times its positive part, plus a price outside each disc.
+    """Minimise the moves' cost, plus each hinge's price times its positive part, and each disc's outside it.
 
     A hinge, and a disc's radius and two coordinates, are affine in the moves: their coefficients, then a constant.
     """
     count, slacks = len(moves), len(hinges) + len(discs)
-    affine = np.array([*(-row for _, row in hinges), *(row for disc in discs for row in disc)])
+    affine = np.array([*(-row for _, row in hinges), *(row for _, disc in discs for row in disc)])
     slack_columns = np.zeros((len(affine), slacks))
     slack_columns[[*range(len(hinges)), *range(len(hinges), len(affine), 3)], range(slacks)] = 1
     identity = sparse.eye_array(count + slacks, format="csr")
@@ -227,7 +251,7 @@ def _minimise(
     )
     offset = np.concatenate([-moves.least_kw, np.zeros(slacks), moves.most_kw, affine[:, -1]]) / scale_kw
     hessian = sparse.diags_array(np.append(scale_kw / moves.range_kw, np.zeros(slacks)), format="csc")
-    price = [*(moves.price - moves.aim_kw / moves.range_kw), *(price for price, _ in hinges), *[_LIMIT] * len(discs)]
+    price = [*(moves.price - moves.aim_kw / moves.range_kw), *(price for price, _ in (*hinges, *discs))]
     cones = [clarabel.NonnegativeConeT(len(offset) - 3 * len(discs)), *[clarabel.SecondOrderConeT(3)] * len(discs)]
     solution = solve_conic(hessian, np.array(price), matrix, offset, cones)
     return None if solution is None else np.clip(scale_kw * solution[:count], moves.least_kw, moves.most_kw)

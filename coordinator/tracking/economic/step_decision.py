@@ -13,13 +13,13 @@ import numpy as np
 
 from codispatch.coordinator.compiled_costs import energy_cost_per_h, imbalance_cost_per_h, wear_cost_per_h
 from codispatch.coordinator.losses import stored_kw, terminal_kw
+from codispatch.coordinator.tracking.limit_margin import USABLE_HEADROOM
 from codispatch.model.arrays import FloatArray
 from codispatch.model.compilation import compiled
 
 FIXED_POWER, ON_PLAN, FIXED_ENERGY = range(3)
 """What settles a chosen power: a bound or a corner of the tariff, the plan, or the energy that it leads to."""
 
-_USABLE_HEADROOM = 0.25  # The share of the headroom under a limit that batteries may use, however far loads jump.
 _TIE = 1e-9  # Of a step's cost at rated power. Of two choices that are closer, the one that is tried first stands.
 
 
@@ -152,8 +152,8 @@ def clear_of_jumps(step: Step, load_kw: float, low_kw: float, high_kw: float) ->
     if not step.jump_kw:
         return low_kw, high_kw
     to_import_kw, to_export_kw = step.import_limit_kw - load_kw, step.export_limit_kw + load_kw
-    most_kw = max(to_import_kw - step.jump_kw, _USABLE_HEADROOM * to_import_kw, -to_export_kw, 0.0)
-    least_kw = -max(to_export_kw - step.jump_kw, _USABLE_HEADROOM * to_export_kw, -to_import_kw, 0.0)
+    most_kw = max(to_import_kw - step.jump_kw, USABLE_HEADROOM * to_import_kw, -to_export_kw, 0.0)
+    least_kw = -max(to_export_kw - step.jump_kw, USABLE_HEADROOM * to_export_kw, -to_import_kw, 0.0)
     return min(max(low_kw, least_kw), most_kw), min(max(high_kw, least_kw), most_kw)
 
 
