@@ -35,6 +35,7 @@ _GROUP, _LIMIT, _REQUIRED_ENERGY, _LIMIT_MARGIN = 3e6, 3e5, 3e3, 1e3
 _LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 300.0, 15.0, 2.0
 _TOLERANCE, _LARGEST_TOLERANCE_KW = 1e-6, 0.01  # The first is a share of the power that the ports can move.
 _MARGIN = 5  # The programme aims this many tolerances inside the limits.
+_MARGIN_ERROR = 0.05  # A margin for unmeasured load is met to this share, which saves most passes.
 _MOST_PASSES = 20
 _ROWS_AT_ONCE = 3  # How many violated limits of each kind join the active set at a time.
 
@@ -138,7 +139,15 @@ class SafetyFilter:
         for (*_, before), (*_, after) in zip(self._active_rows(linearised), self._active_rows(grid), strict=True):
             predicted_kva = before.value_kva + (before.sensitivity * moved).sum(axis=1)
             errors_kva += [np.abs(after.value_kva - predicted_kva), np.abs(after.bound_kva - before.bound_kva)]
-        return bool(np.concatenate(errors_kva).max() < self._tolerance_kw)
+        return bool(np.concatenate(errors_kva).max() < max(self._tolerance_kw, self._harmless_error_kw(grid)))
+
+    def _harmless_error_kw(self, grid: GridModel) -> float:
+        """Return a share of the least margin in the active set, or zero if the load flow violates a limit."""
+        least_kw, most_kw = self._band_kw
+        if (grid.excess_kw() > self._allowed_kw).any() or not least_kw <= grid.import_kva[0].real <= most_kw:
+            return 0.0
+        margins_kw = (self._allowed_kw - self._aimed_kw)[self._active.is_active, 0]
+        return _MARGIN_ERROR * float(min(margins_kw, default=0))
 
     def _total_excess_kw(self, grid: GridModel) -> float:
         """Return the sum of the violations, in which the use of a margin counts by its lower price."""
