@@ -16,7 +16,7 @@ from codispatch.agents.runtime.link import Link, ask_each
 from codispatch.agents.shard import ShardDispatch, ShardPreview
 from codispatch.coordinator.dispersion.ev_outlook import CarsChoice
 from codispatch.coordinator.tracking.direct import Command, DirectControl, PortCommand, PowerRange
-from codispatch.coordinator.tracking.limit_margin import clear_of_jumps_kw, safe_as_measured_kw
+from codispatch.coordinator.tracking.limit_margin import aimed_excess_kw, within_reach_of_jumps
 from codispatch.model.arrays import BoolArray, FloatArray
 from codispatch.model.events import NO_EVENT, Event, UnsolvedError
 from codispatch.model.generation import GeneratorOffer
@@ -197,14 +197,13 @@ class Observation:
 
     def _safe_command(self, grid: GridModel) -> tuple[PortCommand, GridModel] | None:
         """Return the nearest command that keeps the network's limits and their margins, or None if `grid` does."""
-        excess_kw = grid.excess_kw()
-        if (excess_kw <= -self.jump_kw).all():
+        if not within_reach_of_jumps(grid, self.jump_kw):
             return None
         from codispatch.coordinator.tracking.safety_filter import SafetyFilter
 
         allowed_kw = self._allowed_excess_kw() if self.planned_excess_kw.any() else self.planned_excess_kw
         aimed_kw = np.minimum(allowed_kw, self._excess_with_margin_kw(grid)) if self.jump_kw.any() else allowed_kw
-        if (excess_kw <= aimed_kw).all():
+        if (grid.excess_kw() <= aimed_kw).all():
             return None
         return SafetyFilter(grid, self._port_range(), self.limit, allowed_kw, aimed_kw).command(self.grid_at)
 
@@ -212,15 +211,12 @@ class Observation:
         """Return the excess to aim at, since the load is not yet measured. It costs up to two load flows."""
         stores = self.feeder.ports.stores
         powers_kw = np.where(stores, self.fleet.free_range_kw(), asked.power_kw[:, 0])
-        least_point, idle_point, most_point = np.hstack([powers_kw, 0 * powers_kw])
-        idle = self.grid_at(idle_point)
-        aimed_kw = clear_of_jumps_kw(asked, idle, self.jump_kw)
-        if self.planned_excess_kw.any():  # The plan is saving the fleet for a worse moment.
-            return aimed_kw
-        levels = np.array([last.values[0] if len(last.values) else np.nan for last in self.latest])
-        measured = replace(self, levels=np.where(np.isnan(levels), self.levels, levels)).grid_at(asked.point[:, 0])
-        ends = [idle.moved_to(point[:, None]) for point in (least_point, most_point)]
-        return np.minimum(aimed_kw, safe_as_measured_kw(asked, measured, self.jump_kw, ends))
+        points = np.hstack([powers_kw, 0 * powers_kw])
+        measured = asked
+        if not self.planned_excess_kw.any():  # Otherwise the plan is saving the fleet for a worse moment.
+            levels = np.array([last.values[0] if len(last.values) else np.nan for last in self.latest])
+            measured = replace(self, levels=np.where(np.isnan(levels), self.levels, levels)).grid_at(asked.point[:, 0])
+        return aimed_excess_kw(asked, measured, self.grid_at(points[1]), points[::2], self.jump_kw)
 
     def _allowed_excess_kw(self) -> FloatArray:
         """Return the violation that tracking may keep, where the plan accepts one to save the fleet for a worse moment.

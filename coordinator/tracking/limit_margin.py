@@ -5,6 +5,7 @@ limit. Like `GridModel.excess_kw`, all values here are in kW and have the shape 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from codispatch.model.timeline import DAY_S
 USABLE_HEADROOM = 0.25
 """The share of the headroom under a limit that may be used, however far loads jump."""
 _DAYS, _SAMPLE_S = 7, 900
+_POINTS_ON_THE_WAY = 9
 
 
 def largest_jump_kw(
@@ -40,29 +42,39 @@ def largest_jump_kw(
     return np.max(jumps_kw, axis=0)[:, None]
 
 
-def clear_of_jumps_kw(asked: GridModel, idle: GridModel, jump_kw: FloatArray) -> FloatArray:
-    """Return the excess that leaves room for a jump, but no less than the usable share of the headroom allows.
-
-    `asked` is the load flow under the tracker's command, and `idle` that without the power that can wait. So the aim
-    never takes more than to wait. It is infinite for a limit that `idle` violates.
-    """
-    idle_kw = idle.excess_kw()
-    halfway_kw = asked.moved_to((asked.point + idle.point) / 2).excess_kw()
-    # A flow that the command reverses has its headroom on the other side of zero.
-    idle_kw = np.where(halfway_kw < np.minimum(idle_kw, asked.excess_kw()), halfway_kw, idle_kw)
-    return np.where(idle_kw < 0, np.maximum(-jump_kw, (1 - USABLE_HEADROOM) * idle_kw), np.inf)
+def within_reach_of_jumps(asked: GridModel, jump_kw: FloatArray) -> bool:
+    """Return whether a limit is violated in a load flow, or near enough for `aimed_excess_kw` to matter."""
+    return bool((asked.excess_kw() > -2 * jump_kw).any())
 
 
-def safe_as_measured_kw(
-    asked: GridModel, measured: GridModel, jump_kw: FloatArray, ends: Sequence[GridModel]
+def aimed_excess_kw(
+    asked: GridModel, measured: GridModel, idle: GridModel, ends: FloatArray, jump_kw: FloatArray
 ) -> FloatArray:
-    """Return the excess at which the limits hold even if a relief that the forecast expects does not come.
+    """Return the excess that leaves room for a jump from the expected load or the last measured, whichever is worse.
 
-    `measured` is `asked` with the load as it was last measured. The aim lies within the reach of the `ends`, which are
-    the load flows at the least and the most power that costs neither a car's energy nor any PV.
+    `asked` is the load flow under the tracker's command, and `measured` the same with the load as last measured.
+    `idle` is that without the power that can wait. The room for a jump takes no more than to wait, and leaves the
+    usable share of the headroom. Only a violation at the measured load takes more: as much as lies between the `ends`,
+    shape (2, 2M), which are the lowest and the highest point that cost neither a car's energy nor any PV. The
+    result is infinite for a limit without a margin.
     """
-    relief_kw = np.clip(_rise_kw(asked, measured), 0, jump_kw)
-    return np.maximum(-relief_kw, np.min([end.excess_kw() for end in ends], axis=0))
+    relief_kw = np.clip(_rise_kw(asked, measured), 0, jump_kw)  # Which the forecast expects, and which may not come.
+    idle_kw, between_kw = idle.excess_kw(), _least_excess_kw(idle, asked)
+    # A flow that the command reverses has its headroom on the other side of zero.
+    headroom_kw = -np.where(between_kw < asked.excess_kw(), between_kw, idle_kw) - relief_kw
+    margin_kw = relief_kw + np.clip((1 - USABLE_HEADROOM) * headroom_kw, 0, jump_kw)
+    if (relief_kw > np.maximum(-idle_kw, 0)).any():
+        least_kw = [_least_excess_kw(idle, idle.moved_to(end[:, None])) for end in ends]
+        margin_kw = np.minimum(margin_kw, -np.min([between_kw, *least_kw], axis=0))
+    return np.where(margin_kw > 0, -margin_kw, np.inf)
+
+
+def _least_excess_kw(start: GridModel, end: GridModel) -> FloatArray:
+    """Return each limit's least excess on the way between two load flows. A current's may lie inside it."""
+    weights = np.linspace([1, 0], [0, 1], _POINTS_ON_THE_WAY, axis=1)
+    values = np.einsum("re,ec->rc", np.hstack([start.state.values, end.state.values]), weights)
+    point = np.einsum("me,ec->mc", np.hstack([start.point, end.point]), weights)
+    return replace(start, point=point, state=replace(start.state, values=values)).excess_kw().min(axis=1, keepdims=True)
 
 
 def _rise_kw(before: GridModel, after: GridModel) -> FloatArray:
