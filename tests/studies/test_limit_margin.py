@@ -41,6 +41,7 @@ def jumpy(scene):
     [
         ({}, {}),
         ({}, {"track": "direct", "plan": "deterministic", "shards": 2}),
+        ({}, {"forecast": "perfect", "step": "1h"}),  # Which knows only the mean of two measurements.
         ({"rating_ka": 0.4, "min_pu": 0.997}, {}),
     ],
 )
