@@ -1,9 +1,18 @@
 """Networks for the tests."""
 
+from copy import deepcopy
+
 import numpy as np
 import pandapower as pp
+import pytest
 
+from codispatch.grid.feeder_grid import FeederGrid
+from codispatch.grid.islands import split_islands
 from codispatch.grid.library import quiet_pandapower
+from codispatch.grid.solver import load_flow_of
+from codispatch.grid.wiring import Cases, Wiring
+from codispatch.model.ports import Ports
+from codispatch.model.timeline import Timeline
 
 
 def random_radial(seed, buses=12, *, rating_ka=0.4):
@@ -107,4 +116,53 @@ def village():
         pp.create_lines_from_parameters(net, [2, 3], [3, 4], 0.1, 0.2, 0.08, 260, 0.27)
         pp.create_switch(net, 2, 0, "l")
         pp.create_loads(net, [3, 4], 0.03, 0.005)
+    return net
+
+
+def scaled_flow(network, factors):
+    """The load flow with all of a network's own power scaled by each factor."""
+    load_kva = network.load_kva[:, None] * np.asarray(factors, dtype=float)
+    return load_flow_of(network).solve(np.stack([load_kva.real, load_kva.imag]))
+
+
+def assert_agrees_with_pandapower(net, **options):
+    """Compare every voltage, every island's import and every loading with a plain `runpp`."""
+    islands = split_islands(net)
+    reference = runpp(deepcopy(net), **options)
+    assert sum(len(island.network.node_of_bus) for island in islands) == reference.res_bus.vm_pu.count()
+    for island in islands:
+        network, buses = island.network, list(island.network.node_of_bus)
+        grid = FeederGrid(Wiring(network, (), Ports.at(np.zeros(0, dtype=np.int64))))
+        flows, record = grid.record(Cases(np.zeros((0, 1)), np.zeros((0, 1))), Timeline(0, 900, 1, "UTC"), None)
+        slack_kva = 1000 * reference.res_ext_grid[net.ext_grid.bus.isin(buses)].sum()
+        assert flows.import_kva[0] == pytest.approx(slack_kva.p_mw + 1j * slack_kva.q_mvar, abs=0.01)
+        for table, index, ours in zip(network.monitored.table, network.monitored.index, record.extreme[0], strict=True):
+            if table == "bus":
+                assert ours == pytest.approx(reference.res_bus.vm_pu[index], abs=1e-6)
+            elif table not in ("impedance", "xward"):
+                theirs = reference[f"res_{table}"].loading_percent[index]
+                assert not theirs > 0 or ours == pytest.approx(theirs, abs=1e-3), (table, index)
+    return [island.network for island in islands]
+
+
+def street(load_phases=""):
+    """Slack 0 at 20 kV, a Dyn transformer to bus 1, and cables on to buses 2 to 7, each with a home of 3 kW.
+
+    The homes are balanced rows of `load`, unless `load_phases` gives each one's phase, as in "abcaab".
+    """
+    with quiet_pandapower():
+        net = pp.create_empty_network()
+        pp.create_buses(net, 8, [20] + [0.4] * 7)
+        pp.create_ext_grid(net, 0, s_sc_max_mva=1e4, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
+        pp.create_transformer_from_parameters(
+            net, 0, 1, 0.25, 20, 0.4, vkr_percent=1, vk_percent=4, pfe_kw=0, i0_percent=0, shift_degree=150,
+            vector_group="Dyn", vk0_percent=4, vkr0_percent=1, mag0_percent=100, mag0_rx=0, si0_hv_partial=0.9,
+        )  # fmt: skip
+        pp.create_lines_from_parameters(net, range(1, 7), range(2, 8), 0.06, 0.32, 0.08, 0, 0.2)
+        for bus in range(2, 8):
+            if load_phases:
+                power = {f"p_{load_phases[bus - 2]}_mw": 0.003, f"q_{load_phases[bus - 2]}_mvar": 0.001}
+                pp.create_asymmetric_load(net, bus, **power, name=f"home {bus}")
+            else:
+                pp.create_load(net, bus, 0.003, 0.001, name=f"home {bus}")
     return net
