@@ -104,3 +104,15 @@ def test_an_overload_that_the_plan_accepts_spends_no_more_energy(scene):
     ticked, ideal = (run(scene, small, tick=tick, **keys).feeders.set_index("time") for tick in ("10min", "30min"))
     evening = slice(local("2025-06-03 16:00"), local("2025-06-03 18:30"))
     assert ticked.actual_kw[evening].to_numpy() == pytest.approx(ideal.actual_kw[evening].to_numpy(), abs=5)
+
+
+def test_the_margin_holds_in_a_ring(jumpy):
+    """Two cables in a row lie beside the first, and carry a third of the power."""
+    jumpy.meters.loc["2025-06-03":, "load_kw"] *= 0.9
+    net = cable()
+    middle = pp.create_bus(net, 20)
+    for end in (0, 1):
+        pp.create_line_from_parameters(net, end, middle, 4.0, 0.4, 0.3, 0, RATING_KA)
+    results = run(jumpy, LARGE, net=net, tariff=TARIFF)
+    assert results.violations.empty
+    assert results.feeders.actual_kw.max() > 1.5 * RATING_KW - 130
