@@ -31,7 +31,7 @@ def replayed(net, results, **options):
 def regulated_street():
     net = street()
     taps = {"tap_side": "hv", "tap_min": -4, "tap_max": 4, "tap_step_percent": 0.5, "tap_changer_type": "Ratio"}
-    net.trafo = net.trafo.assign(**taps, tap_pos=1, tap_neutral=0, sn_mva=0.1)
+    net.trafo = net.trafo.assign(**taps, tap_pos=1, tap_neutral=0, sn_mva=0.15, vkr_percent=3)
     DiscreteTapControl(net, 0, 0.996, 1.004)
     return net
 
@@ -63,7 +63,7 @@ def test_taps_are_where_they_were_after_a_resume_and_on_ray(scene, tmp_path, mon
     whole = codispatch.run(study)
     assert whole.taps.tap_pos[23] != 1
     stop(study, tmp_path / "out", 1)
-    assert_same_results(finish(study, tmp_path / "out"), whole)
+    assert_same_results(finish(study, tmp_path / "out")[0], whole)
     assert codispatch.run(codispatch.load_study(path, {"placement": "actors"})).taps.equals(whole.taps)
 
 
