@@ -62,6 +62,7 @@ def test_pv_on_one_phase_of_a_balanced_network_breaks_a_limit_that_a_balanced_ru
     assert "phase" not in {*balanced.buses, *balanced.violations, *balanced.extremes, *balanced.devices}
 
 
+@pytest.mark.slow
 def test_the_zero_sequence_ratio_sets_how_far_one_phase_sags(scene):
     scene.meters["load_kw"] = 1.0
     drops = []

@@ -77,6 +77,7 @@ def test_a_logs_column_of_phases_comes_before_the_entrys(scene, column, entry, p
     assert study.feeders[0].wiring.network.phases == phases
 
 
+@pytest.mark.slow
 def test_each_network_has_its_own_default(scene):
     networks = [{"source": "grid.json", "name": name} for name in "ab"] + [{"source": "grid.json", "phases": 3}]
     for bus, phases in ((["b/7"], [1, 3, 3]), (["a/loads"], [3, 1, 3]), ("loads", [3, 3, 3])):
