@@ -2,8 +2,11 @@
 
 The AC model is the bus injection model in rectangular coordinates, built from the table of lines. It shares neither
 code nor equations with our load flow, and takes rings and three phases too.
+
+`python -m tests.coordinator.planning.ac_optimum` prints the table of docs/performance.md.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -119,15 +122,17 @@ def random_case(seed, planner, *, limit=None, spread=0.015, ring=False, phases=1
     if limit is None:
         return case
     free = case.best
-    for tightening in (1, 0.5, 0.2, 0.05):
+
+    def tightened(cut):
         if limit == "voltage":
-            tight = replace(case, min_pu=1 - (1 - 0.15 * tightening) * (1 - free.voltage_pu.min()))
-        else:
-            worst = free.current_ka.max(axis=1).argmax() // phases
-            rated = (*lines[worst][:3], (1 - 0.15 * tightening) * free.current_ka.max())
-            tight = replace(case, lines=[rated if row == worst else line for row, line in enumerate(lines)])
-        if tight.best:
-            return tight
+            return replace(case, min_pu=1 - (1 - cut) * (1 - free.voltage_pu.min()))
+        worst = free.current_ka.max(axis=1).argmax() // phases
+        rated = (*lines[worst][:3], (1 - cut) * free.current_ka.max())
+        return replace(case, lines=[rated if row == worst else line for row, line in enumerate(lines)])
+
+    for cut in (0.15, 0.07, 0.03, 0.01):
+        if tightened(cut + 0.01).best:  # Plans keep a margin, so they miss a limit that can only just be kept.
+            return tightened(cut)
     raise ValueError(f"Seed {seed} leaves no room for a limit on the {limit}.")
 
 
@@ -230,3 +235,25 @@ def _solved(opti, import_kw, squared_pu, squared_ka):
     except RuntimeError:
         return None
     return Flow(solution.value(import_kw), np.sqrt(solution.value(squared_pu)), np.sqrt(solution.value(squared_ka)))
+
+
+if __name__ == "__main__":
+    print("Cost above the AC optimum, median and worst of 20 feeders: with marginal losses; without them")
+    for kind, changes in KINDS.items():
+        for planner in OPTIONS:
+            cases = []
+            for seed in range(10, 30):
+                with suppress(ValueError):
+                    cases.append(random_case(seed, planner, **changes))
+            ours = [excess_cost(case, planner) for case in cases]
+            blind = [plan(case, planner, ignore_losses=True)[0].plan_kva.real for case in cases]
+            excess = [share for share, *_ in ours]
+            without = [
+                case.cost(kw) / case.cost(case.best.import_kw) - 1 for case, kw in zip(cases, blind, strict=True)
+            ]
+            faults = sum(not result.status.converged or result.status.over_limit.any() for _, result, _ in ours)
+            print(
+                f"{kind}, {planner}: {np.median(excess):.3%}, {max(excess):.3%}; {np.median(without):.2%}, "
+                f"{max(without):.2%}; of {len(cases)}, {faults} did not converge or passed a limit",
+                flush=True,
+            )
