@@ -42,14 +42,18 @@ class TapController:
         return f"{self.table} {self.index}"
 
 
+def saved_tap_controllers(net: PandapowerNet) -> Any:
+    """Return the tap controllers in service as they were saved, by their index in the table `controller`."""
+    saved = in_service(net, "controller").object
+    return saved[np.array([getattr(one, "saved_as", "") in (DISCRETE, CONTINUOUS) for one in saved], dtype=bool)]
+
+
 def tap_controllers(net: PandapowerNet) -> list[TapController]:
     """Return the controllers in service that have a transformer to act on. Raise `InputError` for any that cannot."""
     controllers: dict[str, TapController] = {}
     faults = []
     slack_buses = set(in_service(net, "ext_grid").bus)
-    for number, saved in in_service(net, "controller").object.items():
-        if getattr(saved, "saved_as", "") not in (DISCRETE, CONTINUOUS):
-            continue
+    for number, saved in saved_tap_controllers(net).items():
         try:
             for controller in _controllers_of(net, saved):
                 if controller.name in controllers:

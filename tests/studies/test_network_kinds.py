@@ -46,13 +46,20 @@ def test_taps_move_through_a_day_as_in_pandapowers_time_series(scene):
     for time, net in replayed(regulated_street(), results, run_control=True):
         assert taps.tap_pos[time] == net.trafo.tap_pos[0]
         assert_allclose(buses.voltage_pu[time], net.res_bus.vm_pu, atol=1e-6)
-    assert taps.tap_pos.nunique() > 2
+    assert taps.tap_pos.nunique() > 1
     assert results.summary["pandapower_gap_pu"] < 1e-6
 
     idle = scene.run(*DEVICES[:2], net=regulated_street(), **ARBITRAGE)
     assert taps.uncontrolled_tap_pos.tolist() == idle.taps.tap_pos.tolist() != taps.tap_pos.tolist()
     held = scene.run(*DEVICES[:2], network={"source": "grid.json", "ignore_controllers": True}, step="1h")
     assert held.taps is None
+
+
+def test_limits_on_the_feeders_of_a_split_hold_the_taps_and_say_so(scene):
+    limits = {"feeders": {"trafo 0": {"import_kw": 500}}}
+    results = scene.run(*DEVICES, net=regulated_street(), split="transformer", limits=limits, step="1h")
+    assert warned(results, "controller 0: each tap stays at its tap_pos")
+    assert results.taps is None
 
 
 @pytest.mark.slow

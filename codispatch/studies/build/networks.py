@@ -18,6 +18,7 @@ from codispatch.grid.options import enforce_generator_limits, option_faults
 from codispatch.grid.partition import Cut, cut_island, trunk_above
 from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.supply import nominal_consumption, oversize_faults, total_unsupplied, unsupplied_warning
+from codispatch.grid.tap_control import saved_tap_controllers
 from codispatch.grid.unbalanced import is_unbalanced, zero_sequence_warnings
 from codispatch.grid.unsupported import idle_tap_warnings, in_service, listed, named, refusals
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
@@ -25,7 +26,7 @@ from codispatch.model.errors import InputError
 from codispatch.model.ports import Ports
 from codispatch.model.schema.networks import SEPARATOR, Network, Source, as_networks
 from codispatch.model.schema.profiles import Profile
-from codispatch.model.schema.study import Limits
+from codispatch.model.schema.study import Limits, Study
 from codispatch.studies.build.assembly import Assembly
 from codispatch.studies.build.buses import GIVEN_SCALING, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
@@ -69,6 +70,8 @@ def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
                     diagnostics.fault(*key, name, cause=cause)
                 continue
             _apply_changes(net, network)
+            if _needs_split(study):
+                _hold_taps(diagnostics, net)
             if network.phases is None:
                 called = f"The network {network.label!r}" if len(networks) > 1 else "The network"
                 if _default_phases(diagnostics, net, one_phase[network.label], called) == 3:
@@ -76,6 +79,22 @@ def open_networks(diagnostics: Diagnostics) -> Iterator[OpenedNetwork]:
             yield _checked_network(
                 diagnostics, net, network, [*profiles[None], *profiles[network.label]], len(networks) > 1
             )
+
+
+def _needs_split(study: Study) -> bool:
+    """Return whether a study's limits may name feeders that exist only once its networks are split."""
+    return study.split != "slack" and bool(study.limits.feeders or study.limits.shared)
+
+
+def _hold_taps(diagnostics: Diagnostics, net: PandapowerNet) -> None:
+    """Take the tap controllers out of service, since an island with one cannot be split, and say so."""
+    if held := saved_tap_controllers(net).index.tolist():
+        net.controller.loc[held, "in_service"] = False
+        diagnostics.warnings.append(
+            f"{named('controller', held)}: each tap stays at its tap_pos, since `limits` name feeders of a `split`, and "
+            "an island with a tap controller cannot be split. To run it, remove `split` and put those limits on whole "
+            "islands or on groups."
+        )
 
 
 def _default_phases(diagnostics: Diagnostics, net: PandapowerNet, one_phase: Sequence[str], called: str) -> int:
@@ -88,7 +107,7 @@ def _default_phases(diagnostics: Diagnostics, net: PandapowerNet, one_phase: Seq
         reason = "it has asymmetric loads or generators"
     elif not one_phase:
         return 1
-    elif study.split != "slack" and (study.limits.feeders or study.limits.shared):
+    elif _needs_split(study):
         diagnostics.warnings.append(
             f"{called} stays balanced, since `limits` name feeders of a `split`, and a three-phase network cannot be "
             "split. For `phases: 3`, remove `split` and put those limits on whole islands or on groups."
