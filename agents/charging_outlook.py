@@ -31,6 +31,8 @@ def with_cost_of_waiting(request: PlanRequest, config: RunConfig, method: PlanMe
         units=cars,
         waiting_per_kwh=_WAITING_SHARE_PER_H * mean_per_kwh * timeline.step_h * np.arange(timeline.steps, dtype=float),
         only_cars_are_flexible=not (plan_matters or offer.battery.stationary[0] or request.generators is not None),
+        # Booking knows no losses. Unless they follow the plan, cars would not wait where it has them wait for those.
+        prices_losses=plan_matters or config.forecaster.sees_future,
     )
 
 

@@ -70,6 +70,7 @@ class PlanRequest:
     waiting_per_kwh: FloatArray | float = 0.0  # (T,) a small, rising addition to the prices, by which cars charge early
     only_cars_are_flexible: bool = False  # and they would not wait for the plan's sake
     max_ramp_kw: float = np.inf  # the most by which the plan may change into an open step
+    prices_losses: bool = True  # whether the exact planner pays for the network's marginal losses
 
     @property
     def last_committed_kw(self) -> float | None:

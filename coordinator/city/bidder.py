@@ -50,7 +50,7 @@ class Bidder(ExactPlanner):
     def __init__(self, mean: PlanRequest, options: PlanOptions, idle: GridModel, shards: Shards) -> None:
         if not isinstance(options, DeterministicOptions):
             options = DeterministicOptions(smoothing=options.smoothing)
-        super().__init__(mean, options, idle, shards)
+        super().__init__(replace(mean, prices_losses=False), options, idle, shards)
         self._point = idle.point
         self._sensitivity = idle.sensitivity
 

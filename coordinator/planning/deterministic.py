@@ -66,7 +66,7 @@ class ExactPlanner:
         if request.reference:
             self._follow_directions(request.reference.target_kw)
         self._network = ConstraintGeneration(idle, partial(with_margin, request=request))
-        self._lines = EquivalentLines.of(idle, self._ratings_kw())
+        self._lines = EquivalentLines.of(idle, _ratings_kw(request) * request.prices_losses)
 
     def solve(self, grid: GridModel) -> Iterate:
         """Schedule the units within the limits of the connection, the groups and the network."""
@@ -101,11 +101,6 @@ class ExactPlanner:
         after = before.directed(import_kw, tolerance_kw(self._request))
         self._request = replace(self._request, prices=after)
         return bool((before.export_pays_more & (before.exports != after.exports)).any())
-
-    def _ratings_kw(self) -> FloatArray:
-        """Return the rating at each port, which tells whose losses are worth pricing."""
-        request = self._request
-        return np.full(len(request.ports), request.size_kw) if request.port_kw is None else request.port_kw
 
     def _price_of_losses(self, grid: GridModel) -> FloatArray:
         """Return each step's marginal price of import, but at least zero.
@@ -275,6 +270,14 @@ def _at_imbalance_prices(problem: FleetProblem, request: PlanRequest) -> FleetPr
         tracking_per_kw2h=inherited * imbalance.per_kw2h,
         deviation_per_kwh=deviation_per_kwh,
         wear_per_kwh=_WEAR_SHARE * np.clip(deviation_per_kwh - export_per_kwh, 0, deviation_per_kwh),
+    )
+
+
+def _ratings_kw(request: PlanRequest) -> FloatArray:
+    """Return the rating of the batteries and cars at each port, with the cars that are expected."""
+    in_shards_kw = 0.0 if request.port_kw is None else request.port_kw
+    return request.ports.stores * (
+        in_shards_kw + sum_by(request.units.port, request.units.rated_kw, len(request.ports))
     )
 
 
