@@ -6,6 +6,7 @@ code nor equations with our load flow, and takes rings and three phases too.
 `python -m tests.coordinator.planning.ac_optimum` prints the table of docs/performance.md.
 """
 
+import sys
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -137,11 +138,10 @@ def random_case(seed, planner, *, limit=None, spread=0.015, ring=False, phases=1
 
 
 def excess_cost(case, planner, *, ignore_losses=False):
-    """By what share a plan costs more than IPOPT's, with the plan and the load flow of its schedules."""
+    """By what share a plan costs more than IPOPT's, with the plan, its load flow and the energy that it gives up."""
     result, solved = plan(case, planner, ignore_losses=ignore_losses)
-    assert solved.fleet.unmet_kwh < 1e-3 or ignore_losses
     flow = load_flow(case, solved.ports.point)
-    return case.cost(flow.import_kw) / case.cost(case.best.import_kw) - 1, result, flow
+    return case.cost(flow.import_kw) / case.cost(case.best.import_kw) - 1, result, flow, solved.fleet.unmet_kwh
 
 
 def plan(case, planner, *, ignore_losses=False):
@@ -239,21 +239,24 @@ def _solved(opti, import_kw, squared_pu, squared_ka):
 
 if __name__ == "__main__":
     print("Cost above the AC optimum, median and worst of 20 feeders: with marginal losses; without them")
-    for kind, changes in KINDS.items():
+    for kind in sys.argv[1:] or KINDS:
         for planner in OPTIONS:
             cases = []
             for seed in range(10, 30):
                 with suppress(ValueError):
-                    cases.append(random_case(seed, planner, **changes))
+                    cases.append(random_case(seed, planner, **KINDS[kind]))
             ours = [excess_cost(case, planner) for case in cases]
             blind = [plan(case, planner, ignore_losses=True)[0].plan_kva.real for case in cases]
             excess = [share for share, *_ in ours]
             without = [
                 case.cost(kw) / case.cost(case.best.import_kw) - 1 for case, kw in zip(cases, blind, strict=True)
             ]
-            faults = sum(not result.status.converged or result.status.over_limit.any() for _, result, _ in ours)
+            faults = sum(
+                not result.status.converged or result.status.over_limit.any() or kwh > 1e-3
+                for _, result, _, kwh in ours
+            )
             print(
                 f"{kind}, {planner}: {np.median(excess):.3%}, {max(excess):.3%}; {np.median(without):.2%}, "
-                f"{max(without):.2%}; of {len(cases)}, {faults} did not converge or passed a limit",
+                f"{max(without):.2%}; of {len(cases)}, {faults} did not converge, passed a limit or gave up energy",
                 flush=True,
             )

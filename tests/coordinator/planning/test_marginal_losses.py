@@ -20,7 +20,8 @@ TARGET = 1e-3
 
 
 def assert_ac_optimal(case, planner):
-    excess, result, flow = excess_cost(case, planner)
+    excess, result, flow, unmet_kwh = excess_cost(case, planner)
+    assert unmet_kwh < 1e-3
     assert result.status.converged
     assert -1e-6 < excess < TARGET
     assert_allclose(result.plan_kva.real, flow.import_kw, atol=1e-3)
