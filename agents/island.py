@@ -219,7 +219,7 @@ class FullNetwork:
     def __init__(self, grid: Link[GridAgent], trunk: Trunk, ticks: Timeline) -> None:
         self._grid = grid
         self._head_buses = trunk.wiring.ports.bus
-        self.sample = ValidationSample(grid, trunk.island.tap_count, ticks)
+        self.sample = ValidationSample(grid, tap_count=0, ticks=ticks)
 
     def heads_pu(self, start_s: int, by_feeder: Sequence[tuple[FloatArray, FloatArray, FloatArray]]) -> FloatArray:
         """Return each head's voltage with and without control, shape (F, 2, K), and add to the validation sample.

@@ -1,13 +1,15 @@
 """Meshed, three-phase and tap-controlled networks: what runs, whether limits hold, and what three phases cost.
 
-python benchmarks/network_kinds.py [catalogue] [simbench] [limits] [speed]
+python benchmarks/network_kinds.py [catalogue] [simbench] [limits] [speed] [radial]
 
-`simbench` needs the extra of that name. Loads and cars are synthetic.
+`simbench` needs the extra of that name, and `radial` the git history. Loads and cars are synthetic.
 """
 
 import json
 import multiprocessing
+import os
 import resource
+import subprocess
 import sys
 import tempfile
 import time
@@ -25,6 +27,7 @@ import codispatch
 from codispatch.grid.library import PandapowerNet, _makers, open_network, quiet_pandapower
 from codispatch.studies.synthetic import profiles as synthetic
 
+RADIAL_ONLY = "d7aa685"  # The last commit that knew only radial, balanced networks, and kept no result by element.
 ZONE, START = "Europe/Berlin", "2025-01-14"
 SIMBENCH_CODES = [
     *(f"1-LV-{name}--{scenario}-sw" for name, scenario in zip(["rural1", "rural2", "rural3"], "012", strict=True)),
@@ -177,8 +180,50 @@ def speed(folder: Path) -> None:
     assert gib < 2
 
 
+_TIMED_RUNS = """
+import sys, time, codispatch
+study = codispatch.load_study(sys.argv[1])
+seconds = []
+for _ in range(3):
+    started = time.process_time()
+    codispatch.run(study)
+    seconds.append(time.process_time() - started)
+print(min(seconds))
+"""
+
+
+def radial(folder: Path) -> None:
+    """Compare the CPU time of radial, balanced studies with that under an earlier commit: the least of three runs."""
+    root, before = Path(__file__).resolve().parents[1], folder / "before"
+    subprocess.run(["git", "clone", "--quiet", "--no-checkout", root, before], check=True)
+    subprocess.run(["git", "-C", before, "checkout", "--quiet", RADIAL_ONLY], check=True)
+    write_data(folder, chargers=57, power_kw=11.0, seed=0)
+    loads = {"profiles": [{"table": "load", "series": {"file": "meters.csv", "column": "load_kw"}}]}
+    homes = {"kind": "battery", "name": "homes", "bus": "loads", "count": 40, "capacity_kwh": 10, "max_power_kw": 5}
+    large = {"kind": "battery", "name": "large", "bus": [80, 29], "capacity_kwh": 8000, "max_power_kw": 2000}
+    cars = charging_study() | loads
+    town = {"source": "lv_schutterwald", "open_switches": [273], "slack_voltage_pu": 1.0}
+    studies = {
+        "a village without devices": loads | {"network": "kerber_dorfnetz", "days": 3, "devices": []},
+        "a village with cars and batteries": cars
+        | {"network": "kerber_dorfnetz", "devices": [*cars["devices"], homes]},
+        "Oberrhein with batteries": cars | {"network": "mv_oberrhein", "devices": [large]},
+        "the same under codistflow": cars | {"network": "mv_oberrhein", "devices": [large], "plan": "codistflow"},
+        "a town of 66 feeders": cars | {"network": town, "split": "feeder", "days": 1, "step": "1h"},
+    }
+    for name, keys in studies.items():
+        study = {"timezone": ZONE, "start": START, "days": 2, "placement": "inline"} | keys
+        (folder / "study.yaml").write_text(json.dumps(study))
+        command = [sys.executable, "-c", _TIMED_RUNS, "study.yaml"]
+        earlier_s, seconds = (
+            float(subprocess.check_output(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(tree)}))
+            for tree in (before, root)
+        )
+        print(f"{name}: {seconds:.1f} s, which is {seconds / earlier_s:.2f} times as long as before", flush=True)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (catalogue, simbench, limits, speed)}
+    parts = {part.__name__: part for part in (catalogue, simbench, limits, speed, radial)}
     for part in sys.argv[1:] or [name for name in parts if name != "simbench"]:
         with tempfile.TemporaryDirectory() as temporary:
             parts[part](Path(temporary))

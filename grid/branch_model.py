@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from codispatch.grid.network import Elements, Network
-from codispatch.grid.nodal_network import STIFF, NodalNetwork
+from codispatch.grid.nodal_network import POSITIVE, STIFF, NodalNetwork, in_flow_order
 from codispatch.grid.radial_network import RadialNetwork, radial_limits
 from codispatch.model.arrays import ArrayTable, BoolArray, ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import NetworkLimits
 
-_SWITCH_DROP_PU = 1e-8  # Across an ideal switch at its rated current, where the load flow needs an impedance.
 _MOVED_BY_TAPS = ("admittance", "zero_admittance", "tap", "shift_degree")
 
 
@@ -52,9 +51,11 @@ class Branches(ArrayTable):
 class Buses(ArrayTable):
     """What is connected at each of N inner buses."""
 
+    busbar: IntArray  # the same for the buses that rated switches without impedance join
     shunt: ComplexArray
     load_kva: ComplexArray  # (N, phases) net of static generators
-    load_shares: ComplexArray  # (N, 2) see `NodalNetwork`
+    is_unbalanced: BoolArray  # whether some of that load is given phase by phase
+    zip_shares: FloatArray  # (N, 2, 2) see `NodalNetwork`
     generation_kw: FloatArray  # of the generators that hold a voltage
     held_pu: FloatArray  # that voltage, or NaN
     source_pu: ComplexArray  # a slack's voltage, or NaN
@@ -81,6 +82,7 @@ class IslandModel(BranchModel):
     parent: IntArray
     voltage_limit_pu: FloatArray  # (2, n) the lowest and the highest
     may_sweep: bool = True
+    sweeps_unequal_ratios: bool = False  # in parallel, though its limits then miss the current that circulates
 
     def network(self) -> Network:
         """Return the network for the sweep if that can solve it, and otherwise the one with nodal admittances."""
@@ -99,16 +101,21 @@ class IslandModel(BranchModel):
     def _suits_sweep(self, branches: Branches) -> bool:
         """Return whether the island is a balanced tree from one slack, with loads of constant power alone.
 
-        Parallel branches are no loop, unless their phase shifts drive a current around them.
+        Parallel branches are no loop, unless their phase shifts or ratios drive a current around them.
         """
         buses = self.buses
         upper, node = branches.ends.T
-        shift_degree = np.zeros(len(buses))
-        shift_degree[node] = branches.shift_degree
+        shift_degree, ratio = np.zeros((2, len(buses)))
+        shift_degree[node], ratio[node] = branches.shift_degree, branches.tap
+        ratios_agree = np.isclose(ratio[node], branches.tap, rtol=1e-9) | self.sweeps_unequal_ratios
         shifts_agree = np.abs((shift_degree[node] - branches.shift_degree + 180) % 360 - 180) < 1e-9
         is_single = np.bincount(node[branches.conducts], minlength=len(buses))[node] == 1
-        is_tree = (self.parent[node] == upper) & (upper != node) & shifts_agree & (is_single | ~branches.is_ideal)
-        is_plain = buses.load_kva.shape[1] == 1 and np.isnan(buses.held_pu).all() and not buses.load_shares.any()
+        is_tree = (
+            (self.parent[node] == upper)
+            & (upper != node)
+            & (is_single | shifts_agree & ratios_agree & ~branches.is_ideal)
+        )
+        is_plain = buses.load_kva.shape[1] == 1 and np.isnan(buses.held_pu).all() and not buses.zip_shares.any()
         return bool(self.may_sweep and is_plain and is_tree.all() and np.isnan(buses.source_pu[1:]).all())
 
     def _radial_network(self, branches: Branches) -> RadialNetwork:
@@ -140,31 +147,39 @@ class IslandModel(BranchModel):
         )
 
     def _nodal_network(self, branches: Branches) -> NodalNetwork:
+        """State the island by the admittances of its elements in each sequence."""
         buses = self.buses
         phases = buses.load_kva.shape[1]
-        ideal = branches.is_ideal
-        balanced, zero = branches.admittance.copy(), branches.zero_admittance.copy()
-        switch_admittance = branches.rating_kva[ideal].min(axis=1) / _SWITCH_DROP_PU
-        balanced[ideal] = zero[ideal] = switch_admittance[:, None, None] * np.array([[1, -1], [-1, 1]])
         shift = np.exp(1j * np.radians(branches.shift_degree)[:, None, None] * np.array([[0, 1], [-1, 0]]))
-        is_slack, is_held = ~np.isnan(buses.source_pu), ~np.isnan(buses.held_pu)
+        admittance = np.stack(
+            [branches.admittance * shift, branches.admittance / shift, branches.zero_admittance * shift]
+        )
+        admittance[:, branches.is_ideal] = 0
+        is_slack = ~np.isnan(buses.source_pu)
         source_impedance = buses.source_impedance[is_slack].T
-        is_dependent = bool(buses.load_shares.any())
-        constant_kva = (0 if is_dependent else buses.load_kva.T) - buses.generation_kw / phases + 0j
+        if not buses.is_unbalanced.any():  # See `source_impedance` in unbalanced.py.
+            source_impedance[POSITIVE] = 0
+        busbar = np.unique(buses.busbar, return_inverse=True)[1]
+        generators = np.flatnonzero(~np.isnan(buses.held_pu) & ~np.isin(busbar, busbar[is_slack]))
+        held_node = generators[np.unique(busbar[generators], return_index=True)[1]]
+        constant_kva, dependent_kva = -buses.generation_kw / phases + 0j, buses.load_kva.T
+        is_dependent = buses.zip_shares.any()
         return NodalNetwork(
             parent=self.parent,
-            limits=self._nodal_limits(replace(branches, admittance=balanced, zero_admittance=zero), phases),
-            load_kva=np.append(constant_kva, buses.load_kva if is_dependent else []),
+            limits=self._nodal_limits(branches, phases),
+            load_kva=np.append(constant_kva, dependent_kva) if is_dependent else (constant_kva + dependent_kva).ravel(),
             elements=Elements(branches.name, branches.ends, branches.rating_kva, branches.max_loading),
             node_of_bus=self.inner_bus,
-            admittance=np.stack([balanced * shift, balanced / shift, zero * shift])[:phases],
+            admittance=admittance[:phases],
             conducts=branches.conducts,
-            bus_shunt=np.stack([buses.shunt, buses.shunt, 0 * buses.shunt])[:phases],
+            is_ideal=branches.is_ideal,
+            busbar=busbar,
+            bus_shunt=buses.shunt,
             source_pu=buses.source_pu[is_slack],
             source_admittance=np.reciprocal(np.where(source_impedance == 0, 1 / STIFF, source_impedance)),
-            held_node=np.flatnonzero(is_held),
-            held_pu=(buses.held_pu * np.exp(1j * self._shifted_angles(branches)))[is_held],
-            load_shares=buses.load_shares.T if is_dependent else None,
+            held_node=held_node,
+            held_pu=(buses.held_pu * np.exp(1j * self._shifted_angles(branches)))[held_node],
+            zip_shares=np.moveaxis(buses.zip_shares, 0, 2) if is_dependent else None,
             zero_sequence_ratio=self.zero_sequence_ratio,
         )
 
@@ -179,20 +194,25 @@ class IslandModel(BranchModel):
         return angle
 
     def _nodal_limits(self, branches: Branches, phases: int) -> NetworkLimits:
-        """Return the limits in the order of a `NodalNetwork`'s flows."""
-        nodes, count = len(self.parent), len(branches)
-        resistance = (-1 / (branches.admittance[:, 0, 1] * branches.tap)).real * branches.conducts
-        rating_kva = (branches.rating_kva.T * branches.max_loading).ravel() / phases
-        at_lower_end = np.append(np.zeros(count), phases * resistance)
-        flows = [(np.full(1, np.inf), np.zeros(1, dtype=np.int64), np.zeros(1))]
-        flows += [(rating_kva, phase * nodes + branches.ends.T.ravel(), at_lower_end) for phase in range(phases)]
-        if phases == 3:
-            zero = branches.zero_admittance[:, 1, 1]
-            zero_resistance = (1 / np.where(zero == 0, np.inf, zero)).real * branches.conducts
-            flows.append((np.full(count, np.inf), branches.ends[:, 1], np.maximum(zero_resistance - resistance, 0)))
-        rating_kva, flow_voltage, resistance_per_kw = map(np.concatenate, zip(*flows, strict=True))
+        """Return the limits of a `NodalNetwork`. Each phase has its part of a rating.
+
+        With sequence resistances r1 and r0, the losses are those of r1 in each phase, and of r0 − r1 in the neutral.
+        """
+        has_losses = branches.conducts & ~branches.is_ideal
+        resistance = (-1 / (branches.admittance[:, 0, 1] * branches.tap)).real * has_losses
+        zero_admittance = branches.zero_admittance[:, 1, 1]
+        zero_resistance = (1 / np.where(zero_admittance == 0, np.inf, zero_admittance)).real * has_losses
+        by_end = np.stack([branches.rating_kva.T * branches.max_loading / phases] * phases)
+        at_lower_end = np.stack([[0 * resistance, phases * resistance]] * phases)
+        voltages = len(self.parent) * np.arange(phases)[:, None, None] + branches.ends.T
         min_pu, max_pu = np.tile(self.voltage_limit_pu, phases)
-        return NetworkLimits(min_pu, max_pu, rating_kva, flow_voltage, resistance_per_kw)
+        return NetworkLimits(
+            min_voltage_pu=min_pu,
+            max_voltage_pu=max_pu,
+            rating_kva=in_flow_order(np.full(1, np.inf), by_end, np.full(len(branches), np.inf)),
+            flow_voltage=in_flow_order(np.zeros(1, dtype=np.int64), voltages, branches.ends[:, 1]),
+            resistance_per_kw=in_flow_order(np.zeros(1), at_lower_end, np.maximum(zero_resistance - resistance, 0)),
+        )
 
 
 def _to_currents(branches: Branches, ratio: FloatArray, impedance: ComplexArray) -> ComplexArray:

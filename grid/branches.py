@@ -12,6 +12,8 @@ import pandapower
 import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from codispatch.grid.branch_model import Branches, BranchModel, Buses
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
@@ -77,10 +79,18 @@ def _buses(net: PandapowerNet, branches: Branches) -> Buses:
     source_pu = np.full(len(table), np.nan, dtype=complex)
     angle = np.radians(net.ext_grid.va_degree) * bool(net._options["calculate_voltage_angles"])
     source_pu[lookup[net.ext_grid.bus]] = net.ext_grid.vm_pu * np.exp(1j * angle)
+    switches = tuple(branches.ends[branches.is_ideal].T)
+    _, busbar = connected_components(
+        coo_array((np.ones(len(switches[0])), switches), (len(table),) * 2), directed=False
+    )
+    zip_shares = table[:, [[idx_bus.CID_P, idx_bus.CID_Q], [idx_bus.CZD_P, idx_bus.CZD_Q]]]
+    zip_shares[~np.isnan(source_pu)] = 0  # pandapower's import takes a slack's own load at its nominal power.
     return Buses(
+        busbar=busbar.astype(np.int64),
         shunt=1000 * (table[:, idx_bus.GS] + 1j * table[:, idx_bus.BS]),
         load_kva=1000 * (table[:, [idx_bus.PD]] + 1j * table[:, [idx_bus.QD]]),
-        load_shares=table[:, [idx_bus.CID_P, idx_bus.CZD_P]] + 1j * table[:, [idx_bus.CID_Q, idx_bus.CZD_Q]],
+        is_unbalanced=np.isin(np.arange(len(table)), lookup[[*net.asymmetric_load.bus, *net.asymmetric_sgen.bus]]),
+        zip_shares=zip_shares,
         generation_kw=generation_kw.astype(float),
         held_pu=np.where(np.isnan(source_pu), held_pu, np.nan),
         source_pu=source_pu,

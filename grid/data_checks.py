@@ -10,7 +10,7 @@ import pandas as pd
 
 from codispatch.grid.islands import DEFAULT_VOLTAGE_PU, LimitOverrides, stated_voltage_limit_pu
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.unsupported import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, in_service, named
+from codispatch.grid.unsupported import AT_A_BUS, BRANCH_ENDS, SWITCHED_TABLE, column_of, in_service, named, numbers_of
 from codispatch.model.errors import InputError
 
 _BUS_COLUMNS = {**BRANCH_ENDS, **dict.fromkeys((*AT_A_BUS, "ext_grid"), ("bus",))}
@@ -126,22 +126,9 @@ def data_faults(net: PandapowerNet, overrides: LimitOverrides) -> list[str]:
     ]
 
 
-def _column(rows: pd.DataFrame, name: str) -> Any:
-    return rows[name] if name in rows else pd.Series(np.nan, rows.index)
-
-
-def _numbers(rows: pd.DataFrame, name: str) -> Any:
-    """Read a column as floats, with NaN for text and for what is missing or infinite."""
-    values = _column(rows, name)
-    if not pd.api.types.is_numeric_dtype(values):
-        values = values.astype(object).map(lambda value: value if isinstance(value, Real) else np.nan)
-    values = values.astype(float)
-    return values.where(np.isfinite(values))
-
-
 def _bus_kv(net: PandapowerNet, buses: Any) -> Any:
     """Look up nominal voltages, with NaN for a bus that is unknown, out of service or without a valid one."""
-    voltage_kv = _numbers(in_service(net, "bus"), "vn_kv")
+    voltage_kv = numbers_of(in_service(net, "bus"), "vn_kv")
     return buses.map(voltage_kv.where(voltage_kv > 0)).astype(float)
 
 
@@ -154,7 +141,7 @@ def _values(table: str, rows: pd.DataFrame, column: str, faulty: Any, cause: str
     """Word one fault for all the faulty rows, with the first one's value."""
     if not faulty.any():
         return []
-    value = _column(rows, column)[faulty].tolist()[0]
+    value = column_of(rows, column)[faulty].tolist()[0]
     shown = "empty" if pd.isna(value) is True else f"{value:g}" if isinstance(value, Real) else f"{value!r:.40}"
     return _rows(table, faulty, f"{column} is {shown}{' in the first' if faulty.sum() > 1 else ''}, {cause}")
 
@@ -163,13 +150,13 @@ def _outside_ranges(net: PandapowerNet) -> Iterator[str]:
     for table, ranges in _RANGES.items():
         rows = in_service(net, table)
         for column, allowed in ranges.items() if len(rows) else ():
-            faulty = ~allowed.holds(_numbers(rows, column))
+            faulty = ~allowed.holds(numbers_of(rows, column))
             cause = f"but must be {allowed.words}. Correct it, or set in_service to False."
             yield from _values(table, rows, column, faulty, cause)
     for table, columns in _NUMBER_OR_EMPTY.items():
         rows = in_service(net, table)
         for column in columns:
-            faulty = _column(rows, column).notna() & _numbers(rows, column).isna()
+            faulty = column_of(rows, column).notna() & numbers_of(rows, column).isna()
             yield from _values(table, rows, column, faulty, "but must be a number. Correct it.")
     for name in ("sn_mva", "f_hz"):
         if not (isinstance(net[name], Real) and 0 < float(net[name]) < np.inf):
@@ -204,10 +191,10 @@ def _between_levels(net: PandapowerNet, table: str, from_bus: Any, to_bus: Any) 
 def _line_faults(net: PandapowerNet) -> Iterator[str]:
     lines = in_service(net, "line")
     voltage_kv = _bus_kv(net, lines.from_bus)
-    resistance = _numbers(lines, "r_ohm_per_km")
-    rating_ka = _numbers(lines, "max_i_ka")
+    resistance = numbers_of(lines, "r_ohm_per_km")
+    rating_ka = numbers_of(lines, "max_i_ka")
     yield from _between_levels(net, "line", lines.from_bus, lines.to_bus)
-    no_impedance = (resistance == 0) & (_numbers(lines, "x_ohm_per_km") == 0)
+    no_impedance = (resistance == 0) & (numbers_of(lines, "x_ohm_per_km") == 0)
     cause = "r_ohm_per_km and x_ohm_per_km are both 0. Fill them in, or join the buses with a switch."
     yield from _rows("line", no_impedance, cause)
     in_amperes = rating_ka.between(*_AMPERES) & ~(np.sqrt(3) * voltage_kv * rating_ka).round(3).isin(_NO_LIMIT_MVA)
@@ -215,14 +202,14 @@ def _line_faults(net: PandapowerNet) -> Iterator[str]:
     cause = "which no line carries. Give it in kA rather than in A, or as 99999 for a line without a limit."
     yield from _values("line", lines, "max_i_ka", in_amperes, cause)
     # Where the resistance is per metre too, the impedance is right.
-    in_metres = (_numbers(lines, "length_km") > _MOST_KM_PER_KV * voltage_kv) & (resistance > 0.01)
+    in_metres = (numbers_of(lines, "length_km") > _MOST_KM_PER_KV * voltage_kv) & (resistance > 0.01)
     yield from _values("line", lines, "length_km", in_metres, "too long for its voltage. Give it in km, not in m.")
 
 
 def _winding_faults(net: PandapowerNet, table: str) -> Iterator[str]:
     trafos = in_service(net, table)
     for side in (column.removesuffix("_bus") for column in BRANCH_ENDS[table]):
-        rated_kv = _numbers(trafos, f"vn_{side}_kv")
+        rated_kv = numbers_of(trafos, f"vn_{side}_kv")
         bus_kv = _bus_kv(net, trafos[f"{side}_bus"])
         mismatched = trafos.index[(rated_kv > 0) & ((rated_kv / bus_kv - 1).abs() > _OFF_NOMINAL)]
         if len(mismatched):
@@ -236,22 +223,22 @@ def _winding_faults(net: PandapowerNet, table: str) -> Iterator[str]:
 
 def _transformer_faults(net: PandapowerNet) -> Iterator[str]:
     trafos = in_service(net, "trafo")
-    high_side_kv = _numbers(trafos, "vn_hv_kv")
-    is_inverted = (high_side_kv > 0) & (_numbers(trafos, "vn_lv_kv") > (1 + _OFF_NOMINAL) * high_side_kv)
+    high_side_kv = numbers_of(trafos, "vn_hv_kv")
+    is_inverted = (high_side_kv > 0) & (numbers_of(trafos, "vn_lv_kv") > (1 + _OFF_NOMINAL) * high_side_kv)
     cause = "above vn_hv_kv. Give it and its buses' vn_kv in kV, not in V, or exchange the two sides."
     yield from _values("trafo", trafos, "vn_lv_kv", is_inverted, cause)
-    rated_mva = _numbers(trafos, "sn_mva")
-    vk_percent = _numbers(trafos, "vk_percent")
-    too_resistive = (_numbers(trafos, "vkr_percent") > vk_percent) & (vk_percent > 0)
+    rated_mva = numbers_of(trafos, "sn_mva")
+    vk_percent = numbers_of(trafos, "vk_percent")
+    too_resistive = (numbers_of(trafos, "vkr_percent") > vk_percent) & (vk_percent > 0)
     cause = "above vk_percent, of which it is the real part. Correct one of them."
     yield from _values("trafo", trafos, "vkr_percent", too_resistive, cause)
     # An equivalent that is stated on a system's base power has no usual short-circuit voltage.
     winding_ka = rated_mva / (np.sqrt(3) * _bus_kv(net, trafos.lv_bus))
-    is_matched = (_numbers(trafos, "vn_lv_kv") / _bus_kv(net, trafos.lv_bus) - 1).abs() <= _OFF_NOMINAL
+    is_matched = (numbers_of(trafos, "vn_lv_kv") / _bus_kv(net, trafos.lv_bus) - 1).abs() <= _OFF_NOMINAL
     in_kva = (winding_ka > _MOST_WINDING_KA) & vk_percent.between(1, 30) & is_matched
     in_kva &= ~rated_mva.isin(_NO_LIMIT_MVA)
     yield from _values("trafo", trafos, "sn_mva", in_kva, "too large for its voltage. Give it in MVA, not in kVA.")
-    in_watts = (rated_mva > 0) & (_numbers(trafos, "pfe_kw") > 0.2 * 1000 * rated_mva)
+    in_watts = (rated_mva > 0) & (numbers_of(trafos, "pfe_kw") > 0.2 * 1000 * rated_mva)
     yield from _values("trafo", trafos, "pfe_kw", in_watts, "over a fifth of sn_mva. Give it in kW, not in W.")
 
 
@@ -261,19 +248,19 @@ def _tap_faults(net: PandapowerNet, tap: str) -> Iterator[str]:
     if f"{tap}_pos" not in trafos:
         return
     position, neutral, lowest, highest, step_percent = (
-        _numbers(trafos, f"{tap}_{name}") for name in ("pos", "neutral", "min", "max", "step_percent")
+        numbers_of(trafos, f"{tap}_{name}") for name in ("pos", "neutral", "min", "max", "step_percent")
     )
     # Some makers count their positions downwards.
     counts_down = lowest > highest
     outside = (position < lowest.mask(counts_down, highest)) | (position > highest.mask(counts_down, lowest))
     yield from _values("trafo", trafos, f"{tap}_pos", outside, f"outside {tap}_min to {tap}_max. Correct one of them.")
-    changer = _column(trafos, f"{tap}_changer_type").astype(object).fillna("")
-    is_tabulated = _column(trafos, "tap_dependency_table").isin([True])
+    changer = column_of(trafos, f"{tap}_changer_type").astype(object).fillna("")
+    is_tabulated = column_of(trafos, "tap_dependency_table").isin([True])
     acts = (changer != "") & ~is_tabulated & position.notna() & (position != neutral.fillna(0))
     sets_ratio = acts & changer.isin(["Ratio", "Symmetrical"])
     for column, faulty, words in (
         ("changer_type", acts & ~sets_ratio & (changer != "Ideal"), "'Ratio', 'Symmetrical' or 'Ideal'"),
-        ("side", acts & ~_column(trafos, f"{tap}_side").isin(["hv", "lv"]), "'hv' or 'lv'"),
+        ("side", acts & ~column_of(trafos, f"{tap}_side").isin(["hv", "lv"]), "'hv' or 'lv'"),
         ("neutral", acts & neutral.isna(), "a number"),
         ("step_percent", sets_ratio & step_percent.isna(), "a number"),
     ):
@@ -303,11 +290,11 @@ def _switch_faults(net: PandapowerNet) -> Iterator[str]:
     yield from _values("switch", couplers, "bus", ~couplers.bus.isin(net.bus.index), cause)
     couplers = couplers[couplers.closed.astype(bool)]
     yield from _between_levels(net, "switch", couplers.bus, couplers.element)
-    faulty = _column(couplers, "z_ohm").notna() & ~(_numbers(couplers, "z_ohm") >= 0)
+    faulty = column_of(couplers, "z_ohm").notna() & ~(numbers_of(couplers, "z_ohm") >= 0)
     yield from _values("switch", couplers, "z_ohm", faulty, "but must be 0 or more. Correct it.")
     closed = switches[switches.closed.astype(bool)]
-    rating_ka = _numbers(closed, "in_ka")
-    is_stated = _column(closed, "in_ka").notna() & (_column(closed, "in_ka") != np.inf)
+    rating_ka = numbers_of(closed, "in_ka")
+    is_stated = column_of(closed, "in_ka").notna() & (column_of(closed, "in_ka") != np.inf)
     faulty = is_stated & (~(rating_ka > 0) | rating_ka.between(*_AMPERES))
     cause = "which is no rated current in kA. Correct it, or leave it empty for a switch without a limit."
     yield from _values("switch", closed, "in_ka", faulty, cause)
@@ -316,9 +303,9 @@ def _switch_faults(net: PandapowerNet) -> Iterator[str]:
 def _voltage_faults(net: PandapowerNet) -> Iterator[str]:
     slacks = in_service(net, "ext_grid")
     cause = "but must be in per unit, from 0.5 to 1.5. Correct it, or set the network's slack_voltage_pu in the study."
-    yield from _values("ext_grid", slacks, "vm_pu", ~_numbers(slacks, "vm_pu").between(0.5, 1.5), cause)
+    yield from _values("ext_grid", slacks, "vm_pu", ~numbers_of(slacks, "vm_pu").between(0.5, 1.5), cause)
     shunts = in_service(net, "shunt")
-    ratio = _numbers(shunts, "vn_kv") / _bus_kv(net, shunts.bus)
+    ratio = numbers_of(shunts, "vn_kv") / _bus_kv(net, shunts.bus)
     cause = "far from the voltage of its bus. Correct it, or the bus."
     yield from _values("shunt", shunts, "vn_kv", (ratio < 0.5) | (ratio > 2), cause)
 
@@ -326,16 +313,16 @@ def _voltage_faults(net: PandapowerNet) -> Iterator[str]:
 def _voltage_limit_faults(net: PandapowerNet, overrides: LimitOverrides) -> Iterator[str]:
     buses = in_service(net, "bus")
     buses = buses[~buses.index.isin(in_service(net, "ext_grid").bus)]  # No limit applies to a slack.
-    lowest_pu = _numbers(buses, "min_vm_pu")
-    highest_pu = _numbers(buses, "max_vm_pu")
-    in_kv = (lowest_pu < 0.5) & (lowest_pu / _numbers(buses, "vn_kv")).between(0.8, 1)
+    lowest_pu = numbers_of(buses, "min_vm_pu")
+    highest_pu = numbers_of(buses, "max_vm_pu")
+    in_kv = (lowest_pu < 0.5) & (lowest_pu / numbers_of(buses, "vn_kv")).between(0.8, 1)
     usable = {
         "min": lowest_pu.between(0, 1.5) & ~in_kv,
         "max": highest_pu.between(0.5, 2) | (highest_pu == 0),
     }
     comparable = pd.Series(True, buses.index)
     for side, override in (("min", overrides.min_voltage_pu), ("max", overrides.max_voltage_pu)):
-        column = _column(buses, f"{side}_vm_pu")
+        column = column_of(buses, f"{side}_vm_pu")
         faulty = column.notna() & ~column.isin([np.inf, -np.inf]) & ~usable[side]
         comparable &= ~faulty & (override is None)
         if override is None:
@@ -352,7 +339,7 @@ def _voltage_limit_faults(net: PandapowerNet, overrides: LimitOverrides) -> Iter
 def _loading_limit_faults(net: PandapowerNet) -> Iterator[str]:
     for table in ("line", "trafo", "trafo3w"):
         rows = in_service(net, table)
-        column = _column(rows, "max_loading_percent")
-        faulty = column.notna() & ~column.isin([0, np.inf]) & ~(_numbers(rows, "max_loading_percent") > 2)
+        column = column_of(rows, "max_loading_percent")
+        faulty = column.notna() & ~column.isin([0, np.inf]) & ~(numbers_of(rows, "max_loading_percent") > 2)
         cause = "which is no limit in per cent. Correct it, or set limits.max_loading_percent in the study."
         yield from _values(table, rows, "max_loading_percent", faulty, cause)

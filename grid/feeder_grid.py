@@ -17,6 +17,10 @@ from codispatch.model.ports import PHASES
 from codispatch.model.timeline import Timeline
 
 _KEPT_TAP_SETTINGS = 64  # Each has a load flow of its own.
+# A port reaches a flow if it moves it by more than shunts could as they follow the voltage. A thin line beside a strong
+# one may then count with a share of a thousandth, and a transformer's iron losses never do.
+_SHUNT_SHARE = 0.05  # Of a branch's rating, per unit of the squared voltage.
+_LEAST_SHARE_RANGE = 1e-6, 5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,10 @@ class FeederGrid:
     def measure(self, cases: Cases) -> Flows:
         """Solve the load flow, and return the import, the losses, the extremes and whether all limits hold."""
         return self._measure(cases)[0]
+
+    def loading(self, cases: Cases) -> FloatArray:
+        """Solve the load flow, and return each element's current as a share of its rating. Shape (E, C)."""
+        return self._measure(cases)[2]
 
     def record(self, cases: Cases, ticks: Timeline, steps: int | None) -> tuple[Flows, ElementRecord]:
         """Measure consecutive ticks, and also record every bus and branch. See `ElementRecord.of` for `steps`."""
@@ -191,7 +199,10 @@ class FeederGrid:
     def _sensitivity(self) -> Sensitivity:
         per_port = self._to_terminals[:, len(self.wiring.allocations) :].toarray()
         change = self._load_flow(()).sensitivity(np.stack(np.split(per_port, 2)))
-        return Sensitivity(change.values, change.flows)
+        limits = self.wiring.network.limits
+        voltage_per_kw = np.abs(change.voltage_squared[:, : len(self.port_nodes)]).max(axis=1, initial=0)
+        by_shunts = np.nan_to_num(_SHUNT_SHARE * limits.rating_kva, posinf=1e30) * voltage_per_kw[limits.flow_voltage]
+        return Sensitivity(change.values, change.flows, least_share=by_shunts.clip(*_LEAST_SHARE_RANGE))
 
     @cached_property
     def _to_terminals(self) -> sparse.csr_array:

@@ -14,7 +14,7 @@ from codispatch.grid.library import PandapowerNet
 from codispatch.grid.network import Network
 from codispatch.grid.tap_control import branches_by_taps, tap_controllers, with_tap_changers
 from codispatch.grid.unbalanced import three_phase_faults
-from codispatch.grid.unsupported import in_service, refusals
+from codispatch.grid.unsupported import in_service, listed, refusals
 from codispatch.model.arrays import FloatArray, IntArray
 from codispatch.model.errors import InputError
 
@@ -45,11 +45,16 @@ def stated_voltage_limit_pu(limit_pu: FloatArray, *, upper: bool) -> FloatArray:
 
 
 def split_islands(
-    net: PandapowerNet, overrides: LimitOverrides | None = None, zero_sequence_ratio: float | None = None
+    net: PandapowerNet,
+    overrides: LimitOverrides | None = None,
+    zero_sequence_ratio: float | None = None,
+    *,
+    to_be_cut: bool = False,
 ) -> list[Island]:
     """Return the islands that a slack in service supplies. Raise `InputError` with every unsupported element.
 
-    With a `zero_sequence_ratio`, for the lines that lack that data, the networks have three phases.
+    With a `zero_sequence_ratio`, for the lines that lack that data, the networks have three phases. An island that
+    has `to_be_cut` into feeders stays a `RadialNetwork` even if parallel transformers in it differ in ratio.
     """
     overrides = overrides or LimitOverrides()
     faults = [*refusals(net), *(three_phase_faults(net) if zero_sequence_ratio is not None else ())]
@@ -63,6 +68,7 @@ def split_islands(
     slacks = in_service(net, "ext_grid")
     slacks = slacks[slacks.bus.isin(list(model.inner_bus))]
     faults += _faulty_branches(model.branches.take(model.branches.conducts))
+    faults += _conflicting_sources(net, model)
     if faults or slacks.empty:
         raise InputError(*faults or ["no ext_grid stands on a bus that is in service. Put one in service."])
     parents = _breadth_first_trees(model.branches, {index: model.inner_bus[bus] for index, bus in slacks.bus.items()})
@@ -73,7 +79,9 @@ def split_islands(
     by_steps = branches_by_taps(net, controllers, lambda moved: branch_model(moved, zero_sequence_ratio).branches)
     islands = _island_models(net, model, list(parents.values()), overrides)
     return [
-        Island(name, int(index), with_tap_changers(island, controllers, by_steps))
+        Island(
+            name, int(index), with_tap_changers(replace(island, sweeps_unequal_ratios=to_be_cut), controllers, by_steps)
+        )
         for name, index, island in zip(names, parents, islands, strict=True)
     ]
 
@@ -100,6 +108,22 @@ def _breadth_first_trees(branches: Branches, slack_buses: dict[int, int]) -> dic
 def _faulty_branches(branches: Branches) -> list[str]:
     broken = np.unique(branches.name[~np.isfinite(branches.admittance).all(axis=(1, 2))])
     return [f"{name} has no valid impedance. Give it a length and values above 0." for name in broken]
+
+
+def _conflicting_sources(net: PandapowerNet, model: BranchModel) -> Iterator[str]:
+    """Name the slacks and generators on one busbar whose set-points differ, or whose currents are undefined."""
+    on_busbar = defaultdict(list)
+    for table in ("ext_grid", "gen"):
+        for index, bus, voltage_pu in in_service(net, table)[["bus", "vm_pu"]].itertuples():
+            if (inner_bus := model.inner_bus.get(bus)) is not None:
+                on_busbar[model.buses.busbar[inner_bus]].append((table, index, inner_bus, voltage_pu))
+    for sources in on_busbar.values():
+        names = listed(f"{table} {index}" for table, index, _, _ in sources)
+        slack_buses = [inner_bus for table, _, inner_bus, _ in sources if table == "ext_grid"]
+        if len({voltage_pu for *_, voltage_pu in sources}) > 1:
+            yield f"{names}: they hold one busbar at different voltages. Give them the same vm_pu."
+        elif len(set(slack_buses)) > 1 or (len(slack_buses) > 1 and model.zero_sequence_ratio is not None):
+            yield f"{names}: slacks on one busbar leave its currents undefined. Keep one ext_grid of them in service."
 
 
 def _island_models(

@@ -19,7 +19,7 @@ _RATED_V = 1000.0  # Of every node, since ratios and impedances are per unit alr
 _BASE_VA = 1000.0
 _BASE_OHM = _RATED_V**2 / _BASE_VA
 _MAX_ITERATIONS = 30
-_ANGLE_TOLERANCE = 1e-11  # In radians.
+_GENERATOR_TOLERANCE_KW = 1e-5
 _MAX_GENERATOR_ITERATIONS = 100
 
 
@@ -34,49 +34,47 @@ class MeshedFlow:
     def solve(self, consumption: FloatArray, head_pu: FloatArray | None = None) -> Solution:
         """Solve the AC equations."""
         network = self.network
-        constant_kva, *dependent_kva = self._by_node(consumption)
-        loads_kva = [constant_kva]
-        if network.load_shares is not None:
-            following_kva = [_scaled(dependent_kva[0], share[:, None]) for share in network.load_shares]
-            loads_kva = [constant_kva + dependent_kva[0] - sum(following_kva), *following_kva]
-        voltage_pu = self._held_voltages(np.array(loads_kva))
-        if network.load_shares is not None:
-            constant_kva = constant_kva + _scaled(dependent_kva[0], network.load_factor(np.abs(voltage_pu)))
-        state = self._equations.state(voltage_pu[None], constant_kva[None])
-        return Solution(state, ~np.isnan(state.values[0]), constant_kva.real.sum(axis=0))
+        constant, *dependent = self._by_node(consumption)
+        loads = [constant]
+        if network.zip_shares is not None:
+            following = network.zip_shares[..., None] * dependent[0]
+            loads = [constant + dependent[0] - following.sum(axis=0), *following]
+        voltage_pu = self._held_voltages(np.array([_complex(load) for load in loads]))
+        if network.zip_shares is not None:
+            constant = constant + dependent[0] * network.zip_factors(np.abs(voltage_pu))
+        with np.errstate(invalid="ignore"):
+            state = self._equations.flows.state(voltage_pu[None], _complex(constant)[None])
+        return Solution(state, ~np.isnan(state.values[0]), constant[0].sum(axis=0))
 
     def lossless(self, consumption: FloatArray, head_pu: FloatArray | None = None) -> GridState:
         """Return the state of the equations linearised at no load, with all load at constant power."""
-        return self._equations.linear_state(self._by_node(consumption).sum(axis=0, keepdims=True))
+        return self._equations.linear_state(_complex(np.sum(self._by_node(consumption), axis=0))[None])
 
     def sensitivity(self, consumption: FloatArray) -> GridState:
         """Return the change of the lossless state that each column of `consumption` causes."""
-        return self._equations.linear_change(self._by_node(consumption).sum(axis=0, keepdims=True))
+        return self._equations.linear_change(_complex(np.sum(self._by_node(consumption), axis=0))[None])
 
-    def _by_node(self, consumption: FloatArray) -> ComplexArray:
-        """Return the constant load, and the voltage-dependent load if there is any. Shape (1 or 2, n, C)."""
-        _, terminals, cases = consumption.shape
-        nodes = len(self.network.parent)
-        return (consumption[0] + 1j * consumption[1]).reshape(terminals // nodes, nodes, cases)
+    def _by_node(self, consumption: FloatArray) -> list[FloatArray]:
+        """Return the constant load, and the voltage-dependent load if there is any. Shapes are (2, n, C)."""
+        return np.split(consumption, consumption.shape[1] // len(self.network.parent), axis=1)
 
     def _held_voltages(self, loads_kva: ComplexArray) -> ComplexArray:
         """Return the voltages, shape (n, C), once no generator gives more or less active power than it should.
 
         The start of each angle, and each correction to it, come from the linear model.
         """
-        equations, node = self._equations, self.network.held_node
-        if not len(node):
+        equations = self._equations
+        if not len(self.network.held_node):
             return self._voltages(loads_kva, np.zeros((0, loads_kva.shape[2])))
         angles = equations.held_angles(loads_kva.sum(axis=0, keepdims=True))
-        exponent = np.arange(len(loads_kva))[:, None]  # Of the voltage, in each type of load.
-        load_kw = np.einsum("tg,tgc->gc", np.abs(self.network.held_pu) ** exponent, loads_kva[:, node].real)
         result_pu = np.full(loads_kva.shape[1:], np.nan, dtype=complex)
         case = np.arange(loads_kva.shape[2])
         for _ in range(_MAX_GENERATOR_ITERATIONS):
             voltage_pu = self._voltages(loads_kva[:, :, case], angles[:, case])
-            turn = equations.held_angle_per_kw @ (equations.held_outflow_kw(voltage_pu) + load_kw[:, case])
-            angles[:, case] += turn
-            goes_on = np.abs(turn).max(axis=0) > _ANGLE_TOLERANCE  # NaN compares false.
+            by_type = [load.real * np.abs(voltage_pu) ** power for power, load in enumerate(loads_kva[:, :, case])]
+            shortfall_kw = equations.held_shortfall_kw(voltage_pu, np.sum(by_type, axis=0))
+            angles[:, case] += equations.held_angle_per_kw @ shortfall_kw
+            goes_on = np.abs(shortfall_kw).max(axis=0) > _GENERATOR_TOLERANCE_KW  # NaN compares false.
             result_pu[:, case[~goes_on]] = voltage_pu[:, ~goes_on]
             if not len(case := case[goes_on]):
                 break
@@ -101,32 +99,34 @@ class MeshedFlow:
         solved = np.ones(len(known), dtype=bool)
         if self._model.batch_error is not None:
             solved[self._model.batch_error.failed_scenarios] = False  # Their rows hold arbitrary numbers.
-        voltage_pu[:, known[solved]] = (result["u_pu"][solved] * np.exp(1j * result["u_angle"][solved])).T
+        by_busbar = result["u_pu"][solved] * np.exp(1j * result["u_angle"][solved])
+        voltage_pu[:, known[solved]] = by_busbar.T[self.network.busbar]
         return voltage_pu
 
 
-def _scaled(power_kva: ComplexArray, factors: ComplexArray) -> ComplexArray:
-    """Multiply the kW by the factors' real part, and the kvar by their imaginary part."""
-    return np.asarray(power_kva.real * factors.real + 1j * power_kva.imag * factors.imag, dtype=complex)
+def _complex(consumption: FloatArray) -> ComplexArray:
+    return consumption[0] + 1j * consumption[1]
 
 
 def _input_data(network: NodalNetwork) -> dict[ComponentType, Any]:
-    """Describe a network to the library. A branch is a phase shift and a series impedance. The rest is shunts."""
-    nodes = np.arange(len(network.parent))
-    ends, admittance = network.elements.ends[network.conducts], network.admittance[POSITIVE, network.conducts]
+    """Describe a network's busbars to the library. A branch is a ratio and a series impedance. The rest is shunts."""
+    busbar, is_branch = network.busbar, network.conducts & ~network.is_ideal
+    nodes = np.unique(busbar)
+    ends, admittance = busbar[network.elements.ends[is_branch]], network.admittance[POSITIVE, is_branch]
     shift = np.angle(admittance[:, 0, 1] / admittance[:, 1, 0]) / 2
     # A ratio is taken as the one that leaves the least in the shunts. Half a turn of the shift is the series' sign.
     ratio = np.sqrt(np.abs(admittance[:, 1, 1] / admittance[:, 0, 0]))
     series = -admittance[:, 0, 1] * ratio * np.exp(-1j * shift)
     is_turned = (series / admittance[:, 1, 1]).real < 0
     shift, series = shift + np.pi * is_turned, np.where(is_turned, -series, series)
-    shunt = network.bus_shunt[POSITIVE].copy()
+    shunt = np.zeros(len(nodes), dtype=complex)
+    np.add.at(shunt, busbar, network.bus_shunt)
     np.add.at(shunt, ends, np.column_stack([admittance[:, 0, 0] - series / ratio**2, admittance[:, 1, 1] - series]))
     is_loop = ends[:, 0] == ends[:, 1]  # Switches have joined its two buses.
     np.add.at(shunt, ends[is_loop, 0], (series * (1 + ratio**-2 - 2 * np.cos(shift) / ratio))[is_loop])
     impedance_ohm = _BASE_OHM / series[~is_loop]
     load_types = [LoadGenType.const_power, LoadGenType.const_current, LoadGenType.const_impedance]
-    load_types = load_types[: 1 if network.load_shares is None else 3]
+    load_types = load_types[: 1 if network.zip_shares is None else 3]
     columns: dict[ComponentType, dict[str, Any]] = {
         ComponentType.node: {"u_rated": np.full(len(nodes), _RATED_V)},
         ComponentType.generic_branch: {
@@ -141,14 +141,14 @@ def _input_data(network: NodalNetwork) -> dict[ComponentType, Any]:
         },
         ComponentType.shunt: {"node": nodes, "status": 1, "g1": shunt.real / _BASE_OHM, "b1": shunt.imag / _BASE_OHM},
         ComponentType.source: {
-            "node": np.append(nodes[: len(network.source_pu)], network.held_node),
+            "node": np.append(busbar[: len(network.source_pu)], busbar[network.held_node]),
             "status": 1,
             "u_ref": np.abs(np.append(network.source_pu, network.held_pu)),
             "sk": _BASE_VA * STIFF,
         },
         ComponentType.sym_load: {
-            "node": np.tile(nodes, len(load_types)),
-            "type": np.repeat(load_types, len(nodes)),
+            "node": np.tile(busbar, len(load_types)),
+            "type": np.repeat(load_types, len(busbar)),
             **{"status": 1, "p_specified": 0, "q_specified": 0},
         },
     }

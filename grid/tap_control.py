@@ -20,7 +20,8 @@ DISCRETE = f"{_MODULE}DiscreteTapControl.DiscreteTapControl"
 CONTINUOUS = f"{_MODULE}ContinuousTapControl.ContinuousTapControl"
 _SET_POINT_TOLERANCE_PU = 1e-3  # Beyond half a step, as in pandapower's `DiscreteTapControl.from_tap_step_percent`.
 _MOST_POSITIONS = 100
-_TAP_COLUMNS = ["tap_pos", "tap_min", "tap_max", "tap_step_percent"]
+_TAP_NUMBERS = ["tap_pos", "tap_min", "tap_max", "tap_neutral", "tap_step_percent", "tap_step_degree"]
+_TAP_WORDS = ["tap_changer_type", "tap_side", "tap_dependency_table"]
 
 
 @dataclass(frozen=True)
@@ -77,32 +78,39 @@ def _controllers_of(net: PandapowerNet, saved: Any) -> Iterator[TapController]:
     bands_pu = [np.resize(pd.to_numeric(np.ravel(pu), errors="coerce"), len(indices)).astype(float) for pu in voltages]
     rows = in_service(net, table)
     for index, low_pu, high_pu in zip(indices.tolist(), *bands_pu, strict=True):
-        if index not in rows.index:
+        if index not in rows.index or rows.at[index, f"{saved.side}_bus"] not in net.bus.index:  # Faulty elsewhere.
             continue
-        row = rows.loc[index]
-        position, lowest, highest, step_percent = pd.to_numeric(row.reindex(_TAP_COLUMNS), errors="coerce")
-        if not (lowest <= position <= highest <= lowest + _MOST_POSITIONS and position % 1 == 0 < abs(step_percent)):
+        row = rows.loc[index].reindex([*_TAP_NUMBERS, *_TAP_WORDS, f"{saved.side}_bus"])
+        numbers = pd.to_numeric(row[_TAP_NUMBERS], errors="coerce").astype(float)
+        position, lowest, highest, neutral, step_percent, step_degree = numbers
+        changer_type, side, is_tabulated = map(str, row[_TAP_WORDS])
+        has_range = lowest <= position <= highest <= lowest + _MOST_POSITIONS
+        if not (has_range and abs(step_percent) > 0 and np.isfinite(neutral)):
             raise InputError(
-                f"{table} {index} needs a tap_step_percent, and a whole tap_pos from tap_min to tap_max. Correct them."
+                f"{table} {index} needs a tap_step_percent, a tap_neutral, and a tap_pos from tap_min to tap_max. "
+                "Correct them."
             )
-        has_changer = row.get("tap_changer_type") in ("Ratio", "Symmetrical") or row.get("tap_dependency_table") is True
-        if not has_changer or f"{row.tap_side}_bus" not in BRANCH_ENDS[table]:
+        has_changer = changer_type in ("Ratio", "Symmetrical") or is_tabulated == "True"
+        if not has_changer or f"{side}_bus" not in BRANCH_ENDS[table]:
             raise InputError(
                 f"the tap of {table} {index} changes no voltage. Set its tap_changer_type to 'Ratio', and its tap_side."
             )
         if not 0.5 <= low_pu <= high_pu <= 1.5:
             raise InputError("its voltages must be in per unit, from 0.5 to 1.5, and the lower first. Correct them.")
-        margin_pu = (abs(step_percent) / 200 + _SET_POINT_TOLERANCE_PU) * (saved.saved_as == CONTINUOUS)
-        is_opposed = np.cos(np.radians(pd.to_numeric(row.get("tap_step_degree"), errors="coerce"))) < 0
-        reversals = [row.tap_side == "hv", saved.side == "hv", step_percent < 0, is_opposed]
+        margin_pu = abs(step_percent) / 200 + _SET_POINT_TOLERANCE_PU if saved.saved_as == CONTINUOUS else 0
+        position = round(position)  # pandapower's continuous controller leaves a fraction.
+        # More turns on the high-voltage side lower the other sides' voltage, and raise its own.
+        raising_step = -1 if (side == "hv") != (saved.side == "hv") else 1
+        if step_percent * np.cos(np.radians(np.nan_to_num(step_degree))) < 0:
+            raising_step = -raising_step
         yield TapController(
             table=table,
             index=index,
             bus=int(row[f"{saved.side}_bus"]),
             band_pu=(low_pu - margin_pu, high_pu + margin_pu),
-            position=int(position),
+            position=position,
             reach=(int(lowest - position), int(highest - position)),
-            raising_step=(-1) ** sum(map(bool, reversals)),
+            raising_step=raising_step,
             step_pu=abs(step_percent) / 100,
         )
 
@@ -134,9 +142,10 @@ def with_tap_changers(
         return model.network()
     names = [controller.name for controller in controllers]
     own = {steps: branches.take(np.isin(branches.conductor, names)) for steps, branches in by_steps.items()}
-    # A tap that shifts the phase can drive a current around parallel transformers, which the sweep does not model.
-    shifts = any((branches.shift_degree != own[0].shift_degree).any() for branches in own.values())
-    model = replace(model, may_sweep=not shifts)
+    # Taps that differ drive a current around parallel transformers, which the sweep's limits leave out.
+    conductors = model.branches.take(model.branches.conducts)
+    _, pair, count = np.unique(np.sort(conductors.ends), axis=0, return_inverse=True, return_counts=True)
+    model = replace(model, may_sweep=bool((count[pair][np.isin(conductors.name, names)] == 1).all()))
     changers = TapChangers(
         name=names,
         table_position=np.array([controller.position for controller in controllers]),
@@ -146,4 +155,4 @@ def with_tap_changers(
         raising_step=np.array([controller.raising_step for controller in controllers]),
         network_at=partial(IslandModel.network_at, model, names, own),
     )
-    return replace(model.network(), tap_changers=changers)
+    return replace(changers.network_at((0,) * len(names)), tap_changers=changers)

@@ -36,7 +36,8 @@ class ThreePhaseFlow:
         with np.errstate(all="ignore"):
             for first in range(0, values.shape[1], _BLOCK):
                 power_kva = _by_phase(consumption[:, :, first : first + _BLOCK])
-                values[:, first : first + _BLOCK] = self._equations.state(self._voltages(power_kva), power_kva).values
+                state = self._equations.flows.state(self._voltages(power_kva), power_kva)
+                values[:, first : first + _BLOCK] = state.values
         return Solution(GridState(values, flows), ~np.isnan(values[0]), consumption[0].sum(axis=0))
 
     def lossless(self, consumption: FloatArray, head_pu: FloatArray | None = None) -> GridState:

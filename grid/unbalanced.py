@@ -14,11 +14,11 @@ from pandapower.topology import create_nxgraph
 
 from codispatch.grid.branch_model import Branches
 from codispatch.grid.library import PandapowerNet
-from codispatch.grid.unsupported import in_service, named
+from codispatch.grid.unsupported import column_of, in_service, named, numbers_of
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
+from codispatch.model.limits import MOST_LOW_VOLTAGE_KV
 
 ASYMMETRIC_SIGN = {"asymmetric_load": 1, "asymmetric_sgen": -1}
-_LOW_VOLTAGE_KV = 1.0
 _BALANCED_ONLY = {
     "gen": "a generator that controls voltage",
     "trafo3w": "a three-winding transformer",
@@ -39,9 +39,9 @@ def three_phase_faults(net: PandapowerNet) -> Iterator[str]:
     is_dependent = loads.filter(regex="^const_[zi]_").fillna(0).ne(0).any(axis=1)
     is_dependent &= bool(net.user_pf_options.get("voltage_depend_loads", True))
     group = _vector_group(trafos)
-    is_low_voltage = trafos.vn_lv_kv <= _LOW_VOLTAGE_KV
+    is_low_voltage = trafos.vn_lv_kv <= MOST_LOW_VOLTAGE_KV
     refused = [(table, in_service(net, table).index, what) for table, what in _BALANCED_ONLY.items()]
-    refused += [(table, in_service(net, table).query("type == 'delta'").index, "a delta") for table in ASYMMETRIC_SIGN]
+    refused += [(table, _in_delta(net, table), "a connection in delta") for table in ASYMMETRIC_SIGN]
     refused += [
         ("load", loads.index[is_dependent], "a load that depends on voltage"),
         ("trafo", trafos.index[is_low_voltage & ~group.str.endswith("n")], "a low-voltage winding without a neutral"),
@@ -52,17 +52,17 @@ def three_phase_faults(net: PandapowerNet) -> Iterator[str]:
                 f"{named(table, rows)}: {what} is not supported in a three-phase load flow. Take it out, or set the "
                 "network's `phases: 1` for a balanced one."
             )
-    is_unknown = ~(_numbers(trafos, "vk0_percent") > 0) | ~(_numbers(trafos, "mag0_percent") > 0)
+    is_unknown = ~(numbers_of(trafos, "vk0_percent") > 0) | ~(numbers_of(trafos, "mag0_percent") > 0)
     if len(rows := trafos.index[is_low_voltage & (group == "yyn") & is_unknown]):
         yield (
             f"{named('trafo', rows)}: the zero-sequence impedance of a Yyn transformer has no typical value. "
             "Give its vk0_percent and mag0_percent."
         )
-    if len(rows := trafos.index[_numbers(trafos, "vkr0_percent") > _numbers(trafos, "vk0_percent")]):
+    if len(rows := trafos.index[numbers_of(trafos, "vkr0_percent") > _vk0_percent(trafos)]):
         yield f"{named('trafo', rows)}: vkr0_percent is above vk0_percent, of which it is the real part. Correct it."
     for column in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"):
-        is_given = lines.reindex(columns=[column])[column].notna()
-        if len(rows := lines.index[is_given & ~_numbers(lines, column).between(0, np.inf, inclusive="left")]):
+        is_given = column_of(lines, column).notna()
+        if len(rows := lines.index[is_given & ~(numbers_of(lines, column) >= 0)]):
             yield f"{named('line', rows)}: {column} must be a number from 0. Correct it, or leave it empty."
 
 
@@ -75,11 +75,13 @@ def zero_sequence_warnings(net: PandapowerNet, ratio: float) -> list[str]:
             f"There is no r0_ohm_per_km and x0_ohm_per_km for {named('line', rows)}. The zero-sequence impedance is "
             f"taken as {ratio:g} times the positive-sequence one, which the network's `zero_sequence_ratio` changes."
         )
-    if len(rows := trafos.index[~(_numbers(trafos, "vk0_percent") > 0)]):
+    if len(rows := trafos.index[~(numbers_of(trafos, "vk0_percent") > 0)]):
         warnings.append(
             f"There is no vk0_percent for {named('trafo', rows)}. The zero-sequence impedance is taken as equal to "
             "the positive-sequence one, as in a Dyn transformer."
         )
+    if len(rows := _in_delta(net, "load").tolist()):
+        warnings.append(f"{named('load', rows)}: a balanced load in delta is taken as one between phases and neutral.")
     return warnings
 
 
@@ -94,19 +96,21 @@ def with_zero_sequence(net: PandapowerNet, ratio: float) -> PandapowerNet:
     lines, trafos = net.line, net.trafo
     lacking = _lacks_zero_sequence(lines)
     net["line"] = lines.assign(
-        r0_ohm_per_km=_numbers(lines, "r0_ohm_per_km").fillna(0).mask(lacking, ratio * lines.r_ohm_per_km),
-        x0_ohm_per_km=_numbers(lines, "x0_ohm_per_km").fillna(0).mask(lacking, ratio * lines.x_ohm_per_km),
-        c0_nf_per_km=_numbers(lines, "c0_nf_per_km").fillna(lines.c_nf_per_km),
+        r0_ohm_per_km=numbers_of(lines, "r0_ohm_per_km").fillna(0).mask(lacking, ratio * lines.r_ohm_per_km),
+        x0_ohm_per_km=numbers_of(lines, "x0_ohm_per_km").fillna(0).mask(lacking, ratio * lines.x_ohm_per_km),
+        c0_nf_per_km=numbers_of(lines, "c0_nf_per_km").fillna(lines.c_nf_per_km),
     )
     group = _vector_group(trafos).mask(_feeds_unearthed_level(net), "ynyn")
-    total = _numbers(trafos, "vk0_percent").where(lambda percent: percent > 0, trafos.vk_percent)
-    resistive = _numbers(trafos, "vkr0_percent").fillna(trafos.vkr_percent * total / trafos.vk_percent)
+    total, resistive = _vk0_percent(trafos), numbers_of(trafos, "vkr0_percent")
+    resistive = resistive.where(resistive > 0, trafos.vkr_percent * total / trafos.vk_percent)
     impedance = _phasor(total, resistive)
-    r_over_x = _numbers(trafos, "mag0_rx").fillna(0)
-    magnetising = total * _numbers(trafos, "mag0_percent").fillna(0) / 100 * (r_over_x + 1j) / np.hypot(r_over_x, 1)
+    r_over_x = numbers_of(trafos, "mag0_rx").fillna(0)
+    magnetising = total * numbers_of(trafos, "mag0_percent").fillna(0) / 100 * (r_over_x + 1j) / np.hypot(r_over_x, 1)
     impedance += np.where(group == "yyn", magnetising, 0)
-    neutral_ohm = _numbers(trafos, "rn_ohm").fillna(0) + 1j * _numbers(trafos, "xn_ohm").fillna(0)
-    impedance += np.where(group != "ynyn", 300 * neutral_ohm * trafos.sn_mva / trafos.vn_lv_kv**2, 0)
+    neutral_ohm = numbers_of(trafos, "rn_ohm").fillna(0) + 1j * numbers_of(trafos, "xn_ohm").fillna(0)
+    # Three times the zero-sequence current flows through it. pandapower puts that of a YNyn on the high-voltage side.
+    earthed_kv = trafos.vn_hv_kv.where(_vector_group(trafos) == "ynyn", trafos.vn_lv_kv)
+    impedance += np.asarray(3 * neutral_ohm * 100 * trafos.sn_mva / earthed_kv**2)
     net["trafo"] = trafos.assign(
         vector_group=np.where(group == "ynyn", "YNyn", "Dyn"),
         vk0_percent=np.abs(impedance),
@@ -126,7 +130,8 @@ def zero_sequence_admittance(net: PandapowerNet, branches: Branches, base_kv: Fl
 
     base_ohm = 1000 * base_kv[branches.ends[is_line, 0]] ** 2
     series = base_ohm * lines.parallel / (lines.length_km * (lines.r0_ohm_per_km + 1j * lines.x0_ohm_per_km))
-    half_shunt = 1e-9j * np.pi * net.f_hz * base_ohm * lines.c0_nf_per_km * lines.length_km * lines.parallel
+    capacitance_f = 1e-9 * lines.c0_nf_per_km * lines.length_km * lines.parallel
+    half_shunt = 2j * np.pi * net.f_hz * capacitance_f / 2 * base_ohm
     admittance[is_line] = np.array([[series + half_shunt, -series], [-series, series + half_shunt]]).transpose(2, 0, 1)
 
     # Scaling the positive sequence's series admittance brings the tap's effect along.
@@ -141,15 +146,15 @@ def zero_sequence_admittance(net: PandapowerNet, branches: Branches, base_kv: Fl
 def source_impedance(net: PandapowerNet) -> ComplexArray:
     """Return each slack's impedance by sequence, from its short-circuit data; zero without. Shape (slacks, 3).
 
-    In a network that is unbalanced itself, the set-point is the voltage behind that impedance, as in OpenDSS.
-    In any other it stays at the slack's bus, so that balanced load gives the same result on one phase as on three.
+    In an island with asymmetric rows, the set-point is the voltage behind that impedance, as in OpenDSS. Any other
+    island leaves out the positive sequence's, so that balanced load gives the same result on one phase as on three.
     """
     slacks = net.ext_grid
-    r_over_x = _numbers(slacks, "rx_max").fillna(0.1)
-    reactance = (1e-3 / _numbers(slacks, "s_sc_max_mva").where(lambda mva: mva > 0)).fillna(0) / np.hypot(r_over_x, 1)
+    r_over_x = numbers_of(slacks, "rx_max").fillna(0.1)
+    reactance = (1e-3 / numbers_of(slacks, "s_sc_max_mva").where(lambda mva: mva > 0)).fillna(0) / np.hypot(r_over_x, 1)
     negative = reactance * (r_over_x + 1j)
-    zero = reactance * _numbers(slacks, "x0x_max").fillna(1) * (_numbers(slacks, "r0x0_max").fillna(r_over_x) + 1j)
-    return np.column_stack([negative * is_unbalanced(net), negative, zero])
+    zero = reactance * numbers_of(slacks, "x0x_max").fillna(1) * (numbers_of(slacks, "r0x0_max").fillna(r_over_x) + 1j)
+    return np.column_stack([negative, negative, zero])
 
 
 def phase_load_kva(net: PandapowerNet, total_kva: ComplexArray, inner_bus: IntArray) -> ComplexArray:
@@ -162,19 +167,23 @@ def phase_load_kva(net: PandapowerNet, total_kva: ComplexArray, inner_bus: IntAr
     return unbalanced_kva + (total_kva - unbalanced_kva.sum(axis=1))[:, None] / 3
 
 
-def _numbers(rows: pd.DataFrame, column: str) -> Any:
-    """Read a column as floats, with NaN where it is missing."""
-    return pd.to_numeric(rows.reindex(columns=[column])[column], errors="coerce").astype(float)
+def _in_delta(net: PandapowerNet, table: str) -> Any:
+    rows = in_service(net, table)
+    return rows.index[column_of(rows, "type").isin(["delta"])]
+
+
+def _vk0_percent(trafos: pd.DataFrame) -> Any:
+    return numbers_of(trafos, "vk0_percent").where(lambda percent: percent > 0, trafos.vk_percent)
 
 
 def _lacks_zero_sequence(lines: pd.DataFrame) -> Any:
-    resistance, reactance = _numbers(lines, "r0_ohm_per_km"), _numbers(lines, "x0_ohm_per_km")
+    resistance, reactance = numbers_of(lines, "r0_ohm_per_km"), numbers_of(lines, "x0_ohm_per_km")
     return ~(resistance + reactance > 0)
 
 
 def _vector_group(trafos: pd.DataFrame) -> Any:
     """Return the vector groups in lower case and without their clock numbers. An empty one counts as Dyn."""
-    written = trafos.reindex(columns=["vector_group"]).vector_group.astype(object).fillna("").astype(str)
+    written = column_of(trafos, "vector_group").astype(object).fillna("").astype(str)
     return written.str.lower().str.replace(r"[^a-z]", "", regex=True).replace(["", "nan", "none"], "dyn")
 
 

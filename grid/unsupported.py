@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from codispatch.grid.library import PandapowerNet
@@ -44,6 +46,20 @@ def in_service(net: PandapowerNet, table: str) -> Any:
     return net[table][net[table]["in_service"].astype(bool)]
 
 
+def column_of(rows: pd.DataFrame, name: str) -> Any:
+    """Return a column of a table, which is all NaN if the table lacks it."""
+    return rows[name] if name in rows else pd.Series(np.nan, rows.index)
+
+
+def numbers_of(rows: pd.DataFrame, name: str) -> Any:
+    """Read a column as floats, with NaN for text and for what is missing or infinite."""
+    values = column_of(rows, name)
+    if not pd.api.types.is_numeric_dtype(values):
+        values = values.astype(object).map(lambda value: value if isinstance(value, Real) else np.nan)
+    values = values.astype(float)
+    return values.where(np.isfinite(values))
+
+
 @dataclass(frozen=True)
 class BusLink:
     """A branch or a bus-bus switch, whether or not it conducts."""
@@ -76,7 +92,7 @@ def refusals(net: PandapowerNet) -> list[str]:
         if table in net and len(rows := in_service(net, table))
     ]
     generators = in_service(net, "gen")
-    if len(slacks := generators.index[generators.slack.isin([True])]):
+    if len(slacks := generators.index[column_of(generators, "slack").isin([True])]):
         faults.append(f"{named('gen', slacks)}: a generator as a slack is not supported. Replace it with an ext_grid.")
     impedances = in_service(net, "impedance")
     one_way = (impedances.rft_pu != impedances.rtf_pu) | (impedances.xft_pu != impedances.xtf_pu)

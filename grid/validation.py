@@ -1,5 +1,6 @@
 """Check our load flow against pandapower's, on the user's own tables."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import pandas as pd
 
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
+from codispatch.grid.network import Network
 from codispatch.grid.nodal_network import NodalNetwork
 from codispatch.grid.subnet import part_in_service, subnet
-from codispatch.grid.unbalanced import ASYMMETRIC_SIGN, source_impedance, with_zero_sequence
+from codispatch.grid.unbalanced import ASYMMETRIC_SIGN, is_unbalanced, source_impedance, with_zero_sequence
 from codispatch.grid.wiring import Cases, Flows, LoadFlowMismatch
 from codispatch.model.arrays import ComplexArray, IntArray
 from codispatch.model.grid_model import GridState
@@ -49,31 +51,38 @@ def pandapower_gap(net: PandapowerNet, grid: FeederGrid, cases: Cases) -> LoadFl
     buses = list(network.node_of_bus)
     voltages = network.voltages_of(network.nodes(np.array(buses)))
     ours = grid.solve(cases).state
+    our_percent = pd.DataFrame(100 * grid.loading(cases), network.elements.name).groupby(level=0).first()
     device_buses, device_kva = _device_kva(grid, cases, ours)
-    power_gaps_kw, voltage_gaps_pu = [], []
+    gaps = []
     with quiet_pandapower():
         net = part_in_service(subnet(net, buses))
+        beyond = net.bus.index.difference(buses)
         # pandapower starts from a DC load flow, which divides by the reactance.
         for table, column in (("line", "x_ohm_per_km"), ("impedance", "xft_pu"), ("impedance", "xtf_pu")):
             net[table][column] = net[table][column].replace(0, _LEAST_REACTANCE)
         check = (_ThreePhaseCheck if network.phases == 3 else _BalancedCheck)(net, grid, device_buses)
         for case in range(cases.point.shape[1]):
             _set_tables(check.net, grid, cases.take(np.array([case])))
-            our_pu = ours.voltage_pu[voltages, case]
             try:
-                import_mva, voltage_pu = check.run(device_kva[:, :, case] / 1000, pd.DataFrame(our_pu.T, buses))
-            except pandapower.LoadflowNotConverged:
+                import_mva, voltage_pu = check.run(device_kva[:, :, case] / 1000)
+            except Exception:  # Beside not converging, it raises whatever a network that it cannot solve may cause.
                 continue
             gap_kva = ours.import_kva[case] - 1000 * import_mva
-            power_gaps_kw.append(np.max(np.abs([gap_kva.real, gap_kva.imag])))
-            voltage_gaps_pu.append(np.abs(our_pu.T - voltage_pu.loc[buses].to_numpy()).max())
-            voltage_gaps_pu += voltage_pu.drop(buses).max(axis=1).dropna().tolist()
-    return LoadFlowMismatch(
-        checked=len(power_gaps_kw),
-        unchecked=cases.point.shape[1] - len(power_gaps_kw),
-        power_kw=float(np.max(power_gaps_kw, initial=0)),
-        voltage_pu=float(np.max(voltage_gaps_pu, initial=0)),
-    )
+            gap_pu = np.abs(ours.voltage_pu[voltages, case].T - voltage_pu.loc[buses].to_numpy()).max()
+            gap_pu = np.max([gap_pu, *voltage_pu.loc[beyond].max(axis=1).dropna()])
+            gap_percent = (our_percent[case] - _loading_percent(check.net, network.phases)).abs().dropna()
+            gaps.append([np.max(np.abs([gap_kva.real, gap_kva.imag])), gap_pu, np.max([0, *gap_percent])])
+    largest = np.reshape(gaps, (-1, 3)).max(axis=0, initial=0).tolist()
+    return LoadFlowMismatch(len(gaps), cases.point.shape[1] - len(gaps), *largest)
+
+
+def _loading_percent(net: PandapowerNet, phases: int) -> pd.Series:
+    """Return pandapower's loading of each line and transformer, by its name."""
+    results = {table: net[f"res_{table}" + "_3ph" * (phases == 3)] for table in ("line", "trafo")}
+    if phases == 1:
+        results["trafo3w"] = net.res_trafo3w
+    by_name = {f"{table} {i}": value for table, rows in results.items() for i, value in rows.loading_percent.items()}
+    return pd.Series(by_name, dtype=float)
 
 
 class _BalancedCheck:
@@ -81,24 +90,26 @@ class _BalancedCheck:
 
     def __init__(self, net: PandapowerNet, grid: FeederGrid, device_buses: IntArray) -> None:
         self.net = net
+        self._at_slacks = _slack_buses(grid.wiring.network)
         self._added = pandapower.create_storages(net, device_buses, 0.0, 0.0) if len(device_buses) else []
         # Phase shifts change no flow in a radial network, and without them a flat start works.
         is_radial = not isinstance(grid.wiring.network, NodalNetwork)
         self._options: dict[str, Any] = {"calculate_voltage_angles": False, "init": "flat"} if is_radial else {}
 
-    def run(self, device_mva: ComplexArray, our_pu: pd.DataFrame) -> tuple[complex, pd.DataFrame]:
+    def run(self, device_mva: ComplexArray) -> tuple[complex, pd.DataFrame]:
         """Return the import and each bus's voltage, for the devices' power, shape (1, buses)."""
         net = self.net
         net.storage.loc[self._added, ["p_mw", "q_mvar"]] = np.column_stack([device_mva[0].real, device_mva[0].imag])
         pandapower.runpp(net, max_iteration=30, **self._options)
-        return complex(*net.res_ext_grid[["p_mw", "q_mvar"]].sum()), net.res_bus[["vm_pu"]]
+        # A generator on a slack's busbar gets a part of its reactive power.
+        shared_mvar = net.res_gen.q_mvar[net.gen.bus.isin(self._at_slacks)].sum()
+        return complex(*net.res_ext_grid[["p_mw", "q_mvar"]].sum()) + 1j * shared_mvar, net.res_bus[["vm_pu"]]
 
 
 class _ThreePhaseCheck:
     """pandapower's `runpp_3ph`, on tables that are completed as it needs them.
 
-    It passes over storage, motors, and rows whose `type` is neither wye nor delta. And it holds the positive sequence
-    at a slack's own bus, so it is given ours there if the source has an impedance in that sequence.
+    It passes over storage, motors, and rows whose `type` is neither wye nor delta.
     """
 
     def __init__(self, net: PandapowerNet, grid: FeederGrid, device_buses: IntArray) -> None:
@@ -106,8 +117,8 @@ class _ThreePhaseCheck:
         assert isinstance(network, NodalNetwork)
         assert network.zero_sequence_ratio is not None
         self.net = net = with_zero_sequence(net, network.zero_sequence_ratio)
-        positive, negative, zero = source_impedance(net).T
-        self._behind_impedance = net.ext_grid.index[positive != 0]
+        self._source_lines = _move_sources_behind_lines(net) if is_unbalanced(net) else []
+        _, negative, zero = source_impedance(net).T
         negative, zero = (np.where(negative == 0, 1e-15j, impedance) for impedance in (negative, zero))
         net.ext_grid["s_sc_max_mva"] = 1.1e-3 / np.abs(negative)  # pandapower applies a voltage factor of 1.1.
         net.ext_grid["rx_max"], net.ext_grid["x0x_max"] = negative.real / negative.imag, zero.imag / negative.imag
@@ -121,28 +132,58 @@ class _ThreePhaseCheck:
         for table in _THREE_PHASE_SIGN:
             net[table]["type"] = "wye"
         # It leaves what is consumed at a slack's bus out of the import, and its tolerance is per unit of `sn_mva`.
-        slack_nodes = range(len(network.source_pu))
-        self._at_slacks = [bus for bus, node in network.node_of_bus.items() if node in slack_nodes]
+        moved = [network.node_of_bus[bus] for bus in net.line.to_bus[self._source_lines]]
+        self._at_slacks = _slack_buses(network, but_not=moved)
         net.sn_mva = 1.0
         net.switch["z_ohm"] *= 3  # It converts these with the three-phase base, and all else with that of a phase.
+        for end in ("from_bus", "to_bus"):  # It fails on a line that ends at a bus out of service.
+            for line, bus in net.line[end][~net.line[end].map(net.bus.in_service).astype(bool)].items():
+                net.line.loc[line, end] = pandapower.create_bus(net, net.bus.vn_kv[bus])
+                net.switch = net.switch[(net.switch.et != "l") | (net.switch.element != line) | (net.switch.bus != bus)]
 
-    def run(self, device_mva: ComplexArray, our_pu: pd.DataFrame) -> tuple[complex, pd.DataFrame]:
+    def run(self, device_mva: ComplexArray) -> tuple[complex, pd.DataFrame]:
         """Return the import and each bus's three voltages, for the devices' power, shape (3, buses)."""
         net = self.net
         active, reactive = [f"p_{phase}_mw" for phase in "abc"], [f"q_{phase}_mvar" for phase in "abc"]
         net.asymmetric_load.loc[self._added, active + reactive] = np.vstack([device_mva.real, device_mva.imag]).T
         net.load.loc[self._storage, "scaling"] = net.storage.scaling.to_numpy()
-        at_slacks_pu = our_pu.loc[net.ext_grid.bus[self._behind_impedance]].mean(axis=1)
-        net.ext_grid.loc[self._behind_impedance, "vm_pu"] = at_slacks_pu.to_numpy()
         pandapower.runpp_3ph(net, max_iteration=60)
         if net.res_ext_grid_3ph.isna().any(axis=None):  # It takes a mismatch of NaN for convergence.
             raise pandapower.LoadflowNotConverged
         import_mva = complex(*(net.res_ext_grid_3ph[columns].to_numpy().sum() for columns in (active, reactive)))
+        in_sources = net.res_line_3ph.loc[self._source_lines]
+        import_mva -= complex(*(in_sources.filter(regex=losses).to_numpy().sum() for losses in ("^pl_", "^ql_")))
         for table, sign in _THREE_PHASE_SIGN.items():
             rows = net[table][net[table].bus.isin(self._at_slacks)]
             totals = (rows.filter(regex=power).sum(axis=1) @ rows.scaling for power in ("^p_(._)?mw$", "^q_(._)?mvar$"))
             import_mva += sign * complex(*totals)
         return import_mva, net.res_bus_3ph[[f"vm_{phase}_pu" for phase in "abc"]]
+
+
+def _slack_buses(network: Network, but_not: Sequence[int] = ()) -> list[int]:
+    """Return the buses on the busbars of a network's slacks, but for some of those nodes."""
+    busbar = network.busbar if isinstance(network, NodalNetwork) else np.arange(len(network.parent))
+    slacks = np.setdiff1d(np.flatnonzero(network.parent == np.arange(len(busbar))), but_not)
+    at_slack = np.isin(busbar, busbar[slacks])
+    return [bus for bus, node in network.node_of_bus.items() if at_slack[node]]
+
+
+def _move_sources_behind_lines(net: PandapowerNet) -> list[int]:
+    """Make each slack with an impedance an ideal one, behind a line of that impedance. Return those lines.
+
+    pandapower would hold the positive sequence at the slack's own bus.
+    """
+    lines = []
+    for slack, (positive, _, zero) in zip(net.ext_grid.index, source_impedance(net), strict=True):
+        if positive:
+            bus = net.ext_grid.bus[slack]
+            source, base_ohm = pandapower.create_bus(net, net.bus.vn_kv[bus]), 1000 * net.bus.vn_kv[bus] ** 2
+            positive, zero = base_ohm * positive, base_ohm * zero
+            zero_sequence = {"r0_ohm_per_km": zero.real, "x0_ohm_per_km": zero.imag, "c0_nf_per_km": 0}
+            line = net, source, bus, 1.0, positive.real, positive.imag, 0.0, 1.0
+            lines.append(pandapower.create_line_from_parameters(*line, temperature_degree_celsius=20, **zero_sequence))
+            net.ext_grid.loc[slack, "bus"], net.ext_grid.loc[slack, "s_sc_max_mva"] = source, np.nan
+    return lines
 
 
 def _set_tables(net: PandapowerNet, grid: FeederGrid, case: Cases) -> None:
@@ -171,14 +212,14 @@ def _device_kva(grid: FeederGrid, cases: Cases, ours: GridState) -> tuple[IntArr
             phase = np.broadcast_to(allocation.phase, len(allocation.bus))
             entries.append((allocation.bus, phase, np.outer(allocation.power_kva, level), allocation.table is None))
     factor = None
-    if isinstance(network, NodalNetwork) and network.load_shares is not None:
-        factor = network.load_factor(ours.voltage_pu)
+    if isinstance(network, NodalNetwork) and network.zip_shares is not None:
+        factor = network.zip_factors(ours.voltage_pu)
     buses = np.unique(np.concatenate([entry[0] for entry in entries]))
     total_kva = np.zeros((len(buses), network.phases, cases.point.shape[1]), dtype=complex)
     phases = np.arange(3) if network.phases == 3 else np.array([ALL_PHASES])
     for bus, phase, power_kva, is_device in entries:
         if is_device and factor is not None:
-            at_bus = factor[network.nodes(bus)]
-            power_kva = power_kva.real / at_bus.real + 1j * power_kva.imag / at_bus.imag
+            on_kw, on_kvar = factor[:, network.nodes(bus)]
+            power_kva = power_kva.real / on_kw + 1j * power_kva.imag / on_kvar
         np.add.at(total_kva, buses.searchsorted(bus), phase_share(phases, phase).T[:, :, None] * power_kva[:, None])
     return buses, total_kva.swapaxes(0, 1)

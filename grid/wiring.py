@@ -93,6 +93,7 @@ class LoadFlowMismatch:
     unchecked: int = 0  # cases that we solved and pandapower did not
     power_kw: float = 0.0  # at the slack, active or reactive
     voltage_pu: float = 0.0
+    loading_percent: float = 0.0  # of any line or transformer
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from codispatch.model.arrays import BoolArray, ComplexArray, FloatArray, IntArra
 ANY_HEAD_PU = (0.5, 1.5)
 """A band of voltage at the feeder's head that is finite, but so wide that it never binds."""
 LEAST_VOLTAGE_SHARE = 1e-4  # Of the sensitivity at the most sensitive node.
-_FLOW_SHARE_DECIMALS = 2  # Rounding takes off what shunts add as the voltage moves.
 
 
 class LimitKind(Enum):
@@ -76,6 +75,8 @@ class Sensitivity(GridState):
     Either sign occurs: in a ring, a load relieves some lines, and a load on one phase raises the voltage of another.
     """
 
+    least_share: FloatArray  # (F,) a flow whose shares are all below this counts as beyond the ports' reach
+
     @cached_property
     def voltage_per_kw(self) -> FloatArray:
         """Each squared voltage's largest change per kW or kvar, or zero if no port affects it. Shape (V,)."""
@@ -84,9 +85,15 @@ class Sensitivity(GridState):
 
     @cached_property
     def flow_share(self) -> FloatArray:
-        """The share of each port's active power in each flow. It is 0 or 1 in a radial network. Shape (F, M)."""
+        """The share of each port's active power in each flow. It is 0 or 1 in a radial network. Shape (F, M).
+
+        Rounding to two digits of a flow's largest share takes off what shunts add as the voltage moves.
+        """
         share = self.flow_kw[:, : self.values.shape[1] // 2]
-        return np.round(share, _FLOW_SHARE_DECIMALS) + 0.0  # Adding zero turns −0 into 0.
+        largest = np.abs(share).max(axis=1, initial=0)
+        last_digit = 10 ** np.floor(np.log10(np.maximum(largest, self.least_share) / 20))[:, None]
+        share = np.round(share / last_digit) * last_digit * (largest > self.least_share)[:, None]
+        return share + 0.0  # Adding zero turns −0 into 0.
 
     @cached_property
     def flow_per_kw(self) -> FloatArray:

@@ -10,6 +10,7 @@ from codispatch.model.arrays import BoolArray, FloatArray, IntArray
 POWER_TOLERANCE_KW = 1e-3
 VOLTAGE_TOLERANCE_PU = 1e-5
 LOADING_TOLERANCE = 1e-4
+MOST_LOW_VOLTAGE_KV = 1.0
 NEGLIGIBLE_PU = 1e-4
 """The most by which the devices may worsen a voltage that is outside its limits even without them."""
 

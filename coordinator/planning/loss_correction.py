@@ -208,7 +208,7 @@ def idle_grid(request: PlanRequest, linearise: Linearise) -> GridModel:
     cumulative_effect = np.take_along_axis(effect, order, axis=1).cumsum(axis=1)
     joint_effect = np.take_along_axis(cumulative_effect, np.argsort(order), axis=1)  # Of a port and all weaker ones.
     outside_limits = idle.voltage_excess_pu().max(axis=(0, 2)) > 0
-    sensitivity = Sensitivity(idle.sensitivity.values.copy(), idle.sensitivity.flows)
+    sensitivity = replace(idle.sensitivity, values=idle.sensitivity.values.copy())
     sensitivity.voltage_squared[:, : idle.ports][outside_limits[:, None] & (joint_effect < NEGLIGIBLE_PU)] = 0
     return replace(idle, sensitivity=sensitivity)
 

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from codispatch import InputError
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.islands import split_islands
 from codispatch.grid.library import open_network
@@ -15,7 +16,7 @@ from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.validation import pandapower_gap
 from codispatch.grid.wiring import BusAllocation, Cases, Wiring
 from codispatch.model.ports import Ports
-from tests.networks import assert_agrees_with_pandapower, chain, random_radial, runpp, village
+from tests.networks import assert_agrees_with_pandapower, chain, random_radial, runpp, scaled_flow, village
 
 
 @pytest.mark.parametrize("name", ["mv_oberrhein", "cigre_mv", "simple_mv_open_ring_net", "example_multivoltage"])
@@ -125,3 +126,78 @@ def test_an_option_that_acts_on_generators_is_refused_by_name(option):
     assert not list(option_faults(net))
     pp.create_gen(net, 2, 1)
     assert [fault.split()[4] for fault in option_faults(net)] == [f"{option}=True"]
+
+
+def gap_to_pandapower(net, ratio=None):
+    grid = FeederGrid(Wiring(split_islands(net, None, ratio)[0].network, (), Ports.at(net.load.bus.to_numpy(int)[:1])))
+    gap = pandapower_gap(net, grid, Cases(np.zeros((0, 3)), np.array([[0.0, 7, -13], [0, 1, 2]])))
+    assert gap.checked == 3
+    return max(100 * gap.power_kw, 1e5 * gap.voltage_pu, gap.loading_percent * 100)  # Below 1 where they agree.
+
+
+@pytest.mark.parametrize("rating_ka", [0.63, 99999])
+@pytest.mark.parametrize("name", ["example_simple", "example_multivoltage"])
+def test_rated_switches_change_no_voltage(name, rating_ka):
+    net = open_network(name)
+    net.switch["in_ka"] = rating_ka
+    assert gap_to_pandapower(net) < 1
+
+
+@pytest.mark.parametrize("ratio", [None, 4])
+def test_a_rated_switch_in_a_ring_carries_what_the_line_beyond_it_does(ratio):
+    net = chain()
+    pp.create_line_from_parameters(net, 0, 3, 5.0, 0.4, 0.3, 200, 0.4)
+    bay = pp.create_bus(net, 20)
+    net.line.loc[0, "from_bus"] = bay
+    pp.create_load(net, bay, 0.5)
+    pp.create_switch(net, 0, bay, "b", in_ka=99999)
+    network = split_islands(net, None, ratio)[0].network
+    current_ka = 99999 * network.loading(scaled_flow(network, [1]).state)[network.elements.name == "switch 0", 0]
+    through_mva = complex(*runpp(net).res_line.loc[0, ["p_from_mw", "q_from_mvar"]]) + 0.5
+    assert current_ka == pytest.approx(abs(through_mva) / (np.sqrt(3) * 20))
+    assert gap_to_pandapower(net, ratio) < 1
+
+
+def coupled(first, second):
+    net = chain()
+    other = pp.create_bus(net, 20)
+    pp.create_switch(net, 3, other, "b", in_ka=1.0)
+    first(net, 3)
+    second(net, other)
+    return net
+
+
+def generator(voltage_pu):
+    return lambda net, bus: pp.create_gen(net, bus, 0.5, voltage_pu)
+
+
+@pytest.mark.parametrize("first", [generator(1.0), pp.create_ext_grid])
+def test_a_generator_may_share_a_busbar_with_another_or_with_a_slack(first):
+    assert gap_to_pandapower(coupled(first, generator(1.0))) < 1
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "named"),
+    [
+        (generator(1.0), generator(1.01), "gen 0, gen 1: they hold one busbar at different voltages"),
+        (pp.create_ext_grid, pp.create_ext_grid, "ext_grid 1, ext_grid 2: slacks on one busbar"),
+    ],
+)
+def test_sources_that_contradict_each_other_are_refused_by_name(first, second, named):
+    with pytest.raises(InputError, match=named):
+        split_islands(coupled(first, second))
+
+
+def test_a_generator_behind_no_reactance_diverges_without_an_error():
+    net = chain()
+    net.line[["x_ohm_per_km", "c_nf_per_km"]] = 0.0
+    pp.create_gen(net, 3, 0.1, 1.0)
+    assert not scaled_flow(split_islands(net)[0].network, [1]).converged.any()
+
+
+def test_the_check_sees_a_wrong_rating():
+    net = chain()
+    network = split_islands(net)[0].network
+    network.elements.rating_kva[:] *= 1.1
+    grid = FeederGrid(Wiring(network, (), Ports.at(np.array([3]))))
+    assert pandapower_gap(net, grid, Cases(np.zeros((0, 1)), np.zeros((2, 1)))).loading_percent > 1

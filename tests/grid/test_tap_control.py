@@ -4,6 +4,7 @@ from copy import deepcopy
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandapower.control import ContinuousTapControl, DiscreteTapControl
@@ -95,7 +96,7 @@ def test_a_series_of_loads_moves_the_taps_as_in_pandapower(name):
         assert 100 * agent.measure(cases).max_loading[0] == pytest.approx(highest_percent, abs=1e-3)
         positions.append(int(taps[0, 0]))
     assert len(set(positions)) >= 3
-    assert isinstance(network, RadialNetwork) == (name not in ("ring", "parallel, and one shifts the phase"))
+    assert isinstance(network, RadialNetwork) == (name != "ring" and len(net.trafo) < 2)
 
 
 def test_a_tap_stays_where_it_is_while_the_voltage_is_in_its_band():
@@ -108,6 +109,7 @@ def test_a_tap_stays_where_it_is_while_the_voltage_is_in_its_band():
 def test_a_continuous_controller_moves_by_whole_steps_and_says_so():
     net = substation()
     ContinuousTapControl(net, 0, 1.02)
+    assert runpp(net, run_control=True).trafo.tap_pos[0] % 1  # As a notebook may leave it.
     net = open_network(snapshot(net))
     faults, warnings = controller_notes(net, {})
     assert not faults
@@ -128,8 +130,9 @@ def test_a_band_narrower_than_a_step_is_pointed_out_and_ends_no_run():
     ("change", "named"),
     [
         ({"tap_changer_type": None}, "the tap of trafo 0 changes no voltage"),
-        ({"tap_max": np.nan}, "trafo 0 needs a tap_step_percent, and a whole tap_pos"),
-        ({"tap_pos": 0.5}, "a whole tap_pos"),
+        ({"tap_max": np.nan}, "trafo 0 needs a tap_step_percent"),
+        ({"tap_neutral": np.nan}, "a tap_neutral"),
+        ({"tap_changer_type": pd.NA}, "changes no voltage"),
     ],
 )
 def test_a_controller_that_cannot_act_is_refused_by_name(change, named):

@@ -18,7 +18,7 @@ from codispatch.grid.unbalanced import zero_sequence_warnings
 from codispatch.grid.validation import pandapower_gap
 from codispatch.grid.wiring import Cases, Wiring
 from codispatch.model.ports import Ports
-from tests.networks import random_radial, runpp, scaled_flow, village
+from tests.networks import random_radial, runpp, scaled_flow, street, village
 
 
 def three_phase(net, ratio=4):
@@ -112,6 +112,55 @@ def test_the_check_sees_a_wrong_zero_sequence():
     assert pandapower_gap(net, grid, Cases(np.zeros((0, 1)), np.array([[7.0], [0]]))).voltage_pu > 2e-4
 
 
+def weak_source(net):
+    net.ext_grid["s_sc_max_mva"] = 5.0
+
+
+def dead_end(net):
+    pp.create_line_from_parameters(net, 7, pp.create_bus(net, 0.4, in_service=False), 0.1, 0.3, 0.1, 0, 0.2)
+
+
+def zeros_for_unknown(net):
+    net.trafo[["vk0_percent", "vkr0_percent"]] = 0.0
+
+
+@pytest.mark.parametrize("homes", ["", "aaaaab"])
+@pytest.mark.parametrize(
+    "change", [weak_source, dead_end, zeros_for_unknown, lambda net: pp.create_shunt(net, 5, -0.03)]
+)
+def test_the_check_agrees_on_less_usual_data(change, homes):
+    net = street(homes)
+    change(net)
+    grid = FeederGrid(Wiring(three_phase(net), (), Ports.at(np.array([7]), 0)))
+    gap = pandapower_gap(net, grid, Cases(np.zeros((0, 1)), np.array([[7.0], [0]])))
+    assert (gap.checked, gap.voltage_pu < 1e-5, gap.power_kw < 1e-3, gap.loading_percent < 0.01) == (
+        1,
+        True,
+        True,
+        True,
+    )
+
+
+def test_the_check_sees_a_wrong_source_impedance():
+    net = street("aaaaab")
+    weak_source(net)
+    network = three_phase(net)
+    network.source_admittance[0] *= 2
+    grid = FeederGrid(Wiring(network, (), Ports.at(np.array([7]), 0)))
+    assert pandapower_gap(net, grid, Cases(np.zeros((0, 1)), np.zeros((2, 1)))).voltage_pu > 1e-4
+
+
+@pytest.mark.parametrize(("group", "ohm"), [("Dyn", 0.05), ("YNyn", 0.05 * (20 / 0.4) ** 2)])
+def test_a_neutral_resistor_drops_the_voltage_by_its_current(group, ohm):
+    net, voltage_pu = street("aaaaaa"), []
+    net.asymmetric_load["scaling"] = 0.01
+    for resistor_ohm in (0, ohm):
+        net.trafo = net.trafo.assign(vector_group=group, shift_degree=0.0, rn_ohm=resistor_ohm)
+        network = three_phase(net)
+        voltage_pu.append(by_bus_pu(network, scaled_flow(network, [1]).state, [1])[0, 0])
+    assert voltage_pu[0] - voltage_pu[1] == pytest.approx(0.05 * 180 / (400**2 / 3), rel=0.01)
+
+
 def test_typical_values_are_named_and_given_ones_are_not():
     assert zero_sequence_warnings(open_network("ieee_european_lv_asymmetric"), 4) == []
     lines, trafos = zero_sequence_warnings(village(), 3)
@@ -128,7 +177,7 @@ def test_typical_values_are_named_and_given_ones_are_not():
         ("trafo", {"vk0_percent": 1.0, "vkr0_percent": 2.0}, "trafo 0: vkr0_percent is above"),
         ("line", {"r0_ohm_per_km": "0,8"}, "r0_ohm_per_km must be a number"),
         ("load", {"const_z_p_percent": 10.0}, "a load that depends on voltage is not supported in a three-phase"),
-        ("asymmetric_load", {"type": "delta"}, "asymmetric_load 0: a delta"),
+        ("asymmetric_load", {"type": "delta"}, "asymmetric_load 0: a connection in delta"),
         ("gen", {"in_service": True}, "gen 0: a generator that controls voltage"),
     ],
 )

@@ -111,3 +111,31 @@ def test_split_leaves_a_meshed_island_whole_and_cuts_the_other(scene):
     assert warned(results, f"stays one feeder: {whole!r}")
     assert len(results.summary["feeders"]) > 2
     assert_allclose(results.buses.groupby("bus").voltage_pu.first(), runpp(trial).res_bus.vm_pu.sort_index(), atol=1e-6)
+
+
+def charge_three_cars(scene, net, bus, *, power_kw):
+    arrival, departure = (local(time).isoformat() for time in ("2025-06-03 08:00", "2025-06-03 22:00"))
+    scene.cars(*[(arrival, departure, 3 * power_kw, power_kw, departure, 3 * power_kw)] * 3)
+    results = scene.run(GARAGE | {"bus": bus}, net=net, forecast="perfect", **ARBITRAGE)
+    assert results.feeders.uncontrolled_max_loading_percent.max() > 110
+    assert results.feeders.max_loading_percent.max() < 100.01
+    assert results.summary["cars"]["short"] == 0
+
+
+def test_control_keeps_a_thin_tie_that_carries_a_thousandth_of_the_cars_power(scene):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, [20, 20, 0.4, 0.4])
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 3.5, 0.2, 0.12, 0, 0.4)
+    pp.create_transformers_from_parameters(net, [0, 1], [2, 3], 0.4, 20, 0.4, 1, 4, 0, 0)
+    pp.create_line_from_parameters(net, 2, 3, 0.2, 0.32, 0.08, 0, 0.1)
+    pp.create_load(net, 3, 0.28)
+    charge_three_cars(scene, net, 1, power_kw=3000)
+
+
+def test_control_counts_the_current_that_circulates_between_transformers_of_unequal_ratio(scene):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, [20, 0.4])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformers_from_parameters(net, [0, 0], [1, 1], 0.1, 20, np.array([0.4, 0.415]), 1, 4, 0, 0)
+    charge_three_cars(scene, net, 1, power_kw=70)

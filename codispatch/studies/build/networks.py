@@ -91,9 +91,9 @@ def _hold_taps(diagnostics: Diagnostics, net: PandapowerNet) -> None:
     if held := saved_tap_controllers(net).index.tolist():
         net.controller.loc[held, "in_service"] = False
         diagnostics.warnings.append(
-            f"{named('controller', held)}: each tap stays at its tap_pos, since `limits` name feeders of a `split`, and "
-            "an island with a tap controller cannot be split. To run it, remove `split` and put those limits on whole "
-            "islands or on groups."
+            f"{named('controller', held)}: each tap stays at its tap_pos, since `limits` name feeders of a `split`, "
+            "and an island with a tap controller cannot be split. To run it, remove `split` and put those limits on "
+            "whole islands or on groups."
         )
 
 
@@ -145,7 +145,8 @@ def _checked_network(
     at_peak = nominal_consumption(net, peak_scaling) if profiles else consumption
     set_power_aside(net, profiled)
     _zero_driven_rows(net, profiles)
-    islands = split_islands(net, overrides, network.zero_sequence_ratio if network.phases == 3 else None)
+    zero_sequence_ratio = network.zero_sequence_ratio if network.phases == 3 else None
+    islands = split_islands(net, overrides, zero_sequence_ratio, to_be_cut=_needs_split(diagnostics.study))
     if faults := [fault for island in islands for fault in oversize_faults(island.network, at_peak)]:
         raise InputError(*faults)
     supplied = {bus for island in islands for bus in island.network.node_of_bus}
@@ -299,7 +300,7 @@ class Split:
     def warnings(self) -> list[str]:
         """A warning that names the islands which stay whole, if there are any."""
         whole = [repr(name) for name, cut in zip(self.grid.names, self.cuts, strict=True) if cut is None]
-        cause = "`split` cuts only radial, balanced networks without tap control, generators or voltage-dependent loads"
+        cause = "`split` cuts only radial, balanced networks with one slack, fixed taps and loads of constant power"
         return [f"{cause}. So each of these stays one feeder: {listed(whole)}."] if whole else []
 
     def in_use(self, assemblies: Sequence[Assembly]) -> tuple[StudyGrid, list[Assembly], list[Trunk | None]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from codispatch.model.errors import InputError
 from codispatch.model.group_members import charger_pattern
+from codispatch.model.limits import MOST_LOW_VOLTAGE_KV
 from codispatch.model.schema.devices import LOAD_BUSES, AnyEntry, ChargersEntry
 from codispatch.model.schema.extensions import Device, built_in_key
 from codispatch.model.schema.networks import SEPARATOR, as_networks
@@ -15,8 +16,6 @@ from codispatch.studies.build.buses import Buses, StudyGrid
 from codispatch.studies.build.diagnostics import Diagnostics
 from codispatch.studies.build.limits import groups_by_phase
 from codispatch.studies.build.series import charging_log
-
-_MOST_LOW_VOLTAGE_KV = 1
 
 
 def names_a_phase(entry: AnyEntry | Device) -> bool:
@@ -69,7 +68,7 @@ def phase_warnings(diagnostics: Diagnostics, grid: StudyGrid, index: int, buses:
                 f"third of that power on each phase{', and only the limits of groups see the phase' * is_limited}. "
                 "The worst phase's voltage and current are understated. Set the network's `phases: 3` to see them."
             )
-        elif (level_kv := grid.net_at(net).bus.vn_kv[on_net.bus].max()) > _MOST_LOW_VOLTAGE_KV:
+        elif (level_kv := grid.net_at(net).bus.vn_kv[on_net.bus].max()) > MOST_LOW_VOLTAGE_KV:
             yield (
                 f"{entry.name!r} is on one phase at a bus of {level_kv:g} kV, and so counts as connected between that "
                 f"phase and earth. If it stands behind a transformer that {grid.called(net)} leaves out, set the "

@@ -95,7 +95,7 @@ def feeder_rows(feeder: Feeder, assembly: Assembly, steps: Timeline, planned: Ar
     profile_kw = per_level_kw * [bool(allocation.table) for allocation in feeder.wiring.allocations]
     network = feeder.wiring.network
     network_kw = network.load_kva.real.sum() + (ticks.levels * profile_kw).sum(axis=1)
-    if isinstance(network, NodalNetwork) and network.load_shares is not None:  # Its loads depend on the voltage.
+    if isinstance(network, NodalNetwork) and network.zip_shares is not None:  # Its loads depend on the voltage.
         devices_kw = (ticks.levels * (per_level_kw - profile_kw)).sum(axis=1) + ticks.point[:, : len(role)].sum(axis=1)
         network_kw = batch.flows.import_kva.real - batch.flows.loss_kw - devices_kw
     return {

@@ -18,6 +18,7 @@ from codispatch.studies.build.prepare import Prepared
 from codispatch.studies.results.scores import too_small
 
 _NOTABLE_GAP = 1e-3
+_AGREEMENT_PERCENT = 0.1
 
 
 def failure_warnings(prepared: Prepared, failures: Mapping[int, Failure]) -> Iterator[str]:
@@ -179,9 +180,11 @@ def grid_warnings(
             worst.append(f"group {row.group} {amount}")
         yield f"A limit was broken at {broken} of {len(rows)} steps. The worst: {'; '.join(worst)}."
     if validation.gap.unchecked:
-        yield f"pandapower did not converge on {validation.gap.unchecked} of the load flows that it was to check."
+        yield f"pandapower could not solve {validation.gap.unchecked} of the load flows that it was to check."
     if not agrees_with_pandapower(validation.gap.power_kw, validation.gap.voltage_pu, feeder.wiring.network.phases):
         yield (
             f"The load flow differs from pandapower's by up to {validation.gap.power_kw:.3g} kW and "
             f"{validation.gap.voltage_pu:.2g} pu. Treat these results with care."
         )
+    elif validation.gap.loading_percent > _AGREEMENT_PERCENT:
+        yield f"A loading differs from pandapower's by {validation.gap.loading_percent:.2g} % of its branch's rating."

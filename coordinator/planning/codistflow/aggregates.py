@@ -18,7 +18,7 @@ from codispatch.coordinator.planning.codistflow.planner import CoDistFlow
 from codispatch.coordinator.planning.loss_correction import Linearise, idle_load_flow
 from codispatch.model.arrays import FloatArray, IntArray, ratio, sum_by
 from codispatch.model.flexibility import Flexibility
-from codispatch.model.grid_model import GridModel, Sensitivity
+from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest, Schedule
 from codispatch.model.ports import NONE, Ports
 from codispatch.model.reference_trajectory import ReferenceTrajectory, Reserve
@@ -60,7 +60,8 @@ def _zones_of(idle: GridModel, low_kw: FloatArray, high_kw: FloatArray, max_zone
     can pass none, there is one zone.
     """
     limits = LinearisedLimits.of_network(idle)
-    excess_kw = np.maximum(limits.excess_kw(low_kw), limits.excess_kw(high_kw)).max(axis=1, initial=0)
+    swing_kw = np.einsum("km,mt->kt", np.abs(limits.share), high_kw - low_kw) / 2
+    excess_kw = (limits.excess_kw((low_kw + high_kw) / 2) + swing_kw).max(axis=1, initial=0)
     if idle.ports < 2 or not excess_kw.any():
         return np.zeros(idle.ports, dtype=np.int64)
     features = (np.sqrt(excess_kw)[:, None] * limits.share)[excess_kw > 0].T
@@ -105,7 +106,7 @@ def _linearise_aggregates(linearise: Linearise, allocation: FloatArray) -> Linea
     def of_aggregates(levels: FloatArray, point: FloatArray) -> GridModel:
         grid = linearise(levels, np.einsum("ma,ac->mc", allocation_pq, point))
         per_aggregate = np.einsum("rm,ma->ra", grid.sensitivity.values, allocation_pq)
-        return replace(grid, point=point, sensitivity=Sensitivity(per_aggregate, grid.sensitivity.flows))
+        return replace(grid, point=point, sensitivity=replace(grid.sensitivity, values=per_aggregate))
 
     return of_aggregates
 
