@@ -42,7 +42,8 @@ def test_it_does_on_other_feeders_and_would_not_without_marginal_losses(kind, pl
     cases = [random_case(seed, planner, **KINDS[kind]) for seed in range(2, 6)]
     for case in cases:
         assert_ac_optimal(case, planner)
-    assert max(excess_cost(case, planner, ignore_losses=True)[0] for case in cases) > TARGET
+    if kind != "demand charge":  # That flattens the import by itself.
+        assert max(excess_cost(case, planner, ignore_losses=True)[0] for case in cases) > TARGET
 
 
 @pytest.mark.parametrize("planner", OPTIONS)

@@ -32,7 +32,8 @@ FEEDERS = 200
 
 @pytest.fixture(scope="module")
 def networks():
-    return [split_islands(random_radial(seed, 8))[0].network for seed in range(20)]
+    """They are for the sweep, even where parallel transformers have unequal ratios."""
+    return [split_islands(random_radial(seed, 8), to_be_cut=True)[0].network for seed in range(20)]
 
 
 def random_round(networks, seed):
