@@ -22,6 +22,7 @@ def cars_kw(tmp_path, forecast, **tariff):
         devices=[{"kind": "chargers", "name": "depot", "bus": 3, "sessions": {"file": str(tmp_path / "cars.csv")}}],
         tariff={"import_per_kwh": 0.3} | tariff,
         forecast=forecast,
+        placement="inline",
     )
     results = codispatch.run(study)
     return results.feeders.fleet_kw.to_numpy(), results.summary["mismatch_kwh"]
