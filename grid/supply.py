@@ -8,6 +8,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from codispatch.grid.library import PandapowerNet
 from codispatch.grid.network import Network
+from codispatch.grid.radial_network import RadialNetwork
 from codispatch.grid.solver import load_flow_of
 from codispatch.grid.unsupported import connections, in_service, listed, named
 from codispatch.grid.wiring import Unsupplied
@@ -23,12 +24,12 @@ def nominal_consumption(net: PandapowerNet, factors: Mapping[str, pd.Series]) ->
     `factors` multiply the power of some rows, by table.
     """
     tables = []
-    for table in ("load", "motor", "storage", "sgen", "gen", "asymmetric_load", "asymmetric_sgen"):
+    for table in ("load", "motor", "storage", "sgen", "gen", "ward", "xward", "asymmetric_load", "asymmetric_sgen"):
         rows = in_service(net, table)
-        power_mw = rows.filter(regex="^p(_[abc])?_mw$").sum(axis=1)
+        power_mw = rows.filter(regex="^p(_[abc]|s)?_mw$").sum(axis=1)
         if table == "motor":
             power_mw = rows.pn_mech_mw * rows.loading_percent / rows.efficiency_percent
-        factor = rows.scaling * (factors[table].reindex(rows.index, fill_value=1) if table in factors else 1)
+        factor = rows.get("scaling", 1) * (factors[table].reindex(rows.index, fill_value=1) if table in factors else 1)
         sign = -1 if table.endswith("gen") else 1
         columns = {"bus": rows.bus.to_numpy(int), "power_kw": sign * 1000 * (power_mw * factor).to_numpy(float)}
         tables.append(pd.DataFrame(columns, index=[f"{table} {index}" for index in rows.index]))
@@ -61,6 +62,20 @@ def oversize_faults(network: Network, consumption: pd.DataFrame) -> list[str]:
     return [
         f"{listed(largest.index)}: {flow_kw[worst] / 1000:,.6g} MW would flow through {branch}, over {_BEYOND_DOUBT} "
         "times what the network can carry. Give p_mw in MW, not in kW, or correct the ratings and impedances."
+    ]
+
+
+def circulation_warnings(network: Network) -> list[str]:
+    """Name the branch that is overloaded most without any load, if there is one in a network that may have loops."""
+    if isinstance(network, RadialNetwork):
+        return []
+    loading = network.loading(load_flow_of(network).solve(np.zeros((2, len(network.load_kva), 1))).state)[:, 0]
+    if not (loading > 1).any():
+        return []
+    return [
+        f"Even without any load, {network.elements.name[np.argmax(loading)]} carries {100 * loading.max():,.0f} % of "
+        "its rating. Check the transformers' shift_degree and taps around each loop, and the vm_pu and va_degree of "
+        "the slacks and generators."
     ]
 
 

@@ -78,6 +78,8 @@ def _controllers_of(net: PandapowerNet, saved: Any) -> Iterator[TapController]:
     bands_pu = [np.resize(pd.to_numeric(np.ravel(pu), errors="coerce"), len(indices)).astype(float) for pu in voltages]
     rows = in_service(net, table)
     for index, low_pu, high_pu in zip(indices.tolist(), *bands_pu, strict=True):
+        if index not in net[table].index:
+            raise InputError(f"there is no {table} {index}. Remove the controller.")
         if index not in rows.index or rows.at[index, f"{saved.side}_bus"] not in net.bus.index:  # Faulty elsewhere.
             continue
         row = rows.loc[index].reindex([*_TAP_NUMBERS, *_TAP_WORDS, f"{saved.side}_bus"])

@@ -39,7 +39,10 @@ def three_phase_faults(net: PandapowerNet) -> Iterator[str]:
     is_dependent = loads.filter(regex="^const_[zi]_").fillna(0).ne(0).any(axis=1)
     is_dependent &= bool(net.user_pf_options.get("voltage_depend_loads", True))
     group = _vector_group(trafos)
-    is_low_voltage = trafos.vn_lv_kv <= MOST_LOW_VOLTAGE_KV
+    is_known = group.str.fullmatch("(d|yn?|zn?){2}").astype(bool)
+    if not is_known.all():
+        yield f"{named('trafo', trafos.index[~is_known])}: the vector_group is unknown. Write it as in Dyn5 or YNyn0."
+    is_low_voltage = is_known & (trafos.vn_lv_kv <= MOST_LOW_VOLTAGE_KV)
     refused = [(table, in_service(net, table).index, what) for table, what in _BALANCED_ONLY.items()]
     refused += [(table, _in_delta(net, table), "a connection in delta") for table in ASYMMETRIC_SIGN]
     refused += [
@@ -72,7 +75,7 @@ def zero_sequence_warnings(net: PandapowerNet, ratio: float) -> list[str]:
     warnings = []
     if len(rows := lines.index[_lacks_zero_sequence(lines)]):
         warnings.append(
-            f"There is no r0_ohm_per_km and x0_ohm_per_km for {named('line', rows)}. The zero-sequence impedance is "
+            f"r0_ohm_per_km or x0_ohm_per_km is missing for {named('line', rows)}. The zero-sequence impedance is "
             f"taken as {ratio:g} times the positive-sequence one, which the network's `zero_sequence_ratio` changes."
         )
     if len(rows := trafos.index[~(numbers_of(trafos, "vk0_percent") > 0)]):

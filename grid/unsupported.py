@@ -123,3 +123,15 @@ def idle_tap_warnings(net: PandapowerNet) -> list[str]:
                 f"{idle.max():g} %."
             )
     return warnings
+
+
+def reactive_limit_warnings(net: PandapowerNet) -> list[str]:
+    """Name the generators that control voltage and have limits on their reactive power, which nothing keeps."""
+    generators = in_service(net, "gen")
+    is_limited = numbers_of(generators, "min_q_mvar").notna() | numbers_of(generators, "max_q_mvar").notna()
+    if not is_limited.any():
+        return []
+    return [
+        f"{named('gen', generators.index[is_limited])}: the voltage is held whatever reactive power that takes, as in "
+        "a plain runpp, so min_q_mvar and max_q_mvar may be passed. For a fixed reactive power, use an sgen."
+    ]

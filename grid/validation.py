@@ -1,11 +1,10 @@
 """Check our load flow against pandapower's, on the user's own tables."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower
-import pandas as pd
 
 from codispatch.grid.feeder_grid import FeederGrid
 from codispatch.grid.library import PandapowerNet, quiet_pandapower
@@ -14,7 +13,7 @@ from codispatch.grid.nodal_network import NodalNetwork
 from codispatch.grid.subnet import part_in_service, subnet
 from codispatch.grid.unbalanced import ASYMMETRIC_SIGN, is_unbalanced, source_impedance, with_zero_sequence
 from codispatch.grid.wiring import Cases, Flows, LoadFlowMismatch
-from codispatch.model.arrays import ComplexArray, IntArray
+from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
 from codispatch.model.grid_model import GridState
 from codispatch.model.ports import ALL_PHASES, phase_share
 
@@ -23,6 +22,7 @@ _ALL_UP_TO_BUS_CASES = 20_000
 _SAMPLE = 40
 MOST_ISLANDS_SAMPLED = 20
 _LEAST_REACTANCE = 1e-9
+_LOADED = ("line", "trafo", "trafo3w")  # The tables whose loading is compared.
 _THREE_PHASE_SIGN = {"load": 1, "sgen": -1} | ASYMMETRIC_SIGN  # The tables that `runpp_3ph` reads.
 
 
@@ -51,38 +51,44 @@ def pandapower_gap(net: PandapowerNet, grid: FeederGrid, cases: Cases) -> LoadFl
     buses = list(network.node_of_bus)
     voltages = network.voltages_of(network.nodes(np.array(buses)))
     ours = grid.solve(cases).state
-    our_percent = pd.DataFrame(100 * grid.loading(cases), network.elements.name).groupby(level=0).first()
+    our_pu, our_percent = ours.voltage_pu[voltages], 100 * grid.loading(cases)
     device_buses, device_kva = _device_kva(grid, cases, ours)
     gaps = []
     with quiet_pandapower():
         net = part_in_service(subnet(net, buses))
-        beyond = net.bus.index.difference(buses)
+        own_rows, other_rows = (net.bus.index.get_indexer(part) for part in (buses, net.bus.index.difference(buses)))
         # pandapower starts from a DC load flow, which divides by the reactance.
         for table, column in (("line", "x_ohm_per_km"), ("impedance", "xft_pu"), ("impedance", "xtf_pu")):
             net[table][column] = net[table][column].replace(0, _LEAST_REACTANCE)
         check = (_ThreePhaseCheck if network.phases == 3 else _BalancedCheck)(net, grid, device_buses)
+        their_row, our_row = _branch_rows(check.net, network)
         for case in range(cases.point.shape[1]):
             _set_tables(check.net, grid, cases.take(np.array([case])))
             try:
-                import_mva, voltage_pu = check.run(device_kva[:, :, case] / 1000)
+                import_mva, voltage_pu, loading_percent = check.run(device_kva[:, :, case] / 1000)
             except Exception:  # Beside not converging, it raises whatever a network that it cannot solve may cause.
                 continue
             gap_kva = ours.import_kva[case] - 1000 * import_mva
-            gap_pu = np.abs(ours.voltage_pu[voltages, case].T - voltage_pu.loc[buses].to_numpy()).max()
-            gap_pu = np.max([gap_pu, *voltage_pu.loc[beyond].max(axis=1).dropna()])
-            gap_percent = (our_percent[case] - _loading_percent(check.net, network.phases)).abs().dropna()
-            gaps.append([np.max(np.abs([gap_kva.real, gap_kva.imag])), gap_pu, np.max([0, *gap_percent])])
+            gap_pu = np.append(our_pu[:, :, case].T - voltage_pu[own_rows], np.nan_to_num(voltage_pu[other_rows]))
+            gap_percent = np.nan_to_num(our_percent[our_row, case] - loading_percent[their_row])
+            gaps.append([np.abs(gap).max(initial=0) for gap in ([gap_kva.real, gap_kva.imag], gap_pu, gap_percent)])
     largest = np.reshape(gaps, (-1, 3)).max(axis=0, initial=0).tolist()
     return LoadFlowMismatch(len(gaps), cases.point.shape[1] - len(gaps), *largest)
 
 
-def _loading_percent(net: PandapowerNet, phases: int) -> pd.Series:
-    """Return pandapower's loading of each line and transformer, by its name."""
-    results = {table: net[f"res_{table}" + "_3ph" * (phases == 3)] for table in ("line", "trafo")}
-    if phases == 1:
-        results["trafo3w"] = net.res_trafo3w
-    by_name = {f"{table} {i}": value for table, rows in results.items() for i, value in rows.loading_percent.items()}
-    return pd.Series(by_name, dtype=float)
+def _branch_rows(net: PandapowerNet, network: Network) -> tuple[IntArray, IntArray]:
+    """Return the rows of the lines and transformers that both sides have: in `_LOADED` end to end, and in ours."""
+    names = np.array([f"{table} {index}" for table in _LOADED for index in net[table].index], dtype=str)
+    _, theirs, ours = np.intersect1d(names, network.elements.name, return_indices=True)
+    return theirs, ours
+
+
+class _Result(NamedTuple):
+    """pandapower's result for one case, in the order of its tables."""
+
+    import_mva: complex
+    voltage_pu: FloatArray  # (buses, phases)
+    loading_percent: FloatArray  # of the tables in `_LOADED`, end to end
 
 
 class _BalancedCheck:
@@ -90,20 +96,27 @@ class _BalancedCheck:
 
     def __init__(self, net: PandapowerNet, grid: FeederGrid, device_buses: IntArray) -> None:
         self.net = net
-        self._at_slacks = _slack_buses(grid.wiring.network)
-        self._added = pandapower.create_storages(net, device_buses, 0.0, 0.0) if len(device_buses) else []
+        self._at_slacks = net.gen.bus.isin(_slack_buses(grid.wiring.network)).to_numpy()
+        self._own_mva = (net.storage.p_mw + 1j * net.storage.q_mvar).to_numpy(complex)
+        if len(device_buses):
+            pandapower.create_storages(net, device_buses, 0.0, 0.0)
         # Phase shifts change no flow in a radial network, and without them a flat start works.
         is_radial = not isinstance(grid.wiring.network, NodalNetwork)
         self._options: dict[str, Any] = {"calculate_voltage_angles": False, "init": "flat"} if is_radial else {}
 
-    def run(self, device_mva: ComplexArray) -> tuple[complex, pd.DataFrame]:
-        """Return the import and each bus's voltage, for the devices' power, shape (1, buses)."""
+    def run(self, device_mva: ComplexArray) -> _Result:
+        """Solve for the devices' power, shape (1, buses)."""
         net = self.net
-        net.storage.loc[self._added, ["p_mw", "q_mvar"]] = np.column_stack([device_mva[0].real, device_mva[0].imag])
+        storage_mva = np.append(self._own_mva, device_mva)
+        net.storage["p_mw"], net.storage["q_mvar"] = storage_mva.real, storage_mva.imag
         pandapower.runpp(net, max_iteration=30, **self._options)
         # A generator on a slack's busbar gets a part of its reactive power.
-        shared_mvar = net.res_gen.q_mvar[net.gen.bus.isin(self._at_slacks)].sum()
-        return complex(*net.res_ext_grid[["p_mw", "q_mvar"]].sum()) + 1j * shared_mvar, net.res_bus[["vm_pu"]]
+        reactive_mvar = np.append(net.res_ext_grid.q_mvar, net.res_gen.q_mvar.to_numpy()[self._at_slacks]).sum()
+        return _Result(
+            import_mva=complex(net.res_ext_grid.p_mw.to_numpy().sum(), reactive_mvar),
+            voltage_pu=net.res_bus.vm_pu.to_numpy()[:, None],
+            loading_percent=np.concatenate([net[f"res_{table}"].loading_percent.to_numpy(float) for table in _LOADED]),
+        )
 
 
 class _ThreePhaseCheck:
@@ -141,8 +154,8 @@ class _ThreePhaseCheck:
                 net.line.loc[line, end] = pandapower.create_bus(net, net.bus.vn_kv[bus])
                 net.switch = net.switch[(net.switch.et != "l") | (net.switch.element != line) | (net.switch.bus != bus)]
 
-    def run(self, device_mva: ComplexArray) -> tuple[complex, pd.DataFrame]:
-        """Return the import and each bus's three voltages, for the devices' power, shape (3, buses)."""
+    def run(self, device_mva: ComplexArray) -> _Result:
+        """Solve for the devices' power, shape (3, buses)."""
         net = self.net
         active, reactive = [f"p_{phase}_mw" for phase in "abc"], [f"q_{phase}_mvar" for phase in "abc"]
         net.asymmetric_load.loc[self._added, active + reactive] = np.vstack([device_mva.real, device_mva.imag]).T
@@ -157,7 +170,13 @@ class _ThreePhaseCheck:
             rows = net[table][net[table].bus.isin(self._at_slacks)]
             totals = (rows.filter(regex=power).sum(axis=1) @ rows.scaling for power in ("^p_(._)?mw$", "^q_(._)?mvar$"))
             import_mva += sign * complex(*totals)
-        return import_mva, net.res_bus_3ph[[f"vm_{phase}_pu" for phase in "abc"]]
+        return _Result(
+            import_mva=import_mva,
+            voltage_pu=net.res_bus_3ph[[f"vm_{phase}_pu" for phase in "abc"]].to_numpy(),
+            loading_percent=np.append(net.res_line_3ph.loading_percent, net.res_trafo_3ph.loading_percent).astype(
+                float
+            ),
+        )
 
 
 def _slack_buses(network: Network, but_not: Sequence[int] = ()) -> list[int]:
@@ -188,13 +207,19 @@ def _move_sources_behind_lines(net: PandapowerNet) -> list[int]:
 
 def _set_tables(net: PandapowerNet, grid: FeederGrid, case: Cases) -> None:
     """Write one case's profile levels and tap positions into the tables."""
+    scaling = {}
     for allocation, level in zip(grid.wiring.allocations, case.levels[:, 0], strict=True):
         if allocation.rows is not None:
-            net[allocation.table].loc[allocation.rows, "scaling"] = level
+            table = net[allocation.table]
+            if allocation.table not in scaling:
+                scaling[allocation.table] = table.scaling.to_numpy(float, copy=True)
+            scaling[allocation.table][table.index.get_indexer(allocation.rows)] = level
+    for name, column in scaling.items():
+        net[name]["scaling"] = column
     if (changers := grid.wiring.network.tap_changers) and case.taps is not None:
         for name, position in zip(changers.name, changers.table_position + case.taps[:, 0], strict=True):
-            table, index = name.split()
-            net[table].loc[int(index), "tap_pos"] = position
+            kind, index = name.split()
+            net[kind].loc[int(index), "tap_pos"] = position
 
 
 def _device_kva(grid: FeederGrid, cases: Cases, ours: GridState) -> tuple[IntArray, ComplexArray]:

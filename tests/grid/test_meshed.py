@@ -13,6 +13,8 @@ from codispatch.grid.library import open_network
 from codispatch.grid.nodal_network import NodalNetwork
 from codispatch.grid.options import option_faults
 from codispatch.grid.radial_network import RadialNetwork
+from codispatch.grid.supply import circulation_warnings
+from codispatch.grid.unsupported import reactive_limit_warnings
 from codispatch.grid.validation import pandapower_gap
 from codispatch.grid.wiring import BusAllocation, Cases, Wiring
 from codispatch.model.ports import Ports
@@ -25,6 +27,7 @@ def test_agrees_with_every_switch_closed(name):
     net.switch["closed"] = True
     (network,) = assert_agrees_with_pandapower(net)
     assert isinstance(network, NodalNetwork)
+    assert not circulation_warnings(network)
 
 
 @pytest.mark.parametrize("name", ["example_simple", "example_multivoltage", "cigre_hv", "case118"])
@@ -67,8 +70,9 @@ def test_parallel_transformers_with_different_shifts_drive_a_current_around(shif
     low = pp.create_bus(net, 0.4)
     for shift in (shift_degree - 5, shift_degree):
         pp.create_transformer_from_parameters(net, 3, low, 0.4, 20, 0.4, 1, 4, 0, 0, shift_degree=shift)
-    assert_agrees_with_pandapower(net)
-    assert runpp(net).res_trafo.loading_percent.min() > 50
+    (network,) = assert_agrees_with_pandapower(net)
+    (warning,) = circulation_warnings(network)
+    assert warning.startswith("Even without any load, trafo")
 
 
 def test_a_three_winding_transformer_and_a_ward_stay_with_the_sweep():
@@ -193,6 +197,13 @@ def test_a_generator_behind_no_reactance_diverges_without_an_error():
     net.line[["x_ohm_per_km", "c_nf_per_km"]] = 0.0
     pp.create_gen(net, 3, 0.1, 1.0)
     assert not scaled_flow(split_islands(net)[0].network, [1]).converged.any()
+
+
+def test_reactive_limits_that_nothing_keeps_are_pointed_out():
+    net = chain()
+    pp.create_gen(net, 2, 0.1)
+    pp.create_gen(net, 3, 0.1, max_q_mvar=0.05)
+    assert reactive_limit_warnings(net)[0].startswith("gen 1: ")
 
 
 def test_the_check_sees_a_wrong_rating():

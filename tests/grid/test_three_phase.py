@@ -172,6 +172,7 @@ def test_typical_values_are_named_and_given_ones_are_not():
 @pytest.mark.parametrize(
     ("table", "columns", "named"),
     [
+        ("trafo", {"vector_group": "foo"}, "trafo 0: the vector_group is unknown"),
         ("trafo", {"vector_group": "Yy0"}, "trafo 0: a low-voltage winding without a neutral"),
         ("trafo", {"vector_group": "Yyn0"}, "trafo 0: the zero-sequence impedance of a Yyn"),
         ("trafo", {"vk0_percent": 1.0, "vkr0_percent": 2.0}, "trafo 0: vkr0_percent is above"),

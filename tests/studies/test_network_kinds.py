@@ -1,5 +1,6 @@
 """Whole runs on meshed and tap-controlled networks, against pandapower's own load flows and controllers."""
 
+import shutil
 from copy import deepcopy
 
 import numpy as np
@@ -7,9 +8,11 @@ import pandapower as pp
 import pytest
 from numpy.testing import assert_allclose
 from pandapower.control import DiscreteTapControl
+from playwright.sync_api import sync_playwright
 
 import codispatch
 from codispatch.grid.library import open_network
+from tests.live.peers import require
 from tests.networks import chain, runpp, street
 from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_same_results, battery, local, warned
 from tests.studies.storage.test_resume import finish, stop
@@ -53,6 +56,19 @@ def test_taps_move_through_a_day_as_in_pandapowers_time_series(scene):
     assert taps.uncontrolled_tap_pos.tolist() == idle.taps.tap_pos.tolist() != taps.tap_pos.tolist()
     held = scene.run(*DEVICES[:2], network={"source": "grid.json", "ignore_controllers": True}, step="1h")
     assert held.taps is None
+
+
+@pytest.mark.slow
+def test_the_report_tells_of_the_taps_and_its_script_runs(scene, tmp_path):
+    taps = scene.run(*DEVICES, net=regulated_street(), out=tmp_path / "out", **ARBITRAGE).taps
+    errors = []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=require(shutil.which("chromium"), "Chromium")).new_page()
+        page.on("pageerror", lambda error: errors.append(error))
+        page.goto((tmp_path / "out" / "report.html").as_uri())
+        assert f"Its moves: {taps.tap_pos.diff().abs().sum():g} with control" in page.inner_text("#elements")
+        assert page.locator(".tip").count() == page.locator("[data-readout]").count() < page.locator(".plot").count()
+    assert not errors
 
 
 def test_limits_on_the_feeders_of_a_split_hold_the_taps_and_say_so(scene):

@@ -15,7 +15,7 @@ from codispatch.report.plots import time_series
 from codispatch.report.run import page
 
 REPORT = "report.html"
-_OPTIONAL_TABLES = ("ticks", "circuits", "groups")
+_OPTIONAL_TABLES = ("ticks", "circuits", "groups", "taps")
 
 
 def pages(results: Results) -> Iterator[tuple[str, str]]:

@@ -1,5 +1,5 @@
 // Shows the values under the pointer. Labels may hold users' text, so they only ever go into textContent.
-for (const plot of document.querySelectorAll(".plot")) {
+for (const plot of document.querySelectorAll(".plot[data-readout]")) {
   const data = JSON.parse(plot.dataset.readout);
   const add = (className) => plot.appendChild(Object.assign(document.createElement("div"), { className }));
   const [cursor, tip] = [add("cursor"), add("tip")];

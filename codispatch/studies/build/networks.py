@@ -17,10 +17,16 @@ from codispatch.grid.library import PandapowerNet, open_network
 from codispatch.grid.options import enforce_generator_limits, option_faults
 from codispatch.grid.partition import Cut, cut_island, trunk_above
 from codispatch.grid.radial_network import RadialNetwork
-from codispatch.grid.supply import nominal_consumption, oversize_faults, total_unsupplied, unsupplied_warning
+from codispatch.grid.supply import (
+    circulation_warnings,
+    nominal_consumption,
+    oversize_faults,
+    total_unsupplied,
+    unsupplied_warning,
+)
 from codispatch.grid.tap_control import saved_tap_controllers
 from codispatch.grid.unbalanced import is_unbalanced, zero_sequence_warnings
-from codispatch.grid.unsupported import idle_tap_warnings, in_service, listed, named, refusals
+from codispatch.grid.unsupported import idle_tap_warnings, in_service, listed, named, reactive_limit_warnings, refusals
 from codispatch.grid.wiring import Trunk, Unsupplied, Wiring
 from codispatch.model.errors import InputError
 from codispatch.model.ports import Ports
@@ -151,7 +157,9 @@ def _checked_network(
         raise InputError(*faults)
     supplied = {bus for island in islands for bus in island.network.node_of_bus}
     cut_off = consumption[~consumption.bus.isin(supplied)]
-    warnings += [*import_warnings(net), *idle_tap_warnings(net), *_phase_warnings(net, network)]
+    warnings += [*import_warnings(net), *idle_tap_warnings(net), *reactive_limit_warnings(net)]
+    warnings += _phase_warnings(net, network)
+    warnings += [warning for island in islands for warning in circulation_warnings(island.network)]
     if not network.is_from_pandapower and not network.is_from_simbench:
         warnings += _slack_bound_warnings(net, limits)
     if len(cut_off):
