@@ -71,7 +71,7 @@ def pandapower_gap(net: PandapowerNet, grid: FeederGrid, cases: Cases) -> LoadFl
 
 
 def _branch_rows(net: PandapowerNet, network: Network) -> tuple[IntArray, IntArray]:
-    """Return the rows of the lines and transformers that both sides have: in `LOADED_TABLES` end to end, and in ours."""
+    """Return the rows of the branches that both sides have: in `LOADED_TABLES` end to end, and in our elements."""
     names = np.array([f"{table} {index}" for table in LOADED_TABLES for index in net[table].index], dtype=str)
     _, theirs, ours = np.intersect1d(names, network.elements.name, return_indices=True)
     return theirs, ours
