@@ -77,8 +77,9 @@ def _build_agents(feeder: Feeder, config: RunConfig, host: Host, *, actor_per_de
 
     def shard_agent(groups: Sequence[Devices]) -> ShardAgent:
         controllers = _controllers(groups, config)
+        devices, by_phase = device_set(groups), feeder.wiring.network.phases > 1
         return ShardAgent(
-            ShardDispatch(device_set(groups), ports, feeder.meter, config.disperse, config.hedging, controllers)
+            ShardDispatch(devices, ports, feeder.meter, config.disperse, config.hedging, controllers, by_phase)
         )
 
     return AgentHandles(

@@ -235,6 +235,7 @@ class ShardDispatch:
     rule: str  # of dispersion
     hedging: Hedging
     controllers: "BatteryControllers | None"
+    by_phase: bool  # whether the network's load flow tells the phases apart
     schedule: tuple[Timeline, Schedule] | None = None  # the active plan's horizon, and the units' schedules on it
     step_targets: tuple[SetPoints, int] | None = None  # see `set_step_targets`
     sent_pilots: SentPilots = field(default_factory=SentPilots.none)
@@ -275,7 +276,9 @@ class ShardDispatch:
         if self.controllers:
             events = self.controllers.observe(reading.telemetry)
             bounds = self.controllers.safe_bounds(bounds)
-        allocator = PilotAllocator(bounds, reading.pilots, self.sent_pilots, tick) if len(reading.pilots) else None
+        allocator = None
+        if len(reading.pilots):
+            allocator = PilotAllocator(bounds, reading.pilots, self.sent_pilots, tick, by_phase=self.by_phase)
         observed = _TickState(
             tick=tick,
             rule=self.rule,
@@ -414,6 +417,23 @@ class ShardDispatch:
         power_kw = start.disperse(command).power_kw
         bounds, sent_pilots = start.pilot_allocator.assign_pilots(start.bounds, power_kw, start.net_ports)
         return self._add(replace(start, bounds=bounds, sent_pilots=sent_pilots, pilot_allocator=None))
+
+    def preview_free_pilots(self, state: int) -> ShardPreview:
+        """Let the cars that were fixed at a pilot draw less, if a limit needs that."""
+        start, allocator = self._states[state], self._states[0].pilot_allocator
+        return self._add(start if allocator is None else replace(start, bounds=allocator.free_to_lower(start.bounds)))
+
+    def preview_lower_pilots(self, state: int, free: int, command: Command | PortCommand) -> tuple[ShardPreview, bool]:
+        """Lower a state's pilots to a command for its `preview_free_pilots`. Also return whether any is lower."""
+        start, allocator = self._states[state], self._states[0].pilot_allocator
+        if allocator is None:
+            return self._add(start), False
+        power_kw = self._states[free].disperse(command).power_kw
+        bounds, sent_pilots = allocator.lower_pilots(start.bounds, start.sent_pilots, power_kw, start.net_ports)
+        lowered = bounds.high_kw < start.bounds.high_kw
+        refused_kw = None if start.refused_kw is None else np.where(lowered, np.nan, start.refused_kw)
+        state_after = replace(start, bounds=bounds, sent_pilots=sent_pilots, refused_kw=refused_kw)
+        return self._add(state_after), bool((sent_pilots.power_kw < start.sent_pilots.power_kw).any())
 
     def preview_refusals(self, state: int, command: Command | PortCommand, fix_all: bool) -> tuple[ShardPreview, bool]:
         """Fix the units that would not follow a command at what they draw. Also return whether there are any.

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from codispatch.agents.handles import FeederView
-from codispatch.agents.runtime.link import Link, ask_each
+from codispatch.agents.runtime.link import Link, ask_each, wait_for
 from codispatch.agents.shard import ShardDispatch, ShardPreview
 from codispatch.coordinator.dispersion.ev_outlook import CarsChoice
 from codispatch.coordinator.tracking.direct import Command, DirectControl, PortCommand, PowerRange
@@ -91,6 +91,17 @@ class FleetState:
     def with_pilots(self, command: Command | PortCommand) -> "FleetState":
         """Return the fleet with the cars that need a discrete pilot fixed at one."""
         return replace(self, previews=self._ask(ShardDispatch.preview_pilots, command))
+
+    def with_free_pilots(self) -> "FleetState":
+        """Return the fleet in which the cars that were fixed at a pilot may draw less, if a limit needs that."""
+        return replace(self, previews=self._ask(ShardDispatch.preview_free_pilots))
+
+    def with_lower_pilots(self, free: "FleetState", command: Command | PortCommand) -> "FleetState | None":
+        """Return the fleet with its pilots lowered to a command for its `with_free_pilots`; None if all stay."""
+        shards = zip(self._shards, self.states, free.states, strict=True)
+        replies = [shard.send(ShardDispatch.preview_lower_pilots, *states, command) for shard, *states in shards]
+        previews, lowered = zip(*wait_for(replies), strict=True)
+        return replace(self, previews=previews) if any(lowered) else None
 
     def with_refusals(self, command: Command | PortCommand, *, fix_all: bool) -> "FleetState | None":
         """Return the fleet with the cars that would not follow a command fixed at what they draw; None if all do."""

@@ -19,7 +19,7 @@ from codispatch.coordinator.tracking.direct import DirectControl, expected_level
 from codispatch.model.arrays import FloatArray
 from codispatch.model.device_protocol import SetPoints
 from codispatch.model.events import Event
-from codispatch.model.limits import VOLTAGE_TOLERANCE_PU
+from codispatch.model.limits import POWER_TOLERANCE_KW, VOLTAGE_TOLERANCE_PU
 from codispatch.model.series import Series
 from codispatch.model.timeline import Timeline
 
@@ -153,17 +153,33 @@ class TickController:
     def _fit_to_chargers(self, observation: Observation, decision: Decision, target_kva: complex) -> Decision:
         """Revise a decision for the pilots that chargers can give, and for the cars that stop drawing.
 
-        Only an ideal controller sees a car stop. The power that this frees first goes to all other units. What the
-        other cars refuse of it then goes to the batteries.
+        Less power on one phase, or at one bus of a ring, can break a limit elsewhere. If the other units cannot make up
+        for that, the safety filter says which pilots to lower. They only ever fall, so this ends.
         """
-        revise = self.active_plan.tracker.revise
-        if decision.fleet.power_range.pending_pilots:
-            decision = revise(observation, decision, decision.fleet.with_pilots(decision.command), target_kva)
+        if not decision.fleet.power_range.pending_pilots:
+            return self._fit_to_refusals(observation, decision, target_kva)
+        accepted_kw = np.maximum(decision.grid.excess_kw(), 0) + POWER_TOLERANCE_KW
+        fleet: FleetState | None = decision.fleet.with_pilots(decision.command)
+        while fleet is not None:
+            decision = self.active_plan.tracker.revise(observation, decision, fleet, target_kva)
+            decision = self._fit_to_refusals(observation, decision, target_kva)
+            if (decision.grid.excess_kw() <= accepted_kw).all():
+                break
+            safe = observation.redispatch(decision, decision.fleet.with_free_pilots())
+            fleet = decision.fleet.with_lower_pilots(safe.fleet, safe.command)
+        return decision
+
+    def _fit_to_refusals(self, observation: Observation, decision: Decision, target_kva: complex) -> Decision:
+        """Revise a decision for the cars that stop drawing, which only an ideal controller sees.
+
+        The power that this frees first goes to all other units. What the other cars refuse of it then goes to the
+        batteries.
+        """
         if observation.is_ideal:
             for fix_all in (False, True):
                 if (fleet := decision.fleet.with_refusals(decision.command, fix_all=fix_all)) is None:
                     break
-                decision = revise(observation, decision, fleet, target_kva)
+                decision = self.active_plan.tracker.revise(observation, decision, fleet, target_kva)
         return decision
 
     def _apply(self, observation: Observation, decision: Decision) -> TickRecord:

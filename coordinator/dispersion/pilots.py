@@ -8,7 +8,7 @@ from codispatch.coordinator.dispersion.rules import urgency_kw
 from codispatch.coordinator.dispersion.step_bounds import StepBounds
 from codispatch.model.arrays import ArrayTable, FloatArray, IntArray, find, look_up
 from codispatch.model.drivers import Pilots
-from codispatch.model.ports import Ports
+from codispatch.model.ports import PHASES, Ports
 from codispatch.model.timeline import HOUR_S, Timeline
 
 _ROUNDING_KW = 1e-9
@@ -51,10 +51,15 @@ def _rounded_up(power_kw: FloatArray, pilots: Pilots) -> FloatArray:
 class PilotAllocator:
     """The choice of discrete pilots for one tick. Discharging stays continuous, since no pilot commands it."""
 
-    def __init__(self, bounds: StepBounds, pilots: Pilots, sent: SentPilots, tick: Timeline) -> None:
+    def __init__(
+        self, bounds: StepBounds, pilots: Pilots, sent: SentPilots, tick: Timeline, *, by_phase: bool = False
+    ) -> None:
+        """With `by_phase`, the network tells the phases apart, so rounding moves no power from one to another."""
+        self._by_phase = by_phase
         self._pilots = pilots
         self._tick = tick
         self._rows = bounds.units.unit.searchsorted(pilots.unit)
+        self._required_kw = bounds.required_kw[self._rows]
         self._before_kw = look_up(sent.unit, sent.power_kw, pilots.unit)
         self._held_until_s = look_up(sent.unit, sent.held_until_s, pilots.unit)
         self._on = self._before_kw > 0
@@ -80,7 +85,7 @@ class PilotAllocator:
     def assign_pilots(self, bounds: StepBounds, power_kw: FloatArray, ports: Ports) -> tuple[StepBounds, SentPilots]:
         """Round the dispersed powers, shape (N,), to pilots. Return the bounds with the cars fixed, and the pilots.
 
-        At no bus do the cars together take more than in `power_kw`.
+        At no bus, or phase of a bus, do the cars together take more than in `power_kw`.
         """
         rows, pilots = self._rows, self._pilots
         wanted_kw = np.maximum(power_kw[rows], 0)
@@ -89,18 +94,49 @@ class PilotAllocator:
         pilot_kw = self._allocate(wanted_kw, high_kw, urgency_kw(bounds)[rows], share, budget_kw)
         if self._tick.step_s <= _SHORT_TICK_S:
             pilot_kw = self._lower_before_raising(pilot_kw, share, budget_kw)
-        switched = (pilot_kw > 0) != self._on
-        held_until_s = np.where(switched, self._tick.start_s + pilots.hold_s, self._held_until_s)
         fixed_kw = power_kw.copy()
         fixed_kw[rows] = np.where(pilot_kw > 0, pilot_kw, np.minimum(power_kw[rows], 0))
         has_pilot = find(pilots.unit, bounds.units.unit)[0]
-        return bounds.fixed_at(has_pilot, fixed_kw), SentPilots(pilots.unit, pilot_kw, held_until_s)
+        return bounds.fixed_at(has_pilot, fixed_kw), self._sent(pilot_kw)
+
+    def free_to_lower(self, fixed: StepBounds) -> StepBounds:
+        """Return bounds in which the cars that were fixed at a pilot may draw less, if a limit needs that."""
+        bounds_kw = fixed.bounds_kw()
+        bounds_kw[0, self._rows] = np.minimum(fixed.high_kw[self._rows], 0)
+        bounds_kw[1, self._rows] = np.clip(self._required_kw, bounds_kw[0, self._rows], fixed.high_kw[self._rows])
+        return fixed.with_bounds(bounds_kw)
+
+    def lower_pilots(
+        self, fixed: StepBounds, sent: SentPilots, power_kw: FloatArray, ports: Ports
+    ) -> tuple[StepBounds, SentPilots]:
+        """Round anew the cars to which `power_kw` gives less than they were fixed at. The others keep their pilots."""
+        rows = self._rows
+        lowered = power_kw[rows] < fixed.high_kw[rows] - _NEGLIGIBLE_KW
+        wanted_kw = np.maximum(power_kw[rows], 0) * lowered
+        share = self._shares(fixed, ports)
+        budget_kw = (share * wanted_kw).sum(axis=1)
+        pilot_kw = self._allocate(wanted_kw, sent.power_kw * lowered, urgency_kw(fixed)[rows], share, budget_kw)
+        fixed_kw = fixed.high_kw.copy()
+        fixed_kw[rows[lowered]] = pilot_kw[lowered]
+        bounds = fixed.fixed_at(fixed_kw != fixed.high_kw, fixed_kw)
+        return bounds, self._sent(np.where(lowered, pilot_kw, sent.power_kw))
+
+    def _sent(self, pilot_kw: FloatArray) -> SentPilots:
+        """Return the record of these pilots, in which a car that they switch on or off starts its hold."""
+        switched = (pilot_kw > 0) != self._on
+        held_until_s = np.where(switched, self._tick.start_s + self._pilots.hold_s, self._held_until_s)
+        return SentPilots(self._pilots.unit, pilot_kw, held_until_s)
+
+    def _shares(self, bounds: StepBounds, ports: Ports) -> FloatArray:
+        """Return the cars' shares in each bus, or each phase of a bus, and then in each limit of a group."""
+        port = bounds.units.port[self._rows]
+        node = (len(PHASES) + 1) * ports.bus[port] + self._by_phase * ports.phase[port]
+        return np.vstack([np.unique(node)[:, None] == node, ports.limits.share[:, port]])
 
     def _budgets(self, bounds: StepBounds, power_kw: FloatArray, ports: Ports) -> tuple[FloatArray, FloatArray]:
-        """Return the cars' shares in each bus and each limit of a group, and the power that they may have there."""
+        """Return the cars' `_shares`, and the power that they may have under each."""
         port, limits = bounds.units.port, ports.limits
-        bus = ports.bus[port[self._rows]]
-        share = np.vstack([np.unique(bus)[:, None] == bus, limits.share[:, port[self._rows]]])
+        share = self._shares(bounds, ports)
         spare_kw = limits.import_kw[:, 0] - (limits.share[:, port] * power_kw).sum(axis=1)
         spare_kw = np.append(np.zeros(len(share) - len(limits)), spare_kw.clip(0))
         return share, (share * np.maximum(power_kw[self._rows], 0)).sum(axis=1) + spare_kw

@@ -5,12 +5,13 @@ network moves active and reactive power between ports. The AC load flow checks t
 they agree. Limits are soft, with prices that rank the aims:
 
     1. the groups' limits
-    2. the limits of the network and of the connection
-    3. required energy
-    4. the margin under the network's limits, for load that is not yet measured
-    5. curtailing no more PV, and not delaying cars that should charge early
-    6. the import that the tracker chose, and then its reactive import
-    7. the tracker's sharing between ports
+    2. the network's limits
+    3. the connection's limits, and the feeder's share of those that it has in common with others
+    4. required energy
+    5. the margin under the network's limits, for load that is not yet measured
+    6. curtailing no more PV, and not delaying cars that should charge early
+    7. the import that the tracker chose, and then its reactive import
+    8. the tracker's sharing between ports
 """
 
 from collections.abc import Callable, Iterator
@@ -31,7 +32,7 @@ from codispatch.model.limits import Connection
 from codispatch.model.ports import Ports
 
 # The prices of the ranks, per kW. Leaving the tracker's sharing costs up to about 1.
-_GROUP, _LIMIT, _REQUIRED_ENERGY, _LIMIT_MARGIN = 3e6, 3e5, 3e3, 1e3
+_GROUP, _LIMIT, _CONNECTION, _REQUIRED_ENERGY, _LIMIT_MARGIN = 3e6, 3e5, 6e3, 3e3, 1e3
 _LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 300.0, 15.0, 2.0
 _TOLERANCE, _LARGEST_TOLERANCE_KW = 1e-6, 0.01  # The first is a share of the power that the ports can move.
 _MARGIN = 5  # The programme aims this many tolerances inside the limits.
@@ -222,7 +223,7 @@ class SafetyFilter:
         for sign, limit_kw in zip((-1, 1), self._band_kw, strict=True):
             hinges += [(_IMPORT, sign * unasked_kva.real), (_REACTIVE_IMPORT, sign * unasked_kva.imag)]
             if np.isfinite(limit_kw):
-                hinges.append((_LIMIT, sign * import_kva.real + (margin_kw - sign * limit_kw) * constant))
+                hinges.append((_CONNECTION, sign * import_kva.real + (margin_kw - sign * limit_kw) * constant))
         for price, kind, rows in self._active_rows(grid):
             for value_kva, sensitivity, bound_kva in zip(rows.value_kva, rows.sensitivity, rows.bound_kva, strict=True):
                 value, bound = affine(value_kva, sensitivity), (bound_kva - margin_kw) * constant

@@ -3,11 +3,13 @@
 On each path of the forecast, go backwards from the horizon's end. The energy to hold before a step is that after it,
 plus what the step needs to stay under the limit, or less what can be recharged under the limit. The reserve is a high
 quantile of that over the paths. PV counts as far as it cannot be curtailed. Under the connection's import limit, the
-cars to come count too, with the constant power that would serve each within its stay.
+cars to come count too, with the constant power that would serve each within its stay. A voltage limit
+needs energy only for what the batteries' reactive power cannot do.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -67,23 +69,31 @@ class LimitReserve:
         for scenario in range(len(request.weights)):
             sized = ports.size_curtailment(curtailment, request.levels[:, scenario])
             np.add.at(curtailable_kw[:, scenario], sized.port, sized.power_max_kw)
-        inner = LinearisedLimits.of_groups_and_network(ports.net_of_load(request.case_levels), idle)
+        net_ports = ports.net_of_load(request.case_levels)
+        inner = LinearisedLimits.of_groups_and_network(net_ports, _with_voltage_support(idle, batteries))
+        as_planned = cache(partial(LinearisedLimits.of_groups_and_network, net_ports, idle))
         curtailable_kw = curtailable_kw.reshape(len(ports), -1)
+
+        def inside_kw(limits: LinearisedLimits, side: int) -> FloatArray:
+            return limits.flow_kw(curtailable_kw) - limits.lowest_kw if side else limits.highest_kw
+
         paths_kw = request.expected(idle.import_kva.real) + errors_kw
         mean_curtailable_kw = request.expected(curtailable_kw.sum(axis=0))
         at_connection = (
             request.tracked_band.import_kw - paths_kw - _paths_of_cars_kw(request),
             request.tracked_band.export_kw + paths_kw + mean_curtailable_kw,
         )
-        inside = inner.highest_kw, inner.flow_kw(curtailable_kw) - inner.lowest_kw
         shares = np.zeros((2, 2, len(ports), request.timeline.steps))
         for side in range(2):
-            limits = [(np.ones(len(ports)), at_connection[side])]
-            limits += _tightest(inner.share, inside[side], batteries, request.weights)
-            for row, (share, headroom_kw) in enumerate(limits):
+            limits = [(np.ones(len(ports)), at_connection[side], at_connection[side].mean(axis=0))]
+            if tightest := _tightest(inner.share, inside_kw(inner, side), batteries, request.weights):
+                cases_kw = inside_kw(as_planned(), side)  # Most plans use no reactive power.
+                limits += [(inner.share[row], paths, request.expected(cases_kw[row])) for row, paths in tightest]
+            for row, (share, headroom_kw, planned_kw) in enumerate(limits):
                 under = share > NEGLIGIBLE_SHARE
                 to_final_soc = holds_final_soc and side == row == 0
-                kept = _kept_shares(batteries, (share * under)[batteries.port], headroom_kw, side, to_final_soc)
+                weight = (share * under)[batteries.port]
+                kept = _kept_shares(batteries, weight, headroom_kw, planned_kw, side, to_final_soc)
                 shares[:, side, under] = np.maximum(shares[:, side, under], kept[:, None])
         return cls(*_import_first(shares))
 
@@ -132,10 +142,25 @@ def _import_first(shares: FloatArray) -> FloatArray:
     return shares
 
 
+def _with_voltage_support(idle: GridModel, batteries: Flexibility) -> GridModel:
+    """Return the load flow with each voltage's limits widened by what the batteries' reactive power can do for it.
+
+    The converters count with the power factor at which they move that voltage most. With less active power, they have
+    at least as much reactive power.
+    """
+    rating_kva = sum_by(batteries.port, batteries.apparent_kva, idle.ports)
+    per_kva = np.abs(idle.sensitivity.voltage_squared).reshape(-1, 2, idle.ports) / 2
+    active_pu, reactive_pu = np.einsum("vkm,m->kv", per_kva, rating_kva)
+    support_pu = ratio(reactive_pu**2, np.hypot(active_pu, reactive_pu), otherwise=0)
+    limits = idle.limits
+    min_pu, max_pu = limits.min_voltage_pu - support_pu, limits.max_voltage_pu + support_pu
+    return replace(idle, limits=replace(limits, min_voltage_pu=min_pu, max_voltage_pu=max_pu))
+
+
 def _tightest(
     share: FloatArray, headroom_kw: FloatArray, batteries: Flexibility, weights: FloatArray
-) -> list[tuple[FloatArray, FloatArray]]:
-    """Return the shares, and paths of the headroom, of the limits that batteries can relieve and that may be violated.
+) -> list[tuple[int, FloatArray]]:
+    """Return the rows, and paths of the headroom, of the limits that batteries can relieve and that may be violated.
 
     `headroom_kw` is that of each case, shape (K, D * T).
     """
@@ -143,16 +168,21 @@ def _tightest(
     scenarios_kw = headroom_kw[rows].reshape(len(rows), len(weights), headroom_kw.shape[1] // len(weights))
     least_kw = (scenarios_kw.min(axis=1) - 2 * np.ptp(scenarios_kw, axis=1)).min(axis=1)
     tightest = [row for row in np.argsort(least_kw, kind="stable")[:_MOST_LIMITS] if least_kw[row] < 0]
-    return [(share[rows[row]], further_paths(scenarios_kw[row], weights)) for row in tightest]
+    return [(int(rows[row]), further_paths(scenarios_kw[row], weights)) for row in tightest]
 
 
 def _kept_shares(
-    batteries: Flexibility, weight: FloatArray, headroom_kw: FloatArray, side: int, to_final_soc: bool
+    batteries: Flexibility,
+    weight: FloatArray,
+    headroom_kw: FloatArray,
+    planned_kw: FloatArray,
+    side: int,
+    to_final_soc: bool,
 ) -> FloatArray:
     """Return the wanted and the planned reserve for one side of one limit, shape (2, T).
 
     `weight` is each battery's effect on the limit. Side 1 is the export's, for which empty room takes the place of
-    stored energy.
+    stored energy. `planned_kw` is the headroom that a plan sees.
     """
     step_h = batteries.step_h
     low_kwh, high_kwh = batteries.energy_due_kwh[:, -1], batteries.energy_max_kwh[:, -1]
@@ -167,7 +197,7 @@ def _kept_shares(
     wanted_kwh = np.quantile(needed_kwh[:, 1:], _QUANTILE, axis=0)
 
     held_kwh = float(weight @ (high_kwh - batteries.energy_kwh if side else batteries.energy_kwh - low_kwh))
-    usable_kw = np.minimum(mean_kw, rated_kw) - (1 - _PLANNED_SHARE) * np.abs(np.minimum(mean_kw, rated_kw))
+    usable_kw = np.minimum(planned_kw, rated_kw) - (1 - _PLANNED_SHARE) * np.abs(np.minimum(planned_kw, rated_kw))
     planned_kwh = np.empty(batteries.steps)
     for step, power_kw in enumerate(usable_kw):
         held_kwh = min(max(held_kwh + step_h * stored_kw(power_kw, efficiency), 0), range_kwh)
