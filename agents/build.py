@@ -77,10 +77,18 @@ def _build_agents(feeder: Feeder, config: RunConfig, host: Host, *, actor_per_de
 
     def shard_agent(groups: Sequence[Devices]) -> ShardAgent:
         controllers = _controllers(groups, config)
-        devices, by_phase = device_set(groups), feeder.wiring.network.phases > 1
-        return ShardAgent(
-            ShardDispatch(devices, ports, feeder.meter, config.disperse, config.hedging, controllers, by_phase)
+        network = feeder.wiring.network
+        dispatch = ShardDispatch(
+            device_set(groups),
+            ports,
+            feeder.meter,
+            config.disperse,
+            config.hedging,
+            controllers,
+            on_network=len(network.parent) > 1,
+            by_phase=network.phases > 1,
         )
+        return ShardAgent(dispatch)
 
     return AgentHandles(
         shards=tuple(shard_host("Shard", shard_agent(groups)) for groups in feeder.shards),

@@ -28,7 +28,7 @@ from codispatch.coordinator.dispersion.ev_priority import with_ev_priorities
 from codispatch.coordinator.dispersion.merit_order import MeritOrder
 from codispatch.coordinator.dispersion.pilots import PilotAllocator, SentPilots
 from codispatch.coordinator.dispersion.rules import PRIORITY_RULES, RULES, merit_order_of, within_groups
-from codispatch.coordinator.dispersion.step_bounds import StepBounds
+from codispatch.coordinator.dispersion.step_bounds import PlanTarget, StepBounds
 from codispatch.coordinator.tracking.direct import Command, PortCommand, PowerRange
 from codispatch.model.arrays import BoolArray, FloatArray, IntArray, find, look_up, sum_by
 from codispatch.model.device_protocol import SetPoints
@@ -235,11 +235,13 @@ class ShardDispatch:
     rule: str  # of dispersion
     hedging: Hedging
     controllers: "BatteryControllers | None"
+    on_network: bool  # whether the feeder has more than one bus
     by_phase: bool  # whether the network's load flow tells the phases apart
     schedule: tuple[Timeline, Schedule] | None = None  # the active plan's horizon, and the units' schedules on it
     step_targets: tuple[SetPoints, int] | None = None  # see `set_step_targets`
     sent_pilots: SentPilots = field(default_factory=SentPilots.none)
     _states: list[_TickState] = field(default_factory=list)  # of the current tick
+    _planned_target: PlanTarget = field(init=False)  # of the current tick, whatever the `step_targets` say
     _bids_kw: FloatArray = field(init=False)  # from `book` to `preview_bids`
 
     def present_units(self, steps: Timeline, known_s: int) -> Flexibility:
@@ -269,6 +271,7 @@ class ShardDispatch:
         step = horizon.index(tick.start_s)
         progress = (tick.end_s - horizon.window(step, 1).start_s) / horizon.step_s
         bounds = StepBounds.of(units, 0, units.energy_kwh).with_schedule(schedule, step, progress)
+        self._planned_target = bounds.target
         if self.step_targets and tick.start_s < self.step_targets[1]:
             targets = self.step_targets[0]
             bounds = bounds.with_targets(find(targets.unit, units.unit)[0], targets.powers(units.unit)[0])
@@ -335,6 +338,8 @@ class ShardDispatch:
         bounds = observed.bounds
         tick = observed.tick
         if len(headroom):
+            if self.on_network:  # The step's targets know nothing of the network, so they must not hold a car back.
+                bounds = replace(bounds, target=self._planned_target)
             later = horizon.ends_s > tick.end_s
             scheduled, rows = find(schedule.unit, bounds.units.unit)
             after_tick_kwh = bounds.units.energy_after_kwh(bounds.energy_kwh, bounds.target.catch_up_kw)
@@ -342,6 +347,7 @@ class ShardDispatch:
             planned_gain_kwh[scheduled] = schedule.energy_kwh[rows, 1:][:, later] - after_tick_kwh[scheduled, None]
             ends_h = (horizon.ends_s[later] - tick.start_s) / HOUR_S
             bounds = with_congestion_lookahead(bounds, headroom, ends_h, planned_gain_kwh)
+            bounds = replace(bounds, target=observed.bounds.target)
         return self._preview_cars(bounds, at_once)
 
     def _preview_cars(
