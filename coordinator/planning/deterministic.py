@@ -43,6 +43,7 @@ _LOSSES_GAP = 1e-4
 _NETWORK_GAP = 3e-4
 _NETWORK_ROUNDS = 150
 _TOLERATED_GAP = 1e-2
+_NETWORK_WEIGHT = 3.0  # How many times an excess in the network outweighs one at the connection.
 _UNDAMPED_LATE_PASSES = 3
 _MOST_DAMPING = 5e4  # Of the dearest price, on the losses that a change of the flows would cause by itself.
 # The price on throughput, as a share of that on leaving a commitment. Without it, batteries would burn energy in their
@@ -130,6 +131,10 @@ class ExactPlanner:
         groups = LinearisedLimits.of_groups(self._request.ports, problem.steps).net_of_load(unmodelled_kw)
         # The network's limits come last, since they grow in number from one solve to the next.
         limits = _group_constraints(self._request, losses, LinearisedLimits.join([groups, network]))
+        if len(network) and self._request.band.sides():
+            weight = np.ones((len(limits.load_kw), 1))
+            weight[-len(network) :] = _NETWORK_WEIGHT
+            limits = replace(limits, excess_weight=weight)
         self._solution = self._run_solver(replace(problem, groups=limits))
         self._point = reduce(add, self._shards.each(PlanningShard.delivered_point))
         excess_kw = self._solution.excess_kw

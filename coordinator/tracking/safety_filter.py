@@ -99,6 +99,8 @@ class SafetyFilter:
         self._allowed_kw = allowed_kw
         self._aimed_kw = aimed_kw
         self._most_kvar = fleet.reactive_headroom_kvar(fleet.dispatch_levels(asked.power_kw[:, 0]))
+        self._breakpoints_kw = fleet.breakpoints_kw  # between which the programme may move each port
+        self._freed = np.zeros(asked.ports, dtype=bool)  # See `_free_converters`.
         self._size_kw = float((fleet.breakpoints_kw[-1] - fleet.breakpoints_kw[0] + self._most_kvar).sum())
         self._tolerance_kw = min(_TOLERANCE * self._size_kw, _LARGEST_TOLERANCE_KW)
         # Where the tracker has let the import pass its limit, the filter accepts that.
@@ -129,9 +131,27 @@ class SafetyFilter:
             linearised, grid = grid, grid_at(np.append(power_kw, command.reactive_fill * most_kvar))
             if (excess_kw := self._total_excess_kw(grid)) <= least_kw:
                 best, least_kw = (command, grid), excess_kw
-            if self._predicts(linearised, point, grid) and not self._activate_violated(grid):
+            converged = self._predicts(linearised, point, grid) and not self._activate_violated(grid)
+            if converged and not self._free_converters(grid, most_kvar):
                 return command, grid
         return best
+
+    def _free_converters(self, grid: GridModel, headroom_kvar: FloatArray) -> bool:
+        """Give reactive power back to the converters that the tracker's command had filled, if waiting is not enough.
+
+        That is where a port has been stopped or reversed, or a limit stays violated. Each such port then shares its
+        headroom between active and reactive power, once. Return whether there is any.
+        """
+        power_kw = grid.power_kw[:, 0]
+        stopped = np.sign(self._asked.power_kw[:, 0]) * power_kw <= self._tolerance_kw
+        violated = (grid.excess_kw() > self._allowed_kw + self._tolerance_kw).any()
+        shared_kva = headroom_kvar / np.sqrt(2)
+        frees = (stopped | violated) & ~self._freed & (shared_kva > self._most_kvar + self._tolerance_kw)
+        self._freed |= frees
+        self._most_kvar = np.where(frees, shared_kva, self._most_kvar)
+        reach_kw = np.where(frees, shared_kva, np.inf)
+        self._breakpoints_kw = self._breakpoints_kw.clip(power_kw - reach_kw, power_kw + reach_kw)
+        return bool(frees.any())
 
     def _predicts(self, linearised: GridModel, point: FloatArray, grid: GridModel) -> bool:
         """Return whether the linear model's import and active limits at `point` match the load flow `grid`."""
@@ -194,7 +214,7 @@ class SafetyFilter:
         port, zero = np.arange(self._asked.ports), np.zeros(self._asked.ports)
         curtails = self._fleet.ports.curtails(port)
         asked_kw, asked_kvar = np.split(self._asked.point[:, 0], 2)
-        floor_kw, required_kw, preferred_kw, top_kw = self._fleet.breakpoints_kw[[0, REQUIRED, PREFERRED, -1]]
+        floor_kw, required_kw, preferred_kw, top_kw = self._breakpoints_kw[[0, REQUIRED, PREFERRED, -1]]
         base_kw = np.where(curtails, asked_kw, preferred_kw)
         range_kw, most_kvar = top_kw - floor_kw, self._most_kvar
 

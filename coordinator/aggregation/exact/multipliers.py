@@ -75,7 +75,7 @@ class Coupling:
         dearest += ramp
         least_share = np.ones((len(nodes), 1))
         np.minimum.at(least_share[:, 0], nodes.paths.node, np.abs(nodes.paths.share))
-        excess = summary.floors * rank**3 * dearest / least_share
+        excess = summary.floors * rank**3 * dearest * nodes.excess_weight / least_share
         self.widened = nodes.widened()
         self.penalties = Penalties(excess, rank / _RANK * excess, np.array([rank**2, rank]) * dearest, ramp)
         self._rows, self.hinges = self._hinges()

@@ -37,6 +37,7 @@ class GroupConstraints:
     load_kw: FloatArray  # (G, T) all fixed load behind the limit; it is not added to another's or the problem's
     penalty_price_per_kwh: PerStep = 0.0  # (G, T) on the flow; it steers the schedules, but is no part of the cost
     penalty_per_kw2h: PerStep = 0.0  # (G, T) the same per hour on the squared flow, such as the price of a line's loss
+    excess_weight: PerStep = 1.0  # (G, 1) how many times an excess counts, against one at the connection point
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.load_kw).all():
@@ -162,6 +163,7 @@ class LimitNodes:
     highest_kw: FloatArray
     penalty_price_per_kwh: FloatArray
     penalty_per_kw2h: FloatArray
+    excess_weight: FloatArray  # (G + 1, 1)
 
     @classmethod
     def of(cls, problem: FleetProblem) -> "LimitNodes":
@@ -181,6 +183,7 @@ class LimitNodes:
             highest_kw=stack(problem.import_kw, groups.import_kw),
             penalty_price_per_kwh=stack(0.0, groups.penalty_price_per_kwh),
             penalty_per_kw2h=stack(0.0, groups.penalty_per_kw2h),
+            excess_weight=stack(1.0, groups.excess_weight)[:, :1],
         )
 
     def __len__(self) -> int:
