@@ -99,7 +99,7 @@ class FleetState:
     def with_lower_pilots(self, free: "FleetState", command: Command | PortCommand) -> "FleetState | None":
         """Return the fleet with its pilots lowered to a command for its `with_free_pilots`; None if all stay."""
         shards = zip(self._shards, self.states, free.states, strict=True)
-        replies = [shard.send(ShardDispatch.preview_lower_pilots, *states, command) for shard, *states in shards]
+        replies = [shard.send(ShardDispatch.preview_lower_pilots, old, new, command) for shard, old, new in shards]
         previews, lowered = zip(*wait_for(replies), strict=True)
         return replace(self, previews=previews) if any(lowered) else None
 
