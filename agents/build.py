@@ -77,9 +77,18 @@ def _build_agents(feeder: Feeder, config: RunConfig, host: Host, *, actor_per_de
 
     def shard_agent(groups: Sequence[Devices]) -> ShardAgent:
         controllers = _controllers(groups, config)
-        return ShardAgent(
-            ShardDispatch(device_set(groups), ports, feeder.meter, config.disperse, config.hedging, controllers)
+        network = feeder.wiring.network
+        dispatch = ShardDispatch(
+            device_set(groups),
+            ports,
+            feeder.meter,
+            config.disperse,
+            config.hedging,
+            controllers,
+            on_network=len(network.parent) > 1,
+            by_phase=network.phases > 1,
         )
+        return ShardAgent(dispatch)
 
     return AgentHandles(
         shards=tuple(shard_host("Shard", shard_agent(groups)) for groups in feeder.shards),

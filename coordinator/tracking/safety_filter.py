@@ -5,12 +5,13 @@ network moves active and reactive power between ports. The AC load flow checks t
 they agree. Limits are soft, with prices that rank the aims:
 
     1. the groups' limits
-    2. the limits of the network and of the connection
-    3. required energy
-    4. the margin under the network's limits, for load that is not yet measured
-    5. curtailing no more PV, and not delaying cars that should charge early
-    6. the import that the tracker chose, and then its reactive import
-    7. the tracker's sharing between ports
+    2. the network's limits
+    3. the connection's limits, and the feeder's share of those that it has in common with others
+    4. required energy
+    5. the margin under the network's limits, for load that is not yet measured
+    6. curtailing no more PV, and not delaying cars that should charge early
+    7. the import that the tracker chose, and then its reactive import
+    8. the tracker's sharing between ports
 """
 
 from collections.abc import Callable, Iterator
@@ -31,7 +32,7 @@ from codispatch.model.limits import Connection
 from codispatch.model.ports import Ports
 
 # The prices of the ranks, per kW. Leaving the tracker's sharing costs up to about 1.
-_GROUP, _LIMIT, _REQUIRED_ENERGY, _LIMIT_MARGIN = 3e6, 3e5, 3e3, 1e3
+_GROUP, _LIMIT, _CONNECTION, _REQUIRED_ENERGY, _LIMIT_MARGIN = 3e6, 3e5, 6e3, 3e3, 1e3
 _LAST_RESORT, _IMPORT, _REACTIVE_IMPORT = 300.0, 15.0, 2.0
 _TOLERANCE, _LARGEST_TOLERANCE_KW = 1e-6, 0.01  # The first is a share of the power that the ports can move.
 _MARGIN = 5  # The programme aims this many tolerances inside the limits.
@@ -98,6 +99,8 @@ class SafetyFilter:
         self._allowed_kw = allowed_kw
         self._aimed_kw = aimed_kw
         self._most_kvar = fleet.reactive_headroom_kvar(fleet.dispatch_levels(asked.power_kw[:, 0]))
+        self._breakpoints_kw = fleet.breakpoints_kw  # between which the programme may move each port
+        self._freed = np.zeros(asked.ports, dtype=bool)  # See `_free_converters`.
         self._size_kw = float((fleet.breakpoints_kw[-1] - fleet.breakpoints_kw[0] + self._most_kvar).sum())
         self._tolerance_kw = min(_TOLERANCE * self._size_kw, _LARGEST_TOLERANCE_KW)
         # Where the tracker has let the import pass its limit, the filter accepts that.
@@ -128,9 +131,27 @@ class SafetyFilter:
             linearised, grid = grid, grid_at(np.append(power_kw, command.reactive_fill * most_kvar))
             if (excess_kw := self._total_excess_kw(grid)) <= least_kw:
                 best, least_kw = (command, grid), excess_kw
-            if self._predicts(linearised, point, grid) and not self._activate_violated(grid):
+            converged = self._predicts(linearised, point, grid) and not self._activate_violated(grid)
+            if converged and not self._free_converters(grid, most_kvar):
                 return command, grid
         return best
+
+    def _free_converters(self, grid: GridModel, headroom_kvar: FloatArray) -> bool:
+        """Give reactive power back to the converters that the tracker's command had filled, if waiting is not enough.
+
+        That is where a port has been stopped or reversed, or a limit stays violated. Each such port then shares its
+        headroom between active and reactive power, once. Return whether there is any.
+        """
+        power_kw = grid.power_kw[:, 0]
+        stopped = np.sign(self._asked.power_kw[:, 0]) * power_kw <= self._tolerance_kw
+        violated = (grid.excess_kw() > self._allowed_kw + self._tolerance_kw).any()
+        shared_kva = headroom_kvar / np.sqrt(2)
+        frees = (stopped | violated) & ~self._freed & (shared_kva > self._most_kvar + self._tolerance_kw)
+        self._freed |= frees
+        self._most_kvar = np.where(frees, shared_kva, self._most_kvar)
+        reach_kw = np.where(frees, shared_kva, np.inf)
+        self._breakpoints_kw = self._breakpoints_kw.clip(power_kw - reach_kw, power_kw + reach_kw)
+        return bool(frees.any())
 
     def _predicts(self, linearised: GridModel, point: FloatArray, grid: GridModel) -> bool:
         """Return whether the linear model's import and active limits at `point` match the load flow `grid`."""
@@ -193,7 +214,7 @@ class SafetyFilter:
         port, zero = np.arange(self._asked.ports), np.zeros(self._asked.ports)
         curtails = self._fleet.ports.curtails(port)
         asked_kw, asked_kvar = np.split(self._asked.point[:, 0], 2)
-        floor_kw, required_kw, preferred_kw, top_kw = self._fleet.breakpoints_kw[[0, REQUIRED, PREFERRED, -1]]
+        floor_kw, required_kw, preferred_kw, top_kw = self._breakpoints_kw[[0, REQUIRED, PREFERRED, -1]]
         base_kw = np.where(curtails, asked_kw, preferred_kw)
         range_kw, most_kvar = top_kw - floor_kw, self._most_kvar
 
@@ -222,7 +243,7 @@ class SafetyFilter:
         for sign, limit_kw in zip((-1, 1), self._band_kw, strict=True):
             hinges += [(_IMPORT, sign * unasked_kva.real), (_REACTIVE_IMPORT, sign * unasked_kva.imag)]
             if np.isfinite(limit_kw):
-                hinges.append((_LIMIT, sign * import_kva.real + (margin_kw - sign * limit_kw) * constant))
+                hinges.append((_CONNECTION, sign * import_kva.real + (margin_kw - sign * limit_kw) * constant))
         for price, kind, rows in self._active_rows(grid):
             for value_kva, sensitivity, bound_kva in zip(rows.value_kva, rows.sensitivity, rows.bound_kva, strict=True):
                 value, bound = affine(value_kva, sensitivity), (bound_kva - margin_kw) * constant
