@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def large(tmp_path_factory):
-    return street.write_study(tmp_path_factory.mktemp("street"), 125, step="1h")
+    return street.write_study(tmp_path_factory.mktemp("street"), 125, start=street.WINTER, step="1h")
 
 
 def run(path, **keys):
