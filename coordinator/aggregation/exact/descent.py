@@ -1,5 +1,7 @@
 """Rounds of sweeps, until a lower bound proves that the schedules are near enough to the optimum."""
 
+from copy import deepcopy
+
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.multipliers import Coupling
@@ -11,6 +13,7 @@ from codispatch.model.arrays import BoolArray, FloatArray
 _WEAR_DECAY = 0.6  # What a round leaves of the wear.
 _MOST_BETWEEN_BOUNDS = 3  # Rounds. A bound costs about a third of a sweep, and a call of its own.
 _STALL_BOUNDS, _STALL_SHARE = 5, 0.01  # A stall closes less than this share of the gap over this many bounds.
+_PENALTY_ROUNDS, _PENALTY_GROWTH = 80, 1.08  # The stiffness grows about 500 times in all.
 
 
 class Descent:
@@ -47,11 +50,8 @@ class Descent:
                 return
         next_bound = 1 if warm_gap is not None or coupling.is_separable else 2
         while self.rounds < max_rounds:
-            signal = coupling.signal(self.sums, wear)
-            self.receive(self.shards.each(Shard.sweep, signal, coupling.size_kw, coupling.penalties.floors))
-            residual = coupling.update(self.sums)
+            residual = self._sweep(coupling, wear)
             wear *= _WEAR_DECAY
-            self.rounds += 1
             if self.rounds < min(next_bound, max_rounds):
                 continue
             next_bound = self.rounds + min(1 + self.rounds // 4, _MOST_BETWEEN_BOUNDS)
@@ -62,7 +62,10 @@ class Descent:
                 self.stalled = True
                 break
             coupling.rebalance(residual, regret, wear)
-        self.repair_limits(coupling.is_overruled(), last_resort=True)
+        overruled = coupling.is_overruled()
+        if coupling.nodes.has_signed_limits and not self.stalled:
+            self._penalise_excess()
+        self.repair_limits(overruled, last_resort=True)
 
     def receive(self, shard_sums: list[ScheduleSums]) -> None:
         """Add up the shards' new sums, and score them."""
@@ -82,6 +85,24 @@ class Descent:
         exceeded = self.coupling.nodes.excess_kw(self.coupling.flow_kw(self.sums)) > 0
         self.receive(self.shards.each(Shard.remove_circulation, self.coupling.nodes.paths))
         self.repair_limits(exceeded, last_resort=False)
+
+    def _penalise_excess(self) -> None:
+        """Shrink the excess by the penalty method: sweep on, with ever stiffer hinges.
+
+        The repair sees no costs. Where easing one limit loads another, it would curtail far more than the excess.
+        Stiff hinges spoil the multipliers, so these rounds work on a copy.
+        """
+        coupling = deepcopy(self.coupling)
+        for _ in range(_PENALTY_ROUNDS):
+            coupling.stiffen(_PENALTY_GROWTH)
+            self._sweep(coupling, wear=0.0)
+
+    def _sweep(self, coupling: Coupling, wear: float) -> float:
+        """Run one round, and return the residual of the multipliers."""
+        signal = coupling.signal(self.sums, wear)
+        self.receive(self.shards.each(Shard.sweep, signal, coupling.size_kw, coupling.penalties.floors))
+        self.rounds += 1
+        return coupling.update(self.sums)
 
     def _raise_bound(self, flow_kw: FloatArray) -> tuple[float, bool]:
         """Raise the lower bound, if the marginal prices at these flows give a better one.

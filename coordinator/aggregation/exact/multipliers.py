@@ -23,6 +23,7 @@ _PER_NODE, _PENALTY_PRICE = 5, 4  # its upper and lower limit, the same widened 
 _RANK = 3.0  # How many times a priority outweighs the next, losses aside.
 _STIFFNESS = 4.0  # At first, a quarter of the units' power beyond a corner moves its price over the range of prices.
 _SOFTEST, _FIRMEST = 1e-3, 1e6  # Factors on that.
+_SETTLED_REGRET = 0.02  # Of the residual. With less regret than this, the units have reacted to the prices.
 _LEAST_CURVATURE = 3e-5  # Of the range of prices over a unit's power. Less would cost digits of the schedules.
 _MANY_UNITS = 300  # Beyond this, the least curvature would come near that of real costs, and slow the sweeps.
 _RAMP_TOLERANCE = 1e-6  # Of the units' power. The plan is moved onto its ramp limit, so no repair has to do that.
@@ -82,6 +83,7 @@ class Coupling:
         self.hinges.level_kw[self._rows == _RAMP] = problem.within_ramp_limit(self.flow_kw(summary.sums)[0], np.inf)
         self._is_limit = (self._rows >= _LIMITS) & ((self._rows - _LIMITS) % _PER_NODE != _PENALTY_PRICE)
         self._firmness = 1.0
+        self._may_boost = True
         self._boost, self._residual_kw = np.ones_like(self.hinges.low), np.zeros_like(self.hinges.low)
 
     @property
@@ -152,7 +154,7 @@ class Coupling:
         hinges.multiplier[:] = multiplier
         size_kw = np.abs(residual_kw)
         repeats = np.abs(residual_kw - self._residual_kw) < 0.05 * size_kw
-        persists = repeats & (size_kw > 0.03 * size_kw.max(initial=0))
+        persists = repeats & (size_kw > 0.03 * size_kw.max(initial=0)) & self._may_boost
         self._boost = np.clip(self._boost * np.where(persists, 3, 0.95), 1, _FIRMEST)
         self._residual_kw = residual_kw
         return float(self.problem.step_h * self.price_range * size_kw.sum())
@@ -161,11 +163,19 @@ class Coupling:
         """Adapt the stiffness: stiff hinges settle the multipliers sooner, and soft ones the schedules.
 
         The regret is what units could still save at the present prices; what the wear causes of it says nothing.
+
+        Limits with signed shares are many and nearly parallel, so a residual also repeats while the price passes from
+        one to the next. Stiffening them would stop the units, so it waits until these have reacted.
         """
+        self._may_boost = not self.nodes.has_signed_limits or regret < _SETTLED_REGRET * residual
         if residual > 50 * regret:
             self._firmness = min(2 * self._firmness, _FIRMEST)
         elif regret > max(residual, wear * self._full_kwh):
             self._firmness = max(self._firmness / 2, _SOFTEST)
+
+    def stiffen(self, factor: float) -> None:
+        """Make all hinges stiffer."""
+        self._firmness = min(factor * self._firmness, _FIRMEST)
 
     def minorant(self, flow_kw: FloatArray) -> tuple[FloatArray, float]:
         """Return a linear lower bound on the costs and the excess penalty: a price per node, and a constant.
