@@ -228,13 +228,15 @@ class PlanningRound:
             generation=corrected.generation if mean.generators is not None else None,
         )
         plan_is_binding = method.promises_security or self.config.tariff.imbalance.is_priced
+        # The mean of the scenarios' schedules can violate a limit that each of them keeps, as at another tap position.
+        accepts_excess = corrected.status.over_limit & (corrected.status.converged and method.sees_network_limits)
         return ActivePlan(
             plan=plan,
             headroom=Headroom.of(
                 solution.request, grid, plan.power_kva.real, solved.ports.placeholders_kw, binding=plan_is_binding
             ),
             outlook=charging_outlook(solution.request, inputs, net_load),
-            excess_kw=np.maximum(grid.excess_kw(), 0) * method.sees_network_limits,
+            excess_kw=np.maximum(grid.excess_kw(), 0) * accepts_excess,
             jump_kw=self._jump_kw(grid),
             tracker=tracker,
             reference_kva=plan.power_kva - moved_kw,

@@ -55,6 +55,7 @@ class ObjectiveWeights:
     loss_factors: FloatArray  # (2M, C) extrapolated to idle ports
     loss_coefficients_per_kw: FloatArray  # (M, M)
     size_kw: float  # Solvers see powers as multiples of this.
+    damping: float = 0.0  # on the squared change of the units' powers from the pass before, as multiples of `size_kw`
 
     @classmethod
     def of(cls, request: PlanRequest, options: CoDistFlowOptions, idle: GridModel) -> "ObjectiveWeights":

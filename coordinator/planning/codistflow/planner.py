@@ -1,5 +1,7 @@
 """CoDistFlow as a convex step of the loss correction."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from codispatch.coordinator.aggregation.simulate import roll_out
@@ -18,6 +20,9 @@ from codispatch.model.schema.methods import CoDistFlowOptions
 from codispatch.model.solver_report import SolverReport
 
 _NEAR = 0.25  # Of the largest unit's rating: a limit this near is likely to bind.
+_UNDAMPED_PASSES = 6
+_STALLED = 0.9  # Over two passes, the units' largest move shrinks to less than this share unless the loop swings.
+_DAMPING = (1.0, 100.0)  # The first and the largest weight of the proximal term.
 
 
 class CoDistFlow:
@@ -38,6 +43,7 @@ class CoDistFlow:
         self._warm_start: WarmStart | None = None
         self._marginal_price = self.costs.loss_price
         self._passes = 0
+        self._moves_kw: list[float] = []  # The largest change of a unit's power in each pass.
         self._activate_limits(idle)
 
     def solve(self, grid: GridModel) -> Iterate:
@@ -56,6 +62,7 @@ class CoDistFlow:
             return np.nan_to_num(units.power_between_kw(bounds.energy_kwh, solution.energy_kwh[:, bounds.step]))
 
         schedule = roll_out(units, reach_energy, solution.reactive_kvar)
+        self._damp_swings(schedule.power_kw)
         self.last_power_kw = schedule.power_kw
         delivered_point = self.request.point(schedule.power_kw, schedule.reactive_kvar)
         import_kw = grid.predict_import_kva(solution.point).real
@@ -71,6 +78,17 @@ class CoDistFlow:
     def accepts(self, grid: GridModel) -> bool:
         """Return whether the last solve knew every limit that the load flow violates. The next one will know them."""
         return not self._activate_limits(grid)
+
+    def _damp_swings(self, power_kw: FloatArray) -> None:
+        """Raise the weight of the proximal term if the schedules have stopped settling.
+
+        A battery's loss and a tap's step are corrections from the pass before. Either can make the step that a unit
+        has just left look better again.
+        """
+        moves_kw = self._moves_kw
+        moves_kw.append(float(np.abs(power_kw - self.last_power_kw).max(initial=0)))
+        if self._passes > _UNDAMPED_PASSES and moves_kw[-1] > _STALLED * moves_kw[-3]:
+            self.costs = replace(self.costs, damping=float(np.clip(10 * self.costs.damping, *_DAMPING)))
 
     def _undeliverable_kw(self, plan_kw: FloatArray, import_kw: FloatArray) -> FloatArray:
         """Return how far the ramp limit keeps the open steps' plan from the import of every scenario."""

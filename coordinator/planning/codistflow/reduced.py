@@ -35,6 +35,9 @@ from codispatch.model.grid_model import GridModel, LimitKind
 from codispatch.model.plan import PlanRequest
 from codispatch.model.solver_report import SolverReport
 
+# Of the largest unit's rating. The structured solver cannot tell two nearer bounds apart, as those of PV at dawn.
+_LEAST_RANGE = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class ReducedSolution:
@@ -88,6 +91,7 @@ class ReducedProblem:
         self._add_connection(program)
         self._add_network_limits(program, active_set)
         self._add_losses(program)
+        self._add_damping(program)
         return program
 
     def solve(self, active_set: ActiveSet, solver: str, start: WarmStart | None = None) -> ReducedSolution:
@@ -170,6 +174,8 @@ class ReducedProblem:
         units = self._units
         x = self._x
         lowest, highest = (self._scaled(units.stored_kw(kw)) for kw in (units.power_min_kw, units.power_max_kw))
+        is_narrow = (lowest < highest) & (highest < lowest + _LEAST_RANGE)
+        highest = np.where(is_narrow, lowest + _LEAST_RANGE, highest)
         program.add_bounds("power", self._stored, lowest, highest)
         program.add_bounds("energy", x.energy, self._scaled(units.energy_min_kwh), self._scaled(units.energy_max_kwh))
         program.add_linear(self._stored, self._cell_weight * self._costs.curtailing[x.cells])
@@ -294,6 +300,12 @@ class ReducedProblem:
             program.add_linear(x.reactive, per_kvar[x.converter])
         program.add_square(self._stored, weight)
         program.add_square(x.reactive, weight[x.converter][:, x.converter])
+
+    def _add_damping(self, program: Program) -> None:
+        """Add the proximal term, which holds the units' powers near those of the pass before."""
+        if self._costs.damping:
+            change = self._stored.scaled(1, -self._scaled(self._units.stored_kw(self._last_power_kw)))
+            program.add_square(change, sparse.diags_array(self._costs.damping * self._cell_weight).tocsr())
 
     def _marginal_price(self, program: Program, minimum: Minimum) -> FloatArray:
         """Return what more import would cost in each case by the tariff. At zero import, the multipliers tell."""
