@@ -13,7 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from copy import deepcopy
 from pathlib import Path
@@ -158,26 +158,63 @@ def limits(folder: Path) -> None:
             assert loading.max() < 100.01
 
 
-def timed_day(folder: Path, phases: int) -> tuple[float, float]:
+def european_with_pv(folder: Path, seed: int) -> dict[str, Any]:
+    """Curtailable PV on each home's phase, under a voltage limit that it breaks on a day in June."""
+    rng = np.random.default_rng(seed)
+    stamps = pd.date_range("2025-05-20", "2025-06-14", freq="15min", tz=ZONE, name="time")
+    pd.DataFrame({"pv_kw": synthetic.pv_kw(rng, stamps, peak_kw=6)}, index=stamps).to_csv(folder / "pv.csv")
+    homes = open_network("ieee_european_lv_asymmetric").asymmetric_load
+    roof = {"kind": "pv", "series": {"file": "pv.csv", "column": "pv_kw"}, "curtailable": True}
+    roofs = [
+        roof | {"name": phase, "phase": phase, "bus": homes.bus[homes[f"p_{letter}_mw"] > 0].tolist()}
+        for phase, letter in zip(("L1", "L2", "L3"), "abc", strict=True)
+    ]
+    return {
+        "network": "ieee_european_lv_asymmetric",
+        "start": "2025-06-10",
+        "devices": roofs,
+        "limits": {"min_voltage_pu": 0.94, "max_voltage_pu": 1.07},
+        "tariff": {"import_per_kwh": 0.3, "export_per_kwh": 0.06},
+    }
+
+
+def european_with_storage(folder: Path, seed: int) -> dict[str, Any]:
+    """The same, with a battery in every third home."""
+    keys = european_with_pv(folder, seed)
+    battery = {"kind": "battery", "capacity_kwh": 10, "max_power_kw": 4}
+    batteries = [
+        battery | {"name": f"battery {roof['name']}", "phase": roof["phase"], "bus": roof["bus"][::3]}
+        for roof in keys["devices"]
+    ]
+    return keys | {"devices": keys["devices"] + batteries}
+
+
+def timed_day(folder: Path, study_of: Callable[[Path, int], dict[str, Any]], phases: int) -> tuple[float, float]:
     """Return the CPU seconds of a controlled day once the imports are done, and the process's peak memory in GiB."""
-    keys = european(folder, 0)
+    keys = study_of(folder, 0)
     keys["network"] = {"source": keys["network"], "phases": phases}
     run(folder, step="1h", **keys)
     started = time.process_time()
-    run(folder, step="15min", **keys)
+    summary = run(folder, step="15min", **keys).summary
+    assert phases == 1 or summary["over_limit_steps"] == 0 < summary["uncontrolled"]["over_limit_steps"]
     return time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def speed(folder: Path) -> None:
-    measured = []
-    for phases in (1, 3):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            measured.append(process.submit(timed_day, folder, phases).result())
-    (balanced_s, balanced_gib), (seconds, gib) = measured
-    print(f"A controlled day of 907 buses: {balanced_s:.1f} s and {balanced_gib:.2f} GiB balanced; in three phases")
-    print(f"{seconds:.1f} s, which is {seconds / balanced_s:.1f} times as long (at most 10), and {gib:.2f} GiB (2)")
-    assert seconds < 10 * balanced_s
-    assert gib < 2
+    print("A controlled day of 907 buses. Three phases may take 10 times as long as one, and 2 GiB.")
+    for name, study_of in (("Cars", european), ("PV", european_with_pv), ("PV and batteries", european_with_storage)):
+        measured = []
+        for phases in (1, 3):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                measured.append(process.submit(timed_day, folder, study_of, phases).result())
+        (balanced_s, balanced_gib), (seconds, gib) = measured
+        print(
+            f"{name}: {balanced_s:.1f} s and {balanced_gib:.2f} GiB balanced; in three phases {seconds:.1f} s, "
+            f"which is {seconds / balanced_s:.1f} times as long, and {gib:.2f} GiB",
+            flush=True,
+        )
+        assert seconds < 10 * balanced_s
+        assert gib < 2
 
 
 _TIMED_RUNS = """

@@ -11,7 +11,7 @@ from pandapower.control import DiscreteTapControl
 import codispatch
 from codispatch.grid.library import open_network
 from tests.networks import chain, runpp, street
-from tests.scenes import GARAGE, LOAD, PRICES, ROOF, assert_same_results, battery, local, warned
+from tests.scenes import GARAGE, LOAD, PRICES, ROOF, Scene, assert_same_results, battery, local, warned
 from tests.studies.storage.test_resume import finish, stop
 
 pytestmark = pytest.mark.usefixtures("check_only_extremes")
@@ -53,6 +53,31 @@ def test_taps_move_through_a_day_as_in_pandapowers_time_series(scene):
     assert taps.uncontrolled_tap_pos.tolist() == idle.taps.tap_pos.tolist() != taps.tap_pos.tolist()
     held = scene.run(*DEVICES[:2], network={"source": "grid.json", "ignore_controllers": True}, step="1h")
     assert held.taps is None
+
+
+@pytest.mark.parametrize("seed", [1, 2])  # The mean schedules pass a limit at another tap; the battery's plan swings.
+def test_codistflow_settles_and_curtails_enough_behind_a_tap_changer(tmp_path, seed):
+    net = pp.create_empty_network()
+    medium, busbar, roofs, homes = pp.create_buses(net, 4, [20, 0.4, 0.4, 0.4])
+    pp.create_ext_grid(net, medium)
+    taps = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -4, "tap_max": 4, "tap_pos": 0, "tap_step_percent": 2}
+    pp.create_transformer_from_parameters(
+        net, medium, busbar, 0.16, 20, 0.4, 1.5, 6, 0.5, 0.2, tap_changer_type="Ratio", **taps
+    )
+    pp.create_lines(net, [busbar] * 2, [roofs, homes], 0.45, "NAYY 4x150 SE")
+    DiscreteTapControl(net, 0, 0.99, 1.012)
+    results = Scene.make(tmp_path, seed=seed).run(
+        LOAD | {"bus": 3},
+        ROOF | {"bus": 2, "curtailable": True, "series": ROOF["series"] | {"scale": 2.5}},
+        battery(bus=3, capacity_kwh=120, max_power_kw=40),
+        net=net,
+        plan="codistflow",
+        step="1h",
+        tariff={"import_per_kwh": 0.3, "export_per_kwh": 0.06},
+        limits={"min_voltage_pu": 0.95, "max_voltage_pu": 1.05},
+    )
+    assert results.plans.converged.all()
+    assert results.summary["over_limit_steps"] == 0 < results.summary["uncontrolled"]["over_limit_steps"]
 
 
 def test_limits_on_the_feeders_of_a_split_hold_the_taps_and_say_so(scene):

@@ -83,7 +83,7 @@ class Coupling:
         self.hinges.level_kw[self._rows == _RAMP] = problem.within_ramp_limit(self.flow_kw(summary.sums)[0], np.inf)
         self._is_limit = (self._rows >= _LIMITS) & ((self._rows - _LIMITS) % _PER_NODE != _PENALTY_PRICE)
         self._firmness = 1.0
-        self._may_boost = True
+        self._may_boost, self._dearest = True, dearest
         self._boost, self._residual_kw = np.ones_like(self.hinges.low), np.zeros_like(self.hinges.low)
 
     @property
@@ -154,7 +154,8 @@ class Coupling:
         hinges.multiplier[:] = multiplier
         size_kw = np.abs(residual_kw)
         repeats = np.abs(residual_kw - self._residual_kw) < 0.05 * size_kw
-        persists = repeats & (size_kw > 0.03 * size_kw.max(initial=0)) & self._may_boost
+        may_boost = self._may_boost | (np.abs(multiplier) > self._dearest)
+        persists = repeats & (size_kw > 0.03 * size_kw.max(initial=0)) & may_boost
         self._boost = np.clip(self._boost * np.where(persists, 3, 0.95), 1, _FIRMEST)
         self._residual_kw = residual_kw
         return float(self.problem.step_h * self.price_range * size_kw.sum())
@@ -165,13 +166,15 @@ class Coupling:
         The regret is what units could still save at the present prices; what the wear causes of it says nothing.
 
         Limits with signed shares are many and nearly parallel, so a residual also repeats while the price passes from
-        one to the next. Stiffening them would stop the units, so it waits until these have reacted.
+        one to the next. Stiffening them would stop the units, so it waits until these have reacted, or the price is
+        above any cost. Nor are they ever softened, since they would then let the schedules circle round the optimum.
         """
-        self._may_boost = not self.nodes.has_signed_limits or regret < _SETTLED_REGRET * residual
+        signed = self.nodes.has_signed_limits
+        self._may_boost = not signed or regret < _SETTLED_REGRET * residual
         if residual > 50 * regret:
             self._firmness = min(2 * self._firmness, _FIRMEST)
         elif regret > max(residual, wear * self._full_kwh):
-            self._firmness = max(self._firmness / 2, _SOFTEST)
+            self._firmness = max(self._firmness / 2, 1.0 if signed else _SOFTEST)
 
     def stiffen(self, factor: float) -> None:
         """Make all hinges stiffer."""

@@ -174,10 +174,9 @@ class ReducedProblem:
         units = self._units
         x = self._x
         lowest, highest = (self._scaled(units.stored_kw(kw)) for kw in (units.power_min_kw, units.power_max_kw))
-        is_narrow = (lowest < highest) & (highest < lowest + _LEAST_RANGE)
-        highest = np.where(is_narrow, lowest + _LEAST_RANGE, highest)
-        program.add_bounds("power", self._stored, lowest, highest)
-        program.add_bounds("energy", x.energy, self._scaled(units.energy_min_kwh), self._scaled(units.energy_max_kwh))
+        program.add_bounds("power", self._stored, *_apart(lowest, highest))
+        emptiest, fullest = self._scaled(units.energy_min_kwh), self._scaled(units.energy_max_kwh)
+        program.add_bounds("energy", x.energy, *_apart(emptiest, fullest))
         program.add_linear(self._stored, self._cell_weight * self._costs.curtailing[x.cells])
         if len(x.due):
             credited = x.energy[x.due] + x.given_up[x.due_unit_of_cell]
@@ -315,6 +314,11 @@ class ReducedProblem:
         if isinstance(hinge := program.terms.get("import"), Hinge):
             price[hinge.label] = sell[hinge.label] + minimum.multipliers["import"] / weight[hinge.label]
         return price + ratio(minimum.multipliers.get("peak", 0 * weight), weight, otherwise=0)
+
+
+def _apart(low: FloatArray, high: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return bounds that are either equal or at least `_LEAST_RANGE` apart."""
+    return low, np.where(low < high, np.maximum(high, low + _LEAST_RANGE), high)
 
 
 def _scatter(position: IntArray, size: int) -> sparse.csr_array:

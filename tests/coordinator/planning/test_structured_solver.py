@@ -19,8 +19,10 @@ from codispatch.coordinator.planning.codistflow.structured import interior
 from codispatch.coordinator.planning.codistflow.structured.newton import Newton
 from codispatch.coordinator.planning.codistflow.structured.penalties import PenaltyRows
 from codispatch.coordinator.planning.registry import make_plan
+from codispatch.model.flexibility import Flexibility
+from codispatch.model.plan import EVERY_SCENARIO
 from codispatch.model.schema.methods import CoDistFlowOptions
-from tests.coordinator.planning.random_requests import literal_minimum, random_request
+from tests.coordinator.planning.random_requests import curtailment, literal_minimum, random_request
 from tests.coordinator.planning.test_codistflow import case
 from tests.networks import chain
 
@@ -48,6 +50,17 @@ def test_agrees_with_clarabel_on_random_feeders_and_units(seed):
     assert ours.solver.label == "structured"
     assert ours.objective == near(problem.solve(planner.active_set, "clarabel").objective, planner)
     assert problem.solve(planner.active_set, "structured", ours.warm_start).objective == near(ours.objective, planner)
+
+
+def test_solves_with_pv_that_gives_next_to_nothing():
+    request, grid = case(chain())
+    dawn = curtailment(request.timeline, np.geomspace(1e-6, 1e-3, request.timeline.steps), port=1)
+    units = Flexibility.join([request.units, dawn])
+    request = replace(request, units=units, scenario=np.full(len(units), EVERY_SCENARIO)).by_scenario()
+    planner, _, problem = second_pass(request, grid, CoDistFlowOptions())
+    ours = problem.solve(planner.active_set, "structured")
+    assert ours.solver.label == "structured"
+    assert ours.objective == near(problem.solve(planner.active_set, "clarabel").objective, planner)
 
 
 def test_a_warm_start_takes_the_new_weights():

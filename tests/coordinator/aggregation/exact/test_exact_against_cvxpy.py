@@ -7,8 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from codispatch.coordinator.aggregation.exact.paths import weighted_paths
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem
 from tests.coordinator.aggregation.exact.fleets import (
     COSTS,
+    StatedGroups,
     assert_within_bounds,
     energies_kwh,
     excess_kwh,
@@ -17,6 +20,7 @@ from tests.coordinator.aggregation.exact.fleets import (
     random_problem,
     schedule,
     shortfalls_kwh,
+    units_of,
 )
 
 CASES = [*[(name,) for name in COSTS], COSTS, ("voltages",), ("voltages", "limit", "quadratic", "spread")]
@@ -71,6 +75,33 @@ def test_limits_with_signed_shares_bind_and_hold(seed, options):
     assert solution.lower_bound - 1e-7 * abs(least) <= least == pytest.approx(solution.cost, rel=1.1e-4)
     assert excess_kwh(problem, group, power_kw) == 0
     assert_within_bounds(units, power_kw)
+
+
+def roofs_in_three_phases(seed, steps):
+    """The curtailment of 45 roofs along a street. Every other has a voltage limit, on which all phases weigh."""
+    random = np.random.default_rng(seed)
+    distance, phase = random.uniform(0.3, 1, 45), np.arange(45) % 3
+    share = np.minimum.outer(distance, distance) * np.array([1, -0.45, -0.1])[np.subtract.outer(phase, phase) % 3]
+    share = (share / distance[:, None])[::2]
+    sun_kw = 4 * np.sin(np.linspace(0.5, 2.6, steps)) * random.uniform(0.5, 1, (45, steps))
+    units = units_of([(0, roof_kw, 0, 4 * steps, 0) for roof_kw in sun_kw], steps)
+    export_kw = np.outer(6 / distance[::2], np.ones(steps))
+    limits = StatedGroups(weighted_paths(share), np.inf * export_kw, export_kw, -share @ sun_kw, member=share)
+    return units, FleetProblem(1.0, np.zeros(steps), import_per_kwh=1.0, groups=limits), np.arange(45)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_sweeps_curtail_little_more_than_needed_under_many_signed_limits(seed):
+    units, problem, group = roofs_in_three_phases(seed, steps=12)
+    solution, power_kw = schedule(units, problem, group, max_rounds=150, general_up_to=0)
+    least = oracle(units, problem, group)
+    assert solution.lower_bound <= least == pytest.approx(solution.cost, rel=5e-3)  # Half of what plans tolerate.
+    assert excess_kwh(problem, group, power_kw) == 0
+
+
+@pytest.mark.parametrize(("steps", "method"), [(4, "general"), (48, "sweeps")])
+def test_general_solver_is_spared_a_large_problem_with_dense_limits(steps, method):
+    assert schedule(*roofs_in_three_phases(0, steps), max_rounds=1)[0].method == method
 
 
 @pytest.mark.parametrize("shards", [1, 3])
