@@ -178,17 +178,6 @@ def european_with_pv(folder: Path, seed: int) -> dict[str, Any]:
     }
 
 
-def european_with_storage(folder: Path, seed: int) -> dict[str, Any]:
-    """The same, with a battery in every third home."""
-    keys = european_with_pv(folder, seed)
-    battery = {"kind": "battery", "capacity_kwh": 10, "max_power_kw": 4}
-    batteries = [
-        battery | {"name": f"battery {roof['name']}", "phase": roof["phase"], "bus": roof["bus"][::3]}
-        for roof in keys["devices"]
-    ]
-    return keys | {"devices": keys["devices"] + batteries}
-
-
 def timed_day(folder: Path, study_of: Callable[[Path, int], dict[str, Any]], phases: int) -> tuple[float, float]:
     """Return the CPU seconds of a controlled day once the imports are done, and the process's peak memory in GiB."""
     keys = study_of(folder, 0)
@@ -202,7 +191,7 @@ def timed_day(folder: Path, study_of: Callable[[Path, int], dict[str, Any]], pha
 
 def speed(folder: Path) -> None:
     print("A controlled day of 907 buses. Three phases may take 10 times as long as one, and 2 GiB.")
-    for name, study_of in (("Cars", european), ("PV", european_with_pv), ("PV and batteries", european_with_storage)):
+    for name, study_of in (("Cars", european), ("PV", european_with_pv)):
         measured = []
         for phases in (1, 3):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:

@@ -11,7 +11,7 @@ from operator import add
 import numpy as np
 
 from codispatch.coordinator.aggregation.exact.paths import weighted_paths
-from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupConstraints
+from codispatch.coordinator.aggregation.exact.problem import FleetProblem, GroupConstraints, LimitNodes
 from codispatch.coordinator.aggregation.exact.shard import LocalShards, Shard, Shards
 from codispatch.coordinator.aggregation.exact.solver import FleetSolution, solve
 from codispatch.coordinator.aggregation.simulate import (
@@ -42,7 +42,8 @@ from codispatch.model.solver_report import SolverReport
 _LOSSES_GAP = 1e-4
 _NETWORK_GAP = 3e-4
 _NETWORK_ROUNDS = 150
-_TOLERATED_GAP = 1e-2
+_TOLERATED_GAP, _MOST_TOLERATED_GAP = 1e-2, 0.2
+_SIMILAR_GAP = 1.5
 _UNDAMPED_LATE_PASSES = 3
 _MOST_DAMPING = 5e4  # Of the dearest price, on the losses that a change of the flows would cause by itself.
 # The price on throughput, as a share of that on leaving a commitment. Without it, batteries would burn energy in their
@@ -63,6 +64,7 @@ class ExactPlanner:
         self._request = request
         self._options = options
         self._shards = shards
+        self._tolerated_gap = _TOLERATED_GAP
         if request.reference:
             self._follow_directions(request.reference.target_kw)
         self._network = ConstraintGeneration(idle, partial(with_margin, request=request))
@@ -145,9 +147,13 @@ class ExactPlanner:
             return solve(self._shards, problem, gap=max(self._options.gap, least_gap))
         gap = max(self._options.gap, _NETWORK_GAP, (1 + late) * self._solution.gap if late else 0)
         solution = solve(self._shards, problem, gap=gap, max_rounds=_NETWORK_ROUNDS, general_up_to=0)
-        if solution.gap <= max(gap, _TOLERATED_GAP):
+        if solution.gap <= max(gap, self._tolerated_gap):
             return solution
-        return solve(self._shards, problem, gap=_TOLERATED_GAP)
+        solution = solve(self._shards, problem, gap=_TOLERATED_GAP)
+        if LimitNodes.of(problem).has_signed_limits:
+            # Under such limits the solver cannot tell when it has stalled. What it has left now, it would leave again.
+            self._tolerated_gap = max(_TOLERATED_GAP, min(_SIMILAR_GAP * solution.gap, _MOST_TOLERATED_GAP))
+        return solution
 
 
 class SummedPlanner:
