@@ -189,8 +189,8 @@ class LimitNodes:
     @cached_property
     def has_signed_limits(self) -> bool:
         """Whether power loads a limit at some places and relieves it at others, as in a ring or across phases."""
-        is_limited = (np.isfinite(self.lowest_kw) | np.isfinite(self.highest_kw)).any(axis=1)
-        return bool((self.paths.share[is_limited[self.paths.node]] < 0).any())
+        limited = np.flatnonzero((np.isfinite(self.lowest_kw) | np.isfinite(self.highest_kw)).any(axis=1))
+        return bool((self.paths.share[np.isin(self.paths.node, limited)] < 0).any())
 
     def widened(self) -> "LimitNodes":
         """Return the limits moved out to the load where that alone passes them; other nodes get none."""
