@@ -22,7 +22,7 @@ from codispatch.model.solver_report import SolverReport
 _NEAR = 0.25  # Of the largest unit's rating: a limit this near is likely to bind.
 _UNDAMPED_PASSES = 6
 _STALLED = 0.9  # Over two passes, the units' largest move shrinks to less than this share unless the loop swings.
-_DAMPING = (1.0, 100.0)  # The first and the largest weight of the proximal term.
+_DAMPING = (1.0, 1e4)  # The first and the largest weight of the proximal term.
 
 
 class CoDistFlow:
