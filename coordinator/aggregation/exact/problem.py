@@ -189,6 +189,12 @@ class LimitNodes:
     def __len__(self) -> int:
         return self.paths.nodes
 
+    @cached_property
+    def has_signed_limits(self) -> bool:
+        """Whether power loads a limit at some places and relieves it at others, as in a ring or across phases."""
+        limited = np.flatnonzero((np.isfinite(self.lowest_kw) | np.isfinite(self.highest_kw)).any(axis=1))
+        return bool((self.paths.share[np.isin(self.paths.node, limited)] < 0).any())
+
     def widened(self) -> "LimitNodes":
         """Return the limits moved out to the load where that alone passes them; other nodes get none."""
         overloaded = self.excess_kw(self.load_kw).any(axis=1, keepdims=True)
