@@ -155,7 +155,7 @@ class ExactPlanner:
         if solution.gap <= max(gap, self._tolerated_gap):
             return solution
         solution = solve(self._shards, problem, gap=_TOLERATED_GAP)
-        if LimitNodes.of(problem).has_signed_limits:
+        if LimitNodes.of(problem).has_weighted_limits:
             # Under such limits the solver cannot tell when it has stalled. What it has left now, it would leave again.
             self._tolerated_gap = max(_TOLERATED_GAP, min(_SIMILAR_GAP * solution.gap, _MOST_TOLERATED_GAP))
         return solution

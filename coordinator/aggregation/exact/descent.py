@@ -63,7 +63,7 @@ class Descent:
                 break
             coupling.rebalance(residual, regret, wear)
         overruled = coupling.is_overruled()
-        if coupling.nodes.has_signed_limits and not self.stalled:
+        if coupling.nodes.has_weighted_limits and not self.stalled:
             self._penalise_excess()
         self.repair_limits(overruled, last_resort=True)
 

@@ -165,16 +165,16 @@ class Coupling:
 
         The regret is what units could still save at the present prices; what the wear causes of it says nothing.
 
-        Limits with signed shares are many and nearly parallel, so a residual also repeats while the price passes from
+        Weighted limits are many and nearly parallel, so a residual also repeats while the price passes from
         one to the next. Stiffening them would stop the units, so it waits until these have reacted, or the price is
         above any cost. Nor are they ever softened, since they would then let the schedules circle round the optimum.
         """
-        signed = self.nodes.has_signed_limits
-        self._may_boost = not signed or regret < _SETTLED_REGRET * residual
+        weighted = self.nodes.has_weighted_limits
+        self._may_boost = not weighted or regret < _SETTLED_REGRET * residual
         if residual > 50 * regret:
             self._firmness = min(2 * self._firmness, _FIRMEST)
         elif regret > max(residual, wear * self._full_kwh):
-            self._firmness = max(self._firmness / 2, 1.0 if signed else _SOFTEST)
+            self._firmness = max(self._firmness / 2, 1.0 if weighted else _SOFTEST)
 
     def stiffen(self, factor: float) -> None:
         """Make all hinges stiffer."""

@@ -190,10 +190,14 @@ class LimitNodes:
         return self.paths.nodes
 
     @cached_property
-    def has_signed_limits(self) -> bool:
-        """Whether power loads a limit at some places and relieves it at others, as in a ring or across phases."""
+    def has_weighted_limits(self) -> bool:
+        """Whether the places weigh on the limits each in its own way, as on a voltage, in a ring or across phases.
+
+        A group's limits know only two shares: the whole of a unit's power, and a third of it on each phase.
+        """
         limited = np.flatnonzero((np.isfinite(self.lowest_kw) | np.isfinite(self.highest_kw)).any(axis=1))
-        return bool((self.paths.share[np.isin(self.paths.node, limited)] < 0).any())
+        share = self.paths.share[np.isin(self.paths.node, limited)]
+        return bool((share < 0).any() or len(np.unique(share)) > 2)
 
     def widened(self) -> "LimitNodes":
         """Return the limits moved out to the load where that alone passes them; other nodes get none."""

@@ -65,7 +65,7 @@ def solve(
     ramp limit, and cost.
 
     If `max_rounds` of sweeps leave more than `gap`, and the units act in at most `general_up_to` steps between them,
-    the shards hand them over to a general solver. Under limits with signed shares, a step counts once for each node.
+    the shards hand them over to a general solver. Under weighted limits, a step counts once for each node.
     Rounds that remove a last excess come on top of `max_rounds`.
 
     With losses, a negative marginal price makes the problem non-convex, and a gap may stay.
@@ -85,8 +85,8 @@ def solve(
     method: Method = "greedy" if coupling.is_separable else "sweeps"
     if descent.stalled:
         general_up_to = 0 if memory and memory.stalled_gap else general_up_to // _SMALLER_IF_STALLED
-    # Signed limits weigh on nearly every unit, and the general solver's work grows with their number.
-    size = summary.unit_steps * (len(nodes) if nodes.has_signed_limits else 1)
+    # Weighted limits weigh on nearly every unit, and the general solver's work grows with their number.
+    size = summary.unit_steps * (len(nodes) if nodes.has_weighted_limits else 1)
     if descent.gap > gap and 0 < size <= general_up_to and _try_general_solver(descent):
         method = "general"
     if remove_circulation and method != "greedy" and descent.rounds:
