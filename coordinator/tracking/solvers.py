@@ -41,5 +41,8 @@ def solve_conic(
     settings.verbose = False
     settings.direct_solve_method = "qdldl"
     solution = clarabel.DefaultSolver(hessian, linear, matrix, offset, cones, settings).solve()
+    if solution.status == clarabel.SolverStatus.InsufficientProgress:  # Its scaling can stall it near the optimum.
+        settings.equilibrate_enable = False
+        solution = clarabel.DefaultSolver(hessian, linear, matrix, offset, cones, settings).solve()
     solved = solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
     return np.array(solution.x) if solved else None
