@@ -13,6 +13,7 @@ from codispatch.grid.unbalanced import ASYMMETRIC_SIGN, is_unbalanced, source_im
 from codispatch.model.arrays import ComplexArray, FloatArray, IntArray
 
 LOADED_TABLES = ("line", "trafo", "trafo3w")  # The tables whose loading is compared.
+_ONLY_POWERS_CHANGE = {"bus_pq": True, "trafo": False, "gen": False}
 _THREE_PHASE_SIGN = {"load": 1, "sgen": -1} | ASYMMETRIC_SIGN  # The tables that `runpp_3ph` reads.
 
 
@@ -36,13 +37,19 @@ class BalancedRun:
         # Phase shifts change no flow in a radial network, and without them a flat start works.
         is_radial = not isinstance(network, NodalNetwork)
         self._options: dict[str, Any] = {"calculate_voltage_angles": False, "init": "flat"} if is_radial else {}
+        # A recycled model starts from the last case, and may end just inside the tolerance. That is per unit of
+        # `sn_mva`, and so fine enough only on a small base.
+        self._may_recycle = is_radial and not network.tap_changers and net.sn_mva <= 1
+        self._recycle: dict[str, bool] | None = None
 
     def run(self, device_mva: ComplexArray) -> PandapowerResult:
         """Solve for the devices' power, shape (1, buses)."""
         net = self.net
         storage_mva = np.append(self._own_mva, device_mva)
         net.storage["p_mw"], net.storage["q_mvar"] = storage_mva.real, storage_mva.imag
-        pandapower.runpp(net, max_iteration=30, **self._options)
+        recycle, self._recycle = self._recycle, None  # A run that fails leaves nothing to recycle.
+        pandapower.runpp(net, max_iteration=30, recycle=recycle, **self._options)
+        self._recycle = _ONLY_POWERS_CHANGE if self._may_recycle else None
         # A generator on a slack's busbar gets a part of its reactive power.
         reactive_mvar = np.append(net.res_ext_grid.q_mvar, net.res_gen.q_mvar.to_numpy()[self._at_slacks]).sum()
         return PandapowerResult(
