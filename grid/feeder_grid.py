@@ -58,9 +58,10 @@ class FeederGrid:
         return Solution(state, np.concatenate(converged)[order], np.concatenate(consumed_kw)[order])
 
     def settled(self, cases: Cases) -> tuple[IntArray, Solution]:
-        """Let the tap changers step from the cases' taps, all at once, until none moves. Return where, and the flow.
+        """Return the positions at which the tap changers come to rest, and the load flow there.
 
-        Where a band is narrower than a step, the taps would swing between two settings. They stop at the second.
+        They all step at once, starting from the cases' taps. Where a band is narrower than a step, they would swing
+        between two settings, and so stop at the second.
         """
         network = self.wiring.network
         changers = network.tap_changers
@@ -85,9 +86,21 @@ class FeederGrid:
         """Solve the load flow, and return the import, the losses, the extremes and whether all limits hold."""
         return self._measure(cases)[0]
 
-    def loading(self, cases: Cases) -> FloatArray:
-        """Solve the load flow, and return each element's current as a share of its rating. Shape (E, C)."""
-        return self._measure(cases)[2]
+    def loading(self, state: GridState, taps: IntArray | None) -> FloatArray:
+        """Return each element's current as a share of its rating, in a state solved at these taps. Shape (E, C).
+
+        The first row of a three-winding transformer has that of its worst winding.
+        """
+        elements = self.wiring.network.elements
+        if taps is not None and taps.any():
+            loading = np.empty((len(elements), taps.shape[1]))
+            for load_flow, group in self._by_taps(taps):
+                loading[:, group] = load_flow.network.loading(GridState(state.values[:, group], state.flows))
+        else:
+            loading = self.wiring.network.loading(state)
+        for row in np.flatnonzero(elements.first_row != np.arange(len(elements))):
+            loading[elements.first_row[row]] = np.maximum(loading[elements.first_row[row]], loading[row])
+        return loading
 
     def record(self, cases: Cases, ticks: Timeline, steps: int | None) -> tuple[Flows, ElementRecord]:
         """Measure consecutive ticks, and also record every bus and branch. See `ElementRecord.of` for `steps`."""
@@ -137,7 +150,7 @@ class FeederGrid:
         network = self.wiring.network
         state, converged, consumed_kw = self.solve(cases)
         taps = np.zeros((network.tap_count, len(converged)), dtype=np.int64) if cases.taps is None else cases.taps
-        loading = self._loading(state, taps)
+        loading = self.loading(state, taps)
         voltage_pu = state.voltage_pu
         outside = network.limits.voltage_excess_pu(voltage_pu) > VOLTAGE_TOLERANCE_PU
         overloaded = loading > network.elements.max_loading[:, None] * (1 + LOADING_TOLERANCE)
@@ -160,19 +173,6 @@ class FeederGrid:
         _, voltage_pu, loading = self._measure(cases)
         overload = loading / network.elements.max_loading[:, None] - 1
         return (voltage_pu, loading), [*network.limits.voltage_excess_pu(voltage_pu), overload]
-
-    def _loading(self, state: GridState, taps: IntArray) -> FloatArray:
-        """Return each element's loading. The first row of a three-winding transformer has its worst winding's."""
-        elements = self.wiring.network.elements
-        if taps.any():
-            loading = np.empty((len(elements), taps.shape[1]))
-            for load_flow, group in self._by_taps(taps):
-                loading[:, group] = load_flow.network.loading(GridState(state.values[:, group], state.flows))
-        else:
-            loading = self.wiring.network.loading(state)
-        for row in np.flatnonzero(elements.first_row != np.arange(len(elements))):
-            loading[elements.first_row[row]] = np.maximum(loading[elements.first_row[row]], loading[row])
-        return loading
 
     def _by_taps(self, taps: IntArray) -> Iterator[tuple[LoadFlow, IntArray]]:
         """Yield the load flow of each setting of the taps, with the cases that have it."""

@@ -45,7 +45,7 @@ def pandapower_gap(net: PandapowerNet, grid: FeederGrid, cases: Cases) -> LoadFl
     buses = list(network.node_of_bus)
     voltages = network.voltages_of(network.nodes(np.array(buses)))
     ours = grid.solve(cases).state
-    our_pu, our_percent = ours.voltage_pu[voltages], 100 * grid.loading(cases)
+    our_pu, our_percent = ours.voltage_pu[voltages], 100 * grid.loading(ours, cases.taps)
     device_buses, device_kva = _device_kva(grid, cases, ours)
     gaps = []
     with quiet_pandapower():

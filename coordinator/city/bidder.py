@@ -2,15 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from codispatch.coordinator.aggregation.exact.problem import FleetProblem
 from codispatch.coordinator.aggregation.exact.shard import Shards
 from codispatch.coordinator.aggregation.exact.solver import FleetSolution, solve
 from codispatch.coordinator.city.messages import Bid, BidTerms, ImportEnvelope
 from codispatch.coordinator.planning.deterministic import ExactPlanner, binding_per_kwh
 from codispatch.coordinator.planning.loss_correction import Linearise, idle_load_flow
-from codispatch.model.arrays import FloatArray
 from codispatch.model.grid_model import GridModel
 from codispatch.model.plan import PlanRequest
 from codispatch.model.schema.methods import DeterministicOptions, PlanOptions
@@ -64,10 +61,6 @@ class Bidder(ExactPlanner):
         solution = self._solution
         cost = super()._problem().cost(import_kva.real) + solution.steering_cost
         return Bid(import_kva, cost, solution.cost - solution.lower_bound)
-
-    def _ratings_kw(self) -> FloatArray:
-        """Return zeros, since a bid holds the losses constant. The plan within the agreed share prices them."""
-        return np.zeros(len(self._request.ports))
 
     def _problem(self) -> FleetProblem:
         problem = super()._problem()
